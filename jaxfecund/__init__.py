@@ -1,0 +1,1 @@
+"""Fecundability, the chance of conception per cycle, by maximum likelihood."""

@@ -1,0 +1,1 @@
+"""Studies, their checks, formulas, file reading and the bundled data sets."""

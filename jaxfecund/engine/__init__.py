@@ -1,0 +1,1 @@
+"""Derivatives, Newton fits and batched refits of any likelihood that follows the seam in `problem`."""

@@ -1,0 +1,1 @@
+"""Summaries, plots, the HTML report and the saved format."""
