@@ -1,0 +1,124 @@
+"""How the Pearl index varies over repeated studies."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxfecund.descriptive.pearl.arguments import numbers
+from jaxfecund.descriptive.pearl.convolution import exact_distribution
+from jaxfecund.descriptive.pearl.moments import approximate_moments, exact_moments
+from jaxfecund.descriptive.pearl.plan import checked_plan
+from jaxfecund.descriptive.pearl.simulation import simulated_moments
+from jaxfecund.errors import ModelError, choice
+
+SMALLEST_TAIL = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SamplingDistribution:
+    """The index, in conceptions per month of exposure, over repeated studies.
+
+    Attributes:
+        method: how the moments were found.
+        mean, sd, variance, cv: of the index; `cv` is sd / mean, and NaN if the mean is 0.
+        skewness, kurtosis: mu3 / sd^3 and mu4 / sd^4 - 3; NaN if the index cannot vary.
+        expected_ratio: E(conceptions) / E(months), which the index approaches as the sample grows.
+        arithmetic_mean, harmonic_mean: of the couples' risks. Without losses, `expected_ratio` falls from the
+            first to the second as the study lengthens.
+        distribution: for "exact", each `value` of the index with its `probability` and `cumulative`; else None.
+            Values too rare to tell from round-off are left out.
+        monte_carlo_se: for "simulate", the standard errors of the six moments above, by name; else None.
+    """
+
+    method: str
+    mean: float
+    sd: float
+    variance: float
+    cv: float
+    skewness: float
+    kurtosis: float
+    expected_ratio: float
+    arithmetic_mean: float
+    harmonic_mean: float
+    distribution: pd.DataFrame | None = field(repr=False)
+    monte_carlo_se: dict[str, float] | None
+
+    def quantile(self, q: ArrayLike) -> float | np.ndarray:
+        """The smallest value x with P(index <= x) >= q, for one `q` or a list, from 1e-9 to 1 - 1e-9."""
+        if self.distribution is None:
+            raise ModelError(f"method={self.method!r} gives moments only. Quantiles need method='exact'.")
+        levels = numbers("q", q)
+        if (outside := levels[(levels < SMALLEST_TAIL) | (levels > 1 - SMALLEST_TAIL)]).size:
+            raise ModelError(
+                f"q has the value {outside[0]}. Give a probability at least {SMALLEST_TAIL:g} from both 0 and 1, "
+                "such as 0.975: the tails beyond that are not resolved."
+            )
+        probability = self.distribution["probability"].to_numpy()
+        # Each tail is summed from its own end, and has slack so that round-off does not decide an exact tie.
+        slack = 1e-11
+        from_below = np.searchsorted(np.cumsum(probability), levels * (1 - slack))
+        above = np.searchsorted(np.cumsum(probability[::-1]), (1 - levels) * (1 + slack) + np.finfo(float).eps)
+        position = np.where(levels <= 0.5, from_below, len(probability) - 1 - above)
+        values = self.distribution["value"].to_numpy()[position]
+        return values if levels.ndim else float(values)
+
+
+def sampling(
+    risk: ArrayLike,
+    *,
+    n: ArrayLike,
+    months: int,
+    loss: ArrayLike = 0,
+    shares: ArrayLike | None = None,
+    method: str = "exact",
+    replicates: int = 100_000,
+    seed: int | None = None,
+) -> SamplingDistribution:
+    """The distribution of conceptions / months of exposure over repeated studies (Sheps 1966).
+
+    The index is not scaled: multiply by 1,200 for a rate per 100 woman-years. A couple's month counts in full
+    if they conceive in it or are lost at its end.
+
+    Args:
+        risk: the monthly chance of conception, constant for each couple; one number or one for each subgroup.
+        n: the number of couples. A list gives subgroups of fixed size.
+        months: the length of the study.
+        loss: the chance of being lost at the end of a month; one number or one for each subgroup.
+        shares: the subgroups' shares of a population, from which each study draws its `n` couples at random.
+        method: "exact" gives the whole distribution. "approximate" gives the leading terms in 1 / n, and tends to
+            understate the variance in a small study. "simulate" gives Monte Carlo estimates with their errors.
+        replicates, seed: for "simulate" only. Without a seed, each call draws anew.
+
+    >>> result = sampling(0.2, n=25, months=12)
+    >>> print(f"{result.mean:.4f} {result.cv:.4f} {result.skewness:.4f}")
+    0.2056 0.1900 0.6087
+    """
+    choice("method", method, ["exact", "approximate", "simulate"])
+    plan = checked_plan(risk, n, months, loss, shares)
+    outcomes = plan.outcomes()
+    distribution = errors = None
+    if method == "exact":
+        distribution = exact_distribution(outcomes)
+        moments = exact_moments(outcomes)
+    elif method == "approximate":
+        moments = approximate_moments(outcomes)
+    else:
+        moments, errors = simulated_moments(plan, replicates, seed)
+    sd = math.sqrt(moments.variance)
+    return SamplingDistribution(
+        method=method,
+        mean=moments.mean,
+        sd=sd,
+        variance=moments.variance,
+        cv=sd / moments.mean if moments.mean else math.nan,
+        skewness=moments.skewness,
+        kurtosis=moments.kurtosis,
+        expected_ratio=outcomes.expected_ratio,
+        arithmetic_mean=plan.arithmetic_mean,
+        harmonic_mean=plan.harmonic_mean,
+        distribution=distribution,
+        monte_carlo_se=errors,
+    )
