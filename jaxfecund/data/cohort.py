@@ -1,0 +1,124 @@
+"""The one form that every layout takes before it meets a model: couples, and their rows of cycles."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+MAX_CYCLES = 10_000
+MAX_DAYS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The sampling units behind robust covariances and the bootstrap, those with no couple in the analysis too."""
+
+    unit: np.ndarray  # by couple: the index of its cluster, or of itself where there are no clusters
+    stratum: np.ndarray  # by unit, counted from 0
+    size: np.ndarray  # by unit: how many units it stands for; 1 for a cluster, the count for a counted row
+    clustered: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Complete, checked observations, with only the variables that were asked for.
+
+    A couple is seen from `entry` on. If `event`, it conceived in (`lower`, `time`]; if not, it had not by `time`,
+    and `lower` equals `time`. Its rows are consecutive, in order, and cover the cycles (`start`, `stop`] without
+    gap up to `time`. They begin at `entry` or, where the earlier history is known, before it.
+
+    A table's row is two couples who enter just before its cycle: number 2i conceives and 2i + 1 does not. Their
+    `counts` may be 0 or fractional, and their rows before entry are their arm's.
+    """
+
+    # One value a couple. Times are float64.
+    entry: np.ndarray
+    lower: np.ndarray  # for a time that was not given as an interval: max(time - 1, entry)
+    time: np.ndarray
+    event: np.ndarray  # bool
+    counts: np.ndarray
+    offsets: np.ndarray  # one longer: couple i has the rows offsets[i]:offsets[i + 1], at least one
+
+    # One value a row.
+    start: np.ndarray
+    stop: np.ndarray
+    values: Mapping[str, Any]  # NumPy arrays or pandas Categoricals; (rows, days) arrays for a diary's variables
+    at_risk: np.ndarray | None = None  # bool; None where every cycle is at risk
+    weights: np.ndarray | None = None  # scaled so that couples' first rows have mean 1, allowing for counts
+
+    exact: np.ndarray | None = None  # bool by couple: conceived at a time that a continuous model takes as exact
+    days: tuple[int, ...] = ()  # a diary's window
+    layout: str = "couples"  # or "cycles", "intervals", "table", "diary"
+    design: str = "prospective"
+    truncate_at: float | None = None
+    survey: Survey | None = None  # None without clusters and strata, unless a subset of a weighted study is taken
+    position: np.ndarray | None = None  # by couple: its place among the study's couples; None for 0, 1, 2, ...
+    labels: Any = None  # by couple, for messages: its identifier or, in a layout without one, its row's label
+    roles: Mapping[str, str] = field(default_factory=dict)  # for messages: "time", "entry", "arm", ... -> column
+    notes: tuple[str, ...] = ()  # sentences for the summary: what was left out, cut short or assumed
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """By row, the index of its couple."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    @cached_property
+    def grouped(self) -> bool:
+        """Whether any conception is known only to within several cycles."""
+        return bool((self.time - self.lower > 1).any())
+
+    def observe(
+        self, base: np.ndarray, entry: np.ndarray, time: np.ndarray, event: np.ndarray | None = None
+    ) -> Cohort:
+        """Couples with the covariate histories of those in `base`, seen from `entry` to `time` instead.
+
+        A history that ends too soon goes on as its last row. With no `event`, nobody conceives.
+        """
+        time = np.asarray(time, float)
+        entry = np.asarray(entry, float)
+        event = np.zeros(len(base), bool) if event is None else event
+        span = max(self.stop.max(initial=0), time.max(initial=0)) + 1
+        ends = np.searchsorted(self.owner * span + self.start, base * span + time)
+        first = self.offsets[base]
+        lengths = np.maximum(ends - first, 1)
+        offsets = np.concatenate([[0], np.cumsum(lengths)])
+        rows = np.repeat(first - offsets[:-1], lengths) + np.arange(offsets[-1])
+        start, stop = self.start[rows], self.stop[rows]
+        stop[offsets[1:] - 1] = time
+        start[offsets[:-1]] = np.minimum(start[offsets[:-1]], entry)
+        return replace(
+            self,
+            entry=entry,
+            lower=time - event,
+            time=time,
+            event=event,
+            counts=self.counts[base],
+            offsets=offsets,
+            start=start,
+            stop=stop,
+            values={name: column[rows] for name, column in self.values.items()},
+            at_risk=None if self.at_risk is None else self.at_risk[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            exact=None,
+            survey=None,
+            position=None,
+            labels=None if self.labels is None else self.labels[base],
+        )
+
+    @staticmethod
+    def unobserved(values: Mapping[str, Any], couples: int, days: tuple[int, ...] = ()) -> Cohort:
+        """Couples known only by their covariates, one row each, to be given times by `observe`."""
+        zero, one = np.zeros(couples), np.ones(couples)
+        offsets = np.arange(couples + 1)
+        return Cohort(zero, one, one, np.zeros(couples, bool), one, offsets, zero, one, values, days=days)
