@@ -313,6 +313,8 @@ def test_a_huge_study_is_refused_before_any_large_allocation(n):
         ({"months": [6, 12]}, "one number"),
         ({"months": 20240105}, "limit of 10,000"),
         ({"n": [1] * 200, "months": 10_000}, "Join subgroups"),
+        ({"n": [1] * 6000}, "6,000 subgroups.*approximate"),
+        ({"n": [200_000] * 5000}, "multiplications.*approximate"),
         ({"shares": [0.5, 0.4]}, "add up to 0.9"),
         ({"shares": [60, 40]}, "shares"),
         ({"shares": [0.5, 0.5], "n": [5, 5]}, "total number"),

@@ -16,6 +16,7 @@ from scipy.special import log1p
 from jaxfecund.descriptive.pearl.plan import Outcomes
 from jaxfecund.errors import ModelError
 
+MAX_SUBGROUPS = 5000
 MAX_CELLS = 20_000_000
 MAX_PRODUCTS = 2_000_000_000
 BLOCK_CELLS = 500_000
@@ -46,8 +47,8 @@ class Counts(NamedTuple):
 
 def exact_distribution(outcomes: Outcomes) -> pd.DataFrame:
     """The distinct values of the index in rising order, with `probability` and `cumulative`."""
-    sets = [_binomial(couples, *chance.sum(axis=1)) for couples, chance in zip(*outcomes, strict=True)]
-    totals = _running_totals(sets)
+    _check_size(subgroups=len(outcomes.couples))
+    sets, totals = _conceptions(outcomes)
     rows = totals[-1]
     fewest, most = _months_range(outcomes, math.log(RAREST_ROW * NEGLIGIBLE) + math.log(rows.second_likeliest))
     length = fft.next_fast_len(most - fewest + 1, real=True)
@@ -66,8 +67,12 @@ def exact_distribution(outcomes: Outcomes) -> pd.DataFrame:
     return _tabulate(*_cells(spectrum, frequencies, length, rows, fewest, _round_off(outcomes)))
 
 
-def _check_size(*, cells: int = 0, products: int = 0) -> None:
-    for size, limit, noun in ((cells, MAX_CELLS, "cells"), (products, MAX_PRODUCTS, "multiplications")):
+def _check_size(*, subgroups: int = 0, cells: int = 0, products: int = 0) -> None:
+    for size, limit, noun in (
+        (subgroups, MAX_SUBGROUPS, "subgroups"),
+        (cells, MAX_CELLS, "cells"),
+        (products, MAX_PRODUCTS, "multiplications"),
+    ):
         if size > limit:
             raise ModelError(
                 f"The exact distribution for this study needs at least {size:,} {noun}, past the limit of {limit:,}. "
@@ -88,15 +93,19 @@ def _binomial(couples: int, fails: float, conceives: float) -> Counts:
     return Counts(first, weight / weight.sum()).down_to(RAREST_ROW * NEGLIGIBLE)
 
 
-def _running_totals(sets: list[Counts]) -> list[Counts]:
-    """The conceptions in the first set, the first two, and so on."""
-    totals, products = [sets[0]], 0
-    for new in sets[1:]:
+def _conceptions(outcomes: Outcomes) -> tuple[list[Counts], list[Counts]]:
+    """The conceptions in each set; and in the first set, the first two, and so on."""
+    # Made one at a time, so that a study that is too large is refused before they fill the memory.
+    each = (_binomial(couples, *chance.sum(axis=1)) for couples, chance in zip(*outcomes, strict=True))
+    sets = [next(each)]
+    totals, products = sets.copy(), 0
+    for new in each:
+        sets.append(new)
         products += len(totals[-1].probability) * len(new.probability)
         _check_size(products=products)
         total = Counts(totals[-1].first + new.first, np.convolve(totals[-1].probability, new.probability))
         totals.append(total.down_to(RAREST_ROW * NEGLIGIBLE))
-    return totals
+    return sets, totals
 
 
 def _months_range(outcomes: Outcomes, log_tail: float) -> tuple[int, int]:
