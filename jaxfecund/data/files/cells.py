@@ -1,0 +1,105 @@
+"""Give each column its type: numbers if every cell is a number, dates if every cell is a date, or else text.
+
+The work is done on a column's distinct cells, which are usually few.
+"""
+
+import unicodedata
+from collections.abc import Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.files import dates, figures
+from jaxfecund.data.files.request import Request
+
+MISSING = frozenset(
+    {"", ".", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NULL", "null", "#NULL!", "NaN", "nan", "NaT"}
+    | {"\\N"}
+)
+# These could be categories, so they are missing only among numbers or dates. "None" is never missing: among
+# numbers it may well mean 0.
+MISSING_AMONG_NUMBERS = frozenset(
+    {"na", "Na", "N/a", "NAN", "Null", "-", "--", "–", "—", "?", "missing", "Missing", "MISSING", "._"}
+    | {"#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NV"}
+    | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"}
+)
+
+
+def as_text(cell: Any) -> str:
+    """A cell without the spaces round it; a number as a person would type it."""
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else str(cell)
+    text = str(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\xa0", " ").replace("\u200b", "")
+    if text.startswith('="') and text.endswith('"'):  # How exports protect 007 from Excel.
+        text = text[2:-1]
+    return text.strip()
+
+
+@dataclass
+class Column:
+    """A column as its distinct cells, and each row's position among them (-1 for none)."""
+
+    positions: np.ndarray
+    cells: list[Any]  # Text, a number from a sheet, or None if missing.
+
+    @classmethod
+    def of(cls, values: pd.Series, codes: Set[str]) -> "Column":
+        positions, distinct = pd.factorize(values)
+        cells = [cell if isinstance(cell, float) else as_text(cell) for cell in distinct.tolist()]
+        missing = MISSING | codes | set(figures.numeric_codes(codes))
+        return cls(positions, [None if cell in missing else cell for cell in cells])
+
+    @property
+    def is_value(self) -> list[bool]:
+        return [cell is not None and cell not in MISSING_AMONG_NUMBERS for cell in self.cells]
+
+    @property
+    def values(self) -> list[Any]:
+        return [cell for cell, is_value in zip(self.cells, self.is_value, strict=True) if is_value]
+
+    def spread(self, parsed: np.ndarray, absent: Any) -> np.ndarray:
+        """The whole column, given what each of `values` stands for."""
+        distinct = np.full(len(self.cells) + 1, absent, parsed.dtype)
+        distinct[np.flatnonzero(self.is_value)] = parsed
+        return distinct[self.positions]
+
+    def text(self) -> pd.Series:
+        distinct = pd.Series([np.nan if cell is None else as_text(cell) for cell in self.cells] + [np.nan])
+        return distinct.take(self.positions).reset_index(drop=True)
+
+
+def typed_frame(
+    columns: dict[str, pd.Series],
+    request: Request,
+    *,
+    sep: str | None = None,
+    marks: Set[str] = frozenset(),
+    declared: bool = False,
+) -> pd.DataFrame:
+    """Type the columns together, since one may show the decimal mark or the order of dates in another.
+
+    `marks` are the decimal marks of columns that are numbers already. `declared` says that the format has types of
+    its own, so that text was meant as text.
+    """
+    codes = request.missing_codes(list(columns))
+    untyped = {name: Column.of(cells, codes[name]) for name, cells in columns.items() if cells.dtype.kind == "O"}
+    values = {name: present for name, column in untyped.items() if (present := column.values)}
+    numbers = {} if declared else figures.parse_columns(values, request, sep, marks)
+    days = dates.parse_columns({name: cells for name, cells in values.items() if name not in numbers}, request)
+    typed: dict[str, Any] = {}
+    for name, cells in columns.items():
+        if name in numbers:
+            typed[name] = figures.settle(name, untyped[name].spread(numbers[name], np.nan), codes[name], request)
+        elif name in days:
+            typed[name] = untyped[name].spread(days[name], np.datetime64("NaT"))
+        elif name in untyped:
+            typed[name] = untyped[name].text()
+        elif cells.dtype.kind in "if":
+            typed[name] = figures.settle(name, cells.to_numpy(), codes[name], request)
+        else:
+            typed[name] = cells.to_numpy()
+    return pd.DataFrame(typed, copy=False)
