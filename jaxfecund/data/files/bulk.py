@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.files.cells import MISSING, MISSING_AMONG_NUMBERS
-from jaxfecund.data.files.figures import LONG, readings
+from jaxfecund.data.files.figures import ID_NAME, LONG, readings
 from jaxfecund.data.files.layout import SUMMARY, Row, is_blank, table
 from jaxfecund.data.files.request import Request
 
@@ -31,18 +31,24 @@ def read_in_bulk(
     rows = [row.cells for row in sample if not is_blank(row)]
     if width < 2 or sep == " " or not sep.isascii() or {len(cells) for cells in rows} != {width}:
         return None
-    separators, padded = _scan(data, start, sep)
-    seen = [{cell.strip() for cell in column} - MISSING for column in zip(*rows, strict=True)]
-    whole = [i for i, cells in enumerate(seen) if not padded and cells and all(map(WHOLE.fullmatch, cells))]
-    by_mark = {mark: [i for i, cells in enumerate(seen) if _has_decimals(cells, mark)] for mark in ".,"}
+    separators, padded = _scan(data, start, sep, width)
+    seen = {
+        i: {cell.strip() for cell in column} - MISSING
+        for i, column in enumerate(zip(*rows, strict=True))
+        if i not in padded
+    }
+    whole = [i for i, cells in seen.items() if cells and all(map(WHOLE.fullmatch, cells))]
+    quantities = [i for i in seen if not ID_NAME.fullmatch(header.cells[i].strip())]
+    by_mark = {mark: [i for i in quantities if _has_decimals(seen[i], mark)] for mark in ".,"}
     mark = request.decimal or max(by_mark, key=lambda mark: len(by_mark[mark]))
     fractional = by_mark[mark] if mark != sep else []
-    kinds = {i: "category" if len(cells) < len(rows) / 2 else "object" for i, cells in enumerate(seen)}
+    if not fractional and b"." in data and b".000" in data:
+        whole = []  # 12.000 would pass for the whole number 12.
 
     def parse(text: Sequence[int], **options: Any) -> pd.DataFrame:
         stream = io.BytesIO(data)
         stream.seek(start)
-        options["dtype"] = {i: kinds[i] for i in text}
+        options["dtype"] = dict.fromkeys(text, object)
         options["na_values"] = {i: [*MISSING, *MISSING_AMONG_NUMBERS] for i in range(width) if i not in text}
         options["decimal"] = mark if fractional else "."
         with warnings.catch_warnings():
@@ -58,7 +64,7 @@ def read_in_bulk(
             frame[doubtful] = parse(doubtful, usecols=doubtful)[doubtful]
     except (ValueError, OverflowError):
         return None
-    columns = [frame[i] for i in range(width)]
+    columns = [_compact(frame[i]) for i in range(width)]
     if not _only_records(columns, header):
         return None
     return table(header, columns, request, sep=sep, marks={mark} if set(fractional) - set(doubtful) else set())
@@ -69,11 +75,12 @@ def _has_decimals(cells: set[str], mark: str) -> bool:
     return set(readings(list(cells))) == {mark}
 
 
-def _scan(data: bytes, start: int, sep: str) -> tuple[int, bool]:
-    """The number of separators outside quotation marks, and whether any cell is a number with a leading zero."""
+def _scan(data: bytes, start: int, sep: str, width: int) -> tuple[int, set[int]]:
+    """The number of separators outside quotation marks, and the columns that may have numbers with leading zeros."""
     codes = np.frombuffer(data, np.uint8)
     has_quotes = data.find(b'"', start) >= 0
-    separators, padded, inside = 0, False, False
+    separators, inside = 0, False
+    padded: set[int] = set()
     for first in range(start, len(codes), BLOCK):
         block = codes[first : first + BLOCK]
         is_separator = block == ord(sep)
@@ -81,19 +88,32 @@ def _scan(data: bytes, start: int, sep: str) -> tuple[int, bool]:
             quoted = np.logical_xor.accumulate(block == ord('"')) ^ inside
             inside = bool(quoted[-1])
             is_separator &= ~quoted
+        zeros = _leading_zeros(codes[first - 1 : first + BLOCK + 1], sep)
+        begins_line = codes[first - 1 + zeros] == ord("\n")
+        if begins_line.any():
+            padded.add(0)
+        if not begins_line.all():
+            # If every row is complete, the separators so far give the column, save that the last looks like the first.
+            before = separators + np.searchsorted(np.flatnonzero(is_separator), zeros[~begins_line])
+            columns = set(np.unique(before % (width - 1)).tolist())
+            padded |= columns | ({width - 1} if 0 in columns else set())
         separators += int(np.count_nonzero(is_separator))
-        if not padded:
-            padded = _has_padding(codes[first - 1 : first + BLOCK + 2], sep)
     return separators, padded
 
 
-def _has_padding(block: np.ndarray, sep: str) -> bool:
-    # Codes up to that of the quotation mark are it, the space, the tab and the newline.
+def _leading_zeros(block: np.ndarray, sep: str) -> np.ndarray:
+    """The positions in block[1:] of each 0 that opens a cell or a word and has a digit after it."""
+    # The codes up to that of the quotation mark include the space, the tab and the newline.
     opens = (block[:-2] == ord(sep)) | (block[:-2] <= ord('"'))
-    zeros = np.flatnonzero(opens & (block[1:-1] == ord("0")) & (block[2:] - np.uint8(ord("0")) < 10))
-    # Dates and times have leading zeros too.
-    following = block[np.minimum(zeros + 3, len(block) - 1)]
-    return not np.isin(following, list(b"/.-:")).all()
+    return np.flatnonzero(opens & (block[1:-1] == ord("0")) & (block[2:] - np.uint8(ord("0")) < 10))
+
+
+def _compact(column: pd.Series) -> pd.Series:
+    """Text as its distinct cells, found once for all the checks that follow."""
+    if column.dtype != object:
+        return column
+    positions, distinct = pd.factorize(column.to_numpy())
+    return pd.Series(pd.Categorical.from_codes(positions, pd.Index(distinct, dtype=object)))
 
 
 def _trusted(values: np.ndarray, whole: bool) -> bool:
@@ -112,8 +132,7 @@ def _only_records(columns: list[pd.Series], header: Row) -> bool:
     for position, (column, name) in enumerate(zip(columns, header.cells, strict=True)):
         numeric = column.dtype.kind in "if"
         if not numeric:
-            cells = column.cat.categories if column.dtype == "category" else column.unique()
-            joined = "\0".join(["", *map(str, cells), ""])
+            joined = "\0".join(["", *column.cat.categories.tolist(), ""])
             if "\n" in joined or (name and f"\0{name}\0" in joined) or SUMMARY.fullmatch(str(column.iloc[-1]).strip()):
                 return False
         if position and not filled.all():

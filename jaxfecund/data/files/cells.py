@@ -15,13 +15,12 @@ from jaxfecund.data.files import dates, figures
 from jaxfecund.data.files.request import Request
 
 MISSING = frozenset(
-    {"", ".", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NULL", "null", "#NULL!", "NaN", "nan", "NaT"}
-    | {"\\N"}
+    {"", ".", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NULL", "null", "#NULL!", "NaN", "nan", "\\N"}
 )
 # These could be categories, so they are missing only among numbers or dates. "None" is never missing: among
 # numbers it may well mean 0.
 MISSING_AMONG_NUMBERS = frozenset(
-    {"na", "Na", "N/a", "NAN", "Null", "-", "--", "–", "—", "?", "missing", "Missing", "MISSING", "._"}
+    {"na", "Na", "N/a", "NAN", "NaT", "Null", "-", "--", "–", "—", "?", "missing", "Missing", "MISSING", "._"}
     | {"#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NV"}
     | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"}
 )
@@ -48,8 +47,11 @@ class Column:
 
     @classmethod
     def of(cls, values: pd.Series, codes: Set[str]) -> "Column":
-        positions, distinct = pd.factorize(values)
-        cells = [cell if isinstance(cell, float) else as_text(cell) for cell in distinct.tolist()]
+        if values.dtype == "category":
+            positions, distinct = values.cat.codes.to_numpy(), values.cat.categories.to_numpy()
+        else:
+            positions, distinct = pd.factorize(values.to_numpy())
+        cells = [cell if isinstance(cell, float) else as_text(cell) for cell in distinct]
         missing = MISSING | codes | set(figures.numeric_codes(codes))
         return cls(positions, [None if cell in missing else cell for cell in cells])
 
@@ -68,7 +70,8 @@ class Column:
         return distinct[self.positions]
 
     def text(self) -> pd.Series:
-        distinct = pd.Series([np.nan if cell is None else as_text(cell) for cell in self.cells] + [np.nan])
+        cells = (np.nan if cell is None else cell if isinstance(cell, str) else as_text(cell) for cell in self.cells)
+        distinct = pd.Series([*cells, np.nan])
         return distinct.take(self.positions).reset_index(drop=True)
 
 

@@ -28,6 +28,7 @@ PLAIN = {
     for mark, other in (".,", ",.")
 }
 CODE = re.compile(r"0\d+|\d+[eE]\d+")
+ID_NAME = re.compile(r"(.*[\W_])?id|(couple|woman|subject|participant|patient|study)(id)?", re.IGNORECASE)
 ROUNDED_BY_EXCEL = re.compile(r"\d[.,]\d{1,5}E\+[12]\d")
 
 
@@ -50,7 +51,7 @@ def parse_columns(
     parsed = {}
     for name, found in possible.items():
         cells = columns[name]
-        if _are_identifiers(cells, next(iter(found.values()))):
+        if _are_identifiers(name, cells, next(iter(found.values()))):
             continue
         mark = request.decimal or _decimal_mark(name, cells, found, evident, sep)
         if mark not in found:
@@ -85,7 +86,7 @@ def _decimal_mark(name: str, cells: list[Any], found: dict[str, np.ndarray], evi
     )
 
 
-def _are_identifiers(cells: list[Any], numbers: np.ndarray) -> bool:
+def _are_identifiers(name: str, cells: list[Any], numbers: np.ndarray) -> bool:
     """Whether reading the cells as numbers would lose digits, or make one value of two."""
     text = [cell for cell in cells if isinstance(cell, str)]
     if any(isinstance(cells[i], str) and cells[i][-1].isdigit() for i in np.flatnonzero(np.abs(numbers) >= LONG)):
@@ -94,7 +95,8 @@ def _are_identifiers(cells: list[Any], numbers: np.ndarray) -> bool:
     # Two digits, as in 01, are how cycles, days and months are often written.
     if any(len(code) > 2 and code.isdigit() for code in codes):
         return True
-    return bool(codes) and len(set(cells)) > len(np.unique(numbers))
+    # 1.1 and 1.10 are one temperature but two couples, and only the column's name can tell which.
+    return bool(codes or ID_NAME.fullmatch(name)) and len(set(cells)) > len(np.unique(numbers))
 
 
 def numeric_codes(codes: Set[str]) -> list[float]:

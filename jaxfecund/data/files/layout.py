@@ -23,7 +23,7 @@ class Row(NamedTuple):
 
 
 def is_blank(row: Row) -> bool:
-    return not any(not isinstance(cell, str) or cell.strip() for cell in row.cells)
+    return not any(map(as_text, row.cells))
 
 
 def is_figure(cell: str) -> bool:
@@ -44,7 +44,7 @@ def find_header(rows: list[Row], request: Request) -> int:
     filled = [_filled(rows[position]) for position in positions]
     # A title fills fewer cells than the rows of the table do.
     usual = sorted(map(len, filled))[len(filled) * 3 // 4]
-    found = next(i for i, cells in enumerate(filled) if len(cells) > usual / 2 or len(cells) >= max(usual - 1, 2))
+    found = next(i for i, cells in enumerate(filled) if len(cells) > usual / 2 or (usual == 2 and set(cells) == {1}))
     # So does a line such as "Exported:, 5 May", or one of headings over groups of columns, though by less.
     for i in range(found + 1, min(found + 20, len(filled))):
         set_apart = positions[i] > positions[i - 1] + 1 and i == found + 1

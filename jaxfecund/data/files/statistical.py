@@ -42,10 +42,17 @@ def read_statistical(data: bytes, kind: str, request: Request) -> pd.DataFrame:
 
 def _check_transport(data: bytes) -> None:
     """A transport file has no count of rows, and ReadStat takes a second data set for rows of the first."""
-    if len(data) % 80:
-        raise damaged(PROGRAMS["xport"], "its length is not a multiple of 80 bytes")
     if data.count(b"HEADER RECORD*******MEMB") > 1:
         raise DataError("it holds several data sets. Export the one that is needed by itself.")
+    if len(data) % 80:
+        raise damaged(PROGRAMS["xport"], "its length is not a multiple of 80 bytes")
+    # Each column is described in 140 bytes, of which the fifth and sixth are its width. Spaces follow the last row.
+    described, rows = (data.find(b"HEADER RECORD*******" + part) + 80 for part in (b"NAM", b"OBS"))
+    count = data[described - 26 : described - 22]
+    if count.isdigit() and data[314:318] == b"0140" and rows > described:
+        width = sum(int.from_bytes(data[at + 4 : at + 6]) for at in range(described, described + 140 * int(count), 140))
+        if width and data[len(data) - (len(data) - rows) % width :].strip(b" \0"):
+            raise damaged(PROGRAMS["xport"], "its last row is incomplete")
 
 
 def read_parquet(data: bytes, request: Request) -> pd.DataFrame:

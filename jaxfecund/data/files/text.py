@@ -82,7 +82,7 @@ def _separator(lines: list[str]) -> str:
     lines = [line for line in lines if line.strip()][:200]
     scores = {sep: _score(lines, sep) for sep in SEPARATORS}
     best = max(scores, key=lambda sep: scores[sep])
-    if not scores[best][0] and _score(lines, " ")[1] and any(map(is_figure, lines[-1].split())):
+    if not scores[best][1] and _score(lines, " ")[1] and any(map(is_figure, lines[-1].split())):
         return " "
     if scores[best][0]:
         return best
@@ -94,7 +94,7 @@ def _score(lines: list[str], sep: str) -> tuple[bool, bool, float]:
     rows = [row.cells for row in _split(lines, sep) if not is_blank(row)]
     widths = Counter(len(cells) for cells in rows if len(cells) > 1)
     width = max(widths, key=lambda width: (widths[width], width), default=0)
-    if not width or widths[width] < min(len(rows) / 2, 20):
+    if not width or widths[width] < len(rows) / 2:
         return False, False, 0.0
     share = widths[width] / len(rows)
     # R leaves the column of row names out of the header.
