@@ -1,0 +1,80 @@
+"""Warnings about times that are valid but probably not what they seem."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from math import log
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.errors import FitWarning
+
+_CODES = (99, 999, 9999)
+_HEAPS = np.array([6, 12, 24, 36, 48, 60])
+_EXCESS = 1.5  # a heap holds at least this many times its neighbours' share
+_EVIDENCE = 10.0  # by Chernoff's bound, chance alone gives this less often than exp(-10)
+
+
+def warn(message: str) -> None:
+    """A FitWarning that points at the user's own line."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxfecund."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def warn_of_codes(time: np.ndarray, name: Any, where: Any) -> None:
+    """Warn of a 99, 999 or 9999 at more than twice any ordinary time."""
+    if not (time >= _CODES[0]).any():
+        return
+    # Questionnaires keep 97 and 98 for other kinds of non-response.
+    special = np.isin(time, [code - less for code in _CODES for less in range(3)])
+    longest = time[~special & (time > 0)].max(initial=0)
+    suspect = np.isin(time, _CODES) & (time > 2 * longest)
+    if longest and suspect.any():
+        codes = " or ".join(f"{code:g}" for code in np.unique(time[suspect]))
+        warn(
+            f"column {name!r} is {codes} in {where(suspect)}, and at most {longest:g} elsewhere. It is taken as a "
+            "time. If it is a code for an unknown time, leave those cells empty and give missing='drop'."
+        )
+
+
+def warn_of_heaps(cohort: Cohort) -> None:
+    """Warn when exact times pile up at half a year and whole years, as recalled times do."""
+    if cohort.exact is None:
+        return
+    usable = cohort.exact & (cohort.time <= _HEAPS[-1] + 3) & (cohort.time == np.floor(cohort.time))
+    time, entry, counts = cohort.time[usable].astype(np.intp), cohort.entry[usable], cohort.counts[usable]
+    late = entry.any()
+    everyone = np.bincount(time, counts, _HEAPS[-1] + 4)
+    # A current duration is the completed months plus one.
+    for heaps in (_HEAPS + 1, _HEAPS) if cohort.design == "current_duration" else (_HEAPS,):
+        on, beside = np.zeros((2, len(heaps)))
+        for i, heap in enumerate(heaps):
+            # Late entry and the end of follow-up make steps, not heaps. So count only those who entered before the
+            # neighbouring cycles, and compare with the higher side.
+            tally = np.bincount(time, counts * (entry <= heap - 3), len(everyone)) if late else everyone
+            on[i], beside[i] = tally[heap], max(tally[heap - 2 : heap].sum(), tally[heap + 1 : heap + 3].sum())
+        if any(_heaped(on[first:].sum(), beside[first:].sum()) for first in range(3)):
+            clear = (on > _EXCESS * beside / 2) & (on > 0)
+            heap = heaps[clear][0]
+            warn(
+                f"the times in column {cohort.roles['time']!r} heap at {', '.join(map(str, heaps[clear]))}: "
+                f"{on[clear].sum():,.0f} couples, where the neighbouring times suggest about "
+                f"{beside[clear].sum() / 2:,.0f}. Rounded answers taken as exact can bias the estimates. Group the "
+                f"times so that each heap lies well inside a group: for {heap - 2} to {heap + 3}, say, give the time "
+                f"{heap + 3}, and {heap - 3} in a column named by time_lower=."
+            )
+            return
+
+
+def _heaped(on: float, beside: float) -> bool:
+    """Whether one time holds clearly more than a third of what it and two neighbours hold."""
+    if on <= _EXCESS * beside / 2:
+        return False
+    total = on + beside
+    return on * log(3 * on / total) + (beside * log(1.5 * beside / total) if beside else 0) > _EVIDENCE

@@ -1,0 +1,73 @@
+"""What an analysis may require of a cohort, and the cohort's totals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxfecund.data.cohort import MAX_CYCLES, Cohort
+from jaxfecund.errors import DataError, some
+
+
+def offenders(cohort: Cohort, marked: np.ndarray) -> str:
+    """Marked couples as a message names them: by identifier, or by row in a layout that has none."""
+    found = np.flatnonzero(marked)
+    if cohort.layout == "table":
+        found = np.unique(found // 2) * 2
+    labels = found if cohort.labels is None else cohort.labels[found]
+    return some(labels, "row" if cohort.layout in ("couples", "table") else "couple")
+
+
+def counted(number: float, noun: str) -> str:
+    """'1 couple', '1,844 cycles'."""
+    return f"{round(float(number), 2):,.15g} {noun}{'' if number == 1 else 's'}"
+
+
+def require_cycles(cohort: Cohort) -> None:
+    """Refuse times that are not whole numbers of cycles, up to the limit for a discrete model."""
+    name = cohort.roles.get("time", "time")
+    if cohort.time.max(initial=0) > MAX_CYCLES:
+        raise DataError(
+            f"column {name!r} is above the limit of {MAX_CYCLES:,} cycles in "
+            f"{offenders(cohort, cohort.time > MAX_CYCLES)}, up to {cohort.time.max():.15g}. "
+            "If it holds dates or days, give the number of cycles since the couple began trying."
+        )
+    checked = [("time", cohort.time), ("entry", cohort.entry), ("time_lower", cohort.lower)]
+    if cohort.layout == "intervals":
+        checked.append(("time", cohort.stop))
+    for role, times in checked:
+        fractional = times != np.floor(times)
+        if fractional.any():
+            example = times[fractional.argmax()]
+            if len(times) != len(cohort):
+                fractional = np.logical_or.reduceat(fractional, cohort.offsets[:-1])
+            raise DataError(
+                f"column {cohort.roles.get(role, name)!r} is not a whole number in {offenders(cohort, fractional)}, "
+                f"such as {example:.15g}, and this analysis counts cycles. Round a conception up to its cycle, and an "
+                "entry or censoring time (censor_at too) to completed cycles; or fit GammaExponential, "
+                "which is in continuous time."
+            )
+    if cohort.truncate_at is not None and (cohort.truncate_at % 1 or cohort.truncate_at > MAX_CYCLES):
+        raise DataError(
+            f"truncate_at={cohort.truncate_at:.15g} must be a whole number of cycles, up to {MAX_CYCLES:,}."
+        )
+
+
+def require_exposed(cohort: Cohort, exposed_by_row: np.ndarray, what: str) -> None:
+    """Refuse a conception in a cycle with no exposure. `what` ends the words "conceived in a cycle with"."""
+    impossible = cohort.event & np.logical_not(exposed_by_row[cohort.offsets[1:] - 1]) & (cohort.counts > 0)
+    if impossible.any():
+        raise DataError(
+            f"{offenders(cohort, impossible)} conceived in a cycle with {what}, where the chance of conception is "
+            "taken to be 0. Correct the record if exposure went unreported or ovulation was misdated, or end the "
+            "follow-up before that cycle."
+        )
+
+
+def totals(cohort: Cohort) -> tuple[float, float]:
+    """The numbers of couples and of conceptions. A table's couples are those at risk in each arm's first cycle."""
+    couples = float(cohort.roles["couples"]) if "couples" in cohort.roles else cohort.counts.sum()
+    return _plain(couples), _plain(cohort.counts.sum(where=cohort.event))
+
+
+def _plain(number: float) -> float:
+    return round(number) if abs(number - round(number)) < 1e-9 else float(number)

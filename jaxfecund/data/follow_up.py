@@ -1,0 +1,179 @@
+"""Couples' follow-up, and the reasons for ending it early or leaving a couple out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cells import Column
+from jaxfecund.data.checks import counted, offenders
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.options import Options
+from jaxfecund.data.sampling import Sampling
+from jaxfecund.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """A cohort with no variables yet, and the record of the sheet from which each of its rows takes them."""
+
+    cohort: Cohort
+    source: np.ndarray | None  # None for 0, 1, 2, ...
+
+    def noting(self, *notes: str) -> FollowUp:
+        return FollowUp(replace(self.cohort, notes=self.cohort.notes + notes), self.source)
+
+    def before(self, marked: np.ndarray) -> FollowUp:
+        """Each couple up to its first marked row. A couple whose first row is marked is left out."""
+        old = self.cohort
+        stops = np.append(np.flatnonzero(marked), len(marked))
+        ends = np.minimum(stops[np.searchsorted(stops, old.offsets[:-1])], old.offsets[1:])
+        kept = np.flatnonzero(ends > old.offsets[:-1])
+        ends, first = ends[kept], old.offsets[kept]
+        offsets = np.concatenate([[0], np.cumsum(ends - first)])
+        rows = np.repeat(first - offsets[:-1], ends - first) + np.arange(offsets[-1])
+        whole = ends == old.offsets[kept + 1]
+        time = old.stop[ends - 1]
+        cohort = replace(
+            old,
+            entry=old.entry[kept],
+            lower=np.where(whole, old.lower[kept], time),
+            time=time,
+            event=old.event[kept] & whole,
+            counts=old.counts[kept],
+            offsets=offsets,
+            start=old.start[rows],
+            stop=old.stop[rows],
+            at_risk=_take(old.at_risk, rows),
+            weights=_take(old.weights, rows),
+            exact=None if old.exact is None else old.exact[kept] & whole,
+            survey=None if old.survey is None else replace(old.survey, unit=old.survey.unit[kept]),
+            position=kept if old.position is None else old.position[kept],
+            labels=old.labels[kept],
+        )
+        return FollowUp(cohort, rows if self.source is None else self.source[rows])
+
+    def ended(self, marked: np.ndarray, reason: str) -> FollowUp:
+        """As `before`, with a note of what was lost."""
+        old, shorter = self.cohort, self.before(marked)
+        new = shorter.cohort
+        gone = marked[old.offsets[:-1]]
+        cut = old.counts[~gone][new.time < old.time[~gone]].sum()
+        effects = [f"left out {counted(old.counts[gone].sum(), 'couple')}"] * bool(gone.any())
+        effects += [f"ended the follow-up of {counted(cut, 'couple')} early"] * bool(cut or not effects)
+        cycles = old.counts @ (old.time - old.entry) - new.counts @ (new.time - new.entry)
+        conceptions = old.counts[old.event].sum() - new.counts[new.event].sum()
+        lost = f"{counted(cycles, 'cycle')} and {counted(conceptions, 'conception')}"
+        return shorter.noting(f"{reason} {' and '.join(effects)}" + ("." if np.isnan(cycles) else f" ({lost} in all)."))
+
+    def complete(self, columns: list[Column], options: Options) -> FollowUp:
+        """Refuse or drop missing values. The columns have a cell for each row."""
+        masks = {column.name: column.missing for column in columns if column.missing is not None}
+        if not masks:
+            return self
+        options.allow_missing(columns)
+        return self.ended(
+            np.logical_or.reduce(list(masks.values())), f"Missing values in {', '.join(map(repr, masks))}"
+        )
+
+    def rescaled(self) -> FollowUp:
+        """With weights of mean 1. There must be somebody left to weigh."""
+        cohort = self.cohort
+        total = cohort.counts.sum()
+        if not total > 0:
+            raise DataError(f"no couple is left to analyse. {' '.join(cohort.notes) or 'Every count is 0.'}")
+        if cohort.weights is None:
+            return self
+        mean = cohort.counts @ cohort.weights[cohort.offsets[:-1]] / total
+        if not mean > 0:
+            raise DataError(
+                f"column {cohort.roles['weights']!r} gives every couple the weight 0. Some must be above 0."
+            )
+        return FollowUp(replace(cohort, weights=cohort.weights / mean), self.source)
+
+
+def _take(array: Any, index: np.ndarray | None) -> Any:
+    return array if array is None or index is None else array[index]
+
+
+def sampled(follow_up: FollowUp, sampling: Sampling, options: Options) -> FollowUp:
+    """With the counts, weights, survey units and design filled in."""
+    cohort, survey = follow_up.cohort, sampling.survey
+    if options.design == "current_duration" and (late := cohort.entry > 0).any():
+        raise DataError(
+            f"{offenders(cohort, late)} enter after the first cycle, which has no meaning with "
+            "design='current_duration': each couple is seen once, and its time counts from the start of trying."
+        )
+    cohort = replace(
+        cohort,
+        counts=_take(sampling.counts, cohort.position),
+        weights=_take(sampling.weights, follow_up.source),
+        survey=None if survey is None else replace(survey, unit=_take(survey.unit, cohort.position)),
+        design=options.design,
+        truncate_at=None if options.truncate_at is None else float(options.truncate_at),
+        roles={**cohort.roles, **{role: column.name for role, column in sampling.columns.items()}},
+        notes=cohort.notes + sampling.notes,
+    )
+    return FollowUp(cohort, follow_up.source)
+
+
+def limited(follow_up: FollowUp, options: Options, needed: list[Column]) -> FollowUp:
+    """Truncated, censored, and complete in the `needed` columns of the sheet, in that order."""
+    if options.truncate_at is not None:
+        follow_up = _truncated(follow_up, float(options.truncate_at))
+    if options.censor_at is not None:
+        follow_up = _censored(follow_up, float(options.censor_at))
+    incomplete = [column.take(follow_up.source) for column in needed if column.missing is not None]
+    return follow_up.complete(incomplete, options).rescaled()
+
+
+def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
+    cohort = follow_up.cohort
+    _refuse_straddling(cohort, "truncate_at", limit)
+    beyond = np.where(cohort.event, cohort.time > limit, cohort.time >= limit)
+    if not beyond.any():
+        return follow_up
+    note = f"Truncation at {limit:g} left out {counted(cohort.counts[beyond].sum(), 'couple')} with a longer time."
+    return follow_up.before(np.repeat(beyond, cohort.lengths)).noting(note)
+
+
+def _censored(follow_up: FollowUp, limit: float) -> FollowUp:
+    cohort = follow_up.cohort
+    _refuse_straddling(cohort, "censor_at", limit)
+    late = cohort.entry >= limit
+    longer = (cohort.time > limit) & ~late
+    if not (late.any() or longer.any()):
+        return follow_up
+    note = (
+        f"Censoring at {limit:g} ended the follow-up of {counted(cohort.counts[longer].sum(), 'couple')} "
+        f"({counted(cohort.counts[longer & cohort.event].sum(), 'later conception')})"
+    )
+    if late.any():
+        note += f" and left out {counted(cohort.counts[late].sum(), 'couple')} who entered then or later"
+    follow_up = follow_up.before(cohort.start >= limit).noting(note + ".")
+    cohort = follow_up.cohort
+    within = cohort.time <= limit
+    cohort = replace(
+        cohort,
+        lower=np.where(within, cohort.lower, limit),
+        time=np.minimum(cohort.time, limit),
+        event=cohort.event & within,
+        stop=np.minimum(cohort.stop, limit),
+        exact=None if cohort.exact is None else cohort.exact & within,
+    )
+    return FollowUp(cohort, follow_up.source)
+
+
+def _refuse_straddling(cohort: Cohort, argument: str, limit: float) -> None:
+    across = (cohort.lower < limit) & (limit < cohort.time)
+    if cohort.exact is not None:
+        across &= ~cohort.exact
+    if across.any():
+        first = across.argmax()
+        lower, time = cohort.lower[first], cohort.time[first]
+        raise DataError(
+            f"{argument}={limit:g} falls inside the grouped time of {offenders(cohort, across)}, such as "
+            f"({lower:g}, {time:g}], so it is not known on which side the time lies. Move it to the end of a group."
+        )

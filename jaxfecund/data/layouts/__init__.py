@@ -1,0 +1,1 @@
+"""One module for each way of laying a study out in a table."""

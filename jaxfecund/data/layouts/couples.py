@@ -1,0 +1,88 @@
+"""One row a couple."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cautions import warn_of_codes, warn_of_heaps
+from jaxfecund.data.cells import Column
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.columns import Sheet
+from jaxfecund.data.follow_up import FollowUp, limited, sampled
+from jaxfecund.data.layouts.times import completed, times
+from jaxfecund.data.meanings import flags
+from jaxfecund.data.options import Options
+from jaxfecund.data.sampling import read_sampling
+from jaxfecund.data.selection import Selector
+from jaxfecund.errors import DataError
+
+
+def read_couples(sheet: Sheet, options: Options, time: Any, event: Any, entry: Any, time_lower: Any) -> Selector:
+    if entry is not None and options.design == "current_duration":
+        raise DataError(
+            "entry has no meaning with design='current_duration': each couple is seen once, and its time is the cycle "
+            "now in progress (completed months + 1). Leave entry out."
+        )
+    records, notes = options.chosen(sheet)
+    names = {"time": time} | ({} if event is True else {"event": event}) | ({} if entry is None else {"entry": entry})
+    columns = {role: sheet.column(name).take(records) for role, name in names.items()}
+    roles = {role: column.name for role, column in columns.items()}
+    stop = times(columns["time"])
+    conceived = np.ones(len(stop), bool) if event is True else flags(columns["event"])
+    start = np.zeros(len(stop)) if entry is None else _entries(columns["entry"], stop, roles["time"])
+    lower = np.where(conceived, np.maximum(stop - 1, start), stop)
+    exact = conceived
+    if time_lower is not None:
+        rows = np.flatnonzero(conceived)
+        column = sheet.column(time_lower).take(records).take(rows)
+        roles["time_lower"] = column.name
+        given = _lower_ends(column, start[rows], stop[rows], roles)
+        grouped = ~np.isnan(given)
+        lower[rows[grouped]] = given[grouped]
+        exact = conceived.copy()
+        exact[rows[grouped]] = False
+
+    sampling = read_sampling(sheet, options, None, sheet.labels)
+    labels = sheet.labels if records is None else sheet.labels[records]
+    cohort = Cohort(
+        *(start, lower, stop, conceived, sampling.counts, np.arange(len(stop) + 1), start, stop, {}),
+        exact=exact,
+        position=records,
+        labels=labels,
+        roles=roles,
+        notes=notes,
+    )
+    follow_up = sampled(FollowUp(cohort, records), sampling, options).complete(list(columns.values()), options)
+    follow_up = limited(follow_up, options, list(sampling.columns.values()))
+    warn_of_codes(stop, roles["time"], columns["time"].where)
+    warn_of_heaps(follow_up.cohort)
+    return Selector(sheet, follow_up, options, len(sheet))
+
+
+def _entries(column: Column, time: np.ndarray, time_name: Any) -> np.ndarray:
+    entry = completed(column)
+    if (late := entry >= time).any():
+        raise DataError(
+            f"column {column.name!r} is not below {time_name!r} in {column.where(late)}. entry counts the cycles "
+            "completed before enrolment, and time counts from the start of trying: a couple who enrols in cycle 3 "
+            "and conceives in it has entry 2 and time 3. If entry is the first cycle seen, subtract 1 from it; "
+            "if time counts from enrolment, add entry to it."
+        )
+    return entry
+
+
+def _lower_ends(column: Column, entry: np.ndarray, time: np.ndarray, roles: dict[str, Any]) -> np.ndarray:
+    lower = completed(column)
+    if (empty := lower >= time).any():
+        raise DataError(
+            f"column {column.name!r} is not below {roles['time']!r} in {column.where(empty)}. The conception lies in "
+            "(time_lower, time], so cycles 4 to 6 have time_lower 3 and time 6. Leave it empty for an exact time."
+        )
+    if (early := lower < entry).any():
+        raise DataError(
+            f"column {column.name!r} is below {roles['entry']!r} in {column.where(early)}. A couple had not conceived "
+            "when it entered, so raise time_lower to the entry."
+        )
+    return lower

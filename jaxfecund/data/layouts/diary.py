@@ -1,0 +1,184 @@
+"""One row a day, read as one record a cycle."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.cells import Column, if_any
+from jaxfecund.data.cohort import MAX_DAYS
+from jaxfecund.data.columns import Sheet
+from jaxfecund.data.groups import Groups, identify
+from jaxfecund.data.layouts.cycles import Roles
+from jaxfecund.data.meanings import ISO_DATE, flags, quantities
+from jaxfecund.errors import DataError, some
+
+
+class Diary(Sheet):
+    """A sheet whose records are cycles. A daily column has a cell for each day of the window."""
+
+    noun = "cycle"
+
+    def __init__(self, rows: Sheet, names: Roles, day: Any, ovulation: Any, daily: Any, window: Any, subset: Any):
+        vars(self).update(vars(rows))
+        self.days = _window(window)
+        if not len(rows):
+            raise DataError("the data have no rows.")
+        self._rows = rows
+        self._daily = {rows.find(name) for name in (daily if isinstance(daily, list | tuple | pd.Index) else [daily])}
+        couple, cycle = rows.column(names.couple), rows.column(names.stop)
+        self._cycles = cycles = _cycles(couple, cycle)
+        self._couple, self._cycle = couple.take(cycles.first), cycle.take(cycles.first)
+        # A fault in a couple's identifier or a cycle's number is reported by row, since it spoils the cycle's name.
+        self._fixed = {column.name: column for column in (self._couple, self._cycle)}
+
+        used = None
+        if subset is not None:
+            used = np.flatnonzero(flags(self._by_cycle(rows.column(subset)))[cycles.codes])
+        codes = cycles.codes if used is None else cycles.codes[used]
+        event = rows.column(names.event).take(used)
+        self._fixed[event.name] = self._conceptions(event, codes)
+        dated = rows.column(day).take(used)
+        number, is_date = _day_numbers(dated)
+        self._refuse_repeats(dated, number, codes)
+        if ovulation is not None:
+            number = number - self._ovulations(rows.column(ovulation), used, dated, is_date)[codes]
+        elif is_date:
+            raise DataError(f"column {dated.name!r} holds dates. Name the column with the date of ovulation=.")
+        inside = (number >= self.days[0]) & (number <= self.days[-1])
+        if len(codes) and not inside.any():
+            raise DataError(
+                f"column {dated.name!r} has no day within the window {self.days[0]} to {self.days[-1]}, where "
+                "ovulation is day 0. If it counts from the start of the cycle, name the day of ovulation=."
+            )
+        self._inside = used
+        if not inside.all():
+            found = np.flatnonzero(inside)
+            codes, number, self._inside = codes[found], number[found], found if used is None else used[found]
+        self._slots = codes * len(self.days) + (number.astype(np.intp) - self.days[0])
+
+    def __len__(self) -> int:
+        return len(self._cycles)
+
+    def locate(self, records: np.ndarray) -> str:
+        first = [f"couple {self._couple.shown(i)} cycle {self._cycle.shown(i)}" for i in records[:3]]
+        return some(first + [""] * (len(records) - len(first)), "cycle")
+
+    def column(self, name: Any) -> Column:
+        name = self.find(name)
+        if name in self._fixed:
+            return self._fixed[name]
+        column = self._rows.column(name)
+        if name not in self._daily:
+            return self._by_cycle(column)
+        cells = np.full((len(self), len(self.days)), np.nan)
+        cells.ravel()[self._slots] = quantities(column.take(self._inside), answers=True)
+        unknown = np.isnan(cells)
+        missing = unknown.any(1) if unknown.any() else None
+        return Column(name, "number", cells, missing, self._locate_days)
+
+    def _locate_days(self, records: np.ndarray) -> str:
+        return f"{self.locate(records)}, counting absent days of the window and unknown ovulations"
+
+    def _by_cycle(self, column: Column) -> Column:
+        source, differing = self._cycles.shared(column)
+        if differing is not None:
+            raise DataError(
+                f"column {column.name!r} changes from day to day within {self._holding(differing)}. If it is a "
+                "daily variable, list it in daily=; otherwise give it one value a cycle, on any or all of its days."
+            )
+        return replace(column.take(source), locate=self.locate, records=None)
+
+    def _holding(self, rows: np.ndarray) -> str:
+        return self.locate(np.unique(self._cycles.codes[rows]))
+
+    def _conceptions(self, event: Column, codes: np.ndarray) -> Column:
+        """By cycle, whether any of its days is marked."""
+        conceived = np.zeros(len(self), bool)
+        conceived[codes[flags(event)]] = True
+        unknown = None
+        if event.missing is not None:
+            unknown = np.ones(len(self), bool)
+            unknown[codes[~event.missing]] = False
+        return Column(event.name, "number", conceived, None if unknown is None else if_any(unknown), self.locate)
+
+    def _ovulations(self, column: Column, used: np.ndarray | None, day: Column, is_date: bool) -> np.ndarray:
+        number, also_date = _day_numbers(column.take(used))
+        known = ~np.isnan(number)
+        if also_date != is_date and known.any():
+            raise DataError(f"columns {day.name!r} and {column.name!r} must both hold dates, or both numbers of days.")
+        codes = (self._cycles.codes if used is None else self._cycles.codes[used])[known]
+        number = number[known]
+        by_cycle = np.full(len(self), np.nan)
+        by_cycle[codes] = number
+        if (differing := by_cycle[codes] != number).any():
+            raise DataError(
+                f"column {column.name!r} changes within {self.locate(np.unique(codes[differing]))}. It gives the day "
+                f"of ovulation, counted as {day.name!r} is, on any or all of the cycle's rows; it is not a 0/1 marker."
+            )
+        return by_cycle
+
+    def _refuse_repeats(self, day: Column, number: np.ndarray, codes: np.ndarray) -> None:
+        if day.missing is not None:
+            number, codes = number[~day.missing], codes[~day.missing]
+        if not len(codes):
+            return
+        ranks = number - number.min()
+        if ranks.max() * len(self) > 2**53:
+            ranks = pd.factorize(number)[0]
+        span = int(ranks.max()) + 1
+        keys = codes * span + ranks.astype(np.intp)
+        if (keys[1:] > keys[:-1]).all():
+            return
+        keys.sort()
+        if len(repeated := keys[1:][keys[1:] == keys[:-1]]):
+            raise DataError(
+                f"column {day.name!r} has the same day twice in {self.locate(np.unique(repeated // span))}. "
+                "Keep one row for each day, combining the entries if a day has several."
+            )
+
+
+def _window(window: Any) -> tuple[int, ...]:
+    ends = list(window) if isinstance(window, list | tuple | np.ndarray) else []
+    if (
+        len(ends) != 2
+        or not all(isinstance(end, Real) and float(end).is_integer() for end in ends)
+        or ends[0] > ends[1]
+    ):
+        raise DataError(f"window={window!r} must be its first and last days, counted from ovulation, such as (-5, 0).")
+    if ends[1] - ends[0] >= MAX_DAYS:
+        raise DataError(f"window={window!r} is longer than the limit of {MAX_DAYS} days. Give a shorter one.")
+    return tuple(range(int(ends[0]), int(ends[1]) + 1))
+
+
+def _cycles(couple: Column, cycle: Column) -> Groups:
+    """Rows grouped by couple and cycle. The cycles' numbers are checked later, once each."""
+    owners = identify(couple).codes
+    if cycle.data.dtype.kind == "i" and cycle.missing is None and cycle.data.min() >= 0 and cycle.data.max() < 2**20:
+        ranks = cycle.data
+    else:
+        ranks = pd.factorize(cycle.data)[0] + 1
+        if cycle.missing is not None:
+            ranks[cycle.missing] = 0
+    return Groups(owners * (int(ranks.max()) + 1) + ranks)
+
+
+def _day_numbers(column: Column) -> tuple[np.ndarray, bool]:
+    """Whole numbers of days, with NaN for missing ones, and whether they were dates."""
+    dates = column.data if column.kind == "date" else None
+    if column.levels is not None and all(ISO_DATE.fullmatch(str(level)) for level in column.levels):
+        try:
+            dates = np.array([str(level)[:10] for level in column.levels], "datetime64[D]")[column.data]
+        except ValueError as error:
+            raise DataError(f"column {column.name!r} has a date that does not exist ({error}). Correct it.") from None
+    if dates is not None:
+        days = dates.astype("datetime64[D]").astype(np.int64).astype(float)
+        return days if column.missing is None else np.where(column.missing, np.nan, days), True
+    days = column.data / np.timedelta64(1, "D") if column.kind == "duration" else quantities(column)
+    if not column.integers and (fractional := days > np.floor(days)).any():
+        raise DataError(f"column {column.name!r} is not a whole number of days in {column.where(fractional)}.")
+    return days, False

@@ -1,0 +1,71 @@
+"""The arguments that every layout shares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import inf
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cells import Column
+from jaxfecund.data.columns import Sheet
+from jaxfecund.data.meanings import flags
+from jaxfecund.errors import DataError, choice
+
+
+@dataclass(frozen=True)
+class Options:
+    counts: Any
+    weights: Any
+    cluster: Any
+    survey_strata: Any
+    subset: Any
+    design: str
+    truncate_at: float | None
+    censor_at: float | None
+    missing: str
+
+    def __post_init__(self) -> None:
+        choice("design", self.design, ["prospective", "pregnancy_only", "current_duration"], DataError)
+        choice("missing", self.missing, ["raise", "drop"], DataError)
+        for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
+            if limit is not None and (isinstance(limit, bool) or not isinstance(limit, Real) or not 0 < limit < inf):
+                raise DataError(f"{name}={limit!r} is not a time. Give a number of cycles above 0, or leave it out.")
+        if self.truncate_at is not None and self.design == "prospective":
+            raise DataError(
+                "truncate_at says that longer times could not be in the sample, which needs design='pregnancy_only' "
+                "or 'current_duration'. To end a prospective study's follow-up at that cycle, give censor_at."
+            )
+
+    def require_whole_limits(self) -> None:
+        for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
+            if limit is not None and limit % 1:
+                raise DataError(f"{name}={limit} falls within a cycle. Give a whole number of cycles.")
+
+    def chosen(self, sheet: Sheet) -> tuple[np.ndarray | None, tuple[str, ...]]:
+        """The records in the subset (None for all), and a note on those outside it."""
+        if not len(sheet):
+            raise DataError("the data have no rows.")
+        if self.subset is None:
+            return None, ()
+        column = sheet.column(self.subset)
+        inside = flags(column)
+        self.allow_missing([column])
+        if not inside.any():
+            raise DataError(f"column {column.name!r}, the subset, is true in no row. It marks the rows to analyse.")
+        if inside.all():
+            return None, ()
+        unknown = "" if column.missing is None else f" It is missing in {column.missing.sum():,} of them."
+        note = f"The subset {column.name!r} leaves out {np.sum(~inside):,} of {len(sheet):,} {sheet.noun}s.{unknown}"
+        return np.flatnonzero(inside), (note,)
+
+    def allow_missing(self, columns: list[Column]) -> None:
+        """Refuse missing values, unless they are to be dropped."""
+        found = [f"{c.name!r} is missing in {c.where(c.missing)}" for c in columns if c.missing is not None]
+        if found and self.missing == "raise":
+            raise DataError(
+                f"column {'; column '.join(found[:5])}. Fill in or impute the values, or give the Study "
+                "missing='drop', which ends each couple's follow-up before its first incomplete cycle."
+            )

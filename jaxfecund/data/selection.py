@@ -1,0 +1,90 @@
+"""From a study's follow-up and the variables that a model asks for to a complete cohort."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cells import Column, if_any
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.columns import Sheet
+from jaxfecund.data.follow_up import FollowUp
+from jaxfecund.data.meanings import variable
+from jaxfecund.data.options import Options
+
+_COLUMNS_KEPT = 64
+_STRUCTURE = ("lengths", "owner", "grouped")
+
+
+def remember(cache: dict[Any, Any], key: Any, value: Any, size: int) -> Any:
+    """Store a value as the most recent of at most `size`."""
+    cache.pop(key, None)
+    cache[key] = value
+    for old in list(cache)[:-size]:
+        cache.pop(old, None)
+    return value
+
+
+class Selector:
+    """Selects variables for couples. Cohorts from which nothing is dropped share all but their `values`."""
+
+    def __init__(self, sheet: Sheet, follow_up: FollowUp, options: Options, size: int) -> None:
+        self.sheet, self.options, self.size = sheet, options, size
+        self._follow_up = follow_up
+        self._source = _sources(follow_up)
+        self._latest = follow_up.cohort
+        self._complete: dict[Any, tuple[Column, Any]] = {}
+
+    def select(self, variables: Sequence[str]) -> tuple[Cohort, list[Column]]:
+        """The cohort, and the columns behind its values."""
+        base = self._follow_up.cohort
+        read = {name: self._read(self.sheet.find(name)) for name in variables}
+        columns = [column for column, _ in read.values()]
+        follow_up = FollowUp(base, None).complete(columns, self.options)
+        rows = follow_up.source
+        if rows is not None:
+            values = {name: variable(column.take(rows)) for name, (column, _) in read.items()}
+            return replace(follow_up.rescaled().cohort, values=values), columns
+        cohort = replace(base, values={name: value for name, (_, value) in read.items()})
+        vars(cohort).update({name: known for name in _STRUCTURE if (known := vars(self._latest).get(name)) is not None})
+        self._latest = cohort
+        return cohort, columns
+
+    def _read(self, name: Any) -> tuple[Column, Any]:
+        """A column by row of the cohort and, if it is complete, its values."""
+        read = self._complete.get(name)
+        if read is None:
+            column = self._excused(self.sheet.column(name).take(self._source))
+            read = column, variable(column) if column.missing is None else None
+        return remember(self._complete, name, read, _COLUMNS_KEPT)
+
+    def _excused(self, column: Column) -> Column:
+        """With any value at all in place of one that is missing for a couple never at risk."""
+        cohort = self._follow_up.cohort
+        if column.missing is None or cohort.at_risk is None or column.missing.all():
+            return column
+        matters = np.logical_or.reduceat(cohort.at_risk, cohort.offsets[:-1]) | cohort.event
+        idle = if_any(column.missing & ~matters[cohort.owner])
+        return column.take(None if idle is None else np.where(idle, column.missing.argmin(), np.arange(len(idle))))
+
+
+def _sources(follow_up: FollowUp) -> np.ndarray | None:
+    """By row, the record that gives its covariates.
+
+    A cycle not at risk takes those of the couple's latest cycle at risk, or else its next (or its first, if it has
+    none), so that it needs no values and brings no category of its own. A conception keeps its own.
+    """
+    cohort = follow_up.cohort
+    if cohort.at_risk is None:
+        return follow_up.source
+    own = cohort.at_risk.copy()
+    own[cohort.offsets[1:] - 1] |= cohort.event
+    rows = np.arange(len(own))
+    first, end = cohort.offsets[:-1][cohort.owner], cohort.offsets[1:][cohort.owner]
+    latest = np.maximum.accumulate(np.where(own, rows, -1))
+    following = np.minimum.accumulate(np.where(own, rows, len(own))[::-1])[::-1]
+    rows = np.where(latest >= first, latest, np.where(following < end, following, first))
+    return rows if follow_up.source is None else follow_up.source[rows]

@@ -1,0 +1,262 @@
+"""What was observed, and how the couples were sampled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxfecund.data.checks import counted, totals
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.columns import Sheet, as_frame
+from jaxfecund.data.layouts.couples import read_couples
+from jaxfecund.data.layouts.cycles import Roles, read_cycles
+from jaxfecund.data.layouts.diary import Diary
+from jaxfecund.data.layouts.table import Table
+from jaxfecund.data.options import Options
+from jaxfecund.data.selection import Selector, remember
+
+_COHORTS_KEPT = 8
+
+
+class Study:
+    """Observed times to pregnancy, made by the `from_` constructor that matches the table's layout.
+
+    `df` is a pandas frame, anything that converts to one, or a path; later changes to it do not reach the study.
+    Cycles count from 1, at the start of trying. Every constructor also takes:
+
+    counts
+        Column: how many identical couples the row stands for.
+    weights
+        Column: sampling or inverse-probability weights.
+    cluster, survey_strata
+        Columns: the units for robust covariances and the bootstrap, and the strata in which they are nested.
+    subset
+        Boolean column: the rows to analyse. The others still count as survey units.
+    design
+        "prospective", "pregnancy_only" (couples sampled because they conceived) or "current_duration" (couples
+        sampled while trying).
+    truncate_at
+        In the last two designs, the longest time that could be in the sample. Longer ones are left out.
+    censor_at
+        Later times are taken as censored here.
+    missing
+        "raise", or "drop" to end a couple's follow-up before its first incomplete cycle. Only the columns that an
+        analysis uses matter.
+    """
+
+    _selector: Selector | Table
+    _cohorts: dict[tuple[str, ...], Cohort]
+    _base: Cohort
+    _columns: tuple[Any, ...]
+    _size: int  # couples in the user's frame, or a table's rows, before any is left out
+    _labelled: set[str]  # selected numeric variables whose file labels three or more codes
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError("Make a Study with Study.from_couples, from_cycles, from_intervals, from_table or from_diary.")
+
+    @classmethod
+    def from_couples(
+        cls,
+        df: Any,
+        *,
+        time: str,
+        event: str | bool,
+        entry: str | None = None,
+        time_lower: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+    ) -> Study:
+        """One row a couple.
+
+        `time` is the cycle of conception, or the last one seen without it, as `event` says; `event=True` says that
+        every couple conceived. `entry` is the number of cycles completed before enrolment. Where `time_lower` is
+        given, the conception lies in (`time_lower`, `time`]. In a current-duration study `time` is the cycle now in
+        progress (completed months + 1), and `event` is 0 for "longer than this". See `Study` for the rest.
+
+        >>> Study.from_couples({"cycles": [1, 3, 12], "pregnant": [1, 1, 0]}, time="cycles", event="pregnant")
+        <Study: 3 couples, 2 conceptions; prospective, by couple>
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        return cls._of(read_couples(Sheet(as_frame(df)), options, time, event, entry, time_lower))
+
+    @classmethod
+    def from_cycles(
+        cls,
+        df: Any,
+        *,
+        couple: str,
+        cycle: str,
+        event: str,
+        at_risk: str | None = None,
+        gaps: str = "raise",
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+    ) -> Study:
+        """One row for each of a couple's cycles, in any order. Covariates may vary.
+
+        A couple whose first row is cycle 4 entered after three cycles. `at_risk` is 0 in a cycle with no exposure,
+        which needs no covariates. `gaps` says what a cycle with no row means: "raise", "censor" or "not_at_risk".
+        See `Study` for the rest.
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        names = Roles(couple, None, cycle, event, at_risk, gaps)
+        return cls._of(read_cycles(Sheet(as_frame(df)), options, names, "cycles"))
+
+    @classmethod
+    def from_intervals(
+        cls,
+        df: Any,
+        *,
+        couple: str,
+        start: str,
+        stop: str,
+        event: str,
+        at_risk: str | None = None,
+        gaps: str = "raise",
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+    ) -> Study:
+        """One row for a couple's cycles (`start`, `stop`], over which its covariates are constant.
+
+        As in R's counting-process form, a row with `event` ends with the cycle of conception, `stop`. If only the
+        interval of conception is known, use `from_couples` with `time_lower`. `at_risk` and `gaps` are as in
+        `from_cycles`. See `Study` for the rest.
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        names = Roles(couple, start, stop, event, at_risk, gaps)
+        return cls._of(read_cycles(Sheet(as_frame(df)), options, names, "intervals"))
+
+    @classmethod
+    def from_table(
+        cls,
+        df: Any,
+        *,
+        cycle: str,
+        at_risk: str,
+        events: str,
+        arm: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+    ) -> Study:
+        """One row for a cycle's numbers of couples at risk and of conceptions, which may be fractional.
+
+        `arm` names the column that tells sequences of cycles apart; an arm's earlier rows are its couples' history.
+        A table is prospective and has no couples to count, weight or cluster, so of the arguments described in
+        `Study` it takes only `subset`, `censor_at` and `missing`.
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        return cls._of(Table(Sheet(as_frame(df)), options, cycle, at_risk, events, arm))
+
+    @classmethod
+    def from_diary(
+        cls,
+        df: Any,
+        *,
+        couple: str,
+        cycle: str,
+        day: str,
+        event: str,
+        daily: Sequence[str],
+        window: tuple[int, int] = (-5, 0),
+        ovulation: str | None = None,
+        at_risk: str | None = None,
+        gaps: str = "raise",
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+    ) -> Study:
+        """One row for each of a couple's days, in any order.
+
+        `day` counts from ovulation, or `ovulation` names the column to subtract from it; the two may be dates.
+        `daily` lists the columns that vary by day, which are kept for the days of `window`, both ends included.
+        An absent day or an unknown ovulation makes them missing, never 0. Other columns have one value a cycle, on
+        any or all of its days, and `event` is 1 on any or all days of the cycle of conception. `at_risk` and `gaps`
+        are as in `from_cycles`. See `Study` for the rest.
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        names = Roles(couple, None, cycle, event, at_risk, gaps)
+        diary = Diary(Sheet(as_frame(df)), names, day, ovulation, daily, window, subset)
+        return cls._of(read_cycles(diary, options, names, "diary", diary.days))
+
+    @property
+    def design(self) -> str:
+        """How couples were sampled: "prospective", "pregnancy_only" or "current_duration"."""
+        return self._base.design
+
+    @property
+    def n_couples(self) -> float:
+        """The couples in the study, before any is dropped for a missing covariate. An int where it is whole."""
+        return totals(self._base)[0]
+
+    @property
+    def n_events(self) -> float:
+        """Their conceptions or, in a current-duration study, their uncensored durations."""
+        return totals(self._base)[1]
+
+    def __repr__(self) -> str:
+        base = self._base
+        couples, events = totals(base)
+        outcome = "uncensored duration" if base.design == "current_duration" else "conception"
+        layout = {"table": "a table", "diary": "a diary"}.get(base.layout, f"by {base.layout[:-1]}")
+        named = [
+            f"{role}={base.roles[role]!r}" for role in ("weights", "cluster", "survey_strata") if role in base.roles
+        ]
+        facts = ", ".join([base.design, layout, *named])
+        return (
+            "\n  ".join([f"<Study: {counted(couples, 'couple')}, {counted(events, outcome)}; {facts}", *base.notes])
+            + ">"
+        )
+
+    @classmethod
+    def _of(cls, selector: Selector | Table) -> Study:
+        study = object.__new__(cls)
+        study._selector, study._cohorts, study._labelled = selector, {}, set()
+        study._columns, study._size = tuple(selector.sheet.names), selector.size
+        study._base = study._select(())
+        return study
+
+    def _select(self, variables: Sequence[str]) -> Cohort:
+        """The observations that are complete in these variables, with their values under the names as asked."""
+        key = tuple(dict.fromkeys(variables))
+        cohort = self._cohorts.get(key)
+        if cohort is None:
+            cohort, columns = self._selector.select(key)
+            labels = self._selector.sheet.value_labels
+            for name, column in zip(key, columns, strict=True):
+                if column.kind == "number" and len(labels.get(column.name, ())) >= 3:
+                    self._labelled.add(name)
+        return remember(self._cohorts, key, cohort, _COHORTS_KEPT)
