@@ -1,0 +1,204 @@
+"""A formula together with what it learnt from a study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field
+from math import isclose
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.formulas.categories import Factor, listed
+from jaxfecund.data.formulas.evaluation import Evaluation
+from jaxfecund.data.formulas.layout import Layout, lay_out
+from jaxfecund.data.formulas.limits import check_memory
+from jaxfecund.data.formulas.syntax import Formula, parse
+from jaxfecund.errors import DataError, ModelError, suggestion
+
+_VERSION = 1
+_WORDS = {"center": "centre", "centers": "centres", "means": "centring"}
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The columns of a formula, with the levels, knots and centring that give them the same meaning in new data.
+
+    >>> terms, columns = Terms.learn("center(age)", {"age": np.array([20, 30, 40])}, 3)
+    >>> terms.names, terms.columns({"age": np.array([35])}, 1)
+    (('center(age)',), [array([5.])])
+    """
+
+    formula: str
+    _learnt: dict[str, dict[str, Any]] = field(repr=False)
+    _daily_variables: tuple[str, ...] = field(repr=False)
+    _layout: Layout = field(repr=False)
+
+    @property
+    def has_intercept(self) -> bool:
+        return parse(self.formula).has_intercept
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return parse(self.formula).variables
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns, without the intercept."""
+        return self._layout.names
+
+    @property
+    def daily(self) -> tuple[bool, ...]:
+        """By column, whether it varies by day."""
+        return self._layout.daily
+
+    @property
+    def term_columns(self) -> dict[str, tuple[str, ...]]:
+        return dict(self._layout.term_columns)
+
+    @staticmethod
+    def learn(
+        formula: str,
+        values: Mapping[str, Any],
+        rows: int,
+        *,
+        intercept: bool | None = None,
+        counts: np.ndarray | None = None,
+        labels: Any = None,
+    ) -> tuple[Terms, list[np.ndarray]]:
+        """The terms, and their columns without the intercept: (rows,) or (rows, days), perhaps the caller's own arrays.
+
+        `intercept=True` says that the model has its own, such as a baseline. `counts` is how many identical couples
+        each row stands for, and `labels` is what messages call the rows, by default their positions. A numeric column
+        that is a term by itself is passed on unread, so the caller must have checked that it is finite.
+        """
+        parsed = parse(formula)
+        if intercept and not parsed.has_intercept:
+            raise ModelError(
+                f"The formula {formula!r} removes the intercept, but this model has its own, such as a baseline. "
+                "Leave out '0 +' or '- 1'; categories are then compared with a reference level."
+            )
+        given = _gather(parsed, values, rows)
+        daily = tuple(name for name, column in given.items() if column.ndim == 2)
+        evaluation = Evaluation(given, {}, True, None if counts is None else np.asarray(counts, float), labels)
+        factors, layout = _arrange(parsed, evaluation, daily)
+        return Terms(formula, evaluation.learnt, daily, layout), _multiply(parsed, factors, layout, evaluation, rows)
+
+    def columns(self, values: Mapping[str, Any], rows: int, *, labels: Any = None) -> list[np.ndarray]:
+        """The columns for new data. A daily variable may be given as (rows,), for the same value on every day."""
+        parsed = parse(self.formula)
+        given = _gather(parsed, values, rows)
+        for name, column in given.items():
+            if column.ndim == 2 and name not in self._daily_variables:
+                raise DataError(f"column {name!r} varies by day, but did not when the model was fitted.")
+        evaluation = Evaluation(given, self._learnt, labels=labels)
+        return _multiply(parsed, [evaluation.factor(node) for node in parsed.factors], self._layout, evaluation, rows)
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain values. Of the data they hold only levels, knots and moments."""
+        return {
+            "version": _VERSION,
+            "formula": self.formula,
+            "names": list(self.names),
+            "daily": list(self._daily_variables),
+            "learnt": deepcopy(self._learnt),
+        }
+
+    @staticmethod
+    def from_json(saved: Any) -> Terms:
+        """The inverse of `to_json`, for input that is not trusted."""
+        damaged = DataError("The saved formula is damaged: its parts do not agree. Fit and save the model again.")
+        if not isinstance(saved, dict) or type(saved.get("version")) is not int:
+            raise damaged
+        if saved["version"] > _VERSION:
+            raise DataError("The formula was saved by a later release of jaxfecund. Upgrade to open it.")
+        parsed, daily, learnt = parse(saved.get("formula")), saved.get("daily"), saved.get("learnt")  # type: ignore
+        if not isinstance(daily, list) or daily != [name for name in parsed.variables if name in daily]:
+            raise damaged
+        if not isinstance(learnt, dict) or not all(isinstance(entry, dict) for entry in learnt.values()):
+            raise damaged
+        # Evaluating on no rows checks every entry that the formula needs.
+        evaluation = Evaluation(dict.fromkeys(parsed.variables, np.empty(0)), learnt)
+        _, layout = _arrange(parsed, evaluation, tuple(daily))
+        if saved["version"] < 1 or evaluation.used != learnt.keys() or saved.get("names") != list(layout.names):
+            raise damaged
+        return Terms(saved["formula"], deepcopy(learnt), tuple(daily), layout)
+
+    def differences(self, other: Terms) -> list[str]:
+        """In words, why the coefficients of these terms and of the others do not mean the same."""
+        found = []
+        if self.has_intercept != other.has_intercept:
+            found.append("only one has an intercept")
+        if self.names != other.names:
+            alone = [name for name in self.names + other.names if (name in self.names) != (name in other.names)]
+            found.append(f"only one has the columns {listed(alone)}" if alone else "the columns are in another order")
+        elif self.daily != other.daily:
+            found.append("different columns vary by day")
+        for text in dict.fromkeys([*self._learnt, *other._learnt]):
+            mine, theirs = self._learnt.get(text), other._learnt.get(text)
+            if mine is None or theirs is None:
+                if self.names == other.names:
+                    found.append(f"{text} is a category in only one")
+                continue
+            for key in mine:
+                a, b = (entry[key] if isinstance(entry[key], list) else [entry[key]] for entry in (mine, theirs))
+                if a != b if key == "levels" else not _close(a, b):
+                    found.append(f"{text} has {_WORDS.get(key, key)} {listed(a)} in one and {listed(b)} in the other")
+        return found
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Terms) and not self.differences(other)
+
+    def __hash__(self) -> int:
+        return hash(self.names)
+
+
+def _close(a: list[float], b: list[float]) -> bool:
+    """Equal but for rounding, which the order of the rows can change."""
+    return len(a) == len(b) and all(isclose(x, y, rel_tol=1e-11, abs_tol=1e-14) for x, y in zip(a, b, strict=True))
+
+
+def _gather(parsed: Formula, values: Mapping[str, Any], rows: int) -> dict[str, Any]:
+    check_memory(rows * len(parsed.terms))
+    given = {}
+    for name in parsed.variables:
+        if name not in values:
+            hint = suggestion(name, values) if len(values) else ""
+            raise DataError(f"The formula uses the column {name!r}, which is not in the data. {hint}".strip())
+        column = values[name]
+        if not isinstance(column, np.ndarray):
+            column = getattr(column, "array", column)
+            column = column if hasattr(column, "categories") else np.asarray(column)
+        if column.ndim not in (1, 2) or len(column) != rows:
+            raise DataError(f"column {name!r} has the shape {column.shape}, but there are {rows:,} rows.")
+        if isinstance(column, np.ndarray) and column.dtype.kind in "mMc":
+            raise DataError(f"column {name!r} holds {column.dtype} values. Turn it into numbers, such as years.")
+        given[name] = column.T if column.ndim == 2 else column
+    if len({len(column) for column in given.values() if column.ndim == 2}) > 1:
+        raise DataError("The daily variables must all cover the same days.")
+    return given
+
+
+def _arrange(parsed: Formula, evaluation: Evaluation, daily: tuple[str, ...]) -> tuple[list[Factor], Layout]:
+    factors = [evaluation.factor(node) for node in parsed.factors]
+    suffixes = tuple((full.suffixes, reduced.suffixes if reduced else None) for full, reduced in factors)
+    return factors, lay_out(parsed, suffixes, daily)
+
+
+def _multiply(
+    parsed: Formula, factors: list[Factor], layout: Layout, evaluation: Evaluation, rows: int
+) -> list[np.ndarray]:
+    days = max((len(column) for column in evaluation.values.values() if column.ndim == 2), default=1)
+    check_memory(rows * (len(layout.names) + (days - 1) * sum(layout.daily)))
+    columns = []
+    with np.errstate(all="ignore"):
+        for name, parts in zip(layout.names, layout.parts, strict=True):
+            column, *others = ((factors[i][less] or factors[i].full).column(k) for i, less, k in parts)
+            for other in others:
+                column = np.multiply(column, other, dtype=float)
+            if others or parsed.factors[parts[0][0]].operation != "variable":
+                evaluation.finite(column, name)
+            column = column.view(np.uint8) if column.dtype.kind == "b" else column
+            columns.append(column.T if column.ndim == 2 else column)
+    return columns
