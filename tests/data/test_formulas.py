@@ -54,6 +54,7 @@ SHARED = [
     "bs(age, df=5) + bs(bmi, knots=[24, 26], degree=2)",
     "bs(age, df=5, include_intercept=True)",
     "0 + cr(age, df=4)",
+    "0 + cr(age, knots=[30, 33], lower_bound=25, upper_bound=40)",
     "cr(age, df=3, constraints='center')",
     "0 + cc(age, df=4, lower_bound=20, upper_bound=44)",
     "`my age` + log(`my age`)",
@@ -62,7 +63,7 @@ OWN = [
     "rcs(age, 4)*pill",
     "C(site, reference='east')",
     "cut(age, [20, 30, 35, np.inf])",
-    "cr(age, df=4)",
+    "cr(age, df=2) + cr(bmi, df=3) + cc(`my age`, df=2, lower_bound=25, upper_bound=37)",
     "cc(age, df=3, lower_bound=20, upper_bound=44, constraints='center')",
     "I(site in ['east', 'north']) + I(25 < age <= 30)",
 ]

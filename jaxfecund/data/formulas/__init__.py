@@ -2,7 +2,7 @@
 
 The language and the columns' names are formulaic's, but no formula is ever run as Python. It is read into a tree of
 known row-wise operations, so a saved fit is safe to open and a row's columns never depend on the other rows.
-formulaic is imported only for the bases of `bs`, `cr` and `cc` and for contrasts other than against a reference.
+formulaic is imported only for the basis of `bs` and for contrasts other than against a reference.
 """
 
 from jaxfecund.data.formulas.syntax import variables

@@ -101,9 +101,9 @@ def intervals(x: np.ndarray, node: Node) -> Category:
     codes[codes == len(edges) - 1] = -1
     if any(isinstance(edge, float) for edge in edges):
         edges = [float(edge) for edge in edges]
-    names = [f"({a}, {b}]" if right else f"[{a}, {b})" for a, b in pairwise(edges)]
+    names: list[Level] = [f"({a}, {b}]" if right else f"[{a}, {b})" for a, b in pairwise(edges)]
     if lowest:
-        names[0] = f"[{names[0][1:]}"
+        names[0] = f"[{str(names[0])[1:]}"
     return Category(codes, node.options["labels"] or names)
 
 

@@ -42,7 +42,7 @@ class Evaluation:
 
     def rows(self, offending: np.ndarray) -> str:
         where = np.flatnonzero(offending.any(axis=0) if offending.ndim == 2 else offending)
-        return some(where if self.labels is None else np.asarray(self.labels)[where])
+        return some((where if self.labels is None else np.asarray(self.labels)[where]).tolist())
 
     def finite(self, x: np.ndarray, name: str) -> np.ndarray:
         if x.dtype.kind == "f" and not np.isfinite(x).all():

@@ -140,7 +140,7 @@ def expand(node: Node, x: np.ndarray, learnt: Mapping[str, Any]) -> Factor:
         spans = "means" not in learnt
         fields = range(1, len(knots) - (node.operation == "cc") + spans)
         build = lambda: _cubic(node, x, knots, learnt.get("means"))  # noqa: E731
-    columns = cache(build)
+    columns: Callable[[], Any] = cache(build)
     suffixes = tuple(f"[{field}]" for field in fields)
     reduced = Coding(suffixes[1:], lambda i: columns()[i + 1]) if spans else None
     return Factor(Coding(suffixes, lambda i: columns()[i]), reduced)
@@ -177,9 +177,18 @@ def _b_spline(node: Node, x: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
 
 
 def _cubic(node: Node, x: np.ndarray, knots: Any, means: Sequence[float] | None) -> np.ndarray:
-    from formulaic.transforms import cyclic_cubic_spline, natural_cubic_spline
+    """The natural or cyclic splines that are 1 at one knot and 0 at the others. formulaic's fail with three knots."""
+    from scipy.interpolate import CubicSpline
 
-    spline = cyclic_cubic_spline if node.operation == "cc" else natural_cubic_spline
-    constraints = None if means is None else np.array([means], float)
-    basis = spline(x.ravel(), knots=knots[1:-1], lower_bound=knots[0], upper_bound=knots[-1], constraints=constraints)
-    return np.array([column.reshape(x.shape) for column in basis.values()])
+    size = len(knots) - (node.operation == "cc")
+    heights = np.eye(size)[np.arange(len(knots)) % size]
+    if means is not None:  # keep the combinations whose mean in the study is 0
+        heights = heights @ np.linalg.qr(np.array([means], float).T, mode="complete").Q[:, 1:]
+    try:
+        spline = CubicSpline(knots, heights.T, axis=1, bc_type="periodic" if node.operation == "cc" else "natural")
+    except ValueError:
+        raise DataError(f"The knots of {node.name} are too large or too close together. Rescale the column.") from None
+    if node.operation == "cc":
+        return spline(x)
+    inside = np.clip(x, knots[0], knots[-1])
+    return spline(inside) + spline(inside, 1) * (x - inside)
