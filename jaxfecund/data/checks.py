@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
@@ -13,7 +15,7 @@ def offenders(cohort: Cohort, marked: np.ndarray) -> str:
     found = np.flatnonzero(marked)
     if cohort.layout == "table":
         found = np.unique(found // 2) * 2
-    labels = found if cohort.labels is None else cohort.labels[found]
+    labels: Any = found if cohort.labels is None else cohort.labels[found]
     return some(labels, "row" if cohort.layout in ("couples", "table") else "couple")
 
 

@@ -84,7 +84,7 @@ class Sheet:
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame.copy(deep=not _COPIES_ON_WRITE)
-        self.labels = frame.index
+        self.labels: Any = frame.index
         self.names = frame.columns.tolist()
         self.value_labels = dict(frame.attrs.get("value_labels") or {})
         self._places = {name: place for place, name in enumerate(self.names)}

@@ -14,6 +14,7 @@ from jaxfecund.data.cohort import MAX_DAYS
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.groups import Groups, identify
 from jaxfecund.data.layouts.cycles import Roles
+from jaxfecund.data.layouts.times import placed
 from jaxfecund.data.meanings import ISO_DATE, flags, quantities
 from jaxfecund.errors import DataError, some
 
@@ -39,6 +40,7 @@ class Diary(Sheet):
         used = None
         if subset is not None:
             used = np.flatnonzero(flags(self._by_cycle(rows.column(subset)))[cycles.codes])
+        placed(cycle.take(used))
         codes = cycles.codes if used is None else cycles.codes[used]
         event = rows.column(names.event).take(used)
         self._fixed[event.name] = self._conceptions(event, codes)

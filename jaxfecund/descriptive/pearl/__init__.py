@@ -2,5 +2,6 @@
 
 from jaxfecund.descriptive.pearl.counts import Rate, from_counts
 from jaxfecund.descriptive.pearl.repeated_studies import SamplingDistribution, sampling
+from jaxfecund.descriptive.pearl.studies import StudyRate, index
 
-__all__ = ["Rate", "SamplingDistribution", "from_counts", "sampling"]
+__all__ = ["Rate", "SamplingDistribution", "StudyRate", "from_counts", "index", "sampling"]

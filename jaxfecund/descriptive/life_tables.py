@@ -1,0 +1,166 @@
+"""The life table: the Kaplan-Meier estimate in cycles."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.study import Study
+from jaxfecund.data.survey import Units
+from jaxfecund.descriptive.risk_sets import (
+    Periods,
+    Spells,
+    boundaries,
+    partial_periods,
+    require_follow_up,
+    select,
+    split,
+)
+from jaxfecund.errors import ModelError
+
+_COLUMNS = ("time_lower", "cycle", "at_risk", "events", "hazard", "cumulative", "lower", "upper")
+_CELLS_AT_ONCE = 2_000_000
+
+
+def life_table(study: Study, by: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    """By cycle: the couples `at_risk`, their `events`, the `hazard`, and the `cumulative` chance of conception.
+
+    `by` names one or more columns; where they change, each cycle counts in its current group. Grouped times have a
+    row for each group of cycles (`time_lower`, `cycle`]. `attrs["notes"]` says what was left out.
+
+    `lower` and `upper` are on the log-log scale, from Greenwood's variance or, with weights, clusters or strata, the
+    linearised variance of the design; `at_risk` and `events` are then sums of weights of mean 1. Where `cumulative`
+    is 0 or 1 the open limit is the exact binomial one, or NaN under such a design.
+
+    >>> import jaxfecund as jf
+    >>> study = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
+    >>> jf.life_table(study).head(2).round(3)
+       cycle  at_risk  events  hazard  cumulative  lower  upper
+    0      1      586     227   0.387       0.387  0.349  0.428
+    1      2      359     123   0.343       0.597  0.558  0.637
+    """
+    normal_quantile(level)
+    cohort = select(study, by, _COLUMNS)
+    require_follow_up(cohort, "a life table")
+    keys, groups = split(cohort)
+    tables, cautions = tabulate(cohort, keys, groups, Units(cohort) if by_design(cohort) else None, level)
+    for caution in cautions:
+        warn(caution)
+    labels = keys.loc[keys.index.repeat([len(table) for table in tables])].reset_index(drop=True)
+    table = pd.concat(tables, ignore_index=True)
+    if len(keys.columns):
+        table = pd.concat([labels, table], axis=1)
+    table.attrs["notes"] = cohort.notes
+    return table
+
+
+def normal_quantile(level: float) -> float:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ModelError(f"level={level!r} is not between 0 and 1. For a 95% interval give level=0.95.")
+    return float(-ndtri((1 - level) / 2))
+
+
+def by_design(cohort: Cohort) -> bool:
+    """Whether variances must allow for weights, clusters or strata."""
+    return cohort.weights is not None or cohort.survey is not None
+
+
+def tabulate(
+    cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float
+) -> tuple[list[pd.DataFrame], list[str]]:
+    """Each group's life table, and what its reader must be told."""
+    whole = cohort.weights is None and (cohort.counts % 1 == 0).all()
+    tables, counts, cautions = [], [], []
+    for i, spells in enumerate(groups):
+        edges = boundaries([spells])
+        periods = Periods(spells, edges)
+        table = _table(periods, edges, units, level)
+        name = ", ".join(f"{column}={keys[column][i]}" for column in keys)
+        cautions += [f"{'for ' + name + ', ' if name else ''}{caution}" for caution in _cautions(table)]
+        table = table.astype({"at_risk": np.int64, "events": np.int64}) if whole else table
+        tables.append(table if cohort.grouped else table.drop(columns="time_lower"))
+        counts.append(periods)
+    if len(cautions) > 3:
+        cautions = [*cautions[:2], f"{cautions[2]} There are {len(cautions) - 3} more such cautions for other groups."]
+    return tables, cautions + partial_periods(counts)
+
+
+def _table(periods: Periods, edges: np.ndarray, units: Units | None, level: float) -> pd.DataFrame:
+    at_risk, events, failures = periods.at_risk, periods.events, periods.failures
+    seen = np.flatnonzero(at_risk > 0)
+    shown = slice(seen[0], seen[-1] + 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        hazard = events / at_risk
+        terms = np.where(failures > 0, hazard / failures, 0.0)
+        variance = np.cumsum(terms) if units is None else _linearised(periods, terms, units)
+        log_survival = np.cumsum(np.log1p(-hazard[shown]))
+        # Once everyone has conceived, cycles with nobody at risk change nothing.
+        log_survival[np.logical_or.accumulate(np.isneginf(log_survival))] = -np.inf
+        with np.errstate(over="ignore"):
+            spread = np.exp(normal_quantile(level) * np.sqrt(variance[shown]) / -log_survival)
+        lower, upper = -np.expm1(log_survival / spread), -np.expm1(log_survival * spread)
+
+    # The log-log scale ends at 0 and 1. There the limit is binomial, for the fewest couples at risk so far or for
+    # Peto's effective number; both are exact where nobody is censored.
+    tail = (1 - level) / 2 if units is None else np.nan
+    none, everyone = log_survival == 0, np.isneginf(log_survival)
+    lower[none], upper[none] = 0.0, 1 - tail ** (1 / np.minimum.accumulate(at_risk[shown][none]))
+    if everyone.any():
+        last = everyone.argmax()
+        surviving = np.exp(log_survival[last - 1]) if last else 1.0
+        lower[everyone], upper[everyone] = tail ** (surviving / at_risk[shown][last]), 1.0
+    columns = edges[:-1], edges[1:], at_risk, events, hazard
+    values = [*(column[shown] for column in columns), 0.0 - np.expm1(log_survival), lower, upper]
+    return pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
+
+
+def _linearised(periods: Periods, terms: np.ndarray, units: Units) -> np.ndarray:
+    """By period, the design's variance of log S.
+
+    A couple's influence on log S(t) is the sum over its periods j up to t of weight * (hazard - conceived) / failures.
+    """
+    spells = periods.spells
+    gained = np.append(0.0, np.cumsum(terms))
+    lost = np.zeros(len(spells.event))
+    rows = np.flatnonzero(spells.event)
+    failures = periods.failures[periods.end[rows] - 1]
+    lost[rows] = np.divide(1, failures, out=np.zeros(len(rows)), where=failures > 0)
+    couples = len(units.counts)
+    ends = np.flatnonzero(terms) + 1  # elsewhere the variance does not change
+    variances = [np.zeros(1)]
+    step = max(1, _CELLS_AT_ONCE // max(couples, len(units.survey.size)))
+    for block in range(0, len(ends), step):
+        scores = []
+        for end in ends[block : block + step]:
+            so_far = np.minimum(gained, gained[end])
+            influence = so_far[periods.end] - so_far[periods.first] - lost * (periods.end <= end)
+            scores.append(np.bincount(spells.owner, spells.weight * influence, couples))
+        variances.append((units.deviations(np.array(scores).T) ** 2).sum(0))
+    return np.concatenate(variances)[np.cumsum(terms > 0)]
+
+
+def _cautions(table: pd.DataFrame) -> list[str]:
+    cautions = []
+    if entry := table["time_lower"].iloc[0]:
+        cautions.append(
+            f"nobody is at risk before cycle {entry + 1}, so the life table's cumulative chance is that of couples who "
+            f"had not conceived by cycle {entry}, not of all who begin trying. A fitted model reaches back to cycle 1."
+        )
+    cycle, cumulative = table["cycle"].to_numpy(), table["cumulative"].to_numpy()
+    if np.isnan(cumulative).any():
+        cautions.append(
+            f"nobody is at risk in cycle {cycle[np.isnan(cumulative)][0]}, so the life table's cumulative chance is "
+            "unknown from there on. Merge groups, or fit a model, which bridges the gap."
+        )
+    elif (cumulative[:-1] == 1).any() and (table["hazard"].iloc[:-1] == 1).any():
+        cautions.append(
+            f"all who are at risk in cycle {cycle[table['hazard'] == 1][0]} conceive, so the life table's cumulative "
+            "chance stays at 1 whatever happens to couples who enter later. Merge groups, or fit a model."
+        )
+    return cautions

@@ -1,0 +1,168 @@
+"""Studies with one row a couple, and what every layout shares."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxfecund as jf
+from jaxfecund.data.checks import require_cycles, require_exposed, totals
+
+
+def couples(time, event=None, options=None, **columns):
+    frame = {"t": time, "e": [1] * len(time) if event is None else event, **columns}
+    return jf.Study.from_couples(frame, time="t", event="e", **options or {})
+
+
+def test_the_published_tables_have_their_published_totals():
+    smoking = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
+    assert (smoking.n_couples, smoking.n_events, smoking.design) == (586, 567, "prospective")
+    assert type(smoking.n_couples) is int
+    assert smoking._base.counts @ smoking._base.time == 1844
+    for grouping in ({"time_lower": "lower"}, {}):
+        study = jf.Study.from_couples(
+            jf.datasets.minnesota(), time="months", event="pregnant", counts="count", **grouping
+        )
+        assert (study.n_couples, study.n_events) == (1127, 857)
+
+
+def test_only_the_promised_names_are_public():
+    names = {name for name in dir(couples([1])) if not name.startswith(("_", "from_"))}
+    assert names == {"design", "n_couples", "n_events"}
+    with pytest.raises(TypeError, match="from_couples"):
+        jf.Study({"t": [1]})
+
+
+def test_exact_grouped_and_censored_times():
+    cohort = couples([3, 6, 6, 0.5], [1, 1, 0, 1], {"time_lower": "l"}, l=[None, 3, "n/a", None])._base
+    assert cohort.lower.tolist() == [2, 3, 6, 0]
+    assert cohort.exact.tolist() == [True, False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("time", "options", "columns", "message"),
+    [
+        ([1, 0, 0], {}, {}, r"'t' is 0 in 2 rows \(1, 2\).*add 1"),
+        ([-1], {}, {}, "negative"),
+        ([np.inf], {}, {}, "infinite"),
+        (["3", ">12"], {}, {}, "'>12' in 1 row.*time 12 and the event 0"),
+        (pd.to_datetime(["2024-01-05"]), {}, {}, "dates"),
+        ([1, None], {}, {}, "missing in 1 row.*missing='drop'"),
+        ([], {}, {}, "no rows"),
+        ([3], {"entry": "x"}, {"x": [3]}, "entry counts the cycles completed"),
+        ([3], {"entry": "x"}, {"x": [-1]}, "negative"),
+        ([3], {"time_lower": "x"}, {"x": [3]}, "not below"),
+        ([6], {"time_lower": "x", "entry": "y"}, {"x": [1], "y": [2]}, "raise time_lower"),
+        ([6], {"time_lower": "x", "censor_at": 4}, {"x": [3]}, r"inside the grouped time.*\(3, 6\]"),
+        ([6], {"time_lower": "x", "truncate_at": 4, "design": "pregnancy_only"}, {"x": [3]}, "inside the grouped"),
+        ([3], {"truncate_at": 12}, {}, "give censor_at"),
+        ([3], {"censor_at": "12"}, {}, "not a time"),
+        ([3], {"design": "retrospective"}, {}, "Choose from"),
+        ([3], {"design": "current_duration", "entry": "x"}, {"x": [0]}, "Leave entry out"),
+        ([3], {"counts": "x"}, {"x": [-1]}, "negative"),
+        ([3], {"counts": "x"}, {"x": [0]}, "no couple is left"),
+        ([3], {"weights": "x"}, {"x": [0]}, "weight 0"),
+        ([3, 4], {"weights": "x"}, {"x": [1, None]}, "'x' is missing"),
+        ([3, 4], {"cluster": "x"}, {"x": ["a", None]}, "'x' is missing"),
+        ([3], {"subset": "x"}, {"x": [False]}, "true in no row"),
+        ([3], {"subset": [True]}, {}, "name of a column"),
+        ([3], {"weights": "wieght"}, {"weight": [1]}, "Did you mean 'weight'"),
+    ],
+)
+def test_refusals(time, options, columns, message):
+    with pytest.raises(jf.DataError, match=message):
+        couples(time, None, options, **columns)
+
+
+@pytest.mark.parametrize("event", [[True, False], ["Yes", " no"], [1.0, 0.0], ["1", "0"], pd.Categorical(["y", "n"])])
+def test_event_codings(event):
+    assert couples([1, 2], event)._base.event.tolist() == [True, False]
+
+
+def test_one_and_two_are_ambiguous_but_all_alike_is_fine():
+    with pytest.raises(jf.DataError, match="1/2 is ambiguous"):
+        couples([1, 2], [1, 2])
+    assert couples([1, 2], [0, 0]).n_events == 0
+    assert jf.Study.from_couples({"t": [1, 2]}, time="t", event=True).n_events == 2
+
+
+def test_censoring():
+    cohort = couples([2, 6, 7, 9, 6.5], None, {"censor_at": 6, "entry": "x"}, x=[0, 0, 5, 6, 0])._base
+    assert cohort.time.tolist() == cohort.stop.tolist() == [2, 6, 6, 6]
+    assert cohort.event.tolist() == cohort.exact.tolist() == [True, True, False, False]
+    assert cohort.lower.tolist() == [1, 5, 6, 6]
+    assert cohort.position.tolist() == [0, 1, 2, 4]
+    assert "2 couples (2 later conceptions) and left out 1 couple" in cohort.notes[0]
+
+
+def test_truncation_leaves_out_longer_times():
+    study = couples([12, 13, 12, 11], [1, 1, 0, 0], {"design": "pregnancy_only", "truncate_at": 12})
+    assert (study._base.position.tolist(), study._size) == ([0, 3], 4)
+    assert "left out 2 couples" in repr(study)
+
+
+def test_weights_have_mean_one_after_dropping():
+    options = {"weights": "w", "counts": "c", "missing": "drop"}
+    cohort = couples([1, 2, 3], None, options, w=[10, 40, 7], c=[2, 1, 5], x=[0, 1, None])._select(["x"])
+    assert cohort.weights.tolist() == [0.5, 2]
+    assert totals(cohort) == (3, 3)
+    assert cohort.notes == ("Missing values in 'x' left out 5 couples (15 cycles and 5 conceptions in all).",)
+
+
+def test_rows_outside_the_subset_may_be_blank_and_remain_survey_units():
+    options = {"subset": "s", "cluster": "c", "survey_strata": "h"}
+    cohort = couples([None, 2, 3, 0], [None, 1, 0, 7], options, s=[0, 1, 1, 0], c=[1, 2, 1, 2], h=[1, 1, 2, 2])._base
+    assert cohort.survey.unit.tolist() == [1, 2]
+    assert cohort.survey.stratum.tolist() == [0, 0, 1, 1]
+
+
+def test_later_changes_to_the_frame_do_not_reach_the_study():
+    frame = pd.DataFrame({"t": [1.0, 2.0], "x": [5.0, 6.0]})
+    study = jf.Study.from_couples(frame, time="t", event=True)
+    frame.loc[0, ["t", "x"]] = 9.0
+    frame["x"] *= 2
+    for copy in (study, pickle.loads(pickle.dumps(study))):
+        assert (copy._select(["x"]).time[0], copy._select(["x"]).values["x"][0]) == (1, 5)
+
+
+def test_a_path_is_read(tmp_path):
+    jf.datasets.smoking().to_csv(tmp_path / "smoking.csv", index=False)
+    assert (
+        jf.Study.from_couples(tmp_path / "smoking.csv", time="Cycles", event="pregnant", counts="count").n_events == 567
+    )
+
+
+def test_what_a_discrete_model_requires():
+    require_cycles(couples([3.0, 10_000])._base)
+    with pytest.raises(jf.DataError, match=r"'t' is not a whole number in 1 row \(1\)"):
+        require_cycles(couples([1, 2.5])._base)
+    with pytest.raises(jf.DataError, match="limit of 10,000"):
+        require_cycles(couples([20240105])._base)
+    with pytest.raises(jf.DataError, match=r"1 row \(0\) conceived in a cycle with no intercourse"):
+        require_exposed(couples([1, 2], [1, 0])._base, np.array([False, False]), "no intercourse")
+
+
+def test_a_code_for_unknown_is_noticed():
+    with pytest.warns(jf.FitWarning, match="is 99 in 1 row") as caught:
+        couples([1, 12, 99], None, {"censor_at": 12})
+    assert caught[0].filename == __file__
+    couples([1, 80, 99])
+
+
+@pytest.mark.parametrize("design", ["pregnancy_only", "current_duration"])
+def test_heaps_are_noticed_until_they_are_grouped(design):
+    rng = np.random.default_rng(1)
+    months = rng.geometric(0.1, 300)
+    time = np.where(months > 9, 12 * np.round(months / 12), months) + (design == "current_duration")
+    with pytest.warns(jf.FitWarning, match="heap at.*time_lower"):
+        couples(time, None, {"design": design})
+    couples(time, None, {"design": design, "time_lower": "l"}, l=np.where(time > 11, time - 4, np.nan))
+
+
+def test_ordinary_times_do_not_heap():
+    rng = np.random.default_rng(2)
+    for size in [30, 300, 3000] * 40 + [100_000]:
+        entry, end = rng.choice([0, 5, 11], size), rng.choice([12, 24, 36])
+        time = entry + rng.geometric(rng.beta(2, 8, size))
+        couples(np.minimum(time, end), time <= end, {"entry": "x"}, x=entry)
