@@ -51,8 +51,8 @@ def warn_of_heaps(cohort: Cohort) -> None:
     time, entry, counts = cohort.time[usable].astype(np.intp), cohort.entry[usable], cohort.counts[usable]
     late = entry.any()
     everyone = np.bincount(time, counts, _HEAPS[-1] + 4)
-    # A current duration is the completed months plus one.
-    for heaps in (_HEAPS + 1, _HEAPS) if cohort.design == "current_duration" else (_HEAPS,):
+    # A current duration is the completed months plus one. Other times may be, but there 25 is a round number itself.
+    for heaps in (_HEAPS, _HEAPS + 1 if cohort.design == "current_duration" else _HEAPS[1:2] + 1):
         on, beside = np.zeros((2, len(heaps)))
         for i, heap in enumerate(heaps):
             # Late entry and the end of follow-up make steps, not heaps. So count only those who entered before the

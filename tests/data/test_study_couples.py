@@ -151,10 +151,11 @@ def test_a_code_for_unknown_is_noticed():
 
 
 @pytest.mark.parametrize("design", ["pregnancy_only", "current_duration"])
-def test_heaps_are_noticed_until_they_are_grouped(design):
+@pytest.mark.parametrize("added", [0, 1])
+def test_heaps_are_noticed_until_they_are_grouped(design, added):
     rng = np.random.default_rng(1)
     months = rng.geometric(0.1, 300)
-    time = np.where(months > 9, 12 * np.round(months / 12), months) + (design == "current_duration")
+    time = np.where(months > 9, 12 * np.round(months / 12), months) + added
     with pytest.warns(jf.FitWarning, match="heap at.*time_lower"):
         couples(time, None, {"design": design})
     couples(time, None, {"design": design, "time_lower": "l"}, l=np.where(time > 11, time - 4, np.nan))
