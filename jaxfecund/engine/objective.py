@@ -1,0 +1,130 @@
+"""Running the derivative kernels over packed samples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfecund.engine import derivatives
+from jaxfecund.engine.chunks import STACK, Chunks, Form, form_of
+from jaxfecund.engine.compiling import kernel
+from jaxfecund.engine.devices import Team
+from jaxfecund.engine.problem import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Jobs:
+    """The chunks that some members, each a sample under its own weights, sum over. A member's jobs are adjacent."""
+
+    member: np.ndarray
+    chunk: np.ndarray
+    weights: np.ndarray  # (jobs, couples in a chunk), and then lanes if there are any
+
+    def where(self, keep: np.ndarray | slice) -> Jobs:
+        return Jobs(self.member[keep], self.chunk[keep], self.weights[keep])
+
+
+class Objective:
+    """The log-likelihoods of samples of one form."""
+
+    def __init__(self, samples: Sequence[Sample], team: Team, form: Form | None = None) -> None:
+        self.team = team
+        self.form = form or form_of(samples[0])
+        self.chunks = Chunks(samples, self.form)
+        self._placed: dict[tuple[int, Any], Any] = {}
+
+    def on(self, team: Team) -> Objective:
+        """The same data, worked on by another team."""
+        other = object.__new__(Objective)
+        other.__dict__.update(self.__dict__, team=team)
+        return other
+
+    def jobs(self, samples: Sequence[int] | np.ndarray, weights: Sequence[np.ndarray] | np.ndarray) -> Jobs:
+        """Member m is samples[m] with weights[m], which has a line for each couple."""
+        chunks, capacity = self.chunks, self.form.couple_capacity
+        counts = np.diff(chunks.spans)[samples]
+        member = np.repeat(np.arange(len(counts)), counts)
+        chunk = np.arange(len(member)) + (chunks.spans[samples] - np.cumsum(counts) + counts)[member]
+        flat = np.concatenate(weights)
+        packed = np.zeros((len(chunk), capacity, *flat.shape[1:]))
+        packed[np.arange(capacity) < chunks.length[chunk, None]] = flat
+        return Jobs(member, chunk, packed)
+
+    def second_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each member's value, gradient and Hessian at its row of `x`; zeros for a member with no jobs."""
+        size = self.form.size
+        totals = self._totals(derivatives.second_order, jobs, x, (1 + size + size * size,))
+        return totals[:, 0], totals[:, 1 : 1 + size], totals[:, 1 + size :].reshape(-1, size, size)
+
+    def first_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values (members, lanes) and gradients (members, parameters, lanes), for `x` of the latter shape."""
+        totals = self._totals(derivatives.first_order, jobs, x, (1 + x.shape[1], x.shape[2]))
+        return totals[:, 0], totals[:, 1:]
+
+    def by_couple(self, x: np.ndarray, sample: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihoods (points, couples) and scores (points, couples, parameters) at each row of `x`."""
+        chunk = np.arange(*self.chunks.spans[sample : sample + 2])
+        used = np.arange(self.form.couple_capacity) < self.chunks.length[chunk, None]
+        member = np.repeat(np.arange(len(x)), len(chunk))
+        results = np.empty((len(member), self.form.couple_capacity, 1 + self.form.size))
+        jobs = Jobs(member, np.tile(chunk, len(x)), np.zeros((len(member), 0)))
+        self._run(derivatives.by_couple, jobs, x, results.__setitem__)
+        results = results.reshape(len(x), *used.shape, 1 + self.form.size)[:, used]
+        return results[..., 0], results[..., 1:]
+
+    def _totals(self, job: Callable[..., Any], jobs: Jobs, x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        if self.team.processes > 1:
+            jobs = jobs.where(slice(self.team.rank, None, self.team.processes))
+
+        def reduce(index: np.ndarray, results: np.ndarray) -> tuple[Any, np.ndarray]:
+            member = jobs.member[index]
+            if member[0] == member[-1]:
+                return member[0], results.sum(0)
+            first = np.flatnonzero(np.diff(member, prepend=-1))
+            return member[first], np.add.reduceat(results, first)
+
+        totals = np.zeros((len(x), *shape))
+        with np.errstate(all="ignore"):  # a trial point may lie outside the domain
+            for members, sums in self._run(job, jobs, x, np.errstate(all="ignore")(reduce)):
+                totals[members] += sums
+        return self.team.total(totals)
+
+    def _run(self, job: Callable[..., Any], jobs: Jobs, x: np.ndarray, collect: Callable[..., Any]) -> list[Any]:
+        """Deal the jobs to the team as calls on one stack each, and give each call's results to `collect`."""
+        team = self.team
+        function = kernel(derivatives.sweep, team.platform, job, self.form, team.vectorised)
+        capacity = int(np.clip(2**21 // self.form.size**2, 1, STACK))
+        step = min(capacity, max(-(-len(jobs.chunk) // len(team.workers)), 4))
+        stacks = jobs.chunk // STACK
+        order = np.argsort(stacks, kind="stable")
+        edges = [0, *(np.flatnonzero(np.diff(stacks[order])) + 1).tolist(), len(order)]
+        calls = [
+            order[k : min(k + step, end)]
+            for at, end in zip(edges, edges[1:], strict=False)
+            for k in range(at, end, step)
+        ]
+
+        def padded(values: np.ndarray) -> np.ndarray:
+            if len(values) == capacity:
+                return values
+            full = np.zeros((capacity, *values.shape[1:]), values.dtype)
+            full[: len(values)] = values
+            return full
+
+        def call(numbered: tuple[int, np.ndarray]) -> Any:
+            number, index = numbered
+            stack = self._stack(int(stacks[index[0]]), team.workers[number % len(team.workers)])
+            arrays = self.chunks.windows[jobs.chunk[index]], x[jobs.member[index]], jobs.weights[index]
+            results = function(stack, *map(padded, arrays), np.int32(len(index)))
+            return collect(index, np.asarray(results)[: len(index)])
+
+        return team.map(call, list(enumerate(calls)))
+
+    def _stack(self, number: int, device: Any) -> Any:
+        if (number, device) not in self._placed:
+            self._placed[number, device] = jax.device_put(tuple(self.chunks.stacks[number]), device)
+        return self._placed[number, device]

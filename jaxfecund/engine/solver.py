@@ -1,0 +1,164 @@
+"""Maximising problems: from starts, through searches and their diagnosis, to the best solution of each request."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxfecund.engine.chunks import Form
+from jaxfecund.engine.devices import Team
+from jaxfecund.engine.diagnosis import Geometry, examine, is_plain
+from jaxfecund.engine.fallback import descend
+from jaxfecund.engine.newton import Searches, search
+from jaxfecund.engine.objective import Objective
+from jaxfecund.engine.prepared import Opening, Prepared
+from jaxfecund.engine.problem import Start
+from jaxfecund.engine.solution import BOUNDARY, NOT_CONVERGED, Solution, describe
+
+VAGUE = 0.3  # a standard error of a variance beyond which there may be a second maximum
+_LARGE = 64  # chunks from which a search first runs on a part of the data
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One maximisation. `fixed` holds reported parameters by their place."""
+
+    problem: int = 0
+    weights: np.ndarray | None = None  # by distinct couple; None for the problem's own
+    fixed: Mapping[int, float] = field(default_factory=dict)
+    near: np.ndarray | None = None  # in the search's parameters: a point to start from in place of the first start
+
+
+class Solver:
+    """Solves requests on prepared problems of one form, as one batch."""
+
+    def __init__(self, problems: Sequence[Prepared], team: Team, form: Form | None = None) -> None:
+        self.problems = problems
+        self.objective = Objective([problem.sample for problem in problems], team, form)
+
+    def solve(self, requests: Sequence[Request], team: Team | None = None) -> list[Solution | None]:
+        """The best solution of each request; None where the fixed values leave no feasible point."""
+        objective = self.objective if team is None else self.objective.on(team)
+        best = self._attempt(objective, requests, [self.starts(request) for request in requests])
+        doubted = [k for k, request in enumerate(requests) if self._in_doubt(request, best[k])]
+        if doubted:
+            starts = [self._far_starts(requests[k]) for k in doubted]
+            for k, rival in zip(doubted, self._attempt(objective, [requests[k] for k in doubted], starts), strict=True):
+                best[k] = _better(best[k], rival)
+        return best
+
+    def starts(self, request: Request) -> list[Start]:
+        prepared = self.problems[request.problem]
+        starts = [replace(start, x=prepared.inward(start.x)) for start in prepared.problem.starts]
+        if request.near is None:
+            return starts
+        near = request.near
+        home = next((s for s in starts if ((s.lower <= near) & (near <= s.upper)).all()), starts[0])
+        return [replace(home, x=near), *(starts if len(starts) > 1 else ())]
+
+    def _far_starts(self, request: Request) -> list[Start]:
+        prepared = self.problems[request.problem]
+        untried = request.near is not None and len(prepared.problem.starts) == 1
+        starts = prepared.problem.starts[: int(untried)] + prepared.problem.far_starts
+        return [replace(start, x=prepared.inward(start.x)) for start in starts]
+
+    def _in_doubt(self, request: Request, solution: Solution | None) -> bool:
+        problem = self.problems[request.problem].problem
+        if solution is None or solution.states.max() == NOT_CONVERGED:
+            return True
+        if not problem.far_starts:
+            return False
+        spread = np.linalg.norm(solution.basis[problem.ceiling], axis=1)
+        return bool(solution.states.max() > BOUNDARY or ((spread > VAGUE) | (spread == 0)).any())
+
+    def _attempt(
+        self, objective: Objective, requests: Sequence[Request], starts: list[list[Start]]
+    ) -> list[Solution | None]:
+        owners, openings, weights = [], [], []
+        for k, request in enumerate(requests):
+            prepared = self.problems[request.problem]
+            own = prepared.weights if request.weights is None else request.weights
+            for opening in prepared.openings(starts[k], own, request.fixed):
+                owners.append(k)
+                openings.append(opening)
+                weights.append(own)
+        best: list[Solution | None] = [None] * len(requests)
+        if not openings:
+            return best
+        samples = [requests[k].problem for k in owners]
+        problems = [self.problems[sample] for sample in samples]
+        s = Searches(
+            objective,
+            objective.jobs(samples, weights),
+            np.array([opening.x for opening in openings]),
+            np.array([opening.lower for opening in openings]),
+            np.array([opening.upper for opening in openings]),
+            np.array([prepared.scale for prepared in problems]),
+            np.array([prepared.problem.relative for prepared in problems]),
+            np.clip([1e-12 * own.sum() for own in weights], 1e-20, 1e-6),
+            [opening.constraints for opening in openings],
+        )
+        members = np.arange(len(owners))
+        _warm_up(s, np.array([requests[k].near is None for k in owners]))
+        search(s, members)
+        for member in members[~s.converged & np.isfinite(s.value)]:
+            rivals = s.converged & (np.array(owners) == owners[member])
+            if not (s.value[rivals] >= s.value[member]).any():
+                descend(s, member)
+                search(s, members[[member]])
+        plain = is_plain(s, members)
+        for member in range(len(owners)):
+            rivals = s.converged & (np.array(owners) == owners[member]) & plain
+            if not (s.value[rivals] > s.value[member] + 1e-3).any() or (not plain[member] and s.converged[member]):
+                solution = _conclude(s, member, problems[member], openings[member], plain[member])
+                best[owners[member]] = _better(best[owners[member]], solution)
+        return best
+
+
+def _warm_up(s: Searches, cold: np.ndarray) -> None:
+    """Bring large searches near their maximum on a part of their chunks, so that few full passes remain."""
+    chunks = np.bincount(s.jobs.member, minlength=len(s.x))
+    members = np.flatnonzero(cold & (chunks >= _LARGE))
+    if not len(members):
+        return
+    stride = int(np.clip(chunks[members].min() // 16, 4, 16))
+    part = replace(s, jobs=s.jobs.where(s.jobs.chunk % stride == 0), x=s.x.copy(), tolerance=np.ones(len(s.x)))
+    _warm_up(part, cold)
+    search(part, members)
+    s.x[part.converged] = part.x[part.converged]
+
+
+def _conclude(s: Searches, member: int, prepared: Prepared, opening: Opening, plain: bool) -> Solution:
+    problem, geometry, nothing = prepared.problem, None, np.zeros(s.x.shape[1])
+    for _ in range(5):
+        x, moving = s.x[member], opening.lower < opening.upper
+        dropped = moving & (problem.dropped(prepared.outward(x)) if problem.dropped else False)
+        if not s.converged[member]:
+            break
+        if plain and not dropped.any() and not (problem.ceiling & moving & (x == opening.upper)).any():
+            axes = np.eye(len(x))
+            geometry = Geometry(s.root[member], axes[s.held[member] & moving], axes[:, :0], nothing, nothing)
+            break
+        found = examine(s, member, prepared.origin, problem.ceiling, dropped)
+        if found.better is None:
+            geometry = found
+            break
+        s.x[member] = found.better
+        search(s, np.array([member]))
+    scales = prepared.scale, s.unit(member)
+    return describe(
+        problem, prepared.matrix, s.x[member].copy(), s.value[member], geometry, scales, opening.pins, dropped
+    )
+
+
+def _better(first: Solution | None, second: Solution | None) -> Solution | None:
+    """The higher solution; of two as high as each other, the one with the better status, or else the first."""
+    if first is None or second is None:
+        return first or second
+    if first.loglik == second.loglik or abs(first.loglik - second.loglik) < 1e-7 + 1e-12 * abs(
+        max(first.loglik, second.loglik)
+    ):
+        return second if second.states.max() < first.states.max() else first
+    return second if second.loglik > first.loglik else first

@@ -1,0 +1,34 @@
+"""Elementary functions written so that two derivatives stay finite and accurate where the plain forms fail."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, which is 1 at 0."""
+    small = jnp.abs(x) < 1e-3
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series = 1 + near * (-1 / 2 + near * (1 / 3 + near * (-1 / 4 + near * (1 / 5 - near / 6))))
+    return jnp.where(small, series, jnp.log1p(far) / far)
+
+
+def log_complement(x: Array) -> Array:
+    """log(1 - exp(x)), which is -inf from 0 on."""
+    return jnp.log(jnp.where(x >= 0, 0, -jnp.expm1(x)))
+
+
+def times(count: Array, term: Array) -> Array:
+    """count * term, where a count of 0 gives 0 even if the term is infinite."""
+    return jnp.where(count != 0, count * term, 0)
+
+
+def log_mixture(log_terms: Array, shares: Array) -> Array:
+    """log(sum(shares * exp(log_terms))), smooth in shares that are 0."""
+    top = jax.lax.stop_gradient(log_terms.max())
+    return top + jnp.log((shares * jnp.exp(log_terms - top)).sum())
+
+
+def inverse_link(link: str, predictor: Array) -> Array:
+    """A parameter on its natural scale, for the links "identity", "log" and "logit"."""
+    return predictor if link == "identity" else jnp.exp(predictor) if link == "log" else jax.nn.sigmoid(predictor)

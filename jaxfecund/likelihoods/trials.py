@@ -1,0 +1,104 @@
+"""Hazards in trials of any treatment sequence (Hanley, Dendukuri, Platt and Mayrand).
+
+A unit is one cycle: whether it is `treated`, whether it has an `event`, and the earlier failures on each treatment.
+Each model has two sets of parameters: those that users see, and those in which its constraints are simple bounds.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfecund.likelihoods.waiting import Data
+
+
+def _bernoulli(hazard: Array, event: Array) -> Array:
+    inside = (hazard >= 0) & (hazard <= 1 + 1e-12)
+    return jnp.where(inside, jnp.log(jnp.where(event > 0, hazard, jnp.maximum(1 - hazard, 0))), -jnp.inf)
+
+
+def moments_from_canonical(canonical: Array) -> Array:
+    """The raw moments of a distribution on [0, 1] from its canonical moments (Dette and Studden 1997).
+
+    Moment n is a sum over the paths of n steps up and n down that stay above the ground, in which a step down from
+    height k weighs (1 - canonical[k - 1]) * canonical[k].
+    """
+    down = canonical * jnp.append(1, 1 - canonical[:-1])
+
+    def walk(paths: Array, _: None) -> tuple[Array, Array]:
+        paths = jnp.append(0, paths[:-1]) + jnp.append(down * paths[1:], 0)
+        return paths, paths[0]
+
+    return jax.lax.scan(walk, jnp.eye(len(canonical) + 1)[0], length=2 * len(canonical))[1][1::2]
+
+
+@dataclass(frozen=True)
+class Canonical:
+    """(log ratio, canonical moments, side) to (log ratio, moments). On side 1, p is at most 1 / ratio."""
+
+    order: int
+
+    def values(self, x: Array) -> Array:
+        reach = jnp.exp(-x[-1] * x[0] * np.arange(1, self.order + 1))
+        return jnp.append(x[0], moments_from_canonical(x[1:-1]) * reach)
+
+    def equation(self, index: int, value: float) -> tuple[np.ndarray, float]:
+        """Only the log ratio can be held."""
+        return np.eye(self.order + 2)[index], value
+
+
+@dataclass(frozen=True)
+class Moments:
+    """h = E[p w] / E[w], times the ratio if treated, with w = (1 - p)^u0 (1 - ratio p)^u1.
+
+    `control_terms` and `treated_terms` hold the coefficients of (1 - x)^u0 and (1 - x)^u1. Higher moments are 0.
+    """
+
+    search: Canonical | None
+
+    def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
+        values = self.search.values(predictors) if self.search else predictors
+        size = len(values)
+        moments = jnp.concatenate([jnp.ones(1), values[1:], jnp.zeros(size)])
+        terms = jnp.outer(data["control_terms"], data["treated_terms"] * jnp.exp(values[0] * np.arange(size)))
+        power = np.add.outer(np.arange(size), np.arange(size))
+        mean = (terms * moments[power + 1]).sum() / (terms * moments[power]).sum()
+        return _bernoulli(mean * jnp.exp(values[0] * data["treated"]), data["event"])
+
+
+@dataclass(frozen=True)
+class Intercepts:
+    """(c treatment, c control, the rest) to (log ratio, c control, the rest)."""
+
+    size: int
+
+    def values(self, x: Array) -> Array:
+        return jnp.append(jnp.log(x[1] / x[0]), x[1:])
+
+    def equation(self, index: int, value: float) -> tuple[np.ndarray, float]:
+        axes = np.eye(self.size)
+        return (axes[index], value) if index else (axes[1] - np.exp(value) * axes[0], 0.0)
+
+
+@dataclass(frozen=True)
+class Reciprocal:
+    """1 / h = c + d own + g other, with c, d and g those of the cycle's treatment and g set by the carry-over."""
+
+    carryover: str
+    search: bool  # whether the first parameter is c on treatment, and not the log ratio
+
+    def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
+        c0, d0, d1 = predictors[1:4]
+        c1 = predictors[0] if self.search else c0 * jnp.exp(-predictors[0])
+        if self.carryover == "failure_ratio":
+            exchange = (1 - 1 / c0) / (1 - 1 / c1)
+            g0, g1 = d0 * exchange, d1 / exchange
+        elif self.carryover == "beta_ratio":  # the slopes cancel from d0 * (beta0 / beta1), so they may be 0
+            g0, g1 = d1 * (c0 - 1) / (c1 - 1), d0 * (c1 - 1) / (c0 - 1)
+        else:
+            g0, g1 = predictors[4:]
+        own, other = data["own"], data["other"]
+        reciprocal = jnp.where(data["treated"] > 0, c1 + d1 * own + g1 * other, c0 + d0 * own + g0 * other)
+        return _bernoulli(1 / reciprocal, data["event"])
