@@ -78,9 +78,7 @@ class Cohort:
         """Whether any conception is known only to within several cycles."""
         return bool((self.time - self.lower > 1).any())
 
-    def observe(
-        self, base: np.ndarray, entry: np.ndarray, time: np.ndarray, event: np.ndarray | None = None
-    ) -> Cohort:
+    def observe(self, base: np.ndarray, entry: np.ndarray, time: np.ndarray, event: np.ndarray | None = None) -> Cohort:
         """Couples with the covariate histories of those in `base`, seen from `entry` to `time` instead.
 
         A history that ends too soon goes on as its last row. With no `event`, nobody conceives.

@@ -1,6 +1,10 @@
-"""Small results that several layers return."""
+"""What results in several layers share: the record of a test, and the level of an interval."""
 
 from dataclasses import dataclass
+from numbers import Real
+from statistics import NormalDist
+
+from jaxfecund.errors import ModelError
 
 
 @dataclass(frozen=True)
@@ -10,3 +14,10 @@ class ChiSquareTest:
     statistic: float
     df: int
     p_value: float
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors an interval of this level reaches on each side."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ModelError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
+    return NormalDist().inv_cdf((1 + float(level)) / 2)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.study import Study
 from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.risk_sets import (
@@ -22,7 +21,6 @@ from jaxfecund.descriptive.risk_sets import (
     select,
     split,
 )
-from jaxfecund.errors import ModelError
 
 _COLUMNS = ("time_lower", "cycle", "at_risk", "events", "hazard", "cumulative", "lower", "upper")
 _CELLS_AT_ONCE = 2_000_000
@@ -58,12 +56,6 @@ def life_table(study: Study, by: str | Sequence[str] | None = None, *, level: fl
         table = pd.concat([labels, table], axis=1)
     table.attrs["notes"] = cohort.notes
     return table
-
-
-def normal_quantile(level: float) -> float:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ModelError(f"level={level!r} is not between 0 and 1. For a 95% interval give level=0.95.")
-    return float(-ndtri((1 - level) / 2))
 
 
 def by_design(cohort: Cohort) -> bool:

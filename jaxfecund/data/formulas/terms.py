@@ -95,6 +95,22 @@ class Terms:
         evaluation = Evaluation(given, self._learnt, labels=labels)
         return _multiply(parsed, [evaluation.factor(node) for node in parsed.factors], self._layout, evaluation, rows)
 
+    def columns_in(self, values: Mapping[str, Any], rows: int) -> dict[str, np.ndarray]:
+        """By name, the columns that involve these variables. One that also needs another variable is refused."""
+        parsed = parse(self.formula)
+        chosen = {}
+        for name, parts in zip(self.names, self._layout.parts, strict=True):
+            used = {variable for i, _, _ in parts for variable in parsed.factors[i].variables}
+            if used & values.keys() and used - values.keys():
+                raise DataError(f"The term {name!r} also needs a value for {listed(sorted(used - values.keys()))}.")
+            if used & values.keys():
+                chosen[name] = parts
+        needed = {i for parts in chosen.values() for i, _, _ in parts}
+        evaluation = Evaluation(dict(values), self._learnt)
+        factors: list[Any] = [evaluation.factor(node) if i in needed else None for i, node in enumerate(parsed.factors)]
+        layout = Layout(tuple(chosen), tuple(chosen.values()), (False,) * len(chosen), {})
+        return dict(zip(chosen, _multiply(parsed, factors, layout, evaluation, rows), strict=True))
+
     def to_json(self) -> dict[str, Any]:
         """Plain values. Of the data they hold only levels, knots and moments."""
         return {

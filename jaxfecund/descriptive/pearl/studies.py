@@ -12,9 +12,10 @@ import pandas as pd
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import counted, offenders, require_cycles
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.study import Study
 from jaxfecund.data.survey import Units
-from jaxfecund.descriptive.life_tables import by_design, normal_quantile, tabulate
+from jaxfecund.descriptive.life_tables import by_design, tabulate
 from jaxfecund.descriptive.pearl.rates import poisson_interval, units_in_100_years
 from jaxfecund.descriptive.risk_sets import Spells, select, split
 from jaxfecund.errors import DataError, ModelError

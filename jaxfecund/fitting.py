@@ -1,0 +1,265 @@
+"""`fit`, and the `Fit` that it returns: a thin face over the layers below."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.records import ChiSquareTest
+from jaxfecund.data.study import Study
+from jaxfecund.engine.devices import Team
+from jaxfecund.errors import ModelError, Status, choice
+from jaxfecund.inference import effects, estimation, intervals, predictions
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.progress import check_count, check_seed
+from jaxfecund.models.base import Model
+from jaxfecund.output.summaries import Summary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxfecund.inference.bootstrap import Refits
+    from jaxfecund.inference.goodness import GoodnessOfFit
+
+
+def fit(
+    model: Model,
+    study: Study,
+    *,
+    fixed: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    covariance: str | None = None,
+    devices: Any = None,
+) -> Fit:
+    """Fit a model to a study by maximum likelihood. A status other than "converged" gives a `FitWarning`.
+
+    Args:
+        fixed: values at which to hold parameters, by name. All may be fixed.
+        start: values from which to search, by name.
+        covariance: "observed" (the default), "expected", or "robust" (the default with weights or clusters).
+        devices: JAX devices, or a back end's name. By default, the default back end's local devices.
+    """
+    estimate, evidence = estimation.estimate(model, study, fixed, start, covariance, devices)
+    if estimate.warnings:
+        warn(" ".join(estimate.warnings))
+    return Fit(estimate, evidence)
+
+
+def load(path: str | os.PathLike[str], study: Study | None = None) -> Fit:
+    """Open a saved fit. Given the `study` that it was fitted to, it can also do what needs the data."""
+    from jaxfecund.output.saved import read_fit
+
+    return Fit(*read_fit(path, study))
+
+
+def from_params(model: Model, params: Mapping[str, float], cov: Any = None) -> Fit:
+    """A fit with no data, to predict from published values. With their covariance `cov`, predictions get intervals.
+
+    A beta distribution may be given as `alpha` and `beta`, or as `mean` and `sd`; a gamma-exponential as `a` and `nu`.
+    """
+    from jaxfecund.inference.published import given_estimate
+
+    return Fit(given_estimate(model, params, cov))
+
+
+class Fit:
+    """A fitted model. It comes from `jf.fit`, `jf.fit_many`, `jf.load` or `jf.from_params`."""
+
+    def __init__(self, estimate: Estimate, evidence: Evidence | None = None) -> None:
+        self._estimate, self._evidence = estimate, evidence
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.model!r}: {self.status}, loglik {self.loglik:.4f}>"
+
+    def _data(self, what: str) -> Evidence:
+        if self._evidence is None:
+            raise ModelError(
+                f"{what} needs the data, and this fit has none. Open a saved one with jf.load(path, study=...)."
+            )
+        return self._evidence
+
+    @property
+    def _cohort(self) -> Cohort | None:
+        return None if self._evidence is None else self._evidence.cohort
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._estimate.names, name="parameter")
+
+    @property
+    def model(self) -> Model:
+        return self._estimate.model
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates; ±inf for one that runs away, or that stands for a probability of 0 or 1."""
+        return pd.Series(self._estimate.shown, self._index, name="estimate", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors; NaN for a parameter that is fixed, on a bound, infinite or not identified."""
+        return pd.Series(self._estimate.se, self._index, name="se")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        root, measured = self._estimate.root, self._estimate.measured
+        return pd.DataFrame(np.where(np.outer(measured, measured), root @ root.T, np.nan), self._index, self._index)
+
+    @property
+    def loglik(self) -> float:
+        """With no combinatorial constant."""
+        return self._estimate.loglik
+
+    @property
+    def aic(self) -> float:
+        """NaN with weights or clusters."""
+        return np.nan if self._estimate.pseudo else 2 * self._estimate.free - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """With the number of couples as the sample size."""
+        return float(self.aic + self._estimate.free * (np.log(self.n_couples or np.nan) - 2))
+
+    @property
+    def n_couples(self) -> float:
+        return self._estimate.n_couples
+
+    @property
+    def n_events(self) -> float:
+        return self._estimate.n_events
+
+    @property
+    def status(self) -> Status:
+        """The worst of the parameters' states. It equals its string."""
+        return self._estimate.status
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """By parameter: estimate, se, interval, Wald p-value and state, and for the formula's terms their ratio."""
+        return intervals.table(self._estimate, self._evidence, level)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The table, with the study, the assumptions and the status in words."""
+        return summarise(self._estimate, self.table(level), level, (self.aic, self.bic))
+
+    def conf_int(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
+        """`lower` and `upper`, by "wald" or "profile". A boundary or infinite parameter always gets a profile."""
+        evidence = self._data("A profile interval") if method == "profile" else self._evidence
+        return pd.DataFrame(intervals.limits(self._estimate, evidence, level, method), self._index, ["lower", "upper"])
+
+    def wald_test(self, term: str | Sequence[str]) -> ChiSquareTest:
+        """Test that all of a term's parameters, or all those in a list, are 0."""
+        return intervals.wald_test(self._estimate, term)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        cycles: Any = None,
+        *,
+        kind: str = "cumulative",
+        after: float = 0,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """For each row of `newdata` and each cycle: `estimate`, `lower` and `upper`.
+
+        Args:
+            newdata: covariates, which stay the same in every cycle. A diary's variable takes a list, one value a day.
+            cycles: counted from the start of trying; by default the next 12.
+            kind: "cumulative", the chance of conceiving by then; "survival"; "hazard"; or "sterile", the chance of
+                being sterile for a couple who has not conceived by then.
+            after: the number of cycles that have already failed.
+        """
+        return predictions.predict(self._estimate, self._cohort, newdata, cycles, kind, after).frame(level)
+
+    def predict_days(self, newdata: Any = None, cycles: Any = 1, *, level: float = 0.95) -> pd.DataFrame:
+        """By day, the chance of conceiving in a cycle when it, and each before it, had one act on that day."""
+        return predictions.predict_days(self._estimate, newdata, cycles).frame(level)
+
+    def contrast(self, newdata: Any, *, reference: Any, level: float = 0.95) -> pd.DataFrame:
+        """Each row's ratio to a reference row, in the model's `measure`. Covariates that cancel may be left out."""
+        return effects.contrast(self._estimate, newdata, reference).frame(level)
+
+    def standardize(
+        self, settings: Any, *, cycles: Any = None, kind: str = "cumulative", after: float = 0, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Predictions averaged over the couples' first rows, with some covariates set, as in {"smoker": [0, 1]}.
+
+        Each setting also has its `difference` from and `ratio` to the first, with intervals.
+        """
+        cohort = self._data("standardize").cohort
+        return effects.standardize(self._estimate, cohort, settings, cycles, kind, after).frame(level)
+
+    def distribution(self, newdata: Any = None) -> pd.DataFrame:
+        """The `mean` and `sd` of first-cycle fecundability among the fertile, and the family's usual parameters."""
+        return predictions.distribution(self._estimate, self._cohort, newdata)
+
+    def delta(self, function: Callable[..., Any], *, level: float = 0.95) -> effects.Delta | pd.DataFrame:
+        """`estimate`, `se`, `lower` and `upper` of a JAX function of the parameters' dict; several give a row each."""
+        return effects.delta(self._estimate, function, level)
+
+    def goodness_of_fit(self, bins: Sequence[float] | None = None) -> GoodnessOfFit:
+        """Observed against expected conceptions, with a chi-square test. `bins` are the last cycles of the groups."""
+        from jaxfecund.inference.goodness import goodness_of_fit
+
+        return goodness_of_fit(self._estimate, self._data("goodness_of_fit"), bins)
+
+    def bootstrap(
+        self,
+        n: int,
+        *,
+        seed: int | None = None,
+        kind: str = "resample",
+        devices: Any = None,
+        progress: bool | None = None,
+    ) -> Refits:
+        """Refit `n` replicates, of which number i is drawn from (seed, i).
+
+        "resample" draws couples, or clusters within strata; "parametric" draws new outcomes from the fit. A table's
+        events are always drawn from the fit. `progress` shows a bar: by default on a terminal or in a notebook.
+        """
+        from jaxfecund.inference import resampling
+        from jaxfecund.inference.bootstrap import Refits
+
+        choice("kind", kind, ("resample", "parametric"))
+        estimate, evidence, team = self._estimate, self._data("The bootstrap"), Team.of(devices)
+        n, seed = check_count("n", n), check_seed(seed, team)
+        if kind == "parametric" and evidence.cohort.layout != "table":
+            from jaxfecund.inference.parametric import refit_simulated
+
+            return Refits(estimate, evidence, refit_simulated(estimate, evidence, n, seed, team, progress), seed)
+        counts = resampling.redrawn(estimate, evidence, seed)
+        return Refits(estimate, evidence, resampling.refit_counts(estimate, evidence, counts, n, team, progress), seed)
+
+    def refit(self, weights: Any, *, devices: Any = None, progress: bool | None = None) -> Refits:
+        """Refit under each row of `weights`, which multiplies the couples, or counted rows, in order of appearance."""
+        from jaxfecund.inference import resampling
+        from jaxfecund.inference.bootstrap import Refits
+
+        estimate, evidence = self._estimate, self._data("A refit")
+        counts, n = resampling.reweighted(evidence, weights)
+        return Refits(
+            estimate, evidence, resampling.refit_counts(estimate, evidence, counts, n, Team.of(devices), progress)
+        )
+
+    def plot(self, kind: str = "cumulative", *, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw "cumulative", "hazard", "distribution", "days", "forest", "profile" or "bootstrap"."""
+        from jaxfecund.output.plots import plot
+
+        return plot(self._estimate, self._evidence, kind, ax, **options)
+
+    def report(self, path: str | os.PathLike[str], *, refits: Refits | None = None, level: float = 0.95) -> None:
+        """Write one self-contained HTML file: the study, the table, plots, checks and a methods paragraph."""
+        from jaxfecund.output.reports import write_report
+
+        write_report(self._estimate, self._evidence, self.summary(level), path, refits, level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, with no couple's data in it, for `jf.load`."""
+        from jaxfecund.output.saved import write_fit
+
+        write_fit(self._estimate, self._evidence, path)

@@ -1,0 +1,139 @@
+"""The results of refits, and intervals from them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.records import normal_quantile
+from jaxfecund.engine.refits import Replicates
+from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
+from jaxfecund.errors import ModelError, choice
+from jaxfecund.inference.estimate import STATUSES, Estimate, Evidence
+from jaxfecund.inference.newdata import couples_of
+from jaxfecund.inference.predictions import SCALE_OF, Question
+from jaxfecund.inference.quantities import SCALES, labelled
+
+
+def percentiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Quantiles by linear interpolation, without the NaNs. One that touches an infinite value is infinite."""
+    values = np.sort(values[~np.isnan(values)])
+    if not len(values) or np.isnan(shares).any():
+        return np.full(len(shares), np.nan)
+    at = shares * (len(values) - 1)
+    below, above = values[np.floor(at).astype(int)], values[np.ceil(at).astype(int)]
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isinf(below), below, np.where(np.isinf(above), above, below + (at % 1) * (above - below)))
+
+
+class Refits:
+    """Replicates of a fit. Every one keeps its row, whatever its status.
+
+    Attributes:
+        params: a row for each replicate.
+        loglik, status: a value for each replicate.
+        seed: the seed of a bootstrap, which is drawn afresh if none was given.
+    """
+
+    def __init__(self, estimate: Estimate, evidence: Evidence, replicates: Replicates, seed: int | None = None) -> None:
+        self._estimate, self._evidence, self._replicates, self.seed = estimate, evidence, replicates, seed
+        index = pd.RangeIndex(len(replicates.loglik), name="replicate")
+        self._states = np.where(estimate.fixed & (replicates.states < NOT_CONVERGED), 0, replicates.states)
+        ranks = self._states.max(1)
+        self.params = pd.DataFrame(np.where(estimate.fixed, estimate.values, replicates.shown), index, estimate.names)
+        self.loglik = pd.Series(replicates.loglik, index, name="loglik")
+        self.status = pd.Series(np.array([status.value for status in STATUSES], object)[ranks], index, name="status")
+        if ranks.any():
+            counts = np.bincount(ranks)
+            kinds = ", ".join(f"{counts[rank]:,} {STATUSES[rank]}" for rank in np.flatnonzero(counts) if rank)
+            names = [estimate.names[k] for k in np.flatnonzero(self._states[ranks < NOT_CONVERGED].any(0))]
+            where = f", in {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}" if names else ""
+            warn(
+                f"Of {len(ranks):,} replicates, {kinds}{where}. Boundary and infinite values count in intervals, and "
+                "finite ones in se; values that are not identified or not converged count in neither."
+            )
+
+    def __len__(self) -> int:
+        return len(self.params)
+
+    def __repr__(self) -> str:
+        return f"<Refits: {len(self):,} replicates of {len(self._estimate.names)} parameters>"
+
+    def _usable(self) -> np.ndarray:
+        return np.where((self._states < NOT_IDENTIFIED) & ~self._estimate.fixed, self.params.to_numpy(), np.nan)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard deviation of each parameter's finite values."""
+        values = self._usable()
+        return (
+            pd.DataFrame(np.where(np.isfinite(values), values, np.nan), columns=self._estimate.names).std().rename("se")
+        )
+
+    def conf_int(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
+        """`lower` and `upper` for each parameter, by the "percentile" method or by "bca" (Efron 1987)."""
+        choice("method", method, ("percentile", "bca"))
+        z, values = normal_quantile(level) * np.array([-1, 1]), self._usable()
+        shares = np.tile(ndtr(z), (values.shape[1], 1))
+        if method == "bca":
+            shares = self._corrected(values, z)
+        ends = [percentiles(column, share) for column, share in zip(values.T, shares, strict=True)]
+        return pd.DataFrame(ends, pd.Index(self._estimate.names, name="parameter"), ["lower", "upper"])
+
+    def _corrected(self, values: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The acceleration is the skewness of the units' influence, the infinitesimal jackknife."""
+        estimate, evidence = self._estimate, self._evidence
+        cohort = evidence.cohort
+        influence, counts = evidence.influence @ evidence.solution.root.T, cohort.counts
+        if cohort.survey is not None and cohort.survey.clustered:
+            totals = np.zeros((len(cohort.survey.size), influence.shape[1]))
+            np.add.at(totals, cohort.survey.unit, influence * counts[:, None])
+            means = pd.DataFrame(totals).groupby(cohort.survey.stratum).transform("mean").to_numpy()
+            influence, counts = totals - means, np.ones(len(totals))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            acceleration = np.nan_to_num(counts @ influence**3 / (6 * (counts @ influence**2) ** 1.5))[:, None]
+            below = (values < estimate.shown).sum(0) + (values == estimate.shown).sum(0) / 2
+            bias = ndtri(below / (~np.isnan(values)).sum(0))[:, None]
+            shares = ndtr(bias + (bias + z) / np.maximum(1 - acceleration * (bias + z), 1e-9))
+        lost = [
+            name
+            for name, row, fixed in zip(estimate.names, shares, estimate.fixed, strict=True)
+            if np.isnan(row).any() and not fixed
+        ]
+        if lost:
+            warn(f"All replicates of {', '.join(lost)} lie on one side of the estimate, so there is no BCa interval.")
+        return shares
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        cycles: Any = None,
+        kind: str = "cumulative",
+        after: float = 0,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """As `Fit.predict`: the full fit's estimate, with the percentile interval of the replicates' predictions."""
+        estimate, shares = self._estimate, ndtr(normal_quantile(level) * np.array([-1, 1]))
+        question = Question.of(estimate, cycles, kind, after)
+        frame, couples = couples_of(estimate, newdata, self._evidence.cohort)
+        usable = self._states.max(1) < NOT_CONVERGED
+        if not usable.any():
+            raise ModelError("No replicate converged, so there is nothing to predict from.")
+        imagined, unheld = question.imagined(couples), self._states[usable] == NOT_IDENTIFIED
+        points, back = self._replicates.values[usable], SCALES[SCALE_OF[kind]]
+        (centre,), (slopes,) = question.answer(estimate, imagined, estimate.values[None])
+        step = max(2_000_000 // (max(len(imagined), 64) * points.shape[1]), 1)
+        draws = [
+            question.answer(estimate, imagined, np.vstack([estimate.values, points[k : k + step]]), quiet=True)[0][1:]
+            for k in range(0, len(points), step)
+        ]
+        with np.errstate(over="ignore"):
+            # A replicate says nothing of a prediction that rests on a parameter which it does not identify.
+            values = np.where(unheld @ (np.abs(slopes) > 1e-9).T, np.nan, back(np.vstack(draws)))
+            lower, upper = np.array([percentiles(column, shares) for column in values.T]).T
+            return labelled(question.labels(frame), {"estimate": back(centre), "lower": lower, "upper": upper})

@@ -1,0 +1,130 @@
+"""The plain record of a fit, and the data behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.engine.devices import Team
+from jaxfecund.engine.prepared import Prepared
+from jaxfecund.engine.solution import Solution
+from jaxfecund.engine.solver import Solver
+from jaxfecund.errors import ModelError, Status, suggestion
+from jaxfecund.models.base import Assembly, Model, Structure, Unknown
+
+STATUSES = tuple(Status)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """All that can be said without the data. Arrays have one line a parameter, in the order of `unknowns`."""
+
+    model: Model
+    structure: Structure
+    unknowns: tuple[Unknown, ...]
+    values: np.ndarray  # always finite
+    shown: np.ndarray  # with infinities for what has run away, and NaN for what has no effect
+    states: np.ndarray  # ranks of `Status`
+    fixed: np.ndarray  # mask
+    measured: np.ndarray  # mask of those with a standard error
+    root: np.ndarray  # root @ root.T is the covariance over the free directions
+    loose: np.ndarray  # columns: directions along which the data do not hold the values
+    covariance: str  # "observed", "expected" or "robust"; or "given" or "none", for published values
+    loglik: float = np.nan
+    n_couples: float = 0
+    n_events: float = 0
+    pseudo: bool = False  # whether weights, clusters or strata make this a pseudo-likelihood
+    design: str = "prospective"
+    notes: tuple[str, ...] = ()  # about the study, and then the model's assumptions
+    warnings: tuple[str, ...] = ()
+    profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)  # by parameter and level
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [unknown.name for unknown in self.unknowns]
+
+    @property
+    def status(self) -> Status:
+        return STATUSES[self.states.max(initial=0)]
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.where(self.measured, np.linalg.norm(self.root, axis=1), np.nan)
+
+    @property
+    def free(self) -> int:
+        """How many parameters were estimated."""
+        return int((~self.fixed).sum())
+
+
+def place_of(name: Any, names: list[str]) -> int:
+    if name not in names:
+        raise ModelError(f"The model has no parameter {name!r}. {suggestion(name, names)}")
+    return names.index(name)
+
+
+class Evidence:
+    """A cohort made ready for the engine under one model, and where the search for its maximum ended."""
+
+    solution: Solution
+
+    def __init__(self, model: Model, structure: Structure, cohort: Cohort, team: Team, study: Any = None) -> None:
+        self.model, self.structure, self.cohort, self.team = model, structure, cohort, team
+        self.study = study  # which keeps the cohort's views of the user's frame valid
+        self.fixed: Mapping[int, float] = {}
+        self.assembly: Assembly = model._assemble(structure, cohort, "search")
+        self.factors = unit_factors(cohort, self.assembly)
+        weights = unit_weights(cohort.counts, self.assembly, self.factors)
+        self.prepared = Prepared(model._problem(structure, cohort, self.assembly, weights))
+
+    @cached_property
+    def solver(self) -> Solver:
+        return Solver([self.prepared], self.team)
+
+    @property
+    def pseudo(self) -> bool:
+        return self.cohort.weights is not None or self.cohort.survey is not None
+
+    def weights_for(self, counts: np.ndarray) -> np.ndarray:
+        """The solver's weights (replicates, distinct units) where couples have these counts (replicates, couples)."""
+        weights, inverse = unit_weights(counts, self.assembly, self.factors), self.prepared.inverse
+        return weights if inverse is None else np.array([np.bincount(inverse, line) for line in weights])
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """(couples, directions): each couple's weighted score along the columns of the solution's root."""
+        scores = self.solver.objective.by_couple(self.solution.x[None])[1][0]
+        scores = np.where(self.prepared.weights[:, None] > 0, scores, 0)
+        scores = np.where(self.solution.basis.any(1), scores, 0) @ self.solution.basis
+        scores = scores if self.prepared.inverse is None else scores[self.prepared.inverse]
+        scores = scores if self.factors is None else scores * self.factors[:, None]
+        return by_owner(scores, self.assembly.owner, len(self.cohort))
+
+
+def unit_factors(cohort: Cohort, assembly: Assembly) -> np.ndarray | None:
+    """Each unit's sampling weight."""
+    if cohort.weights is None:
+        return None
+    return cohort.weights[cohort.offsets[:-1] if assembly.owner is None else assembly.source]
+
+
+def unit_weights(counts: np.ndarray, assembly: Assembly, factors: np.ndarray | None) -> np.ndarray:
+    counts = counts if assembly.owner is None else counts[..., assembly.owner]
+    return counts if factors is None else counts * factors
+
+
+def by_owner(values: np.ndarray, owner: np.ndarray | None, couples: int) -> np.ndarray:
+    """Sum the first axis from units to couples."""
+    if owner is None:
+        return values
+    totals = np.zeros((couples, *values.shape[1:]))
+    first = np.flatnonzero(np.diff(owner, prepend=-1))
+    if len(first):
+        with np.errstate(invalid="ignore"):
+            totals[owner[first]] = np.add.reduceat(values, first)
+    return totals

@@ -1,0 +1,85 @@
+"""The couples for whom a user asks for predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.columns import as_frame, covariate, find
+from jaxfecund.errors import DataError
+from jaxfecund.inference.estimate import Estimate
+
+_PATTERNS = 24  # distinct couples that are listed when no newdata is given
+
+
+def frame_of(newdata: Any) -> pd.DataFrame:
+    if isinstance(newdata, pd.Series):
+        newdata = newdata.to_dict()
+    if isinstance(newdata, Mapping):
+        newdata = {
+            name: list(value) if isinstance(value, np.ndarray) and value.ndim == 2 else value
+            for name, value in newdata.items()
+        }
+    frame = as_frame(newdata).reset_index(drop=True)
+    return frame if len(frame) or len(frame.columns) else pd.DataFrame(index=[0])
+
+
+def _pattern(frame: pd.DataFrame, name: str, days: tuple[int, ...]) -> np.ndarray | None:
+    """A diary's variable, if it is given by day: as columns such as sex[-2], or as a list in each cell."""
+    by_day = [f"{name}[{day}]" for day in days]
+    if any(column in frame for column in by_day):
+        return np.column_stack([covariate(frame, column) for column in by_day]).astype(float)
+    cells = frame[find(frame, name)]
+    if cells.dtype != object or not any(np.ndim(cell) for cell in cells):
+        return None
+    if not days or any(np.shape(cell) != (len(days),) for cell in cells):
+        raise DataError(
+            f"column {name!r} must have one value a row, or for a diary's variable a list of {len(days)}, one a day."
+        )
+    return _pattern(pd.DataFrame(cells.tolist(), columns=by_day), name, days)
+
+
+def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> dict[str, Any]:
+    """These variables as the model reads them."""
+    days, values = estimate.structure.days, {}
+    if not len(frame):
+        raise DataError("newdata has no rows. Give it one for each couple to predict for.")
+    for name in names:
+        try:
+            values[name] = _pattern(frame, name, days)
+        except DataError as error:
+            raise DataError(f"In newdata, {error} The model uses {', '.join(estimate.model._variables())}.") from None
+        if values[name] is None and name == getattr(estimate.model, "days", None):
+            raise DataError(
+                f"In newdata, {name!r} must be a pattern of intercourse over the days {days[0]} to {days[-1]}: a list "
+                f"for each row, as in {{{name!r}: [{[k % 2 for k in range(len(days))]}]}}, or the columns "
+                f"'{name}[{days[0]}]' and so on."
+            )
+        if values[name] is None:
+            values[name] = covariate(frame, name)
+    return values
+
+
+def distinct_couples(estimate: Estimate, cohort: Cohort | None) -> pd.DataFrame:
+    """What stands in for newdata: the study's own patterns of covariates, if they are few."""
+    names = estimate.model._variables()
+    if not names:
+        return pd.DataFrame(index=[0])
+    if cohort is not None and all(cohort.values[name].ndim == 1 for name in names):
+        frame = pd.DataFrame({name: cohort.values[name] for name in names}).drop_duplicates()
+        if len(frame) <= _PATTERNS:
+            return frame.sort_values(list(names), ignore_index=True)
+    raise DataError(
+        f"Give newdata, with a value for each of {', '.join(names)}. For an average over the study's couples, "
+        "use standardize()."
+    )
+
+
+def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple[pd.DataFrame, Cohort]:
+    frame = distinct_couples(estimate, cohort) if newdata is None else frame_of(newdata)
+    values = values_of(frame, estimate.model._variables(), estimate)
+    return frame, Cohort.unobserved(values, len(frame), estimate.structure.days)

@@ -1,0 +1,144 @@
+"""Chances of conceiving, for couples with given covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.cohort import MAX_CYCLES, Cohort
+from jaxfecund.data.formulas.limits import check_memory
+from jaxfecund.errors import ModelError, choice
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.newdata import couples_of, frame_of, values_of
+from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.quantities import Quantities, labelled, working
+from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.intercourse import day_variables
+
+SCALE_OF = {"cumulative": "cloglog", "survival": "loglog", "hazard": "cloglog", "sterile": "logit"}
+
+
+def _times(estimate: Estimate, name: str, given: Any) -> np.ndarray:
+    try:
+        times = np.asarray(list(given) if np.iterable(given) and not isinstance(given, str) else given, float).ravel()
+    except (TypeError, ValueError):
+        times = np.array([np.nan])
+    whole = np.isfinite(times).all() and (times == np.floor(times)).all() and (times <= MAX_CYCLES).all()
+    if not len(times) or not np.isfinite(times).all() or (times < 0).any() or not (whole or estimate.model._continuous):
+        raise ModelError(
+            f"{name}={given!r} is not understood. Count whole cycles, from 0 to the limit of {MAX_CYCLES:,}."
+        )
+    return times.astype(int) if whole else times
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """A kind of prediction at some cycles, after some failed ones."""
+
+    kind: str
+    cycles: np.ndarray
+    after: float
+
+    @staticmethod
+    def of(estimate: Estimate, cycles: Any, kind: str, after: Any) -> Question:
+        choice("kind", kind, tuple(SCALE_OF))
+        if np.ndim(after):
+            raise ModelError("after must be one number of failed cycles. For several, predict once for each.")
+        (after,) = _times(estimate, "after", after)
+        if kind == "sterile" and not getattr(estimate.model, "sterile", False):
+            raise ModelError("This model has no sterile couples. Fit one with sterile=True to predict their share.")
+        if cycles is None:
+            structure = estimate.structure
+            last = structure.cycles or (structure.baseline and structure.baseline.groups[-1][1]) or np.inf
+            cycles = after if kind == "sterile" else np.arange(after + 1, max(min(after + 12, last), after + 1) + 1)
+        cycles = _times(estimate, "cycles", cycles)
+        if kind == "sterile" and after and (cycles != after).any():
+            raise ModelError("For kind='sterile', give the number of failed cycles as after= or as cycles=, not both.")
+        if (cycles < after + (kind == "hazard")).any():
+            raise ModelError(
+                f"cycles count from 1 at the start of trying, so with after={after} the next one is {after + 1}. "
+                f"It is not defined for cycle {cycles.min()}."
+            )
+        return Question(kind, cycles, after)
+
+    def imagined(self, couples: Cohort, base: np.ndarray | None = None) -> Cohort:
+        """For each couple and cycle, one whose likelihood is the chance of not conceiving in the span asked about."""
+        base = np.arange(len(couples)) if base is None else base
+        time = np.tile(self.cycles, len(base))
+        entry = time - 1 if self.kind == "hazard" else np.full(len(time), self.after * (self.kind != "sterile"))
+        return couples.observe(np.repeat(base, len(self.cycles)), entry, time)
+
+    def answer(
+        self, estimate: Estimate, imagined: Cohort, points: np.ndarray, quiet: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Values (points, imagined couples) on the kind's working scale, and their gradients."""
+        check_memory(3 * len(points) * len(imagined) * (1 + points.shape[1]))
+        asked = "sterile" if self.kind == "sterile" else "likelihood"
+        logs, gradients, broken = log_chances(estimate.model, estimate.structure, imagined, points, asked)
+        if broken.any() and not quiet:
+            warn(
+                f"For {broken.sum():,} of these predictions the covariates lie so far from the study's that the link "
+                "takes a probability past its limit. They are cut off there, and should not be reported."
+            )
+        if self.kind == "sterile":
+            return logs, gradients
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(np.maximum(-logs, 0)), np.where(broken[:, None], np.nan, gradients / logs[..., None])
+
+    def labels(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return labelled(frame.loc[frame.index.repeat(len(self.cycles))], {"cycle": np.tile(self.cycles, len(frame))})
+
+
+def _predict(estimate: Estimate, frame: pd.DataFrame, couples: Cohort, question: Question) -> Quantities:
+    values, gradients = question.answer(estimate, question.imagined(couples), estimate.values[None])
+    result = working(estimate, SCALE_OF[question.kind], values[0], gradients[0])
+    return Quantities(question.labels(frame), {"estimate": result})
+
+
+def predict(estimate: Estimate, cohort: Cohort | None, newdata: Any, cycles: Any, kind: str, after: Any) -> Quantities:
+    question = Question.of(estimate, cycles, kind, after)
+    return _predict(estimate, *couples_of(estimate, newdata, cohort), question)
+
+
+def predict_days(estimate: Estimate, newdata: Any, cycles: Any) -> Quantities:
+    """The hazard in each cycle when every cycle so far had one act, on the day in question."""
+    days = getattr(estimate.model, "days", None)
+    if days is None:
+        raise ModelError("This model has no days of intercourse. Fit DaySpecific, or GammaFrailty with days=.")
+    frame = frame_of({} if newdata is None else newdata)
+    labels = list(estimate.structure.days if isinstance(days, str) else days)
+    others = [name for name in estimate.model._variables() if name not in day_variables(days)]
+    rows = frame.index.repeat(len(labels))
+    values = {name: column[rows] for name, column in values_of(frame, others, estimate).items()}
+    single = np.tile(np.eye(len(labels)), (len(frame), 1))
+    values |= {days: single} if isinstance(days, str) else dict(zip(days, single.T, strict=True))
+    frame = labelled(frame.loc[rows], {"day": np.tile(labels, len(frame))})
+    couples = Cohort.unobserved(values, len(frame), estimate.structure.days)
+    return _predict(estimate, frame, couples, Question.of(estimate, cycles, "hazard", 0))
+
+
+def distribution(estimate: Estimate, cohort: Cohort | None, newdata: Any) -> pd.DataFrame:
+    """The mean and sd of the first cycle's fecundability p, from the chances (1 - p) and (1 - p)^2 of failing."""
+    frame, couples = couples_of(estimate, newdata, cohort)
+    model, structure, values = estimate.model, estimate.structure, estimate.values
+    if structure.baseline is not None:  # a second cycle is imagined that is like the first
+        first, *others = structure.baseline.groups
+        if first[0] != 1:
+            raise ModelError(
+                "Nobody was seen in cycle 1, so the baseline does not give the first cycle's fecundability."
+            )
+        later = tuple((3 + k, 3 + k) for k in range(len(others)))
+        structure = replace(structure, baseline=Baseline(((1, 2), *later)))
+    times = np.array([1, 1 if structure.cycles == 1 else 2])
+    imagined = Question("survival", times, 0).imagined(couples)
+    once, twice = log_chances(model, structure, imagined, values[None], "fertile")[0].reshape(-1, 2).T
+    with np.errstate(invalid="ignore"):
+        excess = np.where(np.isfinite(once), twice - 2 * once, 0)
+        sd = np.exp(once) * np.sqrt(np.expm1(np.where(np.abs(excess) < 1e-14, 0, excess)))
+    mean = -np.expm1(once)
+    usual = model._usual(mean, model._assemble(estimate.structure, couples, "likelihood"), values)
+    return labelled(frame, {"mean": mean, "sd": sd * (np.nan if structure.cycles == 1 else 1), **usual})

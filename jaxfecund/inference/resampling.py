@@ -1,0 +1,101 @@
+"""Bootstrap replicates as weights on the study's own couples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.formulas.limits import machine_memory
+from jaxfecund.data.survey import Resampler
+from jaxfecund.engine.devices import Team
+from jaxfecund.engine.refits import Refitter, Replicates
+from jaxfecund.errors import DataError, ModelError, Status
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.progress import in_batches
+
+_CELLS = 1_000_000  # weights in a batch
+
+
+def require_refittable(estimate: Estimate, count: int) -> None:
+    if estimate.status == Status.NOT_CONVERGED or not estimate.free:
+        raise ModelError("There is no maximum to refit: the fit did not converge, or all its parameters are fixed.")
+    needed = 48.0 * count * (len(estimate.names) + 1)
+    if needed > machine_memory():
+        raise ModelError(
+            f"{count:,} replicates need {needed / 2**30:,.0f} GB, more than this machine's memory. Ask for fewer."
+        )
+
+
+def gather(
+    work: Callable[[range, Team], Replicates], count: int, size: int, batch: int, team: Team, progress: bool | None
+) -> Replicates:
+    """All replicates, on every process."""
+    parts: list[np.ndarray] = [
+        np.zeros(count),
+        np.zeros((count, size)),
+        np.zeros((count, size)),
+        np.zeros((count, size), np.int8),
+    ]
+    for items, done in in_batches(work, count, batch, team, progress, "refits"):
+        for whole, part in zip(parts, (done.loglik, done.values, done.shown, done.states), strict=True):
+            whole[items.start : items.stop] = part
+    return Replicates(*map(team.total, parts))
+
+
+def refit_counts(
+    estimate: Estimate,
+    evidence: Evidence,
+    counts: Callable[[int], np.ndarray],
+    count: int,
+    team: Team,
+    progress: bool | None,
+) -> Replicates:
+    """Replicate i gives the couples the counts `counts(i)`."""
+    require_refittable(estimate, count)
+    refitter = Refitter(evidence.solver, evidence.solution, evidence.fixed)
+
+    def work(items: range, worker: Team) -> Replicates:
+        return refitter.run(evidence.weights_for(np.array([counts(i) for i in items])), worker)
+
+    size = len(estimate.names)
+    groups = min(_CELLS // max(len(evidence.assembly.sample), size * size) // team.lanes, 16)
+    return gather(work, count, size, max(groups, 1) * team.lanes, team, progress)
+
+
+def redrawn(estimate: Estimate, evidence: Evidence, seed: int) -> Callable[[int], np.ndarray]:
+    """Counts drawn from (seed, i): couples or clusters with replacement or, in a table, events from the fit."""
+    cohort = evidence.cohort
+    if cohort.layout != "table":
+        resampler = Resampler(cohort)
+        return lambda i: cohort.counts * resampler.draw(np.random.default_rng([seed, i]))
+    failing = log_chances(estimate.model, estimate.structure, cohort, estimate.values[None])[0][0, 1::2]
+    hazard, at_risk = np.clip(np.nan_to_num(-np.expm1(failing)), 0, 1), cohort.counts[::2] + cohort.counts[1::2]
+    trials = np.maximum(np.rint(at_risk), 1).astype(np.int64)  # a table of expected counts is not in whole numbers
+
+    def counts(i: int) -> np.ndarray:
+        share = np.random.default_rng([seed, i]).binomial(trials, hazard) / trials
+        return np.column_stack([at_risk * share, at_risk * (1 - share)]).ravel()
+
+    return counts
+
+
+def reweighted(evidence: Evidence, weights: Any) -> tuple[Callable[[int], np.ndarray], int]:
+    """Counts multiplied by the user's weights, and how many replicates those are."""
+    cohort, columns = evidence.cohort, evidence.study._size
+    try:
+        weights = np.atleast_2d(np.asarray(weights))
+        weights = weights if weights.dtype.kind in "biuf" else weights.astype(float)
+    except (TypeError, ValueError):
+        raise DataError("weights must be an array of numbers, with a row for each replicate.") from None
+    if weights.ndim != 2 or weights.shape[1] != columns or not len(weights):
+        raise DataError(
+            f"weights has the shape {weights.shape}, but needs (replicates, {columns:,}): a column for each of the "
+            "study's couples or counted rows, in order of first appearance."
+        )
+    if not (weights.min() >= 0 and np.isfinite(weights.max())):
+        raise DataError("weights must be finite and not negative. A weight of 0 leaves a couple out.")
+    position = slice(None) if cohort.position is None else cohort.position
+    return lambda i: cohort.counts * weights[i, position], len(weights)

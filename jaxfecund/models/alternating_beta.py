@@ -1,0 +1,94 @@
+"""The beta-geometric models for trials."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.engine.problem import Globals, Level, Problem, Sample
+from jaxfecund.errors import choice
+from jaxfecund.likelihoods.trials import Intercepts, Reciprocal
+from jaxfecund.models.base import Assembly, Structure, Unknown, plain_problem
+from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of
+
+CARRYOVERS = {
+    "failure_ratio": "A failure on the other treatment counts by the ratio of the first cycle's chances of failing.",
+    "beta_ratio": "A failure on the other treatment counts by the ratio of the two distributions' betas.",
+    "free": "Failures on the other treatment have slopes of their own.",
+    "even_cycles": "Each treatment has its own line in the cycle number, and its own shift in even cycles.",
+}
+_ONE, _CEILING = 1 + 1e-9, 1e8
+
+
+@dataclass(frozen=True)
+class AlternatingBeta(TrialModel):
+    """On each treatment, 1 / hazard is linear in the earlier failures (Hanley and others 2003).
+
+    Args:
+        treatment: the column that gives each cycle's treatment.
+        carryover: how failures on the other treatment count: "failure_ratio", "beta_ratio", "free" or "even_cycles".
+        reference: the column's value for the control, unless it is 0, "control" or "placebo".
+    """
+
+    treatment: str
+    carryover: str = "failure_ratio"
+    _: KW_ONLY
+    reference: Any = None
+
+    _title = "Beta-geometric model for a trial"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choice("carryover", self.carryover, tuple(CARRYOVERS))
+
+    @property
+    def _linear(self) -> bool:
+        return self.carryover in ("free", "even_cycles")
+
+    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+        cycles = cycles_of(cohort, self.treatment, structure.treatments)
+        failures = cycles.on_control + cycles.on_treatment
+        own = np.where(cycles.treated, cycles.on_treatment, cycles.on_control)
+        own, other = (
+            (failures, failures % 2 / np.maximum(failures, 1))
+            if self.carryover == "even_cycles"
+            else (own, failures - own)
+        )
+        control, treated = crude_rates(cohort, cycles)
+        slope = (
+            Unknown("", 0.2, relative=True) if self._linear else Unknown("", 0.2, 0, ceiling=_CEILING, relative=True)
+        )
+        unknowns = (
+            replace(LOG_RATIO, start=np.log(treated / control)),
+            Unknown("c[control]", 1 / control, _ONE, ceiling=_CEILING, relative=True),
+            *(
+                replace(slope, name=f"{letter}[{arm}]")
+                for letter in "dg"[: 1 + self._linear]
+                for arm in ("control", "treatment")
+            ),
+        )
+        data = {"own": own, "other": other, "treated": cycles.treated, "event": cycles.event}
+        level = Level(len(own), len(unknowns), (Globals(0, tuple((k,) for k in range(len(unknowns)))),), data)
+        sample = Sample(Reciprocal(self.carryover, question == "search"), len(unknowns), level)
+        return Assembly(sample, unknowns, cycles.owner, cycles.source)
+
+    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+        ratio, control = assembly.unknowns[:2]
+        treated = replace(control, name="c[treatment]", start=control.start / np.exp(ratio.start))
+        problem = plain_problem(assembly, weights, (treated, *assembly.unknowns[1:]))
+        problem = replace(problem, report=Intercepts(len(assembly.unknowns)))
+        if not self._linear:
+            return problem
+        data = assembly.sample.couples.data
+        on, own, other = np.unique(np.array([data["treated"], data["own"], data["other"]], float), axis=1)
+        rows = np.column_stack([on, 1 - on, (1 - on) * own, on * own, (1 - on) * other, on * other])
+        return replace(problem, inequalities=(-rows, -np.ones(len(rows))))
+
+    def _inward(self, values: np.ndarray) -> np.ndarray:
+        return np.append(values[1] * np.exp(-values[0]), values[1:])
+
+    def _assumptions(self, cohort: Cohort) -> list[str]:
+        return ["The ratio is that of mean fecundability in the first cycle.", CARRYOVERS[self.carryover]]

@@ -1,0 +1,197 @@
+"""What every model is: a frozen specification that learns a `Structure` from a cohort and assembles a `Sample`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxfecund.data.checks import offenders, require_cycles, require_exposed
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.formulas import Terms, variables
+from jaxfecund.engine.problem import Limit, Problem, Sample, Start
+from jaxfecund.errors import ModelError
+from jaxfecund.models.baseline import Baseline
+
+MAX_PARAMETERS = 500
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """One of a model's parameters, as users see it."""
+
+    name: str
+    start: float = 0.0
+    lower: float = -np.inf
+    upper: float = np.inf
+    ceiling: float = np.inf  # how far up a search goes before it calls the parameter infinite
+    far: float | None = None  # its value at the second start, in a small study
+    relative: bool = False  # on a natural scale
+    saturating: bool = False  # at infinity a probability is 0 or 1
+    tested: bool = False  # whether 0 is a null hypothesis of interest, inside the range
+    measure: str | None = None  # what exp(estimate) is
+    term: str | None = None  # the formula's term that it belongs to
+    profiled: bool = False  # whether its interval is always by profile likelihood
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What a model takes from the data besides its estimates. It is all that predictions need, and is saved."""
+
+    terms: Mapping[str, Terms] = field(default_factory=dict)  # by the name of the formula's argument
+    baseline: Baseline | None = None
+    days: tuple[int, ...] = ()  # the window of a diary
+    treatments: tuple[Any, ...] = ()  # a trial's values for control and for treatment
+    cycles: int = 0  # how many a trial's moments speak for
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """A cohort as the engine's sample. The engine's "couples" are our units: couples, or else their spells."""
+
+    sample: Sample
+    unknowns: tuple[Unknown, ...]
+    owner: np.ndarray | None = None  # by unit, its couple, in rising order; None where units are couples
+    source: Any = None  # by unit, its row in the cohort, where units are not couples
+    limits: tuple[Limit, ...] = ()
+
+
+class Model(ABC):
+    """How conception works. A model holds no data and no estimates; `jf.fit` joins it to a study."""
+
+    _title: ClassVar[str]
+    _citation: ClassVar[str]
+    _continuous: ClassVar[bool] = False
+
+    @abstractmethod
+    def _formulas(self) -> dict[str, str]:
+        """By the name of the argument."""
+
+    @abstractmethod
+    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+        """The question is "search", for a sample in the solver's parameters, or one of `Waiting.question`."""
+
+    def _variables(self) -> tuple[str, ...]:
+        """The columns that the model reads."""
+        return tuple(dict.fromkeys(name for formula in self._formulas().values() for name in variables(formula)))
+
+    def _check(self, cohort: Cohort) -> None:
+        """Refuse a study for which the model has no likelihood, or no identified one."""
+        if not self._continuous or cohort.design == "current_duration":
+            require_cycles(cohort)
+        if cohort.at_risk is not None:
+            require_exposed(cohort, cohort.at_risk, "at_risk 0")
+        if cohort.weights is not None and not self._weights_by_cycle(cohort):
+            refuse_varying(cohort, {cohort.roles.get("weights", "weights"): cohort.weights}, _WEIGHTS)
+
+    def _weights_by_cycle(self, cohort: Cohort) -> bool:
+        return False
+
+    def _learn(self, cohort: Cohort) -> Structure:
+        terms = {name: learn_terms(formula, cohort) for name, formula in self._formulas().items()}
+        return Structure(terms, days=cohort.days)
+
+    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+        return plain_problem(assembly, weights, assembly.unknowns)
+
+    def _inward(self, values: np.ndarray) -> np.ndarray:
+        """The solver's parameters at or near these reported ones."""
+        return values
+
+    def _holdable(self, name: str) -> bool:
+        """Whether this parameter can be fixed while others are estimated."""
+        return True
+
+    def _assumptions(self, cohort: Cohort) -> list[str]:
+        """Sentences for the summary."""
+        return []
+
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+        """Warnings about a fit that its status does not give."""
+        return []
+
+    def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:
+        """Whether the likelihood has a corner at these values, so that its curvature says nothing of precision."""
+        return False
+
+    def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters by which the family's distribution is usually given, for each couple."""
+        return {}
+
+    def _from_usual(self, params: Mapping[str, float]) -> dict[str, float]:
+        """The model's own parameters, from a mapping that may hold the usual ones."""
+        return dict(params)
+
+
+_WEIGHTS = (
+    "Weights may vary by cycle only in life tables, and in HazardRegression on a prospective study with exact "
+    "times. Use that model, or give each couple one weight."
+)
+
+
+def varies(cohort: Cohort, values: Any) -> np.ndarray:
+    """By row, whether the value differs from that of the couple's row before."""
+    codes = np.asarray(getattr(values, "codes", values))
+    changed = np.zeros(len(codes), bool)
+    changed[1:] = (codes[1:] != codes[:-1]).reshape(len(codes) - 1, -1).any(1) if len(codes) > 1 else False
+    changed[cohort.offsets[:-1]] = False
+    return changed
+
+
+def refuse_varying(cohort: Cohort, columns: Mapping[str, Any], remedy: str) -> None:
+    if len(cohort.start) == len(cohort):
+        return
+    for name, values in columns.items():
+        changed = varies(cohort, values)
+        if changed.any():
+            couples = np.logical_or.reduceat(changed, cohort.offsets[:-1])
+            raise ModelError(f"Column {name!r} changes from cycle to cycle in {offenders(cohort, couples)}. {remedy}")
+
+
+def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> Terms:
+    """Means and knots are taken over couples where the variables allow it, so that they are the same in any layout."""
+    values = {name: cohort.values[name] for name in variables(formula)}
+    if "(" not in formula:
+        return Terms.learn(formula, values, len(cohort.start), intercept=intercept)[0]
+    if any(varies(cohort, column).any() for column in values.values()):
+        return Terms.learn(formula, values, len(cohort.start), intercept=intercept, counts=cohort.counts[cohort.owner])[
+            0
+        ]
+    values = {name: column[cohort.offsets[:-1]] for name, column in values.items()}
+    return Terms.learn(formula, values, len(cohort), intercept=intercept, counts=cohort.counts)[0]
+
+
+def plain_problem(assembly: Assembly, weights: np.ndarray, unknowns: tuple[Unknown, ...]) -> Problem:
+    """The problem in which the solver's parameters are these unknowns."""
+    lower = np.array([u.lower for u in unknowns])
+    upper = np.array([min(u.upper, u.ceiling) for u in unknowns])
+    far = np.array([u.start if u.far is None else u.far for u in unknowns])
+    return Problem(
+        assembly.sample,
+        weights,
+        names=tuple(u.name for u in unknowns),
+        starts=(Start(np.array([u.start for u in unknowns]), lower, upper),),
+        ceiling=np.array([u.ceiling < np.inf for u in unknowns]),
+        relative=np.array([u.relative for u in unknowns]),
+        saturating=np.array([u.saturating for u in unknowns]),
+        far_starts=(Start(far, lower, upper),)
+        if any(u.far is not None and u.ceiling < np.inf for u in unknowns)
+        else (),
+        limits=assembly.limits,
+    )
+
+
+def crude_hazard(cohort: Cohort) -> float:
+    """Conceptions per cycle, to start a search from."""
+    events = cohort.counts @ cohort.event
+    exposure = cohort.counts @ ((cohort.time + cohort.lower) / 2 - cohort.entry) + events / 2
+    return float(np.clip((events + 0.5) / (exposure + 1), 1e-12, 0.7))
+
+
+def link_of(link: str, hazard: float) -> float:
+    if link == "logit":
+        return float(np.log(hazard / (1 - hazard)))
+    return float(np.log(-np.log1p(-hazard)) if link == "cloglog" else np.log(hazard) if link == "log" else 1 / hazard)

@@ -1,0 +1,65 @@
+"""A baseline that is free by cycle, or by groups of cycles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cohort import MAX_CYCLES
+from jaxfecund.errors import ModelError
+
+
+def check_baseline(baseline: Any) -> str | tuple[int, ...]:
+    """A model's `baseline` argument, in a form that hashes."""
+    if isinstance(baseline, str) and baseline in ("constant", "cycle"):
+        return baseline
+    edges = list(baseline) if isinstance(baseline, Iterable) and not isinstance(baseline, str) else []
+    whole = all(
+        isinstance(edge, Real) and 1 <= float(edge) <= MAX_CYCLES and float(edge).is_integer() for edge in edges
+    )
+    if not edges or not whole or edges[0] != 1 or (np.diff(edges) <= 0).any():
+        raise ModelError(
+            f"baseline={baseline!r} is not understood. Give 'constant', 'cycle', or the first cycle of each group "
+            "in rising order from 1, such as [1, 2, 4, 7]."
+        )
+    return tuple(int(edge) for edge in edges)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A parameter for each group of cycles. Groups in which nobody was at risk have none."""
+
+    groups: tuple[tuple[int, int | None], ...]  # first and last cycles; None for all later ones
+
+    @staticmethod
+    def of(baseline: str | tuple[int, ...], start: np.ndarray, stop: np.ndarray) -> Baseline | None:
+        """The groups of the argument that any of the spans of cycles (start, stop] reach."""
+        if baseline == "constant":
+            return None
+        top = int(stop.max(initial=0))
+        covered = np.bincount(start.astype(int), minlength=top + 1) - np.bincount(stop.astype(int), minlength=top + 1)
+        seen = (np.flatnonzero(covered.cumsum() > 0) + 1).tolist()
+        if isinstance(baseline, str):
+            return Baseline(tuple((cycle, cycle) for cycle in seen))
+        groups = list(zip(baseline, [*(edge - 1 for edge in baseline[1:]), None], strict=True))
+        return Baseline(tuple(groups[k - 1] for k in np.unique(np.searchsorted(baseline, seen, "right"))))
+
+    @property
+    def names(self) -> list[str]:
+        return [f"cycle[{a}{'+' if b is None else '' if a == b else f'-{b}'}]" for a, b in self.groups]
+
+    @cached_property
+    def edges(self) -> tuple[int, ...]:
+        """The cycles at which a group, or a stretch between groups, begins."""
+        return tuple(sorted({1, *(a for a, _ in self.groups), *(b + 1 for _, b in self.groups if b is not None)}))
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """For each of `edges`, its group's number, or -1."""
+        place = {first: k for k, (first, _) in enumerate(self.groups)}
+        return np.array([place.get(edge, -1) for edge in self.edges], np.int16)

@@ -1,0 +1,107 @@
+"""The beta-geometric model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.engine.problem import Limit
+from jaxfecund.errors import ModelError, choice
+from jaxfecund.likelihoods.beta_geometric import BetaCurve
+from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of
+from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
+
+_ONE = 1 + 1e-10  # the least 1 / mean: at 1 itself, log S has no derivative
+
+
+@dataclass(frozen=True)
+class BetaGeometric(TimeToPregnancy):
+    """Each couple has its own constant fecundability, drawn from a beta distribution (Weinberg and Gladen 1986).
+
+    The hazard in cycle j is mean / (1 + shape (j - 1)), where shape = 1 / (alpha + beta).
+
+    Args:
+        formula: for the logit of the mean or, with `link="inverse"`, for c in 1 / h(j) = c + d (j - 1), where a
+            positive coefficient means lower fecundability.
+        shape: a formula for the log of the shape or, with `link="inverse"`, for the `slope` d itself.
+        sterile: False, True, or a formula for the logit of the share of couples who cannot conceive.
+        link: "logit" or "inverse".
+    """
+
+    formula: str = "1"
+    _: KW_ONLY
+    shape: str = "1"
+    sterile: bool | str = False
+    link: str = "logit"
+
+    _title = "Beta-geometric model"
+    _citation = "Weinberg and Gladen 1986"
+
+    def __post_init__(self) -> None:
+        choice("link", self.link, ("logit", "inverse"))
+        super().__post_init__()
+
+    def _formulas(self) -> dict[str, str]:
+        return {"formula": self.formula, "shape": self.shape, **optional_formula("sterile", self.sterile)}
+
+    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+        b = self._steady_builder(structure, cohort)
+        mean = 1.3 * crude_hazard(cohort)
+        shape = mean / 4
+        if self.link == "logit":
+            like = Unknown("", measure="odds ratio of mean fecundability")
+            intercept = Unknown("Intercept", link_of("logit", mean))
+            b.regression(b.couples, "formula", b.couples.predictors(1, "logit"), intercept, like)
+            b.auxiliary(b.couples, "shape", Unknown("shape", shape, 0, ceiling=1e7, relative=True), "log")
+        else:
+            target, alone = b.couples.predictors(1), not structure.terms["formula"].names
+            intercept = Unknown("Intercept", 1 / mean, _ONE if alone else -np.inf, relative=True)
+            b.regression(b.couples, "formula", target, intercept, Unknown("", relative=True))
+            b.limits += [] if alone else [Limit(target, -1, -_ONE)]
+            b.auxiliary(b.couples, "shape", Unknown("slope", shape / mean, 0, ceiling=1e7, relative=True), "identity")
+        return self._by_curve(b, BetaCurve(self.link == "inverse", cohort.grouped), question)
+
+    def _assumptions(self, cohort: Cohort) -> list[str]:
+        notes = [
+            "Each couple's fecundability stays the same from cycle to cycle, and is beta-distributed among couples."
+        ]
+        if self.link == "inverse":
+            notes.append("Coefficients add to 1 / fecundability, so a positive one means lower fecundability.")
+        return notes + super()._assumptions(cohort)
+
+    def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
+        shape = assembly.sample.couples.predictor(values, (1,))
+        if self.link == "inverse":
+            shape = shape * mean
+        elif all(unknown.name != "shape" for unknown in assembly.unknowns):
+            shape = np.exp(shape)
+        with np.errstate(divide="ignore"):
+            return {"alpha": mean / shape, "beta": (1 - mean) / shape}
+
+    def _from_usual(self, params: Mapping[str, float]) -> dict[str, float]:
+        rest = dict(params)
+        if {"alpha", "beta"} <= rest.keys():
+            alpha, beta = rest.pop("alpha"), rest.pop("beta")
+            if not (alpha > 0 and beta > 0):
+                raise ModelError(f"alpha and beta must be positive, but they are {alpha} and {beta}.")
+            mean, shape = alpha / (alpha + beta), 1 / (alpha + beta)
+        elif "mean" in rest and ({"sd", "shape"} & rest.keys()):
+            mean, sd = rest.pop("mean"), rest.pop("sd", None)
+            if not 0 < mean < 1 or (sd is not None and not (sd >= 0 and sd**2 < mean * (1 - mean))):
+                raise ModelError(
+                    f"No beta distribution has mean {mean} and sd {sd}. The mean must lie between 0 and 1, and the "
+                    "sd below the square root of mean (1 - mean)."
+                )
+            shape = rest.pop("shape") if sd is None else sd**2 / (mean * (1 - mean) - sd**2)
+        else:
+            return rest
+        own = {
+            "Intercept": link_of(self.link, mean),
+            **({"shape": shape} if self.link == "logit" else {"slope": shape / mean}),
+        }
+        if own.keys() & rest.keys():
+            raise ModelError(f"The beta distribution is given twice. Leave out {sorted(own.keys() & rest.keys())}.")
+        return own | rest

@@ -1,0 +1,114 @@
+"""A model from the user's own survival function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.engine.compiling import float64
+from jaxfecund.errors import ModelError, choice
+from jaxfecund.likelihoods.custom import CustomCurve
+from jaxfecund.models.base import Assembly, Structure, Unknown
+from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
+
+_RANGES = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1)}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One argument of a `Custom` model's survival function.
+
+    Args:
+        formula: its covariates. With none it is one number on its natural scale.
+        link: None, "log" or "logit": the scale on which the formula is linear, and the range that this implies.
+        lower, upper: bounds on the natural scale.
+        start: where the search starts, on the natural scale.
+    """
+
+    formula: str | None = None
+    _: KW_ONLY
+    link: str | None = None
+    lower: float | None = None
+    upper: float | None = None
+    start: float
+
+    def __post_init__(self) -> None:
+        choice("link", self.link, (None, *_RANGES))
+        if not isinstance(self.start, Real) or not all(isinstance(x, Real | None) for x in (self.lower, self.upper)):
+            raise ModelError("A Parameter's start, lower and upper must be numbers.")
+        (low, high), (least, most) = self._bounds, _RANGES[self.link or "identity"]
+        if not (low <= self.start <= high and low < high and least < self.start < most):
+            raise ModelError(f"start={self.start} must lie inside the parameter's range, from {low} to {high}.")
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        low, high = _RANGES[self.link or "identity"]
+        return low if self.lower is None else max(low, self.lower), high if self.upper is None else min(
+            high, self.upper
+        )
+
+
+@dataclass(frozen=True, init=False)
+class Custom(TimeToPregnancy):
+    """Any survival function in whole cycles, with formulas, every design, a sterile share and exact standard errors.
+
+    Args:
+        log_survival: `log_survival(t, **values)` gives log P(T > t) for one couple, written with `jax.numpy`.
+        sterile: False, True, or a formula for the logit of the share of couples who cannot conceive.
+        parameters: a `Parameter` for each of the function's other arguments.
+    """
+
+    log_survival: Callable[..., Any]
+    sterile: bool | str
+    parameters: tuple[tuple[str, Parameter], ...]
+
+    _title = "Custom model"
+    _citation = ""
+    _remainder = False
+
+    def __init__(self, log_survival: Callable[..., Any], sterile: bool | str = False, **parameters: Parameter) -> None:
+        if not parameters or not all(isinstance(value, Parameter) for value in parameters.values()):
+            raise ModelError("Give each argument of the function as a Parameter, as in rate=jf.Parameter(start=0.2).")
+        for name, value in (
+            ("log_survival", log_survival),
+            ("sterile", sterile),
+            ("parameters", tuple(parameters.items())),
+        ):
+            object.__setattr__(self, name, value)
+        self.__post_init__()
+        self._try_out()
+
+    def _try_out(self) -> None:
+        starts = {name: float(parameter.start) for name, parameter in self.parameters}
+        try:
+            with float64():
+                curve = jax.jit(jax.vmap(lambda t, values: self.log_survival(t, **values), (0, None)))
+                logs = np.asarray(curve(np.arange(1.0, 13.0), starts)).reshape(12)
+        except Exception as error:  # whatever the user's function raises
+            raise ModelError(
+                f"log_survival(t, {', '.join(starts)}) failed: {str(error).splitlines()[0]} It must give one number "
+                "for one couple, and be written with jax.numpy, using jnp.where in place of if."
+            ) from error
+        if not np.isfinite(logs[0]) or np.isnan(logs).any() or (logs > np.append(0, logs[:-1])).any():
+            raise ModelError(
+                f"At the starting values, log_survival gives {np.round(logs[:4], 3).tolist()} for t = 1 to 4. It must "
+                "be the log of P(T > t): at most 0, and falling."
+            )
+
+    def _formulas(self) -> dict[str, str]:
+        own = {name: parameter.formula or "1" for name, parameter in self.parameters}
+        return own | optional_formula("sterile", self.sterile)
+
+    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+        b = self._steady_builder(structure, cohort)
+        for name, parameter in self.parameters:
+            natural = Unknown(name, parameter.start, *parameter._bounds, relative=True)
+            measure = {"log": f"ratio of {name}", "logit": f"odds ratio of {name}"}.get(parameter.link or "")
+            b.auxiliary(b.couples, name, natural, parameter.link or "identity", measure)
+        return self._by_curve(b, CustomCurve(self.log_survival, tuple(name for name, _ in self.parameters)), question)

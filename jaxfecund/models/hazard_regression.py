@@ -1,0 +1,106 @@
+"""Regression on the hazard, with no heterogeneity."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.engine.problem import Limit, Sample
+from jaxfecund.errors import choice
+from jaxfecund.likelihoods.hazards import Binomial, PlainHazard
+from jaxfecund.likelihoods.waiting import Additive
+from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of, varies
+from jaxfecund.models.baseline import Baseline, check_baseline
+from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.spells import Spells, spells
+from jaxfecund.models.time_to_pregnancy import ALWAYS, NEVER, AdditiveModel
+
+_MEASURES = {
+    "log": "fecundability ratio",
+    "logit": "fecundability odds ratio",
+    "cloglog": "hazard ratio",
+    "inverse": None,
+}
+_EXTREMES = {"log": (NEVER, None), "logit": (NEVER, ALWAYS), "cloglog": (NEVER, ALWAYS), "inverse": (1e20, None)}
+
+
+@dataclass(frozen=True)
+class HazardRegression(AdditiveModel):
+    """link(h(j)) = baseline(j) + covariates: the discrete-time regression that most cohort studies report.
+
+    Args:
+        formula: for the link of the hazard. Covariates may change by cycle.
+        link: "log", for fecundability ratios; "logit", for fecundability odds ratios; "cloglog"; or "inverse".
+        baseline: "cycle", "constant", or the first cycles of groups, such as [1, 2, 4, 7].
+    """
+
+    formula: str = "1"
+    _: KW_ONLY
+    link: str = "log"
+    baseline: str | Sequence[int] = "cycle"
+
+    sterile = False
+    _title = "Discrete-time hazard regression"
+    _citation = "Weinberg, Wilcox and Baird 1989"
+    _history = False
+
+    def __post_init__(self) -> None:
+        choice("link", self.link, tuple(_MEASURES))
+        object.__setattr__(self, "baseline", check_baseline(self.baseline))
+        super().__post_init__()
+
+    def _formulas(self) -> dict[str, str]:
+        return {"formula": self.formula}
+
+    def _weights_by_cycle(self, cohort: Cohort) -> bool:
+        return cohort.design == "prospective" and not cohort.grouped
+
+    def _by_spells(self, cohort: Cohort) -> bool:
+        """Constraints act on couples' predictors, so grouped times under a constrained link take the other form."""
+        return cohort.design == "prospective" and self.link in ("logit", "cloglog")
+
+    def _learn_baseline(self, cohort: Cohort) -> Baseline | None:
+        whole = self._weights_by_cycle(cohort) or self._by_spells(cohort)
+        return super()._learn_baseline(cohort if whole else replace(cohort, design="pregnancy_only"))
+
+    def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
+        start, inverse = link_of(self.link, crude_hazard(b.cohort)), self.link == "inverse"
+        target = cycles.predictors(1)
+        intercepts = self._intercepts(
+            b, cycles, cut, lambda name, _: Unknown(name, start, relative=inverse), _EXTREMES[self.link]
+        )
+        like = Unknown("", relative=inverse, measure=_MEASURES[self.link])
+        b.columns(cycles, b.covariates(cycles, "formula", like), target, intercepts)
+        if self.link in ("log", "inverse"):
+            margin = 1e-10 * (cut is None)  # a sum of log(1 - h) has no derivative at h = 1
+            reaches: list[tuple[int, ...]] = [(0, k) for k in range(1, len(cycles.links))] or [(0,)]
+            b.limits += [Limit(reach, -1 if inverse else 1, -inverse - margin) for reach in reaches]
+        return PlainHazard(self.link), 1
+
+    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+        if not self._weights_by_cycle(cohort):
+            return super()._assemble(structure, cohort, question)
+        cut = spells(cohort, structure.baseline, cohort.at_risk, history=False)
+        owner = np.repeat(np.arange(len(cohort)), np.diff(cut.offsets))
+        seen = cut.survived + cut.final > 0
+        if not seen.all():
+            keep = np.flatnonzero(seen)
+            source = keep if isinstance(cut.source, slice) else cut.source[keep]
+            level = None if cut.level is None else cut.level[keep]
+            cut, owner = Spells(source, cut.offsets, level, None, cut.survived[keep], cut.final[keep]), owner[keep]
+        b = Builder(structure, cohort, "")
+        units = Site(cut.source, len(owner), data={"survived": cut.survived, "final": cut.final})
+        self._family(b, units, cut, question)
+        sample = Sample(Binomial(self.link), len(b.unknowns), units.level())
+        return Assembly(sample, tuple(b.unknowns), owner, cut.source, tuple(b.limits))
+
+    def _assumptions(self, cohort: Cohort) -> list[str]:
+        notes = ["Effects compare couples who are still trying in the same cycle, and are the same in every cycle."]
+        if self.link == "inverse":
+            notes.append("Coefficients add to 1 / hazard, so a positive one means lower fecundability.")
+        if cohort.weights is not None and varies(cohort, cohort.weights).any():
+            notes.append("Each cycle has its own weight.")
+        return notes + super()._assumptions(cohort)

@@ -1,0 +1,117 @@
+"""What the trial models share: each cycle's treatment, and the failures on each treatment before it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.checks import offenders
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.models.base import Model, Structure, Unknown
+from jaxfecund.models.spells import expand
+
+LOG_RATIO = Unknown("log_ratio", tested=True, measure="fecundability ratio")
+_CONTROLS = ("control", "placebo", "untreated")
+
+
+def treatments(values: Any, name: str, reference: Any) -> tuple[Any, Any]:
+    """The column's values for control and for treatment."""
+    seen = [value.item() if isinstance(value, np.generic) else value for value in pd.unique(np.asarray(values).ravel())]
+    if len(seen) != 2 or values.ndim != 1:
+        raise DataError(
+            f"column {name!r} must have two values, for control and treatment, and one a cycle, but it has "
+            f"{len(seen)}: {seen[:5]}. With more arms, choose two with subset=."
+        )
+    if reference is None:
+        controls = [value for value in seen if (value == 0 and 1 in seen) or str(value).casefold() in _CONTROLS]
+    else:
+        word = str(reference).casefold()
+        number = {"no": 0, "false": 0, "yes": 1, "true": 1}.get(word, pd.to_numeric(word, errors="coerce"))
+        controls = [value for value in seen if value in (reference, number) or str(value).casefold() == word]
+    if len(controls) != 1:
+        raise DataError(
+            f"column {name!r} has the values {seen[0]!r} and {seen[1]!r}. Say which of them is the control, as in "
+            f"reference={seen[0]!r}, or code it 0 for control and 1 for treatment."
+        )
+    return controls[0], seen[1 - seen.index(controls[0])]
+
+
+@dataclass(frozen=True, eq=False)
+class Cycles:
+    """One value for each cycle at risk under observation."""
+
+    owner: np.ndarray
+    source: np.ndarray
+    treated: np.ndarray
+    event: np.ndarray
+    on_control: np.ndarray  # earlier failures
+    on_treatment: np.ndarray
+
+
+def cycles_of(cohort: Cohort, name: str, arms: tuple[Any, ...]) -> Cycles:
+    values = np.asarray(cohort.values[name])
+    treated = values == arms[1]
+    unknown = ~treated & (values != arms[0])
+    if unknown.any():
+        raise DataError(
+            f"column {name!r} has the value {values[unknown].tolist()[0]!r}. The treatments are {list(arms)}."
+        )
+    length = (cohort.stop - cohort.start).astype(int) * (1 if cohort.at_risk is None else cohort.at_risk)
+    source, number = expand(length)
+    owner, cycle, treated = cohort.owner[source], cohort.start[source] + number + 1, treated[source]
+    first = np.searchsorted(owner, owner)
+    earlier = np.cumsum(treated) - treated
+    on_treatment = earlier - earlier[first]
+    on_control = np.arange(len(owner)) - first - on_treatment
+    event, seen = cohort.event[owner] & (cycle == cohort.time[owner]), cycle > cohort.entry[owner]
+    return Cycles(*(array[seen] for array in (owner, source, treated, event, on_control, on_treatment)))
+
+
+class TrialModel(Model):
+    treatment: str
+    reference: Any
+    _citation = "Hanley, Dendukuri, Platt and Mayrand 2003"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.treatment, str):
+            raise ModelError(f"treatment must be the name of a column, not {self.treatment!r}.")
+
+    def _formulas(self) -> dict[str, str]:
+        return {}
+
+    def _variables(self) -> tuple[str, ...]:
+        return (self.treatment,)
+
+    def _check(self, cohort: Cohort) -> None:
+        name = type(self).__name__
+        if cohort.design != "prospective" or cohort.grouped:
+            raise ModelError(
+                f"{name} is for prospective trials that record the cycle of conception. For grouped times or a "
+                "retrospective design, use GammaFrailty or BetaGeometric with the treatment in the formula."
+            )
+        super()._check(cohort)
+        late = cohort.start[cohort.offsets[:-1]] > 0
+        if late.any():
+            remedy = "Name the column that tells the sequences apart with arm=, and give each from cycle 1."
+            raise ModelError(
+                f"{name} needs every earlier cycle's treatment, which is unknown for {offenders(cohort, late)}. "
+                + (remedy if cohort.layout == "table" else "Count cycles from the start of the trial.")
+            )
+
+    def _learn(self, cohort: Cohort) -> Structure:
+        arms = treatments(cohort.values[self.treatment], self.treatment, self.reference)
+        cycles = cycles_of(cohort, self.treatment, arms)
+        depth = (cycles.on_control + cycles.on_treatment)[cohort.counts[cycles.owner] > 0].max() + 1
+        return Structure(treatments=arms, cycles=int(depth))
+
+
+def crude_rates(cohort: Cohort, cycles: Cycles) -> tuple[float, float]:
+    """Conceptions per cycle on control and on treatment, to start a search from."""
+    counts = cohort.counts[cycles.owner]
+    events, exposure = (np.bincount(cycles.treated, weights, 2) for weights in (counts * cycles.event, counts))
+    control, treated = np.minimum((events + 0.5) / (exposure + 1), 0.8)
+    return control, treated

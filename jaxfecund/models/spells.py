@@ -1,0 +1,90 @@
+"""Cutting couples' rows into spells: runs of cycles with the same covariates and the same baseline."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.errors import ModelError
+from jaxfecund.models.baseline import Baseline
+
+
+@dataclass(frozen=True, eq=False)
+class Spells:
+    """Each spell's cycles at risk are divided into those before entry, those survived, and the final ones."""
+
+    source: Any  # by spell, the cohort's row; a slice where they are the same
+    offsets: np.ndarray
+    level: np.ndarray | None
+    before: np.ndarray | None
+    survived: np.ndarray
+    final: np.ndarray
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.offsets[:-1])
+
+
+def expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For items repeated `counts` times: each copy's item, and its number among the item's copies."""
+    item = np.repeat(np.arange(len(counts)), counts)
+    return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
+
+
+def spells(cohort: Cohort, baseline: Baseline | None, exposed: np.ndarray | None, history: bool = True) -> Spells:
+    """`exposed` marks the rows at risk. With `history`, cycles before entry count, like the first one at risk."""
+    source: Any = slice(None)
+    offsets, start, stop = cohort.offsets, cohort.start, cohort.stop
+    late = bool(cohort.entry.any())
+    if late and history and start[offsets[:-1]].any():
+        first = offsets[:-1]
+        rows = np.arange(len(start))
+        like = first if exposed is None else np.minimum.reduceat(np.where(exposed, rows, len(rows)), first)
+        like = np.where(like < len(rows), like, first)
+        needed = start[first] > 0
+        first, like = first[needed], like[needed]
+        source = np.insert(rows, first, like)
+        start, stop = np.insert(start, first, 0), np.insert(stop, first, start[first])
+        offsets = offsets + np.concatenate([[0], np.cumsum(needed)])
+
+    level = None
+    length = stop - start
+    if baseline is not None:
+        edges = np.array(baseline.edges)
+        stretch = np.searchsorted(edges, np.arange(1, stop.max() + 2), "right") - 1
+        piece = stretch[start.astype(np.intp)]
+        if length.max() > 1:
+            pieces = np.maximum(stretch[stop.astype(np.intp) - 1] - piece + 1, 1)
+            row, number = expand(pieces)
+            source, piece = row if isinstance(source, slice) else source[row], piece[row] + number
+            start = np.maximum(start[row], edges[piece] - 1)
+            stop = np.minimum(stop[row], np.append(edges[1:] - 1, np.inf)[piece])
+            offsets, length = np.concatenate([[0], np.cumsum(pieces)])[offsets], stop - start
+        level = baseline.levels[piece]
+
+    before = None
+    if late or cohort.grouped:
+        lengths = np.diff(offsets)
+        before = np.clip(np.repeat(cohort.entry, lengths) - start, 0, length)
+        final = np.clip(stop - np.repeat(cohort.lower, lengths), 0, length)
+        survived = length - before - final
+        before = before if late and history else None
+    else:
+        final = np.zeros(len(length))
+        final[offsets[1:] - 1] = cohort.event
+        survived = length - final
+    if exposed is not None:
+        for part in (survived, final) if before is None else (survived, final, before):
+            part *= exposed[source]
+    if level is not None and level.min(initial=0) < 0:
+        unknown = (level < 0) & (survived + final + (0 if before is None else before) > 0)
+        if unknown.any():
+            raise ModelError(
+                f"The baseline has no parameter for cycle {int(start[unknown].min()) + 1}, in which nobody "
+                "was at risk. Keep to the cycles that were seen (with after= if couples entered late), or fit a "
+                "baseline of groups that covers it, such as baseline=[1, 2, 4, 7]."
+            )
+        level = np.maximum(level, 0)
+    return Spells(source, offsets, level, before, survived, final)

@@ -1,0 +1,208 @@
+"""What the time-to-pregnancy models share: the sterile share, the designs, and the two forms of their likelihood."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.formulas import variables
+from jaxfecund.engine.problem import Cells, Lookup, Sample
+from jaxfecund.errors import ModelError
+from jaxfecund.likelihoods.waiting import Additive, ByCurve, BySpells, Curve, Steady
+from jaxfecund.models.base import Assembly, Model, Structure, Unknown, learn_terms
+from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.spells import Spells, spells
+
+NEVER, ALWAYS = -50.0, 200.0  # values of a log or logit that give probabilities of 0 and 1 in double precision
+
+
+def optional_formula(name: str, value: Any) -> dict[str, str]:
+    """For an argument that is False, True or a formula."""
+    if isinstance(value, bool | np.bool_):
+        return {name: "1"} if value else {}
+    if not isinstance(value, str):
+        raise ModelError(f"{name} must be False, True or a formula, not {value!r}. To hold it at a value, use fixed=.")
+    return {name: value}
+
+
+class TimeToPregnancy(Model):
+    sterile: bool | str
+    _remainder: ClassVar[bool] = True  # whether the sum of S over all cycles is known
+
+    def __post_init__(self) -> None:
+        for formula in self._formulas().values():
+            variables(formula)
+
+    def _check(self, cohort: Cohort) -> None:
+        super()._check(cohort)
+        if cohort.design == "pregnancy_only" and self.sterile:
+            raise ModelError(
+                "A pregnancy_only study holds no sterile couples, so their share cancels from its likelihood. "
+                "Use sterile=False; a prospective study can estimate the share."
+            )
+        if cohort.design == "current_duration" and cohort.truncate_at is None and (self.sterile or not self._remainder):
+            reason = (
+                "with sterile couples it is infinite" if self.sterile else f"{type(self).__name__} does not give it"
+            )
+            raise ModelError(
+                f"Without a limit, the current_duration design needs the mean time to pregnancy, and {reason}. "
+                "Give the study a truncate_at, such as 36."
+            )
+        if cohort.design != "prospective" and cohort.at_risk is not None and not cohort.at_risk.all():
+            raise ModelError(
+                f"The {cohort.design} design needs the chance of conceiving in cycles that were never seen, so it "
+                "cannot take cycles not at risk. Count only the cycles at risk in the time."
+            )
+
+    def _assumptions(self, cohort: Cohort) -> list[str]:
+        if cohort.design == "pregnancy_only" and cohort.truncate_at is None:
+            return ["With no truncate_at, estimates and predictions are for couples who conceive in the end."]
+        return []
+
+    def _finish(self, b: Builder, question: str) -> dict[str, Any]:
+        """Add the sterile share, and give the fields that both forms of the likelihood have."""
+        if self.sterile:
+            b.auxiliary(b.couples, "sterile", Unknown("sterile", 0.05, 0, 1), "logit", "odds ratio of sterility")
+        b.couples.data["event"] = b.cohort.event
+        question = "likelihood" if question == "search" else question
+        late = bool(b.cohort.entry.any())
+        return {"links": tuple(b.couples.links), "sterile": bool(self.sterile), "late": late, "question": question}
+
+    def _by_curve(self, b: Builder, curve: Curve, question: str) -> Assembly:
+        cohort, shared = b.cohort, self._finish(b, question)
+        entry, lower, time = cohort.entry, cohort.lower, cohort.time
+        if cohort.at_risk is not None:  # the clock stops in cycles that are not at risk
+            cut = spells(cohort, None, cohort.at_risk)
+            entry = entry if cut.before is None else cut.total(cut.before)
+            lower = entry + cut.total(cut.survived)
+            time = lower + cut.total(cut.final)
+        if "exact" in b.couples.data:
+            lower = np.where(b.couples.data["exact"], time, lower)
+        b.couples.data.update(lower=lower, time=time, **({"entry": entry} if shared["late"] else {}))
+        horizon = 0
+        if cohort.truncate_at is not None:
+            b.couples.data["limit"] = np.full(len(cohort), float(cohort.truncate_at))
+            horizon = 12 * -(-int(cohort.truncate_at) // 12) * (cohort.design == "current_duration")
+        likelihood = ByCurve(**shared, curve=curve, design=cohort.design, horizon=horizon)
+        sample = Sample(likelihood, len(b.unknowns), b.couples.level())
+        return Assembly(sample, tuple(b.unknowns), limits=tuple(b.limits))
+
+    def _steady_builder(self, structure: Structure, cohort: Cohort) -> Builder:
+        remedy = (
+            f"{type(self).__name__} takes only covariates that stay the same. Use the value at the start, or a model "
+            "that follows changes: GammaFrailty, NormalFrailty or HazardRegression."
+        )
+        return Builder(structure, cohort, remedy)
+
+
+class AdditiveModel(TimeToPregnancy):
+    """A model whose covariates may change from cycle to cycle, in a prospective study."""
+
+    baseline: Any = "constant"
+    _own_intercepts: ClassVar[bool] = False  # whether something other than a baseline takes the intercept's place
+    _history: ClassVar[bool] = True  # whether cycles before entry matter
+
+    @abstractmethod
+    def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
+        """Declare the parameters, and give the family and the number of a cycle's predictors, which come first."""
+
+    def _exposed(self, cohort: Cohort) -> np.ndarray | None:
+        """By row, whether conception is possible."""
+        return cohort.at_risk
+
+    def _check(self, cohort: Cohort) -> None:
+        super()._check(cohort)
+        if self.baseline == "cycle" and (cohort.design != "prospective" or cohort.grouped):
+            where = "within grouped times" if cohort.design == "prospective" else f"in the {cohort.design} design"
+            raise ModelError(
+                f"A free baseline is not identified {where}. Use baseline='constant', or groups of cycles, "
+                "such as baseline=[1, 4, 7]."
+            )
+
+    def _assumptions(self, cohort: Cohort) -> list[str]:
+        notes = super()._assumptions(cohort)
+        if self._history and cohort.start[cohort.offsets[:-1]].any():
+            notes.append("Cycles before entry are taken to be at risk, and like the couple's first cycle at risk.")
+        return notes
+
+    def _learn(self, cohort: Cohort) -> Structure:
+        replaced = self._own_intercepts or self.baseline != "constant"
+        terms = {
+            name: learn_terms(formula, cohort, True if replaced and name == "formula" else None)
+            for name, formula in self._formulas().items()
+        }
+        return Structure(terms, self._learn_baseline(cohort), cohort.days)
+
+    def _learn_baseline(self, cohort: Cohort) -> Baseline | None:
+        if self.baseline == "constant":
+            return None
+        if cohort.design != "prospective":
+            return Baseline.of(self.baseline, np.zeros(1), np.array([max(self.baseline)]))
+        # The first couples of a large study usually show that every cycle up to the last was seen.
+        exposed, top = self._exposed(cohort), cohort.time.max()
+        everything = Baseline.of(self.baseline, np.zeros(1), np.array([top]))
+        for rows in (slice(20_000), slice(None)):
+            start, stop = cohort.start[rows], cohort.stop[rows]
+            if exposed is not None:
+                start, stop = start[exposed[rows]], stop[exposed[rows]]
+            if self._history:
+                start, stop = np.append(start, 0), np.append(stop, cohort.entry.max())
+            baseline = Baseline.of(self.baseline, start, stop)
+            if baseline == everything:
+                break
+        return baseline
+
+    def _intercepts(
+        self,
+        b: Builder,
+        cycles: Site,
+        cut: Spells | None,
+        like: Callable[[str, int], Unknown],
+        extremes: tuple[float, float | None] = (NEVER, ALWAYS),
+    ) -> tuple[int, ...]:
+        """The baseline, on a cycle's first predictor. `like(name, first cycle)` describes each of its parameters."""
+        baseline = b.structure.baseline
+        if baseline is None:
+            has = b.structure.terms["formula"].has_intercept
+            return b.numbers(cycles, [like("Intercept", 1)] * has, [(0,)] * has)
+        unknowns = [
+            replace(like(name, first), saturating=True, term="cycle")
+            for name, (first, _) in zip(baseline.names, baseline.groups, strict=True)
+        ]
+        if cut is None or cut.level is None:
+            return b.numbers(cycles, unknowns, [(target,) for target in cycles.predictors(len(unknowns))])
+        places = b.declare(unknowns)
+        earlier = False if cut.before is None else cut.before > 0
+        cells = Cells((cut.final > 0) | earlier, (cut.survived > 0) | earlier, *extremes)
+        cycles.blocks.append(Lookup(places[0], len(places), (0,), cut.level, cells))
+        return places
+
+    def _by_spells(self, cohort: Cohort) -> bool:
+        return cohort.design == "prospective"
+
+    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+        exposed = self._exposed(cohort)
+        if not self._by_spells(cohort):
+            where = "Grouped times need" if cohort.design == "prospective" else f"The {cohort.design} design needs"
+            remedy = f"{where} the chance of conceiving in cycles that were never seen. Use the value at the start."
+            if exposed is not None and not exposed.all():
+                raise ModelError(f"{where} every cycle to be at risk, with intercourse. Leave out the couples without.")
+            b = Builder(structure, cohort, remedy)
+            family, width = self._family(b, b.couples, None, question)
+            edges = () if structure.baseline is None else tuple(first for first, _ in structure.baseline.groups)
+            return self._by_curve(b, Steady(family, width, edges), question)
+        b = Builder(structure, cohort, "Only the main formula may have such covariates. Use the value at the start.")
+        cut = spells(cohort, structure.baseline, exposed)
+        cycles = Site(cut.source, len(cut.final), data={"survived": cut.survived, "final": cut.final})
+        if cut.before is not None:
+            cycles.data["before"] = cut.before
+        family, _ = self._family(b, cycles, cut, question)
+        likelihood = BySpells(**self._finish(b, question), family=family)
+        sample = Sample(likelihood, len(b.unknowns), b.couples.level(), cycles.level(), cut.offsets)
+        return Assembly(sample, tuple(b.unknowns))

@@ -1,0 +1,147 @@
+"""The moments model for trials."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from math import comb
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.engine.problem import Globals, Level, Problem, Sample, Start
+from jaxfecund.errors import ModelError
+from jaxfecund.likelihoods.trials import Canonical, Moments
+from jaxfecund.models.base import Assembly, Structure, Unknown, plain_problem
+from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of
+
+MAX_MOMENTS = 20
+
+
+@dataclass(frozen=True)
+class TrialMoments(TrialModel):
+    """Treatment multiplies each couple's fecundability by a ratio, whatever its distribution among couples.
+
+    K cycles involve K raw moments of that distribution, which are estimated (Hanley and others 2003).
+
+    Args:
+        treatment: the column that gives each cycle's treatment.
+        order: None holds the moments to those of a real distribution in which no treated probability passes 1.
+            A number gives the paper's fit: that many free moments, and the higher ones 0.
+        reference: the column's value for the control, unless it is 0, "control" or "placebo".
+    """
+
+    treatment: str
+    order: int | None = None
+    _: KW_ONLY
+    reference: Any = None
+
+    _title = "Moments model for a trial"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.order is not None:
+            if not isinstance(self.order, Integral) or not 1 <= self.order <= MAX_MOMENTS:
+                raise ModelError(
+                    f"order must be None or a whole number from 1 to {MAX_MOMENTS}, the limit, not {self.order!r}."
+                )
+            object.__setattr__(self, "order", int(self.order))
+
+    def _learn(self, cohort: Cohort) -> Structure:
+        structure = super()._learn(cohort)
+        if self.order is None and structure.cycles > MAX_MOMENTS:
+            raise ModelError(
+                f"{structure.cycles} cycles involve as many moments, and the limit is {MAX_MOMENTS}. "
+                f"Give the study censor_at={MAX_MOMENTS} or less, or use AlternatingBeta."
+            )
+        if self.order is not None and self.order > structure.cycles:
+            raise ModelError(
+                f"order={self.order} is too high: the study's {structure.cycles} cycles involve only as many moments."
+            )
+        return structure
+
+    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+        cycles, order = cycles_of(cohort, self.treatment, structure.treatments), self.order or structure.cycles
+        beyond = cycles.on_control + cycles.on_treatment >= structure.cycles
+        if (beyond & (cohort.counts[cycles.owner] > 0)).any():
+            raise ModelError(f"The moments speak only for the trial's {structure.cycles} cycles. Ask for no later one.")
+        terms = np.array([[comb(u, k) * (-1.0) ** k for k in range(order + 1)] for u in range(structure.cycles)])
+        data = {
+            "control_terms": terms[np.where(beyond, 0, cycles.on_control)],
+            "treated_terms": terms[np.where(beyond, 0, cycles.on_treatment)],
+            "treated": cycles.treated,
+            "event": cycles.event,
+        }
+        control, treated = crude_rates(cohort, cycles)
+        # With the higher moments cut off, only small fecundabilities are sure to give hazards between 0 and 1.
+        mean = min(control, control / max(control, treated) / structure.cycles) if self.order else control
+        low, high = (-np.inf, np.inf) if self.order else (0, 1)
+        unknowns = (
+            replace(LOG_RATIO, start=np.log(treated / control), profiled=self.order is None),
+            *(Unknown(f"moment[{k}]", mean**k, low, high, term="moment") for k in range(1, order + 1)),
+        )
+        search = Canonical(order) if question == "search" and self.order is None else None
+        size = len(unknowns) + (search is not None)
+        level = Level(len(cycles.owner), size, (Globals(0, tuple((k,) for k in range(size))),), data)
+        return Assembly(Sample(Moments(search), size, level), unknowns, cycles.owner, cycles.source)
+
+    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+        if self.order is not None:
+            return plain_problem(assembly, weights, assembly.unknowns)
+        order, (ratio, mean) = structure.cycles, assembly.unknowns[:2]
+        starts = []
+        # The set of allowed moments has a corner at a ratio of 1, so each side is searched by itself.
+        for side in (0, 1) if ratio.start <= 0 else (1, 0):
+            low, high = (0, np.inf) if side else (-np.inf, 0)
+            log_ratio = max(ratio.start, 0.05) if side else min(ratio.start, -0.05)
+            lower, upper = np.array([low, *[0] * order, side]), np.array([high, *[1] * order, side])
+            for later in ((0.1, 0.4), (0.3, 0.6), (0.05, 0.1))[: 1 if order == 1 else 3]:
+                first = min(mean.start * np.exp(side * log_ratio), 0.9)
+                starts.append(Start(np.array([log_ratio, first, *np.resize(later, order - 1), side]), lower, upper))
+
+        def dropped(x: np.ndarray) -> np.ndarray:
+            """A canonical moment of 0 or 1 settles the distribution, and the later ones have no effect."""
+            settled = np.logical_or.accumulate((x[1:-1] == 0) | (x[1:-1] == 1))
+            return np.concatenate([[False, False], settled[:-1], [False]])
+
+        problem = plain_problem(assembly, weights, (*assembly.unknowns, Unknown("side")))
+        return replace(problem, starts=tuple(starts), report=Canonical(order), dropped=dropped)
+
+    def _inward(self, values: np.ndarray) -> np.ndarray:
+        if self.order is not None:
+            return values
+        first = np.clip(values[1] * np.exp(max(values[0], 0)), 1e-3, 0.999)
+        return np.array([values[0], first, *np.resize((0.1, 0.4), len(values) - 2), values[0] > 0])
+
+    def _holdable(self, name: str) -> bool:
+        return self.order is not None or name == "log_ratio"
+
+    def _assumptions(self, cohort: Cohort) -> list[str]:
+        return [
+            "Treatment multiplies each couple's constant fecundability by the same ratio, with no carry-over.",
+            f"Moments above the first {self.order} are taken to be 0."
+            if self.order
+            else "The moments are those of a real distribution, in which no treated probability passes 1.",
+        ]
+
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+        moments = np.array([1, *(value for name, value in values.items() if name != "log_ratio")])
+        if self.order is None or not np.isfinite(moments).all() or _are_moments(moments):
+            return []
+        return [
+            "No distribution of fecundability has the fitted moments, so they are only a curve through the data. "
+            "The constrained fit, order=None, keeps to real distributions."
+        ]
+
+
+def _are_moments(m: np.ndarray) -> bool:
+    """Whether some distribution on [0, 1] has the moments m[0], m[1], ...: its two Hankel matrices are positive."""
+    for sequence in (m, m[1:-1] - m[2:]) if len(m) % 2 else (m[1:], m[:-1] - m[1:]):
+        index = np.arange((len(sequence) + 1) // 2)
+        matrix = sequence[np.add.outer(index, index)]
+        scale = np.sqrt(np.abs(matrix.diagonal())) + 1e-12
+        if len(index) and np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < -1e-5:
+            return False
+    return True

@@ -1,0 +1,105 @@
+"""A fit in words and a table, as text and as HTML."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.checks import counted
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.intervals import by_profile
+
+_COVARIANCES = {
+    "observed": "Standard errors are from the observed information.",
+    "expected": "Standard errors are from the expected information.",
+    "robust": "Standard errors are robust (sandwich), allowing for any weights, clusters and strata.",
+    "given": "Standard errors are from the covariance that was given.",
+    "none": "No covariance was given, so there are no intervals.",
+}
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number for a table: nothing for NaN, and enough digits for one that is very small or large."""
+    if np.isnan(value):
+        return ""
+    return f"{value:.{digits}f}" if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.{digits - 1}g}"
+
+
+def displayed(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of parameters as text, without the columns that say nothing."""
+    cells = {name: table[name].map(number) for name in ("estimate", "se", "lower", "upper")}
+    cells["p_value"] = table["p_value"].map(lambda p: "<0.0001" if p < 1e-4 else "" if np.isnan(p) else f"{p:.4f}")
+    if table["measure"].notna().any():
+        cells |= {name: table[name].map(lambda x: number(x, 3)) for name in ("ratio", "ratio_lower", "ratio_upper")}
+    if (table["state"] != "converged").any():
+        cells["state"] = table["state"].replace("converged", "")
+    return pd.DataFrame(cells).rename_axis(None)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    title: str
+    facts: tuple[str, ...]
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        def wrapped(lead: str, text: str) -> str:
+            return textwrap.fill(text, 110, initial_indent=lead, subsequent_indent="  ", break_on_hyphens=False)
+
+        table = [line.rstrip() for line in displayed(self.table).to_string().splitlines()]
+        notes = [wrapped("- ", note) for note in self.notes] + [wrapped("Warning: ", text) for text in self.warnings]
+        return "\n".join([self.title, *self.facts, "", *table, "", *notes])
+
+    __repr__ = __str__
+
+    def __contains__(self, text: str) -> bool:
+        return text in str(self) or any(text in sentence for sentence in self.notes + self.warnings)
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        warnings = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings)
+        head = f"<h4>{escape(self.title)}</h4><p>{'<br>'.join(map(escape, self.facts))}</p>"
+        return f"{head}{displayed(self.table).to_html()}<ul>{notes}</ul>{warnings}"
+
+
+def measure_notes(table: pd.DataFrame) -> list[str]:
+    """What the ratios are, by the parameters that have them."""
+    groups = table.groupby("measure", sort=False).groups
+    if len(groups) == 1:
+        return [f"Each ratio is exp(estimate): the {next(iter(groups))}."]
+    return [f"The ratio for {', '.join(names)} is the {measure}." for measure, names in groups.items()]
+
+
+def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: tuple[float, float]) -> Summary:
+    model = estimate.model
+    formulas = [f"{name}: {formula}" for name, formula in model._formulas().items() if formula != "1"]
+    settings = [f"{name}: {getattr(model, name)}" for name in ("treatment", "link") if hasattr(model, name)]
+    if estimate.structure.treatments:
+        settings.append("{1!r} against {0!r}".format(*estimate.structure.treatments))
+    facts = ["; ".join(formulas + settings)] if formulas + settings else []
+    if estimate.covariance in ("given", "none"):
+        facts.append("From given values, with no data")
+    else:
+        study = f"{counted(estimate.n_couples, 'couple')}, {counted(estimate.n_events, 'conception')}"
+        fit = (
+            f"pseudo-log-likelihood {estimate.loglik:.4f}"
+            if estimate.pseudo
+            else f"log-likelihood {estimate.loglik:.4f}"
+        )
+        fit += "" if estimate.pseudo else ", AIC {:.2f}, BIC {:.2f}".format(*criteria)
+        facts += [f"{study}; {estimate.design} design", f"Status: {estimate.status}; {fit}"]
+    notes = [*measure_notes(table), _COVARIANCES[estimate.covariance]]
+    profiled = [name for name in table.index[by_profile(estimate)] if table.loc[name, ["lower", "upper"]].notna().any()]
+    if estimate.covariance != "none":
+        notes[-1] += f" Intervals are {100 * level:g}% Wald"
+        notes[-1] += f", but by profile likelihood for {', '.join(profiled)}." if profiled else "."
+    title = f"{model._title} ({model._citation})" if model._citation else model._title
+    return Summary(title, tuple(facts), table, (*notes, *estimate.notes), estimate.warnings)
