@@ -1,7 +1,12 @@
+import os
+
 import pytest
 from hypothesis import settings
 
 import jaxfecund as jf
+
+# Commands that the tests run must leave the user's own compilation cache alone.
+os.environ["JAXFECUND_NO_CACHE"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -1,1 +1,27 @@
-"""The command line: each command parses, calls the public API and prints."""
+"""The command line. Its modules import JAX and pandas only once a command runs, so that help is immediate."""
+
+import click
+
+from jaxfecund import __version__
+from jaxfecund.cli.demo import demo
+from jaxfecund.cli.fit import fit
+from jaxfecund.cli.running import Program
+
+
+@click.group(
+    cls=Program,
+    commands=[fit, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(__version__, prog_name="jaxfecund")
+def main() -> None:
+    """Estimate fecundability, the chance of conception per cycle, by maximum likelihood.
+
+    \b
+    Example:
+      jaxfecund demo --output smoking.csv
+      jaxfecund fit smoking.csv --time cycles --event pregnant --counts count \\
+          --model beta-geometric --formula smoker --report smoking.html
+
+    Exit codes: 0 done, 2 bad usage or input, 3 a fit that is not converged or not identified.
+    """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,6 +50,7 @@ class Study:
     _base: Cohort
     _columns: tuple[Any, ...]
     _size: int  # couples in the user's frame, or a table's rows, before any is left out
+    _source: str | None  # the file that the table was read from, which no output may replace
     _labelled: set[str]  # selected numeric variables whose file labels three or more codes
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -246,6 +248,8 @@ class Study:
         study = object.__new__(cls)
         study._selector, study._cohorts, study._labelled = selector, {}, set()
         study._columns, study._size = tuple(selector.sheet.names), selector.size
+        source = selector.sheet.frame.attrs.get("source")
+        study._source = os.path.abspath(os.path.expanduser(source)) if isinstance(source, str) else None
         study._base = study._select(())
         return study
 

@@ -29,12 +29,33 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.{digits - 1}g}"
 
 
+def p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else "" if np.isnan(value) else f"{value:.4f}"
+
+
+def readable(table: pd.DataFrame) -> pd.DataFrame:
+    """Any table of results as text. A column of whole numbers has no decimals, and a missing value is blank."""
+
+    def cells(column: pd.Series) -> list[str]:
+        if column.dtype.kind != "f":
+            return ["" if np.ndim(cell) == 0 and pd.isna(cell) else str(cell) for cell in column]
+        if column.name == "p_value":
+            return [p_value(cell) for cell in column]
+        whole = all(cell.is_integer() and abs(cell) < 1e15 for cell in column.dropna())
+        return [f"{cell:.0f}" if whole and not np.isnan(cell) else number(cell) for cell in column]
+
+    return pd.DataFrame({name: cells(column) for name, column in table.items()}, table.index)
+
+
 def displayed(table: pd.DataFrame) -> pd.DataFrame:
     """A table of parameters as text, without the columns that say nothing."""
     cells = {name: table[name].map(number) for name in ("estimate", "se", "lower", "upper")}
-    cells["p_value"] = table["p_value"].map(lambda p: "<0.0001" if p < 1e-4 else "" if np.isnan(p) else f"{p:.4f}")
+    cells["p_value"] = table["p_value"].map(p_value)
     if table["measure"].notna().any():
         cells |= {name: table[name].map(lambda x: number(x, 3)) for name in ("ratio", "ratio_lower", "ratio_upper")}
+    if "fmi" in table:  # pooled over imputations
+        cells["df"] = table["df"].map(lambda df: "" if np.isnan(df) else f"{df:.0f}")
+        cells["fmi"] = table["fmi"].map(lambda share: "" if np.isnan(share) else f"{share:.2f}")
     if (table["state"] != "converged").any():
         cells["state"] = table["state"].replace("converged", "")
     return pd.DataFrame(cells).rename_axis(None)

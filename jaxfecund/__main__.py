@@ -1,0 +1,6 @@
+"""`python -m jaxfecund`."""
+
+from jaxfecund.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="jaxfecund")

@@ -1,0 +1,176 @@
+"""`jaxfecund fit`."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import click
+
+import jaxfecund as jf
+from jaxfecund.cli import outputs, questions
+from jaxfecund.cli.fits import add_bootstrap, fit_results, with_ratios
+from jaxfecund.cli.models import model_flags, model_from, other_model
+from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE, SEED
+from jaxfecund.cli.results import Results
+from jaxfecund.cli.running import Command, flags, only_with
+from jaxfecund.cli.studies import study_flags, study_from
+from jaxfecund.cli.values import BY_NAME, COLUMNS, NUMBERS, SWITCH, one_of, parameters, split
+
+_OTHER: dict[str, Any] = {"multiple": True, "metavar": "CHANGES"}
+
+
+@click.command(cls=Command)
+@click.argument("file")
+@study_flags
+@model_flags
+@flags(
+    "Estimation",
+    ("--fixed", "Hold a parameter at a value. Likewise --start NAME=VALUE gives a value to search from.", BY_NAME),
+    ("--covariance", "[default: observed; robust with weights or clusters]", one_of("observed", "expected", "robust")),
+    LEVEL,
+    ("--profile", "Add profile-likelihood intervals.", SWITCH),
+    ("--bootstrap", "Add a bootstrap of this many replicates.", {"type": click.IntRange(1), "metavar": "N"}),
+    ("--bootstrap-kind", "[default: resample]", one_of("resample", "parametric")),
+    ("--bootstrap-method", "[default: percentile]", one_of("percentile", "bca")),
+    SEED,
+)
+@flags(
+    "Checks and comparisons",
+    ("--goodness-of-fit", "Observed against expected conceptions.", SWITCH),
+    ("--bins", "The last cycles of its groups.", NUMBERS),
+    ("--wald-test", "Test that a term, or several together, is 0.", {"multiple": True, "metavar": "TERM,..."}),
+    ("--lr-test", "Test against the nested model that these flags give: '--formula 1'.", _OTHER),
+    ("--compare", "AIC and BIC beside another model: gamma-frailty, or '--sterile'.", _OTHER),
+    ("--moment-estimates", "Add the gamma-exponential's moment estimates.", one_of("tail", "two_moments")),
+)
+@flags(
+    "Predictions",
+    ("--predict", "Chances of conceiving by cycle.", SWITCH),
+    *questions.QUESTIONS,
+    ("--standardize", "Predictions averaged over the couples, with these covariates set.", questions.SETTINGS),
+)
+@flags(
+    "Output",
+    JSON,
+    ("--table", "Write the table of parameters as CSV.", FILE),
+    ("--report", "Write a report as one HTML file.", FILE),
+    ("--save", "Write the fit as JSON, for `jaxfecund predict`.", FILE),
+    ("--plot", f"Draw a PNG, PDF or SVG of {', '.join(outputs.PLOTS)}.", {"multiple": True, "metavar": "[KIND=]FILE"}),
+    ("--by", "The groups of a cumulative or hazard plot.", COLUMNS),
+    ("--parameter", "The subject of a profile or bootstrap plot.", {"metavar": "NAME"}),
+    NO_CACHE,
+)
+def fit(file: str, **options: Any) -> Results:
+    """Fit a model to the study in FILE: text, Excel, Stata, SAS, SPSS or Parquet.
+
+    \b
+    Example:
+      jaxfecund fit smoking.csv --time cycles --event pregnant --counts count \\
+          --model beta-geometric --formula smoker --bootstrap 2000 --seed 1 --report fit.html
+    """
+    plots = outputs.plots_from(options["plot"])
+    _check(options, {kind for kind, _ in plots})
+    written = [options["table"], options["report"], options["save"], *(path for _, path in plots)]
+    outputs.check_paths([file, options["newdata"]], written)
+    # --start is both the column of Study.from_intervals and the starting values of jf.fit.
+    start = parameters("--start", [text for text in options["start"] if "=" in text])
+    columns = tuple(text for text in options["start"] if "=" not in text)
+    model, fixed, level = model_from(options), parameters("--fixed", options["fixed"]), options["level"]
+    study = study_from(file, options | {"start": columns})
+    frame = None if options["newdata"] is None else jf.read(options["newdata"])
+    newdata = questions.newdata_from(options, model, frame)
+
+    result = jf.fit(model, study, fixed=fixed, start=start, covariance=options["covariance"])
+    results = fit_results(result, level)
+    table = results.fields["table"]
+    if options["profile"]:
+        ends = result.conf_int(level, "profile")
+        results.fields["profile"] = dict(ends.items())
+        results.sections.append((f"{100 * level:g}% profile-likelihood intervals", with_ratios(ends, table)))
+        table = table.join(with_ratios(ends, table).add_prefix("profile_"))
+    _test(result, study, options, results)
+    questions.answer(result, newdata, options, results)
+    # Whatever may be refused comes before the bootstrap, which takes longest.
+    figures = {path: _draw(result, kind, options, newdata) for kind, path in plots if kind != "bootstrap"}
+    refits = None
+    if options["bootstrap"]:
+        kind, method = options["bootstrap_kind"] or "resample", options["bootstrap_method"] or "percentile"
+        refits = result.bootstrap(options["bootstrap"], seed=options["seed"], kind=kind)
+        table = table.join(add_bootstrap(results, refits, kind, method, level).add_prefix("bootstrap_"))
+        if options["predict"]:
+            title = f"{questions.title(options)}, with {100 * level:g}% bootstrap percentile intervals"
+            results.add("bootstrap_predict", title, refits.predict(newdata, **questions.question(options)))
+    figures |= {path: _draw(result, kind, options, newdata, refits) for kind, path in plots if kind == "bootstrap"}
+
+    outputs.write_table(table, options["table"])
+    if options["save"] is not None:
+        result.save(options["save"])
+    if options["report"] is not None:
+        result.report(options["report"], refits=refits, level=level)
+    for path, figure in figures.items():
+        from jaxfecund.output.writing import write_figure
+
+        write_figure(figure, path)
+    return results
+
+
+def _check(options: dict[str, Any], plots: set[str]) -> None:
+    only_with("--bootstrap", options["bootstrap"], options, "bootstrap_kind", "bootstrap_method", "seed")
+    only_with("--goodness-of-fit", options["goodness_of_fit"], options, "bins")
+    only_with("a cumulative or hazard --plot", plots & {"cumulative", "hazard"}, options, "by")
+    only_with("a profile or bootstrap --plot", plots & {"profile", "bootstrap"}, options, "parameter")
+    if "bootstrap" in plots and not options["bootstrap"]:
+        raise click.UsageError("A bootstrap plot needs --bootstrap.")
+    drawn = plots & {"distribution", "days"} and not options["contrast"]
+    questions.check_questions(options | {"at": None, "newdata": None} if drawn else options)
+
+
+def _test(result: Any, study: Any, options: dict[str, Any], results: Results) -> None:
+    import pandas as pd
+
+    def table(name: str, tests: dict[str, Any]) -> pd.DataFrame:
+        rows = [(test.statistic, test.df, test.p_value) for test in tests.values()]
+        return pd.DataFrame(rows, pd.Index(list(tests), name=name), ["statistic", "df", "p_value"])
+
+    if options["goodness_of_fit"]:
+        results.add("goodness_of_fit", "Goodness of fit", result.goodness_of_fit(options["bins"]))
+    if options["wald_test"]:
+        tests = {term: result.wald_test(split(term)) for term in options["wald_test"]}
+        results.add("wald_test", "Wald tests", table("term", tests))
+    others = {
+        text: _fit_other(flag, text, study, options, results)
+        for flag, texts in (("--lr-test", options["lr_test"]), ("--compare", options["compare"]))
+        for text in texts
+    }
+    if options["lr_test"]:
+        pairs = {text: sorted([others[text], result], key=lambda it: it._estimate.free) for text in options["lr_test"]}
+        tests = {text: jf.lr_test(*pair) for text, pair in pairs.items()}
+        results.add("lr_test", "Likelihood-ratio tests", table("against", tests))
+    if options["compare"]:
+        fits = {"as fitted": result} | {text: others[text] for text in options["compare"]}
+        results.add("compare", "Comparison of models", jf.compare(fits))
+    if options["moment_estimates"]:
+        estimates = jf.moment_estimates(study, method=options["moment_estimates"])
+        results.add("moment_estimates", "Moment estimates of the gamma-exponential, with no covariates", estimates)
+
+
+def _fit_other(flag: str, text: str, study: Any, options: dict[str, Any], results: Results) -> Any:
+    model, fixed = other_model(flag, text, options)
+    with warnings.catch_warnings(record=True) as caught:
+        other = jf.fit(model, study, fixed=fixed)
+    for warning in caught:
+        warnings.warn(f"In the model of {flag} {text!r}: {warning.message}", warning.category, stacklevel=1)
+    results.judge([other.status])
+    return other
+
+
+def _draw(result: Any, kind: str, options: dict[str, Any], newdata: Any, refits: Any = None) -> Any:
+    from jaxfecund.output.plots import new_axes, options_of
+
+    offered = options | {"newdata": newdata, "refits": refits, "method": options["bootstrap_method"]}
+    names = set(options_of(kind)) & {"by", "parameter", "level", "refits", "method"}
+    names |= {"newdata"} if kind in ("distribution", "days") else set()
+    return result.plot(
+        kind, ax=new_axes(), **{name: offered[name] for name in names if offered[name] is not None}
+    ).figure

@@ -1,0 +1,109 @@
+"""The flags that describe a model. A model takes those that are named as its fields."""
+
+from __future__ import annotations
+
+import dataclasses
+import shlex
+from typing import Any
+
+import click
+
+import jaxfecund as jf
+from jaxfecund.cli.running import flags, given, spelled
+from jaxfecund.cli.studies import names_of
+from jaxfecund.cli.values import BY_NAME, COLUMN, COLUMNS, SWITCH, number, one_of, parameters, split
+
+MODELS = (
+    "beta-geometric",
+    "gamma-frailty",
+    "gamma-exponential",
+    "hazard-regression",
+    "normal-frailty",
+    "latent-class",
+    "day-specific",
+    "trial-moments",
+    "alternating-beta",
+)
+
+
+def _baseline(text: str) -> Any:
+    return [number(part) for part in split(text)] if text[:1].isdigit() else text
+
+
+def _switch_or_formula(text: Any) -> Any:
+    return {"true": True, "yes": True, "false": False, "no": False}.get(str(text).casefold(), text)
+
+
+_FORMULA: dict[str, Any] = {"metavar": "FORMULA"}
+_OPTIONAL: dict[str, Any] = {"is_flag": False, "flag_value": "true", "type": _switch_or_formula, "metavar": "[FORMULA]"}
+_FIELDS = (
+    ("--formula", "The covariates, such as 'age + C(parity)'. [default: 1]", _FORMULA),
+    ("--link", "Each model has some of these.", one_of("log", "logit", "cloglog", "inverse")),
+    ("--baseline", "constant, cycle, or the groups' first cycles: 1,2,4,7.", {"type": _baseline, "metavar": "TEXT"}),
+    ("--shape", "Covariates of the beta distribution's shape.", _FORMULA),
+    ("--variance", "Covariates of the gamma frailty's variance.", _FORMULA),
+    ("--sterile", "Add a share of sterile couples, with any covariates.", _OPTIONAL),
+    ("--classes", "The number of latent classes. [default: 2]", {"type": int, "metavar": "N"}),
+    ("--days", "Intercourse: a column for each day, or a diary's variable.", COLUMNS),
+    ("--require-intercourse/--no-require-intercourse", "Whether a cycle needs it to be at risk.", {"default": None}),
+    ("--viability", "Add a share of viable cycles, with any covariates.", _OPTIONAL),
+    ("--frailty", "Add a gamma frailty to a day-specific model.", SWITCH),
+    ("--combine", "How days act together. [default: independent]", one_of("independent", "best_day")),
+    ("--treatment", "A trial's treatment in each cycle.", COLUMN),
+    ("--reference", "The treatment's value for the control.", {"metavar": "VALUE"}),
+    ("--order", "Free moments in a trial. [default: a real distribution's]", {"type": int, "metavar": "N"}),
+    (
+        "--carryover",
+        "How failures on the other treatment count.",
+        one_of("failure_ratio", "beta_ratio", "free", "even_cycles"),
+    ),
+)
+FIELDS = names_of(*_FIELDS)
+model_flags = flags(
+    "Model", ("--model", f"One of {', '.join(MODELS)}.", one_of(*MODELS) | {"metavar": "NAME"}), *_FIELDS
+)
+
+
+def _fields(name: str) -> tuple[Any, dict[str, dataclasses.Field]]:
+    kind = getattr(jf, name.title().replace("-", ""))
+    return kind, {field.name: field for field in dataclasses.fields(kind)}
+
+
+def model_from(options: dict[str, Any]) -> Any:
+    name, arguments = options["model"], given(options, FIELDS)
+    if name is None:
+        raise click.UsageError(f"Choose a --model: {', '.join(MODELS)}.")
+    kind, fields = _fields(name)
+    if idle := [field for field in arguments if field not in fields]:
+        raise click.UsageError(f"The {name} model has no use for {spelled(idle)}. It takes {spelled(fields)}.")
+    if absent := [
+        field for field, it in fields.items() if it.default is dataclasses.MISSING and field not in arguments
+    ]:
+        raise click.UsageError(f"The {name} model needs {spelled(absent)}.")
+    if len(arguments.get("days", ())) == 1 and (options.get("daily") or options.get("window")):
+        (arguments["days"],) = arguments["days"]
+    return kind(**arguments)
+
+
+@click.command(add_help_option=False)
+@model_flags
+@flags("", ("--fixed", "", BY_NAME))
+def _changes() -> None:
+    """What --compare and --lr-test take."""
+
+
+def other_model(flag: str, text: str, options: dict[str, Any]) -> tuple[Any, dict[str, float]]:
+    """The command's model and its fixed values, changed by text such as "gamma-frailty" or "--formula 1".
+
+    Another family keeps those of the command's model flags for which it has a use.
+    """
+    try:
+        words = shlex.split(text)
+        changes = _changes.make_context(flag, ["--model", *words] if words and words[0][:1] != "-" else words).params
+    except (ValueError, click.UsageError) as error:
+        reason = error.format_message() if isinstance(error, click.UsageError) else error
+        raise click.UsageError(f"{flag} takes a model's name or flags, such as '--formula 1'. {reason}") from None
+    name = changes["model"] or options["model"]
+    kept = {field: value for field, value in options.items() if field not in FIELDS or field in _fields(name)[1]}
+    fixed = parameters("--fixed", options["fixed"] if name == options["model"] else ())
+    return model_from(kept | given(changes, FIELDS) | {"model": name}), fixed | parameters("--fixed", changes["fixed"])

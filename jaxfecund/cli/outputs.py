@@ -1,0 +1,54 @@
+"""The flags that say where results go, and the check of their paths before any work."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import click
+
+from jaxfecund.cli.results import with_index
+from jaxfecund.cli.values import SWITCH
+
+PLOTS = ("cumulative", "hazard", "distribution", "days", "forest", "profile", "bootstrap")
+
+FILE: dict[str, Any] = {"metavar": "FILE"}
+JSON = ("--json", "Print one object of strict JSON.", SWITCH)
+LEVEL = (
+    "--level",
+    "The level of intervals. [default: 0.95]",
+    {"type": click.FloatRange(0, 1, min_open=True, max_open=True), "default": 0.95, "metavar": "P"},
+)
+NO_CACHE = (
+    "--no-cache",
+    "Keep no compiled code between runs. Also JAXFECUND_NO_CACHE=1.",
+    {"is_flag": True, "envvar": "JAXFECUND_NO_CACHE"},
+)
+SEED = ("--seed", "For random numbers. [default: a new one]", {"type": click.IntRange(0), "metavar": "N"})
+
+
+def check_paths(inputs: Iterable[str | None], outputs: Iterable[str | None]) -> None:
+    from jaxfecund.output.writing import check_destinations
+
+    check_destinations([path for path in outputs if path is not None], [path for path in inputs if path is not None])
+
+
+def plots_from(texts: Iterable[str]) -> list[tuple[str, str]]:
+    """The kind and the path, from "hazard=figure.png" or "figure.png"."""
+    plots = []
+    for text in texts:
+        kind, equals, path = text.partition("=")
+        if equals and kind.isalpha() and kind not in PLOTS:
+            raise click.UsageError(f"--plot has no kind {kind!r}. Choose from {', '.join(PLOTS)}.")
+        kind, path = (kind, path) if equals and kind in PLOTS else ("cumulative", text)
+        if not path.lower().endswith((".png", ".pdf", ".svg")):
+            raise click.UsageError(f"--plot takes a file that ends in .png, .pdf or .svg, not {path!r}.")
+        plots.append((kind, path))
+    return plots
+
+
+def write_table(table: Any, path: str | None) -> None:
+    from jaxfecund.output.writing import write_csv
+
+    if path is not None:
+        write_csv(with_index(table), path)

@@ -1,0 +1,109 @@
+"""The flags that ask a fit for predictions, which `fit` and `predict` share."""
+
+from __future__ import annotations
+
+from itertools import product
+from math import prod
+from typing import Any
+
+import click
+
+from jaxfecund.cli.outputs import FILE
+from jaxfecund.cli.results import Results
+from jaxfecund.cli.running import given, only_with
+from jaxfecund.cli.values import NUMBERS, SWITCH, number, one_of, settings
+
+SETTINGS: dict[str, Any] = {"multiple": True, "metavar": "COLUMN=VALUE,..."}
+QUESTIONS = (
+    ("--at", "Covariates to predict at, such as smoker=0,1. Repeat it for all combinations.", SETTINGS),
+    ("--newdata", "A file of covariates to predict at.", FILE),
+    ("--cycles", "Counted from the start of trying. [default: the next 12]", NUMBERS),
+    ("--kind", "What to predict. [default: cumulative]", one_of("cumulative", "survival", "hazard", "sterile")),
+    ("--after", "The cycles that have already failed.", {"type": number, "metavar": "N"}),
+    ("--predict-days", "The chance of conception from one act on each day.", SWITCH),
+    ("--distribution", "The mean and SD of fecundability.", SWITCH),
+    (
+        "--contrast",
+        "Ratios to the couple with these covariates, such as age=30.",
+        SETTINGS | {"metavar": "COLUMN=VALUE"},
+    ),
+)
+ASKED = ("predict", "predict_days", "distribution", "contrast")
+_MAX_ROWS = 100_000
+_TITLES = {
+    "cumulative": "Chance of conceiving by each cycle",
+    "survival": "Chance of not having conceived by each cycle",
+    "hazard": "Chance of conceiving in each cycle",
+    "sterile": "Chance of being sterile, having not conceived by each cycle",
+}
+
+
+def check_questions(options: dict[str, Any]) -> None:
+    asked = given(options, (*ASKED, "standardize"))
+    only_with("--predict, --predict-days, --distribution or --contrast", asked.keys() & ASKED, options, "at", "newdata")
+    only_with("predictions by cycle", asked.keys() & {"predict", "standardize"}, options, "kind", "after")
+    only_with("predictions by cycle or day", asked.keys() - {"distribution", "contrast"}, options, "cycles")
+    only_with("--at or --newdata, the rows to compare", given(options, ("at", "newdata")), options, "contrast")
+
+
+def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str, Any]]:
+    """Every combination of the values. A diary's intercourse is a pattern, such as sex=0/1/0/0/1/0."""
+    from jaxfecund.data.columns import find
+
+    columns = settings(flag, texts)
+    for name in columns:
+        if "[" not in name and not model._variables():
+            raise click.UsageError(f"{flag} gives {name!r}, but the model has no covariates.")
+        if "[" not in name and find(model._variables(), name) == getattr(model, "days", None):
+            try:
+                columns[name] = [[number(day) for day in str(pattern).split("/")] for pattern in columns[name]]
+            except ValueError:
+                raise click.UsageError(f"Give {name!r} a 0 or 1 for each day, as in {name}=0/1/0/0/1/0.") from None
+    if prod(map(len, columns.values())) > _MAX_ROWS:
+        raise click.UsageError(f"{flag} makes more than the limit of {_MAX_ROWS:,} combinations.")
+    return [dict(zip(columns, row, strict=True)) for row in product(*columns.values())]
+
+
+def newdata_from(options: dict[str, Any], model: Any, frame: Any) -> Any:
+    """The rows of the --newdata `frame`, each with every combination of --at; None if there is neither."""
+    import pandas as pd
+
+    if not options["at"]:
+        return frame
+    rows = pd.DataFrame(combinations("--at", options["at"], model))
+    if frame is None:
+        return rows
+    replaced = {name.casefold() for name in rows.columns}
+    return frame[[name for name in frame.columns if str(name).casefold() not in replaced]].merge(rows, how="cross")
+
+
+def question(options: dict[str, Any]) -> dict[str, Any]:
+    return given(options, ("cycles", "kind", "after", "level"))
+
+
+def title(options: dict[str, Any]) -> str:
+    after = f", after {options['after']} failed cycles" if options["after"] else ""
+    return _TITLES[options["kind"] or "cumulative"] + after
+
+
+def answer(fit: Any, newdata: Any, options: dict[str, Any], results: Results) -> None:
+    level = options["level"]
+    intervals = f", with {100 * level:g}% intervals"
+    if options["predict"]:
+        results.add("predict", title(options) + intervals, fit.predict(newdata, **question(options)))
+    if options["predict_days"]:
+        days = fit.predict_days(newdata, **given(options, ("cycles", "level")))
+        results.add("predict_days", "Chance of conceiving from one act on each day" + intervals, days)
+    if options["distribution"]:
+        results.add("distribution", "Fecundability in the first cycle, among the fertile", fit.distribution(newdata))
+    if options["contrast"]:
+        reference, *others = combinations("--contrast", options["contrast"], fit.model)
+        if others:
+            raise click.UsageError("--contrast is the one couple to compare with, so give each column one value.")
+        ratios = fit.contrast(newdata, reference=[reference], level=level)
+        results.add("contrast", f"Ratios to {', '.join(options['contrast'])}{intervals}", ratios)
+    if options.get("standardize"):
+        averages = fit.standardize(
+            combinations("--standardize", options["standardize"], fit.model), **question(options)
+        )
+        results.add("standardize", f"{title(options)}, averaged over the study's couples{intervals}", averages)

@@ -1,0 +1,94 @@
+"""What a command found, printed as text or as one object of strict JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import click
+
+
+def say(text: str, err: bool = False) -> None:
+    """Print. Once the reader has gone, as `head` does, the rest goes nowhere."""
+    try:
+        click.echo(text, err=err)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), (sys.stderr if err else sys.stdout).fileno())
+
+
+@dataclasses.dataclass
+class Results:
+    fields: dict[str, Any] = dataclasses.field(default_factory=dict)
+    sections: list[tuple[str, Any]] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)  # on data that were left out
+    failed: bool = False
+
+    def add(self, key: str, title: str, value: Any) -> None:
+        """A result, under its key in JSON and its title in text."""
+        self.fields[key] = value
+        self.sections.append((title, value))
+
+    def judge(self, statuses: Iterable[str]) -> None:
+        self.failed |= any(status in ("not_converged", "not_identified") for status in statuses)
+
+    def show(self, as_json: bool | None, warnings: list[str]) -> None:
+        notes = list(dict.fromkeys(self.notes))
+        if as_json:
+            say(json.dumps(plain({"notes": notes} | self.fields | {"warnings": warnings}), allow_nan=False, indent=2))
+        elif self.sections:
+            say("\n\n".join(f"{title}\n{as_text(value)}".strip("\n") for title, value in self.sections))
+        for note in notes:
+            say(f"Note: {note}", err=True)
+
+
+def with_index(table: Any) -> Any:
+    """A frame with its index as a column, if the index has a name."""
+    return table.reset_index() if table.index.name else table
+
+
+def plain(value: Any) -> Any:
+    """JSON has no NaN, which becomes null, and no infinities, which become "Infinity" and "-Infinity"."""
+    import numpy as np
+    import pandas as pd
+
+    if isinstance(value, pd.DataFrame):
+        return plain(with_index(value).to_dict("records"))
+    if dataclasses.is_dataclass(value):
+        return plain(_attributes(value))
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
+    if pd.isna(value):
+        return None
+    return value if isinstance(value, int | float) else str(value)
+
+
+def _attributes(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def as_text(value: Any) -> str:
+    """A frame as a table; a record as its numbers on one line, after any table that it holds."""
+    import pandas as pd
+
+    from jaxfecund.output.summaries import readable
+
+    if isinstance(value, pd.DataFrame):
+        table = readable(value)
+        lines = table.rename_axis(None).to_string(index=bool(value.index.name)).splitlines()
+        return "\n".join(line.rstrip() for line in lines)
+    if isinstance(value, str):
+        return value
+    attributes = value if isinstance(value, Mapping) else _attributes(value)
+    tables = [as_text(item) for item in attributes.values() if isinstance(item, pd.DataFrame)]
+    cells = readable(pd.DataFrame([{name: item for name, item in attributes.items() if pd.api.types.is_scalar(item)}]))
+    return "\n".join([*tables, ", ".join(f"{name} {cell}" for name, cell in cells.iloc[0].items() if cell)])

@@ -1,0 +1,121 @@
+"""How a command runs and ends: its warnings, its errors and its exit code."""
+
+from __future__ import annotations
+
+import gc
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from itertools import groupby
+from typing import Any
+
+import click
+
+from jaxfecund.cli import cache
+from jaxfecund.cli.results import Results, say
+from jaxfecund.errors import DataError, FitWarning, ModelError
+
+BAD_INPUT, FAILED_FIT, INTERRUPTED = 2, 3, 130
+
+# An argument as a message spells it in Python, unless it stands in a call or already has its flag beside it.
+_ARGUMENT = re.compile(r"(?<![\w(`'\"-])([a-z_]+)=('[^']*'|\[[\d, ]+\]|True|\d+|)(?=[,.;:]?(?:\s|$))(?! \(--)")
+
+
+class Flag(click.Option):
+    """An option with the heading under which help lists it."""
+
+    def __init__(self, *args: Any, heading: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.heading = heading
+
+
+def flags(heading: str, *declared: tuple[str, str, dict[str, Any]]) -> Callable[[Any], Any]:
+    """A decorator that adds these options, each given as its spelling, its help and click's settings."""
+
+    def decorate(function: Any) -> Any:
+        for spelling, text, settings in reversed(declared):
+            function = click.option(*spelling.split(), cls=Flag, heading=heading, help=text, **settings)(function)
+        return function
+
+    return decorate
+
+
+def spelled(names: Iterable[str]) -> str:
+    return ", ".join("--" + name.replace("_", "-") for name in names)
+
+
+def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """Those of these options that the user typed."""
+    return {name: options[name] for name in names if options.get(name) is not None and options[name] != ()}
+
+
+def only_with(needed: str, present: Any, options: dict[str, Any], *names: str) -> None:
+    """Refuse flags that would have no effect."""
+    if not present and (idle := given(options, names)):
+        raise click.UsageError(f"{spelled(idle)} can be used only with {needed}.")
+
+
+class Command(click.Command):
+    """A command whose function returns `Results`. Warnings come last, where they are seen."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        options = [option for option in self.get_params(ctx) if isinstance(option, click.Option)]
+        for heading, members in groupby(options, lambda option: getattr(option, "heading", "Help")):
+            with formatter.section(heading):
+                formatter.write_dl([record for option in members if (record := option.get_help_record(ctx))])
+
+    def invoke(self, ctx: click.Context) -> None:
+        code, failure = 0, None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FitWarning)
+            try:
+                if "no_cache" in ctx.params:
+                    cache.configure(off=ctx.params["no_cache"])
+                results: Results = super().invoke(ctx)
+                results.show(ctx.params.get("json"), self._messages(caught))
+                code = FAILED_FIT if results.failed else 0
+            except (DataError, ModelError) as error:
+                code, failure = BAD_INPUT, f"Error: {self._with_flags(str(error))}"
+            except MemoryError:
+                code, failure = BAD_INPUT, "Error: there is not enough memory. Ask for fewer rows or replicates."
+            except KeyboardInterrupt:
+                code, failure = INTERRUPTED, "\nInterrupted."
+        for message in self._messages(caught):
+            say(f"Warning: {message}", err=True)
+        if failure:
+            say(failure, err=True)
+        ctx.exit(code)
+
+    def _messages(self, caught: list[warnings.WarningMessage]) -> list[str]:
+        texts = dict.fromkeys(str(warning.message) for warning in caught)
+        return [self._with_flags(text) for text in texts if not cache.mend(text)]
+
+    def _with_flags(self, message: str) -> str:
+        """The message, with the flag after each Python argument that it names."""
+        known = {spelling for option in self.params for spelling in option.opts}
+
+        def both(match: re.Match[str]) -> str:
+            flag, value = spelled([match[1]]), match[2]
+            value = "" if value == "True" else re.sub(r"[\[\] ]", "", value) if value.startswith("[") else value
+            value = value.strip("'") if re.fullmatch(r"'\w+'", value) else value
+            return f"{match[0]} ({f'{flag} {value}'.strip()})" if flag in known else match[0]
+
+        return _ARGUMENT.sub(both, message)
+
+
+class Program(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run as a process of its own."""
+        # The imports make a million lasting objects, which the collector would search again and again, and at exit.
+        gc.set_threshold(200_000)
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="backslashreplace")
+        try:
+            return super().__call__(*args, **kwargs)
+        finally:
+            gc.freeze()

@@ -1,0 +1,107 @@
+"""The flags that read a file and make a study of it."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import click
+
+import jaxfecund as jf
+from jaxfecund.cli.running import flags, given, spelled
+from jaxfecund.cli.values import COLUMN, COLUMNS, NUMBERS, number, one_of
+
+DESIGNS = ("prospective", "pregnancy_only", "current_duration")
+
+_LAYOUT = (
+    ("--time", "By couple: the cycle of conception, or the last one seen.", COLUMN),
+    ("--event", "1 for a conception. By couple, 'true' says that all conceived.", COLUMN),
+    ("--entry", "By couple: the cycles completed before enrolment.", COLUMN),
+    ("--time-lower", "By couple: the conception lies in (time-lower, time].", COLUMN),
+    ("--couple", "By cycle, interval or day: the couple's identifier.", COLUMN),
+    ("--cycle", "By cycle or day, or in a table: the cycle, counted from 1.", COLUMN),
+    ("--start", "By interval: the cycles before it begins.", COLUMN | {"multiple": True}),
+    ("--stop", "By interval: its last cycle.", COLUMN),
+    ("--at-risk", "0 in a cycle with no exposure. In a table: the number at risk.", COLUMN),
+    ("--gaps", "What a cycle with no row means. [default: raise]", one_of("raise", "censor", "not_at_risk")),
+    ("--events", "In a table: the number of conceptions.", COLUMN),
+    ("--arm", "In a table: what tells sequences of cycles apart.", COLUMN),
+    ("--day", "In a diary: the day from ovulation, or a day or date with --ovulation.", COLUMN),
+    ("--daily", "In a diary: the columns that vary by day.", COLUMNS),
+    ("--window", "In a diary: the days to use. [default: -5,0]", NUMBERS | {"metavar": "FIRST,LAST"}),
+    ("--ovulation", "In a diary: the day or date of ovulation.", COLUMN),
+)
+_SAMPLING = (
+    ("--counts", "How many identical couples a row stands for.", COLUMN),
+    ("--weights", "Sampling or inverse-probability weights.", COLUMN),
+    ("--cluster", "Units for robust standard errors and the bootstrap.", COLUMN),
+    ("--survey-strata", "Strata in which the units are nested.", COLUMN),
+    ("--subset", "1 in the rows to analyse.", COLUMN),
+    ("--design", "How couples were sampled. [default: prospective]", one_of(*DESIGNS)),
+    ("--truncate-at", "The longest time that could be in a retrospective sample.", {"type": number, "metavar": "N"}),
+    ("--censor-at", "Take later times as censored here.", {"type": number, "metavar": "N"}),
+    ("--missing", "'drop' ends follow-up before an incomplete cycle. [default: raise]", one_of("raise", "drop")),
+)
+_READING = (
+    ("--sep", "The character between cells, or 'tab' or 'space'.", {"metavar": "CHARACTER"}),
+    ("--decimal", "The decimal mark.", one_of(".", ",")),
+    ("--encoding", "Such as cp1250.", {"metavar": "NAME"}),
+    ("--sheet", "A sheet's name, or its number from 1.", {"metavar": "SHEET"}),
+    ("--header", "The line of the column names, from 1.", {"type": int, "metavar": "N"}),
+    ("--na", "A code for a missing value: -99, or age=99. Repeatable.", {"multiple": True, "metavar": "CODE"}),
+    ("--dayfirst/--no-dayfirst", "Whether 01/02/2024 is 1 February.", {"default": None}),
+)
+# Each layout, by the flags that point to it. The first that matches is meant.
+_SIGNS = {
+    "from_diary": ("a diary", ("day", "daily", "ovulation", "window")),
+    "from_intervals": ("data by interval", ("stop",)),
+    "from_table": ("a table of counts", ("events",)),
+    "from_couples": ("data by couple", ("time",)),
+    "from_cycles": ("data by cycle", ("couple", "cycle")),
+}
+_HOW = """Say what a row of the file is, by naming its columns:
+  a couple            --time --event
+  a couple's cycle    --couple --cycle --event
+  a couple's interval --couple --start --stop --event
+  a couple's day      --couple --cycle --day --event --daily
+  a cycle's counts    --cycle --at-risk --events"""
+
+
+def names_of(*declared: tuple[str, str, dict[str, Any]]) -> list[str]:
+    return [spelling.split("/")[0][2:].replace("-", "_") for spelling, _, _ in declared]
+
+
+READING, STUDY = names_of(*_READING), names_of(*_LAYOUT, *_SAMPLING)
+reading_flags = flags("Reading the file (needed only where it is ambiguous)", *_READING)
+
+
+def study_flags(function: Any) -> Any:
+    return flags("Columns (they show the layout)", *_LAYOUT)(flags("Sampling", *_SAMPLING)(reading_flags(function)))
+
+
+def read(path: str, options: dict[str, Any]) -> Any:
+    return jf.read(path, **given(options, READING))
+
+
+def study_from(path: str, options: dict[str, Any]) -> Any:
+    arguments = given(options, STUDY)
+    if "start" in arguments:
+        if len(arguments["start"]) > 1:
+            raise click.UsageError(f"--start names one column, not {len(arguments['start'])}.")
+        (arguments["start"],) = arguments["start"]
+    layout = next((name for name, (_, signs) in _SIGNS.items() if arguments.keys() & signs), None)
+    if layout is None:
+        raise click.UsageError(_HOW)
+    constructor, noun = getattr(jf.Study, layout), _SIGNS[layout][0]
+    accepted = dict(list(inspect.signature(constructor).parameters.items())[1:])
+    if idle := [name for name in arguments if name not in accepted]:
+        raise click.UsageError(f"These flags describe {noun}, which has no use for {spelled(idle)}. {_HOW}")
+    if absent := [name for name, it in accepted.items() if it.default is it.empty and name not in arguments]:
+        raise click.UsageError(f"These flags describe {noun}, which also needs {spelled(absent)}. {_HOW}")
+    if "window" in arguments:
+        arguments["window"] = tuple(arguments["window"])
+    frame = read(path, options)
+    columns = [str(column).casefold() for column in frame.columns]
+    if layout == "from_couples" and arguments["event"].casefold() == "true" and "true" not in columns:
+        arguments["event"] = True
+    return constructor(frame, **arguments)

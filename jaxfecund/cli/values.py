@@ -1,0 +1,86 @@
+"""The kinds of value that flags take: lists, and values by name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import click
+
+SWITCH: dict[str, Any] = {"is_flag": True, "default": None}
+COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE)
+
+
+def number(text: str) -> int | float:
+    if not _NUMBER.fullmatch(text):
+        raise ValueError(f"{text!r} is not a number")
+    return int(text) if re.fullmatch(r"[-+]?\d{1,15}", text) else float(text)
+
+
+def split(text: str) -> list[str]:
+    """At the commas outside brackets, so that a name such as `rcs(age, 4)[1]` stays whole."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character in "([") - (character in ")]")
+        if character == "," and depth <= 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
+
+
+class Listed(click.ParamType):
+    """Items between commas."""
+
+    name = "list"
+
+    def __init__(self, item: Callable[[str], Any] = str) -> None:
+        self.item = item
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
+        if isinstance(value, list):
+            return value
+        try:
+            return [self.item(part) for part in split(value)]
+        except ValueError as error:
+            self.fail(f"{error}. Put commas between the values.", param, ctx)
+
+
+COLUMNS: dict[str, Any] = {"type": Listed(), "metavar": "COLUMN,..."}
+NUMBERS: dict[str, Any] = {"type": Listed(number), "metavar": "N,..."}
+BY_NAME: dict[str, Any] = {"multiple": True, "metavar": "NAME=VALUE"}
+
+
+def one_of(*choices: str) -> dict[str, Any]:
+    return {"type": click.Choice(choices)}
+
+
+def parameters(flag: str, texts: Iterable[str]) -> dict[str, float]:
+    """From "shape=0" or "alpha=2,beta=6"."""
+    values: dict[str, float] = {}
+    for part in (part for text in texts for part in split(text)):
+        name, _, value = (piece.strip() for piece in part.rpartition("="))
+        if not name or not _NUMBER.fullmatch(value):
+            raise click.UsageError(f"{flag} takes NAME=NUMBER, such as shape=0.1, not {part!r}.")
+        if name in values:
+            raise click.UsageError(f"{flag} gives {name!r} twice.")
+        values[name] = float(value)
+    return values
+
+
+def settings(flag: str, texts: Iterable[str]) -> dict[str, list[Any]]:
+    """From "smoker=0,1": each column's values, as numbers if all of them are."""
+    columns: dict[str, list[Any]] = {}
+    for text in texts:
+        name, _, values = (piece.strip() for piece in text.partition("="))
+        parts = split(values)
+        if not name or not all(parts):
+            raise click.UsageError(f"{flag} takes COLUMN=VALUE,..., such as smoker=0,1, not {text!r}.")
+        if any(re.match(r"[^\W\d][\w .]*=", part) for part in parts[1:]):
+            raise click.UsageError(f"{flag} takes one column at a time. Repeat it, as in {flag} a=1 {flag} b=2.")
+        if name in columns:
+            raise click.UsageError(f"{flag} gives {name!r} twice. List its values once, as in smoker=0,1.")
+        columns[name] = [number(part) for part in parts] if all(map(_NUMBER.fullmatch, parts)) else parts
+    return columns
