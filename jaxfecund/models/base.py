@@ -65,6 +65,7 @@ class Model(ABC):
     _title: ClassVar[str]
     _citation: ClassVar[str]
     _continuous: ClassVar[bool] = False
+    _no_population: ClassVar[str] = ""  # if studies cannot be simulated from the model: why, and what would serve
 
     @abstractmethod
     def _formulas(self) -> dict[str, str]:
@@ -117,6 +118,13 @@ class Model(ABC):
         """Whether the likelihood has a corner at these values, so that its curvature says nothing of precision."""
         return False
 
+    def _trials(self, sample: Sample) -> tuple[Sample, np.ndarray] | None:
+        """If the units are binomial counts, as in a GLM: each as one failed trial, and how many trials it holds.
+
+        The sandwich then takes the expected information as its bread, as GLM and GEE programs do.
+        """
+        return None
+
     def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters by which the family's distribution is usually given, for each couple."""
         return {}
@@ -124,6 +132,10 @@ class Model(ABC):
     def _from_usual(self, params: Mapping[str, float]) -> dict[str, float]:
         """The model's own parameters, from a mapping that may hold the usual ones."""
         return dict(params)
+
+    def _require_possible(self, values: Mapping[str, float]) -> None:
+        """Refuse given values that break a restriction which the solver keeps by its choice of parameters."""
+        return
 
 
 _WEIGHTS = (

@@ -39,6 +39,12 @@ class TrialMoments(TrialModel):
     reference: Any = None
 
     _title = "Moments model for a trial"
+    _no_population = (
+        "A few moments do not determine a population to draw couples from. Give each couple a fecundability of your "
+        "choice in a column p, and simulate from HazardRegression('treated + log(p)', baseline='constant') with "
+        "params {'Intercept': 0, 'treated': log(ratio), 'log(p)': 1}, in which treatment multiplies it exactly. "
+        "A simulation study then takes fit_with=TrialMoments('treated'). AlternatingBeta can also be simulated."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -117,6 +123,15 @@ class TrialMoments(TrialModel):
 
     def _holdable(self, name: str) -> bool:
         return self.order is not None or name == "log_ratio"
+
+    def _require_possible(self, values: Mapping[str, float]) -> None:
+        moments = np.array([1, *(value for name, value in values.items() if name != "log_ratio")])
+        reach = np.exp(max(values["log_ratio"], 0) * np.arange(len(moments)))
+        if self.order is None and not _are_moments(moments * reach):
+            raise ModelError(
+                "No distribution of fecundability has these moments with no treated probability past 1. If they were "
+                f"rounded for print, or come from the paper's fit, give the model order={len(moments) - 1}."
+            )
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         return [

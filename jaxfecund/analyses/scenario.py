@@ -1,0 +1,182 @@
+"""A study to be simulated: its couples, their follow-up, and the model that decides their outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.checks import offenders
+from jaxfecund.data.cohort import MAX_CYCLES, MAX_DAYS, Cohort
+from jaxfecund.data.columns import as_frame, covariate, find
+from jaxfecund.data.formulas.limits import machine_memory
+from jaxfecund.data.study import Study
+from jaxfecund.errors import DataError, ModelError, choice
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.naming import numbered
+from jaxfecund.inference.progress import check_count
+from jaxfecund.inference.published import given_estimate, numbers_by_name, require_model
+from jaxfecund.inference.sampling import Sampler, generator
+from jaxfecund.models.base import Model
+
+_UNUSED = "no conception yet"  # the name of a column of events that lets Study read the covariates
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    frame: pd.DataFrame
+    owner: np.ndarray  # by row of the frame, its couple
+    pool: Cohort  # the frame's couples, from `entry` to the end of follow-up, with any history before
+    dropout: np.ndarray  # by couple of the pool
+    truth: Estimate
+    size: int  # couples in a study
+    resampled: bool  # whether they are drawn from the pool, or are the pool
+
+    @staticmethod
+    def of(
+        models: Sequence[Any],
+        params: Any,
+        covariates: Any,
+        couples: Any,
+        cycles: Any,
+        design: str,
+        entry: Any,
+        dropout: Any,
+        truncate_at: Any,
+    ) -> Scenario:
+        """The first model gives the outcomes. The covariates of all are kept, and all must suit the design."""
+        for model, argument in zip(models, ("The first argument", "fit_with"), strict=False):
+            require_model(model, argument)
+        if models[0]._no_population:
+            raise ModelError(models[0]._no_population)
+        if isinstance(covariates, Real):
+            count = check_count("The number of couples", covariates)
+            _require_room(count)
+            alike = all(np.ndim(value) == 0 for value in (entry, dropout))
+            couples = count if couples is None and alike else couples
+            covariates = pd.DataFrame(index=range(1 if alike else count))
+        frame = as_frame(covariates).reset_index(drop=True)
+        if not len(frame):
+            raise DataError("covariates has no rows. Give a number of couples, or a row for each.")
+        pool, owner = _read(frame, models, list(numbers_by_name("params", params)))
+        pool = _followed(pool, _by_couple("entry", entry, frame, owner), cycles, design, truncate_at)
+        losses = _by_couple("dropout", dropout, frame, owner)
+        if not ((losses >= 0) & (losses <= 1)).all():
+            raise ModelError("dropout is the chance of leaving after each cycle, and must lie from 0 to 1.")
+        if design != "prospective" and losses.any():
+            raise ModelError(f"The {design} design has no follow-up to drop out of. Leave dropout out.")
+        for model in models:
+            model._check(from_entry(pool))
+        size = len(pool) if couples is None else check_count("couples", couples)
+        _require_room(size * pool.lengths.max())
+        return Scenario(frame, owner, pool, losses, given_estimate(models[0], params, None, pool), size, bool(couples))
+
+    def sampler(self, studies: int, whole: bool = False) -> Sampler:
+        """Times are in whole cycles if `whole`, or if the model, the layout or the design has no others."""
+        pool, model = self.pool, self.truth.model
+        continuous = model._continuous and not whole and pool.layout == "couples" and pool.design != "current_duration"
+        return Sampler(self.truth, pool, continuous, studies * self.size)
+
+    def draw(self, sampler: Sampler, seed: int, replicates: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For these replicates, one after another: each couple's place in the pool, its time and its event."""
+        streams = [generator(seed, i) for i in replicates]
+        uniforms = np.concatenate([rng.random(self.size) for rng in streams])
+        base = np.tile(np.arange(self.size), len(streams))
+        if self.resampled:
+            base = np.concatenate([rng.integers(len(self.pool), size=self.size) for rng in streams])
+        end = self.pool.time[base]
+        if self.dropout.any():
+            waits = np.concatenate([rng.standard_exponential(self.size) for rng in streams])
+            with np.errstate(divide="ignore"):
+                stay = np.floor(waits / np.abs(np.log1p(-self.dropout[base]))) + 1
+            end = np.minimum(end, self.pool.entry[base] + stay)
+        return base, *sampler.draw(base, end, uniforms)
+
+
+def from_entry(pool: Cohort) -> Cohort:
+    """The couples as a study sees them, without their cycles before entry."""
+    seen = pool.stop > pool.entry[pool.owner]
+    return replace(
+        pool,
+        offsets=np.append(0, np.cumsum(seen))[pool.offsets],
+        start=np.maximum(pool.start, pool.entry[pool.owner])[seen],
+        stop=pool.stop[seen],
+        values={name: column[seen] for name, column in pool.values.items()},
+        at_risk=None if pool.at_risk is None else pool.at_risk[seen],
+    )
+
+
+def _require_room(rows: int) -> None:
+    if 200.0 * rows > machine_memory():
+        raise ModelError(f"A study of {rows:,} rows needs more than this machine's memory. Ask for fewer couples.")
+
+
+def _read(frame: pd.DataFrame, models: Sequence[Model], names: list[str]) -> tuple[Cohort, np.ndarray]:
+    """The frame's couples with the models' variables, and each row's couple."""
+    variables = list(dict.fromkeys(name for model in models for name in model._variables()))
+    if variables and not len(frame.columns):
+        raise DataError(f"The model uses {', '.join(variables)}, so covariates must be a frame with those columns.")
+    if "cycle" not in frame:
+        if "couple" in frame and frame["couple"].duplicated().any():
+            raise DataError("column 'couple' repeats in covariates. With several rows a couple, add a column 'cycle'.")
+        values = {name: covariate(frame, name) for name in variables}
+        return Cohort.unobserved(values, len(frame)), np.arange(len(frame))
+    roles: dict[str, Any] = {"couple": "couple", "cycle": "cycle", "event": _UNUSED}
+    roles |= {"at_risk": "at_risk"} if "at_risk" in frame else {}
+    table = frame.assign(**{_UNUSED: 0})
+    if "day" in frame:
+        declared = [name for name in variables if numbered([name], names, MAX_DAYS)]
+        cycles = frame.groupby([find(frame, "couple"), "cycle"], sort=False, observed=True)
+        daily = [name for name in variables if name in declared or cycles[find(frame, name)].nunique().max() > 1]
+        window = numbered(declared, names, MAX_DAYS) or (frame["day"].min(), frame["day"].max())
+        study = Study.from_diary(table, **roles, day="day", daily=daily, window=(window[0], window[-1]))
+    else:
+        study = Study.from_cycles(table, **roles)
+    pool = study._select(variables)
+    return pool, pd.factorize(frame[find(frame, "couple")])[0]
+
+
+def _by_couple(argument: str, given: Any, frame: pd.DataFrame, owner: np.ndarray) -> np.ndarray:
+    """An argument that is a number, the name of a column, or a value for each couple."""
+    couples = owner.max() + 1
+    try:
+        values = np.asarray(covariate(frame, given) if isinstance(given, str) else 0 if given is None else given, float)
+    except DataError as error:
+        raise DataError(f"For {argument}, {error}") from None
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if isinstance(given, str) and values.ndim:
+        first = np.unique(owner, return_index=True)[1]
+        if (values != values[first][owner]).any():
+            raise DataError(f"column {given!r}, the {argument}, must have one value for each couple.")
+        values = values[first]
+    if values.shape not in ((), (couples,)) or not np.isfinite(values).all():
+        raise ModelError(f"{argument} must be a number, a column's name, or a number for each of {couples:,} couples.")
+    return np.broadcast_to(values, couples)
+
+
+def _followed(pool: Cohort, entry: np.ndarray, cycles: Any, design: str, truncate_at: Any) -> Cohort:
+    choice("design", design, ("prospective", "pregnancy_only", "current_duration"))
+    for name, limit in (("cycles", cycles), ("truncate_at", truncate_at)):
+        whole = isinstance(limit, Integral | float) and not isinstance(limit, bool) and limit % 1 == 0
+        if limit is not None and not (whole and 1 <= limit <= MAX_CYCLES):
+            raise ModelError(f"{name} must be a whole number from 1 to the limit of {MAX_CYCLES:,}, not {limit!r}.")
+    if truncate_at is not None and design == "prospective":
+        raise ModelError("truncate_at needs design='pregnancy_only' or 'current_duration'. Give cycles= instead.")
+    if (entry < 0).any() or (entry % 1).any():
+        raise ModelError("entry counts the cycles completed before enrolment, so it must be whole and 0 or more.")
+    end = pool.time if pool.layout != "couples" else np.full(len(pool), cycles or truncate_at or 12.0)
+    entry, end = np.maximum(entry, pool.entry), np.minimum(end, min(cycles or np.inf, truncate_at or np.inf))
+    if design == "current_duration" and entry.any():
+        raise ModelError("entry has no meaning with design='current_duration': each couple is seen once.")
+    if (late := entry >= end).any():
+        raise ModelError(
+            f"Follow-up ends before it starts for {offenders(pool, late)}. cycles counts from the start of trying, "
+            "so it must be above every entry."
+        )
+    followed = pool.observe(np.arange(len(pool)), entry, end)
+    return replace(followed, design=design, truncate_at=None if truncate_at is None else float(truncate_at))

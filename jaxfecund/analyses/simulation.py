@@ -1,0 +1,81 @@
+"""Simulating one study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.analyses.scenario import Scenario
+from jaxfecund.data.columns import covariate, find
+from jaxfecund.errors import DataError
+from jaxfecund.inference.progress import check_seed
+from jaxfecund.models.base import Model
+from jaxfecund.models.spells import expand
+
+
+def simulate(
+    model: Model,
+    params: Mapping[str, float],
+    covariates: Any,
+    *,
+    cycles: int | None = None,
+    seed: int | None = None,
+    design: str = "prospective",
+    entry: Any = None,
+    dropout: Any = 0,
+    truncate_at: int | None = None,
+    couples: int | None = None,
+) -> pd.DataFrame:
+    """Draw a study's outcomes from a model, as a frame for the `Study` constructor that matches `covariates`.
+
+    ===================================  ===============================================  ==============
+    covariates                           result                                           constructor
+    ===================================  ===============================================  ==============
+    a number of couples, or a row each   with `time`, `event` and, if given, `entry`      `from_couples`
+    with `couple` and `cycle`            the cycles that were observed, with `event`      `from_cycles`
+    with `couple`, `cycle` and `day`     the days of those cycles, with `event`           `from_diary`
+    ===================================  ===============================================  ==============
+
+    Columns that already have the result's names are replaced. By cycle or by day, a column `at_risk` is 0 where there
+    is no exposure. Centring, knots and reference levels are learnt from `covariates`, as a fit would learn them.
+
+    Args:
+        params: a value for every parameter, as for `jf.from_params`.
+        cycles: the cycle, counted from the start of trying, after which times are censored. By default 12, or else
+            `truncate_at`, or the last that `covariates` has for the couple.
+        design, truncate_at: as in `Study`, which must be told them again. The couples are those who got into the
+            sample, so none is lost to the design.
+        entry: the cycles completed before enrolment, in which the couple is known not to have conceived. A number,
+            the name of a column, or a number for each couple.
+        dropout: the chance of leaving after each cycle without a conception, given in the same ways.
+        couples: how many couples to draw from `covariates`, with replacement. By default each is taken once.
+    """
+    seed = check_seed(seed)
+    scenario = Scenario.of([model], params, covariates, couples, cycles, design, entry, dropout, truncate_at)
+    frame, pool = scenario.frame, scenario.pool
+    base, time, event = scenario.draw(sampler := scenario.sampler(1), seed, range(1))
+    numbers = np.arange(len(base))
+    outcomes: dict[str, np.ndarray] = {}
+    if pool.layout == "couples":
+        rows = base
+        outcomes |= {} if entry is None else {"entry": pool.entry[base].astype(int)}
+        outcomes |= {"time": time if sampler.continuous else time.astype(int), "event": event.astype(int)}
+    else:
+        lengths = np.bincount(scenario.owner)
+        numbers, place = expand(lengths[base])
+        rows = np.argsort(scenario.owner, kind="stable")[(np.cumsum(lengths) - lengths)[base][numbers] + place]
+        cycle = covariate(frame, "cycle")[rows]
+        seen = (cycle > pool.entry[base][numbers]) & (cycle <= time[numbers])
+        rows, numbers = rows[seen], numbers[seen]
+        outcomes["event"] = (event[numbers] & (cycle[seen] == time[numbers])).astype(int)
+    for name in outcomes.keys() & {find(frame, name) for name in model._variables()}:
+        if not (isinstance(entry, str) and name == entry == "entry"):
+            raise DataError(f"column {name!r} is a covariate, but the result needs that name. Rename it.")
+    if scenario.resampled and (pool.layout != "couples" or "couple" in frame):
+        outcomes[find(frame, "couple")] = numbers
+    result = frame.take(rows).reset_index(drop=True).assign(**outcomes)
+    result.attrs["seed"] = seed
+    return result

@@ -1,0 +1,101 @@
+"""The structure that a model's parameters imply by their names, where there is no study to learn it from."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cohort import MAX_CYCLES, MAX_DAYS, Cohort
+from jaxfecund.data.formulas import Terms
+from jaxfecund.data.formulas.stated import stated_terms
+from jaxfecund.errors import ModelError
+from jaxfecund.models.base import Assembly, Model, Structure
+from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.intercourse import day_variables
+
+
+def numbered(stems: Iterable[str], names: Sequence[str], limit: int) -> tuple[int, ...]:
+    """Every number from the lowest to the highest that follows one of the stems, as in cycle[3] or sex[-2]."""
+    stems = set(stems)
+    matches = (re.fullmatch(r"(.*)\[(-?[0-9]{1,9})\]", name) for name in names)
+    found = [int(match[2]) for match in matches if match and match[1] in stems]
+    if found and max(found) - min(found) >= limit:
+        raise ModelError(f"The parameters are numbered from {min(found)} to {max(found)}, past the limit of {limit:,}.")
+    return tuple(range(min(found), max(found) + 1)) if found else ()
+
+
+def named_baseline(model: Model, names: Sequence[str]) -> Baseline | None:
+    """All of the model's groups or, for a free baseline, the cycles that are named."""
+    baseline = getattr(model, "baseline", "constant")
+    if baseline != "cycle":
+        return Baseline.of(baseline, np.zeros(1), np.array([MAX_CYCLES]))
+    cycles = [cycle for cycle in numbered(["cycle"], names, MAX_CYCLES) if 1 <= cycle <= MAX_CYCLES]
+    if not cycles:
+        raise ModelError(
+            "With baseline='cycle' the parameters are 'cycle[1]', 'cycle[2]' and so on, and params has none of them. "
+            "For one 'Intercept', give the model baseline='constant'."
+        )
+    return Baseline(tuple((cycle, cycle) for cycle in cycles))
+
+
+def named_structure(model: Model, names: Sequence[str]) -> Structure:
+    formulas, days = model._formulas(), getattr(model, "days", None)
+    terms = {name: stated_terms(formula, names) for name, formula in formulas.items()}
+    structure = Structure(terms, named_baseline(model, names))
+    if hasattr(model, "treatment"):
+        moments = max(numbered(["moment"], names, MAX_CYCLES), default=0)
+        cycles = getattr(model, "order", 12) or max(moments, 1)
+        return replace(structure, treatments=_treatments(getattr(model, "reference", None)), cycles=cycles)
+    main = terms.get("formula")
+    window = numbered([*(main.names if main else ()), *([days] if isinstance(days, str) else ())], names, MAX_DAYS)
+    if isinstance(days, str) and not window:
+        raise ModelError(f"params needs a value for each day of the window, named as in '{days}[-2]'.")
+    if main is None or not window:
+        return structure
+    # A model with a coefficient a day shows in its names which variables vary by day. In any other, all may.
+    structure, daily = replace(structure, days=window), []
+    steady = {name for key, other in terms.items() if key != "formula" for name in other.variables}
+
+    def with_daily(variables: list[str]) -> Structure:
+        return replace(structure, terms={**terms, "formula": stated_terms(main.formula, names, variables)})
+
+    plain = {unknown.name for unknown in blank_assembly(model, structure)[0].unknowns} & set(names)
+    for name in main.variables:
+        if name not in steady and plain <= {u.name for u in blank_assembly(model, with_daily([name]))[0].unknowns}:
+            daily.append(name)
+    return with_daily(daily)
+
+
+def _treatments(reference: Any) -> tuple[int, int]:
+    if reference is None or reference in (0, 1):
+        return (1, 0) if reference == 1 else (0, 1)
+    raise ModelError(
+        f"With no data, the treatment that is compared with {reference!r} has no name. Leave out reference=, and "
+        "code the control as 0 and the treatment as 1."
+    )
+
+
+class _Blank(Terms):
+    """Terms whose columns are all 0, since no value of a variable is sure to suit its formula."""
+
+    def columns(self, values: Mapping[str, Any], rows: int, *, labels: Any = None) -> list[np.ndarray]:
+        return [np.zeros(rows) for _ in self.names]
+
+
+def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort]:
+    """A couple on each treatment, or else one, with blank covariates: enough for the model to declare its unknowns."""
+    couples, days = len(structure.treatments) or 1, getattr(model, "days", None)
+    values = {name: np.array(structure.treatments or [0.0]) for name in model._variables()}
+    values |= {name: np.ones((1, len(structure.days)) if name is days else 1) for name in day_variables(days)}
+    # Every cycle of a baseline is visited, for the sake of its limits. One that starts late is not at risk before.
+    groups = structure.baseline.groups if structure.baseline else ((1, 1),)
+    entry, time = np.full(couples, groups[0][0] - 1.0), np.full(couples, float(groups[-1][0]))
+    cohort = Cohort.unobserved(values, couples, structure.days).observe(np.arange(couples), 0 * entry, time)
+    if entry.any():
+        cohort = replace(cohort, at_risk=np.zeros(couples, bool))
+    blank = {name: _Blank(**vars(terms)) for name, terms in structure.terms.items()}
+    return model._assemble(replace(structure, terms=blank), cohort, "likelihood"), cohort

@@ -1,0 +1,131 @@
+"""Drawing outcomes from any model, by inverting its survival function.
+
+The chance that a couple's time exceeds t, given its entry and the design, is the likelihood of that couple censored
+at t. So the kernel that fits a model also samples from it, and no model or design needs code of its own here.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfecund.data.checks import offenders
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.errors import ModelError
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.models.spells import expand
+
+_CELLS = 4_000_000  # in a table of survival by couple and cycle
+_STREAM = 0x66656375
+
+
+def generator(seed: int, replicate: int) -> np.random.Generator:
+    """Never the stream of `default_rng(seed)`, from which the user may have drawn the covariates."""
+    return np.random.default_rng([_STREAM, replicate, seed])
+
+
+class Sampler:
+    """Outcomes for the couples of a cohort, each from its `entry` up to its `time` at the latest.
+
+    `draws` is about how many will be asked for. If they are many, survival is tabulated once and then looked up.
+    """
+
+    def __init__(self, estimate: Estimate, couples: Cohort, continuous: bool, draws: float) -> None:
+        self.estimate, self.couples, self.continuous = estimate, couples, continuous
+        self._table: np.ndarray | None = None
+        self._require_probabilities()
+        lengths = (couples.time - couples.entry).astype(int)
+        if not continuous and lengths.sum() <= min(_CELLS, draws * np.log2(lengths.max() + 1)):
+            base, number = expand(lengths)
+            table = self._survival(base, couples.entry[base] + number + 1)
+            rising = (np.diff(table, prepend=1) > 1e-9) & (number > 0)
+            self._refuse(np.bincount(base, rising | ~(table <= 1 + 1e-9)) > 0)
+            self._table, self._origins = table, np.cumsum(lengths) - lengths - couples.entry - 1
+
+    def draw(self, base: np.ndarray, end: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The time and event of couples like those in `base`, followed to `end`, each from one draw on [0, 1)."""
+        at_end = self._survival(base, end)
+        event, time = at_end <= uniforms, end.astype(float)
+        base, entry = base[event], self.couples.entry[base[event]]
+        if self.continuous:
+            time[event] = self._instant(base, entry, time[event], uniforms[event], at_end[event])
+        else:
+            time[event] = self._cycle(base, entry, time[event], uniforms[event])
+        return time, event
+
+    def _survival(self, base: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """NaN where the covariates take the model past its limits."""
+        if self._table is not None:
+            return self._table[(self._origins[base] + time).astype(np.intp)]
+        couples, survival = self.couples, np.zeros(len(base))
+        within = np.flatnonzero(time < (couples.truncate_at or np.inf))
+        base = base[within]
+        for part, imagined in spans(couples, base, couples.entry[base], time[within]):
+            survival[within[part]] = self._chances(imagined)
+        return survival
+
+    def _chances(self, imagined: Cohort) -> np.ndarray:
+        estimate = self.estimate
+        logs, _, broken = log_chances(estimate.model, estimate.structure, imagined, estimate.values[None])
+        return np.where(broken, np.nan, np.exp(np.minimum(logs[0], 1)))
+
+    def _cycle(self, base: np.ndarray, low: np.ndarray, high: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+        """The first cycle in (low, high] by which survival has fallen to the draw, by bisection."""
+        while len(wide := np.flatnonzero(high - low > 1)):
+            middle = (low[wide] + high[wide]) // 2
+            reached = self._survival(base[wide], middle) <= uniforms[wide]
+            high[wide], low[wide] = np.where(reached, middle, high[wide]), np.where(reached, low[wide], middle)
+        return high
+
+    def _instant(
+        self, base: np.ndarray, low: np.ndarray, high: np.ndarray, uniforms: np.ndarray, at_high: np.ndarray
+    ) -> np.ndarray:
+        """The time at which survival equals the draw, by false position in its Illinois form."""
+        other, at_other, time, at_time = low, 1 - uniforms, high, at_high - uniforms
+        for _ in range(200):
+            k = np.flatnonzero(np.abs(at_time) > 1e-13)
+            if not len(k):
+                break
+            new = time[k] - at_time[k] * (time[k] - other[k]) / (at_time[k] - at_other[k])
+            at_new = self._survival(base[k], new) - uniforms[k]
+            crossed = (at_new > 0) != (at_time[k] > 0)
+            other[k], at_other[k] = np.where(crossed, time[k], other[k]), np.where(crossed, at_time[k], at_other[k] / 2)
+            time[k], at_time[k] = new, at_new
+        return time
+
+    def _require_probabilities(self) -> None:
+        """Survival may fall to 0 only where conception is certain, and not because a hazard is out of range."""
+        couples = self.couples
+        last = np.minimum(couples.time, (couples.truncate_at or np.inf) - 1)
+        base = np.flatnonzero(last > couples.entry)
+        at_end, broken = self._survival(base, last[base]), np.zeros(len(couples), bool)
+        broken[base] = ~(at_end <= 1 + 1e-9)
+        if len(base := base[at_end == 0]) and not self.continuous:
+            time = self._cycle(base, couples.entry[base], last[base], np.zeros(len(base)))
+            broken[base] = ~(self._chances(couples.observe(base, time - 1, time, np.ones(len(base), bool))) > 0)
+        self._refuse(broken)
+
+    def _refuse(self, broken: np.ndarray) -> None:
+        if broken.any():
+            endless = self.couples.design == "current_duration" and self.couples.truncate_at is None
+            raise ModelError(
+                f"These parameters give a chance outside 0 to 1 for {offenders(self.couples, broken)}, so no outcome "
+                "can be drawn. Check the parameters' scales and the covariates' range"
+                + (", and that the mean time to pregnancy is finite: if not, give truncate_at." if endless else ".")
+            )
+
+
+def apart(cohort: Cohort, size: int) -> list[Cohort]:
+    """A cohort from `Cohort.observe`, as consecutive studies of `size` couples each that share its arrays."""
+    studies = []
+    for first in range(0, len(cohort), size):
+        offsets, couples = cohort.offsets[first : first + size + 1], slice(first, first + size)
+        rows = slice(offsets[0], offsets[-1])
+        parts = {name: couples for name in ("entry", "lower", "time", "event", "counts", "exact", "labels")}
+        parts |= {name: rows for name in ("start", "stop", "at_risk")}
+        arrays = {name: array[part] for name, part in parts.items() if (array := getattr(cohort, name)) is not None}
+        values = {name: column[rows] for name, column in cohort.values.items()}
+        studies.append(replace(cohort, offsets=offsets - offsets[0], values=values, **arrays))
+    return studies
