@@ -7,18 +7,41 @@ import numpy as np
 from jaxfecund.data.survey import design_variance
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, Evidence
-from jaxfecund.inference.probabilities import cycles_at_risk, log_chances, spans
+from jaxfecund.inference.probabilities import cycles_at_risk, evaluate, log_chances, spans
 
 
 def robust_root(estimate: Estimate, evidence: Evidence) -> np.ndarray:
-    """The sandwich. Along the columns of the observed root the bread is the identity."""
+    """The sandwich, worked out along the columns of the observed root."""
     if not estimate.root.size:
         return estimate.root
     middle = design_variance(evidence.cohort, evidence.influence)
     if not np.isfinite(middle).all():
         return estimate.root * np.nan
     values, vectors = np.linalg.eigh(middle)
-    return estimate.root @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
+    return estimate.root @ _bread(evidence) @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
+
+
+def parameter_influence(evidence: Evidence) -> np.ndarray:
+    """(couples, parameters): how far one of each couple moves the estimates. Its design variance is the sandwich."""
+    return evidence.influence @ _bread(evidence) @ evidence.solution.root.T
+
+
+def _bread(evidence: Evidence) -> np.ndarray:
+    """The inverse information along the observed root: the identity, unless the model asks for the expected one."""
+    solution, prepared = evidence.solution, evidence.prepared
+    binomial = evidence.model._trials(prepared.sample)
+    if binomial is None or not solution.basis.size:
+        return np.eye(solution.basis.shape[1])
+    (failing,), (gradients,) = evaluate(binomial[0], solution.x[None], evidence.team)
+    information = _information(failing, gradients, prepared.weights * binomial[1], solution.basis)
+    return np.linalg.pinv(information, 1e-12, hermitian=True)
+
+
+def _information(failing: np.ndarray, gradients: np.ndarray, trials: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """That of Bernoulli trials along a root's columns, from log(1 - h) and its gradient."""
+    uncertain = (failing < 0) & (failing > np.log(1e-8))
+    slopes = np.where(root.any(1), gradients[uncertain], 0) @ root
+    return (slopes.T * trials[uncertain] / np.expm1(-failing[uncertain])) @ slopes
 
 
 def expected_root(estimate: Estimate, evidence: Evidence) -> np.ndarray:
@@ -39,9 +62,7 @@ def expected_root(estimate: Estimate, evidence: Evidence) -> np.ndarray:
     information = np.zeros((estimate.root.shape[1],) * 2)
     for _, trials in spans(cohort, couple, cycle - 1, cycle):
         failing, gradients, _ = log_chances(estimate.model, estimate.structure, trials, estimate.values[None])
-        uncertain = (failing[0] < 0) & (failing[0] > np.log(1e-8))
-        slopes = np.where(estimate.root.any(1), gradients[0, uncertain], 0) @ estimate.root
-        information += (slopes.T * trials.counts[uncertain] / np.expm1(-failing[0, uncertain])) @ slopes
+        information += _information(failing[0], gradients[0], trials.counts, estimate.root)
     values, vectors = np.linalg.eigh(information)
     informed = values > 1e-12 * values[-1]
     return estimate.root @ (vectors[:, informed] / np.sqrt(values[informed]))

@@ -97,6 +97,13 @@ class HazardRegression(AdditiveModel):
         sample = Sample(Binomial(self.link), len(b.unknowns), units.level())
         return Assembly(sample, tuple(b.unknowns), owner, cut.source, tuple(b.limits))
 
+    def _trials(self, sample: Sample) -> tuple[Sample, np.ndarray] | None:
+        if not isinstance(sample.likelihood, Binomial):
+            return None
+        survived, final = sample.couples.data["survived"], sample.couples.data["final"]
+        once = replace(sample.couples, data={"survived": np.ones_like(survived), "final": np.zeros_like(final)})
+        return replace(sample, couples=once), survived.astype(float) + final
+
     def _assumptions(self, cohort: Cohort) -> list[str]:
         notes = ["Effects compare couples who are still trying in the same cycle, and are the same in every cycle."]
         if self.link == "inverse":
