@@ -15,7 +15,7 @@ from jaxfecund.data.records import ChiSquareTest
 from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Team
 from jaxfecund.errors import ModelError, Status, choice
-from jaxfecund.inference import effects, estimation, intervals, predictions
+from jaxfecund.inference import contrasts, delta_method, estimation, intervals, predictions, standardization
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
@@ -182,7 +182,7 @@ class Fit:
 
     def contrast(self, newdata: Any, *, reference: Any, level: float = 0.95) -> pd.DataFrame:
         """Each row's ratio to a reference row, in the model's `measure`. Covariates that cancel may be left out."""
-        return effects.contrast(self._estimate, newdata, reference).frame(level)
+        return contrasts.contrast(self._estimate, newdata, reference).frame(level)
 
     def standardize(
         self, settings: Any, *, cycles: Any = None, kind: str = "cumulative", after: float = 0, level: float = 0.95
@@ -191,16 +191,16 @@ class Fit:
 
         Each setting also has its `difference` from and `ratio` to the first, with intervals.
         """
-        cohort = self._data("standardize").cohort
-        return effects.standardize(self._estimate, cohort, settings, cycles, kind, after).frame(level)
+        evidence = self._data("standardize")
+        return standardization.standardize(self._estimate, evidence, settings, cycles, kind, after).frame(level)
 
     def distribution(self, newdata: Any = None) -> pd.DataFrame:
         """The `mean` and `sd` of first-cycle fecundability among the fertile, and the family's usual parameters."""
         return predictions.distribution(self._estimate, self._cohort, newdata)
 
-    def delta(self, function: Callable[..., Any], *, level: float = 0.95) -> effects.Delta | pd.DataFrame:
+    def delta(self, function: Callable[..., Any], *, level: float = 0.95) -> delta_method.Delta | pd.DataFrame:
         """`estimate`, `se`, `lower` and `upper` of a JAX function of the parameters' dict; several give a row each."""
-        return effects.delta(self._estimate, function, level)
+        return delta_method.delta(self._estimate, function, level)
 
     def goodness_of_fit(self, bins: Sequence[float] | None = None) -> GoodnessOfFit:
         """Observed against expected conceptions, with a chi-square test. `bins` are the last cycles of the groups."""

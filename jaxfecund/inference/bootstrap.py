@@ -30,6 +30,20 @@ def percentiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.where(np.isinf(below), below, np.where(np.isinf(above), above, below + (at % 1) * (above - below)))
 
 
+def acceleration(evidence: Evidence) -> np.ndarray:
+    """By parameter, a sixth of the skewness of the sampling units' influence, which is centred within strata."""
+    cohort, survey = evidence.cohort, evidence.cohort.survey
+    influence, size = evidence.influence @ evidence.solution.root.T, cohort.counts
+    if survey is not None:
+        totals, size = np.zeros((len(survey.size), influence.shape[1])), survey.size
+        np.add.at(totals, survey.unit, influence * cohort.counts[:, None] if survey.clustered else influence)
+        sums = np.zeros((survey.stratum.max() + 1, influence.shape[1]))
+        np.add.at(sums, survey.stratum, totals * size[:, None])
+        influence = totals - (sums / np.maximum(np.bincount(survey.stratum, size), 1)[:, None])[survey.stratum]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.nan_to_num(size @ influence**3 / (6 * (size @ influence**2) ** 1.5))
+
+
 class Refits:
     """Replicates of a fit. Every one keeps its row, whatever its status.
 
@@ -85,34 +99,27 @@ class Refits:
         return pd.DataFrame(ends, pd.Index(self._estimate.names, name="parameter"), ["lower", "upper"])
 
     def _corrected(self, values: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The acceleration is the skewness of the units' influence, the infinitesimal jackknife."""
-        estimate, evidence = self._estimate, self._evidence
-        cohort = evidence.cohort
-        influence, counts = evidence.influence @ evidence.solution.root.T, cohort.counts
-        if cohort.survey is not None and cohort.survey.clustered:
-            totals = np.zeros((len(cohort.survey.size), influence.shape[1]))
-            np.add.at(totals, cohort.survey.unit, influence * counts[:, None])
-            means = pd.DataFrame(totals).groupby(cohort.survey.stratum).transform("mean").to_numpy()
-            influence, counts = totals - means, np.ones(len(totals))
+        """The shares at which BCa takes its percentiles."""
+        estimate = self._estimate
+        # With discrete data a replicate may equal the estimate, which it does only to the solver's precision.
+        tie = 1e-3 * np.nan_to_num(self.se.to_numpy())
         with np.errstate(divide="ignore", invalid="ignore"):
-            acceleration = np.nan_to_num(counts @ influence**3 / (6 * (counts @ influence**2) ** 1.5))[:, None]
-            below = (values < estimate.shown).sum(0) + (values == estimate.shown).sum(0) / 2
-            bias = ndtri(below / (~np.isnan(values)).sum(0))[:, None]
-            shares = ndtr(bias + (bias + z) / np.maximum(1 - acceleration * (bias + z), 1e-9))
-        lost = [
-            name
-            for name, row, fixed in zip(estimate.names, shares, estimate.fixed, strict=True)
-            if np.isnan(row).any() and not fixed
-        ]
-        if lost:
-            warn(f"All replicates of {', '.join(lost)} lie on one side of the estimate, so there is no BCa interval.")
-        return shares
+            below = ((values < estimate.shown - tie).sum(0) + (values <= estimate.shown + tie).sum(0)) / 2
+            bias, skew = ndtri(below / (~np.isnan(values)).sum(0))[:, None], acceleration(self._evidence)[:, None]
+            shares = ndtr(bias + (bias + z) / np.maximum(1 - skew * (bias + z), 1e-9))
+        lost = ~estimate.measured | ~np.isfinite(bias[:, 0])
+        if names := [repr(estimate.names[k]) for k in np.flatnonzero(lost & ~estimate.fixed)]:
+            warn(
+                f"There is no BCa interval for {', '.join(names)}: it needs an estimate with a standard error, and "
+                "replicates on both sides of it. Use method='percentile'."
+            )
+        return np.where(lost[:, None], np.nan, shares)
 
     def predict(
         self,
         newdata: Any = None,
-        *,
         cycles: Any = None,
+        *,
         kind: str = "cumulative",
         after: float = 0,
         level: float = 0.95,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,14 @@ def frame_of(newdata: Any) -> pd.DataFrame:
         }
     frame = as_frame(newdata).reset_index(drop=True)
     return frame if len(frame) or len(frame.columns) else pd.DataFrame(index=[0])
+
+
+def variable_of(estimate: Estimate, column: Any) -> str | None:
+    """The model's variable that a column of new data gives, if any. A diary's may be given by day, as sex[-2]."""
+    for name in (column, str(column).rsplit("[", 1)[0])[: 1 + bool(estimate.structure.days)]:
+        with suppress(DataError):
+            return str(find(estimate.model._variables(), name))
+    return None
 
 
 def _pattern(frame: pd.DataFrame, name: str, days: tuple[int, ...]) -> np.ndarray | None:

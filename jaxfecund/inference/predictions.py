@@ -15,7 +15,7 @@ from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.newdata import couples_of, frame_of, values_of
 from jaxfecund.inference.probabilities import log_chances
-from jaxfecund.inference.quantities import Quantities, labelled, working
+from jaxfecund.inference.quantities import SCALES, Quantities, labelled, working
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.intercourse import day_variables
 
@@ -88,6 +88,15 @@ class Question:
             return logs, gradients
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(np.maximum(-logs, 0)), np.where(broken[:, None], np.nan, gradients / logs[..., None])
+
+    def chances(self, estimate: Estimate, imagined: Cohort) -> tuple[np.ndarray, np.ndarray]:
+        """The fit's answers as probabilities, and their gradients."""
+        (x,), (gradient,) = self.answer(estimate, imagined, estimate.values[None])
+        with np.errstate(over="ignore", invalid="ignore"):
+            chance = SCALES[SCALE_OF[self.kind]](x)
+            slope = chance * (1 - chance) if self.kind == "sterile" else np.exp(x - np.exp(x))
+            gradient = gradient * slope[:, None] * (-1 if self.kind == "survival" else 1)
+        return chance, np.where(np.isinf(x)[:, None], 0, gradient)
 
     def labels(self, frame: pd.DataFrame) -> pd.DataFrame:
         return labelled(frame.loc[frame.index.repeat(len(self.cycles))], {"cycle": np.tile(self.cycles, len(frame))})

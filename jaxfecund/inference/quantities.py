@@ -70,6 +70,4 @@ def working(
     with np.errstate(invalid="ignore", over="ignore"):
         variance = ((gradient @ estimate.root) ** 2).sum(1) + extra
         unheld = (np.abs(gradient @ estimate.loose) > 1e-3).any(1)
-    return Working(
-        scale, value, np.where(unheld | ~np.isfinite(value) | (not estimate.measured.any()), np.nan, variance)
-    )
+    return Working(scale, value, np.where(unheld | ~np.isfinite(value) | (not estimate.root.any()), np.nan, variance))

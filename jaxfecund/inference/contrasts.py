@@ -1,0 +1,97 @@
+"""Ratios between rows of covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.errors import DataError, ModelError, suggestion
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.newdata import frame_of, values_of, variable_of
+from jaxfecund.inference.predictions import Question
+from jaxfecund.inference.quantities import Quantities, labelled, working
+
+Values = dict[str, Any]
+
+
+def contrast(estimate: Estimate, newdata: Any, reference: Any) -> Quantities:
+    """A variable given in only one of the two is the same in both, and one given in neither must cancel."""
+    frame, base = frame_of(newdata), frame_of(reference)
+    if len(base) != 1:
+        raise DataError(f"reference must be one row, as in {{'age': 30}}, but it has {len(base)}.")
+    rows = values_of(frame, _variables(estimate, frame, isinstance(newdata, Mapping)), estimate)
+    base = base.loc[base.index.repeat(len(frame))].reset_index(drop=True)
+    references = values_of(base, _variables(estimate, base, isinstance(reference, Mapping)), estimate)
+    if not rows.keys() & references.keys():
+        raise DataError(
+            "newdata and reference must both give the covariates to compare. "
+            f"The model uses {', '.join(estimate.model._variables()) or 'none'}."
+        )
+    rows, references = references | rows, rows | references
+    compared = {name for name in rows if not np.array_equal(np.asarray(rows[name]), np.asarray(references[name]))}
+    measure = _measure(estimate, compared)
+    if measure:
+        value, gradient = _linear(estimate, rows, references, len(frame))
+    else:
+        value, gradient = _first_cycle(estimate, rows, references, len(frame))
+        measure = "ratio of mean fecundability in the first cycle"
+    labels = labelled(frame, {"measure": np.full(len(frame), measure, object)})
+    return Quantities(labels, {"estimate": working(estimate, "log", value, gradient)})
+
+
+def _variables(estimate: Estimate, frame: pd.DataFrame, typed: bool) -> list[str]:
+    """The model's variables in a frame. One that is left out cancels, so a misspelt one would go unnoticed."""
+    known = estimate.model._variables()
+    found = {column: variable_of(estimate, column) for column in frame.columns}
+    absent = [name for name in known if name not in found.values()]
+    for column, name in found.items():
+        if name is None and (typed or get_close_matches(str(column), absent, cutoff=0.8)):
+            raise DataError(f"The model does not use the column {column!r}. {suggestion(column, known)}")
+    return [name for name in known if name not in absent]
+
+
+def _measure(estimate: Estimate, compared: set[str]) -> str | None:
+    """What the main formula's ratios are, if they tell the effect of these variables."""
+    used = {key: set(terms.variables) for key, terms in estimate.structure.terms.items()}
+    if "formula" not in used or not compared <= used["formula"] - used.get("viability", set()):
+        return None
+    names = estimate.structure.terms["formula"].names
+    measure = next((u.measure for u in estimate.unknowns if u.name in names or u.name.rsplit("[", 1)[0] in names), None)
+    return f"{measure}, among the fertile" if measure and compared & used.get("sterile", set()) else measure
+
+
+def _linear(estimate: Estimate, rows: Values, references: Values, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The difference of the linear predictors, and its gradient."""
+    terms, gradient = estimate.structure.terms["formula"], np.zeros((count, len(estimate.names)))
+    first, second = (terms.columns_in(values, count) for values in (rows, references))
+    for name in first:
+        change = (first[name].astype(float).T - second[name].T).T
+        if change.any() and (change.ndim == 2 or name not in estimate.names):
+            raise ModelError(f"{name!r} acts day by day, so it has no one ratio. Use table() or predict_days().")
+        if change.any():
+            gradient[:, estimate.names.index(name)] = change
+    runs = np.isinf(estimate.shown) & (np.abs(gradient @ estimate.loose) > 1e-3).any(1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        limit = np.where(runs & (gradient != 0), gradient * estimate.shown, 0).sum(1)
+    return gradient @ estimate.values + limit, gradient
+
+
+def _first_cycle(estimate: Estimate, rows: Values, references: Values, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The log of the ratio of the first cycle's chances, and its gradient."""
+    absent = [name for name in estimate.model._variables() if name not in rows]
+    if absent:
+        raise DataError(
+            f"In this model the ratio depends on the other covariates. Give values for {', '.join(absent)} too."
+        )
+    question = Question("hazard", np.ones(1, int), 0)
+    (chance, slopes), (base, base_slopes) = (
+        question.chances(estimate, question.imagined(Cohort.unobserved(values, count, estimate.structure.days)))
+        for values in (rows, references)
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(chance / base), slopes / chance[:, None] - base_slopes / base[:, None]
