@@ -13,14 +13,13 @@ import pandas as pd
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import MAX_CYCLES, MAX_DAYS, Cohort
 from jaxfecund.data.columns import as_frame, covariate, find
-from jaxfecund.data.formulas.limits import machine_memory
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.naming import numbered
 from jaxfecund.inference.progress import check_count
 from jaxfecund.inference.published import given_estimate, numbers_by_name, require_model
-from jaxfecund.inference.sampling import Sampler, generator
+from jaxfecund.inference.sampling import Sampler, generator, require_room
 from jaxfecund.models.base import Model
 
 _UNUSED = "no conception yet"  # the name of a column of events that lets Study read the covariates
@@ -55,7 +54,7 @@ class Scenario:
             raise ModelError(models[0]._no_population)
         if isinstance(covariates, Real):
             count = check_count("The number of couples", covariates)
-            _require_room(count)
+            require_room(count)
             alike = all(np.ndim(value) == 0 for value in (entry, dropout))
             couples = count if couples is None and alike else couples
             covariates = pd.DataFrame(index=range(1 if alike else count))
@@ -72,7 +71,7 @@ class Scenario:
         for model in models:
             model._check(from_entry(pool))
         size = len(pool) if couples is None else check_count("couples", couples)
-        _require_room(size * pool.lengths.max())
+        require_room(size * pool.lengths.max())
         return Scenario(frame, owner, pool, losses, given_estimate(models[0], params, None, pool), size, bool(couples))
 
     def sampler(self, studies: int, whole: bool = False) -> Sampler:
@@ -108,11 +107,6 @@ def from_entry(pool: Cohort) -> Cohort:
         values={name: column[seen] for name, column in pool.values.items()},
         at_risk=None if pool.at_risk is None else pool.at_risk[seen],
     )
-
-
-def _require_room(rows: int) -> None:
-    if 200.0 * rows > machine_memory():
-        raise ModelError(f"A study of {rows:,} rows needs more than this machine's memory. Ask for fewer couples.")
 
 
 def _read(frame: pd.DataFrame, models: Sequence[Model], names: list[str]) -> tuple[Cohort, np.ndarray]:

@@ -12,8 +12,10 @@ import numpy as np
 
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.formulas.limits import machine_memory
+from jaxfecund.engine.solver import Request
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.spells import expand
 
@@ -22,8 +24,26 @@ _STREAM = 0x66656375
 
 
 def generator(seed: int, replicate: int) -> np.random.Generator:
-    """Never the stream of `default_rng(seed)`, from which the user may have drawn the covariates."""
-    return np.random.default_rng([_STREAM, replicate, seed])
+    """Never the stream of `default_rng(seed)`, from which the user may have drawn the covariates.
+
+    Replicate -1 is for what all replicates share.
+    """
+    return np.random.default_rng([_STREAM, replicate + 1, seed])
+
+
+def require_room(rows: float) -> None:
+    if 200.0 * rows > machine_memory():
+        raise ModelError(f"A simulated study of {rows:,.0f} rows needs more than this machine's memory.")
+
+
+def request_near(evidence: Evidence, source: Estimate | None) -> Request:
+    """A search that starts from the values that the outcomes were drawn from, unless they are at some extreme."""
+    if source is None or source.names != [unknown.name for unknown in evidence.assembly.unknowns]:
+        return Request(fixed=evidence.fixed)
+    values = source.values
+    if not np.isfinite(source.shown).all():
+        values = np.where(np.isfinite(source.shown), values, [unknown.start for unknown in evidence.assembly.unknowns])
+    return Request(fixed=evidence.fixed, near=evidence.prepared.inward(source.model._inward(values)))
 
 
 class Sampler:
@@ -123,8 +143,8 @@ def apart(cohort: Cohort, size: int) -> list[Cohort]:
     for first in range(0, len(cohort), size):
         offsets, couples = cohort.offsets[first : first + size + 1], slice(first, first + size)
         rows = slice(offsets[0], offsets[-1])
-        parts = {name: couples for name in ("entry", "lower", "time", "event", "counts", "exact", "labels")}
-        parts |= {name: rows for name in ("start", "stop", "at_risk")}
+        parts = dict.fromkeys(("entry", "lower", "time", "event", "counts", "exact", "labels"), couples)
+        parts |= dict.fromkeys(("start", "stop", "at_risk"), rows)
         arrays = {name: array[part] for name, part in parts.items() if (array := getattr(cohort, name)) is not None}
         values = {name: column[rows] for name, column in cohort.values.items()}
         studies.append(replace(cohort, offsets=offsets - offsets[0], values=values, **arrays))

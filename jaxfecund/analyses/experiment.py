@@ -1,0 +1,143 @@
+"""Fitting a model to a scenario's replicates, a batch at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxfecund.analyses.scenario import Scenario, from_entry
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.engine.conditioning import refuse_collinear
+from jaxfecund.engine.devices import Team
+from jaxfecund.engine.solution import NOT_CONVERGED, Solution
+from jaxfecund.engine.solver import Request
+from jaxfecund.errors import ModelError
+from jaxfecund.inference.batches import batch_size, solve_together
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimation import conclude, covariance_kind, given_values
+from jaxfecund.inference.intervals import by_profile
+from jaxfecund.inference.progress import in_batches
+from jaxfecund.inference.sampling import apart, request_near
+from jaxfecund.models.base import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Fitted replicates. An estimate is None where the fixed values left no feasible point."""
+
+    evidences: list[Evidence]
+    estimates: list[Estimate | None]
+    team: Team
+
+    def stacked(self, read: Callable[[Estimate], np.ndarray], failed: float) -> np.ndarray:
+        """(replicates, parameters)."""
+        blank = np.full(len(self.evidences[0].assembly.unknowns), failed)
+        return np.array([blank if estimate is None else read(estimate) for estimate in self.estimates])
+
+    @property
+    def states(self) -> np.ndarray:
+        return self.stacked(lambda estimate: estimate.states, NOT_CONVERGED)
+
+    def distances(self, targets: np.ndarray) -> np.ndarray:
+        """(targets, replicates, parameters): how far each value lies from the estimate, in units of a normal deviate.
+
+        A value is inside the interval of `Fit.table` if this is below the level's quantile. Where that interval is by
+        profile, one fit with the parameter held at the value settles it. NaN marks a parameter with no interval.
+        """
+        values, se = self.stacked(lambda e: e.values, np.nan), self.stacked(lambda e: e.se, np.nan)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distances = np.abs(values - targets[:, None]) / se
+        profiled, model = self.stacked(by_profile, False), self.evidences[0].model
+        distances[:, profiled] = np.nan
+        profiled &= [model._holdable(unknown.name) for unknown in self.evidences[0].assembly.unknowns]
+        asked = np.argwhere(profiled & np.isfinite(targets[:, None])).tolist()
+        evidences = [self.evidences[k] for _, k, _ in asked]
+        requests = [
+            Request(fixed={**e.fixed, place: targets[target, place]}, near=_start(e, self.estimates[k]))
+            for e, (target, k, place) in zip(evidences, asked, strict=True)
+        ]
+        for index, evidence, held in zip(asked, evidences, solve_together(evidences, requests, self.team), strict=True):
+            distances[tuple(index)] = _deviate(evidence.solution, held)
+        return distances
+
+
+def _start(evidence: Evidence, estimate: Estimate | None) -> np.ndarray | None:
+    """The fit's own maximum, unless it lies far out, where the likelihood is flat."""
+    ran = estimate is None or (np.isinf(estimate.shown) & (evidence.prepared.pins[: len(estimate.shown)] == 0)).any()
+    return None if ran else evidence.solution.x
+
+
+def _deviate(best: Solution, held: Solution | None) -> float:
+    if held is None or held.loglik == -np.inf:
+        return np.inf
+    return np.nan if held.states.max() == NOT_CONVERGED else np.sqrt(2 * max(best.loglik - held.loglik, 0))
+
+
+class Experiment:
+    """The structure is learnt once, from all the couples over their whole follow-up, so replicates share parameters."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        model: Model,
+        studies: int,
+        fixed: Mapping[str, float] | None,
+        covariance: str | None,
+        team: Team,
+    ) -> None:
+        self.scenario, self.model, self.team = scenario, model, team
+        self.pool = from_entry(scenario.pool)
+        self.structure = model._learn(self.pool)
+        self.covariance = covariance_kind(covariance, self.pool)
+        whole = Evidence(model, self.structure, self.pool, Team(team.workers))
+        self.unknowns = whole.assembly.unknowns
+        self.fixed = given_values("fixed", fixed, self.unknowns)
+        if len(self.fixed) == len(self.unknowns):
+            raise ModelError("The fitted model has no free parameter, so there is nothing to study.")
+        for name in (self.unknowns[place].name for place in self.fixed):
+            if not model._holdable(name):
+                raise ModelError(f"This model cannot hold {name!r} fixed while it estimates the others.")
+        refuse_collinear(whole.prepared.conditioned, whole.prepared.problem.names, set(self.fixed))
+        self.sampler = scenario.sampler(studies, whole=not model._continuous)
+        self._rows = max(level.length for level in whole.assembly.sample.levels) / len(self.pool)
+
+    def cohorts(self, size: int, seed: int, replicates: range) -> list[Cohort]:
+        base, time, event = replace(self.scenario, size=size).draw(self.sampler, seed, replicates)
+        drawn = self.pool.observe(base, self.pool.entry[base], time, event)
+        if self.sampler.continuous:
+            drawn = replace(drawn, lower=np.maximum(drawn.lower, drawn.entry), exact=event)
+        return apart(drawn, size)
+
+    def fit(self, cohorts: Sequence[Cohort], worker: Team) -> Batch:
+        evidences = [Evidence(self.model, self.structure, cohort, worker) for cohort in cohorts]
+        for evidence in evidences:
+            evidence.fixed = self.fixed
+        truth = self.scenario.truth if self.model == self.scenario.truth.model else None
+        solutions = solve_together(evidences, [request_near(e, truth) for e in evidences], worker)
+        estimates = [
+            None if solution is None else conclude(evidence, solution, self.covariance)
+            for evidence, solution in zip(evidences, solutions, strict=True)
+        ]
+        return Batch(evidences, estimates, worker)
+
+    def total(
+        self,
+        tally: Callable[[Batch], np.ndarray],
+        shape: tuple[int, ...],
+        size: int,
+        count: int,
+        seed: int,
+        progress: bool | None,
+    ) -> np.ndarray:
+        """The sum of the batches' tallies over `count` studies of `size` couples. Nothing else of them is kept."""
+
+        def work(items: range, worker: Team) -> np.ndarray:
+            return tally(self.fit(self.cohorts(size, seed, items), worker))
+
+        batch = batch_size(int(self._rows * size) // 2, self.team)
+        sums = np.zeros(shape)
+        for _, part in in_batches(work, count, batch, self.team, progress, f"studies of {size:,}"):
+            sums += part
+        return self.team.total(sums)

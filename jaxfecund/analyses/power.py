@@ -1,0 +1,160 @@
+"""The number of couples that a study needs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri, chndtrinc
+
+from jaxfecund.analyses.experiment import Batch, Experiment
+from jaxfecund.analyses.scenario import Scenario
+from jaxfecund.data.cautions import warn
+from jaxfecund.engine.devices import Team
+from jaxfecund.engine.solution import BOUNDARY
+from jaxfecund.errors import ModelError
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.intervals import places_of
+from jaxfecund.inference.progress import check_count, check_seed
+from jaxfecund.models.base import Model
+
+_PILOT = 50_000  # couples in the study that gives the information
+_MOST = 1_000_000
+_ROUNDS = 6
+
+
+class SampleSize(int):
+    """A number of couples, which is an `int`, with what the simulation showed at that number.
+
+    Attributes:
+        couples: the number itself.
+        power, power_mcse: the share of simulated studies that reject, and its Monte Carlo standard error.
+        replicates, failed: how many studies were simulated, and how many of them gave no test and count as not
+            rejecting.
+        asymptotic: the number that large-sample theory gives.
+        seed: the seed, which is drawn afresh if none was given.
+    """
+
+    couples: int
+    power: float
+    power_mcse: float
+    replicates: int
+    failed: int
+    asymptotic: int
+    seed: int
+
+    __str__ = int.__repr__
+
+    def __repr__(self) -> str:
+        return f"<SampleSize: {self:,} couples; power {self.power:.3f} ± {self.power_mcse:.3f} by simulation>"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A SampleSize cannot be changed.")
+
+
+def sample_size(
+    model: Model,
+    params: Mapping[str, float],
+    covariates: Any,
+    *,
+    term: str | Sequence[str],
+    power: float = 0.8,
+    alpha: float = 0.05,
+    replicates: int = 2000,
+    seed: int | None = None,
+    fit_with: Model | None = None,
+    cycles: int | None = None,
+    design: str = "prospective",
+    entry: Any = None,
+    dropout: Any = 0,
+    truncate_at: int | None = None,
+    fixed: Mapping[str, float] | None = None,
+    covariance: str | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> SampleSize:
+    """How many couples, in all, give a two-sided test of `term` this power.
+
+    Couples are drawn at random from the rows of `covariates`, so {"smoker": [0, 0, 0, 1]} has a quarter smoking. One
+    large simulated study gives the information, and so a first number. That is checked by `replicates` studies, and
+    moved until their power is within two Monte Carlo errors of the target.
+
+    One parameter is significant if its interval in `Fit.table` leaves out 0, and several by `Fit.wald_test`. The other
+    arguments are as in `jf.simulation_study`.
+    """
+    if not (isinstance(power, Real) and isinstance(alpha, Real) and 0 < alpha < power < 1):
+        raise ModelError(f"alpha and power must be shares with alpha below power, not {alpha!r} and {power!r}.")
+    team, fitted = Team.of(devices), model if fit_with is None else fit_with
+    replicates, seed = check_count("replicates", replicates), check_seed(seed, team)
+    scenario = Scenario.of([model, fitted], params, covariates, 1, cycles, design, entry, dropout, truncate_at)
+    experiment = Experiment(replace(scenario, size=_PILOT), fitted, replicates, fixed, covariance, team)
+    places = places_of(term, experiment.unknowns)
+    for place in places:
+        unknown = experiment.unknowns[place]
+        if place in experiment.fixed or not unknown.lower < 0 < unknown.upper:
+            raise ModelError(f"{unknown.name!r} is fixed, or 0 is not inside its range, so it has no such test.")
+    critical, nulls = chdtri(len(places), alpha), np.full(len(experiment.unknowns), np.nan)
+    nulls[places] = 0
+
+    def tally(batch: Batch) -> np.ndarray:
+        if len(places) == 1:
+            statistics = batch.distances(nulls[None])[0, :, places[0]] ** 2
+        else:
+            statistics = np.array([np.nan if e is None else _wald(e, places, e.values) for e in batch.estimates])
+        return np.array([np.sum(statistics > critical), np.isnan(statistics).sum()], float)
+
+    def noncentrality(share: float) -> float:
+        return float(chndtrinc(critical, len(places), 1 - np.clip(share, 1.2 * alpha, 1 - 0.5 / replicates)))
+
+    needed = float(chndtrinc(critical, len(places), 1 - power))
+    size = asymptotic = _within_reach(needed / _per_couple(experiment, places, seed, fitted == model))
+    error, low, high, tried = np.sqrt(power * (1 - power) / replicates), 1, np.inf, {}
+    while size not in tried and len(tried) < _ROUNDS:
+        tried[size] = experiment.total(tally, (2,), size, replicates, seed, progress)
+        reached = tried[size][0] / replicates
+        if abs(reached - power) <= 2 * error:
+            break
+        low, high = (size, high) if reached < power else (low, size)
+        guess = size * np.clip(needed / max(noncentrality(reached), 1e-9), 0.25, 4)
+        size = _within_reach(guess if low < guess < high else (low + high) / 2)
+    enough = [size for size, (rejected, _) in tried.items() if rejected / replicates >= power - 2 * error]
+    size = min(enough) if enough else max(tried)
+    reached, failed = float(tried[size][0] / replicates), int(tried[size][1])
+    if not enough or failed:
+        warn(
+            f"With {size:,} couples the simulated power is {reached:.3f}{'' if enough else ', short of the target'}. "
+            f"{failed:,} of {replicates:,} studies gave no test, and count as not rejecting. See jf.simulation_study."
+        )
+    result = SampleSize(size)
+    vars(result).update(couples=size, power=reached, power_mcse=float(np.sqrt(reached * (1 - reached) / replicates)))
+    vars(result).update(replicates=replicates, failed=failed, asymptotic=asymptotic, seed=seed)
+    return result
+
+
+def _wald(estimate: Estimate, places: list[int], values: np.ndarray) -> float:
+    root = estimate.root[places]
+    if not estimate.measured[places].all() or np.linalg.matrix_rank(root / estimate.se[places, None]) < len(places):
+        return np.nan
+    return float(values[places] @ np.linalg.solve(root @ root.T, values[places]))
+
+
+def _per_couple(experiment: Experiment, places: list[int], seed: int, correct: bool) -> float:
+    """What one couple adds to the test's noncentrality. A wrong model's effect is itself known only by estimate."""
+    truth, names = experiment.scenario.truth, ", ".join(experiment.unknowns[place].name for place in places)
+    (pilot,) = experiment.fit(experiment.cohorts(_PILOT, seed, range(-1, 0)), Team(experiment.team.workers)).estimates
+    if pilot is None or pilot.states[places].max() > BOUNDARY or np.isnan(_wald(pilot, places, pilot.values)):
+        raise ModelError(f"Even {_PILOT:,} such couples give no standard error for {names}. Check the design.")
+    values = truth.values[[truth.names.index(name) for name in pilot.names]] if correct else pilot.values
+    statistic = _wald(pilot, places, values)
+    if not statistic > (0 if correct else 20 + 2 * len(places)):
+        raise ModelError(f"The effect of {names} is 0, or too small to tell from 0. Give params the effect to detect.")
+    return statistic / _PILOT
+
+
+def _within_reach(size: float) -> int:
+    if size > _MOST:
+        raise ModelError(f"The effect needs about {size:,.0f} couples, and the limit for simulation is {_MOST:,}.")
+    return max(int(np.ceil(size)), 2)

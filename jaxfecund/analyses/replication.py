@@ -1,0 +1,132 @@
+"""Simulation studies: how a model's estimates, standard errors and intervals behave over repeated studies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.analyses.experiment import Batch, Experiment
+from jaxfecund.analyses.scenario import Scenario
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.records import normal_quantile
+from jaxfecund.engine.devices import Team
+from jaxfecund.engine.solution import NOT_IDENTIFIED
+from jaxfecund.inference.estimate import STATUSES
+from jaxfecund.inference.estimation import given_values
+from jaxfecund.inference.progress import check_count, check_seed
+from jaxfecund.models.base import Model
+
+
+def simulation_study(
+    model: Model,
+    params: Mapping[str, float],
+    covariates: Any,
+    *,
+    replicates: int,
+    seed: int | None = None,
+    fit_with: Model | None = None,
+    level: float = 0.95,
+    truth: Mapping[str, float] | None = None,
+    couples: int | None = None,
+    cycles: int | None = None,
+    design: str = "prospective",
+    entry: Any = None,
+    dropout: Any = 0,
+    truncate_at: int | None = None,
+    fixed: Mapping[str, float] | None = None,
+    covariance: str | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Simulate and fit many studies. Number i is drawn from (seed, i), and the first is that of `jf.simulate`.
+
+    Args:
+        fit_with: the model to fit, if not the one simulated. A parameter's truth is then that of the simulated
+            model's parameter of the same name, whatever its meaning there, and NaN if there is none.
+        truth: by name, values to compare the estimates with in place of those.
+        couples: how many couples each study draws afresh from `covariates`. By default all have the same couples.
+        cycles, design, entry, dropout, truncate_at: as in `jf.simulate`.
+        fixed, covariance, devices: as in `jf.fit`.
+        progress: whether to show a bar; by default on a terminal or in a notebook.
+
+    Returns:
+        A row for each parameter that is estimated. `mean`, `bias` and `sd` are of the finite estimates that are
+        identified, and `mean_se` of the standard errors that exist. `coverage` is the share of `Fit.table`'s
+        intervals that hold the truth, and `intervals` their number. `power` is the share of all replicates whose
+        interval leaves out 0. Columns that end in `_mcse` are Monte Carlo standard errors. The last five count the
+        replicates by the parameter's state. `attrs` has the `seed`, and the replicates by their `status`.
+    """
+    team, fitted, z = Team.of(devices), model if fit_with is None else fit_with, normal_quantile(level)
+    replicates, seed = check_count("replicates", replicates), check_seed(seed, team)
+    scenario = Scenario.of([model, fitted], params, covariates, couples, cycles, design, entry, dropout, truncate_at)
+    experiment = Experiment(scenario, fitted, replicates, fixed, covariance, team)
+    unknowns, simulated = experiment.unknowns, dict(zip(scenario.truth.names, scenario.truth.shown, strict=True))
+    stated = given_values("truth", truth, unknowns)
+    truths = np.array([stated.get(k, simulated.get(unknown.name, np.nan)) for k, unknown in enumerate(unknowns)])
+    nulls = np.array([0 if u.tested or (u.term != "cycle" and u.lower < 0 < u.upper) else np.nan for u in unknowns])
+    centre = np.where(np.isfinite(truths), truths, 0)
+
+    def tally(batch: Batch) -> np.ndarray:
+        states, shown = batch.states, batch.stacked(lambda estimate: estimate.shown, np.nan)
+        errors = np.where(np.isfinite(shown) & (states < NOT_IDENTIFIED), shown - centre, np.nan)
+        se = batch.stacked(lambda estimate: estimate.se, np.nan)
+        to_truth, to_null = batch.distances(np.array([truths, nulls]))
+        # A cycle that nobody reached would have no parameter in a fit of that study alone.
+        absent = np.isnan(shown) & (states == NOT_IDENTIFIED) & [unknown.term == "cycle" for unknown in unknowns]
+        status = np.broadcast_to(np.where(absent, 0, states).max(1, keepdims=True), states.shape)
+        lines = [~np.isnan(errors), errors, errors**2, ~np.isnan(se), se, se**2]
+        lines += [~np.isnan(to_truth), to_truth <= z, to_null > z]
+        lines += [ranks == rank for ranks in (states, status) for rank in range(len(STATUSES))]
+        return np.nansum(lines, axis=1)
+
+    sums = experiment.total(tally, (19, len(unknowns)), scenario.size, replicates, seed, progress)
+    table = pd.DataFrame(
+        {"truth": truths, **_measures(sums, centre, truths, nulls, replicates)},
+        pd.Index([unknown.name for unknown in unknowns], name="parameter"),
+    ).drop([unknowns[place].name for place in experiment.fixed])
+    table.attrs.update(seed=seed, status={s.value: int(n) for s, n in zip(STATUSES, sums[14:, 0], strict=True)})
+    _warn_of(table, replicates)
+    return table
+
+
+def _measures(
+    sums: np.ndarray, centre: np.ndarray, truths: np.ndarray, nulls: np.ndarray, replicates: int
+) -> dict[str, np.ndarray]:
+    """With the Monte Carlo errors of Morris, White and Crowther (2019); that of `sd` assumes normal estimates."""
+
+    def moments(count: np.ndarray, total: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variance = np.where(count > 1, np.maximum(squares - total**2 / count, 0) / (count - 1), np.nan)
+        return total / count, np.sqrt(variance)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        (shift, sd), (mean_se, sd_se) = moments(*sums[:3]), moments(*sums[3:6])
+        coverage, power = sums[7] / sums[6], sums[8] / replicates + nulls
+        return {
+            "mean": centre + shift,
+            "bias": centre + shift - truths,
+            "sd": sd,
+            "mean_se": mean_se,
+            "coverage": coverage,
+            "power": power,
+            "bias_mcse": sd / np.sqrt(sums[0]),
+            "sd_mcse": sd / np.sqrt(2 * (sums[0] - 1)),
+            "mean_se_mcse": sd_se / np.sqrt(sums[3]),
+            "coverage_mcse": np.sqrt(coverage * (1 - coverage) / sums[6]),
+            "power_mcse": np.sqrt(power * (1 - power) / replicates),
+            "intervals": sums[6].astype(int),
+            **{status.value: counts.astype(int) for status, counts in zip(STATUSES, sums[9:14], strict=True)},
+        }
+
+
+def _warn_of(table: pd.DataFrame, replicates: int) -> None:
+    troubled = [f"{count:,} {status}" for status, count in list(table.attrs["status"].items())[1:] if count]
+    if troubled:
+        names = table.index[table["converged"] + table["not_converged"] < replicates].tolist()
+        where = f", in {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}" if names else ""
+        warn(
+            f"Of {replicates:,} replicates, {', '.join(troubled)}{where}. The table counts them by parameter. Means "
+            "and sd are of finite estimates, coverage is of the intervals that exist, and power is of all replicates."
+        )
