@@ -11,7 +11,7 @@ from jaxfecund.analyses.scenario import Scenario, from_entry
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Team
-from jaxfecund.engine.solution import NOT_CONVERGED, Solution
+from jaxfecund.engine.solution import BOUNDARY, NOT_CONVERGED, Solution
 from jaxfecund.engine.solver import Request
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.batches import batch_size, solve_together
@@ -55,18 +55,17 @@ class Batch:
         asked = np.argwhere(profiled & np.isfinite(targets[:, None])).tolist()
         evidences = [self.evidences[k] for _, k, _ in asked]
         requests = [
-            Request(fixed={**e.fixed, place: targets[target, place]}, near=_start(e, self.estimates[k]))
-            for e, (target, k, place) in zip(evidences, asked, strict=True)
+            Request(fixed={**e.fixed, place: targets[target, place]}, near=_start(e))
+            for e, (target, _, place) in zip(evidences, asked, strict=True)
         ]
         for index, evidence, held in zip(asked, evidences, solve_together(evidences, requests, self.team), strict=True):
             distances[tuple(index)] = _deviate(evidence.solution, held)
         return distances
 
 
-def _start(evidence: Evidence, estimate: Estimate | None) -> np.ndarray | None:
+def _start(evidence: Evidence) -> np.ndarray | None:
     """The fit's own maximum, unless it lies far out, where the likelihood is flat."""
-    ran = estimate is None or (np.isinf(estimate.shown) & (evidence.prepared.pins[: len(estimate.shown)] == 0)).any()
-    return None if ran else evidence.solution.x
+    return None if evidence.solution.states.max() > BOUNDARY else evidence.solution.x
 
 
 def _deviate(best: Solution, held: Solution | None) -> float:
