@@ -1,5 +1,8 @@
 import os
 
+from pathlib import Path
+
+import jax
 import pytest
 from hypothesis import settings
 
@@ -7,6 +10,11 @@ import jaxfecund as jf
 
 # Commands that the tests run must leave the user's own compilation cache alone.
 os.environ["JAXFECUND_NO_CACHE"] = "1"
+
+# Compiling is most of the suite's time, and its workers and examples need many of the same kernels.
+KERNELS = Path(__file__).parents[1] / ".jax_cache"
+jax.config.update("jax_compilation_cache_dir", str(KERNELS))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -33,6 +33,10 @@ class LevelForm:
     blocks: tuple[BlockForm | Globals, ...]
     data: tuple[tuple[str, int], ...]  # names and lengths, 0 for a scalar
 
+    @property
+    def lookups(self) -> int:
+        return sum(isinstance(block, BlockForm) and block.spread is None for block in self.blocks)
+
 
 @dataclass(frozen=True)
 class Form:

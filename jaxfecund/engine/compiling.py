@@ -5,9 +5,15 @@ from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
 
-# These cut the time to compile our kernels by a third or more. A JAX that lacks one compiles without them.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# XLA's CPU back end drops optimisation barriers before it fuses. Without them it recomputes a couple's derivatives
+# for every parameter, in loops that do not vectorise. It also splits small loops between threads, which our own
+# threads have already taken. A JAX that lacks these options compiles without them.
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def float64() -> Any:
@@ -20,10 +26,11 @@ def _options(platform: str) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     try:
-        jax.jit(lambda: None, compiler_options=_CPU_OPTIONS).lower().compile()
+        probe = jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS)
+        works = np.asarray(probe(np.int32(7))) == 7
     except Exception:  # the type of an unknown option's error differs between releases
         return {}
-    return _CPU_OPTIONS
+    return _CPU_OPTIONS if works else {}
 
 
 @cache

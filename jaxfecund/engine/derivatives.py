@@ -1,142 +1,60 @@
 """Exact derivatives of one chunk's log-likelihood.
 
 Autodiff sees only a likelihood's `row` and `couple`. The chain rule from their inputs to the parameters is linear,
-and is done by matrix products. Arrays keep rows or couples on their last axis, which is the one that vectorises.
+and is done by matrix products. A job gives pieces, which the host sums over chunks and puts in their places.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfecund.engine.chunks import BlockForm, Form, LevelForm
-from jaxfecund.engine.problem import Globals, RowLikelihood
+from jaxfecund.engine.chunks import Form
+from jaxfecund.engine.elements import INSIDE, Chunk, Elements, places, stored
+
+_FEW = 6  # inputs up to which forward mode is faster than reverse mode, whose scatters XLA does not vectorise
 
 
-class Elements:
-    """The rows or the couples of a chunk: their data, and the linear map from parameters to their predictors."""
-
-    def __init__(self, form: LevelForm, lines: Array) -> None:
-        self.form, self.length = form, lines.shape[1]
-        self.arrays: list[Any] = []
-        at = 0
-        for block in form.blocks:
-            if isinstance(block, Globals):
-                self.arrays.append(np.array([self._reach(targets) for targets in block.targets]).T)
-                continue
-            count = 1 if block.spread is None else block.size + sum(block.spread) * (len(block.targets) - 1)
-            self.arrays.append(self._unpack(block, lines[at : at + count]))
-            at += count
-        self.data = {}
-        for name, count in form.data:
-            self.data[name] = lines[at : at + count] if count else lines[at]
-            at += max(count, 1)
-        self.parameters = np.array([b.first + i for b in form.blocks for i in range(b.size)], int)
-
-    def _reach(self, targets: tuple[int, ...]) -> np.ndarray:
-        return np.isin(np.arange(self.form.width), targets).astype(float)
-
-    def _unpack(self, block: BlockForm, lines: Array) -> Array:
-        """A Lookup's index, or columns as (columns, elements), or as (predictors, columns, elements) if spread."""
-        if block.spread is None:
-            return lines[0].astype(jnp.int32)
-        if not any(block.spread):
-            return lines
-        ends = np.cumsum([len(block.targets) if spread else 1 for spread in block.spread])
-        place = [block.targets.index(t) if t in block.targets else 0 for t in range(self.form.width)]
-        source = np.array(
-            [
-                [e - len(block.targets) + p if s else e - 1 for e, s in zip(ends, block.spread, strict=True)]
-                for p in place
-            ]
-        )
-        return lines[source] * self._reach(block.targets)[:, None, None]
-
-    def predictors(self, theta: Array) -> Array:
-        """(predictors, elements)"""
-        total = jnp.zeros((self.form.width, self.length))
-        for block, array in zip(self.form.blocks, self.arrays, strict=True):
-            values = theta[block.first : block.first + block.size]
-            if isinstance(block, Globals):
-                total += (array * values).sum(1)[:, None]
-            elif block.spread is None:
-                total += self._reach(block.targets)[:, None] * values.at[array].get(mode="promise_in_bounds")
-            elif array.ndim == 2:
-                total += self._reach(block.targets)[:, None] * (values @ array)
-            else:
-                total += (values[:, None] * array).sum(1)
-        return total
-
-    def jacobian(self) -> Array:
-        """(elements, predictors, this level's parameters)"""
-        parts = [jnp.zeros((self.length, self.form.width, 0))]
-        for block, array in zip(self.form.blocks, self.arrays, strict=True):
-            if isinstance(block, Globals):
-                parts.append(jnp.broadcast_to(array, (self.length, *array.shape)))
-            elif block.spread is None:
-                indicators = array[:, None, None] == np.arange(block.size, dtype=np.int32)
-                parts.append(indicators * self._reach(block.targets)[:, None])
-            elif array.ndim == 2:
-                parts.append(array.T[:, None] * self._reach(block.targets)[:, None])
-            else:
-                parts.append(array.transpose(2, 0, 1))
-        return jnp.concatenate(parts, 2)
-
-
-class Chunk(NamedTuple):
-    form: Form
-    couples: Elements
-    rows: Elements | None
-    owner: Array  # by row; past the chunk's couples for a row that belongs to none of them
-
-    @staticmethod
-    def at(form: Form, stack: tuple[Array, Array], window: Array) -> Chunk:
-        couples = Elements(form.couples, lax.dynamic_slice_in_dim(stack[0], window[0], form.couple_capacity, 1))
-        if form.rows is None:
-            return Chunk(form, couples, None, jnp.zeros(0, jnp.int32))
-        lines = lax.dynamic_slice_in_dim(stack[1], window[1], form.row_capacity, 1)
-        owner = jnp.minimum(lines[-1].astype(jnp.int32) - window[0], form.couple_capacity)
-        return Chunk(form, couples, Elements(form.rows, lines), owner)
-
-    def row_terms(self, predictors: Array) -> Array:
-        """(sums, rows)"""
-        assert self.rows is not None
-        return jax.vmap(cast(RowLikelihood, self.form.likelihood).row, -1, -1)(predictors, self.rows.data)
-
-    def total(self, by_row: Array) -> Array:
-        """Sum the first axis over each couple's rows."""
-        zeros = jnp.zeros((self.couples.length + 1, *by_row.shape[1:]))
-        return zeros.at[self.owner].add(by_row, indices_are_sorted=True, mode="promise_in_bounds")[:-1]
-
-    def inputs(self, theta: Array, terms: Array | None = None) -> Array:
-        """(sums and then predictors, couples)"""
-        if self.rows is None:
-            return self.couples.predictors(theta)
-        terms = self.row_terms(self.rows.predictors(theta)) if terms is None else terms
-        return jnp.concatenate([self.total(terms.T).T, self.couples.predictors(theta)])
-
-    def logliks(self, inputs: Array) -> Array:
-        sums = len(inputs) - self.form.couples.width
-        return jax.vmap(self.form.likelihood.couple, -1)(inputs[:sums], inputs[sums:], self.couples.data)
-
-    def slopes(self, inputs: Array) -> tuple[Array, Array]:
-        """Each couple's gradient in its own inputs, and its log-likelihood."""
-        values, pullback = jax.vjp(self.logliks, inputs)
-        return pullback(jnp.ones_like(values))[0], values
+def _along(function: Callable[[Array], Any], point: Array, direction: Array) -> tuple[Any, Any]:
+    """A function of independent elements, and its derivative as all their inputs move in one direction."""
+    return jax.jvp(function, (point,), (jnp.broadcast_to(direction.reshape(-1, *[1] * (point.ndim - 1)), point.shape),))
 
 
 def _along_axes(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
-    """A function of independent elements, and its derivatives in each input of each, on a new first axis."""
+    """The function, and its derivatives in each input, on a new first axis."""
+    return jax.vmap(lambda axis: _along(function, point, axis), out_axes=(None, 0))(np.eye(len(point)))
 
-    def along(axis: Array) -> tuple[Any, Any]:
-        return jax.jvp(function, (point,), (jnp.broadcast_to(axis[:, None], point.shape),))
 
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point)))
+def _reverse(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+    values, pullback = jax.vjp(function, point)
+    return values, pullback(jnp.ones_like(values))[0]
+
+
+def _slopes(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+    return _along_axes(function, point) if len(point) <= _FEW else _reverse(function, point)
+
+
+def _curvatures(function: Callable[[Array], Array], point: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Each element's weighted value, gradient (inputs, elements) and Hessian (inputs, inputs, elements)."""
+    if len(point) > _FEW:
+        (values, slopes), (_, curvature) = _along_axes(lambda x: _reverse(function, x), point)
+        return stored(tuple(_weighted(weights, part) for part in (values, slopes, curvature)))
+
+    def pair(first: Array, second: Array) -> tuple[Array, Array, Array]:
+        (values, _), (slopes, curvature) = _along(lambda x: _along(function, x, first), point, second)
+        return values, slopes, curvature
+
+    axes, (i, j) = np.eye(len(point)), np.triu_indices(len(point))
+    parts = jax.vmap(pair, out_axes=(None, 0, 0))(axes[i], axes[j])
+    values, slopes, curvature = stored(tuple(_weighted(weights, part) for part in parts))
+    place = np.zeros(axes.shape, np.int32)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    return values, slopes[: len(point)], stored(curvature.at[place].get(mode=INSIDE))
 
 
 def _weighted(weights: Array, values: Array) -> Array:
@@ -145,80 +63,143 @@ def _weighted(weights: Array, values: Array) -> Array:
 
 
 def _product(left: Array, right: Array) -> Array:
-    """left' right, over all but the last axis."""
-    return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
+    """left right', over all but the first axis."""
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
 
 
 def _apply(matrices: Array, tangents: Array) -> Array:
-    """(i, j, elements) and (elements, i, parameters) give (elements, j, parameters)."""
-    if len(matrices) > 8:
-        return jnp.einsum("ijn,nip->njp", matrices, tangents)
-    return sum((matrices[i].T[:, :, None] * tangents[:, i, None] for i in range(len(matrices))), jnp.zeros(()))
+    """(i, j, elements) and (parameters, i, elements) give (parameters, j, elements)."""
+    if len(matrices) > 12:
+        return stored(jnp.einsum("ijn,pin->pjn", matrices, tangents))
+    return stored(sum((matrices[i] * tangents[:, i, None] for i in range(len(matrices))), jnp.zeros(())))
 
 
-def _input_jacobian(chunk: Chunk, row_slopes: Array | None) -> tuple[Array, np.ndarray]:
-    """(couples, inputs, local parameters), and the matrix that takes local parameters to the model's."""
-    jacobian, parameters = chunk.couples.jacobian(), chunk.couples.parameters
-    if chunk.rows is not None and row_slopes is not None:
-        summed = chunk.total(_apply(row_slopes, chunk.rows.jacobian()))
-        upper = jnp.pad(summed, ((0, 0), (0, 0), (0, jacobian.shape[2])))
-        jacobian = jnp.concatenate([upper, jnp.pad(jacobian, ((0, 0), (0, 0), (summed.shape[2], 0)))], 1)
-        parameters = np.concatenate([chunk.rows.parameters, parameters])
-    return jacobian, np.eye(chunk.form.size)[parameters]
+def _sum_jacobian(chunk: Chunk, row_slopes: Array) -> Array:
+    """(the rows' parameters, sums, couples): the derivatives of each couple's sums."""
+    assert chunk.rows is not None
+    parts, design = [], chunk.rows.design()
+    for block, index in chunk.rows.lookups:
+        zeros = jnp.zeros((block.size, row_slopes.shape[1], chunk.couples.length))
+        parts.append(zeros.at[index, :, chunk.owner].add(row_slopes[block.targets[0]].T, mode="drop"))
+    if design is not None:
+        parts.append(chunk.total(_apply(row_slopes, design), 2))
+    return stored(jnp.concatenate(parts))
 
 
-def second_order(chunk: Chunk, theta: Array, weights: Array) -> Array:
-    """The weighted log-likelihood, its gradient and its Hessian, in one flat vector."""
-    terms = row_slopes = None
-    if chunk.rows is not None:
-        predictors = chunk.rows.predictors(theta)
-        terms, row_slopes = _along_axes(chunk.row_terms, predictors)
-    inputs = chunk.inputs(theta, terms)
-    jacobian, placement = _input_jacobian(chunk, row_slopes)
-    if len(inputs) <= max(jacobian.shape[2], 8):
-        (slopes, values), (curvature, _) = _along_axes(chunk.slopes, inputs)
-        curved = _apply(_weighted(weights, curvature), jacobian)
+def _level_curvature(level: Elements, curvature: Array) -> list[Array]:
+    """design' curvature design, for a level with at most one lookup: its diagonal, its cross terms, and the rest."""
+    design, pieces = level.design(), []
+    curved = None if design is None else _apply(curvature, design)
+    for block, index in level.lookups:
+        (target,) = block.targets
+        pieces.append(jnp.zeros(block.size).at[index].add(curvature[target, target], mode=INSIDE))
+        if curved is not None:
+            indicators = stored((index == np.arange(block.size, dtype=np.int32)[:, None]).astype(float))
+            pieces.append(_product(indicators, curved[:, target]))
+    return pieces if design is None or curved is None else [*pieces, _product(design, curved)]
+
+
+def second_order(chunk: Chunk, theta: Array, weights: Array) -> list[Array]:
+    """The pieces of the weighted log-likelihood, its gradient and its Hessian, in the order of `second_order_plan`."""
+    rows, couples = chunk.rows, chunk.couples
+    if rows is None:
+        values, slopes, curvature = _curvatures(chunk.logliks, chunk.inputs(theta), weights)
+        return [values.sum(), *couples.pull_back(slopes), *_level_curvature(couples, curvature)]
+    predictors = rows.predictors(theta)
+    terms, row_slopes = stored(_along_axes(chunk.row_terms, predictors))
+    inputs, jacobian, design, sums = (
+        chunk.inputs(theta, terms),
+        _sum_jacobian(chunk, row_slopes),
+        couples.design(),
+        len(terms),
+    )
+    if len(inputs) <= max(chunk.form.size, _FEW):
+        values, slopes, curvature = _curvatures(chunk.logliks, inputs, weights)
+        curved = [_apply(curvature[:sums, part], jacobian) for part in (slice(sums), slice(sums, None))]
+        own = None if design is None else _apply(curvature[sums:, sums:], design)
     else:  # many sums, as in quadrature: one Hessian-vector product a parameter is less work
-        (slopes, values), (curved, _) = jax.vmap(
-            lambda tangent: jax.jvp(chunk.slopes, (inputs,), (tangent,)), out_axes=(None, 0)
-        )(jacobian.T)
-        curved = _weighted(weights, curved).T
-    slopes = _weighted(weights, slopes)
-    gradient, hessian = slopes.T.ravel() @ jacobian.reshape(-1, jacobian.shape[2]), _product(jacobian, curved)
-
-    if chunk.rows is not None and terms is not None:
-        pull = jnp.pad(slopes[: len(terms)], ((0, 0), (0, 1))).at[:, chunk.owner].get(mode="promise_in_bounds")
-        curvature = _along_axes(lambda z: jax.vjp(chunk.row_terms, z)[1](pull)[0], predictors)[1]
-        design = chunk.rows.jacobian()
-        hessian += jnp.pad(_product(design, _apply(curvature, design)), (0, len(hessian) - design.shape[2]))
-    if not np.array_equal(placement, np.eye(len(theta))):
-        gradient, hessian = gradient @ placement, placement.T @ hessian @ placement
-    return jnp.concatenate([_weighted(weights, values).sum()[None], gradient, hessian.ravel()])
-
-
-def first_order(chunk: Chunk, thetas: Array, weights: Array) -> Array:
-    """Log-likelihoods and gradients of several replicates, which are on the last axis of all three arrays."""
-
-    def replicate(theta: Array, weights: Array) -> Array:
-        inputs, pullback = jax.vjp(chunk.inputs, theta)
-        slopes, values = chunk.slopes(inputs)
-        return jnp.concatenate([_weighted(weights, values).sum()[None], pullback(_weighted(weights, slopes))[0]])
-
-    return jax.vmap(replicate, -1, -1)(thetas, weights)
+        tangents = jnp.pad(jacobian, ((0, 0), (0, len(inputs) - sums), (0, 0)))
+        if design is not None:
+            tangents = jnp.concatenate([tangents, jnp.pad(design, ((0, 0), (sums, 0), (0, 0)))])
+        (values, slopes), (_, products) = jax.vmap(
+            lambda tangent: jax.jvp(lambda x: _reverse(chunk.logliks, x), (inputs,), (tangent,)), out_axes=(None, 0)
+        )(stored(tangents))
+        values, slopes, products = stored(tuple(_weighted(weights, part) for part in (values, slopes, products)))
+        curved, own = (
+            stored([products[: len(jacobian), :sums], products[: len(jacobian), sums:]]),
+            products[len(jacobian) :, sums:],
+        )
+    pull = chunk.by_row(slopes[:sums])
+    row_curvature = _curvatures(lambda z: _dot(pull, chunk.row_terms(z)), predictors, jnp.ones(()))[2]
+    pieces = [values.sum(), jacobian.reshape(len(jacobian), -1) @ slopes[:sums].ravel(), _product(jacobian, curved[0])]
+    if design is not None and own is not None:
+        pieces += [*couples.pull_back(slopes[sums:]), _product(curved[1], design), _product(design, own)]
+    return pieces + _level_curvature(rows, row_curvature)
 
 
-def by_couple(chunk: Chunk, theta: Array, weights: Array) -> Array:
-    """(couples, 1 + parameters): each couple's own log-likelihood and score. Weights play no part."""
+def _dot(left: Array, right: Array) -> Array:
+    """The sum of products over the first axis."""
+    return (
+        (left * right).sum(0)
+        if len(left) > 12
+        else sum((a * b for a, b in zip(left, right, strict=True)), jnp.zeros(()))
+    )
+
+
+def second_order_plan(form: Form) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """For each piece after the value, its kind and its parameters: "gradient", "diagonal", "square" or "cross"."""
+
+    def curvature(groups: list[np.ndarray], lookups: int) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        dense = groups[lookups:]
+        plan = [
+            step for own in groups[:lookups] for step in [("diagonal", own, own), *(("cross", own, d) for d in dense)]
+        ]
+        return plan + [("square", d, d) for d in dense]
+
+    couples, rows = places(form.couples), places(form.rows)
+    if form.rows is None:
+        return [("gradient", own, own) for own in couples] + curvature(couples, form.couples.lookups)
+    summed = np.concatenate(rows)
+    plan = [("gradient", summed, summed), ("square", summed, summed)]
+    for own in couples:
+        plan += [("gradient", own, own), ("cross", summed, own), ("square", own, own)]
+    return plan + curvature(rows, form.rows.lookups)
+
+
+def first_order(chunk: Chunk, thetas: Array, weights: Array) -> list[Array]:
+    """The log-likelihoods of several replicates, on the last axis, and their gradients in the order of `places`."""
     terms = row_slopes = None
     if chunk.rows is not None:
-        terms, row_slopes = _along_axes(chunk.row_terms, chunk.rows.predictors(theta))
-    slopes, values = chunk.slopes(chunk.inputs(theta, terms))
-    jacobian, placement = _input_jacobian(chunk, row_slopes)
-    return jnp.concatenate([values[:, None], _apply(slopes[:, None], jacobian)[:, 0] @ placement], 1)
+        predictors = chunk.rows.predictors(thetas)
+        terms, row_slopes = stored(_along_axes(chunk.row_terms, predictors))
+    parts = _slopes(chunk.logliks, chunk.inputs(thetas, terms))
+    values, slopes = stored(tuple(_weighted(weights, part) for part in parts))
+    sums = len(slopes) - chunk.form.couples.width
+    pieces = [jnp.ones(len(values)) @ values, *chunk.couples.pull_back(slopes[sums:])]
+    if chunk.rows is not None and row_slopes is not None:
+        pieces += chunk.rows.pull_back(stored(_dot(chunk.by_row(slopes[:sums])[:, None], row_slopes.swapaxes(0, 1))))
+    return pieces
+
+
+def by_couple(chunk: Chunk, theta: Array, weights: Array) -> list[Array]:
+    """Each couple's own log-likelihood, and its score in the order of `places`. Weights play no part."""
+    terms = row_slopes = None
+    if chunk.rows is not None:
+        terms, row_slopes = stored(_along_axes(chunk.row_terms, chunk.rows.predictors(theta)))
+    values, slopes = stored(_slopes(chunk.logliks, chunk.inputs(theta, terms)))
+    sums, design = len(slopes) - chunk.form.couples.width, chunk.couples.design()
+    pieces = [values]
+    for block, index in chunk.couples.lookups:
+        pieces.append((index == np.arange(block.size)[:, None]) * slopes[sums + block.targets[0]])
+    if design is not None:
+        pieces.append(_apply(slopes[sums:, None], design))
+    if row_slopes is not None:
+        pieces.append(_apply(slopes[:sums, None], _sum_jacobian(chunk, row_slopes)))
+    return pieces
 
 
 def sweep(
-    job: Callable[[Chunk, Array, Array], Array],
+    job: Callable[[Chunk, Array, Array], list[Array]],
     form: Form,
     vectorised: bool,
     stack: tuple[Array, Array],
@@ -227,20 +208,24 @@ def sweep(
     weights: Array,
     count: Array,
 ) -> Array:
-    """Do `job` for the first `count` windows on a stack, each with its own parameters and weights."""
+    """Do `job` for the first `count` windows on a stack, each with its own parameters and weights: a flat line each."""
 
+    @jax.jit
     def one(window: Array, theta: Array, weights: Array) -> Array:
-        return job(Chunk.at(form, stack, window), theta, weights)
+        pieces = stored(job(Chunk.at(form, stack, window), *stored((theta, weights))))
+        return stored(jnp.concatenate([piece.ravel() for piece in pieces]))
 
     if vectorised:
         return jax.vmap(one)(windows, thetas, weights)
-    shapes: dict[Any, tuple[int, ...]] = {
-        second_order: (1 + form.size + form.size**2,),
-        first_order: (1 + form.size, thetas.shape[-1]),
-        by_couple: (form.couple_capacity, 1 + form.size),
-    }
 
     def store(k: Array, results: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(results, one(windows[k], thetas[k], weights[k]), k, 0)
+        line = one(
+            *(
+                lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
+                for a in (windows, thetas, weights)
+            )
+        )
+        return lax.dynamic_update_index_in_dim(results, line, k, 0, allow_negative_indices=False)
 
-    return lax.fori_loop(0, count, store, jnp.zeros((len(windows), *shapes[job])))
+    shape = one.eval_shape(*(jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in (windows, thetas, weights))).shape
+    return lax.fori_loop(0, count, store, jnp.zeros((len(windows), *shape)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxfecund.engine import derivatives
 from jaxfecund.engine.chunks import STACK, Chunks, Form, form_of
 from jaxfecund.engine.compiling import kernel
 from jaxfecund.engine.devices import Team
+from jaxfecund.engine.elements import places
 from jaxfecund.engine.problem import Sample
 
 
@@ -26,6 +28,28 @@ class Jobs:
 
     def where(self, keep: np.ndarray | slice) -> Jobs:
         return Jobs(self.member[keep], self.chunk[keep], self.weights[keep])
+
+
+@lru_cache(maxsize=256)
+def _places(form: Form) -> list[np.ndarray]:
+    return places(form.couples) + places(form.rows)
+
+
+@lru_cache(maxsize=256)
+def _assembly(form: Form) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How a line of second-order pieces gives gradient and Hessian: its entries in runs, and where each sum goes."""
+    sources, targets, at = [], [], 1
+    for kind, left, right in derivatives.second_order_plan(form):
+        i, j = (left, right) if kind in ("gradient", "diagonal") else (left[:, None], right)
+        places = (
+            [i] if kind == "gradient" else [form.size * (1 + i) + j, form.size * (1 + j) + i][: 1 + (kind == "cross")]
+        )
+        sources += [at + np.arange(place.size) for place in places]
+        targets += [place.ravel() for place in places]
+        at += places[0].size
+    order = np.argsort(np.concatenate(targets), kind="stable")
+    distinct, starts = np.unique(np.concatenate(targets)[order], return_index=True)
+    return np.concatenate(sources)[order], starts, distinct
 
 
 class Objective:
@@ -56,27 +80,39 @@ class Objective:
 
     def second_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each member's value, gradient and Hessian at its row of `x`; zeros for a member with no jobs."""
-        size = self.form.size
-        totals = self._totals(derivatives.second_order, jobs, x, (1 + size + size * size,))
-        return totals[:, 0], totals[:, 1 : 1 + size], totals[:, 1 + size :].reshape(-1, size, size)
+        totals, size = self._totals(derivatives.second_order, jobs, x), self.form.size
+        sources, starts, targets = _assembly(self.form)
+        whole = np.zeros((len(x), size + size * size))
+        with np.errstate(all="ignore"):
+            whole[:, targets] = np.add.reduceat(totals[:, sources], starts, 1)
+        return totals[:, 0], whole[:, :size], whole[:, size:].reshape(-1, size, size)
 
     def first_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values (members, lanes) and gradients (members, parameters, lanes), for `x` of the latter shape."""
-        totals = self._totals(derivatives.first_order, jobs, x, (1 + x.shape[1], x.shape[2]))
-        return totals[:, 0], totals[:, 1:]
+        totals = self._totals(derivatives.first_order, jobs, x).reshape(len(x), -1, x.shape[2])
+        return totals[:, 0], self._gradients(totals[:, 1:])
+
+    def _gradients(self, pieces: np.ndarray) -> np.ndarray:
+        """Put the second axis in the parameters' order. One that acts on rows and on couples has two entries."""
+        gradients, at = np.zeros((len(pieces), self.form.size, pieces.shape[2])), 0
+        for own in _places(self.form):
+            with np.errstate(all="ignore"):
+                gradients[:, own] += pieces[:, at : at + len(own)]
+            at += len(own)
+        return gradients
 
     def by_couple(self, x: np.ndarray, sample: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihoods (points, couples) and scores (points, couples, parameters) at each row of `x`."""
         chunk = np.arange(*self.chunks.spans[sample : sample + 2])
         used = np.arange(self.form.couple_capacity) < self.chunks.length[chunk, None]
         member = np.repeat(np.arange(len(x)), len(chunk))
-        results = np.empty((len(member), self.form.couple_capacity, 1 + self.form.size))
+        results = np.empty((len(member), (1 + sum(map(len, _places(self.form)))) * self.form.couple_capacity))
         jobs = Jobs(member, np.tile(chunk, len(x)), np.zeros((len(member), 0)))
         self._run(derivatives.by_couple, jobs, x, results.__setitem__)
-        results = results.reshape(len(x), *used.shape, 1 + self.form.size)[:, used]
-        return results[..., 0], results[..., 1:]
+        results = results.reshape(len(x), len(chunk), -1, used.shape[1]).swapaxes(1, 2)[:, :, used]
+        return results[:, 0], self._gradients(results[:, 1:]).swapaxes(1, 2)
 
-    def _totals(self, job: Callable[..., Any], jobs: Jobs, x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    def _totals(self, job: Callable[..., Any], jobs: Jobs, x: np.ndarray) -> np.ndarray:
         if self.team.processes > 1:
             jobs = jobs.where(slice(self.team.rank, None, self.team.processes))
 
@@ -87,7 +123,11 @@ class Objective:
             first = np.flatnonzero(np.diff(member, prepend=-1))
             return member[first], np.add.reduceat(results, first)
 
-        totals = np.zeros((len(x), *shape))
+        if job is derivatives.second_order:
+            width = _assembly(self.form)[0].max() + 1
+        else:
+            width = (1 + sum(map(len, _places(self.form)))) * x.shape[2]
+        totals = np.zeros((len(x), width))
         with np.errstate(all="ignore"):  # a trial point may lie outside the domain
             for members, sums in self._run(job, jobs, x, np.errstate(all="ignore")(reduce)):
                 totals[members] += sums

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfecund.engine.chunks import features, form_of
-from jaxfecund.engine.derivatives import Chunk, Elements
+from jaxfecund.engine.elements import Chunk, Elements
 from jaxfecund.engine.problem import Limit, Sample
 
 
