@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
+from jaxfecund.inference.covariances import design_df
 from jaxfecund.inference.estimate import Estimate
 
 _FORMULA = (
@@ -63,15 +64,8 @@ def _difference(first: Estimate, other: Estimate) -> str | None:
 
 
 def complete_df(fit: Fit) -> float:
-    """Degrees of freedom had nothing been missing: clusters less strata or, with no clusters, couples less parameters.
-
-    Only clusters and strata with a couple in the analysis count.
-    """
+    """Degrees of freedom had nothing been missing: the design's or, with no clusters, couples less parameters."""
     estimate = fit._estimate
-    if estimate.pseudo:
-        cohort = fit._data("Pooling a fit with weights or clusters").cohort
-        if cohort.survey is not None and cohort.survey.clustered:
-            weights = 1 if cohort.weights is None else np.maximum.reduceat(cohort.weights, cohort.offsets[:-1])
-            units = np.unique(cohort.survey.unit[cohort.counts * weights > 0])
-            return float(max(len(units) - len(np.unique(cohort.survey.stratum[units])), 1))
+    if estimate.pseudo and (df := design_df(fit._data("Pooling a fit with weights or clusters").cohort)) < np.inf:
+        return df
     return float(max(estimate.n_couples - estimate.free, 1)) if estimate.n_couples else np.inf

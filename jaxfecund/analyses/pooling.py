@@ -123,7 +123,8 @@ class Pooled:
         """The table, with the study, the assumptions and the status in words."""
         first, table = self._first, self.table(level)
         couples, events = np.mean([(e.n_couples, e.n_events) for e in self._estimates], axis=0)
-        study = (f"{couples:,.0f} couples, {events:,.0f} conceptions; {first.design} design",) if couples else ()
+        conceptions = "" if first.design == "current_duration" else f", {events:,.0f} conceptions"
+        study = (f"{couples:,.0f} couples{conceptions}; {first.design} design",) if couples else ()
         method = (
             f"Standard errors are by Rubin's rules, from each fit's {first.covariance} covariance. Intervals are "
             f"{100 * level:g}% t, on the degrees of freedom (df) of Barnard and Rubin; the complete data would have "

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import stdtrit
 
+from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import design_variance
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, Evidence
@@ -19,6 +21,26 @@ def robust_root(estimate: Estimate, evidence: Evidence) -> np.ndarray:
         return estimate.root * np.nan
     values, vectors = np.linalg.eigh(middle)
     return estimate.root @ _bread(evidence) @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
+
+
+def design_df(cohort: Cohort) -> float:
+    """Clusters less strata, of those with a couple in the analysis; infinite where there are no clusters."""
+    if cohort.survey is None or not cohort.survey.clustered:
+        return np.inf
+    weights = 1 if cohort.weights is None else np.maximum.reduceat(cohort.weights, cohort.offsets[:-1])
+    units = np.unique(cohort.survey.unit[cohort.counts * weights > 0])
+    return float(max(len(units) - len(np.unique(cohort.survey.stratum[units])), 1))
+
+
+def few_clusters(cohort: Cohort) -> list[str]:
+    """A sentence for the summary, where normal quantiles are clearly too small."""
+    df = design_df(cohort)
+    if df >= 30:
+        return []
+    return [
+        f"The design has few degrees of freedom (clusters less strata: {df:.0f}). A single fit's intervals use the "
+        f"normal distribution, and by Student's t its 95% intervals would be {stdtrit(df, 0.975) / 1.96 - 1:.0%} wider."
+    ]
 
 
 def parameter_influence(evidence: Evidence) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxfecund.engine.devices import Team
 from jaxfecund.engine.solution import NOT_CONVERGED, Solution
 from jaxfecund.engine.solver import Request
 from jaxfecund.errors import DataError, ModelError, choice
-from jaxfecund.inference.covariances import expected_root, robust_root
+from jaxfecund.inference.covariances import expected_root, few_clusters, robust_root
 from jaxfecund.inference.estimate import Estimate, Evidence, place_of, unit_weights
 from jaxfecund.inference.explanations import explain
 from jaxfecund.inference.probabilities import evaluate, outside
@@ -143,7 +143,7 @@ def conclude(evidence: Evidence, solution: Solution | None, covariance: str | No
     for place, value in evidence.fixed.items():
         fixed[place], values[place], shown[place] = True, value, value
     states = np.where(fixed & (solution.states < NOT_CONVERGED), 0, solution.states)
-    notes = [*cohort.notes, *model._assumptions(cohort)]
+    notes = [*cohort.notes, *model._assumptions(cohort), *few_clusters(cohort)]
     if covariance is None and not cohort.grouped and model._cornered(evidence.assembly, values):
         covariance = "expected"
         notes.append("The likelihood has a corner at its maximum, so standard errors are from expected information.")

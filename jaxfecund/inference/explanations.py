@@ -49,7 +49,11 @@ def explain(estimate: Estimate, limited: bool) -> tuple[str, ...]:
             boundary & limit,
             "give a probability of 0 or 1. The others are as in that limit; merging cycles or days avoids it",
         ),
-        (boundary & on_bound, f"rest on a bound, where there is no standard error. Take the interval from {interval}"),
+        (
+            boundary & on_bound,
+            f"rest on a bound, where there is no standard error. Take the interval from {interval}. Predictions' "
+            "intervals take such a value as known; those of bootstrap().predict() do not",
+        ),
         (boundary & np.isnan(estimate.shown), "have no effect at this maximum. A simpler model fits as well"),
         (boundary & np.isfinite(estimate.shown) & ~on_bound, f"{constrained}. Take intervals from {interval}"),
     )

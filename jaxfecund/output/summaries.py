@@ -41,7 +41,7 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
             return ["" if np.ndim(cell) == 0 and pd.isna(cell) else str(cell) for cell in column]
         if column.name == "p_value":
             return [p_value(cell) for cell in column]
-        whole = all(cell.is_integer() and abs(cell) < 1e15 for cell in column.dropna())
+        whole = all(cell.is_integer() and abs(cell) < 1e15 for cell in column[np.isfinite(column)])
         return [f"{cell:.0f}" if whole and not np.isnan(cell) else number(cell) for cell in column]
 
     return pd.DataFrame({name: cells(column) for name, column in table.items()}, table.index)
@@ -110,6 +110,8 @@ def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: t
         facts.append("From given values, with no data")
     else:
         study = f"{counted(estimate.n_couples, 'couple')}, {counted(estimate.n_events, 'conception')}"
+        if estimate.design == "current_duration":  # whose events are durations, and not conceptions
+            study = counted(estimate.n_couples, "couple")
         fit = (
             f"pseudo-log-likelihood {estimate.loglik:.4f}"
             if estimate.pseudo
