@@ -14,6 +14,7 @@ from jaxfecund.engine.devices import Team
 from jaxfecund.engine.solution import BOUNDARY, NOT_CONVERGED, Solution
 from jaxfecund.engine.solver import Request
 from jaxfecund.errors import ModelError
+from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.batches import batch_size, solve_together
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.estimation import conclude, covariance_kind, given_values
@@ -135,6 +136,7 @@ class Experiment:
         def work(items: range, worker: Team) -> np.ndarray:
             return tally(self.fit(self.cohorts(size, seed, items), worker))
 
+        require_same(self.team, self.scenario.pool, self.scenario.truth.values.round(9).tolist(), size, count, seed)
         batch = batch_size(int(self._rows * size) // 2, self.team)
         sums = np.zeros(shape)
         for _, part in in_batches(work, count, batch, self.team, progress, f"studies of {size:,}"):

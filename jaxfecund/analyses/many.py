@@ -14,6 +14,7 @@ from jaxfecund.engine.devices import Team
 from jaxfecund.engine.solution import Solution
 from jaxfecund.errors import DataError, ModelError, some
 from jaxfecund.fitting import Fit
+from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.batches import batch_size, solve_together
 from jaxfecund.inference.estimate import Evidence
 from jaxfecund.inference.estimation import conclude, covariance_kind, maximise, prepare, request_for
@@ -80,6 +81,7 @@ def fit_many(
     if not pairs:
         return []
     first = ready(0)[0]
+    require_same(team, first.cohort, len(pairs))
     if len(pairs) > 2 and all(study is pairs[0][1] and _alike(model, first.model) for model, study in pairs):
         solution = maximise(first, None)  # in a scan the models share most parameters, which one fit places well
         if solution is not None and not solution.states.any():

@@ -16,6 +16,7 @@ from jaxfecund.engine.devices import Team
 from jaxfecund.engine.solution import NOT_CONVERGED, Solution
 from jaxfecund.engine.solver import Request
 from jaxfecund.errors import DataError, ModelError, choice
+from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.covariances import expected_root, few_clusters, robust_root
 from jaxfecund.inference.estimate import Estimate, Evidence, place_of, unit_weights
 from jaxfecund.inference.explanations import explain
@@ -184,4 +185,9 @@ def estimate(
 ) -> tuple[Estimate, Evidence]:
     evidence = prepare(model, study, fixed, Team.of(devices))
     covariance = covariance_kind(covariance, evidence.cohort)
-    return conclude(evidence, maximise(evidence, start), covariance), evidence
+    require_same(evidence.team, evidence.cohort, evidence.prepared.problem.names, evidence.fixed)
+    solution = maximise(evidence, start)
+    if evidence.team.processes > 1:  # from here on, one process may use the fit without waiting for the others
+        evidence.team = Team(evidence.team.workers)
+        vars(evidence).pop("solver", None)
+    return conclude(evidence, solution, covariance), evidence

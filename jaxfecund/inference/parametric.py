@@ -10,6 +10,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Team
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.errors import ModelError
+from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.batches import batch_size, solve_together
 from jaxfecund.inference.continuation import Censoring, Grouping, continued
 from jaxfecund.inference.estimate import Estimate, Evidence
@@ -74,6 +75,7 @@ def refit_simulated(
         grouped as widely as its own was, or for a censored couple as widely as a random other's.
     """
     require_refittable(estimate, n)
+    require_same(team, evidence.cohort, estimate.names, n, seed)
     redrawn, size = Redrawn(estimate, evidence.cohort, n, seed), len(estimate.names)
 
     def work(items: range, worker: Team) -> Replicates:

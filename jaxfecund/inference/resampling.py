@@ -12,6 +12,7 @@ from jaxfecund.data.survey import Resampler
 from jaxfecund.engine.devices import Team
 from jaxfecund.engine.refits import Refitter, Replicates
 from jaxfecund.errors import DataError, ModelError, Status
+from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.progress import in_batches
@@ -55,6 +56,7 @@ def refit_counts(
 ) -> Replicates:
     """Replicate i gives the couples the counts `counts(i)`."""
     require_refittable(estimate, count)
+    require_same(team, evidence.cohort, estimate.names, count)
     refitter = Refitter(evidence.solver, evidence.solution, evidence.fixed)
 
     def work(items: range, worker: Team) -> Replicates:
