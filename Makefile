@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-pandas2 lint bench
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -20,3 +20,10 @@ lint: $(VENV)/installed
 
 test: lint
 	$(BIN)/pytest -q -n auto
+
+test-pandas2: $(VENV)/installed
+	$(BIN)/pip install --quiet --upgrade --no-deps --target $(VENV)/pandas2 'pandas<3' pytz tzdata
+	PYTHONPATH=$(abspath $(VENV))/pandas2 $(BIN)/pytest -q -n auto $(TESTS)
+
+bench: $(VENV)/installed
+	$(BIN)/python benchmarks/against_tmb.py

@@ -1,0 +1,90 @@
+"""Refits against separate full fits, which start cold and share nothing with them."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohort import DAYS, cohort
+
+import jaxfecund as jf
+from jaxfecund.inference import resampling
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+MODEL = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
+
+
+def study_of(frame, **options):
+    return jf.Study.from_cycles(frame, couple="couple", cycle="cycle", event="pregnant", **options)
+
+
+def assert_same(refits, k, full):
+    params = refits.params.loc[k]
+    assert refits.status[k] == full.status
+    assert refits.loglik[k] == pytest.approx(full.loglik, abs=1e-6)
+    measured, settled = full.se.notna(), full.se.isna() & ~np.isfinite(full.params)
+    assert (abs(params - full.params)[measured] < 1e-3 * full.se[measured]).all()
+    pd.testing.assert_series_equal(params[settled], full.params[settled], check_names=False, check_index=False)
+    assert (params["variance"] == 0) == (full.params["variance"] == 0)
+
+
+@pytest.mark.parametrize(("couples", "seed"), [(100, 1), (100, 2), (300, 1), (1000, 1)])
+def test_refits_equal_separate_fits_on_the_bounds_too(couples, seed):
+    frame = cohort(couples, seed)
+    weights = np.random.default_rng(seed).multinomial(couples, np.full(couples, 1 / couples), 60)
+    refits = jf.fit(MODEL, study_of(frame)).refit(weights)
+    for k, counts in enumerate(weights):
+        assert_same(refits, k, jf.fit(MODEL, study_of(frame.assign(n=counts[frame.couple]), counts="n")))
+    if (couples, seed) == (100, 2):
+        assert (refits.params["variance"] == 0).any() and np.isneginf(refits.params).any(axis=None)
+
+
+def test_a_replicate_is_the_same_in_any_batch(monkeypatch):
+    fit = jf.fit(MODEL, study_of(cohort(1000)))
+    together = fit.bootstrap(70, seed=5)
+    monkeypatch.setattr(resampling, "_CELLS", 1)
+    apart = fit.bootstrap(21, seed=5)
+    assert list(apart.status) == list(together.status[:21])
+    assert (abs(apart.params - together.params[:21]).fillna(0) < 1e-3 * fit.se).all(axis=None)
+
+
+def test_a_direction_that_a_replicate_loses_is_not_called_converged():
+    # Without the unexposed, the intercept and the exposure are one column, though each still has couples.
+    frame = cohort(1000).assign(exposed=lambda d: (d.couple >= 6) * 1)
+    fit = jf.fit(jf.GammaFrailty("exposed + u2"), study_of(frame))
+    weights = np.ones((3, 1000))
+    weights[1, :6] = 0
+    weights[2] = 0
+    refits = fit.refit(weights)
+    assert list(refits.status) == ["converged", "not_identified", "not_converged"]
+    np.testing.assert_allclose(refits.params.loc[0], fit.params, atol=1e-6)
+
+
+def test_a_replicate_with_separation_is_infinite():
+    frame = cohort(1000)
+    conceived = frame.groupby("couple").pregnant.max().to_numpy()
+    some, none = np.flatnonzero(conceived)[:2], np.flatnonzero(conceived == 0)[:3]
+    fit = jf.fit(jf.GammaFrailty("exposed + u2"), study_of(frame.assign(exposed=frame.couple.isin([*some, *none]))))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        refits = fit.refit(~np.isin(np.arange(1000), some))
+    assert refits.status[0] == "infinite" and refits.params.loc[0, "exposed"] == -np.inf
+    assert "1 infinite" in str(caught[0].message)
+
+
+def test_weights_follow_the_couples_order_of_first_appearance():
+    frame = cohort(300).sample(frac=1, random_state=0)
+    order = frame.couple.unique()
+    refits = jf.fit(MODEL, study_of(frame)).refit([order % 3])
+    assert_same(refits, 0, jf.fit(MODEL, study_of(frame.assign(n=frame.couple % 3), counts="n")))
+
+
+@pytest.mark.parametrize("weights", [np.ones((2, 25)), -np.ones((1, 26)), np.full((1, 26), np.nan), [["a"] * 26]])
+def test_bad_weights_are_refused(smoking, weights):
+    with pytest.raises(jf.DataError, match="weights"):
+        jf.fit(jf.BetaGeometric("smoker"), smoking).refit(weights)
+
+
+def test_more_replicates_than_memory_holds_are_refused_at_once(smoking):
+    with pytest.raises(jf.ModelError, match="memory"):
+        jf.fit(jf.BetaGeometric("smoker"), smoking).bootstrap(10**13, seed=1)
