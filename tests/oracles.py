@@ -1,5 +1,7 @@
 """Slow, obvious versions of the models, in NumPy and SciPy. They share no code with the package."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
@@ -90,6 +92,19 @@ def day_chance(acts, predictors, viability=1.0, best_day=False):
     """The chance of conceiving in a cycle, from each day's intercourse and predictor."""
     single = acts * INVERSE_LINKS["cloglog"](predictors)
     return viability * (single.max(-1) if best_day else 1 - (1 - single).prod(-1))
+
+
+def best_day_maximum(acts, event):
+    """The best-day model's maximum, with no covariates: an isotonic regression for each order of the days."""
+    best = -np.inf
+    patterns, which = np.unique(acts, axis=0, return_inverse=True)
+    tallies = np.array([np.bincount(which, event), np.bincount(which)])[:, patterns.any(1)]
+    for order in itertools.permutations(range(acts.shape[1])):
+        place = patterns[patterns.any(1)][:, order].argmax(1)
+        events, trials = (np.bincount(place, tally)[np.unique(place)] for tally in tallies)
+        p = optimize.isotonic_regression(events / trials, weights=trials, increasing=False).x
+        best = max(best, (special.xlogy(events, p) + special.xlog1py(trials - events, -p)).sum())
+    return best
 
 
 def follow(hazards, rng, **columns):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.cells import Column
+from jaxfecund.data.checks import counted
 from jaxfecund.data.cohort import Survey
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.groups import Groups
@@ -56,7 +57,7 @@ def read_sampling(sheet: Sheet, options: Options, couples: Groups | None, labels
             placed = column.present(placed)
         survey = _survey(by_couple, counts, placed)
         if not placed.all():
-            notes = (f"With no count, cluster or stratum, {some(labels[~placed], 'couple')} cannot be survey units.",)
+            notes = (f"With no count, cluster or stratum, {counted(sum(~placed), 'couple')} cannot be survey units.",)
     return Sampling(counts, weights, survey, columns, notes)
 
 

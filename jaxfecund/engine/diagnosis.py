@@ -22,51 +22,89 @@ class Geometry:
     better: np.ndarray | None = None  # a higher point, if this one proved not to be a maximum
 
 
+def _pressing(s: Searches, members: np.ndarray | int) -> np.ndarray:
+    """Whether each parameter's slope is more than a search leaves over, so that a bound is what holds it."""
+    curvature = np.abs(np.einsum("...ii->...i", s.information[members])) + 1 / s.unit(members) ** 2
+    return s.gradient[members] ** 2 > 100 * np.asarray(s.tolerance[members])[..., None] * curvature
+
+
 def is_plain(s: Searches, members: np.ndarray) -> np.ndarray:
     """Whether each member's last step already shows a well-curved maximum, within simple bounds."""
-    x, held = s.x[members], s.held[members]
+    x, lower, upper = s.x[members], s.lower[members], s.upper[members]
     curvature = np.einsum("bii->bi", s.information[members]) * s.unit(members) ** 2
-    on_bound = (x == s.lower[members]) | (x == s.upper[members])
-    curved = held | ((curvature > 1e4 * s.tolerance[members, None]) & ~on_bound)
-    return curved.all(1) & (s.weakest[members] > 1e-5)
+    curved = (curvature > 1e4 * s.tolerance[members, None]) & (x != lower) & (x != upper)
+    settled = np.where(s.held[members], (lower == upper) | _pressing(s, members), curved)
+    return settled.all(1) & (s.weakest[members] > 1e-5)
+
+
+def _values_at(s: Searches, member: int, points: list[np.ndarray]) -> np.ndarray:
+    """What each point, brought inside the bounds, gains over the member's own."""
+    constraints, values = s.constraints[member], np.full(len(points), -np.inf)
+    for k, point in enumerate(points):
+        point = np.clip(point, s.lower[member], s.upper[member])
+        if not (constraints and len(constraints.broken(point))):
+            values[k] = s.evaluate(np.array([member]), point[None])[0][0]
+    return values - s.value[member]
+
+
+def _runaway(
+    s: Searches, member: int, travelled: np.ndarray, ceiling: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The part of a journey along flat directions that has run away, and a higher point on it if there is one."""
+    x, free = s.x[member], -1000 * s.tolerance[member]
+    lengths, nowhere = np.abs(travelled / s.scale[member]), np.zeros_like(travelled)
+    # A complementary log-log reaches a probability of 1 within a few units. Unlike a curved ridge, it then stays flat.
+    if lengths.max() < 1 or (lengths.max() <= 4 and _values_at(s, member, [x + travelled / 2])[0] < free):
+        return nowhere, None
+    probes = [np.clip(x - share * travelled, s.lower[member], s.upper[member]) for share in (0.3, 0.6, 0.8, 1.0)]
+    gains = _values_at(s, member, probes)
+    if gains.max() > 100 * s.tolerance[member]:
+        return travelled, probes[gains.argmax()]
+    if gains.min() > free:  # coming back costs nothing, so the direction is only flat
+        return nowhere, None
+    # Nor has a parameter run away that only drifted once the others had, or that is headed for a bound.
+    back = nowhere
+    for k in np.argsort(lengths)[np.count_nonzero(lengths < 1e-2) :]:
+        further = np.where(np.arange(len(x)) == k, travelled, back)
+        back = further if _values_at(s, member, [x - further])[0] > free else back
+    endless = np.where(travelled > 0, ceiling | np.isinf(s.upper[member]), np.isinf(s.lower[member]))
+    return (travelled - back) * endless, None
 
 
 def examine(s: Searches, member: int, origin: np.ndarray, ceiling: np.ndarray, dropped: np.ndarray) -> Geometry:
     """`origin` is an ordinary point, from which to tell how far this one has run."""
-    members, constraints = np.array([member]), s.constraints[member]
-    s.refresh(members)  # on a curved ridge, only the Hessian at the very top is flat
-    x, unit, tolerance = s.x[member], s.unit(member), s.tolerance[member]
+    constraints = s.constraints[member]
+    s.refresh(np.array([member]))  # on a curved ridge, only the Hessian at the very top is flat
+    x, unit, tolerance, information = s.x[member], s.unit(member), s.tolerance[member], s.information[member]
     lower, upper, axes = s.lower[member], s.upper[member], np.eye(len(x))
+    active = constraints.active(x) if constraints else axes[:0]
+    restrictions = np.vstack([active, constraints.equalities[0]]) if constraints else active
+
+    def curvatures(held: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Over what is not held: the information's eigenvalues, their directions, and the size that counts as 0."""
+        free = (axes * unit)[:, (lower < upper) & ~held & ~dropped]
+        basis = free @ null_space(restrictions @ free)
+        values, vectors = np.linalg.eigh(basis.T @ information @ basis)
+        return values, basis @ vectors, 300 * tolerance + 4e-15 * values.max(initial=0)
+
+    def flats(held: np.ndarray) -> int:
+        values, _, threshold = curvatures(held)
+        return int((np.abs(values) < threshold).sum())
+
     bounded = ((x == lower) | (x == upper)) & (lower < upper) & ~dropped
     topped = bounded & ceiling & (x == upper)
-    normals = axes[bounded & ~topped]
-    restrictions = axes[:0]
-    if constraints:
-        normals = np.vstack([normals, constraints.active(x)])
-        restrictions = np.vstack([normals, constraints.equalities[0]])
-    free = (axes * unit)[:, (lower < upper) & ~bounded & ~dropped]
-    basis = free @ null_space(restrictions @ free)
-    information = s.information[member]
-    values, vectors = np.linalg.eigh(basis.T @ information @ basis)
-    threshold = 300 * tolerance + 1e-13 * values.max(initial=0)
+    for k in np.flatnonzero(bounded & ~topped & ~_pressing(s, member)):  # a flat ridge may end on a bound by chance
+        bounded[k] = flats(bounded & (axes[k] == 0)) <= flats(bounded)
+    values, directions, threshold = curvatures(bounded)
     flat = values < threshold
-    root = basis @ vectors[:, ~flat] / np.sqrt(values[~flat])
-    loose = basis @ vectors[:, flat]
+    root, loose = directions[:, ~flat] / np.sqrt(values[~flat]), directions[:, flat]
     escape = x * topped - root @ (root.T @ (information @ (x * topped)))
 
-    def value_at(point: np.ndarray) -> float:
-        inside = ((lower <= point) & (point <= upper)).all() and not (constraints and len(constraints.broken(point)))
-        return s.evaluate(members, point[None])[0][0] if inside else -np.inf
-
-    runaway, probes = np.zeros_like(x), []
+    runaway, better = np.zeros_like(x), None
     if len(values) and values[0] < -threshold:  # a saddle
-        probes = [x + sign * length * loose[:, 0] for length in (0.5, 0.02) for sign in (1, -1)]
+        probes = [np.clip(x + length * loose[:, 0], lower, upper) for length in (0.5, -0.5, 0.02, -0.02)]
+        gains = _values_at(s, member, probes)
+        better = probes[gains.argmax()] if gains.max() > 100 * tolerance else None
     elif flat.any():
-        travelled = loose @ (loose.T @ ((x - origin) / unit**2))
-        if np.abs(travelled / s.scale[member]).max() > 4:
-            runaway, probes = travelled, [x - share * travelled for share in (0.3, 0.6, 0.8, 1.0)]
-    gains = np.array([value_at(point) for point in probes]) - s.value[member]
-    better = probes[gains.argmax()] if gains.max(initial=0) > 100 * tolerance else None
-    if gains.min(initial=0) > -1000 * tolerance:  # coming back costs nothing, so the direction is only flat
-        runaway = np.zeros_like(x)
-    return Geometry(root, normals, loose, runaway, escape, better)
+        runaway, better = _runaway(s, member, loose @ (loose.T @ ((x - origin) / unit**2)), ceiling)
+    return Geometry(root, np.vstack([axes[bounded & ~topped], active]), loose, runaway, escape, better)

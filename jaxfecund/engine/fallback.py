@@ -10,6 +10,7 @@ from jaxfecund.engine.compiling import float64, kernel
 from jaxfecund.engine.newton import Searches
 
 _ITERATIONS = 200
+_REMOTE = 1e5
 
 
 def _update(gradient: Any, state: Any, point: Any) -> Any:
@@ -31,11 +32,16 @@ def _bounded(u: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale: np.ndar
 
 def descend(s: Searches, member: int) -> None:
     """Move the member to the best point that L-BFGS finds. The line search is ours, since it must see the domain."""
-    import optax
-
     constraints, members = s.constraints[member], np.array([member])
+    if (s.unit(member) > _REMOTE * s.scale[member]).sum() > 1:
+        # Parameters on a natural scale that run away with their sum held use up the Hessian's digits before the last
+        # of the gain is in. No method gets further, so less is asked.
+        s.tolerance[member] = max(s.tolerance[member], 1e-6)
+        return
     if constraints and len(constraints.equalities[1]):
         return
+    import optax
+
     box = s.lower[member], s.upper[member], s.unit(member)
 
     def measure(u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -43,6 +43,7 @@ class Estimate:
     notes: tuple[str, ...] = ()  # about the study, and then the model's assumptions
     warnings: tuple[str, ...] = ()
     profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)  # by parameter and level
+    fingerprint: str | None = None  # of the study's outcomes, in a fit that was loaded from a file
 
     @cached_property
     def names(self) -> list[str]:

@@ -21,7 +21,7 @@ from jaxfecund.inference.covariances import expected_root, few_clusters, robust_
 from jaxfecund.inference.estimate import Estimate, Evidence, place_of, unit_weights
 from jaxfecund.inference.explanations import explain
 from jaxfecund.inference.probabilities import evaluate, outside
-from jaxfecund.models.base import Model, Structure, Unknown
+from jaxfecund.models.base import Assembly, Model, Structure, Unknown
 
 
 def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
@@ -114,6 +114,12 @@ def request_for(evidence: Evidence, start: Mapping[str, float] | None, problem: 
     return Request(problem, fixed=evidence.fixed, near=near)
 
 
+def _loglik(evidence: Evidence, assembly: Assembly, values: np.ndarray) -> float:
+    weights = unit_weights(evidence.cohort.counts, assembly, evidence.factors)
+    terms = evaluate(assembly.sample, values[None], evidence.team)[0][0, weights > 0]
+    return float(np.where(np.isnan(terms), -np.inf, terms) @ weights[weights > 0])
+
+
 def maximise(evidence: Evidence, start: Mapping[str, float] | None) -> Solution | None:
     size = len(evidence.assembly.unknowns)
     if len(evidence.fixed) < size:
@@ -122,9 +128,7 @@ def maximise(evidence: Evidence, start: Mapping[str, float] | None) -> Solution 
     assembly = evidence.model._assemble(evidence.structure, evidence.cohort, "likelihood")
     if outside(assembly, values).any():
         return None
-    weights = unit_weights(evidence.cohort.counts, assembly, evidence.factors)
-    terms = evaluate(assembly.sample, values[None], evidence.team)[0][0, weights > 0]
-    loglik = float(np.where(np.isnan(terms), -np.inf, terms) @ weights[weights > 0])
+    loglik = _loglik(evidence, assembly, values)
     x, nothing = evidence.prepared.inward(evidence.model._inward(values)), np.zeros((size, 0))
     return Solution(
         loglik, values, values, np.zeros(size, int), nothing, np.zeros(size, bool), nothing, x, np.zeros((len(x), 0))
@@ -145,7 +149,10 @@ def conclude(evidence: Evidence, solution: Solution | None, covariance: str | No
         fixed[place], values[place], shown[place] = True, value, value
     states = np.where(fixed & (solution.states < NOT_CONVERGED), 0, solution.states)
     notes = [*cohort.notes, *model._assumptions(cohort), *few_clusters(cohort)]
-    if covariance is None and not cohort.grouped and model._cornered(evidence.assembly, values):
+    cornered, loglik = model._cornered(evidence.assembly, values), float(solution.loglik)
+    if cornered:  # the search saw the corner rounded off
+        loglik = _loglik(evidence, model._assemble(evidence.structure, cohort, "likelihood"), values)
+    if cornered and covariance is None and not cohort.grouped:
         covariance = "expected"
         notes.append("The likelihood has a corner at its maximum, so standard errors are from expected information.")
     couples, events = totals(cohort)
@@ -161,7 +168,7 @@ def conclude(evidence: Evidence, solution: Solution | None, covariance: str | No
         solution.root,
         solution.loose,
         covariance or "observed",
-        float(solution.loglik),
+        loglik,
         couples,
         events,
         evidence.pseudo,

@@ -19,7 +19,7 @@ def explain(estimate: Estimate, limited: bool) -> tuple[str, ...]:
     if estimate.states.max() == NOT_CONVERGED:
         return (
             "The fit is not_converged: the search found no maximum, so the values are its last step and have no "
-            "standard errors. Do not report them. Try a simpler model, or other values in start=.",
+            "standard errors. Do not report them. " + estimate.model._advice(),
         )
     cautions = estimate.model._cautions(estimate.structure, values, se)
     if not estimate.states.any():

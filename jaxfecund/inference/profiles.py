@@ -14,6 +14,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, Evidence
 
 Search = Generator[Request, Solution | None, float]
+_FAR = 40  # a limit beyond this change in a predictor is taken as infinite
 
 
 def require_likelihood(estimate: Estimate, what: str) -> None:
@@ -54,43 +55,45 @@ def _limit(estimate: Estimate, evidence: Evidence, place: int, side: int, z: flo
         trial = inner + side * min(z * np.linalg.norm(evidence.solution.root[place]), 4 * unit)
     else:
         trial = inner + side * 0.1 * unit if np.isfinite(shown) or side * (origin - inner) <= 0 else origin
-    outer = outer_z = np.nan
+    horizon = origin + side * (1e7 if unknown.relative else _FAR) * unit
+    edge = min(edge, horizon) if side > 0 else max(edge, horizon)
+    outer = outer_z = checked = np.nan
     last, doubtful = (inner, inner_z), False
     for _ in range(100):
         trial = min(trial, edge) if side > 0 else max(trial, edge)
         solution = yield held_at(estimate, evidence, place, trial, near)
         height = -np.inf if solution is None else solution.loglik
         heights.append(height)
-        reached = float(np.sqrt(2 * max(estimate.loglik - height, 0)))
+        reached = float(np.sqrt(2 * max(evidence.solution.loglik - height, 0)))
         failed = solution is not None and solution.states.max() == NOT_CONVERGED and np.isfinite(height)
         if reached < z:
-            inner, inner_z, near = trial, reached, solution
-            if trial == edge or abs(trial - origin) > (1e7 if unknown.relative else 40) * unit and np.isnan(outer):
+            if trial == edge:
                 return bound
+            inner, inner_z, near, outer = trial, reached, solution, np.nan if trial == outer else outer
         else:
             outer, outer_z, doubtful = trial, reached, failed
         slope = (reached - last[1]) / (trial - last[0]) if trial != last[0] else np.nan
         secant = trial + (z - reached) / slope if np.isfinite(slope) and side * slope > 0 else np.nan
         if abs(reached - z) < 1e-5 and not failed:
             return secant if abs(secant - trial) < 1e-3 * unit else trial
-        if abs(outer - inner) < 1e-9 * (unit + abs(inner)):
+        gap = abs(outer - inner) / (unit + abs(inner))
+        if gap < 1e-9:
             return np.nan if doubtful else inner
         last = trial, reached
         if np.isnan(outer):
             furthest = inner + side * max(3 * abs(inner - origin), unit * (not estimate.measured[place]))
             trial = secant if side * (furthest - secant) > 0 else furthest
+        elif gap < 1e-2 and outer_z - inner_z > 30 * gap + 1e-2 and trial == inner and outer != checked:
+            trial = checked = outer  # a cliff: the outer point may have been only a local maximum
         elif side * (secant - inner) > 0 and side * (outer - secant) > 0:
             trial = secant
         elif unknown.relative and min(inner, outer) > 0 and max(inner, outer) > 100 * min(inner, outer):
             trial = float(np.sqrt(inner * outer))
         else:
             share = (z - inner_z) / (outer_z - inner_z) if np.isfinite(outer_z) else 0.5
-            trial = inner + (outer - inner) * float(np.clip(share, 0.3, 0.7))
-            trial = (
-                trial
-                if abs(outer - inner) < 8 * unit or np.isfinite(shown)
-                else outer - side * max(2 * unit, abs(outer - origin))
-            )
+            step = abs(outer - inner) * float(np.clip(1 - share, 0.3, 0.7))
+            # A runaway's inner point lies far out, and its limit near the ordinary values.
+            trial = outer - side * (step if np.isfinite(shown) else min(step, max(2 * unit, abs(outer - origin))))
     return np.nan
 
 
@@ -114,7 +117,7 @@ def profile_intervals(estimate: Estimate, evidence: Evidence, places: Sequence[i
         answers = dict(zip(requests, evidence.solver.solve(list(requests.values())), strict=True))
     for place in places:
         estimate.profiles[place, level] = limits[place, -1], limits[place, 1]
-    if max(heights, default=-np.inf) > estimate.loglik + 1e-3:
+    if max(heights, default=-np.inf) > evidence.solution.loglik + 1e-3:
         warn(
             f"Profiling found a log-likelihood of {max(heights):.4f}, above the fit's {estimate.loglik:.4f}, so the "
             "fit is only a local maximum and its intervals are too wide. Fit again with other values in start=."

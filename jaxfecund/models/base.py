@@ -114,6 +114,10 @@ class Model(ABC):
         """Warnings about a fit that its status does not give."""
         return []
 
+    def _advice(self) -> str:
+        """What to do about a search that found no maximum."""
+        return "Try a simpler model, or other values in start=."
+
     def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:
         """Whether the likelihood has a corner at these values, so that its curvature says nothing of precision."""
         return False
@@ -123,6 +127,10 @@ class Model(ABC):
 
         The sandwich then takes the expected information as its bread, as GLM and GEE programs do.
         """
+        return None
+
+    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """The distribution of first-cycle fecundability that has this mean and sd, if the model determines one."""
         return None
 
     def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:

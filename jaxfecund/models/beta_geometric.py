@@ -11,6 +11,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Limit
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.beta_geometric import BetaCurve
+from jaxfecund.models import mixing
 from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
 
@@ -63,6 +64,9 @@ class BetaGeometric(TimeToPregnancy):
             b.limits += [] if alone else [Limit(target, -1, -_ONE)]
             b.auxiliary(b.couples, "shape", Unknown("slope", shape / mean, 0, ceiling=1e7, relative=True), "identity")
         return self._by_curve(b, BetaCurve(self.link == "inverse", cohort.grouped), question)
+
+    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
+        return mixing.beta(mean, sd)
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         notes = [

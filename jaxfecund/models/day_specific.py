@@ -13,8 +13,10 @@ from jaxfecund.engine.problem import Problem
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.day_specific import TIE, Days
 from jaxfecund.likelihoods.waiting import Additive
+from jaxfecund.models import mixing
 from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of
 from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.day_orders import MAX_ORDERED, likely_chances
 from jaxfecund.models.gamma_frailty import RATE_RATIO, VARIANCE
 from jaxfecund.models.intercourse import acts, any_act, check_days, day_names, day_variables
 from jaxfecund.models.spells import Spells
@@ -76,6 +78,11 @@ class DaySpecific(AdditiveModel):
     def _days(self) -> str | tuple[str, ...]:
         return self.days if isinstance(self.days, str) else tuple(self.days)
 
+    @property
+    def _lift(self) -> float:
+        """About how far the options raise the days' parameters above their crude values."""
+        return 0.7 * bool(self.viability) + 0.2 * self.frailty
+
     def _formulas(self) -> dict[str, str]:
         options = optional_formula("viability", self.viability) | optional_formula("sterile", self.sterile)
         return {"formula": self.formula, **options}
@@ -95,7 +102,7 @@ class DaySpecific(AdditiveModel):
         done = values[self._days] if isinstance(self._days, str) else np.array(acts(self._days, values)).T
         cycles.data["acts"] = done
         hazard = crude_hazard(b.cohort)
-        starts = np.full(len(names), link_of("cloglog", hazard) + 0.7 * bool(self.viability) + 0.2 * self.frailty)
+        starts = np.full(len(names), link_of("cloglog", hazard) + self._lift)
         if self.combine == "independent":
             starts -= np.log(max(done[:1000].mean() * len(names), 1)) if len(done) else 0
         elif cut is not None:  # start from the days' crude order, and off the corner where all tie
@@ -134,6 +141,13 @@ class DaySpecific(AdditiveModel):
             x = first.x.copy()
             x[:count] = x[:count].max() - 0.2 * np.abs(np.arange(count) - peak - 0.1)
             starts.append(replace(first, x=x))
+        rows, offsets = assembly.sample.rows, assembly.sample.offsets
+        if rows is not None and offsets is not None and count <= MAX_ORDERED:
+            counts, final = np.repeat(weights, np.diff(offsets)), rows.data["final"]
+            trials = counts * (rows.data["survived"] + final)
+            for chances in likely_chances(rows.data["acts"], counts * (final > 0), trials, 4):
+                days = np.log(-np.log1p(-chances)) + self._lift
+                starts.append(replace(first, x=np.append(days, first.x[count:])))
         return replace(problem, starts=tuple(starts))
 
     def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:
@@ -144,6 +158,9 @@ class DaySpecific(AdditiveModel):
         days = np.column_stack([level.predictor(values, (k,)) for k in range(done.shape[1])])
         best = np.sort(np.where(done > 0, days, -np.inf), 1)[done.sum(1) > 1]
         return bool((best[:, -1] - best[:, -2] < 20 * TIE).any())
+
+    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing | None:
+        return mixing.gamma(mean, sd) if self.frailty else None
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         notes = [

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.gamma import GammaCurve
+from jaxfecund.models import mixing
 from jaxfecund.models.base import Assembly, Structure, Unknown
 from jaxfecund.models.gamma_frailty import RATE_RATIO, VARIANCE
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
@@ -50,6 +51,9 @@ class GammaExponential(TimeToPregnancy):
         exact = cohort.exact is not None and cohort.design != "current_duration"
         b.couples.data["exact"] = np.asarray(cohort.exact) if exact else np.zeros(len(cohort), bool)
         return self._by_curve(b, GammaCurve(), question)
+
+    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
+        return mixing.gamma(mean, sd)
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         notes = ["Each couple has a constant rate of conception in continuous time, gamma-distributed among couples."]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
 
@@ -12,6 +13,7 @@ from jaxfecund.engine.problem import Problem
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.latent_class import Classes
 from jaxfecund.likelihoods.waiting import Additive
+from jaxfecund.models import mixing
 from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.normal_frailty import MEASURES
@@ -87,6 +89,11 @@ class LatentClass(AdditiveModel):
 
         normals = np.vstack([axes[: count - 1] - axes[1:count], axes[shares].sum(0)])
         return replace(problem, starts=tuple(starts), inequalities=(normals, np.eye(count)[-1]), dropped=dropped)
+
+    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
+        effects = np.array([params[f"class[{k + 1}]"] for k in range(self.classes)])
+        shares = [params[f"share[{k}]"] for k in range(1, self.classes)]
+        return mixing.shifted(effects, np.array([*shares, 1 - sum(shares)]), self.link, mean)
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         note = f"Couples belong to {self.classes} classes, whose intercepts are on the {self.link} scale."

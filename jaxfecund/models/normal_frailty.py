@@ -10,6 +10,7 @@ from jaxfecund.engine.problem import Globals
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.normal_frailty import NormalEffect
 from jaxfecund.likelihoods.waiting import Additive
+from jaxfecund.models import mixing
 from jaxfecund.models.base import Structure, Unknown, crude_hazard, link_of
 from jaxfecund.models.baseline import check_baseline
 from jaxfecund.models.builder import Builder, Site
@@ -59,6 +60,9 @@ class NormalFrailty(AdditiveModel):
         (place,) = b.numbers(b.couples, [variance], [b.couples.predictors(1)])
         cycles.blocks.append(Globals(place, ((1,),)))
         return NormalEffect(self.link), 2
+
+    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
+        return mixing.normal(params["variance"], self.link, mean)
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         return [

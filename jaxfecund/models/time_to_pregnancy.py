@@ -11,15 +11,16 @@ import numpy as np
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas import variables
-from jaxfecund.engine.problem import Cells, Lookup, Sample
+from jaxfecund.engine.problem import Cells, Lookup, Problem, Sample
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.waiting import Additive, ByCurve, BySpells, Curve, Steady
-from jaxfecund.models.base import Assembly, Model, Structure, Unknown, learn_terms
+from jaxfecund.models.base import Assembly, Model, Structure, Unknown, learn_terms, link_of
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.spells import Spells, spells
 
 NEVER, ALWAYS = -50.0, 200.0  # values of a log or logit that give probabilities of 0 and 1 in double precision
+FEW_EVENTS = 500  # up to which a study is searched for further maxima
 
 
 def optional_formula(name: str, value: Any) -> dict[str, str]:
@@ -64,6 +65,21 @@ class TimeToPregnancy(Model):
         if cohort.design == "pregnancy_only" and cohort.truncate_at is None:
             return ["With no truncate_at, estimates and predictions are for couples who conceive in the end."]
         return []
+
+    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+        problem = super()._problem(structure, cohort, assembly, weights)
+        if not self.sterile or cohort.counts @ cohort.event > FEW_EVENTS:
+            return problem
+        # Sterile couples and wide heterogeneity explain the same long waits, and each can have a maximum of its own.
+        failing = np.clip(1 - cohort.counts @ cohort.event / cohort.counts.sum(), 0.1, 0.9)
+        rivals = []
+        for sterile, spread in ((0.95 * failing, 0.01), (0.005, 2.0)):
+            values = {"sterile": sterile, "variance": 2 * spread, "shape": spread, "slope": 3 * spread}
+            values |= {f"{name}.Intercept": np.log(values[name]) for name in ("variance", "shape")}
+            values["sterile.Intercept"] = link_of("logit", sterile)
+            x = np.array([values.get(unknown.name, unknown.start) for unknown in assembly.unknowns])
+            rivals.append(replace(problem.starts[0], x=x))
+        return replace(problem, far_starts=(*problem.far_starts, *rivals))
 
     def _finish(self, b: Builder, question: str) -> dict[str, Any]:
         """Add the sterile share, and give the fields that both forms of the likelihood have."""

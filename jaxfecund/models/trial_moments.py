@@ -141,6 +141,14 @@ class TrialMoments(TrialModel):
             else "The moments are those of a real distribution, in which no treated probability passes 1.",
         ]
 
+    def _advice(self) -> str:
+        if self.order is None:
+            return super()._advice()
+        return (
+            "Where a cycle has no pregnancies, or only pregnancies, free moments take its hazard to 0 or 1. Use the "
+            "constrained fit, order=None, or a lower order."
+        )
+
     def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
         moments = np.array([1, *(value for name, value in values.items() if name != "log_ratio")])
         if self.order is None or not np.isfinite(moments).all() or _are_moments(moments):

@@ -1,0 +1,88 @@
+"""Survival functions and two derivatives, where the plain formulas lose their digits."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import oracles
+import pytest
+from pytest import approx
+
+from jaxfecund.likelihoods import beta_geometric, gamma
+from jaxfecund.likelihoods.normal_frailty import NormalEffect
+
+
+def with_derivatives(function, times, points):
+    """By case: the value, the gradient and the Hessian's three entries, in two parameters."""
+
+    def parts(time, x):
+        hessian = jax.hessian(function, 1)(time, x)
+        return jnp.array([function(time, x), *jax.jacfwd(function, 1)(time, x), *hessian[np.triu_indices(2)]])
+
+    with jax.enable_x64(True):
+        return np.array(jax.jit(jax.vmap(parts))(np.array(times, float), np.array(points, float)))
+
+
+def exact(function, point):
+    """The same by differences with 150 digits. A parameter of 0 is taken as 1e-30."""
+    with mpmath.workdps(150):
+        point = [mpmath.mpf(value or 1e-30) for value in point]
+        orders = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
+        return [float(mpmath.diff(function, point, order, h=mpmath.mpf("1e-45"))) for order in orders]
+
+
+def test_beta_geometric_for_any_shape_and_time():
+    cases = list(itertools.product([1, 3, 8, 9, 40, 10_000], [1e-3, 0.25, 0.98], [0, 1e-12, 1e-7, 1e-4, 0.02, 1, 1000]))
+    ours = with_derivatives(
+        lambda t, x: beta_geometric.log_survival(t, *x), *zip(*((t, x) for t, *x in cases), strict=True)
+    )
+    for (time, *point), values in zip(cases, ours, strict=True):
+
+        def log_survival(mean, shape, t=time):
+            beta, total, log = (1 - mean) / shape, 1 / shape, mpmath.loggamma
+            return log(beta + t) - log(beta) - log(total + t) + log(total)
+
+        assert values == approx(exact(log_survival, point), rel=1e-6, abs=1e-12), (time, point)
+    assert ours[cases.index((3, 0.25, 1e-12)), 0] == approx(-0.863046, abs=1e-6)
+
+
+def test_gamma_frailty_down_to_a_variance_of_zero():
+    cases = list(itertools.product([1, 12, 10_000], [1e-3, 0.3], [0, 1e-12, 1e-6, 1e-3, 0.004, 0.5, 50]))
+    ours = with_derivatives(
+        lambda t, x: gamma.log_survival(t * x[0], x[1]), *zip(*((t, x) for t, *x in cases), strict=True)
+    )
+    for (time, *point), values in zip(cases, ours, strict=True):
+        expected = exact(lambda rate, variance, t=time: -mpmath.log1p(variance * rate * t) / variance, point)
+        assert values == approx(expected, rel=1e-7), (time, point)
+
+
+def normal_log_survival(link):
+    def log_survival(time, x):
+        family = NormalEffect(link)
+        return family.log_survival(time * family.increment(x, {}), x[1:])
+
+    return log_survival
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+def test_the_quadrature_is_good_to_a_millionth_up_to_a_variance_of_nine(link):
+    cases = list(itertools.product([1, 2, 6, 12, 36], [-4, -2, -1, 0, 1], [1e-6, 1e-3, 0.5, 2, 5, 9]))
+    times, *points = np.array(cases, float).T
+    with jax.enable_x64(True):
+        curve = jax.jit(jax.vmap(normal_log_survival(link)))
+        before, after = (np.exp(np.array(curve(t, np.array(points).T))) for t in (times - 1, times))
+    truth = np.array([oracles.normal_frailty(np.full(t, a), v, link, 4001)[-2:] for t, a, v in cases])
+    chances = truth[:, 0] - truth[:, 1]
+    assert before - after == approx(chances, rel=1e-6, abs=1e-12)
+
+
+def test_the_normal_variance_is_smooth_at_zero():
+    variances = [0, 1e-9, 0.99e-5, 1.01e-5]
+    ours = with_derivatives(normal_log_survival("logit"), [6] * 4, [(-1, v) for v in variances])
+    # E f(a + b) = f + v f'' / 2 + v^2 f'''' / 8 + ..., for b normal with variance v.
+    f, _, second, _, fourth = (float(d) for d in mpmath.diffs(lambda a: (1 + mpmath.exp(a)) ** -6, -1, 4))
+    slope = second / f / 2
+    assert ours[0, [0, 2, 5]] == approx([np.log(f), slope, fourth / f / 4 - slope**2], rel=1e-4)
+    assert ours[1:] == approx(np.tile(ours[0], (3, 1)), rel=1e-3)
