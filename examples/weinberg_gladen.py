@@ -1,0 +1,87 @@
+"""Tables 2 and 3, and the sterile fit, of Weinberg and Gladen (1986), "The beta-geometric distribution applied to
+comparative fecundability studies".
+
+Each cell shows our figure and then, in brackets, the paper's.
+"""
+
+import pandas as pd
+
+import jaxfecund as jf
+
+# The paper's estimates and standard errors as printed, and then its deviance.
+TABLE_2 = {
+    "No covariates": ({"Intercept": "2.59 .12", "slope": ".36 .07"}, "2231.5"),
+    "Smoking": ({"Intercept": "2.45 .12", "slope": ".33 .07", "smoker": "1.18 .40"}, "2218.4"),
+    "Smoking by time": (
+        {"Intercept": "2.45 .12", "slope.Intercept": ".34 .07", "smoker": "1.18 .49", "slope.smoker": "-.00 .19"},
+        "2218.3",
+    ),
+}
+TABLE_3 = {
+    "beta-geometric": ".615 .407 .284 .207 .156 .120 .095 .077 .063 .052 .044 .037",
+    "non-parametric": ".613 .403 .280 .208 .172 .120 .101 .077 .067 .060 .048 .032",
+}
+
+
+def show(label: str, ours: list[float], printed: str) -> None:
+    """Our figures have one more decimal than the paper's."""
+    cells = [f"{x:.{len(text.partition('.')[2]) + 1}f} [{text}]" for x, text in zip(ours, printed.split(), strict=True)]
+    print(f"  {label:<38}" + "".join(f"{cell:>20}" for cell in cells))
+
+
+def study_of(data: pd.DataFrame) -> jf.Study:
+    return jf.Study.from_couples(data, time="cycles", event="pregnant", counts="count")
+
+
+def table_2(study: jf.Study) -> list[jf.Fit]:
+    print("Table 2. 1 / hazard = Intercept + slope (cycle - 1): estimates and standard errors")
+    fits = []
+    for (title, (rows, deviance)), (formula, shape) in zip(
+        TABLE_2.items(), [("1", "1"), ("smoker", "1"), ("smoker", "smoker")], strict=True
+    ):
+        # The paper's standard errors are GLIM's, from expected information.
+        fit = jf.fit(jf.BetaGeometric(formula, shape=shape, link="inverse"), study, covariance="expected")
+        print(title)
+        for name, printed in rows.items():
+            show(name, [fit.params[name], fit.se[name]], printed)
+        show("deviance", [-2 * fit.loglik], deviance)
+        fits.append(fit)
+    print("The paper's fourth model needs coital frequency, which it does not tabulate.")
+    return fits
+
+
+def tests(study: jf.Study, plain: jf.Fit, smoking: jf.Fit, separate: jf.Fit) -> None:
+    print("\nChi-square tests")
+    show("smoking, Wald", [smoking.wald_test("smoker").statistic], "8.7")
+    show("smoking, likelihood ratio", [jf.lr_test(plain, smoking).statistic], "13.1")
+    show("two beta distributions against one", [jf.lr_test(plain, separate).statistic], "13.2")
+    show("log-rank", [jf.log_rank(study, by="smoker").statistic], "10.8")
+    print("The paper's log-rank statistic does not follow from its Table 1.")
+
+
+def table_3(study: jf.Study, plain: jf.Fit) -> None:
+    print("\nTable 3. Moments of 1 - p, which are the chances of not yet having conceived: fitted, and non-parametric")
+    fitted = plain.predict(cycles=range(1, 13), kind="survival")["estimate"]
+    observed = 1 - jf.life_table(study)["cumulative"]
+    columns = [text.split() for text in TABLE_3.values()]
+    for moment, (ours, life_table, *printed) in enumerate(zip(fitted, observed, *columns, strict=True), 1):
+        show(str(moment), [ours, life_table], " ".join(printed))
+    show("mean and sd of fecundability", plain.distribution().loc[0, ["mean", "sd"]].tolist(), ".386 .17")
+
+
+def sterile_share(data: pd.DataFrame) -> None:
+    print("\nSection 7. With 90 more women who did not conceive")
+    more = pd.DataFrame({"cycles": [12], "pregnant": 0, "count": 90})
+    fit = jf.fit(jf.BetaGeometric(link="inverse", sterile=True), study_of(pd.concat([data, more], ignore_index=True)))
+    show("sterile share, c and d", fit.params[["sterile", "Intercept", "slope"]].tolist(), ".102 2.633 .573")
+    show("profile interval of the share", fit.conf_int(method="profile").loc["sterile"].tolist(), ".02 .15")
+    print("The paper's EM algorithm stopped a little short of the maximum.")
+
+
+if __name__ == "__main__":
+    women = jf.datasets.smoking()
+    smoking_study = study_of(women)
+    models = table_2(smoking_study)
+    tests(smoking_study, *models)
+    table_3(smoking_study, models[0])
+    sterile_share(women)

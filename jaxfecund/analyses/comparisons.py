@@ -1,0 +1,153 @@
+"""Comparing fits of the same couples: the likelihood-ratio test, and a table of AIC and BIC."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxfecund.analyses.nesting import nesting, refuse, refuse_classes
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.checks import counted
+from jaxfecund.data.fingerprint import fingerprint
+from jaxfecund.data.records import ChiSquareTest
+from jaxfecund.errors import ModelError, Status
+from jaxfecund.fitting import Fit
+from jaxfecund.inference.profiles import require_likelihood
+
+_SAME = 1e-6  # log-likelihoods this near differ only by where their searches stopped
+
+
+def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
+    """The likelihood-ratio test of a model against one that includes it: `statistic`, `df` and `p_value`.
+
+    If the smaller model puts a parameter on its bound, by `fixed=` or by having no sterile share or no frailty, the
+    p-value is from the 50:50 mixture of chi-squares on df and df - 1 (Self and Liang 1987). With several on their
+    bounds that mixture is conservative, and a warning says so.
+    """
+    _require_comparable({"smaller": smaller, "larger": larger}, "a likelihood-ratio test")
+    small, large = smaller._estimate, larger._estimate
+    for name, fit in (("smaller", smaller), ("larger", larger)):
+        if fit.status == Status.NOT_CONVERGED:
+            raise ModelError(f"The {name} fit is not_converged, so its log-likelihood is no maximum. Try other start=.")
+    refuse_classes(small, large)
+    df, gain = large.free - small.free, large.loglik - small.loglik
+    if df <= 0:
+        refuse(f"it has {counted(small.free, 'free parameter')}, and the second has {large.free}")
+    nested = nesting(smaller, larger)
+    if gain < -_SAME - 1e-10 * abs(large.loglik):
+        raise ModelError(
+            f"The larger model has the lower log-likelihood, {large.loglik:.4f} against {small.loglik:.4f}. Either it "
+            "does not include the smaller (use jf.compare), or its fit is a local maximum (try other start= values)."
+        )
+    statistic = 2 * gain if gain > _SAME else 0.0
+    tails = [float(chdtrc(k, statistic)) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))]
+    cautions = {
+        "It could not be checked that the smaller model is a special case of the larger. The p-value is valid only "
+        "if it is.": not nested.checked,
+        f"The smaller model puts {', '.join(nested.bounded)} on their bounds, so the p-value is conservative: the true "
+        "one is no larger.": len(nested.bounded) > 1,
+        "A fit is not_identified, so the difference in parameters may not be the degrees of freedom. Simplify the "
+        "model until all are identified.": Status.NOT_IDENTIFIED in (small.status, large.status),
+    }
+    if any(cautions.values()):
+        warn(" ".join(words for words, applies in cautions.items() if applies))
+    return ChiSquareTest(statistic, df, sum(tails) / 2)
+
+
+def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
+    """A row for each fit, in the order given: `loglik`, `parameters`, `aic`, `bic`, `delta_aic`, `delta_bic`, `status`.
+
+    The differences are from the lowest, which is the best. `fits` is a list, or a dict whose keys name the rows.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else _named(list(fits) if isinstance(fits, Iterable) else [])
+    if not named:
+        raise ModelError("compare takes a list or a dict of fits, as in jf.compare([first, second]).")
+    _require_comparable(named, "a comparison by AIC or BIC")
+    table = pd.DataFrame(
+        [(fit.loglik, fit._estimate.free, str(fit.status)) for fit in named.values()],
+        pd.Index(list(named), name="model", tupleize_cols=False),
+        ["loglik", "parameters", "status"],
+    )
+    failed = table["status"] == Status.NOT_CONVERGED
+    if failed.any():
+        warn(f"These fits are not_converged, and so have no AIC or BIC: {', '.join(map(str, table.index[failed]))}.")
+    # A table does not count late entrants, so layouts of one study can differ in their numbers of couples.
+    couples = max(fit.n_couples for fit in named.values())
+    for name, penalty in (("aic", 2), ("bic", np.log(couples))):
+        table[name] = (penalty * table["parameters"] - 2 * table["loglik"]).mask(failed)
+        table[f"delta_{name}"] = table[name] - table[name].min()
+    return table[["loglik", "parameters", "aic", "bic", "delta_aic", "delta_bic", "status"]]
+
+
+def _named(fits: list[Any]) -> dict[Any, Any]:
+    """Each under its model, with the arguments that are not defaults."""
+    named, seen = {}, Counter[str]()
+    for place, fit in enumerate(fits):
+        name = f"item {place}"
+        if isinstance(fit, Fit):
+            model: Any = fit.model
+            given = {f.name: getattr(model, f.name) for f in fields(model) if getattr(model, f.name) != f.default}
+            shown = [
+                repr(value) if key in ("formula", "treatment") else f"{key}={getattr(value, '__name__', repr(value))}"
+                for key, value in given.items()
+                if key != "parameters"
+            ]
+            held = [f"{key}={value:g}" for key, value in fit.params[fit._estimate.fixed].items()]
+            name = f"{type(model).__name__}({', '.join(shown)})" + f" with {', '.join(held)}" * bool(held)
+        seen[name] += 1
+        named[name if seen[name] == 1 else f"{name} #{seen[name]}"] = fit
+    return named
+
+
+def _require_comparable(fits: Mapping[Any, Any], what: str) -> None:
+    """Refuse log-likelihoods that are not of the same observations."""
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise ModelError(f"{name} must be a fit, as from jf.fit(model, study), not a {type(fit).__name__}.")
+        if np.isnan(fit.loglik) and fit.status != Status.NOT_CONVERGED:
+            raise ModelError(f"{name} was not fitted to data, so it has no log-likelihood. Use jf.fit, with fixed=.")
+        require_likelihood(fit._estimate, what)
+    (first, one), *others = fits.items()
+    ours = _fingerprint(one)
+    for name, fit in others:
+        if _fingerprint(fit) != ours or _other_rows(one, fit):
+            sizes = [f"{counted(f.n_couples, 'couple')} and {counted(f.n_events, 'conception')}" for f in (one, fit)]
+            raise ModelError(
+                f"The fits are of different couples, times or designs: {first} has {sizes[0]}, and {name} has "
+                f"{sizes[1]}. Fit both to one study. With missing='drop', each model loses the couples who lack its "
+                "own covariates: keep those with all of them, by subset=."
+            )
+        if _exact_times(fit) != _exact_times(one):
+            raise ModelError(
+                f"{first} and {name} do not take the same times as exact, and a density cannot be compared with a "
+                "probability. For GammaExponential on whole cycles, give the study time_lower = time - 1."
+            )
+
+
+def _fingerprint(fit: Fit) -> str:
+    return fit._estimate.fingerprint if fit._cohort is None else fingerprint(fit._cohort)
+
+
+def _other_rows(one: Fit, other: Fit) -> bool:
+    """Whether missing values took different couples out of one study, though their outcomes add up the same."""
+    if one._evidence is None or other._evidence is None or one._evidence.study is not other._evidence.study:
+        return False
+    first, second = one._evidence.cohort, other._evidence.cohort
+    places = [np.arange(len(c)) if c.position is None else c.position for c in (first, second)]
+    return not (np.array_equal(*places) and np.array_equal(first.time, second.time))
+
+
+def _exact_times(fit: Fit) -> bool:
+    """Whether the likelihood holds a density."""
+    cohort = fit._cohort
+    if not fit.model._continuous or fit._estimate.design == "current_duration":
+        return False
+    if cohort is None:  # a saved fit has only the sentence of its summary
+        return any("are taken as exact" in note for note in fit._estimate.notes)
+    return cohort.exact is not None and bool(cohort.exact.any())

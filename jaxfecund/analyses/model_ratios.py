@@ -1,0 +1,105 @@
+"""A trial's fecundability ratio from a fitted model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfecund.analyses.risk_ratios import TREATED, Ratio
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.records import normal_quantile
+from jaxfecund.engine.devices import Team
+from jaxfecund.errors import Status
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimation import conclude, covariance_kind, maximise
+from jaxfecund.inference.intervals import by_profile
+from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.profiles import profile_intervals
+from jaxfecund.inference.quantities import working
+from jaxfecund.models.alternating_beta import AlternatingBeta
+from jaxfecund.models.base import Model
+from jaxfecund.models.hazard_regression import HazardRegression
+from jaxfecund.models.trial_moments import MAX_MOMENTS, TrialMoments
+
+_NO_MAXIMUM = Ratio(status=Status.NOT_CONVERGED, remark="The search found no maximum.")
+_OTHERS = {
+    Status.BOUNDARY: "The fit rests on a bound, as is usual in a small trial.",
+    Status.INFINITE: "Another parameter runs away, and the ratio is as in that limit.",
+    Status.NOT_IDENTIFIED: "The data determine the ratio, but not all the other parameters.",
+}
+
+
+def moments_ratio(cohort: Cohort, level: float) -> Ratio:
+    if cohort.time[cohort.counts > 0].max() <= MAX_MOMENTS or not (cohort.entry < MAX_MOMENTS).any():
+        return _parameter(*_fit(TrialMoments(TREATED), cohort), "log_ratio", level)
+    kept = np.flatnonzero(cohort.entry < MAX_MOMENTS)
+    time, event = cohort.time[kept], cohort.event[kept]
+    early = cohort.observe(kept, cohort.entry[kept], np.minimum(time, MAX_MOMENTS), event & (time <= MAX_MOMENTS))
+    early = replace(early, survey=cohort.survey and replace(cohort.survey, unit=cohort.survey.unit[kept]))
+    result = moments_ratio(early, level)
+    return replace(result, remark=f"From the first {MAX_MOMENTS} cycles, the limit. {result.remark}".strip())
+
+
+def carryover_ratio(cohort: Cohort, level: float, *, carryover: str) -> Ratio:
+    return _parameter(*_fit(AlternatingBeta(TREATED, carryover), cohort), "log_ratio", level)
+
+
+def robust_ratio(cohort: Cohort, level: float) -> Ratio:
+    """The independence GEE: log link, constant baseline, and a sandwich over couples."""
+    return _parameter(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, "robust"), TREATED, level)
+
+
+def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
+    """The ratio of the chances of conceiving in the first cycle, averaged over a frailty."""
+    estimate, _ = _fit(model, cohort)
+    if estimate.status == Status.NOT_CONVERGED:
+        return _NO_MAXIMUM
+    last = cohort.offsets[1:] - 1
+    weights = cohort.counts * cohort.event * (1 if cohort.weights is None else cohort.weights[last])
+    control, treated = np.bincount(cohort.values[TREATED][last].astype(int), weights, 2) > 0
+    if control != treated:
+        return _runaway(-np.inf if control else np.inf)
+    arms = Cohort.unobserved({TREATED: np.arange(2.0)}, 2)
+    conceiving = arms.observe(np.arange(2), np.zeros(2), np.ones(2), np.ones(2, bool))
+    (logs,), (gradients,), _ = log_chances(model, estimate.structure, conceiving, estimate.values[None])
+    value = np.diff(logs)
+    se = np.sqrt(working(estimate, "log", value, np.diff(gradients, axis=0)).variance[0])
+    if np.isnan(se) and estimate.status == Status.NOT_IDENTIFIED:
+        return Ratio(status=estimate.status, remark="These data do not determine the ratio in this model.")
+    return Ratio.wald(value[0], se, normal_quantile(level), estimate.status, _remark(estimate, se))
+
+
+def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, Evidence]:
+    model._check(cohort)
+    evidence = Evidence(model, model._learn(cohort), cohort, Team.of(None))
+    return conclude(evidence, maximise(evidence, None), covariance_kind(covariance, cohort)), evidence
+
+
+def _parameter(estimate: Estimate, evidence: Evidence, name: str, level: float) -> Ratio:
+    """exp of a parameter, with the interval that `Fit.table` gives it."""
+    place = estimate.names.index(name)
+    value, se, status = estimate.shown[place], estimate.se[place], estimate.status
+    if status == Status.NOT_CONVERGED:
+        return _NO_MAXIMUM
+    if np.isnan(value) or estimate.states[place] == Status.NOT_IDENTIFIED.rank:
+        return Ratio(status=Status.NOT_IDENTIFIED, remark="These data do not determine the ratio in this model.")
+    if estimate.covariance == "robust" or not by_profile(estimate)[place]:
+        if np.isinf(value):
+            return _runaway(value)
+        return Ratio.wald(value, se, normal_quantile(level), status, _remark(estimate, se))
+    profile_intervals(estimate, evidence, [place], level)
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp([value, *estimate.profiles[place, level]])
+    remark = "The ratio runs away: report its one limit." if np.isinf(value) else _remark(estimate, lower + upper)
+    return Ratio(ratio, se, lower, upper, status, remark)
+
+
+def _runaway(log_ratio: float) -> Ratio:
+    ends = (0.0, np.nan) if log_ratio < 0 else (np.nan, np.inf)
+    remark = "The ratio runs away, and this method gives it no limit."
+    return Ratio(np.exp(log_ratio), np.nan, *ends, Status.INFINITE, remark)
+
+
+def _remark(estimate: Estimate, spread: float) -> str:
+    return "At this maximum the ratio has no interval." if np.isnan(spread) else _OTHERS.get(estimate.status, "")

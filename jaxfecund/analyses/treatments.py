@@ -1,0 +1,169 @@
+"""A trial's estimators of the fecundability ratio, side by side (Hanley and others 2003)."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.analyses.model_ratios import carryover_ratio, marginal_ratio, moments_ratio, robust_ratio
+from jaxfecund.analyses.risk_ratios import TREATED, Ratio, risk_ratio
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.checks import require_cycles, require_exposed
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.records import normal_quantile
+from jaxfecund.data.study import Study
+from jaxfecund.errors import DataError, FitWarning, ModelError, Status, suggestion
+from jaxfecund.models.gamma_frailty import GammaFrailty
+from jaxfecund.models.normal_frailty import NormalFrailty
+from jaxfecund.models.sequences import treatments
+
+
+@dataclass(frozen=True)
+class _Method:
+    estimate: Callable[[Cohort, float], Ratio]
+    note: str
+    by_couple: bool = False
+
+
+_METHODS = {
+    "moments": _Method(
+        moments_ratio, "The one to quote: valid for any spread of fecundability and any sequence of treatments."
+    ),
+    "crude": _Method(
+        partial(risk_ratio, by_cycle=False, odd=False),
+        "Biased, as the better treatment removes fertile couples sooner: away from 1 if treatments alternate, "
+        "towards 1 if they do not.",
+    ),
+    "odd_cycles": _Method(
+        partial(risk_ratio, by_cycle=False, odd=True),
+        "Unbiased if treatments alternate in equal arms, but discards the even cycles.",
+    ),
+    "mantel_haenszel": _Method(
+        partial(risk_ratio, by_cycle=True, odd=False),
+        "Biased like the crude ratio: within a cycle, the arms have lost different couples.",
+    ),
+    "mantel_haenszel_odd": _Method(
+        partial(risk_ratio, by_cycle=True, odd=True), "Unbiased if treatments alternate, but discards the even cycles."
+    ),
+    "failure_ratio": _Method(
+        partial(carryover_ratio, carryover="failure_ratio"),
+        "Biased unless fecundability is beta and failures carry over by the ratio of the chances of failing.",
+    ),
+    "beta_ratio": _Method(
+        partial(carryover_ratio, carryover="beta_ratio"),
+        "Biased unless fecundability is beta and failures carry over by the ratio of the betas.",
+    ),
+    "free": _Method(
+        partial(carryover_ratio, carryover="free"),
+        "Biased unless 1 / hazard is linear in earlier failures; imprecise, with six parameters.",
+    ),
+    "even_cycles": _Method(
+        partial(carryover_ratio, carryover="even_cycles"),
+        "For alternating trials; biased unless 1 / hazard is linear in the cycle; imprecise, with six parameters.",
+    ),
+    "gamma_frailty": _Method(
+        partial(marginal_ratio, model=GammaFrailty(TREATED)),
+        "The first cycle's ratio; biased unless treatment multiplies a gamma-distributed rate.",
+        by_couple=True,
+    ),
+    "normal_frailty": _Method(
+        partial(marginal_ratio, model=NormalFrailty(TREATED)),
+        "The first cycle's ratio; biased unless treatment shifts normally distributed log odds.",
+        by_couple=True,
+    ),
+    "robust": _Method(
+        robust_ratio, "The crude ratio, and its bias, with a standard error clustered by couple.", by_couple=True
+    ),
+}
+
+
+def compare_treatments(
+    study: Study, *, treatment: str, reference: Any = None, methods: Sequence[str] | None = None, level: float = 0.95
+) -> pd.DataFrame:
+    """By estimator, treatment's fecundability ratio to control: `ratio`, `se_log`, `lower`, `upper`, `status`, `note`.
+
+    `status` is that of the estimator's fit, or "unavailable" where it does not apply to the study. `note` says what
+    biases the estimator, after anything unusual in its result. One `FitWarning` names the rows that need care.
+
+    Args:
+        treatment: the column that gives each cycle's treatment.
+        reference: its value for the control, unless that is 0, "control" or "placebo".
+        methods: the rows wanted. By default "moments" (the one to quote, with a profile interval), "crude",
+            "odd_cycles", "mantel_haenszel", "mantel_haenszel_odd", the four carry-overs of `AlternatingBeta` and, for
+            data by couple, "gamma_frailty", "normal_frailty" and "robust".
+    """
+    normal_quantile(level)
+    cohort = _trial(study, treatment, reference)
+    rows, unusual, cautions = {}, [], []
+    for name in _chosen(methods, cohort):
+        method = _METHODS[name]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FitWarning)
+            try:
+                result = method.estimate(cohort, level)
+            except ModelError as refusal:
+                result = Ratio(remark=str(refusal))
+        for warning in caught:
+            if issubclass(warning.category, FitWarning):
+                cautions.append(str(warning.message))
+            else:
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+        note = result.remark if np.isnan(result.ratio) else f"{result.remark} {method.note}".strip()
+        rows[name] = (result.ratio, result.se_log, result.lower, result.upper, str(result.status), note)
+        if result.remark or result.status != Status.CONVERGED:
+            unusual.append(f"{name} ({result.status})")
+    if unusual:
+        cautions.insert(0, f"Read the notes of these estimators before quoting them: {', '.join(unusual)}.")
+    if cautions:
+        warn(" ".join(dict.fromkeys(cautions)))
+    columns = ["ratio", "se_log", "lower", "upper", "status", "note"]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="estimator"), columns)
+
+
+def _trial(study: Any, treatment: Any, reference: Any) -> Cohort:
+    """The study's couples, with one variable that is 1 on treatment and 0 on control."""
+    if not isinstance(study, Study):
+        raise DataError(
+            f"The first argument must be a Study, not a {type(study).__name__}. Make one with jf.Study.from_table "
+            "or jf.Study.from_cycles."
+        )
+    if not isinstance(treatment, str):
+        raise ModelError(f"treatment must be the name of a column, not {treatment!r}.")
+    cohort = study._select((treatment,))
+    if cohort.design != "prospective" or cohort.grouped:
+        raise ModelError(
+            "compare_treatments is for prospective trials that record the cycle of conception. For grouped times or a "
+            "retrospective design, use GammaFrailty or BetaGeometric with the treatment in the formula."
+        )
+    require_cycles(cohort)
+    if cohort.at_risk is not None:
+        require_exposed(cohort, cohort.at_risk, "at_risk 0")
+    values = cohort.values[treatment]
+    treated = np.asarray(values) == treatments(values, treatment, reference)[1]
+    if not cohort.counts @ cohort.event > 0:
+        raise DataError(
+            f"column {cohort.roles.get('event', 'event')!r} shows no conception on either treatment, so there is no "
+            "ratio. Check that 1 means conceived."
+        )
+    return replace(cohort, values={TREATED: treated.astype(float)})
+
+
+def _chosen(methods: Any, cohort: Cohort) -> list[str]:
+    possible = [name for name, method in _METHODS.items() if cohort.layout != "table" or not method.by_couple]
+    if methods is None:
+        return possible
+    names = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
+    if not names:
+        raise ModelError(f"methods is empty. Choose from {', '.join(map(repr, possible))}.")
+    for name in names:
+        if not isinstance(name, str) or name not in _METHODS:
+            raise ModelError(f"There is no method {name!r}. {suggestion(name, _METHODS)}")
+        if name not in possible:
+            raise ModelError(f"The method {name!r} needs data by couple, as from Study.from_cycles, and not a table.")
+    return list(dict.fromkeys(names))

@@ -1,0 +1,148 @@
+"""The chi-square test of a fit: observed against expected conceptions, by time.
+
+The statistic is Pearson's wherever that has a chi-square distribution: when each parameter is estimated either from
+the bins' counts, and costs a degree of freedom, or not from them at all. Merged bins and covariates can leave a
+parameter in between (Chernoff and Lehmann 1954). The residual along it is then divided by its true variance, as in
+the statistic of Rao and Robson (1974).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.errors import ModelError, Status
+from jaxfecund.inference.bins import ENOUGH, cuts, default_edges, given_edges, merged, parts
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.quantities import labelled
+from jaxfecund.inference.tallies import Tally, by_couples, by_risk
+from jaxfecund.models.base import varies
+
+_SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom
+_NOTHING = 1e-6  # a count's variance that stands for 0
+
+
+@dataclass(frozen=True, eq=False)
+class GoodnessOfFit:
+    """`table` has the `observed` and `expected` conceptions in each bin (`time_lower`, `time`].
+
+    Where all couples are followed over the same times, `expected` is from the start, and a `time` of infinity takes
+    in those who had not conceived. Otherwise it is for the couples at risk. Tables and trials also show covariates.
+    """
+
+    table: pd.DataFrame
+    statistic: float
+    df: int
+    p_value: float
+
+
+def goodness_of_fit(estimate: Estimate, evidence: Evidence, bins: Sequence[float] | None = None) -> GoodnessOfFit:
+    """By default a bin is a table's row, or else a cycle or a group of times, merged until 5 are expected in it."""
+    if estimate.pseudo:
+        raise ModelError(
+            "With weights, clusters or strata the counts are not binomial, so the chi-square test of fit is not valid. "
+            "Set predict() beside jf.life_table, or test the terms of a richer model with wald_test() or bootstrap()."
+        )
+    if estimate.status == Status.NOT_CONVERGED:
+        raise ModelError("The fit is not_converged, so it has no expected counts to test. Try a simpler model.")
+    cohort = evidence.cohort
+    continuous = estimate.model._continuous and cohort.design != "current_duration"
+    exact = cohort.exact if continuous and cohort.exact is not None else np.zeros(len(cohort), bool)
+    tally = _tally(estimate, evidence, bins, exact, continuous)
+    if bins is None and cohort.layout != "table":
+        timed = cohort.counts @ exact
+        tally = _merge(tally, merged(tally.group, tally.expected, max(ENOUGH, timed / parts(timed))))
+    statistic, df = _chi_square(tally)
+    _caution(tally, df)
+    table = labelled(tally.labels, {"observed": tally.observed, "expected": tally.expected})
+    return GoodnessOfFit(table, statistic, df, float(chdtrc(df, statistic)) if df else np.nan)
+
+
+def _tally(
+    estimate: Estimate, evidence: Evidence, bins: Sequence[float] | None, exact: np.ndarray, continuous: bool
+) -> Tally:
+    cohort = evidence.cohort
+    finest, table = cuts(cohort, exact, continuous), cohort.layout == "table"
+    if table and bins is None:
+        return by_risk(estimate, evidence, None, finest, False, True)
+    edges = default_edges(cohort, exact, finest) if bins is None else given_edges(bins, cohort, exact, continuous)
+    split, inner = table or bool(estimate.structure.treatments), edges[edges < (cohort.truncate_at or np.inf)]
+    if not split and len(inner) and _followed_alike(cohort, inner[-1]):
+        return by_couples(estimate, evidence, inner)
+    timed = bool(exact.any() and (exact == cohort.event)[cohort.counts > 0].all())
+    return by_risk(estimate, evidence, np.union1d(edges, finest[-1:]), finest, timed, split)
+
+
+def _followed_alike(cohort: Cohort, until: float) -> bool:
+    """Whether every couple's chance of each bin is known at its entry, as the multinomial needs."""
+    seen = cohort.counts > 0
+    return bool(
+        np.ptp(cohort.entry[seen]) == 0
+        and (cohort.time[seen & ~cohort.event] >= until).all()
+        and (cohort.at_risk is None or cohort.at_risk.all())
+        and not any(varies(cohort, column).any() for column in cohort.values.values())
+    )
+
+
+def _merge(tally: Tally, bins: np.ndarray) -> Tally:
+    first = np.flatnonzero(np.diff(bins, prepend=-1))
+    last = np.append(first[1:], len(bins)) - 1
+    observed, expected, slopes, variance = (
+        np.add.reduceat(part, first) for part in (tally.observed, tally.expected, tally.slopes, tally.variance)
+    )
+    return replace(
+        tally,
+        labels=tally.labels.iloc[first].assign(time=tally.labels["time"].to_numpy()[last]),
+        group=tally.group[first],
+        observed=observed,
+        expected=expected,
+        slopes=slopes,
+        variance=variance if variance.ndim == 1 else np.add.reduceat(variance, first, axis=1),
+    )
+
+
+def _chi_square(tally: Tally) -> tuple[float, int]:
+    residuals, slopes, variances = tally.observed - tally.expected, tally.slopes, tally.variance
+    if variances.ndim == 2:
+        variances, axes = np.linalg.eigh(variances)
+        residuals, slopes = residuals @ axes, axes.T @ slopes
+    random = variances > max(_NOTHING, 1e-12 * variances.max())
+    impossible = (np.abs(residuals[~random]) > 0.01).any()
+    residuals, slopes = (
+        residuals[random] / np.sqrt(variances[random]),
+        slopes[random] / np.sqrt(variances[random, None]),
+    )
+    statistic, df = residuals @ residuals, len(residuals)
+    if slopes.size:
+        # These residuals have the covariance I - slopes information^-1 slopes'.
+        amounts, axes = np.linalg.eigh(tally.information)
+        informed = amounts > 1e-10 * amounts[-1]
+        directions, taken, _ = np.linalg.svd(slopes @ axes[:, informed] / np.sqrt(amounts[informed]), False)
+        left = 1 - taken**2
+        kept = left > _SPENT
+        statistic += (residuals @ directions[:, kept]) ** 2 @ (1 / left[kept] - 1)
+        df -= int((~kept).sum())
+    return np.inf if impossible else float(statistic), df
+
+
+def _caution(tally: Tally, df: int) -> None:
+    if not df:
+        warn(
+            "The model has a parameter for every bin, so it matches them whatever the data, and there is no test of "
+            "fit. Give more bins, or test it against a richer model with jf.lr_test."
+        )
+        return
+    variances = tally.variance if tally.variance.ndim == 1 else tally.variance.diagonal()
+    expected = tally.expected[variances > _NOTHING]
+    small = int((expected < ENOUGH).sum())
+    if expected.min() < 1 or small > len(expected) / 5:  # Cochran's rule
+        warn(
+            f"In {small} of the {len(expected)} bins fewer than {ENOUGH:g} are expected (the least is "
+            f"{expected.min():.2g}), so the test's p-value is rough. Give wider bins, as in bins=[1, 2, 3, 6, 12]."
+        )

@@ -1,0 +1,162 @@
+"""Observed and expected counts by cell, with what a test of fit needs to know of their variation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.inference.quantities import labelled
+from jaxfecund.models.spells import expand
+
+_IMAGINED = 100_000  # couples in hand at once
+_CERTAIN = 1e-9  # a chance this near to 0 or 1 says nothing of the parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """One line a cell. Derivatives are along the directions in which the fit was free to move."""
+
+    labels: pd.DataFrame
+    group: np.ndarray  # a group's cells are consecutive, in order of time
+    observed: np.ndarray
+    expected: np.ndarray
+    slopes: np.ndarray  # of `expected`
+    variance: np.ndarray  # a vector if the cells are uncorrelated, or else a matrix
+    information: np.ndarray  # of the whole fit
+
+
+class _Chances:
+    """The fitted model's log chances, and their gradients along its free directions."""
+
+    def __init__(self, estimate: Estimate, evidence: Evidence) -> None:
+        self.estimate, self.root = estimate, evidence.solution.root
+        self.size = self.root.shape[1]
+
+    def __call__(self, cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
+        estimate = self.estimate
+        (logs,), (gradients,), _ = log_chances(estimate.model, estimate.structure, cohort, estimate.values[None])
+        # Nobody is left after a certain conception, or at the limit of a truncated design.
+        ended = ~np.isfinite(logs) | (~cohort.event & (cohort.time >= (cohort.truncate_at or np.inf)))
+        usable = np.isfinite(gradients) & self.root.any(1) & ~ended[:, None]
+        return np.where(ended, -np.inf, logs), np.where(usable, gradients, 0) @ self.root
+
+    def unbinned(self, cohort: Cohort, scores: np.ndarray) -> np.ndarray:
+        """The information that the fit had, and that the cells, which give couples these scores, do not hold."""
+        rest = np.where(cohort.counts[:, None] > 0, self(cohort)[1] - scores, 0)
+        return (rest.T * cohort.counts) @ rest
+
+
+def _patterns(columns: list[Any], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first of these rows with each distinct set of values, and by row the number of its set."""
+    lines = [np.asarray(getattr(column, "codes", column))[rows].reshape(len(rows), -1) for column in columns]
+    table = pd.DataFrame(np.column_stack([np.zeros(len(rows)), *lines]))
+    pattern = table.groupby(list(table.columns), sort=True).ngroup().to_numpy()
+    return np.unique(pattern, return_index=True)[1], pattern
+
+
+def _per(amount: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return np.divide(amount, variance, out=np.zeros(variance.shape), where=variance > _CERTAIN)
+
+
+def by_couples(estimate: Estimate, evidence: Evidence, edges: np.ndarray) -> Tally:
+    """Each couple falls in one cell, the last being for all later times. All must be followed to the last edge."""
+    cohort, chances, cells = evidence.cohort, _Chances(estimate, evidence), len(edges) + 1
+    entry = cohort.entry[cohort.counts > 0][0]
+    base, pattern = _patterns(list(cohort.values.values()), cohort.offsets[:-1])
+    sizes = np.bincount(pattern, cohort.counts)
+    cell = np.where(cohort.event, np.searchsorted(edges, cohort.time), cells - 1)
+    expected, overlap = np.zeros(cells), np.zeros((cells, cells))
+    slopes, scores = np.zeros((cells, chances.size)), np.zeros((len(cohort), chances.size))
+    information = np.zeros((chances.size, chances.size))
+    step = max(_IMAGINED // cells, 1)
+    for first in range(0, len(base), step):
+        like, n = base[first : first + step], sizes[first : first + step]
+        time = np.tile(edges, len(like))
+        logs, gradients = chances(cohort.observe(np.repeat(like, len(edges)), np.full(len(time), entry), time))
+        left = np.exp(logs).reshape(len(like), len(edges))
+        chance = np.maximum(-np.diff(left, prepend=1, append=0), 0)
+        slope = -np.diff(left[..., None] * gradients.reshape(*left.shape, chances.size), axis=1, prepend=0, append=0)
+        score = slope * _per(np.ones(()), chance)[..., None]
+        expected += n @ chance
+        overlap += (chance.T * n) @ chance
+        slopes += np.tensordot(n, slope, 1)
+        information += np.tensordot(n[:, None, None] * slope, score, ((0, 1), (0, 1)))
+        here = (pattern >= first) & (pattern < first + step)
+        scores[here] = score[pattern[here] - first, cell[here]]
+    labels = pd.DataFrame({"time_lower": [entry, *edges], "time": [*edges, cohort.truncate_at or np.inf]})
+    observed, variance = np.bincount(cell, cohort.counts, cells), np.diag(expected) - overlap
+    information += chances.unbinned(cohort, scores)
+    return Tally(labels, np.zeros(cells, int), observed, expected, slopes, variance, information)
+
+
+def by_risk(
+    estimate: Estimate, evidence: Evidence, edges: np.ndarray | None, finest: np.ndarray, timed: bool, split: bool
+) -> Tally:
+    """Each span that a couple begins is a trial, given all that went before, so that cells are uncorrelated.
+
+    Args:
+        edges: the last must be the last time. With None, each row of a table is a cell.
+        finest: the cuts between spans.
+        timed: whether conceptions have exact times, so that a span ends with one and its count is Poisson.
+        split: whether each set of the covariates' values has cells of its own.
+    """
+    cohort, chances = evidence.cohort, _Chances(estimate, evidence)
+    couple, start, stop = _trials(cohort, finest if edges is None else np.union1d(finest, edges), timed)
+    event = cohort.event[couple] & (stop >= cohort.time[couple])
+    labels, group, cell = _cells(cohort, couple, stop, edges, split)
+    totals = np.zeros((len(labels), 3 + chances.size))
+    information, scores = np.zeros((chances.size, chances.size)), np.zeros((len(cohort), chances.size))
+    if timed and cohort.truncate_at is not None:  # where the cumulative hazard is infinite
+        stop = np.maximum(np.minimum(stop, cohort.truncate_at * (1 - 1e-6)), start)
+    for part, trials in spans(cohort, couple, start, stop):
+        logs, gradients = chances(trials)
+        mean = np.maximum(-logs if timed else -np.expm1(logs), 0)
+        failing = np.ones(len(mean)) if timed else 1 - mean
+        variance, slope, n = mean * failing, -gradients * failing[:, None], trials.counts
+        np.add.at(totals, cell[part], n[:, None] * np.column_stack([event[part], mean, variance, slope]))
+        information += (slope.T * _per(n, variance)) @ slope
+        np.add.at(scores, couple[part], slope * _per(event[part] - mean, variance)[:, None])
+    if cohort.grouped or (estimate.model._continuous and cohort.exact is not None):
+        information += chances.unbinned(cohort, scores)
+    return Tally(labels, group, totals[:, 0], totals[:, 1], totals[:, 3:], totals[:, 2], information)
+
+
+def _trials(cohort: Cohort, grid: np.ndarray, timed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The couple, start and stop of each span between cuts that some couple began."""
+    seen = cohort.counts > 0
+    first, last = np.searchsorted(grid, cohort.entry, "right"), np.searchsorted(grid, cohort.time)
+    couple, number = expand((last - first + 1) * seen)
+    place = first[couple] + number
+    start, stop = np.maximum(np.append(0, grid)[place], cohort.entry[couple]), grid[place]
+    if not timed and (lost := cohort.counts[~cohort.event & ~np.isin(cohort.time, grid)].sum()):
+        warn(
+            f"The follow-up of {lost:,.0f} couples ends inside a group of times, while those who conceived in it count "
+            "as followed to its end. The test of fit is then only approximate."
+        )
+    return couple, start, np.where(cohort.event[couple] & (not timed), stop, np.minimum(stop, cohort.time[couple]))
+
+
+def _cells(
+    cohort: Cohort, couple: np.ndarray, stop: np.ndarray, edges: np.ndarray | None, split: bool
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The cells' labels and groups, and by trial its cell."""
+    values = cohort.values if split else {}
+    span = stop.max() + cohort.stop.max() + 1
+    row = np.searchsorted(cohort.owner * span + cohort.start, couple * span + stop) - 1
+    if edges is None:
+        group, lower, upper = couple // 2, stop - 1, stop
+        key = group
+    else:
+        group, place = _patterns(list(values.values()), row)[1], np.searchsorted(edges, stop)
+        lower, upper = np.append(cohort.entry[couple].min(), edges)[place], edges[place]
+        key = group * len(edges) + place
+    _, first, cell = np.unique(key, return_index=True, return_inverse=True)
+    labels = pd.DataFrame({name: column[row[first]] for name, column in values.items()}, range(len(first)))
+    return labelled(labels, {"time_lower": lower[first], "time": upper[first]}), group[first], cell
