@@ -5,12 +5,17 @@ import click
 from jaxfecund import __version__
 from jaxfecund.cli.demo import demo
 from jaxfecund.cli.fit import fit
+from jaxfecund.cli.life_table import life_table
+from jaxfecund.cli.pearl import pearl
+from jaxfecund.cli.predict import predict
 from jaxfecund.cli.running import Program
+from jaxfecund.cli.simulate import simulate
+from jaxfecund.cli.trial import trial
 
 
 @click.group(
     cls=Program,
-    commands=[fit, demo],
+    commands=[fit, predict, life_table, trial, pearl, simulate, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="jaxfecund")

@@ -159,8 +159,7 @@ def _fit_other(flag: str, text: str, study: Any, options: dict[str, Any], result
     model, fixed = other_model(flag, text, options)
     with warnings.catch_warnings(record=True) as caught:
         other = jf.fit(model, study, fixed=fixed)
-    for warning in caught:
-        warnings.warn(f"In the model of {flag} {text!r}: {warning.message}", warning.category, stacklevel=1)
+    results.warn(f"In the model of {flag} {text!r}: {warning.message}" for warning in caught)
     results.judge([other.status])
     return other
 

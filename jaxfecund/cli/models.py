@@ -59,6 +59,11 @@ _FIELDS = (
     ),
 )
 FIELDS = names_of(*_FIELDS)
+PARAMS = (
+    "--params",
+    "The value of every parameter, such as Intercept=-1,shape=0.1.",
+    BY_NAME | {"metavar": "NAME=VALUE,..."},
+)
 model_flags = flags(
     "Model", ("--model", f"One of {', '.join(MODELS)}.", one_of(*MODELS) | {"metavar": "NAME"}), *_FIELDS
 )
@@ -69,7 +74,8 @@ def _fields(name: str) -> tuple[Any, dict[str, dataclasses.Field]]:
     return kind, {field.name: field for field in dataclasses.fields(kind)}
 
 
-def model_from(options: dict[str, Any]) -> Any:
+def model_from(options: dict[str, Any], params: tuple[str, ...] = ()) -> Any:
+    """One name in --days is a diary's variable if there is a diary, or if `params` has it by day, as sex[-2]."""
     name, arguments = options["model"], given(options, FIELDS)
     if name is None:
         raise click.UsageError(f"Choose a --model: {', '.join(MODELS)}.")
@@ -80,8 +86,9 @@ def model_from(options: dict[str, Any]) -> Any:
         field for field, it in fields.items() if it.default is dataclasses.MISSING and field not in arguments
     ]:
         raise click.UsageError(f"The {name} model needs {spelled(absent)}.")
-    if len(arguments.get("days", ())) == 1 and (options.get("daily") or options.get("window")):
-        (arguments["days"],) = arguments["days"]
+    days = arguments.get("days", ())
+    if len(days) == 1 and (options.get("day") or any(f"{days[0]}[" in text for text in params)):
+        arguments["days"] = days[0]
     return kind(**arguments)
 
 

@@ -88,7 +88,7 @@ def title(options: dict[str, Any]) -> str:
 
 def answer(fit: Any, newdata: Any, options: dict[str, Any], results: Results) -> None:
     level = options["level"]
-    intervals = f", with {100 * level:g}% intervals"
+    intervals = f", with {100 * level:g}% intervals" * bool(fit.se.notna().any())
     if options["predict"]:
         results.add("predict", title(options) + intervals, fit.predict(newdata, **question(options)))
     if options["predict_days"]:

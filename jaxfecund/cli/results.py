@@ -7,10 +7,13 @@ import json
 import math
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import click
+
+from jaxfecund.errors import FitWarning
 
 
 def say(text: str, err: bool = False) -> None:
@@ -36,10 +39,14 @@ class Results:
     def judge(self, statuses: Iterable[str]) -> None:
         self.failed |= any(status in ("not_converged", "not_identified") for status in statuses)
 
-    def show(self, as_json: bool | None, warnings: list[str]) -> None:
+    def warn(self, messages: Iterable[str]) -> None:
+        for message in messages:
+            warnings.warn(message, FitWarning, stacklevel=1)
+
+    def show(self, as_json: bool | None, cautions: list[str]) -> None:
         notes = list(dict.fromkeys(self.notes))
         if as_json:
-            say(json.dumps(plain({"notes": notes} | self.fields | {"warnings": warnings}), allow_nan=False, indent=2))
+            say(json.dumps(plain({"notes": notes} | self.fields | {"warnings": cautions}), allow_nan=False, indent=2))
         elif self.sections:
             say("\n\n".join(f"{title}\n{as_text(value)}".strip("\n") for title, value in self.sections))
         for note in notes:
@@ -59,7 +66,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         return plain(with_index(value).to_dict("records"))
     if dataclasses.is_dataclass(value):
-        return plain(_attributes(value))
+        return plain(attributes(value))
     if isinstance(value, Mapping | pd.Series):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
@@ -72,7 +79,7 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, int | float) else str(value)
 
 
-def _attributes(record: Any) -> dict[str, Any]:
+def attributes(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
@@ -88,7 +95,7 @@ def as_text(value: Any) -> str:
         return "\n".join(line.rstrip() for line in lines)
     if isinstance(value, str):
         return value
-    attributes = value if isinstance(value, Mapping) else _attributes(value)
-    tables = [as_text(item) for item in attributes.values() if isinstance(item, pd.DataFrame)]
-    cells = readable(pd.DataFrame([{name: item for name, item in attributes.items() if pd.api.types.is_scalar(item)}]))
+    held = attributes(value)
+    tables = [as_text(item) for item in held.values() if isinstance(item, pd.DataFrame)]
+    cells = readable(pd.DataFrame([{name: item for name, item in held.items() if pd.api.types.is_scalar(item)}]))
     return "\n".join([*tables, ", ".join(f"{name} {cell}" for name, cell in cells.iloc[0].items() if cell)])

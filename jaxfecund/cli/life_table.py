@@ -1,0 +1,46 @@
+"""`jaxfecund life-table`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import jaxfecund as jf
+from jaxfecund.cli import outputs
+from jaxfecund.cli.outputs import FILE, JSON, LEVEL
+from jaxfecund.cli.results import Results
+from jaxfecund.cli.running import Command, flags, only_with
+from jaxfecund.cli.studies import study_flags, study_from
+from jaxfecund.cli.values import COLUMNS, SWITCH
+
+
+@click.command("life-table", cls=Command)
+@click.argument("file")
+@study_flags
+@flags(
+    "Analysis",
+    ("--by", "A table for each group.", COLUMNS),
+    ("--log-rank", "Test that the groups have the same hazards.", SWITCH),
+    LEVEL,
+)
+@flags("Output", JSON, ("--table", "Write the life table as CSV.", FILE))
+def life_table(file: str, **options: Any) -> Results:
+    """Tabulate the couples at risk, the conceptions and the cumulative chance by cycle, with no model.
+
+    \b
+    Example:
+      jaxfecund life-table smoking.csv --time cycles --event pregnant --counts count --by smoker --log-rank
+    """
+    only_with("--by, the groups to compare", options["by"], options, "log_rank")
+    outputs.check_paths([file], [options["table"]])
+    study = study_from(file, options)
+    table = jf.life_table(study, options["by"], level=options["level"])
+    results = Results(notes=list(table.attrs["notes"]))
+    results.add(
+        "life_table", f"Life table, with {100 * options['level']:g}% intervals for the cumulative chance", table
+    )
+    if options["log_rank"]:
+        results.add("log_rank", "Log-rank test", jf.log_rank(study, by=options["by"]))
+    outputs.write_table(table, options["table"])
+    return results

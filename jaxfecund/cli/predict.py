@@ -1,0 +1,54 @@
+"""`jaxfecund predict`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import jaxfecund as jf
+from jaxfecund.cli import outputs, questions
+from jaxfecund.cli.models import FIELDS, PARAMS, model_flags, model_from
+from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE
+from jaxfecund.cli.results import Results
+from jaxfecund.cli.running import Command, flags, given, only_with, spelled
+from jaxfecund.cli.studies import READING, read, reading_flags
+from jaxfecund.cli.values import parameters
+
+
+@click.command(cls=Command)
+@click.argument("saved", required=False)
+@flags("Predictions", *questions.QUESTIONS, LEVEL)
+@flags("Output", JSON, ("--table", "Write the predictions as CSV.", FILE), NO_CACHE)
+@reading_flags
+@model_flags
+@flags("Model", PARAMS)
+def predict(saved: str | None, **options: Any) -> Results:
+    """Predict from a fit that `jaxfecund fit --save` wrote, or from a model with published values.
+
+    \b
+    Example:
+      jaxfecund predict fit.json --at smoker=0,1 --cycles 3,6,12
+      jaxfecund predict --model beta-geometric --params alpha=3,beta=10 --after 6 --cycles 12
+    """
+    asked = given(options, questions.ASKED)
+    if len(asked) > 1:
+        raise click.UsageError(f"Choose one of {spelled(asked)}.")
+    options["predict"] = None if asked else True
+    questions.check_questions(options)
+    only_with("--newdata", options["newdata"], options, *READING)
+    only_with("no saved fit, which has its own model", saved is None, options, "model", "params", *FIELDS)
+    if saved is None and not options["params"]:
+        raise click.UsageError("Give a saved fit, or a --model with its --params.")
+    outputs.check_paths([saved, options["newdata"]], [options["table"]])
+    if saved is None:
+        fit = jf.from_params(model_from(options, options["params"]), parameters("--params", options["params"]))
+    else:
+        fit = jf.load(saved)
+    frame = None if options["newdata"] is None else read(options["newdata"], options)
+    results = Results({"status": fit.status})
+    questions.answer(fit, questions.newdata_from(options, fit.model, frame), options, results)
+    outputs.write_table(results.sections[0][1], options["table"])
+    results.judge([fit.status])
+    results.warn(f"When this model was fitted: {text}" for text in fit._estimate.warnings)
+    return results

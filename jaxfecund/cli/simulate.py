@@ -1,0 +1,70 @@
+"""`jaxfecund simulate`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import jaxfecund as jf
+from jaxfecund.cli import outputs
+from jaxfecund.cli.models import PARAMS, model_flags, model_from
+from jaxfecund.cli.outputs import FILE, JSON, NO_CACHE, SEED
+from jaxfecund.cli.results import Results
+from jaxfecund.cli.running import Command, flags, given, only_with
+from jaxfecund.cli.studies import DESIGNS, READING, read, reading_flags
+from jaxfecund.cli.values import number, one_of, parameters
+
+
+def _number_or_column(text: str) -> Any:
+    try:
+        return number(text)
+    except ValueError:
+        return text
+
+
+_COUNT: dict[str, Any] = {"type": click.IntRange(1), "metavar": "N"}
+_EITHER: dict[str, Any] = {"type": _number_or_column, "metavar": "N|COLUMN"}
+
+
+@click.command(cls=Command)
+@model_flags
+@flags("Model", PARAMS)
+@flags(
+    "Study",
+    ("--couples", "How many. With --covariates, they are drawn from its couples.", _COUNT),
+    ("--covariates", "A row for each couple, or with columns 'couple' and 'cycle', and perhaps 'day'.", FILE),
+    ("--cycles", "The cycle after which times are censored. [default: 12]", _COUNT),
+    ("--design", "How couples are sampled. [default: prospective]", one_of(*DESIGNS)),
+    ("--truncate-at", "The longest time that can be in a retrospective sample.", _COUNT),
+    ("--entry", "The cycles completed before enrolment.", _EITHER),
+    ("--dropout", "The chance of leaving after each cycle.", _EITHER | {"metavar": "P|COLUMN"}),
+    SEED,
+)
+@flags("Output", JSON, ("--table", "Write the CSV here, and not to standard output.", FILE), NO_CACHE)
+@reading_flags
+def simulate(**options: Any) -> Results:
+    """Draw a study from a model with given parameters, as CSV.
+
+    \b
+    Example:
+      jaxfecund simulate --model beta-geometric --params alpha=3,beta=10 --couples 500 --seed 1 --table study.csv
+    """
+    from jaxfecund.output.writing import csv_bytes
+
+    path = options["covariates"]
+    if path is None and options["couples"] is None:
+        raise click.UsageError("Give the number of --couples, or a file of their --covariates.")
+    only_with("--covariates", path, options, *READING)
+    outputs.check_paths([path], [options["table"]])
+    model, params = model_from(options, options["params"]), parameters("--params", options["params"])
+    arguments = given(options, ("couples", "cycles", "design", "truncate_at", "entry", "dropout", "seed"))
+    covariates = arguments.pop("couples") if path is None else read(path, options)
+    data = jf.simulate(model, params, covariates, **arguments)
+    results = Results({"seed": data.attrs["seed"], "data": data})
+    if options["seed"] is None:
+        results.notes.append(f"The seed was {data.attrs['seed']}.")
+    if options["table"] is None and not options["json"]:
+        results.sections.append(("", csv_bytes(data).decode("utf-8-sig")))
+    outputs.write_table(data, options["table"])
+    return results

@@ -1,0 +1,58 @@
+"""`jaxfecund trial`."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import click
+
+import jaxfecund as jf
+from jaxfecund.cli import outputs
+from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE
+from jaxfecund.cli.results import Results
+from jaxfecund.cli.running import Command, flags, given
+from jaxfecund.cli.studies import study_flags, study_from
+from jaxfecund.cli.values import COLUMN, COLUMNS
+
+
+@click.command(cls=Command)
+@click.argument("file")
+@study_flags
+@flags(
+    "Analysis",
+    ("--treatment", "Each cycle's treatment.", COLUMN | {"required": True}),
+    ("--reference", "Its value for the control, unless 0, control or placebo.", {"metavar": "VALUE"}),
+    ("--methods", "The estimators, such as moments,crude. [default: all]", COLUMNS | {"metavar": "NAME,..."}),
+    LEVEL,
+)
+@flags("Output", JSON, ("--table", "Write the estimators as CSV.", FILE), NO_CACHE)
+def trial(file: str, **options: Any) -> Results:
+    """Estimate a treatment's fecundability ratio in a trial, with any sequence of treatments, in several ways.
+
+    \b
+    Example:
+      jaxfecund trial insemination.csv --cycle cycle --at-risk at_risk --events pregnancies --arm arm \\
+          --treatment frozen
+    """
+    from jaxfecund.models.sequences import treatments
+
+    outputs.check_paths([file], [options["table"]])
+    study, name = study_from(file, options), options["treatment"]
+    table = jf.compare_treatments(study, **given(options, ("treatment", "reference", "methods", "level")))
+    cohort = study._select([name])
+    control, treated = treatments(cohort.values[name], name, options["reference"])
+    title = (
+        f"Fecundability ratio of {name} = {treated} to {name} = {control}, with {100 * options['level']:g}% intervals"
+    )
+    notes = [
+        textwrap.fill(f"- {method}: {note}", 110, subsequent_indent="  ") for method, note in table["note"].items()
+    ]
+    results = Results(
+        {"reference": control, "treated": treated, "estimators": table},
+        [(title, table.drop(columns="note")), ("", "\n".join(notes))],
+        list(cohort.notes),
+    )
+    results.judge(table["status"].iloc[:1])  # the one to quote; the rest are there for comparison
+    outputs.write_table(table, options["table"])
+    return results

@@ -1,0 +1,47 @@
+"""Plots of a fit. Each kind is a function of the estimate, its evidence, the axes and its own options."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from jaxfecund.errors import ModelError, choice
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.output.plots import couples, curves, parameters
+from jaxfecund.output.plots.style import SIZE, new_axes
+
+__all__ = ["new_axes", "options_of", "plot"]
+
+_KINDS: dict[str, Callable[..., None]] = {
+    "cumulative": curves.cumulative,
+    "hazard": curves.hazard,
+    "distribution": couples.distribution,
+    "days": couples.days,
+    "forest": parameters.forest,
+    "profile": parameters.profile,
+    "bootstrap": parameters.bootstrap,
+}
+
+
+def options_of(kind: str) -> list[str]:
+    return list(inspect.signature(_KINDS[kind]).parameters)[3:]
+
+
+def plot(estimate: Estimate, evidence: Evidence | None, kind: str, ax: Axes | None = None, **options: Any) -> Axes:
+    choice("kind", kind, tuple(_KINDS))
+    if idle := [name for name in options if name not in options_of(kind)]:
+        raise ModelError(f"The {kind} plot has no option {idle[0]!r}. It takes {', '.join(options_of(kind))}.")
+    if ax is not None:
+        _KINDS[kind](estimate, evidence, ax, **options)
+        return ax
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(figsize=SIZE, layout="constrained")
+    try:
+        return plot(estimate, evidence, kind, new_axes(figure), **options)
+    except BaseException:
+        pyplot.close(figure)
+        raise

@@ -1,0 +1,98 @@
+"""Plots for given couples: the distribution of their fecundability, and their chances by day."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxfecund.errors import ModelError
+from jaxfecund.inference import predictions
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.newdata import frame_of
+from jaxfecund.models.intercourse import day_variables
+from jaxfecund.output.plots.observed import natural_groups
+from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, literal, named
+
+_CLASSES = 10  # a distribution on more points than this stands for a density
+
+
+def _couples(estimate: Estimate, evidence: Evidence | None, newdata: Any) -> tuple[pd.DataFrame, list[str], str]:
+    """The couples to draw, a label for each, and one for all. By default, the study's groups or a typical couple."""
+    days = day_variables(getattr(estimate.model, "days", None))
+    names, title = [name for name in estimate.model._variables() if name not in days], ""
+    if newdata is not None or evidence is None or not names:
+        frame = frame_of({} if newdata is None else newdata)
+    elif natural_groups(estimate, evidence.cohort):
+        frame = pd.DataFrame({names[0]: evidence.cohort.values[names[0]]}).drop_duplicates()
+        frame = frame.sort_values(names, ignore_index=True)
+    else:
+        cohort, title = evidence.cohort, "Covariates at their median, or their commonest category"
+        frame = pd.DataFrame(
+            [{name: _typical(cohort.values[name][cohort.offsets[:-1]], cohort.counts) for name in names}]
+        )
+    check_groups(len(frame))
+    return frame, [named({name: frame[name][k] for name in frame}) for k in range(len(frame))], title
+
+
+def _typical(values: Any, counts: np.ndarray) -> Any:
+    if hasattr(values, "categories"):
+        return values.categories[np.bincount(values.codes, counts).argmax()]
+    counts, values = np.repeat(counts, values.size // len(counts)), values.ravel()
+    order = np.argsort(values)
+    return values[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
+
+
+def distribution(estimate: Estimate, evidence: Evidence | None, ax: Axes, newdata: Any = None) -> None:
+    model, params = estimate.model, dict(zip(estimate.names, estimate.values, strict=True))
+    if model._mixing(params, 0.25, 0.1) is None:
+        raise ModelError(
+            f"This {type(model).__name__} model does not say how fecundability is distributed among couples. "
+            "BetaGeometric, the frailty models and LatentClass do."
+        )
+    frame, labels, title = _couples(estimate, evidence, newdata)
+    days, among = getattr(model, "days", None), ", among the fertile" if getattr(model, "sterile", False) else ""
+    if days and not any(str(name).split("[")[0] in day_variables(days) for name in frame):
+        frame = frame.assign(**dict.fromkeys(day_variables(days), 1))
+        if isinstance(days, str):
+            frame[days] = [[1] * len(estimate.structure.days)] * len(frame)
+        among += ", with intercourse every day"
+    moments = predictions.distribution(estimate, None, frame)
+    mixings: list[Any] = [model._mixing(params, *row) for row in moments[["mean", "sd"]].to_numpy(float)]
+    smooth, entries, top = any(len(points) > _CLASSES for points, _ in mixings), [], 0.0
+    for k, (points, shares) in enumerate(mixings):
+        if len(points) > _CLASSES:
+            with np.errstate(divide="ignore", over="ignore"):
+                density = shares / np.gradient(points)
+            drawn = np.isfinite(density) & (density > 0)
+            (line,) = ax.plot(points[drawn], density[drawn], color=COLOURS[k])
+            ax.fill_between(points[drawn], density[drawn], color=COLOURS[k], alpha=0.12, linewidth=0)
+            # A density may rise without limit at 0 or 1.
+            inner = drawn & (np.abs(points - 0.5) < 0.5 - 0.05 * min(points @ shares, 1 - points @ shares))
+            top = max(top, density[inner].max(initial=0))
+        elif smooth:
+            line = ax.axvline(points[0], color=COLOURS[k])
+        else:
+            ax.vlines(points, 0, shares, color=COLOURS[k])
+            (line,) = ax.plot(points, shares, MARKERS[k], color=COLOURS[k], clip_on=False)
+        entries.append((line, ": ".join(filter(None, [labels[k][:45], f"mean {points @ shares:.3f}"]))))
+    reach = max(points[np.searchsorted(np.cumsum(shares), 0.999)] for points, shares in mixings)
+    ax.set(xlim=(0, min(1.25 * reach, 1) or 1), ylim=(0, 1.25 * (top or 1) if smooth else 1.05))
+    ax.set(xlabel=f"First-cycle fecundability{among}", ylabel="Density" if smooth else "Share of couples")
+    legend(ax, entries, title)
+
+
+def days(estimate: Estimate, evidence: Evidence | None, ax: Axes, newdata: Any = None, level: float = 0.95) -> None:
+    frame, labels, title = _couples(estimate, evidence, newdata)
+    table, entries = predictions.predict_days(estimate, frame, 1).frame(level), []
+    for k, rows in enumerate(np.split(np.arange(len(table)), len(frame))):
+        part, x = table.iloc[rows], np.arange(len(rows)) + dodge(k, len(frame), 0.08)
+        ax.vlines(x, part["lower"], part["upper"], color=COLOURS[k], linewidth=1)
+        (line,) = ax.plot(x, part["estimate"], color=COLOURS[k], marker=MARKERS[k], markersize=5, clip_on=False)
+        entries.append((line, labels[k]))
+    names = [literal(day, 20) for day in part["day"]]
+    ax.set_xticks(range(len(names)), names, rotation=90 if sum(map(len, names)) > 55 else 0)
+    ax.set(xlabel="Day", ylabel="Chance of conceiving from one act", ylim=(0, min(1.2 * ax.get_ylim()[1], 1.02)))
+    legend(ax, entries, title or f"First cycle, with {100 * level:g}% intervals")

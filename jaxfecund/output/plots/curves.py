@@ -1,0 +1,137 @@
+"""The cumulative curve and the hazards: fitted against the life table, or else predicted for given couples."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.special import log_ndtr
+
+from jaxfecund.data.records import normal_quantile
+from jaxfecund.errors import ModelError
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.newdata import couples_of
+from jaxfecund.inference.predictions import predict
+from jaxfecund.output.plots.observed import compared
+from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, named
+
+_POINTS = 40  # beyond this many periods, points with intervals would run together
+# By design, what the life table is of: its cumulative share, and its hazard.
+_LABELS = {
+    "prospective": ("Chance of having conceived", "Chance of conceiving per cycle"),
+    "pregnancy_only": ("Share conceived, of those who conceive", "Chance per cycle, among those who conceive"),
+    "current_duration": ("Share of current durations up to this", "Share of durations ending here, per cycle"),
+}
+
+
+def cumulative(
+    estimate: Estimate,
+    evidence: Evidence | None,
+    ax: Axes,
+    by: Any = None,
+    newdata: Any = None,
+    cycles: Any = None,
+    level: float = 0.95,
+) -> None:
+    if _predicted(estimate, evidence, ax, "cumulative", by, newdata, cycles, level) or evidence is None:
+        return
+    groups, entries = compared(estimate, evidence, by, level), []
+    span = max(table["stop"].iloc[-1] for _, table in groups)
+    for k, (key, table) in enumerate(groups):
+        colour, first = COLOURS[k], table["start"].iloc[0]
+        (line,) = ax.plot([first, *table["stop"]], [0, *(1 - np.cumprod(1 - table["fitted"].to_numpy()))], color=colour)
+        if len(table) > _POINTS:
+            (seen,) = ax.step(table["stop"], table["cumulative"], where="post", color=colour, linewidth=0.7)
+            ax.fill_between(table["stop"], table["lower"], table["upper"], step="post", color=colour, alpha=0.15, lw=0)
+        else:
+            x = table["stop"] + dodge(k, len(groups), span / 150)
+            seen = _points(ax, k, x, table["cumulative"], table["lower"], table["upper"])
+        late = f"not conceived by cycle {first:g}" if first else ""
+        entries.append(((line, seen), ", ".join(filter(None, [named(key), late]))))
+    _finish(ax, _LABELS[estimate.design][0], 1.02)
+    legend(ax, entries, _key(level, max(len(table) for _, table in groups) > _POINTS), "best")
+
+
+def hazard(
+    estimate: Estimate,
+    evidence: Evidence | None,
+    ax: Axes,
+    by: Any = None,
+    newdata: Any = None,
+    cycles: Any = None,
+    level: float = 0.95,
+) -> None:
+    if _predicted(estimate, evidence, ax, "hazard", by, newdata, cycles, level) or evidence is None:
+        return
+    groups, entries = compared(estimate, evidence, by, level), []
+    span = max(table["stop"].iloc[-1] for _, table in groups)
+    for k, (key, table) in enumerate(groups):
+        rates = _per_cycle(table, np.nan if estimate.pseudo else normal_quantile(level))
+        (line,) = ax.plot(rates["x"], rates["fitted"], color=COLOURS[k], marker="_" if len(rates["x"]) == 1 else None)
+        x = rates["x"] + dodge(k, len(groups), span / 100)
+        entries.append(((line, _points(ax, k, x, rates["seen"], rates["lower"], rates["upper"])), named(key)))
+    _finish(ax, _LABELS[estimate.design][1], min(1.25 * ax.get_ylim()[1], 1.02))
+    legend(ax, entries, "Lines: fitted. Points: life table" if estimate.pseudo else _key(level, False))
+
+
+def _key(level: float, steps: bool) -> str:
+    marks = "Thick lines: fitted. Steps" if steps else "Lines: fitted. Points"
+    return f"{marks}: life table, {100 * level:g}% intervals"
+
+
+def _per_cycle(table: pd.DataFrame, z: float) -> dict[str, np.ndarray]:
+    """The steady chance per cycle that would give each period's hazard. Many periods are merged into a dozen."""
+    first = np.arange(0, len(table), 1 if len(table) <= _POINTS else -(-len(table) // 12))
+    start, stop = table["start"].to_numpy()[first], table["stop"].to_numpy()[[*first[1:] - 1, -1]]
+    h, at_risk = table["hazard"].to_numpy(), table["at_risk"].to_numpy()
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        seen, fitted = (np.add.reduceat(-np.log1p(-p), first) for p in (h, table["fitted"].to_numpy()))
+        spread = np.exp(z * np.sqrt(np.add.reduceat(h / (at_risk * (1 - h)), first)) / seen)
+        # Where nobody conceives, the upper limit is the exact binomial one.
+        tail = -log_ndtr(-z) / np.minimum.reduceat(at_risk, first)
+        totals = {"seen": seen, "fitted": fitted, "lower": np.where(seen > 0, seen / spread, 0 * z)}
+        totals["upper"] = np.where(seen > 0, seen * spread, tail)
+    whole = (start == np.floor(start)).all()
+    return {"x": (start + stop + whole) / 2} | {
+        name: -np.expm1(-sums / (stop - start)) for name, sums in totals.items()
+    }
+
+
+def _points(ax: Axes, k: int, x: Any, y: Any, lower: Any, upper: Any) -> Any:
+    ax.vlines(x, lower, upper, color=COLOURS[k], linewidth=1, alpha=0.5)
+    return ax.plot(x, y, MARKERS[k], color=COLOURS[k], markersize=4.5, markerfacecolor="white", clip_on=False)[0]
+
+
+def _finish(ax: Axes, label: str, top: float) -> None:
+    ax.set(xlabel="Cycle", ylabel=label, ylim=(0, top))
+    ax.set_xlim(left=0)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=ax.get_xlim()[1] > 1, steps=[1, 2, 5, 10]))
+
+
+def _predicted(
+    estimate: Estimate, evidence: Evidence | None, ax: Axes, kind: str, by: Any, newdata: Any, cycles: Any, level: float
+) -> bool:
+    """Draw predictions, if couples or cycles are given or there is no study."""
+    if evidence is not None and newdata is None and cycles is None:
+        return False
+    if by is not None:
+        raise ModelError(
+            "by= groups the life table, which needs the study and is not drawn for newdata= or cycles=. "
+            "Give the groups as the rows of newdata."
+        )
+    frame, _ = couples_of(estimate, newdata, evidence and evidence.cohort)
+    check_groups(len(frame))
+    table, entries = predict(estimate, None, frame, cycles, kind, 0).frame(level), []
+    for k, rows in enumerate(np.split(np.arange(len(table)), len(frame))):
+        part = table.iloc[rows].sort_values("cycle")
+        ax.fill_between(part["cycle"], part["lower"], part["upper"], color=COLOURS[k], alpha=0.15, linewidth=0)
+        marker = MARKERS[k] if len(part) <= _POINTS else None
+        (line,) = ax.plot(part["cycle"], part["estimate"], color=COLOURS[k], marker=marker, markersize=4)
+        entries.append((line, named({name: frame[name][k] for name in frame})))
+    top = 1.02 if kind == "cumulative" else min(1.1 * ax.get_ylim()[1], 1.02)
+    _finish(ax, _LABELS["prospective"][kind == "hazard"], top)
+    legend(ax, entries, f"Fitted, with {100 * level:g}% intervals" if table["lower"].notna().any() else "")
+    return True

@@ -1,0 +1,88 @@
+"""The life table, and beside it what the fit expects of the very couples who were at risk in each of its periods.
+
+Because both rest on the same couples, they agree under a true model whatever the entry, drop-out and design.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.survey import Units
+from jaxfecund.descriptive.life_tables import by_design, tabulate
+from jaxfecund.descriptive.risk_sets import Periods, boundaries, select, split
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.models.spells import expand
+from jaxfecund.output.plots.style import check_groups
+
+_STEPS = 200  # at most, in continuous time
+_FEW = 6
+
+
+def natural_groups(estimate: Estimate, cohort: Cohort) -> list[str]:
+    """The model's covariate, if it has just one and that has few values."""
+    days = getattr(estimate.model, "days", None) or ()
+    names = [name for name in estimate.model._variables() if name not in ([days] if isinstance(days, str) else days)]
+    single = len(names) == 1 and cohort.values[names[0]].ndim == 1
+    return names if single and len(pd.unique(cohort.values[names[0]])) <= _FEW else []
+
+
+def compared(estimate: Estimate, evidence: Evidence, by: Any, level: float) -> list[tuple[dict, pd.DataFrame]]:
+    """By group, the life table with its periods' `start` and `stop`, and the `fitted` hazard of each."""
+    by = natural_groups(estimate, evidence.cohort) if by is None else [by] if isinstance(by, str) else list(by)
+    select(evidence.study, by)
+    cohort = evidence.study._select([*estimate.model._variables(), *by])
+    counted, times = _in_steps(replace(cohort, values={name: cohort.values[name] for name in by}))
+    keys, groups = split(counted)
+    check_groups(len(groups))
+    tables, _ = tabulate(counted, keys, groups, Units(counted) if by_design(counted) else None, level)
+    results = []
+    for place, (spells, table) in enumerate(zip(groups, tables, strict=True)):
+        edges = boundaries([spells])
+        ends = np.searchsorted(edges, table["cycle"])
+        fitted = _fitted(estimate, replace(cohort, weights=None), Periods(spells, edges), times[edges])
+        table = table.assign(start=times[edges[ends - 1]], stop=times[edges[ends]], fitted=fitted[ends - 1])
+        results.append(({name: keys[name][place] for name in by}, table))
+    return results
+
+
+def _in_steps(cohort: Cohort) -> tuple[Cohort, np.ndarray]:
+    """The cohort with its times as whole steps, and the time at the end of each step."""
+    exact = np.zeros(len(cohort), bool) if cohort.exact is None else cohort.exact
+    given = np.concatenate([cohort.entry, cohort.time, cohort.lower[~exact]])
+    if (given == np.floor(given)).all() and given.max() <= 10 * _STEPS:
+        return cohort, np.arange(given.max() + 1)
+    times = np.unique(np.append(0, given))
+    if len(times) > _STEPS:
+        ends = np.quantile(np.append(cohort.time, cohort.entry), np.linspace(0, 1, _STEPS), method="nearest")
+        grouped = cohort.event & ~exact
+        times = np.unique(np.concatenate([[0], ends, cohort.lower[grouped], cohort.time[grouped]]))
+
+    def down(values: np.ndarray) -> np.ndarray:
+        return np.searchsorted(times, values, "right") - 1.0
+
+    def up(values: np.ndarray) -> np.ndarray:
+        return np.searchsorted(times, values) + 0.0
+
+    time = up(cohort.time)
+    lower = np.where(cohort.event, np.where(exact, time - 1, down(cohort.lower)), time)
+    steps = {"entry": down(cohort.entry), "start": down(cohort.start), "stop": up(cohort.stop)}
+    return replace(cohort, time=time, lower=lower, **steps), times
+
+
+def _fitted(estimate: Estimate, cohort: Cohort, periods: Periods, times: np.ndarray) -> np.ndarray:
+    spells = periods.spells
+    spell, later = expand(periods.end - periods.first)
+    period, expected = periods.first[spell] + later, np.zeros(len(times) - 1)
+    for part, imagined in spans(cohort, spells.owner[spell], times[period], times[period + 1]):
+        failing = log_chances(estimate.model, estimate.structure, imagined, estimate.values[None])[0][0]
+        if cohort.truncate_at is not None:  # whoever reaches the last cycle ends there for certain
+            failing = np.where(imagined.time >= cohort.truncate_at, -np.inf, failing)
+        expected += np.bincount(period[part], -np.expm1(failing) * spells.amount[spell[part]], len(expected))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.minimum(expected / periods.at_risk, 1)

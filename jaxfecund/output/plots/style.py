@@ -1,0 +1,74 @@
+"""What the plots share: their look, and users' text drawn as it was typed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxfecund.errors import ModelError
+
+SIZE = (6.4, 4.0)
+GREY = "#555555"
+# Okabe and Ito's colours, with a shape for each, so that groups differ in print too.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = "os^Dv<>P"
+
+
+def new_axes(figure: Figure | None = None) -> Axes:
+    """By default on a figure that pyplot does not know, which needs no display and no closing."""
+    ax = (figure or Figure(figsize=SIZE, layout="constrained")).add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#ebebeb", linewidth=0.8)
+    ax.set_axisbelow(True)
+    ax.set_label("jaxfecund")
+    return ax
+
+
+def literal(text: Any, width: int = 60) -> str:
+    """Matplotlib reads text between dollar signs as mathematics."""
+    text = "".join(character if character.isprintable() else " " for character in str(text))
+    return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
+
+
+def named(row: Mapping[Any, Any]) -> str:
+    """A group or a couple, as "smoker = 1, age = 30"."""
+
+    def shown(value: Any) -> str:
+        if np.ndim(value):
+            return "/".join(map(shown, value))
+        return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
+
+    return ", ".join(f"{name} = {shown(value)}" for name, value in row.items())
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str = "", where: str = "best") -> None:
+    entries = [(handle, text) for handle, text in entries if text]
+    if not entries and not title:
+        return
+    # The labels are set afterwards, since Matplotlib leaves out any that begins with an underscore.
+    box = ax.legend(
+        [handle for handle, _ in entries],
+        ["."] * len(entries),
+        title=literal(title, 75) or None,
+        loc=where,
+        frameon=False,
+        fontsize=9,
+        title_fontsize=9,
+        alignment="left",
+    )
+    for label, (_, text) in zip(box.get_texts(), entries, strict=True):
+        label.set_text(literal(text))
+
+
+def check_groups(count: int) -> None:
+    if count > len(COLOURS):
+        raise ModelError(f"A plot can tell at most {len(COLOURS)} groups apart, and this has {count}. Choose fewer.")
+
+
+def dodge(place: int, count: int, step: float) -> float:
+    """How far a group's points are moved sideways, so that their intervals do not cover each other."""
+    return (place - (count - 1) / 2) * step

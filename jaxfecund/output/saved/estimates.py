@@ -1,0 +1,107 @@
+"""An estimate in the saved format. Parameters are kept by name, so their order may change between releases."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.inference.estimate import STATUSES, Estimate
+from jaxfecund.inference.naming import blank_assembly
+from jaxfecund.models.base import MAX_PARAMETERS
+from jaxfecund.output.saved.fields import field, items, real, require, word, written
+from jaxfecund.output.saved.models import model_from, model_to
+
+_COVARIANCES = ("observed", "expected", "robust", "given", "none")
+_DESIGNS = ("prospective", "pregnancy_only", "current_duration")
+_LARGEST = 1e150  # a number whose square is still finite
+
+
+def estimate_to(estimate: Estimate) -> dict[str, Any]:
+    parameters = [
+        {
+            "name": name,
+            "estimate": written(estimate.shown[k]),
+            "point": written(estimate.values[k]),
+            "state": STATUSES[estimate.states[k]].value,
+            "fixed": bool(estimate.fixed[k]),
+            "has_se": bool(estimate.measured[k]),
+            "covariance_root": [written(value) for value in estimate.root[k]],
+            "free_directions": [written(value) for value in estimate.loose[k]],
+            "profile_intervals": [
+                {"level": float(level), "lower": written(lower), "upper": written(upper)}
+                for (place, level), (lower, upper) in estimate.profiles.items()
+                if place == k
+            ],
+        }
+        for k, name in enumerate(estimate.names)
+    ]
+    return {
+        "model": model_to(estimate.model, estimate.structure),
+        "study": {
+            "design": estimate.design,
+            "n_couples": written(estimate.n_couples),
+            "n_events": written(estimate.n_events),
+            "pseudo_likelihood": bool(estimate.pseudo),
+            "fingerprint": estimate.fingerprint,
+        },
+        "loglik": written(estimate.loglik),
+        "covariance": estimate.covariance,
+        "parameters": parameters,
+        "notes": list(estimate.notes),
+        "warnings": list(estimate.warnings),
+    }
+
+
+def estimate_from(document: dict[str, Any]) -> Estimate:
+    model, structure = model_from(field(document, "model", dict))
+    unknowns, study = blank_assembly(model, structure)[0].unknowns, field(document, "study", dict)
+    listed = items(document, "parameters", MAX_PARAMETERS, dict)
+    by_name = {field(entry, "name", str): entry for entry in listed}
+    require(listed and sorted(by_name) == sorted(it.name for it in unknowns), "the parameters are not the model's")
+    require(len(by_name) == len(listed), "a parameter is given twice")
+    entries = [by_name[unknown.name] for unknown in unknowns]
+    values = np.array([real(field(entry, "point")) for entry in entries])
+    for unknown, value in zip(unknowns, values, strict=True):
+        inside = unknown.lower - 1e-6 <= value <= unknown.upper + 1e-6 and abs(value) < _LARGEST
+        require(inside, f"{unknown.name!r} is outside its range")
+    return Estimate(
+        model=model,
+        structure=structure,
+        unknowns=unknowns,
+        values=values,
+        shown=np.array([real(field(entry, "estimate")) for entry in entries]),
+        states=np.array([STATUSES.index(word(entry, "state", STATUSES)) for entry in entries]),
+        fixed=np.array([field(entry, "fixed", bool) for entry in entries]),
+        measured=np.array([field(entry, "has_se", bool) for entry in entries]),
+        root=_matrix(entries, "covariance_root"),
+        loose=_matrix(entries, "free_directions"),
+        covariance=word(document, "covariance", _COVARIANCES),
+        loglik=real(field(document, "loglik")),
+        n_couples=_count(study, "n_couples"),
+        n_events=_count(study, "n_events"),
+        pseudo=field(study, "pseudo_likelihood", bool),
+        design=word(study, "design", _DESIGNS),
+        notes=tuple(items(document, "notes", 1000, str)),
+        warnings=tuple(items(document, "warnings", 1000, str)),
+        profiles={
+            (place, real(field(ends, "level"))): (real(field(ends, "lower")), real(field(ends, "upper")))
+            for place, entry in enumerate(entries)
+            for ends in items(entry, "profile_intervals", 1000, dict)
+        },
+        fingerprint=field(study, "fingerprint", str, type(None)),
+    )
+
+
+def _matrix(entries: list[Any], key: str) -> np.ndarray:
+    rows = [[real(value) for value in items(entry, key, 4 * MAX_PARAMETERS)] for entry in entries]
+    require(len(set(map(len, rows))) == 1, f"the rows of {key!r} differ in length")
+    matrix = np.array(rows, float)
+    require(not (np.abs(matrix) > _LARGEST).any(), f"{key!r} is too large")
+    return matrix
+
+
+def _count(study: Any, key: str) -> float:
+    count = real(field(study, key))
+    require(0 <= count < _LARGEST, f"{key!r} is not a count")
+    return int(count) if count.is_integer() and count < 2**53 else count

@@ -1,0 +1,91 @@
+"""A saved fit as a file: strict JSON with a format, a version and a checksum."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import replace
+from hashlib import sha256
+from typing import Any
+
+from jaxfecund.data.fingerprint import fingerprint
+from jaxfecund.errors import DataError
+from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.intervals import limits
+from jaxfecund.output.saved.estimates import estimate_from, estimate_to
+from jaxfecund.output.saved.restoring import restore
+from jaxfecund.output.writing import Destination, resolved, sources_of, write_bytes
+
+FORMAT, VERSION = "jaxfecund fit", 1
+MAX_BYTES = 50_000_000
+
+
+def checksum(document: dict[str, Any]) -> str:
+    """Of everything else in the document. It is the same however a JSON tool has laid it out or spelled its numbers."""
+    content = {key: value for key, value in document.items() if key != "checksum"}
+    numbers_alike = json.loads(json.dumps(content), parse_int=float, parse_float=lambda text: float(text) + 0.0)
+    return sha256(json.dumps(numbers_alike, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def write_fit(estimate: Estimate, evidence: Evidence | None, path: Destination) -> None:
+    from jaxfecund import __version__
+
+    if evidence is not None:
+        limits(estimate, evidence, 0.95, "wald")  # finds the profile intervals that table() shows
+        estimate = replace(estimate, fingerprint=fingerprint(evidence.cohort))
+    document = {"format": FORMAT, "version": VERSION, "written_by": __version__, **estimate_to(estimate)}
+    data = (json.dumps(document | {"checksum": checksum(document)}, allow_nan=False, indent=1) + "\n").encode()
+    if len(data) > MAX_BYTES:
+        raise DataError(f"cannot write {os.fsdecode(path)}: the fit passes the limit of 50 MB for a saved one.")
+    write_bytes(data, path, sources_of(evidence and evidence.study))
+
+
+def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, Evidence | None]:
+    target = resolved(path)
+    try:
+        estimate = _estimate(_document(target))
+    except DataError as error:
+        raise DataError(f"cannot load {os.fsdecode(path)}: {error}") from None
+    return (estimate, None) if study is None else restore(estimate, study)
+
+
+def _document(path: Destination) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
+            data = b"" if too_large else file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise DataError(f"{error.strerror}. Check the path.") from None
+    if too_large or len(data) > MAX_BYTES:
+        raise DataError("it is larger than 50 MB, the limit for a saved fit.")
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError):
+        if FORMAT.encode() in data[:200]:
+            raise _damaged("it is cut short, or no longer JSON") from None
+        document = None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError("it is not a saved fit. Write one with Fit.save, or with jaxfecund fit --save.")
+    return document
+
+
+def _estimate(document: dict[str, Any]) -> Estimate:
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise _damaged("it has no format version")
+    if version > VERSION:
+        raise DataError(
+            f"it has format version {version}, newer than the {VERSION} that this release reads. Upgrade jaxfecund."
+        )
+    try:
+        if document.get("checksum") != checksum(document):
+            raise ValueError("it has changed since it was saved")
+        return estimate_from(document)
+    except RecursionError:
+        raise _damaged("it is nested too deeply") from None
+    except (ValueError, TypeError, OverflowError) as error:
+        raise _damaged(str(error)[:300].rstrip(".")) from None
+
+
+def _damaged(reason: str) -> DataError:
+    return DataError(f"the file is damaged ({reason}). Use another copy, or fit and save the model again.")

@@ -1,0 +1,91 @@
+"""A model in the saved format: its public name and arguments, and what it learnt from the study."""
+
+from __future__ import annotations
+
+import dataclasses
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.cohort import MAX_CYCLES, MAX_DAYS
+from jaxfecund.data.formulas import Terms
+from jaxfecund.errors import ModelError
+from jaxfecund.models.base import MAX_PARAMETERS, Model, Structure
+from jaxfecund.models.baseline import Baseline
+from jaxfecund.output.saved.fields import field, items, require, word
+
+# The only code that a file can name.
+MODULES = {
+    "BetaGeometric": "beta_geometric",
+    "GammaFrailty": "gamma_frailty",
+    "GammaExponential": "gamma_exponential",
+    "HazardRegression": "hazard_regression",
+    "NormalFrailty": "normal_frailty",
+    "LatentClass": "latent_class",
+    "DaySpecific": "day_specific",
+    "TrialMoments": "trial_moments",
+    "AlternatingBeta": "alternating_beta",
+}
+_SCALARS = (str, int, float, bool)
+
+
+def _class(name: str) -> Any:
+    return getattr(import_module(f"jaxfecund.models.{MODULES[name]}"), name)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is not None and type(value) not in _SCALARS:
+        raise ModelError(f"The value {value!r} cannot be saved. Code it as a number or as text, and fit again.")
+    return value
+
+
+def model_to(model: Any, structure: Structure) -> dict[str, Any]:
+    name = type(model).__name__
+    if name not in MODULES or type(model) is not _class(name):
+        raise ModelError(
+            f"A {name} model cannot be saved: it holds Python code, and loading runs none. Keep the script, with "
+            "the fit's params and cov, and make the fit again from those with jf.from_params."
+        )
+    return {
+        "name": name,
+        "arguments": {it.name: _plain(getattr(model, it.name)) for it in dataclasses.fields(model)},
+        "formulas": {argument: terms.to_json() for argument, terms in structure.terms.items()},
+        "baseline": None if structure.baseline is None else _plain(structure.baseline.groups),
+        "days": _plain(structure.days),
+        "treatments": _plain(structure.treatments),
+        "trial_cycles": int(structure.cycles),
+    }
+
+
+def model_from(saved: Any) -> tuple[Model, Structure]:
+    kind, arguments = _class(word(saved, "name", MODULES)), field(saved, "arguments", dict)
+    for name, value in arguments.items():
+        if isinstance(value, list):
+            items(arguments, name, MAX_PARAMETERS, str, int)
+        else:
+            field(arguments, name, type(None), *_SCALARS)
+    model = kind(**arguments)
+    terms = {argument: Terms.from_json(entry) for argument, entry in field(saved, "formulas", dict).items()}
+    require({name: it.formula for name, it in terms.items()} == model._formulas(), "the formulas disagree")
+    days, treatments = items(saved, "days", MAX_DAYS, int), items(saved, "treatments", 2, *_SCALARS)
+    require(days == sorted(set(days)), "the days are out of order")
+    require(days or not isinstance(getattr(model, "days", None), str), "the days are missing")
+    cycles, trial = field(saved, "trial_cycles", int), "treatment" in arguments
+    require(len(set(treatments)) == 2 * trial and trial <= cycles <= trial * MAX_CYCLES, "the trial is not whole")
+    require(cycles <= 20 or getattr(model, "order", 0) is not None, "there are too many moments")
+    baseline = None if getattr(model, "baseline", "constant") == "constant" else _baseline(saved)
+    return model, Structure(terms, baseline, tuple(days), tuple(treatments), cycles)
+
+
+def _baseline(saved: Any) -> Baseline:
+    groups, reached = items(saved, "baseline", MAX_PARAMETERS, list), 0
+    require(groups, "the baseline is empty")
+    for first, last in groups:
+        end = MAX_CYCLES if last is None else last
+        require(type(first) is type(end) is int and reached < first <= end <= MAX_CYCLES, "the baseline is in disorder")
+        reached = end
+    return Baseline(tuple((first, last) for first, last in groups))
