@@ -1,0 +1,112 @@
+"""How often 95% intervals hold the truth, over simulated studies of 500 couples followed for 12 cycles.
+
+    python benchmarks/interval_coverage.py [studies]
+
+The data and the true values are made here with NumPy. With the default of 1,000 studies, whose Monte Carlo error is
+0.7 points, it exits with 1 if any coverage is outside 93% to 97%. A missing interval counts as a miss.
+"""
+
+import sys
+import time
+import warnings
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, log_ndtr
+
+import jaxfecund as jf
+
+COUPLES, CYCLES, IMPUTATIONS = 500, 12, 5
+HAZARD, RATIO = 0.25, 0.7
+PLAIN = jf.HazardRegression("smoker", baseline="constant")
+SETTINGS = {"smoker": [0, 1]}
+
+
+def study(times, columns, **design):
+    frame = pd.DataFrame({"time": np.minimum(times, CYCLES), "event": times <= CYCLES, **columns})
+    return jf.Study.from_couples(frame, time="time", event="event", **design)
+
+
+def holds(row, truth, prefix=""):
+    return bool(row[f"{prefix}lower"] <= truth <= row[f"{prefix}upper"])
+
+
+def rate(smoker, age):
+    return np.exp(-1 - 0.5 * smoker - 0.4 * age)
+
+
+def by_six(smoker, age):
+    """The chance of conceiving within 6 cycles under a gamma frailty of variance 0.5."""
+    return 1 - (1 + 0.5 * 6 * rate(smoker, age)) ** -2
+
+
+def frailty(rng):
+    """Age is standard normal, and older couples smoke more."""
+    age = rng.normal(size=COUPLES)
+    smoker = (rng.random(COUPLES) < expit(age - 0.5)).astype(int)
+    times = np.ceil(rng.exponential(size=COUPLES) / (rng.gamma(2, 0.5, COUPLES) * rate(smoker, age)))
+    fit = jf.fit(jf.GammaFrailty("smoker + age"), study(times, {"smoker": smoker, "age": age}))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    unexposed, exposed = (np.average(by_six(k, nodes), weights=weights) for k in (0, 1))
+    average = fit.standardize(SETTINGS, cycles=6).iloc[1]
+    return fit.status, {
+        "predict": holds(fit.predict({"smoker": 1, "age": 1}, 6).iloc[0], by_six(1, 1)),
+        "standardize": holds(average, exposed),
+        "standardize, difference": holds(average, exposed - unexposed, "difference_"),
+        "standardize, ratio": holds(average, exposed / unexposed, "ratio_"),
+    }
+
+
+def clustered(rng):
+    """100 clusters of 5 share their exposure and, through a normal copula with correlation 0.4, their luck."""
+    cluster = np.arange(COUPLES) // 5
+    smoker = rng.integers(2, size=100)[cluster]
+    luck = np.sqrt(0.4) * rng.normal(size=100)[cluster] + np.sqrt(0.6) * rng.normal(size=COUPLES)
+    times = np.ceil(log_ndtr(luck) / np.log1p(-HAZARD * RATIO**smoker))
+    columns = {"smoker": smoker, "cluster": cluster, "weight": rng.uniform(1, 3, COUPLES)}
+    fit = jf.fit(PLAIN, study(times, columns, cluster="cluster", weights="weight"))
+    return fit.status, {"cluster sandwich": holds(fit.conf_int().loc["smoker"], np.log(RATIO))}
+
+
+def imputations(rng, smoker, times):
+    """Draws from the posterior of a logistic regression on the time and the event, which is the true model."""
+    known = ~np.isnan(smoker)
+    columns = np.column_stack([np.ones(COUPLES), np.minimum(times, CYCLES), times <= CYCLES])
+    seen, beta = columns[known], np.zeros(3)
+    for _ in range(10):  # a slight ridge keeps a rare separation finite
+        chance = expit(seen @ beta)
+        covariance = np.linalg.inv((seen.T * chance * (1 - chance)) @ seen + 0.01 * np.eye(3))
+        beta += covariance @ (seen.T @ (smoker[known] - chance) - 0.01 * beta)
+    for draw in rng.multivariate_normal(beta, covariance, IMPUTATIONS):
+        yield np.where(known, smoker, rng.random(COUPLES) < expit(columns @ draw))
+
+
+def imputed(rng):
+    """The exposure is missing for 20% of those who conceive within 3 cycles, and 40% of the others."""
+    smoker = rng.random(COUPLES) < 0.4
+    times = rng.geometric(HAZARD * RATIO**smoker)
+    smoker = np.where(rng.random(COUPLES) < np.where(times <= 3, 0.2, 0.4), np.nan, smoker)
+    pooled = jf.pool(jf.fit_many(PLAIN, [study(times, {"smoker": x}) for x in imputations(rng, smoker, times)]))
+    return pooled.status, {
+        "pool": holds(pooled.conf_int().loc["smoker"], np.log(RATIO)),
+        "pool, predict": holds(pooled.predict({"smoker": 1}, 6).iloc[0], 1 - (1 - HAZARD * RATIO) ** 6),
+    }
+
+
+def main(studies):
+    warnings.simplefilter("ignore", jf.FitWarning)  # statuses are counted instead
+    hits, statuses = Counter(), Counter()
+    for number, scenario in enumerate((frailty, clustered, imputed)):
+        for replicate in range(studies):
+            status, held = scenario(np.random.default_rng([number, replicate]))
+            statuses[str(status)] += 1
+            hits.update({name: int(hit) for name, hit in held.items()})
+    for name, count in hits.items():
+        print(f"{name:<26}{count / studies:.1%}")
+    print(f"{studies:,} studies each; statuses {dict(statuses)}; {time.process_time():.0f} s of CPU")
+    return int(studies >= 1000 and not all(0.93 <= count / studies <= 0.97 for count in hits.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000))
