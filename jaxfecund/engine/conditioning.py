@@ -68,7 +68,7 @@ def _sound_scale(level: Level, block: Columns, stride: int) -> np.ndarray | None
 def _orthogonalise(level: Level, block: Columns, matrix: np.ndarray) -> tuple[Columns, list[tuple[int, ...]]]:
     """Gram-Schmidt on the block's columns, recorded in `matrix`. A dependent column becomes a column of zeros."""
     lines, groups = _lines(block, 1), _groups(level, block, 1)
-    peaks = np.maximum(np.abs(lines).max(1), np.finfo(float).tiny)
+    peaks = np.where(lines.any(1), np.maximum(np.abs(lines).max(1), np.finfo(float).tiny), 1)
     lines /= peaks[:, None]
     lengths = np.sqrt((lines**2).mean(1))
     means = _means(lines, groups)[0] if block.intercepts else np.zeros((block.size, 1))
