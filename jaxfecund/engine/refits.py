@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxfecund.engine.devices import Team
+from jaxfecund.engine.forecast import Forecast
 from jaxfecund.engine.objective import Jobs, Objective
 from jaxfecund.engine.solution import BOUNDARY, CONVERGED, NOT_CONVERGED, NOT_IDENTIFIED, Solution
 from jaxfecund.engine.solver import VAGUE, Request, Solver
@@ -69,6 +70,10 @@ class Refitter:
             values, scores = (part[0] for part in solver.objective.by_couple(solution.x[None]))
             self.scores = np.where((prepared.weights > 0)[:, None] & self.free, scores, 0)
             self.quick = self.witnesses is not None
+        self.forecast = None
+        if self.quick and Forecast.pays(*self.scores.shape):
+            with np.errstate(all="ignore"):
+                self.forecast = Forecast(solver.objective, solution, prepared.weights)
 
     @cached_property
     def information(self) -> np.ndarray:
@@ -120,6 +125,9 @@ class Refitter:
             return np.linalg.eigvalsh(products)[:, 0] > 0
         return np.ones(len(weights), bool)
 
+    def _inside(self, x: np.ndarray, held: np.ndarray) -> np.ndarray:
+        return (held | ((self.opening.lower < x) & (x < self.opening.upper))).all(1)
+
     def _quasi_newton(self, weights: np.ndarray, objective: Objective, results: Replicates) -> np.ndarray:
         """Fill in the replicates that BFGS settles beyond doubt, and give their places."""
         prepared, opening, size = self.prepared, self.opening, len(self.free)
@@ -134,10 +142,15 @@ class Refitter:
         inverse *= (prepared.weights.sum() / weights.sum(1))[:, None, None]
         variances = np.einsum("bii->bi", inverse).copy()
 
-        passes = _Passes(objective, weights)
-        value, gradient = np.full(len(x), np.nan), np.einsum("bu,up->bp", weights, self.scores)
-        if len(emptied):
-            value[emptied], gradient[emptied] = passes(emptied, x[emptied])
+        moved = (held & self.free).any(1)
+        if self.forecast:
+            points, inverses = self.forecast(weights)
+            usable = ~moved & self._inside(points, held) & (np.abs(points - x) < 2 * prepared.scale).all(1)
+            x[usable], inverse[usable], moved = points[usable], inverses[usable], moved | usable
+        passes, value, gradient = _Passes(objective, weights), np.full(len(x), np.nan), np.empty_like(x)
+        gradient[~moved] = np.einsum("bu,up->bp", weights[~moved], self.scores)
+        if moved.any():
+            value[moved], gradient[moved] = passes(np.flatnonzero(moved), x[moved])
         gradient[held] = 0
         running, settled = np.flatnonzero(self._spanned(weights, held) & weights.any(1)), np.zeros(len(x), bool)
         for _ in range(_PASSES):
@@ -148,11 +161,7 @@ class Refitter:
             x[running[arrived]] += step[arrived]
             step /= np.maximum(1, np.abs(step / prepared.scale).max(1, keepdims=True))
             trial = x[running] + step
-            going = (
-                ~arrived
-                & (decrement >= 0)
-                & (held[running] | ((opening.lower < trial) & (trial < opening.upper))).all(1)
-            )
+            going = ~arrived & (decrement >= 0) & self._inside(trial, held[running])
             running, step = running[going], step[going]
             if not len(running):
                 break
@@ -164,7 +173,7 @@ class Refitter:
 
         spread = np.einsum("bii->bi", inverse)
         settled &= (spread <= _GROWTH * variances).all(1) & np.isfinite(x).all(1)
-        settled &= (held | ((opening.lower < x) & (x < opening.upper))).all(1)
+        settled &= self._inside(x, held)
         if prepared.problem.far_starts:
             settled &= (spread[:, prepared.problem.ceiling] < (0.75 * VAGUE) ** 2).all(1)
         if opening.constraints:

@@ -1,0 +1,78 @@
+"""Table 1 of Sundaram, McLain and Buck Louis (2012): what it costs to ignore the cycles with no intercourse.
+
+    python examples/sundaram_simulation.py [studies] [couples]
+
+By default 200 studies of 500 couples; the paper has 1,000 studies of each size. Each cell shows our figure and then,
+in brackets, the paper's. Its chance of intercourse on a day, 0.6, leaves 0.4% of cycles with none and not the 8% that
+it states, so we use 0.35, which leaves 7.5%. It states no baseline; a constant -0.7 gives its 10% of censoring.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import jaxfecund as jf
+
+DAYS = [f"day{k}" for k in range(1, 7)]
+TRUTH = {"Intercept": -0.7, "u1": -1, "u2": 0.5, "variance": 0.5}
+TRUTH |= dict(zip(DAYS, [0.1, 0.2, 0.2, 0.3, 0.4, 0.1], strict=True))
+MEASURES = ["bias", "mean_se", "sd", "coverage"]
+# By the number of couples: the four measures with the correction, and then without it.
+PAPER = {
+    500: {
+        "u1": "-0.01 0.13 0.14 0.946   0.01 0.13 0.14 0.948",
+        "u2": "0.00 0.07 0.07 0.958   0.00 0.07 0.07 0.958",
+        "day1": "0.00 0.11 0.11 0.961   0.16 0.11 0.11 0.699",
+        "day2": "0.00 0.11 0.11 0.939   0.17 0.11 0.11 0.661",
+        "day3": "0.00 0.11 0.11 0.944   0.16 0.11 0.11 0.679",
+        "day4": "0.00 0.11 0.11 0.944   0.17 0.11 0.11 0.639",
+        "day5": "-0.01 0.11 0.11 0.948   0.17 0.11 0.11 0.666",
+        "day6": "-0.01 0.11 0.11 0.945   0.15 0.11 0.11 0.696",
+        "variance": "0.00 0.09 0.10 0.948   -0.01 0.09 0.10 0.940",
+    },
+    1000: {
+        "u1": "-0.01 0.09 0.09 0.949   0.01 0.09 0.09 0.948",
+        "u2": "0.00 0.05 0.05 0.967   -0.01 0.05 0.05 0.959",
+        "day1": "0.00 0.08 0.08 0.936   0.16 0.08 0.08 0.456",
+        "day2": "0.00 0.08 0.07 0.955   0.16 0.08 0.07 0.411",
+        "day3": "0.00 0.08 0.08 0.951   0.16 0.08 0.08 0.438",
+        "day4": "0.00 0.08 0.08 0.950   0.16 0.08 0.08 0.420",
+        "day5": "0.01 0.08 0.07 0.959   0.18 0.08 0.07 0.342",
+        "day6": "0.00 0.08 0.08 0.953   0.16 0.08 0.08 0.451",
+        "variance": "0.00 0.07 0.07 0.950   0.00 0.07 0.07 0.948",
+    },
+}
+
+
+def population(couples: int = 20_000) -> pd.DataFrame:
+    """Twelve cycles for each of the couples from whom every study draws its own."""
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"couple": range(couples), "u1": rng.integers(2, size=couples)})
+    frame = frame.assign(u2=rng.normal(size=couples)).merge(pd.DataFrame({"cycle": range(1, 13)}), how="cross")
+    frame[DAYS] = (rng.random((len(frame), 6)) < 0.35).astype(int)
+    return frame
+
+
+def show(title: str, table: pd.DataFrame, printed: dict[str, list[str]]) -> None:
+    print(f"\n{title}\n{'':<10}" + "".join(f"{measure:>16}" for measure in MEASURES))
+    for name, row in table.drop("Intercept")[MEASURES].iterrows():
+        theirs = [f" [{text}]" for text in printed[name]] if printed else [""] * 4
+        print(f"{name:<10}" + "".join(f"{f'{x:.3f}{text}':>16}" for x, text in zip(row, theirs, strict=True)))
+    print("Statuses:", {status: count for status, count in table.attrs["status"].items() if count})
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jf.FitWarning)  # the statuses are printed
+    studies = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    couples = int(sys.argv[2]) if len(sys.argv) > 2 else 500
+    model, covariates = jf.GammaFrailty("u1 + u2", days=DAYS), population()
+    uncorrected = jf.GammaFrailty("u1 + u2", days=DAYS, require_intercourse=False)
+    print(f"{studies:,} simulated studies of {couples:,} couples")
+    for title, fitted, columns in (("Corrected", model, slice(4)), ("Not corrected", uncorrected, slice(4, 8))):
+        table = jf.simulation_study(
+            model, TRUTH, covariates, couples=couples, replicates=studies, seed=1, fit_with=fitted
+        )
+        printed = {name: line.split()[columns] for name, line in PAPER.get(couples, {}).items()}
+        show(f"{title} for cycles with no intercourse", table, printed)
