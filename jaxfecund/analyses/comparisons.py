@@ -130,7 +130,7 @@ def _require_comparable(fits: Mapping[Any, Any], what: str) -> None:
             )
 
 
-def _fingerprint(fit: Fit) -> str:
+def _fingerprint(fit: Fit) -> str | None:
     return fit._estimate.fingerprint if fit._cohort is None else fingerprint(fit._cohort)
 
 
@@ -140,7 +140,7 @@ def _other_rows(one: Fit, other: Fit) -> bool:
         return False
     first, second = one._evidence.cohort, other._evidence.cohort
     places = [np.arange(len(c)) if c.position is None else c.position for c in (first, second)]
-    return not (np.array_equal(*places) and np.array_equal(first.time, second.time))
+    return not (np.array_equal(places[0], places[1]) and np.array_equal(first.time, second.time))
 
 
 def _exact_times(fit: Fit) -> bool:

@@ -122,7 +122,7 @@ def _check_exposure(smaller: Fit, larger: Fit) -> None:
         exposed = fit.model._exposed(cohort) if isinstance(fit.model, AdditiveModel) else cohort.at_risk
         cycles = cohort.counts[cohort.owner] * (cohort.stop - cohort.start)
         idle.append(0 if exposed is None else cycles[~exposed].sum())
-    if not np.isclose(*idle):
+    if not np.isclose(idle[0], idle[1]):
         refuse("they differ in which cycles are at risk, as when only one of them needs intercourse in the window")
 
 

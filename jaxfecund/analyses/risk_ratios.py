@@ -64,8 +64,8 @@ def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ra
         return Ratio(status=Status.NOT_IDENTIFIED, remark="Nobody conceived in the cycles that it uses.")
     if not sums.all():
         empty = int(sums[0] > 0)
-        order = [1 - empty, empty]
-        limit = np.nan if pseudo else _upper_limit(events[1 - empty, both], *at_risk[order][:, both], z)
+        counts = events[1 - empty, both], at_risk[1 - empty, both], at_risk[empty, both]
+        limit = np.nan if pseudo else _upper_limit(*counts, z)
         remark = f"Nobody conceived on {('control', 'treatment')[empty]} in the cycles that it uses, so " + (
             "with weights or clusters there is no interval." if pseudo else "the limit is by profile likelihood."
         )

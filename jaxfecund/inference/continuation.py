@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,9 @@ def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
     A couple takes each further cycle's values from a random couple that was seen in it, and that had the same values
     in the cycle before. So sequences of treatment go on, and so do habits of intercourse. With no match they stay.
     """
-    columns = {**cohort.values, **({} if cohort.at_risk is None else {None: cohort.at_risk})}
+    columns: dict[Any, Any] = dict(cohort.values)
+    if cohort.at_risk is not None:
+        columns[None] = cohort.at_risk
     changing = {name: column for name, column in columns.items() if varies(cohort, column).any()}
     if not changing:
         return cohort

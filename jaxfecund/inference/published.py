@@ -92,7 +92,7 @@ def _require_feasible(
             if normal @ values > bound + 1e-9:
                 sides = [" + ".join(np.array(problem.names)[sign * normal > 0]) for sign in (1, -1)]
                 raise ModelError(f"In params, {sides[0]} must be at most {sides[1] or f'{bound:g}'}.")
-    broken = not any(terms.names for terms in structure.terms.values()) and outside(assembly, values).any()
+    broken = not any(terms.names for terms in structure.terms.values()) and bool(outside(assembly, values).any())
     if structure.treatments:  # where a hazard is out of range, neither outcome has any chance
         arms, every = np.arange(4) // 2, np.ones(4)
         both = blank.observe(arms, 0 * every, every, np.arange(4) % 2 > 0)
