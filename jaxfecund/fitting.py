@@ -52,10 +52,13 @@ def fit(
 
 
 def load(path: str | os.PathLike[str], study: Study | None = None) -> Fit:
-    """Open a saved fit. Given the `study` that it was fitted to, it can also do what needs the data."""
+    """Open a saved fit, and repeat its warnings. Given the `study` it was fitted to, it can do what needs the data."""
     from jaxfecund.output.saved import read_fit
 
-    return Fit(*read_fit(path, study))
+    estimate, evidence = read_fit(path, study)
+    for text in estimate.warnings:
+        warn(f"When this model was fitted: {text}")
+    return Fit(estimate, evidence)
 
 
 def from_params(model: Model, params: Mapping[str, float], cov: Any = None) -> Fit:
@@ -231,9 +234,13 @@ class Fit:
         if kind == "parametric" and evidence.cohort.layout != "table":
             from jaxfecund.inference.parametric import refit_simulated
 
-            return Refits(estimate, evidence, refit_simulated(estimate, evidence, n, seed, team, progress), seed)
-        counts = resampling.redrawn(estimate, evidence, seed)
-        return Refits(estimate, evidence, resampling.refit_counts(estimate, evidence, counts, n, team, progress), seed)
+            replicates = refit_simulated(estimate, evidence, n, seed, team, progress)
+        else:
+            counts = resampling.redrawn(estimate, evidence, seed)
+            replicates = resampling.refit_counts(estimate, evidence, counts, n, team, progress)
+        refits = Refits(estimate, evidence, replicates, seed)
+        vars(refits)["kind"] = "parametric" if evidence.cohort.layout == "table" else kind
+        return refits
 
     def refit(self, weights: Any, *, devices: Any = None, progress: bool | None = None) -> Refits:
         """Refit under each row of `weights`, which multiplies the couples, or counted rows, in order of appearance."""
@@ -252,11 +259,21 @@ class Fit:
 
         return plot(self._estimate, self._evidence, kind, ax, **options)
 
-    def report(self, path: str | os.PathLike[str], *, refits: Refits | None = None, level: float = 0.95) -> None:
-        """Write one self-contained HTML file: the study, the table, plots, checks and a methods paragraph."""
-        from jaxfecund.output.reports import write_report
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        refits: Refits | None = None,
+        method: str = "percentile",
+        level: float = 0.95,
+    ) -> None:
+        """Write one self-contained HTML file: the study, the table, plots, checks and a methods paragraph.
 
-        write_report(self._estimate, self._evidence, self.summary(level), path, refits, level)
+        `refits` adds a bootstrap, with intervals by the "percentile" or "bca" `method`.
+        """
+        from jaxfecund.output.reports import Contents, write_report
+
+        write_report(self._estimate, self._evidence, self.summary(level), path, Contents(level, refits, method))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, with no couple's data in it, for `jf.load`."""

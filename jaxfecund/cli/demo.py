@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import click
 
 import jaxfecund as jf
-from jaxfecund.cli import outputs
 from jaxfecund.cli.fits import add_bootstrap, fit_results
 from jaxfecund.cli.outputs import FILE, JSON, NO_CACHE
 from jaxfecund.cli.results import Results
@@ -30,16 +30,30 @@ def demo(**options: Any) -> Results:
     Example:
       jaxfecund demo
     """
-    outputs.check_paths([], [options["output"]])
     data = jf.datasets.smoking()
     if options["output"] is not None:
-        outputs.write_table(data, options["output"])
-        return Results({"output": options["output"]})
+        return _write(data, options["output"])
     study = jf.Study.from_couples(data, time="cycles", event="pregnant", counts="count")
     fit = jf.fit(jf.BetaGeometric("smoker"), study)
     results = fit_results(fit, 0.95)
     chances = fit.predict({"smoker": [0, 1]}, cycles=[1, 3, 6, 12])
     results.add("predict", "Chance of conceiving by each cycle, with 95% intervals", chances)
-    add_bootstrap(results, fit.bootstrap(2000, seed=1), "resample", "percentile", 0.95)
+    add_bootstrap(results, fit.bootstrap(2000, seed=1), "percentile", 0.95)
     results.sections = [("", _STUDY), *results.sections, ("", _NEXT)]
     return results
+
+
+def _write(data: Any, path: str) -> Results:
+    """The name is usually copied from an example, so it may be that of the user's own data."""
+    from jaxfecund.output.writing import csv_bytes, resolved, write_bytes
+
+    content, target = csv_bytes(data), resolved(path)
+    with suppress(OSError):
+        if (
+            target.is_file()
+            and (size := target.stat().st_size)
+            and (size != len(content) or target.read_bytes() != content)
+        ):
+            raise jf.DataError(f"cannot write {path}: it already holds other data. Choose another name.")
+    write_bytes(content, path)
+    return Results({"output": path})

@@ -9,18 +9,18 @@ import click
 
 import jaxfecund as jf
 from jaxfecund.cli import outputs, questions
-from jaxfecund.cli.fits import add_bootstrap, fit_results, with_ratios
+from jaxfecund.cli.fits import add_bootstrap, fit_results
 from jaxfecund.cli.models import model_flags, model_from, other_model
 from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE, SEED
 from jaxfecund.cli.results import Results
-from jaxfecund.cli.running import Command, flags, only_with
-from jaxfecund.cli.studies import study_flags, study_from
+from jaxfecund.cli.running import Command, flags, given, only_with, warned
+from jaxfecund.cli.studies import read, study_flags, study_from
 from jaxfecund.cli.values import BY_NAME, COLUMNS, NUMBERS, SWITCH, one_of, parameters, split
 
 _OTHER: dict[str, Any] = {"multiple": True, "metavar": "CHANGES"}
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, short_help="Fit a model to the study in a file.")
 @click.argument("file")
 @study_flags
 @model_flags
@@ -69,6 +69,8 @@ def fit(file: str, **options: Any) -> Results:
       jaxfecund fit smoking.csv --time cycles --event pregnant --counts count \\
           --model beta-geometric --formula smoker --bootstrap 2000 --seed 1 --report fit.html
     """
+    from jaxfecund.output.summaries import with_ratios
+
     plots = outputs.plots_from(options["plot"])
     _check(options, {kind for kind, _ in plots})
     written = [options["table"], options["report"], options["save"], *(path for _, path in plots)]
@@ -78,36 +80,37 @@ def fit(file: str, **options: Any) -> Results:
     columns = tuple(text for text in options["start"] if "=" not in text)
     model, fixed, level = model_from(options), parameters("--fixed", options["fixed"]), options["level"]
     study = study_from(file, options | {"start": columns})
-    frame = None if options["newdata"] is None else jf.read(options["newdata"])
+    frame = None if options["newdata"] is None else _read_newdata(options)
     newdata = questions.newdata_from(options, model, frame)
 
     result = jf.fit(model, study, fixed=fixed, start=start, covariance=options["covariance"])
     results = fit_results(result, level)
     table = results.fields["table"]
     if options["profile"]:
-        ends = result.conf_int(level, "profile")
-        results.fields["profile"] = dict(ends.items())
-        results.sections.append((f"{100 * level:g}% profile-likelihood intervals", with_ratios(ends, table)))
-        table = table.join(with_ratios(ends, table).add_prefix("profile_"))
+        ends = with_ratios(result.conf_int(level, "profile"), table)
+        results.fields["profile"] = dict(ends[["lower", "upper"]].items())
+        results.sections.append((f"{100 * level:g}% profile-likelihood intervals", ends))
+        table = table.join(ends.add_prefix("profile_"))
     _test(result, study, options, results)
     questions.answer(result, newdata, options, results)
     # Whatever may be refused comes before the bootstrap, which takes longest.
     figures = {path: _draw(result, kind, options, newdata) for kind, path in plots if kind != "bootstrap"}
-    refits = None
+    further, refits, method = results.sections[1:], None, options["bootstrap_method"] or "percentile"
     if options["bootstrap"]:
-        kind, method = options["bootstrap_kind"] or "resample", options["bootstrap_method"] or "percentile"
+        kind = options["bootstrap_kind"] or "resample"
         refits = result.bootstrap(options["bootstrap"], seed=options["seed"], kind=kind)
-        table = table.join(add_bootstrap(results, refits, kind, method, level).add_prefix("bootstrap_"))
+        table = table.join(add_bootstrap(results, refits, method, level).add_prefix("bootstrap_"))
         if options["predict"]:
             title = f"{questions.title(options)}, with {100 * level:g}% bootstrap percentile intervals"
             results.add("bootstrap_predict", title, refits.predict(newdata, **questions.question(options)))
+            further.append(results.sections[-1])
     figures |= {path: _draw(result, kind, options, newdata, refits) for kind, path in plots if kind == "bootstrap"}
 
     outputs.write_table(table, options["table"])
     if options["save"] is not None:
         result.save(options["save"])
     if options["report"] is not None:
-        result.report(options["report"], refits=refits, level=level)
+        _report(result, options, refits, method, further)
     for path, figure in figures.items():
         from jaxfecund.output.writing import write_figure
 
@@ -124,6 +127,14 @@ def _check(options: dict[str, Any], plots: set[str]) -> None:
         raise click.UsageError("A bootstrap plot needs --bootstrap.")
     drawn = plots & {"distribution", "days"} and not options["contrast"]
     questions.check_questions(options | {"at": None, "newdata": None} if drawn else options)
+
+
+def _read_newdata(options: dict[str, Any]) -> Any:
+    """The reading flags describe the study's file. They apply to this one only if it cannot be read without them."""
+    try:
+        return read(options["newdata"], {})
+    except jf.DataError:
+        return read(options["newdata"], given(options, ("sep", "decimal", "encoding")))
 
 
 def _test(result: Any, study: Any, options: dict[str, Any], results: Results) -> None:
@@ -162,6 +173,17 @@ def _fit_other(flag: str, text: str, study: Any, options: dict[str, Any], result
     results.warn(f"In the model of {flag} {text!r}: {warning.message}" for warning in caught)
     results.judge([other.status])
     return other
+
+
+def _report(result: Any, options: dict[str, Any], refits: Any, method: str, further: list[tuple[str, Any]]) -> None:
+    """As `Fit.report`, with the other tables that the flags asked for and every warning of the run."""
+    import pandas as pd
+
+    from jaxfecund.output.reports import Contents, write_report
+
+    tables = tuple((title, table) for title, table in further if isinstance(table, pd.DataFrame))
+    contents = Contents(options["level"], refits, method, options["bins"], tables, tuple(warned()))
+    write_report(result._estimate, result._evidence, result.summary(options["level"]), options["report"], contents)
 
 
 def _draw(result: Any, kind: str, options: dict[str, Any], newdata: Any, refits: Any = None) -> Any:

@@ -18,21 +18,11 @@ def fit_results(fit: Any, level: float) -> Results:
     return results
 
 
-def with_ratios(ends: Any, table: Any) -> Any:
-    """Intervals, and the same as ratios for the parameters that have one."""
-    import numpy as np
-
-    has_ratio = table["measure"].notna()
-    if not has_ratio.any():
-        return ends
-    with np.errstate(over="ignore"):
-        return ends.assign(**{f"ratio_{end}": np.exp(ends[end]).where(has_ratio) for end in ("lower", "upper")})
-
-
-def add_bootstrap(results: Results, refits: Any, kind: str, method: str, level: float) -> Any:
+def add_bootstrap(results: Results, refits: Any, method: str, level: float) -> Any:
     """Add the bootstrap's standard errors and intervals, and return them."""
-    ends = with_ratios(refits.conf_int(level, method), results.fields["table"])
-    ends.insert(0, "se", refits.se)
+    from jaxfecund.output.summaries import bootstrap_table, drawn_as
+
+    ends, kind = bootstrap_table(refits, results.fields["table"], level, method), drawn_as(refits)
     results.fields["bootstrap"] = {
         "replicates": len(refits),
         "seed": refits.seed,

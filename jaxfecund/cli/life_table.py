@@ -15,7 +15,7 @@ from jaxfecund.cli.studies import study_flags, study_from
 from jaxfecund.cli.values import COLUMNS, SWITCH
 
 
-@click.command("life-table", cls=Command)
+@click.command("life-table", cls=Command, short_help="The life table and the log-rank test, with no model.")
 @click.argument("file")
 @study_flags
 @flags(

@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 import jaxfecund as jf
-from jaxfecund.cli.running import flags, given, spelled
+from jaxfecund.cli.messages import spelled
+from jaxfecund.cli.running import flags, given
 from jaxfecund.cli.studies import names_of
 from jaxfecund.cli.values import BY_NAME, COLUMN, COLUMNS, SWITCH, number, one_of, parameters, split
 
@@ -89,6 +90,8 @@ def model_from(options: dict[str, Any], params: tuple[str, ...] = ()) -> Any:
     days = arguments.get("days", ())
     if len(days) == 1 and (options.get("day") or any(f"{days[0]}[" in text for text in params)):
         arguments["days"] = days[0]
+    if params and arguments.get("reference") in ("0", "1"):  # with no column to match the text against
+        arguments["reference"] = int(arguments["reference"])
     return kind(**arguments)
 
 

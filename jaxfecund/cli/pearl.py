@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import secrets
 from typing import Any
 
 import click
 
 import jaxfecund as jf
 from jaxfecund.cli import outputs
+from jaxfecund.cli.messages import spelled
 from jaxfecund.cli.outputs import FILE, JSON, LEVEL, SEED
 from jaxfecund.cli.results import Results, attributes
-from jaxfecund.cli.running import Command, flags, given, only_with, spelled
+from jaxfecund.cli.running import Command, flags, given, only_with
 from jaxfecund.cli.studies import READING, STUDY, study_flags, study_from
 from jaxfecund.cli.values import COLUMNS, NUMBERS, number, one_of
 
 _PLAN = ("n", "months", "loss", "shares", "method", "replicates", "seed")
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, short_help="The Pearl index, or its sampling distribution.")
 @click.argument("file", required=False)
 @flags(
     "The index",
@@ -71,8 +73,8 @@ def _index(file: str | None, options: dict[str, Any], results: Results) -> Any:
     title = f"Pregnancies per 100 woman-years, with {level} intervals; exposure in {options['unit']}s"
     if file is not None:
         rate = jf.pearl.index(study_from(file, options), **arguments)
-    elif options["events"].isdecimal():
-        rate = jf.pearl.from_counts(int(options["events"][:30]), options["exposure"], **arguments)
+    elif options["events"].isascii() and options["events"].isdecimal():
+        rate = jf.pearl.from_counts(number(options["events"]), options["exposure"], **arguments)
     else:
         raise click.UsageError(f"With no FILE, --events is the number of pregnancies, not {options['events']!r}.")
     if isinstance(rate, pd.DataFrame):
@@ -96,6 +98,9 @@ def _sampling(options: dict[str, Any], results: Results) -> Any:
     import pandas as pd
 
     plan = given(options, ("risk", *_PLAN))
+    if options["method"] == "simulate":
+        results.fields["seed"] = plan.setdefault("seed", secrets.randbits(32))
+        results.notes += [f"The seed was {plan['seed']}."] * (options["seed"] is None)
     single = {name: value[0] for name, value in plan.items() if isinstance(value, list) and len(value) == 1}
     found = jf.pearl.sampling(**plan | single | given(options, ["shares"]))
     results.fields |= {name: value for name, value in attributes(found).items() if name != "distribution"}
@@ -103,9 +108,7 @@ def _sampling(options: dict[str, Any], results: Results) -> Any:
     table = pd.DataFrame({"value": moments}).rename_axis("quantity")
     if found.monte_carlo_se:
         table["monte_carlo_se"] = pd.Series(found.monte_carlo_se)
-    results.sections.append(
-        (f"Conceptions per month (times 1,200 for the Pearl index), by the {found.method} method", table)
-    )
+    results.sections.append((f"Conceptions per month (times 1,200 for the Pearl index), method: {found.method}", table))
     if found.distribution is None:
         return table
     shares = [(1 - options["level"]) / 2, 0.5, (1 + options["level"]) / 2]

@@ -8,15 +8,16 @@ import click
 
 import jaxfecund as jf
 from jaxfecund.cli import outputs, questions
+from jaxfecund.cli.messages import spelled
 from jaxfecund.cli.models import FIELDS, PARAMS, model_flags, model_from
 from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE
 from jaxfecund.cli.results import Results
-from jaxfecund.cli.running import Command, flags, given, only_with, spelled
+from jaxfecund.cli.running import Command, flags, given, only_with
 from jaxfecund.cli.studies import READING, read, reading_flags
 from jaxfecund.cli.values import parameters
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, short_help="Predict from a saved fit, or from published values.")
 @click.argument("saved", required=False)
 @flags("Predictions", *questions.QUESTIONS, LEVEL)
 @flags("Output", JSON, ("--table", "Write the predictions as CSV.", FILE), NO_CACHE)
@@ -50,5 +51,4 @@ def predict(saved: str | None, **options: Any) -> Results:
     questions.answer(fit, questions.newdata_from(options, fit.model, frame), options, results)
     outputs.write_table(results.sections[0][1], options["table"])
     results.judge([fit.status])
-    results.warn(f"When this model was fitted: {text}" for text in fit._estimate.warnings)
     return results

@@ -90,7 +90,10 @@ def as_text(value: Any) -> str:
     from jaxfecund.output.summaries import readable
 
     if isinstance(value, pd.DataFrame):
-        table = readable(value)
+        empty = [
+            name for name, column in value.items() if str(name).endswith(("lower", "upper")) and column.isna().all()
+        ]
+        table = readable(value.drop(columns=empty) if len(empty) < value.shape[1] else value)
         lines = table.rename_axis(None).to_string(index=bool(value.index.name)).splitlines()
         return "\n".join(line.rstrip() for line in lines)
     if isinstance(value, str):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gc
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable
@@ -13,13 +12,12 @@ from typing import Any
 import click
 
 from jaxfecund.cli import cache
+from jaxfecund.cli.messages import spelled, with_flags
 from jaxfecund.cli.results import Results, say
 from jaxfecund.errors import DataError, FitWarning, ModelError
 
 BAD_INPUT, FAILED_FIT, INTERRUPTED = 2, 3, 130
-
-# An argument as a message spells it in Python, unless it stands in a call or already has its flag beside it.
-_ARGUMENT = re.compile(r"(?<![\w(`'\"-])([a-z_]+)=('[^']*'|\[[\d, ]+\]|True|\d+|)(?=[,.;:]?(?:\s|$))(?! \(--)")
+_CAUGHT = "jaxfecund.warnings"
 
 
 class Flag(click.Option):
@@ -39,10 +37,6 @@ def flags(heading: str, *declared: tuple[str, str, dict[str, Any]]) -> Callable[
         return function
 
     return decorate
-
-
-def spelled(names: Iterable[str]) -> str:
-    return ", ".join("--" + name.replace("_", "-") for name in names)
 
 
 def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
@@ -69,39 +63,35 @@ class Command(click.Command):
         code, failure = 0, None
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FitWarning)
+            ctx.meta[_CAUGHT] = caught
             try:
                 if "no_cache" in ctx.params:
                     cache.configure(off=ctx.params["no_cache"])
                 results: Results = super().invoke(ctx)
-                results.show(ctx.params.get("json"), self._messages(caught))
+                results.show(ctx.params.get("json"), [_for_user(text) for text in warned()])
                 code = FAILED_FIT if results.failed else 0
             except (DataError, ModelError) as error:
-                code, failure = BAD_INPUT, f"Error: {self._with_flags(str(error))}"
+                code, failure = BAD_INPUT, f"Error: {_for_user(str(error))}"
             except MemoryError:
                 code, failure = BAD_INPUT, "Error: there is not enough memory. Ask for fewer rows or replicates."
             except KeyboardInterrupt:
                 code, failure = INTERRUPTED, "\nInterrupted."
-        for message in self._messages(caught):
-            say(f"Warning: {message}", err=True)
+        for message in warned():
+            say(f"Warning: {_for_user(message)}", err=True)
         if failure:
             say(failure, err=True)
         ctx.exit(code)
 
-    def _messages(self, caught: list[warnings.WarningMessage]) -> list[str]:
-        texts = dict.fromkeys(str(warning.message) for warning in caught)
-        return [self._with_flags(text) for text in texts if not cache.mend(text)]
 
-    def _with_flags(self, message: str) -> str:
-        """The message, with the flag after each Python argument that it names."""
-        known = {spelling for option in self.params for spelling in option.opts}
+def warned() -> list[str]:
+    """The running command's warnings so far, each once."""
+    texts = dict.fromkeys(str(warning.message) for warning in click.get_current_context().meta[_CAUGHT])
+    return [text for text in texts if not cache.mend(text)]
 
-        def both(match: re.Match[str]) -> str:
-            flag, value = spelled([match[1]]), match[2]
-            value = "" if value == "True" else re.sub(r"[\[\] ]", "", value) if value.startswith("[") else value
-            value = value.strip("'") if re.fullmatch(r"'\w+'", value) else value
-            return f"{match[0]} ({f'{flag} {value}'.strip()})" if flag in known else match[0]
 
-        return _ARGUMENT.sub(both, message)
+def _for_user(message: str) -> str:
+    options = click.get_current_context().command.params
+    return with_flags(message, {spelling for option in options for spelling in option.opts})
 
 
 class Program(click.Group):

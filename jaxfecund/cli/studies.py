@@ -8,7 +8,8 @@ from typing import Any
 import click
 
 import jaxfecund as jf
-from jaxfecund.cli.running import flags, given, spelled
+from jaxfecund.cli.messages import spelled
+from jaxfecund.cli.running import flags, given
 from jaxfecund.cli.values import COLUMN, COLUMNS, NUMBERS, number, one_of
 
 DESIGNS = ("prospective", "pregnancy_only", "current_duration")
@@ -80,7 +81,10 @@ def study_flags(function: Any) -> Any:
 
 
 def read(path: str, options: dict[str, Any]) -> Any:
-    return jf.read(path, **given(options, READING))
+    """Messages name rows by their labels. So these count from 1 below the header, as in R, Stata and SPSS."""
+    frame = jf.read(path, **given(options, READING))
+    frame.index += 1
+    return frame
 
 
 def study_from(path: str, options: dict[str, Any]) -> Any:

@@ -16,7 +16,7 @@ from jaxfecund.cli.studies import study_flags, study_from
 from jaxfecund.cli.values import COLUMN, COLUMNS
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, short_help="A trial's fecundability ratio, by several estimators.")
 @click.argument("file")
 @study_flags
 @flags(

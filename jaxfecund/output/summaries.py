@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from dataclasses import dataclass
 from html import escape
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ import pandas as pd
 from jaxfecund.data.checks import counted
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals import by_profile
+
+if TYPE_CHECKING:
+    from jaxfecund.inference.bootstrap import Refits
 
 _COVARIANCES = {
     "observed": "Standard errors are from the observed information.",
@@ -91,6 +95,25 @@ class Summary:
         return f"{head}{displayed(self.table).to_html()}<ul>{notes}</ul>{warnings}"
 
 
+def with_ratios(ends: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Intervals, and the same as ratios for the parameters that have one in the table."""
+    has_ratio = table["measure"].notna()
+    if not has_ratio.any():
+        return ends
+    with np.errstate(over="ignore"):
+        return ends.assign(**{f"ratio_{end}": np.exp(ends[end]).where(has_ratio) for end in ("lower", "upper")})
+
+
+def bootstrap_table(refits: Refits, table: pd.DataFrame, level: float, method: str) -> pd.DataFrame:
+    ends = with_ratios(refits.conf_int(level, method), table)
+    ends.insert(0, "se", refits.se)
+    return ends
+
+
+def drawn_as(refits: Refits) -> str | None:
+    return getattr(refits, "kind", None)
+
+
 def measure_notes(table: pd.DataFrame) -> list[str]:
     """What the ratios are, by the parameters that have them."""
     groups = table.groupby("measure", sort=False).groups
@@ -112,11 +135,7 @@ def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: t
         study = f"{counted(estimate.n_couples, 'couple')}, {counted(estimate.n_events, 'conception')}"
         if estimate.design == "current_duration":  # whose events are durations, and not conceptions
             study = counted(estimate.n_couples, "couple")
-        fit = (
-            f"pseudo-log-likelihood {estimate.loglik:.4f}"
-            if estimate.pseudo
-            else f"log-likelihood {estimate.loglik:.4f}"
-        )
+        fit = f"{'pseudo-' * estimate.pseudo}log-likelihood {estimate.loglik:.4f}"
         fit += "" if estimate.pseudo else ", AIC {:.2f}, BIC {:.2f}".format(*criteria)
         facts += [f"{study}; {estimate.design} design", f"Status: {estimate.status}; {fit}"]
     notes = [*measure_notes(table), _COVARIANCES[estimate.covariance]]

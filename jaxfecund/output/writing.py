@@ -34,6 +34,8 @@ def _same(first: Path, second: Path) -> bool:
 
 def _is_stream(path: Destination) -> bool:
     """Whether it is a device or a pipe, such as /dev/stdout, which is written to and never replaced."""
+    if os.path.abspath(os.fsdecode(path)).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/")):
+        return True  # even if the shell has sent it to a file
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
@@ -73,7 +75,8 @@ def write_bytes(data: bytes, path: Destination, inputs: Iterable[Destination] = 
     temporary = target.with_name(f".jaxfecund-{os.urandom(6).hex()}.tmp")
     try:
         if _is_stream(path):
-            Path(path).write_bytes(data)
+            with open(path, "ab") as stream:
+                stream.write(data)
             return
         with open(temporary, "xb") as file:
             with suppress(OSError):

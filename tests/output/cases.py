@@ -5,6 +5,7 @@ they stand for what earlier releases left on users' disks.
 """
 
 import json
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -18,8 +19,8 @@ SAVED = Path(__file__).parent / "saved"
 
 @cache
 def couples():
-    random = np.random.default_rng(1)
-    age, site = random.integers(20, 42, 500), random.choice(["north", "south", "west"], 500)
+    random = np.random.RandomState(1)  # whose stream NumPy never changes
+    age, site = random.randint(20, 42, 500), random.choice(["north", "south", "west"], 500)
     chance = random.beta(2.5, 5, 500) * np.exp(-0.04 * (age - 20)) * np.where(site == "west", 0.7, 1)
     time = random.geometric(chance)
     data = {"age": age, "site": site, "time": np.minimum(time, 12), "event": time <= 12}
@@ -28,7 +29,7 @@ def couples():
 
 @cache
 def diary():
-    random, rows = np.random.default_rng(2), []
+    random, rows = np.random.RandomState(2), []
     for couple in range(300):
         frailty, older = random.gamma(2, 0.5), couple % 2
         for cycle in range(1, 7):
@@ -60,6 +61,11 @@ def trial():
     return jf.Study.from_table(data, cycle="cycle", at_risk="at_risk", events="pregnancies", arm="arm")
 
 
+def separated():
+    data = {"exposed": [0, 0, 1], "time": 1, "event": [1, 0, 0], "count": [30, 70, 10]}
+    return cohort(pd.DataFrame(data), counts="count")
+
+
 PEOPLE = {"age": [25, 38], "site": ["north", "west"]}
 ACTS = {"older": [0, 1], "sex": [[0, 1, 0], [1, 1, 1]]}
 ARMS = {"semen": ["fresh", "frozen"]}
@@ -77,13 +83,12 @@ CASES = {
     "day_specific": (jf.DaySpecific("older", days="sex", frailty=True), by_day, ACTS),
     "trial_moments": (jf.TrialMoments("semen", reference="fresh"), trial, ARMS),
     "alternating_beta": (jf.AlternatingBeta("semen", reference="fresh"), trial, ARMS),
+    "separated": (jf.HazardRegression("exposed"), separated, {"exposed": [0]}),
 }
 
 
 @cache
 def fitted(name):
-    import warnings
-
     model, study, _ = CASES[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jf.FitWarning)
@@ -93,7 +98,7 @@ def fitted(name):
 def figures(fit, name):
     """What must not change: the table's numbers, and predictions with their intervals."""
     table = fit.table()[["estimate", "se", "lower", "upper"]]
-    chances = fit.predict(CASES[name][2], cycles=[1, 4])[["estimate", "lower", "upper"]]
+    chances = fit.predict(CASES[name][2], cycles=[1] if name == "separated" else [1, 4])[["estimate", "lower", "upper"]]
     return {
         "table": dict(zip(table.index, table.to_numpy().tolist(), strict=True)),
         "predict": chances.to_numpy().tolist(),
@@ -101,6 +106,7 @@ def figures(fit, name):
 
 
 if __name__ == "__main__":
+    SAVED.mkdir(exist_ok=True)
     for case in CASES:
         if not (SAVED / f"{case}.json").exists():
             fitted(case).save(SAVED / f"{case}.json")

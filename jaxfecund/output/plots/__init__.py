@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.output.plots import couples, curves, parameters
-from jaxfecund.output.plots.style import SIZE, new_axes
+from jaxfecund.output.plots.style import COLOURS, SIZE, new_axes
 
 __all__ = ["new_axes", "options_of", "plot"]
 
@@ -36,6 +36,8 @@ def plot(estimate: Estimate, evidence: Evidence | None, kind: str, ax: Axes | No
         raise ModelError(f"The {kind} plot has no option {idle[0]!r}. It takes {', '.join(options_of(kind))}.")
     if ax is not None:
         _KINDS[kind](estimate, evidence, ax, **options)
+        if estimate.status in ("not_identified", "not_converged"):  # a picture travels without the fit's warnings
+            ax.set_title(f"The fit is {estimate.status.replace('_', ' ')}", loc="left", color=COLOURS[1], fontsize=10)
         return ax
     from matplotlib import pyplot
 

@@ -94,5 +94,6 @@ def days(estimate: Estimate, evidence: Evidence | None, ax: Axes, newdata: Any =
         entries.append((line, labels[k]))
     names = [literal(day, 20) for day in part["day"]]
     ax.set_xticks(range(len(names)), names, rotation=90 if sum(map(len, names)) > 55 else 0)
-    ax.set(xlabel="Day", ylabel="Chance of conceiving from one act", ylim=(0, min(1.2 * ax.get_ylim()[1], 1.02)))
+    ax.set_xlabel("Day from ovulation" if isinstance(getattr(estimate.model, "days", None), str) else "Day")
+    ax.set(ylabel="Chance of conceiving from one act", ylim=(0, min(1.2 * ax.get_ylim()[1], 1.02)))
     legend(ax, entries, title or f"First cycle, with {100 * level:g}% intervals")

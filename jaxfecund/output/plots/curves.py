@@ -15,7 +15,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.newdata import couples_of
 from jaxfecund.inference.predictions import predict
-from jaxfecund.output.plots.observed import compared
+from jaxfecund.output.plots.observed import changing, compared
 from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, named
 
 _POINTS = 40  # beyond this many periods, points with intervals would run together
@@ -52,7 +52,8 @@ def cumulative(
         late = f"not conceived by cycle {first:g}" if first else ""
         entries.append(((line, seen), ", ".join(filter(None, [named(key), late]))))
     _finish(ax, _LABELS[estimate.design][0], 1.02)
-    legend(ax, entries, _key(level, max(len(table) for _, table in groups) > _POINTS), "best")
+    chained = "\nCouples change group, so a curve chains different couples" * changing(estimate, evidence, by)
+    legend(ax, entries, _key(level, max(len(table) for _, table in groups) > _POINTS) + chained)
 
 
 def hazard(
@@ -107,7 +108,7 @@ def _points(ax: Axes, k: int, x: Any, y: Any, lower: Any, upper: Any) -> Any:
 
 def _finish(ax: Axes, label: str, top: float) -> None:
     ax.set(xlabel="Cycle", ylabel=label, ylim=(0, top))
-    ax.set_xlim(left=0)
+    ax.set_xlim(0, max(ax.get_xlim()[1], 1.04 * ax.dataLim.x1))
     ax.xaxis.set_major_locator(MaxNLocator(integer=ax.get_xlim()[1] > 1, steps=[1, 2, 5, 10]))
 
 
@@ -122,7 +123,7 @@ def _predicted(
             "by= groups the life table, which needs the study and is not drawn for newdata= or cycles=. "
             "Give the groups as the rows of newdata."
         )
-    frame, _ = couples_of(estimate, newdata, evidence and evidence.cohort)
+    frame, _ = couples_of(estimate, newdata, None if evidence is None else evidence.cohort)
     check_groups(len(frame))
     table, entries = predict(estimate, None, frame, cycles, kind, 0).frame(level), []
     for k, rows in enumerate(np.split(np.arange(len(table)), len(frame))):

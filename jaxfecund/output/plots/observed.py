@@ -17,6 +17,7 @@ from jaxfecund.descriptive.life_tables import by_design, tabulate
 from jaxfecund.descriptive.risk_sets import Periods, boundaries, select, split
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.models.base import varies
 from jaxfecund.models.spells import expand
 from jaxfecund.output.plots.style import check_groups
 
@@ -32,9 +33,20 @@ def natural_groups(estimate: Estimate, cohort: Cohort) -> list[str]:
     return names if single and len(pd.unique(cohort.values[names[0]])) <= _FEW else []
 
 
+def _columns(estimate: Estimate, evidence: Evidence, by: Any) -> list[str]:
+    return natural_groups(estimate, evidence.cohort) if by is None else [by] if isinstance(by, str) else list(by)
+
+
+def changing(estimate: Estimate, evidence: Evidence, by: Any) -> bool:
+    """Whether some couples pass from one group to another, as when treatments alternate."""
+    by = _columns(estimate, evidence, by)
+    cohort = evidence.study._select([*estimate.model._variables(), *by])
+    return any(varies(cohort, cohort.values[name]).any() for name in by)
+
+
 def compared(estimate: Estimate, evidence: Evidence, by: Any, level: float) -> list[tuple[dict, pd.DataFrame]]:
     """By group, the life table with its periods' `start` and `stop`, and the `fitted` hazard of each."""
-    by = natural_groups(estimate, evidence.cohort) if by is None else [by] if isinstance(by, str) else list(by)
+    by = _columns(estimate, evidence, by)
     select(evidence.study, by)
     cohort = evidence.study._select([*estimate.model._variables(), *by])
     counted, times = _in_steps(replace(cohort, values={name: cohort.values[name] for name in by}))
@@ -71,8 +83,8 @@ def _in_steps(cohort: Cohort) -> tuple[Cohort, np.ndarray]:
 
     time = up(cohort.time)
     lower = np.where(cohort.event, np.where(exact, time - 1, down(cohort.lower)), time)
-    steps = {"entry": down(cohort.entry), "start": down(cohort.start), "stop": up(cohort.stop)}
-    return replace(cohort, time=time, lower=lower, **steps), times
+    entry, start, stop = down(cohort.entry), down(cohort.start), up(cohort.stop)
+    return replace(cohort, time=time, lower=lower, entry=entry, start=start, stop=stop), times
 
 
 def _fitted(estimate: Estimate, cohort: Cohort, periods: Periods, times: np.ndarray) -> np.ndarray:

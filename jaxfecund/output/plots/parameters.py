@@ -14,7 +14,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference import intervals, profiles
 from jaxfecund.inference.bootstrap import Refits
 from jaxfecund.inference.estimate import Estimate, Evidence, place_of
-from jaxfecund.output.plots.style import COLOURS, GREY, SIZE, legend, literal
+from jaxfecund.output.plots.style import COLOURS, GREY, SIZE, figure_of, legend, literal
 
 
 def forest(estimate: Estimate, evidence: Evidence | None, ax: Axes, level: float = 0.95) -> None:
@@ -28,7 +28,8 @@ def forest(estimate: Estimate, evidence: Evidence | None, ax: Axes, level: float
     scaled = table[["estimate", "lower", "upper"]].to_numpy()
     finite = np.append(scaled[np.abs(scaled) < (12 if ratios else np.inf)], 0)
     margin = 0.12 * (np.ptp(finite) or 1)
-    ends = np.array([finite.min() - margin, finite.max() + margin])
+    open_ended = np.array([(scaled < finite.min()).any(), (scaled > finite.max()).any()])
+    ends = np.array([finite.min(), finite.max()]) + margin * np.where(open_ended, 8, 1) * [-1, 1]
     back = np.exp if ratios else np.asarray
     x, y = back(np.clip(scaled, *ends)), np.arange(len(table))
     ax.axvline(float(back(0.0)), color=GREY, linewidth=0.8)
@@ -55,7 +56,7 @@ def forest(estimate: Estimate, evidence: Evidence | None, ax: Axes, level: float
     for side in (ax, figures):
         side.tick_params(axis="y", length=0, labelsize=9)
     if ax.get_label() == "jaxfecund":  # our own figure, which may grow with the number of rows
-        ax.figure.set_size_inches(SIZE[0] + 1, min(1.1 + (0.3 + 0.12 * (len(measures) > 1)) * len(table), 100))
+        figure_of(ax).set_size_inches(SIZE[0] + 1, min(1.1 + (0.3 + 0.12 * (len(measures) > 1)) * len(table), 100))
 
 
 def _interval(row: np.ndarray, state: str) -> str:

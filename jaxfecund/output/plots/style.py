@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -28,6 +28,11 @@ def new_axes(figure: Figure | None = None) -> Axes:
     return ax
 
 
+def figure_of(ax: Axes) -> Figure:
+    """For axes from `new_axes`, which are never in a subfigure."""
+    return cast(Figure, ax.figure)
+
+
 def literal(text: Any, width: int = 60) -> str:
     """Matplotlib reads text between dollar signs as mathematics."""
     text = "".join(character if character.isprintable() else " " for character in str(text))
@@ -40,12 +45,15 @@ def named(row: Mapping[Any, Any]) -> str:
     def shown(value: Any) -> str:
         if np.ndim(value):
             return "/".join(map(shown, value))
-        return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
+        if isinstance(value, float | np.floating):
+            return f"{value:.4g}" if -100 < float(value) < 100 else f"{value:.10g}"
+        return str(value)
 
     return ", ".join(f"{name} = {shown(value)}" for name, value in row.items())
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str = "", where: str = "best") -> None:
+    """The entries may hold users' text. The title is ours."""
     entries = [(handle, text) for handle, text in entries if text]
     if not entries and not title:
         return
@@ -53,7 +61,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str = "", where:
     box = ax.legend(
         [handle for handle, _ in entries],
         ["."] * len(entries),
-        title=literal(title, 75) or None,
+        title=title or None,
         loc=where,
         frameon=False,
         fontsize=9,

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import pandas as pd
 
+from jaxfecund.data.cohort import Cohort
 from jaxfecund.inference.bootstrap import Refits
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals import by_profile
+from jaxfecund.output.summaries import drawn_as
 
 _DESIGNS = {
-    "prospective": "Couples who had not conceived by the end of follow-up were censored there, and any who entered "
-    "late contributed only the cycles after entry.",
+    "prospective": "The design was prospective.",
     "pregnancy_only": "Since couples were sampled because they had conceived, the likelihood was conditional on "
     "conception.",
     "current_duration": "Since couples were sampled while trying, the likelihood was that of their current durations "
@@ -30,49 +31,94 @@ _PARTS = {
     "sterile": "The sterile share depended on",
     "viability": "Cycle viability depended on",
 }
+_SAMPLING = {"weights": "weights", "cluster": "clusters", "survey_strata": "strata"}
 
 
-def methods(estimate: Estimate, table: pd.DataFrame, refits: Refits | None, level: float) -> str:
+def methods(
+    estimate: Estimate, cohort: Cohort | None, table: pd.DataFrame, level: float, refits: Refits | None, method: str
+) -> str:
     from jaxfecund import __version__
 
     model, given = estimate.model, estimate.covariance in ("given", "none")
     name = model._title[:1].lower() + model._title[1:] + (f" ({model._citation})" if model._citation else "")
     link = f", with the {model.link} link," if hasattr(model, "link") else ""
-    how = "took given values" if given else f"was fitted by maximum {'pseudo-' * estimate.pseudo}likelihood"
+    how = f"was fitted by maximum {'pseudo-' * estimate.pseudo}likelihood"
+    how = how if estimate.free and not given else "took given values"
     sentences = [f"A {name}{link} {how} in jaxfecund {__version__}.", *_specification(estimate)]
     sentences += [] if given else [_DESIGNS[estimate.design]]
-    sentences.append(_COVARIANCES[estimate.covariance])
-    if estimate.covariance != "none":
-        profiled = table.index[by_profile(estimate) & table[["lower", "upper"]].notna().any(axis=1).to_numpy()]
-        others = f", but by profile likelihood for {', '.join(profiled)}" if len(profiled) else ""
-        sentences.append(f"Confidence intervals ({100 * level:g}%) were by Wald's method{others}.")
+    sentences += [] if cohort is None else _observation(cohort)
+    sentences += estimate.notes  # what was left out, and what the model assumes
+    if estimate.covariance == "none" or estimate.measured.any():
+        sentences.append(_COVARIANCES[estimate.covariance])
+    sentences += _intervals(estimate, table, level)
     if measures := list(dict.fromkeys(table["measure"].dropna())):
         sentences.append(f"Effects are given as the {' and the '.join(measures)}.")
     if refits is not None and refits.seed is not None:
-        sentences.append(f"Percentile intervals came from {len(refits):,} bootstrap replicates (Efron 1979).")
+        sentences.append(_bootstrap(refits, method))
     if estimate.status != "converged":
-        names = ", ".join(name for name, state in zip(estimate.names, estimate.states, strict=True) if state)
-        sentences.append(f"The fit's status was '{estimate.status}', for {names}.")
+        worst = estimate.states == estimate.states.max()
+        sentences.append(f"The fit's status was '{estimate.status}', for {', '.join(table.index[worst])}.")
     return " ".join(sentences)
 
 
 def _specification(estimate: Estimate) -> list[str]:
     model, structure, sentences = estimate.model, estimate.structure, []
-    if structure.treatments:
-        sentences.append("Treatment {1!r} was compared with {0!r}.".format(*structure.treatments))
+    if treatment := getattr(model, "treatment", None):
+        control, treated = structure.treatments
+        sentences.append(f"Cycles with {treatment} = {treated} were compared with those with {treatment} = {control}.")
     if structure.baseline is not None:
         groups = ", ".join(name[6:-1] for name in structure.baseline.names)
         each = getattr(model, "baseline", None) == "cycle"
-        sentences.append(f"The baseline was free in {'each cycle' if each else 'cycles ' + groups}.")
+        sentences.append(f"The baseline had a parameter for each {'cycle' if each else 'of the cycles ' + groups}.")
     if days := getattr(model, "days", None):
         window = f"days {structure.days[0]} to {structure.days[-1]}" if isinstance(days, str) else ", ".join(days)
         sentences.append(f"Intercourse was taken into account for {window}.")
     if getattr(model, "sterile", False):
         sentences.append("A share of couples was allowed to be sterile.")
     for part, formula in model._formulas().items():
-        if formula != "1":
-            sentences.append(f"{_PARTS.get(part, f'The parameter {part} depended on')} {formula}.")
+        if structure.terms[part].names:
+            sentences.append(f"{_PARTS.get(part, f'The parameter {part} depended on')} {formula.lstrip('~ ')}.")
     held = zip(estimate.names, estimate.values, estimate.fixed, strict=True)
     if fixed := [f"{name} at {value:g}" for name, value, is_fixed in held if is_fixed]:
         sentences.append(f"Held fixed: {', '.join(fixed)}.")
     return sentences
+
+
+def _observation(cohort: Cohort) -> list[str]:
+    """How these couples were seen. A table's rows are not couples, and say nothing of entry or censoring."""
+    if cohort.layout == "table":
+        return ["The data were the numbers at risk and conceiving in each cycle."]
+    present = cohort.counts > 0
+    facts = {
+        "Times with no known end were censored when last seen.": not cohort.event[present].all(),
+        "Couples who entered late contributed only the time after entry.": cohort.entry[present].any(),
+        "Times known only to lie in an interval were taken as interval-censored.": cohort.grouped,
+        "Cycles marked as not at risk had no chance of conception.": cohort.at_risk is not None
+        and not cohort.at_risk.all(),
+    }
+    sentences = [sentence for sentence, holds in facts.items() if holds]
+    if cohort.truncate_at is not None:
+        sentences.append(f"The likelihood allowed for the truncation of times at {cohort.truncate_at:g}.")
+    if used := [f"{noun} ({cohort.roles[role]})" for role, noun in _SAMPLING.items() if role in cohort.roles]:
+        sentences.append(f"The analysis allowed for {', '.join(used)}.")
+    return sentences
+
+
+def _intervals(estimate: Estimate, table: pd.DataFrame, level: float) -> list[str]:
+    has, profiled = table[["lower", "upper"]].notna().any(axis=1).to_numpy(), by_profile(estimate)
+    ways = ["by Wald's method"] * bool((has & ~profiled).any())
+    if (has & profiled).any():
+        ways.append(f"by profile likelihood for {', '.join(table.index[has & profiled])}")
+    return [f"Confidence intervals ({100 * level:g}%) were {', but '.join(ways)}."] * bool(ways)
+
+
+def _bootstrap(refits: Refits, method: str) -> str:
+    survey = refits._evidence.cohort.survey
+    if drawn_as(refits) == "parametric":
+        how = "drawn from the fitted model"
+    elif survey is None:
+        how = "which resampled couples (Efron 1979)"
+    else:
+        how = f"which resampled {'clusters' if survey.clustered else 'couples'} and rescaled them (Rao and Wu 1988)"
+    intervals = "Percentile intervals" if method == "percentile" else "BCa intervals (Efron 1987)"
+    return f"{intervals} came from {len(refits):,} bootstrap replicates, {how}."

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import io
-import warnings
 from base64 import b64encode
+from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
 import jinja2
 import matplotlib
-import numpy as np
 import pandas as pd
 
-from jaxfecund.errors import DataError, FitWarning, ModelError
+from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.bootstrap import Refits
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.goodness import goodness_of_fit
+from jaxfecund.output import cautions
 from jaxfecund.output.plots import new_axes, options_of, plot
 from jaxfecund.output.plots.parameters import check_refits
+from jaxfecund.output.plots.style import figure_of
 from jaxfecund.output.reports.methods import methods
-from jaxfecund.output.summaries import Summary, displayed, p_value, readable
+from jaxfecund.output.summaries import Summary, bootstrap_table, displayed, p_value, readable
 from jaxfecund.output.writing import Destination, check_destinations, sources_of, write_bytes
 
 _CAPTIONS = {
@@ -32,40 +34,62 @@ _CAPTIONS = {
     "bootstrap": "The bootstrap's replicates.",
 }
 _EXPECTED = " The fitted line is what the model expects of the couples who were at risk in each cycle."
-_HEADINGS = {"se": "SE", "p_value": "p"}
+_HEADINGS = {"se": "SE", "p_value": "p", "time_lower": "after", "time": "up to", "sd": "SD", "aic": "AIC", "bic": "BIC"}
+_ROLES = ("event", "at_risk", "arm", "counts", "weights", "cluster", "survey_strata")
+_TIMES = {
+    "couples": {"time": "time", "time_lower": "time lower", "entry": "entry"},
+    "cycles": {"couple": "couple", "time": "cycle"},
+    "diary": {"couple": "couple", "time": "cycle"},
+    "intervals": {"couple": "couple", "entry": "start", "time": "stop"},
+    "table": {"time": "cycle"},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What a report holds besides the fit itself."""
+
+    level: float = 0.95
+    refits: Refits | None = None
+    method: str = "percentile"  # of the refits' intervals
+    bins: Sequence[float] | None = None  # of the test of fit
+    tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # further results, with their titles
+    warnings: tuple[str, ...] | None = None  # all those of the run, where they were kept
 
 
 def write_report(
-    estimate: Estimate,
-    evidence: Evidence | None,
-    summary: Summary,
-    path: Destination,
-    refits: Refits | None = None,
-    level: float = 0.95,
+    estimate: Estimate, evidence: Evidence | None, summary: Summary, path: Destination, contents: Contents
 ) -> None:
     from jaxfecund import __version__
 
-    sources = sources_of(evidence and evidence.study)
+    sources, cohort = sources_of(evidence and evidence.study), None if evidence is None else evidence.cohort
+    refits, method, level = contents.refits, contents.method, contents.level
     check_destinations([path], sources)
+    choice("method", method, ("percentile", "bca"))
     if refits is not None:
         check_refits(estimate, refits)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
-        figures, absent = _figures(estimate, evidence, {"level": level, "refits": refits})
-        goodness = _goodness(estimate, evidence)
-    cautions = dict.fromkeys(str(warning.message) for warning in caught if warning.category is FitWarning)
+    with cautions.gathered() as later:
+        figures, absent = _figures(estimate, evidence, {"level": level, "refits": refits, "method": method})
+        goodness = _goodness(estimate, evidence, contents.bins)
+        bootstrap = None if refits is None else _bootstrap(refits, summary.table, level, method)
+    others = contents.warnings or (() if cohort is None else cautions.of_study(cohort))
+    # A run gives the fit's own warnings as one.
+    leading = [text for text in dict.fromkeys(others) if text not in (*summary.warnings, " ".join(summary.warnings))]
+    leading = [*summary.warnings, *leading]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     template = environment.from_string((files(__package__) / "report.html").read_text(encoding="utf-8"))
     page = template.render(
         summary=summary,
+        warnings=leading,
         status=estimate.status.value,
         study=_study(estimate, evidence),
         table=_cells(displayed(summary.table)),
-        bootstrap=None if refits is None else _bootstrap(refits, summary.table, level),
+        bootstrap=bootstrap,
+        further=[(title, _cells(readable(table), bool(table.index.name))) for title, table in contents.tables],
         figures=figures,
         goodness=goodness,
-        cautions=[*cautions, *absent],
-        methods=methods(estimate, summary.table, refits, level),
+        cautions=[*(text for text in later if text not in leading), *absent],
+        methods=methods(estimate, cohort, summary.table, level, refits, method),
         version=__version__,
     )
     write_bytes(page.encode("utf-8", "replace"), path, sources)
@@ -92,7 +116,10 @@ def _study(estimate: Estimate, evidence: Evidence | None) -> dict[str, str]:
             facts["Couples who entered late"] = f"{cohort.counts @ (cohort.entry > 0):,.10g}"
         if cohort.truncate_at is not None:
             facts["Truncated at"] = f"{cohort.truncate_at:g}"
-        facts["Columns"] = "; ".join(f"{role.replace('_', ' ')}: {name}" for role, name in cohort.roles.items())
+        roles = _TIMES[cohort.layout] | {role: role.replace("_", " ") for role in _ROLES}
+        facts["Columns"] = "; ".join(
+            f"{as_}: {cohort.roles[role]}" for role, as_ in roles.items() if role in cohort.roles
+        )
     return facts
 
 
@@ -108,35 +135,33 @@ def _figures(estimate: Estimate, evidence: Evidence | None, offered: dict[str, A
             continue
         buffer = io.BytesIO()
         with matplotlib.rc_context({"svg.hashsalt": "jaxfecund", "svg.fonttype": "path"}):
-            ax.figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+            figure_of(ax).savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
         caption += _EXPECTED * (evidence is not None and kind in ("cumulative", "hazard"))
         figures.append({"kind": kind, "caption": caption, "svg": b64encode(buffer.getvalue()).decode()})
     return figures, absent
 
 
-def _goodness(estimate: Estimate, evidence: Evidence | None) -> dict[str, Any]:
+def _goodness(estimate: Estimate, evidence: Evidence | None, bins: Sequence[float] | None) -> dict[str, Any]:
     if evidence is None:
         return {"text": "A test of fit needs the data, and this fit has none.", "table": None}
     try:
-        test = goodness_of_fit(estimate, evidence)
+        test = goodness_of_fit(estimate, evidence, bins)
     except (DataError, ModelError) as refusal:
         return {"text": f"There is no test of fit. {refusal}", "table": None}
-    text = "The model leaves no degree of freedom for a test of fit."
-    if test.df:
+    text = "Observed against expected conceptions, with no degree of freedom left for a test."
+    if test.df > 0:
         degrees = f"{test.df} degree{'s' * (test.df > 1)} of freedom"
         p = p_value(test.p_value).replace("<", "< ") if test.p_value < 1e-4 else f"= {p_value(test.p_value)}"
         text = f"Observed against expected conceptions: χ² = {test.statistic:.2f} on {degrees}, p {p}."
+    if estimate.design == "current_duration":
+        text = text.replace("conceptions", "durations")
     return {"text": text, "table": _cells(readable(test.table), labelled=False)}
 
 
-def _bootstrap(refits: Refits, table: pd.DataFrame, level: float) -> dict[str, Any]:
-    ends = refits.conf_int(level)
-    ends.insert(0, "se", refits.se)
-    if table["measure"].notna().any():
-        with np.errstate(over="ignore"):
-            ratios = np.exp(ends[["lower", "upper"]]).where(table["measure"].notna(), axis=0)
-        ends = ends.join(ratios.add_prefix("ratio_"))
+def _bootstrap(refits: Refits, table: pd.DataFrame, level: float, method: str) -> dict[str, Any]:
     statuses = ", ".join(f"{count:,} {status}" for status, count in refits.status.value_counts().items())
     seed = "" if refits.seed is None else f" from seed {refits.seed}"
-    text = f"{100 * level:g}% percentile intervals of {len(refits):,} replicates{seed} ({statuses})."
-    return {"text": text, "table": _cells(readable(ends))}
+    text = (
+        f"{100 * level:g}% {method.replace('bca', 'BCa')} intervals of {len(refits):,} replicates{seed} ({statuses})."
+    )
+    return {"text": text, "table": _cells(readable(bootstrap_table(refits, table, level, method)))}

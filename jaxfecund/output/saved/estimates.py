@@ -18,6 +18,7 @@ _LARGEST = 1e150  # a number whose square is still finite
 
 
 def estimate_to(estimate: Estimate) -> dict[str, Any]:
+    root = estimate.root[:, estimate.root.any(0)]  # without the solver's padding
     parameters = [
         {
             "name": name,
@@ -26,7 +27,7 @@ def estimate_to(estimate: Estimate) -> dict[str, Any]:
             "state": STATUSES[estimate.states[k]].value,
             "fixed": bool(estimate.fixed[k]),
             "has_se": bool(estimate.measured[k]),
-            "covariance_root": [written(value) for value in estimate.root[k]],
+            "covariance_root": [written(value) for value in root[k]],
             "free_directions": [written(value) for value in estimate.loose[k]],
             "profile_intervals": [
                 {"level": float(level), "lower": written(lower), "upper": written(upper)}

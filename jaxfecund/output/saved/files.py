@@ -12,6 +12,7 @@ from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.errors import DataError
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.intervals import limits
+from jaxfecund.output import cautions
 from jaxfecund.output.saved.estimates import estimate_from, estimate_to
 from jaxfecund.output.saved.restoring import restore
 from jaxfecund.output.writing import Destination, resolved, sources_of, write_bytes
@@ -32,7 +33,8 @@ def write_fit(estimate: Estimate, evidence: Evidence | None, path: Destination) 
 
     if evidence is not None:
         limits(estimate, evidence, 0.95, "wald")  # finds the profile intervals that table() shows
-        estimate = replace(estimate, fingerprint=fingerprint(evidence.cohort))
+        warnings = tuple(dict.fromkeys([*estimate.warnings, *cautions.of_study(evidence.cohort)]))
+        estimate = replace(estimate, fingerprint=fingerprint(evidence.cohort), warnings=warnings)
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__, **estimate_to(estimate)}
     data = (json.dumps(document | {"checksum": checksum(document)}, allow_nan=False, indent=1) + "\n").encode()
     if len(data) > MAX_BYTES:

@@ -1,0 +1,35 @@
+"""The warnings that go with a fit into a file, whose reader did not see those of the run."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from jaxfecund.data.cautions import warn_of_codes, warn_of_heaps
+from jaxfecund.data.checks import counted
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.survey import Units
+from jaxfecund.errors import FitWarning
+
+
+@contextmanager
+def gathered() -> Iterator[list[str]]:
+    """Hold back the block's warnings. Once it ends, the list has the text of each FitWarning."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        yield texts
+    texts += dict.fromkeys(str(warning.message) for warning in caught if warning.category is FitWarning)
+
+
+def of_study(cohort: Cohort) -> list[str]:
+    """What is doubtful in the times and the sampling of the couples in a fit. It names no row and no couple."""
+    with gathered() as texts:
+        if cohort.layout != "table":
+            warn_of_codes(cohort.time, cohort.roles.get("time"), lambda suspect: counted(suspect.sum(), "row"))
+        if cohort.layout == "couples":
+            warn_of_heaps(cohort)
+        if cohort.survey is not None:
+            Units(cohort)
+    return texts
