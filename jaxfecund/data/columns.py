@@ -86,7 +86,6 @@ class Sheet:
         self.frame = frame.copy(deep=not _COPIES_ON_WRITE)
         self.labels: Any = frame.index
         self.names = frame.columns.tolist()
-        self.value_labels = dict(frame.attrs.get("value_labels") or {})
         self._places = {name: place for place, name in enumerate(self.names)}
 
     def __len__(self) -> int:

@@ -38,8 +38,7 @@ class Selector:
         self._latest = follow_up.cohort
         self._complete: dict[Any, tuple[Column, Any]] = {}
 
-    def select(self, variables: Sequence[str]) -> tuple[Cohort, list[Column]]:
-        """The cohort, and the columns behind its values."""
+    def select(self, variables: Sequence[str]) -> Cohort:
         base = self._follow_up.cohort
         read = {name: self._read(self.sheet.find(name)) for name in variables}
         columns = [column for column, _ in read.values()]
@@ -47,11 +46,11 @@ class Selector:
         rows = follow_up.source
         if rows is not None:
             values = {name: variable(column.take(rows)) for name, (column, _) in read.items()}
-            return replace(follow_up.rescaled().cohort, values=values), columns
+            return replace(follow_up.rescaled().cohort, values=values)
         cohort = replace(base, values={name: value for name, (_, value) in read.items()})
         vars(cohort).update({name: known for name in _STRUCTURE if (known := vars(self._latest).get(name)) is not None})
         self._latest = cohort
-        return cohort, columns
+        return cohort
 
     def _read(self, name: Any) -> tuple[Column, Any]:
         """A column by row of the cohort and, if it is complete, its values."""

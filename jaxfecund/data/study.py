@@ -51,7 +51,6 @@ class Study:
     _columns: tuple[Any, ...]
     _size: int  # couples in the user's frame, or a table's rows, before any is left out
     _source: str | None  # the file that the table was read from, which no output may replace
-    _labelled: set[str]  # selected numeric variables whose file labels three or more codes
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("Make a Study with Study.from_couples, from_cycles, from_intervals, from_table or from_diary.")
@@ -246,7 +245,7 @@ class Study:
     @classmethod
     def _of(cls, selector: Selector | Table) -> Study:
         study = object.__new__(cls)
-        study._selector, study._cohorts, study._labelled = selector, {}, set()
+        study._selector, study._cohorts = selector, {}
         study._columns, study._size = tuple(selector.sheet.names), selector.size
         source = selector.sheet.frame.attrs.get("source")
         study._source = os.path.abspath(os.path.expanduser(source)) if isinstance(source, str) else None
@@ -258,9 +257,5 @@ class Study:
         key = tuple(dict.fromkeys(variables))
         cohort = self._cohorts.get(key)
         if cohort is None:
-            cohort, columns = self._selector.select(key)
-            labels = self._selector.sheet.value_labels
-            for name, column in zip(key, columns, strict=True):
-                if column.kind == "number" and len(labels.get(column.name, ())) >= 3:
-                    self._labelled.add(name)
+            cohort = self._selector.select(key)
         return remember(self._cohorts, key, cohort, _COHORTS_KEPT)

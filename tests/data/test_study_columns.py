@@ -93,11 +93,9 @@ def test_binary():
         binary(np.array([0, 3]), "x")
 
 
-def test_selections_share_their_structure_and_remember_labelled_codes():
+def test_selections_share_their_structure():
     frame = pd.DataFrame({"t": [1, 2, 3], "Race": [1, 2, 3], "sex": [1, 2, 1], "unused": [None, np.inf, "?"]})
-    frame.attrs["value_labels"] = {"Race": {1: "a", 2: "b", 3: "c"}, "sex": {1: "f", 2: "m"}}
     study = jf.Study.from_couples(frame, time="t", event=True)
     one, other = study._select(["race"]), study._select(["sex", "race"])
     assert list(other.values) == ["sex", "race"]
     assert one.time is other.time and one.offsets is other.offsets and one is study._select(["race"])
-    assert study._labelled == {"race"}

@@ -80,8 +80,7 @@ class Table:
                 cycle = fuller
         return cycle, arm
 
-    def select(self, variables: Sequence[str]) -> tuple[Cohort, list[Column]]:
-        """The cohort, and the columns behind its values."""
+    def select(self, variables: Sequence[str]) -> Cohort:
         columns = {name: self.sheet.column(name) for name in variables}
         used, known, notes = self._complete(list(columns.values()))
         if not self._at_risk[used].sum() > 0:
@@ -108,7 +107,7 @@ class Table:
         start[offsets[:-1]] = cycle[head] - 1
         time, event = cycle[last], np.tile([True, False], len(rows))
         counts = np.column_stack([self._events[rows], self._at_risk[rows] - self._events[rows]]).ravel()
-        cohort = Cohort(
+        return Cohort(
             *(time - 1, time - event, time, event, counts, offsets, start, cycle[history]),
             values={name: value[history] for name, value in values.items()},
             layout="table",
@@ -117,7 +116,6 @@ class Table:
             roles=self._roles | {"couples": repr(self._couples(order[used[order]]))},
             notes=notes,
         )
-        return cohort, list(columns.values())
 
     def _complete(self, columns: list[Column]) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
         """The rows to analyse, those that also or only tell a history, and the notes."""
