@@ -14,25 +14,32 @@ from jaxfecund.likelihoods.waiting import Data
 _NODES = np.linspace(-6.5, 6.5, 81)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
-# The square root of the variance has no derivative at 0. Below _SMALL, nine nodes stand still instead, with weights
-# that give them the normal's moments: polynomials in the variance, so this is the expansion about 0.
-_SMALL, _SPACING = 1e-5, 0.01
-_STILL = np.pad(np.arange(-4.0, 5.0), 36)
-_EXPANSION = np.pad(
-    np.linalg.inv(np.vander(_STILL[36:45], increasing=True)).T[:, ::2] * [1, 1, 3, 15, 105], ((36, 36), (0, 0))
+# The square root of the variance has no derivative at 0. Below _SMALL, the nodes stand still instead, and their weights
+# give the expansion E f(b) = f + variance f'' / 2 + variance^2 f'''' / 8 by central differences. The fourth derivative
+# has wider steps of its own, or its rounding errors would pass for curvature where the likelihood is flat.
+_SMALL = 1e-5
+_STEPS = np.arange(-4.0, 5.0)
+_NEAR, _WIDE = 0.01, 0.07
+_TAYLOR = np.linalg.inv(np.vander(_STEPS, increasing=True))  # row k gives the kth derivative over k!
+_STILL = np.pad(np.append(_NEAR * _STEPS, _WIDE * _STEPS), (0, 63))
+_EXPANSION = np.array(
+    [
+        np.pad(1.0 * (_STEPS == 0), (0, 72)),
+        np.pad(_TAYLOR[2] / _NEAR**2, (0, 72)),
+        np.pad(3 * _TAYLOR[4] / _WIDE**4, (9, 63)),
+    ]
 )
 
 
 def _effects(variance: Array) -> Array:
     small = variance < _SMALL
-    return jnp.where(small, _SPACING * _STILL, jnp.sqrt(jnp.where(small, 1, variance)) * _NODES)
+    return jnp.where(small, _STILL, jnp.sqrt(jnp.where(small, 1, variance)) * _NODES)
 
 
 def _weights(variance: Array) -> Array:
     small = variance < _SMALL
-    x = jnp.where(small, variance, 0) / _SPACING**2
-    c = _EXPANSION.T
-    return jnp.where(small, c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * c[4]))), _WEIGHTS)
+    x = jnp.where(small, variance, 0)
+    return jnp.where(small, _EXPANSION[0] + x * (_EXPANSION[1] + x * _EXPANSION[2]), _WEIGHTS)
 
 
 @dataclass(frozen=True)
