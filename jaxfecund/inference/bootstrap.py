@@ -51,10 +51,19 @@ class Refits:
         params: a row for each replicate.
         loglik, status: a value for each replicate.
         seed: the seed of a bootstrap, which is drawn afresh if none was given.
+        kind: how a bootstrap was drawn, "resample" or "parametric"; None for the user's own weights.
     """
 
-    def __init__(self, estimate: Estimate, evidence: Evidence, replicates: Replicates, seed: int | None = None) -> None:
-        self._estimate, self._evidence, self._replicates, self.seed = estimate, evidence, replicates, seed
+    def __init__(
+        self,
+        estimate: Estimate,
+        evidence: Evidence,
+        replicates: Replicates,
+        seed: int | None = None,
+        kind: str | None = None,
+    ) -> None:
+        self._estimate, self._evidence, self._replicates = estimate, evidence, replicates
+        self.seed, self.kind = seed, kind
         index = pd.RangeIndex(len(replicates.loglik), name="replicate")
         self._states = np.where(estimate.fixed & (replicates.states < NOT_CONVERGED), 0, replicates.states)
         ranks = self._states.max(1)

@@ -25,7 +25,8 @@ def explain(estimate: Estimate, limited: bool) -> tuple[str, ...]:
     if not estimate.states.any():
         return tuple(cautions)
     interval = "bootstrap()" if estimate.pseudo else "the profile likelihood, as in table()"
-    boundary, limit = estimate.states == BOUNDARY, np.isinf(estimate.shown)
+    holdable = np.array([estimate.model._holdable(name) for name in estimate.names])
+    boundary, limit = (estimate.states == BOUNDARY) & holdable, np.isinf(estimate.shown)
     bounds = np.array([(unknown.lower, unknown.upper) for unknown in estimate.unknowns])
     on_bound = (estimate.shown[:, None] == bounds).any(1) & ~limit
     constrained = (
@@ -56,6 +57,11 @@ def explain(estimate: Estimate, limited: bool) -> tuple[str, ...]:
         ),
         (boundary & np.isnan(estimate.shown), "have no effect at this maximum. A simpler model fits as well"),
         (boundary & np.isfinite(estimate.shown) & ~on_bound, f"{constrained}. Take intervals from {interval}"),
+        (
+            (estimate.states == BOUNDARY) & ~holdable,
+            "rest on a constraint, as is usual in this model, and have no intervals. That does not stand in the way of "
+            f"reporting {_listed(estimate, holdable)}, with the interval from {interval}",
+        ),
     )
     sentences = [f"The estimates of {_listed(estimate, mask)} {words}." for mask, words in cases if mask.any()]
     return (" ".join([f"The fit's status is {estimate.status}.", *sentences]), *cautions)

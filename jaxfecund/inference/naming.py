@@ -96,6 +96,12 @@ def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort
     entry, time = np.full(couples, groups[0][0] - 1.0), np.full(couples, float(groups[-1][0]))
     cohort = Cohort.unobserved(values, couples, structure.days).observe(np.arange(couples), 0 * entry, time)
     if entry.any():
-        cohort = replace(cohort, at_risk=np.zeros(couples, bool))
+        rows: dict[str, Any] = {
+            "start": np.append(0, entry),
+            "stop": np.append(entry, time),
+            "at_risk": np.array([False, True]),
+        }
+        twice = {name: np.repeat(column, 2, axis=0) for name, column in cohort.values.items()}
+        cohort = replace(cohort, offsets=np.array([0, 2]), values=twice, **rows)
     blank = {name: _Blank(**vars(terms)) for name, terms in structure.terms.items()}
     return model._assemble(replace(structure, terms=blank), cohort, "likelihood"), cohort

@@ -142,7 +142,7 @@ def test_saved_fits_compare(tmp_path, beta, smoker):
     beta.save(tmp_path / "fit.json")
     assert jf.lr_test(jf.load(tmp_path / "fit.json"), smoker) == jf.lr_test(beta, smoker)
     with pytest.raises(jf.ModelError, match="different couples"):
-        jf.compare([jf.load(tmp_path / "fit.json"), jf.fit(beta.model, couples(jf.datasets.smoking()[1:]))])
+        jf.compare([jf.load(tmp_path / "fit.json"), jf.fit(beta.model, couples(jf.datasets.smoking().drop(5)))])
 
 
 @pytest.mark.parametrize("function", [jf.lr_test, lambda *fits: jf.compare(fits)])

@@ -60,7 +60,7 @@ def test_each_limit_is_where_the_oracles_profile_meets_the_cut_off(level):
         for end in ends:
             bounds = [(-20, 20), (-20, 20), (0, 1000), (0, 1)]
             bounds[place] = (end, end)
-            deviance = 2 * (fit.loglik - oracles.maximum(loglik, [fit.params], bounds)[0])
+            deviance = 2 * (fit.loglik - oracles.maximum(loglik, [fit.params, [-1, 0, 0.3, 0.05]], bounds)[0])
             assert deviance < cut_off if end == 0 else deviance == approx(cut_off, abs=1e-3)
 
 

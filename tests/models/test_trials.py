@@ -71,6 +71,11 @@ def test_constrained_moments():
         assert fit.loglik == approx(loglik, abs=1e-5)
 
 
+def test_a_boundary_in_the_moments_is_said_not_to_concern_the_ratio():
+    with pytest.warns(jf.FitWarning, match=r"'moment\[6\]' rest on .* no intervals.* reporting 'log_ratio'"):
+        jf.fit(jf.TrialMoments("treated"), insemination())
+
+
 @pytest.mark.parametrize(
     ("carryover", "norman_daya", "inseminated"),
     [
