@@ -1,0 +1,92 @@
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from output import cases
+
+import jaxfecund as jf
+from jaxfecund.output.reports.methods import methods
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.addresses, self.text = [], [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data + " "
+
+
+@pytest.fixture
+def report(tmp_path):
+    def page(fit, **options):
+        fit.report(tmp_path / "fit.html", **options)
+        return Page((tmp_path / "fit.html").read_text(encoding="utf-8"))
+
+    return page
+
+
+def paragraph(fit, refits=None, method="percentile"):
+    return methods(fit._estimate, fit._cohort, fit.table(), 0.95, refits, method)
+
+
+def test_a_report_is_whole_in_one_file_and_users_text_stays_text(report):
+    attack = "<script>alert(1)</script>{{ 7 * 7 }}"
+    data = jf.datasets.smoking().rename(columns={"cycles": "<b>cycles</b>"})
+    data["habit"] = data["smoker"].map({0: "& none", 1: attack})
+    study = jf.Study.from_couples(data, time="<b>cycles</b>", event="pregnant", counts="count")
+    fit = jf.fit(jf.BetaGeometric("habit"), study)
+    page, notebook = report(fit), Page(fit.summary()._repr_html_())
+    for shown in (page, notebook):
+        assert not {"script", "b"} & set(shown.tags)
+        assert f"habit[T.{attack}] " in shown.text and "-0.5040 " in shown.text and "0.1420 " in shown.text
+    assert len(page.addresses) == 4 and all(address.startswith("data:image/svg+xml") for address in page.addresses)
+    assert "Couples 586 Conceptions 567" in page.text and "Warning" not in page.text
+
+
+def test_a_warning_about_the_data_or_the_fit_stands_above_the_estimates(report):
+    data = jf.datasets.smoking()
+    data.loc[(data["cycles"] == 6) & (data["smoker"] == 0), "count"] += 100
+    with pytest.warns(jf.FitWarning, match="heap"):
+        study = jf.Study.from_couples(data, time="cycles", event="pregnant", counts="count")
+    for fit, said in ((jf.fit(jf.BetaGeometric(), study), "heap at 6"), (cases.fitted("separated"), "is infinite")):
+        assert report(fit).text.partition("Estimates")[0].count(said) == 1
+
+
+def test_a_fit_with_no_data_has_a_report(report):
+    text = report(jf.from_params(jf.BetaGeometric(), {"alpha": 2, "beta": 6})).text
+    assert "took given values" in text and "no intervals" in text and "maximum likelihood" not in text
+
+
+def test_the_methods_of_a_plain_fit(smoking):
+    fit = jf.fit(jf.BetaGeometric("smoker"), smoking)
+    text = paragraph(fit, fit.bootstrap(20, seed=1), "bca")
+    for said in ("Weinberg and Gladen 1986", "maximum likelihood", "censored", "observed information", "Wald's"):
+        assert said in text
+    assert "BCa intervals (Efron 1987) came from 20 bootstrap replicates, which resampled couples" in text
+    assert not any(word in text for word in ("late", "weights", "truncat", "sterile", "profile", "status"))
+    assert "drawn from the fitted model" in paragraph(fit, fit.bootstrap(20, seed=1, kind="parametric"))
+    assert "bootstrap" not in paragraph(fit, fit.refit(np.ones((2, 26))))
+
+
+def test_the_methods_of_a_survey():
+    data = cases.couples().assign(age=lambda d: d["age"].mask(d.index == 0))
+    fit = jf.fit(jf.BetaGeometric("age"), cases.cohort(data, weights="weight", cluster="clinic", missing="drop"))
+    text = paragraph(fit, fit.bootstrap(10, seed=1))
+    for said in ("pseudo-likelihood", "weights (weight), clusters (clinic)", "sandwich", "Rao and Wu", "left out 1"):
+        assert said in text
+
+
+def test_the_methods_name_profiles_statuses_and_fixed_values():
+    text = paragraph(cases.fitted("separated"))
+    assert "but by profile likelihood for exposed" in text and "status was 'infinite', for exposed" in text
+    study = cases.cohort(pd.DataFrame({"entry": 6, "time": 7, "event": [1, 0]}), entry="entry")
+    text = paragraph(jf.fit(jf.BetaGeometric(), study, fixed={"Intercept": -1, "shape": 0.125}))
+    assert "Held fixed: Intercept at -1, shape at 0.125" in text and "entered late" in text
+    assert "was fitted" not in text and "Standard errors" not in text and "intervals" not in text
