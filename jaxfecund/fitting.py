@@ -238,9 +238,7 @@ class Fit:
         else:
             counts = resampling.redrawn(estimate, evidence, seed)
             replicates = resampling.refit_counts(estimate, evidence, counts, n, team, progress)
-        refits = Refits(estimate, evidence, replicates, seed)
-        vars(refits)["kind"] = "parametric" if evidence.cohort.layout == "table" else kind
-        return refits
+        return Refits(estimate, evidence, replicates, seed, "parametric" if evidence.cohort.layout == "table" else kind)
 
     def refit(self, weights: Any, *, devices: Any = None, progress: bool | None = None) -> Refits:
         """Refit under each row of `weights`, which multiplies the couples, or counted rows, in order of appearance."""

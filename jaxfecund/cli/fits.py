@@ -20,17 +20,17 @@ def fit_results(fit: Any, level: float) -> Results:
 
 def add_bootstrap(results: Results, refits: Any, method: str, level: float) -> Any:
     """Add the bootstrap's standard errors and intervals, and return them."""
-    from jaxfecund.output.summaries import bootstrap_table, drawn_as
+    from jaxfecund.output.summaries import bootstrap_table
 
-    ends, kind = bootstrap_table(refits, results.fields["table"], level, method), drawn_as(refits)
+    ends = bootstrap_table(refits, results.fields["table"], level, method)
     results.fields["bootstrap"] = {
         "replicates": len(refits),
         "seed": refits.seed,
-        "kind": kind,
+        "kind": refits.kind,
         "method": method,
         "status": refits.status.value_counts(),
         **{column: ends[column] for column in ("se", "lower", "upper")},
     }
-    title = f"Bootstrap ({kind}): {len(refits):,} replicates, seed {refits.seed}, {100 * level:g}% {method} intervals"
-    results.sections.append((title, ends))
+    drawn = f"{len(refits):,} replicates, seed {refits.seed}"
+    results.sections.append((f"Bootstrap ({refits.kind}): {drawn}, {100 * level:g}% {method} intervals", ends))
     return ends

@@ -110,10 +110,6 @@ def bootstrap_table(refits: Refits, table: pd.DataFrame, level: float, method: s
     return ends
 
 
-def drawn_as(refits: Refits) -> str | None:
-    return getattr(refits, "kind", None)
-
-
 def measure_notes(table: pd.DataFrame) -> list[str]:
     """What the ratios are, by the parameters that have them."""
     groups = table.groupby("measure", sort=False).groups

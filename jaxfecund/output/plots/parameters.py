@@ -125,7 +125,7 @@ def bootstrap(
     entries = []
     for marks, style, text in (
         (estimate.shown[[place]], "-", f"estimate {estimate.shown[place]:.3g}"),
-        (ends, "--", f"{100 * level:g}% {method} interval: {ends[0]:.3g} to {ends[1]:.3g}"),
+        (ends, "--", f"{100 * level:g}% {method.replace('bca', 'BCa')} interval: {ends[0]:.3g} to {ends[1]:.3g}"),
     ):
         for value in marks[np.isfinite(marks)]:
             ax.axvline(value, ymax=0.76, color=COLOURS[1], linestyle=style, linewidth=1.2)

@@ -8,7 +8,6 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.inference.bootstrap import Refits
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals import by_profile
-from jaxfecund.output.summaries import drawn_as
 
 _DESIGNS = {
     "prospective": "The design was prospective.",
@@ -53,7 +52,7 @@ def methods(
     sentences += _intervals(estimate, table, level)
     if measures := list(dict.fromkeys(table["measure"].dropna())):
         sentences.append(f"Effects are given as the {' and the '.join(measures)}.")
-    if refits is not None and refits.seed is not None:
+    if refits is not None and refits.kind is not None:
         sentences.append(_bootstrap(refits, method))
     if estimate.status != "converged":
         worst = estimate.states == estimate.states.max()
@@ -89,8 +88,11 @@ def _observation(cohort: Cohort) -> list[str]:
     if cohort.layout == "table":
         return ["The data were the numbers at risk and conceiving in each cycle."]
     present = cohort.counts > 0
+    censored = "Couples who had not conceived were censored when last seen."
+    if cohort.design != "prospective":
+        censored = "Times known only to exceed some value were censored there."
     facts = {
-        "Times with no known end were censored when last seen.": not cohort.event[present].all(),
+        censored: not cohort.event[present].all(),
         "Couples who entered late contributed only the time after entry.": cohort.entry[present].any(),
         "Times known only to lie in an interval were taken as interval-censored.": cohort.grouped,
         "Cycles marked as not at risk had no chance of conception.": cohort.at_risk is not None
@@ -114,7 +116,7 @@ def _intervals(estimate: Estimate, table: pd.DataFrame, level: float) -> list[st
 
 def _bootstrap(refits: Refits, method: str) -> str:
     survey = refits._evidence.cohort.survey
-    if drawn_as(refits) == "parametric":
+    if refits.kind == "parametric":
         how = "drawn from the fitted model"
     elif survey is None:
         how = "which resampled couples (Efron 1979)"

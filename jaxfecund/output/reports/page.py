@@ -12,6 +12,7 @@ from typing import Any
 import jinja2
 import matplotlib
 import pandas as pd
+from matplotlib.figure import Figure
 
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.bootstrap import Refits
@@ -30,11 +31,12 @@ _CAPTIONS = {
     "hazard": "The hazard in each cycle.",
     "days": "The chance of conceiving from one act on each day.",
     "distribution": "How fecundability differs among couples.",
-    "forest": "The effects of the covariates.",
     "bootstrap": "The bootstrap's replicates.",
+    "forest": "The estimated effects.",
 }
 _EXPECTED = " The fitted line is what the model expects of the couples who were at risk in each cycle."
-_HEADINGS = {"se": "SE", "p_value": "p", "time_lower": "after", "time": "up to", "sd": "SD", "aic": "AIC", "bic": "BIC"}
+_HEADINGS = {"se": "SE", "p_value": "p", "aic": "AIC", "bic": "BIC", "delta_aic": "ΔAIC", "delta_bic": "ΔBIC"}
+_SIZE = (5.3, 3.5)  # smaller than a plot's own, so that its text can be read at half a page's width
 _ROLES = ("event", "at_risk", "arm", "counts", "weights", "cluster", "survey_strata")
 _TIMES = {
     "couples": {"time": "time", "time_lower": "time lower", "entry": "entry"},
@@ -80,7 +82,7 @@ def write_report(
     template = environment.from_string((files(__package__) / "report.html").read_text(encoding="utf-8"))
     page = template.render(
         summary=summary,
-        warnings=leading,
+        warnings=[text.replace(", as in table()", "") for text in leading],
         status=estimate.status.value,
         study=_study(estimate, evidence),
         table=_cells(displayed(summary.table)),
@@ -129,7 +131,7 @@ def _figures(estimate: Estimate, evidence: Evidence | None, offered: dict[str, A
     for kind, caption in _CAPTIONS.items():
         try:
             options = {name: value for name, value in offered.items() if name in options_of(kind)}
-            ax = plot(estimate, evidence, kind, new_axes(), **options)
+            ax = plot(estimate, evidence, kind, new_axes(Figure(_SIZE, layout="constrained")), **options)
         except (DataError, ModelError) as refusal:
             absent += [f"There is no {kind} plot: {refusal}"] * (kind in ("cumulative", "hazard"))
             continue
@@ -148,14 +150,15 @@ def _goodness(estimate: Estimate, evidence: Evidence | None, bins: Sequence[floa
         test = goodness_of_fit(estimate, evidence, bins)
     except (DataError, ModelError) as refusal:
         return {"text": f"There is no test of fit. {refusal}", "table": None}
-    text = "Observed against expected conceptions, with no degree of freedom left for a test."
+    text = "Observed against expected counts, with no degree of freedom left for a test."
     if test.df > 0:
         degrees = f"{test.df} degree{'s' * (test.df > 1)} of freedom"
-        p = p_value(test.p_value).replace("<", "< ") if test.p_value < 1e-4 else f"= {p_value(test.p_value)}"
-        text = f"Observed against expected conceptions: χ² = {test.statistic:.2f} on {degrees}, p {p}."
-    if estimate.design == "current_duration":
-        text = text.replace("conceptions", "durations")
-    return {"text": text, "table": _cells(readable(test.table), labelled=False)}
+        p = "< 0.0001" if test.p_value < 1e-4 else f"= {p_value(test.p_value)}"
+        text = f"Observed against expected counts: χ² = {test.statistic:.2f} on {degrees}, " + f"p {p}.".replace(
+            " ", "\N{NO-BREAK SPACE}"
+        )
+    table = readable(test.table).rename(columns={"time_lower": "after", "time": "up to"}).replace("inf", "∞")
+    return {"text": text, "table": _cells(table, labelled=False)}
 
 
 def _bootstrap(refits: Refits, table: pd.DataFrame, level: float, method: str) -> dict[str, Any]:
