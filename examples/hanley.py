@@ -1,7 +1,7 @@
 """Tables 1, 3, 4, 6b and 7 of Hanley, Dendukuri, Platt and Mayrand, "Data-analysis options for comparisons of assisted
 reproductive technologies".
 
-Each cell shows our figure and then, in brackets, the paper's. Its Table 5 is a simulation, and is left out.
+Each cell shows our figure and then, in brackets, the paper's. Its Table 5, a simulation, is in hanley_bias.py.
 """
 
 import warnings

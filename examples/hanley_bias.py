@@ -2,7 +2,7 @@
 
     python examples/hanley_bias.py [trials]
 
-By default 200 trials, as in the paper, each with two arms of 1,000 women whose treatments alternate for five cycles.
+By default 50 trials (the paper has 200), each with two arms of 1,000 women whose treatments alternate for five cycles.
 Fecundability takes ten quantiles of a beta with mean 0.16 on control, and the same quantiles of one with mean 0.32 on
 treatment, so no model here is exactly true. Each cell shows our figure and then, in brackets, the paper's.
 """
@@ -58,7 +58,7 @@ if __name__ == "__main__":
     # Truncated moments are seldom those of any distribution, and the constrained ones rest on a bound. Both warn.
     warnings.simplefilter("ignore", jf.FitWarning)
     fecundability, rng = np.array([quantiles(0.16), quantiles(0.32)]), np.random.default_rng(1)
-    trials = [trial(fecundability, rng) for _ in range(int(sys.argv[1]) if len(sys.argv) > 1 else 200)]
+    trials = [trial(fecundability, rng) for _ in range(int(sys.argv[1]) if len(sys.argv) > 1 else 50)]
     control, treatment = fecundability.mean(1)
     print(f"{len(trials):,} simulated trials, in which the ratio of mean fecundabilities is {treatment / control:.3f}")
     print(f"\n{'':<22}{'median ratio':<16}{'SD of its log':<16}mean SE")

@@ -5,6 +5,7 @@ Each model has two sets of parameters: those that users see, and those in which 
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -50,13 +51,32 @@ class Canonical:
 
 
 @dataclass(frozen=True)
+class Truncated:
+    """(log ratio, free moments, side) to (log ratio, moments). On side 1 the free moments are those on treatment.
+
+    Where nobody conceives on control, only they stay finite and non-zero as the ratio runs away.
+    """
+
+    order: int
+    bound: ClassVar[float] = 1e3  # of the free moments on side 1
+
+    def values(self, x: Array) -> Array:
+        return jnp.append(x[0], x[1:-1] * jnp.exp(-x[-1] * x[0] * np.arange(1, self.order + 1)))
+
+    def equation(self, index: int, value: float) -> tuple[np.ndarray, float]:
+        """A moment is linear in the parameters only on side 0, so its equation has no solution within side 1."""
+        axes = np.eye(self.order + 2)
+        return axes[index] + (index > 0) * (2 * self.bound + abs(value)) * axes[-1], value
+
+
+@dataclass(frozen=True)
 class Moments:
     """h = E[p w] / E[w], times the ratio if treated, with w = (1 - p)^u0 (1 - ratio p)^u1.
 
     `control_terms` and `treated_terms` hold the coefficients of (1 - x)^u0 and (1 - x)^u1. Higher moments are 0.
     """
 
-    search: Canonical | None
+    search: Canonical | Truncated | None
 
     def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
         values = self.search.values(predictors) if self.search else predictors

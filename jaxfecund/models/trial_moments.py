@@ -13,11 +13,14 @@ import numpy as np
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Globals, Level, Problem, Sample, Start
 from jaxfecund.errors import ModelError
-from jaxfecund.likelihoods.trials import Canonical, Moments
+from jaxfecund.likelihoods.trials import Canonical, Moments, Truncated
 from jaxfecund.models.base import Assembly, Structure, Unknown, plain_problem
 from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of
 
 MAX_MOMENTS = 20
+# Starting values of the canonical moments after the first, repeated as needed. A search that reaches a bound loses sight
+# of the moments that drop out there, and may stop short, so these lead to it from different sides.
+_LATER = ((0.1, 0.4), (0.05, 0.1), (0.1, 0.9, 0.5, 0.5, 0.5), (0.05, 0.8, 0.02, 0.5, 0.5), (0.5,))
 
 
 @dataclass(frozen=True)
@@ -88,38 +91,41 @@ class TrialMoments(TrialModel):
             replace(LOG_RATIO, start=np.log(treated / control), profiled=self.order is None),
             *(Unknown(f"moment[{k}]", mean**k, low, high, term="moment") for k in range(1, order + 1)),
         )
-        search = Canonical(order) if question == "search" and self.order is None else None
+        search = (Truncated if self.order else Canonical)(order) if question == "search" else None
         size = len(unknowns) + (search is not None)
         level = Level(len(cycles.owner), size, (Globals(0, tuple((k,) for k in range(size))),), data)
         return Assembly(Sample(Moments(search), size, level), unknowns, cycles.owner, cycles.source)
 
     def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+        problem = plain_problem(assembly, weights, (*assembly.unknowns, Unknown("side", 0, 0, 0)))
+        order, (ratio, mean) = self.order or structure.cycles, assembly.unknowns[:2]
         if self.order is not None:
-            return plain_problem(assembly, weights, assembly.unknowns)
-        order, (ratio, mean) = structure.cycles, assembly.unknowns[:2]
+            x = np.array([ratio.start, *(mean.start * np.exp(ratio.start)) ** np.arange(1, order + 1), 1])
+            reach = np.array([np.inf, *[Truncated.bound] * order])
+            on_treatment = Start(x, np.append(-reach, 1), np.append(reach, 1))
+            return replace(problem, far_starts=(on_treatment,), report=Truncated(order))
         starts = []
         # The set of allowed moments has a corner at a ratio of 1, so each side is searched by itself.
         for side in (0, 1) if ratio.start <= 0 else (1, 0):
             low, high = (0, np.inf) if side else (-np.inf, 0)
             log_ratio = max(ratio.start, 0.05) if side else min(ratio.start, -0.05)
             lower, upper = np.array([low, *[0] * order, side]), np.array([high, *[1] * order, side])
-            for later in ((0.1, 0.4), (0.3, 0.6), (0.05, 0.1))[: 1 if order == 1 else 3]:
+            for later in _LATER[: 1 if order == 1 else None]:
                 first = min(mean.start * np.exp(side * log_ratio), 0.9)
                 starts.append(Start(np.array([log_ratio, first, *np.resize(later, order - 1), side]), lower, upper))
 
         def dropped(x: np.ndarray) -> np.ndarray:
             """A canonical moment of 0 or 1 settles the distribution, and the later ones have no effect."""
-            settled = np.logical_or.accumulate((x[1:-1] == 0) | (x[1:-1] == 1))
+            settled = np.logical_or.accumulate(np.append(x[1] == 0, x[2:-1] < 1e-8) | (x[1:-1] > 1 - 1e-8))
             return np.concatenate([[False, False], settled[:-1], [False]])
 
-        problem = plain_problem(assembly, weights, (*assembly.unknowns, Unknown("side")))
         return replace(problem, starts=tuple(starts), report=Canonical(order), dropped=dropped)
 
     def _inward(self, values: np.ndarray) -> np.ndarray:
         if self.order is not None:
-            return values
+            return np.append(values, 0)
         first = np.clip(values[1] * np.exp(max(values[0], 0)), 1e-3, 0.999)
-        return np.array([values[0], first, *np.resize((0.1, 0.4), len(values) - 2), values[0] > 0])
+        return np.array([values[0], first, *np.resize(_LATER[0], len(values) - 2), values[0] > 0])
 
     def _holdable(self, name: str) -> bool:
         return self.order is not None or name == "log_ratio"

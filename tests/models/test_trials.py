@@ -171,4 +171,26 @@ def test_a_treatment_in_words(model):
 
 def test_free_moments_that_take_a_hazard_to_zero_point_to_the_constrained_fit():
     with pytest.warns(jf.FitWarning, match="not_converged.*order=None"):
-        jf.fit(jf.TrialMoments("treated", 2), table(small_trial([0, 4, 0, 2, 0], [5, 0, 3, 0, 2])))
+        jf.fit(jf.TrialMoments("treated", 2), table(small_trial([8, 5, 0, 0, 0], [9, 2, 0, 0, 0])))
+
+
+def test_free_moments_run_away_alike_whichever_arm_has_no_pregnancy():
+    events = [0, 4, 0, 2, 0], [5, 0, 3, 0, 2]
+    up, down = (quiet_fit(jf.TrialMoments("treated", 2), small_trial(*events[::side])) for side in (1, -1))
+    assert up.params["log_ratio"] == np.inf and up.loglik == approx(down.loglik, abs=1e-7)
+    assert up.conf_int().loc["log_ratio", "lower"] == approx(-down.conf_int().loc["log_ratio", "upper"], abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:No distribution")
+def test_a_free_moment_held_at_zero_gives_the_lower_order():
+    fit = jf.fit(jf.TrialMoments("treated", 2), insemination(), fixed={"moment[2]": 0})
+    assert ratio(fit) == approx(0.3405, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The fit's status is boundary")
+def test_constrained_moments_do_not_stop_at_a_single_fecundability():
+    # The figure is the best mixture of 161 fecundabilities, by non-negative least squares. One alone gives -45.172.
+    study = table(small_trial([1, 4, 1, 1, 1, 1], [4, 1, 0, 0, 0, 3], couples=12))
+    assert jf.fit(jf.TrialMoments("treated"), study, fixed={"log_ratio": np.log(0.7)}).loglik == approx(
+        -45.1327, abs=1e-3
+    )
