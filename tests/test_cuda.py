@@ -66,7 +66,6 @@ def test_fitting_predicting_and_refitting_lower_for_cuda(name, monkeypatch):
         with pytest.raises(Lowered):
             call()
     assert len(lowered) >= 2  # a model with several starts refits with the kernel that fitted it
-    print(name, [k[2].__name__ for k in lowered])
 
 
 def test_the_solvers_own_kernels_lower_for_cuda(monkeypatch):

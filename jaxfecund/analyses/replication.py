@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,9 @@ from jaxfecund.engine.devices import Team
 from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.inference.estimate import STATUSES
 from jaxfecund.inference.estimation import given_values
+from jaxfecund.inference.explanations import listed
 from jaxfecund.inference.progress import check_count, check_seed
-from jaxfecund.models.base import Model
+from jaxfecund.models.base import Model, Unknown
 
 
 def simulation_study(
@@ -66,6 +67,7 @@ def simulation_study(
     unknowns, simulated = experiment.unknowns, dict(zip(scenario.truth.names, scenario.truth.shown, strict=True))
     stated = given_values("truth", truth, unknowns)
     truths = np.array([stated.get(k, simulated.get(unknown.name, np.nan)) for k, unknown in enumerate(unknowns)])
+    _warn_of_meanings(scenario.truth.unknowns, [u for k, u in enumerate(unknowns) if k not in stated])
     nulls = np.array([0 if u.tested or (u.term != "cycle" and u.lower < 0 < u.upper) else np.nan for u in unknowns])
     centre = np.where(np.isfinite(truths), truths, 0)
 
@@ -121,11 +123,22 @@ def _measures(
         }
 
 
+def _warn_of_meanings(simulated: Sequence[Unknown], fitted: Sequence[Unknown]) -> None:
+    measures = {unknown.name: unknown.measure for unknown in simulated}
+    if changed := [unknown for unknown in fitted if measures.get(unknown.name, unknown.measure) != unknown.measure]:
+        theirs, ours = (f"log {m}" if m else "no log ratio" for m in (measures[changed[0].name], changed[0].measure))
+        warn(
+            f"The two models mean different things by {listed([unknown.name for unknown in changed])}: {theirs} where "
+            f"simulated, and {ours} where fitted. Bias and coverage are measured against the simulated value; to "
+            "choose the target, give it in truth=."
+        )
+
+
 def _warn_of(table: pd.DataFrame, replicates: int) -> None:
     troubled = [f"{count:,} {status}" for status, count in list(table.attrs["status"].items())[1:] if count]
     if troubled:
         names = table.index[table["converged"] + table["not_converged"] < replicates].tolist()
-        where = f", in {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}" if names else ""
+        where = f", in {listed(names)}" if names else ""
         warn(
             f"Of {replicates:,} replicates, {', '.join(troubled)}{where}. The table counts them by parameter. Means "
             "and sd are of finite estimates, coverage is of the intervals that exist, and power is of all replicates."

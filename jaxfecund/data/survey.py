@@ -113,8 +113,3 @@ class Resampler:
         if len(self._lonely):
             multipliers[self._lonely] = 2 * rng.integers(2, size=len(self._lonely))
         return multipliers if self._unit is None else multipliers[self._unit]
-
-
-def resample(cohort: Cohort, rng: np.random.Generator) -> np.ndarray:
-    """One replicate's multipliers by couple. For many, keep a `Resampler`."""
-    return Resampler(cohort).draw(rng)

@@ -14,6 +14,7 @@ from jaxfecund.engine.refits import Replicates
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import STATUSES, Estimate, Evidence
+from jaxfecund.inference.explanations import listed
 from jaxfecund.inference.newdata import couples_of
 from jaxfecund.inference.predictions import SCALE_OF, Question
 from jaxfecund.inference.quantities import SCALES, labelled
@@ -74,7 +75,7 @@ class Refits:
             counts = np.bincount(ranks)
             kinds = ", ".join(f"{counts[rank]:,} {STATUSES[rank]}" for rank in np.flatnonzero(counts) if rank)
             names = [estimate.names[k] for k in np.flatnonzero(self._states[ranks < NOT_CONVERGED].any(0))]
-            where = f", in {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}" if names else ""
+            where = f", in {listed(names)}" if names else ""
             warn(
                 f"Of {len(ranks):,} replicates, {kinds}{where}. Boundary and infinite values count in intervals, and "
                 "finite ones in se; values that are not identified or not converged count in neither."

@@ -175,10 +175,13 @@ def conclude(evidence: Evidence, solution: Solution | None, covariance: str | No
         cohort.design,
         tuple(notes),
     )
-    if covariance in ("expected", "robust"):
-        root = robust_root(estimate, evidence) if covariance == "robust" else expected_root(estimate, evidence)
+    doubts: tuple[str, ...] = ()
+    if covariance == "expected":
+        estimate = replace(estimate, root=expected_root(estimate, evidence))
+    elif covariance == "robust":
+        root, doubts = robust_root(estimate, evidence)
         estimate = replace(estimate, root=root)
-    warnings = explain(estimate, bool(evidence.assembly.limits))
+    warnings = explain(estimate, bool(evidence.assembly.limits)) + doubts
     return replace(estimate, warnings=warnings) if warnings else estimate
 
 

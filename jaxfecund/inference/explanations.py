@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.inference.estimate import Estimate
 
 
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
 def _listed(estimate: Estimate, mask: np.ndarray) -> str:
-    names = [repr(estimate.names[k]) for k in np.flatnonzero(mask)]
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    return listed([estimate.names[k] for k in np.flatnonzero(mask)])
 
 
 def explain(estimate: Estimate, limited: bool) -> tuple[str, ...]:

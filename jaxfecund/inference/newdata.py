@@ -91,4 +91,6 @@ def distinct_couples(estimate: Estimate, cohort: Cohort | None) -> pd.DataFrame:
 def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple[pd.DataFrame, Cohort]:
     frame = distinct_couples(estimate, cohort) if newdata is None else frame_of(newdata)
     values = values_of(frame, estimate.model._variables(), estimate)
+    for terms in estimate.structure.terms.values():  # so that a refusal names newdata's rows, not imagined cycles
+        terms.columns({name: values[name] for name in terms.variables}, len(frame))
     return frame, Cohort.unobserved(values, len(frame), estimate.structure.days)

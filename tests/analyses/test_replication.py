@@ -57,9 +57,15 @@ def test_a_model_without_heterogeneity_finds_the_ratio_of_conceptions_per_cycle(
     assert_near(table.loc["x"], "bias", np.log(rate(1, 5) / rate(2, 4) / 0.5))
 
 
+def test_a_truth_on_another_scale_is_pointed_out():
+    with pytest.warns(jf.FitWarning, match="'x': log odds ratio of mean .* log fecundability ratio .* truth="):
+        table = jf.simulation_study(*BETA, by_couple(), replicates=2, seed=1, fit_with=RISKS)
+    assert table.truth["x"] == BETA[1]["x"]
+
+
 def test_replicates_with_no_exposed_conception_are_counted_and_have_profile_intervals():
     exposed = {"x": np.arange(200) < 10}
-    with pytest.warns(jf.FitWarning, match=r"Of 200 replicates, \d+ infinite, in x"):
+    with pytest.warns(jf.FitWarning, match=r"Of 200 replicates, \d+ infinite, in 'x'"):
         table = jf.simulation_study(RISKS, HALVED, exposed, cycles=1, replicates=200, seed=1)
     row = table.loc["x"]
     assert stats.binomtest(int(row.infinite), 200, 0.85**10).pvalue > 1e-3

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfecund as jf
-from jaxfecund.data.survey import Resampler, design_variance, resample
+from jaxfecund.data.survey import Resampler, design_variance
 
 SCORES = np.array([[1.0], [2], [4], [7], [9], [13]])
 FRAME = {
@@ -57,4 +57,3 @@ def test_resampled_totals_have_the_designs_variance(options, factor):
     totals = np.array([resampler.draw(rng) for _ in range(4000)]) @ (sample.counts * SCORES[:, 0])
     assert totals.mean() == pytest.approx(sample.counts @ SCORES[:, 0], rel=0.02)
     assert totals.var() == pytest.approx(factor * design_variance(sample, SCORES).item(), rel=0.08)
-    assert (resample(sample, np.random.default_rng(2)) == resampler.draw(np.random.default_rng(2))).all()

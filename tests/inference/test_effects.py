@@ -89,6 +89,11 @@ def test_one_row_of_new_data_is_that_row_among_all(curved):
             ask(frame.iloc[[7]].assign(group="z"))
 
 
+def test_an_unknown_level_is_placed_in_newdata(curved):
+    with pytest.raises(jf.DataError, match=r"'z' in 1 row \(2\)"):
+        curved.predict({"group": ["a", "b", "z"], "age": 0, "weight": 1}, [3, 6])
+
+
 def test_a_misspelt_covariate_does_not_cancel_in_silence(curved):
     for newdata in ({"age": [1], "weihgt": [2]}, pd.DataFrame({"age": [1], "weihgt": [2]})):
         with pytest.raises(jf.DataError, match="Did you mean 'weight'"):

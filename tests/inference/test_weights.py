@@ -134,6 +134,23 @@ def test_the_summary_says_when_clusters_are_few():
 
 
 def test_a_test_of_more_parameters_than_clusters_is_refused():
-    fit = fit_rows(rows=ROWS.assign(half=ROWS.psu % 2), cluster="half")
+    with pytest.warns(jf.FitWarning, match="fewer than about 4 clusters"):
+        fit = fit_rows(rows=ROWS.assign(half=ROWS.psu % 2), cluster="half")
     with pytest.raises(jf.ModelError, match="fewer clusters"):
         fit.wald_test(["smoker", "age"])
+
+
+@pytest.mark.parametrize(
+    ("exposed", "design", "units"),
+    [
+        (ROWS.psu == ROWS.psu.min(), {"cluster": "psu"}, "clusters"),
+        (ROWS.psu.isin(ROWS.psu.unique()[:2]), SURVEY, "clusters"),
+        (ROWS.couple == ROWS.couple[(ROWS.pregnant == 1) & (ROWS.cycle == 3)].min(), {"weights": "weight"}, "couples"),
+    ],
+    ids=["one cluster", "two clusters", "one couple"],
+)
+def test_a_sandwich_that_rests_on_a_few_units_is_said_to_be_too_small(exposed, design, units):
+    # A unit with a coefficient of its own has no residual, so the sandwich takes its outcome as known.
+    with pytest.warns(jf.FitWarning, match=f"errors of 'smoker' rest on fewer than about 4 {units}"):
+        fit = fit_rows("logit", ROWS.assign(smoker=1 * exposed), **design)
+    assert "far too small" in fit.summary()
