@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxfecund.engine.devices import Team
 from jaxfecund.engine.problem import Columns, Globals, Level, Likelihood, Lookup, Sample
 
 STACK = 32  # chunks in a stack
@@ -104,58 +106,75 @@ def _cuts(sample: Sample, form: Form) -> list[int]:
     return cuts
 
 
-def _aligned(lines: int, length: int) -> np.ndarray:
-    """Memory that XLA can use on a CPU without a copy. Lines are offset so that they share no cache sets."""
-    length += 8
-    raw = np.empty(lines * length + 8)
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Memory that XLA can use on a CPU without a copy."""
+    raw = np.empty(prod(shape) + 8)
     skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + lines * length].reshape(lines, length)
+    return raw[skip : skip + len(raw) - 8].reshape(shape)
+
+
+class _Run(NamedTuple):
+    """Couples of one sample, and their rows, that follow each other in a stack."""
+
+    sample: Sample
+    couples: slice
+    rows: slice
 
 
 class Chunks:
     """Samples of one form, packed. Sample s has the chunks spans[s]:spans[s + 1]."""
 
-    def __init__(self, samples: Sequence[Sample], form: Form) -> None:
-        self.form = form
-        self.stacks: list[Stack] = []
+    def __init__(self, samples: Sequence[Sample], form: Form, team: Team) -> None:
+        runs: list[list[_Run]] = []  # by stack
         windows: list[tuple[int, int]] = []
         spans, extents = [0], []
         used_couples = used_rows = 0
         for sample in samples:
             cuts = _cuts(sample, form)
             row_cuts = [0] * len(cuts) if sample.offsets is None else sample.offsets[cuts].tolist()
-            couple_lines = features(sample.couples)
-            row_lines = [] if sample.rows is None else features(sample.rows)
             low = 0
             while low < len(cuts) - 1:
                 if len(windows) % STACK == 0:
-                    couples = _aligned(len(couple_lines), STACK * form.couple_capacity)
-                    self.stacks.append(Stack(couples, _aligned(len(row_lines) + 1, STACK * form.row_capacity)))
+                    runs.append([])
                     used_couples = used_rows = 0
                 high = min(low + STACK - len(windows) % STACK, len(cuts) - 1)
+                runs[-1].append(_Run(sample, slice(cuts[low], cuts[high]), slice(row_cuts[low], row_cuts[high])))
                 for k in range(low, high):
-                    windows.append((used_couples + cuts[k] - cuts[low], used_rows + row_cuts[k] - row_cuts[low]))
+                    windows.append((used_couples, used_rows))
                     extents.append((cuts[k], cuts[k + 1] - cuts[k]))
-                stack = self.stacks[-1]
-                if sample.offsets is not None:
-                    places = np.arange(used_couples, used_couples + cuts[high] - cuts[low], dtype=float)
-                    owners = np.repeat(places, np.diff(sample.offsets[cuts[low] : cuts[high] + 1]))
-                    pieces = [line[row_cuts[low] : row_cuts[high]] for line in row_lines]
-                    used_rows = _append(stack.rows, used_rows, [*pieces, owners], form.row_capacity)
-                    stack.rows[-1, used_rows : used_rows + form.row_capacity] = stack.couples.shape[1]
-                pieces = [line[cuts[low] : cuts[high]] for line in couple_lines]
-                used_couples = _append(stack.couples, used_couples, pieces, form.couple_capacity)
+                    used_couples, used_rows = used_couples + extents[-1][1], used_rows + row_cuts[k + 1] - row_cuts[k]
                 low = high
             spans.append(len(windows))
         self.spans = np.array(spans)
         self.windows = np.array(windows, np.int32).reshape(-1, 2)  # where in its stack a chunk's couples and rows begin
         self.first, self.length = np.array(extents, int).reshape(-1, 2).T  # which of its sample's couples it holds
 
+        # One allocation gets large pages. Lines are 8 longer than they need be, so that they share no cache sets.
+        couple_lines, *row_lines = (len(features(level)) for level in samples[0].levels)
+        couples = aligned((len(runs), couple_lines, STACK * form.couple_capacity + 8))
+        rows = aligned((len(runs), sum(row_lines) + 1, STACK * form.row_capacity + 8))
+        self.stacks = list(map(Stack, couples, rows))
+        team.map(lambda k: _fill(self.stacks[k], runs[k], form), range(len(runs)))
 
-def _append(target: np.ndarray, used: int, lines: list[np.ndarray], window: int) -> int:
-    """Copy lines to the end of a stack's array, and clear what the last window can reach beyond them."""
-    end = used + len(lines[0])
-    for k, line in enumerate(lines):
-        target[k, used:end] = line
-    target[:, end : end + window] = 0
+
+def _fill(stack: Stack, runs: list[_Run], form: Form) -> None:
+    """Copy the runs' lines into a stack, and clear what the last window can reach beyond them."""
+    couples = rows = 0
+    for sample, own_couples, own_rows in runs:
+        first = couples
+        couples = _append(stack.couples, couples, sample.couples, own_couples)
+        if sample.rows is not None and sample.offsets is not None:
+            offsets = sample.offsets[own_couples.start : own_couples.stop + 1]
+            owners = np.arange(first, couples, dtype=float).repeat(offsets[1:] - offsets[:-1])
+            stack.rows[-1, rows : rows + len(owners)] = owners
+            rows = _append(stack.rows, rows, sample.rows, own_rows)
+    stack.couples[:, couples : couples + form.couple_capacity] = 0
+    stack.rows[:-1, rows : rows + form.row_capacity] = 0
+    stack.rows[-1, rows : rows + form.row_capacity] = stack.couples.shape[1]
+
+
+def _append(target: np.ndarray, used: int, level: Level, part: slice) -> int:
+    end = used + part.stop - part.start
+    for k, line in enumerate(features(level)):
+        target[k, used:end] = line[part]
     return end

@@ -45,7 +45,7 @@ def _curvatures(function: Callable[[Array], Array], point: Array, weights: Array
         (values, slopes), (_, curvature) = _along_axes(lambda x: _reverse(function, x), point)
         return stored(tuple(_weighted(weights, part) for part in (values, slopes, curvature)))
 
-    def pair(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    def pair(first: Any, second: Any) -> tuple[Array, Array, Array]:
         (values, _), (slopes, curvature) = _along(lambda x: _along(function, x, first), point, second)
         return values, slopes, curvature
 
@@ -208,7 +208,10 @@ def sweep(
     weights: Array,
     count: Array,
 ) -> Array:
-    """Do `job` for the first `count` windows on a stack, each with its own parameters and weights: a flat line each."""
+    """Do `job` for the first `count` windows on a stack, each with its own weights.
+
+    A window's last entry is its slot: the line of `thetas` that it uses, and the flat line of results that it adds to.
+    """
 
     @jax.jit
     def one(window: Array, theta: Array, weights: Array) -> Array:
@@ -216,16 +219,16 @@ def sweep(
         return stored(jnp.concatenate([piece.ravel() for piece in pieces]))
 
     if vectorised:
-        return jax.vmap(one)(windows, thetas, weights)
+        slots = jnp.where(jnp.arange(len(windows)) < count, windows[:, 2], len(windows))
+        return jax.ops.segment_sum(jax.vmap(one)(windows, thetas[windows[:, 2]], weights), slots, len(windows))
 
-    def store(k: Array, results: Array) -> Array:
-        line = one(
-            *(
-                lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
-                for a in (windows, thetas, weights)
-            )
-        )
-        return lax.dynamic_update_index_in_dim(results, line, k, 0, allow_negative_indices=False)
+    def line(array: Array, k: Array) -> Array:
+        return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
+
+    def add(k: Array, results: Array) -> Array:
+        window = line(windows, k)
+        total = stored(line(results, window[2]) + one(window, line(thetas, window[2]), line(weights, k)))
+        return lax.dynamic_update_index_in_dim(results, total, window[2], 0, allow_negative_indices=False)
 
     shape = one.eval_shape(*(jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in (windows, thetas, weights))).shape
-    return lax.fori_loop(0, count, store, jnp.zeros((len(windows), *shape)))
+    return lax.fori_loop(0, count, add, jnp.zeros((len(windows), *shape)))

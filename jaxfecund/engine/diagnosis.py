@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfecund.engine.constraints import null_space
 from jaxfecund.engine.newton import Searches
+from jaxfecund.engine.step import SOUND
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ def is_plain(s: Searches, members: np.ndarray) -> np.ndarray:
     curvature = np.einsum("bii->bi", s.information[members]) * s.unit(members) ** 2
     curved = (curvature > 1e4 * s.tolerance[members, None]) & (x != lower) & (x != upper)
     settled = np.where(s.held[members], (lower == upper) | _pressing(s, members), curved)
-    return settled.all(1) & (s.weakest[members] > 1e-5)
+    return settled.all(1) & (s.weakest[members] > SOUND)
 
 
 def _values_at(s: Searches, member: int, points: list[np.ndarray]) -> np.ndarray:
@@ -85,7 +86,8 @@ def examine(s: Searches, member: int, origin: np.ndarray, ceiling: np.ndarray, d
         free = (axes * unit)[:, (lower < upper) & ~held & ~dropped]
         basis = free @ null_space(restrictions @ free)
         values, vectors = np.linalg.eigh(basis.T @ information @ basis)
-        return values, basis @ vectors, 300 * tolerance + 4e-15 * values.max(initial=0)
+        # A complementary log-log that runs to 1 stops with a curvature of up to log(1e12)^2 = 763 decrements.
+        return values, basis @ vectors, 3000 * tolerance + 4e-15 * values.max(initial=0)
 
     def flats(held: np.ndarray) -> int:
         values, _, threshold = curvatures(held)

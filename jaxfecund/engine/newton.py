@@ -39,7 +39,7 @@ class Searches:
         count, size = self.x.shape
         self.value, self.weakest = np.full(count, -np.inf), np.zeros(count)
         self.gradient, self.information = np.zeros((count, size)), np.zeros((count, size, size))
-        self.root = np.zeros((count, size, -(-size // 8) * 8))
+        self.root = np.zeros((count, size, size))
         self.held, self.converged = self.lower == self.upper, np.zeros(count, bool)
 
     def evaluate(self, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

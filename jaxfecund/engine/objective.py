@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxfecund.engine import derivatives
-from jaxfecund.engine.chunks import STACK, Chunks, Form, form_of
+from jaxfecund.engine.chunks import STACK, Chunks, Form, aligned, form_of
 from jaxfecund.engine.compiling import kernel
 from jaxfecund.engine.devices import Team
 from jaxfecund.engine.elements import places
@@ -36,8 +37,8 @@ def _places(form: Form) -> list[np.ndarray]:
 
 
 @lru_cache(maxsize=256)
-def _assembly(form: Form) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """How a line of second-order pieces gives gradient and Hessian: its entries in runs, and where each sum goes."""
+def _assembly(form: Form) -> np.ndarray:
+    """For each entry of gradient and Hessian, a column of the pieces' entries that add up to it, or their number."""
     sources, targets, at = [], [], 1
     for kind, left, right in derivatives.second_order_plan(form):
         i, j = (left, right) if kind in ("gradient", "diagonal") else (left[:, None], right)
@@ -48,8 +49,11 @@ def _assembly(form: Form) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         targets += [place.ravel() for place in places]
         at += places[0].size
     order = np.argsort(np.concatenate(targets), kind="stable")
-    distinct, starts = np.unique(np.concatenate(targets)[order], return_index=True)
-    return np.concatenate(sources)[order], starts, distinct
+    target = np.concatenate(targets)[order]
+    depth = np.arange(len(target)) - target.searchsorted(target)
+    table = np.full((depth.max() + 2, form.size * (1 + form.size)), at)
+    table[depth, target] = np.concatenate(sources)[order]
+    return table
 
 
 class Objective:
@@ -58,7 +62,7 @@ class Objective:
     def __init__(self, samples: Sequence[Sample], team: Team, form: Form | None = None) -> None:
         self.team = team
         self.form = form or form_of(samples[0])
-        self.chunks = Chunks(samples, self.form)
+        self.chunks = Chunks(samples, self.form, team)
         self._placed: dict[tuple[int, Any], Any] = {}
 
     def on(self, team: Team) -> Objective:
@@ -80,16 +84,16 @@ class Objective:
 
     def second_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each member's value, gradient and Hessian at its row of `x`; zeros for a member with no jobs."""
-        totals, size = self._totals(derivatives.second_order, jobs, x), self.form.size
-        sources, starts, targets = _assembly(self.form)
-        whole = np.zeros((len(x), size + size * size))
+        size, assembly = self.form.size, _assembly(self.form)
+        totals = self._totals(derivatives.second_order, jobs, x, assembly.max())
         with np.errstate(all="ignore"):
-            whole[:, targets] = np.add.reduceat(totals[:, sources], starts, 1)
+            whole = np.column_stack([totals, np.zeros(len(x))]).take(assembly, 1).sum(1)
         return totals[:, 0], whole[:, :size], whole[:, size:].reshape(-1, size, size)
 
     def first_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values (members, lanes) and gradients (members, parameters, lanes), for `x` of the latter shape."""
-        totals = self._totals(derivatives.first_order, jobs, x).reshape(len(x), -1, x.shape[2])
+        width = (1 + sum(map(len, _places(self.form)))) * x.shape[2]
+        totals = self._totals(derivatives.first_order, jobs, x, width).reshape(len(x), -1, x.shape[2])
         return totals[:, 0], self._gradients(totals[:, 1:])
 
     def _gradients(self, pieces: np.ndarray) -> np.ndarray:
@@ -105,64 +109,51 @@ class Objective:
         """The log-likelihoods (points, couples) and scores (points, couples, parameters) at each row of `x`."""
         chunk = np.arange(*self.chunks.spans[sample : sample + 2])
         used = np.arange(self.form.couple_capacity) < self.chunks.length[chunk, None]
-        member = np.repeat(np.arange(len(x)), len(chunk))
-        results = np.empty((len(member), (1 + sum(map(len, _places(self.form)))) * self.form.couple_capacity))
-        jobs = Jobs(member, np.tile(chunk, len(x)), np.zeros((len(member), 0)))
-        self._run(derivatives.by_couple, jobs, x, results.__setitem__)
+        count, width = len(x) * len(chunk), (1 + sum(map(len, _places(self.form)))) * self.form.couple_capacity
+        jobs = Jobs(np.arange(count), np.tile(chunk, len(x)), np.zeros((count, 0)))
+        results = np.empty((count, width))
+        self._run(derivatives.by_couple, jobs, np.repeat(x, len(chunk), 0), results.__setitem__)
         results = results.reshape(len(x), len(chunk), -1, used.shape[1]).swapaxes(1, 2)[:, :, used]
         return results[:, 0], self._gradients(results[:, 1:]).swapaxes(1, 2)
 
-    def _totals(self, job: Callable[..., Any], jobs: Jobs, x: np.ndarray) -> np.ndarray:
+    def _totals(self, job: Callable[..., Any], jobs: Jobs, x: np.ndarray, width: int) -> np.ndarray:
         if self.team.processes > 1:
             jobs = jobs.where(slice(self.team.rank, None, self.team.processes))
-
-        def reduce(index: np.ndarray, results: np.ndarray) -> tuple[Any, np.ndarray]:
-            member = jobs.member[index]
-            if member[0] == member[-1]:
-                return member[0], results.sum(0)
-            first = np.flatnonzero(np.diff(member, prepend=-1))
-            return member[first], np.add.reduceat(results, first)
-
-        if job is derivatives.second_order:
-            width = _assembly(self.form)[0].max() + 1
-        else:
-            width = (1 + sum(map(len, _places(self.form)))) * x.shape[2]
         totals = np.zeros((len(x), width))
         with np.errstate(all="ignore"):  # a trial point may lie outside the domain
-            for members, sums in self._run(job, jobs, x, np.errstate(all="ignore")(reduce)):
+            for members, sums in self._run(job, jobs, x, lambda members, sums: (members, sums.copy())):
                 totals[members] += sums
         return self.team.total(totals)
 
     def _run(self, job: Callable[..., Any], jobs: Jobs, x: np.ndarray, collect: Callable[..., Any]) -> list[Any]:
-        """Deal the jobs to the team as calls on one stack each, and give each call's results to `collect`."""
+        """Deal the jobs to the team as calls on one stack each, and give each call's members and sums to `collect`."""
         team = self.team
         function = kernel(derivatives.sweep, team.platform, job, self.form, team.vectorised)
-        capacity = int(np.clip(2**21 // self.form.size**2, 1, STACK))
+        capacity = max(min(2**21 // self.form.size**2, STACK), 1)
         step = min(capacity, max(-(-len(jobs.chunk) // len(team.workers)), 4))
         stacks = jobs.chunk // STACK
-        order = np.argsort(stacks, kind="stable")
-        edges = [0, *(np.flatnonzero(np.diff(stacks[order])) + 1).tolist(), len(order)]
-        calls = [
-            order[k : min(k + step, end)]
-            for at, end in zip(edges, edges[1:], strict=False)
-            for k in range(at, end, step)
-        ]
+        order = stacks.argsort(kind="stable")
+        stacks, member = stacks[order], jobs.member[order]
+        edges = [0, *((stacks[1:] != stacks[:-1]).nonzero()[0] + 1).tolist(), len(order)]
+        calls = [slice(k, min(k + step, end)) for at, end in pairwise(edges) for k in range(at, end, step)]
+        turns = np.zeros(len(order), np.int32)  # how often the member has changed
+        np.cumsum(member[1:] != member[:-1], out=turns[1:])
+        members = np.empty_like(member)
+        members[turns] = member
 
-        def padded(values: np.ndarray) -> np.ndarray:
-            if len(values) == capacity:
-                return values
-            full = np.zeros((capacity, *values.shape[1:]), values.dtype)
-            full[: len(values)] = values
-            return full
+        def call(number: int) -> Any:
+            part = calls[number]
+            index, first, last = order[part], turns[part.start], turns[part.stop - 1]
+            own, count = members[first : last + 1], len(index)
+            windows, thetas = np.zeros((capacity, 3), np.int32), np.zeros((capacity, *x.shape[1:]))
+            windows[:count, :2], windows[:count, 2] = self.chunks.windows[jobs.chunk[index]], turns[part] - first
+            weights = aligned((capacity, *jobs.weights.shape[1:]))
+            thetas[: len(own)], weights[count:] = x[own], 0
+            jobs.weights.take(index, 0, weights[:count], "clip")
+            stack = self._stack(int(stacks[part.start]), team.workers[number % len(team.workers)])
+            return collect(own, np.asarray(function(stack, windows, thetas, weights, np.int32(count)))[: len(own)])
 
-        def call(numbered: tuple[int, np.ndarray]) -> Any:
-            number, index = numbered
-            stack = self._stack(int(stacks[index[0]]), team.workers[number % len(team.workers)])
-            arrays = self.chunks.windows[jobs.chunk[index]], x[jobs.member[index]], jobs.weights[index]
-            results = function(stack, *map(padded, arrays), np.int32(len(index)))
-            return collect(index, np.asarray(results)[: len(index)])
-
-        return team.map(call, list(enumerate(calls)))
+        return team.map(call, range(len(calls)))
 
     def _stack(self, number: int, device: Any) -> Any:
         if (number, device) not in self._placed:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,6 +44,9 @@ class Prepared:
     def inward(self, x: np.ndarray) -> np.ndarray:
         """The search's parameters for the problem's."""
         return x.copy() if self.matrix is None else np.linalg.solve(self.matrix, x)
+
+    def inward_starts(self, starts: Sequence[Start]) -> list[Start]:
+        return [Start(self.inward(start.x), start.lower, start.upper) for start in starts]
 
     def outward(self, x: np.ndarray) -> np.ndarray:
         return x if self.matrix is None else x @ self.matrix.T

@@ -196,6 +196,7 @@ class Problem:
     relative: np.ndarray  # mask: on a natural scale, where a step is large or small beside the value itself
     saturating: np.ndarray  # mask: at infinity a probability is 0 or 1, which is a boundary and not a runaway
     far_starts: tuple[Start, ...] = ()  # tried too where the data say little about a parameter with a ceiling
+    scouts: tuple[Start, ...] = ()  # likewise, but with it held far out, and let go only if they come near the best
     limits: tuple[Limit, ...] = ()
     inequalities: tuple[np.ndarray, np.ndarray] | None = None  # (A, b) with A x <= b
     report: Report | None = None

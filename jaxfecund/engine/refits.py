@@ -102,13 +102,13 @@ class Refitter:
     def run(self, weights: np.ndarray, team: Team) -> Replicates:
         """`weights` has a line for each replicate, by distinct couple."""
         results = Replicates.failed(len(weights), len(self.solution.values))
-        rest = np.flatnonzero(weights.any(1))
+        rest, near = np.flatnonzero(weights.any(1)), [self.solution.x if self.steady else None] * len(weights)
         if self.quick and len(rest):
             with np.errstate(all="ignore"):  # a replicate that goes astray is only handed on
-                rest = np.setdiff1d(rest, self._quasi_newton(weights, self.solver.objective.on(team), results))
-        near = self.solution.x if self.steady else None
+                settled, points = self._quasi_newton(weights, self.solver.objective.on(team), results)
+            rest, near = np.setdiff1d(rest, settled), list(points)
         if len(rest):
-            solutions = self.solver.solve([Request(0, weights[k], self.fixed, near) for k in rest], team)
+            solutions = self.solver.solve([Request(0, weights[k], self.fixed, near[k]) for k in rest], team)
             for k, solution in zip(rest.tolist(), solutions, strict=True):
                 results.put(k, solution)
         return results
@@ -128,8 +128,10 @@ class Refitter:
     def _inside(self, x: np.ndarray, held: np.ndarray) -> np.ndarray:
         return (held | ((self.opening.lower < x) & (x < self.opening.upper))).all(1)
 
-    def _quasi_newton(self, weights: np.ndarray, objective: Objective, results: Replicates) -> np.ndarray:
-        """Fill in the replicates that BFGS settles beyond doubt, and give their places."""
+    def _quasi_newton(
+        self, weights: np.ndarray, objective: Objective, results: Replicates
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Fill in the replicates that BFGS settles beyond doubt. Give their places, and where to start the others."""
         prepared, opening, size = self.prepared, self.opening, len(self.free)
         limits, pins = prepared.limits_reached((self.cells @ weights.T).T)
         pins[:, list(self.fixed)] = 0
@@ -144,9 +146,9 @@ class Refitter:
 
         moved = (held & self.free).any(1)
         if self.forecast:
-            points, inverses = self.forecast(weights)
-            usable = ~moved & self._inside(points, held) & (np.abs(points - x) < 2 * prepared.scale).all(1)
-            x[usable], inverse[usable], moved = points[usable], inverses[usable], moved | usable
+            likely, inverses = self.forecast(weights)
+            usable = ~moved & self._inside(likely, held) & (np.abs(likely - x) < 2 * prepared.scale).all(1)
+            x[usable], inverse[usable], moved = likely[usable], inverses[usable], moved | usable
         passes, value, gradient = _Passes(objective, weights), np.full(len(x), np.nan), np.empty_like(x)
         gradient[~moved] = np.einsum("bu,up->bp", weights[~moved], self.scores)
         if moved.any():
@@ -174,7 +176,8 @@ class Refitter:
         spread = np.einsum("bii->bi", inverse)
         settled &= (spread <= _GROWTH * variances).all(1) & np.isfinite(x).all(1)
         settled &= self._inside(x, held)
-        if prepared.problem.far_starts:
+        points = np.where(settled[:, None] & ~(held & self.free), x, self.solution.x)
+        if prepared.problem.far_starts or prepared.problem.scouts:
             settled &= (spread[:, prepared.problem.ceiling] < (0.75 * VAGUE) ** 2).all(1)
         if opening.constraints:
             settled[settled] = [opening.constraints.slack(point).min(initial=1) > 1e-6 for point in x[settled]]
@@ -182,7 +185,7 @@ class Refitter:
         results.loglik[settled], results.values[settled] = value[settled], prepared.outward(x[settled])
         results.shown[settled] = np.where(pins == 0, results.values[settled], pins)
         results.states[settled] = np.where(pins == 0, CONVERGED, np.where(np.isnan(pins), NOT_IDENTIFIED, BOUNDARY))
-        return np.flatnonzero(settled)
+        return np.flatnonzero(settled), points
 
 
 def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:

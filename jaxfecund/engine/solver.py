@@ -18,6 +18,7 @@ from jaxfecund.engine.problem import Start
 from jaxfecund.engine.solution import BOUNDARY, NOT_CONVERGED, Solution, describe
 
 VAGUE = 0.3  # a standard error of a variance beyond which there may be a second maximum
+_REACH = 10  # log-likelihood below the best from which a scout is not followed up
 _LARGE = 64  # chunks from which a search first runs on a part of the data
 
 
@@ -44,14 +45,16 @@ class Solver:
         best = self._attempt(objective, requests, [self.starts(request) for request in requests])
         doubted = [k for k, request in enumerate(requests) if self._in_doubt(request, best[k])]
         if doubted:
-            starts = [self._far_starts(requests[k]) for k in doubted]
-            for k, rival in zip(doubted, self._attempt(objective, [requests[k] for k in doubted], starts), strict=True):
+            again = [requests[k] for k in doubted]
+            starts = self._scouted(objective, again, [best[k] for k in doubted])
+            starts = [self._far_starts(request) + found for request, found in zip(again, starts, strict=True)]
+            for k, rival in zip(doubted, self._attempt(objective, again, starts), strict=True):
                 best[k] = _better(best[k], rival)
         return best
 
     def starts(self, request: Request) -> list[Start]:
         prepared = self.problems[request.problem]
-        starts = [replace(start, x=prepared.inward(start.x)) for start in prepared.problem.starts]
+        starts = prepared.inward_starts(prepared.problem.starts)
         if request.near is None:
             return starts
         near = request.near
@@ -61,32 +64,48 @@ class Solver:
     def _far_starts(self, request: Request) -> list[Start]:
         prepared = self.problems[request.problem]
         untried = request.near is not None and len(prepared.problem.starts) == 1
-        starts = prepared.problem.starts[: int(untried)] + prepared.problem.far_starts
-        return [replace(start, x=prepared.inward(start.x)) for start in starts]
+        return prepared.inward_starts(prepared.problem.starts[: int(untried)] + prepared.problem.far_starts)
+
+    def _scouted(
+        self, objective: Objective, requests: Sequence[Request], best: Sequence[Solution | None]
+    ) -> list[list[Start]]:
+        """For each request, free starts at the points where its scouts came within reach of its best solution."""
+        problems = [self.problems[request.problem] for request in requests]
+        found: list[list[Start]] = [[] for _ in requests]
+        s, owners, _ = self._searches(objective, requests, [p.inward_starts(p.problem.scouts) for p in problems])
+        if s is not None:
+            # A rough maximum will do, and it lies far away.
+            s.tolerance, s.scale = np.minimum(3e9 * s.tolerance, 1), 4 * s.scale
+            search(s, np.arange(len(owners)))
+            for member, k in enumerate(owners):
+                known = best[k]
+                if known is None or not s.converged[member] or s.value[member] > known.loglik - _REACH:
+                    found[k].append(replace(problems[k].problem.starts[0], x=s.x[member]))
+        return found
 
     def _in_doubt(self, request: Request, solution: Solution | None) -> bool:
         problem = self.problems[request.problem].problem
         if solution is None or solution.states.max() == NOT_CONVERGED:
             return True
-        if not problem.far_starts:
+        if not (problem.far_starts or problem.scouts):
             return False
         spread = np.linalg.norm(solution.basis[problem.ceiling], axis=1)
         return bool(solution.states.max() > BOUNDARY or ((spread > VAGUE) | (spread == 0)).any())
 
-    def _attempt(
+    def _searches(
         self, objective: Objective, requests: Sequence[Request], starts: list[list[Start]]
-    ) -> list[Solution | None]:
+    ) -> tuple[Searches | None, list[int], list[Opening]]:
+        """A search from each feasible start, if there is any; and each one's request and opening."""
         owners, openings, weights = [], [], []
         for k, request in enumerate(requests):
             prepared = self.problems[request.problem]
             own = prepared.weights if request.weights is None else request.weights
-            for opening in prepared.openings(starts[k], own, request.fixed):
+            for opening in prepared.openings(starts[k], own, request.fixed) if starts[k] else ():
                 owners.append(k)
                 openings.append(opening)
                 weights.append(own)
-        best: list[Solution | None] = [None] * len(requests)
         if not openings:
-            return best
+            return None, owners, openings
         samples = [requests[k].problem for k in owners]
         problems = [self.problems[sample] for sample in samples]
         s = Searches(
@@ -100,20 +119,30 @@ class Solver:
             np.clip([1e-12 * own.sum() for own in weights], 1e-20, 1e-6),
             [opening.constraints for opening in openings],
         )
-        members = np.arange(len(owners))
+        return s, owners, openings
+
+    def _attempt(
+        self, objective: Objective, requests: Sequence[Request], starts: list[list[Start]]
+    ) -> list[Solution | None]:
+        best: list[Solution | None] = [None] * len(requests)
+        s, owners, openings = self._searches(objective, requests, starts)
+        if s is None:
+            return best
+        members, owner = np.arange(len(owners)), np.array(owners)
         _warm_up(s, np.array([requests[k].near is None for k in owners]))
         search(s, members)
         for member in members[~s.converged & np.isfinite(s.value)]:
-            rivals = s.converged & (np.array(owners) == owners[member])
+            rivals = s.converged & (owner == owner[member])
             if not (s.value[rivals] >= s.value[member]).any():
                 descend(s, member)
                 search(s, members[[member]])
         plain = is_plain(s, members)
-        for member in range(len(owners)):
-            rivals = s.converged & (np.array(owners) == owners[member]) & plain
-            if not (s.value[rivals] > s.value[member] + 1e-3).any() or (not plain[member] and s.converged[member]):
-                solution = _conclude(s, member, problems[member], openings[member], plain[member])
-                best[owners[member]] = _better(best[owners[member]], solution)
+        highest = np.full(len(requests), -np.inf)
+        np.maximum.at(highest, owner, np.where(s.converged & plain, s.value, -np.inf))
+        for member, k in enumerate(owners):
+            if highest[k] <= s.value[member] + 1e-3 or (not plain[member] and s.converged[member]):
+                solution = _conclude(s, member, self.problems[requests[k].problem], openings[member], plain[member])
+                best[k] = _better(best[k], solution)
         return best
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfecund.data.checks import require_exposed
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.engine.problem import Problem
+from jaxfecund.engine.problem import Problem, Start
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.gamma import GammaRate
 from jaxfecund.likelihoods.waiting import Additive
@@ -19,7 +19,7 @@ from jaxfecund.models.baseline import check_baseline
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.intercourse import acts, any_act, check_days, day_names, day_variables
 from jaxfecund.models.spells import Spells
-from jaxfecund.models.time_to_pregnancy import FEW_EVENTS, AdditiveModel, optional_formula
+from jaxfecund.models.time_to_pregnancy import AdditiveModel, optional_formula
 
 # Past a variance of 50, the rates that go with it overflow.
 VARIANCE = Unknown("variance", 0.4, 0, ceiling=50, far=4.0, relative=True)
@@ -110,14 +110,16 @@ class GammaFrailty(AdditiveModel):
 
     def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
         problem = super()._problem(structure, cohort, assembly, weights)
-        if structure.baseline is None or "variance" not in problem.names or cohort.counts @ cohort.event > FEW_EVENTS:
+        if structure.baseline is None or "variance" not in problem.names:
             return problem
         # A rising baseline can offset any variance, so there may be a maximum further out still.
         x, variance = problem.starts[0].x.copy(), 20.0
         firsts = np.array([first for first, _ in structure.baseline.groups])
         x[: len(firsts)] = np.minimum(variance * crude_hazard(cohort) * firsts, 60) - np.log(variance)
-        x[problem.names.index("variance")] = variance
-        return replace(problem, far_starts=(*problem.far_starts, replace(problem.starts[0], x=x)))
+        held = np.array(problem.names) == "variance"
+        scout = Start(*(np.where(held, variance, v) for v in (x, problem.starts[0].lower, problem.starts[0].upper)))
+        # With a baseline for every cycle the scout finds all that the first far start would.
+        return replace(problem, scouts=(scout,), far_starts=problem.far_starts[self.baseline == "cycle" :])
 
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.gamma(mean, sd)
