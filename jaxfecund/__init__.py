@@ -45,8 +45,39 @@ _HOMES = {
 }
 __all__ = ["DataError", "FitWarning", "ModelError", "Status", *_MODULES, *_HOMES]
 
-if TYPE_CHECKING:
-    pass
+if TYPE_CHECKING:  # for editors and type checkers
+    from jaxfecund.analyses.comparisons import compare as compare
+    from jaxfecund.analyses.comparisons import lr_test as lr_test
+    from jaxfecund.analyses.many import fit_many as fit_many
+    from jaxfecund.analyses.pooling import pool as pool
+    from jaxfecund.analyses.power import sample_size as sample_size
+    from jaxfecund.analyses.replication import simulation_study as simulation_study
+    from jaxfecund.analyses.simulation import simulate as simulate
+    from jaxfecund.analyses.treatments import compare_treatments as compare_treatments
+    from jaxfecund.data import datasets as datasets
+    from jaxfecund.data.files import read as read
+    from jaxfecund.data.study import Study as Study
+    from jaxfecund.descriptive import pearl as pearl
+    from jaxfecund.descriptive.life_tables import life_table as life_table
+    from jaxfecund.descriptive.moments import moment_estimates as moment_estimates
+    from jaxfecund.descriptive.rank_test import log_rank as log_rank
+    from jaxfecund.fitting import Fit as Fit
+    from jaxfecund.fitting import fit as fit
+    from jaxfecund.fitting import from_params as from_params
+    from jaxfecund.fitting import load as load
+    from jaxfecund.inference.bootstrap import Refits as Refits
+    from jaxfecund.inference.pure import loglik as loglik
+    from jaxfecund.models.alternating_beta import AlternatingBeta as AlternatingBeta
+    from jaxfecund.models.beta_geometric import BetaGeometric as BetaGeometric
+    from jaxfecund.models.custom import Custom as Custom
+    from jaxfecund.models.custom import Parameter as Parameter
+    from jaxfecund.models.day_specific import DaySpecific as DaySpecific
+    from jaxfecund.models.gamma_exponential import GammaExponential as GammaExponential
+    from jaxfecund.models.gamma_frailty import GammaFrailty as GammaFrailty
+    from jaxfecund.models.hazard_regression import HazardRegression as HazardRegression
+    from jaxfecund.models.latent_class import LatentClass as LatentClass
+    from jaxfecund.models.normal_frailty import NormalFrailty as NormalFrailty
+    from jaxfecund.models.trial_moments import TrialMoments as TrialMoments
 
 
 def __getattr__(name: str) -> Any:
