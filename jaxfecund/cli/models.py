@@ -12,7 +12,7 @@ import jaxfecund as jf
 from jaxfecund.cli.messages import spelled
 from jaxfecund.cli.running import flags, given
 from jaxfecund.cli.studies import names_of
-from jaxfecund.cli.values import BY_NAME, COLUMN, COLUMNS, SWITCH, number, one_of, parameters, split
+from jaxfecund.cli.values import BY_NAME, COLUMN, COLUMNS, number, one_of, parameters, split
 
 MODELS = (
     "beta-geometric",
@@ -48,7 +48,7 @@ _FIELDS = (
     ("--days", "Intercourse: a column for each day, or a diary's variable.", COLUMNS),
     ("--require-intercourse/--no-require-intercourse", "Whether a cycle needs it to be at risk.", {"default": None}),
     ("--viability", "Add a share of viable cycles, with any covariates.", _OPTIONAL),
-    ("--frailty", "Add a gamma frailty to a day-specific model.", SWITCH),
+    ("--frailty/--no-frailty", "Whether a day-specific model has a gamma frailty.", {"default": None}),
     ("--combine", "How days act together. [default: independent]", one_of("independent", "best_day")),
     ("--treatment", "A trial's treatment in each cycle.", COLUMN),
     ("--reference", "The treatment's value for the control.", {"metavar": "VALUE"}),

@@ -13,15 +13,17 @@ from typing import Any
 
 import click
 
-from jaxfecund.errors import FitWarning
+from jaxfecund.errors import DataError, FitWarning
 
 
 def say(text: str, err: bool = False) -> None:
     """Print. Once the reader has gone, as `head` does, the rest goes nowhere."""
     try:
         click.echo(text, err=err)
-    except BrokenPipeError:
+    except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), (sys.stderr if err else sys.stdout).fileno())
+        if not err and not isinstance(error, BrokenPipeError):
+            raise DataError(f"cannot write the results: {error.strerror}. Send them somewhere else.") from None
 
 
 @dataclasses.dataclass

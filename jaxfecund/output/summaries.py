@@ -45,6 +45,8 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
             return ["" if np.ndim(cell) == 0 and pd.isna(cell) else str(cell) for cell in column]
         if column.name == "p_value":
             return [p_value(cell) for cell in column]
+        if column.name in ("statistic", "delta_aic", "delta_bic"):  # whose 0 is only as exact as two maxima
+            return ["" if np.isnan(cell) else f"{cell:.4f}" for cell in column]
         whole = all(cell.is_integer() and abs(cell) < 1e15 for cell in column[np.isfinite(column)])
         return [f"{cell:.0f}" if whole and not np.isnan(cell) else number(cell) for cell in column]
 

@@ -45,6 +45,13 @@ def test_a_reader_that_has_gone_is_no_error():
     os.close(writing)
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs Linux's device that is always full")
+def test_a_full_disk_gets_a_message():
+    with open("/dev/full", "w") as full, pytest.raises(subprocess.CalledProcessError) as failure:
+        process("pearl --events 31 --exposure 26455 --unit cycle", stdout=full)
+    assert failure.value.returncode == 2 and failure.value.stderr.startswith("Error: cannot write the results")
+
+
 def test_a_table_sent_to_standard_output_adds_to_a_log(directory):
     (directory / "log").write_text("earlier\n")
     with open(directory / "log", "a") as log:

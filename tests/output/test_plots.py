@@ -99,6 +99,13 @@ def test_users_text_is_drawn_as_typed():
     assert r"_cost[T.$\over$ 5]" in words(drawn(fit, "forest"))
 
 
+def test_long_names_keep_what_tells_them_apart():
+    name = "how_often_did_you_drink_coffee_in_the_month_before_you_began_trying"
+    fit = jf.from_params(jf.BetaGeometric(name), {"Intercept": -1, name: -0.1, "shape": 0.1})
+    labels = drawn(fit, "cumulative", newdata={name: [1, 2]}).get_legend().get_texts()
+    assert [label.get_text()[-10:] for label in labels] == ["trying = 1", "trying = 2"]
+
+
 def test_a_picture_says_what_would_mislead():
     with pytest.warns(jf.FitWarning, match="not_identified"):
         flat = jf.fit(jf.BetaGeometric(), cases.separated())

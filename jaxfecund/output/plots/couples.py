@@ -77,7 +77,7 @@ def distribution(estimate: Estimate, evidence: Evidence | None, ax: Axes, newdat
         else:
             ax.vlines(points, 0, shares, color=COLOURS[k])
             (line,) = ax.plot(points, shares, MARKERS[k], color=COLOURS[k], clip_on=False)
-        entries.append((line, ": ".join(filter(None, [labels[k][:45], f"mean {points @ shares:.3f}"]))))
+        entries.append((line, ": ".join(filter(None, [labels[k], f"mean {points @ shares:.3f}"]))))
     reach = max(points[np.searchsorted(np.cumsum(shares), 0.999)] for points, shares in mixings)
     ax.set(xlim=(0, min(1.25 * reach, 1) or 1), ylim=(0, 1.25 * (top or 1) if smooth else 1.05))
     ax.set(xlabel=f"First-cycle fecundability{among}", ylabel="Density" if smooth else "Share of couples")

@@ -36,7 +36,9 @@ def figure_of(ax: Axes) -> Figure:
 def literal(text: Any, width: int = 60) -> str:
     """Matplotlib reads text between dollar signs as mathematics."""
     text = "".join(character if character.isprintable() else " " for character in str(text))
-    return (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
+    if len(text) > width:  # the end of a name holds its level
+        text = f"{text[: width // 2 - 1]}…{text[-(width // 2) :]}"
+    return text.replace("$", r"\$")
 
 
 def named(row: Mapping[Any, Any]) -> str:

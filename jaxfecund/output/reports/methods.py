@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
@@ -46,7 +48,8 @@ def methods(
     sentences = [f"A {name}{link} {how} in jaxfecund {__version__}.", *_specification(estimate)]
     sentences += [] if given else [_DESIGNS[estimate.design]]
     sentences += [] if cohort is None else _observation(cohort)
-    sentences += estimate.notes  # what was left out, and what the model assumes
+    # What was left out and what the model assumes, without any advice on arguments.
+    sentences += [re.sub(r"; [^;]*=[^;]*\.$", ".", note) for note in estimate.notes]
     if estimate.covariance == "none" or estimate.measured.any():
         sentences.append(_COVARIANCES[estimate.covariance])
     sentences += _intervals(estimate, table, level)
