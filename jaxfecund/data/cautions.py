@@ -14,6 +14,7 @@ from jaxfecund.errors import FitWarning
 
 _CODES = (99, 999, 9999)
 _HEAPS = np.array([6, 12, 24, 36, 48, 60])
+_ENOUGH = 30  # conceptions, among which gaps between groups are no accident
 _EXCESS = 1.5  # a heap holds at least this many times its neighbours' share
 _EVIDENCE = 10.0  # by Chernoff's bound, chance alone gives this less often than exp(-10)
 
@@ -40,6 +41,24 @@ def warn_of_codes(time: np.ndarray, name: Any, where: Any) -> None:
         warn(
             f"column {name!r} is {codes} in {where(suspect)}, and at most {longest:g} elsewhere. It is taken as a "
             "time. If it is a code for an unknown time, leave those cells empty and give missing='drop'."
+        )
+
+
+def warn_of_gaps(cohort: Cohort) -> None:
+    """Warn when a cycle is skipped before every group, as when "4 to 6" is given the lower end 4 and not 3."""
+    seen = cohort.event & (cohort.counts > 0)
+    if cohort.exact is None or cohort.counts @ seen < _ENOUGH:
+        return
+    ends = np.unique(cohort.time[seen])
+    starts = np.unique(cohort.lower[seen & ~cohort.exact])
+    starts = starts[starts >= ends[0]]
+    if len(starts) and np.isin(starts - 1, ends).all() and not np.isin(starts, ends).any():
+        first, last = starts[0], cohort.time[seen & (cohort.lower == starts[0])].min()
+        skipped = ", ".join(f"{start:g}" for start in starts[:8])
+        warn(
+            f"the groups in column {cohort.roles['time_lower']!r} skip a cycle each ({skipped}). time_lower is the "
+            f"last cycle before the group: cycles {first:g} to {last:g} have time_lower {first - 1:g}. If the column "
+            "holds each group's first cycle, subtract 1 from it."
         )
 
 

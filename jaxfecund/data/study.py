@@ -252,6 +252,10 @@ class Study:
         study._base = study._select(())
         return study
 
+    def _cells(self, name: Any, rows: Any) -> Any:
+        """A column's values at these places in the user's frame, as they were written."""
+        return self._selector.sheet.column(name).shown(rows)
+
     def _select(self, variables: Sequence[str]) -> Cohort:
         """The observations that are complete in these variables, with their values under the names as asked."""
         key = tuple(dict.fromkeys(variables))

@@ -167,3 +167,24 @@ def test_ordinary_times_do_not_heap():
         entry, end = rng.choice([0, 5, 11], size), rng.choice([12, 24, 36])
         time = entry + rng.geometric(rng.beta(2, 8, size))
         couples(np.minimum(time, end), time <= end, {"entry": "x"}, x=entry)
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+@pytest.mark.parametrize("end", [np.nan, np.inf, pd.NA])
+def test_a_last_group_with_no_upper_end_is_not_dropped_as_missing(end, missing):
+    time = pd.array([3, 12, end], "Int64" if end is pd.NA else float)
+    with pytest.raises(jf.DataError, match=r"1 row \(2\).*time 12 and event 0"):
+        couples(time, options={"time_lower": "after", "missing": missing}, after=[0, 3, 12])
+
+
+def test_a_time_with_neither_end_is_missing():
+    study = couples([3, 12, np.nan], options={"time_lower": "after", "missing": "drop"}, after=[0, 3, np.nan])
+    assert study.n_couples == 2
+
+
+@pytest.mark.parametrize(("time", "first"), [([3, 6, 12], [1, 4, 7]), ([1, 2, 3, 6, 12], [np.nan] * 3 + [4, 7])])
+def test_groups_given_by_their_first_cycle_are_pointed_out(time, first):
+    options, n = {"time_lower": "after", "counts": "n"}, [20] * len(time)
+    with pytest.warns(jf.FitWarning, match=r"skip a cycle each \(4, 7\).*4 to 6 have time_lower 3"):
+        couples(time, options=options, after=first, n=n)
+    assert couples(time, options=options, after=np.subtract(first, 1), n=n).n_couples == sum(n)

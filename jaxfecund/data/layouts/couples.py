@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn_of_codes, warn_of_heaps
+from jaxfecund.data.cautions import warn_of_codes, warn_of_gaps, warn_of_heaps
 from jaxfecund.data.cells import Column
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import Sheet
@@ -29,6 +29,8 @@ def read_couples(sheet: Sheet, options: Options, time: Any, event: Any, entry: A
     names = {"time": time} | ({} if event is True else {"event": event}) | ({} if entry is None else {"entry": entry})
     columns = {role: sheet.column(name).take(records) for role, name in names.items()}
     roles = {role: column.name for role, column in columns.items()}
+    if time_lower is not None:
+        _refuse_open_groups(columns["time"], sheet.column(time_lower).take(records))
     stop = times(columns["time"])
     conceived = np.ones(len(stop), bool) if event is True else flags(columns["event"])
     start = np.zeros(len(stop)) if entry is None else _entries(columns["entry"], stop, roles["time"])
@@ -58,6 +60,8 @@ def read_couples(sheet: Sheet, options: Options, time: Any, event: Any, entry: A
     follow_up = limited(follow_up, options, list(sampling.columns.values()))
     warn_of_codes(stop, roles["time"], columns["time"].where)
     warn_of_heaps(follow_up.cohort)
+    if time_lower is not None:
+        warn_of_gaps(follow_up.cohort)
     return Selector(sheet, follow_up, options, len(sheet))
 
 
@@ -71,6 +75,19 @@ def _entries(column: Column, time: np.ndarray, time_name: Any) -> np.ndarray:
             "if time counts from enrolment, add entry to it."
         )
     return entry
+
+
+def _refuse_open_groups(time: Column, lower: Column) -> None:
+    """A last group with no upper end is no missing value: to drop it would leave out the longest times."""
+    if time.kind != "number" or lower.kind != "number" or time.integers and time.missing is None:
+        return
+    endless = np.isposinf(time.data) if time.missing is None else np.isposinf(time.data) | time.missing
+    if (endless := lower.present(endless & (lower.data > 0))).any():
+        raise DataError(
+            f"column {time.name!r} is empty or infinite in {time.where(endless)}, where {lower.name!r} is not. Give a "
+            "group with no upper end as censored: 'over 12' has time 12 and event 0, in every design. If nothing is "
+            "known of those times, leave both cells empty."
+        )
 
 
 def _lower_ends(column: Column, entry: np.ndarray, time: np.ndarray, roles: dict[str, Any]) -> np.ndarray:
