@@ -70,7 +70,10 @@ def _tally(
     cohort = evidence.cohort
     finest, table = cuts(cohort, exact, continuous), cohort.layout == "table"
     if table and bins is None:
-        return by_risk(estimate, evidence, None, finest, False, True)
+        tally, arm = by_risk(estimate, evidence, None, finest, False, True), cohort.roles.get("arm")
+        if arm is not None and arm not in tally.labels and cohort.position is not None:
+            tally.labels.insert(0, arm, evidence.study._cells(arm, cohort.position[2 * tally.group]))
+        return tally
     edges = default_edges(cohort, exact, finest) if bins is None else given_edges(bins, cohort, exact, continuous)
     split, inner = table or bool(estimate.structure.treatments), edges[edges < (cohort.truncate_at or np.inf)]
     if not split and len(inner) and _followed_alike(cohort, inner[-1]):

@@ -18,8 +18,8 @@ from jaxfecund.models.base import Assembly, Structure, Unknown, plain_problem
 from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of
 
 MAX_MOMENTS = 20
-# Starting values of the canonical moments after the first, repeated as needed. A search that reaches a bound loses sight
-# of the moments that drop out there, and may stop short, so these lead to it from different sides.
+# Starting values of the canonical moments after the first, repeated as needed. A search that reaches a bound loses
+# sight of the moments that drop out there, and may stop short, so these lead to it from different sides.
 _LATER = ((0.1, 0.4), (0.05, 0.1), (0.1, 0.9, 0.5, 0.5, 0.5), (0.05, 0.8, 0.02, 0.5, 0.5), (0.5,))
 
 
@@ -67,7 +67,7 @@ class TrialMoments(TrialModel):
             )
         if self.order is not None and self.order > structure.cycles:
             raise ModelError(
-                f"order={self.order} is too high: the study's {structure.cycles} cycles involve only as many moments."
+                f"order={self.order} is too high: it can be at most the number of cycles, here {structure.cycles}."
             )
         return structure
 
@@ -75,7 +75,7 @@ class TrialMoments(TrialModel):
         cycles, order = cycles_of(cohort, self.treatment, structure.treatments), self.order or structure.cycles
         beyond = cycles.on_control + cycles.on_treatment >= structure.cycles
         if (beyond & (cohort.counts[cycles.owner] > 0)).any():
-            raise ModelError(f"The moments speak only for the trial's {structure.cycles} cycles. Ask for no later one.")
+            raise ModelError(f"The moments speak only for the trial's cycles. Ask for none after {structure.cycles}.")
         terms = np.array([[comb(u, k) * (-1.0) ** k for k in range(order + 1)] for u in range(structure.cycles)])
         data = {
             "control_terms": terms[np.where(beyond, 0, cycles.on_control)],

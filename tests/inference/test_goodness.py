@@ -91,8 +91,8 @@ def test_a_table_is_tested_row_by_row():
     test = fit.goodness_of_fit()
     assert (round(test.statistic, 1), test.df) == (5.6, 6)  # Hanley and others, Table 6b
     assert (
-        test.table[["frozen", "time", "observed"]].values.tolist()
-        == data[["frozen", "cycle", "pregnancies"]].values.tolist()
+        test.table[["arm", "frozen", "time", "observed"]].values.tolist()
+        == data[["arm", "frozen", "cycle", "pregnancies"]].values.tolist()
     )
     pooled = fit.goodness_of_fit([1, 2, 4]).table
     assert pooled.observed.tolist() == [57, 18, 32, 24, 18, 12, 17, 3]
