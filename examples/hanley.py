@@ -121,3 +121,4 @@ if __name__ == "__main__":
     table_6b()
     varied = expected_trial([[0, 1, 0, 1, 0], [1, 0, 1, 0, 1]], treated=(0.8, 0.25))
     crude_ratios("\nTable 7. The ratio is 2.5 for the less fecund", varied, "2.25 2.79 2.43 2.57 2.48", "2.45")
+    print("The paper divides percentages that it has already rounded.")
