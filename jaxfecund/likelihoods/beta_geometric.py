@@ -12,26 +12,31 @@ from jaxfecund.likelihoods.waiting import Curve, Data
 _HEAD = 8  # cycles summed one by one; from there on Stirling's series is good to 1e-13
 
 
-def _stirling(x: Array) -> Array:
-    """What log gamma(1 / x) has beyond Stirling's formula."""
-    y = x * x
-    return x * (1 / 12 + y * (-1 / 360 + y * (1 / 1260 + y * (-1 / 1680 + y / 1188))))
+def _stirling_slope(x: Array, y: Array) -> Array:
+    """(f(x) - f(y)) / (x - y), where f(x) is what log gamma(1 / x) has beyond Stirling's formula."""
+    value, slope = -1 / 1680 + x * x / 1188, jnp.array(1 / 1188)
+    for coefficient in (1 / 1260, -1 / 360, 1 / 12):  # Horner's rule in the squares, with its divided difference
+        value, slope = coefficient + x * x * value, value + y * y * slope
+    return value + y * (x + y) * slope
 
 
 def log_survival(time: Array, mean: Array, shape: Array) -> Array:
     """log S = the sum over j < time of log(1 - mean / (1 + shape j)), in constant time.
 
     As a difference of log gammas it would cancel when the shape nears 0. Stirling's series, written in the shape
-    instead of its reciprocal, is smooth there.
+    instead of its reciprocal, is smooth there. Every term has the mean as a factor, so that 1 - S, by which a
+    truncated design divides, keeps its digits as the mean nears 0.
     """
     cycles = np.arange(_HEAD, dtype=float)
     head = jnp.log1p(-jnp.minimum(jnp.where(cycles < time, mean / (1 + shape * cycles), 0), 1)).sum()
     rest = jnp.maximum(time - _HEAD, 0)
     mean = jnp.where(rest > 0, jnp.minimum(mean, 1), 0)
-    ratios = shape / (1 + shape * _HEAD - mean * np.array([1.0, 0.0]))
-    ends = _stirling(jnp.stack([ratios / (1 + rest * ratios), ratios]))
-    parts = rest * log1p_ratio(rest * ratios) * (1 - ratios / 2) + ends[0] - ends[1]
-    return head + times(rest, jnp.log1p(-mean / (1 + shape * time))) + parts[0] - parts[1]
+    ends = 1 + shape * (_HEAD + rest * np.array([0.0, 1.0]))
+    hazards, plain, shifted = mean / ends, shape / ends, shape / (ends - mean)
+    ratios = log1p_ratio(rest * jnp.stack([plain[0], shifted[0] * hazards[1]]))
+    series = hazards * shifted * _stirling_slope(shifted, plain)
+    tail = jnp.log1p(-hazards[1]) + hazards[1] * ratios[1] * (1 - shifted[0] / 2) - hazards[0] * ratios[0]
+    return head + times(rest, tail) + series[1] - series[0]
 
 
 @dataclass(frozen=True)

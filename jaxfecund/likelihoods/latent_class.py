@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfecund.likelihoods.hazards import log_failure
-from jaxfecund.likelihoods.smooth import log_complement, log_mixture
+from jaxfecund.likelihoods.smooth import log_complement, log_mixed_survival, log_mixture
 from jaxfecund.likelihoods.waiting import Data
 
 
@@ -20,7 +20,7 @@ class Classes:
         return log_failure(self.link, predictors)
 
     def log_survival(self, state: Array, values: Array) -> Array:
-        return log_mixture(state, jnp.append(values, 1 - values.sum()))
+        return log_mixed_survival(state, jnp.append(values, 1 - values.sum()))
 
     def log_remainder(self, state: Array, increment: Array, values: Array) -> Array:
-        return self.log_survival(state - log_complement(increment), values)
+        return log_mixture(state - log_complement(increment), jnp.append(values, 1 - values.sum()))

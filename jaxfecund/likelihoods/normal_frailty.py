@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxfecund.likelihoods.hazards import log_failure
-from jaxfecund.likelihoods.smooth import log_complement, log_mixture
+from jaxfecund.likelihoods.smooth import log_complement, log_mixed_survival, log_mixture
 from jaxfecund.likelihoods.waiting import Data
 
 # A trapezoid rule, which for these integrands needs far fewer nodes than Gauss-Hermite does.
@@ -47,12 +47,13 @@ class NormalEffect:
     """The state is log S at each node. A row's predictors are the link and the variance; the value is the variance."""
 
     link: str
+    conditional: bool = False  # whether the design divides by 1 - S, which is then worth a second pass over the nodes
 
     def increment(self, predictors: Array, data: Data) -> Array:
         return log_failure(self.link, predictors[0] + _effects(predictors[1]))
 
     def log_survival(self, state: Array, values: Array) -> Array:
-        return log_mixture(state, _weights(values[0]))
+        return (log_mixed_survival if self.conditional else log_mixture)(state, _weights(values[0]))
 
     def log_remainder(self, state: Array, increment: Array, values: Array) -> Array:
         return log_mixture(state - log_complement(increment), _weights(values[0]))

@@ -29,6 +29,13 @@ def log_mixture(log_terms: Array, shares: Array) -> Array:
     return top + jnp.log((shares * jnp.exp(log_terms - top)).sum())
 
 
+def log_mixed_survival(log_survivals: Array, shares: Array) -> Array:
+    """`log_mixture` for shares that sum to 1, with 1 - S keeping its digits where it is tiny."""
+    change = (shares * jnp.expm1(log_survivals)).sum()
+    near = change > -0.01
+    return jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), log_mixture(log_survivals, shares))
+
+
 def inverse_link(link: str, predictor: Array) -> Array:
     """A parameter on its natural scale, for the links "identity", "log" and "logit"."""
     return predictor if link == "identity" else jnp.exp(predictor) if link == "log" else jax.nn.sigmoid(predictor)

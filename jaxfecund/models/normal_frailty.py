@@ -59,7 +59,7 @@ class NormalFrailty(AdditiveModel):
         variance = Unknown("variance", 0.6, 0, ceiling=30, far=6.0, relative=True)
         (place,) = b.numbers(b.couples, [variance], [b.couples.predictors(1)])
         cycles.blocks.append(Globals(place, ((1,),)))
-        return NormalEffect(self.link), 2
+        return NormalEffect(self.link, b.cohort.design == "pregnancy_only"), 2
 
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.normal(params["variance"], self.link, mean)

@@ -294,3 +294,16 @@ def test_a_host_in_single_precision_gets_double_and_keeps_its_flag(smoking):
         fit = jf.fit(jf.BetaGeometric(link="inverse"), smoking)
         assert jax.numpy.ones(1).dtype == np.float32
     assert fit.params.dtype == np.float64 and fit.loglik == approx(-1115.754484, abs=1e-6)
+
+
+def test_pregnancies_spread_evenly_up_to_the_limit_take_fecundability_to_zero():
+    # As the mean nears 0 with no heterogeneity, each of the 24 cycles is as likely as any other.
+    rows = [(0, 5, 1, 1), (0, 20, 1, 1), *((1, t, 1, n) for t, n in ((1, 1), (2, 1), (4, 2), (8, 2), (10, 1), (20, 1)))]
+    study = couples(rows, design="pregnancy_only", truncate_at=24)
+    fit = fit_as("infinite", jf.BetaGeometric("smoker"), study, fixed={"shape": 0})
+
+    def geometric(p):
+        return 8 * np.log(p[0] / (1 - (1 - p[0]) ** 24)) + (57 - 8) * np.log1p(-p[0])
+
+    assert fit.params["Intercept"] == -np.inf
+    assert fit.loglik == approx(oracles.maximum(geometric, [[0.1]], [(0.01, 0.9)])[0] - 2 * np.log(24), abs=1e-6)

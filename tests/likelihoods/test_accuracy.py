@@ -11,6 +11,7 @@ import pytest
 from pytest import approx
 
 from jaxfecund.likelihoods import beta_geometric, gamma
+from jaxfecund.likelihoods.latent_class import Classes
 from jaxfecund.likelihoods.normal_frailty import NormalEffect
 
 
@@ -86,3 +87,23 @@ def test_the_normal_variance_is_smooth_at_zero():
     slope = second / f / 2
     assert ours[0, [0, 2, 5]] == approx([np.log(f), slope, fourth / f / 4 - slope**2], rel=1e-4)
     assert ours[1:] == approx(np.tile(ours[0], (3, 1)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "values", "mean"),
+    [(NormalEffect("logit", True), [0.5], np.exp(0.25)), (Classes("logit"), [0.25], 0.25 + 0.75 * np.e)],
+    ids=["normal", "classes"],
+)
+def test_a_mixtures_tiny_chance_of_conceiving_keeps_its_digits(family, values, mean):
+    # Where hazards are tiny, 1 - S(t) is t times their mean. A pregnancy-only study divides by it.
+    with jax.enable_x64(True):
+        predictors = jnp.array([-40, 0.5 if isinstance(family, NormalEffect) else -39])
+        log_survival = family.log_survival(24 * family.increment(predictors, {}), jnp.array(values))
+    assert float(log_survival) == approx(-24 * np.exp(-40) * mean, rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("shape", [0, 1e-9, 0.3, 50])
+def test_the_beta_geometrics_tiny_chance_of_conceiving_keeps_its_digits(shape):
+    with jax.enable_x64(True):
+        log_survival = float(beta_geometric.log_survival(24.0, 1e-20, shape))
+    assert log_survival == approx(-1e-20 * np.sum(1 / (1 + shape * np.arange(24))), rel=1e-11, abs=0)
