@@ -16,9 +16,10 @@ from jaxfecund.data.columns import as_frame, covariate, find
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.estimation import require_model
 from jaxfecund.inference.naming import numbered
 from jaxfecund.inference.progress import check_count
-from jaxfecund.inference.published import given_estimate, numbers_by_name, require_model
+from jaxfecund.inference.published import given_estimate, numbers_by_name
 from jaxfecund.inference.sampling import Sampler, generator, require_room
 from jaxfecund.models.base import Model
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.cells import Column, unpack
-from jaxfecund.data.meanings import flags, variable
+from jaxfecund.data.meanings import variable
 from jaxfecund.errors import DataError, some, suggestion
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -64,11 +64,6 @@ def _fold(name: Any) -> str:
 def covariate(frame: pd.DataFrame, name: str) -> Any:
     """A column as a model sees it: an array of numbers or a Categorical. It must be complete."""
     return variable(_complete(Sheet(frame).column(name)))
-
-
-def binary(values: Any, name: str) -> np.ndarray:
-    """Values of 1/0, True/False or yes/no as booleans. None may be missing."""
-    return flags(_complete(Sheet(pd.DataFrame({name: values})).column(name)))
 
 
 def _complete(column: Column) -> Column:

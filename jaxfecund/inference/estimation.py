@@ -24,11 +24,15 @@ from jaxfecund.inference.probabilities import evaluate, outside
 from jaxfecund.models.base import Assembly, Model, Structure, Unknown
 
 
-def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
-    """The study's couples as this model sees them, checked, and what the model learns from them."""
+def require_model(model: Any, argument: str = "The first argument") -> None:
     if not isinstance(model, Model):
         hint = f"{model.__name__}(), with its brackets" if isinstance(model, type) else "jf.BetaGeometric('age')"
-        raise ModelError(f"The first argument must be a model, such as {hint}; it is a {type(model).__name__}.")
+        raise ModelError(f"{argument} must be a model, such as {hint}; it is a {type(model).__name__}.")
+
+
+def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
+    """The study's couples as this model sees them, checked, and what the model learns from them."""
+    require_model(model)
     if not isinstance(study, Study):
         raise DataError(
             f"The second argument must be a Study, not a {type(study).__name__}. Make one with "

@@ -12,16 +12,10 @@ import pandas as pd
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.estimation import given_values
+from jaxfecund.inference.estimation import given_values, require_model
 from jaxfecund.inference.naming import blank_assembly, named_baseline, named_structure
 from jaxfecund.inference.probabilities import log_chances, outside
 from jaxfecund.models.base import Assembly, Model, Structure
-
-
-def require_model(model: Any, argument: str = "The first argument") -> None:
-    if not isinstance(model, Model):
-        hint = f"{model.__name__}(), with its brackets" if isinstance(model, type) else "jf.BetaGeometric('age')"
-        raise ModelError(f"{argument} must be a model, such as {hint}; it is a {type(model).__name__}.")
 
 
 def numbers_by_name(argument: str, given: Any) -> dict[str, float]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import jaxfecund as jf
-from jaxfecund.data.columns import as_frame, binary, covariate, find
+from jaxfecund.data.columns import as_frame, covariate, find
 
 
 def read(values):
@@ -85,12 +85,6 @@ def test_refusals(values, message):
 def test_one_level_spelled_twice():
     with pytest.warns(jf.FitWarning, match="'Never', 'never'"):
         read(["never", "Never", "former"])
-
-
-def test_binary():
-    assert binary(["yes", "no"], "x").tolist() == [True, False]
-    with pytest.raises(jf.DataError, match="'x' has 3"):
-        binary(np.array([0, 3]), "x")
 
 
 def test_selections_share_their_structure():
