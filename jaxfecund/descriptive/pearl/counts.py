@@ -20,7 +20,7 @@ class Rate:
     unit: str
 
 
-def from_counts(events: int, exposure: float, *, unit: str, level: float = 0.95) -> Rate:
+def from_counts(events: float, exposure: float, *, unit: str, level: float = 0.95) -> Rate:
     """The Pearl index of `events` pregnancies in `exposure` units of time, per 100 woman-years.
 
     `unit` is "cycle", "month", "day" or "year"; 100 woman-years are 1,300 cycles, 1,200 months or 36,525 days.
