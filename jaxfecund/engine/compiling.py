@@ -9,10 +9,12 @@ import numpy as np
 
 # XLA's CPU back end drops optimisation barriers before it fuses. Without them it recomputes a couple's derivatives
 # for every parameter, in loops that do not vectorise. It also splits small loops between threads, which our own
-# threads have already taken. A JAX that lacks these options compiles without them.
+# threads have already taken, and hands short sums to a library that is slower at them. A JAX that lacks one of these
+# options compiles without it.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 
@@ -21,16 +23,20 @@ def float64() -> Any:
     return jax.enable_x64(True)
 
 
+def _work(options: dict[str, Any]) -> bool:
+    try:
+        return bool(np.asarray(jax.jit(jax.lax.optimization_barrier, compiler_options=options)(np.int32(7))) == 7)
+    except Exception:  # the type of an unknown option's error differs between releases
+        return False
+
+
 @cache
 def _options(platform: str) -> dict[str, Any]:
     if platform != "cpu":
         return {}
-    try:
-        probe = jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS)
-        works = np.asarray(probe(np.int32(7))) == 7
-    except Exception:  # the type of an unknown option's error differs between releases
-        return {}
-    return _CPU_OPTIONS if works else {}
+    if _work(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _work({name: value})}
 
 
 @cache

@@ -40,8 +40,11 @@ def _slopes(function: Callable[[Array], Array], point: Array) -> tuple[Array, Ar
 
 
 def _curvatures(function: Callable[[Array], Array], point: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Each element's weighted value, gradient (inputs, elements) and Hessian (inputs, inputs, elements)."""
-    if len(point) > _FEW:
+    """Each element's weighted value, gradient (inputs, elements) and Hessian (inputs, inputs, elements).
+
+    A point with one column serves all elements, which only forward mode keeps apart.
+    """
+    if len(point) > _FEW and point.shape[1] > 1:
         (values, slopes), (_, curvature) = _along_axes(lambda x: _reverse(function, x), point)
         return stored(tuple(_weighted(weights, part) for part in (values, slopes, curvature)))
 
@@ -103,7 +106,9 @@ def second_order(chunk: Chunk, theta: Array, weights: Array) -> list[Array]:
     """The pieces of the weighted log-likelihood, its gradient and its Hessian, in the order of `second_order_plan`."""
     rows, couples = chunk.rows, chunk.couples
     if rows is None:
-        values, slopes, curvature = _curvatures(chunk.logliks, chunk.inputs(theta), weights)
+        inputs = chunk.inputs(theta)
+        # Where all couples have the same predictors, what depends on those alone is worked out once.
+        values, slopes, curvature = _curvatures(chunk.logliks, inputs[:, :1] if couples.alike else inputs, weights)
         return [values.sum(), *couples.pull_back(slopes), *_level_curvature(couples, curvature)]
     predictors = rows.predictors(theta)
     terms, row_slopes = stored(_along_axes(chunk.row_terms, predictors))

@@ -76,6 +76,9 @@ def examine(s: Searches, member: int, origin: np.ndarray, ceiling: np.ndarray, d
     """`origin` is an ordinary point, from which to tell how far this one has run."""
     constraints = s.constraints[member]
     s.refresh(np.array([member]))  # on a curved ridge, only the Hessian at the very top is flat
+    if not np.isfinite(s.value[member]):
+        s.x[member] = s.visited[member]
+        s.refresh(np.array([member]))
     x, unit, tolerance, information = s.x[member], s.unit(member), s.tolerance[member], s.information[member]
     lower, upper, axes = s.lower[member], s.upper[member], np.eye(len(x))
     active = constraints.active(x) if constraints else axes[:0]

@@ -41,6 +41,7 @@ class Elements:
 
     def __init__(self, form: LevelForm, lines: Array) -> None:
         self.form, self.length = form, lines.shape[1]
+        self.alike = all(isinstance(block, Globals) for block in form.blocks)
         self.lookups: list[tuple[BlockForm, Array]] = []
         self.dense: list[tuple[int, Any]] = []  # a first parameter, and (parameters, predictors, elements or 1)
         at = 0
@@ -102,6 +103,8 @@ class Elements:
 
     def each(self, function: Callable[[Array, Mapping[str, Array]], Array], inputs: Array) -> Array:
         """A function of one element's inputs and data, for them all."""
+        if inputs.shape[1:] == (1,):
+            return jax.vmap(function, (None, -1), -1, axis_size=self.length)(inputs[:, 0], self.data)
         if inputs.ndim == 2:
             return jax.vmap(function, -1, -1)(inputs, self.data)
         data = {name: jnp.broadcast_to(v[..., None], (*v.shape, inputs.shape[2])) for name, v in self.data.items()}

@@ -34,6 +34,7 @@ class Searches:
     weakest: np.ndarray = field(init=False)  # 0 where constraints shaped the last step, and `root` does not hold
     held: np.ndarray = field(init=False)
     converged: np.ndarray = field(init=False)
+    visited: np.ndarray = field(init=False)  # the point before a search's last step, which is taken unseen
 
     def __post_init__(self) -> None:
         count, size = self.x.shape
@@ -41,6 +42,7 @@ class Searches:
         self.gradient, self.information = np.zeros((count, size)), np.zeros((count, size, size))
         self.root = np.zeros((count, size, size))
         self.held, self.converged = self.lower == self.upper, np.zeros(count, bool)
+        self.visited = self.x.copy()
 
     def evaluate(self, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Value, gradient and information of these members; the value is -inf outside the domain."""
@@ -106,6 +108,7 @@ def search(s: Searches, members: np.ndarray) -> None:
     s.converged[members] = False
     running = fresh = members[np.isfinite(s.value[members])]
     step, length = np.zeros_like(s.x), np.ones(len(s.x))
+    constrained = np.array([constraints is not None for constraints in s.constraints])
     for _ in range(PASSES):
         if len(fresh):
             step[fresh], decrement = _directions(s, fresh)
@@ -113,7 +116,7 @@ def search(s: Searches, members: np.ndarray) -> None:
             arrived = decrement < s.tolerance[fresh]
             if arrived.any():
                 done = fresh[arrived]
-                s.converged[done] = True
+                s.converged[done], s.visited[done] = True, s.x[done]
                 running = running[~s.converged[running]]
                 # The last step needs no pass of its own, unless it is long: then it runs along a flat direction.
                 done = done[(np.abs(step[done]) < 1e-2 * s.unit(done)).all(1)]
@@ -125,6 +128,11 @@ def search(s: Searches, members: np.ndarray) -> None:
         value, gradient, information = s.evaluate(running, trial)
         promised = (s.gradient[running] * (trial - s.x[running])).sum(1)
         better = value >= s.value[running] + 1e-4 * promised - 2e-14 * np.abs(s.value[running])
+        if constrained[running].any():
+            # Rounding can leave a finite value on a constraint at which it should be -inf. From there each step would
+            # only double the distance.
+            before, after = (np.abs(a).max((1, 2)) for a in (s.information[running], information))
+            better &= ~(constrained[running] & (after > 1e10 * before) & (before > 0))
         fresh = running[better]
         s.x[fresh], s.value[fresh] = trial[better], value[better]
         s.gradient[fresh], s.information[fresh] = gradient[better], information[better]

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxfecund.likelihoods.smooth import log1p_ratio, times
+from jaxfecund.likelihoods.smooth import log1p_ratio
 from jaxfecund.likelihoods.waiting import Curve, Data
 
 _HEAD = 8  # cycles summed one by one; from there on Stirling's series is good to 1e-13
@@ -27,16 +26,21 @@ def log_survival(time: Array, mean: Array, shape: Array) -> Array:
     instead of its reciprocal, is smooth there. Every term has the mean as a factor, so that 1 - S, by which a
     truncated design divides, keeps its digits as the mean nears 0.
     """
-    cycles = np.arange(_HEAD, dtype=float)
-    head = jnp.log1p(-jnp.minimum(jnp.where(cycles < time, mean / (1 + shape * cycles), 0), 1)).sum()
-    rest = jnp.maximum(time - _HEAD, 0)
-    mean = jnp.where(rest > 0, jnp.minimum(mean, 1), 0)
-    ends = 1 + shape * (_HEAD + rest * np.array([0.0, 1.0]))
-    hazards, plain, shifted = mean / ends, shape / ends, shape / (ends - mean)
-    ratios = log1p_ratio(rest * jnp.stack([plain[0], shifted[0] * hazards[1]]))
-    series = hazards * shifted * _stirling_slope(shifted, plain)
-    tail = jnp.log1p(-hazards[1]) + hazards[1] * ratios[1] * (1 - shifted[0] / 2) - hazards[0] * ratios[0]
-    return head + times(rest, tail) + series[1] - series[0]
+    certain = (mean >= 1) & (time > 0)
+    mean, rest = jnp.where(mean >= 1, 0, mean), jnp.maximum(time - _HEAD, 0)
+    odds = jnp.zeros(())  # of having conceived, so that the first cycles share one logarithm
+    for cycle in range(_HEAD):
+        odds += (1 + odds) * jnp.where(cycle < time, mean / (1 - mean + shape * cycle), 0)
+
+    def at(cycle: Array | int) -> tuple[Array, Array, Array, Array]:
+        end = 1 + shape * cycle
+        hazard, plain, shifted = mean / end, shape / end, shape / (end - mean)
+        return hazard, plain, shifted, hazard * shifted * _stirling_slope(shifted, plain)
+
+    (first, plain, shifted, opening), (last, _, _, closing) = at(_HEAD), at(_HEAD + rest)
+    tail = last * log1p_ratio(rest * shifted * last) * (1 - shifted / 2) - first * log1p_ratio(rest * plain)
+    tail = jnp.where(rest > 0, rest * (tail + jnp.log1p(-last)) + (closing - opening), 0)
+    return jnp.where(certain, -jnp.inf, tail - jnp.log1p(odds))
 
 
 @dataclass(frozen=True)

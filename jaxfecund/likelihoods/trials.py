@@ -81,10 +81,10 @@ class Moments:
     def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
         values = self.search.values(predictors) if self.search else predictors
         size = len(values)
-        moments = jnp.concatenate([jnp.ones(1), values[1:], jnp.zeros(size)])
-        terms = jnp.outer(data["control_terms"], data["treated_terms"] * jnp.exp(values[0] * np.arange(size)))
-        power = np.add.outer(np.arange(size), np.arange(size))
-        mean = (terms * moments[power + 1]).sum() / (terms * moments[power]).sum()
+        moments = jnp.concatenate([jnp.ones(1), values[1:], jnp.zeros(1)])
+        i, j = np.nonzero(np.add.outer(np.arange(size), np.arange(size)) < size)
+        terms, ratios = data["control_terms"][i] * data["treated_terms"][j], jnp.exp(values[0] * j)
+        mean = terms @ (ratios * moments[i + j + 1]) / (terms @ (ratios * moments[i + j]))
         return _bernoulli(mean * jnp.exp(values[0] * data["treated"]), data["event"])
 
 

@@ -14,7 +14,7 @@ from jaxfecund.data.formulas import variables
 from jaxfecund.engine.problem import Cells, Lookup, Problem, Sample
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.waiting import Additive, ByCurve, BySpells, Curve, Steady
-from jaxfecund.models.base import Assembly, Model, Structure, Unknown, learn_terms, link_of
+from jaxfecund.models.base import Assembly, Model, Structure, Unknown, learn_terms, link_of, varies
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.spells import Spells, spells
@@ -200,7 +200,13 @@ class AdditiveModel(TimeToPregnancy):
         return places
 
     def _by_spells(self, cohort: Cohort) -> bool:
-        return cohort.design == "prospective"
+        """Whether the likelihood needs a couple's rows. Without them it is several times quicker."""
+        if cohort.design != "prospective":
+            return False
+        exposed = self._exposed(cohort)
+        if self.baseline != "constant" or (exposed is not None and not exposed.all()):
+            return True
+        return any(varies(cohort, cohort.values[name]).any() for name in self._variables())
 
     def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
         exposed = self._exposed(cohort)

@@ -75,8 +75,8 @@ def test_couples_whose_hashes_collide_are_not_merged(monkeypatch):
 
 
 def test_a_jax_without_our_compiler_options_compiles_without_them(monkeypatch):
-    monkeypatch.setattr(compiling, "_CPU_OPTIONS", {"xla_no_such_option": True})
-    assert compiling._options.__wrapped__("cpu") == {}
+    monkeypatch.setattr(compiling, "_CPU_OPTIONS", {"xla_no_such_option": True, "xla_cpu_enable_fast_math": False})
+    assert compiling._options.__wrapped__("cpu") == {"xla_cpu_enable_fast_math": False}
 
 
 @settings(max_examples=25)
@@ -93,3 +93,20 @@ def test_a_constrained_step_is_as_good_as_a_general_optimiser_s(seed):
     peer = minimize(loss, np.zeros(4), constraints={"type": "ineq", "fun": lambda d: room - normals @ d}, tol=1e-12)
     assert (normals @ step <= room + 1e-9).all()
     assert loss(step) == pytest.approx(peer.fun, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+def test_a_last_step_that_leaves_the_domain_is_taken_back():
+    frame = {"x": [0, 1, 1, 1, 1, 1, 1], "t": [1, 1, 2, 3, 5, 7, 14], "n": [2, 18, 1, 1, 1, 1, 1]}
+    study = jf.Study.from_couples(frame, time="t", event=True, counts="n", design="pregnancy_only", truncate_at=24)
+    table = jf.fit(jf.LatentClass("x"), study).table()
+    assert table.loc["x", "state"] != "converged"  # both of the unexposed conceived at once
+
+
+def test_a_small_study_s_highest_maximum_is_found_at_a_runaway_variance():
+    study = study_of(cohort(100, seed=264))
+    with pytest.warns(jf.FitWarning, match="infinite"):
+        fit = jf.fit(MODEL, study)
+    with pytest.warns(jf.FitWarning):
+        held = [jf.fit(MODEL, study, fixed={"variance": variance}).loglik for variance in (0, 0.3, 1, 3, 10, 40)]
+    assert held[0] > held[2] and fit.loglik > held[-1] > held[0]  # the profile falls from 0, and then rises above it
