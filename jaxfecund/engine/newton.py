@@ -64,14 +64,14 @@ class Searches:
         return np.maximum(self.scale[members], np.abs(self.x[members]) * self.relative[members])
 
 
-def _directions(s: Searches, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _directions(s: Searches, members: np.ndarray, waiting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each member's step, shortened to what is safe and feasible, and its Newton decrement."""
     x, gradient, lower, upper = s.x[members], s.gradient[members], s.lower[members], s.upper[members]
     unit, information = s.unit(members), s.information[members]
     diagonal = np.einsum("bii->bi", information)
     # A trace of curvature keeps rounding errors from sending a flat direction far away.
     diagonal += np.copysign(1e-3 * s.tolerance[members, None] / unit**2, diagonal)
-    held = (lower == upper) | ((x <= lower) & (gradient <= 0)) | ((x >= upper) & (gradient >= 0))
+    held = waiting | (lower == upper) | ((x <= lower) & (gradient <= 0)) | ((x >= upper) & (gradient >= 0))
     direction, todo = np.zeros_like(x), np.arange(len(x))
     while len(todo):
         step = newton_step(gradient[todo], information[todo], ~held[todo], s.objective.team)
@@ -102,8 +102,13 @@ def _move(s: Searches, members: np.ndarray, step: np.ndarray) -> np.ndarray:
     return np.where(x <= lower + near, lower, np.where(x >= upper - near, upper, x))
 
 
-def search(s: Searches, members: np.ndarray) -> None:
-    """Take these members from `s.x` to a maximum, or until they stall; `s.converged` says which."""
+def search(s: Searches, members: np.ndarray, waiting: np.ndarray | None = None) -> None:
+    """Take these members from `s.x` to a maximum, or until they stall; `s.converged` says which.
+
+    `waiting` marks parameters that sit out the first step. A variance that moves before the coefficients have found
+    their scale goes the wrong way.
+    """
+    waiting = np.zeros(s.x.shape, bool) if waiting is None else waiting.copy()
     s.refresh(members)
     s.converged[members] = False
     running = fresh = members[np.isfinite(s.value[members])]
@@ -111,9 +116,10 @@ def search(s: Searches, members: np.ndarray) -> None:
     constrained = np.array([constraints is not None for constraints in s.constraints])
     for _ in range(PASSES):
         if len(fresh):
-            step[fresh], decrement = _directions(s, fresh)
+            step[fresh], decrement = _directions(s, fresh, waiting[fresh])
             length[fresh] = 1
-            arrived = decrement < s.tolerance[fresh]
+            arrived = (decrement < s.tolerance[fresh]) & ~waiting[fresh].any(1)
+            waiting[fresh] = False
             if arrived.any():
                 done = fresh[arrived]
                 s.converged[done], s.visited[done] = True, s.x[done]

@@ -18,6 +18,8 @@ from jaxfecund.engine.devices import Team
 from jaxfecund.engine.elements import places
 from jaxfecund.engine.problem import Sample
 
+_SHARE = 4  # the fewest chunks that repay waking another thread
+
 
 @dataclass(frozen=True, eq=False)
 class Jobs:
@@ -130,7 +132,7 @@ class Objective:
         team = self.team
         function = kernel(derivatives.sweep, team.platform, job, self.form, team.vectorised)
         capacity = max(min(2**21 // self.form.size**2, STACK), 1)
-        step = min(capacity, max(-(-len(jobs.chunk) // len(team.workers)), 4))
+        step = min(capacity, max(-(-len(jobs.chunk) // len(team.workers)), _SHARE))
         stacks = jobs.chunk // STACK
         order = stacks.argsort(kind="stable")
         stacks, member = stacks[order], jobs.member[order]

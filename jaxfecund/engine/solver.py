@@ -129,8 +129,9 @@ class Solver:
         if s is None:
             return best
         members, owner = np.arange(len(owners)), np.array(owners)
-        _warm_up(s, np.array([requests[k].near is None for k in owners]))
-        search(s, members)
+        cold = np.array([requests[k].near is None for k in owners])
+        waiting = cold[:, None] & [self.problems[requests[k].problem].problem.ceiling for k in owners]
+        search(s, members, _warm_up(s, cold, waiting))
         for member in members[~s.converged & np.isfinite(s.value)]:
             rivals = s.converged & (owner == owner[member])
             if not (s.value[rivals] >= s.value[member]).any():
@@ -146,17 +147,17 @@ class Solver:
         return best
 
 
-def _warm_up(s: Searches, cold: np.ndarray) -> None:
-    """Bring large searches near their maximum on a part of their chunks, so that few full passes remain."""
+def _warm_up(s: Searches, cold: np.ndarray, waiting: np.ndarray) -> np.ndarray:
+    """Bring large searches near their maximum on a part of their chunks, and give what is still `waiting` then."""
     chunks = np.bincount(s.jobs.member, minlength=len(s.x))
     members = np.flatnonzero(cold & (chunks >= _LARGE))
     if not len(members):
-        return
+        return waiting
     stride = int(np.clip(chunks[members].min() // 16, 4, 16))
-    part = replace(s, jobs=s.jobs.where(s.jobs.chunk % stride == 0), x=s.x.copy(), tolerance=np.ones(len(s.x)))
-    _warm_up(part, cold)
-    search(part, members)
+    part = replace(s, jobs=s.jobs.where(s.jobs.chunk % stride == 0), x=s.x.copy(), tolerance=np.full(len(s.x), 0.3))
+    search(part, members, _warm_up(part, cold, waiting))
     s.x[part.converged] = part.x[part.converged]
+    return waiting & ~part.converged[:, None]
 
 
 def _conclude(s: Searches, member: int, prepared: Prepared, opening: Opening, plain: bool) -> Solution:

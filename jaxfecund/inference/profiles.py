@@ -14,7 +14,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, Evidence
 
 Search = Generator[Request, Solution | None, float]
-_FAR = 40  # a limit beyond this change in a predictor is taken as infinite
+_FAR = 30  # a limit beyond this change in a predictor is taken as infinite; by 36 a probability has rounded to 1
 
 
 def require_likelihood(estimate: Estimate, what: str) -> None:

@@ -1,6 +1,7 @@
 """A batch of fits is a list of separate fits, whatever is in it and however it is cut."""
 
 import _thread
+import signal
 import threading
 import time
 
@@ -111,7 +112,15 @@ def test_a_bar_goes_to_standard_error_only_when_asked(studies, capsys):
     assert not output and "11/11" in errors
 
 
-def test_ctrl_c_starts_no_further_batch():
+@pytest.fixture
+def ctrl_c():
+    """A test run in the background would otherwise ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_starts_no_further_batch(ctrl_c):
     started, team = [], Team.of(None)
 
     def work(items, worker):
@@ -126,7 +135,7 @@ def test_ctrl_c_starts_no_further_batch():
     assert max(started) <= 3 + 3 * len(team.workers)
 
 
-def test_after_ctrl_c_in_a_long_job_the_same_fit_works_as_before(separate):
+def test_after_ctrl_c_in_a_long_job_the_same_fit_works_as_before(separate, ctrl_c):
     fit = separate[2]
     before, timer = fit.bootstrap(20, seed=1).params, threading.Timer(0.3, _thread.interrupt_main)
     with pytest.raises(KeyboardInterrupt):

@@ -95,12 +95,14 @@ def test_a_constrained_step_is_as_good_as_a_general_optimiser_s(seed):
     assert loss(step) == pytest.approx(peer.fun, abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
-def test_a_last_step_that_leaves_the_domain_is_taken_back():
-    frame = {"x": [0, 1, 1, 1, 1, 1, 1], "t": [1, 1, 2, 3, 5, 7, 14], "n": [2, 18, 1, 1, 1, 1, 1]}
-    study = jf.Study.from_couples(frame, time="t", event=True, counts="n", design="pregnancy_only", truncate_at=24)
-    table = jf.fit(jf.LatentClass("x"), study).table()
-    assert table.loc["x", "state"] != "converged"  # both of the unexposed conceived at once
+def test_a_last_step_that_leaves_the_domain_is_taken_back(monkeypatch, smoking):
+    def overshooting(s, *arguments):
+        newton.search(s, *arguments)
+        s.x[:, 0], s.weakest[:] = 1e4, 0  # a rate that overflows, at a point that must be examined
+
+    monkeypatch.setattr(solver, "search", overshooting)
+    fit = jf.fit(jf.GammaFrailty("smoker"), smoking)
+    assert fit.status == "converged" and fit.loglik == pytest.approx(-1109.17202, abs=1e-5)
 
 
 def test_a_small_study_s_highest_maximum_is_found_at_a_runaway_variance():
