@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from cohort import DAYS, cohort
 
 import jaxfecund as jf
+from jaxfecund.inference.profiles import profile_intervals
 
 FORMULA = "u1 + u2"
 MODELS = {
@@ -34,17 +35,17 @@ def measure(model, couples, replicates):
     trial = hasattr(model, "treatment")
     frame = cohort(couples, cycles=6 if trial else 12)
     study = jf.Study.from_cycles(frame.assign(treated=(frame.couple + frame.cycle) % 2), **harness.CYCLES)
-    fit, first, fitting = harness.timed(lambda: jf.fit(model, study), 2)
+    fit, first, fitting = harness.timed(lambda: jf.fit(model, study), 1)
 
     def profile():
         fit._estimate.profiles.clear()
-        return fit.conf_int(method="profile")
+        profile_intervals(fit._estimate, fit._evidence, [place], 0.95)
 
-    profiled = sum(map(model._holdable, fit.params.index))
+    place = fit.params.index.get_loc("log_ratio" if trial else "rate.u1" if isinstance(model, jf.Custom) else "u1")
     seconds = {
         "first fit": first,
         "fit": fitting,
-        "a profile interval": harness.timed(profile, 1)[2] / profiled,
+        "a profile interval": harness.timed(profile, 0)[1],
         "prediction": harness.timed(lambda: fit.predict(NEW), 2)[2],
         "a refit": harness.timed(lambda: fit.bootstrap(replicates, seed=1, progress=False), 1)[2] / replicates,
     }
@@ -53,5 +54,9 @@ def measure(model, couples, replicates):
 
 if __name__ == "__main__":
     chosen = [name for name in MODELS if not sys.argv[1:] or any(word in name for word in sys.argv[1:])]
-    sizes = ((1000, 256), (100_000, 16))
-    harness.show([{"model": name, **measure(MODELS[name], *size)} for name in chosen for size in sizes])
+    sizes = ((1000, 256), (30_000, 16))
+    rows = []
+    for name in chosen:
+        print(f"{name}...", file=sys.stderr)
+        rows += [{"model": name, **measure(MODELS[name], *size)} for size in sizes]
+    harness.show(rows)

@@ -12,11 +12,11 @@ import jaxfecund as jf
 
 
 def uncensored(couples):
-    """Beta-geometric times. VGAM's family has no censoring."""
+    """Beta-geometric times. VGAM's family has no censoring, and its work grows with the longest time: these are short."""
     rng = np.random.default_rng(1)
     u1, u2 = rng.integers(2, size=couples), rng.normal(size=couples)
-    mean = 1 / (1 + np.exp(0.3 + 0.4 * u1 - 0.2 * u2))
-    return pd.DataFrame({"time": rng.geometric(rng.beta(mean / 0.06, (1 - mean) / 0.06)), "u1": u1, "u2": u2})
+    mean = 1 / (1 + np.exp(0.2 * u1 - 0.1 * u2))
+    return pd.DataFrame({"time": rng.geometric(rng.beta(mean / 0.04, (1 - mean) / 0.04)), "u1": u1, "u2": u2})
 
 
 def by_couple(frame):

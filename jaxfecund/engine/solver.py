@@ -154,7 +154,8 @@ def _warm_up(s: Searches, cold: np.ndarray, waiting: np.ndarray) -> np.ndarray:
     if not len(members):
         return waiting
     stride = int(np.clip(chunks[members].min() // 16, 4, 16))
-    part = replace(s, jobs=s.jobs.where(s.jobs.chunk % stride == 0), x=s.x.copy(), tolerance=np.full(len(s.x), 0.3))
+    jobs = s.jobs.where(slice(None, None, stride))
+    part = replace(s, jobs=jobs, x=s.x.copy(), tolerance=np.full(len(s.x), 0.3))
     search(part, members, _warm_up(part, cold, waiting))
     s.x[part.converged] = part.x[part.converged]
     return waiting & ~part.converged[:, None]

@@ -57,6 +57,11 @@ def test_a_large_fit_reaches_the_peer_s_maximum():
     assert jf.fit(MODEL, study_of(cohort(100_000))).loglik == pytest.approx(-182410.678871, abs=1e-5)
 
 
+def test_a_part_that_is_itself_large_starts_from_a_part_of_its_own(monkeypatch):
+    monkeypatch.setattr(solver, "_LARGE", 16)
+    assert jf.fit(MODEL, study_of(cohort(100_000))).loglik == pytest.approx(-182410.678871, abs=1e-5)
+
+
 def test_collapsed_couples_give_the_fit_of_the_separate_ones(monkeypatch):
     study, model = study_of(cohort(1000)), jf.GammaFrailty("u1")
     collapsed = jf.fit(model, study)
