@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import harness
@@ -24,7 +25,6 @@ def one_pass():
     evidence = harness.frailty_fit(frame)._evidence
     objective, x = evidence.solver.objective, evidence.solution.x[None]
     jobs = objective.jobs([0], [evidence.prepared.weights])
-    ours = harness.timed(lambda: objective.second_order(jobs, x), 30)[2]
     X, w = (
         np.c_[np.eye(12)[frame.cycle - 1], frame[[*DAYS, "u1", "u2"]]],
         np.random.default_rng(0).random((len(frame), 1)),
@@ -34,7 +34,12 @@ def one_pass():
     def blocked(size):
         return sum((X[i : i + size] * w[i : i + size]).T @ X[i : i + size] for i in range(0, len(X), size))
 
-    floor = min(harness.timed(lambda size=size: blocked(size), 10)[2] for size in (512, 2048, 8192))
+    # They take turns, so that both meet the same moods of a shared machine. The pause lets BLAS's threads go to sleep.
+    ours = floor = np.inf
+    for _ in range(10):
+        floor = min(floor, *(harness.timed(lambda size=size: blocked(size), 3)[2] for size in (512, 2048, 8192)))
+        time.sleep(0.3)
+        ours = min(ours, harness.timed(lambda: objective.second_order(jobs, x), 9)[2])
     return row("value, gradient and Hessian, 100,000 couples; blocked X'WX in NumPy", ours, floor, 1.5)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,6 +72,11 @@ def from_params(model: Model, params: Mapping[str, float], cov: Any = None) -> F
     return Fit(given_estimate(model, params, cov))
 
 
+@lru_cache(maxsize=16)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names, name="parameter")
+
+
 class Fit:
     """A fitted model. It comes from `jf.fit`, `jf.fit_many`, `jf.load` or `jf.from_params`."""
 
@@ -93,7 +99,7 @@ class Fit:
 
     @property
     def _index(self) -> pd.Index:
-        return pd.Index(self._estimate.names, name="parameter")
+        return _index_of(tuple(self._estimate.names)).view()
 
     @property
     def model(self) -> Model:

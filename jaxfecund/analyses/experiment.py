@@ -15,12 +15,12 @@ from jaxfecund.engine.solution import BOUNDARY, NOT_CONVERGED, Solution
 from jaxfecund.engine.solver import Request
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.agreement import require_same
-from jaxfecund.inference.batches import batch_size, solve_together
+from jaxfecund.inference.batches import ONE_AT_A_TIME, batch_size, solve_together
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.estimation import conclude, covariance_kind, given_values
 from jaxfecund.inference.intervals import by_profile
 from jaxfecund.inference.progress import in_batches
-from jaxfecund.inference.sampling import apart, request_near
+from jaxfecund.inference.sampling import apart
 from jaxfecund.models.base import Model
 
 
@@ -111,11 +111,12 @@ class Experiment:
         return apart(drawn, size)
 
     def fit(self, cohorts: Sequence[Cohort], worker: Team) -> Batch:
-        evidences = [Evidence(self.model, self.structure, cohort, worker) for cohort in cohorts]
+        with ONE_AT_A_TIME:
+            evidences = [Evidence(self.model, self.structure, cohort, worker) for cohort in cohorts]
         for evidence in evidences:
             evidence.fixed = self.fixed
-        truth = self.scenario.truth if self.model == self.scenario.truth.model else None
-        solutions = solve_together(evidences, [request_near(e, truth) for e in evidences], worker)
+        # Not from the truth: each study is searched as `fit` would search it.
+        solutions = solve_together(evidences, [Request(fixed=self.fixed)] * len(evidences), worker)
         estimates = [
             None if solution is None else conclude(evidence, solution, self.covariance)
             for evidence, solution in zip(evidences, solutions, strict=True)

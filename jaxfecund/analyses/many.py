@@ -15,7 +15,7 @@ from jaxfecund.engine.solution import Solution
 from jaxfecund.errors import DataError, ModelError, some
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.agreement import require_same
-from jaxfecund.inference.batches import batch_size, solve_together
+from jaxfecund.inference.batches import ONE_AT_A_TIME, batch_size, solve_together
 from jaxfecund.inference.estimate import Evidence
 from jaxfecund.inference.estimation import conclude, covariance_kind, maximise, prepare, request_for
 from jaxfecund.inference.progress import in_batches
@@ -67,7 +67,8 @@ def fit_many(
             raise type(error)(f"In fit number {k}, counting from 0: {error}") from None
 
     def work(items: range, worker: Team) -> list[Fit]:
-        evidences, kinds = zip(*map(ready, items), strict=True)
+        with ONE_AT_A_TIME:
+            evidences, kinds = zip(*map(ready, items), strict=True)
         searched = [evidence for evidence in evidences if len(evidence.fixed) < len(evidence.assembly.unknowns)]
         requests = [
             request_for(e, {u.name: start[u.name] for u in e.assembly.unknowns if u.name in start}) for e in searched

@@ -38,7 +38,7 @@ def newton_step(gradient: np.ndarray, information: np.ndarray, free: np.ndarray,
     """Steps for a batch, each over its own free parameters. Few shapes are compiled, and all models share them."""
     count, size = gradient.shape
     width = -(-size // 8) * 8
-    batch = 1 if count <= 3 or size > 64 else 4 * team.lanes
+    batch = 1 if count <= 3 or size > 64 else team.lanes * (1 if count <= 2 * team.lanes else 4)
     unit = free / np.sqrt(np.where(free, np.abs(information.diagonal(0, 1, 2)), 1))
     packed = np.zeros((-(-count // batch) * batch, width + 1, width))
     packed[:count, :size, :size] = information * unit[:, None] * unit[..., None]

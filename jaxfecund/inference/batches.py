@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from threading import Lock
 
 from jaxfecund.engine.chunks import Form, form_of
 from jaxfecund.engine.devices import Team
@@ -12,12 +13,14 @@ from jaxfecund.engine.solution import Solution
 from jaxfecund.engine.solver import Request, Solver
 from jaxfecund.inference.estimate import Evidence
 
-_ROWS = 100_000  # in a batch on a CPU; an accelerator takes more
+_ROWS = 250_000  # in a batch on a CPU; an accelerator takes more
+# Making a small study ready is all Python. Threads that do so together only hand the interpreter back and forth.
+ONE_AT_A_TIME = Lock()
 
 
 def batch_size(rows: int, team: Team) -> int:
     """How many studies with this many rows to fit together."""
-    return max(1, min(_ROWS * (16 if team.vectorised else 1) // max(rows, 1), 8 * team.lanes))
+    return max(1, min(_ROWS * (16 if team.vectorised else 1) // max(rows, 1), 16 * team.lanes))
 
 
 def solve_together(evidences: Sequence[Evidence], requests: Sequence[Request], team: Team) -> list[Solution | None]:

@@ -36,7 +36,8 @@ def in_batches(
     work: Callable[[range, Team], Result], count: int, batch: int, team: Team, progress: bool | None, label: str
 ) -> Iterator[tuple[range, Result]]:
     """This process's share of `count` items, each batch done by one worker. The bar shows on a terminal by default."""
-    batch = max(min(batch, -(-count // (len(team.workers) * team.processes))), 1)
+    workers = len(team.workers) * team.processes
+    batch = -(-count // (workers * -(-count // (workers * batch))))  # no larger, and as many batches for each worker
     batches = [range(k * batch, min((k + 1) * batch, count)) for k in team.share(-(-count // batch))]
     shown = progress if progress is not None else sys.stderr.isatty() or "ipykernel" in sys.modules
     bar = None

@@ -62,10 +62,10 @@ class AlternatingBeta(TrialModel):
             Unknown("", 0.2, relative=True) if self._linear else Unknown("", 0.2, 0, ceiling=_CEILING, relative=True)
         )
         unknowns = (
-            replace(LOG_RATIO, start=np.log(treated / control)),
+            LOG_RATIO.but(start=np.log(treated / control)),
             Unknown("c[control]", 1 / control, _ONE, ceiling=_CEILING, relative=True),
             *(
-                replace(slope, name=f"{letter}[{arm}]")
+                slope.but(name=f"{letter}[{arm}]")
                 for letter in "dg"[: 1 + self._linear]
                 for arm in ("control", "treatment")
             ),
@@ -77,7 +77,7 @@ class AlternatingBeta(TrialModel):
 
     def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
         ratio, control = assembly.unknowns[:2]
-        treated = replace(control, name="c[treatment]", start=control.start / np.exp(ratio.start))
+        treated = control.but(name="c[treatment]", start=control.start / np.exp(ratio.start))
         problem = plain_problem(assembly, weights, (treated, *assembly.unknowns[1:]))
         problem = replace(problem, report=Intercepts(len(assembly.unknowns)))
         if not self._linear:

@@ -36,6 +36,12 @@ class Unknown:
     term: str | None = None  # the formula's term that it belongs to
     profiled: bool = False  # whether its interval is always by profile likelihood
 
+    def but(self, **changes: Any) -> Unknown:
+        """As `dataclasses.replace`, which would take a tenth of a small study's set-up."""
+        other = object.__new__(Unknown)
+        vars(other).update(vars(self), **changes)
+        return other
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -208,7 +214,7 @@ def crude_hazard(cohort: Cohort) -> float:
     """Conceptions per cycle, to start a search from."""
     events = cohort.counts @ cohort.event
     exposure = cohort.counts @ ((cohort.time + cohort.lower) / 2 - cohort.entry) + events / 2
-    return float(np.clip((events + 0.5) / (exposure + 1), 1e-12, 0.7))
+    return min(max(float((events + 0.5) / (exposure + 1)), 1e-12), 0.7)
 
 
 def link_of(link: str, hazard: float) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ class Builder:
         values = self.values(site, terms.variables)
         columns = terms.columns(values, site.length)
         return [
-            (replace(like, name=like.name + name, tested=True, term=term_of[name]), column)
+            (like.but(name=like.name + name, tested=True, term=term_of[name]), column)
             for name, column in zip(terms.names, columns, strict=True)
         ]
 
@@ -98,7 +98,7 @@ class Builder:
         columns = self.covariates(site, formula, like)
         if not has:  # indicators of every level stand in for the intercept, and start where it would
             whole = bool(columns) and np.array_equal(sum(column for _, column in columns), np.ones(site.length))
-            columns = [(replace(unknown, start=intercept.start * whole), column) for unknown, column in columns]
+            columns = [(unknown.but(start=intercept.start * whole), column) for unknown, column in columns]
         self.columns(site, columns, target, self.numbers(site, [intercept] * has, [target] * has))
 
     def auxiliary(self, site: Site, formula: str, natural: Unknown, link: str, measure: str | None = None) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from math import expm1, log, log1p
 
 import numpy as np
 
@@ -81,11 +82,10 @@ class GammaFrailty(AdditiveModel):
     def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
         hazard, target = crude_hazard(b.cohort), cycles.predictors(1)
         start = link_of("cloglog", 1.2 * hazard)
+        growth = -4 * log1p(-hazard)  # at the far start, rates that rise by cycle keep the hazard where it is
 
         def level(name: str, cycle: int) -> Unknown:
-            # At the far start, rates that rise by cycle keep the hazard where it is.
-            growth = -np.log1p(-hazard) * 4
-            return Unknown(name, start, far=min(growth * (cycle - 1), 30) + np.log(np.expm1(growth) / 4))
+            return Unknown(name, start, far=min(growth * (cycle - 1), 30) + log(expm1(growth) / 4))
 
         intercepts, columns = self._intercepts(b, cycles, cut, level), []
         for unknown, column in b.covariates(cycles, "formula", RATE_RATIO, daily=True):
@@ -94,14 +94,14 @@ class GammaFrailty(AdditiveModel):
                 continue
             by_day = column.T if column.ndim == 2 else [column] * len(b.structure.days)
             columns += [
-                (replace(unknown, name=f"{unknown.name}[{day}]"), values)
+                (unknown.but(name=f"{unknown.name}[{day}]"), values)
                 for day, values in zip(b.structure.days, by_day, strict=True)
             ]
         if self._days is not None:
             term = self._days if isinstance(self._days, str) else "days"
             names, values = day_names(self._days, b.structure), b.values(cycles, day_variables(self._days))
             columns += [
-                (replace(RATE_RATIO, name=name, tested=True, term=term), column)
+                (RATE_RATIO.but(name=name, tested=True, term=term), column)
                 for name, column in zip(names, acts(self._days, values), strict=True)
             ]
         b.columns(cycles, columns, target, intercepts)

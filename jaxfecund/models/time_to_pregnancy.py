@@ -188,7 +188,7 @@ class AdditiveModel(TimeToPregnancy):
             has = b.structure.terms["formula"].has_intercept
             return b.numbers(cycles, [like("Intercept", 1)] * has, [(0,)] * has)
         unknowns = [
-            replace(like(name, first), saturating=True, term="cycle")
+            like(name, first).but(saturating=True, term="cycle")
             for name, (first, _) in zip(baseline.names, baseline.groups, strict=True)
         ]
         if cut is None or cut.level is None:

@@ -88,7 +88,7 @@ class TrialMoments(TrialModel):
         mean = min(control, control / max(control, treated) / structure.cycles) if self.order else control
         low, high = (-np.inf, np.inf) if self.order else (0, 1)
         unknowns = (
-            replace(LOG_RATIO, start=np.log(treated / control), profiled=self.order is None),
+            LOG_RATIO.but(start=np.log(treated / control), profiled=self.order is None),
             *(Unknown(f"moment[{k}]", mean**k, low, high, term="moment") for k in range(1, order + 1)),
         )
         search = (Truncated if self.order else Canonical)(order) if question == "search" else None
