@@ -125,5 +125,5 @@ def duration(seconds):
 
 def against(job, ours, theirs, first=None, target=""):
     """A row of results."""
-    row = {"job": job, "jaxfecund": duration(ours), "peer": duration(theirs), "times faster": f"{theirs / ours:.3g}"}
+    row = {"job": job, "jaxfecund": duration(ours), "peer": duration(theirs), "times faster": f"{theirs / ours:,.1f}"}
     return row | {"target": target, "first call": "" if first is None else duration(first)}

@@ -12,7 +12,7 @@ import jaxfecund as jf
 
 
 def uncensored(couples):
-    """Beta-geometric times. VGAM's family has no censoring, and its work grows with the longest time: these are short."""
+    """Beta-geometric times. VGAM's family has no censoring, and is at its best when times are short."""
     rng = np.random.default_rng(1)
     u1, u2 = rng.integers(2, size=couples), rng.normal(size=couples)
     mean = 1 / (1 + np.exp(0.2 * u1 - 0.1 * u2))
@@ -33,6 +33,7 @@ def surpyval(path):
 
 def compare(job, model, study, peer, target=""):
     fit, first, warm = harness.timed(lambda: jf.fit(model, study()))
+    print(f"{job}...", file=sys.stderr)
     harness.agree(job, fit.loglik, peer["loglik"], 0.01)
     return harness.against(job, warm, peer["seconds"], first, target)
 
@@ -52,9 +53,9 @@ def main():
         job, peer = f"HazardRegression, {link} link, 100,000 couples; glm", harness.r("packages.R", f"glm_{link}", path)
         rows.append(compare(job, jf.HazardRegression(formula, link=link), cycles, peer, 3))
 
-    waits = uncensored(10_000)
+    waits = uncensored(300)
     peer = harness.r("packages.R", "VGAM", harness.saved(waits, "uncensored.csv"))
-    job, model = "BetaGeometric, two covariates, 10,000 couples; VGAM", jf.BetaGeometric("u1 + u2")
+    job, model = "BetaGeometric, two covariates, 300 couples; VGAM", jf.BetaGeometric("u1 + u2")
     rows.append(compare(job, model, lambda: jf.Study.from_couples(waits, time="time", event=True), peer))
 
     peer = surpyval(harness.saved(couples, "couples.csv"))

@@ -15,6 +15,9 @@ fit_once <- switch(args[1],
   }
 )
 seconds <- Inf
-for (run in 1:2) seconds <- min(seconds, system.time({ fit <- suppressWarnings(fit_once()); vcov(fit) })[["elapsed"]])
+for (run in 1:2) {
+  seconds <- min(seconds, system.time({ fit <- suppressWarnings(fit_once()); vcov(fit) })[["elapsed"]])
+  if (seconds > 5) break
+}
 estimates <- if (args[1] == "glmmTMB") fixef(fit)$cond else coef(fit)
 cat(sprintf('{"seconds": %g, "loglik": %.6f, "u1": %.6f}\n', seconds, as.numeric(logLik(fit)), estimates[["u1"]]))
