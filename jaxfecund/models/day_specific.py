@@ -97,6 +97,10 @@ class DaySpecific(AdditiveModel):
         super()._check(cohort)
         require_exposed(cohort, self._exposed(cohort), "no intercourse in the window")
 
+    def _by_spells(self, cohort: Cohort) -> bool:
+        """The best day's likelihood has several maxima, and the starts that find the highest are read from rows."""
+        return (self.combine == "best_day" and cohort.design == "prospective") or super()._by_spells(cohort)
+
     def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
         names, values = day_names(self._days, b.structure), b.values(cycles, day_variables(self._days))
         done = values[self._days] if isinstance(self._days, str) else np.array(acts(self._days, values)).T

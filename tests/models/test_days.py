@@ -150,3 +150,16 @@ def test_the_best_day_fit_is_the_global_maximum(seed):
     assert fit.loglik == approx(loglik(fit.params.to_numpy()), abs=1e-8)
     assert fit.loglik == approx(oracles.best_day_maximum(frame[days].to_numpy(), frame["pregnant"]), abs=1e-3)
     assert fit.loglik > oracles.maximum(loglik, rng.normal(-1.5, 0.5, (2, 6)))[0] - 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:The fit's status is boundary")
+@pytest.mark.parametrize("seed", [3, 29, 39])
+def test_the_best_day_fit_of_one_cycle_a_couple_is_the_global_maximum(seed):
+    rng, days = np.random.default_rng(seed), [f"day{k}" for k in range(6)]
+    acts = (rng.random((300, 6)) < 0.4) * 1
+    acts = acts[acts.any(1)]
+    pregnant = (rng.geometric((acts * [0.08, 0.17, 0.2, 0.3, 0.27, 0.1]).max(1)) == 1) * 1
+    frame = pd.DataFrame(acts, columns=days).assign(time=1, pregnant=pregnant)
+    study = jf.Study.from_couples(frame, time="time", event="pregnant")
+    fit = jf.fit(jf.DaySpecific(days=days, combine="best_day"), study)
+    assert fit.loglik == approx(oracles.best_day_maximum(acts, frame["pregnant"]), abs=1e-3)
