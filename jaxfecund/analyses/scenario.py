@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.checks import offenders
-from jaxfecund.data.cohort import MAX_CYCLES, MAX_DAYS, Cohort
+from jaxfecund.data.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort
 from jaxfecund.data.columns import as_frame, covariate, find
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, choice
@@ -155,7 +155,7 @@ def _by_couple(argument: str, given: Any, frame: pd.DataFrame, owner: np.ndarray
 
 
 def _followed(pool: Cohort, entry: np.ndarray, cycles: Any, design: str, truncate_at: Any) -> Cohort:
-    choice("design", design, ("prospective", "pregnancy_only", "current_duration"))
+    choice("design", design, DESIGNS)
     for name, limit in (("cycles", cycles), ("truncate_at", truncate_at)):
         whole = isinstance(limit, Integral | float) and not isinstance(limit, bool) and limit % 1 == 0
         if limit is not None and not (whole and 1 <= limit <= MAX_CYCLES):

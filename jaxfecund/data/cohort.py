@@ -11,6 +11,7 @@ import numpy as np
 
 MAX_CYCLES = 10_000
 MAX_DAYS = 60
+DESIGNS = ("prospective", "pregnancy_only", "current_duration")
 
 
 @dataclass(frozen=True, eq=False)

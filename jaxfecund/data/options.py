@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.cells import Column
+from jaxfecund.data.cohort import DESIGNS
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.meanings import flags
 from jaxfecund.errors import DataError, choice
@@ -28,7 +29,7 @@ class Options:
     missing: str
 
     def __post_init__(self) -> None:
-        choice("design", self.design, ["prospective", "pregnancy_only", "current_duration"], DataError)
+        choice("design", self.design, DESIGNS, DataError)
         choice("missing", self.missing, ["raise", "drop"], DataError)
         for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
             if limit is not None and (isinstance(limit, bool) or not isinstance(limit, Real) or not 0 < limit < inf):

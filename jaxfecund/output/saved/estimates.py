@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfecund.data.cohort import DESIGNS
 from jaxfecund.inference.estimate import STATUSES, Estimate
 from jaxfecund.inference.naming import blank_assembly
 from jaxfecund.models.base import MAX_PARAMETERS
@@ -13,7 +14,6 @@ from jaxfecund.output.saved.fields import field, items, real, require, word, wri
 from jaxfecund.output.saved.models import model_from, model_to
 
 _COVARIANCES = ("observed", "expected", "robust", "given", "none")
-_DESIGNS = ("prospective", "pregnancy_only", "current_duration")
 _LARGEST = 1e150  # a number whose square is still finite
 
 
@@ -82,7 +82,7 @@ def estimate_from(document: dict[str, Any]) -> Estimate:
         n_couples=_count(study, "n_couples"),
         n_events=_count(study, "n_events"),
         pseudo=field(study, "pseudo_likelihood", bool),
-        design=word(study, "design", _DESIGNS),
+        design=word(study, "design", DESIGNS),
         notes=tuple(items(document, "notes", 1000, str)),
         warnings=tuple(items(document, "warnings", 1000, str)),
         profiles={
