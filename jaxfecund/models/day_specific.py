@@ -98,7 +98,7 @@ class DaySpecific(AdditiveModel):
         require_exposed(cohort, self._exposed(cohort), "no intercourse in the window")
 
     def _by_spells(self, cohort: Cohort) -> bool:
-        """The best day's likelihood has several maxima, and the starts that find the highest are read from rows."""
+        """The best day's likelihood has several maxima, and its first start is read from the rows."""
         return (self.combine == "best_day" and cohort.design == "prospective") or super()._by_spells(cohort)
 
     def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
@@ -146,10 +146,14 @@ class DaySpecific(AdditiveModel):
             x[:count] = x[:count].max() - 0.2 * np.abs(np.arange(count) - peak - 0.1)
             starts.append(replace(first, x=x))
         rows, offsets = assembly.sample.rows, assembly.sample.offsets
-        if rows is not None and offsets is not None and count <= MAX_ORDERED:
-            counts, final = np.repeat(weights, np.diff(offsets)), rows.data["final"]
-            trials = counts * (rows.data["survived"] + final)
-            for chances in likely_chances(rows.data["acts"], counts * (final > 0), trials, 4):
+        if rows is None or offsets is None:  # a retrospective design, in which a couple's cycles are all alike
+            done = assembly.sample.couples.data["acts"]
+            events, trials = weights * cohort.event, weights * (cohort.time - cohort.entry)
+        else:
+            done, counts, final = rows.data["acts"], np.repeat(weights, np.diff(offsets)), rows.data["final"]
+            events, trials = counts * (final > 0), counts * (rows.data["survived"] + final)
+        if count <= MAX_ORDERED:
+            for chances in likely_chances(done, events, trials, 4):
                 days = np.log(-np.log1p(-chances)) + self._lift
                 starts.append(replace(first, x=np.append(days, first.x[count:])))
         return replace(problem, starts=tuple(starts))

@@ -163,3 +163,16 @@ def test_the_best_day_fit_of_one_cycle_a_couple_is_the_global_maximum(seed):
     study = jf.Study.from_couples(frame, time="time", event="pregnant")
     fit = jf.fit(jf.DaySpecific(days=days, combine="best_day"), study)
     assert fit.loglik == approx(oracles.best_day_maximum(acts, frame["pregnant"]), abs=1e-3)
+
+
+def test_the_best_day_fit_of_a_retrospective_study_is_the_global_maximum():
+    # With no heterogeneity and no truncation, the pregnancy-only likelihood is the prospective one.
+    rng, days = np.random.default_rng(17), [f"day{k}" for k in range(6)]
+    acts = (rng.random((300, 6)) < 0.4) * 1
+    acts = acts[acts.any(1)]
+    time = rng.geometric((acts * [0.08, 0.17, 0.2, 0.3, 0.27, 0.1]).max(1))
+    frame = pd.DataFrame(acts, columns=days).assign(time=time)
+    study = jf.Study.from_couples(frame, time="time", event=True, design="pregnancy_only")
+    fit = jf.fit(jf.DaySpecific(days=days, combine="best_day"), study)
+    pregnant = pd.Series(np.isin(np.arange(1, time.sum() + 1), time.cumsum()) * 1)
+    assert fit.loglik == approx(oracles.best_day_maximum(acts.repeat(time, 0), pregnant), abs=1e-3)
