@@ -19,11 +19,11 @@ lint: $(VENV)/installed
 	$(BIN)/lint-imports
 
 test: lint
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 test-pandas2: $(VENV)/installed
 	$(BIN)/pip install --quiet --upgrade --no-deps --target $(VENV)/pandas2 'pandas<3' pytz tzdata
-	PYTHONPATH=$(abspath $(VENV))/pandas2 $(BIN)/pytest -q -n auto $(TESTS)
+	PYTHONPATH=$(abspath $(VENV))/pandas2 $(BIN)/pytest -q -n auto --dist worksteal $(TESTS)
 
 bench: $(VENV)/installed
 	$(BIN)/python benchmarks/against_tmb.py

@@ -9,8 +9,8 @@ import numpy as np
 
 # XLA's CPU back end drops optimisation barriers before it fuses. Without them it recomputes a couple's derivatives
 # for every parameter, in loops that do not vectorise. It also splits small loops between threads, which our own
-# threads have already taken, and hands short sums to a library that is slower at them. A JAX that lacks one of these
-# options compiles without it.
+# threads have already taken, and hands short sums to a library that is slower at them. Optimisation level 1 compiles
+# sooner and runs as fast. A JAX that lacks one of these options compiles without it.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,

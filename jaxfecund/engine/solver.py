@@ -15,7 +15,7 @@ from jaxfecund.engine.newton import Searches, search
 from jaxfecund.engine.objective import Objective
 from jaxfecund.engine.prepared import Opening, Prepared
 from jaxfecund.engine.problem import Start
-from jaxfecund.engine.solution import BOUNDARY, NOT_CONVERGED, Solution, describe
+from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, Solution, describe
 
 VAGUE = 0.3  # a standard error of a variance beyond which there may be a second maximum
 _REACH = 10  # log-likelihood below the best from which a scout is not followed up
@@ -188,8 +188,12 @@ def _better(first: Solution | None, second: Solution | None) -> Solution | None:
     """The higher solution; of two as high as each other, the one with the better status, or else the first."""
     if first is None or second is None:
         return first or second
-    if first.loglik == second.loglik or abs(first.loglik - second.loglik) < 1e-7 + 1e-12 * abs(
-        max(first.loglik, second.loglik)
-    ):
-        return second if second.states.max() < first.states.max() else first
-    return second if second.loglik > first.loglik else first
+    level = 1e-7 + 1e-12 * abs(max(first.loglik, second.loglik))
+    if first.loglik != second.loglik and not abs(first.loglik - second.loglik) < level:
+        return second if second.loglik > first.loglik else first
+    for near, far in ((first, second), (second, first)):
+        # Far out on a curved ridge, a search seems to have run away. One that is as high nearby shows that it has not.
+        flat = near.states.max() == NOT_IDENTIFIED and INFINITE not in near.states
+        if flat and far.states.max() == INFINITE and 2 * np.abs(near.x).sum() < np.abs(far.x).sum():
+            return near
+    return second if second.states.max() < first.states.max() else first

@@ -152,9 +152,10 @@ def test_separation_leaves_the_others_as_in_the_limit(model):
 
 
 @pytest.mark.parametrize("model", FRAILTIES)
-def test_one_cycle_does_not_identify_heterogeneity(model):
-    fit = fit_as("not_identified", model(), one_cycle((30, 100)))
-    assert fit.loglik == approx(30 * np.log(0.3) + 70 * np.log(0.7))
+@pytest.mark.parametrize("events", [10, 30, 80])
+def test_one_cycle_does_not_identify_heterogeneity(model, events):
+    fit = fit_as("not_identified", model(), one_cycle((events, 100)))
+    assert fit.loglik == approx(events * np.log(events / 100) + (100 - events) * np.log(1 - events / 100))
     assert np.isnan(fit.se.iloc[-1])
 
 
