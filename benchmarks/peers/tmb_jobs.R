@@ -1,17 +1,9 @@
 # Rscript tmb_jobs.R frailty.cpp BUILD_DIR JOB data.csv
 # JOB is "studies", for many small cohorts dealt to the cores, or "diary", for one Dunson-Stanford fit on all of them.
 # Prints one JSON line: the seconds from data frames to estimates and Hessians, and the log-likelihoods.
-suppressMessages(library(TMB))
 args <- commandArgs(TRUE)
 frame <- read.csv(args[4])
-dir.create(args[2], showWarnings = FALSE, recursive = TRUE)
-invisible(file.copy(args[1], args[2]))
-setwd(args[2])
-if (!file.exists(dynlib("frailty"))) {
-  invisible(compile("frailty.cpp", framework = "TMBad", openmp = TRUE, safebounds = FALSE))
-}
-dyn.load(dynlib("frailty"))
-cores <- parallel::detectCores()
+source(file.path(dirname(args[1]), "tmb_load.R"))
 invisible(openmp(if (args[3] == "diary") cores else 1, autopar = TRUE, DLL = "frailty"))
 
 maximise <- function(X, couple, event, exposed) {
