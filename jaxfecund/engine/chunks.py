@@ -127,7 +127,7 @@ class Chunks:
     def __init__(self, samples: Sequence[Sample], form: Form, team: Team) -> None:
         runs: list[list[_Run]] = []  # by stack
         windows: list[tuple[int, int]] = []
-        spans, extents = [0], []
+        spans, lengths = [0], []
         used_couples = used_rows = 0
         for sample in samples:
             cuts = _cuts(sample, form)
@@ -141,13 +141,13 @@ class Chunks:
                 runs[-1].append(_Run(sample, slice(cuts[low], cuts[high]), slice(row_cuts[low], row_cuts[high])))
                 for k in range(low, high):
                     windows.append((used_couples, used_rows))
-                    extents.append((cuts[k], cuts[k + 1] - cuts[k]))
-                    used_couples, used_rows = used_couples + extents[-1][1], used_rows + row_cuts[k + 1] - row_cuts[k]
+                    lengths.append(cuts[k + 1] - cuts[k])
+                    used_couples, used_rows = used_couples + lengths[-1], used_rows + row_cuts[k + 1] - row_cuts[k]
                 low = high
             spans.append(len(windows))
         self.spans = np.array(spans)
         self.windows = np.array(windows, np.int32).reshape(-1, 2)  # where in its stack a chunk's couples and rows begin
-        self.first, self.length = np.array(extents, int).reshape(-1, 2).T  # which of its sample's couples it holds
+        self.length = np.array(lengths, int)  # how many couples it holds
 
         # One allocation gets large pages. Lines are 8 longer than they need be, so that they share no cache sets.
         couple_lines, *row_lines = (len(features(level)) for level in samples[0].levels)

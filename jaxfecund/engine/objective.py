@@ -38,9 +38,17 @@ def _places(form: Form) -> list[np.ndarray]:
     return places(form.couples) + places(form.rows)
 
 
+def _first_order_width(form: Form) -> int:
+    """The entries of a value and its gradient's pieces."""
+    return 1 + sum(map(len, _places(form)))
+
+
 @lru_cache(maxsize=256)
-def _assembly(form: Form) -> np.ndarray:
-    """For each entry of gradient and Hessian, a column of the pieces' entries that add up to it, or their number."""
+def _assembly(form: Form) -> tuple[np.ndarray, int]:
+    """For each entry of gradient and Hessian, a column of the pieces' entries that add up to it; and their number.
+
+    Short columns are filled with that number, which is the place of a zero put after the pieces.
+    """
     sources, targets, at = [], [], 1
     for kind, left, right in derivatives.second_order_plan(form):
         i, j = (left, right) if kind in ("gradient", "diagonal") else (left[:, None], right)
@@ -55,7 +63,7 @@ def _assembly(form: Form) -> np.ndarray:
     depth = np.arange(len(target)) - target.searchsorted(target)
     table = np.full((depth.max() + 2, form.size * (1 + form.size)), at)
     table[depth, target] = np.concatenate(sources)[order]
-    return table
+    return table, at
 
 
 class Objective:
@@ -86,15 +94,15 @@ class Objective:
 
     def second_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each member's value, gradient and Hessian at its row of `x`; zeros for a member with no jobs."""
-        size, assembly = self.form.size, _assembly(self.form)
-        totals = self._totals(derivatives.second_order, jobs, x, assembly.max())
+        size, (assembly, width) = self.form.size, _assembly(self.form)
+        totals = self._totals(derivatives.second_order, jobs, x, width)
         with np.errstate(all="ignore"):
             whole = np.column_stack([totals, np.zeros(len(x))]).take(assembly, 1).sum(1)
         return totals[:, 0], whole[:, :size], whole[:, size:].reshape(-1, size, size)
 
     def first_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values (members, lanes) and gradients (members, parameters, lanes), for `x` of the latter shape."""
-        width = (1 + sum(map(len, _places(self.form)))) * x.shape[2]
+        width = _first_order_width(self.form) * x.shape[2]
         totals = self._totals(derivatives.first_order, jobs, x, width).reshape(len(x), -1, x.shape[2])
         return totals[:, 0], self._gradients(totals[:, 1:])
 
@@ -111,7 +119,7 @@ class Objective:
         """The log-likelihoods (points, couples) and scores (points, couples, parameters) at each row of `x`."""
         chunk = np.arange(*self.chunks.spans[sample : sample + 2])
         used = np.arange(self.form.couple_capacity) < self.chunks.length[chunk, None]
-        count, width = len(x) * len(chunk), (1 + sum(map(len, _places(self.form)))) * self.form.couple_capacity
+        count, width = len(x) * len(chunk), _first_order_width(self.form) * self.form.couple_capacity
         jobs = Jobs(np.arange(count), np.tile(chunk, len(x)), np.zeros((count, 0)))
         results = np.empty((count, width))
         self._run(derivatives.by_couple, jobs, np.repeat(x, len(chunk), 0), results.__setitem__)

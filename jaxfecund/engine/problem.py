@@ -201,3 +201,8 @@ class Problem:
     inequalities: tuple[np.ndarray, np.ndarray] | None = None  # (A, b) with A x <= b
     report: Report | None = None
     dropped: Callable[[np.ndarray], np.ndarray] | None = field(default=None)  # mask of those with no effect at x
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether there is anywhere to look for a second maximum."""
+        return bool(self.far_starts or self.scouts)

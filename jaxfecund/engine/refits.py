@@ -177,7 +177,7 @@ class Refitter:
         settled &= (spread <= _GROWTH * variances).all(1) & np.isfinite(x).all(1)
         settled &= self._inside(x, held)
         points = np.where(settled[:, None] & ~(held & self.free), x, self.solution.x)
-        if prepared.problem.far_starts or prepared.problem.scouts:
+        if prepared.problem.has_rivals:
             settled &= (spread[:, prepared.problem.ceiling] < (0.75 * VAGUE) ** 2).all(1)
         if opening.constraints:
             settled[settled] = [opening.constraints.slack(point).min(initial=1) > 1e-6 for point in x[settled]]

@@ -87,7 +87,7 @@ class Solver:
         problem = self.problems[request.problem].problem
         if solution is None or solution.states.max() == NOT_CONVERGED:
             return True
-        if not (problem.far_starts or problem.scouts):
+        if not problem.has_rivals:
             return False
         spread = np.linalg.norm(solution.basis[problem.ceiling], axis=1)
         return bool(solution.states.max() > BOUNDARY or ((spread > VAGUE) | (spread == 0)).any())
