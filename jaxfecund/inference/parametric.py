@@ -9,13 +9,14 @@ import numpy as np
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Team
 from jaxfecund.engine.refits import Replicates
+from jaxfecund.engine.solver import Request
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.batches import batch_size, solve_together
 from jaxfecund.inference.continuation import Censoring, Grouping, continued
 from jaxfecund.inference.estimate import Estimate, Evidence
 from jaxfecund.inference.resampling import gather, require_refittable
-from jaxfecund.inference.sampling import Sampler, apart, generator, request_near, require_room
+from jaxfecund.inference.sampling import Sampler, apart, generator, require_room
 
 
 class Redrawn:
@@ -59,6 +60,16 @@ class Redrawn:
         return apart(replace(drawn, lower=lower, exact=exact, counts=np.ones(len(base))), size)
 
 
+def _request_near(evidence: Evidence, source: Estimate) -> Request:
+    """A search that starts from the values that the outcomes were drawn from, unless they are at some extreme."""
+    if source.names != [unknown.name for unknown in evidence.assembly.unknowns]:
+        return Request(fixed=evidence.fixed)
+    values = source.values
+    if not np.isfinite(source.shown).all():
+        values = np.where(np.isfinite(source.shown), values, [unknown.start for unknown in evidence.assembly.unknowns])
+    return Request(fixed=evidence.fixed, near=evidence.prepared.inward(source.model._inward(values)))
+
+
 def refit_simulated(
     estimate: Estimate, evidence: Evidence, n: int, seed: int, team: Team, progress: bool | None
 ) -> Replicates:
@@ -82,7 +93,7 @@ def refit_simulated(
         evidences = [Evidence(estimate.model, estimate.structure, study, worker) for study in redrawn.studies(items)]
         for replicate in evidences:
             replicate.fixed = evidence.fixed
-        solutions = solve_together(evidences, [request_near(e, estimate) for e in evidences], worker)
+        solutions = solve_together(evidences, [_request_near(e, estimate) for e in evidences], worker)
         done = Replicates.failed(len(items), size)
         for k, solution in enumerate(solutions):
             if solution is not None:

@@ -13,9 +13,8 @@ import numpy as np
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.limits import machine_memory
-from jaxfecund.engine.solver import Request
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.spells import expand
 
@@ -34,16 +33,6 @@ def generator(seed: int, replicate: int) -> np.random.Generator:
 def require_room(rows: float) -> None:
     if 200.0 * rows > machine_memory():
         raise ModelError(f"A simulated study of {rows:,.0f} rows needs more than this machine's memory.")
-
-
-def request_near(evidence: Evidence, source: Estimate | None) -> Request:
-    """A search that starts from the values that the outcomes were drawn from, unless they are at some extreme."""
-    if source is None or source.names != [unknown.name for unknown in evidence.assembly.unknowns]:
-        return Request(fixed=evidence.fixed)
-    values = source.values
-    if not np.isfinite(source.shown).all():
-        values = np.where(np.isfinite(source.shown), values, [unknown.start for unknown in evidence.assembly.unknowns])
-    return Request(fixed=evidence.fixed, near=evidence.prepared.inward(source.model._inward(values)))
 
 
 class Sampler:
