@@ -55,5 +55,5 @@ def _write(data: Any, path: str) -> Results:
             and (size != len(content) or target.read_bytes() != content)
         ):
             raise jf.DataError(f"cannot write {path}: it already holds other data. Choose another name.")
-    write_bytes(content, path)
+    write_bytes(content, path, kind="CSV")
     return Results({"output": path})

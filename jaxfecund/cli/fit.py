@@ -62,7 +62,7 @@ _OTHER: dict[str, Any] = {"multiple": True, "metavar": "CHANGES"}
     NO_CACHE,
 )
 def fit(file: str, **options: Any) -> Results:
-    """Fit a model to the study in FILE: text, Excel, Stata, SAS, SPSS or Parquet.
+    """Fit a model to the study in FILE: text, Excel, Stata, SAS, SPSS, R or Parquet.
 
     \b
     Example:
@@ -73,14 +73,13 @@ def fit(file: str, **options: Any) -> Results:
 
     plots = outputs.plots_from(options["plot"])
     _check(options, {kind for kind, _ in plots})
-    written = [options["table"], options["report"], options["save"], *(path for _, path in plots)]
-    outputs.check_paths([file, options["newdata"]], written)
+    outputs.check_paths([file, options["newdata"]], options, [path for _, path in plots])
     # --start is both the column of Study.from_intervals and the starting values of jf.fit.
     start = parameters("--start", [text for text in options["start"] if "=" in text])
     columns = tuple(text for text in options["start"] if "=" not in text)
     model, fixed, level = model_from(options), parameters("--fixed", options["fixed"]), options["level"]
     study = study_from(file, options | {"start": columns})
-    frame = None if options["newdata"] is None else _read_newdata(options)
+    frame = None if options["newdata"] is None else _read_newdata(options, questions.not_set(options, model))
     newdata = questions.newdata_from(options, model, frame)
 
     result = jf.fit(model, study, fixed=fixed, start=start, covariance=options["covariance"])
@@ -129,12 +128,12 @@ def _check(options: dict[str, Any], plots: set[str]) -> None:
     questions.check_questions(options | {"at": None, "newdata": None} if drawn else options)
 
 
-def _read_newdata(options: dict[str, Any]) -> Any:
+def _read_newdata(options: dict[str, Any], needed: list[str]) -> Any:
     """The reading flags describe the study's file. They apply to this one only if it cannot be read without them."""
     try:
-        return read(options["newdata"], {})
+        return read(options["newdata"], {}, needed)
     except jf.DataError:
-        return read(options["newdata"], given(options, ("sep", "decimal", "encoding")))
+        return read(options["newdata"], given(options, ("sep", "decimal", "encoding")), needed)
 
 
 def _test(result: Any, study: Any, options: dict[str, Any], results: Results) -> None:

@@ -33,7 +33,7 @@ def life_table(file: str, **options: Any) -> Results:
       jaxfecund life-table smoking.csv --time cycles --event pregnant --counts count --by smoker --log-rank
     """
     only_with("--by, the groups to compare", options["by"], options, "log_rank")
-    outputs.check_paths([file], [options["table"]])
+    outputs.check_paths([file], options)
     study = study_from(file, options)
     table = jf.life_table(study, options["by"], level=options["level"])
     results = Results(notes=list(table.attrs["notes"]))

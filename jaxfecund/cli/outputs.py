@@ -11,6 +11,7 @@ from jaxfecund.cli.results import with_index
 from jaxfecund.cli.values import SWITCH
 
 PLOTS = ("cumulative", "hazard", "distribution", "days", "forest", "profile", "bootstrap")
+_FORMATS = {"table": "CSV", "report": "HTML", "save": "JSON"}
 
 FILE: dict[str, Any] = {"metavar": "FILE"}
 JSON = ("--json", "Print one object of strict JSON.", SWITCH)
@@ -27,10 +28,14 @@ NO_CACHE = (
 SEED = ("--seed", "For random numbers. [default: a new one]", {"type": click.IntRange(0), "metavar": "N"})
 
 
-def check_paths(inputs: Iterable[str | None], outputs: Iterable[str | None]) -> None:
-    from jaxfecund.output.writing import check_destinations
+def check_paths(inputs: Iterable[str | None], options: dict[str, Any], plots: Iterable[str] = ()) -> None:
+    """Of the outputs that the options name, and of the plots."""
+    from jaxfecund.output.writing import check_destinations, check_extension
 
-    check_destinations([path for path in outputs if path is not None], [path for path in inputs if path is not None])
+    written = [(options[name], kind) for name, kind in _FORMATS.items() if options.get(name) is not None]
+    check_destinations([*(path for path, _ in written), *plots], [path for path in inputs if path is not None])
+    for path, kind in written:
+        check_extension(path, kind)
 
 
 def plots_from(texts: Iterable[str]) -> list[tuple[str, str]]:

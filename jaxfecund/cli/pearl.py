@@ -60,7 +60,7 @@ def pearl(file: str | None, **options: Any) -> Results:
     needed = ("n", "months") if sampling else ("unit",) if file else ("events", "unit")
     if absent := [name for name in needed if options[name] is None]:
         raise click.UsageError(f"This also needs {spelled(absent)}.")
-    outputs.check_paths([file], [options["table"]])
+    outputs.check_paths([file], options)
     results = Results()
     outputs.write_table(_sampling(options, results) if sampling else _index(file, options, results), options["table"])
     return results

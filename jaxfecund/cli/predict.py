@@ -41,12 +41,13 @@ def predict(saved: str | None, **options: Any) -> Results:
     only_with("no saved fit, which has its own model", saved is None, options, "model", "params", *FIELDS)
     if saved is None and not options["params"]:
         raise click.UsageError("Give a saved fit, or a --model with its --params.")
-    outputs.check_paths([saved, options["newdata"]], [options["table"]])
+    outputs.check_paths([saved, options["newdata"]], options)
     if saved is None:
         fit = jf.from_params(model_from(options, options["params"]), parameters("--params", options["params"]))
     else:
         fit = jf.load(saved)
-    frame = None if options["newdata"] is None else read(options["newdata"], options)
+    needed = questions.not_set(options, fit.model)
+    frame = None if options["newdata"] is None else read(options["newdata"], options, needed)
     results = Results({"status": fit.status})
     questions.answer(fit, questions.newdata_from(options, fit.model, frame), options, results)
     outputs.write_table(results.sections[0][1], options["table"])

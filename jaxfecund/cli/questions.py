@@ -64,6 +64,12 @@ def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str
     return [dict(zip(columns, row, strict=True)) for row in product(*columns.values())]
 
 
+def not_set(options: dict[str, Any], model: Any) -> list[str]:
+    """The model's variables that --at leaves to --newdata."""
+    at = {name.casefold() for name in combinations("--at", options["at"], model)[0]} if options["at"] else set()
+    return [name for name in model._variables() if name.casefold() not in at]
+
+
 def newdata_from(options: dict[str, Any], model: Any, frame: Any) -> Any:
     """The rows of the --newdata `frame`, each with every combination of --at; None if there is neither."""
     import pandas as pd

@@ -17,7 +17,7 @@ from jaxfecund.cli.results import Results, say
 from jaxfecund.errors import DataError, FitWarning, ModelError
 
 BAD_INPUT, FAILED_FIT, INTERRUPTED = 2, 3, 130
-_CAUGHT = "jaxfecund.warnings"
+_CAUGHT, _NOTES = "jaxfecund.warnings", "jaxfecund.notes"
 
 
 class Flag(click.Option):
@@ -68,6 +68,7 @@ class Command(click.Command):
                 if "no_cache" in ctx.params:
                     cache.configure(off=ctx.params["no_cache"])
                 results: Results = super().invoke(ctx)
+                results.notes[:0] = ctx.meta.get(_NOTES, [])
                 results.show(ctx.params.get("json"), [_for_user(text) for text in warned()])
                 code = FAILED_FIT if results.failed else 0
             except (DataError, ModelError) as error:
@@ -81,6 +82,11 @@ class Command(click.Command):
         if failure:
             say(failure, err=True)
         ctx.exit(code)
+
+
+def note(*notes: str) -> None:
+    """Add to the running command's notes, from where its results are not at hand."""
+    click.get_current_context().meta.setdefault(_NOTES, []).extend(notes)
 
 
 def warned() -> list[str]:

@@ -56,10 +56,10 @@ def simulate(**options: Any) -> Results:
     if path is None and options["couples"] is None:
         raise click.UsageError("Give the number of --couples, or a file of their --covariates.")
     only_with("--covariates", path, options, *READING)
-    outputs.check_paths([path], [options["table"]])
+    outputs.check_paths([path], options)
     model, params = model_from(options, options["params"]), parameters("--params", options["params"])
     arguments = given(options, ("couples", "cycles", "design", "truncate_at", "entry", "dropout", "seed"))
-    covariates = arguments.pop("couples") if path is None else read(path, options)
+    covariates = arguments.pop("couples") if path is None else read(path, options, model._variables())
     data = jf.simulate(model, params, covariates, **arguments)
     results = Results({"seed": data.attrs["seed"], "data": data})
     if options["seed"] is None:

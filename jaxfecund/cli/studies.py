@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Iterable
 from typing import Any
 
 import click
 
 import jaxfecund as jf
 from jaxfecund.cli.messages import spelled
-from jaxfecund.cli.running import flags, given
+from jaxfecund.cli.running import flags, given, note
 from jaxfecund.cli.values import COLUMN, COLUMNS, NUMBERS, number, one_of
 
 DESIGNS = ("prospective", "pregnancy_only", "current_duration")
@@ -73,6 +74,7 @@ def names_of(*declared: tuple[str, str, dict[str, Any]]) -> list[str]:
 
 
 READING, STUDY = names_of(*_READING), names_of(*_LAYOUT, *_SAMPLING)
+_COLUMNS = names_of(*(flag for flag in (*_LAYOUT, *_SAMPLING) if COLUMN.items() <= flag[2].items()))
 reading_flags = flags("Reading the file (needed only where it is ambiguous)", *_READING)
 
 
@@ -80,9 +82,16 @@ def study_flags(function: Any) -> Any:
     return flags("Columns (they show the layout)", *_LAYOUT)(flags("Sampling", *_SAMPLING)(reading_flags(function)))
 
 
-def read(path: str, options: dict[str, Any]) -> Any:
-    """Messages name rows by their labels. So these count from 1 below the header, as in R, Stata and SPSS."""
-    frame = jf.read(path, **given(options, READING))
+def read(path: str, options: dict[str, Any], columns: Iterable[Any]) -> Any:
+    """The file's table or, of several, the only one with these columns.
+
+    Messages name rows by their labels. So these count from 1 below the header, as in R, Stata and SPSS.
+    """
+    from jaxfecund.data.columns import sheet_notes
+    from jaxfecund.data.files import read_for
+
+    frame = read_for(columns, path, **given(options, READING))
+    note(*sheet_notes(frame))
     frame.index += 1
     return frame
 
@@ -104,7 +113,8 @@ def study_from(path: str, options: dict[str, Any]) -> Any:
         raise click.UsageError(f"These flags describe {noun}, which also needs {spelled(absent)}. {_HOW}")
     if "window" in arguments:
         arguments["window"] = tuple(arguments["window"])
-    frame = read(path, options)
+    named = [value for name, value in arguments.items() if name in _COLUMNS and str(value).casefold() != "true"]
+    frame = read(path, options, [*named, *arguments.get("daily", ())])
     columns = [str(column).casefold() for column in frame.columns]
     if layout == "from_couples" and arguments["event"].casefold() == "true" and "true" not in columns:
         arguments["event"] = True

@@ -37,7 +37,7 @@ def trial(file: str, **options: Any) -> Results:
     """
     from jaxfecund.models.sequences import treatments
 
-    outputs.check_paths([file], [options["table"]])
+    outputs.check_paths([file], options)
     study, name = study_from(file, options), options["treatment"]
     table = jf.compare_treatments(study, **given(options, ("treatment", "reference", "methods", "level")))
     cohort = study._select([name])

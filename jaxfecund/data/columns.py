@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,17 @@ from jaxfecund.errors import DataError, some, suggestion
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
-def as_frame(df: Any) -> pd.DataFrame:
-    """A pandas frame from a frame of any library, a mapping of columns, a list of records or a path."""
+def as_frame(df: Any, columns: Iterable[Any] = ()) -> pd.DataFrame:
+    """A pandas frame from a frame of any library, a mapping of columns, a list of records or a path.
+
+    Of a file's several sheets, the only one with the `columns` is read.
+    """
     if isinstance(df, pd.DataFrame):
         return df
     if isinstance(df, str | os.PathLike):
-        from jaxfecund.data.files import read
+        from jaxfecund.data.files import read_for
 
-        return read(df)
+        return read_for(columns, df)
     try:
         if hasattr(df, "collect") and not hasattr(df, "to_pandas"):  # a lazy frame
             df = df.collect()
@@ -43,13 +46,18 @@ def as_frame(df: Any) -> pd.DataFrame:
         ) from None
 
 
+def sheet_notes(frame: pd.DataFrame) -> tuple[str, ...]:
+    """Which of a file's sheets the frame is, if that was told from its columns."""
+    return (frame.attrs["sheet_note"],) if "sheet_note" in frame.attrs else ()
+
+
 def find(frame_or_names: Any, name: Any) -> Any:
     """The column called `name`, or else the only one that differs just in case, spaces or underscores."""
     names = list(frame_or_names.columns if isinstance(frame_or_names, pd.DataFrame) else frame_or_names)
     if not isinstance(name, Hashable) or isinstance(name, bool | np.bool_) or name is None:
         given = repr(name) if isinstance(name, Hashable) else f"a {type(name).__name__}"
         raise DataError(f"the name of a column is needed, not {given}. Put the values in the data and give their name.")
-    matches = [known for known in names if known == name] or [known for known in names if _fold(known) == _fold(name)]
+    matches = [known for known in names if known == name] or [known for known in names if fold(known) == fold(name)]
     if len(matches) > 1:
         raise DataError(f"{name!r} could be any of the columns {', '.join(map(repr, matches))}. Rename all but one.")
     if not matches:
@@ -57,7 +65,8 @@ def find(frame_or_names: Any, name: Any) -> Any:
     return matches[0]
 
 
-def _fold(name: Any) -> str:
+def fold(name: Any) -> str:
+    """A name without the differences that `find` forgives."""
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfecund.data.cells import Column
 from jaxfecund.data.cohort import DESIGNS
-from jaxfecund.data.columns import Sheet
+from jaxfecund.data.columns import Sheet, sheet_notes
 from jaxfecund.data.meanings import flags
 from jaxfecund.errors import DataError, choice
 
@@ -46,21 +46,22 @@ class Options:
                 raise DataError(f"{name}={limit} falls within a cycle. Give a whole number of cycles.")
 
     def chosen(self, sheet: Sheet) -> tuple[np.ndarray | None, tuple[str, ...]]:
-        """The records in the subset (None for all), and a note on those outside it."""
+        """The records in the subset (None for all), and notes on where they came from and those outside it."""
         if not len(sheet):
             raise DataError("the data have no rows.")
+        origin = sheet_notes(sheet.frame)
         if self.subset is None:
-            return None, ()
+            return None, origin
         column = sheet.column(self.subset)
         inside = flags(column)
         self.allow_missing([column])
         if not inside.any():
             raise DataError(f"column {column.name!r}, the subset, is true in no row. It marks the rows to analyse.")
         if inside.all():
-            return None, ()
+            return None, origin
         unknown = "" if column.missing is None else f" It is missing in {column.missing.sum():,} of them."
         note = f"The subset {column.name!r} leaves out {np.sum(~inside):,} of {len(sheet):,} {sheet.noun}s.{unknown}"
-        return np.flatnonzero(inside), (note,)
+        return np.flatnonzero(inside), (*origin, note)
 
     def allow_missing(self, columns: list[Column]) -> None:
         """Refuse missing values, unless they are to be dropped."""

@@ -19,6 +19,12 @@ from jaxfecund.data.selection import Selector, remember
 _COHORTS_KEPT = 8
 
 
+def _sheet(df: Any, options: Options, *columns: Any) -> Sheet:
+    """The user's table. Of a file's several sheets, it is the only one with all the columns that were named."""
+    named = [*columns, options.counts, options.weights, options.cluster, options.survey_strata, options.subset]
+    return Sheet(as_frame(df, named))
+
+
 class Study:
     """Observed times to pregnancy, made by the `from_` constructor that matches the table's layout.
 
@@ -85,7 +91,8 @@ class Study:
         <Study: 3 couples, 2 conceptions; prospective, by couple>
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        return cls._of(read_couples(Sheet(as_frame(df)), options, time, event, entry, time_lower))
+        sheet = _sheet(df, options, time, event, entry, time_lower)
+        return cls._of(read_couples(sheet, options, time, event, entry, time_lower))
 
     @classmethod
     def from_cycles(
@@ -115,7 +122,8 @@ class Study:
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
-        return cls._of(read_cycles(Sheet(as_frame(df)), options, names, "cycles"))
+        sheet = _sheet(df, options, couple, cycle, event, at_risk)
+        return cls._of(read_cycles(sheet, options, names, "cycles"))
 
     @classmethod
     def from_intervals(
@@ -146,7 +154,8 @@ class Study:
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
         names = Roles(couple, start, stop, event, at_risk, gaps)
-        return cls._of(read_cycles(Sheet(as_frame(df)), options, names, "intervals"))
+        sheet = _sheet(df, options, couple, start, stop, event, at_risk)
+        return cls._of(read_cycles(sheet, options, names, "intervals"))
 
     @classmethod
     def from_table(
@@ -174,7 +183,8 @@ class Study:
         `Study` it takes only `subset`, `censor_at` and `missing`.
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        return cls._of(Table(Sheet(as_frame(df)), options, cycle, at_risk, events, arm))
+        sheet = _sheet(df, options, cycle, at_risk, events, arm)
+        return cls._of(Table(sheet, options, cycle, at_risk, events, arm))
 
     @classmethod
     def from_diary(
@@ -210,7 +220,9 @@ class Study:
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
-        diary = Diary(Sheet(as_frame(df)), names, day, ovulation, daily, window, subset)
+        by_day = daily if isinstance(daily, list | tuple) else [daily]
+        sheet = _sheet(df, options, couple, cycle, day, event, ovulation, at_risk, *by_day)
+        diary = Diary(sheet, names, day, ovulation, daily, window, subset)
         return cls._of(read_cycles(diary, options, names, "diary", diary.days))
 
     @property

@@ -16,6 +16,16 @@ from jaxfecund.errors import DataError
 
 Destination = str | os.PathLike[str]
 _PLAIN = re.compile(r"[\w.]+")  # text that needs no quotes, whatever separator its reader expects
+# What is written here, and the extensions that say so.
+_OWN = {"CSV": (".csv",), "HTML": (".html", ".htm"), "JSON": (".json",)}
+# By these a user's system chooses the program that opens a file. Any other, such as .txt or .out, promises nothing.
+_KNOWN = re.compile(
+    r"\.(csv|tsv|tab|x?html?|jsonl?|xml|ya?ml|toml|md|tex|ipynb"
+    r"|doc[xm]?|odt|rtf|pages|pdf|xls[xmb]?|f?ods|numbers|pptx?|odp"
+    r"|png|jpe?g|gif|tiff?|bmp|webp|svg|e?ps|emf|wmf"
+    r"|dta|z?sav|por|sas7bdat|xpt|rds|rda|rdata|mat|parquet|feather|arrow|h5|hdf5|pkl|pickle|np[yz]|sqlite|db|dbf"
+    r"|zip|gz|bz2|xz|zst|7z|tar|tgz|py|r|rmd|qmd|do|sas|sps)"
+)
 
 
 def resolved(path: Destination) -> Path:
@@ -63,14 +73,27 @@ def check_destinations(paths: Sequence[Destination], inputs: Iterable[Destinatio
         raise DataError(f"cannot write {os.fsdecode(path)}: {reason}")
 
 
+def check_extension(path: Destination, kind: str) -> None:
+    """Refuse a name that promises another format than `kind`, which is "CSV", "HTML" or "JSON"."""
+    name = Path(os.fsdecode(path))
+    extension = name.suffix.lower()
+    if _KNOWN.fullmatch(extension) and extension not in _OWN[kind] and not _is_stream(path):
+        raise DataError(
+            f"cannot write {os.fsdecode(path)}: the file would be {kind}, but {name.suffix} names another format. "
+            f"Call it {name.stem.removesuffix(_OWN[kind][0])}{_OWN[kind][0]}."
+        )
+
+
 def sources_of(study: Any) -> list[str]:
     """The file from which a study's table was read, if any."""
     return [] if study is None or study._source is None else [study._source]
 
 
-def write_bytes(data: bytes, path: Destination, inputs: Iterable[Destination] = ()) -> None:
+def write_bytes(data: bytes, path: Destination, inputs: Iterable[Destination] = (), kind: str | None = None) -> None:
     """Write beside the file and then take its place, so that an interruption leaves the old one whole."""
     check_destinations([path], inputs)
+    if kind is not None:
+        check_extension(path, kind)
     target = resolved(path)
     temporary = target.with_name(f".jaxfecund-{os.urandom(6).hex()}.tmp")
     try:
@@ -107,7 +130,7 @@ def _cell(value: Any) -> str:
 
 def write_csv(table: Any, path: Destination, inputs: Iterable[Destination] = ()) -> None:
     """A frame without its index. Numbers keep every digit, and a missing value is an empty cell."""
-    write_bytes(csv_bytes(table), path, inputs)
+    write_bytes(csv_bytes(table), path, inputs, "CSV")
 
 
 def csv_bytes(table: Any) -> bytes:

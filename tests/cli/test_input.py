@@ -30,7 +30,7 @@ def test_an_ambiguous_number_names_the_flag_that_settles_it():
 
 def test_several_sheets_name_the_flag_that_chooses_one():
     with pd.ExcelWriter("book.xlsx") as book:
-        jf.datasets.ivf().to_excel(book, sheet_name="ivf", index=False)
+        jf.datasets.smoking().head(3).to_excel(book, sheet_name="pilot", index=False)
         jf.datasets.smoking().to_excel(book, sheet_name="women", index=False)
     line = "life-table book.xlsx --time cycles --event pregnant --counts count"
     assert "--sheet" in refusal(line)

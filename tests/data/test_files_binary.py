@@ -1,3 +1,4 @@
+import gzip
 import sys
 import warnings
 import zipfile
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pyreadstat
 import pytest
 from hypothesis import example, given, settings
@@ -48,12 +50,17 @@ def write_ods(frame, path):
         archive.writestr("content.xml", f'<office:body><table:table table:name="a">{body}</table:table></office:body>')
 
 
+def in_nanoseconds(frame):
+    """In any other unit, pyreadstat 1.2 writes a missing date as one 290,000 years ago."""
+    return frame.astype(dict.fromkeys(frame.select_dtypes("datetime"), "datetime64[ns]"))
+
+
 WRITERS = {
     "xlsx": lambda frame, path: frame.to_excel(path, index=False),
     "ods": write_ods,
     "dta": lambda frame, path: frame.to_stata(path, write_index=False),
-    "sav": lambda frame, path: pyreadstat.write_sav(frame, str(path)),
-    "xpt": lambda frame, path: pyreadstat.write_xport(frame, str(path)),
+    "sav": lambda frame, path: pyreadstat.write_sav(in_nanoseconds(frame), str(path)),
+    "xpt": lambda frame, path: pyreadstat.write_xport(in_nanoseconds(frame), str(path)),
     "parquet": lambda frame, path: frame.to_parquet(path),
     "xls": lambda frame, path: frame.to_csv(path, sep="\t", index=False),  # As many programs export it.
 }
@@ -145,6 +152,25 @@ def test_parquet_keeps_long_ids_a_named_index_and_the_order_of_levels(tmp_path):
     assert found["long"].nunique() == 2
     assert found["couple"].tolist() == [5, 9, 2]
     assert found["dose"].cat.categories.tolist() == ["low", "high"]
+
+
+def test_parquet_keeps_only_an_order_that_was_stated(tmp_path):
+    doses = ["mid", "low", "high"]
+    columns = {
+        "stated": pl.Series(doses, dtype=pl.Enum(["low", "mid", "high"])),
+        "unstated": pl.Series(doses, dtype=pl.Categorical),
+    }
+    pl.DataFrame(columns).write_parquet(tmp_path / "study.parquet")
+    assert [column.dtype for _, column in read(tmp_path / "study.parquet").items()] == [
+        pd.CategoricalDtype(["low", "mid", "high"], ordered=True),
+        pd.CategoricalDtype(["high", "low", "mid"]),
+    ]
+    assert read(tmp_path / "study.parquet")["unstated"].cat.categories.tolist() == ["high", "low", "mid"]
+
+
+def test_a_compressed_file_of_any_format(tmp_path):
+    (tmp_path / "study.dta.gz").write_bytes(gzip.compress(saved(DIARY, tmp_path, "dta").read_bytes()))
+    assert_frame_equal(read(tmp_path / "study.dta.gz"), DIARY)
 
 
 def test_parquet_without_pyarrow(tmp_path, monkeypatch):

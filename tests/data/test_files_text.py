@@ -1,6 +1,10 @@
+import bz2
+import gzip
 import io
+import lzma
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +59,13 @@ FORMS = {
         for encoding in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
     },
     **{repr(end): lambda frame, end=end: csv(frame, lineterminator=end) for end in ["\r\n", "\r", "\r\r\n", "\n\n"]},
+    **{
+        module.__name__: lambda frame, module=module: module.compress(csv(frame, sep=";").encode("utf-16"))
+        for module in [gzip, bz2, lzma]
+    },
+    "full-width digits": lambda frame: (
+        csv(frame).replace("-1", "－１").replace("37.1", "３７．１").replace(",3", ",３")
+    ),
     "no last line end": lambda frame: csv(frame).rstrip(),
     "sep line": lambda frame: "sep=;\n" + csv(frame, sep=";"),
     "title": lambda frame: "Smoking, and time to pregnancy\n\n" + csv(frame),
@@ -103,6 +114,12 @@ def test_the_frame_knows_its_source(load, tmp_path):
         (["1,234,567", "1,234"], [1234567, 1234]),
         (["0,125", "1,234"], [0.125, 1.234]),
         (["−3", "1e+05"], [-3, 100000]),
+        (["３４", "29"], [34, 29]),
+        (["٣٤", "29"], [34, 29]),
+        (["25²", "29"], None),
+        (["Ｌｙｏｎ", "Lyon"], None),
+        (["30:00:00", "-0:00:01.5"], [pd.Timedelta(hours=30), pd.Timedelta(seconds=-1.5)]),
+        (["08:00", "20:00"], None),
         (["01", "12"], [1, 12]),
         (["007", "7"], None),
         (["007", "008"], None),
@@ -215,6 +232,9 @@ def test_cautions(load, contents, caution, shape):
         ("A1,2,x\nA2,4,y\n", {}, "looks like data"),
         (b"\x89PNG\r\n\x1a\n\0\0", {}, "not text"),
         (b"\x1f\x8b\x08", {}, "compressed"),
+        (gzip.compress(b"a,b\n" + b"1,2\n" * 100, mtime=0)[:-9], {}, "cut short"),
+        (gzip.compress(b"", mtime=0), {}, "empty"),
+        (b"\x28\xb5\x2f\xfd", {}, "Zstandard"),
         ("<html><table>", {}, "HTML"),
         ("a,b\nü,1\n".encode() + "ü,2\n".encode("cp1252"), {}, "line 3 is not utf-8"),
         ("a,b\n1,2\n".encode("utf-16")[:-1], {}, "cut short"),
@@ -230,6 +250,47 @@ def test_cautions(load, contents, caution, shape):
 def test_refusals(load, contents, arguments, message):
     with pytest.raises(DataError, match=message):
         load(contents, **arguments)
+
+
+FOOTNOTES = [
+    "Note:,ttp is in cycles,",
+    "Note: ttp is in cycles, not months",
+    "Source:,Weinberg and Gladen,1986",
+    "Notes,ttp is in cycles,age is in years",
+    "*,self-reported,\n†,at entry,",
+    "a,Counted from the first cycle,",
+    "Abbreviations:,TTP,time to pregnancy\n,BMI,body mass index",
+    ",,\nExported by,the data centre,",
+    ",,\n1,Counted from the first cycle,\n2,As given at entry,",
+    "Total,12,\nNote:,ttp is in cycles,",
+]
+
+
+@pytest.mark.parametrize("repeats", [1, 400])
+@pytest.mark.parametrize("couple", ["", "A"])
+@pytest.mark.parametrize("footnote", FOOTNOTES)
+def test_a_footnote_over_several_cells_is_no_row(load, footnote, couple, repeats):
+    rows = f"{couple}11,3,30\n{couple}12,4,31\n{couple}13,5,32\n" * repeats
+    with pytest.warns(FitWarning, match="total or note"):
+        frame = load(f"couple,ttp,age\n{rows}{footnote}\n")
+    assert frame["ttp"].tolist() == [3, 4, 5] * repeats
+
+
+@pytest.mark.parametrize(
+    "last",
+    ["#14,3,Oslo", "*,3,Oslo", "Key,3,Oslo", "A4,>12,Oslo", "A4,lost to follow up,Oslo", ",,\nA4,NA,New York"]
+    + [",,\nA4,,New York", ",,\nA4,6,Rio de Janeiro", "D,6,Rio de Janeiro", "D,,Rio de Janeiro"],
+)
+def test_an_odd_last_row_is_no_footnote(load, last):
+    assert len(load(f"couple,ttp,site\nA1,3,Oslo\nA2,4,Lyon\nA3,5,Oslo\n{last}\n")) == 4
+
+
+def test_a_compressed_archive_is_refused(tmp_path):
+    SMOKING.to_csv(tmp_path / "study.csv")
+    with tarfile.open(tmp_path / "study.tar.gz", "w:gz") as archive:
+        archive.add(tmp_path / "study.csv", "study.csv")
+    with pytest.raises(DataError, match="tar archive"):
+        read(tmp_path / "study.tar.gz")
 
 
 def test_paths_that_are_not_files(tmp_path):
@@ -276,6 +337,6 @@ def test_a_csv_file_needs_nothing_heavier_than_pandas(tmp_path):
     (tmp_path / "a.csv").write_text("a,b\n1,x\n")
     script = (
         "import sys; from jaxfecund.data.files import read; read(sys.argv[1]);"
-        "assert not {'jax', 'pyreadstat', 'python_calamine', 'pyarrow.parquet', 'scipy'} & set(sys.modules)"
+        "assert not {'jax', 'pyreadstat', 'python_calamine', 'rdata', 'pyarrow.parquet', 'scipy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "a.csv"], check=True)

@@ -6,9 +6,11 @@ import stat
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import jaxfecund as jf
-from jaxfecund.output.writing import csv_bytes, write_bytes
+from jaxfecund.cli import main
+from jaxfecund.output.writing import csv_bytes, write_bytes, write_csv
 
 
 def cells(values):
@@ -62,3 +64,49 @@ def test_a_fit_is_never_written_over_its_study(tmp_path):
         with pytest.raises(jf.DataError, match="it is an input"):
             write(path)
     assert pd.read_csv(path)["count"].sum() == 586
+
+
+@pytest.mark.parametrize("name", ["t.docx", "t.XLSX", "t.tsv", "t.json", "t.csv.gz", "t.rds"])
+def test_a_name_that_promises_another_format_is_refused(tmp_path, name):
+    with pytest.raises(jf.DataError, match=r"would be CSV.*Call it t\.csv\.$"):
+        write_csv(pd.DataFrame({"a": [1]}), tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["t.CSV", "t.txt", "t.dat", "t", "t.2024"])
+def test_any_other_name_serves(tmp_path, name):
+    write_csv(pd.DataFrame({"a": [1]}), tmp_path / name)
+    assert (tmp_path / name).read_text() == "a\n1\n"
+
+
+def test_a_fit_and_its_report_keep_to_their_formats(tmp_path):
+    study = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
+    fit = jf.fit(jf.BetaGeometric("smoker"), study)
+    for write, name, kind in [
+        (fit.save, "fit.rds", "JSON"),
+        (fit.save, "fit.csv", "JSON"),
+        (fit.report, "r.pdf", "HTML"),
+    ]:
+        with pytest.raises(jf.DataError, match=f"would be {kind}"):
+            write(tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"{command} absent.csv --table t.docx"
+        for command in ["fit", "life-table", "pearl --unit cycle", "trial --treatment x"]
+    ]
+    + ["fit absent.csv --table t.csv --save t.docx", "fit absent.csv --save t.json --report t.docx"]
+    + [
+        "predict absent.json --table t.docx",
+        "simulate --couples 1 --params a=1 --table t.docx",
+        "demo --output t.docx",
+    ],
+)
+def test_every_command_refuses_such_a_name_before_any_work(tmp_path, monkeypatch, line):
+    monkeypatch.chdir(tmp_path)
+    result = CliRunner().invoke(main, line.split(), env={"JAXFECUND_NO_CACHE": "1"})
+    assert (result.exit_code, ".docx names another format" in result.output) == (2, True), result.output
+    assert not list(tmp_path.iterdir())

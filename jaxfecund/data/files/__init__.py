@@ -1,5 +1,5 @@
 """Reading a table from a file, however it was saved."""
 
-from jaxfecund.data.files.formats import read
+from jaxfecund.data.files.formats import read, read_for
 
-__all__ = ["read"]
+__all__ = ["read", "read_for"]

@@ -16,7 +16,7 @@ import pandas as pd
 
 from jaxfecund.data.files.cells import MISSING, MISSING_AMONG_NUMBERS
 from jaxfecund.data.files.figures import ID_NAME, LONG, readings
-from jaxfecund.data.files.layout import SUMMARY, Row, is_blank, table
+from jaxfecund.data.files.layout import Row, is_blank, table
 from jaxfecund.data.files.request import Request
 
 BLOCK = 1 << 18  # Bytes scanned at a time, so that the masks stay in the cache.
@@ -127,13 +127,13 @@ def _trusted(values: np.ndarray, whole: bool) -> bool:
 
 
 def _only_records(columns: list[pd.Series], header: Row) -> bool:
-    """Whether there is no empty row, repeated header, total, note or cell that runs over several lines."""
+    """Whether there is no empty row, repeated header, lone cell or cell that runs over several lines."""
     filled = np.zeros(len(columns[0]), bool)
     for position, (column, name) in enumerate(zip(columns, header.cells, strict=True)):
         numeric = column.dtype.kind in "if"
         if not numeric:
             joined = "\0".join(["", *column.cat.categories.tolist(), ""])
-            if "\n" in joined or (name and f"\0{name}\0" in joined) or SUMMARY.fullmatch(str(column.iloc[-1]).strip()):
+            if "\n" in joined or (name and f"\0{name}\0" in joined):
                 return False
         if position and not filled.all():
             filled |= (column.notna() if numeric else column.notna() & (column != "")).to_numpy()

@@ -6,6 +6,7 @@ The work is done on a column's distinct cells, which are usually few.
 import unicodedata
 from collections.abc import Set
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ MISSING_AMONG_NUMBERS = frozenset(
     | {"#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NV"}
     | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"}
 )
+# Not all of Unicode's compatibility forms, by which 25² would be 252.
+FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)} | {0x3000: ord(" ")}
 
 
 def as_text(cell: Any) -> str:
@@ -36,6 +39,13 @@ def as_text(cell: Any) -> str:
     if text.startswith('="') and text.endswith('"'):  # How exports protect 007 from Excel.
         text = text[2:-1]
     return text.strip()
+
+
+def narrow(cell: Any) -> Any:
+    """Full-width characters, as East Asian keyboards type them, and the digits of any script, as ASCII."""
+    if not isinstance(cell, str) or cell.isascii():
+        return cell
+    return "".join(str(unicodedata.decimal(character, character)) for character in cell.translate(FULL_WIDTH))
 
 
 @dataclass
@@ -53,15 +63,16 @@ class Column:
             positions, distinct = pd.factorize(values.to_numpy())
         cells = [cell if isinstance(cell, float) else as_text(cell) for cell in distinct]
         missing = MISSING | codes | set(figures.numeric_codes(codes))
-        return cls(positions, [None if cell in missing else cell for cell in cells])
+        return cls(positions, [None if cell in missing or narrow(cell) in missing else cell for cell in cells])
 
-    @property
+    @cached_property
     def is_value(self) -> list[bool]:
-        return [cell is not None and cell not in MISSING_AMONG_NUMBERS for cell in self.cells]
+        return [cell is not None and narrow(cell) not in MISSING_AMONG_NUMBERS for cell in self.cells]
 
     @property
     def values(self) -> list[Any]:
-        return [cell for cell, is_value in zip(self.cells, self.is_value, strict=True) if is_value]
+        """The cells that may be numbers or dates."""
+        return [narrow(cell) for cell, is_value in zip(self.cells, self.is_value, strict=True) if is_value]
 
     def spread(self, parsed: np.ndarray, absent: Any) -> np.ndarray:
         """The whole column, given what each of `values` stands for."""
@@ -93,12 +104,13 @@ def typed_frame(
     values = {name: present for name, column in untyped.items() if (present := column.values)}
     numbers = {} if declared else figures.parse_columns(values, request, sep, marks)
     days = dates.parse_columns({name: cells for name, cells in values.items() if name not in numbers}, request)
+    days |= dates.parse_durations(values)
     typed: dict[str, Any] = {}
     for name, cells in columns.items():
         if name in numbers:
             typed[name] = figures.settle(name, untyped[name].spread(numbers[name], np.nan), codes[name], request)
         elif name in days:
-            typed[name] = untyped[name].spread(days[name], np.datetime64("NaT"))
+            typed[name] = untyped[name].spread(days[name], days[name].dtype.type("NaT", "us"))
         elif name in untyped:
             typed[name] = untyped[name].text()
         elif cells.dtype.kind in "if":

@@ -1,4 +1,4 @@
-"""Dates as they are written, with or without a time of day."""
+"""Dates as they are written, with or without a time of day, and durations."""
 
 import re
 from datetime import datetime, timedelta
@@ -27,6 +27,8 @@ FORMS = {
         "either": rf"(?=\d+/|.{{4,6}}\d{{4}})(?P<day>\d\d?)(?P<by>[-/])(?P<month>\d\d?)(?P=by){YEAR}",
     }.items()
 }
+# Without its seconds, 12:30 could be hours or minutes.
+DURATION = re.compile(r"(-?)(\d{1,7}):([0-5]\d):([0-5]\d(?:\.\d+)?)", re.ASCII)
 Written = tuple[str, re.Match[str]]
 
 
@@ -65,6 +67,20 @@ def parse_columns(columns: dict[str, list[Any]], request: Request) -> dict[str, 
             )
         parsed[name] = next(iter(found.values()))
     return parsed
+
+
+def parse_durations(columns: dict[str, list[Any]]) -> dict[str, np.ndarray]:
+    """For each column whose distinct cells are all hours, minutes and seconds."""
+    return {
+        name: np.array([_duration(*DURATION.findall(cell)[0]) for cell in cells], "timedelta64[us]")
+        for name, cells in columns.items()
+        if all(DURATION.fullmatch(str(cell)) for cell in cells)
+    }
+
+
+def _duration(minus: str, hours: str, minutes: str, seconds: str) -> timedelta:
+    length = timedelta(hours=int(hours), minutes=int(minutes), seconds=float(seconds))
+    return -length if minus else length
 
 
 def _match(cells: list[Any]) -> list[Written]:

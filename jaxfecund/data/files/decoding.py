@@ -16,7 +16,7 @@ MARKS = {
 }
 CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 MARKUP = re.compile(rb'\s*(<\?xml|<!doctype|<html|<table|<head|<meta|\{\\rtf|\[?\s*\{\s*")', re.IGNORECASE)
-BINARY = "it is not text, or it is damaged. The formats read are CSV, TSV, Excel, ODS, Stata, SAS, SPSS and Parquet."
+BINARY = "it is not text, or it is damaged. The formats read are CSV, TSV, Excel, ODS, Stata, SAS, SPSS, R and Parquet."
 
 
 def as_utf8(data: bytes, request: Request) -> bytes:

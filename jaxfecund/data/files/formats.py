@@ -1,17 +1,21 @@
 """`read`: tell a file's format from its contents and hand it to the right reader."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.files.compression import SUFFIXES, decompressed
+from jaxfecund.data.files.parquet import read_parquet
+from jaxfecund.data.files.r import read_r
 from jaxfecund.data.files.request import Request
 from jaxfecund.data.files.spreadsheets import read_spreadsheet
-from jaxfecund.data.files.statistical import read_parquet, read_statistical
+from jaxfecund.data.files.statistical import read_statistical
 from jaxfecund.data.files.text import read_text
-from jaxfecund.errors import DataError, FitWarning, suggestion
+from jaxfecund.errors import DataError, suggestion
 
 SIGNATURES = {
     b"PK\x03\x04": "spreadsheet",
@@ -22,12 +26,14 @@ SIGNATURES = {
     b"HEADER RECORD*******LIB": "xport",
     bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
     b"PAR1\x15": "parquet",
+    **dict.fromkeys([b"X\n\0\0\0", b"RDX2\n", b"RDX3\n", b"RDA2\nA", b"RDA3\nA"], "r"),
 }
 # For files with no signature: Stata before version 13, SPSS portable, and damaged files, whose message then names
 # the right format. Not .xls, under which many programs export tab-separated text.
 EXTENSIONS = {
     **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".ods"], "spreadsheet"),
     **dict.fromkeys([".sav", ".zsav"], "sav"),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], "r"),
     ".dta": "dta",
     ".por": "por",
     ".xpt": "xport",
@@ -35,9 +41,7 @@ EXTENSIONS = {
     ".parquet": "parquet",
 }
 REFUSED = {
-    (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): (
-        "it is compressed, or one of R's own files. Unpack it, or save the table from R with write.csv()."
-    ),
+    (b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): "it is compressed by 7-Zip or Zstandard. Unpack it, or use gzip.",
     (b"%PDF",): "it is a PDF document. Save the table as CSV or Excel.",
     (b"**COMPRESSED**",): "it was made by PROC CPORT, which only SAS can read. Save it as sas7bdat or CSV.",
 }
@@ -54,7 +58,7 @@ def read(
     na: str | float | Iterable[str | float] | None = None,
     dayfirst: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a table from a text, Excel, OpenDocument, Stata, SAS, SPSS or Parquet file.
+    """Read a table from a text, Excel, OpenDocument, Stata, SAS, SPSS, R or Parquet file, which may be compressed.
 
     The arguments are needed only where the file is ambiguous, and a message then names the one to give.
 
@@ -62,8 +66,8 @@ def read(
         path: the file.
         sep: the character between the cells of a text file, or "tab" or "space".
         decimal: the decimal mark, "." or ",". The other one may separate thousands.
-        encoding: of a text, Stata, SAS or SPSS file, such as "cp1250".
-        sheet: a sheet's name, or its number counted from 1.
+        encoding: of a text, Stata, SAS, SPSS or R file, such as "cp1250".
+        sheet: the name of a sheet, or of a data frame in one of R's files, or its number counted from 1.
         header: the line or row of the column names, counted from 1.
         na: codes for a missing value besides the usual ones: `-99` for every column, `"age=99"` for one.
         dayfirst: whether 01/02/2024 is 1 February.
@@ -77,8 +81,20 @@ def read(
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read() takes the path of a file, not a {type(path).__name__}.")
+    return _read_file(path, Request(sep, decimal, encoding, sheet, header, na, dayfirst))
+
+
+def read_for(columns: Iterable[Any], path: str | os.PathLike[str], **arguments: Any) -> pd.DataFrame:
+    """`read`, for a caller that will use these columns. Of several sheets it takes the only one that has them all.
+
+    `attrs["sheet_note"]` then says so. Whatever in `columns` is not text, such as None, is passed over.
+    """
+    names = dict.fromkeys(name for name in columns if isinstance(name, str))
+    return _read_file(path, Request(**arguments, columns=list(names)))
+
+
+def _read_file(path: str | os.PathLike[str], request: Request) -> pd.DataFrame:
     source = os.fsdecode(path)
-    request = Request(sep, decimal, encoding, sheet, header, na, dayfirst)
     try:
         frame = _read(Path(os.path.expanduser(source)), request)
     except DataError as error:
@@ -86,24 +102,31 @@ def read(
     except MemoryError:
         raise DataError(f"cannot read {source}: it does not fit in memory. Save only the columns needed.") from None
     frame.attrs = {"source": source, "value_labels": frame.attrs.get("value_labels", {})}
+    if request.note is not None:
+        frame.attrs["sheet_note"] = request.note
     for caution in request.cautions:
-        warnings.warn(f"{source}: {caution}", FitWarning, stacklevel=2)
+        warn(f"{source}: {caution}")
     return frame
 
 
 def _read(path: Path, request: Request) -> pd.DataFrame:
-    data = _contents(path)
+    data = decompressed(_contents(path))
+    if not data:
+        raise DataError("the file is empty.")
     for signatures, reason in REFUSED.items():
         if data.startswith(signatures):
             raise DataError(reason)
     by_signature = (kind for signature, kind in SIGNATURES.items() if data.startswith(signature))
-    kind = next(by_signature, EXTENSIONS.get(path.suffix.lower(), "text"))
+    inner = Path(path.stem) if path.suffix.lower() in SUFFIXES else path
+    kind = next(by_signature, EXTENSIONS.get(inner.suffix.lower(), "text"))
     if kind == "text":
         return read_text(data, request)
     if kind == "spreadsheet":
         return read_spreadsheet(data, request)
     if kind == "parquet":
         return read_parquet(data, request)
+    if kind == "r":
+        return read_r(data, request)
     return read_statistical(data, kind, request)
 
 
@@ -111,16 +134,13 @@ def _contents(path: Path) -> bytes:
     if os.path.isdir(path):
         raise DataError("it is a directory. Give the path of a file in it.")
     try:
-        data = path.read_bytes()
+        return path.read_bytes()
     except FileNotFoundError:
         raise DataError(f"there is no such file. {_nearest(path)}".strip()) from None
     except OSError as error:
         raise DataError(f"{error.strerror}. Check the path, and close the file if another program has it.") from None
     except ValueError:
         raise DataError("that is not a valid path.") from None
-    if not data:
-        raise DataError("the file is empty.")
-    return data
 
 
 def _nearest(path: Path) -> str:

@@ -8,13 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.files.cells import MISSING, as_text, typed_frame
+from jaxfecund.data.files.cells import MISSING, MISSING_AMONG_NUMBERS, as_text, narrow, typed_frame
 from jaxfecund.data.files.request import Request, option
 from jaxfecund.errors import DataError, some
 
 FIGURE = re.compile(r"[<>≤≥=+\-−.,\s]*[0-9][0-9.,:/+\-eET'\s]*")
 SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt|totaal|totale):?", re.IGNORECASE)
-NOTE = re.compile(r"#|\*|(notes?|source)\s*:|\([0-9]+ rows?( affected)?\)", re.IGNORECASE)
+NOTE = re.compile(
+    r"[#*†‡§¶¹²³⁴-⁹]|((foot)?notes?|sources?|abbreviations?|legend|key)\.?$|\([0-9]+ rows?( affected)?\)", re.IGNORECASE
+)
+HEADING = re.compile(r"((foot)?notes?|sources?|abbreviations?)\s*:.*|[^\W\d][\w ]*:", re.IGNORECASE | re.DOTALL)
+FOOT = 20  # the most rows that totals and notes are taken to fill
 
 
 class Row(NamedTuple):
@@ -28,7 +32,7 @@ def is_blank(row: Row) -> bool:
 
 def is_figure(cell: str) -> bool:
     """Whether a cell looks like a number, date or time, and so not like a name."""
-    return FIGURE.fullmatch(cell.strip()) is not None
+    return FIGURE.fullmatch(narrow(cell).strip()) is not None
 
 
 def find_header(rows: list[Row], request: Request) -> int:
@@ -96,7 +100,7 @@ def records(header: Row, rows: list[Row], request: Request) -> list[Row]:
         # With one column, an empty line cannot be told from a missing value.
         body = [Row(row.line, row.cells or [""]) for row in rows if body[0].line <= row.line <= body[-1].line]
     elif body:
-        end = _end_of_records(body) if len(_filled(header)) > 1 else len(body)
+        end = end_of_records(header, body)
         left_out = {
             "a repeat of the header": [row for row in body[:end] if row.cells == header.cells],
             "a total or note under the table": body[end:],
@@ -112,21 +116,49 @@ def records(header: Row, rows: list[Row], request: Request) -> list[Row]:
     return body
 
 
-def _end_of_records(body: list[Row]) -> int:
+def end_of_records(header: Row, body: list[Row]) -> int:
+    """The position in `body` at which totals and notes begin. What follows the first of them is left out with it."""
     end = len(body)
-    for i in range(len(body) - 1, max(len(body) - 20, 0), -1):
+    if len(_filled(header)) < 2:
+        return end
+    first_rows = [_filled(row) for row in body[:50]]
+    for i in range(len(body) - 1, max(len(body) - FOOT, 0), -1):
         cells = _filled(body[i])
         column, first = next(iter(cells.items()))
-        label = body[i].cells[column]
-        is_total = SUMMARY.fullmatch(first) and not any(label in row.cells for row in body[:i])
-        is_note = NOTE.match(first) and first not in MISSING and len(cells) == 1
-        if is_total or is_note:
+        numeric = {column for column in cells if _holds_figures(column, first_rows[:i])}
+        set_apart = body[i].line > body[i - 1].line + 1
+        is_labelled = SUMMARY.fullmatch(first) or HEADING.fullmatch(first)
+        if is_labelled and not any(body[i].cells[column] in row.cells for row in body[:i]):
             end = i
-        elif len(cells) > 1 or is_figure(first):
+        elif not _is_prose(cells, numeric):
             break
-        elif body[i].line > body[i - 1].line + 1 and " " in first:
+        elif NOTE.match(first) or _is_footnote(cells, column in numeric, set_apart):
             end = i
     return end
+
+
+def _is_prose(cells: dict[int, str], numeric: set[int]) -> bool:
+    """Whether a row may be a note: a lone cell of words, or cells with words wherever the table has numbers."""
+    (column, first), *rest = cells.items()
+    if not rest:
+        return not is_figure(first) and first not in MISSING
+    if len(first) == 1 and first.isdigit() and _has_sentence(cells):  # a footnote's number
+        numeric = numeric - {column}
+    values = [cells[column] for column in numeric]
+    return bool(values) and not any(is_figure(cell) or cell in MISSING | MISSING_AMONG_NUMBERS for cell in values)
+
+
+def _is_footnote(cells: dict[int, str], among_numbers: bool, set_apart: bool) -> bool:
+    """Of prose with no sign to mark it. `among_numbers` says that its first cell is in a column of numbers."""
+    if set_apart:
+        return any(" " in cell for cell in cells.values())
+    first = next(iter(cells.values()))
+    is_letter = len(first) == 1 and first.islower()
+    return len(cells) > 1 and _has_sentence(cells) and (is_letter or (among_numbers and not is_figure(first)))
+
+
+def _has_sentence(cells: dict[int, str]) -> bool:
+    return any(len(cell.split()) > 2 for cell in cells.values())
 
 
 def column_cells(body: list[Row], width: int) -> list[pd.Series]:

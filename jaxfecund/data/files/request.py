@@ -20,6 +20,8 @@ class Request:
     header: int | None = None
     na: Any = None
     dayfirst: bool | None = None
+    columns: Sequence[str] = ()  # that the caller will use, which may tell one sheet from the others
+    note: str | None = None  # on the sheet that they led to
     # Raised only once the file has been read, so that they point at the caller and none precedes an error.
     cautions: list[str] = field(default_factory=list)
 
@@ -70,8 +72,12 @@ class Request:
 
 def option(argument: str, value: str | int) -> str:
     """An argument as Python and the command line spell it: decimal=',' (--decimal ,)."""
+    return f"{argument}={value!r} ({flag(argument, value)})"
+
+
+def flag(argument: str, value: str | int) -> str:
     plain = all(character.isalnum() or character in ",.-_=" for character in str(value))
-    return f"{argument}={value!r} (--{argument} {value if plain else repr(value)})"
+    return f"--{argument} {value if plain else repr(value)}"
 
 
 def _whole(value: Any) -> bool:

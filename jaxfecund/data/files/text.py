@@ -10,7 +10,17 @@ import pandas as pd
 
 from jaxfecund.data.files.bulk import read_in_bulk
 from jaxfecund.data.files.decoding import as_utf8
-from jaxfecund.data.files.layout import Row, column_cells, find_header, is_blank, is_figure, records, table
+from jaxfecund.data.files.layout import (
+    FOOT,
+    Row,
+    column_cells,
+    end_of_records,
+    find_header,
+    is_blank,
+    is_figure,
+    records,
+    table,
+)
 from jaxfecund.data.files.request import Request, option
 from jaxfecund.errors import DataError, some
 
@@ -18,6 +28,7 @@ from jaxfecund.errors import DataError, some
 SEPARATORS = "\t;|,"
 SEPARATOR_LINE = re.compile(rb'"?sep=([^\w\n"])"?[,;\t ]*\n', re.IGNORECASE)
 SAMPLE_LINES = 1000
+TAIL_BYTES = 1 << 18
 
 
 def read_text(data: bytes, request: Request) -> pd.DataFrame:
@@ -37,7 +48,7 @@ def read_text(data: bytes, request: Request) -> pd.DataFrame:
 
     stream.seek(0)
     start = sum(map(len, islice(stream, _last_line(header))))
-    if len(lines) == SAMPLE_LINES:
+    if len(lines) == SAMPLE_LINES and not _has_foot(data, sep, header, sample[position + 1 :]):
         frame = read_in_bulk(data, start, sep, header, sample[position + 1 : -1], request)
         if frame is not None:
             return frame
@@ -45,6 +56,17 @@ def read_text(data: bytes, request: Request) -> pd.DataFrame:
     body = records(header, _split_strictly(text, sep, _last_line(header) + 1), request)
     header = _align(header, body, sep, text.lstrip().startswith('"'), request)
     return table(header, column_cells(body, len(header.cells)), request, sep=sep)
+
+
+def _has_foot(data: bytes, sep: str, header: Row, sample: list[Row]) -> bool:
+    """Whether a large file may end in a total or notes, to judge by its first rows and its last."""
+    last_lines = [line.decode() + "\n" for line in data[-TAIL_BYTES:].rstrip().split(b"\n")[1:][-3 * FOOT :]]
+    try:
+        tail = _split(last_lines, sep)
+    except DataError:
+        return True
+    rows = [row for row in [*sample[:50], *tail] if not is_blank(row)]
+    return end_of_records(header, rows) < len(rows)
 
 
 def _last_line(row: Row) -> int:

@@ -24,33 +24,39 @@ def workbook(data: bytes, sheet: str | int | None) -> dict[str, Any]:
         wanted = [name for name in names if name.strip().casefold() == str(sheet).strip().casefold()]
         if not wanted or not isinstance(sheet, str):
             wanted = [name for number, name in enumerate(names, 1) if str(number) == str(sheet)] or wanted
-    return {"names": names, "sheets": {name: _rows(book.get_sheet_by_name(name)) for name in wanted}}
+    read = {name: book.get_sheet_by_name(name) for name in wanted}
+    return {
+        "names": names,
+        "sheets": {name: _rows(found) for name, found in read.items()},
+        "merged": {name: found.merged_cell_ranges for name, found in read.items()},
+    }
 
 
 def _rows(sheet: Any) -> list[list[Any]]:
     if sheet.end is not None and (sheet.end[0] + 1) * (sheet.end[1] + 1) > MAX_CELLS:
         raise ValueError(f"sheet {sheet.name!r} spans more than {MAX_CELLS:,} cells")
-    rows = [[_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
-    # Cells merged down a column, such as a couple's ID beside its cycles, all have the value that is shown.
-    for (top, left), (bottom, right) in getattr(sheet, "merged_cell_ranges", None) or []:
-        for row in rows[top + 1 : bottom + 1]:
-            if left == right < len(row) and any(cell != "" for cell in row):
-                row[left] = rows[top][left]
-    return rows
+    return [[_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
 
 
 def _cell(cell: Any) -> str | float:
-    if isinstance(cell, bool | datetime.date | datetime.time | datetime.timedelta):
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
+        return f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix(
+            ".000000"
+        )
+    if isinstance(cell, bool | datetime.date | datetime.time):
         return str(cell)
     return cell if isinstance(cell, str) else float(cell)
 
 
 def dataset(data: bytes, kind: str, encoding: str | None) -> dict[str, Any]:
-    """The columns of a Stata, SAS or SPSS file, with its special missing values as missing."""
+    """The columns of a Stata, SAS or SPSS file, with its special missing values as missing and dates as numbers."""
     import pyreadstat
 
     reader = getattr(pyreadstat, f"read_{kind}")
-    options = {"output_format": "dict"} | ({"encoding": encoding} if encoding else {})
+    # pyreadstat knows a list of spellings of date formats, wraps durations at 24 hours, and stops at one bad date.
+    options = {"output_format": "dict", "disable_datetime_conversion": True, "encoding": encoding}
+    options = {name: value for name, value in options.items() if value}
     # Older releases of pyreadstat take only a path, and none that has accents in it on Windows.
     with open("dataset", "wb") as file:
         file.write(data)
@@ -59,6 +65,7 @@ def dataset(data: bytes, kind: str, encoding: str | None) -> dict[str, Any]:
         "columns": columns,
         "labels": meta.variable_value_labels,
         "types": meta.readstat_variable_types,
+        "formats": meta.original_variable_types,
         "rows": reader("dataset", metadataonly=True, **options)[1].number_rows,
     }
 

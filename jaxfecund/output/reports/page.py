@@ -24,7 +24,7 @@ from jaxfecund.output.plots.parameters import check_refits
 from jaxfecund.output.plots.style import figure_of
 from jaxfecund.output.reports.methods import methods
 from jaxfecund.output.summaries import Summary, bootstrap_table, displayed, p_value, readable
-from jaxfecund.output.writing import Destination, check_destinations, sources_of, write_bytes
+from jaxfecund.output.writing import Destination, check_destinations, check_extension, sources_of, write_bytes
 
 _CAPTIONS = {
     "cumulative": "The cumulative curve.",
@@ -67,6 +67,7 @@ def write_report(
     sources, cohort = sources_of(evidence and evidence.study), None if evidence is None else evidence.cohort
     refits, method, level = contents.refits, contents.method, contents.level
     check_destinations([path], sources)
+    check_extension(path, "HTML")
     choice("method", method, ("percentile", "bca"))
     if refits is not None:
         check_refits(estimate, refits)

@@ -39,7 +39,7 @@ def write_fit(estimate: Estimate, evidence: Evidence | None, path: Destination) 
     data = (json.dumps(document | {"checksum": checksum(document)}, allow_nan=False, indent=1) + "\n").encode()
     if len(data) > MAX_BYTES:
         raise DataError(f"cannot write {os.fsdecode(path)}: the fit passes the limit of 50 MB for a saved one.")
-    write_bytes(data, path, sources_of(evidence and evidence.study))
+    write_bytes(data, path, sources_of(evidence and evidence.study), "JSON")
 
 
 def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, Evidence | None]:

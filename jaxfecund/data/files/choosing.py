@@ -1,0 +1,30 @@
+"""Which table to read from a file that has several: a workbook's sheets, or the data frames in one of R's files."""
+
+from collections.abc import Callable, Sequence
+
+from jaxfecund.data.columns import fold
+from jaxfecund.data.files.request import Request, flag
+from jaxfecund.errors import DataError
+
+
+def choose(tables: Sequence[str], names_in: Callable[[str], list[str]], noun: str, request: Request) -> str:
+    """The only table, or else the only one with the columns that the caller will use."""
+    if len(tables) == 1:
+        return tables[0]
+    found = f"{len(tables)} {noun}s have data: {_listed(tables)}"
+    if request.columns:
+        needed = set(map(fold, request.columns))
+        fitting = [table for table in tables if needed <= set(map(fold, names_in(table)))]
+        columns = f"the column{'s' * (len(request.columns) > 1)} {_listed(request.columns)}"
+        if len(fitting) == 1:
+            request.note = f"Of {len(tables)} {noun}s, {fitting[0]!r} was read, as only it has {columns}."
+            return fitting[0]
+        if fitting:
+            tables, found = fitting, f"{len(fitting)} {noun}s have {columns}: {_listed(fitting)}"
+        else:
+            found += f", but none has {columns}"
+    raise DataError(f"{found}. Choose one, as in jf.read(path, sheet={tables[0]!r}) or {flag('sheet', tables[0])}.")
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names))
