@@ -102,6 +102,11 @@ def test_an_object_that_is_no_table_is_refused(name):
         jf.read(FILES / name)
 
 
+def test_a_workspace_that_cannot_be_parsed_is_refused_with_the_remedy():
+    with pytest.raises(jf.DataError, match="holds an object that cannot be read.*saveRDS"):
+        jf.read(FILES / "raw.RData")
+
+
 def test_the_contents_show_the_format(tmp_path):
     (tmp_path / "study.csv").write_bytes((FILES / "diary.rds").read_bytes())
     assert jf.read(tmp_path / "study.csv").shape == (3, 5)

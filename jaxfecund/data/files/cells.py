@@ -6,7 +6,7 @@ The work is done on a column's distinct cells, which are usually few.
 import unicodedata
 from collections.abc import Set
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,8 @@ class Column:
 
     positions: np.ndarray
     cells: list[Any]  # Text, a number from a sheet, or None if missing.
+    is_value: list[bool]  # By cell, whether it would count among numbers or dates.
+    values: list[Any]  # Those that would, in ASCII where they have such a form.
 
     @classmethod
     def of(cls, values: pd.Series, codes: Set[str]) -> "Column":
@@ -61,18 +63,14 @@ class Column:
             positions, distinct = values.cat.codes.to_numpy(), values.cat.categories.to_numpy()
         else:
             positions, distinct = pd.factorize(values.to_numpy())
-        cells = [cell if isinstance(cell, float) else as_text(cell) for cell in distinct]
+        cells: list[Any] = [cell if isinstance(cell, float) else as_text(cell) for cell in distinct]
         missing = MISSING | codes | set(figures.numeric_codes(codes))
-        return cls(positions, [None if cell in missing or narrow(cell) in missing else cell for cell in cells])
-
-    @cached_property
-    def is_value(self) -> list[bool]:
-        return [cell is not None and narrow(cell) not in MISSING_AMONG_NUMBERS for cell in self.cells]
-
-    @property
-    def values(self) -> list[Any]:
-        """The cells that may be numbers or dates."""
-        return [narrow(cell) for cell, is_value in zip(self.cells, self.is_value, strict=True) if is_value]
+        plain = [narrow(cell) for cell in cells]
+        cells = [None if cell in missing or same in missing else cell for cell, same in zip(cells, plain, strict=True)]
+        is_value = [
+            cell is not None and same not in MISSING_AMONG_NUMBERS for cell, same in zip(cells, plain, strict=True)
+        ]
+        return cls(positions, cells, is_value, list(compress(plain, is_value)))
 
     def spread(self, parsed: np.ndarray, absent: Any) -> np.ndarray:
         """The whole column, given what each of `values` stands for."""

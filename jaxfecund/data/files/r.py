@@ -1,7 +1,7 @@
 """Data frames in R's own files: .rds, .rda and .RData.
 
 rdata parses a file into a tree of R's objects, and runs none of them. Its converter is not used: it gives dates as
-numbers, drops value labels, and stops at a model or a function that was saved beside the table.
+numbers, drops value labels, and converts, or stops at, all else that was saved beside the table.
 """
 
 from collections.abc import Iterator
@@ -29,8 +29,8 @@ def read_r(data: bytes, request: Request) -> pd.DataFrame:
         raise
     except Exception as error:  # Damage may show anywhere in the tree, as whatever Python raises.
         raise DataError(
-            f"it is damaged or cut short, or holds one of R's objects that cannot be read ({str(error)[:200]}). "
-            "In R, save the data frame by itself with saveRDS()."
+            f"it holds an object that cannot be read, such as a fitted model or a plot, or it is damaged or cut short "
+            f"({str(error)[:200]}). In R, save the data frame by itself with saveRDS()."
         ) from None
     return declared_frame(columns, request)
 

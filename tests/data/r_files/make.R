@@ -49,6 +49,8 @@ men <- data.frame(age = c(30, 41))
 trend <- lm(ttp ~ pregnant, women)
 double <- function(x) 2 * x
 save(women, men, trend, double, file = "workspace.RData")
+bytes <- as.raw(1:3)
+save(women, bytes, file = "raw.RData")
 saveRDS(list(women = women, men = men, version = 2), "list.rds")
 saveRDS(trend, "model.rds")
 saveRDS(1:3, "vector.rds")
