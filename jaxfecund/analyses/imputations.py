@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfecund.data.codebook import contradictions
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.covariances import design_df
@@ -42,6 +43,8 @@ def _difference(first: Estimate, other: Estimate) -> str | None:
     ours, theirs = first.structure, other.structure
     if first.model != other.model:
         return f"their models are {first.model!r} and {other.model!r}. Fit the same model to every imputation."
+    if found := contradictions(ours.meanings, theirs.meanings):
+        return f"{'; '.join(found)}. Code every imputation in the same way."
     for name, terms in ours.terms.items():
         if found := terms.differences(theirs.terms[name]):
             return f"in {terms.formula!r}, {'; '.join(found)}. {_FORMULA}"

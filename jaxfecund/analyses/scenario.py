@@ -12,7 +12,9 @@ import pandas as pd
 
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort
-from jaxfecund.data.columns import as_frame, covariate, find
+from jaxfecund.data.columns import Sheet, as_frame, complete, covariate, find
+from jaxfecund.data.meanings import variable
+from jaxfecund.data.selection import with_variables
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate
@@ -118,8 +120,9 @@ def _read(frame: pd.DataFrame, models: Sequence[Model], names: list[str]) -> tup
     if "cycle" not in frame:
         if "couple" in frame and frame["couple"].duplicated().any():
             raise DataError("column 'couple' repeats in covariates. With several rows a couple, add a column 'cycle'.")
-        values = {name: covariate(frame, name) for name in variables}
-        return Cohort.unobserved(values, len(frame)), np.arange(len(frame))
+        sheet = Sheet(frame)
+        read = {name: variable(complete(sheet.column(name))) for name in variables}
+        return with_variables(Cohort.unobserved({}, len(frame)), read), np.arange(len(frame))
     roles: dict[str, Any] = {"couple": "couple", "cycle": "cycle", "event": _UNUSED}
     roles |= {"at_risk": "at_risk"} if "at_risk" in frame else {}
     table = frame.assign(**{_UNUSED: 0})

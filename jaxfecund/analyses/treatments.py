@@ -144,14 +144,13 @@ def _trial(study: Any, treatment: Any, reference: Any) -> Cohort:
     require_cycles(cohort)
     if cohort.at_risk is not None:
         require_exposed(cohort, cohort.at_risk, "at_risk 0")
-    values = cohort.values[treatment]
-    treated = np.asarray(values) == treatments(values, treatment, reference)[1]
+    treated = np.asarray(cohort.values[treatment]) == treatments(cohort, treatment, reference)[1]
     if not cohort.counts @ cohort.event > 0:
         raise DataError(
             f"column {cohort.roles.get('event', 'event')!r} shows no conception on either treatment, so there is no "
             "ratio. Check that 1 means conceived."
         )
-    return replace(cohort, values={TREATED: treated.astype(float)})
+    return replace(cohort, values={TREATED: treated.astype(float)}, meanings={})
 
 
 def _chosen(methods: Any, cohort: Cohort) -> list[str]:

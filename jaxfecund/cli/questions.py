@@ -80,7 +80,11 @@ def newdata_from(options: dict[str, Any], model: Any, frame: Any) -> Any:
     if frame is None:
         return rows
     replaced = {name.casefold() for name in rows.columns}
-    return frame[[name for name in frame.columns if str(name).casefold() not in replaced]].merge(rows, how="cross")
+    kept = [name for name in frame.columns if str(name).casefold() not in replaced]
+    crossed = frame[kept].merge(rows, how="cross")
+    labels = frame.attrs.get("value_labels", {})
+    crossed.attrs["value_labels"] = {name: labels[name] for name in kept if name in labels}
+    return crossed
 
 
 def question(options: dict[str, Any]) -> dict[str, Any]:

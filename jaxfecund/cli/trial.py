@@ -41,7 +41,7 @@ def trial(file: str, **options: Any) -> Results:
     study, name = study_from(file, options), options["treatment"]
     table = jf.compare_treatments(study, **given(options, ("treatment", "reference", "methods", "level")))
     cohort = study._select([name])
-    control, treated = treatments(cohort.values[name], name, options["reference"])
+    control, treated = treatments(cohort, name, options["reference"])
     title = (
         f"Fecundability ratio of {name} = {treated} to {name} = {control}, with {100 * options['level']:g}% intervals"
     )

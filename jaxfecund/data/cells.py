@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ import pandas as pd
 
 from jaxfecund.errors import DataError
 
+LONG = 2**53  # from here on, a float cannot hold every whole number
+
+_R_MISSING = -(2**31)  # R's integer NA, which reticulate passes on as a number
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal"}
 _DATES = {"date", "datetime", "datetime64"}
 
@@ -27,6 +30,8 @@ class Column:
     levels: Any = None
     ordered: bool = False
     records: np.ndarray | None = None  # where in the sheet each cell came from; None for 0, 1, 2, ...
+    labels: Mapping[Any, str] = field(default_factory=dict)  # a Stata or SPSS file's words for codes
+    zone: Any = None  # the time zone on whose clock `data` has the dates
 
     @property
     def integers(self) -> bool:
@@ -70,6 +75,9 @@ def unpack(array: Any, name: Any, locate: Callable[[np.ndarray], str]) -> Column
     if isinstance(dtype, pd.SparseDtype) or isinstance(array, pd.arrays.NumpyExtensionArray):
         array = np.asarray(array)
         dtype = array.dtype
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):  # Arrow's categories
+        array = array.__arrow_array__().to_pandas().array
+        dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         levels = dtype.categories if len(dtype.categories) else pd.Index([""])
         codes = array.codes
@@ -77,8 +85,9 @@ def unpack(array: Any, name: Any, locate: Callable[[np.ndarray], str]) -> Column
     if dtype.kind in "biuf":
         return _numbers(array, name, locate)
     if dtype.kind == "M":
-        dates = pd.DatetimeIndex(array).tz_localize(None).to_numpy()
-        return Column(name, "date", dates, if_any(np.isnat(dates)), locate)
+        stamps = pd.DatetimeIndex(array)
+        dates = stamps.tz_localize(None).to_numpy()
+        return Column(name, "date", dates, if_any(np.isnat(dates)), locate, zone=stamps.tz)
     if dtype.kind == "m":
         spans = pd.TimedeltaIndex(array).to_numpy()
         return Column(name, "duration", spans, if_any(np.isnat(spans)), locate)
@@ -99,6 +108,9 @@ def _numbers(array: Any, name: Any, locate: Callable[[np.ndarray], str]) -> Colu
         data = array.to_numpy(dtype=array.dtype.numpy_dtype, na_value=False if array.dtype.kind == "b" else 0)
     if data.dtype.kind == "f":
         missing = if_any(np.isnan(data))
+    elif data.dtype.kind == "i" and data.min(initial=0) == _R_MISSING:
+        absent = data == _R_MISSING
+        data, missing = np.where(absent, 0, data), absent if missing is None else absent | missing
     return Column(name, "number", data, missing, locate)
 
 
@@ -120,10 +132,12 @@ def _objects(array: Any, name: Any, locate: Callable[[np.ndarray], str]) -> Colu
         codes = np.maximum(codes, 0)
     found = pd.api.types.infer_dtype(levels)
     if found in _DATES:
-        dates = pd.DatetimeIndex([pd.Timestamp(level).tz_localize(None) for level in levels])
-        return Column(name, "date", dates.to_numpy()[codes], missing, locate)
+        stamps = [pd.Timestamp(level) for level in levels]
+        zone = stamps[0].tz if len({str(stamp.tz) for stamp in stamps}) == 1 else None
+        dates = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
+        return Column(name, "date", dates.to_numpy()[codes], missing, locate, zone=zone)
     if found in _NUMBERS:
-        data = np.array(levels.tolist(), dtype=float if found == "decimal" else None)[codes]
+        data = _exactly(levels.tolist(), found)[codes]
         if data.dtype.kind == "f" and missing is not None:
             data[missing] = np.nan
         if data.dtype.kind in "biuf":
@@ -132,3 +146,13 @@ def _objects(array: Any, name: Any, locate: Callable[[np.ndarray], str]) -> Colu
         merged, levels = pd.factorize(np.array([str(level) for level in levels], dtype=object))
         codes = merged[codes]
     return Column(name, "text", codes, missing, locate, levels)
+
+
+def _exactly(numbers: list[Any], found: str) -> np.ndarray:
+    """Long whole numbers are identifiers, which a float would merge. Those that no integer type holds stay objects."""
+    array = np.array(numbers, dtype=float if found == "decimal" else None)
+    if array.dtype.kind != "f" or found == "floating" or not LONG <= np.abs(array).max() < np.inf:
+        return array
+    if any(number != int(number) for number in numbers):
+        return array
+    return np.array([int(number) for number in numbers], np.int64 if np.abs(array).max() < 2.0**63 else object)

@@ -56,7 +56,7 @@ def require_cycles(cohort: Cohort) -> None:
 
 def require_exposed(cohort: Cohort, exposed_by_row: np.ndarray, what: str) -> None:
     """Refuse a conception in a cycle with no exposure. `what` ends the words "conceived in a cycle with"."""
-    impossible = cohort.event & np.logical_not(exposed_by_row[cohort.offsets[1:] - 1]) & (cohort.counts > 0)
+    impossible = (cohort.conceptions > 0) & np.logical_not(exposed_by_row[cohort.offsets[1:] - 1])
     if impossible.any():
         raise DataError(
             f"{offenders(cohort, impossible)} conceived in a cycle with {what}, where the chance of conception is "
@@ -67,8 +67,8 @@ def require_exposed(cohort: Cohort, exposed_by_row: np.ndarray, what: str) -> No
 
 def totals(cohort: Cohort) -> tuple[float, float]:
     """The numbers of couples and of conceptions. A table's couples are those at risk in each arm's first cycle."""
-    couples = float(cohort.roles["couples"]) if "couples" in cohort.roles else cohort.counts.sum()
-    return _plain(couples), _plain(cohort.counts.sum(where=cohort.event))
+    couples = float(cohort.roles["couples"]) if "couples" in cohort.roles else cohort.sizes.sum()
+    return _plain(couples), _plain(cohort.conceptions.sum())
 
 
 def _plain(number: float) -> float:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxfecund.data.codebook import Meaning
+
 MAX_CYCLES = 10_000
 MAX_DAYS = 60
 DESIGNS = ("prospective", "pregnancy_only", "current_duration")
@@ -61,6 +63,7 @@ class Cohort:
     labels: Any = None  # by couple, for messages: its identifier or, in a layout without one, its row's label
     roles: Mapping[str, str] = field(default_factory=dict)  # for messages: "time", "entry", "arm", ... -> column
     notes: tuple[str, ...] = ()  # sentences for the summary: what was left out, cut short or assumed
+    meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of `values`
 
     def __len__(self) -> int:
         return len(self.time)
@@ -73,6 +76,34 @@ class Cohort:
     def owner(self) -> np.ndarray:
         """By row, the index of its couple."""
         return np.repeat(np.arange(len(self)), self.lengths)
+
+    @cached_property
+    def idle(self) -> np.ndarray | None:
+        """By row, whether it counts for nobody, having a count or weight of 0. None where no row is idle.
+
+        Such a row makes no level, cycle or reported count. It stays for its place in refits, draws and the fingerprint.
+        """
+        if self.counts.all() and (self.weights is None or self.weights.all()):
+            return None
+        idle = self.counts[self.owner] == 0
+        return idle if self.weights is None else idle | (self.weights == 0)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """By couple, how many it is reported as: its count, or 0 if all its weights are."""
+        if self.weights is None or self.idle is None:
+            return self.counts
+        return self.counts * ~np.logical_and.reduceat(self.idle, self.offsets[:-1])
+
+    @property
+    def conceptions(self) -> np.ndarray:
+        """By couple, how many conceptions it is reported as."""
+        return self.counts * (self.event if self.idle is None else self.event & ~self.idle[self.offsets[1:] - 1])
+
+    @property
+    def longest(self) -> float:
+        """The longest time of a couple that counts."""
+        return float(self.time.max(initial=0, where=self.sizes > 0))
 
     @cached_property
     def grouped(self) -> bool:

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfecund.data.cells import Column, unpack
-from jaxfecund.data.meanings import variable
+from jaxfecund.data.codebook import UNKNOWN, Meaning
+from jaxfecund.data.frames import converted
+from jaxfecund.data.meanings import current_labels
+from jaxfecund.data.recoding import recoded
 from jaxfecund.errors import DataError, some, suggestion
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -29,16 +33,7 @@ def as_frame(df: Any, columns: Iterable[Any] = ()) -> pd.DataFrame:
 
         return read_for(columns, df)
     try:
-        if hasattr(df, "collect") and not hasattr(df, "to_pandas"):  # a lazy frame
-            df = df.collect()
-        if hasattr(df, "to_pandas"):
-            try:
-                return pd.DataFrame(df.to_pandas()).copy()
-            except ImportError:  # polars without pyarrow
-                return pd.DataFrame(df.to_dict(as_series=False))
-        if isinstance(df, dict) and df and all(np.isscalar(value) for value in df.values()):
-            df = [df]
-        return pd.DataFrame(df, copy=True)
+        return converted(df)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"the data, of type {type(df).__name__}, cannot be made into a table ({error}). "
@@ -70,12 +65,12 @@ def fold(name: Any) -> str:
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
 
 
-def covariate(frame: pd.DataFrame, name: str) -> Any:
-    """A column as a model sees it: an array of numbers or a Categorical. It must be complete."""
-    return variable(_complete(Sheet(frame).column(name)))
+def covariate(frame: pd.DataFrame, name: str, meaning: Meaning = UNKNOWN) -> Any:
+    """A column as a model sees it, for which it has this meaning: an array of numbers or a Categorical."""
+    return recoded(complete(Sheet(frame).column(name)), meaning)
 
 
-def _complete(column: Column) -> Column:
+def complete(column: Column) -> Column:
     if column.missing is not None:
         raise DataError(f"column {column.name!r} is missing in {column.where(column.missing)}. Give every row a value.")
     return column
@@ -91,9 +86,16 @@ class Sheet:
         self.labels: Any = frame.index
         self.names = frame.columns.tolist()
         self._places = {name: place for place, name in enumerate(self.names)}
+        stated = self.frame.attrs.get("value_labels")
+        self._value_labels = stated if isinstance(stated, Mapping) else {}
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def rows(self) -> Sheet:
+        """The sheet whose records are the table's rows."""
+        return self
 
     def find(self, name: Any) -> Any:
         if isinstance(name, str) and name in self._places and len(self._places) == len(self.names):
@@ -105,7 +107,10 @@ class Sheet:
         place = self._places[name]
         # Making a Series of each column would take longer than all else in a small study.
         direct = getattr(self.frame, "_get_column_array", None)
-        return unpack(direct(place) if direct else self.frame.iloc[:, place].array, name, self.locate)
+        column = unpack(direct(place) if direct else self.frame.iloc[:, place].array, name, self.locate)
+        if name in self._value_labels:
+            return replace(column, labels=current_labels(column, self._value_labels[name]))
+        return column
 
     def locate(self, records: np.ndarray) -> str:
         return some(self.labels[records])

@@ -25,10 +25,11 @@ def fingerprint(cohort: Cohort) -> str:
     if cohort.design != "prospective":  # where each couple's chance is conditional on its own entry
         tallies.append(_totals(cohort.entry, counts))
     if cohort.weights is not None:
+        weights = cohort.weights * (counts.sum() / cohort.sizes.sum())  # of mean 1 with the couples of weight 0 too
         entry, lower = cohort.entry[cohort.owner], cohort.lower[cohort.owner]
         start, stop = np.clip(cohort.start, entry, lower), np.clip(cohort.stop, entry, lower)
-        tallies.append(_steps(start, stop, counts[cohort.owner] * cohort.weights))
-        tallies.append(_conceptions(cohort, counts * cohort.weights[cohort.offsets[1:] - 1]))
+        tallies.append(_steps(start, stop, counts[cohort.owner] * weights))
+        tallies.append(_conceptions(cohort, counts * weights[cohort.offsets[1:] - 1]))
     largest = max(np.abs(totals).max(initial=0) for _, totals in tallies) or 1.0
     unit = 10.0 ** (np.floor(np.log10(largest * np.pi)) - _DIGITS)  # pi keeps round totals off the step
     digest.update(f"{unit:.0e}".encode())

@@ -60,11 +60,11 @@ class FollowUp:
         old, shorter = self.cohort, self.before(marked)
         new = shorter.cohort
         gone = marked[old.offsets[:-1]]
-        cut = old.counts[~gone][new.time < old.time[~gone]].sum()
-        effects = [f"left out {counted(old.counts[gone].sum(), 'couple')}"] * bool(gone.any())
+        cut = old.sizes[~gone][new.time < old.time[~gone]].sum()
+        effects = [f"left out {counted(old.sizes[gone].sum(), 'couple')}"] * bool(gone.any())
         effects += [f"ended the follow-up of {counted(cut, 'couple')} early"] * bool(cut or not effects)
-        cycles = old.counts @ (old.time - old.entry) - new.counts @ (new.time - new.entry)
-        conceptions = old.counts[old.event].sum() - new.counts[new.event].sum()
+        cycles = old.sizes @ (old.time - old.entry) - new.sizes @ (new.time - new.entry)
+        conceptions = old.conceptions.sum() - new.conceptions.sum()
         lost = f"{counted(cycles, 'cycle')} and {counted(conceptions, 'conception')}"
         return shorter.noting(f"{reason} {' and '.join(effects)}" + ("." if np.isnan(cycles) else f" ({lost} in all)."))
 
@@ -79,19 +79,18 @@ class FollowUp:
         )
 
     def rescaled(self) -> FollowUp:
-        """With weights of mean 1. There must be somebody left to weigh."""
+        """With weights of mean 1 over the couples who have any. There must be somebody left to weigh."""
         cohort = self.cohort
-        total = cohort.counts.sum()
-        if not total > 0:
+        if not cohort.counts.sum() > 0:
             raise DataError(f"no couple is left to analyse. {' '.join(cohort.notes) or 'Every count is 0.'}")
         if cohort.weights is None:
             return self
-        mean = cohort.counts @ cohort.weights[cohort.offsets[:-1]] / total
-        if not mean > 0:
+        total = cohort.counts @ cohort.weights[cohort.offsets[:-1]]
+        if not total > 0:
             raise DataError(
                 f"column {cohort.roles['weights']!r} gives every couple the weight 0. Some must be above 0."
             )
-        return FollowUp(replace(cohort, weights=cohort.weights / mean), self.source)
+        return FollowUp(replace(cohort, weights=cohort.weights / (total / cohort.sizes.sum())), self.source)
 
 
 def _take(array: Any, index: np.ndarray | None) -> Any:
@@ -135,7 +134,7 @@ def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
     beyond = np.where(cohort.event, cohort.time > limit, cohort.time >= limit)
     if not beyond.any():
         return follow_up
-    note = f"Truncation at {limit:g} left out {counted(cohort.counts[beyond].sum(), 'couple')} with a longer time."
+    note = f"Truncation at {limit:g} left out {counted(cohort.sizes[beyond].sum(), 'couple')} with a longer time."
     return follow_up.before(np.repeat(beyond, cohort.lengths)).noting(note)
 
 
@@ -147,11 +146,11 @@ def _censored(follow_up: FollowUp, limit: float) -> FollowUp:
     if not (late.any() or longer.any()):
         return follow_up
     note = (
-        f"Censoring at {limit:g} ended the follow-up of {counted(cohort.counts[longer].sum(), 'couple')} "
-        f"({counted(cohort.counts[longer & cohort.event].sum(), 'later conception')})"
+        f"Censoring at {limit:g} ended the follow-up of {counted(cohort.sizes[longer].sum(), 'couple')} "
+        f"({counted(cohort.conceptions[longer].sum(), 'later conception')})"
     )
     if late.any():
-        note += f" and left out {counted(cohort.counts[late].sum(), 'couple')} who entered then or later"
+        note += f" and left out {counted(cohort.sizes[late].sum(), 'couple')} who entered then or later"
     follow_up = follow_up.before(cohort.start >= limit).noting(note + ".")
     cohort = follow_up.cohort
     within = cohort.time <= limit

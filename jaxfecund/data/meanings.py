@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,27 +11,32 @@ import pandas as pd
 
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.cells import Column
+from jaxfecund.data.codebook import ANSWERS, YES_NO, Meaning, answer, folded, is_reversed
+from jaxfecund.data.levels import Level, plain
+from jaxfecund.data.precision import as_typed, without_round_off
+from jaxfecund.data.slips import warn_of_spellings
 from jaxfecund.errors import DataError
 
-_ANSWERS = {"yes": 1, "no": 0, "true": 1, "false": 0}
+NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+NO_ANSWER = re.compile(r"missing|unknown|refus|declined|n[o'’]?t (know|applicable|asked|stated)|no answer|^n/?a$", re.I)
 _INITIALS = {"y": 1, "n": 0, "t": 1, "f": 0}
-_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _OPEN_ENDED = re.compile(r"\s*((>|≥|more than|over)\s*=?\s*\d.*|[\d.]+\s*(\+|or more).*)", re.IGNORECASE)
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
 _FEW_GROUPS = 6
+_GLANCE = 100  # cells, which are enough to show that most quantities are not just 0 and 1
 
 
 def quantities(column: Column, *, time: bool = False, answers: bool = False) -> np.ndarray:
     """Finite float64 numbers, with NaN for missing cells. With `answers`, yes and no are 1 and 0."""
     _refuse_dates(column, "Give a number of cycles since the couple began trying." if time else "Give numbers.")
     if column.levels is None:
-        values = column.data.astype(float, copy=False)
+        values = as_typed(column.data) if time or answers else column.data.astype(float, copy=False)
         if column.data.dtype.kind == "f":
             _refuse_infinite(column)
-            return values
+            return without_round_off(values, column.data.dtype) if time else values
     else:
-        parsed = np.array([_number(level, _ANSWERS if answers else {}) for level in column.levels], float)
-        values = parsed[column.data]
+        parsed = np.array([_number(level, ANSWERS if answers else {}) for level in column.levels], float)
+        values = (without_round_off(parsed, parsed.dtype) if time else parsed)[column.data]
         if (stray := column.present(~np.isfinite(values))).any():
             remedy = "Correct them, or leave the cells empty if the values are unknown."
             if time and any(_OPEN_ENDED.fullmatch(str(cell)) for cell in pd.unique(column.shown(stray))):
@@ -44,11 +49,13 @@ def quantities(column: Column, *, time: bool = False, answers: bool = False) -> 
 
 
 def flags(column: Column) -> np.ndarray:
-    """1/0, True/False or yes/no as booleans, with False for missing cells."""
+    """1/0, True/False, yes/no or codes so labelled as booleans, with False for missing cells."""
     _refuse_dates(column, "Code it 1 for yes and 0 for no.")
     values = column.data
     if column.levels is not None:
-        values = np.array([_number(level, _ANSWERS | _INITIALS) for level in column.levels], float)[values]
+        values = np.array([_number(level, ANSWERS | _INITIALS) for level in column.levels], float)[values]
+    if column.labels:
+        values = _labelled_answers(column, values)
     yes = values == 1
     if np.count_nonzero(values) != np.count_nonzero(yes) and (other := column.present(~yes & (values != 0))).any():
         remedy = "Code it 1 for yes and 0 for no; True/False and yes/no also serve. Leave unknown cells empty."
@@ -58,32 +65,72 @@ def flags(column: Column) -> np.ndarray:
     return column.present(yes)
 
 
-def variable(column: Column) -> Any:
-    """A complete column as a covariate: an array of numbers in their own type, or a Categorical."""
+def _labelled_answers(column: Column, values: np.ndarray) -> np.ndarray:
+    """Labels settle which of 1 and 2 is yes. They never overrule a 1 and a 0, which the user may have swapped since."""
+    said = {code: answer(label) for code, label in column.labels.items() if answer(label) is not None}
+    if not said.keys() <= {0, 1} and not column.present(~np.isin(values, list(said))).any():
+        return np.isin(values, [code for code, yes in said.items() if yes])
+    if is_reversed(column.labels) and not column.present((values != 0) & (values != 1)).any():
+        coding = Meaning("number", (0, 1), labels=column.labels).coding
+        warn(f"column {column.name!r} is labelled {coding}, but 1 is taken as yes. If the labels are right, recode it.")
+    return values
+
+
+def current_labels(column: Column, labels: Any) -> Mapping[Level, str]:
+    """A file's labels for a column, unless it has been recoded since: a value has no label, and a label no value."""
+    if not isinstance(labels, Mapping) or column.kind in ("date", "duration"):
+        return {}
+    codes = plain(np.array(list(labels), object))
+    labels = {code: str(label) for code, label in zip(codes, labels.values(), strict=True) if code == code}
+    present = set(plain(pd.unique(column.shown(slice(None) if column.missing is None else ~column.missing))))
+    stated = {code for code, label in labels.items() if not NO_ANSWER.search(label)}
+    return {} if present - labels.keys() and stated - present else labels
+
+
+def check_covariate(column: Column) -> None:
     _refuse_dates(column, "Turn it into a number, such as an age or a calendar year, to use it as a covariate.")
+    if column.data.dtype.kind == "f":
+        _refuse_infinite(column)
+
+
+def variable(column: Column) -> tuple[Any, Meaning]:
+    """A complete column as a covariate (an array of numbers in their own type, or a Categorical), and its meaning."""
+    check_covariate(column)
     if column.levels is None:
-        if column.data.dtype.kind == "f":
-            _refuse_infinite(column)
-        return column.data
+        return column.data, Meaning("number", _codes(column), labels=column.labels)
     cells = column.used_levels()
     used = np.flatnonzero(cells)
     recode = np.zeros(len(cells), np.int64)
     if column.kind == "text":
         used = used[np.argsort(column.levels[used])]
-        folded = [level.strip().casefold() for level in column.levels[used]]
-        if all(level in _ANSWERS for level in folded):
-            recode[used] = [_ANSWERS[level] for level in folded]
-            return recode[column.data]
-        _check_text(column, used, cells, folded)
+        words = [folded(level) for level in column.levels[used]]
+        if all(word in ANSWERS for word in words):
+            recode[used] = [ANSWERS[word] for word in words]
+            return recode[column.data], Meaning("number", (0, 1), labels=YES_NO)
+        _check_text(column, used, cells, words)
     recode[used] = np.arange(len(used))
-    return pd.Categorical.from_codes(recode[column.data], pd.Index(column.levels[used]), ordered=column.ordered)
+    categories = pd.Index(column.levels[used])
+    levels = plain(categories)
+    warn_of_spellings(column.name, [level for level in levels if isinstance(level, str)])
+    values = pd.Categorical.from_codes(recode[column.data], categories, ordered=column.ordered)
+    return values, Meaning("category", tuple(levels), column.ordered, column.labels)
 
 
-def _check_text(column: Column, used: np.ndarray, cells: np.ndarray, folded: list[str]) -> None:
-    """Refuse text that was meant as numbers or dates, and warn of one category spelled in two ways."""
-    if all(ISO_DATE.fullmatch(level.upper()) for level in folded):
+def _codes(column: Column) -> tuple[Level, ...]:
+    """The two codes of a numeric column that is no quantity."""
+    values = column.data
+    if all(((part == 0) | (part == 1)).all() for part in (values[:_GLANCE], values)):
+        return (0, 1)
+    if column.labels and len(present := plain(np.unique(values))) == 2 and all(it in column.labels for it in present):
+        return tuple(sorted(code for code in column.labels if code in present))
+    return ()
+
+
+def _check_text(column: Column, used: np.ndarray, cells: np.ndarray, words: list[str]) -> None:
+    """Refuse text that was meant as numbers or dates."""
+    if all(ISO_DATE.fullmatch(word.upper()) for word in words):
         raise DataError(f"column {column.name!r} holds dates. Turn it into a number to use it as a covariate.")
-    numeric = np.array([bool(_NUMBER.fullmatch(level)) for level in folded])
+    numeric = np.array([bool(NUMBER.fullmatch(word)) for word in words])
     strays = used[~numeric]
     # A parity of 0, 1, 2, 3+ is a set of groups, not a number gone wrong.
     groups = len(used) <= _FEW_GROUPS and len(strays) == 1 and re.fullmatch(r"\d+\+", column.levels[strays[0]])
@@ -94,18 +141,17 @@ def _check_text(column: Column, used: np.ndarray, cells: np.ndarray, folded: lis
             "Correct them, or leave the cells empty if the values are unknown. "
             "If the values are categories, convert the column with astype('category')."
         )
-    spellings = Counter(folded)
-    alike = [repr(level) for level, fold in zip(column.levels[used], folded, strict=True) if spellings[fold] > 1]
-    if alike:
+    if len(used) > _FEW_GROUPS and all(NUMBER.fullmatch(word.replace(",", ".")) for word in words):
         warn(
-            f"column {column.name!r} has levels that differ only in case or spacing ({', '.join(alike[:6])}), "
-            "which are taken as different categories. If they are the same, spell them alike."
+            f"column {column.name!r} is text whose {len(used):,} values are all numbers, such as {words[0]!r}, so each "
+            "is taken as a category. For a quantity, convert the column with pd.to_numeric; if they are categories, "
+            "with astype('category')."
         )
 
 
 def _number(level: Any, words: dict[str, int]) -> float:
-    text = str(level).strip().casefold()
-    return float(text) if _NUMBER.fullmatch(text) else words.get(text, np.nan)
+    text = folded(str(level))
+    return float(text) if NUMBER.fullmatch(text) else words.get(text, np.nan)
 
 
 def _examples(column: Column, offending: np.ndarray) -> str:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxfecund.data.cells import Column, if_any
+from jaxfecund.data.codebook import Meaning, coding_notes
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.follow_up import FollowUp
@@ -16,7 +17,7 @@ from jaxfecund.data.meanings import variable
 from jaxfecund.data.options import Options
 
 _COLUMNS_KEPT = 64
-_STRUCTURE = ("lengths", "owner", "grouped")
+_STRUCTURE = ("lengths", "owner", "grouped", "idle", "sizes")
 
 
 def remember(cache: dict[Any, Any], key: Any, value: Any, size: int) -> Any:
@@ -28,6 +29,13 @@ def remember(cache: dict[Any, Any], key: Any, value: Any, size: int) -> Any:
     return value
 
 
+def with_variables(cohort: Cohort, variables: Mapping[str, tuple[Any, Meaning]]) -> Cohort:
+    """With these values, by row, and their meanings."""
+    values = {name: value for name, (value, _) in variables.items()}
+    meanings = {name: meaning for name, (_, meaning) in variables.items()}
+    return replace(cohort, values=values, meanings=meanings, notes=cohort.notes + coding_notes(meanings))
+
+
 class Selector:
     """Selects variables for couples. Cohorts from which nothing is dropped share all but their `values`."""
 
@@ -35,6 +43,7 @@ class Selector:
         self.sheet, self.options, self.size = sheet, options, size
         self._follow_up = follow_up
         self._source = _sources(follow_up)
+        self._stand_ins = _stand_ins(follow_up.cohort)
         self._latest = follow_up.cohort
         self._complete: dict[Any, tuple[Column, Any]] = {}
 
@@ -45,19 +54,23 @@ class Selector:
         follow_up = FollowUp(base, None).complete(columns, self.options)
         rows = follow_up.source
         if rows is not None:
-            values = {name: variable(column.take(rows)) for name, (column, _) in read.items()}
-            return replace(follow_up.rescaled().cohort, values=values)
-        cohort = replace(base, values={name: value for name, (_, value) in read.items()})
+            cohort = follow_up.rescaled().cohort
+            if (stand_ins := _stand_ins(cohort)) is not None:
+                rows = rows[stand_ins]
+            return with_variables(cohort, {name: variable(column.take(rows)) for name, (column, _) in read.items()})
+        cohort = with_variables(base, {name: value for name, (_, value) in read.items()})
         vars(cohort).update({name: known for name in _STRUCTURE if (known := vars(self._latest).get(name)) is not None})
         self._latest = cohort
         return cohort
 
     def _read(self, name: Any) -> tuple[Column, Any]:
-        """A column by row of the cohort and, if it is complete, its values."""
+        """A column by row of the cohort and, if it is complete, its values and their meaning."""
         read = self._complete.get(name)
         if read is None:
             column = self._excused(self.sheet.column(name).take(self._source))
-            read = column, variable(column) if column.missing is None else None
+            if self.options.missing == "raise":  # a row that counts for nobody needs no values
+                column = column.take(self._stand_ins)
+            read = column, variable(column.take(self._stand_ins)) if column.missing is None else None
         return remember(self._complete, name, read, _COLUMNS_KEPT)
 
     def _excused(self, column: Column) -> Column:
@@ -68,6 +81,23 @@ class Selector:
         matters = np.logical_or.reduceat(cohort.at_risk, cohort.offsets[:-1]) | cohort.event
         idle = if_any(column.missing & ~matters[cohort.owner])
         return column.take(None if idle is None else np.where(idle, column.missing.argmin(), np.arange(len(idle))))
+
+
+def _stand_ins(cohort: Cohort) -> np.ndarray | None:
+    """By row, the one whose covariates it has. An idle row borrows those of one that counts, so it makes no level."""
+    if cohort.idle is None or cohort.idle.all():
+        return None
+    rows = _nearest(cohort, ~cohort.idle)
+    return np.where(cohort.idle[rows], cohort.idle.argmin(), rows)
+
+
+def _nearest(cohort: Cohort, own: np.ndarray) -> np.ndarray:
+    """By row, the couple's latest marked row, or else its next, or its first if none is marked."""
+    rows = np.arange(len(own))
+    first, end = cohort.offsets[:-1][cohort.owner], cohort.offsets[1:][cohort.owner]
+    latest = np.maximum.accumulate(np.where(own, rows, -1))
+    following = np.minimum.accumulate(np.where(own, rows, len(own))[::-1])[::-1]
+    return np.where(latest >= first, latest, np.where(following < end, following, first))
 
 
 def _sources(follow_up: FollowUp) -> np.ndarray | None:
@@ -81,9 +111,5 @@ def _sources(follow_up: FollowUp) -> np.ndarray | None:
         return follow_up.source
     own = cohort.at_risk.copy()
     own[cohort.offsets[1:] - 1] |= cohort.event
-    rows = np.arange(len(own))
-    first, end = cohort.offsets[:-1][cohort.owner], cohort.offsets[1:][cohort.owner]
-    latest = np.maximum.accumulate(np.where(own, rows, -1))
-    following = np.minimum.accumulate(np.where(own, rows, len(own))[::-1])[::-1]
-    rows = np.where(latest >= first, latest, np.where(following < end, following, first))
+    rows = _nearest(cohort, own)
     return rows if follow_up.source is None else follow_up.source[rows]

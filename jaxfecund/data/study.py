@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from jaxfecund.data import slips
 from jaxfecund.data.checks import counted, totals
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import Sheet, as_frame
@@ -13,6 +14,7 @@ from jaxfecund.data.layouts.couples import read_couples
 from jaxfecund.data.layouts.cycles import Roles, read_cycles
 from jaxfecund.data.layouts.diary import Diary
 from jaxfecund.data.layouts.table import Table
+from jaxfecund.data.meanings import flags
 from jaxfecund.data.options import Options
 from jaxfecund.data.selection import Selector, remember
 
@@ -262,7 +264,19 @@ class Study:
         source = selector.sheet.frame.attrs.get("source")
         study._source = os.path.abspath(os.path.expanduser(source)) if isinstance(source, str) else None
         study._base = study._select(())
+        study._warn_of_slips()
         return study
+
+    def _warn_of_slips(self) -> None:
+        rows, roles, subset = self._selector.sheet.rows, self._base.roles, self._selector.options.subset
+        if "event" in roles:
+            slips.warn_of_censoring_flag(rows.column(roles["event"]))
+        for role in ("couple", "arm", "cluster", "survey_strata"):
+            if role in roles:
+                slips.warn_of_rounded_identifiers(rows.column(roles[role]))
+        for name, certain in slips.imputation_columns(rows.names).items():
+            chosen = None if subset is None else flags(rows.column(subset)).nonzero()[0]
+            slips.warn_of_imputations(rows.column(name).take(chosen), certain)
 
     def _cells(self, name: Any, rows: Any) -> Any:
         """A column's values at these places in the user's frame, as they were written."""

@@ -25,7 +25,7 @@ class Censoring:
 
         at_risk = before(cohort.entry) - before(failed)
         hazards = np.bincount(place, cohort.counts[~cohort.event], len(times)) / np.maximum(at_risk, 1)
-        self._times = np.append(times, cohort.time.max())
+        self._times = np.append(times, cohort.longest)
         self._cumulative = np.append(0, -np.log(np.maximum(1 - hazards, 1e-30))).cumsum()
 
     def beyond(self, time: np.ndarray, waits: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ class Grouping:
         exact = cohort.exact if continuous and cohort.exact is not None else np.zeros(len(cohort), bool)
         origin, width = np.where(cohort.event, cohort.lower, cohort.entry), (cohort.time - cohort.lower) * ~exact
         lower, time = cohort.lower[conceived], cohort.time[conceived]
-        edges = np.unique([0, *time, *lower[lower > cohort.entry[conceived]], cohort.time.max()])
+        edges = np.unique([0, *time, *lower[lower > cohort.entry[conceived]], cohort.longest])
         nested = (np.searchsorted(edges, time) > np.searchsorted(edges, lower, "right")).any()
         if not (nested or exact.any()) and (width[conceived] != 1).any():
             return Grouping(edges, origin, width)

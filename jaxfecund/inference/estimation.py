@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.checks import totals
+from jaxfecund.data.codebook import reversed_codings
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
 from jaxfecund.engine.conditioning import refuse_collinear
@@ -186,6 +187,7 @@ def conclude(evidence: Evidence, solution: Solution | None, covariance: str | No
         root, doubts = robust_root(estimate, evidence)
         estimate = replace(estimate, root=root)
     warnings = explain(estimate, bool(evidence.assembly.limits)) + doubts
+    warnings += reversed_codings(cohort.meanings, estimate.names)
     return replace(estimate, warnings=warnings) if warnings else estimate
 
 

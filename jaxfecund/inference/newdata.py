@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfecund.data.codebook import Meaning
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import as_frame, covariate, find
+from jaxfecund.data.precision import as_typed
 from jaxfecund.errors import DataError
 from jaxfecund.inference.estimate import Estimate
 
@@ -37,11 +39,11 @@ def variable_of(estimate: Estimate, column: Any) -> str | None:
     return None
 
 
-def _pattern(frame: pd.DataFrame, name: str, days: tuple[int, ...]) -> np.ndarray | None:
+def _pattern(frame: pd.DataFrame, name: str, days: tuple[int, ...], meaning: Meaning) -> np.ndarray | None:
     """A diary's variable, if it is given by day: as columns such as sex[-2], or as a list in each cell."""
     by_day = [f"{name}[{day}]" for day in days]
     if any(column in frame for column in by_day):
-        return np.column_stack([covariate(frame, column) for column in by_day]).astype(float)
+        return np.column_stack([as_typed(np.asarray(covariate(frame, column, meaning))) for column in by_day])
     cells = frame[find(frame, name)]
     if cells.dtype != object or not any(np.ndim(cell) for cell in cells):
         return None
@@ -49,7 +51,7 @@ def _pattern(frame: pd.DataFrame, name: str, days: tuple[int, ...]) -> np.ndarra
         raise DataError(
             f"column {name!r} must have one value a row, or for a diary's variable a list of {len(days)}, one a day."
         )
-    return _pattern(pd.DataFrame(cells.tolist(), columns=by_day), name, days)
+    return _pattern(pd.DataFrame(cells.tolist(), columns=by_day), name, days, meaning)
 
 
 def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> dict[str, Any]:
@@ -58,8 +60,9 @@ def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> 
     if not len(frame):
         raise DataError("newdata has no rows. Give it one for each couple to predict for.")
     for name in names:
+        meaning = estimate.structure.meaning(name)
         try:
-            values[name] = _pattern(frame, name, days)
+            values[name] = _pattern(frame, name, days, meaning)
         except DataError as error:
             raise DataError(f"In newdata, {error} The model uses {', '.join(estimate.model._variables())}.") from None
         if values[name] is None and name == getattr(estimate.model, "days", None):
@@ -69,7 +72,7 @@ def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> 
                 f"'{name}[{days[0]}]' and so on."
             )
         if values[name] is None:
-            values[name] = covariate(frame, name)
+            values[name] = covariate(frame, name, meaning)
     return values
 
 

@@ -36,7 +36,7 @@ class Redrawn:
         self.cohort, self.seed, rng = cohort, seed, generator(seed, -1)
         continuous = estimate.model._continuous and cohort.layout == "couples" and cohort.design != "current_duration"
         self.censoring, self.grouping = Censoring(cohort), Grouping.of(cohort, continuous, rng)
-        longest = np.where(cohort.event, cohort.time.max(), cohort.time)
+        longest = np.where(cohort.event, cohort.longest, cohort.time)
         kept = np.flatnonzero(cohort.counts)
         self.pool = continued(cohort, rng).observe(kept, cohort.entry[kept], longest[kept])
         self.base = np.repeat(np.arange(len(kept)), cohort.counts[kept].astype(int))

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxfecund.data.checks import offenders, require_cycles, require_exposed
+from jaxfecund.data.codebook import Meaning
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas import Terms, variables
 from jaxfecund.engine.problem import Limit, Problem, Sample, Start
@@ -52,6 +53,14 @@ class Structure:
     days: tuple[int, ...] = ()  # the window of a diary
     treatments: tuple[Any, ...] = ()  # a trial's values for control and for treatment
     cycles: int = 0  # how many a trial's moments speak for
+    meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of the model's columns in the study
+
+    def meaning(self, name: str) -> Meaning:
+        """Published values and fits saved in format 1 have no record, but their levels say much of it."""
+        if name in self.meanings:
+            return self.meanings[name]
+        levels = (terms.levels(name) for terms in self.terms.values())
+        return Meaning.implied(next(filter(None, levels), self.treatments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +108,7 @@ class Model(ABC):
 
     def _learn(self, cohort: Cohort) -> Structure:
         terms = {name: learn_terms(formula, cohort) for name, formula in self._formulas().items()}
-        return Structure(terms, days=cohort.days)
+        return Structure(terms, days=cohort.days, meanings=cohort.meanings)
 
     def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
         return plain_problem(assembly, weights, assembly.unknowns)
@@ -180,14 +189,13 @@ def refuse_varying(cohort: Cohort, columns: Mapping[str, Any], remedy: str) -> N
 def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> Terms:
     """Means and knots are taken over couples where the variables allow it, so that they are the same in any layout."""
     values = {name: cohort.values[name] for name in variables(formula)}
-    if "(" not in formula:
-        return Terms.learn(formula, values, len(cohort.start), intercept=intercept)[0]
-    if any(varies(cohort, column).any() for column in values.values()):
-        return Terms.learn(formula, values, len(cohort.start), intercept=intercept, counts=cohort.counts[cohort.owner])[
-            0
-        ]
-    values = {name: column[cohort.offsets[:-1]] for name, column in values.items()}
-    return Terms.learn(formula, values, len(cohort), intercept=intercept, counts=cohort.counts)[0]
+    rows, counts = len(cohort.start), None
+    if "(" in formula and any(varies(cohort, column).any() for column in values.values()):
+        counts = cohort.counts[cohort.owner] * (True if cohort.idle is None else ~cohort.idle)
+    elif "(" in formula:
+        values = {name: column[cohort.offsets[:-1]] for name, column in values.items()}
+        rows, counts = len(cohort), cohort.sizes
+    return Terms.learn(formula, values, rows, intercept=intercept, counts=counts, meanings=cohort.meanings)[0]
 
 
 def plain_problem(assembly: Assembly, weights: np.ndarray, unknowns: tuple[Unknown, ...]) -> Problem:

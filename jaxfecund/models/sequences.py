@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.checks import offenders
+from jaxfecund.data.codebook import UNKNOWN, answer, folded
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import Model, Structure, Unknown
@@ -18,24 +19,27 @@ LOG_RATIO = Unknown("log_ratio", tested=True, measure="fecundability ratio")
 _CONTROLS = ("control", "placebo", "untreated")
 
 
-def treatments(values: Any, name: str, reference: Any) -> tuple[Any, Any]:
-    """The column's values for control and for treatment."""
+def treatments(cohort: Cohort, name: str, reference: Any) -> tuple[Any, Any]:
+    """The column's values for control and for treatment. Where they have labels, those say more than a code of 0."""
+    values, meaning = cohort.values[name], cohort.meanings.get(name, UNKNOWN)
     seen = [value.item() if isinstance(value, np.generic) else value for value in pd.unique(np.asarray(values).ravel())]
     if len(seen) != 2 or values.ndim != 1:
         raise DataError(
             f"column {name!r} must have two values, for control and treatment, and one a cycle, but it has "
             f"{len(seen)}: {seen[:5]}. With more arms, choose two with subset=."
         )
+    words = [folded(str(meaning.labels.get(value, value))) for value in seen]
     if reference is None:
-        controls = [value for value in seen if (value == 0 and 1 in seen) or str(value).casefold() in _CONTROLS]
+        named = [value for value, word in zip(seen, words, strict=True) if word in _CONTROLS or answer(word) == 0]
+        controls = named or [value for value in seen if value == 0 and 1 in seen]
     else:
-        word = str(reference).casefold()
-        number = {"no": 0, "false": 0, "yes": 1, "true": 1}.get(word, pd.to_numeric(word, errors="coerce"))
-        controls = [value for value in seen if value in (reference, number) or str(value).casefold() == word]
+        code = meaning.code(reference)
+        number = pd.to_numeric(folded(str(code)), errors="coerce")
+        controls = [value for value in seen if value in (code, number) or folded(str(value)) == folded(str(code))]
     if len(controls) != 1:
         raise DataError(
-            f"column {name!r} has the values {seen[0]!r} and {seen[1]!r}. Say which of them is the control, as in "
-            f"reference={seen[0]!r}, or code it 0 for control and 1 for treatment."
+            f"column {name!r} has the values {meaning.coding or f'{seen[0]!r} and {seen[1]!r}'}. Say which of them is "
+            f"the control, as in reference={seen[0]!r}, or code it 0 for control and 1 for treatment."
         )
     return controls[0], seen[1 - seen.index(controls[0])]
 
@@ -103,10 +107,10 @@ class TrialModel(Model):
             )
 
     def _learn(self, cohort: Cohort) -> Structure:
-        arms = treatments(cohort.values[self.treatment], self.treatment, self.reference)
+        arms = treatments(cohort, self.treatment, self.reference)
         cycles = cycles_of(cohort, self.treatment, arms)
-        depth = (cycles.on_control + cycles.on_treatment)[cohort.counts[cycles.owner] > 0].max() + 1
-        return Structure(treatments=arms, cycles=int(depth))
+        depth = (cycles.on_control + cycles.on_treatment)[cohort.sizes[cycles.owner] > 0].max() + 1
+        return Structure(treatments=arms, cycles=int(depth), meanings=cohort.meanings)
 
 
 def crude_rates(cohort: Cohort, cycles: Cycles) -> tuple[float, float]:

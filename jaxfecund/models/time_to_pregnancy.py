@@ -153,7 +153,7 @@ class AdditiveModel(TimeToPregnancy):
             name: learn_terms(formula, cohort, True if replaced and name == "formula" else None)
             for name, formula in self._formulas().items()
         }
-        return Structure(terms, self._learn_baseline(cohort), cohort.days)
+        return Structure(terms, self._learn_baseline(cohort), cohort.days, meanings=cohort.meanings)
 
     def _learn_baseline(self, cohort: Cohort) -> Baseline | None:
         if self.baseline == "constant":
@@ -161,14 +161,16 @@ class AdditiveModel(TimeToPregnancy):
         if cohort.design != "prospective":
             return Baseline.of(self.baseline, np.zeros(1), np.array([max(self.baseline)]))
         # The first couples of a large study usually show that every cycle up to the last was seen.
-        exposed, top = self._exposed(cohort), cohort.time.max()
+        exposed, top = self._exposed(cohort), cohort.longest
+        if cohort.idle is not None:
+            exposed = ~cohort.idle if exposed is None else exposed & ~cohort.idle
         everything = Baseline.of(self.baseline, np.zeros(1), np.array([top]))
         for rows in (slice(20_000), slice(None)):
             start, stop = cohort.start[rows], cohort.stop[rows]
             if exposed is not None:
                 start, stop = start[exposed[rows]], stop[exposed[rows]]
             if self._history:
-                start, stop = np.append(start, 0), np.append(stop, cohort.entry.max())
+                start, stop = np.append(start, 0), np.append(stop, cohort.entry.max(initial=0, where=cohort.sizes > 0))
             baseline = Baseline.of(self.baseline, start, stop)
             if baseline == everything:
                 break

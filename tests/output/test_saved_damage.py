@@ -42,7 +42,7 @@ def load(tmp_path_factory):
         ("[" * 100_000, "not a saved fit"),
         (WHOLE[: len(WHOLE) // 2], "damaged.*cut short"),
         (WHOLE.replace('"estimate": -', '"estimate": ', 1), "damaged.*changed since it was saved"),
-        (WHOLE.replace('"version": 1', '"version": 2', 1), "version 2, newer.*Upgrade"),
+        (WHOLE.replace('"version": 1', '"version": 99', 1), "version 99, newer.*Upgrade"),
         (WHOLE.replace('"version": 1', '"version": "1"', 1), "no format version"),
     ],
     ids=range(9),

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfecund.data.codebook import Meaning
 from jaxfecund.data.formulas.limits import MAX_COLUMNS, MAX_DEGREE
-from jaxfecund.data.formulas.tree import Contrast, Level, Node
+from jaxfecund.data.formulas.tree import Contrast, Node
+from jaxfecund.data.levels import Level, listed, positions
 from jaxfecund.errors import DataError, ModelError
 
 _CLASSES = {"sum": "SumContrasts", "helmert": "HelmertContrasts", "diff": "DiffContrasts", "poly": "PolyContrasts"}
@@ -46,48 +48,20 @@ def observed(values: Any) -> tuple[np.ndarray, Any]:
     return codes.reshape(values.shape), distinct
 
 
-def plain(distinct: Any) -> list[Level]:
-    """Levels as JSON can hold them. Dates and intervals become their text."""
-    if distinct.dtype == np.float32:
-        return [float(str(value)) for value in np.asarray(distinct)]
-    items = (item.item() if isinstance(item, np.number | np.bool_ | np.str_) else item for item in distinct)
-    return [item if isinstance(item, str | int | float) else str(item) for item in items]
+def matched(values: Sequence[Level], levels: Sequence[Level], meaning: Meaning) -> list[int]:
+    """Where each value is among the levels, or -1. Either may be written as labels."""
+    if meaning.kind == "unknown":
+        meaning = Meaning.implied(levels)
+    return positions([meaning.code(value) for value in values], [meaning.code(level) for level in levels])
 
 
-def _number(level: Level) -> float | None:
-    if not isinstance(level, str):
-        return level
-    for read in (int, float, {"true": 1, "false": 0}.__getitem__):
-        try:
-            return read(level.strip().lower())
-        except (ValueError, KeyError):
-            continue
-    return None
-
-
-def positions(values: Sequence[Level], levels: Sequence[Level]) -> list[int]:
-    """Where each value is among the levels, or -1. 1, 1.0, True and '1' are alike; texts must match exactly."""
-    exact = {level: position for position, level in enumerate(levels)}
-    if all(value in exact for value in values):
-        return [exact[value] for value in values]
-    alike: dict[tuple[bool, float | None], int] = {}
-    for position, level in enumerate(levels):
-        if (number := _number(level)) is not None:
-            key = isinstance(level, str), number
-            alike[key] = -1 if key in alike else position
-    return [exact.get(value, alike.get((not isinstance(value, str), _number(value)), -1)) for value in values]
-
-
-def listed(levels: Sequence[Level]) -> str:
-    return ", ".join(repr(level) for level in levels[:20]) + (", ..." if len(levels) > 20 else "")
-
-
-def position(level: Level, levels: Sequence[Level], node: Node) -> int:
+def position(level: Level, levels: Sequence[Level], node: Node, meaning: Meaning) -> int:
     """Where a level that the formula names is."""
-    found = positions([level], levels)[0]
+    found = matched([level], levels, meaning)[0]
     if found < 0:
         raise DataError(
-            f"{node.name} names the level {level!r}, which does not occur. The levels are {listed(levels)}."
+            f"{node.name} names the level {level!r}, which does not occur. "
+            f"The levels are {meaning.coding or listed(levels)}."
         )
     return found
 
@@ -107,7 +81,7 @@ def intervals(x: np.ndarray, node: Node) -> Category:
     return Category(codes, node.options["labels"] or names)
 
 
-def code(category: Category, node: Node) -> Factor:
+def code(category: Category, node: Node, meaning: Meaning) -> Factor:
     codes, levels = category
     if len(levels) < 2:
         raise DataError(
@@ -121,7 +95,7 @@ def code(category: Category, node: Node) -> Factor:
     if kind in ("treatment", "SAS"):
         base = 0 if kind == "treatment" else len(levels) - 1
         if options["base"] is not None:
-            base = position(options["base"], levels, node)
+            base = position(options["base"], levels, node, meaning)
         others = tuple(f"[T.{level}]" for i, level in enumerate(levels) if i != base)
         return Factor(full, Coding(others, lambda i: codes == i + (i >= base)))
 

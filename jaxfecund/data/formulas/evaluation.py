@@ -10,13 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxfecund.data.codebook import UNKNOWN, Meaning
 from jaxfecund.data.formulas import categories, transforms
-from jaxfecund.data.formulas.categories import Category, Coding, Factor, listed
+from jaxfecund.data.formulas.categories import Category, Coding, Factor
 from jaxfecund.data.formulas.functions import ARITHMETIC, COMPARISONS, LOGIC
 from jaxfecund.data.formulas.limits import MAX_COLUMNS, too_many_columns
 from jaxfecund.data.formulas.options import is_levels
-from jaxfecund.data.formulas.tree import Level, Node
+from jaxfecund.data.formulas.tree import Node
+from jaxfecund.data.levels import Level, listed, plain
+from jaxfecund.data.precision import as_typed
 from jaxfecund.errors import DataError, ModelError, some
+
+# A bound that was learnt in single precision and one typed by hand differ by this share.
+_FLOAT32 = float(np.finfo(np.float32).eps)
 
 
 @dataclass
@@ -26,6 +32,7 @@ class Evaluation:
     learning: bool = False
     counts: np.ndarray | None = None
     labels: Any = None
+    meanings: Mapping[str, Meaning] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
 
     def factor(self, node: Node) -> Factor:
@@ -37,8 +44,14 @@ class Evaluation:
         if isinstance(value, Factor):
             return value
         if isinstance(value, Category):
-            return categories.code(value, node)
+            return categories.code(value, node, self.meaning(node))
         return Factor(Coding(("",), lambda _: value))
+
+    def meaning(self, node: Node) -> Meaning:
+        """That of the column which the node is, or only wraps."""
+        while node.operation in ("I", "C"):
+            node = node.arguments[0]
+        return self.meanings.get(node.name, UNKNOWN) if node.operation == "variable" else UNKNOWN
 
     def rows(self, offending: np.ndarray) -> str:
         where = np.flatnonzero(offending.any(axis=0) if offending.ndim == 2 else offending)
@@ -116,7 +129,7 @@ class Evaluation:
             raise too_many_columns(node.name, len(distinct) - 1)
         if (codes < 0).any():
             raise DataError(f"{node.name!r} is missing in {self.rows(codes < 0)}. Give it a value there.")
-        return Category(codes, categories.plain(distinct))
+        return Category(codes, plain(distinct))
 
     def category(self, node: Node) -> Category:
         argument = node.arguments[0]
@@ -144,7 +157,7 @@ class Evaluation:
         levels: Any = entry.get("levels")
         if len(entry) != 1 or not is_levels(levels) or len(levels) > MAX_COLUMNS + 1 or written not in (None, levels):
             raise too_many_columns(node.name, len(levels) - 1) if self.learning else _damaged(node)
-        places = np.array(categories.positions(found, levels), np.int16)
+        places = np.array(categories.matched(found, levels, self.meaning(node)), np.int16)
         if np.array_equal(places, np.arange(len(places))):
             return Category(codes, levels)
         codes = places[codes]
@@ -170,15 +183,28 @@ class Evaluation:
         elif node.operation in ("equal", "not_equal") and others[0].operation == "constant":
             wanted = [others[0].options["value"]]
         else:
-            numbers = [self.number(argument, node) for argument in node.arguments]
+            if others[0].operation == "constant":
+                numbers = self.ranks(subject, others[0].options["value"], node)
+                numbers = numbers if subject is node.arguments[0] else numbers[::-1]
+            else:
+                numbers = [self.number(argument, node) for argument in node.arguments]
             return _unless_undefined(COMPARISONS[node.operation](*numbers), numbers)
-        value, invert = self.evaluate(subject), node.operation == "not_equal"
+        value, meaning, invert = self.evaluate(subject), self.meaning(subject), node.operation == "not_equal"
         if isinstance(value, Category):
-            return np.isin(value.codes, [categories.position(x, value.levels, node) for x in wanted], invert=invert)
-        if any(isinstance(item, str) for item in wanted):
-            raise DataError(f"{node.name} compares numbers with text. Write the number without quotes.")
+            places = [categories.position(level, value.levels, node, meaning) for level in wanted]
+            return np.isin(value.codes, places, invert=invert)
         x = _as_number(value, subject, node)
-        return _unless_undefined(np.isin(x, np.array(wanted, float), invert=invert), [x])
+        return _unless_undefined(np.isin(x, [_code(item, meaning, node) for item in wanted], invert=invert), [x])
+
+    def ranks(self, subject: Node, threshold: Level, node: Node) -> list[Any]:
+        """Numbers for the two sides of a test such as x > 2: a category's stated order, or else its labelled codes."""
+        value, meaning = self.evaluate(subject), self.meaning(subject)
+        if isinstance(value, Category) and meaning.ordered:
+            order = np.array(categories.matched(value.levels, meaning.levels, meaning))
+            return [order[value.codes], categories.position(threshold, meaning.levels, node, meaning)]
+        if isinstance(value, Category) and meaning.labels and not any(isinstance(it, str) for it in value.levels):
+            value = np.array(value.levels, float)[value.codes]
+        return [_as_number(value, subject, node), _code(threshold, meaning, node)]
 
     def transform(self, node: Node, x: np.ndarray) -> np.ndarray | Factor:
         counts = None if self.counts is None else np.broadcast_to(self.counts, x.shape)
@@ -195,11 +221,13 @@ class Evaluation:
             lower, upper = learnt["knots"][0], learnt["knots"][-1]
             if counts is not None:  # a row that stands for nobody sets no bound, and breaks none
                 x = np.where(counts > 0, x, np.clip(x, lower, upper))
-            if (outside := (x < lower) | (x > upper)).any():
+            nearest = np.clip(x, lower, upper)
+            if (outside := np.abs(x - nearest) > _FLOAT32 * np.abs(nearest)).any():
                 raise DataError(
                     f"{node.name} is defined from {lower:g} to {upper:g}, and is outside that in {self.rows(outside)}. "
                     "Fit with a wider lower_bound= and upper_bound=, or with rcs(), which goes on as a straight line."
                 )
+            x = nearest
         return transforms.expand(node, x, learnt)
 
 
@@ -209,9 +237,18 @@ def _as_number(value: Any, node: Node, within: Node) -> np.ndarray:
     if isinstance(value, Category):
         raise DataError(
             f"{within.name} needs numbers, but {node.name!r} is a category, with levels {listed(value.levels[:5])}. "
-            "Make the column numeric, or test for levels with == or 'in'."
+            "Make the column numeric, or test for levels with == or 'in'. For < and >, give the levels an order."
         )
-    return np.asarray(value, float)
+    return as_typed(np.asarray(value))
+
+
+def _code(constant: Level, meaning: Meaning, node: Node) -> float:
+    """The number that a numeric column is compared with, which may be written as its label."""
+    code = constant if meaning.kind == "unknown" else meaning.code(constant)
+    if isinstance(code, str):
+        labels = f", or a label: {meaning.coding}" if meaning.coding else ""
+        raise DataError(f"{node.name} compares numbers with text. Write the number without quotes{labels}.")
+    return float(code)
 
 
 def _unless_undefined(result: np.ndarray, arguments: list[np.ndarray]) -> np.ndarray:

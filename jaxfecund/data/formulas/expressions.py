@@ -14,9 +14,9 @@ from jaxfecund.errors import ModelError
 NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
 QUOTED = r"""`[^`]+`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 
-_WORD = re.compile(rf"{QUOTED}|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\^|#|%in%|\s+")
+_WORD = re.compile(rf"{QUOTED}|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|[\^#@]|%in%|\s+")
 _KEPT = {"and", "or", "not", "in", "if", "else", "True", "False", "None"}
-_FROM_R = {"^": "**", "%in%": " in ", "TRUE": "True", "FALSE": "False", "#": "?"}  # '#' would start a comment
+_FROM_R = {"^": "**", "%in%": "@", "TRUE": "True", "FALSE": "False", "#": "?", "@": "?"}  # '?' is never read
 _NUMBERS = {"np.pi", "np.e", "np.inf"}
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -83,13 +83,32 @@ def _syntax_tree(code: str) -> ast.expr:
                     raise SyntaxError
                 setattr(node, slot, words[int(hidden[1:])])
         pending.extend((child, depth + 1) for child in ast.iter_child_nodes(node))
-    return tree
+    return _Membership().visit(tree)
+
+
+class _Membership(ast.NodeTransformer):
+    """R's %in%, which was parsed as @. It binds more tightly than * and /, where Python's `in` binds loosely."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.MatMult):
+            return node
+        left, start = node.left, node.col_offset
+        if isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div) and left.col_offset == start:
+            left.right = ast.Compare(left.right, [ast.In()], [node.right])  # the product had no brackets of its own
+            return left
+        return ast.Compare(left, [ast.In()], [node.right])
+
+
+def with_loose_in(formula: str) -> str:
+    """With Python's `in` for every %in%."""
+    return re.sub(rf"({QUOTED})|\s*%in%\s*", lambda match: match[1] or " in ", formula)
 
 
 def _node(operation: str, source: ast.expr, arguments: list[Node], options: dict[str, Any] | None = None) -> Node:
     text = ast.unparse(source)
     for argument in arguments:
-        if isinstance(argument.options.get("value"), str) and operation not in ("equal", "not_equal"):
+        if isinstance(argument.options.get("value"), str) and operation not in functions.COMPARISONS:
             raise ModelError(f"In {text}, text can only be compared, with == or 'in'. Name a column without quotes.")
     names = tuple(dict.fromkeys(name for argument in arguments for name in argument.variables))
     if not names and (

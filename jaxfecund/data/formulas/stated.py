@@ -12,7 +12,8 @@ from jaxfecund.data.formulas import categories, transforms
 from jaxfecund.data.formulas.evaluation import Evaluation
 from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.data.formulas.terms import Terms, _arrange
-from jaxfecund.data.formulas.tree import Level, Node
+from jaxfecund.data.formulas.tree import Node
+from jaxfecund.data.levels import Level, positions
 from jaxfecund.errors import ModelError
 
 
@@ -97,7 +98,7 @@ def _levels(node: Node, factor: Node, names: Sequence[str]) -> list[Level] | Non
         written = f"C({inner.text}, reference='a')"
         remedy = f"Name it, as in {written}, whose parameters are then {written}[T.b] and so on."
         raise _needs_data(node, "its reference level", remedy)
-    others = [level for level in named if categories.positions([level], [reference])[0] < 0]
+    others = [level for level in named if positions([level], [reference])[0] < 0]
     if not others:
         raise ModelError(f"params has no value for {factor.name}. Give one a level, as in '{factor.name}[T.b]'.")
     return [reference, *others]

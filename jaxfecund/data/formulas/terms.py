@@ -10,14 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.formulas.categories import Factor, listed
+from jaxfecund.data.codebook import Meaning
+from jaxfecund.data.formulas.categories import Factor
 from jaxfecund.data.formulas.evaluation import Evaluation
 from jaxfecund.data.formulas.layout import Layout, lay_out
 from jaxfecund.data.formulas.limits import check_memory
 from jaxfecund.data.formulas.syntax import Formula, parse
+from jaxfecund.data.formulas.tree import variable
+from jaxfecund.data.levels import Level, listed
 from jaxfecund.errors import DataError, ModelError, suggestion
 
 _VERSION = 1
+_ROUNDING = 1e-11  # relative; what the order of the rows can change in a mean or a knot
 _WORDS = {"center": "centre", "centers": "centres", "means": "centring"}
 
 
@@ -34,6 +38,7 @@ class Terms:
     _learnt: dict[str, dict[str, Any]] = field(repr=False)
     _daily_variables: tuple[str, ...] = field(repr=False)
     _layout: Layout = field(repr=False)
+    _meanings: Mapping[str, Meaning] = field(repr=False, default_factory=dict)
 
     @property
     def has_intercept(self) -> bool:
@@ -57,6 +62,13 @@ class Terms:
     def term_columns(self) -> dict[str, tuple[str, ...]]:
         return dict(self._layout.term_columns)
 
+    def levels(self, name: str) -> list[Level]:
+        """Those of a column that the formula takes as a category; none for any other."""
+        column = variable(name)
+        wrapping = [node for node in parse(self.formula).factors if node.operation == "C" and column in node.arguments]
+        entries = (self._learnt.get(node.text, {}) for node in (column, *wrapping))
+        return next((entry["levels"] for entry in entries if "levels" in entry), [])
+
     @staticmethod
     def learn(
         formula: str,
@@ -66,6 +78,7 @@ class Terms:
         intercept: bool | None = None,
         counts: np.ndarray | None = None,
         labels: Any = None,
+        meanings: Mapping[str, Meaning] | None = None,
     ) -> tuple[Terms, list[np.ndarray]]:
         """The terms, and their columns without the intercept: (rows,) or (rows, days), perhaps the caller's own arrays.
 
@@ -81,9 +94,11 @@ class Terms:
             )
         given = _gather(parsed, values, rows)
         daily = tuple(name for name, column in given.items() if column.ndim == 2)
-        evaluation = Evaluation(given, {}, True, None if counts is None else np.asarray(counts, float), labels)
+        meanings, counts = meanings or {}, None if counts is None else np.asarray(counts, float)
+        evaluation = Evaluation(given, {}, True, counts, labels, meanings)
         factors, layout = _arrange(parsed, evaluation, daily)
-        return Terms(formula, evaluation.learnt, daily, layout), _multiply(parsed, factors, layout, evaluation, rows)
+        terms = Terms(formula, evaluation.learnt, daily, layout, meanings)
+        return terms, _multiply(parsed, factors, layout, evaluation, rows)
 
     def columns(self, values: Mapping[str, Any], rows: int, *, labels: Any = None) -> list[np.ndarray]:
         """The columns for new data. A daily variable may be given as (rows,), for the same value on every day."""
@@ -92,7 +107,7 @@ class Terms:
         for name, column in given.items():
             if column.ndim == 2 and name not in self._daily_variables:
                 raise DataError(f"column {name!r} varies by day, but did not when the model was fitted.")
-        evaluation = Evaluation(given, self._learnt, labels=labels)
+        evaluation = Evaluation(given, self._learnt, labels=labels, meanings=self._meanings)
         return _multiply(parsed, [evaluation.factor(node) for node in parsed.factors], self._layout, evaluation, rows)
 
     def columns_in(self, values: Mapping[str, Any], rows: int) -> dict[str, np.ndarray]:
@@ -106,7 +121,7 @@ class Terms:
             if used & values.keys():
                 chosen[name] = parts
         needed = {i for parts in chosen.values() for i, _, _ in parts}
-        evaluation = Evaluation(dict(values), self._learnt)
+        evaluation = Evaluation(dict(values), self._learnt, meanings=self._meanings)
         factors: list[Any] = [evaluation.factor(node) if i in needed else None for i, node in enumerate(parsed.factors)]
         layout = Layout(tuple(chosen), tuple(chosen.values()), (False,) * len(chosen), {})
         return dict(zip(chosen, _multiply(parsed, factors, layout, evaluation, rows), strict=True))
@@ -122,7 +137,7 @@ class Terms:
         }
 
     @staticmethod
-    def from_json(saved: Any) -> Terms:
+    def from_json(saved: Any, meanings: Mapping[str, Meaning] | None = None) -> Terms:
         """The inverse of `to_json`, for input that is not trusted."""
         damaged = DataError("The saved formula is damaged: its parts do not agree. Fit and save the model again.")
         if not isinstance(saved, dict) or type(saved.get("version")) is not int:
@@ -135,13 +150,13 @@ class Terms:
         if not isinstance(learnt, dict) or not all(isinstance(entry, dict) for entry in learnt.values()):
             raise damaged
         # Evaluating on no rows checks every entry that the formula needs.
-        evaluation = Evaluation(dict.fromkeys(parsed.variables, np.empty(0)), learnt)
+        evaluation = Evaluation(dict.fromkeys(parsed.variables, np.empty(0)), learnt, meanings=meanings or {})
         _, layout = _arrange(parsed, evaluation, tuple(daily))
         if saved["version"] < 1 or evaluation.used != learnt.keys() or saved.get("names") != list(layout.names):
             raise damaged
-        return Terms(saved["formula"], deepcopy(learnt), tuple(daily), layout)
+        return Terms(saved["formula"], deepcopy(learnt), tuple(daily), layout, evaluation.meanings)
 
-    def differences(self, other: Terms) -> list[str]:
+    def differences(self, other: Terms, tolerance: float = _ROUNDING) -> list[str]:
         """In words, why the coefficients of these terms and of the others do not mean the same."""
         found = []
         if self.has_intercept != other.has_intercept:
@@ -159,7 +174,7 @@ class Terms:
                 continue
             for key in mine:
                 a, b = (entry[key] if isinstance(entry[key], list) else [entry[key]] for entry in (mine, theirs))
-                if a != b if key == "levels" else not _close(a, b):
+                if a != b if key == "levels" else not _close(a, b, tolerance):
                     found.append(f"{text} has {_WORDS.get(key, key)} {listed(a)} in one and {listed(b)} in the other")
         return found
 
@@ -170,9 +185,9 @@ class Terms:
         return hash(self.names)
 
 
-def _close(a: list[float], b: list[float]) -> bool:
-    """Equal but for rounding, which the order of the rows can change."""
-    return len(a) == len(b) and all(isclose(x, y, rel_tol=1e-11, abs_tol=1e-14) for x, y in zip(a, b, strict=True))
+def _close(a: list[float], b: list[float], tolerance: float) -> bool:
+    pairs = zip(a, b, strict=False)
+    return len(a) == len(b) and all(isclose(x, y, rel_tol=tolerance, abs_tol=tolerance / 1000) for x, y in pairs)
 
 
 def _gather(parsed: Formula, values: Mapping[str, Any], rows: int) -> dict[str, Any]:

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-Level = str | int | float | bool
-
 
 class Contrast(NamedTuple):
     """How a category is coded: one of formulaic's `contr.*`, with its arguments."""

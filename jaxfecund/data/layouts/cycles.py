@@ -161,7 +161,7 @@ def _close_gaps(follow_up: FollowUp, gap: np.ndarray, rule: str, options: Option
             "conceive in those cycles."
         )
     source = np.arange(len(gap)) if follow_up.source is None else follow_up.source
-    cycles = cohort.counts[cohort.owner[rows[matters]]] @ (ends - begins)[matters]
+    cycles = cohort.sizes[cohort.owner[rows[matters]]] @ (ends - begins)[matters]
     filled = replace(
         cohort,
         offsets=cohort.offsets + np.searchsorted(rows, cohort.offsets),

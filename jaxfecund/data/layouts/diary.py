@@ -45,10 +45,13 @@ class Diary(Sheet):
         event = rows.column(names.event).take(used)
         self._fixed[event.name] = self._conceptions(event, codes)
         dated = rows.column(day).take(used)
+        ovulated = None if ovulation is None else rows.column(ovulation).take(used)
+        if ovulated is not None:
+            dated, ovulated = _on_one_clock(dated, ovulated)
         number, is_date = _day_numbers(dated)
         self._refuse_repeats(dated, number, codes)
-        if ovulation is not None:
-            number = number - self._ovulations(rows.column(ovulation), used, dated, is_date)[codes]
+        if ovulated is not None:
+            number = number - self._ovulations(ovulated, codes, dated, is_date)[codes]
         elif is_date:
             raise DataError(f"column {dated.name!r} holds dates. Name the column with the date of ovulation=.")
         inside = (number >= self.days[0]) & (number <= self.days[-1])
@@ -66,6 +69,10 @@ class Diary(Sheet):
     def __len__(self) -> int:
         return len(self._cycles)
 
+    @property
+    def rows(self) -> Sheet:
+        return self._rows
+
     def locate(self, records: np.ndarray) -> str:
         first = [f"couple {self._couple.shown(i)} cycle {self._cycle.shown(i)}" for i in records[:3]]
         return some(first + [""] * (len(records) - len(first)), "cycle")
@@ -81,7 +88,7 @@ class Diary(Sheet):
         cells.ravel()[self._slots] = quantities(column.take(self._inside), answers=True)
         unknown = np.isnan(cells)
         missing = unknown.any(1) if unknown.any() else None
-        return Column(name, "number", cells, missing, self._locate_days)
+        return Column(name, "number", cells, missing, self._locate_days, labels=column.labels)
 
     def _locate_days(self, records: np.ndarray) -> str:
         return f"{self.locate(records)}, counting absent days of the window and unknown ovulations"
@@ -108,13 +115,12 @@ class Diary(Sheet):
             unknown[codes[~event.missing]] = False
         return Column(event.name, "number", conceived, None if unknown is None else if_any(unknown), self.locate)
 
-    def _ovulations(self, column: Column, used: np.ndarray | None, day: Column, is_date: bool) -> np.ndarray:
-        number, also_date = _day_numbers(column.take(used))
+    def _ovulations(self, column: Column, codes: np.ndarray, day: Column, is_date: bool) -> np.ndarray:
+        number, also_date = _day_numbers(column)
         known = ~np.isnan(number)
         if also_date != is_date and known.any():
             raise DataError(f"columns {day.name!r} and {column.name!r} must both hold dates, or both numbers of days.")
-        codes = (self._cycles.codes if used is None else self._cycles.codes[used])[known]
-        number = number[known]
+        codes, number = codes[known], number[known]
         by_cycle = np.full(len(self), np.nan)
         by_cycle[codes] = number
         if (differing := by_cycle[codes] != number).any():
@@ -167,6 +173,28 @@ def _cycles(couple: Column, cycle: Column) -> Groups:
         if cycle.missing is not None:
             ranks[cycle.missing] = 0
     return Groups(owners * (int(ranks.max()) + 1) + ranks)
+
+
+def _on_one_clock(day: Column, ovulation: Column) -> tuple[Column, Column]:
+    """Dates in two time zones, on the clock of the diary's keeper.
+
+    That is the zone in which a column is all at midnight, or else the one that is not UTC. Where both are all at
+    midnight they are calendar dates, and stay as they are.
+    """
+    columns = day, ovulation
+    if day.zone is None or ovulation.zone is None or str(day.zone) == str(ovulation.zone):
+        return columns
+    calendar = [it for it in columns if not it.present(it.data != it.data.astype("datetime64[D]")).any()]
+    if len(calendar) == 2:
+        return columns
+    zone = (calendar or [it for it in columns if str(it.zone).upper() != "UTC"] or [day])[0].zone
+    return _in_zone(day, zone), _in_zone(ovulation, zone)
+
+
+def _in_zone(column: Column, zone: Any) -> Column:
+    summer = np.ones(len(column.data), bool)  # for the hour that the clock repeats in autumn
+    stamps = pd.DatetimeIndex(column.data).tz_localize(column.zone, ambiguous=summer)
+    return replace(column, data=stamps.tz_convert(zone).tz_localize(None).to_numpy(), zone=zone)
 
 
 def _day_numbers(column: Column) -> tuple[np.ndarray, bool]:

@@ -16,6 +16,7 @@ from jaxfecund.data.layouts.times import cycle_numbers, placed
 from jaxfecund.data.meanings import variable
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import amounts
+from jaxfecund.data.selection import with_variables
 from jaxfecund.errors import DataError
 
 _MAX_HISTORY = 20_000_000
@@ -90,8 +91,9 @@ class Table:
         cycle = self._cycle[order].astype(float)
         heads = np.append(True, np.diff(self._arm[order]) != 0)
         arm = np.cumsum(heads) - 1
-        values = {name: variable(column.take(order)) for name, column in columns.items()}
-        varies = self._varying(list(values.values()), order, heads, arm)
+        sources = order[_stand_ins(self._at_risk[order] * used[order] > 0, arm)]
+        read = {name: variable(column.take(sources)) for name, column in columns.items()}
+        varies = self._varying([value for value, _ in read.values()], order, heads, arm)
 
         rows = np.flatnonzero(used)
         place = np.zeros(len(used), np.intp)
@@ -107,15 +109,16 @@ class Table:
         start[offsets[:-1]] = cycle[head] - 1
         time, event = cycle[last], np.tile([True, False], len(rows))
         counts = np.column_stack([self._events[rows], self._at_risk[rows] - self._events[rows]]).ravel()
-        return Cohort(
+        cohort = Cohort(
             *(time - 1, time - event, time, event, counts, offsets, start, cycle[history]),
-            values={name: value[history] for name, value in values.items()},
+            values={},
             layout="table",
             position=np.repeat(rows, 2),
             labels=self.sheet.labels[np.repeat(rows, 2)],
             roles=self._roles | {"couples": repr(self._couples(order[used[order]]))},
             notes=notes,
         )
+        return with_variables(cohort, {name: (value[history], meaning) for name, (value, meaning) in read.items()})
 
     def _complete(self, columns: list[Column]) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
         """The rows to analyse, those that also or only tell a history, and the notes."""
@@ -159,6 +162,17 @@ class Table:
         if "histories" in self._roles:
             return float(self._at_risk[rows[self._cycle[rows] == self._cycle[rows].min()]].sum())
         return float(self._at_risk[rows[np.append(True, np.diff(self._arm[rows]) != 0)]].sum())
+
+
+def _stand_ins(counted: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    """By row, in order of arm and cycle, the one whose covariates it has.
+
+    Rows after an arm's last with anyone at risk are nobody's history. They borrow its values, so they make no level.
+    """
+    rows = np.arange(len(arm))
+    last = np.full(arm[-1] + 1, -1)
+    np.maximum.at(last, arm[counted], rows[counted])
+    return np.where(last[arm] < 0, counted.argmax(), np.minimum(rows, last[arm]))
 
 
 def _repeated(arm: np.ndarray, cycle: np.ndarray) -> np.ndarray:

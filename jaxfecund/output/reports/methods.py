@@ -90,7 +90,7 @@ def _observation(cohort: Cohort) -> list[str]:
     """How these couples were seen. A table's rows are not couples, and say nothing of entry or censoring."""
     if cohort.layout == "table":
         return ["The data were the numbers at risk and conceiving in each cycle."]
-    present = cohort.counts > 0
+    present = cohort.sizes > 0
     censored = "Couples who had not conceived were censored when last seen."
     if cohort.design != "prospective":
         censored = "Times known only to exceed some value were censored there."

@@ -114,9 +114,9 @@ def _study(estimate: Estimate, evidence: Evidence | None) -> dict[str, str]:
     facts |= {"Couples": f"{estimate.n_couples:,.10g}", ended: f"{estimate.n_events:,.10g}"}
     if evidence is not None:
         cohort = evidence.cohort
-        facts["Longest time"] = f"{cohort.time[cohort.counts > 0].max():g}"
+        facts["Longest time"] = f"{cohort.longest:g}"
         if cohort.layout != "table" and cohort.entry.any():
-            facts["Couples who entered late"] = f"{cohort.counts @ (cohort.entry > 0):,.10g}"
+            facts["Couples who entered late"] = f"{cohort.sizes @ (cohort.entry > 0):,.10g}"
         if cohort.truncate_at is not None:
             facts["Truncated at"] = f"{cohort.truncate_at:g}"
         roles = _TIMES[cohort.layout] | {role: role.replace("_", " ") for role in _ROLES}

@@ -10,6 +10,7 @@ from jaxfecund.data.cohort import DESIGNS
 from jaxfecund.inference.estimate import STATUSES, Estimate
 from jaxfecund.inference.naming import blank_assembly
 from jaxfecund.models.base import MAX_PARAMETERS
+from jaxfecund.output.saved.corrections import as_first_read
 from jaxfecund.output.saved.fields import field, items, real, require, word, written
 from jaxfecund.output.saved.models import model_from, model_to
 
@@ -55,7 +56,8 @@ def estimate_to(estimate: Estimate) -> dict[str, Any]:
 
 
 def estimate_from(document: dict[str, Any]) -> Estimate:
-    model, structure = model_from(field(document, "model", dict))
+    saved, version = field(document, "model", dict), document["version"]
+    model, structure = model_from(as_first_read(saved) if version == 1 else saved, version)
     unknowns, study = blank_assembly(model, structure)[0].unknowns, field(document, "study", dict)
     listed = items(document, "parameters", MAX_PARAMETERS, dict)
     by_name = {field(entry, "name", str): entry for entry in listed}

@@ -17,7 +17,7 @@ from jaxfecund.output.saved.estimates import estimate_from, estimate_to
 from jaxfecund.output.saved.restoring import restore
 from jaxfecund.output.writing import Destination, resolved, sources_of, write_bytes
 
-FORMAT, VERSION = "jaxfecund fit", 1
+FORMAT, VERSION = "jaxfecund fit", 2
 MAX_BYTES = 50_000_000
 
 
@@ -45,10 +45,11 @@ def write_fit(estimate: Estimate, evidence: Evidence | None, path: Destination) 
 def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, Evidence | None]:
     target = resolved(path)
     try:
-        estimate = _estimate(_document(target))
+        document = _document(target)
+        estimate = _estimate(document)
     except DataError as error:
         raise DataError(f"cannot load {os.fsdecode(path)}: {error}") from None
-    return (estimate, None) if study is None else restore(estimate, study)
+    return (estimate, None) if study is None else restore(estimate, study, document["version"])
 
 
 def _document(path: Destination) -> dict[str, Any]:

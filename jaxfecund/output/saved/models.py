@@ -13,6 +13,7 @@ from jaxfecund.data.formulas import Terms
 from jaxfecund.errors import ModelError
 from jaxfecund.models.base import MAX_PARAMETERS, Model, Structure
 from jaxfecund.models.baseline import Baseline
+from jaxfecund.output.saved.columns import columns_from, columns_to
 from jaxfecund.output.saved.fields import field, items, require, word
 
 # The only code that a file can name.
@@ -54,6 +55,7 @@ def model_to(model: Any, structure: Structure) -> dict[str, Any]:
         "name": name,
         "arguments": {it.name: _plain(getattr(model, it.name)) for it in dataclasses.fields(model)},
         "formulas": {argument: terms.to_json() for argument, terms in structure.terms.items()},
+        "columns": columns_to(structure.meanings),
         "baseline": None if structure.baseline is None else _plain(structure.baseline.groups),
         "days": _plain(structure.days),
         "treatments": _plain(structure.treatments),
@@ -61,7 +63,7 @@ def model_to(model: Any, structure: Structure) -> dict[str, Any]:
     }
 
 
-def model_from(saved: Any) -> tuple[Model, Structure]:
+def model_from(saved: Any, version: int) -> tuple[Model, Structure]:
     kind, arguments = _class(word(saved, "name", MODULES)), field(saved, "arguments", dict)
     for name, value in arguments.items():
         if isinstance(value, list):
@@ -69,7 +71,8 @@ def model_from(saved: Any) -> tuple[Model, Structure]:
         else:
             field(arguments, name, type(None), *_SCALARS)
     model = kind(**arguments)
-    terms = {argument: Terms.from_json(entry) for argument, entry in field(saved, "formulas", dict).items()}
+    meanings = columns_from(field(saved, "columns", dict), model._variables()) if version > 1 else {}
+    terms = {argument: Terms.from_json(entry, meanings) for argument, entry in field(saved, "formulas", dict).items()}
     require({name: it.formula for name, it in terms.items()} == model._formulas(), "the formulas disagree")
     days, treatments = items(saved, "days", MAX_DAYS, int), items(saved, "treatments", 2, *_SCALARS)
     require(days == sorted(set(days)), "the days are out of order")
@@ -78,7 +81,7 @@ def model_from(saved: Any) -> tuple[Model, Structure]:
     require(len(set(treatments)) == 2 * trial and trial <= cycles <= trial * MAX_CYCLES, "the trial is not whole")
     require(cycles <= 20 or getattr(model, "order", 0) is not None, "there are too many moments")
     baseline = None if getattr(model, "baseline", "constant") == "constant" else _baseline(saved)
-    return model, Structure(terms, baseline, tuple(days), tuple(treatments), cycles)
+    return model, Structure(terms, baseline, tuple(days), tuple(treatments), cycles, meanings)
 
 
 def _baseline(saved: Any) -> Baseline:

@@ -7,17 +7,53 @@ from typing import Any
 
 import numpy as np
 
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.codebook import contradictions
 from jaxfecund.data.fingerprint import fingerprint
+from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Team
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference import estimation
 from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.output.saved.corrections import corrections
+
+_SAME_KNOTS = 1e-6  # relative; format 1 learnt knots and centres from float32 values as they were stored
 
 
-def restore(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
-    """The outcomes must have the saved fingerprint. Covariates and clusters must give the saved fit again."""
+def restore(saved: Estimate, study: Any, version: int) -> tuple[Estimate, Evidence | None]:
+    """The saved fit with its study. Where a correction since the file was written is why they differ, without it."""
     if saved.fingerprint is None:
         raise ModelError("This fit was made from given values, not from a study. Load it without study=.")
+    try:
+        return _joined(saved, study)
+    except (DataError, ModelError) as refusal:
+        reasons = _corrected(saved, study, refusal) if version == 1 and isinstance(study, Study) else []
+        if not reasons:
+            raise
+    warn(
+        f"The saved fit is no longer reproduced from this study, after a correction: {'; '.join(reasons)}. It is "
+        "opened as it was saved, without the study, which serves for tables and predictions. Fit the model again for "
+        "the corrected results."
+    )
+    return saved, None
+
+
+def _corrected(saved: Estimate, study: Study, refusal: ValueError) -> list[str]:
+    """The corrections that could explain a refusal. Other outcomes are another study, unless they are read anew."""
+    found = corrections(saved, study)
+    try:
+        same = fingerprint(study._select(saved.model._variables())) == saved.fingerprint
+    except (DataError, ModelError):
+        same = fingerprint(study._base) == saved.fingerprint
+    if not same:
+        return [correction.text for correction in found if correction.moves_outcomes]
+    if isinstance(refusal, ModelError) and not found:
+        return [f"this model is now refused ({str(refusal).rstrip('.')})"]
+    return [correction.text for correction in found]
+
+
+def _joined(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
+    """The outcomes must have the saved fingerprint. Covariates and clusters must give the saved fit again."""
     fixed = {name: value for name, value, held in zip(saved.names, saved.values, saved.fixed, strict=True) if held}
     evidence = estimation.prepare(saved.model, study, fixed, Team.of(), lenient=True)
     if fingerprint(evidence.cohort) != saved.fingerprint:
@@ -25,7 +61,9 @@ def restore(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
     if [unknown.name for unknown in evidence.assembly.unknowns] != saved.names:
         raise _another("it gives the model other parameters")
     ours, theirs = saved.structure, evidence.structure
-    differences = [text for name, terms in ours.terms.items() for text in terms.differences(theirs.terms[name])]
+    differences = contradictions(ours.meanings, theirs.meanings)
+    for name, terms in ours.terms.items():
+        differences += terms.differences(theirs.terms[name], _SAME_KNOTS)
     if differences or ours.treatments != theirs.treatments:
         raise _another("; ".join(differences) or "its treatments differ")
     covariance = estimation.covariance_kind(saved.covariance, evidence.cohort)
@@ -33,8 +71,15 @@ def restore(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
     # A point that has run away is no place to start from.
     for start in (None, nearby) if saved.loose.size else (nearby, None):
         solution = estimation.maximise(evidence, start)
-        if solution is not None and _agree(saved, estimation.conclude(evidence, solution, covariance)):
-            return replace(saved, unknowns=evidence.assembly.unknowns), evidence
+        if solution is not None and _agree(saved, again := estimation.conclude(evidence, solution, covariance)):
+            if not np.isclose(saved.n_couples, again.n_couples) and evidence.cohort.weights is not None:
+                warn(
+                    f"The saved fit counts {saved.n_couples:,.10g} couples, and its log-likelihood is scaled to that "
+                    "number. After a correction those two are no longer reproduced: couples of weight 0 "
+                    f"are not counted, which leaves {again.n_couples:,.10g}. The estimates are the same."
+                )
+            structure = ours if ours.meanings else replace(ours, meanings=theirs.meanings)
+            return replace(saved, structure=structure, unknowns=evidence.assembly.unknowns), evidence
     raise _another(
         "it has the same outcomes but does not give the saved estimates, so its covariates or clusters differ"
     )
@@ -42,8 +87,9 @@ def restore(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
 
 def _agree(saved: Estimate, again: Estimate) -> bool:
     both = saved.measured & again.measured & np.isfinite(saved.se)
+    scale = saved.n_couples / again.n_couples if again.pseudo else 1  # weights have mean 1 over the couples counted
     return bool(
-        np.isclose(saved.loglik, again.loglik, rtol=1e-10, atol=1e-5)
+        np.isclose(saved.loglik, again.loglik * scale, rtol=1e-10, atol=1e-5)
         and (np.abs(saved.values - again.values) <= 1e-3 * saved.se + 1e-9)[both].all()
         and np.allclose(saved.se[both], again.se[both], rtol=1e-3, atol=0)
     )

@@ -1,0 +1,126 @@
+"""The record of what a column means. A study makes it, a fit keeps and saves it, and every later reader asks it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from jaxfecund.data.levels import Level, number_of
+
+ANSWERS = {"yes": 1, "no": 0, "true": 1, "false": 0}
+YES_NO: dict[Level, str] = {0: "no", 1: "yes"}
+
+_DENIAL = re.compile(r"\s*(no|not|non|none|never|false)\b|\s*non", re.IGNORECASE)
+_ASSENT = re.compile(r"\s*(yes|true)\b", re.IGNORECASE)
+_LABELS_SHOWN = 12
+
+
+def folded(text: str) -> str:
+    return text.strip().casefold()
+
+
+def answer(word: object) -> int | None:
+    """1 for yes or true, 0 for no or false."""
+    return ANSWERS.get(folded(word)) if isinstance(word, str) else None
+
+
+def denies(label: str) -> bool:
+    """Whether a label reads like "no", "never" or "non-smoker"."""
+    return bool(_DENIAL.match(label))
+
+
+def is_reversed(labels: Mapping[Level, str], low: Level = 0, high: Level = 1) -> bool:
+    """Whether the labels say that the lower of two codes is the yes, and the higher the no."""
+    lower, higher = labels.get(low, ""), labels.get(high, "")
+    return bool(_ASSENT.match(lower)) or (denies(higher) and not denies(lower))
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """A column's type, coding, labels and order.
+
+    A "category" has its `levels` in order. A "number" has `levels` only if it is a coding: 0 and 1, or two labelled
+    codes. `labels` are the words for codes; yes/no text is a number, labelled 0 = no and 1 = yes. "unknown" is for a
+    fit that has no record, in which numbers are taken as they are, and yes and no as 1 and 0.
+    """
+
+    kind: str
+    levels: tuple[Level, ...] = ()
+    ordered: bool = False
+    labels: Mapping[Level, str] = field(default_factory=dict)
+
+    @staticmethod
+    def implied(levels: Sequence[Level]) -> Meaning:
+        """What levels alone say, in a fit that has no record."""
+        if set(levels) in ({0, "yes"}, {"no", 1}):  # as in C(x, reference='no')[T.1]
+            return Meaning("number", (0, 1))
+        return Meaning("category", tuple(levels)) if levels else UNKNOWN
+
+    def code(self, value: Level) -> Level:
+        """The code that a word stands for. Anything else comes back as it is."""
+        said = answer(value)
+        if not isinstance(value, str) or (said is None and not self.labels) or value in self.levels:
+            return value
+        codes = (
+            [code for code, label in self.labels.items() if label == value]
+            or [code for code, label in self.labels.items() if folded(label) == folded(value)]
+            or [code for code, label in self.labels.items() if said is not None and answer(label) == said]
+        )
+        if len(codes) == 1:
+            return codes[0]
+        return said if said is not None and not codes and self._is_indicator() else value
+
+    def _is_indicator(self) -> bool:
+        if self.kind == "unknown":
+            return True
+        zero_one = bool(self.levels) and all(number_of(level) in (0, 1) for level in self.levels)
+        return zero_one and not is_reversed(self.labels)
+
+    @property
+    def coding(self) -> str:
+        """As in "1 = no, 2 = yes". Empty without labels."""
+        codes = [code for code in self.levels or self.labels if code in self.labels]
+        pairs = ", ".join(f"{code} = {self.labels[code]}" for code in codes[:_LABELS_SHOWN])
+        return pairs + ", ..." * (len(codes) > _LABELS_SHOWN)
+
+    def contradicts(self, other: Meaning) -> bool:
+        """Whether some word has one code here and another there."""
+        words = [*self.labels.values(), *other.labels.values()]
+        pairs = ((word, self.code(word), other.code(word)) for word in words)
+        return any(ours != theirs and word not in (ours, theirs) for word, ours, theirs in pairs)
+
+
+UNKNOWN = Meaning("unknown")
+
+
+def coding_notes(meanings: Mapping[str, Meaning]) -> tuple[str, ...]:
+    """Sentences that give the codes, since parameters and groups are named by them."""
+    coded = {name: meaning for name, meaning in meanings.items() if meaning.levels and meaning.labels != YES_NO}
+    return tuple(f"{name!r} is coded {meaning.coding}." for name, meaning in coded.items() if meaning.coding)
+
+
+def reversed_codings(meanings: Mapping[str, Meaning], parameters: Sequence[str]) -> tuple[str, ...]:
+    """Warnings for the columns whose coefficient is that of "no" against "yes"."""
+    cautions = []
+    for name, meaning in meanings.items():
+        if meaning.kind != "number" or not meaning.levels or not is_reversed(meaning.labels, *meaning.levels):
+            continue
+        factors = (factor for parameter in parameters for factor in parameter.split(":"))
+        if any(factor == name or factor.endswith(f".{name}") for factor in factors):
+            low, high = (meaning.labels.get(code, code) for code in meaning.levels)
+            cautions.append(
+                f"Column {name!r} is coded {meaning.coding}, so its coefficient compares {high!r} with {low!r}. "
+                f"For the reverse, write C({name}, reference={high!r})."
+            )
+    return tuple(cautions)
+
+
+def contradictions(ours: Mapping[str, Meaning], theirs: Mapping[str, Meaning]) -> list[str]:
+    """In words, the columns whose codes mean different things in two records."""
+    found = []
+    for name in ours:
+        if name in theirs and ours[name].contradicts(theirs[name]):
+            one, other = (record[name].coding or "0 = no, 1 = yes" for record in (ours, theirs))
+            found.append(f"{name!r} is coded {one} in one and {other} in the other")
+    return found

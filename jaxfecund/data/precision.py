@@ -1,0 +1,35 @@
+"""Numbers as they were meant, without what storage or arithmetic added to them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_ROUND_OFF = 1e-9  # relative; far above what arithmetic leaves, and far below any recorded fraction of a cycle
+_EXACT_POWERS = 22  # of ten, in double precision
+
+
+def as_typed(values: np.ndarray) -> np.ndarray:
+    """In double precision. A float32 becomes the shortest decimal that gives it: 24.9, and not 24.899999619."""
+    wide = np.asarray(values, float)
+    if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
+        return wide
+    narrow, typed = values.ravel(), wide.flatten()
+    pending = np.flatnonzero(np.isfinite(typed) & (typed != np.rint(typed)))
+    leading = np.floor(np.log10(np.abs(typed[pending])))
+    sure = np.finfo(values.dtype).precision  # any decimal of so many digits survives the narrow type
+    for digits in range(sure, sure + 4):
+        scale = 10.0 ** np.clip(digits - 1 - leading, 0, _EXACT_POWERS)
+        decimal = np.rint(typed[pending] * scale) / scale
+        found = decimal.astype(values.dtype) == narrow[pending]
+        typed[pending[found]] = decimal[found]
+        pending, leading = pending[~found], leading[~found]
+    return typed.reshape(values.shape)
+
+
+def without_round_off(times: np.ndarray, stored: np.dtype) -> np.ndarray:
+    """Times such as 3.0000000000000004 as the whole numbers that they are."""
+    whole = np.rint(times)
+    if stored.kind != "f" or np.array_equal(whole, times):
+        return times
+    tolerance = max(_ROUND_OFF, 2 * min(np.finfo(stored).eps, np.finfo(np.float32).eps))
+    return np.where(np.abs(times - whole) <= tolerance * np.abs(whole), whole, times)
