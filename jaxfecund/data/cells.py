@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxfecund.errors import DataError
 
-LONG = 2**53  # from here on, a float cannot hold every whole number
+FLOAT_LIMIT = 2**53  # from here on, a float cannot hold every whole number
 
 _R_MISSING = -(2**31)  # R's integer NA, which reticulate passes on as a number
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal"}
@@ -151,7 +151,7 @@ def _objects(array: Any, name: Any, locate: Callable[[np.ndarray], str]) -> Colu
 def _exactly(numbers: list[Any], found: str) -> np.ndarray:
     """Long whole numbers are identifiers, which a float would merge. Those that no integer type holds stay objects."""
     array = np.array(numbers, dtype=float if found == "decimal" else None)
-    if array.dtype.kind != "f" or found == "floating" or not LONG <= np.abs(array).max() < np.inf:
+    if array.dtype.kind != "f" or found == "floating" or not FLOAT_LIMIT <= np.abs(array).max() < np.inf:
         return array
     if any(number != int(number) for number in numbers):
         return array

@@ -10,6 +10,7 @@ from jaxfecund.data.levels import Level, number_of
 
 ANSWERS = {"yes": 1, "no": 0, "true": 1, "false": 0}
 YES_NO: dict[Level, str] = {0: "no", 1: "yes"}
+NO_ANSWER = re.compile(r"missing|unknown|refus|declined|n[o'’]?t (know|applicable|asked|stated)|no answer|^n/?a$", re.I)
 
 _DENIAL = re.compile(r"\s*(no|not|non|none|never|false)\b|\s*non", re.IGNORECASE)
 _ASSENT = re.compile(r"\s*(yes|true)\b", re.IGNORECASE)

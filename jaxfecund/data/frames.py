@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cells import LONG
+from jaxfecund.data.cells import FLOAT_LIMIT
 
 
 def converted(table: Any) -> pd.DataFrame:
@@ -53,7 +53,7 @@ def _column(cells: Any) -> Any:
 def _with_long_integers(frame: pd.DataFrame, original: Callable[[Any], list[Any]]) -> pd.DataFrame:
     """One missing cell makes pandas hold whole numbers as floats, in which long identifiers merge."""
     for place, (name, dtype) in enumerate(frame.dtypes.items()):
-        if dtype == np.float64 and (np.abs(frame.iloc[:, place].to_numpy()) >= LONG).any():
+        if dtype == np.float64 and (np.abs(frame.iloc[:, place].to_numpy()) >= FLOAT_LIMIT).any():
             cells = original(name)
             if len(cells) == len(frame):
                 frame.isetitem(place, pd.Series(cells, frame.index, object))
@@ -72,7 +72,7 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.cast(pl.String).to_numpy())
     if dtype == pl.Datetime and dtype.time_zone:
         return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(dtype.time_zone).array
-    if dtype.is_integer() and (column.cast(pl.Float64).abs() >= LONG).any():
+    if dtype.is_integer() and (column.cast(pl.Float64).abs() >= FLOAT_LIMIT).any():
         return np.array(column.to_list(), object)
     if dtype.is_nested():
         return np.fromiter(column.to_list(), object, len(column))

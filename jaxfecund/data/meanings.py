@@ -11,14 +11,13 @@ import pandas as pd
 
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.cells import Column
-from jaxfecund.data.codebook import ANSWERS, YES_NO, Meaning, answer, folded, is_reversed
+from jaxfecund.data.codebook import ANSWERS, NO_ANSWER, YES_NO, Meaning, answer, folded, is_reversed
 from jaxfecund.data.levels import Level, plain
 from jaxfecund.data.precision import as_typed, without_round_off
 from jaxfecund.data.slips import warn_of_spellings
 from jaxfecund.errors import DataError
 
 NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-NO_ANSWER = re.compile(r"missing|unknown|refus|declined|n[o'’]?t (know|applicable|asked|stated)|no answer|^n/?a$", re.I)
 _INITIALS = {"y": 1, "n": 0, "t": 1, "f": 0}
 _OPEN_ENDED = re.compile(r"\s*((>|≥|more than|over)\s*=?\s*\d.*|[\d.]+\s*(\+|or more).*)", re.IGNORECASE)
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")

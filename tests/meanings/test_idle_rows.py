@@ -41,7 +41,9 @@ def test_a_fit_is_that_of_the_other_rows(role):
 def test_checks_and_new_draws_stop_at_the_last_cycle_that_counts():
     model = jf.HazardRegression("site", link="logit")
     with_them, without = (jf.fit(model, study(frame, counts="w")) for frame in (BOTH, REAL))
-    assert with_them.goodness_of_fit().statistic == approx(without.goodness_of_fit().statistic, 1e-4)
+    with pytest.warns(jf.FitWarning, match="a parameter for every bin"):
+        tables = [one.goodness_of_fit().table for one in (with_them, without)]
+    pd.testing.assert_frame_equal(*tables, atol=1e-3)
     draws = [one.bootstrap(2, seed=1, kind="parametric").params for one in (with_them, without)]
     np.testing.assert_allclose(*draws, atol=1e-3)
 

@@ -1,6 +1,5 @@
 """What the formats share whose columns have types of their own: Stata, SAS, SPSS, Parquet and R."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -9,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfecund.data.codebook import NO_ANSWER
 from jaxfecund.data.files.cells import as_text, typed_frame
 from jaxfecund.data.files.clocks import Clock, Periods, as_times
 from jaxfecund.data.files.figures import LONG
 from jaxfecund.data.files.layout import check_distinct, clean_name
 from jaxfecund.data.files.request import Request, option
 from jaxfecund.errors import DataError
-
-NO_ANSWER = re.compile(r"missing|unknown|refus|declined|n[o'’]?t (know|applicable|asked|stated)|no answer|^n/?a$", re.I)
 
 
 @dataclass(frozen=True)

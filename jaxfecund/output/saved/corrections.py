@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfecund.data.cautions import warn
-from jaxfecund.data.cells import LONG, Column
+from jaxfecund.data.cells import FLOAT_LIMIT, Column
 from jaxfecund.data.formulas.expressions import with_loose_in
 from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.data.study import Study
@@ -79,7 +79,7 @@ def _of_column(column: Column, role: str, saved: Estimate) -> Iterator[Correctio
             yield Correction(f"round-off in {name!r} is now removed", True)
     if column.integers and column.missing is not None and data.dtype == np.int32:
         yield Correction(f"R's integer NA in {name!r} is now a missing value", True)
-    if role in _IDENTIFIERS and column.integers and (np.abs(data.astype(float)) >= LONG).any():
+    if role in _IDENTIFIERS and column.integers and (np.abs(data.astype(float)) >= FLOAT_LIMIT).any():
         yield Correction(f"the long identifiers in {name!r} now keep all their digits", True)
     if role == "variable" and column.kind == "category":
         then = list(saved.structure.meaning(name).levels)
