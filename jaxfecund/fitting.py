@@ -149,20 +149,24 @@ class Fit:
         return self._estimate.status
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """By parameter: estimate, se, interval, Wald p-value and state, and for the formula's terms their ratio."""
+        """By parameter: estimate, se, interval, Wald p-value and state, and the ratio of a term that has one."""
         return intervals.table(self._estimate, self._evidence, level)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The table, with the study, the assumptions and the status in words."""
-        return summarise(self._estimate, self.table(level), level, (self.aic, self.bic))
+        """The table, with the study, the assumptions and the status in words. It waits on no slow profiles."""
+        table = intervals.table(self._estimate, self._evidence, level, asked=False)
+        return summarise(self._estimate, table, level, (self.aic, self.bic))
 
     def conf_int(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
-        """`lower` and `upper`, by "wald" or "profile". A boundary or infinite parameter always gets a profile."""
+        """`lower` and `upper`, by "wald" or "profile". A boundary or infinite parameter gets a profile.
+
+        With "wald", as in `table`, the levels of a long baseline are passed over if dozens of them would need one.
+        """
         evidence = self._data("A profile interval") if method == "profile" else self._evidence
         return pd.DataFrame(intervals.limits(self._estimate, evidence, level, method), self._index, ["lower", "upper"])
 
     def wald_test(self, term: str | Sequence[str]) -> ChiSquareTest:
-        """Test that all of a term's parameters, or all those in a list, are 0."""
+        """Test that all of a term's parameters, or all those in a list, are 0. A column names its term."""
         return intervals.wald_test(self._estimate, term)
 
     def predict(
@@ -186,8 +190,14 @@ class Fit:
         return predictions.predict(self._estimate, self._cohort, newdata, cycles, kind, after).frame(level)
 
     def predict_days(self, newdata: Any = None, cycles: Any = 1, *, level: float = 0.95) -> pd.DataFrame:
-        """By day, the chance of conceiving in a cycle when it, and each before it, had one act on that day."""
-        return predictions.predict_days(self._estimate, newdata, cycles).frame(level)
+        """By day, the chance of conceiving in a cycle when it, and each before it, had one act on that day.
+
+        In `GammaFrailty` an act multiplies the rate, so an infertile day has the baseline chance, and not 0. The
+        result's `attrs["notes"]` says so.
+        """
+        days = predictions.predict_days(self._estimate, newdata, cycles).frame(level)
+        days.attrs["notes"] = tuple(self.model._day_notes())
+        return days
 
     def contrast(self, newdata: Any, *, reference: Any, level: float = 0.95) -> pd.DataFrame:
         """Each row's ratio to a reference row, in the model's `measure`. Covariates that cancel may be left out."""

@@ -118,7 +118,7 @@ class Experiment:
         # Not from the truth: each study is searched as `fit` would search it.
         solutions = solve_together(evidences, [Request(fixed=self.fixed)] * len(evidences), worker)
         estimates = [
-            None if solution is None else conclude(evidence, solution, self.covariance)
+            None if solution is None else conclude(evidence, solution, self.covariance, explained=False)
             for evidence, solution in zip(evidences, solutions, strict=True)
         ]
         return Batch(evidences, estimates, worker)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfecund.analyses.risk_ratios import TREATED, Ratio
+from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.devices import Team
@@ -17,6 +18,7 @@ from jaxfecund.inference.intervals import by_profile
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.profiles import profile_intervals
 from jaxfecund.inference.quantities import working
+from jaxfecund.inference.thin_terms import thin_caution
 from jaxfecund.models.alternating_beta import AlternatingBeta
 from jaxfecund.models.base import Model
 from jaxfecund.models.hazard_regression import HazardRegression
@@ -73,7 +75,10 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
 def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, Evidence]:
     model._check(cohort)
     evidence = Evidence(model, model._learn(cohort), cohort, Team.of(None))
-    return conclude(evidence, maximise(evidence, None), covariance_kind(covariance, cohort)), evidence
+    estimate = conclude(evidence, maximise(evidence, None), covariance_kind(covariance, cohort), explained=False)
+    for caution in thin_caution(estimate, cohort):
+        warn(caution)
+    return estimate, evidence
 
 
 def _parameter(estimate: Estimate, evidence: Evidence, name: str, level: float) -> Ratio:

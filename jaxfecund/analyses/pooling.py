@@ -19,7 +19,7 @@ from jaxfecund.inference import contrasts, intervals, predictions, standardizati
 from jaxfecund.inference.estimate import STATUSES
 from jaxfecund.inference.newdata import couples_of
 from jaxfecund.inference.quantities import SCALES, Quantities, Working, labelled
-from jaxfecund.output.summaries import Summary, measure_notes
+from jaxfecund.output.summaries import Summary, baseline_note, long_baseline, measure_notes
 
 
 def pool(fits: Iterable[Fit]) -> Pooled:
@@ -27,7 +27,7 @@ def pool(fits: Iterable[Fit]) -> Pooled:
 
     No fit is left out, whatever its status, and one that did not converge is refused. A value on a bound counts at
     that bound, and an infinite one makes the mean infinite. A parameter has a standard error only if every fit gives
-    it one, and an interval only if it is interior in every fit.
+    it one, and an interval and a p-value only if no fit restricts it.
     """
     pooled = Pooled(poolable(fits))
     if pooled._warnings:
@@ -49,6 +49,7 @@ class Pooled:
         self._index = pd.Index(first.names, name="parameter")
         self._complete_df = min(map(complete_df, fits))
         self._states = np.array([estimate.states for estimate in self._estimates])
+        self._unsound = np.any([(e.states > 0) & ~intervals.wald_serves(e) for e in self._estimates], axis=0)
         self._shown = np.array([estimate.shown for estimate in self._estimates])
         self._combined = combine(self._shown, np.array([e.se**2 for e in self._estimates]), self._complete_df)
         self._warnings = self._cautions()
@@ -58,16 +59,15 @@ class Pooled:
 
     def _cautions(self) -> tuple[str, ...]:
         cautions, sizes = [], [estimate.n_couples for estimate in self._estimates]
-        if self._states.any():
+        if self._unsound.any():
             affected = [
                 f"{name!r} is {STATUSES[ranks.max()]} in {(ranks == ranks.max()).sum()}"
-                for name, ranks in zip(self._index, self._states.T, strict=True)
-                if ranks.any()
+                for name, ranks in zip(self._index[self._unsound], self._states.T[self._unsound], strict=True)
             ]
             cautions.append(
                 f"Of {len(sizes)} imputations, {', '.join(affected[:8])}{', ...' if len(affected) > 8 else ''}. All "
-                "count in the means, but these parameters have no pooled interval, and the other intervals take them "
-                "as known in those fits. Merge sparse groups or cycles, or simplify the model."
+                "count in the means, but these parameters have no pooled interval or p-value, and the other intervals "
+                "take them as known in those fits. Merge sparse groups or cycles, or simplify the model."
             )
         if max(sizes) - min(sizes) > 1e-6:
             cautions.append(
@@ -104,7 +104,7 @@ class Pooled:
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """`lower` and `upper`, inside each parameter's range."""
         combined = self._combined
-        half = np.where(self._states.any(0), np.nan, _t_quantile(level, combined.df) * np.sqrt(combined.variance))
+        half = np.where(self._unsound, np.nan, _t_quantile(level, combined.df) * np.sqrt(combined.variance))
         bounds = np.array([(unknown.lower, unknown.upper) for unknown in self._first.unknowns], float)
         ends = np.clip(combined.value[:, None] + half[:, None] * [-1, 1], bounds[:, :1], bounds[:, 1:])
         return pd.DataFrame(ends, self._index, ["lower", "upper"])
@@ -116,7 +116,7 @@ class Pooled:
         states = ["fixed" if fixed else STATUSES[rank].value for fixed, rank in zip(first.fixed, ranks, strict=True)]
         with np.errstate(divide="ignore", invalid="ignore"):
             p_values = 2 * stdtr(self._combined.df, -np.abs(values / se))
-        table = intervals.parameter_table(first.unknowns, values, se, self.conf_int(level).to_numpy(), p_values, states)
+        table = intervals.parameter_table(first, values, se, self.conf_int(level).to_numpy(), p_values, states)
         return table.assign(df=self._combined.df, fmi=self._combined.fmi)
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -137,13 +137,14 @@ class Pooled:
             f"{first.model._title}, pooled over {len(self._fits)} imputations",
             (repr(first.model), *study, f"Status: {self.status}"),
             table,
-            (*measure_notes(table), method, *notes),
+            (*measure_notes(first, table), method, *baseline_note(first, table), *notes),
             (*self._warnings, *own),
+            long_baseline(first),
         )
 
     def wald_test(self, term: str | Sequence[str]) -> FTest:
         """Test that all of a term's parameters, or all those in a list, are 0, by the F statistic known as D1."""
-        places = intervals.places_of(term, self._first.unknowns)
+        places = intervals.places_of(term, self._first.unknowns, self._first.structure)
         for number, estimate in enumerate(self._estimates):
             try:
                 intervals.wald_test(estimate, term)

@@ -91,7 +91,7 @@ def sample_size(
     replicates, seed = check_count("replicates", replicates), check_seed(seed, team)
     scenario = Scenario.of([model, fitted], params, covariates, 1, cycles, design, entry, dropout, truncate_at)
     experiment = Experiment(replace(scenario, size=_PILOT), fitted, replicates, fixed, covariance, team)
-    places = places_of(term, experiment.unknowns)
+    places = places_of(term, experiment.unknowns, experiment.structure)
     for place in places:
         unknown = experiment.unknowns[place]
         if place in experiment.fixed or not unknown.lower < 0 < unknown.upper:

@@ -84,7 +84,7 @@ def fit(file: str, **options: Any) -> Results:
 
     result = jf.fit(model, study, fixed=fixed, start=start, covariance=options["covariance"])
     results = fit_results(result, level)
-    table = results.fields["table"]
+    table = results.fields["table"] if options["table"] is None else result.table(level)
     if options["profile"]:
         ends = with_ratios(result.conf_int(level, "profile"), table)
         results.fields["profile"] = dict(ends[["lower", "upper"]].items())

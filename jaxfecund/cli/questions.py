@@ -104,6 +104,7 @@ def answer(fit: Any, newdata: Any, options: dict[str, Any], results: Results) ->
     if options["predict_days"]:
         days = fit.predict_days(newdata, **given(options, ("cycles", "level")))
         results.add("predict_days", "Chance of conceiving from one act on each day" + intervals, days)
+        results.notes += days.attrs["notes"]
     if options["distribution"]:
         results.add("distribution", "Fecundability in the first cycle, among the fertile", fit.distribution(newdata))
     if options["contrast"]:

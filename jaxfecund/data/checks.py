@@ -60,8 +60,9 @@ def require_exposed(cohort: Cohort, exposed_by_row: np.ndarray, what: str) -> No
     if impossible.any():
         raise DataError(
             f"{offenders(cohort, impossible)} conceived in a cycle with {what}, where the chance of conception is "
-            "taken to be 0. Correct the record if exposure went unreported or ovulation was misdated, or end the "
-            "follow-up before that cycle."
+            "taken to be 0. A conception shows that its cycle was at risk, so correct the record: mark that cycle as "
+            "at risk (as the life table of jf.pearl.index does), or add the intercourse that went unreported or was "
+            "misdated. Leaving the cycle out would lose the conception, and understate the chance of one."
         )
 
 

@@ -18,6 +18,7 @@ from jaxfecund.inference.explanations import listed
 from jaxfecund.inference.newdata import couples_of
 from jaxfecund.inference.predictions import SCALE_OF, Question
 from jaxfecund.inference.quantities import SCALES, labelled
+from jaxfecund.inference.thin_terms import thin_caution
 
 
 def percentiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -71,15 +72,18 @@ class Refits:
         self.params = pd.DataFrame(np.where(estimate.fixed, estimate.values, replicates.shown), index, estimate.names)
         self.loglik = pd.Series(replicates.loglik, index, name="loglik")
         self.status = pd.Series(np.array([status.value for status in STATUSES], object)[ranks], index, name="status")
+        cautions = list(thin_caution(estimate, evidence.cohort, "The replicates' standard errors"))
         if ranks.any():
             counts = np.bincount(ranks)
             kinds = ", ".join(f"{counts[rank]:,} {STATUSES[rank]}" for rank in np.flatnonzero(counts) if rank)
             names = [estimate.names[k] for k in np.flatnonzero(self._states[ranks < NOT_CONVERGED].any(0))]
             where = f", in {listed(names)}" if names else ""
-            warn(
+            cautions.append(
                 f"Of {len(ranks):,} replicates, {kinds}{where}. Boundary and infinite values count in intervals, and "
                 "finite ones in se; values that are not identified or not converged count in neither."
             )
+        if cautions:
+            warn(" ".join(cautions))
 
     def __len__(self) -> int:
         return len(self.params)

@@ -9,49 +9,18 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import design_variance
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, Evidence
-from jaxfecund.inference.explanations import listed
 from jaxfecund.inference.probabilities import cycles_at_risk, evaluate, log_chances, spans
 
-_FEW_UNITS = 4  # that an effect must rest on, for its sandwich to pass without a warning
 
-
-def robust_root(estimate: Estimate, evidence: Evidence) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The sandwich, worked out along the columns of the observed root, and a warning if it has too little to go on."""
+def robust_root(estimate: Estimate, evidence: Evidence) -> np.ndarray:
+    """The sandwich, worked out along the columns of the observed root."""
     if not estimate.root.size:
-        return estimate.root, ()
+        return estimate.root
     middle = design_variance(evidence.cohort, evidence.influence)
     if not np.isfinite(middle).all():
-        return estimate.root * np.nan, ()
+        return estimate.root * np.nan
     values, vectors = np.linalg.eigh(middle)
-    outer = estimate.root @ _bread(evidence)
-    root = outer @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
-    return root, _thinly_held(estimate, evidence, outer, vectors[:, values < 1e-8])
-
-
-def _thinly_held(estimate: Estimate, evidence: Evidence, outer: np.ndarray, blind: np.ndarray) -> tuple[str, ...]:
-    """Name the effects that rest on a few units, whose residuals the fit has all but used up.
-
-    Their number is an effective one, from each unit's share of the squared influences. A couple with a coefficient of
-    its own has no influence at all, and shows as a direction in `blind`, along which the scores do not vary.
-    """
-    cohort, places = evidence.cohort, np.flatnonzero(estimate.measured & [u.tested for u in estimate.unknowns])
-    clustered = cohort.survey is not None and cohort.survey.clustered
-    names = []
-    for place in places:
-        squares, sizes = (evidence.influence @ outer[place]) ** 2, cohort.counts
-        if cohort.survey is not None and clustered:
-            squares = np.bincount(cohort.survey.unit, squares * sizes)
-            sizes = np.ones(len(squares))
-        few = (sizes @ squares) ** 2 < _FEW_UNITS * (sizes @ squares**2)
-        if few or np.linalg.norm(outer[place] @ blind) > 0.5 * np.linalg.norm(outer[place]):
-            names.append(estimate.names[place])
-    if not names:
-        return ()
-    return (
-        f"The robust standard errors of {listed(names)} rest on fewer than about {_FEW_UNITS} "
-        f"{'clusters' if clustered else 'couples'}, and may be far too small, as may the bootstrap's. Do not report "
-        "their intervals or p-values. Merge sparse groups, or leave those terms out.",
-    )
+    return estimate.root @ _bread(evidence) @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
 
 
 def design_df(cohort: Cohort) -> float:

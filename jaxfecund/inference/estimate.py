@@ -44,10 +44,17 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)  # by parameter and level
     fingerprint: str | None = None  # of the study's outcomes, in a fit that was loaded from a file
+    absorbed: bool = False  # whether the constraints that are met settle only the baseline, and leave the effects free
 
     @cached_property
     def names(self) -> list[str]:
         return [unknown.name for unknown in self.unknowns]
+
+    @cached_property
+    def in_baseline(self) -> np.ndarray:
+        """Mask of the levels of a baseline by cycles."""
+        levels = set(self.structure.baseline.names if self.structure.baseline else ())
+        return np.array([name in levels for name in self.names])
 
     @property
     def status(self) -> Status:

@@ -20,8 +20,9 @@ from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.covariances import expected_root, few_clusters, robust_root
 from jaxfecund.inference.estimate import Estimate, Evidence, place_of, unit_weights
-from jaxfecund.inference.explanations import explain
+from jaxfecund.inference.explanations import absorbed_by_baseline, explain
 from jaxfecund.inference.probabilities import evaluate, outside
+from jaxfecund.inference.thin_terms import thin_caution
 from jaxfecund.models.base import Assembly, Model, Structure, Unknown
 
 
@@ -140,8 +141,8 @@ def maximise(evidence: Evidence, start: Mapping[str, float] | None) -> Solution 
     )
 
 
-def conclude(evidence: Evidence, solution: Solution | None, covariance: str | None) -> Estimate:
-    """The estimate at a solution, with the covariance that `covariance_kind` gave."""
+def conclude(evidence: Evidence, solution: Solution | None, covariance: str | None, explained: bool = True) -> Estimate:
+    """The estimate at a solution, with the covariance that `covariance_kind` gave; if `explained`, with warnings."""
     if solution is None:
         raise ModelError(
             "With these fixed values some probability lies outside 0 to 1, whatever the other parameters are. "
@@ -180,13 +181,15 @@ def conclude(evidence: Evidence, solution: Solution | None, covariance: str | No
         cohort.design,
         tuple(notes),
     )
-    doubts: tuple[str, ...] = ()
+    if absorbed_by_baseline(estimate, cohort):
+        estimate = replace(estimate, absorbed=True)
     if covariance == "expected":
         estimate = replace(estimate, root=expected_root(estimate, evidence))
     elif covariance == "robust":
-        root, doubts = robust_root(estimate, evidence)
-        estimate = replace(estimate, root=root)
-    warnings = explain(estimate, bool(evidence.assembly.limits)) + doubts
+        estimate = replace(estimate, root=robust_root(estimate, evidence))
+    if not explained:
+        return estimate
+    warnings = explain(estimate, cohort, bool(evidence.assembly.limits)) + thin_caution(estimate, cohort)
     warnings += reversed_codings(cohort.meanings, estimate.names)
     return replace(estimate, warnings=warnings) if warnings else estimate
 

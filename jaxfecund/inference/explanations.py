@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.models.baseline import Baseline
 
 
 def listed(names: Sequence[str]) -> str:
@@ -18,7 +20,55 @@ def _listed(estimate: Estimate, mask: np.ndarray) -> str:
     return listed([estimate.names[k] for k in np.flatnonzero(mask)])
 
 
-def explain(estimate: Estimate, limited: bool) -> tuple[str, ...]:
+def _cycles_of_certainty(estimate: Estimate, cohort: Cohort) -> np.ndarray:
+    """Mask of the baseline's parameters in whose cycles no couple at risk failed to conceive."""
+    baseline = estimate.structure.baseline
+    if baseline is None or cohort.design != "prospective":
+        return np.zeros(len(estimate.names), bool)
+    owner = cohort.owner
+    start, stop = np.maximum(cohort.start, cohort.entry[owner]), np.minimum(cohort.stop, cohort.lower[owner])
+    failing = (stop > start) & (cohort.counts[owner] > 0)
+    for factor in (cohort.at_risk, cohort.weights):
+        if factor is not None:
+            failing &= factor > 0
+    failed = Baseline.of(tuple(baseline.edges), start[failing], stop[failing])
+    assert failed is not None
+    firsts = {first for first, _ in failed.groups}
+    certain = [name for name, (first, _) in zip(baseline.names, baseline.groups, strict=True) if first not in firsts]
+    return np.isin(estimate.names, certain)
+
+
+def _causes(estimate: Estimate, cohort: Cohort) -> tuple[bool, bool]:
+    """Whether a probability rests on its limit because all conceive in some cycle, and whether for another reason."""
+    constrained = (estimate.states == BOUNDARY) & np.isfinite(estimate.shown) & estimate.in_baseline
+    if not constrained.any():
+        return False, True
+    certain = _cycles_of_certainty(estimate, cohort)
+    return bool((constrained & certain).any()), bool((constrained & ~certain).any())
+
+
+def absorbed_by_baseline(estimate: Estimate, cohort: Cohort) -> bool:
+    """Whether the constraints only settle the baseline of cycles in which all conceive, and leave the effects free."""
+    if not (estimate.states == BOUNDARY).any() or _causes(estimate, cohort) != (True, False):
+        return False
+    effects = ~estimate.in_baseline & ~estimate.fixed & (estimate.states <= BOUNDARY)
+    if not effects.any() or not estimate.measured[effects].all():
+        return False
+    return bool(np.linalg.matrix_rank(estimate.root[effects] / estimate.se[effects, None], 1e-8) == effects.sum())
+
+
+def _why_constrained(estimate: Estimate, cohort: Cohort) -> str:
+    reasons = (
+        "Cycles in which all conceive stay in the fit and pull the ratio; the logit link, or a baseline of groups, "
+        "avoids that",
+        "The limit is reached by couples with certain covariates, as when all those of a rare level conceive at once, "
+        "or one has an extreme value; merge sparse levels, check extreme values, or use the logit link",
+    )
+    given = [reason for reason, holds in zip(reasons, _causes(estimate, cohort), strict=True) if holds]
+    return ". ".join(["are constrained, because a fitted probability rests on its limit", *given])
+
+
+def explain(estimate: Estimate, cohort: Cohort, limited: bool) -> tuple[str, ...]:
     """`limited` says that the link needs constraints to keep probabilities within 0 and 1."""
     values, se = (dict(zip(estimate.names, array, strict=True)) for array in (estimate.shown, estimate.se))
     if estimate.states.max() == NOT_CONVERGED:
@@ -34,12 +84,11 @@ def explain(estimate: Estimate, limited: bool) -> tuple[str, ...]:
     boundary, limit = (estimate.states == BOUNDARY) & holdable, np.isinf(estimate.shown)
     bounds = np.array([(unknown.lower, unknown.upper) for unknown in estimate.unknowns])
     on_bound = (estimate.shown[:, None] == bounds).any(1) & ~limit
-    constrained = (
-        "are constrained, because a fitted probability rests on its limit. Cycles in which all conceive stay in the "
-        "fit and pull the ratio; the logit link, or a baseline of groups, avoids that"
-        if limited
-        else "rest on a constraint of the model"
-    )
+    constrained = _why_constrained(estimate, cohort) if limited else "rest on a constraint of the model"
+    advice = "The effects' Wald intervals still hold" if estimate.absorbed else f"Take intervals from {interval}"
+    # Where the reference level is the one that runs away, it takes every cycle or day with it.
+    levels = np.array([unknown.saturating for unknown in estimate.unknowns]) & ~estimate.fixed
+    carried = levels & limit & ((estimate.states == INFINITE).any() and not np.isfinite(estimate.shown[levels]).any())
     cases = (
         (
             estimate.states == NOT_IDENTIFIED,
@@ -52,7 +101,11 @@ def explain(estimate: Estimate, limited: bool) -> tuple[str, ...]:
             f"limit. Report the one-sided interval from {interval}, or merge sparse groups",
         ),
         (
-            boundary & limit,
+            boundary & carried,
+            "go with them, since they describe the reference group, in which nobody or everybody conceives",
+        ),
+        (
+            boundary & limit & ~carried,
             "give a probability of 0 or 1. The others are as in that limit; merging cycles or days avoids it",
         ),
         (
@@ -61,7 +114,7 @@ def explain(estimate: Estimate, limited: bool) -> tuple[str, ...]:
             "intervals take such a value as known; those of bootstrap().predict() do not",
         ),
         (boundary & np.isnan(estimate.shown), "have no effect at this maximum. A simpler model fits as well"),
-        (boundary & np.isfinite(estimate.shown) & ~on_bound, f"{constrained}. Take intervals from {interval}"),
+        (boundary & np.isfinite(estimate.shown) & ~on_bound, f"{constrained}. {advice}"),
         (
             (estimate.states == BOUNDARY) & ~holdable,
             "rest on a constraint, as is usual in this model, and have no intervals. That does not stand in the way of "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
+from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.data.records import ChiSquareTest, normal_quantile
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
 from jaxfecund.inference.estimate import STATUSES, Estimate, Evidence
+from jaxfecund.inference.measures import measures
 from jaxfecund.inference.profiles import profile_intervals, require_likelihood
-from jaxfecund.models.base import Unknown
+from jaxfecund.models.base import Structure, Unknown
+
+# A profile is a dozen fits, each the slower the more parameters it has. So work is profiles times parameters.
+UNASKED_WORK = 200  # the most for a summary, a report, a plot or a saved file
+TABLE_WORK = 2_000  # beyond which a table leaves out the profiles of the baseline
 
 
 def by_profile(estimate: Estimate) -> np.ndarray:
@@ -24,59 +31,107 @@ def by_profile(estimate: Estimate) -> np.ndarray:
     return (profiled | np.isin(estimate.states, (BOUNDARY, INFINITE))) & ~estimate.fixed & ~np.isnan(estimate.shown)
 
 
-def limits(estimate: Estimate, evidence: Evidence | None, level: float, method: str) -> np.ndarray:
-    """(parameters, 2), each inside its range; NaN where there is no valid interval."""
+def wald_serves(estimate: Estimate) -> np.ndarray:
+    """The effects that are part of a constraint but not restricted by it. Short of a profile, they have Wald limits."""
+    return estimate.absorbed & (estimate.states == BOUNDARY) & estimate.measured & ~estimate.in_baseline
+
+
+def profiled(estimate: Estimate, level: float) -> np.ndarray:
+    """The parameters whose interval in the table is from a profile that has been found."""
+    return by_profile(estimate) & [(place, level) in estimate.profiles for place in range(len(estimate.names))]
+
+
+def _holdable(estimate: Estimate) -> np.ndarray:
+    return np.array([estimate.model._holdable(name) for name in estimate.names])
+
+
+def passed_over(estimate: Estimate, level: float) -> np.ndarray:
+    """The parameters that call for a profile and could have one, but for which none has been sought."""
+    return by_profile(estimate) & _holdable(estimate) & ~profiled(estimate, level) & (not estimate.pseudo)
+
+
+def _affordable(estimate: Estimate, wanted: np.ndarray, asked: bool) -> np.ndarray:
+    """All the wanted profiles; or else those outside the baseline; or else, if nobody asked for them, none."""
+    most = (TABLE_WORK if asked else UNASKED_WORK) // len(wanted)
+    if wanted.sum() > most:
+        wanted = wanted & ~estimate.in_baseline
+    return wanted & (asked or wanted.sum() <= most)
+
+
+def limits(estimate: Estimate, evidence: Evidence | None, level: float, method: str, asked: bool = True) -> np.ndarray:
+    """(parameters, 2), each inside its range; NaN where there is no valid interval.
+
+    Unless the user `asked` for the intervals themselves, profiles are sought only where they are quick.
+    """
     choice("method", method, ("wald", "profile"))
     half = normal_quantile(level) * estimate.se
     bounds = np.array([(unknown.lower, unknown.upper) for unknown in estimate.unknowns], float)
     result = np.clip(estimate.values[:, None] + half[:, None] * [-1, 1], bounds[:, :1], bounds[:, 1:])
-    wanted = by_profile(estimate)
     if method == "profile":
         require_likelihood(estimate, "a profile interval")
         wanted = ~estimate.fixed & (estimate.states < NOT_CONVERGED)
-    result[wanted] = np.nan
-    places = [k for k in np.flatnonzero(wanted).tolist() if estimate.model._holdable(estimate.names[k])]
+        sought = wanted & _holdable(estimate)
+        result[wanted] = np.nan
+    else:
+        wanted = by_profile(estimate)
+        sought = _affordable(estimate, wanted & _holdable(estimate), asked)
+        result[wanted & ~wald_serves(estimate)] = np.nan
     if evidence is not None and not estimate.pseudo:
-        profile_intervals(estimate, evidence, places, level)
-    for place in places:
-        result[place] = estimate.profiles.get((place, level), np.nan)
+        profile_intervals(estimate, evidence, np.flatnonzero(sought).tolist(), level)
+    for place in np.flatnonzero(wanted).tolist():
+        result[place] = estimate.profiles.get((place, level), result[place])
     return result
 
 
 def parameter_table(
-    unknowns: Sequence[Unknown],
+    estimate: Estimate,
     shown: np.ndarray,
     se: np.ndarray,
     ends: np.ndarray,
     p_values: np.ndarray,
     states: list[str],
 ) -> pd.DataFrame:
-    """A p-value is given where 0 lies inside the parameter's range, and a ratio where exp(estimate) is one."""
-    inside = np.array([unknown.lower < 0 < unknown.upper for unknown in unknowns])
-    has_ratio = np.array([unknown.measure is not None for unknown in unknowns])
+    """A p-value is given beside an interval, if 0 lies inside the range; and a ratio where exp(estimate) is one."""
+    unknowns, labels = estimate.unknowns, measures(estimate)
+    testing = ~np.isnan(ends).all(1) & [unknown.lower < 0 < unknown.upper for unknown in unknowns]
+    has_ratio = np.array([label is not None for label in labels])
     with np.errstate(over="ignore"):
         ratios = np.where(has_ratio, np.exp([shown, *ends.T]), np.nan)
     columns = {"estimate": shown, "se": se, "lower": ends[:, 0], "upper": ends[:, 1]}
-    columns |= {"p_value": np.where(inside, p_values, np.nan), "state": np.array(states, object)}
+    columns |= {"p_value": np.where(testing, p_values, np.nan), "state": np.array(states, object)}
     columns |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
-    columns["measure"] = np.array([unknown.measure for unknown in unknowns], object)
+    columns["measure"] = np.array(labels, object)
     return pd.DataFrame(columns, pd.Index([unknown.name for unknown in unknowns], name="parameter"))
 
 
-def table(estimate: Estimate, evidence: Evidence | None, level: float) -> pd.DataFrame:
+def table(estimate: Estimate, evidence: Evidence | None, level: float, asked: bool = True) -> pd.DataFrame:
     se = estimate.se
     states = [
         "fixed" if fixed else STATUSES[rank].value for fixed, rank in zip(estimate.fixed, estimate.states, strict=True)
     ]
     with np.errstate(divide="ignore", invalid="ignore"):
         p_values = 2 * ndtr(-np.abs(estimate.values / se))
-    return parameter_table(
-        estimate.unknowns, estimate.shown, se, limits(estimate, evidence, level, "wald"), p_values, states
-    )
+    ends = limits(estimate, evidence, level, "wald", asked)
+    return parameter_table(estimate, estimate.shown, se, ends, p_values, states)
 
 
-def places_of(term: Any, unknowns: Sequence[Unknown]) -> list[int]:
-    """The parameters of a term, such as "C(parity)" or "age:smoker", or of a list of terms and parameters."""
+def _terms_of_columns(text: str, structure: Structure) -> list[str]:
+    """The terms in just the columns that the text names, however they are coded: "C(x, reference=2)" for "x"."""
+    found = []
+    for argument, terms in structure.terms.items():
+        prefix = "" if argument == "formula" else f"{argument}."
+        if not text.startswith(prefix):
+            continue
+        parts = [part.strip() for part in text.removeprefix(prefix).split(":")]
+        named = sorted((re.sub(r"^C\((.*)\)$", r"\1", part).strip(" `"),) for part in parts)
+        for term in parse(terms.formula).terms:
+            if sorted(factor.variables for factor in term) == named:
+                found.append(prefix + spell(term))
+    return found
+
+
+def places_of(term: Any, unknowns: Sequence[Unknown], structure: Structure) -> list[int]:
+    """The parameters of a term, such as "C(parity)" or "age:smoker", or of a list of terms, parameters and columns."""
 
     def key(text: Any) -> list[str]:
         return sorted("".join(str(text).split()).replace('"', "'").split(":"))
@@ -85,6 +140,9 @@ def places_of(term: Any, unknowns: Sequence[Unknown]) -> list[int]:
     for item in [term] if isinstance(term, str) or not np.iterable(term) else term:
         found = [k for k, unknown in enumerate(unknowns) if unknown.term and key(unknown.term) == key(item)]
         found = found or [k for k, unknown in enumerate(unknowns) if key(unknown.name) == key(item)]
+        if not found:
+            coded = _terms_of_columns(str(item), structure)
+            found = [k for k, unknown in enumerate(unknowns) if unknown.term in coded]
         if not found:
             known = dict.fromkeys(name for unknown in unknowns for name in (unknown.term, unknown.name) if name)
             raise ModelError(f"The model has no term or parameter {item!r}. {suggestion(item, known)}")
@@ -96,7 +154,7 @@ def places_of(term: Any, unknowns: Sequence[Unknown]) -> list[int]:
 
 def testable(estimate: Estimate, term: Any) -> list[int]:
     """The term's parameters, if a Wald test that all of them are 0 is valid."""
-    places = places_of(term, estimate.unknowns)
+    places = places_of(term, estimate.unknowns, estimate.structure)
     other = "a bootstrap interval" if estimate.pseudo else "jf.lr_test against the model without it"
     for place in places:
         unknown = estimate.unknowns[place]

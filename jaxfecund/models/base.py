@@ -125,6 +125,10 @@ class Model(ABC):
         """Sentences for the summary."""
         return []
 
+    def _day_notes(self) -> list[str]:
+        """Sentences on how to read its predictions by day."""
+        return []
+
     def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
         """Warnings about a fit that its status does not give."""
         return []

@@ -132,7 +132,15 @@ class GammaFrailty(AdditiveModel):
                 if self.require_intercourse
                 else "A cycle with no intercourse in the window counts as at risk, which biases the days' effects."
             )
-        return notes + super()._assumptions(cohort)
+        return notes + self._day_notes() + super()._assumptions(cohort)
+
+    def _day_notes(self) -> list[str]:
+        if self.days is None:
+            return []
+        return [
+            "An act multiplies its cycle's rate and does not add to it, so one on an infertile day keeps the baseline "
+            "chance, not 0. For the chance that each day itself contributes, use DaySpecific."
+        ]
 
 
 def _daily(b: Builder) -> set[str]:

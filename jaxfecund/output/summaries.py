@@ -12,11 +12,15 @@ import pandas as pd
 
 from jaxfecund.data.checks import counted
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.intervals import by_profile
+from jaxfecund.inference.explanations import listed
+from jaxfecund.inference.intervals import passed_over, profiled
+from jaxfecund.inference.measures import modified_terms
 
 if TYPE_CHECKING:
     from jaxfecund.inference.bootstrap import Refits
 
+_LONGEST_BASELINE = 36  # levels that are printed in full
+_FIRST_LEVELS = 12  # that are printed of a longer one
 _COVARIANCES = {
     "observed": "Standard errors are from the observed information.",
     "expected": "Standard errors are from the expected information.",
@@ -76,12 +80,16 @@ class Summary:
     table: pd.DataFrame
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    unprinted: tuple[str, ...] = ()  # rows that are in `table` but not in the text
+
+    def _cells(self) -> pd.DataFrame:
+        return displayed(self.table.drop(list(self.unprinted)))
 
     def __str__(self) -> str:
         def wrapped(lead: str, text: str) -> str:
             return textwrap.fill(text, 110, initial_indent=lead, subsequent_indent="  ", break_on_hyphens=False)
 
-        table = [line.rstrip() for line in displayed(self.table).to_string().splitlines()]
+        table = [line.rstrip() for line in self._cells().to_string().splitlines()]
         notes = [wrapped("- ", note) for note in self.notes] + [wrapped("Warning: ", text) for text in self.warnings]
         return "\n".join([self.title, *self.facts, "", *table, "", *notes])
 
@@ -94,7 +102,7 @@ class Summary:
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         warnings = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings)
         head = f"<h4>{escape(self.title)}</h4><p>{'<br>'.join(map(escape, self.facts))}</p>"
-        return f"{head}{displayed(self.table).to_html()}<ul>{notes}</ul>{warnings}"
+        return f"{head}{self._cells().to_html()}<ul>{notes}</ul>{warnings}"
 
 
 def with_ratios(ends: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
@@ -112,12 +120,58 @@ def bootstrap_table(refits: Refits, table: pd.DataFrame, level: float, method: s
     return ends
 
 
-def measure_notes(table: pd.DataFrame) -> list[str]:
-    """What the ratios are, by the parameters that have them."""
+def measure_notes(estimate: Estimate, table: pd.DataFrame) -> list[str]:
+    """What the ratios are, by the parameters that have them, and why other effects have none."""
     groups = table.groupby("measure", sort=False).groups
+    notes = [f"The ratio for {', '.join(names)} is the {measure}." for measure, names in groups.items()]
     if len(groups) == 1:
-        return [f"Each ratio is exp(estimate): the {next(iter(groups))}."]
-    return [f"The ratio for {', '.join(names)} is the {measure}." for measure, names in groups.items()]
+        notes = [f"Each ratio is exp(estimate): the {next(iter(groups))}."]
+    effects = [(u.term or u.name, pd.notna(table["measure"][u.name])) for u in estimate.unknowns if u.measure]
+    modified = modified_terms(estimate)
+    if names := list(dict.fromkeys(term for term, has_ratio in effects if has_ratio and term in modified)):
+        notes.append(
+            f"The ratios for {listed(names)} hold where the covariates that they interact with are 0, or at their "
+            "reference level."
+        )
+    if names := list(dict.fromkeys(term for term, has_ratio in effects if not has_ratio)):
+        notes.append(
+            f"A coefficient of {listed(names)} is no ratio by itself. contrast() gives the ratio between two values."
+        )
+    return notes
+
+
+def long_baseline(estimate: Estimate) -> tuple[str, ...]:
+    """The later levels of a baseline that is too long to print."""
+    baseline = estimate.structure.baseline
+    return (
+        () if baseline is None or len(baseline.groups) <= _LONGEST_BASELINE else tuple(baseline.names[_FIRST_LEVELS:])
+    )
+
+
+def baseline_note(estimate: Estimate, table: pd.DataFrame) -> list[str]:
+    later = list(long_baseline(estimate))
+    if not later:
+        return []
+    empty = (table["estimate"][later].abs() == np.inf).sum()
+    return [
+        f"Not printed: the baseline's {len(later)} later levels, {later[0]} to {later[-1]}, of which {empty} have a "
+        "probability of 0 or 1. They are in params and se, and in the table as data."
+    ]
+
+
+def _interval_notes(estimate: Estimate, table: pd.DataFrame, level: float) -> list[str]:
+    if estimate.covariance == "none":
+        return [_COVARIANCES["none"]]
+    bounded = table[["lower", "upper"]].notna().any(axis=1).to_numpy()
+    names = ", ".join(table.index[profiled(estimate, level) & bounded])
+    exception = f", but by profile likelihood for {names}" if names else ""
+    notes = [f"{_COVARIANCES[estimate.covariance]} Intervals are {100 * level:g}% Wald{exception}."]
+    if blank := table.index[passed_over(estimate, level) & ~bounded].tolist():
+        notes.append(
+            f"No profile interval has been sought for {listed(blank)}, since each takes many fits. With the data, "
+            "table() finds those outside the baseline; for all of them, use conf_int(method='profile')."
+        )
+    return notes
 
 
 def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: tuple[float, float]) -> Summary:
@@ -136,10 +190,6 @@ def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: t
         fit = f"{'pseudo-' * estimate.pseudo}log-likelihood {estimate.loglik:.4f}"
         fit += "" if estimate.pseudo else ", AIC {:.2f}, BIC {:.2f}".format(*criteria)
         facts += [f"{study}; {estimate.design} design", f"Status: {estimate.status}; {fit}"]
-    notes = [*measure_notes(table), _COVARIANCES[estimate.covariance]]
-    profiled = [name for name in table.index[by_profile(estimate)] if table.loc[name, ["lower", "upper"]].notna().any()]
-    if estimate.covariance != "none":
-        notes[-1] += f" Intervals are {100 * level:g}% Wald"
-        notes[-1] += f", but by profile likelihood for {', '.join(profiled)}." if profiled else "."
+    notes = [*measure_notes(estimate, table), *_interval_notes(estimate, table, level), *baseline_note(estimate, table)]
     title = f"{model._title} ({model._citation})" if model._citation else model._title
-    return Summary(title, tuple(facts), table, (*notes, *estimate.notes), estimate.warnings)
+    return Summary(title, tuple(facts), table, (*notes, *estimate.notes), estimate.warnings, long_baseline(estimate))

@@ -50,7 +50,7 @@ def index(
     one counts. `lower` and `upper` are the exact Poisson limits, which assume one small risk for all women.
     `robust_lower` and `robust_upper` come from the variance of a ratio between couples, on the log scale, and hold
     when risks differ; they are NaN for a table or with no pregnancies. With weights, clusters or strata the Poisson
-    interval is not valid, and both pairs are the robust one.
+    interval is not valid: both pairs are the robust one, and `notes` says so.
 
     The index falls as follow-up lengthens, so compare studies by `life_table`, which is None if the times are not
     whole. With `by` the result is a data frame, in which each group's life table gives the `cumulative` chance of
@@ -70,6 +70,11 @@ def index(
     units = None if cohort.layout == "table" or single else Units(cohort)
     rates = [_rate(cohort, spells, units, scale, level) for spells in groups]
     tables, cautions, notes = _life_tables(cohort, keys, groups, units, level)
+    if by_design(cohort):
+        notes += (
+            "With weights, clusters or strata the exact Poisson interval is not valid, so lower and upper are the "
+            "robust limits. With no pregnancies there are none.",
+        )
     if len(keys.columns):
         ends = [_ending(table) for table in tables]
         frame = pd.concat([keys, pd.DataFrame(rates), pd.DataFrame(ends, columns=_LIFE_TABLE)], axis=1)

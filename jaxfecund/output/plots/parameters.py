@@ -19,7 +19,7 @@ from jaxfecund.output.plots.style import COLOURS, GREY, SIZE, figure_of, legend,
 
 def forest(estimate: Estimate, evidence: Evidence | None, ax: Axes, level: float = 0.95) -> None:
     """The ratios or, in a model that has none, the covariates' coefficients."""
-    table = intervals.table(estimate, evidence, level)
+    table = intervals.table(estimate, evidence, level, asked=False)
     ratios = table["measure"].notna().any()
     table = table[table["measure"].notna() if ratios else [unknown.tested for unknown in estimate.unknowns]]
     if not len(table):

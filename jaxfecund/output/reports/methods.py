@@ -9,7 +9,7 @@ import pandas as pd
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.inference.bootstrap import Refits
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.intervals import by_profile
+from jaxfecund.inference.intervals import profiled
 
 _DESIGNS = {
     "prospective": "The design was prospective.",
@@ -59,8 +59,12 @@ def methods(
         sentences.append(_bootstrap(refits, method))
     if estimate.status != "converged":
         worst = estimate.states == estimate.states.max()
-        sentences.append(f"The fit's status was '{estimate.status}', for {', '.join(table.index[worst])}.")
+        sentences.append(f"The fit's status was '{estimate.status}', for {_names(table.index[worst])}.")
     return " ".join(sentences)
+
+
+def _names(names: pd.Index) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
 def _specification(estimate: Estimate) -> list[str]:
@@ -110,10 +114,10 @@ def _observation(cohort: Cohort) -> list[str]:
 
 
 def _intervals(estimate: Estimate, table: pd.DataFrame, level: float) -> list[str]:
-    has, profiled = table[["lower", "upper"]].notna().any(axis=1).to_numpy(), by_profile(estimate)
-    ways = ["by Wald's method"] * bool((has & ~profiled).any())
-    if (has & profiled).any():
-        ways.append(f"by profile likelihood for {', '.join(table.index[has & profiled])}")
+    has, by_profile = table[["lower", "upper"]].notna().any(axis=1).to_numpy(), profiled(estimate, level)
+    ways = ["by Wald's method"] * bool((has & ~by_profile).any())
+    if (has & by_profile).any():
+        ways.append(f"by profile likelihood for {_names(table.index[has & by_profile])}")
     return [f"Confidence intervals ({100 * level:g}%) were {', but '.join(ways)}."] * bool(ways)
 
 

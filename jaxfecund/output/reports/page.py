@@ -23,7 +23,7 @@ from jaxfecund.output.plots import new_axes, options_of, plot
 from jaxfecund.output.plots.parameters import check_refits
 from jaxfecund.output.plots.style import figure_of
 from jaxfecund.output.reports.methods import methods
-from jaxfecund.output.summaries import Summary, bootstrap_table, displayed, p_value, readable
+from jaxfecund.output.summaries import Summary, bootstrap_table, p_value, readable
 from jaxfecund.output.writing import Destination, check_destinations, check_extension, sources_of, write_bytes
 
 _CAPTIONS = {
@@ -74,7 +74,7 @@ def write_report(
     with cautions.gathered() as later:
         figures, absent = _figures(estimate, evidence, {"level": level, "refits": refits, "method": method})
         goodness = _goodness(estimate, evidence, contents.bins)
-        bootstrap = None if refits is None else _bootstrap(refits, summary.table, level, method)
+        bootstrap = None if refits is None else _bootstrap(refits, summary, level, method)
     others = contents.warnings or (() if cohort is None else cautions.of_study(cohort))
     # A run gives the fit's own warnings as one.
     leading = [text for text in dict.fromkeys(others) if text not in (*summary.warnings, " ".join(summary.warnings))]
@@ -86,7 +86,7 @@ def write_report(
         warnings=[text.replace(", as in table()", "") for text in leading],
         status=estimate.status.value,
         study=_study(estimate, evidence),
-        table=_cells(displayed(summary.table)),
+        table=_cells(summary._cells()),
         bootstrap=bootstrap,
         further=[(title, _cells(readable(table), bool(table.index.name))) for title, table in contents.tables],
         figures=figures,
@@ -140,6 +140,7 @@ def _figures(estimate: Estimate, evidence: Evidence | None, offered: dict[str, A
         with matplotlib.rc_context({"svg.hashsalt": "jaxfecund", "svg.fonttype": "path"}):
             figure_of(ax).savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
         caption += _EXPECTED * (evidence is not None and kind in ("cumulative", "hazard"))
+        caption = " ".join([caption, *estimate.model._day_notes()]) if kind == "days" else caption
         figures.append({"kind": kind, "caption": caption, "svg": b64encode(buffer.getvalue()).decode()})
     return figures, absent
 
@@ -162,10 +163,11 @@ def _goodness(estimate: Estimate, evidence: Evidence | None, bins: Sequence[floa
     return {"text": text, "table": _cells(table, labelled=False)}
 
 
-def _bootstrap(refits: Refits, table: pd.DataFrame, level: float, method: str) -> dict[str, Any]:
+def _bootstrap(refits: Refits, summary: Summary, level: float, method: str) -> dict[str, Any]:
     statuses = ", ".join(f"{count:,} {status}" for status, count in refits.status.value_counts().items())
     seed = "" if refits.seed is None else f" from seed {refits.seed}"
     text = (
         f"{100 * level:g}% {method.replace('bca', 'BCa')} intervals of {len(refits):,} replicates{seed} ({statuses})."
     )
-    return {"text": text, "table": _cells(readable(bootstrap_table(refits, table, level, method)))}
+    table = bootstrap_table(refits, summary.table, level, method).drop(list(summary.unprinted))
+    return {"text": text, "table": _cells(readable(table))}

@@ -49,6 +49,7 @@ def estimate_to(estimate: Estimate) -> dict[str, Any]:
         },
         "loglik": written(estimate.loglik),
         "covariance": estimate.covariance,
+        "baseline_absorbs_constraints": estimate.absorbed,
         "parameters": parameters,
         "notes": list(estimate.notes),
         "warnings": list(estimate.warnings),
@@ -93,6 +94,7 @@ def estimate_from(document: dict[str, Any]) -> Estimate:
             for ends in items(entry, "profile_intervals", 1000, dict)
         },
         fingerprint=field(study, "fingerprint", str, type(None)),
+        absorbed=document.get("baseline_absorbs_constraints") is True,
     )
 
 

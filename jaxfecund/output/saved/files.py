@@ -32,7 +32,7 @@ def write_fit(estimate: Estimate, evidence: Evidence | None, path: Destination) 
     from jaxfecund import __version__
 
     if evidence is not None:
-        limits(estimate, evidence, 0.95, "wald")  # finds the profile intervals that table() shows
+        limits(estimate, evidence, 0.95, "wald", asked=False)  # finds the profile intervals that summary() shows
         warnings = tuple(dict.fromkeys([*estimate.warnings, *cautions.of_study(evidence.cohort)]))
         estimate = replace(estimate, fingerprint=fingerprint(evidence.cohort), warnings=warnings)
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__, **estimate_to(estimate)}

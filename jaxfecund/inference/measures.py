@@ -1,0 +1,95 @@
+"""What exp(estimate) is for each parameter, which depends on the term that its column belongs to."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+from jaxfecund.data.formulas import Terms
+from jaxfecund.data.formulas.functions import COMPARISONS, LOGIC
+from jaxfecund.data.formulas.syntax import parse
+from jaxfecund.data.formulas.tree import Node
+from jaxfecund.inference.estimate import Estimate
+
+_BASES = ("bs", "rcs", "cr", "cc", "poly")
+_INDICATORS = (*COMPARISONS, *LOGIC, "isin")
+_NO_COMPARISON = ("helmert", "poly", "custom")  # codings whose columns do not compare one level with another
+
+
+def measures(estimate: Estimate) -> list[str | None]:
+    """By parameter; None where exp(estimate) is no ratio between couples, as for one column of a curve."""
+    found = {unknown.name: unknown.measure for unknown in estimate.unknowns}
+    for prefix, terms in _formulas(estimate):
+        for column, wording in zip(terms.names, _wordings(terms), strict=True):
+            whole = prefix + column
+            for name in [whole] if whole in found else [f"{whole}[{day}]" for day in estimate.structure.days]:
+                if measure := found.get(name):
+                    found[name] = wording and wording.format(one=measure, many=measure.replace("ratio", "ratios", 1))
+    return list(found.values())
+
+
+def modified_terms(estimate: Estimate) -> list[str]:
+    """The terms that are also part of an interaction, and whose effects therefore hold only at its origin."""
+    found = []
+    for prefix, terms in _formulas(estimate):
+        variables = [{name for factor in term for name in factor.variables} for term in parse(terms.formula).terms]
+        for label, own in zip(terms.term_columns, variables, strict=True):
+            if any(own < other for other in variables):
+                found.append(prefix + label)
+    return found
+
+
+def _formulas(estimate: Estimate) -> list[tuple[str, Terms]]:
+    """Each formula, with the prefix of its parameters' names."""
+    return [("" if name == "formula" else f"{name}.", terms) for name, terms in estimate.structure.terms.items()]
+
+
+def _wordings(terms: Terms) -> Iterator[str | None]:
+    """By column, its label in terms of the model's measure: {one} of them, or {many}."""
+    factors = parse(terms.formula).factors
+    categories = [
+        "levels" in terms._learnt.get(_bare(factor).text, terms._learnt.get(factor.text, {})) for factor in factors
+    ]
+    quantities = [
+        factor
+        for factor, category in zip(factors, categories, strict=True)
+        if not category and _bare(factor).operation not in _INDICATORS
+    ]
+    for parts in terms._layout.parts:
+        # A category that has a column for every level only says where the rest of the product applies.
+        compared = [
+            factors[i] for i, reduced, _ in parts if reduced or not categories[i] or _coding(factors[i]) == "custom"
+        ]
+        order = sum(_order(factor, factors) for factor in compared)
+        if not order or any(_in_curve(it, quantities) or _coding(it) in _NO_COMPARISON for it in compared):
+            yield None
+        else:
+            wording = "{one}" if order == 1 else "ratio of " + "ratios of " * (order - 2) + "{many}"
+            yield wording + " against the levels' geometric mean" * any(_coding(it) == "sum" for it in compared)
+
+
+def _bare(factor: Node) -> Node:
+    return _bare(factor.arguments[0]) if factor.operation == "I" else factor
+
+
+def _coding(factor: Node) -> str | None:
+    contrast = _bare(factor).options.get("contrasts")
+    return contrast and contrast.kind
+
+
+def _order(factor: Node, factors: tuple[Node, ...]) -> int:
+    """How many covariates are multiplied: 2 for I(x * z) beside x or z, which is an interaction written by hand."""
+    node = _bare(factor)
+    if node.operation != "multiply" or len(node.variables) < 2:
+        return 1
+    if not any(set(other.variables) < set(node.variables) for other in factors):
+        return 1
+    return sum(_order(argument, factors) for argument in node.arguments if argument.variables)
+
+
+def _in_curve(factor: Node, quantities: list[Node]) -> bool:
+    """Whether a factor is a basis, or one of several functions of a variable, none of which can change alone."""
+    node = _bare(factor)
+    if node.operation in _BASES and not (node.operation == "poly" and node.options["degree"] == 1):
+        return True
+    return factor in quantities and Counter(other.variables for other in quantities)[factor.variables] > 1

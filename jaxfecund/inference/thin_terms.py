@@ -1,0 +1,269 @@
+"""Terms that rest on a few couples or clusters: without those, the term could hardly be estimated at all.
+
+The test is one of deletion in the formula's design, and needs no pass of the likelihood. It looks only at the spaces
+that terms span, so it is the same for any origin, unit and reference level, and under every covariance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.formulas.syntax import parse, spell
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.explanations import listed
+from jaxfecund.models.spells import expand
+
+
+@dataclass(frozen=True)
+class Deletion:
+    """A term is thin if leaving out so many units leaves less than this share of its information."""
+
+    units: int
+    left_of_one: float  # for a term of one column
+    left_of_several: float  # less, since the far end of a sound curve always leans on its last few couples
+
+
+# An extreme value leaves a little information behind, and a rare level none.
+_DELETIONS = (Deletion(3, 0.05, 1e-4), Deletion(5, 1e-7, 1e-7))
+_LEVERAGE = 0.19  # which one of five units must have, if together they have all the information
+_CERTAIN = 7.0  # a predictor this far from the usual makes the outcome all but certain, so that it tells nothing
+_BLOCK = 4_096  # rows that stay in the cache
+_GLANCE = 10_000  # units that are usually enough to show that a large study is sound
+_ROUNDING = 1e-10  # of an eigenvalue of the columns' correlations
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    term: str
+    variables: frozenset[str]
+    values: np.ndarray  # by row of the cohort
+    slope: float = 0.0  # its coefficient, where that is on a log scale
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The cohort's rows as parts of independent units: couples, clusters, or the arms of a table."""
+
+    unit: np.ndarray  # by row
+    weight: np.ndarray  # by row
+    size: np.ndarray  # by unit: how many identical couples it stands for
+
+
+def thin_caution(estimate: Estimate, cohort: Cohort, whose: str = "The standard errors") -> tuple[str, ...]:
+    """A warning that names the thin terms, if there are any."""
+    if not estimate.measured.any():
+        return ()
+    clocks = frozenset(estimate.model._variables()) - cohort.values.keys()
+    cohort = _by_cycle(cohort, clocks) if clocks else cohort
+    designs = [columns for columns in _designs(estimate, cohort) if columns]
+    if not designs:
+        return ()
+    rows = _rows(cohort)
+    terms = {term: few for columns in designs for term, few in _thin_terms(columns, rows, clocks).items()}
+    if not terms:
+        return ()
+    units = "clusters" if cohort.survey is not None and cohort.survey.clustered else "couples"
+    return (
+        f"{whose} of {listed(list(terms))} rest on fewer than about {max(terms.values()) + 1} {units}, as with a rare "
+        "level or an extreme value. They may be far too small, and the intervals too narrow, by any covariance and by "
+        "the bootstrap. Do not report those intervals or p-values. Merge sparse groups, check extreme values, or "
+        "leave those terms out.",
+    )
+
+
+def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
+    """A row for each cycle at risk, with its number as the value of the variables that stand for the cycle."""
+    row, later = expand((_cycles_at_risk(cohort) * (cohort.counts[cohort.owner] > 0)).astype(np.intp))
+    cycle = cohort.stop[row].astype(np.int64) - later
+    return replace(
+        cohort,
+        offsets=np.searchsorted(row, cohort.offsets),
+        start=cycle - 1.0,
+        stop=cycle + 0.0,
+        values={name: values[row] for name, values in cohort.values.items()} | dict.fromkeys(clocks, cycle),
+        at_risk=np.ones(len(row), bool),
+        weights=None if cohort.weights is None else cohort.weights[row],
+    )
+
+
+def _cycles_at_risk(cohort: Cohort) -> np.ndarray:
+    cycles = np.maximum(cohort.stop - np.maximum(cohort.start, cohort.entry[cohort.owner]), 0)
+    return cycles if cohort.at_risk is None else cycles * cohort.at_risk
+
+
+def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
+    """Each formula's estimated columns, and then the variables outside the formulas: a treatment, or days."""
+    places = {name: place for place, name in enumerate(estimate.names)}
+    outside = dict.fromkeys(estimate.model._variables())
+    for argument, terms in estimate.structure.terms.items():
+        if not terms.names:
+            continue
+        prefix, columns = "" if argument == "formula" else f"{argument}.", []
+        by_name = dict(zip(terms.names, terms.columns(cohort.values, len(cohort.start)), strict=True))
+        for term in parse(terms.formula).terms:
+            label, variables = spell(term), frozenset(name for factor in term for name in factor.variables)
+            for name in terms.term_columns[label]:
+                place, values = places.get(prefix + name), by_name[name]
+                if place is None:  # it has a coefficient for each day
+                    columns += [Column(prefix + label, variables, day) for day in _by_day(values)]
+                elif not estimate.fixed[place]:
+                    slope = 0.0 if estimate.unknowns[place].relative else estimate.values[place]
+                    columns.append(
+                        Column(prefix + label, variables, values.mean(1) if values.ndim > 1 else values, slope)
+                    )
+        outside = {name: None for name in outside if name not in terms.variables}
+        yield columns
+    yield [Column(name, frozenset([name]), day) for name in outside for day in _by_day(cohort.values[name])]
+
+
+def _by_day(values: np.ndarray) -> np.ndarray:
+    return np.atleast_2d(np.asarray(getattr(values, "codes", values)).T)
+
+
+def _rows(cohort: Cohort) -> Rows:
+    """A couple's weight is shared among its rows by their cycles at risk, so that its layout does not matter."""
+    owner, size, survey = cohort.owner, cohort.counts, cohort.survey
+    unit, weight = owner, cohort.counts
+    if len(owner) > len(cohort) or cohort.at_risk is not None or cohort.layout == "table":
+        cycles = _cycles_at_risk(cohort)
+        if cohort.layout == "table":
+            arm, size = _arms(cohort)
+            unit, cycles = arm[owner], cycles * cohort.counts[owner]
+        totals = np.bincount(unit, cycles, len(size))
+        weight = cycles * (size / np.where(totals > 0, totals, 1))[unit]
+    if cohort.weights is not None:  # a couple's share of a variance goes with the square of its weight
+        weight = weight * cohort.weights**2
+    if survey is not None and survey.clustered:
+        unit, size = survey.unit[owner], np.ones(len(survey.size))
+    return Rows(unit, weight, size)
+
+
+def _arms(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
+    """For a table, in which a new arm starts where the cycle does not rise: each entry's arm, and the arms' couples."""
+    begins = np.diff(cohort.time[::2], prepend=np.inf) <= 0
+    at_risk = cohort.counts[::2] + cohort.counts[1::2]
+    return np.repeat(np.cumsum(begins) - 1, 2), np.maximum.reduceat(at_risk, np.flatnonzero(begins))
+
+
+def _thin_terms(columns: Sequence[Column], rows: Rows, clocks: frozenset[str]) -> dict[str, int]:
+    """Each thin term, and at most how many units it rests on. A term in the cycle alone is a baseline, and exempt."""
+    if _plainly_sound(columns, rows):
+        return {}
+    design = np.array([column.values for column in columns], float)
+    basis, coordinates = _orthonormal(design, rows.weight)
+    if _leverages(basis, rows).max() < _LEVERAGE:
+        return {}
+    predictor = np.array([column.slope for column in columns]) @ design
+    if np.ptp(predictor) > _CERTAIN:
+        usual = np.quantile(predictor, 0.5, weights=rows.weight, method="inverted_cdf")
+        basis, coordinates = _orthonormal(design, rows.weight * (np.abs(predictor - usual) < _CERTAIN))
+    groups = _likest(basis, rows, _DELETIONS[-1].units)
+    effects = {column.variables for column in columns if not column.variables <= clocks}
+    thin: dict[frozenset[str], int] = {}
+    for deletion in _DELETIONS:
+        for group in groups:
+            remainder = _without(basis, rows, group, deletion.units)
+            if np.linalg.eigvalsh(remainder)[0] < deletion.left_of_one:
+                for variables in effects - thin.keys():
+                    if _is_lost(variables, columns, coordinates, remainder, deletion):
+                        thin[variables] = deletion.units
+    return {column.term: thin[column.variables] for column in columns if column.variables in thin}
+
+
+def _plainly_sound(columns: Sequence[Column], rows: Rows) -> bool:
+    """Whether a part of a large study is enough to show that no unit has much leverage, which more rows only lower."""
+    stride = len(rows.size) // _GLANCE | 1
+    if stride == 1 or not rows.weight[::stride].any():
+        return False
+    part, weight = np.array([column.values[::stride] for column in columns], float), rows.weight[::stride]
+    means = (part @ weight / weight.sum())[:, None]
+    reach = np.abs(np.array([(column.values.min(), column.values.max()) for column in columns], float) - means).max(1)
+    part = (part - means) / np.where(reach > 0, reach, 1)[:, None]
+    values, vectors = np.linalg.eigh((part * weight) @ part.T)
+    if values[0] <= _ROUNDING * values[-1]:
+        return False
+    room = _LEVERAGE / _per_couple(rows.weight, rows).max() - 1 / weight.sum()
+    if len(columns) / values[0] < room:  # even the furthest corner of the design is near enough
+        return True
+    whitening = (vectors / np.sqrt(values)).T / reach
+    for first in range(0, len(rows.weight), _BLOCK):
+        block = whitening @ (np.array([column.values[first : first + _BLOCK] for column in columns], float) - means)
+        if np.einsum("ij,ij->j", block, block).max() >= room:
+            return False
+    return True
+
+
+def _orthonormal(design: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(directions, rows) that span the weighted columns and an intercept; and (directions, 1 + columns) of those."""
+    centred = np.ones((len(design) + 1, len(weight)))
+    centred[1:] = design - design[:, [weight.argmax()]]  # so that a constant column is exactly 0
+    centred[1:] -= (centred[1:] @ weight / weight.sum())[:, None]
+    centred *= np.sqrt(weight)
+    products = centred @ centred.T
+    lengths = np.sqrt(products.diagonal())
+    lengths[lengths == 0] = 1
+    values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
+    roots, vectors = np.sqrt(values[values > _ROUNDING])[:, None], vectors.T[values > _ROUNDING]
+    return (vectors / roots / lengths) @ centred, vectors * roots
+
+
+def _per_couple(by_row: np.ndarray, rows: Rows) -> np.ndarray:
+    """By unit, the sum over its rows for one of the couples that it stands for."""
+    return np.bincount(rows.unit, by_row, len(rows.size)) / np.maximum(rows.size, 1)
+
+
+def _leverages(basis: np.ndarray, rows: Rows) -> np.ndarray:
+    return _per_couple(np.einsum("ij,ij->j", basis, basis), rows)
+
+
+def _likest(basis: np.ndarray, rows: Rows, count: int) -> list[np.ndarray]:
+    """Each unit of high leverage, followed by those that are most like it in the design."""
+    groups = []
+    for unit in np.flatnonzero(_leverages(basis, rows) >= _LEVERAGE):
+        own = basis[:, rows.unit == unit]
+        own = own if own.shape[1] <= len(basis) else np.linalg.qr(own.T, "r").T
+        likeness = _leverages(own.T @ basis, rows)
+        likeness[unit] = np.inf
+        groups.append(np.argsort(-likeness)[:count])
+    return groups
+
+
+def _without(basis: np.ndarray, rows: Rows, group: np.ndarray, count: int) -> np.ndarray:
+    """The information that is left of the identity when the group's first `count` couples, or clusters, are gone."""
+    sizes, shares = rows.size[group], np.zeros(len(rows.size))
+    shares[group] = np.clip(count - (np.cumsum(sizes) - sizes), 0, sizes) / np.where(sizes > 0, sizes, 1)
+    taken = np.flatnonzero(shares[rows.unit])
+    return np.eye(len(basis)) - (basis[:, taken] * shares[rows.unit[taken]]) @ basis[:, taken].T
+
+
+def _is_lost(
+    variables: frozenset[str],
+    columns: Sequence[Column],
+    coordinates: np.ndarray,
+    remainder: np.ndarray,
+    deletion: Deletion,
+) -> bool:
+    """All the functions of some variables are judged together, and apart from the interactions that hold them."""
+    own = [k + 1 for k, column in enumerate(columns) if column.variables == variables]
+    others = [k + 1 for k, column in enumerate(columns) if not column.variables >= variables]
+    adjusted = _span(coordinates[:, [0, *others]])
+    tested = _span(coordinates[:, own] - adjusted @ (adjusted.T @ coordinates[:, own]))
+    limit = deletion.left_of_one if len(own) == 1 else deletion.left_of_several
+    return bool(tested.size) and _least_left(remainder, tested, adjusted) < limit
+
+
+def _span(columns: np.ndarray) -> np.ndarray:
+    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, values**2 > _ROUNDING]
+
+
+def _least_left(remainder: np.ndarray, tested: np.ndarray, adjusted: np.ndarray) -> float:
+    """The least share of information that remains along a tested direction, once the others are estimated again."""
+    values, vectors = np.linalg.eigh(adjusted.T @ remainder @ adjusted)
+    held = values > np.sqrt(_ROUNDING)
+    shared = tested.T @ remainder @ adjusted @ (vectors[:, held] / np.sqrt(values[held]))
+    return float(np.linalg.eigvalsh(tested.T @ remainder @ tested - shared @ shared.T)[0])

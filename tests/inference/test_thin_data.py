@@ -1,0 +1,218 @@
+"""Terms that rest on few couples, constraints and their causes, and baselines that are mostly empty."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import jaxfecund as jf
+from jaxfecund.engine.solver import Solver
+
+Z = 1.959963985
+
+
+def cohort(couples=300, seed=2):
+    rng = np.random.default_rng(seed)
+    time = rng.geometric(0.25, couples)
+    return pd.DataFrame({"t": np.minimum(time, 6), "y": 1 * (time <= 6), "age": rng.normal(30, 4, couples), "w": 2.0})
+
+
+def exposing(frame, couples):
+    """The exposure `rare`, in so many couples who conceived after the first cycle."""
+    return frame.assign(rare=1 * frame.index.isin(frame.index[(frame.y == 1) & (frame.t > 1)][:couples]))
+
+
+def study(frame, **options):
+    return jf.Study.from_couples(frame, time="t", event="y", **options)
+
+
+def logistic(formula):
+    return jf.HazardRegression(formula, link="logit", baseline="constant")
+
+
+def told(job, *arguments, **options):
+    """The result, and the text of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = job(*arguments, **options)
+    return result, " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("covariance", ["observed", "expected", "robust"])
+def test_two_exposed_couples_are_named_under_every_covariance(covariance):
+    with pytest.warns(jf.FitWarning, match="errors of 'rare' rest on fewer than about 4 couples"):
+        fit = jf.fit(logistic("rare + age"), study(exposing(cohort(), 2)), covariance=covariance)
+    assert "'rare' rest on" in fit.summary()
+
+
+@pytest.mark.parametrize("kind", ["resample", "parametric"])
+def test_the_bootstrap_names_them_too(kind):
+    fit, _ = told(jf.fit, logistic("rare + age"), study(exposing(cohort(), 2)))
+    assert "errors of 'rare' rest on" in told(fit.bootstrap, 10, seed=1, kind=kind)[1]
+
+
+@pytest.mark.parametrize(("couples", "words"), [(1, "about 4"), (3, "about 4"), (5, "about 6"), (6, None)])
+def test_the_warning_ends_at_six_couples_whether_they_are_counted_or_repeated(couples, words):
+    others = cohort().assign(rare=0, n=1)
+    counted = pd.concat(
+        [others, pd.DataFrame([{"t": 3, "y": 1, "age": 30, "rare": 1, "n": couples}])], ignore_index=True
+    )
+    for data in study(counted, counts="n"), study(counted.loc[counted.index.repeat(counted.n)]):
+        said = told(jf.fit, logistic("rare + age"), data)[1]
+        assert f"'rare' rest on fewer than {words} couples" in said if words else not said
+
+
+@pytest.mark.parametrize(
+    ("formula", "term"),
+    [
+        ("I(2012 + rare / 1000) + age", "I(2012 + rare / 1000)"),
+        ("I(1 - rare) + I(1e6 * age)", "I(1 - rare)"),
+        ("C(rare, reference=1) + age", "C(rare, reference=1)"),
+        ("C(site, reference='rare')", "C(site, reference='rare')"),
+        ("site", "site"),
+    ],
+)
+def test_origin_unit_and_reference_do_not_matter(formula, term):
+    frame = exposing(cohort(), 2)
+    frame["site"] = np.where(frame.rare, "rare", np.where(frame.age > 30, "east", "west"))
+    assert f"errors of {term!r} rest on" in told(jf.fit, logistic(formula), study(frame))[1]
+
+
+def test_a_sparse_cell_names_the_interaction_and_not_its_parts():
+    frame = exposing(cohort(), 2)
+    frame = frame.assign(a=frame.rare | (frame.index % 3 == 0), b=frame.rare | (frame.index % 3 == 1))
+    assert "errors of 'a:b' rest on" in told(jf.fit, logistic("a * b"), study(frame))[1]
+
+
+def test_a_couple_counts_once_however_many_cycles_it_has():
+    frame = exposing(cohort(), 3).assign(t=lambda d: np.where(d.rare, 6, d.t))
+    rows = frame.loc[frame.index.repeat(frame.t)].rename_axis("id").reset_index()
+    rows["j"] = rows.groupby("id").cumcount() + 1
+    rows["y"] *= rows.j == rows.t
+    table = rows.groupby(["rare", "j"]).y.agg(["size", "sum"]).reset_index()
+    for data in (
+        jf.Study.from_cycles(rows, couple="id", cycle="j", event="y"),
+        jf.Study.from_table(table, cycle="j", at_risk="size", events="sum", arm="rare"),
+    ):
+        assert "'rare' rest on fewer than about 4 couples" in told(jf.fit, logistic("rare"), data)[1]
+
+
+def test_a_term_of_another_formula_is_named_with_its_prefix():
+    said = told(jf.fit, jf.BetaGeometric("age", shape="rare"), study(exposing(cohort(), 3)), start={"shape.rare": 0})[1]
+    assert "'shape.rare'" in said and "'age' rest" not in said
+
+
+@pytest.mark.parametrize("couples", [300, 40_000])
+def test_an_extreme_value_is_named_unless_its_couple_tells_nothing(couples):
+    frame = cohort(couples)
+    frame.loc[1, ["t", "y", "age"]] = 3, 1, 99_999
+    assert "'age' rest on" in told(jf.fit, logistic("age"), study(frame))[1]
+    # With a falling slope, a couple who is that far out and never conceives adds nothing to the likelihood.
+    frame["age"] += frame.t
+    frame.loc[1, ["t", "y"]] = 6, 0
+    assert not told(jf.fit, logistic("age"), study(frame))[1]
+
+
+def test_a_rare_level_is_found_in_a_large_study():
+    assert "errors of 'rare' rest on" in told(jf.fit, logistic("rare + age"), study(exposing(cohort(40_000), 2)))[1]
+
+
+def test_ordinary_studies_have_no_warning():
+    frames = [cohort(120, seed) for seed in range(30)]
+    studies = [study(it.assign(dose=np.exp((it.age - 30) / 5), smoker=1 * (it.index % 5 == 0))) for it in frames]
+    for formula in "dose * smoker", "bs(age, df=4)":
+        fits, _ = told(jf.fit_many, logistic(formula), studies)
+        assert not any("rest on fewer" in text for fit in fits for text in fit._estimate.warnings)
+
+
+def test_a_rare_level_on_the_limit_is_not_blamed_on_cycles():
+    frame = cohort().assign(rare=lambda d: 1 * d.index.isin(d.index[d.t == 1][:8]))
+    for baseline in "cycle", "constant":
+        fit, said = told(jf.fit, jf.HazardRegression("rare", baseline=baseline), study(frame, weights="w"))
+        assert "rare level" in said and "Cycles in which" not in said
+        assert fit.table().loc["rare", ["lower", "upper", "p_value"]].isna().all()
+    pooled = told(jf.pool, [fit, fit])[0]
+    assert pooled.table().loc["rare", ["lower", "upper", "p_value"]].isna().all()
+
+
+def test_a_reference_level_without_conceptions_is_not_blamed_on_cycles():
+    frame = cohort().assign(common=lambda d: 1 - d.index.isin(d.index[d.y == 0][:8]))
+    said = told(jf.fit, jf.HazardRegression("common", link="logit"), study(frame))[1]
+    assert "reference group" in said and "merging cycles" not in said
+
+
+def with_last_couple(frame):
+    """One more couple, who is alone in cycle 7 and conceives in it."""
+    return pd.concat([frame, pd.DataFrame([{"t": 7, "y": 1, "age": 35, "w": 2.0}])], ignore_index=True)
+
+
+def test_a_last_cycle_in_which_all_conceive_leaves_weighted_and_pooled_effects_their_intervals(tmp_path):
+    # That cycle's own parameter fits it perfectly, so the effect is as in the study censored before it.
+    frame, model = with_last_couple(cohort()), jf.HazardRegression("age")
+    fit, said = told(jf.fit, model, study(frame, weights="w"))
+    censored = jf.fit(model, study(frame, weights="w", censor_at=6))
+    assert "Cycles in which all conceive" in said and "rare level" not in said
+    columns = ["estimate", "lower", "upper", "p_value"]
+    right = censored.table().loc["age", columns].tolist()
+    assert fit.table().loc["age", columns].tolist() == approx(right, abs=1e-5)
+    fit.save(tmp_path / "fit.json")
+    assert told(jf.load, tmp_path / "fit.json")[0].table().loc["age", columns].tolist() == approx(right, abs=1e-5)
+    pooled = told(jf.pool, [fit, fit])[0].table()
+    assert pooled.loc["age", columns].tolist() == approx(jf.pool([censored] * 2).table().loc["age", columns], abs=1e-4)
+    assert (pooled.p_value.notna() == pooled.lower.notna()).all()
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    """The maximisations that are asked for."""
+    asked, solve = [], Solver.solve
+    monkeypatch.setattr(Solver, "solve", lambda self, requests: asked.extend(requests) or solve(self, requests))
+    return asked
+
+
+def long_tail():
+    """240 cycles, of which only the first six and the last have a conception."""
+    frame = cohort()
+    return frame.assign(t=np.where(frame.y, frame.t, 239)).pipe(with_last_couple).replace({"t": {7: 240}})
+
+
+def test_nothing_waits_on_the_profiles_of_a_long_baseline(searches, tmp_path):
+    fit, _ = told(jf.fit, jf.HazardRegression("age"), study(long_tail()))
+    searches.clear()
+    summary = fit.summary()
+    fit.save(tmp_path / "fit.json")
+    told(fit.report, tmp_path / "fit.html")
+    pooled = told(jf.pool, [fit, fit])[0].summary()
+    assert not searches
+    for it in summary, pooled:
+        assert len(it.table) == 241 and len(str(it).splitlines()) < 45
+        assert "228 later levels, cycle[13] to cycle[240], of which 227 have" in it
+    assert "No profile interval has been sought for 'cycle[7]'" in summary
+    assert summary.table.loc["age", "upper"] == approx(fit.params["age"] + Z * fit.se["age"])
+    assert "cycle[200]" not in (tmp_path / "fit.html").read_text(encoding="utf-8")
+
+
+def test_the_table_of_a_long_baseline_profiles_only_the_effects(searches):
+    frame = long_tail().query("t < 240").replace({"t": {239: 60}})
+    fit, _ = told(jf.fit, jf.HazardRegression("age", link="logit"), study(frame))
+    searches.clear()
+    assert fit.table().lower.notna().sum() == 7 and not searches
+
+
+def test_a_summary_still_has_the_profiles_that_are_quick():
+    # None of 10 couples conceives in 6 cycles, so the upper limit p has 60 log(1 - p) = -1.92.
+    frame = cohort().assign(none=lambda d: 1 * d.index.isin(d.index[d.y == 0][:10]))
+    fit, _ = told(jf.fit, logistic("none"), study(frame), fixed={"Intercept": 0})
+    chance = -np.expm1(-(Z**2) / 120)
+    assert fit.summary().table.loc["none", "upper"] == approx(np.log(chance / (1 - chance)), abs=1e-3)
+    assert "by profile likelihood for none" in fit.summary()
+
+
+def test_a_trial_with_two_treated_couples_is_warned_of():
+    trial = study(exposing(cohort(), 2))
+    assert (
+        "rest on fewer than about 4 couples"
+        in told(jf.compare_treatments, trial, treatment="rare", methods=["robust"])[1]
+    )
