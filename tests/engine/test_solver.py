@@ -33,7 +33,7 @@ def test_a_second_study_a_profile_and_a_fixed_fit_compile_nothing():
         jax.jit(lambda x: x + 1)(1)  # the listener does hear compiling
         assert events
     finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
+        jax.monitoring.clear_event_listeners()  # JAX 0.8 cannot remove just one
 
 
 def test_lbfgs_takes_over_when_newton_stalls(monkeypatch, smoking):
