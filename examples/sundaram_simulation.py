@@ -1,10 +1,11 @@
-"""Table 1 of Sundaram, McLain and Buck Louis (2012): what it costs to ignore the cycles with no intercourse.
+"""Tables 1 and 2 of Sundaram, McLain and Buck Louis (2012): what it costs to ignore the cycles with no intercourse.
 
-    python examples/sundaram_simulation.py [studies] [couples]
+    python examples/sundaram_simulation.py [studies] [couples] [table]
 
-By default 200 studies of 500 couples; the paper has 1,000 studies of each size. Each cell shows our figure and then,
-in brackets, the paper's. Its chance of intercourse on a day, 0.6, leaves 0.4% of cycles with none and not the 8% that
-it states, so we use 0.35, which leaves 7.5%. It states no baseline; a constant -0.7 gives its 10% of censoring.
+By default 200 studies of 500 couples for Table 1; the paper has 1,000 studies of each size. Each cell shows our figure
+and then, in brackets, the paper's. Its chance of intercourse on a day, 0.6, leaves 0.4% of cycles with none and not the
+8% that it states, so we use 0.35, which leaves 7.5%. It states no baseline, so we take the constant that gives its
+censoring: 10% in Table 1, and 30% in Table 2.
 """
 
 import sys
@@ -16,12 +17,13 @@ import pandas as pd
 import jaxfecund as jf
 
 DAYS = [f"day{k}" for k in range(1, 7)]
-TRUTH = {"Intercept": -0.7, "u1": -1, "u2": 0.5, "variance": 0.5}
+BASELINES = {1: -0.7, 2: -1.85}  # by table
+TRUTH = {"u1": -1, "u2": 0.5, "variance": 0.5}
 TRUTH |= dict(zip(DAYS, [0.1, 0.2, 0.2, 0.3, 0.4, 0.1], strict=True))
 MEASURES = ["bias", "mean_se", "sd", "coverage"]
-# By the number of couples: the four measures with the correction, and then without it.
+# By table and number of couples: the four measures with the correction, and then without it.
 PAPER = {
-    500: {
+    (1, 500): {
         "u1": "-0.01 0.13 0.14 0.946   0.01 0.13 0.14 0.948",
         "u2": "0.00 0.07 0.07 0.958   0.00 0.07 0.07 0.958",
         "day1": "0.00 0.11 0.11 0.961   0.16 0.11 0.11 0.699",
@@ -32,7 +34,7 @@ PAPER = {
         "day6": "-0.01 0.11 0.11 0.945   0.15 0.11 0.11 0.696",
         "variance": "0.00 0.09 0.10 0.948   -0.01 0.09 0.10 0.940",
     },
-    1000: {
+    (1, 1000): {
         "u1": "-0.01 0.09 0.09 0.949   0.01 0.09 0.09 0.948",
         "u2": "0.00 0.05 0.05 0.967   -0.01 0.05 0.05 0.959",
         "day1": "0.00 0.08 0.08 0.936   0.16 0.08 0.08 0.456",
@@ -42,6 +44,28 @@ PAPER = {
         "day5": "0.01 0.08 0.07 0.959   0.18 0.08 0.07 0.342",
         "day6": "0.00 0.08 0.08 0.953   0.16 0.08 0.08 0.451",
         "variance": "0.00 0.07 0.07 0.950   0.00 0.07 0.07 0.948",
+    },
+    (2, 500): {
+        "u1": "0.00 0.14 0.15 0.935   0.00 0.14 0.15 0.935",
+        "u2": "0.00 0.07 0.07 0.959   0.00 0.07 0.07 0.955",
+        "day1": "0.00 0.12 0.12 0.958   0.13 0.12 0.12 0.786",
+        "day2": "-0.01 0.12 0.11 0.965   0.12 0.12 0.11 0.808",
+        "day3": "-0.01 0.12 0.12 0.949   0.13 0.12 0.12 0.797",
+        "day4": "0.01 0.12 0.12 0.948   0.15 0.11 0.12 0.735",
+        "day5": "0.00 0.11 0.12 0.948   0.14 0.11 0.12 0.751",
+        "day6": "-0.01 0.12 0.12 0.948   0.12 0.12 0.12 0.795",
+        "variance": "0.00 0.14 0.14 0.954   0.00 0.14 0.14 0.952",
+    },
+    (2, 1000): {
+        "u1": "0.00 0.10 0.10 0.951   0.00 0.10 0.10 0.950",
+        "u2": "0.00 0.05 0.05 0.965   0.00 0.05 0.05 0.964",
+        "day1": "0.00 0.08 0.08 0.956   0.13 0.08 0.08 0.659",
+        "day2": "0.00 0.08 0.08 0.943   0.13 0.08 0.08 0.622",
+        "day3": "0.00 0.08 0.08 0.944   0.13 0.08 0.08 0.608",
+        "day4": "0.00 0.08 0.08 0.950   0.13 0.08 0.08 0.621",
+        "day5": "0.00 0.08 0.08 0.949   0.15 0.08 0.08 0.566",
+        "day6": "0.00 0.08 0.08 0.945   0.13 0.08 0.08 0.646",
+        "variance": "0.00 0.10 0.10 0.943   0.00 0.10 0.10 0.948",
     },
 }
 
@@ -67,12 +91,14 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jf.FitWarning)  # the statuses are printed
     studies = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     couples = int(sys.argv[2]) if len(sys.argv) > 2 else 500
+    number = int(sys.argv[3]) if len(sys.argv) > 3 else 1
+    truth = TRUTH | {"Intercept": BASELINES[number]}
     model, covariates = jf.GammaFrailty("u1 + u2", days=DAYS), population()
     uncorrected = jf.GammaFrailty("u1 + u2", days=DAYS, require_intercourse=False)
-    print(f"{studies:,} simulated studies of {couples:,} couples")
+    print(f"Table {number}. {studies:,} simulated studies of {couples:,} couples")
     for title, fitted, columns in (("Corrected", model, slice(4)), ("Not corrected", uncorrected, slice(4, 8))):
         table = jf.simulation_study(
-            model, TRUTH, covariates, couples=couples, replicates=studies, seed=1, fit_with=fitted
+            model, truth, covariates, couples=couples, replicates=studies, seed=1, fit_with=fitted
         )
-        printed = {name: line.split()[columns] for name, line in PAPER.get(couples, {}).items()}
+        printed = {name: line.split()[columns] for name, line in PAPER.get((number, couples), {}).items()}
         show(f"{title} for cycles with no intercourse", table, printed)
