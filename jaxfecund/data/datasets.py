@@ -51,9 +51,10 @@ def norman_daya() -> pd.DataFrame:
 
 
 def ivf() -> pd.DataFrame:
-    """Live births in up to nine cycles of in vitro fertilisation of 133,379 women.
+    """Live births in up to nine cycles of in vitro fertilisation of 133,379 women under 40, with their own oocytes.
 
     For `Study.from_table(df, cycle="cycle", at_risk="at_risk", events="live_births")`.
-    Source: Smith and others (2015), JAMA 314:2654.
+    Source: Smith and others (2015), JAMA 314:2654. This is one stratum of their cohort, so it does not give their
+    figures for all women.
     """
     return _table("ivf")
