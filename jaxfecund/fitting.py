@@ -181,7 +181,8 @@ class Fit:
         """For each row of `newdata` and each cycle: `estimate`, `lower` and `upper`.
 
         Args:
-            newdata: covariates, which stay the same in every cycle. A diary's variable takes a list, one value a day.
+            newdata: covariates, which stay the same in every cycle; `cycle` moves on by itself. A diary's variable
+                takes a list, one value a day.
             cycles: counted from the start of trying; by default the next 12.
             kind: "cumulative", the chance of conceiving by then; "survival"; "hazard"; or "sterile", the chance of
                 being sterile for a couple who has not conceived by then.

@@ -53,6 +53,8 @@ def _difference(first: Estimate, other: Estimate) -> str | None:
             "their baselines cover different cycles. Group the later cycles, as in baseline=[1, 2, 4, 7], or give "
             "every study the same censor_at."
         )
+    if first.clocks != other.clocks:
+        return "a name in the formula is the cycle in one, and a covariate in the other. Build every study alike."
     if ours.days != theirs.days:
         return "their diaries have different windows. Give every study the same window."
     if ours.treatments != theirs.treatments or first.names != other.names:

@@ -7,11 +7,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.alternating_beta import AlternatingBeta
+from jaxfecund.models.clock import each_cycle
 from jaxfecund.models.custom import Custom
 from jaxfecund.models.gamma_exponential import GammaExponential
 from jaxfecund.models.gamma_frailty import GammaFrailty
@@ -60,11 +60,18 @@ def nesting(smaller: Fit, larger: Fit) -> Nesting:
         return Nesting(_bounded(small, large), False)
     _check_exposure(smaller, larger)
     baseline = large.structure.baseline
-    if baseline and all(first == last for first, last in baseline.groups) and not small.model._variables():
+    if baseline and all(first == last for first, last in baseline.groups) and not small.covariates:
         return Nesting([], True)  # a free baseline holds every curve
     if not isinstance(large.model, Custom):
         _check_family(small, large)
-    return Nesting(_bounded(small, large), _check_formulas(smaller, larger))
+    # A formula that holds the cycle may do the work of the smaller model's baseline.
+    shown = _steps(small) <= _steps(large) or not large.clocks
+    return Nesting(_bounded(small, large), _check_formulas(smaller, larger) and shown)
+
+
+def _steps(estimate: Estimate) -> set[int]:
+    """The cycles at which the baseline changes."""
+    return set(estimate.structure.baseline.firsts[1:]) if estimate.structure.baseline else set()
 
 
 def _held(estimate: Estimate) -> dict[str, float]:
@@ -133,8 +140,8 @@ def _check_family(small: Estimate, large: Estimate) -> None:
             refuse(f"only the first has {block!r}")
     links = [getattr(model, "link", "cloglog") for model in (first, second)]
     mixed = isinstance(first, LatentClass) or any(_has(small, block) for block in _SPREADS)
-    steps = [{a for a, _ in e.structure.baseline.groups[1:]} if e.structure.baseline else set() for e in (small, large)]
-    if not steps[0] <= steps[1]:
+    steps = _steps(small), _steps(large)
+    if not steps[0] <= steps[1] and not large.clocks:
         refuse("its baseline changes at cycles where the second's does not")
     if mixed and "slope" in small.names and links[1] == "inverse" and getattr(second, "baseline", None) == "cycle":
         return  # 1 / hazard is a line in the cycle, which a free baseline holds
@@ -170,7 +177,8 @@ def _check_formulas(smaller: Fit, larger: Fit) -> bool:
         if not (smaller._evidence and larger._evidence and smaller._evidence.study is larger._evidence.study):
             checked = False
             continue
-        inner, outer = _columns(smaller, key, ours), _columns(larger, key, theirs)
+        timed = bool(small.clocks or large.clocks)
+        (inner, cycles), (outer, _) = _columns(smaller, key, ours, timed), _columns(larger, key, theirs, timed)
         if len(links) > 1 and len(np.unique(inner)) > 2:
             refuse("their links differ")
         if len(inner) != len(outer):
@@ -179,23 +187,28 @@ def _check_formulas(smaller: Fit, larger: Fit) -> bool:
         outer = np.column_stack([np.ones(len(outer)), outer])
         rest = np.abs(inner - outer @ np.linalg.lstsq(outer, inner)[0]).max(0)
         if (rest > 1e-6).any():
-            if large.structure.baseline is None or not _by_cycle(smaller._evidence.cohort, inner[:, rest > 1e-6]):
+            if large.structure.baseline is None or not _by_cycle(cycles, inner[:, rest > 1e-6]):
                 refuse(f"only the first has {prefix + ours[rest.argmax()]!r}")
             checked = False
     return checked
 
 
-def _columns(fit: Fit, key: str, names: list[str]) -> np.ndarray:
-    """These columns of a formula, centred and scaled, with a line for each of the cohort's rows and days."""
+def _columns(fit: Fit, key: str, names: list[str], timed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """These columns of a formula, centred and scaled, and the cycles in which the rows end.
+
+    There is a line for each day of each of the cohort's rows or, if `timed`, of each of its cycles.
+    """
     terms, cohort = fit._estimate.structure.terms[key], fit._data("").cohort
-    columns = terms.columns({name: cohort.values[name] for name in terms.variables}, len(cohort.start))
+    rows, cycles = each_cycle(cohort) if timed else (np.arange(len(cohort.stop)), cohort.stop)
+    values = {name: cohort.values[name][rows] if name in cohort.values else cycles for name in terms.variables}
+    columns = terms.columns(values, len(rows))
     wanted = [column.T for name, column in zip(terms.names, columns, strict=True) if name in names]
     matrix = np.column_stack([column.ravel() for column in np.broadcast_arrays(*wanted)]).astype(float)
     matrix -= matrix.mean(0)
-    return matrix / np.maximum(np.abs(matrix).max(0), 1e-300)
+    return matrix / np.maximum(np.abs(matrix).max(0), 1e-300), cycles
 
 
-def _by_cycle(cohort: Cohort, columns: np.ndarray) -> bool:
+def _by_cycle(cycles: np.ndarray, columns: np.ndarray) -> bool:
     """Whether these columns depend only on the cycle, so that a baseline may hold them."""
-    _, first, place = np.unique(cohort.stop, return_index=True, return_inverse=True)
+    _, first, place = np.unique(cycles, return_index=True, return_inverse=True)
     return len(columns) == len(place) and np.allclose(columns, columns[first[place]])

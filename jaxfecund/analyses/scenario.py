@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.checks import offenders
+from jaxfecund.data.clock import CYCLE, select_covariates
 from jaxfecund.data.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort
-from jaxfecund.data.columns import Sheet, as_frame, complete, covariate, find
+from jaxfecund.data.columns import Sheet, as_frame, complete, covariate, find, is_among
 from jaxfecund.data.meanings import variable
 from jaxfecund.data.selection import with_variables
 from jaxfecund.data.study import Study
@@ -24,6 +25,8 @@ from jaxfecund.inference.progress import check_count
 from jaxfecund.inference.published import given_estimate, numbers_by_name
 from jaxfecund.inference.sampling import Sampler, generator, require_room
 from jaxfecund.models.base import Model
+from jaxfecund.models.clock import settles
+from jaxfecund.models.time_to_pregnancy import AdditiveModel
 
 _UNUSED = "no conception yet"  # the name of a column of events that lets Study read the covariates
 
@@ -37,6 +40,7 @@ class Scenario:
     truth: Estimate
     size: int  # couples in a study
     resampled: bool  # whether they are drawn from the pool, or are the pool
+    endless: bool  # whether each is followed until it conceives, past the pool's own times
 
     @staticmethod
     def of(
@@ -75,12 +79,18 @@ class Scenario:
             model._check(from_entry(pool))
         size = len(pool) if couples is None else check_count("couples", couples)
         require_room(size * pool.lengths.max())
-        return Scenario(frame, owner, pool, losses, given_estimate(models[0], params, None, pool), size, bool(couples))
+        endless = design == "pregnancy_only" and cycles is None and truncate_at is None and pool.layout == "couples"
+        if design == "pregnancy_only":
+            _require_conceptions(models, pool, endless)
+        truth = given_estimate(models[0], params, None, pool)
+        return Scenario(frame, owner, pool, losses, truth, size, bool(couples), endless)
 
     def sampler(self, studies: int, whole: bool = False) -> Sampler:
         """Times are in whole cycles if `whole`, or if the model, the layout or the design has no others."""
         pool, model = self.pool, self.truth.model
         continuous = model._continuous and not whole and pool.layout == "couples" and pool.design != "current_duration"
+        if self.endless:
+            pool = pool.observe(np.arange(len(pool)), pool.entry, np.full(len(pool), MAX_CYCLES))
         return Sampler(self.truth, pool, continuous, studies * self.size)
 
     def draw(self, sampler: Sampler, seed: int, replicates: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,13 +100,31 @@ class Scenario:
         base = np.tile(np.arange(self.size), len(streams))
         if self.resampled:
             base = np.concatenate([rng.integers(len(self.pool), size=self.size) for rng in streams])
-        end = self.pool.time[base]
+        end = sampler.couples.time[base]
         if self.dropout.any():
             waits = np.concatenate([rng.standard_exponential(self.size) for rng in streams])
             with np.errstate(divide="ignore"):
                 stay = np.floor(waits / np.abs(np.log1p(-self.dropout[base]))) + 1
             end = np.minimum(end, self.pool.entry[base] + stay)
         return base, *sampler.draw(base, end, uniforms)
+
+
+def _require_conceptions(models: Sequence[Model], pool: Cohort, endless: bool) -> None:
+    """A pregnancy-only study holds only couples who conceive, and by default says when each did."""
+    exposed = models[0]._exposed(pool) if isinstance(models[0], AdditiveModel) else None
+    if exposed is not None and (never := ~np.logical_or.reduceat(exposed, pool.offsets[:-1])).any():
+        raise ModelError(
+            f"No cycle is at risk, with intercourse, for {offenders(pool, never)}. Such couples never conceive, so "
+            "they cannot be in a pregnancy_only study. Leave them out of covariates."
+        )
+    for model in models if endless else ():
+        clocks = model._clocks(pool)
+        if getattr(model, "baseline", None) == "cycle" or (clocks and not settles(model._learn(pool).terms, clocks)):
+            raise ModelError(
+                "In a pregnancy_only study each couple is followed until it conceives, but this model's chance goes "
+                "on changing with the cycle. Give truncate_at, the longest time that could be in the sample, or "
+                "cycles, after which a time is recorded only as longer."
+            )
 
 
 def from_entry(pool: Cohort) -> Cohort:
@@ -115,6 +143,9 @@ def from_entry(pool: Cohort) -> Cohort:
 def _read(frame: pd.DataFrame, models: Sequence[Model], names: list[str]) -> tuple[Cohort, np.ndarray]:
     """The frame's couples with the models' variables, and each row's couple."""
     variables = list(dict.fromkeys(name for model in models for name in model._variables()))
+    in_formulas = [name for model in models for name in model._formula_variables()]
+    if CYCLE in in_formulas and not is_among(frame.columns, CYCLE):
+        variables.remove(CYCLE)
     if variables and not len(frame.columns):
         raise DataError(f"The model uses {', '.join(variables)}, so covariates must be a frame with those columns.")
     if "cycle" not in frame:
@@ -134,7 +165,7 @@ def _read(frame: pd.DataFrame, models: Sequence[Model], names: list[str]) -> tup
         study = Study.from_diary(table, **roles, day="day", daily=daily, window=(window[0], window[-1]))
     else:
         study = Study.from_cycles(table, **roles)
-    pool = study._select(variables)
+    pool = select_covariates(study, variables, in_formulas)
     return pool, pd.factorize(frame[find(frame, "couple")])[0]
 
 

@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.analyses.scenario import Scenario
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.checks import counted
+from jaxfecund.data.cohort import MAX_CYCLES
 from jaxfecund.data.columns import covariate, find
 from jaxfecund.errors import DataError
 from jaxfecund.inference.progress import check_seed
@@ -45,7 +48,8 @@ def simulate(
     Args:
         params: a value for every parameter, as for `jf.from_params`.
         cycles: the cycle, counted from the start of trying, after which times are censored. By default 12, or else
-            `truncate_at`, or the last that `covariates` has for the couple.
+            `truncate_at`, or the last that `covariates` has for the couple. In a pregnancy-only study with a row a
+            couple and no `truncate_at`, each is by default followed until it conceives.
         design, truncate_at: as in `Study`, which must be told them again. The couples are those who got into the
             sample, so none is lost to the design.
         entry: the cycles completed before enrolment, in which the couple is known not to have conceived. A number,
@@ -57,6 +61,11 @@ def simulate(
     scenario = Scenario.of([model], params, covariates, couples, cycles, design, entry, dropout, truncate_at)
     frame, pool = scenario.frame, scenario.pool
     base, time, event = scenario.draw(sampler := scenario.sampler(1), seed, range(1))
+    if scenario.endless and not event.all():
+        warn(
+            f"For {counted((~event).sum(), 'couple')} the conception comes after the limit of {MAX_CYCLES:,} cycles, "
+            "so the time is censored there. A real study has a longest time: give it as truncate_at."
+        )
     numbers = np.arange(len(base))
     outcomes: dict[str, np.ndarray] = {}
     if pool.layout == "couples":
@@ -71,7 +80,7 @@ def simulate(
         seen = (cycle > pool.entry[base][numbers]) & (cycle <= time[numbers])
         rows, numbers = rows[seen], numbers[seen]
         outcomes["event"] = (event[numbers] & (cycle[seen] == time[numbers])).astype(int)
-    for name in outcomes.keys() & {find(frame, name) for name in model._variables()}:
+    for name in outcomes.keys() & {find(frame, name) for name in scenario.truth.covariates}:
         if not (isinstance(entry, str) and name == entry == "entry"):
             raise DataError(f"column {name!r} is a covariate, but the result needs that name. Rename it.")
     if scenario.resampled and (pool.layout != "couples" or "couple" in frame):

@@ -67,7 +67,7 @@ def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str
 def not_set(options: dict[str, Any], model: Any) -> list[str]:
     """The model's variables that --at leaves to --newdata."""
     at = {name.casefold() for name in combinations("--at", options["at"], model)[0]} if options["at"] else set()
-    return [name for name in model._variables() if name.casefold() not in at]
+    return [name for name in model._variables() if name.casefold() not in at.union(model._presumed_clocks())]
 
 
 def newdata_from(options: dict[str, Any], model: Any, frame: Any) -> Any:

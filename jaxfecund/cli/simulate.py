@@ -59,7 +59,8 @@ def simulate(**options: Any) -> Results:
     outputs.check_paths([path], options)
     model, params = model_from(options, options["params"]), parameters("--params", options["params"])
     arguments = given(options, ("couples", "cycles", "design", "truncate_at", "entry", "dropout", "seed"))
-    covariates = arguments.pop("couples") if path is None else read(path, options, model._variables())
+    columns = [name for name in model._variables() if name not in model._presumed_clocks()]
+    covariates = arguments.pop("couples") if path is None else read(path, options, columns)
     data = jf.simulate(model, params, covariates, **arguments)
     results = Results({"seed": data.attrs["seed"], "data": data})
     if options["seed"] is None:

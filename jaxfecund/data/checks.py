@@ -24,6 +24,11 @@ def counted(number: float, noun: str) -> str:
     return f"{round(float(number), 2):,.15g} {noun}{'' if number == 1 else 's'}"
 
 
+def outcome(cohort: Cohort) -> str:
+    """What an event is. A current-duration study sees no conception."""
+    return "uncensored duration" if cohort.design == "current_duration" else "conception"
+
+
 def require_cycles(cohort: Cohort) -> None:
     """Refuse times that are not whole numbers of cycles, up to the limit for a discrete model."""
     name = cohort.roles.get("time", "time")

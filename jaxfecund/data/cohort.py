@@ -56,6 +56,7 @@ class Cohort:
     exact: np.ndarray | None = None  # bool by couple: conceived at a time that a continuous model takes as exact
     days: tuple[int, ...] = ()  # a diary's window
     layout: str = "couples"  # or "cycles", "intervals", "table", "diary"
+    cycle_type: str = "int"  # or "float", "category": that of the study's column of cycles, when a formula reads it
     design: str = "prospective"
     truncate_at: float | None = None
     survey: Survey | None = None  # None without clusters and strata, unless a subset of a weighted study is taken
@@ -109,6 +110,11 @@ class Cohort:
     def grouped(self) -> bool:
         """Whether any conception is known only to within several cycles."""
         return bool((self.time - self.lower > 1).any())
+
+    @property
+    def conditioned(self) -> bool:
+        """Whether the design divides by a chance of being sampled, which depends on cycles that were never seen."""
+        return self.design == "current_duration" or self.truncate_at is not None
 
     def observe(self, base: np.ndarray, entry: np.ndarray, time: np.ndarray, event: np.ndarray | None = None) -> Cohort:
         """Couples with the covariate histories of those in `base`, seen from `entry` to `time` instead.

@@ -60,6 +60,11 @@ def find(frame_or_names: Any, name: Any) -> Any:
     return matches[0]
 
 
+def is_among(names: Any, name: Any) -> bool:
+    """Whether `find` has anything to choose from."""
+    return any(fold(known) == fold(name) for known in names)
+
+
 def fold(name: Any) -> str:
     """A name without the differences that `find` forgives."""
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()

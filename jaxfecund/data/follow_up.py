@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.cells import Column
-from jaxfecund.data.checks import counted, offenders
+from jaxfecund.data.checks import counted, offenders, outcome
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import Sampling
@@ -65,7 +65,7 @@ class FollowUp:
         effects += [f"ended the follow-up of {counted(cut, 'couple')} early"] * bool(cut or not effects)
         cycles = old.sizes @ (old.time - old.entry) - new.sizes @ (new.time - new.entry)
         conceptions = old.conceptions.sum() - new.conceptions.sum()
-        lost = f"{counted(cycles, 'cycle')} and {counted(conceptions, 'conception')}"
+        lost = f"{counted(cycles, 'cycle')} and {counted(conceptions, outcome(old))}"
         return shorter.noting(f"{reason} {' and '.join(effects)}" + ("." if np.isnan(cycles) else f" ({lost} in all)."))
 
     def complete(self, columns: list[Column], options: Options) -> FollowUp:
@@ -145,9 +145,10 @@ def _censored(follow_up: FollowUp, limit: float) -> FollowUp:
     longer = (cohort.time > limit) & ~late
     if not (late.any() or longer.any()):
         return follow_up
+    later = "longer duration" if cohort.design == "current_duration" else "later conception"
     note = (
         f"Censoring at {limit:g} ended the follow-up of {counted(cohort.sizes[longer].sum(), 'couple')} "
-        f"({counted(cohort.conceptions[longer].sum(), 'later conception')})"
+        f"({counted(cohort.conceptions[longer].sum(), later)})"
     )
     if late.any():
         note += f" and left out {counted(cohort.sizes[late].sum(), 'couple')} who entered then or later"

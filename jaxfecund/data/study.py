@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxfecund.data import slips
-from jaxfecund.data.checks import counted, totals
+from jaxfecund.data.checks import counted, outcome, totals
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import Sheet, as_frame
 from jaxfecund.data.layouts.couples import read_couples
@@ -245,14 +245,15 @@ class Study:
     def __repr__(self) -> str:
         base = self._base
         couples, events = totals(base)
-        outcome = "uncensored duration" if base.design == "current_duration" else "conception"
         layout = {"table": "a table", "diary": "a diary"}.get(base.layout, f"by {base.layout[:-1]}")
         named = [
             f"{role}={base.roles[role]!r}" for role in ("weights", "cluster", "survey_strata") if role in base.roles
         ]
         facts = ", ".join([base.design, layout, *named])
         return (
-            "\n  ".join([f"<Study: {counted(couples, 'couple')}, {counted(events, outcome)}; {facts}", *base.notes])
+            "\n  ".join(
+                [f"<Study: {counted(couples, 'couple')}, {counted(events, outcome(base))}; {facts}", *base.notes]
+            )
             + ">"
         )
 

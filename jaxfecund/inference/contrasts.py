@@ -9,18 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.newdata import frame_of, values_of, variable_of
-from jaxfecund.inference.predictions import Question
+from jaxfecund.inference.predictions import Question, next_cycles
 from jaxfecund.inference.quantities import Quantities, labelled, working
 
 Values = dict[str, Any]
 
 
 def contrast(estimate: Estimate, newdata: Any, reference: Any) -> Quantities:
-    """A variable given in only one of the two is the same in both, and one given in neither must cancel."""
+    """A variable given in only one of the two is the same in both, and one given in neither must cancel.
+
+    The cycle need not: where the ratio depends on it and it is not given, there is a row for each cycle.
+    """
     frame, base = frame_of(newdata), frame_of(reference)
     if len(base) != 1:
         raise DataError(f"reference must be one row, as in {{'age': 30}}, but it has {len(base)}.")
@@ -36,6 +41,14 @@ def contrast(estimate: Estimate, newdata: Any, reference: Any) -> Quantities:
     compared = {name for name in rows if not np.array_equal(np.asarray(rows[name]), np.asarray(references[name]))}
     measure = _measure(estimate, compared)
     if measure:
+        if clocks := _needed_clocks(estimate, rows):
+            cycles = next_cycles(estimate, 0)
+            each, cycle = np.repeat(np.arange(len(frame)), len(cycles)), np.tile(cycles, len(frame))
+            frame = labelled(frame.loc[each], {"cycle": cycle})
+            rows, references = (
+                {name: column[each] for name, column in values.items()} | dict.fromkeys(clocks, cycle)
+                for values in (rows, references)
+            )
         value, gradient = _linear(estimate, rows, references, len(frame))
     else:
         value, gradient = _first_cycle(estimate, rows, references, len(frame))
@@ -53,6 +66,14 @@ def _variables(estimate: Estimate, frame: pd.DataFrame, typed: bool) -> list[str
         if name is None and (typed or get_close_matches(str(column), absent, cutoff=0.8)):
             raise DataError(f"The model does not use the column {column!r}. {suggestion(column, known)}")
     return [name for name in known if name not in absent]
+
+
+def _needed_clocks(estimate: Estimate, rows: Values) -> list[str]:
+    """Those that are not given, but share a term with a variable that is."""
+    parsed = parse(estimate.structure.terms["formula"].formula)
+    terms = [{name for factor in term for name in factor.variables} for term in parsed.terms]
+    absent = [name for name in estimate.clocks if name not in rows]
+    return absent if any(term & rows.keys() and term.intersection(absent) for term in terms) else []
 
 
 def _measure(estimate: Estimate, compared: set[str]) -> str | None:
@@ -83,7 +104,10 @@ def _linear(estimate: Estimate, rows: Values, references: Values, count: int) ->
 
 def _first_cycle(estimate: Estimate, rows: Values, references: Values, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The log of the ratio of the first cycle's chances, and its gradient."""
-    absent = [name for name in estimate.model._variables() if name not in rows]
+    if given := [name for name in estimate.structure.clocks or () if name in rows]:
+        warn(f"The value given for {given[0]!r} is not used, since this ratio is that of the first cycle.")
+        rows, references = ({k: v for k, v in values.items() if k not in given} for values in (rows, references))
+    absent = [name for name in estimate.covariates if name not in rows]
     if absent:
         raise DataError(
             f"In this model the ratio depends on the other covariates. Give values for {', '.join(absent)} too."

@@ -52,7 +52,7 @@ def _bread(evidence: Evidence) -> np.ndarray:
     """The inverse information along the observed root: the identity, unless the model asks for the expected one."""
     solution, prepared = evidence.solution, evidence.prepared
     binomial = evidence.model._trials(prepared.sample)
-    if binomial is None or not solution.basis.size:
+    if binomial is None or evidence.cohort.design != "prospective" or not solution.basis.size:
         return np.eye(solution.basis.shape[1])
     (failing,), (gradients,) = evaluate(binomial[0], solution.x[None], evidence.team)
     information = _information(failing, gradients, prepared.weights * binomial[1], solution.basis)

@@ -57,6 +57,16 @@ class Estimate:
         return np.array([name in levels for name in self.names])
 
     @property
+    def clocks(self) -> tuple[str, ...]:
+        """The model's variables that stand for the cycle."""
+        return self.model._presumed_clocks() if self.structure.clocks is None else self.structure.clocks
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The others, which describe a couple."""
+        return tuple(name for name in self.model._variables() if name not in self.clocks)
+
+    @property
     def status(self) -> Status:
         return STATUSES[self.states.max(initial=0)]
 

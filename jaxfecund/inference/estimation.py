@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.checks import totals
+from jaxfecund.data.checks import outcome, totals
+from jaxfecund.data.clock import select_covariates
 from jaxfecund.data.codebook import reversed_codings
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
@@ -40,7 +41,7 @@ def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
             f"The second argument must be a Study, not a {type(study).__name__}. Make one with "
             "jf.Study.from_couples(df, time=..., event=...), or with another of its constructors."
         )
-    cohort = study._select(model._variables())
+    cohort = select_covariates(study, model._variables(), model._formula_variables())
     model._check(cohort)
     return model._learn(cohort), cohort
 
@@ -98,8 +99,9 @@ def prepare(model: Any, study: Any, fixed: Mapping[str, float] | None, team: Tea
         weights = cohort.counts if cohort.weights is None else cohort.counts * cohort.weights[cohort.offsets[1:] - 1]
         if not lenient and not weights @ cohort.event > 0:
             raise DataError(
-                f"column {cohort.roles.get('event', 'event')!r} shows no conception, so there is nothing to fit. Check "
-                "that 1 means conceived. jf.life_table and jf.pearl.index give an upper limit for such a study."
+                f"column {cohort.roles.get('event', 'event')!r} shows no {outcome(cohort)}, so there is nothing to "
+                "fit. Check that 1 means conceived. jf.life_table and jf.pearl.index give an upper limit for such "
+                "a study."
             )
         for place in evidence.fixed:
             if not model._holdable(unknowns[place].name):

@@ -45,7 +45,7 @@ def named_baseline(model: Model, names: Sequence[str]) -> Baseline | None:
 def named_structure(model: Model, names: Sequence[str]) -> Structure:
     formulas, days = model._formulas(), getattr(model, "days", None)
     terms = {name: stated_terms(formula, names) for name, formula in formulas.items()}
-    structure = Structure(terms, named_baseline(model, names))
+    structure = Structure(terms, named_baseline(model, names), clocks=model._presumed_clocks())
     if hasattr(model, "treatment"):
         moments = max(numbered(["moment"], names, MAX_CYCLES), default=0)
         cycles = getattr(model, "order", 12) or max(moments, 1)
@@ -59,6 +59,7 @@ def named_structure(model: Model, names: Sequence[str]) -> Structure:
     # A model with a coefficient a day shows in its names which variables vary by day. In any other, all may.
     structure, daily = replace(structure, days=window), []
     steady = {name for key, other in terms.items() if key != "formula" for name in other.variables}
+    steady.update(model._presumed_clocks())
 
     def with_daily(variables: list[str]) -> Structure:
         return replace(structure, terms={**terms, "formula": stated_terms(main.formula, names, variables)})
@@ -89,7 +90,8 @@ class _Blank(Terms):
 def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort]:
     """A couple on each treatment, or else one, with blank covariates: enough for the model to declare its unknowns."""
     couples, days = len(structure.treatments) or 1, getattr(model, "days", None)
-    values = {name: np.array(structure.treatments or [0.0]) for name in model._variables()}
+    clocks = structure.clocks or ()
+    values = {name: np.array(structure.treatments or [0.0]) for name in model._variables() if name not in clocks}
     values |= {name: np.ones((1, len(structure.days)) if name is days else 1) for name in day_variables(days)}
     # Every cycle of a baseline is visited, for the sake of its limits. One that starts late is not at risk before.
     groups = structure.baseline.groups if structure.baseline else ((1, 1),)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfecund.data.cautions import warn
 from jaxfecund.data.codebook import Meaning
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import as_frame, covariate, find
@@ -64,7 +65,7 @@ def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> 
         try:
             values[name] = _pattern(frame, name, days, meaning)
         except DataError as error:
-            raise DataError(f"In newdata, {error} The model uses {', '.join(estimate.model._variables())}.") from None
+            raise DataError(f"In newdata, {error} The model uses {', '.join(estimate.covariates)}.") from None
         if values[name] is None and name == getattr(estimate.model, "days", None):
             raise DataError(
                 f"In newdata, {name!r} must be a pattern of intercourse over the days {days[0]} to {days[-1]}: a list "
@@ -78,7 +79,7 @@ def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> 
 
 def distinct_couples(estimate: Estimate, cohort: Cohort | None) -> pd.DataFrame:
     """What stands in for newdata: the study's own patterns of covariates, if they are few."""
-    names = estimate.model._variables()
+    names = estimate.covariates
     if not names:
         return pd.DataFrame(index=[0])
     if cohort is not None and all(cohort.values[name].ndim == 1 for name in names):
@@ -91,9 +92,29 @@ def distinct_couples(estimate: Estimate, cohort: Cohort | None) -> pd.DataFrame:
     )
 
 
+def names_to_read(estimate: Estimate, frame: pd.DataFrame) -> tuple[str, ...]:
+    """The variables that new data must give. The cycle is not among them, and a column for it gets a warning."""
+    given = [name for name in estimate.clocks if any(variable_of(estimate, column) == name for column in frame)]
+    if given and estimate.structure.clocks is None:
+        warn(
+            f"This saved fit does not say whether {given[0]!r} was the study's cycle, so it is held at the value "
+            "given. If it was, that is wrong: leave it out of newdata, or load the fit with study=, and it moves on."
+        )
+        return estimate.model._variables()
+    for name in given:
+        warn(
+            f"The column {name!r} of the new data is not used: it is the number of the cycle, which moves on by "
+            "itself. Choose the cycles with cycles= and after=."
+        )
+    return estimate.covariates
+
+
 def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple[pd.DataFrame, Cohort]:
     frame = distinct_couples(estimate, cohort) if newdata is None else frame_of(newdata)
-    values = values_of(frame, estimate.model._variables(), estimate)
+    values = values_of(frame, names_to_read(estimate, frame), estimate)
     for terms in estimate.structure.terms.values():  # so that a refusal names newdata's rows, not imagined cycles
-        terms.columns({name: values[name] for name in terms.variables}, len(frame))
+        if values.keys() >= set(terms.variables):
+            terms.columns({name: values[name] for name in terms.variables}, len(frame))
+        else:
+            terms.factors_of(values)
     return frame, Cohort.unobserved(values, len(frame), estimate.structure.days)

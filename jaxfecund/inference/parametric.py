@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxfecund.data.checks import outcome
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Team
 from jaxfecund.engine.refits import Replicates
@@ -31,7 +32,7 @@ class Redrawn:
         if (cohort.counts % 1).any():
             raise ModelError("The parametric bootstrap needs whole numbers of couples in counts. Use kind='resample'.")
         if not cohort.counts @ cohort.event:
-            raise ModelError("The study has no conception, so its fit has none to draw.")
+            raise ModelError(f"The study has no {outcome(cohort)}, so its fit has none to draw.")
         require_room(cohort.counts @ cohort.lengths)
         self.cohort, self.seed, rng = cohort, seed, generator(seed, -1)
         continuous = estimate.model._continuous and cohort.layout == "couples" and cohort.design != "current_duration"

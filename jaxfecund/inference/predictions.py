@@ -13,10 +13,11 @@ from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.data.formulas.limits import check_memory
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.newdata import couples_of, frame_of, values_of
+from jaxfecund.inference.newdata import couples_of, frame_of, names_to_read, values_of
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.quantities import SCALES, Quantities, labelled, working
 from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.clock import is_defined
 from jaxfecund.models.intercourse import day_variables
 
 SCALE_OF = {"cumulative": "cloglog", "survival": "loglog", "hazard": "cloglog", "sterile": "logit"}
@@ -33,6 +34,16 @@ def _times(estimate: Estimate, name: str, given: Any) -> np.ndarray:
             f"{name}={given!r} is not understood. Count whole cycles, from 0 to the limit of {MAX_CYCLES:,}."
         )
     return times.astype(int) if whole else times
+
+
+def next_cycles(estimate: Estimate, after: float) -> np.ndarray:
+    """The 12 cycles that follow, or as many of them as the model speaks for, and at least one."""
+    structure = estimate.structure
+    last = structure.cycles or (structure.baseline and structure.baseline.groups[-1][1]) or np.inf
+    cycles = np.arange(after + 1, max(min(after + 12, last), after + 1) + 1)
+    while len(cycles) > 1 and estimate.clocks and not is_defined(structure.terms, estimate.clocks, int(cycles[-1])):
+        cycles = cycles[:-1]
+    return cycles
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +63,7 @@ class Question:
         if kind == "sterile" and not getattr(estimate.model, "sterile", False):
             raise ModelError("This model has no sterile couples. Fit one with sterile=True to predict their share.")
         if cycles is None:
-            structure = estimate.structure
-            last = structure.cycles or (structure.baseline and structure.baseline.groups[-1][1]) or np.inf
-            cycles = after if kind == "sterile" else np.arange(after + 1, max(min(after + 12, last), after + 1) + 1)
+            cycles = after if kind == "sterile" else next_cycles(estimate, after)
         cycles = _times(estimate, "cycles", cycles)
         if kind == "sterile" and after and (cycles != after).any():
             raise ModelError("For kind='sterile', give the number of failed cycles as after= or as cycles=, not both.")
@@ -120,7 +129,7 @@ def predict_days(estimate: Estimate, newdata: Any, cycles: Any) -> Quantities:
         raise ModelError("This model has no days of intercourse. Fit DaySpecific, or GammaFrailty with days=.")
     frame = frame_of({} if newdata is None else newdata)
     labels = list(estimate.structure.days if isinstance(days, str) else days)
-    others = [name for name in estimate.model._variables() if name not in day_variables(days)]
+    others = [name for name in names_to_read(estimate, frame) if name not in day_variables(days)]
     rows = frame.index.repeat(len(labels))
     values = {name: column[rows] for name, column in values_of(frame, others, estimate).items()}
     single = np.tile(np.eye(len(labels)), (len(frame), 1))
@@ -134,7 +143,10 @@ def distribution(estimate: Estimate, cohort: Cohort | None, newdata: Any) -> pd.
     """The mean and sd of the first cycle's fecundability p, from the chances (1 - p) and (1 - p)^2 of failing."""
     frame, couples = couples_of(estimate, newdata, cohort)
     model, structure, values = estimate.model, estimate.structure, estimate.values
-    if structure.baseline is not None:  # a second cycle is imagined that is like the first
+    # A second cycle is imagined that is like the first, in the formula and in the baseline.
+    first_cycle = dict.fromkeys(estimate.clocks, np.ones(len(couples), np.int64))
+    couples = replace(couples, values=first_cycle | dict(couples.values))
+    if structure.baseline is not None:
         first, *others = structure.baseline.groups
         if first[0] != 1:
             raise ModelError(

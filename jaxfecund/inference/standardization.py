@@ -13,9 +13,10 @@ from jaxfecund.data.survey import Units
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.inference.covariances import parameter_influence
 from jaxfecund.inference.estimate import Estimate, Evidence
-from jaxfecund.inference.newdata import frame_of, values_of, variable_of
+from jaxfecund.inference.newdata import frame_of, names_to_read, values_of, variable_of
 from jaxfecund.inference.predictions import SCALE_OF, Question
 from jaxfecund.inference.quantities import Quantities, Working, working
+from jaxfecund.models.clock import changes, follows_cycle
 from jaxfecund.models.intercourse import day_variables
 
 _ROWS = 200_000  # imagined rows in hand at once
@@ -32,8 +33,11 @@ def standardize(
     question, frame, cohort = Question.of(estimate, cycles, kind, after), frame_of(settings), evidence.cohort
     if cohort.layout == "table":
         raise ModelError("A table has no couples to average over. Use predict(), or data by couple.")
-    given = values_of(frame, [_variable(estimate, column) for column in frame.columns], estimate)
-    _caution(estimate, question, set(estimate.model._variables()) - given.keys())
+    named, read = [_variable(estimate, column) for column in frame.columns], names_to_read(estimate, frame)
+    given = values_of(frame, [name for name in named if name in read], estimate)
+    averaged = set(read) - given.keys()
+    _caution(estimate, question, averaged)
+    _warn_of_stopped_clocks(cohort, question, averaged)
     factors = np.ones(len(cohort)) if cohort.weights is None else cohort.weights[cohort.offsets[:-1]]
     factors = factors / (factors @ cohort.counts)
     shares = factors * cohort.counts
@@ -75,7 +79,7 @@ def _variable(estimate: Estimate, column: Any) -> str:
     if name is None:
         raise DataError(
             f"The model does not use the column {column!r}, so setting it would change nothing. "
-            + (suggestion(column, estimate.model._variables()) if estimate.model._variables() else "Use predict().")
+            + (suggestion(column, estimate.covariates) if estimate.covariates else "Use predict().")
         )
     return name
 
@@ -96,6 +100,17 @@ def _caution(estimate: Estimate, question: Question, averaged: set[str]) -> None
         )
 
 
+def _warn_of_stopped_clocks(cohort: Cohort, question: Question, averaged: set[str]) -> None:
+    """A column that the user worked out from the cycle is a covariate like any other, and does not move on."""
+    for name in sorted(averaged):
+        if question.cycles.max() > 1 and follows_cycle(cohort, name):
+            warn(
+                f"Column {name!r} depends only on the cycle, but is held at its value in each couple's first row, so "
+                "the results for later cycles are wrong. Write it in the formula in terms of 'cycle', as in "
+                "I(cycle > 3), which moves on by itself."
+            )
+
+
 def _under(
     estimate: Estimate, cohort: Cohort, question: Question, given: dict[str, Any], setting: int, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +121,8 @@ def _under(
         for name, column in cohort.values.items()
     }
     couples = Cohort.unobserved(values, count, cohort.days)
-    step = max(_ROWS // (len(question.cycles) * (1 if baseline is None else len(baseline.groups))), 1)
+    edges = {1, *changes(estimate.structure.terms, estimate.clocks, question.cycles.max())}
+    step = max(_ROWS // (len(question.cycles) * len(edges.union(baseline.firsts if baseline else ()))), 1)
     chances, gradient = np.empty((count, len(question.cycles))), np.zeros((len(question.cycles), len(estimate.names)))
     for base in np.split(np.arange(count), range(step, count, step)):
         chance, slopes = question.chances(estimate, question.imagined(couples, base))

@@ -10,12 +10,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxfecund.data.checks import offenders, require_cycles, require_exposed
+from jaxfecund.data.clock import CYCLE
 from jaxfecund.data.codebook import Meaning
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas import Terms, variables
 from jaxfecund.engine.problem import Limit, Problem, Sample, Start
 from jaxfecund.errors import ModelError
 from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.clock import clocks_among
 
 MAX_PARAMETERS = 500
 
@@ -54,6 +56,7 @@ class Structure:
     treatments: tuple[Any, ...] = ()  # a trial's values for control and for treatment
     cycles: int = 0  # how many a trial's moments speak for
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of the model's columns in the study
+    clocks: tuple[str, ...] | None = ()  # the variables that stand for the cycle; None if a saved fit does not say
 
     def meaning(self, name: str) -> Meaning:
         """Published values and fits saved in format 1 have no record, but their levels say much of it."""
@@ -81,6 +84,7 @@ class Model(ABC):
     _citation: ClassVar[str]
     _continuous: ClassVar[bool] = False
     _no_population: ClassVar[str] = ""  # if studies cannot be simulated from the model: why, and what would serve
+    _by_cycle: ClassVar[tuple[str, ...]] = ()  # the formulas that are worked out anew in each cycle
 
     @abstractmethod
     def _formulas(self) -> dict[str, str]:
@@ -91,11 +95,30 @@ class Model(ABC):
         """The question is "search", for a sample in the solver's parameters, or one of `Waiting.question`."""
 
     def _variables(self) -> tuple[str, ...]:
-        """The columns that the model reads."""
+        """The names that the model reads."""
+        return self._formula_variables()
+
+    def _formula_variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for formula in self._formulas().values() for name in variables(formula)))
+
+    def _clocks(self, cohort: Cohort) -> tuple[str, ...]:
+        """The variables that stand for the cycle in this cohort."""
+        return clocks_among(self._formula_variables(), cohort)
+
+    def _presumed_clocks(self) -> tuple[str, ...]:
+        """With no study to say otherwise, `cycle` is the cycle, unless it stands where that is not allowed."""
+        users = {name for name, formula in self._formulas().items() if CYCLE in variables(formula)}
+        return (CYCLE,) if users and users <= set(self._by_cycle) else ()
 
     def _check(self, cohort: Cohort) -> None:
         """Refuse a study for which the model has no likelihood, or no identified one."""
+        for name, formula in self._formulas().items():
+            if name not in self._by_cycle and (clocks := clocks_among(variables(formula), cohort)):
+                raise ModelError(
+                    f"{clocks[0]!r} is the number of the cycle, but {type(self).__name__}'s {name} describes a couple "
+                    "once, for all its cycles. For an effect that changes with time, put it in the main formula of "
+                    "HazardRegression, GammaFrailty, NormalFrailty, LatentClass or DaySpecific."
+                )
         if not self._continuous or cohort.design == "current_duration":
             require_cycles(cohort)
         if cohort.at_risk is not None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import MAX_CYCLES
+from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import ModelError
 
 
@@ -28,6 +28,31 @@ def check_baseline(baseline: Any) -> str | tuple[int, ...]:
             "in rising order from 1, such as [1, 2, 4, 7]."
         )
     return tuple(int(edge) for edge in edges)
+
+
+def refuse_unidentified(cohort: Cohort) -> None:
+    """Refuse a parameter for each cycle where the data cannot tell them apart."""
+    if cohort.design == "current_duration":
+        where = "in the current_duration design, which cannot tell the chance in its last cycles"
+    elif cohort.conditioned:
+        where = "with truncate_at, since the data do not say how many couples would have conceived later"
+    elif cohort.grouped and (unsplit := _never_split(cohort)):
+        where = f"within grouped times: nothing tells cycle {unsplit[0]} from cycle {unsplit[0] + 1}"
+    else:
+        return
+    raise ModelError(
+        f"A free baseline is not identified {where}. Use baseline='constant', or groups of cycles, such as "
+        "baseline=[1, 4, 7]."
+    )
+
+
+def _never_split(cohort: Cohort) -> list[int]:
+    """The cycles whose end lies inside some couple's interval, and is the end of no couple's interval or follow-up."""
+    seen, size = cohort.sizes > 0, int(cohort.time.max()) + 2
+    entry, lower, time = (times[seen].astype(np.intp) for times in (cohort.entry, cohort.lower, cohort.time))
+    wide = time > lower
+    inside = np.cumsum(np.bincount(lower[wide] + 1, minlength=size) - np.bincount(time[wide], minlength=size)) > 0
+    return np.setdiff1d(np.flatnonzero(inside), np.concatenate([entry, lower, time])).tolist()
 
 
 @dataclass(frozen=True)
@@ -52,6 +77,10 @@ class Baseline:
     @property
     def names(self) -> list[str]:
         return [f"cycle[{a}{'+' if b is None else '' if a == b else f'-{b}'}]" for a, b in self.groups]
+
+    @property
+    def firsts(self) -> tuple[int, ...]:
+        return tuple(first for first, _ in self.groups)
 
     @cached_property
     def edges(self) -> tuple[int, ...]:

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.formulas import Terms
 from jaxfecund.engine.problem import Block, Columns, Globals, Level, Limit
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import MAX_PARAMETERS, Structure, Unknown, refuse_varying
+from jaxfecund.models.clock import clocks_among, within_reach
 
 
 @dataclass(eq=False)
@@ -24,6 +26,10 @@ class Site:
     blocks: list[Block] = field(default_factory=list)
     data: dict[str, np.ndarray] = field(default_factory=dict)
     steady: str | None = None  # if covariates must not change within a couple here: what to do about those that do
+    cycle: np.ndarray | None = None  # by element, the number of its cycle, if a formula reads it
+    # Where an element is a whole couple, each stretch of its cycles has a predictor, which is added to the first.
+    edges: tuple[int, ...] = ()  # the stretches' first cycles
+    shifts: tuple[int, ...] = ()  # their predictors
 
     def predictors(self, count: int, link: str = "identity") -> tuple[int, ...]:
         self.links += [link] * count
@@ -74,12 +80,30 @@ class Builder:
                 "of GammaFrailty and DaySpecific can take one; for other uses, give one value a cycle."
             )
         term_of = {name: like.name + term for term, names in terms.term_columns.items() for name in names}
-        values = self.values(site, terms.variables)
-        columns = terms.columns(values, site.length)
+        columns = self._evaluate(site, terms)
         return [
             (like.but(name=like.name + name, tested=True, term=term_of[name]), column)
             for name, column in zip(terms.names, columns, strict=True)
         ]
+
+    def _evaluate(self, site: Site, terms: Terms) -> list[np.ndarray]:
+        """Where a site has stretches of cycles, a formula that holds the cycle has a value for each."""
+        clocks = clocks_among(terms.variables, self.cohort)
+        values = self.values(site, [name for name in terms.variables if name not in clocks])
+        if not clocks:
+            return terms.columns(values, site.length)
+
+        def at(cycle: np.ndarray) -> list[np.ndarray]:
+            try:
+                return terms.columns(values | dict.fromkeys(clocks, cycle), site.length)
+            except DataError:
+                idle = None if self.cohort.idle is None else self.cohort.idle[site.source]
+            return terms.columns(values | dict.fromkeys(clocks, within_reach(terms, clocks, cycle, idle)), site.length)
+
+        if site.cycle is not None:
+            return at(site.cycle)
+        by_stretch = [at(np.full(site.length, first)) for first in site.edges]
+        return [np.column_stack(stretches) for stretches in zip(*by_stretch, strict=True)]
 
     def columns(
         self,
@@ -89,6 +113,8 @@ class Builder:
         intercepts: tuple[int, ...],
     ) -> None:
         places = self.declare([unknown for unknown, _ in columns])
+        if site.shifts and any(column.ndim == 2 for _, column in columns):
+            targets = site.shifts
         if places:
             site.blocks.append(Columns(places[0], targets, tuple(column for _, column in columns), intercepts))
 

@@ -18,6 +18,8 @@ from jaxfecund.models.base import Assembly, Structure, Unknown
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
 
 _RANGES = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1)}
+_FAR = np.array([1, 1e4, 1e6, 1e8])  # any later, and differences of log-gammas would be all rounding error
+_UNDERFLOW = -600.0  # a log chance below which a plateau is the user's guard against log(0)
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,13 @@ class Parameter:
             high, self.upper
         )
 
+    @property
+    def _neighbours(self) -> list[float]:
+        """Other values that a search might reach, strictly inside the bounds."""
+        (low, high), start = self._bounds, float(self.start)
+        others = (start / 3, start * 3, -start, start - 0.1, start + 0.1)
+        return [value for value in others if low < value < high and value != 0]
+
 
 @dataclass(frozen=True, init=False)
 class Custom(TimeToPregnancy):
@@ -84,12 +93,16 @@ class Custom(TimeToPregnancy):
         self.__post_init__()
         self._try_out()
 
+    def _curves(self, times: np.ndarray, values: dict[str, np.ndarray]) -> np.ndarray:
+        """log S at these times, with a line for each set of values."""
+        with float64():
+            curve = jax.vmap(lambda t, values: self.log_survival(t, **values), (0, None))
+            return np.asarray(jax.jit(jax.vmap(curve, (None, 0)))(times, values)).reshape(-1, len(times))
+
     def _try_out(self) -> None:
         starts = {name: float(parameter.start) for name, parameter in self.parameters}
         try:
-            with float64():
-                curve = jax.jit(jax.vmap(lambda t, values: self.log_survival(t, **values), (0, None)))
-                logs = np.asarray(curve(np.arange(1.0, 13.0), starts)).reshape(12)
+            (logs,) = self._curves(np.arange(1.0, 13.0), {name: np.array([start]) for name, start in starts.items()})
         except Exception as error:  # whatever the user's function raises
             raise ModelError(
                 f"log_survival(t, {', '.join(starts)}) failed: {str(error).splitlines()[0]} It must give one number "
@@ -100,6 +113,27 @@ class Custom(TimeToPregnancy):
                 f"At the starting values, log_survival gives {np.round(logs[:4], 3).tolist()} for t = 1 to 4. It must "
                 "be the log of P(T > t): at most 0, and falling."
             )
+
+    def _check(self, cohort: Cohort) -> None:
+        super()._check(cohort)
+        if cohort.design == "pregnancy_only" and cohort.truncate_at is None and (level := self._plateau()):
+            raise ModelError(
+                f"This curve need not fall to 0: with {level}. A pregnancy_only study holds only the couples who "
+                "conceive, so its likelihood must be divided by their share. Give the study a truncate_at, the "
+                "longest time that could have been in the sample."
+            )
+
+    def _plateau(self) -> str | None:
+        """In words, some values of the parameters at which the curve levels off above 0, if any can be found."""
+        starts = {name: float(parameter.start) for name, parameter in self.parameters}
+        trials = [starts] + [starts | {name: other} for name, p in self.parameters for other in p._neighbours]
+        logs = self._curves(_FAR, {name: np.array([trial[name] for trial in trials]) for name in starts})
+        for trial, (first, early, middle, late) in zip(trials, logs.tolist(), strict=True):
+            # Over each hundredfold of time a power of t falls equally far, and a curve with a limit ever less.
+            if _UNDERFLOW < late < 0 and late <= first <= 0 and abs(middle - late) <= abs(early - middle) / 2:
+                values = ", ".join(f"{name}={value:g}" for name, value in trial.items())
+                return f"{values}, a share of {np.exp(late):.2g} never conceives"
+        return None
 
     def _formulas(self) -> dict[str, str]:
         own = {name: parameter.formula or "1" for name, parameter in self.parameters}

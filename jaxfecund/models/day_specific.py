@@ -50,6 +50,7 @@ class DaySpecific(AdditiveModel):
 
     _title = "Day-specific model"
     _own_intercepts = True
+    _by_cycle = ("formula", "viability")
 
     def __post_init__(self) -> None:
         choice("combine", self.combine, ("independent", "best_day"))

@@ -13,9 +13,9 @@ from jaxfecund.errors import choice
 from jaxfecund.likelihoods.hazards import Binomial, PlainHazard
 from jaxfecund.likelihoods.waiting import Additive
 from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of, varies
-from jaxfecund.models.baseline import Baseline, check_baseline
+from jaxfecund.models.baseline import check_baseline
 from jaxfecund.models.builder import Builder, Site
-from jaxfecund.models.spells import Spells, spells
+from jaxfecund.models.spells import Spells
 from jaxfecund.models.time_to_pregnancy import ALWAYS, NEVER, AdditiveModel
 
 _MEASURES = {
@@ -56,15 +56,11 @@ class HazardRegression(AdditiveModel):
         return {"formula": self.formula}
 
     def _weights_by_cycle(self, cohort: Cohort) -> bool:
-        return cohort.design == "prospective" and not cohort.grouped
+        return not cohort.conditioned and not cohort.grouped
 
     def _by_spells(self, cohort: Cohort) -> bool:
         """Constraints act on couples' predictors, so grouped times under a constrained link take the other form."""
-        return cohort.design == "prospective" and self.link in ("logit", "cloglog")
-
-    def _learn_baseline(self, cohort: Cohort) -> Baseline | None:
-        whole = self._weights_by_cycle(cohort) or self._by_spells(cohort)
-        return super()._learn_baseline(cohort if whole else replace(cohort, design="pregnancy_only"))
+        return not cohort.conditioned and (self.link in ("logit", "cloglog") or not cohort.grouped)
 
     def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
         start, inverse = link_of(self.link, crude_hazard(b.cohort)), self.link == "inverse"
@@ -83,16 +79,14 @@ class HazardRegression(AdditiveModel):
     def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
         if not self._weights_by_cycle(cohort):
             return super()._assemble(structure, cohort, question)
-        cut = spells(cohort, structure.baseline, cohort.at_risk, history=False)
+        cut = self._spells(structure, cohort)
         owner = np.repeat(np.arange(len(cohort)), np.diff(cut.offsets))
         seen = cut.survived + cut.final > 0
         if not seen.all():
             keep = np.flatnonzero(seen)
-            source = keep if isinstance(cut.source, slice) else cut.source[keep]
-            level = None if cut.level is None else cut.level[keep]
-            cut, owner = Spells(source, cut.offsets, level, None, cut.survived[keep], cut.final[keep]), owner[keep]
+            cut, owner = cut.only(keep), owner[keep]
         b = Builder(structure, cohort, "")
-        units = Site(cut.source, len(owner), data={"survived": cut.survived, "final": cut.final})
+        units = Site(cut.source, len(owner), data={"survived": cut.survived, "final": cut.final}, cycle=cut.cycle)
         self._family(b, units, cut, question)
         sample = Sample(Binomial(self.link), len(b.unknowns), units.level())
         return Assembly(sample, tuple(b.unknowns), owner, cut.source, tuple(b.limits))
@@ -105,7 +99,9 @@ class HazardRegression(AdditiveModel):
         return replace(sample, couples=once), survived.astype(float) + final
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
-        notes = ["Effects compare couples who are still trying in the same cycle, and are the same in every cycle."]
+        clocks = " or ".join(map(repr, self._clocks(cohort) + self._stopped_clocks(cohort)))
+        steady = f"change with time only through {clocks}" if clocks else "are the same in every cycle"
+        notes = [f"Effects compare couples who are still trying in the same cycle, and {steady}."]
         if self.link == "inverse":
             notes.append("Coefficients add to 1 / hazard, so a positive one means lower fecundability.")
         if cohort.weights is not None and varies(cohort, cohort.weights).any():

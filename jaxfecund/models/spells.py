@@ -22,6 +22,13 @@ class Spells:
     before: np.ndarray | None
     survived: np.ndarray
     final: np.ndarray
+    cycle: np.ndarray | None = None  # the number of the spell's first cycle, if a formula reads it
+
+    def only(self, keep: np.ndarray) -> Spells:
+        """These spells, as units that no longer belong to couples."""
+        source = keep if isinstance(self.source, slice) else self.source[keep]
+        level, cycle = (None if part is None else part[keep] for part in (self.level, self.cycle))
+        return Spells(source, self.offsets, level, None, self.survived[keep], self.final[keep], cycle)
 
     def total(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self.offsets[:-1])
@@ -33,8 +40,17 @@ def expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
 
-def spells(cohort: Cohort, baseline: Baseline | None, exposed: np.ndarray | None, history: bool = True) -> Spells:
-    """`exposed` marks the rows at risk. With `history`, cycles before entry count, like the first one at risk."""
+def spells(
+    cohort: Cohort,
+    baseline: Baseline | None,
+    exposed: np.ndarray | None,
+    history: bool = True,
+    changes: tuple[int, ...] = (),
+) -> Spells:
+    """`exposed` marks the rows at risk. With `history`, cycles before entry count, like the first one at risk.
+
+    `changes` are the cycles at which a formula that holds the cycle takes new values.
+    """
     source: Any = slice(None)
     offsets, start, stop = cohort.offsets, cohort.start, cohort.stop
     late = bool(cohort.entry.any())
@@ -51,8 +67,8 @@ def spells(cohort: Cohort, baseline: Baseline | None, exposed: np.ndarray | None
 
     level = None
     length = stop - start
-    if baseline is not None:
-        edges = np.array(baseline.edges)
+    if baseline is not None or changes:
+        edges = np.array(sorted({*changes, *(baseline.edges if baseline else ())}))
         stretch = np.searchsorted(edges, np.arange(1, stop.max() + 2), "right") - 1
         piece = stretch[start.astype(np.intp)]
         if length.max() > 1:
@@ -62,7 +78,8 @@ def spells(cohort: Cohort, baseline: Baseline | None, exposed: np.ndarray | None
             start = np.maximum(start[row], edges[piece] - 1)
             stop = np.minimum(stop[row], np.append(edges[1:] - 1, np.inf)[piece])
             offsets, length = np.concatenate([[0], np.cumsum(pieces)])[offsets], stop - start
-        level = baseline.levels[piece]
+        if baseline is not None:
+            level = baseline.levels[np.searchsorted(baseline.edges, edges, "right") - 1][piece]
 
     before = None
     if late or cohort.grouped:
@@ -89,4 +106,4 @@ def spells(cohort: Cohort, baseline: Baseline | None, exposed: np.ndarray | None
                 "baseline of groups that covers it, such as baseline=[1, 2, 4, 7]."
             )
         level = np.maximum(level, 0)
-    return Spells(source, offsets, level, before, survived, final)
+    return Spells(source, offsets, level, before, survived, final, start.astype(np.int64) + 1 if changes else None)

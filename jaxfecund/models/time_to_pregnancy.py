@@ -9,14 +9,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import variables
+from jaxfecund.data.cohort import MAX_CYCLES, Cohort
+from jaxfecund.data.formulas import Terms, variables
+from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.engine.problem import Cells, Lookup, Problem, Sample
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.waiting import Additive, ByCurve, BySpells, Curve, Steady
 from jaxfecund.models.base import Assembly, Model, Structure, Unknown, learn_terms, link_of, varies
-from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.baseline import Baseline, refuse_unidentified
 from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.clock import MAX_STRETCHES, changes, clocks_among, follows_cycle, learn_by_cycle
 from jaxfecund.models.spells import Spells, spells
 
 NEVER, ALWAYS = -50.0, 200.0  # values of a log or logit that give probabilities of 0 and 1 in double precision
@@ -30,6 +32,15 @@ def optional_formula(name: str, value: Any) -> dict[str, str]:
     if not isinstance(value, str):
         raise ModelError(f"{name} must be False, True or a formula, not {value!r}. To hold it at a value, use fixed=.")
     return {name: value}
+
+
+def _refuse_second_baseline(formula: str, clocks: tuple[str, ...]) -> None:
+    for term in parse(formula).terms if clocks else ():
+        if all(set(factor.variables) <= set(clocks) for factor in term):
+            raise ModelError(
+                f"The free baseline already has a parameter for each cycle, so {spell(term)!r} adds nothing. Keep "
+                f"{clocks[0]!r} only in interactions, as in 'x + x:I({clocks[0]} > 3)', or use baseline='constant'."
+            )
 
 
 class TimeToPregnancy(Model):
@@ -55,7 +66,7 @@ class TimeToPregnancy(Model):
                 f"Without a limit, the current_duration design needs the mean time to pregnancy, and {reason}. "
                 "Give the study a truncate_at, such as 36."
             )
-        if cohort.design != "prospective" and cohort.at_risk is not None and not cohort.at_risk.all():
+        if cohort.conditioned and cohort.at_risk is not None and not cohort.at_risk.all():
             raise ModelError(
                 f"The {cohort.design} design needs the chance of conceiving in cycles that were never seen, so it "
                 "cannot take cycles not at risk. Count only the cycles at risk in the time."
@@ -123,6 +134,7 @@ class AdditiveModel(TimeToPregnancy):
     baseline: Any = "constant"
     _own_intercepts: ClassVar[bool] = False  # whether something other than a baseline takes the intercept's place
     _history: ClassVar[bool] = True  # whether cycles before entry matter
+    _by_cycle: ClassVar[tuple[str, ...]] = ("formula",)
 
     @abstractmethod
     def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
@@ -134,31 +146,40 @@ class AdditiveModel(TimeToPregnancy):
 
     def _check(self, cohort: Cohort) -> None:
         super()._check(cohort)
-        if self.baseline == "cycle" and (cohort.design != "prospective" or cohort.grouped):
-            where = "within grouped times" if cohort.design == "prospective" else f"in the {cohort.design} design"
-            raise ModelError(
-                f"A free baseline is not identified {where}. Use baseline='constant', or groups of cycles, "
-                "such as baseline=[1, 4, 7]."
-            )
+        if self.baseline == "cycle":
+            refuse_unidentified(cohort)
+            _refuse_second_baseline(self._formulas()["formula"], self._clocks(cohort))
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         notes = super()._assumptions(cohort)
         if self._history and cohort.start[cohort.offsets[:-1]].any():
             notes.append("Cycles before entry are taken to be at risk, and like the couple's first cycle at risk.")
+        for name in self._clocks(cohort):
+            notes.append(f"In the formula, {name!r} is the number of the cycle, and moves on by itself in predictions.")
+        for name in self._stopped_clocks(cohort):
+            notes.append(f"{name!r} depends only on the cycle, but predictions hold it fixed; 'cycle' would move on.")
         return notes
 
+    def _stopped_clocks(self, cohort: Cohort) -> tuple[str, ...]:
+        """The formulas' columns that the user seems to have worked out from the cycle."""
+        columns = (name for name in self._formula_variables() if name in cohort.values)
+        return tuple(name for name in columns if follows_cycle(cohort, name))
+
     def _learn(self, cohort: Cohort) -> Structure:
-        replaced = self._own_intercepts or self.baseline != "constant"
-        terms = {
-            name: learn_terms(formula, cohort, True if replaced and name == "formula" else None)
-            for name, formula in self._formulas().items()
-        }
-        return Structure(terms, self._learn_baseline(cohort), cohort.days, meanings=cohort.meanings)
+        terms = {name: self._learn_terms(name, formula, cohort) for name, formula in self._formulas().items()}
+        baseline = self._learn_baseline(cohort)
+        return Structure(terms, baseline, cohort.days, meanings=cohort.meanings, clocks=self._clocks(cohort))
+
+    def _learn_terms(self, name: str, formula: str, cohort: Cohort) -> Terms:
+        replaced = name == "formula" and (self._own_intercepts or self.baseline != "constant")
+        if clocks_among(variables(formula), cohort):
+            return learn_by_cycle(formula, cohort, replaced or None, self._history or not self._by_spells(cohort))
+        return learn_terms(formula, cohort, replaced or None)
 
     def _learn_baseline(self, cohort: Cohort) -> Baseline | None:
         if self.baseline == "constant":
             return None
-        if cohort.design != "prospective":
+        if self.baseline != "cycle" and (cohort.design != "prospective" or not self._by_spells(cohort)):
             return Baseline.of(self.baseline, np.zeros(1), np.array([max(self.baseline)]))
         # The first couples of a large study usually show that every cycle up to the last was seen.
         exposed, top = self._exposed(cohort), cohort.longest
@@ -186,6 +207,7 @@ class AdditiveModel(TimeToPregnancy):
     ) -> tuple[int, ...]:
         """The baseline, on a cycle's first predictor. `like(name, first cycle)` describes each of its parameters."""
         baseline = b.structure.baseline
+        cycles.shifts = cycles.predictors(len(cycles.edges))
         if baseline is None:
             has = b.structure.terms["formula"].has_intercept
             return b.numbers(cycles, [like("Intercept", 1)] * has, [(0,)] * has)
@@ -194,7 +216,9 @@ class AdditiveModel(TimeToPregnancy):
             for name, (first, _) in zip(baseline.names, baseline.groups, strict=True)
         ]
         if cut is None or cut.level is None:
-            return b.numbers(cycles, unknowns, [(target,) for target in cycles.predictors(len(unknowns))])
+            group = np.searchsorted(baseline.firsts, cycles.edges, "right") - 1
+            shifts = np.array(cycles.shifts)
+            return b.numbers(cycles, unknowns, [tuple(shifts[group == k].tolist()) for k in range(len(unknowns))])
         places = b.declare(unknowns)
         earlier = False if cut.before is None else cut.before > 0
         cells = Cells((cut.final > 0) | earlier, (cut.survived > 0) | earlier, *extremes)
@@ -203,29 +227,54 @@ class AdditiveModel(TimeToPregnancy):
 
     def _by_spells(self, cohort: Cohort) -> bool:
         """Whether the likelihood needs a couple's rows. Without them it is several times quicker."""
-        if cohort.design != "prospective":
+        if cohort.conditioned:
             return False
         exposed = self._exposed(cohort)
-        if self.baseline != "constant" or (exposed is not None and not exposed.all()):
+        if self.baseline != "constant" or self._clocks(cohort) or (exposed is not None and not exposed.all()):
             return True
         return any(varies(cohort, cohort.values[name]).any() for name in self._variables())
+
+    def _spells(self, structure: Structure, cohort: Cohort) -> Spells:
+        edges = changes(structure.terms, self._clocks(cohort), cohort.time.max(initial=0))
+        return spells(cohort, structure.baseline, self._exposed(cohort), self._history, edges)
+
+    def _stretches(self, structure: Structure, cohort: Cohort, where: str) -> tuple[int, ...]:
+        """The first cycles of the stretches over which neither the baseline nor the formula changes."""
+        firsts, clocks = structure.baseline.firsts if structure.baseline else (), self._clocks(cohort)
+        if not clocks:
+            return firsts
+        if self._own_intercepts or any(structure.terms["formula"].daily):
+            raise ModelError(
+                f"{where} the chance of conceiving in cycles that were never seen, which this model gives only if it "
+                f"is the same in all. Leave out {clocks[0]!r}, or fit GammaFrailty, NormalFrailty or HazardRegression."
+            )
+        last = (cohort.truncate_at or MAX_CYCLES) if cohort.conditioned else cohort.longest or cohort.time.max()
+        edges = sorted({*firsts, *changes(structure.terms, clocks, last)})
+        if len(edges) > MAX_STRETCHES:
+            other = "give the study a truncate_at no higher than that" if cohort.conditioned else "use link='logit'"
+            raise ModelError(
+                f"{where} the chance of conceiving in cycles that were never seen, so the formula may change with "
+                f"{clocks[0]!r} at most {MAX_STRETCHES} times. Let it level off, as minimum({clocks[0]}, 12) does, "
+                f"or {other}."
+            )
+        return tuple(edge for edge in edges if not firsts or edge >= firsts[0])
 
     def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
         exposed = self._exposed(cohort)
         if not self._by_spells(cohort):
-            where = "Grouped times need" if cohort.design == "prospective" else f"The {cohort.design} design needs"
+            where = f"The {cohort.design} design needs" if cohort.conditioned else "Grouped times need"
             remedy = f"{where} the chance of conceiving in cycles that were never seen. Use the value at the start."
             if exposed is not None and not exposed.all():
                 raise ModelError(f"{where} every cycle to be at risk, with intercourse. Leave out the couples without.")
             b = Builder(structure, cohort, remedy)
+            b.couples.edges = self._stretches(structure, cohort, where)
             family, width = self._family(b, b.couples, None, question)
-            edges = () if structure.baseline is None else tuple(first for first, _ in structure.baseline.groups)
-            return self._by_curve(b, Steady(family, width, edges), question)
+            return self._by_curve(b, Steady(family, width, b.couples.edges), question)
         b = Builder(structure, cohort, "Only the main formula may have such covariates. Use the value at the start.")
-        cut = spells(cohort, structure.baseline, exposed)
-        cycles = Site(cut.source, len(cut.final), data={"survived": cut.survived, "final": cut.final})
-        if cut.before is not None:
-            cycles.data["before"] = cut.before
+        cut = self._spells(structure, cohort)
+        cycles = Site(cut.source, len(cut.final), data={"survived": cut.survived, "final": cut.final}, cycle=cut.cycle)
+        if cohort.entry.any():
+            cycles.data["before"] = np.zeros(len(cut.final)) if cut.before is None else cut.before
         family, _ = self._family(b, cycles, cut, question)
         likelihood = BySpells(**self._finish(b, question), family=family)
         sample = Sample(likelihood, len(b.unknowns), b.couples.level(), cycles.level(), cut.offsets)

@@ -94,6 +94,8 @@ def _levels(node: Node, factor: Node, names: Sequence[str]) -> list[Level] | Non
     reference = settings["base"]
     if reference is None and kind == "treatment" and len(named) == 1 and named[0] is True:
         reference = False
+    if reference is None and kind == "treatment" and inner.text == "cycle" and {type(k) for k in named} == {int}:
+        reference = min(map(int, named)) - 1  # cycles are consecutive
     if reference is None:
         written = f"C({inner.text}, reference='a')"
         remedy = f"Name it, as in {written}, whose parameters are then {written}[T.b] and so on."

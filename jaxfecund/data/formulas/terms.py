@@ -126,6 +126,16 @@ class Terms:
         layout = Layout(tuple(chosen), tuple(chosen.values()), (False,) * len(chosen), {})
         return dict(zip(chosen, _multiply(parsed, factors, layout, evaluation, rows), strict=True))
 
+    def factors_of(self, values: Mapping[str, Any]) -> tuple[list[np.ndarray], bool]:
+        """The columns of the factors in these variables alone, and whether any factor mixes them with others."""
+        nodes = [node for node in parse(self.formula).factors if values.keys() & set(node.variables)]
+        own = [node for node in nodes if values.keys() >= set(node.variables)]
+        evaluation, columns = Evaluation(dict(values), self._learnt, meanings=self._meanings), []
+        for node in own:
+            coding = evaluation.factor(node).full
+            columns += [evaluation.finite(coding.column(k), node.name) for k in range(len(coding.suffixes))]
+        return columns, len(own) < len(nodes)
+
     def to_json(self) -> dict[str, Any]:
         """Plain values. Of the data they hold only levels, knots and moments."""
         return {

@@ -22,7 +22,7 @@ _CLASSES = 10  # a distribution on more points than this stands for a density
 def _couples(estimate: Estimate, evidence: Evidence | None, newdata: Any) -> tuple[pd.DataFrame, list[str], str]:
     """The couples to draw, a label for each, and one for all. By default, the study's groups or a typical couple."""
     days = day_variables(getattr(estimate.model, "days", None))
-    names, title = [name for name in estimate.model._variables() if name not in days], ""
+    names, title = [name for name in estimate.covariates if name not in days], ""
     if newdata is not None or evidence is None or not names:
         frame = frame_of({} if newdata is None else newdata)
     elif natural_groups(estimate, evidence.cohort):

@@ -28,7 +28,7 @@ _FEW = 6
 def natural_groups(estimate: Estimate, cohort: Cohort) -> list[str]:
     """The model's covariate, if it has just one and that has few values."""
     days = getattr(estimate.model, "days", None) or ()
-    names = [name for name in estimate.model._variables() if name not in ([days] if isinstance(days, str) else days)]
+    names = [name for name in estimate.covariates if name not in ([days] if isinstance(days, str) else days)]
     single = len(names) == 1 and cohort.values[names[0]].ndim == 1
     return names if single and len(pd.unique(cohort.values[names[0]])) <= _FEW else []
 
@@ -40,7 +40,7 @@ def _columns(estimate: Estimate, evidence: Evidence, by: Any) -> list[str]:
 def changing(estimate: Estimate, evidence: Evidence, by: Any) -> bool:
     """Whether some couples pass from one group to another, as when treatments alternate."""
     by = _columns(estimate, evidence, by)
-    cohort = evidence.study._select([*estimate.model._variables(), *by])
+    cohort = evidence.study._select([*estimate.covariates, *by])
     return any(varies(cohort, cohort.values[name]).any() for name in by)
 
 
@@ -48,7 +48,7 @@ def compared(estimate: Estimate, evidence: Evidence, by: Any, level: float) -> l
     """By group, the life table with its periods' `start` and `stop`, and the `fitted` hazard of each."""
     by = _columns(estimate, evidence, by)
     select(evidence.study, by)
-    cohort = evidence.study._select([*estimate.model._variables(), *by])
+    cohort = evidence.study._select([*estimate.covariates, *by])
     counted, times = _in_steps(replace(cohort, values={name: cohort.values[name] for name in by}))
     keys, groups = split(counted)
     check_groups(len(groups))

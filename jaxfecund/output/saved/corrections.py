@@ -63,6 +63,8 @@ def corrections(saved: Estimate, study: Study) -> list[Correction]:
         except DataError:
             continue
         found += _of_column(column, role, saved)
+    if saved.structure.clocks and (base.entry.any() or base.layout in ("couples", "intervals")):
+        found.append(Correction(f"{saved.clocks[0]!r} is now the number of each cycle, also of those before entry"))
     zones = {str(dtype.tz) for dtype in study._selector.sheet.frame.dtypes if getattr(dtype, "tz", None)}
     if base.layout == "diary" and len(zones) > 1:
         found.append(Correction("dates in different time zones are now put on one clock", True))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.cohort import MAX_CYCLES, MAX_DAYS
-from jaxfecund.data.formulas import Terms
+from jaxfecund.data.formulas import Terms, variables
 from jaxfecund.errors import ModelError
 from jaxfecund.models.base import MAX_PARAMETERS, Model, Structure
 from jaxfecund.models.baseline import Baseline
@@ -60,6 +60,7 @@ def model_to(model: Any, structure: Structure) -> dict[str, Any]:
         "days": _plain(structure.days),
         "treatments": _plain(structure.treatments),
         "trial_cycles": int(structure.cycles),
+        "cycle_variables": _plain(structure.clocks),
     }
 
 
@@ -81,7 +82,18 @@ def model_from(saved: Any, version: int) -> tuple[Model, Structure]:
     require(len(set(treatments)) == 2 * trial and trial <= cycles <= trial * MAX_CYCLES, "the trial is not whole")
     require(cycles <= 20 or getattr(model, "order", 0) is not None, "there are too many moments")
     baseline = None if getattr(model, "baseline", "constant") == "constant" else _baseline(saved)
-    return model, Structure(terms, baseline, tuple(days), tuple(treatments), cycles, meanings)
+    return model, Structure(terms, baseline, tuple(days), tuple(treatments), cycles, meanings, _clocks(saved, model))
+
+
+def _clocks(saved: Any, model: Model) -> tuple[str, ...] | None:
+    """Format 1 does not say which variables stand for the cycle."""
+    if saved.get("cycle_variables") is None:
+        return None
+    clocks = items(saved, "cycle_variables", MAX_PARAMETERS, str)
+    steady = [formula for name, formula in model._formulas().items() if name not in model._by_cycle]
+    allowed = set(model._formula_variables()).difference(*map(variables, steady))
+    require(allowed.issuperset(clocks), "the cycle's variables are not the formula's")
+    return tuple(clocks)
 
 
 def _baseline(saved: Any) -> Baseline:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.cautions import warn
+from jaxfecund.data.clock import clocks_in
 from jaxfecund.data.codebook import contradictions
 from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.data.study import Study
@@ -25,6 +26,9 @@ def restore(saved: Estimate, study: Any, version: int) -> tuple[Estimate, Eviden
     if saved.fingerprint is None:
         raise ModelError("This fit was made from given values, not from a study. Load it without study=.")
     try:
+        if saved.structure.clocks is None and isinstance(study, Study):
+            clocks = clocks_in(study, saved.model._formula_variables())
+            saved = replace(saved, structure=replace(saved.structure, clocks=clocks))
         return _joined(saved, study)
     except (DataError, ModelError) as refusal:
         reasons = _corrected(saved, study, refusal) if version == 1 and isinstance(study, Study) else []
@@ -64,6 +68,8 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
     differences = contradictions(ours.meanings, theirs.meanings)
     for name, terms in ours.terms.items():
         differences += terms.differences(theirs.terms[name], _SAME_KNOTS)
+    if ours.clocks != theirs.clocks:
+        differences.append("a name in the formula is the cycle in one, and a covariate in the other")
     if differences or ours.treatments != theirs.treatments:
         raise _another("; ".join(differences) or "its treatments differ")
     covariance = estimation.covariance_kind(saved.covariance, evidence.cohort)
@@ -79,7 +85,8 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
                     f"are not counted, which leaves {again.n_couples:,.10g}. The estimates are the same."
                 )
             structure = ours if ours.meanings else replace(ours, meanings=theirs.meanings)
-            return replace(saved, structure=structure, unknowns=evidence.assembly.unknowns), evidence
+            notes = again.notes if ours.clocks else saved.notes  # format 1 called such effects constant
+            return replace(saved, structure=structure, notes=notes, unknowns=evidence.assembly.unknowns), evidence
     raise _another(
         "it has the same outcomes but does not give the saved estimates, so its covariates or clusters differ"
     )

@@ -1,0 +1,110 @@
+"""Formulas that hold the cycle: what they learn from, where their columns change, and how far they are defined."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.data.cohort import MAX_CYCLES, Cohort
+from jaxfecund.data.formulas import Terms, variables
+from jaxfecund.data.formulas.limits import check_memory
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.models.spells import expand
+
+MAX_STRETCHES = 60  # of cycles with different columns, in a likelihood that gives each stretch a predictor
+
+
+def clocks_among(names: Iterable[str], cohort: Cohort) -> tuple[str, ...]:
+    """Those of a formula's variables that stand for the cycle, which are the ones that a cohort has no values for."""
+    return tuple(name for name in names if name not in cohort.values)
+
+
+def follows_cycle(cohort: Cohort, name: str) -> bool:
+    """Whether a column changes within couples, and alike in all, as one that a user worked out from the cycle does."""
+    values = np.asarray(getattr(cohort.values[name], "codes", cohort.values[name]))
+    if len(cohort.start) == len(cohort) or values.ndim > 1:
+        return False
+    for rows in (slice(1000), slice(None)):  # the first rows usually settle it
+        start = cohort.start[rows].astype(np.intp)
+        by_cycle = np.zeros(start.max() + 1, values.dtype)
+        by_cycle[start] = values[rows]
+        if (by_cycle[start] != values[rows]).any():
+            return False
+    return bool((values != values[cohort.offsets[:-1]][cohort.owner]).any())
+
+
+def each_cycle(cohort: Cohort, history: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the number of each cycle under observation, which are the same in any layout.
+
+    With `history`, the cycles before anybody had entered are taken in too, for a likelihood that passes through them.
+    """
+    entry = cohort.entry[cohort.owner]
+    start = np.maximum(cohort.start, entry)
+    if history:
+        earliest = cohort.entry[cohort.sizes > 0].min()
+        start = np.where((start == earliest) & (cohort.stop > start) & (entry == earliest), 0, start)
+    lengths = np.maximum(cohort.stop - start, 0).astype(np.intp)
+    if cohort.idle is not None:
+        lengths[cohort.idle] = 0
+    check_memory(lengths.sum() * (len(cohort.values) + 4))
+    row, later = expand(lengths)
+    return row, start[row].astype(np.int64) + later + 1
+
+
+def learn_by_cycle(formula: str, cohort: Cohort, intercept: bool | None, history: bool) -> Terms:
+    """Levels, knots and centres are taken over cycles, as for any variable that changes from one to the next."""
+    row, cycles = each_cycle(cohort, history)
+    numbers: Any = pd.Categorical(cycles) if cohort.cycle_type == "category" else cycles.astype(cohort.cycle_type)
+    values = {name: cohort.values[name][row] if name in cohort.values else numbers for name in variables(formula)}
+    counts = cohort.counts[cohort.owner[row]]
+    return Terms.learn(formula, values, len(row), intercept=intercept, counts=counts, meanings=cohort.meanings)[0]
+
+
+def changes(terms: Mapping[str, Terms], clocks: Sequence[str], last: float) -> tuple[int, ...]:
+    """Cycle 1, and each up to `last` in which a column may differ from the cycle before. Empty without clocks."""
+    if not clocks:
+        return ()
+    cycles = np.arange(1, max(int(last), 1) + 1)
+    changed = cycles == 1
+    for formula in terms.values():
+        try:
+            columns, mixed = formula.factors_of(dict.fromkeys(clocks, cycles))
+        except DataError:  # which matters only if somebody is at risk in such a cycle
+            columns, mixed = [], True
+        changed |= mixed
+        for column in columns:
+            changed[1:] |= column[1:] != column[:-1]
+    return tuple(cycles[changed].tolist())
+
+
+def settles(terms: Mapping[str, Terms], clocks: Sequence[str]) -> bool:
+    """Whether the formulas speak for all cycles, and change in only a few."""
+    return len(changes(terms, clocks, MAX_CYCLES)) <= MAX_STRETCHES
+
+
+def is_defined(terms: Mapping[str, Terms], clocks: Sequence[str], cycle: int) -> bool:
+    return all(_fault(formula, clocks, cycle) is None for formula in terms.values())
+
+
+def within_reach(terms: Terms, clocks: Sequence[str], cycles: np.ndarray, idle: np.ndarray | None) -> np.ndarray:
+    """The cycles, if the formula has a value for each. One that counts for nobody needs none, and borrows another."""
+    faults = {cycle: fault for cycle in np.unique(cycles).tolist() if (fault := _fault(terms, clocks, cycle))}
+    beyond = np.isin(cycles, list(faults))
+    if (needed := beyond if idle is None or beyond.all() else beyond & ~idle).any():
+        cycle = int(cycles[needed].min())
+        raise ModelError(
+            f"The formula {terms.formula!r} has no value for cycle {cycle}: {faults[cycle]}. Keep to the cycles that "
+            "were seen, or use a term that goes on past them, such as I(cycle > 6), log(cycle) or rcs(cycle, 3)."
+        )
+    return np.where(beyond, cycles[beyond.argmin()], cycles)
+
+
+def _fault(terms: Terms, clocks: Sequence[str], cycle: int) -> str | None:
+    try:
+        terms.factors_of(dict.fromkeys(clocks, np.array([cycle])))
+    except DataError as error:
+        return str(error).split(" in row")[0]
+    return None
