@@ -26,6 +26,8 @@ import jaxfecund as jf
 MISS, ALLOWED_SHARE = 1e-3, 0.003
 # The same likelihood agrees this well, but for the quadrature of a normal variance past which jaxfecund warns.
 AGREEMENT, LARGEST_NORMAL_VARIANCE = 1e-4, 9
+# The oracle multiplies exponentials, which overflow at the last step of a search that ran far off.
+LARGEST_ESTIMATE = 100
 
 
 def cache_directory():
@@ -87,7 +89,8 @@ def compare(library, seed, ends):
 
     params = fit.params.to_dict()
     rough = shape.family == "NormalFrailty" and params["variance"] > LARGEST_NORMAL_VARIANCE
-    again = None if rough or fit.params.isna().any() else oracle.loglik_at(library, shape, arrays, params)
+    overflows = any(LARGEST_ESTIMATE < abs(value) < np.inf for value in params.values())
+    again = None if rough or overflows or fit.params.isna().any() else oracle.loglik_at(library, shape, arrays, params)
     best = ends[-1]["loglik"] if ends[-1]["finite"] else -np.inf
     return {
         "seed": seed,
