@@ -1,0 +1,65 @@
+"""What docs/migrating.md says of R. The figures are R's, from migrating_reference.R."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import jaxfecund as jf
+
+PAGE = Path(__file__).parents[1] / "docs" / "migrating.md"
+MISSING_VALUES = """
+x <- c(NA, 1, 0, 1)
+for (column in list(x, as.integer(x), x == 1, letters[x + 1], factor(letters[x + 1]))) {
+  study <- jf$Study$from_couples(data.frame(t = 1, y = 1, x = column), time = "t", event = "y", missing = "drop")
+  stopifnot(sum(jf$life_table(study, by = "x")$at_risk) == 3)
+}
+"""
+
+
+def study_of(rows="count > 0"):
+    data = jf.datasets.smoking()
+    couples = data.loc[data.index.repeat(data["count"])].assign(z=np.arange(1, 587) % 5)
+    return jf.Study.from_couples(couples.query(rows), time="cycles", event="pregnant")
+
+
+def test_vgam_by_default_puts_the_covariate_on_the_shape_too():
+    conceived = study_of("pregnant == 1")
+    params = jf.fit(jf.BetaGeometric("smoker"), conceived).params
+    assert params.tolist() == approx([-0.4234312, -0.3949324, np.exp(-3.1747104)], abs=1e-5)
+    with pytest.warns(jf.FitWarning, match="shape.smoker"):  # where VGAM stops at -24.8
+        params = jf.fit(jf.BetaGeometric("smoker", shape="smoker"), conceived).params
+    assert params.tolist() == approx([-0.3898255, -0.5498457, -2.8672691, -np.inf], abs=1e-5)
+
+
+def test_the_life_table_has_survfit_s_log_log_limits():
+    found = jf.life_table(study_of()).set_index("cycle").loc[[1, 12], ["cumulative", "lower", "upper"]]
+    expected = [[0.3873720, 0.3492734, 0.4281054], [0.9675768, 0.9509013, 0.9797777]]
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+def test_a_condition_as_a_category_has_r_s_two_slopes():
+    fit = jf.fit(jf.HazardRegression("C(smoker > 0):z", link="logit", baseline="constant"), study_of())
+    assert fit.params.tolist() == approx([-0.84250164, 0.05070582, -0.12141389], abs=1e-6)
+
+
+def has_reticulate():
+    command = ["Rscript", "-e", "library(reticulate)"]
+    return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def test_the_recipe_for_r_runs_and_keeps_missing_values_missing(tmp_path):
+    if not has_reticulate():
+        pytest.skip("needs R with reticulate")
+    (recipe,) = re.findall(r"^```r\n(.*?)^```", PAGE.read_text(), re.M | re.S)
+    (tmp_path / "recipe.R").write_text(recipe + MISSING_VALUES)
+    os.symlink(sys.prefix, tmp_path / ".venv")
+    done = subprocess.run(["Rscript", "recipe.R"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"^smoker +-0\.5039.* converged$", done.stdout, re.M), done.stdout
