@@ -109,7 +109,7 @@ class Cohort:
     @cached_property
     def grouped(self) -> bool:
         """Whether any conception is known only to within several cycles."""
-        return bool((self.time - self.lower > 1).any())
+        return bool((self.time - self.lower > 1).any(where=self.sizes > 0))
 
     @property
     def conditioned(self) -> bool:

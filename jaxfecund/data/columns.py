@@ -107,15 +107,23 @@ class Sheet:
             return name
         return find(self.names, name)
 
-    def column(self, name: Any) -> Column:
-        name = self.find(name)
-        place = self._places[name]
+    def array(self, name: Any) -> Any:
+        place = self._places[self.find(name)]
         # Making a Series of each column would take longer than all else in a small study.
         direct = getattr(self.frame, "_get_column_array", None)
-        column = unpack(direct(place) if direct else self.frame.iloc[:, place].array, name, self.locate)
+        return direct(place) if direct else self.frame.iloc[:, place].array
+
+    def column(self, name: Any) -> Column:
+        name = self.find(name)
+        column = unpack(self.array(name), name, self.locate)
         if name in self._value_labels:
             return replace(column, labels=current_labels(column, self._value_labels[name]))
+        if column.kind == "date" and column.zone is None:  # a file's times are read as their zone's clock shows them
+            return replace(column, zone=self.frame.attrs.get("time_zones", {}).get(name))
         return column
+
+    def value_labels(self, name: Any) -> Mapping[Any, str]:
+        return self.column(name).labels if name in self._value_labels else {}
 
     def locate(self, records: np.ndarray) -> str:
         return some(self.labels[records])

@@ -48,17 +48,17 @@ def _bare(level: str) -> str:
     return _JOINERS.sub("", text).strip("'\"").rstrip(".,;:。、") or level
 
 
-def warn_of_censoring_flag(event: Column) -> None:
+def warn_of_censoring_flag(name: Any, labels: Mapping[Any, str]) -> None:
     """A censoring flag is 1 where an event is 0. Labels say more than the column's name does."""
-    one, zero = event.labels.get(1, ""), event.labels.get(0, "")
+    one, zero = labels.get(1, ""), labels.get(0, "")
     if _says_censored(one) or (_CONCEIVED.match(zero) and not _CONCEIVED.match(one) and not _ends_in_denial(zero)):
         sign = f"is labelled 1 = {one}" if one else f"is labelled 0 = {zero}"
-    elif _says_censored(str(event.name)) and not (_CONCEIVED.match(one) or _says_censored(zero)):
+    elif _says_censored(str(name)) and not (_CONCEIVED.match(one) or _says_censored(zero)):
         sign = "has the name of a censoring flag"
     else:
         return
     warn(
-        f"column {event.name!r} {sign}, but as the event its 1 is taken for a conception. If 1 means censored, as in "
+        f"column {name!r} {sign}, but as the event its 1 is taken for a conception. If 1 means censored, as in "
         "CDISC's CNSR, give a column that is 1 minus it. If 1 does mean conceived, rename or relabel it."
     )
 
@@ -75,8 +75,6 @@ def _ends_in_denial(label: str) -> bool:
 
 def warn_of_rounded_identifiers(column: Column) -> None:
     """Floats hold only so many digits, and identifiers that differ in the later ones have merged."""
-    if column.kind != "number" or column.integers:
-        return
     limit = 2.0 ** (np.finfo(column.data.dtype).nmant + 1)
     if (rounded := np.abs(column.data) >= limit).any():
         warn(

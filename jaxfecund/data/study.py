@@ -271,9 +271,9 @@ class Study:
     def _warn_of_slips(self) -> None:
         rows, roles, subset = self._selector.sheet.rows, self._base.roles, self._selector.options.subset
         if "event" in roles:
-            slips.warn_of_censoring_flag(rows.column(roles["event"]))
+            slips.warn_of_censoring_flag(roles["event"], rows.value_labels(roles["event"]))
         for role in ("couple", "arm", "cluster", "survey_strata"):
-            if role in roles:
+            if role in roles and rows.array(roles[role]).dtype.kind == "f":
                 slips.warn_of_rounded_identifiers(rows.column(roles[role]))
         for name, certain in slips.imputation_columns(rows.names).items():
             chosen = None if subset is None else flags(rows.column(subset)).nonzero()[0]

@@ -138,7 +138,7 @@ def test_round_off_in_times_is_no_fraction_of_a_cycle():
         jf.life_table(study(DATA.assign(time=DATA["time"] + 1e-4)))
 
 
-@pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.parametrize("form", ["pandas", "polars", "parquet"])
 @pytest.mark.parametrize(
     ("home", "day_zone", "ovulation_zone"),
     [
@@ -147,13 +147,16 @@ def test_round_off_in_times_is_no_fraction_of_a_cycle():
         ("America/Chicago", "America/Chicago", None),
     ],
 )
-def test_a_diary_s_dates_may_be_in_two_time_zones(library, home, day_zone, ovulation_zone):
+def test_a_diary_s_dates_may_be_in_two_time_zones(form, home, day_zone, ovulation_zone, tmp_path):
     days = pd.date_range("2024-03-27", periods=9, tz=home)  # over London's change to summer time
     # With no zone given, ovulation is a calendar date that was parsed as UTC.
     ovulation = days[5].tz_convert(ovulation_zone) if ovulation_zone else pd.Timestamp("2024-04-01", tz="UTC")
     diary = pd.DataFrame({"id": 1, "cycle": 1, "day": days.tz_convert(day_zone), "ovulation": ovulation, "event": 1})
     roles = {name: name for name in ("cycle", "day", "ovulation", "event")}
-    made = jf.Study.from_diary(library(diary.assign(x=range(9))), couple="id", **roles, daily=["x"], window=(-2, 1))
+    diary["x"] = range(9)
+    diary.to_parquet(tmp_path / "diary.parquet")
+    table = {"pandas": diary, "polars": pl.from_pandas(diary), "parquet": tmp_path / "diary.parquet"}[form]
+    made = jf.Study.from_diary(table, couple="id", **roles, daily=["x"], window=(-2, 1))
     assert made._select(["x"]).values["x"].tolist() == [[3, 4, 5, 6]]
 
 

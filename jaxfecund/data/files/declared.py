@@ -59,7 +59,17 @@ def declared_frame(columns: list[Stored], request: Request) -> pd.DataFrame:
         elif name in labels and frame[name].dtype.kind in "if":
             frame[name] = _labelled(name, frame[name], labels[name], request)
     frame.attrs["value_labels"] = labels
+    if zones := {name: column.zone for name, column in named.items() if column.zone and _is_zone(column.zone)}:
+        frame.attrs["time_zones"] = zones
     return frame
+
+
+def _is_zone(zone: str) -> bool:
+    try:
+        pd.Timestamp(0, tz=zone)
+    except (KeyError, ValueError, OSError):
+        return False
+    return True
 
 
 def _timed(name: str, column: Stored, codes: set[str], request: Request) -> pd.Series:

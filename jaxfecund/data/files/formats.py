@@ -101,7 +101,7 @@ def _read_file(path: str | os.PathLike[str], request: Request) -> pd.DataFrame:
         raise DataError(f"cannot read {source}: {error}") from None
     except MemoryError:
         raise DataError(f"cannot read {source}: it does not fit in memory. Save only the columns needed.") from None
-    frame.attrs = {"source": source, "value_labels": frame.attrs.get("value_labels", {})}
+    frame.attrs = {"source": source, "value_labels": {}} | frame.attrs
     if request.note is not None:
         frame.attrs["sheet_note"] = request.note
     for caution in request.cautions:
