@@ -29,17 +29,17 @@ def ordered():
 
 
 FORMAT_1 = {
-    "threshold": (model("I(bmi >= 24.9)"), lambda: study(DATA.astype({"bmi": "float32"}))),
-    "spline": (model("bs(bmi, df=3)"), lambda: study(DATA.astype({"bmi": "float32"}))),
-    "membership": (model("I(smokes * school %in% c(0, 2))"), lambda: study(DATA)),
-    "weights": (model("smokes"), lambda: study(DATA.assign(w=DATA["school"] - 1), weights="w")),
-    "empty_level": (model("C(school)"), lambda: study(DATA.assign(n=DATA["school"] % 3), counts="n")),
-    "integer_na": (model("smokes + I(school > 1)"), with_r_s_na),
-    "labelled": (model("smokes"), lambda: study(survey())),
+    "threshold": ("I(bmi >= 24.9)", lambda: study(DATA.astype({"bmi": "float32"}))),
+    "spline": ("bs(bmi, df=3)", lambda: study(DATA.astype({"bmi": "float32"}))),
+    "membership": ("I(smokes * school %in% c(0, 2))", lambda: study(DATA)),
+    "weights": ("smokes", lambda: study(DATA.assign(w=DATA["school"] - 1), weights="w")),
+    "empty_level": ("C(school)", lambda: study(DATA.assign(n=DATA["school"] % 3), counts="n")),
+    "integer_na": ("smokes + I(school > 1)", with_r_s_na),
+    "labelled": ("smokes", lambda: study(survey())),
 }
 FORMAT_2 = {
-    "labelled": (model("smokes * C(school, reference='college')"), lambda: study(survey())),
-    "ordered": (model("I(smokes == 'yes') * I(school > 'primary')"), ordered),
+    "labelled": ("smokes * C(school, reference='college')", lambda: study(survey())),
+    "ordered": ("I(smokes == 'yes') * I(school > 'primary')", ordered),
     "trial": (
         jf.AlternatingBeta("arm", reference="no"),
         lambda: study(labelled(DATA.assign(arm=2 - DATA["smokes"]), arm={1: "yes", 2: "no"})),
@@ -50,4 +50,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jf.FitWarning)
     for name, (specification, made) in {"1": FORMAT_1, "2": FORMAT_2}[sys.argv[1]].items():
         if not (path := SAVED / f"{name}.{sys.argv[1]}.json").exists():
-            jf.fit(specification, made()).save(path)
+            jf.fit(model(specification) if isinstance(specification, str) else specification, made()).save(path)

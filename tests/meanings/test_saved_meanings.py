@@ -20,7 +20,7 @@ def document(name):
 
 
 def estimates(name):
-    return {parameter["name"]: float(parameter["estimate"] or "nan") for parameter in document(name)["parameters"]}
+    return {parameter["name"]: parameter["estimate"] for parameter in document(name)["parameters"]}
 
 
 def test_each_file_has_the_version_in_its_name():
@@ -65,7 +65,7 @@ def test_a_damaged_record_is_refused_or_harmless(key, odd, tmp_path):
 def test_a_fit_that_is_no_longer_reproduced_opens_and_says_why(name, reason):
     with pytest.warns(jf.FitWarning, match=f"no longer reproduced.*{reason}"):
         loaded = jf.load(SAVED / f"{name}.1.json", study=FORMAT_1[name][1]())
-    assert loaded.params.to_dict() == approx(estimates(f"{name}.1"), nan_ok=True)
+    assert loaded.params.to_dict() == estimates(f"{name}.1")
     with pytest.raises(jf.ModelError, match="needs the data"):
         loaded.bootstrap(2)
 
