@@ -55,7 +55,8 @@ def corrections(saved: Estimate, study: Study) -> list[Correction]:
     """The corrections that touch this model in this study."""
     base = study._base
     found = []
-    if base.idle is not None and base.idle.any():
+    sizes = base.counts[::2] + base.counts[1::2] if base.layout == "table" else base.counts  # a table's row is a pair
+    if not sizes.all() or (base.weights is not None and not base.weights.all()):
         found.append(Correction("rows with a count or weight of 0 no longer make a level, cycle or knot"))
     for role, name in [*base.roles.items(), *(("variable", name) for name in saved.model._variables())]:
         try:
