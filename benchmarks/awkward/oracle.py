@@ -21,6 +21,8 @@ LARGEST_EFFECT, LARGEST_INTERCEPT = 15, 30
 STEP, FLAT = 1e-5, 1e-6
 # A point is not a maximum if its curvature is upward by more than this, or a Newton step would gain more.
 UPWARD, GAIN = 1e-3, 1e-3
+# A share this small stands for less than one couple, and adds little to the log-likelihood unless it is running off.
+TINY_SHARE, TINY_SHARE_WORTH = 1e-3, 0.05
 IMPOSSIBLE = 1e6
 
 
@@ -118,7 +120,7 @@ class Surface:
             | (roles == "intercept") & (abs(point) > LARGEST_INTERCEPT)
             | (roles == "spread") & (point > self.upper - 0.01)
         )
-        if (too_large & ~idle).any():
+        if (too_large & ~idle).any() or self.has_vanishing_share(point):
             return False
 
         held = np.eye(len(point))[idle | on_bound & (roles != "cell")]
@@ -136,6 +138,15 @@ class Surface:
         gain = (axes @ self.loss_and_gradient(point)[1]) ** 2 @ variances / 2
         se = np.sqrt(variances @ axes**2)[np.isin(roles, ["effect", "intercept", "spread"])]
         return bool(curvatures[0] > -UPWARD and gain < GAIN and (se < LARGEST_SE).all())
+
+    def has_vanishing_share(self, point):
+        """Under truncation a class can fill the sample as its share goes to 0, if something else runs off in step."""
+        for k in np.flatnonzero(self.roles == "share"):
+            for bound in (self.lower[k], self.upper[k]):
+                close = abs(point[k] - bound) < TINY_SHARE
+                if close and self.loss(replaced(point, k, bound)) > self.loss(point) + TINY_SHARE_WORTH:
+                    return True
+        return False
 
 
 def replaced(point, k, value):
