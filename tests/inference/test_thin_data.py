@@ -72,6 +72,7 @@ def test_the_warning_ends_at_six_couples_whether_they_are_counted_or_repeated(co
         ("C(rare, reference=1) + age", "C(rare, reference=1)"),
         ("C(site, reference='rare')", "C(site, reference='rare')"),
         ("site", "site"),
+        ("age + rare:cycle", "rare:cycle"),
     ],
 )
 def test_origin_unit_and_reference_do_not_matter(formula, term):
