@@ -225,7 +225,7 @@ def _likest(basis: np.ndarray, rows: Rows, count: int) -> list[np.ndarray]:
     groups = []
     for unit in np.flatnonzero(_leverages(basis, rows) >= _LEVERAGE):
         own = basis[:, rows.unit == unit]
-        own = own if own.shape[1] <= len(basis) else np.linalg.qr(own.T, "r").T
+        own = own if own.shape[1] <= len(basis) else np.linalg.qr(own.T).R.T
         likeness = _leverages(own.T @ basis, rows)
         likeness[unit] = np.inf
         groups.append(np.argsort(-likeness)[:count])
