@@ -39,7 +39,7 @@ def measure(model, couples, replicates):
 
     def profile():
         fit._estimate.profiles.clear()
-        profile_intervals(fit._estimate, fit._evidence, [place], 0.95)
+        profile_intervals(fit._estimate, fit._fit_data, [place], 0.95)
 
     place = fit.params.index.get_loc("log_ratio" if trial else "rate.u1" if isinstance(model, jf.Custom) else "u1")
     seconds = {

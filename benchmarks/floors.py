@@ -13,6 +13,9 @@ import numpy as np
 from cohort import DAYS, cohort
 
 import jaxfecund as jf
+from jaxfecund.engine.diagnosis import evaluate
+from jaxfecund.engine.maximising import Task
+from jaxfecund.engine.solvers.starts import home_of
 
 
 def row(job, ours, floor, target):
@@ -22,9 +25,8 @@ def row(job, ours, floor, target):
 
 def one_pass():
     frame = cohort(100_000)
-    evidence = harness.frailty_fit(frame)._evidence
-    objective, x = evidence.solver.objective, evidence.solution.x[None]
-    jobs = objective.jobs([0], [evidence.prepared.weights])
+    data = harness.frailty_fit(frame)._fit_data
+    member = Task(data.request()).member(home_of(data.prepared.problem, data.solution.x), True)
     X, w = (
         np.c_[np.eye(12)[frame.cycle - 1], frame[[*DAYS, "u1", "u2"]]],
         np.random.default_rng(0).random((len(frame), 1)),
@@ -39,7 +41,7 @@ def one_pass():
     for _ in range(10):
         floor = min(floor, *(harness.timed(lambda size=size: blocked(size), 3)[2] for size in (512, 2048, 8192)))
         time.sleep(0.3)
-        ours = min(ours, harness.timed(lambda: objective.second_order(jobs, x), 9)[2])
+        ours = min(ours, harness.timed(lambda: evaluate(member, [data.solution.x], data.workers), 9)[2])
     return row("value, gradient and Hessian, 100,000 couples; blocked X'WX in NumPy", ours, floor, 1.5)
 
 

@@ -39,6 +39,7 @@ _HOMES = {
     "sample_size": "analyses.power",
     "Refits": "inference.bootstrap",
     "loglik": "inference.pure",
+    "argmax": "inference.pure",
     "life_table": "descriptive.life_tables",
     "log_rank": "descriptive.rank_test",
     "moment_estimates": "descriptive.moments",
@@ -66,6 +67,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.fitting import from_params as from_params
     from jaxfecund.fitting import load as load
     from jaxfecund.inference.bootstrap import Refits as Refits
+    from jaxfecund.inference.pure import argmax as argmax
     from jaxfecund.inference.pure import loglik as loglik
     from jaxfecund.models.alternating_beta import AlternatingBeta as AlternatingBeta
     from jaxfecund.models.beta_geometric import BetaGeometric as BetaGeometric

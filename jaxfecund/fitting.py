@@ -14,10 +14,10 @@ from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import ChiSquareTest
 from jaxfecund.data.study import Study
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import ModelError, Status, choice
 from jaxfecund.inference import contrasts, delta_method, estimation, intervals, predictions, standardization
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.output.summaries import Summary, summarise
@@ -46,20 +46,20 @@ def fit(
         covariance: "observed" (the default), "expected", or "robust" (the default with weights or clusters).
         devices: JAX devices, or a back end's name. By default, the default back end's local devices.
     """
-    estimate, evidence = estimation.estimate(model, study, fixed, start, covariance, devices)
+    estimate, fit_data = estimation.estimate(model, study, fixed, start, covariance, devices)
     if estimate.warnings:
         warn(" ".join(estimate.warnings))
-    return Fit(estimate, evidence)
+    return Fit(estimate, fit_data)
 
 
 def load(path: str | os.PathLike[str], study: Study | None = None) -> Fit:
     """Open a saved fit, and repeat its warnings. Given the `study` it was fitted to, it can do what needs the data."""
     from jaxfecund.output.saved import read_fit
 
-    estimate, evidence = read_fit(path, study)
+    estimate, fit_data = read_fit(path, study)
     for text in estimate.warnings:
         warn(f"When this model was fitted: {text}")
-    return Fit(estimate, evidence)
+    return Fit(estimate, fit_data)
 
 
 def from_params(model: Model, params: Mapping[str, float], cov: Any = None) -> Fit:
@@ -80,22 +80,22 @@ def _index_of(names: tuple[str, ...]) -> pd.Index:
 class Fit:
     """A fitted model. It comes from `jf.fit`, `jf.fit_many`, `jf.load` or `jf.from_params`."""
 
-    def __init__(self, estimate: Estimate, evidence: Evidence | None = None) -> None:
-        self._estimate, self._evidence = estimate, evidence
+    def __init__(self, estimate: Estimate, fit_data: FitData | None = None) -> None:
+        self._estimate, self._fit_data = estimate, fit_data
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r}: {self.status}, loglik {self.loglik:.4f}>"
 
-    def _data(self, what: str) -> Evidence:
-        if self._evidence is None:
+    def _data(self, what: str) -> FitData:
+        if self._fit_data is None:
             raise ModelError(
                 f"{what} needs the data, and this fit has none. Open a saved one with jf.load(path, study=...)."
             )
-        return self._evidence
+        return self._fit_data
 
     @property
     def _cohort(self) -> Cohort | None:
-        return None if self._evidence is None else self._evidence.cohort
+        return None if self._fit_data is None else self._fit_data.cohort
 
     @property
     def _index(self) -> pd.Index:
@@ -108,7 +108,7 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """The estimates; ±inf for one that runs away, or that stands for a probability of 0 or 1."""
-        return pd.Series(self._estimate.shown, self._index, name="estimate", copy=True)
+        return pd.Series(self._estimate.reported, self._index, name="estimate", copy=True)
 
     @property
     def se(self) -> pd.Series:
@@ -117,7 +117,7 @@ class Fit:
 
     @property
     def cov(self) -> pd.DataFrame:
-        root, measured = self._estimate.root, self._estimate.measured
+        root, measured = self._estimate.cov_factor, self._estimate.measured
         return pd.DataFrame(np.where(np.outer(measured, measured), root @ root.T, np.nan), self._index, self._index)
 
     @property
@@ -150,11 +150,11 @@ class Fit:
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """By parameter: estimate, se, interval, Wald p-value and state, and the ratio of a term that has one."""
-        return intervals.table(self._estimate, self._evidence, level)
+        return intervals.table(self._estimate, self._fit_data, level)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table, with the study, the assumptions and the status in words. It waits on no slow profiles."""
-        table = intervals.table(self._estimate, self._evidence, level, asked=False)
+        table = intervals.table(self._estimate, self._fit_data, level, asked=False)
         return summarise(self._estimate, table, level, (self.aic, self.bic))
 
     def conf_int(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
@@ -162,8 +162,8 @@ class Fit:
 
         With "wald", as in `table`, the levels of a long baseline are passed over if dozens of them would need one.
         """
-        evidence = self._data("A profile interval") if method == "profile" else self._evidence
-        return pd.DataFrame(intervals.limits(self._estimate, evidence, level, method), self._index, ["lower", "upper"])
+        fit_data = self._data("A profile interval") if method == "profile" else self._fit_data
+        return pd.DataFrame(intervals.limits(self._estimate, fit_data, level, method), self._index, ["lower", "upper"])
 
     def wald_test(self, term: str | Sequence[str]) -> ChiSquareTest:
         """Test that all of a term's parameters, or all those in a list, are 0. A column names its term."""
@@ -211,8 +211,8 @@ class Fit:
 
         Each setting also has its `difference` from and `ratio` to the first, with intervals.
         """
-        evidence = self._data("standardize")
-        return standardization.standardize(self._estimate, evidence, settings, cycles, kind, after).frame(level)
+        fit_data = self._data("standardize")
+        return standardization.standardize(self._estimate, fit_data, settings, cycles, kind, after).frame(level)
 
     def distribution(self, newdata: Any = None) -> pd.DataFrame:
         """The `mean` and `sd` of first-cycle fecundability among the fertile, and the family's usual parameters."""
@@ -246,33 +246,33 @@ class Fit:
         from jaxfecund.inference.bootstrap import Refits
 
         choice("kind", kind, ("resample", "parametric"))
-        estimate, evidence, team = self._estimate, self._data("The bootstrap"), Team.of(devices)
-        n, seed = check_count("n", n), check_seed(seed, team)
-        if kind == "parametric" and evidence.cohort.layout != "table":
+        estimate, fit_data, workers = self._estimate, self._data("The bootstrap"), Workers.of(devices)
+        n, seed = check_count("n", n), check_seed(seed, workers)
+        if kind == "parametric" and fit_data.cohort.layout != "table":
             from jaxfecund.inference.parametric import refit_simulated
 
-            replicates = refit_simulated(estimate, evidence, n, seed, team, progress)
+            replicates = refit_simulated(estimate, fit_data, n, seed, workers, progress)
         else:
-            counts = resampling.redrawn(estimate, evidence, seed)
-            replicates = resampling.refit_counts(estimate, evidence, counts, n, team, progress)
-        return Refits(estimate, evidence, replicates, seed, "parametric" if evidence.cohort.layout == "table" else kind)
+            counts = resampling.redrawn(estimate, fit_data, seed)
+            replicates = resampling.refit_counts(estimate, fit_data, counts, n, workers, progress)
+        return Refits(estimate, fit_data, replicates, seed, "parametric" if fit_data.cohort.layout == "table" else kind)
 
     def refit(self, weights: Any, *, devices: Any = None, progress: bool | None = None) -> Refits:
         """Refit under each row of `weights`, which multiplies the couples, or counted rows, in order of appearance."""
         from jaxfecund.inference import resampling
         from jaxfecund.inference.bootstrap import Refits
 
-        estimate, evidence = self._estimate, self._data("A refit")
-        counts, n = resampling.reweighted(evidence, weights)
+        estimate, fit_data = self._estimate, self._data("A refit")
+        counts, n = resampling.reweighted(fit_data, weights)
         return Refits(
-            estimate, evidence, resampling.refit_counts(estimate, evidence, counts, n, Team.of(devices), progress)
+            estimate, fit_data, resampling.refit_counts(estimate, fit_data, counts, n, Workers.of(devices), progress)
         )
 
     def plot(self, kind: str = "cumulative", *, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw "cumulative", "hazard", "distribution", "days", "forest", "profile" or "bootstrap"."""
         from jaxfecund.output.plots import plot
 
-        return plot(self._estimate, self._evidence, kind, ax, **options)
+        return plot(self._estimate, self._fit_data, kind, ax, **options)
 
     def report(
         self,
@@ -288,10 +288,10 @@ class Fit:
         """
         from jaxfecund.output.reports import Contents, write_report
 
-        write_report(self._estimate, self._evidence, self.summary(level), path, Contents(level, refits, method))
+        write_report(self._estimate, self._fit_data, self.summary(level), path, Contents(level, refits, method))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, with no couple's data in it, for `jf.load`."""
         from jaxfecund.output.saved import write_fit
 
-        write_fit(self._estimate, self._evidence, path)
+        write_fit(self._estimate, self._fit_data, path)

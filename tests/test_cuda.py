@@ -1,15 +1,21 @@
-"""Every model's kernels can be lowered for an NVIDIA GPU. Lowering needs none, and refuses a call back to the host."""
+"""The accelerator's launches: whole searches lower for an NVIDIA GPU, and stay within their memory.
+
+Lowering needs no GPU, and refuses a call back to the host.
+"""
 
 import sys
 from functools import partial
 
 import jax
+import numpy as np
 import pytest
+from cohort import DAYS, cohort
 from populations import CASES, study_of
 
 import jaxfecund as jf
 from jaxfecund.engine import compiling
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.tolerances import MEMORY
 
 # These are fitted to the data of the case "days".
 OTHERS = {
@@ -20,61 +26,70 @@ OTHERS = {
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
 
 
-class Lowered(Exception):
-    """Ends a call once its kernel is lowered, which saves compiling that kernel."""
+class Launched(Exception):
+    """Ends a call at a launch, which saves compiling it."""
 
 
-def watch(monkeypatch, see):
-    """Call `see(key, function, arrays)` before any kernel runs."""
-    original = compiling.kernel
+def launch_of(name, call):
+    """The jitted function and the arrays of the first launch of this kernel that `call` makes on an accelerator."""
+    original, seen = compiling.kernel, []
 
     def run(key, *arrays):
-        see(key, original(*key), arrays)
-        return original(*key)(*arrays)
+        if key[0].__name__ != name:
+            return original(*key)(*arrays)
+        seen.append((original(*key).__wrapped__, arrays))
+        raise Launched
 
-    for name, module in list(sys.modules.items()):
-        if name.startswith("jaxfecund.") and vars(module).get("kernel") is original:
-            monkeypatch.setattr(module, "kernel", lambda *key: partial(run, key))
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Launched):
+        patch.setattr(Workers, "vectorised", True)
+        patch.setattr("jaxfecund.engine.devices.cores", lambda: 1)
+        for module in [module for key, module in sys.modules.items() if key.startswith("jaxfecund.")]:
+            if vars(module).get("kernel") is original:
+                patch.setattr(module, "kernel", lambda *key: partial(run, key))
+        call()
+    return seen[0]
 
 
-def lower(function, arrays):
+def lowered(function, arrays):
     """Without the CPU's compiler options."""
-    exported = jax.export.export(jax.jit(function.__wrapped__), platforms=["cuda"])(*arrays)
+    with compiling.float64():
+        exported = jax.export.export(jax.jit(function.__wrapped__), platforms=["cuda"])(*arrays)
     assert exported.platforms == ("cuda",) and "f64" in exported.mlir_module()
+    return exported.mlir_module()
 
 
 @pytest.mark.parametrize("name", [*CASES, *OTHERS])
-def test_fitting_predicting_and_refitting_lower_for_cuda(name, monkeypatch):
+def test_a_whole_search_lowers_for_cuda(name):
     source, params, covariates = CASES.get(name, CASES["days"])
     model, study = OTHERS.get(name, source), study_of(jf.simulate(source, params, covariates(), seed=1))
-    fit, on_cpu, lowered = jf.fit(model, study), set(), set()
-
-    def see(key, function, arrays):
-        if not Team.of(None).vectorised:
-            on_cpu.add(key)
-        elif key not in on_cpu:
-            if key not in lowered:
-                lower(function, arrays)
-            lowered.add(key)
-            raise Lowered
-
-    watch(monkeypatch, see)
-    jf.fit(model, study)
-    monkeypatch.setattr(Team, "vectorised", True)
-    newdata = {"x": 1, "a": 1, "b": 1}
-    for call in (partial(jf.fit, model, study), partial(fit.predict, newdata, 2), partial(fit.bootstrap, 2, seed=1)):
-        with pytest.raises(Lowered):
-            call()
-    assert len(lowered) >= 2  # a model with several starts refits with the kernel that fitted it
+    program = lowered(*launch_of("_searches", partial(jf.fit, model, study)))
+    assert "stablehlo.while" in program and "cusolver" in program
 
 
-def test_the_solvers_own_kernels_lower_for_cuda(monkeypatch):
-    model, params, covariates = CASES["trial"]
-    study, calls = study_of(jf.simulate(model, params, covariates(), seed=1)), {}
-    jf.fit(OTHERS["moments"], study)
-    watch(monkeypatch, lambda key, *call: calls.setdefault(key, call))
-    jf.fit(OTHERS["moments"], study)
-    assert len(calls) >= 2  # the derivatives, the step, and the map from canonical moments
+def test_refits_and_predictions_lower_for_cuda():
+    model, params, covariates = CASES["beta"]
+    fit = jf.fit(model, study_of(jf.simulate(model, params, covariates(), seed=1)))
+    assert "stablehlo.while" in lowered(*launch_of("_refits", partial(fit.bootstrap, 2, seed=1)))
+    assert lowered(*launch_of("_by_unit", partial(fit.predict, {"x": 1}, 2)))
+
+
+def working_bytes(function, arrays):
     with compiling.float64():
-        for call in calls.values():
-            lower(*call)
+        memory = function.lower(*arrays).compile().memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
+@pytest.mark.parametrize(("couples", "studies"), [(100, 1000), (1_000_000, 1)])
+def test_a_launch_stays_within_its_memory(couples, studies):
+    study = jf.Study.from_cycles(cohort(couples, cycles=6), couple="couple", cycle="cycle", event="pregnant")
+    model = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
+    launch = launch_of("_searches", partial(jf.fit_many, model, [study] * studies))
+    assert MEMORY / 1000 < working_bytes(*launch) < MEMORY
+
+
+def test_so_does_one_whose_likelihood_is_large_inside():
+    # Each couple has 81 nodes in each of 36 cycles.
+    rng = np.random.default_rng(1)
+    frame = {"t": rng.integers(1, 37, 400), "x": rng.normal(size=400)}
+    study = jf.Study.from_couples(frame, time="t", event=True, design="current_duration", truncate_at=36)
+    assert working_bytes(*launch_of("_searches", partial(jf.fit_many, jf.NormalFrailty("x"), [study] * 64))) < MEMORY

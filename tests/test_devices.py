@@ -13,7 +13,7 @@ import process
 import pytest
 
 import jaxfecund as jf
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 
 
 @contextmanager
@@ -95,7 +95,7 @@ def test_when_one_process_dies_the_other_ends_with_an_error(job):
 
 
 def test_the_accelerators_path_gives_the_same_numbers(alone, monkeypatch):
-    monkeypatch.setattr(Team, "vectorised", True)
+    monkeypatch.setattr(Workers, "vectorised", True)
     assert_same(process.results(None)[0], alone)
 
 

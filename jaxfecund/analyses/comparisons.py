@@ -136,9 +136,9 @@ def _fingerprint(fit: Fit) -> str | None:
 
 def _other_rows(one: Fit, other: Fit) -> bool:
     """Whether missing values took different couples out of one study, though their outcomes add up the same."""
-    if one._evidence is None or other._evidence is None or one._evidence.study is not other._evidence.study:
+    if one._fit_data is None or other._fit_data is None or one._fit_data.study is not other._fit_data.study:
         return False
-    first, second = one._evidence.cohort, other._evidence.cohort
+    first, second = one._fit_data.cohort, other._fit_data.cohort
     places = [np.arange(len(c)) if c.position is None else c.position for c in (first, second)]
     return not (np.array_equal(places[0], places[1]) and np.array_equal(first.time, second.time))
 

@@ -10,16 +10,15 @@ import numpy as np
 from jaxfecund.analyses.scenario import Scenario, from_entry
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.conditioning import refuse_collinear
-from jaxfecund.engine.devices import Team
-from jaxfecund.engine.solution import BOUNDARY, NOT_CONVERGED, Solution
-from jaxfecund.engine.solver import Request
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.maximising import maximise
+from jaxfecund.engine.solution import NOT_CONVERGED, Solution
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.agreement import require_same
-from jaxfecund.inference.batches import ONE_AT_A_TIME, batch_size, solve_together
-from jaxfecund.inference.estimate import Estimate, Evidence
-from jaxfecund.inference.estimation import conclude, covariance_kind, given_values
+from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimation import conclude, covariance_kind, given_values, solve
 from jaxfecund.inference.intervals import by_profile
-from jaxfecund.inference.progress import in_batches
+from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
 from jaxfecund.inference.sampling import apart
 from jaxfecund.models.base import Model
 
@@ -28,13 +27,13 @@ from jaxfecund.models.base import Model
 class Batch:
     """Fitted replicates. An estimate is None where the fixed values left no feasible point."""
 
-    evidences: list[Evidence]
+    studies: list[FitData]
     estimates: list[Estimate | None]
-    team: Team
+    workers: Workers
 
     def stacked(self, read: Callable[[Estimate], np.ndarray], failed: float) -> np.ndarray:
         """(replicates, parameters)."""
-        blank = np.full(len(self.evidences[0].assembly.unknowns), failed)
+        blank = np.full(len(self.studies[0].assembly.unknowns), failed)
         return np.array([blank if estimate is None else read(estimate) for estimate in self.estimates])
 
     @property
@@ -50,23 +49,18 @@ class Batch:
         values, se = self.stacked(lambda e: e.values, np.nan), self.stacked(lambda e: e.se, np.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = np.abs(values - targets[:, None]) / se
-        profiled, model = self.stacked(by_profile, False), self.evidences[0].model
+        profiled, model = self.stacked(by_profile, False), self.studies[0].model
         distances[:, profiled] = np.nan
-        profiled &= [model._holdable(unknown.name) for unknown in self.evidences[0].assembly.unknowns]
+        profiled &= [model._holdable(unknown.name) for unknown in self.studies[0].assembly.unknowns]
         asked = np.argwhere(profiled & np.isfinite(targets[:, None])).tolist()
-        evidences = [self.evidences[k] for _, k, _ in asked]
+        batch = [self.studies[k] for _, k, _ in asked]
         requests = [
-            Request(fixed={**e.fixed, place: targets[target, place]}, near=_start(e))
-            for e, (target, _, place) in zip(evidences, asked, strict=True)
+            e.request(e.solution.starts, {place: targets[target, place]})
+            for e, (target, _, place) in zip(batch, asked, strict=True)
         ]
-        for index, evidence, held in zip(asked, evidences, solve_together(evidences, requests, self.team), strict=True):
-            distances[tuple(index)] = _deviate(evidence.solution, held)
+        for index, fit_data, held in zip(asked, batch, maximise(requests, self.workers), strict=True):
+            distances[tuple(index)] = _deviate(fit_data.solution, held)
         return distances
-
-
-def _start(evidence: Evidence) -> np.ndarray | None:
-    """The fit's own maximum, unless it lies far out, where the likelihood is flat."""
-    return None if evidence.solution.states.max() > BOUNDARY else evidence.solution.x
 
 
 def _deviate(best: Solution, held: Solution | None) -> float:
@@ -85,13 +79,13 @@ class Experiment:
         studies: int,
         fixed: Mapping[str, float] | None,
         covariance: str | None,
-        team: Team,
+        workers: Workers,
     ) -> None:
-        self.scenario, self.model, self.team = scenario, model, team
+        self.scenario, self.model, self.workers = scenario, model, workers
         self.pool = from_entry(scenario.pool)
         self.structure = model._learn(self.pool)
         self.covariance = covariance_kind(covariance, self.pool)
-        whole = Evidence(model, self.structure, self.pool, Team(team.workers))
+        whole = FitData(model, self.structure, self.pool, workers.local)
         self.unknowns = whole.assembly.unknowns
         self.fixed = given_values("fixed", fixed, self.unknowns)
         if len(self.fixed) == len(self.unknowns):
@@ -110,18 +104,18 @@ class Experiment:
             drawn = replace(drawn, lower=np.maximum(drawn.lower, drawn.entry), exact=event)
         return apart(drawn, size)
 
-    def fit(self, cohorts: Sequence[Cohort], worker: Team) -> Batch:
+    def fit(self, cohorts: Sequence[Cohort], worker: Workers) -> Batch:
         with ONE_AT_A_TIME:
-            evidences = [Evidence(self.model, self.structure, cohort, worker) for cohort in cohorts]
-        for evidence in evidences:
-            evidence.fixed = self.fixed
+            batch = [FitData(self.model, self.structure, cohort, worker) for cohort in cohorts]
+        for fit_data in batch:
+            fit_data.fixed = self.fixed
         # Not from the truth: each study is searched as `fit` would search it.
-        solutions = solve_together(evidences, [Request(fixed=self.fixed)] * len(evidences), worker)
+        solutions = solve(batch, worker)
         estimates = [
-            None if solution is None else conclude(evidence, solution, self.covariance, explained=False)
-            for evidence, solution in zip(evidences, solutions, strict=True)
+            None if solution is None else conclude(fit_data, solution, self.covariance, explained=False)
+            for fit_data, solution in zip(batch, solutions, strict=True)
         ]
-        return Batch(evidences, estimates, worker)
+        return Batch(batch, estimates, worker)
 
     def total(
         self,
@@ -134,12 +128,12 @@ class Experiment:
     ) -> np.ndarray:
         """The sum of the batches' tallies over `count` studies of `size` couples. Nothing else of them is kept."""
 
-        def work(items: range, worker: Team) -> np.ndarray:
+        def work(items: range, worker: Workers) -> np.ndarray:
             return tally(self.fit(self.cohorts(size, seed, items), worker))
 
-        require_same(self.team, self.scenario.pool, self.scenario.truth.values.round(9).tolist(), size, count, seed)
-        batch = batch_size(int(self._rows * size) // 2, self.team)
+        require_same(self.workers, self.scenario.pool, self.scenario.truth.values.round(9).tolist(), size, count, seed)
+        batch = batch_size(int(self._rows * size) // 2, self.workers)
         sums = np.zeros(shape)
-        for _, part in in_batches(work, count, batch, self.team, progress, f"studies of {size:,}"):
+        for _, part in in_batches(work, count, batch, self.workers, progress, f"studies of {size:,}"):
             sums += part
-        return self.team.total(sums)
+        return self.workers.total(sums)

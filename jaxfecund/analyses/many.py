@@ -10,15 +10,14 @@ import numpy as np
 
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.study import Study
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import Solution
 from jaxfecund.errors import DataError, ModelError, some
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.agreement import require_same
-from jaxfecund.inference.batches import ONE_AT_A_TIME, batch_size, solve_together
-from jaxfecund.inference.estimate import Evidence
-from jaxfecund.inference.estimation import conclude, covariance_kind, maximise, prepare, request_for
-from jaxfecund.inference.progress import in_batches
+from jaxfecund.inference.estimate import FitData
+from jaxfecund.inference.estimation import conclude, covariance_kind, prepare, solve
+from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
 from jaxfecund.models.base import Model
 
 
@@ -54,47 +53,41 @@ def fit_many(
     Every result is a full `Fit` with its own status, and one warning counts those that need care. A study with no
     conception, or with collinear columns, gets a status here where `fit` would refuse it.
     """
-    pairs, team = _pairs(models, studies), Team.of(devices)
-    local = Team(team.workers)
+    pairs, workers = _pairs(models, studies), Workers.of(devices)
+    local = workers.local
     start: dict[str, float] = {}
     fits: dict[int, Fit] = {}
 
-    def ready(k: int) -> tuple[Evidence, str | None]:
+    def ready(k: int) -> tuple[FitData, str | None]:
         try:
-            evidence = prepare(*pairs[k], fixed, local, lenient=True)
-            return evidence, covariance_kind(covariance, evidence.cohort)
+            fit_data = prepare(*pairs[k], fixed, local, lenient=True)
+            return fit_data, covariance_kind(covariance, fit_data.cohort)
         except (DataError, ModelError) as error:
             raise type(error)(f"In fit number {k}, counting from 0: {error}") from None
 
-    def work(items: range, worker: Team) -> list[Fit]:
+    def work(items: range, worker: Workers) -> list[Fit]:
         with ONE_AT_A_TIME:
-            evidences, kinds = zip(*map(ready, items), strict=True)
-        searched = [evidence for evidence in evidences if len(evidence.fixed) < len(evidence.assembly.unknowns)]
-        requests = [
-            request_for(e, {u.name: start[u.name] for u in e.assembly.unknowns if u.name in start}) for e in searched
-        ]
-        found = dict(zip(map(id, searched), solve_together(searched, requests, worker), strict=True))
-        solutions = [
-            found[id(evidence)] if id(evidence) in found else maximise(evidence, None) for evidence in evidences
-        ]
-        return [Fit(conclude(*parts), parts[0]) for parts in zip(evidences, solutions, kinds, strict=True)]
+            batch, kinds = zip(*map(ready, items), strict=True)
+        starts = [{u.name: start[u.name] for u in e.assembly.unknowns if u.name in start} for e in batch]
+        solutions = solve(batch, worker, starts)
+        return [Fit(conclude(*parts), parts[0]) for parts in zip(batch, solutions, kinds, strict=True)]
 
     if not pairs:
         return []
     first = ready(0)[0]
-    require_same(team, first.cohort, len(pairs))
+    require_same(workers, first.cohort, len(pairs))
     if len(pairs) > 2 and all(study is pairs[0][1] and _alike(model, first.model) for model, study in pairs):
-        solution = maximise(first, None)  # in a scan the models share most parameters, which one fit places well
+        (solution,) = solve([first], local)  # in a scan the models share most parameters, which one fit places well
         if solution is not None and not solution.states.any():
             start.update(zip((unknown.name for unknown in first.assembly.unknowns), solution.values, strict=True))
     rows = max(level.length for level in first.prepared.sample.levels)
-    for items, done in in_batches(work, len(pairs), batch_size(rows, team), team, progress, "fits"):
+    for items, done in in_batches(work, len(pairs), batch_size(rows, workers), workers, progress, "fits"):
         fits.update(zip(items, done, strict=True))
-    if team.processes > 1:
-        shared = team.gather({k: fit._data("").solution for k, fit in fits.items()}, Solution)
+    if workers.processes > 1:
+        shared = workers.gather({k: fit._data("").solution for k, fit in fits.items()}, Solution)
         for k in shared.keys() - fits.keys():
-            evidence, kind = ready(k)
-            fits[k] = Fit(conclude(evidence, shared[k], kind), evidence)
+            fit_data, kind = ready(k)
+            fits[k] = Fit(conclude(fit_data, shared[k], kind), fit_data)
     results = [fits[k] for k in range(len(pairs))]
     _warn_of(results)
     return results

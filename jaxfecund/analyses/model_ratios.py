@@ -10,10 +10,10 @@ from jaxfecund.analyses.risk_ratios import TREATED, Ratio
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import normal_quantile
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import Status
-from jaxfecund.inference.estimate import Estimate, Evidence
-from jaxfecund.inference.estimation import conclude, covariance_kind, maximise
+from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimation import conclude, covariance_kind, solve
 from jaxfecund.inference.intervals import by_profile
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.profiles import profile_intervals
@@ -72,19 +72,21 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
     return Ratio.wald(value[0], se, normal_quantile(level), estimate.status, _remark(estimate, se))
 
 
-def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, Evidence]:
+def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, FitData]:
     model._check(cohort)
-    evidence = Evidence(model, model._learn(cohort), cohort, Team.of(None))
-    estimate = conclude(evidence, maximise(evidence, None), covariance_kind(covariance, cohort), explained=False)
+    fit_data = FitData(model, model._learn(cohort), cohort, Workers.of(None))
+    estimate = conclude(
+        fit_data, solve([fit_data], fit_data.workers)[0], covariance_kind(covariance, cohort), explained=False
+    )
     for caution in thin_caution(estimate, cohort):
         warn(caution)
-    return estimate, evidence
+    return estimate, fit_data
 
 
-def _parameter(estimate: Estimate, evidence: Evidence, name: str, level: float) -> Ratio:
+def _parameter(estimate: Estimate, fit_data: FitData, name: str, level: float) -> Ratio:
     """exp of a parameter, with the interval that `Fit.table` gives it."""
     place = estimate.names.index(name)
-    value, se, status = estimate.shown[place], estimate.se[place], estimate.status
+    value, se, status = estimate.reported[place], estimate.se[place], estimate.status
     if status == Status.NOT_CONVERGED:
         return _NO_MAXIMUM
     if np.isnan(value) or estimate.states[place] == Status.NOT_IDENTIFIED.rank:
@@ -93,7 +95,7 @@ def _parameter(estimate: Estimate, evidence: Evidence, name: str, level: float) 
         if np.isinf(value):
             return _runaway(value)
         return Ratio.wald(value, se, normal_quantile(level), status, _remark(estimate, se))
-    profile_intervals(estimate, evidence, [place], level)
+    profile_intervals(estimate, fit_data, [place], level)
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp([value, *estimate.profiles[place, level]])
     remark = "The ratio runs away: report its one limit." if np.isinf(value) else _remark(estimate, lower + upper)

@@ -174,7 +174,7 @@ def _check_formulas(smaller: Fit, larger: Fit) -> bool:
             continue
         if not theirs:
             refuse(f"only the first has {prefix + extra[0]!r}")
-        if not (smaller._evidence and larger._evidence and smaller._evidence.study is larger._evidence.study):
+        if not (smaller._fit_data and larger._fit_data and smaller._fit_data.study is larger._fit_data.study):
             checked = False
             continue
         timed = bool(small.clocks or large.clocks)

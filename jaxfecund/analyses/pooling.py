@@ -50,7 +50,7 @@ class Pooled:
         self._complete_df = min(map(complete_df, fits))
         self._states = np.array([estimate.states for estimate in self._estimates])
         self._unsound = np.any([(e.states > 0) & ~intervals.wald_serves(e) for e in self._estimates], axis=0)
-        self._shown = np.array([estimate.shown for estimate in self._estimates])
+        self._shown = np.array([estimate.reported for estimate in self._estimates])
         self._combined = combine(self._shown, np.array([e.se**2 for e in self._estimates]), self._complete_df)
         self._warnings = self._cautions()
 
@@ -99,7 +99,7 @@ class Pooled:
         return pd.DataFrame(np.where(np.outer(measured, measured), total, np.nan), self._index, self._index)
 
     def _within(self) -> np.ndarray:
-        return np.mean([estimate.root @ estimate.root.T for estimate in self._estimates], axis=0)
+        return np.mean([estimate.cov_factor @ estimate.cov_factor.T for estimate in self._estimates], axis=0)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """`lower` and `upper`, inside each parameter's range."""

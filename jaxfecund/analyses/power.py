@@ -13,7 +13,7 @@ from scipy.special import chdtri, chndtrinc
 from jaxfecund.analyses.experiment import Batch, Experiment
 from jaxfecund.analyses.scenario import Scenario
 from jaxfecund.data.cautions import warn
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
@@ -87,10 +87,10 @@ def sample_size(
     """
     if not (isinstance(power, Real) and isinstance(alpha, Real) and 0 < alpha < power < 1):
         raise ModelError(f"alpha and power must be shares with alpha below power, not {alpha!r} and {power!r}.")
-    team, fitted = Team.of(devices), model if fit_with is None else fit_with
-    replicates, seed = check_count("replicates", replicates), check_seed(seed, team)
+    workers, fitted = Workers.of(devices), model if fit_with is None else fit_with
+    replicates, seed = check_count("replicates", replicates), check_seed(seed, workers)
     scenario = Scenario.of([model, fitted], params, covariates, 1, cycles, design, entry, dropout, truncate_at)
-    experiment = Experiment(replace(scenario, size=_PILOT), fitted, replicates, fixed, covariance, team)
+    experiment = Experiment(replace(scenario, size=_PILOT), fitted, replicates, fixed, covariance, workers)
     places = places_of(term, experiment.unknowns, experiment.structure)
     for place in places:
         unknown = experiment.unknowns[place]
@@ -135,7 +135,7 @@ def sample_size(
 
 
 def _wald(estimate: Estimate, places: list[int], values: np.ndarray) -> float:
-    root = estimate.root[places]
+    root = estimate.cov_factor[places]
     if not estimate.measured[places].all() or np.linalg.matrix_rank(root / estimate.se[places, None]) < len(places):
         return np.nan
     return float(values[places] @ np.linalg.solve(root @ root.T, values[places]))
@@ -144,7 +144,7 @@ def _wald(estimate: Estimate, places: list[int], values: np.ndarray) -> float:
 def _per_couple(experiment: Experiment, places: list[int], seed: int, correct: bool) -> float:
     """What one couple adds to the test's noncentrality. A wrong model's effect is itself known only by estimate."""
     truth, names = experiment.scenario.truth, ", ".join(experiment.unknowns[place].name for place in places)
-    (pilot,) = experiment.fit(experiment.cohorts(_PILOT, seed, range(-1, 0)), Team(experiment.team.workers)).estimates
+    (pilot,) = experiment.fit(experiment.cohorts(_PILOT, seed, range(-1, 0)), experiment.workers.local).estimates
     if pilot is None or pilot.states[places].max() > BOUNDARY or np.isnan(_wald(pilot, places, pilot.values)):
         raise ModelError(f"Even {_PILOT:,} such couples give no standard error for {names}. Check the design.")
     values = truth.values[[truth.names.index(name) for name in pilot.names]] if correct else pilot.values

@@ -12,7 +12,7 @@ from jaxfecund.analyses.experiment import Batch, Experiment
 from jaxfecund.analyses.scenario import Scenario
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.records import normal_quantile
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.inference.estimate import STATUSES
 from jaxfecund.inference.estimation import given_values
@@ -60,11 +60,11 @@ def simulation_study(
         interval leaves out 0. Columns that end in `_mcse` are Monte Carlo standard errors. The last five count the
         replicates by the parameter's state. `attrs` has the `seed`, and the replicates by their `status`.
     """
-    team, fitted, z = Team.of(devices), model if fit_with is None else fit_with, normal_quantile(level)
-    replicates, seed = check_count("replicates", replicates), check_seed(seed, team)
+    workers, fitted, z = Workers.of(devices), model if fit_with is None else fit_with, normal_quantile(level)
+    replicates, seed = check_count("replicates", replicates), check_seed(seed, workers)
     scenario = Scenario.of([model, fitted], params, covariates, couples, cycles, design, entry, dropout, truncate_at)
-    experiment = Experiment(scenario, fitted, replicates, fixed, covariance, team)
-    unknowns, simulated = experiment.unknowns, dict(zip(scenario.truth.names, scenario.truth.shown, strict=True))
+    experiment = Experiment(scenario, fitted, replicates, fixed, covariance, workers)
+    unknowns, simulated = experiment.unknowns, dict(zip(scenario.truth.names, scenario.truth.reported, strict=True))
     stated = given_values("truth", truth, unknowns)
     truths = np.array([stated.get(k, simulated.get(unknown.name, np.nan)) for k, unknown in enumerate(unknowns)])
     _warn_of_meanings(scenario.truth.unknowns, [u for k, u in enumerate(unknowns) if k not in stated])
@@ -72,12 +72,12 @@ def simulation_study(
     centre = np.where(np.isfinite(truths), truths, 0)
 
     def tally(batch: Batch) -> np.ndarray:
-        states, shown = batch.states, batch.stacked(lambda estimate: estimate.shown, np.nan)
-        errors = np.where(np.isfinite(shown) & (states < NOT_IDENTIFIED), shown - centre, np.nan)
+        states, reported = batch.states, batch.stacked(lambda estimate: estimate.reported, np.nan)
+        errors = np.where(np.isfinite(reported) & (states < NOT_IDENTIFIED), reported - centre, np.nan)
         se = batch.stacked(lambda estimate: estimate.se, np.nan)
         to_truth, to_null = batch.distances(np.array([truths, nulls]))
         # A cycle that nobody reached would have no parameter in a fit of that study alone.
-        absent = np.isnan(shown) & (states == NOT_IDENTIFIED) & [unknown.term == "cycle" for unknown in unknowns]
+        absent = np.isnan(reported) & (states == NOT_IDENTIFIED) & [unknown.term == "cycle" for unknown in unknowns]
         status = np.broadcast_to(np.where(absent, 0, states).max(1, keepdims=True), states.shape)
         lines = [~np.isnan(errors), errors, errors**2, ~np.isnan(se), se, se**2]
         lines += [~np.isnan(to_truth), to_truth <= z, to_null > z]

@@ -182,7 +182,7 @@ def _report(result: Any, options: dict[str, Any], refits: Any, method: str, furt
 
     tables = tuple((title, table) for title, table in further if isinstance(table, pd.DataFrame))
     contents = Contents(options["level"], refits, method, options["bins"], tables, tuple(warned()))
-    write_report(result._estimate, result._evidence, result.summary(options["level"]), options["report"], contents)
+    write_report(result._estimate, result._fit_data, result.summary(options["level"]), options["report"], contents)
 
 
 def _draw(result: Any, kind: str, options: dict[str, Any], newdata: Any, refits: Any = None) -> Any:

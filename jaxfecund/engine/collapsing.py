@@ -1,13 +1,14 @@
-"""Identical couples become one, with their weights added."""
+"""Identical units become one, with their weights added."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from jaxfecund.engine.chunks import features
+from jaxfecund.engine.packing import lines_of
 from jaxfecund.engine.problem import Columns, Sample
 
-_PROBE = 256
+_PROBE = 256  # values that a glance takes in
+_MOST = 0.8  # the share of distinct units beyond which collapsing does not repay its cost
 
 
 def _mix(values: np.ndarray) -> np.ndarray:
@@ -22,40 +23,38 @@ def _hash(lines: list[np.ndarray], key: np.ndarray) -> np.ndarray:
 
 
 def _mostly_distinct(sample: Sample) -> bool:
-    """Whether a glance at some column shows that few couples can be alike."""
+    """Whether a glance at some column shows that few units can be alike."""
     if len(sample) <= 64:
         return True
     for level in sample.levels:
-        # Spread out, so that the rows of one couple, which share its covariates, are not taken for repeats.
-        stride = max(level.length // _PROBE, 1 if level is sample.couples else level.length // len(sample) * 3)
+        # Spread out, so that the elements of one unit, which share its covariates, are not taken for repeats.
+        stride = max(level.length // _PROBE, 1 if level is sample.units else level.length // len(sample) * 3 or 1)
         for block in level.blocks:
             for column in block.columns if isinstance(block, Columns) else ():
                 if column.dtype.kind == "f":
                     probe = column[::stride].ravel()
-                    if len(np.unique(probe)) > 0.8 * len(probe):
+                    if len(np.unique(probe)) > _MOST * len(probe):
                         return True
     return False
 
 
 def collapse(sample: Sample) -> tuple[Sample, np.ndarray | None]:
-    """The distinct couples, and each original couple's place among them; None where too little would be saved."""
+    """The distinct units, and each original unit's place among them; None where too little would be saved."""
     if _mostly_distinct(sample):
         return sample, None
-    key = np.zeros(len(sample), np.uint64)
-    if sample.rows is not None and sample.offsets is not None:
-        place = np.arange(sample.rows.length) - np.repeat(sample.offsets[:-1], np.diff(sample.offsets))
-        running = np.concatenate([key[:1], np.cumsum(_hash(features(sample.rows), place.astype(np.uint64)))])
-        key = np.diff(running[sample.offsets])
-    _, inverse = np.unique(_hash(features(sample.couples), key), return_inverse=True)
+    keys = _hash(lines_of(sample.levels[0]), np.zeros(sample.levels[0].length, np.uint64))
+    for level in sample.levels[1:]:
+        offsets = np.asarray(level.offsets)
+        running = np.cumsum(_hash([np.arange(len(keys)) - np.repeat(offsets[:-1], np.diff(offsets))], keys))
+        keys = _hash(lines_of(level), np.diff(np.append(np.uint64(0), running)[offsets]))
+    inverse = np.unique(keys, return_inverse=True)[1]
     first = np.empty(inverse.max() + 1, int)
-    if len(first) > 0.8 * len(sample):
+    if len(first) > _MOST * len(sample):
         return sample, None
     first[inverse] = np.arange(len(sample))
-    twin = first[inverse]
-    # A hash only proposes: couples are merged once they are seen to be equal.
-    same = all(np.array_equal(line, line[twin]) for line in features(sample.couples))
-    if same and sample.rows is not None:
-        rows, offsets = sample.row_index(twin)
-        same = np.array_equal(offsets, np.asarray(sample.offsets))
-        same = same and all(np.array_equal(line, line[rows]) for line in features(sample.rows))
-    return (sample.take(first), inverse) if same else (sample, None)
+    # A hash only proposes: units are merged once they are seen to be equal.
+    for level, twins in zip(sample.levels, sample.elements_of(first[inverse]), strict=True):
+        lines = lines_of(level) + ([] if level.offsets is None else [np.diff(level.offsets)])
+        if not all(np.array_equal(line, line[twins]) for line in lines):
+            return sample, None
+    return sample.take(first), inverse

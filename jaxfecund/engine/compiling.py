@@ -1,7 +1,8 @@
 """How kernels are compiled: in float64, and with the options that suit small loops."""
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -16,12 +17,23 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
 }
+_KEPT = 64  # kernels in memory, each of which holds some hundreds of the process's memory maps
 
 
-def float64() -> Any:
-    """A context for double precision. It is local to the thread, and leaves the host program's flags alone."""
-    return jax.enable_x64(True)
+@contextmanager
+def numpy_rules() -> Iterator[None]:
+    """NumPy's broadcasting and casting, whatever the host program asks of its own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Our own arithmetic, in which a trial point may give NaN. It is local to the thread, and changes no flag."""
+    with jax.enable_x64(True), numpy_rules(), jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def _work(options: dict[str, Any]) -> bool:
@@ -40,12 +52,17 @@ def _options(platform: str) -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if _work({name: value})}
 
 
-@cache
+@lru_cache(maxsize=_KEPT)
 def kernel(function: Callable[..., Any], platform: str, *static: Any) -> Any:
-    """`function`, with its first arguments fixed, jitted once for the life of the process."""
+    """`function`, with its first arguments fixed, jitted once for as long as it is in use."""
 
     def compiled(*arrays: Any) -> Any:
         return function(*static, *arrays)
 
     compiled.__name__ = function.__name__
-    return jax.jit(compiled, compiler_options=_options(platform))
+    return float64()(jax.jit(compiled, compiler_options=_options(platform)))
+
+
+def placed(arrays: Any, device: Any) -> Any:
+    with float64():
+        return jax.device_put(arrays, device)

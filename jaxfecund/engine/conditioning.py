@@ -1,124 +1,126 @@
-"""Measuring the design's columns: their scale, and whether they are collinear or nearly so.
+"""The coordinates in which a search works: those of centred, orthogonal and scaled columns.
 
-Newton's method does not mind the scale of a column, so most designs are left as they are. Nearly collinear columns,
-such as a calendar year and its square, lose digits in the Hessian, and are replaced by orthogonal ones.
+They are the same whatever a covariate's origin and unit, and so is everything that a search does in them. Kernels
+still read the columns as given, unless those are so nearly collinear, as a calendar year and its square are, that the
+Hessian would lose its digits.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxfecund.engine.problem import Columns, Level, Lookup, Sample
+from jaxfecund.engine.tolerances import COLLINEAR, ILL_CONDITIONED
 from jaxfecund.errors import ModelError
 
-_GLANCE = 4096  # elements that are enough to show that a design is sound
-_SOUND = 1e-3  # smallest eigenvalue of the columns' cosines
-_COLLINEAR = 1e-11  # share of a column's length that the earlier ones leave unexplained
+_GLANCE = 4096  # elements that are enough to measure a design by
+_INVOLVED = 1e-6  # the share of a collinear column that another must explain, to be named with it
 
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
     sample: Sample
-    scale: np.ndarray  # a change in each parameter that moves its predictor by about 1
-    matrix: np.ndarray | None  # the problem's parameters = matrix @ the sample's; None if they are the same
+    to_problem: np.ndarray  # matrices from the coordinates to the problem's parameters,
+    to_sample: np.ndarray  # and to those of `sample`, in which some columns may have been replaced
+    scales: np.ndarray  # by parameter, a change that by itself moves its predictor by about 1, and an indicator's by 1
     collinear: tuple[tuple[int, ...], ...]  # sets of parameters whose columns are dependent
 
 
-def _lines(block: Columns, stride: int) -> np.ndarray:
-    """(columns, values), over every target where some column has a value for each."""
-    if all(column.ndim == 1 for column in block.columns):
-        return np.array([column[::stride] for column in block.columns], float)
-    columns = [column[::stride].reshape(len(column[::stride]), -1) for column in block.columns]
-    return np.array([np.broadcast_to(c, (len(c), len(block.targets))).ravel() for c in columns], float)
+@dataclass(frozen=True, eq=False)
+class _Measured:
+    """A block's new columns are (the old ones - their groups' means) @ mix."""
+
+    means: np.ndarray  # (groups, columns)
+    mix: np.ndarray
+    scales: np.ndarray
+    left: np.ndarray  # the share of each column's length that the earlier ones leave unexplained
+    collinear: list[tuple[int, ...]]
 
 
-def _groups(level: Level, block: Columns, stride: int) -> np.ndarray | None:
-    """For each of those values, which intercept is added to it; None if there is one for all."""
-    if any(column.ndim == 2 for column in block.columns):
-        count = len(block.columns[0][::stride])
-        return np.tile(np.arange(len(block.targets)), count) if len(block.intercepts) == len(block.targets) else None
+def _table(level: Level, block: Columns, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    """(columns, values), over every target if some column has a value for each; and the intercept that each meets."""
+    columns = [column[::stride] for column in block.columns]
+    if any(column.ndim == 2 for column in columns):
+        shape = len(columns[0]), len(block.targets)
+        lines = np.array([np.broadcast_to(c.reshape(len(c), -1), shape).ravel() for c in columns], float)
+        return lines, np.tile(np.arange(shape[1]) * (len(block.intercepts) == shape[1]), shape[0])
     lookups = [other for other in level.blocks if isinstance(other, Lookup) and other.first in block.intercepts]
-    return lookups[0].index[::stride] if lookups else None
+    return np.array(columns, float), lookups[0].index[::stride] if lookups else np.zeros(len(columns[0]), int)
 
 
-def _means(lines: np.ndarray, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """(columns, groups) of means, and the groups' sizes."""
-    if groups is None:
-        return lines.mean(1, keepdims=True), np.array([lines.shape[1]])
-    sizes = np.bincount(groups)
-    return np.array([np.bincount(groups, line) for line in lines]) / np.maximum(sizes, 1), sizes
-
-
-def _sound_scale(level: Level, block: Columns, stride: int) -> np.ndarray | None:
-    lines = _lines(block, stride)
-    with np.errstate(all="ignore"):
-        products = lines @ lines.T
-        lengths = np.sqrt(products.diagonal())
-        if block.intercepts:
-            means, sizes = _means(lines, _groups(level, block, stride))
-            products = products - (means * sizes) @ means.T
-        cosines = products / np.outer(lengths, lengths)
-    if not np.isfinite(cosines).all() or np.linalg.eigvalsh(cosines)[0] < _SOUND:
-        return None
-    return np.sqrt((lines != 0).sum(1)) / lengths
-
-
-def _orthogonalise(level: Level, block: Columns, matrix: np.ndarray) -> tuple[Columns, list[tuple[int, ...]]]:
-    """Gram-Schmidt on the block's columns, recorded in `matrix`. A dependent column becomes a column of zeros."""
-    lines, groups = _lines(block, 1), _groups(level, block, 1)
-    peaks = np.where(lines.any(1), np.maximum(np.abs(lines).max(1), np.finfo(float).tiny), 1)
+def _measure(level: Level, block: Columns, weights: np.ndarray, stride: int) -> _Measured:
+    lines, groups = _table(level, block, stride)
+    weights = weights[::stride].repeat(len(groups) // len(weights[::stride]))
+    weights = weights / weights.sum()
+    peaks = np.abs(lines).max(1, initial=np.finfo(float).tiny)
     lines /= peaks[:, None]
-    lengths = np.sqrt((lines**2).mean(1))
-    means = _means(lines, groups)[0] if block.intercepts else np.zeros((block.size, 1))
-    lines -= means if groups is None else means[:, groups]
-    mix, collinear = np.eye(block.size), []
-    for k in range(block.size):
-        for _ in range(2):  # once more takes out what rounding left
-            overlap = lines[:k] @ lines[k] / lines.shape[1]
-            lines[k] -= overlap @ lines[:k]
-            mix[:, k] -= mix[:, :k] @ overlap
-        left = np.sqrt((lines[k] ** 2).mean())
-        if left <= _COLLINEAR * lengths[k]:
-            partners = np.flatnonzero(np.abs(mix[:k, k]) * lengths[:k] > 1e-6 * lengths[k])
-            shifted = np.abs(mix[:, k] @ means).max() > 1e-6 * lengths[k]
-            collinear.append((*(block.intercepts if shifted else ()), *(block.first + partners), block.first + k))
-            lines[k] = 0
-        else:
-            lines[k] /= left
-            mix[:, k] /= left
-    own = slice(block.first, block.first + block.size)
-    matrix[own, own] = mix / peaks[:, None]
+    lengths, means = np.sqrt(lines**2 @ weights), np.zeros((max(len(block.intercepts), 1), block.size))
     if block.intercepts:
-        shifts = means.T @ mix
-        absorbing = block.intercepts if groups is None else block.intercepts[: len(shifts)]
-        matrix[list(absorbing), own] = -shifts
-    spread = lines.shape[1] != level.length
-    columns = tuple(line.reshape(level.length, -1) if spread else line for line in lines)
-    return replace(block, columns=columns), collinear
+        means += lines @ weights
+        lines -= means[0, :, None]
+        if groups.any():
+            sizes = np.bincount(groups, weights, len(means))
+            own = np.array([np.bincount(groups, line, len(means)) for line in lines * weights]) / (sizes + (sizes == 0))
+            lines, means = lines - own.take(groups, 1), means + own.T
+
+    mix, left, collinear = np.eye(block.size), np.zeros(block.size), []
+    kept, weighted = list(range(block.size)), np.pad(lines * np.sqrt(weights), ((0, 0), (0, block.size)))
+    while kept:
+        factor: Any = np.linalg.qr(weighted[kept].T, mode="r")
+        dependent = np.flatnonzero(np.abs(factor.diagonal()) <= COLLINEAR * lengths[kept])
+        if not len(dependent):
+            mix[np.ix_(kept, kept)] = np.linalg.inv(factor) * np.sign(factor.diagonal())
+            left[kept] = np.abs(factor.diagonal()) / lengths[kept]
+            # Unit variance would make a step in a rare indicator huge, so scale by the deviations that there are.
+            mix[:, kept] *= np.abs(mix[:, kept].T @ lines) @ weights
+            break
+        place = dependent[0]
+        k = kept.pop(place)
+        mix[kept[:place], k] = -np.linalg.solve(factor[:place, :place], factor[:place, place])
+        partners = np.flatnonzero(np.abs(mix[:k, k]) * lengths[:k] > _INVOLVED * lengths[k])
+        shifted = np.abs(means @ mix[:, k]).max() > _INVOLVED * lengths[k]
+        collinear.append((*(block.intercepts if shifted else ()), *(block.first + partners), block.first + k))
+    peaks, variances = np.where(lengths > 0, peaks, 1), lines**2 @ weights
+    scales = np.divide(np.abs(lines) @ weights, 2 * variances, out=np.ones(block.size), where=variances > 0) / peaks
+    return _Measured(means * peaks, mix / peaks[:, None], scales, left, collinear)
 
 
-def condition(sample: Sample) -> Conditioned:
-    scale, matrix, collinear, levels = np.ones(sample.size), None, [], []
-    for level in sample.levels:
+def _orthogonal(level: Level, block: Columns, measured: _Measured) -> Columns:
+    """The new columns themselves. A dependent one is all zeros."""
+    lines, groups = _table(level, block, 1)
+    lines = (measured.mix * (measured.left > 0)).T @ (lines - measured.means.T.take(groups, 1))
+    return replace(
+        block, columns=tuple(line if len(line) == level.length else line.reshape(level.length, -1) for line in lines)
+    )
+
+
+def condition(sample: Sample, weights: np.ndarray) -> Conditioned:
+    to_problem, to_sample, collinear, levels = np.eye(sample.size), np.eye(sample.size), [], []
+    scales = np.ones(sample.size)
+    weights = np.where(weights > 0, weights, weights.max(initial=0) or 1)  # a replicate may give these some weight
+    for level, offsets in zip(sample.levels, sample.offsets(), strict=True):
         blocks = list(level.blocks)
         for k, block in enumerate(blocks):
             if not isinstance(block, Columns) or not level.length:
                 continue
-            stride = level.length // _GLANCE | 1
-            sound = _sound_scale(level, block, stride)
-            if sound is None and stride > 1:
-                sound = _sound_scale(level, block, 1)
-            if sound is not None:
-                scale[block.first : block.first + block.size] = sound
-                continue
-            matrix = np.eye(sample.size) if matrix is None else matrix
-            blocks[k], found = _orthogonalise(level, block, matrix)
-            collinear += found
+            own_weights, stride = weights.repeat(offsets[1:] - offsets[:-1]), level.length // _GLANCE | 1
+            measured = _measure(level, block, own_weights, stride)
+            if measured.collinear and stride > 1:
+                measured = _measure(level, block, own_weights, 1)
+            own = slice(block.first, block.first + block.size)
+            to_problem[own, own], scales[own] = measured.mix, measured.scales
+            if block.intercepts:
+                to_problem[block.intercepts, own] = -measured.means @ measured.mix
+            if measured.left.min() < ILL_CONDITIONED:
+                blocks[k] = _orthogonal(level, block, measured)
+            else:
+                to_sample[:, own] = to_problem[:, own]
+            collinear += measured.collinear
         levels.append(replace(level, blocks=tuple(blocks)))
-    sample = replace(sample, couples=levels[0], rows=levels[1] if len(levels) > 1 else None)
-    return Conditioned(sample, scale, matrix, tuple(collinear))
+    return Conditioned(Sample(sample.size, tuple(levels)), to_problem, to_sample, scales, tuple(collinear))
 
 
 def refuse_collinear(conditioned: Conditioned, names: tuple[str, ...], fixed: set[int]) -> None:

@@ -1,239 +1,197 @@
-"""Exact derivatives of one chunk's log-likelihood.
+"""Exact derivatives of one chunk's log-likelihood in its coefficients.
 
-Autodiff sees only a likelihood's `row` and `couple`. The chain rule from their inputs to the parameters is linear,
-and is done by matrix products. A job gives pieces, which the host sums over chunks and puts in their places.
+Autodiff sees only each level's function, for one element. The rest of the chain rule is linear. Going up, each level
+gives the next its sums and their Jacobian. Coming down, each takes the slopes of the log-likelihood in its outputs,
+and adds T'CT to the Hessian, where C is the curvature in its inputs and T their Jacobian.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxfecund.engine.chunks import Form
-from jaxfecund.engine.elements import INSIDE, Chunk, Elements, places, stored
+from jaxfecund.engine.elements import INSIDE, Chunk, Elements, Indicators, apply, dot, product, stored
 
 _FEW = 6  # inputs up to which forward mode is faster than reverse mode, whose scatters XLA does not vectorise
+Function = Callable[[Array], Any]  # of (inputs, elements), with the elements independent of each other
 
 
-def _along(function: Callable[[Array], Any], point: Array, direction: Array) -> tuple[Any, Any]:
-    """A function of independent elements, and its derivative as all their inputs move in one direction."""
-    return jax.jvp(function, (point,), (jnp.broadcast_to(direction.reshape(-1, *[1] * (point.ndim - 1)), point.shape),))
+class Pieces(NamedTuple):
+    """What is summed over chunks. Keys are a level's number, and the coefficients at which a piece begins."""
+
+    value: Array
+    gradient: dict[tuple[int, int], Array]
+    hessian: dict[tuple[int, int, int], Array]  # with their transposes they add up to it; a vector is a diagonal
+
+    def assembled(self, size: int) -> tuple[Array, Array]:
+        """The gradient and the Hessian."""
+        gradient, half = jnp.zeros(size), jnp.zeros((size, size))
+        for (_, at), piece in self.gradient.items():
+            gradient += jnp.pad(piece, (at, size - at - len(piece)))
+        for (_, *corner), piece in self.hessian.items():
+            piece = jnp.diag(piece) if piece.ndim == 1 else piece
+            half += jnp.pad(piece, [(at, size - at - length) for at, length in zip(corner, piece.shape, strict=True)])
+        return gradient, half + half.T
 
 
-def _along_axes(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
-    """The function, and its derivatives in each input, on a new first axis."""
-    return jax.vmap(lambda axis: _along(function, point, axis), out_axes=(None, 0))(np.eye(len(point)))
+def _along(function: Function, point: Array, tangents: Any) -> tuple[Any, Any]:
+    """The function, and its derivative along each of the tangents (count, inputs, elements or 1)."""
+
+    def one(tangent: Array) -> tuple[Any, Any]:
+        return jax.jvp(function, (point,), (jnp.broadcast_to(tangent, point.shape),))
+
+    return jax.vmap(one, out_axes=(None, 0))(tangents)
 
 
-def _reverse(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+def _axes(point: Array) -> np.ndarray:
+    return np.eye(len(point))[..., None]
+
+
+def _reverse(function: Function, point: Array) -> tuple[Array, Array]:
     values, pullback = jax.vjp(function, point)
     return values, pullback(jnp.ones_like(values))[0]
 
 
-def _slopes(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    return _along_axes(function, point) if len(point) <= _FEW else _reverse(function, point)
+def _slopes(function: Function, point: Array) -> tuple[Array, Array]:
+    """Each element's value and gradient."""
+    return _along(function, point, _axes(point)) if len(point) <= _FEW else _reverse(function, point)
 
 
-def _curvatures(function: Callable[[Array], Array], point: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Each element's weighted value, gradient (inputs, elements) and Hessian (inputs, inputs, elements).
+def _linearised(function: Function, point: Array) -> tuple[Array, Callable[[Array], tuple[Array]]]:
+    """As `jax.vjp`."""
+    if len(point) > _FEW:
+        return jax.vjp(function, point)
+    outputs, slopes = stored(_along(function, point, _axes(point)))
+    return outputs, lambda adjoint: (dot(adjoint[:, None], slopes.swapaxes(0, 1)),)
 
-    A point with one column serves all elements, which only forward mode keeps apart.
-    """
+
+def _curvatures(function: Function, point: Array, live: Array) -> tuple[Array, Array, Array]:
+    """Each element's value, gradient and Hessian. Only forward mode can take a point with one column for all."""
     if len(point) > _FEW and point.shape[1] > 1:
-        (values, slopes), (_, curvature) = _along_axes(lambda x: _reverse(function, x), point)
-        return stored(tuple(_weighted(weights, part) for part in (values, slopes, curvature)))
+        (values, slopes), (_, curvature) = _along(lambda x: _reverse(function, x), point, _axes(point))
+        return _masked(live, values, slopes, curvature)
 
     def pair(first: Any, second: Any) -> tuple[Array, Array, Array]:
-        (values, _), (slopes, curvature) = _along(lambda x: _along(function, x, first), point, second)
+        first, second = jnp.broadcast_to(first, point.shape), jnp.broadcast_to(second, point.shape)
+        (values, _), (slopes, curvature) = jax.jvp(lambda x: jax.jvp(function, (x,), (first,)), (point,), (second,))
         return values, slopes, curvature
 
-    axes, (i, j) = np.eye(len(point)), np.triu_indices(len(point))
-    parts = jax.vmap(pair, out_axes=(None, 0, 0))(axes[i], axes[j])
-    values, slopes, curvature = stored(tuple(_weighted(weights, part) for part in parts))
-    place = np.zeros(axes.shape, np.int32)
+    i, j = np.triu_indices(len(point))
+    values, slopes, curvature = _masked(live, *jax.vmap(pair, out_axes=(None, 0, 0))(_axes(point)[i], _axes(point)[j]))
+    place = np.zeros((len(point),) * 2, np.int32)
     place[i, j] = place[j, i] = np.arange(len(i))
     return values, slopes[: len(point)], stored(curvature.at[place].get(mode=INSIDE))
 
 
-def _weighted(weights: Array, values: Array) -> Array:
-    """A couple of weight 0 may lie outside the domain, and must not spoil the sum."""
-    return jnp.where(weights != 0, weights * values, 0)
+def _masked(live: Array, *arrays: Array) -> Any:
+    """A unit of weight 0 may lie outside the domain, and must not spoil the sums."""
+    return stored(tuple(jnp.where(live, array, 0) for array in arrays))
 
 
-def _product(left: Array, right: Array) -> Array:
-    """left right', over all but the first axis."""
-    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+def _live(chunk: Chunk, weights: Array) -> list[Array]:
+    """For each level, the elements that count."""
+    shares = [weights[None]]
+    for level in chunk[-2::-1]:
+        shares.insert(0, level.of_owner(shares[0]))
+    return [share[0] != 0 for share in shares]
 
 
-def _apply(matrices: Array, tangents: Array) -> Array:
-    """(i, j, elements) and (parameters, i, elements) give (parameters, j, elements)."""
-    if len(matrices) > 12:
-        return stored(jnp.einsum("ijn,pin->pjn", matrices, tangents))
-    return stored(sum((matrices[i] * tangents[:, i, None] for i in range(len(matrices))), jnp.zeros(())))
+def _tangents(level: Elements, inputs: Array, jacobian: Array | None) -> Array:
+    """How the inputs move with each coefficient of the levels below, and then with each predictor."""
+    own = _axes(inputs)[len(inputs) - level.layout.width :]
+    if jacobian is None:
+        return jnp.asarray(own)
+    earlier = jnp.pad(jacobian, ((0, 0), (0, len(own)), (0, 0)))
+    return stored(jnp.concatenate([earlier, jnp.broadcast_to(own, (len(own), *inputs.shape))]))
 
 
-def _sum_jacobian(chunk: Chunk, row_slopes: Array) -> Array:
-    """(the rows' parameters, sums, couples): the derivatives of each couple's sums."""
-    assert chunk.rows is not None
-    parts, design = [], chunk.rows.design()
-    for block, index in chunk.rows.lookups:
-        zeros = jnp.zeros((block.size, row_slopes.shape[1], chunk.couples.length))
-        parts.append(zeros.at[index, :, chunk.owner].add(row_slopes[block.targets[0]].T, mode="drop"))
-    if design is not None:
-        parts.append(chunk.total(_apply(row_slopes, design), 2))
-    return stored(jnp.concatenate(parts))
+def _upward(chunk: Chunk, coefficients: Array, live: list[Array]) -> list[tuple[Array, Any]]:
+    """Each level's inputs, and its sums' Jacobian (earlier coefficients, sums, elements), which the first lacks."""
+    results: list[tuple[Array, Any]] = [(chunk[0].inputs(None, coefficients), None)]
+    for level, above, own in zip(chunk, chunk[1:], live, strict=False):
+        inputs, jacobian = results[-1]
+        outputs, slopes = _masked(own, *_along(level.outputs, inputs, _tangents(level, inputs, jacobian)))
+        earlier = len(slopes) - level.layout.width
+        parts = [level.total(slopes[:earlier])] if earlier else []
+        parts += [level.total_push(block, slopes[earlier:]) for block in level.blocks.values()]
+        results.append((above.inputs(level.total(outputs), coefficients), stored(jnp.concatenate(parts))))
+    return results
 
 
-def _level_curvature(level: Elements, curvature: Array) -> list[Array]:
-    """design' curvature design, for a level with at most one lookup: its diagonal, its cross terms, and the rest."""
-    design, pieces = level.design(), []
-    curved = None if design is None else _apply(curvature, design)
-    for block, index in level.lookups:
-        (target,) = block.targets
-        pieces.append(jnp.zeros(block.size).at[index].add(curvature[target, target], mode=INSIDE))
+def _own_curvature(level: Elements, curvature: Array) -> dict[tuple[int, int], Array]:
+    """X' curvature X, for each pair of the level's blocks. Lookups come first, so only a pair of them is pushed."""
+    pieces = {}
+    for (column, right), (row, left) in combinations_with_replacement(level.blocks.items(), 2):
+        if isinstance(left, Indicators) and left is right:
+            piece = left.pull(curvature[left.target][None])[0]
+        else:
+            piece = right.pull(left.push(curvature))
+        pieces[row, column] = piece / 2 if left is right else piece
+    return pieces
+
+
+def second_order(chunk: Chunk, coefficients: Array, weights: Array) -> Pieces:
+    """The weighted log-likelihood, its gradient and its Hessian."""
+    gradient: dict[Any, Array] = {}
+    hessian: dict[Any, Array] = {}
+    live, adjoint, top = _live(chunk, weights), weights[None], len(chunk) - 1
+    for k, (inputs, jacobian) in reversed(list(enumerate(_upward(chunk, coefficients, live)))):
+        level, sums = chunk[k], len(inputs) - chunk[k].layout.width
+
+        def function(x: Array, level: Elements = level, adjoint: Array = adjoint) -> Array:
+            return dot(adjoint, level.outputs(x))
+
+        if jacobian is None or len(inputs) <= max(level.end, _FEW):
+            alike = jacobian is None and not level.layout.lookups and not level.layout.columns
+            values, slopes, curvature = _curvatures(function, inputs[:, :1] if alike else inputs, live[k])
+            own = curvature[sums:, sums:]
+            curved = None if jacobian is None else apply(curvature[:sums], jacobian)
+        else:  # many sums, as in quadrature: a Hessian-vector product for each coefficient is less work
+            tangents = _tangents(level, inputs, jacobian)
+            (values, slopes), (_, products) = _along(partial(_reverse, function), inputs, tangents)
+            values, slopes, products = _masked(live[k], values, slopes, products)
+            curved, own = products[: len(jacobian)], products[len(jacobian) :, sums:]
+        if k == top:
+            value = values.sum()
+        gradient |= {(k, at): block.pull(slopes[None, sums:])[0] for at, block in level.blocks.items()}
+        hessian |= {(k, *corner): piece for corner, piece in _own_curvature(level, own).items()}
         if curved is not None:
-            indicators = stored((index == np.arange(block.size, dtype=np.int32)[:, None]).astype(float))
-            pieces.append(_product(indicators, curved[:, target]))
-    return pieces if design is None or curved is None else [*pieces, _product(design, curved)]
+            hessian[k, 0, 0] = product(jacobian, curved[:, :sums]) / 2
+            hessian |= {(k, 0, at): block.pull(curved[:, sums:]) for at, block in level.blocks.items()}
+            adjoint = chunk[k - 1].of_owner(slopes[:sums])
+    return Pieces(value, gradient, hessian)
 
 
-def second_order(chunk: Chunk, theta: Array, weights: Array) -> list[Array]:
-    """The pieces of the weighted log-likelihood, its gradient and its Hessian, in the order of `second_order_plan`."""
-    rows, couples = chunk.rows, chunk.couples
-    if rows is None:
-        inputs = chunk.inputs(theta)
-        # Where all couples have the same predictors, what depends on those alone is worked out once.
-        values, slopes, curvature = _curvatures(chunk.logliks, inputs[:, :1] if couples.alike else inputs, weights)
-        return [values.sum(), *couples.pull_back(slopes), *_level_curvature(couples, curvature)]
-    predictors = rows.predictors(theta)
-    terms, row_slopes = stored(_along_axes(chunk.row_terms, predictors))
-    inputs, jacobian, design, sums = (
-        chunk.inputs(theta, terms),
-        _sum_jacobian(chunk, row_slopes),
-        couples.design(),
-        len(terms),
-    )
-    if len(inputs) <= max(chunk.form.size, _FEW):
-        values, slopes, curvature = _curvatures(chunk.logliks, inputs, weights)
-        curved = [_apply(curvature[:sums, part], jacobian) for part in (slice(sums), slice(sums, None))]
-        own = None if design is None else _apply(curvature[sums:, sums:], design)
-    else:  # many sums, as in quadrature: one Hessian-vector product a parameter is less work
-        tangents = jnp.pad(jacobian, ((0, 0), (0, len(inputs) - sums), (0, 0)))
-        if design is not None:
-            tangents = jnp.concatenate([tangents, jnp.pad(design, ((0, 0), (sums, 0), (0, 0)))])
-        (values, slopes), (_, products) = jax.vmap(
-            lambda tangent: jax.jvp(lambda x: _reverse(chunk.logliks, x), (inputs,), (tangent,)), out_axes=(None, 0)
-        )(stored(tangents))
-        values, slopes, products = stored(tuple(_weighted(weights, part) for part in (values, slopes, products)))
-        curved, own = (
-            stored([products[: len(jacobian), :sums], products[: len(jacobian), sums:]]),
-            products[len(jacobian) :, sums:],
-        )
-    pull = chunk.by_row(slopes[:sums])
-    row_curvature = _curvatures(lambda z: _dot(pull, chunk.row_terms(z)), predictors, jnp.ones(()))[2]
-    pieces = [values.sum(), jacobian.reshape(len(jacobian), -1) @ slopes[:sums].ravel(), _product(jacobian, curved[0])]
-    if design is not None and own is not None:
-        pieces += [*couples.pull_back(slopes[sums:]), _product(curved[1], design), _product(design, own)]
-    return pieces + _level_curvature(rows, row_curvature)
+def first_order(chunk: Chunk, coefficients: Array, weights: Array) -> Pieces:
+    """The weighted log-likelihood and its gradient."""
+    live, inputs, pullbacks = _live(chunk, weights), chunk[0].inputs(None, coefficients), []
+    for level, above in zip(chunk, chunk[1:], strict=False):
+        outputs, pullback = _linearised(level.outputs, inputs)
+        inputs = above.inputs(level.total(outputs), coefficients)
+        pullbacks.append(pullback)
+    values, slopes = _masked(live[-1], *_slopes(lambda x: weights * chunk[-1].outputs(x)[0], inputs))
+    gradient: dict[Any, Array] = {}
+    for k, level in reversed(list(enumerate(chunk))):
+        sums = len(slopes) - level.layout.width
+        gradient |= {(k, at): block.pull(slopes[None, sums:])[0] for at, block in level.blocks.items()}
+        if k:
+            (slopes,) = _masked(live[k - 1], *pullbacks[k - 1](chunk[k - 1].of_owner(slopes[:sums])))
+    return Pieces(values @ stored(jnp.ones(len(values))), gradient, {})
 
 
-def _dot(left: Array, right: Array) -> Array:
-    """The sum of products over the first axis."""
-    return (
-        (left * right).sum(0)
-        if len(left) > 12
-        else sum((a * b for a, b in zip(left, right, strict=True)), jnp.zeros(()))
-    )
-
-
-def second_order_plan(form: Form) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """For each piece after the value, its kind and its parameters: "gradient", "diagonal", "square" or "cross"."""
-
-    def curvature(groups: list[np.ndarray], lookups: int) -> list[tuple[str, np.ndarray, np.ndarray]]:
-        dense = groups[lookups:]
-        plan = [
-            step for own in groups[:lookups] for step in [("diagonal", own, own), *(("cross", own, d) for d in dense)]
-        ]
-        return plan + [("square", d, d) for d in dense]
-
-    couples, rows = places(form.couples), places(form.rows)
-    if form.rows is None:
-        return [("gradient", own, own) for own in couples] + curvature(couples, form.couples.lookups)
-    summed = np.concatenate(rows)
-    plan = [("gradient", summed, summed), ("square", summed, summed)]
-    for own in couples:
-        plan += [("gradient", own, own), ("cross", summed, own), ("square", own, own)]
-    return plan + curvature(rows, form.rows.lookups)
-
-
-def first_order(chunk: Chunk, thetas: Array, weights: Array) -> list[Array]:
-    """The log-likelihoods of several replicates, on the last axis, and their gradients in the order of `places`."""
-    terms = row_slopes = None
-    if chunk.rows is not None:
-        predictors = chunk.rows.predictors(thetas)
-        terms, row_slopes = stored(_along_axes(chunk.row_terms, predictors))
-    parts = _slopes(chunk.logliks, chunk.inputs(thetas, terms))
-    values, slopes = stored(tuple(_weighted(weights, part) for part in parts))
-    sums = len(slopes) - chunk.form.couples.width
-    pieces = [jnp.ones(len(values)) @ values, *chunk.couples.pull_back(slopes[sums:])]
-    if chunk.rows is not None and row_slopes is not None:
-        pieces += chunk.rows.pull_back(stored(_dot(chunk.by_row(slopes[:sums])[:, None], row_slopes.swapaxes(0, 1))))
-    return pieces
-
-
-def by_couple(chunk: Chunk, theta: Array, weights: Array) -> list[Array]:
-    """Each couple's own log-likelihood, and its score in the order of `places`. Weights play no part."""
-    terms = row_slopes = None
-    if chunk.rows is not None:
-        terms, row_slopes = stored(_along_axes(chunk.row_terms, chunk.rows.predictors(theta)))
-    values, slopes = stored(_slopes(chunk.logliks, chunk.inputs(theta, terms)))
-    sums, design = len(slopes) - chunk.form.couples.width, chunk.couples.design()
-    pieces = [values]
-    for block, index in chunk.couples.lookups:
-        pieces.append((index == np.arange(block.size)[:, None]) * slopes[sums + block.targets[0]])
-    if design is not None:
-        pieces.append(_apply(slopes[sums:, None], design))
-    if row_slopes is not None:
-        pieces.append(_apply(slopes[:sums, None], _sum_jacobian(chunk, row_slopes)))
-    return pieces
-
-
-def sweep(
-    job: Callable[[Chunk, Array, Array], list[Array]],
-    form: Form,
-    vectorised: bool,
-    stack: tuple[Array, Array],
-    windows: Array,
-    thetas: Array,
-    weights: Array,
-    count: Array,
-) -> Array:
-    """Do `job` for the first `count` windows on a stack, each with its own weights.
-
-    A window's last entry is its slot: the line of `thetas` that it uses, and the flat line of results that it adds to.
-    """
-
-    @jax.jit
-    def one(window: Array, theta: Array, weights: Array) -> Array:
-        pieces = stored(job(Chunk.at(form, stack, window), *stored((theta, weights))))
-        return stored(jnp.concatenate([piece.ravel() for piece in pieces]))
-
-    if vectorised:
-        slots = jnp.where(jnp.arange(len(windows)) < count, windows[:, 2], len(windows))
-        return jax.ops.segment_sum(jax.vmap(one)(windows, thetas[windows[:, 2]], weights), slots, len(windows))
-
-    def line(array: Array, k: Array) -> Array:
-        return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
-
-    def add(k: Array, results: Array) -> Array:
-        window = line(windows, k)
-        total = stored(line(results, window[2]) + one(window, line(thetas, window[2]), line(weights, k)))
-        return lax.dynamic_update_index_in_dim(results, total, window[2], 0, allow_negative_indices=False)
-
-    shape = one.eval_shape(*(jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in (windows, thetas, weights))).shape
-    return lax.fori_loop(0, count, add, jnp.zeros((len(windows), *shape)))
+def by_unit(chunk: Chunk, coefficients: Array) -> tuple[Array, Array]:
+    """Each unit's own log-likelihood, and its score (coefficients, units)."""
+    units = chunk[-1]
+    inputs, jacobian = _upward(chunk, coefficients, [jnp.array(True)] * len(chunk))[-1]
+    values, slopes = stored(_slopes(lambda x: units.outputs(x)[0], inputs))
+    sums = len(inputs) - units.layout.width
+    parts = [] if jacobian is None else [apply(slopes[:sums, None], jacobian)]
+    parts += [block.push(slopes[sums:, None]) for block in units.blocks.values()]
+    return values, jnp.concatenate(parts)[:, 0]

@@ -34,16 +34,16 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
 
 
 @dataclass(frozen=True)
-class Team:
+class Workers:
     """Who does the work: a device for each of this process's threads, and the processes that share the job."""
 
-    workers: tuple[Any, ...]
+    devices: tuple[Any, ...]
     processes: int = 1
     rank: int = 0
 
     @staticmethod
-    def of(devices: Any = None) -> Team:
-        """The team for a `devices=` argument: None, a back end's name, a device or a list of devices."""
+    def of(devices: Any = None) -> Workers:
+        """The workers for a `devices=` argument: None, a back end's name, a device or a list of devices."""
         if devices is None or isinstance(devices, str):
             try:
                 devices = jax.local_devices(backend=devices)
@@ -60,46 +60,46 @@ class Team:
             raise ModelError("devices must be this process's own, or include some of every process's: jax.devices().")
         # XLA runs a loop on one core, so a CPU device is shared by as many threads as there are cores.
         threads = max(cores(), len(local)) if local[0].platform == "cpu" else len(local)
-        workers = tuple(local[k % len(local)] for k in range(threads))
-        return Team(workers, len(processes), jax.process_index() if len(processes) > 1 else 0)
+        own = tuple(local[k % len(local)] for k in range(threads))
+        return Workers(own, len(processes), jax.process_index() if len(processes) > 1 else 0)
 
     @property
     def platform(self) -> str:
-        return self.workers[0].platform
+        return self.devices[0].platform
 
     @property
     def vectorised(self) -> bool:
-        """Whether chunks run side by side under `vmap`, as suits an accelerator, or in turn, as suits a cache."""
+        """Whether members and chunks run side by side under `vmap`, as suits an accelerator, or in turn."""
         return self.platform != "cpu"
 
     @property
-    def lanes(self) -> int:
-        """Replicates that share one pass over a chunk."""
-        return 64 if self.vectorised else 8
+    def local(self) -> Workers:
+        """This process's alone, which need not wait for the others."""
+        return Workers(self.devices)
 
-    def alone(self, worker: int) -> Team:
-        return Team((self.workers[worker % len(self.workers)],))
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Devices belong to a process, so a copy works on the default ones."""
+        return Workers.of, ()
+
+    def alone(self, worker: int) -> Workers:
+        return Workers((self.devices[worker % len(self.devices)],))
 
     def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Results in order, from this process's threads. Few items are in hand at once, so memory stays flat."""
 
         def work(item: Item) -> Result:
             _thread.busy = True
-            with float64():
-                return function(item)
+            return function(item)
 
-        if len(self.workers) == 1 or getattr(_thread, "busy", False):
-            for item in items:
-                with float64():
-                    result = function(item)
-                yield result
+        if len(self.devices) == 1 or getattr(_thread, "busy", False):
+            yield from map(function, items)
             return
-        pool = _pool(len(self.workers), os.getpid())
+        pool = _pool(len(self.devices), os.getpid())
         pending: deque[Future[Result]] = deque()
         try:
             for item in items:
                 pending.append(pool.submit(work, item))
-                if len(pending) > 2 * len(self.workers):
+                if len(pending) > 2 * len(self.devices):
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
@@ -109,16 +109,15 @@ class Team:
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Results in order, for a few short items. This thread takes a share, which saves a hand-over."""
-        shares = 1 if getattr(_thread, "busy", False) else min(len(self.workers), len(items))
+        shares = 1 if getattr(_thread, "busy", False) else min(len(self.devices), len(items))
         results: list[Any] = [None] * len(items)
         queue = iter(range(len(items)))
 
         def work() -> None:
-            with float64():
-                for k in queue:
-                    results[k] = function(items[k])
+            for k in queue:
+                results[k] = function(items[k])
 
-        others = [_pool(len(self.workers), os.getpid()).submit(work) for _ in range(shares - 1)]
+        others = [_pool(len(self.devices), os.getpid()).submit(work) for _ in range(shares - 1)]
         try:
             work()
         finally:
@@ -132,14 +131,18 @@ class Team:
         """This process's part of `count` items."""
         return range(self.rank, count, self.processes)
 
-    def total(self, values: np.ndarray) -> np.ndarray:
-        """The sum of every process's array, the same to the last bit on each."""
+    def stacked(self, values: np.ndarray) -> np.ndarray:
+        """Every process's array, on a new first axis."""
         if self.processes == 1:
-            return values
+            return values[None]
         from jax.experimental.multihost_utils import process_allgather
 
         with float64():
-            return np.asarray(process_allgather(values)).sum(0)
+            return np.asarray(process_allgather(values))
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum of every process's array, the same to the last bit on each."""
+        return values if self.processes == 1 else self.stacked(values).sum(0)
 
     def gather(self, records: Mapping[int, Result], kind: type[Result]) -> dict[int, Result]:
         """Every process's records, which are dataclasses of arrays and numbers."""
@@ -147,9 +150,9 @@ class Team:
         np.savez(
             buffer, **{f"{k} {name}": value for k, record in records.items() for name, value in vars(record).items()}
         )
-        own, mine = np.frombuffer(buffer.getvalue(), np.uint8), np.arange(self.processes) == self.rank
-        sizes = self.total(mine * len(own))
-        lines = self.total(mine[:, None] * np.pad(own, (0, sizes.max() - len(own)))).astype(np.uint8)
+        own = np.frombuffer(buffer.getvalue(), np.uint8)
+        sizes = self.stacked(np.array([len(own)]))[:, 0]
+        lines = self.stacked(np.pad(own, (0, sizes.max() - len(own))))
         fields: dict[int, dict[str, Any]] = {}
         for line, size in zip(lines, sizes, strict=True):
             for key, value in np.load(io.BytesIO(line[:size].tobytes())).items():

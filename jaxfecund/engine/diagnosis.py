@@ -6,110 +6,139 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxfecund.engine.constraints import null_space
-from jaxfecund.engine.newton import Searches
-from jaxfecund.engine.step import SOUND
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.drivers import Ending, Member, run
+from jaxfecund.engine.solvers.loop import scales
+from jaxfecund.engine.tolerances import FLAT, GAIN, LOSS, RUN, SATURATES, TOUCHING, WELL_CURVED
+
+_UNSEEN = 1e-2  # the longest last step that is taken unseen; a longer one runs along a flat direction
+_PUSH = 1e-6  # for each unit of weight: far above the lowest barrier, and far below a constraint's pull
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Directions are columns, in the search's own parameters."""
+    """Directions are columns. All is in the search's own coordinates u, but the normals, which are on x."""
 
-    root: np.ndarray  # root @ root.T is the covariance over the free directions
+    u: np.ndarray
+    value: float
+    scale: np.ndarray
+    dropped: np.ndarray  # mask of the parameters that have no effect here
+    cov_factor: np.ndarray  # times its transpose, the covariance over the free directions
     normals: np.ndarray  # (constraints, parameters): those that the point rests on, bounds included
-    loose: np.ndarray  # directions in which the likelihood is flat, or has become so by running away
+    null_directions: np.ndarray  # in which the likelihood is flat, or has become so by running away
     runaway: np.ndarray  # how far the point has run; zeros if it has not
     escape: np.ndarray  # for parameters at their ceiling: how the others move when those grow by their own size
-    better: np.ndarray | None = None  # a higher point, if this one proved not to be a maximum
+    better: np.ndarray | None  # a higher point, if this one proved not to be a maximum
 
 
-def _pressing(s: Searches, members: np.ndarray | int) -> np.ndarray:
-    """Whether each parameter's slope is more than a search leaves over, so that a bound is what holds it."""
-    curvature = np.abs(np.einsum("...ii->...i", s.information[members])) + 1 / s.unit(members) ** 2
-    return s.gradient[members] ** 2 > 100 * np.asarray(s.tolerance[members])[..., None] * curvature
+def evaluate(member: Member, points: list[np.ndarray] | np.ndarray, workers: Workers) -> list[Ending]:
+    return run([member.but(start=point, steps=np.int32(0)) for point in points], workers)
 
 
-def is_plain(s: Searches, members: np.ndarray) -> np.ndarray:
-    """Whether each member's last step already shows a well-curved maximum, within simple bounds."""
-    x, lower, upper = s.x[members], s.lower[members], s.upper[members]
-    curvature = np.einsum("bii->bi", s.information[members]) * s.unit(members) ** 2
-    curved = (curvature > 1e4 * s.tolerance[members, None]) & (x != lower) & (x != upper)
-    settled = np.where(s.held[members], (lower == upper) | _pressing(s, members), curved)
-    return settled.all(1) & (s.weakest[members] > SOUND)
+def null_space(rows: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(rows, axis=1)
+    if not lengths.any():
+        return np.eye(rows.shape[1])
+    few = np.count_nonzero(lengths) < rows.shape[1]
+    _, values, vectors = np.linalg.svd(rows[lengths > 0] / lengths[lengths > 0, None], few)
+    return vectors[(values > 1e-11).sum() :].T
 
 
-def _values_at(s: Searches, member: int, points: list[np.ndarray]) -> np.ndarray:
-    """What each point, brought inside the bounds, gains over the member's own."""
-    constraints, values = s.constraints[member], np.full(len(points), -np.inf)
-    for k, point in enumerate(points):
-        point = np.clip(point, s.lower[member], s.upper[member])
-        if not (constraints and len(constraints.broken(point))):
-            values[k] = s.evaluate(np.array([member]), point[None])[0][0]
-    return values - s.value[member]
+class _Top:
+    """The end of a search that converged."""
 
+    def __init__(self, member: Member, ending: Ending, workers: Workers) -> None:
+        self.member, self.ending, self.workers = member, ending, workers
+        region, self.search, self.u = member.region, member.search, ending.x
+        prepared, self.free = region.prepared, region.lower < region.upper
+        self.ceiling, self.journey = prepared.problem.ceiling, (self.u - prepared.origin) * self.free
+        self.scale = np.maximum(scales(self.search, self.u), np.abs(self.journey) / RUN)
+        dropped = prepared.problem.dropped
+        self.dropped = self.free & (dropped(prepared.matrix @ region.point(self.u)) if dropped else False)
+        touching = np.flatnonzero(region.slack(self.u) < TOUCHING)
+        self.active = np.unique(region.normals(touching), axis=0) if len(touching) else np.zeros((0, len(self.u)))
 
-def _runaway(
-    s: Searches, member: int, travelled: np.ndarray, ceiling: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The part of a journey along flat directions that has run away, and a higher point on it if there is one."""
-    x, free = s.x[member], -1000 * s.tolerance[member]
-    lengths, nowhere = np.abs(travelled / s.scale[member]), np.zeros_like(travelled)
-    # A complementary log-log reaches a probability of 1 within a few units. Unlike a curved ridge, it then stays flat.
-    if lengths.max() < 1 or (lengths.max() <= 4 and _values_at(s, member, [x + travelled / 2])[0] < free):
-        return nowhere, None
-    probes = [np.clip(x - share * travelled, s.lower[member], s.upper[member]) for share in (0.3, 0.6, 0.8, 1.0)]
-    gains = _values_at(s, member, probes)
-    if gains.max() > 100 * s.tolerance[member]:
-        return travelled, probes[gains.argmax()]
-    if gains.min() > free:  # coming back costs nothing, so the direction is only flat
-        return nowhere, None
-    # Nor has a parameter run away that only drifted once the others had, or that is headed for a bound.
-    back = nowhere
-    for k in np.argsort(lengths)[np.count_nonzero(lengths < 1e-2) :]:
-        further = np.where(np.arange(len(x)) == k, travelled, back)
-        back = further if _values_at(s, member, [x - further])[0] > free else back
-    endless = np.where(travelled > 0, ceiling | np.isinf(s.upper[member]), np.isinf(s.lower[member]))
-    return (travelled - back) * endless, None
-
-
-def examine(s: Searches, member: int, origin: np.ndarray, ceiling: np.ndarray, dropped: np.ndarray) -> Geometry:
-    """`origin` is an ordinary point, from which to tell how far this one has run."""
-    constraints = s.constraints[member]
-    s.refresh(np.array([member]))  # on a curved ridge, only the Hessian at the very top is flat
-    if not np.isfinite(s.value[member]):
-        s.x[member] = s.visited[member]
-        s.refresh(np.array([member]))
-    x, unit, tolerance, information = s.x[member], s.unit(member), s.tolerance[member], s.information[member]
-    lower, upper, axes = s.lower[member], s.upper[member], np.eye(len(x))
-    active = constraints.active(x) if constraints else axes[:0]
-    restrictions = np.vstack([active, constraints.equalities[0]]) if constraints else active
-
-    def curvatures(held: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def curvatures(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Over what is not held: the information's eigenvalues, their directions, and the size that counts as 0."""
-        free = (axes * unit)[:, (lower < upper) & ~held & ~dropped]
-        basis = free @ null_space(restrictions @ free)
-        values, vectors = np.linalg.eigh(basis.T @ information @ basis)
-        # A complementary log-log that runs to 1 stops with a curvature of up to log(1e12)^2 = 763 decrements.
-        return values, basis @ vectors, 3000 * tolerance + 4e-15 * values.max(initial=0)
+        basis = np.diag(self.scale)[:, self.free & ~held & ~self.dropped]
+        if len(self.active):
+            normals = self.active @ self.member.region.basis @ basis
+            basis = basis @ null_space(normals[np.abs(normals).max(1, initial=0) > TOUCHING])
+        values, vectors = np.linalg.eigh(basis.T @ self.ending.information @ basis)
+        return values, basis @ vectors, FLAT * self.search.tolerance + 4e-15 * values.max(initial=0)
 
-    def flats(held: np.ndarray) -> int:
-        values, _, threshold = curvatures(held)
-        return int((np.abs(values) < threshold).sum())
+    def bounded(self) -> np.ndarray:
+        """The mask of coordinates that a bound holds. A flat ridge may also end on one by chance."""
 
-    bounded = ((x == lower) | (x == upper)) & (lower < upper) & ~dropped
-    topped = bounded & ceiling & (x == upper)
-    for k in np.flatnonzero(bounded & ~topped & ~_pressing(s, member)):  # a flat ridge may end on a bound by chance
-        bounded[k] = flats(bounded & (axes[k] == 0)) <= flats(bounded)
-    values, directions, threshold = curvatures(bounded)
-    flat = values < threshold
-    root, loose = directions[:, ~flat] / np.sqrt(values[~flat]), directions[:, flat]
-    escape = x * topped - root @ (root.T @ (information @ (x * topped)))
+        def flats(held: np.ndarray) -> int:
+            values, _, threshold = self.curvatures(held)
+            return int((np.abs(values) < threshold).sum())
 
-    runaway, better = np.zeros_like(x), None
+        bounded = ((self.u == self.search.lower) | (self.u == self.search.upper)) & self.free & ~self.dropped
+        curvature = np.abs(self.ending.information.diagonal()) + 1 / self.scale**2
+        pressing = self.ending.gradient**2 > GAIN * self.search.tolerance * curvature
+        for k in np.flatnonzero(bounded & ~pressing & ~self.topped()):
+            bounded[k] = flats(bounded & (np.arange(len(bounded)) != k)) <= flats(bounded)
+        return bounded
+
+    def topped(self) -> np.ndarray:
+        return self.ceiling & self.free & ~self.dropped & (self.u == self.search.upper)
+
+    def barred(self) -> np.ndarray:
+        """The normal of what a barrier holds the point against, if anything. Only that pushes back as it is lowered."""
+        region = self.member.region
+        if region.prepared.problem.barrier is None:
+            return self.active[:0]
+        push = self.ending.information[[region.prepared.problem.barrier]]
+        push = push * (np.abs(push) > _PUSH * region.weights.sum())
+        return push[push.any(1)]
+
+    def probe(self, moves: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
+        """What each move, cut off at the bounds, gains; and the highest point if it is clearly higher."""
+        points = [np.clip(self.u + move, self.search.lower, self.search.upper) for move in moves]
+        gains = np.array([ending.value for ending in evaluate(self.member, points, self.workers)]) - self.ending.value
+        normals, bounds = self.search.normals, self.search.bounds
+        gains[(np.array(points) @ normals.T > bounds + TOUCHING).any(1)] = -np.inf
+        return gains, points[gains.argmax()] if gains.max() > GAIN * self.search.tolerance else None
+
+    def runaway(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The part of the journey along flat directions that has run away, and a higher point on it if there is one."""
+        travelled, free = flat @ (flat.T @ (self.journey / self.scale**2)), -LOSS * self.search.tolerance
+        lengths, back = np.abs(travelled), np.zeros_like(travelled)
+        # Unlike a curved ridge, a probability that has reached 1 stays flat further on.
+        if lengths.max() < 1 or (lengths.max() <= SATURATES and self.probe([travelled / 2])[0][0] < free):
+            return back, None
+        gains, better = self.probe([-share * travelled for share in (0.3, 0.6, 0.8, 1.0)])
+        if better is not None or gains.min() > free:  # if coming back costs nothing, the direction is only flat
+            return back, better
+        # Nor has a parameter run away that only drifted once the others had, or that is headed for a bound.
+        for k in np.argsort(lengths)[np.count_nonzero(lengths < _UNSEEN) :]:
+            further = np.where(np.arange(len(back)) == k, travelled, back)
+            back = further if self.probe([-further])[0][0] > free else back
+        endless = np.where(travelled > 0, self.ceiling | np.isinf(self.search.upper), np.isinf(self.search.lower))
+        return (travelled - back) * endless, None
+
+
+def examine(member: Member, ending: Ending, workers: Workers) -> Geometry:
+    last, moved = ending.trial - ending.x, ending
+    if (np.abs(last) < _UNSEEN * scales(member.search, ending.x)).all():
+        moved = ending._replace(x=ending.trial, value=ending.value + ending.gradient @ last / 2)
+    top = _Top(member, moved, workers)
+    values, directions, threshold = top.curvatures(bounded := top.bounded())
+    if moved is not ending and (values < threshold + WELL_CURVED * values.max(initial=0)).any():
+        (there,) = evaluate(member, [moved.x], workers)  # on a curved ridge, only the Hessian at the very top is flat
+        top = _Top(member, there if np.isfinite(there.value) else ending, workers)
+        values, directions, threshold = top.curvatures(bounded := top.bounded())
+
+    flat, topped = values < threshold, top.topped()
+    factor, null = directions[:, ~flat] / np.sqrt(values[~flat]), directions[:, flat]
+    escape = top.u * topped - factor @ (factor.T @ (top.ending.information @ (top.u * topped)))
+    runaway, better = np.zeros_like(last), None
     if len(values) and values[0] < -threshold:  # a saddle
-        probes = [np.clip(x + length * loose[:, 0], lower, upper) for length in (0.5, -0.5, 0.02, -0.02)]
-        gains = _values_at(s, member, probes)
-        better = probes[gains.argmax()] if gains.max() > 100 * tolerance else None
-    elif flat.any():
-        runaway, better = _runaway(s, member, loose @ (loose.T @ ((x - origin) / unit**2)), ceiling)
-    return Geometry(root, np.vstack([axes[bounded & ~topped], active]), loose, runaway, escape, better)
+        better = top.probe([length * null[:, 0] for length in (0.5, -0.5, 0.02, -0.02)])[1]
+    if flat.any() and better is None:
+        runaway, better = top.runaway(null)
+    normals = np.vstack([np.eye(len(last))[bounded & ~topped], top.active, top.barred()])
+    return Geometry(
+        top.u, float(top.ending.value), top.scale, top.dropped, factor, normals, null, runaway, escape, better
+    )

@@ -1,154 +1,194 @@
-"""A chunk inside a kernel: its rows and couples, and the linear map from parameters to their predictors.
+"""A chunk inside a kernel: each level's elements, and the linear maps from coefficients to their predictors.
 
-Rows or couples are on an array's last axis, which is the one that vectorises. Replicates, if any, come after them.
+Elements are on an array's last axis, which is the one that vectorises. Each kind of block is a matrix X for each
+element, (predictors, coefficients), that is never written out. `times` gives X b. `push` gives X'T for each element,
+from T of shape (predictors, m, elements). `pull` gives the sum of T X over elements, from (m, predictors, elements).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from itertools import groupby
-from typing import Any, NamedTuple, cast
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfecund.engine.chunks import BlockForm, Form, LevelForm
-from jaxfecund.engine.problem import Globals, RowLikelihood
+from jaxfecund.engine.packing import STACK, Layout, Layouts, Stacks
 
 INSIDE: Any = "promise_in_bounds"
+UNROLLED = 16  # terms up to which a sum is written out, and so fused with its neighbours
 stored = lax.optimization_barrier  # marks what is computed once and kept, where XLA would fuse it into every use
 
 
-def is_lookup(block: BlockForm | Globals) -> bool:
-    return isinstance(block, BlockForm) and block.spread is None
+def dot(left: Array, right: Array) -> Array:
+    """The sum of products over the first axis."""
+    if len(left) > UNROLLED:
+        return (left * right).sum(0)
+    return sum((a * b for a, b in zip(left[1:], right[1:], strict=True)), left[0] * right[0])
 
 
-def places(form: LevelForm | None) -> list[np.ndarray]:
-    """The parameters of a level's lookups, one array each, and last those of all its other blocks together."""
-    blocks = () if form is None else form.blocks
-    dense = [block.first + i for block in blocks if not is_lookup(block) for i in range(block.size)]
-    return [b.first + np.arange(b.size) for b in blocks if is_lookup(b)] + ([np.array(dense)] if dense else [])
+def product(left: Array, right: Array) -> Array:
+    """left right', over all but the first axis."""
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
 
 
-def _with_lanes(array: Any, lanes: tuple[int, ...]) -> Any:
-    return array[..., None] if lanes else array
+def apply(matrices: Array, tangents: Array) -> Array:
+    """(i, j, elements) and (coefficients, i, elements) give (coefficients, j, elements)."""
+    return stored(dot(matrices[:, None], tangents.swapaxes(0, 1)[:, :, None]))
+
+
+def _reach(width: int, targets: Sequence[int]) -> np.ndarray:
+    return np.isin(np.arange(width), targets)[:, None]
+
+
+class Indicators(NamedTuple):
+    index: Array  # type: ignore[assignment]
+    size: int
+    target: int
+    width: int
+
+    def matrix(self) -> Array:
+        return stored((self.index == np.arange(self.size, dtype=np.int32)[:, None]).astype(float))
+
+    def times(self, coefficients: Array) -> Array:
+        return jnp.where(_reach(self.width, [self.target]), stored(coefficients.at[self.index].get(mode=INSIDE)), 0)
+
+    def push(self, tensor: Array) -> Array:
+        return self.matrix()[:, None] * tensor[self.target]
+
+    def pull(self, tensor: Array) -> Array:
+        if len(tensor) == 1:
+            return jnp.zeros(self.size).at[self.index].add(tensor[0, self.target], mode=INSIDE)[None]
+        return product(tensor[:, self.target], self.matrix())
+
+
+class Shifts(NamedTuple):
+    size: int
+
+    def times(self, coefficients: Array) -> Array:
+        return coefficients[:, None]
+
+    def push(self, tensor: Array) -> Array:
+        return tensor
+
+    def pull(self, tensor: Array) -> Array:
+        return tensor @ stored(jnp.ones(tensor.shape[-1]))  # XLA is far quicker at a product than at a sum
+
+
+class Design(NamedTuple):
+    columns: Array  # (coefficients, predictors, elements)
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    def times(self, coefficients: Array) -> Array:
+        if self.size > UNROLLED:
+            return jnp.tensordot(coefficients, self.columns, 1)
+        return dot(self.columns, coefficients)
+
+    def push(self, tensor: Array) -> Array:
+        return apply(tensor, self.columns)
+
+    def pull(self, tensor: Array) -> Array:
+        return product(tensor, self.columns)
 
 
 class Elements:
-    """The rows or the couples of a chunk."""
+    """One level of a chunk. Its inputs are the sums of the level below, and then its predictors."""
 
-    def __init__(self, form: LevelForm, lines: Array) -> None:
-        self.form, self.length = form, lines.shape[1]
-        self.alike = all(isinstance(block, Globals) for block in form.blocks)
-        self.lookups: list[tuple[BlockForm, Array]] = []
-        self.dense: list[tuple[int, Any]] = []  # a first parameter, and (parameters, predictors, elements or 1)
-        at = 0
-        for block in form.blocks:
-            if isinstance(block, Globals):
-                self.dense.append((block.first, np.array([self.reach(targets) for targets in block.targets])))
-            elif block.spread is None:
-                self.lookups.append((block, stored(lines[at].astype(jnp.int32))))
-                at += 1
-            else:
-                first = block.first
-                for spread, run in groupby(block.spread):
-                    count, width = len(list(run)), len(block.targets) if spread else 1
-                    values = stored(lines[at : at + count * width]).reshape(count, width, self.length)
-                    if spread and width < form.width:
-                        values = jnp.pad(
-                            values, ((0, 0), (block.targets[0], form.width - 1 - block.targets[-1]), (0, 0))
-                        )
-                    self.dense.append(
-                        (first, values if spread or form.width == 1 else values * self.reach(block.targets))
-                    )
-                    at, first = at + count * width, first + count
-        self.data = {}
-        for name, count in form.data:
-            self.data[name] = lines[at : at + count] if count else lines[at]
-            at += max(count, 1)
-        self.data = stored(self.data)
-
-    def reach(self, targets: tuple[int, ...]) -> np.ndarray:
-        return np.isin(np.arange(self.form.width), targets).astype(float)[:, None]
-
-    def predictors(self, theta: Array) -> Array:
-        """(predictors, elements), and then the lanes of `theta` if it has any."""
-        lanes = theta.shape[1:]
-        total = jnp.zeros((self.form.width, self.length, *lanes))
-        for first, design in self.dense:
-            if len(design) > 16:
-                total += jnp.tensordot(design, theta[first : first + len(design)], (0, 0))
-            else:
-                total += sum(_with_lanes(design[k], lanes) * theta[first + k] for k in range(len(design)))
-        for block, index in self.lookups:
-            values = theta[block.first : block.first + block.size].at[index].get(mode=INSIDE)
-            total += _with_lanes(self.reach(block.targets), lanes) * stored(values)
-        return stored(total)
-
-    def design(self) -> Array | None:
-        """(parameters, predictors, elements), for all blocks but the lookups."""
-        parts = [jnp.broadcast_to(design, (*design.shape[:2], self.length)) for _, design in self.dense]
-        return None if not parts else parts[0] if len(parts) == 1 else stored(jnp.concatenate(stored(parts)))
-
-    def pull_back(self, slopes: Array) -> list[Array]:
-        """From derivatives in the predictors to those in the parameters, in the order of `places`."""
-        lanes = slopes.shape[2:]
-        parts = [
-            jnp.zeros((b.size, *lanes)).at[index].add(slopes[b.targets[0]], mode=INSIDE) for b, index in self.lookups
+    def __init__(self, layout: Layout, lines: Array, first: int, owner: Array, owners: int) -> None:
+        """Its coefficients begin at `first`. `owner` is `owners` for an element that is summed into none of them."""
+        self.layout, self.length, self.owner, self.owners = layout, lines.shape[1], owner, owners
+        width, at = layout.width, len(layout.lookups)
+        blocks: list[Indicators | Shifts | Design] = [
+            Indicators(stored(lines[k].astype(jnp.int32)), size, target, width)
+            for k, (size, target) in enumerate(layout.lookups)
         ]
-        design = self.design()
-        return parts if design is None else [*parts, design.reshape(len(design), -1) @ slopes.reshape(-1, *lanes)]
+        blocks += [Shifts(width)] * layout.shifted
+        columns = []
+        for count, targets, own_values in layout.columns:
+            each = len(targets) if own_values else 1
+            values = lines[at : at + count * each].reshape(count, each, self.length)
+            if own_values:
+                columns.append(jnp.pad(values, ((0, 0), (targets[0], width - 1 - targets[-1]), (0, 0))))
+            else:
+                columns.append(jnp.where(_reach(width, targets), values, 0))
+            at += count * each
+        blocks += [Design(stored(jnp.concatenate(columns)))] if columns else []
+        starts = np.cumsum([first, *(block.size for block in blocks)]).tolist()
+        self.blocks, self.end = dict(zip(starts, blocks, strict=False)), starts[-1]  # by their first coefficient
+        data = {}
+        for name, count in layout.data:
+            data[name] = lines[at : at + count] if count else lines[at]
+            at += max(count, 1)
+        self.data = stored(data)
 
-    def each(self, function: Callable[[Array, Mapping[str, Array]], Array], inputs: Array) -> Array:
-        """A function of one element's inputs and data, for them all."""
-        if inputs.shape[1:] == (1,):
-            return jax.vmap(function, (None, -1), -1, axis_size=self.length)(inputs[:, 0], self.data)
-        if inputs.ndim == 2:
-            return jax.vmap(function, -1, -1)(inputs, self.data)
-        data = {name: jnp.broadcast_to(v[..., None], (*v.shape, inputs.shape[2])) for name, v in self.data.items()}
-        return jax.vmap(jax.vmap(function, -1, -1), -2, -2)(inputs, data)
+    def predictors(self, coefficients: Array) -> Array:
+        """(predictors, elements)"""
+        terms = (block.times(coefficients[first : first + block.size]) for first, block in self.blocks.items())
+        return stored(sum(terms, jnp.zeros((self.layout.width, self.length))))
+
+    def inputs(self, sums: Array | None, coefficients: Array) -> Array:
+        predictors = self.predictors(coefficients)
+        return predictors if sums is None else stored(jnp.concatenate([sums, predictors]))
+
+    def outputs(self, inputs: Array) -> Array:
+        """(outputs, elements). Inputs with one column serve all elements, and are worked on once."""
+        sums = len(inputs) - self.layout.width
+
+        def one(x: Array, data: Any) -> Array:
+            return jnp.atleast_1d(self.layout.function(x[:sums], x[sums:], data))
+
+        if inputs.shape[1] < self.length:
+            return jax.vmap(one, (None, -1), -1, axis_size=self.length)(inputs[:, 0], self.data)
+        return jax.vmap(one, -1, -1)(inputs, self.data)
+
+    def total(self, values: Array) -> Array:
+        """Sum into the next level. Elements are moved to the front for it, so that each adds a run of memory."""
+        values = stored(jnp.moveaxis(stored(values), -1, 0))
+        zeros = jnp.zeros((self.owners + 1, *values.shape[1:]))
+        return stored(jnp.moveaxis(zeros.at[self.owner].add(values, mode=INSIDE)[:-1], 0, -1))
+
+    def total_push(self, block: Indicators | Shifts | Design, tensor: Array) -> Array:
+        """`total` of the block's `push`."""
+        if not isinstance(block, Indicators):
+            return self.total(block.push(tensor))
+        zeros = jnp.zeros((block.size, tensor.shape[1], self.owners))
+        return zeros.at[block.index, :, self.owner].add(tensor[block.target].T, mode="drop")
+
+    def of_owner(self, values: Array) -> Array:
+        """(m, the next level's elements) gives (m, elements), with 0 for those that have no owner."""
+        return stored(stored(jnp.pad(values, ((0, 0), (0, 1)))).at[:, self.owner].get(mode=INSIDE))
 
 
-class Chunk(NamedTuple):
-    form: Form
-    couples: Elements
-    rows: Elements | None
-    owner: Array  # by row; the number of couples for a row that belongs to none of them
+Chunk = list[Elements]
 
-    @staticmethod
-    def at(form: Form, stack: tuple[Array, Array], window: Array) -> Chunk:
-        couples = Elements(form.couples, lax.dynamic_slice_in_dim(stack[0], window[0], form.couple_capacity, 1))
-        if form.rows is None:
-            return Chunk(form, couples, None, jnp.zeros(0, jnp.int32))
-        lines = lax.dynamic_slice_in_dim(stack[1], window[1], form.row_capacity, 1)
-        owner = jnp.minimum(lines[-1].astype(jnp.int32) - window[0], form.couple_capacity)
-        return Chunk(form, couples, Elements(form.rows, lines), stored(owner))
 
-    def row_terms(self, predictors: Array) -> Array:
-        """(sums, rows)"""
-        assert self.rows is not None
-        return self.rows.each(cast(RowLikelihood, self.form.likelihood).row, predictors)
+def chunk_of(layouts: Layouts, lines: Sequence[Array], window: Any) -> Chunk:
+    """`lines` were cut from a stack at `window`."""
+    chunk: Chunk = []
+    for k, layout in enumerate(layouts):
+        owner, owners = jnp.zeros(0, jnp.int32), 0
+        if k + 1 < len(layouts):
+            owners = layouts[k + 1].capacity
+            owner = stored(jnp.minimum(lines[k][-1].astype(jnp.int32) - window[k + 1], owners))
+        chunk.append(Elements(layout, lines[k], chunk[-1].end if chunk else 0, owner, owners))
+    return chunk
 
-    def total(self, by_row: Array, axis: int) -> Array:
-        """Sum over each couple's rows. They are moved to the front for it, so that each adds a run of memory."""
-        by_row = stored(jnp.moveaxis(stored(by_row), axis, 0))
-        zeros = jnp.zeros((self.couples.length + 1, *by_row.shape[1:]))
-        return stored(jnp.moveaxis(zeros.at[self.owner].add(by_row, mode=INSIDE)[:-1], 0, axis))
 
-    def by_row(self, by_couple: Array) -> Array:
-        """Each row's couple's values, along the second axis."""
-        padded = stored(jnp.pad(by_couple, [(0, 0), (0, 1), *[(0, 0)] * (by_couple.ndim - 2)]))
-        return stored(padded.at[:, self.owner].get(mode=INSIDE))
+def chunk_at(layouts: Layouts, stacks: Stacks, number: Array) -> Chunk:
+    window, stack = line_at(stacks.windows, number), lax.div(number, np.int32(STACK))
+    lines = [
+        lax.dynamic_slice(
+            own, (stack, np.int32(0), window[k]), (1, own.shape[1], layout.capacity), allow_negative_indices=False
+        )[0]
+        for k, (layout, own) in enumerate(zip(layouts, stacks.lines, strict=True))
+    ]
+    return chunk_of(layouts, lines, window)
 
-    def inputs(self, theta: Array, terms: Array | None = None) -> Array:
-        """(sums and then predictors, couples)"""
-        if self.rows is None:
-            return self.couples.predictors(theta)
-        terms = self.row_terms(self.rows.predictors(theta)) if terms is None else terms
-        return stored(jnp.concatenate([self.total(terms, 1), self.couples.predictors(theta)]))
 
-    def logliks(self, inputs: Array) -> Array:
-        sums = len(inputs) - self.form.couples.width
-        return self.couples.each(lambda x, data: self.form.likelihood.couple(x[:sums], x[sums:], data), inputs)
+def line_at(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

@@ -1,171 +1,110 @@
-"""Running the derivative kernels over packed samples."""
+"""A sample's weighted log-likelihood as a function of a search's coordinates: the sum over its chunks."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxfecund.engine import derivatives
-from jaxfecund.engine.chunks import STACK, Chunks, Form, aligned, form_of
-from jaxfecund.engine.compiling import kernel
-from jaxfecund.engine.devices import Team
-from jaxfecund.engine.elements import places
-from jaxfecund.engine.problem import Sample
-
-_SHARE = 4  # the fewest chunks that repay waking another thread
+from jaxfecund.engine.elements import Chunk, chunk_at, line_at, stored
+from jaxfecund.engine.packing import Layouts, Stacks
+from jaxfecund.engine.problem import Limit
 
 
-@dataclass(frozen=True, eq=False)
-class Jobs:
-    """The chunks that some members, each a sample under its own weights, sum over. A member's jobs are adjacent."""
+class Evaluation(NamedTuple):
+    """All that a solver is told of a point."""
 
-    member: np.ndarray
-    chunk: np.ndarray
-    weights: np.ndarray  # (jobs, couples in a chunk), and then lanes if there are any
-
-    def where(self, keep: np.ndarray | slice) -> Jobs:
-        return Jobs(self.member[keep], self.chunk[keep], self.weights[keep])
+    value: Any
+    gradient: Any
+    information: Any  # minus the Hessian; empty for a solver that needs none
+    slack: Any  # of the limit nearest to being broken; negative if it is, and infinite if there is none
+    normal: Any  # of that limit
 
 
-@lru_cache(maxsize=256)
-def _places(form: Form) -> list[np.ndarray]:
-    return places(form.couples) + places(form.rows)
+class Target(NamedTuple):
+    """Which chunks a member sums over, under which weights, and how its coordinates give their coefficients."""
+
+    matrix: Any
+    offset: Any  # infinite for a category of probability 0 or 1
+    chunks: Any  # the first, how many, and the line of the launch's weights at which theirs begin
 
 
-def _first_order_width(form: Form) -> int:
-    """The entries of a value and its gradient's pieces."""
-    return 1 + sum(map(len, _places(form)))
-
-
-@lru_cache(maxsize=256)
-def _assembly(form: Form) -> tuple[np.ndarray, int]:
-    """For each entry of gradient and Hessian, a column of the pieces' entries that add up to it; and their number.
-
-    Short columns are filled with that number, which is the place of a zero put after the pieces.
-    """
-    sources, targets, at = [], [], 1
-    for kind, left, right in derivatives.second_order_plan(form):
-        i, j = (left, right) if kind in ("gradient", "diagonal") else (left[:, None], right)
-        places = (
-            [i] if kind == "gradient" else [form.size * (1 + i) + j, form.size * (1 + j) + i][: 1 + (kind == "cross")]
-        )
-        sources += [at + np.arange(place.size) for place in places]
-        targets += [place.ravel() for place in places]
-        at += places[0].size
-    order = np.argsort(np.concatenate(targets), kind="stable")
-    target = np.concatenate(targets)[order]
-    depth = np.arange(len(target)) - target.searchsorted(target)
-    table = np.full((depth.max() + 2, form.size * (1 + form.size)), at)
-    table[depth, target] = np.concatenate(sources)[order]
-    return table, at
-
-
+@dataclass(frozen=True)
 class Objective:
-    """The log-likelihoods of samples of one form."""
+    """The static part, which is compiled in."""
 
-    def __init__(self, samples: Sequence[Sample], team: Team, form: Form | None = None) -> None:
-        self.team = team
-        self.form = form or form_of(samples[0])
-        self.chunks = Chunks(samples, self.form, team)
-        self._placed: dict[tuple[int, Any], Any] = {}
+    layouts: Layouts
+    limits: tuple[Limit, ...]
+    order: int = 2  # of the derivatives
+    lanes: int = 1  # chunks side by side
 
-    def on(self, team: Team) -> Objective:
-        """The same data, worked on by another team."""
-        other = object.__new__(Objective)
-        other.__dict__.update(self.__dict__, team=team)
-        return other
+    def __call__(self, stacks: Stacks, weights: Array, target: Target, x: Array) -> Evaluation:
+        coefficients = stored(target.matrix @ x + target.offset)
+        first, count, line = target.chunks
 
-    def jobs(self, samples: Sequence[int] | np.ndarray, weights: Sequence[np.ndarray] | np.ndarray) -> Jobs:
-        """Member m is samples[m] with weights[m], which has a line for each couple."""
-        chunks, capacity = self.chunks, self.form.couple_capacity
-        counts = np.diff(chunks.spans)[samples]
-        member = np.repeat(np.arange(len(counts)), counts)
-        chunk = np.arange(len(member)) + (chunks.spans[samples] - np.cumsum(counts) + counts)[member]
-        flat = np.concatenate(weights)
-        packed = np.zeros((len(chunk), capacity, *flat.shape[1:]))
-        packed[np.arange(capacity) < chunks.length[chunk, None]] = flat
-        return Jobs(member, chunk, packed)
+        @jax.jit
+        def one(k: Array, coefficients: Array) -> tuple[derivatives.Pieces, Array]:
+            own = jnp.minimum(k, count - 1)
+            own_weights = stored(jnp.where(k < count, line_at(weights, line + own), 0))
+            return self.of_chunk(chunk_at(self.layouts, stacks, first + own), coefficients, own_weights)
 
-    def second_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each member's value, gradient and Hessian at its row of `x`; zeros for a member with no jobs."""
-        size, (assembly, width) = self.form.size, _assembly(self.form)
-        totals = self._totals(derivatives.second_order, jobs, x, width)
-        with np.errstate(all="ignore"):
-            whole = np.column_stack([totals, np.zeros(len(x))]).take(assembly, 1).sum(1)
-        return totals[:, 0], whole[:, :size], whole[:, size:].reshape(-1, size, size)
+        pieces, nearest = _total(lambda k: one(k, coefficients), count, self.lanes)
+        return self.evaluation(pieces, nearest, target.matrix)
 
-    def first_order(self, jobs: Jobs, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values (members, lanes) and gradients (members, parameters, lanes), for `x` of the latter shape."""
-        width = _first_order_width(self.form) * x.shape[2]
-        totals = self._totals(derivatives.first_order, jobs, x, width).reshape(len(x), -1, x.shape[2])
-        return totals[:, 0], self._gradients(totals[:, 1:])
+    def of_chunk(self, chunk: Chunk, coefficients: Array, weights: Array) -> tuple[derivatives.Pieces, Array]:
+        """Its derivatives; and the slack of its nearest limit, followed by that limit's normal."""
+        pieces = (derivatives.second_order if self.order == 2 else derivatives.first_order)(
+            chunk, coefficients, weights
+        )
+        if not self.limits:
+            return pieces, jnp.zeros(0)
+        units = chunk[-1]
+        predictors = units.predictors(coefficients)
+        slacks = [limit.bound - limit.sign * sum(predictors[k] for k in limit.targets) for limit in self.limits]
+        slack = jnp.where(weights != 0, jnp.stack(slacks), jnp.inf).ravel()
+        signs = np.array([limit.sign * np.isin(np.arange(len(predictors)), limit.targets) for limit in self.limits])
+        nearest = slack.argmin()
+        slopes = stored(signs.T @ (np.arange(len(slack)) == nearest).reshape(len(signs), -1).astype(float))
+        normal = jnp.concatenate([block.pull(slopes[None])[0] for block in units.blocks.values()])
+        return pieces, jnp.append(slack[nearest], normal)
 
-    def _gradients(self, pieces: np.ndarray) -> np.ndarray:
-        """Put the second axis in the parameters' order. One that acts on rows and on couples has two entries."""
-        gradients, at = np.zeros((len(pieces), self.form.size, pieces.shape[2])), 0
-        for own in _places(self.form):
-            with np.errstate(all="ignore"):
-                gradients[:, own] += pieces[:, at : at + len(own)]
-            at += len(own)
-        return gradients
+    def evaluation(self, pieces: derivatives.Pieces, nearest: Array, matrix: Array) -> Evaluation:
+        gradient, hessian = pieces.assembled(len(matrix))
+        moving = (matrix != 0).any(1)  # what is held may have no derivative
+        gradient = jnp.where(moving, gradient, 0) @ matrix
+        information = jnp.zeros((0, 0))
+        if self.order == 2:
+            information = matrix.T @ jnp.where(moving & moving[:, None], -hessian, 0) @ matrix
+        if not self.limits:
+            return Evaluation(pieces.value, gradient, information, jnp.array(jnp.inf), jnp.zeros_like(gradient))
+        return Evaluation(pieces.value, gradient, information, nearest[0], nearest[1:] @ matrix[1 - len(nearest) :])
 
-    def by_couple(self, x: np.ndarray, sample: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihoods (points, couples) and scores (points, couples, parameters) at each row of `x`."""
-        chunk = np.arange(*self.chunks.spans[sample : sample + 2])
-        used = np.arange(self.form.couple_capacity) < self.chunks.length[chunk, None]
-        count, width = len(x) * len(chunk), _first_order_width(self.form) * self.form.couple_capacity
-        jobs = Jobs(np.arange(count), np.tile(chunk, len(x)), np.zeros((count, 0)))
-        results = np.empty((count, width))
-        self._run(derivatives.by_couple, jobs, np.repeat(x, len(chunk), 0), results.__setitem__)
-        results = results.reshape(len(x), len(chunk), -1, used.shape[1]).swapaxes(1, 2)[:, :, used]
-        return results[:, 0], self._gradients(results[:, 1:]).swapaxes(1, 2)
 
-    def _totals(self, job: Callable[..., Any], jobs: Jobs, x: np.ndarray, width: int) -> np.ndarray:
-        if self.team.processes > 1:
-            jobs = jobs.where(slice(self.team.rank, None, self.team.processes))
-        totals = np.zeros((len(x), width))
-        with np.errstate(all="ignore"):  # a trial point may lie outside the domain
-            for members, sums in self._run(job, jobs, x, lambda members, sums: (members, sums.copy())):
-                totals[members] += sums
-        return self.team.total(totals)
+def _total(function: Callable[[Array], tuple[Any, Array]], count: Array, lanes: int) -> tuple[Any, Array]:
+    """Over `count` chunks: the sum of the function's first results, and that second one whose first entry is least."""
+    shapes, least = jax.eval_shape(function, count)
+    leaves, tree = jax.tree.flatten(shapes)
 
-    def _run(self, job: Callable[..., Any], jobs: Jobs, x: np.ndarray, collect: Callable[..., Any]) -> list[Any]:
-        """Deal the jobs to the team as calls on one stack each, and give each call's members and sums to `collect`."""
-        team = self.team
-        function = kernel(derivatives.sweep, team.platform, job, self.form, team.vectorised)
-        capacity = max(min(2**21 // self.form.size**2, STACK), 1)
-        step = min(capacity, max(-(-len(jobs.chunk) // len(team.workers)), _SHARE))
-        stacks = jobs.chunk // STACK
-        order = stacks.argsort(kind="stable")
-        stacks, member = stacks[order], jobs.member[order]
-        edges = [0, *((stacks[1:] != stacks[:-1]).nonzero()[0] + 1).tolist(), len(order)]
-        calls = [slice(k, min(k + step, end)) for at, end in pairwise(edges) for k in range(at, end, step)]
-        turns = np.zeros(len(order), np.int32)  # how often the member has changed
-        np.cumsum(member[1:] != member[:-1], out=turns[1:])
-        members = np.empty_like(member)
-        members[turns] = member
+    def flat(k: Array) -> tuple[Array, Array]:
+        pieces, nearest = function(k)
+        return jnp.concatenate([piece.ravel() for piece in stored(jax.tree.leaves(pieces))]), nearest
 
-        def call(number: int) -> Any:
-            part = calls[number]
-            index, first, last = order[part], turns[part.start], turns[part.stop - 1]
-            own, count = members[first : last + 1], len(index)
-            windows, thetas = np.zeros((capacity, 3), np.int32), np.zeros((capacity, *x.shape[1:]))
-            windows[:count, :2], windows[:count, 2] = self.chunks.windows[jobs.chunk[index]], turns[part] - first
-            weights = aligned((capacity, *jobs.weights.shape[1:]))
-            thetas[: len(own)], weights[count:] = x[own], 0
-            jobs.weights.take(index, 0, weights[:count], "clip")
-            stack = self._stack(int(stacks[part.start]), team.workers[number % len(team.workers)])
-            return collect(own, np.asarray(function(stack, windows, thetas, weights, np.int32(count)))[: len(own)])
+    def add(k: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        if lanes == 1:
+            sums, nearest = flat(k)
+        else:
+            sums, nearest = jax.vmap(flat)(k * lanes + np.arange(lanes, dtype=np.int32))
+            sums, nearest = sums.sum(0), nearest[nearest[:, 0].argmin() if least.size else 0]
+        return so_far[0] + sums, jnp.where(nearest[:1] < so_far[1][:1], nearest, so_far[1])
 
-        return team.map(call, range(len(calls)))
-
-    def _stack(self, number: int, device: Any) -> Any:
-        if (number, device) not in self._placed:
-            self._placed[number, device] = jax.device_put(tuple(self.chunks.stacks[number]), device)
-        return self._placed[number, device]
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    start = jnp.zeros(ends[-1]), jnp.zeros(least.shape).at[:1].set(jnp.inf)
+    sums, nearest = lax.fori_loop(np.int32(0), lax.div(count + lanes - 1, np.int32(lanes)), add, start)
+    parts = [part.reshape(leaf.shape) for part, leaf in zip(jnp.split(sums, ends[:-1]), leaves, strict=True)]
+    return jax.tree.unflatten(tree, parts), nearest

@@ -1,138 +1,95 @@
-"""A problem made ready for searching: collapsed, conditioned, and with its restrictions in the search's terms."""
+"""A problem made ready for searching: its units collapsed, and its parameters turned into a search's coordinates.
+
+    reported values  <-Report-  the problem's parameters  <-matrix-  x  -coefficients->  the kernel's coefficients
+                                                                     ^
+                                              a search's own u -Region (some parameters fixed)
+
+All but the first arrow are linear. A solver knows only u, which it calls x.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxfecund.engine.collapsing import collapse
 from jaxfecund.engine.conditioning import condition
-from jaxfecund.engine.constraints import Constraints, interior
-from jaxfecund.engine.problem import Lookup, Problem, Start
+from jaxfecund.engine.packing import coefficient_map, power_of_two
+from jaxfecund.engine.problem import Lookup, Problem
 
+if TYPE_CHECKING:
+    from jaxfecund.engine.launches import Packed
 
-@dataclass(frozen=True, eq=False)
-class Opening:
-    """Where one search begins, and what it is held to."""
-
-    x: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    pins: np.ndarray
-    constraints: Constraints | None
+_GLANCE = 5000  # units that, in a large study, usually show that no category has probability 0 or 1
 
 
 class Prepared:
-    """Its couples are the problem's distinct ones, and its parameters those of the conditioned design."""
+    """Its `weights` and `sample` are by distinct unit. A point x is in the coordinates of `conditioning`."""
+
+    packed: Packed | None = None  # once it has been searched
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        sample, self.inverse = collapse(problem.sample)
-        self.conditioned = condition(sample)
-        self.sample, self.matrix, self.scale = self.conditioned.sample, self.conditioned.matrix, self.conditioned.scale
+        self.collapsed, self.inverse = collapse(problem.sample)
         self.weights = problem.weights if self.inverse is None else np.bincount(self.inverse, problem.weights)
+        self.conditioned = condition(self.collapsed, self.weights)
+        self.sample, self.matrix = self.conditioned.sample, self.conditioned.to_problem
+        self.places = coefficient_map(self.sample)
+        self.coefficients = self.places @ self.conditioned.to_sample  # from x to the kernel's
         self.lookups = [
-            (block, level is self.sample.rows)
-            for level in self.sample.levels
+            (k, block, block.cells)
+            for k, level in enumerate(self.sample.levels)
             for block in level.blocks
             if isinstance(block, Lookup) and block.cells
         ]
 
-    def inward(self, x: np.ndarray) -> np.ndarray:
-        """The search's parameters for the problem's."""
-        return x.copy() if self.matrix is None else np.linalg.solve(self.matrix, x)
-
-    def inward_starts(self, starts: Sequence[Start]) -> list[Start]:
-        return [Start(self.inward(start.x), start.lower, start.upper) for start in starts]
-
-    def outward(self, x: np.ndarray) -> np.ndarray:
-        return x if self.matrix is None else x @ self.matrix.T
+    def inward(self, parameters: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.matrix, parameters)
 
     @cached_property
     def origin(self) -> np.ndarray:
+        """An ordinary point, from which to tell how far another has run."""
         return self.inward(self.problem.starts[0].x)
 
     @cached_property
-    def cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a couple and a cell: parameter j has the cell 2j for successes and 2j + 1 for failures."""
-        couples, cells = [np.zeros(0, int)], [np.zeros(0, int)]
-        for block, by_row in self.lookups:
-            assert block.cells is not None
-            owner = np.arange(len(self.sample))
-            owner = np.repeat(owner, np.diff(np.asarray(self.sample.offsets))) if by_row else owner
-            for side, mask in enumerate((block.cells.successes, block.cells.failures)):
-                index = np.flatnonzero(mask)
-                couples.append(owner[index])
+    def inequalities(self) -> tuple[np.ndarray, np.ndarray]:
+        """The problem's own, on x. They are padded to a few sizes, since their number is compiled in."""
+        if self.problem.inequalities is None:
+            return np.zeros((0, self.sample.size)), np.zeros(0)
+        normals, bounds = self.problem.inequalities
+        more = max(power_of_two(len(bounds)), 4) - len(bounds)
+        return np.pad(normals @ self.matrix, ((0, more), (0, 0))), np.append(bounds, np.ones(more))
+
+    def cells(self, stop: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a unit, before `stop`, and a cell: parameter j has 2j for successes and 2j + 1 for failures."""
+        units, cells, offsets = [np.zeros(0, int)], [np.zeros(0, int)], self.sample.offsets()
+        for k, block, own in self.lookups:
+            lengths = np.diff(offsets[k])[:stop]
+            owner = np.repeat(np.arange(len(lengths)), lengths)
+            for side, mask in enumerate((own.successes, own.failures)):
+                index = np.flatnonzero(mask[: len(owner)])
+                units.append(owner[index])
                 cells.append(2 * (block.first + block.index[index]) + side)
-        return np.concatenate(couples), np.concatenate(cells)
+        return np.concatenate(units), np.concatenate(cells)
 
-    @cached_property
-    def extremes(self) -> np.ndarray:
-        """(parameters, 2): the values that stand for probability 0 and 1; NaN where there is none."""
-        values = np.full((self.sample.size, 2), np.nan)
-        for block, _ in self.lookups:
-            assert block.cells is not None
-            values[block.first : block.first + block.size] = block.cells.never, block.cells.always or np.nan
-        return values
+    def saturated_by(self, counts: Any, fixed: Mapping[int, float]) -> Any:
+        """From weighted counts by cell: ±inf for a parameter of probability 0 or 1, NaN for an empty one, else 0."""
+        xp, (never, always, given) = counts.__array_namespace__(), np.zeros((3, self.sample.size))
+        for _, block, cells in self.lookups:
+            own = slice(block.first, block.first + block.size)
+            never[own], always[own] = cells.never, cells.always or 0
+        for place, value in fixed.items():
+            never[place], always[place], given[place] = 0, 0, value if np.isinf(value) else 0
+        none, every = (counts[..., 0::2] <= 0) & (never != 0), counts[..., 1::2] <= 0
+        return xp.where(none, xp.where(every, np.nan, never), xp.where(every, always, 0)) + given
 
-    def limits_reached(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From weighted counts by cell: the values at which levels are held (else NaN), and their pins."""
-        none, every = counts[..., 0::2] <= 0, counts[..., 1::2] <= 0
-        values = np.where(none, self.extremes[:, 0], np.where(every, self.extremes[:, 1], np.nan))
-        pins = np.where(none & every, np.nan, np.copysign(np.inf, values))
-        return values, np.where(np.isnan(values), 0, pins)
-
-    @cached_property
-    def pins(self) -> np.ndarray:
-        return self.limits_reached(self._counts(self.weights))[1]
-
-    def _counts(self, weights: np.ndarray) -> np.ndarray:
-        size = 2 * self.sample.size
-        if len(weights) > 20_000 and self.lookups:  # in a large study the first couples usually fill every cell
-            counts = np.zeros(size)
-            for block, by_row in self.lookups:
-                assert block.cells is not None
-                end = np.asarray(self.sample.offsets)[5000] if by_row else 20_000
-                for side, mask in enumerate((block.cells.successes, block.cells.failures)):
-                    counts[2 * (block.first + block.index[:end][mask[:end]]) + side] = 1
-            if weights[:20_000].all() and not self.limits_reached(counts)[1].any():
-                return counts
-        return np.bincount(self.cells[1], weights[self.cells[0]], size)
-
-    def openings(self, starts: list[Start], weights: np.ndarray, fixed: Mapping[int, float]) -> list[Opening]:
-        """The feasible ones among these starts, which are in the search's parameters."""
-        problem, size = self.problem, self.sample.size
-        held, pins = self.limits_reached(self._counts(weights))
-        rows, targets = [], []
-        for index, value in fixed.items():
-            row, target = problem.report.equation(index, value) if problem.report else (np.eye(size)[index], value)
-            if not problem.report:
-                held[index], pins[index] = np.nan, 0
-            row = row if self.matrix is None else row @ self.matrix
-            if np.count_nonzero(row) == 1:
-                held[row != 0] = target / row.sum()
-            else:
-                rows.append(row)
-                targets.append(target)
-        constraints = None
-        if rows or problem.limits or problem.inequalities:
-            normals, bounds = problem.inequalities or (np.zeros((0, size)), np.zeros(0))
-            dense = (normals if self.matrix is None else normals @ self.matrix), bounds
-            equalities = np.reshape(rows, (-1, size)), np.array(targets)
-            constraints = Constraints(
-                dense, equalities, self.sample.couples, problem.limits, np.flatnonzero(weights == 0)
-            )
-        openings, holding = [], ~np.isnan(held)
-        for start in starts:
-            # A ceiling limits the search, not what may be asked for.
-            if ((held < start.lower) | ((held > start.upper) & ~problem.ceiling)).any():
-                continue
-            lower, upper = np.where(holding, held, start.lower), np.where(holding, held, start.upper)
-            x = np.clip(start.x, lower, upper)
-            inside = interior(constraints, x, (lower, upper), self.scale) if constraints else x
-            if inside is not None:
-                openings.append(Opening(inside, lower, upper, pins, constraints))
-        return openings
+    def saturated(self, weights: np.ndarray, fixed: Mapping[int, float]) -> np.ndarray:
+        for stop in (_GLANCE, None):
+            units, cells = self.cells(stop)
+            saturated = self.saturated_by(np.bincount(cells, weights[units], 2 * self.sample.size), fixed)
+            if len(weights) <= _GLANCE or not saturated.any():
+                break
+        return saturated

@@ -1,14 +1,14 @@
 """The seam between models and the engine.
 
-A `Sample` is a likelihood with its data. Parameters reach the likelihood only through linear predictors, to which
-blocks add: the engine differentiates the two small functions of a `Likelihood` and does the rest by matrix products.
-A `Problem` adds what a maximisation needs: weights, bounds, constraints and starting points.
+A `Sample` is a likelihood with its data: levels, such as cycles and couples, each summed into the next. Parameters
+reach a level only through linear predictors, to which blocks add. So the engine differentiates one small function a
+level, and does the rest by matrix products. A `Problem` adds weights, constraints and starting points.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -17,16 +17,15 @@ from jax import Array
 Data = Mapping[str, Array]
 
 
-class Likelihood(Protocol):
-    """Pure functions of one row and of one couple. Equal instances share compiled code, so they must hash."""
+class LevelFunction(Protocol):
+    """Equal instances share compiled code, so they must hash."""
 
-    def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
-        """A couple's log-likelihood, not finite outside its domain. `sums` is empty in a sample without rows."""
+    def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
+        """For one element: a vector to sum into the next level or, at the last, its log-likelihood.
 
-
-class RowLikelihood(Likelihood, Protocol):
-    def row(self, predictors: Array, data: Data) -> Array:
-        """A vector, to be summed over the couple's rows."""
+        `sums` is empty at the first level. The result is not finite outside the domain. An infinite predictor, which
+        is a probability of 0 or 1, must give the limit's value and finite derivatives.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,8 @@ class Columns:
     """A design matrix, whose product with the parameters from `first` on is added to each of the `targets`.
 
     A column of shape (n, len(targets)) gives each target its own value. `intercepts` are the parameters that
-    together shift all the targets, and so can absorb the columns' means.
+    together shift all the targets, and nothing else, and so can absorb the columns' means. The search mixes these
+    parameters with each other, so none may have bounds, and the block's own may belong to no other block.
     """
 
     first: int
@@ -52,21 +52,21 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """What lets the engine see, before fitting, that a level of a `Lookup` has probability 0 or 1."""
+    """What lets the engine see, before fitting, that a category of a `Lookup` has probability 0 or 1."""
 
     successes: np.ndarray  # bool by element: it may gain from a higher probability
     failures: np.ndarray  # bool by element: it may gain from a lower one
-    never: float  # the finite parameter value that stands for probability 0
-    always: float | None  # and for probability 1, where that is a limit and not a constraint
+    never: float  # the infinity that gives probability 0
+    always: float | None  # and 1, where that is a limit and not a constraint
 
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """Parameter `first + index` is added to each of the `targets`: a category without its indicator columns."""
+    """Parameter `first + index` is added to the `target`: a category without its indicator columns."""
 
     first: int
     size: int
-    targets: tuple[int, ...]
+    target: int
     index: np.ndarray
     cells: Cells | None = None
 
@@ -84,10 +84,6 @@ class Globals:
     first: int
     targets: tuple[tuple[int, ...], ...]
 
-    @property
-    def size(self) -> int:
-        return len(self.targets)
-
     def take(self, index: np.ndarray) -> Globals:
         return self
 
@@ -97,67 +93,74 @@ Block = Columns | Lookup | Globals
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """Rows, or couples: `length` elements, each with `width` linear predictors and its entry in each data array."""
+    """`length` elements, each with `width` linear predictors and its entry in each data array."""
 
+    function: LevelFunction
     length: int
     width: int
     blocks: tuple[Block, ...]
     data: Mapping[str, np.ndarray]
+    offsets: np.ndarray | None = None  # element i sums the level below's offsets[i]:offsets[i + 1]
 
     def take(self, index: np.ndarray) -> Level:
         data = {name: values[index] for name, values in self.data.items()}
-        return Level(len(index), self.width, tuple(block.take(index) for block in self.blocks), data)
+        offsets = None if self.offsets is None else np.append(0, np.cumsum(np.diff(self.offsets)[index]))
+        blocks = tuple(block.take(index) for block in self.blocks)
+        return Level(self.function, len(index), self.width, blocks, data, offsets)
 
     def predictor(self, x: np.ndarray, targets: tuple[int, ...]) -> np.ndarray:
-        """The sum of some predictors, for every element."""
-        total = np.zeros(self.length)
+        """The sum of some predictors, for every element, and for each line of x if it has several."""
+        total = np.zeros((*x.shape[:-1], self.length))
         for block in self.blocks:
-            for target in targets:
-                if isinstance(block, Globals):
-                    total += sum(x[block.first + i] for i, reach in enumerate(block.targets) if target in reach)
-                elif target in block.targets and isinstance(block, Lookup):
-                    total += x[block.first : block.first + block.size][block.index]
-                elif target in block.targets and isinstance(block, Columns):
-                    for i, column in enumerate(block.columns):
-                        values = column if column.ndim == 1 else column[:, block.targets.index(target)]
-                        total += x[block.first + i] * values
+            own = x[..., block.first :]
+            if isinstance(block, Lookup):
+                total += own[..., block.index] if block.target in targets else 0
+            elif isinstance(block, Globals):
+                for k, reach in enumerate(block.targets):
+                    total += sum(own[..., k, None] for target in reach if target in targets)
+            else:
+                for place in (k for k, target in enumerate(block.targets) if target in targets):
+                    for k, column in enumerate(block.columns):
+                        total += own[..., k, None] * (column if column.ndim == 1 else column[:, place])
         return total
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A likelihood in `size` parameters. Couple i owns the rows offsets[i]:offsets[i + 1], which may be none."""
+    """A likelihood in `size` parameters. The elements of the last level are independent, and are called units."""
 
-    likelihood: Likelihood
     size: int
-    couples: Level
-    rows: Level | None = None
-    offsets: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return self.couples.length
+    levels: tuple[Level, ...]
 
     @property
-    def levels(self) -> tuple[Level, ...]:
-        return (self.couples,) if self.rows is None else (self.couples, self.rows)
+    def units(self) -> Level:
+        return self.levels[-1]
 
-    def row_index(self, couples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of these couples, in their order, and the offsets that divide them."""
-        assert self.offsets is not None
-        lengths = np.diff(self.offsets)[couples]
-        offsets = np.concatenate([[0], np.cumsum(lengths)])
-        return np.repeat(self.offsets[couples] - offsets[:-1], lengths) + np.arange(offsets[-1]), offsets
+    def __len__(self) -> int:
+        return self.units.length
 
-    def take(self, couples: np.ndarray) -> Sample:
-        if self.rows is None:
-            return replace(self, couples=self.couples.take(couples))
-        rows, offsets = self.row_index(couples)
-        return replace(self, couples=self.couples.take(couples), rows=self.rows.take(rows), offsets=offsets)
+    def offsets(self) -> list[np.ndarray]:
+        """For each level, where each unit's elements begin, and then their number."""
+        offsets = [np.arange(len(self) + 1)]
+        for level in self.levels[:0:-1]:
+            offsets.insert(0, np.asarray(level.offsets)[offsets[0]])
+        return offsets
+
+    def elements_of(self, units: np.ndarray) -> list[np.ndarray]:
+        """For each level, the elements of these units, in their order."""
+        chosen = []
+        for offsets in self.offsets():
+            lengths = offsets[units + 1] - offsets[units]
+            chosen.append(np.repeat(offsets[units] + lengths - np.cumsum(lengths), lengths) + np.arange(lengths.sum()))
+        return chosen
+
+    def take(self, units: np.ndarray) -> Sample:
+        return Sample(self.size, tuple(map(Level.take, self.levels, self.elements_of(units))))
 
 
 @dataclass(frozen=True)
 class Limit:
-    """For every couple of positive weight, sign * (the sum of these couple-level predictors) <= bound."""
+    """For every unit of positive weight, sign * (the sum of these of its predictors) <= bound."""
 
     targets: tuple[int, ...]
     sign: float
@@ -165,7 +168,7 @@ class Limit:
 
 
 class Report(Protocol):
-    """A smooth map from the solver's parameters to those that users see."""
+    """A smooth map from the problem's parameters to those that users see."""
 
     def __hash__(self) -> int: ...
 
@@ -177,32 +180,32 @@ class Report(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A starting point, and the box that the search from it stays in. Equal bounds hold a parameter."""
+    """A starting point, and the box that the search from it stays in. Equal bounds hold a parameter throughout."""
 
     x: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    waiting: tuple[int, ...] = ()  # parameters that stay where they are until the others have adapted to them
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Maximise the weighted sum of a sample's log-likelihoods. Masks have one entry a parameter of the solver's."""
+    """Maximise the weighted sum of a sample's log-likelihoods. Arrays but the weights have an entry a parameter."""
 
     sample: Sample
     weights: np.ndarray
-    names: tuple[str, ...]  # of the solver's parameters, for messages
-    starts: tuple[Start, ...]  # all are tried, and the best wins
+    names: tuple[str, ...]  # for messages
+    starts: tuple[Start, ...]  # all are tried; the first is the ordinary one
     ceiling: np.ndarray  # mask: the upper bound is only as far as we compute, so to reach it is to run away
     relative: np.ndarray  # mask: on a natural scale, where a step is large or small beside the value itself
     saturating: np.ndarray  # mask: at infinity a probability is 0 or 1, which is a boundary and not a runaway
-    far_starts: tuple[Start, ...] = ()  # tried too where the data say little about a parameter with a ceiling
-    scouts: tuple[Start, ...] = ()  # likewise, but with it held far out, and let go only if they come near the best
+    vague: np.ndarray  # standard errors beyond which there may be another maximum, and the extra starts are tried
+    extra_starts: tuple[Start, ...] = ()
+    scatter: int = 0  # how many more are thrown far about; with any, all are always tried
     limits: tuple[Limit, ...] = ()
     inequalities: tuple[np.ndarray, np.ndarray] | None = None  # (A, b) with A x <= b
+    # For constraints that are not linear: the place of a parameter that is the log of the weight of a barrier on them.
+    # The likelihood gains as it falls to its lower bound, so Newton's method follows the central path by itself.
+    barrier: int | None = None
     report: Report | None = None
-    dropped: Callable[[np.ndarray], np.ndarray] | None = field(default=None)  # mask of those with no effect at x
-
-    @property
-    def has_rivals(self) -> bool:
-        """Whether there is anywhere to look for a second maximum."""
-        return bool(self.far_starts or self.scouts)
+    dropped: Callable[[np.ndarray], np.ndarray] | None = None  # mask of the parameters with no effect at x

@@ -1,27 +1,48 @@
 """Refitting one problem under many vectors of weights.
 
-Each replicate starts from the full fit's estimate and curvature, and takes quasi-Newton steps that need only
-gradients, several replicates to a pass. A replicate for which that cannot be trusted goes to Newton's method.
+A replicate's maximum and its curvature there are forecast from its weights alone, and BFGS, which needs only
+gradients, takes it the rest of the way. A replicate for which that cannot be trusted becomes a request like any other.
+
+Its information differs from the full fit's because its units differ, and because its maximum has moved. Allowing for
+either alone is no help, and allowing for both halves the passes. Finite differences serve, as they only start a search.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from scipy.sparse import csr_array
 
-from jaxfecund.engine.devices import Team
-from jaxfecund.engine.forecast import Forecast
-from jaxfecund.engine.objective import Jobs, Objective
-from jaxfecund.engine.solution import BOUNDARY, CONVERGED, NOT_CONVERGED, NOT_IDENTIFIED, Solution
-from jaxfecund.engine.solver import VAGUE, Request, Solver
+from jaxfecund.engine.compiling import kernel, placed
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.diagnosis import evaluate
+from jaxfecund.engine.drivers import Member
+from jaxfecund.engine.launches import by_unit, side_by_side
+from jaxfecund.engine.maximising import Request, Task, maximise, ready
+from jaxfecund.engine.objective import Objective, Target
+from jaxfecund.engine.packing import Stacks, power_of_two, with_infinities
+from jaxfecund.engine.prepared import Prepared
+from jaxfecund.engine.problem import Report
+from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution, saturate
+from jaxfecund.engine.solvers.bfgs import Bfgs, is_inside
+from jaxfecund.engine.solvers.curvature import inverse_factor, restricted
+from jaxfecund.engine.solvers.loop import Search, chosen, each, scales, solve
+from jaxfecund.engine.solvers.starts import home_of
+from jaxfecund.engine.tolerances import REFIT_DECREMENT, REFIT_STEPS, TOUCHING
 
-_DECREMENT = 1e-8
-_PASSES = 40
+_DIFFERENCE = 1e-4  # the step of the finite differences
+_CURVATURES = 8_000_000  # entries of the units' information matrices. A larger study's replicates hardly differ in it.
+_WEIGHTS, _MOST = 2**20, 128  # weights, and replicates, in a launch on a CPU
+_LANES = 8  # replicates that share a pass on a CPU
 _GROWTH = 30  # of a variance over the full fit's: beyond it the replicate may be running away
+_ROUGHLY = 0.75  # BFGS's standard errors are rough, so they raise doubts sooner than Newton's
+_WITNESSES = 12  # for each parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,184 +51,182 @@ class Replicates:
 
     loglik: np.ndarray
     values: np.ndarray
-    shown: np.ndarray
+    reported: np.ndarray
     states: np.ndarray
 
     @staticmethod
     def failed(count: int, size: int) -> Replicates:
-        nothing = np.full((count, size), np.nan)
-        return Replicates(
-            np.full(count, np.nan), nothing, nothing.copy(), np.full((count, size), NOT_CONVERGED, np.int8)
-        )
+        values, reported = np.full((2, count, size), np.nan)
+        return Replicates(np.full(count, np.nan), values, reported, np.full((count, size), NOT_CONVERGED, np.int8))
 
     def put(self, index: int, solution: Solution | None) -> None:
         if solution is not None:
             self.loglik[index], self.values[index] = solution.loglik, solution.values
-            self.shown[index], self.states[index] = solution.shown, solution.states
+            self.reported[index], self.states[index] = solution.reported, solution.states
+
+
+class Forecast(NamedTuple):
+    """What the full fit knows of its replicates."""
+
+    terms: Any  # by place in the chunks: 1 over the total weight, the score, and half the information if that pays
+    information: Any
+    drift: Any  # the derivative of the information in each coordinate
+    witnesses: Any  # places of a few units whose scores span every free direction,
+    scores: Any  # those scores, whitened,
+    whitening: Any  # and the whitening
+    limits: Any  # by coordinate, the variance beyond which a replicate is in doubt
+
+
+def _forecast(member: Member, vague: np.ndarray, workers: Workers) -> Forecast | None:
+    region, packed, u = member.region, member.packed, member.search.start
+    (matrix, offset), weights, size = region.coefficients, region.weights, len(u)
+    free, curved = region.lower < region.upper, size <= 64 and len(weights) * size**2 <= _CURVATURES
+    points = np.vstack([u, u + _DIFFERENCE * np.diag(free)]) if curved else u[None]
+    scores = np.where(weights[:, None] > 0, by_unit(packed, points @ matrix.T + offset, matrix, workers)[1], 0)
+    informations = np.array([ending.information for ending in evaluate(member, points, workers)])
+    terms, drift = [np.full((len(weights), 1), 1 / weights.sum()), scores[0]], np.zeros((0, size, size))
+    if curved:
+        i, j = np.triu_indices(size)
+        terms.append((scores[0][:, j] - scores[1 + i, :, j].T) / _DIFFERENCE)
+        drift = (informations[1:] - informations[0]) / _DIFFERENCE
+
+    leverage = (scores[0] @ np.linalg.pinv(informations[0], hermitian=True) * scores[0]).sum(1)
+    strongest = np.argpartition(-np.abs(scores[0]), min(5, len(weights) - 1), 0)[:6].ravel()
+    candidates = [np.argsort(-leverage)[: 2 * size], np.linspace(0, len(weights) - 1, 4 * size).astype(int), strongest]
+    index = np.resize(np.unique(np.concatenate(candidates)), _WITNESSES * size)
+    values, vectors = np.linalg.eigh((scores[0, index].T * weights[index]) @ scores[0, index] + np.diag(~free))
+    if not values[0] > 1e-10 * values[-1]:
+        return None
+    whitening, lines = vectors / np.sqrt(values), np.hstack(terms)
+    spread = np.zeros((power_of_two(len(packed)) * packed.used.shape[1], lines.shape[1]), np.float32)
+    spread[places := np.flatnonzero(packed.used)] = lines
+    witnesses = places[index], scores[0, index] @ whitening, whitening
+    return Forecast(spread, informations[0], drift, *witnesses, (_ROUGHLY * vague) ** 2)
+
+
+def _foreseen(forecast: Forecast, search: Search, sums: Array) -> tuple[Array, Array, Array]:
+    """A replicate's likely maximum, the inverse of its information there, and the variances of the full fit's."""
+    size, free = len(search.start), search.lower < search.upper
+    ratio, gradient = sums[0], jnp.where(free, sums[1 : 1 + size], 0)
+    whole = own = ratio * forecast.information
+    if len(forecast.drift):
+        place, (i, j) = np.zeros((size, size), int), np.triu_indices(size)
+        place[i, j] = place[j, i] = 1 + size + np.arange(len(i))
+        own = sums[place]
+
+    def refine(so_far: tuple[Array, Array], stage: Array) -> tuple[tuple[Array, Array], Array]:
+        """Stage 0 takes the full fit's information, 1 the replicate's halfway to the last move, and 2 at its end."""
+        moved = own + ratio * stage / 2 * jnp.tensordot(so_far[0][: len(forecast.drift)], forecast.drift, 1)
+        factor = inverse_factor(restricted(jnp.where(stage == 0, whole, moved), free)) * free[:, None]
+        inverse = factor @ factor.T
+        move = jnp.where(stage < 2, inverse @ gradient, so_far[0])
+        return chosen(jnp.isfinite(inverse.sum()), (move, inverse), so_far), inverse.diagonal()
+
+    stages = jnp.arange(3.0 if len(forecast.drift) else 1.0)
+    (move, inverse), variances = lax.scan(refine, (jnp.zeros(size), jnp.full((size, size), jnp.nan)), stages)
+    likely = search.start + move / jnp.maximum(1, jnp.abs(move / scales(search, search.start)).max() / 2)
+    return jnp.where(is_inside(search, likely), likely, search.start), inverse, variances[0]
+
+
+def _is_spanned(forecast: Forecast, weights: Array, free: Array) -> Array:
+    """Whether a replicate still has units that speak for every direction. Without, it would never move along one."""
+    scores, whitening = forecast.scores, forecast.whitening
+    products = (scores.T * weights) @ scores + (whitening.T * ~free) @ whitening - 1e-6 * np.eye(len(free))
+    return jnp.isfinite(lax.linalg.cholesky(products, symmetrize_input=False)[-1, -1])
+
+
+def _refits(
+    objective: Objective,
+    report: Report | None,
+    lanes: int,
+    stacks: Stacks,
+    shared: tuple[Forecast, Search, Target, tuple[Array, Array]],
+    weights: Array,
+    offsets: Array,
+    saturated: Array,
+    count: Array,
+) -> tuple[Array, ...]:
+    """For each replicate: whether BFGS settled it beyond doubt, its value, its u, and its reported parameters."""
+    forecast, search, target, (matrix, shift) = shared
+    flat = weights.reshape(len(weights), -1)
+    lines = weights.shape[1] * np.arange(len(weights), dtype=np.int32)
+    members = (flat.astype(jnp.float32) @ forecast.terms).astype(float), flat[:, forecast.witnesses], lines, offsets
+
+    def one(member: tuple[Array, ...]) -> tuple[Array, ...]:
+        sums, witnesses, line, offset, saturated = member
+        lower, upper = chosen(saturated, (search.start, search.start), (search.lower, search.upper))
+        own = search._replace(lower=lower, upper=upper, tolerance=search.tolerance * jnp.minimum(sums[0], 1))
+        start, inverse, variances = _foreseen(forecast, own, sums)
+        own_target = Target(target.matrix, offset, (target.chunks[0], target.chunks[1], line))
+        evaluate = partial(objective, stacks, weights.reshape(-1, weights.shape[2]), own_target)
+        state = solve(Bfgs(), own, Bfgs().init(own._replace(start=start), inverse), evaluate)
+        certain = (state.inverse.diagonal() <= jnp.minimum(_GROWTH * variances, forecast.limits)).all()
+        settled = state.converged & certain & _is_spanned(forecast, witnesses, lower < upper)
+        near = state.converged & (state.inverse.diagonal() <= _GROWTH * variances).all()
+        parameters = matrix @ state.trial + shift
+        u = jnp.where(near & ~saturated, state.trial, search.start)
+        return settled, state.value, u, report.values(parameters) if report else parameters
+
+    return each(one, (*members, saturated), count, lanes)
 
 
 class Refitter:
-    def __init__(self, solver: Solver, solution: Solution, fixed: Mapping[int, float]) -> None:
-        self.solver, self.solution, self.fixed = solver, solution, fixed
-        self.prepared = prepared = solver.problems[0]
-        problem = prepared.problem
-        (self.opening, *_) = prepared.openings(solver.starts(Request(near=solution.x)), prepared.weights, fixed)
-        self.free = self.opening.lower < self.opening.upper
-        self.steady = (
-            solution.loose.shape[1] == np.count_nonzero(self.opening.pins) and solution.states.max() < NOT_CONVERGED
-        )
-        self.covariance = solution.basis @ solution.basis.T
-        inside = (self.opening.lower < solution.x) & (solution.x < self.opening.upper)
-        constraints = self.opening.constraints
-        self.quick = bool(
-            self.steady
-            and len(problem.starts) == 1
-            and problem.report is None
-            and inside[self.free].all()
-            and not (constraints and (len(constraints.equalities[1]) or len(constraints.active(solution.x))))
-        )
-        if self.quick:
-            values, scores = (part[0] for part in solver.objective.by_couple(solution.x[None]))
-            self.scores = np.where((prepared.weights > 0)[:, None] & self.free, scores, 0)
-            self.quick = self.witnesses is not None
+    def __init__(self, prepared: Prepared, solution: Solution, fixed: Mapping[int, float], workers: Workers) -> None:
+        self.prepared, self.solution, self.fixed = prepared, solution, fixed
+        (self.packed,), problem = ready([prepared], workers), prepared.problem
+        self.near = solution.starts
+        self.member = member = Task(Request(prepared, fixed)).member(home_of(problem, solution.x), True)
         self.forecast = None
-        if self.quick and Forecast.pays(*self.scores.shape):
-            with np.errstate(all="ignore"):
-                self.forecast = Forecast(solver.objective, solution, prepared.weights)
+        if member and len(self.near) == len(problem.starts) == 1 and _is_interior(member):
+            self.forecast = _forecast(member, problem.vague, workers)
+        self.objective, self.chunks = Objective(self.packed.store.layouts, problem.limits, 1), len(self.packed)
+        each_has = max(power_of_two(self.chunks) * self.packed.used.shape[1], prepared.sample.size**2)
+        self.batch = int(np.clip(power_of_two(_WEIGHTS // each_has + 1) // 2, _LANES, _MOST))
+        self.lanes = _LANES
+        if workers.vectorised:
+            lanes, self.lanes = side_by_side(
+                self.objective, self.packed.store, prepared.places.shape, self.chunks, 4096
+            )
+            self.objective, self.batch = replace(self.objective, lanes=lanes), self.lanes
+        units, cells = prepared.cells()
+        self.cells = csr_array((np.ones(len(cells)), (cells, units)), (2 * prepared.sample.size, len(prepared.weights)))
+        self._placed: dict[Any, Any] = {}
 
-    @cached_property
-    def information(self) -> np.ndarray:
-        return np.linalg.inv(self.covariance + np.diag(~self.free))
-
-    @cached_property
-    def cells(self) -> csr_array:
-        couples, cells = self.prepared.cells
-        return csr_array((np.ones(len(cells)), (cells, couples)), (2 * len(self.free), len(self.scores)))
-
-    @cached_property
-    def witnesses(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """A few couples whose scores span every free direction: they, their whitened scores, and the whitening."""
-        weights, size = self.prepared.weights, len(self.free)
-        leverage = ((self.scores @ self.solution.basis) ** 2).sum(1)
-        spread = np.arange(0, len(weights), max(len(weights) // (4 * size), 1))
-        strongest = np.argpartition(-np.abs(self.scores), min(5, len(weights) - 1), 0)[:6].ravel()
-        index = np.unique(np.concatenate([np.argsort(-leverage)[: 2 * size], spread, strongest]))
-        scores = self.scores[index] * self.prepared.scale
-        values, vectors = np.linalg.eigh((scores.T * weights[index]) @ scores + np.diag(~self.free))
-        if values[0] < 1e-10 * values[-1]:
-            return None
-        whitening = vectors / np.sqrt(values)
-        return index, scores @ whitening, whitening
-
-    def run(self, weights: np.ndarray, team: Team) -> Replicates:
-        """`weights` has a line for each replicate, by distinct couple."""
-        results = Replicates.failed(len(weights), len(self.solution.values))
-        rest, near = np.flatnonzero(weights.any(1)), [self.solution.x if self.steady else None] * len(weights)
-        if self.quick and len(rest):
-            with np.errstate(all="ignore"):  # a replicate that goes astray is only handed on
-                settled, points = self._quasi_newton(weights, self.solver.objective.on(team), results)
-            rest, near = np.setdiff1d(rest, settled), list(points)
-        if len(rest):
-            solutions = self.solver.solve([Request(0, weights[k], self.fixed, near[k]) for k in rest], team)
-            for k, solution in zip(rest.tolist(), solutions, strict=True):
-                results.put(k, solution)
+    def run(self, weights: np.ndarray, workers: Workers) -> Replicates:
+        """`weights` has a line for each of at most `batch` replicates, by distinct unit."""
+        results, near = Replicates.failed(len(weights), len(self.solution.values)), [self.near] * len(weights)
+        if self.forecast and self.member:
+            near = [(self.member.region.point(u),) for u in self._by_bfgs(self.member, weights, workers, results)]
+        rest = np.flatnonzero(weights.any(1) & np.isnan(results.loglik)).tolist()
+        requests = [Request(self.prepared, self.fixed, near[k], weights[k]) for k in rest]
+        for k, solution in zip(rest, maximise(requests, workers), strict=True):
+            results.put(k, solution)
         return results
 
-    def _spanned(self, weights: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """Whether each replicate still has couples that speak for every direction. Without, it would never move."""
-        assert self.witnesses is not None
-        index, scores, whitening = self.witnesses
-        products = (scores.T * weights[:, None, index]) @ scores + (whitening.T * held[:, None]) @ whitening
-        products -= 1e-6 * np.eye(len(whitening))
-        try:
-            np.linalg.cholesky(products)
-        except np.linalg.LinAlgError:
-            return np.linalg.eigvalsh(products)[:, 0] > 0
-        return np.ones(len(weights), bool)
-
-    def _inside(self, x: np.ndarray, held: np.ndarray) -> np.ndarray:
-        return (held | ((self.opening.lower < x) & (x < self.opening.upper))).all(1)
-
-    def _quasi_newton(
-        self, weights: np.ndarray, objective: Objective, results: Replicates
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Fill in the replicates that BFGS settles beyond doubt. Give their places, and where to start the others."""
-        prepared, opening, size = self.prepared, self.opening, len(self.free)
-        limits, pins = prepared.limits_reached((self.cells @ weights.T).T)
-        pins[:, list(self.fixed)] = 0
-        held = ~self.free | (pins != 0)
-        x = np.where((pins != 0) & self.free, limits, self.solution.x)
-        inverse = np.tile(self.covariance, (len(x), 1, 1))
-        emptied = np.flatnonzero((held & self.free).any(1))
-        both = ~held[emptied, :, None] & ~held[emptied, None]
-        inverse[emptied] = np.linalg.inv(self.information * both + np.eye(size) * held[emptied, None]) * both
-        inverse *= (prepared.weights.sum() / weights.sum(1))[:, None, None]
-        variances = np.einsum("bii->bi", inverse).copy()
-
-        moved = (held & self.free).any(1)
-        if self.forecast:
-            likely, inverses = self.forecast(weights)
-            usable = ~moved & self._inside(likely, held) & (np.abs(likely - x) < 2 * prepared.scale).all(1)
-            x[usable], inverse[usable], moved = likely[usable], inverses[usable], moved | usable
-        passes, value, gradient = _Passes(objective, weights), np.full(len(x), np.nan), np.empty_like(x)
-        gradient[~moved] = np.einsum("bu,up->bp", weights[~moved], self.scores)
-        if moved.any():
-            value[moved], gradient[moved] = passes(np.flatnonzero(moved), x[moved])
-        gradient[held] = 0
-        running, settled = np.flatnonzero(self._spanned(weights, held) & weights.any(1)), np.zeros(len(x), bool)
-        for _ in range(_PASSES):
-            step = (inverse[running] @ gradient[running, :, None])[..., 0]
-            decrement = (step * gradient[running]).sum(1)
-            arrived = (decrement >= 0) & (decrement <= _DECREMENT) & np.isfinite(value[running])
-            settled[running[arrived]] = True
-            x[running[arrived]] += step[arrived]
-            step /= np.maximum(1, np.abs(step / prepared.scale).max(1, keepdims=True))
-            trial = x[running] + step
-            going = ~arrived & (decrement >= 0) & self._inside(trial, held[running])
-            running, step = running[going], step[going]
-            if not len(running):
-                break
-            x[running] = trial[going]
-            value[running], later = passes(running, x[running])
-            later[held[running]] = 0
-            inverse[running] = _updated(inverse[running], step, gradient[running] - later)
-            gradient[running] = later
-
-        spread = np.einsum("bii->bi", inverse)
-        settled &= (spread <= _GROWTH * variances).all(1) & np.isfinite(x).all(1)
-        settled &= self._inside(x, held)
-        points = np.where(settled[:, None] & ~(held & self.free), x, self.solution.x)
-        if prepared.problem.has_rivals:
-            settled &= (spread[:, prepared.problem.ceiling] < (0.75 * VAGUE) ** 2).all(1)
-        if opening.constraints:
-            settled[settled] = [opening.constraints.slack(point).min(initial=1) > 1e-6 for point in x[settled]]
-        pins = pins[settled]
-        results.loglik[settled], results.values[settled] = value[settled], prepared.outward(x[settled])
-        results.shown[settled] = np.where(pins == 0, results.values[settled], pins)
-        results.states[settled] = np.where(pins == 0, CONVERGED, np.where(np.isnan(pins), NOT_IDENTIFIED, BOUNDARY))
-        return np.flatnonzero(settled), points
+    def _by_bfgs(self, member: Member, weights: np.ndarray, workers: Workers, results: Replicates) -> np.ndarray:
+        """Fill in the replicates that one launch settles, and give the points from which to start the others."""
+        prepared, region, device, count = self.prepared, member.region, workers.devices[0], len(weights)
+        if device not in self._placed:
+            search = member.search._replace(tolerance=np.float64(REFIT_DECREMENT), steps=np.int32(REFIT_STEPS))
+            target = member.target(self.packed.first, self.chunks, 0)
+            outward = prepared.matrix @ region.basis, prepared.matrix @ region.shift
+            self._placed[device] = placed((self.forecast, search, target, outward), device)
+        weights = weights[np.minimum(np.arange(self.batch), count - 1)]
+        saturated = prepared.saturated_by((self.cells @ weights.T).T, self.fixed)
+        offsets = prepared.coefficients @ region.shift + with_infinities(prepared.places, saturated)
+        function = kernel(_refits, workers.platform, self.objective, prepared.problem.report, self.lanes)
+        spread = self.packed.spread(weights, power_of_two(self.chunks))
+        arrays = self.packed.store.on(device), self._placed[device], spread, offsets, saturated != 0, np.int32(count)
+        settled, loglik, points, values = (np.array(part)[:count] for part in function(*arrays))
+        settled &= ((saturated != 0) | (region.saturated == 0)).all(1)[:count]  # which a new weight may have freed
+        reported, states = values.copy(), np.full(values.shape, CONVERGED)
+        saturate(values, reported, states, saturated[:count])
+        for whole, part in zip(vars(results).values(), (loglik, values, reported, states), strict=True):
+            whole[settled] = part[settled]
+        return points
 
 
-def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The BFGS update of inverse informations, skipped where the step met no downward curvature."""
-    curvature = (step * change).sum(1, keepdims=True)
-    weight = np.where(curvature > 0, 1 / curvature, 0)
-    image = (inverse @ change[..., None])[..., 0]
-    other = weight * ((1 + weight * (change * image).sum(1, keepdims=True)) / 2 * step - image)
-    return inverse + np.stack([step, other], 2) @ np.stack([other, step], 1)
-
-
-class _Passes:
-    """Values and gradients for some of a batch's replicates, packed into full groups of lanes."""
-
-    def __init__(self, objective: Objective, weights: np.ndarray) -> None:
-        self.objective, self.lanes = objective, objective.team.lanes
-        self.weights = objective.jobs([0], [weights.T]).weights
-
-    def __call__(self, replicates: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        chunks = len(self.weights)
-        lanes = np.resize(np.arange(len(x)), (-(-len(x) // self.lanes), self.lanes))
-        weights = np.concatenate([self.weights.take(replicates[group], 2) for group in lanes])
-        jobs = Jobs(np.repeat(np.arange(len(lanes)), chunks), np.tile(np.arange(chunks), len(lanes)), weights)
-        value, gradient = self.objective.first_order(jobs, x[lanes].transpose(0, 2, 1))
-        return value.ravel()[: len(x)], gradient.transpose(0, 2, 1).reshape(-1, x.shape[1])[: len(x)]
+def _is_interior(member: Member) -> bool:
+    u, lower, upper = member.search.start, member.search.lower, member.search.upper
+    inside = (lower == upper) | ((lower < u) & (u < upper))
+    return bool(inside.all() and member.region.slack(u).min(initial=1) > TOUCHING)

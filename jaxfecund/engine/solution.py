@@ -2,95 +2,117 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxfecund.engine.compiling import float64, kernel
+from jaxfecund.engine.compiling import kernel
 from jaxfecund.engine.diagnosis import Geometry
-from jaxfecund.engine.problem import Problem, Report
+from jaxfecund.engine.problem import Report
+from jaxfecund.engine.region import Region
 from jaxfecund.errors import Status
 
 CONVERGED, BOUNDARY, INFINITE, NOT_IDENTIFIED, NOT_CONVERGED = (status.rank for status in Status)
+# Shares of a parameter's scale from which a direction counts as moving it at all, and from which it takes it away.
+INVOLVED, UNHELD, _RUNNING, _ESCAPING = 1e-9, 1e-4, 1e-2, 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     loglik: float
-    values: np.ndarray  # always finite
-    shown: np.ndarray  # the same, with infinities for what has run away and NaN for what has no effect at all
+    values: np.ndarray  # where the likelihood was evaluated; infinite only for a probability of 0 or 1
+    reported: np.ndarray  # the same, with infinities for what has run away and NaN for what has no effect at all
     states: np.ndarray  # ranks of `Status`
-    root: np.ndarray  # root @ root.T is the covariance over the free directions
+    cov_factor: np.ndarray  # times its transpose, the covariance over the free directions
     measured: np.ndarray  # mask of the parameters that have a standard error
-    loose: np.ndarray  # columns: directions along which the data do not hold the values
-    x: np.ndarray  # the point, and then `root`, in the search's own parameters
+    null_directions: np.ndarray  # columns: directions along which the data do not hold the values
+    x: np.ndarray  # the point, and then `cov_factor`, in the coordinates of `conditioning`
     basis: np.ndarray
+    saturated: np.ndarray  # by coordinate, as `Prepared.saturated` gives it
+    steady: bool = False  # whether the point is fit to start another search from: nothing is flat or has run away
+    rivals: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))  # other maxima: their loglik, and then x
+
+    @property
+    def starts(self) -> tuple[np.ndarray, ...]:
+        """Where to start a search of a problem like this one."""
+        return (self.x, *self.rivals[:, 1:]) if self.steady else ()
+
+    @staticmethod
+    def at(loglik: float, values: np.ndarray, x: np.ndarray, state: int) -> Solution:
+        """A point of which nothing more is known."""
+        none, states = np.zeros((len(values), 0)), np.full(len(values), state)
+        return Solution(loglik, values, values.copy(), states, none, states < 0, none, x, np.zeros((len(x), 0)), 0 * x)
 
 
-def _report_with_jacobian(report: Report, x: Array) -> tuple[Array, Array]:
+def _with_jacobian(report: Report, x: Array) -> tuple[Array, Array]:
     return jax.jacfwd(lambda x: (report.values(x),) * 2, has_aux=True)(x)[::-1]
 
 
-def reported(report: Report | None, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The reported parameters at the solver's x, and their Jacobian."""
+def report_at(report: Report | None, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The reported parameters at the problem's, and their Jacobian."""
     if report is None:
-        return x.copy(), np.eye(len(x))
-    with float64():
-        values, jacobian = kernel(_report_with_jacobian, jax.default_backend(), report)(x)
+        return parameters, np.eye(len(parameters))
+    values, jacobian = kernel(_with_jacobian, jax.default_backend(), report)(parameters)
     return np.array(values), np.array(jacobian)
 
 
-def describe(
-    problem: Problem,
-    matrix: np.ndarray | None,
-    x: np.ndarray,
-    loglik: float,
-    geometry: Geometry | None,
-    scales: tuple[np.ndarray, np.ndarray],
-    pins: np.ndarray,
-    dropped: np.ndarray,
-) -> Solution:
-    """Give each parameter its state. `pins` is ±inf for a level of probability 0 or 1, NaN for an empty one, else 0."""
-    values, outer = reported(problem.report, x if matrix is None else matrix @ x)
-    shown, states = values.copy(), np.zeros(len(values), int)
-    if geometry is None:
-        nothing = np.zeros((len(values), 0))
-        return Solution(
-            loglik, values, shown, states + NOT_CONVERGED, nothing, states > 0, nothing, x, np.zeros((len(x), 0))
-        )
-    jacobian = outer if matrix is None else outer @ matrix
-    scale, unit = scales
-    size = np.linalg.norm(jacobian * unit, axis=1)
-    root, loose = jacobian @ geometry.root, jacobian @ geometry.loose
-    measured = np.linalg.norm(root, axis=1) > 1e-9 * size * np.abs(geometry.root / unit[:, None]).max(initial=0)
+def saturate(values: np.ndarray, reported: np.ndarray, states: np.ndarray, saturated: np.ndarray) -> None:
+    """Put in the parameters of probability 0 or 1, and those of empty categories."""
+    if saturated.any():
+        infinite, empty = np.isinf(saturated), np.isnan(saturated)
+        values[infinite], reported[infinite], states[infinite] = saturated[infinite], saturated[infinite], BOUNDARY
+        reported[empty], states[empty] = np.nan, NOT_IDENTIFIED
 
-    normals = geometry.normals if matrix is None else np.linalg.solve(matrix.T, geometry.normals.T).T
-    weights = np.abs(normals) * (unit if matrix is None else np.abs(matrix) @ unit)
-    constrained = (weights > 1e-9 * weights.max(1, keepdims=True)).any(0) | dropped
-    states[np.abs(outer) @ constrained > 0] = BOUNDARY
-    if problem.report is None:
-        shown[dropped] = np.nan
-    if geometry.loose.size or geometry.escape.any():
-        unheld = np.linalg.norm(loose, axis=1) > 1e-4 * size
+
+def unfinished(region: Region, u: np.ndarray, loglik: float) -> Solution:
+    x, prepared = region.point(u), region.prepared
+    solution = Solution.at(float(loglik), report_at(prepared.problem.report, prepared.matrix @ x)[0], x, NOT_CONVERGED)
+    saturate(solution.values, solution.reported, solution.states.copy(), region.saturated)
+    return solution
+
+
+def describe(region: Region, geometry: Geometry) -> Solution:
+    """Give each parameter its state."""
+    problem, matrix, x = region.prepared.problem, region.prepared.matrix, region.point(geometry.u)
+    values, outer = report_at(problem.report, matrix @ x)
+    reported, states, scale = values.copy(), np.zeros(len(values), int), geometry.scale
+    jacobian = outer @ matrix @ region.basis
+    size = np.linalg.norm(outer @ matrix * scale, axis=1)
+    factor, null = jacobian @ geometry.cov_factor, jacobian @ geometry.null_directions
+    largest = np.abs(geometry.cov_factor / scale[:, None]).max(initial=0)
+    measured = np.linalg.norm(factor, axis=1) > INVOLVED * size * largest
+
+    if len(geometry.normals) or geometry.dropped.any():
+        shares = np.abs(np.linalg.solve(matrix.T, geometry.normals.T).T) * (np.abs(matrix) @ scale)
+        constrained = (shares > INVOLVED * shares.max(1, keepdims=True, initial=0)).any(0) | geometry.dropped
+        states[np.abs(outer) @ constrained > 0] = BOUNDARY
+        if problem.report is None:
+            reported[geometry.dropped] = np.nan
+    if null.size or geometry.escape.any():
+        unheld = np.linalg.norm(null, axis=1) > UNHELD * size
         states[unheld] = NOT_IDENTIFIED
         distance, growth = jacobian @ geometry.runaway, jacobian @ geometry.escape
-        running = unheld & (np.abs(distance) > 1e-2 * np.linalg.norm(jacobian * scale, axis=1))
-        escaping = np.abs(growth) > 0.3 * size
+        running = unheld & (np.abs(distance) > _RUNNING * np.linalg.norm(outer @ matrix, axis=1))
+        own = np.maximum(region.prepared.conditioned.scales, np.abs(matrix @ x) * problem.relative)
+        escaping = np.abs(growth) > _ESCAPING * np.linalg.norm(outer * own, axis=1)
         if problem.report is not None and geometry.runaway.any():  # what has only shrunk to 0 goes no further
-            further = reported(problem.report, x + geometry.runaway)[0]
-            vanished = running & (np.abs(further - values) < 1e-4)
+            further = report_at(problem.report, matrix @ region.point(geometry.u + geometry.runaway))[0]
+            vanished = running & (np.abs(further - values) < UNHELD)
             states[vanished], running = BOUNDARY, running & ~vanished
-        shown = np.where(running | escaping, np.copysign(np.inf, np.where(escaping, growth, distance)), shown)
+        reported = np.where(running | escaping, np.copysign(np.inf, np.where(escaping, growth, distance)), reported)
         states[running | escaping] = INFINITE
         if problem.report is None:
             states[running & problem.saturating] = BOUNDARY
         measured &= ~(unheld | escaping)
-        loose = np.column_stack([loose, growth]) if escaping.any() else loose
-    if pins.any():
-        pinned = pins != 0
-        shown[pinned], measured[pinned] = pins[pinned], False
-        states[pinned] = np.where(np.isnan(pins[pinned]), NOT_IDENTIFIED, BOUNDARY)
-        loose = np.column_stack([loose, np.eye(len(x))[:, pinned]])
-    return Solution(loglik, values, shown, states, root, measured, loose, x, geometry.root)
+        null = np.column_stack([null, growth]) if escaping.any() else null
+    steady = not null.size
+    if region.saturated.any():
+        saturate(values, reported, states, region.saturated)
+        measured &= region.saturated == 0
+        null = np.column_stack([null, np.eye(len(x))[:, region.saturated != 0]])
+    basis = region.basis @ geometry.cov_factor
+    return Solution(
+        geometry.value, values, reported, states, factor, measured, null, x, basis, region.saturated, steady
+    )

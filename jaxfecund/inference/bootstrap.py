@@ -13,7 +13,7 @@ from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.inference.estimate import STATUSES, Estimate, Evidence
+from jaxfecund.inference.estimate import STATUSES, Estimate, FitData
 from jaxfecund.inference.explanations import listed
 from jaxfecund.inference.newdata import couples_of
 from jaxfecund.inference.predictions import SCALE_OF, Question
@@ -32,10 +32,10 @@ def percentiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.where(np.isinf(below), below, np.where(np.isinf(above), above, below + (at % 1) * (above - below)))
 
 
-def acceleration(evidence: Evidence) -> np.ndarray:
+def acceleration(fit_data: FitData) -> np.ndarray:
     """By parameter, a sixth of the skewness of the sampling units' influence, which is centred within strata."""
-    cohort, survey = evidence.cohort, evidence.cohort.survey
-    influence, size = evidence.influence @ evidence.solution.root.T, cohort.counts
+    cohort, survey = fit_data.cohort, fit_data.cohort.survey
+    influence, size = fit_data.influence @ fit_data.solution.cov_factor.T, cohort.counts
     if survey is not None:
         totals, size = np.zeros((len(survey.size), influence.shape[1])), survey.size
         np.add.at(totals, survey.unit, influence * cohort.counts[:, None] if survey.clustered else influence)
@@ -59,20 +59,22 @@ class Refits:
     def __init__(
         self,
         estimate: Estimate,
-        evidence: Evidence,
+        fit_data: FitData,
         replicates: Replicates,
         seed: int | None = None,
         kind: str | None = None,
     ) -> None:
-        self._estimate, self._evidence, self._replicates = estimate, evidence, replicates
+        self._estimate, self._fit_data, self._replicates = estimate, fit_data, replicates
         self.seed, self.kind = seed, kind
         index = pd.RangeIndex(len(replicates.loglik), name="replicate")
         self._states = np.where(estimate.fixed & (replicates.states < NOT_CONVERGED), 0, replicates.states)
         ranks = self._states.max(1)
-        self.params = pd.DataFrame(np.where(estimate.fixed, estimate.values, replicates.shown), index, estimate.names)
+        self.params = pd.DataFrame(
+            np.where(estimate.fixed, estimate.values, replicates.reported), index, estimate.names
+        )
         self.loglik = pd.Series(replicates.loglik, index, name="loglik")
         self.status = pd.Series(np.array([status.value for status in STATUSES], object)[ranks], index, name="status")
-        cautions = list(thin_caution(estimate, evidence.cohort, "The replicates' standard errors"))
+        cautions = list(thin_caution(estimate, fit_data.cohort, "The replicates' standard errors"))
         if ranks.any():
             counts = np.bincount(ranks)
             kinds = ", ".join(f"{counts[rank]:,} {STATUSES[rank]}" for rank in np.flatnonzero(counts) if rank)
@@ -118,8 +120,8 @@ class Refits:
         # With discrete data a replicate may equal the estimate, which it does only to the solver's precision.
         tie = 1e-3 * np.nan_to_num(self.se.to_numpy())
         with np.errstate(divide="ignore", invalid="ignore"):
-            below = ((values < estimate.shown - tie).sum(0) + (values <= estimate.shown + tie).sum(0)) / 2
-            bias, skew = ndtri(below / (~np.isnan(values)).sum(0))[:, None], acceleration(self._evidence)[:, None]
+            below = ((values < estimate.reported - tie).sum(0) + (values <= estimate.reported + tie).sum(0)) / 2
+            bias, skew = ndtri(below / (~np.isnan(values)).sum(0))[:, None], acceleration(self._fit_data)[:, None]
             shares = ndtr(bias + (bias + z) / np.maximum(1 - skew * (bias + z), 1e-9))
         lost = ~estimate.measured | ~np.isfinite(bias[:, 0])
         if names := [repr(estimate.names[k]) for k in np.flatnonzero(lost & ~estimate.fixed)]:
@@ -141,7 +143,7 @@ class Refits:
         """As `Fit.predict`: the full fit's estimate, with the percentile interval of the replicates' predictions."""
         estimate, shares = self._estimate, ndtr(normal_quantile(level) * np.array([-1, 1]))
         question = Question.of(estimate, cycles, kind, after)
-        frame, couples = couples_of(estimate, newdata, self._evidence.cohort)
+        frame, couples = couples_of(estimate, newdata, self._fit_data.cohort)
         usable = self._states.max(1) < NOT_CONVERGED
         if not usable.any():
             raise ModelError("No replicate converged, so there is nothing to predict from.")

@@ -96,10 +96,10 @@ def _linear(estimate: Estimate, rows: Values, references: Values, count: int) ->
             raise ModelError(f"{name!r} acts day by day, so it has no one ratio. Use table() or predict_days().")
         if change.any():
             gradient[:, estimate.names.index(name)] = change
-    runs = np.isinf(estimate.shown) & (np.abs(gradient @ estimate.loose) > 1e-3).any(1, keepdims=True)
+    runs = np.isinf(estimate.reported) & (np.abs(gradient @ estimate.null_directions) > 1e-3).any(1, keepdims=True)
     with np.errstate(invalid="ignore"):
-        limit = np.where(runs & (gradient != 0), gradient * estimate.shown, 0).sum(1)
-    return gradient @ estimate.values + limit, gradient
+        limit = np.where(runs & (gradient != 0), gradient * estimate.reported, 0).sum(1)
+    return gradient @ np.where(gradient.any(0), estimate.values, 0) + limit, gradient
 
 
 def _first_cycle(estimate: Estimate, rows: Values, references: Values, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Covariances other than the inverse of the observed information. Each is given as a root, like `Estimate.root`."""
+"""Covariances other than the inverse of the observed information. Each is given as a factor, like `cov_factor`."""
 
 from __future__ import annotations
 
@@ -8,19 +8,21 @@ from scipy.special import stdtrit
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import design_variance
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import cycles_at_risk, evaluate, log_chances, spans
 
 
-def robust_root(estimate: Estimate, evidence: Evidence) -> np.ndarray:
+def robust_root(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     """The sandwich, worked out along the columns of the observed root."""
-    if not estimate.root.size:
-        return estimate.root
-    middle = design_variance(evidence.cohort, evidence.influence)
+    if not estimate.cov_factor.size:
+        return estimate.cov_factor
+    middle = design_variance(fit_data.cohort, fit_data.influence)
     if not np.isfinite(middle).all():
-        return estimate.root * np.nan
+        return estimate.cov_factor * np.nan
     values, vectors = np.linalg.eigh(middle)
-    return estimate.root @ _bread(evidence) @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
+    return (
+        estimate.cov_factor @ _bread(fit_data) @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
+    )
 
 
 def design_df(cohort: Cohort) -> float:
@@ -43,19 +45,19 @@ def few_clusters(cohort: Cohort) -> list[str]:
     ]
 
 
-def parameter_influence(evidence: Evidence) -> np.ndarray:
+def parameter_influence(fit_data: FitData) -> np.ndarray:
     """(couples, parameters): how far one of each couple moves the estimates. Its design variance is the sandwich."""
-    return evidence.influence @ _bread(evidence) @ evidence.solution.root.T
+    return fit_data.influence @ _bread(fit_data) @ fit_data.solution.cov_factor.T
 
 
-def _bread(evidence: Evidence) -> np.ndarray:
+def _bread(fit_data: FitData) -> np.ndarray:
     """The inverse information along the observed root: the identity, unless the model asks for the expected one."""
-    solution, prepared = evidence.solution, evidence.prepared
-    binomial = evidence.model._trials(prepared.sample)
-    if binomial is None or evidence.cohort.design != "prospective" or not solution.basis.size:
+    solution, prepared = fit_data.solution, fit_data.prepared
+    binomial = fit_data.model._trials(prepared.collapsed)
+    if binomial is None or fit_data.cohort.design != "prospective" or not solution.basis.size:
         return np.eye(solution.basis.shape[1])
-    (failing,), (gradients,) = evaluate(binomial[0], solution.x[None], evidence.team)
-    information = _information(failing, gradients, prepared.weights * binomial[1], solution.basis)
+    (failing,), (gradients,) = evaluate(binomial[0], solution.values[None], fit_data.workers)
+    information = _information(failing, gradients, prepared.weights * binomial[1], solution.cov_factor)
     return np.linalg.pinv(information, 1e-12, hermitian=True)
 
 
@@ -66,9 +68,9 @@ def _information(failing: np.ndarray, gradients: np.ndarray, trials: np.ndarray,
     return (slopes.T * trials[uncertain] / np.expm1(-failing[uncertain])) @ slopes
 
 
-def expected_root(estimate: Estimate, evidence: Evidence) -> np.ndarray:
+def expected_root(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     """From the information of the cycles at risk as Bernoulli trials: the sum of grad h grad h' / (h (1 - h))."""
-    cohort = evidence.cohort
+    cohort = fit_data.cohort
     if cohort.grouped or (
         estimate.model._continuous and cohort.design != "current_duration" and cohort.exact is not None
     ):
@@ -76,15 +78,15 @@ def expected_root(estimate: Estimate, evidence: Evidence) -> np.ndarray:
             "Expected information is defined for cycles at risk, and so not for grouped or continuous times. "
             "Use covariance='observed'."
         )
-    if not estimate.root.size:
-        return estimate.root
+    if not estimate.cov_factor.size:
+        return estimate.cov_factor
     couple, cycle = cycles_at_risk(cohort)
     if cohort.truncate_at is not None:  # whoever reaches the last cycle ends there for certain
         couple, cycle = couple[cycle < cohort.truncate_at], cycle[cycle < cohort.truncate_at]
-    information = np.zeros((estimate.root.shape[1],) * 2)
+    information = np.zeros((estimate.cov_factor.shape[1],) * 2)
     for _, trials in spans(cohort, couple, cycle - 1, cycle):
         failing, gradients, _ = log_chances(estimate.model, estimate.structure, trials, estimate.values[None])
-        information += _information(failing[0], gradients[0], trials.counts, estimate.root)
+        information += _information(failing[0], gradients[0], trials.counts, estimate.cov_factor)
     values, vectors = np.linalg.eigh(information)
     informed = values > 1e-12 * values[-1]
-    return estimate.root @ (vectors[:, informed] / np.sqrt(values[informed]))
+    return estimate.cov_factor @ (vectors[:, informed] / np.sqrt(values[informed]))

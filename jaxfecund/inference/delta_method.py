@@ -59,15 +59,15 @@ def delta(estimate: Estimate, function: Callable[..., Any], level: float) -> Del
             ) from error
         lost = _unmeasured(estimate, gradient)
         if lost.any():  # `values` has a finite number in place of an infinite one
-            value = np.where(lost.any(1), np.asarray(flat(jnp.asarray(estimate.shown))[0]), value)
+            value = np.where(lost.any(1), np.asarray(flat(jnp.asarray(estimate.reported))[0]), value)
             warn(
                 f"The function depends on {', '.join(repr(estimate.names[k]) for k in np.flatnonzero(lost.any(0)))}, "
                 "with no standard error in this fit, so the delta method gives it none. Apply the function to the "
                 "rows of bootstrap().params instead."
             )
     with np.errstate(invalid="ignore", over="ignore"):
-        se = np.linalg.norm(np.where(estimate.root.any(1), gradient, 0) @ estimate.root, axis=1)
-    se = np.where(lost.any(1) | ~np.isfinite(value + se) | (not estimate.root.any()), np.nan, se)
+        se = np.linalg.norm(np.where(estimate.cov_factor.any(1), gradient, 0) @ estimate.cov_factor, axis=1)
+    se = np.where(lost.any(1) | ~np.isfinite(value + se) | (not estimate.cov_factor.any()), np.nan, se)
     columns = {"estimate": value, "se": se, "lower": value - z * se, "upper": value + z * se}
     frame = pd.DataFrame(columns, shape.get("index"))
     return Delta(*map(float, frame.iloc[0])) if shape["scalar"] else frame
@@ -81,6 +81,8 @@ def _unmeasured(estimate: Estimate, gradient: np.ndarray) -> np.ndarray:
     """
     lacking = ~estimate.measured & (estimate.states > 0)
     slopes = np.where(lacking, np.nan_to_num(gradient, nan=1, posinf=1, neginf=-1), 0)
-    size = np.abs(slopes) @ np.abs(estimate.loose)
-    held = (np.abs(slopes @ estimate.loose) <= 1e-3 * size.max(1, keepdims=True, initial=0)).all(1, keepdims=True)
-    return (slopes != 0) & ~(held & estimate.loose.any(1))
+    size = np.abs(slopes) @ np.abs(estimate.null_directions)
+    held = (np.abs(slopes @ estimate.null_directions) <= 1e-3 * size.max(1, keepdims=True, initial=0)).all(
+        1, keepdims=True
+    )
+    return (slopes != 0) & ~(held & estimate.null_directions.any(1))

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.maximising import Request, scores
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.solution import Solution
-from jaxfecund.engine.solver import Solver
 from jaxfecund.errors import ModelError, Status, suggestion
 from jaxfecund.models.base import Assembly, Model, Structure, Unknown
 
@@ -27,13 +27,13 @@ class Estimate:
     model: Model
     structure: Structure
     unknowns: tuple[Unknown, ...]
-    values: np.ndarray  # always finite
-    shown: np.ndarray  # with infinities for what has run away, and NaN for what has no effect
+    values: np.ndarray  # where the likelihood is evaluated; infinite only for a probability of 0 or 1
+    reported: np.ndarray  # with infinities for what has run away, and NaN for what has no effect
     states: np.ndarray  # ranks of `Status`
     fixed: np.ndarray  # mask
     measured: np.ndarray  # mask of those with a standard error
-    root: np.ndarray  # root @ root.T is the covariance over the free directions
-    loose: np.ndarray  # columns: directions along which the data do not hold the values
+    cov_factor: np.ndarray  # times its transpose, the covariance over the free directions
+    null_directions: np.ndarray  # columns: directions along which the data do not hold the values
     covariance: str  # "observed", "expected" or "robust"; or "given" or "none", for published values
     loglik: float = np.nan
     n_couples: float = 0
@@ -72,7 +72,7 @@ class Estimate:
 
     @property
     def se(self) -> np.ndarray:
-        return np.where(self.measured, np.linalg.norm(self.root, axis=1), np.nan)
+        return np.where(self.measured, np.linalg.norm(self.cov_factor, axis=1), np.nan)
 
     @property
     def free(self) -> int:
@@ -86,13 +86,13 @@ def place_of(name: Any, names: list[str]) -> int:
     return names.index(name)
 
 
-class Evidence:
+class FitData:
     """A cohort made ready for the engine under one model, and where the search for its maximum ended."""
 
     solution: Solution
 
-    def __init__(self, model: Model, structure: Structure, cohort: Cohort, team: Team, study: Any = None) -> None:
-        self.model, self.structure, self.cohort, self.team = model, structure, cohort, team
+    def __init__(self, model: Model, structure: Structure, cohort: Cohort, workers: Workers, study: Any = None) -> None:
+        self.model, self.structure, self.cohort, self.workers = model, structure, cohort, workers
         self.study = study  # which keeps the cohort's views of the user's frame valid
         self.fixed: Mapping[int, float] = {}
         self.assembly: Assembly = model._assemble(structure, cohort, "search")
@@ -100,9 +100,24 @@ class Evidence:
         weights = unit_weights(cohort.counts, self.assembly, self.factors)
         self.prepared = Prepared(model._problem(structure, cohort, self.assembly, weights))
 
-    @cached_property
-    def solver(self) -> Solver:
-        return Solver([self.prepared], self.team)
+    def __getstate__(self) -> dict[str, Any]:
+        """What is made for the engine holds closures and device memory, and a copy makes it again."""
+        return {
+            name: vars(self)[name] for name in ("model", "structure", "cohort", "workers", "study", "fixed", "solution")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        FitData.__init__(self, *(state[name] for name in ("model", "structure", "cohort", "workers", "study")))
+        vars(self).update(state)
+
+    def inward(self, values: np.ndarray) -> np.ndarray:
+        """The engine's point at or near these values. One that is not finite starts where it ordinarily would."""
+        values = np.where(np.isfinite(values), values, [unknown.start for unknown in self.assembly.unknowns])
+        return self.prepared.inward(self.model._inward(values))
+
+    def request(self, near: tuple[np.ndarray, ...] = (), held: Mapping[int, float] | None = None) -> Request:
+        """The maximisation from these points, with some more parameters fixed."""
+        return Request(self.prepared, {**self.fixed, **(held or {})}, near)
 
     @property
     def pseudo(self) -> bool:
@@ -115,13 +130,11 @@ class Evidence:
 
     @cached_property
     def influence(self) -> np.ndarray:
-        """(couples, directions): each couple's weighted score along the columns of the solution's root."""
-        scores = self.solver.objective.by_couple(self.solution.x[None])[1][0]
-        scores = np.where(self.prepared.weights[:, None] > 0, scores, 0)
-        scores = np.where(self.solution.basis.any(1), scores, 0) @ self.solution.basis
-        scores = scores if self.prepared.inverse is None else scores[self.prepared.inverse]
-        scores = scores if self.factors is None else scores * self.factors[:, None]
-        return by_owner(scores, self.assembly.owner, len(self.cohort))
+        """(couples, directions): each couple's weighted score along the columns of the solution's `cov_factor`."""
+        units = scores(self.prepared, self.solution, self.workers)
+        units = units if self.prepared.inverse is None else units[self.prepared.inverse]
+        units = units if self.factors is None else units * self.factors[:, None]
+        return by_owner(units, self.assembly.owner, len(self.cohort))
 
 
 def unit_factors(cohort: Cohort, assembly: Assembly) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +14,14 @@ from jaxfecund.data.codebook import reversed_codings
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
 from jaxfecund.engine.conditioning import refuse_collinear
-from jaxfecund.engine.devices import Team
-from jaxfecund.engine.solution import NOT_CONVERGED, Solution
-from jaxfecund.engine.solver import Request
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.maximising import Request, maximise
+from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.covariances import expected_root, few_clusters, robust_root
-from jaxfecund.inference.estimate import Estimate, Evidence, place_of, unit_weights
-from jaxfecund.inference.explanations import absorbed_by_baseline, explain
+from jaxfecund.inference.estimate import Estimate, FitData, place_of, unit_weights
+from jaxfecund.inference.explanations import absorbed_by_baseline, explain, other_maxima
 from jaxfecund.inference.probabilities import evaluate, outside
 from jaxfecund.inference.thin_terms import thin_caution
 from jaxfecund.models.base import Assembly, Model, Structure, Unknown
@@ -60,9 +60,8 @@ def given_values(argument: str, given: Any, unknowns: tuple[Unknown, ...]) -> di
             number = float(value)
         except (TypeError, ValueError):
             number = np.nan
-        if np.isinf(number) and unknown.saturating:  # as `params` shows a probability of 0 or 1
-            number = 1e20 if unknown.relative else -50.0 if number < 0 else 200.0
-        if not np.isfinite(number) or not unknown.lower - 1e-8 * bool(unknown.lower) <= number <= unknown.upper:
+        allowed = np.isfinite(number) or unknown.saturating  # as `params` shows a probability of 0 or 1
+        if not allowed or not unknown.lower - 1e-8 * bool(unknown.lower) <= number <= unknown.upper:
             raise ModelError(
                 f"{argument} gives {name!r} the value {value!r}, but it must be a finite number from "
                 f"{unknown.lower:g} to {unknown.upper:g}."
@@ -88,14 +87,16 @@ def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
     return covariance
 
 
-def prepare(model: Any, study: Any, fixed: Mapping[str, float] | None, team: Team, lenient: bool = False) -> Evidence:
+def prepare(
+    model: Any, study: Any, fixed: Mapping[str, float] | None, workers: Workers, lenient: bool = False
+) -> FitData:
     """If `lenient`, a study with no conception or with collinear columns is left to get its status."""
-    evidence = Evidence(model, *observed(model, study), team, study)
-    cohort, unknowns = evidence.cohort, evidence.assembly.unknowns
-    evidence.fixed = given_values("fixed", fixed, unknowns)
+    fit_data = FitData(model, *observed(model, study), workers, study)
+    cohort, unknowns = fit_data.cohort, fit_data.assembly.unknowns
+    fit_data.fixed = given_values("fixed", fixed, unknowns)
     if not unknowns:
         raise ModelError("The model has no parameters. Give its formula an intercept or a covariate.")
-    if len(evidence.fixed) < len(unknowns):
+    if len(fit_data.fixed) < len(unknowns):
         weights = cohort.counts if cohort.weights is None else cohort.counts * cohort.weights[cohort.offsets[1:] - 1]
         if not lenient and not weights @ cohort.event > 0:
             raise DataError(
@@ -103,96 +104,96 @@ def prepare(model: Any, study: Any, fixed: Mapping[str, float] | None, team: Tea
                 "fit. Check that 1 means conceived. jf.life_table and jf.pearl.index give an upper limit for such "
                 "a study."
             )
-        for place in evidence.fixed:
+        for place in fit_data.fixed:
             if not model._holdable(unknowns[place].name):
                 raise ModelError(
                     f"This model cannot hold {unknowns[place].name!r} fixed while it estimates the others."
                 )
         if not lenient:
-            refuse_collinear(evidence.prepared.conditioned, evidence.prepared.problem.names, set(evidence.fixed))
-    return evidence
+            refuse_collinear(fit_data.prepared.conditioned, fit_data.prepared.problem.names, set(fit_data.fixed))
+    return fit_data
 
 
-def request_for(evidence: Evidence, start: Mapping[str, float] | None, problem: int = 0) -> Request:
-    unknowns, near = evidence.assembly.unknowns, None
-    starts = given_values("start", start, unknowns)
-    if starts:
-        values = np.array([starts.get(k, unknown.start) for k, unknown in enumerate(unknowns)])
-        near = evidence.prepared.inward(evidence.model._inward(values))
-    return Request(problem, fixed=evidence.fixed, near=near)
+def request_for(fit_data: FitData, start: Mapping[str, float] | None) -> Request:
+    unknowns = fit_data.assembly.unknowns
+    given = given_values("start", start, unknowns)
+    values = np.array([given.get(k, np.nan) for k in range(len(unknowns))])
+    return fit_data.request((fit_data.inward(values),) if given else ())
 
 
-def _loglik(evidence: Evidence, assembly: Assembly, values: np.ndarray) -> float:
-    weights = unit_weights(evidence.cohort.counts, assembly, evidence.factors)
-    terms = evaluate(assembly.sample, values[None], evidence.team)[0][0, weights > 0]
+def _loglik(fit_data: FitData, assembly: Assembly, values: np.ndarray) -> float:
+    weights = unit_weights(fit_data.cohort.counts, assembly, fit_data.factors)
+    terms = evaluate(assembly.sample, values[None], fit_data.workers)[0][0, weights > 0]
     return float(np.where(np.isnan(terms), -np.inf, terms) @ weights[weights > 0])
 
 
-def maximise(evidence: Evidence, start: Mapping[str, float] | None) -> Solution | None:
-    size = len(evidence.assembly.unknowns)
-    if len(evidence.fixed) < size:
-        return evidence.solver.solve([request_for(evidence, start)])[0]
-    values = np.array([evidence.fixed[k] for k in range(size)])
-    assembly = evidence.model._assemble(evidence.structure, evidence.cohort, "likelihood")
+def solve(batch: Sequence[FitData], workers: Workers, starts: Sequence[Any] = ()) -> list[Solution | None]:
+    """Each one's solution, from its values in `starts` if it has any."""
+    searched = [k for k, each in enumerate(batch) if len(each.fixed) < len(each.assembly.unknowns)]
+    requests = [request_for(batch[k], starts[k] if starts else None) for k in searched]
+    found = dict(zip(searched, maximise(requests, workers), strict=True))
+    return [found[k] if k in found else _all_fixed(each) for k, each in enumerate(batch)]
+
+
+def _all_fixed(fit_data: FitData) -> Solution | None:
+    size = len(fit_data.assembly.unknowns)
+    values = np.array([fit_data.fixed[k] for k in range(size)])
+    assembly = fit_data.model._assemble(fit_data.structure, fit_data.cohort, "likelihood")
     if outside(assembly, values).any():
         return None
-    loglik = _loglik(evidence, assembly, values)
-    x, nothing = evidence.prepared.inward(evidence.model._inward(values)), np.zeros((size, 0))
-    return Solution(
-        loglik, values, values, np.zeros(size, int), nothing, np.zeros(size, bool), nothing, x, np.zeros((len(x), 0))
-    )
+    return Solution.at(_loglik(fit_data, assembly, values), values, fit_data.inward(values), CONVERGED)
 
 
-def conclude(evidence: Evidence, solution: Solution | None, covariance: str | None, explained: bool = True) -> Estimate:
+def conclude(fit_data: FitData, solution: Solution | None, covariance: str | None, explained: bool = True) -> Estimate:
     """The estimate at a solution, with the covariance that `covariance_kind` gave; if `explained`, with warnings."""
     if solution is None:
         raise ModelError(
             "With these fixed values some probability lies outside 0 to 1, whatever the other parameters are. "
             "Fix fewer of them, or at other values."
         )
-    evidence.solution = solution
-    model, cohort, unknowns = evidence.model, evidence.cohort, evidence.assembly.unknowns
-    fixed, values, shown = np.zeros(len(unknowns), bool), solution.values.copy(), solution.shown.copy()
-    for place, value in evidence.fixed.items():
-        fixed[place], values[place], shown[place] = True, value, value
+    fit_data.solution = solution
+    model, cohort, unknowns = fit_data.model, fit_data.cohort, fit_data.assembly.unknowns
+    fixed, values, reported = np.zeros(len(unknowns), bool), solution.values.copy(), solution.reported.copy()
+    for place, value in fit_data.fixed.items():
+        fixed[place], values[place], reported[place] = True, value, value
     states = np.where(fixed & (solution.states < NOT_CONVERGED), 0, solution.states)
     notes = [*cohort.notes, *model._assumptions(cohort), *few_clusters(cohort)]
-    cornered, loglik = model._cornered(evidence.assembly, values), float(solution.loglik)
+    cornered, loglik = model._cornered(fit_data.assembly, values), float(solution.loglik)
     if cornered:  # the search saw the corner rounded off
-        loglik = _loglik(evidence, model._assemble(evidence.structure, cohort, "likelihood"), values)
+        loglik = _loglik(fit_data, model._assemble(fit_data.structure, cohort, "likelihood"), values)
     if cornered and covariance is None and not cohort.grouped:
         covariance = "expected"
         notes.append("The likelihood has a corner at its maximum, so standard errors are from expected information.")
     couples, events = totals(cohort)
     estimate = Estimate(
         model,
-        evidence.structure,
+        fit_data.structure,
         unknowns,
         values,
-        shown,
+        reported,
         states,
         fixed,
         solution.measured & ~fixed,
-        solution.root,
-        solution.loose,
+        solution.cov_factor,
+        solution.null_directions,
         covariance or "observed",
         loglik,
         couples,
         events,
-        evidence.pseudo,
+        fit_data.pseudo,
         cohort.design,
         tuple(notes),
     )
     if absorbed_by_baseline(estimate, cohort):
         estimate = replace(estimate, absorbed=True)
     if covariance == "expected":
-        estimate = replace(estimate, root=expected_root(estimate, evidence))
+        estimate = replace(estimate, cov_factor=expected_root(estimate, fit_data))
     elif covariance == "robust":
-        estimate = replace(estimate, root=robust_root(estimate, evidence))
+        estimate = replace(estimate, cov_factor=robust_root(estimate, fit_data))
     if not explained:
         return estimate
-    warnings = explain(estimate, cohort, bool(evidence.assembly.limits)) + thin_caution(estimate, cohort)
-    warnings += reversed_codings(cohort.meanings, estimate.names)
+    warnings = explain(estimate, cohort, bool(fit_data.assembly.limits)) + thin_caution(estimate, cohort)
+    warnings += other_maxima(estimate, fit_data) + reversed_codings(cohort.meanings, estimate.names)
     return replace(estimate, warnings=warnings) if warnings else estimate
 
 
@@ -203,12 +204,10 @@ def estimate(
     start: Mapping[str, float] | None = None,
     covariance: str | None = None,
     devices: Any = None,
-) -> tuple[Estimate, Evidence]:
-    evidence = prepare(model, study, fixed, Team.of(devices))
-    covariance = covariance_kind(covariance, evidence.cohort)
-    require_same(evidence.team, evidence.cohort, evidence.prepared.problem.names, evidence.fixed)
-    solution = maximise(evidence, start)
-    if evidence.team.processes > 1:  # from here on, one process may use the fit without waiting for the others
-        evidence.team = Team(evidence.team.workers)
-        vars(evidence).pop("solver", None)
-    return conclude(evidence, solution, covariance), evidence
+) -> tuple[Estimate, FitData]:
+    fit_data = prepare(model, study, fixed, Workers.of(devices))
+    covariance = covariance_kind(covariance, fit_data.cohort)
+    require_same(fit_data.workers, fit_data.cohort, fit_data.prepared.problem.names, fit_data.fixed)
+    (solution,) = solve([fit_data], fit_data.workers, [start])
+    fit_data.workers = fit_data.workers.local  # so that one process may use the fit without waiting for the others
+    return conclude(fit_data, solution, covariance), fit_data

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDENTIFIED
-from jaxfecund.inference.estimate import Estimate
+from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, report_at
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.models.baseline import Baseline
 
 
@@ -40,7 +40,7 @@ def _cycles_of_certainty(estimate: Estimate, cohort: Cohort) -> np.ndarray:
 
 def _causes(estimate: Estimate, cohort: Cohort) -> tuple[bool, bool]:
     """Whether a probability rests on its limit because all conceive in some cycle, and whether for another reason."""
-    constrained = (estimate.states == BOUNDARY) & np.isfinite(estimate.shown) & estimate.in_baseline
+    constrained = (estimate.states == BOUNDARY) & np.isfinite(estimate.reported) & estimate.in_baseline
     if not constrained.any():
         return False, True
     certain = _cycles_of_certainty(estimate, cohort)
@@ -54,7 +54,7 @@ def absorbed_by_baseline(estimate: Estimate, cohort: Cohort) -> bool:
     effects = ~estimate.in_baseline & ~estimate.fixed & (estimate.states <= BOUNDARY)
     if not effects.any() or not estimate.measured[effects].all():
         return False
-    return bool(np.linalg.matrix_rank(estimate.root[effects] / estimate.se[effects, None], 1e-8) == effects.sum())
+    return bool(np.linalg.matrix_rank(estimate.cov_factor[effects] / estimate.se[effects, None], 1e-8) == effects.sum())
 
 
 def _why_constrained(estimate: Estimate, cohort: Cohort) -> str:
@@ -70,25 +70,27 @@ def _why_constrained(estimate: Estimate, cohort: Cohort) -> str:
 
 def explain(estimate: Estimate, cohort: Cohort, limited: bool) -> tuple[str, ...]:
     """`limited` says that the link needs constraints to keep probabilities within 0 and 1."""
-    values, se = (dict(zip(estimate.names, array, strict=True)) for array in (estimate.shown, estimate.se))
+    values, se = (dict(zip(estimate.names, array, strict=True)) for array in (estimate.reported, estimate.se))
     if estimate.states.max() == NOT_CONVERGED:
         return (
             "The fit is not_converged: the search found no maximum, so the values are its last step and have no "
-            "standard errors. Do not report them. " + estimate.model._advice(),
+            "standard errors. Do not report them. Try a simpler model, or other values in start=.",
         )
     cautions = estimate.model._cautions(estimate.structure, values, se)
     if not estimate.states.any():
         return tuple(cautions)
     interval = "bootstrap()" if estimate.pseudo else "the profile likelihood, as in table()"
     holdable = np.array([estimate.model._holdable(name) for name in estimate.names])
-    boundary, limit = (estimate.states == BOUNDARY) & holdable, np.isinf(estimate.shown)
+    boundary, limit = (estimate.states == BOUNDARY) & holdable, np.isinf(estimate.reported)
     bounds = np.array([(unknown.lower, unknown.upper) for unknown in estimate.unknowns])
-    on_bound = (estimate.shown[:, None] == bounds).any(1) & ~limit
+    on_bound = (estimate.reported[:, None] == bounds).any(1) & ~limit
     constrained = _why_constrained(estimate, cohort) if limited else "rest on a constraint of the model"
     advice = "The effects' Wald intervals still hold" if estimate.absorbed else f"Take intervals from {interval}"
     # Where the reference level is the one that runs away, it takes every cycle or day with it.
     levels = np.array([unknown.saturating for unknown in estimate.unknowns]) & ~estimate.fixed
-    carried = levels & limit & ((estimate.states == INFINITE).any() and not np.isfinite(estimate.shown[levels]).any())
+    carried = (
+        levels & limit & ((estimate.states == INFINITE).any() and not np.isfinite(estimate.reported[levels]).any())
+    )
     cases = (
         (
             estimate.states == NOT_IDENTIFIED,
@@ -113,8 +115,8 @@ def explain(estimate: Estimate, cohort: Cohort, limited: bool) -> tuple[str, ...
             f"rest on a bound, where there is no standard error. Take the interval from {interval}. Predictions' "
             "intervals take such a value as known; those of bootstrap().predict() do not",
         ),
-        (boundary & np.isnan(estimate.shown), "have no effect at this maximum. A simpler model fits as well"),
-        (boundary & np.isfinite(estimate.shown) & ~on_bound, f"{constrained}. {advice}"),
+        (boundary & np.isnan(estimate.reported), "have no effect at this maximum. A simpler model fits as well"),
+        (boundary & np.isfinite(estimate.reported) & ~on_bound, f"{constrained}. {advice}"),
         (
             (estimate.states == BOUNDARY) & ~holdable,
             "rest on a constraint, as is usual in this model, and have no intervals. That does not stand in the way of "
@@ -123,3 +125,20 @@ def explain(estimate: Estimate, cohort: Cohort, limited: bool) -> tuple[str, ...
     )
     sentences = [f"The estimates of {_listed(estimate, mask)} {words}." for mask, words in cases if mask.any()]
     return (" ".join([f"The fit's status is {estimate.status}.", *sentences]), *cautions)
+
+
+def other_maxima(estimate: Estimate, fit_data: FitData) -> tuple[str, ...]:
+    """Name the next highest maximum, if it is about as likely, by the parameters in which it differs most."""
+    solution, prepared = fit_data.solution, fit_data.prepared
+    if not len(solution.rivals):
+        return ()
+    loglik, *x = solution.rivals[solution.rivals[:, 0].argmax()]
+    values = report_at(prepared.problem.report, prepared.matrix @ x)[0]
+    apart = np.abs(values - estimate.values) / np.where(estimate.measured, estimate.se, np.abs(values) / 2 + 1e-3)
+    places = sorted(k for k in np.argsort(-np.where(np.isfinite(apart), apart, 0))[:3] if not estimate.fixed[k])
+    where = ", ".join(f"{estimate.names[k]!r} is {values[k]:.3g}" for k in places)
+    remedy = "the bootstrap" if estimate.pseudo else "conf_int(method='profile'), which spans both"
+    return (
+        f"The likelihood has another maximum, only {solution.loglik - loglik:.2f} lower in log-likelihood, where "
+        f"{where}. Standard errors and Wald intervals describe the higher one alone. Use {remedy}.",
+    )

@@ -19,7 +19,7 @@ from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.bins import ENOUGH, cuts, default_edges, given_edges, merged, parts
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.quantities import labelled
 from jaxfecund.inference.tallies import Tally, by_couples, by_risk
 from jaxfecund.models.base import varies
@@ -42,7 +42,7 @@ class GoodnessOfFit:
     p_value: float
 
 
-def goodness_of_fit(estimate: Estimate, evidence: Evidence, bins: Sequence[float] | None = None) -> GoodnessOfFit:
+def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float] | None = None) -> GoodnessOfFit:
     """By default a bin is a table's row, or else a cycle or a group of times, merged until 5 are expected in it."""
     if estimate.pseudo:
         raise ModelError(
@@ -51,10 +51,10 @@ def goodness_of_fit(estimate: Estimate, evidence: Evidence, bins: Sequence[float
         )
     if estimate.status == Status.NOT_CONVERGED:
         raise ModelError("The fit is not_converged, so it has no expected counts to test. Try a simpler model.")
-    cohort = evidence.cohort
+    cohort = fit_data.cohort
     continuous = estimate.model._continuous and cohort.design != "current_duration"
     exact = cohort.exact if continuous and cohort.exact is not None else np.zeros(len(cohort), bool)
-    tally = _tally(estimate, evidence, bins, exact, continuous)
+    tally = _tally(estimate, fit_data, bins, exact, continuous)
     if bins is None and cohort.layout != "table":
         timed = cohort.counts @ exact
         tally = _merge(tally, merged(tally.group, tally.expected, max(ENOUGH, timed / parts(timed))))
@@ -65,21 +65,21 @@ def goodness_of_fit(estimate: Estimate, evidence: Evidence, bins: Sequence[float
 
 
 def _tally(
-    estimate: Estimate, evidence: Evidence, bins: Sequence[float] | None, exact: np.ndarray, continuous: bool
+    estimate: Estimate, fit_data: FitData, bins: Sequence[float] | None, exact: np.ndarray, continuous: bool
 ) -> Tally:
-    cohort = evidence.cohort
+    cohort = fit_data.cohort
     finest, table = cuts(cohort, exact, continuous), cohort.layout == "table"
     if table and bins is None:
-        tally, arm = by_risk(estimate, evidence, None, finest, False, True), cohort.roles.get("arm")
+        tally, arm = by_risk(estimate, fit_data, None, finest, False, True), cohort.roles.get("arm")
         if arm is not None and arm not in tally.labels and cohort.position is not None:
-            tally.labels.insert(0, arm, evidence.study._cells(arm, cohort.position[2 * tally.group]))
+            tally.labels.insert(0, arm, fit_data.study._cells(arm, cohort.position[2 * tally.group]))
         return tally
     edges = default_edges(cohort, exact, finest) if bins is None else given_edges(bins, cohort, exact, continuous)
     split, inner = table or bool(estimate.structure.treatments), edges[edges < (cohort.truncate_at or np.inf)]
     if not split and len(inner) and _followed_alike(cohort, inner[-1]):
-        return by_couples(estimate, evidence, inner)
+        return by_couples(estimate, fit_data, inner)
     timed = bool(exact.any() and (exact == cohort.event)[cohort.counts > 0].all())
-    return by_risk(estimate, evidence, np.union1d(edges, finest[-1:]), finest, timed, split)
+    return by_risk(estimate, fit_data, np.union1d(edges, finest[-1:]), finest, timed, split)
 
 
 def _followed_alike(cohort: Cohort, until: float) -> bool:

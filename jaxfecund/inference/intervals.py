@@ -14,7 +14,7 @@ from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.data.records import ChiSquareTest, normal_quantile
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
-from jaxfecund.inference.estimate import STATUSES, Estimate, Evidence
+from jaxfecund.inference.estimate import STATUSES, Estimate, FitData
 from jaxfecund.inference.measures import measures
 from jaxfecund.inference.profiles import profile_intervals, require_likelihood
 from jaxfecund.models.base import Structure, Unknown
@@ -28,7 +28,7 @@ def by_profile(estimate: Estimate) -> np.ndarray:
     """The parameters for which a Wald interval would mislead."""
     profiled = np.array([unknown.profiled and not estimate.pseudo for unknown in estimate.unknowns])
     profiled = profiled & (estimate.covariance == "observed") & (estimate.states < NOT_CONVERGED)
-    return (profiled | np.isin(estimate.states, (BOUNDARY, INFINITE))) & ~estimate.fixed & ~np.isnan(estimate.shown)
+    return (profiled | np.isin(estimate.states, (BOUNDARY, INFINITE))) & ~estimate.fixed & ~np.isnan(estimate.reported)
 
 
 def wald_serves(estimate: Estimate) -> np.ndarray:
@@ -58,7 +58,7 @@ def _affordable(estimate: Estimate, wanted: np.ndarray, asked: bool) -> np.ndarr
     return wanted & (asked or wanted.sum() <= most)
 
 
-def limits(estimate: Estimate, evidence: Evidence | None, level: float, method: str, asked: bool = True) -> np.ndarray:
+def limits(estimate: Estimate, fit_data: FitData | None, level: float, method: str, asked: bool = True) -> np.ndarray:
     """(parameters, 2), each inside its range; NaN where there is no valid interval.
 
     Unless the user `asked` for the intervals themselves, profiles are sought only where they are quick.
@@ -76,8 +76,8 @@ def limits(estimate: Estimate, evidence: Evidence | None, level: float, method: 
         wanted = by_profile(estimate)
         sought = _affordable(estimate, wanted & _holdable(estimate), asked)
         result[wanted & ~wald_serves(estimate)] = np.nan
-    if evidence is not None and not estimate.pseudo:
-        profile_intervals(estimate, evidence, np.flatnonzero(sought).tolist(), level)
+    if fit_data is not None and not estimate.pseudo:
+        profile_intervals(estimate, fit_data, np.flatnonzero(sought).tolist(), level)
     for place in np.flatnonzero(wanted).tolist():
         result[place] = estimate.profiles.get((place, level), result[place])
     return result
@@ -85,7 +85,7 @@ def limits(estimate: Estimate, evidence: Evidence | None, level: float, method: 
 
 def parameter_table(
     estimate: Estimate,
-    shown: np.ndarray,
+    reported: np.ndarray,
     se: np.ndarray,
     ends: np.ndarray,
     p_values: np.ndarray,
@@ -96,23 +96,23 @@ def parameter_table(
     testing = ~np.isnan(ends).all(1) & [unknown.lower < 0 < unknown.upper for unknown in unknowns]
     has_ratio = np.array([label is not None for label in labels])
     with np.errstate(over="ignore"):
-        ratios = np.where(has_ratio, np.exp([shown, *ends.T]), np.nan)
-    columns = {"estimate": shown, "se": se, "lower": ends[:, 0], "upper": ends[:, 1]}
+        ratios = np.where(has_ratio, np.exp([reported, *ends.T]), np.nan)
+    columns = {"estimate": reported, "se": se, "lower": ends[:, 0], "upper": ends[:, 1]}
     columns |= {"p_value": np.where(testing, p_values, np.nan), "state": np.array(states, object)}
     columns |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
     columns["measure"] = np.array(labels, object)
     return pd.DataFrame(columns, pd.Index([unknown.name for unknown in unknowns], name="parameter"))
 
 
-def table(estimate: Estimate, evidence: Evidence | None, level: float, asked: bool = True) -> pd.DataFrame:
+def table(estimate: Estimate, fit_data: FitData | None, level: float, asked: bool = True) -> pd.DataFrame:
     se = estimate.se
     states = [
         "fixed" if fixed else STATUSES[rank].value for fixed, rank in zip(estimate.fixed, estimate.states, strict=True)
     ]
     with np.errstate(divide="ignore", invalid="ignore"):
         p_values = 2 * ndtr(-np.abs(estimate.values / se))
-    ends = limits(estimate, evidence, level, "wald", asked)
-    return parameter_table(estimate, estimate.shown, se, ends, p_values, states)
+    ends = limits(estimate, fit_data, level, "wald", asked)
+    return parameter_table(estimate, estimate.reported, se, ends, p_values, states)
 
 
 def _terms_of_columns(text: str, structure: Structure) -> list[str]:
@@ -170,7 +170,7 @@ def testable(estimate: Estimate, term: Any) -> list[int]:
 def wald_test(estimate: Estimate, term: Any) -> ChiSquareTest:
     places = testable(estimate, term)
     se = estimate.se[places]
-    vectors, values, _ = np.linalg.svd(estimate.root[places] / se[:, None], full_matrices=False)
+    vectors, values, _ = np.linalg.svd(estimate.cov_factor[places] / se[:, None], full_matrices=False)
     if len(values) < len(places) or values[-1] < 1e-9 * values[0]:
         raise ModelError(
             "The covariance of these parameters is singular, as on a constraint or with fewer clusters than "

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxfecund.data.checks import outcome
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
-from jaxfecund.engine.solver import Request
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.agreement import require_same
-from jaxfecund.inference.batches import batch_size, solve_together
 from jaxfecund.inference.continuation import Censoring, Grouping, continued
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimation import solve
+from jaxfecund.inference.progress import batch_size
 from jaxfecund.inference.resampling import gather, require_refittable
 from jaxfecund.inference.sampling import Sampler, apart, generator, require_room
 
@@ -61,18 +61,8 @@ class Redrawn:
         return apart(replace(drawn, lower=lower, exact=exact, counts=np.ones(len(base))), size)
 
 
-def _request_near(evidence: Evidence, source: Estimate) -> Request:
-    """A search that starts from the values that the outcomes were drawn from, unless they are at some extreme."""
-    if source.names != [unknown.name for unknown in evidence.assembly.unknowns]:
-        return Request(fixed=evidence.fixed)
-    values = source.values
-    if not np.isfinite(source.shown).all():
-        values = np.where(np.isfinite(source.shown), values, [unknown.start for unknown in evidence.assembly.unknowns])
-    return Request(fixed=evidence.fixed, near=evidence.prepared.inward(source.model._inward(values)))
-
-
 def refit_simulated(
-    estimate: Estimate, evidence: Evidence, n: int, seed: int, team: Team, progress: bool | None
+    estimate: Estimate, fit_data: FitData, n: int, seed: int, workers: Workers, progress: bool | None
 ) -> Replicates:
     """Refit `n` studies with the same couples, entry and design, whose outcomes are drawn from the estimate.
 
@@ -87,20 +77,18 @@ def refit_simulated(
         grouped as widely as its own was, or for a censored couple as widely as a random other's.
     """
     require_refittable(estimate, n)
-    require_same(team, evidence.cohort, estimate.names, n, seed)
-    redrawn, size = Redrawn(estimate, evidence.cohort, n, seed), len(estimate.names)
+    require_same(workers, fit_data.cohort, estimate.names, n, seed)
+    redrawn, size = Redrawn(estimate, fit_data.cohort, n, seed), len(estimate.names)
+    start = {name: value for name, value in zip(estimate.names, estimate.reported, strict=True) if np.isfinite(value)}
 
-    def work(items: range, worker: Team) -> Replicates:
-        evidences = [Evidence(estimate.model, estimate.structure, study, worker) for study in redrawn.studies(items)]
-        for replicate in evidences:
-            replicate.fixed = evidence.fixed
-        solutions = solve_together(evidences, [_request_near(e, estimate) for e in evidences], worker)
+    def work(items: range, worker: Workers) -> Replicates:
+        batch = [FitData(estimate.model, estimate.structure, study, worker) for study in redrawn.studies(items)]
+        for replicate in batch:
+            replicate.fixed = fit_data.fixed
         done = Replicates.failed(len(items), size)
-        for k, solution in enumerate(solutions):
-            if solution is not None:
-                done.loglik[k], done.values[k] = solution.loglik, solution.values
-                done.shown[k], done.states[k] = solution.shown, solution.states
+        for k, solution in enumerate(solve(batch, worker, [start] * len(items))):
+            done.put(k, solution)
         return done
 
-    rows = int(evidence.cohort.counts @ evidence.cohort.lengths)
-    return gather(work, n, size, batch_size(rows, team), team, progress)
+    rows = int(fit_data.cohort.counts @ fit_data.cohort.lengths)
+    return gather(work, n, size, batch_size(rows, workers), workers, progress)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.engine.devices import Team
-from jaxfecund.engine.objective import Objective
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.problem import Sample
 from jaxfecund.inference.estimate import by_owner
 from jaxfecund.models.base import Assembly, Model, Structure
@@ -18,18 +18,17 @@ from jaxfecund.models.spells import expand
 _ROWS = 200_000  # imagined rows in hand at once
 
 
-def evaluate(sample: Sample, points: np.ndarray, team: Team | None = None) -> tuple[np.ndarray, np.ndarray]:
+def evaluate(sample: Sample, points: np.ndarray, workers: Workers | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's log-likelihood (points, units) and its gradient (points, units, parameters)."""
-    if not len(sample):
-        return np.zeros((len(points), 0)), np.zeros((len(points), 0, sample.size))
-    return Objective([sample], team or Team.of()).by_couple(points)
+    return evaluate_units(sample, points, workers or Workers.of())
 
 
 def outside(assembly: Assembly, values: np.ndarray) -> np.ndarray:
     """By unit, whether these values take it past one of the model's limits."""
-    level, broken = assembly.sample.couples, np.zeros(len(assembly.sample), bool)
+    level, broken = assembly.sample.units, np.zeros(len(assembly.sample), bool)
     for limit in assembly.limits:
-        broken |= limit.sign * level.predictor(values, limit.targets) > limit.bound + 1e-7
+        with np.errstate(invalid="ignore"):
+            broken |= limit.sign * level.predictor(values, limit.targets) > limit.bound + 1e-7
     return broken
 
 

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.records import normal_quantile
-from jaxfecund.engine.solution import NOT_CONVERGED, Solution
-from jaxfecund.engine.solver import Request
+from jaxfecund.engine.maximising import Request, maximise
+from jaxfecund.engine.solution import NOT_CONVERGED, Solution, report_at
+from jaxfecund.engine.tolerances import RUN
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 
 Search = Generator[Request, Solution | None, float]
-_FAR = 30  # a limit beyond this change in a predictor is taken as infinite; by 36 a probability has rounded to 1
+_ROUNDS = 100
+_GROWTH = 4  # of the distance from the estimate, in one step outward
+_LAST = 0.1  # and of the short step that shows whether the profile has levelled off
 
 
 def require_likelihood(estimate: Estimate, what: str) -> None:
@@ -25,85 +29,116 @@ def require_likelihood(estimate: Estimate, what: str) -> None:
         )
 
 
-def held_at(estimate: Estimate, evidence: Evidence, place: int, value: float, near: Solution | None = None) -> Request:
+class _Point(NamedTuple):
+    """A point of the profile."""
+
+    value: float
+    z: float  # the root of its deviance
+    starts: tuple[np.ndarray, ...] = ()  # from which a search nearby may begin
+    failed: bool = False
+
+
+def held_at(fit_data: FitData, place: int, value: float, near: _Point | None = None) -> Request:
     """The maximisation with one more parameter fixed. It starts from `near`, moved along the fit's own ridge."""
-    fixed, solution = {**evidence.fixed, place: value}, evidence.solution
-    near = near or solution
-    if near.states.max() == NOT_CONVERGED or near.loose.shape[1] > np.count_nonzero(evidence.prepared.pins):
-        return Request(fixed=fixed)  # a point that has run away is no place to start
-    slope = solution.root[place]
-    if not estimate.measured[place]:
-        return Request(fixed=fixed, near=near.x)
-    return Request(fixed=fixed, near=near.x + solution.basis @ slope * (value - near.values[place]) / (slope @ slope))
+    solution = fit_data.solution
+    near = near or _Point(solution.values[place], 0, solution.starts)
+    starts, slope = near.starts, solution.cov_factor[place]
+    if starts and solution.measured[place]:
+        starts = (starts[0] + solution.basis @ slope * (value - near.value) / (slope @ slope), *starts[1:])
+    return fit_data.request(starts, {place: value})
 
 
-def _limit(estimate: Estimate, evidence: Evidence, place: int, side: int, z: float, heights: list[float]) -> Search:
+def _outermost(fit_data: FitData, place: int, side: int, z: float) -> _Point:
+    """The maximum that lies furthest to this side, of those inside the interval."""
+    solution, prepared = fit_data.solution, fit_data.prepared
+    points = [_Point(solution.values[place], 0, solution.starts)]
+    for loglik, *x in solution.rivals:
+        value = report_at(prepared.problem.report, prepared.matrix @ x)[0][place]
+        points.append(_Point(value, np.sqrt(2 * (solution.loglik - loglik)), (np.array(x), solution.x)))
+    return max((point for point in points if point.z < z), key=lambda point: side * point.value)
+
+
+def _levels_off(nearer: _Point, further: _Point, z: float) -> bool:
+    """Whether a last step outward, by `_LAST` of the distance, gained so little that z will never be reached."""
+    growth = abs(further.z**2 - nearer.z**2) / _LAST
+    return growth < min(1e-2 * further.z**2 + 1e-6, 1e-2 * (z**2 - further.z**2))
+
+
+def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: float, heights: list[float]) -> Search:
     """Find where the root of the deviance reaches z: step outward until it is passed, then close in."""
-    unknown, shown = estimate.unknowns[place], estimate.shown[place]
+    unknown, reported, prepared = estimate.unknowns[place], estimate.reported[place], fit_data.prepared
     bound = unknown.upper if side > 0 else unknown.lower
-    if shown in (bound, side * np.inf):
-        return shown
-    edge = min(bound, unknown.ceiling) if side > 0 else bound
-    prepared = evidence.prepared
-    unit = (
-        1.0 if prepared.problem.report else float(np.linalg.norm(prepared.outward(np.diag(prepared.scale))[:, place]))
-    )
-    inner, inner_z, near = estimate.values[place], 0.0, None
-    origin = inner if np.isfinite(shown) else unknown.start
-    unit = max(unit, abs(origin) * unknown.relative)
+    edge, inner = min(bound, unknown.ceiling) if side > 0 else bound, _outermost(fit_data, place, side, z)
+    if side * reported == np.inf or inner.value == bound:
+        return bound
+    origin = inner.value if np.isfinite(reported) else unknown.start
+    unit = 1.0 if prepared.problem.report else float(np.linalg.norm(prepared.matrix[place]))
+    unit = max(unit, abs(origin) * (1 if unknown.relative else 1 / RUN))
     if estimate.measured[place]:
-        trial = inner + side * min(z * np.linalg.norm(evidence.solution.root[place]), 4 * unit)
+        trial = inner.value + side * min(z * np.linalg.norm(fit_data.solution.cov_factor[place]), _GROWTH * unit)
     else:
-        trial = inner + side * 0.1 * unit if np.isfinite(shown) or side * (origin - inner) <= 0 else origin
-    horizon = origin + side * (1e7 if unknown.relative else _FAR) * unit
-    edge = min(edge, horizon) if side > 0 else max(edge, horizon)
-    outer = outer_z = checked = np.nan
-    last, doubtful = (inner, inner_z), False
-    for _ in range(100):
+        trial = (
+            origin
+            if not np.isfinite(reported) and side * (origin - inner.value) > 0
+            else inner.value + side * unit / 10
+        )
+    horizon = RUN * unit  # at which to see if the profile has levelled off; a probability rounds to 1 soon after
+    last, outer, checked = inner, None, None
+    for _ in range(_ROUNDS):
         trial = min(trial, edge) if side > 0 else max(trial, edge)
-        solution = yield held_at(estimate, evidence, place, trial, near)
-        height = -np.inf if solution is None else solution.loglik
-        heights.append(height)
-        reached = float(np.sqrt(2 * max(evidence.solution.loglik - height, 0)))
-        failed = solution is not None and solution.states.max() == NOT_CONVERGED and np.isfinite(height)
-        if reached < z:
-            if trial == edge:
-                return bound
-            inner, inner_z, near, outer = trial, reached, solution, np.nan if trial == outer else outer
+        solution = yield held_at(fit_data, place, trial, inner)
+        heights.append(-np.inf if solution is None else solution.loglik)
+        failed = solution is not None and solution.states.max() == NOT_CONVERGED and np.isfinite(solution.loglik)
+        reached = float(np.sqrt(2 * max(fit_data.solution.loglik - heights[-1], 0)))
+        point = _Point(trial, reached, solution.starts if solution else (), failed)
+        distance = side * (trial - origin)
+        if reached >= z:
+            outer = point
+        elif trial == edge or (distance > horizon * (1 + _LAST / 2) and outer is None and _levels_off(inner, point, z)):
+            return bound
         else:
-            outer, outer_z, doubtful = trial, reached, failed
-        slope = (reached - last[1]) / (trial - last[0]) if trial != last[0] else np.nan
-        secant = trial + (z - reached) / slope if np.isfinite(slope) and side * slope > 0 else np.nan
+            inner, outer = point, None if outer and outer.value == trial else outer
+        with np.errstate(all="ignore"):
+            slope = np.float64(reached - last.z) / (trial - last.value)
+        secant, last = trial + (z - reached) / slope if 0 < side * slope < np.inf else np.nan, point
         if abs(reached - z) < 1e-5 and not failed:
             return secant if abs(secant - trial) < 1e-3 * unit else trial
-        gap = abs(outer - inner) / (unit + abs(inner))
+        if outer is None:
+            horizon *= RUN if distance > horizon * (1 + _LAST / 2) else 1
+            further = max(_GROWTH * distance, distance + unit * (not estimate.measured[place]))
+            further = min(further, horizon) if distance < horizon * (1 - _LAST / 2) else horizon * (1 + _LAST)
+            trial = secant if side * (secant - origin) < min(further, horizon) else origin + side * further
+            continue
+        gap = abs(outer.value - inner.value) / (unit + abs(outer.value))
         if gap < 1e-9:
-            return np.nan if doubtful else inner
-        last = trial, reached
-        if np.isnan(outer):
-            furthest = inner + side * max(3 * abs(inner - origin), unit * (not estimate.measured[place]))
-            trial = secant if side * (furthest - secant) > 0 else furthest
-        elif gap < 1e-2 and outer_z - inner_z > 30 * gap + 1e-2 and trial == inner and outer != checked:
-            trial = checked = outer  # a cliff: the outer point may have been only a local maximum
-        elif side * (secant - inner) > 0 and side * (outer - secant) > 0:
+            return np.nan if outer.failed else inner.value
+        if gap < 1e-2 and outer.z - inner.z > 30 * gap + 1e-2 and point is inner and outer.value != checked:
+            trial = checked = outer.value  # a cliff: the outer point may have been only a local maximum
+        elif side * (secant - inner.value) > 0 and side * (outer.value - secant) > 0:
             trial = secant
-        elif unknown.relative and min(inner, outer) > 0 and max(inner, outer) > 100 * min(inner, outer):
-            trial = float(np.sqrt(inner * outer))
         else:
-            share = (z - inner_z) / (outer_z - inner_z) if np.isfinite(outer_z) else 0.5
-            step = abs(outer - inner) * float(np.clip(1 - share, 0.3, 0.7))
             # A runaway's inner point lies far out, and its limit near the ordinary values.
-            trial = outer - side * (step if np.isfinite(shown) else min(step, max(2 * unit, abs(outer - origin))))
+            longest = np.inf if np.isfinite(reported) else max(2 * unit, abs(outer.value - origin))
+            trial = _between(inner, outer, z, unknown.relative, longest)
     return np.nan
 
 
-def profile_intervals(estimate: Estimate, evidence: Evidence, places: Sequence[int], level: float) -> None:
+def _between(inner: _Point, outer: _Point, z: float, relative: bool, longest: float) -> float:
+    """A value to try, safely inside the bracket, and at most `longest` from its outer end."""
+    low, high = sorted((inner.value, outer.value))
+    if relative and 0 < 100 * low < high < np.inf:
+        return float(np.sqrt(low * high))
+    share = (outer.z - z) / (outer.z - inner.z) if np.isfinite(outer.z) else 0.5
+    return outer.value + np.sign(inner.value - outer.value) * min((high - low) * np.clip(share, 0.3, 0.7), longest)
+
+
+def profile_intervals(estimate: Estimate, fit_data: FitData, places: Sequence[int], level: float) -> None:
     """Put these parameters' intervals into `estimate.profiles`."""
     z = normal_quantile(level)
     heights: list[float] = []
     places = [place for place in places if (place, level) not in estimate.profiles]
     searches = {
-        (place, side): _limit(estimate, evidence, place, side, z, heights) for place in places for side in (-1, 1)
+        (place, side): _limit(estimate, fit_data, place, side, z, heights) for place in places for side in (-1, 1)
     }
     answers: dict[tuple[int, int], Solution | None] = dict.fromkeys(searches)
     limits = {}
@@ -114,10 +149,10 @@ def profile_intervals(estimate: Estimate, evidence: Evidence, places: Sequence[i
                 requests[key] = searches[key].send(answer)
             except StopIteration as end:
                 limits[key] = float(end.value)
-        answers = dict(zip(requests, evidence.solver.solve(list(requests.values())), strict=True))
+        answers = dict(zip(requests, maximise(list(requests.values()), fit_data.workers), strict=True))
     for place in places:
         estimate.profiles[place, level] = limits[place, -1], limits[place, 1]
-    if max(heights, default=-np.inf) > evidence.solution.loglik + 1e-3:
+    if max(heights, default=-np.inf) > fit_data.solution.loglik + 1e-3:
         warn(
             f"Profiling found a log-likelihood of {max(heights):.4f}, above the fit's {estimate.loglik:.4f}, so the "
             "fit is only a local maximum and its intervals are too wide. Fit again with other values in start=."
@@ -127,7 +162,7 @@ def profile_intervals(estimate: Estimate, evidence: Evidence, places: Sequence[i
         warn(f"A profile limit of {', '.join(lost)} could not be found, and is NaN. The bootstrap may give one.")
 
 
-def profile_curve(estimate: Estimate, evidence: Evidence, place: int, values: np.ndarray) -> np.ndarray:
+def profile_curve(estimate: Estimate, fit_data: FitData, place: int, values: np.ndarray) -> np.ndarray:
     """The profile log-likelihood at these values of one parameter; NaN where it has none."""
-    solutions = evidence.solver.solve([held_at(estimate, evidence, place, value) for value in values])
+    solutions = maximise([held_at(fit_data, place, value) for value in values], fit_data.workers)
     return np.array([np.nan if s is None or s.states.max() == NOT_CONVERGED else s.loglik for s in solutions])

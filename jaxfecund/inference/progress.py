@@ -6,14 +6,18 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from numbers import Integral
+from threading import Lock
 from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import ModelError
 
 Result = TypeVar("Result")
+_ROWS, _STUDIES = 250_000, 128  # in a batch on a CPU; an accelerator takes more
+# Making a small study ready is all Python. Threads that do so together only hand the interpreter back and forth.
+ONE_AT_A_TIME = Lock()
 
 
 def check_count(name: str, count: Any) -> int:
@@ -22,35 +26,46 @@ def check_count(name: str, count: Any) -> int:
     return int(count)
 
 
-def check_seed(seed: Any, team: Team | None = None) -> int:
-    """The user's seed, or a fresh one that all of the team's processes share."""
+def check_seed(seed: Any, workers: Workers | None = None) -> int:
+    """The user's seed, or a fresh one that all of the workers' processes share."""
     if seed is None:
         fresh = np.random.default_rng().integers(2**40, size=1)
-        return int((fresh if team is None else team.total(fresh))[0])
+        return int((fresh if workers is None else workers.total(fresh))[0])
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
         raise ModelError(f"seed must be a whole number of at least 0, not {seed!r}.")
     return int(seed)
 
 
+def batch_size(rows: int, workers: Workers) -> int:
+    """How many studies with this many rows to fit together."""
+    more = 8 if workers.vectorised else 1
+    return max(1, min(_ROWS // max(rows, 1), _STUDIES) * more)
+
+
 def in_batches(
-    work: Callable[[range, Team], Result], count: int, batch: int, team: Team, progress: bool | None, label: str
+    work: Callable[[range, Workers], Result],
+    count: int,
+    batch: int,
+    workers: Workers,
+    progress: bool | None,
+    label: str,
 ) -> Iterator[tuple[range, Result]]:
     """This process's share of `count` items, each batch done by one worker. The bar shows on a terminal by default."""
-    workers = len(team.workers) * team.processes
-    batch = -(-count // (workers * -(-count // (workers * batch))))  # no larger, and as many batches for each worker
-    batches = [range(k * batch, min((k + 1) * batch, count)) for k in team.share(-(-count // batch))]
+    threads = len(workers.devices) * workers.processes
+    batch = -(-count // (threads * -(-count // (threads * batch))))  # no larger, and as many batches for each worker
+    batches = [range(k * batch, min((k + 1) * batch, count)) for k in workers.share(-(-count // batch))]
     shown = progress if progress is not None else sys.stderr.isatty() or "ipykernel" in sys.modules
     bar = None
-    if shown and team.rank == 0:
+    if shown and workers.rank == 0:
         from tqdm import tqdm
 
         bar = tqdm(
             total=sum(map(len, batches)), desc=label, unit="fit", delay=0 if progress else 1, leave=bool(progress)
         )
-    if len(batches) == 1:  # the whole team shares the chunks instead
-        results: Any = (work(items, Team(team.workers)) for items in batches)
+    if len(batches) == 1:  # all the workers share the chunks instead
+        results: Any = (work(items, workers.local) for items in batches)
     else:
-        results = team.stream(lambda k: work(batches[k], team.alone(k)), range(len(batches)))
+        results = workers.stream(lambda k: work(batches[k], workers.alone(k)), range(len(batches)))
     try:
         with closing(results):
             for items, result in zip(batches, results, strict=True):

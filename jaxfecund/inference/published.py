@@ -49,7 +49,7 @@ def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | No
         raise ModelError(f"params has no value for {', '.join(map(repr, missing))}. Give every parameter one.")
     if not names:
         raise ModelError("The model has no parameters. Give its formula an intercept or a covariate.")
-    values, shown = np.array([by_place[k] for k in range(len(names))]), np.array([own[name] for name in names])
+    values, reported = np.array([by_place[k] for k in range(len(names))]), np.array([own[name] for name in names])
     _require_feasible(model, structure, assembly, blank, values)
     root, measured = np.zeros((len(names), 0)), np.zeros(len(names), bool)
     if cov is not None:
@@ -60,12 +60,12 @@ def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | No
         structure,
         assembly.unknowns,
         values,
-        np.where(np.isinf(shown), shown, values),
+        np.where(np.isinf(reported), reported, values),
         states=np.zeros(len(names), int),
         fixed=np.zeros(len(names), bool),
         measured=measured,
-        root=root,
-        loose=np.eye(len(names))[:, np.isinf(shown)],
+        cov_factor=root,
+        null_directions=np.eye(len(names))[:, np.isinf(reported)],
         covariance="none" if cov is None else "given",
         notes=tuple(model._assumptions(blank) + _without_variance(names, measured)),
     )

@@ -1,4 +1,4 @@
-"""A model's log-likelihood as a pure function, for use outside our own solver."""
+"""A model's log-likelihood and its maximum as pure functions, for users' own JAX programs."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxfecund.data.study import Study
 from jaxfecund.engine.collapsing import collapse
-from jaxfecund.engine.compiling import float64
-from jaxfecund.engine.whole import whole_loglik
-from jaxfecund.errors import ModelError
+from jaxfecund.engine.compiling import float64, numpy_rules
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.pure import whole_argmax, whole_loglik
+from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import place_of, unit_factors, unit_weights
-from jaxfecund.inference.estimation import observed
+from jaxfecund.inference.estimation import observed, prepare
 from jaxfecund.models.base import Model
 
 
@@ -32,16 +33,14 @@ def loglik(model: Model, study: Study) -> Callable[[Mapping[str, Any]], Any]:
     total = whole_loglik(sample, weights if inverse is None else np.bincount(inverse, weights), assembly.limits)
     names = [unknown.name for unknown in assembly.unknowns]
     lower, upper = np.array([(unknown.lower, unknown.upper) for unknown in assembly.unknowns], float).T
-    # `params` shows a probability of 0 or 1 as an infinite parameter.
-    low, high = np.array(
-        [(-50, 1e20 if u.relative else 200) if u.saturating else (-np.inf, np.inf) for u in assembly.unknowns]
-    ).T
+    infinite = np.array([unknown.saturating for unknown in assembly.unknowns])  # as `params` shows a chance of 0 or 1
 
     @jax.jit
     def within_range(values: list[Any]) -> jax.Array:
-        theta = jnp.array(values, float)
-        theta = jnp.where(theta == -np.inf, low, jnp.where(theta == np.inf, high, theta))
-        return jnp.where(((lower <= theta) & (theta <= upper)).all(), total(theta), -jnp.inf)
+        with numpy_rules():
+            theta = jnp.array(values, float)
+            allowed = (lower <= theta) & (theta <= upper) & (infinite | jnp.isfinite(theta))
+            return jnp.where(allowed.all(), total(theta), -jnp.inf)
 
     def function(params: Mapping[str, Any]) -> Any:
         given = dict(params.items())
@@ -51,16 +50,54 @@ def loglik(model: Model, study: Study) -> Callable[[Mapping[str, Any]], Any]:
             raise ModelError(
                 f"A value is needed for {', '.join(repr(name) for name in names if name not in given)} too."
             )
-        values = [given[name] for name in names]
-        if jax.dtypes.canonicalize_dtype(float) == np.float64:
-            return within_range(values)
-        if any(isinstance(value, jax.core.Tracer) for value in values):
-            raise ModelError(
-                "This log-likelihood needs double precision, but is being traced in single. First call "
-                "jax.config.update('jax_enable_x64', True), or put the call inside `with jax.enable_x64(True):`."
-            )
-        with float64():
-            return np.float64(within_range([np.float64(value) for value in values]))
+        return _in_double_precision(within_range, [given[name] for name in names])
 
     function.names = tuple(names)  # type: ignore[attr-defined]
     return function
+
+
+def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
+    """The estimates as a pure function of one line of `Fit.refit`'s weights, for `jit`, `vmap`, `grad` or `jax.export`.
+
+    Derivatives are by the implicit function theorem. All estimates are NaN where there is no finite maximum, and one
+    that the data do not identify is NaN by itself. Tracing it needs double precision, as for `loglik`.
+    """
+    fit_data = prepare(model, study, None, Workers.of())
+    cohort, prepared, names = fit_data.cohort, fit_data.prepared, [u.name for u in fit_data.assembly.unknowns]
+    maximum = whole_argmax(prepared)
+
+    @jax.jit
+    def estimates(weights: Any) -> dict[str, jax.Array]:
+        if weights.shape != (study._size,):
+            raise DataError(
+                f"The weights have the shape {weights.shape}, but need ({study._size:,},): one for each of the study's "
+                "couples or counted rows, in order of first appearance. For several lines, use jax.vmap."
+            )
+        with numpy_rules():
+            counts = cohort.counts * (weights if cohort.position is None else weights[cohort.position])
+            units: Any = unit_weights(counts, fit_data.assembly, fit_data.factors)
+            if prepared.inverse is not None:
+                units = jax.ops.segment_sum(units, prepared.inverse, len(prepared.weights))
+            valid = (weights >= 0).all() & (units > 0).any()
+            return dict(zip(names, jnp.where(valid, maximum(units), np.nan), strict=True))
+
+    def function(weights: Any) -> dict[str, Any]:
+        found = _in_double_precision(
+            estimates, weights if isinstance(weights, jax.Array) else np.asarray(weights, float)
+        )
+        return {name: found[name] for name in names}
+
+    function.names = tuple(names)  # type: ignore[attr-defined]
+    return function
+
+
+def _in_double_precision(function: Callable[[Any], Any], argument: Any) -> Any:
+    if jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return function(argument)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(argument)):
+        raise ModelError(
+            "This function needs double precision, but is being traced in single. First call "
+            "jax.config.update('jax_enable_x64', True), or put the call inside `with jax.enable_x64(True):`."
+        )
+    with float64():
+        return jax.tree.map(np.float64, function(jax.tree.map(np.float64, argument)))

@@ -66,8 +66,10 @@ def working(
     estimate: Estimate, scale: str, value: np.ndarray, gradient: np.ndarray, extra: np.ndarray | float = 0
 ) -> Working:
     """The delta method. What moves along a direction that the data do not hold gets no interval."""
-    gradient = np.where(estimate.root.any(1) | estimate.loose.any(1), gradient, 0)
+    gradient = np.where(estimate.cov_factor.any(1) | estimate.null_directions.any(1), gradient, 0)
     with np.errstate(invalid="ignore", over="ignore"):
-        variance = ((gradient @ estimate.root) ** 2).sum(1) + extra
-        unheld = (np.abs(gradient @ estimate.loose) > 1e-3).any(1)
-    return Working(scale, value, np.where(unheld | ~np.isfinite(value) | (not estimate.root.any()), np.nan, variance))
+        variance = ((gradient @ estimate.cov_factor) ** 2).sum(1) + extra
+        unheld = (np.abs(gradient @ estimate.null_directions) > 1e-3).any(1)
+    return Working(
+        scale, value, np.where(unheld | ~np.isfinite(value) | (not estimate.cov_factor.any()), np.nan, variance)
+    )

@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxfecund.data.formulas.limits import machine_memory
 from jaxfecund.data.survey import Resampler
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Refitter, Replicates
 from jaxfecund.errors import DataError, ModelError, Status
 from jaxfecund.inference.agreement import require_same
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.progress import in_batches
 
-_CELLS = 1_000_000  # weights in a batch
+_COUNTS = 2**22  # in hand at once, before identical couples are collapsed
 
 
 def require_refittable(estimate: Estimate, count: int) -> None:
@@ -31,7 +31,12 @@ def require_refittable(estimate: Estimate, count: int) -> None:
 
 
 def gather(
-    work: Callable[[range, Team], Replicates], count: int, size: int, batch: int, team: Team, progress: bool | None
+    work: Callable[[range, Workers], Replicates],
+    count: int,
+    size: int,
+    batch: int,
+    workers: Workers,
+    progress: bool | None,
 ) -> Replicates:
     """All replicates, on every process."""
     parts: list[np.ndarray] = [
@@ -40,36 +45,35 @@ def gather(
         np.zeros((count, size)),
         np.zeros((count, size), np.int8),
     ]
-    for items, done in in_batches(work, count, batch, team, progress, "refits"):
-        for whole, part in zip(parts, (done.loglik, done.values, done.shown, done.states), strict=True):
+    for items, done in in_batches(work, count, batch, workers, progress, "refits"):
+        for whole, part in zip(parts, (done.loglik, done.values, done.reported, done.states), strict=True):
             whole[items.start : items.stop] = part
-    return Replicates(*map(team.total, parts))
+    return Replicates(*map(workers.total, parts))
 
 
 def refit_counts(
     estimate: Estimate,
-    evidence: Evidence,
+    fit_data: FitData,
     counts: Callable[[int], np.ndarray],
     count: int,
-    team: Team,
+    workers: Workers,
     progress: bool | None,
 ) -> Replicates:
     """Replicate i gives the couples the counts `counts(i)`."""
     require_refittable(estimate, count)
-    require_same(team, evidence.cohort, estimate.names, count)
-    refitter = Refitter(evidence.solver, evidence.solution, evidence.fixed)
+    require_same(workers, fit_data.cohort, estimate.names, count)
+    refitter = Refitter(fit_data.prepared, fit_data.solution, fit_data.fixed, workers.local)
 
-    def work(items: range, worker: Team) -> Replicates:
-        return refitter.run(evidence.weights_for(np.array([counts(i) for i in items])), worker)
+    def work(items: range, worker: Workers) -> Replicates:
+        return refitter.run(fit_data.weights_for(np.array([counts(i) for i in items])), worker)
 
-    size = len(estimate.names)
-    groups = min(_CELLS // max(len(evidence.assembly.sample), size * size) // team.lanes, 16)
-    return gather(work, count, size, max(groups, 1) * team.lanes, team, progress)
+    batch = min(refitter.batch, max(_COUNTS // len(fit_data.assembly.sample), 1))
+    return gather(work, count, len(estimate.names), batch, workers, progress)
 
 
-def redrawn(estimate: Estimate, evidence: Evidence, seed: int) -> Callable[[int], np.ndarray]:
+def redrawn(estimate: Estimate, fit_data: FitData, seed: int) -> Callable[[int], np.ndarray]:
     """Counts drawn from (seed, i): couples or clusters with replacement or, in a table, events from the fit."""
-    cohort = evidence.cohort
+    cohort = fit_data.cohort
     if cohort.layout != "table":
         resampler = Resampler(cohort)
         return lambda i: cohort.counts * resampler.draw(np.random.default_rng([seed, i]))
@@ -84,9 +88,9 @@ def redrawn(estimate: Estimate, evidence: Evidence, seed: int) -> Callable[[int]
     return counts
 
 
-def reweighted(evidence: Evidence, weights: Any) -> tuple[Callable[[int], np.ndarray], int]:
+def reweighted(fit_data: FitData, weights: Any) -> tuple[Callable[[int], np.ndarray], int]:
     """Counts multiplied by the user's weights, and how many replicates those are."""
-    cohort, columns = evidence.cohort, evidence.study._size
+    cohort, columns = fit_data.cohort, fit_data.study._size
     try:
         weights = np.atleast_2d(np.asarray(weights))
         weights = weights if weights.dtype.kind in "biuf" else weights.astype(float)

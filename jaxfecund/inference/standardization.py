@@ -12,7 +12,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import Units
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.inference.covariances import parameter_influence
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.newdata import frame_of, names_to_read, values_of, variable_of
 from jaxfecund.inference.predictions import SCALE_OF, Question
 from jaxfecund.inference.quantities import Quantities, Working, working
@@ -22,15 +22,13 @@ from jaxfecund.models.intercourse import day_variables
 _ROWS = 200_000  # imagined rows in hand at once
 
 
-def standardize(
-    estimate: Estimate, evidence: Evidence, settings: Any, cycles: Any, kind: str, after: Any
-) -> Quantities:
+def standardize(estimate: Estimate, fit_data: FitData, settings: Any, cycles: Any, kind: str, after: Any) -> Quantities:
     """The variance has two parts: that of the parameters, and that of the sample of couples averaged over.
 
     Where the model is trusted the two are uncorrelated. Under a robust covariance it is not, and their covariance
     is added, which makes the whole the design's variance of the linearised average.
     """
-    question, frame, cohort = Question.of(estimate, cycles, kind, after), frame_of(settings), evidence.cohort
+    question, frame, cohort = Question.of(estimate, cycles, kind, after), frame_of(settings), fit_data.cohort
     if cohort.layout == "table":
         raise ModelError("A table has no couples to average over. Use predict(), or data by couple.")
     named, read = [_variable(estimate, column) for column in frame.columns], names_to_read(estimate, frame)
@@ -47,7 +45,7 @@ def standardize(
     spread = units.deviations(((chances - mean) * factors[:, None, None]).reshape(len(cohort), -1))
     linked = np.zeros(gradient.shape)
     if estimate.covariance == "robust":
-        linked = (spread.T @ units.deviations(parameter_influence(evidence))).reshape(gradient.shape)
+        linked = (spread.T @ units.deviations(parameter_influence(fit_data))).reshape(gradient.shape)
     spread = spread.T.reshape(*mean.shape, -1)
 
     def result(scale: str, value: np.ndarray, slope: np.ndarray, compared: bool) -> Working:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.inference.quantities import labelled
 from jaxfecund.models.spells import expand
@@ -35,17 +35,17 @@ class Tally:
 class _Chances:
     """The fitted model's log chances, and their gradients along its free directions."""
 
-    def __init__(self, estimate: Estimate, evidence: Evidence) -> None:
-        self.estimate, self.root = estimate, evidence.solution.root
-        self.size = self.root.shape[1]
+    def __init__(self, estimate: Estimate, fit_data: FitData) -> None:
+        self.estimate, self.cov_factor = estimate, fit_data.solution.cov_factor
+        self.size = self.cov_factor.shape[1]
 
     def __call__(self, cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
         estimate = self.estimate
         (logs,), (gradients,), _ = log_chances(estimate.model, estimate.structure, cohort, estimate.values[None])
         # Nobody is left after a certain conception, or at the limit of a truncated design.
         ended = ~np.isfinite(logs) | (~cohort.event & (cohort.time >= (cohort.truncate_at or np.inf)))
-        usable = np.isfinite(gradients) & self.root.any(1) & ~ended[:, None]
-        return np.where(ended, -np.inf, logs), np.where(usable, gradients, 0) @ self.root
+        usable = np.isfinite(gradients) & self.cov_factor.any(1) & ~ended[:, None]
+        return np.where(ended, -np.inf, logs), np.where(usable, gradients, 0) @ self.cov_factor
 
     def unbinned(self, cohort: Cohort, scores: np.ndarray) -> np.ndarray:
         """The information that the fit had, and that the cells, which give couples these scores, do not hold."""
@@ -65,9 +65,9 @@ def _per(amount: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.divide(amount, variance, out=np.zeros(variance.shape), where=variance > _CERTAIN)
 
 
-def by_couples(estimate: Estimate, evidence: Evidence, edges: np.ndarray) -> Tally:
+def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tally:
     """Each couple falls in one cell, the last being for all later times. All must be followed to the last edge."""
-    cohort, chances, cells = evidence.cohort, _Chances(estimate, evidence), len(edges) + 1
+    cohort, chances, cells = fit_data.cohort, _Chances(estimate, fit_data), len(edges) + 1
     entry = cohort.entry[cohort.counts > 0][0]
     base, pattern = _patterns(list(cohort.values.values()), cohort.offsets[:-1])
     sizes = np.bincount(pattern, cohort.counts)
@@ -97,7 +97,7 @@ def by_couples(estimate: Estimate, evidence: Evidence, edges: np.ndarray) -> Tal
 
 
 def by_risk(
-    estimate: Estimate, evidence: Evidence, edges: np.ndarray | None, finest: np.ndarray, timed: bool, split: bool
+    estimate: Estimate, fit_data: FitData, edges: np.ndarray | None, finest: np.ndarray, timed: bool, split: bool
 ) -> Tally:
     """Each span that a couple begins is a trial, given all that went before, so that cells are uncorrelated.
 
@@ -107,7 +107,7 @@ def by_risk(
         timed: whether conceptions have exact times, so that a span ends with one and its count is Poisson.
         split: whether each set of the covariates' values has cells of its own.
     """
-    cohort, chances = evidence.cohort, _Chances(estimate, evidence)
+    cohort, chances = fit_data.cohort, _Chances(estimate, fit_data)
     couple, start, stop = _trials(cohort, finest if edges is None else np.union1d(finest, edges), timed)
     event = cohort.event[couple] & (stop >= cohort.time[couple])
     labels, group, cell = _cells(cohort, couple, stop, edges, split)

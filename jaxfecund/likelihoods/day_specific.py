@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfecund.likelihoods import gamma
-from jaxfecund.likelihoods.smooth import inverse_link, log_complement, log_mixture
+from jaxfecund.likelihoods.smooth import exp, inverse_link, log_complement, log_mixture, times
 from jaxfecund.likelihoods.waiting import Data
 
 TIE = 1e-4  # the width over which a search sees the best day change, on the scale of the predictors
@@ -25,11 +25,11 @@ class Days:
         acts = data["acts"]
         days = predictors[: len(acts)]
         if self.combine == "independent":
-            rate = (acts * jnp.exp(days)).sum()
+            rate = times(acts, exp(days)).sum()
         else:
-            days = jnp.where(acts > 0, days, -1e3)
+            days = jnp.where(acts > 0, days, -jnp.inf)
             best = days.max() if self.combine == "best_day" else TIE * log_mixture(days / TIE, jnp.ones(()))
-            rate = jnp.exp(best)
+            rate = exp(best)
         if self.viability is not None:
             viable = inverse_link(self.viability, predictors[-1])
             # The floor binds only where a cycle is certain to succeed, and keeps what is not used there finite.

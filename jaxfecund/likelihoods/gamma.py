@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfecund.likelihoods.smooth import log1p_ratio, log_mixture
+from jaxfecund.likelihoods.smooth import exp, log1p_ratio, log_mixture
 from jaxfecund.likelihoods.waiting import Curve, Data
 
 _HEAD = 16
@@ -14,7 +14,9 @@ _HEAD = 16
 
 def log_survival(cumulative_rate: Array, variance: Array) -> Array:
     """log S = -log(1 + variance * H) / variance, which is -H where the variance rests on its bound of 0."""
-    return -cumulative_rate * log1p_ratio(variance * cumulative_rate)
+    certain = cumulative_rate == jnp.inf
+    rate = jnp.where(certain, 0, cumulative_rate)
+    return jnp.where(certain, -jnp.inf, -rate * log1p_ratio(variance * rate))
 
 
 def log_remainder(cumulative_rate: Array, rate: Array, variance: Array) -> Array:
@@ -32,7 +34,7 @@ class GammaRate:
     """The state is the cumulative rate, and a row's one predictor the log rate."""
 
     def increment(self, predictors: Array, data: Data) -> Array:
-        return jnp.exp(predictors)
+        return exp(predictors)
 
     def log_survival(self, state: Array, values: Array) -> Array:
         return log_survival(state[0], values[0])

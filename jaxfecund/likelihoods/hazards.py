@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfecund.likelihoods.smooth import log_complement
+from jaxfecund.likelihoods.smooth import exp, log_complement
 from jaxfecund.likelihoods.waiting import Data
 
 
@@ -14,7 +14,7 @@ def log_hazard(link: str, predictor: Array) -> Array:
     if link == "logit":
         return -jax.nn.softplus(-predictor)
     if link == "cloglog":
-        return log_complement(-jnp.exp(predictor))
+        return log_complement(-exp(predictor))
     return predictor if link == "log" else -jnp.log(predictor)
 
 
@@ -23,7 +23,7 @@ def log_failure(link: str, predictor: Array) -> Array:
     if link == "logit":
         return -jax.nn.softplus(predictor)
     if link == "cloglog":
-        return -jnp.exp(predictor)
+        return -exp(predictor)
     return log_complement(predictor) if link == "log" else jnp.log1p(-1 / jnp.maximum(predictor, 1))
 
 
@@ -33,7 +33,7 @@ class Binomial:
 
     link: str
 
-    def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
+    def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         # A term that is absent is taken at a harmless point, so that h may rest on 1 where all conceive.
         harmless = 2.0 if self.link == "inverse" else -1.0
         survived, final = data["survived"], data["final"]

@@ -18,6 +18,11 @@ def log_complement(x: Array) -> Array:
     return jnp.log(jnp.where(x >= 0, 0, -jnp.expm1(x)))
 
 
+def exp(x: Array) -> Array:
+    """exp(x), with derivatives of 0 at infinity, as at minus infinity."""
+    return jnp.where(x == jnp.inf, jnp.inf, jnp.exp(jnp.where(x == jnp.inf, 0, x)))
+
+
 def times(count: Array, term: Array) -> Array:
     """count * term, where a count of 0 gives 0 even if the term is infinite."""
     return jnp.where(count != 0, count * term, 0)
@@ -26,7 +31,7 @@ def times(count: Array, term: Array) -> Array:
 def log_mixture(log_terms: Array, shares: Array) -> Array:
     """log(sum(shares * exp(log_terms))), smooth in shares that are 0."""
     top = jax.lax.stop_gradient(log_terms.max())
-    return top + jnp.log((shares * jnp.exp(log_terms - top)).sum())
+    return top + jnp.log((shares * jnp.exp(jnp.where(top == -jnp.inf, 0, log_terms - top))).sum())
 
 
 def log_mixed_survival(log_survivals: Array, shares: Array) -> Array:

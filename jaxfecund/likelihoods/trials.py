@@ -52,20 +52,22 @@ class Canonical:
 
 @dataclass(frozen=True)
 class Truncated:
-    """(log ratio, free moments, side) to (log ratio, moments). On side 1 the free moments are those on treatment.
+    """(log ratio, free moments, barrier, side) to (log ratio, moments).
 
-    Where nobody conceives on control, only they stay finite and non-zero as the ratio runs away.
+    On side 1 the free moments are those on treatment. Where nobody conceives on control, only they
+    stay finite and non-zero as the ratio runs away.
     """
 
     order: int
     bound: ClassVar[float] = 1e3  # of the free moments on side 1
+    barrier: ClassVar[tuple[float, float]] = np.log(1e-9), np.log(1e-2)  # its lowest, and its first
 
     def values(self, x: Array) -> Array:
-        return jnp.append(x[0], x[1:-1] * jnp.exp(-x[-1] * x[0] * np.arange(1, self.order + 1)))
+        return jnp.append(x[0], x[1:-2] * jnp.exp(-x[-1] * x[0] * np.arange(1, self.order + 1)))
 
     def equation(self, index: int, value: float) -> tuple[np.ndarray, float]:
         """A moment is linear in the parameters only on side 0, so its equation has no solution within side 1."""
-        axes = np.eye(self.order + 2)
+        axes = np.eye(self.order + 3)
         return axes[index] + (index > 0) * (2 * self.bound + abs(value)) * axes[-1], value
 
 
@@ -78,14 +80,18 @@ class Moments:
 
     search: Canonical | Truncated | None
 
-    def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
+    def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         values = self.search.values(predictors) if self.search else predictors
         size = len(values)
         moments = jnp.concatenate([jnp.ones(1), values[1:], jnp.zeros(1)])
         i, j = np.nonzero(np.add.outer(np.arange(size), np.arange(size)) < size)
         terms, ratios = data["control_terms"][i] * data["treated_terms"][j], jnp.exp(values[0] * j)
         mean = terms @ (ratios * moments[i + j + 1]) / (terms @ (ratios * moments[i + j]))
-        return _bernoulli(mean * jnp.exp(values[0] * data["treated"]), data["event"])
+        hazard = mean * jnp.exp(values[0] * data["treated"])
+        if not isinstance(self.search, Truncated):
+            return _bernoulli(hazard, data["event"])
+        # Free moments can take a hazard to 0 or 1. A trace of the other outcome keeps it inside.
+        return _bernoulli(hazard, data["event"]) + jnp.exp(predictors[-2]) * _bernoulli(hazard, 1 - data["event"])
 
 
 @dataclass(frozen=True)
@@ -109,7 +115,7 @@ class Reciprocal:
     carryover: str
     search: bool  # whether the first parameter is c on treatment, and not the log ratio
 
-    def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
+    def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         c0, d0, d1 = predictors[1:4]
         c1 = predictors[0] if self.search else c0 * jnp.exp(-predictors[0])
         if self.carryover == "failure_ratio":

@@ -59,7 +59,9 @@ class Steady(Curve):
         predictors, shifts = values[: self.width], values[self.width : self.width + len(self.edges)]
         if not self.edges:
             return self.family.increment(predictors, data)[None]
-        return jax.vmap(lambda shift: self.family.increment(predictors + shift * np.eye(self.width)[0], data))(shifts)
+        return jax.vmap(
+            lambda shift: self.family.increment(predictors + jnp.where(np.arange(self.width) == 0, shift, 0), data)
+        )(shifts)
 
     def _state(self, time: Array, increments: Array) -> Array:
         before = np.array(self.edges or (1,)) - 1.0
@@ -105,17 +107,25 @@ class Waiting:
 
 
 @dataclass(frozen=True)
-class BySpells(Waiting):
+class SpellSums:
     """A row is a spell of like cycles: `before` entry, then `survived`, then `final`, in which the conception lies."""
 
     family: Additive
+    late: bool
 
-    def row(self, predictors: Array, data: Data) -> Array:
+    def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         increment = self.family.increment(predictors, data)
         parts = ("survived", "final", "before") if self.late else ("survived", "final")
         return jnp.concatenate([times(data[part], increment) for part in parts])
 
-    def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
+
+@dataclass(frozen=True)
+class BySpells(Waiting):
+    """A couple, from its `SpellSums`."""
+
+    family: Additive
+
+    def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         values, sterile = self._values(predictors)
         survived, final, *before = jnp.split(sums, 2 + self.late)
         at_entry = jnp.zeros(())
@@ -134,7 +144,7 @@ class ByCurve(Waiting):
     design: str = "prospective"
     horizon: int = 0  # at least the limit, in a truncated current-duration study
 
-    def couple(self, sums: Array, predictors: Array, data: Data) -> Array:
+    def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         values, sterile = self._values(predictors)
         if self.design == "current_duration":
             return self._current_duration(values, sterile, data)

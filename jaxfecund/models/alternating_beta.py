@@ -71,8 +71,8 @@ class AlternatingBeta(TrialModel):
             ),
         )
         data = {"own": own, "other": other, "treated": cycles.treated, "event": cycles.event}
-        level = Level(len(own), len(unknowns), (Globals(0, tuple((k,) for k in range(len(unknowns)))),), data)
-        sample = Sample(Reciprocal(self.carryover, question == "search"), len(unknowns), level)
+        size, function = len(unknowns), Reciprocal(self.carryover, question == "search")
+        sample = Sample(size, (Level(function, len(own), size, (Globals(0, tuple((k,) for k in range(size))),), data),))
         return Assembly(sample, unknowns, cycles.owner, cycles.source)
 
     def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
@@ -82,7 +82,7 @@ class AlternatingBeta(TrialModel):
         problem = replace(problem, report=Intercepts(len(assembly.unknowns)))
         if not self._linear:
             return problem
-        data = assembly.sample.couples.data
+        data = assembly.sample.units.data
         on, own, other = np.unique(np.array([data["treated"], data["own"], data["other"]], float), axis=1)
         rows = np.column_stack([on, 1 - on, (1 - on) * own, on * own, (1 - on) * other, on * other])
         return replace(problem, inequalities=(-rows, -np.ones(len(rows))))

@@ -31,7 +31,8 @@ class Unknown:
     lower: float = -np.inf
     upper: float = np.inf
     ceiling: float = np.inf  # how far up a search goes before it calls the parameter infinite
-    far: float | None = None  # its value at the second start, in a small study
+    other_starts: tuple[float, ...] = ()  # values near which the likelihood may have another maximum
+    vague: float = np.inf  # the standard error beyond which they are tried
     relative: bool = False  # on a natural scale
     saturating: bool = False  # at infinity a probability is 0 or 1
     tested: bool = False  # whether 0 is a null hypothesis of interest, inside the range
@@ -156,10 +157,6 @@ class Model(ABC):
         """Warnings about a fit that its status does not give."""
         return []
 
-    def _advice(self) -> str:
-        """What to do about a search that found no maximum."""
-        return "Try a simpler model, or other values in start=."
-
     def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:
         """Whether the likelihood has a corner at these values, so that its curvature says nothing of precision."""
         return False
@@ -229,18 +226,21 @@ def plain_problem(assembly: Assembly, weights: np.ndarray, unknowns: tuple[Unkno
     """The problem in which the solver's parameters are these unknowns."""
     lower = np.array([u.lower for u in unknowns])
     upper = np.array([min(u.upper, u.ceiling) for u in unknowns])
-    far = np.array([u.start if u.far is None else u.far for u in unknowns])
+    start, places = np.array([u.start for u in unknowns]), np.arange(len(unknowns))
     return Problem(
         assembly.sample,
         weights,
         names=tuple(u.name for u in unknowns),
-        starts=(Start(np.array([u.start for u in unknowns]), lower, upper),),
+        starts=(Start(start, lower, upper),),
         ceiling=np.array([u.ceiling < np.inf for u in unknowns]),
         relative=np.array([u.relative for u in unknowns]),
         saturating=np.array([u.saturating for u in unknowns]),
-        far_starts=(Start(far, lower, upper),)
-        if any(u.far is not None and u.ceiling < np.inf for u in unknowns)
-        else (),
+        vague=np.array([u.vague for u in unknowns]),
+        extra_starts=tuple(
+            Start(np.where(places == k, value, start), lower, upper, waiting=(k,))
+            for k, unknown in enumerate(unknowns)
+            for value in unknown.other_starts
+        ),
         limits=assembly.limits,
     )
 

@@ -77,7 +77,7 @@ class BetaGeometric(TimeToPregnancy):
         return notes + super()._assumptions(cohort)
 
     def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
-        shape = assembly.sample.couples.predictor(values, (1,))
+        shape = assembly.sample.units.predictor(values, (1,))
         if self.link == "inverse":
             shape = shape * mean
         elif all(unknown.name != "shape" for unknown in assembly.unknowns):

@@ -10,10 +10,13 @@ import numpy as np
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas import Terms
-from jaxfecund.engine.problem import Block, Columns, Globals, Level, Limit
+from jaxfecund.engine.problem import Block, Columns, Globals, Level, LevelFunction, Limit
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import MAX_PARAMETERS, Structure, Unknown, refuse_varying
 from jaxfecund.models.clock import clocks_among, within_reach
+
+_NEAR_BOUND = 0.02  # where a start on a bound goes, if the link puts that bound at infinity
+_VAGUE_INTERCEPT = 0.3  # on the scale of a link
 
 
 @dataclass(eq=False)
@@ -35,8 +38,8 @@ class Site:
         self.links += [link] * count
         return tuple(range(len(self.links) - count, len(self.links)))
 
-    def level(self) -> Level:
-        return Level(self.length, len(self.links), tuple(self.blocks), self.data)
+    def level(self, function: LevelFunction, offsets: np.ndarray | None = None) -> Level:
+        return Level(function, self.length, len(self.links), tuple(self.blocks), self.data, offsets)
 
 
 class Builder:
@@ -134,6 +137,11 @@ class Builder:
             return "identity"
         target, linear = site.predictors(1, link), link == "identity"
         intercept = Unknown(f"{natural.name}.Intercept", on_link_scale(link, natural.start), relative=linear)
+        if natural.other_starts:
+            inside = np.clip(natural.other_starts, natural.lower + _NEAR_BOUND, natural.upper - _NEAR_BOUND)
+            intercept = intercept.but(
+                other_starts=tuple(on_link_scale(link, v) for v in inside), vague=_VAGUE_INTERCEPT
+            )
         self.regression(site, formula, target, intercept, Unknown(f"{natural.name}.", relative=linear, measure=measure))
         for sign, bound in ((-1, natural.lower), (1, natural.upper)):
             if np.isfinite(on_link_scale(link, bound)):

@@ -80,6 +80,10 @@ class DaySpecific(AdditiveModel):
         return self.days if isinstance(self.days, str) else tuple(self.days)
 
     @property
+    def _mixed(self) -> bool:  # type: ignore[override]
+        return bool(self.viability)
+
+    @property
     def _lift(self) -> float:
         """About how far the options raise the days' parameters above their crude values."""
         return 0.7 * bool(self.viability) + 0.2 * self.frailty
@@ -114,10 +118,7 @@ class DaySpecific(AdditiveModel):
             crude = (cut.final @ done + hazard) / ((cut.final + cut.survived) @ done + 1)
             starts += 3 * np.log(crude / crude.max()) + 0.3 + 0.01 * np.arange(len(names))
         targets, term = cycles.predictors(len(names)), self._days if isinstance(self._days, str) else "days"
-        days = [
-            Unknown(name, start, far=start + 1, saturating=True, term=term)
-            for name, start in zip(names, starts, strict=True)
-        ]
+        days = [Unknown(name, start, saturating=True, term=term) for name, start in zip(names, starts, strict=True)]
         intercepts = b.numbers(cycles, days, [(k,) for k in targets])
         like = RATE_RATIO if self.frailty else Unknown("", measure="hazard ratio of an act")
         columns = b.covariates(cycles, "formula", like, daily=True)
@@ -126,7 +127,7 @@ class DaySpecific(AdditiveModel):
         b.columns(cycles, columns, targets, intercepts)
         link = None
         if self.viability:
-            natural = Unknown("viability", (1 + hazard) / 2, 0, 1)
+            natural = Unknown("viability", (1 + hazard) / 2, 0, 1, other_starts=(min(1.5 * hazard, 0.9), 1), vague=0.05)
             link = b.auxiliary(cycles, "viability", natural, "logit", "odds ratio of viability")
             cycles.links[-1] = "identity"  # the family applies this link itself
         width = len(cycles.links)
@@ -146,9 +147,9 @@ class DaySpecific(AdditiveModel):
             x = first.x.copy()
             x[:count] = x[:count].max() - 0.2 * np.abs(np.arange(count) - peak - 0.1)
             starts.append(replace(first, x=x))
-        rows, offsets = assembly.sample.rows, assembly.sample.offsets
-        if rows is None or offsets is None:  # a retrospective design, in which a couple's cycles are all alike
-            done = assembly.sample.couples.data["acts"]
+        rows, offsets = assembly.sample.levels[0], assembly.sample.units.offsets
+        if offsets is None:  # a retrospective design, in which a couple's cycles are all alike
+            done = assembly.sample.units.data["acts"]
             events, trials = weights * cohort.event, weights * (cohort.time - cohort.entry)
         else:
             done, counts, final = rows.data["acts"], np.repeat(weights, np.diff(offsets)), rows.data["final"]
@@ -160,7 +161,7 @@ class DaySpecific(AdditiveModel):
         return replace(problem, starts=tuple(starts))
 
     def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:
-        level = assembly.sample.levels[-1]
+        level = assembly.sample.levels[0]
         done = level.data["acts"]
         if self.combine == "independent" or done.shape[1] < 2:
             return False

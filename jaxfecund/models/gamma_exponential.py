@@ -45,7 +45,7 @@ class GammaExponential(TimeToPregnancy):
         b = self._steady_builder(structure, cohort)
         exposure = cohort.counts @ (cohort.time - cohort.entry)
         rate = (cohort.counts @ cohort.event + 0.5) / (exposure or 1)
-        intercept = Unknown("Intercept", np.log(1.3 * rate), far=np.log(10 * rate))
+        intercept = Unknown("Intercept", np.log(1.3 * rate))
         b.regression(b.couples, "formula", b.couples.predictors(1, "log"), intercept, RATE_RATIO)
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
         exact = cohort.exact is not None and cohort.design != "current_duration"
@@ -64,7 +64,7 @@ class GammaExponential(TimeToPregnancy):
         return notes + super()._assumptions(cohort)
 
     def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
-        log_rate, variance = (assembly.sample.couples.predictor(values, (k,)) for k in (0, 1))
+        log_rate, variance = (assembly.sample.units.predictor(values, (k,)) for k in (0, 1))
         if all(unknown.name != "variance" for unknown in assembly.unknowns):
             variance = np.exp(variance)
         with np.errstate(divide="ignore"):

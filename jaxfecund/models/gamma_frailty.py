@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from math import expm1, log, log1p
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 from jaxfecund.data.checks import require_exposed
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.engine.problem import Problem, Start
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.gamma import GammaRate
 from jaxfecund.likelihoods.waiting import Additive
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of
+from jaxfecund.models.base import Unknown, crude_hazard, link_of
 from jaxfecund.models.baseline import check_baseline
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.intercourse import acts, any_act, check_days, day_names, day_variables
@@ -23,7 +21,7 @@ from jaxfecund.models.spells import Spells
 from jaxfecund.models.time_to_pregnancy import AdditiveModel, optional_formula
 
 # Past a variance of 50, the rates that go with it overflow.
-VARIANCE = Unknown("variance", 0.4, 0, ceiling=50, far=4.0, relative=True)
+VARIANCE = Unknown("variance", 0.4, 0, ceiling=50, other_starts=(20.0,), vague=0.3, relative=True)
 RATE_RATIO = Unknown("", measure="couple-specific hazard ratio")
 
 
@@ -82,12 +80,7 @@ class GammaFrailty(AdditiveModel):
     def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
         hazard, target = crude_hazard(b.cohort), cycles.predictors(1)
         start = link_of("cloglog", 1.2 * hazard)
-        growth = -4 * log1p(-hazard)  # at the far start, rates that rise by cycle keep the hazard where it is
-
-        def level(name: str, cycle: int) -> Unknown:
-            return Unknown(name, start, far=min(growth * (cycle - 1), 30) + log(expm1(growth) / 4))
-
-        intercepts, columns = self._intercepts(b, cycles, cut, level), []
+        intercepts, columns = self._intercepts(b, cycles, cut, Unknown("", start)), []
         for unknown, column in b.covariates(cycles, "formula", RATE_RATIO, daily=True):
             if unknown.name not in _daily(b):
                 columns.append((unknown, column))
@@ -107,19 +100,6 @@ class GammaFrailty(AdditiveModel):
         b.columns(cycles, columns, target, intercepts)
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
         return GammaRate(), 1
-
-    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
-        problem = super()._problem(structure, cohort, assembly, weights)
-        if structure.baseline is None or "variance" not in problem.names:
-            return problem
-        # A rising baseline can offset any variance, so there may be a maximum further out still.
-        x, variance = problem.starts[0].x.copy(), 20.0
-        firsts = np.array([first for first, _ in structure.baseline.groups])
-        x[: len(firsts)] = np.minimum(variance * crude_hazard(cohort) * firsts, 60) - np.log(variance)
-        held = np.array(problem.names) == "variance"
-        scout = Start(*(np.where(held, variance, v) for v in (x, problem.starts[0].lower, problem.starts[0].upper)))
-        # With a baseline for every cycle the scout finds all that the first far start would.
-        return replace(problem, scouts=(scout,), far_starts=problem.far_starts[self.baseline == "cycle" :])
 
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.gamma(mean, sd)

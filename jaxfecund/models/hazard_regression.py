@@ -16,7 +16,7 @@ from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, li
 from jaxfecund.models.baseline import check_baseline
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.spells import Spells
-from jaxfecund.models.time_to_pregnancy import ALWAYS, NEVER, AdditiveModel
+from jaxfecund.models.time_to_pregnancy import AdditiveModel
 
 _MEASURES = {
     "log": "fecundability ratio",
@@ -24,7 +24,12 @@ _MEASURES = {
     "cloglog": "hazard ratio",
     "inverse": None,
 }
-_EXTREMES = {"log": (NEVER, None), "logit": (NEVER, ALWAYS), "cloglog": (NEVER, ALWAYS), "inverse": (1e20, None)}
+_EXTREMES = {
+    "log": (-np.inf, None),
+    "logit": (-np.inf, np.inf),
+    "cloglog": (-np.inf, np.inf),
+    "inverse": (np.inf, None),
+}
 
 
 @dataclass(frozen=True)
@@ -65,9 +70,7 @@ class HazardRegression(AdditiveModel):
     def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
         start, inverse = link_of(self.link, crude_hazard(b.cohort)), self.link == "inverse"
         target = cycles.predictors(1)
-        intercepts = self._intercepts(
-            b, cycles, cut, lambda name, _: Unknown(name, start, relative=inverse), _EXTREMES[self.link]
-        )
+        intercepts = self._intercepts(b, cycles, cut, Unknown("", start, relative=inverse), _EXTREMES[self.link])
         like = Unknown("", relative=inverse, measure=_MEASURES[self.link])
         b.columns(cycles, b.covariates(cycles, "formula", like), target, intercepts)
         if self.link in ("log", "inverse"):
@@ -88,15 +91,15 @@ class HazardRegression(AdditiveModel):
         b = Builder(structure, cohort, "")
         units = Site(cut.source, len(owner), data={"survived": cut.survived, "final": cut.final}, cycle=cut.cycle)
         self._family(b, units, cut, question)
-        sample = Sample(Binomial(self.link), len(b.unknowns), units.level())
+        sample = Sample(len(b.unknowns), (units.level(Binomial(self.link)),))
         return Assembly(sample, tuple(b.unknowns), owner, cut.source, tuple(b.limits))
 
     def _trials(self, sample: Sample) -> tuple[Sample, np.ndarray] | None:
-        if not isinstance(sample.likelihood, Binomial):
+        if not isinstance(sample.units.function, Binomial):
             return None
-        survived, final = sample.couples.data["survived"], sample.couples.data["final"]
-        once = replace(sample.couples, data={"survived": np.ones_like(survived), "final": np.zeros_like(final)})
-        return replace(sample, couples=once), survived.astype(float) + final
+        survived, final = sample.units.data["survived"], sample.units.data["final"]
+        once = replace(sample.units, data={"survived": np.ones_like(survived), "final": np.zeros_like(final)})
+        return replace(sample, levels=(once,)), survived.astype(float) + final
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         clocks = " or ".join(map(repr, self._clocks(cohort) + self._stopped_clocks(cohort)))

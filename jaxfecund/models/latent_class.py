@@ -44,6 +44,7 @@ class LatentClass(AdditiveModel):
     _title = "Latent-class model"
     _citation = "Heckman and Walker 1990"
     _own_intercepts = True
+    _mixed = True
 
     def __post_init__(self) -> None:
         choice("link", self.link, tuple(MEASURES))

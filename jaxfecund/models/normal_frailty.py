@@ -51,12 +51,10 @@ class NormalFrailty(AdditiveModel):
     def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
         start = link_of(self.link, crude_hazard(b.cohort))
         cycles.predictors(2)
-        intercepts = self._intercepts(
-            b, cycles, cut, lambda name, cycle: Unknown(name, start, far=start + cycle**0.5 - 1.5)
-        )
+        intercepts = self._intercepts(b, cycles, cut, Unknown("", start))
         like = Unknown("", measure=f"couple-specific {MEASURES[self.link]}")
         b.columns(cycles, b.covariates(cycles, "formula", like), (0,), intercepts)
-        variance = Unknown("variance", 0.6, 0, ceiling=30, far=6.0, relative=True)
+        variance = Unknown("variance", 0.6, 0, ceiling=30, other_starts=(6.0,), vague=0.3, relative=True)
         (place,) = b.numbers(b.couples, [variance], [b.couples.predictors(1)])
         cycles.blocks.append(Globals(place, ((1,),)))
         return NormalEffect(self.link, b.cohort.design == "pregnancy_only"), 2

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -14,15 +13,14 @@ from jaxfecund.data.formulas import Terms, variables
 from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.engine.problem import Cells, Lookup, Problem, Sample
 from jaxfecund.errors import ModelError
-from jaxfecund.likelihoods.waiting import Additive, ByCurve, BySpells, Curve, Steady
-from jaxfecund.models.base import Assembly, Model, Structure, Unknown, learn_terms, link_of, varies
+from jaxfecund.likelihoods.waiting import Additive, ByCurve, BySpells, Curve, SpellSums, Steady
+from jaxfecund.models.base import Assembly, Model, Structure, Unknown, learn_terms, varies
 from jaxfecund.models.baseline import Baseline, refuse_unidentified
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.clock import MAX_STRETCHES, changes, clocks_among, follows_cycle, learn_by_cycle
 from jaxfecund.models.spells import Spells, spells
 
-NEVER, ALWAYS = -50.0, 200.0  # values of a log or logit that give probabilities of 0 and 1 in double precision
-FEW_EVENTS = 500  # up to which a study is searched for further maxima
+FEW_EVENTS, SCATTERED = 400, 48  # a study with no more conceptions than the first is searched from so many more starts
 
 
 def optional_formula(name: str, value: Any) -> dict[str, str]:
@@ -45,6 +43,7 @@ def _refuse_second_baseline(formula: str, clocks: tuple[str, ...]) -> None:
 
 class TimeToPregnancy(Model):
     sterile: bool | str
+    _mixed: ClassVar[bool] = False  # whether it has shares of its own
     _remainder: ClassVar[bool] = True  # whether the sum of S over all cycles is known
 
     def __post_init__(self) -> None:
@@ -78,24 +77,24 @@ class TimeToPregnancy(Model):
         return []
 
     def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+        """In a small study a mixture's parts, or a truncated curve's, can take on the work of the covariates."""
         problem = super()._problem(structure, cohort, assembly, weights)
-        if not self.sterile or cohort.counts @ cohort.event > FEW_EVENTS:
+        mixed = self._mixed or self.sterile
+        if cohort.counts @ cohort.event > FEW_EVENTS or not (
+            mixed or cohort.design == "current_duration" or cohort.truncate_at
+        ):
             return problem
-        # Sterile couples and wide heterogeneity explain the same long waits, and each can have a maximum of its own.
-        failing = np.clip(1 - cohort.counts @ cohort.event / cohort.counts.sum(), 0.1, 0.9)
-        rivals = []
-        for sterile, spread in ((0.95 * failing, 0.01), (0.005, 2.0)):
-            values = {"sterile": sterile, "variance": 2 * spread, "shape": spread, "slope": 3 * spread}
-            values |= {f"{name}.Intercept": np.log(values[name]) for name in ("variance", "shape")}
-            values["sterile.Intercept"] = link_of("logit", sterile)
-            x = np.array([values.get(unknown.name, unknown.start) for unknown in assembly.unknowns])
-            rivals.append(replace(problem.starts[0], x=x))
-        return replace(problem, far_starts=(*problem.far_starts, *rivals))
+        return replace(
+            problem, scatter=SCATTERED if any(unknown.tested for unknown in assembly.unknowns) else SCATTERED // 4
+        )
 
     def _finish(self, b: Builder, question: str) -> dict[str, Any]:
         """Add the sterile share, and give the fields that both forms of the likelihood have."""
         if self.sterile:
-            b.auxiliary(b.couples, "sterile", Unknown("sterile", 0.05, 0, 1), "logit", "odds ratio of sterility")
+            # Sterile couples and wide heterogeneity explain the same long waits, and each can have its own maximum.
+            failing = np.clip(1 - b.cohort.counts @ b.cohort.event / max(b.cohort.counts.sum(), 1), 0.1, 0.9)
+            share = Unknown("sterile", 0.05, 0, 1, other_starts=(0, 0.95 * failing), vague=0.02)
+            b.auxiliary(b.couples, "sterile", share, "logit", "odds ratio of sterility")
         b.couples.data["event"] = b.cohort.event
         question = "likelihood" if question == "search" else question
         late = bool(b.cohort.entry.any())
@@ -117,7 +116,7 @@ class TimeToPregnancy(Model):
             b.couples.data["limit"] = np.full(len(cohort), float(cohort.truncate_at))
             horizon = 12 * -(-int(cohort.truncate_at) // 12) * (cohort.design == "current_duration")
         likelihood = ByCurve(**shared, curve=curve, design=cohort.design, horizon=horizon)
-        sample = Sample(likelihood, len(b.unknowns), b.couples.level())
+        sample = Sample(len(b.unknowns), (b.couples.level(likelihood),))
         return Assembly(sample, tuple(b.unknowns), limits=tuple(b.limits))
 
     def _steady_builder(self, structure: Structure, cohort: Cohort) -> Builder:
@@ -202,19 +201,16 @@ class AdditiveModel(TimeToPregnancy):
         b: Builder,
         cycles: Site,
         cut: Spells | None,
-        like: Callable[[str, int], Unknown],
-        extremes: tuple[float, float | None] = (NEVER, ALWAYS),
+        like: Unknown,
+        extremes: tuple[float, float | None] = (-np.inf, np.inf),
     ) -> tuple[int, ...]:
-        """The baseline, on a cycle's first predictor. `like(name, first cycle)` describes each of its parameters."""
+        """The baseline, on a cycle's first predictor. `like` describes each of its parameters."""
         baseline = b.structure.baseline
         cycles.shifts = cycles.predictors(len(cycles.edges))
         if baseline is None:
             has = b.structure.terms["formula"].has_intercept
-            return b.numbers(cycles, [like("Intercept", 1)] * has, [(0,)] * has)
-        unknowns = [
-            like(name, first).but(saturating=True, term="cycle")
-            for name, (first, _) in zip(baseline.names, baseline.groups, strict=True)
-        ]
+            return b.numbers(cycles, [like.but(name="Intercept")] * has, [(0,)] * has)
+        unknowns = [like.but(name=name, saturating=True, term="cycle") for name in baseline.names]
         if cut is None or cut.level is None:
             group = np.searchsorted(baseline.firsts, cycles.edges, "right") - 1
             shifts = np.array(cycles.shifts)
@@ -222,7 +218,7 @@ class AdditiveModel(TimeToPregnancy):
         places = b.declare(unknowns)
         earlier = False if cut.before is None else cut.before > 0
         cells = Cells((cut.final > 0) | earlier, (cut.survived > 0) | earlier, *extremes)
-        cycles.blocks.append(Lookup(places[0], len(places), (0,), cut.level, cells))
+        cycles.blocks.append(Lookup(places[0], len(places), 0, cut.level, cells))
         return places
 
     def _by_spells(self, cohort: Cohort) -> bool:
@@ -277,5 +273,8 @@ class AdditiveModel(TimeToPregnancy):
             cycles.data["before"] = np.zeros(len(cut.final)) if cut.before is None else cut.before
         family, _ = self._family(b, cycles, cut, question)
         likelihood = BySpells(**self._finish(b, question), family=family)
-        sample = Sample(likelihood, len(b.unknowns), b.couples.level(), cycles.level(), cut.offsets)
+        sample = Sample(
+            len(b.unknowns),
+            (cycles.level(SpellSums(family, likelihood.late)), b.couples.level(likelihood, cut.offsets)),
+        )
         return Assembly(sample, tuple(b.unknowns))

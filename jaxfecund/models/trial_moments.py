@@ -92,18 +92,20 @@ class TrialMoments(TrialModel):
             *(Unknown(f"moment[{k}]", mean**k, low, high, term="moment") for k in range(1, order + 1)),
         )
         search = (Truncated if self.order else Canonical)(order) if question == "search" else None
-        size = len(unknowns) + (search is not None)
-        level = Level(len(cycles.owner), size, (Globals(0, tuple((k,) for k in range(size))),), data)
-        return Assembly(Sample(Moments(search), size, level), unknowns, cycles.owner, cycles.source)
+        size = len(unknowns) + (0 if search is None else 2 if self.order else 1)
+        level = Level(Moments(search), len(cycles.owner), size, (Globals(0, tuple((k,) for k in range(size))),), data)
+        return Assembly(Sample(size, (level,)), unknowns, cycles.owner, cycles.source)
 
     def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
-        problem = plain_problem(assembly, weights, (*assembly.unknowns, Unknown("side", 0, 0, 0)))
+        lowest, first = Truncated.barrier
+        barrier = [Unknown("barrier", first, lowest, first)] if self.order else []
+        problem = plain_problem(assembly, weights, (*assembly.unknowns, *barrier, Unknown("side", 0, 0, 0)))
         order, (ratio, mean) = self.order or structure.cycles, assembly.unknowns[:2]
         if self.order is not None:
-            x = np.array([ratio.start, *(mean.start * np.exp(ratio.start)) ** np.arange(1, order + 1), 1])
+            x = np.array([ratio.start, *(mean.start * np.exp(ratio.start)) ** np.arange(1, order + 1), first, 1])
             reach = np.array([np.inf, *[Truncated.bound] * order])
-            on_treatment = Start(x, np.append(-reach, 1), np.append(reach, 1))
-            return replace(problem, far_starts=(on_treatment,), report=Truncated(order))
+            on_treatment = Start(x, np.append(-reach, [lowest, 1]), np.append(reach, [first, 1]))
+            return replace(problem, extra_starts=(on_treatment,), barrier=order + 1, report=Truncated(order))
         starts = []
         # The set of allowed moments has a corner at a ratio of 1, so each side is searched by itself.
         for side in (0, 1) if ratio.start <= 0 else (1, 0):
@@ -123,7 +125,7 @@ class TrialMoments(TrialModel):
 
     def _inward(self, values: np.ndarray) -> np.ndarray:
         if self.order is not None:
-            return np.append(values, 0)
+            return np.append(values, [Truncated.barrier[1], 0])
         first = np.clip(values[1] * np.exp(max(values[0], 0)), 1e-3, 0.999)
         return np.array([values[0], first, *np.resize(_LATER[0], len(values) - 2), values[0] > 0])
 
@@ -146,14 +148,6 @@ class TrialMoments(TrialModel):
             if self.order
             else "The moments are those of a real distribution, in which no treated probability passes 1.",
         ]
-
-    def _advice(self) -> str:
-        if self.order is None:
-            return super()._advice()
-        return (
-            "Where a cycle has no pregnancies, or only pregnancies, free moments take its hazard to 0 or 1. Use the "
-            "constrained fit, order=None, or a lower order."
-        )
 
     def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
         moments = np.array([1, *(value for name, value in values.items() if name != "log_ratio")])

@@ -111,13 +111,13 @@ def test_carry_overs_are_nested_only_in_the_free_one():
 
 
 def test_failed_and_local_fits_are_refused(beta, smoker):
-    failed = jf.Fit(replace(smoker._estimate, states=np.full(3, 4)), smoker._evidence)
+    failed = jf.Fit(replace(smoker._estimate, states=np.full(3, 4)), smoker._fit_data)
     with pytest.raises(jf.ModelError, match="not_converged"):
         jf.lr_test(beta, failed)
     with pytest.warns(jf.FitWarning, match="not_converged"):
         assert jf.compare([beta, failed]).delta_aic.isna().tolist() == [False, True]
     with pytest.raises(jf.ModelError, match="local maximum"):
-        jf.lr_test(beta, jf.Fit(replace(smoker._estimate, loglik=-2000.0), smoker._evidence))
+        jf.lr_test(beta, jf.Fit(replace(smoker._estimate, loglik=-2000.0), smoker._fit_data))
 
 
 def test_compare_gives_aic_and_bic(beta, smoker, gamma):

@@ -11,7 +11,7 @@ import pytest
 from populations import BETA, study_of
 
 import jaxfecund as jf
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.inference.progress import in_batches
 
 MODEL, TRUTH = BETA
@@ -121,7 +121,7 @@ def ctrl_c():
 
 
 def test_ctrl_c_starts_no_further_batch(ctrl_c):
-    started, team = [], Team.of(None)
+    started, workers = [], Workers.of(None)
 
     def work(items, worker):
         started.append(items.start)
@@ -130,9 +130,9 @@ def test_ctrl_c_starts_no_further_batch(ctrl_c):
         time.sleep(0.01)
 
     with pytest.raises(KeyboardInterrupt):
-        list(in_batches(work, 10_000, 1, team, False, "fits"))
+        list(in_batches(work, 10_000, 1, workers, False, "fits"))
     time.sleep(0.2)
-    assert max(started) <= 3 + 3 * len(team.workers)
+    assert max(started) <= 3 + 3 * len(workers.devices)
 
 
 def test_after_ctrl_c_in_a_long_job_the_same_fit_works_as_before(separate, ctrl_c):

@@ -9,10 +9,12 @@ import pytest
 from cohort import DAYS, cohort
 
 import jaxfecund as jf
-from jaxfecund.engine.chunks import form_of
-from jaxfecund.engine.devices import Team
-from jaxfecund.engine.objective import Objective
-from jaxfecund.engine.problem import Columns, Lookup
+from jaxfecund.engine import launches
+from jaxfecund.engine.compiling import kernel
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.objective import Objective, Target
+from jaxfecund.engine.packing import coefficient_map, layouts_of
+from jaxfecund.engine.problem import Columns, Globals, Level, Lookup, Sample
 from jaxfecund.inference.estimation import observed
 
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
@@ -21,29 +23,28 @@ QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emi
 def predictors(level, theta):
     result = [jnp.zeros(level.length)] * level.width
     for block in level.blocks:
-        own = theta[block.first : block.first + block.size]
+        own = theta[block.first :]
         if isinstance(block, Lookup):
-            terms = dict.fromkeys(block.targets, own[block.index])
+            terms = {block.target: own[block.index]}
         elif isinstance(block, Columns):
             by_target = [
                 np.array([c if c.ndim == 1 else c[:, k] for c in block.columns]) for k in range(len(block.targets))
             ]
-            terms = {target: own @ design for target, design in zip(block.targets, by_target, strict=True)}
+            terms = {t: own[: block.size] @ design for t, design in zip(block.targets, by_target, strict=True)}
         else:
-            terms = {t: sum(own[i] for i, reach in enumerate(block.targets) if t in reach) for t in range(level.width)}
+            terms = {target: own[k] for k, reach in enumerate(block.targets) for target in reach}
         result = [total + terms.get(target, 0) for target, total in enumerate(result)]
     return jnp.stack(result, 1) if result else jnp.zeros((level.length, 0))
 
 
 def plain_logliks(sample, theta):
-    def floats(level):
-        return {name: values.astype(float) for name, values in level.data.items()}
-
-    sums = jnp.zeros((len(sample), 0))
-    if sample.rows is not None:
-        terms = jax.vmap(sample.likelihood.row)(predictors(sample.rows, theta), floats(sample.rows))
-        sums = jax.ops.segment_sum(terms, np.repeat(np.arange(len(sample)), np.diff(sample.offsets)), len(sample))
-    return jax.vmap(sample.likelihood.couple)(sums, predictors(sample.couples, theta), floats(sample.couples))
+    outputs = jnp.zeros((sample.levels[0].length, 0))
+    for level in sample.levels:
+        if level.offsets is not None:
+            outputs = jax.ops.segment_sum(outputs, np.arange(level.length).repeat(np.diff(level.offsets)), level.length)
+        data = {name: values.astype(float) for name, values in level.data.items()}
+        outputs = jax.vmap(level.function)(outputs, predictors(level, theta), data)
+    return outputs.ravel()
 
 
 def study(layout):
@@ -76,9 +77,43 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(("model", "layout"), CASES.values(), ids=CASES)
-def test_all_three_kernels_equal_autodiff_of_the_whole(model, layout):
-    sample, theta = sample_of(model, layout)
+def cycle(sums, predictors, data):
+    return data["size"] * jnp.array([jnp.exp(predictors[0] - predictors[1]), jnp.sin(predictors[0] * predictors[1])])
+
+
+def attempt(sums, predictors, data):
+    return jnp.log1p(sums[0] * jnp.exp(predictors[0] + np.linspace(-1, 1, 16))) + sums[1] ** 2 / 9
+
+
+def couple(sums, predictors, data):
+    return jnp.log(jnp.exp(-sums * (1 + predictors[0] ** 2)).mean())
+
+
+def three_levels():
+    """Cycles with two lookups, attempts with a parameter that cycles share, and couples with many sums."""
+    rng = np.random.default_rng(1)
+    by_couple = np.append(0, rng.integers(1, 4, 300).cumsum())
+    by_attempt = np.append(0, rng.integers(0, 5, by_couple[-1]).cumsum())
+    n, m = by_attempt[-1], by_couple[-1]
+    lookups = Lookup(0, 3, 0, rng.integers(0, 3, n)), Lookup(3, 4, 1, rng.integers(0, 4, n))
+    levels = (
+        Level(cycle, n, 2, (*lookups, Columns(7, (0, 1), (rng.normal(size=n),))), {"size": rng.random(n)}),
+        Level(attempt, m, 1, (Columns(8, (0,), (rng.normal(size=m),)), Globals(7, ((0,),))), {}, by_attempt),
+        Level(couple, 300, 1, (Lookup(9, 2, 0, rng.integers(0, 2, 300)),), {}, by_couple),
+    )
+    return Sample(11, levels), rng.normal(size=11) / 3
+
+
+def evaluated(packed, sample, weights, theta, order=2, lanes=1):
+    places = coefficient_map(sample)
+    target = Target(places, np.zeros(len(places)), np.array([packed.first, len(packed), 0], np.int32))
+    function = kernel(Objective.__call__, "cpu", Objective(packed.store.layouts, (), order, lanes))
+    return function(packed.store.on(jax.devices("cpu")[0]), packed.spread(weights), target, theta)
+
+
+@pytest.mark.parametrize("name", [*CASES, "three levels"])
+def test_all_three_kernels_equal_autodiff_of_the_whole(name):
+    sample, theta = sample_of(*CASES[name]) if name in CASES else three_levels()
     weights = np.random.default_rng(0).poisson(1.0, len(sample)).astype(float)
 
     def oracle(theta):
@@ -93,28 +128,28 @@ def test_all_three_kernels_equal_autodiff_of_the_whole(model, layout):
 
     with jax.enable_x64(True):
         values, scores, hessian = map(np.asarray, jax.jit(oracle, compiler_options=QUICK_TO_COMPILE)(theta))
-    objective = Objective([sample], Team.of())
-    close = {"rtol": 1e-9, "atol": 1e-9}
-
-    fast = objective.second_order(objective.jobs([0], [weights]), theta[None])
-    for ours, theirs in zip(fast, (values @ weights, weights @ scores, hessian), strict=True):
+    (packed,), close = launches.packed_together([sample], Workers.of()), {"rtol": 1e-9, "atol": 1e-9}
+    for order in (1, 2):
+        fast = evaluated(packed, sample, weights, theta, order)[: order + 1]
+        for ours, theirs in zip(fast, (values @ weights, weights @ scores, -hessian), strict=False):
+            np.testing.assert_allclose(ours, theirs, **close)
+    for ours, theirs in zip(launches.evaluate_units(sample, theta[None], Workers.of()), (values, scores), strict=True):
         np.testing.assert_allclose(ours[0], theirs, **close)
-    for ours, theirs in zip(objective.by_couple(theta[None]), (values, scores), strict=True):
-        np.testing.assert_allclose(ours[0], theirs, **close)
-    lanes = np.arange(1.0, 1 + objective.team.lanes)
-    jobs = objective.jobs([0], [np.outer(weights, lanes)])
-    value, gradient = objective.first_order(jobs, np.outer(theta, lanes**0)[None])
-    np.testing.assert_allclose(value[0], values @ weights * lanes, **close)
-    np.testing.assert_allclose(gradient[0], np.outer(weights @ scores, lanes), **close)
 
 
-def test_chunk_size_padding_and_neighbours_change_nothing():
+def test_chunk_size_padding_neighbours_and_lanes_change_nothing(monkeypatch):
     sample, theta = sample_of(*CASES["lookup and columns by row"])
-    other, weights = sample.take(np.arange(17, 230)), np.ones(len(sample))
-    alone = Objective([sample], Team.of())
-    expected = alone.second_order(alone.jobs([0], [weights]), theta[None])
-    # Chunks so small that the three samples fill several stacks.
-    packed = Objective([other, sample, other], Team.of(), replace(form_of(sample), couple_capacity=7, row_capacity=16))
-    found = packed.second_order(packed.jobs([2, 1], [weights[: len(other)], weights]), np.array([theta, theta]))
-    for ours, theirs in zip(found, expected, strict=True):
-        np.testing.assert_allclose(ours[1], theirs[0], rtol=1e-11, atol=1e-11)
+    weights, workers = np.ones(len(sample)), Workers.of()
+    expected = evaluated(launches.packed_together([sample], workers)[0], sample, weights, theta)
+    # A neighbour whose rates overflow, and then chunks so small that the sample fills several stacks.
+    rows, couples = sample.take(np.arange(17, 230)).levels
+    huge = [replace(b, columns=tuple(1e6 * c for c in b.columns)) if isinstance(b, Columns) else b for b in rows.blocks]
+    wild = Sample(sample.size, (replace(rows, blocks=tuple(huge)), couples))
+    between = launches.packed_together([wild, sample, wild], workers)[1]
+    tiny = tuple(replace(layout, capacity=size) for layout, size in zip(layouts_of(sample), (16, 7), strict=True))
+    monkeypatch.setattr(launches, "layouts_of", lambda sample: tiny)
+    (cut_up,) = launches.packed_together([sample], workers)
+    assert between.first > 0 and len(cut_up) > 64
+    for packed, lanes in ((between, 1), (cut_up, 8)):
+        for ours, theirs in zip(evaluated(packed, sample, weights, theta, 2, lanes)[:3], expected, strict=False):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-11)

@@ -8,6 +8,8 @@ import pytest
 from cohort import DAYS, cohort
 
 import jaxfecund as jf
+from jaxfecund.engine import compiling, drivers
+from jaxfecund.engine import refits as refitting
 from jaxfecund.inference import resampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
@@ -18,10 +20,10 @@ def study_of(frame, **options):
     return jf.Study.from_cycles(frame, couple="couple", cycle="cycle", event="pregnant", **options)
 
 
-def assert_same(refits, k, full):
-    params = refits.params.loc[k]
-    assert refits.status[k] == full.status
-    assert refits.loglik[k] == pytest.approx(full.loglik, abs=1e-6)
+def assert_same(replicates, k, full):
+    params = replicates.params.loc[k]
+    assert replicates.status[k] == full.status
+    assert replicates.loglik[k] == pytest.approx(full.loglik, abs=1e-6)
     measured, settled = full.se.notna(), full.se.isna() & ~np.isfinite(full.params)
     assert (abs(params - full.params)[measured] < 1e-3 * full.se[measured]).all()
     pd.testing.assert_series_equal(params[settled], full.params[settled], check_names=False, check_index=False)
@@ -42,10 +44,28 @@ def test_refits_equal_separate_fits_on_the_bounds_too(couples, seed):
 def test_a_replicate_is_the_same_in_any_batch(monkeypatch):
     fit = jf.fit(MODEL, study_of(cohort(1000)))
     together = fit.bootstrap(70, seed=5)
-    monkeypatch.setattr(resampling, "_CELLS", 1)
+    monkeypatch.setattr(resampling, "_COUNTS", 20_000)
     apart = fit.bootstrap(21, seed=5)
     assert list(apart.status) == list(together.status[:21])
     assert (abs(apart.params - together.params[:21]).fillna(0) < 1e-3 * fit.se).all(axis=None)
+
+
+def test_an_ordinary_batch_is_one_dispatch_with_no_call_back(monkeypatch):
+    fit = jf.fit(jf.GammaFrailty("u1 + u2"), study_of(cohort(3000)))
+    refitter = refitting.Refitter(fit._fit_data.prepared, fit._fit_data.solution, {}, fit._fit_data.workers)
+    calls = []
+
+    def counted(*key):
+        return lambda *arrays: calls.append((key, arrays)) or compiling.kernel(*key)(*arrays)
+
+    for module in (refitting, drivers):
+        monkeypatch.setattr(module, "kernel", counted)
+    weights = np.random.default_rng(1).poisson(1.0, (refitter.batch, 3000)).astype(float)
+    assert not refitter.run(weights, fit._fit_data.workers).states.any() and refitter.batch >= 100
+    ((key, arrays),) = calls
+    with compiling.float64():
+        program = compiling.kernel(*key).__wrapped__.lower(*arrays).as_text()
+    assert "stablehlo.while" in program and "callback" not in program
 
 
 def test_a_direction_that_a_replicate_loses_is_not_called_converged():

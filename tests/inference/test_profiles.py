@@ -46,7 +46,8 @@ def test_a_rising_baseline_has_a_maximum_at_a_large_variance():
     def survival(p, x):
         return oracles.gamma_frailty(np.exp(np.repeat(p[:3], [1, 2, 5]) + p[3] * x), p[4])
 
-    fit = jf.fit(jf.GammaFrailty("x", baseline=[1, 2, 4]), study_of(SLOW))
+    with pytest.warns(jf.FitWarning, match="another maximum.*'variance' is 0"):
+        fit = jf.fit(jf.GammaFrailty("x", baseline=[1, 2, 4]), study_of(SLOW))
     starts, bounds = [[-2, -3, -4, 0, 0.1], [-2, -1, -2, 1, 15]], [(-20, 20)] * 4 + [(0, 50)]
     assert fit.loglik == approx(oracles.maximum(slow_loglik(survival, SLOW), starts, bounds)[0], abs=1e-6)
 

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.engine.solver import Solver
+from jaxfecund.engine import maximising
 
 Z = 1.959963985
 
@@ -168,8 +168,8 @@ def test_a_last_cycle_in_which_all_conceive_leaves_weighted_and_pooled_effects_t
 @pytest.fixture
 def searches(monkeypatch):
     """The maximisations that are asked for."""
-    asked, solve = [], Solver.solve
-    monkeypatch.setattr(Solver, "solve", lambda self, requests: asked.extend(requests) or solve(self, requests))
+    asked, task = [], maximising.Task
+    monkeypatch.setattr(maximising, "Task", lambda request: asked.append(request) or task(request))
     return asked
 
 

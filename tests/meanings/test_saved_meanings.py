@@ -43,7 +43,7 @@ def test_format_2_knows_labels_and_order():
 @pytest.mark.parametrize("name", FORMAT_2)
 def test_format_2_knows_its_study(name):
     loaded = jf.load(SAVED / f"{name}.2.json", study=FORMAT_2[name][1]())
-    assert loaded._evidence.solution.loglik == approx(document(f"{name}.2")["loglik"])
+    assert loaded._fit_data.solution.loglik == approx(document(f"{name}.2")["loglik"])
 
 
 @pytest.mark.parametrize("key", ["type", "levels", "ordered", "labels"])

@@ -11,6 +11,7 @@ from pytest import approx
 from scipy.special import expit
 
 import jaxfecund as jf
+from jaxfecund.inference.probabilities import evaluate
 
 LONG = 4000  # cycles, after which nothing is left of any of these survival curves
 LIMIT, STERILE = 14, 0.15
@@ -122,10 +123,8 @@ def refusal(name, design):
 
 def own_chances(fit):
     """The chance of each row: the likelihood of a study that has only that row."""
-    objective, x = fit._evidence.solver.objective, fit._evidence.solution.x
-    rows = len(fit._evidence.prepared.weights)
-    jobs = objective.jobs([0] * rows, np.eye(rows))
-    return np.exp(objective.second_order(jobs, np.tile(x, (rows, 1)))[0])
+    sample, values = fit._fit_data.prepared.collapsed, fit._fit_data.solution.values
+    return np.exp(evaluate(sample, values[None])[0][0])
 
 
 @pytest.mark.parametrize("design", DESIGNS, ids=str)

@@ -169,8 +169,8 @@ def test_a_treatment_in_words(model):
     assert ratio(quiet_fit(model("treated"), frame.assign(treated=["no", "yes"]))) == approx(2)
 
 
-def test_free_moments_that_take_a_hazard_to_zero_point_to_the_constrained_fit():
-    with pytest.warns(jf.FitWarning, match="not_converged.*order=None"):
+def test_free_moments_that_take_a_hazard_to_zero_rest_on_that_bound():
+    with pytest.warns(jf.FitWarning, match="status is boundary.*constraint"):
         jf.fit(jf.TrialMoments("treated", 2), table(small_trial([8, 5, 0, 0, 0], [9, 2, 0, 0, 0])))
 
 

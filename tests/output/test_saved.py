@@ -71,7 +71,7 @@ def test_a_file_can_be_used_by_hand_with_the_study_s_centring_and_levels():
 @pytest.mark.parametrize("name", ["hazard_regression", "separated"])
 def test_a_released_file_still_knows_its_study(name):
     loaded = jf.load(cases.SAVED / f"{name}.json", study=cases.CASES[name][1]())
-    assert loaded._evidence.solution.loglik == approx(document(name)["loglik"])
+    assert loaded._fit_data.solution.loglik == approx(document(name)["loglik"])
 
 
 def test_a_loaded_fit_is_the_fit(fit, smoking, tmp_path):

@@ -1,4 +1,4 @@
-"""Plots of a fit. Each kind is a function of the estimate, its evidence, the axes and its own options."""
+"""Plots of a fit. Each kind is a function of the estimate, its data, the axes and its own options."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.output.plots import couples, curves, parameters
 from jaxfecund.output.plots.style import COLOURS, SIZE, new_axes
 
@@ -30,12 +30,12 @@ def options_of(kind: str) -> list[str]:
     return list(inspect.signature(_KINDS[kind]).parameters)[3:]
 
 
-def plot(estimate: Estimate, evidence: Evidence | None, kind: str, ax: Axes | None = None, **options: Any) -> Axes:
+def plot(estimate: Estimate, fit_data: FitData | None, kind: str, ax: Axes | None = None, **options: Any) -> Axes:
     choice("kind", kind, tuple(_KINDS))
     if idle := [name for name in options if name not in options_of(kind)]:
         raise ModelError(f"The {kind} plot has no option {idle[0]!r}. It takes {', '.join(options_of(kind))}.")
     if ax is not None:
-        _KINDS[kind](estimate, evidence, ax, **options)
+        _KINDS[kind](estimate, fit_data, ax, **options)
         if estimate.status in ("not_identified", "not_converged"):  # a picture travels without the fit's warnings
             ax.set_title(f"The fit is {estimate.status.replace('_', ' ')}", loc="left", color=COLOURS[1], fontsize=10)
         return ax
@@ -43,7 +43,7 @@ def plot(estimate: Estimate, evidence: Evidence | None, kind: str, ax: Axes | No
 
     figure = pyplot.figure(figsize=SIZE, layout="constrained")
     try:
-        return plot(estimate, evidence, kind, new_axes(figure), **options)
+        return plot(estimate, fit_data, kind, new_axes(figure), **options)
     except BaseException:
         pyplot.close(figure)
         raise

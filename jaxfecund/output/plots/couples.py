@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from jaxfecund.errors import ModelError
 from jaxfecund.inference import predictions
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.newdata import frame_of
 from jaxfecund.models.intercourse import day_variables
 from jaxfecund.output.plots.observed import natural_groups
@@ -19,17 +19,17 @@ from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, 
 _CLASSES = 10  # a distribution on more points than this stands for a density
 
 
-def _couples(estimate: Estimate, evidence: Evidence | None, newdata: Any) -> tuple[pd.DataFrame, list[str], str]:
+def _couples(estimate: Estimate, fit_data: FitData | None, newdata: Any) -> tuple[pd.DataFrame, list[str], str]:
     """The couples to draw, a label for each, and one for all. By default, the study's groups or a typical couple."""
     days = day_variables(getattr(estimate.model, "days", None))
     names, title = [name for name in estimate.covariates if name not in days], ""
-    if newdata is not None or evidence is None or not names:
+    if newdata is not None or fit_data is None or not names:
         frame = frame_of({} if newdata is None else newdata)
-    elif natural_groups(estimate, evidence.cohort):
-        frame = pd.DataFrame({names[0]: evidence.cohort.values[names[0]]}).drop_duplicates()
+    elif natural_groups(estimate, fit_data.cohort):
+        frame = pd.DataFrame({names[0]: fit_data.cohort.values[names[0]]}).drop_duplicates()
         frame = frame.sort_values(names, ignore_index=True)
     else:
-        cohort, title = evidence.cohort, "Covariates at their median, or their commonest category"
+        cohort, title = fit_data.cohort, "Covariates at their median, or their commonest category"
         frame = pd.DataFrame(
             [{name: _typical(cohort.values[name][cohort.offsets[:-1]], cohort.sizes) for name in names}]
         )
@@ -45,14 +45,14 @@ def _typical(values: Any, counts: np.ndarray) -> Any:
     return values[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
 
 
-def distribution(estimate: Estimate, evidence: Evidence | None, ax: Axes, newdata: Any = None) -> None:
+def distribution(estimate: Estimate, fit_data: FitData | None, ax: Axes, newdata: Any = None) -> None:
     model, params = estimate.model, dict(zip(estimate.names, estimate.values, strict=True))
     if model._mixing(params, 0.25, 0.1) is None:
         raise ModelError(
             f"This {type(model).__name__} model does not say how fecundability is distributed among couples. "
             "BetaGeometric, the frailty models and LatentClass do."
         )
-    frame, labels, title = _couples(estimate, evidence, newdata)
+    frame, labels, title = _couples(estimate, fit_data, newdata)
     days, among = getattr(model, "days", None), ", among the fertile" if getattr(model, "sterile", False) else ""
     if days and not any(str(name).split("[")[0] in day_variables(days) for name in frame):
         frame = frame.assign(**dict.fromkeys(day_variables(days), 1))
@@ -84,8 +84,8 @@ def distribution(estimate: Estimate, evidence: Evidence | None, ax: Axes, newdat
     legend(ax, entries, title)
 
 
-def days(estimate: Estimate, evidence: Evidence | None, ax: Axes, newdata: Any = None, level: float = 0.95) -> None:
-    frame, labels, title = _couples(estimate, evidence, newdata)
+def days(estimate: Estimate, fit_data: FitData | None, ax: Axes, newdata: Any = None, level: float = 0.95) -> None:
+    frame, labels, title = _couples(estimate, fit_data, newdata)
     table, entries = predictions.predict_days(estimate, frame, 1).frame(level), []
     for k, rows in enumerate(np.split(np.arange(len(table)), len(frame))):
         part, x = table.iloc[rows], np.arange(len(rows)) + dodge(k, len(frame), 0.08)

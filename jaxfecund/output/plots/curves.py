@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.newdata import couples_of
 from jaxfecund.inference.predictions import predict
 from jaxfecund.output.plots.observed import changing, compared
@@ -29,16 +29,16 @@ _LABELS = {
 
 def cumulative(
     estimate: Estimate,
-    evidence: Evidence | None,
+    fit_data: FitData | None,
     ax: Axes,
     by: Any = None,
     newdata: Any = None,
     cycles: Any = None,
     level: float = 0.95,
 ) -> None:
-    if _predicted(estimate, evidence, ax, "cumulative", by, newdata, cycles, level) or evidence is None:
+    if _predicted(estimate, fit_data, ax, "cumulative", by, newdata, cycles, level) or fit_data is None:
         return
-    groups, entries = compared(estimate, evidence, by, level), []
+    groups, entries = compared(estimate, fit_data, by, level), []
     span = max(table["stop"].iloc[-1] for _, table in groups)
     for k, (key, table) in enumerate(groups):
         colour, first = COLOURS[k], table["start"].iloc[0]
@@ -52,22 +52,22 @@ def cumulative(
         late = f"not conceived by cycle {first:g}" if first else ""
         entries.append(((line, seen), ", ".join(filter(None, [named(key), late]))))
     _finish(ax, _LABELS[estimate.design][0], 1.02)
-    chained = "\nCouples change group, so a curve chains different couples" * changing(estimate, evidence, by)
+    chained = "\nCouples change group, so a curve chains different couples" * changing(estimate, fit_data, by)
     legend(ax, entries, _key(level, max(len(table) for _, table in groups) > _POINTS) + chained)
 
 
 def hazard(
     estimate: Estimate,
-    evidence: Evidence | None,
+    fit_data: FitData | None,
     ax: Axes,
     by: Any = None,
     newdata: Any = None,
     cycles: Any = None,
     level: float = 0.95,
 ) -> None:
-    if _predicted(estimate, evidence, ax, "hazard", by, newdata, cycles, level) or evidence is None:
+    if _predicted(estimate, fit_data, ax, "hazard", by, newdata, cycles, level) or fit_data is None:
         return
-    groups, entries = compared(estimate, evidence, by, level), []
+    groups, entries = compared(estimate, fit_data, by, level), []
     span = max(table["stop"].iloc[-1] for _, table in groups)
     for k, (key, table) in enumerate(groups):
         rates = _per_cycle(table, np.nan if estimate.pseudo else normal_quantile(level))
@@ -113,17 +113,17 @@ def _finish(ax: Axes, label: str, top: float) -> None:
 
 
 def _predicted(
-    estimate: Estimate, evidence: Evidence | None, ax: Axes, kind: str, by: Any, newdata: Any, cycles: Any, level: float
+    estimate: Estimate, fit_data: FitData | None, ax: Axes, kind: str, by: Any, newdata: Any, cycles: Any, level: float
 ) -> bool:
     """Draw predictions, if couples or cycles are given or there is no study."""
-    if evidence is not None and newdata is None and cycles is None:
+    if fit_data is not None and newdata is None and cycles is None:
         return False
     if by is not None:
         raise ModelError(
             "by= groups the life table, which needs the study and is not drawn for newdata= or cycles=. "
             "Give the groups as the rows of newdata."
         )
-    frame, _ = couples_of(estimate, newdata, None if evidence is None else evidence.cohort)
+    frame, _ = couples_of(estimate, newdata, None if fit_data is None else fit_data.cohort)
     check_groups(len(frame))
     table, entries = predict(estimate, None, frame, cycles, kind, 0).frame(level), []
     for k, rows in enumerate(np.split(np.arange(len(table)), len(frame))):

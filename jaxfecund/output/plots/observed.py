@@ -15,7 +15,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.life_tables import by_design, tabulate
 from jaxfecund.descriptive.risk_sets import Periods, boundaries, select, split
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.base import varies
 from jaxfecund.models.spells import expand
@@ -33,22 +33,22 @@ def natural_groups(estimate: Estimate, cohort: Cohort) -> list[str]:
     return names if single and len(pd.unique(cohort.values[names[0]])) <= _FEW else []
 
 
-def _columns(estimate: Estimate, evidence: Evidence, by: Any) -> list[str]:
-    return natural_groups(estimate, evidence.cohort) if by is None else [by] if isinstance(by, str) else list(by)
+def _columns(estimate: Estimate, fit_data: FitData, by: Any) -> list[str]:
+    return natural_groups(estimate, fit_data.cohort) if by is None else [by] if isinstance(by, str) else list(by)
 
 
-def changing(estimate: Estimate, evidence: Evidence, by: Any) -> bool:
+def changing(estimate: Estimate, fit_data: FitData, by: Any) -> bool:
     """Whether some couples pass from one group to another, as when treatments alternate."""
-    by = _columns(estimate, evidence, by)
-    cohort = evidence.study._select([*estimate.covariates, *by])
+    by = _columns(estimate, fit_data, by)
+    cohort = fit_data.study._select([*estimate.covariates, *by])
     return any(varies(cohort, cohort.values[name]).any() for name in by)
 
 
-def compared(estimate: Estimate, evidence: Evidence, by: Any, level: float) -> list[tuple[dict, pd.DataFrame]]:
+def compared(estimate: Estimate, fit_data: FitData, by: Any, level: float) -> list[tuple[dict, pd.DataFrame]]:
     """By group, the life table with its periods' `start` and `stop`, and the `fitted` hazard of each."""
-    by = _columns(estimate, evidence, by)
-    select(evidence.study, by)
-    cohort = evidence.study._select([*estimate.covariates, *by])
+    by = _columns(estimate, fit_data, by)
+    select(fit_data.study, by)
+    cohort = fit_data.study._select([*estimate.covariates, *by])
     counted, times = _in_steps(replace(cohort, values={name: cohort.values[name] for name in by}))
     keys, groups = split(counted)
     check_groups(len(groups))

@@ -13,13 +13,13 @@ from jaxfecund.data.records import normal_quantile
 from jaxfecund.errors import ModelError
 from jaxfecund.inference import intervals, profiles
 from jaxfecund.inference.bootstrap import Refits
-from jaxfecund.inference.estimate import Estimate, Evidence, place_of
+from jaxfecund.inference.estimate import Estimate, FitData, place_of
 from jaxfecund.output.plots.style import COLOURS, GREY, SIZE, figure_of, legend, literal
 
 
-def forest(estimate: Estimate, evidence: Evidence | None, ax: Axes, level: float = 0.95) -> None:
+def forest(estimate: Estimate, fit_data: FitData | None, ax: Axes, level: float = 0.95) -> None:
     """The ratios or, in a model that has none, the covariates' coefficients."""
-    table = intervals.table(estimate, evidence, level, asked=False)
+    table = intervals.table(estimate, fit_data, level, asked=False)
     ratios = table["measure"].notna().any()
     table = table[table["measure"].notna() if ratios else [unknown.tested for unknown in estimate.unknowns]]
     if not len(table):
@@ -76,23 +76,23 @@ def _subject(estimate: Estimate, parameter: str | None) -> int:
 
 
 def profile(
-    estimate: Estimate, evidence: Evidence | None, ax: Axes, parameter: str | None = None, level: float = 0.95
+    estimate: Estimate, fit_data: FitData | None, ax: Axes, parameter: str | None = None, level: float = 0.95
 ) -> None:
     place, z = _subject(estimate, parameter), normal_quantile(level)
-    if evidence is None:
+    if fit_data is None:
         raise ModelError("A profile needs the data, and this fit has none. Open it with jf.load(path, study=...).")
     profiles.require_likelihood(estimate, "a profile")
-    unknown, centre = estimate.unknowns[place], estimate.shown[place]
+    unknown, centre = estimate.unknowns[place], estimate.reported[place]
     if not estimate.model._holdable(unknown.name) or estimate.status == "not_converged":
         raise ModelError(f"This fit has no profile of {unknown.name!r}: it cannot be held fixed, or the fit failed.")
-    profiles.profile_intervals(estimate, evidence, [place], level)
+    profiles.profile_intervals(estimate, fit_data, [place], level)
     ends = np.array(estimate.profiles[place, level])
     known = [value for value in (*ends, centre) if np.isfinite(value)] or [unknown.start]
     width = np.ptp(known) or 3.0
     low, high = np.array([min(known), max(known)]) + width * np.where(np.isfinite(ends), 0.25, 2) * [-1, 1]
     grid = np.linspace(max(low, unknown.lower), min(high, unknown.upper, unknown.ceiling), 41)
     grid = np.unique(np.append(grid, known))
-    drop = profiles.profile_curve(estimate, evidence, place, grid) - estimate.loglik
+    drop = profiles.profile_curve(estimate, fit_data, place, grid) - estimate.loglik
     entries = [(ax.plot(grid, np.where(np.isfinite(drop), drop, np.nan), color=COLOURS[0])[0], "profile")]
     if estimate.se[place] > 0:
         wald = -(((grid - centre) / estimate.se[place]) ** 2) / 2
@@ -107,7 +107,7 @@ def profile(
 
 def bootstrap(
     estimate: Estimate,
-    evidence: Evidence | None,
+    fit_data: FitData | None,
     ax: Axes,
     refits: Any = None,
     parameter: str | None = None,
@@ -124,7 +124,7 @@ def bootstrap(
     ax.hist(finite, bins=int(np.clip(np.sqrt(len(finite)), 5, 50)), color=COLOURS[0], alpha=0.45, edgecolor="white")
     entries = []
     for marks, style, text in (
-        (estimate.shown[[place]], "-", f"estimate {estimate.shown[place]:.3g}"),
+        (estimate.reported[[place]], "-", f"estimate {estimate.reported[place]:.3g}"),
         (ends, "--", f"{100 * level:g}% {method.replace('bca', 'BCa')} interval: {ends[0]:.3g} to {ends[1]:.3g}"),
     ):
         for value in marks[np.isfinite(marks)]:

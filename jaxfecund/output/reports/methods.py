@@ -122,7 +122,7 @@ def _intervals(estimate: Estimate, table: pd.DataFrame, level: float) -> list[st
 
 
 def _bootstrap(refits: Refits, method: str) -> str:
-    survey = refits._evidence.cohort.survey
+    survey = refits._fit_data.cohort.survey
     if refits.kind == "parametric":
         how = "drawn from the fitted model"
     elif survey is None:

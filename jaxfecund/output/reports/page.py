@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.bootstrap import Refits
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.goodness import goodness_of_fit
 from jaxfecund.output import cautions
 from jaxfecund.output.plots import new_axes, options_of, plot
@@ -60,11 +60,11 @@ class Contents:
 
 
 def write_report(
-    estimate: Estimate, evidence: Evidence | None, summary: Summary, path: Destination, contents: Contents
+    estimate: Estimate, fit_data: FitData | None, summary: Summary, path: Destination, contents: Contents
 ) -> None:
     from jaxfecund import __version__
 
-    sources, cohort = sources_of(evidence and evidence.study), None if evidence is None else evidence.cohort
+    sources, cohort = sources_of(fit_data and fit_data.study), None if fit_data is None else fit_data.cohort
     refits, method, level = contents.refits, contents.method, contents.level
     check_destinations([path], sources)
     check_extension(path, "HTML")
@@ -72,8 +72,8 @@ def write_report(
     if refits is not None:
         check_refits(estimate, refits)
     with cautions.gathered() as later:
-        figures, absent = _figures(estimate, evidence, {"level": level, "refits": refits, "method": method})
-        goodness = _goodness(estimate, evidence, contents.bins)
+        figures, absent = _figures(estimate, fit_data, {"level": level, "refits": refits, "method": method})
+        goodness = _goodness(estimate, fit_data, contents.bins)
         bootstrap = None if refits is None else _bootstrap(refits, summary, level, method)
     others = contents.warnings or (() if cohort is None else cautions.of_study(cohort))
     # A run gives the fit's own warnings as one.
@@ -85,7 +85,7 @@ def write_report(
         summary=summary,
         warnings=[text.replace(", as in table()", "") for text in leading],
         status=estimate.status.value,
-        study=_study(estimate, evidence),
+        study=_study(estimate, fit_data),
         table=_cells(summary._cells()),
         bootstrap=bootstrap,
         further=[(title, _cells(readable(table), bool(table.index.name))) for title, table in contents.tables],
@@ -106,14 +106,14 @@ def _cells(table: pd.DataFrame, labelled: bool = True) -> dict[str, Any]:
     }
 
 
-def _study(estimate: Estimate, evidence: Evidence | None) -> dict[str, str]:
+def _study(estimate: Estimate, fit_data: FitData | None) -> dict[str, str]:
     if estimate.covariance in ("given", "none"):
         return {}
     facts = {"Design": estimate.design.replace("_", " ")}
     ended = "Uncensored durations" if estimate.design == "current_duration" else "Conceptions"
     facts |= {"Couples": f"{estimate.n_couples:,.10g}", ended: f"{estimate.n_events:,.10g}"}
-    if evidence is not None:
-        cohort = evidence.cohort
+    if fit_data is not None:
+        cohort = fit_data.cohort
         facts["Longest time"] = f"{cohort.longest:g}"
         if cohort.layout != "table" and cohort.entry.any():
             facts["Couples who entered late"] = f"{cohort.sizes @ (cohort.entry > 0):,.10g}"
@@ -126,30 +126,30 @@ def _study(estimate: Estimate, evidence: Evidence | None) -> dict[str, str]:
     return facts
 
 
-def _figures(estimate: Estimate, evidence: Evidence | None, offered: dict[str, Any]) -> tuple[list[Any], list[str]]:
+def _figures(estimate: Estimate, fit_data: FitData | None, offered: dict[str, Any]) -> tuple[list[Any], list[str]]:
     """The plots that have a meaning for this fit, and why any of the two main ones is absent."""
     figures, absent = [], []
     for kind, caption in _CAPTIONS.items():
         try:
             options = {name: value for name, value in offered.items() if name in options_of(kind)}
-            ax = plot(estimate, evidence, kind, new_axes(Figure(_SIZE, layout="constrained")), **options)
+            ax = plot(estimate, fit_data, kind, new_axes(Figure(_SIZE, layout="constrained")), **options)
         except (DataError, ModelError) as refusal:
             absent += [f"There is no {kind} plot: {refusal}"] * (kind in ("cumulative", "hazard"))
             continue
         buffer = io.BytesIO()
         with matplotlib.rc_context({"svg.hashsalt": "jaxfecund", "svg.fonttype": "path"}):
             figure_of(ax).savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-        caption += _EXPECTED * (evidence is not None and kind in ("cumulative", "hazard"))
+        caption += _EXPECTED * (fit_data is not None and kind in ("cumulative", "hazard"))
         caption = " ".join([caption, *estimate.model._day_notes()]) if kind == "days" else caption
         figures.append({"kind": kind, "caption": caption, "svg": b64encode(buffer.getvalue()).decode()})
     return figures, absent
 
 
-def _goodness(estimate: Estimate, evidence: Evidence | None, bins: Sequence[float] | None) -> dict[str, Any]:
-    if evidence is None:
+def _goodness(estimate: Estimate, fit_data: FitData | None, bins: Sequence[float] | None) -> dict[str, Any]:
+    if fit_data is None:
         return {"text": "A test of fit needs the data, and this fit has none.", "table": None}
     try:
-        test = goodness_of_fit(estimate, evidence, bins)
+        test = goodness_of_fit(estimate, fit_data, bins)
     except (DataError, ModelError) as refusal:
         return {"text": f"There is no test of fit. {refusal}", "table": None}
     text = "Observed against expected counts, with no degree of freedom left for a test."

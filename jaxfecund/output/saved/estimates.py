@@ -19,17 +19,17 @@ _LARGEST = 1e150  # a number whose square is still finite
 
 
 def estimate_to(estimate: Estimate) -> dict[str, Any]:
-    root = estimate.root[:, estimate.root.any(0)]  # without the solver's padding
+    root = estimate.cov_factor[:, estimate.cov_factor.any(0)]  # without the solver's padding
     parameters = [
         {
             "name": name,
-            "estimate": written(estimate.shown[k]),
+            "estimate": written(estimate.reported[k]),
             "point": written(estimate.values[k]),
             "state": STATUSES[estimate.states[k]].value,
             "fixed": bool(estimate.fixed[k]),
             "has_se": bool(estimate.measured[k]),
             "covariance_root": [written(value) for value in root[k]],
-            "free_directions": [written(value) for value in estimate.loose[k]],
+            "free_directions": [written(value) for value in estimate.null_directions[k]],
             "profile_intervals": [
                 {"level": float(level), "lower": written(lower), "upper": written(upper)}
                 for (place, level), (lower, upper) in estimate.profiles.items()
@@ -74,12 +74,12 @@ def estimate_from(document: dict[str, Any]) -> Estimate:
         structure=structure,
         unknowns=unknowns,
         values=values,
-        shown=np.array([real(field(entry, "estimate")) for entry in entries]),
+        reported=np.array([real(field(entry, "estimate")) for entry in entries]),
         states=np.array([STATUSES.index(word(entry, "state", STATUSES)) for entry in entries]),
         fixed=np.array([field(entry, "fixed", bool) for entry in entries]),
         measured=np.array([field(entry, "has_se", bool) for entry in entries]),
-        root=_matrix(entries, "covariance_root"),
-        loose=_matrix(entries, "free_directions"),
+        cov_factor=_matrix(entries, "covariance_root"),
+        null_directions=_matrix(entries, "free_directions"),
         covariance=word(document, "covariance", _COVARIANCES),
         loglik=real(field(document, "loglik")),
         n_couples=_count(study, "n_couples"),

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.errors import DataError
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.intervals import limits
 from jaxfecund.output import cautions
 from jaxfecund.output.saved.estimates import estimate_from, estimate_to
@@ -28,21 +28,21 @@ def checksum(document: dict[str, Any]) -> str:
     return sha256(json.dumps(numbers_alike, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def write_fit(estimate: Estimate, evidence: Evidence | None, path: Destination) -> None:
+def write_fit(estimate: Estimate, fit_data: FitData | None, path: Destination) -> None:
     from jaxfecund import __version__
 
-    if evidence is not None:
-        limits(estimate, evidence, 0.95, "wald", asked=False)  # finds the profile intervals that summary() shows
-        warnings = tuple(dict.fromkeys([*estimate.warnings, *cautions.of_study(evidence.cohort)]))
-        estimate = replace(estimate, fingerprint=fingerprint(evidence.cohort), warnings=warnings)
+    if fit_data is not None:
+        limits(estimate, fit_data, 0.95, "wald", asked=False)  # finds the profile intervals that summary() shows
+        warnings = tuple(dict.fromkeys([*estimate.warnings, *cautions.of_study(fit_data.cohort)]))
+        estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), warnings=warnings)
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__, **estimate_to(estimate)}
     data = (json.dumps(document | {"checksum": checksum(document)}, allow_nan=False, indent=1) + "\n").encode()
     if len(data) > MAX_BYTES:
         raise DataError(f"cannot write {os.fsdecode(path)}: the fit passes the limit of 50 MB for a saved one.")
-    write_bytes(data, path, sources_of(evidence and evidence.study), "JSON")
+    write_bytes(data, path, sources_of(fit_data and fit_data.study), "JSON")
 
 
-def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, Evidence | None]:
+def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, FitData | None]:
     target = resolved(path)
     try:
         document = _document(target)

@@ -12,16 +12,16 @@ from jaxfecund.data.clock import clocks_in
 from jaxfecund.data.codebook import contradictions
 from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.data.study import Study
-from jaxfecund.engine.devices import Team
+from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference import estimation
-from jaxfecund.inference.estimate import Estimate, Evidence
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.output.saved.corrections import corrections
 
 _SAME_KNOTS = 1e-6  # relative; format 1 learnt knots and centres from float32 values as they were stored
 
 
-def restore(saved: Estimate, study: Any, version: int) -> tuple[Estimate, Evidence | None]:
+def restore(saved: Estimate, study: Any, version: int) -> tuple[Estimate, FitData | None]:
     """The saved fit with its study. Where a correction since the file was written is why they differ, without it."""
     if saved.fingerprint is None:
         raise ModelError("This fit was made from given values, not from a study. Load it without study=.")
@@ -56,15 +56,15 @@ def _corrected(saved: Estimate, study: Study, refusal: ValueError) -> list[str]:
     return [correction.text for correction in found]
 
 
-def _joined(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
+def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
     """The outcomes must have the saved fingerprint. Covariates and clusters must give the saved fit again."""
     fixed = {name: value for name, value, held in zip(saved.names, saved.values, saved.fixed, strict=True) if held}
-    evidence = estimation.prepare(saved.model, study, fixed, Team.of(), lenient=True)
-    if fingerprint(evidence.cohort) != saved.fingerprint:
+    fit_data = estimation.prepare(saved.model, study, fixed, Workers.of(), lenient=True)
+    if fingerprint(fit_data.cohort) != saved.fingerprint:
         raise _another("its times, conceptions, weights or design differ")
-    if [unknown.name for unknown in evidence.assembly.unknowns] != saved.names:
+    if [unknown.name for unknown in fit_data.assembly.unknowns] != saved.names:
         raise _another("it gives the model other parameters")
-    ours, theirs = saved.structure, evidence.structure
+    ours, theirs = saved.structure, fit_data.structure
     differences = contradictions(ours.meanings, theirs.meanings)
     for name, terms in ours.terms.items():
         differences += terms.differences(theirs.terms[name], _SAME_KNOTS)
@@ -72,13 +72,13 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
         differences.append("a name in the formula is the cycle in one, and a covariate in the other")
     if differences or ours.treatments != theirs.treatments:
         raise _another("; ".join(differences) or "its treatments differ")
-    covariance = estimation.covariance_kind(saved.covariance, evidence.cohort)
+    covariance = estimation.covariance_kind(saved.covariance, fit_data.cohort)
     nearby = dict(zip(saved.names, saved.values, strict=True))
     # A point that has run away is no place to start from.
-    for start in (None, nearby) if saved.loose.size else (nearby, None):
-        solution = estimation.maximise(evidence, start)
-        if solution is not None and _agree(saved, again := estimation.conclude(evidence, solution, covariance)):
-            if not np.isclose(saved.n_couples, again.n_couples) and evidence.cohort.weights is not None:
+    for start in (None, nearby) if saved.null_directions.size else (nearby, None):
+        (solution,) = estimation.solve([fit_data], fit_data.workers, [start])
+        if solution is not None and _agree(saved, again := estimation.conclude(fit_data, solution, covariance)):
+            if not np.isclose(saved.n_couples, again.n_couples) and fit_data.cohort.weights is not None:
                 warn(
                     f"The saved fit counts {saved.n_couples:,.10g} couples, and its log-likelihood is scaled to that "
                     "number. After a correction those two are no longer reproduced: couples of weight 0 "
@@ -86,7 +86,7 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, Evidence]:
                 )
             structure = ours if ours.meanings else replace(ours, meanings=theirs.meanings)
             notes = again.notes if ours.clocks else saved.notes  # format 1 called such effects constant
-            return replace(saved, structure=structure, notes=notes, unknowns=evidence.assembly.unknowns), evidence
+            return replace(saved, structure=structure, notes=notes, unknowns=fit_data.assembly.unknowns), fit_data
     raise _another(
         "it has the same outcomes but does not give the saved estimates, so its covariates or clusters differ"
     )

@@ -1,0 +1,180 @@
+"""The two drivers of a solver's step.
+
+Small searches run whole on the device, several to a launch. A large one on a CPU, or over several devices or
+processes, has its step called from Python, so that each pass over the data can be shared: XLA runs a loop on one core.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfecund.engine.compiling import float64, kernel
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.launches import ENTRIES, SMALL, Packed, padded, side_by_side
+from jaxfecund.engine.objective import Evaluation, Objective, Target
+from jaxfecund.engine.packing import STACK, Stacks, aligned, power_of_two
+from jaxfecund.engine.region import Region
+from jaxfecund.engine.solvers.loop import Search, Solver, each, solve
+from jaxfecund.engine.solvers.newton import Newton
+from jaxfecund.engine.tolerances import ROUGH_DECREMENT
+
+_MEMBERS, _CHUNKS = 32, 4 * STACK  # the most in a launch on a CPU, counting each member's chunks
+_LARGE = 2 * STACK  # chunks from which a search first runs on a part of the data
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One search: a replicate, a study, a held value or another start."""
+
+    region: Region
+    packed: Packed
+    weights: np.ndarray  # as `packed` spreads them
+    search: Search
+
+    def but(self, **changes: Any) -> Member:
+        return Member(self.region, self.packed, self.weights, self.search._replace(**changes))
+
+    def target(self, first: int, count: int, line: int) -> Target:
+        return Target(*self.region.coefficients, np.array([first, count, line], np.int32))
+
+
+class Ending(NamedTuple):
+    """What is kept of a search's last state."""
+
+    x: Any
+    value: Any
+    gradient: Any
+    information: Any
+    trial: Any
+    converged: Any
+    count: Any  # of passes over the data
+
+    @staticmethod
+    def of(state: Any) -> Ending:
+        return Ending(*(getattr(state, name, np.zeros(0)) for name in Ending._fields))
+
+
+def run(members: Sequence[Member], workers: Workers, solver: Solver | None = None) -> list[Ending]:
+    """Take each member to its end, by Newton's method unless another solver is given."""
+    groups: dict[Any, list[Member]] = defaultdict(list)
+    for member in members:
+        groups[member.packed.store, member.region.prepared.problem.limits, member.search.normals.shape].append(member)
+    endings: dict[Member, Ending] = {}
+    launches = []
+    for (store, limits, _), group in groups.items():
+        own_solver = solver or Newton(bool(limits))
+        objective = Objective(store.layouts, limits, own_solver.order)
+        sharing = not workers.vectorised or len(workers.devices) * workers.processes > 1
+        if sharing and len(group[0].packed) > SMALL:
+            endings |= {member: _shared(member, own_solver, objective, workers) for member in group}
+        else:
+            launches += _launches(group, own_solver, objective, workers, -(-len(members) // len(workers.devices)))
+    for part in workers.map(lambda k: launches[k](workers.devices[k % len(workers.devices)]), range(len(launches))):
+        endings |= part
+    return [endings[member] for member in members]
+
+
+def _launches(group: list[Member], solver: Solver, objective: Objective, workers: Workers, share: int) -> list[Any]:
+    """Functions of a device, each of which runs at most a `share` of the members there."""
+    chunks, shape = max(len(member.packed) for member in group), group[0].region.coefficients[0].shape
+    if workers.vectorised:
+        chunk_lanes, lanes = side_by_side(objective, group[0].packed.store, shape, chunks, min(len(group), share))
+        objective, capacity, lines = replace(objective, lanes=chunk_lanes), lanes, lanes * power_of_two(chunks)
+    else:
+        lanes, capacity, lines = 1, int(np.clip(ENTRIES // shape[0] ** 2, 1, _MEMBERS)), _CHUNKS
+    function, step = (
+        kernel(_searches, workers.platform, solver, objective, lanes),
+        min(capacity, lines // chunks, share),
+    )
+    return [partial(_launch, function, group[k : k + step], capacity, lines) for k in range(0, len(group), step)]
+
+
+def _launch(function: Any, members: list[Member], capacity: int, lines: int, device: Any) -> dict[Member, Ending]:
+    weights, targets, line = aligned((lines, members[0].weights.shape[1])), [], 0
+    for member in members:
+        chunks = len(member.packed)
+        weights[line : line + chunks] = member.weights[:chunks]
+        targets.append(member.target(member.packed.first, chunks, line))
+        line += chunks
+    stacks, searches = members[0].packed.store.on(device), padded([member.search for member in members], capacity)
+    results = function(stacks, weights, padded(targets, capacity), searches, np.int32(len(members)))
+    parts = (np.asarray(part)[: len(members)].copy() for part in results)
+    return dict(zip(members, map(Ending, *parts), strict=True))
+
+
+def _searches(
+    solver: Solver,
+    objective: Objective,
+    lanes: int,
+    stacks: Stacks,
+    weights: Any,
+    targets: Target,
+    searches: Search,
+    count: Any,
+) -> Ending:
+    def one(member: tuple[Target, Search]) -> Ending:
+        target, search = member
+        return Ending.of(solve(solver, search, solver.init(search), partial(objective, stacks, weights, target)))
+
+    return each(one, (targets, searches), count, lanes)
+
+
+def _shared(member: Member, solver: Solver, objective: Objective, workers: Workers, share: int = STACK) -> Ending:
+    """`share` is how many of each stack's chunks count."""
+    if workers.vectorised:
+        shape = member.region.coefficients[0].shape
+        objective = replace(objective, lanes=side_by_side(objective, member.packed.store, shape, STACK, 1)[0])
+    step, chunks = kernel(type(solver).step, workers.platform, solver), len(member.packed) * share // STACK
+
+    def from_start(search: Search) -> Ending:
+        with float64(), jax.default_device(workers.devices[0]):
+            state = solver.init(search)
+            while not state.done:
+                state = step(search, state, _pass(member, objective, np.asarray(state.trial), workers, share))
+        return Ending(*(np.array(part)[()] for part in Ending.of(state)))
+
+    search = member.search
+    if chunks >= _LARGE and share > 1 and np.isinf(search.release) and search.steps:
+        # A start that knows nothing of the data first comes near the maximum on a part of them.
+        part = max(share // int(np.clip(chunks // SMALL, 4, 16)), 1)
+        rough = _shared(member.but(tolerance=np.float64(ROUGH_DECREMENT)), solver, objective, workers, part)
+        start = member.region.entered(member.region.point(rough.trial), False) if rough.converged else None
+        if (
+            start is not None
+            and (ending := from_start(search._replace(start=start, waiting=search.waiting & False))).converged
+        ):
+            return ending
+    return from_start(search)
+
+
+def _pass(member: Member, objective: Objective, u: np.ndarray, workers: Workers, share: int) -> Evaluation:
+    """The evaluation of one point. The chunks are dealt to the processes, and each deals its own to its threads."""
+    function, packed = kernel(Objective.__call__, workers.platform, objective), member.packed
+    chunks = np.flatnonzero(np.arange(len(packed)) % STACK < share)
+    own = np.array_split(chunks, workers.processes)[workers.rank]
+    size = max(-(-len(own) // len(workers.devices)), 1)
+    runs = np.split(own, np.flatnonzero(np.diff(own // STACK)) + 1)
+    parts = [(*divmod(run[k], STACK), len(run[k : k + size])) for run in runs for k in range(0, len(run), size)]
+
+    def evaluate(number: int) -> Evaluation:
+        stack, first, count = parts[number] if parts else (0, 0, 0)
+        stacks = packed.store.on(workers.devices[number % len(workers.devices)], stack)
+        result = function(stacks, member.weights[stack * STACK :][:STACK], member.target(first, count, first), u)
+        return Evaluation(*map(np.asarray, result))
+
+    own_total = _combined(padded(workers.map(evaluate, range(len(parts) or 1))))
+    return _combined(Evaluation(*(workers.stacked(np.asarray(part)) for part in own_total)))
+
+
+def _combined(parts: Evaluation) -> Evaluation:
+    nearest = parts.slack.argmin()
+    with np.errstate(all="ignore"):  # a trial point may lie outside the domain
+        sums = parts.value.sum(), parts.gradient.sum(0), parts.information.sum(0)
+    return Evaluation(*sums, parts.slack[nearest], parts.normal[nearest])

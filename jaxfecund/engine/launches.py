@@ -1,0 +1,199 @@
+"""Putting work on a device: samples packed together, and calls of fixed shape that a few kernels serve.
+
+On a CPU a launch takes its members in turn, on one core, and is kept short for Ctrl-C. On an accelerator members and
+chunks run side by side, as many as `tolerances.MEMORY` allows.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfecund.engine import derivatives
+from jaxfecund.engine.compiling import float64, kernel, placed
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.elements import chunk_at
+from jaxfecund.engine.objective import Objective, Target
+from jaxfecund.engine.packing import (
+    STACK,
+    Layouts,
+    Stacks,
+    aligned,
+    coefficient_map,
+    cuts_of,
+    layouts_of,
+    pack,
+    power_of_two,
+    with_infinities,
+)
+from jaxfecund.engine.problem import Sample
+from jaxfecund.engine.solvers.loop import each
+from jaxfecund.engine.tolerances import MEMORY
+
+SMALL = STACK // 2  # chunks up to which a sample is not worth sharing between threads
+ENTRIES = 2**21  # the most numbers in a launch's results on a CPU
+_ALIVE = 16  # arrays as large as a kernel's largest that are taken to be alive at once
+
+
+@dataclass(eq=False)
+class Store:
+    """Stacks, and their copies on devices."""
+
+    layouts: Layouts
+    stacks: Stacks
+    _placed: dict[tuple[Any, int | None], Stacks] = field(default_factory=dict)
+
+    def on(self, device: Any, stack: int | None = None) -> Stacks:
+        """All of them, or only one, which has the same shape in a study of any size."""
+        stack = None if len(self.stacks.windows) == STACK else stack
+        if (device, stack) not in self._placed:
+            lines, windows = self.stacks
+            if stack is not None:
+                lines, windows = tuple(own[stack : stack + 1] for own in lines), windows[stack * STACK :][:STACK]
+            self._placed[device, stack] = placed(Stacks(lines, windows), device)
+        return self._placed[device, stack]
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """A sample's place in a store."""
+
+    store: Store
+    first: int
+    used: np.ndarray  # (chunks, capacity): the mask of the places that hold its units
+
+    def __len__(self) -> int:
+        return len(self.used)
+
+    def spread(self, values: np.ndarray, chunks: int = 0) -> np.ndarray:
+        """(..., units) as (..., at least `chunks`, capacity), with zeros in the other places."""
+        result = aligned((*values.shape[:-1], max(chunks, len(self)), self.used.shape[1]))
+        result[...] = 0
+        result[..., : len(self), :][..., self.used] = values
+        return result
+
+
+def packed_together(samples: Sequence[Sample], workers: Workers) -> list[Packed]:
+    """Small samples of one layout share a store, and so can share a launch."""
+    layouts, room = list(map(layouts_of, samples)), STACK * (STACK if workers.vectorised else 1)
+    groups: dict[Layouts, list[list[tuple[int, int]]]] = defaultdict(list)  # by store: a sample, and its first chunk
+    cuts, filled = list(map(cuts_of, samples, layouts)), dict.fromkeys(layouts, 0)
+    for k, layout in enumerate(layouts):
+        chunks = cuts[k].shape[1] - 1
+        if not groups[layout] or filled[layout] + chunks > room or chunks > SMALL:
+            groups[layout].append([])
+            filled[layout] = 0
+        groups[layout][-1].append((k, filled[layout]))
+        filled[layout] += chunks if chunks <= SMALL else room  # a large one has its store to itself
+    results = {}
+    for layout, group in ((layout, group) for layout, own in groups.items() for group in own):
+        store = Store(layout, pack([samples[k] for k, _ in group], [cuts[k] for k, _ in group], layout, workers))
+        for k, first in group:
+            results[k] = Packed(store, first, np.arange(layout[-1].capacity) < np.diff(cuts[k][-1])[:, None])
+    return [results[k] for k in range(len(samples))]
+
+
+def padded(members: Sequence[Any], capacity: int = 0) -> Any:
+    """Named tuples of arrays as one, with a line a member. The last is repeated up to the capacity."""
+    index = np.minimum(np.arange(capacity or len(members)), len(members) - 1)
+    return type(members[0])(*(np.array(values)[index] for values in zip(*members, strict=True)))
+
+
+def side_by_side(
+    objective: Objective, store: Store, shape: tuple[int, ...], chunks: int, members: int
+) -> tuple[int, int]:
+    """How many chunks, and how many members, an accelerator takes at once. `shape` is that of a `Target`'s matrix."""
+    lines = tuple(own.shape[1:] for own in store.stacks.lines)
+    chunk = _ALIVE * _largest_array(replace(objective, lanes=1), lines, shape)
+    lanes = min(power_of_two(chunks), _at_most(MEMORY / 2 / chunk))
+    member = chunk * lanes + 8 * (_ALIVE * shape[0] ** 2 + 2 * power_of_two(chunks) * store.layouts[-1].capacity)
+    return lanes, min(power_of_two(members), _at_most(MEMORY / member))
+
+
+def _at_most(count: float) -> int:
+    """The largest power of two that is, or else 1."""
+    return power_of_two(max(int(count), 1) + 1) // 2
+
+
+@lru_cache(maxsize=16)
+def _largest_array(objective: Objective, lines: tuple[tuple[int, ...], ...], shape: tuple[int, ...]) -> int:
+    """In bytes, of those that one chunk's derivatives make. Only tracing shows what a likelihood does inside."""
+
+    def sizes(part: Any) -> Iterator[int]:
+        if isinstance(part, tuple):  # the branches of a condition
+            yield from (size for branch in part for size in sizes(branch))
+        for equation in getattr(part, "eqns", ()):
+            yield from (variable.aval.size for variable in equation.outvars)
+            yield from sizes(tuple(equation.params.values()))
+
+    def blank(*shape: int, dtype: Any = float) -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    stacks = Stacks(tuple(blank(1, *own) for own in lines), blank(STACK, len(lines), dtype=np.int32))
+    target = Target(blank(*shape), blank(shape[0]), blank(3, dtype=np.int32))
+    with float64():
+        traced = jax.make_jaxpr(objective)(stacks, blank(1, objective.layouts[-1].capacity), target, blank(shape[1]))
+    return 8 * max(sizes(traced))
+
+
+def _by_unit(layouts: Layouts, lanes: int, stacks: Stacks, chunks: Any, coefficients: Any, count: Any) -> Any:
+    def one(job: tuple[Any, Any]) -> Any:
+        return derivatives.by_unit(chunk_at(layouts, stacks, job[0]), job[1])
+
+    return each(one, (chunks, coefficients), count, lanes)
+
+
+def by_unit(packed: Packed, points: np.ndarray, matrix: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    """At each line of coefficients: the units' log-likelihoods, and their scores along the matrix's columns."""
+    store, (count, size) = packed.store, points.shape
+    capacity, lanes = int(np.clip(ENTRIES // (size * packed.used.shape[1]), 1, STACK)), 1
+    if workers.vectorised:
+        capacity = lanes = side_by_side(Objective(store.layouts, ()), store, (size, size), STACK, 1)[0]
+    function = kernel(_by_unit, workers.platform, store.layouts, lanes)
+    values, scores = np.empty((count, *packed.used.shape)), np.empty((count, *packed.used.shape, matrix.shape[1]))
+
+    def call(numbered: tuple[int, tuple[int, np.ndarray]]) -> None:
+        number, (stack, jobs) = numbered
+        chunk, point = np.divmod(jobs[np.minimum(np.arange(capacity), len(jobs) - 1)], count)
+        stacks = store.on(workers.devices[number % len(workers.devices)], stack)
+        results = function(
+            stacks, ((packed.first + chunk) % STACK).astype(np.int32), points[point], np.int32(len(jobs))
+        )
+        own, slopes = (np.asarray(part)[: len(jobs)] for part in results)
+        place = point[: len(jobs)], chunk[: len(jobs)]
+        values[place], scores[place] = own, _along(slopes.swapaxes(1, 2), matrix)
+
+    workers.map(call, list(enumerate(_calls(packed, count, capacity, workers))))
+    return values[:, packed.used], scores[:, packed.used]
+
+
+def evaluate_units(sample: Sample, points: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    """At each line of parameters: the log-likelihoods (points, units), and their gradients on a last axis."""
+    if not len(sample):
+        return np.zeros((len(points), 0)), np.zeros((len(points), 0, sample.size))
+    places, (packed,) = coefficient_map(sample), packed_together([sample], workers)
+    return by_unit(packed, with_infinities(places, points), places, workers)
+
+
+def _calls(packed: Packed, points: int, capacity: int, workers: Workers) -> Iterable[tuple[int, np.ndarray]]:
+    """Jobs are numbered by chunk and then by point. A call has some of one stack's."""
+    jobs = np.arange(len(packed) * points)
+    stacks = (packed.first + jobs // points) // STACK
+    step = min(capacity, max(-(-len(jobs) // len(workers.devices)), SMALL // 4))
+    for part in np.split(jobs, np.flatnonzero(np.diff(stacks)) + 1):
+        yield from ((int(stacks[part[0]]), part[k : k + step]) for k in range(0, len(part), step))
+
+
+def _along(slopes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """slopes @ matrix, in which a slope that is not finite spoils only the columns that it enters."""
+    finite = np.isfinite(slopes)
+    with np.errstate(all="ignore"):
+        if finite.all():
+            return slopes @ matrix
+        return np.where(~finite @ (matrix != 0), np.nan, np.where(finite, slopes, 0) @ matrix)

@@ -1,0 +1,168 @@
+"""A sample's log-likelihood, and a problem's maximum, as plain JAX functions for users' own transformations.
+
+The whole sample is one chunk here, so that `vmap` and an accelerator see all of it at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfecund.engine import derivatives
+from jaxfecund.engine.compiling import numpy_rules
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.elements import Chunk, chunk_of, stored
+from jaxfecund.engine.maximising import Request, Task, maximise
+from jaxfecund.engine.objective import Evaluation, Objective
+from jaxfecund.engine.packing import Layouts, coefficient_map, layouts_of, lines_of, with_infinities
+from jaxfecund.engine.prepared import Prepared
+from jaxfecund.engine.problem import Limit, Sample
+from jaxfecund.engine.solution import UNHELD
+from jaxfecund.engine.solvers.constraints import face
+from jaxfecund.engine.solvers.curvature import restricted
+from jaxfecund.engine.solvers.loop import Search, chosen, scales, solve
+from jaxfecund.engine.solvers.newton import Newton, State, inequalities
+from jaxfecund.engine.tolerances import DECREMENT, DECREMENT_RANGE, FLAT, REACH, RUN, SATURATES, TOUCHING
+
+
+def _whole(sample: Sample) -> tuple[Layouts, Callable[[], Chunk]]:
+    pairs = zip(layouts_of(sample), sample.levels, strict=True)
+    layouts = tuple(replace(layout, capacity=level.length) for layout, level in pairs)
+    owners = [np.arange(level.length).repeat(np.diff(np.asarray(level.offsets))) for level in sample.levels[1:]]
+    owners.append(np.zeros(len(sample), int))
+    lines = [np.array([*lines_of(level), owner], float) for level, owner in zip(sample.levels, owners, strict=True)]
+    return layouts, lambda: chunk_of(layouts, stored(lines), np.zeros(len(lines), np.int32))
+
+
+def whole_loglik(sample: Sample, weights: np.ndarray, limits: tuple[Limit, ...]) -> Callable[[Array], Array]:
+    """The result is -inf outside the domain."""
+    sample, weights = sample.take(np.flatnonzero(weights)), weights[weights != 0]
+    chunk, places = _whole(sample)[1], coefficient_map(sample)
+
+    def loglik(parameters: Array) -> Array:
+        coefficients, sums = with_infinities(places, parameters), None
+        for level in chunk():
+            outputs = level.outputs(level.inputs(sums, coefficients))
+            sums = level.total(outputs) if level.owners else outputs
+        total, predictors = outputs[0] @ weights, level.predictors(coefficients)
+        outside = jnp.isnan(total)
+        for limit in limits:
+            outside |= (limit.sign * predictors[np.array(limit.targets)].sum(0) > limit.bound + TOUCHING).any()
+        return jnp.where(outside, -jnp.inf, total)
+
+    return loglik
+
+
+class _End(NamedTuple):
+    """Directions are columns, on x. Those that there are not are zeros."""
+
+    value: Any
+    x: Any
+    curved: Any  # directions in which the maximum is free to move, and held by the data
+    flat: Any
+    travelled: Any  # along the flat ones, if that is far enough to have run away
+    finite: Any
+
+
+def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
+    """From weights by distinct unit to the reported parameters, searching from all the starts that `maximise` has."""
+    problem, (layouts, chunk) = prepared.problem, _whole(prepared.sample)
+    objective, solver = Objective(layouts, problem.limits), Newton(bool(problem.limits))
+    (solution,) = maximise([Request(prepared)], Workers.of())
+    task = Task(Request(prepared, near=solution.starts if solution else ()))
+    task.best = solution
+    members, ordinary = zip(
+        *task.first_members(), *(task.extra_members() if task.watched.any() or problem.scatter else ()), strict=True
+    )
+    starts = [
+        (m.search, m.region.basis, m.region.shift, np.bool_(own)) for m, own in zip(members, ordinary, strict=True)
+    ]
+    starts, (owners, cells) = jax.tree.map(lambda *leaves: np.stack(leaves), *starts), prepared.cells()
+
+    def saturated(weights: Array) -> Array:
+        counts = jax.ops.segment_sum(lax.stop_gradient(weights)[owners], cells, 2 * prepared.sample.size)
+        return prepared.saturated_by(counts, {})
+
+    def coefficients(x: Array, weights: Array) -> Array:
+        return stored(prepared.coefficients @ x + with_infinities(prepared.places, saturated(weights)))
+
+    def evaluate(x: Array, basis: Array, weights: Array) -> Evaluation:
+        pieces = objective.of_chunk(chunk(), coefficients(x, weights), weights)
+        return objective.evaluation(*pieces, prepared.coefficients @ basis)
+
+    def search_from(weights: Array, best: _End, start: tuple[Search, Array, Array, Array]) -> _End:
+        search, basis, shift, ordinary = start
+        held = saturated(weights) != 0
+        search = search._replace(
+            lower=jnp.where(held, search.start, search.lower),
+            upper=jnp.where(held, search.start, search.upper),
+            floor=jnp.where(ordinary, -np.inf, best.value - REACH),
+            tolerance=jnp.clip(DECREMENT * weights.sum(), *DECREMENT_RANGE),
+        )
+        state = solve(solver, search, solver.init(search), lambda u: evaluate(shift + basis @ u, basis, weights))
+        end, topped = _classified(prepared, search, state, basis, shift)
+        return chosen(state.converged & (ordinary | end.finite | topped) & (end.value > best.value + 1e-7), end, best)
+
+    @jax.custom_jvp
+    def maximum(weights: Array) -> _End:
+        with numpy_rules():
+            zeros = jnp.zeros((prepared.sample.size,) * 2)
+            none = _End(jnp.array(-np.inf), zeros[0], zeros, zeros, zeros[0], jnp.array(0.0))
+            return lax.scan(lambda best, start: (search_from(weights, best, start), None), none, starts)[0]
+
+    @maximum.defjvp
+    def implicit(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_End, _End]:
+        """The gradient stays 0 along the free directions, so x moves by the inverse information times the scores."""
+        with numpy_rules():
+            end, (weights,) = maximum(*primals), primals
+            information = restricted(evaluate(end.x, end.curved, weights).information, end.curved.any(0))
+            scores = derivatives.by_unit(chunk(), coefficients(end.x, weights))[1]
+            scores = (prepared.coefficients @ end.curved).T @ jnp.where(jnp.isfinite(scores), scores, 0)
+            move = end.curved @ jnp.linalg.solve(information, scores) @ tangents[0]
+            return end, jax.tree.map(jnp.zeros_like, end)._replace(x=move)
+
+    def reported(x: Array) -> Array:
+        return problem.report.values(prepared.matrix @ x) if problem.report else prepared.matrix @ x
+
+    def argmax(weights: Array) -> Array:
+        end = maximum(weights)
+        values, jacobian = reported(end.x), lax.stop_gradient(jax.jacfwd(reported)(end.x))
+        unheld = jnp.linalg.norm(jacobian @ end.flat, axis=1) > UNHELD * jnp.linalg.norm(jacobian, axis=1)
+        if problem.report is None:
+            distance = jacobian @ end.travelled
+            values = jnp.where(unheld, jnp.where(jnp.abs(distance) > 1, jnp.copysign(np.inf, distance), np.nan), values)
+            values = jnp.where(saturated(weights) == 0, values, saturated(weights))
+        else:
+            values = jnp.where(unheld, np.nan, values)
+        return jnp.where(end.finite > 0, values, np.nan)
+
+    return argmax
+
+
+def _classified(prepared: Prepared, search: Search, state: State, basis: Array, shift: Array) -> tuple[_End, Array]:
+    """The end of a search, and whether it is at a ceiling. Only `diagnosis` probes; here curvature alone decides."""
+    free, problem = search.lower < search.upper, prepared.problem
+    journey = (state.x - prepared.origin) * free
+    scale = jnp.maximum(scales(search, state.x), jnp.abs(journey) / RUN)
+    normals, slack = inequalities(search, state)
+    normals = normals * scale * free
+    lengths = jnp.linalg.norm(normals, axis=1, keepdims=True)
+    directions, along, _ = face(normals / jnp.where(lengths > 0, lengths, 1), slack < TOUCHING, free)
+    directions = directions * along * scale[:, None]
+    values, vectors = jnp.linalg.eigh(restricted(directions.T @ state.information @ directions, along))
+    is_flat = values < FLAT * search.tolerance + 4e-15 * values.max()
+    curved, flat = directions @ vectors * ~is_flat, directions @ vectors * is_flat
+    curved *= jnp.linalg.norm(curved, axis=0) > 0.5
+    travelled = flat @ (flat.T @ (journey / scale**2))
+    travelled *= jnp.abs(travelled).max() > SATURATES / 2
+    topped = (problem.ceiling & free & (state.x == search.upper)).any()
+    running = jnp.abs(prepared.matrix @ travelled) > np.linalg.norm(prepared.matrix, axis=1) / 2
+    finite = ~topped & ~(running & ~problem.saturating).any()
+    u = jnp.where(is_flat.any(), state.x, state.trial)
+    return _End(state.value, shift + basis @ u, basis @ curved, basis @ flat, basis @ travelled, 1.0 * finite), topped

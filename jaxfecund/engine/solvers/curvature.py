@@ -1,0 +1,29 @@
+"""Solving with an information matrix that may not be positive definite. Its diagonal should be about 1."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfecund.engine.tolerances import LEAST_CURVATURE, WELL_CURVED
+
+
+def restricted(information: Array, free: Array) -> Array:
+    """With the identity's rows and columns in place of those that are not free."""
+    return jnp.where(free & free[:, None], information, np.eye(len(free)))
+
+
+def inverse_factor(information: Array) -> Array:
+    """F with F F' the inverse, by Cholesky's method; NaN unless the information is positive definite."""
+    factor = lax.linalg.cholesky(information, symmetrize_input=False)
+    return lax.linalg.triangular_solve(factor, np.eye(len(factor)), lower=True, transpose_a=True)
+
+
+def repaired_factor(information: Array) -> Array:
+    """The same, but where the information is not clearly positive definite its eigenvalues' sizes stand in for them."""
+
+    def by_eigenvalues() -> Array:
+        vectors, values = lax.linalg.eigh(information, symmetrize_input=False)
+        return vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), LEAST_CURVATURE))
+
+    factor = inverse_factor(information)
+    return lax.cond((factor**2).sum() < 1 / WELL_CURVED, lambda: factor, by_eigenvalues)

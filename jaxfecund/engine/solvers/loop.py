@@ -1,0 +1,87 @@
+"""What a solver is, and the loops that run one on the device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfecund.engine.elements import line_at
+from jaxfecund.engine.objective import Evaluation
+
+
+class Search(NamedTuple):
+    """What stays the same during one search."""
+
+    start: Any
+    lower: Any
+    upper: Any
+    normals: Any  # normals @ x <= bounds
+    bounds: Any
+    relative: Any  # mask of coordinates in which a step is large or small beside the value itself
+    waiting: Any  # mask of those that wait until the others' decrement is below `release`
+    release: Any
+    floor: Any  # if the value is still below this by then, the search is given up
+    tolerance: Any  # of the decrement
+    steps: Any  # the most that may be taken; 0 only evaluates the start
+
+
+class Solver(Protocol):
+    """A state is a named tuple with the best point `x` and its `value`, the next `trial`, `done` and `converged`."""
+
+    def __hash__(self) -> int: ...
+
+    @property
+    def order(self) -> int:
+        """Of the derivatives that it needs."""
+
+    def init(self, search: Search) -> Any: ...
+
+    def step(self, search: Search, state: Any, evaluation: Evaluation) -> Any:
+        """The next state, from the evaluation of `state.trial`."""
+
+
+def solve(solver: Solver, search: Search, state: Any, objective: Callable[[Array], Evaluation]) -> Any:
+    return lax.while_loop(lambda s: ~s.done, lambda s: solver.step(search, s, objective(s.trial)), state)
+
+
+def each(function: Callable[[Any], Any], members: Any, count: Array, lanes: int) -> Any:
+    """The function of the first `count` members, `lanes` at a time. The rest of the results is padding."""
+    capacity = len(jax.tree.leaves(members)[0])
+    if lanes == capacity:
+        return jax.vmap(function)(members)
+    if lanes > 1:
+        groups = jax.tree.map(lambda leaf: leaf.reshape(-1, lanes, *leaf.shape[1:]), members)
+        results = each(jax.vmap(function), groups, lax.div(count + lanes - 1, np.int32(lanes)), 1)
+        return jax.tree.map(lambda leaf: leaf.reshape(capacity, *leaf.shape[2:]), results)
+
+    @jax.jit
+    def one(k: Array) -> Any:
+        return function(jax.tree.map(lambda leaf: line_at(leaf, k), members))
+
+    def put(k: Array, results: Any) -> Any:
+        def update(whole: Array, part: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(whole, part, k, 0, allow_negative_indices=False)
+
+        return jax.tree.map(update, results, one(k))
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), one.eval_shape(count))
+    return lax.fori_loop(np.int32(0), count, put, blank)
+
+
+def scales(search: Search, x: Any) -> Any:
+    """What counts as a large change in each coordinate at x."""
+    return x.__array_namespace__().maximum(1, abs(x) * search.relative)
+
+
+def is_sound(evaluation: Evaluation) -> Array:
+    """Whether the point lies inside the likelihood's domain."""
+    return jnp.isfinite(evaluation.value + evaluation.gradient.sum() + evaluation.information.sum())
+
+
+def chosen(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
