@@ -44,10 +44,11 @@ class Pieces(NamedTuple):
 def _along(function: Function, point: Array, tangents: Any) -> tuple[Any, Any]:
     """The function, and its derivative along each of the tangents (count, inputs, elements or 1)."""
 
-    def one(tangent: Array) -> tuple[Any, Any]:
-        return jax.jvp(function, (point,), (jnp.broadcast_to(tangent, point.shape),))
-
-    return jax.vmap(one, out_axes=(None, 0))(tangents)
+    tangents = jnp.broadcast_to(tangents, (len(tangents), *point.shape))
+    if len(point) <= _FEW:
+        return jax.vmap(lambda tangent: jax.jvp(function, (point,), (tangent,)), out_axes=(None, 0))(tangents)
+    values, linear = stored(jax.linearize(function, point))  # or XLA takes each exponential again for every tangent
+    return values, jax.vmap(linear)(tangents)
 
 
 def _axes(point: Array) -> np.ndarray:

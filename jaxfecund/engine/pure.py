@@ -107,7 +107,7 @@ def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
         )
         state = solve(solver, search, solver.init(search), lambda u: evaluate(shift + basis @ u, basis, weights))
         end, topped = _classified(prepared, search, state, basis, shift)
-        return chosen(state.converged & (ordinary | end.finite | topped) & (end.value > best.value + 1e-7), end, best)
+        return chosen(state.converged & (ordinary | (end.finite > 0) | topped) & (end.value > best.value + 1e-7), end, best)
 
     @jax.custom_jvp
     def maximum(weights: Array) -> _End:
