@@ -21,6 +21,7 @@ STACK = 32  # chunks in a stack
 _FULL, _SMALL = 512, 64  # elements in a chunk: what fits the cache, and what suits a table or a wide design
 # By how many of the first level's elements each of a later level's has: its share of a chunk, so that all fill up.
 _SHARES = (1.3, 1), (2.3, 1 / 2), (13, 5 / 16), (np.inf, 1 / 16)
+_FEW = 320  # units up to which a full chunk would be largely padding
 _WIDE = 1024  # predictors times columns, from which a chunk's working arrays would overflow the cache
 
 
@@ -58,7 +59,7 @@ def _layout(level: Level, capacity: int) -> Layout:
 def layouts_of(sample: Sample) -> Layouts:
     """Capacities come from a few sizes, so that like studies share their kernels."""
     first = sample.levels[0]
-    small = first.width * sample.size > _WIDE if len(sample.levels) > 1 else len(sample) <= _SMALL
+    small = first.width * sample.size > _WIDE if len(sample.levels) > 1 else len(sample) <= _FEW
     full, layouts = _SMALL if small else _FULL, []
     for level, offsets in zip(sample.levels, sample.offsets(), strict=True):
         fewer = first.length / max(level.length, 1)
