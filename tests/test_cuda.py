@@ -4,6 +4,7 @@ Lowering needs no GPU, and refuses a call back to the host.
 """
 
 import sys
+from copy import copy
 from functools import partial
 
 import jax
@@ -83,7 +84,7 @@ def working_bytes(function, arrays):
 def test_a_launch_stays_within_its_memory(couples, studies):
     study = jf.Study.from_cycles(cohort(couples, cycles=6), couple="couple", cycle="cycle", event="pregnant")
     model = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
-    launch = launch_of("_searches", partial(jf.fit_many, model, [study] * studies))
+    launch = launch_of("_searches", partial(jf.fit_many, model, [copy(study) for _ in range(studies)]))
     assert MEMORY / 1000 < working_bytes(*launch) < MEMORY
 
 
@@ -92,4 +93,9 @@ def test_so_does_one_whose_likelihood_is_large_inside():
     rng = np.random.default_rng(1)
     frame = {"t": rng.integers(1, 37, 400), "x": rng.normal(size=400)}
     study = jf.Study.from_couples(frame, time="t", event=True, design="current_duration", truncate_at=36)
-    assert working_bytes(*launch_of("_searches", partial(jf.fit_many, jf.NormalFrailty("x"), [study] * 64))) < MEMORY
+    assert (
+        working_bytes(
+            *launch_of("_searches", partial(jf.fit_many, jf.NormalFrailty("x"), [copy(study) for _ in range(64)]))
+        )
+        < MEMORY
+    )

@@ -22,6 +22,7 @@ from jaxfecund.engine.solvers.starts import home_of, scattered
 from jaxfecund.engine.tolerances import (
     DECREMENT,
     DECREMENT_RANGE,
+    EXTRA_STEPS,
     LOOSE_DECREMENT,
     REACH,
     RIVAL,
@@ -132,7 +133,8 @@ class Task:
         if self.problem.scatter and self.best is not None:
             extra += scattered(self.prepared, ordinary[0], np.where(self.best.x < self.prepared.origin, -1, 1))
         extra = [start for start in extra if self.request.fixed.keys().isdisjoint(start.waiting)]
-        return self._members([] if self._starts_first() else ordinary, True) + self._members(extra, False)
+        members = [(member.but(steps=np.int32(EXTRA_STEPS)), False) for member, _ in self._members(extra, False)]
+        return self._members([] if self._starts_first() else ordinary, True) + members
 
     def in_doubt(self) -> bool:
         """Whether the data say so little of some parameter that there may be another maximum."""

@@ -92,8 +92,8 @@ def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
     def coefficients(x: Array, weights: Array) -> Array:
         return stored(prepared.coefficients @ x + with_infinities(prepared.places, saturated(weights)))
 
-    def evaluate(x: Array, basis: Array, weights: Array) -> Evaluation:
-        pieces = objective.of_chunk(chunk(), coefficients(x, weights), weights)
+    def evaluate(x: Array, basis: Array, weights: Array, traces: Any = 0) -> Evaluation:
+        pieces = objective.of_chunk(chunk(), coefficients(x, weights), weights + traces)
         return objective.evaluation(*pieces, prepared.coefficients @ basis)
 
     def search_from(weights: Array, best: _End, start: tuple[Search, Array, Array, Array]) -> _End:
@@ -107,7 +107,9 @@ def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
         )
         state = solve(solver, search, solver.init(search), lambda u: evaluate(shift + basis @ u, basis, weights))
         end, topped = _classified(prepared, search, state, basis, shift)
-        return chosen(state.converged & (ordinary | (end.finite > 0) | topped) & (end.value > best.value + 1e-7), end, best)
+        return chosen(
+            state.converged & (ordinary | (end.finite > 0) | topped) & (end.value > best.value + 1e-7), end, best
+        )
 
     @jax.custom_jvp
     def maximum(weights: Array) -> _End:
@@ -121,8 +123,10 @@ def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
         """The gradient stays 0 along the free directions, so x moves by the inverse information times the scores."""
         with numpy_rules():
             end, (weights,) = maximum(*primals), primals
-            information = restricted(evaluate(end.x, end.curved, weights).information, end.curved.any(0))
             scores = derivatives.by_unit(chunk(), coefficients(end.x, weights))[1]
+            # A weight of exactly 0 would mask its unit, and so hide how the information changes with that weight.
+            traces = 1e-200 * jnp.isfinite(scores).all(0)
+            information = restricted(evaluate(end.x, end.curved, weights, traces).information, end.curved.any(0))
             scores = (prepared.coefficients @ end.curved).T @ jnp.where(jnp.isfinite(scores), scores, 0)
             move = end.curved @ jnp.linalg.solve(information, scores) @ tangents[0]
             return end, jax.tree.map(jnp.zeros_like, end)._replace(x=move)

@@ -10,6 +10,7 @@ LOOSE_DECREMENT = 1e-6  # all that can be had where parameters on a natural scal
 REFIT_DECREMENT = 1e-8  # for BFGS, which leaves a replicate within a thousandth of a standard error
 ROUGH_DECREMENT = 0.3  # for a search that only finds where another should start
 STEPS = 300  # a runaway takes about 30
+EXTRA_STEPS = 80  # from an extra start, which is of no use if it is still creeping by then
 REFIT_STEPS = 40  # BFGS from the forecast takes about 5, so one that takes this many is handed to Newton's method
 STRIDE = 3.0  # the longest step, until steps of that length have gone well
 SHRINK = 0.35  # of a step that failed

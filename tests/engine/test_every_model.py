@@ -77,7 +77,9 @@ def test_the_gradient_of_argmax_gives_the_sandwich():
     with jax.enable_x64(True):
         slopes = jax.jacrev(argmax)(np.ones(300))
     influence = np.array([slopes[name] for name in fit.params.index])
-    np.testing.assert_allclose(influence @ influence.T * 300 / 299, fit.cov, rtol=1e-6)
+    np.testing.assert_allclose(
+        influence @ influence.T * 300 / 299, fit.cov, rtol=1e-5
+    )  # a fit's is from its last step but one
 
 
 def test_argmax_of_a_share_is_the_weighted_share_with_its_two_derivatives():
