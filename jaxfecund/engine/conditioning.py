@@ -7,8 +7,8 @@ Hessian would lose its digits.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from jaxfecund.engine.tolerances import COLLINEAR, ILL_CONDITIONED
 from jaxfecund.errors import ModelError
 
 _GLANCE = 4096  # elements that are enough to measure a design by
+_TINY = np.finfo(float).tiny
 _INVOLVED = 1e-6  # the share of a collinear column that another must explain, to be named with it
 
 
@@ -51,41 +52,56 @@ def _table(level: Level, block: Columns, stride: int) -> tuple[np.ndarray, np.nd
     return np.array(columns, float), lookups[0].index[::stride] if lookups else np.zeros(len(columns[0]), int)
 
 
+def _centre(lines: np.ndarray, groups: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Take out the groups' means, and give them (groups, columns). A group that is absent has the overall mean."""
+    means = (lines @ weights)[None]
+    lines -= means.T
+    if count == 1:
+        return means
+    sums = np.array([np.bincount(groups, line, count) for line in lines * weights])
+    own = (sums / np.maximum(np.bincount(groups, weights, count), _TINY)).T
+    lines -= own.T.take(groups, 1)
+    return means + own
+
+
+def _triangle(lines: np.ndarray, weights: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """R of the weighted columns' QR decomposition. Cholesky's method is quicker, but loses twice the digits."""
+    with suppress(np.linalg.LinAlgError):
+        factor = np.linalg.cholesky((lines * weights) @ lines.T).T
+        if (factor.diagonal() > ILL_CONDITIONED * lengths).all():
+            return factor
+    factor = np.asarray(np.linalg.qr(np.pad(lines * np.sqrt(weights), ((0, 0), (0, len(lines)))).T, mode="r"))
+    return factor * np.where(factor.diagonal() < 0, -1, 1)[:, None]
+
+
 def _measure(level: Level, block: Columns, weights: np.ndarray, stride: int) -> _Measured:
     lines, groups = _table(level, block, stride)
     weights = weights[::stride].repeat(len(groups) // len(weights[::stride]))
-    weights = weights / weights.sum()
-    peaks = np.abs(lines).max(1, initial=np.finfo(float).tiny)
-    lines /= peaks[:, None]
-    lengths, means = np.sqrt(lines**2 @ weights), np.zeros((max(len(block.intercepts), 1), block.size))
+    weights /= weights.sum()
+    peaks = np.abs(lines).max(1)
+    peaks[peaks == 0] = 1
+    lines /= peaks[:, None]  # so that no square overflows
+    lengths, means = np.sqrt(lines**2 @ weights), np.zeros((1, block.size))
     if block.intercepts:
-        means += lines @ weights
-        lines -= means[0, :, None]
-        if groups.any():
-            sizes = np.bincount(groups, weights, len(means))
-            own = np.array([np.bincount(groups, line, len(means)) for line in lines * weights]) / (sizes + (sizes == 0))
-            lines, means = lines - own.take(groups, 1), means + own.T
+        means = _centre(lines, groups, weights, len(block.intercepts) if groups.any() else 1)
 
-    mix, left, collinear = np.eye(block.size), np.zeros(block.size), []
-    kept, weighted = list(range(block.size)), np.pad(lines * np.sqrt(weights), ((0, 0), (0, block.size)))
-    while kept:
-        factor: Any = np.linalg.qr(weighted[kept].T, mode="r")
-        dependent = np.flatnonzero(np.abs(factor.diagonal()) <= COLLINEAR * lengths[kept])
-        if not len(dependent):
-            mix[np.ix_(kept, kept)] = np.linalg.inv(factor) * np.sign(factor.diagonal())
-            left[kept] = np.abs(factor.diagonal()) / lengths[kept]
+    mix, left, collinear, kept = np.eye(block.size), np.zeros(block.size), [], np.arange(block.size)
+    while len(kept):
+        factor = _triangle(lines[kept], weights, lengths[kept])
+        dependent = factor.diagonal() <= COLLINEAR * lengths[kept]
+        if not dependent.any():
+            inverse, left[kept] = np.linalg.inv(factor), factor.diagonal() / lengths[kept]
             # Unit variance would make a step in a rare indicator huge, so scale by the deviations that there are.
-            mix[:, kept] *= np.abs(mix[:, kept].T @ lines) @ weights
+            mix[kept[:, None], kept] = inverse * (np.abs(inverse.T @ lines[kept]) @ weights)
             break
-        place = dependent[0]
-        k = kept.pop(place)
+        place = dependent.argmax()
+        k, kept = kept[place], np.delete(kept, place)
         mix[kept[:place], k] = -np.linalg.solve(factor[:place, :place], factor[:place, place])
         partners = np.flatnonzero(np.abs(mix[:k, k]) * lengths[:k] > _INVOLVED * lengths[k])
         shifted = np.abs(means @ mix[:, k]).max() > _INVOLVED * lengths[k]
         collinear.append((*(block.intercepts if shifted else ()), *(block.first + partners), block.first + k))
-    peaks, variances = np.where(lengths > 0, peaks, 1), lines**2 @ weights
-    scales = np.divide(np.abs(lines) @ weights, 2 * variances, out=np.ones(block.size), where=variances > 0) / peaks
-    return _Measured(means * peaks, mix / peaks[:, None], scales, left, collinear)
+    scales = np.where(left > 0, np.abs(lines) @ weights / np.maximum(2 * lines**2 @ weights, _TINY), 1)
+    return _Measured(means * peaks, mix / peaks[:, None], scales / peaks, left, collinear)
 
 
 def _orthogonal(level: Level, block: Columns, measured: _Measured) -> Columns:
@@ -101,7 +117,7 @@ def condition(sample: Sample, weights: np.ndarray) -> Conditioned:
     to_problem, to_sample, collinear, levels = np.eye(sample.size), np.eye(sample.size), [], []
     scales = np.ones(sample.size)
     weights = np.where(weights > 0, weights, weights.max(initial=0) or 1)  # a replicate may give these some weight
-    for level, offsets in zip(sample.levels, sample.offsets(), strict=True):
+    for level, offsets in zip(sample.levels, sample.offsets, strict=True):
         blocks = list(level.blocks)
         for k, block in enumerate(blocks):
             if not isinstance(block, Columns) or not level.length:

@@ -6,6 +6,7 @@ and may reach into the next chunk, whose units then have weight 0. So no study's
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -61,7 +62,7 @@ def layouts_of(sample: Sample) -> Layouts:
     first = sample.levels[0]
     small = first.width * sample.size > _WIDE if len(sample.levels) > 1 else len(sample) <= _FEW
     full, layouts = _SMALL if small else _FULL, []
-    for level, offsets in zip(sample.levels, sample.offsets(), strict=True):
+    for level, offsets in zip(sample.levels, sample.offsets, strict=True):
         fewer = first.length / max(level.length, 1)
         capacity = int(full * next(share for most, share in _SHARES if fewer < most))
         layouts.append(_layout(level, max(capacity, power_of_two(np.diff(offsets).max(initial=1)))))
@@ -104,13 +105,10 @@ def lines_of(level: Level) -> list[np.ndarray]:
 
 def cuts_of(sample: Sample, layouts: Layouts) -> np.ndarray:
     """(levels, chunks + 1): where each chunk's elements begin, and then their number."""
-    cuts, offsets = [0], sample.offsets()
-    while cuts[-1] < len(sample):
-        ends = (
-            own.searchsorted(own[cuts[-1]] + layout.capacity, "right") - 1
-            for own, layout in zip(offsets, layouts, strict=True)
-        )
-        cuts.append(min(ends))
+    cuts, offsets, count = [0], sample.offsets, len(sample)
+    levels = [(own.data, layout.capacity) for own, layout in zip(offsets, layouts, strict=True)]
+    while cuts[-1] < count:
+        cuts.append(min([bisect_right(own, own[cuts[-1]] + capacity, cuts[-1]) for own, capacity in levels]) - 1)
     return np.array([own[cuts] for own in offsets])
 
 

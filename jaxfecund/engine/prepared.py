@@ -65,7 +65,7 @@ class Prepared:
 
     def cells(self, stop: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a unit, before `stop`, and a cell: parameter j has 2j for successes and 2j + 1 for failures."""
-        units, cells, offsets = [np.zeros(0, int)], [np.zeros(0, int)], self.sample.offsets()
+        units, cells, offsets = [np.zeros(0, int)], [np.zeros(0, int)], self.sample.offsets
         for k, block, own in self.lookups:
             lengths = np.diff(offsets[k])[:stop]
             owner = np.repeat(np.arange(len(lengths)), lengths)

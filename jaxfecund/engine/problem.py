@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -139,6 +140,7 @@ class Sample:
     def __len__(self) -> int:
         return self.units.length
 
+    @cached_property
     def offsets(self) -> list[np.ndarray]:
         """For each level, where each unit's elements begin, and then their number."""
         offsets = [np.arange(len(self) + 1)]
@@ -149,7 +151,7 @@ class Sample:
     def elements_of(self, units: np.ndarray) -> list[np.ndarray]:
         """For each level, the elements of these units, in their order."""
         chosen = []
-        for offsets in self.offsets():
+        for offsets in self.offsets:
             lengths = offsets[units + 1] - offsets[units]
             chosen.append(np.repeat(offsets[units] + lengths - np.cumsum(lengths), lengths) + np.arange(lengths.sum()))
         return chosen
