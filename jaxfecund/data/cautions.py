@@ -5,12 +5,14 @@ from __future__ import annotations
 import sys
 import warnings
 from math import log
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import FitWarning
+
+if TYPE_CHECKING:
+    from jaxfecund.data.cohort import Cohort
 
 _CODES = (99, 999, 9999)
 _HEAPS = np.array([6, 12, 24, 36, 48, 60])

@@ -6,10 +6,13 @@ they cover. A model reads it off those rows, so it moves on by itself in any cou
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import is_among
 from jaxfecund.data.study import Study
@@ -32,6 +35,8 @@ def select_covariates(study: Study, variables: Sequence[str], in_formulas: Seque
     """The study's cohort with a model's variables, less its clocks. A formula that holds the outcome is refused."""
     clocks = clocks_in(study, in_formulas)
     cohort = study._select([name for name in variables if name not in clocks])
+    if CYCLE in in_formulas and CYCLE not in clocks:
+        _warn_of_copied_outcome(cohort)
     if clocks and cohort.layout in _NUMBERED:
         return replace(cohort, cycle_type=_type_of(study._selector.sheet.column(cohort.roles["time"])))
     return cohort
@@ -53,15 +58,38 @@ def _is_clock(study: Study, name: str) -> bool:
         if name == CYCLE:
             return True
         usable = [other for other in sheet.names if other not in outcomes]
-        raise DataError(f"there is no column {name!r}. {suggestion(name, [*usable, CYCLE])} {_POINTER}") from None
+        pointer = _pointer(sheet.names, outcomes)
+        raise DataError(f"there is no column {name!r}. {suggestion(name, [*usable, CYCLE])} {pointer}") from None
     if column not in outcomes:
         return False
     if name == CYCLE or (base.layout in _NUMBERED and column == base.roles["time"]):
         return True
     raise ModelError(
         f"The formula uses the column {column!r}, which says {outcomes[column]}. That is the outcome, so as a "
-        f"covariate it would give effects that mean nothing. {_POINTER}"
+        f"covariate it would give effects that mean nothing. {_pointer(sheet.names, outcomes)}"
     )
+
+
+def _pointer(names: Sequence[Any], outcomes: Collection[Any]) -> str:
+    """Advice to use the cycle, which would mislead if it did not say that a column has taken that name."""
+    own = [name for name in names if is_among([name], CYCLE) and name not in outcomes]
+    return _POINTER + (f" First rename the data's own column {own[0]!r}, which would be used instead." if own else "")
+
+
+def _warn_of_copied_outcome(cohort: Cohort) -> None:
+    """A column of the user's own called cycle is a covariate, but by couple it is often the time under another name."""
+    if cohort.layout != "couples" or not isinstance(values := cohort.values[CYCLE], np.ndarray):
+        return
+    ended = cohort.event & (cohort.sizes > 0)
+    for time in (cohort.time, cohort.time - cohort.entry):
+        gaps = (values - time)[ended]
+        if len(np.unique(time[ended])) > 1 and (gaps == gaps[0]).all():
+            warn(
+                f"In the formula, {CYCLE!r} is the data's own column of that name, which says when each couple "
+                "conceived. That is the outcome, so its effects mean nothing. Rename or drop the column, and "
+                f"{CYCLE!r} will be the number of each cycle."
+            )
+            return
 
 
 def _type_of(column: Any) -> str:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from jaxfecund.data.cautions import warn
 from jaxfecund.data.levels import Level, number_of
 
 ANSWERS = {"yes": 1, "no": 0, "true": 1, "false": 0}
@@ -59,7 +60,12 @@ class Meaning:
         return Meaning("category", tuple(levels)) if levels else UNKNOWN
 
     def code(self, value: Level) -> Level:
-        """The code that a word stands for. Anything else comes back as it is."""
+        """The code that a word stands for. Anything else comes back as it is.
+
+        True is the word "yes" among labelled codes other than 0 and 1, where its 1 might be the code for no.
+        """
+        if isinstance(value, bool) and self.coding and self.levels and not self._is_zero_one():
+            value = "yes" if value else "no"
         said = answer(value)
         if not isinstance(value, str) or (said is None and not self.labels) or value in self.levels:
             return value
@@ -73,10 +79,29 @@ class Meaning:
         return said if said is not None and not codes and self._is_indicator() else value
 
     def _is_indicator(self) -> bool:
-        if self.kind == "unknown":
-            return True
-        zero_one = bool(self.levels) and all(number_of(level) in (0, 1) for level in self.levels)
-        return zero_one and not is_reversed(self.labels)
+        return self.kind == "unknown" or (self._is_zero_one() and not is_reversed(self.labels))
+
+    def _is_zero_one(self) -> bool:
+        return bool(self.levels) and all(number_of(level) in (0, 1) for level in self.levels)
+
+    def doubtful(self, values: Sequence[Level]) -> list[Level]:
+        """The values that are one level's code and another's label, as 1 is where codes 1 to 3 are labelled 0 to 2.
+
+        Text is read as a label and a number as a code. There is no doubt if a value beside them can only be that.
+        """
+        if not self.labels:
+            return []
+        labelled = {number_of(label): code for code, label in self.labels.items()}
+        labelled.pop(None, None)
+        doubtful = []
+        for value in values:
+            number = number_of(value)
+            is_code, is_label = number in self.labels, number in labelled or value in self.labels.values()
+            if is_code and is_label and labelled.get(number, number) != number:
+                doubtful.append(value)
+            elif is_code != is_label and is_label == isinstance(value, str):
+                return []
+        return doubtful
 
     @property
     def coding(self) -> str:
@@ -95,6 +120,16 @@ class Meaning:
 UNKNOWN = Meaning("unknown")
 
 
+def warn_of_doubt(place: str, values: Sequence[Level], meaning: Meaning) -> None:
+    """Say how a value was read that could be a code or a label."""
+    if doubtful := meaning.doubtful(values):
+        value = doubtful[0]
+        warn(
+            f"in {place}, {value!r} could be a code or a label, since the study has {meaning.coding}. It is taken as "
+            f"the {'label' if isinstance(value, str) else 'code'}: text is a label, and a number is a code."
+        )
+
+
 def coding_notes(meanings: Mapping[str, Meaning]) -> tuple[str, ...]:
     """Sentences that give the codes, since parameters and groups are named by them."""
     coded = {name: meaning for name, meaning in meanings.items() if meaning.levels and meaning.labels != YES_NO}
@@ -107,13 +142,17 @@ def reversed_codings(meanings: Mapping[str, Meaning], parameters: Sequence[str])
     for name, meaning in meanings.items():
         if meaning.kind != "number" or not meaning.levels or not is_reversed(meaning.labels, *meaning.levels):
             continue
-        factors = (factor for parameter in parameters for factor in parameter.split(":"))
+        low, high = (meaning.labels.get(code, code) for code in meaning.levels)
+        factors = [factor for parameter in parameters for factor in parameter.split(":")]
         if any(factor == name or factor.endswith(f".{name}") for factor in factors):
-            low, high = (meaning.labels.get(code, code) for code in meaning.levels)
-            cautions.append(
-                f"Column {name!r} is coded {meaning.coding}, so its coefficient compares {high!r} with {low!r}. "
-                f"For the reverse, write C({name}, reference={high!r})."
-            )
+            remedy = f"For the reverse, write C({name}, reference={high!r})."
+        elif any(re.fullmatch(rf"{re.escape(name)}\[-?\d+\]", factor) for factor in factors):  # a diary's, by day
+            remedy = f"For the reverse, recode it as 1 for {low!r} and 0 for {high!r}, and correct its labels."
+        else:
+            continue
+        cautions.append(
+            f"Column {name!r} is coded {meaning.coding}, so its coefficient compares {high!r} with {low!r}. {remedy}"
+        )
     return tuple(cautions)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 _ROUND_OFF = 1e-9  # relative; far above what arithmetic leaves, and far below any recorded fraction of a cycle
@@ -24,6 +26,16 @@ def as_typed(values: np.ndarray) -> np.ndarray:
         typed[pending[found]] = decimal[found]
         pending, leading = pending[~found], leading[~found]
     return typed.reshape(values.shape)
+
+
+def widened(values: np.ndarray, thresholds: Iterable[float]) -> float | None:
+    """The first threshold that some value misses only by having once been a float32, as 24.899999619 does 24.9."""
+    for threshold in thresholds:
+        with np.errstate(over="ignore"):
+            narrow = float(np.float32(threshold))
+        if narrow != threshold and not float(threshold).is_integer() and (values == narrow).any():
+            return threshold
+    return None
 
 
 def without_round_off(times: np.ndarray, stored: np.dtype) -> np.ndarray:

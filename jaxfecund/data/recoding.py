@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.cells import Column
-from jaxfecund.data.codebook import Meaning, answer
+from jaxfecund.data.codebook import Meaning, answer, warn_of_doubt
 from jaxfecund.data.levels import Level, listed, plain, positions
 from jaxfecund.data.meanings import NUMBER, check_covariate, variable
 from jaxfecund.errors import DataError
@@ -20,10 +20,13 @@ def recoded(column: Column, meaning: Meaning) -> Any:
     if meaning.kind == "unknown":
         return variable(column)[0]
     check_covariate(column)
-    if meaning.kind == "number" and column.levels is None and not (column.labels and meaning.levels):
+    has_words = column.levels is not None or (meaning.levels and (column.labels or column.data.dtype == bool))
+    if meaning.kind == "number" and not has_words:
         return _within_coding(column.data, column, meaning)
     places, distinct = pd.factorize(column.shown(slice(None)))
     cells = plain(distinct)
+    if not column.labels:
+        warn_of_doubt(f"column {column.name!r}", cells, meaning)
     codes = [_by_own_label(cell, column, meaning) if cell in column.labels else meaning.code(cell) for cell in cells]
     if meaning.kind == "number":
         if words := [k for k, code in enumerate(codes) if isinstance(code, str) and not NUMBER.fullmatch(code)]:

@@ -48,7 +48,7 @@ def _bare(level: str) -> str:
     return _JOINERS.sub("", text).strip("'\"").rstrip(".,;:。、") or level
 
 
-def warn_of_censoring_flag(name: Any, labels: Mapping[Any, str]) -> None:
+def censoring_flag(name: Any, labels: Mapping[Any, str]) -> str | None:
     """A censoring flag is 1 where an event is 0. Labels say more than the column's name does."""
     one, zero = labels.get(1, ""), labels.get(0, "")
     if _says_censored(one) or (_CONCEIVED.match(zero) and not _CONCEIVED.match(one) and not _ends_in_denial(zero)):
@@ -56,8 +56,8 @@ def warn_of_censoring_flag(name: Any, labels: Mapping[Any, str]) -> None:
     elif _says_censored(str(name)) and not (_CONCEIVED.match(one) or _says_censored(zero)):
         sign = "has the name of a censoring flag"
     else:
-        return
-    warn(
+        return None
+    return (
         f"column {name!r} {sign}, but as the event its 1 is taken for a conception. If 1 means censored, as in "
         "CDISC's CNSR, give a column that is 1 minus it. If 1 does mean conceived, rename or relabel it."
     )
@@ -73,14 +73,15 @@ def _ends_in_denial(label: str) -> bool:
     return any(denies(word) for word in re.split(r"\W+", label))
 
 
-def warn_of_rounded_identifiers(column: Column) -> None:
+def rounded_identifiers(column: Column) -> str | None:
     """Floats hold only so many digits, and identifiers that differ in the later ones have merged."""
     limit = 2.0 ** (np.finfo(column.data.dtype).nmant + 1)
     if (rounded := np.abs(column.data) >= limit).any():
-        warn(
+        return (
             f"column {column.name!r} holds identifiers as {column.data.dtype} numbers, and in {column.where(rounded)} "
             "they have more digits than that type keeps, so different ones may have merged. Read the column as text."
         )
+    return None
 
 
 def imputation_columns(names: Sequence[Any]) -> Mapping[Any, bool]:
@@ -93,13 +94,14 @@ def imputation_columns(names: Sequence[Any]) -> Mapping[Any, bool]:
     }
 
 
-def warn_of_imputations(column: Column, certain: bool) -> None:
+def stacked_imputations(column: Column, certain: bool) -> str | None:
     """Under a name that could mean something else, only copies of one size are taken for imputations."""
     known = column.data if column.missing is None else column.data[~column.missing]
     values, sizes = np.unique(known, return_counts=True)
     if len(values) > 1 and (certain or (sizes[0] > 1 and (sizes == sizes[0]).all() and list(values) != [0, 1])):
-        warn(
+        return (
             f"column {column.name!r} seems to number {len(values):,} stacked imputations, whose rows are all taken as "
             "different couples, so intervals will be too narrow. Make a Study of each imputation, and combine them "
             "with jf.pool(jf.fit_many(model, studies))."
         )
+    return None

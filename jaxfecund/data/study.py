@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from jaxfecund.data import slips
+from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import counted, outcome, totals
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import Sheet, as_frame
@@ -58,6 +60,7 @@ class Study:
     _base: Cohort
     _columns: tuple[Any, ...]
     _size: int  # couples in the user's frame, or a table's rows, before any is left out
+    _slips: tuple[str, ...]  # notes on what was warned of, so that summaries, reports and saved fits say it too
     _source: str | None  # the file that the table was read from, which no output may replace
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -264,20 +267,27 @@ class Study:
         study._columns, study._size = tuple(selector.sheet.names), selector.size
         source = selector.sheet.frame.attrs.get("source")
         study._source = os.path.abspath(os.path.expanduser(source)) if isinstance(source, str) else None
-        study._base = study._select(())
-        study._warn_of_slips()
+        study._base = selector.select(())
+        found = [slip for slip in study._find_slips() if slip]
+        for slip in found:
+            warn(slip)
+        study._slips = tuple(f"Probably a slip: {slip}" for slip in found)
+        study._cohorts[()] = study._base = study._with_slips(study._base)
         return study
 
-    def _warn_of_slips(self) -> None:
+    def _with_slips(self, cohort: Cohort) -> Cohort:
+        return replace(cohort, notes=cohort.notes + self._slips) if self._slips else cohort
+
+    def _find_slips(self) -> Iterator[str | None]:
         rows, roles, subset = self._selector.sheet.rows, self._base.roles, self._selector.options.subset
         if "event" in roles:
-            slips.warn_of_censoring_flag(roles["event"], rows.value_labels(roles["event"]))
+            yield slips.censoring_flag(roles["event"], rows.value_labels(roles["event"]))
         for role in ("couple", "arm", "cluster", "survey_strata"):
             if role in roles and rows.array(roles[role]).dtype.kind == "f":
-                slips.warn_of_rounded_identifiers(rows.column(roles[role]))
+                yield slips.rounded_identifiers(rows.column(roles[role]))
         for name, certain in slips.imputation_columns(rows.names).items():
             chosen = None if subset is None else flags(rows.column(subset)).nonzero()[0]
-            slips.warn_of_imputations(rows.column(name).take(chosen), certain)
+            yield slips.stacked_imputations(rows.column(name).take(chosen), certain)
 
     def _cells(self, name: Any, rows: Any) -> Any:
         """A column's values at these places in the user's frame, as they were written."""
@@ -288,5 +298,5 @@ class Study:
         key = tuple(dict.fromkeys(variables))
         cohort = self._cohorts.get(key)
         if cohort is None:
-            cohort = self._selector.select(key)
+            cohort = self._with_slips(self._selector.select(key))
         return remember(self._cohorts, key, cohort, _COHORTS_KEPT)

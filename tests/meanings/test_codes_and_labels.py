@@ -212,3 +212,35 @@ def test_labels_settle_an_event_of_1_and_2(codes):
     yes, no = codes
     frame = labelled(DATA.assign(event=np.where(DATA["event"], yes, no)), event=codes)
     assert study(frame).n_events == DATA["event"].sum()
+
+
+def test_true_is_yes_and_not_the_code_1(coded):
+    for given in ([False, True], pd.array([False, True], "boolean")):
+        assert first_cycle(coded, {"smokes": given}) == near(BY_SMOKING)
+    assert first_cycle(fit(survey(), "C(smokes)"), {"smokes": [True]}) == near(BY_SMOKING[1:])
+    for formula in ("I(smokes == True)", "C(smokes, reference=False)"):
+        assert fit(survey(), formula).params.iloc[1] == near(log_odds_ratio(DATA, SMOKES))
+    with pytest.raises(jf.DataError, match="1 = never, 2 = daily"):
+        fit(labelled(survey(), smokes={1: "never", 2: "daily"}), "smokes").predict({"smokes": [True]})
+
+
+def test_a_value_that_is_one_level_s_code_and_another_s_label():
+    frame = labelled(survey(), school={1: "0", 2: "1", 3: "2+"})
+    fitted, right = fit(frame, "school"), [hazard(DATA[DATA["school"] == code]) for code in (1, 2, 3)]
+    for settled in (["0", "1", "2+"], [1, 2, 3]):
+        assert first_cycle(fitted, {"school": settled}) == near(right)
+    for given, reading, place in [(1, "code", 0), ("1", "label", 1)]:
+        with pytest.warns(jf.FitWarning, match=f"could be a code or a label.*taken as the {reading}"):
+            assert first_cycle(fitted, {"school": [given]}) == near([right[place]])
+    for formula in ("C(school, reference='1')", "I(school == '1')", "I(school > '1')"):
+        with pytest.warns(jf.FitWarning, match="'1' could be a code or a label"):
+            fit(frame, formula)
+
+
+def test_a_diary_that_codes_intercourse_as_0():
+    days = pd.DataFrame({"id": np.repeat(range(40), 2), "cycle": 1, "day": [-1, 0] * 40, "sex": [0, 1, 1, 0] * 20})
+    days = labelled(days.assign(event=days["id"] < 10), sex={0: "yes", 1: "no"})
+    roles = {"couple": "id", "cycle": "cycle", "day": "day", "event": "event"}
+    diary = jf.Study.from_diary(days, **roles, daily=["sex"], window=(-1, 0))
+    with pytest.warns(jf.FitWarning, match="'sex' is coded 0 = yes, 1 = no.*recode it as 1 for 'yes'"):
+        jf.fit(jf.DaySpecific(days="sex"), diary)

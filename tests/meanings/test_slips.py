@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from meanings.made_up import couples, labelled, study
+from meanings.made_up import couples, fit, labelled, study
 
 import jaxfecund as jf
 
@@ -82,3 +82,31 @@ def test_a_flag_for_imputed_values_is_no_stack():
 def test_identifiers_that_a_float_has_rounded(first, dtype):
     with pytest.warns(jf.FitWarning, match=f"'site' holds identifiers as {dtype}"):
         study(DATA.assign(site=(first + DATA.index).astype(dtype)), cluster="site")
+
+
+def test_a_slip_in_the_study_is_still_told_by_its_results(tmp_path):
+    flagged = DATA.rename(columns={"event": "CNSR"})
+    with pytest.warns(jf.FitWarning, match="censoring flag"):
+        fit(flagged, "smokes", event="CNSR").save(tmp_path / "fit.json")
+        table = jf.life_table(study(flagged, event="CNSR"))
+    assert "has the name of a censoring flag" in jf.load(tmp_path / "fit.json").summary()
+    assert "has the name of a censoring flag" in table.attrs["notes"][0]
+
+
+@pytest.mark.parametrize("formula", ["I(bmi >= 24.9)", "I(bmi in [24.9])", "cut(bmi, [0, 24.9, 40], right=False)"])
+def test_a_float32_that_was_widened_onto_the_wrong_side_of_a_threshold(formula):
+    narrow = DATA.astype({"bmi": "float32"})
+    fitted = fit(narrow, formula)
+    with pytest.warns(jf.FitWarning, match="24.8999996.*round the column"):
+        fitted.predict({"bmi": narrow["bmi"].tolist()}, cycles=1)
+    with pytest.warns(jf.FitWarning, match="24.8999996.*round the column"):
+        fit(narrow.astype({"bmi": float}).assign(bmi=lambda it: it["bmi"].mask(it.index < 20, 24.9)), formula)
+
+
+def test_a_column_called_cycle_that_repeats_the_outcome():
+    frame = DATA.assign(Cycle=DATA["time"].where(DATA["event"] == 1, 0))
+    with pytest.raises(jf.ModelError, match="First rename the data's own column 'Cycle'"):
+        fit(frame, "I(time > 2)")
+    with pytest.warns(jf.FitWarning, match="says when each couple conceived"):
+        fit(frame, "I(cycle > 2)")
+    fit(DATA.assign(cycle=DATA["school"]), "I(cycle > 2)")

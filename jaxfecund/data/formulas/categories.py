@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfecund.data.codebook import Meaning
+from jaxfecund.data.codebook import Meaning, warn_of_doubt
 from jaxfecund.data.formulas.limits import MAX_COLUMNS, MAX_DEGREE
 from jaxfecund.data.formulas.tree import Contrast, Node
 from jaxfecund.data.levels import Level, listed, positions
@@ -57,6 +57,8 @@ def matched(values: Sequence[Level], levels: Sequence[Level], meaning: Meaning) 
 
 def position(level: Level, levels: Sequence[Level], node: Node, meaning: Meaning) -> int:
     """Where a level that the formula names is."""
+    if isinstance(level, str):
+        warn_of_doubt(node.name, [level], meaning)
     found = matched([level], levels, meaning)[0]
     if found < 0:
         raise DataError(

@@ -3,14 +3,15 @@
 A daily variable is held transposed, as (days, rows), so that it broadcasts against the others.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.codebook import UNKNOWN, Meaning
+from jaxfecund.data.cautions import warn
+from jaxfecund.data.codebook import UNKNOWN, Meaning, warn_of_doubt
 from jaxfecund.data.formulas import categories, transforms
 from jaxfecund.data.formulas.categories import Category, Coding, Factor
 from jaxfecund.data.formulas.functions import ARITHMETIC, COMPARISONS, LOGIC
@@ -18,7 +19,7 @@ from jaxfecund.data.formulas.limits import MAX_COLUMNS, too_many_columns
 from jaxfecund.data.formulas.options import is_levels
 from jaxfecund.data.formulas.tree import Node
 from jaxfecund.data.levels import Level, listed, plain
-from jaxfecund.data.precision import as_typed
+from jaxfecund.data.precision import as_typed, widened
 from jaxfecund.errors import DataError, ModelError, some
 
 # A bound that was learnt in single precision and one typed by hand differ by this share.
@@ -91,6 +92,8 @@ class Evaluation:
         if operation == "round":
             return np.round(x, options["decimals"])
         self.finite(x, node.arguments[0].name)
+        if operation in ("digitize", "cut"):
+            _warn_of_widening(x, options["bins"], node)
         if operation == "digitize":
             return np.digitize(x, np.array(options["bins"], float), options["right"])
         if operation == "cut":
@@ -185,6 +188,7 @@ class Evaluation:
         else:
             if others[0].operation == "constant":
                 numbers = self.ranks(subject, others[0].options["value"], node)
+                _warn_of_widening(numbers[0], numbers[1:], node)
                 numbers = numbers if subject is node.arguments[0] else numbers[::-1]
             else:
                 numbers = [self.number(argument, node) for argument in node.arguments]
@@ -194,7 +198,9 @@ class Evaluation:
             places = [categories.position(level, value.levels, node, meaning) for level in wanted]
             return np.isin(value.codes, places, invert=invert)
         x = _as_number(value, subject, node)
-        return _unless_undefined(np.isin(x, [_code(item, meaning, node) for item in wanted], invert=invert), [x])
+        codes = [_code(item, meaning, node) for item in wanted]
+        _warn_of_widening(x, codes, node)
+        return _unless_undefined(np.isin(x, codes, invert=invert), [x])
 
     def ranks(self, subject: Node, threshold: Level, node: Node) -> list[Any]:
         """Numbers for the two sides of a test such as x > 2: a category's stated order, or else its labelled codes."""
@@ -244,11 +250,22 @@ def _as_number(value: Any, node: Node, within: Node) -> np.ndarray:
 
 def _code(constant: Level, meaning: Meaning, node: Node) -> float:
     """The number that a numeric column is compared with, which may be written as its label."""
+    if isinstance(constant, str):
+        warn_of_doubt(node.name, [constant], meaning)
     code = constant if meaning.kind == "unknown" else meaning.code(constant)
     if isinstance(code, str):
         labels = f", or a label: {meaning.coding}" if meaning.coding else ""
         raise DataError(f"{node.name} compares numbers with text. Write the number without quotes{labels}.")
     return float(code)
+
+
+def _warn_of_widening(x: np.ndarray, thresholds: Iterable[float], node: Node) -> None:
+    """R, `tolist()` and a frame's single row all turn a float32 into a float64, which no longer shows what it was."""
+    if (threshold := widened(x, thresholds)) is not None:
+        warn(
+            f"{node.name} meets the value {float(np.float32(threshold))!r}, which is taken as it stands and not as "
+            f"{threshold:g}. It looks like a float32 that was widened. If so, round the column first."
+        )
 
 
 def _unless_undefined(result: np.ndarray, arguments: list[np.ndarray]) -> np.ndarray:
