@@ -12,6 +12,7 @@ from jaxfecund.engine.solvers.loop import scales
 from jaxfecund.engine.tolerances import FLAT, GAIN, LOSS, RUN, SATURATES, TOUCHING, WELL_CURVED
 
 _UNSEEN = 1e-2  # the longest last step that is taken unseen; a longer one runs along a flat direction
+_FALLING = 0.5  # a step down in the log of a rate is longer than this only if the rate is best at 0
 _PUSH = 1e-6  # for each unit of weight: far above the lowest barrier, and far below a constraint's pull
 
 
@@ -101,8 +102,11 @@ class _Top:
         gains[(np.array(points) @ normals.T > bounds + TOUCHING).any(1)] = -np.inf
         return gains, points[gains.argmax()] if gains.max() > GAIN * self.search.tolerance else None
 
-    def runaway(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The part of the journey along flat directions that has run away, and a higher point on it if there is one."""
+    def runaway(self, flat: np.ndarray, falling: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The part of the journey along flat directions that has run away, and a higher point on it if there is one.
+
+        `falling` marks the rates that were still on their way to 0 when the search stopped.
+        """
         travelled, free = flat @ (flat.T @ (self.journey / self.scale**2)), -LOSS * self.search.tolerance
         lengths, back = np.abs(travelled), np.zeros_like(travelled)
         # Unlike a curved ridge, a probability that has reached 1 stays flat further on.
@@ -112,7 +116,7 @@ class _Top:
         if better is not None or gains.min() > free:  # if coming back costs nothing, the direction is only flat
             return back, better
         # Nor has a parameter run away that only drifted once the others had, or that is headed for a bound.
-        for k in np.argsort(lengths)[np.count_nonzero(lengths < _UNSEEN) :]:
+        for k in sorted(np.flatnonzero((lengths >= _UNSEEN) & ~falling), key=lengths.__getitem__):
             further = np.where(np.arange(len(back)) == k, travelled, back)
             back = further if self.probe([-further])[0][0] > free else back
         endless = np.where(travelled > 0, self.ceiling | np.isinf(self.search.upper), np.isinf(self.search.lower))
@@ -137,7 +141,7 @@ def examine(member: Member, ending: Ending, workers: Workers) -> Geometry:
     if len(values) and values[0] < -threshold:  # a saddle
         better = top.probe([length * null[:, 0] for length in (0.5, -0.5, 0.02, -0.02)])[1]
     if flat.any() and better is None:
-        runaway, better = top.runaway(null)
+        runaway, better = top.runaway(null, member.search.saturating & (last < -_FALLING))
     normals = np.vstack([np.eye(len(last))[bounded & ~topped], top.active, top.barred()])
     return Geometry(
         top.u, float(top.ending.value), top.scale, top.dropped, factor, normals, null, runaway, escape, better

@@ -107,6 +107,7 @@ class Task:
             region.upper,
             *region.inequalities,
             relative=self.problem.relative,
+            saturating=self.problem.saturating,
             waiting=waiting & (region.lower < region.upper),
             release=np.float64(ROUGH_DECREMENT if start.waiting or known else np.inf),
             floor=np.float64(self.best.loglik - REACH if self.best and start.waiting else -np.inf),
@@ -151,7 +152,9 @@ class Task:
                 continue
             solution = _finished(member, ending, workers)
             self.heights.append(ending.value)
-            if ordinary or _is_finite(solution, member) or not self.best or not _is_finite(self.best, member):
+            stalled = solution.states.max() == NOT_CONVERGED
+            as_good = not stalled and not (self.best and _is_finite(self.best, member))
+            if ordinary or as_good or _is_finite(solution, member):
                 self.found.append((solution, member.region))
                 self.best = _better(self.best, solution)
 

@@ -23,6 +23,7 @@ class Search(NamedTuple):
     normals: Any  # normals @ x <= bounds
     bounds: Any
     relative: Any  # mask of coordinates in which a step is large or small beside the value itself
+    saturating: Any  # mask of those that are the log of a rate, which may be 0
     waiting: Any  # mask of those that wait until the others' decrement is below `release`
     release: Any
     floor: Any  # if the value is still below this by then, the search is given up

@@ -19,6 +19,7 @@ from jaxfecund.engine.solvers.loop import Search, chosen, is_sound, scales
 from jaxfecund.engine.tolerances import ARMIJO, ROUNDING, SHORTEST, SHRINK, STRIDE, TOUCHING
 
 _RIDGE = 1e-3  # of the tolerance: a trace of curvature, which keeps rounding from sending a flat direction far away
+_STEADY, _SETTLED = 0.1, 0.1  # how near to -1 a step, and how small the decrement, to show a rate on its way to 0
 _CLIFF = 1e10  # growth of the curvature in one step, which shows a point on a limit where the value should be -inf
 
 
@@ -73,6 +74,9 @@ class Newton:
 
         direction, optimal = _direction(search, state)
         decrement, scale = gradient @ direction, scales(search, x)
+        # Where a rate is best at 0, each Newton step takes just 1 from its log. Hurry it once the rest is settled.
+        vanishing = search.saturating & (jnp.abs(direction + 1) < _STEADY) & (decrement < _SETTLED) & better
+        direction = jnp.where(vanishing, STRIDE * direction, direction)
         # A broken limit changes the direction, so only a real failure shortens the step.
         longest = jnp.where(better | broken, jnp.maximum(STRIDE, (1 + better) * state.length), SHRINK * state.length)
         room = jnp.minimum(longest * scale, jnp.where(direction > 0, search.upper - x, x - search.lower))
