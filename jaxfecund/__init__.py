@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxfecund.errors import DataError, FitWarning, ModelError, Status
+from jaxfecund.models.registry import BUILT_IN as _MODELS
 
 __version__ = "0.1.0"
 
@@ -14,15 +15,7 @@ _MODULES = {"datasets": "data.datasets", "pearl": "descriptive.pearl"}
 _HOMES = {
     "Study": "data.study",
     "read": "data.files",
-    "BetaGeometric": "models.beta_geometric",
-    "GammaFrailty": "models.gamma_frailty",
-    "GammaExponential": "models.gamma_exponential",
-    "HazardRegression": "models.hazard_regression",
-    "NormalFrailty": "models.normal_frailty",
-    "LatentClass": "models.latent_class",
-    "DaySpecific": "models.day_specific",
-    "TrialMoments": "models.trial_moments",
-    "AlternatingBeta": "models.alternating_beta",
+    **{name: f"models.{module}" for name, module in _MODELS.items()},
     "Custom": "models.custom",
     "Parameter": "models.custom",
     "fit": "fitting",

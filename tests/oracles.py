@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
+from scipy.stats import invgauss
 
 INVERSE_LINKS = {
     "log": np.exp,
@@ -37,6 +38,13 @@ def gamma_frailty(rates, variance):
 def mixture(predictors, effects, shares, link):
     """Couples have one of the `effects` on top of each cycle's predictor."""
     return np.asarray(shares) @ from_hazards(INVERSE_LINKS[link](np.add.outer(effects, predictors)))
+
+
+def inverse_gaussian_frailty(rates, variance):
+    """S after each cycle, by summing over a fine grid of the frailty, whose mean is 1."""
+    z = np.exp(np.linspace(-7, 5, 401))
+    shares = z * invgauss.pdf(z, variance, scale=1 / variance)
+    return np.exp(-np.outer(np.append(0, np.cumsum(rates)), z)) @ shares / shares.sum()
 
 
 def normal_frailty(predictors, variance, link, nodes=801):

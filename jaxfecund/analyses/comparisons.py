@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -49,7 +48,7 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
     tails = [float(chdtrc(k, statistic)) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))]
     cautions = {
         "It could not be checked that the smaller model is a special case of the larger. The p-value is valid only "
-        "if it is.": not nested.checked,
+        "if it is, and is too large if that puts a parameter on its bound other than by fixed=.": not nested.checked,
         f"The smaller model puts {', '.join(nested.bounded)} on their bounds, so the p-value is conservative: the true "
         "one is no larger.": len(nested.bounded) > 1,
         "A fit is not_identified, so the difference in parameters may not be the degrees of freedom. Simplify the "
@@ -91,15 +90,8 @@ def _named(fits: list[Any]) -> dict[Any, Any]:
     for place, fit in enumerate(fits):
         name = f"item {place}"
         if isinstance(fit, Fit):
-            model: Any = fit.model
-            given = {f.name: getattr(model, f.name) for f in fields(model) if getattr(model, f.name) != f.default}
-            shown = [
-                repr(value) if key in ("formula", "treatment") else f"{key}={getattr(value, '__name__', repr(value))}"
-                for key, value in given.items()
-                if key != "parameters"
-            ]
-            held = [f"{key}={value:g}" for key, value in fit.params[fit._estimate.fixed].items()]
-            name = f"{type(model).__name__}({', '.join(shown)})" + f" with {', '.join(held)}" * bool(held)
+            held = ", ".join(f"{key}={value:g}" for key, value in fit._estimate.held.items())
+            name = fit.model._label() + (f" with {held}" if held else "")
         seen[name] += 1
         named[name if seen[name] == 1 else f"{name} #{seen[name]}"] = fit
     return named
@@ -146,7 +138,7 @@ def _other_rows(one: Fit, other: Fit) -> bool:
 def _exact_times(fit: Fit) -> bool:
     """Whether the likelihood holds a density."""
     cohort = fit._cohort
-    if not fit.model._continuous or fit._estimate.design == "current_duration":
+    if not fit.model._continuous_in(fit._estimate.design):
         return False
     if cohort is None:  # a saved fit has only the sentence of its summary
         return any("are taken as exact" in note for note in fit._estimate.notes)

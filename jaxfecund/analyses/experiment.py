@@ -16,7 +16,8 @@ from jaxfecund.engine.solution import NOT_CONVERGED, Solution
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation import conclude, covariance_kind, given_values, solve
+from jaxfecund.inference.estimation import conclude, covariance_kind, solve
+from jaxfecund.inference.given import given_values, require_holdable
 from jaxfecund.inference.intervals import by_profile
 from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
 from jaxfecund.inference.sampling import apart
@@ -49,9 +50,9 @@ class Batch:
         values, se = self.stacked(lambda e: e.values, np.nan), self.stacked(lambda e: e.se, np.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = np.abs(values - targets[:, None]) / se
-        profiled, model = self.stacked(by_profile, False), self.studies[0].model
+        profiled = self.stacked(by_profile, False)
         distances[:, profiled] = np.nan
-        profiled &= [model._holdable(unknown.name) for unknown in self.studies[0].assembly.unknowns]
+        profiled &= [unknown.holdable for unknown in self.studies[0].assembly.unknowns]
         asked = np.argwhere(profiled & np.isfinite(targets[:, None])).tolist()
         batch = [self.studies[k] for _, k, _ in asked]
         requests = [
@@ -81,18 +82,17 @@ class Experiment:
         covariance: str | None,
         workers: Workers,
     ) -> None:
-        self.scenario, self.model, self.workers = scenario, model, workers
+        self.scenario = scenario = replace(scenario, truth=replace(scenario.truth, workers=workers.local))
+        self.model, self.workers = model, workers
         self.pool = from_entry(scenario.pool)
         self.structure = model._learn(self.pool)
         self.covariance = covariance_kind(covariance, self.pool)
         whole = FitData(model, self.structure, self.pool, workers.local)
         self.unknowns = whole.assembly.unknowns
-        self.fixed = given_values("fixed", fixed, self.unknowns)
+        self.fixed = given_values("fixed", fixed, model, self.unknowns)
         if len(self.fixed) == len(self.unknowns):
             raise ModelError("The fitted model has no free parameter, so there is nothing to study.")
-        for name in (self.unknowns[place].name for place in self.fixed):
-            if not model._holdable(name):
-                raise ModelError(f"This model cannot hold {name!r} fixed while it estimates the others.")
+        require_holdable(self.fixed, self.unknowns)
         refuse_collinear(whole.prepared.conditioned, whole.prepared.problem.names, set(self.fixed))
         self.sampler = scenario.sampler(studies, whole=not model._continuous)
         self._rows = max(level.length for level in whole.assembly.sample.levels) / len(self.pool)

@@ -22,6 +22,7 @@ from jaxfecund.inference.thin_terms import thin_caution
 from jaxfecund.models.alternating_beta import AlternatingBeta
 from jaxfecund.models.base import Model
 from jaxfecund.models.hazard_regression import HazardRegression
+from jaxfecund.models.parameters import Role
 from jaxfecund.models.trial_moments import MAX_MOMENTS, TrialMoments
 
 _NO_MAXIMUM = Ratio(status=Status.NOT_CONVERGED, remark="The search found no maximum.")
@@ -34,7 +35,7 @@ _OTHERS = {
 
 def moments_ratio(cohort: Cohort, level: float) -> Ratio:
     if cohort.time[cohort.counts > 0].max() <= MAX_MOMENTS or not (cohort.entry < MAX_MOMENTS).any():
-        return _parameter(*_fit(TrialMoments(TREATED), cohort), "log_ratio", level)
+        return _effect(*_fit(TrialMoments(TREATED), cohort), level)
     kept = np.flatnonzero(cohort.entry < MAX_MOMENTS)
     time, event = cohort.time[kept], cohort.event[kept]
     early = cohort.observe(kept, cohort.entry[kept], np.minimum(time, MAX_MOMENTS), event & (time <= MAX_MOMENTS))
@@ -44,12 +45,12 @@ def moments_ratio(cohort: Cohort, level: float) -> Ratio:
 
 
 def carryover_ratio(cohort: Cohort, level: float, *, carryover: str) -> Ratio:
-    return _parameter(*_fit(AlternatingBeta(TREATED, carryover), cohort), "log_ratio", level)
+    return _effect(*_fit(AlternatingBeta(TREATED, carryover), cohort), level)
 
 
 def robust_ratio(cohort: Cohort, level: float) -> Ratio:
     """The independence GEE: log link, constant baseline, and a sandwich over couples."""
-    return _parameter(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, "robust"), TREATED, level)
+    return _effect(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, "robust"), level)
 
 
 def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
@@ -64,7 +65,7 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
         return _runaway(-np.inf if control else np.inf)
     arms = Cohort.unobserved({TREATED: np.arange(2.0)}, 2)
     conceiving = arms.observe(np.arange(2), np.zeros(2), np.ones(2), np.ones(2, bool))
-    (logs,), (gradients,), _ = log_chances(model, estimate.structure, conceiving, estimate.values[None])
+    (logs,), (gradients,), _ = log_chances(estimate, conceiving)
     value = np.diff(logs)
     se = np.sqrt(working(estimate, "log", value, np.diff(gradients, axis=0)).variance[0])
     if np.isnan(se) and estimate.status == Status.NOT_IDENTIFIED:
@@ -83,9 +84,9 @@ def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[E
     return estimate, fit_data
 
 
-def _parameter(estimate: Estimate, fit_data: FitData, name: str, level: float) -> Ratio:
-    """exp of a parameter, with the interval that `Fit.table` gives it."""
-    place = estimate.names.index(name)
+def _effect(estimate: Estimate, fit_data: FitData, level: float) -> Ratio:
+    """exp of the model's one effect, with the interval that `Fit.table` gives it."""
+    place = [unknown.role for unknown in estimate.unknowns].index(Role.EFFECT)
     value, se, status = estimate.reported[place], estimate.se[place], estimate.status
     if status == Status.NOT_CONVERGED:
         return _NO_MAXIMUM

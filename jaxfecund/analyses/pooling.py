@@ -105,8 +105,7 @@ class Pooled:
         """`lower` and `upper`, inside each parameter's range."""
         combined = self._combined
         half = np.where(self._unsound, np.nan, _t_quantile(level, combined.df) * np.sqrt(combined.variance))
-        bounds = np.array([(unknown.lower, unknown.upper) for unknown in self._first.unknowns], float)
-        ends = np.clip(combined.value[:, None] + half[:, None] * [-1, 1], bounds[:, :1], bounds[:, 1:])
+        ends = np.clip(combined.value + np.outer([-1, 1], half), *self._first.bounds).T
         return pd.DataFrame(ends, self._index, ["lower", "upper"])
 
     def table(self, level: float = 0.95) -> pd.DataFrame:

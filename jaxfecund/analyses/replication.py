@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,25 @@ from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.inference.estimate import STATUSES
-from jaxfecund.inference.estimation import given_values
 from jaxfecund.inference.explanations import listed
+from jaxfecund.inference.given import given_values
 from jaxfecund.inference.progress import check_count, check_seed
-from jaxfecund.models.base import Model, Unknown
+from jaxfecund.models.base import Model
+from jaxfecund.models.parameters import Role, Unknown
+
+
+class Tally(NamedTuple):
+    """Sums over replicates, by parameter. Each three begin with a count of the replicates that have such a figure."""
+
+    estimates: np.ndarray
+    errors: np.ndarray
+    squared_errors: np.ndarray
+    ses: np.ndarray
+    se: np.ndarray
+    squared_se: np.ndarray
+    intervals: np.ndarray
+    covered: np.ndarray
+    rejected: np.ndarray
 
 
 def simulation_study(
@@ -65,10 +80,11 @@ def simulation_study(
     scenario = Scenario.of([model, fitted], params, covariates, couples, cycles, design, entry, dropout, truncate_at)
     experiment = Experiment(scenario, fitted, replicates, fixed, covariance, workers)
     unknowns, simulated = experiment.unknowns, dict(zip(scenario.truth.names, scenario.truth.reported, strict=True))
-    stated = given_values("truth", truth, unknowns)
+    stated = given_values("truth", truth, fitted, unknowns)
     truths = np.array([stated.get(k, simulated.get(unknown.name, np.nan)) for k, unknown in enumerate(unknowns)])
     _warn_of_meanings(scenario.truth.unknowns, [u for k, u in enumerate(unknowns) if k not in stated])
-    nulls = np.array([0 if u.tested or (u.term != "cycle" and u.lower < 0 < u.upper) else np.nan for u in unknowns])
+    in_baseline = np.array([unknown.role is Role.BASELINE for unknown in unknowns])
+    nulls = np.where(~in_baseline & [u.lower < 0 < u.upper for u in unknowns], 0, np.nan)
     centre = np.where(np.isfinite(truths), truths, 0)
 
     def tally(batch: Batch) -> np.ndarray:
@@ -77,25 +93,28 @@ def simulation_study(
         se = batch.stacked(lambda estimate: estimate.se, np.nan)
         to_truth, to_null = batch.distances(np.array([truths, nulls]))
         # A cycle that nobody reached would have no parameter in a fit of that study alone.
-        absent = np.isnan(reported) & (states == NOT_IDENTIFIED) & [unknown.term == "cycle" for unknown in unknowns]
+        absent = np.isnan(reported) & (states == NOT_IDENTIFIED) & in_baseline
         status = np.broadcast_to(np.where(absent, 0, states).max(1, keepdims=True), states.shape)
         lines = [~np.isnan(errors), errors, errors**2, ~np.isnan(se), se, se**2]
         lines += [~np.isnan(to_truth), to_truth <= z, to_null > z]
-        lines += [ranks == rank for ranks in (states, status) for rank in range(len(STATUSES))]
-        return np.nansum(lines, axis=1)
+        return np.nansum([*lines, *(ranks == rank for ranks in (states, status) for rank in range(len(STATUSES)))], 1)
 
-    sums = experiment.total(tally, (19, len(unknowns)), scenario.size, replicates, seed, progress)
+    figures = len(Tally._fields)
+    shape = figures + 2 * len(STATUSES), len(unknowns)
+    sums = experiment.total(tally, shape, scenario.size, replicates, seed, progress)
+    counts = np.split(sums[figures:].astype(int), 2)
+    by_state, by_status = ({it.value: line for it, line in zip(STATUSES, part, strict=True)} for part in counts)
     table = pd.DataFrame(
-        {"truth": truths, **_measures(sums, centre, truths, nulls, replicates)},
+        {"truth": truths, **_measures(Tally(*sums[:figures]), centre, truths, nulls, replicates), **by_state},
         pd.Index([unknown.name for unknown in unknowns], name="parameter"),
     ).drop([unknowns[place].name for place in experiment.fixed])
-    table.attrs.update(seed=seed, status={s.value: int(n) for s, n in zip(STATUSES, sums[14:, 0], strict=True)})
+    table.attrs.update(seed=seed, status={status: int(counts[0]) for status, counts in by_status.items()})
     _warn_of(table, replicates)
     return table
 
 
 def _measures(
-    sums: np.ndarray, centre: np.ndarray, truths: np.ndarray, nulls: np.ndarray, replicates: int
+    tally: Tally, centre: np.ndarray, truths: np.ndarray, nulls: np.ndarray, replicates: int
 ) -> dict[str, np.ndarray]:
     """With the Monte Carlo errors of Morris, White and Crowther (2019); that of `sd` assumes normal estimates."""
 
@@ -104,8 +123,9 @@ def _measures(
         return total / count, np.sqrt(variance)
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        (shift, sd), (mean_se, sd_se) = moments(*sums[:3]), moments(*sums[3:6])
-        coverage, power = sums[7] / sums[6], sums[8] / replicates + nulls
+        shift, sd = moments(tally.estimates, tally.errors, tally.squared_errors)
+        mean_se, sd_se = moments(tally.ses, tally.se, tally.squared_se)
+        coverage, power = tally.covered / tally.intervals, tally.rejected / replicates + nulls
         return {
             "mean": centre + shift,
             "bias": centre + shift - truths,
@@ -113,13 +133,12 @@ def _measures(
             "mean_se": mean_se,
             "coverage": coverage,
             "power": power,
-            "bias_mcse": sd / np.sqrt(sums[0]),
-            "sd_mcse": sd / np.sqrt(2 * (sums[0] - 1)),
-            "mean_se_mcse": sd_se / np.sqrt(sums[3]),
-            "coverage_mcse": np.sqrt(coverage * (1 - coverage) / sums[6]),
+            "bias_mcse": sd / np.sqrt(tally.estimates),
+            "sd_mcse": sd / np.sqrt(2 * (tally.estimates - 1)),
+            "mean_se_mcse": sd_se / np.sqrt(tally.ses),
+            "coverage_mcse": np.sqrt(coverage * (1 - coverage) / tally.intervals),
             "power_mcse": np.sqrt(power * (1 - power) / replicates),
-            "intervals": sums[6].astype(int),
-            **{status.value: counts.astype(int) for status, counts in zip(STATUSES, sums[9:14], strict=True)},
+            "intervals": tally.intervals.astype(int),
         }
 
 

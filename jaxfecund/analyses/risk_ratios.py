@@ -11,7 +11,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.survey import design_variance
 from jaxfecund.errors import Status
-from jaxfecund.models.spells import expand
+from jaxfecund.models.clock import cycles_at_risk
 
 TREATED = "treated"  # the one variable of a trial's cohort: 0 or 1
 
@@ -40,18 +40,12 @@ def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ra
     Its variance is that of Greenland and Robins (1985) or, with weights or clusters, that of its linearisation.
     """
     z = normal_quantile(level)
-    start = np.maximum(cohort.start, cohort.entry[cohort.owner])
-    length = np.maximum(cohort.stop - start, 0).astype(int) * (1 if cohort.at_risk is None else cohort.at_risk)
-    row, number = expand(length)
-    owner, cycle, arm = (
-        cohort.owner[row],
-        (start[row] + number + 1).astype(int),
-        cohort.values[TREATED][row].astype(int),
-    )
+    row, cycle = cycles_at_risk(cohort)
+    owner, arm = cohort.owner[row], cohort.values[TREATED][row].astype(int)
     event = cohort.event[owner] & (cycle == cohort.time[owner])
     weight = np.where(odd & (cycle % 2 == 0), 0, 1.0 if cohort.weights is None else cohort.weights[row])
     stratum = cycle * by_cycle
-    at_risk, events = np.zeros((2, 2, stratum.max() + 1))
+    at_risk, events = np.zeros((2, 2, stratum.max(initial=0) + 1))
     np.add.at(at_risk, (arm, stratum), weight * cohort.counts[owner])
     np.add.at(events, (arm, stratum), weight * cohort.counts[owner] * event)
     both = (at_risk > 0).all(0)

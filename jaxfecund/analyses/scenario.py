@@ -19,14 +19,13 @@ from jaxfecund.data.selection import with_variables
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.estimation import require_model
-from jaxfecund.inference.naming import numbered
+from jaxfecund.inference.given import numbers_by_name
 from jaxfecund.inference.progress import check_count
-from jaxfecund.inference.published import given_estimate, numbers_by_name
+from jaxfecund.inference.published import given_estimate
 from jaxfecund.inference.sampling import Sampler, generator, require_room
-from jaxfecund.models.base import Model
+from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.clock import settles
-from jaxfecund.models.time_to_pregnancy import AdditiveModel
+from jaxfecund.models.naming import numbered
 
 _UNUSED = "no conception yet"  # the name of a column of events that lets Study read the covariates
 
@@ -88,7 +87,7 @@ class Scenario:
     def sampler(self, studies: int, whole: bool = False) -> Sampler:
         """Times are in whole cycles if `whole`, or if the model, the layout or the design has no others."""
         pool, model = self.pool, self.truth.model
-        continuous = model._continuous and not whole and pool.layout == "couples" and pool.design != "current_duration"
+        continuous = model._continuous_in(pool.design) and not whole and pool.layout == "couples"
         if self.endless:
             pool = pool.observe(np.arange(len(pool)), pool.entry, np.full(len(pool), MAX_CYCLES))
         return Sampler(self.truth, pool, continuous, studies * self.size)
@@ -111,7 +110,7 @@ class Scenario:
 
 def _require_conceptions(models: Sequence[Model], pool: Cohort, endless: bool) -> None:
     """A pregnancy-only study holds only couples who conceive, and by default says when each did."""
-    exposed = models[0]._exposed(pool) if isinstance(models[0], AdditiveModel) else None
+    exposed = models[0]._exposed(pool)
     if exposed is not None and (never := ~np.logical_or.reduceat(exposed, pool.offsets[:-1])).any():
         raise ModelError(
             f"No cycle is at risk, with intercourse, for {offenders(pool, never)}. Such couples never conceive, so "
@@ -119,7 +118,7 @@ def _require_conceptions(models: Sequence[Model], pool: Cohort, endless: bool) -
         )
     for model in models if endless else ():
         clocks = model._clocks(pool)
-        if getattr(model, "baseline", None) == "cycle" or (clocks and not settles(model._learn(pool).terms, clocks)):
+        if model._traits.baseline == "cycle" or (clocks and not settles(model._learn(pool).terms, clocks)):
             raise ModelError(
                 "In a pregnancy_only study each couple is followed until it conceives, but this model's chance goes "
                 "on changing with the cycle. Give truncate_at, the longest time that could be in the sample, or "

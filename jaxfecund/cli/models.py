@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 import shlex
+from collections.abc import Iterable
 from typing import Any
 
 import click
 
-import jaxfecund as jf
 from jaxfecund.cli.messages import spelled
 from jaxfecund.cli.running import flags, given
 from jaxfecund.cli.studies import names_of
 from jaxfecund.cli.values import BY_NAME, COLUMN, COLUMNS, number, one_of, parameters, split
+from jaxfecund.models.registry import BUILT_IN, model_class, outside_models
 
-MODELS = (
-    "beta-geometric",
-    "gamma-frailty",
-    "gamma-exponential",
-    "hazard-regression",
-    "normal-frailty",
-    "latent-class",
-    "day-specific",
-    "trial-moments",
-    "alternating-beta",
-)
+
+def _spelt(names: Iterable[str]) -> dict[str, str]:
+    """The names of classes, by how --model spells them: gamma-frailty for GammaFrailty."""
+    return {re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", name).lower(): name for name in names}
+
+
+MODELS = _spelt(BUILT_IN)
+
+
+class _ModelName(click.Choice):
+    """Installed models are looked for only when a name is not built in, which keeps the help quick."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        names = MODELS if value in MODELS else MODELS | _spelt(outside_models())
+        return click.Choice(list(names)).convert(value, param, ctx)
 
 
 def _baseline(text: str) -> Any:
@@ -65,13 +71,12 @@ PARAMS = (
     "The value of every parameter, such as Intercept=-1,shape=0.1.",
     BY_NAME | {"metavar": "NAME=VALUE,..."},
 )
-model_flags = flags(
-    "Model", ("--model", f"One of {', '.join(MODELS)}.", one_of(*MODELS) | {"metavar": "NAME"}), *_FIELDS
-)
+_MODEL = "--model", f"One of {', '.join(MODELS)}.", {"type": _ModelName(list(MODELS)), "metavar": "NAME"}
+model_flags = flags("Model", _MODEL, *_FIELDS)
 
 
 def _fields(name: str) -> tuple[Any, dict[str, dataclasses.Field]]:
-    kind = getattr(jf, name.title().replace("-", ""))
+    kind = model_class(MODELS.get(name) or _spelt(outside_models())[name])
     return kind, {field.name: field for field in dataclasses.fields(kind)}
 
 
@@ -82,7 +87,8 @@ def model_from(options: dict[str, Any], params: tuple[str, ...] = ()) -> Any:
         raise click.UsageError(f"Choose a --model: {', '.join(MODELS)}.")
     kind, fields = _fields(name)
     if idle := [field for field in arguments if field not in fields]:
-        raise click.UsageError(f"The {name} model has no use for {spelled(idle)}. It takes {spelled(fields)}.")
+        takes = [field for field in fields if field in FIELDS]
+        raise click.UsageError(f"The {name} model has no use for {spelled(idle)}. It takes {spelled(takes)}.")
     if absent := [
         field for field, it in fields.items() if it.default is dataclasses.MISSING and field not in arguments
     ]:

@@ -54,7 +54,7 @@ def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str
     for name in columns:
         if "[" not in name and not model._variables():
             raise click.UsageError(f"{flag} gives {name!r}, but the model has no covariates.")
-        if "[" not in name and find(model._variables(), name) == getattr(model, "days", None):
+        if "[" not in name and find(model._variables(), name) == model._traits.days:
             try:
                 columns[name] = [[number(day) for day in str(pattern).split("/")] for pattern in columns[name]]
             except ValueError:

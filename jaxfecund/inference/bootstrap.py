@@ -69,9 +69,9 @@ class Refits:
         index = pd.RangeIndex(len(replicates.loglik), name="replicate")
         self._states = np.where(estimate.fixed & (replicates.states < NOT_CONVERGED), 0, replicates.states)
         ranks = self._states.max(1)
-        self.params = pd.DataFrame(
-            np.where(estimate.fixed, estimate.values, replicates.reported), index, estimate.names
-        )
+        estimate.model._settle(estimate.names, replicates.values, replicates.reported, estimate.fixed)
+        reported = np.where(estimate.fixed, estimate.values, replicates.reported)
+        self.params = pd.DataFrame(reported, index, estimate.names)
         self.loglik = pd.Series(replicates.loglik, index, name="loglik")
         self.status = pd.Series(np.array([status.value for status in STATUSES], object)[ranks], index, name="status")
         cautions = list(thin_caution(estimate, fit_data.cohort, "The replicates' standard errors"))

@@ -79,10 +79,11 @@ def _needed_clocks(estimate: Estimate, rows: Values) -> list[str]:
 def _measure(estimate: Estimate, compared: set[str]) -> str | None:
     """What the main formula's ratios are, if they tell the effect of these variables."""
     used = {key: set(terms.variables) for key, terms in estimate.structure.terms.items()}
-    if "formula" not in used or not compared <= used["formula"] - used.get("viability", set()):
+    # Another formula that acts on each cycle, as a viability's does, has a part in the ratio too.
+    entangled = [used.get(key, set()) for key in estimate.model._by_cycle if key != "formula"]
+    if "formula" not in used or not compared <= used["formula"].difference(*entangled):
         return None
-    names = estimate.structure.terms["formula"].names
-    measure = next((u.measure for u in estimate.unknowns if u.name in names or u.name.rsplit("[", 1)[0] in names), None)
+    measure = next((u.measure for u in estimate.unknowns if u.column and u.column[0] == "formula"), None)
     return f"{measure}, among the fertile" if measure and compared & used.get("sterile", set()) else measure
 
 
@@ -90,12 +91,13 @@ def _linear(estimate: Estimate, rows: Values, references: Values, count: int) ->
     """The difference of the linear predictors, and its gradient."""
     terms, gradient = estimate.structure.terms["formula"], np.zeros((count, len(estimate.names)))
     first, second = (terms.columns_in(values, count) for values in (rows, references))
+    places = {u.column: k for k, u in enumerate(estimate.unknowns) if u.day is None}
     for name in first:
         change = (first[name].astype(float).T - second[name].T).T
-        if change.any() and (change.ndim == 2 or name not in estimate.names):
+        if change.any() and (change.ndim == 2 or ("formula", name) not in places):
             raise ModelError(f"{name!r} acts day by day, so it has no one ratio. Use table() or predict_days().")
         if change.any():
-            gradient[:, estimate.names.index(name)] = change
+            gradient[:, places["formula", name]] = change
     runs = np.isinf(estimate.reported) & (np.abs(gradient @ estimate.null_directions) > 1e-3).any(1, keepdims=True)
     with np.errstate(invalid="ignore"):
         limit = np.where(runs & (gradient != 0), gradient * estimate.reported, 0).sum(1)

@@ -1,4 +1,4 @@
-"""Covariances other than the inverse of the observed information. Each is given as a factor, like `cov_factor`."""
+"""Covariances other than the inverse of the observed information, each as an `Estimate.cov_factor`."""
 
 from __future__ import annotations
 
@@ -7,13 +7,15 @@ from scipy.special import stdtrit
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import design_variance
+from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.probabilities import cycles_at_risk, evaluate, log_chances, spans
+from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.models.clock import each_cycle
 
 
-def robust_root(estimate: Estimate, fit_data: FitData) -> np.ndarray:
-    """The sandwich, worked out along the columns of the observed root."""
+def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """The sandwich, worked out along the columns of the observed factor."""
     if not estimate.cov_factor.size:
         return estimate.cov_factor
     middle = design_variance(fit_data.cohort, fit_data.influence)
@@ -51,41 +53,40 @@ def parameter_influence(fit_data: FitData) -> np.ndarray:
 
 
 def _bread(fit_data: FitData) -> np.ndarray:
-    """The inverse information along the observed root: the identity, unless the model asks for the expected one."""
+    """The inverse information along the observed factor: the identity, unless the model asks for the expected one."""
     solution, prepared = fit_data.solution, fit_data.prepared
     binomial = fit_data.model._trials(prepared.collapsed)
     if binomial is None or fit_data.cohort.design != "prospective" or not solution.basis.size:
         return np.eye(solution.basis.shape[1])
-    (failing,), (gradients,) = evaluate(binomial[0], solution.values[None], fit_data.workers)
+    (failing,), (gradients,) = evaluate_units(binomial[0], solution.values[None], fit_data.workers)
     information = _information(failing, gradients, prepared.weights * binomial[1], solution.cov_factor)
     return np.linalg.pinv(information, 1e-12, hermitian=True)
 
 
-def _information(failing: np.ndarray, gradients: np.ndarray, trials: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """That of Bernoulli trials along a root's columns, from log(1 - h) and its gradient."""
+def _information(failing: np.ndarray, gradients: np.ndarray, trials: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """That of Bernoulli trials along a factor's columns, from log(1 - h) and its gradient."""
     uncertain = (failing < 0) & (failing > np.log(1e-8))
-    slopes = np.where(root.any(1), gradients[uncertain], 0) @ root
+    slopes = np.where(factor.any(1), gradients[uncertain], 0) @ factor
     return (slopes.T * trials[uncertain] / np.expm1(-failing[uncertain])) @ slopes
 
 
-def expected_root(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+def expected_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     """From the information of the cycles at risk as Bernoulli trials: the sum of grad h grad h' / (h (1 - h))."""
     cohort = fit_data.cohort
-    if cohort.grouped or (
-        estimate.model._continuous and cohort.design != "current_duration" and cohort.exact is not None
-    ):
+    if cohort.grouped or (estimate.model._continuous_in(cohort.design) and cohort.exact is not None):
         raise ModelError(
             "Expected information is defined for cycles at risk, and so not for grouped or continuous times. "
             "Use covariance='observed'."
         )
     if not estimate.cov_factor.size:
         return estimate.cov_factor
-    couple, cycle = cycles_at_risk(cohort)
+    row, cycle = each_cycle(cohort)
+    couple = cohort.owner[row]
     if cohort.truncate_at is not None:  # whoever reaches the last cycle ends there for certain
         couple, cycle = couple[cycle < cohort.truncate_at], cycle[cycle < cohort.truncate_at]
     information = np.zeros((estimate.cov_factor.shape[1],) * 2)
     for _, trials in spans(cohort, couple, cycle - 1, cycle):
-        failing, gradients, _ = log_chances(estimate.model, estimate.structure, trials, estimate.values[None])
+        failing, gradients, _ = log_chances(estimate, trials)
         information += _information(failing[0], gradients[0], trials.counts, estimate.cov_factor)
     values, vectors = np.linalg.eigh(information)
     informed = values > 1e-12 * values[-1]

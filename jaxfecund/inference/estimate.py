@@ -15,7 +15,8 @@ from jaxfecund.engine.maximising import Request, scores
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.solution import Solution
 from jaxfecund.errors import ModelError, Status, suggestion
-from jaxfecund.models.base import Assembly, Model, Structure, Unknown
+from jaxfecund.models.base import Assembly, Model, Structure
+from jaxfecund.models.parameters import Role, Unknown
 
 STATUSES = tuple(Status)
 
@@ -45,6 +46,7 @@ class Estimate:
     profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)  # by parameter and level
     fingerprint: str | None = None  # of the study's outcomes, in a fit that was loaded from a file
     absorbed: bool = False  # whether the constraints that are met settle only the baseline, and leave the effects free
+    workers: Workers | None = None  # who works out its predictions, if not the default devices
 
     @cached_property
     def names(self) -> list[str]:
@@ -53,8 +55,21 @@ class Estimate:
     @cached_property
     def in_baseline(self) -> np.ndarray:
         """Mask of the levels of a baseline by cycles."""
-        levels = set(self.structure.baseline.names if self.structure.baseline else ())
-        return np.array([name in levels for name in self.names])
+        return np.array([unknown.role is Role.BASELINE for unknown in self.unknowns])
+
+    @property
+    def holdable(self) -> np.ndarray:
+        return np.array([unknown.holdable for unknown in self.unknowns])
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """(2, parameters)."""
+        return np.array([(unknown.lower, unknown.upper) for unknown in self.unknowns], float).T
+
+    @cached_property
+    def held(self) -> dict[str, float]:
+        """The values that were fixed."""
+        return {self.names[k]: self.values[k] for k in np.flatnonzero(self.fixed)}
 
     @property
     def clocks(self) -> tuple[str, ...]:
@@ -95,10 +110,11 @@ class FitData:
         self.model, self.structure, self.cohort, self.workers = model, structure, cohort, workers
         self.study = study  # which keeps the cohort's views of the user's frame valid
         self.fixed: Mapping[int, float] = {}
-        self.assembly: Assembly = model._assemble(structure, cohort, "search")
+        self.assembly: Assembly = model._assemble(structure, cohort)
+        self.names = [unknown.name for unknown in self.assembly.unknowns]
         self.factors = unit_factors(cohort, self.assembly)
         weights = unit_weights(cohort.counts, self.assembly, self.factors)
-        self.prepared = Prepared(model._problem(structure, cohort, self.assembly, weights))
+        self.prepared = Prepared(model._problem(cohort, self.assembly, weights))
 
     def __getstate__(self) -> dict[str, Any]:
         """What is made for the engine holds closures and device memory, and a copy makes it again."""

@@ -15,22 +15,18 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import Request, maximise
 from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.agreement import require_same
-from jaxfecund.inference.covariances import expected_root, few_clusters, robust_root
-from jaxfecund.inference.estimate import Estimate, FitData, place_of, unit_weights
+from jaxfecund.inference.covariances import expected_factor, few_clusters, robust_factor
+from jaxfecund.inference.estimate import Estimate, FitData, unit_weights
 from jaxfecund.inference.explanations import absorbed_by_baseline, explain, other_maxima
-from jaxfecund.inference.probabilities import evaluate, outside
+from jaxfecund.inference.given import given_values, require_holdable
+from jaxfecund.inference.probabilities import outside
 from jaxfecund.inference.thin_terms import thin_caution
-from jaxfecund.models.base import Assembly, Model, Structure, Unknown
-
-
-def require_model(model: Any, argument: str = "The first argument") -> None:
-    if not isinstance(model, Model):
-        hint = f"{model.__name__}(), with its brackets" if isinstance(model, type) else "jf.BetaGeometric('age')"
-        raise ModelError(f"{argument} must be a model, such as {hint}; it is a {type(model).__name__}.")
+from jaxfecund.models.base import Structure, require_model
 
 
 def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
@@ -44,30 +40,6 @@ def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
     cohort = select_covariates(study, model._variables(), model._formula_variables())
     model._check(cohort)
     return model._learn(cohort), cohort
-
-
-def given_values(argument: str, given: Any, unknowns: tuple[Unknown, ...]) -> dict[int, float]:
-    """A user's values by name, as finite numbers by place, each inside its range."""
-    if given is None:
-        return {}
-    if not hasattr(given, "items"):
-        raise ModelError(f"{argument} must map parameters' names to values, as in {{{unknowns[-1].name!r}: 0}}.")
-    names, values = [unknown.name for unknown in unknowns], {}
-    for name, value in given.items():
-        place = place_of(name, names)
-        unknown = unknowns[place]
-        try:
-            number = float(value)
-        except (TypeError, ValueError):
-            number = np.nan
-        allowed = np.isfinite(number) or unknown.saturating  # as `params` shows a probability of 0 or 1
-        if not allowed or not unknown.lower - 1e-8 * bool(unknown.lower) <= number <= unknown.upper:
-            raise ModelError(
-                f"{argument} gives {name!r} the value {value!r}, but it must be a finite number from "
-                f"{unknown.lower:g} to {unknown.upper:g}."
-            )
-        values[place] = max(number, unknown.lower)
-    return values
 
 
 def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
@@ -93,7 +65,7 @@ def prepare(
     """If `lenient`, a study with no conception or with collinear columns is left to get its status."""
     fit_data = FitData(model, *observed(model, study), workers, study)
     cohort, unknowns = fit_data.cohort, fit_data.assembly.unknowns
-    fit_data.fixed = given_values("fixed", fixed, unknowns)
+    fit_data.fixed = given_values("fixed", fixed, model, unknowns)
     if not unknowns:
         raise ModelError("The model has no parameters. Give its formula an intercept or a covariate.")
     if len(fit_data.fixed) < len(unknowns):
@@ -104,11 +76,7 @@ def prepare(
                 "fit. Check that 1 means conceived. jf.life_table and jf.pearl.index give an upper limit for such "
                 "a study."
             )
-        for place in fit_data.fixed:
-            if not model._holdable(unknowns[place].name):
-                raise ModelError(
-                    f"This model cannot hold {unknowns[place].name!r} fixed while it estimates the others."
-                )
+        require_holdable(fit_data.fixed, unknowns)
         if not lenient:
             refuse_collinear(fit_data.prepared.conditioned, fit_data.prepared.problem.names, set(fit_data.fixed))
     return fit_data
@@ -116,14 +84,15 @@ def prepare(
 
 def request_for(fit_data: FitData, start: Mapping[str, float] | None) -> Request:
     unknowns = fit_data.assembly.unknowns
-    given = given_values("start", start, unknowns)
+    given = given_values("start", start, fit_data.model, unknowns)
     values = np.array([given.get(k, np.nan) for k in range(len(unknowns))])
     return fit_data.request((fit_data.inward(values),) if given else ())
 
 
-def _loglik(fit_data: FitData, assembly: Assembly, values: np.ndarray) -> float:
+def _loglik(fit_data: FitData, values: np.ndarray) -> float:
+    assembly = fit_data.assembly
     weights = unit_weights(fit_data.cohort.counts, assembly, fit_data.factors)
-    terms = evaluate(assembly.sample, values[None], fit_data.workers)[0][0, weights > 0]
+    terms = evaluate_units(assembly.sample, values[None], fit_data.workers)[0][0, weights > 0]
     return float(np.where(np.isnan(terms), -np.inf, terms) @ weights[weights > 0])
 
 
@@ -136,12 +105,10 @@ def solve(batch: Sequence[FitData], workers: Workers, starts: Sequence[Any] = ()
 
 
 def _all_fixed(fit_data: FitData) -> Solution | None:
-    size = len(fit_data.assembly.unknowns)
-    values = np.array([fit_data.fixed[k] for k in range(size)])
-    assembly = fit_data.model._assemble(fit_data.structure, fit_data.cohort, "likelihood")
-    if outside(assembly, values).any():
+    values = fit_data.model._filled(fit_data.names, np.array([value for _, value in sorted(fit_data.fixed.items())]))
+    if outside(fit_data.assembly, values).any():
         return None
-    return Solution.at(_loglik(fit_data, assembly, values), values, fit_data.inward(values), CONVERGED)
+    return Solution.at(_loglik(fit_data, values), values, fit_data.inward(values), CONVERGED)
 
 
 def conclude(fit_data: FitData, solution: Solution | None, covariance: str | None, explained: bool = True) -> Estimate:
@@ -155,12 +122,14 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
     model, cohort, unknowns = fit_data.model, fit_data.cohort, fit_data.assembly.unknowns
     fixed, values, reported = np.zeros(len(unknowns), bool), solution.values.copy(), solution.reported.copy()
     for place, value in fit_data.fixed.items():
-        fixed[place], values[place], reported[place] = True, value, value
+        fixed[place], reported[place] = True, value
+    values = np.where(fixed & ~np.isnan(reported), reported, values)
+    model._settle(fit_data.names, values, reported, fixed)
     states = np.where(fixed & (solution.states < NOT_CONVERGED), 0, solution.states)
     notes = [*cohort.notes, *model._assumptions(cohort), *few_clusters(cohort)]
     cornered, loglik = model._cornered(fit_data.assembly, values), float(solution.loglik)
     if cornered:  # the search saw the corner rounded off
-        loglik = _loglik(fit_data, model._assemble(fit_data.structure, cohort, "likelihood"), values)
+        loglik = _loglik(fit_data, values)
     if cornered and covariance is None and not cohort.grouped:
         covariance = "expected"
         notes.append("The likelihood has a corner at its maximum, so standard errors are from expected information.")
@@ -183,13 +152,14 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
         fit_data.pseudo,
         cohort.design,
         tuple(notes),
+        workers=fit_data.workers.local,
     )
     if absorbed_by_baseline(estimate, cohort):
         estimate = replace(estimate, absorbed=True)
     if covariance == "expected":
-        estimate = replace(estimate, cov_factor=expected_root(estimate, fit_data))
+        estimate = replace(estimate, cov_factor=expected_factor(estimate, fit_data))
     elif covariance == "robust":
-        estimate = replace(estimate, cov_factor=robust_root(estimate, fit_data))
+        estimate = replace(estimate, cov_factor=robust_factor(estimate, fit_data))
     if not explained:
         return estimate
     warnings = explain(estimate, cohort, bool(fit_data.assembly.limits)) + thin_caution(estimate, cohort)

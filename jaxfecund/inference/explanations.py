@@ -33,9 +33,9 @@ def _cycles_of_certainty(estimate: Estimate, cohort: Cohort) -> np.ndarray:
             failing &= factor > 0
     failed = Baseline.of(tuple(baseline.edges), start[failing], stop[failing])
     assert failed is not None
-    firsts = {first for first, _ in failed.groups}
-    certain = [name for name, (first, _) in zip(baseline.names, baseline.groups, strict=True) if first not in firsts]
-    return np.isin(estimate.names, certain)
+    certain = estimate.in_baseline.copy()
+    certain[estimate.in_baseline] = ~np.isin(baseline.firsts, failed.firsts)
+    return certain
 
 
 def _causes(estimate: Estimate, cohort: Cohort) -> tuple[bool, bool]:
@@ -80,10 +80,9 @@ def explain(estimate: Estimate, cohort: Cohort, limited: bool) -> tuple[str, ...
     if not estimate.states.any():
         return tuple(cautions)
     interval = "bootstrap()" if estimate.pseudo else "the profile likelihood, as in table()"
-    holdable = np.array([estimate.model._holdable(name) for name in estimate.names])
+    holdable = estimate.holdable
     boundary, limit = (estimate.states == BOUNDARY) & holdable, np.isinf(estimate.reported)
-    bounds = np.array([(unknown.lower, unknown.upper) for unknown in estimate.unknowns])
-    on_bound = (estimate.reported[:, None] == bounds).any(1) & ~limit
+    on_bound = (estimate.reported == estimate.bounds).any(0) & ~limit
     constrained = _why_constrained(estimate, cohort) if limited else "rest on a constraint of the model"
     advice = "The effects' Wald intervals still hold" if estimate.absorbed else f"Take intervals from {interval}"
     # Where the reference level is the one that runs away, it takes every cycle or day with it.

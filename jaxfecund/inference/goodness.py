@@ -52,7 +52,7 @@ def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float]
     if estimate.status == Status.NOT_CONVERGED:
         raise ModelError("The fit is not_converged, so it has no expected counts to test. Try a simpler model.")
     cohort = fit_data.cohort
-    continuous = estimate.model._continuous and cohort.design != "current_duration"
+    continuous = estimate.model._continuous_in(cohort.design)
     exact = cohort.exact if continuous and cohort.exact is not None else np.zeros(len(cohort), bool)
     tally = _tally(estimate, fit_data, bins, exact, continuous)
     if bins is None and cohort.layout != "table":

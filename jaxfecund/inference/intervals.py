@@ -17,7 +17,8 @@ from jaxfecund.errors import ModelError, choice, suggestion
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData
 from jaxfecund.inference.measures import measures
 from jaxfecund.inference.profiles import profile_intervals, require_likelihood
-from jaxfecund.models.base import Structure, Unknown
+from jaxfecund.models.base import Structure
+from jaxfecund.models.parameters import Unknown
 
 # A profile is a dozen fits, each the slower the more parameters it has. So work is profiles times parameters.
 UNASKED_WORK = 200  # the most for a summary, a report, a plot or a saved file
@@ -41,13 +42,9 @@ def profiled(estimate: Estimate, level: float) -> np.ndarray:
     return by_profile(estimate) & [(place, level) in estimate.profiles for place in range(len(estimate.names))]
 
 
-def _holdable(estimate: Estimate) -> np.ndarray:
-    return np.array([estimate.model._holdable(name) for name in estimate.names])
-
-
 def passed_over(estimate: Estimate, level: float) -> np.ndarray:
     """The parameters that call for a profile and could have one, but for which none has been sought."""
-    return by_profile(estimate) & _holdable(estimate) & ~profiled(estimate, level) & (not estimate.pseudo)
+    return by_profile(estimate) & estimate.holdable & ~profiled(estimate, level) & (not estimate.pseudo)
 
 
 def _affordable(estimate: Estimate, wanted: np.ndarray, asked: bool) -> np.ndarray:
@@ -65,16 +62,15 @@ def limits(estimate: Estimate, fit_data: FitData | None, level: float, method: s
     """
     choice("method", method, ("wald", "profile"))
     half = normal_quantile(level) * estimate.se
-    bounds = np.array([(unknown.lower, unknown.upper) for unknown in estimate.unknowns], float)
-    result = np.clip(estimate.values[:, None] + half[:, None] * [-1, 1], bounds[:, :1], bounds[:, 1:])
+    result = np.clip(estimate.values + np.outer([-1, 1], half), *estimate.bounds).T
     if method == "profile":
         require_likelihood(estimate, "a profile interval")
         wanted = ~estimate.fixed & (estimate.states < NOT_CONVERGED)
-        sought = wanted & _holdable(estimate)
+        sought = wanted & estimate.holdable
         result[wanted] = np.nan
     else:
         wanted = by_profile(estimate)
-        sought = _affordable(estimate, wanted & _holdable(estimate), asked)
+        sought = _affordable(estimate, wanted & estimate.holdable, asked)
         result[wanted & ~wald_serves(estimate)] = np.nan
     if fit_data is not None and not estimate.pseudo:
         profile_intervals(estimate, fit_data, np.flatnonzero(sought).tolist(), level)

@@ -18,30 +18,27 @@ _NO_COMPARISON = ("helmert", "poly", "custom")  # codings whose columns do not c
 
 def measures(estimate: Estimate) -> list[str | None]:
     """By parameter; None where exp(estimate) is no ratio between couples, as for one column of a curve."""
-    found = {unknown.name: unknown.measure for unknown in estimate.unknowns}
-    for prefix, terms in _formulas(estimate):
-        for column, wording in zip(terms.names, _wordings(terms), strict=True):
-            whole = prefix + column
-            for name in [whole] if whole in found else [f"{whole}[{day}]" for day in estimate.structure.days]:
-                if measure := found.get(name):
-                    found[name] = wording and wording.format(one=measure, many=measure.replace("ratio", "ratios", 1))
-    return list(found.values())
+    wordings = {
+        (argument, column): wording
+        for argument, terms in estimate.structure.terms.items()
+        for column, wording in zip(terms.names, _wordings(terms), strict=True)
+    }
+    found = []
+    for unknown in estimate.unknowns:
+        measure, wording = unknown.measure, wordings[unknown.column] if unknown.column else "{one}"
+        found.append(measure and wording and wording.format(one=measure, many=measure.replace("ratio", "ratios", 1)))
+    return found
 
 
 def modified_terms(estimate: Estimate) -> list[str]:
     """The terms that are also part of an interaction, and whose effects therefore hold only at its origin."""
-    found = []
-    for prefix, terms in _formulas(estimate):
+    columns: set[tuple[str, str]] = set()
+    for argument, terms in estimate.structure.terms.items():
         variables = [{name for factor in term for name in factor.variables} for term in parse(terms.formula).terms]
-        for label, own in zip(terms.term_columns, variables, strict=True):
+        for names, own in zip(terms.term_columns.values(), variables, strict=True):
             if any(own < other for other in variables):
-                found.append(prefix + label)
-    return found
-
-
-def _formulas(estimate: Estimate) -> list[tuple[str, Terms]]:
-    """Each formula, with the prefix of its parameters' names."""
-    return [("" if name == "formula" else f"{name}.", terms) for name, terms in estimate.structure.terms.items()]
+                columns.update((argument, name) for name in names)
+    return list(dict.fromkeys(u.term for u in estimate.unknowns if u.term and u.column in columns))
 
 
 def _wordings(terms: Terms) -> Iterator[str | None]:

@@ -66,7 +66,7 @@ def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> 
             values[name] = _pattern(frame, name, days, meaning)
         except DataError as error:
             raise DataError(f"In newdata, {error} The model uses {', '.join(estimate.covariates)}.") from None
-        if values[name] is None and name == getattr(estimate.model, "days", None):
+        if values[name] is None and name == estimate.model._traits.days:
             raise DataError(
                 f"In newdata, {name!r} must be a pattern of intercourse over the days {days[0]} to {days[-1]}: a list "
                 f"for each row, as in {{{name!r}: [{[k % 2 for k in range(len(days))]}]}}, or the columns "

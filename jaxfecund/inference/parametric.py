@@ -35,7 +35,7 @@ class Redrawn:
             raise ModelError(f"The study has no {outcome(cohort)}, so its fit has none to draw.")
         require_room(cohort.counts @ cohort.lengths)
         self.cohort, self.seed, rng = cohort, seed, generator(seed, -1)
-        continuous = estimate.model._continuous and cohort.layout == "couples" and cohort.design != "current_duration"
+        continuous = estimate.model._continuous_in(cohort.design) and cohort.layout == "couples"
         self.censoring, self.grouping = Censoring(cohort), Grouping.of(cohort, continuous, rng)
         longest = np.where(cohort.event, cohort.longest, cohort.time)
         kept = np.flatnonzero(cohort.counts)

@@ -16,9 +16,9 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.newdata import couples_of, frame_of, names_to_read, values_of
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.quantities import SCALES, Quantities, labelled, working
+from jaxfecund.likelihoods.observations.sterility import AmongFertile, SterileOdds
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.clock import is_defined
-from jaxfecund.models.intercourse import day_variables
 
 SCALE_OF = {"cumulative": "cloglog", "survival": "loglog", "hazard": "cloglog", "sterile": "logit"}
 
@@ -60,7 +60,7 @@ class Question:
         if np.ndim(after):
             raise ModelError("after must be one number of failed cycles. For several, predict once for each.")
         (after,) = _times(estimate, "after", after)
-        if kind == "sterile" and not getattr(estimate.model, "sterile", False):
+        if kind == "sterile" and not estimate.model._traits.sterile:
             raise ModelError("This model has no sterile couples. Fit one with sterile=True to predict their share.")
         if cycles is None:
             cycles = after if kind == "sterile" else next_cycles(estimate, after)
@@ -86,8 +86,8 @@ class Question:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Values (points, imagined couples) on the kind's working scale, and their gradients."""
         check_memory(3 * len(points) * len(imagined) * (1 + points.shape[1]))
-        asked = "sterile" if self.kind == "sterile" else "likelihood"
-        logs, gradients, broken = log_chances(estimate.model, estimate.structure, imagined, points, asked)
+        asked = SterileOdds() if self.kind == "sterile" else None
+        logs, gradients, broken = log_chances(estimate, imagined, points, asked)
         if broken.any() and not quiet:
             warn(
                 f"For {broken.sum():,} of these predictions the covariates lie so far from the study's that the link "
@@ -124,12 +124,12 @@ def predict(estimate: Estimate, cohort: Cohort | None, newdata: Any, cycles: Any
 
 def predict_days(estimate: Estimate, newdata: Any, cycles: Any) -> Quantities:
     """The hazard in each cycle when every cycle so far had one act, on the day in question."""
-    days = getattr(estimate.model, "days", None)
+    days = estimate.model._traits.days
     if days is None:
         raise ModelError("This model has no days of intercourse. Fit DaySpecific, or GammaFrailty with days=.")
     frame = frame_of({} if newdata is None else newdata)
-    labels = list(estimate.structure.days if isinstance(days, str) else days)
-    others = [name for name in names_to_read(estimate, frame) if name not in day_variables(days)]
+    labels: list[Any] = list(estimate.structure.days if isinstance(days, str) else days)
+    others = [name for name in names_to_read(estimate, frame) if name not in estimate.model._traits.day_variables]
     rows = frame.index.repeat(len(labels))
     values = {name: column[rows] for name, column in values_of(frame, others, estimate).items()}
     single = np.tile(np.eye(len(labels)), (len(frame), 1))
@@ -156,10 +156,11 @@ def distribution(estimate: Estimate, cohort: Cohort | None, newdata: Any) -> pd.
         structure = replace(structure, baseline=Baseline(((1, 2), *later)))
     times = np.array([1, 1 if structure.cycles == 1 else 2])
     imagined = Question("survival", times, 0).imagined(couples)
-    once, twice = log_chances(model, structure, imagined, values[None], "fertile")[0].reshape(-1, 2).T
+    fertile = AmongFertile() if model._traits.sterile else None
+    once, twice = log_chances(replace(estimate, structure=structure), imagined, None, fertile)[0].reshape(-1, 2).T
     with np.errstate(invalid="ignore"):
         excess = np.where(np.isfinite(once), twice - 2 * once, 0)
         sd = np.exp(once) * np.sqrt(np.expm1(np.where(np.abs(excess) < 1e-14, 0, excess)))
     mean = -np.expm1(once)
-    usual = model._usual(mean, model._assemble(estimate.structure, couples, "likelihood"), values)
+    usual = model._usual(mean, model._assemble(estimate.structure, couples), values)
     return labelled(frame, {"mean": mean, "sd": sd * (np.nan if structure.cycles == 1 else 1), **usual})

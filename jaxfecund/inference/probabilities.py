@@ -3,24 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import evaluate_units
-from jaxfecund.engine.problem import Sample
-from jaxfecund.inference.estimate import by_owner
-from jaxfecund.models.base import Assembly, Model, Structure
-from jaxfecund.models.spells import expand
+from jaxfecund.inference.estimate import Estimate, by_owner
+from jaxfecund.likelihoods.observations import Observation
+from jaxfecund.models.base import Assembly
 
 _ROWS = 200_000  # imagined rows in hand at once
-
-
-def evaluate(sample: Sample, points: np.ndarray, workers: Workers | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's log-likelihood (points, units) and its gradient (points, units, parameters)."""
-    return evaluate_units(sample, points, workers or Workers.of())
 
 
 def outside(assembly: Assembly, values: np.ndarray) -> np.ndarray:
@@ -33,14 +26,18 @@ def outside(assembly: Assembly, values: np.ndarray) -> np.ndarray:
 
 
 def log_chances(
-    model: Model, structure: Structure, cohort: Cohort, points: np.ndarray, question: str = "likelihood"
+    estimate: Estimate, cohort: Cohort, points: np.ndarray | None = None, observation: Observation | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log of the chance of each couple's observation (points, couples), and its gradient on a last axis.
+    """The log of the chance of each couple's record (points, couples), and its gradient on a last axis.
 
-    The third result marks couples whose covariates take the first point past the model's limits.
+    The one point is by default the estimate, and the observation the cohort's own design. The third result marks
+    couples whose covariates take the first point past the model's limits.
     """
-    assembly = model._assemble(structure, cohort, question)
-    values, gradients = evaluate(assembly.sample, points)
+    assembly = estimate.model._assemble(estimate.structure, cohort)
+    if observation is not None:
+        assembly = assembly.changed(-1, observation=observation)
+    points = estimate.values[None] if points is None else points
+    values, gradients = evaluate_units(assembly.sample, points, estimate.workers or Workers.of())
     values, gradients = (
         by_owner(a.swapaxes(0, 1), assembly.owner, len(cohort)).swapaxes(0, 1) for a in (values, gradients)
     )
@@ -54,14 +51,3 @@ def spans(cohort: Cohort, base: np.ndarray, entry: np.ndarray, time: np.ndarray)
     for first, stop in zip(cuts[:-1], cuts[1:], strict=True):
         part = slice(first, stop)
         yield part, cohort.observe(base[part], entry[part], time[part])
-
-
-def cycles_at_risk(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
-    """The couple and the number of every cycle under observation, for times in whole cycles."""
-    couple, number = expand((cohort.time - cohort.entry).astype(int) * (cohort.counts > 0))
-    return couple, cohort.entry[couple] + number + 1
-
-
-def prospective(cohort: Cohort) -> Cohort:
-    """The same couples without their design, so that probabilities describe the time to pregnancy itself."""
-    return replace(cohort, design="prospective", truncate_at=None)

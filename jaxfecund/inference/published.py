@@ -12,25 +12,10 @@ import pandas as pd
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.estimation import given_values, require_model
-from jaxfecund.inference.naming import blank_assembly, named_baseline, named_structure
+from jaxfecund.inference.given import given_values, numbers_by_name
 from jaxfecund.inference.probabilities import log_chances, outside
-from jaxfecund.models.base import Assembly, Model, Structure
-
-
-def numbers_by_name(argument: str, given: Any) -> dict[str, float]:
-    if not hasattr(given, "items") or isinstance(given, pd.DataFrame):
-        raise ModelError(f"{argument} must map parameters' names to values, as in {{'Intercept': -1.1}}.")
-    numbers = {}
-    for name, value in given.items():
-        try:
-            number = float(value)
-        except (TypeError, ValueError):
-            raise ModelError(f"{argument} gives {name!r} the value {value!r}, which is not a number.") from None
-        if str(name) in numbers:
-            raise ModelError(f"{argument} gives {name!r} twice.")
-        numbers[str(name)] = number
-    return numbers
+from jaxfecund.models.base import Assembly, Model, require_model
+from jaxfecund.models.naming import blank_assembly, named_baseline, named_structure
 
 
 def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | None = None) -> Estimate:
@@ -44,31 +29,32 @@ def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | No
         structure = replace(model._learn(cohort), baseline=named_baseline(model, list(own)))
     assembly, blank = blank_assembly(model, structure)
     names = [unknown.name for unknown in assembly.unknowns]
-    by_place = given_values("params", own, assembly.unknowns)
+    by_place = given_values("params", own, model, assembly.unknowns)
     if missing := [name for name in names if name not in own]:
         raise ModelError(f"params has no value for {', '.join(map(repr, missing))}. Give every parameter one.")
     if not names:
         raise ModelError("The model has no parameters. Give its formula an intercept or a covariate.")
-    values, reported = np.array([by_place[k] for k in range(len(names))]), np.array([own[name] for name in names])
-    _require_feasible(model, structure, assembly, blank, values)
-    root, measured = np.zeros((len(names), 0)), np.zeros(len(names), bool)
+    reported = np.array([by_place[k] for k in range(len(names))])
+    factor, measured = np.zeros((len(names), 0)), np.zeros(len(names), bool)
     if cov is not None:
-        root = _jacobian(model, given, names) @ _root(cov, list(given))
-        measured = root.any(1)
-    return Estimate(
+        factor = _jacobian(model, given, names) @ _factor(cov, list(given))
+        measured = factor.any(1)
+    estimate = Estimate(
         model,
         structure,
         assembly.unknowns,
-        values,
-        np.where(np.isinf(reported), reported, values),
+        model._filled(names, reported),
+        reported,
         states=np.zeros(len(names), int),
         fixed=np.zeros(len(names), bool),
         measured=measured,
-        cov_factor=root,
+        cov_factor=factor,
         null_directions=np.eye(len(names))[:, np.isinf(reported)],
         covariance="none" if cov is None else "given",
         notes=tuple(model._assumptions(blank) + _without_variance(names, measured)),
     )
+    _require_feasible(estimate, assembly, blank)
+    return estimate
 
 
 def _without_variance(names: list[str], measured: np.ndarray) -> list[str]:
@@ -76,30 +62,29 @@ def _without_variance(names: list[str], measured: np.ndarray) -> list[str]:
     return [f"Intervals take {', '.join(known)} as known, having no variance."] if known and measured.any() else []
 
 
-def _require_feasible(
-    model: Model, structure: Structure, assembly: Assembly, blank: Cohort, values: np.ndarray
-) -> None:
+def _require_feasible(estimate: Estimate, assembly: Assembly, blank: Cohort) -> None:
     """Refuse what is wrong whatever the covariates. The rest is found where they are given."""
-    problem = model._problem(structure, blank, assembly, np.ones(len(assembly.sample)))
+    model, structure, values = estimate.model, estimate.structure, estimate.values
+    problem = model._problem(blank, assembly, np.ones(len(assembly.sample)))
     if problem.inequalities is not None and problem.report is None:
         for normal, bound in zip(*problem.inequalities, strict=True):
-            if normal @ values > bound + 1e-9:
+            if sum((normal[normal != 0] * values[normal != 0]).tolist()) > bound + 1e-9:
                 sides = [" + ".join(np.array(problem.names)[sign * normal > 0]) for sign in (1, -1)]
                 raise ModelError(f"In params, {sides[0]} must be at most {sides[1] or f'{bound:g}'}.")
     broken = not any(terms.names for terms in structure.terms.values()) and bool(outside(assembly, values).any())
     if structure.treatments:  # where a hazard is out of range, neither outcome has any chance
         arms, every = np.arange(4) // 2, np.ones(4)
         both = blank.observe(arms, 0 * every, every, np.arange(4) % 2 > 0)
-        broken = not np.allclose(np.exp(log_chances(model, structure, both, values[None])[0]).sum(), 2)
+        broken = not np.allclose(np.exp(log_chances(estimate, both)[0]).sum(), 2)
     if broken:
         raise ModelError(
             "These params give a chance of conception outside 0 to 1, or take another quantity past its range. "
             "Check that each is on the scale of the model's link, as the log of a probability is for link='log'."
         )
-    model._require_possible(dict(zip((unknown.name for unknown in assembly.unknowns), values, strict=True)))
+    model._require_possible(dict(zip(estimate.names, values, strict=True)))
 
 
-def _root(cov: Any, names: list[str]) -> np.ndarray:
+def _factor(cov: Any, names: list[str]) -> np.ndarray:
     """Of the covariance of the given values. A row of NaN, as a fit has for one on its bound, counts as 0."""
     if isinstance(cov, Mapping):
         cov = pd.DataFrame(cov)

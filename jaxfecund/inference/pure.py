@@ -17,6 +17,7 @@ from jaxfecund.engine.pure import whole_argmax, whole_loglik
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import place_of, unit_factors, unit_weights
 from jaxfecund.inference.estimation import observed, prepare
+from jaxfecund.inference.given import given_values
 from jaxfecund.models.base import Model
 
 
@@ -27,7 +28,7 @@ def loglik(model: Model, study: Study) -> Callable[[Mapping[str, Any]], Any]:
     double precision first, with `jax.config.update("jax_enable_x64", True)` or `with jax.enable_x64(True):`.
     """
     structure, cohort = observed(model, study)
-    assembly = model._assemble(structure, cohort, "likelihood")
+    assembly = model._assemble(structure, cohort)
     weights = unit_weights(cohort.counts, assembly, unit_factors(cohort, assembly))
     sample, inverse = collapse(assembly.sample)
     total = whole_loglik(sample, weights if inverse is None else np.bincount(inverse, weights), assembly.limits)
@@ -38,7 +39,7 @@ def loglik(model: Model, study: Study) -> Callable[[Mapping[str, Any]], Any]:
     @jax.jit
     def within_range(values: list[Any]) -> jax.Array:
         with numpy_rules():
-            theta = jnp.array(values, float)
+            theta = model._filled(names, jnp.array(values, float))
             allowed = (lower <= theta) & (theta <= upper) & (infinite | jnp.isfinite(theta))
             return jnp.where(allowed.all(), total(theta), -jnp.inf)
 
@@ -50,7 +51,10 @@ def loglik(model: Model, study: Study) -> Callable[[Mapping[str, Any]], Any]:
             raise ModelError(
                 f"A value is needed for {', '.join(repr(name) for name in names if name not in given)} too."
             )
-        return _in_double_precision(within_range, [given[name] for name in names])
+        values = [given[name] for name in names]
+        if all(isinstance(value, float | int) for value in values) and not np.isfinite(values).all():
+            given_values("params", given, model, assembly.unknowns)
+        return _in_double_precision(within_range, values)
 
     function.names = tuple(names)  # type: ignore[attr-defined]
     return function
@@ -63,7 +67,7 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
     that the data do not identify is NaN by itself. Tracing it needs double precision, as for `loglik`.
     """
     fit_data = prepare(model, study, None, Workers.of())
-    cohort, prepared, names = fit_data.cohort, fit_data.prepared, [u.name for u in fit_data.assembly.unknowns]
+    cohort, prepared, names = fit_data.cohort, fit_data.prepared, fit_data.names
     maximum = whole_argmax(prepared)
 
     @jax.jit

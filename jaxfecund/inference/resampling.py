@@ -77,7 +77,7 @@ def redrawn(estimate: Estimate, fit_data: FitData, seed: int) -> Callable[[int],
     if cohort.layout != "table":
         resampler = Resampler(cohort)
         return lambda i: cohort.counts * resampler.draw(np.random.default_rng([seed, i]))
-    failing = log_chances(estimate.model, estimate.structure, cohort, estimate.values[None])[0][0, 1::2]
+    failing = log_chances(estimate, cohort)[0][0, 1::2]
     hazard, at_risk = np.clip(np.nan_to_num(-np.expm1(failing)), 0, 1), cohort.counts[::2] + cohort.counts[1::2]
     trials = np.maximum(np.rint(at_risk), 1).astype(np.int64)  # a table of expected counts is not in whole numbers
 

@@ -77,7 +77,7 @@ class Sampler:
 
     def _chances(self, imagined: Cohort) -> np.ndarray:
         estimate = self.estimate
-        logs, _, broken = log_chances(estimate.model, estimate.structure, imagined, estimate.values[None])
+        logs, _, broken = log_chances(estimate, imagined)
         return np.where(broken, np.nan, np.exp(np.minimum(logs[0], 1)))
 
     def _cycle(self, base: np.ndarray, low: np.ndarray, high: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

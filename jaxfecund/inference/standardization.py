@@ -17,7 +17,6 @@ from jaxfecund.inference.newdata import frame_of, names_to_read, values_of, vari
 from jaxfecund.inference.predictions import SCALE_OF, Question
 from jaxfecund.inference.quantities import Quantities, Working, working
 from jaxfecund.models.clock import changes, follows_cycle
-from jaxfecund.models.intercourse import day_variables
 
 _ROWS = 200_000  # imagined rows in hand at once
 
@@ -90,7 +89,7 @@ def _caution(estimate: Estimate, question: Question, averaged: set[str]) -> None
             "fertile are over-represented. It compares settings fairly, but is not the chance among all who start "
             "trying. For that, use predict() from a model without those covariates."
         )
-    days = averaged & set(day_variables(getattr(estimate.model, "days", None)))
+    days = averaged & set(estimate.model._traits.day_variables)
     if days and question.kind != "sterile" and question.cycles.max() > 1:
         warn(
             "Each couple is taken to repeat its first cycle's intercourse in every cycle, so one that had none never "

@@ -41,7 +41,7 @@ class _Chances:
 
     def __call__(self, cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
         estimate = self.estimate
-        (logs,), (gradients,), _ = log_chances(estimate.model, estimate.structure, cohort, estimate.values[None])
+        (logs,), (gradients,), _ = log_chances(estimate, cohort)
         # Nobody is left after a certain conception, or at the limit of a truncated design.
         ended = ~np.isfinite(logs) | (~cohort.event & (cohort.time >= (cohort.truncate_at or np.inf)))
         usable = np.isfinite(gradients) & self.cov_factor.any(1) & ~ended[:, None]

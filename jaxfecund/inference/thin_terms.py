@@ -15,7 +15,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.explanations import listed
-from jaxfecund.models.spells import expand
+from jaxfecund.models.clock import cycles_at_risk
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,7 @@ def thin_caution(estimate: Estimate, cohort: Cohort, whose: str = "The standard 
 
 def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
     """A row for each cycle at risk, with its number as the value of the variables that stand for the cycle."""
-    row, later = expand((_cycles_at_risk(cohort) * (cohort.counts[cohort.owner] > 0)).astype(np.intp))
-    cycle = cohort.stop[row].astype(np.int64) - later
+    row, cycle = cycles_at_risk(cohort)
     return replace(
         cohort,
         offsets=np.searchsorted(row, cohort.offsets),
@@ -90,32 +89,31 @@ def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
     )
 
 
-def _cycles_at_risk(cohort: Cohort) -> np.ndarray:
+def _exposure(cohort: Cohort) -> np.ndarray:
     cycles = np.maximum(cohort.stop - np.maximum(cohort.start, cohort.entry[cohort.owner]), 0)
     return cycles if cohort.at_risk is None else cycles * cohort.at_risk
 
 
 def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
     """Each formula's estimated columns, and then the variables outside the formulas: a treatment, or days."""
-    places = {name: place for place, name in enumerate(estimate.names)}
-    outside = dict.fromkeys(estimate.model._variables())
+    outside = list(estimate.model._variables())
     for argument, terms in estimate.structure.terms.items():
         if not terms.names:
             continue
-        prefix, columns = "" if argument == "formula" else f"{argument}.", []
-        by_name = dict(zip(terms.names, terms.columns(cohort.values, len(cohort.start)), strict=True))
-        for term in parse(terms.formula).terms:
-            label, variables = spell(term), frozenset(name for factor in term for name in factor.variables)
-            for name in terms.term_columns[label]:
-                place, values = places.get(prefix + name), by_name[name]
-                if place is None:  # it has a coefficient for each day
-                    columns += [Column(prefix + label, variables, day) for day in _by_day(values)]
-                elif not estimate.fixed[place]:
-                    slope = 0.0 if estimate.unknowns[place].relative else estimate.values[place]
-                    columns.append(
-                        Column(prefix + label, variables, values.mean(1) if values.ndim > 1 else values, slope)
-                    )
-        outside = {name: None for name in outside if name not in terms.variables}
+        by_name, columns = dict(zip(terms.names, terms.columns(cohort.values, len(cohort.start)), strict=True)), []
+        variables = {
+            name: frozenset(variable for factor in term for variable in factor.variables)
+            for term in parse(terms.formula).terms
+            for name in terms.term_columns[spell(term)]
+        }
+        for unknown, value, fixed in zip(estimate.unknowns, estimate.values, estimate.fixed, strict=True):
+            if unknown.column and unknown.column[0] == argument and not fixed:
+                name, slope = unknown.column[1], 0.0 if unknown.relative or unknown.day is not None else value
+                values = by_name[name]
+                if values.ndim > 1:
+                    values = values.mean(1) if unknown.day is None else values[:, cohort.days.index(unknown.day)]
+                columns.append(Column(str(unknown.term), variables[name], values, slope))
+        outside = [name for name in outside if name not in terms.variables]
         yield columns
     yield [Column(name, frozenset([name]), day) for name in outside for day in _by_day(cohort.values[name])]
 
@@ -129,7 +127,7 @@ def _rows(cohort: Cohort) -> Rows:
     owner, size, survey = cohort.owner, cohort.counts, cohort.survey
     unit, weight = owner, cohort.counts
     if len(owner) > len(cohort) or cohort.at_risk is not None or cohort.layout == "table":
-        cycles = _cycles_at_risk(cohort)
+        cycles = _exposure(cohort)
         if cohort.layout == "table":
             arm, size = _arms(cohort)
             unit, cycles = arm[owner], cycles * cohort.counts[owner]

@@ -31,7 +31,7 @@ def times(count: Array, term: Array) -> Array:
 def log_mixture(log_terms: Array, shares: Array) -> Array:
     """log(sum(shares * exp(log_terms))), smooth in shares that are 0."""
     top = jax.lax.stop_gradient(log_terms.max())
-    return top + jnp.log((shares * jnp.exp(jnp.where(top == -jnp.inf, 0, log_terms - top))).sum())
+    return top + jnp.log((shares * jnp.exp(jnp.where(jnp.isinf(top), 0, log_terms - top))).sum())
 
 
 def log_mixed_survival(log_survivals: Array, shares: Array) -> Array:
@@ -39,8 +39,3 @@ def log_mixed_survival(log_survivals: Array, shares: Array) -> Array:
     change = (shares * jnp.expm1(log_survivals)).sum()
     near = change > -0.01
     return jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), log_mixture(log_survivals, shares))
-
-
-def inverse_link(link: str, predictor: Array) -> Array:
-    """A parameter on its natural scale, for the links "identity", "log" and "logit"."""
-    return predictor if link == "identity" else jnp.exp(predictor) if link == "log" else jax.nn.sigmoid(predictor)

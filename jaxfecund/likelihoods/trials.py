@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfecund.likelihoods.waiting import Data
+from jaxfecund.likelihoods.parameters import Data
 
 
 def _bernoulli(hazard: Array, event: Array) -> Array:
@@ -78,16 +78,16 @@ class Moments:
     `control_terms` and `treated_terms` hold the coefficients of (1 - x)^u0 and (1 - x)^u1. Higher moments are 0.
     """
 
-    search: Canonical | Truncated | None
+    search: Canonical | Truncated | None = None  # the map from the search's parameters, if it is given those
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         values = self.search.values(predictors) if self.search else predictors
-        size = len(values)
+        log_ratio, size = values[0], len(values)
         moments = jnp.concatenate([jnp.ones(1), values[1:], jnp.zeros(1)])
         i, j = np.nonzero(np.add.outer(np.arange(size), np.arange(size)) < size)
-        terms, ratios = data["control_terms"][i] * data["treated_terms"][j], jnp.exp(values[0] * j)
+        terms, ratios = data["control_terms"][i] * data["treated_terms"][j], jnp.exp(log_ratio * j)
         mean = terms @ (ratios * moments[i + j + 1]) / (terms @ (ratios * moments[i + j]))
-        hazard = mean * jnp.exp(values[0] * data["treated"])
+        hazard = mean * jnp.exp(log_ratio * data["treated"])
         if not isinstance(self.search, Truncated):
             return _bernoulli(hazard, data["event"])
         # Free moments can take a hazard to 0 or 1. A trace of the other outcome keeps it inside.
@@ -113,18 +113,18 @@ class Reciprocal:
     """1 / h = c + d own + g other, with c, d and g those of the cycle's treatment and g set by the carry-over."""
 
     carryover: str
-    search: bool  # whether the first parameter is c on treatment, and not the log ratio
+    search: bool = False  # whether the first parameter is c on treatment, and not the log ratio
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
-        c0, d0, d1 = predictors[1:4]
-        c1 = predictors[0] if self.search else c0 * jnp.exp(-predictors[0])
+        first, c0, d0, d1, *carried = predictors
+        c1 = first if self.search else c0 * jnp.exp(-first)
         if self.carryover == "failure_ratio":
             exchange = (1 - 1 / c0) / (1 - 1 / c1)
             g0, g1 = d0 * exchange, d1 / exchange
         elif self.carryover == "beta_ratio":  # the slopes cancel from d0 * (beta0 / beta1), so they may be 0
             g0, g1 = d1 * (c0 - 1) / (c1 - 1), d0 * (c1 - 1) / (c0 - 1)
         else:
-            g0, g1 = predictors[4:]
+            g0, g1 = carried
         own, other = data["own"], data["other"]
         reciprocal = jnp.where(data["treated"] > 0, c1 + d1 * own + g1 * other, c0 + d0 * own + g0 * other)
         return _bernoulli(1 / reciprocal, data["event"])

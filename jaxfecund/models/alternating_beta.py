@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.engine.problem import Globals, Level, Problem, Sample
+from jaxfecund.engine.problem import Problem
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.trials import Intercepts, Reciprocal
-from jaxfecund.models.base import Assembly, Structure, Unknown, plain_problem
-from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of
+from jaxfecund.models.base import Assembly, Model, Structure, plain_problem
+from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
 
 CARRYOVERS = {
     "failure_ratio": "A failure on the other treatment counts by the ratio of the first cycle's chances of failing.",
@@ -48,38 +49,27 @@ class AlternatingBeta(TrialModel):
     def _linear(self) -> bool:
         return self.carryover in ("free", "even_cycles")
 
-    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         cycles = cycles_of(cohort, self.treatment, structure.treatments)
         failures = cycles.on_control + cycles.on_treatment
         own = np.where(cycles.treated, cycles.on_treatment, cycles.on_control)
-        own, other = (
-            (failures, failures % 2 / np.maximum(failures, 1))
-            if self.carryover == "even_cycles"
-            else (own, failures - own)
-        )
+        other = failures - own
+        if self.carryover == "even_cycles":
+            own, other = failures, failures % 2 / np.maximum(failures, 1)
         control, treated = crude_rates(cohort, cycles)
-        slope = (
-            Unknown("", 0.2, relative=True) if self._linear else Unknown("", 0.2, 0, ceiling=_CEILING, relative=True)
-        )
-        unknowns = (
-            LOG_RATIO.but(start=np.log(treated / control)),
-            Unknown("c[control]", 1 / control, _ONE, ceiling=_CEILING, relative=True),
-            *(
-                slope.but(name=f"{letter}[{arm}]")
-                for letter in "dg"[: 1 + self._linear]
-                for arm in ("control", "treatment")
-            ),
-        )
+        intercept = Unknown("c[control]", 1 / control, _ONE, ceiling=_CEILING, relative=True)
+        slope = Unknown("", 0.2, relative=True) if self._linear else intercept.but(start=0.2, lower=0)
+        names = ("d[control]", "d[treatment]") + (("g[control]", "g[treatment]") if self._linear else ())
+        unknowns = (LOG_RATIO.but(start=np.log(treated / control)), intercept, *(slope.but(name=n) for n in names))
         data = {"own": own, "other": other, "treated": cycles.treated, "event": cycles.event}
-        size, function = len(unknowns), Reciprocal(self.carryover, question == "search")
-        sample = Sample(size, (Level(function, len(own), size, (Globals(0, tuple((k,) for k in range(size))),), data),))
+        sample = trial_sample(Reciprocal(self.carryover), len(unknowns), data)
         return Assembly(sample, unknowns, cycles.owner, cycles.source)
 
-    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
         ratio, control = assembly.unknowns[:2]
         treated = control.but(name="c[treatment]", start=control.start / np.exp(ratio.start))
-        problem = plain_problem(assembly, weights, (treated, *assembly.unknowns[1:]))
-        problem = replace(problem, report=Intercepts(len(assembly.unknowns)))
+        searched = replace(assembly.changed(0, search=True), unknowns=(treated, *assembly.unknowns[1:]))
+        problem = replace(plain_problem(searched, weights), report=Intercepts(len(assembly.unknowns)))
         if not self._linear:
             return problem
         data = assembly.sample.units.data
@@ -89,6 +79,13 @@ class AlternatingBeta(TrialModel):
 
     def _inward(self, values: np.ndarray) -> np.ndarray:
         return np.append(values[1] * np.exp(-values[0]), values[1:])
+
+    def _excludes(self, smaller: Model) -> str | None:
+        if not isinstance(smaller, AlternatingBeta) or smaller.carryover == self.carryover:
+            return super()._excludes(smaller)
+        if smaller._linear or self.carryover != "free":
+            return f"the carry-over {self.carryover!r} does not include {smaller.carryover!r}"
+        return super()._excludes(smaller)
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         return ["The ratio is that of mean fecundability in the first cycle.", CARRYOVERS[self.carryover]]

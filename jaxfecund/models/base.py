@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -18,33 +18,24 @@ from jaxfecund.engine.problem import Limit, Problem, Sample, Start
 from jaxfecund.errors import ModelError
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.clock import clocks_among
+from jaxfecund.models.parameters import Unknown
 
-MAX_PARAMETERS = 500
 
+class Traits(NamedTuple):
+    """What the rest of the package may know of a model's arguments. One without such an argument has the default."""
 
-@dataclass(frozen=True)
-class Unknown:
-    """One of a model's parameters, as users see it."""
+    link: str | None = None
+    baseline: str | tuple[int, ...] = "constant"
+    sterile: bool | str = False
+    days: str | tuple[str, ...] | None = None  # a diary's variable, or a column for each day
+    combine: str | None = None
+    classes: int = 1
+    treatment: str | None = None
+    log_survival: Callable[..., Any] | None = None
 
-    name: str
-    start: float = 0.0
-    lower: float = -np.inf
-    upper: float = np.inf
-    ceiling: float = np.inf  # how far up a search goes before it calls the parameter infinite
-    other_starts: tuple[float, ...] = ()  # values near which the likelihood may have another maximum
-    vague: float = np.inf  # the standard error beyond which they are tried
-    relative: bool = False  # on a natural scale
-    saturating: bool = False  # at infinity a probability is 0 or 1
-    tested: bool = False  # whether 0 is a null hypothesis of interest, inside the range
-    measure: str | None = None  # what exp(estimate) is
-    term: str | None = None  # the formula's term that it belongs to
-    profiled: bool = False  # whether its interval is always by profile likelihood
-
-    def but(self, **changes: Any) -> Unknown:
-        """As `dataclasses.replace`, which would take a tenth of a small study's set-up."""
-        other = object.__new__(Unknown)
-        vars(other).update(vars(self), **changes)
-        return other
+    @property
+    def day_variables(self) -> tuple[str, ...]:
+        return (self.days,) if isinstance(self.days, str) else self.days or ()
 
 
 @dataclass(frozen=True)
@@ -69,7 +60,7 @@ class Structure:
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
-    """A cohort as the engine's sample. The engine's "couples" are our units: couples, or else their spells."""
+    """A cohort as the engine's sample. Its units are couples, or else their spells or cycles."""
 
     sample: Sample
     unknowns: tuple[Unknown, ...]
@@ -77,13 +68,21 @@ class Assembly:
     source: Any = None  # by unit, its row in the cohort, where units are not couples
     limits: tuple[Limit, ...] = ()
 
+    def changed(self, level: int, **parts: Any) -> Assembly:
+        """With other parts in the likelihood of one level."""
+        levels: list[Any] = list(self.sample.levels)
+        levels[level] = replace(levels[level], function=replace(levels[level].function, **parts))
+        return replace(self, sample=replace(self.sample, levels=tuple(levels)))
+
 
 class Model(ABC):
     """How conception works. A model holds no data and no estimates; `jf.fit` joins it to a study."""
 
     _title: ClassVar[str]
-    _citation: ClassVar[str]
-    _continuous: ClassVar[bool] = False
+    _citation: ClassVar[str] = ""
+    _continuous: ClassVar[bool] = False  # whether times need not be whole cycles
+    _marginal: ClassVar[bool] = False  # whether the link acts on mean fecundability, and not on each couple's own
+    _most_cycles: ClassVar[int] = 0  # the limit of `Structure.cycles`
     _no_population: ClassVar[str] = ""  # if studies cannot be simulated from the model: why, and what would serve
     _by_cycle: ClassVar[tuple[str, ...]] = ()  # the formulas that are worked out anew in each cycle
 
@@ -92,12 +91,34 @@ class Model(ABC):
         """By the name of the argument."""
 
     @abstractmethod
-    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
-        """The question is "search", for a sample in the solver's parameters, or one of `Waiting.question`."""
+    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+        """The cohort's likelihood, in the parameters that users see."""
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {it.name: getattr(self, it.name) for it in fields(self)}  # type: ignore[arg-type]
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(**{name: value for name, value in vars(self).items() if name in Traits._fields})
+
+    @property
+    def _distribution(self) -> str:
+        """Models that have the same distribution of fecundability among couples give the same name."""
+        return type(self).__name__
+
+    def _label(self) -> str:
+        """As it would be written, without the arguments that are defaults."""
+        defaults, written = {it.name: it.default for it in fields(self)}, []  # type: ignore[arg-type]
+        for name, value in self._arguments.items():
+            if value != defaults[name] and name != "parameters":
+                text = getattr(value, "__name__", repr(value))
+                written.append(text if name in ("formula", "treatment") else f"{name}={text}")
+        return f"{type(self).__name__}({', '.join(written)})"
 
     def _variables(self) -> tuple[str, ...]:
         """The names that the model reads."""
-        return self._formula_variables()
+        return tuple(dict.fromkeys(self._formula_variables() + self._traits.day_variables))
 
     def _formula_variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for formula in self._formulas().values() for name in variables(formula)))
@@ -120,12 +141,20 @@ class Model(ABC):
                     "once, for all its cycles. For an effect that changes with time, put it in the main formula of "
                     "HazardRegression, GammaFrailty, NormalFrailty, LatentClass or DaySpecific."
                 )
-        if not self._continuous or cohort.design == "current_duration":
+        if not self._continuous_in(cohort.design):
             require_cycles(cohort)
         if cohort.at_risk is not None:
             require_exposed(cohort, cohort.at_risk, "at_risk 0")
         if cohort.weights is not None and not self._weights_by_cycle(cohort):
             refuse_varying(cohort, {cohort.roles.get("weights", "weights"): cohort.weights}, _WEIGHTS)
+
+    def _continuous_in(self, design: str) -> bool:
+        """Current durations are counted in whole cycles by every model."""
+        return self._continuous and design != "current_duration"
+
+    def _exposed(self, cohort: Cohort) -> np.ndarray | None:
+        """By row, whether conception is possible."""
+        return cohort.at_risk
 
     def _weights_by_cycle(self, cohort: Cohort) -> bool:
         return False
@@ -134,16 +163,29 @@ class Model(ABC):
         terms = {name: learn_terms(formula, cohort) for name, formula in self._formulas().items()}
         return Structure(terms, days=cohort.days, meanings=cohort.meanings)
 
-    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
-        return plain_problem(assembly, weights, assembly.unknowns)
+    def _named_structure(self, names: Sequence[str]) -> Structure | None:
+        """What parameters of these names imply where there is no study, if that is not read from the formulas."""
+        return None
+
+    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+        """What the engine searches, which may have other parameters, more starts or a smoother likelihood."""
+        return plain_problem(assembly, weights)
 
     def _inward(self, values: np.ndarray) -> np.ndarray:
         """The solver's parameters at or near these reported ones."""
         return values
 
-    def _holdable(self, name: str) -> bool:
-        """Whether this parameter can be fixed while others are estimated."""
-        return True
+    def _settle(self, names: Sequence[str], values: np.ndarray, reported: np.ndarray, fixed: np.ndarray) -> None:
+        """In maxima on the last axis, move what has no effect to where `_filled` will put it again."""
+        return
+
+    def _filled(self, names: Sequence[str], values: Any) -> Any:
+        """With a number in place of each NaN that has no effect, as `params` shows those. JAX may trace it."""
+        return values
+
+    def _excludes(self, smaller: Model) -> str | None:
+        """Why it cannot hold that model as a special case, if its parameters and traits do not show it."""
+        return None
 
     def _assumptions(self, cohort: Cohort) -> list[str]:
         """Sentences for the summary."""
@@ -185,6 +227,12 @@ class Model(ABC):
         return
 
 
+def require_model(model: Any, argument: str = "The first argument") -> None:
+    if not isinstance(model, Model):
+        hint = f"{model.__name__}(), with its brackets" if isinstance(model, type) else "jf.BetaGeometric('age')"
+        raise ModelError(f"{argument} must be a model, such as {hint}; it is a {type(model).__name__}.")
+
+
 _WEIGHTS = (
     "Weights may vary by cycle only in life tables, and in HazardRegression on a prospective study with exact "
     "times. Use that model, or give each couple one weight."
@@ -222,8 +270,9 @@ def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> 
     return Terms.learn(formula, values, rows, intercept=intercept, counts=counts, meanings=cohort.meanings)[0]
 
 
-def plain_problem(assembly: Assembly, weights: np.ndarray, unknowns: tuple[Unknown, ...]) -> Problem:
-    """The problem in which the solver's parameters are these unknowns."""
+def plain_problem(assembly: Assembly, weights: np.ndarray) -> Problem:
+    """The problem in which the solver's parameters are the assembly's unknowns."""
+    unknowns = assembly.unknowns
     lower = np.array([u.lower for u in unknowns])
     upper = np.array([min(u.upper, u.ceiling) for u in unknowns])
     start, places = np.array([u.start for u in unknowns]), np.arange(len(unknowns))
@@ -250,9 +299,3 @@ def crude_hazard(cohort: Cohort) -> float:
     events = cohort.counts @ cohort.event
     exposure = cohort.counts @ ((cohort.time + cohort.lower) / 2 - cohort.entry) + events / 2
     return min(max(float((events + 0.5) / (exposure + 1)), 1e-12), 0.7)
-
-
-def link_of(link: str, hazard: float) -> float:
-    if link == "logit":
-        return float(np.log(hazard / (1 - hazard)))
-    return float(np.log(-np.log1p(-hazard)) if link == "cloglog" else np.log(hazard) if link == "log" else 1 / hazard)

@@ -10,12 +10,16 @@ import numpy as np
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Limit
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.likelihoods.beta_geometric import BetaCurve
+from jaxfecund.likelihoods.processes import Process
+from jaxfecund.likelihoods.processes.beta import Beta
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of
-from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
+from jaxfecund.models.base import Assembly
+from jaxfecund.models.builder import Builder
+from jaxfecund.models.parameters import Role, Unknown, link_of
+from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, natural_values
 
 _ONE = 1 + 1e-10  # the least 1 / mean: at 1 itself, log S has no derivative
+_SHAPE = Unknown("shape", 0, 0, role=Role.HETEROGENEITY, null=0, noun="The shape", ceiling=1e7, relative=True)
 
 
 @dataclass(frozen=True)
@@ -40,30 +44,28 @@ class BetaGeometric(TimeToPregnancy):
 
     _title = "Beta-geometric model"
     _citation = "Weinberg and Gladen 1986"
+    _regressions = ("formula", "shape")
+    _marginal = True
 
     def __post_init__(self) -> None:
         choice("link", self.link, ("logit", "inverse"))
         super().__post_init__()
 
-    def _formulas(self) -> dict[str, str]:
-        return {"formula": self.formula, "shape": self.shape, **optional_formula("sterile", self.sterile)}
-
-    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
-        b = self._steady_builder(structure, cohort)
-        mean = 1.3 * crude_hazard(cohort)
+    def _process(self, b: Builder) -> Process:
+        mean = 1.3 * b.crude_hazard
         shape = mean / 4
         if self.link == "logit":
             like = Unknown("", measure="odds ratio of mean fecundability")
             intercept = Unknown("Intercept", link_of("logit", mean))
-            b.regression(b.couples, "formula", b.couples.predictors(1, "logit"), intercept, like)
-            b.auxiliary(b.couples, "shape", Unknown("shape", shape, 0, ceiling=1e7, relative=True), "log")
+            b.regression(b.couples, "formula", b.couples.add("mean", "logit"), intercept, like)
+            b.auxiliary(b.couples, "shape", _SHAPE.but(start=shape), "log")
         else:
-            target, alone = b.couples.predictors(1), not structure.terms["formula"].names
+            target, alone = b.couples.add("intercept"), not b.structure.terms["formula"].names
             intercept = Unknown("Intercept", 1 / mean, _ONE if alone else -np.inf, relative=True)
             b.regression(b.couples, "formula", target, intercept, Unknown("", relative=True))
             b.limits += [] if alone else [Limit(target, -1, -_ONE)]
-            b.auxiliary(b.couples, "shape", Unknown("slope", shape / mean, 0, ceiling=1e7, relative=True), "identity")
-        return self._by_curve(b, BetaCurve(self.link == "inverse", cohort.grouped), question)
+            b.auxiliary(b.couples, "shape", _SHAPE.but(name="slope", start=shape / mean), "identity")
+        return Beta(self.link == "inverse", b.cohort.grouped)
 
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.beta(mean, sd)
@@ -77,11 +79,8 @@ class BetaGeometric(TimeToPregnancy):
         return notes + super()._assumptions(cohort)
 
     def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
-        shape = assembly.sample.units.predictor(values, (1,))
-        if self.link == "inverse":
-            shape = shape * mean
-        elif all(unknown.name != "shape" for unknown in assembly.unknowns):
-            shape = np.exp(shape)
+        own = natural_values(assembly, values)
+        shape = own["slope"] * mean if self.link == "inverse" else own["shape"]
         with np.errstate(divide="ignore"):
             return {"alpha": mean / shape, "beta": (1 - mean) / shape}
 

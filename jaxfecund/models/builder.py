@@ -10,11 +10,17 @@ import numpy as np
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas import Terms
-from jaxfecund.engine.problem import Block, Columns, Globals, Level, LevelFunction, Limit
+from jaxfecund.engine.problem import Block, Cells, Columns, Globals, Level, LevelFunction, Limit, Lookup
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.models.base import MAX_PARAMETERS, Structure, Unknown, refuse_varying
+from jaxfecund.likelihoods.cycles.hazards import Hazard
+from jaxfecund.likelihoods.parameters import Predictor
+from jaxfecund.models.base import Structure, crude_hazard, refuse_varying
 from jaxfecund.models.clock import clocks_among, within_reach
+from jaxfecund.models.parameters import MAX_PARAMETERS, Role, Unknown, link_of
+from jaxfecund.models.spells import Spells
 
+Extremes = tuple[float, float | None]  # predictors at which none conceive, and all do if that is no constraint
+_BOTH_WAYS = -np.inf, np.inf
 _NEAR_BOUND = 0.02  # where a start on a bound goes, if the link puts that bound at infinity
 _VAGUE_INTERCEPT = 0.3  # on the scale of a link
 
@@ -25,7 +31,8 @@ class Site:
 
     source: Any
     length: int
-    links: list[str] = field(default_factory=list)
+    predictors: tuple[Predictor, ...] = ()
+    width: int = 0
     blocks: list[Block] = field(default_factory=list)
     data: dict[str, np.ndarray] = field(default_factory=dict)
     steady: str | None = None  # if covariates must not change within a couple here: what to do about those that do
@@ -34,19 +41,30 @@ class Site:
     edges: tuple[int, ...] = ()  # the stretches' first cycles
     shifts: tuple[int, ...] = ()  # their predictors
 
-    def predictors(self, count: int, link: str = "identity") -> tuple[int, ...]:
-        self.links += [link] * count
-        return tuple(range(len(self.links) - count, len(self.links)))
+    def add(self, name: str, link: str = "identity", size: int | None = None) -> tuple[int, ...]:
+        """The places of a new predictor, which the likelihood reads as `params.name`."""
+        if any(predictor.name == name for predictor in self.predictors):
+            raise ModelError(f"The model has two parameters called {name!r}. Give one of them another name.")
+        first = self.width
+        self.predictors += (Predictor(name, link, size),)
+        self.width += 1 if size is None else size
+        return tuple(range(first, self.width))
 
     def level(self, function: LevelFunction, offsets: np.ndarray | None = None) -> Level:
-        return Level(function, self.length, len(self.links), tuple(self.blocks), self.data, offsets)
+        return Level(function, self.length, self.width, tuple(self.blocks), self.data, offsets)
 
 
 class Builder:
-    def __init__(self, structure: Structure, cohort: Cohort, steady: str) -> None:
-        self.structure, self.cohort = structure, cohort
+    """What may change by cycle is declared on `cycles`, which is `couples` itself unless their rows are `cut`."""
+
+    def __init__(self, structure: Structure, cohort: Cohort, steady: str, cut: Spells | None = None) -> None:
+        self.structure, self.cohort, self.cut = structure, cohort, cut
         first = slice(None) if len(cohort.start) == len(cohort) else cohort.offsets[:-1]
-        self.couples = Site(first, len(cohort), steady=steady)
+        self.cycles = self.couples = Site(first, len(cohort), steady=steady)
+        if cut is not None:
+            data = {"survived": cut.survived, "final": cut.final}
+            self.cycles = Site(cut.source, len(cut.final), data=data, cycle=cut.cycle)
+        self.crude_hazard = crude_hazard(cohort)
         self.unknowns: list[Unknown] = []
         self.limits: list[Limit] = []
 
@@ -59,11 +77,11 @@ class Builder:
             )
         return tuple(range(len(self.unknowns) - len(unknowns), len(self.unknowns)))
 
-    def numbers(self, site: Site, unknowns: Sequence[Unknown], targets: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
-        """Parameters that are the same for every element, each added to its own targets."""
+    def numbers(self, site: Site, unknowns: Sequence[Unknown], targets: tuple[int, ...]) -> tuple[int, ...]:
+        """Parameters that are the same for every element, each added to its own target."""
         places = self.declare(unknowns)
         if places:
-            site.blocks.append(Globals(places[0], tuple(targets)))
+            site.blocks.append(Globals(places[0], tuple((target,) for target in targets)))
         return places
 
     def values(self, site: Site, names: Sequence[str]) -> dict[str, Any]:
@@ -85,7 +103,7 @@ class Builder:
         term_of = {name: like.name + term for term, names in terms.term_columns.items() for name in names}
         columns = self._evaluate(site, terms)
         return [
-            (like.but(name=like.name + name, tested=True, term=term_of[name]), column)
+            (like.but(name=like.name + name, role=Role.EFFECT, term=term_of[name], column=(formula, name)), column)
             for name, column in zip(terms.names, columns, strict=True)
         ]
 
@@ -128,27 +146,47 @@ class Builder:
         if not has:  # indicators of every level stand in for the intercept, and start where it would
             whole = bool(columns) and np.array_equal(sum(column for _, column in columns), np.ones(site.length))
             columns = [(unknown.but(start=intercept.start * whole), column) for unknown, column in columns]
-        self.columns(site, columns, target, self.numbers(site, [intercept] * has, [target] * has))
+        self.columns(site, columns, target, self.numbers(site, [intercept] * has, target))
 
-    def auxiliary(self, site: Site, formula: str, natural: Unknown, link: str, measure: str | None = None) -> str:
-        """A new predictor: one number on its natural scale or, with covariates, a regression on the link's scale."""
+    def auxiliary(self, site: Site, formula: str, natural: Unknown, link: str, measure: str | None = None) -> None:
+        """A predictor of the unknown's name: a number on its natural scale or, with covariates, a regression."""
         if not self.structure.terms[formula].names:
-            self.numbers(site, [natural], [site.predictors(1)])
-            return "identity"
-        target, linear = site.predictors(1, link), link == "identity"
-        intercept = Unknown(f"{natural.name}.Intercept", on_link_scale(link, natural.start), relative=linear)
+            self.numbers(site, [natural], site.add(natural.name))
+            return
+        target = site.add(natural.name, link)
+        like = Unknown(f"{natural.name}.", relative=link == "identity", whole=natural)
+        intercept = like.but(name=f"{natural.name}.Intercept", start=link_of(link, natural.start))
         if natural.other_starts:
             inside = np.clip(natural.other_starts, natural.lower + _NEAR_BOUND, natural.upper - _NEAR_BOUND)
-            intercept = intercept.but(
-                other_starts=tuple(on_link_scale(link, v) for v in inside), vague=_VAGUE_INTERCEPT
-            )
-        self.regression(site, formula, target, intercept, Unknown(f"{natural.name}.", relative=linear, measure=measure))
-        for sign, bound in ((-1, natural.lower), (1, natural.upper)):
-            if np.isfinite(on_link_scale(link, bound)):
-                self.limits.append(Limit(target, sign, sign * on_link_scale(link, bound)))
-        return link
+            intercept = intercept.but(other_starts=tuple(link_of(link, v) for v in inside), vague=_VAGUE_INTERCEPT)
+        self.regression(site, formula, target, intercept, like.but(measure=measure))
+        for sign, bound in ((-1, link_of(link, natural.lower)), (1, link_of(link, natural.upper))):
+            if np.isfinite(bound):
+                self.limits.append(Limit(target, sign, sign * bound))
 
+    def baseline(self, like: Unknown, extremes: Extremes = _BOTH_WAYS) -> tuple[int, ...]:
+        """A cycle's `predictor`, and its intercepts."""
+        site, cut, baseline = self.cycles, self.cut, self.structure.baseline
+        target = site.add("predictor")
+        site.shifts = site.add("shifts", size=len(site.edges)) if site.edges else ()
+        if baseline is None:
+            has = self.structure.terms["formula"].has_intercept
+            return self.numbers(site, [like.but(name="Intercept")] * has, target)
+        like = like.but(role=Role.BASELINE, saturating=True, term="cycle")
+        places = self.declare([like.but(name=name) for name in baseline.names])
+        if cut is None or cut.level is None:
+            groups = np.searchsorted(baseline.firsts, site.edges, "right") - 1
+            shifts = tuple(tuple(np.array(site.shifts)[groups == k].tolist()) for k in range(len(places)))
+            site.blocks.append(Globals(places[0], shifts))
+        else:
+            earlier = False if cut.before is None else cut.before > 0
+            cells = Cells((cut.final > 0) | earlier, (cut.survived > 0) | earlier, *extremes)
+            site.blocks.append(Lookup(places[0], len(places), target[0], cut.level, cells))
+        return places
 
-def on_link_scale(link: str, value: float) -> float:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(value if link == "identity" else np.log(value) - (np.log1p(-value) if link == "logit" else 0))
+    def hazard(self, link: str, measure: str | None, extremes: Extremes = _BOTH_WAYS) -> Hazard:
+        """The cycle in which the link of the hazard is the baseline plus the main formula."""
+        like = Unknown("", relative=link == "inverse")
+        intercepts = self.baseline(like.but(start=link_of(link, self.crude_hazard)), extremes)
+        self.columns(self.cycles, self.covariates(self.cycles, "formula", like.but(measure=measure)), (0,), intercepts)
+        return Hazard(link)

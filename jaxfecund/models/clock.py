@@ -54,6 +54,12 @@ def each_cycle(cohort: Cohort, history: bool = False) -> tuple[np.ndarray, np.nd
     return row, start[row].astype(np.int64) + later + 1
 
 
+def cycles_at_risk(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
+    """`each_cycle`, without those in which there was no chance of conceiving."""
+    row, cycle = each_cycle(cohort)
+    return (row, cycle) if cohort.at_risk is None else (row[cohort.at_risk[row]], cycle[cohort.at_risk[row]])
+
+
 def learn_by_cycle(formula: str, cohort: Cohort, intercept: bool | None, history: bool) -> Terms:
     """Levels, knots and centres are taken over cycles, as for any variable that changes from one to the next."""
     row, cycles = each_cycle(cohort, history)

@@ -13,8 +13,10 @@ import numpy as np
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.compiling import float64
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.likelihoods.custom import CustomCurve
-from jaxfecund.models.base import Assembly, Structure, Unknown
+from jaxfecund.likelihoods.processes import Process
+from jaxfecund.likelihoods.processes.custom import GivenSurvival
+from jaxfecund.models.builder import Builder
+from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
 
 _RANGES = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1)}
@@ -51,9 +53,8 @@ class Parameter:
     @property
     def _bounds(self) -> tuple[float, float]:
         low, high = _RANGES[self.link or "identity"]
-        return low if self.lower is None else max(low, self.lower), high if self.upper is None else min(
-            high, self.upper
-        )
+        low = low if self.lower is None else max(low, self.lower)
+        return low, high if self.upper is None else min(high, self.upper)
 
     @property
     def _neighbours(self) -> list[float]:
@@ -78,18 +79,12 @@ class Custom(TimeToPregnancy):
     parameters: tuple[tuple[str, Parameter], ...]
 
     _title = "Custom model"
-    _citation = ""
     _remainder = False
 
     def __init__(self, log_survival: Callable[..., Any], sterile: bool | str = False, **parameters: Parameter) -> None:
         if not parameters or not all(isinstance(value, Parameter) for value in parameters.values()):
             raise ModelError("Give each argument of the function as a Parameter, as in rate=jf.Parameter(start=0.2).")
-        for name, value in (
-            ("log_survival", log_survival),
-            ("sterile", sterile),
-            ("parameters", tuple(parameters.items())),
-        ):
-            object.__setattr__(self, name, value)
+        vars(self).update(log_survival=log_survival, sterile=sterile, parameters=tuple(parameters.items()))
         self.__post_init__()
         self._try_out()
 
@@ -139,10 +134,9 @@ class Custom(TimeToPregnancy):
         own = {name: parameter.formula or "1" for name, parameter in self.parameters}
         return own | optional_formula("sterile", self.sterile)
 
-    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
-        b = self._steady_builder(structure, cohort)
+    def _process(self, b: Builder) -> Process:
         for name, parameter in self.parameters:
             natural = Unknown(name, parameter.start, *parameter._bounds, relative=True)
             measure = {"log": f"ratio of {name}", "logit": f"odds ratio of {name}"}.get(parameter.link or "")
             b.auxiliary(b.couples, name, natural, parameter.link or "identity", measure)
-        return self._by_curve(b, CustomCurve(self.log_survival, tuple(name for name, _ in self.parameters)), question)
+        return GivenSurvival(self.log_survival, tuple(name for name, _ in self.parameters))

@@ -11,22 +11,29 @@ from jaxfecund.data.checks import require_exposed
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Problem
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.likelihoods.day_specific import TIE, Days
-from jaxfecund.likelihoods.waiting import Additive
+from jaxfecund.likelihoods.cycles import Cycle
+from jaxfecund.likelihoods.cycles.days import TIE, Days
+from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
+from jaxfecund.likelihoods.heterogeneity.gamma import Gamma
+from jaxfecund.likelihoods.levels import SurvivalLikelihood
+from jaxfecund.likelihoods.processes.fixed import FixedCovariates
+from jaxfecund.likelihoods.processes.sterile import Sterile
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of
-from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.base import Assembly, Structure
+from jaxfecund.models.builder import Builder
+from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.day_orders import MAX_ORDERED, likely_chances
 from jaxfecund.models.gamma_frailty import RATE_RATIO, VARIANCE
-from jaxfecund.models.intercourse import acts, any_act, check_days, day_names, day_variables
-from jaxfecund.models.spells import Spells
-from jaxfecund.models.time_to_pregnancy import AdditiveModel, optional_formula
+from jaxfecund.models.intercourse import acts, any_act, check_days, day_unknowns
+from jaxfecund.models.parameters import Role, Unknown, link_of
+from jaxfecund.models.time_to_pregnancy import optional_formula
 
 _WEAK = 0.15  # a standard error of the viability beyond which the data say little about it
+_VIABILITY = Unknown("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", vague=0.05)
 
 
 @dataclass(frozen=True)
-class DaySpecific(AdditiveModel):
+class DaySpecific(CycleModel):
     """One act on day k gives a conception with chance 1 - exp(-exp(day k + covariates)).
 
     With no options the days act independently (Barrett and Marshall 1969).
@@ -67,17 +74,9 @@ class DaySpecific(AdditiveModel):
     def _citation(self) -> str:  # type: ignore[override]
         if self.combine == "best_day":
             return "Royston and Ferreira 1999"
-        return (
-            "Dunson and Stanford 2005"
-            if self.frailty
-            else "Schwartz and others 1980"
-            if self.viability
-            else "Barrett and Marshall 1969"
-        )
-
-    @property
-    def _days(self) -> str | tuple[str, ...]:
-        return self.days if isinstance(self.days, str) else tuple(self.days)
+        if self.frailty:
+            return "Dunson and Stanford 2005"
+        return "Schwartz and others 1980" if self.viability else "Barrett and Marshall 1969"
 
     @property
     def _mixed(self) -> bool:  # type: ignore[override]
@@ -92,11 +91,8 @@ class DaySpecific(AdditiveModel):
         options = optional_formula("viability", self.viability) | optional_formula("sterile", self.sterile)
         return {"formula": self.formula, **options}
 
-    def _variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(super()._variables() + day_variables(self._days)))
-
     def _exposed(self, cohort: Cohort) -> np.ndarray:
-        return any_act(self._days, cohort)
+        return any_act(self._traits, cohort)
 
     def _check(self, cohort: Cohort) -> None:
         super()._check(cohort)
@@ -106,53 +102,57 @@ class DaySpecific(AdditiveModel):
         """The best day's likelihood has several maxima, and its first start is read from the rows."""
         return (self.combine == "best_day" and cohort.design == "prospective") or super()._by_spells(cohort)
 
-    def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
-        names, values = day_names(self._days, b.structure), b.values(cycles, day_variables(self._days))
-        done = values[self._days] if isinstance(self._days, str) else np.array(acts(self._days, values)).T
+    def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
+        cycles, cut, hazard = b.cycles, b.cut, b.crude_hazard
+        values = b.values(cycles, self._traits.day_variables)
+        done = values[self.days] if isinstance(self.days, str) else np.array(acts(self._traits, values)).T
         cycles.data["acts"] = done
-        hazard = crude_hazard(b.cohort)
-        starts = np.full(len(names), link_of("cloglog", hazard) + self._lift)
+        days = day_unknowns(self._traits, b.structure.days, Unknown("", saturating=True))
+        starts = np.full(len(days), link_of("cloglog", hazard) + self._lift)
         if self.combine == "independent":
-            starts -= np.log(max(done[:1000].mean() * len(names), 1)) if len(done) else 0
+            starts -= np.log(max(done[:1000].mean() * len(days), 1)) if len(done) else 0
         elif cut is not None:  # start from the days' crude order, and off the corner where all tie
             crude = (cut.final @ done + hazard) / ((cut.final + cut.survived) @ done + 1)
-            starts += 3 * np.log(crude / crude.max()) + 0.3 + 0.01 * np.arange(len(names))
-        targets, term = cycles.predictors(len(names)), self._days if isinstance(self._days, str) else "days"
-        days = [Unknown(name, start, saturating=True, term=term) for name, start in zip(names, starts, strict=True)]
-        intercepts = b.numbers(cycles, days, [(k,) for k in targets])
+            starts += 3 * np.log(crude / crude.max()) + 0.3 + 0.01 * np.arange(len(days))
+        targets = cycles.add("days", size=len(days))
+        intercepts = b.numbers(cycles, [day.but(start=x) for day, x in zip(days, starts, strict=True)], targets)
         like = RATE_RATIO if self.frailty else Unknown("", measure="hazard ratio of an act")
         columns = b.covariates(cycles, "formula", like, daily=True)
-        if any(column.ndim == 2 and column.shape[1] != len(names) for _, column in columns):
+        if any(column.ndim == 2 and column.shape[1] != len(days) for _, column in columns):
             raise ModelError("A diary's variable in the formula needs days to be one of the diary's variables too.")
         b.columns(cycles, columns, targets, intercepts)
-        link = None
         if self.viability:
-            natural = Unknown("viability", (1 + hazard) / 2, 0, 1, other_starts=(min(1.5 * hazard, 0.9), 1), vague=0.05)
-            link = b.auxiliary(cycles, "viability", natural, "logit", "odds ratio of viability")
-            cycles.links[-1] = "identity"  # the family applies this link itself
-        width = len(cycles.links)
+            viability = _VIABILITY.but(start=(1 + hazard) / 2, other_starts=(min(1.5 * hazard, 0.9), 1))
+            b.auxiliary(cycles, "viability", viability, "logit", "odds ratio of viability")
         if self.frailty:
-            b.numbers(b.couples, [VARIANCE], [b.couples.predictors(1)])
-        rounded = self.combine == "best_day" and question == "search"
-        return Days("near_best_day" if rounded else self.combine, link, self.frailty), width
+            b.numbers(b.couples, [VARIANCE], b.couples.add("variance"))
+        return Days(self.combine, bool(self.viability)), Gamma() if self.frailty else Homogeneous()
 
-    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
-        problem = super()._problem(structure, cohort, assembly, weights)
+    def _rounded(self, assembly: Assembly) -> Assembly:
+        """With the corner where two days tie rounded off, for a search."""
+        cycle, function = Days("near_best_day", bool(self.viability)), assembly.sample.levels[0].function
+        if not isinstance(function, SurvivalLikelihood):
+            return assembly.changed(0, cycle=cycle)
+        process = FixedCovariates(cycle, Gamma() if self.frailty else Homogeneous())
+        return assembly.changed(0, process=Sterile(process) if self.sterile else process)
+
+    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
         if self.combine == "independent":
-            return problem
+            return super()._problem(cohort, assembly, weights)
+        problem = super()._problem(cohort, self._rounded(assembly), weights)
+        rows, offsets = assembly.sample.levels[0], assembly.sample.units.offsets
+        done = rows.data["acts"]
         # Each order of the days has its own maximum, so other orders are tried: a peak on each of several days.
-        first, count = problem.starts[0], len(day_names(self._days, structure))
+        first, count = problem.starts[0], done.shape[1]
         starts = [first]
         for peak in np.argsort(-first.x[:count])[:4]:
             x = first.x.copy()
             x[:count] = x[:count].max() - 0.2 * np.abs(np.arange(count) - peak - 0.1)
             starts.append(replace(first, x=x))
-        rows, offsets = assembly.sample.levels[0], assembly.sample.units.offsets
         if offsets is None:  # a retrospective design, in which a couple's cycles are all alike
-            done = assembly.sample.units.data["acts"]
             events, trials = weights * cohort.event, weights * (cohort.time - cohort.entry)
         else:
-            done, counts, final = rows.data["acts"], np.repeat(weights, np.diff(offsets)), rows.data["final"]
+            counts, final = np.repeat(weights, np.diff(offsets)), rows.data["final"]
             events, trials = counts * (final > 0), counts * (rows.data["survived"] + final)
         if count <= MAX_ORDERED:
             for chances in likely_chances(done, events, trials, 4):

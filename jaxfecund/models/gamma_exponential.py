@@ -9,11 +9,14 @@ import numpy as np
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
-from jaxfecund.likelihoods.gamma import GammaCurve
+from jaxfecund.likelihoods.processes import Process
+from jaxfecund.likelihoods.processes.exponential import Exponential
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Assembly, Structure, Unknown
+from jaxfecund.models.base import Assembly
+from jaxfecund.models.builder import Builder
 from jaxfecund.models.gamma_frailty import RATE_RATIO, VARIANCE
-from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
+from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, natural_values
 
 
 @dataclass(frozen=True)
@@ -37,20 +40,20 @@ class GammaExponential(TimeToPregnancy):
     _title = "Gamma-exponential model"
     _citation = "Brass 1958"
     _continuous = True
+    _regressions = ("formula", "variance")
+    _distribution = "gamma"
 
-    def _formulas(self) -> dict[str, str]:
-        return {"formula": self.formula, "variance": self.variance, **optional_formula("sterile", self.sterile)}
-
-    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
-        b = self._steady_builder(structure, cohort)
+    def _process(self, b: Builder) -> Process:
+        cohort, data = b.cohort, b.couples.data
         exposure = cohort.counts @ (cohort.time - cohort.entry)
         rate = (cohort.counts @ cohort.event + 0.5) / (exposure or 1)
         intercept = Unknown("Intercept", np.log(1.3 * rate))
-        b.regression(b.couples, "formula", b.couples.predictors(1, "log"), intercept, RATE_RATIO)
+        b.regression(b.couples, "formula", b.couples.add("rate", "log"), intercept, RATE_RATIO)
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
-        exact = cohort.exact is not None and cohort.design != "current_duration"
-        b.couples.data["exact"] = np.asarray(cohort.exact) if exact else np.zeros(len(cohort), bool)
-        return self._by_curve(b, GammaCurve(), question)
+        exact = cohort.exact if self._continuous_in(cohort.design) else None
+        data["exact"] = np.zeros(len(cohort), bool) if exact is None else exact
+        data["lower"] = np.where(data["exact"], data["time"], data["lower"])
+        return Exponential()
 
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.gamma(mean, sd)
@@ -64,11 +67,9 @@ class GammaExponential(TimeToPregnancy):
         return notes + super()._assumptions(cohort)
 
     def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
-        log_rate, variance = (assembly.sample.units.predictor(values, (k,)) for k in (0, 1))
-        if all(unknown.name != "variance" for unknown in assembly.unknowns):
-            variance = np.exp(variance)
+        own = natural_values(assembly, values)
         with np.errstate(divide="ignore"):
-            return {"a": np.exp(-log_rate) / variance, "nu": 1 / variance}
+            return {"a": 1 / (own["rate"] * own["variance"]), "nu": 1 / own["variance"]}
 
     def _from_usual(self, params: Mapping[str, float]) -> dict[str, float]:
         rest = dict(params)

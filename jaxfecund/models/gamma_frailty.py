@@ -10,23 +10,24 @@ import numpy as np
 from jaxfecund.data.checks import require_exposed
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import choice
-from jaxfecund.likelihoods.gamma import GammaRate
-from jaxfecund.likelihoods.waiting import Additive
+from jaxfecund.likelihoods.cycles import Cycle
+from jaxfecund.likelihoods.cycles.hazards import Hazard
+from jaxfecund.likelihoods.heterogeneity import Heterogeneity
+from jaxfecund.likelihoods.heterogeneity.gamma import Gamma
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Unknown, crude_hazard, link_of
-from jaxfecund.models.baseline import check_baseline
-from jaxfecund.models.builder import Builder, Site
-from jaxfecund.models.intercourse import acts, any_act, check_days, day_names, day_variables
-from jaxfecund.models.spells import Spells
-from jaxfecund.models.time_to_pregnancy import AdditiveModel, optional_formula
+from jaxfecund.models.builder import Builder
+from jaxfecund.models.by_cycle import CycleModel
+from jaxfecund.models.intercourse import acts, any_act, check_days, day_unknowns
+from jaxfecund.models.parameters import Role, Unknown, link_of
 
 # Past a variance of 50, the rates that go with it overflow.
-VARIANCE = Unknown("variance", 0.4, 0, ceiling=50, other_starts=(20.0,), vague=0.3, relative=True)
+VARIANCE = Unknown("variance", 0.4, 0, role=Role.HETEROGENEITY, null=0, noun="The frailty's variance", relative=True)
+VARIANCE = VARIANCE.but(ceiling=50, other_starts=(20.0,), vague=0.3)
 RATE_RATIO = Unknown("", measure="couple-specific hazard ratio")
 
 
 @dataclass(frozen=True)
-class GammaFrailty(AdditiveModel):
+class GammaFrailty(CycleModel):
     """A couple's rate of conception is its gamma frailty times exp(baseline + covariates + days with intercourse).
 
     S(t) = (1 + variance H(t))^(-1 / variance), where H sums the rates of the cycles at risk (Sundaram, McLain and
@@ -51,55 +52,40 @@ class GammaFrailty(AdditiveModel):
 
     _title = "Gamma-frailty model"
     _citation = "Sundaram, McLain and Buck Louis 2012"
+    _regressions = ("formula", "variance")
+    _distribution = "gamma"
 
     def __post_init__(self) -> None:
         choice("require_intercourse", self.require_intercourse, (True, False))
-        object.__setattr__(self, "baseline", check_baseline(self.baseline))
         object.__setattr__(self, "days", None if self.days is None else check_days(self.days))
         super().__post_init__()
 
-    def _formulas(self) -> dict[str, str]:
-        return {"formula": self.formula, "variance": self.variance, **optional_formula("sterile", self.sterile)}
-
-    def _variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(super()._variables() + day_variables(self._days)))
-
-    @property
-    def _days(self) -> str | tuple[str, ...] | None:
-        return self.days if self.days is None or isinstance(self.days, str) else tuple(self.days)
-
     def _exposed(self, cohort: Cohort) -> np.ndarray | None:
-        exposed = cohort.at_risk if self._days is None else any_act(self._days, cohort)
+        exposed = cohort.at_risk if self.days is None else any_act(self._traits, cohort)
         return exposed if self.require_intercourse else cohort.at_risk
 
     def _check(self, cohort: Cohort) -> None:
         super()._check(cohort)
-        if self._days is not None and self.require_intercourse:
-            require_exposed(cohort, any_act(self._days, cohort), "no intercourse in the window")
+        if self.days is not None and self.require_intercourse:
+            require_exposed(cohort, any_act(self._traits, cohort), "no intercourse in the window")
 
-    def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
-        hazard, target = crude_hazard(b.cohort), cycles.predictors(1)
-        start = link_of("cloglog", 1.2 * hazard)
-        intercepts, columns = self._intercepts(b, cycles, cut, Unknown("", start)), []
-        for unknown, column in b.covariates(cycles, "formula", RATE_RATIO, daily=True):
-            if unknown.name not in _daily(b):
+    def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
+        intercepts = b.baseline(Unknown("", link_of("cloglog", 1.2 * b.crude_hazard)))
+        columns: list[tuple[Unknown, np.ndarray]] = []
+        window = b.structure.days
+        covariates = b.covariates(b.cycles, "formula", RATE_RATIO, daily=True)
+        for (unknown, column), daily in zip(covariates, b.structure.terms["formula"].daily, strict=True):
+            if daily:
+                by_day = column.T if column.ndim == 2 else [column] * len(window)
+                columns += zip((unknown.but(name=f"{unknown.name}[{k}]", day=k) for k in window), by_day, strict=True)
+            else:
                 columns.append((unknown, column))
-                continue
-            by_day = column.T if column.ndim == 2 else [column] * len(b.structure.days)
-            columns += [
-                (unknown.but(name=f"{unknown.name}[{day}]"), values)
-                for day, values in zip(b.structure.days, by_day, strict=True)
-            ]
-        if self._days is not None:
-            term = self._days if isinstance(self._days, str) else "days"
-            names, values = day_names(self._days, b.structure), b.values(cycles, day_variables(self._days))
-            columns += [
-                (RATE_RATIO.but(name=name, tested=True, term=term), column)
-                for name, column in zip(names, acts(self._days, values), strict=True)
-            ]
-        b.columns(cycles, columns, target, intercepts)
+        if self.days is not None:
+            days = day_unknowns(self._traits, window, RATE_RATIO.but(role=Role.EFFECT))
+            columns += zip(days, acts(self._traits, b.values(b.cycles, self._traits.day_variables)), strict=True)
+        b.columns(b.cycles, columns, (0,), intercepts)
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
-        return GammaRate(), 1
+        return Hazard("cloglog"), Gamma()
 
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.gamma(mean, sd)
@@ -121,8 +107,3 @@ class GammaFrailty(AdditiveModel):
             "An act multiplies its cycle's rate and does not add to it, so one on an infertile day keeps the baseline "
             "chance, not 0. For the chance that each day itself contributes, use DaySpecific."
         ]
-
-
-def _daily(b: Builder) -> set[str]:
-    terms = b.structure.terms["formula"]
-    return {name for name, daily in zip(terms.names, terms.daily, strict=True) if daily}

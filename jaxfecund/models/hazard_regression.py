@@ -10,13 +10,12 @@ import numpy as np
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Limit, Sample
 from jaxfecund.errors import choice
-from jaxfecund.likelihoods.hazards import Binomial, PlainHazard
-from jaxfecund.likelihoods.waiting import Additive
-from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of, varies
-from jaxfecund.models.baseline import check_baseline
-from jaxfecund.models.builder import Builder, Site
-from jaxfecund.models.spells import Spells
-from jaxfecund.models.time_to_pregnancy import AdditiveModel
+from jaxfecund.likelihoods.cycles import Cycle
+from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
+from jaxfecund.likelihoods.levels import Binomial
+from jaxfecund.models.base import Assembly, Structure, varies
+from jaxfecund.models.builder import Builder
+from jaxfecund.models.by_cycle import CycleModel
 
 _MEASURES = {
     "log": "fecundability ratio",
@@ -33,7 +32,7 @@ _EXTREMES = {
 
 
 @dataclass(frozen=True)
-class HazardRegression(AdditiveModel):
+class HazardRegression(CycleModel):
     """link(h(j)) = baseline(j) + covariates: the discrete-time regression that most cohort studies report.
 
     Args:
@@ -47,18 +46,13 @@ class HazardRegression(AdditiveModel):
     link: str = "log"
     baseline: str | Sequence[int] = "cycle"
 
-    sterile = False
     _title = "Discrete-time hazard regression"
     _citation = "Weinberg, Wilcox and Baird 1989"
     _history = False
 
     def __post_init__(self) -> None:
         choice("link", self.link, tuple(_MEASURES))
-        object.__setattr__(self, "baseline", check_baseline(self.baseline))
         super().__post_init__()
-
-    def _formulas(self) -> dict[str, str]:
-        return {"formula": self.formula}
 
     def _weights_by_cycle(self, cohort: Cohort) -> bool:
         return not cohort.conditioned and not cohort.grouped
@@ -67,31 +61,27 @@ class HazardRegression(AdditiveModel):
         """Constraints act on couples' predictors, so grouped times under a constrained link take the other form."""
         return not cohort.conditioned and (self.link in ("logit", "cloglog") or not cohort.grouped)
 
-    def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
-        start, inverse = link_of(self.link, crude_hazard(b.cohort)), self.link == "inverse"
-        target = cycles.predictors(1)
-        intercepts = self._intercepts(b, cycles, cut, Unknown("", start, relative=inverse), _EXTREMES[self.link])
-        like = Unknown("", relative=inverse, measure=_MEASURES[self.link])
-        b.columns(cycles, b.covariates(cycles, "formula", like), target, intercepts)
+    def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
+        cycle = b.hazard(self.link, _MEASURES[self.link], _EXTREMES[self.link])
         if self.link in ("log", "inverse"):
-            margin = 1e-10 * (cut is None)  # a sum of log(1 - h) has no derivative at h = 1
-            reaches: list[tuple[int, ...]] = [(0, k) for k in range(1, len(cycles.links))] or [(0,)]
-            b.limits += [Limit(reach, -1 if inverse else 1, -inverse - margin) for reach in reaches]
-        return PlainHazard(self.link), 1
+            margin = 1e-10 * (b.cut is None)  # a sum of log(1 - h) has no derivative at h = 1
+            sign, bound = (-1, -1) if self.link == "inverse" else (1, 0)
+            reaches: list[tuple[int, ...]] = [(0, shift) for shift in b.cycles.shifts] or [(0,)]
+            b.limits += [Limit(reach, sign, bound - margin) for reach in reaches]
+        return cycle, Homogeneous()
 
-    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         if not self._weights_by_cycle(cohort):
-            return super()._assemble(structure, cohort, question)
+            return super()._assemble(structure, cohort)
         cut = self._spells(structure, cohort)
         owner = np.repeat(np.arange(len(cohort)), np.diff(cut.offsets))
         seen = cut.survived + cut.final > 0
         if not seen.all():
             keep = np.flatnonzero(seen)
             cut, owner = cut.only(keep), owner[keep]
-        b = Builder(structure, cohort, "")
-        units = Site(cut.source, len(owner), data={"survived": cut.survived, "final": cut.final}, cycle=cut.cycle)
-        self._family(b, units, cut, question)
-        sample = Sample(len(b.unknowns), (units.level(Binomial(self.link)),))
+        b = Builder(structure, cohort, "", cut)
+        self._parts(b)
+        sample = Sample(len(b.unknowns), (b.cycles.level(Binomial(self.link)),))
         return Assembly(sample, tuple(b.unknowns), owner, cut.source, tuple(b.limits))
 
     def _trials(self, sample: Sample) -> tuple[Sample, np.ndarray] | None:

@@ -11,12 +11,11 @@ import numpy as np
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import MAX_DAYS, Cohort
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.models.base import Structure
+from jaxfecund.models.base import Traits
+from jaxfecund.models.parameters import Unknown
 
-Days = str | tuple[str, ...]
 
-
-def check_days(days: Any) -> Days:
+def check_days(days: Any) -> str | tuple[str, ...]:
     """The argument, in a form that hashes."""
     if isinstance(days, str):
         return days
@@ -28,16 +27,15 @@ def check_days(days: Any) -> Days:
     return names
 
 
-def day_variables(days: Days | None) -> tuple[str, ...]:
-    return () if days is None else (days,) if isinstance(days, str) else days
+def day_unknowns(model: Traits, window: tuple[int, ...], like: Unknown) -> list[Unknown]:
+    if isinstance(model.days, str):
+        return [like.but(name=f"{model.days}[{day}]", term=model.days) for day in window]
+    return [like.but(name=name, term="days") for name in model.day_variables]
 
 
-def day_names(days: Days, structure: Structure) -> list[str]:
-    return [f"{days}[{day}]" for day in structure.days] if isinstance(days, str) else list(days)
-
-
-def acts(days: Days, values: Mapping[str, Any]) -> list[np.ndarray]:
+def acts(model: Traits, values: Mapping[str, Any]) -> list[np.ndarray]:
     """A column for each day."""
+    days = model.days or ()
     if not isinstance(days, str):
         daily = [name for name in days if values[name].ndim == 2]
         if daily:
@@ -51,14 +49,14 @@ def acts(days: Days, values: Mapping[str, Any]) -> list[np.ndarray]:
     return list(values[days].T)
 
 
-def any_act(days: Days, cohort: Cohort) -> np.ndarray:
+def any_act(model: Traits, cohort: Cohort) -> np.ndarray:
     """By row, whether the cycle is at risk and has intercourse. Anything but 0 and 1 is refused."""
-    cached = cohort.__dict__.setdefault("_any_act", {})
+    days, cached = model.days, cohort.__dict__.setdefault("_any_act", {})
     if days not in cached:
-        acts(days, cohort.values)
-        for name in day_variables(days):
+        columns = acts(model, cohort.values)
+        for name in model.day_variables:
             _refuse_other_codes(name, cohort)
-        some = reduce(np.bitwise_or, (day != 0 for day in acts(days, cohort.values)))
+        some = reduce(np.bitwise_or, (day != 0 for day in columns))
         cached[days] = some if cohort.at_risk is None else some & cohort.at_risk
     return cached[days]
 

@@ -2,30 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from itertools import pairwise, zip_longest
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Problem
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.likelihoods.latent_class import Classes
-from jaxfecund.likelihoods.waiting import Additive
+from jaxfecund.likelihoods.cycles import Cycle
+from jaxfecund.likelihoods.cycles.hazards import Hazard
+from jaxfecund.likelihoods.heterogeneity import Heterogeneity
+from jaxfecund.likelihoods.heterogeneity.classes import Classes
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Assembly, Structure, Unknown, crude_hazard, link_of
-from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.base import Assembly
+from jaxfecund.models.builder import Builder
+from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.normal_frailty import MEASURES
-from jaxfecund.models.spells import Spells
-from jaxfecund.models.time_to_pregnancy import AdditiveModel, optional_formula
+from jaxfecund.models.parameters import Role, Unknown, link_of
 
 # Mixtures have several maxima. Each start puts the classes between two offsets, and tilts the shares.
 _STARTS = ((-0.7, 0.9, 0.0), (-2.5, 0.5, 2.0), (-0.3, 2.5, -2.0), (-1.5, 1.5, 0.0))
+_MERGED, _EMPTY = 1e-8, 1e-9  # a gap between two classes, and a share, that stand for 0
 
 
 @dataclass(frozen=True)
-class LatentClass(AdditiveModel):
+class LatentClass(CycleModel):
     """Couples fall into a few classes, each with its own intercept: class[1] < class[2] < ...
 
     Args:
@@ -56,22 +61,19 @@ class LatentClass(AdditiveModel):
         object.__setattr__(self, "classes", int(self.classes))
         super().__post_init__()
 
-    def _formulas(self) -> dict[str, str]:
-        return {"formula": self.formula, **optional_formula("sterile", self.sterile)}
-
-    def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
-        start, targets = link_of(self.link, crude_hazard(b.cohort)), cycles.predictors(self.classes)
-        classes = [Unknown(f"class[{k + 1}]", start, saturating=True, term="class") for k in targets]
-        intercepts = b.numbers(cycles, classes, [(k,) for k in targets])
+    def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
+        targets = b.cycles.add("predictor", size=self.classes)
+        level = Unknown("", link_of(self.link, b.crude_hazard), saturating=True, term="class")
+        intercepts = b.numbers(b.cycles, [level.but(name=f"class[{k + 1}]") for k in range(self.classes)], targets)
         like = Unknown("", measure=f"couple-specific {MEASURES[self.link]}")
-        b.columns(cycles, b.covariates(cycles, "formula", like), targets, intercepts)
-        shares = [Unknown(f"share[{k}]", 1 / self.classes, 0, 1, term="share") for k in range(1, self.classes)]
-        b.numbers(b.couples, shares, [(k,) for k in b.couples.predictors(self.classes - 1)])
-        return Classes(self.link), self.classes
+        b.columns(b.cycles, b.covariates(b.cycles, "formula", like), targets, intercepts)
+        shares = [Unknown(f"share[{k}]", 1 / self.classes, 0, 1, Role.SHARE, term="share") for k in targets[1:]]
+        b.numbers(b.couples, shares, b.couples.add("shares", size=self.classes - 1))
+        return Hazard(self.link), Classes()
 
-    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
-        problem, count = super()._problem(structure, cohort, assembly, weights), self.classes
-        shares = problem.names.index("share[1]") + np.arange(count - 1)
+    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+        problem, count = super()._problem(cohort, assembly, weights), self.classes
+        shares = self._shares(problem.names)
         axes, starts = np.eye(len(problem.names)), []
         for low, high, tilt in _STARTS:
             x, sizes = problem.starts[0].x.copy(), np.exp(np.linspace(0, tilt, count))
@@ -82,14 +84,43 @@ class LatentClass(AdditiveModel):
         def dropped(x: np.ndarray) -> np.ndarray:
             """Two classes that coincide have no separate shares, and a class with no share has no value."""
             mask = np.zeros(len(x), bool)
-            merged = np.diff(x[:count]) < 1e-8
+            merged = np.diff(x[:count]) < _MERGED
             mask[shares] = merged
             alone = ~(np.append(merged, False) | np.append(False, merged))
-            mask[:count] = alone & (np.append(x[shares], 1 - x[shares].sum()) < 1e-9)
+            mask[:count] = alone & (np.append(x[shares], 1 - x[shares].sum()) < _EMPTY)
             return mask
 
         normals = np.vstack([axes[: count - 1] - axes[1:count], axes[shares].sum(0)])
         return replace(problem, starts=tuple(starts), inequalities=(normals, np.eye(count)[-1]), dropped=dropped)
+
+    def _shares(self, names: Sequence[str]) -> np.ndarray:
+        return names.index("share[1]") + np.arange(self.classes - 1)
+
+    def _filled(self, names: Sequence[str], values: Any) -> Any:
+        """A class that coincides with the next has no share of its own, and an empty class is like its neighbour."""
+        xp, line = values.__array_namespace__(), list(values)
+        shares = self._shares(names)
+        for k, place in enumerate(shares):
+            merged = xp.isclose(values[k], values[k + 1], rtol=0, atol=_MERGED)
+            line[place] = xp.where(merged & xp.isnan(values[place]), 0, values[place])
+        sizes = [line[place] for place in shares]
+        empty = [size < _EMPTY for size in (*sizes, 1 - sum(sizes))]
+        upward = list(pairwise(range(self.classes)))
+        for other, k in upward + [pair[::-1] for pair in reversed(upward)]:
+            line[k] = xp.where(empty[k] & xp.isnan(line[k]), line[other], line[k])
+        return xp.stack(line)
+
+    def _settle(self, names: Sequence[str], values: np.ndarray, reported: np.ndarray, fixed: np.ndarray) -> None:
+        """Classes that coincide give their whole share to the last of them, since only their total is known."""
+        shares = self._shares(names)
+        for own, following in zip_longest(shares, shares[1:]):
+            if fixed[own] or (following is not None and fixed[following]):
+                continue
+            moved = np.where(np.isnan(reported[..., own]), values[..., own], 0)
+            values[..., own] -= moved
+            if following is not None:
+                values[..., following] += moved
+                reported[..., following] += moved
 
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         effects = np.array([params[f"class[{k + 1}]"] for k in range(self.classes)])

@@ -8,20 +8,22 @@ from dataclasses import KW_ONLY, dataclass
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Globals
 from jaxfecund.errors import choice
-from jaxfecund.likelihoods.normal_frailty import NormalEffect
-from jaxfecund.likelihoods.waiting import Additive
+from jaxfecund.likelihoods.cycles import Cycle
+from jaxfecund.likelihoods.heterogeneity import Heterogeneity
+from jaxfecund.likelihoods.heterogeneity.normal import Normal
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Structure, Unknown, crude_hazard, link_of
-from jaxfecund.models.baseline import check_baseline
-from jaxfecund.models.builder import Builder, Site
-from jaxfecund.models.spells import Spells
-from jaxfecund.models.time_to_pregnancy import AdditiveModel, optional_formula
+from jaxfecund.models.base import Structure
+from jaxfecund.models.builder import Builder
+from jaxfecund.models.by_cycle import CycleModel
+from jaxfecund.models.parameters import Role, Unknown
 
 MEASURES = {"logit": "odds ratio", "cloglog": "hazard ratio"}
+_VARIANCE = Unknown("variance", 0.6, 0, role=Role.HETEROGENEITY, null=0, relative=True)
+_VARIANCE = _VARIANCE.but(ceiling=30, other_starts=(6.0,), vague=0.3)
 
 
 @dataclass(frozen=True)
-class NormalFrailty(AdditiveModel):
+class NormalFrailty(CycleModel):
     """link(h(j) | b) = baseline(j) + covariates + b, where each couple's b is normal with mean 0.
 
     Args:
@@ -42,22 +44,14 @@ class NormalFrailty(AdditiveModel):
 
     def __post_init__(self) -> None:
         choice("link", self.link, tuple(MEASURES))
-        object.__setattr__(self, "baseline", check_baseline(self.baseline))
         super().__post_init__()
 
-    def _formulas(self) -> dict[str, str]:
-        return {"formula": self.formula, **optional_formula("sterile", self.sterile)}
-
-    def _family(self, b: Builder, cycles: Site, cut: Spells | None, question: str) -> tuple[Additive, int]:
-        start = link_of(self.link, crude_hazard(b.cohort))
-        cycles.predictors(2)
-        intercepts = self._intercepts(b, cycles, cut, Unknown("", start))
-        like = Unknown("", measure=f"couple-specific {MEASURES[self.link]}")
-        b.columns(cycles, b.covariates(cycles, "formula", like), (0,), intercepts)
-        variance = Unknown("variance", 0.6, 0, ceiling=30, other_starts=(6.0,), vague=0.3, relative=True)
-        (place,) = b.numbers(b.couples, [variance], [b.couples.predictors(1)])
-        cycles.blocks.append(Globals(place, ((1,),)))
-        return NormalEffect(self.link, b.cohort.design == "pregnancy_only"), 2
+    def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
+        cycle = b.hazard(self.link, f"couple-specific {MEASURES[self.link]}")
+        (place,) = b.numbers(b.couples, [_VARIANCE], b.couples.add("variance"))
+        if b.cycles is not b.couples:  # the variance places the nodes, as well as weighing them
+            b.cycles.blocks.append(Globals(place, (b.cycles.add("variance"),)))
+        return cycle, Normal(precise=b.cohort.design == "pregnancy_only")
 
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.normal(params["variance"], self.link, mean)

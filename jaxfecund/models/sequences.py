@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,14 @@ import pandas as pd
 
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.codebook import UNKNOWN, answer, folded
-from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.cohort import MAX_CYCLES, Cohort
+from jaxfecund.engine.problem import Globals, Level, LevelFunction, Sample
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.models.base import Model, Structure, Unknown
+from jaxfecund.models.base import Model, Structure
+from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.spells import expand
 
-LOG_RATIO = Unknown("log_ratio", tested=True, measure="fecundability ratio")
+LOG_RATIO = Unknown("log_ratio", role=Role.EFFECT, measure="fecundability ratio")
 _CONTROLS = ("control", "placebo", "untreated")
 
 
@@ -79,6 +82,7 @@ class TrialModel(Model):
     treatment: str
     reference: Any
     _citation = "Hanley, Dendukuri, Platt and Mayrand 2003"
+    _most_cycles = MAX_CYCLES
 
     def __post_init__(self) -> None:
         if not isinstance(self.treatment, str):
@@ -111,6 +115,27 @@ class TrialModel(Model):
         cycles = cycles_of(cohort, self.treatment, arms)
         depth = (cycles.on_control + cycles.on_treatment)[cohort.sizes[cycles.owner] > 0].max() + 1
         return Structure(treatments=arms, cycles=int(depth), meanings=cohort.meanings)
+
+    def _named_structure(self, names: Sequence[str]) -> Structure:
+        if self.reference is not None and self.reference not in (0, 1):
+            raise ModelError(
+                f"With no data, the treatment that is compared with {self.reference!r} has no name. Leave out "
+                "reference=, and code the control as 0 and the treatment as 1."
+            )
+        return Structure(treatments=(1, 0) if self.reference == 1 else (0, 1), cycles=12)
+
+    def _excludes(self, smaller: Model) -> str | None:
+        if smaller._variables() != self._variables():
+            return "their treatments are different columns"
+        if type(smaller) is not type(self):
+            return "one models the moments of fecundability, and the other its hazard"
+        return None
+
+
+def trial_sample(function: LevelFunction, size: int, data: Mapping[str, np.ndarray]) -> Sample:
+    """A unit for each cycle, whose predictors are the parameters themselves."""
+    parameters = Globals(0, tuple((k,) for k in range(size)))
+    return Sample(size, (Level(function, len(data["event"]), size, (parameters,), data),))
 
 
 def crude_rates(cohort: Cohort, cycles: Cycles) -> tuple[float, float]:

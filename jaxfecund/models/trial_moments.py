@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from math import comb
 from numbers import Integral
@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.engine.problem import Globals, Level, Problem, Sample, Start
+from jaxfecund.data.cohort import MAX_CYCLES, Cohort
+from jaxfecund.engine.problem import Problem, Start
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.trials import Canonical, Moments, Truncated
-from jaxfecund.models.base import Assembly, Structure, Unknown, plain_problem
-from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of
+from jaxfecund.models.base import Assembly, Model, Structure, plain_problem
+from jaxfecund.models.naming import numbered
+from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
 
 MAX_MOMENTS = 20
 # Starting values of the canonical moments after the first, repeated as needed. A search that reaches a bound loses
@@ -58,6 +60,14 @@ class TrialMoments(TrialModel):
                 )
             object.__setattr__(self, "order", int(self.order))
 
+    @property
+    def _most_cycles(self) -> int:  # type: ignore[override]
+        return MAX_CYCLES if self.order else MAX_MOMENTS
+
+    def _named_structure(self, names: Sequence[str]) -> Structure:
+        moments = max((1, *numbered(["moment"], names, MAX_CYCLES)))
+        return replace(super()._named_structure(names), cycles=self.order or moments)
+
     def _learn(self, cohort: Cohort) -> Structure:
         structure = super()._learn(cohort)
         if self.order is None and structure.cycles > MAX_MOMENTS:
@@ -71,7 +81,7 @@ class TrialMoments(TrialModel):
             )
         return structure
 
-    def _assemble(self, structure: Structure, cohort: Cohort, question: str) -> Assembly:
+    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         cycles, order = cycles_of(cohort, self.treatment, structure.treatments), self.order or structure.cycles
         beyond = cycles.on_control + cycles.on_treatment >= structure.cycles
         if (beyond & (cohort.sizes[cycles.owner] > 0)).any():
@@ -86,26 +96,24 @@ class TrialMoments(TrialModel):
         control, treated = crude_rates(cohort, cycles)
         # With the higher moments cut off, only small fecundabilities are sure to give hazards between 0 and 1.
         mean = min(control, control / max(control, treated) / structure.cycles) if self.order else control
-        low, high = (-np.inf, np.inf) if self.order else (0, 1)
-        unknowns = (
-            LOG_RATIO.but(start=np.log(treated / control), profiled=self.order is None),
-            *(Unknown(f"moment[{k}]", mean**k, low, high, term="moment") for k in range(1, order + 1)),
-        )
-        search = (Truncated if self.order else Canonical)(order) if question == "search" else None
-        size = len(unknowns) + (0 if search is None else 2 if self.order else 1)
-        level = Level(Moments(search), len(cycles.owner), size, (Globals(0, tuple((k,) for k in range(size))),), data)
-        return Assembly(Sample(size, (level,)), unknowns, cycles.owner, cycles.source)
+        moment = Unknown("", term="moment") if self.order else Unknown("", 0, 0, 1, term="moment", holdable=False)
+        ratio = LOG_RATIO.but(start=np.log(treated / control), profiled=self.order is None)
+        unknowns = (ratio, *(moment.but(name=f"moment[{k}]", start=mean**k) for k in range(1, order + 1)))
+        return Assembly(trial_sample(Moments(), len(unknowns), data), unknowns, cycles.owner, cycles.source)
 
-    def _problem(self, structure: Structure, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
         lowest, first = Truncated.barrier
         barrier = [Unknown("barrier", first, lowest, first)] if self.order else []
-        problem = plain_problem(assembly, weights, (*assembly.unknowns, *barrier, Unknown("side", 0, 0, 0)))
-        order, (ratio, mean) = self.order or structure.cycles, assembly.unknowns[:2]
+        order, (ratio, mean) = len(assembly.unknowns) - 1, assembly.unknowns[:2]
+        unknowns = (*assembly.unknowns, *barrier, Unknown("side", 0, 0, 0))
+        report = Truncated(order) if self.order else Canonical(order)
+        sample = trial_sample(Moments(report), len(unknowns), assembly.sample.units.data)
+        problem = replace(plain_problem(Assembly(sample, unknowns), weights), report=report)
         if self.order is not None:
             x = np.array([ratio.start, *(mean.start * np.exp(ratio.start)) ** np.arange(1, order + 1), first, 1])
             reach = np.array([np.inf, *[Truncated.bound] * order])
             on_treatment = Start(x, np.append(-reach, [lowest, 1]), np.append(reach, [first, 1]))
-            return replace(problem, extra_starts=(on_treatment,), barrier=order + 1, report=Truncated(order))
+            return replace(problem, extra_starts=(on_treatment,), barrier=order + 1)
         starts = []
         # The set of allowed moments has a corner at a ratio of 1, so each side is searched by itself.
         for side in (0, 1) if ratio.start <= 0 else (1, 0):
@@ -121,7 +129,7 @@ class TrialMoments(TrialModel):
             settled = np.logical_or.accumulate(np.append(x[1] == 0, x[2:-1] < 1e-8) | (x[1:-1] > 1 - 1e-8))
             return np.concatenate([[False, False], settled[:-1], [False]])
 
-        return replace(problem, starts=tuple(starts), report=Canonical(order), dropped=dropped)
+        return replace(problem, starts=tuple(starts), dropped=dropped)
 
     def _inward(self, values: np.ndarray) -> np.ndarray:
         if self.order is not None:
@@ -129,8 +137,10 @@ class TrialMoments(TrialModel):
         first = np.clip(values[1] * np.exp(max(values[0], 0)), 1e-3, 0.999)
         return np.array([values[0], first, *np.resize(_LATER[0], len(values) - 2), values[0] > 0])
 
-    def _holdable(self, name: str) -> bool:
-        return self.order is not None or name == "log_ratio"
+    def _excludes(self, smaller: Model) -> str | None:
+        if isinstance(smaller, TrialMoments) and (smaller.order is None) != (self.order is None):
+            return "one keeps to the moments of real distributions, and the other sets the higher moments to 0"
+        return super()._excludes(smaller)
 
     def _require_possible(self, values: Mapping[str, float]) -> None:
         moments = np.array([1, *(value for name, value in values.items() if name != "log_ratio")])

@@ -177,7 +177,7 @@ def _interval_notes(estimate: Estimate, table: pd.DataFrame, level: float) -> li
 def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: tuple[float, float]) -> Summary:
     model = estimate.model
     formulas = [f"{name}: {formula}" for name, formula in model._formulas().items() if formula != "1"]
-    settings = [f"{name}: {getattr(model, name)}" for name in ("treatment", "link") if hasattr(model, name)]
+    settings = [f"{name}: {value}" for name in ("treatment", "link") if (value := model._traits._asdict()[name])]
     if estimate.structure.treatments:
         settings.append("{1!r} against {0!r}".format(*estimate.structure.treatments))
     facts = ["; ".join(formulas + settings)] if formulas + settings else []

@@ -9,7 +9,7 @@ from cohort import DAYS, cohort
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.cli.models import MODELS, model_from
+from jaxfecund.cli.models import model_from
 
 SEPARATED = "fit separated.csv --time time --event event --counts count"
 
@@ -84,12 +84,6 @@ def test_flags_are_the_model_s_arguments(flags, model):
     from jaxfecund.cli.fit import fit
 
     assert model_from(fit.make_context("fit", ["file", "--model", *flags.split()]).params) == model
-
-
-def test_every_model_that_can_be_saved_has_a_name():
-    from jaxfecund.output.saved.models import MODULES
-
-    assert {name.title().replace("-", "") for name in MODELS} == set(MODULES)
 
 
 def test_each_layout_of_one_study_gives_one_life_table():

@@ -62,7 +62,7 @@ def study(layout):
 
 def sample_of(model, layout):
     structure, couples = observed(model, study(layout))
-    assembly = model._assemble(structure, couples, "likelihood")
+    assembly = model._assemble(structure, couples)
     theta = np.array([unknown.start for unknown in assembly.unknowns])
     return assembly.sample, theta + 0.02 * np.cos(np.arange(len(theta)))
 

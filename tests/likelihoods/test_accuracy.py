@@ -10,9 +10,16 @@ import oracles
 import pytest
 from pytest import approx
 
-from jaxfecund.likelihoods import beta_geometric, gamma
-from jaxfecund.likelihoods.latent_class import Classes
-from jaxfecund.likelihoods.normal_frailty import NormalEffect
+from jaxfecund.likelihoods.cycles.days import Days
+from jaxfecund.likelihoods.cycles.hazards import Hazard
+from jaxfecund.likelihoods.heterogeneity import Homogeneous, gamma
+from jaxfecund.likelihoods.heterogeneity.classes import Classes
+from jaxfecund.likelihoods.heterogeneity.normal import Normal
+from jaxfecund.likelihoods.levels import SurvivalLikelihood
+from jaxfecund.likelihoods.observations.designs import Prospective
+from jaxfecund.likelihoods.parameters import Params, Predictor
+from jaxfecund.likelihoods.processes import beta
+from jaxfecund.likelihoods.processes.fixed import FixedCovariates
 
 
 def with_derivatives(function, times, points):
@@ -36,14 +43,12 @@ def exact(function, point):
 
 def test_beta_geometric_for_any_shape_and_time():
     cases = list(itertools.product([1, 3, 8, 9, 40, 10_000], [1e-3, 0.25, 0.98], [0, 1e-12, 1e-7, 1e-4, 0.02, 1, 1000]))
-    ours = with_derivatives(
-        lambda t, x: beta_geometric.log_survival(t, *x), *zip(*((t, x) for t, *x in cases), strict=True)
-    )
+    ours = with_derivatives(lambda t, x: beta.log_survival(t, *x), *zip(*((t, x) for t, *x in cases), strict=True))
     for (time, *point), values in zip(cases, ours, strict=True):
 
         def log_survival(mean, shape, t=time):
-            beta, total, log = (1 - mean) / shape, 1 / shape, mpmath.loggamma
-            return log(beta + t) - log(beta) - log(total + t) + log(total)
+            b, total, log = (1 - mean) / shape, 1 / shape, mpmath.loggamma
+            return log(b + t) - log(b) - log(total + t) + log(total)
 
         assert values == approx(exact(log_survival, point), rel=1e-6, abs=1e-12), (time, point)
     assert ours[cases.index((3, 0.25, 1e-12)), 0] == approx(-0.863046, abs=1e-6)
@@ -61,8 +66,8 @@ def test_gamma_frailty_down_to_a_variance_of_zero():
 
 def normal_log_survival(link):
     def log_survival(time, x):
-        family = NormalEffect(link)
-        return family.log_survival(time * family.increment(x, {}), x[1:])
+        process = FixedCovariates(Hazard(link), Normal(precise=False))
+        return process.log_survival(time, Params(predictor=x[0], variance=x[1]), {})
 
     return log_survival
 
@@ -90,20 +95,63 @@ def test_the_normal_variance_is_smooth_at_zero():
 
 
 @pytest.mark.parametrize(
-    ("family", "values", "mean"),
-    [(NormalEffect("logit", True), [0.5], np.exp(0.25)), (Classes("logit"), [0.25], 0.25 + 0.75 * np.e)],
+    ("mixture", "params", "mean"),
+    [
+        (Normal(), Params(predictor=-40.0, variance=0.5), np.exp(0.25)),
+        (Classes(), Params(predictor=np.array([-40.0, -39]), shares=np.array([0.25])), 0.25 + 0.75 * np.e),
+    ],
     ids=["normal", "classes"],
 )
-def test_a_mixtures_tiny_chance_of_conceiving_keeps_its_digits(family, values, mean):
+def test_a_mixtures_tiny_chance_of_conceiving_keeps_its_digits(mixture, params, mean):
     # Where hazards are tiny, 1 - S(t) is t times their mean. A pregnancy-only study divides by it.
     with jax.enable_x64(True):
-        predictors = jnp.array([-40, 0.5 if isinstance(family, NormalEffect) else -39])
-        log_survival = family.log_survival(24 * family.increment(predictors, {}), jnp.array(values))
+        log_survival = FixedCovariates(Hazard("logit"), mixture).log_survival(24.0, params, {})
     assert float(log_survival) == approx(-24 * np.exp(-40) * mean, rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("shape", [0, 1e-9, 0.3, 50])
 def test_the_beta_geometrics_tiny_chance_of_conceiving_keeps_its_digits(shape):
     with jax.enable_x64(True):
-        log_survival = float(beta_geometric.log_survival(24.0, 1e-20, shape))
+        log_survival = float(beta.log_survival(24.0, 1e-20, shape))
     assert log_survival == approx(-1e-20 * np.sum(1 / (1 + shape * np.arange(24))), rel=1e-11, abs=0)
+
+
+ONE, VARIANCE = Predictor("predictor"), Predictor("variance")
+DAYS, VIABILITY = Predictor("days", size=2), Predictor("viability", "logit")
+CLASSES = Predictor("predictor", size=2), Predictor("shares", size=1)
+NEVER, ALWAYS, HALF = -np.inf, np.inf, np.log(np.log(2))
+# A process, its predictors, their values, and the chances of conceiving in cycle 1 and of failing two cycles.
+LIMITS = {
+    "logit never": (Hazard("logit"), Homogeneous(), [ONE], [NEVER], 0, 1),
+    "logit always": (Hazard("logit"), Homogeneous(), [ONE], [ALWAYS], 1, 0),
+    "log never": (Hazard("log"), Homogeneous(), [ONE], [NEVER], 0, 1),
+    "inverse never": (Hazard("inverse"), Homogeneous(), [ONE], [np.inf], 0, 1),
+    "gamma never": (Hazard("cloglog"), gamma.Gamma(), [ONE, VARIANCE], [NEVER, 0.5], 0, 1),
+    "gamma always": (Hazard("cloglog"), gamma.Gamma(), [ONE, VARIANCE], [ALWAYS, 0.5], 1, 0),
+    "normal never": (Hazard("cloglog"), Normal(), [ONE, VARIANCE], [NEVER, 0.5], 0, 1),
+    "normal always": (Hazard("logit"), Normal(), [ONE, VARIANCE], [ALWAYS, 0], 1, 0),
+    "classes": (Hazard("logit"), Classes(), CLASSES, [NEVER, ALWAYS, 0.3], 0.7, 0.3),
+    "barren day": (Days("independent", False), Homogeneous(), [DAYS], [NEVER, HALF], 0.5, 0.25),
+    "certain day": (Days("independent", True), Homogeneous(), [DAYS, VIABILITY], [ALWAYS, 0, 0], 0.5, 0.25),
+    "all viable": (Days("best_day", True), Homogeneous(), [DAYS, VIABILITY], [NEVER, HALF, ALWAYS], 0.5, 0.25),
+    "certain best day": (Days("near_best_day", False), Homogeneous(), [DAYS], [ALWAYS, 0], 1, 0),
+    "barren days": (Days("near_best_day", False), Homogeneous(), [DAYS], [NEVER, NEVER], 0, 1),
+}
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_an_infinite_predictor_gives_the_limit_and_finite_derivatives(name):
+    cycle, heterogeneity, predictors, point, *chances = LIMITS[name]
+    likelihood = SurvivalLikelihood(tuple(predictors), FixedCovariates(cycle, heterogeneity), Prospective())
+
+    def with_slopes(x, data):
+        def function(x):
+            return likelihood(jnp.zeros(0), x, {**data, "acts": np.ones(2)})
+
+        return function(x), jax.jacfwd(function)(x), jax.grad(function)(x), jax.hessian(function)(x)
+
+    outcomes = {"lower": np.array([0.0, 2]), "time": np.array([1.0, 2]), "event": np.array([1.0, 0])}
+    with jax.enable_x64(True):
+        logs, *derivatives = map(np.array, jax.jit(jax.vmap(with_slopes, (None, 0)))(np.array(point, float), outcomes))
+    assert np.exp(logs) == approx(chances, abs=1e-12)
+    assert all(np.isfinite(derivative[np.array(chances) > 0]).all() for derivative in derivatives)

@@ -7,11 +7,12 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from outside.frailty import InverseGaussianFrailty
 from pytest import approx
 from scipy.special import expit
 
 import jaxfecund as jf
-from jaxfecund.inference.probabilities import evaluate
+from jaxfecund.engine.launches import evaluate_units
 
 LONG = 4000  # cycles, after which nothing is left of any of these survival curves
 LIMIT, STERILE = 14, 0.15
@@ -34,6 +35,11 @@ MODELS = {
         lambda **k: jf.GammaFrailty("x", baseline=[1, 4], **k),
         {"cycle[1-3]": -0.8, "cycle[4+]": -1.2, "x": 0.5, "variance": 0.15},
         lambda x: oracles.gamma_frailty(np.exp(GROUPS + 0.5 * x), 0.15),
+    ),
+    "InverseGaussianFrailty": (
+        lambda **k: InverseGaussianFrailty("x", baseline=[1, 4], **k),
+        {"cycle[1-3]": -0.8, "cycle[4+]": -1.2, "x": 0.5, "dispersion": 0.3},
+        lambda x: oracles.inverse_gaussian_frailty(np.exp(GROUPS + 0.5 * x), 0.3),
     ),
     "GammaExponential": (
         lambda **k: jf.GammaExponential("x", **k),
@@ -124,7 +130,7 @@ def refusal(name, design):
 def own_chances(fit):
     """The chance of each row: the likelihood of a study that has only that row."""
     sample, values = fit._fit_data.prepared.collapsed, fit._fit_data.solution.values
-    return np.exp(evaluate(sample, values[None])[0][0])
+    return np.exp(evaluate_units(sample, values[None], fit._fit_data.workers)[0][0])
 
 
 @pytest.mark.parametrize("design", DESIGNS, ids=str)

@@ -12,7 +12,6 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference import predictions
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.newdata import frame_of
-from jaxfecund.models.intercourse import day_variables
 from jaxfecund.output.plots.observed import natural_groups
 from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, literal, named
 
@@ -21,7 +20,7 @@ _CLASSES = 10  # a distribution on more points than this stands for a density
 
 def _couples(estimate: Estimate, fit_data: FitData | None, newdata: Any) -> tuple[pd.DataFrame, list[str], str]:
     """The couples to draw, a label for each, and one for all. By default, the study's groups or a typical couple."""
-    days = day_variables(getattr(estimate.model, "days", None))
+    days = estimate.model._traits.day_variables
     names, title = [name for name in estimate.covariates if name not in days], ""
     if newdata is not None or fit_data is None or not names:
         frame = frame_of({} if newdata is None else newdata)
@@ -53,9 +52,9 @@ def distribution(estimate: Estimate, fit_data: FitData | None, ax: Axes, newdata
             "BetaGeometric, the frailty models and LatentClass do."
         )
     frame, labels, title = _couples(estimate, fit_data, newdata)
-    days, among = getattr(model, "days", None), ", among the fertile" if getattr(model, "sterile", False) else ""
-    if days and not any(str(name).split("[")[0] in day_variables(days) for name in frame):
-        frame = frame.assign(**dict.fromkeys(day_variables(days), 1))
+    days, among = model._traits.days, ", among the fertile" if model._traits.sterile else ""
+    if days and not any(str(name).split("[")[0] in model._traits.day_variables for name in frame):
+        frame = frame.assign(**dict.fromkeys(model._traits.day_variables, 1))
         if isinstance(days, str):
             frame[days] = [[1] * len(estimate.structure.days)] * len(frame)
         among += ", with intercourse every day"
@@ -94,6 +93,6 @@ def days(estimate: Estimate, fit_data: FitData | None, ax: Axes, newdata: Any = 
         entries.append((line, labels[k]))
     names = [literal(day, 20) for day in part["day"]]
     ax.set_xticks(range(len(names)), names, rotation=90 if sum(map(len, names)) > 55 else 0)
-    ax.set_xlabel("Day from ovulation" if isinstance(getattr(estimate.model, "days", None), str) else "Day")
+    ax.set_xlabel("Day from ovulation" if isinstance(estimate.model._traits.days, str) else "Day")
     ax.set(ylabel="Chance of conceiving from one act", ylim=(0, min(1.2 * ax.get_ylim()[1], 1.02)))
     legend(ax, entries, title or f"First cycle, with {100 * level:g}% intervals")

@@ -27,8 +27,7 @@ _FEW = 6
 
 def natural_groups(estimate: Estimate, cohort: Cohort) -> list[str]:
     """The model's covariate, if it has just one and that has few values."""
-    days = getattr(estimate.model, "days", None) or ()
-    names = [name for name in estimate.covariates if name not in ([days] if isinstance(days, str) else days)]
+    names = [name for name in estimate.covariates if name not in estimate.model._traits.day_variables]
     single = len(names) == 1 and cohort.values[names[0]].ndim == 1
     return names if single and len(pd.unique(cohort.values[names[0]])) <= _FEW else []
 
@@ -92,7 +91,7 @@ def _fitted(estimate: Estimate, cohort: Cohort, periods: Periods, times: np.ndar
     spell, later = expand(periods.end - periods.first)
     period, expected = periods.first[spell] + later, np.zeros(len(times) - 1)
     for part, imagined in spans(cohort, spells.owner[spell], times[period], times[period + 1]):
-        failing = log_chances(estimate.model, estimate.structure, imagined, estimate.values[None])[0][0]
+        failing = log_chances(estimate, imagined)[0][0]
         if cohort.truncate_at is not None:  # whoever reaches the last cycle ends there for certain
             failing = np.where(imagined.time >= cohort.truncate_at, -np.inf, failing)
         expected += np.bincount(period[part], -np.expm1(failing) * spells.amount[spell[part]], len(expected))

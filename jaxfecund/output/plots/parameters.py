@@ -14,6 +14,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference import intervals, profiles
 from jaxfecund.inference.bootstrap import Refits
 from jaxfecund.inference.estimate import Estimate, FitData, place_of
+from jaxfecund.models.parameters import Role
 from jaxfecund.output.plots.style import COLOURS, GREY, SIZE, figure_of, legend, literal
 
 
@@ -21,7 +22,7 @@ def forest(estimate: Estimate, fit_data: FitData | None, ax: Axes, level: float 
     """The ratios or, in a model that has none, the covariates' coefficients."""
     table = intervals.table(estimate, fit_data, level, asked=False)
     ratios = table["measure"].notna().any()
-    table = table[table["measure"].notna() if ratios else [unknown.tested for unknown in estimate.unknowns]]
+    table = table[table["measure"].notna() if ratios else [it.role is Role.EFFECT for it in estimate.unknowns]]
     if not len(table):
         raise ModelError("The model has no covariates, so there is nothing for a forest plot to show.")
     values = table[["ratio", "ratio_lower", "ratio_upper"] if ratios else ["estimate", "lower", "upper"]].to_numpy()
@@ -68,7 +69,7 @@ def _subject(estimate: Estimate, parameter: str | None) -> int:
     """By default the first covariate's coefficient, or else the last parameter."""
     free = np.flatnonzero(~estimate.fixed).tolist() or [0]
     if parameter is None:
-        parameter = estimate.names[next((k for k in free if estimate.unknowns[k].tested), free[-1])]
+        parameter = estimate.names[next((k for k in free if estimate.unknowns[k].role is Role.EFFECT), free[-1])]
     place = place_of(parameter, estimate.names)
     if estimate.fixed[place]:
         raise ModelError(f"{parameter!r} was fixed, so there is nothing to draw. Choose another with parameter=.")
@@ -83,7 +84,7 @@ def profile(
         raise ModelError("A profile needs the data, and this fit has none. Open it with jf.load(path, study=...).")
     profiles.require_likelihood(estimate, "a profile")
     unknown, centre = estimate.unknowns[place], estimate.reported[place]
-    if not estimate.model._holdable(unknown.name) or estimate.status == "not_converged":
+    if not unknown.holdable or estimate.status == "not_converged":
         raise ModelError(f"This fit has no profile of {unknown.name!r}: it cannot be held fixed, or the fit failed.")
     profiles.profile_intervals(estimate, fit_data, [place], level)
     ends = np.array(estimate.profiles[place, level])

@@ -25,13 +25,6 @@ _COVARIANCES = {
     "given": "Standard errors came from the covariance that was given with them.",
     "none": "No covariance was given, so there are no intervals.",
 }
-_PARTS = {
-    "formula": "The covariates were",
-    "shape": "The shape depended on",
-    "variance": "The frailty's variance depended on",
-    "sterile": "The sterile share depended on",
-    "viability": "Cycle viability depended on",
-}
 _SAMPLING = {"weights": "weights", "cluster": "clusters", "survey_strata": "strata"}
 
 
@@ -42,7 +35,7 @@ def methods(
 
     model, given = estimate.model, estimate.covariance in ("given", "none")
     name = model._title[:1].lower() + model._title[1:] + (f" ({model._citation})" if model._citation else "")
-    link = f", with the {model.link} link," if hasattr(model, "link") else ""
+    link = f", with the {model._traits.link} link," if model._traits.link else ""
     how = f"was fitted by maximum {'pseudo-' * estimate.pseudo}likelihood"
     how = how if estimate.free and not given else "took given values"
     sentences = [f"A {name}{link} {how} in jaxfecund {__version__}.", *_specification(estimate)]
@@ -69,23 +62,25 @@ def _names(names: pd.Index) -> str:
 
 def _specification(estimate: Estimate) -> list[str]:
     model, structure, sentences = estimate.model, estimate.structure, []
-    if treatment := getattr(model, "treatment", None):
+    if treatment := model._traits.treatment:
         control, treated = structure.treatments
         sentences.append(f"Cycles with {treatment} = {treated} were compared with those with {treatment} = {control}.")
     if structure.baseline is not None:
         groups = ", ".join(name[6:-1] for name in structure.baseline.names)
-        each = getattr(model, "baseline", None) == "cycle"
+        each = model._traits.baseline == "cycle"
         sentences.append(f"The baseline had a parameter for each {'cycle' if each else 'of the cycles ' + groups}.")
-    if days := getattr(model, "days", None):
+    if days := model._traits.days:
         window = f"days {structure.days[0]} to {structure.days[-1]}" if isinstance(days, str) else ", ".join(days)
         sentences.append(f"Intercourse was taken into account for {window}.")
-    if getattr(model, "sterile", False):
+    if model._traits.sterile:
         sentences.append("A share of couples was allowed to be sterile.")
-    for part, formula in model._formulas().items():
-        if structure.terms[part].names:
-            sentences.append(f"{_PARTS.get(part, f'The parameter {part} depended on')} {formula.lstrip('~ ')}.")
-    held = zip(estimate.names, estimate.values, estimate.fixed, strict=True)
-    if fixed := [f"{name} at {value:g}" for name, value, is_fixed in held if is_fixed]:
+    wholes = {unknown.column[0]: unknown.whole for unknown in estimate.unknowns if unknown.column}
+    for argument, formula in model._formulas().items():
+        if argument in wholes:
+            part = wholes[argument]
+            subject = f"{part.noun or 'The parameter ' + part.name} depended on" if part else "The covariates were"
+            sentences.append(f"{subject} {formula.lstrip('~ ')}.")
+    if fixed := [f"{name} at {value:g}" for name, value in estimate.held.items()]:
         sentences.append(f"Held fixed: {', '.join(fixed)}.")
     return sentences
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxfecund.data.cohort import DESIGNS
 from jaxfecund.inference.estimate import STATUSES, Estimate
-from jaxfecund.inference.naming import blank_assembly
-from jaxfecund.models.base import MAX_PARAMETERS
+from jaxfecund.models.naming import blank_assembly
+from jaxfecund.models.parameters import MAX_PARAMETERS
 from jaxfecund.output.saved.corrections import as_first_read
 from jaxfecund.output.saved.fields import field, items, real, require, word, written
 from jaxfecund.output.saved.models import model_from, model_to
@@ -67,8 +67,10 @@ def estimate_from(document: dict[str, Any]) -> Estimate:
     entries = [by_name[unknown.name] for unknown in unknowns]
     values = np.array([real(field(entry, "point")) for entry in entries])
     for unknown, value in zip(unknowns, values, strict=True):
-        inside = unknown.lower - 1e-6 <= value <= unknown.upper + 1e-6 and abs(value) < _LARGEST
-        require(inside, f"{unknown.name!r} is outside its range")
+        usable = abs(value) < _LARGEST or (np.isinf(value) and unknown.saturating)
+        require(
+            usable and unknown.lower - 1e-6 <= value <= unknown.upper + 1e-6, f"{unknown.name!r} is outside its range"
+        )
     return Estimate(
         model=model,
         structure=structure,

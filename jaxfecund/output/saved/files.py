@@ -14,6 +14,7 @@ from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.intervals import limits
 from jaxfecund.output import cautions
 from jaxfecund.output.saved.estimates import estimate_from, estimate_to
+from jaxfecund.output.saved.models import UnknownModel
 from jaxfecund.output.saved.restoring import restore
 from jaxfecund.output.writing import Destination, resolved, sources_of, write_bytes
 
@@ -84,6 +85,11 @@ def _estimate(document: dict[str, Any]) -> Estimate:
         if document.get("checksum") != checksum(document):
             raise ValueError("it has changed since it was saved")
         return estimate_from(document)
+    except UnknownModel as name:
+        raise DataError(
+            f"it has a model that this release does not know, {str(name)!r}. Upgrade jaxfecund or, for a model from "
+            "elsewhere, install its package or import the module that registers it."
+        ) from None
     except RecursionError:
         raise _damaged("it is nested too deeply") from None
     except (ValueError, TypeError, OverflowError) as error:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,28 +9,18 @@ import numpy as np
 from jaxfecund.data.cohort import MAX_CYCLES, MAX_DAYS
 from jaxfecund.data.formulas import Terms, variables
 from jaxfecund.errors import ModelError
-from jaxfecund.models.base import MAX_PARAMETERS, Model, Structure
+from jaxfecund.models.base import Model, Structure
 from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.parameters import MAX_PARAMETERS
+from jaxfecund.models.registry import model_class
 from jaxfecund.output.saved.columns import columns_from, columns_to
-from jaxfecund.output.saved.fields import field, items, require, word
+from jaxfecund.output.saved.fields import field, items, require
 
-# The only code that a file can name.
-MODULES = {
-    "BetaGeometric": "beta_geometric",
-    "GammaFrailty": "gamma_frailty",
-    "GammaExponential": "gamma_exponential",
-    "HazardRegression": "hazard_regression",
-    "NormalFrailty": "normal_frailty",
-    "LatentClass": "latent_class",
-    "DaySpecific": "day_specific",
-    "TrialMoments": "trial_moments",
-    "AlternatingBeta": "alternating_beta",
-}
 _SCALARS = (str, int, float, bool)
 
 
-def _class(name: str) -> Any:
-    return getattr(import_module(f"jaxfecund.models.{MODULES[name]}"), name)
+class UnknownModel(LookupError):
+    """The file names a model that is neither built in nor registered."""
 
 
 def _plain(value: Any) -> Any:
@@ -44,16 +32,16 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def model_to(model: Any, structure: Structure) -> dict[str, Any]:
+def model_to(model: Model, structure: Structure) -> dict[str, Any]:
     name = type(model).__name__
-    if name not in MODULES or type(model) is not _class(name):
+    if type(model) is not model_class(name):
         raise ModelError(
-            f"A {name} model cannot be saved: it holds Python code, and loading runs none. Keep the script, with "
-            "the fit's params and cov, and make the fit again from those with jf.from_params."
+            f"A {name} model cannot be saved: it holds Python code, or is not registered, and loading runs none. Keep "
+            "the script, with the fit's params and cov, and make the fit again from those with jf.from_params."
         )
     return {
         "name": name,
-        "arguments": {it.name: _plain(getattr(model, it.name)) for it in dataclasses.fields(model)},
+        "arguments": {name: _plain(value) for name, value in model._arguments.items()},
         "formulas": {argument: terms.to_json() for argument, terms in structure.terms.items()},
         "columns": columns_to(structure.meanings),
         "baseline": None if structure.baseline is None else _plain(structure.baseline.groups),
@@ -65,7 +53,9 @@ def model_to(model: Any, structure: Structure) -> dict[str, Any]:
 
 
 def model_from(saved: Any, version: int) -> tuple[Model, Structure]:
-    kind, arguments = _class(word(saved, "name", MODULES)), field(saved, "arguments", dict)
+    kind, arguments = model_class(field(saved, "name", str)), field(saved, "arguments", dict)
+    if kind is None:
+        raise UnknownModel(saved["name"][:100])
     for name, value in arguments.items():
         if isinstance(value, list):
             items(arguments, name, MAX_PARAMETERS, str, int)
@@ -77,11 +67,10 @@ def model_from(saved: Any, version: int) -> tuple[Model, Structure]:
     require({name: it.formula for name, it in terms.items()} == model._formulas(), "the formulas disagree")
     days, treatments = items(saved, "days", MAX_DAYS, int), items(saved, "treatments", 2, *_SCALARS)
     require(days == sorted(set(days)), "the days are out of order")
-    require(days or not isinstance(getattr(model, "days", None), str), "the days are missing")
-    cycles, trial = field(saved, "trial_cycles", int), "treatment" in arguments
-    require(len(set(treatments)) == 2 * trial and trial <= cycles <= trial * MAX_CYCLES, "the trial is not whole")
-    require(cycles <= 20 or getattr(model, "order", 0) is not None, "there are too many moments")
-    baseline = None if getattr(model, "baseline", "constant") == "constant" else _baseline(saved)
+    require(days or not isinstance(model._traits.days, str), "the days are missing")
+    cycles, trial = field(saved, "trial_cycles", int), model._traits.treatment is not None
+    require(len(set(treatments)) == 2 * trial and trial <= cycles <= model._most_cycles, "the trial is not whole")
+    baseline = None if model._traits.baseline == "constant" else _baseline(saved)
     return model, Structure(terms, baseline, tuple(days), tuple(treatments), cycles, meanings, _clocks(saved, model))
 
 

@@ -16,6 +16,7 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference import estimation
 from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.models.parameters import Role
 from jaxfecund.output.saved.corrections import corrections
 
 _SAME_KNOTS = 1e-6  # relative; format 1 learnt knots and centres from float32 values as they were stored
@@ -58,11 +59,10 @@ def _corrected(saved: Estimate, study: Study, refusal: ValueError) -> list[str]:
 
 def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
     """The outcomes must have the saved fingerprint. Covariates and clusters must give the saved fit again."""
-    fixed = {name: value for name, value, held in zip(saved.names, saved.values, saved.fixed, strict=True) if held}
-    fit_data = estimation.prepare(saved.model, study, fixed, Workers.of(), lenient=True)
+    fit_data = estimation.prepare(saved.model, study, saved.held, Workers.of(), lenient=True)
     if fingerprint(fit_data.cohort) != saved.fingerprint:
         raise _another("its times, conceptions, weights or design differ")
-    if [unknown.name for unknown in fit_data.assembly.unknowns] != saved.names:
+    if fit_data.names != saved.names:
         raise _another("it gives the model other parameters")
     ours, theirs = saved.structure, fit_data.structure
     differences = contradictions(ours.meanings, theirs.meanings)
@@ -94,10 +94,12 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
 
 def _agree(saved: Estimate, again: Estimate) -> bool:
     both = saved.measured & again.measured & np.isfinite(saved.se)
+    if np.isnan(saved.reported).any():  # as when classes coincide, and which of them is which is arbitrary
+        both &= [unknown.role is Role.EFFECT for unknown in saved.unknowns]
     scale = saved.n_couples / again.n_couples if again.pseudo else 1  # weights have mean 1 over the couples counted
     return bool(
         np.isclose(saved.loglik, again.loglik * scale, rtol=1e-10, atol=1e-5)
-        and (np.abs(saved.values - again.values) <= 1e-3 * saved.se + 1e-9)[both].all()
+        and (np.abs(saved.values[both] - again.values[both]) <= 1e-3 * saved.se[both] + 1e-9).all()
         and np.allclose(saved.se[both], again.se[both], rtol=1e-3, atol=0)
     )
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfecund.likelihoods.parameters import Data, Params
+from jaxfecund.likelihoods.processes import Process
 from jaxfecund.likelihoods.smooth import log1p_ratio
-from jaxfecund.likelihoods.waiting import Curve, Data
 
 _HEAD = 8  # cycles summed one by one; from there on Stirling's series is good to 1e-13
 
@@ -44,24 +45,27 @@ def log_survival(time: Array, mean: Array, shape: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class BetaCurve(Curve):
-    """The values are the mean and the shape or, if `inverse`, the paper's c and d in 1 / h(j) = c + d (j - 1)."""
+class Beta(Process):
+    """It reads `mean` and `shape` or, if `inverse`, the `intercept` and `slope` of 1 / h(j) = c + d (j - 1)."""
 
     inverse: bool
-    grouped: bool
+    grouped: bool  # whether a conception may be known only to within several cycles
 
-    def _mean_and_shape(self, values: Array) -> tuple[Array, Array]:
-        return (1 / values[0], values[1] / values[0]) if self.inverse else (values[0], values[1])
+    def _mean_and_shape(self, params: Params) -> tuple[Array, Array]:
+        if self.inverse:
+            return 1 / params.intercept, params.slope / params.intercept
+        return params.mean, params.shape
 
-    def log_survival(self, time: Array, values: Array, data: Data) -> Array:
-        return log_survival(time, *self._mean_and_shape(values))
+    def log_survival(self, time: Array, params: Params, data: Data) -> Array:
+        return log_survival(time, *self._mean_and_shape(params))
 
-    def log_step(self, at_lower: Array, values: Array, data: Data) -> Array:
+    def log_outcome(self, params: Params, data: Data) -> Array:
         if self.grouped:
-            return super().log_step(at_lower, values, data)
-        mean, shape = self._mean_and_shape(values)
-        return jnp.log(jnp.where(data["event"] > 0, mean / (1 + shape * data["lower"]), 1))
+            return super().log_outcome(params, data)
+        mean, shape = self._mean_and_shape(params)
+        hazard = mean / (1 + shape * data["lower"])
+        return log_survival(data["lower"], mean, shape) + jnp.log(jnp.where(data["event"] > 0, hazard, 1))
 
-    def log_remainder(self, time: Array, values: Array, data: Data) -> Array:
-        mean, shape = self._mean_and_shape(values)
+    def log_remainder(self, time: Array, params: Params, data: Data) -> Array:
+        mean, shape = self._mean_and_shape(params)
         return log_survival(time, mean, shape) + jnp.log1p(shape * (time - 1)) - jnp.log(mean - shape)

@@ -15,7 +15,6 @@ from jaxfecund.data.formulas.stated import stated_terms
 from jaxfecund.errors import ModelError
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.baseline import Baseline
-from jaxfecund.models.intercourse import day_variables
 
 
 def numbered(stems: Iterable[str], names: Sequence[str], limit: int) -> tuple[int, ...]:
@@ -30,7 +29,7 @@ def numbered(stems: Iterable[str], names: Sequence[str], limit: int) -> tuple[in
 
 def named_baseline(model: Model, names: Sequence[str]) -> Baseline | None:
     """All of the model's groups or, for a free baseline, the cycles that are named."""
-    baseline = getattr(model, "baseline", "constant")
+    baseline = model._traits.baseline
     if baseline != "cycle":
         return Baseline.of(baseline, np.zeros(1), np.array([MAX_CYCLES]))
     cycles = [cycle for cycle in numbered(["cycle"], names, MAX_CYCLES) if 1 <= cycle <= MAX_CYCLES]
@@ -43,13 +42,11 @@ def named_baseline(model: Model, names: Sequence[str]) -> Baseline | None:
 
 
 def named_structure(model: Model, names: Sequence[str]) -> Structure:
-    formulas, days = model._formulas(), getattr(model, "days", None)
+    if own := model._named_structure(names):
+        return own
+    formulas, days = model._formulas(), model._traits.days
     terms = {name: stated_terms(formula, names) for name, formula in formulas.items()}
     structure = Structure(terms, named_baseline(model, names), clocks=model._presumed_clocks())
-    if hasattr(model, "treatment"):
-        moments = max(numbered(["moment"], names, MAX_CYCLES), default=0)
-        cycles = getattr(model, "order", 12) or max(moments, 1)
-        return replace(structure, treatments=_treatments(getattr(model, "reference", None)), cycles=cycles)
     main = terms.get("formula")
     window = numbered([*(main.names if main else ()), *([days] if isinstance(days, str) else ())], names, MAX_DAYS)
     if isinstance(days, str) and not window:
@@ -71,15 +68,6 @@ def named_structure(model: Model, names: Sequence[str]) -> Structure:
     return with_daily(daily)
 
 
-def _treatments(reference: Any) -> tuple[int, int]:
-    if reference is None or reference in (0, 1):
-        return (1, 0) if reference == 1 else (0, 1)
-    raise ModelError(
-        f"With no data, the treatment that is compared with {reference!r} has no name. Leave out reference=, and "
-        "code the control as 0 and the treatment as 1."
-    )
-
-
 class _Blank(Terms):
     """Terms whose columns are all 0, since no value of a variable is sure to suit its formula."""
 
@@ -89,10 +77,10 @@ class _Blank(Terms):
 
 def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort]:
     """A couple on each treatment, or else one, with blank covariates: enough for the model to declare its unknowns."""
-    couples, days = len(structure.treatments) or 1, getattr(model, "days", None)
+    couples, days = len(structure.treatments) or 1, model._traits.days
     clocks = structure.clocks or ()
     values = {name: np.array(structure.treatments or [0.0]) for name in model._variables() if name not in clocks}
-    values |= {name: np.ones((1, len(structure.days)) if name is days else 1) for name in day_variables(days)}
+    values |= {name: np.ones((1, len(structure.days)) if name is days else 1) for name in model._traits.day_variables}
     # Every cycle of a baseline is visited, for the sake of its limits. One that starts late is not at risk before.
     groups = structure.baseline.groups if structure.baseline else ((1, 1),)
     entry, time = np.full(couples, groups[0][0] - 1.0), np.full(couples, float(groups[-1][0]))
@@ -106,4 +94,4 @@ def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort
         twice = {name: np.repeat(column, 2, axis=0) for name, column in cohort.values.items()}
         cohort = replace(cohort, offsets=np.array([0, 2]), values=twice, **rows)
     blank = {name: _Blank(**vars(terms)) for name, terms in structure.terms.items()}
-    return model._assemble(replace(structure, terms=blank), cohort, "likelihood"), cohort
+    return model._assemble(replace(structure, terms=blank), cohort), cohort

@@ -1,0 +1,29 @@
+"""A share of couples who cannot conceive, beside any law for the rest."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfecund.likelihoods.parameters import Data, Params
+from jaxfecund.likelihoods.processes import Process, Survival
+
+
+def _with_sterile(log_survival: Array, share: Array) -> Array:
+    return jnp.log(share + (1 - share) * jnp.exp(log_survival))
+
+
+@dataclass(frozen=True)
+class Sterile(Process):
+    """It reads `sterile`, the share."""
+
+    fertile: Survival
+
+    def log_survival(self, time: Array, params: Params, data: Data) -> Array:
+        return _with_sterile(self.fertile.log_survival(time, params, data), params.sterile)
+
+    def log_outcome(self, params: Params, data: Data) -> Array:
+        # Each branch is taken at a harmless point where it is not used, so that the share may rest on 0 or 1.
+        event, fertile = data["event"] > 0, self.fertile.log_outcome(params, data)
+        conceived = jnp.log1p(-jnp.where(event, params.sterile, 0)) + fertile
+        return jnp.where(event, conceived, _with_sterile(jnp.where(event, 0, fertile), params.sterile))

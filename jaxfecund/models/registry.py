@@ -1,0 +1,48 @@
+"""The models by name, for `jf.`, the command line and saved fits. A model is imported only when it is asked for."""
+
+from functools import cache
+from importlib import import_module
+from typing import Any, TypeVar
+
+BUILT_IN = {
+    "BetaGeometric": "beta_geometric",
+    "GammaFrailty": "gamma_frailty",
+    "GammaExponential": "gamma_exponential",
+    "HazardRegression": "hazard_regression",
+    "NormalFrailty": "normal_frailty",
+    "LatentClass": "latent_class",
+    "DaySpecific": "day_specific",
+    "TrialMoments": "trial_moments",
+    "AlternatingBeta": "alternating_beta",
+}
+_outside: dict[str, type] = {}
+Kind = TypeVar("Kind", bound=type)
+
+
+def register(kind: Kind) -> Kind:
+    """Let fits of a model from outside the package be saved and loaded, under the name of its class."""
+    if kind.__name__ in BUILT_IN:
+        raise ValueError(f"jaxfecund has a model called {kind.__name__} already. Give the class another name.")
+    _outside[kind.__name__] = kind
+    return kind
+
+
+@cache
+def _register_installed() -> None:
+    """All of them at once, so that what is imported depends on what is installed, and never on what a file says."""
+    from importlib.metadata import entry_points
+
+    for entry in entry_points(group="jaxfecund.models"):
+        register(entry.load())
+
+
+def outside_models() -> dict[str, type]:
+    _register_installed()
+    return _outside
+
+
+def model_class(name: str) -> Any:
+    """None if there is no model of that name."""
+    if name in BUILT_IN:
+        return getattr(import_module(f"jaxfecund.models.{BUILT_IN[name]}"), name)
+    return outside_models().get(name)
