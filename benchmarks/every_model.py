@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from cohort import DAYS, cohort
 
 import jaxfecund as jf
-from jaxfecund.inference.profiles import profile_intervals
+from jaxfecund.inference.intervals.profiles import profile_intervals
 
 FORMULA = "u1 + u2"
 MODELS = {

@@ -23,14 +23,14 @@ _HOMES = {
     "load": "fitting",
     "from_params": "fitting",
     "fit_many": "analyses.many",
-    "lr_test": "analyses.comparisons",
-    "compare": "analyses.comparisons",
-    "compare_treatments": "analyses.treatments",
-    "pool": "analyses.pooling",
-    "simulate": "analyses.simulation",
-    "simulation_study": "analyses.replication",
-    "sample_size": "analyses.power",
-    "Refits": "inference.bootstrap",
+    "lr_test": "analyses.comparison.comparisons",
+    "compare": "analyses.comparison.comparisons",
+    "compare_treatments": "analyses.trials.treatments",
+    "pool": "analyses.imputation.pooling",
+    "simulate": "analyses.simulation.single",
+    "simulation_study": "analyses.simulation.replication",
+    "sample_size": "analyses.simulation.power",
+    "Refits": "inference.resampling.bootstrap",
     "loglik": "inference.pure",
     "argmax": "inference.pure",
     "life_table": "descriptive.life_tables",
@@ -40,14 +40,14 @@ _HOMES = {
 __all__ = ["DataError", "FitWarning", "ModelError", "Status", *_MODULES, *_HOMES]
 
 if TYPE_CHECKING:  # for editors and type checkers
-    from jaxfecund.analyses.comparisons import compare as compare
-    from jaxfecund.analyses.comparisons import lr_test as lr_test
+    from jaxfecund.analyses.comparison.comparisons import compare as compare
+    from jaxfecund.analyses.comparison.comparisons import lr_test as lr_test
+    from jaxfecund.analyses.imputation.pooling import pool as pool
     from jaxfecund.analyses.many import fit_many as fit_many
-    from jaxfecund.analyses.pooling import pool as pool
-    from jaxfecund.analyses.power import sample_size as sample_size
-    from jaxfecund.analyses.replication import simulation_study as simulation_study
-    from jaxfecund.analyses.simulation import simulate as simulate
-    from jaxfecund.analyses.treatments import compare_treatments as compare_treatments
+    from jaxfecund.analyses.simulation.power import sample_size as sample_size
+    from jaxfecund.analyses.simulation.replication import simulation_study as simulation_study
+    from jaxfecund.analyses.simulation.single import simulate as simulate
+    from jaxfecund.analyses.trials.treatments import compare_treatments as compare_treatments
     from jaxfecund.data import datasets as datasets
     from jaxfecund.data.files import read as read
     from jaxfecund.data.study import Study as Study
@@ -59,9 +59,9 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.fitting import fit as fit
     from jaxfecund.fitting import from_params as from_params
     from jaxfecund.fitting import load as load
-    from jaxfecund.inference.bootstrap import Refits as Refits
     from jaxfecund.inference.pure import argmax as argmax
     from jaxfecund.inference.pure import loglik as loglik
+    from jaxfecund.inference.resampling.bootstrap import Refits as Refits
     from jaxfecund.models.alternating_beta import AlternatingBeta as AlternatingBeta
     from jaxfecund.models.beta_geometric import BetaGeometric as BetaGeometric
     from jaxfecund.models.custom import Custom as Custom

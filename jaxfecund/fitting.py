@@ -16,8 +16,10 @@ from jaxfecund.data.records import ChiSquareTest
 from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import ModelError, Status, choice
-from jaxfecund.inference import contrasts, delta_method, estimation, intervals, predictions, standardization
 from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimation import maximum
+from jaxfecund.inference.intervals import delta_method, tables
+from jaxfecund.inference.prediction import contrasts, predictions, standardization
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.output.summaries import Summary, summarise
@@ -25,8 +27,8 @@ from jaxfecund.output.summaries import Summary, summarise
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxfecund.inference.bootstrap import Refits
-    from jaxfecund.inference.goodness import GoodnessOfFit
+    from jaxfecund.inference.goodness.chi_square import GoodnessOfFit
+    from jaxfecund.inference.resampling.bootstrap import Refits
 
 
 def fit(
@@ -46,7 +48,7 @@ def fit(
         covariance: "observed" (the default), "expected", or "robust" (the default with weights or clusters).
         devices: JAX devices, or a back end's name. By default, the default back end's local devices.
     """
-    estimate, fit_data = estimation.estimate(model, study, fixed, start, covariance, devices)
+    estimate, fit_data = maximum.estimate(model, study, fixed, start, covariance, devices)
     if estimate.warnings:
         warn(" ".join(estimate.warnings))
     return Fit(estimate, fit_data)
@@ -67,7 +69,7 @@ def from_params(model: Model, params: Mapping[str, float], cov: Any = None) -> F
 
     A beta distribution may be given as `alpha` and `beta`, or as `mean` and `sd`; a gamma-exponential as `a` and `nu`.
     """
-    from jaxfecund.inference.published import given_estimate
+    from jaxfecund.inference.estimation.published import given_estimate
 
     return Fit(given_estimate(model, params, cov))
 
@@ -150,11 +152,11 @@ class Fit:
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """By parameter: estimate, se, interval, Wald p-value and state, and the ratio of a term that has one."""
-        return intervals.table(self._estimate, self._fit_data, level)
+        return tables.table(self._estimate, self._fit_data, level)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table, with the study, the assumptions and the status in words. It waits on no slow profiles."""
-        table = intervals.table(self._estimate, self._fit_data, level, asked=False)
+        table = tables.table(self._estimate, self._fit_data, level, asked=False)
         return summarise(self._estimate, table, level, (self.aic, self.bic))
 
     def conf_int(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
@@ -163,11 +165,11 @@ class Fit:
         With "wald", as in `table`, the levels of a long baseline are passed over if dozens of them would need one.
         """
         fit_data = self._data("A profile interval") if method == "profile" else self._fit_data
-        return pd.DataFrame(intervals.limits(self._estimate, fit_data, level, method), self._index, ["lower", "upper"])
+        return pd.DataFrame(tables.limits(self._estimate, fit_data, level, method), self._index, ["lower", "upper"])
 
     def wald_test(self, term: str | Sequence[str]) -> ChiSquareTest:
         """Test that all of a term's parameters, or all those in a list, are 0. A column names its term."""
-        return intervals.wald_test(self._estimate, term)
+        return tables.wald_test(self._estimate, term)
 
     def predict(
         self,
@@ -224,7 +226,7 @@ class Fit:
 
     def goodness_of_fit(self, bins: Sequence[float] | None = None) -> GoodnessOfFit:
         """Observed against expected conceptions, with a chi-square test. `bins` are the last cycles of the groups."""
-        from jaxfecund.inference.goodness import goodness_of_fit
+        from jaxfecund.inference.goodness.chi_square import goodness_of_fit
 
         return goodness_of_fit(self._estimate, self._data("goodness_of_fit"), bins)
 
@@ -242,30 +244,30 @@ class Fit:
         "resample" draws couples, or clusters within strata; "parametric" draws new outcomes from the fit. A table's
         events are always drawn from the fit. `progress` shows a bar: by default on a terminal or in a notebook.
         """
-        from jaxfecund.inference import resampling
-        from jaxfecund.inference.bootstrap import Refits
+        from jaxfecund.inference.resampling import reweighting
+        from jaxfecund.inference.resampling.bootstrap import Refits
 
         choice("kind", kind, ("resample", "parametric"))
         estimate, fit_data, workers = self._estimate, self._data("The bootstrap"), Workers.of(devices)
         n, seed = check_count("n", n), check_seed(seed, workers)
         if kind == "parametric" and fit_data.cohort.layout != "table":
-            from jaxfecund.inference.parametric import refit_simulated
+            from jaxfecund.inference.resampling.parametric import refit_simulated
 
             replicates = refit_simulated(estimate, fit_data, n, seed, workers, progress)
         else:
-            counts = resampling.redrawn(estimate, fit_data, seed)
-            replicates = resampling.refit_counts(estimate, fit_data, counts, n, workers, progress)
+            counts = reweighting.redrawn(estimate, fit_data, seed)
+            replicates = reweighting.refit_counts(estimate, fit_data, counts, n, workers, progress)
         return Refits(estimate, fit_data, replicates, seed, "parametric" if fit_data.cohort.layout == "table" else kind)
 
     def refit(self, weights: Any, *, devices: Any = None, progress: bool | None = None) -> Refits:
         """Refit under each row of `weights`, which multiplies the couples, or counted rows, in order of appearance."""
-        from jaxfecund.inference import resampling
-        from jaxfecund.inference.bootstrap import Refits
+        from jaxfecund.inference.resampling import reweighting
+        from jaxfecund.inference.resampling.bootstrap import Refits
 
         estimate, fit_data = self._estimate, self._data("A refit")
-        counts, n = resampling.reweighted(fit_data, weights)
+        counts, n = reweighting.reweighted(fit_data, weights)
         return Refits(
-            estimate, fit_data, resampling.refit_counts(estimate, fit_data, counts, n, Workers.of(devices), progress)
+            estimate, fit_data, reweighting.refit_counts(estimate, fit_data, counts, n, Workers.of(devices), progress)
         )
 
     def plot(self, kind: str = "cumulative", *, ax: Axes | None = None, **options: Any) -> Axes:

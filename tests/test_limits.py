@@ -8,7 +8,7 @@ import pytest
 from cli.commands import refusal, run
 
 from jaxfecund.data.formulas import limits
-from jaxfecund.inference import estimation
+from jaxfecund.inference.estimation import maximum
 
 ROWS = 20_000
 STUDY = "study.csv --time time --event event"
@@ -42,7 +42,7 @@ def files(tmp_path_factory):
 def test_a_limit_is_refused_at_once(files, monkeypatch, line, limit):
     monkeypatch.chdir(files)
     monkeypatch.setattr(limits, "machine_memory", lambda: 3e7)  # half of the design matrix
-    monkeypatch.setattr(estimation, "maximise", lambda *_: pytest.fail("the search began"))
+    monkeypatch.setattr(maximum, "maximise", lambda *_: pytest.fail("the search began"))
     assert limit in refusal(line)
     tracemalloc.start()  # now that the imports are done
     try:

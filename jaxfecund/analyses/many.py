@@ -16,7 +16,7 @@ from jaxfecund.errors import DataError, ModelError, some
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import FitData
-from jaxfecund.inference.estimation import conclude, covariance_kind, prepare, solve
+from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, prepare, solve
 from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
 from jaxfecund.models.base import Model
 

@@ -16,7 +16,7 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.pure import whole_argmax, whole_loglik
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import place_of, unit_factors, unit_weights
-from jaxfecund.inference.estimation import observed, prepare
+from jaxfecund.inference.estimation.maximum import observed, prepare
 from jaxfecund.inference.given import given_values
 from jaxfecund.models.base import Model
 

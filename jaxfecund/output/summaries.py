@@ -12,12 +12,12 @@ import pandas as pd
 
 from jaxfecund.data.checks import counted
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.explanations import listed
-from jaxfecund.inference.intervals import passed_over, profiled
-from jaxfecund.inference.measures import modified_terms
+from jaxfecund.inference.estimation.explanations import listed
+from jaxfecund.inference.intervals.measures import modified_terms
+from jaxfecund.inference.intervals.tables import passed_over, profiled
 
 if TYPE_CHECKING:
-    from jaxfecund.inference.bootstrap import Refits
+    from jaxfecund.inference.resampling.bootstrap import Refits
 
 _LONGEST_BASELINE = 36  # levels that are printed in full
 _FIRST_LEVELS = 12  # that are printed of a longer one

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxfecund as jf
-from jaxfecund.analyses.rubin import combine, d1_test
+from jaxfecund.analyses.imputation.rubin import combine, d1_test
 
 ROWS = pd.read_csv(Path(__file__).parents[1] / "inference" / "survey_reference.csv")
 COUPLES = ROWS.groupby("couple").last()

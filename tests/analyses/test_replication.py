@@ -40,7 +40,7 @@ def test_the_first_replicate_is_the_study_that_simulate_gives():
 
 def test_the_size_of_a_batch_changes_nothing(monkeypatch):
     whole = jf.simulation_study(RISKS, HALVED, by_couple(), replicates=20, seed=1)
-    monkeypatch.setattr("jaxfecund.analyses.experiment.batch_size", lambda *arguments: 3)
+    monkeypatch.setattr("jaxfecund.analyses.simulation.experiment.batch_size", lambda *arguments: 3)
     pd.testing.assert_frame_equal(jf.simulation_study(RISKS, HALVED, by_couple(), replicates=20, seed=1), whole)
 
 

@@ -136,7 +136,7 @@ def test_weighted_standard_errors_are_those_of_the_infinitesimal_jackknife():
 
 
 def test_moments_keep_to_the_first_cycles_of_a_long_trial(monkeypatch):
-    monkeypatch.setattr("jaxfecund.analyses.model_ratios.MAX_MOMENTS", 5)  # twenty take long to fit
+    monkeypatch.setattr("jaxfecund.analyses.trials.model_ratios.MAX_MOMENTS", 5)  # twenty take long to fit
     frame = by_couple(200, 9, 2)
     long, short = (warned(cycles(frame, censor_at=end), methods=["moments"]).iloc[0] for end in (None, 5))
     assert long.iloc[:4].tolist() == pytest.approx(short.iloc[:4].tolist()) and "first 5 cycles" in long.note

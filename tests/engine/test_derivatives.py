@@ -15,7 +15,7 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.objective import Objective, Target
 from jaxfecund.engine.packing import coefficient_map, layouts_of
 from jaxfecund.engine.problem import Columns, Globals, Level, Lookup, Sample
-from jaxfecund.inference.estimation import observed
+from jaxfecund.inference.estimation.maximum import observed
 
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 

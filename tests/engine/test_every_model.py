@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from populations import CASES, study_of, weibull
 
 import jaxfecund as jf
-from jaxfecund.inference.profiles import profile_intervals
+from jaxfecund.inference.intervals.profiles import profile_intervals
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
 DAYS = ["a", "b"]

@@ -10,7 +10,7 @@ from cohort import DAYS, cohort
 import jaxfecund as jf
 from jaxfecund.engine import compiling, drivers
 from jaxfecund.engine import refits as refitting
-from jaxfecund.inference import resampling
+from jaxfecund.inference.resampling import reweighting
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
 MODEL = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
@@ -44,7 +44,7 @@ def test_refits_equal_separate_fits_on_the_bounds_too(couples, seed):
 def test_a_replicate_is_the_same_in_any_batch(monkeypatch):
     fit = jf.fit(MODEL, study_of(cohort(1000)))
     together = fit.bootstrap(70, seed=5)
-    monkeypatch.setattr(resampling, "_COUNTS", 20_000)
+    monkeypatch.setattr(reweighting, "_COUNTS", 20_000)
     apart = fit.bootstrap(21, seed=5)
     assert list(apart.status) == list(together.status[:21])
     assert (abs(apart.params - together.params[:21]).fillna(0) < 1e-3 * fit.se).all(axis=None)

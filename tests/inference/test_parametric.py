@@ -7,7 +7,7 @@ from populations import BETA, by_couple, by_cycle, study_of
 from scipy import stats
 
 import jaxfecund as jf
-from jaxfecund.inference.parametric import Redrawn
+from jaxfecund.inference.resampling.parametric import Redrawn
 
 RISKS = jf.HazardRegression("x", baseline="constant")
 

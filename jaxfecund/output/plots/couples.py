@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxfecund.errors import ModelError
-from jaxfecund.inference import predictions
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.newdata import frame_of
+from jaxfecund.inference.prediction import predictions
+from jaxfecund.inference.prediction.newdata import frame_of
 from jaxfecund.output.plots.observed import natural_groups
 from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, literal, named
 

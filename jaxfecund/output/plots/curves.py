@@ -13,8 +13,8 @@ from scipy.special import log_ndtr
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.newdata import couples_of
-from jaxfecund.inference.predictions import predict
+from jaxfecund.inference.prediction.newdata import couples_of
+from jaxfecund.inference.prediction.predictions import predict
 from jaxfecund.output.plots.observed import changing, compared
 from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, named
 

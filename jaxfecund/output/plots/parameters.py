@@ -11,16 +11,16 @@ from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, NullFormat
 
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.errors import ModelError
-from jaxfecund.inference import intervals, profiles
-from jaxfecund.inference.bootstrap import Refits
 from jaxfecund.inference.estimate import Estimate, FitData, place_of
+from jaxfecund.inference.intervals import profiles, tables
+from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.plots.style import COLOURS, GREY, SIZE, figure_of, legend, literal
 
 
 def forest(estimate: Estimate, fit_data: FitData | None, ax: Axes, level: float = 0.95) -> None:
     """The ratios or, in a model that has none, the covariates' coefficients."""
-    table = intervals.table(estimate, fit_data, level, asked=False)
+    table = tables.table(estimate, fit_data, level, asked=False)
     ratios = table["measure"].notna().any()
     table = table[table["measure"].notna() if ratios else [it.role is Role.EFFECT for it in estimate.unknowns]]
     if not len(table):

@@ -7,9 +7,9 @@ import re
 import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.inference.bootstrap import Refits
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.intervals import profiled
+from jaxfecund.inference.intervals.tables import profiled
+from jaxfecund.inference.resampling.bootstrap import Refits
 
 _DESIGNS = {
     "prospective": "The design was prospective.",

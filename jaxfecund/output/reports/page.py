@@ -15,9 +15,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfecund.errors import DataError, ModelError, choice
-from jaxfecund.inference.bootstrap import Refits
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.goodness import goodness_of_fit
+from jaxfecund.inference.goodness.chi_square import goodness_of_fit
+from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.output import cautions
 from jaxfecund.output.plots import new_axes, options_of, plot
 from jaxfecund.output.plots.parameters import check_refits

@@ -11,7 +11,7 @@ from typing import Any
 from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.errors import DataError
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.intervals import limits
+from jaxfecund.inference.intervals.tables import limits
 from jaxfecund.output import cautions
 from jaxfecund.output.saved.estimates import estimate_from, estimate_to
 from jaxfecund.output.saved.models import UnknownModel

@@ -14,8 +14,8 @@ from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.inference import estimation
 from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimation import maximum
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.saved.corrections import corrections
 
@@ -59,7 +59,7 @@ def _corrected(saved: Estimate, study: Study, refusal: ValueError) -> list[str]:
 
 def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
     """The outcomes must have the saved fingerprint. Covariates and clusters must give the saved fit again."""
-    fit_data = estimation.prepare(saved.model, study, saved.held, Workers.of(), lenient=True)
+    fit_data = maximum.prepare(saved.model, study, saved.held, Workers.of(), lenient=True)
     if fingerprint(fit_data.cohort) != saved.fingerprint:
         raise _another("its times, conceptions, weights or design differ")
     if fit_data.names != saved.names:
@@ -72,12 +72,12 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
         differences.append("a name in the formula is the cycle in one, and a covariate in the other")
     if differences or ours.treatments != theirs.treatments:
         raise _another("; ".join(differences) or "its treatments differ")
-    covariance = estimation.covariance_kind(saved.covariance, fit_data.cohort)
+    covariance = maximum.covariance_kind(saved.covariance, fit_data.cohort)
     nearby = dict(zip(saved.names, saved.values, strict=True))
     # A point that has run away is no place to start from.
     for start in (None, nearby) if saved.null_directions.size else (nearby, None):
-        (solution,) = estimation.solve([fit_data], fit_data.workers, [start])
-        if solution is not None and _agree(saved, again := estimation.conclude(fit_data, solution, covariance)):
+        (solution,) = maximum.solve([fit_data], fit_data.workers, [start])
+        if solution is not None and _agree(saved, again := maximum.conclude(fit_data, solution, covariance)):
             if not np.isclose(saved.n_couples, again.n_couples) and fit_data.cohort.weights is not None:
                 warn(
                     f"The saved fit counts {saved.n_couples:,.10g} couples, and its log-likelihood is scaled to that "

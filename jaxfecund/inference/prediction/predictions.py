@@ -13,9 +13,9 @@ from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.data.formulas.limits import check_memory
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.newdata import couples_of, frame_of, names_to_read, values_of
+from jaxfecund.inference.prediction.newdata import couples_of, frame_of, names_to_read, values_of
+from jaxfecund.inference.prediction.quantities import SCALES, Quantities, labelled, working
 from jaxfecund.inference.probabilities import log_chances
-from jaxfecund.inference.quantities import SCALES, Quantities, labelled, working
 from jaxfecund.likelihoods.observations.sterility import AmongFertile, SterileOdds
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.clock import is_defined

@@ -15,8 +15,8 @@ from jaxfecund.data.records import ChiSquareTest, normal_quantile
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData
-from jaxfecund.inference.measures import measures
-from jaxfecund.inference.profiles import profile_intervals, require_likelihood
+from jaxfecund.inference.intervals.measures import measures
+from jaxfecund.inference.intervals.profiles import profile_intervals, require_likelihood
 from jaxfecund.models.base import Structure
 from jaxfecund.models.parameters import Unknown
 

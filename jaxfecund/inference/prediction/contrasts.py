@@ -14,9 +14,9 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.newdata import frame_of, values_of, variable_of
-from jaxfecund.inference.predictions import Question, next_cycles
-from jaxfecund.inference.quantities import Quantities, labelled, working
+from jaxfecund.inference.prediction.newdata import frame_of, values_of, variable_of
+from jaxfecund.inference.prediction.predictions import Question, next_cycles
+from jaxfecund.inference.prediction.quantities import Quantities, labelled, working
 
 Values = dict[str, Any]
 

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxfecund.analyses.nesting import nesting, refuse, refuse_classes
+from jaxfecund.analyses.comparison.nesting import nesting, refuse, refuse_classes
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import counted
 from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.data.records import ChiSquareTest
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
-from jaxfecund.inference.profiles import require_likelihood
+from jaxfecund.inference.intervals.profiles import require_likelihood
 
 _SAME = 1e-6  # log-likelihoods this near differ only by where their searches stopped
 

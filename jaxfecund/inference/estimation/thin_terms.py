@@ -14,7 +14,7 @@ import numpy as np
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.explanations import listed
+from jaxfecund.inference.estimation.explanations import listed
 from jaxfecund.models.clock import cycles_at_risk
 
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.experiment import Batch, Experiment
-from jaxfecund.analyses.scenario import Scenario
+from jaxfecund.analyses.simulation.experiment import Batch, Experiment
+from jaxfecund.analyses.simulation.scenario import Scenario
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.inference.estimate import STATUSES
-from jaxfecund.inference.explanations import listed
+from jaxfecund.inference.estimation.explanations import listed
 from jaxfecund.inference.given import given_values
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model

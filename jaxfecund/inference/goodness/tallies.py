@@ -11,8 +11,8 @@ import pandas as pd
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.prediction.quantities import labelled
 from jaxfecund.inference.probabilities import log_chances, spans
-from jaxfecund.inference.quantities import labelled
 from jaxfecund.models.spells import expand
 
 _IMAGINED = 100_000  # couples in hand at once

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from jaxfecund.analyses.imputations import complete_df, poolable
-from jaxfecund.analyses.rubin import FTest, between_covariance, combine, d1_test
+from jaxfecund.analyses.imputation.imputations import complete_df, poolable
+from jaxfecund.analyses.imputation.rubin import FTest, between_covariance, combine, d1_test
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
-from jaxfecund.inference import contrasts, intervals, predictions, standardization
 from jaxfecund.inference.estimate import STATUSES
-from jaxfecund.inference.newdata import couples_of
-from jaxfecund.inference.quantities import SCALES, Quantities, Working, labelled
+from jaxfecund.inference.intervals import tables
+from jaxfecund.inference.prediction import contrasts, predictions, standardization
+from jaxfecund.inference.prediction.newdata import couples_of
+from jaxfecund.inference.prediction.quantities import SCALES, Quantities, Working, labelled
 from jaxfecund.output.summaries import Summary, baseline_note, long_baseline, measure_notes
 
 
@@ -49,7 +50,7 @@ class Pooled:
         self._index = pd.Index(first.names, name="parameter")
         self._complete_df = min(map(complete_df, fits))
         self._states = np.array([estimate.states for estimate in self._estimates])
-        self._unsound = np.any([(e.states > 0) & ~intervals.wald_serves(e) for e in self._estimates], axis=0)
+        self._unsound = np.any([(e.states > 0) & ~tables.wald_serves(e) for e in self._estimates], axis=0)
         self._shown = np.array([estimate.reported for estimate in self._estimates])
         self._combined = combine(self._shown, np.array([e.se**2 for e in self._estimates]), self._complete_df)
         self._warnings = self._cautions()
@@ -115,7 +116,7 @@ class Pooled:
         states = ["fixed" if fixed else STATUSES[rank].value for fixed, rank in zip(first.fixed, ranks, strict=True)]
         with np.errstate(divide="ignore", invalid="ignore"):
             p_values = 2 * stdtr(self._combined.df, -np.abs(values / se))
-        table = intervals.parameter_table(first, values, se, self.conf_int(level).to_numpy(), p_values, states)
+        table = tables.parameter_table(first, values, se, self.conf_int(level).to_numpy(), p_values, states)
         return table.assign(df=self._combined.df, fmi=self._combined.fmi)
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -143,10 +144,10 @@ class Pooled:
 
     def wald_test(self, term: str | Sequence[str]) -> FTest:
         """Test that all of a term's parameters, or all those in a list, are 0, by the F statistic known as D1."""
-        places = intervals.places_of(term, self._first.unknowns, self._first.structure)
+        places = tables.places_of(term, self._first.unknowns, self._first.structure)
         for number, estimate in enumerate(self._estimates):
             try:
-                intervals.wald_test(estimate, term)
+                tables.wald_test(estimate, term)
             except ModelError as error:
                 raise ModelError(f"There is no pooled test, because fits[{number}] has none: {error}") from None
         return d1_test(self._shown[:, places], self._within()[np.ix_(places, places)], self._complete_df)

@@ -14,11 +14,11 @@ from jaxfecund.engine.refits import Replicates
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData
-from jaxfecund.inference.explanations import listed
-from jaxfecund.inference.newdata import couples_of
-from jaxfecund.inference.predictions import SCALE_OF, Question
-from jaxfecund.inference.quantities import SCALES, labelled
-from jaxfecund.inference.thin_terms import thin_caution
+from jaxfecund.inference.estimation.explanations import listed
+from jaxfecund.inference.estimation.thin_terms import thin_caution
+from jaxfecund.inference.prediction.newdata import couples_of
+from jaxfecund.inference.prediction.predictions import SCALE_OF, Question
+from jaxfecund.inference.prediction.quantities import SCALES, labelled
 
 
 def percentiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:

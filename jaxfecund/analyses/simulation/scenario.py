@@ -19,10 +19,10 @@ from jaxfecund.data.selection import with_variables
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.estimation.published import given_estimate
 from jaxfecund.inference.given import numbers_by_name
 from jaxfecund.inference.progress import check_count
-from jaxfecund.inference.published import given_estimate
-from jaxfecund.inference.sampling import Sampler, generator, require_room
+from jaxfecund.inference.resampling.sampling import Sampler, generator, require_room
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.clock import settles
 from jaxfecund.models.naming import numbered

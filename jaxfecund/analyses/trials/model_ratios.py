@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfecund.analyses.risk_ratios import TREATED, Ratio
+from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import Status
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation import conclude, covariance_kind, solve
-from jaxfecund.inference.intervals import by_profile
+from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, solve
+from jaxfecund.inference.estimation.thin_terms import thin_caution
+from jaxfecund.inference.intervals.profiles import profile_intervals
+from jaxfecund.inference.intervals.tables import by_profile
+from jaxfecund.inference.prediction.quantities import working
 from jaxfecund.inference.probabilities import log_chances
-from jaxfecund.inference.profiles import profile_intervals
-from jaxfecund.inference.quantities import working
-from jaxfecund.inference.thin_terms import thin_caution
 from jaxfecund.models.alternating_beta import AlternatingBeta
 from jaxfecund.models.base import Model
 from jaxfecund.models.hazard_regression import HazardRegression

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, chndtrinc
 
-from jaxfecund.analyses.experiment import Batch, Experiment
-from jaxfecund.analyses.scenario import Scenario
+from jaxfecund.analyses.simulation.experiment import Batch, Experiment
+from jaxfecund.analyses.simulation.scenario import Scenario
 from jaxfecund.data.cautions import warn
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.intervals import places_of
+from jaxfecund.inference.intervals.tables import places_of
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
 

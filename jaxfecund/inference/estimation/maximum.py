@@ -20,12 +20,12 @@ from jaxfecund.engine.maximising import Request, maximise
 from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.agreement import require_same
-from jaxfecund.inference.covariances import expected_factor, few_clusters, robust_factor
 from jaxfecund.inference.estimate import Estimate, FitData, unit_weights
-from jaxfecund.inference.explanations import absorbed_by_baseline, explain, other_maxima
+from jaxfecund.inference.estimation.covariances import expected_factor, few_clusters, robust_factor
+from jaxfecund.inference.estimation.explanations import absorbed_by_baseline, explain, other_maxima
+from jaxfecund.inference.estimation.thin_terms import thin_caution
 from jaxfecund.inference.given import given_values, require_holdable
 from jaxfecund.inference.probabilities import outside
-from jaxfecund.inference.thin_terms import thin_caution
 from jaxfecund.models.base import Structure, require_model
 
 

@@ -18,10 +18,10 @@ from scipy.special import chdtrc
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError, Status
-from jaxfecund.inference.bins import ENOUGH, cuts, default_edges, given_edges, merged, parts
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.quantities import labelled
-from jaxfecund.inference.tallies import Tally, by_couples, by_risk
+from jaxfecund.inference.goodness.bins import ENOUGH, cuts, default_edges, given_edges, merged, parts
+from jaxfecund.inference.goodness.tallies import Tally, by_couples, by_risk
+from jaxfecund.inference.prediction.quantities import labelled
 from jaxfecund.models.base import varies
 
 _SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom

@@ -11,11 +11,11 @@ from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import Units
 from jaxfecund.errors import DataError, ModelError, suggestion
-from jaxfecund.inference.covariances import parameter_influence
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.newdata import frame_of, names_to_read, values_of, variable_of
-from jaxfecund.inference.predictions import SCALE_OF, Question
-from jaxfecund.inference.quantities import Quantities, Working, working
+from jaxfecund.inference.estimation.covariances import parameter_influence
+from jaxfecund.inference.prediction.newdata import frame_of, names_to_read, values_of, variable_of
+from jaxfecund.inference.prediction.predictions import SCALE_OF, Question
+from jaxfecund.inference.prediction.quantities import Quantities, Working, working
 from jaxfecund.models.clock import changes, follows_cycle
 
 _ROWS = 200_000  # imagined rows in hand at once

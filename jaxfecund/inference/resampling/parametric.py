@@ -12,12 +12,12 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.agreement import require_same
-from jaxfecund.inference.continuation import Censoring, Grouping, continued
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation import solve
+from jaxfecund.inference.estimation.maximum import solve
 from jaxfecund.inference.progress import batch_size
-from jaxfecund.inference.resampling import gather, require_refittable
-from jaxfecund.inference.sampling import Sampler, apart, generator, require_room
+from jaxfecund.inference.resampling.continuation import Censoring, Grouping, continued
+from jaxfecund.inference.resampling.reweighting import gather, require_refittable
+from jaxfecund.inference.resampling.sampling import Sampler, apart, generator, require_room
 
 
 class Redrawn:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.model_ratios import carryover_ratio, marginal_ratio, moments_ratio, robust_ratio
-from jaxfecund.analyses.risk_ratios import TREATED, Ratio, risk_ratio
+from jaxfecund.analyses.trials.model_ratios import carryover_ratio, marginal_ratio, moments_ratio, robust_ratio
+from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, risk_ratio
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import require_cycles, require_exposed
 from jaxfecund.data.cohort import Cohort

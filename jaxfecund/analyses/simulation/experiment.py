@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxfecund.analyses.scenario import Scenario, from_entry
+from jaxfecund.analyses.simulation.scenario import Scenario, from_entry
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
@@ -16,11 +16,11 @@ from jaxfecund.engine.solution import NOT_CONVERGED, Solution
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation import conclude, covariance_kind, solve
+from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, solve
 from jaxfecund.inference.given import given_values, require_holdable
-from jaxfecund.inference.intervals import by_profile
+from jaxfecund.inference.intervals.tables import by_profile
 from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
-from jaxfecund.inference.sampling import apart
+from jaxfecund.inference.resampling.sampling import apart
 from jaxfecund.models.base import Model
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.scenario import Scenario
+from jaxfecund.analyses.simulation.scenario import Scenario
 from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import counted
 from jaxfecund.data.cohort import MAX_CYCLES

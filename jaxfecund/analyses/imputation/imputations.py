@@ -10,8 +10,8 @@ import numpy as np
 from jaxfecund.data.codebook import contradictions
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
-from jaxfecund.inference.covariances import design_df
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.estimation.covariances import design_df
 
 _FORMULA = (
     "Write into the formula what it would otherwise learn from each data set: knots as in rcs(age, [25, 30, 35]), "

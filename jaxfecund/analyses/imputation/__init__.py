@@ -1,0 +1,1 @@
+"""Pooling fits over imputations."""

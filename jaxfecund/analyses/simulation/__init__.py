@@ -1,0 +1,1 @@
+"""Simulated studies, one or many."""

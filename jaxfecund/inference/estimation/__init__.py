@@ -1,0 +1,1 @@
+"""From a model and a study, or from given values, to an `Estimate`."""

@@ -1,0 +1,1 @@
+"""Intervals, tests and tables for the parameters, and for functions of them."""

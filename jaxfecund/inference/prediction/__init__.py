@@ -1,0 +1,1 @@
+"""What a fit says of couples with given covariates."""
