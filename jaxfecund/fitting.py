@@ -18,6 +18,7 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import ModelError, Status, choice
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.estimation import maximum
+from jaxfecund.inference.given import study_facts
 from jaxfecund.inference.intervals import delta_method, tables
 from jaxfecund.inference.prediction import contrasts, predictions, standardization
 from jaxfecund.inference.progress import check_count, check_seed
@@ -110,7 +111,9 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """The estimates; ±inf for one that runs away, or that stands for a probability of 0 or 1."""
-        return pd.Series(self._estimate.reported, self._index, name="estimate", copy=True)
+        params = pd.Series(self._estimate.reported, self._index, name="estimate", copy=True)
+        params.attrs = study_facts(self._estimate.structure)
+        return params
 
     @property
     def se(self) -> pd.Series:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfecund.data.clock import CYCLE
+from jaxfecund.data.codebook import YES_NO, Meaning
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import place_of
-from jaxfecund.models.base import Model
+from jaxfecund.models.base import Model, Structure
 from jaxfecund.models.parameters import Unknown
 
 _ROUNDING = 1e-8  # by which a value may lie below a bound that stands a hair inside a round number
@@ -36,6 +38,25 @@ def numbers_by_name(argument: str, given: Any) -> dict[str, float]:
         except (TypeError, ValueError):
             raise ModelError(f"{argument} gives {name!r} the value {value!r}, which is not a number.") from None
     return numbers
+
+
+def study_facts(structure: Structure) -> dict[str, list[Any]]:
+    """What a fit's `params` carry in their `attrs`, where the names alone would mislead. It is plain JSON."""
+    numbers = {name: meaning for name, meaning in structure.meanings.items() if meaning.kind == "number"}
+    codings = [
+        [name, list(m.levels), list(m.labels.items())] for name, m in numbers.items() if m.coding and m.labels != YES_NO
+    ]
+    facts = {"codings": codings, "cycle_variables": [name for name in structure.clocks or () if name != CYCLE]}
+    return {key: value for key, value in facts.items() if value}
+
+
+def carried(params: Any) -> tuple[dict[str, Meaning], tuple[str, ...]]:
+    """From the `study_facts` of values that came from a fit: the columns' codings, and the names of the cycle."""
+    facts = params.attrs if isinstance(params, pd.Series) else {}
+    meanings = {
+        name: Meaning("number", tuple(levels), labels=dict(labels)) for name, levels, labels in facts.get("codings", ())
+    }
+    return meanings, tuple(facts.get("cycle_variables", ()))
 
 
 def given_values(argument: str, given: Any, model: Model, unknowns: Sequence[Unknown]) -> dict[int, float]:

@@ -87,7 +87,10 @@ class TimeToPregnancy(Model):
         if cohort.counts @ cohort.event > FEW_EVENTS or not (mixed or cohort.conditioned):
             return problem
         covariates = any(unknown.role is Role.EFFECT for unknown in assembly.unknowns)
-        return replace(problem, scatter=SCATTERED if covariates else SCATTERED // 4)
+        if not covariates:
+            return replace(problem, scatter=SCATTERED // 4)
+        # Among pregnancies alone, classes can swap roles between the groups of a covariate, which few starts find.
+        return replace(problem, scatter=SCATTERED * (3 if mixed and cohort.design == "pregnancy_only" else 1))
 
     def _builder(self, structure: Structure, cohort: Cohort) -> Builder:
         remedy = (

@@ -244,3 +244,28 @@ def test_a_diary_that_codes_intercourse_as_0():
     diary = jf.Study.from_diary(days, **roles, daily=["sex"], window=(-1, 0))
     with pytest.warns(jf.FitWarning, match="'sex' is coded 0 = yes, 1 = no.*recode it as 1 for 'yes'"):
         jf.fit(jf.DaySpecific(days="sex"), diary)
+
+
+def test_a_fit_s_own_params_keep_its_coding(coded):
+    words = {"smokes": ["no", "yes"]}
+    assert list(jf.from_params(coded.model, coded.params).predict(words, 1)["estimate"]) == near(BY_SMOKING)
+    many = {"smokes": np.repeat(words["smokes"], 20_000)}
+    drawn = jf.simulate(coded.model, coded.params, many, cycles=1, seed=1)
+    assert list(drawn.groupby("smokes")["event"].mean()) == approx(BY_SMOKING, abs=0.01)
+    assert json.dumps(coded.params.attrs)  # or they could not be written to Parquet
+
+
+def test_a_fit_s_own_params_keep_the_name_of_its_cycle():
+    table = {"month": [1, 2, 3], "n": [100, 70, 56], "k": [30, 14, 7]}
+    rows = jf.Study.from_table(table, cycle="month", at_risk="n", events="k")
+    fitted = jf.fit(jf.HazardRegression("I(month > 1)", link="logit", baseline="constant"), rows)
+    hazards = jf.from_params(fitted.model, fitted.params).predict(cycles=[1, 3], kind="hazard")
+    assert list(hazards["estimate"]) == near([0.3, 21 / 126])
+
+
+def test_new_data_are_taken_from_the_sheet_that_has_the_covariates(coded, tmp_path):
+    with pd.ExcelWriter(tmp_path / "new.xlsx") as book:
+        pd.DataFrame({"About": ["Two couples"]}).to_excel(book, sheet_name="Notes", index=False)
+        pd.DataFrame({"smokes": ["no", "yes"]}).to_excel(book, sheet_name="New", index=False)
+    assert list(coded.predict(tmp_path / "new.xlsx", 1)["estimate"]) == near(BY_SMOKING)
+    assert len(jf.simulate(coded.model, coded.params, tmp_path / "new.xlsx", seed=1)) == 2

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.clock import CYCLE, select_covariates
+from jaxfecund.data.codebook import Meaning
 from jaxfecund.data.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort
 from jaxfecund.data.columns import Sheet, as_frame, complete, covariate, find, is_among
 from jaxfecund.data.meanings import variable
@@ -20,7 +21,7 @@ from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.estimation.published import given_estimate
-from jaxfecund.inference.given import numbers_by_name
+from jaxfecund.inference.given import carried, numbers_by_name
 from jaxfecund.inference.progress import check_count
 from jaxfecund.inference.resampling.sampling import Sampler, generator, require_room
 from jaxfecund.models.base import Model, require_model
@@ -64,10 +65,10 @@ class Scenario:
             alike = all(np.ndim(value) == 0 for value in (entry, dropout))
             couples = count if couples is None and alike else couples
             covariates = pd.DataFrame(index=range(1 if alike else count))
-        frame = as_frame(covariates).reset_index(drop=True)
+        frame = as_frame(covariates, [name for name in models[0]._variables() if name != CYCLE]).reset_index(drop=True)
         if not len(frame):
             raise DataError("covariates has no rows. Give a number of couples, or a row for each.")
-        pool, owner = _read(frame, models, list(numbers_by_name("params", params)))
+        pool, owner = _read(_in_codes(frame, carried(params)[0]), models, list(numbers_by_name("params", params)))
         pool = _followed(pool, _by_couple("entry", entry, frame, owner), cycles, design, truncate_at)
         losses = _by_couple("dropout", dropout, frame, owner)
         if not ((losses >= 0) & (losses <= 1)).all():
@@ -137,6 +138,15 @@ def from_entry(pool: Cohort) -> Cohort:
         values={name: column[seen] for name, column in pool.values.items()},
         at_risk=None if pool.at_risk is None else pool.at_risk[seen],
     )
+
+
+def _in_codes(frame: pd.DataFrame, meanings: dict[str, Meaning]) -> pd.DataFrame:
+    """With these columns coded and labelled as in the study that the parameters were fitted to."""
+    own = {find(frame, name): meaning for name, meaning in meanings.items() if is_among(frame.columns, name)}
+    coded = frame.assign(**{name: covariate(frame, name, meaning) for name, meaning in own.items()})
+    labels = {name: dict(meaning.labels) for name, meaning in own.items()}
+    coded.attrs["value_labels"] = frame.attrs.get("value_labels", {}) | labels
+    return coded
 
 
 def _read(frame: pd.DataFrame, models: Sequence[Model], names: list[str]) -> tuple[Cohort, np.ndarray]:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.given import given_values, numbers_by_name
+from jaxfecund.inference.given import carried, given_values, numbers_by_name
 from jaxfecund.inference.probabilities import log_chances, outside
 from jaxfecund.models.base import Assembly, Model, require_model
 from jaxfecund.models.naming import blank_assembly, named_baseline, named_structure
@@ -24,7 +24,9 @@ def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | No
     given = numbers_by_name("params", params)
     own = model._from_usual(given)
     if cohort is None:
-        structure = named_structure(model, list(own))
+        structure, (meanings, clocks) = named_structure(model, list(own)), carried(params)
+        clocks = tuple(name for name in model._formula_variables() if name in (*(structure.clocks or ()), *clocks))
+        structure = replace(structure, meanings=meanings, clocks=clocks)
     else:
         structure = replace(model._learn(cohort), baseline=named_baseline(model, list(own)))
     assembly, blank = blank_assembly(model, structure)

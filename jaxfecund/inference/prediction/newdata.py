@@ -20,7 +20,8 @@ from jaxfecund.inference.estimate import Estimate
 _PATTERNS = 24  # distinct couples that are listed when no newdata is given
 
 
-def frame_of(newdata: Any) -> pd.DataFrame:
+def frame_of(newdata: Any, columns: Iterable[str] = ()) -> pd.DataFrame:
+    """Of a file's several sheets, the one with the `columns` is read."""
     if isinstance(newdata, pd.Series):
         newdata = newdata.to_dict()
     if isinstance(newdata, Mapping):
@@ -28,7 +29,7 @@ def frame_of(newdata: Any) -> pd.DataFrame:
             name: list(value) if isinstance(value, np.ndarray) and value.ndim == 2 else value
             for name, value in newdata.items()
         }
-    frame = as_frame(newdata).reset_index(drop=True)
+    frame = as_frame(newdata, columns).reset_index(drop=True)
     return frame if len(frame) or len(frame.columns) else pd.DataFrame(index=[0])
 
 
@@ -110,7 +111,7 @@ def names_to_read(estimate: Estimate, frame: pd.DataFrame) -> tuple[str, ...]:
 
 
 def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple[pd.DataFrame, Cohort]:
-    frame = distinct_couples(estimate, cohort) if newdata is None else frame_of(newdata)
+    frame = distinct_couples(estimate, cohort) if newdata is None else frame_of(newdata, estimate.covariates)
     values = values_of(frame, names_to_read(estimate, frame), estimate)
     for terms in estimate.structure.terms.values():  # so that a refusal names newdata's rows, not imagined cycles
         if values.keys() >= set(terms.variables):

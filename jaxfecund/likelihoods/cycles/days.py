@@ -10,6 +10,7 @@ from jaxfecund.likelihoods.parameters import Data, Params
 from jaxfecund.likelihoods.smooth import exp, log_mixture, times
 
 TIE = 1e-4  # the width over which a search sees the best day change, on the scale of the predictors
+_SURE = 10  # a log rate from which an act has succeeded to the last digit; further on, derivatives would overflow
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,9 @@ class Days:
         return not self.viability
 
     def rate(self, params: Params, data: Data, effect: ArrayLike) -> Array:
-        rate = self._combined(params.days, data["acts"]) * jnp.exp(effect)
         if not self.viability:
-            return rate
+            return self._combined(params.days, data["acts"]) * jnp.exp(effect)
+        rate = self._combined(jnp.minimum(params.days + effect, _SURE), data["acts"])
         # The floor binds only where a cycle is certain to succeed, and keeps what is not used there finite.
         return -jnp.log1p(params.viability * jnp.maximum(jnp.expm1(-rate), -1 + 1e-15))
 

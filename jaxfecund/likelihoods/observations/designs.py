@@ -50,7 +50,7 @@ class CurrentDuration:
         upper = jnp.where(data["event"] > 0, data["time"], limit)
         if self.horizon:
             cycles = jnp.minimum(np.arange(self.horizon, dtype=float), limit - 1)
-            log_total = partial(_by_terms, jax.vmap(lambda t: process.log_survival(t, params, data))(cycles))
+            log_total = partial(_by_terms, process.log_survivals(cycles, params, data))
         else:
             log_total = partial(_by_remainders, process, params, data)
         return log_total(data["lower"], upper), log_total(entry, limit)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,6 +27,10 @@ class Survival(ABC):
 
 class Process(Survival):
     """One whose clock counts cycles."""
+
+    def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
+        """log S at each of `cycles`, which count up from 0 by ones as far as the results are used."""
+        return jax.vmap(lambda time: self.log_survival(time, params, data))(cycles)
 
     def log_remainder(self, time: Array, params: Params, data: Data) -> Array:
         """log(S(time) + S(time + 1) + ...), not finite if the sum is not. Only current durations ask for it."""

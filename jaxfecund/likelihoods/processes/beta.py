@@ -59,6 +59,11 @@ class Beta(Process):
     def log_survival(self, time: Array, params: Params, data: Data) -> Array:
         return log_survival(time, *self._mean_and_shape(params))
 
+    def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
+        mean, shape = self._mean_and_shape(params)
+        failures = jnp.log1p(-jnp.where(mean >= 1, 0, mean) / (1 + shape * cycles))
+        return jnp.where((mean >= 1) & (cycles > 0), -jnp.inf, jnp.append(0, jnp.cumsum(failures[:-1])))
+
     def log_outcome(self, params: Params, data: Data) -> Array:
         if self.grouped:
             return super().log_outcome(params, data)

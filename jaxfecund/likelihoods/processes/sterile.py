@@ -22,6 +22,10 @@ class Sterile(Process):
     def log_survival(self, time: Array, params: Params, data: Data) -> Array:
         return _with_sterile(self.fertile.log_survival(time, params, data), params.sterile)
 
+    def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
+        assert isinstance(self.fertile, Process)
+        return _with_sterile(self.fertile.log_survivals(cycles, params, data), params.sterile)
+
     def log_outcome(self, params: Params, data: Data) -> Array:
         # Each branch is taken at a harmless point where it is not used, so that the share may rest on 0 or 1.
         event, fertile = data["event"] > 0, self.fertile.log_outcome(params, data)
