@@ -136,6 +136,7 @@ def test_a_weakly_identified_viability_is_said_to_be_so():
 
 
 @pytest.mark.filterwarnings("ignore:The fit's status is boundary")
+@pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 @pytest.mark.parametrize("seed", [2, 11, 15, 17, 20])
 def test_the_best_day_fit_is_the_global_maximum(seed):
     rng, days = np.random.default_rng(seed), [f"day{k}" for k in range(6)]
@@ -153,6 +154,7 @@ def test_the_best_day_fit_is_the_global_maximum(seed):
 
 
 @pytest.mark.filterwarnings("ignore:The fit's status is boundary")
+@pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 @pytest.mark.parametrize("seed", [3, 29, 39])
 def test_the_best_day_fit_of_one_cycle_a_couple_is_the_global_maximum(seed):
     rng, days = np.random.default_rng(seed), [f"day{k}" for k in range(6)]
@@ -165,6 +167,7 @@ def test_the_best_day_fit_of_one_cycle_a_couple_is_the_global_maximum(seed):
     assert fit.loglik == approx(oracles.best_day_maximum(acts, frame["pregnant"]), abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 def test_the_best_day_fit_of_a_retrospective_study_is_the_global_maximum():
     # With no heterogeneity and no truncation, the pregnancy-only likelihood is the prospective one.
     rng, days = np.random.default_rng(17), [f"day{k}" for k in range(6)]
