@@ -112,11 +112,10 @@ class Pooled:
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """As `Fit.table`, with Barnard and Rubin's `df` and `fmi`, the fraction of missing information."""
         first, values, se = self._first, self.params.to_numpy(), self.se.to_numpy()
-        ranks = self._states.max(0)
-        states = ["fixed" if fixed else STATUSES[rank].value for fixed, rank in zip(first.fixed, ranks, strict=True)]
         with np.errstate(divide="ignore", invalid="ignore"):
             p_values = 2 * stdtr(self._combined.df, -np.abs(values / se))
-        table = tables.parameter_table(first, values, se, self.conf_int(level).to_numpy(), p_values, states)
+        ends = self.conf_int(level).to_numpy()
+        table = tables.parameter_table(first, values, se, ends, p_values, self._states.max(0))
         return table.assign(df=self._combined.df, fmi=self._combined.fmi)
 
     def summary(self, level: float = 0.95) -> Summary:

@@ -16,8 +16,7 @@ from jaxfecund.data.cautions import warn
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.intervals.tables import places_of
+from jaxfecund.inference.intervals.tables import places_of, wald_statistic
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
 
@@ -103,7 +102,7 @@ def sample_size(
         if len(places) == 1:
             statistics = batch.distances(nulls[None])[0, :, places[0]] ** 2
         else:
-            statistics = np.array([np.nan if e is None else _wald(e, places, e.values) for e in batch.estimates])
+            statistics = np.array([wald_statistic(e, places, e.values) if e else np.nan for e in batch.estimates])
         return np.array([np.sum(statistics > critical), np.isnan(statistics).sum()], float)
 
     def noncentrality(share: float) -> float:
@@ -134,21 +133,14 @@ def sample_size(
     return result
 
 
-def _wald(estimate: Estimate, places: list[int], values: np.ndarray) -> float:
-    root = estimate.cov_factor[places]
-    if not estimate.measured[places].all() or np.linalg.matrix_rank(root / estimate.se[places, None]) < len(places):
-        return np.nan
-    return float(values[places] @ np.linalg.solve(root @ root.T, values[places]))
-
-
 def _per_couple(experiment: Experiment, places: list[int], seed: int, correct: bool) -> float:
     """What one couple adds to the test's noncentrality. A wrong model's effect is itself known only by estimate."""
     truth, names = experiment.scenario.truth, ", ".join(experiment.unknowns[place].name for place in places)
     (pilot,) = experiment.fit(experiment.cohorts(_PILOT, seed, range(-1, 0)), experiment.workers.local).estimates
-    if pilot is None or pilot.states[places].max() > BOUNDARY or np.isnan(_wald(pilot, places, pilot.values)):
+    if not pilot or pilot.states[places].max() > BOUNDARY or np.isnan(wald_statistic(pilot, places, pilot.values)):
         raise ModelError(f"Even {_PILOT:,} such couples give no standard error for {names}. Check the design.")
     values = truth.values[[truth.names.index(name) for name in pilot.names]] if correct else pilot.values
-    statistic = _wald(pilot, places, values)
+    statistic = wald_statistic(pilot, places, values)
     if not statistic > (0 if correct else 20 + 2 * len(places)):
         raise ModelError(f"The effect of {names} is 0, or too small to tell from 0. Give params the effect to detect.")
     return statistic / _PILOT

@@ -77,7 +77,7 @@ def _unmeasured(estimate: Estimate, gradient: np.ndarray) -> np.ndarray:
     """(results, parameters): where a result rests on an estimate with no standard error.
 
     However small the slope, as that of exp at minus infinity, it counts. But the data may hold a combination of
-    parameters that run away together, and then the slopes cancel along the loose directions.
+    parameters that run away together, and then the slopes cancel along the null directions.
     """
     lacking = ~estimate.measured & (estimate.states > 0)
     slopes = np.where(lacking, np.nan_to_num(gradient, nan=1, posinf=1, neginf=-1), 0)

@@ -85,7 +85,7 @@ def parameter_table(
     se: np.ndarray,
     ends: np.ndarray,
     p_values: np.ndarray,
-    states: list[str],
+    ranks: np.ndarray,
 ) -> pd.DataFrame:
     """A p-value is given beside an interval, if 0 lies inside the range; and a ratio where exp(estimate) is one."""
     unknowns, labels = estimate.unknowns, measures(estimate)
@@ -93,8 +93,9 @@ def parameter_table(
     has_ratio = np.array([label is not None for label in labels])
     with np.errstate(over="ignore"):
         ratios = np.where(has_ratio, np.exp([reported, *ends.T]), np.nan)
+    states = np.array([STATUSES[rank].value for rank in ranks], object)
     columns = {"estimate": reported, "se": se, "lower": ends[:, 0], "upper": ends[:, 1]}
-    columns |= {"p_value": np.where(testing, p_values, np.nan), "state": np.array(states, object)}
+    columns |= {"p_value": np.where(testing, p_values, np.nan), "state": np.where(estimate.fixed, "fixed", states)}
     columns |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
     columns["measure"] = np.array(labels, object)
     return pd.DataFrame(columns, pd.Index([unknown.name for unknown in unknowns], name="parameter"))
@@ -102,13 +103,10 @@ def parameter_table(
 
 def table(estimate: Estimate, fit_data: FitData | None, level: float, asked: bool = True) -> pd.DataFrame:
     se = estimate.se
-    states = [
-        "fixed" if fixed else STATUSES[rank].value for fixed, rank in zip(estimate.fixed, estimate.states, strict=True)
-    ]
     with np.errstate(divide="ignore", invalid="ignore"):
         p_values = 2 * ndtr(-np.abs(estimate.values / se))
     ends = limits(estimate, fit_data, level, "wald", asked)
-    return parameter_table(estimate, estimate.reported, se, ends, p_values, states)
+    return parameter_table(estimate, estimate.reported, se, ends, p_values, estimate.states)
 
 
 def _terms_of_columns(text: str, structure: Structure) -> list[str]:
@@ -163,14 +161,23 @@ def testable(estimate: Estimate, term: Any) -> list[int]:
     return places
 
 
+def wald_statistic(estimate: Estimate, places: list[int], values: np.ndarray) -> float:
+    """For these parameters at these values. NaN where their covariance is unknown or singular."""
+    se = estimate.se[places]
+    if not (se > 0).all():
+        return np.nan
+    vectors, lengths, _ = np.linalg.svd(estimate.cov_factor[places] / se[:, None], full_matrices=False)
+    if len(lengths) < len(places) or lengths[-1] < 1e-9 * lengths[0]:
+        return np.nan
+    return float((((values[places] / se) @ vectors / lengths) ** 2).sum())
+
+
 def wald_test(estimate: Estimate, term: Any) -> ChiSquareTest:
     places = testable(estimate, term)
-    se = estimate.se[places]
-    vectors, values, _ = np.linalg.svd(estimate.cov_factor[places] / se[:, None], full_matrices=False)
-    if len(values) < len(places) or values[-1] < 1e-9 * values[0]:
+    statistic = wald_statistic(estimate, places, estimate.values)
+    if np.isnan(statistic):
         raise ModelError(
             "The covariance of these parameters is singular, as on a constraint or with fewer clusters than "
             "parameters. Test fewer of them at once."
         )
-    statistic = float((((estimate.values[places] / se) @ vectors / values) ** 2).sum())
     return ChiSquareTest(statistic, len(places), float(chdtrc(len(places), statistic)))
