@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfecund.likelihoods.parameters import Data, Params
@@ -62,7 +63,7 @@ class Beta(Process):
     def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
         mean, shape = self._mean_and_shape(params)
         failures = jnp.log1p(-jnp.where(mean >= 1, 0, mean) / (1 + shape * cycles))
-        return jnp.where((mean >= 1) & (cycles > 0), -jnp.inf, jnp.append(0, jnp.cumsum(failures[:-1])))
+        return jnp.where((mean >= 1) & (cycles > 0), -jnp.inf, np.tri(len(cycles), k=-1) @ failures)
 
     def log_outcome(self, params: Params, data: Data) -> Array:
         if self.grouped:
