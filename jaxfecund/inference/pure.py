@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfecund.data.cautions import warn
 from jaxfecund.data.study import Study
 from jaxfecund.engine.collapsing import collapse
 from jaxfecund.engine.compiling import float64, numpy_rules
@@ -53,7 +54,10 @@ def loglik(model: Model, study: Study) -> Callable[[Mapping[str, Any]], Any]:
             )
         values = [given[name] for name in names]
         if all(isinstance(value, float | int) for value in values) and not np.isfinite(values).all():
-            given_values("params", given, model, assembly.unknowns)
+            try:
+                given_values("params", given, model, assembly.unknowns)
+            except ModelError as error:  # an optimiser may well try such a point, and must be able to go on
+                warn(f"The log-likelihood is taken as -inf: {error}")
         return _in_double_precision(within_range, values)
 
     function.names = tuple(names)  # type: ignore[attr-defined]

@@ -94,10 +94,11 @@ def test_other_values_that_are_not_finite_are_refused(model, params, reason):
     for use in (
         lambda: jf.fit(model, study, fixed=params),
         lambda: jf.from_params(model, params),
-        lambda: jf.loglik(model, study)(params),
     ):
         with pytest.raises(jf.ModelError, match=reason):
             use()
+    with pytest.warns(jf.FitWarning, match=reason):
+        assert jf.loglik(model, study)(params) == -np.inf
 
 
 def test_nan_is_refused_while_others_are_estimated():
