@@ -90,11 +90,13 @@ def test_predictions_are_percentiles_of_the_replicates_own(smoking):
 
 def test_replicates_that_fail_keep_their_rows_and_count_in_intervals():
     frame = pd.DataFrame({"cycle": 1, "rare": [0, 0, 1, 1], "pregnant": [1, 0, 1, 0], "n": [30, 70, 1, 3]})
-    fit = fitted(jf.HazardRegression("rare", link="logit", baseline="constant"), frame, counts="n")
+    with pytest.warns(jf.FitWarning, match="'rare' rest on fewer"):
+        fit = fitted(jf.HazardRegression("rare", link="logit", baseline="constant"), frame, counts="n")
     with pytest.warns(jf.FitWarning) as caught:
         refits = fit.bootstrap(400, seed=1)
     counts = refits.status.value_counts()
-    assert len(caught) == 1 and len(refits.params) == counts.sum() == 400
+    assert len(caught) == 1 and "'rare' rest on fewer" in str(caught[0].message)
+    assert len(refits.params) == counts.sum() == 400
     assert all(f"{counts[status]} {status}" in str(caught[0].message) for status in ("infinite", "not_identified"))
     # The one exposed conception is missed with chance 0.366, and all four exposed with chance 0.017.
     assert (refits.params.rare == -np.inf).mean() == pytest.approx(0.366 - 0.017, abs=3 * 0.024)
