@@ -29,7 +29,7 @@ from jaxfecund.models.parameters import Role, Unknown, link_of
 from jaxfecund.models.time_to_pregnancy import optional_formula
 
 _WEAK = 0.15  # a standard error of the viability beyond which the data say little about it
-_VIABILITY = Unknown("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", vague=0.05)
+_VIABILITY = Unknown("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", vague=_WEAK)
 
 
 @dataclass(frozen=True)
