@@ -46,7 +46,10 @@ def study_facts(structure: Structure) -> dict[str, list[Any]]:
     codings = [
         [name, list(m.levels), list(m.labels.items())] for name, m in numbers.items() if m.coding and m.labels != YES_NO
     ]
-    facts = {"codings": codings, "cycle_variables": [name for name in structure.clocks or () if name != CYCLE]}
+    facts: dict[str, list[Any]] = {
+        "codings": codings,
+        "cycle_variables": [name for name in structure.clocks or () if name != CYCLE],
+    }
     return {key: value for key, value in facts.items() if value}
 
 
