@@ -27,6 +27,7 @@ from jaxfecund.engine.tolerances import (
     REACH,
     RIVAL,
     ROUGH_DECREMENT,
+    RUN,
     SAME_HEIGHT,
     STEPS,
 )
@@ -185,9 +186,13 @@ class Task:
 
 
 def _is_finite(solution: Solution, member: Member) -> bool:
-    """Whether no coefficient has run off. A variance at its ceiling may take them with it."""
-    topped = member.region.prepared.problem.ceiling & (solution.x >= member.region.upper) & (member.region.upper > 0)
-    return bool(topped.any() or solution.states.max() < NOT_CONVERGED and INFINITE not in solution.states)
+    """Whether no coefficient has run off, or rests as far out. A variance at its ceiling may take them with it."""
+    prepared, upper = member.region.prepared, member.region.upper
+    problem = prepared.problem
+    if (problem.ceiling & (solution.x >= upper) & (upper > 0)).any():
+        return True
+    far = (np.abs(solution.x - prepared.origin) > RUN) & ~problem.saturating & ~problem.relative
+    return solution.states.max() < NOT_CONVERGED and INFINITE not in solution.states and not far.any()
 
 
 def _finished(member: Member, ending: Ending, workers: Workers) -> Solution:

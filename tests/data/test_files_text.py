@@ -73,7 +73,7 @@ FORMS = {
     "padded title": lambda frame: "Table 1,,,\nExported:,2024-05-01,,\n,,,\n" + csv(frame),
     "empty rows": lambda frame: csv(frame).replace("\n", "\n,,,\n", 2) + ",,,\n\n",
     "empty columns": lambda frame: csv(spaced_out(frame)),
-    "trailing separators": lambda frame: csv(frame, lineterminator=",\n").replace(",\n", "\n", 1),
+    "trailing separators": lambda frame: csv(frame).replace("\n", ",\n").replace(",\n", "\n", 1),
     "spaces round cells": lambda frame: csv(frame, sep=";", quoting=2).replace(";", " ; "),
     "write.csv": lambda frame: csv(frame.set_axis(frame.index + 1), index=True, quoting=2, na_rep="NA"),
     "write.table": lambda frame: csv(
