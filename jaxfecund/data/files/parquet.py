@@ -46,7 +46,9 @@ def _stored(field: Any, column: Any) -> Stored:
         # A Categorical of polars, unlike its Enum, lists its levels as the rows happen to bring them.
         if any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or {}):
             levels.sort()
-        return Stored(name, _cells(column.cast(kind.value_type)), levels=levels, ordered=kind.ordered)
+        # An older polars marks an Enum only in its own way.
+        ordered = kind.ordered or any(key.startswith(b"_PL_ENUM_VALUES") for key in field.metadata or {})
+        return Stored(name, _cells(column.cast(kind.value_type)), levels=levels, ordered=ordered)
     if frequency := _frequency(field):
         ordinals = column.cast("int64").fill_null(pd.NaT.value).to_numpy()
         first_days = pd.PeriodIndex.from_ordinals(ordinals, freq=frequency).asfreq("s", "start")
