@@ -9,7 +9,7 @@ import numpy as np
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.drivers import Ending, Member, run
 from jaxfecund.engine.solvers.loop import scales
-from jaxfecund.engine.tolerances import FLAT, GAIN, LOSS, RUN, SATURATES, TOUCHING, WELL_CURVED
+from jaxfecund.engine.tolerances import EIGENVALUE_ROUNDING, FLAT, GAIN, LOSS, RUN, SATURATES, TOUCHING, WELL_CURVED
 
 _UNSEEN = 1e-2  # the longest last step that is taken unseen; a longer one runs along a flat direction
 _FALLING = 0.5  # a step down in the log of a rate is longer than this only if the rate is best at 0
@@ -66,7 +66,7 @@ class _Top:
             normals = self.active @ self.member.region.basis @ basis
             basis = basis @ null_space(normals[np.abs(normals).max(1, initial=0) > TOUCHING])
         values, vectors = np.linalg.eigh(basis.T @ self.ending.information @ basis)
-        return values, basis @ vectors, FLAT * self.search.tolerance + 4e-15 * values.max(initial=0)
+        return values, basis @ vectors, FLAT * self.search.tolerance + EIGENVALUE_ROUNDING * values.max(initial=0)
 
     def bounded(self) -> np.ndarray:
         """The mask of coordinates that a bound holds. A flat ridge may also end on one by chance."""

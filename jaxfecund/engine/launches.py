@@ -111,13 +111,13 @@ def side_by_side(
     """How many chunks, and how many members, an accelerator takes at once. `shape` is that of a `Target`'s matrix."""
     lines = tuple(own.shape[1:] for own in store.stacks.lines)
     chunk = _ALIVE * _largest_array(replace(objective, lanes=1), lines, shape)
-    lanes = min(power_of_two(chunks), _at_most(MEMORY / 2 / chunk))
+    lanes = min(power_of_two(chunks), power_of_two_within(MEMORY / 2 / chunk))
     member = chunk * lanes + 8 * (_ALIVE * shape[0] ** 2 + 2 * power_of_two(chunks) * store.layouts[-1].capacity)
-    return lanes, min(power_of_two(members), _at_most(MEMORY / member))
+    return lanes, min(power_of_two(members), power_of_two_within(MEMORY / member))
 
 
-def _at_most(count: float) -> int:
-    """The largest power of two that is, or else 1."""
+def power_of_two_within(count: float) -> int:
+    """The largest that is not above `count`, or else 1."""
     return power_of_two(max(int(count), 1) + 1) // 2
 
 

@@ -28,7 +28,16 @@ from jaxfecund.engine.solvers.constraints import face
 from jaxfecund.engine.solvers.curvature import restricted
 from jaxfecund.engine.solvers.loop import Search, chosen, scales, solve
 from jaxfecund.engine.solvers.newton import Newton, State, inequalities
-from jaxfecund.engine.tolerances import DECREMENT, DECREMENT_RANGE, FLAT, REACH, RUN, SATURATES, TOUCHING
+from jaxfecund.engine.tolerances import (
+    DECREMENT,
+    DECREMENT_RANGE,
+    EIGENVALUE_ROUNDING,
+    FLAT,
+    REACH,
+    RUN,
+    SATURATES,
+    TOUCHING,
+)
 
 
 def _whole(sample: Sample) -> tuple[Layouts, Callable[[], Chunk]]:
@@ -160,7 +169,7 @@ def _classified(prepared: Prepared, search: Search, state: State, basis: Array, 
     directions, along, _ = face(normals / jnp.where(lengths > 0, lengths, 1), slack < TOUCHING, free)
     directions = directions * along * scale[:, None]
     values, vectors = jnp.linalg.eigh(restricted(directions.T @ state.information @ directions, along))
-    is_flat = values < FLAT * search.tolerance + 4e-15 * values.max()
+    is_flat = values < FLAT * search.tolerance + EIGENVALUE_ROUNDING * values.max()
     curved, flat = directions @ vectors * ~is_flat, directions @ vectors * is_flat
     curved *= jnp.linalg.norm(curved, axis=0) > 0.5
     travelled = flat @ (flat.T @ (journey / scale**2))

@@ -23,7 +23,7 @@ from jaxfecund.engine.compiling import kernel, placed
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.diagnosis import evaluate
 from jaxfecund.engine.drivers import Member
-from jaxfecund.engine.launches import by_unit, side_by_side
+from jaxfecund.engine.launches import by_unit, power_of_two_within, side_by_side
 from jaxfecund.engine.maximising import Request, Task, maximise, ready
 from jaxfecund.engine.objective import Objective, Target
 from jaxfecund.engine.packing import Stacks, power_of_two, with_infinities
@@ -181,7 +181,7 @@ class Refitter:
             self.forecast = _forecast(member, problem.vague, workers)
         self.objective, self.chunks = Objective(self.packed.store.layouts, problem.limits, 1), len(self.packed)
         each_has = max(power_of_two(self.chunks) * self.packed.used.shape[1], prepared.sample.size**2)
-        self.batch = int(np.clip(power_of_two(_WEIGHTS // each_has + 1) // 2, _LANES, _MOST))
+        self.batch = int(np.clip(power_of_two_within(_WEIGHTS // each_has), _LANES, _MOST))
         self.lanes = _LANES
         if workers.vectorised:
             lanes, self.lanes = side_by_side(

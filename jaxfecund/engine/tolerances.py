@@ -22,6 +22,7 @@ TOUCHING = 1e-9  # slack at which a constraint counts as active
 # Curvature, with the information scaled to a diagonal of 1.
 WELL_CURVED = 1e-5  # an eigenvalue above which Cholesky's factor is trusted
 LEAST_CURVATURE = 1e-14  # below which an eigenvalue is rounding
+EIGENVALUE_ROUNDING = 4e-15  # of any eigenvalue, as a share of the largest
 
 # Diagnosis, in multiples of the search's decrement.
 FLAT = 3000  # a complementary log-log that runs to 1 stops with a curvature of up to log(1e12)^2 = 763
