@@ -18,7 +18,7 @@ PATH="$$PATH$(PYENV_PATH)" $(UV) venv --quiet --clear --no-project --no-python-d
 $(UV) pip install --python $(1) --resolution $(3) --editable '.[test]'
 endef
 
-.PHONY: demo test test-all env-lowest env-newest test-lowest test-newest lint bench
+.PHONY: demo test test-slow env-lowest env-newest test-lowest test-newest lint bench
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -39,10 +39,10 @@ lint: $(VENV)/installed
 	$(BIN)/lint-imports
 
 test: lint
-	$(BIN)/pytest $(PYTEST_FLAGS) -m 'not exhaustive' $(TESTS)
+	$(BIN)/pytest $(PYTEST_FLAGS) -m 'not slow' $(TESTS)
 
-test-all: lint
-	$(BIN)/pytest $(PYTEST_FLAGS) $(TESTS)
+test-slow: $(VENV)/installed
+	$(BIN)/pytest $(PYTEST_FLAGS) -m slow $(TESTS)
 
 # Each environment is resolved afresh, from pyproject.toml as it is today.
 env-lowest: $(UV)

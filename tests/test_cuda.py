@@ -79,7 +79,7 @@ def working_bytes(function, arrays):
     return memory.temp_size_in_bytes + memory.output_size_in_bytes
 
 
-@pytest.mark.parametrize(("couples", "studies"), [(100, 1000), pytest.param(10**6, 1, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(("couples", "studies"), [(100, 1000), pytest.param(10**6, 1, marks=pytest.mark.slow)])
 def test_a_launch_stays_within_its_memory(couples, studies):
     study = jf.Study.from_cycles(cohort(couples, cycles=6), couple="couple", cycle="cycle", event="pregnant")
     model = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)

@@ -59,7 +59,7 @@ def test_times_follow_the_models_survival_function(name):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.exhaustive] * (i % 2)) for i, name in enumerate(CASES)]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (i % 2)) for i, name in enumerate(CASES)]
 )
 def test_a_fit_gives_back_the_truth(name):
     model, params, covariates = CASES[name]

@@ -115,7 +115,7 @@ ALWAYS = ("columns at both levels", "lookup and columns by row", "three levels")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(it, marks=[pytest.mark.exhaustive] * (it not in ALWAYS)) for it in [*CASES, "three levels"]]
+    "name", [pytest.param(it, marks=[pytest.mark.slow] * (it not in ALWAYS)) for it in [*CASES, "three levels"]]
 )
 def test_all_three_kernels_equal_autodiff_of_the_whole(name):
     sample, theta = sample_of(*CASES[name]) if name in CASES else three_levels()

@@ -59,10 +59,7 @@ def profile(fit, name):
 
 @pytest.mark.parametrize(
     "model",
-    [
-        pytest.param(model, id=name, marks=[pytest.mark.exhaustive] * (name != "gamma"))
-        for name, model in MODELS.items()
-    ],
+    [pytest.param(model, id=name, marks=[pytest.mark.slow] * (name != "gamma")) for name, model in MODELS.items()],
 )
 def test_argmax_under_jit_and_vmap_is_refit_and_lowers_for_cuda(model):
     study, weights = study_of(cycles(1)), np.random.default_rng(2).poisson(1.0, (6, 120)).astype(float)

@@ -30,7 +30,7 @@ def test_a_proportions_replicates_are_binomial():
     ("drawn", "stated"),
     [
         ({"entry": np.arange(3000) % 4, "dropout": 0.1}, {}),
-        pytest.param(*[{"design": "pregnancy_only", "truncate_at": 18}] * 2, marks=pytest.mark.exhaustive),
+        pytest.param(*[{"design": "pregnancy_only", "truncate_at": 18}] * 2, marks=pytest.mark.slow),
     ],
     ids=["late entry and losses", "pregnancy only"],
 )

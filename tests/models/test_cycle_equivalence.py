@@ -112,10 +112,10 @@ def grouped(frame):
     "link, late, options",
     [
         ("log", True, {"time_lower": "lower", "entry": "e"}),
-        pytest.param("logit", True, {"time_lower": "lower", "entry": "e"}, marks=pytest.mark.exhaustive),
+        pytest.param("logit", True, {"time_lower": "lower", "entry": "e"}, marks=pytest.mark.slow),
         ("log", False, {"design": "pregnancy_only"}),
         ("logit", False, {"design": "pregnancy_only", "truncate_at": 40}),
-        pytest.param("logit", False, {"design": "current_duration"}, marks=pytest.mark.exhaustive),
+        pytest.param("logit", False, {"design": "current_duration"}, marks=pytest.mark.slow),
     ],
     ids=["grouped-log", "grouped-logit", "pregnancies", "truncated", "current-durations"],
 )
@@ -175,8 +175,8 @@ def test_a_seed_gives_one_simulated_study(rows, seed, options):
     [
         {},
         {"design": "pregnancy_only"},
-        pytest.param({"design": "pregnancy_only", "truncate_at": 40}, marks=pytest.mark.exhaustive),
-        pytest.param({"design": "current_duration"}, marks=pytest.mark.exhaustive),
+        pytest.param({"design": "pregnancy_only", "truncate_at": 40}, marks=pytest.mark.slow),
+        pytest.param({"design": "current_duration"}, marks=pytest.mark.slow),
     ],
     ids=["prospective", "pregnancies", "truncated", "current-durations"],
 )

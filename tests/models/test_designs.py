@@ -135,7 +135,7 @@ def own_chances(fit):
 
 # A third of the pairs hold every model and every design.
 PAIRS = [
-    pytest.param(name, design, id=f"{name}-{design}", marks=[pytest.mark.exhaustive] * ((i + j) % 3 > 0))
+    pytest.param(name, design, id=f"{name}-{design}", marks=[pytest.mark.slow] * ((i + j) % 3 > 0))
     for i, name in enumerate(MODELS)
     for j, design in enumerate(DESIGNS)
 ]
