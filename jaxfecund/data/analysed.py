@@ -38,10 +38,9 @@ def as_analysed(selector: Selector | Table, cohort: Cohort, by: str) -> pd.DataF
 def _of_table(table: Table, cohort: Cohort, by: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     if by == "couple":
         raise ModelError("A table of counts has no couples. Its rows are cycles, so give by='cycle'.")
-    assert cohort.position is not None
     names = {"cycle": "time", "at_risk": "at_risk", "events": "event", "arm": "arm"}
     columns = {argument: cohort.roles[role] for argument, role in names.items() if role in cohort.roles}
-    return table.sheet.frame.take(cohort.position[::2]), columns
+    return table.sheet.frame.take(table.rows), columns
 
 
 def _by_couple(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[str, Any]]:

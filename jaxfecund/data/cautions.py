@@ -49,7 +49,7 @@ def warn_of_codes(time: np.ndarray, name: Any, where: Any) -> None:
 
 def warn_of_gaps(cohort: Cohort) -> None:
     """Warn when a cycle is skipped before every group, as when "4 to 6" is given the lower end 4 and not 3."""
-    seen = cohort.event & (cohort.counts > 0)
+    seen = cohort.event
     if cohort.exact is None or cohort.counts @ seen < _ENOUGH:
         return
     ends = np.unique(cohort.time[seen])

@@ -89,7 +89,7 @@ def totals(cohort: Cohort) -> tuple[float, float]:
 
 
 def total_attempts(cohort: Cohort) -> float:
-    return plain_number(cohort.sizes.sum()) if cohort.repeated else totals(cohort)[0]
+    return plain_number(cohort.counts.sum()) if cohort.repeated else totals(cohort)[0]
 
 
 def exposure(cohort: Cohort) -> np.ndarray:
@@ -114,8 +114,7 @@ def cycles_by_row(cohort: Cohort) -> np.ndarray:
 
 def total_cycles(cohort: Cohort) -> float:
     """The cycles at risk of all the couples."""
-    cycles = cycles_by_row(cohort) if cohort.idle is None else cycles_by_row(cohort) * ~cohort.idle
-    return plain_number(cohort.counts @ np.add.reduceat(cycles, cohort.offsets[:-1]))
+    return plain_number(cohort.counts @ np.add.reduceat(cycles_by_row(cohort), cohort.offsets[:-1]))
 
 
 def plain_number(number: float) -> float:

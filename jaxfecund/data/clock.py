@@ -90,10 +90,9 @@ def _warn_of_copied_outcome(cohort: Cohort) -> None:
     """A column of the user's own called cycle is a covariate, but by couple it is often the time under another name."""
     if cohort.layout != "couples" or not isinstance(values := cohort.values[CYCLE], np.ndarray):
         return
-    ended = cohort.event & (cohort.sizes > 0)
     for time in (cohort.time, cohort.time - cohort.entry):
-        gaps = (values - time)[ended]
-        if len(np.unique(time[ended])) > 1 and (gaps == gaps[0]).all():
+        gaps = (values - time)[cohort.event]
+        if len(np.unique(time[cohort.event])) > 1 and (gaps == gaps[0]).all():
             warn(
                 f"In the formula, {CYCLE!r} is the data's own column of that name, which says when each couple "
                 "conceived. That is the outcome, so its effects mean nothing. Rename or drop the column, and "

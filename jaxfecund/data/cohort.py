@@ -53,7 +53,7 @@ class Cohort:
     gap up to `time`. They begin at `entry` or, where the earlier history is known, before it.
 
     A table's row is two couples who enter just before its cycle: number 2i conceives and 2i + 1 does not. Their
-    `counts` may be 0 or fractional, and their rows before entry are their arm's.
+    `counts` may be fractional, and one of the two may be 0. Their rows before entry are their arm's.
 
     Where couples have several attempts, each attempt stands in a couple's place here, and `couple` says whose it is.
     """
@@ -95,6 +95,8 @@ class Cohort:
     roles: Mapping[str, str] = field(default_factory=dict)  # for messages: "time", "entry", "arm", ... -> column
     notes: tuple[str, ...] = ()  # sentences for the summary: what was left out, cut short or assumed
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of `values`
+    # If some weights are 0: the outcomes before those couples and cycles were set aside. The fingerprint counts them.
+    recorded: Cohort | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -120,12 +122,10 @@ class Cohort:
 
     @property
     def heads(self) -> np.ndarray:
-        """By attempt, how many couples it is reported as: its size if it is their first that counts, and else 0."""
+        """By attempt, how many couples it is reported as: its count if it is their first, and else 0."""
         if self.couple is None:
-            return self.sizes
-        counted = np.flatnonzero(self.sizes)
-        first = counted[np.diff(self.couple[counted], prepend=-1) > 0]
-        return np.bincount(first, self.sizes[first], len(self))
+            return self.counts
+        return np.bincount(self.first_attempts, self.counts[self.first_attempts], len(self))
 
     def first_of(self, index: np.ndarray) -> np.ndarray:
         """For each of these attempts, its couple's first."""
@@ -137,28 +137,10 @@ class Cohort:
             return self.past.take(base)
         return Past(self, self.first_of(base), base) if self.repeated else None
 
-    @cached_property
-    def idle(self) -> np.ndarray | None:
-        """By row, whether it counts for nobody, having a count or weight of 0. None where no row is idle.
-
-        Such a row makes no level, cycle or reported count. It stays for its place in refits, draws and the fingerprint.
-        """
-        if self.counts.all() and (self.weights is None or self.weights.all()):
-            return None
-        idle = self.counts[self.owner] == 0
-        return idle if self.weights is None else idle | (self.weights == 0)
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        """By couple, how many it is reported as: its count, or 0 if all its weights are."""
-        if self.weights is None or self.idle is None:
-            return self.counts
-        return self.counts * ~np.logical_and.reduceat(self.idle, self.offsets[:-1])
-
     @property
     def conceptions(self) -> np.ndarray:
         """By couple, how many conceptions it is reported as."""
-        return self.counts * (self.event if self.idle is None else self.event & ~self.idle[self.offsets[1:] - 1])
+        return self.counts * self.event
 
     @property
     def numbered_reasons(self) -> list[tuple[int, str]]:
@@ -166,13 +148,12 @@ class Cohort:
 
     @property
     def longest(self) -> float:
-        """The longest time of a couple that counts."""
-        return float(self.time.max(initial=0, where=self.sizes > 0))
+        return float(self.time.max(initial=0))
 
     @cached_property
     def grouped(self) -> bool:
         """Whether any conception is known only to within several cycles."""
-        return bool((self.time - self.lower > 1).any(where=self.sizes > 0))
+        return bool((self.time - self.lower > 1).any())
 
     @property
     def conditioned(self) -> bool:

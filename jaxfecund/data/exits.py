@@ -60,7 +60,7 @@ def without_exits(cohort: Cohort) -> Cohort:
     """As a model of conception alone sees it."""
     if cohort.reason is None:
         return cohort
-    left = cohort.sizes @ (cohort.reason > 0)
+    left = cohort.counts @ (cohort.reason > 0)
     note = (
         f"Taken as censored: {counted(left, 'couple')} who left ({', '.join(cohort.reasons)}). Predictions are the "
         "chances if nobody left."

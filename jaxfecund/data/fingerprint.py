@@ -14,29 +14,31 @@ _DIGITS = 10  # of the largest total; the rest depend on the order of addition
 def fingerprint(cohort: Cohort) -> str:
     """The same for the same outcomes, counts, weights and design, in any order and layout. Covariates play no part.
 
-    It is taken from the life table, which is all that a table of counts shares with the couples behind it.
+    It is taken from the life table, which is all that a table of counts shares with the couples behind it. Saved fits
+    hold it, so its definition must never change. It counts the couples of weight 0.
     """
-    survey = None if cohort.survey is None or cohort.survey.implied else cohort.survey
+    whole = cohort if cohort.recorded is None else cohort.recorded
+    survey = None if whole.survey is None or whole.survey.implied else whole.survey
     units = None if survey is None else (survey.clustered, f"{survey.size.sum():.8g}", len(np.unique(survey.stratum)))
     limit = None if cohort.truncate_at is None else float(cohort.truncate_at)
     digest = sha256(repr((cohort.design, limit, units)).encode())
-    counts = cohort.counts
-    tallies = [_steps(cohort.entry, cohort.lower, counts), _conceptions(cohort, counts)]
+    counts = whole.counts
+    tallies = [_steps(whole.entry, whole.lower, counts), _conceptions(whole, counts)]
     if cohort.design != "prospective":  # where each couple's chance is conditional on its own entry
-        tallies.append(_totals(cohort.entry, counts))
-    if cohort.reason is not None:  # which only a model of leaving sees
-        left = cohort.reason > 0
-        rank = np.argsort(np.argsort(cohort.reasons))[cohort.reason[left] - 1]
-        tallies.append(_totals(cohort.time[left] + 1j * rank, counts[left]))
-    if cohort.repeated:  # which attempts go together
-        first = cohort.first_attempts
-        tallies.append(_totals(np.add.reduceat(cohort.time + 1j * (1 + cohort.event), first), counts[first]))
+        tallies.append(_totals(whole.entry, counts))
+    if cohort.reason is not None and whole.reason is not None:  # which only a model of leaving sees
+        left = whole.reason > 0
+        rank = np.argsort(np.argsort(whole.reasons))[whole.reason[left] - 1]
+        tallies.append(_totals(whole.time[left] + 1j * rank, counts[left]))
+    if whole.repeated:  # which attempts go together
+        first = whole.first_attempts
+        tallies.append(_totals(np.add.reduceat(whole.time + 1j * (1 + whole.event), first), counts[first]))
     if cohort.weights is not None:
-        weights = cohort.weights * (counts.sum() / cohort.sizes.sum())  # of mean 1 with the couples of weight 0 too
+        weights = cohort.weights * (counts.sum() / cohort.counts.sum())  # of mean 1 with the couples of weight 0 too
         entry, lower = cohort.entry[cohort.owner], cohort.lower[cohort.owner]
         start, stop = np.clip(cohort.start, entry, lower), np.clip(cohort.stop, entry, lower)
-        tallies.append(_steps(start, stop, counts[cohort.owner] * weights))
-        tallies.append(_conceptions(cohort, counts * weights[cohort.offsets[1:] - 1]))
+        tallies.append(_steps(start, stop, cohort.counts[cohort.owner] * weights))
+        tallies.append(_conceptions(cohort, cohort.counts * weights[cohort.offsets[1:] - 1]))
     largest = max(np.abs(totals).max(initial=0) for _, totals in tallies) or 1.0
     unit = 10.0 ** (np.floor(np.log10(largest * np.pi)) - _DIGITS)  # pi keeps round totals off the step
     digest.update(f"{unit:.0e}".encode())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.attempts import with_couples_as_units
+from jaxfecund.data.attempts import couples_as_units, with_couples_as_units
 from jaxfecund.data.cells import Column
 from jaxfecund.data.checks import counted, offenders, outcome, record
 from jaxfecund.data.cohort import Cohort
@@ -56,19 +56,36 @@ class FollowUp:
             survey=None if old.survey is None else replace(old.survey, unit=old.survey.unit[kept]),
             position=kept if old.position is None else old.position[kept],
             labels=old.labels[kept],
+            recorded=None,
         )
         return FollowUp(cohort, rows if self.source is None else self.source[rows])
+
+    def only(self, inside: np.ndarray) -> FollowUp:
+        """Each couple up to its last row `inside`, and not at risk in the earlier rows that are outside.
+
+        A couple with no such row is left out. In a weighted study it remains a sampling unit, as it does in any
+        subpopulation of a survey.
+        """
+        cohort, rows = self.cohort, np.arange(len(inside))
+        if cohort.weights is not None and (cohort.survey is None or cohort.survey.implied):
+            cohort = replace(cohort, survey=replace(couples_as_units(cohort), implied=False))
+        later = rows > np.maximum.reduceat(np.where(inside, rows, -1), cohort.offsets[:-1])[cohort.owner]
+        if not (inside | later).all():
+            cohort = replace(cohort, at_risk=inside if cohort.at_risk is None else inside & cohort.at_risk)
+        return FollowUp(cohort, self.source).before(later)
 
     def ended(self, marked: np.ndarray, reason: str) -> FollowUp:
         """As `before`, with a note of what was lost."""
         old, shorter = self.cohort, self.before(marked)
         new = shorter.cohort
         gone = marked[old.offsets[:-1]]
-        cut = old.sizes[~gone][new.time < old.time[~gone]].sum()
-        effects = [f"left out {counted(old.sizes[gone].sum(), record(old))}"] * bool(gone.any())
-        effects += [f"ended the follow-up of {counted(cut, record(old))} early"] * bool(cut or not effects)
-        cycles = old.sizes @ (old.time - old.entry) - new.sizes @ (new.time - new.entry)
-        conceptions = old.conceptions.sum() - new.conceptions.sum()
+        shortened = np.zeros(len(old), bool)
+        shortened[~gone] = new.time < old.time[~gone]
+        effects = [f"left out {_how_many(old, gone)}"] if gone.any() else []
+        if shortened.any() or not effects:
+            effects.append(f"ended the follow-up of {_how_many(old, shortened)} early")
+        cycles = _reported(old) @ (old.time - old.entry) - _reported(new) @ (new.time - new.entry)
+        conceptions = _reported(old) @ old.event - _reported(new) @ new.event
         lost = f"{counted(cycles, 'cycle')} and {counted(conceptions, outcome(old))}"
         return shorter.noting(f"{reason} {' and '.join(effects)}" + ("." if np.isnan(cycles) else f" ({lost} in all)."))
 
@@ -83,18 +100,20 @@ class FollowUp:
         )
 
     def rescaled(self) -> FollowUp:
-        """With weights of mean 1 over the couples who have any. There must be somebody left to weigh."""
+        """With weights of mean 1. There must be somebody left to weigh."""
         cohort = with_couples_as_units(self.cohort)
         if not cohort.counts.sum() > 0:
             raise DataError(f"no couple is left to analyse. {' '.join(cohort.notes) or 'Every count is 0.'}")
         if cohort.weights is None:
             return FollowUp(cohort, self.source)
         total = cohort.heads @ cohort.weights[cohort.offsets[:-1]]
-        if not total > 0:
-            raise DataError(
-                f"column {cohort.roles['weights']!r} gives every couple the weight 0. Some must be above 0."
-            )
+        require_weight(cohort, total > 0)
         return FollowUp(replace(cohort, weights=cohort.weights / (total / cohort.heads.sum())), self.source)
+
+
+def require_weight(cohort: Cohort, any_positive: Any) -> None:
+    if not any_positive:
+        raise DataError(f"column {cohort.roles['weights']!r} gives every couple the weight 0. Some must be above 0.")
 
 
 def _take(array: Any, index: np.ndarray | None) -> Any:
@@ -123,13 +142,26 @@ def sampled(follow_up: FollowUp, sampling: Sampling, options: Options) -> Follow
 
 
 def limited(follow_up: FollowUp, options: Options, needed: list[Column]) -> FollowUp:
-    """Truncated, censored, and complete in the `needed` columns of the sheet, in that order."""
+    """Without couples of count 0, truncated, censored, and complete in the `needed` columns, in that order."""
+    if not (cohort := follow_up.cohort).counts.all():
+        follow_up = follow_up.before(cohort.counts[cohort.owner] == 0)
     if options.truncate_at is not None:
         follow_up = _truncated(follow_up, float(options.truncate_at))
     if options.censor_at is not None:
         follow_up = _censored(follow_up, float(options.censor_at))
     incomplete = [column.take(follow_up.source) for column in needed if column.missing is not None]
-    return follow_up.complete(incomplete, options).rescaled()
+    return follow_up.complete(incomplete, options)
+
+
+def _reported(cohort: Cohort) -> np.ndarray:
+    """By couple, its count for a note. One of weight 0, which a `Selector` sets aside, is in no reported count."""
+    if cohort.weights is None or not len(cohort):
+        return cohort.counts
+    return cohort.counts * np.logical_or.reduceat(cohort.weights != 0, cohort.offsets[:-1])
+
+
+def _how_many(cohort: Cohort, marked: np.ndarray, noun: str | None = None) -> str:
+    return counted(_reported(cohort) @ marked, noun or record(cohort))
 
 
 def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
@@ -138,7 +170,7 @@ def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
     beyond = np.where(cohort.event, cohort.time > limit, cohort.time >= limit)
     if not beyond.any():
         return follow_up
-    note = f"Truncation at {limit:g} left out {counted(cohort.sizes[beyond].sum(), record(cohort))} with a longer time."
+    note = f"Truncation at {limit:g} left out {_how_many(cohort, beyond)} with a longer time."
     return follow_up.before(np.repeat(beyond, cohort.lengths)).noting(note)
 
 
@@ -151,11 +183,11 @@ def _censored(follow_up: FollowUp, limit: float) -> FollowUp:
         return follow_up
     later = "longer duration" if cohort.design == "current_duration" else "later conception"
     note = (
-        f"Censoring at {limit:g} ended the follow-up of {counted(cohort.sizes[longer].sum(), record(cohort))} "
-        f"({counted(cohort.conceptions[longer].sum(), later)})"
+        f"Censoring at {limit:g} ended the follow-up of {_how_many(cohort, longer)} "
+        f"({_how_many(cohort, longer & cohort.event, later)})"
     )
     if late.any():
-        note += f" and left out {counted(cohort.sizes[late].sum(), record(cohort))} who entered then or later"
+        note += f" and left out {_how_many(cohort, late)} who entered then or later"
     follow_up = follow_up.before(cohort.start >= limit).noting(note + ".")
     cohort = follow_up.cohort
     within = cohort.time <= limit

@@ -126,7 +126,7 @@ class Reading:
             values = logged_acts(column)
             acts += np.bincount(record, values == 1, len(sheet))
             logged += np.bincount(record, values == values, len(sheet))
-        counted_cycles = np.bincount(source, cohort.sizes[cohort.owner] * at_risk, len(sheet))
+        counted_cycles = np.bincount(source, cohort.counts[cohort.owner] * at_risk, len(sheet))
         overall = counted_cycles @ acts / np.maximum(counted_cycles @ logged, np.finfo(float).tiny)
         own, known = np.bincount(couple, acts * cycles), np.bincount(couple, logged * cycles)
         return np.divide(own, known, out=np.full(len(own), overall), where=known > 0)[couple]
@@ -165,7 +165,7 @@ class Reading:
         if not self.takes_gaps:
             return ()
         unknown = np.isnan(np.column_stack([logged_acts(sheet.column(name)) for name in self.names(sheet)]))
-        cycles = cohort.sizes[cohort.owner] * (cohort.stop - cohort.start)
+        cycles = cohort.counts[cohort.owner] * (cohort.stop - cohort.start)
         cycles = cycles if cohort.at_risk is None else cycles * cohort.at_risk
         some, whole = cycles @ unknown.any(1)[source], cycles @ unknown.all(1)[source]
         note = (

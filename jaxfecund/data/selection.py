@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cells import Column, if_any
+from jaxfecund.data.attempts import with_couples_as_units
+from jaxfecund.data.cells import Column
 from jaxfecund.data.codebook import Meaning, coding_notes
-from jaxfecund.data.cohort import Cohort, Survey
-from jaxfecund.data.columns import Sheet
-from jaxfecund.data.follow_up import FollowUp
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.columns import Sheet, is_among
+from jaxfecund.data.follow_up import FollowUp, require_weight
 from jaxfecund.data.meanings import variable
 from jaxfecund.data.options import Options
 from jaxfecund.data.reading import Reading
 
 _COLUMNS_KEPT = 64
-_STRUCTURE = ("lengths", "owner", "grouped", "idle", "sizes")
+_STRUCTURE = ("lengths", "owner", "grouped")
 
 
 def remember(cache: dict[Any, Any], key: Any, value: Any, size: int) -> Any:
@@ -37,14 +38,26 @@ def with_variables(cohort: Cohort, variables: Mapping[str, tuple[Any, Meaning]])
     return replace(cohort, values=values, meanings=meanings, notes=cohort.notes + coding_notes(meanings))
 
 
+def selector_of(sheet: Sheet, follow_up: FollowUp, options: Options, size: int) -> Selector:
+    """A couple of weight 0 is left out, though it remains a sampling unit, and a cycle of weight 0 is not followed."""
+    weights = follow_up.cohort.weights
+    if weights is None or weights.all():
+        return Selector(sheet, follow_up.rescaled(), options, size)
+    require_weight(follow_up.cohort, weights.any())
+    recorded = Selector(sheet, FollowUp(with_couples_as_units(follow_up.cohort), follow_up.source), options, size)
+    return Selector(sheet, follow_up.only(weights > 0).rescaled(), options, size, recorded)
+
+
 class Selector:
     """Selects variables for couples. Cohorts from which nothing is dropped share all but their `values`."""
 
-    def __init__(self, sheet: Sheet, follow_up: FollowUp, options: Options, size: int) -> None:
+    def __init__(
+        self, sheet: Sheet, follow_up: FollowUp, options: Options, size: int, recorded: Selector | None = None
+    ) -> None:
         self.sheet, self.options, self.size = sheet, options, size
         self._follow_up = follow_up
+        self._recorded = recorded  # with the rows of weight 0, for `Cohort.recorded`
         self._source = _sources(follow_up)
-        self._stand_ins = _stand_ins(follow_up.cohort)
         self._latest = follow_up.cohort
         self._complete: dict[Any, tuple[Column, Any]] = {}
 
@@ -62,10 +75,10 @@ class Selector:
         rows, values = follow_up.source, {name: value for name, (_, value) in read.items()}
         if rows is not None:
             base = follow_up.rescaled().cohort
-            if (stand_ins := _stand_ins(base)) is not None:
-                rows = rows[stand_ins]
             values = {name: variable(column.take(rows)) for name, (column, _) in read.items()}
         cohort = with_variables(base, values)
+        if self._recorded is not None:
+            cohort = replace(cohort, recorded=self._recorded.outcomes(variables, reading, leaving))
         if windows := {name: self.sheet.windows[own] for name, own in found.items() if own in self.sheet.windows}:
             cohort = replace(cohort, windows=windows)
         if reading is not None:
@@ -77,10 +90,21 @@ class Selector:
         self._latest = cohort
         return cohort
 
-    def within(self, survey: Survey) -> Selector:
-        """With these sampling units, some of which may have no row in the sheet."""
-        follow_up = replace(self._follow_up, cohort=replace(self._follow_up.cohort, survey=survey))
-        return Selector(self.sheet, follow_up, self.options, self.size)
+    def outcomes(self, variables: Sequence[str], reading: Reading | None, leaving: Sequence[str]) -> Cohort:
+        """The follow-up that is left once any missing values of these variables are dropped, without the values."""
+        if self.options.missing == "raise":
+            return self._follow_up.cohort
+        known = [name for name in variables if is_among(self.sheet.names, name)]
+        columns = [self._column(self.sheet.find(name), reading, name in leaving) for name in known]
+        return with_couples_as_units(FollowUp(self._follow_up.cohort, None).complete(columns, self.options).cohort)
+
+    def sampled_as(self, other: Selector, couples: np.ndarray) -> Selector:
+        """Within the sample of another selector, of whose couples this one has those at these places."""
+        cohort, survey = self._follow_up.cohort, other._follow_up.cohort.survey
+        if survey is not None and not survey.implied:
+            cohort = replace(cohort, survey=replace(survey, unit=survey.unit[couples]))
+        follow_up = replace(self._follow_up, cohort=cohort)
+        return Selector(self.sheet, follow_up, self.options, self.size, other._recorded)
 
     def records(self, own: bool) -> np.ndarray:
         """By row of the cohort, its `own` record in the sheet, or else the one that gives it covariates."""
@@ -89,15 +113,17 @@ class Selector:
 
     def _read(self, name: Any, reading: Reading | None, leaving: bool) -> tuple[Column, Any]:
         """A column by row of the cohort and, if it is complete, its values and their meaning."""
-        if reading is not None and (own := reading.column(self.sheet, self._follow_up, name)) is not None:
-            return self._by_row(own)
-        if leaving and self._follow_up.cohort.at_risk is not None:
-            return self._with_values(self._as_recorded(self.sheet.column(name)))
-        read = self._complete.get(name) or self._by_row(self.sheet.column(name))
-        return remember(self._complete, name, read, _COLUMNS_KEPT)
+        key = name, reading, leaving
+        if (read := self._complete.get(key)) is None:
+            column = self._column(name, reading, leaving)
+            read = column, variable(column) if column.missing is None else None
+        return remember(self._complete, key, read, _COLUMNS_KEPT)
 
-    def _by_row(self, column: Column) -> tuple[Column, Any]:
-        return self._with_values(self._excused(column.take(self._source)))
+    def _column(self, name: Any, reading: Reading | None, leaving: bool) -> Column:
+        column = None if reading is None else reading.column(self.sheet, self._follow_up, name)
+        if column is None and leaving and self._follow_up.cohort.at_risk is not None:
+            return self._as_recorded(self.sheet.column(name))
+        return self._excused((self.sheet.column(name) if column is None else column).take(self._source))
 
     def _as_recorded(self, column: Column) -> Column:
         """By row. A cycle not at risk takes another's value only if it has none."""
@@ -106,27 +132,16 @@ class Selector:
             return column
         return column.take(nearest_rows(cohort, _deciding(cohort) | ~column.missing))
 
-    def _with_values(self, column: Column) -> tuple[Column, Any]:
-        if self.options.missing == "raise":  # a row that counts for nobody needs no values
-            column = column.take(self._stand_ins)
-        return column, variable(column.take(self._stand_ins)) if column.missing is None else None
-
     def _excused(self, column: Column) -> Column:
         """With any value at all in place of one that is missing for a couple never at risk."""
         cohort = self._follow_up.cohort
         if column.missing is None or cohort.at_risk is None or column.missing.all():
             return column
         matters = np.logical_or.reduceat(cohort.at_risk, cohort.offsets[:-1]) | cohort.event
-        idle = if_any(column.missing & ~matters[cohort.owner])
-        return column.take(None if idle is None else np.where(idle, column.missing.argmin(), np.arange(len(idle))))
-
-
-def _stand_ins(cohort: Cohort) -> np.ndarray | None:
-    """By row, the one whose covariates it has. An idle row borrows those of one that counts, so it makes no level."""
-    if cohort.idle is None or cohort.idle.all():
-        return None
-    rows = nearest_rows(cohort, ~cohort.idle)
-    return np.where(cohort.idle[rows], cohort.idle.argmin(), rows)
+        unneeded = column.missing & ~matters[cohort.owner]
+        if not unneeded.any():
+            return column
+        return column.take(np.where(unneeded, column.missing.argmin(), np.arange(len(unneeded))))
 
 
 def nearest_rows(cohort: Cohort, own: np.ndarray) -> np.ndarray:

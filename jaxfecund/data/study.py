@@ -321,7 +321,7 @@ class Study:
         named = [
             f"{role}={base.roles[role]!r}" for role in ("weights", "cluster", "survey_strata") if role in base.roles
         ]
-        left = [f"{counted(base.sizes[base.reason == k].sum(), 'exit')} ({name})" for k, name in base.numbered_reasons]
+        left = [f"{counted(base.counts[base.reason == k].sum(), 'exit')} ({name})" for k, name in base.numbered_reasons]
         facts = ", ".join([base.design, layout, *named, *left])
         attempts = [counted(total_attempts(base), "attempt")] * base.repeated
         sizes = ", ".join([counted(couples, "couple"), *attempts, counted(events, outcome(base))])

@@ -363,10 +363,10 @@ def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> 
     values = {name: cohort.values[name] for name in variables(formula)}
     rows, counts = len(cohort.start), None
     if "(" in formula and any(varies(cohort, column).any() for column in values.values()):
-        counts = cohort.counts[cohort.owner] * (True if cohort.idle is None else ~cohort.idle)
+        counts = cohort.counts[cohort.owner]
     elif "(" in formula:
         values = {name: column[cohort.offsets[:-1]] for name, column in values.items()}
-        rows, counts = len(cohort), cohort.sizes
+        rows, counts = len(cohort), cohort.counts
     return Terms.learn(formula, values, rows, intercept=intercept, counts=counts, meanings=cohort.meanings)[0]
 
 

@@ -48,8 +48,8 @@ def refuse_unidentified(cohort: Cohort) -> None:
 
 def _never_split(cohort: Cohort) -> list[int]:
     """The cycles whose end lies inside some couple's interval, and is the end of no couple's interval or follow-up."""
-    seen, size = cohort.sizes > 0, int(cohort.time.max()) + 2
-    entry, lower, time = (times[seen].astype(np.intp) for times in (cohort.entry, cohort.lower, cohort.time))
+    size = int(cohort.time.max()) + 2
+    entry, lower, time = (times.astype(np.intp) for times in (cohort.entry, cohort.lower, cohort.time))
     wide = time > lower
     inside = np.cumsum(np.bincount(lower[wide] + 1, minlength=size) - np.bincount(time[wide], minlength=size)) > 0
     return np.setdiff1d(np.flatnonzero(inside), np.concatenate([entry, lower, time])).tolist()

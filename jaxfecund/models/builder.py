@@ -16,7 +16,7 @@ from jaxfecund.likelihoods.cycles.hazards import Hazard
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Predictor
 from jaxfecund.models.base import Structure, crude_hazard, refuse_varying
-from jaxfecund.models.clock import clocks_among, within_reach
+from jaxfecund.models.clock import clocks_among, require_defined
 from jaxfecund.models.parameters import MAX_PARAMETERS, Role, Unknown, link_of
 from jaxfecund.models.spells import Spells
 
@@ -141,8 +141,8 @@ class Builder:
             try:
                 return terms.columns(values | dict.fromkeys(clocks, cycle), site.length)
             except DataError:
-                idle = None if self.cohort.idle is None else self.cohort.idle[site.source]
-            return terms.columns(values | dict.fromkeys(clocks, within_reach(terms, clocks, cycle, idle)), site.length)
+                require_defined(terms, clocks, cycle)
+                raise
 
         if site.cycle is not None:
             return at(site.cycle)

@@ -112,15 +112,13 @@ class CycleModel(TimeToPregnancy):
             return Baseline.of(given, np.zeros(1), np.array([max(given)]))
         # The first couples of a large study usually show that every cycle up to the last was seen.
         exposed, top = self._exposed(cohort), cohort.longest
-        if cohort.idle is not None:
-            exposed = ~cohort.idle if exposed is None else exposed & ~cohort.idle
         everything = Baseline.of(given, np.zeros(1), np.array([top]))
         for rows in (slice(20_000), slice(None)):
             start, stop = cohort.start[rows], cohort.stop[rows]
             if exposed is not None:
                 start, stop = start[exposed[rows]], stop[exposed[rows]]
             if self._history:
-                start, stop = np.append(start, 0), np.append(stop, cohort.entry.max(initial=0, where=cohort.sizes > 0))
+                start, stop = np.append(start, 0), np.append(stop, cohort.entry.max(initial=0))
             baseline = Baseline.of(given, start, stop)
             if baseline == everything:
                 break
@@ -149,7 +147,7 @@ class CycleModel(TimeToPregnancy):
                 f"{where} the chance of conceiving in cycles that were never seen, which this model gives only if it "
                 f"is the same in all. Leave out {clocks[0]!r}, or fit GammaFrailty, NormalFrailty or HazardRegression."
             )
-        last = (cohort.truncate_at or MAX_CYCLES) if cohort.conditioned else cohort.longest or cohort.time.max()
+        last = (cohort.truncate_at or MAX_CYCLES) if cohort.conditioned else cohort.longest
         edges = sorted({*firsts, *changes(structure.terms, clocks, last)})
         if len(edges) > MAX_STRETCHES:
             other = "censor the times sooner" if self._by_spells(cohort) else "use link='logit'"

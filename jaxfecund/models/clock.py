@@ -44,11 +44,9 @@ def each_cycle(cohort: Cohort, history: bool = False) -> tuple[np.ndarray, np.nd
     entry = cohort.entry[cohort.owner]
     start = np.maximum(cohort.start, entry)
     if history:
-        earliest = cohort.entry[cohort.sizes > 0].min()
+        earliest = cohort.entry.min()
         start = np.where((start == earliest) & (cohort.stop > start) & (entry == earliest), 0, start)
     lengths = np.maximum(cohort.stop - start, 0).astype(np.intp)
-    if cohort.idle is not None:
-        lengths[cohort.idle] = 0
     check_memory(lengths.sum() * (len(cohort.values) + 4))
     row, later = expand(lengths)
     return row, start[row].astype(np.int64) + later + 1
@@ -95,17 +93,14 @@ def is_defined(terms: Mapping[str, Terms], clocks: Sequence[str], cycle: int) ->
     return all(_fault(formula, clocks, cycle) is None for formula in terms.values())
 
 
-def within_reach(terms: Terms, clocks: Sequence[str], cycles: np.ndarray, idle: np.ndarray | None) -> np.ndarray:
-    """The cycles, if the formula has a value for each. One that counts for nobody needs none, and borrows another."""
-    faults = {cycle: fault for cycle in np.unique(cycles).tolist() if (fault := _fault(terms, clocks, cycle))}
-    beyond = np.isin(cycles, list(faults))
-    if (needed := beyond if idle is None or beyond.all() else beyond & ~idle).any():
-        cycle = int(cycles[needed].min())
-        raise ModelError(
-            f"The formula {terms.formula!r} has no value for cycle {cycle}: {faults[cycle]}. Keep to the cycles that "
-            "were seen, or use a term that goes on past them, such as I(cycle > 6), log(cycle) or rcs(cycle, 3)."
-        )
-    return np.where(beyond, cycles[beyond.argmin()], cycles)
+def require_defined(terms: Terms, clocks: Sequence[str], cycles: np.ndarray) -> None:
+    """Refuse the first of these cycles for which the formula has no value."""
+    for cycle in np.unique(cycles).tolist():
+        if fault := _fault(terms, clocks, cycle):
+            raise ModelError(
+                f"The formula {terms.formula!r} has no value for cycle {cycle:g}: {fault}. Keep to the cycles that "
+                "were seen, or use a term that goes on past them, such as I(cycle > 6), log(cycle) or rcs(cycle, 3)."
+            )
 
 
 def _fault(terms: Terms, clocks: Sequence[str], cycle: int) -> str | None:

@@ -220,4 +220,4 @@ def _reasons_seen(cohort: Cohort) -> tuple[str, ...]:
     """Those for which somebody leaves. Couples who are yet to be simulated may leave for any."""
     if cohort.reason is None:
         return cohort.reasons
-    return tuple(name for k, name in cohort.numbered_reasons if cohort.sizes @ (cohort.reason == k) > 0)
+    return tuple(name for k, name in cohort.numbered_reasons if cohort.counts @ (cohort.reason == k) > 0)

@@ -146,7 +146,7 @@ def _multiples(to: Any) -> tuple[int, ...]:
 def _late(cohort: Cohort) -> np.ndarray:
     """By couple. A table's rows enter one by one, and are late only if more are at risk than the row before left."""
     if cohort.layout != "table":
-        return (cohort.entry > 0) & (cohort.sizes > 0)
+        return cohort.entry > 0
     cycle, failed = cohort.time[::2], cohort.counts[1::2]
     left = np.where(np.diff(cycle, prepend=0) == 1, np.roll(failed, 1), 0)
     return np.repeat((cycle > 1) & (cohort.counts[::2] + failed > left * (1 + 1e-9)), 2)

@@ -129,7 +129,7 @@ def _outcomes(reasons: tuple[str, ...], cohort: Cohort, cut: Spells, informative
         asked &= np.isin(np.arange(1, len(cohort) + 1), [*cohort.first_attempts, len(cohort)])
     left = np.zeros((len(cut.final), len(reasons)))
     for k, name in cohort.numbered_reasons:
-        if name in reasons:  # or else only couples who count for nobody left for it
+        if name in reasons:  # or else none of these couples left for it
             left[cut.offsets[1:] - 1, reasons.index(name)] = asked & (reason == k)
     data = {"failed": cut.survived * np.repeat(asked, np.diff(cut.offsets)), "left": left}
     return data if cut.before is None else data | {"stayed": cut.before}

@@ -113,7 +113,7 @@ class TrialModel(Model):
     def _learn(self, cohort: Cohort) -> Structure:
         arms = treatments(cohort, self.treatment, self.reference)
         cycles = cycles_of(cohort, self.treatment, arms)
-        depth = (cycles.on_control + cycles.on_treatment)[cohort.sizes[cycles.owner] > 0].max() + 1
+        depth = (cycles.on_control + cycles.on_treatment).max() + 1
         return Structure(treatments=arms, cycles=int(depth), meanings=cohort.meanings)
 
     def _named_structure(self, names: Sequence[str]) -> Structure:

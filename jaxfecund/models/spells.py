@@ -97,8 +97,6 @@ def spells(
             part *= exposed[source]
     if level is not None and level.min(initial=0) < 0:
         unknown = (level < 0) & (survived + final + (0 if before is None else before) > 0)
-        if cohort.idle is not None:
-            unknown &= ~cohort.idle[source]
         if unknown.any():
             raise ModelError(
                 f"The baseline has no parameter for cycle {int(start[unknown].min()) + 1}, in which nobody "

@@ -84,7 +84,7 @@ class TrialMoments(TrialModel):
     def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         cycles, order = cycles_of(cohort, self.treatment, structure.treatments), self.order or structure.cycles
         beyond = cycles.on_control + cycles.on_treatment >= structure.cycles
-        if (beyond & (cohort.sizes[cycles.owner] > 0)).any():
+        if beyond.any():
             raise ModelError(f"The moments speak only for the trial's cycles. Ask for none after {structure.cycles}.")
         terms = np.array([[comb(u, k) * (-1.0) ** k for k in range(order + 1)] for u in range(structure.cycles)])
         data = {

@@ -83,8 +83,7 @@ def factor_of(argument: str, text: Any, study: Study) -> Node:
 
 def counting(cohort: Cohort) -> np.ndarray:
     """By row, how many couples are at risk in it."""
-    counts = cohort.counts[cohort.owner] * (cycles_by_row(cohort) > 0)
-    return counts if cohort.idle is None else counts * ~cohort.idle
+    return cohort.counts[cohort.owner] * (cycles_by_row(cohort) > 0)
 
 
 def grouping(node: Node, cohorts: Sequence[Cohort], quantiles: Any, remedy: str) -> Grouping:
@@ -175,7 +174,7 @@ def _by_quantile(node: Node, cohorts: Sequence[Cohort], columns: list[np.ndarray
     changes = any(c.layout == "table" or varies(c, x).any() for c, x in zip(cohorts, columns, strict=True))
     samples = []
     for cohort, x in zip(cohorts, columns, strict=True):
-        counts = counting(cohort) * cycles_by_row(cohort) if changes else cohort.sizes
+        counts = counting(cohort) * cycles_by_row(cohort) if changes else cohort.counts
         samples.append(((x if changes else x[cohort.offsets[:-1]])[counts > 0], counts[counts > 0]))
     if all(np.array_equal(x, samples[0][0]) for x, _ in samples):  # an exposure that needed no imputing
         samples = samples[:1]

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.attempts import couples_as_units
 from jaxfecund.data.checks import cycles_by_row
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.follow_up import FollowUp
@@ -43,28 +42,17 @@ def held(study: Study, cohorts: Sequence[Cohort]) -> Study:
 
 def stratum_of(cohort: Cohort, inside: np.ndarray) -> Cohort:
     """The couples with a row `inside`. Their other rows are not at risk, and those left out remain survey units."""
-    if cohort.weights is not None and (cohort.survey is None or cohort.survey.implied):
-        cohort = replace(cohort, survey=replace(couples_as_units(cohort), implied=False))
     member = np.logical_or.reduceat(inside & (cycles_by_row(cohort) > 0), cohort.offsets[:-1])
-    chosen = FollowUp(cohort, None).before(~member[cohort.owner]).rescaled()
+    chosen = FollowUp(cohort, None).only(inside & member[cohort.owner]).rescaled()
     rows, kept = np.asarray(chosen.source), chosen.cohort
-    if not (own := inside[rows]).all():
-        ends_inside, at_risk = own[kept.offsets[1:] - 1], own if kept.at_risk is None else own & kept.at_risk
-        rows = rows[nearest_rows(kept, own)]  # so that a cycle outside brings no level of its own
-        kept = replace(
-            kept,
-            at_risk=at_risk,
-            event=kept.event & ends_inside,
-            lower=np.where(ends_inside, kept.lower, kept.time),
-            exact=None if kept.exact is None else kept.exact & ends_inside,
-        )
+    rows = rows[nearest_rows(kept, inside[rows])]  # so that a cycle outside brings no level of its own
     return replace(kept, values={name: column[rows] for name, column in cohort.values.items()})
 
 
 def tallies(cohort: Cohort, model: Model, codes: np.ndarray, levels: int) -> np.ndarray:
     """(levels, 3): couples, conceptions and cycles at risk, unweighted. A couple counts in each of its levels."""
     exposed, counts = model._exposed(cohort), cohort.counts[cohort.owner]
-    cycles = cycles_by_row(replace(cohort, at_risk=exposed)) * (True if cohort.idle is None else ~cohort.idle)
+    cycles = cycles_by_row(replace(cohort, at_risk=exposed))
     couple = cohort.owner if cohort.couple is None else cohort.couple[cohort.owner]
     seen = np.flatnonzero(cycles > 0)
     if cohort.layout == "table":  # whose couples are those at risk in the first cycle, if none changes level

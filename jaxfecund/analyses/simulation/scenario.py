@@ -122,12 +122,12 @@ class Scenario:
         return base, sampler.draw(base, end, uniforms)
 
     def _study(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """One replicate's attempts, and a draw for each. Those for the couples come first, as they always have."""
-        uniforms, couples = rng.random(self.size), np.arange(self.size)
-        if self.resampled:
-            couples = rng.integers(len(self.pool.first_attempts), size=self.size)
-        base = attempts_of(self.pool, couples)
-        return base, np.append(uniforms, rng.random(len(base) - self.size))
+        """One replicate's attempts, and a uniform draw for each."""
+        available = len(self.pool.first_attempts)
+        base = attempts_of(
+            self.pool, rng.integers(available, size=self.size) if self.resampled else np.arange(available)
+        )
+        return base, rng.random(len(base))
 
 
 def _observed(pool: Cohort, entry: np.ndarray, end: np.ndarray) -> Cohort:

@@ -34,7 +34,7 @@ _OTHERS = {
 
 
 def moments_ratio(cohort: Cohort, level: float) -> Ratio:
-    if cohort.time[cohort.counts > 0].max() <= MAX_MOMENTS or not (cohort.entry < MAX_MOMENTS).any():
+    if cohort.longest <= MAX_MOMENTS or not (cohort.entry < MAX_MOMENTS).any():
         return _effect(*_fit(TrialMoments(TREATED), cohort), level)
     kept = np.flatnonzero(cohort.entry < MAX_MOMENTS)
     time, event = cohort.time[kept], cohort.event[kept]

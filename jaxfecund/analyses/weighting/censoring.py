@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -84,14 +84,14 @@ class _Request:
         failures = Failures.of(_separately(frame, columns, owner, missing), formulas, leaves, last)
         logs = [_log_having_stayed(base, owner, *failures.log_staying(formula)) for formula in formulas]
         own = np.exp((logs[1] if len(logs) > 1 else 0) - logs[0])
-        counts = base.sizes[owner] * np.isfinite(own)
+        counts = base.counts[owner] * np.isfinite(own)
         weights = trimmed(own, counts, self.trim)
         notes = [self._method(base, formulas, chosen, leaves), summary(weights, own, counts)]
         for caution in (doubts := cautions(weights, counts, centred=len(logs) > 1)):
             warn(caution)
         _add_weights(frame, columns, weights)
         _without_reasons(frame, columns, chosen, base.reasons)
-        selector = _with_units(_by_cycle(frame, columns, missing), base, owner)
+        selector = _with_units(_by_cycle(frame, columns, missing), study, owner)
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # as were given when the study was made
             result = Study._of(selector, (*base.notes, *notes, *doubts))
         result._source = study._source
@@ -121,7 +121,7 @@ class _Request:
         numerator += f" by one on {formulas[1]!r}" if numerator and formulas[1] != "1" else ""
         left = "that were left" if "attempt" in cohort.roles else "who left"
         return (
-            f"Cycles are weighted for the {counted(cohort.sizes @ leaves, record(cohort))} {left}{why}, by the inverse "
+            f"Cycles are weighted for the {counted(cohort.counts @ leaves, record(cohort))} {left}{why}, by the inverse "
             f"chance of having stayed in a logistic regression on {self.formula!r}{numerator}."
         )
 
@@ -149,11 +149,10 @@ def _leavers(cohort: Cohort, chosen: tuple[str, ...]) -> tuple[np.ndarray, np.nd
         leaves = ~cohort.event & (cohort.time < cohort.longest)
     else:
         leaves = np.isin(cohort.reason, [k for k, name in cohort.numbered_reasons if name in chosen])
-    counting = leaves & (cohort.sizes > 0)
-    if not counting.any():
+    if not leaves.any():
         raise DataError("no couple leaves, so there is nothing to weight for. Use the study as it is.")
     exits = False if cohort.reason is None else (cohort.reason > 0) & ~leaves
-    return leaves, np.minimum(cohort.time - exits, max(cohort.longest - 1, cohort.time[counting].max()))
+    return leaves, np.minimum(cohort.time - exits, max(cohort.longest - 1, cohort.time[leaves].max()))
 
 
 def _by_cycle(frame: pd.DataFrame, columns: dict[str, Any], missing: str) -> Study:
@@ -161,14 +160,11 @@ def _by_cycle(frame: pd.DataFrame, columns: dict[str, Any], missing: str) -> Stu
         return Study.from_cycles(frame, **columns, missing=missing)
 
 
-def _with_units(by_cycle: Study, base: Cohort, owner: np.ndarray) -> Selector:
+def _with_units(by_cycle: Study, study: Study, owner: np.ndarray) -> Selector:
     """Couples whom a subset or the like left out have no rows by cycle, and yet remain units of the survey."""
-    selector, survey = by_cycle._selector, base.survey
-    assert isinstance(selector, Selector)
-    if survey is None or survey.implied:
-        return selector
-    couples = owner[selector.records(own=True)[by_cycle._base.offsets[:-1]]]
-    return selector.within(replace(survey, unit=survey.unit[couples]))
+    selector = by_cycle._selector
+    assert isinstance(selector, Selector) and isinstance(study._selector, Selector)
+    return selector.sampled_as(study._selector, owner[selector.records(own=True)[by_cycle._base.offsets[:-1]]])
 
 
 def _separately(frame: pd.DataFrame, columns: dict[str, Any], owner: np.ndarray, missing: str) -> Study:

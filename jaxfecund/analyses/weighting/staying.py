@@ -40,7 +40,7 @@ class Failures:
         time = np.minimum(cohort.lower, last[place])
         left = leaves[place] & (time == study._base.time[place])  # and not cut short by a missing value
         kept = np.flatnonzero(time > cohort.entry)
-        if not cohort.sizes[kept] @ left[kept]:
+        if not left[kept].any():
             raise DataError("none of the couples who leave has all the formula's covariates. Fill in or impute them.")
         failures = cohort.observe(kept, cohort.entry[kept], time[kept], left[kept])
         return Failures(replace(failures, at_risk=None), place[kept])
@@ -57,7 +57,7 @@ class Failures:
         couple, number = expand((cohort.time - cohort.entry).astype(np.intp))
         cycle = cohort.entry[couple] + number + 1
         logs = np.concatenate([log_chances(estimate, it)[0][0] for _, it in spans(cohort, couple, cycle - 1, cycle)])
-        if (certain := (logs < np.log1p(-_CERTAIN)) & (cohort.sizes[couple] > 0)).any():
+        if (certain := logs < np.log1p(-_CERTAIN)).any():
             warn(
                 f"By the formula {formula!r}, some couples are all but certain to leave, first after cycle "
                 f"{cycle[certain].min():g}. Nobody like them stays, so no weight can make up for them. If follow-up "

@@ -225,8 +225,6 @@ class Evaluation:
             return (x - learnt["center"]) / learnt["scale"]
         if node.options.get("extrapolation") == "raise":
             lower, upper = learnt["knots"][0], learnt["knots"][-1]
-            if counts is not None:  # a row that stands for nobody sets no bound, and breaks none
-                x = np.where(counts > 0, x, np.clip(x, lower, upper))
             nearest = np.clip(x, lower, upper)
             if (outside := np.abs(x - nearest) > _FLOAT32 * np.abs(nearest)).any():
                 raise DataError(

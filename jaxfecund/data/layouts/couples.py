@@ -19,7 +19,7 @@ from jaxfecund.data.layouts.times import completed, times
 from jaxfecund.data.meanings import flags
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import read_sampling
-from jaxfecund.data.selection import Selector
+from jaxfecund.data.selection import Selector, selector_of
 from jaxfecund.errors import DataError
 
 
@@ -73,11 +73,12 @@ def read_couples(
     cohort = with_exits(cohort, sheet, options, records)
     follow_up = sampled(FollowUp(cohort, records), sampling, options).complete(list(columns.values()), options)
     follow_up = limited(follow_up, options, list(sampling.columns.values()))
+    selector = selector_of(sheet, follow_up, options, len(identifiers))
     warn_of_codes(stop, roles["time"], columns["time"].where)
     warn_of_heaps(follow_up.cohort)
     if time_lower is not None:
         warn_of_gaps(follow_up.cohort)
-    return Selector(sheet, follow_up, options, len(identifiers))
+    return selector
 
 
 def _couples(

@@ -21,7 +21,7 @@ from jaxfecund.data.layouts.times import completed, cycle_numbers, placed, times
 from jaxfecund.data.meanings import flags
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import read_sampling
-from jaxfecund.data.selection import Selector
+from jaxfecund.data.selection import Selector, selector_of
 from jaxfecund.errors import DataError, choice
 
 
@@ -88,7 +88,7 @@ def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: str, days:
     follow_up = limited(follow_up, options, [*marks.values(), *sampling.columns.values()])
     if follow_up.cohort.at_risk is not None and follow_up.cohort.at_risk.all():
         follow_up = FollowUp(replace(follow_up.cohort, at_risk=None), follow_up.source)
-    return Selector(sheet, follow_up, options, len(couples))
+    return selector_of(sheet, follow_up, options, len(couples))
 
 
 def _intervals(first: Column, last: Column) -> tuple[np.ndarray, np.ndarray]:
@@ -180,7 +180,7 @@ def _close_gaps(follow_up: FollowUp, gap: np.ndarray, rule: str, options: Option
             "conceive in those cycles."
         )
     source = np.arange(len(gap)) if follow_up.source is None else follow_up.source
-    cycles = cohort.sizes[cohort.owner[rows[matters]]] @ (ends - begins)[matters]
+    cycles = cohort.counts[cohort.owner[rows[matters]]] @ (ends - begins)[matters]
     filled = replace(
         cohort,
         offsets=cohort.offsets + np.searchsorted(rows, cohort.offsets),

@@ -47,10 +47,10 @@ class Table:
                 f"column {tallies[1].name!r} exceeds {tallies[0].name!r} in {columns['event'].where(excess)}. "
                 "at_risk counts the couples who began the cycle, including those who conceived in it."
             )
-        self._used = np.zeros(len(sheet), bool)
-        self._used[records] = True
-        if (unknown := np.isnan(self._at_risk + self._events)).any():
-            self._used &= ~unknown
+        unknown = np.isnan(self._at_risk + self._events)
+        self.rows = records[~unknown[records]]  # with those in which nobody is at risk, which only tell a history
+        self._used = ~unknown & (self._at_risk > 0)
+        if unknown.any():
             self._notes += (f"Missing counts left out {counted(unknown.sum(), 'row')} of the table.",)
 
     def _place(self, columns: dict[str, Column], records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,15 +85,14 @@ class Table:
         """A table has no days, so any way of `reading` them is the same. Nor has it covariates of `leaving`."""
         columns = {name: self.sheet.column(name) for name in variables}
         used, known, notes = self._complete(list(columns.values()))
-        if not self._at_risk[used].sum() > 0:
+        if not used.any():
             raise DataError(f"no couple is left to analyse. {' '.join(notes) or 'Nobody is at risk in any row.'}")
         order = np.flatnonzero(known)
         order = order[np.lexsort((self._cycle[order], self._arm[order]))]
         cycle = self._cycle[order].astype(float)
         heads = np.append(True, np.diff(self._arm[order]) != 0)
         arm = np.cumsum(heads) - 1
-        sources = order[_stand_ins(self._at_risk[order] * used[order] > 0, arm)]
-        read = {name: variable(column.take(sources)) for name, column in columns.items()}
+        read = {name: variable(column.take(order)) for name, column in columns.items()}
         varies = self._varying([value for value, _ in read.values()], order, heads, arm)
 
         rows = np.flatnonzero(used)
@@ -163,17 +162,6 @@ class Table:
         if "histories" in self._roles:
             return float(self._at_risk[rows[self._cycle[rows] == self._cycle[rows].min()]].sum())
         return float(self._at_risk[rows[np.append(True, np.diff(self._arm[rows]) != 0)]].sum())
-
-
-def _stand_ins(counted: np.ndarray, arm: np.ndarray) -> np.ndarray:
-    """By row, in order of arm and cycle, the one whose covariates it has.
-
-    Rows after an arm's last with anyone at risk are nobody's history. They borrow its values, so they make no level.
-    """
-    rows = np.arange(len(arm))
-    last = np.full(arm[-1] + 1, -1)
-    np.maximum.at(last, arm[counted], rows[counted])
-    return np.where(last[arm] < 0, counted.argmax(), np.minimum(rows, last[arm]))
 
 
 def _repeated(arm: np.ndarray, cycle: np.ndarray) -> np.ndarray:

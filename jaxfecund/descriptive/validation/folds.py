@@ -30,9 +30,8 @@ def drawn(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
     clustered = cohort.survey is not None and cohort.survey.clustered
     owner = np.arange(len(cohort)) if cohort.couple is None else cohort.couple
     owner = cohort.survey.unit if cohort.survey is not None and clustered else owner
-    members = np.flatnonzero(cohort.sizes)
-    _, first, unit = np.unique(owner[members], return_index=True, return_inverse=True)
-    sizes = np.ones(len(first)) if clustered else cohort.counts[members[first]]
+    _, first, unit = np.unique(owner, return_index=True, return_inverse=True)
+    sizes = np.ones(len(first)) if clustered else cohort.counts[first]
     if (sizes % 1).any() or sizes.sum() >= 1e9:
         raise ModelError("Folds are made of whole couples, so counts must be whole numbers. Give others as weights=.")
     total, noun = int(sizes.sum()), "clusters" if clustered else "couples"
@@ -42,8 +41,8 @@ def drawn(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
     dealt = rng.permutation(total) % folds if total == len(sizes) else None
     for k in range(folds):
         held = rng.multivariate_hypergeometric(left, len(range(k, total, folds))) if dealt is None else dealt == k
-        left, own = left - held, held[unit] > 0
-        result.append(Fold(members[own], cohort.counts[members[own]] if clustered else held[unit[own]] * 1.0))
+        left, members = left - held, np.flatnonzero(held[unit])
+        result.append(Fold(members, cohort.counts[members] if clustered else held[unit[members]] * 1.0))
     return result
 
 

@@ -80,7 +80,7 @@ class Outcomes:
         tables = tabulate(cohort, keys, spells, Units(cohort) if by_design(cohort) else None, level)[0]
         chances, rows = SCALES["cloglog"](risks), []
         for key, table in zip(keys["group"], tables, strict=True):
-            own, sizes = group == key, cohort.sizes * (group == key)
+            own, sizes = group == key, cohort.counts * (group == key)
             conceptions = (sizes * cohort.event) @ (cohort.time <= self.horizon)
             predicted = amounts[own] @ chances[own] / (amounts[own].sum() or np.nan)
             rows.append((sizes.sum(), conceptions, predicted, *self._observed(table)))

@@ -65,7 +65,7 @@ class Request:
         if np.ndim(self.cycles) or self.cycles is None:
             raise ModelError("cycles must be one number: the cycle by which the chance of conceiving is predicted.")
         (horizon,), first = Question.of(estimate, self.cycles, "cumulative", 0).cycles.tolist(), cohort.first_attempts
-        after = float(cohort.entry[first].min(initial=np.inf, where=cohort.sizes[first] > 0))
+        after = float(cohort.entry[first].min())
         if horizon <= after:
             raise ModelError(f"Nobody is seen before cycle {after + 1:g}, so cycles must be at least that.")
         return after, horizon
@@ -82,8 +82,7 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: 
     if estimate.status == Status.NOT_CONVERGED:
         raise ModelError("The fit is not_converged, so it has no predictions to validate. Try other start= values.")
     after, horizon = request.horizon(estimate, cohort)
-    members, assembly = np.flatnonzero(cohort.sizes), None
-    baseline = estimate.structure.baseline
+    baseline, assembly = estimate.structure.baseline, None
     if baseline is None or cohort.longest <= (last := baseline.groups[-1][1] or np.inf):
         assembly = estimate.model._assemble(estimate.structure, cohort)
     elif horizon <= last:
@@ -95,7 +94,7 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: 
         if own
         else "the couples of the study that was given"
     )
-    parts = [(estimate, Fold(members, cohort.counts[members]))]
+    parts = [(estimate, Fold(np.arange(len(cohort)), cohort.counts))]
     return _scores(parts, cohort, assembly, request, after, horizon, f"The scores are for {whose}.")
 
 
@@ -202,7 +201,7 @@ def _as_cohort(cohort: Cohort, members: np.ndarray, counts: np.ndarray) -> Cohor
 
 
 def _by_couple(cohort: Cohort, scored: Fold, risks: np.ndarray) -> pd.Series:
-    """A counted row has the mean over its couples, and one that counts for nobody NaN."""
+    """A counted row has the mean over its couples."""
     with np.errstate(over="ignore", invalid="ignore"):
         sums = np.bincount(scored.members, scored.counts * SCALES["cloglog"](risks), len(cohort))
         chances = (sums / scored.spread(len(cohort)))[cohort.first_attempts]

@@ -16,7 +16,7 @@ def cycles_at_risk(model: Model, cohort: Cohort) -> float:
     if cohort.design == "current_duration":
         return 0
     exposed = model._exposed(cohort)
-    if exposed is None and cohort.idle is None:
+    if exposed is None:
         return plain_number(float(cohort.counts @ (cohort.time - cohort.entry)))
     return total_cycles(cohort if exposed is cohort.at_risk else replace(cohort, at_risk=exposed))
 
@@ -25,4 +25,4 @@ def clusters(cohort: Cohort) -> int:
     """Those with a couple in the analysis; 0 in a study without any."""
     if cohort.survey is None or not cohort.survey.clustered:
         return 0
-    return int(np.count_nonzero(np.bincount(cohort.survey.unit, cohort.sizes)))
+    return int(np.count_nonzero(np.bincount(cohort.survey.unit, cohort.counts)))

@@ -29,26 +29,26 @@ def parts(conceptions: float) -> int:
 
 def cuts(cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
     """The finest cuts that split no couple's interval, up to the last time. `exact` marks times that are points."""
-    seen, top = cohort.counts > 0, cohort.time[cohort.counts > 0].max()
+    top = cohort.longest
     if not continuous and not cohort.grouped:
-        return np.arange(cohort.entry[seen].min() + 1, top + 1)
-    rough = seen & cohort.event & ~exact
+        return np.arange(cohort.entry.min() + 1, top + 1)
+    rough = cohort.event & ~exact
     ends = [cohort.lower[rough], cohort.time[rough], [top]]
     if rough.any():  # so that follow-up ends on a cut wherever it can
-        censored = np.unique(cohort.time[seen & ~cohort.event])
+        censored = np.unique(cohort.time[~cohort.event])
         ends.append(thinned(censored, np.ones(len(censored)), MOST if continuous else MAX_CYCLES))
-    if (seen & exact).any():  # between the times, which may be rounded
-        times, place = np.unique(cohort.time[seen & exact], return_inverse=True)
-        events = np.bincount(place, cohort.counts[seen & exact])
+    if exact.any():  # between the times, which may be rounded
+        times, place = np.unique(cohort.time[exact], return_inverse=True)
+        events = np.bincount(place, cohort.counts[exact])
         between = np.append((times[:-1] + times[1:]) / 2, top)
         ends.append(thinned(between, events, 4 * parts(events.sum())))
     times = np.unique(np.concatenate(ends))
-    return times[(times > cohort.entry[seen].min()) & ~_splits(cohort, exact, times)]
+    return times[(times > cohort.entry.min()) & ~_splits(cohort, exact, times)]
 
 
 def _splits(cohort: Cohort, exact: np.ndarray, times: np.ndarray) -> np.ndarray:
     """By time, whether it lies inside the interval in which some couple conceived."""
-    rough = cohort.event & ~exact & (cohort.counts > 0)
+    rough = cohort.event & ~exact
     begun = np.searchsorted(np.sort(cohort.lower[rough]), times, "left")
     return begun > np.searchsorted(np.sort(cohort.time[rough]), times, "right")
 
@@ -81,8 +81,7 @@ def given_edges(bins: Any, cohort: Cohort, exact: np.ndarray, continuous: bool) 
         )
     if not continuous and (edges != np.floor(edges)).any():
         raise ModelError("bins must be whole cycles, since this model counts time in cycles.")
-    seen = cohort.counts > 0
-    edges = np.unique(np.minimum(edges[edges > cohort.entry[seen].min()], cohort.time[seen].max()))
+    edges = np.unique(np.minimum(edges[edges > cohort.entry.min()], cohort.longest))
     if not len(edges):
         raise ModelError("All the bins end before any couple entered. Cycles count from the start of trying.")
     inside = _splits(cohort, exact, edges)

@@ -82,17 +82,16 @@ def _tally(
     split, inner = table or bool(estimate.structure.treatments), edges[edges < (cohort.truncate_at or np.inf)]
     if not split and len(inner) and _followed_alike(cohort, inner[-1]):
         return by_couples(estimate, fit_data, inner)
-    timed = bool(exact.any() and (exact == cohort.event)[cohort.counts > 0].all())
+    timed = bool(exact.any() and (exact == cohort.event).all())
     return by_risk(estimate, fit_data, np.union1d(edges, finest[-1:]), finest, timed, split)
 
 
 def _followed_alike(cohort: Cohort, until: float) -> bool:
     """Whether every couple's chance of each bin is known at its entry, as the multinomial needs."""
-    seen = cohort.counts > 0
     return bool(
         not cohort.repeated  # or an attempt's chances depend on how the earlier ones ended
-        and np.ptp(cohort.entry[seen]) == 0
-        and (cohort.time[seen & ~cohort.event] >= until).all()
+        and np.ptp(cohort.entry) == 0
+        and (cohort.time[~cohort.event] >= until).all()
         and (cohort.at_risk is None or cohort.at_risk.all())
         and not any(varies(cohort, column).any() for column in cohort.values.values())
     )

@@ -61,6 +61,6 @@ def by_outcome(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
     ended = [cohort.event, *(cohort.reason == cohort.reasons.index(name) + 1 for name in names[1:])]
     bins = np.minimum(np.searchsorted(edges, cohort.time), len(edges) - 1)
     observed = np.concatenate([np.bincount(bins, cohort.counts * each, len(edges)) for each in ended])
-    group, lower = np.repeat(np.arange(kinds), len(edges)), np.append(cohort.entry[cohort.sizes > 0].min(), edges[:-1])
+    group, lower = np.repeat(np.arange(kinds), len(edges)), np.append(cohort.entry.min(), edges[:-1])
     labels = {"outcome": np.array(names)[group], "time_lower": np.tile(lower, kinds), "time": np.tile(edges, kinds)}
     return Tally(pd.DataFrame(labels), group, observed, expected, slopes, np.diag(expected) - overlap, information)

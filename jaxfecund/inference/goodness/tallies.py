@@ -68,7 +68,7 @@ def _per(amount: np.ndarray, variance: np.ndarray) -> np.ndarray:
 def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tally:
     """Each couple falls in one cell, the last being for all later times. All must be followed to the last edge."""
     cohort, chances, cells = fit_data.cohort, _Chances(estimate, fit_data), len(edges) + 1
-    entry = cohort.entry[cohort.counts > 0][0]
+    entry = cohort.entry[0]
     base, pattern = _patterns(list(cohort.values.values()), cohort.offsets[:-1])
     sizes = np.bincount(pattern, cohort.counts)
     cell = np.where(cohort.event, np.searchsorted(edges, cohort.time), cells - 1)

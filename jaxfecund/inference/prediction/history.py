@@ -70,8 +70,8 @@ def past_of(estimate: Estimate, history: Any) -> Cohort:
             "history must be a prospective study of couples, and not a table or a retrospective sample. Give a couple "
             "who is still trying its failed cycles as the time, with event 0."
         )
-    if cohort.idle is not None:
-        raise DataError("history has couples of count or weight 0, whose data are not read. Leave those columns out.")
+    if cohort.recorded is not None:
+        raise DataError("history has rows of weight 0, whose data are not read. Leave weights= out.")
     whole = history._base
     if len(cohort) < len(whole) or (cohort.time < whole.time).any():
         warn(f"The predictions are from where the complete part of each history ends. {' '.join(cohort.notes)}")

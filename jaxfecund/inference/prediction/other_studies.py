@@ -36,7 +36,7 @@ def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True)
                 f"{_span(structure.window(name))}. Give the diary the window of the fit's own study."
             )
     for k, reason in cohort.numbered_reasons if structure.reasons else ():
-        if reason not in structure.reasons and (left := (cohort.reason == k) & (cohort.sizes > 0)).any():
+        if reason not in structure.reasons and (left := cohort.reason == k).any():
             raise DataError(
                 f"In {argument}, {offenders(cohort, left)} left for the reason {reason!r}, but the fit knows only "
                 f"{', '.join(map(repr, structure.reasons))}. Recode it as one of those, or as plain censoring."

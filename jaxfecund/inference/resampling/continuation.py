@@ -84,7 +84,7 @@ class Grouping:
 
     @staticmethod
     def of(cohort: Cohort, continuous: bool, rng: np.random.Generator) -> Grouping:
-        conceived = np.flatnonzero(cohort.event & (cohort.counts > 0))
+        conceived = np.flatnonzero(cohort.event)
         exact = cohort.exact if continuous and cohort.exact is not None else np.zeros(len(cohort), bool)
         origin, width = np.where(cohort.event, cohort.lower, cohort.entry), (cohort.time - cohort.lower) * ~exact
         lower, time = cohort.lower[conceived], cohort.time[conceived]

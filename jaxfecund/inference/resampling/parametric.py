@@ -45,22 +45,21 @@ class Redrawn:
             self.cohort = cohort = replace(cohort, event=cohort.event | left, lower=cohort.lower - left)
         self.censoring = Censoring(cohort)
         longest = np.where(cohort.event, cohort.longest, cohort.time)
-        kept = np.flatnonzero(cohort.counts)
-        self.pool = linked(continued(cohort, rng).observe(kept, cohort.entry[kept], longest[kept]), cohort, kept)
+        everyone = np.arange(len(cohort))
+        self.pool = linked(continued(cohort, rng).observe(everyone, cohort.entry, longest), cohort, everyone)
         counts = self.pool.counts[self.pool.first_attempts].astype(int)
         self.base, self.size = attempts_of(self.pool, np.repeat(np.arange(len(counts)), counts)), int(counts.sum())
-        self.couples = kept[self.base]
         self.sampler = sampler_of(estimate, self.pool, continuous, count * len(self.base))
 
     def studies(self, replicates: range) -> list[Cohort]:
         streams, size, cohort = [generator(self.seed, i) for i in replicates], len(self.base), self.cohort
         uniforms = np.concatenate([rng.random(size) for rng in streams])
         waits = np.concatenate([rng.standard_exponential(size) for rng in streams])
-        base, couples = np.tile(self.base, len(streams)), np.tile(self.couples, len(streams))
-        entry, end = cohort.entry[couples], cohort.time[couples]
-        end = np.where(cohort.event[couples], self.censoring.beyond(end, waits), end)
+        base = np.tile(self.base, len(streams))
+        entry, end = cohort.entry[base], cohort.time[base]
+        end = np.where(cohort.event[base], self.censoring.beyond(end, waits), end)
         time, event, reason = self.sampler.draw(base, end, uniforms)
-        lower, upper = self.grouping.around(couples, time)
+        lower, upper = self.grouping.around(base, time)
         exact = event & (lower == upper)
         time = np.where(event, np.minimum(upper, end), time)
         lower = np.where(event, np.maximum(lower - exact, entry), time)

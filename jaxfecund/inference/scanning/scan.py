@@ -133,7 +133,7 @@ class _FullFits:
         """
         cohort, place = self.fit_data.cohort, self.tests.place
         values = self.exposures.read(slice(column, column + 1))[:, 0][place]
-        couples = cohort.sizes / np.bincount(place)[place]
+        couples = cohort.counts / np.bincount(place)[place]
         values = values - np.average(values, weights=couples)
         values /= np.abs(values).max() or 1
         if _RARE * (couples @ values**3) ** 2 <= (couples @ values**2) ** 3:  # the skewness of its sum

@@ -29,8 +29,7 @@ class ScoreTests:
     def __init__(self, shifts: Shifts, fit_data: FitData, robust: bool) -> None:
         cohort = fit_data.cohort
         position = np.arange(len(cohort)) if cohort.position is None else cohort.position
-        self.rows = np.unique(position[cohort.sizes > 0])
-        self.place = np.minimum(np.searchsorted(self.rows, position), len(self.rows) - 1)  # by couple, among the rows
+        self.rows, self.place = np.unique(position, return_inverse=True)  # `place` is by couple, among the rows
         self.shifts, self.units = shifts, Units(cohort) if robust else None
         self.influence = fit_data.influence if robust else None
 

@@ -34,7 +34,7 @@ def _couples(estimate: Estimate, fit_data: FitData | None, newdata: Any) -> tupl
             "Covariates at their median, or their commonest category",
         )
         frame = pd.DataFrame(
-            [{name: _typical(cohort.values[name][cohort.offsets[:-1]], cohort.sizes) for name in names}]
+            [{name: _typical(cohort.values[name][cohort.offsets[:-1]], cohort.counts) for name in names}]
         )
     check_groups(len(frame))
     return frame, [named({name: frame[name][k] for name in frame}) for k in range(len(frame))], title

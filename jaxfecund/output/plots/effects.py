@@ -79,8 +79,7 @@ def _sample(fit_data: FitData | None, column: str) -> tuple[np.ndarray, np.ndarr
     if fit_data is None or fit_data.cohort.values[column].ndim > 1:
         return None
     cohort = fit_data.cohort
-    counted = cohort.sizes > 0
-    return cohort.values[column][cohort.offsets[:-1]][counted].astype(float), cohort.sizes[counted]
+    return cohort.values[column][cohort.offsets[:-1]].astype(float), cohort.counts
 
 
 def _grid(column: str, sample: Any, knots: list[float], values: Any, reference: Any) -> tuple[np.ndarray, float]:

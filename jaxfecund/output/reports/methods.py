@@ -106,13 +106,12 @@ def _observation(cohort: Cohort) -> list[str]:
     """How these couples were seen. A table's rows are not couples, and say nothing of entry or censoring."""
     if cohort.layout == "table":
         return ["The data were the numbers at risk and conceiving in each cycle."]
-    present = cohort.sizes > 0
     censored = "Couples who had not conceived were censored when last seen."
     if cohort.design != "prospective":
         censored = "Times known only to exceed some value were censored there."
     facts = {
-        censored: not cohort.event[present].all(),
-        "Couples who entered late contributed only the time after entry.": cohort.entry[present].any(),
+        censored: not cohort.event.all(),
+        "Couples who entered late contributed only the time after entry.": cohort.entry.any(),
         "Times known only to lie in an interval were taken as interval-censored.": cohort.grouped,
         "Cycles marked as not at risk had no chance of conception.": cohort.at_risk is not None
         and not cohort.at_risk.all(),

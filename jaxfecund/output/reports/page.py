@@ -116,13 +116,13 @@ def _study(estimate: Estimate, fit_data: FitData | None) -> dict[str, str]:
         cohort = fit_data.cohort
         facts["Longest time"] = f"{cohort.longest:g}"
         if cohort.layout != "table" and cohort.entry.any():
-            late = [it.cohort.sizes @ (it.cohort.entry > 0) for _, it in members_of(estimate, fit_data)]
+            late = [it.cohort.counts @ (it.cohort.entry > 0) for _, it in members_of(estimate, fit_data)]
             facts["Attempts entered late" if cohort.repeated else "Couples who entered late"] = (
                 f"{sum(late) / len(late):,.10g}"
             )
         cohorts = [it.cohort for _, it in members_of(estimate, fit_data)]
         for name in cohort.reasons:
-            left = [it.sizes @ (it.reason == it.reasons.index(name) + 1) for it in cohorts if name in it.reasons]
+            left = [it.counts @ (it.reason == it.reasons.index(name) + 1) for it in cohorts if name in it.reasons]
             facts[f"Left ({name})"] = f"{sum(left) / len(cohorts):,.10g}"
         if cohort.truncate_at is not None:
             facts["Truncated at"] = f"{cohort.truncate_at:g}"
