@@ -64,7 +64,7 @@ class Estimate:
     attempts: float | None = None  # how many the couples made, if any made several
     shrinkage: float = 0.0  # how many parameters' worth of the information comes from priors
     pooling: Pooling | None = None  # if this is the mean of imputations' estimates, which are then its members
-    n_cycles: float = 0  # at risk; 0 if the design follows none, or a saved fit does not say
+    n_cycles: float = 0  # at risk; 0 if the design follows none, or if it is not known
     n_clusters: float = 0
     titles: Mapping[str, str] = field(default_factory=dict)  # the labels that the study's file has for the variables
 
@@ -111,7 +111,7 @@ class Estimate:
     @property
     def clocks(self) -> tuple[str, ...]:
         """The model's variables that stand for the cycle."""
-        return self.model._presumed_clocks() if self.structure.clocks is None else self.structure.clocks
+        return self.structure.clocks
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -188,7 +188,7 @@ class FitData:
         return {name: vars(self)[name] for name in (*_ARGUMENTS, "fixed", "solution")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        FitData.__init__(self, **{name: state[name] for name in _ARGUMENTS if name in state})
+        FitData.__init__(self, **{name: state[name] for name in _ARGUMENTS})
         vars(self).update(state)
 
     def inward(self, values: np.ndarray) -> np.ndarray:

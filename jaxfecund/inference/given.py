@@ -48,7 +48,7 @@ def study_facts(structure: Structure) -> dict[str, list[Any]]:
     ]
     facts: dict[str, list[Any]] = {
         "codings": codings,
-        "cycle_variables": [name for name in structure.clocks or () if name != CYCLE],
+        "cycle_variables": [name for name in structure.clocks if name != CYCLE],
     }
     return {key: value for key, value in facts.items() if value}
 

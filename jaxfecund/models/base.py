@@ -71,10 +71,11 @@ class Structure:
     treatments: tuple[Any, ...] = ()  # a trial's values for control and for treatment
     cycles: int = 0  # how many a trial's moments speak for
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of the model's columns in the study
-    clocks: tuple[str, ...] | None = ()  # the variables that stand for the cycle; None if a saved fit does not say
+    clocks: tuple[str, ...] = ()  # the variables that stand for the cycle
     windows: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # of daily variables with other `days`
     habits: Habits | None = None  # of intercourse, if the study has cycles before entry that need them
-    copies_first_cycle: bool = False  # whether those repeat the first's instead: a fixed habit, or format 1 or 2
+    copies_first_cycle: bool = False  # whether those repeat the first's instead, as where no couple changes its habit
+    reasons: tuple[str, ...] = ()  # for leaving, in a model of that too
 
     def window(self, name: str) -> tuple[int, ...]:
         """The days of a daily variable."""
@@ -85,10 +86,8 @@ class Structure:
         own = (name for name in variables_by_column(self.terms["formula"])[column] if name in self.windows)
         return next(map(self.window, own), self.days)
 
-    reasons: tuple[str, ...] = ()  # for leaving, in a model of that too
-
     def meaning(self, name: str) -> Meaning:
-        """Published values and fits saved in format 1 have no record, but their levels say much of it."""
+        """Where there is no record of a column, as for published values, its levels say much of what it means."""
         if name in self.meanings:
             return self.meanings[name]
         levels = (terms.levels(name) for terms in self.terms.values())

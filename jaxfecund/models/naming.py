@@ -85,20 +85,25 @@ class _Blank(Terms):
 def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort]:
     """A couple on each treatment, or else one, with blank covariates: enough for the model to declare its unknowns."""
     couples, days = len(structure.treatments) or 1, model._traits.days
-    clocks = structure.clocks or ()
-    values = {name: np.array(structure.treatments or [0.0]) for name in model._variables() if name not in clocks}
+    values = {
+        name: np.array(structure.treatments or [0.0]) for name in model._variables() if name not in structure.clocks
+    }
     values |= {name: np.ones((1, len(structure.days)) if name is days else 1) for name in model._traits.day_variables}
-    # Every cycle of a baseline is visited, for the sake of its limits. One that starts late is not at risk before.
-    groups = structure.baseline.groups if structure.baseline else ((1, 1),)
-    entry, time = np.full(couples, groups[0][0] - 1.0), np.full(couples, float(groups[-1][0]))
-    cohort = Cohort.unobserved(values, couples, structure.days).observe(np.arange(couples), 0 * entry, time)
-    if entry.any():
-        rows: dict[str, Any] = {
-            "start": np.append(0, entry),
-            "stop": np.append(entry, time),
-            "at_risk": np.array([False, True]),
-        }
-        twice = {name: np.repeat(column, 2, axis=0) for name, column in cohort.values.items()}
-        cohort = replace(cohort, offsets=np.array([0, 2]), values=twice, **rows)
+    # Every group of a baseline is visited, for the sake of its limits. Cycles that are in no group are not at risk.
+    baseline = structure.baseline or Baseline(((1, 1),))
+    last = float(baseline.firsts[-1])
+    cohort = Cohort.unobserved(values, couples, structure.days)
+    cohort = cohort.observe(np.arange(couples), np.zeros(couples), np.full(couples, last))
+    stretches = np.searchsorted(baseline.edges, last, "right")
+    if not (at_risk := baseline.levels[:stretches] >= 0).all():
+        start = np.array(baseline.edges[:stretches]) - 1.0
+        cohort = replace(
+            cohort,
+            offsets=np.array([0, stretches]),
+            start=start,
+            stop=np.append(start[1:], last),
+            at_risk=at_risk,
+            values={name: np.repeat(column, stretches, axis=0) for name, column in cohort.values.items()},
+        )
     blank = {name: _Blank(**vars(terms)) for name, terms in structure.terms.items()}
     return model._assemble(replace(structure, terms=blank), cohort), cohort

@@ -63,7 +63,7 @@ class Wrapper(Model):
     def _truth(self, structure: Structure) -> tuple[Model, Structure]:
         terms = {name: each for name, each in structure.terms.items() if name != self._part}
         own = self.model._formula_variables()
-        clocks = structure.clocks and tuple(name for name in structure.clocks if name in own)
+        clocks = tuple(name for name in structure.clocks if name in own)
         return self.model, replace(structure, terms=terms, clocks=clocks)
 
     def _formulas(self) -> dict[str, str]:

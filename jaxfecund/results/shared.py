@@ -95,7 +95,7 @@ class Estimated:
 
     @property
     def n_cycles(self) -> float:
-        """At risk under this model; 0 for current durations, and for a fit saved in format 1 or 2."""
+        """At risk under this model; 0 for current durations, and for a saved fit that does not say."""
         return self._estimate.n_cycles
 
     @property

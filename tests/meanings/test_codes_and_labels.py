@@ -22,7 +22,7 @@ from meanings.made_up import (
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.cli.predict import predict
+from jaxfecund.cli import main
 
 DATA = couples()
 SMOKES = DATA["smokes"] == 1
@@ -60,7 +60,8 @@ def test_the_command_line_takes_labels_and_a_file_s_own_coding(coded, tmp_path):
     pyreadstat.write_dta(new, tmp_path / "new.dta", variable_value_labels={"smokes": {1: "yes", 2: "no"}})
     for flags in (["--at", "smokes=no,yes"], ["--newdata", str(tmp_path / "new.dta")]):
         table = tmp_path / "table.csv"
-        done = CliRunner().invoke(predict, [str(tmp_path / "fit.json"), *flags, "--cycles", "1", "--table", str(table)])
+        line = ["predict", str(tmp_path / "fit.json"), *flags, "--cycles", "1", "--table", str(table)]
+        done = CliRunner().invoke(main, line)
         assert done.exit_code == 0, done.output
         assert pd.read_csv(table)["estimate"].tolist() == near(BY_SMOKING)
 

@@ -1,4 +1,4 @@
-"""A row with a count or weight of 0 makes no level, cycle or reported count, but keeps its place."""
+"""A row with a count or weight of 0 makes no level, cycle or reported count, but keeps its column in a refit."""
 
 import numpy as np
 import pandas as pd
@@ -7,8 +7,6 @@ from meanings.made_up import couples, first_cycle, fit, log_odds_ratio, study
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.data.fingerprint import fingerprint
-from jaxfecund.data.survey import Resampler
 
 REAL = couples().assign(site=lambda d: np.where(d.smokes, "south", "north"), w=lambda d: d.school)
 GHOSTS = pd.DataFrame({"site": "east", "bmi": [0, 90, np.nan], "time": [9, 1, 7], "event": [1, 1, 0], "w": 0})
@@ -57,11 +55,16 @@ def test_couples_of_weight_0_are_not_counted():
     assert jf.pearl.index(made, unit="cycle").exposure == approx(REAL["time"].clip(upper=4).sum())
 
 
-def test_they_keep_their_place_in_the_draws_and_the_fingerprint():
-    cohort = study(BOTH, weights="w")._select(["site"])
-    drawn = np.bincount(np.random.default_rng(1).integers(303, size=303), minlength=303)
-    assert Resampler(cohort).draw(np.random.default_rng(1)).tolist() == drawn.tolist()
-    assert fingerprint(cohort) != fingerprint(study(REAL, weights="w")._base)
+def test_couples_of_weight_0_remain_sampling_units():
+    # Their scores are 0, so they change only the sandwich's factor n / (n - 1).
+    with_them, without = (fit(frame, "site", weights="w") for frame in (BOTH, REAL))
+    assert (with_them.se / without.se).tolist() == approx([np.sqrt(303 / 302 * 299 / 300)] * 2, rel=1e-7)
+
+
+def test_couples_of_weight_0_count_in_the_fingerprint(tmp_path):
+    fit(BOTH, "site", weights="w").save(tmp_path / "fit.json")
+    with pytest.raises(jf.DataError, match="its times, conceptions, weights or design differ"):
+        jf.load(tmp_path / "fit.json", study=study(REAL, weights="w"))
 
 
 def test_a_cycle_of_weight_0_makes_no_level_or_cycle():

@@ -1,4 +1,4 @@
-"""Files of format 2 keep what their columns mean. Those of format 1 keep their numbers, and say what was corrected."""
+"""Files of format 2 keep what their columns mean. Those of format 1 keep their numbers and their meaning."""
 
 import json
 from contextlib import suppress
@@ -8,9 +8,9 @@ import pytest
 from meanings.made_up import SCHOOLS, couples, first_cycle, hazard, study
 from meanings.saved_fits import DATA, FORMAT_1, FORMAT_2, SAVED
 from pytest import approx
+from saved_files import signed
 
 import jaxfecund as jf
-from jaxfecund.output.saved.files import checksum
 
 pytestmark = pytest.mark.filterwarnings("ignore:When this model was fitted")
 
@@ -42,8 +42,9 @@ def test_format_2_knows_labels_and_order():
 
 @pytest.mark.parametrize("name", FORMAT_2)
 def test_format_2_knows_its_study(name):
-    loaded = jf.load(SAVED / f"{name}.2.json", study=FORMAT_2[name][1]())
-    assert loaded._fit_data.solution.loglik == approx(document(f"{name}.2")["loglik"])
+    study = FORMAT_2[name][1]()
+    loaded = jf.load(SAVED / f"{name}.2.json", study=study)
+    assert jf.loglik(loaded, study)(loaded.params) == approx(document(f"{name}.2")["loglik"])
 
 
 @pytest.mark.parametrize("key", ["type", "levels", "ordered", "labels"])
@@ -53,21 +54,25 @@ def test_a_damaged_record_is_refused_or_harmless(key, odd, tmp_path):
         for column in ("smokes", "school"):
             saved = document(name)
             saved["model"]["columns"][column][key] = odd
-            (tmp_path / "fit.json").write_text(json.dumps(saved | {"checksum": checksum(saved)}))
+            (tmp_path / "fit.json").write_text(json.dumps(signed(saved)))
             with suppress(jf.DataError):
                 assert jf.load(tmp_path / "fit.json").params.to_dict() == estimates(name)
 
 
-@pytest.mark.parametrize(
-    ("name", "reason"),
-    [("threshold", "float32 values of 'bmi'"), ("empty_level", "count or weight of 0"), ("integer_na", "R's integer")],
-)
-def test_a_fit_that_is_no_longer_reproduced_opens_and_says_why(name, reason):
-    with pytest.warns(jf.FitWarning, match=f"no longer reproduced.*{reason}"):
+@pytest.mark.parametrize("name", ["threshold", "integer_na"])
+def test_a_fit_of_a_misread_study_opens_without_it_and_says_so(name):
+    with pytest.warns(jf.FitWarning, match="no longer reproduced.*misread"):
         loaded = jf.load(SAVED / f"{name}.1.json", study=FORMAT_1[name][1]())
     assert loaded.params.to_dict() == estimates(f"{name}.1")
     with pytest.raises(jf.ModelError, match="needs the data"):
         loaded.bootstrap(2)
+
+
+def test_a_level_of_count_0_stays_among_the_saved_levels():
+    loaded = jf.load(SAVED / "empty_level.1.json", study=FORMAT_1["empty_level"][1]())
+    assert list(loaded.params.index) == ["Intercept", "C(school)[T.2]", "C(school)[T.3]"]
+    chances = loaded.standardize({"school": [1, 2]}, cycles=1)["estimate"].tolist()
+    assert chances == approx([hazard(DATA[DATA["school"] == k]) for k in (1, 2)], abs=1e-5)
 
 
 def test_a_correction_is_no_excuse_for_another_study():
@@ -78,8 +83,8 @@ def test_a_correction_is_no_excuse_for_another_study():
 
 
 def test_weights_of_0_leave_the_fingerprint_and_the_estimates_as_they_were():
-    with pytest.warns(jf.FitWarning, match=f"counts 300 couples.*leaves {sum(DATA['school'] > 1)}"):
-        loaded = jf.load(SAVED / "weights.1.json", study=FORMAT_1["weights"][1]())
+    loaded = jf.load(SAVED / "weights.1.json", study=FORMAT_1["weights"][1]())
+    assert loaded.n_couples == 300
     assert loaded.refit(np.ones(300)).params.iloc[0].to_dict() == approx(estimates("weights.1"), abs=1e-4)
 
 

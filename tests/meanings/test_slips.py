@@ -11,7 +11,9 @@ DATA = couples()
 
 
 def read(cells, dtype=None):
-    return study(DATA.assign(x=pd.Series(np.resize(cells, len(DATA)), dtype=dtype)))._select(["x"]).values["x"]
+    """The groups that a column of these cells makes."""
+    made = study(DATA.assign(x=pd.Series(np.resize(cells, len(DATA)), dtype=dtype)))
+    return jf.life_table(made, by="x")["x"].unique()
 
 
 @pytest.mark.parametrize("form", ["{:03d}", "{},5"])
@@ -19,8 +21,8 @@ def test_many_levels_that_are_all_numbers(form):
     cells = [form.format(kilos) for kilos in range(55, 70)]
     with pytest.warns(jf.FitWarning, match="'x' is text whose 15 values are all numbers"):
         read(cells)
-    assert len(read(cells, "category").categories) == 15
-    assert len(read(cells[:3]).categories) == 3
+    assert len(read(cells, "category")) == 15
+    assert len(read(cells[:3])) == 3
 
 
 @pytest.mark.parametrize("dtype", [None, "category"])
@@ -32,7 +34,7 @@ def test_a_level_spelled_in_two_ways(twin, dtype):
 
 
 def test_signs_tell_levels_apart():
-    assert len(read(["A+", "A-", "<5", ">5", "1-2", "12 ", "x"]).categories) == 7
+    assert len(read(["A+", "A-", "<5", ">5", "1-2", "12 ", "x"])) == 7
 
 
 def test_a_missing_value_that_became_text():

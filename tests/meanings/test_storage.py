@@ -14,7 +14,6 @@ from meanings.made_up import SCHOOLS, couples, first_cycle, fit, hazard, log_odd
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.data.precision import as_typed
 
 DATA = couples()
 
@@ -69,9 +68,12 @@ def test_float32_falls_on_the_side_of_a_threshold_that_it_shows(test):
     assert estimate == approx(log_odds_ratio(DATA, DATA["bmi"] > 24.85), abs=1e-5)
 
 
-@given(st.floats(-(2.0**24), 2.0**24, width=32).filter(lambda x: abs(x) > 1e-12))
+@given(st.floats(2.0**-30, 2.0**24, width=32))
 def test_float32_is_widened_to_the_decimal_that_numpy_prints(x):
-    assert as_typed(np.float32([x]))[0] == float(str(np.float32(x)))
+    printed, given = float(str(np.float32(x))), np.float32([x, -x])
+    formula = f"I(x == {printed!r}) + I(x == {-printed!r})"
+    made = study(pd.DataFrame({"x": given, "time": 1, "event": 1}), subset=formula.replace(" + ", " or "))
+    assert made.n_couples == 2
 
 
 def test_a_spline_takes_its_own_largest_float32():
@@ -98,8 +100,9 @@ def test_a_spline_takes_its_own_largest_float32():
 )
 def test_long_identifiers_stay_apart_beside_a_missing_one(table):
     columns = DATA.to_dict("list") | {"site": [None, *(10**17 + k // 3 for k in range(1, 300))]}
-    survey = study(table(columns), cluster="site", missing="drop")._base.survey
-    assert survey.unit.tolist() == [k // 3 for k in range(1, 300)]
+    long, short = table(columns), DATA.assign(site=[None, *(k // 3 for k in range(1, 300))])
+    ours, right = (fit(frame, "smokes", cluster="site", missing="drop") for frame in (long, short))
+    assert ours.se.tolist() == approx(right.se.tolist(), rel=1e-10) and "100 clusters" in str(ours.summary())
 
 
 @pytest.mark.parametrize("library", ["polars", "polars alone", "arrow", "arrow in pandas"])
@@ -157,7 +160,7 @@ def test_a_diary_s_dates_may_be_in_two_time_zones(form, home, day_zone, ovulatio
     diary.to_parquet(tmp_path / "diary.parquet")
     table = {"pandas": diary, "polars": pl.from_pandas(diary), "parquet": tmp_path / "diary.parquet"}[form]
     made = jf.Study.from_diary(table, couple="id", **roles, daily=["x"], window=(-2, 1))
-    assert made._select(["x"]).values["x"].tolist() == [[3, 4, 5, 6]]
+    assert made.to_frame("cycle")[["x[-2]", "x[-1]", "x[0]", "x[1]"]].to_numpy().tolist() == [[3, 4, 5, 6]]
 
 
 @pytest.mark.parametrize(

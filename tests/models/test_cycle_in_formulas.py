@@ -218,17 +218,20 @@ def test_a_saved_fit_remembers_which_column_was_the_cycle(fit, tmp_path):
 # The files in `saved_cycle` are of format 1, which does not say what the study's cycle column was.
 
 
-def test_an_old_fit_learns_its_cycle_column_from_the_study():
-    fit = jf.load(SAVED / "column_c.json", study=by_cycle())
-    assert fit.predict({"x": [0, 1]}, 4).estimate.tolist() == approx(BY_FOUR, abs=1e-6)
+@pytest.mark.filterwarnings("ignore:When this model was fitted")
+@pytest.mark.parametrize("column", ["c", "cycle"])
+def test_an_old_fit_learns_its_cycle_column_from_the_study(column, tmp_path):
+    study = jf.Study.from_cycles(rows(column), couple="id", cycle=column, event="y", counts="n")
+    jf.load(SAVED / f"column_{column}.json", study=study).save(tmp_path / "fit.json")
+    assert jf.load(tmp_path / "fit.json").predict({"x": [0, 1]}, 4).estimate.tolist() == approx(BY_FOUR, abs=1e-6)
 
 
-def test_an_old_fit_without_its_study_moves_cycle_on_unless_it_is_given():
-    fit = jf.load(SAVED / "column_cycle.json")
-    assert fit.predict({"x": [0, 1]}, 4).estimate.tolist() == approx(BY_FOUR, abs=1e-6)
-    with pytest.warns(jf.FitWarning, match="does not say whether 'cycle' was the study's cycle"):
-        held = fit.predict({"x": [0, 1], "cycle": 1}, 4)
-    assert held.estimate.tolist() == approx(1 - (1 - EARLY) ** 4, abs=1e-6)
+def test_an_old_fit_without_its_study_holds_cycle_as_it_did():
+    with pytest.warns(jf.FitWarning, match="'cycle' was a covariate"):
+        fit = jf.load(SAVED / "column_cycle.json")
+    assert fit.predict({"x": [0, 1], "cycle": 1}, 4).estimate.tolist() == approx(1 - (1 - EARLY) ** 4, abs=1e-6)
+    with pytest.raises(jf.DataError, match="no column 'cycle'"):
+        fit.predict({"x": [0, 1]}, 4)
 
 
 def late_entrants():
@@ -237,7 +240,7 @@ def late_entrants():
 
 @pytest.mark.parametrize("name, study", [("outcome", by_couple), ("late_entry", late_entrants)])
 def test_an_old_fit_that_a_correction_changes_opens_with_a_warning(name, study):
-    with pytest.warns(jf.FitWarning, match="no longer reproduced.*cycle"):
+    with pytest.warns(jf.FitWarning, match="no longer reproduced"):
         fit = jf.load(SAVED / f"{name}.json", study=study())
     assert fit.params.equals(jf.load(SAVED / f"{name}.json").params)
 

@@ -1,5 +1,6 @@
 """Intercourse before entry, and a window for each of a diary's variables."""
 
+import json
 from pathlib import Path
 
 import diary_oracle
@@ -12,8 +13,6 @@ from kept_diary import COLUMNS
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.models.habits import MOST_PATTERNS, observed_habits
 
 RELEASED = Path(__file__).parent / "late_entry.1.json"  # release 0.1.0's DaySpecific(frailty=True) of `late(1000)`
 SEX, MUCUS = ["sex[-1]", "sex[0]"], ["mucus[-4]", "mucus[-3]", "mucus[-2]"]
@@ -25,6 +24,7 @@ def late(couples):
     return jf.Study.from_diary(frame, **COLUMNS, daily=["sex"])
 
 
+@pytest.mark.slow
 def test_the_variance_is_not_understated_when_all_enter_after_three_cycles():
     fit = jf.fit(jf.DaySpecific("age", days="sex", frailty=True), late(15_000))
     assert fit.se["variance"] < 0.07
@@ -36,12 +36,13 @@ def test_a_fit_saved_under_the_old_assumption_stays_as_it_was(tmp_path):
     couple = {"sex": [[0, 1, 0, 1, 0, 0]]}
     alone = jf.load(RELEASED)
     alone.save(tmp_path / "again.json")
-    with pytest.warns(jf.FitWarning, match="repeat the intercourse of its first"):
+    with pytest.warns(jf.FitWarning, match="repeat the intercourse of their first"):
         joined = jf.load(tmp_path / "again.json", late(1000))
     assert joined.params.equals(alone.params) and joined.predict(couple).equals(alone.predict(couple))
     assert joined.refit(np.ones((1, int(joined.n_couples)))).params.iloc[0].to_numpy() == approx(alone.params, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_old_assumption_does_not_pass_for_the_new():
     old, study = jf.load(RELEASED), late(1000)
     with pytest.raises(jf.ModelError, match="only one averages over intercourse before entry"):
@@ -112,6 +113,7 @@ def slow_loglik(frame, p):
     return loglik
 
 
+@pytest.mark.slow
 def test_gamma_frailty_with_own_windows_and_late_entry_is_the_oracles_maximum(diary, tmp_path):
     model = jf.GammaFrailty("mucus", days="sex", variance="old")
     fit = jf.fit(model, jf.Study.from_diary(diary, **COLUMNS, daily=WINDOWS))
@@ -140,11 +142,17 @@ def test_windows_that_do_not_meet_are_refused(diary, model, message):
         jf.fit(model, jf.Study.from_diary(diary, **COLUMNS, daily=WINDOWS))
 
 
-def test_a_sample_stands_for_the_many_patterns_of_a_long_window():
+@pytest.mark.slow
+def test_a_sample_stands_for_the_many_patterns_of_a_long_window(tmp_path):
     rng = np.random.default_rng(4)
     acts, effects = (rng.random((3000, 12)) < 0.3) * 1, rng.normal(0.2, 0.4, 12)
-    habits = observed_habits(Cohort.unobserved({}, 3000), acts)
-    patterns, shares = np.array(habits.patterns), np.array(habits.shares)
-    assert len(shares) == MOST_PATTERNS and (patterns.T * shares) @ patterns == approx(acts.T @ acts / 3000, abs=1e-4)
+    days = [f"day{k}" for k in range(12)]
+    frame = pd.DataFrame(acts, columns=days).assign(entry=1, time=2, event=0)
+    study = jf.Study.from_couples(frame, time="time", event="event", entry="entry")
+    fixed = {"Intercept": -2, "variance": 1} | dict.fromkeys(days, 0)
+    jf.fit(jf.GammaFrailty(days=days), study, fixed=fixed).save(tmp_path / "fit.json")
+    habits = json.loads((tmp_path / "fit.json").read_text())["model"]["before_entry"]
+    patterns, shares = np.array([list(map(int, it)) for it in habits["patterns"]]), np.array(habits["shares"])
+    assert len(shares) == 256 and (patterns.T * shares) @ patterns == approx(acts.T @ acts / 3000, abs=1e-4)
     conceives = -np.expm1(-0.1 * np.exp(acts @ effects))
     assert shares @ -np.expm1(-0.1 * np.exp(patterns @ effects)) == approx(conceives.mean(), rel=0.01)

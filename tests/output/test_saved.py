@@ -10,7 +10,6 @@ from output import cases
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.models.registry import BUILT_IN, WRAPPERS
 
 quietly = pytest.mark.filterwarnings("ignore:When this model was fitted")
 
@@ -25,12 +24,11 @@ def fit(smoking):
 
 
 def test_every_model_but_custom_has_a_saved_fit():
-    from jaxfecund.models.base import Model
-
+    model = jf.BetaGeometric.__mro__[-3]  # the base of every model, which comes before ABC and object
     public = [getattr(jf, name) for name in jf.__all__]
-    models = {it.__name__ for it in public if isinstance(it, type) and issubclass(it, Model)}
+    models = {it.__name__ for it in public if isinstance(it, type) and issubclass(it, model)}
     saved = {document(name)["model"]["name"] for name in cases.CASES}
-    assert saved == models - {"Custom", "CustomHazard", *WRAPPERS} == set(BUILT_IN)
+    assert saved == models - {"Custom", "CustomHazard", "Heaped", "Exits"}
 
 
 @quietly
@@ -72,7 +70,9 @@ def test_a_file_can_be_used_by_hand_with_the_study_s_centring_and_levels():
 @pytest.mark.parametrize("name", ["hazard_regression", "separated"])
 def test_a_released_file_still_knows_its_study(name):
     loaded = jf.load(cases.SAVED / f"{name}.json", study=cases.CASES[name][1]())
-    assert loaded._fit_data.solution.loglik == approx(document(name)["loglik"])
+    assert loaded.refit(np.ones(500 if name == "hazard_regression" else 3)).loglik[0] == approx(
+        document(name)["loglik"]
+    )
 
 
 def test_a_loaded_fit_is_the_fit(fit, smoking, tmp_path):
@@ -99,6 +99,23 @@ def test_another_study_is_refused(fit, tmp_path, change, reason):
     )
     with pytest.raises(jf.DataError, match=f"not the study.*{reason}"):
         jf.load(tmp_path / "fit.json", study=other)
+
+
+@pytest.mark.parametrize("unseen", [[2], [1, 3]])
+def test_a_baseline_with_cycles_in_which_nobody_was_at_risk_opens(unseen, tmp_path):
+    # Ten couples end in each of four cycles, and one of them conceives if the cycle is at risk.
+    rows = [(10 * last + k, last, k == 0) for last in range(1, 5) for k in range(10) if k or last not in unseen]
+    rows = [
+        (couple, cycle, conceived and cycle == last, cycle not in unseen)
+        for couple, last, conceived in rows
+        for cycle in range(1, last + 1)
+    ]
+    frame = pd.DataFrame(rows, columns=["couple", "cycle", "event", "at_risk"])
+    study = jf.Study.from_cycles(frame, **{name: name for name in frame})
+    jf.fit(jf.HazardRegression(link="logit"), study).save(tmp_path / "fit.json")
+    shares = frame[frame["at_risk"]].groupby("cycle")["event"].mean()
+    for loaded in (jf.load(tmp_path / "fit.json"), jf.load(tmp_path / "fit.json", study=study)):
+        assert loaded.params.to_dict() == approx({f"cycle[{k}]": math.log(p / (1 - p)) for k, p in shares.items()})
 
 
 def test_given_values_are_saved_too(tmp_path):

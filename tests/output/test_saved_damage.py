@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from output import cases
+from saved_files import signed
 
 import jaxfecund as jf
-from jaxfecund.output.saved.files import checksum
 
 pytestmark = pytest.mark.filterwarnings("ignore:When this model was fitted")
 
@@ -25,7 +25,7 @@ def load(tmp_path_factory):
 
     def from_content(content):
         if isinstance(content, dict):  # with a valid checksum, which anyone can compute
-            content = json.dumps(content | {"checksum": checksum(content)})
+            content = json.dumps(signed(content))
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return jf.load(path)
 
@@ -104,7 +104,7 @@ def test_no_change_to_a_document_gives_another_error(load, name, data):
         else:
             node[key] = json.loads(json.dumps(other[other_key] if action == "copy" else data.draw(VALUES)))
     with suppress(jf.DataError):
-        assert load(saved).model._title in str(load(saved).summary())
+        assert str(load(saved).status) in str(load(saved).summary())
 
 
 @settings(max_examples=100)

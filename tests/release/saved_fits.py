@@ -16,6 +16,7 @@ def survey():
     return studies.cohort(weights="weight", cluster="clinic", survey_strata="region")
 
 
+GROUPED = jf.HazardRegression("smoker + rcs(age, 3)", link="logit", baseline=[1, 2, 4])
 CASES = {
     "b_spline": (jf.BetaGeometric("bs(age, df=4) + C(site, contr.sum)"), studies.cohort),
     "restricted_spline": (jf.HazardRegression("rcs(age, 4) + smoker * C(site, reference='west')"), survey),
@@ -33,6 +34,11 @@ CASES = {
     ),
     "empty_cycles_logit": (jf.HazardRegression("smoker", link="logit"), studies.thin),
     "empty_cycles_log": (jf.HazardRegression("smoker"), studies.thin),
+    # Version 3, written while rows of count or weight 0 were part of a study's couples.
+    "counts_of_0": (GROUPED, lambda: studies.cohort(studies.with_zeros(), counts="count", survey_strata="region")),
+    "weights_of_0": (GROUPED, lambda: studies.cohort(studies.with_zeros(), weights="weight")),
+    "weights_of_0_dropped": (GROUPED, lambda: studies.cohort(studies.with_zeros(), weights="weight", missing="drop")),
+    "cycles_of_weight_0": (GROUPED, lambda: studies.by_cycle("(cycle + couple) % 4 == 0", weights="weight")),
 }
 
 

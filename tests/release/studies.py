@@ -29,13 +29,25 @@ def cohort(data=None, **arguments):
     return jf.Study.from_couples(data, time="time", event="event", entry="entry", **arguments)
 
 
-def by_cycle(**arguments):
-    """The same couples by cycle, in shuffled rows, with an exposure that changes."""
+def with_zeros():
+    """Every fifth couple has a weight and a count of 0, and half of those have no age."""
+    place = couples().index
+    return (
+        couples()
+        .assign(**{name: couples()[name] * (place % 5 > 0) for name in ("weight", "count")})
+        .assign(age=couples()["age"].mask(place % 10 == 0))
+    )
+
+
+def by_cycle(weightless=None, **arguments):
+    """The same couples by cycle, in shuffled rows, with an exposure that changes, and a weight of 0 where told."""
     rows = couples().loc[couples().index.repeat(couples()["time"] - couples()["entry"])].reset_index(names="couple")
     rows["cycle"] = rows["entry"] + rows.groupby("couple").cumcount() + 1
     rows["event"] *= rows["cycle"] == rows["time"]
     random = np.random.RandomState(8)
     rows["stress"] = random.binomial(1, 0.4, len(rows))
+    if weightless is not None:
+        rows["weight"] *= ~rows.eval(weightless)
     rows = rows.take(random.permutation(len(rows)))
     return jf.Study.from_cycles(rows, couple="couple", cycle="cycle", event="event", **arguments)
 

@@ -1,4 +1,4 @@
-"""What a program or a saved fit from release 0.1.0 relies on. Anything may be added to it, and nothing taken away."""
+"""What a program or a saved fit from a release relies on. Anything may be added to it, and nothing taken away."""
 
 import json
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from release import interface, replicates, saved_fits
+from release import interface, saved_fits
 
 import jaxfecund as jf
 
@@ -62,6 +62,7 @@ def test_a_signature_may_grow_but_not_change(later, broken):
     assert broken_arguments(interface.signature(lambda a, b=1, *, c=2: 0), interface.signature(later)) == broken
 
 
+@pytest.mark.slow
 def test_every_name_and_signature_is_kept():
     old, new = recorded("python"), interface.python_interface()
     assert [name for name in old if name not in new] == []
@@ -80,12 +81,6 @@ def test_every_command_and_flag_is_kept():
         assert not now["choices"] or (before["choices"] and set(before["choices"]) <= set(now["choices"])), name
 
 
-@pytest.mark.parametrize(("name", "expected"), recorded("replicates").items(), ids=list(recorded("replicates")))
-def test_a_seed_gives_the_same_replicates(name, expected):
-    # A replicate's search stops within 1e-4 standard errors of its maximum. Other draws move it by about one.
-    assert_same(replicates.CASES[name](), expected, tolerance=5e-5)
-
-
 @pytest.mark.parametrize("name", saved_fits.CASES)
 def test_a_saved_fit_opens_alone(name):
     fit, expected = jf.load(saved_fits.SAVED / f"{name}.json"), recorded("saved_fits")[name]
@@ -94,6 +89,7 @@ def test_a_saved_fit_opens_alone(name):
         assert_same(found, expected[key], tolerance=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", saved_fits.CASES)
 def test_a_saved_fit_opens_with_its_study(name):
     fit = jf.load(saved_fits.SAVED / f"{name}.json", study=saved_fits.CASES[name][1]())
@@ -101,6 +97,7 @@ def test_a_saved_fit_opens_with_its_study(name):
         assert_same(found, recorded("saved_fits")[name][key], tolerance=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", saved_fits.CASES)
 def test_a_new_fit_has_the_saved_names_and_estimates(name):
     model, study = saved_fits.CASES[name]

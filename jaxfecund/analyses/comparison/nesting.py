@@ -160,7 +160,7 @@ def _check_family(small: Estimate, large: Estimate) -> None:
     if first.days and len(assumed) > 1:
         refuse("they differ in ovulation_error or unlogged, which are assumed and not estimated")
     if first.days and (mixed or first.sterile) and (small.structure.habits is None) != (large.structure.habits is None):
-        refuse("only one averages over intercourse before entry, as when the other was saved by an earlier release")
+        refuse("only one averages over intercourse before entry")
 
 
 def _effects(estimate: Estimate, argument: str) -> dict[str, str]:

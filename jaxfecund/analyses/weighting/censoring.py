@@ -121,8 +121,8 @@ class _Request:
         numerator += f" by one on {formulas[1]!r}" if numerator and formulas[1] != "1" else ""
         left = "that were left" if "attempt" in cohort.roles else "who left"
         return (
-            f"Cycles are weighted for the {counted(cohort.counts @ leaves, record(cohort))} {left}{why}, by the inverse "
-            f"chance of having stayed in a logistic regression on {self.formula!r}{numerator}."
+            f"Cycles are weighted for the {counted(cohort.counts @ leaves, record(cohort))} {left}{why}, by the "
+            f"inverse chance of having stayed in a logistic regression on {self.formula!r}{numerator}."
         )
 
 

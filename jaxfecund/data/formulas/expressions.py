@@ -100,11 +100,6 @@ class _Membership(ast.NodeTransformer):
         return ast.Compare(left, [ast.In()], [node.right])
 
 
-def with_loose_in(formula: str) -> str:
-    """With Python's `in` for every %in%."""
-    return re.sub(rf"({QUOTED})|\s*%in%\s*", lambda match: match[1] or " in ", formula)
-
-
 def _node(operation: str, source: ast.expr, arguments: list[Node], options: dict[str, Any] | None = None) -> Node:
     text = ast.unparse(source)
     for argument in arguments:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from math import isclose
 from typing import Any
@@ -20,7 +19,6 @@ from jaxfecund.data.formulas.tree import variable
 from jaxfecund.data.levels import Level, listed
 from jaxfecund.errors import DataError, ModelError, suggestion
 
-_VERSION = 1
 _ROUNDING = 1e-11  # relative; what the order of the rows can change in a mean or a knot
 _WORDS = {"center": "centre", "centers": "centres", "means": "centring"}
 
@@ -35,8 +33,8 @@ class Terms:
     """
 
     formula: str
-    _learnt: dict[str, dict[str, Any]] = field(repr=False)
-    _daily_variables: tuple[str, ...] = field(repr=False)
+    learnt: dict[str, dict[str, Any]] = field(repr=False)  # by factor; of the data, only levels, knots and moments
+    daily_variables: tuple[str, ...] = field(repr=False)
     _layout: Layout = field(repr=False)
     _meanings: Mapping[str, Meaning] = field(repr=False, default_factory=dict)
 
@@ -66,7 +64,7 @@ class Terms:
         """Those of a column that the formula takes as a category; none for any other."""
         column = variable(name)
         wrapping = [node for node in parse(self.formula).factors if node.operation == "C" and column in node.arguments]
-        entries = (self._learnt.get(node.text, {}) for node in (column, *wrapping))
+        entries = (self.learnt.get(node.text, {}) for node in (column, *wrapping))
         return next((entry["levels"] for entry in entries if "levels" in entry), [])
 
     @staticmethod
@@ -105,14 +103,14 @@ class Terms:
         parsed = parse(self.formula)
         given = _gather(parsed, values, rows)
         for name, column in given.items():
-            if column.ndim == 2 and name not in self._daily_variables:
+            if column.ndim == 2 and name not in self.daily_variables:
                 raise DataError(f"column {name!r} varies by day, but did not when the model was fitted.")
-        evaluation = Evaluation(given, self._learnt, labels=labels, meanings=self._meanings)
+        evaluation = Evaluation(given, self.learnt, labels=labels, meanings=self._meanings)
         return _multiply(parsed, [evaluation.factor(node) for node in parsed.factors], self._layout, evaluation, rows)
 
     def keeping(self, smaller: Terms) -> Terms:
         """With the knots and centres that a part of this formula has learnt."""
-        return replace(self, _learnt=self._learnt | smaller._learnt)
+        return replace(self, learnt=self.learnt | smaller.learnt)
 
     def columns_in(self, values: Mapping[str, Any], rows: int) -> dict[str, np.ndarray]:
         """By name, the columns that involve these variables. One that also needs another variable is refused."""
@@ -125,7 +123,7 @@ class Terms:
             if used & values.keys():
                 chosen[name] = parts
         needed = {i for parts in chosen.values() for i, _, _ in parts}
-        evaluation = Evaluation(dict(values), self._learnt, meanings=self._meanings)
+        evaluation = Evaluation(dict(values), self.learnt, meanings=self._meanings)
         factors: list[Any] = [evaluation.factor(node) if i in needed else None for i, node in enumerate(parsed.factors)]
         layout = Layout(tuple(chosen), tuple(chosen.values()), (False,) * len(chosen), {})
         return dict(zip(chosen, _multiply(parsed, factors, layout, evaluation, rows), strict=True))
@@ -134,43 +132,26 @@ class Terms:
         """The columns of the factors in these variables alone, and whether any factor mixes them with others."""
         nodes = [node for node in parse(self.formula).factors if values.keys() & set(node.variables)]
         own = [node for node in nodes if values.keys() >= set(node.variables)]
-        evaluation, columns = Evaluation(dict(values), self._learnt, meanings=self._meanings), []
+        evaluation, columns = Evaluation(dict(values), self.learnt, meanings=self._meanings), []
         for node in own:
             coding = evaluation.factor(node).full
             columns += [evaluation.finite(coding.column(k), node.name) for k in range(len(coding.suffixes))]
         return columns, len(own) < len(nodes)
 
-    def to_json(self) -> dict[str, Any]:
-        """Plain values. Of the data they hold only levels, knots and moments."""
-        return {
-            "version": _VERSION,
-            "formula": self.formula,
-            "names": list(self.names),
-            "daily": list(self._daily_variables),
-            "learnt": deepcopy(self._learnt),
-        }
-
     @staticmethod
-    def from_json(saved: Any, meanings: Mapping[str, Meaning] | None = None) -> Terms:
-        """The inverse of `to_json`, for input that is not trusted."""
-        damaged = DataError("The saved formula is damaged: its parts do not agree. Fit and save the model again.")
-        if not isinstance(saved, dict) or type(saved.get("version")) is not int:
-            raise damaged
-        if saved["version"] > _VERSION:
-            raise DataError("The formula was saved by a later release of jaxfecund. Upgrade to open it.")
-        parsed, daily, learnt = parse(saved.get("formula")), saved.get("daily"), saved.get("learnt")  # type: ignore
-        if not isinstance(daily, list) or daily != [name for name in parsed.variables if name in daily]:
-            raise damaged
-        if not isinstance(learnt, dict) or not all(isinstance(entry, dict) for entry in learnt.values()):
-            raise damaged
+    def restored(
+        formula: str, learnt: dict[str, dict[str, Any]], daily: tuple[str, ...], meanings: Mapping[str, Meaning]
+    ) -> Terms:
+        """The terms that had this `learnt` and these `daily_variables`, which come from a file and are not trusted."""
+        parsed = parse(formula)
         # Evaluating on no rows checks every entry that the formula needs.
-        evaluation = Evaluation(dict.fromkeys(parsed.variables, np.empty(0)), learnt, meanings=meanings or {})
-        _, layout = _arrange(parsed, evaluation, tuple(daily))
-        if saved["version"] < 1 or evaluation.used != learnt.keys() or saved.get("names") != list(layout.names):
-            raise damaged
-        return Terms(saved["formula"], deepcopy(learnt), tuple(daily), layout, evaluation.meanings)
+        evaluation = Evaluation(dict.fromkeys(parsed.variables, np.empty(0)), learnt, meanings=meanings)
+        _, layout = _arrange(parsed, evaluation, daily)
+        if evaluation.used != learnt.keys() or daily != tuple(name for name in parsed.variables if name in daily):
+            raise DataError("The saved formula is damaged: its parts do not agree. Fit and save the model again.")
+        return Terms(formula, learnt, daily, layout, meanings)
 
-    def differences(self, other: Terms, tolerance: float = _ROUNDING) -> list[str]:
+    def differences(self, other: Terms) -> list[str]:
         """In words, why the coefficients of these terms and of the others do not mean the same."""
         found = []
         if self.has_intercept != other.has_intercept:
@@ -180,25 +161,25 @@ class Terms:
             found.append(f"only one has the columns {listed(alone)}" if alone else "the columns are in another order")
         elif self.daily != other.daily:
             found.append("different columns vary by day")
-        for text in dict.fromkeys([*self._learnt, *other._learnt]):
-            mine, theirs = self._learnt.get(text), other._learnt.get(text)
+        for text in dict.fromkeys([*self.learnt, *other.learnt]):
+            mine, theirs = self.learnt.get(text), other.learnt.get(text)
             if mine is None or theirs is None:
                 if self.names == other.names:
                     found.append(f"{text} is a category in only one")
                 continue
             for key in mine:
                 a, b = (entry[key] if isinstance(entry[key], list) else [entry[key]] for entry in (mine, theirs))
-                if a != b if key == "levels" else not _close(a, b, tolerance):
+                if a != b if key == "levels" else not _close(a, b):
                     found.append(f"{text} has {_WORDS.get(key, key)} {listed(a)} in one and {listed(b)} in the other")
         return found
 
     def with_agreed(self, parts: Sequence[Terms]) -> Terms:
         """These terms, learnt from several data sets together, but with whatever each of those learnt alike."""
-        learnt = dict(self._learnt)
-        for text, entry in parts[0]._learnt.items():
-            if "levels" not in entry and all(_alike(entry, part._learnt[text]) for part in parts):
+        learnt = dict(self.learnt)
+        for text, entry in parts[0].learnt.items():
+            if "levels" not in entry and all(_alike(entry, part.learnt[text]) for part in parts):
                 learnt[text] = entry
-        return replace(self, _learnt=learnt)
+        return replace(self, learnt=learnt)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Terms) and not self.differences(other)
@@ -208,12 +189,12 @@ class Terms:
 
 
 def _alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
-    return all(_close(np.ravel(one[key]).tolist(), np.ravel(other[key]).tolist(), _ROUNDING) for key in one)
+    return all(_close(np.ravel(one[key]).tolist(), np.ravel(other[key]).tolist()) for key in one)
 
 
-def _close(a: list[float], b: list[float], tolerance: float) -> bool:
+def _close(a: list[float], b: list[float]) -> bool:
     pairs = zip(a, b, strict=False)
-    return len(a) == len(b) and all(isclose(x, y, rel_tol=tolerance, abs_tol=tolerance / 1000) for x, y in pairs)
+    return len(a) == len(b) and all(isclose(x, y, rel_tol=_ROUNDING, abs_tol=_ROUNDING / 1000) for x, y in pairs)
 
 
 def _gather(parsed: Formula, values: Mapping[str, Any], rows: int) -> dict[str, Any]:

@@ -41,14 +41,18 @@ from jaxfecund.models.base import Structure, require_model
 from jaxfecund.models.penalties import FIRTH
 
 
-def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
-    """The study's couples as this model sees them, checked, and what the model learns from them."""
-    require_model(model)
+def require_study(study: Any) -> None:
     if not isinstance(study, Study):
         raise DataError(
             f"The second argument must be a Study, not a {type(study).__name__}. Make one with "
             "jf.Study.from_couples(df, time=..., event=...), or with another of its constructors."
         )
+
+
+def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
+    """The study's couples as this model sees them, checked, and what the model learns from them."""
+    require_model(model)
+    require_study(study)
     cohort = model._select(study)
     model._check(cohort)
     return model._learn(cohort) if study._siblings is None else shared_structure(model, study._siblings), cohort

@@ -25,7 +25,7 @@ def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | No
     own = model._from_usual(given)
     if cohort is None:
         structure, (meanings, clocks) = named_structure(model, list(own)), carried(params)
-        clocks = tuple(name for name in model._formula_variables() if name in (*(structure.clocks or ()), *clocks))
+        clocks = tuple(name for name in model._formula_variables() if name in (*structure.clocks, *clocks))
         structure = replace(structure, meanings=meanings, clocks=clocks)
     else:
         structure = replace(model._learn(cohort), baseline=named_baseline(model, list(own)))

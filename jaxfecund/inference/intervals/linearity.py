@@ -29,7 +29,7 @@ class Knots(dict[str, list[float]]):
         for argument, terms in structure.terms.items():
             prefix = "" if argument == "formula" else f"{argument}."
             for node in map(_core, parse(terms.formula).factors):
-                if knots := terms._learnt.get(node.text, {}).get("knots"):
+                if knots := terms.learnt.get(node.text, {}).get("knots"):
                     self[prefix + node.text] = list(knots)
                     self._columns.setdefault(prefix + ":".join(node.variables), []).append(prefix + node.text)
 
@@ -89,7 +89,7 @@ def _departures(terms: Terms, by_factor: dict[Node, list[int]]) -> np.ndarray | 
     if count < 2:
         return None
     if len(nodes) == 1 and nodes[0].operation in transforms.BASES:
-        learnt = terms._learnt[nodes[0].text]
+        learnt = terms.learnt[nodes[0].text]
         x = np.concatenate(list(_spans(learnt)))
         full, reduced = transforms.expand(nodes[0], x, learnt)
         coding = reduced if reduced and len(reduced.suffixes) == count else full
@@ -116,7 +116,7 @@ def _spans(learnt: Mapping[str, Any]) -> Iterator[np.ndarray]:
 
 
 def _categories(terms: Terms) -> list[str]:
-    return [text for text, entry in terms._learnt.items() if "levels" in entry]
+    return [text for text, entry in terms.learnt.items() if "levels" in entry]
 
 
 def _is_line(node: Node) -> bool:

@@ -45,7 +45,7 @@ def _wordings(terms: Terms) -> Iterator[str | None]:
     """By column, its label in terms of the model's measure: {one} of them, or {many}."""
     factors = parse(terms.formula).factors
     categories = [
-        "levels" in terms._learnt.get(_bare(factor).text, terms._learnt.get(factor.text, {})) for factor in factors
+        "levels" in terms.learnt.get(_bare(factor).text, terms.learnt.get(factor.text, {})) for factor in factors
     ]
     quantities = [
         factor

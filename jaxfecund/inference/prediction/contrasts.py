@@ -108,7 +108,7 @@ def _linear(estimate: Estimate, rows: Values, references: Values, count: int) ->
 
 def _first_cycle(estimate: Estimate, rows: Values, references: Values, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The log of the ratio of the first cycle's chances, and its gradient."""
-    if given := [name for name in estimate.structure.clocks or () if name in rows]:
+    if given := [name for name in estimate.clocks if name in rows]:
         warn(f"The value given for {given[0]!r} is not used, since this ratio is that of the first cycle.")
         rows, references = ({k: v for k, v in values.items() if k not in given} for values in (rows, references))
     absent = [name for name in estimate.covariates if name not in rows]

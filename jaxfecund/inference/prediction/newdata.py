@@ -103,12 +103,6 @@ def distinct_couples(estimate: Estimate, cohort: Cohort | None) -> pd.DataFrame:
 def names_to_read(estimate: Estimate, frame: pd.DataFrame) -> tuple[str, ...]:
     """The variables that new data must give. The cycle is not among them, and a column for it gets a warning."""
     given = [name for name in estimate.clocks if any(variable_of(estimate, column) == name for column in frame)]
-    if given and estimate.structure.clocks is None:
-        warn(
-            f"This saved fit does not say whether {given[0]!r} was the study's cycle, so it is held at the value "
-            "given. If it was, that is wrong: leave it out of newdata, or load the fit with study=, and it moves on."
-        )
-        return estimate.model._variables()
     for name in given:
         warn(
             f"The column {name!r} of the new data is not used: it is the number of the cycle, which moves on by "

@@ -36,7 +36,7 @@ def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True)
                 f"{_span(structure.window(name))}. Give the diary the window of the fit's own study."
             )
     for k, reason in cohort.numbered_reasons if structure.reasons else ():
-        if reason not in structure.reasons and (left := cohort.reason == k).any():
+        if reason not in structure.reasons and (left := np.asarray(cohort.reason == k)).any():
             raise DataError(
                 f"In {argument}, {offenders(cohort, left)} left for the reason {reason!r}, but the fit knows only "
                 f"{', '.join(map(repr, structure.reasons))}. Recode it as one of those, or as plain censoring."
@@ -55,8 +55,8 @@ def _caution_of_copying(estimate: Estimate, cohort: Cohort, argument: str) -> No
     if estimate.structure.copies_first_cycle and estimate.model._completed(anew, cohort).habits is not None:
         warn(
             f"In {argument}, some couples enter late, and this fit takes their earlier cycles to repeat the "
-            "intercourse of their first, though theirs changes by cycle. If an earlier release saved the fit, make it "
-            "again, so that such cycles are averaged over the study's intercourse."
+            "intercourse of their first, though theirs changes by cycle. That understates the heterogeneity. Fit the "
+            "model to this study, so that such cycles are averaged over its intercourse."
         )
 
 

@@ -44,7 +44,7 @@ def dose_response(
     if argument != "formula" or column in estimate.clocks or estimate.structure.meaning(column).kind == "category":
         raise ModelError(f"{term!r} is no quantity of the main formula, so it has no such curve. Draw a forest plot.")
     splines = [node for node in by_factor if node.arguments and node.arguments[0].operation == "variable"]
-    knots = [knot for node in splines for knot in terms._learnt.get(node.text, {}).get("knots", [])]
+    knots = [knot for node in splines for knot in terms.learnt.get(node.text, {}).get("knots", [])]
     sample = _sample(fit_data, column)
     grid, reference = _grid(column, sample, knots, values, reference)
     others = {} if at is None else dict(at)

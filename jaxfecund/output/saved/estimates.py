@@ -1,141 +1,295 @@
-"""An estimate in the saved format. Parameters are kept by name, so their order may change between releases."""
+"""An estimate as a saved record, and back. A record whose parts disagree is a ValueError.
+
+Parameters are kept by name, so their order may change between releases.
+"""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from jaxfecund.data.cohort import DESIGNS
+from jaxfecund.data.codebook import Meaning
+from jaxfecund.data.cohort import MAX_CYCLES
+from jaxfecund.data.formulas import Terms
+from jaxfecund.data.formulas.options import is_number
+from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import STATUSES, Estimate
+from jaxfecund.models.base import Model, Structure
+from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.habits import Habits
 from jaxfecund.models.naming import blank_assembly
-from jaxfecund.models.parameters import MAX_PARAMETERS
-from jaxfecund.models.penalties import FIRTH, Penalty
-from jaxfecund.output.saved.corrections import as_first_read
-from jaxfecund.output.saved.fields import field, items, real, require, word, written
-from jaxfecund.output.saved.models import model_from, model_to
+from jaxfecund.models.registry import WRAPPERS, model_class
+from jaxfecund.output.saved.records import (
+    LARGEST,
+    Finite,
+    Label,
+    Number,
+    ProfileInterval,
+    SavedColumn,
+    SavedFit,
+    SavedFormula,
+    SavedHabits,
+    SavedModel,
+    SavedParameter,
+    SavedStudy,
+    Specification,
+)
 
-_COVARIANCES = ("observed", "expected", "robust", "given", "none")
-_LARGEST = 1e150  # a number whose square is still finite
+
+class UnknownModel(LookupError):
+    """The file names a model that is neither built in nor registered."""
 
 
-def estimate_to(estimate: Estimate) -> dict[str, Any]:
+def require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def number_to(value: Any) -> Any:
+    """As strict JSON can hold it."""
+    if math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
+    return None if math.isnan(value) else float(value)
+
+
+def number_from(saved: Number) -> float:
+    return math.nan if saved is None else float(saved)
+
+
+def estimate_to(estimate: Estimate) -> SavedFit:
     root = estimate.cov_factor[:, estimate.cov_factor.any(0)]  # without the solver's padding
     parameters = [
-        {
-            "name": name,
-            "estimate": written(estimate.reported[k]),
-            "point": written(estimate.values[k]),
-            "state": STATUSES[estimate.states[k]].value,
-            "fixed": bool(estimate.fixed[k]),
-            "has_se": bool(estimate.measured[k]),
-            "covariance_root": [written(value) for value in root[k]],
-            "free_directions": [written(value) for value in estimate.null_directions[k]],
-            "profile_intervals": [
-                {"level": float(level), "lower": written(lower), "upper": written(upper)}
+        SavedParameter(
+            name=name,
+            estimate=number_to(estimate.reported[k]),
+            point=number_to(estimate.values[k]),
+            state=STATUSES[estimate.states[k]],
+            fixed=bool(estimate.fixed[k]),
+            has_se=bool(estimate.measured[k]),
+            covariance_root=[number_to(value) for value in root[k]],
+            free_directions=[number_to(value) for value in estimate.null_directions[k]],
+            profile_intervals=[
+                ProfileInterval(float(level), number_to(lower), number_to(upper))
                 for (place, level), (lower, upper) in estimate.profiles.items()
                 if place == k
             ],
-        }
+        )
         for k, name in enumerate(estimate.names)
     ]
-    return {
-        "model": model_to(estimate.model, estimate.structure),
-        "study": {
-            "design": estimate.design,
-            "n_couples": written(estimate.n_couples),
-            "n_events": written(estimate.n_events),
-            "n_cycles": written(estimate.n_cycles),
-            "n_clusters": written(estimate.n_clusters),
-            "column_labels": dict(estimate.titles),
-            **({} if estimate.attempts is None else {"n_attempts": written(estimate.attempts)}),
-            "pseudo_likelihood": bool(estimate.pseudo),
-            "fingerprint": estimate.fingerprint,
-        },
-        "loglik": written(estimate.loglik),
-        "covariance": estimate.covariance,
-        "baseline_absorbs_constraints": estimate.absorbed,
-        "penalty": estimate.penalty,
-        "shrinkage": written(estimate.shrinkage),
-        "parameters": parameters,
-        "notes": list(estimate.notes),
-        "warnings": list(estimate.warnings),
-    }
+    study = SavedStudy(
+        design=estimate.design,  # type: ignore[arg-type]
+        n_couples=float(estimate.n_couples),
+        n_events=float(estimate.n_events),
+        pseudo_likelihood=bool(estimate.pseudo),
+        fingerprint=estimate.fingerprint,
+        n_attempts=None if estimate.attempts is None else float(estimate.attempts),
+        n_cycles=float(estimate.n_cycles),
+        n_clusters=float(estimate.n_clusters),
+        column_labels=dict(estimate.titles),
+    )
+    return SavedFit(
+        model=_model_to(estimate.model, estimate.structure),
+        study=study,
+        loglik=number_to(estimate.loglik),
+        covariance=estimate.covariance,  # type: ignore[arg-type]
+        parameters=parameters,
+        notes=estimate.notes,
+        warnings=estimate.warnings,
+        baseline_absorbs_constraints=estimate.absorbed,
+        penalty=estimate.penalty,  # type: ignore[arg-type]
+        shrinkage=float(estimate.shrinkage),
+    )
 
 
-def estimate_from(document: dict[str, Any]) -> Estimate:
-    saved, version = field(document, "model", dict), document["version"]
-    model, structure = model_from(as_first_read(saved) if version == 1 else saved, version)
-    unknowns, study = blank_assembly(model, structure)[0].unknowns, field(document, "study", dict)
-    listed = items(document, "parameters", MAX_PARAMETERS, dict)
-    by_name = {field(entry, "name", str): entry for entry in listed}
-    require(listed and sorted(by_name) == sorted(it.name for it in unknowns), "the parameters are not the model's")
-    require(len(by_name) == len(listed), "a parameter is given twice")
+def estimate_from(saved: SavedFit) -> Estimate:
+    model = _specification_from(saved.model)
+    structure, study = _structure_from(saved.model, model), saved.study
+    unknowns = blank_assembly(model, structure)[0].unknowns
+    by_name = {entry.name: entry for entry in saved.parameters}
+    names = sorted(entry.name for entry in saved.parameters)
+    require(names == sorted(unknown.name for unknown in unknowns), "the parameters are not the model's")
+    require(not isinstance(saved.penalty, dict) or saved.penalty.keys() <= by_name.keys(), "a prior has no parameter")
     entries = [by_name[unknown.name] for unknown in unknowns]
-    values = np.array([real(field(entry, "point")) for entry in entries])
+    values = np.array([number_from(entry.point) for entry in entries])
     for unknown, value in zip(unknowns, values, strict=True):
-        usable = abs(value) < _LARGEST or (np.isinf(value) and unknown.saturating)
-        require(
-            usable and unknown.lower - 1e-6 <= value <= unknown.upper + 1e-6, f"{unknown.name!r} is outside its range"
-        )
+        usable = abs(value) < LARGEST or (np.isinf(value) and unknown.saturating)
+        inside = unknown.lower - 1e-6 <= value <= unknown.upper + 1e-6
+        require(usable and inside, f"{unknown.name!r} is outside its range")
     return Estimate(
         model=model,
         structure=structure,
         unknowns=unknowns,
         values=values,
-        reported=np.array([real(field(entry, "estimate")) for entry in entries]),
-        states=np.array([STATUSES.index(word(entry, "state", STATUSES)) for entry in entries]),
-        fixed=np.array([field(entry, "fixed", bool) for entry in entries]),
-        measured=np.array([field(entry, "has_se", bool) for entry in entries]),
-        cov_factor=_matrix(entries, "covariance_root"),
-        null_directions=_matrix(entries, "free_directions"),
-        covariance=word(document, "covariance", _COVARIANCES),
-        loglik=real(field(document, "loglik")),
-        n_couples=_count(study, "n_couples"),
-        n_events=_count(study, "n_events"),
-        attempts=_count(study, "n_attempts") if "n_attempts" in study else None,
-        pseudo=field(study, "pseudo_likelihood", bool),
-        design=word(study, "design", DESIGNS),
-        notes=tuple(items(document, "notes", 1000, str)),
-        warnings=tuple(items(document, "warnings", 1000, str)),
+        reported=np.array([number_from(entry.estimate) for entry in entries]),
+        states=np.array([entry.state.rank for entry in entries]),
+        fixed=np.array([entry.fixed for entry in entries]),
+        measured=np.array([entry.has_se for entry in entries]),
+        cov_factor=np.array([entry.covariance_root for entry in entries], float),
+        null_directions=np.array([entry.free_directions for entry in entries], float),
+        covariance=saved.covariance,
+        loglik=number_from(saved.loglik),
+        n_couples=_count(study.n_couples),
+        n_events=_count(study.n_events),
+        attempts=None if study.n_attempts is None else _count(study.n_attempts),
+        n_cycles=_count(study.n_cycles),
+        n_clusters=_count(study.n_clusters),
+        pseudo=study.pseudo_likelihood,
+        design=study.design,
+        fingerprint=study.fingerprint,
+        titles=study.column_labels,
+        notes=saved.notes,
+        warnings=saved.warnings,
         profiles={
-            (place, real(field(ends, "level"))): (real(field(ends, "lower")), real(field(ends, "upper")))
+            (place, interval.level): (number_from(interval.lower), number_from(interval.upper))
             for place, entry in enumerate(entries)
-            for ends in items(entry, "profile_intervals", 1000, dict)
+            for interval in entry.profile_intervals
         },
-        fingerprint=field(study, "fingerprint", str, type(None)),
-        absorbed=document.get("baseline_absorbs_constraints") is True,
-        penalty=_penalty(document.get("penalty"), list(by_name)),
-        shrinkage=float(_count(document, "shrinkage")) if "shrinkage" in document else 0.0,
-        n_cycles=_count(study, "n_cycles") if "n_cycles" in study else 0,
-        n_clusters=_count(study, "n_clusters") if "n_clusters" in study else 0,
-        titles=_titles(study.get("column_labels", {})),
+        absorbed=saved.baseline_absorbs_constraints,
+        penalty=saved.penalty,
+        shrinkage=saved.shrinkage,
     )
 
 
-def _titles(saved: Any) -> dict[str, str]:
-    require(isinstance(saved, dict) and all(isinstance(it, str) for it in saved.values()), "a label is not text")
-    return saved
+def _count(number: float) -> float:
+    """An int where it is whole."""
+    return int(number) if number % 1 == 0 and number < 2**53 else number
 
 
-def _penalty(saved: Any, names: list[str]) -> Penalty:
-    if saved is None or saved == FIRTH:
-        return saved
-    require(isinstance(saved, dict) and saved and saved.keys() <= set(names), "the penalty is not of the model")
-    sds = {name: real(sd) for name, sd in saved.items()}
-    require(all(1 / _LARGEST < sd < _LARGEST for sd in sds.values()), "a prior's SD is not a positive number")
-    return sds
+def _plain(value: Any) -> Any:
+    """With Python's own types in place of NumPy's."""
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is not None and type(value) not in (str, int, float, bool):
+        raise ModelError(f"The value {value!r} cannot be saved. Code it as a number or as text, and fit again.")
+    return value
 
 
-def _matrix(entries: list[Any], key: str) -> np.ndarray:
-    rows = [[real(value) for value in items(entry, key, 4 * MAX_PARAMETERS)] for entry in entries]
-    require(len(set(map(len, rows))) == 1, f"the rows of {key!r} differ in length")
-    matrix = np.array(rows, float)
-    require(not (np.abs(matrix) > _LARGEST).any(), f"{key!r} is too large")
-    return matrix
+def _specification_to(model: Model) -> Specification:
+    name = type(model).__name__
+    if type(model) is not model_class(name):
+        raise ModelError(
+            f"A {name} model cannot be saved: it holds Python code, or is not registered, and loading runs none. Keep "
+            "the script, with the fit's params and cov, and make the fit again from those with jf.from_params."
+        )
+    arguments: dict[str, Any] = {
+        key: _specification_to(value) if name in WRAPPERS and key == "model" else _plain(value)
+        for key, value in model._arguments.items()
+    }
+    return Specification(name, arguments)
 
 
-def _count(study: Any, key: str) -> float:
-    count = real(field(study, key))
-    require(0 <= count < _LARGEST, f"{key!r} is not a count")
-    return int(count) if count.is_integer() and count < 2**53 else count
+def _specification_from(saved: Specification) -> Model:
+    kind = model_class(saved.name)
+    if kind is None:
+        raise UnknownModel(saved.name[:100])
+    arguments: dict[str, Any] = dict(saved.arguments)
+    for name, value in saved.arguments.items():
+        if saved.name in WRAPPERS and name == "model":
+            arguments[name] = _specification_from(msgspec.convert(value, Specification))
+        elif isinstance(value, dict):  # chances by a whole number of days
+            arguments[name] = msgspec.convert(value, dict[int, Finite], str_keys=True)
+    return kind(**arguments)
+
+
+def _model_to(model: Model, structure: Structure) -> SavedModel:
+    specification = _specification_to(model)
+    before_entry: Any = "first_cycle" if structure.copies_first_cycle else None
+    if habits := structure.habits:
+        before_entry = SavedHabits(["".join(map(str, days)) for days in habits.patterns], list(habits.shares))
+    return SavedModel(
+        name=specification.name,
+        arguments=specification.arguments,
+        formulas={
+            argument: SavedFormula(terms.formula, terms.names, terms.daily_variables, terms.learnt)
+            for argument, terms in structure.terms.items()
+        },
+        columns={name: _column_to(meaning) for name, meaning in structure.meanings.items()},
+        baseline=None if structure.baseline is None else _plain(structure.baseline.groups),
+        days=_plain(structure.days),
+        treatments=_plain(structure.treatments),
+        trial_cycles=int(structure.cycles),
+        cycle_variables=structure.clocks,
+        before_entry=before_entry,
+        windows=_plain(structure.windows),
+        reasons=structure.reasons,
+    )
+
+
+def _structure_from(saved: SavedModel, model: Model) -> Structure:
+    traits = model._traits
+    require(saved.columns.keys() <= set(model._variables()), "a column is not the model's")
+    meanings = {name: _meaning(column) for name, column in saved.columns.items()}
+    terms = {
+        argument: Terms.restored(entry.formula, entry.learnt, entry.daily, meanings)
+        for argument, entry in saved.formulas.items()
+    }
+    require({argument: it.formula for argument, it in terms.items()} == model._formulas(), "the formulas disagree")
+    require(all(it.names == saved.formulas[key].names for key, it in terms.items()), "a formula has other columns")
+
+    steady = {name for argument, it in terms.items() if argument not in model._by_cycle for name in it.variables}
+    may_move = set(model._formula_variables()) - steady
+    require(may_move.issuperset(saved.cycle_variables), "the cycle's variables are not the formula's")
+    require(saved.windows.keys() <= set(model._formula_variables()), "a window is of no variable in the formulas")
+    windows = [saved.days, *saved.windows.values()]
+    require(all(list(days) == sorted(set(days)) for days in windows), "the days are out of order")
+    require(all(windows[1:]) and (saved.days or not isinstance(traits.days, str)), "the days are missing")
+    if traits.treatment is None:
+        require(not saved.treatments and saved.trial_cycles == 0, "it has a trial that the model has not")
+    else:
+        two_arms = len(saved.treatments) == len(set(saved.treatments)) == 2
+        require(two_arms and 1 <= saved.trial_cycles <= model._most_cycles, "the trial is not whole")
+    require(bool(saved.reasons) == bool(traits.exits), "the reasons for leaving do not suit the model")
+    return Structure(
+        terms=terms,
+        baseline=None if traits.baseline == "constant" else _baseline(saved),
+        days=saved.days,
+        treatments=saved.treatments,
+        cycles=saved.trial_cycles,
+        meanings=meanings,
+        clocks=saved.cycle_variables,
+        windows=saved.windows,
+        habits=_habits(saved, model),
+        copies_first_cycle=saved.before_entry == "first_cycle" and traits.days is not None,
+        reasons=saved.reasons,
+    )
+
+
+def _column_to(meaning: Meaning) -> SavedColumn:
+    labels = [Label(code, label) for code, label in meaning.labels.items()]
+    return SavedColumn(meaning.kind, meaning.levels, meaning.ordered, labels)  # type: ignore[arg-type]
+
+
+def _meaning(saved: SavedColumn) -> Meaning:
+    levels = saved.levels
+    require(len(set(levels)) == len(levels), "a column's levels are not distinct")
+    two_codes = len(levels) == 2 and all(map(is_number, levels))
+    require(levels if saved.type == "category" else two_codes or not levels, "a column's levels do not suit its type")
+    return Meaning(saved.type, levels, saved.ordered, {pair.code: pair.label for pair in saved.labels})
+
+
+def _baseline(saved: SavedModel) -> Baseline:
+    if saved.baseline is None:
+        raise ValueError("the baseline is missing")
+    reached = 0
+    for first, last in saved.baseline:
+        require(reached < first <= (last or MAX_CYCLES), "the baseline is in disorder")
+        reached = last or MAX_CYCLES
+    return Baseline(saved.baseline)
+
+
+def _habits(saved: SavedModel, model: Model) -> Habits | None:
+    habits, days = saved.before_entry, model._traits.days
+    if not isinstance(habits, SavedHabits) or days is None:
+        return None
+    length = 1 if model._traits.combine else len(saved.days if isinstance(days, str) else days)
+    require(all(len(pattern) == length for pattern in habits.patterns), "a pattern is not of the days")
+    whole = len(habits.shares) == len(habits.patterns) and math.isclose(sum(habits.shares), 1, abs_tol=1e-6)
+    require(whole, "the patterns' shares do not add up")
+    return Habits(tuple(tuple(map(int, pattern)) for pattern in habits.patterns), tuple(habits.shares))

@@ -8,20 +8,24 @@ from dataclasses import replace
 from hashlib import sha256
 from typing import Any
 
+import msgspec
+
+from jaxfecund.data.cautions import warn
 from jaxfecund.data.fingerprint import fingerprint
-from jaxfecund.errors import DataError
+from jaxfecund.data.study import Study
+from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.intervals.tables import limits
+from jaxfecund.inference.pooling.estimates import difference, pooled
 from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.output import cautions
-from jaxfecund.output.saved.estimates import estimate_from, estimate_to
-from jaxfecund.output.saved.fields import written
-from jaxfecund.output.saved.models import UnknownModel
-from jaxfecund.output.saved.pooled import pooled_from, restore_pooled
-from jaxfecund.output.saved.restoring import restore
+from jaxfecund.output.saved.estimates import UnknownModel, estimate_from, estimate_to, number_to, require
+from jaxfecund.output.saved.records import SavedFit, SavedPool
+from jaxfecund.output.saved.studies import with_study
+from jaxfecund.output.saved.upgrades import VERSION, may_have_misread_its_study, upgraded
 from jaxfecund.output.writing import Destination, resolved, sources_of, write_bytes
 
-FORMAT, VERSION = "jaxfecund fit", 3
+FORMAT = "jaxfecund fit"
 MAX_BYTES = 50_000_000
 
 
@@ -32,7 +36,7 @@ def checksum(document: dict[str, Any]) -> str:
     return sha256(json.dumps(numbers_alike, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def _content(estimate: Estimate, fit_data: FitData | None, profiles: bool = True) -> dict[str, Any]:
+def _content(estimate: Estimate, fit_data: FitData | None, profiles: bool = True) -> SavedFit:
     if fit_data is not None:
         if profiles:
             limits(estimate, fit_data, 0.95, "wald", asked=False)  # finds the intervals that summary() shows
@@ -41,23 +45,32 @@ def _content(estimate: Estimate, fit_data: FitData | None, profiles: bool = True
     return estimate_to(estimate)
 
 
-def _pooled_content(estimate: Estimate, fit_data: FitData | None) -> dict[str, Any]:
-    """Each imputation's fit, from which the pooled one is made again."""
+def _pooled_content(estimate: Estimate, fit_data: FitData | None) -> SavedPool:
     assert estimate.pooling is not None
     fits = [(it, None) for it in estimate.pooling.members] if fit_data is None else members_of(estimate, fit_data)
     of_study = [] if fit_data is None else cautions.of_study(estimate.model, fit_data.cohort)
-    return {
-        "imputations": [_content(member, data, profiles=False) for member, data in fits],
-        "complete_df": written(estimate.pooling.complete_df),
-        "warnings": list(dict.fromkeys([*estimate.warnings, *of_study])),
-    }
+    return SavedPool(
+        imputations=[_content(member, data, profiles=False) for member, data in fits],
+        complete_df=number_to(estimate.pooling.complete_df),
+        warnings=tuple(dict.fromkeys([*estimate.warnings, *of_study])),
+    )
+
+
+def _builtin(scalar: Any) -> Any:
+    """A NumPy scalar as Python's own type."""
+    return scalar.item()
 
 
 def write_fit(estimate: Estimate, fit_data: FitData | None, path: Destination) -> None:
     from jaxfecund import __version__
 
     content = _content(estimate, fit_data) if estimate.pooling is None else _pooled_content(estimate, fit_data)
-    document = {"format": FORMAT, "version": VERSION, "written_by": __version__, **content}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        **msgspec.to_builtins(content, enc_hook=_builtin),
+    }
     data = (json.dumps(document | {"checksum": checksum(document)}, allow_nan=False, indent=1) + "\n").encode()
     if len(data) > MAX_BYTES:
         raise DataError(f"cannot write {os.fsdecode(path)}: the fit passes the limit of 50 MB for a saved one.")
@@ -73,7 +86,18 @@ def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, FitData | 
         raise DataError(f"cannot load {os.fsdecode(path)}: {error}") from None
     if study is None:
         return estimate, None
-    return (restore if estimate.pooling is None else restore_pooled)(estimate, study, document["version"])
+    try:
+        return with_study(estimate, study)
+    except (DataError, ModelError):
+        same_outcomes = isinstance(study, Study) and fingerprint(study._each[0]._base) == estimate.fingerprint
+        if not (same_outcomes and may_have_misread_its_study(document)):
+            raise
+    warn(
+        "The saved fit is no longer reproduced from this study, though the outcomes are the same. Either the "
+        "covariates differ, or the release that saved it misread one, as the changelog describes. It is opened as it "
+        "was saved, without the study, which serves for tables and predictions. Fit the model again."
+    )
+    return estimate, None
 
 
 def _document(path: Destination) -> dict[str, Any]:
@@ -107,7 +131,10 @@ def _estimate(document: dict[str, Any]) -> Estimate:
     try:
         if document.get("checksum") != checksum(document):
             raise ValueError("it has changed since it was saved")
-        return pooled_from(document) if "imputations" in document else estimate_from(document)
+        current = upgraded(document)
+        if "imputations" in current:
+            return _pooled_from(msgspec.convert(current, SavedPool))
+        return estimate_from(msgspec.convert(current, SavedFit))
     except UnknownModel as name:
         raise DataError(
             f"it has a model that this release does not know, {str(name)!r}. Upgrade jaxfecund or, for a model from "
@@ -115,8 +142,16 @@ def _estimate(document: dict[str, Any]) -> Estimate:
         ) from None
     except RecursionError:
         raise _damaged("it is nested too deeply") from None
-    except (ValueError, TypeError, OverflowError) as error:
+    except KeyError as key:
+        raise _damaged(f"{key} is missing") from None
+    except (ValueError, TypeError, AttributeError, OverflowError) as error:
         raise _damaged(str(error)[:300].rstrip(".")) from None
+
+
+def _pooled_from(saved: SavedPool) -> Estimate:
+    members = [estimate_from(fit) for fit in saved.imputations]
+    require(not any(difference(members[0], other) for other in members[1:]), "its imputations' fits disagree")
+    return replace(pooled(members, float(saved.complete_df)), warnings=saved.warnings)
 
 
 def _damaged(reason: str) -> DataError:

@@ -103,7 +103,7 @@ class _Columns:
     def __init__(self, terms: Terms, labels: Labels) -> None:
         self.terms, self.labels, self.factors = terms, labels, parse(terms.formula).factors
         self.parts = dict(zip(terms.names, terms._layout.parts, strict=True))
-        nobody = Evaluation(dict.fromkeys(terms.variables, np.empty(0)), terms._learnt, meanings=terms._meanings)
+        nobody = Evaluation(dict.fromkeys(terms.variables, np.empty(0)), terms.learnt, meanings=terms._meanings)
         self.codings = [nobody.factor(node) for node in self.factors]
 
     def lines(self, unknowns: dict[int, Unknown]) -> Iterator[Line]:
@@ -125,7 +125,7 @@ class _Columns:
             yield Line(place, " × ".join(self._piece(*each) for each in own) + day, part=part)
 
     def _levels(self, node: Node) -> list[Level]:
-        learnt = self.terms._learnt
+        learnt = self.terms.learnt
         return learnt.get(bare(node).text, {}).get("levels", [])
 
     def _two_codes(self, node: Node) -> tuple[Level, ...]:

@@ -131,7 +131,7 @@ def _described(factor: Node, labels: Labels, terms: Terms | None) -> Phrase:
     if node.operation == "poly":
         return words.then(f"polynomial of degree {node.options['degree']}")
     if node.operation in CURVES:
-        knots = [] if terms is None else terms._learnt[node.text]["knots"]
+        knots = [] if terms is None else terms.learnt[node.text]["knots"]
         at = f" with knots at {in_series([f'{knot:.4g}' for knot in knots])}" if knots else ""
         return words.then(CURVES[node.operation] + at)
     grouped = node.operation == "cut" or (node.operation == "C" and bare(node.arguments[0]).operation == "cut")

@@ -1,0 +1,105 @@
+"""Joining a saved estimate to its study again, once that is shown to be the same one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.data.codebook import contradictions
+from jaxfecund.data.fingerprint import fingerprint
+from jaxfecund.data.stacks import for_each
+from jaxfecund.data.study import Study
+from jaxfecund.engine.devices import Workers
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimation import maximum
+from jaxfecund.inference.pooling.estimates import pooled
+from jaxfecund.inference.pooling.members import PooledData
+from jaxfecund.inference.prediction.other_studies import as_fitted
+from jaxfecund.models.parameters import Role
+
+
+def with_study(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
+    """A pooled fit takes its stack of imputations or, if it came from `jf.pool`, the list of its studies."""
+    if saved.pooling is None:
+        return _joined(saved, study)
+    stack, studies = (study._stack, study._each) if isinstance(study, Study) else (None, study)
+    count = len(saved.pooling.members)
+    if not isinstance(studies, list | tuple) or len(studies) != count:
+        raise DataError(
+            f"This is not the study that the saved model was fitted to, which had {count} imputations. Give the same "
+            "data with imputation=, or the list of studies that were pooled; or load the fit without study=."
+        )
+    pairs = list(zip(saved.pooling.members, studies, strict=True))
+    members, data = zip(*for_each(stack, lambda pair: _joined(*pair), pairs), strict=True)
+    return replace(pooled(members, saved.pooling.complete_df), warnings=saved.warnings), PooledData(data)
+
+
+def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
+    """The outcomes must have the saved fingerprint, and the covariates and clusters must give the saved fit again.
+
+    The knots, centres and levels stay those that were saved.
+    """
+    if saved.fingerprint is None:
+        raise ModelError("This fit was made from given values, not from a study. Load it without study=.")
+    maximum.require_study(study)
+    model, structure = saved.model, saved.structure
+    own = model._select(study)
+    if fingerprint(own) != saved.fingerprint:
+        raise _another("its times, conceptions, weights or design differ")
+    if differences := contradictions(structure.meanings, own.meanings):
+        raise _another("; ".join(differences))
+    if not set(structure.clocks) <= set(model._clocks(own)):
+        raise _another("a name in the formula is the cycle in one, and a covariate in the other")
+    # The study knows which of its columns is the cycle, and the labels of any column that the file has no record of.
+    structure = replace(structure, clocks=model._clocks(own), meanings={**own.meanings, **structure.meanings})
+    saved = replace(saved, structure=structure)
+    try:
+        fit_data = FitData(model, structure, as_fitted(saved, study, "study"), Workers.of(), study, saved.penalty)
+    except (DataError, ModelError) as error:
+        raise _another(f"the saved model does not apply to it ({str(error).rstrip('.')})") from None
+    fit_data.fixed = {int(place): saved.values[place] for place in np.flatnonzero(saved.fixed)}
+    if fit_data.names != saved.names or not _reproduces(saved, fit_data):
+        raise _another(
+            "it has the same outcomes but does not give the saved estimates, so its covariates or clusters differ"
+        )
+    return replace(saved, unknowns=fit_data.assembly.unknowns), fit_data
+
+
+def _reproduces(saved: Estimate, fit_data: FitData) -> bool:
+    """Whether a search finds the saved fit again. Its solution stays in `fit_data`, for profiles and refits."""
+    covariance = maximum.covariance_kind(saved.covariance, fit_data.cohort)
+    grouped = not fit_data.cohort.roles.keys().isdisjoint({"cluster", "survey_strata", "attempt"})
+    nearby = dict(zip(saved.names, saved.values, strict=True))
+    # A point that has run away is no place to start from.
+    for start in (None, nearby) if saved.null_directions.size else (nearby, None):
+        (solution,) = maximum.solve([fit_data], fit_data.workers, [start])
+        if solution is None:
+            continue
+        if _agree(saved, maximum.conclude(fit_data, solution, covariance, explained=False), grouped):
+            return True
+    return False
+
+
+def _agree(saved: Estimate, again: Estimate, grouped: bool) -> bool:
+    """If the couples are `grouped` in clusters or strata, only the standard errors show that those are the same."""
+    both = saved.measured & again.measured & np.isfinite(saved.se)
+    if np.isnan(saved.reported).any():  # as when classes coincide, and which of them is which is arbitrary
+        both &= [unknown.role is Role.EFFECT for unknown in saved.unknowns]
+    scale = saved.n_couples / again.n_couples if again.pseudo else 1  # weights have mean 1 over the couples counted
+    return bool(
+        np.isclose(
+            saved.loglik, again.loglik * scale, rtol=1e-7, atol=1e-5
+        )  # allowing for single precision
+        and (np.abs(saved.values[both] - again.values[both]) <= 1e-3 * saved.se[both] + 1e-9).all()
+        and (not grouped or np.allclose(saved.se[both], again.se[both], rtol=1e-3, atol=0))
+    )
+
+
+def _another(reason: str) -> DataError:
+    return DataError(
+        f"This is not the study that the saved model was fitted to: {reason}. Give the same data with the same "
+        "arguments, or load the fit without study=, which is enough for tables and predictions."
+    )

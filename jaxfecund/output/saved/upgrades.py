@@ -1,0 +1,91 @@
+"""Bringing an earlier format up to today's. No other module knows what the earlier formats were.
+
+An upgrade is a pure function from one version's fit to the next version's. It states what the file meant when it was
+written, in the later version's terms, and never changes an estimate. A key that was simply added needs no upgrade if
+its default in `records` is right for the files that lack it.
+"""
+
+from __future__ import annotations
+
+import re
+from copy import deepcopy
+from typing import Any
+
+from jaxfecund.data.formulas import variables
+from jaxfecund.data.formulas.expressions import QUOTED
+from jaxfecund.data.formulas.syntax import parse
+from jaxfecund.errors import ModelError
+
+Document = dict[str, Any]
+
+
+def _to_version_2(fit: Document) -> Document:
+    """Version 1 had no record of its columns or of which was the cycle, and its %in% bound as loosely as `in`."""
+    fit = deepcopy(fit)
+    model = fit["model"]
+    model |= {"columns": {}, "cycle_variables": None}
+    for argument, entry in model["formulas"].items():
+        written = entry["formula"]
+        meant = re.sub(rf"({QUOTED})|\s*%in%\s*", lambda match: match[1] or " in ", written)
+        if _reads_differently(written, meant):
+            model["arguments"][argument] = entry["formula"] = meant
+            fit["warnings"].append(
+                f"{written!r} was read as {meant!r}, with the product inside the test, and the fit keeps that "
+                "meaning. %in% now binds as in R. For R's meaning, fit the model again."
+            )
+    return fit
+
+
+def _reads_differently(written: str, meant: str) -> bool:
+    try:
+        return parse(written).factors != parse(meant).factors
+    except ModelError:  # as when %in% nests one term in another, which has always meant the same
+        return False
+
+
+def _to_version_3(fit: Document) -> Document:
+    """In version 2, a couple's cycles before entry repeated the intercourse of its first cycle."""
+    return fit | {"model": fit["model"] | {"before_entry": "first_cycle"}}
+
+
+def _to_version_4(fit: Document) -> Document:
+    """Version 3 could leave unsaid the intercourse before entry, and which variables stood for the cycle.
+
+    A fit that does not name such variables was made when every variable was a covariate, which new data had to give.
+    """
+    fit = deepcopy(fit)
+    model = fit["model"]
+    model.setdefault("before_entry", "first_cycle")
+    if model.get("cycle_variables") is None:
+        model["cycle_variables"] = []
+        if any("cycle" in variables(entry["formula"]) for entry in model["formulas"].values()):
+            fit["warnings"].append(
+                "'cycle' was a covariate, so without its study the fit holds it at the value that new data give. If "
+                "it was the number of the cycle, load the fit with study=, and it moves on by itself."
+            )
+    return fit
+
+
+_UPGRADES = (_to_version_2, _to_version_3, _to_version_4)
+VERSION = len(_UPGRADES) + 1
+
+
+def upgraded(document: Document) -> Document:
+    """A fit or a pooled fit of any version up to today's, in today's format."""
+
+    def upgrade(fit: Document) -> Document:
+        for step in _UPGRADES[document["version"] - 1 :]:
+            fit = step(fit)
+        return fit
+
+    if "imputations" in document:
+        return document | {"imputations": [upgrade(fit) for fit in document["imputations"]]}
+    return upgrade(document)
+
+
+def may_have_misread_its_study(document: Document) -> bool:
+    """True of a fit that its own study may no longer reproduce, for a reason that no upgrade can put into the file.
+
+    Version 1 worked out a formula's expressions from some columns in ways that have since been corrected.
+    """
+    return document["version"] == 1 and any("(" in entry["formula"] for entry in document["model"]["formulas"].values())
