@@ -90,9 +90,7 @@ def _agree(saved: Estimate, again: Estimate, grouped: bool) -> bool:
         both &= [unknown.role is Role.EFFECT for unknown in saved.unknowns]
     scale = saved.n_couples / again.n_couples if again.pseudo else 1  # weights have mean 1 over the couples counted
     return bool(
-        np.isclose(
-            saved.loglik, again.loglik * scale, rtol=1e-7, atol=1e-5
-        )  # allowing for single precision
+        np.isclose(saved.loglik, again.loglik * scale, rtol=1e-7, atol=1e-5)  # allowing for single precision
         and (np.abs(saved.values[both] - again.values[both]) <= 1e-3 * saved.se[both] + 1e-9).all()
         and (not grouped or np.allclose(saved.se[both], again.se[both], rtol=1e-3, atol=0))
     )
