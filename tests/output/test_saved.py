@@ -67,6 +67,7 @@ def test_a_file_can_be_used_by_hand_with_the_study_s_centring_and_levels():
 
 
 @quietly
+@pytest.mark.filterwarnings("ignore:Of 1 replicates")
 @pytest.mark.parametrize("name", ["hazard_regression", "separated"])
 def test_a_released_file_still_knows_its_study(name):
     loaded = jf.load(cases.SAVED / f"{name}.json", study=cases.CASES[name][1]())
