@@ -110,6 +110,11 @@ class Cohort:
         """By row, the index of its couple."""
         return np.repeat(np.arange(len(self)), self.lengths)
 
+    @property
+    def places(self) -> np.ndarray:
+        """By couple, its place among the user's couples."""
+        return np.arange(len(self)) if self.position is None else self.position
+
     @cached_property
     def first_attempts(self) -> np.ndarray:
         """By couple, the index of its first attempt."""

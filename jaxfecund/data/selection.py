@@ -78,7 +78,7 @@ class Selector:
             values = {name: variable(column.take(rows)) for name, (column, _) in read.items()}
         cohort = with_variables(base, values)
         if self._recorded is not None:
-            cohort = replace(cohort, recorded=self._recorded.outcomes(variables, reading, leaving))
+            cohort = self._recorded.beside(cohort, variables, reading, leaving)
         if windows := {name: self.sheet.windows[own] for name, own in found.items() if own in self.sheet.windows}:
             cohort = replace(cohort, windows=windows)
         if reading is not None:
@@ -90,21 +90,39 @@ class Selector:
         self._latest = cohort
         return cohort
 
-    def outcomes(self, variables: Sequence[str], reading: Reading | None, leaving: Sequence[str]) -> Cohort:
-        """The follow-up that is left once any missing values of these variables are dropped, without the values."""
-        if self.options.missing == "raise":
-            return self._follow_up.cohort
-        known = [name for name in variables if is_among(self.sheet.names, name)]
-        columns = [self._column(self.sheet.find(name), reading, name in leaving) for name in known]
-        return with_couples_as_units(FollowUp(self._follow_up.cohort, None).complete(columns, self.options).cohort)
+    def beside(
+        self, cohort: Cohort, variables: Sequence[str], reading: Reading | None, leaving: Sequence[str]
+    ) -> Cohort:
+        """The cohort with this selector's outcomes as its `recorded` ones, less those that missing values take away."""
+        whole = recorded = self._follow_up.cohort
+        if self.options.missing == "drop":
+            known = [name for name in variables if is_among(self.sheet.names, name)]
+            columns = [self._column(self.sheet.find(name), reading, name in leaving) for name in known]
+            recorded = with_couples_as_units(FollowUp(whole, None).complete(columns, self.options).cohort)
+        survey = cohort.survey
+        if recorded is not whole and survey is not None and (whole.survey is None or whole.survey.implied):
+            # In a study that names no design, a couple who is dropped for a missing value is no sampling unit.
+            remaining = np.isin(whole.places[whole.first_attempts], recorded.places)
+            survey = replace(survey, size=survey.size * remaining)
+        return replace(cohort, recorded=recorded, survey=survey)
+
+    def ends_at_weight_0(self) -> np.ndarray:
+        """By couple, whether its follow-up ends only because its later cycles have the weight 0."""
+        ends = self.records(own=True)[self._follow_up.cohort.offsets[1:] - 1]
+        if self._recorded is None:
+            return np.zeros(len(ends), bool)
+        return ~np.isin(ends, self._recorded.records(own=True)[self._recorded._follow_up.cohort.offsets[1:] - 1])
 
     def sampled_as(self, other: Selector, couples: np.ndarray) -> Selector:
-        """Within the sample of another selector, of whose couples this one has those at these places."""
-        cohort, survey = self._follow_up.cohort, other._follow_up.cohort.survey
-        if survey is not None and not survey.implied:
-            cohort = replace(cohort, survey=replace(survey, unit=survey.unit[couples]))
-        follow_up = replace(self._follow_up, cohort=cohort)
-        return Selector(self.sheet, follow_up, self.options, self.size, other._recorded)
+        """With the other selector's sampling units, and its numbering of the user's couples.
+
+        This selector's table was made from the other's cohort. `couples` gives each of our couples' index in that.
+        """
+        theirs = other._follow_up.cohort
+        cohort = replace(self._follow_up.cohort, position=theirs.places[couples])
+        if theirs.survey is not None and not theirs.survey.implied:
+            cohort = replace(cohort, survey=replace(theirs.survey, unit=theirs.survey.unit[couples]))
+        return Selector(self.sheet, replace(self._follow_up, cohort=cohort), self.options, other.size, other._recorded)
 
     def records(self, own: bool) -> np.ndarray:
         """By row of the cohort, its `own` record in the sheet, or else the one that gives it covariates."""

@@ -61,6 +61,30 @@ def test_couples_of_weight_0_remain_sampling_units():
     assert (with_them.se / without.se).tolist() == approx([np.sqrt(303 / 302 * 299 / 300)] * 2, rel=1e-7)
 
 
+def test_a_couple_dropped_for_a_missing_value_is_no_sampling_unit():
+    gaps = BOTH.assign(bmi=BOTH["bmi"].mask(BOTH.index % 3 == 1))
+    dropped, removed = fit(gaps, "bmi", weights="w", missing="drop"), fit(gaps.dropna(subset="bmi"), "bmi", weights="w")
+    assert dropped.se.tolist() == approx(removed.se.tolist(), rel=1e-7)
+
+
+def test_weights_for_leaving_keep_a_column_for_every_couple_and_take_no_weight_of_0_for_leaving():
+    rows = REAL.loc[REAL.index.repeat(REAL["time"])].rename_axis("id").reset_index()
+    rows["cycle"] = rows.groupby("id").cumcount() + 1
+    rows = rows.assign(event=rows["event"] * (rows["cycle"] == rows["time"])).query("id % 10 > 0 or cycle == 1")
+    rows["w"] *= (rows["id"] % 10 != 1) & ((rows["id"] % 10 != 2) | (rows["cycle"] == 1))
+    made = jf.Study.from_cycles(rows, couple="id", cycle="cycle", event="event", weights="w")
+    weighted = jf.censoring_weights(made, "smokes")
+    assert f"the {len(REAL[(REAL.index % 10 == 0) & (REAL['time'] > 1)])} couples who left" in repr(weighted)
+    fitted = jf.fit(jf.HazardRegression("smokes", link="logit", baseline="constant"), weighted)
+    only_the_weightless_doubled = np.where(REAL.index % 10 == 1, 2, 1)
+    assert fitted.refit(only_the_weightless_doubled).params.iloc[0].tolist() == approx(fitted.params.tolist(), abs=1e-4)
+
+
+def test_a_history_with_a_count_of_0_is_refused():
+    with pytest.raises(jf.DataError, match="count or weight 0"):
+        fit(REAL, "1").predict(history=study(BOTH, counts="w"))
+
+
 def test_couples_of_weight_0_count_in_the_fingerprint(tmp_path):
     fit(BOTH, "site", weights="w").save(tmp_path / "fit.json")
     with pytest.raises(jf.DataError, match="its times, conceptions, weights or design differ"):

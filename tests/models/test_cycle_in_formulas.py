@@ -218,7 +218,6 @@ def test_a_saved_fit_remembers_which_column_was_the_cycle(fit, tmp_path):
 # The files in `saved_cycle` are of format 1, which does not say what the study's cycle column was.
 
 
-@pytest.mark.filterwarnings("ignore:When this model was fitted")
 @pytest.mark.parametrize("column", ["c", "cycle"])
 def test_an_old_fit_learns_its_cycle_column_from_the_study(column, tmp_path):
     study = jf.Study.from_cycles(rows(column), couple="id", cycle=column, event="y", counts="n")

@@ -148,8 +148,7 @@ def _other_rows(one: Fit, other: Fit) -> bool:
     if one._fit_data is None or other._fit_data is None or one._fit_data.study is not other._fit_data.study:
         return False
     first, second = one._fit_data.cohort, other._fit_data.cohort
-    places = [np.arange(len(c)) if c.position is None else c.position for c in (first, second)]
-    return not (np.array_equal(places[0], places[1]) and np.array_equal(first.time, second.time))
+    return not (np.array_equal(first.places, second.places) and np.array_equal(first.time, second.time))
 
 
 def _exact_times(fit: Fit) -> bool:

@@ -77,7 +77,8 @@ class _Request:
     def weighted(self, study: Study) -> Study:
         base, formulas = study._base, self._formulas(study)
         chosen = _chosen_reasons(base, self.reason)
-        leaves, last = _leavers(base, chosen)
+        assert isinstance(study._selector, Selector)
+        leaves, last = _leavers(base, chosen, study._selector.ends_at_weight_0())
         frame = study.to_frame("cycle")
         columns, missing = dict(frame.attrs["columns"]), study._selector.options.missing
         owner = np.repeat(np.arange(len(base)), (base.time - base.entry).astype(np.intp))
@@ -139,14 +140,14 @@ def _chosen_reasons(cohort: Cohort, reason: Any) -> tuple[str, ...]:
     return tuple(cohort.reasons[place] for place in sorted(set(places)))
 
 
-def _leavers(cohort: Cohort, chosen: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _leavers(cohort: Cohort, chosen: tuple[str, ...], stayed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By couple, whether it leaves, and the last cycle after which it could be seen to.
 
     The other exits come first, as they do before any censoring. So those who leave had not taken one, and only those
-    who stay can stand for them.
+    who stay can stand for them. Those marked as having `stayed` were seen for longer than they are analysed.
     """
     if cohort.reason is None:
-        leaves = ~cohort.event & (cohort.time < cohort.longest)
+        leaves = ~cohort.event & (cohort.time < cohort.longest) & ~stayed
     else:
         leaves = np.isin(cohort.reason, [k for k, name in cohort.numbered_reasons if name in chosen])
     if not leaves.any():

@@ -36,7 +36,7 @@ class Failures:
         """By couple of the study: whether it `leaves` when its follow-up ends, and the `last` cycle it could do so."""
         names = list(dict.fromkeys(name for formula in formulas for name in variables(formula)))
         cohort = select_covariates(study, names, names, leaving=names)
-        place = np.arange(len(cohort)) if cohort.position is None else cohort.position
+        place = cohort.places
         time = np.minimum(cohort.lower, last[place])
         left = leaves[place] & (time == study._base.time[place])  # and not cut short by a missing value
         kept = np.flatnonzero(time > cohort.entry)

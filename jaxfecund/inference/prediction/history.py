@@ -16,6 +16,7 @@ from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import counted, offenders
 from jaxfecund.data.cohort import Cohort, Past
 from jaxfecund.data.histories import ranges, stacked, taken, with_past
+from jaxfecund.data.meanings import quantities
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.pooling.members import over_imputations
@@ -70,8 +71,11 @@ def past_of(estimate: Estimate, history: Any) -> Cohort:
             "history must be a prospective study of couples, and not a table or a retrospective sample. Give a couple "
             "who is still trying its failed cycles as the time, with event 0."
         )
-    if cohort.recorded is not None:
-        raise DataError("history has rows of weight 0, whose data are not read. Leave weights= out.")
+    amounts = [
+        history._selector.sheet.column(cohort.roles[role]) for role in ("counts", "weights") if role in cohort.roles
+    ]
+    if any((quantities(column) == 0).any() for column in amounts):  # whose couples would get no row in the result
+        raise DataError("history has couples of count or weight 0, whose data are not read. Leave those columns out.")
     whole = history._base
     if len(cohort) < len(whole) or (cohort.time < whole.time).any():
         warn(f"The predictions are from where the complete part of each history ends. {' '.join(cohort.notes)}")

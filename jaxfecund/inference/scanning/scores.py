@@ -28,8 +28,7 @@ class ScoreTests:
 
     def __init__(self, shifts: Shifts, fit_data: FitData, robust: bool) -> None:
         cohort = fit_data.cohort
-        position = np.arange(len(cohort)) if cohort.position is None else cohort.position
-        self.rows, self.place = np.unique(position, return_inverse=True)  # `place` is by couple, among the rows
+        self.rows, self.place = np.unique(cohort.places, return_inverse=True)  # `place` is by couple, among the rows
         self.shifts, self.units = shifts, Units(cohort) if robust else None
         self.influence = fit_data.influence if robust else None
 

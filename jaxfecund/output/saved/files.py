@@ -22,7 +22,7 @@ from jaxfecund.output import cautions
 from jaxfecund.output.saved.estimates import UnknownModel, estimate_from, estimate_to, number_to, require
 from jaxfecund.output.saved.records import SavedFit, SavedPool
 from jaxfecund.output.saved.studies import with_study
-from jaxfecund.output.saved.upgrades import VERSION, may_have_misread_its_study, upgraded
+from jaxfecund.output.saved.upgrades import HELD_CYCLE, VERSION, may_have_misread_its_study, upgraded
 from jaxfecund.output.writing import Destination, resolved, sources_of, write_bytes
 
 FORMAT = "jaxfecund fit"
@@ -87,16 +87,17 @@ def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, FitData | 
     if study is None:
         return estimate, None
     try:
-        return with_study(estimate, study)
-    except (DataError, ModelError):
+        warnings = tuple(text for text in estimate.warnings if text != HELD_CYCLE)  # which the study settles
+        return with_study(replace(estimate, warnings=warnings), study)
+    except (DataError, ModelError) as refusal:
         same_outcomes = isinstance(study, Study) and fingerprint(study._each[0]._base) == estimate.fingerprint
         if not (same_outcomes and may_have_misread_its_study(document)):
             raise
-    warn(
-        "The saved fit is no longer reproduced from this study, though the outcomes are the same. Either the "
-        "covariates differ, or the release that saved it misread one, as the changelog describes. It is opened as it "
-        "was saved, without the study, which serves for tables and predictions. Fit the model again."
-    )
+        warn(
+            "The saved fit is no longer reproduced from this study, though the outcomes are the same. The release that "
+            "saved it may have misread a column, as the changelog describes. It is opened as it was saved, without the "
+            f"study, which serves for tables and predictions. The reason: {refusal}"
+        )
     return estimate, None
 
 

@@ -71,20 +71,18 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
 def _reproduces(saved: Estimate, fit_data: FitData) -> bool:
     """Whether a search finds the saved fit again. Its solution stays in `fit_data`, for profiles and refits."""
     covariance = maximum.covariance_kind(saved.covariance, fit_data.cohort)
-    grouped = not fit_data.cohort.roles.keys().isdisjoint({"cluster", "survey_strata", "attempt"})
     nearby = dict(zip(saved.names, saved.values, strict=True))
     # A point that has run away is no place to start from.
     for start in (None, nearby) if saved.null_directions.size else (nearby, None):
         (solution,) = maximum.solve([fit_data], fit_data.workers, [start])
         if solution is None:
             continue
-        if _agree(saved, maximum.conclude(fit_data, solution, covariance, explained=False), grouped):
+        if _agree(saved, maximum.conclude(fit_data, solution, covariance, explained=False)):
             return True
     return False
 
 
-def _agree(saved: Estimate, again: Estimate, grouped: bool) -> bool:
-    """If the couples are `grouped` in clusters or strata, only the standard errors show that those are the same."""
+def _agree(saved: Estimate, again: Estimate) -> bool:
     both = saved.measured & again.measured & np.isfinite(saved.se)
     if np.isnan(saved.reported).any():  # as when classes coincide, and which of them is which is arbitrary
         both &= [unknown.role is Role.EFFECT for unknown in saved.unknowns]
@@ -92,7 +90,7 @@ def _agree(saved: Estimate, again: Estimate, grouped: bool) -> bool:
     return bool(
         np.isclose(saved.loglik, again.loglik * scale, rtol=1e-7, atol=1e-5)  # allowing for single precision
         and (np.abs(saved.values[both] - again.values[both]) <= 1e-3 * saved.se[both] + 1e-9).all()
-        and (not grouped or np.allclose(saved.se[both], again.se[both], rtol=1e-3, atol=0))
+        and np.allclose(saved.se[both], again.se[both], rtol=1e-3, atol=0)
     )
 
 

@@ -17,6 +17,10 @@ from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import ModelError
 
 Document = dict[str, Any]
+HELD_CYCLE = (
+    "'cycle' was a covariate, so without its study the fit holds it at the value that new data give. If it was the "
+    "number of the cycle, load the fit with study=, and it moves on by itself."
+)
 
 
 def _to_version_2(fit: Document) -> Document:
@@ -59,10 +63,7 @@ def _to_version_4(fit: Document) -> Document:
     if model.get("cycle_variables") is None:
         model["cycle_variables"] = []
         if any("cycle" in variables(entry["formula"]) for entry in model["formulas"].values()):
-            fit["warnings"].append(
-                "'cycle' was a covariate, so without its study the fit holds it at the value that new data give. If "
-                "it was the number of the cycle, load the fit with study=, and it moves on by itself."
-            )
+            fit["warnings"].append(HELD_CYCLE)
     return fit
 
 
@@ -88,4 +89,7 @@ def may_have_misread_its_study(document: Document) -> bool:
 
     Version 1 worked out a formula's expressions from some columns in ways that have since been corrected.
     """
-    return document["version"] == 1 and any("(" in entry["formula"] for entry in document["model"]["formulas"].values())
+    if document["version"] > 1:
+        return False
+    factors = [factor for entry in document["model"]["formulas"].values() for factor in parse(entry["formula"]).factors]
+    return any(factor.operation not in ("variable", "C") for factor in factors)
