@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from data.probes import logistic
 
 import jaxfecund as jf
 
@@ -16,8 +17,11 @@ def by_cycle(why, **options):
     return jf.Study.from_cycles(frame, couple="id", cycle="c", event="e", competing="why", **options)
 
 
-def exits(cohort):
-    return sorted((time, cohort.reasons[k - 1]) for time, k in zip(cohort.time, cohort.reason, strict=True) if k)
+def exits(study):
+    frame = study.to_frame()
+    roles = frame.attrs["columns"]
+    left = frame.dropna(subset=roles["competing"]) if "competing" in roles else frame[:0]
+    return sorted(zip(left[roles["time"]], left["why"], strict=True))
 
 
 @pytest.mark.parametrize(
@@ -35,27 +39,29 @@ def exits(cohort):
     ],
 )
 def test_a_reason_is_named_by_its_text_or_code(why, expected):
-    assert exits(by_couple(why)._base) == expected
+    assert exits(by_couple(why)) == expected
 
 
 def test_a_reason_is_named_by_its_label():
     frame = pd.DataFrame({"t": [1, 2], "e": 0, "why": [0, 1]})
     frame.attrs["value_labels"] = {"why": {0: "still trying", 1: "moved"}}
-    assert exits(jf.Study.from_couples(frame, time="t", event="e", competing="why")._base) == [(2, "moved")]
+    assert exits(jf.Study.from_couples(frame, time="t", event="e", competing="why")) == [(2, "moved")]
 
 
 @pytest.mark.parametrize("why", [[0, 0, 1, 0, 0], [1, 1, 1, 0, 0]])
 def test_follow_up_that_is_cut_short_has_no_exit(why):
-    assert exits(by_cycle(why)._base) == exits(by_cycle(why, censor_at=3)._base) == [(3, "other")]
-    assert exits(by_cycle(why, censor_at=2)._base) == []
-    assert exits(by_cycle(why, subset="early")._base) == []
-    assert exits(by_cycle(why, missing="drop")._select(["x"])) == []
+    assert exits(by_cycle(why)) == exits(by_cycle(why, censor_at=3)) == [(3, "other")]
+    assert exits(by_cycle(why, censor_at=2)) == []
+    assert exits(by_cycle(why, subset="early")) == []
+    assert "exit[other].Intercept" in jf.loglik(jf.Exits(logistic()), by_cycle(why, missing="drop")).names
+    with pytest.raises(jf.ModelError, match="this study has none"):
+        jf.loglik(jf.Exits(logistic("x")), by_cycle(why, missing="drop"))
 
 
 def test_a_diary_has_its_reason_on_any_day():
     frame = pd.DataFrame({"id": 1, "c": [1, 1, 2, 2], "day": [-1, 0] * 2, "e": 0, "sex": 1, "why": [0, 0, 0, 1]})
     columns = {"couple": "id", "cycle": "c", "day": "day", "event": "e", "competing": "why"}
-    assert exits(jf.Study.from_diary(frame, daily=["sex"], window=(-1, 0), **columns)._base) == [(2, "other")]
+    assert exits(jf.Study.from_diary(frame, daily=["sex"], window=(-1, 0), **columns)) == [(2, "other")]
 
 
 def test_bad_reasons_are_refused_with_their_rows():

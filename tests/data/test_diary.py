@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohort import DAYS, cohort
+from data.probes import held, names
 
 import jaxfecund as jf
 
@@ -21,6 +22,10 @@ DIARY = pd.DataFrame(
 )
 
 
+def by_day(formula="1"):
+    return jf.GammaFrailty(formula, days="sex")
+
+
 def diary(frame, **options):
     options = {"daily": ["sex"], "window": (-1, 0), "ovulation": "ovulation"} | options
     return jf.Study.from_diary(frame, couple="id", cycle="cycle", day="day", event="e", **options)
@@ -34,19 +39,21 @@ def as_dates(frame, text):
 
 @pytest.mark.parametrize("frame", [DIARY, DIARY[::-1], as_dates(DIARY, False), as_dates(DIARY, True)])
 def test_the_window_is_cut_around_ovulation(frame):
-    selected = diary(frame)._select(["sex", "age"])
-    assert selected.values["sex"].tolist() == [[1, 0], [0, 1]]
-    assert selected.values["age"].tolist() == [30, 31]
-    assert (selected.days, selected.time[0], selected.event[0]) == ((-1, 0), 2, True)
+    rows = diary(frame).to_frame("cycle")
+    assert rows[["cycle", "e", "age"]].to_numpy().tolist() == [[1, 0, 30], [2, 1, 31]]
+    assert names(by_day(), diary(frame)) == ["Intercept", "sex[-1]", "sex[0]", "variance"]
+    # The first cycle has intercourse only on day -1, and the second only on day 0.
+    fit = held(by_day("age"), diary(frame), {"sex[-1]": 1, "sex[0]": 2, "age": -0.1})
+    assert fit.loglik == pytest.approx(-np.exp(1 - 3.0) + np.log(-np.expm1(-np.exp(2 - 3.1))))
 
 
 @pytest.mark.parametrize("frame", [DIARY.drop(6), DIARY.assign(ovulation=[3] * 4 + [None] * 4)])
 def test_an_absent_day_or_ovulation_is_missing(frame):
-    assert diary(frame)._select(["age"]).event[0]
+    assert held("age", diary(frame)).n_events == 1
     with pytest.raises(jf.DataError, match=r"'sex' is missing in 1 cycle \(couple ann cycle 2\)"):
-        diary(frame)._select(["sex"])
-    dropped = diary(frame, missing="drop")._select(["sex"])
-    assert (dropped.time[0], dropped.event[0]) == (1, False)
+        held(by_day(), diary(frame))
+    dropped = held(by_day(), diary(frame, missing="drop"))
+    assert (dropped.n_cycles, dropped.n_events) == (1, 0)
 
 
 @pytest.mark.parametrize(
@@ -67,13 +74,16 @@ def test_an_absent_day_or_ovulation_is_missing(frame):
 )
 def test_refusals(changes, options, message):
     with pytest.raises(jf.DataError, match=message):
-        diary(DIARY.assign(**changes), **options)._select(["sex", "age"])
+        held(by_day("age"), diary(DIARY.assign(**changes), **options))
 
 
+@pytest.mark.slow
 def test_cycles_outside_the_subset_or_not_at_risk_need_no_days():
     frame = DIARY.assign(keep=DIARY.cycle == 2).drop([1, 2])
-    assert diary(frame, subset="keep")._select(["sex"]).entry[0] == 1
-    assert diary(frame, at_risk="keep")._select(["sex"]).at_risk.tolist() == [False, True]
+    chosen, resting = diary(frame, subset="keep"), diary(frame, at_risk="keep")
+    assert chosen.to_frame()["entry"].tolist() == [1]
+    assert resting.to_frame("cycle")["keep"].tolist() == [0, 1]
+    assert held(by_day(), chosen).n_cycles == held(by_day(), resting).n_cycles == 1
 
 
 def test_a_shuffled_diary_is_the_same_study_as_its_cycles():
@@ -81,8 +91,7 @@ def test_a_shuffled_diary_is_the_same_study_as_its_cycles():
     long = wide.melt(["couple", "cycle", "pregnant", "u2"], DAYS, "day", "sex").sample(frac=1, random_state=1)
     long["day"] = long["day"].str[-1].astype(int) - 6
     study = jf.Study.from_diary(long, couple="couple", cycle="cycle", day="day", event="pregnant", daily=["sex"])
-    selected = study._select(["sex", "u2"])
-    order = np.argsort(selected.labels[selected.owner], kind="stable")
-    assert (selected.values["sex"][order] == wide[DAYS].to_numpy()).all()
-    assert (selected.values["u2"][order] == wide["u2"]).all()
+    rows = study.to_frame("cycle").sort_values(["couple", "cycle"])
+    np.testing.assert_array_equal(rows[[f"sex[{day}]" for day in range(-5, 1)]], wide[DAYS])
+    np.testing.assert_array_equal(rows["u2"], wide["u2"])
     assert (study.n_couples, study.n_events) == (200, wide["pregnant"].sum())

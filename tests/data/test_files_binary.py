@@ -4,7 +4,6 @@ import warnings
 import zipfile
 from contextlib import suppress
 from datetime import date
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -16,11 +15,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
-import jaxfecund
-from jaxfecund.data.files import isolation, read
-from jaxfecund.errors import DataError, FitWarning
+from jaxfecund import DataError, FitWarning, datasets, read
 
-SMOKING = pd.read_csv(Path(jaxfecund.__file__).parent / "data" / "tables" / "smoking.csv")
+SMOKING = datasets.smoking()
 DIARY = pd.DataFrame(
     {
         "couple": ["007", "7", "12345678901234567890"],
@@ -205,8 +202,10 @@ def test_a_sheet_too_large_to_hold_is_refused(tmp_path):
 
 
 def test_a_crash_in_a_reader_is_an_error(tmp_path, monkeypatch):
-    (tmp_path / "worker.py").write_text("import os; os._exit(139)")
-    monkeypatch.setattr(isolation, "__file__", str(tmp_path / "isolation.py"))
+    # Readers run in a Python process of their own. This one ends as after a segmentation fault.
+    (tmp_path / "python").write_text("#!/bin/sh\nexit 139\n")
+    (tmp_path / "python").chmod(0o700)
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
     with pytest.raises(DataError, match="crashed"):
         read(saved(SMOKING, tmp_path, "dta"))
 
@@ -234,12 +233,14 @@ PIECES = [
 TEXT = st.lists(st.sampled_from(PIECES), max_size=40).map(lambda pieces: "".join(pieces).encode())
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(st.sampled_from([b"", b"a,b\n", b"a;b\n" + b"1;2,5\n" * 1000]), TEXT | st.binary(), st.sampled_from(["csv", ""]))
 def test_any_text_gives_a_frame_or_a_data_error(tmp_path_factory, start, data, extension):
     frame_or_data_error(tmp_path_factory.getbasetemp() / f"any.{extension}", start + data)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=16)
 @given(st.sampled_from(sorted(WRITERS)), st.sampled_from([*WRITERS, "sas7bdat", "por"]), st.floats(0, 1), st.binary())
 @example("xls", "sas7bdat", 0, bytes(12) + b"\xc2\xea\x81\x60")

@@ -11,8 +11,7 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
-from jaxfecund.data.files import read
-from jaxfecund.errors import FitWarning
+from jaxfecund import FitWarning, read
 
 DAY, NOON = pd.Timestamp("2024-01-05"), pd.Timestamp("2024-01-05 12:30:15")
 FROM_1960, FROM_1582 = ((date(2024, 1, 5) - origin).days for origin in (date(1960, 1, 1), date(1582, 10, 14)))
@@ -88,5 +87,5 @@ def test_a_period_in_parquet_is_its_first_day(tmp_path):
     first_days = "2024-05-08,2024-05-06,2024-05-01,2024-04-01,2024-01-01"
     assert read(tmp_path / "study.parquet").to_csv(index=False).split() == ["D,W,M,Q,Y", first_days, ",,,,"]
     # In a process that has written none, Arrow does not know the type.
-    script = "import sys; from jaxfecund.data.files import read; print(read(sys.argv[1]).to_csv(index=False))"
+    script = "import sys; from jaxfecund import read; print(read(sys.argv[1]).to_csv(index=False))"
     assert first_days in subprocess.check_output([sys.executable, "-c", script, tmp_path / "study.parquet"], text=True)

@@ -121,6 +121,7 @@ def test_a_file_cut_short_is_refused(tmp_path, name):
             jf.read(tmp_path / name)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
 @pytest.mark.parametrize("name", ["kinds.rds", "labelled.rds"])
 def test_any_damage_gives_a_frame_or_a_data_error(tmp_path, name):

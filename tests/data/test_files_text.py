@@ -1,22 +1,21 @@
 import bz2
+import cProfile
 import gzip
 import io
 import lzma
+import re
 import subprocess
 import sys
 import tarfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-import jaxfecund
-from jaxfecund.data.files import read, text
-from jaxfecund.errors import DataError, FitWarning
+from jaxfecund import DataError, FitWarning, datasets, read
 
-SMOKING = pd.read_csv(Path(jaxfecund.__file__).parent / "data" / "tables" / "smoking.csv")
+SMOKING = datasets.smoking()
 DIARY = pd.DataFrame(
     {
         "couple": ["A1", "A1", "B2", "C3"],
@@ -303,13 +302,19 @@ def test_paths_that_are_not_files(tmp_path):
         read(io.StringIO("a\n1\n"))
 
 
-def outcome(load, contents, recwarn):
+def outcome(load, contents, recwarn, extra=0):
+    """What is read or said, as if the file lacked its first `extra` rows, which are 0 or 1,000 copies of the next."""
+
+    def renumbered(message):
+        return re.sub(r"\b1,?(1\d\d)\b", r"\1", str(message)) if extra else str(message)
+
     recwarn.clear()
     try:
         frame = load(contents)
     except DataError as error:
-        return str(error)
-    return frame.to_csv(), list(frame.dtypes), [str(warning.message) for warning in recwarn]
+        return renumbered(error)
+    assert len(frame[: extra + 1].drop_duplicates()) == 1
+    return frame[extra:].to_csv(index=False), list(frame.dtypes), [renumbered(warning.message) for warning in recwarn]
 
 
 @pytest.mark.parametrize(
@@ -318,25 +323,33 @@ def outcome(load, contents, recwarn):
     + ["1;0.5;x;1.234", "NA;0.5;x;1\n12.000;0.5;x;1", "1;.a;NA;-", "1;>12;x;True", "1;0.5", "1;0.5;x;1;1", ";;;"]
     + ["NA;NA;NA;NA", "a;b;c;d", "Total;9;;9", "", '1;0.5;"x\ny";1', '1;0.5;";1\n1;0.5;";1', "1;0.5;5'6\";1"],
 )
-def test_a_surprise_late_in_a_large_file_is_read_as_in_a_small_one(load, late, monkeypatch, recwarn):
+def test_a_surprise_late_in_a_large_file_is_read_as_in_a_small_one(load, late, recwarn):
     for decimals in ("0.5", "5"):
-        contents = "a;b;c;d\n" + f"7;{decimals};x;12000\n" * 1100 + late.replace("0.5", decimals) + "\n"
-        in_bulk = outcome(load, contents, recwarn)
-        with monkeypatch.context() as patch:
-            patch.setattr(text, "read_in_bulk", lambda *arguments: None)
-            assert in_bulk == outcome(load, contents, recwarn)
+        small, large = (
+            "a;b;c;d\n" + f"7;{decimals};x;12000\n" * rows + late.replace("0.5", decimals) + "\n"
+            for rows in (100, 1100)
+        )
+        assert outcome(load, large, recwarn, extra=1000) == outcome(load, small, recwarn)
 
 
-def test_a_large_clean_file_is_not_read_line_by_line(load, monkeypatch):
-    monkeypatch.delattr(text, "_split_strictly")
-    frame = pd.concat([DIARY] * 3000, ignore_index=True).assign(code=["007"] * 11999 + ["7"])
-    assert_frame_equal(load(csv(frame)), frame)
+def test_a_large_clean_file_is_not_read_line_by_line(load):
+    def calls(rows):
+        frame = pd.concat([DIARY] * (rows // 4), ignore_index=True).assign(code=["007"] * (rows - 1) + ["7"])
+        contents = csv(frame)
+        with cProfile.Profile() as profile:
+            found = load(contents)
+        assert_frame_equal(found, frame)
+        return sum(entry.callcount for entry in profile.getstats())
+
+    # Reading line by line would call some function for each of the 12,000 further rows.
+    fewer, more = calls(12_000), calls(24_000)
+    assert more - fewer < 1200
 
 
 def test_a_csv_file_needs_nothing_heavier_than_pandas(tmp_path):
     (tmp_path / "a.csv").write_text("a,b\n1,x\n")
     script = (
-        "import sys; from jaxfecund.data.files import read; read(sys.argv[1]);"
+        "import sys; from jaxfecund import read; read(sys.argv[1]);"
         "assert not {'jax', 'pyreadstat', 'python_calamine', 'rdata', 'pyarrow.parquet', 'scipy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "a.csv"], check=True)

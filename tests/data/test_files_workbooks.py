@@ -1,16 +1,16 @@
 """Workbooks as people and programs make them."""
 
 import re
+import shlex
 import zipfile
 from datetime import time, timedelta
 
 import openpyxl
 import pandas as pd
 import pytest
-from click.testing import CliRunner
+from cli.commands import run
 
 import jaxfecund as jf
-from jaxfecund.cli import main
 
 README = [["Column", "Meaning"], ["couple", "an identifier"], ["cycle", "counted from 1"], ["pregnant", "1 if so"]]
 SHEETS = {
@@ -105,9 +105,7 @@ MODEL = "--model hazard-regression --link logit --baseline constant --formula sm
     ],
 )
 def test_so_does_every_command(book, line):
-    result = CliRunner().invoke(main, [word.format(book) for word in line.split()], env={"JAXFECUND_NO_CACHE": "1"})
-    assert result.exit_code == 0, result.output
-    assert "Of 6 sheets, 'Couples' was read" in result.output
+    assert "Of 6 sheets, 'Couples' was read" in run(line.format(shlex.quote(str(book)))).output
 
 
 def test_one_cell_of_full_width_digits_is_a_number(tmp_path):

@@ -1,15 +1,15 @@
 import pandas as pd
 import pytest
+from data.probes import fingerprint
 
 import jaxfecund as jf
-from jaxfecund.data.fingerprint import fingerprint
 
 COUPLES = pd.DataFrame({"time": [1, 3, 3, 4], "event": [1, 1, 0, 1], "entry": [0, 1, 0, 0], "n": [0.1, 2.7, 1, 3]})
 
 
 def of(frame=COUPLES, **options):
     options = {"time": "time", "event": "event", "entry": "entry", "counts": "n"} | options
-    return fingerprint(jf.Study.from_couples(frame, **options)._select(()))
+    return fingerprint(jf.Study.from_couples(frame, **options))
 
 
 def test_order_and_layout_change_nothing():
@@ -24,7 +24,7 @@ def test_order_and_layout_change_nothing():
         jf.Study.from_cycles(cycles, couple="couple", cycle="cycle", event="event", counts="n"),
         jf.Study.from_table(table, cycle="cycle", at_risk="n", events="events"),
     )
-    assert {of(COUPLES[::-1]), *(fingerprint(study._select(())) for study in studies)} == {of()}
+    assert {of(COUPLES[::-1]), *map(fingerprint, studies)} == {of()}
 
 
 @pytest.mark.parametrize(

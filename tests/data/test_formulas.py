@@ -1,6 +1,5 @@
 """The columns of a formula, against formulaic, hand calculation and Harrell's formula."""
 
-import json
 import subprocess
 import sys
 
@@ -8,8 +7,12 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
+from data.probes import UNIT, columns, document, held, names, one_cycle, predictor, reopened
+from scipy.special import log_expit
 
-from jaxfecund.data.formulas import Terms, variables
+import jaxfecund as jf
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*Every parameter is fixed, but the centres")
 
 ROWS = 120
 rng = np.random.default_rng(1)
@@ -67,23 +70,54 @@ OWN = [
     "cc(age, df=3, lower_bound=20, upper_bound=44, constraints='center')",
     "I(site in ['east', 'north']) + I(25 < age <= 30)",
 ]
+FRAME = pd.DataFrame(DATA)
+STUDY = one_cycle(FRAME)
 
 
-def matrix(columns, rows=ROWS):
-    return np.array(columns, float).reshape(len(columns), rows).T
+def mixed(formula, study=STUDY, **options):
+    """The fit with a different coefficient for each column, so that a fault in any shows in the linear predictor."""
+    own = names(formula, study)
+    sizes = np.random.default_rng(0).uniform(1, 2, len(own)) * (-1) ** np.arange(len(own))
+    return held(formula, study, dict(zip(own, UNIT * sizes, strict=True)), **options)
 
 
-def learn(formula, **values):
-    values = {name: x if isinstance(x, pd.Categorical) else np.asarray(x) for name, x in values.items()}
-    return Terms.learn(formula, values, len(next(iter(values.values()))))
+def own_columns(formula, **data):
+    return columns(formula, one_cycle(data), data)
+
+
+def diary(**data):
+    """One cycle of each couple, with intercourse on every day. `x` has a list for each, of its days up to day 0."""
+    first = 1 - len(data["x"][0])
+    frame = pd.DataFrame(data).assign(day=[range(first, 1)] * len(data["x"])).explode(["x", "day"])
+    frame = frame.infer_objects().reset_index(names="id").assign(cycle=1, e=1, sex=1)
+    roles = {"couple": "id", "cycle": "cycle", "day": "day", "event": "e"}
+    return jf.Study.from_diary(frame, daily=["x", "sex"], window=(first, 0), **roles)
+
+
+def daily_columns(formula, study, newdata, saved=False):
+    """As `columns`, but through a model that has a parameter for each day of a daily column."""
+    model, found = jf.GammaFrailty(formula, days="sex"), {}
+    acts = [name for name in names(model, study) if name.startswith("sex[")]
+    newdata = pd.DataFrame(newdata).assign(**dict.fromkeys(acts, 1))
+    for name in names(model, study):
+        if name not in ("Intercept", "variance", *acts):
+            fit = held(model, study, {name: UNIT})
+            chance = (reopened(document(fit)) if saved else fit).predict(newdata, cycles=1)["estimate"]
+            found[name] = np.log(-np.log1p(-chance)) / UNIT
+    return pd.DataFrame(found)
 
 
 def assert_as_formulaic(formula):
-    expected = formulaic.model_matrix(formula, pd.DataFrame(DATA), context={})
-    terms, columns = Terms.learn(formula, DATA, ROWS)
-    assert ["Intercept"] * terms.has_intercept + list(terms.names) == list(expected.columns), formula
-    np.testing.assert_allclose(matrix(columns), expected[list(terms.names)].to_numpy(float), atol=1e-10)
-    assert list(terms.term_columns) == [str(term) for term in expected.model_spec.terms if str(term) != "1"]
+    expected = formulaic.model_matrix(formula, FRAME, context={})
+    terms = {str(term): places for term, places in expected.model_spec.term_indices.items() if str(term) != "1"}
+    # A prior for a term goes to each of its columns, so these SDs show which columns each term has.
+    fit = mixed(formula, penalty={term: k for k, term in enumerate(terms, 1)} or None)
+    assert list(fit.params.index) == list(expected.columns), formula
+    by_formulaic = expected.to_numpy(float) @ fit.params.to_numpy()
+    np.testing.assert_allclose(predictor(fit, FRAME), by_formulaic / UNIT, rtol=0, atol=1e-10)
+    assert fit.loglik == pytest.approx(log_expit(by_formulaic).sum(), abs=1e-11)
+    priors = {expected.columns[place]: k for k, places in enumerate(terms.values(), 1) for place in places}
+    assert (document(fit).get("penalty") or {}) == priors
 
 
 @pytest.mark.parametrize("formula", SHARED)
@@ -91,6 +125,7 @@ def test_names_and_columns_are_formulaics(formula):
     assert_as_formulaic(formula)
 
 
+@pytest.mark.slow
 def test_random_interactions_are_coded_as_formulaic_codes_them():
     draw = np.random.default_rng(2)
     factors = ["age", "smoker", "site", "pill", "C(dose)"]
@@ -101,106 +136,114 @@ def test_random_interactions_are_coded_as_formulaic_codes_them():
 
 @pytest.mark.parametrize("formula", SHARED + OWN)
 def test_one_new_row_is_that_row_of_the_study_also_after_saving(formula):
-    terms, columns = Terms.learn(formula, DATA, ROWS)
-    loaded = Terms.from_json(json.loads(json.dumps(terms.to_json(), allow_nan=False)))
-    assert loaded == terms
+    fit = mixed(formula)
+    loaded, whole = reopened(document(fit)), predictor(fit, FRAME)
+    assert document(loaded)["model"] == document(fit)["model"]
+    assert fit.loglik == pytest.approx(log_expit(UNIT * whole).sum(), abs=1e-11)
     for row in (0, 7):
         new = {name: np.asarray(column)[row : row + 1] for name, column in DATA.items()}
-        np.testing.assert_allclose(matrix(loaded.columns(new, 1), 1)[0], matrix(columns)[row], atol=1e-12)
+        np.testing.assert_allclose(predictor(loaded, new), whole[row], rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.parametrize("formula", [f for f in SHARED + OWN if any(x in f for x in ("s(", "cr(", "cent", "poly("))])
 def test_counts_are_repeated_rows(formula):
     counts = np.random.default_rng(3).integers(0, 4, ROWS)
-    index = np.repeat(np.arange(ROWS), counts)
-    counted, columns = Terms.learn(formula, DATA, ROWS, counts=counts)
-    repeated, expected = Terms.learn(formula, {name: x[index] for name, x in DATA.items()}, len(index))
-    assert counted.differences(repeated) == []
-    np.testing.assert_allclose(matrix(columns)[index], matrix(expected, len(index)), atol=1e-9)
+    rows = FRAME.loc[FRAME.index.repeat(counts)]
+    counted, repeated = mixed(formula, one_cycle(FRAME.assign(n=counts), counts="n")), mixed(formula, one_cycle(rows))
+    jf.pool([counted, repeated])  # which refuses fits whose knots, centres or levels differ
+    np.testing.assert_allclose(predictor(counted, rows), predictor(repeated, rows), rtol=0, atol=1e-9)
 
 
 def test_restricted_cubic_spline_by_hand():
     # Knots 0, 1, 3: (x+^3 - 1.5 (x-1)+^3 + 0.5 (x-3)+^3) / 9, which rises by 1 for each 1 beyond the last knot.
-    terms, columns = learn("rcs(x, [0, 1, 3])", x=[-1, 1, 2, 3, 4, 5])
-    assert terms.names == ("rcs(x, [0, 1, 3])[1]", "rcs(x, [0, 1, 3])[2]")
-    np.testing.assert_allclose(columns, [[-1, 1, 2, 3, 4, 5], np.array([0, 1, 6.5, 15, 24, 33]) / 9])
+    found = own_columns("rcs(x, [0, 1, 3])", x=[-1, 1, 2, 3, 4, 5])
+    assert list(found) == ["rcs(x, [0, 1, 3])[1]", "rcs(x, [0, 1, 3])[2]"]
+    np.testing.assert_allclose(found.T, [[-1, 1, 2, 3, 4, 5], np.array([0, 1, 6.5, 15, 24, 33]) / 9])
 
 
 @pytest.mark.parametrize("knots", [[10, 50, 90], [5, 35, 65, 95], [5, 27.5, 50, 72.5, 95], np.linspace(2.5, 97.5, 7)])
 def test_knots_lie_at_harrells_quantiles(knots):
-    terms, _ = learn(f"rcs(x, {len(knots)})", x=np.arange(101))
-    np.testing.assert_allclose(terms.to_json()["learnt"][terms.formula]["knots"], knots)
+    np.testing.assert_allclose(held(f"rcs(x, {len(knots)})", one_cycle({"x": np.arange(101)})).knots["x"], knots)
 
 
 def test_cr_beside_an_intercept_has_full_rank_and_spans_the_same():
-    with_intercept = np.c_[np.ones(ROWS), matrix(Terms.learn("cr(age, df=4)", DATA, ROWS)[1])]
-    without = matrix(Terms.learn("0 + cr(age, df=4)", DATA, ROWS)[1])
-    assert with_intercept.shape[1] == np.linalg.matrix_rank(np.c_[with_intercept, without]) == 4
+    with_intercept = np.c_[np.ones(ROWS), columns("cr(age, df=4)", STUDY, FRAME)]
+    without = columns("0 + cr(age, df=4)", STUDY, FRAME)
+    assert with_intercept.shape[1] == np.linalg.matrix_rank(np.c_[with_intercept, without], tol=1e-10) == 4
 
 
 def test_cut_is_pandas_cut():
-    terms, columns = Terms.learn("0 + pd.cut(parity, [-1, 0, 2, 3])", DATA, ROWS)
+    found = columns("0 + pd.cut(parity, [-1, 0, 2, 3])", STUDY, FRAME)
     expected = pd.get_dummies(pd.cut(DATA["parity"], [-1, 0, 2, 3]))
-    assert [name.split(")[")[1][:-1] for name in terms.names] == [str(level) for level in expected]
-    np.testing.assert_array_equal(matrix(columns), expected)
+    assert [name.split(")[")[1][:-1] for name in found] == [str(level) for level in expected]
+    np.testing.assert_array_equal(found.round(9), expected)
 
 
 def test_a_reference_is_left_out_and_so_is_a_level_that_never_occurs():
-    terms, columns = learn("C(x, reference='b')", x=pd.Categorical(list("cba"), list("zabc")))
-    assert terms.names == ("C(x, reference='b')[T.a]", "C(x, reference='b')[T.c]")
-    np.testing.assert_array_equal(columns, [[0, 0, 1], [1, 0, 0]])
+    found = own_columns("C(x, reference='b')", x=pd.Categorical(list("cba"), list("zabc")))
+    assert found.round(9).to_dict("list") == {
+        "C(x, reference='b')[T.a]": [0, 0, 1],
+        "C(x, reference='b')[T.c]": [1, 0, 0],
+    }
 
 
 @pytest.mark.parametrize("study", [[0, 1], [0.0, 1.0], [False, True], pd.Categorical(["0", "1"])])
 @pytest.mark.parametrize("given", [1, 1.0, True, "1", "1.0"])
 def test_a_level_is_found_however_it_is_typed(study, given):
-    terms, _ = learn("C(x)", x=study)
     if isinstance(study, pd.Categorical) and given == "1.0":
         return  # one text is never taken for another
-    assert terms.columns({"x": pd.Categorical([given])}, 1)[0] == 1
-    assert terms.columns({"x": np.array([given])}, 1)[0] == 1
+    for new in (pd.Categorical([given]), np.array([given])):
+        assert columns("C(x)", one_cycle({"x": study}), {"x": new}).round(9).to_numpy().tolist() == [[1]]
 
 
 def test_small_integers_do_not_overflow_and_booleans_add():
-    _, columns = learn("I(x^2) + I(a + b) + a + x:y", x=np.int8([100]), y=np.int8([100]), a=[True], b=[True])
-    np.testing.assert_array_equal(columns, [[10_000], [2], [1], [10_000]])
+    study = one_cycle({"x": np.int8([100]), "y": np.int8([100]), "a": [True], "b": [True]})
+    formula = "I(x^2) + I(a + b) + a + x:y"
+    for name, value in zip(names(formula, study)[1:], [10_000, 2, 1, 10_000], strict=True):
+        assert held(formula, study, {name: 1 / value}).loglik == pytest.approx(log_expit(1), abs=1e-14)
 
 
-def test_daily_variables_are_evaluated_on_all_days():
-    terms, columns = learn("age + center(sex) + age:sex", age=[2, 3], sex=[[0.0, 1, 1], [0, 0, 1]])
-    assert terms.daily == Terms.from_json(terms.to_json()).daily == (False, True, True)
-    np.testing.assert_array_equal(columns[1], [[-0.5, 0.5, 0.5], [-0.5, -0.5, 0.5]])
-    np.testing.assert_array_equal(columns[2], [[0, 2, 2], [0, 0, 3]])
-    np.testing.assert_array_equal(terms.columns({"age": np.array([4]), "sex": np.array([1])}, 1), [[4], [0.5], [4]])
+@pytest.mark.parametrize("saved", [False, True])
+def test_daily_variables_are_evaluated_on_all_days(saved):
+    formula, data = "age + center(x) + age:x", {"age": [2, 3], "x": [[0.0, 1, 1], [0, 0, 1]]}
+    found = daily_columns(formula, diary(**data), data, saved).round(9)
+    assert list(found) == ["age", *(f"{term}[{day}]" for term in ("center(x)", "age:x") for day in (-2, -1, 0))]
+    assert found.to_numpy().tolist() == [[2, -0.5, 0.5, 0.5, 0, 2, 2], [3, -0.5, -0.5, 0.5, 0, 0, 3]]
+    steady = daily_columns(formula, diary(**data), {"age": [4], "x": [1]}, saved).round(9)
+    assert steady.to_numpy().tolist() == [[4, 0.5, 0.5, 0.5, 4, 4, 4]]
 
 
 @pytest.mark.parametrize("formula", ["rcs(x, 3)", "bs(x, df=4)", "cr(x, df=3)", "poly(x, 2)", "C(x > 30)"])
 def test_a_daily_basis_is_that_of_the_flattened_days(formula):
-    _, by_day = learn(formula, x=DATA["age"].reshape(-1, 6))
-    np.testing.assert_allclose(np.reshape(by_day, (-1, ROWS)), learn(formula, x=DATA["age"])[1], atol=1e-12)
+    days = DATA["age"].reshape(-1, 2).tolist()
+    by_day, flat = daily_columns(formula, diary(x=days), {"x": days}), own_columns(formula, x=DATA["age"])
+    for name in flat:
+        np.testing.assert_allclose(by_day[[f"{name}[-1]", f"{name}[0]"]].to_numpy().ravel(), flat[name], atol=1e-12)
 
 
 def test_awkward_names():
     formula = "âge + log(bmi.1) + scale(scale) + C(C) + log + I(`a b` * class * µg) + center(center)"
-    names = ("âge", "bmi.1", "scale", "C", "log", "a b", "class", "µg", "center")
-    assert variables(formula) == names
-    terms, _ = learn(formula, **dict.fromkeys(names, [1, 2]))
-    assert terms.names[1:6] == ("log(bmi.1)", "scale(scale)", "C(C)[T.2]", "log", "I(`a b` * class * µg)")
+    frame = pd.DataFrame(dict.fromkeys(("âge", "bmi.1", "scale", "C", "log", "a b", "class", "µg", "center"), [1, 2]))
+    found = names(formula, one_cycle(frame))
+    assert found[2:7] == ["log(bmi.1)", "scale(scale)", "C(C)[T.2]", "log", "I(`a b` * class * µg)"]
+    assert list(held(formula, one_cycle(frame)).predict(cycles=1))[:9] == list(frame)
 
 
 def test_differences_are_put_in_words():
-    first, second = (learn("center(x) + C(g)", x=x, g=g)[0] for x, g in [([1, 3], [0, 2]), ([1, 5], [1, 2])])
-    assert first != second
-    assert first.differences(second) == [
-        "center(x) has centre 2.0 in one and 3.0 in the other",
-        "C(g) has levels 0, 2 in one and 1, 2 in the other",
-    ]
+    fits = [held("center(x) + C(g)", one_cycle({"x": x, "g": g})) for x, g in [([1, 3], [0, 2]), ([1, 5], [1, 2])]]
+    with pytest.raises(jf.ModelError) as refusal:
+        jf.pool(fits)
+    assert (
+        "center(x) has centre 2.0 in one and 3.0 in the other; C(g) has levels 0, 2 in one and 1, 2 in the other"
+        in str(refusal.value)
+    )
 
 
-def test_a_plain_formula_copies_nothing_and_needs_no_formulaic():
-    assert Terms.learn("age", DATA, ROWS)[1][0] is DATA["age"]
+@pytest.mark.slow
+def test_a_plain_formula_needs_no_formulaic():
     code = (
-        "import sys, numpy; from jaxfecund.data.formulas import Terms;"
-        "Terms.learn('a*b', dict.fromkeys('ab', numpy.ones(2)), 2); assert 'formulaic' not in sys.modules"
+        "import sys, jaxfecund as jf;"
+        "study = jf.Study.from_couples(dict.fromkeys('abt', [1, 2]), time='t', event=True);"
+        "jf.loglik(jf.BetaGeometric('a*b'), study); assert 'formulaic' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,15 +1,21 @@
 """What a formula refuses, and that it says why: bad formulas, bad data, and damaged saved terms."""
 
 import copy
+import json
 import random
+import subprocess
+import sys
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from data.probes import columns, document, held, names, one_cycle, reopened
+from scipy.special import expit
 
+import jaxfecund as jf
 from jaxfecund import DataError, ModelError
-from jaxfecund.data.formulas import Terms, limits, variables
 
 DATA = {
     "age": np.array([20.0, 25, 31, 33, 38, 44]),
@@ -17,6 +23,7 @@ DATA = {
     "site": pd.Categorical(list("aabbcc")),
     "same": np.full(6, 0.1),
 }
+STUDY = one_cycle(DATA)
 MANY = [f"x{i}" for i in range(40)]
 
 
@@ -75,7 +82,7 @@ MANY = [f"x{i}" for i in range(40)]
 )
 def test_a_bad_formula_is_refused_with_its_remedy(formula, message):
     with pytest.raises(ModelError, match=message):
-        variables(formula)
+        jf.BetaGeometric(formula)
 
 
 @pytest.mark.parametrize(
@@ -102,17 +109,24 @@ def test_a_bad_formula_is_refused_with_its_remedy(formula, message):
 )
 def test_data_that_do_not_suit_the_formula_are_refused(formula, message):
     with pytest.raises(DataError, match=message):
-        Terms.learn(formula, DATA, 6)
+        held(formula, STUDY)
 
 
 def test_rows_are_named_by_their_labels():
+    fit = held("log(parity)", one_cycle({"parity": [1, 2]}))
     with pytest.raises(DataError, match=r"2 rows \(v, x\)"):
-        Terms.learn("log(parity)", DATA, 6, labels=list("uvwxyz"))
+        jf.loglik(fit, one_cycle(pd.DataFrame(DATA, index=list("uvwxyz"))))
 
 
 def test_an_undefined_value_that_is_not_chosen_does_no_harm():
-    _, (column,) = Terms.learn("np.where(parity > 0, log2(parity), -1)", DATA, 6)
-    assert column.tolist() == [0, -1, 1, -1, 0, 1]
+    assert columns("np.where(parity > 0, log2(parity), -1)", STUDY, DATA).iloc[:, 0].round(9).tolist() == [
+        0,
+        -1,
+        1,
+        -1,
+        0,
+        1,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -124,34 +138,43 @@ def test_an_undefined_value_that_is_not_chosen_does_no_harm():
         ("I(site == 'a')", pd.Categorical(["A"]), "unknown level 'A'"),
         ("C(parity)", np.array([1.5]), "unknown level 1.5.*0, 1, 2"),
         ("age", pd.Categorical(["old"]), "text"),
-        ("age", np.array([np.nan]), "undefined"),
-        ("age", np.ones((1, 6)), "by day"),
+        ("age", np.array([np.nan]), "missing"),
+        ("age", np.ones((1, 6)), "one value a row"),
+        ("log(age)", np.array([-1]), "undefined"),
         ("bs(age, df=4)", np.array([45]), "from 20 to 44"),
     ],
 )
 def test_new_data_that_the_fit_cannot_speak_for_are_refused(formula, new, message):
-    terms, _ = Terms.learn(formula, DATA, 6)
+    fit, (name,) = held(formula, STUDY), (name for name in DATA if name in formula)
     with pytest.raises(DataError, match=message):
-        terms.columns({terms.variables[0]: new}, 1)
+        fit.predict({name: new}, cycles=1)
 
 
 @pytest.mark.parametrize("formula", ["0 + site", "site - 1"])
 def test_a_baseline_cannot_be_removed(formula):
     with pytest.raises(ModelError, match="has its own"):
-        Terms.learn(formula, DATA, 6, intercept=True)
+        jf.loglik(jf.HazardRegression(formula, baseline="cycle"), STUDY)
 
 
 @pytest.mark.parametrize("formula", ["C(id)", "C(a):C(b)", "bs(id, df=300) + bs(id, df=301)"])
 def test_too_many_columns_are_refused(formula):
     index = np.arange(2000)
     with pytest.raises(ModelError, match="limit is 500"):
-        Terms.learn(formula, {"id": index, "a": index % 30, "b": index % 31}, 2000)
+        names(formula, one_cycle({"id": index, "a": index % 30, "b": index % 31}))
 
 
-def test_columns_larger_than_memory_are_refused(monkeypatch):
-    monkeypatch.setattr(limits, "machine_memory", lambda: 1e7)
-    with pytest.raises(ModelError, match="memory"):
-        Terms.learn("C(a)", {"a": np.arange(10_000) % 400}, 10_000)
+@pytest.mark.slow
+def test_columns_larger_than_memory_are_refused():
+    # The process is told that the machine has 10 MB, and the columns need 32.
+    code = """
+import os, numpy, pytest, jaxfecund as jf
+study = jf.Study.from_couples({"t": 1, "a": numpy.arange(10_000) % 400}, time="t", event=True)
+model, sysconf = jf.BetaGeometric("C(a)"), os.sysconf
+os.sysconf = lambda name: 10**7 // sysconf("SC_PAGE_SIZE") if name == "SC_PHYS_PAGES" else sysconf(name)
+with pytest.raises(jf.ModelError, match="memory"):
+    jf.loglik(model, study)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def paths(value, path=()):
@@ -161,42 +184,53 @@ def paths(value, path=()):
             yield from paths(value[key], (*path, key))
 
 
+def opened(saved, terms):
+    """The saved fit, with these terms in place of those of its formula."""
+    return reopened(saved | {"model": saved["model"] | {"formulas": {"formula": terms}}})
+
+
+@pytest.mark.slow
 def test_damage_to_saved_terms_ends_in_our_errors():
     formula = (
         "site + C(parity) + scale(age) + poly(age, 2) + rcs(age, 3) + bs(age, df=4) + cr(age, 3, constraints='center')"
     )
-    saved = Terms.learn(formula, DATA, 6)[0].to_json()
-    for *parents, last in list(paths(saved))[1:]:
+    saved = document(held(formula, STUDY))
+    terms = saved["model"]["formulas"]["formula"]
+    opened(saved, terms)
+    for *parents, last in list(paths(terms))[1:]:
         for junk in (..., None, "x", [], {}, [[]], {"a": 1}, float("nan"), 10**400, 10**200, -1, 0, True):
-            damaged = holder = copy.deepcopy(saved)
+            damaged = holder = copy.deepcopy(terms)
             for key in parents:
                 holder = holder[key]
             holder[last] = junk
             if junk is ...:
                 del holder[last]
             with suppress(DataError, ModelError):
-                assert np.isfinite(Terms.from_json(damaged).columns(DATA, 6)).all()
+                # Every coefficient is 0, so the chance is 1/2 unless a column is infinite or undefined.
+                chances = opened(saved, damaged).predict(DATA, cycles=1)["estimate"]
+                assert chances.tolist() == pytest.approx([0.5] * 6)
 
 
 def test_saved_terms_that_lost_their_levels_or_centre_are_refused():
-    saved = Terms.learn("site + center(age) + I(site == 'a')", DATA, 6)[0].to_json()
-    for lost in saved["learnt"]:
+    saved = document(held("site + center(age) + I(site == 'a')", STUDY))
+    terms = saved["model"]["formulas"]["formula"]
+    opened(saved, terms)
+    for lost in terms["learnt"]:
         with pytest.raises(DataError):
-            Terms.from_json({**saved, "learnt": {key: x for key, x in saved["learnt"].items() if key != lost}})
+            opened(saved, terms | {"learnt": {key: x for key, x in terms["learnt"].items() if key != lost}})
 
 
 def test_the_first_saved_format_still_opens():
-    saved = {
-        "version": 1,
-        "formula": "center(age) + site",
-        "names": ["center(age)", "site[T.b]"],
-        "daily": [],
-        "learnt": {"center(age)": {"center": 30.0, "scale": 1.0}, "site": {"levels": ["a", "b"]}},
-    }
-    columns = Terms.from_json(saved).columns({"age": np.array([32]), "site": np.array(["b"])}, 1)
-    np.testing.assert_array_equal(columns, [[2], [1]])
+    path = Path(__file__).parents[1] / "output" / "saved" / "beta_geometric.json"
+    terms, fit = json.loads(path.read_text())["model"]["formulas"]["formula"], jf.load(path)
+    assert terms["version"] == 1
+    age, values = terms["learnt"]["center(age)"]["center"] + 2, fit.params
+    logit = values["Intercept"] + 2 * values["center(age)"] + values["C(site, reference='south')[T.west]"]
+    found = fit.predict({"age": age, "site": "west"}, cycles=1)["estimate"].item()
+    assert found == pytest.approx((1 - values["sterile"]) * expit(logit), abs=1e-14)
 
 
+@pytest.mark.slow
 def test_mistyped_formulas_end_in_our_errors():
     draw = random.Random(4)
     sound = [
@@ -212,5 +246,5 @@ def test_mistyped_formulas_end_in_our_errors():
         start = draw.randrange(len(tokens))
         tokens[start : start + draw.randrange(3)] = draw.choices(words, k=draw.randrange(3))
         with suppress(DataError, ModelError):
-            _, columns = Terms.learn(" ".join(tokens), DATA, 6)
-            assert all(column.shape == (6,) and np.isfinite(column).all() for column in columns)
+            # Every coefficient is 0, so each chance is 1/2 unless a column is infinite or undefined.
+            assert held(" ".join(tokens), STUDY).loglik == pytest.approx(6 * np.log(0.5))

@@ -21,7 +21,8 @@ def study(frame, name, **options):
 
 
 def imputed(found):
-    return [copy.to_frame()["bmi"].tolist() for copy in found._imputations]
+    frame = found.to_frame()
+    return [copy["bmi"].tolist() for _, copy in frame.groupby(frame.attrs["columns"]["imputation"], observed=True)]
 
 
 EXPECTED = [copy["bmi"].tolist() for copy in FILLED]
@@ -91,7 +92,7 @@ def test_a_file_cut_short_gets_a_warning_and_a_stratum_chosen_beforehand_does_no
         lambda it: jf.compare_treatments(it, treatment="bmi"),
         lambda it: jf.loglik(jf.BetaGeometric(), it),
         lambda it: jf.argmax(jf.BetaGeometric(), it),
-        lambda it: it._select(["bmi"]),
+        lambda it: jf.from_params(jf.BetaGeometric(), {"alpha": 2, "beta": 6}).predict(history=it),
     ],
 )
 def test_what_does_not_pool_refuses_a_stack(analysis):

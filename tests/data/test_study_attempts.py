@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from data.probes import fingerprint, held, told
+from scipy.special import log_expit
 
 import jaxfecund as jf
-from jaxfecund.data.fingerprint import fingerprint
 
 ROWS = pd.DataFrame(
     {
@@ -40,18 +41,19 @@ def test_every_layout_puts_a_couples_attempts_together_and_in_order():
     ]
     for study in studies:
         assert (study.n_couples, study.n_attempts, study.n_events) == (3, 6, 4)
-        assert study._base.time.tolist() == [3, 5, 2, 3, 1, 4]
-        assert study._base.couple.tolist() == [0, 0, 0, 1, 1, 2]
-        assert fingerprint(study._base) == fingerprint(studies[0]._base)
+        rows = study.to_frame()
+        assert rows[rows.attrs["columns"]["time"]].tolist() == [3, 5, 2, 3, 1, 4]
+        assert rows["woman"].tolist() == list("bbbaac")
+        assert fingerprint(study) == fingerprint(studies[0])
     assert repr(studies[0]).startswith("<Study: 3 couples, 6 attempts, 4 conceptions")
     frame = studies[3].to_frame()
-    assert fingerprint(jf.Study.from_couples(frame, **frame.attrs["columns"])._base) == fingerprint(studies[0]._base)
+    assert fingerprint(jf.Study.from_couples(frame, **frame.attrs["columns"])) == fingerprint(studies[0])
 
 
 def test_attempts_that_are_not_linked_are_another_study_unless_each_couple_has_one():
     unlinked = jf.Study.from_couples(ROWS, time="time", entry="entry", event="event")
-    assert fingerprint(by_attempt()._base) != fingerprint(unlinked._base)
-    assert fingerprint(by_attempt(ROWS.assign(woman=range(6)))._base) == fingerprint(unlinked._base)
+    assert fingerprint(by_attempt()) != fingerprint(unlinked)
+    assert fingerprint(by_attempt(ROWS.assign(woman=range(6)))) == fingerprint(unlinked)
     assert unlinked.n_attempts == unlinked.n_couples == 6
 
 
@@ -59,9 +61,11 @@ def test_counts_subsets_and_missing_values_act_on_the_right_things():
     counted = by_attempt(ROWS.assign(n=ROWS.woman.map({"a": 2, "b": 1, "c": 5})), counts="n")
     assert (counted.n_couples, counted.n_attempts) == (8, 12)
     assert by_attempt(subset="birth <= 2").n_attempts == 3
-    short = by_attempt(ROWS.assign(x=[1, 1, np.nan, 1, 1, 1]), missing="drop")._select(["x"])
-    assert short.time.tolist() == [5, 2, 3, 1, 4]
-    assert "left out 1 attempt" in short.notes[0]
+    short = held("x", by_attempt(ROWS.assign(x=[1, 2, np.nan, 3, 4, 5]), missing="drop"), {"x": -0.3})
+    rest, logits = ROWS.drop(2), -0.3 * np.arange(1, 6)
+    failures = rest.time - rest.entry - rest.event
+    assert short.loglik == pytest.approx(rest.event @ log_expit(logits) + failures @ log_expit(-logits))
+    assert short.n_attempts == 5 and "left out 1 attempt" in told(short)
 
 
 def test_a_life_table_takes_the_couple_as_the_unit_of_its_variance():

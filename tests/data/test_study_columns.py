@@ -7,57 +7,65 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from data.probes import document, held, names, one_cycle
+from scipy.special import log_expit
 
 import jaxfecund as jf
-from jaxfecund.data.columns import as_frame, covariate, find
 
 
-def read(values):
-    return covariate(pd.DataFrame({"x": values}), "x")
+def read(values, coefficients=None):
+    return held("x", one_cycle({"x": values}), coefficients)
 
 
 def test_names_match_loosely_but_never_ambiguously():
-    assert find([" Age at entry", "b"], "age_at_entry") == " Age at entry"
-    assert find(["Age", "age"], "age") == "age"
-    for names in (["Age", "AGE"], ["age", "age"]):
+    def time(names, asked):
+        """Of the two columns, the first holds 1 and the second 2."""
+        return jf.Study.from_couples(pd.DataFrame([[1, 2]], columns=names), time=asked, event=True).n_cycles
+
+    assert time([" Age at entry", "b"], "age_at_entry") == 1
+    assert time(["Age", "age"], "age") == 2
+    for alike in (["Age", "AGE"], ["age", "age"]):
         with pytest.raises(jf.DataError, match="could be any"):
-            find(names, "age")
+            time(alike, "age")
 
 
 def test_other_kinds_of_table():
     for table in ({"x": [1, 2]}, [{"x": 1}, {"x": 2}], pa.table({"x": [1, 2]})):
-        assert as_frame(table)["x"].tolist() == [1, 2]
+        assert jf.Study.from_couples(table, time="x", event=True).to_frame()["x"].tolist() == [1, 2]
     with pytest.raises(jf.DataError, match="cannot be made into a table"):
-        as_frame({"x": [1, 2], "y": [1]})
+        jf.Study.from_couples({"x": [1, 2], "y": [1]}, time="x", event=True)
 
 
 @pytest.mark.parametrize(
-    ("values", "dtype"),
+    "values",
     [
-        (np.array([1, 0], "int8"), "int8"),
-        (np.array([1, 0], "float32"), "float32"),
-        ([True, False], "bool"),
-        (pd.array([1, 0], "Int32"), "int32"),
-        (pd.array([True, False], "boolean"), "bool"),
-        (pd.array([1, 0], "float64[pyarrow]"), "float64"),
-        (pd.array([True, False], "bool[pyarrow]"), "bool"),
-        (pd.arrays.SparseArray([1, 0]), "int64"),
-        (np.array([1, 0], object), "int64"),
-        ([Decimal(1), Decimal(0)], "float64"),
-        (["YES", "no"], "int64"),
-        (pd.array(["true", "False"], pd.ArrowDtype(pa.string())), "int64"),
+        np.array([1, 0], "int8"),
+        np.array([1, 0], "float32"),
+        [True, False],
+        pd.array([1, 0], "Int32"),
+        pd.array([True, False], "boolean"),
+        pd.array([1, 0], "float64[pyarrow]"),
+        pd.array([True, False], "bool[pyarrow]"),
+        pd.arrays.SparseArray([1, 0]),
+        np.array([1, 0], object),
+        [Decimal(1), Decimal(0)],
+        ["YES", "no"],
+        pd.array(["true", "False"], pd.ArrowDtype(pa.string())),
     ],
 )
-def test_numbers_keep_their_type(values, dtype):
-    assert read(values).dtype == dtype
-    assert read(values).tolist() == [1, 0]
+def test_numbers_of_any_type_are_numbers(values):
+    study = one_cycle({"x": values, "n": [1, 3]}, counts="n")
+    assert names("x", study) == ["Intercept", "x"]
+    assert held("x", study, {"x": 0.7}).loglik == pytest.approx(log_expit(0.7) + 3 * log_expit(0), abs=1e-14)
 
 
 def test_text_is_sorted_and_categories_keep_their_order():
-    assert read(["b", "a", "b"]).categories.tolist() == ["a", "b"]
-    ordered = read(pd.Categorical(["low", "high"], ["low", "mid", "high"], ordered=True))
-    assert (ordered.categories.tolist(), ordered.ordered, ordered.tolist()) == (["low", "high"], True, ["low", "high"])
-    assert len(read(["0", "1", "2", "3+"]).categories) == 4
+    assert list(read(["b", "a", "b"]).params.index) == ["Intercept", "x[T.b]"]
+    ordered = read(pd.Categorical(["low", "high", "high"], ["low", "mid", "high"], ordered=True), {"x[T.high]": 1})
+    saved = document(ordered)["model"]["columns"]["x"]
+    assert (saved["levels"], saved["ordered"]) == (["low", "high"], True)
+    assert ordered.loglik == pytest.approx(log_expit([0, 1, 1]).sum())
+    assert len(read(["0", "1", "2", "3+"]).params) == 4
 
 
 @pytest.mark.parametrize(
@@ -87,9 +95,7 @@ def test_one_level_spelled_twice():
         read(["never", "Never", "former"])
 
 
-def test_selections_share_their_structure():
-    frame = pd.DataFrame({"t": [1, 2, 3], "Race": [1, 2, 3], "sex": [1, 2, 1], "unused": [None, np.inf, "?"]})
-    study = jf.Study.from_couples(frame, time="t", event=True)
-    one, other = study._select(["race"]), study._select(["sex", "race"])
-    assert list(other.values) == ["sex", "race"]
-    assert one.time is other.time and one.offsets is other.offsets and one is study._select(["race"])
+def test_a_model_reads_only_its_own_columns_and_names_them_as_asked():
+    study = one_cycle({"Race": [1, 2, 3], "sex": [1, 2, 1], "unused": [None, np.inf, "?"]})
+    assert names("race", study) == ["Intercept", "race"]
+    assert names("sex + race", study) == ["Intercept", "sex", "race"]

@@ -5,9 +5,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from data.probes import held, logistic, told
+from scipy.special import log_expit
 
 import jaxfecund as jf
-from jaxfecund.data.checks import require_cycles, require_exposed, totals
 
 
 def couples(time, event=None, options=None, **columns):
@@ -19,7 +20,7 @@ def test_the_published_tables_have_their_published_totals():
     smoking = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
     assert (smoking.n_couples, smoking.n_events, smoking.design) == (586, 567, "prospective")
     assert type(smoking.n_couples) is int
-    assert smoking._base.counts @ smoking._base.time == 1844
+    assert smoking.n_cycles == 1844
     for grouping in ({"time_lower": "lower"}, {}):
         study = jf.Study.from_couples(
             jf.datasets.minnesota(), time="months", event="pregnant", counts="count", **grouping
@@ -34,10 +35,20 @@ def test_only_the_promised_names_are_public():
         jf.Study({"t": [1]})
 
 
+def exponential_terms(study):
+    """Each row's log-likelihood if times are exponential with rate 2. An exact time t has log 2 - 2t."""
+    loglik = jf.loglik(jf.GammaExponential(), study, pointwise=True)
+    return loglik({"Intercept": np.log(2), "variance": 0})
+
+
 def test_exact_grouped_and_censored_times():
-    cohort = couples([3, 6, 6, 0.5], [1, 1, 0, 1], {"time_lower": "l"}, l=[None, 3, "n/a", None])._base
-    assert cohort.lower.tolist() == [2, 3, 6, 0]
-    assert cohort.exact.tolist() == [True, False, False, True]
+    study = couples([3, 6, 6, 0.5], [1, 1, 0, 1], {"time_lower": "l"}, l=[None, 3, "n/a", None])
+    assert study.to_frame()["l"].fillna(-1).tolist() == [-1, 3, -1, -1]
+    expected = [np.log(2) - 6, np.log(np.exp(-6) - np.exp(-12)), -12, np.log(2) - 1]
+    assert exponential_terms(study) == pytest.approx(expected)
+    # In whole cycles, a conception at 3 follows two failures. With a chance of 1/2, one in (3, 6] has 1/8 - 1/64.
+    whole = couples([3, 6, 6, 1], [1, 1, 0, 1], {"time_lower": "l"}, l=[None, 3, "n/a", None])
+    assert np.exp(held("1", whole).loglik) == pytest.approx(1 / 8 * 7 / 64 * 1 / 64 * 1 / 2)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +88,7 @@ def test_refusals(time, options, columns, message):
 
 @pytest.mark.parametrize("event", [[True, False], ["Yes", " no"], [1.0, 0.0], ["1", "0"], pd.Categorical(["y", "n"])])
 def test_event_codings(event):
-    assert couples([1, 2], event)._base.event.tolist() == [True, False]
+    assert couples([1, 2], event).to_frame()["e"].tolist() == [1, 0]
 
 
 def test_one_and_two_are_ambiguous_but_all_alike_is_fine():
@@ -88,33 +99,40 @@ def test_one_and_two_are_ambiguous_but_all_alike_is_fine():
 
 
 def test_censoring():
-    cohort = couples([2, 6, 7, 9, 6.5], None, {"censor_at": 6, "entry": "x"}, x=[0, 0, 5, 6, 0])._base
-    assert cohort.time.tolist() == cohort.stop.tolist() == [2, 6, 6, 6]
-    assert cohort.event.tolist() == cohort.exact.tolist() == [True, True, False, False]
-    assert cohort.lower.tolist() == [1, 5, 6, 6]
-    assert cohort.position.tolist() == [0, 1, 2, 4]
-    assert "2 couples (2 later conceptions) and left out 1 couple" in cohort.notes[0]
+    study = couples([2, 6, 7, 9, 6.5], None, {"censor_at": 6, "entry": "x"}, x=[0, 0, 5, 6, 0])
+    frame = study.to_frame()
+    assert frame[["t", "e"]].to_numpy().tolist() == [[2, 1], [6, 1], [6, 0], [6, 0]]
+    assert frame.index.tolist() == [0, 1, 2, 4]
+    assert exponential_terms(study) == pytest.approx([np.log(2) - 4, np.log(2) - 12, -2, 0, -12])
+    assert held("1", study, {"Intercept": -1}).loglik == pytest.approx(
+        2 * log_expit(-1) + (1 + 5 + 1 + 6) * log_expit(1)
+    )
+    assert "2 couples (2 later conceptions) and left out 1 couple" in repr(study)
 
 
 def test_truncation_leaves_out_longer_times():
     study = couples([12, 13, 12, 11], [1, 1, 0, 0], {"design": "pregnancy_only", "truncate_at": 12})
-    assert (study._base.position.tolist(), study._size) == ([0, 3], 4)
+    assert study.to_frame().index.tolist() == [0, 3]
+    assert (jf.loglik(logistic(), study, pointwise=True)({"Intercept": 0}) < 0).tolist() == [True, False, False, True]
     assert "left out 2 couples" in repr(study)
 
 
 def test_weights_have_mean_one_after_dropping():
     options = {"weights": "w", "counts": "c", "missing": "drop"}
-    cohort = couples([1, 2, 3], None, options, w=[10, 40, 7], c=[2, 1, 5], x=[0, 1, None])._select(["x"])
-    assert cohort.weights.tolist() == [0.5, 2]
-    assert totals(cohort) == (3, 3)
-    assert cohort.notes == ("Missing values in 'x' left out 5 couples (15 cycles and 5 conceptions in all).",)
+    fit = held("x", couples([1, 2, 3], None, options, w=[10, 40, 7], c=[2, 1, 5], x=[0, 1, None]), {"x": 1})
+    # The two couples of the first row have weight 1/2, and the one of the second has weight 2.
+    assert fit.loglik == pytest.approx(2 * 0.5 * log_expit(0) + 2 * (log_expit(-1) + log_expit(1)), abs=1e-14)
+    assert (fit.n_couples, fit.n_events) == (3, 3)
+    assert "Missing values in 'x' left out 5 couples (15 cycles and 5 conceptions in all)." in told(fit)
 
 
+@pytest.mark.filterwarnings("ignore:.*rest on fewer")
 def test_rows_outside_the_subset_may_be_blank_and_remain_survey_units():
     options = {"subset": "s", "cluster": "c", "survey_strata": "h"}
-    cohort = couples([None, 2, 3, 0], [None, 1, 0, 7], options, s=[0, 1, 1, 0], c=[1, 2, 1, 2], h=[1, 1, 2, 2])._base
-    assert cohort.survey.unit.tolist() == [1, 2]
-    assert cohort.survey.stratum.tolist() == [0, 0, 1, 1]
+    study = couples([None, 2, 3, 0], [None, 1, 0, 7], options, s=[0, 1, 1, 0], c=[1, 2, 1, 2], h=[1, 1, 2, 2])
+    # The chance is 1/5, so the scores are 3/5 and -3/5 and the information is 4/5. Each stratum has another cluster,
+    # whose score is 0, and so adds the square of its own score to the variance.
+    assert jf.fit(logistic(), study).se.item() == pytest.approx(np.sqrt(2 * 0.6**2) / 0.8)
 
 
 def test_later_changes_to_the_frame_do_not_reach_the_study():
@@ -123,7 +141,8 @@ def test_later_changes_to_the_frame_do_not_reach_the_study():
     frame.loc[0, ["t", "x"]] = 9.0
     frame["x"] *= 2
     for copy in (study, pickle.loads(pickle.dumps(study))):
-        assert (copy._select(["x"]).time[0], copy._select(["x"]).values["x"][0]) == (1, 5)
+        assert copy.to_frame().loc[0, ["t", "x"]].tolist() == [1, 5]
+        assert held("x", copy, {"x": 0.1}).loglik == pytest.approx(log_expit([0.5, -0.6, 0.6]).sum())
 
 
 def test_a_path_is_read(tmp_path):
@@ -134,13 +153,13 @@ def test_a_path_is_read(tmp_path):
 
 
 def test_what_a_discrete_model_requires():
-    require_cycles(couples([3.0, 10_000])._base)
+    jf.loglik(jf.BetaGeometric(), couples([3.0, 10_000]))
     with pytest.raises(jf.DataError, match=r"'t' is not a whole number in 1 row \(1\)"):
-        require_cycles(couples([1, 2.5])._base)
+        jf.loglik(jf.BetaGeometric(), couples([1, 2.5]))
     with pytest.raises(jf.DataError, match="limit of 10,000"):
-        require_cycles(couples([20240105])._base)
+        jf.loglik(jf.BetaGeometric(), couples([20240105]))
     with pytest.raises(jf.DataError, match=r"1 row \(0\) conceived in a cycle with no intercourse"):
-        require_exposed(couples([1, 2], [1, 0])._base, np.array([False, False]), "no intercourse")
+        jf.loglik(jf.GammaFrailty(days=["sex"]), couples([1, 2], [1, 0], sex=[0, 0]))
 
 
 def test_a_code_for_unknown_is_noticed():

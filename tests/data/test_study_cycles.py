@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from data.probes import held, logistic, names, told
+from scipy.special import expit, log_expit
 
 import jaxfecund as jf
-from jaxfecund.data.checks import require_cycles
 
 
 def cycles(rows, columns=(), **options):
@@ -18,11 +19,12 @@ def table(frame, **options):
 
 
 def test_couples_come_in_order_of_first_appearance():
-    cohort = cycles([("b", 4, 1, 40), ("a", 1, 0, 10), ("b", 3, 0, 30)], ["x"])._select(["x"])
-    assert list(cohort.labels) == ["b", "a"]
-    assert (cohort.entry.tolist(), cohort.lower.tolist(), cohort.time.tolist()) == ([2, 0], [3, 1], [4, 1])
-    assert cohort.values["x"].tolist() == [30, 40, 10]
-    assert cohort.exact is None and cohort.position is None
+    study = cycles([("b", 4, 1, 40), ("a", 1, 0, 10), ("b", 3, 0, 30)], ["x"])
+    assert study.to_frame()[["id", "entry", "time", "e"]].to_numpy().tolist() == [["b", 2, 4, 1], ["a", 0, 1, 0]]
+    assert study.to_frame("cycle")["x"].tolist() == [30, 40, 10]
+    # A row by cycle does not give an exact time, so a model in continuous time takes the conception to be in (3, 4].
+    terms = jf.loglik(jf.GammaExponential(), study, pointwise=True)({"Intercept": 0, "variance": 0})
+    assert terms == pytest.approx([np.log(np.exp(-1) - np.exp(-2)), -1])
 
 
 @pytest.mark.parametrize(
@@ -49,32 +51,38 @@ def test_refusals(rows, options, message):
 
 def test_gaps():
     rows = [(1, 1, 0, 5), (1, 4, 1, 6), (2, 1, 1, 7)]
-    assert cycles(rows, ["x"], gaps="censor")._base.event.tolist() == [False, True]
-    assert cycles(rows, ["x"], censor_at=1)._base.at_risk is None
-    cohort = cycles(rows, ["x"], gaps="not_at_risk")._select(["x"])
-    assert (cohort.start.tolist(), cohort.stop.tolist()) == ([0, 1, 3, 0], [1, 3, 4, 1])
-    assert (cohort.at_risk.tolist(), cohort.values["x"].tolist()) == ([True, False, True, True], [5, 5, 6, 7])
-    assert "2 cycles with no row" in cohort.notes[0]
+    assert cycles(rows, ["x"], gaps="censor").to_frame()["e"].tolist() == [0, 1]
+    assert "at_risk" not in cycles(rows, ["x"], censor_at=1).to_frame("cycle")
+    study = cycles(rows, ["x"], gaps="not_at_risk")
+    found = study.to_frame("cycle")
+    assert (found["cycle"].tolist(), found["at_risk"].tolist()) == ([1, 2, 3, 4, 1], [1, 0, 0, 1, 1])
+    assert held("x", study, {"x": 0.1}).loglik == pytest.approx(log_expit([-0.5, 0.6, 0.7]).sum())
+    assert "2 cycles with no row" in repr(study)
 
 
 def test_cycles_not_at_risk_need_no_covariates():
     rows = [(1, 1, 0, 0, None), (1, 2, 0, 1, "a"), (1, 3, 0, 0, "away"), (2, 1, 0, 0, None), (3, 1, 1, 1, "b")]
-    assert cycles(rows, ["r", "x"], at_risk="r")._select(["x"]).values["x"].tolist() == list("aaaab")
+    study = cycles(rows, ["r", "x"], at_risk="r")
+    assert names("x", study) == ["Intercept", "x[T.b]"]
+    assert held("x", study, {"x[T.b]": 1}).loglik == pytest.approx(log_expit([0, 1]).sum())
 
 
 def test_intervals_end_with_the_cycle_of_conception():
     frame = pd.DataFrame({"id": [1, 1, 2], "a": [3, 1, 0], "b": [8, 3, 2.5], "e": [1, 0, 0]})
     roles = {"couple": "id", "start": "a", "stop": "b", "event": "e"}
-    cohort = jf.Study.from_intervals(frame, **roles)._base
-    assert (cohort.entry[0], cohort.lower[0], cohort.time[0]) == (1, 7, 8)
+    study = jf.Study.from_intervals(frame, **roles)
+    assert study.to_frame().loc[0, ["entry", "time", "e"]].tolist() == [1, 8, 1]
+    first = jf.Study.from_intervals(frame[:2], **roles).to_frame("cycle")
+    assert (first["cycle"].tolist(), first["e"].tolist()) == ([2, 3, 4, 5, 6, 7, 8], [0] * 6 + [1])
     with pytest.raises(jf.DataError, match=r"whole number in 1 couple \(2\)"):
-        require_cycles(cohort)
-    censored = jf.Study.from_intervals(frame, **roles, censor_at=5)._base
-    assert (censored.stop.tolist(), censored.event.any()) == ([3, 5, 2.5], False)
+        jf.loglik(jf.BetaGeometric(), study)
+    censored = jf.Study.from_intervals(frame, **roles, censor_at=5)
+    assert (censored.to_frame()["time"].tolist(), censored.n_events, censored.n_cycles) == ([5, 2.5], 0, 4 + 2.5)
     with pytest.raises(jf.DataError, match="twice"):
         jf.Study.from_intervals(frame.assign(a=[2, 1, 0]), **roles)
 
 
+@pytest.mark.filterwarnings("ignore:.*rest on fewer")
 @pytest.mark.parametrize("seed", range(25))
 def test_any_order_subset_gap_and_missing_value_agree_with_a_walk_through_each_couple(seed):
     rng = np.random.default_rng(seed)
@@ -89,27 +97,36 @@ def test_any_order_subset_gap_and_missing_value_agree_with_a_walk_through_each_c
     if seed % 2:
         frame = frame.sample(frac=1, random_state=seed).astype({"id": str})
     options = {"subset": "s", "weights": "w", "gaps": "censor", "censor_at": 5, "missing": "drop"}
-    cohort = jf.Study.from_cycles(frame, couple="id", cycle="cycle", event="e", **options)._select(["x"])
+    study = jf.Study.from_cycles(frame, couple="id", cycle="cycle", event="e", **options)
 
-    expected, positions = [], []
+    kept, positions = [], []
     for position, (_, own) in enumerate(frame.groupby("id", sort=False)):
-        kept = []
+        last = None
         for row in own[own.s].sort_values("cycle").itertuples():
-            if row.cycle > 5 or np.isnan(row.x + row.w) or (kept and row.cycle != kept[-1].cycle + 1):
+            if row.cycle > 5 or np.isnan(row.x + row.w) or (last and row.cycle != last + 1):
                 break
+            last = row.cycle
             kept.append(row)
-        if kept:
-            expected.append(kept)
             positions.append(position)
-    assert cohort.position.tolist() == cohort.survey.unit.tolist() == positions
-    assert cohort.entry.tolist() == [kept[0].cycle - 1 for kept in expected]
-    assert cohort.time.tolist() == [kept[-1].cycle for kept in expected]
-    assert cohort.event.tolist() == [kept[-1].e for kept in expected]
-    assert cohort.lower.tolist() == (cohort.time - cohort.event).tolist()
-    assert cohort.lengths.tolist() == [len(kept) for kept in expected]
-    assert cohort.values["x"].tolist() == [row.x for kept in expected for row in kept]
-    mean = np.mean([kept[0].w for kept in expected])
-    assert cohort.weights == pytest.approx([row.w / mean for kept in expected for row in kept])
+    walked = pd.DataFrame(kept)
+    weights = walked.w.to_numpy() / walked.groupby("id").w.first().mean()
+    design, event = np.column_stack([np.ones(len(walked)), walked.x, walked.cycle]), walked.e.to_numpy()
+
+    # Each cycle adds a term that depends on its number, its covariate, its weight and its outcome.
+    fit = jf.fit(logistic("x + cycle"), study)
+    assert (fit.n_couples, fit.n_cycles, fit.n_events) == (walked.id.nunique(), len(walked), event.sum())
+    chance = expit(design @ fit.params.to_numpy())
+    terms = weights * np.log(np.where(event, chance, 1 - chance))
+    assert fit.loglik == pytest.approx(terms.sum(), rel=1e-10)
+    # All 30 couples remain sampling units, and keep their places among a refit's weights.
+    scores = np.column_stack([np.bincount(positions, weights * (event - chance) * x, 30) for x in design.T])
+    bread = np.linalg.inv(design.T * (weights * chance * (1 - chance)) @ design)
+    assert fit.cov.to_numpy() == pytest.approx(bread @ (30 * np.cov(scores.T)) @ bread, rel=1e-5)
+    factors = rng.uniform(0.5, 2, 30)
+    refit = fit.refit(factors)
+    chance = expit(design @ refit.params.iloc[0].to_numpy())
+    expected = factors[positions] * weights @ np.log(np.where(event, chance, 1 - chance))
+    assert np.asarray(refit.loglik).item() == pytest.approx(expected)
 
 
 ARMS = pd.DataFrame(
@@ -123,33 +140,42 @@ ARMS = pd.DataFrame(
 )
 
 
-def test_a_tables_row_is_two_couples_with_their_arms_history():
+def frailty_terms(study):
+    """Each row's log-likelihood under a frailty of variance 1, with a rate of 1 where x is 0 and of 2 where it is 1."""
+    return jf.loglik(jf.GammaFrailty("x"), study, pointwise=True)({"Intercept": 0, "x": np.log(2), "variance": 1})
+
+
+# Survival is 1 / (1 + the sum of the rates so far). Arm a has the rates 1, 2 and 1, and arm b has 2 and 2.
+FAILING = np.array([3 / 5, 1 / 2, 4 / 5, 1 / 3, 2 / 4])
+TERMS = (ARMS.d * np.log(1 - FAILING) + (ARMS.n - ARMS.d) * np.log(FAILING)).to_numpy()
+
+
+def test_a_tables_row_is_binomial_given_its_arms_history():
     study = table(ARMS, arm="arm")
-    cohort = study._select(["x"])
-    assert (study.n_couples, study.n_events, study._size) == (19, 8, 5)
-    assert cohort.counts.tolist() == [1, 7, 4, 6, 0, 7.5, 1, 8, 2, 4]
-    assert cohort.lengths.tolist() == [1, 1, 1, 1, 3, 3, 1, 1, 2, 2]
-    assert (cohort.start[0], cohort.entry[0], cohort.stop[0]) == (0, 1, 2)
-    assert cohort.values["x"][4:7].tolist() == [0, 1, 0]
+    assert (study.n_couples, study.n_events) == (19, 8)
+    assert frailty_terms(study) == pytest.approx(TERMS)
 
 
 def test_a_tables_rows_outside_the_subset_are_still_history():
-    cohort = table(ARMS.assign(s=ARMS.cycle == 3), arm="arm", subset="s")._select(["x"])
-    assert (cohort.position.tolist(), cohort.values["x"].tolist()) == ([2, 2], [0, 1, 0] * 2)
+    study = table(ARMS.assign(s=ARMS.cycle == 3), arm="arm", subset="s")
+    assert frailty_terms(study) == pytest.approx([0, 0, TERMS[2], 0, 0])
 
 
 def test_a_table_without_arms():
-    assert table(ARMS)._base.roles["histories"] == "unknown"
+    with pytest.raises((jf.DataError, jf.ModelError), match="arm="):
+        jf.loglik(jf.AlternatingBeta("x"), table(ARMS))
     assert table(ARMS).n_couples == 19
-    ivf = jf.Study.from_table(jf.datasets.ivf(), cycle="cycle", at_risk="at_risk", events="live_births")
-    assert ivf.n_couples == 133_379
-    assert not {"arm", "histories"} & set(ivf._base.roles)
+    # With one row a cycle, the history of each row is known.
+    data = jf.datasets.ivf().assign(x=lambda rows: rows.cycle % 2)
+    ivf = jf.Study.from_table(data, cycle="cycle", at_risk="at_risk", events="live_births")
+    assert ivf.n_couples == 133_379 and "arm" not in ivf.to_frame("cycle").attrs["columns"]
+    assert "log_ratio" in jf.loglik(jf.AlternatingBeta("x"), ivf).names
 
 
 def test_a_missing_covariate_ends_an_arm():
-    cohort = table(ARMS.assign(x=[1, 0, 0, 1, None]), arm="arm", missing="drop")._select(["x"])
-    assert cohort.position[::2].tolist() == [0, 1, 3]
-    assert "left out 2 rows" in cohort.notes[0]
+    study = table(ARMS.assign(x=[1, 0, 0, 1, None]), arm="arm", missing="drop")
+    assert frailty_terms(study) == pytest.approx(TERMS * [1, 1, 0, 1, 0])
+    assert "left out 2 rows" in told(held("x", study))
 
 
 @pytest.mark.parametrize(
@@ -165,4 +191,4 @@ def test_a_missing_covariate_ends_an_arm():
 )
 def test_table_refusals(changes, options, message):
     with pytest.raises(jf.DataError, match=message):
-        table(ARMS.assign(**changes), arm="arm", **options)._select(["x"])
+        held("x", table(ARMS.assign(**changes), arm="arm", **options))

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from data.probes import fingerprint
 
 import jaxfecund as jf
-from jaxfecund.data.fingerprint import fingerprint
 
 COUPLES = pd.DataFrame(
     {
@@ -70,7 +70,7 @@ def test_cycles_become_couples_with_the_covariates_of_their_first_at_risk():
 def test_the_frame_gives_the_study_back(make, by):
     frame = make().to_frame(by)
     again = getattr(jf.Study, f"from_{by}s")(frame, **frame.attrs["columns"])
-    assert fingerprint(again._base) == fingerprint(make()._base)
+    assert fingerprint(again) == fingerprint(make())
 
 
 def test_no_column_is_written_over():

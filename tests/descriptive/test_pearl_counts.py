@@ -4,8 +4,7 @@ import math
 import numpy as np
 import pytest
 
-from jaxfecund.descriptive import pearl
-from jaxfecund.errors import DataError, ModelError
+from jaxfecund import DataError, ModelError, pearl
 
 
 @pytest.mark.parametrize(

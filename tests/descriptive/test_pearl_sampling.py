@@ -8,8 +8,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from jaxfecund.descriptive import pearl
-from jaxfecund.errors import FitWarning, ModelError
+from jaxfecund import FitWarning, ModelError, pearl
 
 METHODS = ["exact", "approximate", "simulate"]
 MOMENTS = ["mean", "sd", "variance", "cv", "skewness", "kurtosis"]
