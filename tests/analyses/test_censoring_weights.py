@@ -5,11 +5,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
+from cli.commands import as_json
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.cli import main
 
 i = np.arange(150)
 DATA = pd.DataFrame({"entry": (i % 5 == 4) * (i % 3), "age": 25 + i * 7 % 15, "smoker": 1 * (i % 4 == 0)})
@@ -56,8 +55,7 @@ def test_a_weighted_fit_agrees_with_glm_and_tells_of_its_weights(tmp_path):
     flags = (
         "--time t --event e --entry entry --model hazard-regression --formula smoker --link logit --baseline constant"
     )
-    words = ["fit", str(tmp_path / "cohort.csv"), *flags.split(), "--censoring-weights", FORMULA, "--json"]
-    assert "-0.077963" in json.dumps(json.loads(CliRunner().invoke(main, words).stdout))
+    assert "-0.077963" in json.dumps(as_json(f"fit '{tmp_path}/cohort.csv' {flags} --censoring-weights '{FORMULA}'"))
 
 
 def test_counts_and_sampling_weights_act_as_repeated_rows():

@@ -1,8 +1,9 @@
-from dataclasses import replace
+import json
 
 import numpy as np
 import pandas as pd
 import pytest
+from saved_files import signed
 from scipy.stats import chi2
 
 import jaxfecund as jf
@@ -53,6 +54,7 @@ def test_no_heterogeneity_is_on_the_bound_however_it_is_put(study, beta, smoker)
     assert inside.p_value == pytest.approx(chi2.sf(inside.statistic, 1))
 
 
+@pytest.mark.slow
 def test_a_sterile_share_is_on_the_bound(study, beta):
     data = jf.datasets.smoking()
     more = couples(pd.concat([data, pd.DataFrame({"cycles": [12], "pregnant": 0, "count": 90})], ignore_index=True))
@@ -93,6 +95,7 @@ def test_the_number_of_classes_is_not_tested(study):
         jf.lr_test(jf.fit(CONSTANT, study), classes)
 
 
+@pytest.mark.slow
 def test_covariates_of_an_absent_frailty_are_not_tested(study):
     with pytest.raises(jf.ModelError, match="two steps"):
         jf.lr_test(jf.fit(CONSTANT, study), jf.fit(jf.BetaGeometric(shape="smoker"), study))
@@ -110,14 +113,21 @@ def test_carry_overs_are_nested_only_in_the_free_one():
         jf.lr_test(tied, even)
 
 
-def test_failed_and_local_fits_are_refused(beta, smoker):
-    failed = jf.Fit(replace(smoker._estimate, states=np.full(3, 4)), smoker._fit_data)
+def test_failed_and_local_fits_are_refused(beta, smoker, tmp_path):
+    smoker.save(path := tmp_path / "fit.json")
+    saved = json.loads(path.read_text())
+
+    def edited(**changes):
+        path.write_text(json.dumps(signed(saved | changes)))
+        return jf.load(path)
+
+    failed = edited(parameters=[entry | {"state": "not_converged"} for entry in saved["parameters"]])
     with pytest.raises(jf.ModelError, match="not_converged"):
         jf.lr_test(beta, failed)
     with pytest.warns(jf.FitWarning, match="not_converged"):
         assert jf.compare([beta, failed]).delta_aic.isna().tolist() == [False, True]
     with pytest.raises(jf.ModelError, match="local maximum"):
-        jf.lr_test(beta, jf.Fit(replace(smoker._estimate, loglik=-2000.0), smoker._fit_data))
+        jf.lr_test(beta, edited(loglik=-2000.0))
 
 
 def test_compare_gives_aic_and_bic(beta, smoker, gamma):
@@ -132,6 +142,7 @@ def test_compare_gives_aic_and_bic(beta, smoker, gamma):
     assert jf.compare([beta, gamma, beta]).index.tolist() == names
 
 
+@pytest.mark.slow
 def test_layouts_of_one_study_compare(study, beta, smoker):
     table = jf.Study.from_table(jf.life_table(study), cycle="cycle", at_risk="at_risk", events="events")
     test = jf.lr_test(jf.fit(jf.BetaGeometric(), table), smoker)

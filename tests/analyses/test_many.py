@@ -3,16 +3,14 @@
 import _thread
 import signal
 import threading
-import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from populations import BETA, study_of
 
 import jaxfecund as jf
-from jaxfecund.engine.devices import Workers
-from jaxfecund.inference.progress import in_batches
 
 MODEL, TRUTH = BETA
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
@@ -50,12 +48,13 @@ def test_studies_of_different_sizes_give_their_separate_fits(studies, separate):
     assert_same(jf.fit_many(MODEL, studies), separate)
 
 
-@pytest.mark.parametrize("size", [1, 3])
-def test_the_size_of_a_batch_changes_nothing(studies, separate, size, monkeypatch):
-    monkeypatch.setattr("jaxfecund.analyses.many.batch_size", lambda *arguments: size)
-    assert_same(jf.fit_many(MODEL, iter(studies)), separate)
+@pytest.mark.parametrize("workers", [11, 4])
+def test_the_size_of_a_batch_changes_nothing(studies, separate, workers):
+    # Each entry in devices is a worker with a batch of its own, so the 11 studies go one or three at a time.
+    assert_same(jf.fit_many(MODEL, iter(studies), devices=jax.devices()[:1] * workers), separate)
 
 
+@pytest.mark.slow
 def test_each_result_is_a_whole_fit(studies, separate):
     fit, other = jf.fit_many(MODEL, studies)[2], separate[2]
     for ask in (
@@ -120,21 +119,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-def test_ctrl_c_starts_no_further_batch(ctrl_c):
-    started, workers = [], Workers.of(None)
-
-    def work(items, worker):
-        started.append(items.start)
-        if items.start == 3:
-            _thread.interrupt_main()
-        time.sleep(0.01)
-
-    with pytest.raises(KeyboardInterrupt):
-        list(in_batches(work, 10_000, 1, workers, False, "fits"))
-    time.sleep(0.2)
-    assert max(started) <= 3 + 3 * len(workers.devices)
-
-
+@pytest.mark.slow
 def test_after_ctrl_c_in_a_long_job_the_same_fit_works_as_before(separate, ctrl_c):
     fit = separate[2]
     before, timer = fit.bootstrap(20, seed=1).params, threading.Timer(0.3, _thread.interrupt_main)

@@ -1,14 +1,15 @@
 """Rubin's rules. The figures of R's mitml come from pooling_reference.R."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from saved_files import signed
 from scipy import stats
 
 import jaxfecund as jf
-from jaxfecund.inference.pooling.rubin import combine, d1_test
 
 ROWS = pd.read_csv(Path(__file__).parents[1] / "inference" / "survey_reference.csv")
 COUPLES = ROWS.groupby("couple").last()
@@ -40,6 +41,18 @@ def by_hand(values, ses, complete_df):
     return np.mean(values) + stats.t.ppf(0.975, df) * np.sqrt(total) * np.array([0, -1, 1])
 
 
+def pool_of(values, covariances):
+    model, given = jf.HazardRegression("0 + a + b", baseline="constant"), zip(values, covariances, strict=True)
+    return jf.pool(jf.from_params(model, {"a": a, "b": b}, cov) for (a, b), cov in given)
+
+
+def with_complete_df(pooled, complete_df, path):
+    """As if from a design with so many degrees of freedom, which a saved fit states."""
+    pooled.save(path)
+    path.write_text(json.dumps(signed(json.loads(path.read_text()) | {"complete_df": complete_df})))
+    return jf.load(path)
+
+
 @pytest.fixture(scope="module")
 def fits():
     return [fitted(imputed(seed), **SURVEY) for seed in range(4)]
@@ -53,28 +66,28 @@ def fits():
     ],
 )
 def test_the_table_and_d1_are_those_of_mitml(m, df, fmi, p_value, test):
-    model, names = jf.HazardRegression("0 + a + b", baseline="constant"), ["a", "b"]
-    given = zip(VALUES[:m], COVARIANCES, strict=False)
-    pooled = jf.pool(jf.from_params(model, dict(zip(names, x, strict=True)), cov) for x, cov in given)
+    pooled = pool_of(VALUES[:m], COVARIANCES[:m])
     assert pooled.table().loc["a", ["df", "fmi", "p_value"]].tolist() == pytest.approx([df, fmi, p_value], rel=1e-7)
     assert pooled.cov.loc["a", "b"] == pytest.approx({5: 0.00837, 3: 0.0151222222}[m])
-    result = pooled.wald_test(names)
+    result = pooled.wald_test(["a", "b"])
     assert (result.statistic, result.denominator_df, result.p_value) == pytest.approx(test, rel=1e-6)
 
 
-def test_small_samples_have_the_degrees_of_freedom_of_mitml():
-    combined = combine(VALUES, COVARIANCES.diagonal(0, 1, 2), 24)
-    assert np.sqrt(combined.variance) == pytest.approx([0.252190404, 0.130675170])
-    assert combined.df == pytest.approx([13.3929875, 11.6109261])
-    assert combined.fmi == pytest.approx([0.337361047, 0.393453171])
-    test = d1_test(VALUES, COVARIANCES.mean(0), 24)
+def test_small_samples_have_the_degrees_of_freedom_of_mitml(tmp_path):
+    pooled = with_complete_df(pool_of(VALUES, COVARIANCES), 24, tmp_path / "fit.json")
+    table = pooled.table()
+    assert table.se.tolist() == pytest.approx([0.252190404, 0.130675170])
+    assert table.df.tolist() == pytest.approx([13.3929875, 11.6109261])
+    assert table.fmi.tolist() == pytest.approx([0.337361047, 0.393453171])
+    test = pooled.wald_test(["a", "b"])
     assert (test.denominator_df, test.p_value) == pytest.approx((11.3784892, 0.109100391))
 
 
 @pytest.mark.parametrize("complete_df", [1, 3, 6, 24])
 @pytest.mark.parametrize("m", [2, 3, 5])
-def test_d1_never_has_more_degrees_of_freedom_than_the_complete_data(m, complete_df):
-    assert 0 < d1_test(VALUES[:m], COVARIANCES[0], complete_df).denominator_df < complete_df
+def test_d1_never_has_more_degrees_of_freedom_than_the_complete_data(m, complete_df, tmp_path):
+    pooled = with_complete_df(pool_of(VALUES[:m], [COVARIANCES[0]] * m), complete_df, tmp_path / "fit.json")
+    assert 0 < pooled.wald_test(["a", "b"]).denominator_df < complete_df
 
 
 @pytest.mark.parametrize(
@@ -167,7 +180,7 @@ def test_fits_of_different_analyses_are_refused(fits):
         frame = COUPLES.assign(group=np.resize(list(names), len(COUPLES)))
         return fitted(frame, jf.HazardRegression("group", baseline="constant"))
 
-    free, plain = jf.HazardRegression("smoker + age"), fitted(COUPLES)
+    free, plain = jf.HazardRegression("smoker + age", link="logit"), fitted(COUPLES)
     for given, words in (
         ([plain, fitted(COUPLES, free)], "same model"),
         ([groups("abc"), groups("Abc")], "levels"),

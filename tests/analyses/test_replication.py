@@ -1,5 +1,6 @@
 """Simulation studies and sample sizes, against the binomial distribution of a study of one cycle."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,6 +32,7 @@ def test_the_measures_are_those_of_every_possible_two_by_two_table():
     assert row.bias_mcse == pytest.approx(row.sd / np.sqrt(600)) and row.converged == row.intervals == 600
 
 
+@pytest.mark.slow
 def test_the_first_replicate_is_the_study_that_simulate_gives():
     options = {"seed": 3, "entry": 1, "dropout": 0.05, "cycles": 9}
     fit = jf.fit(BETA[0], study_of(jf.simulate(*BETA, by_couple(1000), **options)))
@@ -38,12 +40,16 @@ def test_the_first_replicate_is_the_study_that_simulate_gives():
     np.testing.assert_allclose(table[["mean", "mean_se"]].T, [fit.params, fit.se], atol=1e-4)
 
 
-def test_the_size_of_a_batch_changes_nothing(monkeypatch):
-    whole = jf.simulation_study(RISKS, HALVED, by_couple(), replicates=20, seed=1)
-    monkeypatch.setattr("jaxfecund.analyses.simulation.experiment.batch_size", lambda *arguments: 3)
-    pd.testing.assert_frame_equal(jf.simulation_study(RISKS, HALVED, by_couple(), replicates=20, seed=1), whole)
+def test_the_size_of_a_batch_changes_nothing():
+    # Each entry in devices is a worker with a batch of its own, so with seven the studies go three at a time.
+    whole, cut = (
+        jf.simulation_study(RISKS, HALVED, by_couple(), replicates=20, seed=1, devices=jax.devices()[:1] * workers)
+        for workers in (1, 7)
+    )
+    pd.testing.assert_frame_equal(cut, whole)
 
 
+@pytest.mark.slow
 def test_a_model_without_heterogeneity_finds_the_ratio_of_conceptions_per_cycle():
     # Beta(2, 4) and Beta(1, 5) have means in the ratio 0.5. Over 12 cycles the crude ratio is another.
     def rate(alpha, beta):

@@ -50,7 +50,14 @@ def by_hand(name, t):
     return np.exp(-np.exp(-1.4) * t**0.7)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "beta",
+        "hazard",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in CASES if name not in ("beta", "hazard")),
+    ],
+)
 def test_times_follow_the_models_survival_function(name):
     model, params, _ = CASES[name]
     frame = jf.simulate(model, params, {"x": [0, 1], "a": 1, "b": 1}, couples=N, seed=1).query("x == 1")
@@ -58,15 +65,15 @@ def test_times_follow_the_models_survival_function(name):
     assert_follows(frame.time, frame.event, survival / survival[0])
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (i % 2)) for i, name in enumerate(CASES)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_a_fit_gives_back_the_truth(name):
     model, params, covariates = CASES[name]
     fit = jf.fit(model, study_of(jf.simulate(model, params, covariates(), couples=20_000, dropout=0.03, seed=2)))
     assert ((fit.params - pd.Series(params)).abs() < 3.5 * fit.se).all()
 
 
+@pytest.mark.slow
 def test_continuous_times_are_not_rounded():
     frame = jf.simulate(jf.GammaExponential(), {"a": 4, "nu": 2}, 5000, cycles=10_000, entry=2, seed=1)
     # After two months, a Lomax with scale 4 is one with scale 6.
@@ -95,6 +102,7 @@ def test_a_pregnancy_only_study_holds_those_who_conceive_by_the_limit():
     assert_follows(frame.time, frame.event, (survival - survival[-1]) / (1 - survival[-1]))
 
 
+@pytest.mark.slow
 def test_current_durations_are_weighted_by_length():
     # The cycle in progress under Beta(a, b) is beta-geometric with Beta(a - 1, b).
     frame = jf.simulate(*PLAIN, N, design="current_duration", seed=1)
@@ -110,6 +118,7 @@ def test_a_long_horizon_needs_no_table_of_couples_by_cycles():
     assert frame.time.mean() == pytest.approx(1 + np.exp(7), abs=3.5 * np.exp(7) / 20_000**0.5)
 
 
+@pytest.mark.slow
 def test_a_population_of_ones_own_has_an_exactly_multiplicative_effect():
     with pytest.raises(jf.ModelError, match=r"HazardRegression\('treated \+ log\(p\)'"):
         jf.simulate(jf.TrialMoments("x"), {"log_ratio": 0, "moment[1]": 0.2}, by_cycle())
@@ -122,6 +131,7 @@ def test_a_population_of_ones_own_has_an_exactly_multiplicative_effect():
     assert (np.abs(fit.params - truth) < 3.5 * fit.se).all()
 
 
+@pytest.mark.slow
 def test_cycles_are_kept_from_entry_to_the_conception():
     model, params, _ = CASES["frailty"]
     covariates = by_cycle().assign(start=lambda d: d.couple % 3, at_risk=lambda d: d.cycle != 4)
@@ -135,6 +145,7 @@ def test_cycles_are_kept_from_entry_to_the_conception():
     assert len(frame.merge(covariates)) == len(frame)
 
 
+@pytest.mark.slow
 def test_a_diary_and_its_wide_form_give_the_same_outcomes():
     model, params, _ = CASES["days"]
     wide = by_cycle()

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from cli.commands import as_json, refusal
 from matplotlib.figure import Figure
+from saved_files import signed
 
 import jaxfecund as jf
-from jaxfecund.output.saved.files import checksum
 
 FILE = Path(__file__).parent / "mice_reference.csv"
 LONG = pd.read_csv(FILE)
@@ -67,6 +67,7 @@ def test_what_is_not_imputed_learns_as_from_one_copy():
     np.testing.assert_allclose(result.params, by_hand.params, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cycle_that_only_some_imputations_reach_has_no_estimate_and_spoils_nothing():
     frame = LONG.copy()
     longer = frame[(frame[".imp"] == 1) & (frame["pregnant"] == 0)].index[:10]
@@ -86,6 +87,7 @@ def test_rows_by_cycle_and_many_models_give_the_same(pooled, simple):
         np.testing.assert_allclose(found.table()[COLUMNS], expected.table()[COLUMNS], rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_has_the_variance_between_imputations(pooled):
     refits = pooled.bootstrap(800, seed=1)
     model = jf.HazardRegression("rcs(bmi, [20.9, 25.6, 30.3]) + smoker", link="logit")
@@ -116,7 +118,7 @@ def test_a_saved_fit_opens_alone_and_with_its_stack(pooled, tmp_path):
             jf.load(path, other)
     document = json.loads(path.read_text())
     document["imputations"] = document["imputations"][:1]
-    path.write_text(json.dumps(document | {"checksum": checksum(document)}))
+    path.write_text(json.dumps(signed(document)))
     with pytest.raises(jf.DataError, match="damaged"):
         jf.load(path)
 

@@ -48,6 +48,7 @@ def warned(study, treatment="treated", **options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "treatment", "columns", "moments"),
     [
@@ -76,6 +77,7 @@ def test_words_a_reference_and_a_level():
         jf.compare_treatments(study, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("treated", [(15, 40), (12, 40)])
 def test_in_a_single_cycle_every_estimator_is_the_crude_one(treated):
     result = warned(one_cycle((12, 40), treated))
@@ -84,6 +86,7 @@ def test_in_a_single_cycle_every_estimator_is_the_crude_one(treated):
     assert (result.lower < 1).all() and (result.upper > 1.5).all()
 
 
+@pytest.mark.slow
 def test_an_arm_with_no_pregnancy_has_one_limit():
     # The profile limit of a risk ratio for 0 of 10 against 30 of 100, from SciPy.
     result = warned(one_cycle((30, 100), (0, 10)), methods=["moments", *COUNTED])
@@ -107,6 +110,7 @@ def test_rows_with_no_answer_say_why():
     assert everyone.ratio == 1 and np.isnan(everyone.lower) and everyone.status == "boundary"
 
 
+@pytest.mark.slow
 def test_data_by_couple_add_the_marginal_ratios_of_frailty_models(smoking):
     result = jf.compare_treatments(smoking, treatment="smoker", methods=["gamma_frailty", "normal_frailty"])
     # The fits are SciPy's and lme4's.
@@ -135,11 +139,11 @@ def test_weighted_standard_errors_are_those_of_the_infinitesimal_jackknife():
         assert result.loc[name, ["ratio", "se_log"]].tolist() == pytest.approx(expected, rel=1e-4)
 
 
-def test_moments_keep_to_the_first_cycles_of_a_long_trial(monkeypatch):
-    monkeypatch.setattr("jaxfecund.analyses.trials.model_ratios.MAX_MOMENTS", 5)  # twenty take long to fit
-    frame = by_couple(200, 9, 2)
-    long, short = (warned(cycles(frame, censor_at=end), methods=["moments"]).iloc[0] for end in (None, 5))
-    assert long.iloc[:4].tolist() == pytest.approx(short.iloc[:4].tolist()) and "first 5 cycles" in long.note
+@pytest.mark.slow
+def test_moments_keep_to_the_first_cycles_of_a_long_trial():
+    frame = by_couple(200, 24, 2)
+    long, short = (warned(cycles(frame, censor_at=end), methods=["moments"]).iloc[0] for end in (None, 20))
+    assert long.iloc[:4].tolist() == pytest.approx(short.iloc[:4].tolist()) and "first 20 cycles" in long.note
 
 
 @pytest.mark.parametrize(

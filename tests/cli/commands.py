@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 from jaxfecund.cli import main
 
+COMMANDS = list(main.commands)
 SMOKING = "smoking.csv --time cycles --event pregnant --counts count"
 BETA = f"fit {SMOKING} --model beta-geometric"
 TRIAL = "insemination.csv --cycle cycle --at-risk at_risk --events pregnancies --arm arm --treatment frozen"

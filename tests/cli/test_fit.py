@@ -9,7 +9,6 @@ from cohort import DAYS, cohort
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.cli.models import model_from
 
 SEPARATED = "fit separated.csv --time time --event event --counts count"
 
@@ -24,6 +23,7 @@ def test_the_smoking_study():
     assert "smoker     -0.5040  0.1420" in text.stdout and not text.stderr
 
 
+@pytest.mark.slow
 def test_a_cohort_with_days_and_every_output():
     cohort(1000).to_csv("cohort.csv", index=False)
     run(
@@ -42,16 +42,23 @@ def test_a_cohort_with_days_and_every_output():
     ("line", "loglik"),
     [
         (f"{SMOKING} --model hazard-regression --formula smoker", -1100.785),
-        (f"{SMOKING} --model beta-geometric --link inverse --fixed slope=0", -1137.882),
-        (f"{TRIAL} --model trial-moments --order 4", -434.3386),
-        ("ivf.csv --cycle cycle --at-risk at_risk --events live_births --model beta-geometric", -131354.7616),
+        pytest.param(
+            f"{SMOKING} --model beta-geometric --link inverse --fixed slope=0", -1137.882, marks=pytest.mark.slow
+        ),
+        pytest.param(f"{TRIAL} --model trial-moments --order 4", -434.3386, marks=pytest.mark.slow),
+        pytest.param(
+            "ivf.csv --cycle cycle --at-risk at_risk --events live_births --model beta-geometric",
+            -131354.7616,
+            marks=pytest.mark.slow,
+        ),
         (
             "minnesota.csv --time months --time-lower lower --event pregnant --counts count --model gamma-exponential",
             -3182.5468,
         ),
-        (
+        pytest.param(
             f"{SMOKING} --subset pregnant --design pregnancy_only --truncate-at 12 --model beta-geometric",
             -1030.9779,
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["regression", "fixed", "trial", "table", "grouped", "pregnancy_only"],
@@ -71,7 +78,7 @@ def test_published_fits(line, loglik):
         ),
         ("normal-frailty --link cloglog", jf.NormalFrailty(link="cloglog")),
         ("latent-class --classes 3", jf.LatentClass(classes=3)),
-        ("day-specific --day day --days sex --frailty", jf.DaySpecific(days="sex", frailty=True)),
+        ("day-specific --day day --daily sex --days sex --frailty", jf.DaySpecific(days="sex", frailty=True)),
         (
             "day-specific --days a --viability --combine best_day",
             jf.DaySpecific(days=["a"], viability=True, combine="best_day"),
@@ -80,10 +87,17 @@ def test_published_fits(line, loglik):
     ],
     ids=range(8),
 )
-def test_flags_are_the_model_s_arguments(flags, model):
-    from jaxfecund.cli.fit import fit
+def test_flags_are_the_model_s_arguments(flags, model, monkeypatch):
+    asked = []
 
-    assert model_from(fit.make_context("fit", ["file", "--model", *flags.split()]).params) == model
+    def stop_before_fitting(model, *arguments, **options):
+        asked.append(model)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(jf, "fit", stop_before_fitting)
+    Path("f.csv").write_text("id,cycle,day,e,sex,a,b,age,t\n1,1,0,1,1,1,0,30,1\n")
+    run(f"fit f.csv --couple id --cycle cycle --event e --model {flags}", code=130)
+    assert asked == [model]
 
 
 def test_each_layout_of_one_study_gives_one_life_table():
@@ -105,6 +119,7 @@ def test_each_layout_of_one_study_gives_one_life_table():
         assert [row["cumulative"] for row in as_json(f"life-table {line}")["life_table"]] == approx([1 / 3, 2 / 3])
 
 
+@pytest.mark.slow
 def test_weights_are_not_counts():
     pd.DataFrame({"t": 1, "e": [1] * 100 + [0] * 300, "w": 1000, "id": range(400)}).to_csv("w.csv", index=False)
     line = "fit w.csv --time t --event e --model hazard-regression"
@@ -133,7 +148,8 @@ def test_a_seed_repeats_a_bootstrap_and_one_is_drawn_if_need_be():
 
 
 def test_a_table_s_bootstrap_is_called_parametric():
-    line = "fit ivf.csv --cycle cycle --at-risk at_risk --events live_births --model beta-geometric --bootstrap 20"
+    Path("table.csv").write_text("c,n,e\n1,100,30\n2,70,20\n")
+    line = "fit table.csv --cycle c --at-risk n --events e --model hazard-regression --baseline constant --bootstrap 20"
     assert as_json(line)["bootstrap"]["kind"] == "parametric"
 
 

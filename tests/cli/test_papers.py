@@ -38,6 +38,7 @@ def test_unlimited_follow_up():
     assert as_json("pearl --risk 0.2 --n 25 --months inf --method approximate")["mean"] == pytest.approx(0.2064)
 
 
+@pytest.mark.slow
 def test_table_2_of_sundaram_and_others():
     rng, days = np.random.default_rng(1), [f"d{k}" for k in range(6)]
     couples = pd.DataFrame({"couple": range(2000), "u1": rng.integers(2, size=2000), "u2": rng.normal(size=2000)})

@@ -5,9 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from cli.commands import SMOKING, run
-
-from jaxfecund.cli import main
+from cli.commands import COMMANDS, SMOKING, run
 
 PREDICT = "predict --model beta-geometric --params alpha=2,beta=6 --cycles 1"
 
@@ -17,18 +15,22 @@ def process(line, **arguments):
     return subprocess.run([sys.executable, "-m", "jaxfecund", *line.split()], text=True, check=True, **arguments)
 
 
-@pytest.mark.parametrize("command", ["", *main.commands])
+@pytest.mark.parametrize("command", ["", *COMMANDS])
 def test_help_has_an_example(command):
     assert f"Example:\n    jaxfecund {command}" in run(f"{command} --help").stdout
 
 
 def test_help_imports_neither_jax_nor_pandas():
-    code = (
-        "import sys; from jaxfecund.cli import main\n"
-        "for name in main.commands: main([name, '--help'], standalone_mode=False)\n"
-        "assert not {'jax', 'pandas', 'numpy'} & sys.modules.keys()"
-    )
-    assert "Example" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    code = f"""
+import contextlib, runpy, sys
+for name in {COMMANDS}:
+    sys.argv[1:] = [name, "--help"]
+    with contextlib.suppress(SystemExit):
+        runpy.run_module("jaxfecund", run_name="__main__")
+assert not {{"jax", "pandas", "numpy"}} & sys.modules.keys()
+"""
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert printed.count("Example:") == len(COMMANDS)
 
 
 def test_a_reader_that_has_gone_is_no_error():
@@ -38,6 +40,7 @@ def test_a_reader_that_has_gone_is_no_error():
     os.close(writing)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs Linux's device that is always full")
 def test_a_full_disk_gets_a_message():
     with open("/dev/full", "w") as full, pytest.raises(subprocess.CalledProcessError) as failure:
@@ -45,6 +48,7 @@ def test_a_full_disk_gets_a_message():
     assert failure.value.returncode == 2 and failure.value.stderr.startswith("Error: cannot write the results")
 
 
+@pytest.mark.slow
 def test_a_table_sent_to_standard_output_adds_to_a_log(directory):
     (directory / "log").write_text("earlier\n")
     with open(directory / "log", "a") as log:
@@ -52,6 +56,7 @@ def test_a_table_sent_to_standard_output_adds_to_a_log(directory):
     assert (directory / "log").read_text().startswith("earlier\ncycle,at_risk")
 
 
+@pytest.mark.slow
 def test_a_flag_turns_off_the_directory_of_compiled_code(directory):
     process(f"{PREDICT} --no-cache", env=os.environ | {"XDG_CACHE_HOME": str(directory / "cache")})
     assert not (directory / "cache").exists()

@@ -44,6 +44,7 @@ def test_simulated_attempts_share_a_couples_fecundability():
     assert chances == pytest.approx([2 / 8, 3 / 9, 4 / 10], abs=0.025)
 
 
+@pytest.mark.slow
 def test_simulated_attempts_keep_their_rows_and_may_be_by_cycle():
     rows = pd.DataFrame({"couple": list("baab"), "attempt": [2, 5, 1, 1], "x": [1, 2, 3, 4], "late": [0, 3, 0, 0]})
     drawn = jf.simulate(jf.BetaGeometric(), BETA, rows, entry="late", seed=1)
@@ -55,12 +56,14 @@ def test_simulated_attempts_keep_their_rows_and_may_be_by_cycle():
     assert resampled.couple.tolist() == np.repeat(range(5), 2).tolist()
 
 
+@pytest.mark.slow
 def test_a_simulation_study_recovers_the_truth():
     table = jf.simulation_study(jf.BetaGeometric(), BETA, 150, attempts=3, replicates=60, seed=1)
     assert (table.bias.abs() < 3 * table.bias_mcse).all()
     assert table.mean_se.to_numpy() == pytest.approx(table.sd.to_numpy(), rel=0.25)
 
 
+@pytest.mark.slow
 def test_refit_and_counts_act_on_whole_couples(rows, fit):
     counts = np.random.default_rng(0).integers(3, size=300)
     by_couple = dict(zip(rows.couple.unique(), counts, strict=True))
@@ -69,6 +72,7 @@ def test_refit_and_counts_act_on_whole_couples(rows, fit):
     assert counted.n_couples == counts.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["resample", "parametric"])
 def test_the_bootstraps_agree_with_the_information(fit, kind):
     assert fit.bootstrap(150, seed=1, kind=kind).se.to_numpy() == pytest.approx(fit.se.to_numpy(), rel=0.2)
@@ -95,6 +99,7 @@ def test_no_frailty_is_tested_on_its_bound(study, fit, independent):
     assert test.p_value == pytest.approx(special.chdtrc(1, test.statistic) / 2)
 
 
+@pytest.mark.slow
 def test_the_test_of_fit_expects_each_attempt_given_the_earlier_ones(rows, fit):
     rows = rows.sort_values(["couple", "attempt"])
     earlier = rows.assign(failures=rows.time - rows.event).groupby("couple")[["event", "failures"]]
@@ -120,6 +125,7 @@ def test_a_saved_fit_keeps_its_attempts_and_knows_its_study(rows, study, fit, tm
         jf.load(path, study=jf.Study.from_couples(rows, time="time", event="event"))
 
 
+@pytest.mark.slow
 def test_a_frozen_fit_of_attempts_opens_with_its_study():
     tests = Path(__file__).parents[1]
     names = {"couple": "woman", "attempt": "attempt", "cycle": "cycle", "event": "pregnant"}
@@ -129,6 +135,7 @@ def test_a_frozen_fit_of_attempts_opens_with_its_study():
     assert saved.params["variance"] == pytest.approx(0.45452, abs=1e-5)  # glmer's
 
 
+@pytest.mark.slow
 def test_the_report_says_what_the_attempts_share(fit, tmp_path):
     fit.report(path := tmp_path / "report.html")
     assert all(words in path.read_text() for words in ("Attempts", "keeps its own effect through all its attempts"))
@@ -157,6 +164,7 @@ def test_a_shared_effect_takes_one_weight_a_couple_and_no_truncation(rows):
         jf.fit(jf.GammaFrailty(), jf.Study.from_couples(rows, design="pregnancy_only", truncate_at=9, **NAMES))
 
 
+@pytest.mark.slow
 def test_a_free_baseline_does_not_hold_what_attempts_share(rows):
     study = jf.Study.from_couples(rows, censor_at=4, **NAMES)
     free = jf.fit(jf.GammaFrailty(baseline="cycle"), study)

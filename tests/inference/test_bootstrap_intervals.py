@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 import jaxfecund as jf
 
@@ -70,6 +70,7 @@ def test_rao_wu_replicates_with_two_clusters_a_stratum_are_half_samples():
     assert near.any(0).all() and near.any(1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "subset"), [("clusters", None), ("subset", "chosen")])
 def test_the_rao_wu_bootstrap_agrees_with_svyglm(name, subset):
     expected = json.loads((HERE / "survey_reference.json").read_text())[f"logit {name}"]["se"]
@@ -79,11 +80,11 @@ def test_the_rao_wu_bootstrap_agrees_with_svyglm(name, subset):
 
 
 def test_predictions_are_percentiles_of_the_replicates_own(smoking):
-    fit = jf.fit(jf.BetaGeometric("smoker", link="inverse"), smoking)
+    fit = jf.fit(jf.BetaGeometric("smoker"), smoking)
     refits = fit.bootstrap(200, seed=1)
     result = refits.predict({"smoker": [1]}, [6], after=2, level=0.9)
-    c, d = (refits.params.Intercept + refits.params.smoker).to_numpy(), refits.params.slope.to_numpy()
-    chances = 1 - np.prod([1 - 1 / (c + d * (j - 1)) for j in (3, 4, 5, 6)], axis=0)
+    mean, shape = expit(refits.params.Intercept + refits.params.smoker), refits.params["shape"]
+    chances = 1 - np.prod([1 - mean / (1 + shape * (j - 1)) for j in (3, 4, 5, 6)], axis=0)
     np.testing.assert_allclose(result[["lower", "upper"]].iloc[0], np.quantile(chances, [0.05, 0.95]), rtol=1e-9)
     assert result.estimate.item() == pytest.approx(fit.predict({"smoker": [1]}, [6], after=2).estimate.item())
 

@@ -103,6 +103,7 @@ def test_a_misspelt_covariate_does_not_cancel_in_silence(curved):
     assert "label" in curved.contrast(pd.DataFrame({"age": [1], "label": ["old"]}), reference={"age": 0})
 
 
+@pytest.mark.slow
 def test_with_no_ratio_in_the_model_the_first_cycles_are_compared(smoking):
     fit = jf.fit(jf.BetaGeometric("smoker", link="inverse"), smoking)
     result = fit.contrast({"smoker": 1}, reference={"smoker": 0})
@@ -141,6 +142,7 @@ def test_under_separation_only_what_the_data_hold_has_an_interval(separated):
     assert curves.difference_lower.isna().tolist() == curves.ratio_lower.isna().tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 def test_delta_under_separation(separated):
     held = separated.delta(lambda p: p["group[T.c]"] - p["group[T.b]"])
     assert (held.estimate, held.se) == pytest.approx((np.log(0.5), np.sqrt(0.08)), rel=1e-5)
@@ -203,6 +205,7 @@ def gamma_chances(x, smoker, kind, after):
     }[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "after"), [("cumulative", 2), ("survival", 0), ("hazard", 0), ("sterile", 0)])
 def test_a_standardized_difference_has_both_sources_of_variance(kind, after):
     rng = np.random.default_rng(5)
@@ -242,6 +245,7 @@ def test_in_a_survey_a_standardized_risk_has_the_variance_of_its_linearisation()
     np.testing.assert_allclose(fit.standardize({"smoker": 1}, cycles=3)[LIMITS].iloc[0], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_average_over_a_current_duration_sample_is_said_not_to_be_the_populations():
     model = jf.HazardRegression("smoker + age", link="logit", baseline="constant")
     fit = fitted(model, design="current_duration")

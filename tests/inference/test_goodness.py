@@ -116,6 +116,7 @@ def test_a_trial_by_couple_is_tested_like_its_table():
     assert (ours.statistic, ours.df) == (pytest.approx(theirs.statistic, abs=1e-4), 4)
 
 
+@pytest.mark.slow
 def test_late_entry_and_drop_out_give_the_life_tables_binomial_statistic():
     rng = np.random.default_rng(0)
     time, entry, end = beta_times(rng, 3000), rng.integers(3, size=3000), rng.integers(3, 9, 3000)
@@ -131,6 +132,7 @@ def test_late_entry_and_drop_out_give_the_life_tables_binomial_statistic():
     assert (test.statistic, test.df) == (pytest.approx(statistic), 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["pregnancy_only", "current_duration"])
 def test_retrospective_designs_expect_their_own_distribution_and_show_heaps(design):
     hazards = beta_hazards(0.2, 0.1, range(1, 25))
@@ -167,6 +169,7 @@ def wide_bins(rng, n=400):
     return jf.BetaGeometric(), couples({"time": np.minimum(time, 24), "event": time <= 24}), [4, 8, 16]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
 @pytest.mark.parametrize("scenario", [varying, continuous, wide_bins])
 def test_the_statistic_is_chi_square_under_the_model(scenario):

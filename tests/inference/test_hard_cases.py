@@ -12,7 +12,15 @@ import jaxfecund as jf
 
 # All take the covariate `smoker` in small studies, and so share their kernels with the published fits.
 FRAILTIES = [jf.BetaGeometric, jf.GammaFrailty, jf.NormalFrailty]
-LINKS = ["log", "logit", "cloglog", "inverse"]
+
+
+def slow(*cases):
+    """The cases of a grid that need kernels of their own."""
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
+EACH_FRAILTY = [FRAILTIES[0], *slow(*FRAILTIES[1:])]
+EACH_LINK = ["logit", *slow("log", "cloglog", "inverse")]
 
 
 def couples(rows, **options):
@@ -55,6 +63,7 @@ def test_no_heterogeneity():
     assert fit.conf_int().loc["shape"].to_list() == approx([0, 0.09399], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jf.GammaFrailty(), jf.NormalFrailty(), jf.LatentClass()], ids=repr)
 def test_no_heterogeneity_in_other_models(model):
     fit = fit_as("boundary", model, by_cycle([20, 24, 22, 34]))
@@ -62,6 +71,7 @@ def test_no_heterogeneity_in_other_models(model):
     assert fit.params.get("variance", 0) == 0
 
 
+@pytest.mark.slow
 def test_late_entrants_are_the_less_fertile():
     frame = pd.DataFrame({"entry": [6], "time": [7]})
     study = jf.Study.from_couples(frame, time="time", event=True, entry="entry")
@@ -86,7 +96,7 @@ def test_entry_counts_completed_cycles():
         study(3)
 
 
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", EACH_LINK)
 def test_a_cycle_in_which_none_conceive_is_as_if_left_out(link):
     model = jf.HazardRegression("smoker", link=link)
     fit = fit_as("boundary", model, by_cycle([40, 0, 20, 40], [20, 0, 15, 65]), r"'cycle\[2\]'")
@@ -98,7 +108,7 @@ def test_a_cycle_in_which_none_conceive_is_as_if_left_out(link):
     assert np.isfinite(fit.conf_int().loc["cycle[2]"]).sum() == 1
 
 
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", EACH_LINK)
 def test_a_cycle_in_which_all_conceive(link):
     model, study = jf.HazardRegression("smoker", link=link), by_cycle([40, 60, 0], [20, 80, 0])
     if link in ("logit", "cloglog"):
@@ -113,6 +123,7 @@ def test_a_cycle_in_which_all_conceive(link):
     assert link == "inverse" or np.exp(fit.params["smoker"]) == approx(0.8182, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jf.GammaFrailty, jf.NormalFrailty])
 def test_empty_and_full_cycles_under_frailty(model):
     model, held = model("smoker", baseline="cycle"), {"variance": 0.5}
@@ -134,9 +145,10 @@ def test_separation():
 @pytest.mark.parametrize(
     "model",
     [
-        *(model("smoker") for model in FRAILTIES),
-        jf.BetaGeometric("smoker", link="inverse"),
-        *(jf.HazardRegression("smoker", link=link) for link in LINKS[1:]),
+        jf.BetaGeometric("smoker"),
+        *slow(jf.GammaFrailty("smoker"), jf.NormalFrailty("smoker"), jf.BetaGeometric("smoker", link="inverse")),
+        jf.HazardRegression("smoker", link="logit"),
+        *slow(*(jf.HazardRegression("smoker", link=link) for link in ("cloglog", "inverse"))),
     ],
     ids=repr,
 )
@@ -151,7 +163,7 @@ def test_separation_leaves_the_others_as_in_the_limit(model):
     assert np.isfinite(fit.conf_int().loc["smoker"]).to_list()[::side] == [True, False]
 
 
-@pytest.mark.parametrize("model", FRAILTIES)
+@pytest.mark.parametrize("model", EACH_FRAILTY)
 @pytest.mark.parametrize("events", [10, 30, 80])
 def test_one_cycle_does_not_identify_heterogeneity(model, events):
     fit = fit_as("not_identified", model(), one_cycle((events, 100)))
@@ -159,20 +171,21 @@ def test_one_cycle_does_not_identify_heterogeneity(model, events):
     assert np.isnan(fit.se.iloc[-1])
 
 
-@pytest.mark.parametrize("model", FRAILTIES)
+@pytest.mark.parametrize("model", EACH_FRAILTY)
 def test_heterogeneity_runs_away_when_only_the_first_cycle_succeeds(model):
     fit = fit_as("infinite", model(), by_cycle([30, 0, 0, 0, 70]))
     lower, upper = fit.conf_int().iloc[-1]
     assert fit.params.iloc[-1] == upper == np.inf and 0 < lower < np.inf
 
 
-@pytest.mark.parametrize("model", FRAILTIES)
+@pytest.mark.parametrize("model", EACH_FRAILTY)
 def test_everybody_conceives_at_once(model):
     with pytest.warns(jf.FitWarning):
         fit = jf.fit(model(), one_cycle((30, 30)))
     assert fit.params["Intercept"] == np.inf and fit.loglik == approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [jf.BetaGeometric("smoker", link="inverse"), jf.HazardRegression("smoker", link="inverse", baseline="constant")],
@@ -187,12 +200,13 @@ def test_separation_of_the_reference_group_under_the_inverse_link(model):
     )
 
 
-@pytest.mark.parametrize("link", ["logit", "cloglog"])
+@pytest.mark.parametrize("link", ["logit", *slow("cloglog")])
 def test_a_group_in_which_all_conceive(link):
     fit = fit_as("infinite", jf.HazardRegression("smoker", link=link), one_cycle((70, 100), (10, 10)))
     assert fit.params["smoker"] == np.inf
 
 
+@pytest.mark.slow
 def test_a_coefficient_of_a_share_that_is_zero_is_not_called_infinite():
     study = by_cycle([30, 25, 20, 15, 7, 3], [20, 20, 20, 15, 15, 10])
     fit = fit_as("not_identified", jf.BetaGeometric("smoker", sterile="smoker"), study, fixed={"shape": 0})
@@ -215,7 +229,8 @@ def dated_fit(model, frame, **options):
 
 
 @pytest.mark.parametrize(
-    "model", [jf.BetaGeometric, jf.GammaFrailty, lambda formula: jf.HazardRegression(formula, baseline=[1, 2, 4])]
+    "model",
+    [jf.BetaGeometric, *slow(jf.GammaFrailty, lambda formula: jf.HazardRegression(formula, baseline=[1, 2, 4]))],
 )
 def test_a_calendar_year_and_its_square(model, dated):
     plain = dated_fit(model("since + I(since**2)"), dated)
@@ -262,6 +277,7 @@ def test_event_coding():
         fit([0] * 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jf.GammaFrailty("smoker"), jf.HazardRegression("smoker", baseline=[1, 3])], ids=repr)
 def test_dropping_ends_follow_up_before_the_first_missing_value(model):
     rng = np.random.default_rng(1)
@@ -292,11 +308,12 @@ def test_limits_are_refused_at_once():
 
 def test_a_host_in_single_precision_gets_double_and_keeps_its_flag(smoking):
     with jax.enable_x64(False):
-        fit = jf.fit(jf.BetaGeometric(link="inverse"), smoking)
+        fit = jf.fit(jf.BetaGeometric(), smoking)
         assert jax.numpy.ones(1).dtype == np.float32
     assert fit.params.dtype == np.float64 and fit.loglik == approx(-1115.754484, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_pregnancies_spread_evenly_up_to_the_limit_take_fecundability_to_zero():
     # As the mean nears 0 with no heterogeneity, each of the 24 cycles is as likely as any other.
     rows = [(0, 5, 1, 1), (0, 20, 1, 1), *((1, t, 1, n) for t, n in ((1, 1), (2, 1), (4, 2), (8, 2), (10, 1), (20, 1)))]

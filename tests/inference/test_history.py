@@ -38,6 +38,7 @@ def test_a_history_with_steady_covariates_is_the_same_as_after(frailty):
     pd.testing.assert_frame_equal(frailty.predict(cycles=[8, 12], after=6, history=couples([2], [0], x=[1])), plain)
 
 
+@pytest.mark.slow
 def test_past_covariates_pauses_and_attempts_all_count(frailty):
     rows = pd.DataFrame(
         [("b", 1, 1, 2, 1, 0), ("a", 1, 1, 0, 1, 0), ("a", 1, 2, 1, 1, 1), ("a", 2, 1, 0, 1, 0), ("b", 1, 2, 0, 0, 0)],
@@ -59,6 +60,7 @@ def test_past_covariates_pauses_and_attempts_all_count(frailty):
         frailty.predict({"id": ["a", "b"], "x": [-1, 1]}, history=history)
 
 
+@pytest.mark.slow
 def test_cycles_with_better_timed_intercourse_say_more():
     model = jf.DaySpecific(days="sex", frailty=True)
     fit = jf.from_params(model, {"sex[-1]": np.log(0.2), "sex[0]": np.log(0.4), "variance": 0.5})
@@ -81,6 +83,7 @@ def test_cycles_with_better_timed_intercourse_say_more():
         fit.predict({"sex": [[0, 1], [0, 1]]}, history=jf.Study.from_diary(rows, window=(0, 0), **options))
 
 
+@pytest.mark.slow
 def test_sterility_is_drawn_anew_after_a_conception():
     fit = jf.from_params(jf.BetaGeometric(sterile=True), {"alpha": 2, "beta": 6, "sterile": 0.1})
     rows = {"id": [1, 2, 2], "attempt": [1, 1, 2], "time": [2, 1, 2], "event": [0, 1, 0]}
@@ -89,6 +92,7 @@ def test_sterility_is_drawn_anew_after_a_conception():
     assert list(fit.predict(kind="sterile", history=history)["estimate"]) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_having_stayed_is_part_of_the_history_where_leaving_is_informative():
     params = {"Intercept": np.log(0.3), "variance": 0.5, "exit[moved].Intercept": -2, "exit[moved].frailty": -1}
     fit = jf.from_params(jf.Exits(jf.GammaFrailty(), informative=True), params)
@@ -115,6 +119,7 @@ def test_newdata_has_a_row_for_each_couple(frailty):
         frailty.predict({"x": [1]}, history=couples([6, 2], [0, 0], x=[1, 1]))
 
 
+@pytest.mark.slow
 def test_a_couple_never_at_risk_does_not_borrow_covariates_in_silence():
     fit = jf.from_params(jf.GammaFrailty("x"), {"Intercept": -1, "x": -0.5, "variance": 1})
     rows = {"couple": [1, 2], "cycle": [1, 1], "event": [0, 0], "x": [np.nan, 1], "trying": [0, 1]}

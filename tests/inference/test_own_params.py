@@ -38,7 +38,9 @@ CASES = {
 }
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(
+    scope="module", params=[*list(CASES)[:1], *(pytest.param(name, marks=pytest.mark.slow) for name in list(CASES)[1:])]
+)
 def case(request):
     model, frame = CASES[request.param]
     return jf.fit(model, study_of(frame)), frame
@@ -66,6 +68,7 @@ def test_a_saved_fit_takes_its_rows_in_any_order(case, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_nan_stands_for_no_share_and_for_any_value_of_an_empty_class():
     model, low, high = jf.LatentClass(classes=3), np.log(0.1 / 0.9), np.log(0.6 / 0.4)
     names, frame = ["class[1]", "class[2]", "class[3]", "share[1]", "share[2]"], expected([0.1, 0.6], [0.4, 0.6])

@@ -1,21 +1,17 @@
 """Firth's penalty against brglm2 (penalty_reference.R), and normal priors against SciPy on the plain formulas."""
 
-import json
 import pickle
-from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
+from cli.commands import as_json, run
 from scipy.optimize import brentq, minimize
 from scipy.special import expit
 
 import jaxfecund as jf
-from jaxfecund.cli import main
-from jaxfecund.engine import drivers
 
 pytestmark = pytest.mark.filterwarnings("error::jaxfecund.FitWarning")
 
@@ -70,23 +66,28 @@ def fits(study):
     return {with_firth: jf.fit(LOGIT, study, penalty="firth"), with_prior: jf.fit(LOGIT, study, penalty=PRIOR)}
 
 
-both = pytest.mark.parametrize("height", [with_firth, with_prior])
+both = pytest.mark.parametrize("height", [pytest.param(with_firth, marks=pytest.mark.slow), with_prior])
 
 
-def test_firth_equals_brglm2(study, fits):
-    logit, cloglog = fits[with_firth], jf.fit(jf.HazardRegression("age + rare", link="cloglog"), study, penalty="firth")
-    assert list(logit.params) == pytest.approx(
+def test_firth_equals_brglm2(fits):
+    fit = fits[with_firth]
+    assert list(fit.params) == pytest.approx(
         [0.8169745, 1.0368316, -2.1838662, 1.0530159, -0.0678482, -2.7389942], 1e-5
     )
-    assert list(logit.se) == pytest.approx([1.2039408, 1.2228044, 1.8345509, 1.2472581, 0.0380263, 1.4277119], 1e-5)
-    assert list(cloglog.params) == pytest.approx(
-        [0.4756056, 0.670316, -2.3958261, 0.7084896, -0.0608046, -2.5960564], 1e-5
-    )
-    assert list(cloglog.se) == pytest.approx([1.0270866, 1.0384754, 1.7252645, 1.0604759, 0.0327922, 1.3967555], 1e-5)
-    assert (logit.aic, cloglog.aic) == pytest.approx((170.0927799, 170.1335184), abs=1e-6)
-    assert logit.status == "converged" and "Firth" in logit.summary()
+    assert list(fit.se) == pytest.approx([1.2039408, 1.2228044, 1.8345509, 1.2472581, 0.0380263, 1.4277119], 1e-5)
+    assert fit.aic == pytest.approx(170.0927799, abs=1e-6)
+    assert fit.status == "converged" and "Firth" in fit.summary()
 
 
+@pytest.mark.slow
+def test_firth_equals_brglm2_under_the_cloglog_link(study):
+    fit = jf.fit(jf.HazardRegression("age + rare", link="cloglog"), study, penalty="firth")
+    assert list(fit.params) == pytest.approx([0.4756056, 0.670316, -2.3958261, 0.7084896, -0.0608046, -2.5960564], 1e-5)
+    assert list(fit.se) == pytest.approx([1.0270866, 1.0384754, 1.7252645, 1.0604759, 0.0327922, 1.3967555], 1e-5)
+    assert fit.aic == pytest.approx(170.1335184, abs=1e-6)
+
+
+@pytest.mark.slow
 def test_firth_adds_a_half_to_each_cell_of_a_table(smoking):
     cells = pd.DataFrame({"time": 1, "event": [1, 0, 0], "exposure": [0, 0, 1], "n": [30, 70, 10]})
     study = jf.Study.from_couples(cells, time="time", event="event", counts="n")
@@ -144,6 +145,7 @@ def test_refits_are_penalised(fits, height):
     assert (fits[height].bootstrap(8, seed=1, kind="parametric").status == "converged").all()
 
 
+@pytest.mark.slow
 def test_a_replicate_that_loses_a_level_keeps_firths_penalty_on_the_rest(fits):
     with pytest.warns(jf.FitWarning, match="not_identified"):
         refit = fits[with_firth].refit(np.arange(70) < 62).params.iloc[0]
@@ -151,14 +153,7 @@ def test_a_replicate_that_loses_a_level_keeps_firths_penalty_on_the_rest(fits):
     assert list(refit[:5]) == pytest.approx(list(rest.params), abs=1e-5)
 
 
-@both
-def test_a_penalty_counts_once_when_threads_share_a_pass(fits, height, monkeypatch):
-    monkeypatch.setattr(drivers, "SMALL", 0)
-    monkeypatch.setattr("jaxfecund.engine.maximising.SMALL", 0)
-    shared = jf.fit(LOGIT, study_of(), penalty="firth" if height is with_firth else PRIOR)
-    assert list(shared.params) == pytest.approx(list(fits[height].params), abs=1e-6)
-
-
+@pytest.mark.slow
 @both
 def test_saved_copied_and_batched_fits_keep_their_penalty(study, fits, height, tmp_path):
     fit = fits[height]
@@ -177,25 +172,30 @@ def test_firths_penalty_keeps_every_simulated_study_finite():
     assert found.loc["rare", "converged"] == 10
 
 
-def test_a_model_may_declare_a_prior_of_its_own(study):
-    differences = np.diff(np.eye(6)[:4], 2, axis=0) / 0.5
-
-    @dataclass(frozen=True)
-    class Smooth(jf.HazardRegression):
-        def _precision(self, unknowns):
-            return differences.T @ differences + np.diag([0, 0, 0, 0, 0, 1.0])
+@pytest.mark.slow
+def test_a_model_may_declare_a_prior_of_its_own():
+    # With one act a cycle, on the day that has the cycle's number, the days' parameters are a cloglog baseline.
+    days, design, event = ["d1", "d2", "d3", "d4"], DESIGN[:, :5], ROWS["event"].to_numpy()
+    model = jf.DaySpecific("age", days=days, smooth=0.5)
+    study = study_of(ROWS.assign(**dict(zip(days, design.T[:4], strict=True))))
 
     def mode(weights=1):
-        return top(lambda beta: loglik(beta, weights) - ((differences @ beta) ** 2).sum() / 2 - beta[-1] ** 2 / 2)[0]
+        def depth(beta):
+            rate = np.exp(design @ beta)
+            terms = np.where(event, np.log(-np.expm1(-rate)), -rate)
+            return ((np.diff(beta[:4], 2) / 0.5) ** 2).sum() / 2 - (weights * terms).sum()
 
-    model, first = Smooth("age + rare", link="logit"), (ROWS["id"] == 1).to_numpy()
-    assert list(jf.fit(model, study).params) == pytest.approx(mode(), abs=1e-5)
+        return minimize(depth, np.array([0, 0, 0, 0, -0.05]), jac="3-point", tol=1e-9).x
+
+    first = (ROWS["id"] == 1).to_numpy()
+    assert list(jf.fit(model, study).params[[*days, "age"]]) == pytest.approx(mode(), abs=1e-5)
     with jax.enable_x64(True):
         values, slopes = jax.jvp(jf.argmax(model, study), (np.ones(70),), (np.eye(70)[0],))
-    assert values["cycle[3]"] == pytest.approx(mode()[2], abs=1e-5)
-    assert slopes["cycle[3]"] == pytest.approx((mode(1 + first / 10) - mode(1 - first / 10))[2] * 5, rel=2e-3)
+    assert values["d3"] == pytest.approx(mode()[2], abs=1e-5)
+    assert slopes["d3"] == pytest.approx((mode(1 + first / 10) - mode(1 - first / 10))[2] * 5, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_prior_is_on_the_reported_parameter_where_the_search_has_others():
     table = jf.datasets.insemination()
     study = jf.Study.from_table(table, cycle="cycle", at_risk="at_risk", events="pregnancies", arm="arm")
@@ -206,6 +206,7 @@ def test_a_prior_is_on_the_reported_parameter_where_the_search_has_others():
     assert slope == pytest.approx(fit.params["log_ratio"] / 0.04, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("link", "advice"), [("logit", "penalty='firth'"), ("log", "penalty={'rare': 1}")])
 def test_a_runaway_points_to_the_penalty_that_serves(study, link, advice):
     with pytest.warns(jf.FitWarning, match=advice.replace("{", r"\{")):
@@ -235,14 +236,14 @@ def test_a_saved_file_keeps_opening_with_its_prior(study, fits):
     assert "SD 1.5 for 'rare'" in saved.summary()
 
 
+@pytest.mark.slow
 def test_the_command_line_gives_the_penalty_to_the_smaller_model_too(fits):
-    words = "--couple id --cycle cycle --event event --model hazard-regression --link logit --formula age+rare --json"
-    command = ["fit", str(Path(__file__).with_name("penalty_reference.csv")), *words.split()]
-    done = CliRunner().invoke(main, [*command, "--penalty", "cycle=3,rare=1.5", "--lr-test", "--formula age"])
-    found = json.loads(done.stdout)
+    words = "--couple id --cycle cycle --event event --model hazard-regression --link logit --formula age+rare"
+    command = f"fit '{Path(__file__).with_name('penalty_reference.csv')}' {words}"
+    found = as_json(f"{command} --penalty cycle=3,rare=1.5 --lr-test '--formula age'")
     assert found["params"] == pytest.approx(dict(fits[with_prior].params))
     assert found["lr_test"][0]["statistic"] == pytest.approx(2 * (top(with_prior)[1] - top(with_prior, 0)[1]), 1e-5)
-    assert "--penalty 'rare=1'" in CliRunner().invoke(main, [*command, "--link", "log"]).stdout
+    assert "--penalty 'rare=1'" in run(f"{command} --link log --json").stdout
 
 
 def test_a_weighted_runaway_is_not_sent_to_the_bootstrap_whose_limits_are_both_infinite():

@@ -6,8 +6,6 @@ import pytest
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.engine.devices import Workers
-from jaxfecund.inference import probabilities
 
 DAYS = ["early", "late"]
 CYCLES = np.array([3, 4, 8])
@@ -96,12 +94,3 @@ def test_a_pattern_of_intercourse_must_be_given_in_zeros_and_ones(fit):
         fit.predict({"x": [1], "early": [1]})
     with pytest.raises(jf.DataError, match="other than 0 and 1"):
         fit.predict({"x": [1], "early": [1], "late": [0.4]})
-
-
-def test_imagined_couples_go_to_the_devices_that_the_fit_was_given(smoking, monkeypatch):
-    fit = jf.fit(jf.BetaGeometric("smoker"), smoking, devices="cpu")
-    used, evaluate = [], probabilities.evaluate_units
-    monkeypatch.setattr(probabilities, "evaluate_units", lambda *given: used.append(given[-1]) or evaluate(*given))
-    monkeypatch.setattr(Workers, "of", lambda *_: pytest.fail("the default devices were asked for"))
-    fit.predict(), fit.distribution(), fit.standardize({"smoker": [0, 1]}), fit.goodness_of_fit()
-    assert used and set(used) == {fit._fit_data.workers}

@@ -35,6 +35,7 @@ def beta_with_sterile(p, x):
     return oracles.with_sterile(oracles.beta_geometric(expit(p[0] + p[1] * x), p[2], 8), p[3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [FEW, SLOW])
 def test_sterility_and_heterogeneity_each_have_a_maximum_and_the_higher_wins(counts):
     fit = jf.fit(jf.BetaGeometric("x", sterile=True), study_of(counts))
@@ -42,6 +43,7 @@ def test_sterility_and_heterogeneity_each_have_a_maximum_and_the_higher_wins(cou
     assert fit.loglik == approx(oracles.maximum(slow_loglik(beta_with_sterile, counts), starts, bounds)[0], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_rising_baseline_has_a_maximum_at_a_large_variance():
     def survival(p, x):
         return oracles.gamma_frailty(np.exp(np.repeat(p[:3], [1, 2, 5]) + p[3] * x), p[4])
@@ -52,6 +54,7 @@ def test_a_rising_baseline_has_a_maximum_at_a_large_variance():
     assert fit.loglik == approx(oracles.maximum(slow_loglik(survival, SLOW), starts, bounds)[0], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.8, 0.95])
 def test_each_limit_is_where_the_oracles_profile_meets_the_cut_off(level):
     counts = [[20, 11, 6, 5, 2, 3, 1, 1, 14], [12, 8, 7, 3, 4, 1, 2, 1, 21]]
@@ -65,6 +68,7 @@ def test_each_limit_is_where_the_oracles_profile_meets_the_cut_off(level):
             assert deviance < cut_off if end == 0 else deviance == approx(cut_off, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_runaway_that_is_not_significant_has_no_limit_on_either_side():
     counts = [[20, 11, 6, 5, 2, 1, 1, 0, 3], [12, 10, 8, 7, 6, 5, 4, 3, 6]]
     fit = jf.fit(jf.BetaGeometric("x", sterile="x"), study_of(counts))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from pytest import approx
 from scipy.special import expit
 
@@ -14,6 +15,7 @@ def slopes(function, at, step=1e-4):
     return np.stack([(function(at + move) - function(at - move)) / (2 * step) for move in step * np.eye(len(at))], -1)
 
 
+@pytest.mark.slow
 def test_weighted_mothers_in_clusters():
     random = np.random.default_rng(0)
     x = random.integers(0, 2, 400)

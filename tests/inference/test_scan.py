@@ -86,6 +86,7 @@ def test_counts_are_repeated_rows_and_couples_left_out_need_no_exposure(frame, c
     pd.testing.assert_frame_equal(counted.scan(frame[["a", "b"]].where(frame["kept"])), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jf.BetaGeometric, jf.GammaFrailty, jf.HazardRegression])
 def test_small_p_values_come_from_full_fits_and_the_rest_are_close_to_theirs(frame, model):
     study = study_of(frame)
@@ -99,6 +100,7 @@ def test_small_p_values_come_from_full_fits_and_the_rest_are_close_to_theirs(fra
     assert numbers(table)[0] == pytest.approx(expected[0], rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_stays_fixed(frame):
     study, fixed = study_of(frame), {"Intercept": -0.9}
     null, full = (jf.fit(jf.BetaGeometric(formula), study, fixed=fixed) for formula in ("age", "age + c"))
@@ -116,6 +118,7 @@ def test_a_couple_s_attempts_share_its_exposure(frame):
     assert numbers(fit.scan(exposures))[0] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_attempts_that_share_a_fecundability_need_no_sandwich(frame):
     twice = frame.assign(
         couple=frame.index % 400, attempt=frame.index // 400, age=frame["age"].to_numpy()[frame.index % 400]
@@ -127,6 +130,7 @@ def test_attempts_that_share_a_fecundability_need_no_sandwich(frame):
     assert scored[0] == pytest.approx(numbers(fit.scan(exposures, refit_below=1))[0], rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_cycle_in_which_all_conceive_says_nothing_under_the_log_link(frame):
     longer = frame.copy()
     longer.loc[(~frame["event"]).idxmax(), ["time", "event"]] = 9, True
@@ -136,6 +140,7 @@ def test_a_cycle_in_which_all_conceive_says_nothing_under_the_log_link(frame):
     pd.testing.assert_frame_equal(resting.scan(frame[["a", "c"]] + 50), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_weighted_exposure_of_one_couple_does_not_stand_out(frame):
     # Under the log link a conception in cycle 1 has no curvature, and a full fit's sandwich would be all but 0.
     fit = jf.fit(jf.HazardRegression("age"), study_of(frame, weights="w"))

@@ -47,6 +47,7 @@ def test_a_quantile_that_is_met_exactly():
     assert [wait(beta(1, 1)), wait(beta(1, 1), 0.75), wait(beta(1, 1), 0.99)] == [1, 3, 99]  # S(t) = 1 / (t + 1)
 
 
+@pytest.mark.slow
 def test_what_does_not_exist_is_infinite_and_says_why():
     sterile = beta(3, 5, sterile=0.1)
     for fit, statistic in [(beta(1, 5), "mean"), (beta(0.5, 5), "mean"), (beta(2, 5), "sd"), (sterile, "mean")]:
@@ -98,6 +99,7 @@ def test_a_free_baseline_ends_and_one_of_groups_goes_on():
     assert wait(grouped, "mean") == pytest.approx(1 + 0.6 * ((1 - left) / early + left / late))
 
 
+@pytest.mark.slow
 def test_a_normal_frailty():
     fit = jf.from_params(jf.NormalFrailty(), {"Intercept": -1, "variance": 2})
     assert wait(fit, "mean") == pytest.approx(1 + np.exp(1 + 2 / 2), rel=1e-5)  # the mean of 1 / p
@@ -110,6 +112,7 @@ def test_a_normal_frailty():
     assert fit.distribution(after=4).loc[0].tolist() == pytest.approx([mean, np.sqrt(square - mean**2)])
 
 
+@pytest.mark.slow
 def test_failures_add_to_beta_among_the_fertile():
     later = stats.beta(2, 12)
     for fit in (beta(2, 6), beta(2, 6, sterile=0.2)):
@@ -117,6 +120,7 @@ def test_failures_add_to_beta_among_the_fertile():
         assert fit.distribution(after=6).loc[0].to_dict() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "params"),
     [
@@ -147,6 +151,7 @@ def test_an_unknown_statistic(statistic):
         wait(beta(2, 6), statistic)
 
 
+@pytest.mark.slow
 def test_a_trial_s_tail_is_continued_past_the_limit_on_cycles():
     params = {"log_ratio": 0.5, "c[control]": 6, "d[control]": 0.8, "d[treatment]": 1.1}
     table = jf.from_params(jf.AlternatingBeta("treated"), params).waiting_time({"treated": [0, 1]}, "mean")
@@ -164,6 +169,7 @@ def test_pooled_fits_invert_their_own_predictions(fit):
     assert row.tolist() == list((chances >= 0.9).idxmax() + 1)
 
 
+@pytest.mark.slow
 def test_a_hazard_with_seasons_is_summed_cycle_by_cycle():
     def yearly(cycle, effect, chance):
         return jnp.where(cycle % 12 == 0, chance, 0.0)

@@ -23,7 +23,7 @@ DESIGNS = {
     "vcovCL couple": {},
     "vcovCL psu": {"cluster": "psu"},
 }
-LINKS = ["log", "logit", "cloglog"]
+LINKS = ["log", "logit", pytest.param("cloglog", marks=pytest.mark.slow)]
 
 
 def fit_rows(link="log", rows=ROWS, covariance="robust", **design):
@@ -62,6 +62,7 @@ def test_weights_are_not_counts():
         assert 0.25 * fit.se.item() == pytest.approx(np.sqrt(variance), rel=1e-6)  # 0.0217 and 0.000685
 
 
+@pytest.mark.slow
 def test_the_scale_of_the_weights_changes_nothing():
     first, second = (fit_rows(rows=ROWS.assign(weight=ROWS.weight * k), **SURVEY) for k in (1, 1e6))
     for ask in (
@@ -82,6 +83,7 @@ def test_counted_and_weighted_rows_are_repeated_weighted_rows():
     pd.testing.assert_frame_equal(*(fit.standardize({"smoker": [0, 1]}, cycles=4) for fit in (first, second)))
 
 
+@pytest.mark.slow
 def test_the_sandwich_of_a_current_duration_survey_by_hand():
     rng, n = np.random.default_rng(3), 600
     frame = pd.DataFrame({"time": np.minimum(rng.geometric(rng.beta(2, 8, n)), 24), "weight": rng.uniform(1, 4, n)})

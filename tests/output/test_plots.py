@@ -6,12 +6,12 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from output import cases
 from pytest import approx
 from scipy import stats
 
 import jaxfecund as jf
-from jaxfecund.output.plots import new_axes
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def fit(smoking):
 
 
 def drawn(fit, kind, **options):
-    return fit.plot(kind, ax=new_axes(), **options)
+    return fit.plot(kind, ax=Figure().add_subplot(), **options)
 
 
 def words(ax):
@@ -106,6 +106,7 @@ def test_long_names_keep_what_tells_them_apart():
     assert [label.get_text()[-10:] for label in labels] == ["trying = 1", "trying = 2"]
 
 
+@pytest.mark.slow
 def test_a_picture_says_what_would_mislead():
     with pytest.warns(jf.FitWarning, match="not_identified"):
         flat = jf.fit(jf.BetaGeometric(), cases.separated())

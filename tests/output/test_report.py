@@ -7,7 +7,6 @@ import pytest
 from output import cases
 
 import jaxfecund as jf
-from jaxfecund.output.reports.methods import methods
 
 
 class Page(HTMLParser):
@@ -33,8 +32,13 @@ def report(tmp_path):
     return page
 
 
-def paragraph(fit, refits=None, method="percentile"):
-    return methods(fit._estimate, fit._cohort, fit.table(), 0.95, refits, method)
+@pytest.fixture
+def paragraph(report):
+    def methods(fit, refits=None, method="percentile"):
+        text = report(fit, refits=refits, method=method).text
+        return text.rpartition("Methods")[2].partition("Made by jaxfecund")[0]
+
+    return methods
 
 
 def test_a_report_is_whole_in_one_file_and_users_text_stays_text(report):
@@ -65,26 +69,32 @@ def test_a_fit_with_no_data_has_a_report(report):
     assert "took given values" in text and "no intervals" in text and "maximum likelihood" not in text
 
 
-def test_the_methods_of_a_plain_fit(smoking):
+def test_the_methods_of_a_plain_fit(smoking, paragraph):
     fit = jf.fit(jf.BetaGeometric("smoker"), smoking)
     text = paragraph(fit, fit.bootstrap(20, seed=1), "bca")
     for said in ("Weinberg and Gladen 1986", "maximum likelihood", "censored", "observed information", "Wald's"):
         assert said in text
     assert "BCa intervals (Efron 1987) came from 20 bootstrap replicates, which resampled couples" in text
     assert not any(word in text for word in ("late", "weights", "truncat", "sterile", "profile", "status"))
+
+
+@pytest.mark.slow
+def test_the_methods_of_other_replicates(smoking, paragraph):
+    fit = jf.fit(jf.BetaGeometric("smoker"), smoking)
     assert "drawn from the fitted model" in paragraph(fit, fit.bootstrap(20, seed=1, kind="parametric"))
     assert "bootstrap" not in paragraph(fit, fit.refit(np.ones((2, 26))))
 
 
-def test_the_methods_of_a_survey():
+def test_the_methods_of_a_survey(paragraph):
     data = cases.couples().assign(age=lambda d: d["age"].mask(d.index == 0))
-    fit = jf.fit(jf.BetaGeometric("age"), cases.cohort(data, weights="weight", cluster="clinic", missing="drop"))
+    model = jf.HazardRegression("age", link="logit", baseline="constant")
+    fit = jf.fit(model, cases.cohort(data, weights="weight", cluster="clinic", missing="drop"))
     text = paragraph(fit, fit.bootstrap(10, seed=1))
     for said in ("pseudo-likelihood", "weights and clusters", "in 50 clusters", "sandwich", "Rao and Wu", "left out 1"):
         assert said in text
 
 
-def test_the_methods_name_profiles_statuses_and_fixed_values():
+def test_the_methods_name_profiles_statuses_and_fixed_values(paragraph):
     text = paragraph(cases.fitted("separated"))
     assert "but by profile likelihood for exposed" in text and "status was 'infinite', for exposed" in text
     study = cases.cohort(pd.DataFrame({"entry": 6, "time": 7, "event": [1, 0]}), entry="entry")
@@ -93,7 +103,7 @@ def test_the_methods_name_profiles_statuses_and_fixed_values():
     assert "was fitted" not in text and "Standard errors" not in text and "intervals" not in text
 
 
-def test_the_methods_are_prose():
+def test_the_methods_are_prose(paragraph):
     site = "C(site, reference='south')"
     model = jf.HazardRegression(f"rcs(age, [25, 30, 35]) + {site} + {site}:I(age > 35)")
     text = paragraph(jf.fit(model, cases.cohort(subset="age >= 22")))

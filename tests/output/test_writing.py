@@ -1,31 +1,54 @@
 import csv
 import io
 import os
+import re
 import stat
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
+from cli.commands import refusal, run
 
 import jaxfecund as jf
-from jaxfecund.cli import main
-from jaxfecund.output.writing import csv_bytes, write_bytes, write_csv
+
+PREDICT = "predict --model beta-geometric --params alpha=2,beta=6 --cycles 1"
 
 
-def cells(values):
-    text = csv_bytes(pd.DataFrame({"=name": values, "n": 1})).decode("utf-8-sig")
-    header, *rows = csv.reader(io.StringIO(text, newline=""))
-    assert header == ["'=name", "n"]
-    return [row[0] for row in rows]
+@pytest.fixture(autouse=True)
+def directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
-def test_text_that_a_spreadsheet_would_run_gets_an_apostrophe():
+@pytest.fixture
+def cells(monkeypatch):
+    """How a column of a command's results is written. The column is added to the predictions."""
+
+    def written(values):
+        predict = jf.Fit.predict
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                jf.Fit, "predict", lambda *a, **k: pd.DataFrame({"=name": values}).merge(predict(*a, **k), how="cross")
+            )
+            run(f"{PREDICT} --table t.csv")
+        header, *rows = csv.reader(io.StringIO(Path("t.csv").read_bytes().decode("utf-8-sig"), newline=""))
+        assert header == ["'=name", "cycle", "estimate", "lower", "upper"]
+        return [row[0] for row in rows]
+
+    return written
+
+
+@pytest.fixture(scope="module")
+def given():
+    return jf.from_params(jf.BetaGeometric(), {"alpha": 2, "beta": 6})
+
+
+def test_text_that_a_spreadsheet_would_run_gets_an_apostrophe(cells):
     texts = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\t1", "\r1", '=HYPERLINK("x","y")']
     assert cells(texts) == [f"'{text}" for text in texts]
 
 
-def test_other_text_and_every_digit_are_kept():
+def test_other_text_and_every_digit_are_kept(cells):
     texts = ["a,b", 'say "x"', "two\nlines", "a=b", "Zoë", "C(site)[T.west]"]
     assert cells(texts) == texts
     assert cells([-0.1 - 0.2, 1e-300, np.nan, -np.inf]) == ["-0.30000000000000004", "1e-300", "", "-Inf"]
@@ -34,24 +57,25 @@ def test_other_text_and_every_digit_are_kept():
 @pytest.mark.parametrize(
     ("fault", "raised"), [(KeyboardInterrupt(), KeyboardInterrupt), (OSError(28, "Full"), jf.DataError)]
 )
-def test_an_interrupted_write_leaves_the_old_file_whole(tmp_path, monkeypatch, fault, raised):
+def test_an_interrupted_write_leaves_the_old_file_whole(given, tmp_path, monkeypatch, fault, raised):
     def fail(descriptor):
         raise fault
 
-    (tmp_path / "fit.csv").write_text("old")
+    (tmp_path / "fit.json").write_text("old")
     monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(raised):
-        write_bytes(b"new", tmp_path / "fit.csv")
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"fit.csv": "old"}
+        given.save(tmp_path / "fit.json")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"fit.json": "old"}
 
 
-def test_a_file_that_is_replaced_keeps_its_links_and_permissions(tmp_path):
-    target, link = tmp_path / "fit.csv", tmp_path / "link.csv"
+def test_a_file_that_is_replaced_keeps_its_links_and_permissions(given, tmp_path):
+    target, link = tmp_path / "fit.json", tmp_path / "link.json"
     target.write_text("old")
     target.chmod(0o600)
     link.symlink_to(target)
-    write_bytes(b"new", link)
-    assert (target.read_text(), stat.S_IMODE(target.stat().st_mode), link.is_symlink()) == ("new", 0o600, True)
+    given.save(link)
+    assert jf.load(target).params.equals(given.params)
+    assert (stat.S_IMODE(target.stat().st_mode), link.is_symlink()) == (0o600, True)
 
 
 def test_a_fit_is_never_written_over_its_study(tmp_path):
@@ -68,15 +92,14 @@ def test_a_fit_is_never_written_over_its_study(tmp_path):
 
 @pytest.mark.parametrize("name", ["t.docx", "t.XLSX", "t.tsv", "t.json", "t.csv.gz", "t.rds"])
 def test_a_name_that_promises_another_format_is_refused(tmp_path, name):
-    with pytest.raises(jf.DataError, match=r"would be CSV.*Call it t\.csv\.$"):
-        write_csv(pd.DataFrame({"a": [1]}), tmp_path / name)
+    assert re.search(r"would be CSV.*Call it t\.csv\.$", refusal(f"{PREDICT} --table {name}"))
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("name", ["t.CSV", "t.txt", "t.dat", "t", "t.2024"])
 def test_any_other_name_serves(tmp_path, name):
-    write_csv(pd.DataFrame({"a": [1]}), tmp_path / name)
-    assert (tmp_path / name).read_text() == "a\n1\n"
+    run(f"{PREDICT} --table {name}")
+    assert re.fullmatch(r"cycle,estimate,lower,upper\n1,0\.2\d+,,\n", (tmp_path / name).read_text())
 
 
 def test_a_fit_and_its_report_keep_to_their_formats(tmp_path):
@@ -105,8 +128,6 @@ def test_a_fit_and_its_report_keep_to_their_formats(tmp_path):
         "demo --output t.docx",
     ],
 )
-def test_every_command_refuses_such_a_name_before_any_work(tmp_path, monkeypatch, line):
-    monkeypatch.chdir(tmp_path)
-    result = CliRunner().invoke(main, line.split(), env={"JAXFECUND_NO_CACHE": "1"})
-    assert (result.exit_code, ".docx names another format" in result.output) == (2, True), result.output
+def test_every_command_refuses_such_a_name_before_any_work(tmp_path, line):
+    assert ".docx names another format" in refusal(line)
     assert not list(tmp_path.iterdir())

@@ -3,13 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from paper.cohort import cycles, imputed, study
 from pytest import approx
 
 import jaxfecund as jf
-from jaxfecund.output.plots import new_axes
 
 SPLINE = "rcs(age, [23, 28, 34, 39])"
+
+
+def new_axes():
+    return Figure().add_subplot()
 
 
 def logit(formula, own=None):

@@ -3,11 +3,13 @@
 import re
 from pathlib import Path
 
+import pytest
 from paper.exported import rows_of
 
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_the_recipes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     recipes = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8").partition("## Recipes")[2]
@@ -24,6 +26,7 @@ def test_the_recipes(tmp_path, monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_the_readme_s_table_is_the_example_s(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = ROOT / "examples" / "preconception_cohort.py"

@@ -112,6 +112,7 @@ def test_equal_values_stay_in_one_quantile():
     assert table["level"][0] == "Q1 (≤0)" and table["cycles"][0] == (data["cups"] == 0).sum()
 
 
+@pytest.mark.slow
 def test_a_level_in_which_nobody_conceives_has_an_upper_limit():
     data = pd.DataFrame({"exposed": [0, 0, 1], "time": 1, "event": [1, 0, 0], "count": [30, 70, 10]})
     separated = jf.Study.from_couples(data, time="time", event="event", counts="count")
