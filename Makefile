@@ -51,11 +51,12 @@ env-lowest: $(UV)
 env-newest: $(UV)
 	$(call environment,$(NEWEST_VENV),$(NEWEST_PYTHON),highest)
 
+# These run every test, with XLA's own defaults in place of the flags that tests/conftest.py would set.
 test-lowest: env-lowest
-	$(LOWEST_VENV)/bin/pytest $(PYTEST_FLAGS) $(TESTS)
+	XLA_FLAGS= $(LOWEST_VENV)/bin/pytest $(PYTEST_FLAGS) $(TESTS)
 
 test-newest: env-newest
-	$(NEWEST_VENV)/bin/pytest $(PYTEST_FLAGS) $(TESTS)
+	XLA_FLAGS= $(NEWEST_VENV)/bin/pytest $(PYTEST_FLAGS) $(TESTS)
 
 bench: $(VENV)/installed
 	$(BIN)/python benchmarks/against_tmb.py

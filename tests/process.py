@@ -45,6 +45,11 @@ def results(devices):
     return {name: np.asarray(values, float).tolist() for name, values in found.items()}, small
 
 
+def assert_same(found, expected):
+    for name, values in expected.items():  # the standard errors are about 0.1, and refits are good to 0.001 of one
+        np.testing.assert_allclose(found[name], values, atol=1e-4 if name == "resampled" else 1e-7, err_msg=name)
+
+
 def addresses():
     """The local address of each TCP socket that this process holds, as Linux spells it."""
     held = {os.path.realpath(path).rpartition("[")[2][:-1] for path in Path("/proc/self/fd").glob("*")}

@@ -1,4 +1,4 @@
-"""Rounded recall by brute force, and the package's chances of single records to set beside it."""
+"""Rounded recall by brute force, and a study that has every kind of record."""
 
 from fractions import Fraction
 
@@ -6,9 +6,6 @@ import numpy as np
 import pandas as pd
 
 import jaxfecund as jf
-from jaxfecund.inference.estimation.maximum import observed
-from jaxfecund.inference.estimation.published import given_estimate
-from jaxfecund.inference.probabilities import log_chances
 
 
 def rounded(time, multiple):
@@ -53,10 +50,3 @@ def expected(frame, by_x):
     """Each record's chance, from those of the reports."""
     ends = [(int(row.lower), row.time) if row.event else (row.time, None) for row in frame.itertuples()]
     return np.array([by_x[x][lower:upper].sum() for x, (lower, upper) in zip(frame["x"], ends, strict=True)])
-
-
-def chances(model, params, study):
-    """The package's chance of each record, and the gradient of its log."""
-    cohort = observed(model, study)[1]
-    (logs,), (gradients,), _ = log_chances(given_estimate(model, params, None, cohort), cohort)
-    return np.exp(logs), gradients

@@ -1,4 +1,4 @@
-"""Several devices, several processes, and the code that an accelerator would run."""
+"""Several devices and several processes."""
 
 import ipaddress
 import json
@@ -12,9 +12,9 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import process
 import pytest
+from process import assert_same
 
 import jaxfecund as jf
-from jaxfecund.engine.devices import Workers
 
 
 @contextmanager
@@ -44,11 +44,6 @@ def report(child):
     return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
 
 
-def assert_same(found, expected):
-    for name, values in expected.items():  # the standard errors are about 0.1, and refits are good to 0.001 of one
-        np.testing.assert_allclose(found[name], values, atol=1e-4 if name == "resampled" else 1e-7, err_msg=name)
-
-
 @pytest.fixture(scope="module")
 def alone():
     return process.results(None)[0]
@@ -61,6 +56,7 @@ def shared():
         return list(readers.map(report, children))
 
 
+@pytest.mark.slow
 def test_three_devices_agree_with_one(alone):
     with started(["devices"]) as (child,):
         found = report(child)
@@ -68,16 +64,19 @@ def test_three_devices_agree_with_one(alone):
     assert_same(found["results"], alone)
 
 
+@pytest.mark.slow
 def test_two_processes_each_get_the_whole_result(alone, shared):
     for found in shared:
         assert_same(found["results"], alone)
     assert shared[0]["seed"] == shared[1]["seed"]
 
 
+@pytest.mark.slow
 def test_processes_with_different_data_are_refused(shared):
     assert all("different data" in found["refusal"] for found in shared)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="sockets are listed through /proc")
 def test_the_processes_and_their_collectives_stay_on_loopback(shared):
     for found in shared:
@@ -87,6 +86,7 @@ def test_the_processes_and_their_collectives_stay_on_loopback(shared):
             assert (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", ["fail", "kill"])
 def test_when_one_process_dies_the_other_ends_with_an_error(job):
     with pair(job) as (survivor, victim):
@@ -94,11 +94,6 @@ def test_when_one_process_dies_the_other_ends_with_an_error(job):
         errors = victim.communicate(timeout=60)[1]
     assert "ZeroDivisionError" in errors if job == "fail" else victim.returncode == -9
     assert survivor.returncode != 0 and "Bootstrap intervals" not in output
-
-
-def test_the_accelerators_path_gives_the_same_numbers(alone, monkeypatch):
-    monkeypatch.setattr(Workers, "vectorised", True)
-    assert_same(process.results(None)[0], alone)
 
 
 def test_devices_that_are_not_there_are_refused(smoking):

@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Several processes are the subject of this one, and the tests of devices launch it.
 EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem != "distributed"]
 
-pytestmark = pytest.mark.filterwarnings("default::jaxfecund.errors.FitWarning")
+pytestmark = pytest.mark.filterwarnings("default::jaxfecund.FitWarning")
 
 
 @pytest.fixture(autouse=True)
@@ -30,6 +30,7 @@ def blocks(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_a_page_s_code_runs(page):
     names = {"__name__": "__main__"}
@@ -41,6 +42,7 @@ def test_a_page_s_code_runs(page):
             assert done.returncode == 0, f"{code}\n{done.stderr}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_an_example_runs(example, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(example)])

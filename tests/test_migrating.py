@@ -54,6 +54,7 @@ def has_reticulate():
     return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_recipe_for_r_runs_and_keeps_missing_values_missing(tmp_path):
     if not has_reticulate():
         pytest.skip("needs R with reticulate")

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cohort import DAYS, cohort
+from engine.watching import problem_of
+from grids import slow_except
 
 import jaxfecund as jf
 from jaxfecund.engine import launches
@@ -15,7 +17,6 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.objective import Objective, Target
 from jaxfecund.engine.packing import STACK, coefficient_map, layouts_of
 from jaxfecund.engine.problem import Columns, Globals, Level, Lookup, Sample
-from jaxfecund.inference.estimation.maximum import observed
 
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
@@ -61,10 +62,9 @@ def study(layout):
 
 
 def sample_of(model, layout):
-    structure, couples = observed(model, study(layout))
-    assembly = model._assemble(structure, couples)
-    theta = np.array([unknown.start for unknown in assembly.unknowns])
-    return assembly.sample, theta + 0.02 * np.cos(np.arange(len(theta)))
+    problem = problem_of(model, study(layout))
+    theta = problem.starts[0].x
+    return problem.sample, theta + 0.02 * np.cos(np.arange(len(theta)))
 
 
 CASES = {
@@ -111,12 +111,7 @@ def evaluated(packed, sample, weights, theta, order=2, lanes=1):
     return function(packed.store.on(jax.devices("cpu")[0]), packed.spread(weights), target, theta)
 
 
-ALWAYS = ("columns at both levels", "lookup and columns by row", "three levels")
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(it, marks=[pytest.mark.slow] * (it not in ALWAYS)) for it in [*CASES, "three levels"]]
-)
+@pytest.mark.parametrize("name", slow_except([*CASES, "three levels"], "three levels"))
 def test_all_three_kernels_equal_autodiff_of_the_whole(name):
     sample, theta = sample_of(*CASES[name]) if name in CASES else three_levels()
     weights = np.random.default_rng(0).poisson(1.0, len(sample)).astype(float)

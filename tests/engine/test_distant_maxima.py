@@ -8,10 +8,15 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import jaxfecund as jf
-from jaxfecund.inference.resampling.reweighting import redrawn
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 CYCLES = np.arange(8)
+# How often each of 300 couples was drawn, in a resample whose highest maximum is far from the whole study's.
+REDRAWN = (
+    "1023412001010120001032020101000040201002010112022121210000000010010303200004221231122002001020121000"
+    "0012211152110122210001220002002200111000200010101414201101131211110120021211101002012211200301110101"
+    "0001001010110222130420100101200020110101101000212021101110100100010120010040012100030100012310100010"
+)
 
 
 def couples(n, seed):
@@ -56,6 +61,7 @@ def linear(frame, intercept, x, z):
     return (intercept + x * frame.x.to_numpy() + z * frame.z.to_numpy())[:, None]
 
 
+@pytest.mark.slow
 def test_a_replicate_of_a_small_truncated_study_is_searched_from_scattered_starts():
     def curve(frame, intercept, x, z, shape):
         return chances(expit(linear(frame, intercept, x, z)) / (1 + shape * CYCLES))
@@ -63,12 +69,12 @@ def test_a_replicate_of_a_small_truncated_study_is_searched_from_scattered_start
     frame = couples(300, 50).round({"x": 0})
     study = study_of(frame, subset="event", design="pregnancy_only", truncate_at=8)
     fit = jf.fit(jf.BetaGeometric("x + z"), study)
-    counts = np.zeros(300)
-    counts[fit._fit_data.cohort.position] = redrawn(fit._estimate, fit._fit_data, 1)(23)
+    counts = np.array(list(REDRAWN), float)
     peer = highest(frame, counts * frame.event, curve, [51.8, -2.06, -1.02, 0.96], truncated=True)
     assert fit.refit(counts).loglik[0] == approx(-peer.fun, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_inverse_link_is_searched_from_scattered_starts():
     def curve(frame, intercept, x, z, slope):
         return chances(1 / (linear(frame, intercept, x, z) + abs(slope) * CYCLES))
@@ -95,6 +101,7 @@ def test_a_replicate_of_classes_tries_every_start_where_the_rows_are_few():
     assert refits.loglik[0] == approx(-peer.fun, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_replicate_of_classes_tries_every_start_under_weights():
     frame = couples(600, 21).round({"x": 0})
     refits = jf.fit(jf.LatentClass("x + z"), study_of(frame, entry="entry", weights="w")).refit(drawn(600, 29))

@@ -4,14 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from grids import slow_except
 from populations import CASES, study_of, weibull
 
 import jaxfecund as jf
-from jaxfecund.inference.intervals.profiles import profile_intervals
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 DAYS = ["a", "b"]
 MODELS = {
     "beta": jf.BetaGeometric("z", shape="z"),
@@ -33,11 +31,10 @@ def cycles(seed, couples=120):
     return frame.assign(z=np.random.default_rng(seed).normal(size=couples)[frame.couple])
 
 
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-@settings(max_examples=3)
-@given(st.integers(0, 1000), st.sampled_from([2012, -160, 1e6]), st.sampled_from([0.01, -7, 1e3]))
-def test_origin_unit_and_row_order_change_nothing(model, seed, origin, unit):
-    frame = cycles(seed)
+@pytest.mark.parametrize("kind", slow_except(MODELS, "hazard"))
+@pytest.mark.parametrize(("seed", "origin", "unit"), [(0, 2012, 0.01), (417, -160, 1e3), (862, 1e6, -7)])
+def test_origin_unit_and_row_order_change_nothing(kind, seed, origin, unit):
+    model, frame = MODELS[kind], cycles(seed)
     moved = frame.assign(z=unit * (frame.z + origin)).sample(frac=1, random_state=seed)
     fit, other = jf.fit(model, study_of(frame)), jf.fit(model, study_of(moved))
     assert other.status == fit.status and other.loglik == pytest.approx(fit.loglik, abs=1e-6)
@@ -47,20 +44,20 @@ def test_origin_unit_and_row_order_change_nothing(model, seed, origin, unit):
     name = next(name for name in ("z", "rate.z", "log_ratio") if name in fit.params)
     factor = 1 if name == "log_ratio" else unit
     assert other.params[name] * factor == pytest.approx(fit.params[name], abs=1e-4)
-    limits = [profile(each, name) for each in (fit, other)]
+    limits = [each.conf_int(method="profile").loc[name].to_numpy() for each in (fit, other)]
     np.testing.assert_allclose(np.sort(limits[1] * factor), limits[0], atol=1e-3)
 
 
-def profile(fit, name):
-    place = fit.params.index.get_loc(name)
-    profile_intervals(fit._estimate, fit._fit_data, [place], 0.95)
-    return np.array(fit._estimate.profiles[place, 0.95])
+@pytest.mark.slow
+@pytest.mark.xfail(reason="A million from the origin, a class that never conceives is reported as converged.")
+def test_a_class_that_never_conceives_is_a_boundary_at_any_origin():
+    frame = cycles(1).sample(frac=1, random_state=1)
+    fits = [jf.fit(MODELS["classes"], study_of(frame.assign(z=frame.z + origin))) for origin in (0, 1e6)]
+    assert [fit.status for fit in fits] == ["boundary", "boundary"]
 
 
-@pytest.mark.parametrize(
-    "model",
-    [pytest.param(model, id=name, marks=[pytest.mark.slow] * (name != "gamma")) for name, model in MODELS.items()],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_argmax_under_jit_and_vmap_is_refit_and_lowers_for_cuda(model):
     study, weights = study_of(cycles(1)), np.random.default_rng(2).poisson(1.0, (6, 120)).astype(float)
     refits = jf.fit(model, study).refit(weights)
@@ -74,6 +71,7 @@ def test_argmax_under_jit_and_vmap_is_refit_and_lowers_for_cuda(model):
     np.testing.assert_allclose(found[finite], refits.params[finite], rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_argmax_gives_the_sandwich():
     model, study = jf.GammaFrailty("x + z"), study_of(cycles(1, 300))
     fit, argmax = jf.fit(model, study, covariance="robust"), jf.argmax(model, study)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from grids import slow
 from pytest import approx
 from scipy.optimize import minimize
 from scipy.special import xlog1py, xlogy
@@ -12,7 +13,7 @@ from scipy.special import xlog1py, xlogy
 import jaxfecund as jf
 
 STUDIES = Path(__file__).parent / "studies"
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 
 
 def couples(frame, **options):
@@ -34,7 +35,7 @@ def durations():
     return jf.GammaFrailty("x + z"), study, [-10.3, -4, 4.7, 0]
 
 
-@pytest.mark.parametrize("case", [viability, sterility, durations])
+@pytest.mark.parametrize("case", [slow(viability), slow(sterility), durations])
 def test_the_higher_of_two_maxima_is_found_and_the_other_is_named(case):
     model, study, nearby = case()
     with pytest.warns(jf.FitWarning, match="another maximum"):
@@ -44,6 +45,7 @@ def test_the_higher_of_two_maxima_is_found_and_the_other_is_named(case):
     assert -peer.fun - 1e-6 <= fit.loglik < -peer.fun + 0.05
 
 
+@pytest.mark.slow
 def test_a_profile_interval_spans_both_maxima():
     model, study, _ = durations()
     fit = jf.fit(model, study)
@@ -69,6 +71,7 @@ def test_a_couple_far_out_that_adds_nothing_changes_no_interval(outlier):
     np.testing.assert_allclose(with_it.conf_int(method="profile"), without.conf_int(method="profile"), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_height_in_centimetres_has_the_profile_of_its_deviation():
     frame, model = pd.read_csv(STUDIES / "height70.csv"), jf.GammaFrailty("x + h")
     raw, centred = (jf.fit(model, couples(frame.assign(h=origin + 6 * frame.z), entry="e")) for origin in (160, 0))
@@ -77,7 +80,7 @@ def test_a_height_in_centimetres_has_the_profile_of_its_deviation():
     assert limits.to_list() == approx(centred.conf_int(method="profile").loc["h"].to_list(), abs=1e-4)
 
 
-@pytest.mark.parametrize("link", ["logit", "log", "cloglog", "inverse"])
+@pytest.mark.parametrize("link", ["logit", "log", slow("cloglog"), slow("inverse")])
 def test_an_empty_cycle_has_no_chance_whatever_the_covariates_add(link):
     frame = simple().assign(year=lambda d: 2012 - 9 * d.z, t=lambda d: d.t.replace(4, 5))
     model = jf.HazardRegression("year", link=link)

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohort import DAYS, cohort
+from engine.watching import calls_of
+from grids import slow
 
 import jaxfecund as jf
 from jaxfecund.engine import compiling, drivers
 from jaxfecund.engine import refits as refitting
-from jaxfecund.inference.resampling import reweighting
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.maximising import Task
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 MODEL = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
 
 
@@ -31,7 +34,7 @@ def assert_same(replicates, k, full):
     assert (params.get("variance") == 0) == (full.params.get("variance") == 0)
 
 
-@pytest.mark.parametrize(("couples", "seed"), [(100, 1), (100, 2), (300, 1), (1000, 1)])
+@pytest.mark.parametrize(("couples", "seed"), [slow(100, 1), (100, 2), slow(300, 1), slow(1000, 1)])
 def test_refits_equal_separate_fits_on_the_bounds_too(couples, seed):
     frame = cohort(couples, seed)
     weights = np.random.default_rng(seed).multinomial(couples, np.full(couples, 1 / couples), 60)
@@ -42,18 +45,23 @@ def test_refits_equal_separate_fits_on_the_bounds_too(couples, seed):
         assert (refits.params["variance"] == 0).any() and np.isneginf(refits.params).any(axis=None)
 
 
-@pytest.mark.parametrize(("couples", "formula"), [(1000, "u1 + u2"), (150, "u1 * u2 + day1 + day2")])
-def test_refits_equal_separate_fits_on_the_limits_of_the_log_link(couples, formula):
+@pytest.mark.parametrize(("couples", "formula"), [slow(1000, "u1 + u2"), (150, "u1 * u2 + day1 + day2")])
+def test_refits_equal_separate_fits_on_the_limits_of_the_log_link(couples, formula, monkeypatch):
     frame, model = cohort(couples), jf.HazardRegression(formula)
     weights = np.random.default_rng(1).multinomial(couples, np.full(couples, 1 / couples), 60)
-    refits = jf.fit(model, study_of(frame)).refit(weights)
+    monkeypatch.setattr("jaxfecund.engine.devices.cores", lambda: 1)  # so that the batches return in order
+    with calls_of(refitting.Refitter, "run") as batches:
+        refits = jf.fit(model, study_of(frame)).refit(weights)
     assert (refits.status == "boundary").sum() > 10
+    states = np.vstack([batch.result.states for batch in batches])  # by replicate and parameter
     for k, counts in enumerate(weights):
-        full = jf.fit(model, study_of(frame.assign(n=counts[frame.couple]), counts="n"))
+        with calls_of(Task, "result") as searches:
+            full = jf.fit(model, study_of(frame.assign(n=counts[frame.couple]), counts="n"))
         assert_same(refits, k, full)
-        np.testing.assert_array_equal(refits._states[k], full._estimate.states)
+        np.testing.assert_array_equal(states[k], searches[0].result.states)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "variance"), [(4, 0.5), (6, 0.15)])
 def test_refits_of_classes_equal_separate_fits_from_all_the_starts(seed, variance):
     # The second study's classes are barely told apart, and some of its replicates have a higher maximum elsewhere.
@@ -64,19 +72,24 @@ def test_refits_of_classes_equal_separate_fits_from_all_the_starts(seed, varianc
         assert_same(refits, k, jf.fit(model, study_of(frame.assign(n=counts[frame.couple]), counts="n")))
 
 
-def test_a_replicate_is_the_same_in_any_batch(monkeypatch):
+@pytest.mark.slow
+def test_a_replicate_is_the_same_in_any_batch():
     fit = jf.fit(MODEL, study_of(cohort(1000)))
     together = fit.bootstrap(70, seed=5)
-    monkeypatch.setattr(reweighting, "_COUNTS", 20_000)
-    apart = fit.bootstrap(21, seed=5)
+    with calls_of(refitting.Refitter, "run") as batches, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(refitting, "_MOST", 16)
+        apart = fit.bootstrap(21, seed=5)
+    assert len(batches) > 1
     assert list(apart.status) == list(together.status[:21])
     assert (abs(apart.params - together.params[:21]).fillna(0) < 1e-3 * fit.se).all(axis=None)
 
 
+@pytest.mark.slow
 def test_an_ordinary_batch_is_one_dispatch_with_no_call_back(monkeypatch):
     fit = jf.fit(jf.GammaFrailty("u1 + u2"), study_of(cohort(3000)))
-    refitter = refitting.Refitter(fit._fit_data.prepared, fit._fit_data.solution, {}, fit._fit_data.workers)
-    calls = []
+    with calls_of(refitting.Refitter, "run") as batches:
+        fit.refit(np.ones(3000))
+    refitter, calls = batches[0].instance, []
 
     def counted(*key):
         return lambda *arrays: calls.append((key, arrays)) or compiling.kernel(*key)(*arrays)
@@ -84,13 +97,14 @@ def test_an_ordinary_batch_is_one_dispatch_with_no_call_back(monkeypatch):
     for module in (refitting, drivers):
         monkeypatch.setattr(module, "kernel", counted)
     weights = np.random.default_rng(1).poisson(1.0, (refitter.batch, 3000)).astype(float)
-    assert not refitter.run(weights, fit._fit_data.workers).states.any() and refitter.batch >= 100
+    assert not refitter.run(weights, Workers.of()).states.any() and refitter.batch >= 100
     ((key, arrays),) = calls
     with compiling.float64():
         program = jax.jit(compiling.kernel(*key).traced).lower(*arrays).as_text()
     assert "stablehlo.while" in program and "callback" not in program
 
 
+@pytest.mark.slow
 def test_a_direction_that_a_replicate_loses_is_not_called_converged():
     # Without the unexposed, the intercept and the exposure are one column, though each still has couples.
     frame = cohort(1000).assign(exposed=lambda d: (d.couple >= 6) * 1)
@@ -103,6 +117,7 @@ def test_a_direction_that_a_replicate_loses_is_not_called_converged():
     np.testing.assert_allclose(refits.params.loc[0], fit.params, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_replicate_with_separation_is_infinite():
     frame = cohort(1000)
     conceived = frame.groupby("couple").pregnant.max().to_numpy()

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cohort import DAYS, cohort
+from engine.watching import calls_of
+from grids import slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import jaxfecund as jf
 from jaxfecund.engine import collapsing, compiling, diagnosis, drivers, maximising
+from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.solvers.constraints import constrained_direction
 
 MODEL = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
@@ -60,11 +63,13 @@ def test_optax_starts_a_search_from_a_point_with_no_second_derivative(monkeypatc
     assert stuck.status == "not_converged" and stuck.se.isna().all() and stuck.conf_int().isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_large_fit_reaches_the_peer_s_maximum():
     # TMB stops within 0.004 of this.
     assert jf.fit(MODEL, study_of(cohort(100_000))).loglik == pytest.approx(-182410.678871, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_part_that_is_itself_large_starts_from_a_part_of_its_own(monkeypatch):
     monkeypatch.setattr(drivers, "_LARGE", 16)
     assert jf.fit(MODEL, study_of(cohort(100_000))).loglik == pytest.approx(-182410.678871, abs=1e-5)
@@ -72,10 +77,11 @@ def test_a_part_that_is_itself_large_starts_from_a_part_of_its_own(monkeypatch):
 
 def test_collapsed_couples_give_the_fit_of_the_separate_ones(monkeypatch):
     study, model = study_of(cohort(1000)), jf.GammaFrailty("u1")
-    collapsed = jf.fit(model, study)
-    monkeypatch.setattr(collapsing, "_mostly_distinct", lambda sample: True)
-    separate = jf.fit(model, study)
-    assert len(collapsed._fit_data.prepared.sample) <= 26 < len(separate._fit_data.prepared.sample)
+    with calls_of(Prepared, "__init__") as problems:
+        collapsed = jf.fit(model, study)
+        monkeypatch.setattr(collapsing, "_mostly_distinct", lambda sample: True)
+        separate = jf.fit(model, study)
+    assert len(problems[0].instance.sample) <= 26 < len(problems[-1].instance.sample)
     np.testing.assert_allclose(collapsed.params, separate.params, rtol=1e-8)
     np.testing.assert_allclose(collapsed.cov, separate.cov, rtol=1e-6)
 
@@ -141,7 +147,7 @@ def test_both_drivers_take_the_same_steps(monkeypatch):
         np.testing.assert_allclose(from_python.se, on_device.se, rtol=1e-7)
 
 
-@pytest.mark.parametrize("family", [jf.HazardRegression, jf.BetaGeometric])
+@pytest.mark.parametrize("family", [jf.HazardRegression, slow(jf.BetaGeometric)])
 def test_a_new_formula_on_a_small_study_needs_no_new_kernel(family):
     study = study_of(cohort(400).assign(u3=lambda frame: frame.couple % 3))
 
@@ -153,6 +159,7 @@ def test_a_new_formula_on_a_small_study_needs_no_new_kernel(family):
     assert len({kernels_after(formula) for formula in ("u1", "u1 + u2", "C(u3) + u1 + rcs(u2, 4)", "u1 * u2")}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="memory maps are listed through /proc")
 def test_compiled_code_of_throw_away_models_is_let_go(monkeypatch, smoking):
     def maps_after_another():
@@ -167,6 +174,7 @@ def test_compiled_code_of_throw_away_models_is_let_go(monkeypatch, smoking):
     assert counts[-1] - counts[1] < 40  # each would keep hundreds
 
 
+@pytest.mark.slow
 def test_the_host_s_stricter_rules_do_not_reach_a_fit():
     model = jf.Custom(lambda t, rate: -rate * t, rate=jf.Parameter("u1", link="log", start=0.3))  # compiled afresh
     frame = cohort(300)

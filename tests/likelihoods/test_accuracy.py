@@ -34,11 +34,18 @@ def with_derivatives(function, times, points):
 
 
 def exact(function, point):
-    """The same by differences with 150 digits. A parameter of 0 is taken as 1e-30."""
+    """The same by central differences with 150 digits. A parameter of 0 is taken as 1e-30."""
     with mpmath.workdps(150):
-        point = [mpmath.mpf(value or 1e-30) for value in point]
-        orders = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
-        return [float(mpmath.diff(function, point, order, h=mpmath.mpf("1e-45"))) for order in orders]
+        x, y = (mpmath.mpf(value or 1e-30) for value in point)
+        h = mpmath.mpf("1e-45")
+        f = {(i, j): function(x + i * h, y + j * h) for i, j in itertools.product((-1, 0, 1), repeat=2)}
+        gradient = (f[1, 0] - f[-1, 0]) / (2 * h), (f[0, 1] - f[0, -1]) / (2 * h)
+        hessian = (
+            (f[1, 0] - 2 * f[0, 0] + f[-1, 0]) / h**2,
+            (f[1, 1] - f[1, -1] - f[-1, 1] + f[-1, -1]) / (4 * h**2),
+            (f[0, 1] - 2 * f[0, 0] + f[0, -1]) / h**2,
+        )
+        return [float(value) for value in (f[0, 0], *gradient, *hessian)]
 
 
 def test_beta_geometric_for_any_shape_and_time():

@@ -7,13 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from grids import slow
+from pointwise import logs_and_gradients
 from scipy import special, stats
 
 import jaxfecund as jf
-from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.launches import evaluate_units
-from jaxfecund.inference.estimate import by_owner
-from jaxfecund.inference.estimation.maximum import observed
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 BETA = {"Intercept": special.logit(0.25), "shape": 0.125}  # Beta(2, 6)
@@ -25,19 +23,15 @@ def study_of(rows, **options):
 
 
 def by_couple(model, study, params):
-    """Each couple's log-likelihood, and its gradient."""
-    structure, cohort = observed(model, study)
-    assembly = model._assemble(structure, cohort)
-    point = np.array([[params[unknown.name] for unknown in assembly.unknowns]])
-    results = (result[0] for result in evaluate_units(assembly.sample, point, Workers.of()))
-    return [np.add.reduceat(by_owner(it, assembly.owner, len(cohort)), cohort.first_attempts) for it in results]
+    """Each couple's log-likelihood."""
+    return jf.loglik(model, study, pointwise=True)(params)
 
 
 def test_two_attempts_and_a_late_second_one_by_hand():
     rows = {"couple": [1, 1, 2, 2], "attempt": [1, 2, 1, 2], "entry": [0, 0, 0, 2], "time": [3, 1, 1, 3], "event": 1}
     study = study_of(rows)
-    assert np.exp(by_couple(jf.BetaGeometric(), study, BETA)[0]) == pytest.approx([7 / 220, 1 / 4 * 3 / 11], rel=1e-12)
-    gamma = by_couple(jf.GammaFrailty(), study, {"Intercept": np.log(0.3), "variance": 1})[0]
+    assert np.exp(by_couple(jf.BetaGeometric(), study, BETA)) == pytest.approx([7 / 220, 1 / 4 * 3 / 11], rel=1e-12)
+    gamma = by_couple(jf.GammaFrailty(), study, {"Intercept": np.log(0.3), "variance": 1})
     assert np.exp(gamma[0]) == pytest.approx(0.02691388, abs=1e-8)
 
 
@@ -79,40 +73,59 @@ def grid(log_density, low, high):
     return points, special.softmax(log_density(points))
 
 
+@pytest.fixture(scope="module")
+def gamma_logs(rows):
+    return logs_and_gradients(jf.GammaFrailty("x", baseline=[1, 3], sterile=True), study_of(rows))
+
+
 @pytest.mark.parametrize(("variance", "sterile"), [(0.02, 0), (0.5, 0.1), (2, 0), (5, 0.1)])
-def test_the_gamma_holds_a_millionth_up_to_20_attempts(rows, variance, sterile):
+def test_the_gamma_holds_a_millionth_up_to_20_attempts(rows, gamma_logs, variance, sterile):
     log_z, weights = grid(stats.loggamma(1 / variance, np.log(variance)).logpdf, -150, 8)
 
     def hazard(row, cycle):
         return -np.expm1(-np.exp(-1.2 - 0.4 * (cycle >= 3) + 0.3 * row.x + log_z))
 
     params = {"cycle[1-2]": -1.2, "cycle[3+]": -1.6, "x": 0.3, "variance": variance, "sterile": sterile}
-    values, slopes = by_couple(jf.GammaFrailty("x", baseline=[1, 3], sterile=True), study_of(rows), params)
+    values, slopes = gamma_logs(params)
     assert values == pytest.approx(oracle(rows, hazard, weights, sterile), abs=1e-6)
     assert np.isfinite(slopes).all()
 
 
+@pytest.fixture(scope="module")
+def normal_logs(rows):
+    return jf.loglik(jf.NormalFrailty("x"), study_of(rows), pointwise=True)
+
+
 @pytest.mark.parametrize("variance", [0.1, 1, 4])
-def test_the_normal_holds_a_millionth_up_to_20_attempts(rows, variance):
+def test_the_normal_holds_a_millionth_up_to_20_attempts(rows, normal_logs, variance):
     effect, weights = grid(stats.norm(0, np.sqrt(variance)).logpdf, -20, 20)
     expected = oracle(rows, lambda row, _: special.expit(-1 + 0.3 * row.x + effect), weights)
     params = {"Intercept": -1, "x": 0.3, "variance": variance}
-    assert by_couple(jf.NormalFrailty("x"), study_of(rows), params)[0] == pytest.approx(expected, abs=1e-6)
+    assert normal_logs(params) == pytest.approx(expected, abs=1e-6)
 
 
 def test_latent_classes(rows):
     expected = oracle(rows, lambda row, _: special.expit(np.array([-2, 0.5]) + 0.3 * row.x), np.array([0.4, 0.6]))
     params = {"class[1]": -2, "class[2]": 0.5, "x": 0.3, "share[1]": 0.4}
-    assert by_couple(jf.LatentClass("x"), study_of(rows), params)[0] == pytest.approx(expected, abs=1e-9)
+    assert by_couple(jf.LatentClass("x"), study_of(rows), params) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.fixture(scope="module")
+def grouped(rows):
+    return rows.assign(time_lower=np.maximum(rows.time - 2, rows.entry))
+
+
+@pytest.fixture(scope="module")
+def beta_logs(grouped):
+    return logs_and_gradients(jf.BetaGeometric(sterile=True), study_of(grouped))
 
 
 @pytest.mark.parametrize(("alpha", "beta"), [(2, 6), (0.3, 0.5), (200, 600), (9, 1), (0.5, 20), (3e5, 9e5)])
-def test_the_beta_with_a_sterile_share_and_grouped_times(rows, alpha, beta):
-    grouped = rows.assign(time_lower=np.maximum(rows.time - 2, rows.entry))
+def test_the_beta_with_a_sterile_share_and_grouped_times(grouped, beta_logs, alpha, beta):
     centre, reach = np.log(alpha / beta), 12 * np.sqrt(1 / alpha + 1 / beta) * (1 + 2 * (min(alpha, beta) < 2))
     logit, weights = grid(lambda x: alpha * x - (alpha + beta) * np.logaddexp(0, x), centre - reach, centre + reach)
     params = {"Intercept": centre, "shape": 1 / (alpha + beta), "sterile": 0.1}
-    values, slopes = by_couple(jf.BetaGeometric(sterile=True), study_of(grouped), params)
+    values, slopes = beta_logs(params)
     assert values == pytest.approx(oracle(grouped, lambda *_: special.expit(logit), weights, 0.1), abs=1e-6)
     assert np.isfinite(slopes).all()
 
@@ -140,12 +153,12 @@ def test_the_chances_of_all_outcomes_add_up_to_1(model, params):
         couples = further
     table = [(couple, *attempt) for couple, attempts in enumerate(couples) for attempt in attempts]
     rows = pd.DataFrame(table, columns=["couple", "attempt", "entry", "time", "event"]).eval("x = attempt - 1")
-    values, slopes = by_couple(model, study_of(rows), params)
+    values, slopes = logs_and_gradients(model, study_of(rows))(params)
     assert np.exp(values).sum() == pytest.approx(1, abs=1e-9)
     assert np.exp(values) @ slopes == pytest.approx(0, abs=1e-8)
 
 
-@pytest.mark.parametrize(("link", "formula"), [("logit", "age"), ("cloglog", "age + stress")])
+@pytest.mark.parametrize(("link", "formula"), [("logit", "age"), slow("cloglog", "age + stress")])
 def test_the_normal_frailty_is_lme4s_glmer_with_quadrature(link, formula):
     reference = Path(__file__).with_name("attempts_reference.csv")
     study = jf.Study.from_cycles(reference, couple="woman", attempt="attempt", cycle="cycle", event="pregnant")
@@ -168,18 +181,23 @@ def test_days_of_intercourse_share_the_frailty(rows):
     study = jf.Study.from_cycles(cycles, couple="couple", attempt="attempt", cycle="cycle", event="event")
     params = {"early": np.log(0.1), "late": np.log(0.3), "variance": 0.5}
     model = jf.DaySpecific(days=["early", "late"], frailty=True)
-    assert by_couple(model, study, params)[0] == pytest.approx(expected, abs=1e-6)
+    assert by_couple(model, study, params) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.fixture(scope="module")
+def rounded_logs():
+    study = study_of({"couple": [1, 1, 2, 2], "attempt": [1, 2, 1, 2], "time": [6, 6, 5, 6], "event": 1})
+    return logs_and_gradients(jf.Heaped(jf.BetaGeometric(), to=[6]), study)
 
 
 @pytest.mark.parametrize("share", [0.3, 0.0])
-def test_each_attempt_is_rounded_by_itself(share):
+def test_each_attempt_is_rounded_by_itself(rounded_logs, share):
     def chance(first, second):  # of two conceptions under Beta(2, 6)
         return special.beta(4, 4 + first + second) / special.beta(2, 6)
 
     to_six = {4: share, 5: share, 6: 1, 7: share, 8: share}
     both = sum(to_six[a] * to_six[b] * chance(a, b) for a in to_six for b in to_six)
     one = sum((1 - share) * to_six[b] * chance(5, b) for b in to_six)
-    study = study_of({"couple": [1, 1, 2, 2], "attempt": [1, 2, 1, 2], "time": [6, 6, 5, 6], "event": 1})
-    values, slopes = by_couple(jf.Heaped(jf.BetaGeometric(), to=[6]), study, BETA | {"round[6]": share})
+    values, slopes = rounded_logs(BETA | {"round[6]": share})
     assert np.exp(values) == pytest.approx([both, one], rel=1e-6)
     assert np.isfinite(slopes).all()

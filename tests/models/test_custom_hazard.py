@@ -9,11 +9,12 @@ import oracles
 import pandas as pd
 import pytest
 import recall
+from grids import slow
+from pointwise import chances, logs_and_gradients
 from pytest import approx
 from scipy.special import chdtrc, expit
 
 import jaxfecund as jf
-from jaxfecund.analyses.comparison.nesting import Nesting, nesting
 
 LONG, LAST = 3000, 10
 MEAN, SHAPE = jf.Parameter("x", link="logit", start=0.3), jf.Parameter(lower=0, start=0.1)
@@ -67,7 +68,8 @@ def test_each_record_has_its_chance_and_all_add_up_to_one(curve, design, limit, 
         model, params = jf.Heaped(model, to=6), params | {"round[6]": shares[6]}
     frame = recall.every_record(LAST, limit).query(f"time <= {LAST}")
     reports = [recall.reports(survival(x), lambda time: shares, design, limit) for x in (0, 1)]
-    found, gradients = recall.chances(model, params, recall.study_of(frame, design=design, truncate_at=limit))
+    logs, gradients = logs_and_gradients(model, recall.study_of(frame, design=design, truncate_at=limit))(params)
+    found = np.exp(logs)
     assert found == approx(recall.expected(frame, reports), rel=1e-6)
     outcomes = (frame["time"] - frame["lower"] == 1) | ((frame["event"] == 0) & (frame["time"] == LAST))
     assert np.bincount(frame["x"], found * outcomes) == approx([1, 1], abs=1e-12)
@@ -81,7 +83,7 @@ def test_covariates_may_change_and_couples_enter_late():
         oracles.normal_frailty(-1 + 0.5 * np.array(x) - 0.2 * np.log(np.arange(len(x)) + 1), 0.8, "logit")
         for x in ([0, 1, 0.5], [1, 1, 1, 0])
     )
-    assert recall.chances(NORMAL, NORMAL_PARAMS, study)[0] == approx([first[2] - first[3], second[4] / second[2]])
+    assert chances(NORMAL, NORMAL_PARAMS, study) == approx([first[2] - first[3], second[4] / second[2]])
 
 
 def test_attempts_share_the_frailty_though_the_chance_rounds_to_0_and_1_at_far_nodes():
@@ -89,19 +91,23 @@ def test_attempts_share_the_frailty_though_the_chance_rounds_to_0_and_1_at_far_n
     rows = pd.DataFrame({"couple": 1, "attempt": [1, 2], "time": [3, 1], "x": 0})
     study = jf.Study.from_couples(rows, time="time", event=True, couple="couple", attempt="attempt")
     model = jf.CustomHazard(proportional, frailty="gamma", rate=jf.Parameter(start=0.3))
-    found, gradients = recall.chances(model, {"rate": 0.3, "variance": 1}, study)
-    assert found.prod() == approx(1 / 1.6 - 2 / 1.9 + 1 / 2.2, rel=1e-6)
-    assert gradients[:, 0].sum() == approx((-2 / 1.6**2 + 6 / 1.9**2 - 4 / 2.2**2) / found.prod(), rel=1e-5)
+    (log,), (gradient,) = logs_and_gradients(model, study)({"rate": 0.3, "variance": 1})
+    assert np.exp(log) == approx(1 / 1.6 - 2 / 1.9 + 1 / 2.2, rel=1e-6)
+    assert gradient[0] == approx((-2 / 1.6**2 + 6 / 1.9**2 - 4 / 2.2**2) / np.exp(log), rel=1e-5)
 
 
-def test_a_frailty_is_tested_on_its_bound_and_not_against_another():
-    def given(frailty, **more):
-        model = jf.CustomHazard(proportional, frailty=frailty, sterile="sterile" in more, rate=RATE)
-        return jf.from_params(model, {"rate.Intercept": -1, "rate.x": 0.5, **more})
+@pytest.mark.slow
+def test_a_frailty_is_tested_on_its_bound_and_not_against_another(smoking):
+    def fitted(frailty, **held):
+        model = jf.CustomHazard(proportional, frailty=frailty, rate=jf.Parameter(link="log", start=0.3))
+        return jf.fit(model, smoking, fixed={"rate": 0.5, **held})
 
-    assert nesting(given(None), given("gamma", variance=1)) == Nesting(["variance"], checked=True)
+    # A warning that the nesting could not be checked would be an error here.
+    gamma = fitted("gamma")
+    test = jf.lr_test(fitted(None), gamma)
+    assert test.statistic > 0 and test.p_value == approx(chdtrc(1, test.statistic) / 2, rel=1e-9, abs=0)
     with pytest.raises(jf.ModelError, match="distribution of fecundability"):
-        nesting(given("normal", variance=1), given("gamma", variance=1, sterile=0.1))
+        jf.lr_test(fitted("normal", variance=1), gamma)
 
 
 def test_the_beta_s_hazard_gives_the_beta_s_fit(smoking, tmp_path):
@@ -121,8 +127,8 @@ def test_the_beta_s_hazard_gives_the_beta_s_fit(smoking, tmp_path):
 def test_a_value_that_is_no_chance_has_no_likelihood():
     frame = recall.every_record(LAST).query(f"time <= {LAST}")
     model = jf.CustomHazard(lambda cycle, effect, chance: chance, chance=jf.Parameter("x", start=0.3))
-    found, _ = recall.chances(model, {"chance.Intercept": 0.3, "chance.x": -0.4}, recall.study_of(frame))
-    assert (np.isnan(found) == (frame["x"] == 1)).all()
+    logs = jf.loglik(model, recall.study_of(frame), pointwise=True)({"chance.Intercept": 0.3, "chance.x": -0.4})
+    assert np.isneginf(logs[frame["x"] == 1]).all() and np.isfinite(logs[frame["x"] == 0]).all()
 
 
 @pytest.mark.parametrize(
@@ -155,7 +161,7 @@ def test_a_design_that_needs_all_cycles_is_refused():
         jf.simulate(*CURVES["beta"][:2], {"x": [0, 1]}, design="pregnancy_only", seed=1)
 
 
-@pytest.mark.parametrize("kind", ["hazard", "survival"])
+@pytest.mark.parametrize("kind", ["hazard", slow("survival")])
 def test_a_model_keeps_the_values_that_its_function_read_when_it_was_made(kind, smoking):
     scale = np.array([1.0])
 
@@ -176,6 +182,7 @@ def test_a_model_keeps_the_values_that_its_function_read_when_it_was_made(kind, 
     assert [fit.predict(cycles=[1]).estimate[0] for fit in (first, second)] == approx([crude, crude], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_of_a_users_function_can_be_pickled(smoking):
     fit = jf.fit(jf.CustomHazard(falling, mean=jf.Parameter(link="logit", start=0.3), shape=SHAPE), smoking)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(), fit.predict())

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from grids import slow, slow_except
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -84,6 +85,7 @@ def test_a_category_of_cycles_is_a_free_baseline(seed, late):
             assert_same_answers(fit, free, layout == "table")
 
 
+@pytest.mark.slow
 @settings(max_examples=2)
 @given(SEEDS)
 def test_a_step_is_a_baseline_of_two_groups_before_entry_too(seed):
@@ -111,11 +113,11 @@ def grouped(frame):
 @pytest.mark.parametrize(
     "link, late, options",
     [
-        ("log", True, {"time_lower": "lower", "entry": "e"}),
-        pytest.param("logit", True, {"time_lower": "lower", "entry": "e"}, marks=pytest.mark.slow),
+        slow("log", True, {"time_lower": "lower", "entry": "e"}),
+        slow("logit", True, {"time_lower": "lower", "entry": "e"}),
         ("log", False, {"design": "pregnancy_only"}),
-        ("logit", False, {"design": "pregnancy_only", "truncate_at": 40}),
-        pytest.param("logit", False, {"design": "current_duration"}, marks=pytest.mark.slow),
+        slow("logit", False, {"design": "pregnancy_only", "truncate_at": 40}),
+        slow("logit", False, {"design": "current_duration"}),
     ],
     ids=["grouped-log", "grouped-logit", "pregnancies", "truncated", "current-durations"],
 )
@@ -130,6 +132,7 @@ def test_grouped_times_and_designs_take_the_cycle(link, late, options):
     assert draws[0].to_numpy() == approx(draws[1].to_numpy(), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["couples", "cycles"])
 def test_replicates_information_pooling_and_plots_agree(layout):
     from matplotlib.figure import Figure
@@ -159,7 +162,7 @@ COVARIATES = {
 }
 
 
-@pytest.mark.parametrize("rows", COVARIATES)
+@pytest.mark.parametrize("rows", slow_except(COVARIATES, "couples"))
 @settings(max_examples=3)
 @given(SEEDS, st.sampled_from([{}, {"entry": 4}, {"dropout": 0.1}]))
 def test_a_seed_gives_one_simulated_study(rows, seed, options):
@@ -173,10 +176,10 @@ def test_a_seed_gives_one_simulated_study(rows, seed, options):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        slow({}),
         {"design": "pregnancy_only"},
-        pytest.param({"design": "pregnancy_only", "truncate_at": 40}, marks=pytest.mark.slow),
-        pytest.param({"design": "current_duration"}, marks=pytest.mark.slow),
+        slow({"design": "pregnancy_only", "truncate_at": 40}),
+        slow({"design": "current_duration"}),
     ],
     ids=["prospective", "pregnancies", "truncated", "current-durations"],
 )

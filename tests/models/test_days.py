@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from grids import slow, slow_except
 from pytest import approx
 from scipy.special import expit
 
@@ -94,8 +95,16 @@ def slow_loglik(parts, names, frame):
     return lambda x: oracles.cycle_loglik(frame, *parts(dict(zip(names, x, strict=True)), d))
 
 
-@pytest.mark.filterwarnings("ignore:The viability is weakly")
 @pytest.mark.parametrize("name", CASES)
+def test_the_likelihood_is_the_oracles(name):
+    model, truth, parts = CASES[name]
+    frame = simulate(parts, truth, 200, seed=1)
+    expected = slow_loglik(parts, truth, frame)(truth.values())
+    assert jf.loglik(model, diary(frame))(truth) == approx(expected, abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The viability is weakly")
+@pytest.mark.parametrize("name", slow_except(CASES, "barrett_marshall", "schwartz"))
 def test_a_fit_is_the_oracles_maximum_and_near_the_truth(name):
     model, truth, parts = CASES[name]
     frame = simulate(parts, truth, 3000, seed=1)
@@ -109,7 +118,7 @@ def test_a_fit_is_the_oracles_maximum_and_near_the_truth(name):
     assert np.abs((x - list(truth.values())) / se).max() < 3.3
 
 
-@pytest.mark.parametrize("model", [jf.DaySpecific, jf.GammaFrailty])
+@pytest.mark.parametrize("model", [jf.DaySpecific, slow(jf.GammaFrailty)])
 def test_a_diary_and_its_wide_form_give_one_fit(model):
     frame = simulate(day_specific(), DAYS | {"variance": 0.5}, 3000, seed=2)
     wide = jf.Study.from_cycles(frame.rename(columns=dict(zip(SEX, WIDE, strict=True))), **ROLES)
@@ -137,7 +146,7 @@ def test_a_weakly_identified_viability_is_said_to_be_so():
 
 @pytest.mark.filterwarnings("ignore:The fit's status is boundary")
 @pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
-@pytest.mark.parametrize("seed", [2, 11, 15, 17, 20])
+@pytest.mark.parametrize("seed", slow_except([2, 11, 15, 17, 20], 20))
 def test_the_best_day_fit_is_the_global_maximum(seed):
     rng, days = np.random.default_rng(seed), [f"day{k}" for k in range(6)]
     acts = (rng.random((100 if seed % 3 else 40, 8, 6)) < 0.4) * 1
@@ -153,6 +162,7 @@ def test_the_best_day_fit_is_the_global_maximum(seed):
     assert fit.loglik > oracles.maximum(loglik, rng.normal(-1.5, 0.5, (2, 6)))[0] - 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit's status is boundary")
 @pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 @pytest.mark.parametrize("seed", [3, 29, 39])
@@ -167,6 +177,7 @@ def test_the_best_day_fit_of_one_cycle_a_couple_is_the_global_maximum(seed):
     assert fit.loglik == approx(oracles.best_day_maximum(acts, frame["pregnant"]), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 def test_the_best_day_fit_of_a_retrospective_study_is_the_global_maximum():
     # With no heterogeneity and no truncation, the pregnancy-only likelihood is the prospective one.

@@ -1,18 +1,19 @@
 """Every model under every design: refused in words, or true to counts that the oracles expect."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from grids import slow
 from outside.frailty import InverseGaussianFrailty
 from pytest import approx
 from scipy.special import expit
 
 import jaxfecund as jf
-from jaxfecund.engine.launches import evaluate_units
 
 LONG = 4000  # cycles, after which nothing is left of any of these survival curves
 LIMIT, STERILE = 14, 0.15
@@ -127,34 +128,53 @@ def refusal(name, design):
     return None
 
 
-def own_chances(fit):
-    """The chance of each row: the likelihood of a study that has only that row."""
-    sample, values = fit._fit_data.prepared.collapsed, fit._fit_data.solution.values
-    return np.exp(evaluate_units(sample, values[None], fit._fit_data.workers)[0][0])
+def pairs(refused=False, quick=lambda i, j: True):
+    """The pairs of a model and a design that are refused, or else the others.
+
+    `quick` takes the places of a model and a design in their lists, and says whether `make test` has that pair.
+    """
+    found = []
+    for (i, name), (j, design) in product(enumerate(MODELS), enumerate(DESIGNS)):
+        label, marks = f"{name}-{design}", [] if quick(i, j) else [pytest.mark.slow]
+        if name == "HazardRegression" or not MODELS[name][1]:  # these have no sterile share
+            design = replace(design, sterile=False)
+        if bool(refusal(name, design)) == refused:
+            found.append(pytest.param(name, design, id=label, marks=marks))
+    return found
+
+
+def case(name, design):
+    """The model, its true parameters, and the counts that they lead one to expect."""
+    make, truth, survival = MODELS[name]
+    if design.sterile:
+        return make(sterile=True), truth | {"sterile": STERILE}, expected_counts(survival, design)
+    return make(), truth, expected_counts(survival, design)
+
+
+@pytest.mark.parametrize(("name", "design"), pairs(refused=True))
+def test_a_pair_with_no_meaning_is_refused(name, design):
+    model, _, frame = case(name, design)
+    with pytest.raises(jf.ModelError, match=refusal(name, design)):
+        jf.fit(model, study_of(frame, design))
 
 
 # A third of the pairs hold every model and every design.
-PAIRS = [
-    pytest.param(name, design, id=f"{name}-{design}", marks=[pytest.mark.slow] * ((i + j) % 3 > 0))
-    for i, name in enumerate(MODELS)
-    for j, design in enumerate(DESIGNS)
-]
+@pytest.mark.parametrize(("name", "design"), pairs(quick=lambda i, j: (i + j) % 3 == 0))
+def test_a_pair_has_the_oracles_likelihood_and_its_chances_add_up_to_one(name, design):
+    model, truth, frame = case(name, design)
+    terms = jf.loglik(model, study_of(frame, design), pointwise=True)(truth)
+    assert terms.sum() == approx(frame["count"] @ np.log(frame["chance"]), rel=1e-10)
+    own = np.exp(terms / frame["count"])
+    assert own.groupby([frame["x"], frame["entry"]]).sum().to_numpy() == approx(1, abs=1e-10)
 
 
-@pytest.mark.parametrize(("name", "design"), PAIRS)
-def test_a_pair_is_refused_or_gives_back_the_truth(name, design):
-    make, truth, survival = MODELS[name]
-    if name == "HazardRegression" or not truth:  # these have no sterile share
-        design = Design(design.name, design.limit, False, design.cuts)
-    model, frame = make(**{"sterile": True} if design.sterile else {}), expected_counts(survival, design)
-    if words := refusal(name, design):
-        with pytest.raises(jf.ModelError, match=words):
-            jf.fit(model, study_of(frame, design))
-        return
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "design"), pairs())
+def test_a_pair_gives_back_the_truth(name, design):
+    model, truth, frame = case(name, design)
     fit = jf.fit(model, study_of(frame, design))
-    assert fit.params.to_dict() == approx(truth | ({"sterile": STERILE} if design.sterile else {}), abs=1e-6)
+    assert fit.params.to_dict() == approx(truth, abs=1e-6)
     assert fit.loglik == approx(frame["count"] @ np.log(frame["chance"]), rel=1e-10)
-    assert frame.assign(own=own_chances(fit)).groupby(["x", "entry"])["own"].sum().to_numpy() == approx(1, abs=1e-10)
 
 
 @pytest.mark.parametrize("design", DESIGNS[:2] + DESIGNS[4:5], ids=str)
@@ -182,7 +202,7 @@ def layouts(frame):
     ]
 
 
-@pytest.mark.parametrize("model", [jf.BetaGeometric, jf.GammaFrailty, jf.HazardRegression])
+@pytest.mark.parametrize("model", [slow(jf.BetaGeometric), jf.GammaFrailty, jf.HazardRegression])
 def test_each_layout_gives_one_fit(smoking, model):
     first = jf.fit(model("smoker"), smoking)
     for study in layouts(jf.datasets.smoking()):

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from grids import slow
 from jax.scipy.special import betaln
 from pytest import approx
 
@@ -40,7 +41,7 @@ def test_pregnancies_with_no_limit_take_changing_covariates_and_pauses():
     assert np.exp(fit.params).tolist() == approx([1 / 3, 2])
 
 
-@pytest.mark.parametrize("link", ["log", "logit"])
+@pytest.mark.parametrize("link", ["log", slow("logit")])
 def test_a_free_baseline_is_identified_where_some_times_are_exact(link):
     # The 30 who conceived in cycle 1 or 2 are shared between them 2 to 1, as those with exact times are.
     frame = pd.DataFrame({"low": [0, 1, 0, None], "t": [1, 2, 2, 2], "y": [1, 1, 1, 0], "n": [20, 10, 30, 40]})
@@ -125,6 +126,9 @@ def test_a_current_duration_study_speaks_of_no_conception():
         frame, time="t", event=True, counts="n", design="current_duration", censor_at=3, missing="drop"
     )
     assert "(20 longer durations)" in repr(study)
-    notes = " ".join(study._select(["x"]).notes)
+    with pytest.warns(jf.FitWarning, match="share of couples in cycle 1"):
+        curve = jf.duration_curve(study, by="x", seed=1)
+    # The curve's assumptions rightly speak of conception. The other notes say what became of the study's rows.
+    notes = " ".join(note for note in curve.attrs["notes"] if "sterile" not in note)
     assert "20 uncensored durations" in notes
     assert "conception" not in repr(study) + notes

@@ -9,7 +9,6 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxfecund as jf
-from jaxfecund.inference.probabilities import log_chances
 
 LEAVING = {"exit[a].Intercept": -2.0, "exit[a].x": 0.5, "exit[a].cycle": 0.1}
 LEAVING |= {"exit[b].Intercept": -1.5, "exit[b].x": -0.3, "exit[b].cycle": -0.2}
@@ -91,8 +90,8 @@ def oracle(frame, p, law, link):
 )
 def test_the_likelihood_is_the_oracles(inner, law, link, informative, attempts):
     frame, params = cycles(1, attempts), INNER | LEAVING | {"sterile": 0.2} | (SLOPES if informative else {})
-    fit = jf.fit(jf.Exits(inner, "x + cycle", informative=informative), study(frame), fixed=params)
-    assert fit.loglik == approx(oracle(frame, params, law, link), abs=1e-6)
+    loglik = jf.loglik(jf.Exits(inner, "x + cycle", informative=informative), study(frame))
+    assert loglik(params) == approx(oracle(frame, params, law, link), abs=1e-6)
 
 
 def test_the_variance_may_have_covariates():
@@ -101,7 +100,7 @@ def test_the_variance_may_have_covariates():
     fixed |= {"variance.Intercept": np.log(0.3), "variance.odd": np.log(10)}
     model = jf.Exits(jf.GammaFrailty("x", variance="odd"), "x + cycle", informative=True)
     halves = (oracle(frame[frame.odd == k], params | {"variance": v}, gamma, cloglog) for k, v in enumerate([0.3, 3]))
-    assert jf.fit(model, study(frame), fixed=fixed).loglik == approx(sum(halves), abs=1e-5)
+    assert jf.loglik(model, study(frame))(fixed) == approx(sum(halves), abs=1e-5)
 
 
 def by_hand(cycle, effect, level):
@@ -111,8 +110,8 @@ def by_hand(cycle, effect, level):
 def test_a_users_hazard_can_have_informative_exits():
     inner = jf.CustomHazard(by_hand, frailty="gamma", level=jf.Parameter("x", start=-1))
     frame, params = cycles(2), {"level.Intercept": -1.0, "level.x": -0.4, "variance": 0.8} | LEAVING | SLOPES
-    fit = jf.fit(jf.Exits(inner, "x + cycle", informative=True), study(frame), fixed=params)
-    assert fit.loglik == approx(oracle(frame, INNER | params, gamma, cloglog), abs=1e-6)
+    loglik = jf.loglik(jf.Exits(inner, "x + cycle", informative=True), study(frame))
+    assert loglik(params) == approx(oracle(frame, INNER | params, gamma, cloglog), abs=1e-6)
 
 
 def test_a_couple_who_is_never_at_risk_can_still_leave():
@@ -135,8 +134,7 @@ def test_the_chances_of_all_outcomes_sum_to_one(seed):
     frame = pd.DataFrame([*ends, (last, False, "")], columns=["t", "e", "why"]).assign(entry=entry, x=rng.normal())
     every = jf.Study.from_couples(frame, time="t", event="e", entry="entry", competing="why")
     model = jf.Exits(jf.NormalFrailty("x", sterile=True), "x + cycle", informative=True)
-    fit = jf.fit(model, every, fixed=params)
-    assert np.exp(log_chances(fit._estimate, fit._cohort)[0]).sum() == approx(1, abs=1e-9)
+    assert np.exp(jf.loglik(model, every, pointwise=True)(params)).sum() == approx(1, abs=1e-9)
 
 
 def test_refusals():

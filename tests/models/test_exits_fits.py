@@ -1,19 +1,17 @@
 """What can be done with a fit of conceiving and leaving."""
 
-import json
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
+from cli.commands import as_json
 from pytest import approx
 from scipy import stats
 from scipy.special import expit, logit
 
 import jaxfecund as jf
-from jaxfecund.cli import main
 
 FROZEN = Path(__file__).parents[1] / "output" / "saved_3" / "exits.json"
 MODEL = jf.Exits(jf.GammaFrailty("x"), "x", informative=True)
@@ -123,6 +121,7 @@ def test_the_test_of_fit_counts_the_exits(fit, independent):
     assert independent.goodness_of_fit().table["expected"].to_numpy() == approx(expected.ravel(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_parametric_bootstrap_agrees_with_the_information(fit):
     refits = fit.bootstrap(40, seed=1, kind="parametric")
     assert refits.se.to_numpy() == approx(fit.se.to_numpy(), rel=0.35)
@@ -144,9 +143,10 @@ def test_a_frozen_file_opens_with_its_own_exits_only(fit):
         jf.load(FROZEN, study(COUNTS.assign(why=COUNTS.why.mask(COUNTS.t == 8, ""))))
 
 
-def test_the_command_line(fit, tmp_path):
-    COUNTS.to_csv(tmp_path / "study.csv")
+def test_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    COUNTS.to_csv("study.csv")
     flags = "--time t --event e --competing why --counts n --model gamma-frailty --formula x --exits x --informative"
-    asked = "--predict --kind incidence --at x=1 --cycles 8 --json"
-    done = CliRunner().invoke(main, ["fit", str(tmp_path / "study.csv"), *flags.split(), *asked.split()])
-    assert json.loads(done.stdout)["predict"][0]["estimate"] == approx(true_chances(1)[0].sum(), abs=1e-3)
+    asked = "--predict --kind incidence --at x=1 --cycles 8"
+    found = as_json(f"fit study.csv {flags} {asked}")
+    assert found["predict"][0]["estimate"] == approx(true_chances(1)[0].sum(), abs=1e-3)

@@ -1,5 +1,7 @@
 """The likelihood of rounded reports, against a sum over every true time, and what has none."""
 
+from functools import cache
+
 import numpy as np
 import oracles
 import pandas as pd
@@ -7,11 +9,11 @@ import pytest
 import recall
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pointwise import chances, logs_and_gradients
 from pytest import approx
 from scipy.special import expit, softmax
 
 import jaxfecund as jf
-from jaxfecund.models.rounding import Rounding
 
 LONG, LAST = 3000, 20
 BETA = {"Intercept": -0.4, "x": 0.5, "shape": 0.05}
@@ -74,24 +76,45 @@ CASES = {
 }
 
 
+def geometric(multiple):
+    """A rounded model, with parameters under which S(t) = exp(-t / 10). So is the survival of a current duration."""
+    inner = jf.HazardRegression(link="cloglog", baseline="constant")
+    return jf.Heaped(inner, to=multiple), {"Intercept": np.log(0.1)}
+
+
 def test_only_four_five_seven_and_eight_become_six():
-    reports = Rounding((6,)).reports(np.arange(1.0, 16))[:, 1]
-    assert reports.tolist() == [1, 2, 3, 6, 6, 6, 6, 6, 9, 12, 12, 12, 12, 12, 15]
+    times, (model, params) = np.arange(1, 16), geometric(6)
+    reports = [1, 2, 3, 6, 6, 6, 6, 6, 9, 12, 12, 12, 12, 12, 15]
+    study = recall.study_of(pd.DataFrame({"lower": times - 1, "time": times, "event": 1}))
+    expected = np.bincount(reports, np.exp(-(times - 1) / 10) - np.exp(-times / 10))[1:]
+    assert chances(model, params | {"round[6]": 1}, study) == approx(expected, rel=1e-9, abs=0)
 
 
-@given(st.integers(3, 30), st.integers(0, 1), st.integers(0, 100))
-def test_the_longest_time_within_a_report_is_found(multiple, origin, report):
+@given(st.integers(3, 30), st.sampled_from(["prospective", "current_duration"]), st.integers(0, 100))
+def test_the_longest_time_within_a_report_is_found(multiple, design, report):
+    origin, (model, params) = int(design == "current_duration"), geometric(multiple)
     within = [t for t in range(1, 200) if recall.rounded(t - origin, multiple) + origin <= report]
-    assert Rounding((multiple,), origin).last_within(np.array([report])).tolist() == [[report, max(within, default=0)]]
+    # One couple reports a time beyond `report`, and up to 1,000 cycles, after which next to nobody is left.
+    study = recall.study_of(pd.DataFrame({"lower": [report], "time": 1000, "event": 1}), design=design)
+    fit = jf.fit(model, study, fixed=params | {f"round[{multiple}]": 0.7})
+    expected = 0.3 * np.exp(-report / 10) + 0.7 * np.exp(-max(within, default=0) / 10)
+    assert np.exp(fit.loglik) == approx(expected, rel=1e-9, abs=0)
+
+
+@cache
+def of_every_record(case):
+    model, *_, design, limit = CASES[case]
+    study = recall.study_of(recall.every_record(LAST, limit), design=design, truncate_at=limit)
+    return logs_and_gradients(model, study)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_each_record_has_the_chance_of_the_true_times_that_give_it(case):
-    model, params, survival, shares, design, limit = CASES[case]
+    _, params, survival, shares, design, limit = CASES[case]
     frame = recall.every_record(LAST, limit)
     reports = [recall.reports(survival(x), lambda time, x=x: shares(x, time), design, limit) for x in (0, 1)]
-    found, gradients = recall.chances(model, params, recall.study_of(frame, design=design, truncate_at=limit))
-    assert found == approx(recall.expected(frame, reports), rel=1e-9)
+    logs, gradients = of_every_record(case)(params)
+    assert np.exp(logs) == approx(recall.expected(frame, reports), rel=1e-9)
     assert np.isfinite(gradients).all()
 
 
@@ -99,10 +122,10 @@ def test_each_record_has_the_chance_of_the_true_times_that_give_it(case):
 @settings(max_examples=8)
 @given(st.lists(st.floats(0.05, 1.9), min_size=12, max_size=12), st.integers(1, LAST - 1))
 def test_the_chances_of_all_reports_add_up_to_one(case, factors, last):
-    model, params, _, _, design, limit = CASES[case]
+    _, params, *_, limit = CASES[case]
     params = {name: value * factor for (name, value), factor in zip(params.items(), factors, strict=False)}
     frame = recall.every_record(LAST, limit)
-    found, _ = recall.chances(model, params, recall.study_of(frame, design=design, truncate_at=limit))
+    found = np.exp(of_every_record(case)(params)[0])
     exact, censored = frame["time"] - frame["lower"] == 1, frame["event"] == 0
     outcomes = (exact & (frame["time"] <= last)) | (censored & (frame["time"] == last))
     assert np.bincount(frame["x"], found * outcomes) == approx([1, 1], abs=1e-12)
@@ -111,7 +134,7 @@ def test_the_chances_of_all_reports_add_up_to_one(case, factors, last):
 def test_a_late_conception_keeps_its_chance_beside_a_sterile_share():
     model, params, *_ = CASES["sterile, by the true time"]
     frame = pd.DataFrame({"x": [0, 1], "lower": 119, "time": 120, "event": 1})
-    found, _ = recall.chances(model, params | {"variance": 0}, recall.study_of(frame))
+    found = chances(model, params | {"variance": 0}, recall.study_of(frame))
     fertile = [np.exp(-np.exp(-0.8 + 0.5 * x) * np.arange(201)) for x in (0, 1)]
     reports = [0.9 * recall.reports(fertile[x], lambda time, x=x: timed(x, time)) for x in (0, 1)]
     assert np.log(found) == approx(np.log(recall.expected(frame, reports)), abs=1e-9)
@@ -123,8 +146,10 @@ def test_a_table_gives_the_likelihood_of_its_couples():
     model, params = jf.Heaped(jf.BetaGeometric()), {"Intercept": -0.4, "shape": 0.05} | SHARES
     reports = recall.reports(beta(0), lambda time: steady(0, time))
     roles = {"cycle": "cycle", "at_risk": "at_risk", "events": "events"}
-    found, _ = recall.chances(model, params, jf.Study.from_table(table, **roles))
-    assert found[::2] == approx(reports[:8] / (1 - np.cumsum([0, *reports[:7]])), rel=1e-9)
+    hazards = reports[:8] / (1 - np.cumsum([0, *reports[:7]]))
+    terms = jf.loglik(model, jf.Study.from_table(table, **roles), pointwise=True)(params)
+    failures = table["at_risk"].to_numpy() - counts
+    assert terms == approx(counts * np.log(hazards) + failures * np.log1p(-hazards), rel=1e-10)
     table.loc[4:, "at_risk"] += 5
     with pytest.raises(jf.ModelError, match="late entry"):
         jf.fit(model, jf.Study.from_table(table, **roles))

@@ -50,6 +50,7 @@ def test_the_smoking_data_are_heaped_at_six(fit, plain):
     assert (test.statistic, test.df, test.p_value) == approx((statistic, 1, chdtrc(1, statistic) / 2), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_second_multiple_adds_little(fit, smoking):
     both = jf.fit(jf.Heaped(SIX.model), smoking)
     assert both.params[["round[6]", "round[12]"]].tolist() == approx([0.103091, 0.051956], abs=2e-6)
@@ -93,6 +94,7 @@ def test_simulated_times_are_reports(fit):
     assert chisquare(counts, 20_000 * np.append(chances[:12], chances[12:].sum())).pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["resample", "parametric"])
 def test_a_bootstrap_agrees_with_the_information(fit, kind):
     refits = fit.bootstrap(100, seed=1, kind=kind)
@@ -116,8 +118,9 @@ def test_a_file_of_format_3_opens():
 
 def test_the_warning_of_heaps_names_the_model_and_is_not_kept_with_its_fit(fit, tmp_path):
     drawn = jf.simulate(SIX, fit.params.to_dict() | {"round[6]": 0.7}, {"smoker": [0, 1]}, couples=1000, seed=1)
+    counted = drawn.groupby(["smoker", "time", "event"], as_index=False).size()  # to share the smoking study's kernels
     with pytest.warns(jf.FitWarning, match=r"heap at.*jf\.Heaped"):
-        study = jf.Study.from_couples(drawn, time="time", event="event")
+        study = jf.Study.from_couples(counted, time="time", event="event", counts="size")
     for model in (SIX, SIX.model):
         jf.fit(model, study).save(tmp_path / "fit.json")
         assert ("heap at" in (tmp_path / "fit.json").read_text()) == (model is not SIX)

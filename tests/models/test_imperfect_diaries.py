@@ -25,7 +25,7 @@ def study(frame, window=(-5, 0), daily=("sex", "mucus"), **options):
 
 
 def at(model, data, params):
-    return jf.fit(model, data, fixed=params).loglik
+    return jf.loglik(model, data)(params)
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +88,7 @@ def test_a_cycle_with_no_ovulation_has_every_day_unknown():
     assert at(model, study(frame, (-2, 0), ["sex"], ovulation="peak"), DAYS) == approx(expected)
 
 
+@pytest.mark.slow
 def test_a_large_study_gives_the_truth():
     fit = jf.fit(jf.DaySpecific("age", **ALL), study(kept_diary.diary(np.random.default_rng(1), 20_000, variance=0)))
     assert fit.status == "converged" and ((fit.params - pd.Series(TRUTH)) / fit.se).abs().max() < 3
@@ -101,9 +102,10 @@ def test_predictions_are_for_true_days(fit):
 
 
 def test_smoothing_is_a_prior_on_second_differences(fit, many):
+    plain = jf.loglik(jf.DaySpecific("age", **ALL), study(many))
+
     def penalised(params):
-        plain = at(jf.DaySpecific("age", **ALL), study(many), params)
-        return plain - (np.diff(params[:6], 2) ** 2).sum() / (2 * 0.5**2)
+        return plain(params) - (np.diff(params[:6], 2) ** 2).sum() / (2 * 0.5**2)
 
     step = 1e-3 * (fit.params.index == "sex[-1]")
     assert (penalised(fit.params + step) - penalised(fit.params - step)) / 2e-3 == approx(0, abs=1e-3)

@@ -4,20 +4,17 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import oracles
 import pytest
-from outside.frailty import DISPERSION, InverseGaussianFrailty
-from outside.inverse_gaussian import InverseGaussian
+from outside.frailty import InverseGaussianFrailty
 from pytest import approx
+from saved_files import signed
 from scipy.stats import chi2
 
 import jaxfecund as jf
-from jaxfecund.models.registry import register
-from jaxfecund.output.saved.files import checksum
 
 MODEL = InverseGaussianFrailty("smoker")
 TRUTH = {"Intercept": -0.7, "smoker": -0.5, "dispersion": 0.6}
@@ -33,17 +30,20 @@ def test_it_predicts():
     assert survival.tolist() == approx(oracles.inverse_gaussian_frailty(np.full(12, np.exp(-1.2)), 0.6)[1:], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_it_recovers_what_it_simulated():
     frame = jf.simulate(MODEL, TRUTH, {"smoker": [0, 1]}, couples=20_000, seed=1)
     fit = jf.fit(MODEL, jf.Study.from_couples(frame, time="time", event="event"))
     assert ((fit.params - list(TRUTH.values())).abs() < 3 * fit.se).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["resample", "parametric"])
 def test_it_bootstraps(fit, kind):
     assert fit.bootstrap(100, seed=1, kind=kind).se["smoker"] == approx(fit.se["smoker"], rel=0.25)
 
 
+@pytest.mark.slow
 def test_no_dispersion_is_on_the_bound_however_it_is_put(fit, smoking):
     for null in (
         jf.fit(MODEL, smoking, fixed={"dispersion": 0}),
@@ -69,12 +69,13 @@ def test_a_file_cannot_name_code_to_import(fit, tmp_path):
     fit.save(path := tmp_path / "fit.json")
     document = json.loads(path.read_text())
     document["model"]["name"] = "this"  # a module of Python's that nothing here imports
-    path.write_text(json.dumps(document | {"checksum": checksum(document)}))
+    path.write_text(json.dumps(signed(document)))
     with pytest.raises(jf.DataError, match="does not know, 'this'"):
         jf.load(path)
     assert "this" not in sys.modules
 
 
+@pytest.mark.slow
 def test_once_installed_it_runs_from_the_command_line(fit, tmp_path):
     (package := tmp_path / "outside-1.dist-info").mkdir()
     (package / "METADATA").write_text("Name: outside\nVersion: 1\n")
@@ -93,20 +94,3 @@ def test_once_installed_it_runs_from_the_command_line(fit, tmp_path):
     assert result["params"] == approx(fit.params.to_dict())
     (row,) = run("predict fit.json --at smoker=1 --cycles 6")["predict"]
     assert row["estimate"] == approx(fit.predict({"smoker": [1]}, 6)["estimate"][0])
-
-
-def test_a_closed_form_refuses_a_cycle_that_it_does_not_multiply(smoking):
-    @dataclass(frozen=True)
-    class Mismatched(InverseGaussianFrailty):
-        def _parts(self, b):
-            cycle = b.hazard("logit", "odds ratio")
-            b.auxiliary(b.couples, "dispersion", DISPERSION, "log")
-            return cycle, InverseGaussian()
-
-    with pytest.raises(jf.ModelError, match="multiplies a rate"):
-        jf.fit(Mismatched(), smoking)
-
-
-def test_a_built_in_name_cannot_be_taken():
-    with pytest.raises(ValueError, match="already"):
-        register(type("GammaFrailty", (), {}))

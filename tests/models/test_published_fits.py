@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohort import DAYS, cohort
+from grids import slow
 from pytest import approx
 from scipy.special import expit
 
@@ -43,6 +44,7 @@ def test_weinberg_and_gladen(smoking, formula, params, loglik, observed, expecte
     check(jf.fit(model, smoking, covariance="expected"), params, loglik, expected)
 
 
+@pytest.mark.slow
 def test_slope_by_smoking(smoking):
     fit = jf.fit(jf.BetaGeometric("smoker", shape="smoker", link="inverse"), smoking)
     params = {"Intercept": 2.450482, "smoker": 1.180277, "slope.Intercept": 0.334676, "slope.smoker": -0.003436}
@@ -53,6 +55,7 @@ def test_slope_fixed_at_zero(smoking):
     check(jf.fit(INVERSE, smoking, fixed={"slope": 0}), {"Intercept": 3.252205}, -1137.881739)
 
 
+@pytest.mark.slow
 def test_without_the_first_cycle():
     study = couples(jf.datasets.smoking().query("cycles > 1").assign(entry=1), entry="entry")
     fit = jf.fit(jf.BetaGeometric("smoker", link="inverse"), study)
@@ -109,7 +112,7 @@ def test_smoking_under_each_kind_of_heterogeneity(smoking, model, params, loglik
     [
         ("log", -0.327368, 0.0979, -1100.785),
         ("logit", -0.464088, 0.1329, -1100.772),
-        ("cloglog", -0.392419, 0.1145, None),
+        slow("cloglog", -0.392419, 0.1145, None),
     ],
 )
 def test_hazard_regression_equals_glm(smoking, link, effect, se, loglik):
@@ -119,6 +122,7 @@ def test_hazard_regression_equals_glm(smoking, link, effect, se, loglik):
     assert loglik is None or fit.loglik == approx(loglik, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("smoker", "usual", "loglik"), [(0, [2.98796, 4.33399], -890.39175), (1, [3.01896, 7.94215], -218.77186)]
 )
@@ -154,6 +158,7 @@ def test_minnesota_in_intervals():
     assert fit.loglik == approx(-3182.546777, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_ivf():
     study = jf.Study.from_table(jf.datasets.ivf(), cycle="cycle", at_risk="at_risk", events="live_births")
     fit = jf.fit(jf.BetaGeometric(), study)

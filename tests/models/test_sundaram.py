@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxfecund as jf
-from jaxfecund.output.plots import new_axes
 
 DAYS = range(-8, 4)
 EFFECTS = np.array([-0.611, 0.403, 0.348, 0.393, 1.088, 0.511, -0.285, -0.375, -0.356, -0.497, 0.404, -0.477])
@@ -25,7 +25,7 @@ def survival(cumulative_rate, variance=0.132):
 
 
 def test_figure_1_has_a_panel_for_each_cycle(table_3):
-    panels = table_3.plot("days", newdata=WOMEN, cycles=[1, 2, 3, 4], ax=new_axes()).figure.axes
+    panels = table_3.plot("days", newdata=WOMEN, cycles=[1, 2, 3, 4], ax=Figure().add_subplot()).figure.axes
     assert [panel.get_title() for panel in panels] == [f"Cycle {j}" for j in (1, 2, 3, 4)]
     rate = np.exp(BASELINE + 1.235 + EFFECTS)
     for j, panel in enumerate(panels, 1):
@@ -35,7 +35,7 @@ def test_figure_1_has_a_panel_for_each_cycle(table_3):
 def test_figure_2_and_its_medians_of_11_and_3(table_3):
     women = WOMEN | {f"sex[{day}]": int(-4 <= day <= 2) for day in DAYS}
     assert table_3.waiting_time(women)["estimate"].tolist() == [11, 3]
-    line = table_3.plot("survival", newdata=women, ax=new_axes()).lines[0]
+    line = table_3.plot("survival", newdata=women, ax=Figure().add_subplot()).lines[0]
     assert line.get_ydata() == pytest.approx(survival(np.arange(1, 13) * np.exp(BASELINE + EFFECTS[4:11].sum())))
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from grids import slow
 from scipy.optimize import minimize
 
 import jaxfecund as jf
@@ -39,7 +40,7 @@ def oracle(frame, carryover):
     return minimize(loss, start, method="BFGS", jac="3-point", options={"gtol": 1e-6})
 
 
-@pytest.mark.parametrize("carryover", ["free", "failure_ratio"])
+@pytest.mark.parametrize("carryover", [slow("free"), "failure_ratio"])
 def test_the_maximum_whatever_the_covariate_s_origin(trial, carryover):
     model, expected = jf.AlternatingBeta("treated", carryover, formula="age"), oracle(trial, carryover)
     fit = jf.fit(model, study_of(trial))

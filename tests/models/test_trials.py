@@ -7,6 +7,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from grids import slow, slow_except
 from pytest import approx
 
 import jaxfecund as jf
@@ -14,6 +15,7 @@ import jaxfecund as jf
 CARRYOVERS = ["failure_ratio", "beta_ratio", "free", "even_cycles"]
 MODELS = [jf.TrialMoments("treated"), jf.TrialMoments("treated", 1)]
 MODELS += [jf.AlternatingBeta("treated", carryover) for carryover in CARRYOVERS]
+FEW_MODELS = slow_except(MODELS, jf.AlternatingBeta("treated"))  # for tests that compile anew for each model
 NORMAN_DAYA = {
     1: [(2.0000, 0.0859)],
     2: [(2.3333, 0.0772), (2.0000, 0.0661)],
@@ -40,7 +42,7 @@ def name_of(model):
 
 
 @pytest.mark.filterwarnings("ignore:No distribution")
-@pytest.mark.parametrize("cycles", NORMAN_DAYA)
+@pytest.mark.parametrize("cycles", slow_except(NORMAN_DAYA, 2))
 def test_truncated_moments_on_norman_and_daya(cycles):
     study = table(jf.datasets.norman_daya(), censor_at=cycles)
     for order, figures in enumerate(NORMAN_DAYA[cycles], 1):
@@ -48,7 +50,9 @@ def test_truncated_moments_on_norman_and_daya(cycles):
         assert (ratio(fit), fit.se["log_ratio"]) == approx(figures, abs=1e-4)
 
 
-@pytest.mark.parametrize(("order", "expected"), list(enumerate([0.3405, 0.3654, 0.3824, 0.3926, 0.3999, 0.3953], 1)))
+@pytest.mark.parametrize(
+    ("order", "expected"), [(1, 0.3405), (2, 0.3654), slow(3, 0.3824), (4, 0.3926), slow(5, 0.3999), slow(6, 0.3953)]
+)
 def test_truncated_moments_on_insemination(order, expected):
     with pytest.warns(jf.FitWarning, match="No distribution") if order > 1 else nullcontext():
         fit = jf.fit(jf.TrialMoments("treated", order), insemination())
@@ -134,7 +138,7 @@ def test_a_treatment_with_no_pregnancies_has_an_infinite_ratio(model, side):
     assert (row["state"], far) == ("infinite", side * np.inf) and 0 < side * near < 4
 
 
-@pytest.mark.parametrize("model", MODELS, ids=name_of)
+@pytest.mark.parametrize("model", FEW_MODELS, ids=name_of)
 def test_one_cycle_gives_the_crude_ratio(model):
     fit = quiet_fit(model, small_trial([4], [8]))
     assert ratio(fit) == approx(2)
@@ -150,15 +154,15 @@ def test_equal_arms_with_an_empty_cycle_give_a_ratio_of_one(model):
     assert row["lower"] == approx(-row["upper"], abs=1e-4) and 0.4 < row["upper"] < 2
 
 
-@pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
-@pytest.mark.parametrize("model", MODELS, ids=name_of)
+@pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
+@pytest.mark.parametrize("model", FEW_MODELS, ids=name_of)
 def test_a_small_trial_can_be_bootstrapped(model):
     refits = jf.fit(model, table(small_trial([3, 5, 1, 2, 1], [7, 2, 3, 0, 1]))).bootstrap(12, seed=1)
     assert "not_converged" not in set(refits.status)
     assert refits.params["log_ratio"].notna().all()
 
 
-@pytest.mark.parametrize("model", [jf.TrialMoments, jf.AlternatingBeta])
+@pytest.mark.parametrize("model", [slow(jf.TrialMoments), jf.AlternatingBeta])
 def test_a_treatment_in_words(model):
     frame = small_trial([4], [8])
     words = frame.assign(treated=["fresh", "frozen"])
@@ -174,6 +178,7 @@ def test_free_moments_that_take_a_hazard_to_zero_rest_on_that_bound():
         jf.fit(jf.TrialMoments("treated", 2), table(small_trial([8, 5, 0, 0, 0], [9, 2, 0, 0, 0])))
 
 
+@pytest.mark.slow
 def test_free_moments_run_away_alike_whichever_arm_has_no_pregnancy():
     events = [0, 4, 0, 2, 0], [5, 0, 3, 0, 2]
     up, down = (quiet_fit(jf.TrialMoments("treated", 2), small_trial(*events[::side])) for side in (1, -1))

@@ -1,4 +1,4 @@
-"""The accelerator's launches: whole searches lower for an NVIDIA GPU, and stay within their memory.
+"""The accelerator's launches: they lower for an NVIDIA GPU, stay within their memory, and give the CPU's numbers.
 
 Lowering needs no GPU, and refuses a call back to the host.
 """
@@ -9,8 +9,10 @@ from functools import partial
 
 import jax
 import numpy as np
+import process
 import pytest
 from cohort import DAYS, cohort
+from engine.watching import Stopped
 from populations import CASES, study_of
 
 import jaxfecund as jf
@@ -24,11 +26,7 @@ OTHERS = {
     "viability": jf.DaySpecific("x", days=["a", "b"], viability=True),
     "best day": jf.DaySpecific("x", days=["a", "b"], combine="best_day"),
 }
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
-
-
-class Launched(Exception):
-    """Ends a call at a launch, which saves compiling it."""
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")]
 
 
 def launch_of(name, call):
@@ -39,9 +37,9 @@ def launch_of(name, call):
         if key[0].__name__ != name:
             return original(*key)(*arrays)
         seen.append((original(*key).traced, arrays))
-        raise Launched
+        raise Stopped
 
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(Launched):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Stopped):
         patch.setattr(Workers, "vectorised", True)
         patch.setattr("jaxfecund.engine.devices.cores", lambda: 1)
         for module in [module for key, module in sys.modules.items() if key.startswith("jaxfecund.")]:
@@ -79,7 +77,7 @@ def working_bytes(function, arrays):
     return memory.temp_size_in_bytes + memory.output_size_in_bytes
 
 
-@pytest.mark.parametrize(("couples", "studies"), [(100, 1000), pytest.param(10**6, 1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("couples", "studies"), [(100, 1000), (10**6, 1)])
 def test_a_launch_stays_within_its_memory(couples, studies):
     study = jf.Study.from_cycles(cohort(couples, cycles=6), couple="couple", cycle="cycle", event="pregnant")
     model = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
@@ -98,3 +96,9 @@ def test_so_does_one_whose_likelihood_is_large_inside():
         )
         < MEMORY
     )
+
+
+def test_the_accelerators_path_gives_the_same_numbers(monkeypatch):
+    in_turn = process.results(None)[0]
+    monkeypatch.setattr(Workers, "vectorised", True)
+    process.assert_same(process.results(None)[0], in_turn)
