@@ -13,7 +13,7 @@ from populations import BETA, study_of
 import jaxfecund as jf
 
 MODEL, TRUTH = BETA
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 
 
 def couples(size, seed, exposures=1):

@@ -122,7 +122,7 @@ def test_a_file_cut_short_is_refused(tmp_path, name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+@pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 @pytest.mark.parametrize("name", ["kinds.rds", "labelled.rds"])
 def test_any_damage_gives_a_frame_or_a_data_error(tmp_path, name):
     data, rng = gzip.decompress((FILES / name).read_bytes()), np.random.default_rng(1)

@@ -170,7 +170,7 @@ def wide_bins(rng, n=400):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+@pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 @pytest.mark.parametrize("scenario", [varying, continuous, wide_bins])
 def test_the_statistic_is_chi_square_under_the_model(scenario):
     drawn = [scenario(np.random.default_rng(seed)) for seed in range(80)]

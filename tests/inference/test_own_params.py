@@ -8,7 +8,7 @@ from pytest import approx
 
 import jaxfecund as jf
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 
 
 def study_of(frame):

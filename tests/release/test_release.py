@@ -13,7 +13,7 @@ import jaxfecund as jf
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 # New advice may be given on an old analysis. Its numbers may not move.
-pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.errors.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 
 
 def recorded(name):
