@@ -1,9 +1,12 @@
 """The errors, the warning and the statuses that every layer shares."""
 
+import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from enum import StrEnum
 from typing import Any
+
+from jaxfecund.spelling import keyword
 
 
 class DataError(ValueError):
@@ -45,6 +48,26 @@ def some(items: Sequence[Any], noun: str = "row") -> str:
     return f"{len(items):,} {noun}s ({'first: ' if len(items) > 3 else ''}{first})"
 
 
+def counted(number: float, noun: str) -> str:
+    """'1 couple', '1,844 cycles'."""
+    plural = "strata" if noun == "stratum" else f"{noun}s"
+    return f"{round(float(number), 2):,.15g} {noun if number == 1 else plural}"
+
+
+def listed_names(names: Sequence[Any]) -> str:
+    """In quotes, and only the first few of many."""
+    return ", ".join(map(repr, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def in_series(items: Sequence[str]) -> str:
+    """ "a, b and c", with semicolons where the items have commas of their own."""
+    if len(items) < 2:
+        return "".join(items)
+    if len(items) > 2 and any("," in re.sub(r"\(.*\)", "", item) for item in items):
+        return f"{'; '.join(items[:-1])}; and {items[-1]}"
+    return f"{', '.join(items[:-1])} and {items[-1]}"
+
+
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """What to say after a name that is not known: the nearest known one, or else the list."""
     by_folded = {str(item).casefold(): str(item) for item in known}
@@ -58,4 +81,4 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 def choice(argument: str, value: Any, allowed: Sequence[Any], error: type[ValueError] = ModelError) -> None:
     """Refuse an argument whose value is not one of those allowed."""
     if not any(type(value) is type(option) and value == option for option in allowed):
-        raise error(f"{argument}={value!r} is not known. Choose from {', '.join(repr(item) for item in allowed)}.")
+        raise error(f"{keyword(argument, value)} is not known. Choose from {', '.join(map(repr, allowed))}.")

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.inference.estimate import Estimate, FitData
@@ -17,6 +16,7 @@ from jaxfecund.inference.estimation import maximum
 from jaxfecund.inference.intervals import delta_method
 from jaxfecund.inference.pooling.estimates import pooled_fit
 from jaxfecund.models.base import Model
+from jaxfecund.notes import warn
 from jaxfecund.results.pooled import Pooled
 from jaxfecund.results.shared import Estimated
 

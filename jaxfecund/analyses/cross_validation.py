@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.study import Study
 from jaxfecund.descriptive.validation import scores
 from jaxfecund.engine.devices import Workers
@@ -13,6 +12,7 @@ from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.inference.estimation.maximum import conclude, prepare, solve
 from jaxfecund.inference.progress import check_seed
 from jaxfecund.models.base import Model
+from jaxfecund.notes import warn
 from jaxfecund.results.validation import Validation
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import Solution
@@ -20,6 +19,7 @@ from jaxfecund.inference.estimate import FitData
 from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, prepare, solve
 from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
 from jaxfecund.models.base import Model
+from jaxfecund.notes import warn
 
 
 def _pairs(models: Any, studies: Any) -> list[tuple[Any, Any]]:

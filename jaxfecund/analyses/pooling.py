@@ -6,13 +6,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.stacks import beyond_imputing
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.pooling.estimates import complete_df, difference, pooled
 from jaxfecund.inference.pooling.members import PooledData
+from jaxfecund.notes import warn
 from jaxfecund.results.pooled import Pooled
+from jaxfecund.spelling import keyword
 
 
 def pool(fits: Iterable[Fit]) -> Pooled:
@@ -42,7 +43,7 @@ def _poolable(fits: Any) -> list[Fit]:
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise ModelError(
             "pool takes a list of at least two fits, one for each imputation, as from jf.fit_many(model, studies). "
-            "The fit of a study with imputation= is pooled already."
+            f"The fit of a study with {keyword('imputation')} is pooled already."
         )
     for number, fit in enumerate(fits):
         if problem := difference(fits[0]._estimate, fit._estimate):
@@ -50,7 +51,7 @@ def _poolable(fits: Any) -> list[Fit]:
         if fit.status == Status.NOT_CONVERGED:
             raise ModelError(
                 f"fits[{number}] did not converge, and leaving it out would bias the rest. Fit it again with the "
-                "estimates of another imputation as start=, or simplify the model for all of them."
+                f"estimates of another imputation as {keyword('start')}, or simplify the model for all of them."
             )
     return fits
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import click
@@ -19,6 +18,7 @@ from jaxfecund.cli.running import Command, flags, given, only_with, warned
 from jaxfecund.cli.studies import read, study_flags, study_from
 from jaxfecund.cli.validate import VALIDATION, check_validation, validation_of
 from jaxfecund.cli.values import BY_NAME, NUMBERS, SWITCH, one_of, parameters, split
+from jaxfecund.notes import held_back, warn
 
 _OTHER: dict[str, Any] = {"multiple": True, "metavar": "CHANGES"}
 
@@ -75,7 +75,6 @@ def fit(file: str, **options: Any) -> Results:
       jaxfecund fit smoking.csv --time cycles --event pregnant --counts count \\
           --model beta-geometric --formula smoker --bootstrap 2000 --seed 1 --report fit.html
     """
-    from jaxfecund.data.cautions import HEAPING
     from jaxfecund.output.summaries import with_ratios
 
     plots = outputs.plots_from(options["plot"])
@@ -88,10 +87,11 @@ def fit(file: str, **options: Any) -> Results:
     start = parameters("--start", [text for text in options["start"] if "=" in text])
     columns = tuple(text for text in options["start"] if "=" not in text)
     model, fixed, level = model_from(options), parameters("--fixed", options["fixed"]), options["level"]
-    with warnings.catch_warnings():
-        if model._traits.heaps:
-            warnings.filterwarnings("ignore", HEAPING)
+    with held_back() as cautions:
         study = study_from(file, options | {"start": columns})
+    for note in cautions:
+        if not (model._traits.heaps and " heap at " in note):  # TRANSITION
+            warn(note)
     frame = None if options["newdata"] is None else _read_newdata(options, questions.not_set(options, model))
     newdata = questions.newdata_from(options, model, frame)
 
@@ -192,9 +192,9 @@ def _test(result: Any, study: Any, options: dict[str, Any], results: Results) ->
 
 def _fit_other(flag: str, text: str, study: Any, options: dict[str, Any], results: Results) -> Any:
     model, fixed = other_model(flag, text, options)
-    with warnings.catch_warnings(record=True) as caught:
+    with held_back() as caught:
         other = jf.fit(model, study, fixed=fixed, penalty=penalty_of_other(options, model, study))
-    results.warn(f"In the model of {flag} {text!r}: {warning.message}" for warning in caught)
+    results.warn(f"In the model of {flag} {text!r}: {warning}" for warning in caught)
     results.judge([other.status])
     return other
 

@@ -7,13 +7,13 @@ import json
 import math
 import os
 import sys
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import click
 
-from jaxfecund.errors import DataError, FitWarning
+from jaxfecund.errors import DataError
+from jaxfecund.notes import warn
 
 
 def say(text: str, err: bool = False) -> None:
@@ -43,7 +43,7 @@ class Results:
 
     def warn(self, messages: Iterable[str]) -> None:
         for message in messages:
-            warnings.warn(message, FitWarning, stacklevel=1)
+            warn(message)
 
     def show(self, as_json: bool | None, cautions: list[str]) -> None:
         notes = list(dict.fromkeys(self.notes))

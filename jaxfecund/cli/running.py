@@ -5,7 +5,6 @@ from __future__ import annotations
 import gc
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import groupby
@@ -13,9 +12,11 @@ from typing import Any
 
 import click
 
-from jaxfecund.cli.messages import spelled, with_flags
+from jaxfecund.cli.messages import spelled
 from jaxfecund.cli.results import Results, say
-from jaxfecund.errors import DataError, FitWarning, ModelError
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.notes import Note, held_back
+from jaxfecund.spelling import with_flags
 
 BAD_INPUT, FAILED_FIT, INTERRUPTED = 2, 3, 130
 _CAUGHT, _NOTES = "jaxfecund.warnings", "jaxfecund.notes"
@@ -63,24 +64,23 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> None:
         code, failure = 0, None
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FitWarning)
+        with held_back() as caught, with_flags(_flags()):
             ctx.meta[_CAUGHT] = caught
             try:
                 if ctx.params.get("no_cache"):
                     ctx.with_resource(_without_cache())
                 results: Results = super().invoke(ctx)
                 results.notes[:0] = ctx.meta.get(_NOTES, [])
-                results.show(ctx.params.get("json"), [_for_user(text) for text in warned()])
+                results.show(ctx.params.get("json"), _told())
                 code = FAILED_FIT if results.failed else 0
             except (DataError, ModelError) as error:
-                code, failure = BAD_INPUT, f"Error: {_for_user(str(error))}"
+                code, failure = BAD_INPUT, f"Error: {error}"
             except MemoryError:
                 code, failure = BAD_INPUT, "Error: there is not enough memory. Ask for fewer rows or replicates."
             except KeyboardInterrupt:
                 code, failure = INTERRUPTED, "\nInterrupted."
-        for message in warned():
-            say(f"Warning: {_for_user(message)}", err=True)
+        for message in _told():
+            say(f"Warning: {message}", err=True)
         if failure:
             say(failure, err=True)
         ctx.exit(code)
@@ -91,9 +91,9 @@ def note(*notes: str) -> None:
     click.get_current_context().meta.setdefault(_NOTES, []).extend(notes)
 
 
-def warned() -> list[str]:
+def warned() -> list[Note]:
     """The running command's warnings so far, each once."""
-    return list(dict.fromkeys(str(warning.message) for warning in click.get_current_context().meta[_CAUGHT]))
+    return list(dict.fromkeys(click.get_current_context().meta[_CAUGHT]))
 
 
 @contextmanager
@@ -106,9 +106,14 @@ def _without_cache() -> Iterator[None]:
         os.environ[_NO_CACHE] = before
 
 
-def _for_user(message: str) -> str:
-    options = click.get_current_context().command.params
-    return with_flags(message, {spelling for option in options for spelling in option.opts})
+def _flags() -> set[str]:
+    return {spelling for option in click.get_current_context().command.params for spelling in option.opts}
+
+
+def _told() -> list[str]:
+    """The cautions in the words of the running command."""
+    cautions = click.get_current_context().meta[_CAUGHT]
+    return list(dict.fromkeys(it.for_user(_flags()) if isinstance(it, Note) else it for it in cautions))  # TRANSITION
 
 
 class Program(click.Group):

@@ -13,6 +13,7 @@ from jaxfecund.data.columns import is_among
 from jaxfecund.data.layouts.table import Table
 from jaxfecund.data.selection import Selector
 from jaxfecund.errors import DataError, ModelError, choice
+from jaxfecund.spelling import keyword
 
 _CARRIED = ("counts", "weights", "cluster", "survey_strata")
 
@@ -89,12 +90,14 @@ def _by_cycle(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[st
 
 def _require_known_cycles(cohort: Cohort) -> None:
     if cohort.design == "current_duration":
-        raise ModelError("A current-duration study sees each couple once, and follows no cycle. Give by='couple'.")
+        raise ModelError(
+            f"A current-duration study sees each couple once, and follows no cycle. Give {keyword('by', 'couple')}."
+        )
     require_cycles(cohort)
     if cohort.grouped:
         raise ModelError(
-            f"The cycle of conception is not known in {offenders(cohort, cohort.time - cohort.lower > 1)}, whose "
-            "times are grouped, so there is no row for each cycle. Give by='couple'."
+            f"The cycle of conception is not known in {offenders(cohort, cohort.time - cohort.lower > 1)}, whose times "
+            f"are grouped, so there is no row for each cycle. Give {keyword('by', 'couple')}."
         )
 
 

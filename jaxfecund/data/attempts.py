@@ -12,6 +12,7 @@ from jaxfecund.data.groups import Groups, SortedGroups
 from jaxfecund.data.histories import ranges
 from jaxfecund.data.meanings import quantities
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ def require_numbered(column: Column) -> None:
     if column.missing is not None:
         raise DataError(
             f"column {column.name!r} is missing in {column.where(column.missing)}, which therefore cannot be given to "
-            "any attempt. Number the attempts on every row, or leave those rows out with subset=."
+            f"any attempt. Number the attempts on every row, or leave those rows out with {keyword('subset')}."
         )
 
 
@@ -59,7 +60,7 @@ def _in_order(column: Column) -> np.ndarray:
     except DataError:
         raise DataError(
             f"column {column.name!r} holds words, such as {column.shown(0)!r}, which put a couple's attempts in no "
-            "order. Give attempt= numbers, dates or an ordered category."
+            f"order. Give {keyword('attempt')} numbers, dates or an ordered category."
         ) from None
 
 

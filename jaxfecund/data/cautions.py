@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from math import log
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfecund.errors import FitWarning
+from jaxfecund.notes import warn
 
 if TYPE_CHECKING:
     from jaxfecund.data.cohort import Cohort
@@ -20,15 +18,6 @@ HEAPING = "the times in column .* heap at "  # how the warning of heaps begins
 _ENOUGH = 30  # conceptions, among which gaps between groups are no accident
 _EXCESS = 1.5  # a heap holds at least this many times its neighbours' share
 _EVIDENCE = 10.0  # by Chernoff's bound, chance alone gives this less often than exp(-10)
-
-
-def warn(message: str) -> None:
-    """A FitWarning that points at the user's own line."""
-    frame: Any = sys._getframe()
-    level = 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxfecund."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def warn_of_codes(time: np.ndarray, name: Any, where: Any) -> None:

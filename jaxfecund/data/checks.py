@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import DataError, some
+from jaxfecund.spelling import call
 
 
 def offenders(cohort: Cohort, marked: np.ndarray) -> str:
@@ -27,11 +28,6 @@ def offenders(cohort: Cohort, marked: np.ndarray) -> str:
 def record(cohort: Cohort) -> str:
     """What each of a cohort's times is of."""
     return "attempt" if "attempt" in cohort.roles else "couple"
-
-
-def counted(number: float, noun: str) -> str:
-    """'1 couple', '1,844 cycles'."""
-    return f"{round(float(number), 2):,.15g} {noun}{'' if number == 1 else 's'}"
 
 
 def outcome(cohort: Cohort) -> str:
@@ -74,10 +70,13 @@ def require_exposed(cohort: Cohort, exposed_by_row: np.ndarray, what: str, optio
     impossible = (cohort.conceptions > 0) & np.logical_not(exposed_by_row[cohort.offsets[1:] - 1])
     if impossible.any():
         raise DataError(
-            f"{offenders(cohort, impossible)} conceived in a cycle with {what}, where the chance of conception is "
-            "taken to be 0. A conception shows that its cycle was at risk, so correct the record: mark that cycle as "
-            "at risk (as the life table of jf.pearl.index does), or add the intercourse that went unreported or was "
-            "misdated. Leaving the cycle out would lose the conception, and understate the chance of one."
+            (
+                f"{offenders(cohort, impossible)} conceived in a cycle with {what}, where the chance of conception is "
+                "taken to be 0. A conception shows that its cycle was at risk, so correct the record: mark that cycle "
+                f"as at risk (as the life table of {call('jf.pearl.index')} does), or add the intercourse that went "
+                "unreported or was misdated. Leaving the cycle out would lose the conception, and understate the "
+                "chance of one."
+            )
             + (options and f" {options}")
         )
 

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import is_among
 from jaxfecund.data.reading import Reading
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, suggestion
+from jaxfecund.notes import warn
 
 CYCLE = "cycle"
 _NUMBERED = ("cycles", "diary", "table")  # layouts whose column of times numbers a row's own cycle

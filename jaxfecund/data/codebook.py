@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.levels import Level, number_of
+from jaxfecund.notes import warn
 
 ANSWERS = {"yes": 1, "no": 0, "true": 1, "false": 0}
 YES_NO: dict[Level, str] = {0: "no", 1: "yes"}

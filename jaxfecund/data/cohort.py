@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.codebook import Meaning
+from jaxfecund.notes import Note
 
 MAX_CYCLES = 10_000
 MAX_DAYS = 60
@@ -93,7 +94,7 @@ class Cohort:
     position: np.ndarray | None = None  # by couple: its place among the study's couples; None for 0, 1, 2, ...
     labels: Any = None  # by couple, for messages: its identifier or, in a layout without one, its row's label
     roles: Mapping[str, str] = field(default_factory=dict)  # for messages: "time", "entry", "arm", ... -> column
-    notes: tuple[str, ...] = ()  # sentences for the summary: what was left out, cut short or assumed
+    notes: tuple[Note, ...] = ()  # what was left out or cut short, and the cautions given as the study was read
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of `values`
     # If some weights are 0: the outcomes before those couples and cycles were set aside. The fingerprint counts them.
     recorded: Cohort | None = None

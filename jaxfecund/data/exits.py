@@ -7,16 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cells import Column, if_any
-from jaxfecund.data.checks import counted, offenders
+from jaxfecund.data.checks import offenders
 from jaxfecund.data.codebook import answer, folded
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.levels import Level, listed, number_of, plain
 from jaxfecund.data.options import Options
 from jaxfecund.data.slips import warn_of_spellings
-from jaxfecund.errors import DataError
+from jaxfecund.errors import DataError, counted
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 MAX_REASONS = 20
 UNNAMED = "other"  # the reason in a column that only says yes or no
@@ -35,8 +36,8 @@ def with_exits(
         return cohort
     if options.design != "prospective":
         raise DataError(
-            f"competing= needs couples who are followed until they conceive or leave, and design={options.design!r} "
-            "samples none who have left. Leave competing out."
+            f"{keyword('competing')} needs couples who are followed until they conceive or leave, and "
+            f"{keyword('design', options.design)} samples none who have left. Leave competing out."
         )
     column = sheet.by_record(_as_reasons(sheet.rows.column(options.competing)))
     by_record = np.where(column.present(np.ones(len(column.data), bool)), column.data + 1, 0)
@@ -84,14 +85,17 @@ def ending(imagined: Cohort, reason: int, reasons: tuple[str, ...]) -> Cohort:
 def _as_reasons(column: Column) -> Column:
     """As a category of the reasons' names, which is missing where there is none."""
     if column.kind in ("date", "duration"):
-        raise DataError(f"column {column.name!r} holds {column.kind}s. competing= gives the reason for leaving.")
+        raise DataError(
+            f"column {column.name!r} holds {column.kind}s. {keyword('competing')} gives the reason for leaving."
+        )
     given = column.present(np.ones(len(column.data), bool))
     codes, distinct = pd.factorize(column.data[given], sort=True)
     values = plain(distinct if column.levels is None else column.levels[distinct])
     if column.levels is None and not all(float(value).is_integer() for value in values):
         raise DataError(
             f"column {column.name!r} is not a whole number in {column.where(given & (column.data % 1 != 0))}. "
-            "competing= gives the reason for leaving, as a word or a code, and is empty or 0 where there is none."
+            f"{keyword('competing')} gives the reason for leaving, as a word or a code, and is empty or 0 where there "
+            "is none."
         )
     names = _names(values, column)
     levels = list(dict.fromkeys(filter(None, sorted(names) if column.kind == "text" else names)))
@@ -141,6 +145,6 @@ def _last(cohort: Cohort, by_row: np.ndarray, name: str) -> np.ndarray:
         raise DataError(
             f"there are cycles after a reason for leaving in {offenders(cohort, early)}. Column {name!r} says why "
             "follow-up ended, so give it on a couple's last row, or the same on all its rows. Remove the later rows "
-            "or, if the couple only paused, mark the pause with at_risk= instead."
+            f"or, if the couple only paused, mark the pause with {keyword('at_risk')} instead."
         )
     return reason

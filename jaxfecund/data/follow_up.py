@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxfecund.data.attempts import couples_as_units, with_couples_as_units
 from jaxfecund.data.cells import Column
-from jaxfecund.data.checks import counted, offenders, outcome, record
+from jaxfecund.data.checks import offenders, outcome, record
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import Sampling
-from jaxfecund.errors import DataError
+from jaxfecund.errors import DataError, counted
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,8 @@ def sampled(follow_up: FollowUp, sampling: Sampling, options: Options) -> Follow
     if options.design == "current_duration" and (late := cohort.entry > 0).any():
         raise DataError(
             f"{offenders(cohort, late)} enter after the first cycle, which has no meaning with "
-            "design='current_duration': each couple is seen once, and its time counts from the start of trying."
+            f"{keyword('design', 'current_duration')}: each couple is seen once, and its time counts from the start "
+            "of trying."
         )
     cohort = replace(
         cohort,

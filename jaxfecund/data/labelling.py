@@ -34,3 +34,8 @@ def labelled_attrs(titles: Mapping[str, str], meanings: Mapping[str, Meaning], s
 def table_attrs(study: Study, cohort: Cohort, level: float) -> dict[str, Any]:
     """For a table by the cohort's variables, whose intervals have this level."""
     return {"level": level} | labelled_attrs(column_labels(study, cohort.values), cohort.meanings, study)
+
+
+def value_labels(meanings: Mapping[str, Meaning]) -> dict[str, Mapping[Any, str]]:
+    """By column, the words for its codes."""
+    return {name: meaning.labels for name, meaning in meanings.items() if meaning.labels}

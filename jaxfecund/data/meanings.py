@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cells import Column
 from jaxfecund.data.codebook import ANSWERS, NO_ANSWER, YES_NO, Meaning, answer, folded, is_reversed
 from jaxfecund.data.levels import Level, plain
 from jaxfecund.data.precision import as_typed, without_round_off
 from jaxfecund.data.slips import warn_of_spellings
 from jaxfecund.errors import DataError
+from jaxfecund.notes import warn
 
 NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _INITIALS = {"y": 1, "n": 0, "t": 1, "f": 0}

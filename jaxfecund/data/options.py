@@ -14,6 +14,7 @@ from jaxfecund.data.cohort import DESIGNS
 from jaxfecund.data.columns import Sheet, sheet_notes
 from jaxfecund.data.meanings import flags
 from jaxfecund.errors import DataError, choice
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,15 @@ class Options:
                 raise DataError(f"{name}={limit!r} is not a time. Give a number of cycles above 0, or leave it out.")
         if self.truncate_at is not None and self.design == "prospective":
             raise DataError(
-                "truncate_at says that longer times could not be in the sample, which needs design='pregnancy_only' "
-                "or 'current_duration'. To end a prospective study's follow-up at that cycle, give censor_at."
+                "truncate_at says that longer times could not be in the sample, which needs "
+                f"{keyword('design', 'pregnancy_only')} or 'current_duration'. To end a prospective study's follow-up "
+                "at that cycle, give censor_at."
             )
         if self.attempt is not None and self.design == "current_duration":
             raise DataError(
-                "attempt has no meaning with design='current_duration': each couple is seen once, in the attempt that "
-                "is then under way. Leave attempt out; for couples surveyed more than once, name them in cluster=."
+                f"attempt has no meaning with {keyword('design', 'current_duration')}: each couple is seen once, in "
+                "the attempt that is then under way. Leave attempt out; for couples surveyed more than once, name "
+                f"them in {keyword('cluster')}."
             )
 
     def require_whole_limits(self) -> None:
@@ -77,5 +80,5 @@ class Options:
         if found and self.missing == "raise":
             raise DataError(
                 f"column {'; column '.join(found[:5])}. Fill in or impute the values, or give the Study "
-                "missing='drop', which ends each couple's follow-up before its first incomplete cycle."
+                f"{keyword('missing', 'drop')}, which ends each couple's follow-up before its first incomplete cycle."
             )

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.cells import Column, if_any
-from jaxfecund.data.checks import counted
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.follow_up import FollowUp
 from jaxfecund.data.groups import identify
 from jaxfecund.data.meanings import quantities
-from jaxfecund.errors import DataError, ModelError
+from jaxfecund.errors import DataError, ModelError, counted
+from jaxfecund.spelling import keyword
 
 MAX_SHIFT = 7  # days by which ovulation may be misdated
 LOGGED_NONE = -1.0
@@ -65,8 +65,8 @@ class Reading:
         if own[0] > window[0] or own[-1] < window[-1]:
             raise ModelError(
                 f"{name!r} acts on each day's intercourse, but its window, {own[0]} to {own[-1]}, lacks some of the "
-                f"days {window[0]} to {window[-1]}. Widen it in daily=, or fit GammaFrailty, in which each variable "
-                "has its own window."
+                f"days {window[0]} to {window[-1]}. Widen it in {keyword('daily')}, or fit GammaFrailty, in which "
+                "each variable has its own window."
             )
         return self._shifted(self._recorded(sheet, name))
 
@@ -104,11 +104,13 @@ class Reading:
         column = self._recorded(sheet, sheet.find(self.unlogged))
         chances = quantities(replace(column, missing=None) if column.data.ndim == 2 else column)
         if chances.ndim > unknown.ndim:
-            raise ModelError(f"unlogged={self.unlogged!r} varies by day, so days must be a diary's variable too.")
+            raise ModelError(
+                f"{keyword('unlogged', self.unlogged)} varies by day, so days must be a diary's variable too."
+            )
         if (wrong := _any_day((chances < 0) | (chances > 1))).any():
             raise DataError(
-                f"column {column.name!r} is outside 0 to 1 in {column.where(wrong)}. As unlogged= it is the chance of "
-                "intercourse on a day that was not logged, and not a percentage or a number of acts."
+                f"column {column.name!r} is outside 0 to 1 in {column.where(wrong)}. As {keyword('unlogged')} it is "
+                "the chance of intercourse on a day that was not logged, and not a percentage or a number of acts."
             )
         return chances
 
@@ -137,13 +139,13 @@ class Reading:
             where = column.where(column.missing)  # type: ignore[arg-type]
             if self.takes_gaps:
                 raise DataError(
-                    f"column {self.unlogged!r} is missing in {where}, where unlogged= needs it for a day that was not "
-                    "logged. Fill it in, or give unlogged a number, or True for the couple's own share."
+                    f"column {self.unlogged!r} is missing in {where}, where {keyword('unlogged')} needs it for a day "
+                    "that was not logged. Fill it in, or give unlogged a number, or True for the couple's own share."
                 )
             raise DataError(
                 f"column {column.name!r} is missing in {where}. {_UNLOGGED}, and unlogged may also be a number or a "
-                "column. Otherwise fill in or impute the values, or give the Study missing='drop', which ends each "
-                "couple's follow-up before its first incomplete cycle."
+                f"column. Otherwise fill in or impute the values, or give the Study {keyword('missing', 'drop')}, "
+                "which ends each couple's follow-up before its first incomplete cycle."
             )
 
     def described(self, sheet: Sheet, cohort: Cohort, source: np.ndarray, columns: list[Column]) -> Cohort:

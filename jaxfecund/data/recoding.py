@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cells import Column
 from jaxfecund.data.codebook import Meaning, answer, warn_of_doubt
 from jaxfecund.data.levels import Level, listed, plain, positions
 from jaxfecund.data.meanings import NUMBER, check_covariate, variable
 from jaxfecund.errors import DataError
+from jaxfecund.notes import warn
 
 
 def recoded(column: Column, meaning: Meaning) -> Any:

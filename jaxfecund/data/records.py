@@ -5,6 +5,7 @@ from numbers import Real
 from statistics import NormalDist
 
 from jaxfecund.errors import ModelError
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True)
@@ -19,5 +20,5 @@ class ChiSquareTest:
 def normal_quantile(level: float) -> float:
     """How many standard errors an interval of this level reaches on each side."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ModelError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
+        raise ModelError(f"{keyword('level', level)} must lie between 0 and 1, such as 0.95.")
     return NormalDist().inv_cdf((1 + float(level)) / 2)

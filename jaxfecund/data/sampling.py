@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.cells import Column
-from jaxfecund.data.checks import counted
 from jaxfecund.data.cohort import Survey
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.groups import Groups
 from jaxfecund.data.meanings import quantities
 from jaxfecund.data.options import Options
-from jaxfecund.errors import DataError, some
+from jaxfecund.errors import DataError, counted, some
 
 
 @dataclass(frozen=True, eq=False)

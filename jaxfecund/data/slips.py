@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cells import Column
 from jaxfecund.data.codebook import denies
 from jaxfecund.data.levels import listed
+from jaxfecund.notes import warn
 
 _CENSORED = re.compile(r"(^|[\W_])(cnsr|cens|cens(or|ur)\w*|rightcensored)\d*($|[\W_])", re.IGNORECASE)
 _NEGATED = re.compile(r"(^|[\W_])(not?|non|un)[\W_]*c", re.IGNORECASE)

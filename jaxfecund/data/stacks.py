@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,13 +11,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cells import Column
-from jaxfecund.data.checks import counted
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.levels import Level, number_of, plain
 from jaxfecund.data.slips import imputation_columns
-from jaxfecund.errors import DataError, FitWarning, ModelError
+from jaxfecund.errors import DataError, ModelError, counted
+from jaxfecund.notes import held_back, merged, warn
+from jaxfecund.spelling import keyword
 
 if TYPE_CHECKING:
     from jaxfecund.data.study import Study
@@ -64,7 +63,8 @@ def unstack(sheet: Sheet, name: Any) -> Stack:
     if len(copies) < 2:
         raise DataError(
             f"column {column.name!r} numbers {counted(len(copies), 'imputation')}, and Rubin's rules need at least "
-            "two. Give all the completed copies, one below another; or, to analyse one, leave out imputation=."
+            "two. Give all the completed copies, one below another; or, to analyse one, leave out "
+            f"{keyword('imputation')}."
         )
     sheets = tuple(_sheet_of(sheet, column, rows) for rows in copies.values())
     return Stack(column.name, tuple(copies), sheets, tuple(notes))
@@ -141,13 +141,11 @@ def said_once(work: Callable[[Any], Result], items: Iterable[Any]) -> list[Resul
     """Work on each imputation's item. What several of them warn of is said once."""
     results, heard = [], []
     for item in items:
-        with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        with held_back() as cautions:
             results.append(work(item))
-        heard.append(caught or [])
-    for text in merged([[str(it.message) for it in own if it.category is FitWarning] for own in heard]):
-        warn(text)
-    for other in (it for own in heard for it in own if it.category is not FitWarning):
-        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+        heard.append(cautions)
+    for note in merged(heard):
+        warn(note)
     return results
 
 
@@ -187,18 +185,6 @@ def warn_of_sizes(stack: Stack, sizes: Sequence[int]) -> None:
             "rows, which differ too much for imputations of one study. Check that the file is whole. To analyse a "
             "stratum of an imputed variable, keep every row and give subset=."
         )
-
-
-def merged(texts: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """Each imputation's notes as one list. Those that differ only in their figures are given for the first."""
-    alike: dict[str, list[str]] = {}
-    for own in texts:
-        for place, text in enumerate(own):
-            form = _FIGURE.sub("#", text)
-            earlier = sum(_FIGURE.sub("#", other) == form for other in own[:place])
-            alike.setdefault(f"{earlier} {form}", []).append(text)
-    varied = " (The figures are those of one imputation, and vary among them.)"
-    return tuple(found[0] + varied * (len(set(found)) > 1) for found in alike.values())
 
 
 def refusal(stack: Stack) -> ModelError:

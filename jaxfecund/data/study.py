@@ -11,8 +11,7 @@ import pandas as pd
 
 from jaxfecund.data import slips, stacks
 from jaxfecund.data.analysed import as_analysed
-from jaxfecund.data.cautions import warn
-from jaxfecund.data.checks import counted, outcome, plain_number, total_attempts, total_cycles, totals
+from jaxfecund.data.checks import outcome, plain_number, total_attempts, total_cycles, totals
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import Sheet, as_frame
 from jaxfecund.data.layouts.couples import read_couples
@@ -25,6 +24,8 @@ from jaxfecund.data.options import Options
 from jaxfecund.data.reading import Reading
 from jaxfecund.data.selection import Selector, remember
 from jaxfecund.data.subsets import may_be_condition, with_subset
+from jaxfecund.errors import counted
+from jaxfecund.notes import warn
 
 _COHORTS_KEPT = 8
 

@@ -16,6 +16,7 @@ from jaxfecund.data.formulas.tree import Node
 from jaxfecund.data.levels import plain
 from jaxfecund.data.meanings import flags, variable
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.spelling import keyword
 
 _OPERATOR = re.compile(r"[<>=(&|~]|%in%|\b(not|in|and|or)\s")
 _JOINER = re.compile(rf"({QUOTED})|(&&?)|\|\|?")
@@ -38,7 +39,7 @@ def with_subset(sheet: Sheet, subset: Any, outcomes: Iterable[Any]) -> Sheet:
             _refuse_outcome(sheet.find(name), barred)
         truth = _truth(condition, sheet)
     except (DataError, ModelError) as error:
-        raise DataError(f"In subset={subset!r}: {error}") from None
+        raise DataError(f"In {keyword('subset', subset)}: {error}") from None
     extended = Sheet(sheet.frame.assign(**{subset: np.where(truth == _UNKNOWN, np.nan, truth)}))
     extended.frame.attrs["condition"] = subset
     return extended
@@ -54,7 +55,7 @@ def _refuse_outcome(column: Any, outcomes: list[Any]) -> None:
         raise DataError(
             f"column {column!r} is part of the outcome, and choosing couples by their outcome biases every estimate. "
             "To end follow-up at a cycle, give censor_at. If couples were sampled because they conceived, give "
-            "design='pregnancy_only', and truncate_at for a longest time."
+            f"{keyword('design', 'pregnancy_only')}, and truncate_at for a longest time."
         )
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from jaxfecund.data.attempts import couples_as_units
-from jaxfecund.data.cautions import warn
-from jaxfecund.data.checks import counted
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.errors import counted
+from jaxfecund.notes import warn
 
 
 class Units:

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import offenders, require_cycles
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import normal_quantile
@@ -23,6 +22,8 @@ from jaxfecund.descriptive.risk_sets import Spells, boundaries, select, split
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.progress import check_seed
 from jaxfecund.models.base import refuse_varying
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 _COLUMNS = ("cycle", "survival", "lower", "upper")
 _REPLICATES = 1000
@@ -68,8 +69,8 @@ def duration_curve(
 def _require_durations(cohort: Cohort) -> None:
     if cohort.design != "current_duration":
         raise ModelError(
-            f"duration_curve is for a study with design='current_duration', and this one is {cohort.design}. "
-            "For couples who were followed until they conceived, use life_table."
+            f"duration_curve is for a study with {keyword('design', 'current_duration')}, and this one is "
+            f"{cohort.design}. For couples who were followed until they conceived, use life_table."
         )
     require_cycles(cohort)
     refuse_varying(cohort, cohort.values, "Group current durations by a column that has one value a couple.")

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.risk_sets import Periods, Spells, boundaries, split
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 COLUMNS = ("incidence", "incidence_lower", "incidence_upper")
 _ALL = 1 - 1e-12  # a sum of shares that stands for 1
@@ -30,8 +31,8 @@ def check_share(share: Any, cohort: Cohort) -> None:
         return
     if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) <= 1:
         raise ModelError(
-            f"dropouts_without_chance={share!r} must be a share from 0 to 1: 0 gives the optimal rate, and 1 the "
-            "conservative one."
+            f"{keyword('dropouts_without_chance', share)} must be a share from 0 to 1: 0 gives the optimal rate, and "
+            "1 the conservative one."
         )
     if cohort.design != "prospective":
         raise ModelError(f"A {cohort.design} study samples none who have left. Leave dropouts_without_chance out.")

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.labelling import table_attrs
 from jaxfecund.data.records import normal_quantile
@@ -23,6 +22,7 @@ from jaxfecund.descriptive.risk_sets import (
     select,
     split,
 )
+from jaxfecund.notes import warn
 
 _COLUMNS = ("time_lower", "cycle", "at_risk", "events", "hazard", "cumulative", "lower", "upper")
 _ATTEMPTS = (

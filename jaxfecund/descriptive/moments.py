@@ -17,6 +17,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
 from jaxfecund.descriptive.risk_sets import select
 from jaxfecund.errors import DataError, ModelError, choice
+from jaxfecund.spelling import keyword
 
 _MAX_REACH = 40.0
 _MAX_DECAY = 4000.0  # the quadrature integrates exp(-decay * y) to full precision up to this
@@ -59,7 +60,8 @@ def moment_estimates(study: Study, *, method: str) -> MomentEstimates:
     if not censored.any():
         if method == "tail":
             raise ModelError(
-                "nobody is censored, so there is no tail to match. Give censor_at or method='two_moments'."
+                "nobody is censored, so there is no tail to match. Give censor_at or "
+                f"{keyword('method', 'two_moments')}."
             )
         if second <= 2 * first**2:
             raise _no_solution("less")

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.pooling.rubin import combine, t_quantile
+from jaxfecund.spelling import keyword
 
 Groups = list[tuple[dict, pd.DataFrame]]
 _MANY = 1e9  # degrees of freedom, for a life table's own limits are normal ones
@@ -19,8 +20,8 @@ def pooled_tables(imputations: Sequence[Groups], level: float) -> Groups:
     """From each imputation's result of `compared`. Only the periods that all of them have are kept."""
     if any([key for key, _ in groups] != [key for key, _ in imputations[0]] for groups in imputations):
         raise ModelError(
-            "The imputations do not all have the same groups, so their life tables cannot be pooled. Give by= a column "
-            "with a few values, or by=[] for none."
+            "The imputations do not all have the same groups, so their life tables cannot be pooled. Give "
+            f"{keyword('by')} a column with a few values, or by=[] for none."
         )
     return [(same[0][0], _pooled([table for _, table in same], level)) for same in zip(*imputations, strict=True)]
 
@@ -29,7 +30,9 @@ def _pooled(tables: Sequence[pd.DataFrame], level: float) -> pd.DataFrame:
     every, z = pd.concat(tables), normal_quantile(level)
     common = every[every.groupby(["start", "stop"])["stop"].transform("size") == len(tables)]
     if not len(common) or every.loc[0, "start"].nunique() > 1:
-        raise ModelError("The imputations' life tables cover different cycles, so they cannot be pooled. Give cycles=.")
+        raise ModelError(
+            f"The imputations' life tables cover different cycles, so they cannot be pooled. Give {keyword('cycles')}."
+        )
     columns = {name: common[name].to_numpy(float).reshape(len(tables), -1) for name in common}
     table = pd.DataFrame({name: values.mean(0) for name, values in columns.items()})
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

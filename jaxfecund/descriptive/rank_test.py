@@ -9,12 +9,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxfecund.data.attempts import refuse_attempts
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.records import ChiSquareTest
 from jaxfecund.data.study import Study
 from jaxfecund.descriptive.life_tables import by_design
 from jaxfecund.descriptive.risk_sets import Periods, boundaries, partial_periods, require_follow_up, select, split
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,9 @@ def log_rank(study: Study, *, by: str | Sequence[str]) -> LogRankTest:
     require_follow_up(cohort, "a log-rank test")
     _, spells = split(cohort)
     if len(spells) < 2:
-        raise DataError(f"by={by!r} puts every cycle at risk in one group. The log-rank test compares two or more.")
+        raise DataError(
+            f"{keyword('by', by)} puts every cycle at risk in one group. The log-rank test compares two or more."
+        )
     edges = boundaries(spells)
     groups = [Periods(group, edges) for group in spells]
     for caution in partial_periods(groups):
@@ -65,8 +68,8 @@ def log_rank(study: Study, *, by: str | Sequence[str]) -> LogRankTest:
     compared = scale > 0
     if not compared.any():
         raise DataError(
-            f"the groups of by={by!r} cannot be compared: in no cycle with two of them at risk do some couples "
-            "conceive and others not."
+            f"the groups of {keyword('by', by)} cannot be compared: in no cycle with two of them at risk do some "
+            "couples conceive and others not."
         )
     scale = scale[compared]
     values, vectors = np.linalg.eigh(covariance[np.ix_(compared, compared)] / np.outer(scale, scale))

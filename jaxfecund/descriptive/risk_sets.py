@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
-from jaxfecund.data.checks import counted, require_cycles, require_exposed
+from jaxfecund.data.checks import require_cycles, require_exposed
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
-from jaxfecund.errors import DataError, ModelError
+from jaxfecund.errors import DataError, ModelError, counted
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 MAX_GROUPS = 500
 
@@ -45,11 +46,13 @@ def select(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
     for name in names:
         study._selector.sheet.find(name)
         if name in reserved:
-            raise DataError(f"by={name!r} is also the name of a column of the result. Copy it to another name.")
+            raise DataError(
+                f"{keyword('by', name)} is also the name of a column of the result. Copy it to another name."
+            )
     cohort = study._select(names)
     for name, values in cohort.values.items():
         if values.ndim > 1:
-            raise DataError(f"by={name!r} is a daily variable. Group by a column that has one value a cycle.")
+            raise DataError(f"{keyword('by', name)} is a daily variable. Group by a column that has one value a cycle.")
     return cohort
 
 

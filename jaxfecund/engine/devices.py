@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -98,7 +99,7 @@ class Workers:
         pending: deque[Future[Result]] = deque()
         try:
             for item in items:
-                pending.append(pool.submit(work, item))
+                pending.append(pool.submit(copy_context().run, work, item))
                 if len(pending) > 2 * len(self.devices):
                     yield pending.popleft().result()
             while pending:
@@ -117,7 +118,7 @@ class Workers:
             for k in queue:
                 results[k] = function(items[k])
 
-        others = [_pool(len(self.devices), os.getpid()).submit(work) for _ in range(shares - 1)]
+        others = [_pool(len(self.devices), os.getpid()).submit(copy_context().run, work) for _ in range(shares - 1)]
         try:
             work()
         finally:

@@ -18,6 +18,7 @@ from jaxfecund.errors import ModelError, Status, suggestion
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.penalties import Penalty, penalised, precision_of
+from jaxfecund.notes import Note, cautions_among
 
 STATUSES = tuple(Status)
 _ARGUMENTS = "model", "structure", "cohort", "workers", "study", "penalty"  # of a `FitData`
@@ -48,14 +49,14 @@ class Estimate:
     measured: np.ndarray  # mask of those with a standard error
     cov_factor: np.ndarray  # times its transpose, the covariance over the free directions
     null_directions: np.ndarray  # columns: directions along which the data do not hold the values
-    covariance: str  # "observed", "expected" or "robust"; or "given" or "none", for published values
+    covariance: str  # "observed", "expected", "robust" or "jackknife"; or "given" or "none", for published values
     loglik: float = np.nan
     n_couples: float = 0
     n_events: float = 0
     pseudo: bool = False  # whether weights, clusters or strata make this a pseudo-likelihood
     design: str = "prospective"
-    notes: tuple[str, ...] = ()  # about the study, and then the model's assumptions
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()  # the study's, cautions too, and then the model's assumptions
+    warnings: tuple[Note, ...] = ()  # the cautions that fitting gave rise to
     profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)  # by parameter and level
     fingerprint: str | None = None  # of the study's outcomes, in a fit that was loaded from a file
     absorbed: bool = False  # whether the constraints that are met settle only the baseline, and leave the effects free
@@ -66,11 +67,22 @@ class Estimate:
     pooling: Pooling | None = None  # if this is the mean of imputations' estimates, which are then its members
     n_cycles: float = 0  # at risk; 0 if the design follows none, or if it is not known
     n_clusters: float = 0
+    df: float = np.inf  # of the t and F distributions in intervals and tests: clusters less strata
     titles: Mapping[str, str] = field(default_factory=dict)  # the labels that the study's file has for the variables
 
     @cached_property
     def names(self) -> list[str]:
         return [unknown.name for unknown in self.unknowns]
+
+    @property
+    def cautions(self) -> tuple[Note, ...]:
+        """All that a reader of the results should be warned of: the fit's own, and then its study's."""
+        return cautions_among([*self.warnings, *self.notes])
+
+    @property
+    def empirical(self) -> bool:
+        """Whether the covariance is from the variation among sampling units, and does not trust the model."""
+        return self.covariance in ("robust", "jackknife")
 
     @property
     def truth(self) -> Estimate:

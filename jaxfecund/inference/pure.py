@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
 from jaxfecund.engine.collapsing import collapse
@@ -22,6 +21,7 @@ from jaxfecund.inference.estimation.maximum import observed, prepare
 from jaxfecund.inference.given import given_values
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.models.base import Assembly, Model
+from jaxfecund.notes import warn
 
 
 def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[[Mapping[str, Any]], Any]:

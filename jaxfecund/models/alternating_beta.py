@@ -19,6 +19,7 @@ from jaxfecund.models.base import Assembly, Model, Structure, learn_terms, plain
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
+from jaxfecund.spelling import keyword
 
 CARRYOVERS = {
     "failure_ratio": "A failure on the other treatment counts by the ratio of the first cycle's chances of failing.",
@@ -55,7 +56,7 @@ class AlternatingBeta(TrialModel):
         if self.formula is not None and self.treatment in variables(self.formula):
             raise ModelError(
                 f"The model has its own parameters for {self.treatment!r}, so leave it out of the formula. For an "
-                "effect that differs between groups, fit each with subset=."
+                f"effect that differs between groups, fit each with {keyword('subset')}."
             )
 
     def _formulas(self) -> dict[str, str]:

@@ -16,6 +16,7 @@ from jaxfecund.likelihoods.attempts import AttemptByNode, Ratio, Term
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.spells import expand
+from jaxfecund.spelling import keyword
 
 _FEWEST = 6  # conceptions for which a rule is made; the number is compiled in, so it goes up by doubling
 
@@ -55,8 +56,8 @@ def require_shareable(cohort: Cohort) -> None:
     if cohort.conditioned:
         raise ModelError(
             "With truncate_at, a couple's longer attempts are missing from the study, and what they say of its own "
-            "fecundability is lost. Give them as censored, with censor_at; or leave attempt= out, and name the couple "
-            "in cluster=."
+            f"fecundability is lost. Give them as censored, with censor_at; or leave {keyword('attempt')} out, and "
+            f"name the couple in {keyword('cluster')}."
         )
     if cohort.weights is not None:
         remedy = (
@@ -75,7 +76,7 @@ def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -
     if assembly.limits:
         raise ModelError(
             "This link puts a limit on each couple's predictor, which cannot be kept while its attempts are joined by "
-            "quadrature. Use link='logit'."
+            f"quadrature. Use {keyword('link', 'logit')}."
         )
     first, sample = cohort.first_attempts, assembly.sample
     ends, above = _terms(cohort)

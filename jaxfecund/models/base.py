@@ -26,6 +26,7 @@ from jaxfecund.models.habits import Habits
 from jaxfecund.models.imperfections import Chances, shift_chances
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.windows import variables_by_column
+from jaxfecund.notes import Note
 
 
 class Traits(NamedTuple):
@@ -76,6 +77,10 @@ class Structure:
     habits: Habits | None = None  # of intercourse, if the study has cycles before entry that need them
     copies_first_cycle: bool = False  # whether those repeat the first's instead, as where no couple changes its habit
     reasons: tuple[str, ...] = ()  # for leaving, in a model of that too
+    last_exit: int | None = (
+        None  # the last cycle after which the study recorded leaving; None if it did after every one
+    )
+    exact_times: bool = False  # whether a continuous model takes times as exact, so that its likelihood holds a density
 
     def window(self, name: str) -> tuple[int, ...]:
         """The days of a daily variable."""
@@ -282,15 +287,15 @@ class Model(ABC):
         """Why it cannot hold that model as a special case, if its parameters and traits do not show it."""
         return None
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
         """Sentences for the summary."""
         return []
 
-    def _day_notes(self) -> list[str]:
+    def _day_notes(self) -> list[Note]:
         """Sentences on how to read its predictions by day."""
         return []
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         """Warnings about a fit that its status does not give."""
         return []
 

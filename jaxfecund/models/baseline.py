@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import ModelError
+from jaxfecund.spelling import keyword
 
 
 def check_baseline(baseline: Any) -> str | tuple[int, ...]:
@@ -24,8 +25,8 @@ def check_baseline(baseline: Any) -> str | tuple[int, ...]:
     )
     if not edges or not whole or edges[0] != 1 or (np.diff(edges) <= 0).any():
         raise ModelError(
-            f"baseline={baseline!r} is not understood. Give 'constant', 'cycle', or the first cycle of each group "
-            "in rising order from 1, such as [1, 2, 4, 7]."
+            f"{keyword('baseline', baseline)} is not understood. Give 'constant', 'cycle', or the first cycle of each "
+            "group in rising order from 1, such as [1, 2, 4, 7]."
         )
     return tuple(int(edge) for edge in edges)
 
@@ -41,8 +42,8 @@ def refuse_unidentified(cohort: Cohort) -> None:
     else:
         return
     raise ModelError(
-        f"A free baseline is not identified {where}. Use baseline='constant', or groups of cycles, such as "
-        "baseline=[1, 4, 7]."
+        f"A free baseline is not identified {where}. Use {keyword('baseline', 'constant')}, or groups of cycles, such "
+        f"as {keyword('baseline', [1, 4, 7])}."
     )
 
 

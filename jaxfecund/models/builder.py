@@ -19,6 +19,7 @@ from jaxfecund.models.base import Structure, crude_hazard, refuse_varying
 from jaxfecund.models.clock import clocks_among, require_defined
 from jaxfecund.models.parameters import MAX_PARAMETERS, Role, Unknown, link_of
 from jaxfecund.models.spells import Spells
+from jaxfecund.spelling import keyword
 
 Extremes = tuple[float, float | None]  # predictors at which none conceive, and all do if that is no constraint
 _BOTH_WAYS = -np.inf, np.inf
@@ -76,7 +77,7 @@ class Builder:
         if len(self.unknowns) > MAX_PARAMETERS:
             raise ModelError(
                 f"The model has over {MAX_PARAMETERS} parameters, which is the limit. Is an identifier used as a "
-                "category? For a long follow-up, group the baseline, as in baseline=[1, 2, 4, 7, 13]."
+                f"category? For a long follow-up, group the baseline, as in {keyword('baseline', [1, 2, 4, 7, 13])}."
             )
         return tuple(range(len(self.unknowns) - len(unknowns), len(self.unknowns)))
 

@@ -28,6 +28,7 @@ from jaxfecund.models.builder import Builder
 from jaxfecund.models.clock import MAX_STRETCHES, changes, clocks_among, follows_cycle, learn_by_cycle
 from jaxfecund.models.spells import Spells, spells
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
+from jaxfecund.spelling import keyword
 
 
 def _refuse_second_baseline(formula: str, clocks: tuple[str, ...]) -> None:
@@ -35,7 +36,8 @@ def _refuse_second_baseline(formula: str, clocks: tuple[str, ...]) -> None:
         if all(set(factor.variables) <= set(clocks) for factor in term):
             raise ModelError(
                 f"The free baseline already has a parameter for each cycle, so {spell(term)!r} adds nothing. Keep "
-                f"{clocks[0]!r} only in interactions, as in 'x + x:I({clocks[0]} > 3)', or use baseline='constant'."
+                f"{clocks[0]!r} only in interactions, as in 'x + x:I({clocks[0]} > 3)', or use "
+                f"{keyword('baseline', 'constant')}."
             )
 
 
@@ -56,7 +58,9 @@ class CycleModel(TimeToPregnancy):
     def _matching_parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         cycle, heterogeneity = self._parts(b)
         if heterogeneity.closed_form and not cycle.proportional:
-            raise ModelError(f"{heterogeneity} multiplies a rate, so it cannot go with {cycle}. Use link='cloglog'.")
+            raise ModelError(
+                f"{heterogeneity} multiplies a rate, so it cannot go with {cycle}. Use {keyword('link', 'cloglog')}."
+            )
         if not (b.cohort.repeated or b.cohort.nodes_for) or isinstance(heterogeneity, Homogeneous):
             return cycle, heterogeneity
         b.mixture = heterogeneity.nodes(most_conceptions(b.cohort))

@@ -28,6 +28,7 @@ from jaxfecund.models.builder import Builder
 from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.custom import Parameter, UsersModel
 from jaxfecund.models.spells import Spells, spells
+from jaxfecund.spelling import keyword
 
 _EFFECTS = np.array([0, -1, 1, -3, 3, -7, 7.0])  # at which the function is tried, if there is a frailty
 _FAR = np.array([1e4, 1e6])
@@ -70,7 +71,7 @@ class CustomHazard(UsersModel, CycleModel):
             if variables(parameter.formula or "1") and parameter._limited:
                 raise ModelError(
                     f"{name!r} has both covariates and bounds, which cannot be held in every cycle. Keep it in range "
-                    "with link='log' or link='logit', or inside the function."
+                    f"with {keyword('link', 'log')} or {keyword('link', 'logit')}, or inside the function."
                 )
         self.__post_init__()
         timed = self._try_out()

@@ -28,6 +28,7 @@ from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, da
 from jaxfecund.models.parameters import Role, Unknown, link_of
 from jaxfecund.models.shifts import as_recorded, declare_columns, on_every_shift
 from jaxfecund.models.time_to_pregnancy import optional_formula
+from jaxfecund.spelling import call
 
 _WEAK = 0.15  # a standard error of the viability beyond which the data say little about it
 _VIABILITY = Unknown("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", vague=_WEAK)
@@ -89,7 +90,7 @@ class DaySpecific(DayModel):
         if self.viability and self.frailty:
             raise ModelError(
                 "viability and frailty both cap the chance in a cycle with much intercourse, and the data cannot tell "
-                "them apart. Fit each by itself, and choose with jf.compare."
+                f"them apart. Fit each by itself, and choose with {call('jf.compare')}."
             )
         super().__post_init__()
 

@@ -24,6 +24,7 @@ from jaxfecund.models.clock import clocks_among
 from jaxfecund.models.leaving import PART, VARIANCE, Leaving, slope_name
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
 from jaxfecund.models.wrapper import Wrapper
+from jaxfecund.spelling import call, keyword
 
 _WEAK = 0.3  # a standard error of the frailty's coefficient beyond which the data say little about it
 _STEEP = 3.0  # that coefficient times the frailty's SD, up to which the quadrature holds
@@ -107,12 +108,14 @@ class Exits(Wrapper):
         if not _reasons_seen(cohort):
             raise ModelError(
                 "Exits needs couples who leave, and this study has none. Name the column that says why follow-up "
-                "ended with competing=; or, if all who did not conceive are censored, fit the inner model alone."
+                f"ended with {keyword('competing')}; or, if all who did not conceive are censored, fit the inner "
+                "model alone."
             )
         if cohort.grouped:
             raise ModelError(
                 f"The cycle of conception is not known in {offenders(cohort, cohort.time - cohort.lower > 1)}, and so "
-                "neither is how often they chose to stay. For grouped times, take the incidence from jf.life_table."
+                "neither is how often they chose to stay. For grouped times, take the incidence from "
+                f"{call('jf.life_table')}."
             )
         if self.model._continuous and cohort.exact is not None and cohort.exact.any():
             raise ModelError(

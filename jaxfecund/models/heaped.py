@@ -25,6 +25,7 @@ from jaxfecund.models.clock import clocks_among
 from jaxfecund.models.rounding import Rounding, declare_shares, share_names
 from jaxfecund.models.time_to_pregnancy import SCATTERED, TimeToPregnancy
 from jaxfecund.models.wrapper import Wrapper
+from jaxfecund.spelling import keyword
 
 _LARGEST, _MOST = 120, 6  # the largest multiple, and how many there may be
 _HORIZONS = 12  # the longest current duration is rounded up to a multiple of this, since it is compiled in
@@ -67,13 +68,15 @@ class Heaped(Wrapper):
         if self._traits.baseline == "cycle":
             raise ModelError(
                 "A free baseline is not identified beside rounding, since it can put a heap on any cycle by itself. "
-                "Give the inner model baseline='constant', or groups of cycles, such as baseline=[1, 2, 4, 7]."
+                f"Give the inner model {keyword('baseline', 'constant')}, or groups of cycles, such as "
+                f"{keyword('baseline', [1, 2, 4, 7])}."
             )
         super()._check(cohort)
         if (late := _late(cohort)).any():
             raise ModelError(
                 f"Heaped cannot take late entry, as in {offenders(cohort, late)}: a time that was followed from entry "
-                "is not recalled as a whole. Keep to those seen from the start, or group the times with time_lower=."
+                "is not recalled as a whole. Keep to those seen from the start, or group the times with "
+                f"{keyword('time_lower')}."
             )
         exposed = self._exposed(cohort)
         if exposed is not None and not exposed.all():

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from jaxfecund.data.reading import MAX_SHIFT, Reading
 from jaxfecund.errors import ModelError
+from jaxfecund.spelling import keyword
 
 _CUT = 3  # standard deviations
 _ROUNDING = 1e-6  # by which chances may miss a sum of 1
@@ -34,8 +35,8 @@ def check_ovulation_error(given: Any) -> Chances | float | None:
     if _is_number(given):
         if not 0 <= given < inf or _reach(given) > MAX_SHIFT:
             raise ModelError(
-                f"ovulation_error={given!r} must be a standard deviation from 0 to {(MAX_SHIFT + 0.5) / _CUT:g} days, "
-                f"since ovulation may be misdated by at most {MAX_SHIFT}."
+                f"{keyword('ovulation_error', given)} must be a standard deviation from 0 to "
+                f"{(MAX_SHIFT + 0.5) / _CUT:g} days, since ovulation may be misdated by at most {MAX_SHIFT}."
             )
         return float(given)
     pairs = list(given.items()) if hasattr(given, "items") else []
@@ -75,8 +76,8 @@ def check_unlogged(given: Any) -> float | str | bool | None:
         return given
     if not _is_number(given) or not 0 <= given <= 1:
         raise ModelError(
-            f"unlogged={given!r} is not understood. It is the chance of intercourse on a day that was not logged: a "
-            "number from 0 to 1, a column, or True for the couple's own share of logged days."
+            f"{keyword('unlogged', given)} is not understood. It is the chance of intercourse on a day that was not "
+            "logged: a number from 0 to 1, a column, or True for the couple's own share of logged days."
         )
     return float(given)
 
@@ -84,8 +85,8 @@ def check_unlogged(given: Any) -> float | str | bool | None:
 def check_smooth(given: Any) -> float | None:
     if given is not None and not (_is_number(given) and 0 < given < inf):
         raise ModelError(
-            f"smooth={given!r} must be a number above 0: the SD of the prior on second differences of the days' "
-            "effects. 0.3 smooths much, and 1 a little."
+            f"{keyword('smooth', given)} must be a number above 0: the SD of the prior on second differences of the "
+            "days' effects. 0.3 smooths much, and 1 a little."
         )
     return given and float(given)
 

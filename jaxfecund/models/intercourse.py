@@ -13,6 +13,7 @@ from jaxfecund.data.cohort import MAX_DAYS, Cohort
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import Traits
 from jaxfecund.models.parameters import Unknown
+from jaxfecund.spelling import keyword
 
 
 def check_days(days: Any) -> str | tuple[str, ...]:
@@ -43,7 +44,7 @@ def acts(model: Traits, values: Mapping[str, Any]) -> list[np.ndarray]:
         return [values[name] for name in days]
     if values[days].ndim == 1:
         raise ModelError(
-            f"days={days!r} names a diary's variable, but the study has one value of it a cycle. List it in "
+            f"{keyword('days', days)} names a diary's variable, but the study has one value of it a cycle. List it in "
             "Study.from_diary(daily=[...]), or give days as a list with a column for each day."
         )
     return list(values[days].T)

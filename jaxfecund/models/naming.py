@@ -16,6 +16,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.windows import variables_by_column
+from jaxfecund.spelling import keyword
 
 
 def numbered(stems: Iterable[str], names: Sequence[str], limit: int) -> tuple[int, ...]:
@@ -36,8 +37,8 @@ def named_baseline(model: Model, names: Sequence[str]) -> Baseline | None:
     cycles = [cycle for cycle in numbered(["cycle"], names, MAX_CYCLES) if 1 <= cycle <= MAX_CYCLES]
     if not cycles:
         raise ModelError(
-            "With baseline='cycle' the parameters are 'cycle[1]', 'cycle[2]' and so on, and params has none of them. "
-            "For one 'Intercept', give the model baseline='constant'."
+            f"With {keyword('baseline', 'cycle')} the parameters are 'cycle[1]', 'cycle[2]' and so on, and params has "
+            f"none of them. For one 'Intercept', give the model {keyword('baseline', 'constant')}."
         )
     return Baseline(tuple((cycle, cycle) for cycle in cycles))
 

@@ -17,6 +17,7 @@ from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.spells import expand
+from jaxfecund.spelling import keyword
 
 LOG_RATIO = Unknown("log_ratio", role=Role.EFFECT, measure="fecundability ratio")
 _CONTROLS = ("control", "placebo", "untreated")
@@ -29,7 +30,7 @@ def treatments(cohort: Cohort, name: str, reference: Any) -> tuple[Any, Any]:
     if len(seen) != 2 or values.ndim != 1:
         raise DataError(
             f"column {name!r} must have two values, for control and treatment, and one a cycle, but it has "
-            f"{len(seen)}: {seen[:5]}. With more arms, choose two with subset=."
+            f"{len(seen)}: {seen[:5]}. With more arms, choose two with {keyword('subset')}."
         )
     words = [folded(str(meaning.labels.get(value, value))) for value in seen]
     if reference is None:
@@ -120,7 +121,7 @@ class TrialModel(Model):
         if self.reference is not None and self.reference not in (0, 1):
             raise ModelError(
                 f"With no data, the treatment that is compared with {self.reference!r} has no name. Leave out "
-                "reference=, and code the control as 0 and the treatment as 1."
+                f"{keyword('reference')}, and code the control as 0 and the treatment as 1."
             )
         return Structure(treatments=(1, 0) if self.reference == 1 else (0, 1), cycles=12)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.models.baseline import Baseline
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +100,9 @@ def spells(
         unknown = (level < 0) & (survived + final + (0 if before is None else before) > 0)
         if unknown.any():
             raise ModelError(
-                f"The baseline has no parameter for cycle {int(start[unknown].min()) + 1}, in which nobody "
-                "was at risk. Keep to the cycles that were seen (with after= if couples entered late), or fit a "
-                "baseline of groups that covers it, such as baseline=[1, 2, 4, 7]."
+                f"The baseline has no parameter for cycle {int(start[unknown].min()) + 1}, in which nobody was at "
+                f"risk. Keep to the cycles that were seen (with {keyword('after')} if couples entered late), or fit a "
+                f"baseline of groups that covers it, such as {keyword('baseline', [1, 2, 4, 7])}."
             )
         level = np.maximum(level, 0)
     return Spells(source, offsets, level, before, survived, final, start.astype(np.int64) + 1 if changes else None)

@@ -24,6 +24,7 @@ from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.spells import spells
+from jaxfecund.spelling import keyword
 
 _STERILE = Unknown("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", vague=0.02)
 _HORIZONS = 12  # a limit on current durations is rounded up to a multiple of this, since it is compiled in
@@ -35,7 +36,9 @@ def optional_formula(name: str, value: Any) -> dict[str, str]:
     if isinstance(value, bool | np.bool_):
         return {name: "1"} if value else {}
     if not isinstance(value, str):
-        raise ModelError(f"{name} must be False, True or a formula, not {value!r}. To hold it at a value, use fixed=.")
+        raise ModelError(
+            f"{name} must be False, True or a formula, not {value!r}. To hold it at a value, use {keyword('fixed')}."
+        )
     return {name: value}
 
 

@@ -2,31 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from jaxfecund.data.cautions import warn_of_codes, warn_of_heaps
-from jaxfecund.data.checks import counted
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import Units
-from jaxfecund.errors import FitWarning
+from jaxfecund.errors import counted
 from jaxfecund.models.base import Model
-
-
-@contextmanager
-def gathered() -> Iterator[list[str]]:
-    """Hold back the block's warnings. Once it ends, the list has the text of each FitWarning."""
-    texts: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
-        yield texts
-    texts += dict.fromkeys(str(warning.message) for warning in caught if warning.category is FitWarning)
+from jaxfecund.notes import held_back
 
 
 def of_study(model: Model | None, cohort: Cohort) -> list[str]:
     """What is doubtful in the times and the sampling of the couples in a fit. It names no row and no couple."""
-    with gathered() as texts:
+    with held_back() as texts:
         if cohort.layout != "table":
             warn_of_codes(cohort.time, cohort.roles.get("time"), lambda suspect: counted(suspect.sum(), "row"))
         if cohort.layout == "couples" and not (model and model._traits.heaps):

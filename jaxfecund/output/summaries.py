@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import counted
+from jaxfecund.errors import counted, listed_names
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.estimation.explanations import listed
 from jaxfecund.inference.intervals.measures import modified_terms
 from jaxfecund.inference.intervals.tables import passed_over, profiled
 from jaxfecund.output.wording.parameters import effects_first
@@ -136,12 +135,12 @@ def measure_notes(estimate: Estimate, table: pd.DataFrame) -> list[str]:
     modified = modified_terms(estimate)
     if names := list(dict.fromkeys(term for term, has_ratio in effects if has_ratio and term in modified)):
         notes.append(
-            f"The ratios for {listed(names)} hold where the covariates that they interact with are 0, or at their "
+            f"The ratios for {listed_names(names)} hold where the covariates that they interact with are 0, or at their "
             "reference level."
         )
     if names := list(dict.fromkeys(term for term, has_ratio in effects if not has_ratio)):
         notes.append(
-            f"A coefficient of {listed(names)} is no ratio by itself. contrast() gives the ratio between two values."
+            f"A coefficient of {listed_names(names)} is no ratio by itself. contrast() gives the ratio between two values."
         )
     return notes
 
@@ -180,7 +179,7 @@ def _interval_notes(estimate: Estimate, table: pd.DataFrame, level: float) -> li
     notes = [f"{_COVARIANCES[estimate.covariance]} Intervals are {100 * level:g}% Wald{exception}."]
     if blank := table.index[passed_over(estimate, level) & ~bounded].tolist():
         notes.append(
-            f"No profile interval has been sought for {listed(blank)}, since each takes many fits. With the data, "
+            f"No profile interval has been sought for {listed_names(blank)}, since each takes many fits. With the data, "
             "table() finds those outside the baseline; for all of them, use conf_int(method='profile')."
         )
     return notes

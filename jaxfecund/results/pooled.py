@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxfecund.errors import ModelError
 from jaxfecund.results.shared import Estimated
+from jaxfecund.spelling import call
 
 
 class _NotPooled(ModelError, AttributeError):
@@ -29,7 +30,7 @@ class Pooled(Estimated):
             if not name.startswith("_") and any(hasattr(kind, name) for kind in Estimated.__subclasses__()):
                 raise _NotPooled(
                     f"A pooled fit has no {name}, which rests on one data set and does not pool over imputations. Use "
-                    "wald_test() to compare models or, for a check, fit one imputation by itself."
+                    f"{call('wald_test()')} to compare models or, for a check, fit one imputation by itself."
                 )
             raise AttributeError(f"'Pooled' object has no attribute {name!r}", name=name, obj=self)
 

@@ -12,14 +12,14 @@ from scipy.special import chdtrc
 
 from jaxfecund.analyses.comparison.nesting import nesting, refuse, refuse_classes
 from jaxfecund.analyses.comparison.penalised import heights
-from jaxfecund.data.cautions import warn
-from jaxfecund.data.checks import counted
 from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.data.records import ChiSquareTest
-from jaxfecund.errors import ModelError, Status
+from jaxfecund.errors import ModelError, Status, counted
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.intervals.profiles import require_likelihood
+from jaxfecund.notes import warn
 from jaxfecund.results.pooled import Pooled
+from jaxfecund.spelling import call, keyword
 
 _SAME = 1e-6  # log-likelihoods this near differ only by where their searches stopped
 
@@ -35,7 +35,9 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
     small, large = smaller._estimate, larger._estimate
     for name, fit in (("smaller", smaller), ("larger", larger)):
         if fit.status == Status.NOT_CONVERGED:
-            raise ModelError(f"The {name} fit is not_converged, so its log-likelihood is no maximum. Try other start=.")
+            raise ModelError(
+                f"The {name} fit is not_converged, so its log-likelihood is no maximum. Try other {keyword('start')}."
+            )
     refuse_classes(small, large)
     df = large.free - small.free
     if df <= 0:
@@ -45,8 +47,9 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
     gain = high - low
     if gain < -_SAME - 1e-10 * abs(large.loglik):
         raise ModelError(
-            f"The larger model has the lower log-likelihood, {high:.4f} against {low:.4f}. Either it "
-            "does not include the smaller (use jf.compare), or its fit is a local maximum (try other start= values)."
+            f"The larger model has the lower log-likelihood, {high:.4f} against {low:.4f}. Either it does not include "
+            f"the smaller (use {call('jf.compare')}), or its fit is a local maximum (try other {keyword('start')} "
+            "values)."
         )
     statistic = 2 * gain if gain > _SAME else 0.0
     tails = [float(chdtrc(k, statistic)) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))]
@@ -107,12 +110,14 @@ def _require_comparable(fits: Mapping[Any, Any], what: str) -> None:
         if isinstance(fit, Pooled):
             raise ModelError(
                 f"{name} is pooled over imputations, and so has no log-likelihood. Test the terms in which the models "
-                "differ with the larger one's wald_test()."
+                f"differ with the larger one's {call('wald_test()')}."
             )
         if not isinstance(fit, Fit):
             raise ModelError(f"{name} must be a fit, as from jf.fit(model, study), not a {type(fit).__name__}.")
         if np.isnan(fit.loglik) and fit.status != Status.NOT_CONVERGED:
-            raise ModelError(f"{name} was not fitted to data, so it has no log-likelihood. Use jf.fit, with fixed=.")
+            raise ModelError(
+                f"{name} was not fitted to data, so it has no log-likelihood. Use jf.fit, with {keyword('fixed')}."
+            )
     # Beside a model of what attempts share, one without is a likelihood too: that of their sharing nothing.
     linked = any(fit._estimate.attempts and not fit._estimate.pseudo for fit in fits.values())
     for fit in () if linked else fits.values():
@@ -129,8 +134,8 @@ def _require_comparable(fits: Mapping[Any, Any], what: str) -> None:
             sizes = [f"{counted(f.n_couples, 'couple')} and {counted(f.n_events, 'conception')}" for f in (one, fit)]
             raise ModelError(
                 f"The fits are of different couples, times or designs: {first} has {sizes[0]}, and {name} has "
-                f"{sizes[1]}. Fit both to one study. With missing='drop', each model loses the couples who lack its "
-                "own covariates: keep those with all of them, by subset=."
+                f"{sizes[1]}. Fit both to one study. With {keyword('missing', 'drop')}, each model loses the couples "
+                f"who lack its own covariates: keep those with all of them, by {keyword('subset')}."
             )
         if _exact_times(fit) != _exact_times(one):
             raise ModelError(

@@ -13,6 +13,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.clock import each_cycle
 from jaxfecund.models.imperfections import shift_chances
 from jaxfecund.models.parameters import Role, Unknown
+from jaxfecund.spelling import call
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Nesting:
 def refuse(reason: str) -> NoReturn:
     raise ModelError(
         f"The first model is not a special case of the second: {reason}. A likelihood-ratio test needs nested models, "
-        "the smaller first. Compare others by AIC, with jf.compare."
+        f"the smaller first. Compare others by AIC, with {call('jf.compare')}."
     )
 
 
@@ -34,7 +35,7 @@ def refuse_classes(small: Estimate, large: Estimate) -> None:
     if counts[0] != counts[1] or any(small.held.get(name) in (0, 1) for name in shares):
         raise ModelError(
             "The likelihood ratio for the number of classes has no chi-square distribution, since an empty class has "
-            "no fecundability to estimate. Choose the number by BIC, with jf.compare."
+            f"no fecundability to estimate. Choose the number by BIC, with {call('jf.compare')}."
         )
 
 

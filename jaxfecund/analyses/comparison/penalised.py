@@ -10,6 +10,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.penalties import FIRTH
+from jaxfecund.spelling import call
 
 _SAME = "Give both fits the same penalty, on the parameters that they share."
 
@@ -37,7 +38,9 @@ def _under_firth(small: Estimate, larger: Fit) -> tuple[float, float]:
     }
     (solution,) = maximise([fit_data.request(held=held)], fit_data.workers)
     if solution is None or solution.states.max() == NOT_CONVERGED:
-        raise ModelError("The larger model has no maximum with its extra parameters at 0. Use its wald_test().")
+        raise ModelError(
+            f"The larger model has no maximum with its extra parameters at 0. Use its {call('wald_test()')}."
+        )
     return solution.loglik, fit_data.solution.loglik
 
 

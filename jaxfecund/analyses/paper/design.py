@@ -22,6 +22,7 @@ from jaxfecund.data.study import Study
 from jaxfecund.errors import ModelError
 from jaxfecund.models.base import Model, varies
 from jaxfecund.output.wording.terms import bare
+from jaxfecund.spelling import keyword
 
 # The columns that are made for the fits. Warnings name them.
 LEVEL, SCORE, STRATUM = "exposure level", "exposure score", "stratum level"
@@ -99,7 +100,8 @@ def _refuse_overlap(nodes: Sequence[Node], terms: Sequence[Term]) -> None:
         if any(own <= {fold(name) for name in factor.variables} for factor in term):
             raise ModelError(
                 f"adjust has the term {spell(term)!r}, which holds the exposure, so the ratios would not be the "
-                "exposure's whole effect. Leave it out: the table adds the exposure. For an interaction, give by=."
+                "exposure's whole effect. Leave it out: the table adds the exposure. For an interaction, give "
+                f"{keyword('by')}."
             )
     if len(nodes) > 1 and own == {fold(name) for name in nodes[1].variables}:
         raise ModelError(f"by={nodes[1].name!r} is made of the exposure itself. Stratify by another column.")
@@ -153,8 +155,8 @@ def _refuse_changing_strata(by: Grouping, cohorts: Sequence[Cohort], model: Mode
     for cohort, codes in zip(cohorts, by.codes, strict=True):
         if varies(cohort, codes).any() and not model._weights_by_cycle(cohort):
             raise ModelError(
-                f"by={by.node.name!r} changes from cycle to cycle, and this model cannot be fitted to some of a "
-                "couple's cycles. Use HazardRegression on exact times, or the value at the start."
+                f"{keyword('by', by.node.name)} changes from cycle to cycle, and this model cannot be fitted to some "
+                "of a couple's cycles. Use HazardRegression on exact times, or the value at the start."
             )
 
 

@@ -21,6 +21,7 @@ from jaxfecund.output.journal.ratios import is_ratio_table, ratios_grid
 from jaxfecund.output.wording.labels import checked
 from jaxfecund.output.writing import Destination, check_destinations, sources_of, write_bytes
 from jaxfecund.results.shared import Estimated
+from jaxfecund.spelling import keyword
 
 _FORMATS = {".docx": "word", ".tex": "latex", ".xlsx": "excel", ".html": "html", ".htm": "html"}
 _MAX_DIGITS, _MAX_CELLS, _MAX_COLUMNS = 12, 50_000, 63  # the last is Word's
@@ -47,7 +48,7 @@ def export(
     """
     renderer = format_of(path)
     if not isinstance(digits, Integral) or isinstance(digits, bool) or not 0 <= digits <= _MAX_DIGITS:
-        raise ModelError(f"digits={digits!r} must be a whole number from 0 to {_MAX_DIGITS}.")
+        raise ModelError(f"{keyword('digits', digits)} must be a whole number from 0 to {_MAX_DIGITS}.")
     named = _named(result)
     sources = [source for _, item in named for source in _sources(item)]
     check_destinations([path], sources)
@@ -117,7 +118,7 @@ def _level_of(frames: Sequence[pd.DataFrame], asked: float | None) -> float | No
     levels = {level for level in stated if level is not None}
     if len(levels) > 1:
         raise ModelError(
-            f"A table's intervals are already worked out, and here the levels {sorted(levels)} are mixed. Give level= "
-            "to the function that makes each table."
+            f"A table's intervals are already worked out, and here the levels {sorted(levels)} are mixed. Give "
+            f"{keyword('level')} to the function that makes each table."
         )
     return levels.pop() if levels else None

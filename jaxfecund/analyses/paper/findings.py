@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.analyses.paper.design import LEVEL, Design
-from jaxfecund.data.cautions import warn
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals import tables
 from jaxfecund.inference.intervals.profiles import profile_intervals
 from jaxfecund.models.base import varies
+from jaxfecund.notes import warn
 from jaxfecund.output.journal.fits import model_sentence
 
 _WARNINGS_GIVEN = 3

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import cycles_by_row
 from jaxfecund.data.codebook import Meaning, warn_of_doubt
 from jaxfecund.data.cohort import Cohort
@@ -28,7 +27,9 @@ from jaxfecund.data.precision import as_typed
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import varies
+from jaxfecund.notes import warn
 from jaxfecund.output.wording.terms import bare
+from jaxfecund.spelling import keyword
 
 MAX_LEVELS = 20
 _ROUNDING = 1e-10  # of the range: how far interpolation may leave a cut point below the value that it should be
@@ -62,7 +63,9 @@ class Grouping:
         place = max(matched([reference], levels, self.meaning)[0] for levels in spellings)
         if place < 0:
             known = f"1 to {len(self.levels)}" if self.cut_points else self.meaning.coding or listed(self.levels)
-            raise DataError(f"reference={reference!r} is no level of {self.node.name!r}. Its levels are {known}.")
+            raise DataError(
+                f"{keyword('reference', reference)} is no level of {self.node.name!r}. Its levels are {known}."
+            )
         return place
 
 
@@ -91,7 +94,7 @@ def grouping(node: Node, cohorts: Sequence[Cohort], quantiles: Any, remedy: str)
     if quantiles is None:
         return _by_level(node, cohorts, columns, remedy)
     if not all(isinstance(column, np.ndarray) for column in columns):
-        raise ModelError(f"{node.name!r} is a category, and so has no quantiles. Leave quantiles= out.")
+        raise ModelError(f"{node.name!r} is a category, and so has no quantiles. Leave {keyword('quantiles')} out.")
     return _by_quantile(node, cohorts, [np.asarray(column, float) for column in columns], _shares(quantiles))
 
 
@@ -164,8 +167,8 @@ def _shares(quantiles: Any) -> np.ndarray:
         if 0 < len(inner) < MAX_LEVELS:
             return np.array(inner, float)
     raise ModelError(
-        f"quantiles={quantiles!r} must be a number of groups from 2 to {MAX_LEVELS}, or rising shares such as "
-        "[0.5, 0.9]. For cut points of your own, give the exposure as cut(bmi, [0, 25, 30, 99])."
+        f"{keyword('quantiles', quantiles)} must be a number of groups from 2 to {MAX_LEVELS}, or rising shares such "
+        "as [0.5, 0.9]. For cut points of your own, give the exposure as cut(bmi, [0, 25, 30, 99])."
     )
 
 

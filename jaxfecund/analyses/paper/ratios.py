@@ -14,11 +14,12 @@ from jaxfecund.analyses.paper.findings import Finding, finding_of, method_notes,
 from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.data.labelling import table_attrs
 from jaxfecund.data.records import normal_quantile
-from jaxfecund.data.stacks import merged
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.hazard_regression import HazardRegression
+from jaxfecund.notes import merged
+from jaxfecund.spelling import keyword
 
 _TOTALS = ["couples", "conceptions", "cycles"]
 _TESTED = {"levels": LEVEL, "trend": SCORE, "interaction": f"{LEVEL}:{STRATUM}"}
@@ -105,7 +106,7 @@ def _checked(model: Model) -> Model:
     if parse(formula).terms:
         raise ModelError(
             f"The model has the formula {formula!r}, but the table writes each model's own. Give the model none, and "
-            "put the covariates in adjust=."
+            f"put the covariates in {keyword('adjust')}."
         )
     return model
 

@@ -11,12 +11,15 @@ from jaxfecund.data.groups import identify
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.resampling.sampling import require_room
 from jaxfecund.models.spells import expand
+from jaxfecund.spelling import keyword
 
 
 def with_attempts(frame: pd.DataFrame, owner: np.ndarray, numbers: np.ndarray) -> pd.DataFrame:
     """Each couple's rows once for each of its attempts. `owner` is by row, and `numbers` by couple."""
     if "attempt" in frame:
-        raise DataError("covariates has a column 'attempt', which already says what they are. Leave attempts= out.")
+        raise DataError(
+            f"covariates has a column 'attempt', which already says what they are. Leave {keyword('attempts')} out."
+        )
     if (numbers < 1).any() or (numbers % 1).any():
         raise ModelError("attempts is the number that a couple makes, so it must be whole and 1 or more.")
     require_room(numbers[owner].sum())

@@ -12,13 +12,14 @@ from scipy.special import chdtri, chndtrinc, ndtri
 
 from jaxfecund.analyses.simulation.experiment import Batch, Experiment
 from jaxfecund.analyses.simulation.scenario import Scenario
-from jaxfecund.data.cautions import warn
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.intervals.tables import places_of, wald_statistic
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 _PILOT = 50_000  # couples in the study that gives the information
 _MOST = 1_000_000
@@ -93,7 +94,9 @@ def sample_size(
         raise ModelError(f"alpha and power must be shares with alpha below power, not {alpha!r} and {power!r}.")
     choice("sides", sides, (1, 2))
     if isinstance(null, bool) or not isinstance(null, Real) or not np.isfinite(null):
-        raise ModelError(f"null={null!r} must be a number on the parameter's own scale, such as the log of a ratio.")
+        raise ModelError(
+            f"{keyword('null', null)} must be a number on the parameter's own scale, such as the log of a ratio."
+        )
     if sides == 1 and alpha >= 0.5:
         raise ModelError(f"A one-sided test needs an alpha below 0.5, such as 0.025, and not {alpha}.")
     workers, fitted = Workers.of(devices), model if fit_with is None else fit_with
@@ -175,7 +178,7 @@ def _per_couple(experiment: Experiment, places: list[int], null: float, seed: in
     if not statistic > (0 if correct else 20 + 2 * len(places)):
         raise ModelError(
             f"The effect of {names} is {null:g}, or too close to tell from {null:g}. Give params the effect to detect "
-            "or, for non-inferiority, give the margin as null=."
+            f"or, for non-inferiority, give the margin as {keyword('null')}."
         )
     return statistic / _PILOT, int(np.sign(values[places[0]] - null))
 

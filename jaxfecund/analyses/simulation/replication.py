@@ -10,16 +10,16 @@ import pandas as pd
 
 from jaxfecund.analyses.simulation.experiment import Batch, Experiment
 from jaxfecund.analyses.simulation.scenario import Scenario
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_IDENTIFIED
+from jaxfecund.errors import listed_names
 from jaxfecund.inference.estimate import STATUSES
-from jaxfecund.inference.estimation.explanations import listed
 from jaxfecund.inference.given import given_values
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.models.parameters import Role, Unknown
+from jaxfecund.notes import warn
 
 
 class Tally(NamedTuple):
@@ -150,7 +150,7 @@ def _warn_of_meanings(simulated: Sequence[Unknown], fitted: Sequence[Unknown]) -
     if changed := [unknown for unknown in fitted if measures.get(unknown.name, unknown.measure) != unknown.measure]:
         theirs, ours = (f"log {m}" if m else "no log ratio" for m in (measures[changed[0].name], changed[0].measure))
         warn(
-            f"The two models mean different things by {listed([unknown.name for unknown in changed])}: {theirs} where "
+            f"The two models mean different things by {listed_names([unknown.name for unknown in changed])}: {theirs} where "
             f"simulated, and {ours} where fitted. Bias and coverage are measured against the simulated value; to "
             "choose the target, give it in truth=."
         )
@@ -160,7 +160,7 @@ def _warn_of(table: pd.DataFrame, replicates: int) -> None:
     troubled = [f"{count:,} {status}" for status, count in list(table.attrs["status"].items())[1:] if count]
     if troubled:
         names = table.index[table["converged"] + table["not_converged"] < replicates].tolist()
-        where = f", in {listed(names)}" if names else ""
+        where = f", in {listed_names(names)}" if names else ""
         warn(
             f"Of {replicates:,} replicates, {', '.join(troubled)}{where}. The table counts them by parameter. Means "
             "and sd are of finite estimates, coverage is of the intervals that exist, and power is of all replicates."

@@ -31,6 +31,7 @@ from jaxfecund.inference.resampling.sampling import Outcomes, Sampler, generator
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.clock import settles
 from jaxfecund.models.naming import numbered
+from jaxfecund.spelling import keyword
 
 _UNUSED = "no conception yet"  # the name of a column of events that lets Study read the covariates
 _NO_TIME = "no time yet"  # and of one of times
@@ -247,7 +248,10 @@ def _followed(pool: Cohort, entry: np.ndarray, cycles: Any, design: str, truncat
         if limit is not None and not (whole and 1 <= limit <= MAX_CYCLES):
             raise ModelError(f"{name} must be a whole number from 1 to the limit of {MAX_CYCLES:,}, not {limit!r}.")
     if truncate_at is not None and design == "prospective":
-        raise ModelError("truncate_at needs design='pregnancy_only' or 'current_duration'. Give cycles= instead.")
+        raise ModelError(
+            f"truncate_at needs {keyword('design', 'pregnancy_only')} or 'current_duration'. Give "
+            f"{keyword('cycles')} instead."
+        )
     if (entry < 0).any() or (entry % 1).any():
         raise ModelError("entry counts the cycles completed before enrolment, so it must be whole and 0 or more.")
     end = pool.time if pool.layout != "couples" else np.full(len(pool), cycles or truncate_at or 12.0)
@@ -255,7 +259,9 @@ def _followed(pool: Cohort, entry: np.ndarray, cycles: Any, design: str, truncat
     if design == "current_duration":
         refuse_attempts(pool, "The current_duration design sees each couple once", "Give each couple one attempt.")
     if design == "current_duration" and entry.any():
-        raise ModelError("entry has no meaning with design='current_duration': each couple is seen once.")
+        raise ModelError(
+            f"entry has no meaning with {keyword('design', 'current_duration')}: each couple is seen once."
+        )
     if (late := entry >= end).any():
         raise ModelError(
             f"Follow-up ends before it starts for {offenders(pool, late)}. cycles counts from the start of trying, "

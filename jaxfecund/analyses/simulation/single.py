@@ -10,14 +10,13 @@ import pandas as pd
 
 from jaxfecund.analyses.simulation.scenario import Scenario
 from jaxfecund.data.attempts import couples_among
-from jaxfecund.data.cautions import warn
-from jaxfecund.data.checks import counted
 from jaxfecund.data.cohort import MAX_CYCLES
 from jaxfecund.data.columns import covariate, find
-from jaxfecund.errors import DataError
+from jaxfecund.errors import DataError, counted
 from jaxfecund.inference.progress import check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.models.spells import expand
+from jaxfecund.notes import warn
 
 
 def simulate(

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.devices import Workers
@@ -24,6 +23,7 @@ from jaxfecund.models.base import Model
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.trial_moments import MAX_MOMENTS, TrialMoments
+from jaxfecund.notes import warn
 
 _NO_MAXIMUM = Ratio(status=Status.NOT_CONVERGED, remark="The search found no maximum.")
 _OTHERS = {

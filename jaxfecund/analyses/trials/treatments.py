@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,15 +14,15 @@ from jaxfecund.analyses.trials.gee import exchangeable_ratio
 from jaxfecund.analyses.trials.model_ratios import carryover_ratio, marginal_ratio, moments_ratio, robust_ratio
 from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, risk_ratio
 from jaxfecund.data.attempts import refuse_attempts
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.checks import require_cycles, require_exposed
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.study import Study
-from jaxfecund.errors import DataError, FitWarning, ModelError, Status, suggestion
+from jaxfecund.errors import DataError, ModelError, Status, suggestion
 from jaxfecund.models.gamma_frailty import GammaFrailty
 from jaxfecund.models.normal_frailty import NormalFrailty
 from jaxfecund.models.sequences import treatments
+from jaxfecund.notes import held_back, warn
 
 
 @dataclass(frozen=True)
@@ -112,17 +111,12 @@ def compare_treatments(
     rows, unusual, cautions = {}, [], []
     for name in _chosen(methods, cohort):
         method = _METHODS[name]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FitWarning)
+        with held_back() as caught:
             try:
                 result = method.estimate(cohort, level)
             except ModelError as refusal:
                 result = Ratio(remark=str(refusal))
-        for warning in caught:
-            if issubclass(warning.category, FitWarning):
-                cautions.append(str(warning.message))
-            else:
-                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+        cautions += caught
         sentences = [result.remark] if np.isnan(result.ratio) else [result.remark, result.detail, method.note]
         note = " ".join(filter(None, sentences))
         rows[name] = (result.ratio, result.se_log, result.lower, result.upper, str(result.status), note)

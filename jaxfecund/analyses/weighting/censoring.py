@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -14,8 +13,7 @@ import pandas as pd
 from jaxfecund.analyses.weighting.spread import cautions, summary, trimmed
 from jaxfecund.analyses.weighting.staying import Failures, in_cycle_alone
 from jaxfecund.data import stacks
-from jaxfecund.data.cautions import warn
-from jaxfecund.data.checks import counted, record
+from jaxfecund.data.checks import record
 from jaxfecund.data.clock import clocks_in, select_covariates
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import is_among
@@ -23,7 +21,9 @@ from jaxfecund.data.formulas import variables
 from jaxfecund.data.levels import positions
 from jaxfecund.data.selection import Selector
 from jaxfecund.data.study import Study
-from jaxfecund.errors import DataError, FitWarning, ModelError, suggestion
+from jaxfecund.errors import DataError, ModelError, counted, suggestion
+from jaxfecund.notes import held_back, warn
+from jaxfecund.spelling import keyword
 
 
 def censoring_weights(
@@ -70,8 +70,8 @@ class _Request:
         trim = self.trim
         if trim is not None and not (isinstance(trim, Real) and float(trim) > 0 and trim not in (0.5, 1)):
             raise ModelError(
-                f"trim={trim!r} is not understood. Give 0.99 to cut the weights off at that quantile, 0.01 to cut "
-                "both tails, or the largest weight to allow, such as 10."
+                f"{keyword('trim', trim)} is not understood. Give 0.99 to cut the weights off at that quantile, 0.01 "
+                "to cut both tails, or the largest weight to allow, such as 10."
             )
 
     def weighted(self, study: Study) -> Study:
@@ -93,7 +93,7 @@ class _Request:
         _add_weights(frame, columns, weights)
         _without_reasons(frame, columns, chosen, base.reasons)
         selector = _with_units(_by_cycle(frame, columns, missing), study, owner)
-        with warnings.catch_warnings(action="ignore", category=FitWarning):  # as were given when the study was made
+        with held_back():  # as were given when the study was made
             result = Study._of(selector, (*base.notes, *notes, *doubts))
         result._source = study._source
         return result
@@ -131,7 +131,10 @@ def _chosen_reasons(cohort: Cohort, reason: Any) -> tuple[str, ...]:
     if reason is None:
         return cohort.reasons
     if cohort.reason is None:
-        raise ModelError("reason= chooses among the reasons for leaving, and this study has none. Give it competing=.")
+        raise ModelError(
+            f"{keyword('reason')} chooses among the reasons for leaving, and this study has none. Give it "
+            f"{keyword('competing')}."
+        )
     given = list(reason) if isinstance(reason, list | tuple) else [reason]
     places = positions(given, cohort.reasons)
     if -1 in places:
@@ -157,7 +160,7 @@ def _leavers(cohort: Cohort, chosen: tuple[str, ...], stayed: np.ndarray) -> tup
 
 
 def _by_cycle(frame: pd.DataFrame, columns: dict[str, Any], missing: str) -> Study:
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with held_back():
         return Study.from_cycles(frame, **columns, missing=missing)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxfecund.data.checks import counted
+from jaxfecund.errors import counted
 
 _EXTREME = 10  # times the mean weight
 _OFF_CENTRE = 0.1  # by which the mean of stabilised weights may differ from 1

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.clock import select_covariates
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas import variables
@@ -20,6 +19,7 @@ from jaxfecund.inference.estimation.maximum import conclude, solve
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.spells import expand
+from jaxfecund.notes import warn
 
 _CERTAIN = 0.99  # a chance of leaving at which hardly anybody is left to stand for those who do
 

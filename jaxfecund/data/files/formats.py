@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.files.compression import SUFFIXES, decompressed
 from jaxfecund.data.files.parquet import read_parquet
 from jaxfecund.data.files.r import read_r
@@ -16,6 +15,7 @@ from jaxfecund.data.files.spreadsheets import read_spreadsheet
 from jaxfecund.data.files.statistical import read_statistical
 from jaxfecund.data.files.text import read_text
 from jaxfecund.errors import DataError, suggestion
+from jaxfecund.notes import warn
 
 SIGNATURES = {
     b"PK\x03\x04": "spreadsheet",

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from jaxfecund.errors import DataError, choice, suggestion
+from jaxfecund.spelling import keyword
 
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -31,21 +32,27 @@ class Request:
         if self.sep is not None:
             self.sep = SEPARATOR_NAMES.get(str(self.sep).lower(), str(self.sep))
             if len(self.sep) != 1 or self.sep.isalnum() or self.sep in '"\r\n\0':
-                raise DataError(f"sep={self.sep!r} is not a separator. Give one character, 'tab' or 'space'.")
+                raise DataError(f"{keyword('sep', self.sep)} is not a separator. Give one character, 'tab' or 'space'.")
         if self.header is not None and not (_whole(self.header) and self.header >= 1):
-            raise DataError(f"header={self.header!r} is not a line number. The first line of a file is line 1.")
+            raise DataError(
+                f"{keyword('header', self.header)} is not a line number. The first line of a file is line 1."
+            )
         if self.sheet is not None and not (isinstance(self.sheet, str) or _whole(self.sheet)):
-            raise DataError(f"sheet={self.sheet!r} is neither the name of a sheet nor its number.")
+            raise DataError(f"{keyword('sheet', self.sheet)} is neither the name of a sheet nor its number.")
         if self.encoding is not None:
             try:
                 self.encoding = codecs.lookup(self.encoding).name
                 "".encode(self.encoding)
             except (LookupError, TypeError, ValueError):
-                raise DataError(f"encoding={self.encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
+                raise DataError(
+                    f"{keyword('encoding', self.encoding)} is not known. Try 'utf-8' or 'cp1252'."
+                ) from None
         listed = isinstance(self.na, Iterable) and not isinstance(self.na, str | bytes | dict)
         codes = list(self.na) if listed else [] if self.na is None else [self.na]
         if not all(isinstance(code, str | Real) for code in codes):
-            raise DataError(f"na={self.na!r} is not understood. Give codes such as na=[-99, 'refused', 'age=99'].")
+            raise DataError(
+                f"{keyword('na', self.na)} is not understood. Give codes such as na=[-99, 'refused', 'age=99']."
+            )
         self.na = [str(code).strip() for code in codes]
 
     def missing_codes(self, names: Sequence[str]) -> dict[str, set[str]]:
@@ -58,7 +65,7 @@ class Request:
             else:
                 chosen = [column] if column in codes else [n for n in names if n.casefold() == column.casefold()]
                 if not chosen:
-                    raise DataError(f"na={entry!r} names no column. {suggestion(column, names)}")
+                    raise DataError(f"{keyword('na', entry)} names no column. {suggestion(column, names)}")
             for name in chosen:
                 codes[name].add(code)
         return codes

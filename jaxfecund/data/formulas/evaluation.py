@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.codebook import UNKNOWN, Meaning, warn_of_doubt
 from jaxfecund.data.formulas import categories, transforms
 from jaxfecund.data.formulas.categories import Category, Coding, Factor
@@ -21,6 +20,7 @@ from jaxfecund.data.formulas.tree import Node
 from jaxfecund.data.levels import Level, listed, plain
 from jaxfecund.data.precision import as_typed, widened
 from jaxfecund.errors import DataError, ModelError, some
+from jaxfecund.notes import warn
 
 # A bound that was learnt in single precision and one typed by hand differ by this share.
 _FLOAT32 = float(np.finfo(np.float32).eps)

@@ -21,6 +21,7 @@ from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import read_sampling
 from jaxfecund.data.selection import Selector, selector_of
 from jaxfecund.errors import DataError
+from jaxfecund.spelling import keyword
 
 
 def read_couples(
@@ -28,8 +29,8 @@ def read_couples(
 ) -> Selector:
     if entry is not None and options.design == "current_duration":
         raise DataError(
-            "entry has no meaning with design='current_duration': each couple is seen once, and its time is the cycle "
-            "now in progress (completed months + 1). Leave entry out."
+            f"entry has no meaning with {keyword('design', 'current_duration')}: each couple is seen once, and its "
+            "time is the cycle now in progress (completed months + 1). Leave entry out."
         )
     records, notes = options.chosen(sheet)
     couples, attempts = _couples(sheet, couple, options.attempt, records)
@@ -87,7 +88,10 @@ def _couples(
     """Neither, where each row is a couple."""
     if couple is None:
         if attempt is not None:
-            raise DataError("attempt= orders a couple's attempts, so it needs couple=, the column that identifies it.")
+            raise DataError(
+                f"{keyword('attempt')} orders a couple's attempts, so it needs {keyword('couple')}, the column that "
+                "identifies it."
+            )
         return None, None
     identifiers = sheet.column(couple)
     couples = identify(identifiers)
@@ -95,9 +99,9 @@ def _couples(
         return couples, Attempts.of(couples, sheet.column(attempt), records)
     if len(couples) < len(sheet):
         raise DataError(
-            f"column {identifiers.name!r} repeats in {identifiers.where(np.bincount(couples.codes)[couples.codes] > 1)}"
-            ". If the rows are a couple's attempts, name the column that orders them in attempt=. If they are its "
-            "cycles, use from_cycles."
+            f"column {identifiers.name!r} repeats in "
+            f"{identifiers.where(np.bincount(couples.codes)[couples.codes] > 1)}. If the rows are a couple's attempts, "
+            f"name the column that orders them in {keyword('attempt')}. If they are its cycles, use from_cycles."
         )
     return None, None
 

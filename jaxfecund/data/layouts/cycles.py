@@ -11,7 +11,7 @@ import pandas as pd
 from jaxfecund.data.attempts import Attempts
 from jaxfecund.data.cautions import warn_of_codes
 from jaxfecund.data.cells import Column
-from jaxfecund.data.checks import counted, offenders
+from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.exits import with_exits
@@ -22,7 +22,8 @@ from jaxfecund.data.meanings import flags
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import read_sampling
 from jaxfecund.data.selection import Selector, selector_of
-from jaxfecund.errors import DataError, choice
+from jaxfecund.errors import DataError, choice, counted
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True)
@@ -176,8 +177,8 @@ def _close_gaps(follow_up: FollowUp, gap: np.ndarray, rule: str, options: Option
         raise DataError(
             f"column {cohort.roles['time']!r} skips cycles in {_owners(cohort, rows[matters])}, first cycle "
             f"{begins[matters][0] + 1:g}{'' if options.subset is None else ' (within the subset)'}.{hint} Add the "
-            "rows; or give gaps='censor' to end follow-up at a gap, or gaps='not_at_risk' if the couples could not "
-            "conceive in those cycles."
+            f"rows; or give {keyword('gaps', 'censor')} to end follow-up at a gap, or "
+            f"{keyword('gaps', 'not_at_risk')} if the couples could not conceive in those cycles."
         )
     source = np.arange(len(gap)) if follow_up.source is None else follow_up.source
     cycles = cohort.counts[cohort.owner[rows[matters]]] @ (ends - begins)[matters]

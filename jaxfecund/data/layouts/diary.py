@@ -18,6 +18,7 @@ from jaxfecund.data.layouts.windows import days_of, windows_of
 from jaxfecund.data.meanings import ISO_DATE, flags, quantities
 from jaxfecund.data.options import Options
 from jaxfecund.errors import DataError, some
+from jaxfecund.spelling import keyword
 
 
 class Diary(Sheet):
@@ -56,14 +57,16 @@ class Diary(Sheet):
         if ovulated is not None:
             number = number - self._ovulations(ovulated, codes, dated, is_date)[codes]
         elif is_date:
-            raise DataError(f"column {dated.name!r} holds dates. Name the column with the date of ovulation=.")
+            raise DataError(
+                f"column {dated.name!r} holds dates. Name the column with the date of {keyword('ovulation')}."
+            )
         self._used, self._codes, self._number = used, codes, number
         self._places_of: dict[tuple[int, int], tuple[np.ndarray | None, np.ndarray]] = {}
         for first, last in ((days[0], days[-1]) for days in dict.fromkeys(self.windows.values() or [self.days])):
             if len(codes) and not len(self._within(first, last)[1]):
                 raise DataError(
-                    f"column {dated.name!r} has no day within the window {first} to {last}, where ovulation is day "
-                    "0. If it counts from the start of the cycle, name the day of ovulation=."
+                    f"column {dated.name!r} has no day within the window {first} to {last}, where ovulation is day 0. "
+                    f"If it counts from the start of the cycle, name the day of {keyword('ovulation')}."
                 )
 
     def __len__(self) -> int:
@@ -131,8 +134,9 @@ class Diary(Sheet):
         source, differing = self._cycles.shared(column)
         if differing is not None:
             raise DataError(
-                f"column {column.name!r} changes from day to day within {self._holding(differing)}. If it is a "
-                "daily variable, list it in daily=; otherwise give it one value a cycle, on any or all of its days."
+                f"column {column.name!r} changes from day to day within {self._holding(differing)}. If it is a daily "
+                f"variable, list it in {keyword('daily')}; otherwise give it one value a cycle, on any or all of its "
+                "days."
             )
         return replace(column.take(source), locate=self.locate, records=None)
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.cells import Column
-from jaxfecund.data.checks import counted
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.data.columns import Sheet
 from jaxfecund.data.layouts.times import cycle_numbers, placed
@@ -17,7 +16,8 @@ from jaxfecund.data.meanings import variable
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import amounts
 from jaxfecund.data.selection import with_variables
-from jaxfecund.errors import DataError
+from jaxfecund.errors import DataError, counted
+from jaxfecund.spelling import keyword
 
 _MAX_HISTORY = 20_000_000
 
@@ -153,7 +153,7 @@ class Table:
             raise DataError(
                 f"column {self._roles['time']!r} skips a cycle before {self.sheet.locate(order[1:][skips])}, in an arm "
                 "whose variables change, so its history is not known. Add a row for each cycle, with 0 at risk if "
-                "nobody was seen, or name the column that tells the sequences apart in arm=."
+                f"nobody was seen, or name the column that tells the sequences apart in {keyword('arm')}."
             )
         return varies
 
@@ -178,6 +178,6 @@ def _refuse_options(options: Options) -> None:
             )
     if options.design != "prospective":
         raise DataError(
-            f"design={options.design!r} has no meaning for a table of couples at risk. Give the number of couples "
-            "with each time to Study.from_couples, as counts=."
+            f"{keyword('design', options.design)} has no meaning for a table of couples at risk. Give the number of "
+            f"couples with each time to Study.from_couples, as {keyword('counts')}."
         )

@@ -8,6 +8,7 @@ from jaxfecund.data.cells import Column
 from jaxfecund.data.cohort import MAX_CYCLES
 from jaxfecund.data.meanings import quantities
 from jaxfecund.errors import DataError
+from jaxfecund.spelling import keyword
 
 
 def times(column: Column) -> np.ndarray:
@@ -58,6 +59,6 @@ def placed(column: Column) -> Column:
     if column.missing is not None:
         raise DataError(
             f"column {column.name!r} is missing in {column.where(column.missing)}, which therefore cannot be put in "
-            "order. Fill it in, or leave those rows out with subset=."
+            f"order. Fill it in, or leave those rows out with {keyword('subset')}."
         )
     return column

@@ -22,6 +22,7 @@ from jaxfecund.descriptive.pearl.studies import RATE, exposed_cohort, influence_
 from jaxfecund.descriptive.pearl.two_rates import Tally, exact_ratio, score, score_limits
 from jaxfecund.descriptive.risk_sets import Spells, split
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.spelling import keyword
 
 _COMPARED = ("difference", "difference_lower", "difference_upper", "ratio", "ratio_lower", "ratio_upper", "p_value")
 _AGAINST_MARGIN = ("margin_p_value", "non_inferior")
@@ -65,7 +66,9 @@ def compare(
     cohort = exposed_cohort(study, by, RATE + _COMPARED + _AGAINST_MARGIN)
     keys, groups = split(cohort)
     if len(groups) < 2:
-        raise DataError(f"by={by!r} makes only one group, so there is nothing to compare. Name the column of the arms.")
+        raise DataError(
+            f"{keyword('by', by)} makes only one group, so there is nothing to compare. Name the column of the arms."
+        )
     base, units = _reference(cohort, keys, reference), units_of(cohort)
     rates = pd.DataFrame([rate_of(cohort, spells, units, scale, level) for spells in groups])
     tallies = [Tally(row.events, row.exposure / scale) for row in rates.itertuples()]
@@ -95,14 +98,16 @@ def _reference(cohort: Cohort, keys: pd.DataFrame, reference: Any) -> int:
         return 0
     values = list(reference) if isinstance(reference, list | tuple) else [reference]
     if len(values) != keys.shape[1]:
-        raise DataError(f"reference={reference!r} must give one value for each of the columns {listed(list(keys))}.")
+        raise DataError(
+            f"{keyword('reference', reference)} must give one value for each of the columns {listed(list(keys))}."
+        )
     chosen = np.ones(len(keys), bool)
     for (name, column), value in zip(keys.items(), values, strict=True):
         codes, levels = pd.factorize(column)
         chosen &= codes == positions([cohort.meanings[name].code(value)], plain(levels))[0]
     if not chosen.any():
         groups: list[Any] = [row[0] if len(row) == 1 else tuple(row) for row in keys.astype(object).to_numpy().tolist()]
-        raise DataError(f"reference={reference!r} is none of the groups, which are {listed(groups)}.")
+        raise DataError(f"{keyword('reference', reference)} is none of the groups, which are {listed(groups)}.")
     return int(chosen.argmax())
 
 

@@ -15,6 +15,7 @@ from scipy.special import log1p
 
 from jaxfecund.descriptive.pearl.plan import Outcomes
 from jaxfecund.errors import ModelError
+from jaxfecund.spelling import keyword
 
 MAX_SUBGROUPS = 5000
 MAX_CELLS = 20_000_000
@@ -76,7 +77,8 @@ def _check_size(*, subgroups: int = 0, cells: int = 0, products: int = 0) -> Non
         if size > limit:
             raise ModelError(
                 f"The exact distribution for this study needs at least {size:,} {noun}, past the limit of {limit:,}. "
-                "Use method='approximate', whose error falls as n grows, or method='simulate'."
+                f"Use {keyword('method', 'approximate')}, whose error falls as n grows, or "
+                f"{keyword('method', 'simulate')}."
             )
 
 

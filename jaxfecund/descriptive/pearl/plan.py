@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxfecund.descriptive.pearl.arguments import numbers, whole_number
 from jaxfecund.errors import ModelError
+from jaxfecund.spelling import keyword
 
 MAX_COUPLES = 10**9
 MAX_MONTHS = 10_000
@@ -139,8 +140,8 @@ def _sizes(n: ArrayLike) -> np.ndarray:
         raise ModelError("n leaves the study with no couples. Give at least one.")
     if sizes.sum() > MAX_COUPLES:
         raise ModelError(
-            f"n is past every method's limit of {MAX_COUPLES:,} couples. "
-            "Use method='approximate' with fewer: bias and variance fall as 1 / n."
+            f"n is past every method's limit of {MAX_COUPLES:,} couples. Use {keyword('method', 'approximate')} with "
+            "fewer: bias and variance fall as 1 / n."
         )
     return sizes
 

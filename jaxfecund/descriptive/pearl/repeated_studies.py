@@ -13,6 +13,7 @@ from jaxfecund.descriptive.pearl.moments import approximate_moments, exact_momen
 from jaxfecund.descriptive.pearl.plan import checked_plan
 from jaxfecund.descriptive.pearl.simulation import simulated_moments
 from jaxfecund.errors import ModelError, choice
+from jaxfecund.spelling import keyword
 
 SMALLEST_TAIL = 1e-9
 
@@ -49,7 +50,9 @@ class SamplingDistribution:
     def quantile(self, q: ArrayLike) -> float | np.ndarray:
         """The smallest value x with P(index <= x) >= q, for one `q` or a list, from 1e-9 to 1 - 1e-9."""
         if self.distribution is None:
-            raise ModelError(f"method={self.method!r} gives moments only. Quantiles need method='exact'.")
+            raise ModelError(
+                f"{keyword('method', self.method)} gives moments only. Quantiles need {keyword('method', 'exact')}."
+            )
         levels = numbers("q", q)
         if (outside := levels[(levels < SMALLEST_TAIL) | (levels > 1 - SMALLEST_TAIL)]).size:
             raise ModelError(

@@ -9,6 +9,7 @@ from jaxfecund.descriptive.pearl.arguments import whole_number
 from jaxfecund.descriptive.pearl.moments import Moments
 from jaxfecund.descriptive.pearl.plan import Plan
 from jaxfecund.errors import FitWarning, ModelError
+from jaxfecund.spelling import keyword
 
 MAX_REPLICATES = 10_000_000
 MAX_STEPS = 2_000_000_000
@@ -21,11 +22,11 @@ def simulated_moments(plan: Plan, replicates: int, seed: int | None) -> tuple[Mo
     most = min(MAX_REPLICATES, MAX_STEPS // (len(plan.risk) * plan.months))
     if replicates > most:
         raise ModelError(
-            f"replicates={replicates:,} is past the limit of {most:,} for this many subgroups and months. "
-            "Ask for fewer, or use method='exact' or method='approximate'."
+            f"replicates={replicates:,} is past the limit of {most:,} for this many subgroups and months. Ask for "
+            f"fewer, or use {keyword('method', 'exact')} or {keyword('method', 'approximate')}."
         )
     if seed is not None and (isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0):
-        raise ModelError(f"seed={seed!r} cannot be used. Give an integer, 0 or more.")
+        raise ModelError(f"{keyword('seed', seed)} cannot be used. Give an integer, 0 or more.")
 
     random = np.random.default_rng(seed)
     step = max(1, BLOCK_CELLS // len(plan.risk))

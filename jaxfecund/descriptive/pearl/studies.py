@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
-from jaxfecund.data.checks import counted, offenders, require_cycles
+from jaxfecund.data.checks import offenders, require_cycles
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.labelling import table_attrs
 from jaxfecund.data.records import normal_quantile
@@ -19,7 +18,9 @@ from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.life_tables import by_design, tabulate
 from jaxfecund.descriptive.pearl.rates import poisson_interval, units_in_100_years
 from jaxfecund.descriptive.risk_sets import Spells, select, split
-from jaxfecund.errors import DataError, ModelError
+from jaxfecund.errors import DataError, ModelError, counted
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 RATE = ("events", "exposure", "estimate", "lower", "upper", "robust_lower", "robust_upper")
 OVERALL = "Overall"
@@ -105,10 +106,13 @@ def life_table_by(study: Study, by: Any, level: float) -> pd.DataFrame | None:
 
 def _with_overall(keys: pd.DataFrame) -> pd.DataFrame:
     if not len(keys.columns):
-        raise ModelError("overall=True adds a row to those of by=. Without by, the index is the overall one.")
+        raise ModelError(
+            f"{keyword('overall', True)} adds a row to those of {keyword('by')}. Without by, the index is the "
+            "overall one."
+        )
     keys = keys.astype(object)
     if (keys == OVERALL).all(axis=1).any():
-        raise DataError(f"a group is already called {OVERALL!r}. Rename it, or leave out overall=True.")
+        raise DataError(f"a group is already called {OVERALL!r}. Rename it, or leave out {keyword('overall', True)}.")
     return pd.concat([keys, pd.DataFrame(OVERALL, [0], keys.columns, object)], ignore_index=True)
 
 
@@ -117,8 +121,8 @@ def exposed_cohort(study: Study, by: Any, reserved: tuple[str, ...]) -> Cohort:
     cohort = select(study, by, reserved)
     if cohort.design != "prospective":
         raise ModelError(
-            f"the Pearl index needs the exposure of all who were followed, which design={cohort.design!r} does not "
-            "observe. Fit a model such as BetaGeometric, which allows for the design."
+            f"the Pearl index needs the exposure of all who were followed, which {keyword('design', cohort.design)} "
+            "does not observe. Fit a model such as BetaGeometric, which allows for the design."
         )
     grouped = cohort.time - cohort.lower > 1 + 1e-9
     if grouped.any():

@@ -12,6 +12,7 @@ from jaxfecund.engine.solution import NOT_CONVERGED
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.progress import batch_size, check_count
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,9 @@ def drawn(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
     _, first, unit = np.unique(owner, return_index=True, return_inverse=True)
     sizes = np.ones(len(first)) if clustered else cohort.counts[first]
     if (sizes % 1).any() or sizes.sum() >= 1e9:
-        raise ModelError("Folds are made of whole couples, so counts must be whole numbers. Give others as weights=.")
+        raise ModelError(
+            f"Folds are made of whole couples, so counts must be whole numbers. Give others as {keyword('weights')}."
+        )
     total, noun = int(sizes.sum()), "clusters" if clustered else "couples"
     if not 2 <= check_count("folds", folds) <= total:
         raise ModelError(f"folds must be from 2 to the number of {noun}, {total:,}, but it is {folds}.")

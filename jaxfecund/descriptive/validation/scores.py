@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
-from jaxfecund.data.checks import counted, offenders, plain_number
+from jaxfecund.data.checks import offenders, plain_number
 from jaxfecund.data.cohort import Cohort, Survey
 from jaxfecund.data.histories import taken
 from jaxfecund.data.records import normal_quantile
@@ -17,13 +16,15 @@ from jaxfecund.descriptive.risk_sets import MAX_GROUPS
 from jaxfecund.descriptive.validation.folds import Fold, drawn, fitted_without
 from jaxfecund.descriptive.validation.held_out import logliks_of, risks_of
 from jaxfecund.descriptive.validation.measures import Outcomes
-from jaxfecund.errors import ModelError, Status
+from jaxfecund.errors import ModelError, Status, counted
 from jaxfecund.inference.estimate import Estimate, FitData, unit_factors, unit_weights
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.inference.prediction.predictions import Question
 from jaxfecund.inference.prediction.quantities import SCALES
 from jaxfecund.inference.progress import check_count
 from jaxfecund.models.base import Assembly, varies
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 _SPARSE = "Group the baseline, as in baseline=[1, 2, 4, 7], merge rare levels, or fit with a penalty."
 
@@ -80,7 +81,9 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: 
     own = fit_data is not None and (study is None or study is fit_data.study)
     cohort = fit_data.cohort if fit_data is not None and own else as_fitted(estimate, study, "study")
     if estimate.status == Status.NOT_CONVERGED:
-        raise ModelError("The fit is not_converged, so it has no predictions to validate. Try other start= values.")
+        raise ModelError(
+            f"The fit is not_converged, so it has no predictions to validate. Try other {keyword('start')} values."
+        )
     after, horizon = request.horizon(estimate, cohort)
     baseline, assembly = estimate.structure.baseline, None
     if baseline is None or cohort.longest <= (last := baseline.groups[-1][1] or np.inf):

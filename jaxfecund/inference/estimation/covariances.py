@@ -13,6 +13,7 @@ from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.goodness.outcomes import outcome_information
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.clock import each_cycle
+from jaxfecund.spelling import keyword
 
 
 def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
@@ -78,8 +79,8 @@ def expected_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     cohort = fit_data.cohort
     if cohort.grouped or (estimate.model._continuous_in(cohort.design) and cohort.exact is not None):
         raise ModelError(
-            "Expected information is defined for cycles at risk, and so not for grouped or continuous times. "
-            "Use covariance='observed'."
+            "Expected information is defined for cycles at risk, and so not for grouped or continuous times. Use "
+            f"{keyword('covariance', 'observed')}."
         )
     if not estimate.cov_factor.size:
         return estimate.cov_factor

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.stated import learnt_parts
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, report_at
+from jaxfecund.errors import listed_names
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.baseline import Baseline
@@ -16,12 +15,8 @@ from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH, against_firth
 
 
-def listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-
-
 def _listed(estimate: Estimate, mask: np.ndarray) -> str:
-    return listed([estimate.names[k] for k in np.flatnonzero(mask)])
+    return listed_names([estimate.names[k] for k in np.flatnonzero(mask)])
 
 
 def _cycles_of_certainty(estimate: Estimate, cohort: Cohort) -> np.ndarray:
@@ -88,7 +83,7 @@ def _learnt_anew(estimate: Estimate) -> list[str]:
     if not (parts := list(dict.fromkeys(part for formula in formulas for part in learnt_parts(formula)))):
         return []
     return [
-        f"Every parameter is fixed, but the centres, scales or knots of {listed(parts)} were learnt from this study. "
+        f"Every parameter is fixed, but the centres, scales or knots of {listed_names(parts)} were learnt from this study. "
         "If the values came from a fit to another, they mean something else here, and the log-likelihood and "
         "predictions are wrong. To score new couples use fit.validate(study), which keeps that fit's own."
     ]

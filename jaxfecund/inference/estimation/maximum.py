@@ -39,6 +39,7 @@ from jaxfecund.inference.pooling.structure import shared_structure
 from jaxfecund.inference.probabilities import outside
 from jaxfecund.models.base import Structure, require_model
 from jaxfecund.models.penalties import FIRTH
+from jaxfecund.spelling import call, keyword
 
 
 def require_study(study: Any) -> None:
@@ -66,16 +67,19 @@ def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
             if cohort.weights is None and cohort.survey and cohort.survey.implied:
                 raise ModelError(
                     f"This model has no frailty for a couple's attempts to share, so the {covariance} information "
-                    "gives wrong standard errors. Use covariance='robust', or fit GammaFrailty or NormalFrailty."
+                    f"gives wrong standard errors. Use {keyword('covariance', 'robust')}, or fit GammaFrailty or "
+                    "NormalFrailty."
                 )
             raise ModelError(
                 f"With weights, clusters or strata the {covariance} information gives wrong standard errors. Use "
-                "covariance='robust', or the bootstrap. If the weights count identical couples, give them as counts=."
+                f"{keyword('covariance', 'robust')}, or the bootstrap. If the weights count identical couples, give "
+                f"them as {keyword('counts')}."
             )
         return "robust"
     if covariance == "robust" and cohort.layout == "table":
         raise ModelError(
-            "A table has no couples, and so no robust covariance. Use covariance='observed' or 'expected'."
+            f"A table has no couples, and so no robust covariance. Use {keyword('covariance', 'observed')} or "
+            "'expected'."
         )
     return covariance
 
@@ -100,8 +104,8 @@ def prepare(
         if not lenient and not weights @ cohort.event > 0:
             raise DataError(
                 f"column {cohort.roles.get('event', 'event')!r} shows no {outcome(cohort)}, so there is nothing to "
-                "fit. Check that 1 means conceived. jf.life_table and jf.pearl.index give an upper limit for such "
-                "a study."
+                f"fit. Check that 1 means conceived. {call('jf.life_table')} and {call('jf.pearl.index')} give an "
+                "upper limit for such a study."
             )
         require_holdable(fit_data.fixed, unknowns)
         require_computable(fit_data)

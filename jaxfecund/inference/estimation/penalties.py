@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import ModelError, listed_names
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation.explanations import listed
 from jaxfecund.inference.given import numbers_by_name
 from jaxfecund.inference.intervals.tables import places_of
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.models.naming import blank_assembly
 from jaxfecund.models.penalties import FIRTH, Penalty
+from jaxfecund.spelling import keyword
 
 _TIGHTEST = 1e-7  # an SD, beside its parameter's scale, below which the data's information is lost in rounding
 _NARROW = 2 / 3  # of the penalised likelihood's own standard error
@@ -34,7 +34,7 @@ def by_parameter(penalty: Any, model: Model, structure: Structure) -> Penalty:
         if not 1e-100 < sd < 1e100:
             raise ModelError(
                 f"penalty gives {term!r} the SD {sd:g}, but it must be positive and finite. To hold a parameter at 0 "
-                "use fixed=, and for no prior leave it out."
+                f"use {keyword('fixed')}, and for no prior leave it out."
             )
         groups.append(([unknowns[place].name for place in places_of(term, unknowns, structure)], sd))
     sds: dict[str, float] = {}
@@ -72,7 +72,7 @@ def penalty_notes(penalty: Penalty) -> list[str]:
     if not isinstance(penalty, Mapping):
         return []
     groups = {sd: [name for name in penalty if penalty[name] == sd] for sd in penalty.values()}
-    priors = ", and ".join(f"SD {sd:g} for {listed(names)}" for sd, names in groups.items())
+    priors = ", and ".join(f"SD {sd:g} for {listed_names(names)}" for sd, names in groups.items())
     return [f"The likelihood is penalised by normal priors about 0, with {priors}."]
 
 
@@ -85,7 +85,7 @@ def narrow_caution(estimate: Estimate, fit_data: FitData, se: np.ndarray, whose:
     if getattr(fit_data.study, "_siblings", None):
         other += ", on one imputation"
     return (
-        f"{whose} of {listed([estimate.names[k] for k in np.flatnonzero(narrow)])} are far below those of the "
+        f"{whose} of {listed_names([estimate.names[k] for k in np.flatnonzero(narrow)])} are far below those of the "
         "penalised likelihood, as when the penalty and not the data holds an estimate. Their intervals are then too "
         f"narrow. Compare them with {other}.",
     )

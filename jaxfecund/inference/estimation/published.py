@@ -16,6 +16,7 @@ from jaxfecund.inference.given import carried, given_values, numbers_by_name
 from jaxfecund.inference.probabilities import log_chances, outside
 from jaxfecund.models.base import Assembly, Model, require_model
 from jaxfecund.models.naming import blank_assembly, named_baseline, named_structure
+from jaxfecund.spelling import keyword
 
 
 def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | None = None) -> Estimate:
@@ -80,8 +81,9 @@ def _require_feasible(estimate: Estimate, assembly: Assembly, blank: Cohort) -> 
         broken = not np.allclose(np.exp(log_chances(estimate, both)[0]).sum(), 2)
     if broken:
         raise ModelError(
-            "These params give a chance of conception outside 0 to 1, or take another quantity past its range. "
-            "Check that each is on the scale of the model's link, as the log of a probability is for link='log'."
+            "These params give a chance of conception outside 0 to 1, or take another quantity past its range. Check "
+            "that each is on the scale of the model's link, as the log of a probability is for "
+            f"{keyword('link', 'log')}."
         )
     model._require_possible(dict(zip(estimate.names, values, strict=True)))
 

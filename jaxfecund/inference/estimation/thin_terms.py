@@ -15,8 +15,8 @@ from jaxfecund.data.attempts import couples_as_units
 from jaxfecund.data.checks import exposure
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.syntax import parse, spell
+from jaxfecund.errors import listed_names
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.estimation.explanations import listed
 from jaxfecund.models.clock import cycles_at_risk
 from jaxfecund.models.shifts import as_recorded
 
@@ -71,7 +71,7 @@ def thin_caution(estimate: Estimate, cohort: Cohort, whose: str = "The standard 
         return ()
     units = "clusters" if cohort.survey is not None and cohort.survey.clustered else "couples"
     return (
-        f"{whose} of {listed(list(terms))} rest on fewer than about {max(terms.values()) + 1} {units}, as with a rare "
+        f"{whose} of {listed_names(list(terms))} rest on fewer than about {max(terms.values()) + 1} {units}, as with a rare "
         "level or an extreme value. They may be far too small, and the intervals too narrow, by any covariance and by "
         "the bootstrap. Do not report those intervals or p-values. Merge sparse groups, check extreme values, or "
         "leave those terms out.",

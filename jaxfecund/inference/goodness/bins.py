@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import ModelError
+from jaxfecund.notes import warn
+from jaxfecund.spelling import call
 
 MOST = 120  # default bins, before sparse ones are merged
 ENOUGH = 5.0  # expected in a bin
@@ -57,7 +58,7 @@ def default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.n
     if len(finest) == 1 and cohort.grouped:
         raise ModelError(
             "The couples' intervals overlap so that no time divides them into bins, and there is nothing to count. "
-            "Test the model against a richer one with jf.lr_test."
+            f"Test the model against a richer one with {call('jf.lr_test')}."
         )
     distinct = len(np.unique(cohort.time[exact]))
     if 0 < distinct < min(cohort.counts @ exact / 2, 2 * MOST):

@@ -15,15 +15,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.goodness.bins import ENOUGH, cuts, default_edges, given_edges, merged, parts
+from jaxfecund.inference.goodness.bins import ENOUGH, cuts, default_edges, given_edges, parts
 from jaxfecund.inference.goodness.outcomes import by_outcome
 from jaxfecund.inference.goodness.tallies import Tally, by_couples, by_risk
 from jaxfecund.inference.prediction.quantities import labelled
 from jaxfecund.models.base import varies
+from jaxfecund.notes import merged, warn
+from jaxfecund.spelling import call
 
 _SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom
 _NOTHING = 1e-6  # a count's variance that stands for 0
@@ -48,8 +49,9 @@ def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float]
     """By default a bin is a table's row, or else a cycle or a group of times, merged until 5 are expected in it."""
     if estimate.pseudo:
         raise ModelError(
-            f"With {estimate.sampling} the counts are not binomial, so the chi-square test of fit is not valid. "
-            "Set predict() beside jf.life_table, or test the terms of a richer model with wald_test() or bootstrap()."
+            f"With {estimate.sampling} the counts are not binomial, so the chi-square test of fit is not valid. Set "
+            f"{call('predict()')} beside {call('jf.life_table')}, or test the terms of a richer model with "
+            f"{call('wald_test()')} or {call('bootstrap()')}."
         )
     if estimate.status == Status.NOT_CONVERGED:
         raise ModelError("The fit is not_converged, so it has no expected counts to test. Try a simpler model.")

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.compiling import float64
 from jaxfecund.errors import ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.notes import warn
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.maximising import Request, maximise
 from jaxfecund.engine.solution import NOT_CONVERGED, Solution, report_at
 from jaxfecund.engine.tolerances import RUN
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.notes import warn
+from jaxfecund.spelling import call
 
 Search = Generator[Request, Solution | None, float]
 _ROUNDS = 100
@@ -24,8 +25,9 @@ _LAST = 0.1  # and of the short step that shows whether the profile has levelled
 def require_likelihood(estimate: Estimate, what: str) -> None:
     if estimate.pseudo:
         raise ModelError(
-            f"With {estimate.sampling} the fit maximises a pseudo-likelihood, for which {what} is not valid. "
-            "Use wald_test() or Wald intervals, or bootstrap(), which also serves a parameter on a boundary."
+            f"With {estimate.sampling} the fit maximises a pseudo-likelihood, for which {what} is not valid. Use "
+            f"{call('wald_test()')} or Wald intervals, or {call('bootstrap()')}, which also serves a parameter on a "
+            "boundary."
         )
 
 

@@ -20,6 +20,7 @@ from jaxfecund.inference.intervals.profiles import profile_intervals, require_li
 from jaxfecund.inference.pooling.rubin import FTest, d1_test, t_quantile
 from jaxfecund.models.base import Structure
 from jaxfecund.models.parameters import Unknown
+from jaxfecund.spelling import call
 
 # A profile is a dozen fits, each the slower the more parameters it has. So work is profiles times parameters.
 UNASKED_WORK = 200  # the most for a summary, a report, a plot or a saved file
@@ -84,7 +85,9 @@ def limits(estimate: Estimate, fit_data: FitData | None, level: float, method: s
 
 def _pooled_limits(estimate: Estimate, pooling: Pooling, level: float, method: str) -> np.ndarray:
     if method == "profile":
-        raise ModelError("A pooled fit has no one likelihood, and so no profile. Use its t intervals, or bootstrap().")
+        raise ModelError(
+            f"A pooled fit has no one likelihood, and so no profile. Use its t intervals, or {call('bootstrap()')}."
+        )
     half = np.where(pooling.unsound, np.nan, t_quantile(normal_quantile(level), pooling.df) * estimate.se)
     return np.clip(estimate.reported + np.outer([-1, 1], half), *estimate.bounds).T
 

@@ -10,14 +10,13 @@ import numpy as np
 from jaxfecund.data.checks import plain_number
 from jaxfecund.data.codebook import contradictions
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.stacks import merged
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import ModelError, listed_names
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, Pooling
 from jaxfecund.inference.estimation.covariances import design_df
-from jaxfecund.inference.estimation.explanations import listed
 from jaxfecund.inference.intervals.tables import wald_serves
 from jaxfecund.inference.pooling.members import PooledData
 from jaxfecund.inference.pooling.rubin import between_factor, combine
+from jaxfecund.notes import merged
 
 _FORMULA = (
     "Write into the formula what it would otherwise learn from each data set: knots as in rcs(age, [25, 30, 35]), "
@@ -82,7 +81,7 @@ def _states(members: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _unreached_note(names: Sequence[str], unreached: np.ndarray) -> list[str]:
-    cycles = listed([names[k] for k in np.flatnonzero(unreached).tolist()])
+    cycles = listed_names([names[k] for k in np.flatnonzero(unreached).tolist()])
     return [f"Some imputations have nobody at risk in {cycles}, which therefore has no estimate."] * bool(cycles)
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import DataError, ModelError, suggestion
@@ -18,6 +17,8 @@ from jaxfecund.inference.pooling.members import over_imputations
 from jaxfecund.inference.prediction.newdata import frame_of, values_of, variable_of
 from jaxfecund.inference.prediction.predictions import Question, next_cycles
 from jaxfecund.inference.prediction.quantities import Quantities, labelled, working
+from jaxfecund.notes import warn
+from jaxfecund.spelling import call
 
 Values = dict[str, Any]
 
@@ -97,7 +98,9 @@ def _linear(estimate: Estimate, rows: Values, references: Values, count: int) ->
     for name in first:
         change = (first[name].astype(float).T - second[name].T).T
         if change.any() and (change.ndim == 2 or ("formula", name) not in places):
-            raise ModelError(f"{name!r} acts day by day, so it has no one ratio. Use table() or predict_days().")
+            raise ModelError(
+                f"{name!r} acts day by day, so it has no one ratio. Use table() or {call('predict_days()')}."
+            )
         if change.any():
             gradient[:, places["formula", name]] = change
     runs = np.isinf(estimate.reported) & (np.abs(gradient @ estimate.null_directions) > 1e-3).any(1, keepdims=True)

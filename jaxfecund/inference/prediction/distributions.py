@@ -19,6 +19,7 @@ from jaxfecund.inference.prediction.quantities import labelled
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.likelihoods.observations.sterility import AmongFertile
 from jaxfecund.models.baseline import Baseline
+from jaxfecund.spelling import keyword
 
 
 def distribution(estimate: Estimate, cohort: Cohort | None, newdata: Any, after: Any = 0) -> pd.DataFrame:
@@ -79,7 +80,7 @@ def _repeating(baseline: Baseline, cycle: float) -> Baseline:
     if not any(first <= cycle <= (last or np.inf) for first, last in baseline.groups):
         raise ModelError(
             f"Nobody was seen in cycle {cycle}, so the baseline does not give that cycle's fecundability. Keep to the "
-            "cycles that were seen, with after=."
+            f"cycles that were seen, with {keyword('after')}."
         )
     return Baseline(
         tuple((first + (first > cycle), last and last + (last >= cycle)) for first, last in baseline.groups)

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
-from jaxfecund.data.checks import counted, offenders
+from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import Cohort, Past
 from jaxfecund.data.histories import ranges, stacked, taken, with_past
 from jaxfecund.data.meanings import quantities
-from jaxfecund.errors import DataError, ModelError
+from jaxfecund.errors import DataError, ModelError, counted
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.pooling.members import over_imputations
 from jaxfecund.inference.prediction.newdata import couples_of
@@ -26,6 +25,8 @@ from jaxfecund.inference.prediction.own_questions import OwnIncidence, OwnQuesti
 from jaxfecund.inference.prediction.predictions import Incidence, Question, next_cycles
 from jaxfecund.inference.prediction.quantities import Quantities, working
 from jaxfecund.models.base import Structure
+from jaxfecund.notes import warn
+from jaxfecund.spelling import call, keyword
 
 
 @over_imputations
@@ -42,7 +43,9 @@ def asked(
     plain, subject = Question.of(estimate, cycles, kind, after), subject_of(estimate, kind)
     past, model = past_of(subject, history), estimate.truth.model
     if newdata is None and model._traits.days:
-        raise DataError("Give newdata, with each couple's intercourse in the cycles to come and its other covariates.")
+        raise DataError(
+            f"Give {call('newdata')}, with each couple's intercourse in the cycles to come and its other covariates."
+        )
     frame, future = couples_of(subject, latest(past) if newdata is None else newdata, None)
     _require_same_couples(past, frame)
     _caution_of_rounding(past, estimate.model._traits.heaps)
@@ -99,9 +102,9 @@ def _with_reasons(past: Cohort, reasons: tuple[str, ...]) -> Cohort:
     gone = np.isin(np.arange(len(past)), _lasts(past)) & (reason > 0)
     if gone.any() or past.grouped:
         raise DataError(
-            f"This prediction rests on a couple's having stayed in each cycle, but in history "
+            "This prediction rests on a couple's having stayed in each cycle, but in history "
             f"{offenders(past, gone | (past.time - past.lower > 1))} has left, or has a grouped time. Leave those "
-            "couples out with subset=."
+            f"couples out with {keyword('subset')}."
         )
     return replace(past, reason=reason, reasons=reasons)
 
@@ -188,7 +191,9 @@ def _continued(past: Cohort, future: Cohort) -> Cohort:
 def _alike(past: Any, future: Any) -> Any:
     """A daily variable of newdata, on all the days that the history holds: its window once for each shift."""
     if past.ndim == 1 and future.ndim == 2:
-        raise DataError("newdata gives a variable by day that history does not. Name it in the diary's daily=.")
+        raise DataError(
+            f"newdata gives a variable by day that history does not. Name it in the diary's {keyword('daily')}."
+        )
     if past.ndim == 1:
         return future
     future = future.reshape(len(future), -1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.spelling import call, keyword
 
 
 def incidence_kinds(estimate: Estimate, kind: Any) -> list[str]:
@@ -15,8 +16,9 @@ def incidence_kinds(estimate: Estimate, kind: Any) -> list[str]:
     reasons = estimate.structure.reasons
     if not reasons and isinstance(kind, str) and kind.startswith("incidence"):
         raise ModelError(
-            "An incidence allows for leaving, of which this model says nothing. Give the study competing=, and fit "
-            "jf.Exits around the model; or take the incidence from jf.life_table."
+            "An incidence allows for leaving, of which this model says nothing. Give the study "
+            f"{keyword('competing')}, and fit jf.Exits around the model; or take the incidence from "
+            f"{call('jf.life_table')}."
         )
     return ["incidence", *(f"incidence[{reason}]" for reason in reasons)] if reasons else []
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.codebook import Meaning
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import as_frame, covariate, find
@@ -18,6 +17,8 @@ from jaxfecund.data.selection import for_conceiving
 from jaxfecund.errors import DataError, some
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.intercourse import refuse_other_codes
+from jaxfecund.notes import warn
+from jaxfecund.spelling import call
 
 _PATTERNS = 24  # distinct couples that are listed when no newdata is given
 
@@ -95,8 +96,8 @@ def distinct_couples(estimate: Estimate, cohort: Cohort | None) -> pd.DataFrame:
         if len(frame) <= _PATTERNS:
             return frame.sort_values(list(names), ignore_index=True)
     raise DataError(
-        f"Give newdata, with a value for each of {', '.join(names)}. For an average over the study's couples, "
-        "use standardize()."
+        f"Give {call('newdata')}, with a value for each of {', '.join(names)}. For an average over the study's "
+        f"couples, use {call('standardize()')}."
     )
 
 

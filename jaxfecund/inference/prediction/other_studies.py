@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cells import unpack
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.codebook import Meaning
@@ -16,6 +15,7 @@ from jaxfecund.data.recoding import recoded
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.notes import warn
 
 
 def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True) -> Cohort:

@@ -16,13 +16,14 @@ from jaxfecund.inference.prediction.predictions import Question
 from jaxfecund.inference.prediction.quantities import labelled
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.models.base import Structure
+from jaxfecund.spelling import keyword
 
 
 def subject_of(estimate: Estimate, kind: str) -> Estimate:
     """The part of a fit that answers. Where the less fertile leave sooner, to have stayed is part of a history."""
     informative = estimate.model._traits.exits == "informative"
     if informative and kind == "sterile":
-        raise ModelError("With informative exits, a history gives no chance of being sterile. Use after=.")
+        raise ModelError(f"With informative exits, a history gives no chance of being sterile. Use {keyword('after')}.")
     return estimate if informative or kind in incidence_kinds(estimate, kind) else estimate.truth
 
 
@@ -51,7 +52,7 @@ class OwnQuestion(Question):
         if imagined.entry.any() and estimate.model._traits.days:
             raise ModelError(
                 "With earlier attempts, the chance of being sterile needs the current one's diary from cycle 1. Give "
-                "history only the current attempt, with subset=."
+                f"history only the current attempt, with {keyword('subset')}."
             )
         everyone, zero = np.arange(len(imagined)), np.zeros(len(imagined))
         odds, slopes = super().answer(estimate, replace(imagined, past=None).observe(everyone, zero, zero), points)

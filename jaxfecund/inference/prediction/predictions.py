@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.data.exits import ending
 from jaxfecund.data.formulas.limits import check_memory
@@ -21,6 +20,8 @@ from jaxfecund.inference.prediction.quantities import SCALES, Quantities, labell
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.likelihoods.observations.sterility import SterileOdds
 from jaxfecund.models.clock import is_defined
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 SCALE_OF = {"cumulative": "cloglog", "survival": "loglog", "hazard": "cloglog", "sterile": "logit"}
 
@@ -69,12 +70,17 @@ class Question:
         estimate = estimate if kind in incidences else estimate.truth
         after = failed_cycles(estimate, after)
         if kind == "sterile" and not estimate.model._traits.sterile:
-            raise ModelError("This model has no sterile couples. Fit one with sterile=True to predict their share.")
+            raise ModelError(
+                f"This model has no sterile couples. Fit one with {keyword('sterile', True)} to predict their share."
+            )
         if cycles is None:
             cycles = after if kind == "sterile" else next_cycles(estimate, after)
         cycles = _times(estimate, "cycles", cycles)
         if kind == "sterile" and after and (cycles != after).any():
-            raise ModelError("For kind='sterile', give the number of failed cycles as after= or as cycles=, not both.")
+            raise ModelError(
+                f"For {keyword('kind', 'sterile')}, give the number of failed cycles as {keyword('after')} or as "
+                f"{keyword('cycles')}, not both."
+            )
         if (cycles < after + (kind == "hazard")).any():
             raise ModelError(
                 f"cycles count from 1 at the start of trying, so with after={after} the next one is {after + 1}. "
@@ -170,7 +176,9 @@ def predict_days(estimate: Estimate, newdata: Any, cycles: Any) -> Quantities:
     """The hazard in each cycle when every cycle so far had one act, on the day in question."""
     estimate, days = estimate.truth, estimate.model._traits.days
     if days is None:
-        raise ModelError("This model has no days of intercourse. Fit DaySpecific, or GammaFrailty with days=.")
+        raise ModelError(
+            f"This model has no days of intercourse. Fit DaySpecific, or GammaFrailty with {keyword('days')}."
+        )
     frame = frame_of({} if newdata is None else newdata)
     labels: list[Any] = list(estimate.structure.days if isinstance(days, str) else days)
     others = [name for name in names_to_read(estimate, frame) if name not in estimate.model._traits.day_variables]

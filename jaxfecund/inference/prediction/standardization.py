@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import Units
 from jaxfecund.errors import DataError, ModelError, suggestion
@@ -18,6 +17,8 @@ from jaxfecund.inference.prediction.newdata import frame_of, names_to_read, valu
 from jaxfecund.inference.prediction.predictions import Question
 from jaxfecund.inference.prediction.quantities import Quantities, Working, working
 from jaxfecund.models.clock import changes, follows_cycle
+from jaxfecund.notes import warn
+from jaxfecund.spelling import call
 
 _ROWS = 200_000  # imagined rows in hand at once
 
@@ -32,7 +33,7 @@ def standardize(estimate: Estimate, fit_data: FitData, settings: Any, cycles: An
     question, frame, cohort = Question.of(estimate, cycles, kind, after), frame_of(settings), fit_data.cohort
     cohort, estimate = estimate.model._read_by(cohort), question.subject(estimate)
     if cohort.layout == "table":
-        raise ModelError("A table has no couples to average over. Use predict(), or data by couple.")
+        raise ModelError(f"A table has no couples to average over. Use {call('predict()')}, or data by couple.")
     named, read = [_variable(estimate, column) for column in frame.columns], names_to_read(estimate, frame)
     given = values_of(frame, [name for name in named if name in read], estimate)
     averaged = set(read) - given.keys()
@@ -81,7 +82,7 @@ def _variable(estimate: Estimate, column: Any) -> str:
     if name is None:
         raise DataError(
             f"The model does not use the column {column!r}, so setting it would change nothing. "
-            + (suggestion(column, estimate.covariates) if estimate.covariates else "Use predict().")
+            + (suggestion(column, estimate.covariates) if estimate.covariates else f"Use {call('predict()')}.")
         )
     return name
 

@@ -9,13 +9,11 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from jaxfecund.data.attempts import couples_as_units
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
-from jaxfecund.errors import ModelError, choice
+from jaxfecund.errors import ModelError, choice, listed_names
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData
-from jaxfecund.inference.estimation.explanations import listed
 from jaxfecund.inference.estimation.penalties import narrow_caution
 from jaxfecund.inference.estimation.thin_terms import thin_caution
 from jaxfecund.inference.pooling.members import members_of
@@ -25,6 +23,7 @@ from jaxfecund.inference.prediction.limits import PercentileLimits, percentiles
 from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.predictions import Question
 from jaxfecund.inference.prediction.quantities import labelled
+from jaxfecund.notes import warn
 
 _ENOUGH = 50  # replicates whose spread is known well enough to warn of
 
@@ -80,7 +79,7 @@ class Refits:
             counts = np.bincount(ranks)
             kinds = ", ".join(f"{counts[rank]:,} {STATUSES[rank]}" for rank in np.flatnonzero(counts) if rank)
             names = [estimate.names[k] for k in np.flatnonzero(self._states[ranks < NOT_CONVERGED].any(0))]
-            where = f", in {listed(names)}" if names else ""
+            where = f", in {listed_names(names)}" if names else ""
             cautions.append(
                 f"Of {len(ranks):,} replicates, {kinds}{where}. Boundary and infinite values count in intervals, and "
                 "finite ones in se; values that are not identified or not converged count in neither."

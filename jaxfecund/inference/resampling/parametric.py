@@ -20,6 +20,7 @@ from jaxfecund.inference.resampling.continuation import Censoring, Grouping, con
 from jaxfecund.inference.resampling.in_turn import sampler_of
 from jaxfecund.inference.resampling.reweighting import gather, require_refittable
 from jaxfecund.inference.resampling.sampling import apart, generator, require_room
+from jaxfecund.spelling import keyword
 
 
 class Redrawn:
@@ -29,11 +30,13 @@ class Redrawn:
         if estimate.pseudo:
             raise ModelError(
                 "The parametric bootstrap draws independent couples from the model, and so ignores weights, clusters "
-                "and strata, and whatever a couple's attempts share if the model has no frailty. Use kind='resample', "
-                "which keeps them, or the robust standard errors of the fit."
+                "and strata, and whatever a couple's attempts share if the model has no frailty. Use "
+                f"{keyword('kind', 'resample')}, which keeps them, or the robust standard errors of the fit."
             )
         if (cohort.counts % 1).any():
-            raise ModelError("The parametric bootstrap needs whole numbers of couples in counts. Use kind='resample'.")
+            raise ModelError(
+                f"The parametric bootstrap needs whole numbers of couples in counts. Use {keyword('kind', 'resample')}."
+            )
         if not cohort.counts @ cohort.event:
             raise ModelError(f"The study has no {outcome(cohort)}, so its fit has none to draw.")
         require_room(cohort.counts @ cohort.lengths)

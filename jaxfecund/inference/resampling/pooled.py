@@ -14,6 +14,7 @@ from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.inference.pooling.rubin import widening
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.inference.resampling.drawing import drawn
+from jaxfecund.spelling import keyword
 
 
 def drawn_in_turn(
@@ -38,4 +39,7 @@ class PooledRefits(Refits):
         return np.clip(super()._usable() + widening(centres, np.arange(len(self))), *self._estimate.bounds)
 
     def _corrected(self, values: np.ndarray, z: np.ndarray) -> np.ndarray:
-        raise ModelError("BCa corrects the replicates of one fit, not of several imputations. Use method='percentile'.")
+        raise ModelError(
+            "BCa corrects the replicates of one fit, not of several imputations. Use "
+            f"{keyword('method', 'percentile', flag='--bootstrap-method')}."
+        )

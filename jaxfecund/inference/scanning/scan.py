@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, Status, some
@@ -22,6 +21,8 @@ from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
 from jaxfecund.inference.scanning.exposures import Exposures, table_of
 from jaxfecund.inference.scanning.scores import CONSTANT, MISSING, TESTED, UNINFORMED, ScoreTests
 from jaxfecund.inference.scanning.shifts import Larger, shifts_of
+from jaxfecund.notes import warn
+from jaxfecund.spelling import keyword
 
 _COLUMNS = 1024  # in a batch, so that a table stored by rows is read in long runs
 _RARE = 500  # exposed couples among very many, below which a sandwich's Wald test is too bold in its tail
@@ -67,13 +68,15 @@ def scan(
 
 def _require_scannable(estimate: Estimate, refit_below: Any) -> None:
     if isinstance(refit_below, bool) or not isinstance(refit_below, Real) or not 0 <= float(refit_below) <= 1:
-        raise ModelError(f"refit_below={refit_below!r} must be a p-value, from 0 for no full fits to 1 for all.")
+        raise ModelError(
+            f"{keyword('refit_below', refit_below)} must be a p-value, from 0 for no full fits to 1 for all."
+        )
     if estimate.status == Status.NOT_CONVERGED:
         raise ModelError("A scan tests exposures against the fit's maximum, and this fit did not converge.")
     if estimate.penalty == "firth":
         raise ModelError(
-            "Firth's penalty changes with each exposure, so one fit cannot serve a scan. Scan the fit with no penalty, "
-            "and then fit the exposures that stand out with penalty='firth'."
+            "Firth's penalty changes with each exposure, so one fit cannot serve a scan. Scan the fit with no "
+            f"penalty, and then fit the exposures that stand out with {keyword('penalty', 'firth')}."
         )
 
 

@@ -12,6 +12,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_factors, unit_weights
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.extending import with_term
+from jaxfecund.spelling import keyword
 
 # A column of whose information the parameters leave less than this share is one of their own. The fit's covariance is
 # from the search's last Hessian, a step short of the maximum, so that much is within its error.
@@ -106,7 +107,8 @@ def _held_back(
         if not settled.any() or not (estimate.absorbed or not estimate.covariates):
             raise ModelError(
                 "This fit rests on its link's limit, with a chance of 1 for some couples, so the likelihood is not "
-                "smooth in an exposure's effect and there is no score test. Scan a fit with link='logit'."
+                "smooth in an exposure's effect and there is no score test. Scan a fit with "
+                f"{keyword('link', 'logit')}."
             )
         gradients = evaluate_units(assembly.sample, point[None], fit_data.workers)[1][0]
         pushing = weights[weights > 0] @ gradients[weights > 0][:, settled]

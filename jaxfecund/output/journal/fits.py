@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfecund.errors import in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals.measures import modified_terms
 from jaxfecund.inference.intervals.tables import profiled
@@ -17,7 +18,7 @@ from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence, in_series
+from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.parameters import Line, lines_of
 
 _RATIO, _COEFFICIENT, _OTHER = "ratio", "coefficient", "other parameters"

@@ -19,6 +19,7 @@ from jaxfecund.inference.prediction.incidence import incidence_kinds
 from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.predictions import predict
 from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, named
+from jaxfecund.spelling import keyword
 
 _POINTS = 40  # beyond this many periods, points with intervals would run together
 # By kind and design, what the life table is of.
@@ -151,8 +152,8 @@ def _predicted(
         return False
     if by is not None:
         raise ModelError(
-            "by= groups the life table, which needs the study and is not drawn for newdata= or cycles=. "
-            "Give the groups as the rows of newdata."
+            f"{keyword('by')} groups the life table, which needs the study and is not drawn for {keyword('newdata')} "
+            f"or {keyword('cycles')}. Give the groups as the rows of newdata."
         )
     subject = estimate if kind == "incidence" else estimate.truth
     frame, _ = couples_of(subject, newdata, None if fit_data is None else fit_data.cohort)

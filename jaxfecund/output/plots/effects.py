@@ -20,6 +20,7 @@ from jaxfecund.output.journal.frames import group_name
 from jaxfecund.output.journal.grid import interval_name, p_value
 from jaxfecund.output.plots.style import COLOURS, GREY, MARKERS, check_groups, cycle_axis, legend, literal, ratio_axis
 from jaxfecund.output.wording.labels import Labels, capitalised
+from jaxfecund.spelling import keyword
 
 _POINTS = 200
 _TAILS = 0.01  # of the couples, at each end, where a curve is too uncertain to be worth its room
@@ -70,7 +71,7 @@ def _only_curve(estimate: Estimate) -> str:
     factors = parse(estimate.model._formulas().get("formula", "1")).factors
     curves = [node.name for node in factors if node.operation in BASES] or [node.name for node in factors]
     if len(curves) != 1:
-        raise ModelError("Name the covariate whose curve to draw, as in term='age'.")
+        raise ModelError(f"Name the covariate whose curve to draw, as in {keyword('term', 'age')}.")
     return curves[0]
 
 

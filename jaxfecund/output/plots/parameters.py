@@ -15,6 +15,7 @@ from jaxfecund.inference.intervals import profiles
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.plots.style import COLOURS, GREY, legend, literal
+from jaxfecund.spelling import call, keyword
 
 
 def _subject(estimate: Estimate, parameter: str | None) -> int:
@@ -24,7 +25,9 @@ def _subject(estimate: Estimate, parameter: str | None) -> int:
         parameter = estimate.names[next((k for k in free if estimate.unknowns[k].role is Role.EFFECT), free[-1])]
     place = place_of(parameter, estimate.names)
     if estimate.fixed[place]:
-        raise ModelError(f"{parameter!r} was fixed, so there is nothing to draw. Choose another with parameter=.")
+        raise ModelError(
+            f"{parameter!r} was fixed, so there is nothing to draw. Choose another with {keyword('parameter')}."
+        )
     return place
 
 
@@ -94,4 +97,4 @@ def check_refits(estimate: Estimate, refits: Any) -> None:
     if not isinstance(refits, Refits):
         raise ModelError("Give the replicates to show, as in refits=fit.bootstrap(2000).")
     if refits._estimate.names != estimate.names or not np.array_equal(refits._estimate.values, estimate.values):
-        raise ModelError("These refits are of another fit. Give those from this fit's own bootstrap().")
+        raise ModelError(f"These refits are of another fit. Give those from this fit's own {call('bootstrap()')}.")

@@ -28,6 +28,7 @@ from jaxfecund.output.plots.style import (
     on_new_figure,
 )
 from jaxfecund.output.wording.labels import Labels
+from jaxfecund.spelling import call
 
 _LINE, _BELOW = 12, 44  # points: from one line of numbers to the next, and from the axis to their heading
 _TAIL = 0.025  # of the axis: the width in which the last cycle's step and interval are seen
@@ -39,7 +40,9 @@ def plot(table: pd.DataFrame, *, ax: Axes | None = None, labels: Any = None) -> 
     To end the curves sooner, choose the table's rows: `table[table.cycle <= 12]`.
     """
     if not is_life_table(table) and not is_ratio_table(table):
-        raise ModelError("jf.plot draws a table from jf.life_table or jf.ratio_table. For a fit, use fit.plot().")
+        raise ModelError(
+            f"jf.plot draws a table from {call('jf.life_table')} or jf.ratio_table. For a fit, use fit.plot()."
+        )
     if table.empty:
         raise DataError("The table has no rows, so there is nothing to draw.")
     if ax is None:

@@ -7,11 +7,12 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.errors import in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals.tables import profiled
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.output.summaries import sizes
-from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence, in_series
+from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.notes import in_prose
 from jaxfecund.output.wording.parameters import lines_of
 from jaxfecund.output.wording.terms import formula_in_words

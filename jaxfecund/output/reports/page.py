@@ -16,6 +16,7 @@ from jaxfecund.inference.goodness.chi_square import goodness_of_fit
 from jaxfecund.inference.intervals.linearity import Knots
 from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.inference.resampling.bootstrap import Refits
+from jaxfecund.notes import held_back
 from jaxfecund.output import cautions
 from jaxfecund.output.plots import calibration, new_axes, options_of, plot
 from jaxfecund.output.plots.parameters import check_refits
@@ -73,7 +74,7 @@ def write_report(
         check_refits(estimate, refits)
     if not isinstance(contents.validation, Scores | None):
         raise ModelError("validation must be the result of fit.validate() or of jf.cross_validate().")
-    with cautions.gathered() as later:
+    with held_back() as later:
         figures, absent = _figures(estimate, fit_data, {"level": level, "refits": refits, "method": method})
         goodness = _goodness(estimate, fit_data, contents.bins)
         bootstrap = None if refits is None else _bootstrap(refits, summary, level, method)

@@ -10,19 +10,20 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfecund.data.checks import counted
 from jaxfecund.data.study import Study
 from jaxfecund.descriptive.life_tables import by_design
 from jaxfecund.descriptive.pearl import compare, index
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
 from jaxfecund.descriptive.pearl.studies import RATE, life_table_by
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import ModelError, counted
+from jaxfecund.notes import held_back
 from jaxfecund.output import cautions
 from jaxfecund.output.plots.style import SIZE, new_axes
 from jaxfecund.output.plots.tables import plot
 from jaxfecund.output.reports.rendering import cells, rendered, svg_of
 from jaxfecund.output.summaries import p_value, readable
 from jaxfecund.output.writing import Destination, sources_of, write_bytes
+from jaxfecund.spelling import keyword
 
 Section = tuple[str, dict[str, Any], str]  # a heading, a table, and a sentence below it
 _LONGEST_TABLE = 120  # rows of a life table; of a longer one, only each group's last is printed
@@ -42,8 +43,11 @@ def write_pearl_report(study: Study, path: Destination, asked: Question, warning
     unit, by, level = asked.unit, asked.by, asked.level
     comparing = asked.margin is not None or asked.reference is not None
     if comparing and not by:
-        raise ModelError("margin= and reference= are for comparing groups. Name the column of the arms in by=.")
-    with cautions.gathered() as later:
+        raise ModelError(
+            f"{keyword('margin')} and {keyword('reference')} are for comparing groups. Name the column of the arms "
+            f"in {keyword('by')}."
+        )
+    with held_back() as later:
         found: Any = index(study, unit=unit, by=by, level=level, overall=bool(by))
         rates = found if by else pd.DataFrame([{name: getattr(found, name) for name in RATE}])
         sections = [_indices(rates, asked, by_design(study._base))]

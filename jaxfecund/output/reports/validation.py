@@ -5,11 +5,10 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from jaxfecund.data.checks import counted
 from jaxfecund.descriptive.validation.scores import Request, Scores, usual_horizon, validate
-from jaxfecund.errors import DataError, ModelError
+from jaxfecund.errors import DataError, ModelError, counted
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.output import cautions
+from jaxfecund.notes import held_back
 
 
 def own_scores(estimate: Estimate, fit_data: FitData | None, level: float) -> Scores | None:
@@ -17,7 +16,7 @@ def own_scores(estimate: Estimate, fit_data: FitData | None, level: float) -> Sc
     if fit_data is None or not estimate.covariates or estimate.model._traits.treatment:
         return None
     try:
-        with cautions.gathered() as doubts:  # which name couples, as a report does not
+        with held_back() as doubts:  # which name couples, as a report does not
             scores = validate(estimate, fit_data, None, Request(usual_horizon(fit_data.cohort), 10, level))
     except (DataError, ModelError):
         return None

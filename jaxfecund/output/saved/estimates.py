@@ -219,6 +219,8 @@ def _model_to(model: Model, structure: Structure) -> SavedModel:
         before_entry=before_entry,
         windows=_plain(structure.windows),
         reasons=structure.reasons,
+        last_exit=structure.last_exit,
+        exact_times=structure.exact_times,
     )
 
 
@@ -258,6 +260,8 @@ def _structure_from(saved: SavedModel, model: Model) -> Structure:
         habits=_habits(saved, model),
         copies_first_cycle=saved.before_entry == "first_cycle" and traits.days is not None,
         reasons=saved.reasons,
+        last_exit=saved.last_exit,
+        exact_times=saved.exact_times,
     )
 
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import msgspec
 
-from jaxfecund.data.cautions import warn
 from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError
@@ -18,6 +17,7 @@ from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.intervals.tables import limits
 from jaxfecund.inference.pooling.estimates import difference, pooled
 from jaxfecund.inference.pooling.members import members_of
+from jaxfecund.notes import warn
 from jaxfecund.output import cautions
 from jaxfecund.output.saved.estimates import UnknownModel, estimate_from, estimate_to, number_to, require
 from jaxfecund.output.saved.records import SavedFit, SavedPool

@@ -68,6 +68,8 @@ class SavedModel(Specification):
     trial_cycles: int
     cycle_variables: tuple[str, ...]
     before_entry: SavedHabits | Literal["first_cycle"] | None
+    exact_times: bool
+    last_exit: Annotated[int, Meta(ge=0, le=MAX_CYCLES)] | None = None
     windows: dict[str, Days] = {}
     reasons: Annotated[tuple[str, ...], Meta(max_length=MAX_REASONS)] = ()
 

@@ -19,6 +19,7 @@ from jaxfecund.inference.pooling.estimates import pooled
 from jaxfecund.inference.pooling.members import PooledData
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.models.parameters import Role
+from jaxfecund.spelling import keyword
 
 
 def with_study(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
@@ -30,7 +31,8 @@ def with_study(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
     if not isinstance(studies, list | tuple) or len(studies) != count:
         raise DataError(
             f"This is not the study that the saved model was fitted to, which had {count} imputations. Give the same "
-            "data with imputation=, or the list of studies that were pooled; or load the fit without study=."
+            f"data with {keyword('imputation')}, or the list of studies that were pooled; or load the fit without "
+            "study=."
         )
     pairs = list(zip(saved.pooling.members, studies, strict=True))
     members, data = zip(*for_each(stack, lambda pair: _joined(*pair), pairs), strict=True)

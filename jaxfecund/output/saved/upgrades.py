@@ -60,6 +60,7 @@ def _to_version_4(fit: Document) -> Document:
     fit = deepcopy(fit)
     model = fit["model"]
     model.setdefault("before_entry", "first_cycle")
+    model["exact_times"] = any("are taken as exact" in note for note in fit["notes"])
     if model.get("cycle_variables") is None:
         model["cycle_variables"] = []
         if any("cycle" in variables(entry["formula"]) for entry in model["formulas"].values()):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -125,12 +125,3 @@ def capitalised(text: str) -> str:
 def in_sentence(text: str) -> str:
     """Without the capital that a label has only because it begins a line."""
     return text[0].lower() + text[1:] if re.match(r"[A-Z][a-z]+\b", text) else text
-
-
-def in_series(items: Sequence[str]) -> str:
-    """ "a, b and c", with semicolons where the items have commas of their own."""
-    if len(items) < 2:
-        return "".join(items)
-    if len(items) > 2 and any("," in re.sub(r"\(.*\)", "", item) for item in items):
-        return f"{'; '.join(items[:-1])}; and {items[-1]}"
-    return f"{', '.join(items[:-1])} and {items[-1]}"

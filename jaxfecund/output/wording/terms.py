@@ -7,7 +7,8 @@ from typing import NamedTuple
 from jaxfecund.data.formulas import Terms
 from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.data.formulas.tree import Node
-from jaxfecund.output.wording.labels import Labels, in_sentence, in_series
+from jaxfecund.errors import in_series
+from jaxfecund.output.wording.labels import Labels, in_sentence
 
 _SIGNS = {"equal": "=", "not_equal": "≠", "less": "<", "less_equal": "≤", "greater": ">", "greater_equal": "≥"}
 _ARITHMETIC = {"add": "+", "subtract": "−", "multiply": "×", "divide": "/"}

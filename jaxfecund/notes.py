@@ -1,0 +1,202 @@
+"""Notes: what a result has to say of itself, as data that can be put into words for different readers.
+
+Code decides by a note's `code` and `facts`, and never reads its sentence. Notes are saved and shared, so a note holds
+no identifier, cell or path. An error may.
+"""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from string import Formatter
+from types import MappingProxyType
+from typing import Any, Literal
+
+from jaxfecund.errors import FitWarning, counted, in_series, listed_names
+from jaxfecund.spelling import Spelling
+
+Level = Literal["information", "caution"]
+SAME = "the same"  # as a note's `paper`: its sentence will do for a paper too
+
+
+@dataclass(frozen=True)
+class Private:
+    """A fact that only the immediate warning may tell, such as which rows are meant, and what the note says instead."""
+
+    told: str
+    shared: str
+
+
+class Note(str):
+    """A frozen record that is also its own sentence, so that users can print, join and search notes as text.
+
+    Its templates are those of `str.format`, filled from `facts`, with three more formats:
+
+    - `{n:count:couple}` gives "1 couple" or "1,844 couples";
+    - `{terms:names}` gives a column, formula or parameter, or a list of them, in quotes or, for a paper, in words;
+    - a fact that is a note, or a list of notes, is put into words for the same reader.
+
+    Attributes:
+        code: what kind of note it is, such as "truncated".
+        level: "caution" if the result may mislead, and otherwise "information".
+        facts: numbers, names, `Spelling`s and other notes.
+    """
+
+    code: str
+    level: Level
+    facts: Mapping[str, Any]
+    _sentence: str
+    _paper: str | None
+    _told: Mapping[str, str]
+
+    def __new__(cls, code: str, level: Level, sentence: str, paper: str | None, facts: Mapping[str, Any]) -> Note:
+        told = {name: fact.told for name, fact in facts.items() if isinstance(fact, Private)}
+        facts = {name: fact.shared if isinstance(fact, Private) else fact for name, fact in facts.items()}
+        note = super().__new__(cls, _Wording().vformat(sentence, (), facts))
+        paper = sentence if paper == SAME else paper
+        vars(note).update(
+            code=code, level=level, facts=MappingProxyType(facts), _sentence=sentence, _paper=paper, _told=told
+        )
+        return note
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A note cannot be changed.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Note, (self.code, self.level, self._sentence, self._paper, dict(self.facts))
+
+    def __deepcopy__(self, memo: Any) -> Note:
+        return self  # pandas copies a frame's attrs at every operation
+
+    def for_user(self, flags: Collection[str] | None = None) -> str:
+        """For the one who ran the analysis: with its private facts, and with any command's flags."""
+        return _Wording(lambda note: note.for_user(flags), flags).vformat(
+            self._sentence, (), {**self.facts, **self._told}
+        )
+
+    def for_paper(self, words: Callable[[str], str] = repr) -> str | None:
+        """As a sentence of a methods paragraph or a footnote, or None if a paper has no use for it.
+
+        `words` gives the text for a column, a formula or a parameter. A caution always has something to say.
+        """
+        template = self._paper or (self._sentence if self.level == "caution" else None)
+        if template is None:
+            return None
+        return _Wording(lambda note: note.for_paper(words) or "", words=words).vformat(template, (), self.facts)
+
+
+def information(code: str, sentence: str, *, paper: str | None = None, **facts: Any) -> Note:
+    """What was left out, cut short or assumed. `paper` is its sentence in a methods paragraph, if it has one."""
+    return Note(code, "information", sentence, paper, facts)
+
+
+def caution(code: str, sentence: str, *, paper: str | None = None, **facts: Any) -> Note:
+    """Why a result may mislead, and what to do. `paper` is its footnote, without the advice on using the program."""
+    return Note(code, "caution", sentence, paper, facts)
+
+
+def verbatim(level: Level, text: str, paper: str | None = None, code: str = "text") -> Note:
+    """A note of which only the words are left, as when it comes from a file. They are never read as a template."""
+    return Note(code, level, "{text}", paper and "{paper}", {"text": text, "paper": paper})
+
+
+class _Wording(Formatter):
+    def __init__(
+        self,
+        inner: Callable[[Note], str] = str,
+        flags: Collection[str] | None = None,
+        words: Callable[[str], str] | None = None,
+    ) -> None:
+        self.inner, self.flags, self.words = inner, flags, words
+
+    def format_field(self, value: Any, format_spec: str) -> str:
+        if format_spec.startswith("count:"):
+            return counted(value, format_spec.removeprefix("count:"))
+        if format_spec == "names":
+            names = list(value) if isinstance(value, list | tuple) else [value]
+            return listed_names(names) if self.words is None else in_series([self.words(str(name)) for name in names])
+        if isinstance(value, Spelling):
+            return value.among(self.flags)
+        if isinstance(value, Note):
+            return self.inner(value)
+        if isinstance(value, list | tuple) and all(isinstance(item, Note) for item in value):
+            return " ".join(filter(None, map(self.inner, value)))
+        return format(value, format_spec)
+
+
+def cautions_among(notes: Iterable[Note]) -> tuple[Note, ...]:
+    return tuple(dict.fromkeys(note for note in notes if getattr(note, "level", "") == "caution"))  # TRANSITION
+
+
+def information_among(notes: Iterable[Note]) -> tuple[Note, ...]:
+    return tuple(dict.fromkeys(note for note in notes if getattr(note, "level", "") != "caution"))  # TRANSITION
+
+
+def merged(imputations: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
+    """Each imputation's notes as one list. Those that differ only in their numbers are given for the first."""
+    alike: dict[tuple[Any, int], list[Note]] = {}
+    for notes in imputations:
+        kinds = [_without_numbers(note) for note in notes]
+        for place, (note, kind) in enumerate(zip(notes, kinds, strict=True)):
+            alike.setdefault((kind, kinds[:place].count(kind)), []).append(note)
+    return tuple(found[0] if len(set(found)) == 1 else _varying(found[0]) for found in alike.values())
+
+
+def _without_numbers(note: Note) -> tuple[Any, ...]:
+    if not isinstance(note, Note):  # TRANSITION
+        return (note,)
+    names = (
+        fact for fact in note.facts.values() if isinstance(fact, str | list | tuple) and not isinstance(fact, Note)
+    )
+    return note.code, *map(str, names)
+
+
+def _varying(note: Note) -> Note:
+    paper = note._paper and note._paper + " (These figures are from the first imputed data set.)"
+    sentence = note._sentence + " (The figures are those of one imputation, and vary among them.)"
+    return Note(note.code, note.level, sentence, paper, note.facts)
+
+
+# Each open block's list, and whether it holds the cautions back. Unlike the filters of the module `warnings`, a context
+# variable belongs to one thread, so analyses that run side by side do not hear or silence one another.
+_listeners: ContextVar[tuple[tuple[list[Note], bool], ...]] = ContextVar("listeners", default=())
+
+
+@contextmanager
+def _listening(holds_back: bool) -> Iterator[list[Note]]:
+    heard: list[Note] = []
+    token = _listeners.set((*_listeners.get(), (heard, holds_back)))
+    try:
+        yield heard
+    finally:
+        _listeners.reset(token)
+
+
+def held_back() -> AbstractContextManager[list[Note]]:
+    """A block whose cautions go into the list that it gives, and no further."""
+    return _listening(holds_back=True)
+
+
+def recorded() -> AbstractContextManager[list[Note]]:
+    """A block whose cautions go into the list that it gives, so that a result can keep them, and then on as usual."""
+    return _listening(holds_back=False)
+
+
+def warn(*cautions: Note) -> None:
+    """Tell the blocks that are listening and, unless one holds them back, the user: as one `FitWarning`."""
+    if not cautions:
+        return
+    for heard, holds_back in reversed(_listeners.get()):
+        heard += cautions
+        if holds_back:
+            return
+    frame: Any = sys._getframe()
+    depth = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("jaxfecund.", "contextlib")):
+        frame, depth = frame.f_back, depth + 1  # so that the warning points at the user's own line
+    text = " ".join(note.for_user() if isinstance(note, Note) else note for note in cautions)  # TRANSITION
+    warnings.warn(text, FitWarning, stacklevel=depth)

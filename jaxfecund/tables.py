@@ -1,0 +1,103 @@
+"""Tables that describe themselves.
+
+A result is a plain data frame. `described` makes every one, and attaches a record of what it is, which export, plots
+and reports read in place of guessing from names. pandas carries it along in `attrs` as rows and columns are chosen, and
+it holds only what JSON can, so the frame can still be written as Parquet.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import pandas as pd
+
+from jaxfecund.notes import Level, Note, cautions_among, information_among, verbatim
+
+Role = Literal["setting", "count", "weighted sum", "p-value", "estimate", "number", "text"]
+
+
+class Column(NamedTuple):
+    """What one column of a result is.
+
+    A "setting" says which row this is: a covariate, a group or a cycle. A "count" is of couples, conceptions or cycles,
+    and is never weighted. A "number" is any other figure, such as a standard error.
+    """
+
+    role: Role
+    title: str = ""  # as a journal would head it; a setting with none is headed by its variable's label
+    lower: str | None = None  # the columns that hold an estimate's limits
+    upper: str | None = None
+    ratio: bool = False  # whether an estimate is a ratio, whose null value is 1
+
+
+SETTING = Column("setting")
+CYCLE = Column("setting", "Cycle")
+P_VALUE = Column("p-value", "P value")
+
+
+def estimate_column(title: str, prefix: str = "", *, ratio: bool = False) -> Column:
+    """An estimate whose limits are in the columns `lower` and `upper`, after this prefix."""
+    return Column("estimate", title, f"{prefix}lower", f"{prefix}upper", ratio)
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a table is. A frame that we did not make has an empty one."""
+
+    kind: str = ""  # the function that made it, such as "life_table" or "predict"
+    columns: Mapping[Any, Column] = field(default_factory=dict)
+    level: float | None = None  # of its intervals
+    method: str = ""  # by which its intervals were found, as it would end "Intervals are ..."
+    notes: tuple[Note, ...] = ()  # information and cautions, those of its fit or study included
+    titles: Mapping[str, str] = field(default_factory=dict)  # the labels that the study's file has for variables
+    codes: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)  # and for their values
+    facts: Mapping[str, Any] = field(default_factory=dict)  # whatever else a writer of this kind of table needs
+
+    @staticmethod
+    def of(table: pd.DataFrame) -> Record:
+        """Only the columns that the frame still has are described."""
+        stored = table.attrs.get("record")
+        if not isinstance(stored, Mapping):
+            return Record()
+        columns = {name: Column(*column) for name, *column in stored["columns"] if name in table.columns}
+        codes = {name: dict(pairs) for name, pairs in stored["codes"].items()}
+        notes = *_notes(table.attrs, "notes", "information"), *_notes(table.attrs, "cautions", "caution")
+        return Record(**{**stored, "columns": columns, "notes": notes, "codes": codes})
+
+    def named(self, *roles: Role) -> list[Any]:
+        """The columns that have one of these roles."""
+        return [name for name, column in self.columns.items() if column.role in roles]
+
+
+def _notes(attrs: Mapping[Any, Any], key: str, level: Level) -> list[Note]:
+    """A frame that has been through a file has only the notes' sentences, and a user may have added some."""
+    return [note if isinstance(note, Note) else verbatim(level, note) for note in attrs.get(key, ())]
+
+
+def described(
+    table: pd.DataFrame,
+    kind: str,
+    columns: Mapping[Any, Column],
+    *,
+    level: float | None = None,
+    method: str = "",
+    notes: Iterable[Note] = (),
+    titles: Mapping[str, str] | None = None,
+    codes: Mapping[str, Mapping[Any, str]] | None = None,
+    **facts: Any,
+) -> pd.DataFrame:
+    """The frame, with its `Record`. Users find the notes in `attrs["notes"]` and `attrs["cautions"]`."""
+    notes = tuple(notes)
+    record = {
+        "kind": kind,
+        "columns": [(name, *column) for name, column in columns.items() if name in table.columns],
+        "level": level,
+        "method": method,
+        "titles": dict(titles or {}),
+        "codes": {name: list(labels.items()) for name, labels in (codes or {}).items() if labels},
+        "facts": facts,
+    }
+    table.attrs = {"record": record, "notes": information_among(notes), "cautions": cautions_among(notes)}
+    return table
