@@ -6,6 +6,7 @@ those who leave could not have conceived, M = prod (1 - h)(1 - q e) are still tr
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -19,7 +20,7 @@ from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.risk_sets import Periods, Spells, boundaries, split
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.notes import warn
+from jaxfecund.notes import Note, caution, information, warn
 from jaxfecund.spelling import keyword
 
 COLUMNS = ("incidence", "incidence_lower", "incidence_upper")
@@ -35,18 +36,31 @@ def check_share(share: Any, cohort: Cohort) -> None:
             "1 the conservative one."
         )
     if cohort.design != "prospective":
-        raise ModelError(f"A {cohort.design} study samples none who have left. Leave dropouts_without_chance out.")
+        raise ModelError(
+            f"A {cohort.design} study samples none who have left. Leave {keyword('dropouts_without_chance')} out."
+        )
 
 
-def notes(cohort: Cohort, share: float | None) -> tuple[str, ...]:
+def notes(cohort: Cohort, share: float | None) -> list[Note]:
     """How to read the two curves."""
     if share is None:
-        return ("'cumulative' is the chance of conceiving if nobody left, and 'incidence' allows for leaving.",)
-    who = "before the last cycle" if cohort.reason is None else "for a reason"
-    return (
-        f"'incidence' takes {100 * share:g}% of those who left {who} to have had no chance of conceiving, and the "
-        "rest to have had the chances of those who went on.",
-    )
+        note = information(
+            "incidence",
+            "'cumulative' is the chance of conceiving if nobody left, and 'incidence' allows for leaving.",
+            paper="The cumulative probability treated couples who left as censored, and the cumulative incidence "
+            "(Aalen and Johansen 1978) treated leaving as a competing event.",
+        )
+    else:
+        note = information(
+            "dropouts_without_chance",
+            "'incidence' takes {percent:g}% of those who left {when} to have had no chance of conceiving, and the "
+            "rest to have had the chances of those who went on.",
+            paper="The cumulative incidence assumed that {percent:g}% of those who left {when} had no chance of "
+            "conceiving, and that the rest had the chances of those who went on.",
+            percent=100 * float(share),
+            when="before the last cycle" if cohort.reason is None else "for a reason",
+        )
+    return [note]
 
 
 def with_incidence(
@@ -65,13 +79,13 @@ def with_incidence(
         places = {tuple(key): place for place, key in enumerate(every_key.to_numpy(object))}
         followed = [every_group[places[tuple(key)]] for key in keys.to_numpy(object)]
     results = []
-    cautions: dict[str, str] = {}
+    cautions: dict[str, Note] = {}  # one of each kind, however many groups have it
     for exposed, everyone, table in zip(groups, followed, tables, strict=True):
         curve = _Curve.of(cohort, exposed, everyone, table, share)
         results.append(table.assign(**curve.columns(table, units, level)))
-        cautions |= curve.cautions(table["cycle"].to_numpy())
-    for caution in cautions.values():
-        warn(caution)
+        cautions |= {note.code: note for note in curve.cautions(table["cycle"].to_numpy())}
+    for note in cautions.values():
+        warn(note)
     return results
 
 
@@ -163,19 +177,25 @@ class _Curve:
         influence = spells.event * each[periods.end] - (expected[periods.end] - expected[periods.first])
         return np.bincount(spells.owner, spells.weight * influence, len(self.cohort))
 
-    def cautions(self, cycles: np.ndarray) -> dict[str, str]:
-        cautions = {}
+    def cautions(self, cycles: np.ndarray) -> Iterator[Note]:
         if (rises := self.exits[0] < -1e-6).any():
-            cautions["rises"] = (
-                f"more are at risk after cycle {cycles[rises][0]} than failed in it, so the table does not tell how "
-                "many left. None is taken to have left then, which overstates 'incidence'. Give the data by couple."
+            yield caution(
+                "risk_set_grows",
+                "more are at risk after cycle {cycle} than failed in it, so the table does not tell how many left. "
+                "None is taken to have left then, which overstates 'incidence'. Give the data by couple.",
+                paper="More couples were at risk after cycle {cycle} than failed in it. None was taken to have left "
+                "then, which overstates the cumulative incidence.",
+                cycle=int(cycles[rises][0]),
             )
         if (ended := self.trying(self.share) == 0).any() and self.hazard[ended.argmax() - 1] < 1:
-            cautions["ended"] = (
-                f"all who are at risk in cycle {cycles[ended.argmax() - 1]} conceive or leave, so 'incidence' stays "
-                "where it is whatever happens to couples who enter later. Merge groups, or fit jf.Exits."
+            yield caution(
+                "all_conceived_or_left",
+                "all who are at risk in cycle {cycle} conceive or leave, so 'incidence' stays where it is whatever "
+                "happens to couples who enter later. Merge groups, or fit jf.Exits.",
+                paper="All who were at risk in cycle {cycle} conceived or left, so the cumulative incidence stays "
+                "where it is whatever happened to couples who entered later.",
+                cycle=int(cycles[ended.argmax() - 1]),
             )
-        return cautions
 
 
 def _reasons(cohort: Cohort, spells: Spells) -> np.ndarray:
@@ -190,8 +210,8 @@ def _to_whole_periods(cohort: Cohort, spells: Spells, edges: np.ndarray, share: 
     if inside.any() and share < 1:
         raise DataError(
             f"{offenders(cohort, np.isin(np.arange(len(cohort)), spells.owner[inside]))} leave inside a group of "
-            "cycles, so their chance of conceiving in the rest of it is not known. Leave dropouts_without_chance "
-            "out, or make it 1."
+            "cycles, so their chance of conceiving in the rest of it is not known. Leave "
+            f"{keyword('dropouts_without_chance')} out, or make it 1."
         )
     ends = edges[np.minimum(np.searchsorted(edges, spells.stop), len(edges) - 1)]
     return replace(spells, stop=np.where(inside, ends, spells.stop))

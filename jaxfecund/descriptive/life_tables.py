@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.labelling import table_attrs
+from jaxfecund.data.labelling import column_labels, value_labels
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.study import Study
 from jaxfecund.data.survey import Units
@@ -17,18 +18,34 @@ from jaxfecund.descriptive.risk_sets import (
     Periods,
     Spells,
     boundaries,
+    group_phrases,
     partial_periods,
     require_follow_up,
     select,
     split,
+    with_keys,
 )
-from jaxfecund.notes import warn
+from jaxfecund.notes import Note, caution, information, recorded, warn
+from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 
-_COLUMNS = ("time_lower", "cycle", "at_risk", "events", "hazard", "cumulative", "lower", "upper")
-_ATTEMPTS = (
+_COLUMNS = {
+    "time_lower": Column("setting", "After cycle"),
+    "cycle": CYCLE,
+    "at_risk": Column("count", "At risk"),
+    "events": Column("count", "Conceptions"),
+    "weighted_at_risk": Column("weighted sum", "At risk, weighted"),
+    "weighted_events": Column("weighted sum", "Conceptions, weighted"),
+    "hazard": Column("number", "Probability in the cycle"),
+    "cumulative": estimate_column("Cumulative probability"),
+}
+RESERVED = (*_COLUMNS, "lower", "upper")
+_ATTEMPTS = information(
+    "every_attempt_counts",
     "Every attempt counts, so couples who make more of them weigh more, and those may be the more fertile. The "
-    "intervals allow for what a couple's attempts have in common."
+    "intervals allow for what a couple's attempts have in common.",
+    paper="Every attempt was counted, and the intervals allowed for the correlation between a couple's attempts.",
 )
+_MOST_CAUTIONS = 3
 _CELLS_AT_ONCE = 2_000_000
 
 
@@ -61,25 +78,49 @@ def life_table(
     1      2      359     123   0.343       0.597  0.558  0.637
     """
     normal_quantile(level)
-    cohort = select(study, by, _COLUMNS + incidence.COLUMNS)
+    cohort = select(study, by, RESERVED + incidence.COLUMNS)
     incidence.check_share(dropouts_without_chance, cohort)
-    require_follow_up(cohort, "a life table")
-    keys, groups = split(cohort)
-    units, notes = Units(cohort) if by_design(cohort) else None, cohort.notes
-    notes += (_ATTEMPTS,) * cohort.repeated
-    tables, cautions = tabulate(cohort, keys, groups, units, level)
-    for caution in cautions:
-        warn(caution)
-    if cohort.reason is not None or dropouts_without_chance is not None:
-        share = 1.0 if dropouts_without_chance is None else float(dropouts_without_chance)
-        tables = incidence.with_incidence(cohort, keys, groups, tables, units, level, share)
-        notes += incidence.notes(cohort, dropouts_without_chance)
-    labels = keys.loc[keys.index.repeat([len(table) for table in tables])].reset_index(drop=True)
-    table = pd.concat(tables, ignore_index=True)
-    if len(keys.columns):
-        table = pd.concat([labels, table], axis=1)
-    table.attrs = table_attrs(study, cohort, level) | {"notes": notes}
-    return table
+    with recorded() as cautions:
+        require_follow_up(cohort, "a life table")
+        keys, groups = split(cohort)
+        units, notes = Units(cohort) if by_design(cohort) else None, list(cohort.notes)
+        if cohort.repeated:
+            notes.append(_ATTEMPTS)
+        tables, found = tabulate(cohort, keys, groups, units, level)
+        for note in found:
+            warn(note)
+        if cohort.reason is not None or dropouts_without_chance is not None:
+            share = 1.0 if dropouts_without_chance is None else float(dropouts_without_chance)
+            tables = incidence.with_incidence(cohort, keys, groups, tables, units, level, share)
+            notes += incidence.notes(cohort, dropouts_without_chance)
+    return as_result(study, cohort, keys, tables, level, [*notes, *cautions])
+
+
+def as_result(
+    study: Study,
+    cohort: Cohort,
+    keys: pd.DataFrame,
+    tables: Sequence[pd.DataFrame],
+    level: float,
+    notes: Iterable[Note],
+) -> pd.DataFrame:
+    """The groups' life tables as the one frame that users get."""
+    exits = {f"incidence[{reason}]": reason for reason in cohort.reasons}
+    columns = dict.fromkeys(keys.columns, SETTING) | _COLUMNS
+    columns["incidence"] = estimate_column("Cumulative incidence", "incidence_")
+    columns |= {name: Column("number", f"Left: {reason}") for name, reason in exits.items()}
+    return described(
+        with_keys(keys, tables),
+        "life_table",
+        columns,
+        level=float(level),
+        method="on the log-log scale",
+        notes=notes,
+        titles=column_labels(study, cohort.values),
+        codes=value_labels(cohort.meanings),
+        groups=list(keys.columns),
+        exits=exits,
+    )
 
 
 def by_design(cohort: Cohort) -> bool:
@@ -89,21 +130,24 @@ def by_design(cohort: Cohort) -> bool:
 
 def tabulate(
     cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float
-) -> tuple[list[pd.DataFrame], list[str]]:
+) -> tuple[list[pd.DataFrame], list[Note]]:
     """Each group's life table, and what its reader must be told."""
-    whole = cohort.weights is None and (cohort.counts % 1 == 0).all()
+    whole = (cohort.counts % 1 == 0).all()
     tables, counts, cautions = [], [], []
-    for i, spells in enumerate(groups):
+    for spells, where in zip(groups, group_phrases(cohort, keys), strict=True):
         edges = boundaries([spells])
         periods = Periods(spells, edges)
         table = _table(periods, edges, units, level)
-        name = ", ".join(f"{column}={keys[column][i]}" for column in keys)
-        cautions += [f"{'for ' + name + ', ' if name else ''}{caution}" for caution in _cautions(table)]
+        cautions += _cautions(table, where)
+        if cohort.weights is None:
+            table = table.drop(columns=["weighted_at_risk", "weighted_events"])
         table = table.astype({"at_risk": np.int64, "events": np.int64}) if whole else table
         tables.append(table if cohort.grouped else table.drop(columns="time_lower"))
         counts.append(periods)
-    if len(cautions) > 3:
-        cautions = [*cautions[:2], f"{cautions[2]} There are {len(cautions) - 3} more such cautions for other groups."]
+    if (more := len(cautions) - _MOST_CAUTIONS) > 0:
+        cautions[_MOST_CAUTIONS:] = [
+            caution("more_cautions", "Other groups have {more:count:more such caution}.", more=more)
+        ]
     return tables, cautions + partial_periods(counts)
 
 
@@ -131,9 +175,10 @@ def _table(periods: Periods, edges: np.ndarray, units: Units | None, level: floa
         last = everyone.argmax()
         surviving = np.exp(log_survival[last - 1]) if last else 1.0
         lower[everyone], upper[everyone] = tail ** (surviving / at_risk[shown][last]), 1.0
-    columns = edges[:-1], edges[1:], at_risk, events, hazard
+    counted = Periods(replace(periods.spells, amount=periods.spells.count), edges)
+    columns = edges[:-1], edges[1:], counted.at_risk, counted.events, at_risk, events, hazard
     values = [*(column[shown] for column in columns), 0.0 - np.expm1(log_survival), lower, upper]
-    return pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
+    return pd.DataFrame(dict(zip(RESERVED, values, strict=True)))
 
 
 def _linearised(periods: Periods, terms: np.ndarray, units: Units) -> np.ndarray:
@@ -161,22 +206,45 @@ def _linearised(periods: Periods, terms: np.ndarray, units: Units) -> np.ndarray
     return np.concatenate(variances)[np.cumsum(terms > 0)]
 
 
-def _cautions(table: pd.DataFrame) -> list[str]:
+def _cautions(table: pd.DataFrame, where: list[Note]) -> list[Note]:
     cautions = []
-    if entry := table["time_lower"].iloc[0]:
+    if entry := int(table["time_lower"].iloc[0]):
         cautions.append(
-            f"nobody is at risk before cycle {entry + 1}, so the life table's cumulative chance is that of couples who "
-            f"had not conceived by cycle {entry}, not of all who begin trying. A fitted model reaches back to cycle 1."
+            caution(
+                "late_start",
+                "nobody is at risk before cycle {first}{where}, so the life table's cumulative chance is that of "
+                "couples who had not conceived by cycle {entry}, not of all who begin trying. A fitted model reaches "
+                "back to cycle 1.",
+                paper="Nobody was at risk before cycle {first}{where}, so the cumulative probability is that of "
+                "couples who had not conceived by cycle {entry}.",
+                first=entry + 1,
+                entry=entry,
+                where=where,
+            )
         )
     cycle, cumulative = table["cycle"].to_numpy(), table["cumulative"].to_numpy()
     if np.isnan(cumulative).any():
         cautions.append(
-            f"nobody is at risk in cycle {cycle[np.isnan(cumulative)][0]}, so the life table's cumulative chance is "
-            "unknown from there on. Merge groups, or fit a model, which bridges the gap."
+            caution(
+                "nobody_at_risk",
+                "nobody is at risk in cycle {cycle}{where}, so the life table's cumulative chance is unknown from "
+                "there on. Merge groups, or fit a model, which bridges the gap.",
+                paper="Nobody was at risk in cycle {cycle}{where}, so the cumulative probability is unknown from "
+                "there on.",
+                cycle=int(cycle[np.isnan(cumulative)][0]),
+                where=where,
+            )
         )
     elif (cumulative[:-1] == 1).any() and (table["hazard"].iloc[:-1] == 1).any():
         cautions.append(
-            f"all who are at risk in cycle {cycle[table['hazard'] == 1][0]} conceive, so the life table's cumulative "
-            "chance stays at 1 whatever happens to couples who enter later. Merge groups, or fit a model."
+            caution(
+                "all_conceived",
+                "all who are at risk in cycle {cycle}{where} conceive, so the life table's cumulative chance stays at "
+                "1 whatever happens to couples who enter later. Merge groups, or fit a model.",
+                paper="All who were at risk in cycle {cycle}{where} conceived, so the cumulative probability stays at "
+                "1 whatever happened to couples who entered later.",
+                cycle=int(cycle[table["hazard"] == 1][0]),
+                where=where,
+            )
         )
     return cautions

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,8 +12,8 @@ import pandas as pd
 from jaxfecund.data.checks import require_cycles, require_exposed
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
-from jaxfecund.errors import DataError, ModelError, counted
-from jaxfecund.notes import warn
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.notes import SAME, Note, caution, information, warn
 from jaxfecund.spelling import keyword
 
 MAX_GROUPS = 500
@@ -29,6 +30,7 @@ class Spells:
     event: np.ndarray
     at_risk: np.ndarray
     weight: np.ndarray
+    count: np.ndarray
     amount: np.ndarray  # the weight times the count, above 0
 
     def take(self, index: np.ndarray) -> Spells:
@@ -63,9 +65,9 @@ def split(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
     event[cohort.offsets[1:] - 1] = cohort.event
     at_risk = np.ones(rows, bool) if cohort.at_risk is None else cohort.at_risk
     weight = np.ones(rows) if cohort.weights is None else cohort.weights
-    start, amount = np.maximum(cohort.start, cohort.entry[owner]), weight * cohort.counts[owner]
-    spells = Spells(owner, start, cohort.lower[owner], cohort.stop, event, at_risk, weight, amount)
-    kept = np.flatnonzero((cohort.stop > start) & (amount > 0) & (at_risk | event))
+    start, count = np.maximum(cohort.start, cohort.entry[owner]), cohort.counts[owner]
+    spells = Spells(owner, start, cohort.lower[owner], cohort.stop, event, at_risk, weight, count, weight * count)
+    kept = np.flatnonzero((cohort.stop > start) & (spells.amount > 0) & (at_risk | event))
     if not len(kept):
         raise DataError(
             f"no cycle is at risk. Column {cohort.roles.get('at_risk')!r} is 1 where conception was possible."
@@ -76,7 +78,7 @@ def split(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
         group, found = pd.factorize(group * len(levels) + codes, sort=True)
         if len(found) > MAX_GROUPS:
             raise DataError(
-                f"by={list(cohort.values)} makes more than the limit of {MAX_GROUPS} groups. "
+                f"{keyword('by', list(cohort.values))} makes more than the limit of {MAX_GROUPS} groups. "
                 "Cut a continuous variable into a few groups first."
             )
     order = kept[np.argsort(group.astype(np.int16), kind="stable")]
@@ -84,6 +86,28 @@ def split(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
     examples = [rows[0] for rows in members]
     keys = pd.DataFrame({name: values[examples] for name, values in cohort.values.items()}, index=range(len(members)))
     return keys, [spells.take(rows) for rows in members]
+
+
+def with_keys(keys: pd.DataFrame, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The groups' tables one below another, after the columns that say which group each row is of."""
+    table = pd.concat(tables, ignore_index=True)
+    if not len(keys.columns):
+        return table
+    labels = keys.loc[keys.index.repeat([len(part) for part in tables])].reset_index(drop=True)
+    return pd.concat([labels, table], axis=1)
+
+
+def group_phrases(cohort: Cohort, keys: pd.DataFrame) -> list[list[Note]]:
+    """By group, the words that name it in a note, such as " where 'smoker' is 1". With one group there are none."""
+    phrases: list[list[Note]] = [[] for _ in keys.index]
+    for place, (column, values) in enumerate(keys.items()):
+        labels: Mapping[Any, str] = cohort.meanings[str(column)].labels if column in cohort.meanings else {}
+        template = "and {column:names} is {value}" if place else " where {column:names} is {value}"
+        for phrase, value in zip(phrases, values, strict=True):
+            phrase.append(
+                information("group", template, paper=SAME, column=column, value=str(labels.get(value, value)))
+            )
+    return phrases
 
 
 def require_follow_up(cohort: Cohort, analysis: str) -> None:
@@ -99,8 +123,15 @@ def require_follow_up(cohort: Cohort, analysis: str) -> None:
     if cohort.design == "pregnancy_only":
         within = "" if cohort.truncate_at is None else f" by cycle {cohort.truncate_at:g}"
         warn(
-            f"{analysis} of a pregnancy-only study describes just the couples who conceived{within}, and overstates "
-            "the fecundability of all who try. A model fitted to this study allows for its design."
+            caution(
+                "only_those_who_conceived",
+                "{analysis} of a pregnancy-only study describes just the couples who conceived{within}, and overstates "
+                "the fecundability of all who try. A model fitted to this study allows for its design.",
+                paper="The results describe only the couples who conceived{within}, and overstate the fecundability "
+                "of all who try.",
+                analysis=analysis,
+                within=within,
+            )
         )
 
 
@@ -125,7 +156,7 @@ class Periods:
     """One group's spells on the periods between `edges`. A spell is at risk only in periods that it covers whole."""
 
     def __init__(self, spells: Spells, edges: np.ndarray) -> None:
-        self.spells = spells
+        self.spells, self.edges = spells, edges
         size = len(edges)
         times = np.arange(edges[-1] + 1)
         self.first = np.searchsorted(edges, times)[spells.start.astype(np.intp)]
@@ -140,14 +171,21 @@ class Periods:
         self.events = np.bincount(failed[spells.event], spells.amount[spells.event], size)[:-1].astype(float)
         self.at_risk = self.events + self.failures
         partial = (edges[self.first] != spells.start) | (edges[self.end] != spells.stop)
-        self.partial = float((spells.amount / spells.weight)[partial].sum())
+        self.partial = float(spells.count[partial].sum())
 
 
-def partial_periods(groups: list[Periods]) -> list[str]:
+def partial_periods(groups: list[Periods]) -> list[Note]:
     """What to tell the user of couples seen for only part of a group of cycles."""
     couples = sum(periods.partial for periods in groups)
-    message = (
-        f"the follow-up of {counted(couples, 'couple')} begins or ends inside a group of cycles, in which they are not "
-        "counted as at risk; this can overstate that group's hazard. A fitted model uses all their cycles."
-    )
-    return [message] if couples else []
+    if not couples:
+        return []
+    return [
+        caution(
+            "partial_periods",
+            "the follow-up of {couples:count:couple} begins or ends inside a group of cycles, in which they are not "
+            "counted as at risk; this can overstate that group's hazard. A fitted model uses all their cycles.",
+            paper="The follow-up of {couples:count:couple} began or ended inside a group of cycles, in which they "
+            "were not counted as at risk; this can overstate the probability of conception in that group.",
+            couples=couples,
+        )
+    ]

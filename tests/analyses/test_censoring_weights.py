@@ -105,7 +105,7 @@ def test_weights_for_one_reason_restore_the_cohort_in_which_nobody_left_for_it()
     frame |= {"why": ["stopped", "", "stopped", "moved", ""], "entry": 0}
     left = study(pd.DataFrame(frame), counts="n", competing="why")
     table = jf.life_table(jf.censoring_weights(left, "group", reason="moved", stabilize=False))
-    assert table.at_risk.tolist() == approx([200, 100])
+    assert table.weighted_at_risk.tolist() == approx([200, 100])
     assert table.incidence.tolist() == approx([0, 50 / 200])
 
 

@@ -96,7 +96,9 @@ def test_groups_and_weights_may_change_and_cycles_may_not_be_at_risk():
     rows += [(4, 1, 0, "b", 0, 1), (4, 2, 0, "a", 1, 1)]
     frame = pd.DataFrame(rows, columns=["id", "cycle", "e", "x", "r", "w"]).assign(y=0)
     table = jf.life_table(by_cycle(frame, at_risk="r", weights="w"), ["x", "y"])
-    assert (table.x.tolist(), table.at_risk.tolist(), table.hazard.tolist()) == (
+    assert table.at_risk.tolist() == [2, 1, 1, 2] and table.events.tolist() == [1, 0, 0, 1]
+    assert table.weighted_events.tolist() == [1, 0, 0, 3]
+    assert (table.x.tolist(), table.weighted_at_risk.tolist(), table.hazard.tolist()) == (
         list("aabb"),
         [2, 1, 1, 4],
         [0.5, 0, 0, 0.75],
