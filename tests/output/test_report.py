@@ -90,13 +90,20 @@ def test_the_methods_of_a_survey(paragraph):
     model = jf.HazardRegression("age", link="logit", baseline="constant")
     fit = jf.fit(model, cases.cohort(data, weights="weight", cluster="clinic", missing="drop"))
     text = paragraph(fit, fit.bootstrap(10, seed=1))
-    for said in ("pseudo-likelihood", "weights and clusters", "in 50 clusters", "sandwich", "Rao and Wu", "left out 1"):
+    for said in (
+        "pseudo-likelihood",
+        "the weights and the clusters",
+        "in 50 clusters",
+        "sandwich",
+        "Rao and Wu",
+        "left out 1",
+    ):
         assert said in text
 
 
 def test_the_methods_name_profiles_statuses_and_fixed_values(paragraph):
     text = paragraph(cases.fitted("separated"))
-    assert "but by profile likelihood for exposed" in text and "status was 'infinite', for exposed" in text
+    assert "but by profile likelihood for exposed" in text and "no finite estimate for exposed" in text
     study = cases.cohort(pd.DataFrame({"entry": 6, "time": 7, "event": [1, 0]}), entry="entry")
     text = paragraph(jf.fit(jf.BetaGeometric(), study, fixed={"Intercept": -1, "shape": 0.125}))
     assert "held intercept at -1 and the shape at 0.125" in text and "entered late" in text

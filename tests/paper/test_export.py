@@ -91,12 +91,15 @@ def test_no_formula_is_printed(exported):
     assert not re.search(r"\b[CI]\(|\[|_", str([cell for row in rows for cell in row])[1:])
 
 
-def test_any_table_has_each_estimate_beside_its_limits(labelled, exported):
+def test_a_result_has_each_estimate_beside_its_limits_and_a_user_s_frame_is_not_guessed_at(labelled, exported):
     rows = exported(jf.life_table(labelled, by="smk"))
     assert rows[0][-1] == "Cumulative probability (95% CI)" and rows[1] == ["Smoking habit: Never"]
     assert rows[2][:4] == ["1", "486", "198", "0.41"] and re.fullmatch(r"0\.41 \(0\.3\d, 0\.45\)", rows[2][4])
     frame = pd.DataFrame({"year": [2021.0], "estimate": -0.001, "lower": -0.5, "upper": float("inf"), "p_value": 1e-9})
-    assert exported(frame)[:2] == [["Year", "Estimate (CI)", "P value"], ["2021", "0.00 (-0.50, ∞)", "<0.001"]]
+    assert exported(frame) == [
+        ["Year", "Estimate", "Lower", "Upper", "P value"],
+        ["2021", "-0.001", "-0.5", "∞", "1.0e-09"],
+    ]
 
 
 @pytest.mark.parametrize("kind", FORMATS)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.paper.groupings import Grouping, counting, factor_of, grouping, takes_one_value
+from jaxfecund.analyses.paper.groupings import EXAMPLE, Grouping, counting, factor_of, grouping, takes_one_value
 from jaxfecund.analyses.paper.samples import held, stratum_of, tallies
 from jaxfecund.data.clock import clocks_in
 from jaxfecund.data.codebook import Meaning
@@ -26,8 +26,7 @@ from jaxfecund.spelling import keyword
 
 # The columns that are made for the fits. Warnings name them.
 LEVEL, SCORE, STRATUM = "exposure level", "exposure score", "stratum level"
-_TOO_MANY_LEVELS = "For groups, give quantiles=, or the exposure as cut(x, [0, 25, 30, 99]). For a slope, use jf.fit."
-_TOO_MANY_STRATA = "Give strata as I(age >= 35) or cut(age, [0, 30, 35, 99])."
+_TOO_MANY_STRATA = "Give strata as I(age >= 35) or cut(age, [-inf, 30, 35, inf], right=False)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,8 @@ def design_of(
     terms = [term for formula in formulas for term in parse(formula).terms]
     _refuse_overlap(nodes, terms)
     cohorts = _complete(study, model, nodes, terms)
-    levels = grouping(nodes[0], cohorts, quantiles, _TOO_MANY_LEVELS)
+    remedy = f"For groups, give {keyword('quantiles')}, or the exposure as {EXAMPLE}. For a slope, use jf.fit."
+    levels = grouping(nodes[0], cohorts, quantiles, remedy)
     groups = None if by is None else grouping(nodes[1], cohorts, None, _TOO_MANY_STRATA)
     base = levels.place_of(reference)
     cohorts = [_with_groups(cohort, k, levels, base, groups) for k, cohort in enumerate(cohorts)]
@@ -104,7 +104,7 @@ def _refuse_overlap(nodes: Sequence[Node], terms: Sequence[Term]) -> None:
                 f"{keyword('by')}."
             )
     if len(nodes) > 1 and own == {fold(name) for name in nodes[1].variables}:
-        raise ModelError(f"by={nodes[1].name!r} is made of the exposure itself. Stratify by another column.")
+        raise ModelError(f"{keyword('by', nodes[1].name)} is made of the exposure itself. Stratify by another column.")
 
 
 def _complete(study: Study, model: Model, nodes: Sequence[Node], terms: Sequence[Term]) -> list[Cohort]:

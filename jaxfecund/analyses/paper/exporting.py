@@ -14,14 +14,15 @@ import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.intervals import tables
-from jaxfecund.output.journal.fits import Column, fits_grid
+from jaxfecund.output.journal.fits import NamedFit, fits_grid
 from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.journal.grid import Grid
-from jaxfecund.output.journal.ratios import is_ratio_table, ratios_grid
+from jaxfecund.output.journal.ratios import can_be_laid_out, ratios_grid
 from jaxfecund.output.wording.labels import checked
 from jaxfecund.output.writing import Destination, check_destinations, sources_of, write_bytes
 from jaxfecund.results.shared import Estimated
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import Record
 
 _FORMATS = {".docx": "word", ".tex": "latex", ".xlsx": "excel", ".html": "html", ".htm": "html"}
 _MAX_DIGITS, _MAX_CELLS, _MAX_COLUMNS = 12, 50_000, 63  # the last is Word's
@@ -38,12 +39,14 @@ def export(
 ) -> None:
     """Write a result as a table for a journal, in the format that the path ends in: .docx, .tex, .xlsx or .html.
 
+    Footnotes say how the intervals were found, and give the result's cautions.
+
     Args:
-        result: a fit; a list or dict of fits, to go side by side; a `ratio_table`, or a list of them to go one below
-            another; or any other data frame.
+        result: a fit; a list or dict of fits, to go side by side; a `ratio_table`, or a list or dict of them to go
+            one below another; or any other data frame.
         labels: the texts to print for columns, terms, parameters or levels, as in {"bmi": "Body mass index",
             "smoker=1": "Current smoker", "site": {"n": "North"}}. The rest have the file's own labels, or their names.
-        digits: the decimals of estimates and their limits.
+        digits: the decimals of estimates and their limits. An interval too narrow to show in so many gets more.
         level: of a fit's intervals; by default 0.95. A table has its own already.
     """
     renderer = format_of(path)
@@ -71,25 +74,35 @@ def laid_out(result: Any, labels: Any, digits: int, level: float | None) -> Grid
     if items and all(isinstance(item, Estimated) for item in items):
         level = 0.95 if level is None else level
         columns = [
-            Column(name, it._estimate, tables.table(it._estimate, it._fit_data, level, False)) for name, it in named
+            NamedFit(name, it._estimate, tables.table(it._estimate, it._fit_data, level, False)) for name, it in named
         ]
         return fits_grid(columns, labels, digits, level)
-    if items and all(map(is_ratio_table, items)):
-        return ratios_grid(_sized(items), labels, digits, _level_of(items, level))
-    if isinstance(result, pd.DataFrame):
-        return frame_grid(_sized([result])[0], labels, digits, _level_of(items, level))
+    if isinstance(result, pd.DataFrame) and not (can_be_laid_out(result) and _only_ours(result)):
+        _level_of(_sized([result]), level)
+        return frame_grid(result, labels, digits)
+    if items and all(map(can_be_laid_out, items)):
+        named = named if isinstance(result, Mapping) else [("", item) for item in items]
+        return ratios_grid(named, labels, digits, _level_of(_sized(items), level))
     kinds = ", ".join(dict.fromkeys(type(item).__name__ for item in items)) or "nothing"
     raise ModelError(
-        f"export takes a fit, a list or dict of fits, a list of ratio tables, or one data frame, but got {kinds}. "
-        "For a result that holds a table, such as a test of fit, give that table."
+        f"export takes a fit, a list or dict of fits or of ratio tables, or one data frame, but got {kinds}. For a "
+        "result that holds a table, such as a test of fit, give that table. A ratio table whose columns have been "
+        "changed is exported by itself."
     )
+
+
+def _only_ours(table: pd.DataFrame) -> bool:
+    """Whether the user has added no column, and renamed none. A results table's layout has no place for those."""
+    columns = Record.of(table).columns
+    limits = {limit for column in columns.values() for limit in (column.lower, column.upper)}
+    return all(name in columns or name in limits for name in table.columns)
 
 
 def _named(result: Any) -> list[tuple[str, Any]]:
     if isinstance(result, Mapping):
         return [(str(name), item) for name, item in result.items()]
     if isinstance(result, list | tuple):
-        return [(f"Model {number}" * (len(result) > 1), item) for number, item in enumerate(result, 1)]
+        return [(f"Model {number}" if len(result) > 1 else "", item) for number, item in enumerate(result, 1)]
     return [("", result)]
 
 
@@ -113,8 +126,8 @@ def _sized(frames: Sequence[pd.DataFrame]) -> Sequence[pd.DataFrame]:
 
 
 def _level_of(frames: Sequence[pd.DataFrame], asked: float | None) -> float | None:
-    """The tables' own or, if they do not say, the one that the user states."""
-    stated = [*(frame.attrs.get("level") for frame in frames), asked]
+    """The tables' own, which must agree with each other and with any that the user states."""
+    stated = [*(Record.of(frame).level for frame in frames), asked]
     levels = {level for level in stated if level is not None}
     if len(levels) > 1:
         raise ModelError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,70 +13,101 @@ from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals import tables
-from jaxfecund.inference.intervals.profiles import profile_intervals
 from jaxfecund.models.base import varies
-from jaxfecund.notes import warn
-from jaxfecund.output.journal.fits import model_sentence
+from jaxfecund.models.penalties import against_firth
+from jaxfecund.notes import SAME, Note, caution, verbatim
+from jaxfecund.output.wording.inference import method_name, model_sentence, with_method
+from jaxfecund.spelling import keyword
 
-_WARNINGS_GIVEN = 3
 _NUMBERS = {"ratio": "ratio", "lower": "ratio_lower", "upper": "ratio_upper", "p_value": "p_value"}
+_NO_TEST = caution(
+    "no_test", "There is no test, since some group has too few couples, no conceptions or nothing else.", paper=SAME
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
+    estimate: Estimate
     measure: str
-    table: pd.DataFrame
+    table: pd.DataFrame  # the rows of the fit's own table that are the exposure's ratios
     p_value: float  # that the tested term is 0
-    warnings: tuple[str, ...]
+    cautions: tuple[Note, ...]
 
-    def row(self: Finding | None, parameter: str | None) -> tuple[dict[str, float], str]:
-        """A level's numbers and status; with no `parameter`, the reference's. There may be no fit, or no such level."""
+    def row(self: Finding | None, parameter: str | None) -> tuple[dict[str, float], str, str]:
+        """A level's numbers, status and method; with no `parameter`, the reference's.
+
+        There may be no fit, or no such level in it.
+        """
         blank = dict.fromkeys(_NUMBERS, np.nan)
         if parameter is None:
-            return blank | {"ratio": 1.0}, (Status.NOT_IDENTIFIED if self is None else Status.CONVERGED).value
+            return blank | {"ratio": 1.0}, (Status.NOT_IDENTIFIED if self is None else Status.CONVERGED).value, ""
         if self is None or parameter not in self.table.index:
-            return blank, Status.NOT_IDENTIFIED.value
+            return blank, Status.NOT_IDENTIFIED.value, ""
         found = self.table.loc[parameter]
         if found["state"] in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED):  # the search's last step is no estimate
-            return blank, found["state"]
-        return {name: found[column] for name, column in _NUMBERS.items()}, found["state"]
+            return blank, found["state"], ""
+        return {name: found[column] for name, column in _NUMBERS.items()}, found["state"], found["method"]
 
 
 def finding_of(fit: Fit, term: str, level: float) -> Finding:
-    """Only the exposure's own parameters are profiled, if they need it."""
+    """Only the exposure's own ratios are profiled, if they need it."""
     estimate = fit._estimate
     places = [place for place, unknown in enumerate(estimate.unknowns) if unknown.term == term]
     measure = estimate.unknowns[places[0]].measure
     if measure is None:
         raise ModelError("The coefficients of this model are no ratios. Choose another link, such as 'log' or 'logit'.")
-    if term == LEVEL and estimate.pooling is None:
-        wanted = tables.passed_over(estimate, level)
-        profile_intervals(estimate, fit._data("A profile"), [place for place in places if wanted[place]], level)
+    ratios = places if term == LEVEL else []
+    table = with_method(tables.table(estimate, fit._fit_data, level), estimate, level).iloc[ratios]  # TRANSITION
     # Late cycles in which nobody conceives are routine in a stratum, and leave the ratios as they are.
-    routine = estimate.status == Status.BOUNDARY and not estimate.states[~estimate.in_baseline].any()
-    warnings = estimate.warnings[int(routine) :]
+    routine = estimate.status == Status.BOUNDARY and not estimate.states[~estimate.in_baseline].any()  # TRANSITION
+    said = [it if isinstance(it, Note) else verbatim("caution", it) for it in estimate.warnings[int(routine) :]]
+    cautions = tuple(_for_a_table(note, fit) for note in said if not note.facts.get("baseline_only"))
+    if term == LEVEL:
+        return Finding(estimate, measure, table, table["p_value"].iloc[0] if len(table) == 1 else np.nan, cautions)
     try:
         p_value = tables.wald_test(estimate, [estimate.names[place] for place in places]).p_value
     except ModelError:
-        p_value = np.nan
-        if term != LEVEL:
-            warnings = ("There is no test, since some group has no couples, no conceptions or nothing else.",)
-    return Finding(measure, tables.table(estimate, None, level), p_value, warnings)
+        p_value, cautions = np.nan, (_NO_TEST,)
+    return Finding(estimate, measure, table, p_value, cautions)
 
 
-def warn_of(found: Mapping[str, Finding], empty: Sequence[str]) -> None:
-    """One warning, in which what several fits say is said once."""
-    saying: dict[str, list[str]] = {}
+def _for_a_table(note: Note, fit: Fit) -> Note:
+    """The advice that goes with a status names arguments of `fit`, which `ratio_table` does not take."""
+    if note.code != "status":
+        return note
+    sentence = "{what} Merge sparse levels, or adjust for less."
+    runs_away = note.facts["status"] == Status.INFINITE and fit._estimate.penalty is None
+    if runs_away and fit._fit_data is not None and not against_firth(fit._fit_data.prepared.sample):
+        sentence += " For finite ratios, use {penalty}."
+    return caution(
+        "status", sentence, paper="{note}", what=note.for_paper(), note=note, penalty=keyword("penalty", "firth")
+    )
+
+
+def cautions_of(found: Mapping[str, Finding], empty: Sequence[str]) -> Iterator[Note]:
+    """Of the fits by their names, and of the strata that have none. What several fits say is said once."""
+    saying: dict[tuple[Note, ...], list[str]] = {}
     for name, finding in found.items():
-        if finding.warnings:
-            saying.setdefault(" ".join(finding.warnings), []).append(name)
-    texts = [f"In the table's model for {' and for '.join(names)}: {text}" for text, names in saying.items()]
-    if rest := [name for names in list(saying.values())[_WARNINGS_GIVEN:] for name in names]:
-        texts[_WARNINGS_GIVEN:] = [f"The models for {'; '.join(rest)} need care too."]
+        if finding.cautions:
+            saying.setdefault(finding.cautions, []).append(name)
+    for cautions, names in saying.items():
+        yield caution(
+            "in_model",
+            "In the table's model for {models}: {cautions}",
+            paper="In the model for {models}: {cautions}",
+            models=" and for ".join(names),
+            cautions=cautions,
+        )
     if empty:
-        texts.append(f"There are no ratios where {' or '.join(empty)}, for want of the reference level or of another.")
-    if texts:
-        warn(" ".join(texts))
+        sentence = "There are no ratios where {strata}, for want of the reference level or of another."
+        yield caution("empty_strata", sentence, paper=SAME, strata=" or ".join(empty))
+
+
+def method_of(findings: Sequence[Finding]) -> str:
+    """How the ratios' intervals were found, as it would end "Intervals are ..."."""
+    methods = [(method, finding.estimate) for finding in findings for method in finding.table["method"] if method]
+    methods.sort(key=lambda pair: pair[0] == "profile")
+    return ", or ".join(dict.fromkeys(method_name(*pair) for pair in methods))
 
 
 def method_notes(design: Design, estimate: Estimate, trend: bool) -> tuple[str, ...]:

@@ -27,11 +27,12 @@ from jaxfecund.data.precision import as_typed
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import varies
-from jaxfecund.notes import warn
+from jaxfecund.notes import caution, warn
 from jaxfecund.output.wording.terms import bare
 from jaxfecund.spelling import keyword
 
 MAX_LEVELS = 20
+EXAMPLE = "cut(bmi, [-inf, 25, 30, inf], right=False)"  # under 25, 25 to under 30, and 30 or more
 _ROUNDING = 1e-10  # of the range: how far interpolation may leave a cut point below the value that it should be
 
 
@@ -59,7 +60,9 @@ class Grouping:
         (reference,) = plain(np.array([reference if np.ndim(reference) == 0 else str(reference)], object))
         warn_of_doubt("reference=", [reference] if isinstance(reference, str) else [], self.meaning)
         numbers = range(1, len(self.levels) + 1)
-        spellings: list[Any] = [self.levels, *[list(numbers), [f"Q{k}" for k in numbers]] * bool(self.cut_points)]
+        spellings: list[Any] = [self.levels]
+        if self.cut_points:
+            spellings += [list(numbers), [f"Q{k}" for k in numbers]]
         place = max(matched([reference], levels, self.meaning)[0] for levels in spellings)
         if place < 0:
             known = f"1 to {len(self.levels)}" if self.cut_points else self.meaning.coding or listed(self.levels)
@@ -78,8 +81,7 @@ def factor_of(argument: str, text: Any, study: Study) -> Node:
     parsed = parse(text)
     if len(parsed.factors) != 1 or parsed.factors[0].options.get("contrasts"):
         raise ModelError(
-            f"{argument}={text!r} must be one column, or one expression such as cut(bmi, [0, 25, 30, 99]). "
-            "Make a table for each."
+            f"{keyword(argument, text)} must be one column, or one expression such as {EXAMPLE}. Make a table for each."
         )
     return parsed.factors[0]
 
@@ -168,7 +170,7 @@ def _shares(quantiles: Any) -> np.ndarray:
             return np.array(inner, float)
     raise ModelError(
         f"{keyword('quantiles', quantiles)} must be a number of groups from 2 to {MAX_LEVELS}, or rising shares such "
-        "as [0.5, 0.9]. For cut points of your own, give the exposure as cut(bmi, [0, 25, 30, 99])."
+        f"as [0.5, 0.9]. For cut points of your own, give the exposure as {EXAMPLE}."
     )
 
 
@@ -188,21 +190,32 @@ def _by_quantile(node: Node, cohorts: Sequence[Cohort], columns: list[np.ndarray
     if not len(edges):
         raise DataError(f"{node.name!r} has so many equal values that its quantiles make one group. Use cut().")
     if len(edges) < len(shares):
-        warn(
-            f"{node.name!r} has so many equal values that its quantiles make {len(edges) + 1} groups, not "
-            f"{len(shares) + 1}. Equal values are kept together; for other groups, give the exposure as a cut()."
-        )
+        said = "{exposure:names} has so many equal values that its quantiles make {made} groups, not {asked}."
+        advice = " Equal values are kept together; for other groups, give the exposure as a cut()."
+        facts = {"exposure": node.name, "made": len(edges) + 1, "asked": len(shares) + 1}
+        warn(caution("tied_quantiles", said + advice, paper=said, **facts))
     group, half = np.searchsorted(edges + slack, x), np.array([0.5])
     medians = [counted_quantiles(x[group == k], counts[group == k], half)[0] for k in range(len(edges) + 1)]
     codes = [np.searchsorted(edges + slack, column) for column in columns]
-    names = _quantile_names(edges, x)
+    names = _quantile_names(edges, np.unique(x), slack)
     return Grouping(node, codes, names, np.array(medians), scored_by="median", cut_points=tuple(edges.tolist()))
 
 
-def _quantile_names(edges: np.ndarray, x: np.ndarray) -> list[Level]:
-    """With digits enough to show a hundredth of the gap between cut points, or of the range."""
-    gap = np.diff(edges).min(initial=np.ptp(x))
-    decimals = max(int(np.ceil(-np.log10(gap))) + 1, 0)
-    texts = [np.format_float_positional(edge, decimals + 1, trim="-") for edge in edges]
+def _printed_cut(edge: float, values: np.ndarray, slack: float, decimals: int) -> str:
+    """A short number that divides the sorted values just as the cut point does, so that a level's name is true."""
+    below = np.searchsorted(values, edge + slack, "right")
+    for places in range(decimals, decimals + 16):
+        nearest, step = round(edge, places), 10.0**-places
+        for near in (nearest, nearest - step if nearest > edge else nearest + step):
+            if np.searchsorted(values, near + slack, "right") == below:
+                return np.format_float_positional(near + 0.0, places, trim="-")
+    return repr(edge)
+
+
+def _quantile_names(edges: np.ndarray, values: np.ndarray, slack: float) -> list[Level]:
+    """With at least digits enough to show a hundredth of the gap between cut points, or of the range."""
+    gap = np.diff(edges).min(initial=np.ptp(values))
+    decimals = max(int(np.ceil(-np.log10(gap))) + 1, 0) + 1
+    texts = [_printed_cut(edge, values, slack, decimals) for edge in edges.tolist()]
     ranges = [f"≤{texts[0]}", *(f">{low} to {high}" for low, high in pairwise(texts)), f">{texts[-1]}"]
     return [f"Q{k} ({text})" for k, text in enumerate(ranges, 1)]

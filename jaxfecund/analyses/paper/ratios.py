@@ -10,18 +10,31 @@ import pandas as pd
 
 from jaxfecund.analyses.many import fit_pairs
 from jaxfecund.analyses.paper.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of, written
-from jaxfecund.analyses.paper.findings import Finding, finding_of, method_notes, warn_of
+from jaxfecund.analyses.paper.findings import Finding, cautions_of, finding_of, method_notes, method_of
 from jaxfecund.data.formulas.syntax import parse
-from jaxfecund.data.labelling import table_attrs
+from jaxfecund.data.labelling import column_labels, value_labels
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.study import Study
+from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, choice
+from jaxfecund.inference.estimation.maximum import prepare
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.hazard_regression import HazardRegression
-from jaxfecund.notes import merged
+from jaxfecund.models.penalties import against_firth
+from jaxfecund.notes import Note, held_back, information, merged, recorded, warn
+from jaxfecund.output.wording.labels import capitalised
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import P_VALUE, Column, described, estimate_column
 
-_TOTALS = ["couples", "conceptions", "cycles"]
+_TOTALS = {"couples": "Couples", "conceptions": "Conceptions", "cycles": "Cycles at risk"}
+_COLUMNS = {
+    **{name: Column("setting", name.capitalize()) for name in ("exposure", "adjustment", "by", "stratum", "level")},
+    **{name: Column("count", title) for name, title in _TOTALS.items()},
+    **{name: Column("text", name.capitalize()) for name in ("reference", "measure", "status", "method")},
+    "p_value": P_VALUE,
+    "p_trend": Column("p-value", "P for trend"),
+    "p_interaction": Column("p-value", "P for interaction"),
+}
 _TESTED = {"levels": LEVEL, "trend": SCORE, "interaction": f"{LEVEL}:{STRATUM}"}
 
 
@@ -51,17 +64,18 @@ def ratio_table(
     """For each `adjustment` and `level` of an exposure: its counts, and its `ratio` to the reference level.
 
     Every model is fitted to the couples who have all the variables of all of them, and pooled over any imputations.
-    `couples`, `conceptions` and `cycles` are not weighted. `p_trend` and `p_interaction` are from Wald tests.
+    `couples`, `conceptions` and `cycles` are not weighted. Intervals and p-values are each fit's default ones, and
+    `method` says which. `p_trend` and `p_interaction` are from Wald tests.
 
     Args:
-        exposure: a column, or an expression such as "cut(bmi, [0, 25, 30, 99])".
+        exposure: a column, or an expression such as "cut(bmi, [-inf, 25, 30, inf], right=False)".
         adjust: names and their formulas; by default {"Crude": "1"}. One formula gives "Crude" and "Adjusted".
         model: with no covariates in its main formula; by default `HazardRegression()`.
         quantiles: the number of groups to make of the exposure, or the shares at which to cut it.
         by: a column or an expression. Each `stratum` is fitted by itself, and the interaction in all together.
         reference: a level, or a quantile's number from 1; by default the first.
         trend: whether to test for one; by default if the levels are numbers, quantiles or an ordered category.
-        penalty: "firth", for sparse levels.
+        penalty: "firth", for sparse levels. It needs `HazardRegression` with the logit or the cloglog link.
 
     >>> import jaxfecund as jf
     >>> study = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
@@ -76,23 +90,45 @@ def ratio_table(
     if not isinstance(study, Study):
         raise DataError(f"The first argument must be a Study, not a {type(study).__name__}.")
     model, formulas = _checked(HazardRegression() if model is None else model), adjustments(adjust)
-    design = design_of(study, model, exposure, list(formulas.values()), quantiles, by, reference)
-    trend = design.exposure.scores is not None if trend is None else trend
-    jobs = list(_jobs(design, formulas, trend))
-    pairs = [(model._with_formula(_formula(job, formulas[job.adjustment])), job.sample.study) for job in jobs]
-    fits = fit_pairs(pairs, lambda k: f"the table's model for {jobs[k]}", penalty=penalty)
-    found = {job: finding_of(fit, _TESTED[job.kind], level) for job, fit in zip(jobs, fits, strict=True)}
-    warn_of(
-        {str(job): it for job, it in found.items()}, [it.name for it in design.strata if not _comparable(design, it)]
+    with recorded() as given:
+        design = design_of(study, model, exposure, list(formulas.values()), quantiles, by, reference)
+        trend = design.exposure.scores is not None if trend is None else trend
+        jobs = list(_jobs(design, formulas, trend))
+        pairs = [(model._with_formula(_formula(job, formulas[job.adjustment])), job.sample.study) for job in jobs]
+        if penalty is not None:
+            _require_firth(pairs)
+        fits = fit_pairs(pairs, lambda k: f"the table's model for {jobs[k]}", penalty=penalty)
+        found = {job: finding_of(fit, _TESTED[job.kind], level) for job, fit in zip(jobs, fits, strict=True)}
+        empty = [stratum.name for stratum in design.strata if not _comparable(design, stratum)]
+        warn(*cautions_of({str(job): finding for job, finding in found.items()}, empty))
+    table, cohort = _table(design, formulas, found, trend), design.cohorts[0]
+    overall = next(found[job] for job in jobs if job.sample is design.everyone)
+    table = described(
+        table,
+        "ratio_table",
+        _COLUMNS | {"ratio": estimate_column(capitalised(overall.measure), ratio=True)},
+        level=level,
+        method=method_of([found[job] for job in jobs if job.kind == "levels"]),
+        notes=(*merged([cohort.notes for cohort in design.cohorts]), *_notes(design, trend), *given),
+        titles=column_labels(study._each[0], cohort.values),
+        codes=value_labels(cohort.meanings),
+        adjust=list(formulas.items()),
+        methods=method_notes(design, overall.estimate, trend),
     )
-    table = _table(design, formulas, found, trend)
-    table.attrs = table_attrs(study._each[0], design.cohorts[0], level) | {
-        "adjust": formulas,
-        "methods": method_notes(design, fits[0]._estimate, trend),
-        "notes": (*merged([cohort.notes for cohort in design.cohorts]), *_notes(design, trend)),
-        "cut_points": design.exposure.cut_points,
-    }
+    table.attrs["cut_points"] = design.exposure.cut_points
     return table
+
+
+def _require_firth(pairs: list[tuple[Model, Any]]) -> None:
+    """A fit's own refusal would advise a normal prior, which a table does not take."""
+    for model, study in pairs:
+        with held_back():  # the fit itself gives them again
+            ready = prepare(model, study._each[0], None, Workers.of(None), lenient=True)
+        if reason := against_firth(ready.prepared.sample):
+            raise ModelError(
+                f"Firth's penalty cannot be used here: {reason}. Give such a {keyword('model')}, or merge sparse "
+                "levels and leave the penalty out."
+            )
 
 
 def _checked(model: Model) -> Model:
@@ -162,16 +198,18 @@ def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Job, Find
             for place, (shown, totals) in enumerate(zip(exposure.shown, sample.totals.mean(0), strict=True)):
                 base = place == design.reference
                 counts = {"level": shown, "reference": base, **dict(zip(_TOTALS, totals, strict=True))}
-                ratio, status = Finding.row(found.get(job), None if base else f"{LEVEL}[T.{shown}]")
-                rows.append(head | counts | ratio | tests | {"measure": measure, "status": status})
+                ratio, status, method = Finding.row(found.get(job), None if base else f"{LEVEL}[T.{shown}]")
+                rows.append(head | counts | ratio | tests | {"measure": measure, "status": status, "method": method})
     table = pd.DataFrame(rows)
     whole = [name for name in _TOTALS if (np.abs(table[name] - table[name].round()) < 1e-9).all()]
     return table.round(dict.fromkeys(whole, 0)).astype(dict.fromkeys(whole, np.int64))
 
 
-def _notes(design: Design, trend: bool) -> Iterator[str]:
+def _notes(design: Design, trend: bool) -> Iterator[Note]:
     if not trend and design.exposure.scores is None:
-        yield "The levels have no stated order, so there is no test of trend; trend=True takes them as listed."
+        sentence = "The levels have no stated order, so there is no test of trend; {remedy} takes them as listed."
+        yield information("no_trend", sentence, remedy=keyword("trend", True))
     for sample in design.strata:
         if names := sorted(factor.name for factor in sample.constant - design.everyone.constant):
-            yield f"Where {sample.name}, there is no adjustment for {', '.join(names)}, which does not vary there."
+            sentence = "Where {stratum}, there is no adjustment for {factors:names}, which does not vary there."
+            yield information("constant_in_stratum", sentence, stratum=sample.name, factors=names)

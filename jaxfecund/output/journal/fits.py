@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfecund.errors import in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals.measures import modified_terms
-from jaxfecund.inference.intervals.tables import profiled
 from jaxfecund.models.parameters import Role
-from jaxfecund.models.penalties import FIRTH
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
+from jaxfecund.output.wording.inference import interval_method, model_sentence, with_method, without_interval
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
-from jaxfecund.output.wording.parameters import Line, lines_of
+from jaxfecund.output.wording.parameters import Line, lines_of, words_for
+from jaxfecund.output.wording.terms import footnotes
 
 _RATIO, _COEFFICIENT, _OTHER = "ratio", "coefficient", "other parameters"
 _STATES = {
@@ -31,7 +30,7 @@ _STATES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class NamedFit:
     name: str
     estimate: Estimate
     table: pd.DataFrame
@@ -47,7 +46,7 @@ Section = tuple[str, str]  # what the covariates act on, and what their numbers 
 Key = tuple[Section, str, str, int]  # and a line's heading and text, and which it is of any that read alike
 
 
-def fits_grid(columns: Sequence[Column], given: Any, digits: int, level: float) -> Grid:
+def fits_grid(columns: Sequence[NamedFit], given: Any, digits: int, level: float) -> Grid:
     entries = [dict(_entries(column, given, digits)) for column in columns]
     keys = _merged(entries)
     sections = {key[0]: _section_name(key[0], entries) for key in keys}
@@ -83,7 +82,7 @@ def _shown(estimate: Estimate, given: Any) -> list[Line]:
     return [line for line in lines if not estimate.in_baseline[line.place]] or lines
 
 
-def _entries(column: Column, given: Any, digits: int) -> Iterator[tuple[Key, _Entry]]:
+def _entries(column: NamedFit, given: Any, digits: int) -> Iterator[tuple[Key, _Entry]]:
     estimate, seen = column.estimate, Counter[Any]()
     for line in _shown(estimate, given):
         unknown, row = estimate.unknowns[line.place], column.table.iloc[line.place]
@@ -103,7 +102,7 @@ def _entries(column: Column, given: Any, digits: int) -> Iterator[tuple[Key, _En
 
 def _cell(row: pd.Series, ratio: bool, digits: int) -> Figure:
     value, lower, upper = row[["ratio", "ratio_lower", "ratio_upper"] if ratio else ["estimate", "lower", "upper"]]
-    cell = grid.with_interval(value, lower, upper, digits)
+    cell = grid.with_interval(value, lower, upper, digits, ratio=ratio)
     if np.isnan(lower) and np.isnan(upper) and not np.isnan(value) and row["state"] in _STATES:
         return Figure(f"{cell} ({_STATES[row['state']]})")
     return cell
@@ -135,7 +134,7 @@ def _section_name(section: Section, entries: Sequence[dict[Key, _Entry]]) -> str
     return f"{section[0]}: {kind}" if section[0] else capitalised(kind)
 
 
-def _totals(columns: Sequence[Column]) -> Iterator[Row]:
+def _totals(columns: Sequence[NamedFit]) -> Iterator[Row]:
     def conceptions(estimate: Estimate) -> float:
         return np.nan if estimate.design == "current_duration" else estimate.n_events
 
@@ -152,8 +151,8 @@ def _totals(columns: Sequence[Column]) -> Iterator[Row]:
             yield Row((name, *map(grid.count, numbers)))
 
 
-def _notes(columns: Sequence[Column], entries: Sequence[dict[Key, _Entry]], given: Any, level: float) -> list[str]:
-    """What holds for all the fits is said once."""
+def _notes(columns: Sequence[NamedFit], entries: Sequence[dict[Key, _Entry]], given: Any, level: float) -> list[str]:
+    """How the fits were made, and then their cautions."""
     differing = {
         section
         for section in {key[0] for own in entries for key in own}
@@ -163,15 +162,14 @@ def _notes(columns: Sequence[Column], entries: Sequence[dict[Key, _Entry]], give
     for column, own in zip(columns, entries, strict=True):
         measures = [measure for section in sorted(differing) for measure in _measures(section, own)]
         said.append([*_sentences(column, given, level), *(f"A ratio is the {measure}." for measure in measures)])
-    common = [sentence for sentence in said[0] if all(sentence in own for own in said)]
-    notes = [" ".join(common)] if common else []
-    for column, sentences in zip(columns, said, strict=True):
-        if rest := [sentence for sentence in sentences if sentence not in common]:
-            notes.append(f"{Labels(given).own(column.name) or column.name}: {' '.join(rest)}")
-    return notes
+    names = [Labels(given).own(column.name) or column.name for column in columns]
+    cautions = [
+        footnotes(it.estimate.cautions, words_for(it.estimate, Labels.of_fit(it.estimate, given))) for it in columns
+    ]
+    return [*grid.shared_notes(names, said), *grid.shared_notes(names, cautions)]
 
 
-def _sentences(column: Column, given: Any, level: float) -> Iterator[str]:
+def _sentences(column: NamedFit, given: Any, level: float) -> Iterator[str]:
     estimate = column.estimate
     lines = [line for line in _shown(estimate, given) if not line.reference]
     yield model_sentence(estimate)
@@ -179,20 +177,9 @@ def _sentences(column: Column, given: Any, level: float) -> Iterator[str]:
         yield "The baseline by cycle is not shown."
     if modified_terms(estimate):
         yield "A variable that is part of an interaction has its effect where the other is 0 or at its reference level."
-    by_profile = profiled(estimate, level)
-    if names := [in_sentence(str(line)) for line in lines if by_profile[line.place]]:
-        yield f"The interval is by profile likelihood for {in_series(names)}."
-    if estimate.status in ("not_identified", "not_converged"):
-        yield f"Warning: the fit is {_STATES[estimate.status]}."
-
-
-def model_sentence(estimate: Estimate) -> str:
-    """The model and how it was fitted, for a note under a table."""
-    model = estimate.model
-    facts = [model._title + (f" ({model._traits.link} link)" if model._traits.link else "")]
-    facts += [f"for a {estimate.design.replace('_', '-')} design"] * (estimate.design != "prospective")
-    facts += ["with robust standard errors"] * (estimate.covariance == "robust")
-    facts += ["with Firth's penalty" if estimate.penalty == FIRTH else "with normal priors"] * estimate.penalised
-    if estimate.pooling is not None:
-        facts.append(f"pooled over {len(estimate.pooling.members)} imputations by Rubin's rules; counts are means")
-    return f"{', '.join(facts)}."
+    words, shown = words_for(estimate, Labels.of_fit(estimate, given)), column.table.iloc[[it.place for it in lines]]
+    shown = with_method(column.table, estimate, level).loc[shown.index]  # TRANSITION
+    if method := interval_method(estimate, shown, words):
+        yield grid.interval_note(level, method)
+    if withheld := without_interval(estimate, shown, words):
+        yield f"No interval is given for {withheld}."

@@ -1,7 +1,10 @@
-"""Any other data frame as a grid, with each estimate and its limits in one cell."""
+"""Any data frame as a grid. Its record says what each column is, and one that it does not name is left as it stands."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,64 +14,83 @@ import pandas as pd
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
 from jaxfecund.output.wording.labels import Labels
+from jaxfecund.output.wording.terms import footnotes, name_for_paper
+from jaxfecund.tables import SETTING, Column, Record
 
-_ESTIMATES = ("estimate", "cumulative", "survival", "ratio")  # the first that is there owns `lower` and `upper`
-_COUNTS = ("at_risk", "events", "couples", "conceptions")
-_HEADINGS = {
-    "at_risk": "At risk",
-    "cumulative": "Cumulative probability",
-    "incidence": "Cumulative incidence",
-    "p_value": "P value",
-    "margin_p_value": "P for non-inferiority (one-sided)",
-    "non_inferior": "Non-inferior",
-    "time_lower": "After cycle",
-    "df": "df",
-    "fmi": "FMI",
-    "loglik": "Log-likelihood",
-    "se_log": "SE of the log",
-    "delta_aic": "ΔAIC",
-    "delta_bic": "ΔBIC",
-}
-_LIFE_TABLE = {"cycle", "at_risk", "events", "hazard", "cumulative"}
+_ROUNDING = 1e-9  # how far, in proportion, arithmetic may leave an estimate outside its limits
 
 
-def is_life_table(table: Any) -> bool:
-    return isinstance(table, pd.DataFrame) and set(table.columns) >= _LIFE_TABLE
+def record_of(table: pd.DataFrame) -> Record:
+    """The record, less the columns that a user's changes have made doubtful.
 
-
-def group_columns(table: pd.DataFrame) -> list[Any]:
-    """Those of a life table's `by`, which stand before its own."""
-    names = list(table.columns)
-    return names[: names.index("time_lower" if "time_lower" in names else "cycle")]
-
-
-def exit_columns(table: pd.DataFrame) -> dict[str, str]:
-    """A life table's incidences of leaving, and the reason of each."""
-    names = [name for name in table.columns if str(name).startswith("incidence[") and name.endswith("]")]
-    return {name: name[len("incidence[") : -1] for name in names}
-
-
-def frame_grid(table: pd.DataFrame, given: Any, digits: int, level: float | None) -> Grid:
-    labels = Labels.of_table(table.attrs, given)
-    headings = dict(_HEADINGS)
-    if is_life_table(table):
-        headings |= {"events": "Conceptions", "hazard": "Probability in the cycle"}
-        headings |= {name: f"Left: {labels.own(it) or it}" for name, it in exit_columns(table).items()}
-    groups, table = _grouped(table, labels)
-    names = [_flat(name) for name in table.columns]
-    intervals = _intervals(table, names)
-    titles, columns = [], []
-    for place, name in enumerate(names):
-        if any(place in ends for ends in intervals.values()):
+    Those are a column whose name stands twice, and an estimate that its limits no longer bracket.
+    """
+    record = Record.of(table)
+    columns = {}
+    for name, column in record.columns.items():
+        if list(table.columns).count(name) != 1:
             continue
-        title = labels.own(name) or labels.titles.get(name) or headings.get(name) or labels.column(name)
-        if place in intervals:
-            numbers = table.iloc[:, [place, *intervals[place]]].to_numpy(float, na_value=np.nan)
-            cells: list[str] = [_with_interval(*row, digits=digits) for row in numbers]
-            title += f" ({grid.interval_name(level)})" * bool((~np.isnan(numbers[:, 1:])).any())
-        else:
-            cells = _cells(name, table.iloc[:, place], labels, digits)
-        titles.append(title)
+        if column.role == "estimate":
+            if not _holds_numbers(table, name):
+                continue
+            if not (_holds_numbers(table, column.lower) and _holds_numbers(table, column.upper)):
+                column = column._replace(lower=None, upper=None)
+            elif not _bracketed(*with_limits(table, name, column).T):
+                continue
+        columns[name] = column
+    return replace(record, columns=columns)
+
+
+def with_limits(table: pd.DataFrame, name: Any, column: Column) -> np.ndarray:
+    """(rows, 3): an estimate and its limits, which are NaN if it has none."""
+    if column.lower is None:
+        return np.column_stack([table[name].to_numpy(float, na_value=np.nan), np.full((len(table), 2), np.nan)])
+    return table[[name, column.lower, column.upper]].to_numpy(float, na_value=np.nan)
+
+
+def _holds_numbers(table: pd.DataFrame, name: Any) -> bool:
+    return list(table.columns).count(name) == 1 and table[name].dtype.kind in "iuf"
+
+
+def _bracketed(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+    slack = _ROUNDING * np.where(np.isfinite(value), np.abs(value), 0)
+    return not ((value + slack < lower) | (value - slack > upper)).any()
+
+
+def groups_of(record: Record) -> list[Any]:
+    """The columns of a life table's `by` that the frame still has."""
+    groups = record.facts.get("groups", ()) if record.kind == "life_table" else ()
+    return [name for name in groups if name in record.columns]
+
+
+def group_name(key: Mapping[Any, Any], labels: Labels) -> str:
+    return ", ".join(f"{labels.column(name)}: {labels.level(name, value)}" for name, value in key.items())
+
+
+def frame_grid(table: pd.DataFrame, given: Any, digits: int) -> Grid:
+    flat, keys = _flattened(table)
+    record = record_of(flat)
+    labels = Labels(given, {**table.attrs.get("column_labels", {}), **record.titles}, record.codes)
+    by = groups_of(record)
+    groups = [group_name(key, labels) for key in flat[by].to_dict("records")] if by else []
+    if keys == 2 and not by:  # a variable and its levels, as in a table of characteristics
+        groups = [_outer_heading(flat.columns[0], key, record, labels) for key in flat.iloc[:, 0]]
+    joined = {limit for it in record.columns.values() for limit in (it.lower, it.upper) if limit is not None}
+    headings, columns = [], []
+    for place, name in enumerate(flat.columns):
+        if name in joined or name in by or (groups and not by and place == 0):
+            continue
+        column, heading = record.columns.get(name), _heading(name, record, labels)
+        if column is not None and column.role == "estimate":
+            numbers = with_limits(flat, name, column)
+            cells: list[str] = [_estimate(*row, digits=digits, ratio=column.ratio) for row in numbers]
+            if not np.isnan(numbers[:, 1:]).all():
+                heading = grid.with_interval_name(heading, record.level)
+        elif column is not None:
+            cells = _cells(name, flat.iloc[:, place], column, labels, digits)
+        else:  # which may no longer hold the codes that the file's labels are for
+            cells = _cells(name, flat.iloc[:, place], SETTING if place < keys else None, Labels(given), digits)
+        headings.append(heading)
         columns.append(cells)
     rows: list[Row] = []
     for k, line in enumerate(zip(*columns, strict=True)):
@@ -77,71 +99,83 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int, level: float | None
         rows.append(Row(line, depth=int(bool(groups))))
     words = [not any(isinstance(cell, Figure) for cell in cells) for cells in columns]
     stubs = 1 if groups or all(words) else max(words.index(False), 1)
-    return Grid(tuple(titles), tuple(rows), grid.abbreviations(titles, rows), stubs=stubs)
+    notes = [*grid.abbreviations(headings, rows), *_interval_note(flat)]
+    notes += footnotes(record.notes, partial(name_for_paper, labels=labels))
+    return Grid(tuple(headings), tuple(rows), tuple(notes), stubs=stubs)
 
 
-def _flat(name: Any) -> Any:
-    return ": ".join(str(part) for part in name if part != "") if isinstance(name, tuple) else name
-
-
-def _grouped(table: pd.DataFrame, labels: Labels) -> tuple[list[str], pd.DataFrame]:
-    """By row, the heading that it goes under, if the rows have groups; and the table with its index as a column."""
-    if is_life_table(table) and (by := group_columns(table)):
-        keys = table[by].itertuples(index=False)
-        return [group_name(dict(zip(by, key, strict=True)), labels) for key in keys], table.drop(columns=by)
-    index = table.index
-    groups: list[str] = []
+def _flattened(table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+    """With one line of headings, and with an index that names the rows as its first columns; and how many those are."""
+    names = [
+        ": ".join(str(part) for part in name if part != "") if isinstance(name, tuple) else name
+        for name in table.columns
+    ]
+    flat, index = table.set_axis(names, axis=1).reset_index(drop=True), table.index
     if index.nlevels == 1 and index.name is None and index.dtype.kind in "iu":
-        return groups, table
-    if index.nlevels == 2:  # a variable and its levels, as in a table of characteristics
-        groups = [labels.own(name) or labels.titles.get(name) or str(name) for name in index.get_level_values(0)]
-        index = index.droplevel(0)
-    stubs = index.to_frame(index=False).set_axis(["" if name is None else name for name in index.names], axis=1)
-    body = table.set_axis([_flat(name) for name in table.columns], axis=1).reset_index(drop=True)
-    return groups, pd.concat([stubs, body], axis=1)
+        return flat, 0
+    for place, name in enumerate(index.names):
+        flat.insert(place, "" if name is None else name, index.get_level_values(place), allow_duplicates=True)
+    return flat, index.nlevels
 
 
-def group_name(key: dict[Any, Any], labels: Labels) -> str:
-    return ", ".join(f"{labels.column(name)}: {labels.level(name, value)}" for name, value in key.items())
+def _outer_heading(name: Any, key: Any, record: Record, labels: Labels) -> str:
+    if name in record.columns:
+        return group_name({name: key}, labels)
+    return labels.own(key) or labels.titles.get(key) or str(key)
 
 
-def _intervals(table: pd.DataFrame, names: list[Any]) -> dict[int, tuple[int, int]]:
-    """By the place of an estimate, those of its limits."""
-    numeric = {name: k for k, name in enumerate(names) if table.dtypes.iloc[k].kind in "iuf" and names.count(name) == 1}
-    main = next((name for name in _ESTIMATES if name in numeric), None)
-    found = {}
-    for name, place in numeric.items():
-        for prefix in (f"{name}_", *[""] * (name == main)):
-            if f"{prefix}lower" in numeric and f"{prefix}upper" in numeric:
-                found[place] = numeric[f"{prefix}lower"], numeric[f"{prefix}upper"]
-    return found
+def _heading(name: Any, record: Record, labels: Labels) -> str:
+    title = record.columns[name].title if name in record.columns else ""
+    if name in record.columns and (reason := record.facts.get("exits", {}).get(name)) and labels.own(reason):
+        title = f"Left: {labels.own(reason)}"
+    return labels.own(name) or title or labels.column(name)
 
 
-def _with_interval(value: float, lower: float, upper: float, *, digits: int) -> Figure:
+def _interval_note(table: pd.DataFrame) -> list[str]:
+    """Limits that stand in columns of their own need it too."""
+    record = Record.of(table)
+    if record.method and any(column.lower in table.columns for column in record.columns.values() if column.lower):
+        return [grid.interval_note(record.level, record.method)]
+    return []
+
+
+def _estimate(value: float, lower: float, upper: float, *, digits: int, ratio: bool) -> Figure:
     if value == lower == upper or np.isnan(value):  # as a setting's difference from itself
         return grid.decimal(value, digits)
-    return grid.with_interval(value, lower, upper, digits)
+    return grid.with_interval(value, lower, upper, digits, ratio=ratio)
 
 
-def _cells(name: Any, column: pd.Series, labels: Labels, digits: int) -> list[str]:
-    numbers = [cell for cell in column.dropna() if isinstance(cell, Real)]
-    whole = all(np.isinf(float(cell)) or float(cell).is_integer() for cell in numbers)
+def _cells(name: Any, values: pd.Series, column: Column | None, labels: Labels, digits: int) -> list[str]:
+    cells = list(values.to_numpy() if values.dtype.kind == "f" else values)  # so that a float32 keeps its own digits
+    numbers = [cell for cell in cells if _is_number(cell) and np.isfinite(float(cell))]
+    figure = _format(column, numbers, digits)
 
     def text(cell: Any) -> str:
         if np.ndim(cell):
             return "/".join(map(text, cell))
         if pd.isna(cell):
             return ""
-        if not isinstance(cell, Real) or isinstance(cell, bool):
+        if not _is_number(cell):
             return labels.level(name, cell) if isinstance(cell, str | bool | np.bool_ | pd.Interval) else str(cell)
-        if whole and (label := labels.level(name, cell)) not in (str(cell), f"{float(cell):.10g}"):
-            return label
-        if name in _COUNTS:
-            return grid.count(float(cell))
-        if name in ("p_value", "p_trend", "p_interaction", "margin_p_value"):
-            return grid.p_value(float(cell))
-        if isinstance(cell, int | np.integer) and abs(cell) >= 10**7:  # an identifier, which keeps every digit
-            return str(cell)
-        return grid.decimal(float(cell), 0 if whole or isinstance(cell, int | np.integer) else digits)
+        if column is not None and column.role == "setting":
+            return labels.stated_level(name, cell) or grid.in_full(cell)
+        return figure(cell)
 
-    return [text(cell) for cell in column]
+    return [text(cell) for cell in cells]
+
+
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, Real) and not isinstance(cell, bool)
+
+
+def _format(column: Column | None, numbers: list[Any], digits: int) -> Callable[[Any], Figure]:
+    """How a column's numbers are printed. A user's keep their digits, unless arithmetic has left them too many."""
+    role = None if column is None else column.role
+    if role == "p-value":
+        return grid.p_value
+    if all(float(number).is_integer() for number in numbers):
+        return grid.count if role in ("count", "weighted sum") else grid.in_full
+    decimals = max(len(grid.in_full(number).partition(".")[2]) for number in numbers)
+    if role is None and decimals <= grid.MOST_DECIMALS:
+        return lambda cell: grid.in_full(cell) if isinstance(cell, int | np.integer) else grid.decimal(cell, decimals)
+    return lambda cell: grid.in_full(cell) if isinstance(cell, int | np.integer) else grid.rounded(cell, digits)

@@ -6,12 +6,14 @@ import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 _LARGEST = 1e7  # that is written out in full
+MOST_DECIMALS = 6  # of a number by itself, beyond which it takes an exponent
+_NOISE = 1e-10  # an interval that is narrower has no width but for rounding
 
 
 class Figure(str):
@@ -88,17 +90,46 @@ def decimal(value: float, digits: int) -> Figure:
     return Figure.of(f"{value:z.{digits}f}", value) if abs(value) < _LARGEST else Figure(f"{value:.{digits}e}")
 
 
+def in_full(value: Any) -> Figure:
+    """With all the digits that a person could have typed."""
+    if np.isinf(float(value)):
+        return decimal(value, 0)
+    if float(value).is_integer():
+        text = str(int(value))
+        return Figure.of(text, value) if abs(value) < _LARGEST else Figure(text)  # a spreadsheet would round it
+    return Figure.of(np.format_float_positional(value, 10, fractional=False, trim="-"), value)
+
+
+def rounded(value: float, digits: int) -> Figure:
+    """With more decimals for a number that would otherwise look like 0 or, as a ratio might, like 1."""
+    if 0 < abs(value) < 10.0**-MOST_DECIMALS and digits <= MOST_DECIMALS:
+        return Figure(f"{value:.1e}")
+    return decimal(value, _enough(digits, abs(value - 1) if round(value, digits) == 1 else abs(value)))
+
+
+def _enough(digits: int, distance: float) -> int:
+    """At least `digits` decimals, and so many that this distance spans two steps of the last."""
+    if not _NOISE < distance < np.inf:
+        return digits
+    return max(digits, int(np.ceil(np.log10(2 / distance) - _NOISE)))
+
+
 def count(value: float) -> Figure:
-    """A mean over imputations, or a sum of weights, is rounded too."""
+    """A mean over imputations is rounded too."""
     return Figure("") if np.isnan(value) else Figure.of(f"{value:,.0f}", value)
 
 
-def with_interval(value: float, lower: float, upper: float, digits: int) -> Figure:
-    """ "0.88 (0.80, 0.96)". NE is "not estimable"."""
+def with_interval(value: float, lower: float, upper: float, digits: int, *, ratio: bool = False) -> Figure:
+    """ "0.88 (0.80, 0.96)". NE is "not estimable".
+
+    An effect for a tiny unit takes more decimals: enough to tell its limits apart or, if it has none, to tell it from
+    no effect.
+    """
     if np.isnan(value):
         return Figure("NE")
     if np.isnan(lower) and np.isnan(upper):
-        return decimal(value, digits)
+        return decimal(value, _enough(digits, abs(value - 1) if ratio else abs(value)))
+    digits = _enough(digits, float(upper) - float(lower))
     return Figure("{} ({}, {})".format(*(decimal(it, digits) or "NE" for it in (value, lower, upper))))
 
 
@@ -113,9 +144,32 @@ def interval_name(level: float | None) -> str:
     return "CI" if level is None else f"{100 * level:g}% CI"
 
 
+def with_interval_name(heading: str, level: float | None) -> str:
+    """ "Ratio (95% CI)", or "Median wait (cycles; 95% CI)"."""
+    if heading.endswith(")") and " (" in heading:
+        return f"{heading[:-1]}; {interval_name(level)})"
+    return f"{heading} ({interval_name(level)})"
+
+
+def interval_note(level: float | None, method: str) -> str:
+    return f"Intervals are {method}." if level is None else f"Confidence intervals ({100 * level:g}%) are {method}."
+
+
+def shared_notes(names: Sequence[str], said: Sequence[Sequence[str]]) -> list[str]:
+    """Of several results in one table: what holds for all is said once, and the rest under each one's name."""
+    common = [sentence for sentence in said[0] if all(sentence in own for own in said)]
+    notes = [" ".join(common)] if common else []
+    for name, own in zip(names, said, strict=True):
+        if rest := [sentence for sentence in own if sentence not in common]:
+            notes.append(f"{name}: {' '.join(rest)}")
+    return notes
+
+
 def abbreviations(headings: Sequence[str], rows: Sequence[Row]) -> tuple[str, ...]:
     """The note that explains ours."""
-    unknown = any(isinstance(cell, Figure) and "NE" in cell for row in rows for cell in row.cells)
-    used = ["CI, confidence interval"] * any(heading.endswith("CI)") for heading in headings)
-    used += ["NE, not estimable"] * unknown
+    used = []
+    if any(heading.endswith("CI)") for heading in headings):
+        used.append("CI, confidence interval")
+    if any(isinstance(cell, Figure) and "NE" in cell for row in rows for cell in row.cells):
+        used.append("NE, not estimable")
     return (f"{'; '.join(used)}.",) if used else ()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,40 +12,60 @@ import pandas as pd
 from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import DataError
 from jaxfecund.output.journal import grid
+from jaxfecund.output.journal.frames import record_of
 from jaxfecund.output.journal.grid import Figure, Grid, Row
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
-from jaxfecund.output.wording.terms import formula_in_words, phrase
+from jaxfecund.output.wording.terms import footnotes, formula_in_words, name_for_paper, phrase
+from jaxfecund.tables import Record
 
-_COUNTS = {"couples": "Couples", "conceptions": "Conceptions", "cycles": "Cycles at risk"}
-_COLUMNS = {"exposure", "adjustment", "level", "reference", "ratio", "lower", "upper", "measure"}
-
-
-def is_ratio_table(table: Any) -> bool:
-    return isinstance(table, pd.DataFrame) and set(table.columns) >= _COLUMNS
+_NEEDED = ("exposure", "adjustment", "level", "reference", "ratio", "measure")
+_BY_PROFILE = "†"
 
 
-def ratios_grid(tables: Sequence[pd.DataFrame], given: Any, digits: int, level: float | None) -> Grid:
-    """Several tables, as of several exposures, go one below another."""
+def can_be_laid_out(table: Any) -> bool:
+    """Whether this is a results table that still has the columns of its layout, and the ratios' own limits."""
+    if not isinstance(table, pd.DataFrame):
+        return False
+    record = record_of(table)
+    if record.kind != "ratio_table" or not all(name in record.columns for name in _NEEDED):
+        return False
+    return record.columns["ratio"].lower is not None
+
+
+def ratios_grid(named: Sequence[tuple[str, pd.DataFrame]], given: Any, digits: int, level: float | None) -> Grid:
+    """Several tables, as of several exposures, go one below another. A table's name may be empty."""
+    tables = [table for _, table in named]
     whole = pd.concat(tables)
     adjustments, measures = list(dict.fromkeys(whole["adjustment"])), list(dict.fromkeys(whole["measure"]))
     if len(measures) > 1:
         raise DataError(f"The tables have different measures ({', '.join(measures)}). Export each by itself.")
-    counts = [name for name in _COUNTS if name in whole and whole[name].notna().any()]
+    titles = {name: it.title for table in tables for name, it in Record.of(table).columns.items() if it.role == "count"}
+    counts = [name for name in titles if whole[name].notna().any()]
+    marks = "method" in whole and bool(whole["method"].isin(["wald", "t"]).any())  # so a profile is an exception
     rows: list[Row] = []
-    for table in tables:
-        labels = Labels.of_table(table.attrs, given)
+    for name, table in named:
+        labels = Labels.of_table(Record.of(table), given)
+        table = table.assign(**{name: np.nan for name in counts if name not in table})
         for heading, tests, strata in blocks(table, labels):
-            rows.append(Row((heading,), kind="section"))
+            rows.append(Row((_under(name, heading, labels),), kind="section"))
             for stratum, block in strata:
-                rows += [Row((stratum,), depth=1)] * bool(stratum)
-                rows += _levels(block, labels, adjustments, counts, digits, depth=1 + bool(stratum))
+                if stratum:
+                    rows.append(Row((stratum,), depth=1))
+                rows += _levels(block, labels, adjustments, counts, digits, marks, depth=2 if stratum else 1)
             if strata[0][0]:
                 rows += _test(tests, "p_interaction", "P for interaction", adjustments, len(counts), depth=1)
-    what = f"{capitalised(measures[0])} ({grid.interval_name(level)})"
+    what = grid.with_interval_name(capitalised(measures[0]), level)
     names = [Labels(given).own(name) or str(name) for name in adjustments]
-    notes = (*grid.abbreviations([what], rows), *_notes(tables, given))
-    headings = ("", *(Labels(given).own(name) or _COUNTS[name] for name in counts), *names)
-    return Grid(headings, tuple(rows), notes, spanner=(what, 1 + len(counts)))
+    notes = [*grid.abbreviations([what], rows), *_notes(named, given)]
+    if any(isinstance(cell, Figure) and cell.endswith(_BY_PROFILE) for row in rows for cell in row.cells):
+        notes.append(f"{_BY_PROFILE} By profile likelihood.")
+    headings = ("", *(Labels(given).own(name) or titles[name] for name in counts), *names)
+    return Grid(headings, tuple(rows), tuple(notes), spanner=(what, 1 + len(counts)))
+
+
+def _under(name: str, heading: str, labels: Labels) -> str:
+    name = labels.own(name) or name
+    return heading if name.casefold() in ("", heading.casefold()) else f"{name}: {in_sentence(heading)}"
 
 
 def blocks(table: pd.DataFrame, labels: Labels) -> Iterator[tuple[str, pd.DataFrame, list[tuple[str, pd.DataFrame]]]]:
@@ -60,7 +81,7 @@ def blocks(table: pd.DataFrame, labels: Labels) -> Iterator[tuple[str, pd.DataFr
 
 
 def variable_in_words(text: str, labels: Labels) -> str:
-    """A column's name, or an expression such as cut(bmi, [0, 25, 99])."""
+    """A column's name, or an expression such as I(bmi >= 25)."""
     if text in labels.titles or labels.own(text) or not text.endswith(")"):
         return labels.column(text)
     try:
@@ -70,7 +91,7 @@ def variable_in_words(text: str, labels: Labels) -> str:
 
 
 def _levels(
-    block: pd.DataFrame, labels: Labels, adjustments: list[Any], counts: list[str], digits: int, depth: int
+    block: pd.DataFrame, labels: Labels, adjustments: list[Any], counts: list[str], digits: int, marks: bool, depth: int
 ) -> list[Row]:
     rows = []
     for level, own in block.groupby("level", sort=False):
@@ -79,21 +100,23 @@ def _levels(
                 f"The level {level!r} of {own['exposure'].iloc[0]!r} stands in the table twice, or with different "
                 "counts. Give several results tables as a list, and not joined into one."
             )
-        cells = {row["adjustment"]: _cell(row, digits) for _, row in own.iterrows()}
+        cells = {row["adjustment"]: _cell(row, digits, marks) for _, row in own.iterrows()}
         numbers = [grid.count(own[name].iloc[0]) for name in counts]
         text = labels.level(own["exposure"].iloc[0], level)
         rows.append(Row((text, *numbers, *(cells.get(name, "") for name in adjustments)), depth))
     # Between two levels the trend says only what the interval does.
-    trend = len(rows) > 2 and "p_trend" in block and block["p_trend"].notna().any()
-    return rows + _test(block, "p_trend", "P for trend", adjustments, len(counts), depth) * bool(trend)
+    if len(rows) > 2 and "p_trend" in block and block["p_trend"].notna().any():
+        rows += _test(block, "p_trend", "P for trend", adjustments, len(counts), depth)
+    return rows
 
 
-def _cell(row: pd.Series, digits: int) -> Figure:
+def _cell(row: pd.Series, digits: int, marks: bool) -> Figure:
     if row["reference"]:
         return Figure(f"{1:.{digits}f} (reference)")
+    cell = grid.with_interval(row["ratio"], row["lower"], row["upper"], digits, ratio=True)
     if np.isnan(row["lower"]) and np.isnan(row["upper"]) and not np.isnan(row["ratio"]):
-        return Figure(f"{grid.decimal(row['ratio'], digits)} (NE)")
-    return grid.with_interval(row["ratio"], row["lower"], row["upper"], digits)
+        return Figure(f"{cell} (NE)")
+    return Figure(cell + _BY_PROFILE) if marks and row.get("method") == "profile" else cell
 
 
 def _test(block: pd.DataFrame, column: str, name: str, adjustments: list[Any], blank: int, depth: int) -> list[Row]:
@@ -104,23 +127,25 @@ def _test(block: pd.DataFrame, column: str, name: str, adjustments: list[Any], b
     return [Row((name, *[""] * blank, *cells), depth)]
 
 
-def _notes(tables: Sequence[pd.DataFrame], given: Any) -> list[str]:
-    """What holds for every table is said once, and the rest under the exposure's name."""
-    said = [_sentences(table, Labels.of_table(table.attrs, given)) for table in tables]
-    notes = [sentence for sentence in said[0] if all(sentence in own for own in said)]
-    for table, own in zip(tables, said, strict=True):
-        if rest := [sentence for sentence in own if sentence not in notes]:
-            labels = Labels.of_table(table.attrs, given)
-            name = variable_in_words(table["exposure"].iloc[0], labels)
-            by = f" by {in_sentence(variable_in_words(table['by'].iloc[0], labels))}" if "by" in table else ""
-            notes.append(f"{name}{by}: {' '.join(rest)}")
-    return notes
+def _notes(named: Sequence[tuple[str, pd.DataFrame]], given: Any) -> list[str]:
+    """What the tables were adjusted for, how they were made, and then their cautions."""
+    names, adjusted, methods, cautions = [], [], [], []
+    for name, table in named:
+        record = Record.of(table)
+        labels = Labels.of_table(record, given)
+        by = f" by {in_sentence(variable_in_words(table['by'].iloc[0], labels))}" if "by" in table else ""
+        names.append(_under(name, variable_in_words(table["exposure"].iloc[0], labels) + by, labels))
+        adjusted.append(_adjustments(table, record, labels))
+        methods.append([*record.facts["methods"]])
+        if record.method:
+            methods[-1].insert(1, grid.interval_note(record.level, record.method))
+        cautions.append(footnotes(record.notes, partial(name_for_paper, labels=labels)))
+    return [note for said in (adjusted, methods, cautions) for note in grid.shared_notes(names, said)]
 
 
-def _sentences(table: pd.DataFrame, labels: Labels) -> list[str]:
-    adjusted = [
+def _adjustments(table: pd.DataFrame, record: Record, labels: Labels) -> list[str]:
+    return [
         f"Adjusted for {words}." if name == "Adjusted" else f"{labels.own(name) or name}: adjusted for {words}."
-        for name, formula in table.attrs.get("adjust", {}).items()
+        for name, formula in record.facts["adjust"]
         if (words := formula_in_words(formula, labels)) and name in set(table["adjustment"])
     ]
-    return [*adjusted, *table.attrs.get("methods", ())]

@@ -13,11 +13,12 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.intervals import tables
 from jaxfecund.models.parameters import Role
-from jaxfecund.output.journal.grid import interval_name
+from jaxfecund.output.journal.grid import interval_name, with_interval
 from jaxfecund.output.journal.ratios import blocks
 from jaxfecund.output.plots.style import COLOURS, GREY, MARKERS, SIZE, check_groups, figure_of, literal, ratio_axis
 from jaxfecund.output.wording.labels import Labels, capitalised, checked
 from jaxfecund.output.wording.parameters import Line, lines_of
+from jaxfecund.tables import Record
 
 _FAR = 12  # a log ratio beyond which the axis does not reach
 
@@ -44,7 +45,7 @@ def forest(
     rank = {estimate.unknowns[place].term or place: k for k, place in reversed(list(enumerate(places)))}
     lines.sort(key=lambda line: rank[estimate.unknowns[line.place].term or line.place])
     measures = list(dict.fromkeys(table["measure"].iloc[places].dropna())) or ["coefficient"]
-    what = capitalised(measures[0]) + ", unless stated" * (len(measures) > 1)
+    what = capitalised(measures[0] if len(measures) == 1 else f"{measures[0]}, unless stated")
     _draw(ax, list(_trees(lines, table, ratios, measures[0])), ratios, f"{what} ({interval_name(level)})")
 
 
@@ -73,7 +74,9 @@ def _trees(lines: Sequence[Line], table: pd.DataFrame, ratios: bool, measure: st
     for line in lines:
         row = table.iloc[line.place]
         name = ": ".join(filter(None, [line.part, line.heading or line.text]))
-        name = literal(name, 48) + f"\n({row['measure']})" * bool(ratios and row["measure"] != measure)
+        name = literal(name, 48)
+        if ratios and row["measure"] != measure:
+            name += f"\n({row['measure']})"
         if line.heading and before != name:
             yield Tree(name)
         before = name
@@ -83,20 +86,25 @@ def _trees(lines: Sequence[Line], table: pd.DataFrame, ratios: bool, measure: st
         else:
             values = row[["estimate", "lower", "upper"]].to_numpy(float)
             shown = row[["ratio", "ratio_lower", "ratio_upper"]].to_numpy(float) if ratios else values
-            yield Tree(text, values, _interval(shown, row["state"]))
+            yield Tree(text, values, _interval(shown, row["state"], ratios))
 
 
-def ratio_forest(table: pd.DataFrame, ax: Axes, labels: Any = None) -> None:
+def ratio_forest(results: Sequence[pd.DataFrame], ax: Axes, labels: Any = None) -> None:
     """Each level's ratios, with a colour for each adjustment."""
-    words, series = Labels.of_table(table.attrs, labels), list(dict.fromkeys(table["adjustment"]))
+    whole, levels = pd.concat(results), {Record.of(table).level for table in results}
+    if len(levels) > 1:
+        raise ModelError("The tables' intervals have different levels. Draw each by itself.")
+    series = list(dict.fromkeys(whole["adjustment"]))
     check_groups(len(series))
     trees: list[Tree] = []
-    for heading, _, strata in blocks(table, words):
-        for stratum, block in strata:
-            trees.append(Tree(literal("; ".join(filter(None, [heading, stratum])), 60)))
-            for value, rows in block.groupby("level", sort=False):
-                trees += _level(f"    {literal(words.level(rows['exposure'].iloc[0], value), 44)}", rows, series)
-    what = f"{capitalised(' or '.join(dict.fromkeys(table['measure'])))} ({interval_name(table.attrs.get('level'))})"
+    for table in results:
+        words = Labels.of_table(Record.of(table), labels)
+        for heading, _, strata in blocks(table, words):
+            for stratum, block in strata:
+                trees.append(Tree(literal("; ".join(filter(None, [heading, stratum])), 60)))
+                for value, rows in block.groupby("level", sort=False):
+                    trees += _level(f"    {literal(words.level(rows['exposure'].iloc[0], value), 44)}", rows, series)
+    what = f"{capitalised(' or '.join(dict.fromkeys(whole['measure'])))} ({interval_name(levels.pop())})"
     _draw(ax, trees, True, what)
     if len(series) > 1:
         marks = [ax.plot([], [], MARKERS[(k + 1) % len(MARKERS)], color=COLOURS[k])[0] for k in range(len(series))]
@@ -114,13 +122,15 @@ def _level(text: str, rows: pd.DataFrame, series: list[Any]) -> Iterator[Tree]:
         shown = row[["ratio", "lower", "upper"]].to_numpy(float)
         with np.errstate(divide="ignore"):
             values = np.log(shown)
-        yield Tree("" if k else text, values, _interval(shown, row.get("status", "")), series.index(row["adjustment"]))
+        figures = _interval(shown, row.get("status", ""), True)
+        yield Tree("" if k else text, values, figures, series.index(row["adjustment"]))
 
 
-def _interval(row: np.ndarray, state: str) -> str:
-    form = "z.2f" if all(0.1 <= abs(x) < 100 for x in row) and np.ptp(row) > 0.05 else "#.3g"
-    value, lower, upper = (f"{x:{form}}".rstrip(".").replace("inf", "∞").replace("nan", "?") for x in row)
-    return f"{value} ({state.replace('_', ' ')})" if np.isnan(row[1:]).all() else f"{value} ({lower}, {upper})"
+def _interval(row: np.ndarray, state: str, ratio: bool) -> str:
+    text = with_interval(row[0], row[1], row[2], 2, ratio=ratio)
+    if np.isnan(row[1:]).all():
+        return f"{text} ({'no interval' if state in ('', 'converged') else state.replace('_', ' ')})"
+    return text
 
 
 def _draw(ax: Axes, trees: Sequence[Tree], ratios: bool, label: str) -> None:

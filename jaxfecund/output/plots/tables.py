@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
 
@@ -12,9 +13,9 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.output.journal.frames import exit_columns, group_columns, group_name, is_life_table
+from jaxfecund.output.journal.frames import group_name, groups_of, record_of, with_limits
 from jaxfecund.output.journal.grid import interval_name
-from jaxfecund.output.journal.ratios import is_ratio_table
+from jaxfecund.output.journal.ratios import can_be_laid_out
 from jaxfecund.output.plots.forest import ratio_forest
 from jaxfecund.output.plots.style import (
     COLOURS,
@@ -29,56 +30,75 @@ from jaxfecund.output.plots.style import (
 )
 from jaxfecund.output.wording.labels import Labels
 from jaxfecund.spelling import call
+from jaxfecund.tables import Record
 
 _LINE, _BELOW = 12, 44  # points: from one line of numbers to the next, and from the axis to their heading
 _TAIL = 0.025  # of the axis: the width in which the last cycle's step and interval are seen
+_CHANGED = (
+    "The table has lost or changed a column that the figure needs, or has the same row twice. Choose its rows, but "
+    "leave its columns as they are; labels= gives them other names."
+)
 
 
-def plot(table: pd.DataFrame, *, ax: Axes | None = None, labels: Any = None) -> Axes:
-    """Draw a `life_table`, with the numbers at risk, or a `ratio_table`. `labels` is as in `export`.
+def plot(table: pd.DataFrame | Sequence[pd.DataFrame], *, ax: Axes | None = None, labels: Any = None) -> Axes:
+    """Draw a `life_table`, with the numbers at risk; or a `ratio_table`, or a list of them. `labels` is as in `export`.
 
     To end the curves sooner, choose the table's rows: `table[table.cycle <= 12]`.
     """
-    if not is_life_table(table) and not is_ratio_table(table):
+    tables: list[Any] = list(table) if isinstance(table, list | tuple) else [table]
+    kinds = [Record.of(it).kind if isinstance(it, pd.DataFrame) else "" for it in tables]
+    if kinds != ["life_table"] and set(kinds) != {"ratio_table"}:
         raise ModelError(
-            f"jf.plot draws a table from {call('jf.life_table')} or jf.ratio_table. For a fit, use fit.plot()."
+            f"jf.plot draws a table from {call('jf.life_table')} or jf.ratio_table. Give several ratio tables as a "
+            "list, and not joined into one. For a fit, use fit.plot()."
         )
-    if table.empty:
+    if any(it.empty for it in tables):
         raise DataError("The table has no rows, so there is nothing to draw.")
     if ax is None:
         return on_new_figure(lambda new: plot(table, ax=new, labels=labels))
-    (_curves if is_life_table(table) else ratio_forest)(table, ax, labels)
+    if kinds == ["life_table"]:
+        _curves(tables[0], ax, labels)
+    elif all(map(can_be_laid_out, tables)):
+        ratio_forest(tables, ax, labels)
+    else:
+        raise DataError(_CHANGED)
     return ax
 
 
 def _curves(table: pd.DataFrame, ax: Axes, labels: Any) -> None:
-    words, by = Labels.of_table(table.attrs, labels), group_columns(table)
+    record = record_of(table)
+    words, by = Labels.of_table(record, labels), groups_of(record)
+    competing = "incidence" in record.columns
+    main = "incidence" if competing else "cumulative"
+    if not {"cycle", "at_risk", "cumulative"} <= record.columns.keys() or table.duplicated([*by, "cycle"]).any():
+        raise DataError(_CHANGED)
     keyed = table.groupby(by, sort=False, observed=True) if by else [((), table)]
     groups = [(_name(by, key, words), rows.sort_values("cycle")) for key, rows in keyed]
     check_groups(len(groups))
-    competing, entries = "incidence" in table, []
-    main = ("incidence", "incidence_lower", "incidence_upper") if competing else ("cumulative", "lower", "upper")
-    exits = exit_columns(table) if len(groups) == 1 else {}
+    exits = {
+        name: it for name, it in record.facts.get("exits", {}).items() if name in record.columns and len(groups) == 1
+    }
+    entries = []
     for k, (name, rows) in enumerate(groups):
         x = np.concatenate([_starts(rows)[:1], rows["cycle"], rows["cycle"].iloc[-1:] + _TAIL * table["cycle"].max()])
-        y, lower, upper = (_steps(rows, column) for column in main)
+        y, lower, upper = map(_steps, with_limits(rows, main, record.columns[main]).T)
         (line,) = ax.step(x, y, where="post", color=COLOURS[k])
         ax.fill_between(x, lower, upper, step="post", color=COLOURS[k], alpha=0.15, linewidth=0)
         late = f"not conceived by cycle {x[0]:g}" if x[0] else ""
-        entries.append((line, ", ".join(filter(None, [name or "Conceived" * competing, late]))))
+        entries.append((line, ", ".join(filter(None, [name or ("Conceived" if competing else ""), late]))))
         if competing:
-            ax.step(x, _steps(rows, "cumulative"), where="post", color=COLOURS[k], linestyle="--", linewidth=0.9)
+            ax.step(x, _steps(rows["cumulative"]), where="post", color=COLOURS[k], linestyle="--", linewidth=0.9)
         for (column, reason), colour in zip(exits.items(), cycle(COLOURS[1:])):
-            (line,) = ax.step(x, _steps(rows, column), where="post", color=colour, linewidth=1)
+            (line,) = ax.step(x, _steps(rows[column]), where="post", color=colour, linewidth=1)
             entries.append((line, f"Left: {words.own(reason) or reason}"))
     if competing:
         entries.append((Line2D([], [], color=GREY, linestyle="--", linewidth=0.9), "Had nobody left (Kaplan-Meier)"))
     what = "Cumulative incidence" if competing else "Cumulative probability of conception"
-    ax.set(ylabel=f"{what} ({interval_name(table.attrs.get('level'))})", ylim=(0, 1))
+    ax.set(ylabel=f"{what} ({interval_name(record.level)})" if record.columns[main].lower else what, ylim=(0, 1))
     cycle_axis(ax, table["cycle"].max())
-    low = table[main[0]].max() > 0.6 and not exits
+    low = table[main].max() > 0.6 and not exits
     legend(ax, entries, literal(words.column(by[0])) if len(by) == 1 else "", "lower right" if low else "upper left")
-    _numbers_at_risk(ax, groups)
+    _numbers_at_risk(ax, groups, "Number at risk (unweighted)" if record.named("weighted sum") else "Number at risk")
 
 
 def _name(by: list[Any], key: tuple[Any, ...], words: Labels) -> str:
@@ -89,13 +109,13 @@ def _starts(rows: pd.DataFrame) -> np.ndarray:
     return (rows["time_lower"] if "time_lower" in rows else rows["cycle"] - 1).to_numpy()
 
 
-def _steps(rows: pd.DataFrame, column: str) -> np.ndarray:
+def _steps(column: Any) -> np.ndarray:
     """From 0, and with the last step's tail."""
-    values = rows[column].to_numpy(float)
+    values = np.asarray(column, float)
     return np.concatenate([[0], values, values[-1:]])
 
 
-def _numbers_at_risk(ax: Axes, groups: list[tuple[str, pd.DataFrame]]) -> None:
+def _numbers_at_risk(ax: Axes, groups: list[tuple[str, pd.DataFrame]], heading: str) -> None:
     """Under each tick, the couples at risk in that cycle, as the table has them."""
 
     def write(x: float, line: int, text: str, edge: bool = False, **style: Any) -> None:
@@ -103,7 +123,7 @@ def _numbers_at_risk(ax: Axes, groups: list[tuple[str, pd.DataFrame]]) -> None:
         place = ax.transAxes if edge else ax.get_xaxis_transform()
         ax.text(x, 0, text, transform=place + shift, va="center", fontsize=8.5, **style)
 
-    write(0, 0, "Number at risk", ha="left", fontweight="bold")
+    write(0, 0, heading, ha="left", fontweight="bold")
     for k, (name, rows) in enumerate(groups):
         write(0, k + 1, literal(name, 28), edge=True, ha="right", color=COLOURS[k])
         for tick in ax.get_xticks():

@@ -2,75 +2,97 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator
 
 import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.errors import in_series
+from jaxfecund.errors import Status, counted, in_series
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.intervals.tables import profiled
 from jaxfecund.inference.resampling.bootstrap import Refits
-from jaxfecund.output.summaries import sizes
+from jaxfecund.notes import information_among
+from jaxfecund.output.wording.inference import interval_method, penalty_name, some_of, with_method, without_interval
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
-from jaxfecund.output.wording.notes import in_prose
-from jaxfecund.output.wording.parameters import lines_of
-from jaxfecund.output.wording.terms import formula_in_words
+from jaxfecund.output.wording.parameters import lines_of, words_for
+from jaxfecund.output.wording.terms import formula_in_words, sentences_of
 
+Words = Callable[[str], str]
 _DESIGNS = {
-    "prospective": "The design was prospective.",
+    "prospective": "Couples were followed prospectively.",
     "pregnancy_only": "Since couples were sampled because they had conceived, the likelihood was conditional on "
     "conception.",
     "current_duration": "Since couples were sampled while trying, the likelihood was that of their current durations "
     "(Keiding and others 2002).",
 }
 _COVARIANCES = {
-    "observed": "Standard errors came from the observed information.",
-    "expected": "Standard errors came from the expected information.",
-    "robust": "Standard errors came from the robust (sandwich) covariance.",
-    "given": "Standard errors came from the covariance that was given with them.",
-    "none": "No covariance was given, so there are no intervals.",
+    "observed": "the observed information",
+    "expected": "the expected information",
+    "robust": "the robust (sandwich) covariance",
+    "jackknife": "the jackknife, which left out one cluster at a time",
+    "given": "the covariance that was given with the values",
 }
-_SAMPLING = {"weights": "weights", "cluster": "clusters", "survey_strata": "strata"}
-_NAMED = 12  # parameters in one sentence
+_STATES = {
+    Status.BOUNDARY: "The likelihood was greatest on a boundary for {}.",
+    Status.INFINITE: "There was no finite estimate for {}.",
+    Status.NOT_IDENTIFIED: "The data did not identify {}.",
+}
 
 
 def methods(
     estimate: Estimate, cohort: Cohort | None, table: pd.DataFrame, level: float, refits: Refits | None, method: str
 ) -> str:
+    """In the order of a paper: the couples, the model, the inference, and the software."""
     from jaxfecund import __version__
 
-    model, given = estimate.model, estimate.covariance in ("given", "none")
     labels = Labels.of_fit(estimate)
-    lines = [line for line in lines_of(estimate, labels) if not line.reference]
-    words = {estimate.names[line.place]: in_sentence(str(line)) for line in lines}
-    words |= {it.name: in_sentence(it.noun) for it in estimate.unknowns if it.noun and not it.column}
-    name = model._title[:1].lower() + model._title[1:] + (f" ({model._citation})" if model._citation else "")
-    link = f", with the {model._traits.link} link," if model._traits.link else ""
-    how = f"was fitted by maximum {'penalised ' * estimate.penalised}{'pseudo-' * estimate.pseudo}likelihood"
-    how = how if estimate.free and not given else "took given values"
-    sentences = [f"A {name}{link} {how} in jaxfecund {__version__}.", *_specification(estimate, labels, words)]
-    sentences += [] if given else [_DESIGNS[estimate.design], f"The analysis had {sizes(estimate)}."]
-    sentences += [] if cohort is None else _observation(cohort)
-    sentences += in_prose(estimate.notes, labels, words)  # what was left out, and what the model assumes
-    if estimate.covariance == "none" or estimate.measured.any():
-        sentences.append(_COVARIANCES[estimate.covariance])
-    sentences += _intervals(estimate, table.rename(words), level)
+    words, notes = (
+        words_for(estimate, labels),
+        [it for it in information_among(estimate.notes) if hasattr(it, "code")],
+    )  # TRANSITION
+    of_study = set() if cohort is None else {getattr(note, "code", "") for note in cohort.notes}  # TRANSITION
+    sentences = []
+    if estimate.covariance not in ("given", "none"):
+        sentences.append(_DESIGNS[estimate.design])
+        sentences += [] if cohort is None else _observation(cohort)
+        sentences += sentences_of([note for note in notes if note.code in of_study], words)
+        sentences.append(_sizes(estimate))
+    sentences += [_model(estimate), *_specification(estimate, labels, words)]
+    sentences += sentences_of([note for note in notes if note.code not in of_study], words)
     if measures := list(dict.fromkeys(table["measure"].dropna())):
-        sentences.append(f"Effects are given as the {' and the '.join(measures)}.")
+        sentences.append(f"Effects were expressed as {in_series([f'the {measure}' for measure in measures])}.")
+    table = with_method(table, estimate, level)  # TRANSITION
+    sentences += _inference(estimate, cohort, table, level, words)
     if refits is not None and refits.kind is not None:
         sentences.append(_bootstrap(refits, method))
-    if estimate.status != "converged":
-        worst = estimate.states == estimate.states.max()
-        sentences.append(f"The fit's status was '{estimate.status}', for {_names(table.rename(words).index[worst])}.")
-    return " ".join(sentences)
+    return " ".join([*sentences, f"Analyses were done in jaxfecund {__version__}."])
 
 
-def _names(names: Sequence[str]) -> str:
-    return in_series([*names[:_NAMED], *[f"{len(names) - _NAMED} more"] * (len(names) > _NAMED)])
+def _sizes(estimate: Estimate) -> str:
+    text = counted(estimate.n_couples, "couple")
+    if estimate.n_clusters:
+        text += f" in {counted(estimate.n_clusters, 'cluster')}"
+    if estimate.attempts is not None:
+        text += f", who made {counted(estimate.attempts, 'attempt')}"
+    if estimate.design != "current_duration":  # whose events are durations, and not conceptions
+        text += f", with {counted(estimate.n_events, 'conception')}"
+    if estimate.n_cycles:
+        text += f" in {counted(estimate.n_cycles, 'cycle')} at risk"
+    return f"The analysis included {text}."
 
 
-def _specification(estimate: Estimate, labels: Labels, words: Mapping[str, str]) -> list[str]:
+def _model(estimate: Estimate) -> str:
+    model = estimate.model
+    name = in_sentence(model._title) + (f" ({model._citation})" if model._citation else "")
+    name += f" with the {model._traits.link} link" if model._traits.link else ""
+    if not estimate.free or estimate.covariance in ("given", "none"):
+        return f"A {name} took given values."
+    likelihood = "pseudo-likelihood" if estimate.pseudo else "likelihood"
+    if estimate.penalised:
+        return f"A {name} was fitted by maximum penalised {likelihood}, with {penalty_name(estimate)}."
+    return f"A {name} was fitted by maximum {likelihood}."
+
+
+def _specification(estimate: Estimate, labels: Labels, words: Words) -> list[str]:
     model, structure, sentences = estimate.model, estimate.structure, []
     if treatment := model._traits.treatment:
         control, treated = (labels.level(treatment, level) for level in structure.treatments)
@@ -98,7 +120,7 @@ def _specification(estimate: Estimate, labels: Labels, words: Mapping[str, str])
                 f"{line.text} for {in_sentence(line.heading)}" for line in own if line.reference and not parts
             ]:
                 sentences.append(f"The reference level was {in_series(list(dict.fromkeys(references)))}.")
-    if fixed := [f"{words[name]} at {value:g}" for name, value in estimate.held.items()]:
+    if fixed := [f"{words(name)} at {value:g}" for name, value in estimate.held.items()]:
         sentences.append(f"The fit held {in_series(fixed)}.")
     return sentences
 
@@ -120,23 +142,46 @@ def _observation(cohort: Cohort) -> list[str]:
     sentences = [sentence for sentence, holds in facts.items() if holds]
     if cohort.truncate_at is not None:
         sentences.append(f"The likelihood allowed for the truncation of times at {cohort.truncate_at:g}.")
-    if used := [noun for role, noun in _SAMPLING.items() if role in cohort.roles]:
-        sentences.append(f"The analysis allowed for {in_series(used)}.")
     return sentences
 
 
-def _intervals(estimate: Estimate, table: pd.DataFrame, level: float) -> list[str]:
+def _inference(
+    estimate: Estimate, cohort: Cohort | None, table: pd.DataFrame, level: float, words: Words
+) -> Iterator[str]:
+    if cohort is not None and cohort.weights is not None:
+        yield "The likelihood was weighted, and the counts were not."
     if estimate.pooling is not None:
-        return [
+        yield (
             f"The model was fitted to each of {len(estimate.pooling.members)} imputed data sets, and the results were "
-            f"combined by Rubin's rules. Confidence intervals ({100 * level:g}%) used the t distribution, with the "
-            "degrees of freedom of Barnard and Rubin (1999)."
-        ]
-    has, by_profile = table[["lower", "upper"]].notna().any(axis=1).to_numpy(), profiled(estimate, level)
-    ways = ["by Wald's method"] * bool((has & ~by_profile).any())
-    if (has & by_profile).any():
-        ways.append(f"by profile likelihood for {_names(table.index[has & by_profile])}")
-    return [f"Confidence intervals ({100 * level:g}%) were {', but '.join(ways)}."] * bool(ways)
+            "combined by Rubin's rules."
+        )
+    if estimate.covariance == "none":
+        yield "No covariance was given, so there were no intervals."
+        return
+    if estimate.measured.any():
+        yield f"Standard errors came from {_COVARIANCES[estimate.covariance]}{_allowing(estimate, cohort)}."
+    if how := interval_method(estimate, table, words):
+        yield f"Confidence intervals ({100 * level:g}%) were found {how}."
+    if withheld := without_interval(estimate, table, words):
+        yield f"No interval was given for {withheld}."
+    if estimate.status == Status.NOT_CONVERGED:
+        yield "The search for the maximum did not converge."
+    elif estimate.status != Status.CONVERGED:
+        yield _STATES[estimate.status].format(some_of(table.index[table["state"] == estimate.status], words))
+
+
+def _allowing(estimate: Estimate, cohort: Cohort | None) -> str:
+    """What a sandwich allowed for. The jackknife's own name says it."""
+    if estimate.covariance != "robust":
+        return ""
+    features = {
+        "the weights": cohort is not None and cohort.weights is not None,
+        "the clusters": estimate.n_clusters,
+        "the strata": cohort is not None and "survey_strata" in cohort.roles,
+        "each couple's several attempts": estimate.attempts is not None,
+    }
+    present = [name for name, holds in features.items() if holds]
+    return f", which allowed for {in_series(present)}" if present else ""
 
 
 def _bootstrap(refits: Refits, method: str) -> str:

@@ -10,21 +10,23 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfecund.descriptive.validation.scores import Scores
-from jaxfecund.errors import DataError, ModelError, choice
+from jaxfecund.errors import DataError, ModelError, choice, counted
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.goodness.chi_square import goodness_of_fit
 from jaxfecund.inference.intervals.linearity import Knots
 from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.inference.resampling.bootstrap import Refits
-from jaxfecund.notes import held_back
-from jaxfecund.output import cautions
+from jaxfecund.notes import Note, held_back
 from jaxfecund.output.plots import calibration, new_axes, options_of, plot
 from jaxfecund.output.plots.parameters import check_refits
 from jaxfecund.output.plots.style import figure_of
 from jaxfecund.output.reports.methods import methods
-from jaxfecund.output.reports.rendering import cells, rendered, svg_of
+from jaxfecund.output.reports.rendering import of_texts, printed, rendered, svg_of
 from jaxfecund.output.reports.validation import in_words, own_scores
 from jaxfecund.output.summaries import Summary, bootstrap_table, p_value, readable
+from jaxfecund.output.wording.labels import Labels
+from jaxfecund.output.wording.parameters import words_for
+from jaxfecund.output.wording.terms import footnotes
 from jaxfecund.output.writing import Destination, check_destinations, check_extension, sources_of, write_bytes
 
 _CAPTIONS = {
@@ -38,6 +40,7 @@ _CAPTIONS = {
     "forest": "The estimated effects.",
 }
 _EXPECTED = " The fitted line is what the model expects of the couples who were at risk in each cycle."
+_HEADINGS = {"se": "SE", "p_value": "p", "ratio_lower": "ratio, lower", "ratio_upper": "ratio, upper"}
 _SIZE = (5.3, 3.5)  # smaller than a plot's own, so that its text can be read at half a page's width
 _ROLES = ("attempt", "event", "competing", "at_risk", "arm", "counts", "weights", "cluster", "survey_strata")
 _TIMES = {
@@ -58,7 +61,7 @@ class Contents:
     method: str = "percentile"  # of the refits' intervals
     bins: Sequence[float] | None = None  # of the test of fit
     tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # further results, with their titles
-    warnings: tuple[str, ...] | None = None  # all those of the run, where they were kept
+    warnings: tuple[Note, ...] = ()  # those of the run, where they were kept
     validation: Scores | None = None  # by default, on the fit's own couples
 
 
@@ -74,29 +77,28 @@ def write_report(
         check_refits(estimate, refits)
     if not isinstance(contents.validation, Scores | None):
         raise ModelError("validation must be the result of fit.validate() or of jf.cross_validate().")
+    words = words_for(estimate, Labels.of_fit(estimate))
+    leading = footnotes([*estimate.cautions, *contents.warnings], words)
     with held_back() as later:
         figures, absent = _figures(estimate, fit_data, {"level": level, "refits": refits, "method": method})
-        goodness = _goodness(estimate, fit_data, contents.bins)
+        goodness = _goodness(estimate, fit_data, contents.bins, leading)
         bootstrap = None if refits is None else _bootstrap(refits, summary, level, method)
-    others = contents.warnings or (() if cohort is None else cautions.of_study(estimate.model, cohort))
-    # A run gives the fit's own warnings as one.
-    leading = [text for text in dict.fromkeys(others) if text not in (*summary.warnings, " ".join(summary.warnings))]
-    leading = [*summary.warnings, *leading]
+        scores = contents.validation or own_scores(estimate, fit_data, level)
     page = rendered(
         "report.html",
         title=summary.title,
         facts=summary.facts,
         summary=summary,
-        warnings=[text.replace(", as in table()", "") for text in leading],
+        warnings=leading,
         status=estimate.status.value,
         study=_study(estimate, fit_data),
-        table=cells(summary._cells()),
+        table=of_texts(summary._cells().rename(columns=_HEADINGS)),
         bootstrap=bootstrap,
-        further=[(title, cells(readable(table), bool(table.index.name))) for title, table in contents.tables],
+        further=[(title, printed(table, leading)) for title, table in contents.tables],
         figures=figures,
-        validation=_validation(contents.validation or own_scores(estimate, fit_data, level), bool(contents.validation)),
+        validation=_validation(scores, bool(contents.validation), leading),
         goodness=goodness,
-        cautions=[*(text for text in later if text not in leading), *absent],
+        cautions=[*(text for text in footnotes(later, words) if text not in leading), *absent],
         methods=methods(estimate, cohort, summary.table, level, refits, method),
     )
     write_bytes(page, path, sources)
@@ -135,7 +137,7 @@ def _study(estimate: Estimate, fit_data: FitData | None) -> dict[str, str]:
 
 
 def _figures(estimate: Estimate, fit_data: FitData | None, offered: dict[str, Any]) -> tuple[list[Any], list[str]]:
-    """The plots that have a meaning for this fit, and why any of the two main ones is absent."""
+    """The plots that have a meaning for this fit, and a sentence for any of the two main ones that is absent."""
     figures, absent = [], []
     terms: dict[str, Any] = {"dose_response": Knots(estimate.structure)}  # the kinds that are drawn once a term
     wanted = [(kind, caption, term) for kind, caption in _CAPTIONS.items() for term in terms.get(kind, [None])]
@@ -143,16 +145,19 @@ def _figures(estimate: Estimate, fit_data: FitData | None, offered: dict[str, An
         try:
             options = {name: value for name, value in (offered | {"term": term}).items() if name in options_of(kind)}
             ax = plot(estimate, fit_data, kind, new_axes(Figure(_SIZE, layout="constrained")), **options)
-        except (DataError, ModelError) as refusal:
-            absent += [f"There is no {kind} plot: {refusal}"] * (kind in ("cumulative", "hazard"))
+        except (DataError, ModelError):  # whose message may name a couple, and so stays out of the report
+            if kind in ("cumulative", "hazard"):
+                absent.append(f"There is no {kind} plot for this fit; plot({kind!r}) says why.")
             continue
-        caption += _EXPECTED * (fit_data is not None and kind in ("cumulative", "incidence", "hazard"))
-        caption = " ".join([caption, *estimate.model._day_notes()]) if kind == "days" else caption
+        if fit_data is not None and kind in ("cumulative", "incidence", "hazard"):
+            caption += _EXPECTED
+        if kind == "days":
+            caption = " ".join([caption, *estimate.model._day_notes()])
         figures.append({"kind": kind, "caption": caption, "svg": svg_of(figure_of(ax))})
     return figures, absent
 
 
-def _validation(scores: Scores | None, asked: bool) -> dict[str, Any] | None:
+def _validation(scores: Scores | None, asked: bool, said: Sequence[str]) -> dict[str, Any] | None:
     """Scores that nobody asked for flatter the fit, and get no figure."""
     if scores is None:
         return None
@@ -160,29 +165,28 @@ def _validation(scores: Scores | None, asked: bool) -> dict[str, Any] | None:
         calibration.draw(scores, ax := new_axes(Figure(_SIZE, layout="constrained")))
     return {
         "text": in_words(scores),
-        "table": cells(readable(scores.calibration)),
+        "table": printed(scores.calibration, said),
         "svg": asked and svg_of(figure_of(ax)),
     }
 
 
-def _goodness(estimate: Estimate, fit_data: FitData | None, bins: Sequence[float] | None) -> dict[str, Any]:
+def _goodness(
+    estimate: Estimate, fit_data: FitData | None, bins: Sequence[float] | None, said: Sequence[str]
+) -> dict[str, Any]:
     if estimate.pooling is not None:
         return {"text": "A test of fit does not pool over imputations. Fit one by itself for that.", "table": None}
     if fit_data is None:
         return {"text": "A test of fit needs the data, and this fit has none.", "table": None}
     try:
         test = goodness_of_fit(estimate, fit_data, bins)
-    except (DataError, ModelError) as refusal:
-        return {"text": f"There is no test of fit. {refusal}", "table": None}
+    except (DataError, ModelError):
+        return {"text": "There is no test of fit for this model and study; goodness_of_fit() says why.", "table": None}
     text = "Observed against expected counts, with no degree of freedom left for a test."
     if test.df > 0:
-        degrees = f"{test.df} degree{'s' * (test.df > 1)} of freedom"
-        p = "< 0.0001" if test.p_value < 1e-4 else f"= {p_value(test.p_value)}"
-        text = f"Observed against expected counts: χ² = {test.statistic:.2f} on {degrees}, " + f"p {p}.".replace(
-            " ", "\N{NO-BREAK SPACE}"
-        )
-    table = readable(test.table).rename(columns={"time_lower": "after", "time": "up to"}).replace("inf", "∞")
-    return {"text": text, "table": cells(table, labelled=False)}
+        p = "<\N{NO-BREAK SPACE}0.0001" if test.p_value < 1e-4 else f"=\N{NO-BREAK SPACE}{p_value(test.p_value)}"
+        statistic = f"χ² = {test.statistic:.2f} on {counted(test.df, 'degree')} of freedom"
+        text = f"Observed against expected counts: {statistic}, p\N{NO-BREAK SPACE}{p}."
+    return {"text": text, "table": printed(test.table, said)}
 
 
 def _bootstrap(refits: Refits, summary: Summary, level: float, method: str) -> dict[str, Any]:
@@ -192,4 +196,4 @@ def _bootstrap(refits: Refits, summary: Summary, level: float, method: str) -> d
         f"{100 * level:g}% {method.replace('bca', 'BCa')} intervals of {len(refits):,} replicates{seed} ({statuses})."
     )
     table = summary._printed(bootstrap_table(refits, summary.table, level, method))
-    return {"text": text, "table": cells(readable(table))}
+    return {"text": text, "table": of_texts(readable(table).rename(columns=_HEADINGS))}

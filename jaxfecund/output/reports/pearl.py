@@ -18,14 +18,16 @@ from jaxfecund.descriptive.pearl.studies import RATE, life_table_by
 from jaxfecund.errors import ModelError, counted
 from jaxfecund.notes import held_back
 from jaxfecund.output import cautions
+from jaxfecund.output.journal.grid import Grid
 from jaxfecund.output.plots.style import SIZE, new_axes
 from jaxfecund.output.plots.tables import plot
-from jaxfecund.output.reports.rendering import cells, rendered, svg_of
+from jaxfecund.output.reports.rendering import of_texts, rendered, svg_of
 from jaxfecund.output.summaries import p_value, readable
 from jaxfecund.output.writing import Destination, sources_of, write_bytes
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import Record
 
-Section = tuple[str, dict[str, Any], str]  # a heading, a table, and a sentence below it
+Section = tuple[str, Grid, str]  # a heading, a table, and a sentence below it
 _LONGEST_TABLE = 120  # rows of a life table; of a longer one, only each group's last is printed
 
 
@@ -84,12 +86,12 @@ def _interval(row: pd.Series, name: str, prefix: str | None = None) -> str:
     return f"{value} ({lower}, {upper})".strip() if lower or upper else value
 
 
-def _grid(table: pd.DataFrame, columns: dict[str, Any], by: list[str]) -> dict[str, Any]:
+def _grid(table: pd.DataFrame, columns: dict[str, Any], by: list[str]) -> Grid:
     """With the groups' labels, where the file has them, at the head of the rows."""
-    words = table.attrs.get("value_labels", {})
+    words = Record.of(table).codes or table.attrs.get("value_labels", {})  # TRANSITION
     keys = table[by].astype(object).to_dict("records") if by else [{}] * len(table)
     names = [", ".join(str(words.get(name, {}).get(value, value)) for name, value in key.items()) for key in keys]
-    return cells(pd.DataFrame({name: list(column) for name, column in columns.items()}, names), bool(by))
+    return of_texts(pd.DataFrame({name: list(column) for name, column in columns.items()}, names))
 
 
 def _indices(rates: pd.DataFrame, asked: Question, weighted: bool) -> Section:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import io
 from base64 import b64encode
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import jinja2
@@ -11,7 +13,10 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-_HEADINGS = {"se": "SE", "p_value": "p", "aic": "AIC", "bic": "BIC", "delta_aic": "ΔAIC", "delta_bic": "ΔBIC"}
+from jaxfecund.output.journal.frames import frame_grid
+from jaxfecund.output.journal.grid import Grid, Row
+
+_DIGITS = 3
 
 
 def rendered(template: str, **parts: Any) -> bytes:
@@ -22,13 +27,16 @@ def rendered(template: str, **parts: Any) -> bytes:
     return environment.get_template(template).render(**parts, version=__version__).encode("utf-8", "replace")
 
 
-def cells(table: pd.DataFrame, labelled: bool = True) -> dict[str, Any]:
-    """A table of text, as the templates' `grid` takes it. If `labelled`, its index heads the rows."""
-    return {
-        "labelled": labelled,
-        "headings": [_HEADINGS.get(name, str(name).replace("_", " ")) for name in table.columns],
-        "rows": list(zip(table.index, table.to_numpy().tolist(), strict=True)),
-    }
+def printed(table: pd.DataFrame, said: Collection[str] = ()) -> Grid:
+    """A result as it would be exported, without the footnotes that the report has `said` already."""
+    grid = frame_grid(table, {}, _DIGITS)
+    return replace(grid, notes=tuple(note for note in grid.notes if note not in said))
+
+
+def of_texts(table: pd.DataFrame) -> Grid:
+    """A table whose cells are text already, and whose index heads the rows."""
+    rows = (Row((str(name), *cells)) for name, cells in zip(table.index, table.to_numpy().tolist(), strict=True))
+    return Grid(("", *table.columns), tuple(rows))
 
 
 def svg_of(figure: Figure) -> str:

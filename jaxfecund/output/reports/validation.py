@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import replace
+import numpy as np
 
 from jaxfecund.descriptive.validation.scores import Request, Scores, usual_horizon, validate
 from jaxfecund.errors import DataError, ModelError, counted
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.notes import held_back
 
 
 def own_scores(estimate: Estimate, fit_data: FitData | None, level: float) -> Scores | None:
@@ -16,18 +14,20 @@ def own_scores(estimate: Estimate, fit_data: FitData | None, level: float) -> Sc
     if fit_data is None or not estimate.covariates or estimate.model._traits.treatment:
         return None
     try:
-        with held_back() as doubts:  # which name couples, as a report does not
-            scores = validate(estimate, fit_data, None, Request(usual_horizon(fit_data.cohort), 10, level))
+        return validate(estimate, fit_data, None, Request(usual_horizon(fit_data.cohort), 10, level))
     except (DataError, ModelError):
         return None
-    return replace(scores, notes=(*scores.notes, "Some scores need care; validate() says why.")) if doubts else scores
 
 
 def in_words(scores: Scores) -> str:
+    def shown(value: float, decimals: int) -> str:
+        return "unknown" if np.isnan(value) else f"{value:.{decimals}f}"
+
     first, *others = scores.notes
     measures = (
         f"For the chance of conceiving by cycle {scores.cycles:g} in {counted(scores.n_couples, 'couple')}, Harrell's "
-        f"c is {scores.c_index:.3f}. The Brier score is {scores.brier:.4f}, against {scores.brier_null:.4f} for one "
-        f"risk for all, and the log-likelihood is {scores.loglik:.2f}. The table shows calibration by group of risk."
+        f"c is {shown(scores.c_index, 3)}. The Brier score is {shown(scores.brier, 4)}, against "
+        f"{shown(scores.brier_null, 4)} for one risk for all, and the log-likelihood is {shown(scores.loglik, 2)}. The "
+        "table shows calibration by group of risk."
     )
-    return " ".join([first, re.sub(r"\bnan\b", "unknown", measures), *others])
+    return " ".join([first, measures, *others])

@@ -13,6 +13,7 @@ from jaxfecund.data.codebook import Meaning, warn_of_doubt
 from jaxfecund.data.columns import fold
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.tables import Record
 
 _ABBREVIATIONS = frozenset(["aic", "amh", "bic", "bmi", "fsh", "icsi", "iui", "ivf", "lh", "pcos", "sd", "se"])
 _INTERVAL = re.compile(r"([\[(])(-?[\d.e+-]+|-inf), (-?[\d.e+-]+|inf)([\])])")
@@ -32,8 +33,8 @@ class Labels:
         return Labels(checked(given), estimate.titles, codes)
 
     @staticmethod
-    def of_table(attrs: Mapping[Any, Any], given: Any = None) -> Labels:
-        return Labels(checked(given), attrs.get("column_labels", {}), attrs.get("value_labels", {}))
+    def of_table(record: Record, given: Any = None) -> Labels:
+        return Labels(checked(given), record.titles, record.codes)
 
     def own(self, *keys: Any) -> str | None:
         """The user's text for the first of these that has one, whatever the spaces and the quotes in it."""
@@ -45,14 +46,17 @@ class Labels:
         return label or name_in_words(name)
 
     def level(self, name: Any, value: Any) -> str:
-        """A level may be known to the user by its code or by the file's label for it."""
+        return self.stated_level(name, value) or _value_in_words(value)
+
+    def stated_level(self, name: Any, value: Any) -> str | None:
+        """The user's or the file's text for a level. The user may know it by its code or by the file's label."""
         labels = self.codes.get(name, {})
         codes = [value] if value in labels else [code for code, label in labels.items() if label == value] or [value]
         if own := self._by_code(name).get(_key(codes[0])):
             return own
         spellings = [value, labels[value]] if value in labels else [value, *codes]
         words = [spelling for spelling in spellings if isinstance(spelling, str) and spelling != name]
-        return self.own(*words) or labels.get(value) or _value_in_words(value)
+        return self.own(*words) or labels.get(value)
 
     def _by_code(self, name: Any) -> dict[str, str]:
         """The user's texts for a column's levels. Where codes 1 to 3 are labelled 0 to 2, a key 1 could be either.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -17,7 +17,7 @@ from jaxfecund.data.levels import Level
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence, name_in_words
-from jaxfecund.output.wording.terms import CURVES, Phrase, bare, phrase
+from jaxfecund.output.wording.terms import CURVES, Phrase, bare, name_for_paper, phrase
 
 _ORDER = (Role.EFFECT, Role.HETEROGENEITY, Role.SHARE, Role.LEVEL, Role.BASELINE)
 
@@ -58,6 +58,14 @@ def lines_of(estimate: Estimate, labels: Labels) -> list[Line]:
     return lines
 
 
+def words_for(estimate: Estimate, labels: Labels) -> Callable[[str], str]:
+    """What a sentence about this fit calls a parameter, or any other name."""
+    lines = [line for line in lines_of(estimate, labels) if not line.reference]
+    parameters = {estimate.names[line.place]: in_sentence(str(line)) for line in lines}
+    parameters |= {it.name: in_sentence(it.noun) for it in estimate.unknowns if it.noun and not it.column}
+    return lambda name: parameters.get(name) or name_for_paper(name, labels)
+
+
 def _relabelled(line: Line, unknown: Unknown, labels: Labels) -> Line:
     if not line.reference and not (line.heading and unknown.name == unknown.term) and (own := labels.own(unknown.name)):
         return replace(line, text=own)
@@ -76,7 +84,7 @@ def _plain(estimate: Estimate, place: int, labels: Labels) -> str:
         return f"{_noun(unknown.whole)}, {in_sentence(_typeset(unknown.name.rpartition('.')[2]))}"
     stem, _, day = unknown.name.removesuffix("]").partition("[")
     if stem in traits.day_variables:
-        return labels.column(stem) + f", day {day}" * bool(day)
+        return f"{labels.column(stem)}, day {day}" if day else labels.column(stem)
     return _noun(unknown)
 
 
@@ -85,7 +93,8 @@ def _noun(unknown: Unknown) -> str:
     if not unknown.noun:
         return _typeset(unknown.name)
     index = unknown.name.partition("[")[2].rpartition("]")[0]
-    return capitalised(unknown.noun.removeprefix("The ")) + f" ({index})" * (index not in unknown.noun)
+    noun = capitalised(unknown.noun.removeprefix("The "))
+    return noun if index in unknown.noun else f"{noun} ({index})"
 
 
 def _typeset(name: str) -> str:

@@ -1,18 +1,25 @@
-"""A formula's factors and terms in words."""
+"""A formula's factors and terms in words, and the names that notes mention."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from jaxfecund.data.formulas import Terms
 from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.data.formulas.tree import Node
-from jaxfecund.errors import in_series
-from jaxfecund.output.wording.labels import Labels, in_sentence
+from jaxfecund.errors import ModelError, in_series
+from jaxfecund.notes import Note, cautions_among
+from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 
 _SIGNS = {"equal": "=", "not_equal": "≠", "less": "<", "less_equal": "≤", "greater": ">", "greater_equal": "≥"}
 _ARITHMETIC = {"add": "+", "subtract": "−", "multiply": "×", "divide": "/"}
 _JOINS = {"logical_and": " and ", "logical_or": " or "}
+_SHIFTS = ("add", "subtract", "center")
+_FORMULA = re.compile(r"[(:*]| \+ ")
+_CONDITION = re.compile(r"[<>=&|]| in ")
+_LEVEL = re.compile(r"(.+)\[T\.(.+)\]")
 _POWERS = {2: "squared", 3: "cubed"}
 _FUNCTIONS = {
     "log": "logarithm",
@@ -54,21 +61,33 @@ def phrase(node: Node, labels: Labels) -> Phrase:
     if own := labels.own(node.text):
         return Phrase(own)
     constant = _constant(arguments[-1]) if len(arguments) == 2 else None
+    if operation in ("C", "cut", "digitize") and bare(arguments[0]).operation in (*_SHIFTS, "divide"):
+        return Phrase(_expression(arguments[0], labels))  # whose levels are not the column's own values
     if operation in ("I", "C", "cut", "digitize", "center", *CURVES):
         return phrase(arguments[0], labels)
     if operation in ("add", "subtract") and constant is not None:
         return phrase(arguments[0], labels)
     if operation in ("scale", "standardize"):
         scale = node.options.get("scale", node.options.get("rescale"))
-        inner = phrase(arguments[0], labels)
-        return inner if scale is False else inner.then("per SD" if scale is True else f"per {scale:g} units")
+        if scale is False:
+            return phrase(arguments[0], labels)
+        if scale is not True:
+            return _per(f"{scale:g} units", arguments[0], labels)
+        # As in R, the spread is taken about the centre, so it is the SD only if that is the mean.
+        return _per("SD" if node.options["center"] is True else "root mean square", arguments[0], labels)
     if operation == "divide" and constant is not None:
-        return phrase(arguments[0], labels).then(f"per {constant:g} units")
+        return _per(f"{constant:g} units", arguments[0], labels)
     if operation == "power" and constant in _POWERS:
         return Phrase(_expression(arguments[0], labels), _POWERS[int(constant or 0)])
     if operation in _FUNCTIONS:
         return Phrase(_expression(arguments[0], labels), _FUNCTIONS[operation])
     return Phrase(_expression(node, labels))
+
+
+def _per(unit: str, node: Node, labels: Labels) -> Phrase:
+    """A coefficient is per one thing only, so an inner "per doubling" gives way to the expression itself."""
+    inner = phrase(node, labels)
+    return (Phrase(_expression(node, labels)) if "per " in inner.form else inner).then(f"per {unit}")
 
 
 def _constant(node: Node) -> float | None:
@@ -137,3 +156,28 @@ def _described(factor: Node, labels: Labels, terms: Terms | None) -> Phrase:
         return words.then(CURVES[node.operation] + at)
     grouped = node.operation == "cut" or (node.operation == "C" and bare(node.arguments[0]).operation == "cut")
     return words.then("in groups") if grouped else words
+
+
+def name_for_paper(name: str, labels: Labels) -> str:
+    """A column, a term, a level of one, a formula or a condition, as it would stand in a sentence."""
+    if name in labels.titles or labels.own(name):
+        return in_sentence(labels.column(name))
+    if (level := _LEVEL.fullmatch(name)) and "[T." not in level[1]:
+        return str(Phrase(name_for_paper(level[1], labels), labels.level(level[1], level[2])))
+    for pattern, formula in ((_FORMULA, name), (_CONDITION, f"I({name})")):
+        if pattern.search(name):
+            try:
+                return formula_in_words(formula, labels) or name
+            except ModelError:  # a column after all, such as "Age (years)"
+                continue
+    return in_sentence(labels.column(name))
+
+
+def sentences_of(notes: Iterable[Note], words: Callable[[str], str]) -> list[str]:
+    """Those that a paper has a use for, each once."""
+    sentences = (note.for_paper(words) for note in notes)
+    return list(dict.fromkeys(capitalised(sentence) for sentence in sentences if sentence))
+
+
+def footnotes(notes: Iterable[Note], words: Callable[[str], str]) -> list[str]:
+    return sentences_of(cautions_among(notes), words)
