@@ -40,6 +40,6 @@ def duration_curve(file: str, **options: Any) -> Results:
     results = Results({"seed": facts["seed"]}, notes=list(facts["notes"]))
     results.add("duration_curve", "Chance of not having conceived by each cycle" + intervals, curve)
     results.add("mean", "Mean time to pregnancy" + intervals, table)
-    results.notes += [f"The seed was {facts['seed']}."] * (options["seed"] is None)
+    results.note_seed(facts["seed"], options)
     outputs.write_table(curve, options["table"])
     return results

@@ -18,7 +18,11 @@ from jaxfecund.cli.running import Command, flags, given, only_with, warned
 from jaxfecund.cli.studies import read, study_flags, study_from
 from jaxfecund.cli.validate import VALIDATION, check_validation, validation_of
 from jaxfecund.cli.values import BY_NAME, NUMBERS, SWITCH, one_of, parameters, split
-from jaxfecund.notes import held_back, warn
+from jaxfecund.notes import (
+    caution,
+    held_back,
+    warn,
+)
 
 _OTHER: dict[str, Any] = {"multiple": True, "metavar": "CHANGES"}
 
@@ -31,7 +35,11 @@ _OTHER: dict[str, Any] = {"multiple": True, "metavar": "CHANGES"}
     "Estimation",
     ("--fixed", "Hold a parameter at a value. Likewise --start NAME=VALUE gives a value to search from.", BY_NAME),
     PENALTY,
-    ("--covariance", "[default: observed; robust with weights or clusters]", one_of("observed", "expected", "robust")),
+    (
+        "--covariance",
+        "[default: observed; robust with weights or clusters; jackknife with few clusters]",
+        one_of("observed", "expected", "robust", "jackknife"),
+    ),
     LEVEL,
     ("--profile", "Add profile-likelihood intervals.", SWITCH),
     ("--bootstrap", "Add a bootstrap of this many replicates.", {"type": click.IntRange(1), "metavar": "N"}),
@@ -90,7 +98,7 @@ def fit(file: str, **options: Any) -> Results:
     with held_back() as cautions:
         study = study_from(file, options | {"start": columns})
     for note in cautions:
-        if not (model._traits.heaps and " heap at " in note):  # TRANSITION
+        if not (model._traits.heaps and note.code == "heaps"):
             warn(note)
     frame = None if options["newdata"] is None else _read_newdata(options, questions.not_set(options, model))
     newdata = questions.newdata_from(options, model, frame)
@@ -194,7 +202,11 @@ def _fit_other(flag: str, text: str, study: Any, options: dict[str, Any], result
     model, fixed = other_model(flag, text, options)
     with held_back() as caught:
         other = jf.fit(model, study, fixed=fixed, penalty=penalty_of_other(options, model, study))
-    results.warn(f"In the model of {flag} {text!r}: {warning}" for warning in caught)
+    for note in caught:
+        if note not in warned():  # as a caution about the study has been
+            sentence = "In the model of {flag} {changes!r}: {note}"
+            paper = "In a model that was fitted for comparison: {note}"
+            warn(caution("other_model", sentence, paper=paper, flag=flag, changes=text, note=note))
     results.judge([other.status])
     return other
 

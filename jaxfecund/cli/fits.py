@@ -9,8 +9,8 @@ from jaxfecund.cli.results import Results
 
 
 def fit_results(fit: Any, level: float) -> Results:
-    from jaxfecund.data.stacks import merged
     from jaxfecund.inference.pooling.members import members_of
+    from jaxfecund.notes import merged
 
     summary = fit.summary(level)
     # A pooled fit has no log-likelihood, and another has no imputations.

@@ -90,7 +90,8 @@ def pearl(file: str | None, **options: Any) -> Results:
 def _check(file: str | None, options: dict[str, Any]) -> None:
     needs = {"risk": ("n", "months"), "index": ("upper_margin", "unit"), "exposure": ("events", "unit")}
     tasks: list[tuple[str, ...]] = [needs[name] for name in given(options, needs)]
-    tasks += [("unit",)] * (file is not None)
+    if file is not None:
+        tasks.append(("unit",))
     if len(tasks) != 1:
         raise click.UsageError(
             "Give one of a FILE, --events with --exposure, --index with --upper-margin, or --risk with --n and "
@@ -173,7 +174,7 @@ def _sampling(options: dict[str, Any], results: Results) -> Any:
     plan = given(options, ("risk", *_PLAN))
     if options["method"] == "simulate":
         results.fields["seed"] = plan.setdefault("seed", secrets.randbits(32))
-        results.notes += [f"The seed was {plan['seed']}."] * (options["seed"] is None)
+        results.note_seed(plan["seed"], options)
     single = {name: value[0] for name, value in plan.items() if isinstance(value, list) and len(value) == 1}
     found = jf.pearl.sampling(**plan | single | given(options, ["shares"]))
     results.fields |= {name: value for name, value in attributes(found).items() if name != "distribution"}

@@ -106,11 +106,8 @@ def question(options: dict[str, Any]) -> dict[str, Any]:
 
 def title(options: dict[str, Any]) -> str:
     kind = options["kind"] or "cumulative"
-    return (
-        _TITLES.get(kind, f"Chance of leaving by each cycle: {kind}")
-        + _after(options)
-        + ", given each couple's history" * bool(options.get("history"))
-    )
+    history = ", given each couple's history" if options.get("history") else ""
+    return _TITLES.get(kind, f"Chance of leaving by each cycle: {kind}") + _after(options) + history
 
 
 def _after(options: dict[str, Any]) -> str:
@@ -135,7 +132,7 @@ def distribution_title(options: dict[str, Any]) -> str:
 
 def answer(fit: Any, newdata: Any, options: dict[str, Any], results: Results) -> None:
     level = options["level"]
-    intervals = f", with {100 * level:g}% intervals" * bool(fit.se.notna().any())
+    intervals = f", with {100 * level:g}% intervals" if fit.se.notna().any() else ""
     if options["predict"]:
         results.add("predict", title(options) + intervals, fit.predict(newdata, **question(options)))
     if options["predict_days"]:

@@ -7,13 +7,17 @@ import json
 import math
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import click
 
 from jaxfecund.errors import DataError
-from jaxfecund.notes import warn
+from jaxfecund.notes import (
+    Note,
+    information,
+    information_among,
+)
 
 
 def say(text: str, err: bool = False) -> None:
@@ -30,7 +34,7 @@ def say(text: str, err: bool = False) -> None:
 class Results:
     fields: dict[str, Any] = dataclasses.field(default_factory=dict)
     sections: list[tuple[str, Any]] = dataclasses.field(default_factory=list)
-    notes: list[str] = dataclasses.field(default_factory=list)  # on data that were left out
+    notes: list[Note] = dataclasses.field(default_factory=list)  # any cautions among them were given as warnings
     failed: bool = False
 
     def add(self, key: str, title: str, value: Any) -> None:
@@ -41,18 +45,25 @@ class Results:
     def judge(self, statuses: Iterable[str]) -> None:
         self.failed |= any(status in ("not_converged", "not_identified") for status in statuses)
 
-    def warn(self, messages: Iterable[str]) -> None:
-        for message in messages:
-            warn(message)
+    def note_seed(self, seed: int, options: dict[str, Any]) -> None:
+        """Say which seed was drawn, unless the user chose it."""
+        if options["seed"] is None:
+            self.notes.append(information("seed", "The seed was {seed}.", seed=seed))
 
-    def show(self, as_json: bool | None, cautions: list[str]) -> None:
-        notes = list(dict.fromkeys(self.notes))
+    def show(self, as_json: bool | None, cautions: list[str], flags: Collection[str]) -> None:
+        """In JSON, a field called "notes" takes the place of the notes that are printed."""
+        notes = _in_words(self.notes, flags)
         if as_json:
-            say(json.dumps(plain({"notes": notes} | self.fields | {"warnings": cautions}), allow_nan=False, indent=2))
+            fields = self.fields | {"notes": _in_words(self.fields.get("notes", self.notes), flags)}
+            say(json.dumps(plain(fields | {"warnings": cautions}), allow_nan=False, indent=2))
         elif self.sections:
             say("\n\n".join(f"{title}\n{as_text(value)}".strip("\n") for title, value in self.sections))
         for note in notes:
             say(f"Note: {note}", err=True)
+
+
+def _in_words(notes: Iterable[Note], flags: Collection[str]) -> list[str]:
+    return [it.for_user(flags) if isinstance(it, Note) else it for it in information_among(notes)]  # TRANSITION
 
 
 def with_index(table: Any) -> Any:
@@ -90,11 +101,11 @@ def as_text(value: Any) -> str:
     import pandas as pd
 
     from jaxfecund.output.summaries import readable
+    from jaxfecund.tables import Record
 
     if isinstance(value, pd.DataFrame):
-        empty = [
-            name for name, column in value.items() if str(name).endswith(("lower", "upper")) and column.isna().all()
-        ]
+        limits = {name for column in Record.of(value).columns.values() for name in (column.lower, column.upper)}
+        empty = [name for name, column in value.items() if name in limits and column.isna().all()]
         table = readable(value.drop(columns=empty) if len(empty) < value.shape[1] else value)
         lines = table.rename_axis(None).to_string(index=bool(value.index.name)).splitlines()
         return "\n".join(line.rstrip() for line in lines)

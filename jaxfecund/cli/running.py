@@ -71,7 +71,7 @@ class Command(click.Command):
                     ctx.with_resource(_without_cache())
                 results: Results = super().invoke(ctx)
                 results.notes[:0] = ctx.meta.get(_NOTES, [])
-                results.show(ctx.params.get("json"), _told())
+                results.show(ctx.params.get("json"), _told(), _flags())
                 code = FAILED_FIT if results.failed else 0
             except (DataError, ModelError) as error:
                 code, failure = BAD_INPUT, f"Error: {error}"
@@ -86,7 +86,7 @@ class Command(click.Command):
         ctx.exit(code)
 
 
-def note(*notes: str) -> None:
+def note(*notes: Note) -> None:
     """Add to the running command's notes, from where its results are not at hand."""
     click.get_current_context().meta.setdefault(_NOTES, []).extend(notes)
 
@@ -107,7 +107,8 @@ def _without_cache() -> Iterator[None]:
 
 
 def _flags() -> set[str]:
-    return {spelling for option in click.get_current_context().command.params for spelling in option.opts}
+    options = click.get_current_context().command.params
+    return {spelling for option in options for spelling in (*option.opts, *option.secondary_opts)}
 
 
 def _told() -> list[str]:

@@ -77,8 +77,7 @@ def simulate(**options: Any) -> Results:
         return _many(model, params, covariates, arguments, options)
     data = jf.simulate(model, params, covariates, **arguments)
     results = Results({"seed": data.attrs["seed"], "data": data})
-    if options["seed"] is None:
-        results.notes.append(f"The seed was {data.attrs['seed']}.")
+    results.note_seed(data.attrs["seed"], options)
     if options["table"] is None and not options["json"]:
         results.sections.append(("", csv_bytes(data).decode("utf-8-sig")))
     outputs.write_table(data, options["table"])
@@ -98,6 +97,6 @@ def _many(model: Any, params: Any, covariates: Any, arguments: dict[str, Any], o
     table = jf.simulation_study(model, params, covariates, **arguments)
     results = Results({name: table.attrs[name] for name in ("seed", "status")})
     results.add("simulation_study", f"The estimates in {options['replicates']:,} simulated studies", table)
-    results.notes += [f"The seed was {table.attrs['seed']}."] * (options["seed"] is None)
+    results.note_seed(table.attrs["seed"], options)
     outputs.write_table(table, options["table"])
     return results

@@ -99,11 +99,11 @@ def read(path: str, options: dict[str, Any], columns: Iterable[Any]) -> Any:
 
     Messages name rows by their labels. So these count from 1 below the header, as in R, Stata and SPSS.
     """
-    from jaxfecund.data.columns import sheet_notes
+    from jaxfecund.data.columns import file_notes
     from jaxfecund.data.files import read_for
 
     frame = read_for(columns, path, **given(options, READING))
-    note(*sheet_notes(frame))
+    note(*file_notes(frame))
     frame.index += 1
     return frame
 

@@ -14,6 +14,7 @@ from jaxfecund.data.layouts.table import Table
 from jaxfecund.data.selection import Selector
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import described
 
 _CARRIED = ("counts", "weights", "cluster", "survey_strata")
 
@@ -25,14 +26,14 @@ def as_analysed(selector: Selector | Table, cohort: Cohort, by: str) -> pd.DataF
         frame, columns = _of_table(selector, cohort, by)
     else:
         frame, columns = _by_couple(selector, cohort) if by == "couple" else _by_cycle(selector, cohort)
-    attrs = dict(selector.sheet.frame.attrs)
+    attrs = {key: value for key, value in selector.sheet.frame.attrs.items() if key != "source"}
     frame = frame.drop(columns=[attrs.pop("condition")] if "condition" in attrs else [])
     if isinstance(labels := attrs.get("value_labels"), dict):  # those of an outcome were for its old codes
         recoded = [columns.get(role) for role in ("event", "at_risk", "competing")]
         attrs["value_labels"] = {name: words for name, words in labels.items() if name not in recoded}
     carried = (*_CARRIED, "couple", "attempt") if "attempt" in cohort.roles else _CARRIED
     columns |= {role: cohort.roles[role] for role in carried if role in cohort.roles}
-    frame.attrs = attrs | {"columns": columns, "notes": cohort.notes}
+    frame.attrs = attrs | described(frame, "to_frame", {}, notes=cohort.notes).attrs | {"columns": columns}
     return frame
 
 

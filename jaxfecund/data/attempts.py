@@ -101,5 +101,5 @@ def refuse_attempts(cohort: Cohort, reason: str, remedy: str = "") -> None:
     """For an analysis that has no place for several attempts of one couple. `reason` is a clause."""
     if cohort.repeated:
         name = cohort.roles.get("attempt", "attempt")
-        first = f"Keep one attempt a couple with subset=, such as the first by {name!r}"
+        first = f"Keep one attempt a couple with {keyword('subset')}, such as the first by {name!r}"
         raise ModelError(f"{reason}, but this study has several attempts of some couples. {remedy or first}.")

@@ -1,4 +1,4 @@
-"""Warnings about times that are valid but probably not what they seem."""
+"""Cautions about times that are valid but probably not what they seem."""
 
 from __future__ import annotations
 
@@ -7,20 +7,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfecund.notes import warn
+from jaxfecund.data.cells import Column
+from jaxfecund.notes import (
+    Note,
+    caution,
+    warn,
+)
+from jaxfecund.spelling import call, keyword
 
 if TYPE_CHECKING:
     from jaxfecund.data.cohort import Cohort
 
 _CODES = (99, 999, 9999)
 _HEAPS = np.array([6, 12, 24, 36, 48, 60])
-HEAPING = "the times in column .* heap at "  # how the warning of heaps begins
 _ENOUGH = 30  # conceptions, among which gaps between groups are no accident
 _EXCESS = 1.5  # a heap holds at least this many times its neighbours' share
 _EVIDENCE = 10.0  # by Chernoff's bound, chance alone gives this less often than exp(-10)
 
 
-def warn_of_codes(time: np.ndarray, name: Any, where: Any) -> None:
+def warn_of_codes(time: np.ndarray, column: Column) -> None:
     """Warn of a 99, 999 or 9999 at more than twice any ordinary time."""
     if not (time >= _CODES[0]).any():
         return
@@ -29,11 +34,18 @@ def warn_of_codes(time: np.ndarray, name: Any, where: Any) -> None:
     longest = time[~special & (time > 0)].max(initial=0)
     suspect = np.isin(time, _CODES) & (time > 2 * longest)
     if longest and suspect.any():
-        codes = " or ".join(f"{code:g}" for code in np.unique(time[suspect]))
-        warn(
-            f"column {name!r} is {codes} in {where(suspect)}, and at most {longest:g} elsewhere. It is taken as a "
-            "time. If it is a code for an unknown time, leave those cells empty and give missing='drop'."
+        note = caution(
+            "coded_time",
+            "column {column!r} is {codes} in {rows}, and at most {longest:g} elsewhere. It is taken as a time. If it "
+            "is a code for an unknown time, leave those cells empty and give {remedy}.",
+            paper="A time of {codes} in {rows} was taken as recorded, though it may be a code for an unknown time.",
+            column=column.name,
+            codes=" or ".join(f"{code:g}" for code in np.unique(time[suspect])),
+            rows=column.privately(suspect),
+            longest=float(longest),
+            remedy=keyword("missing", "drop"),
         )
+        warn(note)
 
 
 def warn_of_gaps(cohort: Cohort) -> None:
@@ -46,12 +58,20 @@ def warn_of_gaps(cohort: Cohort) -> None:
     starts = starts[starts >= ends[0]]
     if len(starts) and np.isin(starts - 1, ends).all() and not np.isin(starts, ends).any():
         first, last = starts[0], cohort.time[seen & (cohort.lower == starts[0])].min()
-        skipped = ", ".join(f"{start:g}" for start in starts[:8])
-        warn(
-            f"the groups in column {cohort.roles['time_lower']!r} skip a cycle each ({skipped}). time_lower is the "
-            f"last cycle before the group: cycles {first:g} to {last:g} have time_lower {first - 1:g}. If the column "
-            "holds each group's first cycle, subtract 1 from it."
+        note = caution(
+            "skipped_cycles",
+            "the groups in column {column!r} skip a cycle each ({skipped}). time_lower is the last cycle before the "
+            "group: cycles {first:g} to {last:g} have time_lower {before:g}. If the column holds each group's first "
+            "cycle, subtract 1 from it.",
+            paper="The grouped times leave out a cycle before each group ({skipped}), so their lower ends may be one "
+            "cycle too late.",
+            column=cohort.roles["time_lower"],
+            skipped=", ".join(f"{start:g}" for start in starts[:8]),
+            first=float(first),
+            last=float(last),
+            before=float(first - 1),
         )
+        warn(note)
 
 
 def warn_of_heaps(cohort: Cohort) -> None:
@@ -72,16 +92,29 @@ def warn_of_heaps(cohort: Cohort) -> None:
             on[i], beside[i] = tally[heap], max(tally[heap - 2 : heap].sum(), tally[heap + 1 : heap + 3].sum())
         if any(_heaped(on[first:].sum(), beside[first:].sum()) for first in range(3)):
             clear = (on > _EXCESS * beside / 2) & (on > 0)
-            heap = heaps[clear][0]
-            warn(
-                f"the times in column {cohort.roles['time']!r} heap at {', '.join(map(str, heaps[clear]))}: "
-                f"{on[clear].sum():,.0f} couples, where the neighbouring times suggest about "
-                f"{beside[clear].sum() / 2:,.0f}. Rounded answers taken as exact can bias the estimates. Model the "
-                "rounding, by putting jf.Heaped around the model. Or group the times so that each heap lies well "
-                f"inside a group: for {heap - 2} to {heap + 3}, say, give the time {heap + 3}, and {heap - 3} in a "
-                "column named by time_lower=."
-            )
+            warn(_heaps_caution(cohort.roles["time"], heaps[clear].tolist(), on[clear].sum(), beside[clear].sum() / 2))
             return
+
+
+def _heaps_caution(column: Any, heaps: list[int], couples: float, expected: float) -> Note:
+    return caution(
+        "heaps",
+        "the times in column {column!r} heap at {heaps}: {couples:,.0f} couples, where the neighbouring times suggest "
+        "about {expected:,.0f}. Rounded answers taken as exact can bias the estimates. Model the rounding, by putting "
+        "{heaped} around the model. Or group the times so that each heap lies well inside a group: for {first} to "
+        "{last}, say, give the time {last}, and {before} in a column named by {time_lower}.",
+        paper="The reported times heap at {heaps} ({couples:,.0f} couples, where the neighbouring times suggest about "
+        "{expected:,.0f}). They were taken as exact, which can bias the estimates.",
+        column=column,
+        heaps=", ".join(map(str, heaps)),
+        couples=float(couples),
+        expected=float(expected),
+        heaped=call("jf.Heaped"),
+        first=heaps[0] - 2,
+        last=heaps[0] + 3,
+        before=heaps[0] - 3,
+        time_lower=keyword("time_lower"),
+    )
 
 
 def _heaped(on: float, beside: float) -> bool:

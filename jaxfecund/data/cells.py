@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.errors import DataError
+from jaxfecund.errors import DataError, counted
+from jaxfecund.notes import (
+    Private,
+)
 
 FLOAT_LIMIT = 2**53  # from here on, a float cannot hold every whole number
 
@@ -51,6 +54,10 @@ class Column:
         """The cells that a mask picks, as a message names them."""
         found = np.flatnonzero(offending)
         return self.locate(found if self.records is None else np.unique(self.records[found]))
+
+    def privately(self, offending: np.ndarray) -> Private:
+        """As `where`, for a note, which keeps only the number of rows."""
+        return Private(self.where(offending), counted(np.count_nonzero(offending), "row"))
 
     def present(self, mask: np.ndarray) -> np.ndarray:
         return mask if self.missing is None else mask & ~self.missing

@@ -17,7 +17,10 @@ from jaxfecund.data.columns import is_among
 from jaxfecund.data.reading import Reading
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, suggestion
-from jaxfecund.notes import warn
+from jaxfecund.notes import (
+    caution,
+    warn,
+)
 
 CYCLE = "cycle"
 _NUMBERED = ("cycles", "diary", "table")  # layouts whose column of times numbers a row's own cycle
@@ -93,11 +96,16 @@ def _warn_of_copied_outcome(cohort: Cohort) -> None:
     for time in (cohort.time, cohort.time - cohort.entry):
         gaps = (values - time)[cohort.event]
         if len(np.unique(time[cohort.event])) > 1 and (gaps == gaps[0]).all():
-            warn(
-                f"In the formula, {CYCLE!r} is the data's own column of that name, which says when each couple "
+            note = caution(
+                "outcome_as_covariate",
+                "In the formula, {column!r} is the data's own column of that name, which says when each couple "
                 "conceived. That is the outcome, so its effects mean nothing. Rename or drop the column, and "
-                f"{CYCLE!r} will be the number of each cycle."
+                "{column!r} will be the number of each cycle.",
+                paper="The covariate {column:names} records when each couple conceived. That is the outcome, so its "
+                "effects mean nothing.",
+                column=CYCLE,
             )
+            warn(note)
             return
 
 

@@ -7,7 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from jaxfecund.data.levels import Level, number_of
-from jaxfecund.notes import warn
+from jaxfecund.notes import (
+    Note,
+    caution,
+    information,
+    warn,
+)
 
 ANSWERS = {"yes": 1, "no": 0, "true": 1, "false": 0}
 YES_NO: dict[Level, str] = {0: "no", 1: "yes"}
@@ -124,20 +129,31 @@ def warn_of_doubt(place: str, values: Sequence[Level], meaning: Meaning) -> None
     """Say how a value was read that could be a code or a label."""
     if doubtful := meaning.doubtful(values):
         value = doubtful[0]
-        warn(
-            f"in {place}, {value!r} could be a code or a label, since the study has {meaning.coding}. It is taken as "
-            f"the {'label' if isinstance(value, str) else 'code'}: text is a label, and a number is a code."
+        note = caution(
+            "code_or_label",
+            "in {place}, {value!r} could be a code or a label, since the study has {coding}. It is taken as the "
+            "{reading}: text is a label, and a number is a code.",
+            paper="In {place}, {value!r} could be a code or a label ({coding}), and was taken as the {reading}.",
+            place=place,
+            value=value,
+            coding=meaning.coding,
+            reading="label" if isinstance(value, str) else "code",
         )
+        warn(note)
 
 
-def coding_notes(meanings: Mapping[str, Meaning]) -> tuple[str, ...]:
+def coding_notes(meanings: Mapping[str, Meaning]) -> tuple[Note, ...]:
     """Sentences that give the codes, since parameters and groups are named by them."""
     coded = {name: meaning for name, meaning in meanings.items() if meaning.levels and meaning.labels != YES_NO}
-    return tuple(f"{name!r} is coded {meaning.coding}." for name, meaning in coded.items() if meaning.coding)
+    return tuple(
+        information("coding", "{column!r} is coded {coding}.", column=name, coding=meaning.coding)
+        for name, meaning in coded.items()
+        if meaning.coding
+    )
 
 
-def reversed_codings(meanings: Mapping[str, Meaning], parameters: Sequence[str]) -> tuple[str, ...]:
-    """Warnings for the columns whose coefficient is that of "no" against "yes"."""
+def reversed_codings(meanings: Mapping[str, Meaning], parameters: Sequence[str]) -> tuple[Note, ...]:
+    """Cautions for the columns whose coefficient is that of "no" against "yes"."""
     cautions = []
     for name, meaning in meanings.items():
         if meaning.kind != "number" or not meaning.levels or not is_reversed(meaning.labels, *meaning.levels):
@@ -145,14 +161,21 @@ def reversed_codings(meanings: Mapping[str, Meaning], parameters: Sequence[str])
         low, high = (meaning.labels.get(code, code) for code in meaning.levels)
         factors = [factor for parameter in parameters for factor in parameter.split(":")]
         if any(factor == name or factor.endswith(f".{name}") for factor in factors):
-            remedy = f"For the reverse, write C({name}, reference={high!r})."
+            remedy = "For the reverse, write C({column}, reference={high!r})."
         elif any(re.fullmatch(rf"{re.escape(name)}\[-?\d+\]", factor) for factor in factors):  # a diary's, by day
-            remedy = f"For the reverse, recode it as 1 for {low!r} and 0 for {high!r}, and correct its labels."
+            remedy = "For the reverse, recode it as 1 for {low!r} and 0 for {high!r}, and correct its labels."
         else:
             continue
-        cautions.append(
-            f"Column {name!r} is coded {meaning.coding}, so its coefficient compares {high!r} with {low!r}. {remedy}"
+        note = caution(
+            "reversed_coding",
+            "Column {column!r} is coded {coding}, so its coefficient compares {high!r} with {low!r}. " + remedy,
+            paper="The estimate for {column:names} compares {high!r} with {low!r}.",
+            column=name,
+            coding=meaning.coding,
+            high=high,
+            low=low,
         )
+        cautions.append(note)
     return tuple(cautions)
 
 

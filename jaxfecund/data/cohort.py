@@ -94,7 +94,7 @@ class Cohort:
     position: np.ndarray | None = None  # by couple: its place among the study's couples; None for 0, 1, 2, ...
     labels: Any = None  # by couple, for messages: its identifier or, in a layout without one, its row's label
     roles: Mapping[str, str] = field(default_factory=dict)  # for messages: "time", "entry", "arm", ... -> column
-    notes: tuple[Note, ...] = ()  # what was left out or cut short, and the cautions given as the study was read
+    notes: tuple[Note, ...] = ()  # what was left out or cut short, and the cautions about the study and `values`
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of `values`
     # If some weights are 0: the outcomes before those couples and cycles were set aside. The fingerprint counts them.
     recorded: Cohort | None = None

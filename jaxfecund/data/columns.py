@@ -17,6 +17,10 @@ from jaxfecund.data.frames import converted
 from jaxfecund.data.meanings import current_labels
 from jaxfecund.data.recoding import recoded
 from jaxfecund.errors import DataError, some, suggestion
+from jaxfecund.notes import (
+    Note,
+    verbatim,
+)
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -41,9 +45,17 @@ def as_frame(df: Any, columns: Iterable[Any] = ()) -> pd.DataFrame:
         ) from None
 
 
-def sheet_notes(frame: pd.DataFrame) -> tuple[str, ...]:
-    """Which of a file's sheets the frame is, if that was told from its columns."""
-    return (frame.attrs["sheet_note"],) if "sheet_note" in frame.attrs else ()
+def file_notes(frame: pd.DataFrame) -> tuple[Note, ...]:
+    """Which of a file's sheets the frame is, if that was told from its columns, and the cautions given on reading it.
+
+    A frame that pandas has stored and read again has only their sentences.
+    """
+    sheet = [frame.attrs["sheet_note"]] if "sheet_note" in frame.attrs else []
+    cautions = frame.attrs.get("file_cautions", ())
+    return (
+        *(note if isinstance(note, Note) else verbatim("information", note) for note in sheet),
+        *(note if isinstance(note, Note) else verbatim("caution", note) for note in cautions),
+    )
 
 
 def find(frame_or_names: Any, name: Any) -> Any:

@@ -15,8 +15,12 @@ from jaxfecund.data.columns import Sheet
 from jaxfecund.data.levels import Level, listed, number_of, plain
 from jaxfecund.data.options import Options
 from jaxfecund.data.slips import warn_of_spellings
-from jaxfecund.errors import DataError, counted
-from jaxfecund.notes import warn
+from jaxfecund.errors import DataError
+from jaxfecund.notes import (
+    caution,
+    information,
+    warn,
+)
 from jaxfecund.spelling import keyword
 
 MAX_REASONS = 20
@@ -62,11 +66,15 @@ def without_exits(cohort: Cohort) -> Cohort:
     if cohort.reason is None:
         return cohort
     left = cohort.counts @ (cohort.reason > 0)
-    note = (
-        f"Taken as censored: {counted(left, 'couple')} who left ({', '.join(cohort.reasons)}). Predictions are the "
-        "chances if nobody left."
+    note = information(
+        "exits_censored",
+        "Taken as censored: {couples:count:couple} who left ({reasons}). Predictions are the chances if nobody left.",
+        paper="Follow-up was censored on leaving the study for {couples:count:couple} ({reasons}), so the estimated "
+        "chances are those that would hold if nobody left.",
+        couples=float(left),
+        reasons=", ".join(cohort.reasons),
     )
-    return replace(cohort, reason=None, reasons=(), notes=cohort.notes + (note,) * bool(left))
+    return replace(cohort, reason=None, reasons=(), notes=(*cohort.notes, note) if left else cohort.notes)
 
 
 def staying(imagined: Cohort) -> Cohort:
@@ -129,10 +137,15 @@ def _check_names(column: str, names: tuple[str, ...]) -> None:
         )
     warn_of_spellings(column, [name for name in names if folded(name) not in _NO_REASON])
     if doubtful := [name for name in names if folded(name) in _NO_REASON]:
-        warn(
-            f"column {column!r} has the text {doubtful[0]!r}, which is taken as a reason for leaving. If those "
-            "couples were still trying when they were last seen, leave the cells empty."
+        note = caution(
+            "doubtful_reason",
+            "column {column!r} has the text {text!r}, which is taken as a reason for leaving. If those couples were "
+            "still trying when they were last seen, leave the cells empty.",
+            paper="The entry {text!r} was taken as a reason for leaving, though it may mean that there was none.",
+            column=column,
+            text=doubtful[0],
         )
+        warn(note)
 
 
 def _last(cohort: Cohort, by_row: np.ndarray, name: str) -> np.ndarray:

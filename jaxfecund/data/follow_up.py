@@ -9,11 +9,16 @@ import numpy as np
 
 from jaxfecund.data.attempts import couples_as_units, with_couples_as_units
 from jaxfecund.data.cells import Column
-from jaxfecund.data.checks import offenders, outcome, record
+from jaxfecund.data.checks import offenders, outcome, plain_number, record
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import Sampling
-from jaxfecund.errors import DataError, counted
+from jaxfecund.errors import DataError
+from jaxfecund.notes import (
+    Note,
+    information,
+    information_among,
+)
 from jaxfecund.spelling import keyword
 
 
@@ -24,7 +29,7 @@ class FollowUp:
     cohort: Cohort
     source: np.ndarray | None  # None for 0, 1, 2, ...
 
-    def noting(self, *notes: str) -> FollowUp:
+    def noting(self, *notes: Note) -> FollowUp:
         return FollowUp(replace(self.cohort, notes=self.cohort.notes + notes), self.source)
 
     def before(self, marked: np.ndarray) -> FollowUp:
@@ -75,20 +80,32 @@ class FollowUp:
             cohort = replace(cohort, at_risk=inside if cohort.at_risk is None else inside & cohort.at_risk)
         return FollowUp(cohort, self.source).before(later)
 
-    def ended(self, marked: np.ndarray, reason: str) -> FollowUp:
-        """As `before`, with a note of what was lost."""
+    def ended(self, marked: np.ndarray, code: str, cause: str, cause_in_paper: str, **facts: Any) -> FollowUp:
+        """As `before`, with a note of what was lost. The cause is the template of its sentence's subject."""
         old, shorter = self.cohort, self.before(marked)
         new = shorter.cohort
         gone = marked[old.offsets[:-1]]
         shortened = np.zeros(len(old), bool)
         shortened[~gone] = new.time < old.time[~gone]
-        effects = [f"left out {_how_many(old, gone)}"] if gone.any() else []
-        if shortened.any() or not effects:
-            effects.append(f"ended the follow-up of {_how_many(old, shortened)} early")
         cycles = _reported(old) @ (old.time - old.entry) - _reported(new) @ (new.time - new.entry)
-        conceptions = _reported(old) @ old.event - _reported(new) @ new.event
-        lost = f"{counted(cycles, 'cycle')} and {counted(conceptions, outcome(old))}"
-        return shorter.noting(f"{reason} {' and '.join(effects)}" + ("." if np.isnan(cycles) else f" ({lost} in all)."))
+        effects = ["left out {left_out:count:{noun}}"] if gone.any() else []
+        if shortened.any() or not effects:
+            effects.append("ended the follow-up of {shortened:count:{noun}} early")
+        lost = "." if np.isnan(cycles) else " ({cycles:count:cycle} and {events:count:{outcome}} in all)."
+        predicate = " " + " and ".join(effects) + lost
+        note = information(
+            code,
+            cause + predicate,
+            paper=cause_in_paper + predicate,
+            left_out=_how_many(old, gone),
+            shortened=_how_many(old, shortened),
+            noun=record(old),
+            cycles=None if np.isnan(cycles) else float(cycles),
+            events=float(_reported(old) @ old.event - _reported(new) @ new.event),
+            outcome=outcome(old),
+            **facts,
+        )
+        return shorter.noting(note)
 
     def complete(self, columns: list[Column], options: Options) -> FollowUp:
         """Refuse or drop missing values. The columns have a cell for each row."""
@@ -96,15 +113,16 @@ class FollowUp:
         if not masks:
             return self
         options.allow_missing(columns)
-        return self.ended(
-            np.logical_or.reduce(list(masks.values())), f"Missing values in {', '.join(map(repr, masks))}"
-        )
+        marked = np.logical_or.reduce(list(masks.values()))
+        causes = "Missing values in {columns:names}", "Missing values of {columns:names}"
+        return self.ended(marked, "missing", *causes, columns=list(masks))
 
     def rescaled(self) -> FollowUp:
         """With weights of mean 1. There must be somebody left to weigh."""
         cohort = with_couples_as_units(self.cohort)
         if not cohort.counts.sum() > 0:
-            raise DataError(f"no couple is left to analyse. {' '.join(cohort.notes) or 'Every count is 0.'}")
+            reasons = " ".join(information_among(cohort.notes)) or "Every count is 0."
+            raise DataError(f"no couple is left to analyse. {reasons}")
         if cohort.weights is None:
             return FollowUp(cohort, self.source)
         total = cohort.heads @ cohort.weights[cohort.offsets[:-1]]
@@ -162,8 +180,8 @@ def _reported(cohort: Cohort) -> np.ndarray:
     return cohort.counts * np.logical_or.reduceat(cohort.weights != 0, cohort.offsets[:-1])
 
 
-def _how_many(cohort: Cohort, marked: np.ndarray, noun: str | None = None) -> str:
-    return counted(_reported(cohort) @ marked, noun or record(cohort))
+def _how_many(cohort: Cohort, marked: np.ndarray) -> float:
+    return float(_reported(cohort) @ marked)
 
 
 def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
@@ -172,7 +190,14 @@ def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
     beyond = np.where(cohort.event, cohort.time > limit, cohort.time >= limit)
     if not beyond.any():
         return follow_up
-    note = f"Truncation at {limit:g} left out {_how_many(cohort, beyond)} with a longer time."
+    note = information(
+        "truncated",
+        "Truncation at {limit:g} left out {left_out:count:{noun}} with a longer time.",
+        paper="Times were truncated at {limit:count:cycle}, which excluded {left_out:count:{noun}} with a longer time.",
+        limit=limit,
+        left_out=_how_many(cohort, beyond),
+        noun=record(cohort),
+    )
     return follow_up.before(np.repeat(beyond, cohort.lengths)).noting(note)
 
 
@@ -183,14 +208,19 @@ def _censored(follow_up: FollowUp, limit: float) -> FollowUp:
     longer = (cohort.time > limit) & ~late
     if not (late.any() or longer.any()):
         return follow_up
-    later = "longer duration" if cohort.design == "current_duration" else "later conception"
-    note = (
-        f"Censoring at {limit:g} ended the follow-up of {_how_many(cohort, longer)} "
-        f"({_how_many(cohort, longer & cohort.event, later)})"
+    ending = " and left out {left_out:count:{noun}} who entered then or later." if late.any() else "."
+    note = information(
+        "censored",
+        "Censoring at {limit:g} ended the follow-up of {shortened:count:{noun}} ({events:count:{later}})" + ending,
+        paper="Follow-up was censored at {limit:count:cycle}, which ended that of {shortened:count:{noun}}" + ending,
+        limit=limit,
+        shortened=_how_many(cohort, longer),
+        left_out=_how_many(cohort, late),
+        noun=record(cohort),
+        events=_how_many(cohort, longer & cohort.event),
+        later="longer duration" if cohort.design == "current_duration" else "later conception",
     )
-    if late.any():
-        note += f" and left out {_how_many(cohort, late)} who entered then or later"
-    follow_up = follow_up.before(cohort.start >= limit).noting(note + ".")
+    follow_up = follow_up.before(cohort.start >= limit).noting(note)
     cohort = follow_up.cohort
     within = cohort.time <= limit
     cohort = replace(
@@ -213,6 +243,7 @@ def _refuse_straddling(cohort: Cohort, argument: str, limit: float) -> None:
         first = across.argmax()
         lower, time = cohort.lower[first], cohort.time[first]
         raise DataError(
-            f"{argument}={limit:g} falls inside the grouped time of {offenders(cohort, across)}, such as "
-            f"({lower:g}, {time:g}], so it is not known on which side the time lies. Move it to the end of a group."
+            f"{keyword(argument, plain_number(limit))} falls inside the grouped time of {offenders(cohort, across)}, "
+            f"such as ({lower:g}, {time:g}], so it is not known on which side the time lies. Move it to the end of a "
+            "group."
         )

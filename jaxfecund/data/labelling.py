@@ -24,7 +24,6 @@ def column_labels(study: Study | None, names: Iterable[str]) -> dict[str, str]:
 def labelled_attrs(titles: Mapping[str, str], meanings: Mapping[str, Meaning], study: Study | None) -> dict[str, Any]:
     """For a table of results, under the keys of `jf.read`."""
     attrs = {
-        "source": study and study._source,
         "column_labels": dict(titles),
         "value_labels": {name: dict(meaning.labels) for name, meaning in meanings.items() if meaning.labels},
     }

@@ -15,7 +15,11 @@ from jaxfecund.data.levels import Level, plain
 from jaxfecund.data.precision import as_typed, without_round_off
 from jaxfecund.data.slips import warn_of_spellings
 from jaxfecund.errors import DataError
-from jaxfecund.notes import warn
+from jaxfecund.notes import (
+    Private,
+    caution,
+    warn,
+)
 
 NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _INITIALS = {"y": 1, "n": 0, "t": 1, "f": 0}
@@ -70,8 +74,14 @@ def _labelled_answers(column: Column, values: np.ndarray) -> np.ndarray:
     if not said.keys() <= {0, 1} and not column.present(~np.isin(values, list(said))).any():
         return np.isin(values, [code for code, yes in said.items() if yes])
     if is_reversed(column.labels) and not column.present((values != 0) & (values != 1)).any():
-        coding = Meaning("number", (0, 1), labels=column.labels).coding
-        warn(f"column {column.name!r} is labelled {coding}, but 1 is taken as yes. If the labels are right, recode it.")
+        note = caution(
+            "reversed_labels",
+            "column {column!r} is labelled {coding}, but 1 is taken as yes. If the labels are right, recode it.",
+            paper="A value of 1 for {column:names} was taken as yes, though the data file labels it {coding}.",
+            column=column.name,
+            coding=Meaning("number", (0, 1), labels=column.labels).coding,
+        )
+        warn(note)
     return values
 
 
@@ -141,11 +151,17 @@ def _check_text(column: Column, used: np.ndarray, cells: np.ndarray, words: list
             "If the values are categories, convert the column with astype('category')."
         )
     if len(used) > _FEW_GROUPS and all(NUMBER.fullmatch(word.replace(",", ".")) for word in words):
-        warn(
-            f"column {column.name!r} is text whose {len(used):,} values are all numbers, such as {words[0]!r}, so each "
-            "is taken as a category. For a quantity, convert the column with pd.to_numeric; if they are categories, "
-            "with astype('category')."
+        note = caution(
+            "numbers_as_text",
+            "column {column!r} is text whose {values:,} values are all numbers{example}, so each is taken as a "
+            "category. For a quantity, convert the column with pd.to_numeric; if they are categories, with "
+            "astype('category').",
+            paper="The {values:,} values of {column:names} are numbers stored as text, and were taken as categories.",
+            column=column.name,
+            values=len(used),
+            example=Private(f", such as {words[0]!r}", ""),
         )
+        warn(note)
 
 
 def _number(level: Any, words: dict[str, int]) -> float:

@@ -11,9 +11,13 @@ import numpy as np
 
 from jaxfecund.data.cells import Column
 from jaxfecund.data.cohort import DESIGNS
-from jaxfecund.data.columns import Sheet, sheet_notes
+from jaxfecund.data.columns import Sheet, file_notes
 from jaxfecund.data.meanings import flags
 from jaxfecund.errors import DataError, choice
+from jaxfecund.notes import (
+    Note,
+    information,
+)
 from jaxfecund.spelling import keyword
 
 
@@ -54,13 +58,13 @@ class Options:
     def require_whole_limits(self) -> None:
         for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
             if limit is not None and limit % 1:
-                raise DataError(f"{name}={limit} falls within a cycle. Give a whole number of cycles.")
+                raise DataError(f"{keyword(name, limit)} falls within a cycle. Give a whole number of cycles.")
 
-    def chosen(self, sheet: Sheet) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    def chosen(self, sheet: Sheet) -> tuple[np.ndarray | None, tuple[Note, ...]]:
         """The records in the subset (None for all), and notes on where they came from and those outside it."""
         if not len(sheet):
             raise DataError("the data have no rows.")
-        origin = sheet_notes(sheet.frame)
+        origin = file_notes(sheet.frame)
         if self.subset is None:
             return None, origin
         column = sheet.column(self.subset)
@@ -70,8 +74,19 @@ class Options:
             raise DataError(f"column {column.name!r}, the subset, is true in no row. It marks the rows to analyse.")
         if inside.all():
             return None, origin
-        unknown = "" if column.missing is None else f" It is missing in {column.missing.sum():,} of them."
-        note = f"The subset {column.name!r} leaves out {np.sum(~inside):,} of {len(sheet):,} {sheet.noun}s.{unknown}"
+        unknown = 0 if column.missing is None else int(column.missing.sum())
+        note = information(
+            "subset",
+            "The subset {subset!r} leaves out {outside:,} of {total:,} {noun}s."
+            + (" It is missing in {unknown:,} of them." if unknown else ""),
+            paper="The analysis was restricted to the subset defined by {subset:names}, which excluded {outside:,} of "
+            "{total:,} records.",
+            subset=column.name,
+            outside=int(np.sum(~inside)),
+            total=len(sheet),
+            noun=sheet.noun,
+            unknown=unknown,
+        )
         return np.flatnonzero(inside), (*origin, note)
 
     def allow_missing(self, columns: list[Column]) -> None:

@@ -20,13 +20,17 @@ from jaxfecund.data.columns import Sheet
 from jaxfecund.data.follow_up import FollowUp
 from jaxfecund.data.groups import identify
 from jaxfecund.data.meanings import quantities
-from jaxfecund.errors import DataError, ModelError, counted
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.notes import (
+    Note,
+    information,
+)
 from jaxfecund.spelling import keyword
 
 MAX_SHIFT = 7  # days by which ovulation may be misdated
 LOGGED_NONE = -1.0
 _UNLOGGED = (
-    "DaySpecific with unlogged=True gives a day that was not logged the couple's own share of days with intercourse"
+    "DaySpecific with {unlogged} gives a day that was not logged the couple's own share of days with intercourse"
 )
 
 
@@ -142,8 +146,9 @@ class Reading:
                     f"column {self.unlogged!r} is missing in {where}, where {keyword('unlogged')} needs it for a day "
                     "that was not logged. Fill it in, or give unlogged a number, or True for the couple's own share."
                 )
+            remedy = _UNLOGGED.format(unlogged=keyword("unlogged", True))
             raise DataError(
-                f"column {column.name!r} is missing in {where}. {_UNLOGGED}, and unlogged may also be a number or a "
+                f"column {column.name!r} is missing in {where}. {remedy}, and unlogged may also be a number or a "
                 f"column. Otherwise fill in or impute the values, or give the Study {keyword('missing', 'drop')}, "
                 "which ends each couple's follow-up before its first incomplete cycle."
             )
@@ -154,7 +159,9 @@ class Reading:
         if window:
             cohort = replace(cohort, days=window, windows={} if self.day_by_day else cohort.windows)
         if not self.takes_gaps and any(it.missing is not None and it.name in names for it in columns):
-            cohort = replace(cohort, notes=(*cohort.notes, f"{_UNLOGGED}, and so keeps their cycles."))
+            sentence = _UNLOGGED + ", and so keeps their cycles."
+            note = information("unlogged_dropped", sentence, unlogged=keyword("unlogged", True))
+            cohort = replace(cohort, notes=(*cohort.notes, note))
         if not self.imperfect:
             return cohort
         meanings = {
@@ -163,18 +170,23 @@ class Reading:
         }
         return replace(cohort, meanings=meanings, notes=cohort.notes + self._gap_notes(sheet, cohort, source))
 
-    def _gap_notes(self, sheet: Sheet, cohort: Cohort, source: np.ndarray) -> tuple[str, ...]:
+    def _gap_notes(self, sheet: Sheet, cohort: Cohort, source: np.ndarray) -> tuple[Note, ...]:
         if not self.takes_gaps:
             return ()
         unknown = np.isnan(np.column_stack([logged_acts(sheet.column(name)) for name in self.names(sheet)]))
         cycles = cohort.counts[cohort.owner] * (cohort.stop - cohort.start)
         cycles = cycles if cohort.at_risk is None else cycles * cohort.at_risk
         some, whole = cycles @ unknown.any(1)[source], cycles @ unknown.all(1)[source]
-        note = (
-            f"Intercourse is unknown on some of the window's days in {counted(some, 'cycle')}, and on all of them in "
-            f"{whole:,.15g} of those."
+        note = information(
+            "unlogged",
+            "Intercourse is unknown on some of the window's days in {some:count:cycle}, and on all of them in "
+            "{whole:,.15g} of those.",
+            paper="Intercourse was not recorded on some days of the window in {some:count:cycle}, and on any day in "
+            "{whole:,.15g} of those.",
+            some=float(some),
+            whole=float(whole),
         )
-        return (note,) * bool(some)
+        return (note,) if some else ()
 
 
 def logged_acts(column: Column) -> np.ndarray:

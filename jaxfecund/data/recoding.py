@@ -12,7 +12,11 @@ from jaxfecund.data.codebook import Meaning, answer, warn_of_doubt
 from jaxfecund.data.levels import Level, listed, plain, positions
 from jaxfecund.data.meanings import NUMBER, check_covariate, variable
 from jaxfecund.errors import DataError
-from jaxfecund.notes import warn
+from jaxfecund.notes import (
+    Private,
+    caution,
+    warn,
+)
 
 
 def recoded(column: Column, meaning: Meaning) -> Any:
@@ -61,11 +65,18 @@ def _by_own_label(cell: Level, column: Column, meaning: Meaning) -> Level:
     if known and (meaning.labels or positions([cell], meaning.levels)[0] < 0 or _beyond_levels(column, meaning)):
         return code
     if cell in meaning.labels or (known and code != cell and answer(label) is not None):
-        there = f"labelled {meaning.labels[cell]!r}" if cell in meaning.labels else "not labelled"
-        warn(
-            f"in column {column.name!r}, {cell} is labelled {label!r}, but in the study it was {there}. It is taken "
-            f"as the study's {cell}. If the codings differ, recode the column."
+        note = caution(
+            "other_label",
+            "in column {column!r}, {value} is labelled {label!r}, but in the study it was {there}. It is taken as the "
+            "study's {value}. If the codings differ, recode the column.",
+            paper="In the new data, the value {value} of {column:names} is labelled {label!r}, but in the study it was "
+            "{there}. The two were taken as the same.",
+            column=column.name,
+            value=cell,
+            label=label,
+            there=f"labelled {meaning.labels[cell]!r}" if cell in meaning.labels else "not labelled",
         )
+        warn(note)
     return cell
 
 
@@ -78,8 +89,15 @@ def _within_coding(numbers: np.ndarray, column: Column, meaning: Meaning) -> np.
     if meaning.coding and len(meaning.levels) == 2:
         low, high = meaning.levels
         if (beyond := (numbers < low) | (numbers > high)).any():
-            warn(
-                f"column {column.name!r} is {numbers[beyond][0]:g} in {column.where(beyond)}, but the study coded it "
-                f"{meaning.coding}. It is taken as a number on that scale. Give those codes, or their labels."
+            note = caution(
+                "beyond_coding",
+                "column {column!r} is {value} in {rows}, but the study coded it {coding}. It is taken as a number on "
+                "that scale. Give those codes, or their labels.",
+                paper="In {rows} of the new data, {column:names} lies outside the study's coding ({coding}).",
+                column=column.name,
+                value=Private(f"{numbers[beyond][0]:g}", "out of range"),
+                rows=column.privately(beyond),
+                coding=meaning.coding,
             )
+            warn(note)
     return numbers

@@ -14,7 +14,12 @@ from jaxfecund.data.columns import Sheet
 from jaxfecund.data.groups import Groups
 from jaxfecund.data.meanings import quantities
 from jaxfecund.data.options import Options
-from jaxfecund.errors import DataError, counted, some
+from jaxfecund.errors import DataError, some
+from jaxfecund.notes import (
+    Note,
+    information,
+)
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +30,7 @@ class Sampling:
     weights: np.ndarray | None  # by record
     survey: Survey | None
     columns: dict[str, Column]  # by role
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def amounts(column: Column) -> np.ndarray:
@@ -49,14 +54,16 @@ def read_sampling(sheet: Sheet, options: Options, couples: Groups | None, labels
     counts = np.nan_to_num(amounts(by_couple["counts"]), nan=1.0) if "counts" in columns else np.ones(len(labels))
     weights = amounts(columns["weights"]) if "weights" in columns else None
     survey = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if "cluster" in columns or "survey_strata" in columns or (weights is not None and options.subset is not None):
         placed = np.ones(len(labels), bool)
         for column in by_couple.values():
             placed = column.present(placed)
         survey = _survey(by_couple, counts, placed)
         if not placed.all():
-            notes = (f"With no count, cluster or stratum, {counted(sum(~placed), 'couple')} cannot be survey units.",)
+            sentence = "With no count, cluster or stratum, {couples:count:couple} cannot be survey units."
+            paper = "The sampling design did not include {couples:count:couple} with no count, cluster or stratum."
+            notes = (information("no_unit", sentence, paper=paper, couples=int(np.sum(~placed))),)
     return Sampling(counts, weights, survey, columns, notes)
 
 
@@ -67,7 +74,7 @@ def _by_couple(column: Column, role: str, couples: Groups | None, labels: Any) -
     if differing is not None:
         raise DataError(
             f"column {column.name!r} changes within {some(labels[np.unique(couples.codes[differing])], 'couple')}. "
-            f"{role}= describes a whole couple: give it one value on all the couple's rows. "
+            f"{keyword(role)} describes a whole couple: give it one value on all the couple's rows. "
             "If identifiers are reused in different places, make them unique."
         )
     return column.take(source)

@@ -17,6 +17,11 @@ from jaxfecund.data.follow_up import FollowUp, require_weight
 from jaxfecund.data.meanings import variable
 from jaxfecund.data.options import Options
 from jaxfecund.data.reading import Reading
+from jaxfecund.notes import (
+    Note,
+    held_back,
+    warn,
+)
 
 _COLUMNS_KEPT = 64
 _STRUCTURE = ("lengths", "owner", "grouped")
@@ -59,7 +64,7 @@ class Selector:
         self._recorded = recorded  # with the rows of weight 0, for `Cohort.recorded`
         self._source = _sources(follow_up)
         self._latest = follow_up.cohort
-        self._complete: dict[Any, tuple[Column, Any]] = {}
+        self._complete: dict[Any, tuple[Column, Any, list[Note]]] = {}
 
     def select(self, variables: Sequence[str], reading: Reading | None = None, leaving: Sequence[str] = ()) -> Cohort:
         """`reading` says how a model takes the days of intercourse, if they are among the variables.
@@ -130,12 +135,18 @@ class Selector:
         return np.arange(len(self._follow_up.cohort.start)) if records is None else records
 
     def _read(self, name: Any, reading: Reading | None, leaving: bool) -> tuple[Column, Any]:
-        """A column by row of the cohort and, if it is complete, its values and their meaning."""
+        """A column by row of the cohort and, if it is complete, its values and their meaning.
+
+        Its cautions are given each time, so that every cohort that has the column can keep them.
+        """
         key = name, reading, leaving
         if (read := self._complete.get(key)) is None:
-            column = self._column(name, reading, leaving)
-            read = column, variable(column) if column.missing is None else None
-        return remember(self._complete, key, read, _COLUMNS_KEPT)
+            with held_back() as cautions:
+                column = self._column(name, reading, leaving)
+                read = column, variable(column) if column.missing is None else None, cautions
+        column, values, cautions = remember(self._complete, key, read, _COLUMNS_KEPT)
+        warn(*cautions)
+        return column, values
 
     def _column(self, name: Any, reading: Reading | None, leaving: bool) -> Column:
         column = None if reading is None else reading.column(self.sheet, self._follow_up, name)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,7 +15,14 @@ from jaxfecund.data.columns import Sheet
 from jaxfecund.data.levels import Level, number_of, plain
 from jaxfecund.data.slips import imputation_columns
 from jaxfecund.errors import DataError, ModelError, counted
-from jaxfecund.notes import held_back, merged, warn
+from jaxfecund.notes import (
+    Note,
+    caution,
+    held_back,
+    information,
+    merged,
+    warn,
+)
 from jaxfecund.spelling import keyword
 
 if TYPE_CHECKING:
@@ -28,7 +34,6 @@ _STATA_ROW, _STATA_INCOMPLETE = "_mi_id", "_mi_miss"
 # In roots of its size. Were every couple's stratum drawn at random, the size would have an SD of up to one root, and
 # the imputation model's own uncertainty adds to that.
 _STRATUM_SPREAD = 1.5
-_FIGURE = re.compile(r"\d[\d,.]*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class Stack:
     column: Any
     numbers: tuple[Level, ...]
     sheets: tuple[Sheet, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +58,15 @@ class Siblings:
 def unstack(sheet: Sheet, name: Any) -> Stack:
     column = sheet.column(name)
     copies = _copies(column)
-    notes: list[str] = []
+    notes: tuple[Note, ...] = ()
     zero = next((number for number in copies if number_of(number) == 0), None)
     if zero is not None and len(copies) > 1:
         if _is_original(sheet, column, copies, zero):
-            copies, notes = _without_original(sheet, column, copies, zero)
+            copies, note = _without_original(sheet, column, copies, zero)
         else:
-            notes = [f"Copy 0 in {column.name!r} is as complete as the others, so it is taken as an imputation."]
+            sentence = "Copy 0 in {column!r} is as complete as the others, so it is taken as an imputation."
+            note = information("copy_0_kept", sentence, column=column.name)
+        notes = (note,)
     if len(copies) < 2:
         raise DataError(
             f"column {column.name!r} numbers {counted(len(copies), 'imputation')}, and Rubin's rules need at least "
@@ -67,7 +74,7 @@ def unstack(sheet: Sheet, name: Any) -> Stack:
             f"{keyword('imputation')}."
         )
     sheets = tuple(_sheet_of(sheet, column, rows) for rows in copies.values())
-    return Stack(column.name, tuple(copies), sheets, tuple(notes))
+    return Stack(column.name, tuple(copies), sheets, notes)
 
 
 def _copies(column: Column) -> dict[Level, np.ndarray]:
@@ -98,10 +105,11 @@ def _is_original(sheet: Sheet, column: Column, copies: dict[Level, np.ndarray], 
 
 def _without_original(
     sheet: Sheet, column: Column, copies: dict[Level, np.ndarray], zero: Level
-) -> tuple[dict[Level, np.ndarray], list[str]]:
+) -> tuple[dict[Level, np.ndarray], Note]:
     original = copies[zero]
     copies = {number: rows for number, rows in copies.items() if number != zero}
-    note = f"Copy 0 in {column.name!r}, the data before imputing, is left out"
+    sentence = "Copy 0 in {column!r}, the data before imputing, is left out ({rows:count:row})."
+    note = information("copy_0_left_out", sentence, column=column.name, rows=len(original))
     if _STATA_ROW in sheet.names and _STATA_INCOMPLETE in sheet.names:
         return _from_stata(sheet, copies, original, note)
     sizes = {len(rows) for rows in copies.values()}
@@ -111,21 +119,27 @@ def _without_original(
             f"they hold just the incomplete rows, as in Stata's mlong style, keep the columns {_STATA_ROW} and "
             f"{_STATA_INCOMPLETE}, or run 'mi convert flong'. If they are whole, remove copy 0."
         )
-    return copies, [f"{note} ({counted(len(original), 'row')})."]
+    return copies, note
 
 
 def _from_stata(
-    sheet: Sheet, copies: dict[Level, np.ndarray], original: np.ndarray, note: str
-) -> tuple[dict[Level, np.ndarray], list[str]]:
-    """In the style mlong, a row that needed no imputing stands only in copy 0."""
+    sheet: Sheet, copies: dict[Level, np.ndarray], original: np.ndarray, note: Note
+) -> tuple[dict[Level, np.ndarray], Note]:
+    """In the style mlong, a row that needed no imputing stands only in copy 0. `note` serves if there is none."""
     identifiers = sheet.column(_STATA_ROW).data
     repeated = np.isin(identifiers[original], identifiers[np.concatenate(list(copies.values()))])
     common = original[~repeated & (sheet.column(_STATA_INCOMPLETE).data[original] == 0)]
     if not len(common):
-        return copies, [f"{note} ({counted(len(original), 'row')})."]
+        return copies, note
     whole = {number: np.concatenate([rows, common]) for number, rows in copies.items()}
     whole = {number: rows[np.argsort(identifiers[rows], kind="stable")] for number, rows in whole.items()}
-    return whole, [f"{note}, but its {counted(len(common), 'complete row')} join each imputation (Stata's mlong)."]
+    return whole, information(
+        "copy_0_joined",
+        "Copy 0 in {column!r}, the data before imputing, is left out, but its {rows:count:complete row} join each "
+        "imputation (Stata's mlong).",
+        column=note.facts["column"],
+        rows=len(common),
+    )
 
 
 def _sheet_of(sheet: Sheet, column: Column, rows: np.ndarray) -> Sheet:
@@ -158,9 +172,10 @@ def for_each(stack: Stack | None, work: Callable[[Any], Result], items: Sequence
         try:
             return work(items[k])
         except (DataError, ModelError) as error:
-            if str(error).startswith("In imputation"):
-                raise
-            raise type(error)(f"In imputation {stack.numbers[k]}: {error}") from None
+            if not hasattr(error, "imputation"):  # The work may itself go through the imputations, and know better.
+                vars(error)["imputation"] = stack.numbers[k]
+                error.args = (f"In imputation {stack.numbers[k]}: {error}",)
+            raise
 
     return said_once(named, range(len(items)))
 
@@ -169,7 +184,8 @@ def restacked(stack: Stack, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The frames of `as_analysed`, one below another."""
     whole = pd.concat(frames, ignore_index=True)
     columns = frames[0].attrs["columns"] | {"imputation": stack.column}
-    whole.attrs = frames[0].attrs | {"columns": columns, "notes": merged([it.attrs["notes"] for it in frames])}
+    notes = {key: merged([frame.attrs[key] for frame in frames]) for key in ("notes", "cautions")}
+    whole.attrs = frames[0].attrs | notes | {"columns": columns}
     return whole
 
 
@@ -178,19 +194,26 @@ def beyond_imputing(sizes: Sequence[float]) -> bool:
     return bool(np.std(sizes, ddof=1) > _STRATUM_SPREAD * np.sqrt(np.mean(sizes)))
 
 
-def warn_of_sizes(stack: Stack, sizes: Sequence[int]) -> None:
-    if beyond_imputing(sizes):
-        warn(
-            f"The copies that column {stack.column!r} numbers hold from {min(sizes):,} to {max(sizes):,} couples or "
-            "rows, which differ too much for imputations of one study. Check that the file is whole. To analyse a "
-            "stratum of an imputed variable, keep every row and give subset=."
-        )
+def unequal_sizes(stack: Stack, sizes: Sequence[int]) -> Note | None:
+    if not beyond_imputing(sizes):
+        return None
+    return caution(
+        "unequal_imputations",
+        "The copies that column {column!r} numbers hold from {fewest:,} to {most:,} couples or rows, which differ too "
+        "much for imputations of one study. Check that the file is whole. To analyse a stratum of an imputed "
+        "variable, keep every row and give {remedy}.",
+        paper="The imputed data sets hold from {fewest:,} to {most:,} records, so some may be incomplete.",
+        column=stack.column,
+        fewest=min(sizes),
+        most=max(sizes),
+        remedy=keyword("subset"),
+    )
 
 
 def refusal(stack: Stack) -> ModelError:
     return ModelError(
         f"This study is a stack of {len(stack.numbers)} imputations, and this analysis does not pool over them. Taken "
-        "as one study they would give intervals that are too narrow. jf.fit and jf.ratio_table do pool. For anything "
-        f"else, leave out imputation= and make a Study of one copy: the rows in which {stack.column!r} is "
-        f"{stack.numbers[0]!r}, say. Or use the data before imputing."
+        "as one study they would give intervals that are too narrow. jf.fit, jf.ratio_table and jf.life_table do pool. "
+        f"For anything else, leave out {keyword('imputation')} and make a Study of one copy: the rows in which "
+        f"{stack.column!r} is {stack.numbers[0]!r}, say. Or use the data before imputing."
     )

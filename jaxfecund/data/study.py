@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -24,18 +24,30 @@ from jaxfecund.data.options import Options
 from jaxfecund.data.reading import Reading
 from jaxfecund.data.selection import Selector, remember
 from jaxfecund.data.subsets import may_be_condition, with_subset
+from jaxfecund.data.survey import Units
 from jaxfecund.errors import counted
-from jaxfecund.notes import warn
+from jaxfecund.notes import (
+    Note,
+    cautions_among,
+    held_back,
+    information_among,
+    recorded,
+    warn,
+)
 
 _COHORTS_KEPT = 8
+_WIDTH = 110
 
 
-def _sheet(df: Any, options: Options, outcomes: Sequence[Any], *others: Any) -> Sheet:
+def _frame(df: Any, options: Options, columns: Sequence[Any]) -> pd.DataFrame:
     """The user's table. Of a file's several sheets, it is the only one with all the columns that were named."""
-    outcomes = [*outcomes, options.competing]
-    named = [*outcomes, *others, options.counts, options.weights, options.cluster, options.survey_strata]
+    named = [*columns, options.counts, options.weights, options.cluster, options.survey_strata]
     named += [None if may_be_condition(options.subset) else options.subset, options.imputation, options.attempt]
-    return with_subset(Sheet(as_frame(df, named)), options.subset, outcomes)
+    return as_frame(df, named)
+
+
+def _noting(cohort: Cohort, notes: Sequence[Note]) -> Cohort:
+    return replace(cohort, notes=tuple(dict.fromkeys([*cohort.notes, *notes]))) if notes else cohort
 
 
 class Study:
@@ -78,10 +90,10 @@ class Study:
     _base: Cohort
     _columns: tuple[Any, ...]
     _size: int  # couples in the user's frame, or a table's rows, before any is left out
-    _notes: tuple[str, ...]  # on a stack and on what was warned of, so that summaries and saved fits say it too
-    _source: str | None  # the file that the table was read from, which no output may replace
+    _notes: tuple[Note, ...]  # those that every cohort has besides its selector's
+    _warned: set[Note]  # the cautions about selections that the user has been given
 
-    # A stack of imputations has none of the above but `_source`, so nothing can read it as one study.
+    # A stack of imputations has none of the above, so nothing can read it as one study.
     _stack: stacks.Stack | None = None
     _imputations: tuple[Study, ...] = ()
     _siblings: stacks.Siblings | None = None  # in each of those, what they all share
@@ -124,9 +136,9 @@ class Study:
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
         options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
-        sheet = _sheet(df, options, [time, event, time_lower], entry, couple)
+        outcomes, others = [time, event, time_lower], [entry, couple]
         columns = time, event, entry, time_lower, couple
-        return cls._read(sheet, options, lambda rows: read_couples(rows, options, *columns))
+        return cls._read(df, options, outcomes, others, lambda rows: read_couples(rows, options, *columns))
 
     @classmethod
     def from_cycles(
@@ -160,8 +172,8 @@ class Study:
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
         options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
-        sheet = _sheet(df, options, [event], couple, cycle, at_risk)
-        return cls._read(sheet, options, lambda rows: read_cycles(rows, options, names, "cycles"))
+        outcomes, others = [event], [couple, cycle, at_risk]
+        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, "cycles"))
 
     @classmethod
     def from_intervals(
@@ -196,8 +208,8 @@ class Study:
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
         options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
         names = Roles(couple, start, stop, event, at_risk, gaps)
-        sheet = _sheet(df, options, [stop, event], couple, start, at_risk)
-        return cls._read(sheet, options, lambda rows: read_cycles(rows, options, names, "intervals"))
+        outcomes, others = [stop, event], [couple, start, at_risk]
+        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, "intervals"))
 
     @classmethod
     def from_table(
@@ -227,8 +239,8 @@ class Study:
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
         options = replace(options, imputation=imputation)
-        sheet = _sheet(df, options, [events], cycle, at_risk, arm)
-        return cls._read(sheet, options, lambda rows: Table(rows, options, cycle, at_risk, events, arm))
+        outcomes, others = [events], [cycle, at_risk, arm]
+        return cls._read(df, options, outcomes, others, lambda rows: Table(rows, options, cycle, at_risk, events, arm))
 
     @classmethod
     def from_diary(
@@ -269,13 +281,13 @@ class Study:
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
         options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
-        sheet = _sheet(df, options, [event], couple, cycle, day, ovulation, at_risk, *daily_names(daily))
+        outcomes, others = [event], [couple, cycle, day, ovulation, at_risk, *daily_names(daily)]
 
         def read(rows: Sheet) -> Selector:
             diary = Diary(rows, names, day, ovulation, daily, window, options)
             return read_cycles(diary, options, names, "diary", diary.days)
 
-        return cls._read(sheet, options, read)
+        return cls._read(df, options, outcomes, others, read)
 
     @property
     def design(self) -> str:
@@ -324,9 +336,12 @@ class Study:
         ]
         left = [f"{counted(base.counts[base.reason == k].sum(), 'exit')} ({name})" for k, name in base.numbered_reasons]
         facts = ", ".join([base.design, layout, *named, *left])
-        attempts = [counted(total_attempts(base), "attempt")] * base.repeated
+        attempts = [counted(total_attempts(base), "attempt")] if base.repeated else []
         sizes = ", ".join([counted(couples, "couple"), *attempts, counted(events, outcome(base))])
-        return "\n  ".join([f"<Study: {sizes}; {facts}", *base.notes]) + ">"
+        lines = [f"<Study: {sizes}; {facts}", *information_among(base.notes)]
+        for note in cautions_among(base.notes):  # in brief, since the warning gave the remedy
+            lines += textwrap.wrap(f"Caution: {note.for_paper()}", _WIDTH, subsequent_indent="  ")
+        return "\n  ".join(lines) + ">"
 
     if not TYPE_CHECKING:  # which would take any name for an attribute
 
@@ -344,42 +359,61 @@ class Study:
         return plain_number(sum(total(study._base) for study in self._each) / len(self._each))
 
     @classmethod
-    def _read(cls, sheet: Sheet, options: Options, read: Callable[[Sheet], Selector | Table]) -> Study:
+    def _read(
+        cls,
+        df: Any,
+        options: Options,
+        outcomes: Sequence[Any],
+        others: Sequence[Any],
+        read: Callable[[Sheet], Selector | Table],
+    ) -> Study:
+        """`outcomes` and `others` are the columns that the layout names. A subset may not use the outcomes."""
+        outcomes = [*outcomes, options.competing]
+        frame = _frame(df, options, [*outcomes, *others])
+        with recorded() as of_subset:
+            sheet = with_subset(Sheet(frame), options.subset, outcomes)
+
+        def study_of(rows: Sheet, notes: Sequence[Note] = ()) -> Study:
+            with recorded() as of_rows:
+                selector = read(rows)
+            return cls._of(selector, (*notes, *of_subset, *of_rows))
+
         if options.imputation is None:
-            return cls._of(read(sheet))
+            return study_of(sheet)
         stack = stacks.unstack(sheet, options.imputation)
-        studies = stacks.for_each(stack, lambda rows: cls._of(read(rows), stack.notes), stack.sheets)
-        stacks.warn_of_sizes(stack, [study._size for study in studies])
+        studies = stacks.for_each(stack, lambda rows: study_of(rows, stack.notes), stack.sheets)
+        if unequal := stacks.unequal_sizes(stack, [study._size for study in studies]):
+            warn(unequal)
+            for study in studies:
+                study._keep(unequal)
         return cls._stacked(stack, studies)
 
     @classmethod
     def _stacked(cls, stack: stacks.Stack, studies: Sequence[Study]) -> Study:
         """The stack of these studies, one for each of its imputations."""
         whole, siblings = object.__new__(cls), stacks.Siblings(stack, tuple(studies))
-        whole._stack, whole._imputations, whole._source = stack, tuple(studies), studies[0]._source
+        whole._stack, whole._imputations = stack, tuple(studies)
         for study in studies:
             study._siblings = siblings
         return whole
 
     @classmethod
-    def _of(cls, selector: Selector | Table, notes: tuple[str, ...] = ()) -> Study:
+    def _of(cls, selector: Selector | Table, notes: tuple[Note, ...] = ()) -> Study:
         study = object.__new__(cls)
-        study._selector, study._cohorts = selector, {}
+        study._selector, study._cohorts, study._notes, study._warned = selector, {}, notes, set()
         study._columns, study._size = tuple(selector.sheet.names), selector.size
-        source = selector.sheet.frame.attrs.get("source")
-        study._source = os.path.abspath(os.path.expanduser(source)) if isinstance(source, str) else None
-        study._base = selector.select(())
-        found = [slip for slip in study._find_slips() if slip]
-        for slip in found:
+        study._base = study._select(())
+        for slip in filter(None, study._find_slips()):
             warn(slip)
-        study._notes = notes + tuple(f"Probably a slip: {slip}" for slip in found)
-        study._cohorts[()] = study._base = study._with_notes(study._base)
+            study._keep(slip)
         return study
 
-    def _with_notes(self, cohort: Cohort) -> Cohort:
-        return replace(cohort, notes=cohort.notes + self._notes) if self._notes else cohort
+    def _keep(self, note: Note) -> None:
+        """Add a note to a study that is being made."""
+        self._notes += (note,)
+        self._cohorts[()] = self._base = _noting(self._base, [note])
 
-    def _find_slips(self) -> Iterator[str | None]:
+    def _find_slips(self) -> Iterator[Note | None]:
         rows, roles, subset = self._selector.sheet.rows, self._base.roles, self._selector.options.subset
         if "event" in roles:
             yield slips.censoring_flag(roles["event"], rows.value_labels(roles["event"]))
@@ -395,11 +429,22 @@ class Study:
         return self._selector.sheet.column(name).shown(rows)
 
     def _select(self, variables: Sequence[str], reading: Reading | None = None, leaving: Sequence[str] = ()) -> Cohort:
-        """The observations that are complete in these variables, with their values under the names as asked."""
+        """The observations that are complete in these variables, with their values under the names as asked.
+
+        The cohort keeps the cautions about these variables, and the user is warned of each only once.
+        """
         names = tuple(dict.fromkeys(variables))
         key: tuple[Any, ...] = names if reading is None else (*names, reading)
         key += (frozenset(leaving),) if leaving else ()
         cohort = self._cohorts.get(key)
         if cohort is None:
-            cohort = self._with_notes(self._selector.select(names, reading, leaving))
+            with held_back() as cautions:
+                cohort = _noting(self._selector.select(names, reading, leaving), self._notes)
+                if cohort.roles.keys() & {"cluster", "survey_strata"}:
+                    Units(cohort)  # which warns of a stratum with one unit
+            cohort = _noting(cohort, cautions)
+            for note in cautions:
+                if note not in self._warned:
+                    warn(note)
+                    self._warned.add(note)
         return remember(self._cohorts, key, cohort, _COHORTS_KEPT)

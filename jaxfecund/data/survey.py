@@ -6,12 +6,19 @@ import numpy as np
 
 from jaxfecund.data.attempts import couples_as_units
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.errors import counted
-from jaxfecund.notes import warn
+from jaxfecund.notes import (
+    Note,
+    caution,
+    warn,
+)
+from jaxfecund.spelling import keyword
 
 
 class Units:
-    """A cohort's sampling units by stratum. With no survey they are its couples, in one stratum."""
+    """A cohort's sampling units by stratum. With no survey they are its couples, in one stratum.
+
+    It warns of too few units, unless the cohort already has that caution from its study.
+    """
 
     def __init__(self, cohort: Cohort) -> None:
         self.counts, self.repeated = cohort.counts, cohort.repeated
@@ -19,16 +26,29 @@ class Units:
         self.sizes = np.bincount(self.survey.stratum, self.survey.size)
         self.lonely = (self.sizes > 0) & (self.sizes <= 1)
         self.single = self.sizes.sum() <= 1
+        warn(*(note for note in self._cautions(cohort) if note not in cohort.notes))
+
+    def _cautions(self, cohort: Cohort) -> list[Note]:
         noun = "cluster" if self.survey.clustered else "couple"
         if self.single:
-            warn(f"the study has only one {noun}, so the variation between {noun}s cannot be estimated.")
-        elif self.lonely.any():
-            strata = counted(self.lonely.sum(), "stratum").replace("stratums", "strata")
-            warn(
-                f"column {cohort.roles.get('survey_strata')!r} has {strata} with a single {noun}, which is compared "
-                "with the mean of all strata; this tends to overstate the variance. Merge such strata with similar "
-                "ones. If the data are an extract of a survey, give all its rows and mark the extract with subset=."
-            )
+            sentence = "the study has only one {noun}, so the variation between {noun}s cannot be estimated."
+            paper = "The study has only one {noun}, so the variation between {noun}s could not be estimated."
+            return [caution("one_unit", sentence, paper=paper, noun=noun)]
+        if not self.lonely.any():
+            return []
+        note = caution(
+            "lonely_strata",
+            "column {column!r} has {strata:count:stratum} with a single {noun}, which is compared with the mean of all "
+            "strata; this tends to overstate the variance. Merge such strata with similar ones. If the data are an "
+            "extract of a survey, give all its rows and mark the extract with {remedy}.",
+            paper="In {strata:count:stratum} with a single {noun}, it was compared with the mean of all strata, which "
+            "tends to overstate the variance.",
+            column=cohort.roles.get("survey_strata"),
+            strata=int(self.lonely.sum()),
+            noun=noun,
+            remedy=keyword("subset"),
+        )
+        return [note]
 
     def totals(self, scores: np.ndarray) -> np.ndarray:
         """By unit, the sum of the scores of its couples, or of one couple's attempts."""
@@ -68,7 +88,7 @@ def design_variance(cohort: Cohort, scores: np.ndarray) -> np.ndarray:
     """The (k, k) variance of the total of couples' (couples, k) scores, weighted but not multiplied by counts.
 
     Units' totals are centred within strata, and a stratum of n units has the factor n / (n - 1). A stratum of one
-    unit is centred at the grand mean, with a warning.
+    unit is centred at the grand mean.
     """
     deviations = Units(cohort).deviations(np.asarray(scores, float))
     return deviations.T @ deviations

@@ -12,6 +12,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from jaxfecund.data.inputs import recorded_inputs
 from jaxfecund.errors import DataError
 
 Destination = str | os.PathLike[str]
@@ -50,8 +51,12 @@ def _is_stream(path: Destination) -> bool:
 
 
 def check_destinations(paths: Sequence[Destination], inputs: Iterable[Destination] = ()) -> None:
-    """Refuse a path that cannot be written, that is one of the inputs, or that is given twice."""
+    """Refuse a path that cannot be written, that is an input, or that is given twice.
+
+    The inputs are the data files that the process has read, and any `inputs` that it has yet to read.
+    """
     targets, sources = [resolved(path) for path in paths], [resolved(path) for path in inputs]
+    sources += filter(os.path.exists, recorded_inputs())
     for place, (path, target) in enumerate(zip(paths, targets, strict=True)):
         if _is_stream(path):
             continue
@@ -84,14 +89,9 @@ def check_extension(path: Destination, kind: str) -> None:
         )
 
 
-def sources_of(study: Any) -> list[str]:
-    """The file from which a study's table was read, if any."""
-    return [] if study is None or study._source is None else [study._source]
-
-
-def write_bytes(data: bytes, path: Destination, inputs: Iterable[Destination] = (), kind: str | None = None) -> None:
+def write_bytes(data: bytes, path: Destination, kind: str | None = None) -> None:
     """Write beside the file and then take its place, so that an interruption leaves the old one whole."""
-    check_destinations([path], inputs)
+    check_destinations([path])
     if kind is not None:
         check_extension(path, kind)
     target = resolved(path)
@@ -128,9 +128,9 @@ def _cell(value: Any) -> str:
     return text if _PLAIN.fullmatch(text) else '"' + text.replace('"', '""') + '"'
 
 
-def write_csv(table: Any, path: Destination, inputs: Iterable[Destination] = ()) -> None:
+def write_csv(table: Any, path: Destination) -> None:
     """A frame without its index. Numbers keep every digit, and a missing value is an empty cell."""
-    write_bytes(csv_bytes(table), path, inputs, "CSV")
+    write_bytes(csv_bytes(table), path, "CSV")
 
 
 def csv_bytes(table: Any) -> bytes:

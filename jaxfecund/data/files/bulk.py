@@ -7,7 +7,6 @@ doubtful file is left to the line-by-line reader, which can say what is wrong wi
 
 import io
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,9 +50,8 @@ def read_in_bulk(
         options["dtype"] = dict.fromkeys(text, object)
         options["na_values"] = {i: [*MISSING, *MISSING_AMONG_NUMBERS] for i in range(width) if i not in text}
         options["decimal"] = mark if fractional else "."
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            return pd.read_csv(stream, sep=sep, header=None, skipinitialspace=True, keep_default_na=False, **options)
+        options["low_memory"] = False  # so that a column has one type, and pandas has no mixture to warn of
+        return pd.read_csv(stream, sep=sep, header=None, skipinitialspace=True, keep_default_na=False, **options)
 
     try:
         frame = parse([i for i in range(width) if i not in whole + fractional])

@@ -3,8 +3,12 @@
 from collections.abc import Callable, Sequence
 
 from jaxfecund.data.columns import fold
-from jaxfecund.data.files.request import Request, flag
+from jaxfecund.data.files.request import Request
 from jaxfecund.errors import DataError
+from jaxfecund.notes import (
+    information,
+)
+from jaxfecund.spelling import keyword
 
 
 def choose(tables: Sequence[str], names_in: Callable[[str], list[str]], noun: str, request: Request) -> str:
@@ -17,13 +21,20 @@ def choose(tables: Sequence[str], names_in: Callable[[str], list[str]], noun: st
         fitting = [table for table in tables if needed <= set(map(fold, names_in(table)))]
         columns = f"the column{'s' * (len(request.columns) > 1)} {_listed(request.columns)}"
         if len(fitting) == 1:
-            request.note = f"Of {len(tables)} {noun}s, {fitting[0]!r} was read, as only it has {columns}."
+            request.note = information(
+                "sheet",
+                "Of {tables:count:{noun}}, {chosen!r} was read, as only it has {columns}.",
+                tables=len(tables),
+                noun=noun,
+                chosen=fitting[0],
+                columns=columns,
+            )
             return fitting[0]
         if fitting:
             tables, found = fitting, f"{len(fitting)} {noun}s have {columns}: {_listed(fitting)}"
         else:
             found += f", but none has {columns}"
-    raise DataError(f"{found}. Choose one, as in jf.read(path, sheet={tables[0]!r}) or {flag('sheet', tables[0])}.")
+    raise DataError(f"{found}. Choose one, by giving jf.read {keyword('sheet', tables[0])}.")
 
 
 def _listed(names: Sequence[str]) -> str:

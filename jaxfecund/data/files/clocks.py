@@ -12,8 +12,11 @@ import pandas as pd
 
 from jaxfecund.data.files.cells import as_text
 from jaxfecund.data.files.figures import numeric_codes
-from jaxfecund.data.files.request import Request, option
-from jaxfecund.errors import some
+from jaxfecund.data.files.request import Request, private_rows
+from jaxfecund.notes import (
+    Private,
+)
+from jaxfecund.spelling import keyword
 
 DAY = 86_400  # seconds
 YEAR = 365.2425 * DAY
@@ -99,8 +102,14 @@ def as_times(name: str, counts: np.ndarray, clock: Clock | Periods, codes: Set[s
         valid &= (times >= FIRST) & (times <= LAST)
     if (strays := np.flatnonzero(given & ~valid)).size:
         example = as_text(float(counts[strays[0]]))
-        request.cautions.append(
-            f"column {name!r} has {example}, which is no date or time, so it is missing in {some(list(strays + 1))}, "
-            f"counted from 1. If that is a code for a missing value, pass {option('na', f'{name}={example}')}."
+        request.caution(
+            "not_a_time",
+            "column {column!r} has {example}, which is no date or time, so it is missing in {rows}, counted from 1. If "
+            "that is a code for a missing value, pass {remedy}.",
+            paper="In {rows}, {column:names} held no valid date or time, and was read as missing.",
+            column=name,
+            example=Private(example, "a value"),
+            rows=private_rows(list(strays + 1)),
+            remedy=Private(str(keyword("na", f"{name}={example}")), "it in na="),
         )
     return pd.Series(times).where(valid)

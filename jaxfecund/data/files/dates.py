@@ -7,6 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.data.files.request import Request
+from jaxfecund.notes import (
+    Private,
+)
+from jaxfecund.spelling import Spelling, keyword
 
 NAMES = "january february march april may june july august september october november december"
 MONTHS = {name[:length]: number for number, name in enumerate(NAMES.split(), 1) for length in (3, 4, 9)}
@@ -47,23 +51,36 @@ def parse_columns(columns: dict[str, list[Any]], request: Request) -> dict[str, 
                 found = {order: found[order] for order in evident}
             else:
                 example = columns[name][int(np.argmax(found[True] != found[False]))]
-                request.cautions.append(
-                    f"column {name!r} was left as text, because {example!r} may have the day or the month first. "
-                    "Pass dayfirst=True (--dayfirst) or dayfirst=False (--no-dayfirst)."
+                request.caution(
+                    "day_or_month",
+                    "column {column!r} was left as text, because {example} may have the day or the month first. Pass "
+                    "{day_first} or {month_first}.",
+                    paper="The dates of {column:names} could have the day or the month first, and were left as text.",
+                    column=name,
+                    example=Private(repr(example), "a date"),
+                    day_first=keyword("dayfirst", True),
+                    month_first=Spelling("dayfirst=False", "--no-dayfirst"),
                 )
                 continue
         if not found:
             order = request.dayfirst is not False
             example = next(match[0] for form, match in written[name] if _date(form, match, order) is None)
-            request.cautions.append(
-                f"column {name!r} was left as text, because {example!r} is not a date, or has its day and month "
-                "in another order than the rest."
+            request.caution(
+                "not_a_date",
+                "column {column!r} was left as text, because {example} is not a date, or has its day and month in "
+                "another order than the rest.",
+                paper="Not every value of {column:names} could be read as a date, so all were left as text.",
+                column=name,
+                example=Private(repr(example), "a cell"),
             )
             continue
         if _half_converted(written[name]):
-            request.cautions.append(
-                f"column {name!r} has true dates up to the 12th of each month and text for later days. A spreadsheet "
-                "that expects the other order of day and month does this, and swaps them: check the dates."
+            request.caution(
+                "swapped_dates",
+                "column {column!r} has true dates up to the 12th of each month and text for later days. A spreadsheet "
+                "that expects the other order of day and month does this, and swaps them: check the dates.",
+                paper="A spreadsheet may have swapped the day and the month in some dates of {column:names}.",
+                column=name,
             )
         parsed[name] = next(iter(found.values()))
     return parsed

@@ -13,8 +13,9 @@ from jaxfecund.data.files.cells import as_text, typed_frame
 from jaxfecund.data.files.clocks import Clock, Periods, as_times
 from jaxfecund.data.files.figures import LONG
 from jaxfecund.data.files.layout import check_distinct, clean_name
-from jaxfecund.data.files.request import Request, option
+from jaxfecund.data.files.request import Request
 from jaxfecund.errors import DataError
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,13 @@ def _timed(name: str, column: Stored, codes: set[str], request: Request) -> pd.S
     try:
         return times.dt.tz_localize("UTC").dt.tz_convert(column.zone).dt.tz_localize(None)
     except (KeyError, ValueError, OverflowError, OSError, NotImplementedError):
-        request.cautions.append(f"column {name!r} is in UTC, as its times could not be put in zone {column.zone!r}.")
+        request.caution(
+            "unknown_zone",
+            "column {column!r} is in UTC, as its times could not be put in zone {zone!r}.",
+            paper="The times of {column:names} were read in UTC, and not in their own time zone.",
+            column=name,
+            zone=column.zone,
+        )
         return times
 
 
@@ -111,8 +118,14 @@ def _labelled(name: str, column: pd.Series, labels: dict[Any, str], request: Req
         return pd.Series(pd.Categorical.from_codes(pd.Index(present).get_indexer(column), codes))
     for code in labelled:
         if NO_ANSWER.search(str(labels[code])):
-            request.cautions.append(
-                f"in column {name!r}, {as_text(code)} is labelled {labels[code]!r} but is not declared missing, so it "
-                f"was read as a number. To make it missing, pass {option('na', f'{name}={as_text(code)}')}."
+            request.caution(
+                "undeclared_missing",
+                "in column {column!r}, {value} is labelled {label!r} but is not declared missing, so it was read as a "
+                "number. To make it missing, pass {remedy}.",
+                paper="The value {value} of {column:names} was read as a number, though it is labelled {label!r}.",
+                column=name,
+                value=as_text(code),
+                label=labels[code],
+                remedy=keyword("na", f"{name}={as_text(code)}"),
             )
     return column

@@ -3,8 +3,12 @@
 import codecs
 import re
 
-from jaxfecund.data.files.request import Request, option
+from jaxfecund.data.files.request import Request
 from jaxfecund.errors import DataError
+from jaxfecund.notes import (
+    Private,
+)
+from jaxfecund.spelling import keyword
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 MARKS = {
@@ -57,7 +61,7 @@ def _recode(data: bytes, encoding: str) -> bytes:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise DataError(
             f"line {line} is not {encoding} text. The file is cut short, or has another encoding: "
-            f"name it, as in {option('encoding', 'cp1250')}."
+            f"name it, as in {keyword('encoding', 'cp1250')}."
         ) from None
 
 
@@ -74,8 +78,12 @@ def _recode_unmarked(data: bytes, request: Request) -> bytes:
     recoded = _recode(data, "cp1252")
     # Western European words have their accents one or two at a time, and no symbols inside them.
     if odd := re.search(rb"[\x80-\xff]{4,12}|[a-z][\x80\x82-\x89\x8b\x8e\x9f\xa3\xa5\xb3\xb9][a-z]", data):
-        request.cautions.append(
-            f"it is not UTF-8, and was read as Western European text, which gives {odd[0].decode('cp1252')!r}. "
-            f"If that is wrong, name the encoding, as in {option('encoding', 'cp1251')}."
+        request.caution(
+            "encoding",
+            "it is not UTF-8, and was read as Western European text{example}. If that is wrong, name the encoding, "
+            "as in {remedy}.",
+            paper="The data file's encoding was guessed, so some of its text may be misread.",
+            example=Private(f", which gives {odd[0].decode('cp1252')!r}", ""),
+            remedy=keyword("encoding", "cp1251"),
         )
     return recoded

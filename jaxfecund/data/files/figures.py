@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.files.request import Request, option
+from jaxfecund.data.files.request import Request
 from jaxfecund.errors import DataError
+from jaxfecund.notes import (
+    Private,
+)
+from jaxfecund.spelling import keyword
 
 LONG = 10**15  # From here on, Excel rounds whole numbers, and soon after so does a float.
 GROUPERS = " \u202f\u2009'’"
@@ -56,14 +60,19 @@ def parse_columns(
         mark = request.decimal or _decimal_mark(name, cells, found, evident, sep)
         if mark not in found:
             example = next(cell for cell in cells if isinstance(cell, str) and not PATTERNS[mark].fullmatch(cell))
-            request.cautions.append(
-                f"column {name!r} was left as text, because {example!r} is not a number with {option('decimal', mark)}."
+            request.caution(
+                "not_a_number",
+                "column {column!r} was left as text, because {example} is not a number with {decimal}.",
+                paper="Not every value of {column:names} could be read as a number, so all were left as text.",
+                column=name,
+                example=Private(repr(example), "a cell"),
+                decimal=keyword("decimal", mark),
             )
             continue
         parsed[name] = found[mark]
         large = (cells[i] for i in np.flatnonzero(found[mark] >= 1e11))
         if rounded := next((cell for cell in large if ROUNDED_BY_EXCEL.fullmatch(str(cell))), None):
-            request.cautions.append(_rounding(name, rounded))
+            _caution_of_rounding(name, rounded, request)
     return parsed
 
 
@@ -82,7 +91,7 @@ def _decimal_mark(name: str, cells: list[Any], found: dict[str, np.ndarray], evi
     point, comma = (f"{float(example.translate(PLAIN[mark])):g}" for mark in ".,")
     raise DataError(
         f"{example!r} in column {name!r} is ambiguous, and no other number settles it. "
-        f"Pass {option('decimal', '.')} if it is {point}, or {option('decimal', ',')} if it is {comma}."
+        f"Pass {keyword('decimal', '.')} if it is {point}, or {keyword('decimal', ',')} if it is {comma}."
     )
 
 
@@ -120,15 +129,18 @@ def settle(name: str, numbers: np.ndarray, codes: Set[str], request: Request) ->
         numbers = np.where(whole, distinct, distinct.astype(str).astype(np.float64))[positions]
     largest = max(np.fmax.reduce(numbers), -np.fmin.reduce(numbers))
     if LONG <= largest < np.inf:
-        if not any(caution.startswith(f"column {name!r} has long") for caution in request.cautions):
-            request.cautions.append(_rounding(name, f"{largest:.0f}"))
+        _caution_of_rounding(name, f"{largest:.0f}", request)
     elif largest < LONG and all(np.array_equal(part, np.rint(part)) for part in (numbers[:100], numbers)):
         return numbers.astype(np.int64)
     return numbers
 
 
-def _rounding(name: str, example: str) -> str:
-    return (
-        f"column {name!r} has long numbers, such as {example}, whose last digits may have been lost when the file "
-        "was saved. If they are IDs, different couples may now share one: export the column again as text."
+def _caution_of_rounding(name: str, example: str, request: Request) -> None:
+    request.caution(
+        "long_numbers",
+        "column {column!r} has long numbers{example}, whose last digits may have been lost when the file was saved. "
+        "If they are IDs, different couples may now share one: export the column again as text.",
+        paper="The long numbers in {column:names} may have lost their last digits, so identifiers may have merged.",
+        column=name,
+        example=Private(f", such as {example}", ""),
     )

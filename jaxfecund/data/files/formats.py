@@ -14,6 +14,7 @@ from jaxfecund.data.files.request import Request
 from jaxfecund.data.files.spreadsheets import read_spreadsheet
 from jaxfecund.data.files.statistical import read_statistical
 from jaxfecund.data.files.text import read_text
+from jaxfecund.data.inputs import record_input
 from jaxfecund.errors import DataError, suggestion
 from jaxfecund.notes import warn
 
@@ -75,6 +76,7 @@ def read(
     Returns:
         A frame indexed from 0. `attrs["source"]` is the path, and `attrs["value_labels"]` maps each labelled
         column to its codes' labels. `attrs["column_labels"]` has the labels of columns, if the file gives any.
+        Any warnings are kept in `attrs["file_cautions"]`, from which they reach a study and its results.
 
     Raises:
         DataError: if the file cannot be read, or could be read in two ways.
@@ -94,7 +96,7 @@ def read_for(columns: Iterable[Any], path: str | os.PathLike[str], **arguments: 
 
 
 def _read_file(path: str | os.PathLike[str], request: Request) -> pd.DataFrame:
-    source = os.fsdecode(path)
+    request.source = source = os.fsdecode(path)
     try:
         frame = _read(Path(os.path.expanduser(source)), request)
     except DataError as error:
@@ -104,8 +106,11 @@ def _read_file(path: str | os.PathLike[str], request: Request) -> pd.DataFrame:
     frame.attrs = {"source": source, "value_labels": {}} | frame.attrs
     if request.note is not None:
         frame.attrs["sheet_note"] = request.note
+    if request.cautions:
+        frame.attrs["file_cautions"] = tuple(request.cautions)
+    record_input(source)
     for caution in request.cautions:
-        warn(f"{source}: {caution}")
+        warn(caution)
     return frame
 
 

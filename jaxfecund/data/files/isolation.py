@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxfecund.errors import DataError
+from jaxfecund.spelling import keyword
 
 
 def isolated(job: str, kind: str, data: bytes, *arguments: Any) -> Any:
@@ -36,12 +37,12 @@ def isolated(job: str, kind: str, data: bytes, *arguments: Any) -> Any:
     if outcome == "absent":
         raise DataError(f"the library for {kind} files did not load ({result}). Install jaxfecund again.")
     if outcome == "failed":
-        raise damaged(kind, result)
+        raise damaged(kind, result, may_be_encoding=job == "dataset")
     return result
 
 
-def damaged(kind: str, reason: str) -> DataError:
+def damaged(kind: str, reason: str, may_be_encoding: bool = False) -> DataError:
     remedy = "It may be damaged, cut short or locked with a password: copy or save it again."
-    if "encoding" in reason or "codec" in reason:
-        remedy = "If it is not damaged, name its encoding, as in encoding='cp1252' (--encoding cp1252)."
+    if may_be_encoding:
+        remedy += f" If it is sound, name its encoding, as in {keyword('encoding', 'cp1252')}."
     return DataError(f"it is not a readable {kind} file ({reason[:200]}). {remedy}")

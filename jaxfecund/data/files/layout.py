@@ -9,8 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.files.cells import MISSING, MISSING_AMONG_NUMBERS, as_text, narrow, typed_frame
-from jaxfecund.data.files.request import Request, option
-from jaxfecund.errors import DataError, some
+from jaxfecund.data.files.request import Request, private_rows
+from jaxfecund.errors import DataError
+from jaxfecund.notes import (
+    Private,
+)
+from jaxfecund.spelling import keyword
 
 FIGURE = re.compile(r"[<>≤≥=+\-−.,\s]*[0-9][0-9.,:/+\-eET'\s]*")
 SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt|totaal|totale):?", re.IGNORECASE)
@@ -58,13 +62,18 @@ def find_header(rows: list[Row], request: Request) -> int:
     if _is_record(filled[found], filled[found + 1 :]):
         raise DataError(
             f"line {header.line} looks like data, not column names: {', '.join(filled[found].values())[:80]}. Add a "
-            f"line of names, or say which line has them, as in {option('header', header.line)}."
+            f"line of names, or say which line has them, as in {keyword('header', header.line)}."
         )
     above = [rows[positions[i]].line for i in range(found) if _may_be_data(filled[i])]
     if above:
-        request.cautions.append(
-            f"line {header.line} was taken for the column names, so the numbers in {some(above, 'line')} were not "
-            f"read. If that is right, pass {option('header', header.line)}."
+        request.caution(
+            "above_header",
+            "line {header} was taken for the column names, so the numbers in {lines} were not read. If that is right, "
+            "pass {remedy}.",
+            paper="Numbers in {lines} above the data file's column names were not read.",
+            header=header.line,
+            lines=private_rows(above, "line"),
+            remedy=keyword("header", header.line),
         )
     return positions[found]
 
@@ -102,15 +111,21 @@ def records(header: Row, rows: list[Row], request: Request) -> list[Row]:
     elif body:
         end = end_of_records(header, body)
         left_out = {
-            "a repeat of the header": [row for row in body[:end] if row.cells == header.cells],
-            "a total or note under the table": body[end:],
+            ("repeated_header", "a repeat of the header"): [row for row in body[:end] if row.cells == header.cells],
+            ("footer", "a total or note under the table"): body[end:],
         }
         body = [row for row in body[:end] if row.cells != header.cells]
-        for reason, dropped in left_out.items():
+        for (code, reason), dropped in left_out.items():
             if dropped:
                 text = " ".join(_filled(dropped[0]).values())[:60]
-                lines = some([row.line for row in dropped], "line")
-                request.cautions.append(f"left out {lines} as {reason}: {text!r}.")
+                request.caution(
+                    code,
+                    "left out {lines} as {reason}{text}.",
+                    paper="Reading the data file left out {lines} as {reason}.",
+                    lines=private_rows([row.line for row in dropped], "line"),
+                    reason=reason,
+                    text=Private(f": {text!r}", ""),
+                )
     if not body:
         raise DataError(f"there are no rows under the column names on line {header.line}.")
     return body
@@ -180,7 +195,14 @@ def table(
     for i in kept:
         if not names[i]:
             names[i] = f"column_{i + 1}"
-            request.cautions.append(f"column {i + 1} has no name on line {header.line}, so it is called {names[i]!r}.")
+            request.caution(
+                "unnamed_column",
+                "column {number} has no name on line {header}, so it is called {column!r}.",
+                paper="Column {number} of the data file had no name.",
+                number=i + 1,
+                header=header.line,
+                column=names[i],
+            )
     check_distinct([names[i] for i in kept])
     return typed_frame({names[i]: columns[i] for i in kept}, request, sep=sep, marks=marks)
 

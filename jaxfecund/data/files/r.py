@@ -71,7 +71,12 @@ def _columns(name: str, item: RObject, request: Request) -> Iterator[Stored]:
         for inner, part in item.items():
             yield from _columns(f"{name}.{inner}", part, request)
     elif item.type not in ("LGL", "INT", "REAL", "STR") or len(shape) > 2:
-        request.cautions.append(f"column {name!r} was left out, because its cells are not single numbers or words.")
+        request.caution(
+            "nested_column",
+            "column {column!r} was left out, because its cells are not single numbers or words.",
+            paper="The variable {column:names} could not be read from the data file.",
+            column=name,
+        )
     elif len(shape) == 2 and shape[1] != 1:
         whole, (rows, width) = _stored(name, item), shape
         margins = item.get("dimnames")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -10,7 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.files.request import Request, option
+from jaxfecund.data.files.request import Request
+from jaxfecund.notes import (
+    Private,
+)
+from jaxfecund.spelling import keyword
 
 LATIN1, UTF8 = 4, 8  # the bits with which R marks a string's encoding
 
@@ -66,9 +69,8 @@ def parse(data: bytes, request: Request) -> RObject:
         b"deferred_string": _numerals,
         b"wrap_list": parser.DEFAULT_ALTREP_MAP[b"wrap_string"],
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # It would say that it was given no file name.
-        parsed = parser.parse_data(data, altrep_constructor_dict=expanders)
+    extension = ".rda" if data.startswith(b"RD") else ".rds"  # rdata warns unless this agrees with the contents
+    parsed = parser.parse_data(data, altrep_constructor_dict=expanders, extension=extension)
     native = request.encoding or parsed.extra.encoding or "utf-8"
 
     def decode(text: Any) -> str | None:
@@ -91,11 +93,15 @@ def _decoded(text: bytes, encoding: str, request: Request) -> str:
         except (UnicodeError, LookupError):
             continue
     guess = text.decode("cp1252", "backslashreplace")
-    if not any(caution.startswith("some text is not") for caution in request.cautions):
-        request.cautions.append(
-            f"some text is not {encoding}, and was read as Western European, which gives {guess!r}. If that is wrong, "
-            f"name the encoding, as in {option('encoding', 'cp1251')}."
-        )
+    request.caution(
+        "encoding",
+        "some text is not {encoding}, and was read as Western European{example}. If that is wrong, name the encoding, "
+        "as in {remedy}.",
+        paper="The data file's encoding was guessed, so some of its text may be misread.",
+        encoding=encoding,
+        example=Private(f", which gives {guess!r}", ""),
+        remedy=keyword("encoding", "cp1251"),
+    )
     return guess
 
 

@@ -6,7 +6,12 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
-from jaxfecund.errors import DataError, choice, suggestion
+from jaxfecund.errors import DataError, choice, counted, some, suggestion
+from jaxfecund.notes import (
+    Note,
+    Private,
+    caution,
+)
 from jaxfecund.spelling import keyword
 
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -22,9 +27,10 @@ class Request:
     na: Any = None
     dayfirst: bool | None = None
     columns: Sequence[str] = ()  # that the caller will use, which may tell one sheet from the others
-    note: str | None = None  # on the sheet that they led to
-    # Raised only once the file has been read, so that they point at the caller and none precedes an error.
-    cautions: list[str] = field(default_factory=list)
+    source: str = ""  # the path, as the caller wrote it
+    note: Note | None = None  # on the sheet that the columns led to
+    # Given only once the file has been read, so that none precedes an error.
+    cautions: list[Note] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         choice("decimal", self.decimal, [None, ".", ","], DataError)
@@ -70,21 +76,23 @@ class Request:
                 codes[name].add(code)
         return codes
 
+    def caution(self, code: str, sentence: str, *, paper: str, **facts: Any) -> None:
+        """Keep a caution about the file, unless there is already one of its kind for the same column and value."""
+        kept = [(note.code, note.facts.get("column"), note.facts.get("value")) for note in self.cautions]
+        if (code, facts.get("column"), facts.get("value")) not in kept:
+            file = Private(self.source, "In the data file")
+            self.cautions.append(caution(code, "{file}: " + sentence, paper=paper, file=file, **facts))
+
     def refuse(self, kind: str, *arguments: str) -> None:
         """An argument that would have no effect is a misunderstanding, so say so."""
         for argument in arguments:
             if getattr(self, argument) is not None:
-                raise DataError(f"{argument}= (--{argument}) has no meaning for {kind}. Leave it out.")
+                raise DataError(f"{keyword(argument)} has no meaning for {kind}. Leave it out.")
 
 
-def option(argument: str, value: str | int) -> str:
-    """An argument as Python and the command line spell it: decimal=',' (--decimal ,)."""
-    return f"{argument}={value!r} ({flag(argument, value)})"
-
-
-def flag(argument: str, value: str | int) -> str:
-    plain = all(character.isalnum() or character in ",.-_=" for character in str(value))
-    return f"--{argument} {value if plain else repr(value)}"
+def private_rows(numbers: Sequence[Any], noun: str = "row") -> Private:
+    """Rows, lines or cells of a file, of which a note keeps only the count."""
+    return Private(some(numbers, noun), counted(len(numbers), noun))
 
 
 def _whole(value: Any) -> bool:

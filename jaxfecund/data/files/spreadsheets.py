@@ -9,8 +9,8 @@ from jaxfecund.data.files.choosing import choose
 from jaxfecund.data.files.isolation import isolated
 from jaxfecund.data.files.layout import Row, clean_name, column_cells, find_header, is_blank, records, table
 from jaxfecund.data.files.markup import Place, check_archive, read_markup, reference
-from jaxfecund.data.files.request import Request
-from jaxfecund.errors import DataError, some, suggestion
+from jaxfecund.data.files.request import Request, private_rows
+from jaxfecund.errors import DataError, suggestion
 
 
 def read_spreadsheet(data: bytes, request: Request) -> pd.DataFrame:
@@ -48,9 +48,12 @@ def _blank_out(rows: list[Row], uncalculated: list[Place], request: Request) -> 
         if row < len(rows) and column < len(rows[row].cells):
             rows[row].cells[column] = ""
     if uncalculated:
-        request.cautions.append(
-            f"the formulas in {some(list(map(reference, uncalculated)), 'cell')} have no stored value, so they were "
-            "read as empty. To calculate them, open the file in a spreadsheet and save it again."
+        request.caution(
+            "uncalculated",
+            "the formulas in {cells} have no stored value, so they were read as empty. To calculate them, open the "
+            "file in a spreadsheet and save it again.",
+            paper="Formulas in {cells} of the data file had no stored value, and were read as missing.",
+            cells=private_rows(list(map(reference, uncalculated)), "cell"),
         )
 
 

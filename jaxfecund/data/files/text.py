@@ -21,8 +21,12 @@ from jaxfecund.data.files.layout import (
     records,
     table,
 )
-from jaxfecund.data.files.request import Request, option
+from jaxfecund.data.files.request import Request
 from jaxfecund.errors import DataError, some
+from jaxfecund.notes import (
+    Private,
+)
+from jaxfecund.spelling import keyword
 
 # The comma is last because it is the one that most often stands inside cells.
 SEPARATORS = "\t;|,"
@@ -141,9 +145,11 @@ def _align(header: Row, body: list[Row], sep: str, quoted: bool, request: Reques
     # One cell too many in every row is R's write.table(), unless decimal commas have split a column.
     if width == len(header.cells) + 1 and (quoted or sep != ",") and len({row.cells[0] for row in body}) == len(body):
         if not quoted:
-            request.cautions.append(
-                "the rows have one cell more than the header, so the first was taken for R's row names. "
-                "If it is another column that lacks a name, add the name."
+            request.caution(
+                "row_names",
+                "the rows have one cell more than the header, so the first was taken for R's row names. If it is "
+                "another column that lacks a name, add the name.",
+                paper="The data file has one more column than it has names, so the variables may be misnamed.",
             )
         return Row(header.line, ["", *header.cells])
     raise _ragged(header, body, len(header.cells), sep)
@@ -156,8 +162,8 @@ def _ragged(header: Row, body: list[Row], width: int, sep: str) -> DataError:
     else:
         remedy = (
             f"Every row needs all its cells, and a cell with {sep!r} in it needs quotation marks. If the header or "
-            f"the separator was mistaken, pass the right one, as in {option('header', header.line + 1)} "
-            f"or {option('sep', ',' if sep == ';' else ';')}."
+            f"the separator was mistaken, pass the right one, as in {keyword('header', header.line + 1)} "
+            f"or {keyword('sep', ',' if sep == ';' else ';')}."
         )
     return DataError(
         f"the table whose header is on line {header.line} has {width} columns, but not in "
@@ -171,8 +177,11 @@ def _check_quotes(body: list[Row], sep: str, width: int, request: Request) -> No
         if following is not None and following.line == row.line + 1:
             continue
         if sep != " " and any("\n" in cell and cell.count(sep) >= max(width - 1, 1) for cell in row.cells):
-            request.cautions.append(
-                f"a quoted cell runs from line {row.line} to line {_last_line(row)}, and seems to hold rows of the "
-                "table. If those lines are rows, they were not read: remove the stray quotation marks."
+            request.caution(
+                "stray_quotes",
+                "a quoted cell runs {lines}, and seems to hold rows of the table. If those lines are rows, they were "
+                "not read: remove the stray quotation marks.",
+                paper="Stray quotation marks in the data file may have kept some of its rows from being read.",
+                lines=Private(f"from line {row.line} to line {_last_line(row)}", "over several lines"),
             )
             return

@@ -20,10 +20,19 @@ from jaxfecund.data.formulas.tree import Node
 from jaxfecund.data.levels import Level, listed, plain
 from jaxfecund.data.precision import as_typed, widened
 from jaxfecund.errors import DataError, ModelError, some
-from jaxfecund.notes import warn
+from jaxfecund.notes import (
+    caution,
+    warn,
+)
 
 # A bound that was learnt in single precision and one typed by hand differ by this share.
 _FLOAT32 = float(np.finfo(np.float32).eps)
+
+
+class Undefined(DataError):
+    """A formula has no value in some rows. `problem` says why, without the rows or the remedy."""
+
+    problem = ""
 
 
 @dataclass
@@ -58,11 +67,18 @@ class Evaluation:
         where = np.flatnonzero(offending.any(axis=0) if offending.ndim == 2 else offending)
         return some((where if self.labels is None else np.asarray(self.labels)[where]).tolist())
 
+    def undefined(self, problem: str, offending: np.ndarray, remedy: str) -> Undefined:
+        error = Undefined(f"{problem} in {self.rows(offending)}. {remedy}")
+        error.problem = problem
+        return error
+
     def finite(self, x: np.ndarray, name: str) -> np.ndarray:
         if x.dtype.kind == "f" and not np.isfinite(x).all():
-            raise DataError(
-                f"{name!r} is infinite or undefined in {self.rows(~np.isfinite(x))}. Look for missing values, division "
-                "by 0, or the logarithm or root of 0 or less; log1p(x) is defined at 0. No row is dropped for this."
+            raise self.undefined(
+                f"{name!r} is infinite or undefined",
+                ~np.isfinite(x),
+                "Look for missing values, division by 0, or the logarithm or root of 0 or less; log1p(x) is defined "
+                "at 0. No row is dropped for this.",
             )
         return x
 
@@ -99,9 +115,10 @@ class Evaluation:
         if operation == "cut":
             codes, levels = categories.intervals(x, node)
             if (codes < 0).any():
-                raise DataError(
-                    f"{node.name} has values outside its intervals in {self.rows(codes < 0)}. Widen the edges "
-                    "(np.inf is allowed), or take in the lowest with include_lowest=True."
+                raise self.undefined(
+                    f"{node.name} has values outside its intervals",
+                    codes < 0,
+                    "Widen the edges (np.inf is allowed), or take in the lowest with include_lowest=True.",
                 )
             present, distinct = categories.observed(codes)
             return self.recode(node, present, [levels[i] for i in distinct])
@@ -167,9 +184,10 @@ class Evaluation:
         if (codes < 0).any():
             unseen = [level for level, place in zip(found, places, strict=True) if place < 0]
             source = "levels= lists" if written else "the model was fitted with"
-            raise DataError(
-                f"{node.name!r} has the unknown level{'s' * (len(unseen) > 1)} {listed(unseen[:5])} in "
-                f"{self.rows(codes < 0)}. Use those that {source}: {listed(levels)}."
+            raise self.undefined(
+                f"{node.name!r} has the unknown {'levels' if len(unseen) > 1 else 'level'} {listed(unseen[:5])}",
+                codes < 0,
+                f"Use those that {source}: {listed(levels)}.",
             )
         return Category(codes, levels)
 
@@ -227,9 +245,10 @@ class Evaluation:
             lower, upper = learnt["knots"][0], learnt["knots"][-1]
             nearest = np.clip(x, lower, upper)
             if (outside := np.abs(x - nearest) > _FLOAT32 * np.abs(nearest)).any():
-                raise DataError(
-                    f"{node.name} is defined from {lower:g} to {upper:g}, and is outside that in {self.rows(outside)}. "
-                    "Fit with a wider lower_bound= and upper_bound=, or with rcs(), which goes on as a straight line."
+                raise self.undefined(
+                    f"{node.name} is defined from {lower:g} to {upper:g}, and is outside that",
+                    outside,
+                    "Fit with a wider lower_bound= and upper_bound=, or with rcs(), which goes on as a straight line.",
                 )
             x = nearest
         return transforms.expand(node, x, learnt)
@@ -260,10 +279,17 @@ def _code(constant: Level, meaning: Meaning, node: Node) -> float:
 def _warn_of_widening(x: np.ndarray, thresholds: Iterable[float], node: Node) -> None:
     """R, `tolist()` and a frame's single row all turn a float32 into a float64, which no longer shows what it was."""
     if (threshold := widened(x, thresholds)) is not None:
-        warn(
-            f"{node.name} meets the value {float(np.float32(threshold))!r}, which is taken as it stands and not as "
-            f"{threshold:g}. It looks like a float32 that was widened. If so, round the column first."
+        note = caution(
+            "widened",
+            "{term} meets the value {value!r}, which is taken as it stands and not as {threshold:g}. It looks like a "
+            "float32 that was widened. If so, round the column first.",
+            paper="For {term:names}, values stored as {value!r} were not taken as {threshold:g}, and may be on the "
+            "wrong side of that threshold.",
+            term=node.name,
+            value=float(np.float32(threshold)),
+            threshold=float(threshold),
         )
+        warn(note)
 
 
 def _unless_undefined(result: np.ndarray, arguments: list[np.ndarray]) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import ast
 import re
-import warnings
 from typing import Any
 
 from jaxfecund.data.formulas import functions
@@ -14,9 +13,11 @@ from jaxfecund.errors import ModelError
 NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
 QUOTED = r"""`[^`]+`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 
-_WORD = re.compile(rf"{QUOTED}|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|[\^#@]|%in%|\s+")
+_WORD = re.compile(rf"{QUOTED}|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|[\^#@\\]|%in%|\s+")
 _KEPT = {"and", "or", "not", "in", "if", "else", "True", "False", "None"}
-_FROM_R = {"^": "**", "%in%": "@", "TRUE": "True", "FALSE": "False", "#": "?", "@": "?"}  # '?' is never read
+_FROM_R = {"^": "**", "%in%": "@", "TRUE": "True", "FALSE": "False", "#": "?", "@": "?", "\\": "?"}  # '?' is never read
+# An escape that Python knows, or else a backslash that stands for itself.
+_ESCAPE = re.compile(r"""(\\(?![4-7][0-7]{2})[\n\\'"abfnrtvxNuU0-7])|\\""")
 _NUMBERS = {"np.pi", "np.e", "np.inf"}
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -61,17 +62,19 @@ def _syntax_tree(code: str) -> ast.expr:
         word = match[0]
         if word.isspace():
             return " "
-        if word in _KEPT or word in _FROM_R or re.match(r"""['"]|\.?[0-9]""", word):
+        if word in _KEPT or word in _FROM_R:
             return _FROM_R.get(word, word)
+        if re.match(r"""['"]|\.?[0-9]""", word):
+            # Python would warn of a number that touches a keyword, and of an unknown escape.
+            return " " + _ESCAPE.sub(lambda escape: escape[1] or "\\\\", word) + " "
         dot = "." if word[0] == "." and code[: match.start()].endswith((")", "`")) else ""
         words.append(variable(word[1:-1]).text if word[0] == "`" else word.removeprefix(dot))
         return f"{dot} v{len(words) - 1} "
 
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            tree = ast.parse(_WORD.sub(hide, code).strip(), mode="eval").body
-        except ValueError as error:
-            raise SyntaxError from error
+    try:
+        tree = ast.parse(_WORD.sub(hide, code).strip(), mode="eval").body
+    except ValueError as error:
+        raise SyntaxError from error
     pending: list[tuple[ast.AST, int]] = [(tree, 0)]
     while pending:
         node, depth = pending.pop()

@@ -31,6 +31,11 @@ def learn(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[str, Any
             f"The knots of {node.name} would be {', '.join(f'{knot:g}' for knot in knots[:20])}, which do not rise. "
             "With many tied values, ask for fewer knots or list them; listed knots must lie inside the bounds."
         )
+    if node.operation != "rcs" and not _is_scale(x):
+        if node.options["lower_bound"] is None:
+            knots[0] = _rounded_outward(knots[0], x, counts)
+        if node.options["upper_bound"] is None:
+            knots[-1] = _rounded_outward(knots[-1], x, counts)
     if node.options.get("constraints"):
         return {"knots": knots, "means": np.average(_cubic(node, x, knots, None), 1, counts).tolist()}
     return {"knots": knots}
@@ -120,6 +125,25 @@ def _bounded_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list
         else:
             inner = counted_quantiles(np.unique(x[inside]), None, shares)
     return [float(knot) for knot in (lower, *inner, upper)]
+
+
+def _is_scale(x: np.ndarray) -> bool:
+    """Whether the values fill a scale of equal steps, as cycles and whole years do, and so are rounded already."""
+    steps = np.diff(np.unique(x))
+    return bool(np.allclose(steps, steps[:1], rtol=1e-3, atol=0))
+
+
+def _rounded_outward(extreme: float, x: np.ndarray, counts: np.ndarray | None) -> float:
+    """A bound beyond the smallest or largest value, which is one woman's own and must not be saved or printed.
+
+    It is a whole number of steps from the mean, and a step is half the mean absolute deviation. Unlike a round number,
+    it moves with the covariate's origin and unit, so that no estimate depends on them.
+    """
+    mean = np.average(x, weights=counts)
+    step = np.average(np.abs(x - mean), weights=counts) / 2
+    # The small addition keeps round-off from deciding the step of a value that lies exactly on one.
+    steps = np.floor(abs(extreme - mean) / step + 1e-6) + 1
+    return float(mean + np.copysign(steps * step, extreme - mean))
 
 
 def expand(node: Node, x: np.ndarray, learnt: Mapping[str, Any]) -> Factor:

@@ -75,7 +75,7 @@ def read_couples(
     follow_up = sampled(FollowUp(cohort, records), sampling, options).complete(list(columns.values()), options)
     follow_up = limited(follow_up, options, list(sampling.columns.values()))
     selector = selector_of(sheet, follow_up, options, len(identifiers))
-    warn_of_codes(stop, roles["time"], columns["time"].where)
+    warn_of_codes(stop, columns["time"])
     warn_of_heaps(follow_up.cohort)
     if time_lower is not None:
         warn_of_gaps(follow_up.cohort)

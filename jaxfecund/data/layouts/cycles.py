@@ -22,7 +22,10 @@ from jaxfecund.data.meanings import flags
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import read_sampling
 from jaxfecund.data.selection import Selector, selector_of
-from jaxfecund.errors import DataError, choice, counted
+from jaxfecund.errors import DataError, choice
+from jaxfecund.notes import (
+    information,
+)
 from jaxfecund.spelling import keyword
 
 
@@ -99,7 +102,7 @@ def _intervals(first: Column, last: Column) -> tuple[np.ndarray, np.ndarray]:
             f"column {first.name!r} is not below {last.name!r} in {first.where(empty)}. A row covers the cycles "
             "(start, stop], so cycles 1 to 3 have start 0 and stop 3. If start is the row's first cycle, subtract 1."
         )
-    warn_of_codes(stop, last.name, last.where)
+    warn_of_codes(stop, last)
     return start, stop
 
 
@@ -131,7 +134,9 @@ def _arrange(
 def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> np.ndarray | None:
     """Refuse repeated cycles and cycles after a conception. Returns the rows that follow a gap, if any do."""
     start, stop, roles = cohort.start, cohort.stop, cohort.roles
-    number = f"its own number in {roles['attempt']!r}" if "attempt" in roles else "a number, in a column for attempt="
+    number = f"a number, in a column for {keyword('attempt')}"
+    if "attempt" in roles:
+        number = f"its own number in {roles['attempt']!r}"
     broken = np.zeros(len(start), bool)
     np.not_equal(start[1:], stop[:-1], out=broken[1:])
     broken[cohort.offsets[:-1]] = False
@@ -167,13 +172,15 @@ def _owners(cohort: Cohort, rows: np.ndarray) -> str:
 def _close_gaps(follow_up: FollowUp, gap: np.ndarray, rule: str, options: Options) -> FollowUp:
     cohort = follow_up.cohort
     if rule == "censor":
-        return follow_up.ended(gap, "Cycles with no row")
+        return follow_up.ended(gap, "gaps_censored", "Cycles with no row", "Unrecorded cycles")
     rows = np.flatnonzero(gap)
     begins, ends = cohort.stop[rows - 1], cohort.start[rows]
     # A gap that begins where follow-up is censored anyway needs no decision.
     matters = begins < (np.inf if options.censor_at is None else options.censor_at)
     if rule == "raise" and matters.any():
-        hint = " A row covers (start, stop], so it starts at the last one's stop." * (cohort.layout == "intervals")
+        hint = (
+            " A row covers (start, stop], so it starts at the last one's stop." if cohort.layout == "intervals" else ""
+        )
         raise DataError(
             f"column {cohort.roles['time']!r} skips cycles in {_owners(cohort, rows[matters])}, first cycle "
             f"{begins[matters][0] + 1:g}{'' if options.subset is None else ' (within the subset)'}.{hint} Add the "
@@ -190,5 +197,13 @@ def _close_gaps(follow_up: FollowUp, gap: np.ndarray, rule: str, options: Option
         at_risk=np.insert(np.ones(len(gap), bool) if cohort.at_risk is None else cohort.at_risk, rows, False),
         weights=None if cohort.weights is None else np.insert(cohort.weights, rows, cohort.weights[rows - 1]),
     )
-    notes = [f"Taken as not at risk: {counted(cycles, 'cycle')} with no row."] * bool(matters.any())
-    return FollowUp(filled, np.insert(source, rows, source[rows - 1])).noting(*notes)
+    follow_up = FollowUp(filled, np.insert(source, rows, source[rows - 1]))
+    if not matters.any():
+        return follow_up
+    note = information(
+        "gaps_not_at_risk",
+        "Taken as not at risk: {cycles:count:cycle} with no row.",
+        paper="Couples were taken not to be at risk of conceiving in unrecorded cycles ({cycles:,.15g} in all).",
+        cycles=float(cycles),
+    )
+    return follow_up.noting(note)

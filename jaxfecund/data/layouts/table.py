@@ -16,7 +16,13 @@ from jaxfecund.data.meanings import variable
 from jaxfecund.data.options import Options
 from jaxfecund.data.sampling import amounts
 from jaxfecund.data.selection import with_variables
-from jaxfecund.errors import DataError, counted
+from jaxfecund.errors import DataError
+from jaxfecund.notes import (
+    SAME,
+    Note,
+    information,
+    information_among,
+)
 from jaxfecund.spelling import keyword
 
 _MAX_HISTORY = 20_000_000
@@ -37,7 +43,14 @@ class Table:
 
         if options.censor_at is not None and (later := self._cycle[records] > options.censor_at).any():
             records = records[~later]
-            self._notes += (f"Censoring at {options.censor_at:g} left out {counted(later.sum(), 'later row')}.",)
+            note = information(
+                "censored",
+                "Censoring at {limit:g} left out {rows:count:later row}.",
+                paper="Follow-up was censored at {limit:count:cycle}.",
+                limit=float(options.censor_at),
+                rows=int(later.sum()),
+            )
+            self._notes += (note,)
         tallies = [columns[role].take(records) for role in ("at_risk", "event")]
         options.allow_missing(tallies)
         self._at_risk, self._events = np.zeros((2, len(sheet)))
@@ -51,7 +64,8 @@ class Table:
         self.rows = records[~unknown[records]]  # with those in which nobody is at risk, which only tell a history
         self._used = ~unknown & (self._at_risk > 0)
         if unknown.any():
-            self._notes += (f"Missing counts left out {counted(unknown.sum(), 'row')} of the table.",)
+            sentence = "Missing counts left out {rows:count:row} of the table."
+            self._notes += (information("missing_counts", sentence, paper=SAME, rows=int(unknown.sum())),)
 
     def _place(self, columns: dict[str, Column], records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By record, its cycle (0 where it tells no history) and its arm."""
@@ -86,7 +100,8 @@ class Table:
         columns = {name: self.sheet.column(name) for name in variables}
         used, known, notes = self._complete(list(columns.values()))
         if not used.any():
-            raise DataError(f"no couple is left to analyse. {' '.join(notes) or 'Nobody is at risk in any row.'}")
+            reasons = " ".join(information_among(notes)) or "Nobody is at risk in any row."
+            raise DataError(f"no couple is left to analyse. {reasons}")
         order = np.flatnonzero(known)
         order = order[np.lexsort((self._cycle[order], self._arm[order]))]
         cycle = self._cycle[order].astype(float)
@@ -120,7 +135,7 @@ class Table:
         )
         return with_variables(cohort, {name: (value[history], meaning) for name, (value, meaning) in read.items()})
 
-    def _complete(self, columns: list[Column]) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    def _complete(self, columns: list[Column]) -> tuple[np.ndarray, np.ndarray, tuple[Note, ...]]:
         """The rows to analyse, those that also or only tell a history, and the notes."""
         used, notes = self._used, self._notes
         self.options.allow_missing([column.take(np.flatnonzero(used)) for column in columns])
@@ -131,13 +146,18 @@ class Table:
             ends = np.full(len(used), MAX_CYCLES + 1)
             np.minimum.at(ends, self._arm[incomplete], self._cycle[incomplete])
             lost = used & (self._cycle >= ends[self._arm])
-            names = ", ".join(repr(c.name) for c in columns if c.missing is not None and c.missing[used].any())
-            notes += (
-                f"Missing values in {names} left out {counted(lost.sum(), 'row')} of the table "
-                f"({counted(self._at_risk[lost].sum(), 'cycle')} and "
-                f"{counted(self._events[lost].sum(), 'conception')} in all).",
+            note = information(
+                "missing",
+                "Missing values in {columns:names} left out {rows:count:row} of the table ({cycles:count:cycle} and "
+                "{conceptions:count:conception} in all).",
+                paper="Missing values of {columns:names} excluded {cycles:count:cycle} and "
+                "{conceptions:count:conception}.",
+                columns=[it.name for it in columns if it.missing is not None and it.missing[used].any()],
+                rows=int(lost.sum()),
+                cycles=float(self._at_risk[lost].sum()),
+                conceptions=float(self._events[lost].sum()),
             )
-            used = used & ~lost
+            used, notes = used & ~lost, (*notes, note)
         latest = np.zeros(len(used), np.intp)
         np.maximum.at(latest, self._arm[used], self._cycle[used])
         return used, complete & (self._cycle > 0) & (self._cycle <= latest[self._arm]), notes
@@ -173,7 +193,7 @@ def _refuse_options(options: Options) -> None:
     for name in ("counts", "weights", "cluster", "survey_strata"):
         if getattr(options, name) is not None:
             raise DataError(
-                f"{name}= has no meaning for a table, whose rows are cycles' totals and not couples. "
+                f"{keyword(name)} has no meaning for a table, whose rows are cycles' totals and not couples. "
                 "Leave it out, or give the data by couple to Study.from_couples or Study.from_cycles."
             )
     if options.design != "prospective":
