@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.data.formulas import Terms, variables
+from jaxfecund.data.formulas.evaluation import Undefined
 from jaxfecund.data.formulas.limits import check_memory
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.spells import expand
@@ -106,6 +107,6 @@ def require_defined(terms: Terms, clocks: Sequence[str], cycles: np.ndarray) -> 
 def _fault(terms: Terms, clocks: Sequence[str], cycle: int) -> str | None:
     try:
         terms.factors_of(dict.fromkeys(clocks, np.array([cycle])))
-    except DataError as error:
-        return str(error).split(" in row")[0]
+    except Undefined as error:
+        return error.problem
     return None

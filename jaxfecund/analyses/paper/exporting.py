@@ -19,7 +19,7 @@ from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.journal.grid import Grid
 from jaxfecund.output.journal.ratios import can_be_laid_out, ratios_grid
 from jaxfecund.output.wording.labels import checked
-from jaxfecund.output.writing import Destination, check_destinations, sources_of, write_bytes
+from jaxfecund.output.writing import Destination, check_destinations, write_bytes
 from jaxfecund.results.shared import Estimated
 from jaxfecund.spelling import keyword
 from jaxfecund.tables import Record
@@ -52,11 +52,8 @@ def export(
     renderer = format_of(path)
     if not isinstance(digits, Integral) or isinstance(digits, bool) or not 0 <= digits <= _MAX_DIGITS:
         raise ModelError(f"{keyword('digits', digits)} must be a whole number from 0 to {_MAX_DIGITS}.")
-    named = _named(result)
-    sources = [source for _, item in named for source in _sources(item)]
-    check_destinations([path], sources)
     grid = replace(laid_out(result, labels, int(digits), level), title=str(title or "")).printable()
-    write_bytes(import_module(f"jaxfecund.output.journal.{renderer}").render(grid), path, sources)
+    write_bytes(import_module(f"jaxfecund.output.journal.{renderer}").render(grid), path)
 
 
 def format_of(path: Destination) -> str:
@@ -104,13 +101,6 @@ def _named(result: Any) -> list[tuple[str, Any]]:
     if isinstance(result, list | tuple):
         return [(f"Model {number}" if len(result) > 1 else "", item) for number, item in enumerate(result, 1)]
     return [("", result)]
-
-
-def _sources(item: Any) -> list[str]:
-    if isinstance(item, Estimated):
-        return sources_of(item._fit_data and item._fit_data.study)
-    source = item.attrs.get("source") if isinstance(item, pd.DataFrame) else None
-    return [source] if isinstance(source, str) else []
 
 
 def _sized(frames: Sequence[pd.DataFrame]) -> Sequence[pd.DataFrame]:

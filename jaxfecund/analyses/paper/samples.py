@@ -22,7 +22,7 @@ class _Held(Study):
 
     def __init__(self, study: Study, cohort: Cohort) -> None:
         self._selector, self._columns, self._size = study._selector, study._columns, study._size
-        self._source, self._base = study._source, cohort
+        self._base = cohort
 
     def _select(self, variables: Sequence[str], reading: Reading | None = None, leaving: Sequence[str] = ()) -> Cohort:
         """The days of intercourse were read when the couples were chosen."""

@@ -94,9 +94,7 @@ class _Request:
         _without_reasons(frame, columns, chosen, base.reasons)
         selector = _with_units(_by_cycle(frame, columns, missing), study, owner)
         with held_back():  # as were given when the study was made
-            result = Study._of(selector, (*base.notes, *notes, *doubts))
-        result._source = study._source
-        return result
+            return Study._of(selector, (*base.notes, *notes, *doubts))
 
     def _formulas(self, study: Study) -> list[str]:
         """That of the denominator, and then that of any numerator."""

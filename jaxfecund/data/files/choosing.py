@@ -34,7 +34,7 @@ def choose(tables: Sequence[str], names_in: Callable[[str], list[str]], noun: st
             tables, found = fitting, f"{len(fitting)} {noun}s have {columns}: {_listed(fitting)}"
         else:
             found += f", but none has {columns}"
-    raise DataError(f"{found}. Choose one, by giving jf.read {keyword('sheet', tables[0])}.")
+    raise DataError(f"{found}. Choose one, by giving jf.read the argument {keyword('sheet', tables[0])}.")
 
 
 def _listed(names: Sequence[str]) -> str:

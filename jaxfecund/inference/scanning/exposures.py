@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from jaxfecund.data.columns import as_frame
+from jaxfecund.data.inputs import record_input
 from jaxfecund.errors import DataError, some
 
 CELLS = 2**16  # in a tile, so that it and its square stay in a core's cache
@@ -115,6 +116,7 @@ def _matrix(exposures: Any) -> Any:
 
 
 def _mapped(path: Any) -> np.ndarray:
+    record_input(path)
     try:
         return np.load(path, mmap_mode="r", allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:

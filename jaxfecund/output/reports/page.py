@@ -27,7 +27,7 @@ from jaxfecund.output.summaries import Summary, bootstrap_table, p_value, readab
 from jaxfecund.output.wording.labels import Labels
 from jaxfecund.output.wording.parameters import words_for
 from jaxfecund.output.wording.terms import footnotes
-from jaxfecund.output.writing import Destination, check_destinations, check_extension, sources_of, write_bytes
+from jaxfecund.output.writing import Destination, check_destinations, check_extension, write_bytes
 
 _CAPTIONS = {
     "cumulative": "The cumulative curve.",
@@ -68,9 +68,9 @@ class Contents:
 def write_report(
     estimate: Estimate, fit_data: FitData | None, summary: Summary, path: Destination, contents: Contents
 ) -> None:
-    sources, cohort = sources_of(fit_data and fit_data.study), None if fit_data is None else fit_data.cohort
+    cohort = None if fit_data is None else fit_data.cohort
     refits, method, level = contents.refits, contents.method, contents.level
-    check_destinations([path], sources)
+    check_destinations([path])
     check_extension(path, "HTML")
     choice("method", method, ("percentile", "bca"))
     if refits is not None:
@@ -101,7 +101,7 @@ def write_report(
         cautions=[*(text for text in footnotes(later, words) if text not in leading), *absent],
         methods=methods(estimate, cohort, summary.table, level, refits, method),
     )
-    write_bytes(page, path, sources)
+    write_bytes(page, path)
 
 
 def _study(estimate: Estimate, fit_data: FitData | None) -> dict[str, str]:

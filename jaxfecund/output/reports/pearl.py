@@ -16,14 +16,13 @@ from jaxfecund.descriptive.pearl import compare, index
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
 from jaxfecund.descriptive.pearl.studies import RATE, life_table_by
 from jaxfecund.errors import ModelError, counted
-from jaxfecund.notes import held_back
-from jaxfecund.output import cautions
+from jaxfecund.notes import cautions_among, held_back
 from jaxfecund.output.journal.grid import Grid
 from jaxfecund.output.plots.style import SIZE, new_axes
 from jaxfecund.output.plots.tables import plot
 from jaxfecund.output.reports.rendering import of_texts, rendered, svg_of
 from jaxfecund.output.summaries import p_value, readable
-from jaxfecund.output.writing import Destination, sources_of, write_bytes
+from jaxfecund.output.writing import Destination, write_bytes
 from jaxfecund.spelling import keyword
 from jaxfecund.tables import Record
 
@@ -63,13 +62,13 @@ def write_pearl_report(study: Study, path: Destination, asked: Question, warning
         "pearl.html",
         title="Pearl index",
         facts=[f"{events} in {counted(total['exposure'], unit)} at risk{_if_weighted(study)}"],
-        warnings=list(dict.fromkeys([*(warnings or cautions.of_study(None, study._base)), *later])),
+        warnings=list(dict.fromkeys([*cautions_among(study._base.notes), *warnings, *later])),
         sections=sections + _life_table(life_table, asked),
         notes=found.attrs["notes"] if by else found.notes,
         figures=_figures(life_table, unit),
         methods=_methods(asked, by_design(study._base), comparing, life_table is not None),
     )
-    write_bytes(page, path, sources_of(study), "HTML")
+    write_bytes(page, path, "HTML")
 
 
 def _if_weighted(study: Study) -> str:

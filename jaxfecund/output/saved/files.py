@@ -18,12 +18,11 @@ from jaxfecund.inference.intervals.tables import limits
 from jaxfecund.inference.pooling.estimates import difference, pooled
 from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.notes import warn
-from jaxfecund.output import cautions
 from jaxfecund.output.saved.estimates import UnknownModel, estimate_from, estimate_to, number_to, require
 from jaxfecund.output.saved.records import SavedFit, SavedPool
 from jaxfecund.output.saved.studies import with_study
 from jaxfecund.output.saved.upgrades import HELD_CYCLE, VERSION, may_have_misread_its_study, upgraded
-from jaxfecund.output.writing import Destination, resolved, sources_of, write_bytes
+from jaxfecund.output.writing import Destination, resolved, write_bytes
 
 FORMAT = "jaxfecund fit"
 MAX_BYTES = 50_000_000
@@ -40,19 +39,17 @@ def _content(estimate: Estimate, fit_data: FitData | None, profiles: bool = True
     if fit_data is not None:
         if profiles:
             limits(estimate, fit_data, 0.95, "wald", asked=False)  # finds the intervals that summary() shows
-        warnings = tuple(dict.fromkeys([*estimate.warnings, *cautions.of_study(estimate.model, fit_data.cohort)]))
-        estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), warnings=warnings)
+        estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), warnings=estimate.cautions)
     return estimate_to(estimate)
 
 
 def _pooled_content(estimate: Estimate, fit_data: FitData | None) -> SavedPool:
     assert estimate.pooling is not None
     fits = [(it, None) for it in estimate.pooling.members] if fit_data is None else members_of(estimate, fit_data)
-    of_study = [] if fit_data is None else cautions.of_study(estimate.model, fit_data.cohort)
     return SavedPool(
         imputations=[_content(member, data, profiles=False) for member, data in fits],
         complete_df=number_to(estimate.pooling.complete_df),
-        warnings=tuple(dict.fromkeys([*estimate.warnings, *of_study])),
+        warnings=estimate.cautions,
     )
 
 
@@ -74,7 +71,7 @@ def write_fit(estimate: Estimate, fit_data: FitData | None, path: Destination) -
     data = (json.dumps(document | {"checksum": checksum(document)}, allow_nan=False, indent=1) + "\n").encode()
     if len(data) > MAX_BYTES:
         raise DataError(f"cannot write {os.fsdecode(path)}: the fit passes the limit of 50 MB for a saved one.")
-    write_bytes(data, path, sources_of(fit_data and fit_data.study), "JSON")
+    write_bytes(data, path, "JSON")
 
 
 def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, FitData | None]:
