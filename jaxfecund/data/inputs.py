@@ -14,4 +14,6 @@ def record_input(path: str | os.PathLike[str]) -> None:
 
 
 def recorded_inputs() -> list[Path]:
+    """A file that has been deleted is forgotten, so that its name may be used again."""
+    _read.difference_update([path for path in list(_read) if not os.path.exists(path)])
     return list(_read)

@@ -55,8 +55,7 @@ def check_destinations(paths: Sequence[Destination], inputs: Iterable[Destinatio
 
     The inputs are the data files that the process has read, and any `inputs` that it has yet to read.
     """
-    targets, sources = [resolved(path) for path in paths], [resolved(path) for path in inputs]
-    sources += filter(os.path.exists, recorded_inputs())
+    targets, sources = [resolved(path) for path in paths], [*map(resolved, inputs), *recorded_inputs()]
     for place, (path, target) in enumerate(zip(paths, targets, strict=True)):
         if _is_stream(path):
             continue

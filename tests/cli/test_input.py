@@ -28,12 +28,28 @@ def test_an_ambiguous_number_names_the_flag_that_settles_it():
     assert as_json(f"{line} --decimal .")["life_table"][0]["at_risk"] == 5000
 
 
+def test_a_warning_on_reading_names_the_flags_and_is_no_note():
+    Path("f.csv").write_text("time,event,seen\n1,1,01/02/2024\n2,0,03/04/2024\n")
+    found = as_json("life-table f.csv --time time --event event")
+    (warning,) = found["warnings"]
+    assert warning.startswith("f.csv: ") and "(--dayfirst)" in warning and "(--no-dayfirst)" in warning
+    assert found["notes"] == []
+
+
+def test_a_report_tells_of_a_files_footnote_without_the_cell_or_the_path(directory):
+    path = directory / "smoking.csv"
+    path.write_text(path.read_text() + "Note: W17 withdrew after a miscarriage,,,\n")
+    assert "miscarriage" in run(BETA.replace("smoking.csv", str(path)) + " --report r.html").stderr
+    page = Path("r.html").read_text("utf-8")
+    assert "1 line as a total or note" in page and "miscarriage" not in page and str(directory) not in page
+
+
 def test_several_sheets_name_the_flag_that_chooses_one():
     with pd.ExcelWriter("book.xlsx") as book:
         jf.datasets.smoking().head(3).to_excel(book, sheet_name="pilot", index=False)
         jf.datasets.smoking().to_excel(book, sheet_name="women", index=False)
     line = "life-table book.xlsx --time cycles --event pregnant --counts count"
-    assert "--sheet" in refusal(line)
+    assert "(--sheet pilot)" in refusal(line)
     assert as_json(f"{line} --sheet women")["life_table"][0]["at_risk"] == 586
 
 

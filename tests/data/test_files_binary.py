@@ -110,7 +110,7 @@ def test_a_sheet_as_people_lay_it_out(tmp_path):
 
 def test_several_sheets_need_a_choice(tmp_path):
     path = workbook(tmp_path, women=[["a"], [1]], men=[["b"], [2]])
-    with pytest.raises(DataError, match=r"'women', 'men'.*--sheet women"):
+    with pytest.raises(DataError, match=r"'women', 'men'.*sheet='women'"):
         read(path)
     assert [list(read(path, sheet=sheet)) for sheet in ("Men", 2, "3")] == [["b"], ["a"], ["b"]]
     with pytest.raises(DataError, match="Did you mean 'women'"):
@@ -122,7 +122,7 @@ def test_value_labels_keep_the_codes(tmp_path):
     labels = {"event": {0: "no", 1: "yes"}, "school": {1: "low", 2: "mid", 3: "high"}, "age": {99: "Refused"}}
     path = tmp_path / "study.sav"
     pyreadstat.write_sav(frame, str(path), variable_value_labels=labels, missing_ranges={"school": [9]})
-    with pytest.warns(FitWarning, match="--na age=99"):
+    with pytest.warns(FitWarning, match="na='age=99'"):
         found = read(path)
     assert found.attrs["value_labels"] == labels
     assert found["event"].dtype == found["age"].dtype == np.int64

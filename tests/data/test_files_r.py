@@ -64,7 +64,7 @@ def test_every_kind_of_column():
 
 
 def test_value_labels_and_missing_values_are_as_in_an_spss_file():
-    with pytest.warns(jf.FitWarning, match="--na age=99"):
+    with pytest.warns(jf.FitWarning, match="na='age=99'"):
         frame = jf.read(FILES / "labelled.rds")
     assert frame.attrs["value_labels"] == {
         "event": {0: "no", 1: "yes"},
@@ -81,7 +81,7 @@ def test_value_labels_and_missing_values_are_as_in_an_spss_file():
 
 @pytest.mark.parametrize("name", ["workspace.RData", "list.rds"])
 def test_several_data_frames_are_chosen_among_like_sheets(name):
-    with pytest.raises(jf.DataError, match="2 data frames have data: 'women', 'men'.*--sheet women"):
+    with pytest.raises(jf.DataError, match="2 data frames have data: 'women', 'men'.*sheet='women'"):
         jf.read(FILES / name)
     assert [list(jf.read(FILES / name, sheet=sheet)) for sheet in ("men", 2, "1")] == [
         ["age"],

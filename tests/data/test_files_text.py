@@ -150,7 +150,7 @@ def test_dotted_ids_are_not_merged(load):
     [('a,b\n1,"1,234"\n', 1234, 1.234), ("a;b\n1;1.234\n", 1.234, 1234), ("a\tb\n1\t1.234\n2\t980\n", 1.234, 1234)],
 )
 def test_an_ambiguous_number_needs_the_decimal_mark(load, contents, point, comma):
-    with pytest.raises(DataError, match=r"column 'b' is ambiguous.*decimal=',' \(--decimal ,\)"):
+    with pytest.raises(DataError, match=r"column 'b' is ambiguous.*decimal=','"):
         load(contents)
     assert load(contents, decimal=".")["b"][0] == point
     assert load(contents, decimal=",")["b"][0] == comma
@@ -164,7 +164,7 @@ def test_one_column_settles_another(load):
 
 def test_an_ambiguous_date_stays_text_until_the_order_is_given(load):
     contents = "a,date\n1,01/02/2024\n"
-    with pytest.warns(FitWarning, match="--dayfirst"):
+    with pytest.warns(FitWarning, match="dayfirst=True or dayfirst=False"):
         assert load(contents)["date"][0] == "01/02/2024"
     assert load(contents, dayfirst=True)["date"][0] == pd.Timestamp("2024-02-01")
     assert load(contents, dayfirst=False)["date"][0] == pd.Timestamp("2024-01-02")
@@ -207,7 +207,7 @@ def test_row_names_that_say_something_are_kept(load):
         ("a,b\n2024-02-31,1\n", "not a date", (1, 2)),
         ("a,b\n13/01/2024,1\n01/13/2024,1\n", "another order", (2, 2)),
         ("a,b\n2024-05-01,1\n13/01/2024,1\n", "swaps them", (2, 2)),
-        ("a,b\nМосква,1\n".encode("cp1251"), "--encoding", (1, 2)),
+        ("a,b\nМосква,1\n".encode("cp1251"), "encoding='cp1251'", (1, 2)),
     ],
 )
 def test_cautions(load, contents, caution, shape):
@@ -227,7 +227,7 @@ def test_cautions(load, contents, caution, shape):
         ("a,b\n1,36,5\n2,36,7\n", {}, "line 2 has 3"),
         ("a,b,c\n1,2,3\n4,5", {}, "cut short"),
         ('a,b\n1,"x\n2,y\n', {}, "line 2 has an unmatched quotation mark"),
-        ("1,2\n3,4\n", {}, "--header 1"),
+        ("1,2\n3,4\n", {}, "header=1"),
         ("A1,2,x\nA2,4,y\n", {}, "looks like data"),
         (b"\x89PNG\r\n\x1a\n\0\0", {}, "not text"),
         (b"\x1f\x8b\x08", {}, "compressed"),

@@ -81,7 +81,7 @@ def test_a_study_does_not_guess_between_sheets(tmp_path):
     rows = [["ttp", "pregnant"], [1, 1]]
     path = workbook(tmp_path / "study.xlsx", {"Read me": README, "Oslo": rows, "Lyon": [[*rows[0], "n"], [1, 1, 9]]})
     with pytest.raises(
-        jf.DataError, match=r"2 sheets have the columns 'ttp', 'pregnant': 'Oslo', 'Lyon'.*--sheet Oslo"
+        jf.DataError, match=r"2 sheets have the columns 'ttp', 'pregnant': 'Oslo', 'Lyon'.*sheet='Oslo'"
     ):
         jf.Study.from_couples(path, time="ttp", event="pregnant")
     with pytest.raises(jf.DataError, match="3 sheets have data.*none has the columns 'cycles', 'pregnant'"):

@@ -25,6 +25,7 @@ DATA = {
     "site": pd.Categorical(rng.choice(["north", "south", "east"], ROWS), ["south", "north", "east"]),
     "pill": pd.Categorical(rng.choice(["no", "yes"], ROWS)),
     "my age": rng.uniform(20, 44, ROWS),
+    "years": rng.permutation(20 + np.arange(ROWS) % 25),  # a scale with no gap, whose ends a spline keeps as bounds
 }
 SHARED = [
     "1",
@@ -54,16 +55,17 @@ SHARED = [
     "center(age)*scale(bmi) + standardize(dose)",
     "I(center(age)**2) + scale(log(bmi), center=3, scale=2)",
     "poly(age, 3) + poly(bmi, 2, raw=True):site",
-    "bs(age, df=5) + bs(bmi, knots=[24, 26], degree=2)",
-    "bs(age, df=5, include_intercept=True)",
-    "0 + cr(age, df=4)",
+    "bs(years, df=5) + bs(bmi, knots=[24, 26], degree=2, lower_bound=10, upper_bound=40)",
+    "bs(years, df=5, include_intercept=True)",
+    "0 + cr(years, df=4)",
     "0 + cr(age, knots=[30, 33], lower_bound=25, upper_bound=40)",
-    "cr(age, df=3, constraints='center')",
+    "cr(years, df=3, constraints='center')",
     "0 + cc(age, df=4, lower_bound=20, upper_bound=44)",
     "`my age` + log(`my age`)",
 ]
 OWN = [
     "rcs(age, 4)*pill",
+    "bs(age, df=5) + cr(bmi, df=3, constraints='center')",
     "C(site, reference='east')",
     "cut(age, [20, 30, 35, np.inf])",
     "cr(age, df=2) + cr(bmi, df=3) + cc(`my age`, df=2, lower_bound=25, upper_bound=37)",
@@ -152,6 +154,34 @@ def test_counts_are_repeated_rows(formula):
     counted, repeated = mixed(formula, one_cycle(FRAME.assign(n=counts), counts="n")), mixed(formula, one_cycle(rows))
     jf.pool([counted, repeated])  # which refuses fits whose knots, centres or levels differ
     np.testing.assert_allclose(predictor(counted, rows), predictor(repeated, rows), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("formula", ["bs(x, df=4)", "cr(x, df=3, constraints='center')"])
+def test_a_splines_bounds_lie_beyond_the_extreme_values_which_are_not_saved(formula):
+    # The mean is 30 and the mean absolute deviation 6, so bounds are a multiple of 3 away from 30.
+    x = [21.125, 24.5, 26.375, 30, 31.25, 46.75]
+    fit = held(formula, one_cycle({"x": x}))
+    assert (fit.knots["x"][0], fit.knots["x"][-1]) == pytest.approx((21, 48))
+    assert "21.125" not in str(document(fit)) and "46.75" not in str(document(fit))
+
+
+@pytest.mark.parametrize("formula", ["bs(x, df=4)", "cr(x, df=3, constraints='center')"])
+def test_a_splines_columns_do_not_depend_on_origin_or_unit(formula):
+    np.testing.assert_allclose(
+        own_columns(formula, x=DATA["bmi"]), own_columns(formula, x=1000 + 0.37 * DATA["bmi"]), atol=1e-9
+    )
+
+
+def test_a_b_spline_spans_the_curves_of_one_that_is_bounded_by_the_extremes():
+    ours = np.c_[np.ones(ROWS), columns("bs(bmi, df=5)", STUDY, FRAME)]
+    theirs = formulaic.model_matrix("bs(bmi, df=5)", FRAME).to_numpy(float)
+    np.testing.assert_allclose(ours @ np.linalg.lstsq(ours, theirs)[0], theirs, atol=1e-9)
+
+
+def test_a_backslash_or_a_number_beside_a_keyword_gives_no_warning_from_python(recwarn):
+    found = own_columns(r"I(x > 1and x < 3) + I(site == 'a\d')", x=[1, 2, 3], site=["a\\d", "b", "b"])
+    np.testing.assert_allclose(found.T, [[0, 1, 0], [1, 0, 0]], atol=1e-9)
+    assert not recwarn
 
 
 def test_restricted_cubic_spline_by_hand():

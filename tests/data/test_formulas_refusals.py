@@ -141,7 +141,7 @@ def test_an_undefined_value_that_is_not_chosen_does_no_harm():
         ("age", np.array([np.nan]), "missing"),
         ("age", np.ones((1, 6)), "one value a row"),
         ("log(age)", np.array([-1]), "undefined"),
-        ("bs(age, df=4)", np.array([45]), "from 20 to 44"),
+        ("bs(age, df=4)", np.array([45]), r"from 18\.8333 to 44\.8333"),
     ],
 )
 def test_new_data_that_the_fit_cannot_speak_for_are_refused(formula, new, message):

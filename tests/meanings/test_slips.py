@@ -86,13 +86,14 @@ def test_identifiers_that_a_float_has_rounded(first, dtype):
         study(DATA.assign(site=(first + DATA.index).astype(dtype)), cluster="site")
 
 
+@pytest.mark.filterwarnings("ignore:When this model was fitted")
 def test_a_slip_in_the_study_is_still_told_by_its_results(tmp_path):
     flagged = DATA.rename(columns={"event": "CNSR"})
     with pytest.warns(jf.FitWarning, match="censoring flag"):
         fit(flagged, "smokes", event="CNSR").save(tmp_path / "fit.json")
         table = jf.life_table(study(flagged, event="CNSR"))
     assert "has the name of a censoring flag" in jf.load(tmp_path / "fit.json").summary()
-    assert "has the name of a censoring flag" in table.attrs["notes"][0]
+    assert "has the name of a censoring flag" in table.attrs["cautions"][0]
 
 
 @pytest.mark.parametrize("formula", ["I(bmi >= 24.9)", "I(bmi in [24.9])", "cut(bmi, [0, 24.9, 40], right=False)"])

@@ -54,8 +54,8 @@ def _pooled_content(estimate: Estimate, fit_data: FitData | None) -> SavedPool:
 
 
 def _builtin(scalar: Any) -> Any:
-    """A NumPy scalar as Python's own type."""
-    return scalar.item()
+    """A NumPy scalar or a note as Python's own type."""
+    return str(scalar) if isinstance(scalar, str) else scalar.item()
 
 
 def write_fit(estimate: Estimate, fit_data: FitData | None, path: Destination) -> None:
