@@ -173,6 +173,6 @@ def test_the_report_has_what_the_flags_asked_for_and_the_run_s_warnings():
     Path("smoking.csv").write_text(Path("smoking.csv").read_text() + "Total,,,586\n")
     result = run(f"{BETA} --formula smoker --predict --cycles 1 --bootstrap 50 --bootstrap-method bca --report r.html")
     page = Path("r.html").read_text()
-    assert "Total" in result.stderr and "Total" in page
+    assert "Total" in result.stderr and "1 line as a total or note" in page
     assert "BCa intervals of 50 replicates" in page
     assert "<td>0.4048</td>" in page  # 1 / (1 + exp(0.38559))

@@ -39,7 +39,8 @@ def _content(estimate: Estimate, fit_data: FitData | None, profiles: bool = True
     if fit_data is not None:
         if profiles:
             limits(estimate, fit_data, 0.95, "wald", asked=False)  # finds the intervals that summary() shows
-        estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), warnings=estimate.cautions)
+        warnings = tuple(dict.fromkeys([*estimate.warnings, *estimate.cautions]))
+        estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), warnings=warnings)
     return estimate_to(estimate)
 
 
@@ -49,7 +50,7 @@ def _pooled_content(estimate: Estimate, fit_data: FitData | None) -> SavedPool:
     return SavedPool(
         imputations=[_content(member, data, profiles=False) for member, data in fits],
         complete_df=number_to(estimate.pooling.complete_df),
-        warnings=estimate.cautions,
+        warnings=tuple(dict.fromkeys([*estimate.warnings, *estimate.cautions])),
     )
 
 
