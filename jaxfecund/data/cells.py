@@ -57,7 +57,7 @@ class Column:
 
     def privately(self, offending: np.ndarray) -> Private:
         """As `where`, for a note, which keeps only the number of rows."""
-        return Private(self.where(offending), counted(np.count_nonzero(offending), "row"))
+        return Private(self.where(offending), counted(int(offending.sum()), "row"))
 
     def present(self, mask: np.ndarray) -> np.ndarray:
         return mask if self.missing is None else mask & ~self.missing

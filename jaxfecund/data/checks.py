@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import DataError, some
-from jaxfecund.spelling import call
+from jaxfecund.spelling import call, keyword
 
 
 def offenders(cohort: Cohort, marked: np.ndarray) -> str:
@@ -61,7 +61,8 @@ def require_cycles(cohort: Cohort) -> None:
             )
     if cohort.truncate_at is not None and (cohort.truncate_at % 1 or cohort.truncate_at > MAX_CYCLES):
         raise DataError(
-            f"truncate_at={cohort.truncate_at:.15g} must be a whole number of cycles, up to {MAX_CYCLES:,}."
+            f"{keyword('truncate_at', plain_number(cohort.truncate_at))} must be a whole number of cycles, up to "
+            f"{MAX_CYCLES:,}."
         )
 
 

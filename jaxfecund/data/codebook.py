@@ -113,7 +113,7 @@ class Meaning:
         """As in "1 = no, 2 = yes". Empty without labels."""
         codes = [code for code in self.levels or self.labels if code in self.labels]
         pairs = ", ".join(f"{code} = {self.labels[code]}" for code in codes[:_LABELS_SHOWN])
-        return pairs + ", ..." * (len(codes) > _LABELS_SHOWN)
+        return f"{pairs}, ..." if len(codes) > _LABELS_SHOWN else pairs
 
     def contradicts(self, other: Meaning) -> bool:
         """Whether some word has one code here and another there."""

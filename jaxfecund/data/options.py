@@ -41,12 +41,14 @@ class Options:
         choice("missing", self.missing, ["raise", "drop"], DataError)
         for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
             if limit is not None and (isinstance(limit, bool) or not isinstance(limit, Real) or not 0 < limit < inf):
-                raise DataError(f"{name}={limit!r} is not a time. Give a number of cycles above 0, or leave it out.")
+                raise DataError(
+                    f"{keyword(name, limit)} is not a time. Give a number of cycles above 0, or leave it out."
+                )
         if self.truncate_at is not None and self.design == "prospective":
             raise DataError(
                 "truncate_at says that longer times could not be in the sample, which needs "
                 f"{keyword('design', 'pregnancy_only')} or 'current_duration'. To end a prospective study's follow-up "
-                "at that cycle, give censor_at."
+                f"at that cycle, give {keyword('censor_at', self.truncate_at)}."
             )
         if self.attempt is not None and self.design == "current_duration":
             raise DataError(

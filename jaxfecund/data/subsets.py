@@ -54,8 +54,8 @@ def _refuse_outcome(column: Any, outcomes: list[Any]) -> None:
     if column in outcomes:
         raise DataError(
             f"column {column!r} is part of the outcome, and choosing couples by their outcome biases every estimate. "
-            "To end follow-up at a cycle, give censor_at. If couples were sampled because they conceived, give "
-            f"{keyword('design', 'pregnancy_only')}, and truncate_at for a longest time."
+            f"To end follow-up at a cycle, give {keyword('censor_at')}. If couples were sampled because they "
+            f"conceived, give {keyword('design', 'pregnancy_only')}, and truncate_at for a longest time."
         )
 
 

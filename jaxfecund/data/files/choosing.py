@@ -19,7 +19,7 @@ def choose(tables: Sequence[str], names_in: Callable[[str], list[str]], noun: st
     if request.columns:
         needed = set(map(fold, request.columns))
         fitting = [table for table in tables if needed <= set(map(fold, names_in(table)))]
-        columns = f"the column{'s' * (len(request.columns) > 1)} {_listed(request.columns)}"
+        columns = f"the {'columns' if len(request.columns) > 1 else 'column'} {_listed(request.columns)}"
         if len(fitting) == 1:
             request.note = information(
                 "sheet",

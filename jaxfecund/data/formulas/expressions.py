@@ -8,7 +8,7 @@ from jaxfecund.data.formulas import functions
 from jaxfecund.data.formulas.limits import MAX_DEPTH
 from jaxfecund.data.formulas.options import bind, constant, contrast
 from jaxfecund.data.formulas.tree import Node, variable
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import ModelError, counted
 
 NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
 QUOTED = r"""`[^`]+`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -185,7 +185,7 @@ def _call(source: ast.Call) -> Node:
         count -= operation == "logical_not"
         if keywords or len(given) != count:
             hint = " For another base use log2() or log10()." if operation == "log" else ""
-            raise ModelError(f"{name}() takes {count} argument{'s' * (count > 1)}, without names.{hint}")
+            raise ModelError(f"{name}() takes {counted(count, 'argument')}, without names.{hint}")
         return _node(operation, source, [_read(argument) for argument in given])
     if not given:
         raise ModelError(f"{name}() needs a column as its first argument.")

@@ -20,7 +20,7 @@ _MAX_PRODUCTS = 200_000
 _REMEDIES = {
     "~": "It has a left-hand side. Give only the right-hand side, such as 'age + smoker': the study holds the outcome.",
     "|": "It has a '|' part. For couples who differ at random, as (1|id) would say, use a frailty model: "
-    "GammaFrailty, NormalFrailty or BetaGeometric. For clusters, give the study cluster=.",
+    "GammaFrailty, NormalFrailty or BetaGeometric. For clusters, name the study's cluster column.",
     ".": "'.' for all other columns is not supported. Name the columns.",
     "%in%": "Write b %in% a as a/b, and a test of membership as I(x in [1, 2]).",
     "": "It ends where a term should come. A formula with no covariates is '1'.",

@@ -118,7 +118,9 @@ class Table:
         first = np.where(varies[arm[last]], head, last)
         offsets = np.concatenate([[0], np.cumsum(last - first + 1)])
         if offsets[-1] > _MAX_HISTORY:
-            raise DataError(f"the arms' histories pass the limit of {_MAX_HISTORY:,} cycles in all. Give censor_at.")
+            raise DataError(
+                f"the arms' histories pass the limit of {_MAX_HISTORY:,} cycles in all. Give {keyword('censor_at')}."
+            )
         history = np.repeat(first - offsets[:-1], last - first + 1) + np.arange(offsets[-1])
         start = cycle[history] - 1
         start[offsets[:-1]] = cycle[head] - 1
