@@ -13,10 +13,9 @@ from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.estimation import maximum
-from jaxfecund.inference.intervals import delta_method
 from jaxfecund.inference.pooling.estimates import pooled_fit
 from jaxfecund.models.base import Model
-from jaxfecund.notes import warn
+from jaxfecund.notes import caution, warn
 from jaxfecund.results.pooled import Pooled
 from jaxfecund.results.shared import Estimated
 
@@ -43,13 +42,13 @@ def fit(
     Args:
         fixed: values at which to hold parameters, by name. All may be fixed.
         start: values from which to search, by name.
-        covariance: "observed" (the default), "expected", or "robust" (the default with weights or clusters).
+        covariance: "observed" (the default), "expected", "robust" (the default with weights, strata or many clusters)
+            or "jackknife" (the default with fewer than 50 clusters and no strata).
         devices: JAX devices, or a back end's name. By default, the default back end's local devices.
         penalty: "firth", or by term or parameter the SD of a normal prior about 0, as in {"smoker": 1.0}.
     """
     result = result_of(maximum.estimates(model, study, fixed, start, covariance, devices, penalty))
-    if result._estimate.warnings:
-        warn(" ".join(result._estimate.warnings))
+    warn(*result._estimate.warnings)
     return result
 
 
@@ -63,8 +62,8 @@ def load(path: str | os.PathLike[str], study: Study | None = None) -> Fit:
     from jaxfecund.output.saved import read_fit
 
     estimate, fit_data = read_fit(path, study)
-    for text in estimate.warnings:
-        warn(f"When this model was fitted: {text}")
+    for note in estimate.cautions:
+        warn(caution("when fitted", "When this model was fitted: {note}", note=note))
     return (Fit if estimate.pooling is None else Pooled)(estimate, fit_data)  # type: ignore[return-value]
 
 
@@ -133,10 +132,6 @@ class Fit(Estimated):
 
         return moments(self._estimate, self._data("moments"), by, level)
 
-    def delta(self, function: Callable[..., Any], *, level: float = 0.95) -> delta_method.Delta | pd.DataFrame:
-        """`estimate`, `se`, `lower` and `upper` of a JAX function of the parameters' dict; several give a row each."""
-        return delta_method.delta(self._estimate, function, level)
-
     def goodness_of_fit(self, bins: Sequence[float] | None = None) -> GoodnessOfFit:
         """Observed against expected conceptions, with a chi-square test. `bins` are the last cycles of the groups."""
         from jaxfecund.inference.goodness.chi_square import goodness_of_fit
@@ -164,9 +159,8 @@ class Fit(Estimated):
 
         estimate, fit_data = self._estimate, self._data("A refit")
         counts, n = reweighting.reweighted(fit_data, weights)
-        return Refits(
-            estimate, fit_data, reweighting.refit_counts(estimate, fit_data, counts, n, Workers.of(devices), progress)
-        )
+        replicates = reweighting.refit_counts(estimate, fit_data, counts, n, Workers.of(devices), progress)
+        return Refits(estimate, fit_data, replicates, weights=weights)
 
     def scan(
         self, exposures: Any, *, refit_below: float = 1e-4, progress: bool | None = None, devices: Any = None

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
+from jaxfecund.errors import DataError
 from jaxfecund.notes import Level, Note, cautions_among, information_among, verbatim
 
 Role = Literal["setting", "count", "weighted sum", "p-value", "estimate", "number", "text"]
@@ -66,6 +67,10 @@ class Record:
         notes = *_notes(table.attrs, "notes", "information"), *_notes(table.attrs, "cautions", "caution")
         return Record(**{**stored, "columns": columns, "notes": notes, "codes": codes})
 
+    @property
+    def cautions(self) -> tuple[Note, ...]:
+        return cautions_among(self.notes)
+
     def named(self, *roles: Role) -> list[Any]:
         """The columns that have one of these roles."""
         return [name for name, column in self.columns.items() if column.role in roles]
@@ -101,3 +106,11 @@ def described(
     }
     table.attrs = {"record": record, "notes": information_among(notes), "cautions": cautions_among(notes)}
     return table
+
+
+def labelled(labels: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """The user's columns and ours side by side. One of theirs with a name of ours is kept as `name_given`."""
+    renamed = {name: f"{name}_given" for name in labels.columns if name in columns}
+    if set(renamed.values()) & set(labels.columns):
+        raise DataError(f"newdata's columns {list(renamed)} have the names of results. Rename them.")
+    return labels.rename(columns=renamed).reset_index(drop=True).assign(**columns)

@@ -11,7 +11,7 @@ from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.pooling.estimates import complete_df, difference, pooled
 from jaxfecund.inference.pooling.members import PooledData
-from jaxfecund.notes import warn
+from jaxfecund.notes import Note, caution, warn
 from jaxfecund.results.pooled import Pooled
 from jaxfecund.spelling import keyword
 
@@ -28,10 +28,8 @@ def pool(fits: Iterable[Fit]) -> Pooled:
         if fit._estimate.pseudo:
             fit._data("Pooling a fit with weights or clusters")
     estimate = pooled([fit._estimate for fit in fits], min(complete_df(fit._estimate, fit._cohort) for fit in fits))
-    assert estimate.pooling is not None
     sizes = _size_caution(fits)
-    if cautions := [*estimate.warnings[: int(estimate.pooling.unsound.any())], *sizes]:  # the rest have been heard
-        warn(" ".join(cautions))
+    warn(*(note for note in estimate.warnings if note.code == "status"), *sizes)  # the rest have been heard
     data = [fit._fit_data for fit in fits if fit._fit_data is not None]
     estimate = replace(estimate, warnings=(*estimate.warnings, *sizes))
     return Pooled(estimate, PooledData(data) if len(data) == len(fits) else None)
@@ -56,15 +54,19 @@ def _poolable(fits: Any) -> list[Fit]:
     return fits
 
 
-def _size_caution(fits: list[Fit]) -> list[str]:
+def _size_caution(fits: list[Fit]) -> list[Note]:
     """Strata of an imputed variable differ routinely: a little or, as subsets of equal tables, by any amount."""
     sizes = [fit.n_couples for fit in fits]
     studies = [fit._fit_data.study for fit in fits if fit._fit_data is not None]
     strata = [study._size for study in studies if study._selector.options.subset is not None]
     if not beyond_imputing(sizes) or (len(strata) == len(fits) and len(set(strata)) == 1):
         return []
+    sentence = (
+        "The fits have from {fewest:,.0f} to {most:,.0f} couples. Rubin's rules are for imputations of one study, "
+        "and do not combine different studies. For a stratum of an imputed variable, give each Study all its rows "
+        "and {subset}."
+    )
+    paper = "The pooled fits had from {fewest:,.0f} to {most:,.0f} couples, which is more than imputing explains."
     return [
-        f"The fits have from {min(sizes):,.0f} to {max(sizes):,.0f} couples. Rubin's rules are for imputations of one "
-        "study, and do not combine different studies. For a stratum of an imputed variable, give each Study all its "
-        "rows and subset=."
+        caution("sizes differ", sentence, paper=paper, fewest=min(sizes), most=max(sizes), subset=keyword("subset"))
     ]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from numbers import Real
 from statistics import NormalDist
+from typing import Any
 
 from jaxfecund.errors import ModelError
 from jaxfecund.spelling import keyword
@@ -22,3 +23,11 @@ def normal_quantile(level: float) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ModelError(f"{keyword('level', level)} must lie between 0 and 1, such as 0.95.")
     return NormalDist().inv_cdf((1 + float(level)) / 2)
+
+
+def t_quantile(level: float, df: Any) -> Any:
+    """The same by Student's t, which on infinite degrees of freedom is the normal distribution."""
+    from scipy.special import stdtrit
+
+    normal_quantile(level)
+    return stdtrit(df, (1 + float(level)) / 2)

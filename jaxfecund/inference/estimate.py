@@ -36,6 +36,26 @@ class Pooling:
 
 
 @dataclass(frozen=True, eq=False)
+class Thin:
+    """The model's own covariance, split into directions that rest on two couples or clusters and the others.
+
+    No sandwich, jackknife or bootstrap can measure the former, since it takes two outcomes as all that can happen.
+    """
+
+    directions: np.ndarray  # (parameters, k)
+    others: np.ndarray
+
+    def decides(self, gradient: np.ndarray) -> np.ndarray:
+        """By quantity, whether most of its variance lies along those directions."""
+        gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
+        return ((gradient @ self.directions) ** 2).sum(-1) > ((gradient @ self.others) ** 2).sum(-1)
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.decides(np.eye(len(self.directions)))
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """All that can be said without the data. Arrays have one line a parameter, in the order of `unknowns`."""
 
@@ -58,6 +78,9 @@ class Estimate:
     notes: tuple[Note, ...] = ()  # the study's, cautions too, and then the model's assumptions
     warnings: tuple[Note, ...] = ()  # the cautions that fitting gave rise to
     profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)  # by parameter and level
+    lr_p_values: dict[int, float] = field(default_factory=dict)  # by parameter, to go with a penalised profile
+    thin: Thin | None = None  # under an empirical covariance, if any term rests on at most two units
+    bound_directions: np.ndarray | None = None  # of a loaded fit, which has no data from which to work them out
     fingerprint: str | None = None  # of the study's outcomes, in a fit that was loaded from a file
     absorbed: bool = False  # whether the constraints that are met settle only the baseline, and leave the effects free
     workers: Workers | None = None  # who works out its predictions, if not the default devices
@@ -114,6 +137,12 @@ class Estimate:
     def bounds(self) -> np.ndarray:
         """(2, parameters)."""
         return np.array([(unknown.lower, unknown.upper) for unknown in self.unknowns], float).T
+
+    @property
+    def on_bound(self) -> np.ndarray:
+        """Mask of the estimates that rest on an end of their own range, such as a variance of 0."""
+        at_end = (self.reported == self.bounds).any(0) & np.isfinite(self.reported)
+        return at_end & (self.states == Status.BOUNDARY.rank) & self.holdable
 
     @cached_property
     def held(self) -> dict[str, float]:
@@ -186,6 +215,7 @@ class FitData:
         self.study = study  # which keeps the cohort's views of the user's frame valid
         self.penalty = penalty
         self.fixed: Mapping[int, float] = {}
+        self.found: dict[Any, Any] = {}  # what took more fits or passes to work out, and serves many questions
         self.assembly: Assembly = model._assemble(structure, cohort)
         if self.assembly.shared and cohort.survey is not None and cohort.survey.implied:
             self.cohort = replace(cohort, survey=None)  # the likelihood is of whole couples, and needs no clusters

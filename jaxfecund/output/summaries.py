@@ -13,8 +13,10 @@ import pandas as pd
 from jaxfecund.errors import counted, listed_names
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals.measures import modified_terms
-from jaxfecund.inference.intervals.tables import passed_over, profiled
+from jaxfecund.inference.intervals.tables import passed_over
+from jaxfecund.notes import Note, information_among
 from jaxfecund.output.wording.parameters import effects_first
+from jaxfecund.tables import Record
 
 if TYPE_CHECKING:
     from jaxfecund.inference.resampling.bootstrap import Refits
@@ -25,6 +27,7 @@ _COVARIANCES = {
     "observed": "Standard errors are from the observed information.",
     "expected": "Standard errors are from the expected information.",
     "robust": "Standard errors are robust (sandwich), allowing for any weights, clusters and strata.",
+    "jackknife": "Standard errors are from the jackknife that leaves out one cluster at a time.",
     "given": "Standard errors are from the covariance that was given.",
     "none": "No covariance was given, so there are no intervals.",
 }
@@ -43,14 +46,13 @@ def p_value(value: float) -> str:
 
 def readable(table: pd.DataFrame) -> pd.DataFrame:
     """Any table of results as text. A column of whole numbers has no decimals, and a missing value is blank."""
+    p_values = Record.of(table).named("p-value")
 
     def cells(column: pd.Series) -> list[str]:
         if column.dtype.kind != "f":
             return ["" if np.ndim(cell) == 0 and pd.isna(cell) else str(cell) for cell in column]
-        if column.name == "p_value":
+        if column.name in p_values:
             return [p_value(cell) for cell in column]
-        if column.name in ("statistic", "delta_aic", "delta_bic"):  # whose 0 is only as exact as two maxima
-            return ["" if np.isnan(cell) else f"{cell:.4f}" for cell in column]
         whole = all(cell.is_integer() and abs(cell) < 1e15 for cell in column[np.isfinite(column)])
         return [f"{cell:.0f}" if whole and not np.isnan(cell) else number(cell) for cell in column]
 
@@ -79,7 +81,7 @@ class Summary:
     facts: tuple[str, ...]
     table: pd.DataFrame
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     unprinted: tuple[str, ...] = ()  # rows that are in `table` but not in the text
     order: tuple[str, ...] = ()  # in which the text has the rows, if not as in `table`
 
@@ -135,12 +137,13 @@ def measure_notes(estimate: Estimate, table: pd.DataFrame) -> list[str]:
     modified = modified_terms(estimate)
     if names := list(dict.fromkeys(term for term, has_ratio in effects if has_ratio and term in modified)):
         notes.append(
-            f"The ratios for {listed_names(names)} hold where the covariates that they interact with are 0, or at their "
-            "reference level."
+            f"The ratios for {listed_names(names)} hold where the covariates that they interact with are 0, or at "
+            "their reference level."
         )
     if names := list(dict.fromkeys(term for term, has_ratio in effects if not has_ratio)):
         notes.append(
-            f"A coefficient of {listed_names(names)} is no ratio by itself. contrast() gives the ratio between two values."
+            f"A coefficient of {listed_names(names)} is no ratio by itself. contrast() gives the ratio between two "
+            "values."
         )
     return notes
 
@@ -173,14 +176,16 @@ def _interval_notes(estimate: Estimate, table: pd.DataFrame, level: float) -> li
             f"{100 * level:g}% t, on the degrees of freedom (df) of Barnard and Rubin; the complete data would have "
             f"{estimate.pooling.complete_df:,.0f}. fmi is the fraction of missing information."
         ]
-    bounded = table[["lower", "upper"]].notna().any(axis=1).to_numpy()
-    names = ", ".join(table.index[profiled(estimate, level) & bounded])
-    exception = f", but by profile likelihood for {names}" if names else ""
-    notes = [f"{_COVARIANCES[estimate.covariance]} Intervals are {100 * level:g}% Wald{exception}."]
-    if blank := table.index[passed_over(estimate, level) & ~bounded].tolist():
+    by_profile = (table["method"] == "profile").to_numpy()
+    usual = "Wald" if np.isinf(estimate.df) else f"t, on {counted(estimate.df, 'degree')} of freedom"
+    exception = f", but by profile likelihood for {', '.join(table.index[by_profile])}" if by_profile.any() else ""
+    notes = [f"{_COVARIANCES[estimate.covariance]} Intervals are {100 * level:g}% {usual}{exception}."]
+    if estimate.lr_p_values:
+        notes.append("A p-value beside a profile interval is that of the penalised likelihood ratio.")
+    if unsought := table.index[passed_over(estimate, level)].tolist():
         notes.append(
-            f"No profile interval has been sought for {listed_names(blank)}, since each takes many fits. With the data, "
-            "table() finds those outside the baseline; for all of them, use conf_int(method='profile')."
+            f"No profile interval has been sought for {listed_names(unsought)}, since each takes many fits. With the "
+            "data, table() finds those outside the baseline; for all of them, use conf_int(method='profile')."
         )
     return notes
 
@@ -214,5 +219,5 @@ def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: t
     title = f"{model._title} ({model._citation})" if model._citation else model._title
     title += "" if estimate.pooling is None else f", pooled over {len(estimate.pooling.members)} imputations"
     order = tuple(estimate.names[place] for place in effects_first(estimate))
-    notes += estimate.notes
-    return Summary(title, tuple(facts), table, tuple(notes), estimate.warnings, long_baseline(estimate), order)
+    notes += information_among(estimate.notes)
+    return Summary(title, tuple(facts), table, tuple(notes), Record.of(table).cautions, long_baseline(estimate), order)

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxfecund.errors import ModelError
 from jaxfecund.results.shared import Estimated
-from jaxfecund.spelling import call
 
 
 class _NotPooled(ModelError, AttributeError):
     """A refusal like any other, of which `hasattr` can still make sense."""
+
+
+def _refused(name: str, reason: str) -> Any:
+    def refuse(self: Pooled) -> None:
+        raise _NotPooled(f"A pooled fit has no {name}, which does not pool over imputations: {reason}.")
+
+    return property(refuse)
+
+
+_NO_LIKELIHOOD = "each has its own likelihood. Use wald_test() to compare models"
+_OF_ONE_DATA_SET = "it is no estimate with a variance, to which Rubin's rules apply. Check one imputation's own fit"
 
 
 class Pooled(Estimated):
@@ -21,18 +31,17 @@ class Pooled(Estimated):
     There is no log-likelihood, and so no AIC, profile or likelihood-ratio test.
     """
 
+    loglik = _refused("loglik", _NO_LIKELIHOOD)
+    aic = _refused("aic", _NO_LIKELIHOOD)
+    bic = _refused("bic", _NO_LIKELIHOOD)
+    goodness_of_fit = _refused("goodness_of_fit", _OF_ONE_DATA_SET)
+    moments = _refused("moments", _OF_ONE_DATA_SET)
+    validate = _refused("validate", _OF_ONE_DATA_SET)
+    scan = _refused("scan", "the imputations were drawn without the exposures, which would bias each towards no effect")
+    refit = _refused("refit", "weights that stand for another sample would need other imputations. Use bootstrap()")
+
     def __repr__(self) -> str:
         return f"<Pooled over {self.n_imputations} imputations of {self.model!r}: {self.status}>"
-
-    if not TYPE_CHECKING:  # which would take any name for an attribute
-
-        def __getattr__(self, name: str) -> Any:
-            if not name.startswith("_") and any(hasattr(kind, name) for kind in Estimated.__subclasses__()):
-                raise _NotPooled(
-                    f"A pooled fit has no {name}, which rests on one data set and does not pool over imputations. Use "
-                    f"{call('wald_test()')} to compare models or, for a check, fit one imputation by itself."
-                )
-            raise AttributeError(f"'Pooled' object has no attribute {name!r}", name=name, obj=self)
 
     @property
     def n_imputations(self) -> int:

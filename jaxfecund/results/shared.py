@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -11,20 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.labelling import labelled_attrs
-from jaxfecund.data.records import ChiSquareTest
-from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
-from jaxfecund.errors import ModelError, Status, choice
+from jaxfecund.errors import Status, choice
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.given import study_facts
 from jaxfecund.inference.intervals import linearity, tables
-from jaxfecund.inference.pooling.rubin import FTest
-from jaxfecund.inference.prediction import contrasts, distributions, predictions, standardization, waits
-from jaxfecund.inference.prediction.history import predict_from
-from jaxfecund.inference.prediction.limits import DeltaLimits
-from jaxfecund.inference.prediction.quantities import Quantities
 from jaxfecund.inference.progress import check_count, check_seed
+from jaxfecund.inference.questions import Questions
+from jaxfecund.inference.uncertainties import Uncertainty, uncertainty_of
 from jaxfecund.models.base import Model
 from jaxfecund.output.summaries import Summary, summarise
 
@@ -40,25 +33,14 @@ def _index_of(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names, name="parameter")
 
 
-class Estimated:
+class Estimated(Questions):
     """A method belongs here only if the functions beneath it pool over imputations."""
 
     def __init__(self, estimate: Estimate, fit_data: FitData | None = None) -> None:
         self._estimate, self._fit_data = estimate, fit_data
 
-    def _data(self, what: str) -> FitData:
-        if self._fit_data is None:
-            raise ModelError(
-                f"{what} needs the data, and this fit has none. Open a saved one with jf.load(path, study=...)."
-            )
-        return self._fit_data
-
-    def _frame(self, quantities: Quantities, level: float) -> pd.DataFrame:
-        """With the file's labels, for `jf.export`."""
-        table, estimate = quantities.frame(level), self._estimate
-        study = None if self._fit_data is None else self._fit_data.study
-        table.attrs |= labelled_attrs(estimate.titles, estimate.structure.meanings, study)
-        return table
+    def _uncertainty(self, level: float) -> Uncertainty:
+        return uncertainty_of(self._estimate, self._fit_data, level)
 
     @property
     def _cohort(self) -> Cohort | None:
@@ -111,102 +93,23 @@ class Estimated:
         """The worst of the parameters' states. It equals its string."""
         return self._estimate.status
 
-    def table(self, level: float = 0.95) -> pd.DataFrame:
-        """By parameter: estimate, se, interval, Wald p-value and state, and the ratio of a term that has one."""
-        return tables.table(self._estimate, self._fit_data, level)
-
-    def conf_int(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
-        """`lower` and `upper`, by "wald" or "profile". A boundary or infinite parameter gets a profile.
-
-        With "wald", as in `table`, the levels of a long baseline are passed over if dozens of them would need one.
-        """
+    def table(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
+        """By parameter: estimate, se, interval, p-value and state, any ratio, and the `method` of its interval."""
         fit_data = self._data("A profile interval") if method == "profile" else self._fit_data
-        return pd.DataFrame(tables.limits(self._estimate, fit_data, level, method), self._index, ["lower", "upper"])
+        return tables.table(self._estimate, fit_data, level, method=method)
 
-    def wald_test(self, term: str | Sequence[str], *, nonlinear: bool = False) -> ChiSquareTest | FTest:
-        """Test that all of a term's parameters, or all those in a list, are 0. A column names its term.
+    def conf_int(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
+        """`lower` and `upper`: by default Wald's or t's, but by profile likelihood where those would mislead.
 
-        With `nonlinear`, test that the term's curve is a straight line. Over imputations the test is by the F
-        statistic known as D1.
+        "wald" takes the profile only for an estimate that is on a bound or infinite, and "profile" takes it for all.
+        Otherwise the levels of a long baseline are passed over if dozens of them would need one.
         """
-        return (linearity.nonlinearity_test if nonlinear else tables.wald_test)(self._estimate, term)
+        return tables.only_limits(self.table(level, method))
 
     @property
     def knots(self) -> dict[str, list[float]]:
         """Each spline's knots, the outer ones too, under its term. The name of its column also finds them."""
         return linearity.Knots(self._estimate.structure)
-
-    def predict(
-        self,
-        newdata: Any = None,
-        cycles: Any = None,
-        *,
-        kind: str = "cumulative",
-        after: float = 0,
-        level: float = 0.95,
-        history: Study | None = None,
-    ) -> pd.DataFrame:
-        """For each row of `newdata` and each cycle: `estimate`, `lower` and `upper`.
-
-        Args:
-            newdata: covariates, which stay the same in every cycle; `cycle` moves on by itself. A diary's variable
-                takes a list, one value a day.
-            cycles: counted from the start of trying; by default the next 12.
-            kind: "cumulative", the chance of conceiving by then; "survival"; "hazard"; or "sterile", the chance of
-                being sterile for a couple who has not conceived by then. Under `jf.Exits` these are the chances if
-                nobody left; "incidence" allows for leaving, and "incidence[reason]" is the chance of that exit.
-            after: the number of cycles that have already failed.
-            history: the couples' own past cycles and attempts. `newdata` then has a row for each couple, in order of
-                first appearance, for the cycles to come; by default its last row at risk goes on. `cycles` count from
-                the start of the current attempt, or of the next if the last ended in a conception.
-        """
-        if history is not None:
-            return predict_from(self._estimate, history, newdata, cycles, kind, after).frame(level)
-        return self._frame(predictions.predict(self._estimate, self._cohort, newdata, cycles, kind, after), level)
-
-    def predict_days(self, newdata: Any = None, cycles: Any = 1, *, level: float = 0.95) -> pd.DataFrame:
-        """By day, the chance of conceiving in a cycle when it, and each before it, had one act on that day.
-
-        In `GammaFrailty` an act multiplies the rate, so an infertile day has the baseline chance, and not 0. The
-        result's `attrs["notes"]` says so.
-        """
-        days = self._frame(predictions.predict_days(self._estimate, newdata, cycles), level)
-        days.attrs["notes"] = tuple(self.model._day_notes())
-        return days
-
-    def contrast(self, newdata: Any, *, reference: Any, level: float = 0.95) -> pd.DataFrame:
-        """Each row's ratio to a reference row, in the model's `measure`. Covariates that cancel may be left out."""
-        return self._frame(contrasts.contrast(self._estimate, newdata, reference), level)
-
-    def standardize(
-        self, settings: Any, *, cycles: Any = None, kind: str = "cumulative", after: float = 0, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Predictions averaged over the couples' first rows, with some covariates set, as in {"smoker": [0, 1]}.
-
-        Each setting also has its `difference` from and `ratio` to the first, with intervals.
-        """
-        fit_data = self._data("standardize")
-        return self._frame(standardization.standardize(self._estimate, fit_data, settings, cycles, kind, after), level)
-
-    def waiting_time(
-        self, newdata: Any = None, statistic: str | float = "median", *, after: float = 0, level: float = 0.95
-    ) -> pd.DataFrame:
-        """The further cycles to conception once `after` have failed: `estimate`, `lower` and `upper`.
-
-        `statistic` is "median", a probability for that quantile, "mean" or "sd". A wait that does not exist is
-        infinite, and one past the cycles that the model speaks for is NaN; `attrs["notes"]` then says why.
-        """
-        return waits.waiting_time(DeltaLimits(self._estimate, level), self._cohort, newdata, statistic, after)
-
-    def distribution(self, newdata: Any = None, *, after: float = 0) -> pd.DataFrame:
-        """The `mean` and `sd` of fecundability among the fertile, and the family's usual parameters.
-
-        They are those of the first cycle or, among couples who have failed `after` cycles, of the next.
-        """
-        if self._estimate.pooling is not None:
-            pooled = distributions.with_limits(DeltaLimits(self._estimate, 0.95), self._cohort, newdata, after)
-            return pooled.drop(columns=["mean_lower", "mean_upper", "sd_lower", "sd_upper"])
-        return distributions.distribution(self._estimate, self._cohort, newdata, after)
 
     def bootstrap(
         self,
@@ -223,18 +126,15 @@ class Estimated:
         events are always drawn from the fit. Imputations take the replicates in turn.
         `progress` shows a bar: by default on a terminal or in a notebook.
         """
-        from jaxfecund.inference.resampling.bootstrap import Refits
-        from jaxfecund.inference.resampling.drawing import drawn
-        from jaxfecund.inference.resampling.pooled import PooledRefits, drawn_in_turn
+        from jaxfecund.inference.resampling.bootstrap import bootstrap
 
         choice("kind", kind, ("resample", "parametric"))
-        estimate, fit_data, workers = self._estimate, self._data("The bootstrap"), Workers.of(devices)
-        n, seed = check_count("n", n), check_seed(seed, workers)
-        draw, result = (drawn, Refits) if estimate.pooling is None else (drawn_in_turn, PooledRefits)
-        replicates = draw(estimate, fit_data, n, seed, kind, workers, progress)
-        return result(estimate, fit_data, replicates, seed, "parametric" if fit_data.cohort.layout == "table" else kind)
+        fit_data, workers = self._data("The bootstrap"), Workers.of(devices)
+        return bootstrap(
+            self._estimate, fit_data, check_count("n", n), check_seed(seed, workers), kind, workers, progress
+        )
 
-    def plot(self, kind: str = "cumulative", *, ax: Axes | None = None, **options: Any) -> Axes:
+    def plot(self, kind: str | None = None, /, *, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the fit. The manual's page on output has each kind's options.
 
         The kinds are "cumulative", "survival", "hazard", "distribution", "days", "forest", "dose_response",
@@ -242,6 +142,8 @@ class Estimated:
         """
         from jaxfecund.output.plots import plot
 
+        # The plot's kind may be given by name too. After a positional one, `kind=` is the kind of prediction.
+        kind = options.pop("kind", "cumulative") if kind is None else kind
         return plot(self._estimate, self._fit_data, kind, ax, **options)
 
     def report(

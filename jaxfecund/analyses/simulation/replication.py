@@ -150,9 +150,9 @@ def _warn_of_meanings(simulated: Sequence[Unknown], fitted: Sequence[Unknown]) -
     if changed := [unknown for unknown in fitted if measures.get(unknown.name, unknown.measure) != unknown.measure]:
         theirs, ours = (f"log {m}" if m else "no log ratio" for m in (measures[changed[0].name], changed[0].measure))
         warn(
-            f"The two models mean different things by {listed_names([unknown.name for unknown in changed])}: {theirs} where "
-            f"simulated, and {ours} where fitted. Bias and coverage are measured against the simulated value; to "
-            "choose the target, give it in truth=."
+            f"The two models mean different things by {listed_names([unknown.name for unknown in changed])}: {theirs} "
+            f"where simulated, and {ours} where fitted. Bias and coverage are measured against the simulated value; "
+            "to choose the target, give it in truth=."
         )
 
 

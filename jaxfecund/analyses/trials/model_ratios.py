@@ -13,11 +13,11 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import Status
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, solve
-from jaxfecund.inference.estimation.thin_terms import thin_caution
+from jaxfecund.inference.estimation.thin_terms import thin_terms
 from jaxfecund.inference.intervals.profiles import profile_intervals
 from jaxfecund.inference.intervals.tables import by_profile
-from jaxfecund.inference.prediction.quantities import working
 from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.uncertainties import At, Values, linearised
 from jaxfecund.models.alternating_beta import AlternatingBeta
 from jaxfecund.models.base import Model
 from jaxfecund.models.hazard_regression import HazardRegression
@@ -67,7 +67,8 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
     conceiving = arms.observe(np.arange(2), np.zeros(2), np.ones(2), np.ones(2, bool))
     (logs,), (gradients,), _ = log_chances(estimate, conceiving)
     value = np.diff(logs)
-    se = np.sqrt(working(estimate, "log", value, np.diff(gradients, axis=0)).variance[0])
+    found = Values(value[None], np.diff(gradients, axis=0)[None])
+    se = np.sqrt(linearised(At(estimate, None, estimate.values[None]), found)[1][0])
     if np.isnan(se) and estimate.status == Status.NOT_IDENTIFIED:
         return Ratio(status=estimate.status, remark="These data do not determine the ratio in this model.")
     return Ratio.wald(value[0], se, normal_quantile(level), estimate.status, _remark(estimate, se))
@@ -79,7 +80,7 @@ def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[E
     estimate = conclude(
         fit_data, solve([fit_data], fit_data.workers)[0], covariance_kind(covariance, cohort), explained=False
     )
-    for caution in thin_caution(estimate, cohort):
+    for caution in thin_terms(estimate, fit_data, empirical=False)[1]:
         warn(caution)
     return estimate, fit_data
 

@@ -15,7 +15,7 @@ from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.life_tables import by_design, tabulate
 from jaxfecund.descriptive.risk_sets import Periods, boundaries, split
 from jaxfecund.errors import DataError
-from jaxfecund.inference.prediction.quantities import SCALES
+from jaxfecund.inference.uncertainties import CLOGLOG
 
 _TIE = 1e-11  # risks this near differ only by rounding
 
@@ -62,7 +62,7 @@ class Outcomes:
             weights = np.append(np.zeros(self.first), np.where(left[:-1] == 0, 0, left[:-1] / at_risk))
         if np.isnan(left[-1]) or (left[-1] and not self.count_is_reached):
             return np.nan, np.nan
-        spells, chances = self.spells, SCALES["cloglog"](risks)[self.spells.owner]
+        spells, chances = self.spells, CLOGLOG.natural(risks)[self.spells.owner]
         failed_last = (self.periods.first < self.count) & (self.failed >= self.count)
         missed = (spells.amount * (1 - chances) ** 2)[self.conceived] @ weights[self.failed[self.conceived]]
         false_hope = (spells.amount * chances**2)[failed_last].sum() * weights[-1]
@@ -78,7 +78,7 @@ class Outcomes:
         cohort = replace(cohort, values={"group": group[cohort.owner]})
         keys, spells = split(cohort)
         tables = tabulate(cohort, keys, spells, Units(cohort) if by_design(cohort) else None, level)[0]
-        chances, rows = SCALES["cloglog"](risks), []
+        chances, rows = CLOGLOG.natural(risks), []
         for key, table in zip(keys["group"], tables, strict=True):
             own, sizes = group == key, cohort.counts * (group == key)
             conceptions = (sizes * cohort.event) @ (cohort.time <= self.horizon)

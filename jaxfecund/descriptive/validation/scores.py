@@ -20,8 +20,8 @@ from jaxfecund.errors import ModelError, Status, counted
 from jaxfecund.inference.estimate import Estimate, FitData, unit_factors, unit_weights
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.inference.prediction.predictions import Question
-from jaxfecund.inference.prediction.quantities import SCALES
 from jaxfecund.inference.progress import check_count
+from jaxfecund.inference.uncertainties import CLOGLOG
 from jaxfecund.models.base import Assembly, varies
 from jaxfecund.notes import warn
 from jaxfecund.spelling import keyword
@@ -206,7 +206,7 @@ def _as_cohort(cohort: Cohort, members: np.ndarray, counts: np.ndarray) -> Cohor
 def _by_couple(cohort: Cohort, scored: Fold, risks: np.ndarray) -> pd.Series:
     """A counted row has the mean over its couples."""
     with np.errstate(over="ignore", invalid="ignore"):
-        sums = np.bincount(scored.members, scored.counts * SCALES["cloglog"](risks), len(cohort))
+        sums = np.bincount(scored.members, scored.counts * CLOGLOG.natural(risks), len(cohort))
         chances = (sums / scored.spread(len(cohort)))[cohort.first_attempts]
     index = None if cohort.labels is None else pd.Index(cohort.labels[cohort.first_attempts])
     return pd.Series(chances, index, name="predicted")

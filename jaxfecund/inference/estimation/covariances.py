@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.special import stdtrit
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.survey import design_variance
+from jaxfecund.data.survey import Units, design_variance
 from jaxfecund.engine.launches import evaluate_units
+from jaxfecund.engine.maximising import maximise
+from jaxfecund.engine.solution import INFINITE
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_weights
 from jaxfecund.inference.goodness.outcomes import outcome_information
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.clock import each_cycle
 from jaxfecund.spelling import keyword
+
+_FEW_CLUSTERS = 50
+_COUNTS = 2**22  # weights of units in hand at once
 
 
 def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
@@ -29,24 +35,98 @@ def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     )
 
 
+def _clusters(cohort: Cohort) -> np.ndarray:
+    """The sampling units with a couple in the analysis, if they are clusters."""
+    return np.unique(cohort.survey.unit) if cohort.survey and cohort.survey.clustered else np.zeros(0, int)
+
+
 def design_df(cohort: Cohort) -> float:
     """Clusters less strata, of those with a couple in the analysis; infinite where there are no clusters."""
-    if cohort.survey is None or not cohort.survey.clustered:
+    if cohort.survey is None or not len(clusters := _clusters(cohort)):
         return np.inf
-    weights = 1 if cohort.weights is None else np.maximum.reduceat(cohort.weights, cohort.offsets[:-1])
-    units = np.unique(cohort.survey.unit[cohort.counts * weights > 0])
-    return float(max(len(units) - len(np.unique(cohort.survey.stratum[units])), 1))
+    return float(max(len(clusters) - len(np.unique(cohort.survey.stratum[clusters])), 1))
 
 
-def few_clusters(cohort: Cohort) -> list[str]:
-    """A sentence for the summary, where normal quantiles are clearly too small."""
-    df = design_df(cohort)
-    if df >= 30:
-        return []
-    return [
-        f"The design has few degrees of freedom (clusters less strata: {df:.0f}). A single fit's intervals use the "
-        f"normal distribution, and by Student's t its 95% intervals would be {stdtrit(df, 0.975) / 1.96 - 1:.0%} wider."
-    ]
+def has_jackknife(cohort: Cohort) -> bool:
+    return len(_clusters(cohort)) > 1 and "survey_strata" not in cohort.roles
+
+
+def takes_jackknife(cohort: Cohort) -> bool:
+    """Whether the jackknife is the default. With few clusters of unequal size, the sandwich is too small even for t."""
+    return has_jackknife(cohort) and len(_clusters(cohort)) < _FEW_CLUSTERS
+
+
+def jackknife_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """A column for each cluster, and those of a prior, which counts as it does in the sandwich."""
+    observed = fit_data.solution.cov_factor
+    if not observed.size:
+        return observed
+    values, vectors = np.linalg.eigh(estimate.prior_along(observed))
+    prior = observed @ vectors[:, values > 0] * np.sqrt(values[values > 0])
+    return np.hstack([_jackknife(estimate, fit_data)[_clusters(fit_data.cohort)].T, prior])
+
+
+def _jackknife(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """(units, parameters): how far each cluster moves the estimates, found by fitting again without it."""
+    if "jackknife" in fit_data.found:
+        return fit_data.found["jackknife"]
+    cohort, solution, clusters = fit_data.cohort, fit_data.solution, _clusters(fit_data.cohort)
+    assert cohort.survey is not None
+    # A parameter on its bound stays there, as in the other covariances; `bound_directions` lets it vary.
+    request = fit_data.request(solution.starts, {int(k): estimate.values[k] for k in np.flatnonzero(estimate.on_bound)})
+    # The linear approximation stands in for an estimate that is lost with the cluster, such as the level of a cycle
+    # whose only conception was there.
+    moved = Units(cohort).totals(parameter_influence(fit_data))
+    step = max(_COUNTS // len(fit_data.assembly.sample), 1)
+    for part in np.split(clusters, range(step, len(clusters), step)):
+        weights = fit_data.weights_for(cohort.counts * (cohort.survey.unit != part[:, None]))
+        refits = maximise([replace(request, weights=line) for line in weights], fit_data.workers)
+        for cluster, refit in zip(part, refits, strict=True):
+            if refit is not None:
+                sound = estimate.measured & (refit.states < INFINITE) & np.isfinite(refit.reported)
+                moved[cluster, sound] = solution.values[sound] - refit.values[sound]
+    fit_data.found["jackknife"] = moved * np.sqrt(1 - 1 / len(clusters))
+    return fit_data.found["jackknife"]
+
+
+def parameter_deviations(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """(units, parameters): a matrix D such that D'D is the empirical covariance."""
+    if estimate.covariance == "jackknife":
+        return _jackknife(estimate, fit_data)
+    return Units(fit_data.cohort).deviations(parameter_influence(fit_data))
+
+
+def bound_directions(estimate: Estimate, fit_data: FitData | None) -> np.ndarray:
+    """The columns that `cov_factor` would gain if the parameters that rest on a bound were free.
+
+    The information comes from the outer products of the scores. At a bound the Hessian need not be negative definite.
+    """
+    if estimate.bound_directions is not None:
+        return estimate.bound_directions
+    if fit_data is None or not estimate.on_bound.any():
+        return np.zeros((len(estimate.names), 0))
+    if "bound directions" not in fit_data.found:
+        fit_data.found["bound directions"] = _bound_directions(estimate, fit_data)
+    return fit_data.found["bound directions"]
+
+
+def _bound_directions(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    assembly, cohort, interior = fit_data.assembly, fit_data.cohort, fit_data.solution.cov_factor
+    weights = unit_weights(cohort.counts, assembly, fit_data.factors)
+    gradients = evaluate_units(assembly.sample, estimate.values[None], fit_data.workers)[1][0]
+    gradients = np.where(np.isfinite(gradients) & (weights[:, None] > 0), gradients, 0)
+    gradients = gradients - weights @ gradients / weights.sum()
+    root = np.sqrt(weights)[:, None]
+    # As each such parameter moves off its bound, the others follow as a regression of its score on theirs says.
+    following = np.linalg.lstsq(root * (gradients @ interior), root * gradients[:, estimate.on_bound])[0]
+    directions = np.eye(len(estimate.names))[:, estimate.on_bound] - interior @ following
+    scores = gradients @ directions
+    inverse = np.linalg.pinv((scores.T * weights) @ scores + estimate.prior_along(directions), 1e-12, hermitian=True)
+    if estimate.empirical:
+        scores = scores if fit_data.factors is None else scores * fit_data.factors[:, None]
+        inverse = inverse @ design_variance(cohort, by_owner(scores, assembly.owner, len(cohort))) @ inverse
+    values, vectors = np.linalg.eigh(np.nan_to_num(inverse))
+    return directions @ (vectors * np.sqrt(np.maximum(values, 0)))
 
 
 def parameter_influence(fit_data: FitData) -> np.ndarray:
@@ -77,7 +157,7 @@ def _information(failing: np.ndarray, gradients: np.ndarray, trials: np.ndarray,
 def expected_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     """From the information of the cycles at risk as Bernoulli trials: the sum of grad h grad h' / (h (1 - h))."""
     cohort = fit_data.cohort
-    if cohort.grouped or (estimate.model._continuous_in(cohort.design) and cohort.exact is not None):
+    if cohort.grouped or estimate.structure.exact_times:
         raise ModelError(
             "Expected information is defined for cycles at risk, and so not for grouped or continuous times. Use "
             f"{keyword('covariance', 'observed')}."

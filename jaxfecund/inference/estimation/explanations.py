@@ -2,21 +2,41 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.stated import learnt_parts
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, report_at
-from jaxfecund.errors import listed_names
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH, against_firth
+from jaxfecund.notes import Note, caution, information
+from jaxfecund.spelling import call, keyword
 
 
-def _listed(estimate: Estimate, mask: np.ndarray) -> str:
-    return listed_names([estimate.names[k] for k in np.flatnonzero(mask)])
+def _names(estimate: Estimate, mask: np.ndarray) -> list[str]:
+    return [estimate.names[k] for k in np.flatnonzero(mask)]
+
+
+def attempt_notes(cohort: Cohort, assembly: Assembly) -> list[Note]:
+    if not cohort.repeated:
+        return []
+    if assembly.shared:
+        sentence = (
+            "A couple keeps its own effect through all its attempts, each of which is conditioned on the earlier ones. "
+            "Predictions are for a couple of whose earlier attempts nothing is known."
+        )
+        paper = "A couple's attempts shared its own effect, and each was conditioned on the earlier ones."
+        return [information("shared attempts", sentence, paper=paper)]
+    sentence = (
+        "The model has no effect for a couple's attempts to share, so the couple is taken as a cluster. It describes "
+        "the attempts that were made, among which couples who made more weigh more."
+    )
+    return [information("clustered attempts", sentence, paper="Each couple's attempts were treated as a cluster.")]
 
 
 def _cycles_of_certainty(estimate: Estimate, cohort: Cohort) -> np.ndarray:
@@ -57,100 +77,150 @@ def absorbed_by_baseline(estimate: Estimate, cohort: Cohort) -> bool:
 
 
 def _why_constrained(estimate: Estimate, cohort: Cohort) -> str:
-    reasons = (
-        "Cycles in which all conceive stay in the fit and pull the ratio; the logit link, or a baseline of groups, "
-        "avoids that",
-        "The limit is reached by couples with certain covariates, as when all those of a rare level conceive at once, "
-        "or one has an extreme value; merge sparse levels, check extreme values, or use the logit link",
-    )
-    given = [reason for reason, holds in zip(reasons, _causes(estimate, cohort), strict=True) if holds]
-    return ". ".join(["are constrained, because a fitted probability rests on its limit", *given])
+    all_conceive, by_covariates = _causes(estimate, cohort)
+    reasons = ["are constrained, because a fitted probability rests on its limit"]
+    if all_conceive:
+        reasons.append(
+            "Cycles in which all conceive stay in the fit and pull the ratio; the logit link, or a baseline of groups, "
+            "avoids that"
+        )
+    if by_covariates:
+        reasons.append(
+            "The limit is reached by couples with certain covariates, as when all those of a rare level conceive at "
+            "once, or one has an extreme value; merge sparse levels, check extreme values, or use the logit link"
+        )
+    return ". ".join(reasons)
 
 
-def _finite_by(estimate: Estimate, assembly: Assembly) -> str:
+def _finite_by(estimate: Estimate, assembly: Assembly) -> Note:
     """The penalty that would keep this fit's runaways finite."""
     if estimate.penalty != FIRTH and not against_firth(assembly.sample):
-        return "use penalty='firth'"
+        return information("use firth", "use {penalty}", penalty=keyword("penalty", FIRTH))
     running = [estimate.unknowns[k] for k in np.flatnonzero(estimate.states == INFINITE)]
     running = [unknown for unknown in running if unknown.role is Role.EFFECT] or running
     prior = dict.fromkeys([unknown.term or unknown.name for unknown in running][:3], 1)
-    return f"give them a normal prior of a plausible SD, as in penalty={prior}"
+    sentence = "give them a normal prior of a plausible SD, as in {penalty}"
+    return information("use a prior", sentence, penalty=keyword("penalty", prior))
 
 
-def _learnt_anew(estimate: Estimate) -> list[str]:
+def _learnt_anew(estimate: Estimate) -> list[Note]:
     """With every parameter fixed, the values have most likely come from another study."""
     formulas = () if estimate.free else estimate.model._formulas().values()
     if not (parts := list(dict.fromkeys(part for formula in formulas for part in learnt_parts(formula)))):
         return []
-    return [
-        f"Every parameter is fixed, but the centres, scales or knots of {listed_names(parts)} were learnt from this study. "
-        "If the values came from a fit to another, they mean something else here, and the log-likelihood and "
-        "predictions are wrong. To score new couples use fit.validate(study), which keeps that fit's own."
-    ]
+    sentence = (
+        "Every parameter is fixed, but the centres, scales or knots of {parts:names} were learnt from this study. If "
+        "the values came from a fit to another, they mean something else here, and the log-likelihood and predictions "
+        "are wrong. To score new couples use fit.validate(study), which keeps that fit's own."
+    )
+    paper = "The parameters were given, but the centres, scales or knots of {parts:names} are this study's."
+    return [caution("learnt anew", sentence, paper=paper, parts=parts)]
 
 
-def explain(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> tuple[str, ...]:
-    values, se = (dict(zip(estimate.names, array, strict=True)) for array in (estimate.reported, estimate.se))
+def explain(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> tuple[Note, ...]:
+    """The cautions on a fit's status, and then those of its model."""
     if estimate.states.max() == NOT_CONVERGED:
-        return (
+        sentence = (
             "The fit is not_converged: the search found no maximum, so the values are its last step and have no "
-            "standard errors. Do not report them. Try a simpler model, or other values in start=.",
+            "standard errors. Do not report them. Try a simpler model, or other values in {start}."
         )
+        paper = "The fit did not converge, so these are not estimates."
+        facts = {"status": estimate.status.value, "baseline_only": False, "start": keyword("start")}
+        return (caution("status", sentence, paper=paper, **facts),)
+    values, se = (dict(zip(estimate.names, array, strict=True)) for array in (estimate.reported, estimate.se))
     cautions = estimate.model._cautions(estimate.structure, values, se) + _learnt_anew(estimate)
     if not estimate.states.any():
         return tuple(cautions)
-    interval = "bootstrap()" if estimate.pseudo else "the profile likelihood, as in table()"
-    one_sided = f"Report the one-sided interval from {interval}, or"
-    running = (estimate.unknowns[k] for k in np.flatnonzero(estimate.states == INFINITE))
-    if estimate.pseudo and any(unknown.role is Role.EFFECT for unknown in running):
+    status = caution(
+        "status",
+        "The fit's status is {status}. {states}",
+        paper="{states}",
+        status=estimate.status.value,
+        states=_states(estimate, cohort, assembly),
+        baseline_only=not estimate.states[~estimate.in_baseline].any(),
+    )
+    return status, *cautions
+
+
+def _states(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> list[Note]:
+    """A note for each way in which some estimates are not at an ordinary maximum."""
+    notes = []
+
+    def say(mask: np.ndarray, code: str, words: str, paper: str, **facts: Any) -> None:
+        if mask.any():
+            sentence = "The estimates of {parameters:names} " + words
+            notes.append(caution(code, sentence, paper=paper, parameters=_names(estimate, mask), **facts))
+
+    interval = call("bootstrap()") if estimate.pseudo else "the profile likelihood, as in the fit's table"
+    infinite, limit = estimate.states == INFINITE, np.isinf(estimate.reported)
+    boundary = (estimate.states == BOUNDARY) & estimate.holdable
+    one_sided = "Report the one-sided interval from {interval}, or"
+    if estimate.pseudo and any(estimate.unknowns[k].role is Role.EFFECT for k in np.flatnonzero(infinite)):
         one_sided = "With weights or clusters they have no interval, since every resample runs away too. For one,"
-    holdable = estimate.holdable
-    boundary, limit = (estimate.states == BOUNDARY) & holdable, np.isinf(estimate.reported)
-    on_bound = (estimate.reported == estimate.bounds).any(0) & ~limit
-    constrained = _why_constrained(estimate, cohort) if assembly.limits else "rest on a constraint of the model"
-    advice = "The effects' Wald intervals still hold" if estimate.absorbed else f"Take intervals from {interval}"
     # Where the reference level is the one that runs away, it takes every cycle or day with it.
     levels = np.array([unknown.saturating for unknown in estimate.unknowns]) & ~estimate.fixed
-    carried = (
-        levels & limit & ((estimate.states == INFINITE).any() and not np.isfinite(estimate.reported[levels]).any())
+    carried = levels & limit & (infinite.any() and not np.isfinite(estimate.reported[levels]).any())
+    say(
+        estimate.states == NOT_IDENTIFIED,
+        "not identified",
+        "cannot be told apart from other values by these data, and have no standard errors. Fix one with {fixed}, or "
+        "simplify the model.",
+        "The data did not identify {parameters:names}.",
+        fixed=keyword("fixed"),
     )
-    cases = (
-        (
-            estimate.states == NOT_IDENTIFIED,
-            "cannot be told apart from other values by these data, and have no standard errors. Fix one with fixed=, "
-            "or simplify the model",
-        ),
-        (
-            estimate.states == INFINITE,
-            "run away to infinity, as when nobody, or everybody, in a group conceives. The others are as in that "
-            f"limit. {one_sided} merge sparse groups; for finite estimates, " + _finite_by(estimate, assembly),
-        ),
-        (
-            boundary & carried,
-            "go with them, since they describe the reference group, in which nobody or everybody conceives",
-        ),
-        (
-            boundary & limit & ~carried,
-            "give a probability of 0 or 1. The others are as in that limit; merging cycles or days avoids it",
-        ),
-        (
-            boundary & on_bound,
-            f"rest on a bound, where there is no standard error. Take the interval from {interval}. Predictions' "
-            "intervals take such a value as known; those of bootstrap().predict() do not",
-        ),
-        (boundary & np.isnan(estimate.reported), "have no effect at this maximum. A simpler model fits as well"),
-        (boundary & np.isfinite(estimate.reported) & ~on_bound, f"{constrained}. {advice}"),
-        (
-            (estimate.states == BOUNDARY) & ~holdable,
-            "rest on a constraint, as is usual in this model, and have no intervals. That does not stand in the way of "
-            f"reporting {_listed(estimate, holdable)}, with the interval from {interval}",
-        ),
+    say(
+        infinite,
+        "infinite",
+        "run away to infinity, as when nobody, or everybody, in a group conceives. The others are as in that limit. "
+        + one_sided
+        + " merge sparse groups; for finite estimates, {remedy}.",
+        "The likelihood had no finite maximum in {parameters:names}, as when nobody or everybody in a group conceives.",
+        interval=interval,
+        remedy=_finite_by(estimate, assembly),
     )
-    sentences = [f"The estimates of {_listed(estimate, mask)} {words}." for mask, words in cases if mask.any()]
-    return (" ".join([f"The fit's status is {estimate.status}.", *sentences]), *cautions)
+    say(
+        boundary & carried,
+        "with the reference",
+        "go with them, since they describe the reference group, in which nobody or everybody conceives.",
+        "In the reference group nobody or everybody conceived.",
+    )
+    say(
+        boundary & limit & ~carried,
+        "certain",
+        "give a probability of 0 or 1. The others are as in that limit; merging cycles or days avoids it.",
+        "The fitted probability was 0 or 1 for {parameters:names}.",
+    )
+    say(
+        estimate.on_bound,
+        "on bound",
+        "rest on a bound, where there is no standard error. Take the interval from {interval}.",
+        "The estimate of {parameters:names} lay on the bound of its range.",
+        interval=interval,
+    )
+    say(
+        boundary & np.isnan(estimate.reported),
+        "no effect",
+        "have no effect at this maximum. A simpler model fits as well.",
+        "At the maximum, the likelihood did not depend on {parameters:names}.",
+    )
+    if (constrained := boundary & np.isfinite(estimate.reported) & ~estimate.on_bound).any():
+        why = _why_constrained(estimate, cohort) if assembly.limits else "rest on a constraint of the model"
+        advice = "The effects' Wald intervals still hold." if estimate.absorbed else "Take intervals from {interval}."
+        paper = "A constraint of the model was met, which involved {parameters:names}."
+        say(constrained, "constrained", f"{why}. {advice}", paper, interval=interval)
+    say(
+        (estimate.states == BOUNDARY) & ~estimate.holdable,
+        "usual constraint",
+        "rest on a constraint, as is usual in this model, and have no intervals. That does not stand in the way of "
+        "reporting {others:names}, with the interval from {interval}.",
+        "As is usual in this model, a constraint was met by {parameters:names}.",
+        others=_names(estimate, estimate.holdable),
+        interval=interval,
+    )
+    return notes
 
 
-def other_maxima(estimate: Estimate, fit_data: FitData) -> tuple[str, ...]:
+def other_maxima(estimate: Estimate, fit_data: FitData) -> tuple[Note, ...]:
     """Name the next highest maximum, if it is about as likely, by the parameters in which it differs most."""
     solution, prepared = fit_data.solution, fit_data.prepared
     if not len(solution.rivals):
@@ -159,9 +229,13 @@ def other_maxima(estimate: Estimate, fit_data: FitData) -> tuple[str, ...]:
     values = report_at(prepared.problem.report, prepared.matrix @ x)[0]
     apart = np.abs(values - estimate.values) / np.where(estimate.measured, estimate.se, np.abs(values) / 2 + 1e-3)
     places = sorted(k for k in np.argsort(-np.where(np.isfinite(apart), apart, 0))[:3] if not estimate.fixed[k])
-    where = ", ".join(f"{estimate.names[k]!r} is {values[k]:.3g}" for k in places)
-    remedy = "the bootstrap" if estimate.pseudo else "conf_int(method='profile'), which spans both"
-    return (
-        f"The likelihood has another maximum, only {solution.loglik - loglik:.2f} lower in log-likelihood, where "
-        f"{where}. Standard errors and Wald intervals describe the higher one alone. Use {remedy}.",
+    note = caution(
+        "other maximum",
+        "The likelihood has another maximum, only {lower:.2f} lower in log-likelihood, where {where}. Standard errors "
+        "and Wald intervals describe the higher one alone. Use {remedy}.",
+        paper="The likelihood had a second maximum, only {lower:.2f} lower in log-likelihood.",
+        lower=float(solution.loglik - loglik),
+        where=", ".join(f"{estimate.names[k]!r} is {values[k]:.3g}" for k in places),
+        remedy="the bootstrap" if estimate.pseudo else "conf_int(method='profile'), which spans both",
     )
+    return (note,)

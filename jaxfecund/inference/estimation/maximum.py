@@ -22,9 +22,15 @@ from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import Estimate, FitData, unit_weights
-from jaxfecund.inference.estimation.attempts import attempt_notes
-from jaxfecund.inference.estimation.covariances import expected_factor, few_clusters, robust_factor
-from jaxfecund.inference.estimation.explanations import absorbed_by_baseline, explain, other_maxima
+from jaxfecund.inference.estimation.covariances import (
+    design_df,
+    expected_factor,
+    has_jackknife,
+    jackknife_factor,
+    robust_factor,
+    takes_jackknife,
+)
+from jaxfecund.inference.estimation.explanations import absorbed_by_baseline, attempt_notes, explain, other_maxima
 from jaxfecund.inference.estimation.penalties import (
     by_parameter,
     narrow_caution,
@@ -33,13 +39,20 @@ from jaxfecund.inference.estimation.penalties import (
     with_prior,
 )
 from jaxfecund.inference.estimation.sizes import clusters, cycles_at_risk
-from jaxfecund.inference.estimation.thin_terms import thin_caution
+from jaxfecund.inference.estimation.thin_terms import thin_terms
 from jaxfecund.inference.given import given_values, require_holdable
 from jaxfecund.inference.pooling.structure import shared_structure
 from jaxfecund.inference.probabilities import outside
 from jaxfecund.models.base import Structure, require_model
 from jaxfecund.models.penalties import FIRTH
+from jaxfecund.notes import information
 from jaxfecund.spelling import call, keyword
+
+_CORNER = information(
+    "corner",
+    "The likelihood has a corner at its maximum, so standard errors are from expected information.",
+    paper="The likelihood had a corner at its maximum, where the observed information is not defined.",
+)
 
 
 def require_study(study: Any) -> None:
@@ -61,7 +74,14 @@ def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
 
 def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
     """The argument, checked against the study; None if it is left to the model."""
-    choice("covariance", covariance, (None, "observed", "expected", "robust"))
+    choice("covariance", covariance, (None, "observed", "expected", "robust", "jackknife"))
+    if covariance == "jackknife" and not has_jackknife(cohort):
+        raise ModelError(
+            f"The jackknife leaves out one cluster at a time, so it needs a study with {keyword('cluster')} and no "
+            f"strata. Use {keyword('covariance', 'robust')}."
+        )
+    if covariance == "jackknife" or (covariance is None and takes_jackknife(cohort)):
+        return "jackknife"
     if cohort.weights is not None or cohort.survey is not None:
         if covariance not in (None, "robust"):
             if cohort.weights is None and cohort.survey and cohort.survey.implied:
@@ -159,14 +179,14 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
     values = np.where(fixed & ~np.isnan(reported), reported, values)
     model._settle(fit_data.names, values, reported, fixed)
     states = np.where(fixed & (solution.states < NOT_CONVERGED), 0, solution.states)
-    notes = [*cohort.notes, *model._assumptions(cohort), *penalty_notes(fit_data.penalty), *few_clusters(cohort)]
+    notes = [*cohort.notes, *model._assumptions(cohort), *penalty_notes(fit_data.penalty)]
     notes += attempt_notes(cohort, fit_data.assembly)
     cornered, loglik = model._cornered(fit_data.assembly, values), float(solution.loglik - solution.penalty)
     if cornered:  # the search saw the corner rounded off
         loglik = _loglik(fit_data, values)
     if cornered and covariance is None and not cohort.grouped:
         covariance = "expected"
-        notes.append("The likelihood has a corner at its maximum, so standard errors are from expected information.")
+        notes.append(_CORNER)
     if fit_data.penalty == FIRTH:
         covariance = covariance or "expected"
     couples, events = totals(cohort)
@@ -193,6 +213,7 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
         attempts=total_attempts(cohort) if cohort.repeated else None,
         n_cycles=cycles_at_risk(model, cohort),
         n_clusters=clusters(cohort),
+        df=design_df(cohort),
         titles=column_labels(fit_data.study, cohort.values),
     )
     if estimate.precision is not None:
@@ -203,11 +224,16 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
         estimate = replace(estimate, cov_factor=expected_factor(estimate, fit_data))
     elif covariance == "robust":
         estimate = replace(estimate, cov_factor=robust_factor(estimate, fit_data))
+    elif covariance == "jackknife":
+        estimate = replace(estimate, cov_factor=jackknife_factor(estimate, fit_data))
     if not explained:
         return estimate
-    warnings = explain(estimate, cohort, fit_data.assembly) + thin_caution(estimate, cohort)
-    if covariance == "robust":
-        warnings += narrow_caution(estimate, fit_data, estimate.se, "The robust standard errors")
+    thin, of_thin = thin_terms(estimate, fit_data, empirical=estimate.empirical)
+    warnings = explain(estimate, cohort, fit_data.assembly) + of_thin
+    if thin is not None:
+        estimate = replace(estimate, thin=thin, measured=estimate.measured & ~thin.parameters)
+    if estimate.empirical:
+        warnings += narrow_caution(estimate, fit_data, estimate.se, "robust standard errors")
     warnings += other_maxima(estimate, fit_data) + reversed_codings(cohort.meanings, estimate.names)
     return replace(estimate, warnings=warnings) if warnings else estimate
 

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.errors import ModelError, listed_names
+from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.given import numbers_by_name
 from jaxfecund.inference.intervals.tables import places_of
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.models.naming import blank_assembly
 from jaxfecund.models.penalties import FIRTH, Penalty
+from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
 
 _TIGHTEST = 1e-7  # an SD, beside its parameter's scale, below which the data's information is lost in rounding
@@ -65,27 +66,44 @@ def require_computable(fit_data: FitData) -> None:
             raise ModelError(f"An SD of {sd:g} holds {name!r} at 0 to within rounding. Use fixed={{{name!r}: 0}}.")
 
 
-def penalty_notes(penalty: Penalty) -> list[str]:
-    """Sentences for the summary and the methods."""
+def penalty_notes(penalty: Penalty) -> list[Note]:
     if penalty == FIRTH:
-        return ["The likelihood has Firth's (1993) penalty, which is Jeffreys' prior."]
+        sentence = "The likelihood has Firth's (1993) penalty, which is Jeffreys' prior."
+        return [information("firth", sentence, paper="The penalty was Firth's (1993), which is Jeffreys' prior.")]
     if not isinstance(penalty, Mapping):
         return []
-    groups = {sd: [name for name in penalty if penalty[name] == sd] for sd in penalty.values()}
-    priors = ", and ".join(f"SD {sd:g} for {listed_names(names)}" for sd, names in groups.items())
-    return [f"The likelihood is penalised by normal priors about 0, with {priors}."]
+    return [
+        information(
+            "prior",
+            "The likelihood is penalised by a normal prior about 0, with SD {sd:g} for {parameters:names}.",
+            paper="A normal prior with mean 0 and standard deviation {sd:g} was placed on {parameters:names}.",
+            sd=sd,
+            parameters=[name for name in penalty if penalty[name] == sd],
+        )
+        for sd in dict.fromkeys(penalty.values())
+    ]
 
 
-def narrow_caution(estimate: Estimate, fit_data: FitData, se: np.ndarray, whose: str) -> tuple[str, ...]:
+def narrow_caution(estimate: Estimate, fit_data: FitData, se: np.ndarray, errors: str) -> tuple[Note, ...]:
     """Where all of a group's outcomes are alike, neither its scores nor its resamples vary, however few they are."""
-    narrow = estimate.measured & (se < _NARROW * np.linalg.norm(fit_data.solution.cov_factor, axis=1))
-    if estimate.penalty is None or not narrow.any():
+    if estimate.penalty is None:
+        return ()
+    penalised = [estimate.penalty == FIRTH or name in estimate.penalty for name in estimate.names]
+    narrow = estimate.measured & penalised & (se < _NARROW * np.linalg.norm(fit_data.solution.cov_factor, axis=1))
+    if not narrow.any():
         return ()
     other = "those of a fit without weights or clusters" if estimate.pseudo else "conf_int(method='profile')"
     if getattr(fit_data.study, "_siblings", None):
         other += ", on one imputation"
-    return (
-        f"{whose} of {listed_names([estimate.names[k] for k in np.flatnonzero(narrow)])} are far below those of the "
-        "penalised likelihood, as when the penalty and not the data holds an estimate. Their intervals are then too "
-        f"narrow. Compare them with {other}.",
+    note = caution(
+        "narrow",
+        "The {errors} of {parameters:names} are far below those of the penalised likelihood, as when the penalty and "
+        "not the data holds an estimate. Their intervals are then too narrow. Compare them with {other}.",
+        paper=(
+            "The penalty, more than the data, holds the estimate of {parameters:names}, whose interval is too narrow."
+        ),
+        errors=errors,
+        parameters=[estimate.names[k] for k in np.flatnonzero(narrow)],
+        other=other,
     )
+    return (note,)

@@ -16,6 +16,7 @@ from jaxfecund.inference.given import carried, given_values, numbers_by_name
 from jaxfecund.inference.probabilities import log_chances, outside
 from jaxfecund.models.base import Assembly, Model, require_model
 from jaxfecund.models.naming import blank_assembly, named_baseline, named_structure
+from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 
 
@@ -60,9 +61,12 @@ def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | No
     return estimate
 
 
-def _without_variance(names: list[str], measured: np.ndarray) -> list[str]:
+def _without_variance(names: list[str], measured: np.ndarray) -> list[Note]:
     known = [name for name, has in zip(names, measured, strict=True) if not has]
-    return [f"Intervals take {', '.join(known)} as known, having no variance."] if known and measured.any() else []
+    if not (known and measured.any()):
+        return []
+    sentence = "Intervals take {known:names} as known, having no variance."
+    return [information("known", sentence, paper="Intervals took {known:names} as known.", known=known)]
 
 
 def _require_feasible(estimate: Estimate, assembly: Assembly, blank: Cohort) -> None:

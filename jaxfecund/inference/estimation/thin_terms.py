@@ -1,6 +1,6 @@
 """Terms that rest on a few couples or clusters: without those, the term could hardly be estimated at all.
 
-The test is one of deletion in the formula's design, and needs no pass of the likelihood. It looks only at the spaces
+The test is one of deletion in the formula's design, which needs no pass of the likelihood. It looks only at the spaces
 that terms span, so it is the same for any origin, unit and reference level, and under every covariance.
 """
 
@@ -15,10 +15,11 @@ from jaxfecund.data.attempts import couples_as_units
 from jaxfecund.data.checks import exposure
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.syntax import parse, spell
-from jaxfecund.errors import listed_names
-from jaxfecund.inference.estimate import Estimate
+from jaxfecund.engine.maximising import scores
+from jaxfecund.inference.estimate import Estimate, FitData, Thin
 from jaxfecund.models.clock import cycles_at_risk
 from jaxfecund.models.shifts import as_recorded
+from jaxfecund.notes import Note, caution
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class Deletion:
 
 
 # An extreme value leaves a little information behind, and a rare level none.
-_DELETIONS = (Deletion(3, 0.05, 1e-4), Deletion(5, 1e-7, 1e-7))
+_TWO_COUPLES, _TWO_CLUSTERS = Deletion(2, 0.05, 1e-4), Deletion(2, 1e-7, 1e-7)
+_FEW_COUPLES = (Deletion(3, 0.05, 1e-4), Deletion(5, 1e-7, 1e-7))
 _LEVERAGE = 0.19  # which one of five units must have, if together they have all the information
 _CERTAIN = 7.0  # a predictor this far from the usual makes the outcome all but certain, so that it tells nothing
 _BLOCK = 4_096  # rows that stay in the cache
@@ -54,28 +56,78 @@ class Rows:
     unit: np.ndarray  # by row
     weight: np.ndarray  # by row
     size: np.ndarray  # by unit: how many identical couples it stands for
+    of_couple: np.ndarray | None  # by couple, its unit; None where each is its own
 
 
-def thin_caution(estimate: Estimate, cohort: Cohort, whose: str = "The standard errors") -> tuple[str, ...]:
-    """A warning that names the thin terms, if there are any."""
+@dataclass(frozen=True, eq=False)
+class Few:
+    """A term is lost with the first so many `units` of any of these groups."""
+
+    units: int
+    groups: list[np.ndarray]
+
+
+def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[Thin | None, tuple[Note, ...]]:
+    """What must go without an interval if the uncertainty is `empirical`, and the cautions on thin terms."""
     if not estimate.measured.any():
-        return ()
+        return None, ()
+    cohort = fit_data.cohort
     clocks = frozenset(estimate.model._variables()) - cohort.values.keys()
     cohort = _by_cycle(cohort, clocks) if clocks else cohort
     designs = [columns for columns in _designs(estimate, cohort) if columns]
     if not designs:
-        return ()
-    rows = _rows(cohort)
-    terms = {term: few for columns in designs for term, few in _thin_terms(columns, rows, clocks).items()}
-    if not terms:
-        return ()
-    units = "clusters" if cohort.survey is not None and cohort.survey.clustered else "couples"
-    return (
-        f"{whose} of {listed_names(list(terms))} rest on fewer than about {max(terms.values()) + 1} {units}, as with a rare "
-        "level or an extreme value. They may be far too small, and the intervals too narrow, by any covariance and by "
-        "the bootstrap. Do not report those intervals or p-values. Merge sparse groups, check extreme values, or "
-        "leave those terms out.",
-    )
+        return None, ()
+    clustered, rows = bool(cohort.survey and cohort.survey.clustered), _rows(cohort)
+    deletions = (_TWO_CLUSTERS,) if clustered else (_TWO_COUPLES, *_FEW_COUPLES) if empirical else _FEW_COUPLES
+    found = {term: few for columns in designs for term, few in _thin_terms(columns, rows, clocks, deletions).items()}
+    on_two = {term: few for term, few in found.items() if few.units <= 2}
+    thin = _directions(fit_data, rows, [group for few in on_two.values() for group in few.groups]) if on_two else None
+    on_few = [term for term in found if thin is None or term not in on_two]
+    cautions = []
+    if thin is not None:
+        cautions.append(
+            caution(
+                "withheld",
+                "The estimates of {terms:names} rest on at most two {units}, whose variation cannot be measured. So "
+                "they have no standard error, interval or p-value. Merge sparse groups, check extreme values, or leave "
+                "those terms out.",
+                paper=(
+                    "No interval or P value is given for an estimate of {terms:names} that rests on at most two "
+                    "{units}."
+                ),
+                terms=list(on_two),
+                units="clusters" if clustered else "couples",
+            )
+        )
+    if on_few and not clustered:
+        cautions.append(
+            caution(
+                "thin",
+                "The estimates of {terms:names} rest on fewer than about {couples} couples, as with a rare level or "
+                "an extreme value, so their intervals are rough. Merge sparse groups, check extreme values, or leave "
+                "those terms out.",
+                paper="An estimate of {terms:names} rests on fewer than about {couples} couples.",
+                terms=on_few,
+                couples=max(found[term].units for term in on_few) + 1,
+            )
+        )
+    return thin, tuple(cautions)
+
+
+def _directions(fit_data: FitData, rows: Rows, groups: Sequence[np.ndarray]) -> Thin | None:
+    """Those along which little information is left, by the other couples' scores, once one of the groups is gone."""
+    cohort, solution = fit_data.cohort, fit_data.solution
+    unit_scores, lost = scores(fit_data.prepared, solution, fit_data.workers), []
+    units = np.arange(len(cohort)) if rows.of_couple is None else rows.of_couple
+    for group in {tuple(group) for group in groups}:
+        kept = 1 - _shares(rows, np.array(group), 2)[units]
+        (weights,) = fit_data.weights_for((cohort.counts * kept)[None])
+        values, vectors = np.linalg.eigh((unit_scores.T * weights) @ unit_scores)
+        lost.append(vectors[:, values < _TWO_COUPLES.left_of_one])
+    lost_together = np.hstack(lost)
+    values, vectors = np.linalg.eigh(lost_together @ lost_together.T)
+    thin = Thin(solution.cov_factor @ vectors[:, values > 0.01], solution.cov_factor @ vectors[:, values <= 0.01])
+    return thin if thin.parameters.any() else None
 
 
 def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
@@ -139,11 +191,11 @@ def _rows(cohort: Cohort) -> Rows:
     if cohort.weights is not None:  # a couple's share of a variance goes with the square of its weight
         weight = weight * cohort.weights**2
     if survey is not None and survey.clustered:
-        unit, size = survey.unit[owner], np.ones(len(survey.size))
-    elif cohort.repeated:
+        return Rows(survey.unit[owner], weight, np.ones(len(survey.size)), survey.unit)
+    if cohort.repeated:
         couples = couples_as_units(cohort)
-        unit, size = couples.unit[owner], couples.size
-    return Rows(unit, weight, size)
+        return Rows(couples.unit[owner], weight, couples.size, couples.unit)
+    return Rows(unit, weight, size, None)
 
 
 def _arms(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
@@ -153,8 +205,10 @@ def _arms(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(np.cumsum(begins) - 1, 2), np.maximum.reduceat(at_risk, np.flatnonzero(begins))
 
 
-def _thin_terms(columns: Sequence[Column], rows: Rows, clocks: frozenset[str]) -> dict[str, int]:
-    """Each thin term, and at most how many units it rests on. A term in the cycle alone is a baseline, and exempt."""
+def _thin_terms(
+    columns: Sequence[Column], rows: Rows, clocks: frozenset[str], deletions: Sequence[Deletion]
+) -> dict[str, Few]:
+    """Each thin term, and the smallest groups of units on which it rests. A term in the cycle alone is exempt."""
     if _plainly_sound(columns, rows):
         return {}
     design = np.array([column.values for column in columns], float)
@@ -165,16 +219,17 @@ def _thin_terms(columns: Sequence[Column], rows: Rows, clocks: frozenset[str]) -
     if np.ptp(predictor) > _CERTAIN:
         usual = np.quantile(predictor, 0.5, weights=rows.weight, method="inverted_cdf")
         basis, coordinates = _orthonormal(design, rows.weight * (np.abs(predictor - usual) < _CERTAIN))
-    groups = _likest(basis, rows, _DELETIONS[-1].units)
+    groups = _likest(basis, rows, deletions[-1].units)
     effects = {column.variables for column in columns if not column.variables <= clocks}
-    thin: dict[frozenset[str], int] = {}
-    for deletion in _DELETIONS:
+    thin: dict[frozenset[str], Few] = {}
+    for deletion in deletions:
+        sound = effects - thin.keys()
         for group in groups:
             remainder = _without(basis, rows, group, deletion.units)
             if np.linalg.eigvalsh(remainder)[0] < deletion.left_of_one:
-                for variables in effects - thin.keys():
+                for variables in sound:
                     if _is_lost(variables, columns, coordinates, remainder, deletion):
-                        thin[variables] = deletion.units
+                        thin.setdefault(variables, Few(deletion.units, [])).groups.append(group)
     return {column.term: thin[column.variables] for column in columns if column.variables in thin}
 
 
@@ -236,10 +291,16 @@ def _likest(basis: np.ndarray, rows: Rows, count: int) -> list[np.ndarray]:
     return groups
 
 
-def _without(basis: np.ndarray, rows: Rows, group: np.ndarray, count: int) -> np.ndarray:
-    """The information that is left of the identity when the group's first `count` couples, or clusters, are gone."""
+def _shares(rows: Rows, group: np.ndarray, count: int) -> np.ndarray:
+    """By unit, the share of it that goes with the group's first `count` couples, or clusters."""
     sizes, shares = rows.size[group], np.zeros(len(rows.size))
     shares[group] = np.clip(count - (np.cumsum(sizes) - sizes), 0, sizes) / np.where(sizes > 0, sizes, 1)
+    return shares
+
+
+def _without(basis: np.ndarray, rows: Rows, group: np.ndarray, count: int) -> np.ndarray:
+    """The information that is left of the identity when the group's first `count` couples, or clusters, are gone."""
+    shares = _shares(rows, group, count)
     taken = np.flatnonzero(shares[rows.unit])
     return np.eye(len(basis)) - (basis[:, taken] * shares[rows.unit[taken]]) @ basis[:, taken].T
 

@@ -18,13 +18,13 @@ from scipy.special import chdtrc
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.goodness.bins import ENOUGH, cuts, default_edges, given_edges, parts
+from jaxfecund.inference.goodness.bins import ENOUGH, cuts, default_edges, given_edges, merged, parts
 from jaxfecund.inference.goodness.outcomes import by_outcome
 from jaxfecund.inference.goodness.tallies import Tally, by_couples, by_risk
-from jaxfecund.inference.prediction.quantities import labelled
 from jaxfecund.models.base import varies
-from jaxfecund.notes import merged, warn
+from jaxfecund.notes import warn
 from jaxfecund.spelling import call
+from jaxfecund.tables import labelled
 
 _SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom
 _NOTHING = 1e-6  # a count's variance that stands for 0

@@ -10,10 +10,10 @@ import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.prediction.quantities import labelled
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.spells import expand
 from jaxfecund.notes import warn
+from jaxfecund.tables import labelled
 
 _IMAGINED = 100_000  # couples in hand at once
 _CERTAIN = 1e-9  # a chance this near to 0 or 1 says nothing of the parameters

@@ -6,6 +6,7 @@ from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.maximising import Request, maximise
@@ -13,16 +14,21 @@ from jaxfecund.engine.solution import NOT_CONVERGED, Solution, report_at
 from jaxfecund.engine.tolerances import RUN
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.notes import warn
-from jaxfecund.spelling import call
+from jaxfecund.notes import caution, warn
+from jaxfecund.spelling import call, keyword
 
 Search = Generator[Request, Solution | None, float]
 _ROUNDS = 100
+_STEPS = 12  # along a profile, for the limits of a prediction
 _GROWTH = 4  # of the distance from the estimate, in one step outward
 _LAST = 0.1  # and of the short step that shows whether the profile has levelled off
 
 
 def require_likelihood(estimate: Estimate, what: str) -> None:
+    if estimate.pooling is not None:
+        raise ModelError(
+            f"A pooled fit has no one likelihood, and so no profile. Use its t intervals, or {call('bootstrap()')}."
+        )
     if estimate.pseudo:
         raise ModelError(
             f"With {estimate.sampling} the fit maximises a pseudo-likelihood, for which {what} is not valid. Use "
@@ -155,13 +161,55 @@ def profile_intervals(estimate: Estimate, fit_data: FitData, places: Sequence[in
     for place in places:
         estimate.profiles[place, level] = limits[place, -1], limits[place, 1]
     if max(heights, default=-np.inf) > (top := fit_data.solution.loglik) + 1e-3:
-        warn(
-            f"Profiling found a log-likelihood of {max(heights):.4f}, above the fit's {top:.4f}, so the "
-            "fit is only a local maximum and its intervals are too wide. Fit again with other values in start=."
+        sentence = (
+            "Profiling found a log-likelihood of {found:.4f}, above the fit's {own:.4f}, so the fit is only a local "
+            "maximum and its intervals are too wide. Fit again with other values in {start}."
         )
-    lost = [estimate.names[place] for place in places if np.isnan(estimate.profiles[place, level]).any()]
-    if lost:
-        warn(f"A profile limit of {', '.join(lost)} could not be found, and is NaN. The bootstrap may give one.")
+        paper = "The fit is only a local maximum of the likelihood."
+        warn(caution("local maximum", sentence, paper=paper, found=max(heights), own=top, start=keyword("start")))
+    if lost := [estimate.names[place] for place in places if np.isnan(estimate.profiles[place, level]).any()]:
+        sentence = "A profile limit of {lost:names} could not be found, and is NaN. The bootstrap may give one."
+        warn(caution("lost limit", sentence, paper="A profile limit of {lost:names} could not be found.", lost=lost))
+
+
+def likelihood_ratio_p_values(estimate: Estimate, fit_data: FitData, places: Sequence[int]) -> None:
+    """Put into `estimate.lr_p_values` the tests of 0 that agree with these parameters' profile intervals."""
+    places = [place for place in places if place not in estimate.lr_p_values]
+    for place, null in zip(
+        places, maximise([held_at(fit_data, k, 0.0) for k in places], fit_data.workers), strict=True
+    ):
+        failed = null is None or null.states.max() == NOT_CONVERGED
+        deviance = np.nan if failed or null is None else max(2 * (fit_data.solution.loglik - null.loglik), 0)
+        estimate.lr_p_values[place] = float(chdtrc(1, deviance))
+
+
+class Step(NamedTuple):
+    """The maximum with one parameter held away from its estimate."""
+
+    values: np.ndarray
+    cov_factor: np.ndarray
+    deviance: float
+
+
+def profile_path(estimate: Estimate, fit_data: FitData, level: float) -> list[Step]:
+    """The fit, and steps from it through the profile interval of each parameter that rests on a bound.
+
+    It is empty if one of those intervals has no finite end.
+    """
+    if ("path", level) not in fit_data.found:
+        places, top = np.flatnonzero(estimate.on_bound).tolist(), fit_data.solution
+        profile_intervals(estimate, fit_data, places, level)
+        # The steps are closer together near the far end, where the deviance that is left falls fastest.
+        shares = np.sin(np.linspace(0, np.pi / 2, _STEPS + 1)[1:])
+        reach = {place: sum(estimate.profiles[place, level]) - 2 * estimate.values[place] for place in places}
+        steps = []
+        if np.isfinite(list(reach.values())).all():
+            requests = [held_at(fit_data, k, estimate.values[k] + share * reach[k]) for k in places for share in shares]
+            found = [it for it in maximise(requests, fit_data.workers) if it and it.states.max() < NOT_CONVERGED]
+            steps = [Step(it.values, it.cov_factor, 2 * (top.loglik - it.loglik)) for it in found]
+            steps.insert(0, Step(estimate.values, estimate.cov_factor, 0))
+        fit_data.found["path", level] = steps
+    return fit_data.found["path", level]
 
 
 def profile_curve(estimate: Estimate, fit_data: FitData, place: int, values: np.ndarray) -> np.ndarray:

@@ -4,34 +4,69 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, stdtr
+from scipy.special import chdtrc, fdtrc, stdtr
 
 from jaxfecund.data.formulas.syntax import parse, spell
-from jaxfecund.data.records import ChiSquareTest, normal_quantile
+from jaxfecund.data.records import ChiSquareTest, t_quantile
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, Pooling
 from jaxfecund.inference.intervals.measures import measures
-from jaxfecund.inference.intervals.profiles import profile_intervals, require_likelihood
-from jaxfecund.inference.pooling.rubin import FTest, d1_test, t_quantile
+from jaxfecund.inference.intervals.profiles import likelihood_ratio_p_values, profile_intervals, require_likelihood
+from jaxfecund.inference.pooling.rubin import FTest, d1_test
 from jaxfecund.models.base import Structure
 from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.penalties import FIRTH
+from jaxfecund.notes import recorded
 from jaxfecund.spelling import call
+from jaxfecund.tables import P_VALUE, Column, Record, described, estimate_column
 
 # A profile is a dozen fits, each the slower the more parameters it has. So work is profiles times parameters.
 UNASKED_WORK = 200  # the most for a summary, a report, a plot or a saved file
 TABLE_WORK = 2_000  # beyond which a table leaves out the profiles of the baseline
+_NEAR = 4  # standard errors from a bound, within which Wald's interval covers too seldom
+_HUGE = 10_000  # conceptions, with which the log-likelihood is close to quadratic even near a bound
+_COLUMNS = {
+    "estimate": estimate_column("Estimate"),
+    "se": Column("number", "SE"),
+    "p_value": P_VALUE,
+    "state": Column("text", "State"),
+    "ratio": estimate_column("Ratio", "ratio_", ratio=True),
+    "measure": Column("text", "Measure"),
+    "method": Column("text", "Interval"),
+    "df": Column("number", "df"),
+    "fmi": Column("number", "FMI"),
+}
+
+
+def _without_wald(estimate: Estimate) -> np.ndarray:
+    """The parameters for which there is no Wald interval, or none that the model allows."""
+    always = np.array([unknown.profiled for unknown in estimate.unknowns]) & _has_profiles(estimate)
+    return (always | np.isin(estimate.states, (BOUNDARY, INFINITE))) & ~estimate.fixed & ~np.isnan(estimate.reported)
+
+
+def _has_profiles(estimate: Estimate) -> bool:
+    """Whether the model's own likelihood is trusted, and has a maximum."""
+    own = estimate.covariance == "observed" or (estimate.penalty == FIRTH and not estimate.empirical)
+    return own and not estimate.pseudo and estimate.pooling is None and estimate.states.max() < NOT_CONVERGED
+
+
+def _poor_by_wald(estimate: Estimate) -> np.ndarray:
+    """Those whose log-likelihood is skewed: near a bound in a study that is not huge, and under Firth's penalty."""
+    with np.errstate(invalid="ignore"):
+        poor = (np.abs(estimate.values - estimate.bounds) < _NEAR * estimate.se).any(0) & (estimate.n_events < _HUGE)
+    if estimate.penalty == FIRTH:
+        poor |= ~estimate.in_baseline
+    return poor & estimate.measured & estimate.holdable & _has_profiles(estimate)
 
 
 def by_profile(estimate: Estimate) -> np.ndarray:
-    """The parameters for which a Wald interval would mislead."""
-    profiled = np.array([unknown.profiled and not estimate.pseudo for unknown in estimate.unknowns])
-    profiled = profiled & (estimate.covariance == "observed") & (estimate.states < NOT_CONVERGED)
-    return (profiled | np.isin(estimate.states, (BOUNDARY, INFINITE))) & ~estimate.fixed & ~np.isnan(estimate.reported)
+    """The parameters whose default interval is by profile likelihood."""
+    return _without_wald(estimate) | _poor_by_wald(estimate)
 
 
 def wald_serves(estimate: Estimate) -> np.ndarray:
@@ -39,14 +74,10 @@ def wald_serves(estimate: Estimate) -> np.ndarray:
     return estimate.absorbed & (estimate.states == BOUNDARY) & estimate.measured & ~estimate.in_baseline
 
 
-def profiled(estimate: Estimate, level: float) -> np.ndarray:
-    """The parameters whose interval in the table is from a profile that has been found."""
-    return by_profile(estimate) & [(place, level) in estimate.profiles for place in range(len(estimate.names))]
-
-
 def passed_over(estimate: Estimate, level: float) -> np.ndarray:
     """The parameters that call for a profile and could have one, but for which none has been sought."""
-    return by_profile(estimate) & estimate.holdable & ~profiled(estimate, level) & (not estimate.pseudo)
+    found = np.array([(place, level) in estimate.profiles for place in range(len(estimate.names))])
+    return by_profile(estimate) & estimate.holdable & ~found & (not estimate.pseudo and estimate.pooling is None)
 
 
 def _affordable(estimate: Estimate, wanted: np.ndarray, asked: bool) -> np.ndarray:
@@ -57,72 +88,117 @@ def _affordable(estimate: Estimate, wanted: np.ndarray, asked: bool) -> np.ndarr
     return wanted & (asked or wanted.sum() <= most)
 
 
-def limits(estimate: Estimate, fit_data: FitData | None, level: float, method: str, asked: bool = True) -> np.ndarray:
-    """(parameters, 2), each inside its range; NaN where there is no valid interval.
+class Limits(NamedTuple):
+    """By parameter."""
 
-    Unless the user `asked` for the intervals themselves, profiles are sought only where they are quick.
+    ends: np.ndarray  # (parameters, 2), each inside its range; NaN where there is no valid interval
+    methods: np.ndarray  # "wald", "t", "profile", "percentile" or "bca"
+    p_values: np.ndarray
+
+
+def limits(
+    estimate: Estimate,
+    fit_data: FitData | None,
+    level: float,
+    method: str | None = None,
+    asked: bool = True,
+    only: Sequence[int] | None = None,
+) -> Limits:
+    """Unless the user `asked` for the intervals themselves, profiles are sought only where they are quick.
+
+    With `only`, they are sought for the parameters at those places alone.
     """
-    choice("method", method, ("wald", "profile"))
-    if estimate.pooling is not None:
-        return _pooled_limits(estimate, estimate.pooling, level, method)
-    half = normal_quantile(level) * estimate.se
-    result = np.clip(estimate.values + np.outer([-1, 1], half), *estimate.bounds).T
+    choice("method", method, (None, "wald", "profile"))
+    pooling, count = estimate.pooling, len(estimate.names)
+    df = np.full(count, estimate.df) if pooling is None else pooling.df
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = np.clip(estimate.values + np.outer([-1, 1], t_quantile(level, df) * estimate.se), *estimate.bounds).T
+        p_values = 2 * stdtr(df, -np.abs(estimate.values / estimate.se))
+    methods = np.where(np.isinf(df) & (pooling is None), "wald", "t").astype(object)
     if method == "profile":
         require_likelihood(estimate, "a profile interval")
         wanted = ~estimate.fixed & (estimate.states < NOT_CONVERGED)
-        sought = wanted & estimate.holdable
-        result[wanted] = np.nan
+        sought, ends[wanted] = wanted & estimate.holdable, np.nan
+    elif pooling is not None:
+        wanted = sought = np.zeros(count, bool)
+        ends[pooling.unsound] = np.nan
     else:
-        wanted = by_profile(estimate)
-        sought = _affordable(estimate, wanted & estimate.holdable, asked)
-        result[wanted & ~wald_serves(estimate)] = np.nan
-    if fit_data is not None and not estimate.pseudo:
+        wanted = _without_wald(estimate) if method == "wald" else by_profile(estimate)
+        chosen = np.isin(np.arange(count), range(count) if only is None else only)
+        sought = _affordable(estimate, wanted & estimate.holdable & chosen, asked)
+        ends[_without_wald(estimate) & ~wald_serves(estimate)] = np.nan
+    if fit_data is not None and not estimate.pseudo and sought.any():
         profile_intervals(estimate, fit_data, np.flatnonzero(sought).tolist(), level)
+        if estimate.penalty == FIRTH:
+            likelihood_ratio_p_values(estimate, fit_data, np.flatnonzero(sought & _testable(estimate)).tolist())
     for place in np.flatnonzero(wanted).tolist():
-        result[place] = estimate.profiles.get((place, level), result[place])
-    return result
+        if (place, level) in estimate.profiles:
+            ends[place], methods[place] = estimate.profiles[place, level], "profile"
+            p_values[place] = estimate.lr_p_values.get(place, p_values[place])
+    return Limits(ends, methods, p_values)
 
 
-def _pooled_limits(estimate: Estimate, pooling: Pooling, level: float, method: str) -> np.ndarray:
-    if method == "profile":
-        raise ModelError(
-            f"A pooled fit has no one likelihood, and so no profile. Use its t intervals, or {call('bootstrap()')}."
-        )
-    half = np.where(pooling.unsound, np.nan, t_quantile(normal_quantile(level), pooling.df) * estimate.se)
-    return np.clip(estimate.reported + np.outer([-1, 1], half), *estimate.bounds).T
+def _testable(estimate: Estimate) -> np.ndarray:
+    return np.array([unknown.lower < 0 < unknown.upper for unknown in estimate.unknowns])
 
 
-def parameter_table(
-    estimate: Estimate,
-    reported: np.ndarray,
-    se: np.ndarray,
-    ends: np.ndarray,
-    p_values: np.ndarray,
-    ranks: np.ndarray,
-) -> pd.DataFrame:
+def parameter_table(estimate: Estimate, se: np.ndarray, found: Limits) -> pd.DataFrame:
     """A p-value is given beside an interval, if 0 lies inside the range; and a ratio where exp(estimate) is one."""
-    unknowns, labels = estimate.unknowns, measures(estimate)
-    testing = ~np.isnan(ends).all(1) & [unknown.lower < 0 < unknown.upper for unknown in unknowns]
+    labels, bounded = measures(estimate), ~np.isnan(found.ends).all(1)
     has_ratio = np.array([label is not None for label in labels])
     with np.errstate(over="ignore"):
-        ratios = np.where(has_ratio, np.exp([reported, *ends.T]), np.nan)
-    states = np.array([STATUSES[rank].value for rank in ranks], object)
-    columns = {"estimate": reported, "se": se, "lower": ends[:, 0], "upper": ends[:, 1]}
-    columns |= {"p_value": np.where(testing, p_values, np.nan), "state": np.where(estimate.fixed, "fixed", states)}
-    columns |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
-    columns["measure"] = np.array(labels, object)
-    return pd.DataFrame(columns, pd.Index([unknown.name for unknown in unknowns], name="parameter"))
+        ratios = np.where(has_ratio, np.exp([estimate.reported, *found.ends.T]), np.nan)
+    states = np.array([STATUSES[rank].value for rank in estimate.states], object)
+    columns = {
+        "estimate": estimate.reported,
+        "se": se,
+        "lower": found.ends[:, 0],
+        "upper": found.ends[:, 1],
+        "p_value": np.where(bounded & _testable(estimate), found.p_values, np.nan),
+        "state": np.where(estimate.fixed, "fixed", states),
+        **dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True)),
+        "measure": np.array(labels, object),
+        "method": np.where(bounded, found.methods, ""),
+    }
+    return pd.DataFrame(columns, pd.Index(estimate.names, name="parameter"))
 
 
-def table(estimate: Estimate, fit_data: FitData | None, level: float, asked: bool = True) -> pd.DataFrame:
-    se, pooling = estimate.se, estimate.pooling
-    with np.errstate(divide="ignore", invalid="ignore"):
-        tail = -np.abs(estimate.values / se)
-        p_values = 2 * (ndtr(tail) if pooling is None else stdtr(pooling.df, tail))
-    ends = limits(estimate, fit_data, level, "wald", asked)
-    result = parameter_table(estimate, estimate.reported, se, ends, p_values, estimate.states)
-    result.attrs["level"] = level
-    return result if pooling is None else result.assign(df=pooling.df, fmi=pooling.fmi)
+def with_record(
+    table: pd.DataFrame, kind: str, estimate: Estimate, level: float, methods: Any, notes: Any
+) -> pd.DataFrame:
+    """For a table by parameter, whose intervals are by these methods."""
+    words = {
+        "wald": "by Wald's method",
+        "t": "by Rubin's rules" if estimate.pooling else f"by t on {estimate.df:g} degrees of freedom",
+        "profile": "by profile likelihood",
+        "percentile": "bootstrap percentiles",
+        "bca": "by the BCa bootstrap",
+    }
+    method = " or ".join(words[name] for name in dict.fromkeys(methods) if name)
+    return described(table, kind, _COLUMNS, level=level, method=method, notes=(*notes, *estimate.cautions))
+
+
+def table(
+    estimate: Estimate,
+    fit_data: FitData | None,
+    level: float,
+    asked: bool = True,
+    only: Sequence[int] | None = None,
+    method: str | None = None,
+) -> pd.DataFrame:
+    with recorded() as cautions:
+        result = parameter_table(estimate, estimate.se, limits(estimate, fit_data, level, method, asked, only))
+    if estimate.pooling is not None:
+        result = result.assign(df=estimate.pooling.df, fmi=estimate.pooling.fmi)
+    return with_record(result, "table", estimate, level, result["method"], cautions)
+
+
+def only_limits(parameters: pd.DataFrame) -> pd.DataFrame:
+    """Of a table by parameter, for `conf_int`."""
+    record = Record.of(parameters)
+    columns = {"lower": Column("number", "Lower limit"), "upper": Column("number", "Upper limit")}
+    facts: dict[str, Any] = {"level": record.level, "method": record.method, "notes": record.notes}
+    return described(parameters[["lower", "upper"]].copy(), "conf_int", columns, **facts)
 
 
 def _terms_of_columns(text: str, structure: Structure) -> list[str]:
@@ -165,13 +241,15 @@ def places_of(term: Any, unknowns: Sequence[Unknown], structure: Structure) -> l
 def testable(estimate: Estimate, term: Any) -> list[int]:
     """The term's parameters, if a Wald test that all of them are 0 is valid."""
     places = places_of(term, estimate.unknowns, estimate.structure)
-    other = "a bootstrap interval" if estimate.pseudo else "jf.lr_test against the model without it"
+    other = "a bootstrap interval" if estimate.pseudo else f"{call('jf.lr_test')} against the model without it"
     for place in places:
         unknown = estimate.unknowns[place]
         if not unknown.lower < 0 < unknown.upper:
             raise ModelError(
                 f"0 is not inside the range of {unknown.name!r}, so a Wald test is not valid. Use {other}."
             )
+        if estimate.thin is not None and estimate.thin.parameters[place]:
+            raise ModelError(f"{unknown.name!r} rests on at most two couples or clusters, so it has no test.")
         if not estimate.measured[place]:
             raise ModelError(f"{unknown.name!r} has no standard error, so there is no Wald test. Use {other}.")
     return places
@@ -210,4 +288,7 @@ def wald_test(estimate: Estimate, term: Any) -> ChiSquareTest | FTest:
             "The covariance of these parameters is singular, as on a constraint or with fewer clusters than "
             "parameters. Test fewer of them at once."
         )
-    return ChiSquareTest(statistic, len(places), float(chdtrc(len(places), statistic)))
+    k, df = len(places), estimate.df
+    if np.isinf(df):
+        return ChiSquareTest(statistic, k, float(chdtrc(k, statistic)))
+    return FTest(statistic / k, k, df, float(fdtrc(k, df, statistic / k)))

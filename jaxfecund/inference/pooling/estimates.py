@@ -10,19 +10,15 @@ import numpy as np
 from jaxfecund.data.checks import plain_number
 from jaxfecund.data.codebook import contradictions
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.errors import ModelError, listed_names
+from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, Pooling
 from jaxfecund.inference.estimation.covariances import design_df
 from jaxfecund.inference.intervals.tables import wald_serves
 from jaxfecund.inference.pooling.members import PooledData
 from jaxfecund.inference.pooling.rubin import between_factor, combine
-from jaxfecund.notes import merged
+from jaxfecund.notes import Note, caution, information, merged
+from jaxfecund.spelling import keyword
 
-_FORMULA = (
-    "Write into the formula what it would otherwise learn from each data set: knots as in rcs(age, [25, 30, 35]), "
-    "centring as in I(age - 30), and levels as in C(group, levels=['a', 'b']). Or stack the imputations in one Study "
-    "with imputation=, which shares those. Merge a level that some imputations lack with another."
-)
 _NAMED = 8
 
 
@@ -47,7 +43,7 @@ def pooled(members: Sequence[Estimate], complete_df: float) -> Estimate:
     with np.errstate(invalid="ignore"):
         values = np.mean([it.values for it in members], axis=0)
     # What a model says of a converged fit is not in its status, and would otherwise be lost.
-    own = merged([it.warnings[int(it.states.any()) :] for it in members])
+    own = merged([[note for note in it.warnings if note.code != "status"] for it in members])
     return replace(
         first,
         values=np.where(first.fixed, first.values, values),
@@ -63,8 +59,12 @@ def pooled(members: Sequence[Estimate], complete_df: float) -> Estimate:
         n_clusters=_mean([it.n_clusters for it in members]),
         n_events=_mean([it.n_events for it in members]),
         notes=(*merged([it.notes for it in members]), *_size_note(members), *_unreached_note(first.names, unreached)),
-        warnings=(*_status_caution(first.names, states, unsound), *own),
+        warnings=(*_status_caution(first, states, unsound), *own),
         profiles={},
+        lr_p_values={},
+        thin=None,
+        bound_directions=None,
+        df=min(it.df for it in members),
         pooling=Pooling(tuple(members), complete_df, combined.df, combined.fmi, unsound),
     )
 
@@ -80,35 +80,49 @@ def _states(members: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
     return np.where(absent, 0, states), np.asarray(absent.any(0))
 
 
-def _unreached_note(names: Sequence[str], unreached: np.ndarray) -> list[str]:
-    cycles = listed_names([names[k] for k in np.flatnonzero(unreached).tolist()])
-    return [f"Some imputations have nobody at risk in {cycles}, which therefore has no estimate."] * bool(cycles)
+def _unreached_note(names: Sequence[str], unreached: np.ndarray) -> list[Note]:
+    if not unreached.any():
+        return []
+    sentence = "Some imputations have nobody at risk in {cycles:names}, which therefore has no estimate."
+    return [information("unreached", sentence, cycles=[names[k] for k in np.flatnonzero(unreached).tolist()])]
 
 
 def _mean(counts: Sequence[float]) -> float:
     return plain_number(float(np.mean(counts)))
 
 
-def _size_note(members: Sequence[Estimate]) -> list[str]:
+def _size_note(members: Sequence[Estimate]) -> list[Note]:
     sizes = [it.n_couples for it in members]
-    note = (
-        f"The imputations have from {min(sizes):,.0f} to {max(sizes):,.0f} couples in the analysis; counts are means."
-    )
-    return [note] if max(sizes) - min(sizes) > 1e-6 else []
+    if max(sizes) - min(sizes) <= 1e-6:
+        return []
+    sentence = "The imputations have from {fewest:,.0f} to {most:,.0f} couples in the analysis; counts are means."
+    paper = "The imputed data sets had from {fewest:,.0f} to {most:,.0f} couples in the analysis, and counts are means."
+    return [information("sizes vary", sentence, paper=paper, fewest=min(sizes), most=max(sizes))]
 
 
-def _status_caution(names: Sequence[str], states: np.ndarray, unsound: np.ndarray) -> list[str]:
+def _status_caution(first: Estimate, states: np.ndarray, unsound: np.ndarray) -> list[Note]:
+    names, in_baseline = first.names, first.in_baseline
+    if not unsound.any():
+        return []
+    places = np.flatnonzero(unsound).tolist()
     affected = [
-        f"{names[k]!r} is {STATUSES[ranks.max()]} in {(ranks == ranks.max()).sum()}"
-        for k, ranks in enumerate(states.T)
-        if unsound[k]
+        f"{names[k]!r} is {STATUSES[states[:, k].max()]} in {(states[:, k] == states[:, k].max()).sum()}"
+        for k in places
     ]
-    caution = (
-        f"Of {len(states)} imputations, {', '.join(affected[:_NAMED])}{', ...' * (len(affected) > _NAMED)}. All count "
-        "in the means, but these parameters have no pooled interval or p-value, and the other intervals take them as "
-        "known in those fits. Merge sparse groups or cycles, or simplify the model."
+    note = caution(
+        "status",
+        "Of {imputations} imputations, {affected}. All count in the means, but these parameters have no pooled "
+        "interval or p-value. Merge sparse groups or cycles, or simplify the model.",
+        paper=(
+            "There is no pooled interval for {parameters:names}, for want of an ordinary maximum in some imputations."
+        ),
+        imputations=len(states),
+        affected=", ".join(affected[:_NAMED]) + (", ..." if len(affected) > _NAMED else ""),
+        parameters=[names[k] for k in places],
+        status=STATUSES[states.max()].value,
+        baseline_only=not (unsound & ~in_baseline).any(),
     )
-    return [caution] if affected else []
+    return [note]
 
 
 def complete_df(estimate: Estimate, cohort: Cohort | None) -> float:
@@ -116,6 +130,15 @@ def complete_df(estimate: Estimate, cohort: Cohort | None) -> float:
     if estimate.pseudo and cohort is not None and (df := design_df(cohort)) < np.inf:
         return df
     return float(max(estimate.n_couples - estimate.free, 1)) if estimate.n_couples else np.inf
+
+
+def _formula_remedy() -> str:
+    return (
+        "Write into the formula what it would otherwise learn from each data set: knots as in rcs(age, [25, 30, "
+        "35]), centring as in I(age - 30), and levels as in C(group, levels=['a', 'b']). Or stack the imputations in "
+        f"one Study with {keyword('imputation')}, which shares those. Merge a level that some imputations lack with "
+        "another."
+    )
 
 
 def difference(first: Estimate, other: Estimate) -> str | None:
@@ -127,7 +150,7 @@ def difference(first: Estimate, other: Estimate) -> str | None:
         return f"{'; '.join(found)}. Code every imputation in the same way."
     for name, terms in ours.terms.items():
         if found := terms.differences(theirs.terms[name]):
-            return f"in {terms.formula!r}, {'; '.join(found)}. {_FORMULA}"
+            return f"in {terms.formula!r}, {'; '.join(found)}. {_formula_remedy()}"
     if ours.baseline != theirs.baseline or ours.cycles != theirs.cycles:
         return (
             "their baselines cover different cycles. Group the later cycles, as in baseline=[1, 2, 4, 7], or give "
@@ -145,6 +168,6 @@ def difference(first: Estimate, other: Estimate) -> str | None:
         return "their penalties differ. Give every fit the same penalty=."
     if (first.design, first.pseudo) != (other.design, other.pseudo):
         return "their studies differ in design, weights or clusters. Build every study with the same arguments."
-    if (first.covariance == "robust") != (other.covariance == "robust"):
+    if first.empirical != other.empirical:
         return "only one has a robust covariance. Give every fit the same covariance=."
     return None

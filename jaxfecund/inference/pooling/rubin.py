@@ -50,16 +50,16 @@ def between_factor(values: np.ndarray) -> np.ndarray:
     return np.sqrt((1 + 1 / m) / (m - 1)) * (values - values.mean(0)).T
 
 
-def widening(centres: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    """What to add to these bootstrap replicates, given each imputation's estimates. Number i is of i mod m.
+def widening(centres: np.ndarray) -> np.ndarray:
+    """What to add to each imputation's bootstrap replicates, given each one's estimates. For one fit it is 0.
 
     Taken together, replicates vary by the variance within imputations and (1 - 1/m) of that between them, where
     Rubin's rules have (1 + 1/m). Each imputation's are moved from the mean just so far as to make up the difference.
     """
     m = len(centres)
     with np.errstate(invalid="ignore"):
-        shifts = (np.sqrt((m + 1) / (m - 1)) - 1) * (centres - centres.mean(0))
-    return np.where(np.isfinite(shifts), shifts, 0)[replicates % m]
+        shifts = (np.sqrt((m + 1) / max(m - 1, 1)) - 1) * (centres - centres.mean(0))
+    return np.where(np.isfinite(shifts), shifts, 0)
 
 
 def t_quantile(z: float | np.ndarray, df: np.ndarray) -> np.ndarray:

@@ -13,23 +13,24 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.pooling.members import over_imputations
+from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import frame_of, values_of, variable_of
 from jaxfecund.inference.prediction.predictions import Question, next_cycles
-from jaxfecund.inference.prediction.quantities import Quantities, labelled, working
-from jaxfecund.notes import warn
+from jaxfecund.inference.uncertainties import LOG, At, Function, Uncertainty, Values
+from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import call
+from jaxfecund.tables import Column, estimate_column, labelled
 
-Values = dict[str, Any]
+Covariates = dict[str, Any]
 
 
-@over_imputations
-def contrast(estimate: Estimate, newdata: Any, reference: Any) -> Quantities:
+@question
+def contrast(uncertainty: Uncertainty, newdata: Any, reference: Any) -> Answer:
     """A variable given in only one of the two is the same in both, and one given in neither must cancel.
 
     The cycle need not: where the ratio depends on it and it is not given, there is a row for each cycle.
     """
-    estimate, frame, base = estimate.truth, frame_of(newdata), frame_of(reference)
+    estimate, frame, base = uncertainty.estimate.truth, frame_of(newdata), frame_of(reference)
     if len(base) != 1:
         raise DataError(f"reference must be one row, as in {{'age': 30}}, but it has {len(base)}.")
     rows = values_of(frame, _variables(estimate, frame, isinstance(newdata, Mapping)), estimate)
@@ -52,12 +53,14 @@ def contrast(estimate: Estimate, newdata: Any, reference: Any) -> Quantities:
                 {name: column[each] for name, column in values.items()} | dict.fromkeys(clocks, cycle)
                 for values in (rows, references)
             )
-        value, gradient = _linear(estimate, rows, references, len(frame))
+        function = _linear(estimate, rows, references, len(frame))
     else:
-        value, gradient = _first_cycle(estimate, rows, references, len(frame))
+        function = _first_cycle(estimate, rows, references, len(frame))
         measure = "ratio of mean fecundability in the first cycle"
-    labels = labelled(frame, {"measure": np.full(len(frame), measure, object)})
-    return Quantities(labels, {"estimate": working(estimate, "log", value, gradient)})
+    ratio = estimate_column(measure[0].upper() + measure[1:], ratio=True), uncertainty.intervals(function, LOG)
+    return Answer(
+        frame, {"measure": (Column("text", "Measure"), np.full(len(frame), measure, object)), "estimate": ratio}
+    )
 
 
 def _variables(estimate: Estimate, frame: pd.DataFrame, typed: bool) -> list[str]:
@@ -71,7 +74,7 @@ def _variables(estimate: Estimate, frame: pd.DataFrame, typed: bool) -> list[str
     return [name for name in known if name not in absent]
 
 
-def _needed_clocks(estimate: Estimate, rows: Values) -> list[str]:
+def _needed_clocks(estimate: Estimate, rows: Covariates) -> list[str]:
     """Those that are not given, but share a term with a variable that is."""
     parsed = parse(estimate.structure.terms["formula"].formula)
     terms = [{name for factor in term for name in factor.variables} for term in parsed.terms]
@@ -90,8 +93,8 @@ def _measure(estimate: Estimate, compared: set[str]) -> str | None:
     return f"{measure}, among the fertile" if measure and compared & used.get("sterile", set()) else measure
 
 
-def _linear(estimate: Estimate, rows: Values, references: Values, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The difference of the linear predictors, and its gradient."""
+def _linear(estimate: Estimate, rows: Covariates, references: Covariates, count: int) -> Function:
+    """The difference of the linear predictors."""
     terms, gradient = estimate.structure.terms["formula"], np.zeros((count, len(estimate.names)))
     first, second = (terms.columns_in(values, count) for values in (rows, references))
     places = {u.column: k for k, u in enumerate(estimate.unknowns) if u.day is None}
@@ -103,26 +106,37 @@ def _linear(estimate: Estimate, rows: Values, references: Values, count: int) ->
             )
         if change.any():
             gradient[:, places["formula", name]] = change
-    runs = np.isinf(estimate.reported) & (np.abs(gradient @ estimate.null_directions) > 1e-3).any(1, keepdims=True)
-    with np.errstate(invalid="ignore"):
-        limit = np.where(runs & (gradient != 0), gradient * estimate.reported, 0).sum(1)
-    return gradient @ np.where(gradient.any(0), estimate.values, 0) + limit, gradient
+
+    def difference(at: At) -> Values:
+        fit = at.estimate
+        runs = np.isinf(fit.reported) & (np.abs(gradient @ fit.null_directions) > 1e-3).any(1, keepdims=True)
+        with np.errstate(invalid="ignore"):
+            limit = np.where(runs & (gradient != 0), gradient * fit.reported, 0).sum(1)
+        value = np.where(gradient.any(0), at.points, 0) @ gradient.T + limit
+        return Values(value, np.broadcast_to(gradient, (len(value), *gradient.shape)))
+
+    return difference
 
 
-def _first_cycle(estimate: Estimate, rows: Values, references: Values, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The log of the ratio of the first cycle's chances, and its gradient."""
+def _first_cycle(estimate: Estimate, rows: Covariates, references: Covariates, count: int) -> Function:
+    """The log of the ratio of the first cycle's chances."""
     if given := [name for name in estimate.clocks if name in rows]:
-        warn(f"The value given for {given[0]!r} is not used, since this ratio is that of the first cycle.")
+        sentence = "The value given for {name:names} is not used, since this ratio is that of the first cycle."
+        warn(caution("cycle given", sentence, name=given[0]))
         rows, references = ({k: v for k, v in values.items() if k not in given} for values in (rows, references))
     absent = [name for name in estimate.covariates if name not in rows]
     if absent:
         raise DataError(
             f"In this model the ratio depends on the other covariates. Give values for {', '.join(absent)} too."
         )
-    question = Question("hazard", np.ones(1, int), 0)
-    (chance, slopes), (base, base_slopes) = (
-        question.chances(estimate, question.imagined(Cohort.unobserved(values, count, estimate.structure.days)))
-        for values in (rows, references)
-    )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(chance / base), slopes / chance[:, None] - base_slopes / base[:, None]
+    asked = Question("hazard", np.ones(1, int), 0)
+    couples = [
+        asked.imagined(Cohort.unobserved(values, count, estimate.structure.days)) for values in (rows, references)
+    ]
+
+    def log_ratio(at: At) -> Values:
+        (chance, slopes), (base, base_slopes) = (asked.chances(at, imagined) for imagined in couples)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return Values(np.log(chance / base), slopes / chance[..., None] - base_slopes / base[..., None])
+
+    return log_ratio

@@ -6,44 +6,43 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.prediction.answers import Answer, question, split
 from jaxfecund.inference.prediction.horizon import speaks_for
-from jaxfecund.inference.prediction.limits import Limits
 from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.predictions import Question, failed_cycles
-from jaxfecund.inference.prediction.quantities import labelled
 from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.uncertainties import At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations.sterility import AmongFertile
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import Column, estimate_column
+
+_WITHIN_0_AND_1 = Scale(lambda x: np.clip(x, 0, 1))
 
 
-def distribution(estimate: Estimate, cohort: Cohort | None, newdata: Any, after: Any = 0) -> pd.DataFrame:
+@question
+def distribution(uncertainty: Uncertainty, newdata: Any, after: Any) -> Answer:
     """The mean and sd in the cycle that follows `after` failed ones, and the family's usual parameters."""
-    estimate = estimate.truth
-    frame, couples = couples_of(estimate, newdata, cohort)
+    estimate = uncertainty.estimate.truth
+    frame, couples = couples_of(estimate, newdata, uncertainty.cohort)
     after = failed_cycles(estimate, after)
-    (mean, sd), _ = _mean_and_sd(estimate, couples, after, estimate.values[None])
-    return labelled(frame, {"mean": mean[0], "sd": sd[0], **_usual(estimate, couples, after)})
 
+    def both(at: At) -> Values:
+        values, gradients = _mean_and_sd(at.estimate.truth, couples, after, at.points)
+        return Values(np.concatenate(values, axis=1), np.concatenate(gradients, axis=1))
 
-def with_limits(limits: Limits, cohort: Cohort | None, newdata: Any, after: Any) -> pd.DataFrame:
-    """The same with intervals. Over several fits, the usual parameters are averaged."""
-    frame, couples = couples_of(limits.estimates[0].truth, newdata, cohort)
-    after = failed_cycles(limits.estimates[0].truth, after)
-
-    def both(estimate: Estimate, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = _mean_and_sd(estimate.truth, couples, after, points)
-        return np.concatenate(values, axis=1), np.concatenate(gradients, axis=1)
-
-    mean, sd = np.split(np.clip(limits("identity", both), 0, 1), 2, axis=1)
-    usual = [_usual(estimate.truth, couples, after) for estimate in limits.estimates]
-    columns = dict(zip(("mean", "mean_lower", "mean_upper", "sd", "sd_lower", "sd_upper"), (*mean, *sd), strict=True))
-    return labelled(frame, columns | {name: np.mean([own[name] for own in usual], axis=0) for name in usual[0]})
+    mean, sd = split(uncertainty.intervals(both, _WITHIN_0_AND_1), 2)
+    results: dict[str, tuple[Column, Any]] = {
+        "mean": (estimate_column("Mean fecundability", "mean_"), mean),
+        "sd": (estimate_column("SD of fecundability", "sd_"), sd),
+    }
+    usual = [_usual(fit.estimate.truth, couples, after) for fit in uncertainty.fits]
+    results |= {name: (Column("number", name), np.mean([own[name] for own in usual], axis=0)) for name in usual[0]}
+    return Answer(frame, results)
 
 
 def _usual(estimate: Estimate, couples: Cohort, after: float) -> dict[str, np.ndarray]:

@@ -12,34 +12,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import offenders
+from jaxfecund.data.checks import offenders, record
 from jaxfecund.data.cohort import Cohort, Past
+from jaxfecund.data.columns import fold
 from jaxfecund.data.histories import ranges, stacked, taken, with_past
 from jaxfecund.data.meanings import quantities
 from jaxfecund.errors import DataError, ModelError, counted
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.pooling.members import over_imputations
+from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.inference.prediction.own_questions import OwnIncidence, OwnQuestion, subject_of
-from jaxfecund.inference.prediction.predictions import Incidence, Question, next_cycles
-from jaxfecund.inference.prediction.quantities import Quantities, working
+from jaxfecund.inference.prediction.predictions import Incidence, Question, next_cycles, predicted
+from jaxfecund.inference.uncertainties import Uncertainty
 from jaxfecund.models.base import Structure
-from jaxfecund.notes import warn
+from jaxfecund.notes import Private, caution, information_among, warn
 from jaxfecund.spelling import call, keyword
 
 
-@over_imputations
-def predict_from(estimate: Estimate, history: Any, newdata: Any, cycles: Any, kind: str, after: Any) -> Quantities:
-    question, frame, couples = asked(estimate, history, newdata, cycles, kind, after)
-    (values,), (gradients,) = question.answer(estimate, question.imagined(couples), estimate.values[None])
-    return Quantities(question.labels(frame), {"estimate": working(estimate, question.scale, values, gradients)})
-
-
-def asked(
-    estimate: Estimate, history: Any, newdata: Any, cycles: Any, kind: str, after: Any
-) -> tuple[Question, pd.DataFrame, Cohort]:
-    """The question, newdata as a frame, and the couples: their past, and then newdata's row."""
+@question
+def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, kind: str, after: Any) -> Answer:
+    """The couples are imagined with their past, and then with newdata's row."""
+    estimate = uncertainty.estimate
     plain, subject = Question.of(estimate, cycles, kind, after), subject_of(estimate, kind)
     past, model = past_of(subject, history), estimate.truth.model
     if newdata is None and model._traits.days:
@@ -62,9 +56,9 @@ def asked(
     couple, flat = np.repeat(np.arange(len(failed)), [len(each) for each in times]), np.concatenate(times)
     structure = _completed(estimate, past)
     parts = kind, flat if (flat % 1).any() else flat.astype(int), 0, couple, failed[couple], structure
-    question = OwnIncidence(*parts, plain.reason) if isinstance(plain, Incidence) else OwnQuestion(*parts)
-    _caution_of_past_cycles(question)
-    return question, frame, couples
+    asked = OwnIncidence(*parts, plain.reason) if isinstance(plain, Incidence) else OwnQuestion(*parts)
+    _caution_of_past_cycles(asked)
+    return predicted(uncertainty, asked, frame, couples)
 
 
 def past_of(estimate: Estimate, history: Any) -> Cohort:
@@ -81,16 +75,27 @@ def past_of(estimate: Estimate, history: Any) -> Cohort:
         raise DataError("history has couples of count or weight 0, whose data are not read. Leave those columns out.")
     whole = history._base
     if len(cohort) < len(whole) or (cohort.time < whole.time).any():
-        warn(f"The predictions are from where the complete part of each history ends. {' '.join(cohort.notes)}")
+        sentence = "The predictions are from where the complete part of each history ends. {why}"
+        warn(caution("incomplete history", sentence, why=information_among(cohort.notes)))
     return _with_reasons(replace(cohort, weights=None), estimate.structure.reasons)
 
 
 def _caution_of_rounding(past: Cohort, heaps: tuple[int, ...]) -> None:
     if (doubtful := past.event & (past.time[:, None] % np.array(heaps) == 0).any(1)).any():
-        warn(
-            f"The times in history are taken as true, though that of {offenders(past, doubtful)} may be rounded. If "
-            "it was recalled, give it as a group with time_lower=, such as 4 to 8 for 6."
+        sentence = (
+            "The times in history are taken as true, though that of {who} may be rounded. If it was recalled, give it "
+            "as a group with {time_lower}, such as 4 to 8 for 6."
         )
+        paper = "Earlier times were taken as true, though some may have been rounded."
+        warn(
+            caution(
+                "rounded history", sentence, paper=paper, who=_who(past, doubtful), time_lower=keyword("time_lower")
+            )
+        )
+
+
+def _who(past: Cohort, marked: np.ndarray) -> Private:
+    return Private(offenders(past, marked), counted(marked.sum(), record(past)))
 
 
 def _with_reasons(past: Cohort, reasons: tuple[str, ...]) -> Cohort:
@@ -113,10 +118,11 @@ def _completed(estimate: Estimate, past: Cohort) -> Structure:
     structure = estimate.truth.model._completed(estimate.structure, past)
     if structure is not estimate.structure:
         whose = "their own, since none changes its pattern" if structure.copies_first_cycle else "all the couples'"
-        warn(
+        sentence = (
             "Some histories begin after cycle 1, and the fit has no record of how often couples have intercourse. "
-            f"Their earlier cycles are taken to be like the logged ones in history: {whose}."
+            "Their earlier cycles are taken to be like the logged ones in history: {whose}."
         )
+        warn(caution("habits from history", sentence, whose=whose))
     return structure
 
 
@@ -130,13 +136,32 @@ def latest(past: Cohort) -> pd.DataFrame:
     if past.values and past.at_risk is not None:
         paused = ~np.logical_or.reduceat(past.at_risk, past.offsets[:-1]) & np.isin(np.arange(len(past)), _lasts(past))
         if paused.any():
-            warn(
-                f"In history, {offenders(past, paused)} had no cycle at risk. The covariates that go on are then the "
-                "first row's or, where one is missing, another couple's. Give those of the cycles to come in newdata."
+            sentence = (
+                "In history, {who} had no cycle at risk. The covariates that go on are then the first row's or, where "
+                "one is missing, another couple's. Give those of the cycles to come in newdata."
             )
+            warn(caution("never at risk", sentence, who=_who(past, paused)))
     values = {name: column[rows] if column.ndim == 1 else list(column[rows]) for name, column in past.values.items()}
+    for name in values:
+        if "attempt" in past.roles and fold(name) == fold(past.roles["attempt"]):
+            values[name] = _next_attempts(past, name, values[name])
     named = {past.roles["couple"]: np.asarray(past.labels[past.first_attempts])} if _is_named(past) else {}
     return pd.DataFrame(named | values, pd.RangeIndex(len(rows)))
+
+
+def _next_attempts(past: Cohort, name: str, last: Any) -> Any:
+    """The number of the attempt to predict: the last one or, if that ended in a conception, the next."""
+    begins_anew = past.event[_lasts(past)]
+    if not begins_anew.any():
+        return last
+    numbers = past.values[name][past.offsets[:-1]]
+    in_one_couple = past.first_of(np.arange(len(past)))[1:] < np.arange(1, len(past))
+    if not isinstance(numbers, np.ndarray) or (numbers % 1).any() or (np.diff(numbers)[in_one_couple] != 1).any():
+        raise DataError(
+            f"The model uses {name!r}, which does not count the attempts one by one, so its value in the next attempt "
+            f"is not known. Give it in {call('newdata')}."
+        )
+    return last + begins_anew
 
 
 def _is_named(past: Cohort) -> bool:
@@ -200,14 +225,18 @@ def _alike(past: Any, future: Any) -> Any:
     return np.tile(future, past.shape[1] // future.shape[1])
 
 
-def _caution_of_past_cycles(question: OwnQuestion) -> None:
-    gone = question.cycles < question.failed + (question.kind == "hazard")
+def _caution_of_past_cycles(asked: OwnQuestion) -> None:
+    gone = asked.cycles < asked.failed + (asked.kind == "hazard")
     if not gone.any():
         return
-    words = (
-        f"cycles count from the start of the current attempt, and cycle {question.cycles[gone][0]:g} is past for a "
-        f"couple who has failed {question.failed[gone][0]:g}."
+    if gone[asked.cycles == asked.cycles[gone].min()].all():
+        raise ModelError(
+            f"With a history, cycles count from the start of the current attempt, and cycle {asked.cycles[gone][0]:g} "
+            f"is past for a couple who has failed {asked.failed[gone][0]:g}. Ask for later ones, or leave cycles out "
+            "for each couple's next 12."
+        )
+    sentence = (
+        "With a history, cycles count from the start of the current attempt, and cycle {cycle:g} is past for some "
+        "couples. For {predictions:,} such predictions, what is already known is given."
     )
-    if gone[question.cycles == question.cycles[gone].min()].all():
-        raise ModelError(f"With a history, {words} Ask for later ones, or leave cycles out for each couple's next 12.")
-    warn(f"With a history, {words} For {gone.sum():,} such predictions, what is already known is given.")
+    warn(caution("past cycles", sentence, cycle=float(asked.cycles[gone][0]), predictions=int(gone.sum())))

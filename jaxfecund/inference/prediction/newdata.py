@@ -17,8 +17,8 @@ from jaxfecund.data.selection import for_conceiving
 from jaxfecund.errors import DataError, some
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.intercourse import refuse_other_codes
-from jaxfecund.notes import warn
-from jaxfecund.spelling import call
+from jaxfecund.notes import caution, warn
+from jaxfecund.spelling import call, keyword
 
 _PATTERNS = 24  # distinct couples that are listed when no newdata is given
 
@@ -53,9 +53,8 @@ def _pattern(frame: pd.DataFrame, name: str, days: tuple[int, ...], meaning: Mea
     if cells.dtype != object or not any(np.ndim(cell) for cell in cells):
         return None
     if not days or any(np.shape(cell) != (len(days),) for cell in cells):
-        raise DataError(
-            f"column {name!r} must have one value a row, or for a diary's variable a list of {len(days)}, one a day."
-        )
+        by_day_too = f", or for a diary's variable a list of {len(days)}, one a day" if days else ""
+        raise DataError(f"column {name!r} must have one value a row{by_day_too}.")
     return _pattern(pd.DataFrame(cells.tolist(), columns=by_day), name, days, meaning)
 
 
@@ -105,10 +104,12 @@ def names_to_read(estimate: Estimate, frame: pd.DataFrame) -> tuple[str, ...]:
     """The variables that new data must give. The cycle is not among them, and a column for it gets a warning."""
     given = [name for name in estimate.clocks if any(variable_of(estimate, column) == name for column in frame)]
     for name in given:
-        warn(
-            f"The column {name!r} of the new data is not used: it is the number of the cycle, which moves on by "
-            "itself. Choose the cycles with cycles= and after=."
+        sentence = (
+            "The column {name!r} of the new data is not used: it is the number of the cycle, which moves on by itself. "
+            "Choose the cycles with {cycles} and {after}."
         )
+        paper = "The number of the cycle moved on by itself, whatever value was given for {name:names}."
+        warn(caution("cycle given", sentence, paper=paper, name=name, cycles=keyword("cycles"), after=keyword("after")))
     return estimate.covariates
 
 

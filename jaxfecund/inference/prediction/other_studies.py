@@ -15,7 +15,7 @@ from jaxfecund.data.recoding import recoded
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.notes import warn
+from jaxfecund.notes import caution, warn
 
 
 def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True) -> Cohort:
@@ -53,11 +53,13 @@ def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True)
 def _caution_of_copying(estimate: Estimate, cohort: Cohort, argument: str) -> None:
     anew = replace(estimate.structure, copies_first_cycle=False)
     if estimate.structure.copies_first_cycle and estimate.model._completed(anew, cohort).habits is not None:
-        warn(
-            f"In {argument}, some couples enter late, and this fit takes their earlier cycles to repeat the "
-            "intercourse of their first, though theirs changes by cycle. That understates the heterogeneity. Fit the "
-            "model to this study, so that such cycles are averaged over its intercourse."
+        sentence = (
+            "In {argument}, some couples enter late, and this fit takes their earlier cycles to repeat the intercourse "
+            "of their first, though theirs changes by cycle. That understates the heterogeneity. Fit the model to this "
+            "study, so that such cycles are averaged over its intercourse."
         )
+        paper = "Cycles before entry were taken to repeat the first one's intercourse, which understates heterogeneity."
+        warn(caution("copied cycles", sentence, paper=paper, argument=argument))
 
 
 def _require_known_levels(estimate: Estimate, cohort: Cohort, argument: str) -> None:

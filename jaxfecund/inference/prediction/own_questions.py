@@ -11,12 +11,12 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.exits import ending
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.prediction.incidence import accumulated, incidence_kinds
-from jaxfecund.inference.prediction.predictions import Question
-from jaxfecund.inference.prediction.quantities import labelled
+from jaxfecund.inference.prediction.predictions import Question, accumulated, incidence_column, incidence_kinds
 from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.uncertainties import CLOGLOG, Scale
 from jaxfecund.models.base import Structure
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import Column, labelled
 
 
 def subject_of(estimate: Estimate, kind: str) -> Estimate:
@@ -78,8 +78,12 @@ class OwnIncidence(OwnQuestion):
     reason: int  # 0 for a conception
 
     @property
-    def scale(self) -> str:
-        return "cloglog"
+    def scale(self) -> Scale:
+        return CLOGLOG
+
+    @property
+    def column(self) -> Column:
+        return incidence_column(self.reason, self.structure.reasons)
 
     @property
     def _spans(self) -> np.ndarray:

@@ -11,19 +11,55 @@ import pandas as pd
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.data.exits import ending
 from jaxfecund.data.formulas.limits import check_memory
-from jaxfecund.errors import ModelError, choice
+from jaxfecund.errors import ModelError, choice, counted
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.pooling.members import over_imputations
-from jaxfecund.inference.prediction.incidence import accumulated, incidence_kinds
+from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import couples_of, frame_of, names_to_read, values_of
-from jaxfecund.inference.prediction.quantities import SCALES, Quantities, labelled, working
 from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.uncertainties import CLOGLOG, LOGIT, LOGLOG, At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations.sterility import SterileOdds
 from jaxfecund.models.clock import is_defined
-from jaxfecund.notes import warn
-from jaxfecund.spelling import keyword
+from jaxfecund.notes import caution, warn
+from jaxfecund.spelling import call, keyword
+from jaxfecund.tables import Column, estimate_column, labelled
 
-SCALE_OF = {"cumulative": "cloglog", "survival": "loglog", "hazard": "cloglog", "sterile": "logit"}
+_KINDS = {
+    "cumulative": (CLOGLOG, "Cumulative probability of conception"),
+    "survival": (LOGLOG, "Probability of no conception"),
+    "hazard": (CLOGLOG, "Probability of conception in the cycle"),
+    "sterile": (LOGIT, "Probability of being sterile"),
+}
+
+
+def incidence_kinds(estimate: Estimate, kind: Any) -> list[str]:
+    """That of conceiving, and then that of each reason for leaving."""
+    reasons = estimate.structure.reasons
+    if not reasons and isinstance(kind, str) and kind.startswith("incidence"):
+        raise ModelError(
+            "An incidence allows for leaving, of which this model says nothing. Give the study "
+            f"{keyword('competing')}, and fit jf.Exits around the model; or take the incidence from "
+            f"{call('jf.life_table')}."
+        )
+    return ["incidence", *(f"incidence[{reason}]" for reason in reasons)] if reasons else []
+
+
+def incidence_column(reason: int, reasons: tuple[str, ...]) -> Column:
+    return estimate_column("Cumulative incidence of " + (f"leaving, {reasons[reason - 1]}" if reason else "conception"))
+
+
+def accumulated(
+    logs: np.ndarray, gradients: np.ndarray, broken: np.ndarray, spans: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """log(1 - incidence) after these numbers of cycles, from `log_chances` of each couple's ending in each."""
+    shape = len(logs), -1, max(spans.max(), 1)
+    chances = np.exp(logs)
+    slopes = np.where(chances[..., None] > 0, gradients, 0) * chances[..., None]
+    total = np.cumsum(chances.reshape(shape), 2)[:, :, spans - 1] * (spans > 0)
+    slope = np.cumsum(slopes.reshape(*shape, slopes.shape[-1]), 2)[:, :, spans - 1] * (spans > 0)[:, None]
+    total, slope = np.minimum(total, 1).reshape(len(logs), -1), slope.reshape(len(logs), -1, slopes.shape[-1])
+    broken = np.logical_or.accumulate(broken.reshape(shape[1:]), 1)[:, spans - 1].ravel()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log1p(-total), -slope / (1 - total)[..., None], broken
 
 
 def _times(estimate: Estimate, name: str, given: Any) -> np.ndarray:
@@ -66,7 +102,7 @@ class Question:
     @staticmethod
     def of(estimate: Estimate, cycles: Any, kind: str, after: Any) -> Question:
         incidences = incidence_kinds(estimate, kind)
-        choice("kind", kind, (*SCALE_OF, *incidences))
+        choice("kind", kind, (*_KINDS, *incidences))
         estimate = estimate if kind in incidences else estimate.truth
         after = failed_cycles(estimate, after)
         if kind == "sterile" and not estimate.model._traits.sterile:
@@ -91,8 +127,13 @@ class Question:
         return Question(kind, cycles, after)
 
     @property
-    def scale(self) -> str:
-        return SCALE_OF[self.kind]
+    def scale(self) -> Scale:
+        return _KINDS[self.kind][0]
+
+    @property
+    def column(self) -> Column:
+        given = f", after {counted(self.after, 'failed cycle')}" if self.after and self.kind != "sterile" else ""
+        return estimate_column(_KINDS[self.kind][1] + given)
 
     def subject(self, estimate: Estimate) -> Estimate:
         """The part of the fit that answers, and whose covariates are therefore needed."""
@@ -108,14 +149,20 @@ class Question:
     def answer(
         self, estimate: Estimate, imagined: Cohort, points: np.ndarray, quiet: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Values (points, imagined couples) on the kind's working scale, and their gradients."""
+        """Values (points, imagined couples) on the kind's working scale, and their gradients.
+
+        Where the link takes a chance past its limit there is no value or, if `quiet`, one that is cut off there.
+        """
         check_memory(3 * len(points) * len(imagined) * (1 + points.shape[1]))
         logs, gradients, broken = self._log_chances(estimate, imagined, points)
         if broken.any() and not quiet:
-            warn(
-                f"For {broken.sum():,} of these predictions the covariates lie so far from the study's that the link "
-                "takes a probability past its limit. They are cut off there, and should not be reported."
+            sentence = (
+                "For {predictions:,} of these predictions the covariates lie so far from the study's that the link "
+                "takes a probability past its limit, so they have no value. The logit link has no such limit."
             )
+            paper = "No value is given where the model's link would take a probability past its limit."
+            warn(caution("past the limit", sentence, paper=paper, predictions=int(broken.sum())))
+            logs = np.where(broken, np.nan, logs)
         if self.kind == "sterile":
             return logs, gradients
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -124,14 +171,14 @@ class Question:
     def _log_chances(self, estimate: Estimate, imagined: Cohort, points: np.ndarray) -> tuple[np.ndarray, ...]:
         return log_chances(estimate.truth, imagined, points, SterileOdds() if self.kind == "sterile" else None)
 
-    def chances(self, estimate: Estimate, imagined: Cohort) -> tuple[np.ndarray, np.ndarray]:
-        """The fit's answers as probabilities, and their gradients."""
-        (x,), (gradient,) = self.answer(estimate, imagined, estimate.values[None])
+    def chances(self, at: At, imagined: Cohort) -> tuple[np.ndarray, np.ndarray]:
+        """The answers as probabilities, and their gradients."""
+        x, gradient = self.answer(at.estimate, imagined, at.points, quiet=not at.alone)
         with np.errstate(over="ignore", invalid="ignore"):
-            chance = SCALES[self.scale](x)
+            chance = self.scale.natural(x)
             slope = chance * (1 - chance) if self.kind == "sterile" else np.exp(x - np.exp(x))
-            gradient = gradient * slope[:, None] * (-1 if self.kind == "survival" else 1)
-        return chance, np.where(np.isinf(x)[:, None], 0, gradient)
+            gradient = gradient * slope[..., None] * (-1 if self.kind == "survival" else 1)
+        return chance, np.where(np.isinf(x)[..., None], 0, gradient)
 
     def labels(self, frame: pd.DataFrame) -> pd.DataFrame:
         return labelled(frame.loc[frame.index.repeat(len(self.cycles))], {"cycle": np.tile(self.cycles, len(frame))})
@@ -145,8 +192,12 @@ class Incidence(Question):
     reasons: tuple[str, ...]
 
     @property
-    def scale(self) -> str:
-        return "cloglog"
+    def scale(self) -> Scale:
+        return CLOGLOG
+
+    @property
+    def column(self) -> Column:
+        return incidence_column(self.reason, self.reasons)
 
     def subject(self, estimate: Estimate) -> Estimate:
         return estimate
@@ -159,22 +210,27 @@ class Incidence(Question):
         return accumulated(*log_chances(estimate, imagined, points), (self.cycles - self.after).astype(np.intp))
 
 
-def _predict(estimate: Estimate, frame: pd.DataFrame, couples: Cohort, question: Question) -> Quantities:
-    values, gradients = question.answer(estimate, question.imagined(couples), estimate.values[None])
-    result = working(estimate, question.scale, values[0], gradients[0])
-    return Quantities(question.labels(frame), {"estimate": result})
+def predicted(uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, couples: Cohort) -> Answer:
+    imagined = asked.imagined(couples)
+
+    def chances(at: At) -> Values:
+        return Values(*asked.answer(at.estimate, imagined, at.points, quiet=not at.alone))
+
+    intervals = uncertainty.intervals(chances, asked.scale)
+    return Answer(asked.labels(frame), {"estimate": (asked.column, intervals)})
 
 
-@over_imputations
-def predict(estimate: Estimate, cohort: Cohort | None, newdata: Any, cycles: Any, kind: str, after: Any) -> Quantities:
-    question = Question.of(estimate, cycles, kind, after)
-    return _predict(estimate, *couples_of(question.subject(estimate), newdata, cohort), question)
+@question
+def predict(uncertainty: Uncertainty, newdata: Any, cycles: Any, kind: str, after: Any) -> Answer:
+    asked = Question.of(uncertainty.estimate, cycles, kind, after)
+    return predicted(uncertainty, asked, *couples_of(asked.subject(uncertainty.estimate), newdata, uncertainty.cohort))
 
 
-@over_imputations
-def predict_days(estimate: Estimate, newdata: Any, cycles: Any) -> Quantities:
+@question
+def predict_days(uncertainty: Uncertainty, newdata: Any, cycles: Any) -> Answer:
     """The hazard in each cycle when every cycle so far had one act, on the day in question."""
-    estimate, days = estimate.truth, estimate.model._traits.days
+    estimate = uncertainty.estimate.truth
+    days = estimate.model._traits.days
     if days is None:
         raise ModelError(
             f"This model has no days of intercourse. Fit DaySpecific, or GammaFrailty with {keyword('days')}."
@@ -188,4 +244,5 @@ def predict_days(estimate: Estimate, newdata: Any, cycles: Any) -> Quantities:
     values |= {days: single} if isinstance(days, str) else dict(zip(days, single.T, strict=True))
     frame = labelled(frame.loc[rows], {"day": np.tile(labels, len(frame))})
     couples = Cohort.unobserved(values, len(frame), estimate.structure.days)
-    return _predict(estimate, frame, couples, Question.of(estimate, cycles, "hazard", 0))
+    answer = predicted(uncertainty, Question.of(estimate, cycles, "hazard", 0), frame, couples)
+    return answer._replace(notes=tuple(estimate.model._day_notes()))

@@ -6,75 +6,69 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.survey import Units
 from jaxfecund.errors import DataError, ModelError, suggestion
-from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation.covariances import parameter_influence
-from jaxfecund.inference.pooling.members import over_imputations
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.prediction.answers import Answer, question, split
 from jaxfecund.inference.prediction.newdata import frame_of, names_to_read, values_of, variable_of
 from jaxfecund.inference.prediction.predictions import Question
-from jaxfecund.inference.prediction.quantities import Quantities, Working, working
+from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
+from jaxfecund.models.base import varies
 from jaxfecund.models.clock import changes, follows_cycle
-from jaxfecund.notes import warn
-from jaxfecund.spelling import call
+from jaxfecund.notes import information
+from jaxfecund.spelling import call, keyword
+from jaxfecund.tables import estimate_column
 
 _ROWS = 200_000  # imagined rows in hand at once
+_AT_THE_START = information(
+    "couples who start",
+    "Long attempts are over-represented among current durations, so each couple is weighted by the inverse of its "
+    "mean time to pregnancy. The average is then that of couples who start trying.",
+    paper="For the average, couples were weighted by the inverse of their mean time to pregnancy.",
+)
 
 
-@over_imputations
-def standardize(estimate: Estimate, fit_data: FitData, settings: Any, cycles: Any, kind: str, after: Any) -> Quantities:
-    """The variance has two parts: that of the parameters, and that of the sample of couples averaged over.
-
-    Where the model is trusted the two are uncorrelated. Under a robust covariance it is not, and their covariance
-    is added, which makes the whole the design's variance of the linearised average.
-    """
-    question, frame, cohort = Question.of(estimate, cycles, kind, after), frame_of(settings), fit_data.cohort
-    cohort, estimate = estimate.model._read_by(cohort), question.subject(estimate)
+@question
+def standardize(uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str, after: Any) -> Answer:
+    """Each setting's average, and its difference from and ratio to the first's."""
+    asked, frame, cohort = (
+        Question.of(uncertainty.estimate, cycles, kind, after),
+        frame_of(settings),
+        uncertainty.cohort,
+    )
+    estimate = asked.subject(uncertainty.estimate)
+    assert cohort is not None
     if cohort.layout == "table":
         raise ModelError(f"A table has no couples to average over. Use {call('predict()')}, or data by couple.")
     named, read = [_variable(estimate, column) for column in frame.columns], names_to_read(estimate, frame)
     given = values_of(frame, [name for name in named if name in read], estimate)
-    averaged = set(read) - given.keys()
-    _caution(estimate, question, averaged)
-    _warn_of_stopped_clocks(cohort, question, averaged)
-    factors = np.ones(len(cohort)) if cohort.weights is None else cohort.weights[cohort.offsets[:-1]]
-    if cohort.repeated:  # each couple once, or those who make the most attempts would weigh the most
-        factors = factors * (cohort.heads > 0)
-    factors = factors / (factors @ cohort.counts)
-    shares = factors * cohort.counts
-    parts = [_under(estimate, cohort, question, given, k, shares) for k in range(len(frame))]
-    chances, gradient = np.stack([part[0] for part in parts], 1), np.array([part[1] for part in parts])
-    mean, units = np.tensordot(shares, chances, 1), Units(cohort)
-    spread = units.deviations(((chances - mean) * factors[:, None, None]).reshape(len(cohort), -1))
-    linked = np.zeros(gradient.shape)
-    if estimate.covariance == "robust":
-        linked = (spread.T @ units.deviations(parameter_influence(fit_data))).reshape(gradient.shape)
-    spread = spread.T.reshape(*mean.shape, -1)
+    averaged = [name for name in read if name not in given]
+    if asked.kind != "sterile" and asked.cycles.max() > 1:
+        _require_steady(estimate, cohort, averaged)
 
-    def result(scale: str, value: np.ndarray, slope: np.ndarray, compared: bool) -> Working:
-        """For a function of the mean with this slope, less the same of the first setting if `compared`."""
-        scaled = (array * slope[..., None] for array in (gradient, spread, linked))
-        own, between, shared = ((array - array[0] if compared else array).reshape(mean.size, -1) for array in scaled)
-        return working(estimate, scale, value.ravel(), own, (between**2).sum(1) + 2 * (own * shared).sum(1))
+    def averages(at: At) -> Values:
+        population = _Population(at, averaged)
+        parts = [population.average(asked, given, setting) for setting in range(len(frame))]
+        return _compared(asked, *(np.stack(arrays, axis=1) for arrays in zip(*parts, strict=True)))
 
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if kind == "sterile":
-            value, slope = np.log(mean / (1 - mean)), 1 / (mean * (1 - mean))
-        else:
-            logs = np.log(np.minimum(mean, 1)) if kind == "survival" else np.log1p(-np.minimum(mean, 1))
-            value, slope = np.log(-logs), 1 / (np.exp(logs) * logs) * (1 if kind == "survival" else -1)
-        average = result(question.scale, value, slope, False)
-        comparisons = {
-            "difference": result("identity", mean - mean[0], np.ones(mean.shape), True),
-            "ratio": result("log", np.log(mean / mean[0]), 1 / mean, True),
-        }
+    average, difference, ratio = split(uncertainty.intervals(averages, asked.scale, IDENTITY, LOG), 3)
     # A chance of 0 has no slope, so a difference from it would have an interval that takes it as known.
-    unknown = np.isnan(average.variance).reshape(mean.shape)
+    unknown = np.isnan(average.lower).reshape(len(frame), -1)
     unknown = (unknown | unknown[0]).ravel()
-    results = {name: replace(w, variance=np.where(unknown, np.nan, w.variance)) for name, w in comparisons.items()}
-    return Quantities(question.labels(frame), {"estimate": average, **results})
+    for limit in (difference.lower, difference.upper, ratio.lower, ratio.upper):
+        limit[unknown] = np.nan
+    title = asked.column.title
+    results = {
+        "estimate": (estimate_column(f"Standardized {title[0].lower()}{title[1:]}"), average),
+        "difference": (estimate_column("Difference", "difference_"), difference),
+        "ratio": (estimate_column("Ratio", "ratio_", ratio=True), ratio),
+    }
+    return Answer(
+        asked.labels(frame), results, (_AT_THE_START,) if averaged and cohort.design == "current_duration" else ()
+    )
 
 
 def _variable(estimate: Estimate, column: Any) -> str:
@@ -87,49 +81,109 @@ def _variable(estimate: Estimate, column: Any) -> str:
     return name
 
 
-def _caution(estimate: Estimate, question: Question, averaged: set[str]) -> None:
-    """Warn where the couples' first rows stand for no population that a user would have in mind."""
-    if averaged and estimate.design == "current_duration":
-        warn(
-            f"The average over {', '.join(sorted(averaged))} is that of the couples now trying, among whom the less "
-            "fertile are over-represented. It compares settings fairly, but is not the chance among all who start "
-            "trying. For that, use predict() from a model without those covariates."
-        )
-    days = averaged & set(estimate.model._traits.day_variables)
-    if days and question.kind != "sterile" and question.cycles.max() > 1:
-        warn(
-            "Each couple is taken to repeat its first cycle's intercourse in every cycle, so one that had none never "
-            f"conceives. To avoid that, give {', '.join(sorted(days))} a pattern in the settings."
-        )
-
-
-def _warn_of_stopped_clocks(cohort: Cohort, question: Question, averaged: set[str]) -> None:
-    """A column that the user worked out from the cycle is a covariate like any other, and does not move on."""
-    for name in sorted(averaged):
-        if question.cycles.max() > 1 and follows_cycle(cohort, name):
-            warn(
-                f"Column {name!r} depends only on the cycle, but is held at its value in each couple's first row, so "
-                "the results for later cycles are wrong. Write it in the formula in terms of 'cycle', as in "
-                "I(cycle > 3), which moves on by itself."
+def _require_steady(estimate: Estimate, cohort: Cohort, averaged: list[str]) -> None:
+    """Refuse the variables whose value in a couple's first cycle plainly cannot stand for its later ones."""
+    for name in averaged:
+        if name in estimate.model._traits.day_variables and varies(cohort, cohort.values[name]).any():
+            raise ModelError(
+                "Each couple would repeat its first cycle's intercourse in every cycle, so one that had none would "
+                f"never conceive. Give {name!r} a pattern in the settings, or ask for {keyword('cycles', 1)}."
+            )
+        if follows_cycle(cohort, name):
+            raise ModelError(
+                f"Column {name!r} depends only on the cycle, but would be held at its value in each couple's first "
+                "row. Write it in the formula in terms of 'cycle', as in I(cycle > 3), which moves on by itself."
             )
 
 
-def _under(
-    estimate: Estimate, cohort: Cohort, question: Question, given: dict[str, Any], setting: int, shares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Under one setting, the chances (couples, cycles) and the gradient of their average (cycles, parameters)."""
-    count, first, baseline = len(cohort), cohort.offsets[:-1], estimate.structure.baseline
-    values = {
-        name: given[name][np.full(count, setting)] if name in given else column[first]
-        for name, column in cohort.values.items()
-    }
-    couples = Cohort.unobserved(values, count, cohort.days)
-    edges = {1, *changes(estimate.structure.terms, estimate.clocks, question.cycles.max())}
-    each = len(question.imagined(couples, np.zeros(1, np.intp)))
-    step = max(_ROWS // (each * len(edges.union(baseline.firsts if baseline else ()))), 1)
-    chances, gradient = np.empty((count, len(question.cycles))), np.zeros((len(question.cycles), len(estimate.names)))
-    for base in np.split(np.arange(count), range(step, count, step)):
-        chance, slopes = question.chances(estimate, question.imagined(couples, base))
-        chances[base] = chance.reshape(len(base), -1)
-        gradient += np.tensordot(shares[base], slopes.reshape(len(base), *gradient.shape), 1)
-    return chances, gradient
+class _Population:
+    """The couples over whom to average. Those with the same covariates are one kind, and are predicted for once."""
+
+    def __init__(self, at: At, averaged: list[str]) -> None:
+        assert at.data is not None
+        self.at, cohort = at, at.estimate.model._read_by(at.data.cohort)
+        first = cohort.offsets[:-1]
+        self.factors = np.ones(len(cohort)) if cohort.weights is None else cohort.weights[first]
+        if cohort.repeated:  # each couple once, or those who make the most attempts would weigh the most
+            self.factors = self.factors * (cohort.heads > 0)
+        # In a current-duration study every covariate has a part in a couple's chance of being sampled.
+        by_duration = cohort.design == "current_duration" and bool(averaged)
+        self.kind, examples = _kinds(
+            [cohort.values[name][first] for name in (cohort.values if by_duration else averaged)], len(cohort)
+        )
+        self.couples = Cohort.unobserved(
+            {name: it[first[examples]] for name, it in cohort.values.items()}, len(examples), cohort.days
+        )
+        counts = cohort.counts[None] if at.counts is None else at.counts
+        totals = np.array([np.bincount(self.kind, line * self.factors, len(examples)) for line in counts])
+        self.tilt, self.tilt_gradient = np.ones((1, len(examples))), None
+        if by_duration:
+            # The chance that a sampled couple is in its first cycle is the inverse of its mean time to pregnancy.
+            sampled = replace(self.couples, design=cohort.design, truncate_at=cohort.truncate_at)
+            everyone, one = np.arange(len(examples)), np.ones(len(examples))
+            logs, self.tilt_gradient, _ = log_chances(
+                at.estimate.truth, sampled.observe(everyone, 0 * one, one, one > 0), at.points
+            )
+            self.tilt = np.exp(logs)
+        self.size = (totals * self.tilt).sum(1, keepdims=True)
+        self.shares = np.broadcast_to(totals * self.tilt / self.size, (len(at.points), len(examples)))
+
+    def average(
+        self, asked: Question, given: dict[str, Any], setting: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Under one setting: the mean chance (points, cycles), its gradient, and each couple's influence on it."""
+        at, count, structure = self.at, len(self.couples), self.at.estimate.structure
+        values = {name: column[np.full(count, setting)] for name, column in given.items()}
+        couples = replace(self.couples, values={**self.couples.values, **values})
+        edges = {1, *changes(structure.terms, structure.clocks, asked.cycles.max())}
+        edges |= set(structure.baseline.firsts if structure.baseline else ())
+        step = max(_ROWS // (len(asked.imagined(couples, np.zeros(1, np.intp))) * len(edges) * len(at.points)), 1)
+        chances = np.empty((len(at.points), count, len(asked.cycles)))
+        gradient = np.zeros((len(at.points), len(asked.cycles), at.points.shape[1]))
+        for base in np.split(np.arange(count), range(step, count, step)):
+            chance, slopes = asked.chances(at, asked.imagined(couples, base))
+            chances[:, base] = chance.reshape(len(chance), len(base), -1)
+            gradient += np.einsum(
+                "pk,pkcj->pcj", self.shares[:, base], slopes.reshape(len(chance), len(base), *gradient.shape[1:])
+            )
+        mean = np.einsum("pk,pkc->pc", self.shares, chances)
+        departures = chances - mean[:, None]
+        if self.tilt_gradient is not None:
+            gradient += np.einsum("pk,pkc,pkj->pcj", self.shares, departures, self.tilt_gradient)
+        influence = (departures[0] * self.tilt[0, :, None] / self.size[0])[self.kind] * self.factors[:, None]
+        return mean, gradient, influence
+
+
+def _kinds(columns: list[Any], couples: int) -> tuple[np.ndarray, np.ndarray]:
+    """By couple, the number of its combination of values; and for each combination, one couple who has it."""
+    kind = np.zeros(couples, np.intp)
+    for column in columns:
+        for values in np.atleast_2d(np.asarray(getattr(column, "codes", column)).T):
+            codes, levels = pd.factorize(values)
+            kind = pd.factorize(kind * len(levels) + codes)[0]
+    examples = np.empty(kind.max() + 1, np.intp)
+    examples[kind] = np.arange(couples)
+    return kind, examples
+
+
+def _compared(asked: Question, mean: np.ndarray, gradient: np.ndarray, influence: np.ndarray) -> Values:
+    """The means on their working scale, their differences from the first setting's, and the logs of their ratios.
+
+    The settings are on each array's second axis.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if asked.kind == "sterile":
+            working, slope = np.log(mean / (1 - mean)), 1 / (mean * (1 - mean))
+        else:
+            logs = np.log(np.minimum(mean, 1)) if asked.kind == "survival" else np.log1p(-np.minimum(mean, 1))
+            working, slope = np.log(-logs), 1 / (np.exp(logs) * logs) * (1 if asked.kind == "survival" else -1)
+
+        def columns(own: np.ndarray, plain: np.ndarray, logged: np.ndarray) -> np.ndarray:
+            together = np.stack([own, plain - plain[:, :1], logged - logged[:, :1]], axis=1)
+            return together.reshape(len(together), -1, *together.shape[4:])
+
+        return Values(
+            columns(working, mean, np.log(mean)),
+            columns(gradient * slope[..., None], gradient, gradient / mean[..., None]),
+            columns(influence * slope[0], influence, influence / mean[0]),
+        )

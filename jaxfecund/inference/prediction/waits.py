@@ -7,16 +7,17 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.horizon import NEGLIGIBLE, Grid, endless_sum, finest, grid_of, uneven
-from jaxfecund.inference.prediction.limits import Limits
 from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.predictions import Question, failed_cycles
-from jaxfecund.inference.prediction.quantities import labelled
+from jaxfecund.inference.uncertainties import CLOGLOG, RECIPROCAL, At, Intervals, Uncertainty, Values
+from jaxfecund.notes import SAME, Note, information
+from jaxfecund.tables import estimate_column
 
 _COUPLES = 32  # in hand at once
 _STAGES = (16, 64, 1024)  # further cycles at which to see whether the rest are needed
@@ -24,25 +25,35 @@ _TIE = 1e-12  # a chance this close to the one asked for has reached it
 _LEVEL = 100  # a curve has levelled off if so many more doublings of time, at its last pace, would not do
 
 
-def waiting_time(limits: Limits, cohort: Cohort | None, newdata: Any, statistic: Any, after: Any) -> pd.DataFrame:
-    estimate, share = limits.estimates[0].truth, _share_of(statistic)
+@question
+def waiting_time(uncertainty: Uncertainty, newdata: Any, statistic: Any, after: Any) -> Answer:
+    estimate, share = uncertainty.fits[0].estimate.truth, _share_of(statistic)
     after = failed_cycles(estimate, after)
-    frame, couples = couples_of(estimate, newdata, cohort)
+    frame, couples = couples_of(estimate, newdata, uncertainty.cohort)
     grid = grid_of(estimate, couples, after)
-    if len(grid.further) > 1:  # for the warning of covariates beyond the link's limits
+    past_limits = np.zeros(len(couples), bool)
+    if len(grid.further) > 1:
         first = Question("cumulative", np.array([after + 1]), after)
-        first.answer(estimate, first.imagined(couples), estimate.values[None])
+        past_limits = np.isnan(first.answer(estimate, first.imagined(couples), estimate.values[None])[0][0])
     parts = []
     for base in np.split(np.arange(len(couples)), range(_COUPLES, len(couples), _COUPLES)):
         waits = Waits(couples, base, after, grid)
         if share is None:
-            parts.append(waits.refined(estimate, statistic).moment(limits, statistic))
+            parts.append(waits.refined(estimate, statistic).moment(uncertainty, statistic))
         else:
-            parts.append(waits.quantile(limits, share))
+            parts.append(waits.quantile(uncertainty, share))
     results = np.hstack(parts)
-    table = labelled(frame, dict(zip(("estimate", "lower", "upper"), results, strict=True)))
-    table.attrs["notes"] = _notes(estimate, results, share, after + grid.further[-1], grid.ends)
-    return table
+    notes = _notes(estimate, results[:, ~past_limits], share, after + grid.further[-1], grid.ends)
+    results[:, past_limits] = np.nan
+    intervals = Intervals(results[0], results[1], results[2], np.full(len(couples), np.nan))
+    return Answer(frame, {"estimate": (estimate_column(_title(statistic, share, after)), intervals)}, notes)
+
+
+def _title(statistic: Any, share: float | None, after: float) -> str:
+    wait = f"further cycles to conception after {after:g} failed" if after else "cycles to conception"
+    if share is None:
+        return f"Mean {wait}" if statistic == "mean" else f"SD of the {wait}"
+    return f"Median {wait}" if share == 0.5 else f"{100 * share:g}% quantile of the {wait}"
 
 
 def _share_of(statistic: Any) -> float | None:
@@ -71,9 +82,10 @@ class Waits:
         imagined = self.couples.observe(self.base[rows], np.full(len(rows), self.after), self.after + further)
         return Question("cumulative", further, self.after).answer(estimate, imagined, points, quiet=True)
 
-    def _band(self, limits: Limits, rows: np.ndarray, further: np.ndarray) -> np.ndarray:
+    def _band(self, uncertainty: Uncertainty, rows: np.ndarray, further: np.ndarray) -> np.ndarray:
         """`predict`'s estimate, upper limit and lower one, which give a quantile, its lower limit and its upper one."""
-        band = limits("cloglog", lambda estimate, points: self._cloglog(estimate, points, rows, further))[[0, 2, 1]]
+        found = uncertainty.intervals(lambda at: Values(*self._cloglog(at.estimate, at.points, rows, further)), CLOGLOG)
+        band = np.array([found.estimate, found.upper, found.lower])
         return np.where(np.isnan(band) & np.isin(band[0], (0, 1)), band[0], band)
 
     def _stages(self) -> list[np.ndarray]:
@@ -81,11 +93,11 @@ class Waits:
         stages = np.split(np.arange(1, len(further)), np.searchsorted(further, _STAGES))
         return [nodes for nodes in stages if len(nodes)]
 
-    def quantile(self, limits: Limits, share: float) -> np.ndarray:
+    def quantile(self, uncertainty: Uncertainty, share: float) -> np.ndarray:
         further, rows, goal = self.grid.further, np.arange(len(self.base)), share * (1 - _TIE)
         curves = np.zeros((3, len(rows), len(further)))
         for nodes in self._stages():
-            band = self._band(limits, rows.repeat(len(nodes)), np.tile(further[nodes], len(rows)))
+            band = self._band(uncertainty, rows.repeat(len(nodes)), np.tile(further[nodes], len(rows)))
             curves[:, rows[:, None], nodes] = band.reshape(3, len(rows), -1)
             if not len(rows := np.flatnonzero((curves < goal).all(2).any(0))):
                 break
@@ -94,14 +106,14 @@ class Waits:
         low, high = further[first - 1], further[first]
         while (wide := reached & (high - low > 1)).any():
             (line, rows), middle = np.nonzero(wide), (low[wide] + high[wide]) // 2
-            passed = self._band(limits, rows, middle)[line, np.arange(len(rows))] >= goal
+            passed = self._band(uncertainty, rows, middle)[line, np.arange(len(rows))] >= goal
             low[wide], high[wide] = np.where(passed, low[wide], middle), np.where(passed, middle, high[wide])
         pace = curves[..., -1] - curves[..., np.searchsorted(further, further[-1] // 2)]
         levelled = _LEVEL * pace < goal - curves[..., -1]
         levelled[2] = True  # an upper limit that is out of reach is no limit
         never = (first == 0) & levelled & (not self.grid.ends)
         waits = np.where(reached, high, np.where(never, np.inf, np.nan))
-        return _run_off(limits, waits)
+        return _run_off(uncertainty, waits)
 
     def refined(self, estimate: Estimate, statistic: str) -> Waits:
         """On a finer grid, if the chance of conceiving does not change smoothly with the cycle."""
@@ -109,18 +121,20 @@ class Waits:
         terms = survival if statistic == "mean" else survival * (2 * self.grid.further + 1)
         return replace(self, grid=finest(self.grid, self.after)) if uneven(terms, self.grid).any() else self
 
-    def moment(self, limits: Limits, statistic: str) -> np.ndarray:
+    def moment(self, uncertainty: Uncertainty, statistic: str) -> np.ndarray:
         """Its interval is on the scale of the reciprocal, which passes smoothly through 0 as the moment ceases."""
 
-        def reciprocal(estimate: Estimate, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            value, gradient, _ = self._moment(estimate, points, statistic)
+        def reciprocal(at: At) -> Values:
+            value, gradient, _ = self._moment(at.estimate, at.points, statistic)
             with np.errstate(divide="ignore", invalid="ignore"):
-                return 1 / value, np.where(np.isfinite(value)[..., None], -gradient / value[..., None] ** 2, np.nan)
+                return Values(
+                    1 / value, np.where(np.isfinite(value)[..., None], -gradient / value[..., None] ** 2, np.nan)
+                )
 
-        waits = np.maximum(limits("reciprocal", reciprocal), 1 if statistic == "mean" else 0)
-        for estimate in limits.estimates:
-            waits[:, self._moment(estimate, estimate.values[None], statistic)[2][0]] = np.nan
-        return _run_off(limits, waits)
+        waits = np.maximum(uncertainty.intervals(reciprocal, RECIPROCAL)[:3], 1 if statistic == "mean" else 0)
+        for fit in uncertainty.fits:
+            waits[:, self._moment(fit.estimate, fit.points, statistic)[2][0]] = np.nan
+        return _run_off(uncertainty, waits)
 
     def _moment(self, estimate: Estimate, points: np.ndarray, statistic: str) -> tuple[Any, Any, Any]:
         """By point and couple: the value, its gradient, and whether it depends on cycles that are out of reach."""
@@ -149,33 +163,41 @@ class Waits:
         return survival
 
 
-def _run_off(limits: Limits, waits: np.ndarray) -> np.ndarray:
+def _run_off(uncertainty: Uncertainty, waits: np.ndarray) -> np.ndarray:
     """A coefficient that runs away is evaluated far out, where a wait that is infinite in the limit is only huge."""
-    if any((np.isinf(estimate.reported) & np.isfinite(estimate.values)).any() for estimate in limits.estimates):
+    if any((np.isinf(fit.estimate.reported) & np.isfinite(fit.points)).any() for fit in uncertainty.fits):
         return np.where(waits > MAX_CYCLES, np.inf, waits)
     return waits
 
 
-def _notes(estimate: Estimate, waits: np.ndarray, share: float | None, last: float, ends: bool) -> tuple[str, ...]:
+def _notes(estimate: Estimate, waits: np.ndarray, share: float | None, last: float, ends: bool) -> tuple[Note, ...]:
     notes, (values, lower, upper) = [], waits
     if estimate.model._continuous:
-        notes.append("Time is continuous in this model, but waits are in whole cycles: a conception at 2.3 counts 3.")
-    if np.isinf(values).any():
-        cause = "A share of these couples is sterile, or their" if estimate.model._traits.sterile else "These couples'"
-        notes.append(
-            f"An infinite wait does not exist. {cause} chance of conceiving falls so fast that the sum over all "
-            "cycles has no limit. A median or another quantile may exist."
-            if share is None
-            else f"An infinite wait does not exist: fewer than {100 * share:g}% of these couples ever conceive."
+        sentence = "Time is continuous in this model, but waits are in whole cycles: a conception at 2.3 counts 3."
+        notes.append(information("whole cycles", sentence, paper=SAME))
+    if np.isinf(values).any() and share is None:
+        sentence = (
+            "An infinite wait does not exist. {whose} chance of conceiving falls so fast that the sum over all cycles "
+            "has no limit. A median or another quantile may exist."
         )
+        whose = "A share of these couples is sterile, or their" if estimate.model._traits.sterile else "These couples'"
+        notes.append(information("no moment", sentence, paper=SAME, whose=whose))
+    elif np.isinf(values).any() and share is not None:
+        sentence = "An infinite wait does not exist: fewer than {percent:g}% of these couples ever conceive."
+        notes.append(information("no quantile", sentence, paper=SAME, percent=100 * share))
     if (np.isinf(upper) & np.isfinite(values)).any():
-        notes.append("An upper limit is infinite where the data also allow parameters under which that wait is.")
+        sentence = "An upper limit is infinite where the data also allow parameters under which that wait is."
+        notes.append(information("no upper limit", sentence, paper=SAME))
     if np.isnan(values).any() or (np.isnan(upper) & ~np.isnan(lower)).any():
-        notes.append(
-            f"A wait or limit that is NaN depends on cycles after {last:,.0f}, of which this model says nothing. Fit "
-            "one that goes on, such as a baseline of groups like [1, 2, 4, 7], or ask for an earlier quantile."
+        sentence = "A wait or limit that is NaN depends on cycles after {last:,.0f}, " + (
+            "of which this model says nothing. Fit one that goes on, such as a baseline of groups like [1, 2, 4, 7], "
+            "or ask for an earlier quantile."
             if ends
-            else f"A wait or limit that is NaN depends on cycles after {last:,.0f}, which is as far as it is followed, "
-            "or on chances that still jump from cycle to cycle after some hundreds."
+            else (
+                "which is as far as it is followed, or on chances that still jump from cycle to cycle after some "
+                "hundreds."
+            )
         )
+        paper = "No value is given for a wait or limit that depends on cycles after {last:,.0f}."
+        notes.append(information("out of reach", sentence, paper=paper, last=float(last)))
     return tuple(notes)

@@ -1,31 +1,61 @@
-"""The results of refits, and intervals from them."""
+"""The bootstrap, the results of refits, and intervals from them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr
 
 from jaxfecund.data.attempts import couples_as_units
-from jaxfecund.data.records import normal_quantile
+from jaxfecund.data.records import t_quantile
+from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
-from jaxfecund.errors import ModelError, choice, listed_names
+from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData
 from jaxfecund.inference.estimation.penalties import narrow_caution
-from jaxfecund.inference.estimation.thin_terms import thin_caution
+from jaxfecund.inference.estimation.thin_terms import thin_terms
+from jaxfecund.inference.intervals import tables
 from jaxfecund.inference.pooling.members import members_of
-from jaxfecund.inference.prediction import distributions, waits
-from jaxfecund.inference.prediction.history import asked
-from jaxfecund.inference.prediction.limits import PercentileLimits, percentiles
-from jaxfecund.inference.prediction.newdata import couples_of
-from jaxfecund.inference.prediction.predictions import Question
-from jaxfecund.inference.prediction.quantities import labelled
-from jaxfecund.notes import warn
+from jaxfecund.inference.pooling.rubin import widening
+from jaxfecund.inference.questions import Questions
+from jaxfecund.inference.resampling import reweighting
+from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles, spread
+from jaxfecund.notes import Note, caution, merged, recorded, warn
+from jaxfecund.spelling import keyword
 
 _ENOUGH = 50  # replicates whose spread is known well enough to warn of
+
+
+def bootstrap(
+    estimate: Estimate, fit_data: FitData, n: int, seed: int, kind: str, workers: Workers, progress: bool | None
+) -> Refits:
+    """Replicate i is of imputation i mod m, and depends only on the seed and i."""
+    members, parts = members_of(estimate, fit_data), []
+    m, from_table = len(members), fit_data.cohort.layout == "table"
+    for k, member in enumerate(members[:n]):
+        count, own_seed = len(range(k, n, m)), _seed_of(seed, k)
+        if kind == "parametric" and not from_table:
+            from jaxfecund.inference.resampling.parametric import refit_simulated
+
+            parts.append(refit_simulated(*member, count, own_seed, workers, progress))
+        else:
+            parts.append(
+                reweighting.refit_counts(*member, reweighting.redrawn(*member, own_seed), count, workers, progress)
+            )
+    order = np.argsort(np.concatenate([np.arange(k, n, m) for k in range(len(parts))]))
+    joined = (np.concatenate([getattr(part, field.name) for part in parts])[order] for field in fields(Replicates))
+    return Refits(estimate, fit_data, Replicates(*joined), seed, "parametric" if from_table else kind)
+
+
+def _seed_of(seed: int, imputation: int) -> int:
+    """A seed of its own for each imputation after the first."""
+    return seed + imputation * 2**64
 
 
 def acceleration(fit_data: FitData) -> np.ndarray:
@@ -43,8 +73,10 @@ def acceleration(fit_data: FitData) -> np.ndarray:
         return np.nan_to_num(size @ influence**3 / (6 * (size @ influence**2) ** 1.5))
 
 
-class Refits:
+class Refits(Questions):
     """Replicates of a fit. Every one keeps its row, whatever its status.
+
+    They answer a fit's questions, with its own estimates and with percentile intervals.
 
     Attributes:
         params: a row for each replicate.
@@ -53,6 +85,8 @@ class Refits:
         kind: how a bootstrap was drawn, "resample" or "parametric"; None for the user's own weights.
     """
 
+    _fit_data: FitData
+
     def __init__(
         self,
         estimate: Estimate,
@@ -60,32 +94,44 @@ class Refits:
         replicates: Replicates,
         seed: int | None = None,
         kind: str | None = None,
+        weights: Any = None,
     ) -> None:
-        self._estimate, self._fit_data, self._replicates = estimate, fit_data, replicates
+        self._fit_data, self._replicates, self._weights = fit_data, replicates, weights
         self.seed, self.kind = seed, kind
         index = pd.RangeIndex(len(replicates.loglik), name="replicate")
         self._states = np.where(estimate.fixed & (replicates.states < NOT_CONVERGED), 0, replicates.states)
-        ranks = self._states.max(1)
         estimate.model._settle(estimate.names, replicates.values, replicates.reported, estimate.fixed)
         reported = np.where(estimate.fixed, estimate.values, replicates.reported)
         self.params = pd.DataFrame(reported, index, estimate.names)
         self.loglik = pd.Series(replicates.loglik, index, name="loglik")
-        self.status = pd.Series(np.array([status.value for status in STATUSES], object)[ranks], index, name="status")
-        first, its_data = members_of(estimate, fit_data)[0]
-        cautions = list(thin_caution(first, its_data.cohort, "The replicates' standard errors"))
-        if estimate.penalty is not None and kind and len(ranks) >= _ENOUGH:
-            cautions += narrow_caution(first, its_data, self.se.to_numpy(), "The replicates' standard errors")
-        if ranks.any():
-            counts = np.bincount(ranks)
-            kinds = ", ".join(f"{counts[rank]:,} {STATUSES[rank]}" for rank in np.flatnonzero(counts) if rank)
-            names = [estimate.names[k] for k in np.flatnonzero(self._states[ranks < NOT_CONVERGED].any(0))]
-            where = f", in {listed_names(names)}" if names else ""
-            cautions.append(
-                f"Of {len(ranks):,} replicates, {kinds}{where}. Boundary and infinite values count in intervals, and "
-                "finite ones in se; values that are not identified or not converged count in neither."
+        statuses = np.array([status.value for status in STATUSES], object)
+        self.status = pd.Series(statuses[self._states.max(1)], index, name="status")
+        self._estimate, cautions = _with_thin_terms(estimate, fit_data) if kind == "resample" else (estimate, ())
+        if kind and len(self) >= _ENOUGH:
+            cautions += narrow_caution(
+                *members_of(estimate, fit_data)[0], self.se.to_numpy(), "replicates' standard errors"
             )
-        if cautions:
-            warn(" ".join(cautions))
+        cautions += self._status_caution()
+        self._estimate = replace(self._estimate, warnings=(*estimate.warnings, *cautions))
+        warn(*cautions)
+
+    def _status_caution(self) -> tuple[Note, ...]:
+        ranks = self._states.max(1)
+        if not ranks.any():
+            return ()
+        counts = np.bincount(ranks)
+        names = [self._estimate.names[k] for k in np.flatnonzero(self._states[ranks < NOT_CONVERGED].any(0))]
+        found = "Of {replicates:,} replicates, {statuses}" + (", in {parameters:names}." if names else ".")
+        note = caution(
+            "replicates' status",
+            found + " Boundary and infinite values count in intervals, and finite ones in se; values that are not "
+            "identified or not converged count in neither.",
+            paper=found,
+            replicates=len(ranks),
+            statuses=", ".join(f"{counts[rank]:,} {STATUSES[rank]}" for rank in np.flatnonzero(counts) if rank),
+            parameters=names,
+        )
+        return (note,)
 
     def __len__(self) -> int:
         return len(self.params)
@@ -94,29 +140,52 @@ class Refits:
         return f"<Refits: {len(self):,} replicates of {len(self._estimate.names)} parameters>"
 
     def _usable(self) -> np.ndarray:
-        return np.where((self._states < NOT_IDENTIFIED) & ~self._estimate.fixed, self.params.to_numpy(), np.nan)
+        """(replicates, parameters), with NaN for what counts in no interval."""
+        members = [member for member, _ in members_of(self._estimate, self._fit_data)]
+        usable = (self._states < NOT_IDENTIFIED) & ~self._estimate.fixed
+        for member in members:
+            usable &= True if member.thin is None else ~member.thin.parameters
+        shifts = widening(np.array([member.reported for member in members]))[np.arange(len(self)) % len(members)]
+        return np.where(usable, np.clip(self.params.to_numpy() + shifts, *self._estimate.bounds), np.nan)
 
     @property
     def se(self) -> pd.Series:
         """The standard deviation of each parameter's finite values."""
+        return pd.Series(spread(self._usable()), self._estimate.names, name="se")
+
+    @property
+    def _tested(self) -> Estimate:
         values = self._usable()
-        return (
-            pd.DataFrame(np.where(np.isfinite(values), values, np.nan), columns=self._estimate.names).std().rename("se")
+        whole = np.isfinite(values).all(0)
+        centred = np.where(whole, values, 0) - np.where(whole, values, 0).mean(0)
+        factor = np.linalg.qr(centred).R.T / np.sqrt(max(len(self) - 1, 1))
+        return replace(self._estimate, cov_factor=factor, measured=whole & self._estimate.measured, pooling=None)
+
+    def table(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
+        """As a fit's, with the replicates' standard errors and intervals. A p-value inverts the percentile interval."""
+        choice("method", method, ("percentile", "bca"))
+        estimate, values = self._estimate, self._usable()
+        # With clusters, percentiles are taken as much further out as t is than the normal (Hesterberg 2015).
+        z = t_quantile(level, estimate.df) * np.array([-1, 1])
+        with recorded() as cautions:
+            shares = self._corrected(values, z) if method == "bca" else np.tile(ndtr(z), (values.shape[1], 1))
+        ends = np.array([percentiles(column, share) for column, share in zip(values.T, shares, strict=True)])
+        tail = (np.minimum((values <= 0).sum(0), (values >= 0).sum(0)) + 1) / ((~np.isnan(values)).sum(0) + 1)
+        p_values = np.minimum(2 * stdtr(estimate.df, ndtri(tail)), 1) if method == "percentile" else np.nan * tail
+        result = tables.parameter_table(
+            estimate, spread(values), tables.Limits(ends, np.full(len(ends), method), p_values)
         )
+        return tables.with_record(result, "table", estimate, level, [method], cautions)
 
     def conf_int(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """`lower` and `upper` for each parameter, by the "percentile" method or by "bca" (Efron 1987)."""
-        choice("method", method, ("percentile", "bca"))
-        z, values = normal_quantile(level) * np.array([-1, 1]), self._usable()
-        shares = np.tile(ndtr(z), (values.shape[1], 1))
-        if method == "bca":
-            shares = self._corrected(values, z)
-        ends = [percentiles(column, share) for column, share in zip(values.T, shares, strict=True)]
-        return pd.DataFrame(ends, pd.Index(self._estimate.names, name="parameter"), ["lower", "upper"])
+        return tables.only_limits(self.table(level, method))
 
     def _corrected(self, values: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The shares at which BCa takes its percentiles."""
-        estimate = self._estimate
+        estimate, percentile = self._estimate, keyword("method", "percentile", flag="--bootstrap-method")
+        if estimate.pooling is not None:
+            raise ModelError(f"BCa corrects the replicates of one fit, not of several imputations. Use {percentile}.")
         # With discrete data a replicate may equal the estimate, which it does only to the solver's precision.
         tie = 1e-3 * np.nan_to_num(self.se.to_numpy())
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -124,48 +193,50 @@ class Refits:
             bias, skew = ndtri(below / (~np.isnan(values)).sum(0))[:, None], acceleration(self._fit_data)[:, None]
             shares = ndtr(bias + (bias + z) / np.maximum(1 - skew * (bias + z), 1e-9))
         lost = ~estimate.measured | ~np.isfinite(bias[:, 0])
-        if names := [repr(estimate.names[k]) for k in np.flatnonzero(lost & ~estimate.fixed)]:
-            warn(
-                f"There is no BCa interval for {', '.join(names)}: it needs an estimate with a standard error, and "
-                "replicates on both sides of it. Use method='percentile'."
+        if names := [estimate.names[k] for k in np.flatnonzero(lost & ~estimate.fixed)]:
+            sentence = (
+                "There is no BCa interval for {parameters:names}: it needs an estimate with a standard error, and "
+                "replicates on both sides of it. Use {percentile}."
             )
+            paper = "There is no BCa interval for {parameters:names}."
+            warn(caution("no bca", sentence, paper=paper, parameters=names, percentile=percentile))
         return np.where(lost[:, None], np.nan, shares)
 
-    def predict(
-        self,
-        newdata: Any = None,
-        cycles: Any = None,
-        *,
-        kind: str = "cumulative",
-        after: float = 0,
-        level: float = 0.95,
-        history: Any = None,
-    ) -> pd.DataFrame:
-        """As `Fit.predict`: the full fit's estimate, with the percentile interval of the replicates' predictions."""
-        if history is None:
-            question = Question.of(self._estimate, cycles, kind, after)
-            frame, couples = couples_of(question.subject(self._estimate), newdata, self._fit_data.cohort)
-        else:
-            question, frame, couples = asked(self._estimate, history, newdata, cycles, kind, after)
-        imagined = question.imagined(couples)
-        results = self._limits(level)(
-            question.scale, lambda estimate, points: question.answer(estimate, imagined, points, len(points) > 1)
-        )
-        return labelled(question.labels(frame), dict(zip(("estimate", "lower", "upper"), results, strict=True)))
-
-    def waiting_time(
-        self, newdata: Any = None, statistic: str | float = "median", *, after: float = 0, level: float = 0.95
-    ) -> pd.DataFrame:
-        """As `Fit.waiting_time`, with percentile intervals. A replicate whose wait is infinite counts in them."""
-        return waits.waiting_time(self._limits(level), self._fit_data.cohort, newdata, statistic, after)
-
-    def distribution(self, newdata: Any = None, *, after: float = 0, level: float = 0.95) -> pd.DataFrame:
-        """As `Fit.distribution`, with `mean_lower`, `mean_upper`, `sd_lower` and `sd_upper` by percentiles."""
-        return distributions.with_limits(self._limits(level), self._fit_data.cohort, newdata, after)
-
-    def _limits(self, level: float) -> PercentileLimits:
-        usable = self._states.max(1) < NOT_CONVERGED
-        if not usable.any():
+    def _uncertainty(self, level: float) -> Percentiles:
+        converged = self._states.max(1) < NOT_CONVERGED
+        if not converged.any():
             raise ModelError("No replicate converged, so there is nothing to predict from.")
-        unheld = self._states[usable] == NOT_IDENTIFIED
-        return PercentileLimits(self._estimate, level, self._replicates.values[usable], unheld, np.flatnonzero(usable))
+        members, draws = members_of(self._estimate, self._fit_data), []
+        for k, member in enumerate(members):
+            own = slice(k, None, len(members))
+            kept = np.flatnonzero(converged[own])
+            unheld = self._states[own][kept] == NOT_IDENTIFIED
+            draws.append(Draws(self._replicates.values[own][kept], unheld, self._counts(*member, k, kept)))
+        return Percentiles(self._estimate, self._fit_data, level, draws)
+
+    def _counts(self, estimate: Estimate, fit_data: FitData, k: int, kept: np.ndarray) -> Callable[[int], np.ndarray]:
+        """The couples' counts in imputation k's replicates, which are drawn again only if an average needs them.
+
+        A parametric bootstrap keeps the covariates as they are, so for an average they are resampled by themselves.
+        """
+
+        @cache
+        def drawing() -> Callable[[int], np.ndarray]:
+            if self.seed is None:
+                return reweighting.reweighted(fit_data, self._weights)[0]
+            return reweighting.redrawn(estimate, fit_data, _seed_of(self.seed, k))
+
+        return lambda row: drawing()(int(kept[row]))
+
+
+def _with_thin_terms(estimate: Estimate, fit_data: FitData) -> tuple[Estimate, tuple[Note, ...]]:
+    """Resampling cannot measure what rests on two couples, even where the fit's own covariance can."""
+    if estimate.empirical:  # which has withheld them already
+        return estimate, ()
+    members = members_of(estimate, fit_data)
+    found = [thin_terms(member, data, empirical=True) for member, data in members]
+    marked = tuple(replace(member, thin=thin) for (member, _), (thin, _) in zip(members, found, strict=True))
+    cautions = tuple(note for note in merged([notes for _, notes in found]) if note.code == "withheld")
+    if estimate.pooling is None:
+        return marked[0], cautions
+    return replace(estimate, pooling=replace(estimate.pooling, members=marked)), cautions

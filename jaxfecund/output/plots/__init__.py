@@ -35,7 +35,7 @@ def options_of(kind: str) -> list[str]:
     return list(inspect.signature(_KINDS[kind]).parameters)[3:]
 
 
-def plot(estimate: Estimate, fit_data: FitData | None, kind: str, ax: Axes | None = None, **options: Any) -> Axes:
+def plot(estimate: Estimate, fit_data: FitData | None, kind: str, ax: Axes | None = None, /, **options: Any) -> Axes:
     choice("kind", kind, tuple(_KINDS))
     if idle := [name for name in options if name not in options_of(kind)]:
         raise ModelError(f"The {kind} plot has no option {idle[0]!r}. It takes {', '.join(options_of(kind))}.")

@@ -15,9 +15,9 @@ from jaxfecund.data.records import normal_quantile
 from jaxfecund.descriptive.observed import changing, compared
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.prediction.incidence import incidence_kinds
 from jaxfecund.inference.prediction.newdata import couples_of
-from jaxfecund.inference.prediction.predictions import predict
+from jaxfecund.inference.prediction.predictions import incidence_kinds, predict
+from jaxfecund.inference.uncertainties import uncertainty_of
 from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, named
 from jaxfecund.spelling import keyword
 
@@ -158,7 +158,7 @@ def _predicted(
     subject = estimate if kind == "incidence" else estimate.truth
     frame, _ = couples_of(subject, newdata, None if fit_data is None else fit_data.cohort)
     check_groups(len(frame))
-    table, entries = predict(estimate, None, frame, cycles, kind, 0).frame(level), []
+    table, entries = predict(uncertainty_of(estimate, fit_data, level), frame, cycles, kind, 0), []
     for k, rows in enumerate(np.split(np.arange(len(table)), len(frame))):
         part = table.iloc[rows].sort_values("cycle")
         ax.fill_between(part["cycle"], part["lower"], part["upper"], color=COLOURS[k], alpha=0.15, linewidth=0)

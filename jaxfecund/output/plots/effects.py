@@ -16,11 +16,13 @@ from jaxfecund.inference.intervals.linearity import curve_of, nonlinearity_test
 from jaxfecund.inference.prediction.contrasts import contrast
 from jaxfecund.inference.prediction.newdata import frame_of, variable_of
 from jaxfecund.inference.prediction.standardization import standardize
+from jaxfecund.inference.uncertainties import uncertainty_of
 from jaxfecund.output.journal.frames import group_name
 from jaxfecund.output.journal.grid import interval_name, p_value
 from jaxfecund.output.plots.style import COLOURS, GREY, MARKERS, check_groups, cycle_axis, legend, literal, ratio_axis
 from jaxfecund.output.wording.labels import Labels, capitalised
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import Record
 
 _POINTS = 200
 _TAILS = 0.01  # of the couples, at each end, where a curve is too uncertain to be worth its room
@@ -49,7 +51,7 @@ def dose_response(
     sample = _sample(fit_data, column)
     grid, reference = _grid(column, sample, knots, values, reference)
     others = {} if at is None else dict(at)
-    table = contrast(estimate, {column: grid}, {**others, column: [reference]}).frame(level)
+    table = contrast(uncertainty_of(estimate, fit_data, level), {column: grid}, {**others, column: [reference]})
     if len(table) != len(grid):
         raise ModelError(f"The effect of {column!r} changes with the cycle. Choose one, as in at={{'cycle': 1}}.")
     ratio, lower, upper = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
@@ -137,17 +139,18 @@ def standardized(
     ax: Axes,
     settings: Any = None,
     cycles: Any = None,
+    kind: str = "cumulative",
     labels: Any = None,
     level: float = 0.95,
 ) -> None:
-    """The cumulative curve of the study's couples, had they all had each setting."""
+    """The curve of the study's couples, had they all had each setting."""
     if settings is None:
         raise ModelError("Give the covariates to set, as in settings={'smoker': [0, 1]}.")
     if fit_data is None:
         raise ModelError("Standardized curves need the data, and this fit has none. Use jf.load(path, study=...).")
     frame, words = frame_of(settings), Labels.of_fit(estimate, labels)
     check_groups(len(frame))
-    table, entries = standardize(estimate, fit_data, frame, cycles, "cumulative", 0).frame(level), []
+    table, entries = standardize(uncertainty_of(estimate, fit_data, level), frame, cycles, kind, 0), []
     frame = frame.rename(columns=lambda name: name if "[" in str(name) else variable_of(estimate, name))
     for k, rows in enumerate(np.split(np.arange(len(table)), len(frame))):
         part = table.iloc[rows].sort_values("cycle")
@@ -155,7 +158,8 @@ def standardized(
         marker = MARKERS[k] if len(part) <= _BARS else None
         (line,) = ax.plot(part["cycle"], part["estimate"], color=COLOURS[k], marker=marker, markersize=4)
         entries.append((line, _setting(frame, k, words)))
-    ax.set(ylabel=f"Adjusted probability of conception ({interval_name(level)})", ylim=(0, 1))
+    what = "Adjusted probability of conception" if kind == "cumulative" else Record.of(table).columns["estimate"].title
+    ax.set(ylabel=literal(f"{what} ({interval_name(level)})", 80), ylim=(0, 1))
     cycle_axis(ax, table["cycle"].max())
     title = literal(words.column(frame.columns[0])) if len(frame.columns) == 1 else ""
     legend(ax, entries, title, "lower right" if table["estimate"].iloc[-1] > 0.5 else "upper left")

@@ -6,7 +6,7 @@ Parameters are kept by name, so their order may change between releases.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -17,12 +17,15 @@ from jaxfecund.data.cohort import MAX_CYCLES
 from jaxfecund.data.formulas import Terms
 from jaxfecund.data.formulas.options import is_number
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import STATUSES, Estimate
+from jaxfecund.inference.estimate import STATUSES, Estimate, Thin
+from jaxfecund.inference.estimation.covariances import bound_directions
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.habits import Habits
 from jaxfecund.models.naming import blank_assembly
+from jaxfecund.models.parameters import MAX_PARAMETERS
 from jaxfecund.models.registry import WRAPPERS, model_class
+from jaxfecund.notes import Note, verbatim
 from jaxfecund.output.saved.records import (
     LARGEST,
     Finite,
@@ -34,6 +37,7 @@ from jaxfecund.output.saved.records import (
     SavedFormula,
     SavedHabits,
     SavedModel,
+    SavedNote,
     SavedParameter,
     SavedStudy,
     Specification,
@@ -62,6 +66,10 @@ def number_from(saved: Number) -> float:
 
 def estimate_to(estimate: Estimate) -> SavedFit:
     root = estimate.cov_factor[:, estimate.cov_factor.any(0)]  # without the solver's padding
+    if root.shape[1] > MAX_PARAMETERS and np.isfinite(root).all():  # as from the jackknife of many clusters
+        root = np.linalg.qr(root.T).R.T
+    none = np.zeros((len(root), 0))
+    thin, released = estimate.thin or Thin(none, none), bound_directions(estimate, None)
     parameters = [
         SavedParameter(
             name=name,
@@ -77,6 +85,10 @@ def estimate_to(estimate: Estimate) -> SavedFit:
                 for (place, level), (lower, upper) in estimate.profiles.items()
                 if place == k
             ],
+            lr_p_value=number_to(estimate.lr_p_values.get(k, math.nan)),
+            bound_directions=[number_to(value) for value in released[k]],
+            thin_directions=[number_to(value) for value in thin.directions[k]],
+            other_directions=[number_to(value) for value in thin.others[k]],
         )
         for k, name in enumerate(estimate.names)
     ]
@@ -97,8 +109,9 @@ def estimate_to(estimate: Estimate) -> SavedFit:
         loglik=number_to(estimate.loglik),
         covariance=estimate.covariance,  # type: ignore[arg-type]
         parameters=parameters,
-        notes=estimate.notes,
-        warnings=estimate.warnings,
+        notes=notes_to(estimate.notes, estimate),
+        warnings=notes_to(estimate.warnings, estimate),
+        df=None if math.isinf(estimate.df) else float(estimate.df),
         baseline_absorbs_constraints=estimate.absorbed,
         penalty=estimate.penalty,  # type: ignore[arg-type]
         shrinkage=float(estimate.shrinkage),
@@ -119,6 +132,11 @@ def estimate_from(saved: SavedFit) -> Estimate:
         usable = abs(value) < LARGEST or (np.isinf(value) and unknown.saturating)
         inside = unknown.lower - 1e-6 <= value <= unknown.upper + 1e-6
         require(usable and inside, f"{unknown.name!r} is outside its range")
+    released = np.array([entry.bound_directions for entry in entries], float)
+    thin = Thin(
+        np.array([it.thin_directions for it in entries], float),
+        np.array([it.other_directions for it in entries], float),
+    )
     return Estimate(
         model=model,
         structure=structure,
@@ -141,8 +159,12 @@ def estimate_from(saved: SavedFit) -> Estimate:
         design=study.design,
         fingerprint=study.fingerprint,
         titles=study.column_labels,
-        notes=saved.notes,
-        warnings=saved.warnings,
+        notes=notes_from(saved.notes),
+        warnings=notes_from(saved.warnings),
+        df=saved.df or math.inf,
+        lr_p_values={place: it.lr_p_value for place, it in enumerate(entries) if it.lr_p_value is not None},
+        bound_directions=released if released.size else None,
+        thin=thin if thin.directions.size else None,
         profiles={
             (place, interval.level): (number_from(interval.lower), number_from(interval.upper))
             for place, entry in enumerate(entries)
@@ -152,6 +174,15 @@ def estimate_from(saved: SavedFit) -> Estimate:
         penalty=saved.penalty,
         shrinkage=saved.shrinkage,
     )
+
+
+def notes_to(notes: Sequence[Note], estimate: Estimate) -> list[SavedNote]:
+    words = repr
+    return [SavedNote(note.code, note.level, str(note), note.for_paper(words)) for note in notes]
+
+
+def notes_from(saved: Sequence[SavedNote]) -> tuple[Note, ...]:
+    return tuple(verbatim(note.level, note.text, note.paper, note.code) for note in saved)
 
 
 def _count(number: float) -> float:

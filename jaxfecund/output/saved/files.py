@@ -14,14 +14,23 @@ from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimation.covariances import bound_directions
 from jaxfecund.inference.intervals.tables import limits
 from jaxfecund.inference.pooling.estimates import difference, pooled
 from jaxfecund.inference.pooling.members import members_of
-from jaxfecund.notes import warn
-from jaxfecund.output.saved.estimates import UnknownModel, estimate_from, estimate_to, number_to, require
+from jaxfecund.notes import Private, caution, warn
+from jaxfecund.output.saved.estimates import (
+    UnknownModel,
+    estimate_from,
+    estimate_to,
+    notes_from,
+    notes_to,
+    number_to,
+    require,
+)
 from jaxfecund.output.saved.records import SavedFit, SavedPool
 from jaxfecund.output.saved.studies import with_study
-from jaxfecund.output.saved.upgrades import HELD_CYCLE, VERSION, may_have_misread_its_study, upgraded
+from jaxfecund.output.saved.upgrades import VERSION, may_have_misread_its_study, upgraded
 from jaxfecund.output.writing import Destination, resolved, write_bytes
 
 FORMAT = "jaxfecund fit"
@@ -36,21 +45,21 @@ def checksum(document: dict[str, Any]) -> str:
 
 
 def _content(estimate: Estimate, fit_data: FitData | None, profiles: bool = True) -> SavedFit:
+    """With what a loaded fit could not work out without the data."""
     if fit_data is not None:
         if profiles:
-            limits(estimate, fit_data, 0.95, "wald", asked=False)  # finds the intervals that summary() shows
-        warnings = tuple(dict.fromkeys([*estimate.warnings, *estimate.cautions]))
-        estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), warnings=warnings)
+            limits(estimate, fit_data, 0.95, asked=False)  # finds the intervals that summary() shows
+        released = bound_directions(estimate, fit_data)
+        estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), bound_directions=released)
     return estimate_to(estimate)
 
 
 def _pooled_content(estimate: Estimate, fit_data: FitData | None) -> SavedPool:
     assert estimate.pooling is not None
-    fits = [(it, None) for it in estimate.pooling.members] if fit_data is None else members_of(estimate, fit_data)
     return SavedPool(
-        imputations=[_content(member, data, profiles=False) for member, data in fits],
+        imputations=[_content(member, data, profiles=False) for member, data in members_of(estimate, fit_data)],
         complete_df=number_to(estimate.pooling.complete_df),
-        warnings=tuple(dict.fromkeys([*estimate.warnings, *estimate.cautions])),
+        warnings=notes_to(estimate.warnings, estimate),
     )
 
 
@@ -85,17 +94,18 @@ def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, FitData | 
     if study is None:
         return estimate, None
     try:
-        warnings = tuple(text for text in estimate.warnings if text != HELD_CYCLE)  # which the study settles
+        warnings = tuple(note for note in estimate.warnings if note.code != "held cycle")  # which the study settles
         return with_study(replace(estimate, warnings=warnings), study)
     except (DataError, ModelError) as refusal:
         same_outcomes = isinstance(study, Study) and fingerprint(study._each[0]._base) == estimate.fingerprint
         if not (same_outcomes and may_have_misread_its_study(document)):
             raise
-        warn(
+        sentence = (
             "The saved fit is no longer reproduced from this study, though the outcomes are the same. The release that "
             "saved it may have misread a column, as the changelog describes. It is opened as it was saved, without the "
-            f"study, which serves for tables and predictions. The reason: {refusal}"
+            "study, which serves for tables and predictions. {reason}"
         )
+        warn(caution("not reproduced", sentence, reason=Private(f"The reason: {refusal}", "")))
     return estimate, None
 
 
@@ -150,7 +160,7 @@ def _estimate(document: dict[str, Any]) -> Estimate:
 def _pooled_from(saved: SavedPool) -> Estimate:
     members = [estimate_from(fit) for fit in saved.imputations]
     require(not any(difference(members[0], other) for other in members[1:]), "its imputations' fits disagree")
-    return replace(pooled(members, float(saved.complete_df)), warnings=saved.warnings)
+    return replace(pooled(members, float(saved.complete_df)), warnings=notes_from(saved.warnings))
 
 
 def _damaged(reason: str) -> DataError:

@@ -86,6 +86,15 @@ class SavedStudy(Struct):
     column_labels: dict[str, str] = {}
 
 
+class SavedNote(Struct):
+    """Its words are saved with it, since a later release may have no note of that code."""
+
+    code: str
+    level: Literal["information", "caution"]
+    text: str
+    paper: str | None = None  # its sentence in a methods paragraph, or its footnote
+
+
 class ProfileInterval(Struct):
     level: Finite
     lower: Number
@@ -102,16 +111,21 @@ class SavedParameter(Struct):
     covariance_root: MatrixRow
     free_directions: MatrixRow
     profile_intervals: list[ProfileInterval]
+    lr_p_value: Annotated[float, Meta(ge=0, le=1)] | None = None
+    bound_directions: MatrixRow = []
+    thin_directions: MatrixRow = []
+    other_directions: MatrixRow = []
 
 
 class SavedFit(Struct):
     model: SavedModel
     study: SavedStudy
     loglik: Number
-    covariance: Literal["observed", "expected", "robust", "given", "none"]
+    covariance: Literal["observed", "expected", "robust", "jackknife", "given", "none"]
     parameters: Annotated[list[SavedParameter], Meta(min_length=1, max_length=MAX_PARAMETERS)]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    notes: list[SavedNote]
+    warnings: list[SavedNote]
+    df: Annotated[float, Meta(ge=1, lt=LARGEST)] | None = None  # None for normal intervals
     baseline_absorbs_constraints: bool = False
     penalty: Literal["firth"] | Annotated[dict[str, PriorSd], Meta(min_length=1)] | None = None
     shrinkage: Count = 0
@@ -122,4 +136,4 @@ class SavedPool(Struct):
 
     imputations: Annotated[list[SavedFit], Meta(min_length=2)]
     complete_df: Annotated[float, Meta(ge=1)] | Literal["Infinity"]
-    warnings: tuple[str, ...]
+    warnings: list[SavedNote]

@@ -17,10 +17,6 @@ from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import ModelError
 
 Document = dict[str, Any]
-HELD_CYCLE = (
-    "'cycle' was a covariate, so without its study the fit holds it at the value that new data give. If it was the "
-    "number of the cycle, load the fit with study=, and it moves on by itself."
-)
 
 
 def _to_version_2(fit: Document) -> Document:
@@ -61,11 +57,23 @@ def _to_version_4(fit: Document) -> Document:
     model = fit["model"]
     model.setdefault("before_entry", "first_cycle")
     model["exact_times"] = any("are taken as exact" in note for note in fit["notes"])
+    fit["notes"], fit["warnings"] = _as_records(fit["notes"], "information"), _as_records(fit["warnings"], "caution")
+    if fit["warnings"] and any(parameter["state"] != "converged" for parameter in fit["parameters"]):
+        fit["warnings"][0]["code"] = "status"  # which always came first
     if model.get("cycle_variables") is None:
         model["cycle_variables"] = []
         if any("cycle" in variables(entry["formula"]) for entry in model["formulas"].values()):
-            fit["warnings"].append(HELD_CYCLE)
+            text = (
+                "'cycle' was a covariate, so without its study the fit holds it at the value that new data give. If it "
+                "was the number of the cycle, load the fit with study=, and it moves on by itself."
+            )
+            fit["warnings"].append({"code": "held cycle", "level": "caution", "text": text})
     return fit
+
+
+def _as_records(sentences: list[str], level: str) -> list[Document]:
+    """Notes were plain text."""
+    return [{"code": "text", "level": level, "text": text} for text in sentences]
 
 
 _UPGRADES = (_to_version_2, _to_version_3, _to_version_4)
@@ -81,7 +89,8 @@ def upgraded(document: Document) -> Document:
         return fit
 
     if "imputations" in document:
-        return document | {"imputations": [upgrade(fit) for fit in document["imputations"]]}
+        warnings = _as_records(document["warnings"], "caution") if document["version"] < 4 else document["warnings"]
+        return document | {"imputations": [upgrade(fit) for fit in document["imputations"]], "warnings": warnings}
     return upgrade(document)
 
 

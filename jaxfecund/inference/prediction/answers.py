@@ -1,0 +1,59 @@
+"""From a question's intervals to a table that describes itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, Concatenate, NamedTuple, ParamSpec
+
+import pandas as pd
+
+from jaxfecund.data.labelling import value_labels
+from jaxfecund.inference.uncertainties import Intervals, Uncertainty
+from jaxfecund.notes import Note, recorded
+from jaxfecund.tables import SETTING, Column, described, labelled
+
+Arguments = ParamSpec("Arguments")
+
+
+class Answer(NamedTuple):
+    rows: pd.DataFrame  # which say what was asked: the user's covariates, and a cycle or a day
+    results: Mapping[str, tuple[Column, Any]]  # by column, what it is and its values; `Intervals` for an estimate
+    notes: tuple[Note, ...] = ()
+
+
+def question(
+    answer: Callable[Concatenate[Uncertainty, Arguments], Answer],
+) -> Callable[Concatenate[Uncertainty, Arguments], pd.DataFrame]:
+    """The function gives a table, which keeps its fit's cautions and those that arise in answering."""
+
+    @wraps(answer)
+    def ask(uncertainty: Uncertainty, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> pd.DataFrame:
+        with recorded() as cautions:
+            rows, results, notes = answer(uncertainty, *arguments, **options)
+        values: dict[Any, Any] = {}
+        for name, (column, found) in results.items():
+            if isinstance(found, Intervals):
+                values |= {name: found.estimate, column.lower: found.lower, column.upper: found.upper}
+            else:
+                values[name] = found
+        table, estimate = labelled(rows, values), uncertainty.estimate
+        columns = dict.fromkeys(table.columns[: rows.shape[1]], SETTING) | {name: it[0] for name, it in results.items()}
+        return described(
+            table,
+            answer.__name__,
+            columns,
+            level=uncertainty.level,
+            method=uncertainty.method,
+            notes=(*notes, *cautions, *estimate.cautions),
+            titles=estimate.titles,
+            codes=value_labels(estimate.structure.meanings),
+        )
+
+    return ask
+
+
+def split(intervals: Intervals, parts: int) -> list[Intervals]:
+    """Those of several columns that were worked out together."""
+    size = len(intervals.estimate) // parts
+    return [Intervals(*(values[k * size : (k + 1) * size] for values in intervals)) for k in range(parts)]
