@@ -16,7 +16,7 @@ from jaxfecund.inference.intervals import tables
 from jaxfecund.models.base import varies
 from jaxfecund.models.penalties import against_firth
 from jaxfecund.notes import SAME, Note, caution, verbatim
-from jaxfecund.output.wording.inference import method_name, model_sentence, with_method
+from jaxfecund.output.wording.inference import method_name, model_sentence
 from jaxfecund.spelling import keyword
 
 _NUMBERS = {"ratio": "ratio", "lower": "ratio_lower", "upper": "ratio_upper", "p_value": "p_value"}
@@ -57,7 +57,7 @@ def finding_of(fit: Fit, term: str, level: float) -> Finding:
     if measure is None:
         raise ModelError("The coefficients of this model are no ratios. Choose another link, such as 'log' or 'logit'.")
     ratios = places if term == LEVEL else []
-    table = with_method(tables.table(estimate, fit._fit_data, level), estimate, level).iloc[ratios]  # TRANSITION
+    table = tables.table(estimate, fit._fit_data, level).iloc[ratios]
     # Late cycles in which nobody conceives are routine in a stratum, and leave the ratios as they are.
     routine = estimate.status == Status.BOUNDARY and not estimate.states[~estimate.in_baseline].any()  # TRANSITION
     said = [it if isinstance(it, Note) else verbatim("caution", it) for it in estimate.warnings[int(routine) :]]

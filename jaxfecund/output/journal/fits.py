@@ -15,7 +15,7 @@ from jaxfecund.inference.intervals.measures import modified_terms
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.wording.inference import interval_method, model_sentence, with_method, without_interval
+from jaxfecund.output.wording.inference import interval_method, model_sentence, without_interval
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.parameters import Line, lines_of, words_for
 from jaxfecund.output.wording.terms import footnotes
@@ -178,7 +178,6 @@ def _sentences(column: NamedFit, given: Any, level: float) -> Iterator[str]:
     if modified_terms(estimate):
         yield "A variable that is part of an interaction has its effect where the other is 0 or at its reference level."
     words, shown = words_for(estimate, Labels.of_fit(estimate, given)), column.table.iloc[[it.place for it in lines]]
-    shown = with_method(column.table, estimate, level).loc[shown.index]  # TRANSITION
     if method := interval_method(estimate, shown, words):
         yield grid.interval_note(level, method)
     if withheld := without_interval(estimate, shown, words):

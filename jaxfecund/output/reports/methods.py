@@ -11,7 +11,7 @@ from jaxfecund.errors import Status, counted, in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import information_among
-from jaxfecund.output.wording.inference import interval_method, penalty_name, some_of, with_method, without_interval
+from jaxfecund.output.wording.inference import interval_method, penalty_name, some_of, without_interval
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.parameters import lines_of, words_for
 from jaxfecund.output.wording.terms import formula_in_words, sentences_of
@@ -60,7 +60,6 @@ def methods(
     sentences += sentences_of([note for note in notes if note.code not in of_study], words)
     if measures := list(dict.fromkeys(table["measure"].dropna())):
         sentences.append(f"Effects were expressed as {in_series([f'the {measure}' for measure in measures])}.")
-    table = with_method(table, estimate, level)  # TRANSITION
     sentences += _inference(estimate, cohort, table, level, words)
     if refits is not None and refits.kind is not None:
         sentences.append(_bootstrap(refits, method))

@@ -42,6 +42,8 @@ from jaxfecund.output.saved.records import (
     SavedStudy,
     Specification,
 )
+from jaxfecund.output.wording.labels import Labels
+from jaxfecund.output.wording.parameters import words_for
 
 
 class UnknownModel(LookupError):
@@ -177,7 +179,7 @@ def estimate_from(saved: SavedFit) -> Estimate:
 
 
 def notes_to(notes: Sequence[Note], estimate: Estimate) -> list[SavedNote]:
-    words = repr
+    words = words_for(estimate, Labels.of_fit(estimate))
     return [SavedNote(note.code, note.level, str(note), note.for_paper(words)) for note in notes]
 
 

@@ -13,15 +13,6 @@ from jaxfecund.models.penalties import FIRTH
 _NAMED = 12  # parameters in one sentence
 
 
-def with_method(table: pd.DataFrame, estimate: Estimate, level: float) -> pd.DataFrame:  # TRANSITION
-    if "method" in table:
-        return table
-    from jaxfecund.inference.intervals import tables
-
-    method = pd.Series("wald", table.index).mask(tables.profiled(estimate, level), "profile")
-    return table.assign(method=method.where(table[["lower", "upper"]].notna().any(axis=1), ""))
-
-
 def model_sentence(estimate: Estimate) -> str:
     """The model and how it was fitted, for a note under a table."""
     model = estimate.model
