@@ -16,8 +16,8 @@ import pandas as pd
 
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.survey import Units
+from jaxfecund.descriptive.designs import Design, jackknife_deviations, log_log_limits
 from jaxfecund.descriptive.risk_sets import Periods, Spells, boundaries, split
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, caution, information, warn
@@ -82,7 +82,8 @@ def with_incidence(
     cautions: dict[str, Note] = {}  # one of each kind, however many groups have it
     for exposed, everyone, table in zip(groups, followed, tables, strict=True):
         curve = _Curve.of(cohort, exposed, everyone, table, share)
-        results.append(table.assign(**curve.columns(table, units, level)))
+        design = None if units is None else Design(cohort, units, everyone)
+        results.append(table.assign(**curve.columns(table, design, level)))
         cautions |= {note.code: note for note in curve.cautions(table["cycle"].to_numpy())}
     for note in cautions.values():
         warn(note)
@@ -128,26 +129,36 @@ class _Curve:
         return _ratio(np.maximum(self.exits, 0), self.leaving.at_risk[self.shown])
 
     def trying(self, share: float) -> np.ndarray:
-        """M at the start of each period. Once it is 0, periods with nobody at risk change nothing."""
-        going_on = (1 - self.hazard) * (1 - share * self.exit_hazards.sum(0))
-        going_on[np.logical_or.accumulate(going_on < 1 - _ALL)] = 0
-        return np.append(1, np.cumprod(going_on)[:-1])
+        return _still_trying(self.hazard, share * self.exit_hazards.sum(0))
 
-    def columns(self, table: pd.DataFrame, units: Units | None, level: float) -> dict[str, np.ndarray]:
+    def columns(self, table: pd.DataFrame, design: Design | None, level: float) -> dict[str, Any]:
         incidence = np.minimum(_accumulated(self.trying(self.share), self.hazard), 1)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            se = np.sqrt(self._variance(incidence, units)) / (-incidence * np.log(incidence))
-            spread = np.exp(normal_quantile(level) * se)
-            lower, upper = incidence**spread, incidence ** (1 / spread)
+        df = np.inf if design is None else design.df
+        with np.errstate(divide="ignore", invalid="ignore"):
+            variance = self._variance(incidence, design) / (incidence * np.log(incidence)) ** 2
+            lower, upper = np.exp(log_log_limits(np.log(incidence), variance, df, level))
         # At 0 and 1 the scale ends, and the incidence is the cumulative chance, whose limits then serve.
         ends = (incidence == 0) | (incidence > _ALL)
         lower, upper = np.where(ends, table["lower"], lower), np.where(ends, table["upper"], upper)
         failing = self.trying(1), (1 - self.hazard) * self.exit_hazards
         by_reason = zip(self.cohort.reasons, _accumulated(*failing), strict=False)
         own = dict(zip(COLUMNS, (incidence, lower, upper), strict=True))
-        return own | {f"incidence[{name}]": column for name, column in by_reason}
+        working = {"incidence_variance": variance, "incidence_df": df}
+        return own | {f"incidence[{name}]": column for name, column in by_reason} | working
 
-    def _variance(self, incidence: np.ndarray, units: Units | None) -> np.ndarray:
+    def _variance(self, incidence: np.ndarray, design: Design | None) -> np.ndarray:
+        if design is None:
+            return self._linearised(incidence, None)
+        if design.too_few:
+            return np.full(len(incidence), np.nan)
+        if not design.jackknife:
+            return self._linearised(incidence, design.units)
+        hazards = design.hazards_without_each(self.conceiving)[:, self.shown]
+        leaving = design.hazards_without_each(self.leaving)[:, self.shown]
+        replicates = _accumulated(_still_trying(hazards, self.share * leaving), hazards)
+        return (jackknife_deviations(replicates, incidence) ** 2).sum(0)
+
+    def _linearised(self, incidence: np.ndarray, units: Units | None) -> np.ndarray:
         """The infinitesimal jackknife, in which a table's rows are independent."""
         hazard, leaving = np.nan_to_num(self.hazard), self.exit_hazards.sum(0)
         trying, variance = np.nan_to_num(self.trying(self.share)), np.zeros(len(hazard))
@@ -219,6 +230,13 @@ def _to_whole_periods(cohort: Cohort, spells: Spells, edges: np.ndarray, share: 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+
+
+def _still_trying(hazard: np.ndarray, giving_up: np.ndarray) -> np.ndarray:
+    """M at the start of each period on the last axis. Once it is 0, periods with nobody at risk change nothing."""
+    going_on = (1 - hazard) * (1 - giving_up)
+    going_on[np.logical_or.accumulate(going_on < 1 - _ALL, axis=-1)] = 0
+    return np.insert(np.cumprod(going_on, -1)[..., :-1], 0, 1, axis=-1)
 
 
 def _accumulated(trying: np.ndarray, hazard: np.ndarray) -> np.ndarray:

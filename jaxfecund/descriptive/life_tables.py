@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,20 @@ import pandas as pd
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.labelling import column_labels, value_labels
 from jaxfecund.data.records import normal_quantile
+from jaxfecund.data.stacks import for_each
 from jaxfecund.data.study import Study
 from jaxfecund.data.survey import Units
 from jaxfecund.descriptive import incidence
+from jaxfecund.descriptive.designs import (
+    SMALLEST_SE,
+    Design,
+    by_design,
+    jackknife_deviations,
+    log_log_limits,
+    variance_source,
+    withheld,
+)
+from jaxfecund.descriptive.pooled_tables import pooled_tables
 from jaxfecund.descriptive.risk_sets import (
     Periods,
     Spells,
@@ -25,7 +37,7 @@ from jaxfecund.descriptive.risk_sets import (
     split,
     with_keys,
 )
-from jaxfecund.notes import Note, caution, information, recorded, warn
+from jaxfecund.notes import Note, caution, cautions_among, information, information_among, merged, recorded, warn
 from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 
 _COLUMNS = {
@@ -39,6 +51,9 @@ _COLUMNS = {
     "cumulative": estimate_column("Cumulative probability"),
 }
 RESERVED = (*_COLUMNS, "lower", "upper")
+# What a group's table also holds until it is handed to the user. Variances are of a curve on its log-log scale, and
+# `hazard_information` is the share of a pooled hazard's variance that is not due to imputing.
+_WORKING = ("variance", "df", "jackknife", "incidence_variance", "incidence_df", "hazard_information")
 _ATTEMPTS = information(
     "every_attempt_counts",
     "Every attempt counts, so couples who make more of them weigh more, and those may be the more fertile. The "
@@ -61,9 +76,13 @@ def life_table(
     `by` names one or more columns; where they change, each cycle counts in its current group. Grouped times have a
     row for each group of cycles (`time_lower`, `cycle`]. `attrs["notes"]` says what was left out.
 
+    `at_risk` and `events` are counts. A weighted study also has `weighted_at_risk` and `weighted_events`, which are
+    sums of weights of mean 1, and whose ratio is the hazard. Stacked imputations are pooled by Rubin's rules.
+
     `lower` and `upper` are on the log-log scale, from Greenwood's variance or, with weights, clusters, strata or
-    attempts, the linearised variance of the design; `at_risk` and `events` are then sums of weights of mean 1. Where
-    `cumulative` is 0 or 1 the open limit is the exact binomial one, or NaN under such a design.
+    attempts, the linearised variance of the design. With clusters they take Student's t on the group's clusters less
+    strata and, below 50 clusters with no strata, the jackknife. Under such a design a group of at most two clusters or
+    couples has no limits. Where `cumulative` is 0 or 1 the open limit is the exact binomial one, or NaN under a design.
 
     A study with `competing=` also has the `incidence`, the chance of conceiving before leaving, with its limits, and
     `incidence[reason]`, that of leaving for each reason. `dropouts_without_chance` is the share of those who leave who
@@ -78,22 +97,55 @@ def life_table(
     1      2      359     123   0.343       0.597  0.558  0.637
     """
     normal_quantile(level)
-    cohort = select(study, by, RESERVED + incidence.COLUMNS)
-    incidence.check_share(dropouts_without_chance, cohort)
+    stack, studies = (study._stack, study._each) if isinstance(study, Study) else (None, (study,))
     with recorded() as cautions:
-        require_follow_up(cohort, "a life table")
-        keys, groups = split(cohort)
-        units, notes = Units(cohort) if by_design(cohort) else None, list(cohort.notes)
-        if cohort.repeated:
-            notes.append(_ATTEMPTS)
-        tables, found = tabulate(cohort, keys, groups, units, level)
-        for note in found:
-            warn(note)
-        if cohort.reason is not None or dropouts_without_chance is not None:
-            share = 1.0 if dropouts_without_chance is None else float(dropouts_without_chance)
-            tables = incidence.with_incidence(cohort, keys, groups, tables, units, level, share)
-            notes += incidence.notes(cohort, dropouts_without_chance)
-    return as_result(study, cohort, keys, tables, level, [*notes, *cautions])
+        parts = for_each(stack, lambda one: _of_study(one, by, level, dropouts_without_chance), studies)
+    cohort, keys, tables, notes = parts[0]
+    if stack is not None:
+        keys, tables = pooled_tables([(part.keys, part.tables) for part in parts], level, ("time_lower", "cycle"))
+        reasons = dict.fromkeys(reason for part in parts for reason in part.cohort.reasons)
+        cohort = replace(cohort, reasons=tuple(reasons))
+        notes = [*merged([part.notes for part in parts]), _pooling_note(len(parts))]
+    return as_result(studies[0], cohort, keys, tables, level, [*notes, *cautions])
+
+
+class _Tabulated(NamedTuple):
+    cohort: Cohort
+    keys: pd.DataFrame
+    tables: list[pd.DataFrame]
+    notes: list[Note]
+
+
+def _of_study(study: Study, by: str | Sequence[str] | None, level: float, share: float | None) -> _Tabulated:
+    """The groups' tables in one data set."""
+    cohort = select(study, by, RESERVED + incidence.COLUMNS)
+    incidence.check_share(share, cohort)
+    require_follow_up(cohort, "a life table")
+    keys, groups = split(cohort)
+    units = Units(cohort) if by_design(cohort) else None
+    tables, notes = tabulate(cohort, keys, groups, units, level)
+    for note in cautions_among(notes):
+        warn(note)
+    notes = [*cohort.notes, *information_among(notes)]
+    if cohort.repeated:
+        notes.append(_ATTEMPTS)
+    if cohort.reason is not None or share is not None:
+        tables = incidence.with_incidence(
+            cohort, keys, groups, tables, units, level, 1.0 if share is None else float(share)
+        )
+        notes += incidence.notes(cohort, share)
+    return _Tabulated(cohort, keys, tables, notes)
+
+
+def _pooling_note(imputations: int) -> Note:
+    return information(
+        "pooled_life_table",
+        "The curves of {imputations} imputations are pooled by Rubin's rules, over the cycles that all of them reach. "
+        "Counts and hazards are their means.",
+        paper="The life tables of {imputations} imputed data sets were pooled by Rubin's rules on the log-log scale, "
+        "and their counts were averaged.",
+        imputations=imputations,
+    )
 
 
 def as_result(
@@ -109,12 +161,15 @@ def as_result(
     columns = dict.fromkeys(keys.columns, SETTING) | _COLUMNS
     columns["incidence"] = estimate_column("Cumulative incidence", "incidence_")
     columns |= {name: Column("number", f"Left: {reason}") for name, reason in exits.items()}
+    hidden = list(_WORKING)
+    if not cohort.grouped:
+        hidden.append("time_lower")
     return described(
-        with_keys(keys, tables),
+        with_keys(keys, [table.drop(columns=hidden, errors="ignore") for table in tables]),
         "life_table",
         columns,
         level=float(level),
-        method="on the log-log scale",
+        method=interval_method(cohort, tables),
         notes=notes,
         titles=column_labels(study, cohort.values),
         codes=value_labels(cohort.meanings),
@@ -123,66 +178,89 @@ def as_result(
     )
 
 
-def by_design(cohort: Cohort) -> bool:
-    """Whether variances must allow for weights, clusters or strata."""
-    return cohort.weights is not None or cohort.survey is not None
+def interval_method(cohort: Cohort, tables: Sequence[pd.DataFrame]) -> str:
+    """How the intervals of these tables were found, for a result's record."""
+    source = "from Greenwood's variance"
+    if by_design(cohort):
+        source = variance_source(cohort, [table["jackknife"].any() for table in tables])
+    elif "incidence" in tables[0]:
+        source += " or, for the incidence, the infinitesimal jackknife"
+    return f"on the log-log scale, {source}"
 
 
 def tabulate(
     cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float
 ) -> tuple[list[pd.DataFrame], list[Note]]:
-    """Each group's life table, and what its reader must be told."""
+    """Each group's life table, with the `_WORKING` columns, and what its reader must be told."""
     whole = (cohort.counts % 1 == 0).all()
-    tables, counts, cautions = [], [], []
+    tables, counts, cautions, too_few, alike = [], [], [], [], []
     for spells, where in zip(groups, group_phrases(cohort, keys), strict=True):
-        edges = boundaries([spells])
-        periods = Periods(spells, edges)
-        table = _table(periods, edges, units, level)
+        periods = Periods(spells, boundaries([spells]))
+        design = None if units is None else Design(cohort, units, spells)
+        table = _table(periods, design, level)
         cautions += _cautions(table, where)
+        if design is not None and design.too_few:
+            too_few.append(where)
+        elif (table["variance"] <= SMALLEST_SE**2).any():
+            alike.append(where)
         if cohort.weights is None:
             table = table.drop(columns=["weighted_at_risk", "weighted_events"])
-        table = table.astype({"at_risk": np.int64, "events": np.int64}) if whole else table
-        tables.append(table if cohort.grouped else table.drop(columns="time_lower"))
+        tables.append(table.astype({"at_risk": np.int64, "events": np.int64}) if whole else table)
         counts.append(periods)
     if (more := len(cautions) - _MOST_CAUTIONS) > 0:
         cautions[_MOST_CAUTIONS:] = [
             caution("more_cautions", "Other groups have {more:count:more such caution}.", more=more)
         ]
-    return tables, cautions + partial_periods(counts)
+    return tables, cautions + partial_periods(counts) + withheld(cohort, too_few, alike)
 
 
-def _table(periods: Periods, edges: np.ndarray, units: Units | None, level: float) -> pd.DataFrame:
-    at_risk, events, failures = periods.at_risk, periods.events, periods.failures
+def _table(periods: Periods, design: Design | None, level: float) -> pd.DataFrame:
+    at_risk, events, edges = periods.at_risk, periods.events, periods.edges
     seen = np.flatnonzero(at_risk > 0)
     shown = slice(seen[0], seen[-1] + 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         hazard = events / at_risk
-        terms = np.where(failures > 0, hazard / failures, 0.0)
-        variance = np.cumsum(terms) if units is None else _linearised(periods, terms, units)
         log_survival = np.cumsum(np.log1p(-hazard[shown]))
         # Once everyone has conceived, cycles with nobody at risk change nothing.
         log_survival[np.logical_or.accumulate(np.isneginf(log_survival))] = -np.inf
-        with np.errstate(over="ignore"):
-            spread = np.exp(normal_quantile(level) * np.sqrt(variance[shown]) / -log_survival)
-        lower, upper = -np.expm1(log_survival / spread), -np.expm1(log_survival * spread)
+        none, everyone = log_survival == 0, np.isneginf(log_survival)
+        variance = np.where(none | everyone, np.nan, _variance(periods, design)[shown] / log_survival**2)
+    df = np.inf if design is None else design.df
+    upper, lower = -np.expm1(log_log_limits(log_survival, variance, df, level))
 
     # The log-log scale ends at 0 and 1. There the limit is binomial, for the fewest couples at risk so far or for
     # Peto's effective number; both are exact where nobody is censored.
-    tail = (1 - level) / 2 if units is None else np.nan
-    none, everyone = log_survival == 0, np.isneginf(log_survival)
+    tail = (1 - level) / 2 if design is None else np.nan
     lower[none], upper[none] = 0.0, 1 - tail ** (1 / np.minimum.accumulate(at_risk[shown][none]))
     if everyone.any():
         last = everyone.argmax()
         surviving = np.exp(log_survival[last - 1]) if last else 1.0
         lower[everyone], upper[everyone] = tail ** (surviving / at_risk[shown][last]), 1.0
+
     counted = Periods(replace(periods.spells, amount=periods.spells.count), edges)
     columns = edges[:-1], edges[1:], counted.at_risk, counted.events, at_risk, events, hazard
     values = [*(column[shown] for column in columns), 0.0 - np.expm1(log_survival), lower, upper]
-    return pd.DataFrame(dict(zip(RESERVED, values, strict=True)))
+    working = {"variance": variance, "df": df, "jackknife": design is not None and design.jackknife}
+    return pd.DataFrame(dict(zip(RESERVED, values, strict=True)) | working)
+
+
+def _variance(periods: Periods, design: Design | None) -> np.ndarray:
+    """By period, the variance of log S."""
+    hazard = np.nan_to_num(periods.events / periods.at_risk)
+    terms = np.where(periods.failures > 0, hazard / periods.failures, 0.0)
+    if design is None:
+        return np.cumsum(terms)  # Greenwood's
+    if design.too_few:
+        return np.full(len(terms), np.nan)
+    if not design.jackknife:
+        return _linearised(periods, terms, design.units)
+    # The jackknife is of S itself. Its log is infinite if all conceive but those of the cluster that is left out.
+    survival, replicates = np.cumprod(1 - hazard), np.cumprod(1 - design.hazards_without_each(periods), axis=1)
+    return (jackknife_deviations(replicates, survival) ** 2).sum(0) / survival**2
 
 
 def _linearised(periods: Periods, terms: np.ndarray, units: Units) -> np.ndarray:
-    """By period, the design's variance of log S.
+    """By period, the design's linearised variance of log S.
 
     A couple's influence on log S(t) is the sum over its periods j up to t of weight * (hazard - conceived) / failures.
     """

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exprel, roots_sh_legendre
 
+from jaxfecund.data.checks import plain_number
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
 from jaxfecund.descriptive.risk_sets import select
@@ -60,8 +61,8 @@ def moment_estimates(study: Study, *, method: str) -> MomentEstimates:
     if not censored.any():
         if method == "tail":
             raise ModelError(
-                "nobody is censored, so there is no tail to match. Give censor_at or "
-                f"{keyword('method', 'two_moments')}."
+                "nobody is censored, so there is no tail to match. Give "
+                f"{keyword('censor_at')} or {keyword('method', 'two_moments')}."
             )
         if second <= 2 * first**2:
             raise _no_solution("less")
@@ -72,7 +73,8 @@ def moment_estimates(study: Study, *, method: str) -> MomentEstimates:
     if longest > limit:
         raise DataError(
             f"the moment estimators need one censoring time for all, but some couples are censored at {limit:g} and "
-            f"others followed to {longest:g}. Give the Study censor_at={limit:g}, or fit GammaExponential."
+            f"others followed to {longest:g}. Give the Study "
+            f"{keyword('censor_at', plain_number(limit))}, or fit GammaExponential."
         )
     if method == "tail":
         reach, decay = _tail(first / limit, amount[censored].sum() / amount.sum())

@@ -14,21 +14,32 @@ import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.exits import staying
+from jaxfecund.data.labelling import column_labels, value_labels
 from jaxfecund.data.records import normal_quantile
+from jaxfecund.data.stacks import said_once
 from jaxfecund.data.survey import Units
+from jaxfecund.descriptive.designs import by_design
 from jaxfecund.descriptive.incidence import with_incidence
-from jaxfecund.descriptive.life_tables import by_design, tabulate
-from jaxfecund.descriptive.pooled_tables import pooled_tables
-from jaxfecund.descriptive.risk_sets import Periods, boundaries, select, split
+from jaxfecund.descriptive.life_tables import interval_method, tabulate
+from jaxfecund.descriptive.pooled_tables import Tables, pooled_tables
+from jaxfecund.descriptive.risk_sets import Periods, boundaries, select, split, with_keys
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.base import varies
 from jaxfecund.models.spells import expand
+from jaxfecund.notes import Note, information_among, merged, recorded
+from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 
 _STEPS = 200  # at most, in continuous time
 _FEW = 6
+_MOMENTS = {
+    "after": Column("setting", "After cycle"),
+    "cycle": CYCLE,
+    "fitted": Column("number", "Fitted probability of not having conceived"),
+    "observed": estimate_column("Observed probability of not having conceived"),
+}
 
 
 def natural_groups(estimate: Estimate, cohort: Cohort) -> list[str]:
@@ -61,35 +72,59 @@ def compared(
 
     With `incidence`, that takes the place of `cumulative`, and the hazard is of couples who may have left.
     """
+    keys, tables, _ = _beside_fit(estimate, fit_data, by, level, incidence)
+    results = []
+    for place, table in enumerate(tables):
+        if incidence:
+            table = table.assign(
+                cumulative=table["incidence"], lower=table["incidence_lower"], upper=table["incidence_upper"]
+            )
+        if "hazard_information" in table:  # as many couples as would make a pooled hazard so uncertain
+            table = table.assign(at_risk=table["at_risk"] * table["hazard_information"])
+        results.append(({name: keys[name][place] for name in keys}, table))
+    return results
+
+
+def _beside_fit(
+    estimate: Estimate, fit_data: FitData, by: Any, level: float, incidence: bool
+) -> tuple[pd.DataFrame, list[pd.DataFrame], tuple[Note, ...]]:
+    """The groups' keys, their tables, pooled over any imputations, and the notes on intervals that are left out."""
     by = _columns(estimate, fit_data, by)
-    if estimate.pooling is not None:
-        members = members_of(estimate, fit_data)
-        return pooled_tables([compared(*member, by, level, incidence) for member in members], level)
+    parts = said_once(lambda fit: _of_fit(fit[0], fit[1], by, level, incidence), members_of(estimate, fit_data))
+    imputations = [tables for tables, _ in parts]
+    keys, tables = imputations[0] if len(parts) == 1 else pooled_tables(imputations, level, ("start", "stop"))
+    return keys, tables, merged([notes for _, notes in parts])
+
+
+def _of_fit(
+    estimate: Estimate, fit_data: FitData, by: list[str], level: float, incidence: bool
+) -> tuple[Tables, tuple[Note, ...]]:
     select(fit_data.study, by)
     cohort = _with_groups(estimate, fit_data, by)
     counted, times = _in_steps(replace(cohort, values={name: cohort.values[name] for name in by}))
     keys, groups = split(counted)
     units = Units(counted) if by_design(counted) else None
-    tables, _ = tabulate(counted, keys, groups, units, level)
+    tables, notes = tabulate(counted, keys, groups, units, level)
     if incidence:
         tables = with_incidence(counted, keys, groups, tables, units, level, 1)
     results = []
-    for place, (spells, table) in enumerate(zip(groups, tables, strict=True)):
+    for spells, table in zip(groups, tables, strict=True):
         edges = boundaries([spells])
         ends = np.searchsorted(edges, table["cycle"])
         fitted = partial(_fitted, estimate, replace(cohort, weights=None), Periods(spells, edges), times[edges])
-        table = table.assign(start=times[edges[ends - 1]], stop=times[edges[ends]], fitted=fitted()[ends - 1])
+        hazard = fitted()[ends - 1]
         if incidence:
-            table = _as_incidence(table, fitted(or_leaving=True)[ends - 1])
-        results.append(({name: keys[name][place] for name in by}, table))
-    return results
+            hazard = _among_leavers_too(hazard, fitted(or_leaving=True)[ends - 1])
+        results.append(table.assign(start=times[edges[ends - 1]], stop=times[edges[ends]], fitted=hazard))
+    # The life table's cautions are left out, since the fitted curve starts and stops where the table does.
+    return (keys, results), information_among(notes)
 
 
-def _as_incidence(table: pd.DataFrame, ending: np.ndarray) -> pd.DataFrame:
-    """`ending` is the fitted hazard of conceiving or leaving."""
-    gains = np.append(1, np.cumprod(1 - ending)[:-1]) * table["fitted"].to_numpy()
-    seen = {"cumulative": table["incidence"], "lower": table["incidence_lower"], "upper": table["incidence_upper"]}
-    return table.assign(**seen, fitted=gains / (1 - np.cumsum(gains) + gains))
+def _among_leavers_too(hazard: np.ndarray, ending: np.ndarray) -> np.ndarray:
+    """The hazard among all who have not conceived, given `ending`, the hazard of conceiving or leaving."""
+    gains = np.append(1, np.cumprod(1 - ending)[:-1]) * hazard
+    with np.errstate(invalid="ignore"):
+        return gains / (1 - np.cumsum(gains) + gains)
 
 
 def moments(estimate: Estimate, fit_data: FitData, by: Any, level: float) -> pd.DataFrame:
@@ -100,16 +135,30 @@ def moments(estimate: Estimate, fit_data: FitData, by: Any, level: float) -> pd.
             f"The times of this {fit_data.cohort.design} study are a selected sample, whose life table does not "
             "estimate the moments. goodness_of_fit() sets the fit beside those times."
         )
-    select(fit_data.study, _columns(estimate, fit_data, by), ("after", "cycle", "fitted", "observed", "lower", "upper"))
-    tables = []
-    for key, table in compared(estimate, fit_data, by, level):
-        whole = (table["stop"] % 1 == 0).all()
-        columns = {"after": table["start"].iloc[0], "cycle": table["stop"].astype(int if whole else float)}
-        columns["fitted"] = np.cumprod(1 - table["fitted"].to_numpy())
-        columns |= {"observed": 1 - table["cumulative"], "lower": 1 - table["upper"], "upper": 1 - table["lower"]}
-        tables.append(pd.DataFrame(key | columns))
-    result = pd.concat(tables, ignore_index=True)
-    return result if result["after"].any() else result.drop(columns="after")
+    cohort = select(fit_data.study, _columns(estimate, fit_data, by), (*_MOMENTS, "lower", "upper"))
+    with recorded() as cautions:
+        keys, tables, notes = _beside_fit(estimate, fit_data, by, level, incidence=False)
+    result = with_keys(keys, [_failing(table) for table in tables])
+    return described(
+        result if result["after"].any() else result.drop(columns="after"),
+        "moments",
+        dict.fromkeys(keys.columns, SETTING) | _MOMENTS,
+        level=float(level),
+        method=interval_method(cohort, tables),
+        notes=[*notes, *estimate.cautions, *cautions],
+        titles=column_labels(fit_data.study, cohort.values),
+        codes=value_labels(cohort.meanings),
+        groups=list(keys.columns),
+    )
+
+
+def _failing(table: pd.DataFrame) -> pd.DataFrame:
+    """One group's fitted and observed chances of failing up to each cycle."""
+    whole = (table["stop"] % 1 == 0).all()
+    columns = {"after": table["start"].iloc[0], "cycle": table["stop"].astype(int if whole else float)}
+    columns["fitted"] = np.cumprod(1 - table["fitted"].to_numpy())
+    columns |= {"observed": 1 - table["cumulative"], "lower": 1 - table["upper"], "upper": 1 - table["lower"]}
+    return pd.DataFrame(columns)
 
 
 def _in_steps(cohort: Cohort) -> tuple[Cohort, np.ndarray]:

@@ -9,20 +9,21 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxfecund.data.attempts import refuse_attempts
+from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import ChiSquareTest
 from jaxfecund.data.study import Study
-from jaxfecund.descriptive.life_tables import by_design
+from jaxfecund.descriptive.designs import by_design
 from jaxfecund.descriptive.risk_sets import Periods, boundaries, partial_periods, require_follow_up, select, split
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.notes import warn
-from jaxfecund.spelling import keyword
+from jaxfecund.notes import Note, caution, recorded, warn
+from jaxfecund.spelling import call, keyword
 
 
 @dataclass(frozen=True)
 class LogRankTest(ChiSquareTest):
-    """The test, with `notes` on what the study left out."""
+    """The test, with `notes` on what the study left out, among which are any cautions."""
 
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def log_rank(study: Study, *, by: str | Sequence[str]) -> LogRankTest:
@@ -36,13 +37,22 @@ def log_rank(study: Study, *, by: str | Sequence[str]) -> LogRankTest:
     12.254
     """
     cohort = select(study, by)
-    remedy = "Fit HazardRegression with the groups in its formula and use wald_test, which allows for that."
+    remedy = (
+        f"Fit HazardRegression with the groups in its formula and use {call('wald_test()')}, which allows for that."
+    )
     refuse_attempts(cohort, "the log-rank test takes all times as independent", remedy)
     if by_design(cohort):
         raise ModelError(
             "the log-rank test takes couples as independent and unweighted, so it is not valid with weights, clusters "
-            "or strata. Fit HazardRegression with the groups in its formula and use wald_test, which allows for them."
+            f"or strata. {remedy}"
         )
+    with recorded() as cautions:
+        statistic, df = _statistic(cohort, by)
+    return LogRankTest(statistic, df, float(chdtrc(df, statistic)), (*cohort.notes, *cautions))
+
+
+def _statistic(cohort: Cohort, by: str | Sequence[str]) -> tuple[float, int]:
+    """The chi-square and its degrees of freedom."""
     require_follow_up(cohort, "a log-rank test")
     _, spells = split(cohort)
     if len(spells) < 2:
@@ -51,8 +61,7 @@ def log_rank(study: Study, *, by: str | Sequence[str]) -> LogRankTest:
         )
     edges = boundaries(spells)
     groups = [Periods(group, edges) for group in spells]
-    for caution in partial_periods(groups):
-        warn(caution)
+    warn(*partial_periods(groups))
 
     at_risk, events = np.array([g.at_risk for g in groups]), np.array([g.events for g in groups])
     informative = at_risk.sum(0) > 1
@@ -78,7 +87,15 @@ def log_rank(study: Study, *, by: str | Sequence[str]) -> LogRankTest:
     df = int(free.sum())
     if df < len(groups) - 1:
         warn(
-            f"some groups of by={by!r} are never at risk with the others in a cycle with conceptions, so the test has "
-            f"{df} degrees of freedom, not {len(groups) - 1}."
+            caution(
+                "groups_not_compared",
+                "some groups of {by} are never at risk with the others in a cycle with conceptions, so the test has "
+                "{df} degrees of freedom, not {expected}.",
+                paper="Some groups were never at risk with the others in a cycle with conceptions, so the log-rank "
+                "test has {df} degrees of freedom, not {expected}.",
+                by=keyword("by", by),
+                df=df,
+                expected=len(groups) - 1,
+            )
         )
-    return LogRankTest(statistic, df, float(chdtrc(df, statistic)), cohort.notes)
+    return statistic, df

@@ -85,7 +85,6 @@ def test_a_file_cut_short_gets_a_warning_and_a_stratum_chosen_beforehand_does_no
 @pytest.mark.parametrize(
     "analysis",
     [
-        jf.life_table,
         lambda it: jf.log_rank(it, by="bmi"),
         lambda it: jf.pearl.index(it, unit="cycle"),
         lambda it: jf.moment_estimates(it, method="tail"),

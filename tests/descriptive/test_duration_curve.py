@@ -18,7 +18,8 @@ def test_rises_are_pooled_and_an_empty_cycle_counts():
     assert list(curve) == ["cycle", "survival", "lower", "upper"] and curve["cycle"].tolist() == [1, 2, 3, 4, 5, 6]
     assert curve["survival"].tolist() == pytest.approx([22 / 40, 22 / 40, 16 / 120, 16 / 120, 16 / 120, 0])
     assert curve.attrs["mean"] == pytest.approx(100 / 40) == 1 + curve["survival"].sum()
-    assert (curve["lower"] <= curve["survival"]).all() and (curve["survival"] <= curve["upper"]).all()
+    assert curve["survival"].between(curve["lower"], curve["upper"])[:5].all()
+    assert curve.loc[5, ["lower", "upper"]].isna().all()  # no replicate can have a longer duration than the longest
 
 
 def test_the_mean_s_interval_is_that_of_the_share_in_cycle_1():
@@ -53,6 +54,22 @@ def test_a_group_of_cycles_shares_its_couples():
 
 def test_what_it_warns_of_and_refuses(smoking):
     with pytest.warns(jf.FitWarning, match="cycle 1, and there are only 4"):
-        jf.duration_curve(survey([4, 30, 20]), seed=1)
-    with pytest.raises(jf.ModelError, match="use life_table"):
+        curve = jf.duration_curve(survey([4, 30, 20]), seed=1)
+    assert curve[["lower", "upper"]].isna().all(axis=None) and np.isnan(curve.attrs["mean_upper"])
+    assert [note.code for note in curve.attrs["cautions"]] == ["few_in_first_cycle"]
+    with pytest.raises(jf.ModelError, match="first 3 cycles are one group"):
+        jf.duration_curve(survey([90, 20], [3, 4], columns={"lower": [0, 3]}, time_lower="lower"))
+    with pytest.raises(jf.ModelError, match="use jf.life_table"):
         jf.duration_curve(smoking)
+
+
+def test_few_clusters_widen_the_interval_and_two_give_none():
+    first = np.array([30, 45, 38, 52, 41, 35, 48, 43])  # of 100 couples in each clinic
+    columns = {"clinic": np.repeat(range(8), 4)}
+    counts = np.column_stack([first, *[(100 - first) / 3] * 3]).ravel()
+    facts = jf.duration_curve(survey(counts, [1, 2, 3, 4] * 8, columns=columns, cluster="clinic"), seed=1).attrs
+    on_7_df = 2.364624 * first.std(ddof=1) / np.sqrt(8) / 100
+    assert (1 / facts["mean_lower"] - 1 / facts["mean_upper"]) / 2 == pytest.approx(on_7_df, rel=0.1)
+    columns = {"clinic": columns["clinic"] % 2}
+    curve = jf.duration_curve(survey(counts, [1, 2, 3, 4] * 8, columns=columns, cluster="clinic"), seed=1)
+    assert curve["lower"].isna().all() and "at most two clusters" in " ".join(curve.attrs["notes"])

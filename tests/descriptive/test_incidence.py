@@ -19,10 +19,10 @@ def study(frame=DATA, **options):
     return jf.Study.from_couples(frame, time="t", event="e", **{"competing": "why", **options})
 
 
-def se(row):
+def se(row, quantile=1.959964):
     """Recovered from the log-log interval."""
     return (
-        row.incidence * np.log(row.incidence) * np.log(np.log(row.incidence_upper) / np.log(row.incidence)) / 1.959964
+        row.incidence * np.log(row.incidence) * np.log(np.log(row.incidence_upper) / np.log(row.incidence)) / quantile
     )
 
 
@@ -35,11 +35,19 @@ def test_late_entry_agrees_with_survfit():
     pd.testing.assert_frame_equal(table[plain.columns], plain)
 
 
-@pytest.mark.parametrize(("cluster", "units", "expected"), [(None, 80, 0.06674386506), ("clinic", 8, 0.02756295507)])
-def test_weights_and_clusters_agree_with_survfit(cluster, units, expected):
-    row = jf.life_table(study(entry="entry", weights="w", cluster=cluster)).loc[4]
+def test_weights_agree_with_survfit():
+    row = jf.life_table(study(entry="entry", weights="w")).loc[4]
     assert row[CURVES].tolist() == approx([0.5050411796, 0.29643730397, 0.09588242139])
-    assert se(row) == approx(expected * np.sqrt(units / (units - 1)))
+    assert se(row) == approx(0.06674386506 * np.sqrt(80 / 79))
+
+
+def test_clusters_agree_with_survfit():
+    # Each clinic has a twin in a second stratum. That halves R's variance, and a stratified study takes the sandwich.
+    twice = pd.concat([DATA.assign(region=1), DATA.assign(region=2)], ignore_index=True)
+    row = jf.life_table(study(twice, entry="entry", weights="w", cluster="clinic", survey_strata="region")).loc[4]
+    assert row[CURVES].tolist() == approx([0.5050411796, 0.29643730397, 0.09588242139])
+    on_14_df = 2.144786688
+    assert se(row, on_14_df) == approx(0.02756295507 * np.sqrt(8 / 7 / 2))
 
 
 def test_counts_groups_and_layouts_give_one_table():

@@ -24,10 +24,10 @@ def smoking(**options):
     return jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count", **options)
 
 
-def log_se(table):
+def log_se(table, quantile=1.959963985):
     """The standard error of log S, recovered from the log-log interval."""
     log_survival = np.log1p(-table.cumulative.to_numpy())
-    return -log_survival * np.log(np.log1p(-table.upper.to_numpy()) / log_survival) / 1.959963985
+    return -log_survival * np.log(np.log1p(-table.upper.to_numpy()) / log_survival) / quantile
 
 
 def test_published_tables():
@@ -58,10 +58,13 @@ def test_delayed_entry_agrees_with_r():
 
 
 def test_weights_and_clusters_agree_with_r():
-    table = jf.life_table(study(DATA, entry="entry", weights="w", cluster="clinic"))[:5]
+    # Each clinic has a twin in a second stratum. That halves R's variance, and a stratified study takes the sandwich.
+    twice = pd.concat([DATA.assign(region=1), DATA.assign(region=2)], ignore_index=True)
+    table = jf.life_table(study(twice, entry="entry", weights="w", cluster="clinic", survey_strata="region"))[:5]
     assert table.cumulative.tolist() == approx([0.1951219512, 0.4133117837, 0.6169556274, 0.8084778137, 0.8547073069])
     in_r = np.array([0.05299772089, 0.08702192826, 0.09581561020, 0.08757306143, 0.08249865494])
-    assert log_se(table) * (1 - table.cumulative.to_numpy()) == approx(in_r * np.sqrt(8 / 7))
+    on_14_df = 2.144786688
+    assert log_se(table, on_14_df) * (1 - table.cumulative.to_numpy()) == approx(in_r * np.sqrt(8 / 7 / 2))
 
 
 def test_weights_are_not_counts():

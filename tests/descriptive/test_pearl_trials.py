@@ -62,17 +62,17 @@ def test_another_reference_mirrors_the_comparison():
     assert [other.ratio_lower, other.difference_lower] == pytest.approx([1 / one.ratio_upper, -one.difference_upper])
 
 
-def test_clusters_give_the_delta_methods_limits():
+def test_many_clusters_give_the_delta_methods_limits():
     rng = np.random.default_rng(1)
-    women = pd.DataFrame({"arm": rng.integers(0, 2, 400), "site": rng.integers(0, 20, 400)})
-    women = women.assign(t=rng.integers(1, 13, 400), y=rng.random(400) < 0.05 + women.site / 100)
+    women = pd.DataFrame({"arm": rng.integers(0, 2, 400), "site": rng.integers(0, 60, 400)})
+    women = women.assign(t=rng.integers(1, 13, 400), y=rng.random(400) < 0.05 + women.site / 300)
     study = jf.Study.from_couples(women, time="t", event="y", cluster="site")
     row = jf.pearl.compare(study, by="arm", unit="cycle").iloc[1]
-    y, t = (women.pivot_table(name, "site", "arm", "sum").to_numpy(float) for name in ("y", "t"))
+    y, t = (women.pivot_table(name, "site", "arm", "sum", fill_value=0).to_numpy(float) for name in ("y", "t"))
     rates, influence = 1300 * y.sum(0) / t.sum(0), y / y.sum(0) - t / t.sum(0)
     half = (
-        stats.norm.isf(0.025)
-        * np.sqrt(20 / 19)
+        stats.t.isf(0.025, len(y) - 1)
+        * np.sqrt(len(y) / (len(y) - 1))
         * np.linalg.norm([influence, influence * rates] @ np.array([-1, 1]), axis=1)
     )
     assert row.ratio_upper == pytest.approx(rates[1] / rates[0] * np.exp(half[0]))

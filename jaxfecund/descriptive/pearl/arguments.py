@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxfecund.data.checks import plain_number
 from jaxfecund.errors import ModelError
+from jaxfecund.spelling import keyword
 
 
 def numbers(name: str, value: Any, error: type[ValueError] = ModelError) -> np.ndarray:
@@ -29,5 +31,7 @@ def number(name: str, value: Any, error: type[ValueError] = ModelError) -> float
 def whole_number(name: str, value: Any, *, least: int, error: type[ValueError] = ModelError) -> int:
     checked = number(name, value, error)
     if checked < least or not checked.is_integer():
-        raise error(f"{name}={value} is not a possible count. Give a whole number, {least} or more.")
+        raise error(
+            f"{keyword(name, plain_number(checked))} is not a possible count. Give a whole number, {least} or more."
+        )
     return int(checked)

@@ -3,36 +3,58 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr, stdtrit
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.labelling import table_attrs
 from jaxfecund.data.levels import listed, plain, positions
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.study import Study
-from jaxfecund.data.survey import Units
-from jaxfecund.descriptive.life_tables import by_design
+from jaxfecund.descriptive.designs import SMALLEST_SE, Design, by_design
 from jaxfecund.descriptive.pearl.arguments import number
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
-from jaxfecund.descriptive.pearl.studies import RATE, exposed_cohort, influence_on_log, rate_of, units_of
+from jaxfecund.descriptive.pearl.studies import (
+    RATE,
+    WEIGHTED,
+    described_rates,
+    exposed_cohort,
+    missing_intervals,
+    rate_of,
+    relative_deviations,
+    units_of,
+)
 from jaxfecund.descriptive.pearl.two_rates import Tally, exact_ratio, score, score_limits
-from jaxfecund.descriptive.risk_sets import Spells, split
+from jaxfecund.descriptive.risk_sets import Spells, group_phrases, split
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.notes import Note, information, recorded
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import P_VALUE, Column, estimate_column
 
 _COMPARED = ("difference", "difference_lower", "difference_upper", "ratio", "ratio_lower", "ratio_upper", "p_value")
 _AGAINST_MARGIN = ("margin_p_value", "non_inferior")
-_POISSON = (
+_COLUMNS = {
+    "difference": estimate_column("Difference", "difference_"),
+    "ratio": estimate_column("Ratio", "ratio_", ratio=True),
+    "p_value": P_VALUE,
+    "margin_p_value": Column("p-value", "P for non-inferiority (one-sided)"),
+    "non_inferior": Column("text", "Non-inferior"),
+}
+_POISSON = information(
+    "poisson_comparison",
     "Limits of a difference are score limits (Miettinen and Nurminen 1985). Those of a ratio, and its p-value, are "
-    "exact, given the two groups' total of pregnancies. All take the counts as Poisson."
+    "exact, given the two groups' total of pregnancies. All take the counts as Poisson.",
+    paper="Groups were compared by the difference of their indices, with the score interval of Miettinen and Nurminen "
+    "(1985), and by their ratio, with the exact interval and test given the total of pregnancies.",
 )
-_ROBUST = (
+_ROBUST = information(
+    "robust_comparison",
     "With weights, clusters, strata or repeated attempts the counts are not Poisson, so all limits and p-values are "
-    "from the robust variance, a ratio's on the log scale. They need pregnancies in both groups."
+    "from the robust variance, a ratio's on the log scale. They need pregnancies in both groups.",
+    paper="Groups were compared by the difference and the ratio of their indices, with intervals and tests from the "
+    "robust variance of the design.",
 )
 
 
@@ -50,7 +72,8 @@ def compare(
     A difference has score limits, which serve with no pregnancies too. A ratio's limits and `p_value` are exact, as in
     R's poisson.test. `margin` is the largest acceptable difference, per 100 woman-years. A group is `non_inferior` if
     its `difference_upper` is below that, and `margin_p_value` is the one-sided test's. With weights or clusters all
-    of these are robust instead. No allowance is made for comparing several groups with the reference.
+    of these are robust instead, and a group of at most two clusters or couples has none.
+    No allowance is made for comparing several groups with the reference.
 
     >>> import jaxfecund as jf
     >>> arms = {"pill": ["a", "a", "b", "b"], "years": 1, "pregnant": [1, 0, 1, 0], "women": [10, 990, 12, 988]}
@@ -62,34 +85,49 @@ def compare(
     scale = units_in_100_years(unit)
     normal_quantile(level)
     if margin is not None and not number("margin", margin) > 0:
-        raise ModelError(f"margin={margin} must be above 0. It is the excess of the index that would be acceptable.")
-    cohort = exposed_cohort(study, by, RATE + _COMPARED + _AGAINST_MARGIN)
+        raise ModelError(
+            f"{keyword('margin', margin)} must be above 0. It is the excess of the index that would be acceptable."
+        )
+    cohort = exposed_cohort(study, by, RATE + WEIGHTED + _COMPARED + _AGAINST_MARGIN)
     keys, groups = split(cohort)
     if len(groups) < 2:
         raise DataError(
             f"{keyword('by', by)} makes only one group, so there is nothing to compare. Name the column of the arms."
         )
-    base, units = _reference(cohort, keys, reference), units_of(cohort)
-    rates = pd.DataFrame([rate_of(cohort, spells, units, scale, level) for spells in groups])
-    tallies = [Tally(row.events, row.exposure / scale) for row in rates.itertuples()]
+    base = _reference(cohort, keys, reference)
+    with recorded() as cautions:
+        units = units_of(cohort) if by_design(cohort) else None
+    designs = [None if units is None else Design(cohort, units, spells) for spells in groups]
+    rates = [rate_of(cohort, spells, design, scale, level) for spells, design in zip(groups, designs, strict=True)]
+    totals = RATE[:2] if cohort.weights is None else WEIGHTED
+    tallies = [Tally(rate[totals[0]], rate[totals[1]] / scale) for rate in rates]
     rows = []
-    for k, (spells, tally) in enumerate(zip(groups, tallies, strict=True)):
+    for k, tally in enumerate(tallies):
+        own, other = designs[k], designs[base]
         if k == base:
             rows.append({"difference": 0.0, "ratio": 1.0})
-        elif units is not None and by_design(cohort):
-            rows.append(_robust(cohort, units, (spells, groups[base]), (tally, tallies[base]), margin, level))
-        else:
+        elif own is None or other is None:
             rows.append(_poisson(tally, tallies[base], margin, level))
-    compared = pd.DataFrame(rows, columns=[*_COMPARED, *_AGAINST_MARGIN[: margin is not None]])
+        else:
+            arms = _Arm(groups[k], own, tally.rate), _Arm(groups[base], other, tallies[base].rate)
+            rows.append(_robust(cohort, *arms, margin, level))
+    compared = pd.DataFrame(rows, columns=_COMPARED if margin is None else _COMPARED + _AGAINST_MARGIN)
     if margin is not None:
         upper = compared["difference_upper"]
         compared["non_inferior"] = (upper < margin).astype("boolean").mask(upper.isna())
-    frame = pd.concat([keys, rates[list(RATE[:5])], compared], axis=1)
-    frame.attrs = table_attrs(study, cohort, level)
-    named = ", ".join(f"{name} = {column.iloc[base]}" for name, column in keys.items())
-    against = f"Each group is compared with {named}." + " For another, give reference=." * (reference is None)
-    frame.attrs["notes"] = (*cohort.notes, against, _ROBUST if by_design(cohort) else _POISSON)
-    return frame
+    frame = pd.concat([keys, pd.DataFrame(rates).drop(columns=["robust_lower", "robust_upper"]), compared], axis=1)
+    notes = [*cohort.notes, *cautions, *missing_intervals(cohort, keys, designs, rates)]
+    notes += [_reference_note(group_phrases(cohort, keys)[base], reference), _ROBUST if by_design(cohort) else _POISSON]
+    facts = {"unit": unit, "margin": None if margin is None else float(margin), "reference": base}
+    return described_rates(frame, "pearl.compare", _COLUMNS, study, cohort, designs, level, notes, **facts)
+
+
+def _reference_note(where: list[Note], reference: Any) -> Note:
+    sentence = "Each group is compared with the one{where}."
+    if reference is None:
+        sentence += " For another, give {reference}."
+    paper = "Each group was compared with the one{where}."
+    return information("reference_group", sentence, paper=paper, where=where, reference=keyword("reference"))
 
 
 def _reference(cohort: Cohort, keys: pd.DataFrame, reference: Any) -> int:
@@ -117,24 +155,25 @@ def _poisson(group: Tally, base: Tally, margin: float | None, level: float) -> d
     return row if margin is None else row | {"margin_p_value": ndtr(score(group, base, margin))}
 
 
-def _robust(
-    cohort: Cohort,
-    units: Units,
-    groups: tuple[Spells, Spells],
-    tallies: tuple[Tally, Tally],
-    margin: float | None,
-    level: float,
-) -> dict[str, float]:
+class _Arm(NamedTuple):
+    spells: Spells
+    design: Design
+    rate: float
+
+
+def _robust(cohort: Cohort, group: _Arm, base: _Arm, margin: float | None, level: float) -> dict[str, float]:
     """By the delta method. A cluster or a woman in both groups counts in their covariance."""
-    rate, base = (np.float64(tally.rate) for tally in tallies)
     with np.errstate(divide="ignore", invalid="ignore"):
-        difference, ratio = rate - base, rate / base
-    if not (rate and base):
+        difference, ratio = group.rate - base.rate, np.float64(group.rate) / base.rate
+    if not (group.rate and base.rate) or group.design.too_few or base.design.too_few:
         return {"difference": difference, "ratio": ratio}
-    own, other = (influence_on_log(cohort, spells) for spells in groups)
-    spread = np.linalg.norm(units.deviations(np.column_stack([rate * own - base * other, own - other])), axis=0)
-    se, se_log = np.where(spread > 1e-12, spread, np.nan)  # units that are all alike are no evidence of certainty
-    z = normal_quantile(level) * np.array([-1, 1])
-    values = [difference, *(difference + z * se), ratio, *(ratio * np.exp(z * se_log))]
-    row = dict(zip(_COMPARED, [*values, 2 * ndtr(-abs(np.log(ratio)) / se_log)], strict=True))
-    return row if margin is None else row | {"margin_p_value": ndtr((difference - margin) / se)}
+    both = Design(cohort, group.design.units, group.spells, base.spells)
+    own, other = (relative_deviations(cohort, arm.spells, both) for arm in (group, base))
+    # The difference is taken in units of the base's rate, so that what counts as no spread does not depend on the unit.
+    spreads = np.linalg.norm([ratio * own - other, own - other], axis=1)
+    se, se_log = np.where(spreads > SMALLEST_SE, spreads, np.nan) * [base.rate, 1]
+    t = stdtrit(both.df, (1 + level) / 2) * np.array([-1, 1])
+    p_value = 2 * stdtr(both.df, -abs(np.log(ratio)) / se_log)
+    values = [difference, *(difference + t * se), ratio, *(ratio * np.exp(t * se_log)), p_value]
+    row = dict(zip(_COMPARED, values, strict=True))
+    return row if margin is None else row | {"margin_p_value": stdtr(both.df, (difference - margin) / se)}

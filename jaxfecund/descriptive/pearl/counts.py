@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from jaxfecund.descriptive.pearl.arguments import number, whole_number
 from jaxfecund.descriptive.pearl.rates import poisson_interval, units_in_100_years
 from jaxfecund.errors import DataError
+from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +35,9 @@ def from_counts(events: float, exposure: float, *, unit: str, level: float = 0.9
     events = whole_number("events", events, least=0, error=DataError)
     exposure = number("exposure", exposure, DataError)
     if exposure <= 0:
-        raise DataError(f"exposure={exposure:g} leaves no time at risk. Give the total {unit}s of all women, above 0.")
+        raise DataError(
+            f"{keyword('exposure', exposure)} leaves no time at risk. Give the total {unit}s of all women, above 0."
+        )
     if events > exposure and unit != "year":
         raise DataError(
             f"{events:,} pregnancies in {exposure:g} {unit}s is more than one a {unit}. "

@@ -5,13 +5,13 @@ so that their cumulants add, and R - r = D / B.
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfecund.descriptive.pearl.plan import Outcomes
-from jaxfecund.errors import FitWarning
+from jaxfecund.notes import caution, warn
+from jaxfecund.spelling import keyword
 
 LOG_STEP = 0.2  # the trapezoid rule's relative error is about 2e5 exp(-pi^2 / step), below round-off
 MAX_EXPOSURE_CV = 0.3
@@ -85,11 +85,16 @@ def approximate_moments(outcomes: Outcomes) -> Moments:
     _, xx, xxx, xxxx = _cumulants(outcomes, x)
     xu, uu, xxu = (couples @ _expectation(chance, product) for product in (x * u, u * u, x * x * u))
     if math.sqrt(uu) > MAX_EXPOSURE_CV:
-        warnings.warn(
-            f"The total exposure varies by {math.sqrt(uu):.0%} from study to study, too much for an expansion about "
-            "its mean: these moments may be far out. Use method='exact'.",
-            FitWarning,
-            stacklevel=3,
+        warn(
+            caution(
+                "exposure_varies",
+                "The total exposure varies by {cv:.0%} from study to study, too much for an expansion about its mean: "
+                "these moments may be far out. Use {exact}.",
+                paper="The total exposure varies by {cv:.0%} from study to study, so these approximate moments may be "
+                "far out.",
+                cv=math.sqrt(uu),
+                exact=keyword("method", "exact"),
+            )
         )
     third = xxx - 6 * xx * xu
     fourth = xxxx - 12 * (xxx * xu + xxu * xx) + 60 * xx * xu**2 + 12 * xx**2 * uu

@@ -79,7 +79,8 @@ def checked_plan(risk: ArrayLike, n: ArrayLike, months: float, loss: ArrayLike, 
     unlimited = isinstance(months, Real) and months == math.inf
     if not unlimited and whole_number("months", months, least=1) > MAX_MONTHS:
         raise ModelError(
-            f"months={months:,} is past every method's limit of {MAX_MONTHS:,}. Give a shorter study, or months=inf."
+            f"{months:,} months are past every method's limit of {MAX_MONTHS:,}. Give a shorter study, or "
+            f"{keyword('months', math.inf)}."
         )
     risks, losses, sizes = _probabilities("risk", risk), _probabilities("loss", loss), _sizes(n)
     if shares is None:
@@ -109,14 +110,15 @@ def _until_none_is_left(risks: np.ndarray, losses: np.ndarray) -> int:
     leaving = float((risks + losses - risks * losses).min())
     if leaving == 0:
         raise ModelError(
-            "With months=inf, a couple with no risk and no loss is followed for ever, so the exposure is infinite and "
-            "the index is 0. Give a number of months, or a loss above 0."
+            f"With {keyword('months', math.inf)}, a couple with no risk and no loss is followed for ever, so the "
+            "exposure is infinite and the index is 0. Give a number of months, or a loss above 0."
         )
     months = 1 if leaving == 1 else math.ceil(LIFETIMES / -math.log1p(-leaving))
     if len(risks) * months > MAX_SUBGROUP_MONTHS:
         raise ModelError(
-            f"With months=inf, some couples stay {1 / leaving:,.0f} months on average, and following all to the end is "
-            f"past the limit of {MAX_SUBGROUP_MONTHS:,} subgroup-months. Give a number of months, or a higher loss."
+            f"With {keyword('months', math.inf)}, some couples stay {1 / leaving:,.0f} months on average, and "
+            f"following all to the end is past the limit of {MAX_SUBGROUP_MONTHS:,} subgroup-months. Give a number of "
+            "months, or a higher loss."
         )
     return months
 

@@ -11,6 +11,7 @@ from jaxfecund.data.records import normal_quantile
 from jaxfecund.descriptive.pearl.arguments import number
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
 from jaxfecund.errors import ModelError
+from jaxfecund.spelling import keyword
 
 _MOST_EVENTS = 250_000
 
@@ -54,13 +55,15 @@ def sample_size(index: float, *, upper_margin: float, power: float = 0.9, unit: 
     scale, z = units_in_100_years(unit), normal_quantile(level)
     index, margin, power = number("index", index), number("upper_margin", upper_margin), number("power", power)
     if index < 0 or margin <= 0:
-        raise ModelError(f"index={index:g} must be 0 or more, and upper_margin={margin:g} above 0.")
+        raise ModelError(f"{keyword('index', index)} must be 0 or more, and {keyword('upper_margin', margin)} above 0.")
     if not 0 < power < 1:
-        raise ModelError(f"power={power:g} must lie between 0 and 1, such as 0.9.")
+        raise ModelError(f"{keyword('power', power)} must lie between 0 and 1, such as 0.9.")
     # In large samples the limit lies z root(events) beyond the count, which is itself uncertain by a few roots.
     root = z * index / margin + abs(ndtri(power)) + 2
     if root > np.sqrt(_MOST_EVENTS):
-        raise ModelError(f"That precision needs over {_MOST_EVENTS:,} pregnancies. Give a wider upper_margin.")
+        raise ModelError(
+            f"That precision needs over {_MOST_EVENTS:,} pregnancies. Give a wider {keyword('upper_margin')}."
+        )
     events = np.arange(int(4 * root**2) + 100)
     # The exposure, in hundreds of woman-years, from which each count is precise enough.
     enough = (gammainccinv(events + 1, (1 - level) / 2) - events) / margin

@@ -13,9 +13,16 @@ from jaxfecund.descriptive.pearl.moments import approximate_moments, exact_momen
 from jaxfecund.descriptive.pearl.plan import checked_plan
 from jaxfecund.descriptive.pearl.simulation import simulated_moments
 from jaxfecund.errors import ModelError, choice
+from jaxfecund.notes import Note, recorded
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import Column, described
 
 SMALLEST_TAIL = 1e-9
+_DISTRIBUTION = {
+    "value": Column("setting", "Conceptions per month"),
+    "probability": Column("number", "Probability"),
+    "cumulative": Column("number", "Cumulative probability"),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,6 +39,7 @@ class SamplingDistribution:
         distribution: for "exact", each `value` of the index with its `probability` and `cumulative`; else None.
             Values too rare to tell from round-off are left out.
         monte_carlo_se: for "simulate", the standard errors of the six moments above, by name; else None.
+        cautions: why the moments may be wrong, if they may.
     """
 
     method: str
@@ -46,6 +54,7 @@ class SamplingDistribution:
     harmonic_mean: float
     distribution: pd.DataFrame | None = field(repr=False)
     monte_carlo_se: dict[str, float] | None
+    cautions: tuple[Note, ...]
 
     def quantile(self, q: ArrayLike) -> float | np.ndarray:
         """The smallest value x with P(index <= x) >= q, for one `q` or a list, from 1e-9 to 1 - 1e-9."""
@@ -103,13 +112,14 @@ def sampling(
     plan = checked_plan(risk, n, months, loss, shares)
     outcomes = plan.outcomes()
     distribution = errors = None
-    if method == "exact":
-        distribution = exact_distribution(outcomes)
-        moments = exact_moments(outcomes)
-    elif method == "approximate":
-        moments = approximate_moments(outcomes)
-    else:
-        moments, errors = simulated_moments(plan, replicates, seed)
+    with recorded() as cautions:
+        if method == "exact":
+            distribution = described(exact_distribution(outcomes), "pearl.sampling", _DISTRIBUTION)
+            moments = exact_moments(outcomes)
+        elif method == "approximate":
+            moments = approximate_moments(outcomes)
+        else:
+            moments, errors = simulated_moments(plan, replicates, seed)
     sd = math.sqrt(moments.variance)
     return SamplingDistribution(
         method=method,
@@ -124,4 +134,5 @@ def sampling(
         harmonic_mean=plan.harmonic_mean,
         distribution=distribution,
         monte_carlo_se=errors,
+        cautions=tuple(cautions),
     )

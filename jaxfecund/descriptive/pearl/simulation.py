@@ -1,14 +1,14 @@
 """The moments of the index by Monte Carlo, with their standard errors."""
 
 import math
-import warnings
 
 import numpy as np
 
 from jaxfecund.descriptive.pearl.arguments import whole_number
 from jaxfecund.descriptive.pearl.moments import Moments
 from jaxfecund.descriptive.pearl.plan import Plan
-from jaxfecund.errors import FitWarning, ModelError
+from jaxfecund.errors import ModelError
+from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import keyword
 
 MAX_REPLICATES = 10_000_000
@@ -22,8 +22,8 @@ def simulated_moments(plan: Plan, replicates: int, seed: int | None) -> tuple[Mo
     most = min(MAX_REPLICATES, MAX_STEPS // (len(plan.risk) * plan.months))
     if replicates > most:
         raise ModelError(
-            f"replicates={replicates:,} is past the limit of {most:,} for this many subgroups and months. Ask for "
-            f"fewer, or use {keyword('method', 'exact')} or {keyword('method', 'approximate')}."
+            f"{keyword('replicates', replicates)} is past the limit of {most:,} for this many subgroups and months. "
+            f"Ask for fewer, or use {keyword('method', 'exact')} or {keyword('method', 'approximate')}."
         )
     if seed is not None and (isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0):
         raise ModelError(f"{keyword('seed', seed)} cannot be used. Give an integer, 0 or more.")
@@ -33,11 +33,17 @@ def simulated_moments(plan: Plan, replicates: int, seed: int | None) -> tuple[Mo
     values = np.concatenate([_studies(plan, min(step, replicates - i), random) for i in range(0, replicates, step)])
     informative = np.count_nonzero(values != np.median(values))
     if informative < FEWEST_INFORMATIVE and plan.outcomes().index_varies:
-        warnings.warn(
-            f"Only {informative} of {replicates:,} simulated studies differ from the median one, too few to trust "
-            "the moments or their Monte Carlo errors. Raise replicates, or use method='exact'.",
-            FitWarning,
-            stacklevel=3,
+        warn(
+            caution(
+                "few_informative_replicates",
+                "Only {informative} of {replicates:,} simulated studies differ from the median one, too few to trust "
+                "the moments or their Monte Carlo errors. Raise replicates, or use {exact}.",
+                paper="Only {informative} of {replicates:,} simulated studies differed from the median one, too few "
+                "to trust the moments or their Monte Carlo errors.",
+                informative=int(informative),
+                replicates=replicates,
+                exact=keyword("method", "exact"),
+            )
         )
     if informative == 0:
         constant = {"mean": 0.0, "sd": 0.0, "variance": 0.0, "cv": 0.0 if values[0] else math.nan}

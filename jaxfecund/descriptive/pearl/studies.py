@@ -2,29 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import offenders, require_cycles
+from jaxfecund.data.checks import offenders, plain_number, require_cycles
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.labelling import table_attrs
+from jaxfecund.data.labelling import column_labels, value_labels
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.study import Study
 from jaxfecund.data.survey import Units
-from jaxfecund.descriptive.life_tables import by_design, tabulate
+from jaxfecund.descriptive import life_tables
+from jaxfecund.descriptive.designs import (
+    Design,
+    by_design,
+    half_width,
+    jackknife_deviations,
+    ratios_without_each,
+    variance_source,
+    withheld,
+)
 from jaxfecund.descriptive.pearl.rates import poisson_interval, units_in_100_years
-from jaxfecund.descriptive.risk_sets import Spells, select, split
-from jaxfecund.errors import DataError, ModelError, counted
-from jaxfecund.notes import warn
+from jaxfecund.descriptive.risk_sets import Spells, group_phrases, select, split
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.notes import Note, cautions_among, information, recorded, warn
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import SETTING, Column, described, estimate_column
 
 RATE = ("events", "exposure", "estimate", "lower", "upper", "robust_lower", "robust_upper")
+WEIGHTED = ("weighted_events", "weighted_exposure")
 OVERALL = "Overall"
 _LIFE_TABLE = ("last_cycle", "cumulative", "cumulative_lower", "cumulative_upper")
+_COLUMNS = {
+    "events": Column("count", "Pregnancies"),
+    "exposure": Column("count", "Exposure"),
+    "weighted_events": Column("weighted sum", "Pregnancies, weighted"),
+    "weighted_exposure": Column("weighted sum", "Exposure, weighted"),
+    "estimate": estimate_column("Pearl index"),
+    "robust_lower": Column("number", "Robust lower limit"),
+    "robust_upper": Column("number", "Robust upper limit"),
+    "last_cycle": Column("count", "Last cycle"),
+    "cumulative": estimate_column("Cumulative probability", "cumulative_"),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,7 +63,15 @@ class StudyRate:
     exposure: float
     unit: str
     life_table: pd.DataFrame | None = field(repr=False)
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WeightedStudyRate(StudyRate):
+    """The index of a weighted study, which is the ratio of these sums of weights of mean 1."""
+
+    weighted_events: float
+    weighted_exposure: float
 
 
 def index(
@@ -53,7 +83,9 @@ def index(
     one counts. `lower` and `upper` are the exact Poisson limits, which assume one small risk for all women.
     `robust_lower` and `robust_upper` come from the variance of a ratio between couples, on the log scale, and hold
     when risks differ; they are NaN for a table or with no pregnancies. With weights, clusters or strata the Poisson
-    interval is not valid: both pairs are the robust one, and `notes` says so.
+    interval is not valid: both pairs are the robust one, and `notes` says so. It takes Student's t and the jackknife
+    as a life table's does, and a group of at most two clusters or couples has none. `events` and `exposure` are never
+    weighted; a weighted study also has `weighted_events` and `weighted_exposure`.
 
     The index falls as follow-up lengthens, so compare studies by `life_table`, which is None if the times are not
     whole. With `by` the result is a data frame, in which each group's life table gives the `cumulative` chance of
@@ -67,41 +99,74 @@ def index(
     """
     scale = units_in_100_years(unit)
     normal_quantile(level)
-    cohort = exposed_cohort(study, by, RATE + _LIFE_TABLE)
-    (keys, groups), units = split(cohort), units_of(cohort)
+    cohort = exposed_cohort(study, by, RATE + WEIGHTED + _LIFE_TABLE)
+    keys, groups = split(cohort)
+    notes = [*cohort.notes, *_conceptions_not_at_risk(groups)]
     if overall:
         keys, groups = _with_overall(keys), groups + split(replace(cohort, values={}))[1]
-    rates = [rate_of(cohort, spells, units, scale, level) for spells in groups]
-    tables, cautions, notes = _life_tables(cohort, keys, groups, units, level, overall)
+    with recorded() as cautions:
+        units = units_of(cohort)
+    designs = [None if units is None else Design(cohort, units, spells) for spells in groups]
+    rates = [rate_of(cohort, spells, design, scale, level) for spells, design in zip(groups, designs, strict=True)]
+    tables, table_notes = _life_tables(cohort, keys, groups, units, level)
+    notes += cautions + missing_intervals(cohort, keys, designs, rates)
+    if not tables:
+        notes.append(information("no_life_table", "There is no life table, which needs whole numbers of cycles."))
     if by_design(cohort):
-        sampling = "several attempts of a couple" if cohort.repeated else "weights, clusters or strata"
-        notes += (
-            f"With {sampling} the exact Poisson interval is not valid, so lower and upper are the "
-            "robust limits. With no pregnancies there are none.",
-        )
+        notes.append(_not_poisson(cohort))
     if len(keys.columns):
-        ends = [_ending(table) for table in tables]
+        ends = [_ending(table) for table in tables] or [[np.nan] * len(_LIFE_TABLE)] * len(keys)
         frame = pd.concat([keys, pd.DataFrame(rates), pd.DataFrame(ends, columns=_LIFE_TABLE)], axis=1)
-        frame.attrs = table_attrs(study, cohort, level) | {"notes": notes}
-        return frame
-    for caution in cautions:
-        warn(caution)
-    return StudyRate(**rates[0], level=float(level), unit=unit, life_table=tables[0], notes=notes)
+        return described_rates(frame, "pearl.index", {}, study, cohort, designs, level, notes, unit=unit)
+    life_table = None
+    if tables:
+        warn(*cautions_among(table_notes))
+        life_table = life_tables.as_result(study, cohort, keys, tables, level, [*cohort.notes, *cautions, *table_notes])
+        notes += cautions_among(table_notes)
+    result = StudyRate if cohort.weights is None else WeightedStudyRate
+    return result(**rates[0], level=float(level), unit=unit, life_table=life_table, notes=tuple(notes))
+
+
+def described_rates(
+    frame: pd.DataFrame,
+    kind: str,
+    columns: Mapping[str, Column],
+    study: Study,
+    cohort: Cohort,
+    designs: Sequence[Design | None],
+    level: float,
+    notes: Sequence[Note],
+    **facts: Any,
+) -> pd.DataFrame:
+    """A table of the groups' indices, which may have these further columns, with its record."""
+    method = "exact, taking the number of pregnancies as Poisson"
+    if by_design(cohort):
+        jackknifed = [design.jackknife for design in designs if design is not None]
+        method = f"on the log scale, {variance_source(cohort, jackknifed)}"
+    return described(
+        frame,
+        kind,
+        {**_COLUMNS, **columns, **dict.fromkeys(cohort.values, SETTING)},
+        level=float(level),
+        method=method,
+        notes=notes,
+        titles=column_labels(study, cohort.values),
+        codes=value_labels(cohort.meanings),
+        groups=list(cohort.values),
+        **facts,
+    )
 
 
 def life_table_by(study: Study, by: Any, level: float) -> pd.DataFrame | None:
     """The groups' life tables as one, laid out as by `jf.life_table`. None if the times are not whole."""
-    cohort = exposed_cohort(study, by, ("cycle", "at_risk", "events", "hazard", "cumulative", "lower", "upper"))
+    cohort = exposed_cohort(study, by, life_tables.RESERVED)
     keys, groups = split(cohort)
-    tables, cautions, _ = _life_tables(cohort, keys, groups, units_of(cohort), level, overall=False)
-    if not (present := [table for table in tables if table is not None]):
+    with recorded() as cautions:
+        tables, notes = _life_tables(cohort, keys, groups, units_of(cohort), level)
+    if not tables:
         return None
-    for caution in cautions:
-        warn(caution)
-    labels = keys.loc[keys.index.repeat([len(table) for table in present])].reset_index(drop=True)
-    table = pd.concat([labels, pd.concat(present, ignore_index=True)], axis=1)
-    table.attrs = table_attrs(study, cohort, level)
-    return table
+    warn(*cautions_among(notes))
+    return life_tables.as_result(study, cohort, keys, tables, level, [*cohort.notes, *cautions, *notes])
 
 
 def _with_overall(keys: pd.DataFrame) -> pd.DataFrame:
@@ -128,7 +193,8 @@ def exposed_cohort(study: Study, by: Any, reserved: tuple[str, ...]) -> Cohort:
     if grouped.any():
         raise DataError(
             f"the time of conception is grouped in {offenders(cohort, grouped)}, so the exposure is not known. "
-            "Use life_table, or leave out time_lower and give each an exact time, such as its group's midpoint."
+            f"Use life_table, or leave out {keyword('time_lower')} and give each an exact time, such as its group's "
+            "midpoint."
         )
     return cohort
 
@@ -139,56 +205,95 @@ def units_of(cohort: Cohort) -> Units | None:
     return None if cohort.layout == "table" or single else Units(cohort)
 
 
-def influence_on_log(cohort: Cohort, spells: Spells) -> np.ndarray:
-    """By couple, on the log of the rate in these spells."""
-    exposed = (spells.stop - spells.start) * spells.at_risk
-    shares = spells.event / (spells.amount @ spells.event) - exposed / (spells.amount @ exposed)
-    return np.bincount(spells.owner, spells.weight * shares, len(cohort))
+def _exposed(spells: Spells) -> np.ndarray:
+    return (spells.stop - spells.start) * spells.at_risk
 
 
-def rate_of(cohort: Cohort, spells: Spells, units: Units | None, scale: float, level: float) -> dict[str, Any]:
-    exposed = (spells.stop - spells.start) * spells.at_risk
+def relative_deviations(cohort: Cohort, spells: Spells, design: Design) -> np.ndarray:
+    """By unit, its deviation in the log of the rate in these spells, as in `Units.deviations`."""
+    exposed = _exposed(spells)
+    events, exposure = spells.amount @ spells.event, spells.amount @ exposed
+    if design.jackknife:
+        # The jackknife is of the rate itself, whose log is infinite if the cluster left out has all the pregnancies.
+        parts = design.by_cluster(spells)
+        rates = ratios_without_each([it.amount @ it.event for it in parts], [it.amount @ _exposed(it) for it in parts])
+        return jackknife_deviations(rates, events / exposure) / (events / exposure)
+    influence = np.bincount(spells.owner, spells.weight * (spells.event / events - exposed / exposure), len(cohort))
+    return design.units.deviations(influence[:, None])[:, 0]
+
+
+def rate_of(cohort: Cohort, spells: Spells, design: Design | None, scale: float, level: float) -> dict[str, Any]:
+    """One group's values of `RATE` and, in a weighted study, of `WEIGHTED`."""
+    exposed = _exposed(spells)
     events, exposure = float(spells.amount @ spells.event), float(spells.amount @ exposed)
     if not exposure:
         raise DataError(
             f"{offenders(cohort, np.isin(np.arange(len(cohort)), spells.owner))} conceived in a group with no cycle "
             "at risk, whose index is therefore undefined. Check at_risk, or merge the group with another."
         )
-    rate = events / exposure
-    limits = robust = np.full(2, np.nan)
-    if units is not None and events:
-        se = np.linalg.norm(units.deviations(influence_on_log(cohort, spells)[:, None]))
-        # Couples who are all alike give a variance of 0, which is no evidence of certainty.
-        if se > 1e-12:
-            limits = robust = rate * np.exp(np.array([-1, 1]) * normal_quantile(level) * se)
-    if not by_design(cohort):
-        limits = np.array(poisson_interval(events, level)) / exposure
-    values = [int(events) if events.is_integer() else events, exposure, scale * events / exposure]
-    return dict(zip(RATE, values + (scale * np.append(limits, robust)).tolist(), strict=True))
+    robust = np.full(2, np.nan)
+    if design is not None and not design.too_few and events:
+        half = half_width(np.sum(relative_deviations(cohort, spells, design) ** 2), design.df, level)
+        robust = events / exposure * np.exp([-half, half])
+    limits = robust if by_design(cohort) else np.array(poisson_interval(events, level)) / exposure
+    row = {"events": plain_number(spells.count @ spells.event), "exposure": float(spells.count @ exposed)}
+    if cohort.weights is not None:
+        row |= {"weighted_events": events, "weighted_exposure": exposure}
+    figures = [scale * events / exposure, *(scale * np.append(limits, robust)).tolist()]
+    return row | dict(zip(RATE[2:], figures, strict=True))
+
+
+def missing_intervals(
+    cohort: Cohort, keys: pd.DataFrame, designs: Sequence[Design | None], rates: Sequence[Mapping[str, Any]]
+) -> list[Note]:
+    """Why some groups have no limits, where the reason is not that they have no pregnancies."""
+    too_few, alike = [], []
+    for where, design, rate in zip(group_phrases(cohort, keys), designs, rates, strict=True):
+        if design is not None and np.isnan(rate["lower"]):
+            if design.too_few:
+                too_few.append(where)
+            elif rate["events"]:
+                alike.append(where)
+    return withheld(cohort, too_few, alike)
+
+
+def _not_poisson(cohort: Cohort) -> Note:
+    return information(
+        "not_poisson",
+        "With {sampling} the exact Poisson interval is not valid, so lower and upper are the robust limits. With no "
+        "pregnancies there are none.",
+        sampling="several attempts of a couple" if cohort.repeated else "weights, clusters or strata",
+    )
+
+
+def _conceptions_not_at_risk(groups: list[Spells]) -> list[Note]:
+    conceptions = float(sum(spells.count[~spells.at_risk].sum() for spells in groups))
+    if not conceptions:
+        return []
+    return [
+        information(
+            "conceptions_not_at_risk",
+            "Counted: {conceptions:count:conception} in cycles not at risk, at risk in the life table only.",
+            paper="The index included {conceptions:count:conception} in cycles that were not at risk; those cycles "
+            "added no exposure, but were at risk in the life table.",
+            conceptions=conceptions,
+        )
+    ]
 
 
 def _life_tables(
-    cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float, overall: bool
-) -> tuple[Sequence[pd.DataFrame | None], list[str], tuple[str, ...]]:
-    """Each group's life table, its cautions, and the notes for the result."""
-    notes = cohort.notes
-    disjoint = groups[:-1] if overall else groups
-    unexposed = sum((spells.amount / spells.weight)[~spells.at_risk].sum() for spells in disjoint)
-    if unexposed:
-        notes += (
-            f"Counted: {counted(unexposed, 'conception')} in cycles not at risk, at risk in the life table only.",
-        )
+    cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float
+) -> tuple[list[pd.DataFrame], list[Note]]:
+    """As `tabulate`, with every cycle of conception at risk. There are no tables if the times are not whole."""
     try:
         require_cycles(cohort)
     except DataError:
-        return [None] * len(groups), [], (*notes, "There is no life table, which needs whole numbers of cycles.")
+        return [], []
     groups = [replace(spells, start=np.where(spells.at_risk, spells.start, spells.lower)) for spells in groups]
-    return *tabulate(cohort, keys, groups, units if by_design(cohort) else None, level), notes
+    return life_tables.tabulate(cohort, keys, groups, units if by_design(cohort) else None, level)
 
 
-def _ending(table: pd.DataFrame | None) -> list[float]:
-    if table is None:
-        return [np.nan] * 4
+def _ending(table: pd.DataFrame) -> list[float]:
     complete = table["cycle"].iloc[0] == 1 and (table["hazard"].iloc[:-1] < 1).all()
     chances = table[["cumulative", "lower", "upper"]].iloc[-1].tolist() if complete else [np.nan] * 3
     return [table["cycle"].iloc[-1], *chances]

@@ -72,7 +72,7 @@ def write_pearl_report(study: Study, path: Destination, asked: Question, warning
 
 
 def _if_weighted(study: Study) -> str:
-    return "" if study._base.weights is None else " (weighted, as below, with a mean weight of 1)"
+    return "" if study._base.weights is None else " (counts are unweighted; indices and chances are weighted)"
 
 
 def _interval(row: pd.Series, name: str, prefix: str | None = None) -> str:
