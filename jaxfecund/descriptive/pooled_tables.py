@@ -70,4 +70,7 @@ def _fill(table: pd.DataFrame, columns: dict[str, np.ndarray], names: tuple[str,
     """Where the log-log scale does not serve, the estimate is the mean, and its limits span all the imputations'."""
     estimate, lower, upper = (columns[name] for name in names)
     widest = [estimate.mean(0), lower.min(0), upper.max(0)]
-    table[list(names)] = np.where(np.isnan(pooled[0]), widest, pooled).T
+    curve, lower, upper = np.where(np.isnan(pooled[0]), widest, pooled)
+    # Means on two scales can be out of order where they meet. The plain means give way, so that the curve never falls.
+    curve = np.where((estimate == 0).any(0), np.fmin.accumulate(curve[::-1])[::-1], curve)
+    table[list(names)] = np.column_stack([np.maximum.accumulate(curve), lower, upper])

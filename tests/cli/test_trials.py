@@ -36,13 +36,12 @@ def test_the_report_uses_labels_and_keeps_them_as_text():
     assert [words for words in expected if words not in page] == [] and "<b>" not in page
 
 
-def test_a_report_says_when_its_counts_are_weighted():
+def test_a_report_of_a_weighted_study_has_its_plain_counts():
     study = jf.Study.from_couples(ARMS.assign(w=ARMS.arm / 2), time="t", event="y", counts="n", weights="w")
     jf.pearl.report(study, "arms.html", unit="cycle")
     page = Path("arms.html").read_text()
-    assert (
-        "44.3 pregnancies in 39,475 cycles at risk (weighted, as below, with a mean weight of 1)" in page
-    )  # 37 in 32,965
+    assert "43 pregnancies in 39,475 cycles at risk (counts are unweighted" in page
+    assert f"{1300 * 37 / 32_965:.2f} (" in page  # the weighted totals
 
 
 def test_a_report_with_no_groups_and_no_life_table():

@@ -69,8 +69,12 @@ def test_counts_subsets_and_missing_values_act_on_the_right_things():
 
 
 def test_a_life_table_takes_the_couple_as_the_unit_of_its_variance():
-    clustered = jf.Study.from_couples(ROWS, time="time", entry="entry", event="event", cluster="woman")
-    pd.testing.assert_frame_equal(jf.life_table(by_attempt()), jf.life_table(clustered))
+    rows = pd.concat([ROWS.assign(woman=ROWS.woman + str(k)) for k in range(20)], ignore_index=True)
+    own = jf.life_table(by_attempt(rows))
+    clustered = jf.life_table(jf.Study.from_couples(rows, time="time", entry="entry", event="event", cluster="woman"))
+    pd.testing.assert_frame_equal(own.loc[:, :"cumulative"], clustered.loc[:, :"cumulative"])
+    widths = [np.log(np.log1p(-table.upper) / np.log1p(-table.lower)) for table in (own, clustered)]
+    np.testing.assert_allclose(widths[0] / 1.959964, widths[1] / 2.000995, rtol=1e-6)  # 60 clusters take t on 59 df
 
 
 @pytest.mark.parametrize(
