@@ -137,9 +137,11 @@ class _Curve:
         with np.errstate(divide="ignore", invalid="ignore"):
             variance = self._variance(incidence, design) / (incidence * np.log(incidence)) ** 2
             lower, upper = np.exp(log_log_limits(np.log(incidence), variance, df, level))
-        # At 0 and 1 the scale ends, and the incidence is the cumulative chance, whose limits then serve.
-        ends = (incidence == 0) | (incidence > _ALL)
-        lower, upper = np.where(ends, table["lower"], lower), np.where(ends, table["upper"], upper)
+        # At 0 and 1 the scale ends. The cumulative chance's limits then serve, unless late entrants have moved it.
+        ends = (incidence <= 0) | (incidence >= _ALL)
+        same = np.isclose(incidence, table["cumulative"], rtol=0, atol=1e-9)
+        lower = np.where(ends, np.where(same, table["lower"], np.nan), lower)
+        upper = np.where(ends, np.where(same, table["upper"], np.nan), upper)
         failing = self.trying(1), (1 - self.hazard) * self.exit_hazards
         by_reason = zip(self.cohort.reasons, _accumulated(*failing), strict=False)
         own = dict(zip(COLUMNS, (incidence, lower, upper), strict=True))

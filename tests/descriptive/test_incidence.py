@@ -97,3 +97,10 @@ def test_what_cannot_be_known_is_said():
     growing = {"cycle": [1, 2], "n": [10, 12], "d": [2, 3]}
     with pytest.warns(jf.FitWarning, match="more are at risk after cycle 1"):
         jf.life_table(jf.Study.from_table(growing, cycle="cycle", at_risk="n", events="d"), dropouts_without_chance=1)
+
+
+def test_an_incidence_that_stays_at_0_does_not_borrow_the_limits_of_later_entrants():
+    rows = {"entry": [0, 1, 1], "t": [1, 2, 2], "e": [0, 1, 0], "why": ["moved", "", ""]}
+    with pytest.warns(jf.FitWarning, match="conceive or leave"):
+        row = jf.life_table(study(rows, entry="entry")).loc[1]
+    assert (row.cumulative, row.incidence) == (0.5, 0) and row[LIMITS].isna().all()

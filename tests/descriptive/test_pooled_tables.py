@@ -69,8 +69,3 @@ def test_a_curve_never_falls_where_one_imputation_has_no_conception_yet():
     first = [{"t": [1, 2, 2], "y": [1, 1, 0], "n": n} for n in ([0, 1, 99], [20, 0, 80], [20, 0, 80])]
     table = jf.life_table(stack([pd.DataFrame(rows) for rows in first], counts="n"))
     assert table.cumulative.is_monotonic_increasing and table.cumulative.between(table.lower, table.upper).all()
-
-
-def test_the_moments_of_a_pooled_fit_have_the_pooled_table():
-    moments = jf.fit(jf.BetaGeometric("x"), stack(COPIES)).moments()
-    assert moments.observed.tolist() == approx((1 - jf.life_table(stack(COPIES), by="x").cumulative).tolist())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.levels import listed, plain, positions
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.study import Study
-from jaxfecund.descriptive.designs import SMALLEST_SE, Design, by_design
+from jaxfecund.descriptive.designs import SMALLEST_SE, Design, by_design, variance_source
 from jaxfecund.descriptive.pearl.arguments import number
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
 from jaxfecund.descriptive.pearl.studies import (
@@ -27,7 +27,7 @@ from jaxfecund.descriptive.pearl.studies import (
     units_of,
 )
 from jaxfecund.descriptive.pearl.two_rates import Tally, exact_ratio, score, score_limits
-from jaxfecund.descriptive.risk_sets import Spells, group_phrases, split
+from jaxfecund.descriptive.risk_sets import group_phrases, split
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, information, recorded
 from jaxfecund.spelling import keyword
@@ -101,16 +101,21 @@ def compare(
     rates = [rate_of(cohort, spells, design, scale, level) for spells, design in zip(groups, designs, strict=True)]
     totals = RATE[:2] if cohort.weights is None else WEIGHTED
     tallies = [Tally(rate[totals[0]], rate[totals[1]] / scale) for rate in rates]
-    rows = []
+    rows, jackknifed = [], [design.jackknife for design in designs if design is not None]
     for k, tally in enumerate(tallies):
-        own, other = designs[k], designs[base]
         if k == base:
             rows.append({"difference": 0.0, "ratio": 1.0})
-        elif own is None or other is None:
+        elif units is None:
             rows.append(_poisson(tally, tallies[base], margin, level))
         else:
-            arms = _Arm(groups[k], own, tally.rate), _Arm(groups[base], other, tallies[base].rate)
-            rows.append(_robust(cohort, *arms, margin, level))
+            arms = groups[k], groups[base]
+            both = Design(cohort, units, *arms)
+            jackknifed.append(both.jackknife)
+            too_few = any(design is not None and design.too_few for design in (designs[k], designs[base]))
+            deviations = None
+            if tally.events and tallies[base].events and not too_few:
+                deviations = np.array([relative_deviations(cohort, spells, both) for spells in arms])
+            rows.append(_robust(tally, tallies[base], deviations, both.df, margin, level))
     compared = pd.DataFrame(rows, columns=_COMPARED if margin is None else _COMPARED + _AGAINST_MARGIN)
     if margin is not None:
         upper = compared["difference_upper"]
@@ -119,7 +124,10 @@ def compare(
     notes = [*cohort.notes, *cautions, *missing_intervals(cohort, keys, designs, rates)]
     notes += [_reference_note(group_phrases(cohort, keys)[base], reference), _ROBUST if by_design(cohort) else _POISSON]
     facts = {"unit": unit, "margin": None if margin is None else float(margin), "reference": base}
-    return described_rates(frame, "pearl.compare", _COLUMNS, study, cohort, designs, level, notes, **facts)
+    method = "exact Poisson intervals for an index and a ratio, and score intervals for a difference"
+    if by_design(cohort):
+        method = f"on the log scale for an index and a ratio, and all are {variance_source(cohort, jackknifed)}"
+    return described_rates(frame, "pearl.compare", _COLUMNS, study, cohort, method, level, notes, **facts)
 
 
 def _reference_note(where: list[Note], reference: Any) -> Note:
@@ -155,25 +163,23 @@ def _poisson(group: Tally, base: Tally, margin: float | None, level: float) -> d
     return row if margin is None else row | {"margin_p_value": ndtr(score(group, base, margin))}
 
 
-class _Arm(NamedTuple):
-    spells: Spells
-    design: Design
-    rate: float
+def _robust(
+    group: Tally, base: Tally, deviations: np.ndarray | None, df: float, margin: float | None, level: float
+) -> dict[str, float]:
+    """By the delta method, from each unit's `deviations` in the logs of the two rates, if those can be known.
 
-
-def _robust(cohort: Cohort, group: _Arm, base: _Arm, margin: float | None, level: float) -> dict[str, float]:
-    """By the delta method. A cluster or a woman in both groups counts in their covariance."""
+    A cluster or a woman in both groups counts in their covariance.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         difference, ratio = group.rate - base.rate, np.float64(group.rate) / base.rate
-    if not (group.rate and base.rate) or group.design.too_few or base.design.too_few:
+    if deviations is None:
         return {"difference": difference, "ratio": ratio}
-    both = Design(cohort, group.design.units, group.spells, base.spells)
-    own, other = (relative_deviations(cohort, arm.spells, both) for arm in (group, base))
+    own, other = deviations
     # The difference is taken in units of the base's rate, so that what counts as no spread does not depend on the unit.
     spreads = np.linalg.norm([ratio * own - other, own - other], axis=1)
     se, se_log = np.where(spreads > SMALLEST_SE, spreads, np.nan) * [base.rate, 1]
-    t = stdtrit(both.df, (1 + level) / 2) * np.array([-1, 1])
-    p_value = 2 * stdtr(both.df, -abs(np.log(ratio)) / se_log)
+    t = stdtrit(df, (1 + level) / 2) * np.array([-1, 1])
+    p_value = 2 * stdtr(df, -abs(np.log(ratio)) / se_log)
     values = [difference, *(difference + t * se), ratio, *(ratio * np.exp(t * se_log)), p_value]
     row = dict(zip(_COMPARED, values, strict=True))
-    return row if margin is None else row | {"margin_p_value": stdtr(both.df, (difference - margin) / se)}
+    return row if margin is None else row | {"margin_p_value": stdtr(df, (difference - margin) / se)}

@@ -117,7 +117,10 @@ def index(
     if len(keys.columns):
         ends = [_ending(table) for table in tables] or [[np.nan] * len(_LIFE_TABLE)] * len(keys)
         frame = pd.concat([keys, pd.DataFrame(rates), pd.DataFrame(ends, columns=_LIFE_TABLE)], axis=1)
-        return described_rates(frame, "pearl.index", {}, study, cohort, designs, level, notes, unit=unit)
+        method = "exact Poisson intervals for an index, and on the log-log scale for a cumulative probability"
+        if by_design(cohort):
+            method = f"on the log or log-log scale, {variance_source(cohort, [it.jackknife for it in designs if it])}"
+        return described_rates(frame, "pearl.index", {}, study, cohort, method, level, notes, unit=unit)
     life_table = None
     if tables:
         warn(*cautions_among(table_notes))
@@ -133,16 +136,12 @@ def described_rates(
     columns: Mapping[str, Column],
     study: Study,
     cohort: Cohort,
-    designs: Sequence[Design | None],
+    method: str,
     level: float,
     notes: Sequence[Note],
     **facts: Any,
 ) -> pd.DataFrame:
     """A table of the groups' indices, which may have these further columns, with its record."""
-    method = "exact, taking the number of pregnancies as Poisson"
-    if by_design(cohort):
-        jackknifed = [design.jackknife for design in designs if design is not None]
-        method = f"on the log scale, {variance_source(cohort, jackknifed)}"
     return described(
         frame,
         kind,
