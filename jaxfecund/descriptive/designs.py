@@ -11,16 +11,12 @@ from scipy.special import stdtrit
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.risk_sets import Periods, Spells
-from jaxfecund.inference.estimation.covariances import design_df
+from jaxfecund.inference.estimation.covariances import design_df, takes_jackknife
 from jaxfecund.notes import Note, information
 
 # Units that are all alike give a standard error of 0, which is no evidence of certainty. On a log scale, one below this
 # is that 0 with rounding error.
 SMALLEST_SE = 1e-10
-
-
-def takes_jackknife(cohort: Cohort) -> bool:
-    return design_df(cohort) < 49 and cohort.survey is not None and not cohort.survey.stratum.any()
 
 
 def by_design(cohort: Cohort) -> bool:
@@ -32,23 +28,23 @@ class Design:
     """The sampling units in which the couples of one or more groups lie. They alone tell how its estimates vary.
 
     Attributes:
+        members: the places of its units among the study's.
         df: the degrees of freedom of its t distribution, infinite if there are no clusters.
         jackknife: whether it has so few clusters that the linearised variance would be too small.
         too_few: whether it has at most two units, and so no interval.
     """
 
     def __init__(self, cohort: Cohort, units: Units, *groups: Spells) -> None:
-        present = np.zeros(len(cohort), bool)
-        for spells in groups:
-            present[spells.owner] = True
-        own = replace(cohort, counts=cohort.counts * present)
-        self.units, self.df, self.jackknife = units, design_df(own), takes_jackknife(own)
-        self._members = np.flatnonzero(np.bincount(units.survey.unit[present]))
-        self.too_few = bool(units.survey.size[self._members].sum() <= 2)
+        survey = units.survey
+        found = np.bincount(survey.unit[np.concatenate([spells.owner for spells in groups])])
+        self.units, self.members = units, np.flatnonzero(found)
+        own = replace(cohort, survey=replace(survey, unit=self.members))  # the two rules read only which units occur
+        self.df, self.jackknife = design_df(own), takes_jackknife(own)
+        self.too_few = bool(survey.size[self.members].sum() <= 2)
 
     def by_cluster(self, spells: Spells) -> list[Spells]:
         cluster = self.units.survey.unit[spells.owner]
-        return [spells.take(np.flatnonzero(cluster == member)) for member in self._members]
+        return [spells.take(np.flatnonzero(cluster == member)) for member in self.members]
 
     def hazards_without_each(self, periods: Periods) -> np.ndarray:
         """(clusters, periods): the hazards of all the other clusters. One with nobody left at risk is 0."""
@@ -66,7 +62,7 @@ def ratios_without_each(events: Sequence[np.ndarray | float], exposures: Sequenc
 def jackknife_deviations(replicates: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     """As `Units.deviations`, from the estimates that leave out each cluster. They are centred on the full estimate."""
     clusters = len(replicates)
-    return np.sqrt((clusters - 1) / clusters) * (replicates - estimate)
+    return np.sqrt((clusters - 1) / clusters) * (estimate - replicates)
 
 
 def half_width(variance: np.ndarray | float, df: np.ndarray | float, level: float) -> np.ndarray:

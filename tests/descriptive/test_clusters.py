@@ -59,13 +59,27 @@ def test_the_pearl_index_takes_the_jackknife_and_t():
     assert [rate.lower, rate.upper] == approx(estimate * np.exp(SIGNS * quantile * se / estimate))
 
 
-def test_a_difference_of_indices_takes_the_jackknife_and_t():
+def test_arms_in_different_clusters_are_compared_as_by_welchs_test():
     row = jf.pearl.compare(study(cluster="clinic", weights="w"), by="arm", unit="cycle", margin=50).iloc[1]
-    estimate, se, quantile = jackknife(lambda frame: index(frame[frame.arm == 1]) - index(frame[frame.arm == 0]))
+    (control, control_se, _), (new, new_se, _) = (jackknife(index, DATA[DATA.arm == arm]) for arm in (0, 1))
+
+    def p_value(difference, ses, alternative):
+        """Each arm has 4 clinics, so an SD is twice a standard error."""
+        options = {"equal_var": False, "alternative": alternative}
+        return stats.ttest_ind_from_stats(difference, 2 * ses[0], 4, 0, 2 * ses[1], 4, **options).pvalue
+
+    ses, log_ses = (new_se, control_se), (new_se / new, control_se / control)
+    assert row.margin_p_value == approx(p_value(new - control - 50, ses, "less"))
+    assert p_value(new - control - row.difference_upper, ses, "less") == approx(0.025)
+    assert row.p_value == approx(p_value(np.log(new / control), log_ses, "two-sided"))
+    assert p_value(np.log(new / control / row.ratio_lower), log_ses, "greater") == approx(0.025)
+
+
+def test_arms_that_share_their_clusters_take_the_jackknife_of_the_difference():
+    shared = DATA.assign(arm=DATA.index % 2)
+    row = jf.pearl.compare(study(shared, cluster="clinic", weights="w"), by="arm", unit="cycle").iloc[1]
+    estimate, se, quantile = jackknife(lambda it: index(it[it.arm == 1]) - index(it[it.arm == 0]), shared)
     assert [row.difference_lower, row.difference_upper] == approx(estimate + SIGNS * quantile * se)
-    assert row.margin_p_value == approx(stats.t.cdf((estimate - 50) / se, 7))
-    se_log = np.log(row.ratio_upper / row.ratio) / quantile
-    assert row.p_value == approx(2 * stats.t.sf(abs(np.log(row.ratio)) / se_log, 7))
 
 
 @pytest.mark.parametrize("clinics", [1, 2])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from jaxfecund.descriptive.pearl.studies import (
     units_of,
 )
 from jaxfecund.descriptive.pearl.two_rates import Tally, exact_ratio, score, score_limits
-from jaxfecund.descriptive.risk_sets import group_phrases, split
+from jaxfecund.descriptive.risk_sets import Spells, group_phrases, split
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, information, recorded
 from jaxfecund.spelling import keyword
@@ -101,21 +101,16 @@ def compare(
     rates = [rate_of(cohort, spells, design, scale, level) for spells, design in zip(groups, designs, strict=True)]
     totals = RATE[:2] if cohort.weights is None else WEIGHTED
     tallies = [Tally(rate[totals[0]], rate[totals[1]] / scale) for rate in rates]
-    rows, jackknifed = [], [design.jackknife for design in designs if design is not None]
+    rows = []
     for k, tally in enumerate(tallies):
+        own, other = designs[k], designs[base]
         if k == base:
             rows.append({"difference": 0.0, "ratio": 1.0})
-        elif units is None:
+        elif own is None or other is None:
             rows.append(_poisson(tally, tallies[base], margin, level))
         else:
-            arms = groups[k], groups[base]
-            both = Design(cohort, units, *arms)
-            jackknifed.append(both.jackknife)
-            too_few = any(design is not None and design.too_few for design in (designs[k], designs[base]))
-            deviations = None
-            if tally.events and tallies[base].events and not too_few:
-                deviations = np.array([relative_deviations(cohort, spells, both) for spells in arms])
-            rows.append(_robust(tally, tallies[base], deviations, both.df, margin, level))
+            arms = _Arm(groups[k], own, tally.rate), _Arm(groups[base], other, tallies[base].rate)
+            rows.append(_robust(cohort, *arms, margin, level))
     compared = pd.DataFrame(rows, columns=_COMPARED if margin is None else _COMPARED + _AGAINST_MARGIN)
     if margin is not None:
         upper = compared["difference_upper"]
@@ -126,7 +121,8 @@ def compare(
     facts = {"unit": unit, "margin": None if margin is None else float(margin), "reference": base}
     method = "exact Poisson intervals for an index and a ratio, and score intervals for a difference"
     if by_design(cohort):
-        method = f"on the log scale for an index and a ratio, and all are {variance_source(cohort, jackknifed)}"
+        source = variance_source(cohort, [design.jackknife for design in designs if design])
+        method = f"on the log scale for an index and a ratio, and all are {source}"
     return described_rates(frame, "pearl.compare", _COLUMNS, study, cohort, method, level, notes, **facts)
 
 
@@ -163,23 +159,39 @@ def _poisson(group: Tally, base: Tally, margin: float | None, level: float) -> d
     return row if margin is None else row | {"margin_p_value": ndtr(score(group, base, margin))}
 
 
-def _robust(
-    group: Tally, base: Tally, deviations: np.ndarray | None, df: float, margin: float | None, level: float
-) -> dict[str, float]:
-    """By the delta method, from each unit's `deviations` in the logs of the two rates, if those can be known.
+class _Arm(NamedTuple):
+    spells: Spells
+    design: Design
+    rate: float
 
-    A cluster or a woman in both groups counts in their covariance.
-    """
+
+def _robust(cohort: Cohort, group: _Arm, base: _Arm, margin: float | None, level: float) -> dict[str, float]:
+    """By the delta method. A cluster or a woman in both groups counts in their covariance."""
     with np.errstate(divide="ignore", invalid="ignore"):
         difference, ratio = group.rate - base.rate, np.float64(group.rate) / base.rate
-    if deviations is None:
+    if not (group.rate and base.rate) or group.design.too_few or base.design.too_few:
         return {"difference": difference, "ratio": ratio}
-    own, other = deviations
-    # The difference is taken in units of the base's rate, so that what counts as no spread does not depend on the unit.
-    spreads = np.linalg.norm([ratio * own - other, own - other], axis=1)
-    se, se_log = np.where(spreads > SMALLEST_SE, spreads, np.nan) * [base.rate, 1]
-    t = stdtrit(df, (1 + level) / 2) * np.array([-1, 1])
-    p_value = 2 * stdtr(df, -abs(np.log(ratio)) / se_log)
-    values = [difference, *(difference + t * se), ratio, *(ratio * np.exp(t * se_log)), p_value]
+    own, other = (relative_deviations(cohort, arm.spells, arm.design) for arm in (group, base))
+    dfs = group.design.df, base.design.df, Design(cohort, group.design.units, group.spells, base.spells).df
+    # In units of the base's rate, so that what counts as no spread does not depend on the unit of time.
+    relative_se, df = _spread(ratio * own, other, *dfs)
+    se, (se_log, df_log) = base.rate * relative_se, _spread(own, other, *dfs)
+    tails = (1 - level) / 2, (1 + level) / 2
+    p_value = 2 * stdtr(df_log, -abs(np.log(ratio)) / se_log)
+    values = [difference, *(difference + stdtrit(df, tails) * se)]
+    values += [ratio, *(ratio * np.exp(stdtrit(df_log, tails) * se_log)), p_value]
     row = dict(zip(_COMPARED, values, strict=True))
     return row if margin is None else row | {"margin_p_value": stdtr(df, (difference - margin) / se)}
+
+
+def _spread(own: np.ndarray, other: np.ndarray, own_df: float, other_df: float, joint_df: float) -> tuple[float, float]:
+    """From the units' deviations in two estimates, the standard error of their difference and its degrees of freedom.
+
+    A group with few clusters is poorly known however many the other has, so the degrees of freedom are Satterthwaite's.
+    They are at most those of the two groups' clusters together, which is what groups that share all clusters get.
+    """
+    se, variances = float(np.linalg.norm(own - other)), np.array([own @ own, other @ other])
+    if not se > SMALLEST_SE:
+        return np.nan, joint_df
+    with np.errstate(divide="ignore"):
+        return se, min(variances.sum() ** 2 / np.sum(variances**2 / [own_df, other_df]), joint_df)

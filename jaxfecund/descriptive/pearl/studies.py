@@ -216,7 +216,9 @@ def relative_deviations(cohort: Cohort, spells: Spells, design: Design) -> np.nd
         # The jackknife is of the rate itself, whose log is infinite if the cluster left out has all the pregnancies.
         parts = design.by_cluster(spells)
         rates = ratios_without_each([it.amount @ it.event for it in parts], [it.amount @ _exposed(it) for it in parts])
-        return jackknife_deviations(rates, events / exposure) / (events / exposure)
+        deviations = np.zeros(len(design.units.survey.size))
+        deviations[design.members] = jackknife_deviations(rates, events / exposure) / (events / exposure)
+        return deviations
     influence = np.bincount(spells.owner, spells.weight * (spells.event / events - exposed / exposure), len(cohort))
     return design.units.deviations(influence[:, None])[:, 0]
 
