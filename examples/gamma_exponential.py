@@ -20,7 +20,7 @@ grouped = jf.Study.from_couples(data, time="months", time_lower="lower", event="
 data["midpoint"] = np.where(data["pregnant"] == 1, (data["lower"] + data["months"]) / 2, data["months"])
 midpoints = jf.Study.from_couples(data, time="midpoint", event="pregnant", counts="count")
 
-model = jf.GammaExponential()
+model = jf.GammaExponential(exact=True)
 tail = jf.moment_estimates(grouped, method="tail")
 fits = [
     jf.fit(model, midpoints),
@@ -41,7 +41,7 @@ for row in [("months", "observed", *PAPER), *zip(labels, observed, *columns, str
 print(f"\nThe likelihood's chi-square has {tests[0].df} [20] degrees of freedom: p = {tests[0].p_value:.3f}.")
 print("The moment method matches the mean and the tail. The paper's equation 14 should read (N - n) / N.")
 
-a, nu = jf.fit(model, grouped).distribution().loc[0, ["a", "nu"]]
+a, nu = jf.fit(jf.GammaExponential(), grouped).distribution().loc[0, ["a", "nu"]]
 two = jf.moment_estimates(grouped, method="two_moments")
 print("\nNot in the paper's table:")
 print(f"  the likelihood of the intervals themselves   a = {a:.3f}, nu = {nu:.4f}")

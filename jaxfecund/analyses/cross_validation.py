@@ -12,7 +12,7 @@ from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.inference.estimation.maximum import conclude, prepare, solve
 from jaxfecund.inference.progress import check_seed
 from jaxfecund.models.base import Model
-from jaxfecund.notes import warn
+from jaxfecund.notes import caution, warn
 from jaxfecund.results.validation import Validation
 
 
@@ -38,5 +38,5 @@ def cross_validate(
     fit_data, request = prepare(model, study, fixed, workers, penalty=penalty), scores.Request(cycles, groups, level)
     estimate = conclude(fit_data, solve([fit_data], workers)[0], None)
     if estimate.states.max() > BOUNDARY:
-        warn(f"In the fit to the whole study: {estimate.warnings[0]}")
+        warn(caution("in_whole_fit", "In the fit to the whole study: {caution}", caution=estimate.warnings[0]))
     return Validation(**vars(scores.cross_validate(estimate, fit_data, request, folds, check_seed(seed))))

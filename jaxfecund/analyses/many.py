@@ -7,19 +7,17 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import Solution
-from jaxfecund.errors import DataError, ModelError, some
+from jaxfecund.errors import DataError, ModelError, Status, some
 from jaxfecund.fitting import Fit, result_of
 from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import FitData
 from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, prepare, solve
 from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
 from jaxfecund.models.base import Model
-from jaxfecund.notes import warn
+from jaxfecund.notes import Note, caution, warn
 
 
 def _pairs(models: Any, studies: Any) -> list[tuple[Any, Any]]:
@@ -52,9 +50,9 @@ def fit_many(
 ) -> list[Fit]:
     """Fit one model to many studies, many models to one study, or pairs, far faster than a loop of `fit`.
 
-    Every result is a full `Fit` with its own status, and one warning counts those that need care. A study with no
-    conception, or with collinear columns, gets a status here where `fit` would refuse it. A study with
-    `imputation=` gives a pooled result.
+    Every result is a full `Fit` with its own status, and one warning counts those that need care, by reason. A
+    study with no conception, or with collinear columns, gets a status here where `fit` would refuse it. A study
+    with `imputation=` gives a pooled result.
     """
     pairs = _pairs(models, studies)
     results = fit_pairs(pairs, "fit number {}, counting from 0".format, fixed, covariance, devices, progress, penalty)
@@ -120,8 +118,33 @@ def _alike(model: Any, other: Model) -> bool:
 
 
 def _warn_of(fits: list[Fit]) -> None:
-    troubled = np.flatnonzero([bool(fit._estimate.warnings) for fit in fits])
-    if len(troubled):
-        counts = Counter(fits[k].status.value for k in troubled)
-        kinds = ", ".join(f"{count:,} {status}" for status, count in counts.items())
-        warn(f"Of {len(fits):,} fits, {some(troubled.tolist(), 'fit')} need care: {kinds}. Their summaries say why.")
+    """One warning, which counts the fits that have each kind of caution and gives the first of that kind."""
+    troubled = [k for k, fit in enumerate(fits) if fit._estimate.warnings]
+    if not troubled:
+        return
+    by_code: dict[str, dict[int, Note]] = {}
+    for k in troubled:
+        for note in fits[k]._estimate.warnings:
+            by_code.setdefault(getattr(note, "code", ""), {}).setdefault(k, note)
+    reasons = [
+        caution(
+            "fits_with_caution",
+            "In {count:count:fit}, as in number {first}: {example}",
+            kind=code,
+            count=len(notes),
+            first=min(notes),
+            example=notes[min(notes)],
+        )
+        for code, notes in by_code.items()
+    ]
+    statuses = Counter(fits[k].status.value for k in troubled if fits[k].status != Status.CONVERGED)
+    counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+    heading = caution(
+        "fits_need_care",
+        "Of {fits:,} fits, {which} {verb} care{statuses}.",
+        fits=len(fits),
+        which=some(troubled, "fit"),
+        verb="needs" if len(troubled) == 1 else "need",
+        statuses=f": {counts}" if counts else "",
+    )
+    warn(heading, *reasons)

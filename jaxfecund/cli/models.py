@@ -67,6 +67,7 @@ _FIELDS = (
     ("--shape", "Covariates of the beta distribution's shape.", _FORMULA),
     ("--variance", "Covariates of the gamma frailty's variance.", _FORMULA),
     ("--sterile", "Add a share of sterile couples, with any covariates.", _OPTIONAL),
+    ("--exact/--no-exact", "Whether times are exact. [default: unless all are whole]", {"default": None}),
     ("--classes", "The number of latent classes. [default: 2]", {"type": int, "metavar": "N"}),
     ("--days", "Intercourse: a column for each day, or a diary's variable.", COLUMNS),
     ("--require-intercourse/--no-require-intercourse", "Whether a cycle needs it to be at risk.", {"default": None}),

@@ -18,6 +18,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
 from jaxfecund.descriptive.risk_sets import select
 from jaxfecund.errors import DataError, ModelError, choice
+from jaxfecund.models.base import has_exact_times
 from jaxfecund.spelling import keyword
 
 _MAX_REACH = 40.0
@@ -34,12 +35,13 @@ class MomentEstimates:
     nu: float
 
 
-def moment_estimates(study: Study, *, method: str) -> MomentEstimates:
+def moment_estimates(study: Study, *, method: str, exact: bool | None = None) -> MomentEstimates:
     """Estimate the gamma-exponential model from moments, for couples all followed up to one censoring time.
 
     "tail" matches the mean time of those who conceived and the share who did not. "two_moments" matches the first two
     moments of those who conceived; if nobody is censored, follow-up is taken as unlimited. Time is continuous: a
-    conception known only by its interval, or by its row of cycles, is put at the midpoint.
+    conception known only by its interval, or by its row of cycles, is put at the midpoint. So are whole times, which
+    count cycles, unless `exact=True`; see `GammaExponential`.
 
     >>> import jaxfecund as jf
     >>> data = jf.datasets.minnesota()
@@ -48,13 +50,14 @@ def moment_estimates(study: Study, *, method: str) -> MomentEstimates:
     1.493
     """
     choice("method", method, ["tail", "two_moments"])
+    choice("exact", exact, (None, False, True))
     cohort = select(study, None)
     amount = _amounts(cohort)
     conceived, censored = cohort.event & (amount > 0), ~cohort.event & (amount > 0)
     if not conceived.any():
         raise DataError("nobody conceives, so the times have no moments.")
     time = (cohort.lower + cohort.time) / 2
-    if cohort.exact is not None:
+    if cohort.exact is not None and has_exact_times(cohort, exact):
         time = np.where(cohort.exact, cohort.time, time)
     first, second = (float(np.average(time[conceived] ** k, weights=amount[conceived])) for k in (1, 2))
 

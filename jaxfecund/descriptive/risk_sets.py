@@ -12,6 +12,7 @@ import pandas as pd
 from jaxfecund.data.checks import require_cycles, require_exposed
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.study import Study
+from jaxfecund.data.weighted_cycles import require_suitable_weights
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import SAME, Note, caution, information, warn
 from jaxfecund.spelling import keyword
@@ -51,6 +52,7 @@ def select(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
             raise DataError(
                 f"{keyword('by', name)} is also the name of a column of the result. Copy it to another name."
             )
+    require_suitable_weights(study, names)
     cohort = study._select(names)
     for name, values in cohort.values.items():
         if values.ndim > 1:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.data.study import Study
 from jaxfecund.engine.collapsing import collapse
 from jaxfecund.engine.compiling import float64, numpy_rules
@@ -20,15 +21,23 @@ from jaxfecund.inference.estimate import Estimate, place_of, unit_factors, unit_
 from jaxfecund.inference.estimation.maximum import observed, prepare
 from jaxfecund.inference.given import given_values
 from jaxfecund.inference.prediction.other_studies import as_fitted
-from jaxfecund.models.base import Assembly, Model
-from jaxfecund.notes import warn
+from jaxfecund.models.base import Assembly, Model, Structure
+from jaxfecund.notes import caution, warn
+
+
+def structure_for(estimate: Estimate, cohort: Cohort) -> Structure:
+    """The fit's structure, for a study that may have recorded its outcomes otherwise than the fit's own did."""
+    if estimate.fingerprint is not None and estimate.fingerprint == fingerprint(cohort):
+        return estimate.structure  # a saved fit keeps the meaning that it had
+    return estimate.model._as_recorded(estimate.structure, cohort)
 
 
 def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[[Mapping[str, Any]], Any]:
     """A model learns its structure from the study, and an estimate keeps its own."""
     choice("pointwise", pointwise, (False, True))
     if isinstance(source, Estimate):
-        model, structure, cohort = source.model, source.structure, as_fitted(source, study, "study")
+        model, cohort = source.model, as_fitted(source, study, "study")
+        structure = structure_for(source, cohort)
     else:
         model, (structure, cohort) = source, observed(source, study)
     assembly = model._assemble(structure, cohort)
@@ -57,7 +66,7 @@ def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[
             try:
                 given_values("params", given, model, assembly.unknowns)
             except ModelError as error:  # an optimiser may well try such a point, and must be able to go on
-                warn(f"The log-likelihood is taken as -inf: {error}")
+                warn(caution("out_of_range", "The log-likelihood is taken as -inf: {reason}", reason=str(error)))
         return _in_double_precision(within_range, values)
 
     function.names = tuple(names)  # type: ignore[attr-defined]

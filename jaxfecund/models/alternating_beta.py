@@ -19,13 +19,28 @@ from jaxfecund.models.base import Assembly, Model, Structure, learn_terms, plain
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
+from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
 
+# For each carry-over, its assumption as a summary gives it, and as a paper would.
 CARRYOVERS = {
-    "failure_ratio": "A failure on the other treatment counts by the ratio of the first cycle's chances of failing.",
-    "beta_ratio": "A failure on the other treatment counts by the ratio of the two distributions' betas.",
-    "free": "Failures on the other treatment have slopes of their own.",
-    "even_cycles": "Each treatment has its own line in the cycle number, and its own shift in even cycles.",
+    "failure_ratio": (
+        "A failure on the other treatment counts by the ratio of the first cycle's chances of failing.",
+        "A failure on the other treatment was weighted by the ratio of the first cycle's chances of failing.",
+    ),
+    "beta_ratio": (
+        "A failure on the other treatment counts by the ratio of the two distributions' betas.",
+        "A failure on the other treatment was weighted by the ratio of the two beta distributions' second parameters.",
+    ),
+    "free": (
+        "Failures on the other treatment have slopes of their own.",
+        "Earlier failures on the same treatment and on the other were given separate slopes.",
+    ),
+    "even_cycles": (
+        "Each treatment has its own line in the cycle number, and its own shift in even cycles.",
+        "On each treatment, the reciprocal of the chance of conception was linear in the cycle's number, with a shift "
+        "in even cycles.",
+    ),
 }
 _ONE, _CEILING = 1 + 1e-9, 1e8
 
@@ -152,20 +167,39 @@ class AlternatingBeta(TrialModel):
             return f"the carry-over {self.carryover!r} does not include {smaller.carryover!r}"
         return super()._excludes(smaller)
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        notes = ["The ratio is that of mean fecundability in the first cycle.", CARRYOVERS[self.carryover]]
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        sentence, paper = CARRYOVERS[self.carryover]
+        notes = [
+            information(
+                "first_cycle_ratio",
+                "The ratio is that of mean fecundability in the first cycle.",
+                paper="Treatments were compared by the ratio of mean fecundability in the first cycle.",
+            ),
+            information("carryover", sentence, paper=paper, carryover=self.carryover),
+        ]
         if self._formula_variables():
             notes.append(
-                "Covariates add to 1 / hazard, so a positive coefficient means lower fecundability. The ratio is that "
-                "of a couple whose covariates are all 0: centre them, or use contrast() for any other couple."
+                information(
+                    "inverse_link",
+                    "Covariates add to 1 / hazard, so a positive coefficient means lower fecundability. The ratio is "
+                    "that of a couple whose covariates are all 0: centre them, or use contrast() for any other couple.",
+                    paper="Covariates were additive on the reciprocal of the chance of conception, so that a positive "
+                    "coefficient means lower fecundability. The ratio refers to a couple whose covariates are all 0.",
+                )
             )
         return notes
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         control, log_ratio = values["c[control]"], values["log_ratio"]
         if not self._formula_variables() or (control > 0 and np.log(control) >= max(log_ratio, 0) - 1e-6):
             return []
         return [
-            "A couple whose covariates are all 0 would have a fecundability outside 0 to 1, so 'log_ratio' means "
-            "nothing, and if it is NaN so are predictions. Centre the covariates, as in 'I(age - 30)', and fit again."
+            caution(
+                "impossible_reference",
+                "A couple whose covariates are all 0 would have a fecundability outside 0 to 1, so 'log_ratio' means "
+                "nothing, and if it is NaN so are predictions. Centre the covariates, as in 'I(age - 30)', and fit "
+                "again.",
+                paper="The ratio cannot be interpreted, because it refers to a couple whose covariates are all 0, and "
+                "whose fitted fecundability lies outside 0 to 1.",
+            )
         ]

@@ -13,10 +13,11 @@ from jaxfecund.data.attempts import refuse_attempts
 from jaxfecund.data.checks import offenders, require_cycles, require_exposed
 from jaxfecund.data.clock import CYCLE, select_covariates
 from jaxfecund.data.codebook import Meaning
-from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.data.exits import without_exits
 from jaxfecund.data.formulas import Terms, variables
 from jaxfecund.data.reading import Reading
+from jaxfecund.data.weighted_cycles import require_suitable_weights
 from jaxfecund.engine.problem import Limit, Problem, Sample, Start
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.heterogeneity import Mixture
@@ -27,6 +28,7 @@ from jaxfecund.models.imperfections import Chances, shift_chances
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.windows import variables_by_column
 from jaxfecund.notes import Note
+from jaxfecund.spelling import keyword
 
 
 class Traits(NamedTuple):
@@ -46,6 +48,7 @@ class Traits(NamedTuple):
     timed: bool = False  # whether that is a hazard which reads the cycle
     heaps: tuple[int, ...] = ()  # the multiples to which times may have been rounded
     exits: str | None = None  # if leaving is modelled too: "independent" of the couple's effect, or "informative"
+    exact: bool | None = None  # whether a continuous model takes times as exact; None if the times decide it
 
     @property
     def day_variables(self) -> tuple[str, ...]:
@@ -77,9 +80,7 @@ class Structure:
     habits: Habits | None = None  # of intercourse, if the study has cycles before entry that need them
     copies_first_cycle: bool = False  # whether those repeat the first's instead, as where no couple changes its habit
     reasons: tuple[str, ...] = ()  # for leaving, in a model of that too
-    last_exit: int | None = (
-        None  # the last cycle after which the study recorded leaving; None if it did after every one
-    )
+    last_exit: int | None = None  # the last cycle after which the study recorded leaving; None if after every one
     exact_times: bool = False  # whether a continuous model takes times as exact, so that its likelihood holds a density
 
     def window(self, name: str) -> tuple[int, ...]:
@@ -182,6 +183,7 @@ class Model(ABC):
     def _select(self, study: Any, *more: str) -> Cohort:
         """The study's couples as this model reads them, with any more variables."""
         names, leaving = (*self._variables(), *more), self._leaving_variables()
+        require_suitable_weights(study, self._variables())
         cohort = select_covariates(study, names, self._formula_variables(), self._traits.reading, leaving)
         return cohort if self._traits.exits else without_exits(cohort)
 
@@ -229,12 +231,16 @@ class Model(ABC):
             cohort,
             f"{type(self).__name__} has no likelihood for a couple's further attempts",
             "Fit GammaFrailty, NormalFrailty or BetaGeometric, in which they share the couple's own fecundability; "
-            "or keep one attempt a couple, with subset=.",
+            f"or keep one attempt a couple, with {keyword('subset')}.",
         )
 
     def _continuous_in(self, design: str) -> bool:
         """Current durations are counted in whole cycles by every model."""
         return self._continuous and design != "current_duration"
+
+    def _takes_exact(self, cohort: Cohort) -> bool:
+        """Whether it takes the study's ungrouped times of conception as exact, and not as intervals (t - 1, t]."""
+        return self._continuous_in(cohort.design) and has_exact_times(cohort, self._traits.exact)
 
     def _exposed(self, cohort: Cohort) -> np.ndarray | None:
         """By row, whether conception is possible."""
@@ -249,7 +255,14 @@ class Model(ABC):
 
     def _learn(self, cohort: Cohort) -> Structure:
         terms = {name: learn_terms(formula, cohort) for name, formula in self._formulas().items()}
-        return Structure(terms, days=cohort.days, meanings=cohort.meanings)
+        return self._as_recorded(Structure(terms, days=cohort.days, meanings=cohort.meanings), cohort)
+
+    def _as_recorded(self, structure: Structure, cohort: Cohort) -> Structure:
+        """With how this study recorded its outcomes, which may differ from the study that gave the structure.
+
+        Times that were exact there stay exact. A fit to whole cycles still takes fractional times as exact.
+        """
+        return replace(structure, exact_times=structure.exact_times or self._takes_exact(cohort))
 
     def _completed(self, structure: Structure, cohort: Cohort) -> Structure:
         """With what another study's couples need and the fit's own did not, learnt from them."""
@@ -288,7 +301,7 @@ class Model(ABC):
         return None
 
     def _assumptions(self, cohort: Cohort) -> list[Note]:
-        """Sentences for the summary."""
+        """What the summary and a paper's methods should say of it."""
         return []
 
     def _day_notes(self) -> list[Note]:
@@ -341,6 +354,20 @@ _WEIGHTS = (
     "Weights may vary by cycle only in life tables, and in HazardRegression on a prospective study with exact "
     "times. Use that model, or give each couple one weight."
 )
+
+
+def has_exact_times(cohort: Cohort, exact: bool | None = None) -> bool:
+    """Whether the study has ungrouped times of conception that are exact: by default, if any of them is not whole."""
+    if cohort.exact is None or not cohort.exact.any():
+        return False
+    return bool((cohort.time[cohort.exact] % 1).any()) if exact is None else exact
+
+
+def in_whole_cycles(structure: Structure, cohort: Cohort) -> bool:
+    """Whether the likelihood is that of whole cycles, as it can be under a continuous model too."""
+    if structure.exact_times or cohort.longest > MAX_CYCLES or (cohort.truncate_at or 0) % 1:
+        return False
+    return not any((times % 1).any() for times in (cohort.entry, cohort.lower, cohort.time))
 
 
 def varies(cohort: Cohort, values: Any) -> np.ndarray:

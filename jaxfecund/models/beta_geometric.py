@@ -22,6 +22,7 @@ from jaxfecund.models.base import Assembly, Structure
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.parameters import Role, Unknown, link_of
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, natural_values
+from jaxfecund.notes import Note, information
 
 _ONE = 1 + 1e-10  # the least 1 / mean: at 1 itself, log S has no derivative
 _SHAPE = Unknown("shape", 0, 0, role=Role.HETEROGENEITY, null=0, noun="The shape", ceiling=1e7, relative=True)
@@ -98,12 +99,25 @@ class BetaGeometric(TimeToPregnancy):
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.beta(mean, sd)
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
         notes = [
-            "Each couple's fecundability stays the same from cycle to cycle, and is beta-distributed among couples."
+            information(
+                "heterogeneity",
+                "Each couple's fecundability stays the same from cycle to cycle, and is beta-distributed among "
+                "couples.",
+                paper="Fecundability was assumed to be constant within each couple, and to follow a beta distribution "
+                "among couples.",
+            )
         ]
         if self.link == "inverse":
-            notes.append("Coefficients add to 1 / fecundability, so a positive one means lower fecundability.")
+            notes.append(
+                information(
+                    "inverse_link",
+                    "Coefficients add to 1 / fecundability, so a positive one means lower fecundability.",
+                    paper="Covariates were additive on the reciprocal of fecundability, so that a positive coefficient "
+                    "means lower fecundability.",
+                )
+            )
         return notes + super()._assumptions(cohort)
 
     def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:

@@ -28,6 +28,7 @@ from jaxfecund.models.builder import Builder
 from jaxfecund.models.clock import MAX_STRETCHES, changes, clocks_among, follows_cycle, learn_by_cycle
 from jaxfecund.models.spells import Spells, spells
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
+from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 
 
@@ -79,18 +80,27 @@ class CycleModel(TimeToPregnancy):
             refuse_unidentified(cohort)
             _refuse_second_baseline(self._formulas()["formula"], self._clocks(cohort))
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
         notes = super()._assumptions(cohort)
         if self._history and cohort.start[cohort.offsets[:-1]].any():
             notes.append(self._before_entry(cohort))
         for name in self._clocks(cohort):
-            notes.append(f"In the formula, {name!r} is the number of the cycle, and moves on by itself in predictions.")
+            sentence = (
+                "In the formula, {column:names} is the number of the cycle, and moves on by itself in predictions."
+            )
+            notes.append(information("cycle_in_formula", sentence, column=name))
         for name in self._stopped_clocks(cohort):
-            notes.append(f"{name!r} depends only on the cycle, but predictions hold it fixed; 'cycle' would move on.")
+            sentence = "{column:names} depends only on the cycle, but predictions hold it fixed; 'cycle' would move on."
+            notes.append(information("cycle_held", sentence, column=name))
         return notes
 
-    def _before_entry(self, cohort: Cohort) -> str:
-        return "Cycles before entry are taken to be at risk, and like the couple's first cycle at risk."
+    def _before_entry(self, cohort: Cohort) -> Note:
+        return information(
+            "before_entry",
+            "Cycles before entry are taken to be at risk, and like the couple's first cycle at risk.",
+            paper="Cycles before entry were assumed to have been at risk, and to have had the covariates of the "
+            "couple's first observed cycle at risk.",
+        )
 
     def _stopped_clocks(self, cohort: Cohort) -> tuple[str, ...]:
         """The formulas' columns that the user seems to have worked out from the cycle."""

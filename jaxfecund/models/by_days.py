@@ -14,6 +14,7 @@ from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.habits import Habits, enters_unseen, never_changes, with_unseen_cycles
 from jaxfecund.models.intercourse import require_acts
 from jaxfecund.models.windows import refuse_mixed_windows
+from jaxfecund.notes import Note, information
 
 
 def gamma_nodes(cohort: Cohort) -> Mixture:
@@ -37,8 +38,8 @@ class DayModel(CycleModel):
         """What stands for each day of a cycle before entry."""
 
     @abstractmethod
-    def _unseen_note(self, habits: Habits) -> str:
-        """It ends the words "a cycle before entry"."""
+    def _unseen_note(self, habits: Habits) -> Note:
+        """What is assumed of intercourse in a cycle that was not seen."""
 
     def _check(self, cohort: Cohort) -> None:
         if self._traits.days is not None:
@@ -69,8 +70,13 @@ class DayModel(CycleModel):
         codes = dict.fromkeys(self._traits.day_variables, self._unseen_code(structure.habits))
         return super()._assemble(structure, with_unseen_cycles(cohort, codes))
 
-    def _before_entry(self, cohort: Cohort) -> str:
+    def _before_entry(self, cohort: Cohort) -> Note:
         if not self._averages or not enters_unseen(cohort) or self._habitual(cohort):
             return super()._before_entry(cohort)
-        note = self._unseen_note(self._habits(Structure(days=cohort.days), cohort))
-        return f"A cycle before entry is taken to be at risk, with the covariates of the couple's first. It {note}."
+        return information(
+            "before_entry",
+            "A cycle before entry is taken to be at risk, with the covariates of the couple's first. {intercourse}",
+            paper="Cycles before entry were assumed to have been at risk, with the covariates of the couple's first "
+            "observed cycle. {intercourse}",
+            intercourse=self._unseen_note(self._habits(Structure(days=cohort.days), cohort)),
+        )

@@ -28,6 +28,7 @@ from jaxfecund.models.builder import Builder
 from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.custom import Parameter, UsersModel
 from jaxfecund.models.spells import Spells, spells
+from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
 
 _EFFECTS = np.array([0, -1, 1, -3, 3, -7, 7.0])  # at which the function is tried, if there is a frailty
@@ -168,15 +169,30 @@ class CustomHazard(UsersModel, CycleModel):
     def _process(self, b: Builder) -> Process:
         return NumberedCycles(*self._matching_parts(b), b.couples.edges or (1,))
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        notes = super()._assumptions(cohort)
+        if self.frailty is None:
+            return notes
         kinds = {"normal": "normal with mean 0", "gamma": "the log of a gamma frailty with mean 1"}
-        notes = [f"Each couple has its own constant effect, which is {kinds[self.frailty]}."] if self.frailty else []
-        return notes + super()._assumptions(cohort)
+        effect = information(
+            "heterogeneity",
+            "Each couple has its own constant effect, which is {distribution}.",
+            paper="Each couple had its own random effect, which was constant over its cycles and was {distribution}.",
+            distribution=kinds[self.frailty],
+        )
+        return [effect, *notes]
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         if self.frailty and _ACCURATE[self.frailty] < values["variance"] < np.inf:
             return [
-                f"The variance is above {_ACCURATE[self.frailty]}, where the quadrature is no longer good to 1e-6 a "
-                "couple. So large a variance often stands for sterile couples: try sterile=True."
+                caution(
+                    "quadrature",
+                    "The variance is above {limit}, where the quadrature is no longer good to 1e-6 a couple. So large "
+                    "a variance often stands for sterile couples: try {sterile}.",
+                    paper="The variance among couples is above {limit}, where the numerical integration is less "
+                    "accurate. So large a variance often reflects a share of sterile couples.",
+                    limit=_ACCURATE[self.frailty],
+                    sterile=keyword("sterile", True),
+                )
             ]
         return []

@@ -22,17 +22,34 @@ from jaxfecund.models.base import Assembly, Structure
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.by_days import DayModel, gamma_nodes
 from jaxfecund.models.day_orders import ordered_starts, rounded_off
-from jaxfecund.models.gamma_frailty import RATE_RATIO, VARIANCE
+from jaxfecund.models.gamma_frailty import GAMMA_FRAILTY, RATE_RATIO, VARIANCE
 from jaxfecund.models.habits import Habits, daily_habits
 from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, day_unknowns, require_intercourse
 from jaxfecund.models.parameters import Role, Unknown, link_of
 from jaxfecund.models.shifts import as_recorded, declare_columns, on_every_shift
 from jaxfecund.models.time_to_pregnancy import optional_formula
+from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call
 
 _WEAK = 0.15  # a standard error of the viability beyond which the data say little about it
 _VIABILITY = Unknown("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", vague=_WEAK)
 _UNREPORTED = Unknown("unreported", 0.05, 0, 1, Role.SHARE, null=0, noun="The chance of an unreported act")
+_INDEPENDENT_ACTS = information(
+    "combined_acts",
+    "Acts on different days succeed independently.",
+    paper="Acts of intercourse on different days were assumed to lead to conception independently of one another.",
+)
+_BEST_ACT = information(
+    "combined_acts",
+    "Only the best-timed act counts.",
+    paper="Only the best-timed act of intercourse in a cycle was assumed to contribute to its chance of conception.",
+)
+_DAY_PARAMETERS = information(
+    "day_parameters",
+    "A day's parameter is the complementary log-log of its chance; a cycle with no intercourse has none.",
+    paper="Each day's probability of conception was modelled on the complementary log-log scale, and a cycle without "
+    "intercourse had no chance of conception.",
+)
 
 
 @dataclass(frozen=True)
@@ -245,34 +262,46 @@ class DaySpecific(DayModel):
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing | None:
         return mixing.gamma(mean, sd) if self.frailty else None
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        notes = [
-            "Acts on different days succeed independently."
-            if self.combine == "independent"
-            else "Only the best-timed act counts.",
-            "A day's parameter is the complementary log-log of its chance; a cycle with no intercourse has none.",
-        ]
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        notes = [_INDEPENDENT_ACTS if self.combine == "independent" else _BEST_ACT, _DAY_PARAMETERS]
         if self.frailty:
-            notes.append("Each couple's rates are multiplied by its own constant frailty, gamma with mean 1.")
+            notes.append(GAMMA_FRAILTY)
         notes += imperfections.notes(self._reading, imperfections.shift_chances(self._traits.ovulation_error))
         if self.smooth:
             notes.append(
-                f"The days' parameters are smoothed: their second differences have a prior SD of {self.smooth:g}."
+                information(
+                    "smoothed_days",
+                    "The days' parameters are smoothed: their second differences have a prior SD of {sd:g}.",
+                    paper="The day-specific parameters were smoothed by a normal prior on their second differences, "
+                    "with a standard deviation of {sd:g}.",
+                    sd=self.smooth,
+                )
             )
         return notes + (super()._assumptions(cohort) if self._averages else [])
 
-    def _unseen_note(self, habits: Habits) -> str:
-        return f"has on each day the study's share of days with intercourse, {habits.share_of_days:.3g}"
+    def _unseen_note(self, habits: Habits) -> Note:
+        return information(
+            "unseen_intercourse",
+            "It has on each day the study's share of days with intercourse, {share:.3g}.",
+            paper="Intercourse on each of their days was given a probability of {share:.3g}, which was the share of "
+            "days with intercourse in the study.",
+            share=habits.share_of_days,
+        )
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         spread = se.get("viability", 0)
         if "viability.Intercept" in se:
             spread = se["viability.Intercept"] / 4 * (structure.terms["viability"].names != ())
             spread = spread if spread > 0.5 else 0
         if spread > _WEAK:
             return [
-                "The viability is weakly identified: it trades off against the days' chances, and only their product "
-                "is well determined. Quote predict_days, and give the viability its profile interval."
+                caution(
+                    "weak_viability",
+                    "The viability is weakly identified: it trades off against the days' chances, and only their "
+                    "product is well determined. Quote predict_days, and give the viability its profile interval.",
+                    paper="Cycle viability is weakly identified: only its product with the day-specific probabilities "
+                    "is well determined.",
+                )
             ]
         return []
 

@@ -24,12 +24,30 @@ from jaxfecund.models.clock import clocks_among
 from jaxfecund.models.leaving import PART, VARIANCE, Leaving, slope_name
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
 from jaxfecund.models.wrapper import Wrapper
+from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
 
 _WEAK = 0.3  # a standard error of the frailty's coefficient beyond which the data say little about it
 _STEEP = 3.0  # that coefficient times the frailty's SD, up to which the quadrature holds
 _SOONER = -0.7  # a coefficient near which the likelihood often has a second maximum
 _NAME = re.compile(rf"{PART}\[(.+?)\]\..+", re.DOTALL)
+_INDEPENDENT = information(
+    "independent_exits",
+    "A couple who fails a cycle then stays or leaves, by a multinomial logit, and one that is censored stayed. Its "
+    "odds of leaving are taken to say nothing more of its fecundability. Predictions are the chances if nobody left, "
+    "except those of incidence.",
+    paper="Leaving the study after a cycle without conception was modelled by a multinomial logistic regression, and "
+    "was assumed to be independent of fecundability, given the covariates. Cumulative incidences allow for leaving, "
+    "and other probabilities are those that would apply if no couple left.",
+)
+_INFORMATIVE = information(
+    "informative_exits",
+    "A couple who fails a cycle then stays or leaves, by a multinomial logit, and one that is censored stayed. Its "
+    "odds of leaving depend on its frailty. Predictions are the chances if nobody left, except those of incidence.",
+    paper="Leaving the study after a cycle without conception was modelled jointly with conception, by a multinomial "
+    "logistic regression in which the odds of leaving depended on the couple's frailty. Cumulative incidences allow "
+    "for leaving, and other probabilities are those that would apply if no couple left.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +65,8 @@ class Exits(Wrapper):
 
     A couple who fails a cycle then stays, or leaves for one of the study's reasons, by a multinomial logit with the
     parameters `exit[reason].Intercept` and so on. Predictions are the chances if nobody left, and those of
-    `kind="incidence"` allow for leaving.
+    `kind="incidence"` allow for leaving. If nobody leaves after the study's last cycle, leaving after that cycle is
+    taken as not recorded.
 
     Args:
         model: any time-to-pregnancy model. Its parameters keep their names.
@@ -88,7 +107,7 @@ class Exits(Wrapper):
         return self.informative
 
     def _truth(self, structure: Structure) -> tuple[Model, Structure]:
-        return super()._truth(replace(structure, reasons=()))
+        return super()._truth(replace(structure, reasons=(), last_exit=None))
 
     def _leaving_variables(self) -> tuple[str, ...]:
         return variables(self.formula)
@@ -117,10 +136,10 @@ class Exits(Wrapper):
                 "neither is how often they chose to stay. For grouped times, take the incidence from "
                 f"{call('jf.life_table')}."
             )
-        if self.model._continuous and cohort.exact is not None and cohort.exact.any():
+        if self.model._takes_exact(cohort):
             raise ModelError(
-                f"Couples leave at the end of a cycle, but {type(self.model).__name__} takes these times as exact. "
-                "Give the study time_lower = time - 1, or fit GammaFrailty, which is the same model in whole cycles."
+                "Couples leave at the end of a cycle, but these times are not whole, and so are exact. Round each "
+                "conception up to its cycle, and each other time down to the cycles completed."
             )
         super()._check(cohort)
 
@@ -128,7 +147,10 @@ class Exits(Wrapper):
         """A couple may leave one attempt and make another, if the inner model takes several."""
 
     def _learn(self, cohort: Cohort) -> Structure:
-        return replace(super()._learn(cohort), reasons=_reasons_seen(cohort))
+        return self._as_recorded(replace(super()._learn(cohort), reasons=_reasons_seen(cohort)), cohort)
+
+    def _as_recorded(self, structure: Structure, cohort: Cohort) -> Structure:
+        return replace(structure, last_exit=_last_exit(cohort))
 
     def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         own, conceiving = self._truth(structure)[1], self._read_by(cohort)
@@ -174,33 +196,60 @@ class Exits(Wrapper):
         assert isinstance(assembly, _Joint)
         return self.model._cornered(assembly.inner, values)
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        link = "depend on its frailty" if self.informative else "are taken to say nothing more of its fecundability"
-        notes = [
-            "A couple who fails a cycle then stays or leaves, by a multinomial logit, and one that is censored stayed. "
-            f"Its odds of leaving {link}. Predictions are the chances if nobody left, except those of incidence."
-        ]
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        notes = [_INFORMATIVE if self.informative else _INDEPENDENT]
         if clocks := clocks_among(variables(self.formula), cohort):
-            notes.append(f"In the formula for leaving, {clocks[0]!r} is the number of the cycle that has just failed.")
+            sentence = "In the formula for leaving, {column:names} is the number of the cycle that has just failed."
+            notes.append(information("cycle_in_leaving", sentence, column=clocks[0]))
+        if (last := _last_exit(cohort)) is not None:
+            notes.append(
+                information(
+                    "last_exit",
+                    "Nobody left after cycle {cycle}, the study's last, so leaving after it is taken as not recorded.",
+                    paper="Leaving after cycle {cycle}, with which follow-up ended, was treated as not recorded.",
+                    cycle=last + 1,
+                )
+            )
         if self.informative and cohort.entry.any():
-            notes.append("A late entrant is taken to have failed and stayed until entry, as the model describes.")
+            notes.append(
+                information(
+                    "stayed_until_entry",
+                    "A late entrant is taken to have failed and stayed until entry, as the model describes.",
+                    paper="The likelihood of a couple who entered late was conditional on its having neither conceived "
+                    "nor left before entry.",
+                )
+            )
         return super()._assumptions(cohort) + notes
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         cautions = super()._cautions(structure, values, se)
         slopes = [slope_name(reason) for reason in structure.reasons] if self.informative else []
         if weak := [name for name in slopes if se[name] > _WEAK or not np.isfinite(values[name])]:
             cautions.append(
-                f"The data say little about {', '.join(map(repr, weak))}, on which the chances if nobody left depend. "
-                "Do not rely on one estimate: hold it at several values, as in "
-                f"fixed={{{weak[0]!r}: -1}}, then 0 and 1, and report the range of results."
+                caution(
+                    "weak_dependence",
+                    "The data say little about {parameters:names}, on which the chances if nobody left depend. Do not "
+                    "rely on one estimate: hold it at several values, as in {fixed}, then 0 and 1, and report the "
+                    "range of results.",
+                    paper="The data say little about how leaving depends on fecundability, and the chances of "
+                    "conception if nobody left rest on that.",
+                    parameters=weak,
+                    fixed=keyword("fixed", {weak[0]: -1}),
+                )
             )
         spread = np.sqrt(values.get(VARIANCE, 1)) if slopes else 0
         if steep := [name for name in slopes if _STEEP < abs(values[name]) * spread < np.inf]:
             cautions.append(
-                f"With {steep[0]!r} so far from 0, leaving is all but decided by the frailty, and the quadrature is "
-                "no longer good to 1e-6 a couple. Hold it at a smaller value with fixed=, or add 'cycle' to the "
-                "formula for leaving."
+                caution(
+                    "steep_dependence",
+                    "With {parameter:names} so far from 0, leaving is all but decided by the frailty, and the "
+                    "quadrature is no longer good to 1e-6 a couple. Hold it at a smaller value with {fixed}, or add "
+                    "'cycle' to the formula for leaving.",
+                    paper="In this fit leaving is all but decided by the frailty, and the numerical integration is "
+                    "then less accurate.",
+                    parameter=steep[0],
+                    fixed=keyword("fixed"),
+                )
             )
         return cautions
 
@@ -217,6 +266,16 @@ def _sloping(start: Start, slopes: np.ndarray) -> tuple[Start, ...]:
         x[sloping] = _SOONER
         starts.append(replace(start, x=x, waiting=tuple(slopes.tolist())))
     return tuple(starts)
+
+
+def _last_exit(cohort: Cohort) -> int | None:
+    """The last cycle but one, if some couples failed the last and none then left: follow-up had ended for all."""
+    if cohort.reason is None:
+        return None
+    seen = cohort.counts > 0
+    last = cohort.time[seen].max(initial=0)
+    reasons = cohort.reason[seen & ~cohort.event & (cohort.time == last)]
+    return int(last) - 1 if len(reasons) and not reasons.any() else None
 
 
 def _reasons_seen(cohort: Cohort) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.processes import Process
 from jaxfecund.likelihoods.processes.exponential import Exponential
 from jaxfecund.models import mixing
@@ -17,31 +17,38 @@ from jaxfecund.models.builder import Builder
 from jaxfecund.models.gamma_frailty import RATE_RATIO, VARIANCE
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, natural_values
+from jaxfecund.notes import Note, information
 
 
 @dataclass(frozen=True)
 class GammaExponential(TimeToPregnancy):
     """Exponential waits with gamma-distributed rates (Brass's model): S(t) = (1 + variance rate t)^(-1 / variance).
 
-    Time is continuous. A time in `Study.from_couples` without `time_lower` is exact, and contributes the density.
-    In the other layouts a conception in cycle t lies in (t - 1, t].
+    Time is continuous. An exact time contributes the density, and a conception in cycle t the chance of (t - 1, t].
+    Only `Study.from_couples` can give exact times, and only those that have no `time_lower`.
 
     Args:
         formula: for the log of the mean rate.
         variance: a formula for the log of the frailty's variance.
         sterile: False, True, or a formula for the logit of the share of couples who cannot conceive.
+        exact: whether those times are exact. By default they are unless all are whole, when they count cycles.
     """
 
     formula: str = "1"
     _: KW_ONLY
     variance: str = "1"
     sterile: bool | str = False
+    exact: bool | None = None
 
     _title = "Gamma-exponential model"
     _citation = "Brass 1958"
     _continuous = True
     _regressions = ("formula", "variance")
     _distribution = "gamma"
+
+    def __post_init__(self) -> None:
+        choice("exact", self.exact, (None, False, True))
+        super().__post_init__()
 
     def _process(self, b: Builder) -> Process:
         cohort, data = b.cohort, b.couples.data
@@ -50,7 +57,7 @@ class GammaExponential(TimeToPregnancy):
         intercept = Unknown("Intercept", np.log(1.3 * rate))
         b.regression(b.couples, "formula", b.couples.add("rate", "log"), intercept, RATE_RATIO)
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
-        exact = cohort.exact if self._continuous_in(cohort.design) else None
+        exact = cohort.exact if b.structure.exact_times and self._continuous_in(cohort.design) else None
         data["exact"] = np.zeros(len(cohort), bool) if exact is None else exact
         data["lower"] = np.where(data["exact"], data["time"], data["lower"])
         return Exponential()
@@ -58,12 +65,39 @@ class GammaExponential(TimeToPregnancy):
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.gamma(mean, sd)
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        notes = ["Each couple has a constant rate of conception in continuous time, gamma-distributed among couples."]
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        notes = [
+            information(
+                "heterogeneity",
+                "Each couple has a constant rate of conception in continuous time, gamma-distributed among couples.",
+                paper="Each couple was assumed to conceive at a constant rate in continuous time, and the rates to "
+                "follow a gamma distribution among couples.",
+            )
+        ]
         if cohort.design == "current_duration":
-            notes.append("Current durations are counted in whole cycles.")
+            notes.append(
+                information(
+                    "whole_cycles",
+                    "Current durations are counted in whole cycles.",
+                    paper="Current durations were counted in whole cycles.",
+                )
+            )
+        elif self._takes_exact(cohort):
+            notes.append(
+                information(
+                    "exact_times",
+                    "Times without a time_lower are taken as exact.",
+                    paper="Times of conception that were not grouped were treated as exact.",
+                )
+            )
         elif cohort.exact is not None and cohort.exact.any():
-            notes.append("Times without a time_lower are taken as exact; for whole cycles, give time_lower = time - 1.")
+            notes.append(
+                information(
+                    "whole_cycles",
+                    "A time of t cycles is a conception between t - 1 and t.",
+                    paper="A conception in cycle t was treated as interval-censored between times t − 1 and t.",
+                )
+            )
         return notes + super()._assumptions(cohort)
 
     def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:

@@ -22,11 +22,35 @@ from jaxfecund.models.by_days import DayModel, gamma_nodes
 from jaxfecund.models.habits import MOST_PATTERNS, Habits, observed_habits
 from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, day_unknowns, require_intercourse
 from jaxfecund.models.parameters import Role, Unknown, link_of
+from jaxfecund.notes import Note, information
 
 # Past a variance of 50, the rates that go with it overflow.
 VARIANCE = Unknown("variance", 0.4, 0, role=Role.HETEROGENEITY, null=0, noun="The frailty's variance", relative=True)
 VARIANCE = VARIANCE.but(ceiling=50, other_starts=(20.0,), vague=0.3)
 RATE_RATIO = Unknown("", measure="couple-specific hazard ratio")
+GAMMA_FRAILTY = information(
+    "heterogeneity",
+    "Each couple's rate of conception is multiplied by its own constant frailty, gamma with mean 1.",
+    paper="Differences among couples were modelled by a gamma-distributed frailty with mean 1, which multiplied a "
+    "couple's rate of conception in all its cycles.",
+)
+_ACTS_REQUIRED = information(
+    "no_intercourse",
+    "A cycle with no intercourse in the window has no chance of conception.",
+    paper="A cycle without intercourse in the fertile window had no chance of conception.",
+)
+_ACTS_NOT_REQUIRED = information(
+    "no_intercourse",
+    "A cycle with no intercourse in the window counts as at risk, which biases the days' effects.",
+    paper="Cycles without intercourse in the fertile window were counted as at risk, which biases the days' effects.",
+)
+_ACTS_MULTIPLY = information(
+    "acts_multiply",
+    "An act multiplies its cycle's rate and does not add to it, so one on an infertile day keeps the baseline "
+    "chance, not 0. For the chance that each day itself contributes, use DaySpecific.",
+    paper="Intercourse on a given day multiplied the cycle's rate of conception, so an act on an infertile day was "
+    "given the baseline chance, and not a chance of 0.",
+)
 _UNSEEN = 0.5  # on each day of a cycle before entry, where a cycle that was seen has 0 or 1
 
 
@@ -87,9 +111,14 @@ class GammaFrailty(DayModel):
     def _unseen_code(self, habits: Habits) -> float:
         return _UNSEEN
 
-    def _unseen_note(self, habits: Habits) -> str:
-        sample = f", for which a calibrated sample of {MOST_PATTERNS} stands" * (len(habits.shares) == MOST_PATTERNS)
-        return f"has any of the study's patterns of intercourse{sample}"
+    def _unseen_note(self, habits: Habits) -> Note:
+        sampled = len(habits.shares) == MOST_PATTERNS
+        return information(
+            "unseen_intercourse",
+            "It has any of the study's patterns of intercourse{sample}.",
+            paper="Their intercourse was averaged over the patterns observed in the study{sample}.",
+            sample=f", as represented by a calibrated sample of {MOST_PATTERNS}" if sampled else "",
+        )
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         intercepts = b.baseline(Unknown("", link_of("cloglog", 1.2 * b.crude_hazard)))
@@ -125,20 +154,11 @@ class GammaFrailty(DayModel):
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.gamma(mean, sd)
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        notes = ["Each couple's rate of conception is multiplied by its own constant frailty, gamma with mean 1."]
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        notes = [GAMMA_FRAILTY]
         if self.days is not None:
-            notes.append(
-                "A cycle with no intercourse in the window has no chance of conception."
-                if self.require_intercourse
-                else "A cycle with no intercourse in the window counts as at risk, which biases the days' effects."
-            )
+            notes.append(_ACTS_REQUIRED if self.require_intercourse else _ACTS_NOT_REQUIRED)
         return notes + self._day_notes() + super()._assumptions(cohort)
 
-    def _day_notes(self) -> list[str]:
-        if self.days is None:
-            return []
-        return [
-            "An act multiplies its cycle's rate and does not add to it, so one on an infertile day keeps the baseline "
-            "chance, not 0. For the chance that each day itself contributes, use DaySpecific."
-        ]
+    def _day_notes(self) -> list[Note]:
+        return [] if self.days is None else [_ACTS_MULTIPLY]

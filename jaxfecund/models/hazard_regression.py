@@ -16,6 +16,7 @@ from jaxfecund.likelihoods.levels import Binomial
 from jaxfecund.models.base import Assembly, Structure, varies
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.by_cycle import CycleModel
+from jaxfecund.notes import Note, information
 
 _MEASURES = {
     "log": "fecundability ratio",
@@ -91,12 +92,35 @@ class HazardRegression(CycleModel):
         once = replace(sample.units, data={"survived": np.ones_like(survived), "final": np.zeros_like(final)})
         return replace(sample, levels=(once,)), survived.astype(float) + final
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        clocks = " or ".join(map(repr, self._clocks(cohort) + self._stopped_clocks(cohort)))
-        steady = f"change with time only through {clocks}" if clocks else "are the same in every cycle"
-        notes = [f"Effects compare couples who are still trying in the same cycle, and {steady}."]
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        if clocks := self._clocks(cohort) + self._stopped_clocks(cohort):
+            effects = information(
+                "effects_by_cycle",
+                "Effects compare couples who are still trying in the same cycle, and change with time only through "
+                "{columns:names}.",
+                paper="Effects compared couples who were still trying in the same cycle, and were allowed to change "
+                "with time only through the terms in {columns:names}.",
+                columns=list(clocks),
+            )
+        else:
+            effects = information(
+                "constant_effects",
+                "Effects compare couples who are still trying in the same cycle, and are the same in every cycle.",
+                paper="Effects compared couples who were still trying in the same cycle, and were assumed to be the "
+                "same in every cycle.",
+            )
+        notes = [effects]
         if self.link == "inverse":
-            notes.append("Coefficients add to 1 / hazard, so a positive one means lower fecundability.")
+            notes.append(
+                information(
+                    "inverse_link",
+                    "Coefficients add to 1 / hazard, so a positive one means lower fecundability.",
+                    paper="Covariates were additive on the reciprocal of the chance of conception, so that a positive "
+                    "coefficient means lower fecundability.",
+                )
+            )
         if cohort.weights is not None and varies(cohort, cohort.weights).any():
-            notes.append("Each cycle has its own weight.")
+            notes.append(
+                information("cycle_weights", "Each cycle has its own weight.", paper="Each cycle had its own weight.")
+            )
         return notes + super()._assumptions(cohort)

@@ -25,6 +25,7 @@ from jaxfecund.models.clock import clocks_among
 from jaxfecund.models.rounding import Rounding, declare_shares, share_names
 from jaxfecund.models.time_to_pregnancy import SCATTERED, TimeToPregnancy
 from jaxfecund.models.wrapper import Wrapper
+from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 
 _LARGEST, _MOST = 120, 6  # the largest multiple, and how many there may be
@@ -122,17 +123,28 @@ class Heaped(Wrapper):
         normals, bounds = problem.inequalities or (np.zeros((0, len(total))), np.zeros(0))
         return replace(problem, inequalities=(np.vstack([normals, total]), np.append(bounds, 1)))
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        what = "number of completed months" if cohort.design == "current_duration" else "time"
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
         notes = [
-            f"A {what} is reported as it is, or as its nearest multiple of {' or '.join(map(str, self.to))}. One that "
-            "is halfway between two multiples, or nearest to 0, is never rounded. Predictions are of the true time."
+            information(
+                "rounding",
+                "A {what} is reported as it is, or as its nearest multiple of {multiples}. One that is halfway between "
+                "two multiples, or nearest to 0, is never rounded. Predictions are of the true time.",
+                paper="To allow for digit preference, each {what} was modelled as reported either accurately or as its "
+                "nearest multiple of {multiples}, except that one halfway between two multiples, or nearest to 0, was "
+                "never rounded. Estimates refer to the true time.",
+                what="number of completed months" if cohort.design == "current_duration" else "time",
+                multiples=" or ".join(map(str, self.to)),
+            )
         ]
         if clocks := clocks_among(variables(self.formula), cohort):
-            notes.append(f"In the formula for rounding, {clocks[0]!r} is the true time.")
-        if self.model._continuous_in(cohort.design):
-            notes.append("A time of t cycles is a conception between t - 1 and t.")
-        return self.model._assumptions(replace(cohort, exact=None)) + notes
+            sentence = "In the formula for rounding, {column:names} is the true time."
+            notes.append(information("cycle_in_rounding", sentence, column=clocks[0]))
+        return self.model._assumptions(cohort) + notes
+
+    def _select(self, study: Any, *more: str) -> Cohort:
+        """The study's caution about heaps does not apply to a model that allows for them."""
+        cohort = super()._select(study, *more)
+        return replace(cohort, notes=tuple(note for note in cohort.notes if getattr(note, "code", "") != "heaps"))
 
 
 def _multiples(to: Any) -> tuple[int, ...]:

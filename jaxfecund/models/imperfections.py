@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxfecund.data.reading import MAX_SHIFT, Reading
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import ModelError, in_series
+from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 
 _CUT = 3  # standard deviations
@@ -91,18 +92,61 @@ def check_smooth(given: Any) -> float | None:
     return given and float(given)
 
 
-def notes(reading: Reading, chances: dict[int, float]) -> list[str]:
+def notes(reading: Reading, chances: dict[int, float]) -> list[Note]:
     said = []
     if reading.shifts != (0,):
-        listed = ", ".join(f"{shift}: {chance:.3g}" for shift, chance in chances.items())
-        said.append(f"In each cycle, ovulation came so many days after the recorded one with these chances: {listed}.")
-    if reading.own_share:
-        said.append("The chance of an act on a day that was not logged is the couple's share among its logged days.")
-    elif reading.takes_gaps:
-        chance = f"in {reading.unlogged!r}" if isinstance(reading.unlogged, str) else f"{reading.unlogged:g}"
-        said.append(f"The chance of an act on a day that was not logged is {chance}.")
+        said.append(
+            information(
+                "ovulation_error",
+                "In each cycle, ovulation came so many days after the recorded one with these chances: {chances}.",
+                paper="The true day of ovulation was allowed to differ from the recorded one, independently in each "
+                "cycle, by {offsets} days, with probabilities {probabilities}.",
+                chances=", ".join(f"{shift}: {chance:.3g}" for shift, chance in chances.items()),
+                offsets=in_series([f"{shift:+d}" if shift else "0" for shift in chances]),
+                probabilities=in_series([f"{chance:.3g}" for chance in chances.values()]),
+            )
+        )
+    if reading.takes_gaps or reading.own_share:
+        said.append(_unlogged_note(reading))
     if reading.unreported:
-        said.append("A day logged as having no intercourse had an act with the chance 'unreported'.")
+        said.append(
+            information(
+                "unreported_acts",
+                "A day logged as having no intercourse had an act with the chance 'unreported'.",
+                paper="The model included a probability that an act went unreported on a day that was logged as having "
+                "no intercourse.",
+            )
+        )
     if reading.imperfect:
-        said.append("The days' parameters, and predictions, are for acts that are known and counted from ovulation.")
+        said.append(
+            information(
+                "known_acts",
+                "The days' parameters, and predictions, are for acts that are known and counted from ovulation.",
+                paper="Day-specific estimates refer to acts that truly took place, counted from the true day of "
+                "ovulation.",
+            )
+        )
     return said
+
+
+def _unlogged_note(reading: Reading) -> Note:
+    if reading.own_share:
+        return information(
+            "unlogged_days",
+            "The chance of an act on a day that was not logged is the couple's share among its logged days.",
+            paper="On a day that was not logged, the probability of intercourse was taken to be the share of that "
+            "couple's logged days with intercourse.",
+        )
+    if isinstance(reading.unlogged, str):
+        return information(
+            "unlogged_days",
+            "The chance of an act on a day that was not logged is in {column:names}.",
+            paper="On a day that was not logged, the probability of intercourse was given by {column:names}.",
+            column=reading.unlogged,
+        )
+    return information(
+        "unlogged_days",
+        "The chance of an act on a day that was not logged is {chance:g}.",
+        paper="On a day that was not logged, the probability of intercourse was taken to be {chance:g}.",
+        chance=reading.unlogged,
+    )

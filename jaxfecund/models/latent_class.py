@@ -24,6 +24,7 @@ from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.normal_frailty import MEASURES
 from jaxfecund.models.parameters import Role, Unknown, link_of
 from jaxfecund.models.time_to_pregnancy import FEW_EVENTS
+from jaxfecund.notes import Note, information
 
 # Mixtures have several maxima. Each start puts the classes between two offsets, and tilts the shares.
 _STARTS = ((-0.7, 0.9, 0.0), (-2.5, 0.5, 2.0), (-0.3, 2.5, -2.0), (-1.5, 1.5, 0.0))
@@ -134,6 +135,13 @@ class LatentClass(CycleModel):
         shares = [params[f"share[{k}]"] for k in range(1, self.classes)]
         return mixing.shifted(effects, np.array([*shares, 1 - sum(shares)]), self.link, mean)
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        note = f"Couples belong to {self.classes} classes, whose intercepts are on the {self.link} scale."
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        note = information(
+            "heterogeneity",
+            "Couples belong to {classes} classes, whose intercepts are on the {link} scale.",
+            paper="Each couple was assumed to belong to one of {classes} latent classes, which differed in their "
+            "intercept on the {link} scale.",
+            classes=self.classes,
+            link=self.link,
+        )
         return [note, *super()._assumptions(cohort)]

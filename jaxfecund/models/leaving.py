@@ -46,7 +46,7 @@ class Leaving:
         b = Builder(structure, cohort, "", cut)
         b.declare(inner.unknowns)
         site, owner = b.cycles, np.repeat(np.arange(len(cohort)), np.diff(cut.offsets))
-        site.data = _outcomes(structure.reasons, cohort, cut, informative)
+        site.data = _outcomes(structure, cohort, cut, informative)
         if self.merged:
             site.predictors, site.width = cast(Any, couples.function).predictors, couples.width
             site.blocks, site.data = list(couples.blocks), {**couples.data, **site.data}
@@ -121,17 +121,21 @@ def _share_variance(couples: Any, site: Site, owner: np.ndarray) -> None:
             site.blocks.append(Globals(block.first, (target,)))
 
 
-def _outcomes(reasons: tuple[str, ...], cohort: Cohort, cut: Spells, informative: bool) -> dict[str, np.ndarray]:
+def _outcomes(structure: Structure, cohort: Cohort, cut: Spells, informative: bool) -> dict[str, np.ndarray]:
     """By spell: the failed cycles after which a couple stayed or left, and the reason for which it then left."""
     reason = np.full(len(cohort), UNASKED) if cohort.reason is None else cohort.reason
-    asked = reason != UNASKED
+    reasons, asked = structure.reasons, reason != UNASKED
     if cohort.last_only and not informative:  # earlier attempts then say nothing of the last
         asked &= np.isin(np.arange(1, len(cohort) + 1), [*cohort.first_attempts, len(cohort)])
     left = np.zeros((len(cut.final), len(reasons)))
     for k, name in cohort.numbered_reasons:
         if name in reasons:  # or else none of these couples left for it
             left[cut.offsets[1:] - 1, reasons.index(name)] = asked & (reason == k)
-    data = {"failed": cut.survived * np.repeat(asked, np.diff(cut.offsets)), "left": left}
+    failed = cut.survived * np.repeat(asked, np.diff(cut.offsets))
+    if structure.last_exit is not None:  # it is not known whether those who failed the last cycle would have stayed
+        unknown = asked & (reason == 0) & ~cohort.event & (cohort.time == structure.last_exit + 1)
+        failed[cut.offsets[1:] - 1] -= unknown
+    data = {"failed": failed, "left": left}
     return data if cut.before is None else data | {"stayed": cut.before}
 
 

@@ -15,6 +15,8 @@ from jaxfecund.models.base import Structure
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.parameters import Role, Unknown
+from jaxfecund.notes import Note, caution, information
+from jaxfecund.spelling import keyword
 
 MEASURES = {"logit": "odds ratio", "cloglog": "hazard ratio"}
 VARIANCE = Unknown("variance", 0.6, 0, role=Role.HETEROGENEITY, null=0, relative=True)
@@ -53,16 +55,27 @@ class NormalFrailty(CycleModel):
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.normal(params["variance"], self.link, mean)
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        return [
-            f"Each couple has its own constant, normal effect on the {self.link} scale.",
-            *super()._assumptions(cohort),
-        ]
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        effect = information(
+            "heterogeneity",
+            "Each couple has its own constant, normal effect on the {link} scale.",
+            paper="Differences among couples were modelled by a normally distributed random effect on the {link} "
+            "scale, which was constant over each couple's cycles.",
+            link=self.link,
+        )
+        return [effect, *super()._assumptions(cohort)]
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         if 9 < values["variance"] < float("inf"):
             return [
-                "The variance is above 9, where the quadrature is no longer good to 1e-6 a couple. So large a "
-                "variance often stands for sterile couples: try sterile=True, or GammaFrailty."
+                caution(
+                    "quadrature",
+                    "The variance is above {limit}, where the quadrature is no longer good to 1e-6 a couple. So large "
+                    "a variance often stands for sterile couples: try {sterile}, or GammaFrailty.",
+                    paper="The variance among couples is above {limit}, where the numerical integration is less "
+                    "accurate. So large a variance often reflects a share of sterile couples.",
+                    limit=9,
+                    sterile=keyword("sterile", True),
+                )
             ]
         return []

@@ -105,7 +105,9 @@ class TrialModel(Model):
         super()._check(cohort)
         late = cohort.start[cohort.offsets[:-1]] > 0
         if late.any():
-            remedy = "Name the column that tells the sequences apart with arm=, and give each from cycle 1."
+            remedy = (
+                f"Name the column that tells the sequences apart with {keyword('arm')}, and give each from cycle 1."
+            )
             raise ModelError(
                 f"{name} needs every earlier cycle's treatment, which is unknown for {offenders(cohort, late)}. "
                 + (remedy if cohort.layout == "table" else "Count cycles from the start of the trial.")

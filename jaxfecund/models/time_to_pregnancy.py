@@ -24,6 +24,7 @@ from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.spells import spells
+from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 
 _STERILE = Unknown("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", vague=0.02)
@@ -79,11 +80,24 @@ class TimeToPregnancy(Model):
                 "cannot take cycles not at risk. Count only the cycles at risk in the time."
             )
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
         if cohort.design == "pregnancy_only" and cohort.truncate_at is None:
-            return ["With no truncate_at, estimates and predictions are for couples who conceive in the end."]
+            return [
+                information(
+                    "fertile_couples",
+                    "With no truncate_at, estimates and predictions are for couples who conceive in the end.",
+                    paper="Estimates refer to couples who conceive in the end.",
+                )
+            ]
         if cohort.repeated and self._traits.sterile:
-            return ["Sterility is drawn anew for each attempt, since it can begin after a birth."]
+            return [
+                information(
+                    "sterility_by_attempt",
+                    "Sterility is drawn anew for each attempt, since it can begin after a birth.",
+                    paper="Since sterility can begin after a birth, it was taken to be independent among a couple's "
+                    "attempts.",
+                )
+            ]
         return []
 
     def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:

@@ -18,6 +18,7 @@ from jaxfecund.models.base import Assembly, Model, Structure, plain_problem
 from jaxfecund.models.naming import numbered
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
+from jaxfecund.notes import Note, caution, information
 
 MAX_MOMENTS = 20
 # Starting values of the canonical moments after the first, repeated as needed. A search that reaches a bound loses
@@ -151,21 +152,41 @@ class TrialMoments(TrialModel):
                 f"rounded for print, or come from the paper's fit, give the model order={len(moments) - 1}."
             )
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
-        return [
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
+        ratio = information(
+            "common_ratio",
             "Treatment multiplies each couple's constant fecundability by the same ratio, with no carry-over.",
-            f"Moments above the first {self.order} are taken to be 0."
-            if self.order
-            else "The moments are those of a real distribution, in which no treated probability passes 1.",
-        ]
+            paper="Fecundability was assumed to be constant within each couple, and to be multiplied by the same ratio "
+            "in every couple under treatment, with no carry-over.",
+        )
+        if self.order:
+            moments = information(
+                "moments",
+                "Moments above the first {order} are taken to be 0.",
+                paper="Moments of the distribution of fecundability above order {order} were set to 0.",
+                order=self.order,
+            )
+        else:
+            moments = information(
+                "moments",
+                "The moments are those of a real distribution, in which no treated probability passes 1.",
+                paper="The distribution of fecundability among couples was left unspecified, except that no couple's "
+                "probability of conception could exceed 1 under treatment.",
+            )
+        return [ratio, moments]
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         moments = np.array([1, *(value for name, value in values.items() if name != "log_ratio")])
         if self.order is None or not np.isfinite(moments).all() or _are_moments(moments):
             return []
         return [
-            "No distribution of fecundability has the fitted moments, so they are only a curve through the data. "
-            "The constrained fit, order=None, keeps to real distributions."
+            caution(
+                "impossible_moments",
+                "No distribution of fecundability has the fitted moments, so they are only a curve through the data. "
+                "The constrained fit, order=None, keeps to real distributions.",
+                paper="No distribution of fecundability has the fitted moments, so they are only a curve through the "
+                "data.",
+            )
         ]
 
 

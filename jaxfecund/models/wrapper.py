@@ -16,6 +16,8 @@ from jaxfecund.models.base import Assembly, Model, Structure, Traits, learn_term
 from jaxfecund.models.clock import clocks_among, learn_by_cycle
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
+from jaxfecund.notes import Note
+from jaxfecund.spelling import keyword
 
 _INHERITED = ("_citation", "_marginal", "_no_population")
 
@@ -50,6 +52,11 @@ class Wrapper(Model):
             raise ModelError(
                 f"{name} goes around a model of the time to pregnancy, such as BetaGeometric or GammaFrailty. "
                 f"{type(self.model).__name__} speaks only for the cycles and treatments of its trial."
+            )
+        if self.model._traits.exact:
+            raise ModelError(
+                f"{name} counts time in whole cycles, so the inner model cannot have {keyword('exact', True)}. Leave "
+                "that out, and a time of t is a conception between t - 1 and t."
             )
         if self._part in self.model._formulas():
             raise ModelError(f"{name} has parameters called {self._part!r}. Give the inner model's another name.")
@@ -112,13 +119,13 @@ class Wrapper(Model):
     def _filled(self, names: Sequence[str], values: Any) -> Any:
         return self.model._filled(names, values)
 
-    def _assumptions(self, cohort: Cohort) -> list[str]:
+    def _assumptions(self, cohort: Cohort) -> list[Note]:
         return self.model._assumptions(cohort)
 
-    def _day_notes(self) -> list[str]:
+    def _day_notes(self) -> list[Note]:
         return self.model._day_notes()
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[str]:
+    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         return self.model._cautions(structure, values, se)
 
     def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:

@@ -21,6 +21,7 @@ class Validation(Scores):
         calibration: by group of risk, its `couples`, `conceptions`, mean `predicted` risk, and the life table's
             `observed` one with its `lower` and `upper`.
         predicted: each couple's risk.
+        notes, cautions: which couples were scored and on what assumptions; and what was warned of.
         folds, seed: of a cross-validation.
     """
 

@@ -44,7 +44,7 @@ def test_weights_agree_with_glm(options, expected):
 def test_one_reason_is_weighted_for_and_the_others_stay_exits():
     weighted = jf.censoring_weights(study(competing="why"), "age + smoker", reason="moved", stabilize="smoker")
     assert figures(weighted) == approx([564.981253618, 1.011624860, 1, 1.001233500, 1.006182735])
-    assert [name for name in jf.life_table(weighted) if "[" in name] == ["incidence[stopped]"]
+    assert [name for name in jf.life_table(weighted, by="smoker") if "[" in name] == ["incidence[stopped]"]
 
 
 def test_a_weighted_fit_agrees_with_glm_and_tells_of_its_weights(tmp_path):
@@ -116,3 +116,42 @@ def test_those_outside_a_subset_remain_survey_units(design):
     weighted = jf.censoring_weights(domain, "1")
     assert jf.fit(RATIO, weighted).se.tolist() == approx(jf.fit(RATIO, domain).se.tolist())
     assert jf.life_table(weighted).lower.tolist() == approx(jf.life_table(domain).lower.tolist())
+
+
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        jf.life_table,
+        lambda weighted: jf.fit(RATIO, weighted),
+        lambda weighted: jf.ratio_table(weighted, "smoker", adjust="age"),  # whose crude ratio lacks it
+    ],
+)
+def test_an_analysis_without_the_covariate_that_stabilised_the_weights_is_refused(analysis):
+    with pytest.raises(jf.ModelError, match="stabilised on 'age'.*stabilize=True"):
+        analysis(jf.censoring_weights(study(), FORMULA, stabilize="age + log(cycle)"))
+
+
+def test_an_analysis_with_that_covariate_is_made():
+    plain, weighted = (jf.censoring_weights(study(), "smoker", stabilize=it) for it in (False, "smoker"))
+    # Stabilising on the whole formula makes every weight 1.
+    assert jf.life_table(weighted, by="smoker").cumulative.tolist() == approx(
+        jf.life_table(study(), by="smoker").cumulative.tolist()
+    )
+    assert len(jf.life_table(plain)) == 6
+    model = jf.HazardRegression(link="logit", baseline="constant")
+    ratio = np.exp(jf.fit(RATIO, study()).params["smoker"])
+    assert jf.ratio_table(weighted, "smoker", model=model).ratio[1] == approx(ratio)
+
+
+def test_a_study_is_weighted_for_leaving_only_once():
+    with pytest.raises(jf.ModelError, match="already weighted"):
+        jf.censoring_weights(jf.censoring_weights(study(), "age"), "smoker")
+
+
+def test_a_model_of_a_diary_s_days_is_told_what_serves_instead():
+    days = study().to_frame("cycle").merge(pd.DataFrame({"day": [-1, 0], "sex": [0, 1]}), how="cross")
+    roles = {"couple": "couple", "cycle": "cycle", "day": "day", "event": "e"}
+    weighted = jf.censoring_weights(jf.Study.from_diary(days, **roles, daily=["sex"], window=(-1, 0)), FORMULA)
+    assert figures(weighted)[0] == approx(565.174155922)
+    with pytest.raises(jf.ModelError, match="'sex' is a daily variable.*jf.Exits"):
+        jf.fit(jf.DaySpecific(days="sex"), weighted)

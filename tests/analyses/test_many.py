@@ -127,3 +127,15 @@ def test_after_ctrl_c_in_a_long_job_the_same_fit_works_as_before(separate, ctrl_
         timer.start()
         fit.bootstrap(2_000_000, seed=1)
     pd.testing.assert_frame_equal(fit.bootstrap(20, seed=1).params, before)
+
+
+def test_the_warning_gives_each_reason_for_care_even_where_all_fits_converged():
+    frame = pd.DataFrame({"t": [1, 2, 3, 4] * 25, "e": [1, 1, 1, 0] * 25, "w": [1, 2] * 50})
+    frame["rare"] = frame.index.isin([0, 1, 2, 7]) * 1
+    study = jf.Study.from_couples(frame, time="t", event="e", weights="w")
+    model = jf.HazardRegression("rare", link="logit", baseline="constant")
+    with pytest.warns(jf.FitWarning) as alone:
+        assert jf.fit(model, study).status == "converged"
+    with pytest.warns(jf.FitWarning, match="need care. In 3 fits") as together:
+        jf.fit_many(model, [study] * 3)
+    assert str(alone[0].message) in str(together[0].message)

@@ -172,3 +172,13 @@ def test_studies_that_are_no_trial_are_refused():
     ):
         with pytest.raises(ValueError, match=words):
             jf.compare_treatments(study, treatment="treated")
+
+
+@pytest.mark.slow
+def test_eight_clinics_give_every_estimator_t_on_seven_degrees_of_freedom():
+    rng, clinic = np.random.default_rng(1), np.arange(400) // 50
+    time = rng.geometric(0.2 + 0.1 * (clinic % 2))
+    rows = {"t": np.minimum(time, 4), "e": time <= 4, "treated": clinic % 2, "clinic": clinic}
+    study = jf.Study.from_couples(rows, time="t", event="e", cluster="clinic")
+    table = jf.compare_treatments(study, treatment="treated", methods=["crude", "robust", "gee_exchangeable"])
+    assert (np.log(table.upper / table.ratio) / table.se_log).tolist() == pytest.approx([2.364624] * 3)

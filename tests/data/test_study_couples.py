@@ -37,7 +37,7 @@ def test_only_the_promised_names_are_public():
 
 def exponential_terms(study):
     """Each row's log-likelihood if times are exponential with rate 2. An exact time t has log 2 - 2t."""
-    loglik = jf.loglik(jf.GammaExponential(), study, pointwise=True)
+    loglik = jf.loglik(jf.GammaExponential(exact=True), study, pointwise=True)
     return loglik({"Intercept": np.log(2), "variance": 0})
 
 

@@ -30,7 +30,7 @@ def test_the_truth_is_found_from_its_quantiles_even_at_the_false_roots(method, n
 
 def test_without_censoring_the_solution_is_explicit():
     # The moments 2 and 13 give nu = 2 * 9 / 5 and a = 2 * (nu - 1).
-    estimates = jf.moment_estimates(study([1] * 9 + [11]), method="two_moments")
+    estimates = jf.moment_estimates(study([1] * 9 + [11]), method="two_moments", exact=True)
     assert (estimates.a, estimates.nu) == pytest.approx((5.2, 3.6))
 
 

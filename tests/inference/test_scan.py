@@ -43,7 +43,8 @@ def by_hand(frame, fit, name, weights=1.0, clusters=None):
     u, v = net @ score, net**2 @ curvature
     totals = None if clusters is None else np.bincount(clusters, net * score)
     variance = v if totals is None else len(totals) * totals.var(ddof=1)
-    return [u / v, np.sqrt(variance) / v, stats.chi2(1).sf(u**2 / variance)]
+    null = stats.chi2(1) if totals is None else stats.f(1, len(totals) - 1)
+    return [u / v, np.sqrt(variance) / v, null.sf(u**2 / variance)]
 
 
 def numbers(table):
@@ -203,3 +204,25 @@ def test_what_is_refused(frame, fit):
         fit.scan(frame["a"], refit_below=5)
     with pytest.raises(jf.ModelError, match="needs the data"):
         jf.from_params(LOGIT, fit.params).scan(frame["a"])
+
+
+@pytest.mark.slow
+def test_a_rare_exposure_that_stands_out_has_the_estimate_of_its_full_fit(frame, fit):
+    rare = pd.DataFrame(np.random.default_rng(2).random((N, 100)) < 15 / N).add_prefix("x") * 1.0
+    table, one_step = fit.scan(rare), fit.scan(rare, refit_below=0)
+    names = table.index[table.p_value < 0.05]
+    models = [jf.HazardRegression(f"age + {name}", link="logit", baseline="constant") for name in names]
+    fits = jf.fit_many(models, study_of(frame.join(rare)))
+    full, se = np.transpose([(each.params.iloc[-1], each.se.iloc[-1]) for each in fits])
+    assert (np.abs(table.estimate[names] - full) < 0.15 * se).all()
+    assert (np.abs(one_step.estimate[names] - full) > 0.2 * se).any()
+    assert table.p_value.equals(one_step.p_value)
+
+
+@pytest.mark.slow
+def test_with_few_clusters_a_full_fit_has_the_jackknife_and_t(frame):
+    study = study_of(frame.assign(clinic=np.arange(N) // 60), cluster="clinic")
+    full = jf.fit(jf.HazardRegression("age + b", link="logit", baseline="constant"), study).table().loc[["b"]]
+    row = numbers(jf.fit(LOGIT, study).scan(frame["b"], refit_below=1))
+    assert row == pytest.approx(numbers(full), rel=1e-4)
+    assert row[0, 2] == pytest.approx(2 * stats.t(9).sf(abs(row[0, 0] / row[0, 1])))

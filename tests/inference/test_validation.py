@@ -159,3 +159,19 @@ def test_a_horizon_beyond_follow_up_has_no_brier_score(given):
 def test_refusals(given, call, words):
     with pytest.raises(ValueError, match=words):
         call(given)
+
+
+@pytest.mark.slow
+def test_a_true_model_of_a_diary_has_its_true_risks():
+    rows = pd.MultiIndex.from_product([range(1500), range(1, 13), range(-2, 1)], names=["couple", "cycle", "day"])
+    days, rates = rows.to_frame(index=False), np.exp([-1.2, -1, -2])
+    days["sex"] = (np.random.default_rng(1).random(len(days)) < 0.3) * 1
+    model, truth = jf.DaySpecific(days="sex"), {"sex[-2]": -1.2, "sex[-1]": -1, "sex[0]": -2}
+    roles = {"couple": "couple", "cycle": "cycle", "day": "day", "event": "event"}
+    diary = jf.Study.from_diary(jf.simulate(model, truth, days, seed=1), **roles, daily=["sex"], window=(-2, 0))
+    scores = jf.from_params(model, truth).validate(diary, cycles=6, groups=3)
+    # The first cycle has its own acts, and each of five more has an act on 30% of its days.
+    first = days.query("cycle == 1").sex.to_numpy().reshape(-1, 3) @ rates
+    risks = 1 - np.exp(-first) * np.prod(0.7 + 0.3 * np.exp(-rates)) ** 5
+    assert scores.predicted.to_numpy() == pytest.approx(risks, abs=0.015)
+    assert scores.brier < scores.brier_null

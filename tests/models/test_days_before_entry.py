@@ -74,10 +74,10 @@ def test_validation_averages_over_intercourse_before_entry(fitted):
     assert fit.validate(study, cycles=4, groups=1).predicted.to_numpy() == approx(risks)
 
 
-def test_a_note_says_when_repeating_the_first_cycle_spoils_the_calibration():
+def test_a_note_says_when_later_cycles_are_averaged_over():
     fit = jf.from_params(jf.DaySpecific(days="sex"), {k: v for k, v in kept_diary.TRUTH.items() if "sex" in k})
     notes = [" ".join(fit.validate(late(300), cycles=cycles, groups=1).notes) for cycles in (4, 6)]
-    assert ["A horizon of cycle 4 avoids that" in each for each in notes] == [False, True]
+    assert ["that of the study's later cycles" in each for each in notes] == [False, True]
 
 
 @pytest.fixture(scope="module")

@@ -72,7 +72,7 @@ ARMS = {"semen": ["fresh", "frozen"]}
 CASES = {
     "beta_geometric": (jf.BetaGeometric("center(age) + C(site, reference='south')", sterile=True), cohort, PEOPLE),
     "gamma_frailty": (jf.GammaFrailty("older", days="sex", baseline=[1, 3]), by_day, ACTS),
-    "gamma_exponential": (jf.GammaExponential(), minnesota, None),
+    "gamma_exponential": (jf.GammaExponential(exact=True), minnesota, None),
     "hazard_regression": (
         jf.HazardRegression("rcs(age, 3) + site"),
         lambda: cohort(weights="weight", cluster="clinic"),

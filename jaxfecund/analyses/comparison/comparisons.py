@@ -17,11 +17,21 @@ from jaxfecund.data.records import ChiSquareTest
 from jaxfecund.errors import ModelError, Status, counted
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.intervals.profiles import require_likelihood
-from jaxfecund.notes import warn
+from jaxfecund.notes import Note, caution, cautions_among, warn
 from jaxfecund.results.pooled import Pooled
 from jaxfecund.spelling import call, keyword
+from jaxfecund.tables import Column, described
 
 _SAME = 1e-6  # log-likelihoods this near differ only by where their searches stopped
+_COLUMNS = {
+    "loglik": Column("number", "Log-likelihood"),
+    "parameters": Column("number", "Parameters"),
+    "aic": Column("number", "AIC"),
+    "bic": Column("number", "BIC"),
+    "delta_aic": Column("number", "ΔAIC"),
+    "delta_bic": Column("number", "ΔBIC"),
+    "status": Column("text", "Status"),
+}
 
 
 def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
@@ -53,17 +63,38 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
         )
     statistic = 2 * gain if gain > _SAME else 0.0
     tails = [float(chdtrc(k, statistic)) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))]
-    cautions = {
-        "It could not be checked that the smaller model is a special case of the larger. The p-value is valid only "
-        "if it is, and is too large if that puts a parameter on its bound other than by fixed=.": not nested.checked,
-        f"The smaller model puts {', '.join(nested.bounded)} on their bounds, so the p-value is conservative: the true "
-        "one is no larger.": len(nested.bounded) > 1,
-        "A fit is not_identified, so the difference in parameters may not be the degrees of freedom. Simplify the "
-        "model until all are identified.": Status.NOT_IDENTIFIED in (small.status, large.status),
-    }
-    if any(cautions.values()):
-        warn(" ".join(words for words, applies in cautions.items() if applies))
+    cautions = [] if nested.checked else [_unchecked_nesting()]
+    if len(nested.bounded) > 1:
+        cautions.append(
+            caution(
+                "several_bounds",
+                "The smaller model puts {parameters} on their bounds, so the p-value is conservative: the true one is "
+                "no larger.",
+                paper="The P value is conservative, since the null hypothesis puts several parameters on their bounds.",
+                parameters=", ".join(nested.bounded),
+            )
+        )
+    if Status.NOT_IDENTIFIED in (small.status, large.status):
+        cautions.append(
+            caution(
+                "unknown_df",
+                "A fit is not_identified, so the difference in parameters may not be the degrees of freedom. Simplify "
+                "the model until all are identified.",
+                paper="The degrees of freedom are uncertain, since some parameters are not identified.",
+            )
+        )
+    warn(*cautions)
     return ChiSquareTest(statistic, df, sum(tails) / 2)
+
+
+def _unchecked_nesting() -> Note:
+    return caution(
+        "unchecked_nesting",
+        "It could not be checked that the smaller model is a special case of the larger. The p-value is valid only if "
+        "it is, and is too large if that puts a parameter on its bound other than by {fixed}.",
+        paper="The P value is valid only if the smaller model is a special case of the larger, which was not checked.",
+        fixed=keyword("fixed"),
+    )
 
 
 def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
@@ -81,14 +112,28 @@ def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
         ["loglik", "parameters", "status"],
     )
     failed = table["status"] == Status.NOT_CONVERGED
+    cautions = []
     if failed.any():
-        warn(f"These fits are not_converged, and so have no AIC or BIC: {', '.join(map(str, table.index[failed]))}.")
+        cautions.append(
+            caution(
+                "no_criteria",
+                "These fits are not_converged, and so have no AIC or BIC: {models}.",
+                paper="These models did not converge, and so have no AIC or BIC: {models}.",
+                models=", ".join(map(str, table.index[failed])),
+            )
+        )
+    warn(*cautions)
+    for name, fit in named.items():
+        cautions += [
+            caution("in_fit", "{model}: {caution}", model=str(name), caution=own) for own in fit._estimate.warnings
+        ]
+    cautions += [note for fit in named.values() for note in cautions_among(fit._estimate.notes)]
     # A table does not count late entrants, so layouts of one study can differ in their numbers of couples.
     couples = max(fit.n_couples for fit in named.values())
     for name, penalty in (("aic", 2), ("bic", np.log(couples))):
         table[name] = (penalty * table["parameters"] - 2 * table["loglik"]).mask(failed)
         table[f"delta_{name}"] = table[name] - table[name].min()
-    return table[["loglik", "parameters", "aic", "bic", "delta_aic", "delta_bic", "status"]]
+    return described(table[list(_COLUMNS)], "compare", _COLUMNS, notes=cautions)
 
 
 def _named(fits: list[Any]) -> dict[Any, Any]:
@@ -98,7 +143,9 @@ def _named(fits: list[Any]) -> dict[Any, Any]:
         name = f"item {place}"
         if isinstance(fit, Fit):
             held = ", ".join(f"{key}={value:g}" for key, value in fit._estimate.held.items())
-            name = fit.model._label() + (f" with {held}" if held else "") + ", penalised" * bool(fit._estimate.penalty)
+            name = fit.model._label() + (f" with {held}" if held else "")
+            if fit._estimate.penalty:
+                name += ", penalised"
         seen[name] += 1
         named[name if seen[name] == 1 else f"{name} #{seen[name]}"] = fit
     return named
@@ -137,10 +184,15 @@ def _require_comparable(fits: Mapping[Any, Any], what: str) -> None:
                 f"{sizes[1]}. Fit both to one study. With {keyword('missing', 'drop')}, each model loses the couples "
                 f"who lack its own covariates: keep those with all of them, by {keyword('subset')}."
             )
-        if _exact_times(fit) != _exact_times(one):
+        if fit._estimate.structure.exact_times != one._estimate.structure.exact_times:
             raise ModelError(
                 f"{first} and {name} do not take the same times as exact, and a density cannot be compared with a "
-                "probability. For GammaExponential on whole cycles, give the study time_lower = time - 1."
+                f"probability. For GammaExponential on whole cycles, leave {keyword('exact')} out."
+            )
+        if fit._estimate.structure.last_exit != one._estimate.structure.last_exit:
+            raise ModelError(
+                f"Only one of {first} and {name} counts those who failed the last cycle as having stayed after it, as "
+                "fits from earlier versions did. Fit that model again."
             )
 
 
@@ -154,13 +206,3 @@ def _other_rows(one: Fit, other: Fit) -> bool:
         return False
     first, second = one._fit_data.cohort, other._fit_data.cohort
     return not (np.array_equal(first.places, second.places) and np.array_equal(first.time, second.time))
-
-
-def _exact_times(fit: Fit) -> bool:
-    """Whether the likelihood holds a density."""
-    cohort = fit._cohort
-    if not fit.model._continuous_in(fit._estimate.design):
-        return False
-    if cohort is None:  # a saved fit has only the sentence of its summary
-        return any("are taken as exact" in note for note in fit._estimate.notes)
-    return cohort.exact is not None and bool(cohort.exact.any())

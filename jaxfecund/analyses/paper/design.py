@@ -15,10 +15,12 @@ from jaxfecund.data.clock import clocks_in
 from jaxfecund.data.codebook import Meaning
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import fold
+from jaxfecund.data.formulas import variables
 from jaxfecund.data.formulas.syntax import Term, parse, spell
 from jaxfecund.data.formulas.tree import Node, variable
 from jaxfecund.data.stacks import for_each
 from jaxfecund.data.study import Study
+from jaxfecund.data.weighted_cycles import require_suitable_weights
 from jaxfecund.errors import ModelError
 from jaxfecund.models.base import Model, varies
 from jaxfecund.output.wording.terms import bare
@@ -65,6 +67,9 @@ def design_of(
     terms = [term for formula in formulas for term in parse(formula).terms]
     _refuse_overlap(nodes, terms)
     cohorts = _complete(study, model, nodes, terms)
+    grouped = [name for node in nodes for name in node.variables]
+    for formula in formulas:
+        require_suitable_weights(study._each[0], [*grouped, *variables(formula)])
     remedy = f"For groups, give {keyword('quantiles')}, or the exposure as {EXAMPLE}. For a slope, use jf.fit."
     levels = grouping(nodes[0], cohorts, quantiles, remedy)
     groups = None if by is None else grouping(nodes[1], cohorts, None, _TOO_MANY_STRATA)

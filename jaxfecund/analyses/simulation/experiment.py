@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.analyses.simulation.scenario import Scenario, from_entry
+from jaxfecund.analyses.simulation.scenario import Scenario, from_entry, has_instants
 from jaxfecund.data.attempts import linked
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.conditioning import refuse_collinear
@@ -74,7 +74,10 @@ def _deviate(best: Solution, held: Solution | None) -> float:
 
 
 class Experiment:
-    """The structure is learnt once, from all the couples over their whole follow-up, so replicates share parameters."""
+    """The structure is learnt once, from all the couples over their whole follow-up, so replicates share parameters.
+
+    Only how the outcomes were recorded is read from each replicate, as `fit` would read it.
+    """
 
     def __init__(
         self,
@@ -100,19 +103,24 @@ class Experiment:
         require_holdable(self.fixed, self.unknowns)
         require_computable(whole)
         refuse_collinear(whole.prepared.conditioned, whole.prepared.problem.names, set(self.fixed) | with_prior(whole))
-        self.sampler = scenario.sampler(studies, whole=not model._continuous)
+        self.sampler = scenario.sampler(studies, whole=not has_instants(model, self.pool))
         self._rows = max(level.length for level in whole.assembly.sample.levels) / len(self.pool.first_attempts)
 
     def cohorts(self, size: int, seed: int, replicates: range) -> list[Cohort]:
         base, (time, event, reason) = replace(self.scenario, size=size).draw(self.sampler, seed, replicates)
         drawn = replace(self.pool.observe(base, self.pool.entry[base], time, event), reason=reason)
-        if self.sampler.continuous:
+        if has_instants(self.model, self.pool):
             drawn = replace(drawn, lower=np.maximum(drawn.lower, drawn.entry), exact=event)
         return apart(linked(drawn, self.pool, base), size)
 
     def fit(self, cohorts: Sequence[Cohort], worker: Workers) -> Batch:
         with ONE_AT_A_TIME:
-            batch = [FitData(self.model, self.structure, cohort, worker, penalty=self.penalty) for cohort in cohorts]
+            batch = [
+                FitData(
+                    self.model, self.model._as_recorded(self.structure, cohort), cohort, worker, penalty=self.penalty
+                )
+                for cohort in cohorts
+            ]
         for fit_data in batch:
             fit_data.fixed = self.fixed
         # Not from the truth: each study is searched as `fit` would search it.

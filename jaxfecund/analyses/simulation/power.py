@@ -18,7 +18,7 @@ from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.intervals.tables import places_of, wald_statistic
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
-from jaxfecund.notes import warn
+from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import keyword
 
 _PILOT = 50_000  # couples in the study that gives the information
@@ -146,8 +146,16 @@ def sample_size(
     reached, failed = float(tried[size][0] / replicates), int(tried[size][1])
     if not enough or failed:
         warn(
-            f"With {size:,} couples the simulated power is {reached:.3f}{'' if enough else ', short of the target'}. "
-            f"{failed:,} of {replicates:,} studies gave no test, and count as not rejecting. See jf.simulation_study."
+            caution(
+                "doubtful_power",
+                "With {couples:,} couples the simulated power is {power:.3f}{short}. {failed:,} of {replicates:,} "
+                "studies gave no test, and count as not rejecting. See jf.simulation_study.",
+                couples=size,
+                power=reached,
+                short="" if enough else ", short of the target",
+                failed=failed,
+                replicates=replicates,
+            )
         )
     result = SampleSize(size)
     vars(result).update(couples=size, power=reached, power_mcse=float(np.sqrt(reached * (1 - reached) / replicates)))

@@ -13,13 +13,32 @@ from jaxfecund.analyses.simulation.scenario import Scenario
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_IDENTIFIED
-from jaxfecund.errors import listed_names
+from jaxfecund.errors import Status, listed_names
 from jaxfecund.inference.estimate import STATUSES
 from jaxfecund.inference.given import given_values
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.models.parameters import Role, Unknown
-from jaxfecund.notes import warn
+from jaxfecund.notes import Note, caution, warn
+from jaxfecund.spelling import keyword
+from jaxfecund.tables import Column, described
+
+_COLUMNS = {
+    "truth": Column("number", "True value"),
+    "mean": Column("number", "Mean"),
+    "bias": Column("number", "Bias"),
+    "sd": Column("number", "Empirical SE"),
+    "mean_se": Column("number", "Mean SE"),
+    "coverage": Column("number", "Coverage"),
+    "power": Column("number", "Power"),
+    "bias_mcse": Column("number", "MCSE of bias"),
+    "sd_mcse": Column("number", "MCSE of empirical SE"),
+    "mean_se_mcse": Column("number", "MCSE of mean SE"),
+    "coverage_mcse": Column("number", "MCSE of coverage"),
+    "power_mcse": Column("number", "MCSE of power"),
+    "intervals": Column("count", "Intervals"),
+    **{status.value: Column("count", status.value.replace("_", " ").capitalize()) for status in STATUSES},
+}
 
 
 class Tally(NamedTuple):
@@ -85,7 +104,8 @@ def simulation_study(
     unknowns, simulated = experiment.unknowns, dict(zip(scenario.truth.names, scenario.truth.reported, strict=True))
     stated = given_values("truth", truth, fitted, unknowns)
     truths = np.array([stated.get(k, simulated.get(unknown.name, np.nan)) for k, unknown in enumerate(unknowns)])
-    _warn_of_meanings(scenario.truth.unknowns, [u for k, u in enumerate(unknowns) if k not in stated])
+    cautions = _changed_meanings(scenario.truth.unknowns, [u for k, u in enumerate(unknowns) if k not in stated])
+    warn(*cautions)
     in_baseline = np.array([unknown.role is Role.BASELINE for unknown in unknowns])
     nulls = np.where(~in_baseline & [u.lower < 0 < u.upper for u in unknowns], 0, np.nan)
     centre = np.where(np.isfinite(truths), truths, 0)
@@ -111,8 +131,11 @@ def simulation_study(
         {"truth": truths, **_measures(Tally(*sums[:figures]), centre, truths, nulls, replicates), **by_state},
         pd.Index([unknown.name for unknown in unknowns], name="parameter"),
     ).drop([unknowns[place].name for place in experiment.fixed])
-    table.attrs.update(seed=seed, status={status: int(counts[0]) for status, counts in by_status.items()})
-    _warn_of(table, replicates)
+    statuses = {status: int(counts[0]) for status, counts in by_status.items()}
+    troubles = _troubled_replicates(table, statuses, replicates)
+    warn(*troubles)
+    table = described(table, "simulation_study", _COLUMNS, level=level, notes=cautions + troubles)
+    table.attrs.update(seed=seed, status=statuses)
     return table
 
 
@@ -145,23 +168,44 @@ def _measures(
         }
 
 
-def _warn_of_meanings(simulated: Sequence[Unknown], fitted: Sequence[Unknown]) -> None:
+def _changed_meanings(simulated: Sequence[Unknown], fitted: Sequence[Unknown]) -> list[Note]:
     measures = {unknown.name: unknown.measure for unknown in simulated}
-    if changed := [unknown for unknown in fitted if measures.get(unknown.name, unknown.measure) != unknown.measure]:
-        theirs, ours = (f"log {m}" if m else "no log ratio" for m in (measures[changed[0].name], changed[0].measure))
-        warn(
-            f"The two models mean different things by {listed_names([unknown.name for unknown in changed])}: {theirs} "
-            f"where simulated, and {ours} where fitted. Bias and coverage are measured against the simulated value; "
-            "to choose the target, give it in truth=."
+    changed = [unknown for unknown in fitted if measures.get(unknown.name, unknown.measure) != unknown.measure]
+    if not changed:
+        return []
+    theirs, ours = (f"log {m}" if m else "no log ratio" for m in (measures[changed[0].name], changed[0].measure))
+    return [
+        caution(
+            "changed_meaning",
+            "The two models mean different things by {parameters:names}: {simulated} where simulated, and {fitted} "
+            "where fitted. Bias and coverage are measured against the simulated value; to choose the target, give it "
+            "in {truth}.",
+            paper="Bias and coverage for {parameters:names} are measured against the simulated value, which has "
+            "another meaning in the fitted model.",
+            parameters=[unknown.name for unknown in changed],
+            simulated=theirs,
+            fitted=ours,
+            truth=keyword("truth"),
         )
+    ]
 
 
-def _warn_of(table: pd.DataFrame, replicates: int) -> None:
-    troubled = [f"{count:,} {status}" for status, count in list(table.attrs["status"].items())[1:] if count]
-    if troubled:
-        names = table.index[table["converged"] + table["not_converged"] < replicates].tolist()
-        where = f", in {listed_names(names)}" if names else ""
-        warn(
-            f"Of {replicates:,} replicates, {', '.join(troubled)}{where}. The table counts them by parameter. Means "
-            "and sd are of finite estimates, coverage is of the intervals that exist, and power is of all replicates."
+def _troubled_replicates(table: pd.DataFrame, statuses: Mapping[str, int], replicates: int) -> list[Note]:
+    troubled = [f"{count:,} {status}" for status, count in statuses.items() if count and status != Status.CONVERGED]
+    if not troubled:
+        return []
+    names = table.index[table["converged"] + table["not_converged"] < replicates].tolist()
+    return [
+        caution(
+            "troubled_replicates",
+            "Of {replicates:,} replicates, {statuses}{where}. The table counts them by parameter. Means and sd are of "
+            "finite estimates, coverage is of the intervals that exist, and power is of all replicates.",
+            paper="In {count:,} of {replicates:,} replicates the fit did not reach an interior maximum. Means and "
+            "empirical standard errors are of the finite estimates, coverage is of the intervals that exist, and "
+            "power is of all replicates.",
+            replicates=replicates,
+            count=replicates - statuses[Status.CONVERGED],
+            statuses=", ".join(troubled),
+            where=f", in {listed_names(names)}" if names else "",
         )
+    ]

@@ -104,7 +104,7 @@ class Scenario:
     def sampler(self, studies: int, whole: bool = False) -> Sampler:
         """Times are in whole cycles if `whole`, or if the model, the layout or the design has no others."""
         pool, model = self.pool, self.truth.model
-        continuous = model._continuous_in(pool.design) and not whole and pool.layout == "couples"
+        continuous = has_instants(model, pool) and not whole
         if self.endless:
             pool = _observed(pool, pool.entry, np.full(len(pool), MAX_CYCLES))
         return sampler_of(self.truth, pool, continuous, studies * self.size)
@@ -129,6 +129,11 @@ class Scenario:
             self.pool, rng.integers(available, size=self.size) if self.resampled else np.arange(available)
         )
         return base, rng.random(len(base))
+
+
+def has_instants(model: Model, pool: Cohort) -> bool:
+    """Whether the model can give, or take, exact times for these couples."""
+    return model._continuous_in(pool.design) and model._traits.exact is not False and pool.layout == "couples"
 
 
 def _observed(pool: Cohort, entry: np.ndarray, end: np.ndarray) -> Cohort:

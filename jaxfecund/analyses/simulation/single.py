@@ -12,11 +12,12 @@ from jaxfecund.analyses.simulation.scenario import Scenario
 from jaxfecund.data.attempts import couples_among
 from jaxfecund.data.cohort import MAX_CYCLES
 from jaxfecund.data.columns import covariate, find
-from jaxfecund.errors import DataError, counted
+from jaxfecund.errors import DataError
 from jaxfecund.inference.progress import check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.models.spells import expand
-from jaxfecund.notes import warn
+from jaxfecund.notes import caution, warn
+from jaxfecund.spelling import Spelling
 
 
 def simulate(
@@ -70,8 +71,14 @@ def simulate(
     base, (time, event, reason) = scenario.draw(sampler := scenario.sampler(1), seed, range(1))
     if scenario.endless and not event.all():
         warn(
-            f"For {counted((~event).sum(), 'couple')} the conception comes after the limit of {MAX_CYCLES:,} cycles, "
-            "so the time is censored there. A real study has a longest time: give it as truncate_at."
+            caution(
+                "endless_times",
+                "For {couples:count:couple} the conception comes after the limit of {limit:,} cycles, so the time is "
+                "censored there. A real study has a longest time: give it as {truncate_at}.",
+                couples=int((~event).sum()),
+                limit=MAX_CYCLES,
+                truncate_at=Spelling("truncate_at", "--truncate-at"),
+            )
         )
     numbers = np.arange(len(base))
     outcomes: dict[str, np.ndarray] = {}

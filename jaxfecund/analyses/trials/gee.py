@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio
+from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, quantile_for
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.records import normal_quantile
 from jaxfecund.data.survey import design_variance
 from jaxfecund.errors import Status
 from jaxfecund.models.base import refuse_varying
@@ -73,7 +72,7 @@ def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
     influence = weights * (scores @ np.linalg.solve(bread, [-1, 1]))
     plain = cohort.weights is None and (cohort.survey is None or cohort.survey.implied)
     variance = cohort.counts @ influence**2 if plain else design_variance(cohort, influence[:, None])[0, 0]
-    result = Ratio.wald(np.log(chance[1] / chance[0]), np.sqrt(variance), normal_quantile(level), Status.CONVERGED)
+    result = Ratio.wald(np.log(chance[1] / chance[0]), np.sqrt(variance), quantile_for(cohort, level), Status.CONVERGED)
     return replace(result, detail=f"The working correlation is {correlation:.3f}.")
 
 

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio
+from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, quantile_for
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import Status
 from jaxfecund.inference.estimate import Estimate, FitData
@@ -49,8 +48,9 @@ def carryover_ratio(cohort: Cohort, level: float, *, carryover: str) -> Ratio:
 
 
 def robust_ratio(cohort: Cohort, level: float) -> Ratio:
-    """The independence GEE: log link, constant baseline, and a sandwich over couples."""
-    return _effect(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, "robust"), level)
+    """The independence GEE: log link, constant baseline, and a sandwich over couples or the clusters' default."""
+    covariance = covariance_kind(None, cohort) or "robust"
+    return _effect(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, covariance), level)
 
 
 def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
@@ -71,7 +71,7 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
     se = np.sqrt(linearised(At(estimate, None, estimate.values[None]), found)[1][0])
     if np.isnan(se) and estimate.status == Status.NOT_IDENTIFIED:
         return Ratio(status=estimate.status, remark="These data do not determine the ratio in this model.")
-    return Ratio.wald(value[0], se, normal_quantile(level), estimate.status, _remark(estimate, se))
+    return Ratio.wald(value[0], se, quantile_for(cohort, level), estimate.status, _remark(estimate, se))
 
 
 def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, FitData]:
@@ -80,8 +80,10 @@ def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[E
     estimate = conclude(
         fit_data, solve([fit_data], fit_data.workers)[0], covariance_kind(covariance, cohort), explained=False
     )
-    for caution in thin_terms(estimate, fit_data, empirical=False)[1]:
-        warn(caution)
+    thin, cautions = thin_terms(estimate, fit_data, empirical=estimate.empirical)
+    warn(*cautions)
+    if thin is not None:
+        estimate = replace(estimate, thin=thin, measured=estimate.measured & ~thin.parameters)
     return estimate, fit_data
 
 
@@ -93,10 +95,10 @@ def _effect(estimate: Estimate, fit_data: FitData, level: float) -> Ratio:
         return _NO_MAXIMUM
     if np.isnan(value) or estimate.states[place] == Status.NOT_IDENTIFIED.rank:
         return Ratio(status=Status.NOT_IDENTIFIED, remark="These data do not determine the ratio in this model.")
-    if estimate.covariance == "robust" or not by_profile(estimate)[place]:
+    if estimate.empirical or not by_profile(estimate)[place]:
         if np.isinf(value):
             return _runaway(value)
-        return Ratio.wald(value, se, normal_quantile(level), status, _remark(estimate, se))
+        return Ratio.wald(value, se, quantile_for(fit_data.cohort, level), status, _remark(estimate, se))
     profile_intervals(estimate, fit_data, [place], level)
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp([value, *estimate.profiles[place, level]])

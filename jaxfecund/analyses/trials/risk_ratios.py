@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.records import normal_quantile
+from jaxfecund.data.records import t_quantile
 from jaxfecund.data.survey import design_variance
 from jaxfecund.errors import Status
+from jaxfecund.inference.estimation.covariances import design_df
 from jaxfecund.models.clock import cycles_at_risk
 
 TREATED = "treated"  # the one variable of a trial's cohort: 0 or 1
@@ -35,12 +36,17 @@ class Ratio:
         return Ratio(ratio, se, lower, upper, status, remark)
 
 
+def quantile_for(cohort: Cohort, level: float) -> float:
+    """Of the normal or, with clusters, of t on clusters less strata."""
+    return float(t_quantile(level, design_df(cohort)))
+
+
 def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ratio:
     """The Mantel-Haenszel risk ratio over cycles or, with all cycles in one stratum, the crude ratio.
 
     Its variance is that of Greenland and Robins (1985) or, with weights or clusters, that of its linearisation.
     """
-    z = normal_quantile(level)
+    z = quantile_for(cohort, level)
     row, cycle = cycles_at_risk(cohort)
     owner, arm = cohort.owner[row], cohort.values[TREATED][row].astype(int)
     event = cohort.event[owner] & (cycle == cohort.time[owner])

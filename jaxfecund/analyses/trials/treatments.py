@@ -22,7 +22,17 @@ from jaxfecund.errors import DataError, ModelError, Status, suggestion
 from jaxfecund.models.gamma_frailty import GammaFrailty
 from jaxfecund.models.normal_frailty import NormalFrailty
 from jaxfecund.models.sequences import treatments
-from jaxfecund.notes import held_back, warn
+from jaxfecund.notes import Note, caution, held_back, warn
+from jaxfecund.spelling import keyword
+from jaxfecund.tables import Column, described, estimate_column
+
+_NAMES = ["ratio", "se_log", "lower", "upper", "status", "note"]
+_COLUMNS = {
+    "ratio": estimate_column("Fecundability ratio", ratio=True),
+    "se_log": Column("number", "SE of log ratio"),
+    "status": Column("text", "Status"),
+    "note": Column("text", "Note"),
+}
 
 
 @dataclass(frozen=True)
@@ -108,7 +118,8 @@ def compare_treatments(
     """
     normal_quantile(level)
     cohort = _trial(study, treatment, reference)
-    rows, unusual, cautions = {}, [], []
+    rows, unusual = {}, []
+    cautions: list[Note] = []
     for name in _chosen(methods, cohort):
         method = _METHODS[name]
         with held_back() as caught:
@@ -123,11 +134,18 @@ def compare_treatments(
         if result.remark or result.status != Status.CONVERGED:
             unusual.append(f"{name} ({result.status})")
     if unusual:
-        cautions.insert(0, f"Read the notes of these estimators before quoting them: {', '.join(unusual)}.")
-    if cautions:
-        warn(" ".join(dict.fromkeys(cautions)))
-    columns = ["ratio", "se_log", "lower", "upper", "status", "note"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="estimator"), columns)
+        cautions.insert(
+            0,
+            caution(
+                "unusual_estimators",
+                "Read the notes of these estimators before quoting them: {estimators}.",
+                paper="These estimators need care, for the reasons given beside them: {estimators}.",
+                estimators=", ".join(unusual),
+            ),
+        )
+    warn(*dict.fromkeys(cautions))
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="estimator"), _NAMES)
+    return described(table, "compare_treatments", _COLUMNS, level=level, notes=[*cohort.notes, *cautions])
 
 
 def _trial(study: Any, treatment: Any, reference: Any) -> Cohort:
@@ -140,7 +158,10 @@ def _trial(study: Any, treatment: Any, reference: Any) -> Cohort:
     if not isinstance(treatment, str):
         raise ModelError(f"treatment must be the name of a column, not {treatment!r}.")
     cohort = study._select((treatment,))
-    remedy = "Fit GammaFrailty with the treatment in its formula, or keep each couple's first attempt with subset=."
+    remedy = (
+        "Fit GammaFrailty with the treatment in its formula, or keep each couple's first attempt with "
+        f"{keyword('subset')}."
+    )
     refuse_attempts(cohort, "compare_treatments follows each couple through one sequence of treatments", remedy)
     if cohort.design != "prospective" or cohort.grouped:
         raise ModelError(

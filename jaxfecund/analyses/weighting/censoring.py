@@ -21,8 +21,9 @@ from jaxfecund.data.formulas import variables
 from jaxfecund.data.levels import positions
 from jaxfecund.data.selection import Selector
 from jaxfecund.data.study import Study
+from jaxfecund.data.weighted_cycles import WEIGHTED, weighting_of
 from jaxfecund.errors import DataError, ModelError, counted, suggestion
-from jaxfecund.notes import held_back, warn
+from jaxfecund.notes import Note, held_back, information, recorded, warn
 from jaxfecund.spelling import keyword
 
 
@@ -45,7 +46,7 @@ def censoring_weights(
         reason: which of the study's `competing=` reasons count as leaving; by default all. Without `competing=`, all
             leave who stop before the last cycle.
         stabilize: True multiplies by the chance of staying under the formula's terms in the cycle alone. A formula
-            gives that model instead, and its covariates must then be in the analysis too.
+            gives that model instead, and an analysis that lacks its covariates is then refused.
         trim: 0.99 cuts weights off at that quantile, 0.01 at both that one and its opposite, and a number above 1 at
             that weight.
     """
@@ -75,6 +76,11 @@ class _Request:
             )
 
     def weighted(self, study: Study) -> Study:
+        if weighting_of(study) is not None:
+            raise ModelError(
+                "This study is already weighted for leaving, and to weight it again would count those who left twice. "
+                "Call censoring_weights once, on the study as it was read, with all the reasons and covariates."
+            )
         base, formulas = study._base, self._formulas(study)
         chosen = _chosen_reasons(base, self.reason)
         assert isinstance(study._selector, Selector)
@@ -83,18 +89,20 @@ class _Request:
         columns, missing = dict(frame.attrs["columns"]), study._selector.options.missing
         owner = np.repeat(np.arange(len(base)), (base.time - base.entry).astype(np.intp))
         failures = Failures.of(_separately(frame, columns, owner, missing), formulas, leaves, last)
-        logs = [_log_having_stayed(base, owner, *failures.log_staying(formula)) for formula in formulas]
+        with recorded() as hopeless:
+            logs = [_log_having_stayed(base, owner, *failures.log_staying(formula)) for formula in formulas]
         own = np.exp((logs[1] if len(logs) > 1 else 0) - logs[0])
         counts = base.counts[owner] * np.isfinite(own)
         weights = trimmed(own, counts, self.trim)
-        notes = [self._method(base, formulas, chosen, leaves), summary(weights, own, counts)]
-        for caution in (doubts := cautions(weights, counts, centred=len(logs) > 1)):
-            warn(caution)
+        notes = [self._method(study, frame, formulas, chosen, leaves), summary(weights, own, counts)]
+        doubts = cautions(weights, counts, centred=len(logs) > 1)
+        for doubt in doubts:
+            warn(doubt)
         _add_weights(frame, columns, weights)
         _without_reasons(frame, columns, chosen, base.reasons)
         selector = _with_units(_by_cycle(frame, columns, missing), study, owner)
         with held_back():  # as were given when the study was made
-            return Study._of(selector, (*base.notes, *notes, *doubts))
+            return Study._of(selector, (*base.notes, *notes, *hopeless, *doubts))
 
     def _formulas(self, study: Study) -> list[str]:
         """That of the denominator, and then that of any numerator."""
@@ -114,14 +122,39 @@ class _Request:
                 raise ModelError(f"{name!r} is a daily variable. The chance of leaving takes one value a cycle.")
         return formulas
 
-    def _method(self, cohort: Cohort, formulas: list[str], chosen: tuple[str, ...], leaves: np.ndarray) -> str:
-        why = f" ({', '.join(chosen)})" if chosen else ""
-        numerator = ", and stabilised" * (len(formulas) > 1)
-        numerator += f" by one on {formulas[1]!r}" if numerator and formulas[1] != "1" else ""
-        left = "that were left" if "attempt" in cohort.roles else "who left"
-        return (
-            f"Cycles are weighted for the {counted(cohort.counts @ leaves, record(cohort))} {left}{why}, by the "
-            f"inverse chance of having stayed in a logistic regression on {self.formula!r}{numerator}."
+    def _method(
+        self, study: Study, by_cycle: pd.DataFrame, formulas: list[str], chosen: tuple[str, ...], leaves: np.ndarray
+    ) -> Note:
+        """Its facts also tell `require_suitable_weights` which analyses to refuse."""
+        cohort, numerator = study._base, formulas[1] if len(formulas) > 1 else None
+        sentence = (
+            "Cycles are weighted for the {leavers} {left}{why}, by the inverse chance of having stayed in a logistic "
+            "regression on {formula:names}"
+        )
+        paper = (
+            "To allow for the {leavers} {left}{why}, each cycle was weighted by the inverse of the probability of "
+            "having stayed in the study until then (Robins and Finkelstein 2000), from a pooled logistic regression "
+        )
+        paper += "with no covariates" if self.formula == "1" else "on {formula:names}"
+        if numerator == "1":
+            sentence += ", and stabilised"
+            paper += ". The weights were stabilised"
+        elif numerator is not None:
+            sentence += ", and stabilised by one on {numerator:names}"
+            paper += ". The weights were stabilised by a regression on {numerator:names}"
+        names = variables(numerator or "1")
+        daily = [name for name in study._columns if name not in by_cycle] if cohort.layout == "diary" else []
+        return information(
+            WEIGHTED,
+            sentence + ".",
+            paper=paper + ".",
+            leavers=counted(cohort.counts @ leaves, record(cohort)),
+            left="that were left" if "attempt" in cohort.roles else "who left",
+            why=f" ({', '.join(chosen)})" if chosen else "",
+            formula=self.formula,
+            numerator=numerator,
+            stabilisers=[name for name in names if name not in clocks_in(study, names)],
+            daily=daily,
         )
 
 

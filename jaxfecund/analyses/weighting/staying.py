@@ -19,7 +19,8 @@ from jaxfecund.inference.estimation.maximum import conclude, solve
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.spells import expand
-from jaxfecund.notes import warn
+from jaxfecund.notes import caution, warn
+from jaxfecund.spelling import keyword
 
 _CERTAIN = 0.99  # a chance of leaving at which hardly anybody is left to stand for those who do
 
@@ -59,9 +60,17 @@ class Failures:
         logs = np.concatenate([log_chances(estimate, it)[0][0] for _, it in spans(cohort, couple, cycle - 1, cycle)])
         if (certain := logs < np.log1p(-_CERTAIN)).any():
             warn(
-                f"By the formula {formula!r}, some couples are all but certain to leave, first after cycle "
-                f"{cycle[certain].min():g}. Nobody like them stays, so no weight can make up for them. If follow-up "
-                "was meant to end there, do not count that as leaving: mark those who left with competing=."
+                caution(
+                    "certain_to_leave",
+                    "By the formula {formula:names}, some couples are all but certain to leave, first after cycle "
+                    "{cycle:g}. Nobody like them stays, so no weight can make up for them. If follow-up was meant to "
+                    "end there, do not count that as leaving: mark those who left with {competing}.",
+                    paper="Some couples were all but certain to leave, first after cycle {cycle:g}, so the weights "
+                    "cannot make up for them.",
+                    formula=formula,
+                    cycle=float(cycle[certain].min()),
+                    competing=keyword("competing"),
+                )
             )
         return self.couple[couple], cycle, logs
 

@@ -5,39 +5,99 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.goodness.tallies import patterns
 from jaxfecund.inference.probabilities import log_chances, outside
-from jaxfecund.models.base import Assembly
+from jaxfecund.models.base import Assembly, varies
 
 _UNHELD = 1e-3  # the slope along a direction that the data do not hold, from which a result rests on it
 _RUN_AWAY = -15.0  # the log of a chance that is above 0 only because the search for a runaway stopped
 _ROWS = 200_000  # imagined cycles in hand at once
+_FUTURES = 64  # sequences of a diary's cycles over which a risk is averaged
 
 
 def risks_of(estimate: Estimate, cohort: Cohort, members: np.ndarray, after: float, horizon: float) -> np.ndarray:
     """log(-log(1 - risk)) of conceiving by the horizon, from each one's first row; NaN where it is not identified.
 
-    The cycles up to `after` have no row, so the model takes them as it does in a study.
+    The cycles up to `after` have no row, so the model takes them as it does in a study. Daily variables that change
+    are not known beyond the first cycle, so the chance is averaged over the study's later cycles.
     """
     if after:
         estimate = replace(estimate, structure=estimate.truth.model._completed(estimate.structure, cohort))
     cohort = estimate.model._read_by(cohort)
-    step, parts = max(int(_ROWS // max(horizon, 1)), 1), []
-    for part in np.split(members, range(step, len(members), step)):
-        values = {name: column[cohort.offsets[part]] for name, column in cohort.values.items()}
-        couples, ones = Cohort.unobserved(values, len(part), cohort.days), np.ones(len(part))
-        couples = replace(couples, start=after * ones, stop=(after + 1) * ones)
-        imagined = couples.observe(np.arange(len(part)), after * ones, horizon * ones)
+    first_rows, alike = cohort.offsets[members], np.arange(len(members))
+    changing = changing_days(estimate, cohort) if horizon > after + 1 else []
+    futures = np.zeros((1, 0), np.intp)
+    if changing:
+        futures = _futures(cohort, changing, int(horizon - after) - 1)
+        distinct, alike = patterns(list(cohort.values.values()), first_rows)
+        first_rows = first_rows[distinct]
+    step, parts = max(int(_ROWS // (max(horizon, 1) * len(futures))), 1), []
+    for rows in np.split(first_rows, range(step, len(first_rows), step)):
+        imagined = _imagined(cohort, rows, changing, futures, after, horizon)
         (logs,), (gradients,), broken = log_chances(estimate.truth, imagined)
+        if changing:
+            logs, gradients, broken = _averaged(logs, gradients, broken, len(futures))
         with np.errstate(divide="ignore", invalid="ignore"):
             risks = _in_the_limit(estimate, np.log(np.maximum(-logs, 0)), gradients / logs[:, None])
         parts.append(np.where(broken, np.inf, risks))
-    return np.concatenate(parts)
+    return np.concatenate(parts)[alike]
+
+
+def changing_days(estimate: Estimate, cohort: Cohort) -> list[str]:
+    """The days of intercourse and other daily variables, if any of them changes from cycle to cycle."""
+    acts = estimate.model._traits.day_variables
+    daily = [name for name, column in cohort.values.items() if name in acts or column.ndim == 2]
+    return daily if any(varies(cohort, cohort.values[name]).any() for name in daily) else []
+
+
+def _futures(cohort: Cohort, daily: list[str], cycles: int) -> np.ndarray:
+    """(futures, cycles): rows of the study that stand for the cycles after a couple's first.
+
+    They are a Latin hypercube: each column is a systematic sample of such cycles, by their number of acts, and is
+    shuffled by itself. All couples are given the same futures, so that chance does not rank them.
+    """
+    lengths = cohort.stop - np.maximum(cohort.start, cohort.entry[cohort.owner] + 1)
+    amounts = np.maximum(lengths, 0) * cohort.counts[cohort.owner]
+    for factor in (cohort.weights, cohort.at_risk):
+        amounts = amounts if factor is None else amounts * factor
+    days = np.column_stack([getattr(cohort.values[name], "codes", cohort.values[name]) for name in daily])
+    order = np.lexsort([*days.T, days.sum(1)])
+    size, total = _FUTURES * cycles, np.cumsum(amounts[order])
+    sample = order[np.searchsorted(total, total[-1] * (np.arange(size) + 0.5) / size)]
+    return np.random.default_rng(0).permuted(sample.reshape(_FUTURES, cycles), axis=0)
+
+
+def _imagined(
+    cohort: Cohort, rows: np.ndarray, changing: list[str], futures: np.ndarray, after: float, horizon: float
+) -> Cohort:
+    """For each of these rows and each future, a couple who begins with that row and fails up to the horizon."""
+    couples, length = len(rows) * len(futures), futures.shape[1] + 1
+    first = np.repeat(rows, len(futures))
+    own, borrowed = np.repeat(first, length), np.column_stack([first, np.tile(futures, (len(rows), 1))]).ravel()
+    values = {name: column[borrowed if name in changing else own] for name, column in cohort.values.items()}
+    start = after + np.tile(np.arange(length, dtype=float), couples)
+    unseen = Cohort.unobserved(values, couples, cohort.days)
+    unseen = replace(unseen, offsets=length * np.arange(couples + 1), start=start, stop=start + 1)
+    return unseen.observe(np.arange(couples), np.full(couples, after), np.full(couples, horizon))
+
+
+def _averaged(
+    logs: np.ndarray, gradients: np.ndarray, broken: np.ndarray, futures: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log of the mean chance over each couple's futures, its gradient, and whether any of them is broken."""
+    logs, gradients = logs.reshape(-1, futures), gradients.reshape(-1, futures, gradients.shape[1])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        total = logsumexp(logs, axis=1)
+        shares = np.exp(logs - total[:, None])[..., None]
+        gradients = np.where(shares > 0, shares * gradients, 0).sum(1)
+    return total - np.log(futures), gradients, np.asarray(broken.reshape(-1, futures).any(1))
 
 
 def logliks_of(estimate: Estimate, assembly: Assembly, units: np.ndarray) -> np.ndarray:

@@ -10,12 +10,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxfecund.data.checks import plain_number
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.life_tables import by_design, tabulate
 from jaxfecund.descriptive.risk_sets import Periods, boundaries, split
 from jaxfecund.errors import DataError
 from jaxfecund.inference.uncertainties import CLOGLOG
+from jaxfecund.spelling import keyword
 
 _TIE = 1e-11  # risks this near differ only by rounding
 
@@ -29,8 +31,8 @@ class Outcomes:
         edges = boundaries([self.spells])
         if self.horizon < edges[-1] and self.horizon not in edges:
             raise DataError(
-                f"cycles={horizon:g} falls inside a group of times, so it is not known who had conceived by then. "
-                "Move it to the end of a group."
+                f"{keyword('cycles', plain_number(horizon))} falls inside a group of times, so it is not known who had "
+                "conceived by then. Move it to the end of a group."
             )
         self.periods = Periods(self.spells, edges)
         self.first, self.count = np.searchsorted(edges, [self.after, self.horizon], "right") - 1

@@ -8,25 +8,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import offenders, plain_number
+from jaxfecund.data.checks import offenders, plain_number, record
 from jaxfecund.data.cohort import Cohort, Survey
 from jaxfecund.data.histories import taken
 from jaxfecund.data.records import normal_quantile
 from jaxfecund.descriptive.risk_sets import MAX_GROUPS
 from jaxfecund.descriptive.validation.folds import Fold, drawn, fitted_without
-from jaxfecund.descriptive.validation.held_out import logliks_of, risks_of
+from jaxfecund.descriptive.validation.held_out import changing_days, logliks_of, risks_of
 from jaxfecund.descriptive.validation.measures import Outcomes
 from jaxfecund.errors import ModelError, Status, counted
 from jaxfecund.inference.estimate import Estimate, FitData, unit_factors, unit_weights
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.inference.prediction.predictions import Question
 from jaxfecund.inference.progress import check_count
+from jaxfecund.inference.pure import structure_for
 from jaxfecund.inference.uncertainties import CLOGLOG
-from jaxfecund.models.base import Assembly, varies
-from jaxfecund.notes import warn
+from jaxfecund.models.base import Assembly
+from jaxfecund.notes import Note, Private, caution, information, recorded, warn
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import Column, described, estimate_column
 
 _SPARSE = "Group the baseline, as in baseline=[1, 2, 4, 7], merge rare levels, or fit with a penalty."
+_CALIBRATION = {
+    "couples": Column("count", "Couples"),
+    "conceptions": Column("count", "Conceptions"),
+    "predicted": Column("number", "Predicted"),
+    "observed": estimate_column("Observed"),
+}
+_OWN_COUPLES = information(
+    "apparent_scores",
+    "The scores are for the couples to whom the model was fitted, so they flatter it.",
+    paper="Predictions were assessed in the couples to whom the model was fitted, so the measures are optimistic.",
+)
+_OTHER_COUPLES = information(
+    "external_scores",
+    "The scores are for the couples of the study that was given.",
+    paper="Predictions were assessed in a separate sample, without refitting the model.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +60,10 @@ class Scores:
     cycles: float
     n_couples: float
     level: float = field(repr=False)  # of the calibration's intervals
-    notes: tuple[str, ...] = field(repr=False)  # the first says which couples were scored
+    notes: tuple[Note, ...] = field(repr=False)  # the first says which couples were scored
     folds: int | None = None
     seed: int | None = None
+    cautions: tuple[Note, ...] = field(default=(), repr=False)  # those that scoring gave rise to
 
 
 @dataclass(frozen=True)
@@ -86,19 +105,30 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: 
         )
     after, horizon = request.horizon(estimate, cohort)
     baseline, assembly = estimate.structure.baseline, None
-    if baseline is None or cohort.longest <= (last := baseline.groups[-1][1] or np.inf):
-        assembly = estimate.model._assemble(estimate.structure, cohort)
-    elif horizon <= last:
-        warn(
-            f"The fit's baseline ends at cycle {last}, before this study does, so loglik is NaN. Use censor_at={last}."
-        )
-    whose = (
-        "the couples to whom the model was fitted, so they flatter it"
-        if own
-        else "the couples of the study that was given"
-    )
     parts = [(estimate, Fold(np.arange(len(cohort)), cohort.counts))]
-    return _scores(parts, cohort, assembly, request, after, horizon, f"The scores are for {whose}.")
+    with recorded() as cautions:
+        if baseline is None or cohort.longest <= (last := baseline.groups[-1][1] or np.inf):
+            structure = estimate.structure if own else structure_for(estimate, cohort)
+            assembly = estimate.model._assemble(structure, cohort)
+        elif horizon <= last:
+            warn(
+                caution(
+                    "baseline_ends",
+                    "The fit's baseline ends at cycle {last}, before this study does, so loglik is NaN. Use {remedy}.",
+                    paper="There is no log-likelihood, since the model's baseline ends at cycle {last}.",
+                    last=last,
+                    remedy=keyword("censor_at", last),
+                )
+            )
+        scores = _scores(parts, cohort, assembly, request, after, horizon, _OWN_COUPLES if own else _OTHER_COUPLES)
+    return _with_cautions(scores, cautions, estimate)
+
+
+def _with_cautions(scores: Scores, cautions: list[Note], estimate: Estimate) -> Scores:
+    """And with the record of the calibration table, which may be exported by itself."""
+    notes = [*scores.notes, *cautions, *estimate.cautions]
+    table = described(scores.calibration, "calibration", _CALIBRATION, level=scores.level, notes=notes)
+    return replace(scores, calibration=table, cautions=tuple(cautions))
 
 
 def cross_validate(estimate: Estimate, fit_data: FitData, request: Request, folds: int, seed: int) -> Scores:
@@ -109,10 +139,17 @@ def cross_validate(estimate: Estimate, fit_data: FitData, request: Request, fold
     held = drawn(cohort, folds, seed)
     parts = list(zip(fitted_without(estimate, fit_data, held), held, strict=True))
     units = "clusters" if cohort.survey is not None and cohort.survey.clustered else "couples"
-    note = (
-        f"The {units} were split into {folds} folds, from seed {seed}, and each was predicted by a fit to the others."
+    note = information(
+        "cross_validated",
+        "The {units} were split into {folds} folds, from seed {seed}, and each was predicted by a fit to the others.",
+        paper="Predictions were assessed by {folds}-fold cross-validation, with {units} assigned to folds at random.",
+        units=units,
+        folds=folds,
+        seed=seed,
     )
-    return replace(_scores(parts, cohort, fit_data.assembly, request, after, horizon, note), folds=folds, seed=seed)
+    with recorded() as cautions:
+        scores = _scores(parts, cohort, fit_data.assembly, request, after, horizon, note)
+    return _with_cautions(replace(scores, folds=folds, seed=seed), cautions, estimate)
 
 
 def _scores(
@@ -122,7 +159,7 @@ def _scores(
     request: Request,
     after: float,
     horizon: float,
-    note: str,
+    note: Note,
 ) -> Scores:
     """Each fold is predicted by the estimate beside it."""
     is_first = np.isin(np.arange(len(cohort)), cohort.first_attempts)
@@ -136,9 +173,15 @@ def _scores(
     calibration = outcomes.calibration(risks[known], request.groups, request.level)
     if np.isnan(brier) or calibration["observed"].isna().any():
         warn(
-            f"Nobody is at risk in some cycle up to {horizon:g}"
-            + (", so the Brier score is NaN" if np.isnan(brier) else " in some groups, whose observed chance is NaN")
-            + ". Give an earlier horizon in cycles=, or fewer groups."
+            caution(
+                "nobody_at_risk",
+                "Nobody is at risk in some cycle up to {horizon:g}{result} is NaN. Give an earlier horizon in "
+                "{cycles}, or fewer groups.",
+                paper="Nobody was at risk in some cycle up to {horizon:g}{result} is unknown.",
+                horizon=horizon,
+                result=", so the Brier score" if np.isnan(brier) else " in some groups, whose observed chance",
+                cycles=keyword("cycles"),
+            )
         )
     return Scores(
         np.nan if assembly is None else _loglik(parts, cohort, assembly),
@@ -154,22 +197,35 @@ def _scores(
     )
 
 
-def _known(cohort: Cohort, members: np.ndarray, risks: np.ndarray) -> np.ndarray:
-    def where(marked: np.ndarray) -> str:
-        return offenders(cohort, np.isin(np.arange(len(cohort)), members[marked]))
+def _couples(cohort: Cohort, places: np.ndarray) -> Private:
+    """Which couples these are, for the warning, and how many, for the note."""
+    marked = np.isin(np.arange(len(cohort)), places)
+    return Private(offenders(cohort, marked), counted(cohort.counts @ marked, record(cohort)))
 
+
+def _known(cohort: Cohort, members: np.ndarray, risks: np.ndarray) -> np.ndarray:
     unknown = np.isnan(risks)
     if unknown.all():
         raise ModelError(f"Every risk rests on a parameter that is not identified. {_SPARSE}")
     if unknown.any():
         warn(
-            f"The risk of {where(unknown)} rests on a parameter that the fit did not identify, as when all who have a "
-            f"level are in one fold. They are left out of the c-index, Brier score and calibration. {_SPARSE}"
+            caution(
+                "unknown_risks",
+                "The risk of {couples} rests on a parameter that the fit did not identify, as when all who have a "
+                "level are in one fold. They are left out of the c-index, Brier score and calibration. " + _SPARSE,
+                paper="The measures leave out {couples} whose risk rests on a parameter that was not identified.",
+                couples=_couples(cohort, members[unknown]),
+            )
         )
     if (risks == np.inf).any():
         warn(
-            f"The risk of {where(risks == np.inf)} is 1: all conceived in some cycle of the fit's study, or the link "
-            f"takes their chance past 1, where it is cut off. {_SPARSE}"
+            caution(
+                "certain_risks",
+                "The risk of {couples} is 1: all conceived in some cycle of the fit's study, or the link takes their "
+                "chance past 1, where it is cut off. " + _SPARSE,
+                paper="The predicted chance of conception is 1 for {couples}.",
+                couples=_couples(cohort, members[risks == np.inf]),
+            )
         )
     return ~unknown
 
@@ -184,9 +240,16 @@ def _loglik(parts: list[tuple[Estimate, Fold]], cohort: Cohort, assembly: Assemb
         lost[(units if assembly.owner is None else assembly.owner[units])[~np.isfinite(logs)]] = True
     if lost.any():
         warn(
-            f"loglik is {total}, since the fit gives the record of {offenders(cohort, lost)} no chance, or has no "
-            f"estimate for it. That happens where none or all conceived in a cycle or level of the fit's study, and "
-            f"where a link takes a chance past 1. {_SPARSE}"
+            caution(
+                "impossible_records",
+                "loglik is {loglik}, since the fit gives the record of {couples} no chance, or has no estimate for it. "
+                "That happens where none or all conceived in a cycle or level of the fit's study, and where a link "
+                "takes a chance past 1. " + _SPARSE,
+                paper="The log-likelihood is not finite, since the model gives no probability to the record of "
+                "{couples}.",
+                loglik=total,
+                couples=_couples(cohort, np.flatnonzero(lost)),
+            )
         )
     return total
 
@@ -212,21 +275,64 @@ def _by_couple(cohort: Cohort, scored: Fold, risks: np.ndarray) -> pd.Series:
     return pd.Series(chances, index, name="predicted")
 
 
-def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> list[str]:
-    days = estimate.model._traits.day_variables
-    facts = {
-        f"Nobody was seen earlier, so risks are for couples who have failed {counted(after, 'cycle')}.": after > 0,
-        "Risks are for each couple's first attempt, and the log-likelihood is of all its attempts.": cohort.repeated,
-        "Each couple is taken to repeat its first cycle's intercourse.": days,
-        "It changes in this study, so even a true model's risks are too spread out, and look badly calibrated. A "
-        f"horizon of cycle {after + 1:g} avoids that.": horizon > after + 1
-        and any(varies(cohort, cohort.values[name]).any() for name in days),
-        "Risks and life tables are those with nobody leaving, so they agree only if leaving says nothing of "
-        "fecundability.": cohort.reason is not None,
-        "Risks are of the true time and outcomes are as reported, so rounding across the horizon sets them apart. The "
-        "log-likelihood is of the reports.": estimate.model._traits.heaps,
-    }
-    return [words for words, holds in facts.items() if holds]
+def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> list[Note]:
+    notes = []
+    if after > 0:
+        notes.append(
+            information(
+                "risks_after_entry",
+                "Nobody was seen earlier, so risks are for couples who have failed {cycles:count:cycle}.",
+                paper="Risks were conditional on {cycles:count:cycle} without conception, before which no couple was "
+                "observed.",
+                cycles=after,
+            )
+        )
+    if cohort.repeated:
+        notes.append(
+            information(
+                "first_attempts",
+                "Risks are for each couple's first attempt, and the log-likelihood is of all its attempts.",
+                paper="Risks were for each couple's first attempt, and the log-likelihood was of all its attempts.",
+            )
+        )
+    if horizon > after + 1 and changing_days(estimate, estimate.model._read_by(cohort)):
+        notes.append(
+            information(
+                "later_intercourse",
+                "Each couple has its own first cycle's intercourse, and then that of the study's later cycles, at "
+                "random.",
+                paper="Risks used each couple's own diary for its first cycle, and were averaged over the diaries of "
+                "the study's later cycles thereafter.",
+            )
+        )
+    elif horizon > after + 1 and estimate.model._traits.day_variables:
+        notes.append(
+            information(
+                "later_intercourse",
+                "Each couple is taken to repeat its first cycle's intercourse.",
+                paper="Each couple was assumed to repeat the pattern of intercourse of its first cycle.",
+            )
+        )
+    if cohort.reason is not None:
+        notes.append(
+            information(
+                "nobody_leaving",
+                "Risks and life tables are those with nobody leaving, so they agree only if leaving says nothing of "
+                "fecundability.",
+                paper="Predicted and observed risks were those that would apply if no couple left, and so agree only "
+                "if leaving is independent of fecundability.",
+            )
+        )
+    if estimate.model._traits.heaps:
+        notes.append(
+            information(
+                "reported_outcomes",
+                "Risks are of the true time and outcomes are as reported, so rounding across the horizon sets them "
+                "apart. The log-likelihood is of the reports.",
+                paper="Predicted risks were for the true time, and were compared with the times as reported.",
+            )
+        )
+    return notes
 
 
 def usual_horizon(cohort: Cohort) -> float:

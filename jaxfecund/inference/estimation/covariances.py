@@ -15,6 +15,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_weights
 from jaxfecund.inference.goodness.outcomes import outcome_information
 from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.models.base import in_whole_cycles
 from jaxfecund.models.clock import each_cycle
 from jaxfecund.spelling import keyword
 
@@ -157,7 +158,7 @@ def _information(failing: np.ndarray, gradients: np.ndarray, trials: np.ndarray,
 def expected_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     """From the information of the cycles at risk as Bernoulli trials: the sum of grad h grad h' / (h (1 - h))."""
     cohort = fit_data.cohort
-    if cohort.grouped or estimate.structure.exact_times:
+    if cohort.grouped or not in_whole_cycles(estimate.structure, cohort):
         raise ModelError(
             "Expected information is defined for cycles at risk, and so not for grouped or continuous times. Use "
             f"{keyword('covariance', 'observed')}."

@@ -16,15 +16,16 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.labelling import value_labels
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.goodness.bins import ENOUGH, cuts, default_edges, given_edges, merged, parts
 from jaxfecund.inference.goodness.outcomes import by_outcome
 from jaxfecund.inference.goodness.tallies import Tally, by_couples, by_risk
-from jaxfecund.models.base import varies
-from jaxfecund.notes import warn
-from jaxfecund.spelling import call
-from jaxfecund.tables import labelled
+from jaxfecund.models.base import in_whole_cycles, varies
+from jaxfecund.notes import Note, caution, recorded, warn
+from jaxfecund.spelling import call, keyword
+from jaxfecund.tables import SETTING, Column, described, labelled
 
 _SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom
 _NOTHING = 1e-6  # a count's variance that stands for 0
@@ -56,16 +57,31 @@ def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float]
     if estimate.status == Status.NOT_CONVERGED:
         raise ModelError("The fit is not_converged, so it has no expected counts to test. Try a simpler model.")
     cohort = fit_data.cohort
-    continuous = estimate.model._continuous_in(cohort.design)
-    exact = cohort.exact if continuous and cohort.exact is not None else np.zeros(len(cohort), bool)
-    tally = _tally(estimate, fit_data, bins, exact, continuous)
-    if bins is None and cohort.layout != "table":
-        timed = cohort.counts @ exact
-        tally = _merge(tally, merged(tally.group, tally.expected, max(ENOUGH, timed / parts(timed))))
-    statistic, df = _chi_square(tally)
-    _caution(tally, df)
-    table = labelled(tally.labels, {"observed": tally.observed, "expected": tally.expected})
+    continuous = not in_whole_cycles(estimate.structure, cohort)
+    exact = cohort.exact if estimate.structure.exact_times and cohort.exact is not None else np.zeros(len(cohort), bool)
+    with recorded() as cautions:
+        tally = _tally(estimate, fit_data, bins, exact, continuous)
+        if bins is None and cohort.layout != "table":
+            timed = cohort.counts @ exact
+            tally = _merge(tally, merged(tally.group, tally.expected, max(ENOUGH, timed / parts(timed))))
+        statistic, df = _chi_square(tally)
+        _caution(tally, df)
+    table = _table(tally, estimate, [*cautions, *estimate.cautions])
     return GoodnessOfFit(table, statistic, df, float(chdtrc(df, statistic)) if df else np.nan)
+
+
+def _table(tally: Tally, estimate: Estimate, cautions: list[Note]) -> pd.DataFrame:
+    table = labelled(tally.labels, {"observed": tally.observed, "expected": tally.expected})
+    columns = dict.fromkeys(table.columns, SETTING) | {
+        "time_lower": Column("setting", "After cycle"),
+        "time": Column("setting", "Up to cycle"),
+        "observed": Column("count", "Observed"),
+        "expected": Column("number", "Expected"),
+    }
+    if estimate.structure.reasons:
+        columns["outcome"] = Column("setting", "Outcome")
+    codes = value_labels(estimate.structure.meanings)
+    return described(table, "goodness_of_fit", columns, notes=cautions, titles=estimate.titles, codes=codes)
 
 
 def _tally(
@@ -143,8 +159,13 @@ def _chi_square(tally: Tally) -> tuple[float, int]:
 def _caution(tally: Tally, df: int) -> None:
     if not df:
         warn(
-            "The model has a parameter for every bin, so it matches them whatever the data, and there is no test of "
-            "fit. Give more bins, or test it against a richer model with jf.lr_test."
+            caution(
+                "saturated",
+                "The model has a parameter for every bin, so it matches them whatever the data, and there is no test "
+                "of fit. Give more bins, or test it against a richer model with {lr_test}.",
+                paper="The model has a parameter for every group of times, so there is no test of fit.",
+                lr_test=call("jf.lr_test"),
+            )
         )
         return
     variances = tally.variance if tally.variance.ndim == 1 else tally.variance.diagonal()
@@ -152,6 +173,16 @@ def _caution(tally: Tally, df: int) -> None:
     small = int((expected < ENOUGH).sum())
     if expected.min() < 1 or small > len(expected) / 5:  # Cochran's rule
         warn(
-            f"In {small} of the {len(expected)} bins fewer than {ENOUGH:g} are expected (the least is "
-            f"{expected.min():.2g}), so the test's p-value is rough. Give wider bins, as in bins=[1, 2, 3, 6, 12]."
+            caution(
+                "sparse_bins",
+                "In {small} of the {bins} bins fewer than {enough:g} are expected (the least is {least:.2g}), so the "
+                "test's p-value is rough. Give wider bins, as in {example}.",
+                paper="The P value is approximate, since fewer than {enough:g} are expected in {small} of the {bins} "
+                "groups.",
+                small=small,
+                bins=len(expected),
+                enough=ENOUGH,
+                least=float(expected.min()),
+                example=keyword("bins", [1, 2, 3, 6, 12]),
+            )
         )

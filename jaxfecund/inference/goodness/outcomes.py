@@ -26,6 +26,8 @@ def _trials(
     for part, imagined in spans(cohort, couple, cycle - 1, cycle):
         results = [log_chances(estimate, ending(imagined, k, reasons)) for k in range(len(reasons) + 1)]
         chances = np.exp(np.stack([logs[0] for logs, _, _ in results], 1))
+        if (last := estimate.structure.last_exit) is not None:  # no exit could be seen after later cycles
+            chances[cycle[part] > last, 1:] = 0
         scores = np.stack([gradients[0] for _, gradients, _ in results], 1)
         slopes = np.where(np.isfinite(scores) & factor.any(1), scores, 0) @ factor * chances[..., None]
         yield couple[part], cycle[part], chances, slopes

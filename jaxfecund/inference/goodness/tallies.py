@@ -11,8 +11,9 @@ import pandas as pd
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.models.base import in_whole_cycles
 from jaxfecund.models.spells import expand
-from jaxfecund.notes import warn
+from jaxfecund.notes import caution, warn
 from jaxfecund.tables import labelled
 
 _IMAGINED = 100_000  # couples in hand at once
@@ -53,7 +54,7 @@ class _Chances:
         return (rest.T * cohort.counts) @ rest
 
 
-def _patterns(columns: list[Any], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def patterns(columns: list[Any], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first of these rows with each distinct set of values, and by row the number of its set."""
     lines = [np.asarray(getattr(column, "codes", column))[rows].reshape(len(rows), -1) for column in columns]
     table = pd.DataFrame(np.column_stack([np.zeros(len(rows)), *lines]))
@@ -69,7 +70,7 @@ def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
     """Each couple falls in one cell, the last being for all later times. All must be followed to the last edge."""
     cohort, chances, cells = fit_data.cohort, _Chances(estimate, fit_data), len(edges) + 1
     entry = cohort.entry[0]
-    base, pattern = _patterns(list(cohort.values.values()), cohort.offsets[:-1])
+    base, pattern = patterns(list(cohort.values.values()), cohort.offsets[:-1])
     sizes = np.bincount(pattern, cohort.counts)
     cell = np.where(cohort.event, np.searchsorted(edges, cohort.time), cells - 1)
     expected, overlap = np.zeros(cells), np.zeros((cells, cells))
@@ -125,7 +126,7 @@ def by_risk(
         np.add.at(totals, cell[part], n[:, None] * np.column_stack([event[part], mean, variance, slope]))
         information += (slope.T * _per(n, variance)) @ slope
         np.add.at(scores, couple[part], slope * _per(event[part] - mean, variance)[:, None])
-    if cohort.grouped or (estimate.model._continuous and cohort.exact is not None):
+    if cohort.grouped or not in_whole_cycles(estimate.structure, cohort):
         information += chances.unbinned(cohort, scores)
     return Tally(labels, group, totals[:, 0], totals[:, 1], totals[:, 3:], totals[:, 2], information)
 
@@ -139,8 +140,12 @@ def _trials(cohort: Cohort, grid: np.ndarray, timed: bool) -> tuple[np.ndarray, 
     start, stop = np.maximum(np.append(0, grid)[place], cohort.entry[couple]), grid[place]
     if not timed and (lost := cohort.counts[~cohort.event & ~np.isin(cohort.time, grid)].sum()):
         warn(
-            f"The follow-up of {lost:,.0f} couples ends inside a group of times, while those who conceived in it count "
-            "as followed to its end. The test of fit is then only approximate."
+            caution(
+                "censored_within_group",
+                "The follow-up of {couples:,.0f} couples ends inside a group of times, while those who conceived in it "
+                "count as followed to its end. The test of fit is then only approximate.",
+                couples=float(lost),
+            )
         )
     return couple, start, np.where(cohort.event[couple] & (not timed), stop, np.minimum(stop, cohort.time[couple]))
 
@@ -156,7 +161,7 @@ def _cells(
         group, lower, upper = couple // 2, stop - 1, stop
         key = group
     else:
-        group, place = _patterns(list(values.values()), row)[1], np.searchsorted(edges, stop)
+        group, place = patterns(list(values.values()), row)[1], np.searchsorted(edges, stop)
         lower, upper = np.append(cohort.entry[couple].min(), edges)[place], edges[place]
         key = group * len(edges) + place
     _, first, cell = np.unique(key, return_index=True, return_inverse=True)

@@ -42,7 +42,7 @@ class Redrawn:
         require_room(cohort.counts @ cohort.lengths)
         self.cohort, self.seed, rng = cohort, seed, generator(seed, -1)
         continuous = estimate.model._continuous_in(cohort.design) and cohort.layout == "couples"
-        self.grouping = Grouping.of(cohort, continuous, rng)
+        self.grouping = Grouping.of(cohort, estimate.structure.exact_times, rng)
         if estimate.structure.reasons and cohort.reason is not None:  # an exit hides the time of censoring too
             left = cohort.reason > 0
             self.cohort = cohort = replace(cohort, event=cohort.event | left, lower=cohort.lower - left)

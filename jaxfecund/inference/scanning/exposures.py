@@ -87,11 +87,10 @@ def table_of(exposures: Any, couples: int) -> Any:
     else:
         table = as_frame(exposures)
     if table.ndim != 2 or table.shape[0] != couples or not table.shape[1]:
+        hint = " Transpose it." if table.shape[-1:] == (couples,) else ""
         raise DataError(
             f"exposures has the shape {table.shape}, but needs ({couples:,}, exposures): a row for each of the study's "
-            "couples or counted rows, in order of first appearance."
-            + " Transpose it."
-            * (table.shape[-1:] == (couples,))
+            f"couples or counted rows, in order of first appearance.{hint}"
         )
     if isinstance(table, pd.DataFrame):
         wrong = [name for name, dtype in zip(table.columns, table.dtypes, strict=True) if dtype.kind not in "biuf"]

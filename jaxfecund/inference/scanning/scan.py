@@ -1,4 +1,4 @@
-"""A scan: the score test of every exposure, and then a full fit of the few whose p-values are small."""
+"""A scan: the score test of every exposure, and then a full fit of the few whose results need one."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
@@ -21,17 +21,35 @@ from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
 from jaxfecund.inference.scanning.exposures import Exposures, table_of
 from jaxfecund.inference.scanning.scores import CONSTANT, MISSING, TESTED, UNINFORMED, ScoreTests
 from jaxfecund.inference.scanning.shifts import Larger, shifts_of
-from jaxfecund.notes import warn
+from jaxfecund.notes import Note, caution, cautions_among, information, warn
 from jaxfecund.spelling import keyword
+from jaxfecund.tables import P_VALUE, Column, described
 
 _COLUMNS = 1024  # in a batch, so that a table stored by rows is read in long runs
 _RARE = 500  # exposed couples among very many, below which a sandwich's Wald test is too bold in its tail
 _COLLINEAR, _FAILED = MISSING + 1, MISSING + 2  # what else can come of a full fit
+_QUOTED, _LEADING = 0.05, 500  # an estimate may be quoted if its p-value is below the first, and among so many smallest
+_ASTRAY = 0.1  # standard errors by which one step from the fit may miss such an estimate
 _NOTES = {
-    CONSTANT: "are the same for all couples, so their results are NaN",
-    _COLLINEAR: "add nothing to the model's covariates, so their results are NaN",
-    UNINFORMED: "have no curvature at this fit, being collinear with the covariates or resting on too few couples, and "
-    "were not fitted in full, so their estimates are NaN",
+    CONSTANT: (
+        "constant_exposures",
+        "Of the exposures, {which} are the same for all couples, so their results are NaN.",
+    ),
+    _COLLINEAR: (
+        "collinear_exposures",
+        "Of the exposures, {which} add nothing to the model's covariates, so their results are NaN.",
+    ),
+    UNINFORMED: (
+        "uninformed_exposures",
+        "Of the exposures, {which} have no curvature at this fit, being collinear with the covariates or resting on "
+        "too few couples, and were not fitted in full, so their estimates are NaN.",
+    ),
+}
+_RESULTS = {
+    "estimate": Column("number", "Estimate"),
+    "se": Column("number", "SE"),
+    "p_value": P_VALUE,
+    "refitted": Column("text", "Fitted in full"),
 }
 
 
@@ -40,7 +58,7 @@ def scan(
 ) -> pd.DataFrame:
     _require_scannable(estimate, refit_below)
     larger, table = Larger.of(fit_data), table_of(given, fit_data.study._size)
-    tests = ScoreTests(shifts_of(estimate, fit_data, larger), fit_data, estimate.covariance == "robust")
+    tests = ScoreTests(shifts_of(estimate, fit_data, larger), fit_data, estimate.empirical)
     exposures, count = Exposures(table, None if len(tests.rows) == table.shape[0] else tests.rows), table.shape[1]
     require_same(workers, fit_data.cohort, estimate.names, count, refit_below)
 
@@ -55,15 +73,27 @@ def scan(
     if (outcome == MISSING).any():
         exposures.refuse_missing(int((outcome == MISSING).argmax()))
 
-    p_value = chdtrc(1, statistic)
+    p_value = _tail(statistic, estimate.df)
     unscored = (outcome == UNINFORMED) & np.isnan(p_value)
-    refitted = (outcome != CONSTANT) & (refit_below > 0) & ((p_value <= refit_below) | unscored)
+    retested = (outcome != CONSTANT) & (refit_below > 0) & ((p_value <= refit_below) | unscored)
+    refitted = retested.copy()
+    if refit_below > 0:
+        notable = np.flatnonzero(~retested & (outcome == TESTED) & (p_value < _QUOTED))
+        notable = np.sort(notable[np.argsort(p_value[notable], kind="stable")[:_LEADING]])
+        refitted[notable] = tests.step_error(exposures, notable, effect[notable], se[notable]) > _ASTRAY
     if len(chosen := np.flatnonzero(refitted)):
         fits = _FullFits(estimate, fit_data, larger, tests, exposures)
-        effect[chosen], se[chosen], p_value[chosen], outcome[chosen] = fits.all(chosen, workers, progress)
+        effect[chosen], se[chosen], full_p_value, outcome[chosen] = fits.all(chosen, workers, progress)
+        p_value[retested] = full_p_value[retested[chosen]]
     result = pd.DataFrame({"estimate": effect, "se": se, "p_value": p_value, "refitted": refitted}, exposures.names)
-    result.attrs["notes"] = _notes(result, outcome, larger)
-    return result
+    notes = _notes(result, outcome, larger)
+    warn(*cautions_among(notes))
+    return described(result, "scan", _RESULTS, notes=[*notes, *estimate.cautions])
+
+
+def _tail(statistic: Any, df: float) -> Any:
+    """The p-value of a squared deviate, which is Student's t where clusters leave finite degrees of freedom."""
+    return chdtrc(1, statistic) if np.isinf(df) else fdtrc(1, df, statistic)
 
 
 def _require_scannable(estimate: Estimate, refit_below: Any) -> None:
@@ -125,9 +155,9 @@ class _FullFits:
         full = conclude(fit_data, solution, self.estimate.covariance, explained=False)
         effect, se = full.reported[place], full.se[place]
         statistic = 2 * max(gain, 0)
-        if self.estimate.covariance == "robust":
+        if self.estimate.empirical:
             statistic = np.minimum((effect / se) ** 2, self._most(column, statistic))
-        return effect, se, chdtrc(1, statistic), TESTED
+        return effect, se, _tail(statistic, self.estimate.df), TESTED
 
     def _most(self, column: int, ratio: float) -> float:
         """What a sandwich may claim for a rare exposure: the likelihood ratio, over the weights' design effect.
@@ -145,21 +175,38 @@ class _FullFits:
         return ratio * (couples @ (weights * values**2)) / (couples @ (weights * values) ** 2)
 
 
-def _notes(result: pd.DataFrame, outcome: np.ndarray, larger: Larger) -> tuple[str, ...]:
+def _notes(result: pd.DataFrame, outcome: np.ndarray, larger: Larger) -> list[Note]:
     def those(mask: Any) -> str:
-        return f"Of the exposures, {some([repr(name) for name in result.index[np.asarray(mask)].tolist()], 'column')}"
+        return some([repr(name) for name in result.index[np.asarray(mask)].tolist()], "column")
 
-    notes = [f"{those(outcome == kind)} {text}." for kind, text in _NOTES.items() if (outcome == kind).any()]
+    notes = [
+        information(code, sentence, which=those(outcome == kind))
+        for kind, (code, sentence) in _NOTES.items()
+        if (outcome == kind).any()
+    ]
     if larger.argument != "formula":
-        notes.append(f"Each exposure joins the formula of {larger.argument!r}.")
-    cautions = []
+        sentence = "Each exposure joins the formula of {argument!r}."
+        notes.append(information("scanned_formula", sentence, argument=larger.argument))
     if (outcome == _FAILED).any():
-        cautions.append(f"{those(outcome == _FAILED)} stood out, but their full fits did not converge and are NaN.")
-    if (unmeasured := result["refitted"] & result["se"].isna() & (outcome == TESTED)).any():
-        cautions.append(
-            f"{those(unmeasured)} have full fits with no standard error, as when no exposed couple conceives, or all "
-            "do at once. Fit each by itself, for its status and its interval."
+        notes.append(
+            caution(
+                "failed_exposures",
+                "Of the exposures, {which} stood out, but their full fits did not converge and are NaN.",
+                paper="The full model did not converge for {count:count:exposure}, for which no result is given.",
+                which=those(outcome == _FAILED),
+                count=int((outcome == _FAILED).sum()),
+            )
         )
-    if cautions:
-        warn(" ".join(cautions))
-    return (*notes, *cautions)
+    if (unmeasured := result["refitted"] & result["se"].isna() & (outcome == TESTED)).any():
+        notes.append(
+            caution(
+                "unmeasured_exposures",
+                "Of the exposures, {which} have full fits with no standard error, as when no exposed couple conceives, "
+                "or all do at once. Fit each by itself, for its status and its interval.",
+                paper="There is no standard error for {count:count:exposure}, as when no exposed couple conceived, or "
+                "all did at once.",
+                which=those(unmeasured),
+                count=int(unmeasured.sum()),
+            )
+        )
+    return notes

@@ -52,6 +52,20 @@ class ScoreTests:
             results[:, again[places]] = self._carefully(tile, workers)
         return results
 
+    def step_error(self, exposures: Exposures, columns: np.ndarray, effect: np.ndarray, se: np.ndarray) -> np.ndarray:
+        """About how many standard errors lie between these columns' one-step estimates and their maxima.
+
+        The step takes each couple's curvature as constant, but a shift s of its predictor can multiply that by exp(s).
+        The next two terms of the score's expansion give the error, which is large where a few couples shift far.
+        """
+        weights, errors = np.abs(self.weights[0]), np.zeros(len(columns))
+        for places, tile in exposures.whole_columns(columns, 4 * CELLS):
+            shifts = (tile - self.lines[0] @ tile) * effect[places]
+            squares = shifts**2
+            neglected = np.abs(weights @ (squares * shifts)) / 2 + weights @ squares**2 / 6
+            errors[places] = neglected / (weights @ squares)
+        return errors * np.abs(effect) / se
+
     def _carefully(self, tile: np.ndarray, workers: Workers) -> np.ndarray:
         """For columns that may be constant, incomplete, or too far from 0 or 1 in size for their squares."""
         results = np.full((4, tile.shape[1]), np.nan)

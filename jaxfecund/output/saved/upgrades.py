@@ -56,6 +56,8 @@ def _to_version_4(fit: Document) -> Document:
     fit = deepcopy(fit)
     model = fit["model"]
     model.setdefault("before_entry", "first_cycle")
+    if model["name"] == "GammaExponential":  # inside a wrapper its times were whole cycles, as they still are
+        model["arguments"]["exact"] = True
     model["exact_times"] = any("are taken as exact" in note for note in fit["notes"])
     fit["notes"], fit["warnings"] = _as_records(fit["notes"], "information"), _as_records(fit["warnings"], "caution")
     if fit["warnings"] and any(parameter["state"] != "converged" for parameter in fit["parameters"]):
