@@ -156,7 +156,7 @@ def test_cautions_are_footnotes_without_advice_on_the_program(exported):
         table = jf.ratio_table(two_by_two(30, 70, 0, 10), "x", model=logit())
     for result in (fit, {"One": fit, "Another": fit}, fit.table(), table):
         last = exported(result).splitlines()[-1]
-        assert "infinit" in last and "|" not in last and "penalty=" not in last
+        assert "no finite maximum" in last and "|" not in last and "penalty=" not in last
 
 
 def test_an_export_mentions_its_clusters(exported):

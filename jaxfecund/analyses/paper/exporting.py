@@ -10,6 +10,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError
@@ -70,10 +71,7 @@ def laid_out(result: Any, labels: Any, digits: int, level: float | None) -> Grid
     items = [item for _, item in named]
     if items and all(isinstance(item, Estimated) for item in items):
         level = 0.95 if level is None else level
-        columns = [
-            NamedFit(name, it._estimate, tables.table(it._estimate, it._fit_data, level, False)) for name, it in named
-        ]
-        return fits_grid(columns, labels, digits, level)
+        return fits_grid([_fit_named(name, fit, level) for name, fit in named], labels, digits, level)
     if isinstance(result, pd.DataFrame) and not (can_be_laid_out(result) and _only_ours(result)):
         _level_of(_sized([result]), level)
         return frame_grid(result, labels, digits)
@@ -86,6 +84,13 @@ def laid_out(result: Any, labels: Any, digits: int, level: float | None) -> Grid
         "result that holds a table, such as a test of fit, give that table. A ratio table whose columns have been "
         "changed is exported by itself."
     )
+
+
+def _fit_named(name: str, fit: Estimated, level: float) -> NamedFit:
+    """With the intervals of its own `table()`. No profile is sought for a baseline, which is seldom printed."""
+    estimate = fit._estimate
+    only = None if estimate.in_baseline.all() else np.flatnonzero(~estimate.in_baseline).tolist()
+    return NamedFit(name, estimate, tables.table(estimate, fit._fit_data, level, asked=True, only=only))
 
 
 def _only_ours(table: pd.DataFrame) -> bool:

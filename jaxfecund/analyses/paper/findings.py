@@ -15,7 +15,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals import tables
 from jaxfecund.models.base import varies
 from jaxfecund.models.penalties import against_firth
-from jaxfecund.notes import SAME, Note, caution, verbatim
+from jaxfecund.notes import SAME, Note, caution
 from jaxfecund.output.wording.inference import method_name, model_sentence
 from jaxfecund.spelling import keyword
 
@@ -57,11 +57,9 @@ def finding_of(fit: Fit, term: str, level: float) -> Finding:
     if measure is None:
         raise ModelError("The coefficients of this model are no ratios. Choose another link, such as 'log' or 'logit'.")
     ratios = places if term == LEVEL else []
-    table = tables.table(estimate, fit._fit_data, level).iloc[ratios]
+    table = tables.table(estimate, fit._fit_data, level, asked=True, only=ratios).iloc[ratios]
     # Late cycles in which nobody conceives are routine in a stratum, and leave the ratios as they are.
-    routine = estimate.status == Status.BOUNDARY and not estimate.states[~estimate.in_baseline].any()  # TRANSITION
-    said = [it if isinstance(it, Note) else verbatim("caution", it) for it in estimate.warnings[int(routine) :]]
-    cautions = tuple(_for_a_table(note, fit) for note in said if not note.facts.get("baseline_only"))
+    cautions = tuple(_for_a_table(note, fit) for note in estimate.warnings if not note.facts.get("baseline_only"))
     if term == LEVEL:
         return Finding(estimate, measure, table, table["p_value"].iloc[0] if len(table) == 1 else np.nan, cautions)
     try:

@@ -15,7 +15,7 @@ from jaxfecund.inference.intervals.measures import modified_terms
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.wording.inference import interval_method, model_sentence, without_interval
+from jaxfecund.output.wording.inference import interval_method, model_sentence
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.parameters import Line, lines_of, words_for
 from jaxfecund.output.wording.terms import footnotes
@@ -180,5 +180,3 @@ def _sentences(column: NamedFit, given: Any, level: float) -> Iterator[str]:
     words, shown = words_for(estimate, Labels.of_fit(estimate, given)), column.table.iloc[[it.place for it in lines]]
     if method := interval_method(estimate, shown, words):
         yield grid.interval_note(level, method)
-    if withheld := without_interval(estimate, shown, words):
-        yield f"No interval is given for {withheld}."

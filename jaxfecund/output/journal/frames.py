@@ -132,9 +132,10 @@ def _heading(name: Any, record: Record, labels: Labels) -> str:
 
 
 def _interval_note(table: pd.DataFrame) -> list[str]:
-    """Limits that stand in columns of their own need it too."""
+    """Limits that stand in columns of their own need it too. Estimates whose limits were dropped do not."""
     record = Record.of(table)
-    if record.method and any(column.lower in table.columns for column in record.columns.values() if column.lower):
+    limits = [column.lower for column in record.columns.values() if column.lower]
+    if record.method and (not limits or any(name in table.columns for name in limits)):
         return [grid.interval_note(record.level, record.method)]
     return []
 

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.intervals import tables
+from jaxfecund.inference.intervals.measures import measures as measures_of
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal.grid import interval_name, with_interval
 from jaxfecund.output.journal.ratios import blocks
@@ -37,9 +38,9 @@ def forest(
     estimate: Estimate, fit_data: FitData | None, ax: Axes, level: float = 0.95, terms: Any = None, labels: Any = None
 ) -> None:
     """The ratios or, in a model that has none, the covariates' coefficients. `terms` may map each to its name."""
-    table = tables.table(estimate, fit_data, level, asked=False)
-    has_ratio = table["measure"].notna().to_numpy()
+    has_ratio = np.array([measure is not None for measure in measures_of(estimate)])
     places = _chosen(estimate, terms, has_ratio)
+    table = tables.table(estimate, fit_data, level, asked=False, only=places)
     ratios, lines = has_ratio[places[0]], lines_of(estimate, Labels.of_fit(estimate, _named(estimate, terms, labels)))
     lines = [line for line in lines if line.place in places]
     rank = {estimate.unknowns[place].term or place: k for k, place in reversed(list(enumerate(places)))}

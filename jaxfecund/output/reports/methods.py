@@ -11,7 +11,7 @@ from jaxfecund.errors import Status, counted, in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import information_among
-from jaxfecund.output.wording.inference import interval_method, penalty_name, some_of, without_interval
+from jaxfecund.output.wording.inference import interval_method, penalty_name, some_of
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.parameters import lines_of, words_for
 from jaxfecund.output.wording.terms import formula_in_words, sentences_of
@@ -45,11 +45,8 @@ def methods(
     from jaxfecund import __version__
 
     labels = Labels.of_fit(estimate)
-    words, notes = (
-        words_for(estimate, labels),
-        [it for it in information_among(estimate.notes) if hasattr(it, "code")],
-    )  # TRANSITION
-    of_study = set() if cohort is None else {getattr(note, "code", "") for note in cohort.notes}  # TRANSITION
+    words, notes = words_for(estimate, labels), information_among(estimate.notes)
+    of_study = set() if cohort is None else {note.code for note in cohort.notes}
     sentences = []
     if estimate.covariance not in ("given", "none"):
         sentences.append(_DESIGNS[estimate.design])
@@ -161,8 +158,9 @@ def _inference(
         yield f"Standard errors came from {_COVARIANCES[estimate.covariance]}{_allowing(estimate, cohort)}."
     if how := interval_method(estimate, table, words):
         yield f"Confidence intervals ({100 * level:g}%) were found {how}."
-    if withheld := without_interval(estimate, table, words):
-        yield f"No interval was given for {withheld}."
+    if estimate.thin is not None:
+        thin, units = table.index[estimate.thin.parameters], "clusters" if estimate.n_clusters else "couples"
+        yield f"No interval or P value was given for {some_of(thin, words)}, which rested on at most two {units}."
     if estimate.status == Status.NOT_CONVERGED:
         yield "The search for the maximum did not converge."
     elif estimate.status != Status.CONVERGED:

@@ -56,13 +56,6 @@ def interval_method(estimate: Estimate, table: pd.DataFrame, words: Callable[[st
     return f"{usual}, but {method_name('profile', estimate)} for {some_of(table.index[profiled], words)}"
 
 
-def without_interval(estimate: Estimate, table: pd.DataFrame, words: Callable[[str], str]) -> str:
-    """Those of these rows whose interval is withheld, although the estimate is sound and the fit has a covariance."""
-    if estimate.covariance == "none":
-        return ""
-    return some_of(table.index[(table["method"] == "") & (table["state"] == "converged")], words)
-
-
 def some_of(names: Iterable[str], words: Callable[[str], str]) -> str:
     named = [words(name) for name in names]
     return in_series(named if len(named) <= _NAMED else [*named[:_NAMED], f"{len(named) - _NAMED} more"])
