@@ -60,7 +60,7 @@ def test_a_warning_about_the_data_or_the_fit_stands_above_the_estimates(report):
     data.loc[(data["cycles"] == 6) & (data["smoker"] == 0), "count"] += 100
     with pytest.warns(jf.FitWarning, match="heap"):
         study = jf.Study.from_couples(data, time="cycles", event="pregnant", counts="count")
-    for fit, said in ((jf.fit(jf.BetaGeometric(), study), "heap at 6"), (cases.fitted("separated"), "is infinite")):
+    for fit, said in ((jf.fit(jf.BetaGeometric(), study), "heap at 6"), (cases.fitted("separated"), "no finite maximum")):
         assert report(fit).text.partition("Estimates")[0].count(said) == 1
 
 

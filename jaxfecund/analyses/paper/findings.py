@@ -73,13 +73,12 @@ def _for_a_table(note: Note, fit: Fit) -> Note:
     """The advice that goes with a status names arguments of `fit`, which `ratio_table` does not take."""
     if note.code != "status":
         return note
-    sentence = "{what} Merge sparse levels, or adjust for less."
+    sentence = "The fit's status is {status}. {what} Merge sparse levels, or adjust for less."
     runs_away = note.facts["status"] == Status.INFINITE and fit._estimate.penalty is None
     if runs_away and fit._fit_data is not None and not against_firth(fit._fit_data.prepared.sample):
         sentence += " For finite ratios, use {penalty}."
-    return caution(
-        "status", sentence, paper="{note}", what=note.for_paper(), note=note, penalty=keyword("penalty", "firth")
-    )
+    facts = {"status": note.facts["status"], "what": note.for_paper(), "penalty": keyword("penalty", "firth")}
+    return caution("status", sentence, paper="{note}", note=note, **facts)
 
 
 def cautions_of(found: Mapping[str, Finding], empty: Sequence[str]) -> Iterator[Note]:
