@@ -185,6 +185,8 @@ def interval_method(cohort: Cohort, tables: Sequence[pd.DataFrame]) -> str:
         source = variance_source(cohort, [table["jackknife"].any() for table in tables])
     elif "incidence" in tables[0]:
         source += " or, for the incidence, the infinitesimal jackknife"
+    if "hazard_information" in tables[0]:
+        source += ", and pooled by Rubin's rules"
     return f"on the log-log scale, {source}"
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfecund.data.study import Study
-from jaxfecund.descriptive.life_tables import by_design
+from jaxfecund.descriptive.designs import by_design
 from jaxfecund.descriptive.pearl import compare, index
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
 from jaxfecund.descriptive.pearl.studies import RATE, life_table_by
