@@ -29,14 +29,17 @@ def duration_curve(file: str, **options: Any) -> Results:
     """
     import pandas as pd
 
+    from jaxfecund.tables import Record, described, estimate_column
+
     outputs.check_paths([file], options)
     curve = jf.duration_curve(study_from(file, options), **given(options, ("by", "seed", "level")))
     facts, intervals = curve.attrs, f", with {100 * options['level']:g}% bootstrap intervals"
     means = {"estimate": facts["mean"], "lower": facts["mean_lower"], "upper": facts["mean_upper"]}
     if options["by"]:
-        table = pd.DataFrame(means).rename_axis(list(curve.columns[:-4])).reset_index()
+        table = pd.DataFrame(means).rename_axis(Record.of(curve).facts["groups"]).reset_index()
     else:
         table = pd.DataFrame([means])
+    table = described(table, "mean_duration", {"estimate": estimate_column("Mean")}, level=options["level"])
     results = Results({"seed": facts["seed"]}, notes=list(facts["notes"]))
     results.add("duration_curve", "Chance of not having conceived by each cycle" + intervals, curve)
     results.add("mean", "Mean time to pregnancy" + intervals, table)

@@ -128,7 +128,7 @@ def fit(file: str, **options: Any) -> Results:
         refits = result.bootstrap(options["bootstrap"], seed=options["seed"], kind=kind)
         table = table.join(add_bootstrap(results, refits, method, level).add_prefix("bootstrap_"))
         shown = len(results.sections)
-        questions.answer_by_bootstrap(refits, newdata, options, results)
+        questions.answer(result, newdata, options, results, refits)
         further += results.sections[shown:]
     figures |= {path: draw(result, kind, options, newdata, refits) for kind, path in plots if kind == "bootstrap"}
 
@@ -162,12 +162,15 @@ def _test(result: Any, study: Any, options: dict[str, Any], results: Results) ->
     """Add the tests and comparisons, and give the fits that --compare sets side by side."""
     import pandas as pd
 
+    from jaxfecund.tables import P_VALUE, Column, described
+
     def table(name: str, tests: dict[str, Any]) -> pd.DataFrame:
         columns = ("statistic", "df", "denominator_df", "p_value")
         rows = [
             {column: getattr(test, column) for column in columns if hasattr(test, column)} for test in tests.values()
         ]
-        return pd.DataFrame(rows, pd.Index(list(tests), name=name))
+        frame = pd.DataFrame(rows, pd.Index(list(tests), name=name))
+        return described(frame, "tests", {"statistic": Column("number", "Statistic"), "p_value": P_VALUE})
 
     if options["goodness_of_fit"]:
         results.add("goodness_of_fit", "Goodness of fit", result.goodness_of_fit(options["bins"]))

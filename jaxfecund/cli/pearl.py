@@ -160,7 +160,7 @@ def _index(study: Any, options: dict[str, Any], results: Results) -> Any:
     life_table = fields.pop("life_table", None)
     results.fields |= fields
     table = pd.DataFrame([fields])
-    results.sections.append((title, table.drop(columns=["level", "unit"])))
+    results.sections.append((title, table.drop(columns=["level", "unit"]).dropna(axis="columns")))
     if life_table is not None:
         results.add(
             "life_table", "The index falls as follow-up lengthens, so compare studies by life table", life_table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import product
 from math import prod
 from typing import Any
@@ -114,54 +115,49 @@ def _after(options: dict[str, Any]) -> str:
     return f", after {options['after']} failed cycles" if options["after"] else ""
 
 
-def add_waits(source: Any, newdata: Any, options: dict[str, Any], results: Results, key: str, intervals: str) -> None:
-    """Those of a fit, or of its bootstrap."""
-    text = options["waiting_time"]
+def _wait(text: str) -> tuple[Any, str]:
+    """The statistic that --waiting-time names, and how a title calls it."""
     try:
-        statistic, name = number(text), f"The {text} quantile of the"
+        return number(text), f"{text} quantile"
     except ValueError:
-        statistic, name = text, f"The {text} of the"
-    table = source.waiting_time(newdata, statistic, **given(options, ("after", "level")))
-    results.add(key, f"{name} cycles to conception{_after(options)}{intervals}", table)
-    results.notes += table.attrs["notes"]
+        return text, text
 
 
 def distribution_title(options: dict[str, Any]) -> str:
     return f"Fecundability in the {'next' if options['after'] else 'first'} cycle{_after(options)}, among the fertile"
 
 
-def answer(fit: Any, newdata: Any, options: dict[str, Any], results: Results) -> None:
-    level = options["level"]
-    intervals = f", with {100 * level:g}% intervals" if fit.se.notna().any() else ""
+def answer(fit: Any, newdata: Any, options: dict[str, Any], results: Results, refits: Any = None) -> None:
+    """Add the fit's answers or, given its bootstrap, the bootstrap's."""
+    source, prefix = (fit, "") if refits is None else (refits, "bootstrap_")
+    intervals = f", with {100 * options['level']:g}% {'' if refits is None else 'bootstrap percentile '}intervals"
+    if refits is None and fit.se.isna().all():
+        intervals = ""
+    for key, heading, table in _answers(source, fit.model, newdata, options):
+        results.add(prefix + key, heading + intervals, table)
+        results.notes += [note for note in table.attrs["notes"] if note not in fit._estimate.notes]
+
+
+def _answers(source: Any, model: Any, newdata: Any, options: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:
+    """For each question that the flags ask: its key in JSON, its title and its table."""
     if options["predict"]:
-        results.add("predict", title(options) + intervals, fit.predict(newdata, **question(options)))
+        yield "predict", title(options), source.predict(newdata, **question(options))
     if options["predict_days"]:
-        days = fit.predict_days(newdata, **given(options, ("cycles", "level")))
-        results.add("predict_days", "Chance of conceiving from one act on each day" + intervals, days)
-        results.notes += days.attrs["notes"]
+        days = source.predict_days(newdata, **given(options, ("cycles", "level")))
+        yield "predict_days", "Chance of conceiving from one act on each day", days
     if options["waiting_time"]:
-        add_waits(fit, newdata, options, results, "waiting_time", intervals)
+        statistic, name = _wait(options["waiting_time"])
+        waits = source.waiting_time(newdata, statistic, **given(options, ("after", "level")))
+        yield "waiting_time", f"The {name} of the cycles to conception{_after(options)}", waits
     if options["distribution"]:
-        results.add("distribution", distribution_title(options), fit.distribution(newdata, **given(options, ["after"])))
+        moments = source.distribution(newdata, **given(options, ("after", "level")))
+        yield "distribution", distribution_title(options), moments
     if options["contrast"]:
-        reference, *others = combinations("--contrast", options["contrast"], fit.model)
+        reference, *others = combinations("--contrast", options["contrast"], model)
         if others:
             raise click.UsageError("--contrast is the one couple to compare with, so give each column one value.")
-        ratios = fit.contrast(newdata, reference=[reference], level=level)
-        results.add("contrast", f"Ratios to {', '.join(options['contrast'])}{intervals}", ratios)
+        ratios = source.contrast(newdata, reference=[reference], level=options["level"])
+        yield "contrast", f"Ratios to {', '.join(options['contrast'])}", ratios
     if options.get("standardize"):
-        averages = fit.standardize(
-            combinations("--standardize", options["standardize"], fit.model), **question(options)
-        )
-        results.add("standardize", f"{title(options)}, averaged over the study's couples{intervals}", averages)
-
-
-def answer_by_bootstrap(refits: Any, newdata: Any, options: dict[str, Any], results: Results) -> None:
-    intervals = f", with {100 * options['level']:g}% bootstrap percentile intervals"
-    if options["predict"]:
-        results.add("bootstrap_predict", title(options) + intervals, refits.predict(newdata, **question(options)))
-    if options["waiting_time"]:
-        add_waits(refits, newdata, options, results, "bootstrap_waiting_time", intervals)
-    if options["distribution"]:
-        table = refits.distribution(newdata, **given(options, ("after", "level")))
-        results.add("bootstrap_distribution", distribution_title(options) + intervals, table)
+        averages = source.standardize(combinations("--standardize", options["standardize"], model), **question(options))
+        yield "standardize", f"{title(options)}, averaged over the study's couples", averages

@@ -25,7 +25,11 @@ _NAMED = re.compile(r"([^=(`{]+)=(?!=)(.*)", re.DOTALL)  # an = inside a formula
 @study_flags
 @flags(
     "Analysis",
-    ("--exposure", "A column, or 'cut(bmi, [0, 25, 99])'. Repeatable.", COLUMN | {"multiple": True, "required": True}),
+    (
+        "--exposure",
+        "A column, or 'cut(bmi, [0, 25, np.inf], right=False)'. Repeatable.",
+        COLUMN | {"multiple": True, "required": True},
+    ),
     (
         "--adjust",
         "Covariates of a model beside the crude one. Repeat it with names: 'Model 1=age'.",
@@ -83,15 +87,11 @@ def ratio_table(file: str, **options: Any) -> Results:
         for exposure in exposures
     ]
     whole = pd.concat(tables, ignore_index=True)
-    whole.attrs = tables[0].attrs | {
-        key: {name: it for table in tables for name, it in table.attrs.get(key, {}).items()}
-        for key in ("column_labels", "value_labels")
-    }
     printed = laid_out(tables, dict(options["label"]), 2 if options["digits"] is None else options["digits"], None)
     notes = [note for table in tables for note in table.attrs["notes"]]
     results = Results({"ratio_table": whole}, [("", str(printed.printable()))], notes)
     results.judge(whole["status"])
-    figures = {path: journal.figure_of(whole, options) for path in plots}
+    figures = {path: journal.figure_of(tables, options) for path in plots}
     outputs.write_table(whole, options["table"])
     journal.export(tables, options)
     outputs.write_figures(figures)

@@ -101,7 +101,7 @@ def as_text(value: Any) -> str:
     import pandas as pd
 
     from jaxfecund.output.summaries import readable
-    from jaxfecund.tables import Record
+    from jaxfecund.tables import P_VALUE, Record, described
 
     if isinstance(value, pd.DataFrame):
         limits = {name for column in Record.of(value).columns.values() for name in (column.lower, column.upper)}
@@ -113,5 +113,6 @@ def as_text(value: Any) -> str:
         return value
     held = attributes(value)
     tables = [as_text(item) for item in held.values() if isinstance(item, pd.DataFrame)]
-    cells = readable(pd.DataFrame([{name: item for name, item in held.items() if pd.api.types.is_scalar(item)}]))
+    scalars = pd.DataFrame([{name: item for name, item in held.items() if pd.api.types.is_scalar(item)}])
+    cells = readable(described(scalars, "test", {"p_value": P_VALUE}))
     return "\n".join([*tables, ", ".join(f"{name} {cell}" for name, cell in cells.iloc[0].items() if cell)])
