@@ -6,13 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 from jaxfecund.cli.results import Results
+from jaxfecund.cli.running import own_flags
+from jaxfecund.notes import Note, merged
 
 
 def fit_results(fit: Any, level: float) -> Results:
     from jaxfecund.inference.pooling.members import members_of
-    from jaxfecund.notes import merged
 
     summary = fit.summary(level)
+    # A summary has sentences of its own among the fit's notes. Its warnings are printed last, with the run's.
+    notes = tuple(note.for_user(own_flags()) if isinstance(note, Note) else note for note in summary.notes)
+    summary = replace(summary, notes=notes, warnings=())
     # A pooled fit has no log-likelihood, and another has no imputations.
     fields = {name: getattr(fit, name, None) for name in ("status", "loglik", "params", "se", "aic", "bic")}
     fields |= {"n_imputations": fit.n_imputations} if hasattr(fit, "n_imputations") else {}
@@ -20,7 +24,7 @@ def fit_results(fit: Any, level: float) -> Results:
     fields |= {"n_cycles": fit.n_cycles, "level": level}
     fields |= {"table": summary.table, "notes": summary.notes}
     of_study = [data.cohort.notes for _, data in members_of(fit._estimate, fit._fit_data)]
-    results = Results(fields, [("", str(replace(summary, warnings=())))], list(merged(of_study)))
+    results = Results(fields, [("", str(summary))], list(merged(of_study)))
     results.judge([fit.status])
     return results
 

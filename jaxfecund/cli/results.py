@@ -51,19 +51,15 @@ class Results:
             self.notes.append(information("seed", "The seed was {seed}.", seed=seed))
 
     def show(self, as_json: bool | None, cautions: list[str], flags: Collection[str]) -> None:
-        """In JSON, a field called "notes" takes the place of the notes that are printed."""
-        notes = _in_words(self.notes, flags)
+        """In JSON, the notes that are printed follow any that are in the field "notes", as those of a summary are."""
+        notes = [note.for_user(flags) for note in information_among(self.notes)]
         if as_json:
-            fields = self.fields | {"notes": _in_words(self.fields.get("notes", self.notes), flags)}
-            say(json.dumps(plain(fields | {"warnings": cautions}), allow_nan=False, indent=2))
+            remarks = {"notes": list(dict.fromkeys([*self.fields.get("notes", ()), *notes])), "warnings": cautions}
+            say(json.dumps(plain(self.fields | remarks), allow_nan=False, indent=2))
         elif self.sections:
             say("\n\n".join(f"{title}\n{as_text(value)}".strip("\n") for title, value in self.sections))
         for note in notes:
             say(f"Note: {note}", err=True)
-
-
-def _in_words(notes: Iterable[Note], flags: Collection[str]) -> list[str]:
-    return [it.for_user(flags) if isinstance(it, Note) else it for it in information_among(notes)]  # TRANSITION
 
 
 def with_index(table: Any) -> Any:

@@ -64,14 +64,14 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> None:
         code, failure = 0, None
-        with held_back() as caught, with_flags(_flags()):
+        with held_back() as caught, with_flags(own_flags()):
             ctx.meta[_CAUGHT] = caught
             try:
                 if ctx.params.get("no_cache"):
                     ctx.with_resource(_without_cache())
                 results: Results = super().invoke(ctx)
                 results.notes[:0] = ctx.meta.get(_NOTES, [])
-                results.show(ctx.params.get("json"), _told(), _flags())
+                results.show(ctx.params.get("json"), _told(), own_flags())
                 code = FAILED_FIT if results.failed else 0
             except (DataError, ModelError) as error:
                 code, failure = BAD_INPUT, f"Error: {error}"
@@ -106,7 +106,8 @@ def _without_cache() -> Iterator[None]:
         os.environ[_NO_CACHE] = before
 
 
-def _flags() -> set[str]:
+def own_flags() -> set[str]:
+    """Those that the running command has."""
     options = click.get_current_context().command.params
     return {spelling for option in options for spelling in (*option.opts, *option.secondary_opts)}
 
@@ -114,7 +115,7 @@ def _flags() -> set[str]:
 def _told() -> list[str]:
     """The cautions in the words of the running command."""
     cautions = click.get_current_context().meta[_CAUGHT]
-    return list(dict.fromkeys(it.for_user(_flags()) if isinstance(it, Note) else it for it in cautions))  # TRANSITION
+    return list(dict.fromkeys(caution.for_user(own_flags()) for caution in cautions))
 
 
 class Program(click.Group):

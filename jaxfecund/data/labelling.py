@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxfecund.data.codebook import Meaning
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.columns import fold
 from jaxfecund.data.study import Study
 
@@ -19,20 +18,6 @@ def column_labels(study: Study | None, names: Iterable[str]) -> dict[str, str]:
     by_folded = {fold(name): label for name, label in stated.items()}
     found = {name: stated.get(name, by_folded.get(fold(name))) for name in names}
     return {name: str(label) for name, label in found.items() if label}
-
-
-def labelled_attrs(titles: Mapping[str, str], meanings: Mapping[str, Meaning], study: Study | None) -> dict[str, Any]:
-    """For a table of results, under the keys of `jf.read`."""
-    attrs = {
-        "column_labels": dict(titles),
-        "value_labels": {name: dict(meaning.labels) for name, meaning in meanings.items() if meaning.labels},
-    }
-    return {key: value for key, value in attrs.items() if value}
-
-
-def table_attrs(study: Study, cohort: Cohort, level: float) -> dict[str, Any]:
-    """For a table by the cohort's variables, whose intervals have this level."""
-    return {"level": level} | labelled_attrs(column_labels(study, cohort.values), cohort.meanings, study)
 
 
 def value_labels(meanings: Mapping[str, Meaning]) -> dict[str, Mapping[Any, str]]:
