@@ -175,4 +175,4 @@ def test_the_report_has_what_the_flags_asked_for_and_the_run_s_warnings():
     page = Path("r.html").read_text()
     assert "Total" in result.stderr and "1 line as a total or note" in page
     assert "BCa intervals of 50 replicates" in page
-    assert "<td>0.4048</td>" in page  # 1 / (1 + exp(0.38559))
+    assert "0.405 (" in page  # 1 / (1 + exp(0.38559))
