@@ -125,7 +125,7 @@ def _warn_of(fits: list[Fit]) -> None:
     by_code: dict[str, dict[int, Note]] = {}
     for k in troubled:
         for note in fits[k]._estimate.warnings:
-            by_code.setdefault(getattr(note, "code", ""), {}).setdefault(k, note)
+            by_code.setdefault(note.code, {}).setdefault(k, note)
     reasons = [
         caution(
             "fits_with_caution",

@@ -13,7 +13,7 @@ WEIGHTED = "censoring_weights"  # the code of that note
 
 
 def weighting_of(study: Study) -> Note | None:
-    return next((note for note in study._base.notes if getattr(note, "code", "") == WEIGHTED), None)
+    return next((note for note in study._base.notes if note.code == WEIGHTED), None)
 
 
 def require_suitable_weights(study: Study, variables: Collection[str]) -> None:

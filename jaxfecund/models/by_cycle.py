@@ -164,7 +164,7 @@ class CycleModel(TimeToPregnancy):
         last = (cohort.truncate_at or MAX_CYCLES) if cohort.conditioned else cohort.longest
         edges = sorted({*firsts, *changes(structure.terms, clocks, last)})
         if len(edges) > MAX_STRETCHES:
-            other = "censor the times sooner" if self._by_spells(cohort) else "use link='logit'"
+            other = "censor the times sooner" if self._by_spells(cohort) else f"use {keyword('link', 'logit')}"
             other = "give the study a lower truncate_at" if cohort.conditioned else other
             raise ModelError(
                 f"{where} the chance of conceiving in cycles that were never seen, so the formula may change with "

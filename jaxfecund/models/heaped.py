@@ -144,7 +144,7 @@ class Heaped(Wrapper):
     def _select(self, study: Any, *more: str) -> Cohort:
         """The study's caution about heaps does not apply to a model that allows for them."""
         cohort = super()._select(study, *more)
-        return replace(cohort, notes=tuple(note for note in cohort.notes if getattr(note, "code", "") != "heaps"))
+        return replace(cohort, notes=tuple(note for note in cohort.notes if note.code != "heaps"))
 
 
 def _multiples(to: Any) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from jaxfecund.likelihoods.levels import Binomial
 from jaxfecund.likelihoods.penalties import BinomialInformation
 from jaxfecund.models.base import Model
 from jaxfecund.models.parameters import Unknown
+from jaxfecund.spelling import keyword
 
 FIRTH = "firth"
 Penalty = str | Mapping[str, float] | None  # FIRTH, or by parameter the SD of a normal prior about 0
@@ -36,7 +37,7 @@ def against_firth(sample: Sample) -> str | None:
             "cycle of each conception is known"
         )
     if function.link not in ("logit", "cloglog"):
-        return f"under the {function.link} link it has no maximum, and needs link='logit' or 'cloglog'"
+        return f"under the {function.link} link it has no maximum, and needs {keyword('link', 'logit')} or 'cloglog'"
     if sample.size > _MOST:
         return f"it takes at most {_MOST} parameters, which a baseline of groups such as [1, 2, 4, 7, 13] may give"
     return None

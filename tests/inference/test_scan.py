@@ -32,7 +32,7 @@ def fit(frame):
     return jf.fit(LOGIT, study_of(frame))
 
 
-def by_hand(frame, fit, name, weights=1.0, clusters=None):
+def by_hand(frame, fit, name, weights=1.0, clusters=None, df=None):
     """A couple's cycles are binomial trials, and the exposure is taken net of its weighted regression on the rest."""
     x, g = np.column_stack([np.ones(len(frame)), frame["age"]]), frame[name].to_numpy()
     p = expit(x @ fit.params.to_numpy())
@@ -43,7 +43,7 @@ def by_hand(frame, fit, name, weights=1.0, clusters=None):
     u, v = net @ score, net**2 @ curvature
     totals = None if clusters is None else np.bincount(clusters, net * score)
     variance = v if totals is None else len(totals) * totals.var(ddof=1)
-    null = stats.chi2(1) if totals is None else stats.f(1, len(totals) - 1)
+    null = stats.chi2(1) if df is None else stats.f(1, df)
     return [u / v, np.sqrt(variance) / v, null.sf(u**2 / variance)]
 
 
@@ -60,7 +60,7 @@ def test_the_score_test_of_a_logistic_regression(frame, fit):
 def test_weights_and_clusters_take_the_sandwich(frame):
     study = study_of(frame, weights="w", cluster="clinic")
     fit = jf.fit(LOGIT, study)
-    expected = [by_hand(frame, fit, name, frame["w"].to_numpy(), frame["clinic"]) for name in "ab"]
+    expected = [by_hand(frame, fit, name, frame["w"].to_numpy(), frame["clinic"], df=N // 5 - 1) for name in "ab"]
     assert numbers(fit.scan(frame[["a", "b"]], refit_below=0)) == pytest.approx(np.array(expected), rel=1e-5)
     full = jf.fit(jf.HazardRegression("age + b", link="logit", baseline="constant"), study).table().loc[["b"]]
     assert numbers(fit.scan(frame["b"])) == pytest.approx(numbers(full), rel=1e-4)

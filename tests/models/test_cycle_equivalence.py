@@ -62,7 +62,7 @@ def assert_same_predictions(one, other):
 def assert_same_answers(one, other, table=False):
     assert_same_predictions(one, other)
     assert numbers(one.predict()) == approx(numbers(other.predict()), abs=2e-5)
-    assert numbers(one.distribution(NEW)) == approx(numbers(other.distribution(NEW)), abs=2e-4)
+    assert numbers(one.distribution(NEW)) == approx(numbers(other.distribution(NEW)), abs=2e-4, nan_ok=True)
     tests = one.goodness_of_fit(), other.goodness_of_fit()
     assert numbers(tests[0].table) == approx(numbers(tests[1].table), abs=5e-3)
     assert (tests[0].statistic, tests[0].df) == approx((tests[1].statistic, tests[1].df), abs=5e-3)

@@ -174,7 +174,7 @@ def test_the_summary_does_not_call_changing_effects_constant(fit):
 def test_a_column_worked_out_from_the_cycle_is_named_when_it_is_held():
     fit = jf.fit(regression("x * late"), by_cycle(rows().eval("late = c > 2")))
     assert "change with time only through 'late'" in " ".join(str(fit.summary()).split())
-    with pytest.warns(jf.FitWarning, match="'late' depends only on the cycle"):
+    with pytest.raises(jf.ModelError, match="'late' depends only on the cycle"):
         fit.standardize({"x": [0, 1]}, cycles=4)
 
 

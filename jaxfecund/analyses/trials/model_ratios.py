@@ -48,9 +48,8 @@ def carryover_ratio(cohort: Cohort, level: float, *, carryover: str) -> Ratio:
 
 
 def robust_ratio(cohort: Cohort, level: float) -> Ratio:
-    """The independence GEE: log link, constant baseline, and a sandwich over couples or the clusters' default."""
-    covariance = covariance_kind(None, cohort) or "robust"
-    return _effect(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, covariance), level)
+    """The independence GEE: log link, constant baseline, and a sandwich over couples or clusters."""
+    return _effect(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, "robust"), level)
 
 
 def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
