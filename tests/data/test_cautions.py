@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from data.probes import held
+from matplotlib.figure import Figure
 
 import jaxfecund as jf
 
@@ -86,6 +87,18 @@ def test_a_stratum_with_one_unit_is_warned_of_only_when_the_study_is_made():
     assert len(given) == 1
     assert [note.code for note in jf.life_table(made, by="x").attrs["cautions"]].count("lonely_strata") == 1
     assert "single cluster" in " ".join(str(held("x", made).summary()).split())
+
+
+@pytest.mark.slow
+def test_fits_bootstraps_and_plots_do_not_repeat_the_caution_of_a_stratum_with_one_unit():
+    survey = pd.concat([COUPLES] * 3).assign(stratum=[0] * 115 + [1] * 5, clinic=np.arange(120) // 5)
+    with pytest.warns(jf.FitWarning, match="single cluster"):
+        made = study(survey, cluster="clinic", survey_strata="stratum")
+    fit = jf.fit(jf.HazardRegression("x", link="logit", baseline="constant"), made)
+    fit.bootstrap(200, seed=1)
+    fit.standardize({"x": [0, 1]}, cycles=2)
+    fit.plot(ax=Figure().subplots())
+    assert [note.code for note in fit.table().attrs["cautions"]] == ["lonely_strata"]
 
 
 def test_a_caution_that_imputations_share_is_given_and_kept_once():
