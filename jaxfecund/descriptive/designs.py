@@ -85,6 +85,7 @@ def variance_source(cohort: Cohort, jackknifed: Collection[bool]) -> str:
     linearised, jackknife = "the linearised variance of the design", "the jackknife that leaves out each cluster"
     if cohort.survey is None or not cohort.survey.clustered:
         return f"from {linearised}"
+    linearised = "the linearised variance between clusters"
     source = jackknife if all(jackknifed) else linearised
     if any(jackknifed) and not all(jackknifed):
         source += f" or, for a group with few clusters, {jackknife}"

@@ -60,7 +60,10 @@ def test_a_warning_about_the_data_or_the_fit_stands_above_the_estimates(report):
     data.loc[(data["cycles"] == 6) & (data["smoker"] == 0), "count"] += 100
     with pytest.warns(jf.FitWarning, match="heap"):
         study = jf.Study.from_couples(data, time="cycles", event="pregnant", counts="count")
-    for fit, said in ((jf.fit(jf.BetaGeometric(), study), "heap at 6"), (cases.fitted("separated"), "no finite maximum")):
+    for fit, said in (
+        (jf.fit(jf.BetaGeometric(), study), "heap at 6"),
+        (cases.fitted("separated"), "no finite maximum"),
+    ):
         assert report(fit).text.partition("Estimates")[0].count(said) == 1
 
 
@@ -103,10 +106,10 @@ def test_the_methods_of_a_survey(paragraph):
 
 def test_the_methods_name_profiles_statuses_and_fixed_values(paragraph):
     text = paragraph(cases.fitted("separated"))
-    assert "but by profile likelihood for exposed" in text and "no finite estimate for exposed" in text
+    assert "but by profile likelihood for exposed" in text and "no finite maximum in exposed" in text
     study = cases.cohort(pd.DataFrame({"entry": 6, "time": 7, "event": [1, 0]}), entry="entry")
     text = paragraph(jf.fit(jf.BetaGeometric(), study, fixed={"Intercept": -1, "shape": 0.125}))
-    assert "held intercept at -1 and the shape at 0.125" in text and "entered late" in text
+    assert "held the intercept at -1 and the shape at 0.125" in text and "entered late" in text
     assert "was fitted" not in text and "Standard errors" not in text and "intervals" not in text
 
 
@@ -116,9 +119,31 @@ def test_the_methods_are_prose(paragraph):
     text = paragraph(jf.fit(model, cases.cohort(subset="age >= 22")))
     assert (
         "The covariates were age (restricted cubic spline with knots at 25, 30 and 35), site and the interaction of "
-        "site with age > 35. The reference level was south for site." in text
+        "site with age > 35. The reference level of site was south." in text
     )
     assert "restricted to a subset (age ≥ 22)" in text and not re.search(r"\w\(|\[|=|'\w+'", text)
+
+
+def test_the_methods_say_how_intervals_were_found_and_why_one_was_not(paragraph):
+    data, model = cases.couples(), jf.HazardRegression("age + rare", link="logit", baseline="constant")
+    data = data.assign(clinic=data["clinic"] % 9, rare=lambda rows: (rows["clinic"] == 0) * 1)
+    text = paragraph(jf.fit(model, cases.cohort(data, cluster="clinic")))
+    order = [
+        "in 9 clusters",
+        "was fitted",
+        "jackknife",
+        "t distribution on 8 degrees",
+        "rested on at most two clusters",
+    ]
+    assert [text.index(said) for said in order] == sorted(text.index(said) for said in order)
+    assert "Wald" not in text and "sandwich" not in text
+
+
+def test_the_methods_tell_of_leaving_in_a_whole_sentence(paragraph):
+    data = {"time": [1, 1, 2, 2], "event": [1, 0, 1, 0], "why": ["", "ivf", "", ""], "n": 10}
+    study = jf.Study.from_couples(data, time="time", event="event", competing="why", counts="n")
+    text = paragraph(jf.fit(jf.HazardRegression(link="logit", baseline="constant"), study))
+    assert "was censored on leaving the study for 10 couples (ivf)" in text and ":" not in text
 
 
 def test_effects_come_first_and_the_study_s_size_is_given(report):

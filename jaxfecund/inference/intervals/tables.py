@@ -175,7 +175,8 @@ def with_record(
         "bca": "by the BCa bootstrap",
     }
     method = " or ".join(words[name] for name in dict.fromkeys(methods) if name)
-    return described(table, kind, _COLUMNS, level=level, method=method, notes=(*notes, *estimate.cautions))
+    notes, clusters = (*notes, *estimate.cautions), float(estimate.n_clusters)
+    return described(table, kind, _COLUMNS, level=level, method=method, notes=notes, clusters=clusters)
 
 
 def table(
@@ -198,7 +199,7 @@ def only_limits(parameters: pd.DataFrame) -> pd.DataFrame:
     record = Record.of(parameters)
     columns = {"lower": Column("number", "Lower limit"), "upper": Column("number", "Upper limit")}
     facts: dict[str, Any] = {"level": record.level, "method": record.method, "notes": record.notes}
-    return described(parameters[["lower", "upper"]].copy(), "conf_int", columns, **facts)
+    return described(parameters[["lower", "upper"]].copy(), "conf_int", columns, **facts, **record.facts)
 
 
 def _terms_of_columns(text: str, structure: Structure) -> list[str]:

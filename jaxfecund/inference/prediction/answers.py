@@ -48,6 +48,7 @@ def question(
             notes=(*notes, *cautions, *estimate.cautions),
             titles=estimate.titles,
             codes=value_labels(estimate.structure.meanings),
+            clusters=float(estimate.n_clusters),
         )
 
     return ask

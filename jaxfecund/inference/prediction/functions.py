@@ -79,7 +79,8 @@ def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.
     table = pd.DataFrame(found._asdict(), shape.get("index"))[["estimate", "se", "lower", "upper"]]
     columns = {"estimate": estimate_column("Estimate"), "se": Column("number", "SE")}
     notes = *cautions, *uncertainty.estimate.cautions
-    return described(table, "delta", columns, level=uncertainty.level, method=uncertainty.method, notes=notes)
+    level, clusters = uncertainty.level, float(uncertainty.estimate.n_clusters)
+    return described(table, "delta", columns, level=level, method=uncertainty.method, notes=notes, clusters=clusters)
 
 
 def _unmeasured(estimate: Estimate, gradient: np.ndarray) -> np.ndarray:

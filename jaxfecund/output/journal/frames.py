@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfecund.errors import counted
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
 from jaxfecund.output.wording.labels import Labels
@@ -135,9 +136,12 @@ def _interval_note(table: pd.DataFrame) -> list[str]:
     """Limits that stand in columns of their own need it too. Estimates whose limits were dropped do not."""
     record = Record.of(table)
     limits = [column.lower for column in record.columns.values() if column.lower]
-    if record.method and (not limits or any(name in table.columns for name in limits)):
-        return [grid.interval_note(record.level, record.method)]
-    return []
+    if not record.method or (limits and not any(name in table.columns for name in limits)):
+        return []
+    note = grid.interval_note(record.level, record.method)
+    if clusters := record.facts.get("clusters"):
+        note += f" They allow for {counted(clusters, 'cluster')}."
+    return [note]
 
 
 def _estimate(value: float, lower: float, upper: float, *, digits: int, ratio: bool) -> Figure:

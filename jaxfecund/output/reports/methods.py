@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator
 import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.errors import Status, counted, in_series
+from jaxfecund.errors import counted, in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import information_among
-from jaxfecund.output.wording.inference import interval_method, penalty_name, some_of
+from jaxfecund.output.wording.inference import interval_method, some_of
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.parameters import lines_of, words_for
 from jaxfecund.output.wording.terms import formula_in_words, sentences_of
@@ -30,11 +30,6 @@ _COVARIANCES = {
     "robust": "the robust (sandwich) covariance",
     "jackknife": "the jackknife, which left out one cluster at a time",
     "given": "the covariance that was given with the values",
-}
-_STATES = {
-    Status.BOUNDARY: "The likelihood was greatest on a boundary for {}.",
-    Status.INFINITE: "There was no finite estimate for {}.",
-    Status.NOT_IDENTIFIED: "The data did not identify {}.",
 }
 
 
@@ -56,7 +51,9 @@ def methods(
     sentences += [_model(estimate), *_specification(estimate, labels, words)]
     sentences += sentences_of([note for note in notes if note.code not in of_study], words)
     if measures := list(dict.fromkeys(table["measure"].dropna())):
-        sentences.append(f"Effects were expressed as {in_series([f'the {measure}' for measure in measures])}.")
+        sentences.append(
+            f"Effects were expressed as {in_series([it.replace('ratio', 'ratios', 1) for it in measures])}."
+        )
     sentences += _inference(estimate, cohort, table, level, words)
     if refits is not None and refits.kind is not None:
         sentences.append(_bootstrap(refits, method))
@@ -73,19 +70,19 @@ def _sizes(estimate: Estimate) -> str:
         text += f", with {counted(estimate.n_events, 'conception')}"
     if estimate.n_cycles:
         text += f" in {counted(estimate.n_cycles, 'cycle')} at risk"
+    if estimate.pooling is not None and len({(it.n_couples, it.n_events) for it in estimate.pooling.members}) > 1:
+        return f"On average over the imputed data sets, the analysis included {text}."
     return f"The analysis included {text}."
 
 
 def _model(estimate: Estimate) -> str:
     model = estimate.model
     name = in_sentence(model._title) + (f" ({model._citation})" if model._citation else "")
-    name += f" with the {model._traits.link} link" if model._traits.link else ""
+    link = f", using the {model._traits.link} link" if model._traits.link else ""
     if not estimate.free or estimate.covariance in ("given", "none"):
-        return f"A {name} took given values."
+        return f"A {name} took given values{link}."
     likelihood = "pseudo-likelihood" if estimate.pseudo else "likelihood"
-    if estimate.penalised:
-        return f"A {name} was fitted by maximum penalised {likelihood}, with {penalty_name(estimate)}."
-    return f"A {name} was fitted by maximum {likelihood}."
+    return f"A {name} was fitted by maximum {'penalised ' if estimate.penalised else ''}{likelihood}{link}."
 
 
 def _specification(estimate: Estimate, labels: Labels, words: Words) -> list[str]:
@@ -112,10 +109,12 @@ def _specification(estimate: Estimate, labels: Labels, words: Words) -> list[str
             subject = "The covariates were" if len(terms.term_columns) > 1 else "The covariate was"
             subject = f"{capitalised(in_series(parts))} depended on" if parts else subject
             sentences.append(f"{subject} {formula_in_words(terms.formula, labels, terms)}.")
-            if references := [
-                f"{line.text} for {in_sentence(line.heading)}" for line in own if line.reference and not parts
-            ]:
-                sentences.append(f"The reference level was {in_series(list(dict.fromkeys(references)))}.")
+            references = {in_sentence(line.heading): line.text for line in own if line.reference and not parts}
+            if len(references) > 1:
+                levels = in_series([f"{level} for {name}" for name, level in references.items()])
+                sentences.append(f"The reference levels were {levels}.")
+            elif references:
+                sentences.append("The reference level of {} was {}.".format(*references.popitem()))
     if fixed := [f"{words(name)} at {value:g}" for name, value in estimate.held.items()]:
         sentences.append(f"The fit held {in_series(fixed)}.")
     return sentences
@@ -145,7 +144,7 @@ def _inference(
     estimate: Estimate, cohort: Cohort | None, table: pd.DataFrame, level: float, words: Words
 ) -> Iterator[str]:
     if cohort is not None and cohort.weights is not None:
-        yield "The likelihood was weighted, and the counts were not."
+        yield "The likelihood was weighted, but the numbers of couples, conceptions and cycles were not."
     if estimate.pooling is not None:
         yield (
             f"The model was fitted to each of {len(estimate.pooling.members)} imputed data sets, and the results were "
@@ -155,16 +154,14 @@ def _inference(
         yield "No covariance was given, so there were no intervals."
         return
     if estimate.measured.any():
-        yield f"Standard errors came from {_COVARIANCES[estimate.covariance]}{_allowing(estimate, cohort)}."
+        subject = "Standard errors" if estimate.pooling is None else "Each data set's standard errors"
+        yield f"{subject} came from {_COVARIANCES[estimate.covariance]}{_allowing(estimate, cohort)}."
     if how := interval_method(estimate, table, words):
         yield f"Confidence intervals ({100 * level:g}%) were found {how}."
     if estimate.thin is not None:
         thin, units = table.index[estimate.thin.parameters], "clusters" if estimate.n_clusters else "couples"
         yield f"No interval or P value was given for {some_of(thin, words)}, which rested on at most two {units}."
-    if estimate.status == Status.NOT_CONVERGED:
-        yield "The search for the maximum did not converge."
-    elif estimate.status != Status.CONVERGED:
-        yield _STATES[estimate.status].format(some_of(table.index[table["state"] == estimate.status], words))
+    yield from sentences_of([note for note in estimate.cautions if note.code == "status"], words)
 
 
 def _allowing(estimate: Estimate, cohort: Cohort | None) -> str:

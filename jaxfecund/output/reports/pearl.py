@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.labelling import column_labels
 from jaxfecund.data.study import Study
-from jaxfecund.descriptive.designs import by_design
+from jaxfecund.data.survey import Units
+from jaxfecund.descriptive.designs import Design, by_design, variance_source
 from jaxfecund.descriptive.pearl import compare, index
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
-from jaxfecund.descriptive.pearl.studies import RATE, life_table_by
+from jaxfecund.descriptive.pearl.studies import RATE, exposed_cohort, life_table_by
+from jaxfecund.descriptive.risk_sets import split
 from jaxfecund.errors import ModelError, counted
-from jaxfecund.notes import cautions_among, held_back
-from jaxfecund.output.journal.grid import Grid
+from jaxfecund.notes import Note, held_back, information_among
+from jaxfecund.output.journal.grid import Grid, count, with_interval
 from jaxfecund.output.plots.style import SIZE, new_axes
 from jaxfecund.output.plots.tables import plot
 from jaxfecund.output.reports.rendering import of_texts, rendered, svg_of
-from jaxfecund.output.summaries import p_value, readable
+from jaxfecund.output.summaries import p_value
+from jaxfecund.output.wording.labels import Labels
+from jaxfecund.output.wording.terms import footnotes, name_for_paper, sentences_of
 from jaxfecund.output.writing import Destination, write_bytes
 from jaxfecund.spelling import keyword
 from jaxfecund.tables import Record
@@ -39,7 +46,7 @@ class Question:
     level: float
 
 
-def write_pearl_report(study: Study, path: Destination, asked: Question, warnings: Sequence[str] = ()) -> None:
+def write_pearl_report(study: Study, path: Destination, asked: Question, warnings: Sequence[Note] = ()) -> None:
     """`warnings` are those of the run so far, where they were kept."""
     unit, by, level = asked.unit, asked.by, asked.level
     comparing = asked.margin is not None or asked.reference is not None
@@ -51,22 +58,26 @@ def write_pearl_report(study: Study, path: Destination, asked: Question, warning
     with held_back() as later:
         found: Any = index(study, unit=unit, by=by, level=level, overall=bool(by))
         rates = found if by else pd.DataFrame([{name: getattr(found, name) for name in RATE}])
+        notes = list(Record.of(found).notes if by else found.notes)
         sections = [_indices(rates, asked, by_design(study._base))]
-        if comparing := comparing or len(rates) > 2:
+        if comparing or len(rates) > 2:
             groups = compare(study, by=by, unit=unit, margin=asked.margin, reference=asked.reference, level=level)
             sections.append(_comparison(groups, asked))
+            notes += Record.of(groups).notes
         life_table = life_table_by(study, by, level)
+        words = partial(name_for_paper, labels=Labels(titles=column_labels(study, by)))
+        methods = _methods(exposed_cohort(study, by, ()), asked, notes, life_table, words)
     total = rates.iloc[-1]
     events = f"{round(total['events'], 1):,.10g} pregnanc{'y' if total['events'] == 1 else 'ies'}"
     page = rendered(
         "pearl.html",
         title="Pearl index",
         facts=[f"{events} in {counted(total['exposure'], unit)} at risk{_if_weighted(study)}"],
-        warnings=list(dict.fromkeys([*cautions_among(study._base.notes), *warnings, *later])),
+        warnings=footnotes([*notes, *warnings, *later], words),
         sections=sections + _life_table(life_table, asked),
-        notes=found.attrs["notes"] if by else found.notes,
+        notes=information_among(notes),
         figures=_figures(life_table, unit),
-        methods=_methods(asked, by_design(study._base), comparing, life_table is not None),
+        methods=methods,
     )
     write_bytes(page, path, "HTML")
 
@@ -78,16 +89,13 @@ def _if_weighted(study: Study) -> str:
 def _interval(row: pd.Series, name: str, prefix: str | None = None) -> str:
     """As "0.88 (0.80, 0.96)", or the value alone if it has no limits."""
     prefix = f"{name}_" if prefix is None else prefix
-    value, lower, upper = (
-        f"{x:.2f}".replace("inf", "∞").replace("nan", "").replace("-", "\N{MINUS SIGN}")
-        for x in row[[name, f"{prefix}lower", f"{prefix}upper"]]
-    )
-    return f"{value} ({lower}, {upper})".strip() if lower or upper else value
+    value, lower, upper = row[[name, f"{prefix}lower", f"{prefix}upper"]]
+    return with_interval(value, lower, upper, 2, ratio=name == "ratio").replace("-", "\N{MINUS SIGN}")
 
 
 def _grid(table: pd.DataFrame, columns: dict[str, Any], by: list[str]) -> Grid:
     """With the groups' labels, where the file has them, at the head of the rows."""
-    words = Record.of(table).codes or table.attrs.get("value_labels", {})  # TRANSITION
+    words = Record.of(table).codes
     keys = table[by].astype(object).to_dict("records") if by else [{}] * len(table)
     names = [", ".join(str(words.get(name, {}).get(value, value)) for name, value in key.items()) for key in keys]
     return of_texts(pd.DataFrame({name: list(column) for name, column in columns.items()}, names))
@@ -108,7 +116,7 @@ def _indices(rates: pd.DataFrame, asked: Question, weighted: bool) -> Section:
 
 def _comparison(groups: pd.DataFrame, asked: Question) -> Section:
     rows, interval = [row for _, row in groups.iterrows()], f"{100 * asked.level:g}% CI"
-    base = (groups["ratio"] == 1) & groups["ratio_upper"].isna()
+    base = np.arange(len(groups)) == Record.of(groups).facts["reference"]
     columns: dict[str, Any] = {
         f"{name.capitalize()} ({interval})": np.where(base, "Reference", [_interval(row, name) for row in rows])
         for name in ("difference", "ratio")
@@ -127,7 +135,7 @@ def _life_table(table: pd.DataFrame | None, asked: Question) -> list[Section]:
         return []
     if len(table) > _LONGEST_TABLE:
         table = table.loc[table.groupby(asked.by, observed=True).tail(1).index] if asked.by else table.tail(1)
-    counts, shares = readable(table[["cycle", "at_risk", "events"]]), 100 * table[["cumulative", "lower", "upper"]]
+    counts, shares = table[["cycle", "at_risk", "events"]].map(count), 100 * table[["cumulative", "lower", "upper"]]
     columns = dict(zip((asked.unit.capitalize(), "At risk", "Pregnancies"), counts.to_numpy().T, strict=True))
     heading = f"Cumulative % ({100 * asked.level:g}% CI)"
     columns[heading] = [_interval(row, "cumulative", "") for _, row in shares.iterrows()]
@@ -148,28 +156,27 @@ def _figures(table: pd.DataFrame | None, unit: str) -> list[dict[str, str]]:
     return [{"kind": "life", "caption": "The cumulative chance of pregnancy, by life table.", "svg": svg_of(figure)}]
 
 
-def _methods(asked: Question, weighted: bool, compared: bool, tabulated: bool) -> str:
+def _methods(
+    cohort: Cohort, asked: Question, notes: Sequence[Note], life_table: pd.DataFrame | None, words: Callable[[str], str]
+) -> str:
     from jaxfecund import __version__
 
-    level = f"{100 * asked.level:g}%"
+    of_study = information_among(cohort.notes)
     equal = "" if asked.unit == "year" else f" ({units_in_100_years(asked.unit):,.0f} {asked.unit}s)"
+    how = "exact, taking the number of pregnancies as Poisson"
+    if by_design(cohort):
+        jackknifed = [Design(cohort, Units(cohort), spells).jackknife for spells in split(cohort)[1]]
+        how = f"found on the log scale, {variance_source(cohort, jackknifed)}"
     sentences = [
+        *sentences_of(of_study, words),
         f"The Pearl index was the number of pregnancies per 100 woman-years{equal} at risk, counted from entry up to "
-        "and including the time of conception."
+        "and including the time of conception.",
+        f"Confidence intervals ({100 * asked.level:g}%) were {how}.",
+        *sentences_of([note for note in information_among(notes) if note not in of_study], words),
     ]
-    if weighted:
-        sentences.append(f"Confidence intervals ({level}) came from the robust variance of the sampling design.")
-    else:
-        sentences.append(f"Confidence intervals ({level}) were exact, taking the number of pregnancies as Poisson.")
-    if compared and weighted:
-        sentences.append("Groups were compared by the difference and the ratio of their indices, by the delta method.")
-    elif compared:
-        sentences.append(
-            "Groups were compared by the difference of their indices, with the score interval of Miettinen and "
-            "Nurminen (1985), and by their ratio, with the exact interval and test given the total of pregnancies."
-        )
     if asked.margin is not None:
         sentences.append(f"A group was non-inferior if the upper limit of its difference was below {asked.margin:g}.")
-    if tabulated:
-        sentences.append("Cumulative chances of pregnancy came from the life table, with log-log intervals.")
+    if life_table is not None:
+        method = Record.of(life_table).method
+        sentences.append(f"Cumulative chances of pregnancy came from the life table, with intervals {method}.")
     return " ".join([*sentences, f"Analyses were done in jaxfecund {__version__}."])

@@ -20,17 +20,13 @@ def model_sentence(estimate: Estimate) -> str:
     if estimate.design != "prospective":
         facts.append(f"for a {estimate.design.replace('_', '-')} design")
     if estimate.penalised:
-        facts.append(f"with {penalty_name(estimate)}")
+        facts.append("with Firth's penalty" if estimate.penalty == FIRTH else "with normal priors")
     if estimate.empirical:
         clusters = f" that allow for {counted(estimate.n_clusters, 'cluster')}" if estimate.n_clusters else ""
         facts.append(f"with {estimate.covariance} standard errors{clusters}")
     if estimate.pooling is not None:
         facts.append(f"pooled over {len(estimate.pooling.members)} imputations by Rubin's rules; counts are means")
     return f"{', '.join(facts)}."
-
-
-def penalty_name(estimate: Estimate) -> str:
-    return "Firth's penalty" if estimate.penalty == FIRTH else "normal priors"
 
 
 def method_name(method: str, estimate: Estimate) -> str:

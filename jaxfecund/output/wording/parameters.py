@@ -62,7 +62,11 @@ def words_for(estimate: Estimate, labels: Labels) -> Callable[[str], str]:
     """What a sentence about this fit calls a parameter, or any other name."""
     lines = [line for line in lines_of(estimate, labels) if not line.reference]
     parameters = {estimate.names[line.place]: in_sentence(str(line)) for line in lines}
-    parameters |= {it.name: in_sentence(it.noun) for it in estimate.unknowns if it.noun and not it.column}
+    for unknown in estimate.unknowns:
+        if unknown.noun and not unknown.column:
+            parameters[unknown.name] = in_sentence(unknown.noun)
+        elif parameters[unknown.name].startswith(("intercept", "variance")) and unknown.role is not Role.EFFECT:
+            parameters[unknown.name] = f"the {parameters[unknown.name]}"
     return lambda name: parameters.get(name) or name_for_paper(name, labels)
 
 
