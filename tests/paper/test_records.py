@@ -91,6 +91,13 @@ def test_settings_keep_their_digits(exported):
     assert re.search(r"Confidence intervals \(95%\) are \w+", text)
 
 
+def test_a_wait_is_headed_by_its_statistic_and_level(smoking, exported):
+    rows = exported(jf.fit(jf.BetaGeometric(), smoking).waiting_time(level=0.9)).splitlines()
+    assert re.search(r"Median.*90% CI\)", rows[0]) and re.match(
+        r"2( \(\d, \d\))?$", rows[1]
+    )  # 39% conceive in 1, 60% in 2
+
+
 def test_a_strong_effect_for_one_dollar_is_seen(exported):
     fit = jf.fit(logit("x"), two_by_two(60, 140, 30, 170, x=[0, 0, 10_000, 10_000]))
     expected = "0.99991 (0.99986, 0.99996)"  # the ten-thousandth roots of 0.41 (0.25, 0.67)

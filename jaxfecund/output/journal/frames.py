@@ -84,7 +84,7 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int) -> Grid:
         column, heading = record.columns.get(name), _heading(name, record, labels)
         if column is not None and column.role == "estimate":
             numbers = with_limits(flat, name, column)
-            cells: list[str] = [_estimate(*row, digits=digits, ratio=column.ratio) for row in numbers]
+            cells = _estimates(numbers, digits, column.ratio)
             if not np.isnan(numbers[:, 1:]).all():
                 heading = grid.with_interval_name(heading, record.level)
         elif column is not None:
@@ -144,10 +144,17 @@ def _interval_note(table: pd.DataFrame) -> list[str]:
     return [note]
 
 
-def _estimate(value: float, lower: float, upper: float, *, digits: int, ratio: bool) -> Figure:
-    if value == lower == upper or np.isnan(value):  # as a setting's difference from itself
-        return grid.decimal(value, digits)
-    return grid.with_interval(value, lower, upper, digits, ratio=ratio)
+def _estimates(numbers: np.ndarray, digits: int, ratio: bool) -> list[str]:
+    finite = numbers[np.isfinite(numbers)]
+    if not ratio and (finite % 1 == 0).all() and (finite > 1).any():  # whole cycles, as a median wait is
+        digits = 0
+    return [
+        # A setting's difference from itself has no interval to speak of.
+        grid.decimal(value, digits)
+        if value == lower == upper or np.isnan(value)
+        else grid.with_interval(value, lower, upper, digits, ratio=ratio)
+        for value, lower, upper in numbers
+    ]
 
 
 def _cells(name: Any, values: pd.Series, column: Column | None, labels: Labels, digits: int) -> list[str]:

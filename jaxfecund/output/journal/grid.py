@@ -108,8 +108,8 @@ def rounded(value: float, digits: int) -> Figure:
 
 
 def _enough(digits: int, distance: float) -> int:
-    """At least `digits` decimals, and so many that this distance spans two steps of the last."""
-    if not _NOISE < distance < np.inf:
+    """At least `digits` decimals, and so many that this distance is whole or spans two steps of the last."""
+    if not _NOISE < distance < np.inf or distance == 1:
         return digits
     return max(digits, int(np.ceil(np.log10(2 / distance) - _NOISE)))
 

@@ -134,7 +134,7 @@ def _notes(named: Sequence[tuple[str, pd.DataFrame]], given: Any) -> list[str]:
         record = Record.of(table)
         labels = Labels.of_table(record, given)
         by = f" by {in_sentence(variable_in_words(table['by'].iloc[0], labels))}" if "by" in table else ""
-        names.append(_under(name, variable_in_words(table["exposure"].iloc[0], labels) + by, labels))
+        names.append(labels.own(name) or name or variable_in_words(table["exposure"].iloc[0], labels) + by)
         adjusted.append(_adjustments(table, record, labels))
         methods.append([*record.facts["methods"]])
         if record.method:

@@ -75,7 +75,7 @@ def write_pearl_report(study: Study, path: Destination, asked: Question, warning
         facts=[f"{events} in {counted(total['exposure'], unit)} at risk{_if_weighted(study)}"],
         warnings=footnotes([*notes, *warnings, *later], words),
         sections=sections + _life_table(life_table, asked),
-        notes=information_among(notes),
+        notes=information_among(Record.of(found).notes if by else found.notes),
         figures=_figures(life_table, unit),
         methods=methods,
     )
