@@ -32,7 +32,7 @@ def test_the_report_uses_labels_and_keeps_them_as_text():
     study = jf.Study.from_couples(frame, time="t", event="y", counts="n")
     jf.pearl.report(study, "arms.html", unit="cycle", by="arm", margin=1.5)
     page = Path("arms.html").read_text()
-    expected = ("&lt;b&gt;old", "Overall", "1.52 (1.04, 2.16)", "1.27 (0.63, 2.72)", "<td>Yes</td>", "image/svg")
+    expected = ("&lt;b&gt;old", "Overall", "1.52 (1.04, 2.16)", "1.27 (0.63, 2.72)", "<td>yes</td>", "image/svg")
     assert [words for words in expected if words not in page] == [] and "<b>" not in page
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -18,20 +17,19 @@ from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.designs import Design, by_design, variance_source
 from jaxfecund.descriptive.pearl import compare, index
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
-from jaxfecund.descriptive.pearl.studies import RATE, exposed_cohort, life_table_by
+from jaxfecund.descriptive.pearl.studies import RATE, WEIGHTED, exposed_cohort, life_table_by
 from jaxfecund.descriptive.risk_sets import split
 from jaxfecund.errors import ModelError, counted
 from jaxfecund.notes import Note, held_back, information_among
-from jaxfecund.output.journal.grid import Grid, count, with_interval
+from jaxfecund.output.journal.grid import Grid
 from jaxfecund.output.plots.style import SIZE, new_axes
 from jaxfecund.output.plots.tables import plot
-from jaxfecund.output.reports.rendering import of_texts, rendered, svg_of
-from jaxfecund.output.summaries import p_value
+from jaxfecund.output.reports.rendering import printed, rendered, svg_of
 from jaxfecund.output.wording.labels import Labels
 from jaxfecund.output.wording.terms import footnotes, name_for_paper, sentences_of
 from jaxfecund.output.writing import Destination, write_bytes
 from jaxfecund.spelling import keyword
-from jaxfecund.tables import Record
+from jaxfecund.tables import SETTING, Column, Record, described, estimate_column
 
 Section = tuple[str, Grid, str]  # a heading, a table, and a sentence below it
 _LONGEST_TABLE = 120  # rows of a life table; of a longer one, only each group's last is printed
@@ -58,24 +56,29 @@ def write_pearl_report(study: Study, path: Destination, asked: Question, warning
     with held_back() as later:
         found: Any = index(study, unit=unit, by=by, level=level, overall=bool(by))
         rates = found if by else pd.DataFrame([{name: getattr(found, name) for name in RATE}])
-        notes = list(Record.of(found).notes if by else found.notes)
-        sections = [_indices(rates, asked, by_design(study._base))]
+        own = Record.of(found).notes if by else found.notes
+        groups = None
         if comparing or len(rates) > 2:
             groups = compare(study, by=by, unit=unit, margin=asked.margin, reference=asked.reference, level=level)
-            sections.append(_comparison(groups, asked))
-            notes += Record.of(groups).notes
+        notes = [*own, *(() if groups is None else Record.of(groups).notes)]
         life_table = life_table_by(study, by, level)
         words = partial(name_for_paper, labels=Labels(titles=column_labels(study, by)))
         methods = _methods(exposed_cohort(study, by, ()), asked, notes, life_table, words)
+    said = footnotes([*notes, *warnings, *later], words)
+    sections = [_indices(rates, asked, by_design(study._base))]
+    if groups is not None:
+        sections.append(_comparison(groups, asked, said))
+    if life_table is not None:
+        sections.append(_life_table(life_table, asked, said))
     total = rates.iloc[-1]
     events = f"{round(total['events'], 1):,.10g} pregnanc{'y' if total['events'] == 1 else 'ies'}"
     page = rendered(
         "pearl.html",
         title="Pearl index",
         facts=[f"{events} in {counted(total['exposure'], unit)} at risk{_if_weighted(study)}"],
-        warnings=footnotes([*notes, *warnings, *later], words),
-        sections=sections + _life_table(life_table, asked),
-        notes=information_among(Record.of(found).notes if by else found.notes),
+        warnings=said,
+        sections=sections,
+        notes=information_among(own),
         figures=_figures(life_table, unit),
         methods=methods,
     )
@@ -86,61 +89,35 @@ def _if_weighted(study: Study) -> str:
     return "" if study._base.weights is None else " (counts are unweighted; indices and chances are weighted)"
 
 
-def _interval(row: pd.Series, name: str, prefix: str | None = None) -> str:
-    """As "0.88 (0.80, 0.96)", or the value alone if it has no limits."""
-    prefix = f"{name}_" if prefix is None else prefix
-    value, lower, upper = row[[name, f"{prefix}lower", f"{prefix}upper"]]
-    return with_interval(value, lower, upper, 2, ratio=name == "ratio").replace("-", "\N{MINUS SIGN}")
-
-
-def _grid(table: pd.DataFrame, columns: dict[str, Any], by: list[str]) -> Grid:
-    """With the groups' labels, where the file has them, at the head of the rows."""
-    words = Record.of(table).codes
-    keys = table[by].astype(object).to_dict("records") if by else [{}] * len(table)
-    names = [", ".join(str(words.get(name, {}).get(value, value)) for name, value in key.items()) for key in keys]
-    return of_texts(pd.DataFrame({name: list(column) for name, column in columns.items()}, names))
-
-
 def _indices(rates: pd.DataFrame, asked: Question, weighted: bool) -> Section:
-    rows, interval = [row for _, row in rates.iterrows()], f"{100 * asked.level:g}% CI"
-    columns = {
-        "Pregnancies": rates["events"].map(lambda count: f"{round(count, 1):,.10g}"),
-        f"{asked.unit.capitalize()}s at risk": rates["exposure"].map(lambda time: f"{round(time, 1):,.10g}"),
-        "Woman-years": (100 * rates["exposure"] / units_in_100_years(asked.unit)).map("{:,.1f}".format),
-        f"Pearl index ({interval})": [_interval(row, "estimate", "") for row in rows],
+    columns = dict.fromkeys(asked.by, SETTING) | {
+        "events": Column("count", "Pregnancies"),
+        "exposure": Column("count", f"{asked.unit.capitalize()}s at risk"),
+        "woman-years": Column("number", "Woman-years"),
+        "estimate": estimate_column("Pearl index"),
     }
     if not weighted and rates["robust_lower"].notna().any():
-        columns[f"With robust {interval}"] = [_interval(row, "estimate", "robust_") for row in rows]
-    return "Pregnancies per 100 woman-years", _grid(rates, columns, asked.by), ""
+        columns["robust index"] = estimate_column("With robust limits", "robust_")
+    years = 100 * rates["exposure"] / units_in_100_years(asked.unit)
+    table, record = rates.assign(**{"woman-years": years, "robust index": rates["estimate"]}), Record.of(rates)
+    table = table[[it for name, column in columns.items() for it in (name, column.lower, column.upper) if it]]
+    table = described(table, "pearl.report", columns, level=asked.level, titles=record.titles, codes=record.codes)
+    return "Pregnancies per 100 woman-years", printed(table, digits=2), ""
 
 
-def _comparison(groups: pd.DataFrame, asked: Question) -> Section:
-    rows, interval = [row for _, row in groups.iterrows()], f"{100 * asked.level:g}% CI"
-    base = np.arange(len(groups)) == Record.of(groups).facts["reference"]
-    columns: dict[str, Any] = {
-        f"{name.capitalize()} ({interval})": np.where(base, "Reference", [_interval(row, name) for row in rows])
-        for name in ("difference", "ratio")
-    }
-    columns["p"] = groups["p_value"].map(p_value)
-    text = ""
-    if asked.margin is not None:
-        columns["Non-inferior"] = ["" if pd.isna(it) else "Yes" if it else "No" for it in groups["non_inferior"]]
-        columns["One-sided p"] = groups["margin_p_value"].map(p_value)
-        text = f"The margin for the difference is {asked.margin:g} per 100 woman-years."
-    return "Comparison of groups", _grid(groups, columns, asked.by), text
+def _comparison(groups: pd.DataFrame, asked: Question, said: Sequence[str]) -> Section:
+    text = "" if asked.margin is None else f"The margin for the difference is {asked.margin:g} per 100 woman-years."
+    return "Comparison of groups", printed(groups.drop(columns=[*RATE, *WEIGHTED], errors="ignore"), said, 2), text
 
 
-def _life_table(table: pd.DataFrame | None, asked: Question) -> list[Section]:
-    if table is None:
-        return []
+def _life_table(table: pd.DataFrame, asked: Question, said: Sequence[str]) -> Section:
     if len(table) > _LONGEST_TABLE:
         table = table.loc[table.groupby(asked.by, observed=True).tail(1).index] if asked.by else table.tail(1)
-    counts, shares = table[["cycle", "at_risk", "events"]].map(count), 100 * table[["cumulative", "lower", "upper"]]
-    columns = dict(zip((asked.unit.capitalize(), "At risk", "Pregnancies"), counts.to_numpy().T, strict=True))
-    heading = f"Cumulative % ({100 * asked.level:g}% CI)"
-    columns[heading] = [_interval(row, "cumulative", "") for _, row in shares.iterrows()]
+    percents = {name: 100 * table[name] for name in ("cumulative", "lower", "upper")}
+    labels = {"cycle": asked.unit.capitalize(), "events": "Pregnancies", "cumulative": "Cumulative %"}
+    grid = printed(table[[*asked.by, "cycle", "at_risk", "events"]].assign(**percents), said, 2, labels)
     text = "The index falls as follow-up lengthens, so studies of different lengths are compared by life table."
-    return [("Life table", _grid(table, columns, asked.by), text)]
+    return "Life table", grid, text
 
 
 def _figures(table: pd.DataFrame | None, unit: str) -> list[dict[str, str]]:

@@ -16,8 +16,6 @@ from matplotlib.figure import Figure
 from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.journal.grid import Grid, Row
 
-_DIGITS = 3
-
 
 def rendered(template: str, **parts: Any) -> bytes:
     from jaxfecund import __version__
@@ -27,9 +25,9 @@ def rendered(template: str, **parts: Any) -> bytes:
     return environment.get_template(template).render(**parts, version=__version__).encode("utf-8", "replace")
 
 
-def printed(table: pd.DataFrame, said: Collection[str] = ()) -> Grid:
+def printed(table: pd.DataFrame, said: Collection[str] = (), digits: int = 3, labels: Any = None) -> Grid:
     """A result as it would be exported, without the footnotes that the report has `said` already."""
-    grid = frame_grid(table, {}, _DIGITS)
+    grid = frame_grid(table, labels or {}, digits)
     return replace(grid, notes=tuple(note for note in grid.notes if note not in said))
 
 
