@@ -121,13 +121,15 @@ def test_the_methods_are_prose(paragraph):
         "The covariates were age (restricted cubic spline with knots at 25, 30 and 35), site and the interaction of "
         "site with age > 35. The reference level of site was south." in text
     )
-    assert "restricted to a subset (age ≥ 22)" in text and not re.search(r"\w\(|\[|=|'\w+'", text)
+    assert "restricted to the subset defined by age ≥ 22" in text and not re.search(r"\w\(|\[|=|'\w+'", text)
 
 
 def test_the_methods_say_how_intervals_were_found_and_why_one_was_not(paragraph):
     data, model = cases.couples(), jf.HazardRegression("age + rare", link="logit", baseline="constant")
     data = data.assign(clinic=data["clinic"] % 9, rare=lambda rows: (rows["clinic"] == 0) * 1)
-    text = paragraph(jf.fit(model, cases.cohort(data, cluster="clinic")))
+    with pytest.warns(jf.FitWarning, match="at most two clusters"):
+        fit = jf.fit(model, cases.cohort(data, cluster="clinic"))
+    text = paragraph(fit)
     order = [
         "in 9 clusters",
         "was fitted",

@@ -127,7 +127,8 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: 
 def _with_cautions(scores: Scores, cautions: list[Note], estimate: Estimate) -> Scores:
     """And with the record of the calibration table, which may be exported by itself."""
     notes = [*scores.notes, *cautions, *estimate.cautions]
-    table = described(scores.calibration, "calibration", _CALIBRATION, level=scores.level, notes=notes)
+    method = "those of each group's life table, on the log-log scale"
+    table = described(scores.calibration, "calibration", _CALIBRATION, level=scores.level, method=method, notes=notes)
     return replace(scores, calibration=table, cautions=tuple(cautions))
 
 

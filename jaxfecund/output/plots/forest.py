@@ -128,7 +128,10 @@ def _level(text: str, rows: pd.DataFrame, series: list[Any]) -> Iterator[Tree]:
 
 
 def _interval(row: np.ndarray, state: str, ratio: bool) -> str:
-    text = with_interval(row[0], row[1], row[2], 2, ratio=ratio)
+    value, lower, upper = row
+    text: str = with_interval(value, lower, upper, 2, ratio=ratio)
+    if np.isfinite(row).all() and not all(0.1 <= abs(x) < 100 for x in row):  # by significant digits
+        text = "{} ({}, {})".format(*(f"{x:#.3g}".rstrip(".") for x in row))
     if np.isnan(row[1:]).all():
         return f"{text} ({'no interval' if state in ('', 'converged') else state.replace('_', ' ')})"
     return text
