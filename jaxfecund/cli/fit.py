@@ -136,6 +136,7 @@ def fit(file: str, **options: Any) -> Results:
     if options["save"] is not None:
         result.save(options["save"])
     if options["report"] is not None:
+        further = [(title, _only_covariates(it, newdata, result.model)) for title, it in further]
         _report(result, options, refits, method, further, scores)
     journal.export(fits, options)
     outputs.write_figures(figures)
@@ -212,6 +213,21 @@ def _fit_other(flag: str, text: str, study: Any, options: dict[str, Any], result
             warn(caution("other_model", sentence, paper=paper, flag=flag, changes=text, note=note))
     results.judge([other.status])
     return other
+
+
+def _only_covariates(table: Any, newdata: Any, model: Any) -> Any:
+    """Less the columns of `newdata` that the model does not read, which may be identifiers that no report may hold."""
+    import pandas as pd
+
+    from jaxfecund.data.columns import is_among
+    from jaxfecund.tables import Record
+
+    if newdata is None or not isinstance(table, pd.DataFrame):
+        return table
+    settings, read = Record.of(table).named("setting"), model._variables()
+    unread = [name for name in newdata if not is_among(read, name)]
+    printed = [f"{name}_given" if f"{name}_given" in settings else name for name in unread]
+    return table.drop(columns=[name for name in printed if name in settings])
 
 
 def _report(

@@ -135,7 +135,7 @@ def answer(fit: Any, newdata: Any, options: dict[str, Any], results: Results, re
         intervals = ""
     for key, heading, table in _answers(source, fit.model, newdata, options):
         results.add(prefix + key, heading + intervals, table)
-        results.notes += [note for note in table.attrs["notes"] if note not in fit._estimate.notes]
+        results.notes += [note for note in table.attrs.get("notes", ()) if note not in fit._estimate.notes]
 
 
 def _answers(source: Any, model: Any, newdata: Any, options: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:

@@ -4,6 +4,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+from cli.commands import run
 from output import cases
 
 import jaxfecund as jf
@@ -65,6 +66,16 @@ def test_a_warning_about_the_data_or_the_fit_stands_above_the_estimates(report):
         (cases.fitted("separated"), "no finite maximum"),
     ):
         assert report(fit).text.partition("Estimates")[0].count(said) == 1
+
+
+def test_a_report_has_the_covariates_of_new_couples_and_not_who_they_are(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jf.datasets.smoking().to_csv("study.csv", index=False)
+    pd.DataFrame({"id": ["W-17", "W-18"], "smoker": [0, 1], "cycle": "in May"}).to_csv("new.csv", index=False)
+    study = "study.csv --time cycles --event pregnant --counts count --model beta-geometric --formula smoker"
+    run(f"fit {study} --newdata new.csv --predict --cycles 3 --report fit.html")
+    text = Page((tmp_path / "fit.html").read_text(encoding="utf-8")).text
+    assert "Smoker Cycle Cumulative" in text and not re.search(r"W-17|in May|\.csv", text)
 
 
 def test_a_fit_with_no_data_has_a_report(report):
