@@ -1,10 +1,11 @@
-"""How often 95% intervals hold the truth, over simulated studies of 500 couples followed for 12 cycles.
+"""How often default 95% intervals hold the truth, over simulated studies.
 
     python benchmarks/interval_coverage.py [studies] [scenario ...]
 
-The data and the true values are made here with NumPy. With the default of 1,000 studies, whose Monte Carlo error is
-0.7 points, it exits with 1 if any coverage is outside 93% to 97%. A missing interval counts as a miss. A scenario is
-named as its function is, and by default all are run. Those of rounded recall and of custom hazards last 36 cycles.
+The data and the true values are made here with NumPy. A study has 500 couples followed for 12 cycles, unless its
+scenario says otherwise. With the default of 1,000 studies, whose Monte Carlo error is 0.7 points, it exits with 1 if any
+coverage is below 93% or, away from a bound, above 97%. A missing interval counts as a miss. A scenario is named as its
+function is, and by default all are run.
 """
 
 import sys
@@ -15,26 +16,17 @@ from collections import Counter
 import attempt_studies
 import exit_studies
 import kept_diary
+import life_table_studies
 import numpy as np
-import pandas as pd
 import recalled_studies
+import small_studies
 from scipy.special import expit, log_ndtr
+from small_studies import CYCLES, HAZARD, NEAR_BOUND, PLAIN, RATIO, holds, study
 
 import jaxfecund as jf
 
-COUPLES, CYCLES, IMPUTATIONS = 500, 12, 5
-HAZARD, RATIO = 0.25, 0.7
-PLAIN = jf.HazardRegression("smoker", baseline="constant")
+COUPLES, IMPUTATIONS = 500, 5
 SETTINGS = {"smoker": [0, 1]}
-
-
-def study(times, columns, **design):
-    frame = pd.DataFrame({"time": np.minimum(times, CYCLES), "event": times <= CYCLES, **columns})
-    return jf.Study.from_couples(frame, time="time", event="event", **design)
-
-
-def holds(row, truth, prefix=""):
-    return bool(row[f"{prefix}lower"] <= truth <= row[f"{prefix}upper"])
 
 
 def rate(smoker, age):
@@ -99,7 +91,6 @@ def imputed(rng):
     }
 
 
-# A scenario's place is its seed, so new ones go last.
 def imperfect_diary(rng):
     """5,000 couples, with a misdated ovulation, unlogged days, cycles with no day of ovulation and unreported acts."""
     diary = jf.Study.from_diary(kept_diary.diary(rng, 5000), **kept_diary.COLUMNS, daily=["sex"])
@@ -108,8 +99,9 @@ def imperfect_diary(rng):
     return recalled_studies.covered("imperfect diary", fit, kept_diary.TRUTH)
 
 
+# A scenario's place is its seed, so new ones go last.
 SCENARIOS = (frailty, clustered, imputed, *recalled_studies.SCENARIOS, *attempt_studies.SCENARIOS, imperfect_diary)
-SCENARIOS += exit_studies.SCENARIOS
+SCENARIOS += (*exit_studies.SCENARIOS, *small_studies.SCENARIOS, *life_table_studies.SCENARIOS)
 
 
 def main(studies, *names):
@@ -125,9 +117,12 @@ def main(studies, *names):
             statuses[str(status)] += 1
             hits.update({name: int(hit) for name, hit in held.items()})
         for name, count in list(hits.items())[done:]:
-            print(f"{name:<40}{count / studies:.1%}", flush=True)
+            print(f"{name:<48}{count / studies:.1%}", flush=True)
     print(f"{studies:,} studies each; statuses {dict(statuses)}; {time.process_time():.0f} s of CPU")
-    return int(studies >= 1000 and not all(0.93 <= count / studies <= 0.97 for count in hits.values()))
+    outside = [
+        name for name, count in hits.items() if not 0.93 <= count / studies <= (1 if NEAR_BOUND in name else 0.97)
+    ]
+    return f"Outside the limits: {'; '.join(outside)}." if outside and studies >= 1000 else 0
 
 
 if __name__ == "__main__":

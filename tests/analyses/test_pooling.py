@@ -110,14 +110,14 @@ def test_a_pooled_contrast_is_the_tables_ratio(fits):
 
 
 def test_predictions_and_differences_are_pooled_on_their_working_scales(fits):
-    pooled, z = jf.pool(fits), stats.norm.ppf(0.975)
+    pooled, t = jf.pool(fits), stats.t.ppf(0.975, 24)
     row = {"smoker": 1, "age": 0.5}
     each = np.log(-np.log1p(-np.array([fit.predict(row, 4)[LIMITS].iloc[0] for fit in fits])))
-    expected = -np.expm1(-np.exp(by_hand(each[:, 0], (each[:, 2] - each[:, 0]) / z, 24)))
+    expected = -np.expm1(-np.exp(by_hand(each[:, 0], (each[:, 2] - each[:, 0]) / t, 24)))
     np.testing.assert_allclose(pooled.predict(row, 4)[LIMITS].iloc[0], expected, rtol=1e-9)
     settings, columns = {"smoker": [0, 1]}, ["difference", "difference_lower", "difference_upper"]
     each = np.array([fit.standardize(settings, cycles=4)[columns].iloc[1] for fit in fits])
-    expected = by_hand(each[:, 0], (each[:, 2] - each[:, 0]) / z, 24)
+    expected = by_hand(each[:, 0], (each[:, 2] - each[:, 0]) / t, 24)
     np.testing.assert_allclose(pooled.standardize(settings, cycles=4)[columns], [[0, 0, 0], expected], rtol=1e-9)
 
 

@@ -85,7 +85,8 @@ def independent(study):
 
 def test_a_model_without_frailty_takes_the_couple_as_a_cluster(rows, independent):
     clustered = jf.fit(independent.model, jf.Study.from_couples(rows, time="time", event="event", cluster="couple"))
-    pd.testing.assert_frame_equal(independent.table(), clustered.table())
+    pd.testing.assert_series_equal(independent.params, clustered.params)
+    pd.testing.assert_frame_equal(independent.cov, clustered.cov)
     assert (independent.n_couples, independent.n_attempts) == (300, len(rows))
     with pytest.raises(jf.ModelError, match="several attempts and no frailty"):
         independent.conf_int(method="profile")

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit, ndtr, ndtri
 
 import jaxfecund as jf
@@ -21,12 +22,12 @@ def fitted(model, frame, **design):
     return jf.fit(model, jf.Study.from_couples(frame, time="cycle", event="pregnant", **design))
 
 
-def bca_by_hand(values, estimate, influence):
-    """Efron (1987), with a tie counted as a half."""
+def bca_by_hand(values, estimate, influence, df=np.inf):
+    """Efron (1987), with a tie counted as a half, and with t in place of the normal as in Hesterberg (2015)."""
     acceleration = (influence**3).sum() / (6 * (influence**2).sum() ** 1.5)
     tied = np.abs(values - estimate) < 1e-3 * values.std()
     bias = ndtri(np.where(tied, 0.5, values < estimate).mean())
-    z = bias + ndtri([0.025, 0.975])
+    z = bias + stats.t.ppf([0.025, 0.975], df)
     return np.quantile(values, ndtr(bias + z / (1 - acceleration * z)))
 
 
@@ -47,7 +48,9 @@ def test_bca_in_a_survey_takes_the_skewness_of_units_within_strata(unit):
     scores = COUPLES.assign(score=COUPLES.weight * (COUPLES.pregnant - hazard * COUPLES.cycle))
     totals = scores.groupby(["stratum", unit]).score.sum()
     influence = (totals - totals.groupby(level=0).transform("mean")).to_numpy()
-    expected = bca_by_hand(refits.params["Intercept"].to_numpy(), np.log(hazard), influence)
+    expected = bca_by_hand(
+        refits.params["Intercept"].to_numpy(), np.log(hazard), influence, 24 if unit == "psu" else np.inf
+    )
     np.testing.assert_allclose(refits.conf_int(method="bca").iloc[0], expected, atol=1e-6)
 
 
@@ -96,7 +99,7 @@ def test_replicates_that_fail_keep_their_rows_and_count_in_intervals():
     with pytest.warns(jf.FitWarning) as caught:
         refits = fit.bootstrap(400, seed=1)
     counts = refits.status.value_counts()
-    assert len(caught) == 1 and "'rare' rest on fewer" in str(caught[0].message)
+    assert len(caught) == 1 and any("'rare' rest on fewer" in note for note in refits.table().attrs["cautions"])
     assert len(refits.params) == counts.sum() == 400
     assert all(f"{counts[status]} {status}" in str(caught[0].message) for status in ("infinite", "not_identified"))
     # The one exposed conception is missed with chance 0.366, and all four exposed with chance 0.017.

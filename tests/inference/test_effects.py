@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 import jaxfecund as jf
@@ -146,18 +147,18 @@ def test_under_separation_only_what_the_data_hold_has_an_interval(separated):
 def test_delta_under_separation(separated):
     held = separated.delta(lambda p: p["group[T.c]"] - p["group[T.b]"])
     assert (held.estimate, held.se) == pytest.approx((np.log(0.5), np.sqrt(0.08)), rel=1e-5)
-    with pytest.warns(jf.FitWarning, match="'Intercept'.*bootstrap"):
+    with pytest.warns(jf.FitWarning, match="'Intercept', with no standard error"):
         lost = separated.delta(lambda p: {"log": p["Intercept"], "chance": jnp.exp(p["Intercept"])})
     assert lost.estimate.tolist() == [-np.inf, 0] and lost.se.isna().all()
 
 
-def test_delta_gives_no_interval_of_no_width_on_a_bound():
+def test_delta_lets_a_parameter_on_its_bound_vary():
     frame = pd.DataFrame({"cycle": [1, 2, 3, 3], "pregnant": [1, 1, 1, 0], "n": [20, 24, 22, 34]})
     with pytest.warns(jf.FitWarning, match="boundary"):
         fit = fitted(jf.BetaGeometric(), frame, counts="n")
-    assert fit.delta(lambda p: p["Intercept"]).se == pytest.approx(0.145031, rel=1e-5)
-    with pytest.warns(jf.FitWarning, match="'shape'"):
-        assert np.isnan(fit.delta(lambda p: p["shape"]).upper)
+    assert fit.delta(lambda p: p["Intercept"]).se > 0.146  # with the shape known to be 0, it is 0.145031
+    shape = fit.delta(lambda p: p["shape"])
+    assert (shape.lower, shape.upper) == pytest.approx((0, fit.conf_int().upper["shape"]), abs=1e-4)
 
 
 def test_delta_by_hand(interaction):
@@ -241,13 +242,17 @@ def test_in_a_survey_a_standardized_risk_has_the_variance_of_its_linearisation()
     linear = w * (risks(x) - mean) + scores @ np.linalg.solve(information, gradient_of(lambda x: w @ risks(x), fit))
     totals = pd.Series(linear, COUPLES.index).groupby([COUPLES.stratum, COUPLES.psu]).sum()
     se = np.sqrt(5 * totals.groupby(level=0).var().sum()) / -((1 - mean) * np.log(1 - mean))
-    expected = 1 - (1 - mean) ** np.exp(Z * se * np.array([0, -1, 1]))
+    expected = 1 - (1 - mean) ** np.exp(stats.t.ppf(0.975, 24) * se * np.array([0, -1, 1]))
     np.testing.assert_allclose(fit.standardize({"smoker": 1}, cycles=3)[LIMITS].iloc[0], expected, rtol=1e-6)
 
 
 @pytest.mark.slow
-def test_an_average_over_a_current_duration_sample_is_said_not_to_be_the_populations():
-    model = jf.HazardRegression("smoker + age", link="logit", baseline="constant")
-    fit = fitted(model, design="current_duration")
-    with pytest.warns(jf.FitWarning, match="over-represented"):
-        fit.standardize({"smoker": [0, 1]}, cycles=12)
+def test_an_average_over_a_current_duration_sample_is_that_of_couples_who_start():
+    # Half of those who start are older. They wait 8 cycles and not 2, so they are four fifths of the sample.
+    rng = np.random.default_rng(1)
+    older = (rng.random(20_000) < 0.8) * 1
+    frame = pd.DataFrame({"older": older, "smoker": np.arange(20_000) % 2, "pregnant": 1})
+    frame["cycle"] = rng.geometric(np.where(older, 1 / 8, 1 / 2))
+    model = jf.HazardRegression("smoker + older", link="logit", baseline="constant")
+    average = fitted(model, frame, design="current_duration").standardize({"smoker": 0}, cycles=1)
+    assert average.estimate.item() == pytest.approx((1 / 8 + 1 / 2) / 2, abs=0.01)

@@ -52,7 +52,7 @@ def test_a_probability_reaches_one():
     assert (fit.se["smoker"], fit.loglik) == approx((0.0705, -119.665), abs=5e-4)
     assert fit.predict({"smoker": [0, 1, 2]}, 1)[["estimate", "upper"]].max().max() <= 1
     with pytest.warns(jf.FitWarning, match="past its limit"):
-        assert fit.predict({"smoker": [3]}, 1)["estimate"][0] == 1
+        assert np.isnan(fit.predict({"smoker": [3]}, 1)["estimate"][0])
 
 
 def test_no_heterogeneity():

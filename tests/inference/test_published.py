@@ -45,7 +45,7 @@ def test_a_parameter_with_no_variance_is_said_to_be_taken_as_known():
     cov[2] = cov[:, 2] = np.nan
     fit = jf.from_params(*BETA, cov)
     np.testing.assert_allclose(fit.se, [0.1, 0.2, np.nan])
-    assert "take shape as known" in fit.summary()
+    assert "take 'shape' as known" in fit.summary()
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -39,18 +39,43 @@ def told(job, *arguments, **options):
     return result, " ".join(str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize("covariance", ["observed", "expected", "robust"])
-def test_two_exposed_couples_are_named_under_every_covariance(covariance):
-    with pytest.warns(jf.FitWarning, match="errors of 'rare' rest on fewer than about 4 couples"):
+@pytest.mark.parametrize("covariance", ["observed", "expected"])
+def test_two_exposed_couples_are_named_where_the_model_gives_their_variance(covariance):
+    with pytest.warns(jf.FitWarning, match="estimates of 'rare' rest on fewer than about 4 couples"):
         fit = jf.fit(logistic("rare + age"), study(exposing(cohort(), 2)), covariance=covariance)
     assert "'rare' rest on" in fit.summary()
 
 
+@pytest.mark.parametrize(("design", "covariance"), [({}, "robust"), ({"weights": "w"}, None)])
+def test_a_sandwich_gives_no_interval_to_what_rests_on_two_couples(design, covariance):
+    frame = exposing(cohort(), 2).assign(w=[1, 2] * 150)
+    with pytest.warns(jf.FitWarning, match="estimates of 'rare' rest on at most two couples"):
+        fit = jf.fit(logistic("rare + age"), study(frame, **design), covariance=covariance)
+    inference = fit.table()[["se", "lower", "upper", "p_value"]]
+    assert inference.loc["rare"].isna().all() and inference.drop("rare").notna().all(axis=None)
+    assert fit.predict({"rare": [0, 1], "age": 30}, 1).lower.isna().tolist() == [False, True]
+    with pytest.raises(jf.ModelError, match="at most two"):
+        fit.wald_test("rare")
+
+
+@pytest.mark.parametrize("rare", ["rare", "I(1 - rare)"])
+def test_what_is_withheld_does_not_depend_on_the_reference_level(rare):
+    fit, _ = told(jf.fit, logistic(rare), study(exposing(cohort(), 2), weights="w"))
+    assert fit.predict({"rare": [0, 1]}, 1).lower.isna().tolist() == [False, True]
+
+
+def test_three_couples_keep_their_interval():
+    fit, said = told(jf.fit, logistic("rare + age"), study(exposing(cohort(), 3), weights="w"))
+    assert "fewer than about 4 couples" in said and fit.conf_int().notna().all(axis=None)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["resample", "parametric"])
-def test_the_bootstrap_names_them_too(kind):
+def test_resampling_gives_no_interval_to_what_rests_on_two_couples_but_simulating_does():
     fit, _ = told(jf.fit, logistic("rare + age"), study(exposing(cohort(), 2)))
-    assert "errors of 'rare' rest on" in told(fit.bootstrap, 10, seed=1, kind=kind)[1]
+    resampled, said = told(fit.bootstrap, 10, seed=1)
+    assert "'rare' rest on at most two" in said and resampled.conf_int().lower.isna().tolist() == [False, True, False]
+    simulated = told(fit.bootstrap, 10, seed=1, kind="parametric")[0].table()
+    assert simulated.lower.notna().all() and any("'rare' rest on fewer" in note for note in simulated.attrs["cautions"])
 
 
 @pytest.mark.parametrize(("couples", "words"), [(1, "about 4"), (3, "about 4"), (5, "about 6"), (6, None)])
@@ -78,13 +103,13 @@ def test_the_warning_ends_at_six_couples_whether_they_are_counted_or_repeated(co
 def test_origin_unit_and_reference_do_not_matter(formula, term):
     frame = exposing(cohort(), 2)
     frame["site"] = np.where(frame.rare, "rare", np.where(frame.age > 30, "east", "west"))
-    assert f"errors of {term!r} rest on" in told(jf.fit, logistic(formula), study(frame))[1]
+    assert f"estimates of {term!r} rest on" in told(jf.fit, logistic(formula), study(frame))[1]
 
 
 def test_a_sparse_cell_names_the_interaction_and_not_its_parts():
     frame = exposing(cohort(), 2)
     frame = frame.assign(a=frame.rare | (frame.index % 3 == 0), b=frame.rare | (frame.index % 3 == 1))
-    assert "errors of 'a:b' rest on" in told(jf.fit, logistic("a * b"), study(frame))[1]
+    assert "estimates of 'a:b' rest on" in told(jf.fit, logistic("a * b"), study(frame))[1]
 
 
 def test_a_couple_counts_once_however_many_cycles_it_has():
@@ -119,7 +144,7 @@ def test_an_extreme_value_is_named_unless_its_couple_tells_nothing(couples):
 
 @pytest.mark.slow
 def test_a_rare_level_is_found_in_a_large_study():
-    assert "errors of 'rare' rest on" in told(jf.fit, logistic("rare + age"), study(exposing(cohort(40_000), 2)))[1]
+    assert "estimates of 'rare' rest on" in told(jf.fit, logistic("rare + age"), study(exposing(cohort(40_000), 2)))[1]
 
 
 @pytest.mark.slow
@@ -209,7 +234,4 @@ def test_a_summary_still_has_the_profiles_that_are_quick():
 
 def test_a_trial_with_two_treated_couples_is_warned_of():
     trial = study(exposing(cohort(), 2))
-    assert (
-        "rest on fewer than about 4 couples"
-        in told(jf.compare_treatments, trial, treatment="rare", methods=["robust"])[1]
-    )
+    assert "rest on at most two couples" in told(jf.compare_treatments, trial, treatment="rare", methods=["robust"])[1]

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import betaln, expit
 
 import jaxfecund as jf
@@ -38,7 +39,8 @@ def test_standard_errors_are_those_of_svyglm_and_vcovcl(link, design):
     np.testing.assert_allclose(fit.params, expected["params"], atol=1e-6)
     np.testing.assert_allclose(fit.se, expected["se"], rtol=1e-6)
     if "chi_square" in expected:
-        assert fit.wald_test(["smoker", "age"]).statistic == pytest.approx(expected["chi_square"], rel=1e-5)
+        terms = 2 if "cluster" in DESIGNS[design] else 1  # with clusters the statistic is F
+        assert terms * fit.wald_test(["smoker", "age"]).statistic == pytest.approx(expected["chi_square"], rel=1e-5)
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -128,18 +130,26 @@ def test_weights_vary_by_cycle_only_in_hazard_regression():
         jf.fit(jf.GammaFrailty("smoker"), study)
 
 
-def test_the_summary_says_when_clusters_are_few():
-    # R's degf gives 24, and t is then 2.064.
-    summary = fit_rows(**SURVEY).summary()
-    assert f"strata: {R['log clusters']['df']}" in summary and "5% wider" in summary
-    assert "wider" not in fit_rows(weights="weight").summary()
+def test_a_survey_takes_t_and_f_on_its_clusters_less_its_strata():
+    fit, expected = fit_rows(**SURVEY), R["log clusters"]
+    half = stats.t.ppf(0.975, expected["df"]) * expected["se"][-1]
+    assert fit.conf_int().loc["age"].tolist() == pytest.approx(expected["params"][-1] + np.array([-half, half]), 1e-5)
+    assert fit.wald_test(["smoker", "age"]).p_value == pytest.approx(
+        stats.f.sf(expected["chi_square"] / 2, 2, 24), 1e-4
+    )
+    assert "24 degrees of freedom" in fit.summary() and "degrees" not in fit_rows(weights="weight").summary()
 
 
 def test_a_test_of_more_parameters_than_clusters_is_refused():
-    with pytest.warns(jf.FitWarning, match="fewer than about 4 clusters"):
-        fit = fit_rows(rows=ROWS.assign(half=ROWS.psu % 2), cluster="half")
+    study = jf.Study.from_couples(
+        ROWS.groupby("couple").last().assign(third=lambda rows: rows.psu % 3),
+        time="cycle",
+        event="pregnant",
+        cluster="third",
+    )
+    fit = jf.fit(jf.HazardRegression("smoker * age", baseline="constant"), study)
     with pytest.raises(jf.ModelError, match="fewer clusters"):
-        fit.wald_test(["smoker", "age"])
+        fit.wald_test(["Intercept", "smoker", "age", "smoker:age"])
 
 
 @pytest.mark.parametrize(
@@ -151,8 +161,8 @@ def test_a_test_of_more_parameters_than_clusters_is_refused():
     ],
     ids=["one cluster", "two clusters", "one couple"],
 )
-def test_a_sandwich_that_rests_on_a_few_units_is_said_to_be_too_small(exposed, design, units):
+def test_a_sandwich_that_rests_on_two_units_is_withheld(exposed, design, units):
     # A unit with a coefficient of its own has no residual, so the sandwich takes its outcome as known.
-    with pytest.warns(jf.FitWarning, match=f"errors of 'smoker' rest on fewer than about 4 {units}"):
+    with pytest.warns(jf.FitWarning, match=f"estimates of 'smoker' rest on at most two {units}"):
         fit = fit_rows("logit", ROWS.assign(smoker=1 * exposed), **design)
-    assert "far too small" in fit.summary()
+    assert fit.se[["smoker", "age"]].isna().tolist() == [True, False]
