@@ -3,9 +3,9 @@
     python benchmarks/interval_coverage.py [studies] [scenario ...]
 
 The data and the true values are made here with NumPy. A study has 500 couples followed for 12 cycles, unless its
-scenario says otherwise. With the default of 1,000 studies, whose Monte Carlo error is 0.7 points, it exits with 1 if any
-coverage is below 93% or, away from a bound, above 97%. A missing interval counts as a miss. A scenario is named as its
-function is, and by default all are run.
+scenario says otherwise. With the default of 1,000 studies, whose Monte Carlo error is 0.7 points, it exits with 1 if
+any coverage is below 93% or, away from a bound, above 97%. A missing interval counts as a miss. A scenario is named as
+its function is, and by default all are run.
 """
 
 import sys

@@ -33,6 +33,7 @@ class Scale(NamedTuple):
 
     natural: Callable[[np.ndarray], np.ndarray]
     of_chance: bool = False
+    compares: bool = False  # whether it is for comparisons of groups of couples, and not for one group
 
 
 def _from_reciprocal(x: np.ndarray) -> np.ndarray:
@@ -40,7 +41,8 @@ def _from_reciprocal(x: np.ndarray) -> np.ndarray:
     return 1 / np.abs(np.maximum(x, 0))
 
 
-IDENTITY, LOG, RECIPROCAL = Scale(lambda x: x), Scale(np.exp), Scale(_from_reciprocal)
+IDENTITY, LOG = Scale(lambda x: x, compares=True), Scale(np.exp, compares=True)
+RECIPROCAL = Scale(_from_reciprocal)
 LOGIT = Scale(expit, of_chance=True)
 CLOGLOG = Scale(lambda x: -np.expm1(-np.exp(x)), of_chance=True)
 LOGLOG = Scale(lambda x: np.exp(-np.exp(x)), of_chance=True)
@@ -172,18 +174,35 @@ def linearised(fit: At, found: Values) -> tuple[np.ndarray, np.ndarray]:
     return value, np.where(lacking, np.nan, variance)
 
 
+def _degrees_of_freedom(estimate: Estimate, found: Values, scales: Sequence[Scale]) -> np.ndarray:
+    """By quantity: the fit's own, or fewer for a group that may lie in only some of a few clusters, as an arm does.
+
+    Those are Satterthwaite's, from how evenly the clusters share in the jackknife's variance (Pan and Wall 2002). With n
+    clusters that share alike, `evenness` is about n / 3. The two constants keep the coverage near 95% from n = 4 up.
+    """
+    gradient, factor = found.gradient[0], estimate.cov_factor
+    if estimate.covariance != "jackknife":
+        return np.full(len(gradient), estimate.df)
+    with np.errstate(invalid="ignore", over="ignore"):
+        shares = (np.where(factor.any(1), gradient, 0) @ factor) ** 2
+        evenness = shares.sum(1) ** 2 / (shares**2).sum(1)
+    own = np.fmin(np.maximum(3 * evenness - 4, 2), estimate.df)
+    return np.where(np.repeat([scale.compares for scale in scales], len(own) // len(scales)), estimate.df, own)
+
+
 class DeltaMethod(Uncertainty):
     @property
     def method(self) -> str:
-        df = self.estimate.df
-        return "by the delta method" + (f", with t on {df:g} degrees of freedom" if np.isfinite(df) else "")
+        df, at_most = self.estimate.df, "at most " if self.estimate.covariance == "jackknife" else ""
+        return "by the delta method" + (f", with t on {at_most}{df:g} degrees of freedom" if np.isfinite(df) else "")
 
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
         (fit,) = self.fits
-        value, variance = linearised(fit, function(fit))
+        found = function(fit)
+        value, variance = linearised(fit, found)
         with np.errstate(invalid="ignore"):
             se = np.sqrt(variance)
-            half = t_quantile(self.level, self.estimate.df) * se
+            half = t_quantile(self.level, _degrees_of_freedom(self.estimate, found, scales)) * se
             return _between(scales, value, value - half, value + half, se)
 
 
@@ -226,8 +245,13 @@ class RubinsRules(Uncertainty):
 
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
         assert self.estimate.pooling is not None
-        values, variances = np.swapaxes(said_once(lambda fit: linearised(fit, function(fit)), self.fits), 0, 1)
-        pooled = combine(values, variances, self.estimate.pooling.complete_df)
+        found = list(zip(self.fits, said_once(function, self.fits), strict=True))
+        values, variances = np.swapaxes([linearised(fit, own) for fit, own in found], 0, 1)
+        complete_df = np.full(values.shape[1], self.estimate.pooling.complete_df)
+        if self.fits[0].estimate.covariance == "jackknife":
+            own_df = np.mean([_degrees_of_freedom(fit.estimate, own, scales) for fit, own in found], axis=0)
+            complete_df = np.minimum(complete_df, own_df)
+        pooled = combine(values, variances, complete_df)
         with np.errstate(invalid="ignore"):
             se = np.sqrt(pooled.variance)
             half = t_quantile(self.level, pooled.df) * se
@@ -263,8 +287,9 @@ class Percentiles(Uncertainty):
             values = np.vstack([_replicated(function, fit, own, draws) + shift for fit, own, draws, shift in parts])
             centre = centres.mean(0)
         values[:, np.isnan(centre)] = np.nan
-        shares = ndtr(t_quantile(self.level, self.estimate.df) * np.array([-1, 1]))
-        lower, upper = np.array([percentiles(column, shares) for column in _natural(scales, values).T]).T
+        df = _degrees_of_freedom(self.fits[0].estimate, found[0], scales)
+        shares = ndtr(np.outer(t_quantile(self.level, df), [-1, 1]))
+        lower, upper = np.array(list(map(percentiles, _natural(scales, values).T, shares))).T
         return Intervals(_natural(scales, centre), lower, upper, spread(values))
 
 

@@ -35,7 +35,6 @@ class Pooled(Estimated):
     aic = _refused("aic", _NO_LIKELIHOOD)
     bic = _refused("bic", _NO_LIKELIHOOD)
     goodness_of_fit = _refused("goodness_of_fit", _OF_ONE_DATA_SET)
-    moments = _refused("moments", _OF_ONE_DATA_SET)
     validate = _refused("validate", _OF_ONE_DATA_SET)
     scan = _refused("scan", "the imputations were drawn without the exposures, which would bias each towards no effect")
     refit = _refused("refit", "weights that stand for another sample would need other imputations. Use bootstrap()")

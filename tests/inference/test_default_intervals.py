@@ -59,6 +59,24 @@ def test_a_contrast_and_a_test_take_the_same_t_as_the_table():
     assert fit.wald_test("x").p_value == approx(row.p_value)
 
 
+def test_an_arms_own_chance_has_only_the_degrees_of_freedom_of_its_own_clinics():
+    """Four treated clinics, whose rates lie evenly about 0.25, and four others."""
+    conceived = np.array([20, 30, 20, 30, 28, 35, 41, 36])
+    rows = pd.DataFrame({"clinic": range(8), "x": [1] * 4 + [0] * 4, "t": 1})
+    rows = pd.concat([rows.assign(y=1, n=conceived), rows.assign(y=0, n=100 - conceived)], ignore_index=True)
+    even = jf.fit(ODDS, study(rows, counts="n", cluster="clinic")).predict({"x": 1}, 1)
+    # Now one of the four decides the variance, which is then known far less well.
+    rows.loc[[0, 1, 2, 3, 8, 9, 10, 11], "n"] = 22, 22, 22, 34, 78, 78, 78, 66
+    uneven = jf.fit(ODDS, study(rows, counts="n", cluster="clinic")).predict({"x": 1}, 1)
+
+    def cloglog(chance):
+        return np.log(-np.log1p(-np.asarray(chance)))
+
+    for result, treated, df in (even, [20, 30, 20, 30], 7), (uneven, [22, 22, 22, 34], 2):
+        se = np.sqrt(7 / 8 * ((cloglog((100 - np.array(treated)) / 300) - cloglog(0.25)) ** 2).sum())
+        assert cloglog(result.upper.item()) - cloglog(0.25) == approx(stats.t.ppf(0.975, df) * se, rel=0.03)
+
+
 def test_a_saved_fit_keeps_its_jackknife_and_its_degrees_of_freedom(tmp_path):
     fit = jf.fit(ODDS, study(clinics(8), cluster="clinic"))
     fit.save(tmp_path / "fit.json")

@@ -28,7 +28,7 @@ class FTest:
     p_value: float
 
 
-def combine(values: np.ndarray, variances: np.ndarray, complete_df: float) -> Combined:
+def combine(values: np.ndarray, variances: np.ndarray, complete_df: np.ndarray | float) -> Combined:
     """The mean, with the variance within + (1 + 1/m) between, on the degrees of freedom of Barnard and Rubin (1999)."""
     m = len(values)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -39,7 +39,7 @@ def combine(values: np.ndarray, variances: np.ndarray, complete_df: float) -> Co
         return Combined(values.mean(0), total, df, share + (1 - share) * 2 / (df + 3))
 
 
-def _observed_df(complete_df: float, share: np.ndarray | float) -> np.ndarray | float:
+def _observed_df(complete_df: np.ndarray | float, share: np.ndarray | float) -> np.ndarray | float:
     """What is left of the complete data's degrees of freedom when this share of the variance is from imputing."""
     return (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
 
