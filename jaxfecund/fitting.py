@@ -122,16 +122,6 @@ class Fit(Estimated):
     def _criteria(self) -> tuple[float, float]:
         return self.aic, self.bic
 
-    def moments(self, by: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """By `cycle` k, the chance of failing k times, which is the kth moment of 1 - fecundability.
-
-        `fitted` is the model's for the study's couples, and `observed` is the life table's, with its `lower` and
-        `upper`. `by` names the groups: by default those of the model's one covariate, if it has few values.
-        """
-        from jaxfecund.descriptive.observed import moments
-
-        return moments(self._estimate, self._data("moments"), by, level)
-
     def goodness_of_fit(self, bins: Sequence[float] | None = None) -> GoodnessOfFit:
         """Observed against expected conceptions, with a chi-square test. `bins` are the last cycles of the groups."""
         from jaxfecund.inference.goodness.chi_square import goodness_of_fit
@@ -168,7 +158,8 @@ class Fit(Estimated):
         """Test each of many exposures as one more covariate: its `estimate`, `se`, `p_value`, and if it was `refitted`.
 
         All get the score test at this fit. One whose p-value is below `refit_below` is then fitted in full, and gets
-        the likelihood ratio's p-value or, under a robust covariance, Wald's. `attrs["notes"]` explains any NaN.
+        the likelihood ratio's p-value or, under a robust covariance, Wald's. So is a leading one whose estimate would
+        otherwise be off, but it keeps its p-value. `attrs["notes"]` explains any NaN.
 
         Args:
             exposures: a frame, an array, a memory map or the path of a .npy file, with a column for each exposure and

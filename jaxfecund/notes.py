@@ -129,11 +129,11 @@ class _Wording(Formatter):
 
 
 def cautions_among(notes: Iterable[Note]) -> tuple[Note, ...]:
-    return tuple(dict.fromkeys(note for note in notes if getattr(note, "level", "") == "caution"))  # TRANSITION
+    return tuple(dict.fromkeys(note for note in notes if note.level == "caution"))
 
 
 def information_among(notes: Iterable[Note]) -> tuple[Note, ...]:
-    return tuple(dict.fromkeys(note for note in notes if getattr(note, "level", "") != "caution"))  # TRANSITION
+    return tuple(dict.fromkeys(note for note in notes if note.level != "caution"))
 
 
 def merged(imputations: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
@@ -147,8 +147,6 @@ def merged(imputations: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
 
 
 def _without_numbers(note: Note) -> tuple[Any, ...]:
-    if not isinstance(note, Note):  # TRANSITION
-        return (note,)
     names = (
         fact for fact in note.facts.values() if isinstance(fact, str | list | tuple) and not isinstance(fact, Note)
     )
@@ -198,5 +196,4 @@ def warn(*cautions: Note) -> None:
     depth = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("jaxfecund.", "contextlib")):
         frame, depth = frame.f_back, depth + 1  # so that the warning points at the user's own line
-    text = " ".join(note.for_user() if isinstance(note, Note) else note for note in cautions)  # TRANSITION
-    warnings.warn(text, FitWarning, stacklevel=depth)
+    warnings.warn(" ".join(note.for_user() for note in cautions), FitWarning, stacklevel=depth)

@@ -193,8 +193,10 @@ def _degrees_of_freedom(estimate: Estimate, found: Values, scales: Sequence[Scal
 class DeltaMethod(Uncertainty):
     @property
     def method(self) -> str:
-        df, at_most = self.estimate.df, "at most " if self.estimate.covariance == "jackknife" else ""
-        return "by the delta method" + (f", with t on {at_most}{df:g} degrees of freedom" if np.isfinite(df) else "")
+        df = self.estimate.df
+        if self.estimate.covariance == "jackknife":
+            return f"by the jackknife and the delta method, with t on at most {df:g} degrees of freedom"
+        return "by the delta method" + (f", with t on {df:g} degrees of freedom" if np.isfinite(df) else "")
 
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
         (fit,) = self.fits

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -110,6 +111,16 @@ class Estimated(Questions):
     def knots(self) -> dict[str, list[float]]:
         """Each spline's knots, the outer ones too, under its term. The name of its column also finds them."""
         return linearity.Knots(self._estimate.structure)
+
+    def moments(self, by: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """By `cycle` k, the chance of failing k times, which is the kth moment of 1 - fecundability.
+
+        `fitted` is the model's for the study's couples, and `observed` is the life table's, with its `lower` and
+        `upper`. `by` names the groups: by default those of the model's one covariate, if it has few values.
+        """
+        from jaxfecund.descriptive.observed import moments
+
+        return moments(self._estimate, self._data("moments"), by, level)
 
     def bootstrap(
         self,

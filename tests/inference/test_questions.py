@@ -30,7 +30,7 @@ QUESTIONS = {
     "delta": lambda it: it.delta(lambda p: {"twice": 2 * p["smoker"]}),
 }
 # What needs one likelihood or one data set, and so is not a function of the parameters.
-OF_ONE_FIT = {"loglik", "aic", "bic", "goodness_of_fit", "moments", "validate", "scan", "refit"}
+OF_ONE_FIT = {"loglik", "aic", "bic", "goodness_of_fit", "validate", "scan", "refit"}
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +76,14 @@ def test_a_pooled_fit_has_all_that_a_fit_has_or_says_why_not(answerers):
     for name in OF_ONE_FIT:
         with pytest.raises(jf.ModelError, match="does not pool over imputations: "):
             getattr(answerers["pooled"], name)
+
+
+def test_the_moments_of_imputations_that_are_alike_are_those_of_one(smoking):
+    stack = pd.concat([jf.datasets.smoking().assign(copy=k) for k in (1, 2)], ignore_index=True)
+    stack = jf.Study.from_couples(stack, time="cycles", event="pregnant", counts="count", imputation="copy")
+    pooled, one = (jf.fit(jf.BetaGeometric("smoker"), study).moments() for study in (stack, smoking))
+    columns = ["fitted", "observed", "lower", "upper"]
+    np.testing.assert_allclose(pooled[columns], one[columns], atol=1e-3)
 
 
 def test_the_attempt_after_a_conception_has_the_next_number():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +18,11 @@ from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, Pooling
 from jaxfecund.inference.intervals.measures import measures
 from jaxfecund.inference.intervals.profiles import likelihood_ratio_p_values, profile_intervals, require_likelihood
 from jaxfecund.inference.pooling.rubin import FTest, d1_test
+from jaxfecund.inference.prediction.answers import of_fit
 from jaxfecund.models.base import Structure
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.penalties import FIRTH
-from jaxfecund.notes import recorded
+from jaxfecund.notes import Note, recorded
 from jaxfecund.spelling import call
 from jaxfecund.tables import P_VALUE, Column, Record, described, estimate_column
 
@@ -164,19 +165,19 @@ def parameter_table(estimate: Estimate, se: np.ndarray, found: Limits) -> pd.Dat
 
 
 def with_record(
-    table: pd.DataFrame, kind: str, estimate: Estimate, level: float, methods: Any, notes: Any
+    table: pd.DataFrame, estimate: Estimate, level: float, methods: Iterable[str], notes: Iterable[Note]
 ) -> pd.DataFrame:
     """For a table by parameter, whose intervals are by these methods."""
+    jackknife = "the jackknife and " if estimate.covariance == "jackknife" else ""
     words = {
         "wald": "by Wald's method",
-        "t": "by Rubin's rules" if estimate.pooling else f"by t on {estimate.df:g} degrees of freedom",
+        "t": "by Rubin's rules" if estimate.pooling else f"by {jackknife}t on {estimate.df:g} degrees of freedom",
         "profile": "by profile likelihood",
         "percentile": "bootstrap percentiles",
         "bca": "by the BCa bootstrap",
     }
     method = " or ".join(words[name] for name in dict.fromkeys(methods) if name)
-    notes, clusters = (*notes, *estimate.cautions), float(estimate.n_clusters)
-    return described(table, kind, _COLUMNS, level=level, method=method, notes=notes, clusters=clusters)
+    return of_fit(estimate, table, "table", _COLUMNS, level, method, notes)
 
 
 def table(
@@ -191,7 +192,7 @@ def table(
         result = parameter_table(estimate, estimate.se, limits(estimate, fit_data, level, method, asked, only))
     if estimate.pooling is not None:
         result = result.assign(df=estimate.pooling.df, fmi=estimate.pooling.fmi)
-    return with_record(result, "table", estimate, level, result["method"], cautions)
+    return with_record(result, estimate, level, result["method"], cautions)
 
 
 def only_limits(parameters: pd.DataFrame) -> pd.DataFrame:

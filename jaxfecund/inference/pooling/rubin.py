@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtrc, ndtr, stdtrit
+from scipy.special import fdtrc
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +60,6 @@ def widening(centres: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         shifts = (np.sqrt((m + 1) / max(m - 1, 1)) - 1) * (centres - centres.mean(0))
     return np.where(np.isfinite(shifts), shifts, 0)
-
-
-def t_quantile(z: float | np.ndarray, df: np.ndarray) -> np.ndarray:
-    """What stands for a normal quantile on these degrees of freedom."""
-    return -stdtrit(df, ndtr(-z))
 
 
 def d1_test(values: np.ndarray, within: np.ndarray, complete_df: float) -> FTest:

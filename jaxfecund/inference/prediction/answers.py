@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 import pandas as pd
 
 from jaxfecund.data.labelling import value_labels
+from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.uncertainties import Intervals, Uncertainty
 from jaxfecund.notes import Note, recorded
 from jaxfecund.tables import SETTING, Column, described, labelled
@@ -20,6 +21,21 @@ class Answer(NamedTuple):
     rows: pd.DataFrame  # which say what was asked: the user's covariates, and a cycle or a day
     results: Mapping[str, tuple[Column, Any]]  # by column, what it is and its values; `Intervals` for an estimate
     notes: tuple[Note, ...] = ()
+
+
+def of_fit(
+    estimate: Estimate,
+    table: pd.DataFrame,
+    kind: str,
+    columns: Mapping[Any, Column],
+    level: float,
+    method: str,
+    notes: Iterable[Note],
+) -> pd.DataFrame:
+    """The table with its record, to which the fit adds its cautions, its columns' labels and its clusters."""
+    labels: dict[str, Any] = {"titles": estimate.titles, "codes": value_labels(estimate.structure.meanings)}
+    notes, clusters = (*notes, *estimate.cautions), float(estimate.n_clusters)
+    return described(table, kind, columns, level=level, method=method, notes=notes, clusters=clusters, **labels)
 
 
 def question(
@@ -37,18 +53,11 @@ def question(
                 values |= {name: found.estimate, column.lower: found.lower, column.upper: found.upper}
             else:
                 values[name] = found
-        table, estimate = labelled(rows, values), uncertainty.estimate
+        table = labelled(rows, values)
         columns = dict.fromkeys(table.columns[: rows.shape[1]], SETTING) | {name: it[0] for name, it in results.items()}
-        return described(
-            table,
-            answer.__name__,
-            columns,
-            level=uncertainty.level,
-            method=uncertainty.method,
-            notes=(*notes, *cautions, *estimate.cautions),
-            titles=estimate.titles,
-            codes=value_labels(estimate.structure.meanings),
-            clusters=float(estimate.n_clusters),
+        notes = *notes, *cautions
+        return of_fit(
+            uncertainty.estimate, table, answer.__name__, columns, uncertainty.level, uncertainty.method, notes
         )
 
     return ask

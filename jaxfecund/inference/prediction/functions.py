@@ -14,9 +14,10 @@ import pandas as pd
 from jaxfecund.engine.compiling import float64
 from jaxfecund.errors import ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.prediction.answers import of_fit
 from jaxfecund.inference.uncertainties import IDENTITY, At, Uncertainty, Values
 from jaxfecund.notes import caution, recorded, warn
-from jaxfecund.tables import Column, described, estimate_column
+from jaxfecund.tables import Column, estimate_column
 
 
 @dataclass(frozen=True)
@@ -78,9 +79,7 @@ def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.
         return Delta(*(float(part[0]) for part in (found.estimate, found.se, found.lower, found.upper)))
     table = pd.DataFrame(found._asdict(), shape.get("index"))[["estimate", "se", "lower", "upper"]]
     columns = {"estimate": estimate_column("Estimate"), "se": Column("number", "SE")}
-    notes = *cautions, *uncertainty.estimate.cautions
-    level, clusters = uncertainty.level, float(uncertainty.estimate.n_clusters)
-    return described(table, "delta", columns, level=level, method=uncertainty.method, notes=notes, clusters=clusters)
+    return of_fit(uncertainty.estimate, table, "delta", columns, uncertainty.level, uncertainty.method, cautions)
 
 
 def _unmeasured(estimate: Estimate, gradient: np.ndarray) -> np.ndarray:

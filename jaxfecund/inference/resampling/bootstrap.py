@@ -175,7 +175,7 @@ class Refits(Questions):
         result = tables.parameter_table(
             estimate, spread(values), tables.Limits(ends, np.full(len(ends), method), p_values)
         )
-        return tables.with_record(result, "table", estimate, level, [method], cautions)
+        return tables.with_record(result, estimate, level, [method], cautions)
 
     def conf_int(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """`lower` and `upper` for each parameter, by the "percentile" method or by "bca" (Efron 1987)."""

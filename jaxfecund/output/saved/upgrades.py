@@ -58,6 +58,7 @@ def _to_version_4(fit: Document) -> Document:
     model.setdefault("before_entry", "first_cycle")
     if model["name"] == "GammaExponential":  # inside a wrapper its times were whole cycles, as they still are
         model["arguments"]["exact"] = True
+    # Only this sentence, which every earlier release wrote alike, recorded that the likelihood held a density.
     model["exact_times"] = any("are taken as exact" in note for note in fit["notes"])
     fit["notes"], fit["warnings"] = _as_records(fit["notes"], "information"), _as_records(fit["warnings"], "caution")
     if fit["warnings"] and any(parameter["state"] != "converged" for parameter in fit["parameters"]):
