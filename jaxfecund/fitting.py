@@ -72,7 +72,7 @@ def from_params(model: Model, params: Mapping[str, float], cov: Any = None) -> F
 
     A beta distribution may be given as `alpha` and `beta`, or as `mean` and `sd`; a gamma-exponential as `a` and `nu`.
     """
-    from jaxfecund.inference.estimation.published import given_estimate
+    from jaxfecund.inference.given import given_estimate
 
     return Fit(given_estimate(model, params, cov))
 

@@ -12,10 +12,9 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import Solution
 from jaxfecund.errors import DataError, ModelError, Status, some
 from jaxfecund.fitting import Fit, result_of
-from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import FitData
 from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, prepare, solve
-from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
+from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
 from jaxfecund.models.base import Model
 from jaxfecund.notes import Note, caution, warn
 

@@ -9,8 +9,8 @@ from typing import Any
 from jaxfecund.data.stacks import beyond_imputing
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
+from jaxfecund.inference.estimate import PooledData
 from jaxfecund.inference.pooling.estimates import complete_df, difference, pooled
-from jaxfecund.inference.pooling.members import PooledData
 from jaxfecund.notes import Note, caution, warn
 from jaxfecund.results.pooled import Pooled
 from jaxfecund.spelling import keyword

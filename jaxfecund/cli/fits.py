@@ -11,7 +11,7 @@ from jaxfecund.notes import Note, merged
 
 
 def fit_results(fit: Any, level: float) -> Results:
-    from jaxfecund.inference.pooling.members import members_of
+    from jaxfecund.inference.estimate import members_of
 
     summary = fit.summary(level)
     # A summary has sentences of its own among the fit's notes. Its warnings are printed last, with the run's.

@@ -24,8 +24,7 @@ from jaxfecund.descriptive.life_tables import interval_method, tabulate
 from jaxfecund.descriptive.pooled_tables import Tables, pooled_tables
 from jaxfecund.descriptive.risk_sets import Periods, boundaries, select, split, with_keys
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.pooling.members import members_of
+from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.base import varies
 from jaxfecund.models.spells import expand

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -258,6 +258,30 @@ class FitData:
         units = units if self.prepared.inverse is None else units[self.prepared.inverse]
         units = units if self.factors is None else units * self.factors[:, None]
         return by_owner(units, self.assembly.owner, len(self.cohort))
+
+
+class PooledData(FitData):
+    """Each imputation's data. The first lends its couples as examples, but there is no one likelihood to search."""
+
+    def __init__(self, members: Sequence[FitData]) -> None:
+        self.members, first = tuple(members), members[0]
+        self.model, self.structure, self.cohort, self.study = first.model, first.structure, first.cohort, first.study
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PooledData, (self.members,)
+
+
+@overload
+def members_of(estimate: Estimate, fit_data: FitData) -> list[tuple[Estimate, FitData]]: ...
+@overload
+def members_of(estimate: Estimate, fit_data: FitData | None) -> list[tuple[Estimate, FitData | None]]: ...
+def members_of(estimate: Estimate, fit_data: FitData | None) -> list[Any]:
+    """Each imputation's fit with any data, or else the one fit."""
+    if estimate.pooling is None:
+        return [(estimate, fit_data)]
+    members = estimate.pooling.members
+    data = fit_data.members if isinstance(fit_data, PooledData) else [None] * len(members)
+    return list(zip(members, data, strict=True))
 
 
 def unit_factors(cohort: Cohort, assembly: Assembly) -> np.ndarray | None:

@@ -1,8 +1,9 @@
-"""Values that a user gives for parameters, by name."""
+"""Values that a user gives for parameters, by name, and an `Estimate` from them, as from a paper's."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,15 @@ import pandas as pd
 
 from jaxfecund.data.clock import CYCLE
 from jaxfecund.data.codebook import YES_NO, Meaning
+from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import place_of
-from jaxfecund.models.base import Model, Structure
+from jaxfecund.inference.estimate import Estimate, place_of
+from jaxfecund.inference.probabilities import log_chances, outside
+from jaxfecund.models.base import Assembly, Model, Structure, require_model
+from jaxfecund.models.naming import blank_assembly, named_baseline, named_structure
 from jaxfecund.models.parameters import Unknown
+from jaxfecund.notes import Note, information
+from jaxfecund.spelling import keyword
 
 _ROUNDING = 1e-8  # by which a value may lie below a bound that stands a hair inside a round number
 _RUNAWAY = (
@@ -85,3 +91,125 @@ def require_holdable(places: Iterable[int], unknowns: Sequence[Unknown]) -> None
     for place in places:
         if not unknowns[place].holdable:
             raise ModelError(f"This model cannot hold {unknowns[place].name!r} fixed while it estimates the others.")
+
+
+def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | None = None) -> Estimate:
+    """Levels, knots and centring are learnt from `cohort` if there is one, and must otherwise be written out."""
+    require_model(model)
+    given = numbers_by_name("params", params)
+    own = model._from_usual(given)
+    if cohort is None:
+        structure, (meanings, clocks) = named_structure(model, list(own)), carried(params)
+        clocks = tuple(name for name in model._formula_variables() if name in (*structure.clocks, *clocks))
+        structure = replace(structure, meanings=meanings, clocks=clocks)
+    else:
+        structure = replace(model._learn(cohort), baseline=named_baseline(model, list(own)))
+    assembly, blank = blank_assembly(model, structure)
+    names = [unknown.name for unknown in assembly.unknowns]
+    by_place = given_values("params", own, model, assembly.unknowns)
+    if missing := [name for name in names if name not in own]:
+        raise ModelError(f"params has no value for {', '.join(map(repr, missing))}. Give every parameter one.")
+    if not names:
+        raise ModelError("The model has no parameters. Give its formula an intercept or a covariate.")
+    reported = np.array([by_place[k] for k in range(len(names))])
+    factor, measured = np.zeros((len(names), 0)), np.zeros(len(names), bool)
+    if cov is not None:
+        factor = _jacobian(model, given, names) @ _factor(cov, list(given))
+        measured = factor.any(1)
+    estimate = Estimate(
+        model,
+        structure,
+        assembly.unknowns,
+        model._filled(names, reported),
+        reported,
+        states=np.zeros(len(names), int),
+        fixed=np.zeros(len(names), bool),
+        measured=measured,
+        cov_factor=factor,
+        null_directions=np.eye(len(names))[:, np.isinf(reported)],
+        covariance="none" if cov is None else "given",
+        notes=tuple(model._assumptions(blank) + _without_variance(names, measured)),
+    )
+    _require_feasible(estimate, assembly, blank)
+    return estimate
+
+
+def _without_variance(names: list[str], measured: np.ndarray) -> list[Note]:
+    known = [name for name, has in zip(names, measured, strict=True) if not has]
+    if not (known and measured.any()):
+        return []
+    sentence = "Intervals take {known:names} as known, having no variance."
+    return [information("known", sentence, paper="Intervals took {known:names} as known.", known=known)]
+
+
+def _require_feasible(estimate: Estimate, assembly: Assembly, blank: Cohort) -> None:
+    """Refuse what is wrong whatever the covariates. The rest is found where they are given."""
+    model, structure, values = estimate.model, estimate.structure, estimate.values
+    problem = model._problem(blank, assembly, np.ones(len(assembly.sample)))
+    if problem.inequalities is not None and problem.report is None:
+        for normal, bound in zip(*problem.inequalities, strict=True):
+            if sum((normal[normal != 0] * values[normal != 0]).tolist()) > bound + 1e-9:
+                sides = [" + ".join(np.array(problem.names)[sign * normal > 0]) for sign in (1, -1)]
+                raise ModelError(f"In params, {sides[0]} must be at most {sides[1] or f'{bound:g}'}.")
+    broken = not any(terms.names for terms in structure.terms.values()) and bool(outside(assembly, values).any())
+    if structure.treatments:  # where a hazard is out of range, neither outcome has any chance
+        arms, every = np.arange(4) // 2, np.ones(4)
+        both = blank.observe(arms, 0 * every, every, np.arange(4) % 2 > 0)
+        broken = not np.allclose(np.exp(log_chances(estimate, both)[0]).sum(), 2)
+    if broken:
+        raise ModelError(
+            "These params give a chance of conception outside 0 to 1, or take another quantity past its range. Check "
+            "that each is on the scale of the model's link, as the log of a probability is for "
+            f"{keyword('link', 'log')}."
+        )
+    model._require_possible(dict(zip(estimate.names, values, strict=True)))
+
+
+def _factor(cov: Any, names: list[str]) -> np.ndarray:
+    """Of the covariance of the given values. A row of NaN, as a fit has for one on its bound, counts as 0."""
+    if isinstance(cov, Mapping):
+        cov = pd.DataFrame(cov)
+    if isinstance(cov, pd.DataFrame) and not all(isinstance(axis, pd.RangeIndex) for axis in cov.axes):
+        if any(sorted(map(str, axis)) != sorted(names) for axis in cov.axes):
+            raise ModelError(f"cov must have a row and a column for each name in params: {', '.join(names)}.")
+        cov = cov.rename(index=str, columns=str).loc[names, names]
+    try:
+        matrix = np.atleast_2d(np.array(cov, float))
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    if matrix.shape != (len(names),) * 2:
+        raise ModelError(
+            f"cov must be a {len(names)} by {len(names)} matrix of numbers, in the order of params. Standard errors "
+            "alone give np.diag(se**2), which ignores the correlations and so gives predictions wrong intervals."
+        )
+    absent = np.isnan(matrix).all(0)
+    matrix[absent] = matrix[:, absent] = 0
+    se = np.sqrt(np.abs(matrix.diagonal()))
+    if np.isfinite(matrix).all():
+        unit = np.where(se > 0, se, 1)
+        correlation = matrix / np.outer(unit, unit)
+        values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+        if np.allclose(correlation, correlation.T, rtol=0, atol=1e-6) and values[0] > -1e-6:
+            return se[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    raise ModelError(
+        "cov is not a covariance matrix: it must be finite and symmetric, and give no combination of the parameters "
+        "a negative variance. If it was rounded for print, more digits may be needed."
+    )
+
+
+def _jacobian(model: Model, given: dict[str, float], names: list[str]) -> np.ndarray:
+    """Of the model's own parameters in the given ones, by differences, which are one-sided at the end of a range."""
+    if given.keys() == set(names):
+        return np.equal.outer(names, list(given)) * 1.0
+    slopes = np.zeros((len(names), len(given)))
+    for column, (name, value) in enumerate(given.items()):
+        points, results = [], []
+        for moved in value + 1e-6 * (abs(value) or 1e-3) * np.array([-1, 0, 1]):
+            try:
+                own = model._from_usual({**given, name: moved})
+            except ModelError:
+                continue
+            points.append(moved)
+            results.append(np.array([own[key] for key in names]))
+        slopes[:, column] = (results[-1] - results[0]) / (points[-1] - points[0])
+    return slopes

@@ -1,4 +1,4 @@
-"""Running many replicates in batches, over threads, devices and processes, with a progress bar."""
+"""Sharing a job among threads, devices and processes: its checks, its batches and its progress bar."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from contextlib import closing
 from numbers import Integral
 from threading import Lock
 from typing import Any, TypeVar
+from zlib import crc32
 
 import numpy as np
 
+from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Workers
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import DataError, ModelError
 
 Result = TypeVar("Result")
 _ROWS, _STUDIES = 250_000, 128  # in a batch on a CPU; an accelerator takes more
@@ -34,6 +36,22 @@ def check_seed(seed: Any, workers: Workers | None = None) -> int:
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
         raise ModelError(f"seed must be a whole number of at least 0, not {seed!r}.")
     return int(seed)
+
+
+def require_same(workers: Workers, cohort: Cohort, *settings: Any) -> None:
+    """Refuse processes that were given different jobs, whose shares would be mixed with no sign of it."""
+    if workers.processes == 1:
+        return
+    digest = crc32(repr(settings).encode())
+    arrays = cohort.entry, cohort.lower, cohort.time, cohort.event, cohort.counts, cohort.weights, cohort.at_risk
+    for array in (*arrays, cohort.couple, *cohort.values.values()):
+        if array is not None:
+            digest = crc32(np.ascontiguousarray(getattr(array, "codes", array)).tobytes(), digest)
+    if (workers.total((np.arange(workers.processes) == workers.rank) * digest) != digest).any():
+        raise DataError(
+            "The processes were given different data or arguments. Each must hold the whole study and make the same "
+            "call, with the same seed for anything random; the work is divided for you."
+        )
 
 
 def batch_size(rows: int, workers: Workers) -> int:

@@ -19,10 +19,9 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.records import normal_quantile, t_quantile
 from jaxfecund.data.stacks import said_once
 from jaxfecund.data.survey import Units
-from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.estimation.covariances import bound_directions, parameter_deviations
 from jaxfecund.inference.intervals.profiles import profile_path
-from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.inference.pooling.rubin import combine, widening
 
 _NUMBERS = 200_000  # gradients in hand at once; a function may work out hundreds for each that it gives

@@ -16,13 +16,12 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED, Solution
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, solve
 from jaxfecund.inference.estimation.penalties import by_parameter, require_computable, with_prior
 from jaxfecund.inference.given import given_values, require_holdable
 from jaxfecund.inference.intervals.tables import by_profile
-from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
+from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
 from jaxfecund.inference.resampling.sampling import apart
 from jaxfecund.models.base import Model
 

@@ -23,11 +23,9 @@ from jaxfecund.data.selection import with_variables
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.estimation.published import given_estimate
-from jaxfecund.inference.given import carried, numbers_by_name
+from jaxfecund.inference.given import carried, given_estimate, numbers_by_name
 from jaxfecund.inference.progress import check_count
-from jaxfecund.inference.resampling.in_turn import sampler_of
-from jaxfecund.inference.resampling.sampling import Outcomes, Sampler, generator, require_room
+from jaxfecund.inference.resampling.sampling import Outcomes, Sampler, generator, require_room, sampler_of
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.clock import settles
 from jaxfecund.models.naming import numbered

@@ -1,1 +1,1 @@
-"""From a model and a study, or from given values, to an `Estimate`."""
+"""From a model and a study to an `Estimate`."""

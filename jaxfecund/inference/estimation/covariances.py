@@ -13,7 +13,7 @@ from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import INFINITE
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_weights
-from jaxfecund.inference.goodness.outcomes import outcome_information
+from jaxfecund.inference.goodness.tallies import outcome_information
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.base import in_whole_cycles
 from jaxfecund.models.clock import each_cycle

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.checks import outcome, total_attempts, totals
+from jaxfecund.data.checks import outcome, plain_number, total_attempts, total_cycles, totals
 from jaxfecund.data.codebook import reversed_codings
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.labelling import column_labels
@@ -20,7 +20,6 @@ from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import Request, maximise
 from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError, choice
-from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import Estimate, FitData, unit_weights
 from jaxfecund.inference.estimation.covariances import (
     design_df,
@@ -38,12 +37,12 @@ from jaxfecund.inference.estimation.penalties import (
     require_computable,
     with_prior,
 )
-from jaxfecund.inference.estimation.sizes import clusters, cycles_at_risk
 from jaxfecund.inference.estimation.thin_terms import thin_terms
 from jaxfecund.inference.given import given_values, require_holdable
 from jaxfecund.inference.pooling.structure import shared_structure
 from jaxfecund.inference.probabilities import outside
-from jaxfecund.models.base import Structure, require_model
+from jaxfecund.inference.progress import require_same
+from jaxfecund.models.base import Model, Structure, require_model
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import information
 from jaxfecund.spelling import call, keyword
@@ -164,6 +163,23 @@ def _all_fixed(fit_data: FitData) -> Solution | None:
     return Solution.at(_loglik(fit_data, values), values, fit_data.inward(values), CONVERGED)
 
 
+def _cycles_at_risk(model: Model, cohort: Cohort) -> float:
+    """Those in which this model gives a chance of conceiving. A current-duration study follows none."""
+    if cohort.design == "current_duration":
+        return 0
+    exposed = model._exposed(cohort)
+    if exposed is None:
+        return plain_number(float(cohort.counts @ (cohort.time - cohort.entry)))
+    return total_cycles(cohort if exposed is cohort.at_risk else replace(cohort, at_risk=exposed))
+
+
+def _cluster_count(cohort: Cohort) -> int:
+    """The clusters with a couple in the analysis; 0 in a study without any."""
+    if cohort.survey is None or not cohort.survey.clustered:
+        return 0
+    return int(np.count_nonzero(np.bincount(cohort.survey.unit, cohort.counts)))
+
+
 def conclude(fit_data: FitData, solution: Solution | None, covariance: str | None, explained: bool = True) -> Estimate:
     """The estimate at a solution, with the covariance that `covariance_kind` gave; if `explained`, with warnings."""
     if solution is None:
@@ -211,8 +227,8 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
         workers=fit_data.workers.local,
         penalty=fit_data.penalty,
         attempts=total_attempts(cohort) if cohort.repeated else None,
-        n_cycles=cycles_at_risk(model, cohort),
-        n_clusters=clusters(cohort),
+        n_cycles=_cycles_at_risk(model, cohort),
+        n_clusters=_cluster_count(cohort),
         df=design_df(cohort),
         titles=column_labels(fit_data.study, cohort.values),
     )

@@ -20,8 +20,7 @@ from jaxfecund.data.labelling import value_labels
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.goodness.bins import ENOUGH, cuts, default_edges, given_edges, merged, parts
-from jaxfecund.inference.goodness.outcomes import by_outcome
-from jaxfecund.inference.goodness.tallies import Tally, by_couples, by_risk
+from jaxfecund.inference.goodness.tallies import Tally, by_couples, by_outcome, by_risk
 from jaxfecund.models.base import in_whole_cycles, varies
 from jaxfecund.notes import Note, caution, recorded, warn
 from jaxfecund.spelling import call, keyword

@@ -11,10 +11,9 @@ from jaxfecund.data.checks import plain_number
 from jaxfecund.data.codebook import contradictions
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, Pooling
+from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, PooledData, Pooling
 from jaxfecund.inference.estimation.covariances import design_df
 from jaxfecund.inference.intervals.tables import wald_serves
-from jaxfecund.inference.pooling.members import PooledData
 from jaxfecund.inference.pooling.rubin import between_factor, combine
 from jaxfecund.notes import Note, caution, information, merged
 from jaxfecund.spelling import keyword

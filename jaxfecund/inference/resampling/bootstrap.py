@@ -17,11 +17,10 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.inference.estimate import STATUSES, Estimate, FitData
+from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, members_of
 from jaxfecund.inference.estimation.penalties import narrow_caution
 from jaxfecund.inference.estimation.thin_terms import thin_terms
 from jaxfecund.inference.intervals import tables
-from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.inference.pooling.rubin import widening
 from jaxfecund.inference.questions import Questions
 from jaxfecund.inference.resampling import reweighting

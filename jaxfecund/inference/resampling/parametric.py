@@ -1,26 +1,123 @@
-"""The parametric bootstrap: the study's own couples, with new outcomes drawn from the fit."""
+"""The parametric bootstrap: the study's own couples, with new outcomes drawn from the fit.
+
+A couple who conceived may now take longer, so we also need how the study would have gone on observing it.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxfecund.data.attempts import attempts_of, linked
 from jaxfecund.data.checks import outcome
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.formulas.limits import check_memory
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.estimation.maximum import solve
-from jaxfecund.inference.progress import batch_size
-from jaxfecund.inference.resampling.continuation import Censoring, Grouping, continued
-from jaxfecund.inference.resampling.in_turn import sampler_of
+from jaxfecund.inference.progress import batch_size, require_same
 from jaxfecund.inference.resampling.reweighting import gather, require_refittable
-from jaxfecund.inference.resampling.sampling import apart, generator, require_room
+from jaxfecund.inference.resampling.sampling import apart, generator, require_room, sampler_of
+from jaxfecund.models.base import varies
+from jaxfecund.models.spells import expand
 from jaxfecund.spelling import keyword
+
+
+class Censoring:
+    """The Kaplan-Meier estimate of the time of censoring. Nobody is followed past the study's longest time."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        times, place = np.unique(cohort.time[~cohort.event], return_inverse=True)
+        failed = cohort.lower if cohort.exact is None else np.where(cohort.exact, cohort.time - 1e-9, cohort.lower)
+
+        def before(moments: np.ndarray) -> np.ndarray:
+            return np.bincount(np.searchsorted(times, moments, "right"), cohort.counts, len(times) + 1).cumsum()[:-1]
+
+        at_risk = before(cohort.entry) - before(failed)
+        hazards = np.bincount(place, cohort.counts[~cohort.event], len(times)) / np.maximum(at_risk, 1)
+        self._times = np.append(times, cohort.longest)
+        self._cumulative = np.append(0, -np.log(np.maximum(1 - hazards, 1e-30))).cumsum()
+
+    def beyond(self, time: np.ndarray, waits: np.ndarray) -> np.ndarray:
+        """Times of censoring, given that they are at least `time`, from standard exponential draws."""
+        reached = self._cumulative[np.searchsorted(self._times[:-1], time)] + waits
+        return self._times[np.searchsorted(self._cumulative, reached, "right") - 1]
+
+
+def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
+    """With rows after each conception, up to the study's longest time, for the covariates that change by cycle.
+
+    A couple takes each further cycle's values from a random couple that was seen in it, and that had the same values
+    in the cycle before. So sequences of treatment go on, and so do habits of intercourse. With no match they stay.
+    """
+    columns: dict[Any, Any] = dict(cohort.values)
+    if cohort.at_risk is not None:
+        columns[None] = cohort.at_risk
+    changing = {name: column for name, column in columns.items() if varies(cohort, column).any()}
+    if not changing:
+        return cohort
+    table = np.column_stack([getattr(column, "codes", column) for column in changing.values()])
+    pattern = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+    first, horizon = cohort.start[cohort.offsets[:-1]].astype(int), int(cohort.time.max())
+    lengths = np.where(cohort.event, horizon, cohort.time).astype(int) - first
+    check_memory(lengths.sum() * (table.shape[1] + len(columns) + 4))
+    couple, number = expand(lengths)
+    start, offsets = first[couple] + number, np.append(0, np.cumsum(lengths))
+    own = np.searchsorted(cohort.owner * (horizon + 1) + cohort.start, couple * (horizon + 1) + start, "right") - 1
+    borrowed = own.copy()
+    order = np.argsort(start, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(start[order])) + 1):
+        rows = rows[number[rows] > 0]
+        seen = start[rows] < cohort.time[couple[rows]]
+        donors, takers = rows[seen], rows[~seen]
+        donors = donors[np.argsort(pattern[own[donors - 1]], kind="stable")]
+        shares = np.append(0, np.cumsum(cohort.counts[couple[donors]]))
+        low, high = (
+            shares[np.searchsorted(pattern[own[donors - 1]], pattern[borrowed[takers - 1]], side)]
+            for side in ("left", "right")
+        )
+        drawn = np.searchsorted(shares, low + rng.random(len(takers)) * (high - low), "right") - 1
+        borrowed[takers] = borrowed[takers - 1]
+        borrowed[takers[high > low]] = own[donors[drawn[high > low]]]
+    values = {name: column[borrowed if name in changing else own] for name, column in columns.items()}
+    at_risk = values.pop(None, None)
+    return replace(cohort, offsets=offsets, start=1.0 * start, stop=start + 1.0, values=values, at_risk=at_risk)
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The intervals in which each couple's conception would be recorded. They never depend on its new time."""
+
+    edges: np.ndarray | None  # the groups, where all couples share them
+    origin: np.ndarray  # or else, by couple: the start of one interval,
+    width: np.ndarray  # and the width of all, which is 0 for an exact time
+
+    @staticmethod
+    def of(cohort: Cohort, continuous: bool, rng: np.random.Generator) -> Grouping:
+        conceived = np.flatnonzero(cohort.event)
+        exact = cohort.exact if continuous and cohort.exact is not None else np.zeros(len(cohort), bool)
+        origin, width = np.where(cohort.event, cohort.lower, cohort.entry), (cohort.time - cohort.lower) * ~exact
+        lower, time = cohort.lower[conceived], cohort.time[conceived]
+        edges = np.unique([0, *time, *lower[lower > cohort.entry[conceived]], cohort.longest])
+        nested = (np.searchsorted(edges, time) > np.searchsorted(edges, lower, "right")).any()
+        if not (nested or exact.any()) and (width[conceived] != 1).any():
+            return Grouping(edges, origin, width)
+        shares = cohort.counts[conceived] / cohort.counts[conceived].sum()
+        width[~cohort.event] = rng.choice(width[conceived], np.count_nonzero(~cohort.event), p=shares)
+        return Grouping(None, origin, width)
+
+    def around(self, couples: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The intervals (lower, upper] that hold these couples' times. For an exact time both are that time."""
+        if self.edges is not None:
+            place = np.searchsorted(self.edges, time)
+            return self.edges[place - 1], self.edges[place]
+        origin, width = self.origin[couples], self.width[couples]
+        upper = np.where(width > 0, origin + width * np.ceil((time - origin) / np.where(width > 0, width, 1)), time)
+        return upper - width, upper
 
 
 class Redrawn:

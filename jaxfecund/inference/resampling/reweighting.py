@@ -12,10 +12,9 @@ from jaxfecund.data.survey import Resampler
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Refitter, Replicates
 from jaxfecund.errors import DataError, ModelError, Status
-from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances
-from jaxfecund.inference.progress import in_batches
+from jaxfecund.inference.progress import in_batches, require_same
 
 _COUNTS = 2**22  # in hand at once, before identical couples are collapsed
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfecund.data.attempts import with_couples_as_units
+from jaxfecund.data.attempts import linked, with_couples_as_units
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.exits import ending, staying
@@ -108,8 +108,7 @@ class Sampler:
         return survival
 
     def _chances(self, imagined: Cohort) -> np.ndarray:
-        estimate = self.estimate
-        logs, _, broken = log_chances(estimate, imagined)
+        logs, _, broken = log_chances(self.estimate, imagined)
         return np.where(broken, np.nan, np.exp(np.minimum(logs[0], 1)))
 
     def _cycle(self, base: np.ndarray, low: np.ndarray, high: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
@@ -156,6 +155,38 @@ class Sampler:
                 "can be drawn. Check the parameters' scales and the covariates' range"
                 + (", and that the mean time to pregnancy is finite: if not, give truncate_at." if endless else ".")
             )
+
+
+class InTurn(Sampler):
+    """Draws a couple's attempts one after another, each given how the earlier ones ended.
+
+    That is how the likelihood is defined, so no couple's effect is drawn. `base` must hold whole couples, as from
+    `attempts_of`.
+    """
+
+    def __init__(self, estimate: Estimate, couples: Cohort) -> None:
+        self.estimate, self.couples, self.continuous = estimate, couples, False
+        self.reasons = estimate.structure.reasons
+
+    def draw(self, base: np.ndarray, end: np.ndarray, uniforms: np.ndarray) -> Outcomes:
+        pool, entry = self.couples, self.couples.entry[base]
+        turn = base - pool.first_of(base)
+        time, event = end.astype(float), np.zeros(len(base), bool)
+        reason = np.zeros(len(base), np.intp) if self.reasons else None
+        for number in range(turn.max() + 1):
+            so_far = linked(pool.observe(base, entry, time, event), pool, base)
+            so_far = replace(so_far, reason=reason, reasons=self.reasons)
+            now = np.flatnonzero(turn == number)
+            attempts = replace(pool.observe(base[now], entry[now], end[now]), past=so_far.earlier(now))
+            sampler = Sampler(self.estimate, attempts, False, len(now))
+            time[now], event[now], why = sampler.draw(np.arange(len(now)), end[now], uniforms[now])
+            if reason is not None and why is not None:
+                reason[now] = why
+        return Outcomes(time, event, reason)
+
+
+def sampler_of(estimate: Estimate, couples: Cohort, continuous: bool, draws: float) -> Sampler:
+    return InTurn(estimate, couples) if couples.repeated else Sampler(estimate, couples, continuous, draws)
 
 
 def apart(cohort: Cohort, size: int) -> list[Cohort]:

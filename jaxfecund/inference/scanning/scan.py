@@ -14,10 +14,9 @@ from scipy.special import chdtrc, fdtrc
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, Status, some
-from jaxfecund.inference.agreement import require_same
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.estimation.maximum import conclude, solve
-from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches
+from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
 from jaxfecund.inference.scanning.exposures import Exposures, table_of
 from jaxfecund.inference.scanning.scores import CONSTANT, MISSING, TESTED, UNINFORMED, ScoreTests
 from jaxfecund.inference.scanning.shifts import Larger, shifts_of

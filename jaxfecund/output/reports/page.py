@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 
 from jaxfecund.descriptive.validation.scores import Scores
 from jaxfecund.errors import DataError, ModelError, choice, counted
-from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.goodness.chi_square import goodness_of_fit
 from jaxfecund.inference.intervals.linearity import Knots
-from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import Note, held_back
 from jaxfecund.output.plots import calibration, new_axes, options_of, plot

@@ -13,11 +13,10 @@ import msgspec
 from jaxfecund.data.fingerprint import fingerprint
 from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.estimation.covariances import bound_directions
 from jaxfecund.inference.intervals.tables import limits
 from jaxfecund.inference.pooling.estimates import difference, pooled
-from jaxfecund.inference.pooling.members import members_of
 from jaxfecund.notes import Private, caution, warn
 from jaxfecund.output.saved.estimates import (
     UnknownModel,

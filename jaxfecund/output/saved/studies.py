@@ -13,10 +13,9 @@ from jaxfecund.data.stacks import for_each
 from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimate import Estimate, FitData, PooledData
 from jaxfecund.inference.estimation import maximum
 from jaxfecund.inference.pooling.estimates import pooled
-from jaxfecund.inference.pooling.members import PooledData
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.models.parameters import Role
 from jaxfecund.spelling import keyword
