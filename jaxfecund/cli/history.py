@@ -15,9 +15,8 @@ HISTORY = ("--history", "Predict for the couples whose past is in this file; fla
 
 def with_history(fit: Any, newdata: Any, options: dict[str, Any]) -> tuple[Any, Any]:
     """The history, and a row for each of its couples: that of --newdata or else its last, with what --at sets."""
-    from jaxfecund.inference.prediction.history import latest, past_of
+    from jaxfecund.inference.prediction.history import latest, past_of, subject_of
     from jaxfecund.inference.prediction.newdata import variable_of
-    from jaxfecund.inference.prediction.own_questions import subject_of
 
     history = study_from(options["history"], options)
     if not options["at"]:

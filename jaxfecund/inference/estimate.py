@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, overload
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.penalties import Penalty, penalised, precision_of
 from jaxfecund.notes import Note, cautions_among
 
+Data = TypeVar("Data", bound="FitData | None")
 STATUSES = tuple(Status)
 _ARGUMENTS = "model", "structure", "cohort", "workers", "study", "penalty"  # of a `FitData`
 
@@ -96,6 +97,10 @@ class Estimate:
     @cached_property
     def names(self) -> list[str]:
         return [unknown.name for unknown in self.unknowns]
+
+    def named(self, mask: np.ndarray) -> list[str]:
+        """The names of the parameters that a mask marks."""
+        return [self.names[k] for k in np.flatnonzero(mask)]
 
     @property
     def cautions(self) -> tuple[Note, ...]:
@@ -271,16 +276,12 @@ class PooledData(FitData):
         return PooledData, (self.members,)
 
 
-@overload
-def members_of(estimate: Estimate, fit_data: FitData) -> list[tuple[Estimate, FitData]]: ...
-@overload
-def members_of(estimate: Estimate, fit_data: FitData | None) -> list[tuple[Estimate, FitData | None]]: ...
-def members_of(estimate: Estimate, fit_data: FitData | None) -> list[Any]:
+def members_of(estimate: Estimate, fit_data: Data) -> list[tuple[Estimate, Data]]:
     """Each imputation's fit with any data, or else the one fit."""
     if estimate.pooling is None:
         return [(estimate, fit_data)]
     members = estimate.pooling.members
-    data = fit_data.members if isinstance(fit_data, PooledData) else [None] * len(members)
+    data: Any = fit_data.members if isinstance(fit_data, PooledData) else [None] * len(members)
     return list(zip(members, data, strict=True))
 
 

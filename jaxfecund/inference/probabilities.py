@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.histories import taken, with_past
@@ -69,6 +71,22 @@ def _given_past(
         parts.append((values[:, last], gradients[:, last], broken[last]))
     logs, slopes, outsiders = zip(*parts, strict=True)
     return np.concatenate(logs, 1), np.concatenate(slopes, 1), np.concatenate(outsiders)
+
+
+def patterns(columns: list[Any], rows: np.ndarray, sort: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The first of these rows with each distinct set of values, and by row the number of its set.
+
+    Couples who are alike have the same chances, so one of them can stand for the others. The sets are numbered
+    as they first appear or, with `sort`, by their values.
+    """
+    pattern = np.zeros(len(rows), np.intp)
+    for column in columns:
+        for values in np.atleast_2d(np.asarray(getattr(column, "codes", column))[rows].T):
+            codes, levels = pd.factorize(values, sort=sort)
+            pattern = pd.factorize(pattern * len(levels) + codes, sort=sort)[0]
+    first = np.full(pattern.max() + 1, len(rows))
+    np.minimum.at(first, pattern, np.arange(len(rows)))
+    return first, pattern
 
 
 def _portions(lengths: np.ndarray) -> list[slice]:

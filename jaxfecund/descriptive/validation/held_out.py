@@ -12,8 +12,7 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.goodness.tallies import patterns
-from jaxfecund.inference.probabilities import log_chances, outside
+from jaxfecund.inference.probabilities import log_chances, outside, patterns
 from jaxfecund.models.base import Assembly, varies
 
 _UNHELD = 1e-3  # the slope along a direction that the data do not hold, from which a result rests on it

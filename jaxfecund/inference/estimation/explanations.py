@@ -18,10 +18,6 @@ from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
 
 
-def _names(estimate: Estimate, mask: np.ndarray) -> list[str]:
-    return [estimate.names[k] for k in np.flatnonzero(mask)]
-
-
 def attempt_notes(cohort: Cohort, assembly: Assembly) -> list[Note]:
     if not cohort.repeated:
         return []
@@ -149,7 +145,7 @@ def _states(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> list[Note
     def say(mask: np.ndarray, code: str, words: str, paper: str, **facts: Any) -> None:
         if mask.any():
             sentence = "The estimates of {parameters:names} " + words
-            notes.append(caution(code, sentence, paper=paper, parameters=_names(estimate, mask), **facts))
+            notes.append(caution(code, sentence, paper=paper, parameters=estimate.named(mask), **facts))
 
     interval = call("bootstrap()") if estimate.pseudo else "the profile likelihood, as in the fit's table"
     infinite, limit = estimate.states == INFINITE, np.isinf(estimate.reported)
@@ -214,7 +210,7 @@ def _states(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> list[Note
         "rest on a constraint, as is usual in this model, and have no intervals. That does not stand in the way of "
         "reporting {others:names}, with the interval from {interval}.",
         "As is usual in this model, a constraint was met by {parameters:names}.",
-        others=_names(estimate, estimate.holdable),
+        others=estimate.named(estimate.holdable),
         interval=interval,
     )
     return notes

@@ -21,22 +21,8 @@ from jaxfecund.engine.maximising import Request, maximise
 from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate, FitData, unit_weights
-from jaxfecund.inference.estimation.covariances import (
-    design_df,
-    expected_factor,
-    has_jackknife,
-    jackknife_factor,
-    robust_factor,
-    takes_jackknife,
-)
+from jaxfecund.inference.estimation import covariances, penalties
 from jaxfecund.inference.estimation.explanations import absorbed_by_baseline, attempt_notes, explain, other_maxima
-from jaxfecund.inference.estimation.penalties import (
-    by_parameter,
-    narrow_caution,
-    penalty_notes,
-    require_computable,
-    with_prior,
-)
 from jaxfecund.inference.estimation.thin_terms import thin_terms
 from jaxfecund.inference.given import given_values, require_holdable
 from jaxfecund.inference.pooling.structure import shared_structure
@@ -47,6 +33,11 @@ from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import information
 from jaxfecund.spelling import call, keyword
 
+_FACTORS = {
+    "expected": covariances.expected_factor,
+    "robust": covariances.robust_factor,
+    "jackknife": covariances.jackknife_factor,
+}
 _CORNER = information(
     "corner",
     "The likelihood has a corner at its maximum, so standard errors are from expected information.",
@@ -74,12 +65,12 @@ def observed(model: Any, study: Any) -> tuple[Structure, Cohort]:
 def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
     """The argument, checked against the study; None if it is left to the model."""
     choice("covariance", covariance, (None, "observed", "expected", "robust", "jackknife"))
-    if covariance == "jackknife" and not has_jackknife(cohort):
+    if covariance == "jackknife" and not covariances.has_jackknife(cohort):
         raise ModelError(
             f"The jackknife leaves out one cluster at a time, so it needs a study with {keyword('cluster')} and no "
             f"strata. Use {keyword('covariance', 'robust')}."
         )
-    if covariance == "jackknife" or (covariance is None and takes_jackknife(cohort)):
+    if covariance == "jackknife" or (covariance is None and covariances.takes_jackknife(cohort)):
         return "jackknife"
     if cohort.weights is not None or cohort.survey is not None:
         if covariance not in (None, "robust"):
@@ -113,7 +104,7 @@ def prepare(
 ) -> FitData:
     """If `lenient`, a study with no conception or with collinear columns is left to get its status."""
     structure, cohort = observed(model, study)
-    fit_data = FitData(model, structure, cohort, workers, study, by_parameter(penalty, model, structure))
+    fit_data = FitData(model, structure, cohort, workers, study, penalties.by_parameter(penalty, model, structure))
     unknowns = fit_data.assembly.unknowns
     fit_data.fixed = given_values("fixed", fixed, model, unknowns)
     if not unknowns:
@@ -127,9 +118,9 @@ def prepare(
                 "upper limit for such a study."
             )
         require_holdable(fit_data.fixed, unknowns)
-        require_computable(fit_data)
+        penalties.require_computable(fit_data)
         if not lenient:
-            held = set(fit_data.fixed) | with_prior(fit_data)
+            held = set(fit_data.fixed) | penalties.with_prior(fit_data)
             refuse_collinear(fit_data.prepared.conditioned, fit_data.prepared.problem.names, held)
     return fit_data
 
@@ -195,7 +186,7 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
     values = np.where(fixed & ~np.isnan(reported), reported, values)
     model._settle(fit_data.names, values, reported, fixed)
     states = np.where(fixed & (solution.states < NOT_CONVERGED), 0, solution.states)
-    notes = [*cohort.notes, *model._assumptions(cohort), *penalty_notes(fit_data.penalty)]
+    notes = [*cohort.notes, *model._assumptions(cohort), *penalties.penalty_notes(fit_data.penalty)]
     notes += attempt_notes(cohort, fit_data.assembly)
     cornered, loglik = model._cornered(fit_data.assembly, values), float(solution.loglik - solution.penalty)
     if cornered:  # the search saw the corner rounded off
@@ -229,19 +220,15 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
         attempts=total_attempts(cohort) if cohort.repeated else None,
         n_cycles=_cycles_at_risk(model, cohort),
         n_clusters=_cluster_count(cohort),
-        df=design_df(cohort),
+        df=covariances.design_df(cohort),
         titles=column_labels(fit_data.study, cohort.values),
     )
     if estimate.precision is not None:
         estimate = replace(estimate, shrinkage=float(estimate.prior_along(estimate.cov_factor).trace()))
     if absorbed_by_baseline(estimate, cohort):
         estimate = replace(estimate, absorbed=True)
-    if covariance == "expected":
-        estimate = replace(estimate, cov_factor=expected_factor(estimate, fit_data))
-    elif covariance == "robust":
-        estimate = replace(estimate, cov_factor=robust_factor(estimate, fit_data))
-    elif covariance == "jackknife":
-        estimate = replace(estimate, cov_factor=jackknife_factor(estimate, fit_data))
+    if covariance in _FACTORS:
+        estimate = replace(estimate, cov_factor=_FACTORS[covariance](estimate, fit_data))
     if not explained:
         return estimate
     thin, of_thin = thin_terms(estimate, fit_data, empirical=estimate.empirical)
@@ -249,7 +236,7 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
     if thin is not None:
         estimate = replace(estimate, thin=thin, measured=estimate.measured & ~thin.parameters)
     if estimate.empirical:
-        warnings += narrow_caution(estimate, fit_data, estimate.se, "robust standard errors")
+        warnings += penalties.narrow_caution(estimate, fit_data, estimate.se, "robust standard errors")
     warnings += other_maxima(estimate, fit_data) + reversed_codings(cohort.meanings, estimate.names)
     return replace(estimate, warnings=warnings) if warnings else estimate
 

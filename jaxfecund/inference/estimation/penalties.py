@@ -95,15 +95,9 @@ def narrow_caution(estimate: Estimate, fit_data: FitData, se: np.ndarray, errors
     other = "those of a fit without weights or clusters" if estimate.pseudo else "conf_int(method='profile')"
     if getattr(fit_data.study, "_siblings", None):
         other += ", on one imputation"
-    note = caution(
-        "narrow",
+    sentence = (
         "The {errors} of {parameters:names} are far below those of the penalised likelihood, as when the penalty and "
-        "not the data holds an estimate. Their intervals are then too narrow. Compare them with {other}.",
-        paper=(
-            "The penalty, more than the data, holds the estimate of {parameters:names}, whose interval is too narrow."
-        ),
-        errors=errors,
-        parameters=[estimate.names[k] for k in np.flatnonzero(narrow)],
-        other=other,
+        "not the data holds an estimate. Their intervals are then too narrow. Compare them with {other}."
     )
-    return (note,)
+    paper = "The penalty, more than the data, holds the estimate of {parameters:names}, whose interval is too narrow."
+    return (caution("narrow", sentence, paper=paper, errors=errors, parameters=estimate.named(narrow), other=other),)

@@ -39,6 +39,7 @@ _CERTAIN = 7.0  # a predictor this far from the usual makes the outcome all but 
 _BLOCK = 4_096  # rows that stay in the cache
 _GLANCE = 10_000  # units that are usually enough to show that a large study is sound
 _ROUNDING = 1e-10  # of an eigenvalue of the columns' correlations
+_REMEDY = "Merge sparse groups, check extreme values, or leave those terms out."
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,32 +86,21 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     on_few = [term for term in found if thin is None or term not in on_two]
     cautions = []
     if thin is not None:
-        cautions.append(
-            caution(
-                "withheld",
-                "The estimates of {terms:names} rest on at most two {units}, whose variation cannot be measured. So "
-                "they have no standard error, interval or p-value. Merge sparse groups, check extreme values, or leave "
-                "those terms out.",
-                paper=(
-                    "No interval or P value is given for an estimate of {terms:names} that rests on at most two "
-                    "{units}."
-                ),
-                terms=list(on_two),
-                units="clusters" if clustered else "couples",
-            )
+        sentence = (
+            "The estimates of {terms:names} rest on at most two {units}, whose variation cannot be measured. So they "
+            "have no standard error, interval or p-value. " + _REMEDY
         )
+        paper = "No interval or P value is given for an estimate of {terms:names} that rests on at most two {units}."
+        units = "clusters" if clustered else "couples"
+        cautions.append(caution("withheld", sentence, paper=paper, terms=list(on_two), units=units))
     if on_few and not clustered:
-        cautions.append(
-            caution(
-                "thin",
-                "The estimates of {terms:names} rest on fewer than about {couples} couples, as with a rare level or "
-                "an extreme value, so their intervals are rough. Merge sparse groups, check extreme values, or leave "
-                "those terms out.",
-                paper="An estimate of {terms:names} rests on fewer than about {couples} couples.",
-                terms=on_few,
-                couples=max(found[term].units for term in on_few) + 1,
-            )
+        sentence = (
+            "The estimates of {terms:names} rest on fewer than about {couples} couples, as with a rare level or an "
+            "extreme value, so their intervals are rough. " + _REMEDY
         )
+        paper = "An estimate of {terms:names} rests on fewer than about {couples} couples."
+        couples = max(found[term].units for term in on_few) + 1
+        cautions.append(caution("thin", sentence, paper=paper, terms=on_few, couples=couples))
     return thin, tuple(cautions)
 
 

@@ -62,16 +62,12 @@ def default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.n
         )
     distinct = len(np.unique(cohort.time[exact]))
     if 0 < distinct < min(cohort.counts @ exact / 2, 2 * MOST):
-        warn(
-            caution(
-                "tied_times",
-                "The times are taken as exact, but many are tied, so the test of fit cuts halfway between them. If "
-                "they stand for intervals, give the intervals' upper ends as {bins}, or the test may reject a good "
-                "model.",
-                paper="Many of the exact times are tied, so the test of fit may reject a good model.",
-                bins=keyword("bins"),
-            )
+        sentence = (
+            "The times are taken as exact, but many are tied, so the test of fit cuts halfway between them. If they "
+            "stand for intervals, give the intervals' upper ends as {bins}, or the test may reject a good model."
         )
+        paper = "Many of the exact times are tied, so the test of fit may reject a good model."
+        warn(caution("tied_times", sentence, paper=paper, bins=keyword("bins")))
     place = np.searchsorted(finest, np.minimum(cohort.time, finest[-1]))
     return thinned(finest, np.bincount(place, cohort.counts * cohort.event, len(finest)), MOST)
 

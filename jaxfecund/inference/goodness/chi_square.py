@@ -64,7 +64,7 @@ def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float]
             timed = cohort.counts @ exact
             tally = _merge(tally, merged(tally.group, tally.expected, max(ENOUGH, timed / parts(timed))))
         statistic, df = _chi_square(tally)
-        _caution(tally, df)
+        warn(*_cautions(tally, df))
     table = _table(tally, estimate, [*cautions, *estimate.cautions])
     return GoodnessOfFit(table, statistic, df, float(chdtrc(df, statistic)) if df else np.nan)
 
@@ -138,10 +138,8 @@ def _chi_square(tally: Tally) -> tuple[float, int]:
         residuals, slopes = residuals @ axes, axes.T @ slopes
     random = variances > max(_NOTHING, 1e-12 * variances.max())
     impossible = (np.abs(residuals[~random]) > 0.01).any()
-    residuals, slopes = (
-        residuals[random] / np.sqrt(variances[random]),
-        slopes[random] / np.sqrt(variances[random, None]),
-    )
+    sd = np.sqrt(variances[random])
+    residuals, slopes = residuals[random] / sd, slopes[random] / sd[:, None]
     statistic, df = residuals @ residuals, len(residuals)
     if slopes.size:
         # These residuals have the covariance I - slopes information^-1 slopes'.
@@ -155,33 +153,23 @@ def _chi_square(tally: Tally) -> tuple[float, int]:
     return np.inf if impossible else float(statistic), df
 
 
-def _caution(tally: Tally, df: int) -> None:
+def _cautions(tally: Tally, df: int) -> list[Note]:
     if not df:
-        warn(
-            caution(
-                "saturated",
-                "The model has a parameter for every bin, so it matches them whatever the data, and there is no test "
-                "of fit. Give more bins, or test it against a richer model with {lr_test}.",
-                paper="The model has a parameter for every group of times, so there is no test of fit.",
-                lr_test=call("jf.lr_test"),
-            )
+        sentence = (
+            "The model has a parameter for every bin, so it matches them whatever the data, and there is no test of "
+            "fit. Give more bins, or test it against a richer model with {lr_test}."
         )
-        return
+        paper = "The model has a parameter for every group of times, so there is no test of fit."
+        return [caution("saturated", sentence, paper=paper, lr_test=call("jf.lr_test"))]
     variances = tally.variance if tally.variance.ndim == 1 else tally.variance.diagonal()
     expected = tally.expected[variances > _NOTHING]
     small = int((expected < ENOUGH).sum())
     if expected.min() < 1 or small > len(expected) / 5:  # Cochran's rule
-        warn(
-            caution(
-                "sparse_bins",
-                "In {small} of the {bins} bins fewer than {enough:g} are expected (the least is {least:.2g}), so the "
-                "test's p-value is rough. Give wider bins, as in {example}.",
-                paper="The P value is approximate, since fewer than {enough:g} are expected in {small} of the {bins} "
-                "groups.",
-                small=small,
-                bins=len(expected),
-                enough=ENOUGH,
-                least=float(expected.min()),
-                example=keyword("bins", [1, 2, 3, 6, 12]),
-            )
+        sentence = (
+            "In {small} of the {bins} bins fewer than {enough:g} are expected (the least is {least:.2g}), so the "
+            "test's p-value is rough. Give wider bins, as in {example}."
         )
+        paper = "The P value is approximate, since fewer than {enough:g} are expected in {small} of the {bins} groups."
+        facts = {"small": small, "bins": len(expected), "enough": ENOUGH, "least": float(expected.min())}
+        return [caution("sparse_bins", sentence, paper=paper, example=keyword("bins", [1, 2, 3, 6, 12]), **facts)]
+    return []

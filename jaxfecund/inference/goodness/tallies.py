@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ import pandas as pd
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.exits import ending
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.inference.probabilities import log_chances, patterns, spans
 from jaxfecund.models.base import in_whole_cycles
 from jaxfecund.models.clock import each_cycle
 from jaxfecund.models.spells import expand
@@ -55,14 +54,6 @@ class _Chances:
         """The information that the fit had, and that the cells, which give couples these scores, do not hold."""
         rest = np.where(cohort.counts[:, None] > 0, self(cohort)[1] - scores, 0)
         return (rest.T * cohort.counts) @ rest
-
-
-def patterns(columns: list[Any], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of these rows with each distinct set of values, and by row the number of its set."""
-    lines = [np.asarray(getattr(column, "codes", column))[rows].reshape(len(rows), -1) for column in columns]
-    table = pd.DataFrame(np.column_stack([np.zeros(len(rows)), *lines]))
-    pattern = table.groupby(list(table.columns), sort=True).ngroup().to_numpy()
-    return np.unique(pattern, return_index=True)[1], pattern
 
 
 def _per(amount: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -142,14 +133,11 @@ def _trials(cohort: Cohort, grid: np.ndarray, timed: bool) -> tuple[np.ndarray, 
     place = first[couple] + number
     start, stop = np.maximum(np.append(0, grid)[place], cohort.entry[couple]), grid[place]
     if not timed and (lost := cohort.counts[~cohort.event & ~np.isin(cohort.time, grid)].sum()):
-        warn(
-            caution(
-                "censored_within_group",
-                "The follow-up of {couples:,.0f} couples ends inside a group of times, while those who conceived in it "
-                "count as followed to its end. The test of fit is then only approximate.",
-                couples=float(lost),
-            )
+        sentence = (
+            "The follow-up of {couples:,.0f} couples ends inside a group of times, while those who conceived in it "
+            "count as followed to its end. The test of fit is then only approximate."
         )
+        warn(caution("censored_within_group", sentence, couples=float(lost)))
     return couple, start, np.where(cohort.event[couple] & (not timed), stop, np.minimum(stop, cohort.time[couple]))
 
 
@@ -164,7 +152,7 @@ def _cells(
         group, lower, upper = couple // 2, stop - 1, stop
         key = group
     else:
-        group, place = patterns(list(values.values()), row)[1], np.searchsorted(edges, stop)
+        group, place = patterns(list(values.values()), row, sort=True)[1], np.searchsorted(edges, stop)
         lower, upper = np.append(cohort.entry[couple].min(), edges)[place], edges[place]
         key = group * len(edges) + place
     _, first, cell = np.unique(key, return_index=True, return_inverse=True)

@@ -14,6 +14,7 @@ from jaxfecund.data.formulas.tree import Node
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals import tables
+from jaxfecund.inference.intervals.measures import bare
 from jaxfecund.models.base import Structure
 
 _POINTS = 12  # between each two knots, at which a basis is compared with a line
@@ -28,7 +29,7 @@ class Knots(dict[str, list[float]]):
         self._columns: dict[str, list[str]] = {}
         for argument, terms in structure.terms.items():
             prefix = "" if argument == "formula" else f"{argument}."
-            for node in map(_core, parse(terms.formula).factors):
+            for node in map(bare, parse(terms.formula).factors):
                 if knots := terms.learnt.get(node.text, {}).get("knots"):
                     self[prefix + node.text] = list(knots)
                     self._columns.setdefault(prefix + ":".join(node.variables), []).append(prefix + node.text)
@@ -38,10 +39,6 @@ class Knots(dict[str, list[float]]):
         if len(found) != 1:
             raise KeyError(key)
         return self[found[0]]
-
-
-def _core(node: Node) -> Node:
-    return _core(node.arguments[0]) if node.operation == "I" else node
 
 
 def curve_of(estimate: Estimate, term: Any) -> tuple[str, str, dict[Node, list[int]]]:
@@ -85,7 +82,7 @@ def nonlinearity_test(estimate: Estimate, term: Any) -> Any:
 
 def _departures(terms: Terms, by_factor: dict[Node, list[int]]) -> np.ndarray | None:
     """The combinations of the coefficients, as rows, that are all 0 exactly when the curve is straight."""
-    nodes, count = [_core(factor) for factor in by_factor], sum(map(len, by_factor.values()))
+    nodes, count = [bare(factor) for factor in by_factor], sum(map(len, by_factor.values()))
     if count < 2:
         return None
     if len(nodes) == 1 and nodes[0].operation in transforms.BASES:
@@ -100,7 +97,7 @@ def _departures(terms: Terms, by_factor: dict[Node, list[int]]) -> np.ndarray | 
         _, sizes, directions = np.linalg.svd(curved, full_matrices=False)
         kept = directions[sizes > _STRAIGHT * np.sqrt(len(x))] * scales
         return kept if len(kept) < count else None
-    straight = [_is_line(node) and node.text not in _categories(terms) for node in nodes]
+    straight = [_is_line(node) and "levels" not in terms.learnt.get(node.text, {}) for node in nodes]
     if sum(straight) != 1:
         return None
     return np.eye(count)[~np.repeat(straight, [len(own) for own in by_factor.values()])]
@@ -113,10 +110,6 @@ def _spans(learnt: Mapping[str, Any]) -> Iterator[np.ndarray]:
         edges = learnt["centers"][0] + 2 * np.sqrt(learnt["norms"][1] / learnt["norms"][0]) * np.array([-1, 0, 1])
     for low, high in zip(edges[:-1], edges[1:], strict=True):
         yield np.linspace(low, high, _POINTS)
-
-
-def _categories(terms: Terms) -> list[str]:
-    return [text for text, entry in terms.learnt.items() if "levels" in entry]
 
 
 def _is_line(node: Node) -> bool:

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from jaxfecund.data.formulas import Terms
 from jaxfecund.data.formulas.functions import COMPARISONS, LOGIC
 from jaxfecund.data.formulas.syntax import parse
+from jaxfecund.data.formulas.transforms import BASES
 from jaxfecund.data.formulas.tree import Node
 from jaxfecund.inference.estimate import Estimate
 
-_BASES = ("bs", "rcs", "cr", "cc", "poly")
 _INDICATORS = (*COMPARISONS, *LOGIC, "isin")
 _NO_COMPARISON = ("helmert", "poly", "custom")  # codings whose columns do not compare one level with another
 
@@ -45,12 +45,12 @@ def _wordings(terms: Terms) -> Iterator[str | None]:
     """By column, its label in terms of the model's measure: {one} of them, or {many}."""
     factors = parse(terms.formula).factors
     categories = [
-        "levels" in terms.learnt.get(_bare(factor).text, terms.learnt.get(factor.text, {})) for factor in factors
+        "levels" in terms.learnt.get(bare(factor).text, terms.learnt.get(factor.text, {})) for factor in factors
     ]
     quantities = [
         factor
         for factor, category in zip(factors, categories, strict=True)
-        if not category and _bare(factor).operation not in _INDICATORS
+        if not category and bare(factor).operation not in _INDICATORS
     ]
     for parts in terms._layout.parts:
         # A category that has a column for every level only says where the rest of the product applies.
@@ -65,18 +65,19 @@ def _wordings(terms: Terms) -> Iterator[str | None]:
             yield wording + " against the levels' geometric mean" * any(_coding(it) == "sum" for it in compared)
 
 
-def _bare(factor: Node) -> Node:
-    return _bare(factor.arguments[0]) if factor.operation == "I" else factor
+def bare(factor: Node) -> Node:
+    """Without any I(...) around it."""
+    return bare(factor.arguments[0]) if factor.operation == "I" else factor
 
 
 def _coding(factor: Node) -> str | None:
-    contrast = _bare(factor).options.get("contrasts")
+    contrast = bare(factor).options.get("contrasts")
     return contrast and contrast.kind
 
 
 def _order(factor: Node, factors: tuple[Node, ...]) -> int:
     """How many covariates are multiplied: 2 for I(x * z) beside x or z, which is an interaction written by hand."""
-    node = _bare(factor)
+    node = bare(factor)
     if node.operation != "multiply" or len(node.variables) < 2:
         return 1
     if not any(set(other.variables) < set(node.variables) for other in factors):
@@ -86,7 +87,7 @@ def _order(factor: Node, factors: tuple[Node, ...]) -> int:
 
 def _in_curve(factor: Node, quantities: list[Node]) -> bool:
     """Whether a factor is a basis, or one of several functions of a variable, none of which can change alone."""
-    node = _bare(factor)
-    if node.operation in _BASES and not (node.operation == "poly" and node.options["degree"] == 1):
+    node = bare(factor)
+    if node.operation in BASES and not (node.operation == "poly" and node.options["degree"] == 1):
         return True
     return factor in quantities and Counter(other.variables for other in quantities)[factor.variables] > 1

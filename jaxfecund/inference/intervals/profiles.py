@@ -84,12 +84,10 @@ def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: floa
     unit = max(unit, abs(origin) * (1 if unknown.relative else 1 / RUN))
     if estimate.measured[place]:
         trial = inner.value + side * min(z * np.linalg.norm(fit_data.solution.cov_factor[place]), _GROWTH * unit)
+    elif not np.isfinite(reported) and side * (origin - inner.value) > 0:
+        trial = origin
     else:
-        trial = (
-            origin
-            if not np.isfinite(reported) and side * (origin - inner.value) > 0
-            else inner.value + side * unit / 10
-        )
+        trial = inner.value + side * unit / 10
     horizon = RUN * unit  # at which to see if the profile has levelled off; a probability rounds to 1 soon after
     last, outer, checked = inner, None, None
     for _ in range(_ROUNDS):
@@ -175,12 +173,14 @@ def profile_intervals(estimate: Estimate, fit_data: FitData, places: Sequence[in
 def likelihood_ratio_p_values(estimate: Estimate, fit_data: FitData, places: Sequence[int]) -> None:
     """Put into `estimate.lr_p_values` the tests of 0 that agree with these parameters' profile intervals."""
     places = [place for place in places if place not in estimate.lr_p_values]
-    for place, null in zip(
-        places, maximise([held_at(fit_data, k, 0.0) for k in places], fit_data.workers), strict=True
-    ):
-        failed = null is None or null.states.max() == NOT_CONVERGED
-        deviance = np.nan if failed or null is None else max(2 * (fit_data.solution.loglik - null.loglik), 0)
-        estimate.lr_p_values[place] = float(chdtrc(1, deviance))
+    deviances = 2 * (fit_data.solution.loglik - _maxima(fit_data, [held_at(fit_data, k, 0.0) for k in places]))
+    estimate.lr_p_values.update(zip(places, chdtrc(1, np.maximum(deviances, 0)).tolist(), strict=True))
+
+
+def _maxima(fit_data: FitData, requests: list[Request]) -> np.ndarray:
+    """The log-likelihood, with any penalty, at each request's maximum; NaN where it has none."""
+    solutions = maximise(requests, fit_data.workers)
+    return np.array([np.nan if s is None or s.states.max() == NOT_CONVERGED else s.loglik for s in solutions])
 
 
 class Step(NamedTuple):
@@ -212,7 +212,6 @@ def profile_path(estimate: Estimate, fit_data: FitData, level: float) -> list[St
     return fit_data.found["path", level]
 
 
-def profile_curve(estimate: Estimate, fit_data: FitData, place: int, values: np.ndarray) -> np.ndarray:
+def profile_curve(fit_data: FitData, place: int, values: np.ndarray) -> np.ndarray:
     """The profile log-likelihood, with any penalty, at these values of one parameter; NaN where it has none."""
-    solutions = maximise([held_at(fit_data, place, value) for value in values], fit_data.workers)
-    return np.array([np.nan if s is None or s.states.max() == NOT_CONVERGED else s.loglik for s in solutions])
+    return _maxima(fit_data, [held_at(fit_data, place, value) for value in values])

@@ -57,7 +57,7 @@ def pooled(members: Sequence[Estimate], complete_df: float) -> Estimate:
         n_cycles=_mean([it.n_cycles for it in members]),
         n_clusters=_mean([it.n_clusters for it in members]),
         n_events=_mean([it.n_events for it in members]),
-        notes=(*merged([it.notes for it in members]), *_size_note(members), *_unreached_note(first.names, unreached)),
+        notes=(*merged([it.notes for it in members]), *_size_note(members), *_unreached_note(first.named(unreached))),
         warnings=(*_status_caution(first, states, unsound), *own),
         profiles={},
         lr_p_values={},
@@ -79,11 +79,9 @@ def _states(members: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
     return np.where(absent, 0, states), np.asarray(absent.any(0))
 
 
-def _unreached_note(names: Sequence[str], unreached: np.ndarray) -> list[Note]:
-    if not unreached.any():
-        return []
+def _unreached_note(cycles: list[str]) -> list[Note]:
     sentence = "Some imputations have nobody at risk in {cycles:names}, which therefore has no estimate."
-    return [information("unreached", sentence, cycles=[names[k] for k in np.flatnonzero(unreached).tolist()])]
+    return [information("unreached", sentence, cycles=cycles)] if cycles else []
 
 
 def _mean(counts: Sequence[float]) -> float:
@@ -100,26 +98,23 @@ def _size_note(members: Sequence[Estimate]) -> list[Note]:
 
 
 def _status_caution(first: Estimate, states: np.ndarray, unsound: np.ndarray) -> list[Note]:
-    names, in_baseline = first.names, first.in_baseline
     if not unsound.any():
         return []
-    places = np.flatnonzero(unsound).tolist()
     affected = [
-        f"{names[k]!r} is {STATUSES[states[:, k].max()]} in {(states[:, k] == states[:, k].max()).sum()}"
-        for k in places
+        f"{name!r} is {STATUSES[own.max()]} in {(own == own.max()).sum()}"
+        for name, own in zip(first.named(unsound), states.T[unsound], strict=True)
     ]
     note = caution(
         "status",
         "Of {imputations} imputations, {affected}. All count in the means, but these parameters have no pooled "
         "interval or p-value. Merge sparse groups or cycles, or simplify the model.",
-        paper=(
-            "There is no pooled interval for {parameters:names}, for want of an ordinary maximum in some imputations."
-        ),
+        paper="There is no pooled interval for {parameters:names}, for want of an ordinary maximum in some "
+        "imputations.",
         imputations=len(states),
         affected=", ".join(affected[:_NAMED]) + (", ..." if len(affected) > _NAMED else ""),
-        parameters=[names[k] for k in places],
+        parameters=first.named(unsound),
         status=STATUSES[states.max()].value,
-        baseline_only=not (unsound & ~in_baseline).any(),
+        baseline_only=not (unsound & ~first.in_baseline).any(),
     )
     return [note]
 
@@ -131,15 +126,6 @@ def complete_df(estimate: Estimate, cohort: Cohort | None) -> float:
     return float(max(estimate.n_couples - estimate.free, 1)) if estimate.n_couples else np.inf
 
 
-def _formula_remedy() -> str:
-    return (
-        "Write into the formula what it would otherwise learn from each data set: knots as in rcs(age, [25, 30, "
-        "35]), centring as in I(age - 30), and levels as in C(group, levels=['a', 'b']). Or stack the imputations in "
-        f"one Study with {keyword('imputation')}, which shares those. Merge a level that some imputations lack with "
-        "another."
-    )
-
-
 def difference(first: Estimate, other: Estimate) -> str | None:
     """Why a parameter would not mean the same in the two, and the remedy."""
     ours, theirs = first.structure, other.structure
@@ -149,7 +135,12 @@ def difference(first: Estimate, other: Estimate) -> str | None:
         return f"{'; '.join(found)}. Code every imputation in the same way."
     for name, terms in ours.terms.items():
         if found := terms.differences(theirs.terms[name]):
-            return f"in {terms.formula!r}, {'; '.join(found)}. {_formula_remedy()}"
+            return (
+                f"in {terms.formula!r}, {'; '.join(found)}. Write into the formula what it would otherwise learn from "
+                "each data set: knots as in rcs(age, [25, 30, 35]), centring as in I(age - 30), and levels as in "
+                "C(group, levels=['a', 'b']). Or stack the imputations in one Study with "
+                f"{keyword('imputation')}, which shares those. Merge a level that some imputations lack with another."
+            )
     if ours.baseline != theirs.baseline or ours.cycles != theirs.cycles:
         return (
             "their baselines cover different cycles. Group the later cycles, as in baseline=[1, 2, 4, 7], or give "

@@ -130,12 +130,10 @@ def _first_cycle(estimate: Estimate, rows: Covariates, references: Covariates, c
             f"In this model the ratio depends on the other covariates. Give values for {', '.join(absent)} too."
         )
     asked = Question("hazard", np.ones(1, int), 0)
-    couples = [
-        asked.imagined(Cohort.unobserved(values, count, estimate.structure.days)) for values in (rows, references)
-    ]
+    both = [asked.put_to(Cohort.unobserved(values, count, estimate.structure.days)) for values in (rows, references)]
 
     def log_ratio(at: At) -> Values:
-        (chance, slopes), (base, base_slopes) = (asked.chances(at, imagined) for imagined in couples)
+        (chance, slopes), (base, base_slopes) = (asked.chances(at, predictions) for predictions in both)
         with np.errstate(divide="ignore", invalid="ignore"):
             return Values(np.log(chance / base), slopes / chance[..., None] - base_slopes / base[..., None])
 

@@ -61,7 +61,7 @@ def _mean_and_sd(estimate: Estimate, couples: Cohort, after: float, points: np.n
     estimate = replace(estimate, model=estimate.model._stopping_at(after + 1))
     couples = _stopping(couples, estimate.clocks, after + 1)
     second = estimate.structure.cycles != 1 and speaks_for(estimate, couples, after, after + 2)
-    imagined = Question("survival", after + np.array([1, 1 + second]), after).imagined(couples)
+    imagined = Question("survival", after + np.array([1, 1 + second]), after).put_to(couples).imagined
     logs, slopes, _ = log_chances(
         estimate, imagined, points, AmongFertile() if estimate.model._traits.sterile else None
     )

@@ -70,7 +70,7 @@ def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.
                 "The function depends on {parameters:names}, with no standard error in this fit, so the delta method "
                 "gives it none."
             )
-            warn(caution("unmeasured", sentence, parameters=[names[k] for k in np.flatnonzero(lost.any(0))]))
+            warn(caution("unmeasured", sentence, parameters=at.estimate.named(np.asarray(lost.any(0)))))
         return Values(value, gradient)
 
     with recorded() as cautions:

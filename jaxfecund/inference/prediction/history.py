@@ -22,19 +22,20 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.other_studies import as_fitted
-from jaxfecund.inference.prediction.own_questions import OwnIncidence, OwnQuestion, subject_of
-from jaxfecund.inference.prediction.predictions import Incidence, Question, next_cycles, predicted
-from jaxfecund.inference.uncertainties import Uncertainty
+from jaxfecund.inference.prediction.predictions import Predictions, Question, incidence_kinds, next_cycles
+from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.uncertainties import At, Uncertainty, Values
 from jaxfecund.models.base import Structure
 from jaxfecund.notes import Private, caution, information_among, warn
 from jaxfecund.spelling import call, keyword
+from jaxfecund.tables import labelled
 
 
 @question
 def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, kind: str, after: Any) -> Answer:
     """The couples are imagined with their past, and then with newdata's row."""
     estimate = uncertainty.estimate
-    plain, subject = Question.of(estimate, cycles, kind, after), subject_of(estimate, kind)
+    asked, subject = Question.of(estimate, cycles, kind, after), subject_of(estimate, kind)
     past, model = past_of(subject, history), estimate.truth.model
     if newdata is None and model._traits.days:
         raise DataError(
@@ -47,18 +48,51 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
     if couples.past is not None:
         whole = with_past(couples)[0]
         model._check(replace(whole, labels=couples.labels[whole.couple]))
-    failed = np.maximum(couples.time - 1, plain.after)
+    failed = np.maximum(couples.time - 1, asked.after)
     if cycles is not None:
-        times = [plain.cycles] * len(failed)
+        times = [asked.cycles] * len(failed)
     else:
         own = {n: np.array([n]) if kind == "sterile" else next_cycles(subject, n) for n in np.unique(failed)}
         times = [own[n] for n in failed]
     couple, flat = np.repeat(np.arange(len(failed)), [len(each) for each in times]), np.concatenate(times)
-    structure = _completed(estimate, past)
-    parts = kind, flat if (flat % 1).any() else flat.astype(int), 0, couple, failed[couple], structure
-    asked = OwnIncidence(*parts, plain.reason) if isinstance(plain, Incidence) else OwnQuestion(*parts)
-    _caution_of_past_cycles(asked)
-    return predicted(uncertainty, asked, frame, couples)
+    flat, structure = flat if (flat % 1).any() else flat.astype(int), _completed(estimate, past)
+    predictions = Predictions(kind, couples, couple, flat, failed[couple], asked.reasons, asked.reason)
+    _caution_of_past_cycles(predictions)
+
+    def chances(at: At) -> Values:
+        fit = subject_of(replace(at.estimate, structure=structure), kind)
+        if kind == "sterile" and couples.past is not None:
+            return _sterile_after_attempts(fit, predictions.imagined, at.points)
+        return predictions.answer(fit, at.points, quiet=not at.alone)
+
+    column = replace(asked, after=0).column  # whose title names no number of failed cycles, since each has its own
+    rows = labelled(frame.iloc[couple], {"cycle": flat})
+    return Answer(rows, {"estimate": (column, uncertainty.intervals(chances, asked.scale))})
+
+
+def subject_of(estimate: Estimate, kind: str) -> Estimate:
+    """The part of a fit that answers. Where the less fertile leave sooner, to have stayed is part of a history."""
+    informative = estimate.model._traits.exits == "informative"
+    if informative and kind == "sterile":
+        raise ModelError(f"With informative exits, a history gives no chance of being sterile. Use {keyword('after')}.")
+    return estimate if informative or kind in incidence_kinds(estimate, kind) else estimate.truth
+
+
+def _sterile_after_attempts(subject: Estimate, imagined: Cohort, points: np.ndarray) -> Values:
+    """The log odds. Sterility is drawn anew in each attempt, so its chance is its share over that of failing so far."""
+    if imagined.entry.any() and subject.model._traits.days:
+        raise ModelError(
+            "With earlier attempts, the chance of being sterile needs the current one's diary from cycle 1. Give "
+            f"history only the current attempt, with {keyword('subset')}."
+        )
+    everyone, zero = np.arange(len(imagined)), np.zeros(len(imagined))
+    at_the_start = Predictions("sterile", replace(imagined, past=None, entry=zero), everyone, zero, zero)
+    odds, slopes, _ = at_the_start.answer(subject, points)
+    failing, gradients, _ = log_chances(subject, imagined.observe(everyone, zero, imagined.time), points)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        log_chance = np.minimum(-np.logaddexp(0, -odds) - failing, 0)
+        rest, slopes = -np.expm1(log_chance), slopes / (1 + np.exp(odds))[..., None] - gradients
+        return Values(log_chance - np.log(rest), slopes / rest[..., None])
 
 
 def past_of(estimate: Estimate, history: Any) -> Cohort:
@@ -87,11 +121,8 @@ def _caution_of_rounding(past: Cohort, heaps: tuple[int, ...]) -> None:
             "as a group with {time_lower}, such as 4 to 8 for 6."
         )
         paper = "Earlier times were taken as true, though some may have been rounded."
-        warn(
-            caution(
-                "rounded history", sentence, paper=paper, who=_who(past, doubtful), time_lower=keyword("time_lower")
-            )
-        )
+        who = _who(past, doubtful)
+        warn(caution("rounded history", sentence, paper=paper, who=who, time_lower=keyword("time_lower")))
 
 
 def _who(past: Cohort, marked: np.ndarray) -> Private:
@@ -225,7 +256,7 @@ def _alike(past: Any, future: Any) -> Any:
     return np.tile(future, past.shape[1] // future.shape[1])
 
 
-def _caution_of_past_cycles(asked: OwnQuestion) -> None:
+def _caution_of_past_cycles(asked: Predictions) -> None:
     gone = asked.cycles < asked.failed + (asked.kind == "hazard")
     if not gone.any():
         return

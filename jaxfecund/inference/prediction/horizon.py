@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -42,12 +43,10 @@ def speaks_for(estimate: Estimate, couples: Cohort, after: float, time: float) -
 
 def grid_of(estimate: Estimate, couples: Cohort, after: float) -> Grid:
     """It reaches as far as the model speaks, or else to the limit on cycles, or far past that in a closed form."""
-    low, high = 0, int(MAX_CYCLES - after)
+    high = int(MAX_CYCLES - after)
     if not speaks_for(estimate, couples, after, after + high):
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if speaks_for(estimate, couples, after, after + middle) else (low, middle)
-        return _each_cycle(low)
+        spoken = bisect_left(range(1, high), True, key=lambda n: not speaks_for(estimate, couples, after, after + n))
+        return _each_cycle(spoken)
     structure, clocks, last_change = estimate.structure, estimate.clocks, 0
     steady = not clocks or settles(structure.terms, clocks)
     if steady:

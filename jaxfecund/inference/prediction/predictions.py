@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,25 +44,6 @@ def incidence_kinds(estimate: Estimate, kind: Any) -> list[str]:
     return ["incidence", *(f"incidence[{reason}]" for reason in reasons)] if reasons else []
 
 
-def incidence_column(reason: int, reasons: tuple[str, ...]) -> Column:
-    return estimate_column("Cumulative incidence of " + (f"leaving, {reasons[reason - 1]}" if reason else "conception"))
-
-
-def accumulated(
-    logs: np.ndarray, gradients: np.ndarray, broken: np.ndarray, spans: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """log(1 - incidence) after these numbers of cycles, from `log_chances` of each couple's ending in each."""
-    shape = len(logs), -1, max(spans.max(), 1)
-    chances = np.exp(logs)
-    slopes = np.where(chances[..., None] > 0, gradients, 0) * chances[..., None]
-    total = np.cumsum(chances.reshape(shape), 2)[:, :, spans - 1] * (spans > 0)
-    slope = np.cumsum(slopes.reshape(*shape, slopes.shape[-1]), 2)[:, :, spans - 1] * (spans > 0)[:, None]
-    total, slope = np.minimum(total, 1).reshape(len(logs), -1), slope.reshape(len(logs), -1, slopes.shape[-1])
-    broken = np.logical_or.accumulate(broken.reshape(shape[1:]), 1)[:, spans - 1].ravel()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log1p(-total), -slope / (1 - total)[..., None], broken
-
-
 def _times(estimate: Estimate, name: str, given: Any) -> np.ndarray:
     try:
         times = np.asarray(list(given) if np.iterable(given) and not isinstance(given, str) else given, float).ravel()
@@ -98,6 +80,8 @@ class Question:
     kind: str
     cycles: np.ndarray
     after: float
+    reasons: tuple[str, ...] = ()  # for leaving, if it asks for an incidence
+    reason: int = 0  # whose incidence that is: 0 for a conception, and k for `reasons[k - 1]`
 
     @staticmethod
     def of(estimate: Estimate, cycles: Any, kind: str, after: Any) -> Question:
@@ -123,57 +107,35 @@ class Question:
                 f"It is not defined for cycle {cycles.min()}."
             )
         if kind in incidences:
-            return Incidence(kind, cycles, after, incidences.index(kind), estimate.structure.reasons)
+            return Question(kind, cycles, after, estimate.structure.reasons, incidences.index(kind))
         return Question(kind, cycles, after)
 
     @property
     def scale(self) -> Scale:
-        return _KINDS[self.kind][0]
+        return CLOGLOG if self.reasons else _KINDS[self.kind][0]
 
     @property
     def column(self) -> Column:
+        if self.reasons:
+            outcome = f"leaving, {self.reasons[self.reason - 1]}" if self.reason else "conception"
+            return estimate_column(f"Cumulative incidence of {outcome}")
         given = f", after {counted(self.after, 'failed cycle')}" if self.after and self.kind != "sterile" else ""
         return estimate_column(_KINDS[self.kind][1] + given)
 
     def subject(self, estimate: Estimate) -> Estimate:
         """The part of the fit that answers, and whose covariates are therefore needed."""
-        return estimate.truth
+        return estimate if self.reasons else estimate.truth
 
-    def imagined(self, couples: Cohort, base: np.ndarray | None = None) -> Cohort:
-        """For each couple and cycle, one whose likelihood is the chance of not conceiving in the span asked about."""
+    def put_to(self, couples: Cohort, base: np.ndarray | None = None) -> Predictions:
+        """One for each cycle and each couple, or each of those in `base`."""
         base = np.arange(len(couples)) if base is None else base
-        time = np.tile(self.cycles, len(base))
-        entry = time - 1 if self.kind == "hazard" else np.full(len(time), self.after * (self.kind != "sterile"))
-        return couples.observe(np.repeat(base, len(self.cycles)), entry, time)
+        couple, cycles = np.repeat(base, len(self.cycles)), np.tile(self.cycles, len(base))
+        failed = np.full(len(cycles), self.after)
+        return Predictions(self.kind, couples, couple, cycles, failed, self.reasons, self.reason)
 
-    def answer(
-        self, estimate: Estimate, imagined: Cohort, points: np.ndarray, quiet: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Values (points, imagined couples) on the kind's working scale, and their gradients.
-
-        Where the link takes a chance past its limit there is no value or, if `quiet`, one that is cut off there.
-        """
-        check_memory(3 * len(points) * len(imagined) * (1 + points.shape[1]))
-        logs, gradients, broken = self._log_chances(estimate, imagined, points)
-        if broken.any() and not quiet:
-            sentence = (
-                "For {predictions:,} of these predictions the covariates lie so far from the study's that the link "
-                "takes a probability past its limit, so they have no value. The logit link has no such limit."
-            )
-            paper = "No value is given where the model's link would take a probability past its limit."
-            warn(caution("past the limit", sentence, paper=paper, predictions=int(broken.sum())))
-            logs = np.where(broken, np.nan, logs)
-        if self.kind == "sterile":
-            return logs, gradients
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(np.maximum(-logs, 0)), np.where(broken[:, None], np.nan, gradients / logs[..., None])
-
-    def _log_chances(self, estimate: Estimate, imagined: Cohort, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        return log_chances(estimate.truth, imagined, points, SterileOdds() if self.kind == "sterile" else None)
-
-    def chances(self, at: At, imagined: Cohort) -> tuple[np.ndarray, np.ndarray]:
+    def chances(self, at: At, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
         """The answers as probabilities, and their gradients."""
-        x, gradient = self.answer(at.estimate, imagined, at.points, quiet=not at.alone)
+        x, gradient, _ = predictions.answer(self.subject(at.estimate), at.points, quiet=not at.alone)
         with np.errstate(over="ignore", invalid="ignore"):
             chance = self.scale.natural(x)
             slope = chance * (1 - chance) if self.kind == "sterile" else np.exp(x - np.exp(x))
@@ -185,45 +147,93 @@ class Question:
 
 
 @dataclass(frozen=True, eq=False)
-class Incidence(Question):
-    """The chance of ending in one way by then: the sum of those of ending so in each cycle, having stayed until it."""
+class Predictions:
+    """Each is of one couple at one cycle, after it has failed so many. The other fields are as in a `Question`."""
 
-    reason: int  # 0 for a conception
-    reasons: tuple[str, ...]
+    kind: str
+    couples: Cohort
+    couple: np.ndarray  # for an incidence, a couple's predictions must be consecutive
+    cycles: np.ndarray
+    failed: np.ndarray
+    reasons: tuple[str, ...] = ()
+    reason: int = 0
+
+    @cached_property
+    def imagined(self) -> Cohort:
+        """For each prediction, a couple whose likelihood is the chance of not conceiving in the span asked about."""
+        if self.reasons:
+            return self._endings()
+        if self.kind == "sterile":
+            entry = self.couples.entry[self.couple]
+        else:
+            entry = np.maximum(self.cycles - 1, self.failed) if self.kind == "hazard" else self.failed
+        return self.couples.observe(self.couple, entry, np.maximum(self.cycles, self.failed))
+
+    def answer(self, subject: Estimate, points: np.ndarray, quiet: bool = False) -> Values:
+        """On the kind's working scale.
+
+        Where the link takes a chance past its limit there is no value or, if `quiet`, one that is cut off there.
+        """
+        check_memory(3 * len(points) * len(self.imagined) * (1 + points.shape[1]))
+        observation = SterileOdds() if self.kind == "sterile" else None
+        logs, gradients, broken = log_chances(subject, self.imagined, points, observation)
+        if self.reasons:
+            logs, gradients, broken = self._accumulated(logs, gradients, broken)
+        if broken.any() and not quiet:
+            sentence = (
+                "For {predictions:,} of these predictions the covariates lie so far from the study's that the link "
+                "takes a probability past its limit, so they have no value. The logit link has no such limit."
+            )
+            paper = "No value is given where the model's link would take a probability past its limit."
+            warn(caution("past the limit", sentence, paper=paper, predictions=int(broken.sum())))
+            logs = np.where(broken, np.nan, logs)
+        if self.kind == "sterile":
+            return Values(logs, gradients)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return Values(np.log(np.maximum(-logs, 0)), np.where(broken[:, None], np.nan, gradients / logs[..., None]))
 
     @property
-    def scale(self) -> Scale:
-        return CLOGLOG
+    def _spans(self) -> np.ndarray:
+        return np.maximum(self.cycles - self.failed, 0).astype(np.intp)
 
-    @property
-    def column(self) -> Column:
-        return incidence_column(self.reason, self.reasons)
+    def _endings(self) -> Cohort:
+        """An incidence sums the chances of ending in one way in each cycle to come, so each is an imagined couple.
 
-    def subject(self, estimate: Estimate) -> Estimate:
-        return estimate
+        There are as many for each couple. One with fewer cycles to come repeats its last, which no sum then reaches.
+        """
+        first = np.flatnonzero(np.diff(self.couple, prepend=-1))
+        steps = np.arange(max(self._spans.max(), 1)) + 1
+        ahead = np.minimum(steps, np.maximum(np.maximum.reduceat(self._spans, first), 1)[:, None]).ravel()
+        entry = self.failed[first].repeat(len(steps))
+        imagined = self.couples.observe(self.couple[first].repeat(len(steps)), entry, entry + ahead)
+        return ending(imagined, self.reason, self.reasons)
 
-    def imagined(self, couples: Cohort, base: np.ndarray | None = None) -> Cohort:
-        every = np.arange(self.after, max(self.cycles.max(), self.after + 1)) + 1
-        return ending(Question("survival", every, self.after).imagined(couples, base), self.reason, self.reasons)
+    def _accumulated(self, logs: np.ndarray, gradients: np.ndarray, broken: np.ndarray) -> tuple[np.ndarray, ...]:
+        """log(1 - incidence) for each prediction, from the `log_chances` of the `_endings`."""
+        couple, spans = pd.factorize(self.couple)[0], self._spans
+        shape = len(logs), couple[-1] + 1, -1  # points, couples, cycles to come
+        chances = np.exp(logs).reshape(shape)
+        slopes = np.where(chances[..., None] > 0, gradients.reshape(*chances.shape, -1), 0) * chances[..., None]
+        total = np.minimum(np.cumsum(chances, 2)[:, couple, spans - 1] * (spans > 0), 1)
+        slope = np.cumsum(slopes, 2)[:, couple, spans - 1] * (spans > 0)[:, None]
+        broken = np.logical_or.accumulate(broken.reshape(shape[1:]), 1)[couple, spans - 1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log1p(-total), -slope / (1 - total)[..., None], broken
 
-    def _log_chances(self, estimate: Estimate, imagined: Cohort, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        return accumulated(*log_chances(estimate, imagined, points), (self.cycles - self.after).astype(np.intp))
 
-
-def predicted(uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, couples: Cohort) -> Answer:
-    imagined = asked.imagined(couples)
+def _predicted(uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, couples: Cohort) -> Answer:
+    predictions = asked.put_to(couples)
 
     def chances(at: At) -> Values:
-        return Values(*asked.answer(at.estimate, imagined, at.points, quiet=not at.alone))
+        return predictions.answer(asked.subject(at.estimate), at.points, quiet=not at.alone)
 
-    intervals = uncertainty.intervals(chances, asked.scale)
-    return Answer(asked.labels(frame), {"estimate": (asked.column, intervals)})
+    return Answer(asked.labels(frame), {"estimate": (asked.column, uncertainty.intervals(chances, asked.scale))})
 
 
 @question
 def predict(uncertainty: Uncertainty, newdata: Any, cycles: Any, kind: str, after: Any) -> Answer:
     asked = Question.of(uncertainty.estimate, cycles, kind, after)
-    return predicted(uncertainty, asked, *couples_of(asked.subject(uncertainty.estimate), newdata, uncertainty.cohort))
+    return _predicted(uncertainty, asked, *couples_of(asked.subject(uncertainty.estimate), newdata, uncertainty.cohort))
 
 
 @question
@@ -244,5 +254,5 @@ def predict_days(uncertainty: Uncertainty, newdata: Any, cycles: Any) -> Answer:
     values |= {days: single} if isinstance(days, str) else dict(zip(days, single.T, strict=True))
     frame = labelled(frame.loc[rows], {"day": np.tile(labels, len(frame))})
     couples = Cohort.unobserved(values, len(frame), estimate.structure.days)
-    answer = predicted(uncertainty, Question.of(estimate, cycles, "hazard", 0), frame, couples)
+    answer = _predicted(uncertainty, Question.of(estimate, cycles, "hazard", 0), frame, couples)
     return answer._replace(notes=tuple(estimate.model._day_notes()))

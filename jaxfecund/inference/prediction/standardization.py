@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import DataError, ModelError, suggestion
@@ -14,7 +13,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question, split
 from jaxfecund.inference.prediction.newdata import frame_of, names_to_read, values_of, variable_of
 from jaxfecund.inference.prediction.predictions import Question
-from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.probabilities import log_chances, patterns
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
 from jaxfecund.models.base import varies
 from jaxfecund.models.clock import changes, follows_cycle
@@ -34,11 +33,8 @@ _AT_THE_START = information(
 @question
 def standardize(uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str, after: Any) -> Answer:
     """Each setting's average, and its difference from and ratio to the first's."""
-    asked, frame, cohort = (
-        Question.of(uncertainty.estimate, cycles, kind, after),
-        frame_of(settings),
-        uncertainty.cohort,
-    )
+    asked = Question.of(uncertainty.estimate, cycles, kind, after)
+    frame, cohort = frame_of(settings), uncertainty.cohort
     estimate = asked.subject(uncertainty.estimate)
     assert cohort is not None
     if cohort.layout == "table":
@@ -66,9 +62,8 @@ def standardize(uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str,
         "difference": (estimate_column("Difference", "difference_"), difference),
         "ratio": (estimate_column("Ratio", "ratio_", ratio=True), ratio),
     }
-    return Answer(
-        asked.labels(frame), results, (_AT_THE_START,) if averaged and cohort.design == "current_duration" else ()
-    )
+    notes = (_AT_THE_START,) if averaged and cohort.design == "current_duration" else ()
+    return Answer(asked.labels(frame), results, notes)
 
 
 def _variable(estimate: Estimate, column: Any) -> str:
@@ -108,9 +103,8 @@ class _Population:
             self.factors = self.factors * (cohort.heads > 0)
         # In a current-duration study every covariate has a part in a couple's chance of being sampled.
         by_duration = cohort.design == "current_duration" and bool(averaged)
-        self.kind, examples = _kinds(
-            [cohort.values[name][first] for name in (cohort.values if by_duration else averaged)], len(cohort)
-        )
+        telling = cohort.values if by_duration else averaged
+        examples, self.kind = patterns([cohort.values[name] for name in telling], first)
         self.couples = Cohort.unobserved(
             {name: it[first[examples]] for name, it in cohort.values.items()}, len(examples), cohort.days
         )
@@ -137,11 +131,13 @@ class _Population:
         couples = replace(self.couples, values={**self.couples.values, **values})
         edges = {1, *changes(structure.terms, structure.clocks, asked.cycles.max())}
         edges |= set(structure.baseline.firsts if structure.baseline else ())
-        step = max(_ROWS // (len(asked.imagined(couples, np.zeros(1, np.intp))) * len(edges) * len(at.points)), 1)
+        step = max(
+            _ROWS // (len(asked.put_to(couples, np.zeros(1, np.intp)).imagined) * len(edges) * len(at.points)), 1
+        )
         chances = np.empty((len(at.points), count, len(asked.cycles)))
         gradient = np.zeros((len(at.points), len(asked.cycles), at.points.shape[1]))
         for base in np.split(np.arange(count), range(step, count, step)):
-            chance, slopes = asked.chances(at, asked.imagined(couples, base))
+            chance, slopes = asked.chances(at, asked.put_to(couples, base))
             chances[:, base] = chance.reshape(len(chance), len(base), -1)
             gradient += np.einsum(
                 "pk,pkcj->pcj", self.shares[:, base], slopes.reshape(len(chance), len(base), *gradient.shape[1:])
@@ -152,18 +148,6 @@ class _Population:
             gradient += np.einsum("pk,pkc,pkj->pcj", self.shares, departures, self.tilt_gradient)
         influence = (departures[0] * self.tilt[0, :, None] / self.size[0])[self.kind] * self.factors[:, None]
         return mean, gradient, influence
-
-
-def _kinds(columns: list[Any], couples: int) -> tuple[np.ndarray, np.ndarray]:
-    """By couple, the number of its combination of values; and for each combination, one couple who has it."""
-    kind = np.zeros(couples, np.intp)
-    for column in columns:
-        for values in np.atleast_2d(np.asarray(getattr(column, "codes", column)).T):
-            codes, levels = pd.factorize(values)
-            kind = pd.factorize(kind * len(levels) + codes)[0]
-    examples = np.empty(kind.max() + 1, np.intp)
-    examples[kind] = np.arange(couples)
-    return kind, examples
 
 
 def _compared(asked: Question, mean: np.ndarray, gradient: np.ndarray, influence: np.ndarray) -> Values:

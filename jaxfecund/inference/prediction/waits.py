@@ -14,7 +14,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.horizon import NEGLIGIBLE, Grid, endless_sum, finest, grid_of, uneven
 from jaxfecund.inference.prediction.newdata import couples_of
-from jaxfecund.inference.prediction.predictions import Question, failed_cycles
+from jaxfecund.inference.prediction.predictions import Predictions, Question, failed_cycles
 from jaxfecund.inference.uncertainties import CLOGLOG, RECIPROCAL, At, Intervals, Uncertainty, Values
 from jaxfecund.notes import SAME, Note, information
 from jaxfecund.tables import estimate_column
@@ -33,8 +33,8 @@ def waiting_time(uncertainty: Uncertainty, newdata: Any, statistic: Any, after: 
     grid = grid_of(estimate, couples, after)
     past_limits = np.zeros(len(couples), bool)
     if len(grid.further) > 1:
-        first = Question("cumulative", np.array([after + 1]), after)
-        past_limits = np.isnan(first.answer(estimate, first.imagined(couples), estimate.values[None])[0][0])
+        first = Question("cumulative", np.array([after + 1]), after).put_to(couples)
+        past_limits = np.isnan(first.answer(estimate.truth, estimate.values[None]).value[0])
     parts = []
     for base in np.split(np.arange(len(couples)), range(_COUPLES, len(couples), _COUPLES)):
         waits = Waits(couples, base, after, grid)
@@ -77,14 +77,15 @@ class Waits:
     after: float
     grid: Grid
 
-    def _cloglog(self, estimate: Estimate, points: np.ndarray, rows: np.ndarray, further: np.ndarray) -> Any:
+    def _cloglog(self, estimate: Estimate, points: np.ndarray, rows: np.ndarray, further: np.ndarray) -> Values:
         """Of each row's chance of conceiving within its further cycles, with the gradient."""
-        imagined = self.couples.observe(self.base[rows], np.full(len(rows), self.after), self.after + further)
-        return Question("cumulative", further, self.after).answer(estimate, imagined, points, quiet=True)
+        failed = np.full(len(rows), self.after)
+        predictions = Predictions("cumulative", self.couples, self.base[rows], failed + further, failed)
+        return predictions.answer(estimate.truth, points, quiet=True)
 
     def _band(self, uncertainty: Uncertainty, rows: np.ndarray, further: np.ndarray) -> np.ndarray:
         """`predict`'s estimate, upper limit and lower one, which give a quantile, its lower limit and its upper one."""
-        found = uncertainty.intervals(lambda at: Values(*self._cloglog(at.estimate, at.points, rows, further)), CLOGLOG)
+        found = uncertainty.intervals(lambda at: self._cloglog(at.estimate, at.points, rows, further), CLOGLOG)
         band = np.array([found.estimate, found.upper, found.lower])
         return np.where(np.isnan(band) & np.isin(band[0], (0, 1)), band[0], band)
 
@@ -153,7 +154,8 @@ class Waits:
         survival = np.zeros((len(points), len(rows), 1 + points.shape[1], len(further)))
         survival[..., 0, 0] = 1
         for nodes in self._stages():
-            x, gradient = self._cloglog(estimate, points, rows.repeat(len(nodes)), np.tile(further[nodes], len(rows)))
+            ahead = np.tile(further[nodes], len(rows))
+            x, gradient, _ = self._cloglog(estimate, points, rows.repeat(len(nodes)), ahead)
             with np.errstate(over="ignore", invalid="ignore"):
                 value, slope = np.exp(-np.exp(x))[..., None], -np.exp(x - np.exp(x))[..., None]
                 both = np.concatenate([value, np.where((value > 0) & (slope != 0), slope * gradient, 0)], axis=2)
@@ -193,10 +195,8 @@ def _notes(estimate: Estimate, waits: np.ndarray, share: float | None, last: flo
             "of which this model says nothing. Fit one that goes on, such as a baseline of groups like [1, 2, 4, 7], "
             "or ask for an earlier quantile."
             if ends
-            else (
-                "which is as far as it is followed, or on chances that still jump from cycle to cycle after some "
-                "hundreds."
-            )
+            else "which is as far as it is followed, or on chances that still jump from cycle to cycle after some "
+            "hundreds."
         )
         paper = "No value is given for a wait or limit that depends on cycles after {last:,.0f}."
         notes.append(information("out of reach", sentence, paper=paper, last=float(last)))

@@ -44,9 +44,8 @@ def bootstrap(
 
             parts.append(refit_simulated(*member, count, own_seed, workers, progress))
         else:
-            parts.append(
-                reweighting.refit_counts(*member, reweighting.redrawn(*member, own_seed), count, workers, progress)
-            )
+            counts = reweighting.redrawn(*member, own_seed)
+            parts.append(reweighting.refit_counts(*member, counts, count, workers, progress))
     order = np.argsort(np.concatenate([np.arange(k, n, m) for k in range(len(parts))]))
     joined = (np.concatenate([getattr(part, field.name) for part in parts])[order] for field in fields(Replicates))
     return Refits(estimate, fit_data, Replicates(*joined), seed, "parametric" if from_table else kind)
@@ -119,7 +118,7 @@ class Refits(Questions):
         if not ranks.any():
             return ()
         counts = np.bincount(ranks)
-        names = [self._estimate.names[k] for k in np.flatnonzero(self._states[ranks < NOT_CONVERGED].any(0))]
+        names = self._estimate.named(self._states[ranks < NOT_CONVERGED].any(0))
         found = "Of {replicates:,} replicates, {statuses}" + (", in {parameters:names}." if names else ".")
         note = caution(
             "replicates' status",
@@ -192,7 +191,7 @@ class Refits(Questions):
             bias, skew = ndtri(below / (~np.isnan(values)).sum(0))[:, None], acceleration(self._fit_data)[:, None]
             shares = ndtr(bias + (bias + z) / np.maximum(1 - skew * (bias + z), 1e-9))
         lost = ~estimate.measured | ~np.isfinite(bias[:, 0])
-        if names := [estimate.names[k] for k in np.flatnonzero(lost & ~estimate.fixed)]:
+        if names := estimate.named(lost & ~estimate.fixed):
             sentence = (
                 "There is no BCa interval for {parameters:names}: it needs an estimate with a standard error, and "
                 "replicates on both sides of it. Use {percentile}."

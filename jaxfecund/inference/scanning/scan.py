@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from numbers import Real
@@ -29,21 +30,6 @@ _RARE = 500  # exposed couples among very many, below which a sandwich's Wald te
 _COLLINEAR, _FAILED = MISSING + 1, MISSING + 2  # what else can come of a full fit
 _QUOTED, _LEADING = 0.05, 500  # an estimate may be quoted if its p-value is below the first, and among so many smallest
 _ASTRAY = 0.1  # standard errors by which one step from the fit may miss such an estimate
-_NOTES = {
-    CONSTANT: (
-        "constant_exposures",
-        "Of the exposures, {which} are the same for all couples, so their results are NaN.",
-    ),
-    _COLLINEAR: (
-        "collinear_exposures",
-        "Of the exposures, {which} add nothing to the model's covariates, so their results are NaN.",
-    ),
-    UNINFORMED: (
-        "uninformed_exposures",
-        "Of the exposures, {which} have no curvature at this fit, being collinear with the covariates or resting on "
-        "too few couples, and were not fitted in full, so their estimates are NaN.",
-    ),
-}
 _RESULTS = {
     "estimate": Column("number", "Estimate"),
     "se": Column("number", "SE"),
@@ -175,37 +161,37 @@ class _FullFits:
 
 
 def _notes(result: pd.DataFrame, outcome: np.ndarray, larger: Larger) -> list[Note]:
-    def those(mask: Any) -> str:
-        return some([repr(name) for name in result.index[np.asarray(mask)].tolist()], "column")
+    notes = []
 
-    notes = [
-        information(code, sentence, which=those(outcome == kind))
-        for kind, (code, sentence) in _NOTES.items()
-        if (outcome == kind).any()
-    ]
+    def say(make: Callable[..., Note], mask: np.ndarray, code: str, words: str, paper: str | None = None) -> None:
+        if mask.any():
+            which = some([repr(name) for name in result.index[mask].tolist()], "column")
+            sentence = "Of the exposures, {which} " + words
+            notes.append(make(code, sentence, paper=paper, which=which, count=int(mask.sum())))
+
+    words = "are the same for all couples, so their results are NaN."
+    say(information, outcome == CONSTANT, "constant_exposures", words)
+    words = "add nothing to the model's covariates, so their results are NaN."
+    say(information, outcome == _COLLINEAR, "collinear_exposures", words)
+    words = (
+        "have no curvature at this fit, being collinear with the covariates or resting on too few couples, and were "
+        "not fitted in full, so their estimates are NaN."
+    )
+    say(information, outcome == UNINFORMED, "uninformed_exposures", words)
     if larger.argument != "formula":
         sentence = "Each exposure joins the formula of {argument!r}."
         notes.append(information("scanned_formula", sentence, argument=larger.argument))
-    if (outcome == _FAILED).any():
-        notes.append(
-            caution(
-                "failed_exposures",
-                "Of the exposures, {which} stood out, but their full fits did not converge and are NaN.",
-                paper="The full model did not converge for {count:count:exposure}, for which no result is given.",
-                which=those(outcome == _FAILED),
-                count=int((outcome == _FAILED).sum()),
-            )
-        )
-    if (unmeasured := result["refitted"] & result["se"].isna() & (outcome == TESTED)).any():
-        notes.append(
-            caution(
-                "unmeasured_exposures",
-                "Of the exposures, {which} have full fits with no standard error, as when no exposed couple conceives, "
-                "or all do at once. Fit each by itself, for its status and its interval.",
-                paper="There is no standard error for {count:count:exposure}, as when no exposed couple conceived, or "
-                "all did at once.",
-                which=those(unmeasured),
-                count=int(unmeasured.sum()),
-            )
-        )
+    words = "stood out, but their full fits did not converge and are NaN."
+    paper = "The full model did not converge for {count:count:exposure}, for which no result is given."
+    say(caution, outcome == _FAILED, "failed_exposures", words, paper)
+    words = (
+        "have full fits with no standard error, as when no exposed couple conceives, or all do at once. Fit each by "
+        "itself, for its status and its interval."
+    )
+    paper = (
+        "There is no standard error for {count:count:exposure}, as when no exposed couple conceived, or all did at "
+        "once."
+    )
+    unmeasured = (result["refitted"] & result["se"].isna()).to_numpy() & (outcome == TESTED)
+    say(caution, unmeasured, "unmeasured_exposures", words, paper)
     return notes

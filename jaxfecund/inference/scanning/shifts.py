@@ -100,9 +100,7 @@ def _held_back(
         normals = units.take(resting).predictor(np.eye(len(point)), limit.targets)
         if not normals[place].any():
             continue
-        baseline = [
-            name for name, has in zip(estimate.names, estimate.in_baseline & ~estimate.fixed, strict=True) if has
-        ]
+        baseline = estimate.named(estimate.in_baseline & ~estimate.fixed)
         settled = np.array([unknown.name in baseline for unknown in assembly.unknowns]) & normals.any(1)
         if not settled.any() or not (estimate.absorbed or not estimate.covariates):
             raise ModelError(

@@ -48,7 +48,7 @@ def profile(
     low, high = np.array([min(known), max(known)]) + width * np.where(np.isfinite(ends), 0.25, 2) * [-1, 1]
     grid = np.linspace(max(low, unknown.lower), min(high, unknown.upper, unknown.ceiling), 41)
     grid = np.unique(np.append(grid, known))
-    drop = profiles.profile_curve(estimate, fit_data, place, grid) - fit_data.solution.loglik
+    drop = profiles.profile_curve(fit_data, place, grid) - fit_data.solution.loglik
     entries = [(ax.plot(grid, np.where(np.isfinite(drop), drop, np.nan), color=COLOURS[0])[0], "profile")]
     if estimate.se[place] > 0:
         wald = -(((grid - centre) / estimate.se[place]) ** 2) / 2
