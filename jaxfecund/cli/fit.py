@@ -83,7 +83,7 @@ def fit(file: str, **options: Any) -> Results:
       jaxfecund fit smoking.csv --time cycles --event pregnant --counts count \\
           --model beta-geometric --formula smoker --bootstrap 2000 --seed 1 --report fit.html
     """
-    from jaxfecund.output.summaries import with_ratios
+    from jaxfecund.output.summaries import limits_with_ratios
 
     plots = outputs.plots_from(options["plot"])
     _check(options, {kind for kind, _ in plots})
@@ -109,7 +109,7 @@ def fit(file: str, **options: Any) -> Results:
     results = fit_results(result, level)
     table = results.fields["table"] if options["table"] is None else result.table(level)
     if options["profile"]:
-        ends = with_ratios(result.conf_int(level, "profile"), table)
+        ends = limits_with_ratios(result.table(level, "profile"))
         results.fields["profile"] = dict(ends[["lower", "upper"]].items())
         results.sections.append((f"{100 * level:g}% profile-likelihood intervals", ends))
         table = table.join(ends.add_prefix("profile_"))
@@ -166,12 +166,17 @@ def _test(result: Any, study: Any, options: dict[str, Any], results: Results) ->
     from jaxfecund.tables import P_VALUE, Column, described
 
     def table(name: str, tests: dict[str, Any]) -> pd.DataFrame:
-        columns = ("statistic", "df", "denominator_df", "p_value")
+        columns = {
+            "statistic": Column("number", "Statistic"),
+            "df": Column("number", "df"),
+            "denominator_df": Column("number", "Denominator df"),
+            "p_value": P_VALUE,
+        }
         rows = [
             {column: getattr(test, column) for column in columns if hasattr(test, column)} for test in tests.values()
         ]
         frame = pd.DataFrame(rows, pd.Index(list(tests), name=name))
-        return described(frame, "tests", {"statistic": Column("number", "Statistic"), "p_value": P_VALUE})
+        return described(frame, "tests", columns)
 
     if options["goodness_of_fit"]:
         results.add("goodness_of_fit", "Goodness of fit", result.goodness_of_fit(options["bins"]))
@@ -236,8 +241,18 @@ def _report(
     """As `Fit.report`, with the other tables that the flags asked for and every warning of the run."""
     import pandas as pd
 
-    from jaxfecund.output.reports import Contents, write_report
+    from jaxfecund.output.reports.fit import write_report
 
-    tables = tuple((title, table) for title, table in further if isinstance(table, pd.DataFrame))
-    contents = Contents(options["level"], refits, method, options["bins"], tables, tuple(warned()), validation=scores)
-    write_report(result._estimate, result._fit_data, result.summary(options["level"]), options["report"], contents)
+    write_report(
+        result._estimate,
+        result._fit_data,
+        result.summary(options["level"]),
+        options["report"],
+        level=options["level"],
+        refits=refits,
+        method=method,
+        bins=options["bins"],
+        tables=[(title, table) for title, table in further if isinstance(table, pd.DataFrame)],
+        warnings=tuple(warned()),
+        validation=scores,
+    )

@@ -33,7 +33,7 @@ def add_bootstrap(results: Results, refits: Any, method: str, level: float) -> A
     """Add the bootstrap's standard errors and intervals, and return them."""
     from jaxfecund.output.summaries import bootstrap_table
 
-    ends = bootstrap_table(refits, results.fields["table"], level, method)
+    ends = bootstrap_table(refits.table(level, method))
     results.fields["bootstrap"] = {
         "replicates": len(refits),
         "seed": refits.seed,

@@ -49,7 +49,7 @@ def validate(saved: str, file: str, **options: Any) -> Results:
       jaxfecund validate fit.json new.csv --time cycles --event pregnant --plot calibration.png
     """
     from jaxfecund.output.plots import new_axes
-    from jaxfecund.output.reports import Contents, write_report
+    from jaxfecund.output.reports.fit import write_report
     from jaxfecund.output.writing import write_figure
 
     plots = outputs.plots_from([f"calibration={options['plot']}"] if options["plot"] else [])
@@ -62,8 +62,8 @@ def validate(saved: str, file: str, **options: Any) -> Results:
     for _, path in plots:
         write_figure(scores.plot(ax=new_axes()).figure, path)
     if options["report"] is not None:
-        contents = Contents(level, warnings=tuple(warned()), validation=scores)
-        write_report(fit._estimate, None, fit.summary(level), options["report"], contents)
+        summary, heard = fit.summary(level), tuple(warned())
+        write_report(fit._estimate, None, summary, options["report"], level=level, warnings=heard, validation=scores)
     return results
 
 
@@ -110,7 +110,8 @@ def _add(scores: Any, results: Results) -> None:
     import textwrap
 
     from jaxfecund.cli.results import as_text
-    from jaxfecund.output.reports.validation import in_words
+    from jaxfecund.output.reports.fit import scores_in_words
 
     results.fields["validation"] = {name: value for name, value in vars(scores).items() if name != "predicted"}
-    results.sections.append(("Validation", f"{textwrap.fill(in_words(scores), 110)}\n\n{as_text(scores.calibration)}"))
+    text = textwrap.fill(scores_in_words(scores), 110)
+    results.sections.append(("Validation", f"{text}\n\n{as_text(scores.calibration)}"))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import textwrap
 from dataclasses import dataclass
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,13 +12,10 @@ import pandas as pd
 from jaxfecund.errors import counted, listed_names
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals.measures import modified_terms
-from jaxfecund.inference.intervals.tables import passed_over
+from jaxfecund.inference.intervals.tables import only_limits, passed_over
 from jaxfecund.notes import Note, information_among
 from jaxfecund.output.wording.parameters import effects_first
 from jaxfecund.tables import Record
-
-if TYPE_CHECKING:
-    from jaxfecund.inference.resampling.bootstrap import Refits
 
 _LONGEST_BASELINE = 36  # levels that are printed in full
 _FIRST_LEVELS = 12  # that are printed of a longer one
@@ -59,13 +55,13 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: cells(column) for name, column in table.items()}, table.index)
 
 
-def displayed(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of parameters as text, without the columns that say nothing."""
+def _displayed(table: pd.DataFrame) -> pd.DataFrame:
+    """A fit's own table as text, without the columns that say nothing. Any other table goes to `readable`."""
     cells = {name: table[name].map(number) for name in ("estimate", "se", "lower", "upper")}
     cells["p_value"] = table["p_value"].map(p_value)
     if table["measure"].notna().any():
         cells |= {name: table[name].map(lambda x: number(x, 3)) for name in ("ratio", "ratio_lower", "ratio_upper")}
-    if "fmi" in table:  # pooled over imputations
+    if "fmi" in Record.of(table).columns:  # pooled over imputations
         cells["df"] = table["df"].map(lambda df: "" if np.isnan(df) else f"{df:.0f}")
         cells["fmi"] = table["fmi"].map(lambda share: "" if np.isnan(share) else f"{share:.2f}")
     if (table["state"] != "converged").any():
@@ -86,7 +82,7 @@ class Summary:
     order: tuple[str, ...] = ()  # in which the text has the rows, if not as in `table`
 
     def _cells(self) -> pd.DataFrame:
-        return displayed(self._printed(self.table))
+        return _displayed(self._printed(self.table))
 
     def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows of a table by parameter, as the text has them."""
@@ -112,19 +108,19 @@ class Summary:
         return f"{head}{self._cells().to_html()}<ul>{notes}</ul>{warnings}"
 
 
-def with_ratios(ends: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    """Intervals, and the same as ratios for the parameters that have one in the table."""
-    has_ratio = table["measure"].notna()
-    if not has_ratio.any():
-        return ends
-    with np.errstate(over="ignore"):
-        return ends.assign(**{f"ratio_{end}": np.exp(ends[end]).where(has_ratio) for end in ("lower", "upper")})
+def limits_with_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """Of a table by parameter, only the intervals: those of the estimates, and those of any ratios."""
+    limits = only_limits(table)
+    if table["measure"].notna().any():
+        return limits.assign(ratio_lower=table["ratio_lower"], ratio_upper=table["ratio_upper"])
+    return limits
 
 
-def bootstrap_table(refits: Refits, table: pd.DataFrame, level: float, method: str) -> pd.DataFrame:
-    ends = with_ratios(refits.conf_int(level, method), table)
-    ends.insert(0, "se", refits.se)
-    return ends
+def bootstrap_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Of a bootstrap's table, the columns in which it differs from its fit's."""
+    limits = limits_with_ratios(table)
+    limits.insert(0, "se", table["se"])
+    return limits
 
 
 def measure_notes(estimate: Estimate, table: pd.DataFrame) -> list[str]:

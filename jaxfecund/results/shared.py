@@ -171,10 +171,10 @@ class Estimated(Questions):
         `refits` adds a bootstrap, with intervals by the "percentile" or "bca" `method`. `validation` is from
         `validate` or `jf.cross_validate`; without it, a model with covariates is scored on its own couples.
         """
-        from jaxfecund.output.reports import Contents, write_report
+        from jaxfecund.output.reports.fit import write_report
 
-        contents = Contents(level, refits, method, validation=validation)
-        write_report(self._estimate, self._fit_data, self.summary(level), path, contents)
+        contents: dict[str, Any] = {"level": level, "refits": refits, "method": method, "validation": validation}
+        write_report(self._estimate, self._fit_data, self.summary(level), path, **contents)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, with no couple's data in it, for `jf.load`."""

@@ -165,3 +165,47 @@ def test_effects_come_first_and_the_study_s_size_is_given(report):
     for text in (str(fit.summary()), report(fit).text):
         assert size in text and text.index("site[T.west] ") < text.index("cycle[1] ")
     assert fit.summary().table.index.equals(fit.params.index)
+
+
+def test_the_methods_say_what_leaving_depended_on(paragraph):
+    data = {"time": [1, 1, 1, 2] * 2, "event": [1, 0, 0, 0] * 2, "smoker": [0] * 4 + [1] * 4, "n": 10}
+    model = jf.Exits(jf.HazardRegression(link="logit", baseline="constant"), "smoker")
+    for reasons, said in (["ivf", "ivf"], "(ivf)"), (["ivf", "moved"], "for each reason (ivf and moved)"):
+        study = cases.cohort(pd.DataFrame(data).assign(why=["", *reasons, ""] * 2), competing="why", counts="n")
+        assert f"The odds of leaving the study {said} depended on smoker." in paragraph(jf.fit(model, study))
+
+
+def test_degrees_of_freedom_are_headed_as_statisticians_write_them(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jf.datasets.smoking().to_csv("study.csv", index=False)
+    study = "study.csv --time cycles --event pregnant --counts count --model beta-geometric --formula smoker"
+    run(f"fit {study} --wald-test smoker --report fit.html")
+    assert "Statistic df P value" in Page((tmp_path / "fit.html").read_text(encoding="utf-8")).text
+
+
+@pytest.fixture
+def pearl_report(tmp_path):
+    def text(study, **options):
+        jf.pearl.report(study, tmp_path / "pearl.html", unit="cycle", **options)
+        return Page((tmp_path / "pearl.html").read_text(encoding="utf-8")).text
+
+    return text
+
+
+def test_a_pearl_report_marks_its_reference_and_not_a_group_that_equals_it(pearl_report):
+    data = pd.DataFrame({"arm": list("aabb"), "time": 1, "event": [1, 0] * 2, "n": [10, 90] * 2})
+    text = pearl_report(cases.cohort(data, counts="n"), by="arm", reference="b")
+    assert " b 0.00 (reference) 1.00 (reference) " in text and text.count("(reference)") == 2
+
+
+@pytest.mark.parametrize("by", [None, "site"])
+def test_the_methods_of_a_pearl_report_name_the_jackknife(pearl_report, by):
+    study = cases.cohort(cases.couples().assign(clinic=lambda rows: rows["clinic"] % 8), cluster="clinic")
+    assert re.search(r"Confidence intervals \(95%\) were [^.]*jackknife", pearl_report(study, by=by))
+
+
+def test_a_column_that_is_only_called_a_p_value_is_not_printed_as_one(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"p_value": 0.00002, "t": [1, 2], "y": [1, 0]}).to_csv("study.csv", index=False)
+    printed = run("life-table study.csv --time t --event y --by p_value").output
+    assert "2e-05" in printed and "<0.0001" not in printed

@@ -175,3 +175,13 @@ def test_an_export_mentions_its_clusters(exported):
         assert "Confidence intervals (95%) are from the t distribution on 7 degrees of freedom." in text
     for result in (fit.table(), fit.predict({"parous": [1]}), jf.life_table(clustered)):
         assert "cluster" in exported(result)
+
+
+@pytest.mark.parametrize(
+    ("clinics", "reason"), [(2, "rested on at most two clusters"), (6, "the clusters did not differ in their outcomes")]
+)
+def test_an_export_says_why_an_interval_is_withheld(exported, clinics, reason):
+    data = {"clinic": np.repeat(range(clinics), 2), "arm": "a", "t": 1, "y": [1, 0] * clinics, "n": 10}
+    alike = jf.Study.from_couples(data, time="t", event="y", counts="n", cluster="clinic")
+    for table in (jf.life_table(alike), jf.pearl.index(alike, unit="cycle", by="arm")):
+        assert reason in exported(table)

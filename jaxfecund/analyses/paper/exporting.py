@@ -19,7 +19,7 @@ from jaxfecund.output.journal.fits import NamedFit, fits_grid
 from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.journal.grid import Grid
 from jaxfecund.output.journal.ratios import can_be_laid_out, ratios_grid
-from jaxfecund.output.wording.labels import checked
+from jaxfecund.output.wording.labels import Labels, checked
 from jaxfecund.output.writing import Destination, check_destinations, write_bytes
 from jaxfecund.results.shared import Estimated
 from jaxfecund.spelling import keyword
@@ -71,7 +71,7 @@ def laid_out(result: Any, labels: Any, digits: int, level: float | None) -> Grid
     items = [item for _, item in named]
     if items and all(isinstance(item, Estimated) for item in items):
         level = 0.95 if level is None else level
-        return fits_grid([_fit_named(name, fit, level) for name, fit in named], labels, digits, level)
+        return fits_grid([_fit_named(name, fit, labels, level) for name, fit in named], digits, level)
     if isinstance(result, pd.DataFrame) and not (can_be_laid_out(result) and _only_ours(result)):
         _level_of(_sized([result]), level)
         return frame_grid(result, labels, digits)
@@ -86,11 +86,12 @@ def laid_out(result: Any, labels: Any, digits: int, level: float | None) -> Grid
     )
 
 
-def _fit_named(name: str, fit: Estimated, level: float) -> NamedFit:
+def _fit_named(name: str, fit: Estimated, given: Any, level: float) -> NamedFit:
     """With the intervals of its own `table()`. No profile is sought for a baseline, which is seldom printed."""
     estimate = fit._estimate
     only = None if estimate.in_baseline.all() else np.flatnonzero(~estimate.in_baseline).tolist()
-    return NamedFit(name, estimate, tables.table(estimate, fit._fit_data, level, asked=True, only=only))
+    table, labels = tables.table(estimate, fit._fit_data, level, asked=True, only=only), Labels.of_fit(estimate, given)
+    return NamedFit(labels.text(name) if name else "", estimate, table, labels)
 
 
 def _only_ours(table: pd.DataFrame) -> bool:

@@ -97,6 +97,11 @@ def index(
     >>> jf.pearl.index(study, unit="month").estimate
     40.0
     """
+    return index_of(study, unit, by, level, overall, only_rates=False)
+
+
+def index_of(study: Study, unit: str, by: Any, level: float, overall: bool, only_rates: bool) -> Any:
+    """As `index`. With `only_rates` the result is a table even without groups, and has no cumulative chances."""
     scale = units_in_100_years(unit)
     normal_quantile(level)
     cohort = exposed_cohort(study, by, RATE + WEIGHTED + _LIFE_TABLE)
@@ -114,12 +119,18 @@ def index(
         notes.append(information("no_life_table", "There is no life table, which needs whole numbers of cycles."))
     if by_design(cohort):
         notes.append(_not_poisson(cohort))
+    frame = pd.concat([keys, pd.DataFrame(rates)], axis=1)
+    source = variance_source(cohort, [design.jackknife for design in designs if design])
+    if only_rates:
+        exact = "exact, taking the number of pregnancies as Poisson"
+        method = f"on the log scale, {source}" if by_design(cohort) else exact
+        return described_rates(frame, "pearl.index", {}, study, cohort, method, level, notes, unit=unit)
     if len(keys.columns):
         ends = [_ending(table) for table in tables] or [[np.nan] * len(_LIFE_TABLE)] * len(keys)
-        frame = pd.concat([keys, pd.DataFrame(rates), pd.DataFrame(ends, columns=_LIFE_TABLE)], axis=1)
+        frame = pd.concat([frame, pd.DataFrame(ends, columns=_LIFE_TABLE)], axis=1)
         method = "exact Poisson intervals for an index, and on the log-log scale for a cumulative probability"
         if by_design(cohort):
-            method = f"on the log or log-log scale, {variance_source(cohort, [it.jackknife for it in designs if it])}"
+            method = f"on the log or log-log scale, {source}"
         return described_rates(frame, "pearl.index", {}, study, cohort, method, level, notes, unit=unit)
     life_table = None
     if tables:

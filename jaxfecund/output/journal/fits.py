@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,8 @@ from jaxfecund.inference.intervals.measures import modified_terms
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.wording.inference import interval_method, model_sentence
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
+from jaxfecund.output.wording.methods import interval_method, model_sentence, totals
 from jaxfecund.output.wording.parameters import Line, lines_of, words_for
 from jaxfecund.output.wording.terms import footnotes
 
@@ -34,6 +35,13 @@ class NamedFit:
     name: str
     estimate: Estimate
     table: pd.DataFrame
+    labels: Labels
+
+    @cached_property
+    def lines(self) -> list[Line]:
+        """A baseline by cycle is left out, unless it is all that there is."""
+        lines = lines_of(self.estimate, self.labels)
+        return [line for line in lines if not self.estimate.in_baseline[line.place]] or lines
 
 
 class _Entry(NamedTuple):
@@ -46,8 +54,8 @@ Section = tuple[str, str]  # what the covariates act on, and what their numbers 
 Key = tuple[Section, str, str, int]  # and a line's heading and text, and which it is of any that read alike
 
 
-def fits_grid(columns: Sequence[NamedFit], given: Any, digits: int, level: float) -> Grid:
-    entries = [dict(_entries(column, given, digits)) for column in columns]
+def fits_grid(columns: Sequence[NamedFit], digits: int, level: float) -> Grid:
+    entries = [dict(_entries(column, digits)) for column in columns]
     keys = _merged(entries)
     sections = {key[0]: _section_name(key[0], entries) for key in keys}
     alone = len(columns) == 1
@@ -67,24 +75,17 @@ def fits_grid(columns: Sequence[NamedFit], given: Any, digits: int, level: float
     what = next(iter(sections.values())) if len(sections) == 1 and keys[0][0][1] != _OTHER else "Estimate"
     if any(column.table["lower"].notna().any() for column in columns):
         what += f" ({grid.interval_name(level)})"
-    notes = (*grid.abbreviations([what], rows), *_notes(columns, entries, given, level))
-    if alone and not columns[0].name:
-        return Grid(("", what, *["P value"] * tested), tuple(rows), notes)
-    names = [Labels(given).own(column.name) or column.name for column in columns]
-    if alone:
-        return Grid(("", f"{names[0]}: {in_sentence(what)}", *["P value"] * tested), tuple(rows), notes)
-    return Grid(("", *names), tuple(rows), notes, spanner=(what, 1))
+    notes = (*grid.abbreviations([what], rows), *_notes(columns, entries, level))
+    if not alone:
+        return Grid(("", *(column.name for column in columns)), tuple(rows), notes, spanner=(what, 1))
+    if columns[0].name:
+        what = f"{columns[0].name}: {in_sentence(what)}"
+    return Grid(("", what, "P value") if tested else ("", what), tuple(rows), notes)
 
 
-def _shown(estimate: Estimate, given: Any) -> list[Line]:
-    """A baseline by cycle is left out, unless it is all that there is."""
-    lines = lines_of(estimate, Labels.of_fit(estimate, given))
-    return [line for line in lines if not estimate.in_baseline[line.place]] or lines
-
-
-def _entries(column: NamedFit, given: Any, digits: int) -> Iterator[tuple[Key, _Entry]]:
+def _entries(column: NamedFit, digits: int) -> Iterator[tuple[Key, _Entry]]:
     estimate, seen = column.estimate, Counter[Any]()
-    for line in _shown(estimate, given):
+    for line in column.lines:
         unknown, row = estimate.unknowns[line.place], column.table.iloc[line.place]
         measure = row["measure"] if pd.notna(row["measure"]) else None
         if measure:
@@ -135,23 +136,13 @@ def _section_name(section: Section, entries: Sequence[dict[Key, _Entry]]) -> str
 
 
 def _totals(columns: Sequence[NamedFit]) -> Iterator[Row]:
-    def conceptions(estimate: Estimate) -> float:
-        return np.nan if estimate.design == "current_duration" else estimate.n_events
-
-    totals = {
-        "Couples": lambda estimate: estimate.n_couples,
-        "Attempts": lambda estimate: estimate.attempts,
-        "Conceptions": conceptions,
-        "Cycles at risk": lambda estimate: estimate.n_cycles,
-        "Clusters": lambda estimate: estimate.n_clusters,
-    }
-    for name, total in totals.items():
-        numbers = [total(column.estimate) or np.nan for column in columns]
-        if not np.isnan(numbers).all():
-            yield Row((name, *map(grid.count, numbers)))
+    sizes = [totals(column.estimate) for column in columns]
+    for name in ("Couples", "Attempts", "Conceptions", "Cycles at risk", "Clusters"):
+        if any(own.get(name) for own in sizes):
+            yield Row((name, *(grid.count(own.get(name) or np.nan) for own in sizes)))
 
 
-def _notes(columns: Sequence[NamedFit], entries: Sequence[dict[Key, _Entry]], given: Any, level: float) -> list[str]:
+def _notes(columns: Sequence[NamedFit], entries: Sequence[dict[Key, _Entry]], level: float) -> list[str]:
     """How the fits were made, and then their cautions."""
     differing = {
         section
@@ -161,22 +152,20 @@ def _notes(columns: Sequence[NamedFit], entries: Sequence[dict[Key, _Entry]], gi
     said = []
     for column, own in zip(columns, entries, strict=True):
         measures = [measure for section in sorted(differing) for measure in _measures(section, own)]
-        said.append([*_sentences(column, given, level), *(f"A ratio is the {measure}." for measure in measures)])
-    names = [Labels(given).own(column.name) or column.name for column in columns]
-    cautions = [
-        footnotes(it.estimate.cautions, words_for(it.estimate, Labels.of_fit(it.estimate, given))) for it in columns
-    ]
+        said.append([*_sentences(column, level), *(f"A ratio is the {measure}." for measure in measures)])
+    names = [column.name for column in columns]
+    cautions = [footnotes(it.estimate.cautions, words_for(it.estimate, it.labels)) for it in columns]
     return [*grid.shared_notes(names, said), *grid.shared_notes(names, cautions)]
 
 
-def _sentences(column: NamedFit, given: Any, level: float) -> Iterator[str]:
+def _sentences(column: NamedFit, level: float) -> Iterator[str]:
     estimate = column.estimate
-    lines = [line for line in _shown(estimate, given) if not line.reference]
+    lines = [line for line in column.lines if not line.reference]
     yield model_sentence(estimate)
     if estimate.in_baseline.any() and not estimate.in_baseline[lines[0].place]:
         yield "The baseline by cycle is not shown."
     if modified_terms(estimate):
         yield "A variable that is part of an interaction has its effect where the other is 0 or at its reference level."
-    words, shown = words_for(estimate, Labels.of_fit(estimate, given)), column.table.iloc[[it.place for it in lines]]
+    words, shown = words_for(estimate, column.labels), column.table.iloc[[it.place for it in lines]]
     if method := interval_method(estimate, shown, words):
         yield grid.interval_note(level, method)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -15,10 +15,11 @@ from jaxfecund.errors import counted
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
 from jaxfecund.output.wording.labels import Labels
-from jaxfecund.output.wording.terms import footnotes, name_for_paper
+from jaxfecund.output.wording.terms import footnotes, name_for_paper, sentences_of
 from jaxfecund.tables import SETTING, Column, Record
 
 _ROUNDING = 1e-9  # how far, in proportion, arithmetic may leave an estimate outside its limits
+_WITHHELD = ("too_few_units", "units_alike")  # the codes of the notes that say why an interval is missing
 
 
 def record_of(table: pd.DataFrame) -> Record:
@@ -64,16 +65,12 @@ def groups_of(record: Record) -> list[Any]:
     return [name for name in groups if name in record.columns]
 
 
-def group_name(key: Mapping[Any, Any], labels: Labels) -> str:
-    return ", ".join(f"{labels.column(name)}: {labels.level(name, value)}" for name, value in key.items())
-
-
 def frame_grid(table: pd.DataFrame, given: Any, digits: int) -> Grid:
     flat, keys = _flattened(table)
     record = record_of(flat)
     labels = Labels(given, {**table.attrs.get("column_labels", {}), **record.titles}, record.codes)
     by = groups_of(record)
-    groups = [group_name(key, labels) for key in flat[by].to_dict("records")] if by else []
+    groups = [labels.group(key) for key in flat[by].to_dict("records")] if by else []
     if keys == 2 and not by:  # a variable and its levels, as in a table of characteristics
         groups = [_outer_heading(flat.columns[0], key, record, labels) for key in flat.iloc[:, 0]]
     joined = {limit for it in record.columns.values() for limit in (it.lower, it.upper) if limit is not None}
@@ -101,7 +98,9 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int) -> Grid:
     words = [not any(isinstance(cell, Figure) for cell in cells) for cells in columns]
     stubs = 1 if groups or all(words) else max(words.index(False), 1)
     notes = [*grid.abbreviations(headings, rows), *_interval_note(flat)]
-    notes += footnotes(record.notes, partial(name_for_paper, labels=labels))
+    in_words = partial(name_for_paper, labels=labels)
+    notes += sentences_of([note for note in record.notes if note.code in _WITHHELD], in_words)
+    notes += footnotes(record.notes, in_words)
     return Grid(tuple(headings), tuple(rows), tuple(notes), stubs=stubs)
 
 
@@ -121,7 +120,7 @@ def _flattened(table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
 
 def _outer_heading(name: Any, key: Any, record: Record, labels: Labels) -> str:
     if name in record.columns:
-        return group_name({name: key}, labels)
+        return labels.group({name: key})
     return labels.own(key) or labels.titles.get(key) or str(key)
 
 

@@ -55,7 +55,7 @@ def ratios_grid(named: Sequence[tuple[str, pd.DataFrame]], given: Any, digits: i
             if strata[0][0]:
                 rows += _test(tests, "p_interaction", "P for interaction", adjustments, len(counts), depth=1)
     what = grid.with_interval_name(capitalised(measures[0]), level)
-    names = [Labels(given).own(name) or str(name) for name in adjustments]
+    names = [Labels(given).text(name) for name in adjustments]
     notes = [*grid.abbreviations([what], rows), *_notes(named, given)]
     if any(isinstance(cell, Figure) and cell.endswith(_BY_PROFILE) for row in rows for cell in row.cells):
         notes.append(f"{_BY_PROFILE} By profile likelihood.")
@@ -64,7 +64,7 @@ def ratios_grid(named: Sequence[tuple[str, pd.DataFrame]], given: Any, digits: i
 
 
 def _under(name: str, heading: str, labels: Labels) -> str:
-    name = labels.own(name) or name
+    name = labels.text(name)
     return heading if name.casefold() in ("", heading.casefold()) else f"{name}: {in_sentence(heading)}"
 
 
@@ -145,7 +145,7 @@ def _notes(named: Sequence[tuple[str, pd.DataFrame]], given: Any) -> list[str]:
 
 def _adjustments(table: pd.DataFrame, record: Record, labels: Labels) -> list[str]:
     return [
-        f"Adjusted for {words}." if name == "Adjusted" else f"{labels.own(name) or name}: adjusted for {words}."
+        f"Adjusted for {words}." if name == "Adjusted" else f"{labels.text(name)}: adjusted for {words}."
         for name, formula in record.facts["adjust"]
         if (words := formula_in_words(formula, labels)) and name in set(table["adjustment"])
     ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -16,10 +17,7 @@ from jaxfecund.output.plots.style import COLOURS, new_axes, on_new_figure
 __all__ = ["new_axes", "options_of", "plot"]
 
 _KINDS: dict[str, Callable[..., None]] = {
-    "cumulative": curves.cumulative,
-    "survival": curves.survival,
-    "incidence": curves.incidence,
-    "hazard": curves.hazard,
+    **{kind: partial(curves.by_cycle, kind) for kind in ("cumulative", "survival", "incidence", "hazard")},
     "distribution": couples.distribution,
     "days": couples.days,
     "forest": forest.forest,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,7 +36,7 @@ _LABELS = {
 }
 
 
-def _curve(
+def by_cycle(
     kind: str,
     estimate: Estimate,
     fit_data: FitData | None,
@@ -47,16 +46,40 @@ def _curve(
     cycles: Any = None,
     level: float = 0.95,
 ) -> None:
+    """The fit beside the life table; or its predictions, if couples or cycles are given or there is no study."""
     incidence_kinds(estimate, kind)
-    if _predicted(estimate, fit_data, ax, kind, by, newdata, cycles, level) or fit_data is None:
+    if fit_data is None or newdata is not None or cycles is not None:
+        if by is not None:
+            raise ModelError(
+                f"{keyword('by')} groups the life table, which needs the study and is not drawn for "
+                f"{keyword('newdata')} or {keyword('cycles')}. Give the groups as the rows of newdata."
+            )
+        _predicted(estimate, fit_data, ax, kind, newdata, cycles, level)
         return
-    groups, entries = compared(estimate, fit_data, by, level, kind == "incidence"), []
+    groups = compared(estimate, fit_data, by, level, kind == "incidence")
     check_groups(len(groups))
-    span = max(table["stop"].iloc[-1] for _, table in groups)
+    if kind == "hazard":
+        entries = _hazards(ax, groups, np.nan if estimate.pseudo else normal_quantile(level))
+        title = "Lines: fitted. Points: life table" if estimate.pseudo else _key(level, steps=False)
+    else:
+        entries = _curves(ax, groups, falling=kind == "survival")
+        title = _key(level, steps=max(len(table) for _, table in groups) > _POINTS)
+        if changing(estimate, fit_data, by):
+            title += "\nCouples change group, so a curve chains different couples"
+        if estimate.model._traits.exits == "informative" and kind != "incidence":
+            title += "\nBoth are of those who stayed, and not the chance if nobody left"
+    top = min(1.25 * ax.get_ylim()[1], 1.02) if kind == "hazard" else 1.02
+    _finish(ax, _LABELS[kind, estimate.design], top, "Cycle, as reported" if estimate.model._traits.heaps else "Cycle")
+    legend(ax, entries, title)
+
+
+def _curves(ax: Axes, groups: list[tuple[dict, pd.DataFrame]], falling: bool) -> list[tuple[Any, str]]:
+    """Draw each group's fitted curve and life table, and give the legend's entries."""
+    span, entries = max(table["stop"].iloc[-1] for _, table in groups), []
     for k, (key, table) in enumerate(groups):
         colour, first = COLOURS[k], table["start"].iloc[0]
         fitted = np.append(0, 1 - np.cumprod(1 - table["fitted"].to_numpy()))
-        if kind == "survival":
+        if falling:
             fitted, table = 1 - fitted, table.assign(**(1 - table[["cumulative", "lower", "upper"]]))
         (line,) = ax.plot([first, *table["stop"]], fitted, color=colour)
         if len(table) > _POINTS:
@@ -67,37 +90,18 @@ def _curve(
             seen = _points(ax, k, x, table["cumulative"], table["lower"], table["upper"])
         late = f"not conceived by cycle {first:g}" if first else ""
         entries.append(((line, seen), ", ".join(filter(None, [named(key), late]))))
-    _finish(ax, _LABELS[kind, estimate.design], 1.02, _recorded(estimate))
-    chained = "\nCouples change group, so a curve chains different couples" * changing(estimate, fit_data, by)
-    if estimate.model._traits.exits == "informative" and kind != "incidence":
-        chained += "\nBoth are of those who stayed, and not the chance if nobody left"
-    legend(ax, entries, _key(level, max(len(table) for _, table in groups) > _POINTS) + chained)
+    return entries
 
 
-cumulative, survival, incidence = (partial(_curve, kind) for kind in ("cumulative", "survival", "incidence"))
-
-
-def hazard(
-    estimate: Estimate,
-    fit_data: FitData | None,
-    ax: Axes,
-    by: Any = None,
-    newdata: Any = None,
-    cycles: Any = None,
-    level: float = 0.95,
-) -> None:
-    if _predicted(estimate, fit_data, ax, "hazard", by, newdata, cycles, level) or fit_data is None:
-        return
-    groups, entries = compared(estimate, fit_data, by, level), []
-    check_groups(len(groups))
-    span = max(table["stop"].iloc[-1] for _, table in groups)
+def _hazards(ax: Axes, groups: list[tuple[dict, pd.DataFrame]], z: float) -> list[tuple[Any, str]]:
+    """The same for the hazards, whose intervals span `z` standard errors on each side."""
+    span, entries = max(table["stop"].iloc[-1] for _, table in groups), []
     for k, (key, table) in enumerate(groups):
-        rates = _per_cycle(table, np.nan if estimate.pseudo else normal_quantile(level))
+        rates = _per_cycle(table, z)
         (line,) = ax.plot(rates["x"], rates["fitted"], color=COLOURS[k], marker="_" if len(rates["x"]) == 1 else None)
         x = rates["x"] + dodge(k, len(groups), span / 100)
         entries.append(((line, _points(ax, k, x, rates["seen"], rates["lower"], rates["upper"])), named(key)))
-    _finish(ax, _LABELS["hazard", estimate.design], min(1.25 * ax.get_ylim()[1], 1.02), _recorded(estimate))
-    legend(ax, entries, "Lines: fitted. Points: life table" if estimate.pseudo else _key(level, False))
+    return entries
 
 
 def _key(level: float, steps: bool) -> str:
@@ -128,10 +132,6 @@ def _points(ax: Axes, k: int, x: Any, y: Any, lower: Any, upper: Any) -> Any:
     return ax.plot(x, y, MARKERS[k], color=COLOURS[k], markersize=4.5, markerfacecolor="white", clip_on=False)[0]
 
 
-def _recorded(estimate: Estimate) -> str:
-    return "Cycle, as reported" if estimate.model._traits.heaps else "Cycle"
-
-
 def _finish(ax: Axes, label: str, top: float, time: str = "Cycle") -> None:
     ax.set(xlabel=time, ylabel=label, ylim=(0, top))
     ax.set_xlim(0, max(ax.get_xlim()[1], 1.04 * ax.dataLim.x1))
@@ -145,27 +145,26 @@ def _telling(frame: pd.DataFrame) -> list[Any]:
 
 
 def _predicted(
-    estimate: Estimate, fit_data: FitData | None, ax: Axes, kind: str, by: Any, newdata: Any, cycles: Any, level: float
-) -> bool:
-    """Draw predictions, if couples or cycles are given or there is no study."""
-    if fit_data is not None and newdata is None and cycles is None:
-        return False
-    if by is not None:
-        raise ModelError(
-            f"{keyword('by')} groups the life table, which needs the study and is not drawn for {keyword('newdata')} "
-            f"or {keyword('cycles')}. Give the groups as the rows of newdata."
-        )
+    estimate: Estimate, fit_data: FitData | None, ax: Axes, kind: str, newdata: Any, cycles: Any, level: float
+) -> None:
     subject = estimate if kind == "incidence" else estimate.truth
     frame, _ = couples_of(subject, newdata, None if fit_data is None else fit_data.cohort)
     check_groups(len(frame))
-    table, entries = predict(uncertainty_of(estimate, fit_data, level), frame, cycles, kind, 0), []
-    for k, rows in enumerate(np.split(np.arange(len(table)), len(frame))):
+    table = predict(uncertainty_of(estimate, fit_data, level), frame, cycles, kind, 0)
+    names = [named({name: frame[name][k] for name in _telling(frame)}) for k in range(len(frame))]
+    entries = bands(ax, table, names)
+    top = 1.02 if kind != "hazard" else min(1.1 * ax.get_ylim()[1], 1.02)
+    _finish(ax, _LABELS[kind, "prospective"], top)
+    legend(ax, entries, f"Fitted, with {100 * level:g}% intervals" if table["lower"].notna().any() else "")
+
+
+def bands(ax: Axes, table: pd.DataFrame, names: list[str]) -> list[tuple[Any, str]]:
+    """Draw a table that has a block of cycles for each name, and give the legend's entries."""
+    entries = []
+    for k, rows in enumerate(np.split(np.arange(len(table)), len(names))):
         part = table.iloc[rows].sort_values("cycle")
         ax.fill_between(part["cycle"], part["lower"], part["upper"], color=COLOURS[k], alpha=0.15, linewidth=0)
         marker = MARKERS[k] if len(part) <= _POINTS else None
         (line,) = ax.plot(part["cycle"], part["estimate"], color=COLOURS[k], marker=marker, markersize=4)
-        entries.append((line, named({name: frame[name][k] for name in _telling(frame)})))
-    top = 1.02 if kind != "hazard" else min(1.1 * ax.get_ylim()[1], 1.02)
-    _finish(ax, _LABELS[kind, "prospective"], top)
-    legend(ax, entries, f"Fitted, with {100 * level:g}% intervals" if table["lower"].notna().any() else "")
-    return True
+        entries.append((line, names[k]))
+    return entries

@@ -17,9 +17,9 @@ from jaxfecund.inference.prediction.contrasts import contrast
 from jaxfecund.inference.prediction.newdata import frame_of, variable_of
 from jaxfecund.inference.prediction.standardization import standardize
 from jaxfecund.inference.uncertainties import uncertainty_of
-from jaxfecund.output.journal.frames import group_name
 from jaxfecund.output.journal.grid import interval_name, p_value
-from jaxfecund.output.plots.style import COLOURS, GREY, MARKERS, check_groups, cycle_axis, legend, literal, ratio_axis
+from jaxfecund.output.plots.curves import bands
+from jaxfecund.output.plots.style import COLOURS, GREY, check_groups, cycle_axis, legend, literal, ratio_axis
 from jaxfecund.output.wording.labels import Labels, capitalised
 from jaxfecund.spelling import keyword
 from jaxfecund.tables import Record
@@ -64,7 +64,7 @@ def dose_response(
     ax.set(xlabel=literal(words.column(column), 80), ylabel=f"{measure} ({interval_name(level)})")
     facts = [
         f"Reference: {reference:.4g}",
-        *([literal(group_name(others, words))] if others else _test(estimate, term)),
+        *([literal(words.group(others))] if others else _test(estimate, term)),
     ]
     legend(ax, [], "\n".join(facts), "upper right" if upper[-1] <= upper[0] else "upper left")
 
@@ -150,14 +150,9 @@ def standardized(
         raise ModelError("Standardized curves need the data, and this fit has none. Use jf.load(path, study=...).")
     frame, words = frame_of(settings), Labels.of_fit(estimate, labels)
     check_groups(len(frame))
-    table, entries = standardize(uncertainty_of(estimate, fit_data, level), frame, cycles, kind, 0), []
+    table = standardize(uncertainty_of(estimate, fit_data, level), frame, cycles, kind, 0)
     frame = frame.rename(columns=lambda name: name if "[" in str(name) else variable_of(estimate, name))
-    for k, rows in enumerate(np.split(np.arange(len(table)), len(frame))):
-        part = table.iloc[rows].sort_values("cycle")
-        ax.fill_between(part["cycle"], part["lower"], part["upper"], color=COLOURS[k], alpha=0.15, linewidth=0)
-        marker = MARKERS[k] if len(part) <= _BARS else None
-        (line,) = ax.plot(part["cycle"], part["estimate"], color=COLOURS[k], marker=marker, markersize=4)
-        entries.append((line, _setting(frame, k, words)))
+    entries = bands(ax, table, [_setting(frame, k, words) for k in range(len(frame))])
     what = "Adjusted probability of conception" if kind == "cumulative" else Record.of(table).columns["estimate"].title
     ax.set(ylabel=literal(f"{what} ({interval_name(level)})", 80), ylim=(0, 1))
     cycle_axis(ax, table["cycle"].max())
@@ -167,4 +162,4 @@ def standardized(
 
 def _setting(frame: pd.DataFrame, k: int, words: Labels) -> str:
     key = {name: "/".join(map(str, it)) if np.ndim(it := frame[name][k]) else it for name in frame}
-    return words.level(*next(iter(key.items()))) if len(key) == 1 else group_name(key, words)
+    return words.level(*next(iter(key.items()))) if len(key) == 1 else words.group(key)

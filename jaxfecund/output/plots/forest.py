@@ -16,7 +16,17 @@ from jaxfecund.inference.intervals.measures import measures as measures_of
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal.grid import interval_name, with_interval
 from jaxfecund.output.journal.ratios import blocks
-from jaxfecund.output.plots.style import COLOURS, GREY, MARKERS, SIZE, check_groups, figure_of, literal, ratio_axis
+from jaxfecund.output.plots.style import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    SIZE,
+    check_groups,
+    figure_of,
+    legend,
+    literal,
+    ratio_axis,
+)
 from jaxfecund.output.wording.labels import Labels, capitalised, checked
 from jaxfecund.output.wording.parameters import Line, lines_of
 from jaxfecund.tables import Record
@@ -41,8 +51,10 @@ def forest(
     has_ratio = np.array([measure is not None for measure in measures_of(estimate)])
     places = _chosen(estimate, terms, has_ratio)
     table = tables.table(estimate, fit_data, level, asked=False, only=places)
-    ratios, lines = has_ratio[places[0]], lines_of(estimate, Labels.of_fit(estimate, _named(estimate, terms, labels)))
-    lines = [line for line in lines if line.place in places]
+    if isinstance(terms, Mapping):
+        labels = {**checked(labels), **terms}
+    ratios = has_ratio[places[0]]
+    lines = [line for line in lines_of(estimate, Labels.of_fit(estimate, labels)) if line.place in places]
     rank = {estimate.unknowns[place].term or place: k for k, place in reversed(list(enumerate(places)))}
     lines.sort(key=lambda line: rank[estimate.unknowns[line.place].term or line.place])
     measures = list(dict.fromkeys(table["measure"].iloc[places].dropna())) or ["coefficient"]
@@ -64,10 +76,6 @@ def _chosen(estimate: Estimate, terms: Any, has_ratio: np.ndarray) -> list[int]:
             "draw plot('dose_response')."
         )
     return places
-
-
-def _named(estimate: Estimate, terms: Any, labels: Any) -> dict[Any, Any]:
-    return {**checked(labels), **(checked(terms) if isinstance(terms, Mapping) else {})}
 
 
 def _trees(lines: Sequence[Line], table: pd.DataFrame, ratios: bool, measure: str) -> Iterator[Tree]:
@@ -109,10 +117,8 @@ def ratio_forest(results: Sequence[pd.DataFrame], ax: Axes, labels: Any = None) 
     _draw(ax, trees, True, what)
     if len(series) > 1:
         marks = [ax.plot([], [], MARKERS[(k + 1) % len(MARKERS)], color=COLOURS[k])[0] for k in range(len(series))]
-        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(series), 3)}
-        box = ax.legend(marks, ["."] * len(series), frameon=False, fontsize=9, **place)
-        for text, name in zip(box.get_texts(), series, strict=True):
-            text.set_text(literal(words.own(name) or name, 30))
+        entries = [(mark, words.text(name)) for mark, name in zip(marks, series, strict=True)]
+        legend(ax, entries, where="lower center", width=30, bbox_to_anchor=(0.5, 1), ncols=min(len(series), 3))
 
 
 def _level(text: str, rows: pd.DataFrame, series: list[Any]) -> Iterator[Tree]:

@@ -101,8 +101,10 @@ def named(row: Mapping[Any, Any]) -> str:
     return ", ".join(f"{name} = {shown(value)}" for name, value in row.items())
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str = "", where: str = "best") -> None:
-    """The entries may hold users' text. The title is ours."""
+def legend(
+    ax: Axes, entries: Sequence[tuple[Any, str]], title: str = "", where: str = "best", width: int = 60, **layout: Any
+) -> None:
+    """The entries may hold users' text, which is cut to `width`. The title is ours."""
     entries = [(handle, text) for handle, text in entries if text]
     if not entries and not title:
         return
@@ -116,9 +118,10 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str = "", where:
         fontsize=9,
         title_fontsize=9,
         alignment="left",
+        **layout,
     )
     for label, (_, text) in zip(box.get_texts(), entries, strict=True):
-        label.set_text(literal(text))
+        label.set_text(literal(text, width))
 
 
 def check_groups(count: int) -> None:

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.output.journal.frames import group_name, groups_of, record_of, with_limits
+from jaxfecund.output.journal.frames import groups_of, record_of, with_limits
 from jaxfecund.output.journal.grid import interval_name
 from jaxfecund.output.journal.ratios import can_be_laid_out
 from jaxfecund.output.plots.forest import ratio_forest
@@ -90,7 +90,7 @@ def _curves(table: pd.DataFrame, ax: Axes, labels: Any) -> None:
             ax.step(x, _steps(rows["cumulative"]), where="post", color=COLOURS[k], linestyle="--", linewidth=0.9)
         for (column, reason), colour in zip(exits.items(), cycle(COLOURS[1:])):
             (line,) = ax.step(x, _steps(rows[column]), where="post", color=colour, linewidth=1)
-            entries.append((line, f"Left: {words.own(reason) or reason}"))
+            entries.append((line, f"Left: {words.text(reason)}"))
     if competing:
         entries.append((Line2D([], [], color=GREY, linestyle="--", linewidth=0.9), "Had nobody left (Kaplan-Meier)"))
     what = "Cumulative incidence" if competing else "Cumulative probability of conception"
@@ -102,7 +102,7 @@ def _curves(table: pd.DataFrame, ax: Axes, labels: Any) -> None:
 
 
 def _name(by: list[Any], key: tuple[Any, ...], words: Labels) -> str:
-    return words.level(by[0], key[0]) if len(by) == 1 else group_name(dict(zip(by, key, strict=True)), words)
+    return words.level(by[0], key[0]) if len(by) == 1 else words.group(dict(zip(by, key, strict=True)))
 
 
 def _starts(rows: pd.DataFrame) -> np.ndarray:

@@ -1,5 +1,1 @@
-"""The report: one HTML file that needs no other file and no network."""
-
-from jaxfecund.output.reports.page import Contents, write_report
-
-__all__ = ["Contents", "write_report"]
+"""Reports: each is one HTML file that needs no other file and no network."""

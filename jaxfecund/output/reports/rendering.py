@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import io
 from base64 import b64encode
-from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
 import jinja2
@@ -13,7 +11,6 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.journal.grid import Grid, Row
 
 
@@ -23,12 +20,6 @@ def rendered(template: str, **parts: Any) -> bytes:
     loader = jinja2.PackageLoader("jaxfecund.output", "reports")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.get_template(template).render(**parts, version=__version__).encode("utf-8", "replace")
-
-
-def printed(table: pd.DataFrame, said: Collection[str] = (), digits: int = 3, labels: Any = None) -> Grid:
-    """A result as it would be exported, without the footnotes that the report has `said` already."""
-    grid = frame_grid(table, labels or {}, digits)
-    return replace(grid, notes=tuple(note for note in grid.notes if note not in said))
 
 
 def of_texts(table: pd.DataFrame) -> Grid:

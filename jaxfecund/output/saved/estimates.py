@@ -42,7 +42,6 @@ from jaxfecund.output.saved.records import (
     SavedStudy,
     Specification,
 )
-from jaxfecund.output.wording.labels import Labels
 from jaxfecund.output.wording.parameters import words_for
 
 
@@ -179,7 +178,7 @@ def estimate_from(saved: SavedFit) -> Estimate:
 
 
 def notes_to(notes: Sequence[Note], estimate: Estimate) -> list[SavedNote]:
-    words = words_for(estimate, Labels.of_fit(estimate))
+    words = words_for(estimate)
     return [SavedNote(note.code, note.level, str(note), note.for_paper(words)) for note in notes]
 
 

@@ -41,12 +41,20 @@ class Labels:
         texts = {_key(key): text for key, text in self.given.items() if isinstance(text, str)}
         return next((texts[_key(key)] for key in keys if _key(key) in texts), None)
 
+    def text(self, name: Any) -> str:
+        """For a name that is printed as it stands unless the user has another, such as a model's."""
+        return self.own(name) or str(name)
+
     def column(self, name: Any) -> str:
         label = self.own(name) or self.titles.get(name)
         return label or name_in_words(name)
 
     def level(self, name: Any, value: Any) -> str:
         return self.stated_level(name, value) or _value_in_words(value)
+
+    def group(self, key: Mapping[Any, Any]) -> str:
+        """As "Smoker: yes, Site: north"."""
+        return ", ".join(f"{self.column(name)}: {self.level(name, value)}" for name, value in key.items())
 
     def stated_level(self, name: Any, value: Any) -> str | None:
         """The user's or the file's text for a level. The user may know it by its code or by the file's label."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -17,7 +17,7 @@ from jaxfecund.data.levels import Level
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence, name_in_words
-from jaxfecund.output.wording.terms import CURVES, Phrase, bare, name_for_paper, phrase
+from jaxfecund.output.wording.terms import CURVES, Phrase, Words, bare, name_for_paper, phrase
 
 _ORDER = (Role.EFFECT, Role.HETEROGENEITY, Role.SHARE, Role.LEVEL, Role.BASELINE)
 
@@ -58,8 +58,9 @@ def lines_of(estimate: Estimate, labels: Labels) -> list[Line]:
     return lines
 
 
-def words_for(estimate: Estimate, labels: Labels) -> Callable[[str], str]:
-    """What a sentence about this fit calls a parameter, or any other name."""
+def words_for(estimate: Estimate, labels: Labels | None = None) -> Words:
+    """What a sentence about this fit calls a parameter, or any other name. By default the labels are its file's."""
+    labels = labels or Labels.of_fit(estimate)
     lines = [line for line in lines_of(estimate, labels) if not line.reference]
     parameters = {estimate.names[line.place]: in_sentence(str(line)) for line in lines}
     for unknown in estimate.unknowns:

@@ -13,6 +13,8 @@ from jaxfecund.errors import ModelError, in_series
 from jaxfecund.notes import Note, cautions_among
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 
+Words = Callable[[str], str]  # what a sentence calls a column, a formula or a parameter
+
 _SIGNS = {"equal": "=", "not_equal": "≠", "less": "<", "less_equal": "≤", "greater": ">", "greater_equal": "≥"}
 _ARITHMETIC = {"add": "+", "subtract": "−", "multiply": "×", "divide": "/"}
 _JOINS = {"logical_and": " and ", "logical_or": " or "}
@@ -173,11 +175,11 @@ def name_for_paper(name: str, labels: Labels) -> str:
     return in_sentence(labels.column(name))
 
 
-def sentences_of(notes: Iterable[Note], words: Callable[[str], str]) -> list[str]:
+def sentences_of(notes: Iterable[Note], words: Words) -> list[str]:
     """Those that a paper has a use for, each once."""
     sentences = (note.for_paper(words) for note in notes)
     return list(dict.fromkeys(capitalised(sentence) for sentence in sentences if sentence))
 
 
-def footnotes(notes: Iterable[Note], words: Callable[[str], str]) -> list[str]:
+def footnotes(notes: Iterable[Note], words: Words) -> list[str]:
     return sentences_of(cautions_among(notes), words)

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfecund.descriptive.validation.scores import Scores
+from jaxfecund.descriptive.validation.scores import Request, Scores, usual_horizon, validate
 from jaxfecund.errors import DataError, ModelError, choice, counted
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.goodness.chi_square import goodness_of_fit
 from jaxfecund.inference.intervals.linearity import Knots
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import Note, held_back
+from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.plots import calibration, new_axes, options_of, plot
 from jaxfecund.output.plots.parameters import check_refits
 from jaxfecund.output.plots.style import figure_of
-from jaxfecund.output.reports.methods import methods
-from jaxfecund.output.reports.rendering import of_texts, printed, rendered, svg_of
-from jaxfecund.output.reports.validation import in_words, own_scores
+from jaxfecund.output.reports.rendering import of_texts, rendered, svg_of
 from jaxfecund.output.summaries import Summary, bootstrap_table, p_value, readable
-from jaxfecund.output.wording.labels import Labels
+from jaxfecund.output.wording.methods import paragraph, totals
 from jaxfecund.output.wording.parameters import words_for
 from jaxfecund.output.wording.terms import footnotes
 from jaxfecund.output.writing import Destination, check_destinations, check_extension, write_bytes
@@ -40,6 +39,7 @@ _CAPTIONS = {
 }
 _EXPECTED = " The fitted line is what the model expects of the couples who were at risk in each cycle."
 _HEADINGS = {"se": "SE", "p_value": "p", "ratio_lower": "ratio, lower", "ratio_upper": "ratio, upper"}
+_DIGITS = 3  # decimals
 _SIZE = (5.3, 3.5)  # smaller than a plot's own, so that its text can be read at half a page's width
 _ROLES = ("attempt", "event", "competing", "at_risk", "arm", "counts", "weights", "cluster", "survey_strata")
 _TIMES = {
@@ -51,38 +51,34 @@ _TIMES = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Contents:
-    """What a report holds besides the fit itself."""
-
-    level: float = 0.95
-    refits: Refits | None = None
-    method: str = "percentile"  # of the refits' intervals
-    bins: Sequence[float] | None = None  # of the test of fit
-    tables: tuple[tuple[str, pd.DataFrame], ...] = ()  # further results, with their titles
-    warnings: tuple[Note, ...] = ()  # those of the run, where they were kept
-    validation: Scores | None = None  # by default, on the fit's own couples
-
-
 def write_report(
-    estimate: Estimate, fit_data: FitData | None, summary: Summary, path: Destination, contents: Contents
+    estimate: Estimate,
+    fit_data: FitData | None,
+    summary: Summary,
+    path: Destination,
+    *,
+    level: float,
+    refits: Refits | None = None,
+    method: str = "percentile",  # of the refits' intervals
+    bins: Sequence[float] | None = None,  # of the test of fit
+    tables: Sequence[tuple[str, pd.DataFrame]] = (),  # further results, with their titles
+    warnings: Sequence[Note] = (),  # those of the run, where they were kept
+    validation: Scores | None = None,  # by default, on the fit's own couples
 ) -> None:
-    cohort = None if fit_data is None else fit_data.cohort
-    refits, method, level = contents.refits, contents.method, contents.level
     check_destinations([path])
     check_extension(path, "HTML")
     choice("method", method, ("percentile", "bca"))
     if refits is not None:
         check_refits(estimate, refits)
-    if not isinstance(contents.validation, Scores | None):
+    if not isinstance(validation, Scores | None):
         raise ModelError("validation must be the result of fit.validate() or of jf.cross_validate().")
-    words = words_for(estimate, Labels.of_fit(estimate))
-    leading = footnotes([*estimate.cautions, *contents.warnings], words)
+    cohort, words = None if fit_data is None else fit_data.cohort, words_for(estimate)
+    leading = footnotes([*estimate.cautions, *warnings], words)
     with held_back() as later:
         figures, absent = _figures(estimate, fit_data, {"level": level, "refits": refits, "method": method})
-        goodness = _goodness(estimate, fit_data, contents.bins, leading)
+        goodness = _goodness(estimate, fit_data, bins)
         bootstrap = None if refits is None else _bootstrap(refits, summary, level, method)
-        scores = contents.validation or own_scores(estimate, fit_data, level)
+        scores = validation or _own_scores(estimate, fit_data, level)
     page = rendered(
         "report.html",
         title=summary.title,
@@ -93,12 +89,12 @@ def write_report(
         study=_study(estimate, fit_data),
         table=of_texts(summary._cells().rename(columns=_HEADINGS)),
         bootstrap=bootstrap,
-        further=[(title, printed(table, leading)) for title, table in contents.tables],
+        further=[(title, frame_grid(table, {}, _DIGITS)) for title, table in tables],
         figures=figures,
-        validation=_validation(scores, bool(contents.validation), leading),
+        validation=None if scores is None else _validation(scores, bool(validation)),
         goodness=goodness,
         cautions=[*(text for text in footnotes(later, words) if text not in leading), *absent],
-        methods=methods(estimate, cohort, summary.table, level, refits, method),
+        methods=paragraph(estimate, cohort, summary.table, level, refits, method),
     )
     write_bytes(page, path)
 
@@ -107,22 +103,15 @@ def _study(estimate: Estimate, fit_data: FitData | None) -> dict[str, str]:
     if estimate.covariance in ("given", "none"):
         return {}
     facts = {"Design": estimate.design.replace("_", " ")}
-    ended = "Uncensored durations" if estimate.design == "current_duration" else "Conceptions"
-    totals = {"Couples": estimate.n_couples, "Attempts": estimate.attempts, ended: estimate.n_events}
-    facts |= {name: f"{total:,.10g}" for name, total in totals.items() if total is not None}
-    others = {"Cycles at risk": estimate.n_cycles, "Clusters": estimate.n_clusters}
-    facts |= {name: f"{total:,.10g}" for name, total in others.items() if total}
+    facts |= {name: f"{total:,.10g}" for name, total in totals(estimate).items()}
     if estimate.pooling is not None:
         facts["Imputations"] = f"{len(estimate.pooling.members)}"
     if fit_data is not None:
-        cohort = fit_data.cohort
+        cohort, cohorts = fit_data.cohort, [data.cohort for _, data in members_of(estimate, fit_data)]
         facts["Longest time"] = f"{cohort.longest:g}"
         if cohort.layout != "table" and cohort.entry.any():
-            late = [it.cohort.counts @ (it.cohort.entry > 0) for _, it in members_of(estimate, fit_data)]
-            facts["Attempts entered late" if cohort.repeated else "Couples who entered late"] = (
-                f"{sum(late) / len(late):,.10g}"
-            )
-        cohorts = [it.cohort for _, it in members_of(estimate, fit_data)]
+            late = np.mean([it.counts @ (it.entry > 0) for it in cohorts])
+            facts["Attempts entered late" if cohort.repeated else "Couples who entered late"] = f"{late:,.10g}"
         for name in cohort.reasons:
             left = [it.counts @ (it.reason == it.reasons.index(name) + 1) for it in cohorts if name in it.reasons]
             facts[f"Left ({name})"] = f"{sum(left) / len(cohorts):,.10g}"
@@ -156,22 +145,41 @@ def _figures(estimate: Estimate, fit_data: FitData | None, offered: dict[str, An
     return figures, absent
 
 
-def _validation(scores: Scores | None, asked: bool, said: Sequence[str]) -> dict[str, Any] | None:
-    """Scores that nobody asked for flatter the fit, and get no figure."""
-    if scores is None:
+def _own_scores(estimate: Estimate, fit_data: FitData | None, level: float) -> Scores | None:
+    """Where no validation was given: on the fit's own couples, if their risks differ."""
+    if fit_data is None or not estimate.covariates or estimate.model._traits.treatment:
         return None
+    try:
+        return validate(estimate, fit_data, None, Request(usual_horizon(fit_data.cohort), 10, level))
+    except (DataError, ModelError):
+        return None
+
+
+def scores_in_words(scores: Scores) -> str:
+    def shown(value: float, decimals: int) -> str:
+        return "unknown" if np.isnan(value) else f"{value:.{decimals}f}"
+
+    first, *others = scores.notes
+    measures = (
+        f"For the chance of conceiving by cycle {scores.cycles:g} in {counted(scores.n_couples, 'couple')}, Harrell's "
+        f"c is {shown(scores.c_index, 3)}. The Brier score is {shown(scores.brier, 4)}, against "
+        f"{shown(scores.brier_null, 4)} for one risk for all, and the log-likelihood is {shown(scores.loglik, 2)}. The "
+        "table shows calibration by group of risk."
+    )
+    return " ".join([first, measures, *others])
+
+
+def _validation(scores: Scores, asked: bool) -> dict[str, Any]:
+    """Scores that nobody asked for flatter the fit, and get no figure."""
+    svg = None
     if asked:
-        calibration.draw(scores, ax := new_axes(Figure(_SIZE, layout="constrained")))
-    return {
-        "text": in_words(scores),
-        "table": printed(scores.calibration, said),
-        "svg": asked and svg_of(figure_of(ax)),
-    }
+        figure = Figure(_SIZE, layout="constrained")
+        calibration.draw(scores, new_axes(figure))
+        svg = svg_of(figure)
+    return {"text": scores_in_words(scores), "table": frame_grid(scores.calibration, {}, _DIGITS), "svg": svg}
 
 
-def _goodness(
-    estimate: Estimate, fit_data: FitData | None, bins: Sequence[float] | None, said: Sequence[str]
-) -> dict[str, Any]:
+def _goodness(estimate: Estimate, fit_data: FitData | None, bins: Sequence[float] | None) -> dict[str, Any]:
     if estimate.pooling is not None:
         return {"text": "A test of fit does not pool over imputations. Fit one by itself for that.", "table": None}
     if fit_data is None:
@@ -185,7 +193,7 @@ def _goodness(
         p = "<\N{NO-BREAK SPACE}0.0001" if test.p_value < 1e-4 else f"=\N{NO-BREAK SPACE}{p_value(test.p_value)}"
         statistic = f"χ² = {test.statistic:.2f} on {counted(test.df, 'degree')} of freedom"
         text = f"Observed against expected counts: {statistic}, p\N{NO-BREAK SPACE}{p}."
-    return {"text": text, "table": printed(test.table, said)}
+    return {"text": text, "table": frame_grid(test.table, {}, _DIGITS)}
 
 
 def _bootstrap(refits: Refits, summary: Summary, level: float, method: str) -> dict[str, Any]:
@@ -194,5 +202,5 @@ def _bootstrap(refits: Refits, summary: Summary, level: float, method: str) -> d
     text = (
         f"{100 * level:g}% {method.replace('bca', 'BCa')} intervals of {len(refits):,} replicates{seed} ({statuses})."
     )
-    table = summary._printed(bootstrap_table(refits, summary.table, level, method))
+    table = summary._printed(bootstrap_table(refits.table(level, method)))
     return {"text": text, "table": of_texts(readable(table).rename(columns=_HEADINGS))}

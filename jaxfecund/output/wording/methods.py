@@ -1,22 +1,26 @@
-"""A paragraph for a paper's methods, which says only what was done to this fit."""
+"""How a fit was made and its intervals found: in brief for a table's footnotes, and as a paper's methods paragraph."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import counted, in_series
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.resampling.bootstrap import Refits
+from jaxfecund.models.leaving import PART as LEAVING
+from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import information_among
-from jaxfecund.output.wording.inference import interval_method, some_of
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.parameters import lines_of, words_for
-from jaxfecund.output.wording.terms import formula_in_words, sentences_of
+from jaxfecund.output.wording.terms import Words, formula_in_words, sentences_of
 
-Words = Callable[[str], str]
+if TYPE_CHECKING:
+    from jaxfecund.inference.resampling.bootstrap import Refits
+
+_NAMED = 12  # parameters in one sentence
 _DESIGNS = {
     "prospective": "Couples were followed prospectively.",
     "pregnancy_only": "Since couples were sampled because they had conceived, the likelihood was conditional on "
@@ -33,12 +37,67 @@ _COVARIANCES = {
 }
 
 
-def methods(
+def model_sentence(estimate: Estimate) -> str:
+    """The model and how it was fitted, for a note under a table."""
+    model = estimate.model
+    facts = [model._title + (f" ({model._traits.link} link)" if model._traits.link else "")]
+    if estimate.design != "prospective":
+        facts.append(f"for a {estimate.design.replace('_', '-')} design")
+    if estimate.penalised:
+        facts.append("with Firth's penalty" if estimate.penalty == FIRTH else "with normal priors")
+    if estimate.empirical:
+        clusters = f" that allow for {counted(estimate.n_clusters, 'cluster')}" if estimate.n_clusters else ""
+        facts.append(f"with {estimate.covariance} standard errors{clusters}")
+    if estimate.pooling is not None:
+        facts.append(f"pooled over {len(estimate.pooling.members)} imputations by Rubin's rules; counts are means")
+    return f"{', '.join(facts)}."
+
+
+def totals(estimate: Estimate) -> dict[str, float]:
+    """The study's counts under their headings, without those that do not apply to it."""
+    events = "Uncensored durations" if estimate.design == "current_duration" else "Conceptions"
+    counts = {
+        "Couples": estimate.n_couples,
+        "Attempts": estimate.attempts,
+        events: estimate.n_events,
+        "Cycles at risk": estimate.n_cycles or None,
+        "Clusters": estimate.n_clusters or None,
+    }
+    return {name: count for name, count in counts.items() if count is not None}
+
+
+def method_name(method: str, estimate: Estimate) -> str:
+    """For a value in the column `method` of the fit's table, as it would end "Intervals are ..."."""
+    if method == "profile":
+        return "by penalised profile likelihood" if estimate.penalised else "by profile likelihood"
+    if estimate.pooling is not None:
+        return "from the t distribution, with the degrees of freedom of Barnard and Rubin (1999)"
+    if method == "t":
+        return f"from the t distribution on {counted(estimate.df, 'degree')} of freedom"
+    return "by Wald's method"
+
+
+def interval_method(estimate: Estimate, table: pd.DataFrame, words: Words) -> str:
+    """The same for these rows of its table, with the exceptions named. It is empty if none has an interval."""
+    profiled = table["method"] == "profile"
+    others = table["method"][~profiled & (table["method"] != "")]
+    if others.empty:
+        return method_name("profile", estimate) if profiled.any() else ""
+    usual = method_name(others.iloc[0], estimate)
+    if not profiled.any():
+        return usual
+    return f"{usual}, but {method_name('profile', estimate)} for {_some_of(table.index[profiled], words)}"
+
+
+def _some_of(names: Iterable[str], words: Words) -> str:
+    named = [words(name) for name in names]
+    return in_series(named if len(named) <= _NAMED else [*named[:_NAMED], f"{len(named) - _NAMED} more"])
+
+
+def paragraph(
     estimate: Estimate, cohort: Cohort | None, table: pd.DataFrame, level: float, refits: Refits | None, method: str
 ) -> str:
-    """In the order of a paper: the couples, the model, the inference, and the software."""
-    from jaxfecund import __version__
-
+    """Only what was done to this fit, in the order of a paper: the couples, the model and the inference."""
     labels = Labels.of_fit(estimate)
     words, notes = words_for(estimate, labels), information_among(estimate.notes)
     of_study = set() if cohort is None else {note.code for note in cohort.notes}
@@ -57,7 +116,7 @@ def methods(
     sentences += _inference(estimate, cohort, table, level, words)
     if refits is not None and refits.kind is not None:
         sentences.append(_bootstrap(refits, method))
-    return " ".join([*sentences, f"Analyses were done in jaxfecund {__version__}."])
+    return " ".join(sentences)
 
 
 def _sizes(estimate: Estimate) -> str:
@@ -100,24 +159,36 @@ def _specification(estimate: Estimate, labels: Labels, words: Words) -> list[str
         sentences.append(f"Intercourse was taken into account for {window}.")
     if model._traits.sterile:
         sentences.append("A share of couples was allowed to be sterile.")
-    for argument, terms in structure.terms.items():
-        own = [
-            line for line in lines_of(estimate, labels) if (estimate.unknowns[line.place].column or [""])[0] == argument
-        ]
-        if own:
-            parts = list(dict.fromkeys(f"the {in_sentence(line.part)}" for line in own if line.part))
-            subject = "The covariates were" if len(terms.term_columns) > 1 else "The covariate was"
-            subject = f"{capitalised(in_series(parts))} depended on" if parts else subject
-            sentences.append(f"{subject} {formula_in_words(terms.formula, labels, terms)}.")
-            references = {in_sentence(line.heading): line.text for line in own if line.reference and not parts}
-            if len(references) > 1:
-                levels = in_series([f"{level} for {name}" for name, level in references.items()])
-                sentences.append(f"The reference levels were {levels}.")
-            elif references:
-                sentences.append("The reference level of {} was {}.".format(*references.popitem()))
+    for argument in structure.terms:
+        sentences += _covariates(estimate, argument, labels)
     if fixed := [f"{words(name)} at {value:g}" for name, value in estimate.held.items()]:
         sentences.append(f"The fit held {in_series(fixed)}.")
     return sentences
+
+
+def _covariates(estimate: Estimate, argument: str, labels: Labels) -> Iterator[str]:
+    """What one of the model's formulas holds."""
+    terms = estimate.structure.terms[argument]
+    places = [place for place, it in enumerate(estimate.unknowns) if it.column and it.column[0] == argument]
+    lines = [line for line in lines_of(estimate, labels) if line.place in places]
+    if not lines:
+        return
+    covariates = formula_in_words(terms.formula, labels, terms)
+    if argument == LEAVING:
+        reasons = estimate.structure.reasons
+        each = " for each reason" if len(reasons) > 1 else ""
+        yield f"The odds of leaving the study{each} ({in_series(reasons)}) depended on {covariates}."
+    elif parts := list(dict.fromkeys(f"the {in_sentence(line.part)}" for line in lines if line.part)):
+        yield f"{capitalised(in_series(parts))} depended on {covariates}."
+    else:
+        subject = "The covariates were" if len(terms.term_columns) > 1 else "The covariate was"
+        yield f"{subject} {covariates}."
+        references = {in_sentence(line.heading): line.text for line in lines if line.reference}
+        if len(references) > 1:
+            levels = in_series([f"{level} for {name}" for name, level in references.items()])
+            yield f"The reference levels were {levels}."
+        elif references:
+            yield "The reference level of {} was {}.".format(*references.popitem())
 
 
 def _observation(cohort: Cohort) -> list[str]:
@@ -160,7 +231,7 @@ def _inference(
         yield f"Confidence intervals ({100 * level:g}%) were found {how}."
     if estimate.thin is not None:
         thin, units = table.index[estimate.thin.parameters], "clusters" if estimate.n_clusters else "couples"
-        yield f"No interval or P value was given for {some_of(thin, words)}, which rested on at most two {units}."
+        yield f"No interval or P value was given for {_some_of(thin, words)}, which rested on at most two {units}."
     yield from sentences_of([note for note in estimate.cautions if note.code == "status"], words)
 
 
