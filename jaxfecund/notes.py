@@ -21,6 +21,7 @@ from jaxfecund.spelling import Spelling
 
 Level = Literal["information", "caution"]
 SAME = "the same"  # as a note's `paper`: its sentence will do for a paper too
+_NAMED = 12  # the most names in one list of a paper's sentence
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,12 @@ def verbatim(level: Level, text: str, paper: str | None = None, code: str = "tex
     return Note(code, level, "{text}", paper and "{paper}", {"text": text, "paper": paper})
 
 
+def names_in_words(names: Iterable[Any], words: Callable[[str], str]) -> str:
+    """As a paper lists them: "age, parity and site", and only the first few of many."""
+    named = [words(str(name)) for name in names]
+    return in_series(named if len(named) <= _NAMED else [*named[:_NAMED], f"{len(named) - _NAMED} more"])
+
+
 class _Wording(Formatter):
     def __init__(
         self,
@@ -118,7 +125,7 @@ class _Wording(Formatter):
             return counted(value, format_spec.removeprefix("count:"))
         if format_spec == "names":
             names = list(value) if isinstance(value, list | tuple) else [value]
-            return listed_names(names) if self.words is None else in_series([self.words(str(name)) for name in names])
+            return listed_names(names) if self.words is None else names_in_words(names, self.words)
         if isinstance(value, Spelling):
             return value.among(self.flags)
         if isinstance(value, Note):

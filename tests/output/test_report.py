@@ -209,3 +209,14 @@ def test_a_column_that_is_only_called_a_p_value_is_not_printed_as_one(tmp_path, 
     pd.DataFrame({"p_value": 0.00002, "t": [1, 2], "y": [1, 0]}).to_csv("study.csv", index=False)
     printed = run("life-table study.csv --time t --event y --by p_value").output
     assert "2e-05" in printed and "<0.0001" not in printed
+
+
+def test_a_caution_about_a_long_baseline_is_brief_and_is_given_once(report):
+    data = pd.DataFrame({"time": [1, 1, 2, 2, 40, 40], "event": [1, 1, 1, 1, 0, 0], "x": [0, 1] * 3})
+    with pytest.warns(jf.FitWarning):
+        fit = jf.fit(
+            jf.HazardRegression("x", link="logit"), cases.cohort(data.assign(n=[9, 5, 6, 7, 4, 8]), counts="n")
+        )
+    above_methods = report(fit).text.rpartition("Methods")[0]
+    assert above_methods.count("The fitted probability was 0 or 1") == 1
+    assert "cycle 14 and 26 more" in above_methods and "cycle[30]" not in above_methods

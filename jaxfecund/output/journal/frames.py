@@ -15,7 +15,7 @@ from jaxfecund.errors import counted
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
 from jaxfecund.output.wording.labels import Labels
-from jaxfecund.output.wording.terms import footnotes, name_for_paper, sentences_of
+from jaxfecund.output.wording.terms import Words, footnotes, name_for_paper, sentences_of
 from jaxfecund.tables import SETTING, Column, Record
 
 _ROUNDING = 1e-9  # how far, in proportion, arithmetic may leave an estimate outside its limits
@@ -65,7 +65,8 @@ def groups_of(record: Record) -> list[Any]:
     return [name for name in groups if name in record.columns]
 
 
-def frame_grid(table: pd.DataFrame, given: Any, digits: int) -> Grid:
+def frame_grid(table: pd.DataFrame, given: Any, digits: int, in_words: Words | None = None) -> Grid:
+    """`in_words` is for the names in its footnotes, where its fit is at hand and can name the parameters too."""
     flat, keys = _flattened(table)
     record = record_of(flat)
     labels = Labels(given, {**table.attrs.get("column_labels", {}), **record.titles}, record.codes)
@@ -98,7 +99,7 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int) -> Grid:
     words = [not any(isinstance(cell, Figure) for cell in cells) for cells in columns]
     stubs = 1 if groups or all(words) else max(words.index(False), 1)
     notes = [*grid.abbreviations(headings, rows), *_interval_note(flat)]
-    in_words = partial(name_for_paper, labels=labels)
+    in_words = in_words or partial(name_for_paper, labels=labels)
     notes += sentences_of([note for note in record.notes if note.code in _WITHHELD], in_words)
     notes += footnotes(record.notes, in_words)
     return Grid(tuple(headings), tuple(rows), tuple(notes), stubs=stubs)

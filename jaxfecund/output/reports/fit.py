@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,6 @@ _CAPTIONS = {
 }
 _EXPECTED = " The fitted line is what the model expects of the couples who were at risk in each cycle."
 _HEADINGS = {"se": "SE", "p_value": "p", "ratio_lower": "ratio, lower", "ratio_upper": "ratio, upper"}
-_DIGITS = 3  # decimals
 _SIZE = (5.3, 3.5)  # smaller than a plot's own, so that its text can be read at half a page's width
 _ROLES = ("attempt", "event", "competing", "at_risk", "arm", "counts", "weights", "cluster", "survey_strata")
 _TIMES = {
@@ -89,7 +89,8 @@ def write_report(
         study=_study(estimate, fit_data),
         table=of_texts(summary._cells().rename(columns=_HEADINGS)),
         bootstrap=bootstrap,
-        further=[(title, frame_grid(table, {}, _DIGITS)) for title, table in tables],
+        further=tables,
+        laid_out=partial(frame_grid, given={}, digits=3, in_words=words),
         figures=figures,
         validation=None if scores is None else _validation(scores, bool(validation)),
         goodness=goodness,
@@ -176,7 +177,7 @@ def _validation(scores: Scores, asked: bool) -> dict[str, Any]:
         figure = Figure(_SIZE, layout="constrained")
         calibration.draw(scores, new_axes(figure))
         svg = svg_of(figure)
-    return {"text": scores_in_words(scores), "table": frame_grid(scores.calibration, {}, _DIGITS), "svg": svg}
+    return {"text": scores_in_words(scores), "table": scores.calibration, "svg": svg}
 
 
 def _goodness(estimate: Estimate, fit_data: FitData | None, bins: Sequence[float] | None) -> dict[str, Any]:
@@ -193,7 +194,7 @@ def _goodness(estimate: Estimate, fit_data: FitData | None, bins: Sequence[float
         p = "<\N{NO-BREAK SPACE}0.0001" if test.p_value < 1e-4 else f"=\N{NO-BREAK SPACE}{p_value(test.p_value)}"
         statistic = f"χ² = {test.statistic:.2f} on {counted(test.df, 'degree')} of freedom"
         text = f"Observed against expected counts: {statistic}, p\N{NO-BREAK SPACE}{p}."
-    return {"text": text, "table": frame_grid(test.table, {}, _DIGITS)}
+    return {"text": text, "table": test.table}
 
 
 def _bootstrap(refits: Refits, summary: Summary, level: float, method: str) -> dict[str, Any]:

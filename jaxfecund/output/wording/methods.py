@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxfecund.errors import counted, in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.leaving import PART as LEAVING
 from jaxfecund.models.penalties import FIRTH
-from jaxfecund.notes import information_among
+from jaxfecund.notes import information_among, names_in_words
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.parameters import lines_of, words_for
 from jaxfecund.output.wording.terms import Words, formula_in_words, sentences_of
@@ -20,7 +20,6 @@ from jaxfecund.output.wording.terms import Words, formula_in_words, sentences_of
 if TYPE_CHECKING:
     from jaxfecund.inference.resampling.bootstrap import Refits
 
-_NAMED = 12  # parameters in one sentence
 _DESIGNS = {
     "prospective": "Couples were followed prospectively.",
     "pregnancy_only": "Since couples were sampled because they had conceived, the likelihood was conditional on "
@@ -86,12 +85,7 @@ def interval_method(estimate: Estimate, table: pd.DataFrame, words: Words) -> st
     usual = method_name(others.iloc[0], estimate)
     if not profiled.any():
         return usual
-    return f"{usual}, but {method_name('profile', estimate)} for {_some_of(table.index[profiled], words)}"
-
-
-def _some_of(names: Iterable[str], words: Words) -> str:
-    named = [words(name) for name in names]
-    return in_series(named if len(named) <= _NAMED else [*named[:_NAMED], f"{len(named) - _NAMED} more"])
+    return f"{usual}, but {method_name('profile', estimate)} for {names_in_words(table.index[profiled], words)}"
 
 
 def paragraph(
@@ -230,8 +224,9 @@ def _inference(
     if how := interval_method(estimate, table, words):
         yield f"Confidence intervals ({100 * level:g}%) were found {how}."
     if estimate.thin is not None:
-        thin, units = table.index[estimate.thin.parameters], "clusters" if estimate.n_clusters else "couples"
-        yield f"No interval or P value was given for {_some_of(thin, words)}, which rested on at most two {units}."
+        thin = names_in_words(table.index[estimate.thin.parameters], words)
+        units = "clusters" if estimate.n_clusters else "couples"
+        yield f"No interval or P value was given for {thin}, which rested on at most two {units}."
     yield from sentences_of([note for note in estimate.cautions if note.code == "status"], words)
 
 
