@@ -176,8 +176,8 @@ def linearised(fit: At, found: Values) -> tuple[np.ndarray, np.ndarray]:
 def _degrees_of_freedom(estimate: Estimate, found: Values, scales: Sequence[Scale]) -> np.ndarray:
     """By quantity: the fit's own, or fewer for a group that may lie in only some of a few clusters, as an arm does.
 
-    Those are Satterthwaite's, from how evenly the clusters share in the jackknife's variance (Pan and Wall 2002). With n
-    clusters that share alike, `evenness` is about n / 3. The two constants keep the coverage near 95% from n = 4 up.
+    Those are Satterthwaite's, from how evenly the clusters share in the jackknife's variance (Pan and Wall 2002). With
+    n clusters that share alike, `evenness` is about n / 3. The constants keep the coverage near 95% from n = 4 up.
     """
     gradient, factor = found.gradient[0], estimate.cov_factor
     if estimate.covariance != "jackknife":
