@@ -163,4 +163,4 @@ def test_from_the_command_line(simple, tmp_path):
     assert row["lower"] == pytest.approx(simple.predict({"smoker": 1}, 3)["lower"][0])
     assert as_json(f"{COMMAND} --formula smoker --subset 'age < 33'")["n_couples"] == (COPIES[0]["age"] < 33).sum()
     assert "does not pool" in refusal(f"{COMMAND} --formula smoker --goodness-of-fit")
-    assert "stack of 4" in refusal(f"life-table {FILE} --time ttp --event pregnant --imputation .imp")
+    assert "stack of 4" in refusal(f"pearl {FILE} --time ttp --event pregnant --imputation .imp --unit cycle")

@@ -158,4 +158,4 @@ def test_a_loaded_or_pooled_fit_lets_it_vary_too(on_bound, tmp_path):
     with pytest.warns(jf.FitWarning, match="boundary"):
         others = jf.load(tmp_path / "fit.json"), jf.pool([fit, fit])
     for other in others:
-        assert 0.4 < other.predict(cycles=12, after=6).lower.item() < 0.66
+        assert 0.3 < other.predict(cycles=12, after=6).lower.item() < 0.66

@@ -23,7 +23,7 @@ def test_weighted_mothers_in_clusters():
     mothers = pd.DataFrame(columns | {"clinic": random.integers(0, 40, 400)}).query("time <= @LIMIT")
     design = {"design": "pregnancy_only", "truncate_at": LIMIT, "weights": "w", "cluster": "clinic"}
     study = jf.Study.from_couples(mothers, time="time", event=True, **design)
-    fit = jf.fit(jf.HazardRegression("x", link="logit", baseline="constant"), study)
+    fit = jf.fit(jf.HazardRegression("x", link="logit", baseline="constant"), study, covariance="robust")
 
     def by_clinic(beta):
         p = expit(beta[0] + beta[1] * mothers["x"])

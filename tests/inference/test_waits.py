@@ -109,7 +109,7 @@ def test_a_normal_frailty():
         return integrate.quad(lambda b: chance(b) ** k * (1 - chance(b)) ** 4 * density(b), -15, 15)[0]
 
     mean, square = moment(1) / moment(0), moment(2) / moment(0)
-    assert fit.distribution(after=4).loc[0].tolist() == pytest.approx([mean, np.sqrt(square - mean**2)])
+    assert fit.distribution(after=4).loc[0, ["mean", "sd"]].tolist() == pytest.approx([mean, np.sqrt(square - mean**2)])
 
 
 @pytest.mark.slow
@@ -117,7 +117,7 @@ def test_failures_add_to_beta_among_the_fertile():
     later = stats.beta(2, 12)
     for fit in (beta(2, 6), beta(2, 6, sterile=0.2)):
         expected = {"mean": later.mean(), "sd": later.std(), "alpha": 2, "beta": 12}
-        assert fit.distribution(after=6).loc[0].to_dict() == pytest.approx(expected)
+        assert fit.distribution(after=6).loc[0, list(expected)].to_dict() == pytest.approx(expected)
 
 
 @pytest.mark.slow
@@ -131,7 +131,7 @@ def test_failures_add_to_beta_among_the_fertile():
 def test_the_distribution_is_that_of_the_next_cycle_where_cycles_differ(model, params):
     # After two cycles of rate 1 / e, a frailty of variance 1 is exponential with the mean 1 / (1 + 2 / e).
     once, twice = 1 / (1 + np.array([1, 2]) * np.exp(-2) / (1 + 2 / np.e))
-    row = jf.from_params(model, params | {"variance": 1}).distribution(after=2).loc[0]
+    row = jf.from_params(model, params | {"variance": 1}).distribution(after=2).loc[0, ["mean", "sd"]]
     assert row.tolist() == pytest.approx([1 - once, np.sqrt(twice - once**2)])
 
 

@@ -75,7 +75,7 @@ def python_interface():
         if isinstance(result, pd.DataFrame):
             named |= {f"{call}[{column!r}]": None for column in result}
         else:
-            named |= {f"{call}.{name}": getattr(result, name) for name in public(result)}
+            named |= {f"{call}.{name}": getattr(result, name) for name in public(result) if hasattr(result, name)}
     return {name: signature(it) if is_called(it) else None for name, it in named.items()}
 
 

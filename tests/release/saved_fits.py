@@ -46,7 +46,7 @@ def figures(fit, with_data=False):
     """Frames of numbers, by name."""
     limits = ["estimate", "lower", "upper"]
     found = {
-        "table": fit.table()[["se", *limits]],
+        "table": fit.table()[["se", "estimate"]].join(fit.conf_int(method="wald")),
         "totals": pd.DataFrame({name: [getattr(fit, name)] for name in ("loglik", "n_couples", "n_events")}),
         "cumulative": fit.predict(PEOPLE, cycles=CYCLES)[limits],
         "hazard": fit.predict(PEOPLE, cycles=CYCLES, kind="hazard")[limits],

@@ -274,6 +274,7 @@ def _not_poisson(cohort: Cohort) -> Note:
         "not_poisson",
         "With {sampling} the exact Poisson interval is not valid, so lower and upper are the robust limits. With no "
         "pregnancies there are none.",
+        paper="Given the {sampling}, intervals were robust, and a group with no pregnancies had none.",
         sampling="several attempts of a couple" if cohort.repeated else "weights, clusters or strata",
     )
 

@@ -19,7 +19,11 @@ from jaxfecund.output.wording.terms import Words, footnotes, name_for_paper, sen
 from jaxfecund.tables import SETTING, Column, Record
 
 _ROUNDING = 1e-9  # how far, in proportion, arithmetic may leave an estimate outside its limits
-_WITHHELD = ("too_few_units", "units_alike")  # the codes of the notes that say why an interval is missing
+_WITHHELD = (
+    "too_few_units",
+    "units_alike",
+    "not_poisson",
+)  # the codes of the notes that say why an interval is missing
 
 
 def record_of(table: pd.DataFrame) -> Record:

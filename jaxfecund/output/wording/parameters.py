@@ -66,7 +66,7 @@ def words_for(estimate: Estimate, labels: Labels | None = None) -> Words:
     for unknown in estimate.unknowns:
         if unknown.noun and not unknown.column:
             parameters[unknown.name] = in_sentence(unknown.noun)
-        elif parameters[unknown.name].startswith(("intercept", "variance")) and unknown.role is not Role.EFFECT:
+        elif unknown.role in (Role.LEVEL, Role.HETEROGENEITY) and parameters[unknown.name].isalpha():
             parameters[unknown.name] = f"the {parameters[unknown.name]}"
     return lambda name: parameters.get(name) or name_for_paper(name, labels)
 
