@@ -13,9 +13,11 @@ from jaxfecund.data.cells import Column
 from jaxfecund.data.cohort import DESIGNS
 from jaxfecund.data.columns import Sheet, file_notes
 from jaxfecund.data.meanings import flags
+from jaxfecund.data.subsets import private_columns
 from jaxfecund.errors import DataError, choice
 from jaxfecund.notes import (
     Note,
+    Private,
     information,
 )
 from jaxfecund.spelling import keyword
@@ -62,7 +64,7 @@ class Options:
             if limit is not None and limit % 1:
                 raise DataError(f"{keyword(name, limit)} falls within a cycle. Give a whole number of cycles.")
 
-    def chosen(self, sheet: Sheet) -> tuple[np.ndarray | None, tuple[Note, ...]]:
+    def chosen(self, sheet: Sheet, couple: Any = None) -> tuple[np.ndarray | None, tuple[Note, ...]]:
         """The records in the subset (None for all), and notes on where they came from and those outside it."""
         if not len(sheet):
             raise DataError("the data have no rows.")
@@ -77,13 +79,20 @@ class Options:
         if inside.all():
             return None, origin
         unknown = 0 if column.missing is None else int(column.missing.sum())
+        facts: dict[str, Any] = {"subset": column.name}
+        subject, definition = "The subset {subset!r}", "{subset:names}"
+        if columns := private_columns(sheet.rows, self.subset, [couple, self.cluster]):
+            facts = {"subset": Private(f" {column.name!r}", ""), "columns": columns}
+            definition = "a condition on {columns:names}"
+            subject = "The subset{subset}, " + definition + ","
         note = information(
             "subset",
-            "The subset {subset!r} leaves out {outside:,} of {total:,} {noun}s."
+            subject
+            + " leaves out {outside:,} of {total:,} {noun}s."
             + (" It is missing in {unknown:,} of them." if unknown else ""),
-            paper="The analysis was restricted to the subset defined by {subset:names}, which excluded {outside:,} of "
-            "{total:,} records.",
-            subset=column.name,
+            paper="The analysis was restricted to the subset defined by " + definition + ", which excluded "
+            "{outside:,} of {total:,} records.",
+            **facts,
             outside=int(np.sum(~inside)),
             total=len(sheet),
             noun=sheet.noun,

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxfecund.data.columns import Sheet, is_among
 from jaxfecund.data.formulas.categories import Category, observed
@@ -21,6 +22,7 @@ from jaxfecund.spelling import keyword
 _OPERATOR = re.compile(r"[<>=(&|~]|%in%|\b(not|in|and|or)\s")
 _JOINER = re.compile(rf"({QUOTED})|(&&?)|\|\|?")
 _NO, _UNKNOWN, _YES = 0.0, 0.5, 1.0  # so that "and" is the least of its sides, and "or" the greatest
+_MANY = 50  # distinct values, beyond which one value of a column may point to a person
 
 
 def may_be_condition(subset: Any) -> bool:
@@ -43,6 +45,29 @@ def with_subset(sheet: Sheet, subset: Any, outcomes: Iterable[Any]) -> Sheet:
     extended = Sheet(sheet.frame.assign(**{subset: np.where(truth == _UNKNOWN, np.nan, truth)}))
     extended.frame.attrs["condition"] = subset
     return extended
+
+
+def private_columns(sheet: Sheet, subset: Any, identifiers: Iterable[Any]) -> list[Any]:
+    """All the columns of a condition whose text may identify somebody, and none for any other subset.
+
+    It may if it reads one of the `identifiers`, or picks out single values of a column that has a great many.
+    """
+    if sheet.frame.attrs.get("condition") != subset:
+        return []
+    condition = read_expression(_JOINER.sub(_in_words, subset))
+    columns = [sheet.find(name) for name in condition.variables]
+    named = any(sheet.find(name) in columns for name in identifiers if name is not None)
+    many = min(_MANY, len(sheet) / 2)
+    picked = any(pd.Series(sheet.array(name)).nunique() > many for name in _matched(condition))
+    return columns if named or picked else []
+
+
+def _matched(node: Node) -> Iterator[str]:
+    """The columns that are tested for equality or membership."""
+    if node.operation in ("equal", "not_equal", "isin"):
+        yield from node.variables
+    for argument in node.arguments:
+        yield from _matched(argument)
 
 
 def _in_words(match: re.Match[str]) -> str:

@@ -19,7 +19,7 @@ from jaxfecund.data.formulas import Terms, variables
 from jaxfecund.data.reading import Reading
 from jaxfecund.data.weighted_cycles import require_suitable_weights
 from jaxfecund.engine.problem import Limit, Problem, Sample, Start
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import DataError, ModelError
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.clock import clocks_among
@@ -360,7 +360,14 @@ def has_exact_times(cohort: Cohort, exact: bool | None = None) -> bool:
     """Whether the study has ungrouped times of conception that are exact: by default, if any of them is not whole."""
     if cohort.exact is None or not cohort.exact.any():
         return False
-    return bool((cohort.time[cohort.exact] % 1).any()) if exact is None else exact
+    fractional = cohort.exact & (cohort.time % 1 > 0)
+    if exact is False and fractional.any():
+        raise DataError(
+            f"column {cohort.roles.get('time', 'time')!r} is not a whole number in {offenders(cohort, fractional)}, "
+            f"such as {cohort.time[fractional][0]:.15g}, and with {keyword('exact', False)} times count cycles. Round "
+            "each conception up to its cycle, or leave that option out to take the times as exact."
+        )
+    return bool(fractional.any()) if exact is None else exact
 
 
 def in_whole_cycles(structure: Structure, cohort: Cohort) -> bool:

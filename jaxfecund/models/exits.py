@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import variables
+from jaxfecund.data.formulas import Terms, variables
 from jaxfecund.data.selection import for_conceiving
 from jaxfecund.engine.problem import Problem, Start
 from jaxfecund.errors import ModelError, choice
@@ -20,7 +20,7 @@ from jaxfecund.likelihoods.heterogeneity.normal import Normal
 from jaxfecund.models.attempts import most_conceptions, require_shareable
 from jaxfecund.models.base import Assembly, Model, Structure, Traits
 from jaxfecund.models.by_cycle import CycleModel
-from jaxfecund.models.clock import clocks_among
+from jaxfecund.models.clock import clocks_among, each_cycle
 from jaxfecund.models.leaving import PART, VARIANCE, Leaving, slope_name
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
 from jaxfecund.models.wrapper import Wrapper
@@ -66,7 +66,7 @@ class Exits(Wrapper):
     A couple who fails a cycle then stays, or leaves for one of the study's reasons, by a multinomial logit with the
     parameters `exit[reason].Intercept` and so on. Predictions are the chances if nobody left, and those of
     `kind="incidence"` allow for leaving. If nobody leaves after the study's last cycle, leaving after that cycle is
-    taken as not recorded.
+    taken as not recorded, unless the formula gives that cycle a parameter of its own.
 
     Args:
         model: any time-to-pregnancy model. Its parameters keep their names.
@@ -150,7 +150,7 @@ class Exits(Wrapper):
         return self._as_recorded(replace(super()._learn(cohort), reasons=_reasons_seen(cohort)), cohort)
 
     def _as_recorded(self, structure: Structure, cohort: Cohort) -> Structure:
-        return replace(structure, last_exit=_last_exit(cohort))
+        return replace(structure, last_exit=_last_exit(structure.terms[PART], cohort))
 
     def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         own, conceiving = self._truth(structure)[1], self._read_by(cohort)
@@ -201,7 +201,7 @@ class Exits(Wrapper):
         if clocks := clocks_among(variables(self.formula), cohort):
             sentence = "In the formula for leaving, {column:names} is the number of the cycle that has just failed."
             notes.append(information("cycle_in_leaving", sentence, column=clocks[0]))
-        if (last := _last_exit(cohort)) is not None:
+        if _none_left_at_end(cohort) and (last := self._learn(cohort).last_exit) is not None:
             notes.append(
                 information(
                     "last_exit",
@@ -268,14 +268,41 @@ def _sloping(start: Start, slopes: np.ndarray) -> tuple[Start, ...]:
     return tuple(starts)
 
 
-def _last_exit(cohort: Cohort) -> int | None:
-    """The last cycle but one, if some couples failed the last and none then left: follow-up had ended for all."""
-    if cohort.reason is None:
+def _last_exit(terms: Terms, cohort: Cohort) -> int | None:
+    """The last cycle but one, if leaving after the last is to be taken as not recorded."""
+    if not _none_left_at_end(cohort):
         return None
+    last = int(cohort.time[cohort.counts > 0].max())
+    return None if _has_own_parameter(terms, cohort, last) else last - 1
+
+
+def _none_left_at_end(cohort: Cohort) -> bool:
+    """Whether some couples failed the last cycle and none then left, as when follow-up had ended for all."""
+    if cohort.reason is None:
+        return False
     seen = cohort.counts > 0
     last = cohort.time[seen].max(initial=0)
     reasons = cohort.reason[seen & ~cohort.event & (cohort.time == last)]
-    return int(last) - 1 if len(reasons) and not reasons.any() else None
+    return len(reasons) > 0 and not reasons.any()
+
+
+def _has_own_parameter(terms: Terms, cohort: Cohort, last: int) -> bool:
+    """Whether the columns of the formula for leaving lose rank without the last cycle, as those of C(cycle) do.
+
+    That cycle must then stay in the likelihood to identify its parameter, which absorbs the lack of exits after it.
+    """
+    if clocks := clocks_among(terms.variables, cohort):
+        row, cycle = each_cycle(cohort)
+    else:  # a row's first cycle stands for all of them
+        row, cycle = np.arange(len(cohort.start)), np.maximum(cohort.start, cohort.entry[cohort.owner]) + 1
+    couple = cohort.owner[row]
+    failed = (cohort.counts[couple] > 0) & (cycle <= np.minimum(cohort.stop[row], cohort.lower[couple]))
+    row, cycle = row[failed], cycle[failed]
+    values = {name: cycle if name in clocks else cohort.values[name][row] for name in terms.variables}
+    design = np.column_stack([np.full(len(row), float(terms.has_intercept)), *terms.columns(values, len(row))])
+    design /= np.where(design.any(0), np.abs(design).max(0, initial=0), 1)
+    earlier = design[cycle < last]
+    return len(earlier) == 0 or bool(np.linalg.matrix_rank(earlier) < np.linalg.matrix_rank(design))
 
 
 def _reasons_seen(cohort: Cohort) -> tuple[str, ...]:

@@ -226,3 +226,12 @@ def test_with_few_clusters_a_full_fit_has_the_jackknife_and_t(frame):
     row = numbers(jf.fit(LOGIT, study).scan(frame["b"], refit_below=1))
     assert row == pytest.approx(numbers(full), rel=1e-4)
     assert row[0, 2] == pytest.approx(2 * stats.t(9).sf(abs(row[0, 0] / row[0, 1])))
+
+
+def test_a_full_fit_gives_no_standard_error_for_an_exposure_in_one_cluster(frame):
+    data = frame.assign(site=np.arange(N) % 20, local=np.arange(N) % 20 == 1)
+    fit = jf.fit(LOGIT, jf.Study.from_couples(data, time="time", event="event", cluster="site"))
+    with pytest.warns(jf.FitWarning, match="'local'.* at most two couples or clusters"):
+        result = fit.scan(data[["local", "a"]].astype(float), refit_below=1)
+    assert result[["estimate", "se", "p_value"]].notna().to_numpy().tolist() == [[True, False, False], [True] * 3]
+    assert [note.code for note in result.attrs["cautions"]] == ["withheld_exposures"]

@@ -38,7 +38,7 @@ def fits(smoking):
 
 @pytest.mark.parametrize(
     ("exact", "times", "chance"),
-    [(None, (1, 3), interval), (None, (1.5, 3), density), (True, (1, 3), density), (False, (1.5, 3), interval)],
+    [(None, (1, 3), interval), (None, (1.5, 3), density), (True, (1, 3), density), (False, (1, 3), interval)],
 )
 def test_the_study_as_a_whole_decides_unless_the_model_says(exact, times, chance):
     model = jf.GammaExponential(exact=exact)
@@ -113,3 +113,10 @@ def test_the_command_line_has_the_choice(tmp_path, monkeypatch):
     )
     assert as_json(command)["loglik"] == approx(interval(1, 3).sum())
     assert as_json(f"{command} --exact")["loglik"] == approx(density(1, 3).sum())
+
+
+def test_times_that_are_said_to_count_cycles_must_be_whole():
+    with pytest.raises(jf.DataError, match=r"not a whole number.*2\.5.*exact=False"):
+        jf.fit(jf.GammaExponential(exact=False), conceived(1, 2.5, 9))
+    with pytest.raises(jf.DataError, match="not a whole number"):
+        jf.moment_estimates(conceived(1, 2.5, 9), method="two_moments", exact=False)

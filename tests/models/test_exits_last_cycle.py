@@ -77,3 +77,24 @@ def test_the_end_of_a_study_is_not_taken_for_informative_leaving():
     frame.loc[frame.time == 6, "competing"] = None
     fit = jf.fit(model, jf.Study.from_couples(frame, time="time", event="event", competing="competing"))
     assert fit.params["exit[s].frailty"] == approx(0, abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
+@pytest.mark.parametrize("formula", ["C(cycle)", "I(cycle == 3)"])
+def test_a_last_cycle_with_its_own_parameter_stays_in_the_likelihood(formula):
+    own = jf.fit(jf.Exits(MODEL.model, formula), study())
+    assert (own.status, own.params.iloc[-1]) == ("infinite", -np.inf)
+    assert own.predict(cycles=3, kind="incidence[moved]").estimate[0] == approx(160 / 500, abs=1e-6)
+    assert "not recorded" not in " ".join(str(own.summary()).split())
+
+
+@pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
+def test_a_trend_in_the_cycle_does_not_need_the_last_cycle():
+    trend = jf.fit(jf.Exits(MODEL.model, "cycle"), study())
+    assert trend.params.tolist() == approx([logit(0.2), logit(0.25), 0], abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
+def test_fits_that_count_different_couples_are_not_compared(fit):
+    with pytest.raises(jf.ModelError, match="add a term such as I"):
+        jf.lr_test(fit, jf.fit(jf.Exits(MODEL.model, "C(cycle)"), study()))

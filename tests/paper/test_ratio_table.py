@@ -158,3 +158,28 @@ def test_an_expression_that_is_constant_in_each_stratum_is_not_adjusted_for(grou
     data = cycles().assign(older=lambda rows: rows.age > 30)
     table, plain = (adjusted(study(data), "tea", it, by="older") for it in (f"bmi + {grouped}", "bmi"))
     pd.testing.assert_frame_equal(table, plain)
+
+
+def test_each_stratum_has_the_degrees_of_freedom_of_its_own_clusters(tmp_path):
+    rng, site = np.random.default_rng(0), np.arange(300) % 10
+    data = {"t": rng.geometric(0.3, 300), "x": rng.integers(0, 2, 300), "site": site, "urban": site < 3}
+    own = jf.Study.from_couples(data, time="t", event=True, cluster="site", censor_at=3)
+    jf.export(jf.ratio_table(own, "x", by="urban"), tmp_path / "table.html")
+    text = (tmp_path / "table.html").read_text()
+    assert "are from the t distribution on 2 to 6 degrees of freedom." in text  # of 3 clusters, and of 7
+    assert "has the degrees of freedom of its own clusters" in text
+
+
+def test_a_ratio_above_0_is_never_printed_as_0(tmp_path):
+    table = jf.ratio_table(
+        jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count"), "smoker"
+    )
+    for numbers, printed in {
+        (0.092, 0.0007, 0.85): "0.09 (0.0007, 0.85)",
+        (0.003, 2e-9, 0.85): "0.003 (2.0e-09, 0.85)",
+        (0.003, np.nan, np.nan): ">0.003",
+        (0, 0, 0.85): "0.00 (0.00, 0.85)",
+    }.items():
+        table.loc[1, ["ratio", "lower", "upper"]] = numbers
+        jf.export(table, tmp_path / "table.html")
+        assert printed in (tmp_path / "table.html").read_text()

@@ -191,8 +191,9 @@ def _require_comparable(fits: Mapping[Any, Any], what: str) -> None:
             )
         if fit._estimate.structure.last_exit != one._estimate.structure.last_exit:
             raise ModelError(
-                f"Only one of {first} and {name} counts those who failed the last cycle as having stayed after it, as "
-                "fits from earlier versions did. Fit that model again."
+                f"Only one of {first} and {name} counts those who failed the last cycle as having stayed after it. If "
+                "its formula for leaving gives that cycle a parameter of its own, as C(cycle) does, add a term such as "
+                "I(cycle == 12) for the last cycle to the other's. If it was saved by an earlier version, fit it again."
             )
 
 

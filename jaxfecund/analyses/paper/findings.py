@@ -104,7 +104,12 @@ def method_of(findings: Sequence[Finding]) -> str:
     """How the ratios' intervals were found, as it would end "Intervals are ..."."""
     methods = [(method, finding.estimate) for finding in findings for method in finding.table["method"] if method]
     methods.sort(key=lambda pair: pair[0] == "profile")
-    return ", or ".join(dict.fromkeys(method_name(*pair) for pair in methods))
+    names = [method_name(*pair) for pair in methods]
+    by_t = {k: estimate.df for k, (method, estimate) in enumerate(methods) if method == "t" and not estimate.pooling}
+    if len(df := set(by_t.values())) > 1:  # as among strata with different numbers of clusters
+        span = f"from the t distribution on {min(df):,.0f} to {max(df):,.0f} degrees of freedom"
+        names = [span if k in by_t else name for k, name in enumerate(names)]
+    return ", or ".join(dict.fromkeys(names))
 
 
 def method_notes(design: Design, estimate: Estimate, trend: bool) -> tuple[str, ...]:
@@ -118,5 +123,7 @@ def method_notes(design: Design, estimate: Estimate, trend: bool) -> tuple[str, 
     if trend and len(exposure.levels) > 2:
         notes.append(f"P for trend is from a Wald test of each group's {exposure.scored_by} as a linear term.")
     if design.by is not None:
-        notes.append("Each stratum was fitted separately. P for interaction is from a Wald test of the product terms.")
+        own = ", and has the degrees of freedom of its own clusters" if estimate.n_clusters else ""
+        notes.append(f"Each stratum was fitted separately{own}.")
+        notes.append("P for interaction is from a Wald test of the product terms.")
     return tuple(notes)

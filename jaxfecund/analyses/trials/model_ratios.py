@@ -11,8 +11,7 @@ from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import Status
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, solve
-from jaxfecund.inference.estimation.thin_terms import thin_terms
+from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, solve, withhold_thin
 from jaxfecund.inference.intervals.profiles import profile_intervals
 from jaxfecund.inference.intervals.tables import by_profile
 from jaxfecund.inference.probabilities import log_chances
@@ -79,10 +78,8 @@ def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[E
     estimate = conclude(
         fit_data, solve([fit_data], fit_data.workers)[0], covariance_kind(covariance, cohort), explained=False
     )
-    thin, cautions = thin_terms(estimate, fit_data, empirical=estimate.empirical)
+    estimate, cautions = withhold_thin(estimate, fit_data)
     warn(*cautions)
-    if thin is not None:
-        estimate = replace(estimate, thin=thin, measured=estimate.measured & ~thin.parameters)
     return estimate, fit_data
 
 

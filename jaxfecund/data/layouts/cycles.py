@@ -43,7 +43,7 @@ class Roles:
 
 def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: str, days: tuple[int, ...] = ()) -> Selector:
     choice("gaps", names.gaps, ["raise", "censor", "not_at_risk"], DataError)
-    records, notes = options.chosen(sheet)
+    records, notes = options.chosen(sheet, names.couple)
     identifiers, last = sheet.column(names.couple), sheet.column(names.stop).take(records)
     couples = identify(identifiers)
     labels = identifiers.shown(couples.first)

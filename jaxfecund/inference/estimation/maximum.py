@@ -30,7 +30,7 @@ from jaxfecund.inference.probabilities import outside
 from jaxfecund.inference.progress import require_same
 from jaxfecund.models.base import Model, Structure, require_model
 from jaxfecund.models.penalties import FIRTH
-from jaxfecund.notes import information
+from jaxfecund.notes import Note, information
 from jaxfecund.spelling import call, keyword
 
 _FACTORS = {
@@ -231,14 +231,21 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
         estimate = replace(estimate, cov_factor=_FACTORS[covariance](estimate, fit_data))
     if not explained:
         return estimate
-    thin, of_thin = thin_terms(estimate, fit_data, empirical=estimate.empirical)
-    warnings = explain(estimate, cohort, fit_data.assembly) + of_thin
-    if thin is not None:
-        estimate = replace(estimate, thin=thin, measured=estimate.measured & ~thin.parameters)
+    warnings = explain(estimate, cohort, fit_data.assembly)
+    estimate, of_thin = withhold_thin(estimate, fit_data)
+    warnings += of_thin
     if estimate.empirical:
         warnings += penalties.narrow_caution(estimate, fit_data, estimate.se, "robust standard errors")
     warnings += other_maxima(estimate, fit_data) + reversed_codings(cohort.meanings, estimate.names)
     return replace(estimate, warnings=warnings) if warnings else estimate
+
+
+def withhold_thin(estimate: Estimate, fit_data: FitData) -> tuple[Estimate, tuple[Note, ...]]:
+    """The estimate without the standard errors that rest on at most two couples or clusters, and the cautions."""
+    thin, cautions = thin_terms(estimate, fit_data, empirical=estimate.empirical)
+    if thin is not None:
+        estimate = replace(estimate, thin=thin, measured=estimate.measured & ~thin.parameters)
+    return estimate, cautions
 
 
 def estimates(

@@ -16,7 +16,7 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, Status, some
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation.maximum import conclude, solve
+from jaxfecund.inference.estimation.maximum import conclude, solve, withhold_thin
 from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
 from jaxfecund.inference.scanning.exposures import Exposures, table_of
 from jaxfecund.inference.scanning.scores import CONSTANT, MISSING, TESTED, UNINFORMED, ScoreTests
@@ -27,7 +27,7 @@ from jaxfecund.tables import P_VALUE, Column, described
 
 _COLUMNS = 1024  # in a batch, so that a table stored by rows is read in long runs
 _RARE = 500  # exposed couples among very many, below which a sandwich's Wald test is too bold in its tail
-_COLLINEAR, _FAILED = MISSING + 1, MISSING + 2  # what else can come of a full fit
+_COLLINEAR, _FAILED, _THIN = MISSING + 1, MISSING + 2, MISSING + 3  # what else can come of a full fit
 _QUOTED, _LEADING = 0.05, 500  # an estimate may be quoted if its p-value is below the first, and among so many smallest
 _ASTRAY = 0.1  # standard errors by which one step from the fit may miss such an estimate
 _RESULTS = {
@@ -70,6 +70,7 @@ def scan(
         fits = _FullFits(estimate, fit_data, larger, tests, exposures)
         effect[chosen], se[chosen], full_p_value, outcome[chosen] = fits.all(chosen, workers, progress)
         p_value[retested] = full_p_value[retested[chosen]]
+        p_value[outcome == _THIN] = np.nan  # the score test's sandwich rests on the same few units
     result = pd.DataFrame({"estimate": effect, "se": se, "p_value": p_value, "refitted": refitted}, exposures.names)
     notes = _notes(result, outcome, larger)
     warn(*cautions_among(notes))
@@ -141,6 +142,8 @@ class _FullFits:
         effect, se = full.reported[place], full.se[place]
         statistic = 2 * max(gain, 0)
         if self.estimate.empirical:
+            if full.measured[place] and not withhold_thin(full, fit_data)[0].measured[place]:
+                return effect, np.nan, np.nan, _THIN
             statistic = np.minimum((effect / se) ** 2, self._most(column, statistic))
         return effect, se, _tail(statistic, self.estimate.df), TESTED
 
@@ -184,6 +187,14 @@ def _notes(result: pd.DataFrame, outcome: np.ndarray, larger: Larger) -> list[No
     words = "stood out, but their full fits did not converge and are NaN."
     paper = "The full model did not converge for {count:count:exposure}, for which no result is given."
     say(caution, outcome == _FAILED, "failed_exposures", words, paper)
+    words = (
+        "rest on at most two couples or clusters, whose variation cannot be measured. So they have no standard error "
+        "or p-value."
+    )
+    paper = (
+        "No standard error or P value is given for {count:count:exposure} resting on at most two couples or clusters."
+    )
+    say(caution, outcome == _THIN, "withheld_exposures", words, paper)
     words = (
         "have full fits with no standard error, as when no exposed couple conceives, or all do at once. Fit each by "
         "itself, for its status and its interval."

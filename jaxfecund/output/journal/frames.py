@@ -154,7 +154,7 @@ def _estimates(numbers: np.ndarray, digits: int, ratio: bool) -> list[str]:
         digits = 0
     return [
         # A setting's difference from itself has no interval to speak of.
-        grid.decimal(value, digits)
+        (grid.ratio_figure if ratio else grid.decimal)(value, digits)
         if value == lower == upper or np.isnan(value)
         else grid.with_interval(value, lower, upper, digits, ratio=ratio)
         for value, lower, upper in numbers

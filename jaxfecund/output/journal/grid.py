@@ -107,6 +107,14 @@ def rounded(value: float, digits: int) -> Figure:
     return decimal(value, _enough(digits, abs(value - 1) if round(value, digits) == 1 else abs(value)))
 
 
+def ratio_figure(value: float, digits: int) -> Figure:
+    """A ratio or its limit. One that is above 0 never looks like 0, which would say that it runs away."""
+    figure = decimal(value, digits)
+    if value > 0 and not figure.strip("0."):
+        return rounded(value, min(digits, MOST_DECIMALS))
+    return figure
+
+
 def _enough(digits: int, distance: float) -> int:
     """At least `digits` decimals, and so many that this distance is whole or spans two steps of the last."""
     if not _NOISE < distance < np.inf or distance == 1:
@@ -127,10 +135,11 @@ def with_interval(value: float, lower: float, upper: float, digits: int, *, rati
     """
     if np.isnan(value):
         return Figure("NE")
+    figure = ratio_figure if ratio else decimal
     if np.isnan(lower) and np.isnan(upper):
-        return decimal(value, _enough(digits, abs(value - 1) if ratio else abs(value)))
+        return figure(value, _enough(digits, abs(value - 1) if ratio else abs(value)))
     digits = _enough(digits, float(upper) - float(lower))
-    return Figure("{} ({}, {})".format(*(decimal(it, digits) or "NE" for it in (value, lower, upper))))
+    return Figure("{} ({}, {})".format(*(figure(it, digits) or "NE" for it in (value, lower, upper))))
 
 
 def p_value(value: float) -> Figure:
