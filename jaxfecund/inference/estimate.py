@@ -21,6 +21,7 @@ from jaxfecund.models.penalties import Penalty, penalised, precision_of
 from jaxfecund.notes import Note, cautions_among
 
 Data = TypeVar("Data", bound="FitData | None")
+_NEGLIGIBLE = 0.1  # a share of a variance, without which a 95% interval still covers about 94%
 STATUSES = tuple(Status)
 _ARGUMENTS = "model", "structure", "cohort", "workers", "study", "penalty"  # of a `FitData`
 
@@ -47,9 +48,9 @@ class Thin:
     others: np.ndarray
 
     def decides(self, gradient: np.ndarray) -> np.ndarray:
-        """By quantity, whether most of its variance lies along those directions."""
+        """By quantity, whether so much of its variance lies along those directions that it cannot be left out."""
         gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
-        return ((gradient @ self.directions) ** 2).sum(-1) > ((gradient @ self.others) ** 2).sum(-1)
+        return ((gradient @ self.directions) ** 2).sum(-1) > _NEGLIGIBLE * ((gradient @ self.others) ** 2).sum(-1)
 
     @property
     def parameters(self) -> np.ndarray:

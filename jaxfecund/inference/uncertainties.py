@@ -21,8 +21,10 @@ from jaxfecund.data.stacks import said_once
 from jaxfecund.data.survey import Units
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.estimation.covariances import bound_directions, parameter_deviations
-from jaxfecund.inference.intervals.profiles import profile_path
+from jaxfecund.inference.intervals.profiles import Step, profile_path, quadratic_path
 from jaxfecund.inference.pooling.rubin import combine, widening
+from jaxfecund.models.parameters import Role
+from jaxfecund.models.penalties import FIRTH
 
 _NUMBERS = 200_000  # gradients in hand at once; a function may work out hundreds for each that it gives
 
@@ -113,9 +115,14 @@ def uncertainty_of(estimate: Estimate, data: FitData | None, level: float) -> Un
     """The default for a fit."""
     if estimate.pooling is not None:
         return RubinsRules(estimate, data, level)
-    if data is not None and estimate.on_bound.any() and not (estimate.pseudo or estimate.empirical):
-        return Profile(estimate, data, level)
+    if estimate.penalty == FIRTH and _has_likelihood(estimate, data):
+        return PenalisedProfile(estimate, data, level)
     return DeltaMethod(estimate, data, level)
+
+
+def _has_likelihood(estimate: Estimate, data: FitData | None) -> bool:
+    """Whether the likelihood is at hand and is trusted, so that it can be profiled."""
+    return data is not None and not (estimate.pseudo or estimate.empirical)
 
 
 def _natural(scales: Sequence[Scale], values: np.ndarray) -> np.ndarray:
@@ -154,23 +161,68 @@ def _sampling_variance(fit: At, found: Values) -> np.ndarray | float:
     return variance
 
 
-def linearised(fit: At, found: Values) -> tuple[np.ndarray, np.ndarray]:
-    """The values at the estimate and their variances by the delta method, in which a parameter on a bound varies too.
-
-    A quantity has no variance if it moves along a direction that the data do not hold, or if it rests on two couples
-    or clusters under an empirical covariance.
-    """
-    estimate, value, gradient = fit.estimate, found.value[0], found.gradient[0]
-    factor = np.hstack([estimate.cov_factor, bound_directions(estimate, fit.data)])
+def _variance(estimate: Estimate, value: np.ndarray, gradient: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """NaN for a quantity that moves along a direction that the data do not hold, or rests on two sampling units."""
     with np.errstate(invalid="ignore", over="ignore"):
-        variance = _variance_along(gradient, factor) + _sampling_variance(fit, found)
         unheld = np.where(estimate.null_directions.any(1), gradient, 0) @ estimate.null_directions
-    if estimate.unreached.any():
-        value = np.where(gradient[:, estimate.unreached].any(1), np.nan, value)
     lacking = ~(np.abs(unheld) <= 1e-3).all(1) | ~np.isfinite(value) | (not factor.any())
     if estimate.thin is not None:
         lacking |= estimate.thin.decides(gradient)
-    return value, np.where(lacking, np.nan, variance)
+    return np.where(lacking, np.nan, _variance_along(gradient, factor))
+
+
+def linearised(fit: At, found: Values) -> tuple[np.ndarray, np.ndarray]:
+    """The values at the estimate and their variances by the delta method, with any parameter on a bound held there."""
+    estimate, value, gradient = fit.estimate, found.value[0], found.gradient[0]
+    if estimate.unreached.any():
+        value = np.where(gradient[:, estimate.unreached].any(1), np.nan, value)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return value, _variance(estimate, value, gradient, estimate.cov_factor) + _sampling_variance(fit, found)
+
+
+def _span(fit: At, function: Function, found: Values, steps: list[Step], quantile: np.ndarray) -> np.ndarray:
+    """The lower and upper limits where the log-likelihood is far from quadratic in a parameter.
+
+    That parameter is moved step by step through its own interval. The deviance that is left at each step is spent on
+    the other parameters, by the delta method. The limits span all the steps' own, and the estimate.
+    """
+    along = function(fit._replace(points=np.array([step.values for step in steps])))
+    sampling, value = _sampling_variance(fit, found), linearised(fit, found)[0]
+    with np.errstate(invalid="ignore", over="ignore"):
+        variances = [
+            (_variance(fit.estimate, at, gradient, step.cov_factor) + sampling) * (quantile**2 - step.deviance).clip(0)
+            for step, at, gradient in zip(steps, along.value, along.gradient, strict=True)
+        ]
+        low, high = np.fmin.reduce(along.value - np.sqrt(variances)), np.fmax.reduce(along.value + np.sqrt(variances))
+    return np.array([np.minimum(low, value), np.maximum(high, value)])
+
+
+def _off_the_bounds(fit: At, level: float, profiled: bool) -> list[Step]:
+    """A path for each parameter on a bound: its profile's, if that is wanted and closes, or else by the curvature."""
+    estimate, data, steps = fit.estimate, fit.data, []
+    for place in np.flatnonzero(estimate.on_bound).tolist():
+        path = profile_path(estimate, data, place, level) if profiled and data is not None else []
+        steps += path or quadratic_path(
+            estimate, bound_directions(estimate, data), place, t_quantile(level, estimate.df)
+        )
+    return steps
+
+
+def _limits(
+    fit: At, function: Function, found: Values, level: float, df: np.ndarray, profiled: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """One fit's values, lower and upper limits, and standard errors, on the working scale.
+
+    A parameter on a bound is not known to be there. With one, the standard error is that which the wider side implies.
+    """
+    (value, variance), quantile = linearised(fit, found), t_quantile(level, df)
+    with np.errstate(invalid="ignore"):
+        if not (steps := _off_the_bounds(fit, level, profiled)):
+            se = np.sqrt(variance)
+            return value, value - quantile * se, value + quantile * se, se
+        low, high = _span(fit, function, found, steps, quantile)
+        se = np.maximum(high - value, value - low) / quantile
+    return value, low, high, np.where(np.isfinite(se), se, np.nan)
 
 
 def _degrees_of_freedom(estimate: Estimate, found: Values, scales: Sequence[Scale]) -> np.ndarray:
@@ -190,53 +242,49 @@ def _degrees_of_freedom(estimate: Estimate, found: Values, scales: Sequence[Scal
 
 
 class DeltaMethod(Uncertainty):
+    """With the normal or a t distribution. A parameter on a bound is taken through its interval, as `_span` says."""
+
     @property
     def method(self) -> str:
-        df = self.estimate.df
-        if self.estimate.covariance == "jackknife":
-            return f"by the jackknife and the delta method, with t on at most {df:g} degrees of freedom"
-        return "by the delta method" + (f", with t on {df:g} degrees of freedom" if np.isfinite(df) else "")
+        estimate = self.estimate
+        if estimate.covariance == "jackknife":
+            return f"by the jackknife and the delta method, with t on at most {estimate.df:g} degrees of freedom"
+        if np.isfinite(estimate.df):
+            return f"by the delta method, with t on {estimate.df:g} degrees of freedom"
+        return (
+            "by profile likelihood"
+            if estimate.on_bound.any() and _has_likelihood(estimate, self.data)
+            else "by the delta method"
+        )
 
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
         (fit,) = self.fits
         found = function(fit)
-        value, variance = linearised(fit, found)
-        with np.errstate(invalid="ignore"):
-            se = np.sqrt(variance)
-            half = t_quantile(self.level, _degrees_of_freedom(self.estimate, found, scales)) * se
-            return _between(scales, value, value - half, value + half, se)
+        df = _degrees_of_freedom(self.estimate, found, scales)
+        profiled = _has_likelihood(self.estimate, self.data)
+        return _between(scales, *_limits(fit, function, found, self.level, df, profiled))
 
 
-class Profile(Uncertainty):
-    """For a fit with a parameter on a bound, where the log-likelihood is far from quadratic in that parameter.
-
-    The parameter is moved through its own profile interval, and the model is fitted again at each step. The deviance
-    that is left there is spent on the other parameters, by the delta method. The interval spans all the steps' own.
-    """
+class PenalisedProfile(Uncertainty):
+    """Under Firth's penalty, each quantity follows the profile of the effect on which it most depends."""
 
     @property
     def method(self) -> str:
         return "by profile likelihood"
 
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
-        (fit,) = self.fits
-        assert fit.data is not None
+        (fit,), estimate = self.fits, self.estimate
         found = function(fit)
-        value, variance = linearised(fit, found)
-        steps = profile_path(self.estimate, fit.data, self.level)
-        if not steps:  # the profile does not close, so only the curvature can say how far the parameter may go
-            return DeltaMethod(self.estimate, self.data, self.level).intervals(lambda _: found, *scales)
-        along = function(fit._replace(points=np.array([step.values for step in steps])))
-        sampling, z = _sampling_variance(fit, found), normal_quantile(self.level)
-        with np.errstate(invalid="ignore"):
-            halves = [
-                np.sqrt((_variance_along(gradient, step.cov_factor) + sampling) * max(z**2 - step.deviance, 0))
-                for step, gradient in zip(steps, along.gradient, strict=True)
-            ]
-            half = np.nan_to_num(halves, nan=0, posinf=np.inf)
-            low, high = np.fmin.reduce(along.value - half), np.fmax.reduce(along.value + half)
-            se = np.sqrt(variance)
-        return _between(scales, value, np.where(np.isnan(se), np.nan, low), np.where(np.isnan(se), np.nan, high), se)
+        value, low, high, se = _limits(fit, function, found, self.level, np.full(found.value.shape[1], np.inf))
+        effects = np.flatnonzero(estimate.measured & [unknown.role is Role.EFFECT for unknown in estimate.unknowns])
+        if fit.data is not None and len(effects):
+            rows = estimate.cov_factor[effects] / estimate.se[effects, None]
+            leading = effects[np.abs(np.nan_to_num(found.gradient[0]) @ estimate.cov_factor @ rows.T).argmax(1)]
+            for place in np.unique(leading[se > 0]).tolist():
+                if steps := profile_path(estimate, fit.data, place, self.level):
+                    limits = _span(fit, function, found, steps, np.array(normal_quantile(self.level)))
+                    low, high = np.where((leading == place) & (se > 0), limits, [low, high])
+        return _between(scales, value, low, high, se)
 
 
 class RubinsRules(Uncertainty):
@@ -247,12 +295,11 @@ class RubinsRules(Uncertainty):
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
         assert self.estimate.pooling is not None
         found = list(zip(self.fits, said_once(function, self.fits), strict=True))
-        values, variances = np.swapaxes([linearised(fit, own) for fit, own in found], 0, 1)
-        complete_df = np.full(values.shape[1], self.estimate.pooling.complete_df)
-        if self.fits[0].estimate.covariance == "jackknife":
-            own_df = np.mean([_degrees_of_freedom(fit.estimate, own, scales) for fit, own in found], axis=0)
-            complete_df = np.minimum(complete_df, own_df)
-        pooled = combine(values, variances, complete_df)
+        dfs = [_degrees_of_freedom(fit.estimate, own, scales) for fit, own in found]
+        each = [_limits(fit, function, own, self.level, df) for (fit, own), df in zip(found, dfs, strict=True)]
+        values, _, _, errors = np.swapaxes(each, 0, 1)
+        complete_df = np.minimum(self.estimate.pooling.complete_df, np.mean(dfs, axis=0))
+        pooled = combine(values, errors**2, complete_df)
         with np.errstate(invalid="ignore"):
             se = np.sqrt(pooled.variance)
             half = t_quantile(self.level, pooled.df) * se
@@ -275,10 +322,11 @@ class Percentiles(Uncertainty):
     """The full fit's estimates, with the percentiles of the replicates'."""
 
     draws: Sequence[Draws]  # for each of `fits`
+    noun: str  # what the replicates are
 
     @property
     def method(self) -> str:
-        return f"the percentiles of {sum(len(own.points) for own in self.draws):,} bootstrap replicates"
+        return f"the percentiles of {sum(len(own.points) for own in self.draws):,} {self.noun}"
 
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
         found = said_once(function, self.fits)

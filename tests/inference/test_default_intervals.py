@@ -102,6 +102,7 @@ def test_a_sparse_level_under_firths_penalty_takes_the_profile():
     row = fit.table().loc["x"]
     assert (row.upper, row.method) == (approx(upper, abs=1e-3), "profile") and row.ratio_upper < 1
     assert row.p_value == approx(stats.chi2.sf(deviance(0) - deviance(best), 1), rel=1e-3)
+    assert fit.contrast({"x": 1}, reference={"x": 0}).upper.item() == approx(np.exp(upper), abs=1e-3)
     assert fit.conf_int(method="wald").upper["x"] == approx(best + np.sqrt(CRITICAL) * row.se)
 
 
@@ -158,4 +159,29 @@ def test_a_loaded_or_pooled_fit_lets_it_vary_too(on_bound, tmp_path):
     with pytest.warns(jf.FitWarning, match="boundary"):
         others = jf.load(tmp_path / "fit.json"), jf.pool([fit, fit])
     for other in others:
-        assert 0.3 < other.predict(cycles=12, after=6).lower.item() < 0.66
+        assert 0.35 < other.predict(cycles=12, after=6).lower.item() < 0.66
+
+
+@pytest.mark.slow
+def test_a_sterile_share_of_0_widens_a_chance_near_1_only_as_far_as_the_share_can_go(tmp_path):
+    rng = np.random.default_rng(1)
+    time = rng.geometric(0.3, 300)
+    frame = pd.DataFrame({"t": np.minimum(time, 12), "y": time <= 12, "w": 2})
+    model, fixed = jf.BetaGeometric(sterile=True), {"shape": 0.1}
+    with pytest.warns(jf.FitWarning, match="boundary"):
+        fit, weighted = (jf.fit(model, study(frame, weights=weights), fixed=fixed) for weights in (None, "w"))
+        fit.save(tmp_path / "fit.json")
+        others = weighted, jf.load(tmp_path / "fit.json")
+    most = fit.conf_int().upper["sterile"]
+    assert fit.predict(cycles=0, kind="sterile")[["lower", "upper"]].iloc[0].tolist() == approx([0, most], abs=1e-4)
+    assert fit.predict(cycles=1000).lower.item() == approx(1 - most, abs=1e-3)
+    for other in others:
+        lower = other.predict(cycles=[6, 12, 24, 1000]).lower
+        assert lower.is_monotonic_increasing and lower.iloc[-1] > 0.9
+        assert other.delta(lambda p: p["sterile"]).lower == 0
+
+
+def test_the_spread_of_fecundability_has_an_upper_limit_where_it_is_0(on_bound):
+    row = on_bound[0].distribution().iloc[0]
+    shape = on_bound[0].conf_int().upper["shape"]  # at which the mean is about 0.28
+    assert (row.sd_lower, row.sd_upper) == approx((0, np.sqrt(0.28 * 0.72 * shape / (1 + shape))), abs=0.01)

@@ -98,9 +98,24 @@ def test_firth_adds_a_half_to_each_cell_of_a_table(smoking):
         assert fit.params["smoker"] == pytest.approx(expected, abs=2e-7)
 
 
-def test_weights_have_mean_one_and_a_sandwich_that_collapses_is_named():
-    with pytest.warns(jf.FitWarning, match="robust standard errors of .*'rare' are far below"):
-        fit = jf.fit(LOGIT, study_of(ROWS.assign(w=1000 * ROWS["w"]), weights="w"), penalty="firth")
+def test_a_sandwich_does_not_collapse_where_only_the_penalty_holds_an_estimate():
+    # None of 10 conceives. With halves added to the cells, the model's SE is 1.5, and their scores alone give 0.4.
+    cells = {"t": 1, "y": [1, 0, 0], "x": [0, 0, 1], "n": [30, 70, 10], "w": 2}
+    weighted = jf.Study.from_couples(cells, time="t", event="y", counts="n", weights="w")
+    fit = jf.fit(jf.HazardRegression("x", link="logit"), weighted, penalty="firth")
+    assert fit.se["x"] == pytest.approx(np.sqrt(1 / 30.5 + 1 / 70.5 + 1 / 0.5 + 1 / 10.5), rel=0.01)
+
+
+def test_a_collapsed_bootstrap_is_blamed_on_the_penalty_only_for_a_parameter_that_has_one():
+    cells = {"t": 1, "y": [1, 0, 0], "x": [0, 0, 1], "n": [30, 70, 10]}
+    cells = jf.Study.from_couples(cells, time="t", event="y", counts="n")
+    fit = jf.fit(jf.HazardRegression("x", link="logit", baseline="constant"), cells, penalty={"x": 3})
+    with pytest.warns(jf.FitWarning, match="standard errors of 'x' are far below"):
+        fit.bootstrap(60, seed=1)
+
+
+def test_weights_have_mean_one():
+    fit = jf.fit(LOGIT, study_of(ROWS.assign(w=1000 * ROWS["w"]), weights="w"), penalty="firth")
     assert list(fit.params) == pytest.approx(
         [1.4168061, 1.7075186, -1.6162612, 1.8040925, -0.0832311, -2.7673977], 1e-5
     )

@@ -64,6 +64,31 @@ def test_what_is_withheld_does_not_depend_on_the_reference_level(rare):
     assert fit.predict({"rare": [0, 1]}, 1).lower.isna().tolist() == [False, True]
 
 
+def test_a_sandwich_does_not_collapse_on_three_couples_whose_outcomes_are_alike(tmp_path):
+    # Each conceived in its second cycle. Three conceptions in six cycles give the log odds a variance of 2/3.
+    frame = cohort().assign(rare=lambda d: 1 * d.index.isin(d.index[(d.t == 2) & (d.y == 1)][:3]))
+    fit, _ = told(jf.fit, logistic("rare"), study(frame, weights="w"))
+    assert fit.se["rare"] == approx(np.sqrt(2 / 3), rel=0.01)
+    fit.save(tmp_path / "fit.json")
+    assert told(jf.load, tmp_path / "fit.json", study(frame, weights="w"))[0].se.equals(fit.se)
+
+
+def test_three_couples_in_three_of_many_clinics_are_named():
+    frame = exposing(cohort(), 3).assign(clinic=np.arange(300) % 20)
+    assert (
+        "'rare' rest on fewer than about 4 couples" in told(jf.fit, logistic("rare"), study(frame, cluster="clinic"))[1]
+    )
+    assert not told(jf.fit, logistic("I(clinic < 4)"), study(frame.query("clinic < 8"), cluster="clinic"))[1]
+
+
+@pytest.mark.slow
+def test_a_group_in_one_clinic_has_no_interval_in_any_cycle():
+    frame = cohort().assign(clinic=np.arange(300) % 8)
+    fit, _ = told(jf.fit, jf.HazardRegression("I(clinic == 0)", link="logit"), study(frame, cluster="clinic"))
+    hazards = fit.predict({"clinic": [0, 1]}, range(1, 7), kind="hazard")
+    assert hazards.lower.isna().tolist() == [True] * 6 + [False] * 6
+
+
 def test_three_couples_keep_their_interval():
     fit, said = told(jf.fit, logistic("rare + age"), study(exposing(cohort(), 3), weights="w"))
     assert "fewer than about 4 couples" in said and fit.conf_int().notna().all(axis=None)

@@ -37,6 +37,22 @@ def test_the_cumulative_curve_against_the_life_table(fit):
     assert seen[[0, 1, 2, 11]] == approx([0.6126, 0.4027, 0.2799, 0.0324], abs=1e-4)
 
 
+def test_the_kind_of_plot_may_be_named_and_a_standardized_one_takes_a_kind_of_prediction(smoking):
+    fit = jf.fit(jf.BetaGeometric("smoker"), smoking)
+    named, placed = fit.plot(kind="hazard", ax=Figure().add_subplot()), drawn(fit, "hazard")
+    assert named.lines[0].get_ydata() == approx(placed.lines[0].get_ydata())
+    ax = fit.plot("standardized", settings={"smoker": [0, 1]}, kind="survival", ax=Figure().add_subplot())
+    assert fit.predict({"smoker": 0}, 6, kind="survival").estimate.item() in map(approx, ax.lines[0].get_ydata())
+
+
+@pytest.mark.slow
+def test_a_pooled_fit_draws_its_distribution_and_writes_its_report(fit, tmp_path):
+    pooled = jf.pool([fit, fit])
+    assert drawn(pooled, "distribution").lines[0].get_ydata() == approx(drawn(fit, "distribution").lines[0].get_ydata())
+    pooled.report(tmp_path / "pooled.html")
+    assert "Rubin" in (tmp_path / "pooled.html").read_text(encoding="utf-8")
+
+
 def test_the_hazards_by_group(fit):
     fitted, non_smokers, _, smokers = drawn(fit, "hazard", by="smoker").lines
     assert fitted.get_ydata() == approx(1 / (2.594408 + 0.36213 * np.arange(12)), abs=1e-5)

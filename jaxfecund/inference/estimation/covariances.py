@@ -19,6 +19,7 @@ from jaxfecund.models.base import in_whole_cycles
 from jaxfecund.models.clock import each_cycle
 from jaxfecund.spelling import keyword
 
+NARROW = 2 / 3  # of the model's own standard error
 _FEW_CLUSTERS = 50
 _COUNTS = 2**22  # weights of units in hand at once
 
@@ -34,6 +35,23 @@ def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     return (
         estimate.cov_factor @ _bread(fit_data) @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
     )
+
+
+def without_collapse(estimate: Estimate, fit_data: FitData) -> Estimate:
+    """With an empirical covariance raised to the model's own, in the directions where it is far below that.
+
+    It measures how the data vary. A few couples may happen not to vary, and a group in which nobody conceives, whose
+    estimate only a penalty holds, cannot.
+    """
+    factor, own = estimate.cov_factor, fit_data.solution.cov_factor
+    if not (own.size and np.isfinite(factor).all()):
+        return estimate
+    lengths = np.linalg.norm(own, axis=1, keepdims=True)
+    lengths[lengths == 0] = 1
+    relative = np.linalg.lstsq(own / lengths, factor / lengths)[0]
+    values, vectors = np.linalg.eigh(relative @ relative.T)
+    low = values < NARROW**2
+    return replace(estimate, cov_factor=np.hstack([factor, own @ vectors[:, low] * np.sqrt(1 - values[low])]))
 
 
 def _clusters(cohort: Cohort) -> np.ndarray:

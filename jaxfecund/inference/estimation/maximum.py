@@ -229,13 +229,13 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
         estimate = replace(estimate, absorbed=True)
     if covariance in _FACTORS:
         estimate = replace(estimate, cov_factor=_FACTORS[covariance](estimate, fit_data))
+    if estimate.empirical and estimate.penalty is not None:
+        estimate = covariances.without_collapse(estimate, fit_data)
     if not explained:
         return estimate
     warnings = explain(estimate, cohort, fit_data.assembly)
     estimate, of_thin = withhold_thin(estimate, fit_data)
     warnings += of_thin
-    if estimate.empirical:
-        warnings += penalties.narrow_caution(estimate, fit_data, estimate.se, "robust standard errors")
     warnings += other_maxima(estimate, fit_data) + reversed_codings(cohort.meanings, estimate.names)
     return replace(estimate, warnings=warnings) if warnings else estimate
 
@@ -245,6 +245,8 @@ def withhold_thin(estimate: Estimate, fit_data: FitData) -> tuple[Estimate, tupl
     thin, cautions = thin_terms(estimate, fit_data, empirical=estimate.empirical)
     if thin is not None:
         estimate = replace(estimate, thin=thin, measured=estimate.measured & ~thin.parameters)
+    if estimate.empirical and any(note.code == "thin" for note in cautions):
+        estimate = covariances.without_collapse(estimate, fit_data)
     return estimate, cautions
 
 

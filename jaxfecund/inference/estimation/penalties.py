@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimation.covariances import NARROW
 from jaxfecund.inference.given import numbers_by_name
 from jaxfecund.inference.intervals.tables import places_of
 from jaxfecund.models.base import Model, Structure
@@ -18,7 +19,6 @@ from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
 
 _TIGHTEST = 1e-7  # an SD, beside its parameter's scale, below which the data's information is lost in rounding
-_NARROW = 2 / 3  # of the penalised likelihood's own standard error
 
 
 def by_parameter(penalty: Any, model: Model, structure: Structure) -> Penalty:
@@ -84,20 +84,17 @@ def penalty_notes(penalty: Penalty) -> list[Note]:
     ]
 
 
-def narrow_caution(estimate: Estimate, fit_data: FitData, se: np.ndarray, errors: str) -> tuple[Note, ...]:
-    """Where all of a group's outcomes are alike, neither its scores nor its resamples vary, however few they are."""
+def narrow_caution(estimate: Estimate, fit_data: FitData, se: np.ndarray) -> tuple[Note, ...]:
+    """Where all of a group's outcomes are alike, its resamples do not vary, however few they are."""
     if estimate.penalty is None:
         return ()
     penalised = [estimate.penalty == FIRTH or name in estimate.penalty for name in estimate.names]
-    narrow = estimate.measured & penalised & (se < _NARROW * np.linalg.norm(fit_data.solution.cov_factor, axis=1))
+    narrow = estimate.measured & penalised & (se < NARROW * np.linalg.norm(fit_data.solution.cov_factor, axis=1))
     if not narrow.any():
         return ()
-    other = "those of a fit without weights or clusters" if estimate.pseudo else "conf_int(method='profile')"
-    if getattr(fit_data.study, "_siblings", None):
-        other += ", on one imputation"
     sentence = (
-        "The {errors} of {parameters:names} are far below those of the penalised likelihood, as when the penalty and "
-        "not the data holds an estimate. Their intervals are then too narrow. Compare them with {other}."
+        "The replicates' standard errors of {parameters:names} are far below those of the penalised likelihood, as "
+        "when the penalty and not the data holds an estimate. Their intervals are then too narrow. Use the fit's own."
     )
     paper = "The penalty, more than the data, holds the estimate of {parameters:names}, whose interval is too narrow."
-    return (caution("narrow", sentence, paper=paper, errors=errors, parameters=estimate.named(narrow), other=other),)
+    return (caution("narrow", sentence, paper=paper, parameters=estimate.named(narrow)),)

@@ -83,6 +83,9 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     found = {term: few for columns in designs for term, few in _thin_terms(columns, rows, clocks, deletions).items()}
     on_two = {term: few for term, few in found.items() if few.units <= 2}
     thin = _directions(fit_data, rows, [group for few in on_two.values() for group in few.groups]) if on_two else None
+    if clustered:  # a term may rest on a few couples, though they lie in more than two clusters
+        couples = _rows(replace(cohort, survey=None))
+        found = {term: few for it in designs for term, few in _thin_terms(it, couples, clocks, _FEW_COUPLES).items()}
     on_few = [term for term in found if thin is None or term not in on_two]
     cautions = []
     if thin is not None:
@@ -93,14 +96,14 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
         paper = "No interval or P value is given for an estimate of {terms:names} that rests on at most two {units}."
         units = "clusters" if clustered else "couples"
         cautions.append(caution("withheld", sentence, paper=paper, terms=list(on_two), units=units))
-    if on_few and not clustered:
+    if on_few:
         sentence = (
             "The estimates of {terms:names} rest on fewer than about {couples} couples, as with a rare level or an "
             "extreme value, so their intervals are rough. " + _REMEDY
         )
         paper = "An estimate of {terms:names} rests on fewer than about {couples} couples."
-        couples = max(found[term].units for term in on_few) + 1
-        cautions.append(caution("thin", sentence, paper=paper, terms=on_few, couples=couples))
+        most = max(found[term].units for term in on_few) + 1
+        cautions.append(caution("thin", sentence, paper=paper, terms=on_few, couples=most))
     return thin, tuple(cautions)
 
 

@@ -19,7 +19,8 @@ from jaxfecund.spelling import call, keyword
 
 Search = Generator[Request, Solution | None, float]
 _ROUNDS = 100
-_STEPS = 12  # along a profile, for the limits of a prediction
+# Of the way to a limit. The steps are closer together near it, where the deviance that is left falls fastest.
+_SHARES = np.sin(np.linspace(0, np.pi / 2, 13)[1:])
 _GROWTH = 4  # of the distance from the estimate, in one step outward
 _LAST = 0.1  # and of the short step that shows whether the profile has levelled off
 
@@ -191,25 +192,36 @@ class Step(NamedTuple):
     deviance: float
 
 
-def profile_path(estimate: Estimate, fit_data: FitData, level: float) -> list[Step]:
-    """The fit, and steps from it through the profile interval of each parameter that rests on a bound.
+def _held(estimate: Estimate, place: int) -> Step:
+    """The fit itself, with this parameter taken as known."""
+    factor, row = estimate.cov_factor, estimate.cov_factor[place]
+    return Step(estimate.values, factor - np.outer(factor @ row, row) / (row @ row) if row.any() else factor, 0)
 
-    It is empty if one of those intervals has no finite end.
-    """
-    if ("path", level) not in fit_data.found:
-        places, top = np.flatnonzero(estimate.on_bound).tolist(), fit_data.solution
-        profile_intervals(estimate, fit_data, places, level)
-        # The steps are closer together near the far end, where the deviance that is left falls fastest.
-        shares = np.sin(np.linspace(0, np.pi / 2, _STEPS + 1)[1:])
-        reach = {place: sum(estimate.profiles[place, level]) - 2 * estimate.values[place] for place in places}
-        steps = []
-        if np.isfinite(list(reach.values())).all():
-            requests = [held_at(fit_data, k, estimate.values[k] + share * reach[k]) for k in places for share in shares]
-            found = [it for it in maximise(requests, fit_data.workers) if it and it.states.max() < NOT_CONVERGED]
-            steps = [Step(it.values, it.cov_factor, 2 * (top.loglik - it.loglik)) for it in found]
-            steps.insert(0, Step(estimate.values, estimate.cov_factor, 0))
-        fit_data.found["path", level] = steps
-    return fit_data.found["path", level]
+
+def profile_path(estimate: Estimate, fit_data: FitData, place: int, level: float) -> list[Step]:
+    """Steps from the fit through a parameter's profile interval. There are none if it has an end that is not finite."""
+    if ("path", place, level) not in fit_data.found:
+        profile_intervals(estimate, fit_data, [place], level)
+        value, ends, steps = estimate.values[place], estimate.profiles[place, level], []
+        if np.isfinite(ends).all():
+            held = [value + share * (end - value) for end in ends if end != value for share in _SHARES]
+            found = maximise([held_at(fit_data, place, at) for at in held], fit_data.workers)
+            top, maxima = fit_data.solution.loglik, [it for it in found if it and it.states.max() < NOT_CONVERGED]
+            steps = [_held(estimate, place), *(Step(it.values, it.cov_factor, 2 * (top - it.loglik)) for it in maxima)]
+        fit_data.found["path", place, level] = steps
+    return fit_data.found["path", place, level]
+
+
+def quadratic_path(estimate: Estimate, released: np.ndarray, place: int, quantile: float) -> list[Step]:
+    """The same for a parameter on a bound, as if the log-likelihood were quadratic along its `bound_directions`."""
+    if not released[place].any():
+        return []
+    inward = 1 if estimate.values[place] == estimate.bounds[0, place] else -1
+    direction = inward * released @ released[place] / np.linalg.norm(released[place])
+    return [
+        Step(np.clip(estimate.values + distance * direction, *estimate.bounds), estimate.cov_factor, distance**2)
+        for distance in (0, *(quantile * _SHARES))
+    ]
 
 
 def profile_curve(fit_data: FitData, place: int, values: np.ndarray) -> np.ndarray:

@@ -174,6 +174,7 @@ def with_record(
         "t": "by Rubin's rules" if estimate.pooling else f"by {jackknife}t on {estimate.df:g} degrees of freedom",
         "profile": "by profile likelihood",
         "percentile": "bootstrap percentiles",
+        "refits": "the percentiles of refits with the given weights",
         "bca": "by the BCa bootstrap",
     }
     method = " or ".join(words[name] for name in dict.fromkeys(methods) if name)

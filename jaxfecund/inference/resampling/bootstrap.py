@@ -106,9 +106,7 @@ class Refits(Questions):
         self.status = pd.Series(statuses[self._states.max(1)], index, name="status")
         self._estimate, cautions = _with_thin_terms(estimate, fit_data) if kind == "resample" else (estimate, ())
         if kind and len(self) >= _ENOUGH:
-            cautions += narrow_caution(
-                *members_of(estimate, fit_data)[0], self.se.to_numpy(), "replicates' standard errors"
-            )
+            cautions += narrow_caution(*members_of(estimate, fit_data)[0], self.se.to_numpy())
         cautions += self._status_caution()
         self._estimate = replace(self._estimate, warnings=(*estimate.warnings, *cautions))
         warn(*cautions)
@@ -173,7 +171,7 @@ class Refits(Questions):
         result = tables.parameter_table(
             estimate, spread(values), tables.Limits(ends, np.full(len(ends), method), p_values)
         )
-        return tables.with_record(result, estimate, level, [method], cautions)
+        return tables.with_record(result, estimate, level, [method if self.kind else "refits"], cautions)
 
     def conf_int(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """`lower` and `upper` for each parameter, by the "percentile" method or by "bca" (Efron 1987)."""
@@ -210,7 +208,13 @@ class Refits(Questions):
             kept = np.flatnonzero(converged[own])
             unheld = self._states[own][kept] == NOT_IDENTIFIED
             draws.append(Draws(self._replicates.values[own][kept], unheld, self._counts(*member, k, kept)))
-        return Percentiles(self._estimate, self._fit_data, level, draws)
+        return Percentiles(
+            self._estimate,
+            self._fit_data,
+            level,
+            draws,
+            "bootstrap replicates" if self.kind else "refits with the given weights",
+        )
 
     def _counts(self, estimate: Estimate, fit_data: FitData, k: int, kept: np.ndarray) -> Callable[[int], np.ndarray]:
         """The couples' counts in imputation k's replicates, which are drawn again only if an average needs them.

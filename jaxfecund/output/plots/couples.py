@@ -13,7 +13,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.prediction import distributions, predictions
 from jaxfecund.inference.prediction.newdata import frame_of
-from jaxfecund.inference.uncertainties import DeltaMethod, uncertainty_of
+from jaxfecund.inference.uncertainties import uncertainty_of
 from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, literal, named, panels
 
 _PANELS = 12
@@ -64,7 +64,7 @@ def distribution(estimate: Estimate, fit_data: FitData | None, ax: Axes, newdata
         if isinstance(days, str):
             frame[days] = [[1] * len(estimate.structure.days)] * len(frame)
         among += ", with intercourse every day"
-    moments = distributions.distribution(DeltaMethod(estimate, None, 0.95), frame, 0)
+    moments = distributions.distribution(uncertainty_of(estimate, None, 0.95), frame, 0)
     mixings: list[Any] = [model._mixing(params, *row) for row in moments[["mean", "sd"]].to_numpy(float)]
     smooth, entries, top = any(len(points) > _CLASSES for points, _ in mixings), [], 0.0
     for k, (points, shares) in enumerate(mixings):

@@ -87,11 +87,14 @@ def _agree(saved: Estimate, again: Estimate) -> bool:
     both = saved.measured & again.measured & np.isfinite(saved.se)
     if np.isnan(saved.reported).any():  # as when classes coincide, and which of them is which is arbitrary
         both &= [unknown.role is Role.EFFECT for unknown in saved.unknowns]
+    # A sandwich that had collapsed may have been raised to the model's own in one of the two and not in the other.
+    may_collapse = saved.penalty is not None or any(note.code == "thin" for note in saved.warnings)
+    comparable = both & (not (saved.empirical and may_collapse))
     scale = saved.n_couples / again.n_couples if again.pseudo else 1  # weights have mean 1 over the couples counted
     return bool(
         np.isclose(saved.loglik, again.loglik * scale, rtol=1e-7, atol=1e-5)  # allowing for single precision
         and (np.abs(saved.values[both] - again.values[both]) <= 1e-3 * saved.se[both] + 1e-9).all()
-        and np.allclose(saved.se[both], again.se[both], rtol=1e-3, atol=0)
+        and np.allclose(saved.se[comparable], again.se[comparable], rtol=1e-3, atol=0)
     )
 
 
