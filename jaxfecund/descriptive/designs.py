@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.risk_sets import Periods, Spells
-from jaxfecund.inference.estimation.covariances import design_df, takes_jackknife
+from jaxfecund.inference.estimation.covariances import design_df, takes_jackknife, uneven_df
 from jaxfecund.notes import Note, information
 
 # Units that are all alike give a standard error of 0, which is no evidence of certainty. On a log scale, one below this
@@ -45,6 +45,11 @@ class Design:
     def by_cluster(self, spells: Spells) -> list[Spells]:
         cluster = self.units.survey.unit[spells.owner]
         return [spells.take(np.flatnonzero(cluster == member)) for member in self.members]
+
+    def jackknifed(self, replicates: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variances of some chances and their degrees of freedom, from the estimates without each cluster."""
+        deviations = jackknife_deviations(replicates, chances)
+        return (deviations**2).sum(0), uneven_df(deviations, self.df)
 
     def hazards_without_each(self, periods: Periods) -> np.ndarray:
         """(clusters, periods): the hazards of all the other clusters. One with nobody left at risk is 0."""

@@ -17,7 +17,7 @@ import pandas as pd
 from jaxfecund.data.checks import offenders
 from jaxfecund.data.cohort import Cohort
 from jaxfecund.data.survey import Units
-from jaxfecund.descriptive.designs import Design, jackknife_deviations, log_log_limits
+from jaxfecund.descriptive.designs import Design, log_log_limits
 from jaxfecund.descriptive.risk_sets import Periods, Spells, boundaries, split
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, caution, information, warn
@@ -133,9 +133,9 @@ class _Curve:
 
     def columns(self, table: pd.DataFrame, design: Design | None, level: float) -> dict[str, Any]:
         incidence = np.minimum(_accumulated(self.trying(self.share), self.hazard), 1)
-        df = np.inf if design is None else design.df
         with np.errstate(divide="ignore", invalid="ignore"):
-            variance = self._variance(incidence, design) / (incidence * np.log(incidence)) ** 2
+            variance, df = self._variance(incidence, design)
+            variance = variance / (incidence * np.log(incidence)) ** 2
             lower, upper = np.exp(log_log_limits(np.log(incidence), variance, df, level))
         # At 0 and 1 the scale ends. The cumulative chance's limits then serve, unless late entrants have moved it.
         ends = (incidence <= 0) | (incidence >= _ALL)
@@ -148,17 +148,18 @@ class _Curve:
         working = {"incidence_variance": variance, "incidence_df": df}
         return own | {f"incidence[{name}]": column for name, column in by_reason} | working
 
-    def _variance(self, incidence: np.ndarray, design: Design | None) -> np.ndarray:
+    def _variance(self, incidence: np.ndarray, design: Design | None) -> tuple[np.ndarray, np.ndarray | float]:
+        """And its degrees of freedom."""
         if design is None:
-            return self._linearised(incidence, None)
+            return self._linearised(incidence, None), np.inf
         if design.too_few:
-            return np.full(len(incidence), np.nan)
+            return np.full(len(incidence), np.nan), design.df
         if not design.jackknife:
-            return self._linearised(incidence, design.units)
+            return self._linearised(incidence, design.units), design.df
         hazards = design.hazards_without_each(self.conceiving)[:, self.shown]
         leaving = design.hazards_without_each(self.leaving)[:, self.shown]
         replicates = _accumulated(_still_trying(hazards, self.share * leaving), hazards)
-        return (jackknife_deviations(replicates, incidence) ** 2).sum(0)
+        return design.jackknifed(replicates, incidence)
 
     def _linearised(self, incidence: np.ndarray, units: Units | None) -> np.ndarray:
         """The infinitesimal jackknife, in which a table's rows are independent."""

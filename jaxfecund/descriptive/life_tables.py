@@ -20,7 +20,6 @@ from jaxfecund.descriptive.designs import (
     SMALLEST_SE,
     Design,
     by_design,
-    jackknife_deviations,
     log_log_limits,
     variance_source,
     withheld,
@@ -80,9 +79,10 @@ def life_table(
     sums of weights of mean 1, and whose ratio is the hazard. Stacked imputations are pooled by Rubin's rules.
 
     `lower` and `upper` are on the log-log scale, from Greenwood's variance or, with weights, clusters, strata or
-    attempts, the linearised variance of the design. With clusters they take Student's t on the group's clusters less
-    strata and, below 50 clusters with no strata, the jackknife. Under such a design a group of at most two clusters or
-    couples has no limits. Where `cumulative` is 0 or 1 the open limit is the exact binomial one, or NaN under a design.
+    attempts, the linearised variance of the design. With clusters they take Student's t, on at most the group's
+    clusters less strata, and below 50 clusters with no strata the jackknife. Under such a design a group of at most two
+    clusters or couples has no limits. Where `cumulative` is 0 or 1 the open limit is the exact binomial one, or NaN
+    under a design.
 
     A study with `competing=` also has the `incidence`, the chance of conceiving before leaving, with its limits, and
     `incidence[reason]`, that of leaving for each reason. `dropouts_without_chance` is the share of those who leave who
@@ -226,8 +226,8 @@ def _table(periods: Periods, design: Design | None, level: float) -> pd.DataFram
         # Once everyone has conceived, cycles with nobody at risk change nothing.
         log_survival[np.logical_or.accumulate(np.isneginf(log_survival))] = -np.inf
         none, everyone = log_survival == 0, np.isneginf(log_survival)
-        variance = np.where(none | everyone, np.nan, _variance(periods, design)[shown] / log_survival**2)
-    df = np.inf if design is None else design.df
+        variance, df = (values[shown] for values in np.broadcast_arrays(*_variance(periods, design)))
+        variance = np.where(none | everyone, np.nan, variance / log_survival**2)
     upper, lower = -np.expm1(log_log_limits(log_survival, variance, df, level))
 
     # The log-log scale ends at 0 and 1. There the limit is binomial, for the fewest couples at risk so far or for
@@ -246,19 +246,20 @@ def _table(periods: Periods, design: Design | None, level: float) -> pd.DataFram
     return pd.DataFrame(dict(zip(RESERVED, values, strict=True)) | working)
 
 
-def _variance(periods: Periods, design: Design | None) -> np.ndarray:
-    """By period, the variance of log S."""
+def _variance(periods: Periods, design: Design | None) -> tuple[np.ndarray, np.ndarray | float]:
+    """By period, the variance of log S, and its degrees of freedom."""
     hazard = np.nan_to_num(periods.events / periods.at_risk)
     terms = np.where(periods.failures > 0, hazard / periods.failures, 0.0)
     if design is None:
-        return np.cumsum(terms)  # Greenwood's
+        return np.cumsum(terms), np.inf  # Greenwood's
     if design.too_few:
-        return np.full(len(terms), np.nan)
+        return np.full(len(terms), np.nan), design.df
     if not design.jackknife:
-        return _linearised(periods, terms, design.units)
+        return _linearised(periods, terms, design.units), design.df
     # The jackknife is of S itself. Its log is infinite if all conceive but those of the cluster that is left out.
     survival, replicates = np.cumprod(1 - hazard), np.cumprod(1 - design.hazards_without_each(periods), axis=1)
-    return (jackknife_deviations(replicates, survival) ** 2).sum(0) / survival**2
+    variance, df = design.jackknifed(replicates, survival)
+    return variance / survival**2, df
 
 
 def _linearised(periods: Periods, terms: np.ndarray, units: Units) -> np.ndarray:

@@ -58,7 +58,7 @@ def _pooled(tables: Sequence[pd.DataFrame], level: float, period: list[str]) -> 
 
 def _curve(log_chances: np.ndarray, variances: np.ndarray, df: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     """The logs of a pooled chance and its limits. All are NaN if the chance is 0 or 1 in some imputation."""
-    values, complete_df = np.log(-log_chances), float(df.min())
+    values, complete_df = np.log(-log_chances), df.mean(0)
     pooled = combine(values, variances, complete_df)
     log_chance = np.where(np.isfinite(pooled.value), -np.exp(pooled.value), np.nan)
     # Where imputing changed nothing, it cost no degrees of freedom.

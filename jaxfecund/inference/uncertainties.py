@@ -20,7 +20,7 @@ from jaxfecund.data.records import normal_quantile, t_quantile
 from jaxfecund.data.stacks import said_once
 from jaxfecund.data.survey import Units
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
-from jaxfecund.inference.estimation.covariances import bound_directions, parameter_deviations
+from jaxfecund.inference.estimation.covariances import bound_directions, parameter_deviations, uneven_df
 from jaxfecund.inference.intervals.profiles import Step, profile_path, quadratic_path
 from jaxfecund.inference.pooling.rubin import combine, widening
 from jaxfecund.models.parameters import Role
@@ -226,18 +226,12 @@ def _limits(
 
 
 def _degrees_of_freedom(estimate: Estimate, found: Values, scales: Sequence[Scale]) -> np.ndarray:
-    """By quantity: the fit's own, or fewer for a group that may lie in only some of a few clusters, as an arm does.
-
-    Those are Satterthwaite's, from how evenly the clusters share in the jackknife's variance (Pan and Wall 2002). With
-    n clusters that share alike, `evenness` is about n / 3. The constants keep the coverage near 95% from n = 4 up.
-    """
+    """By quantity: the fit's own, or fewer for a group that may lie in only some of a few clusters, as an arm does."""
     gradient, factor = found.gradient[0], estimate.cov_factor
     if estimate.covariance != "jackknife":
         return np.full(len(gradient), estimate.df)
     with np.errstate(invalid="ignore", over="ignore"):
-        shares = (np.where(factor.any(1), gradient, 0) @ factor) ** 2
-        evenness = shares.sum(1) ** 2 / (shares**2).sum(1)
-    own = np.fmin(np.maximum(3 * evenness - 4, 2), estimate.df)
+        own = uneven_df((np.where(factor.any(1), gradient, 0) @ factor).T, estimate.df)
     return np.where(np.repeat([scale.compares for scale in scales], len(own) // len(scales)), estimate.df, own)
 
 

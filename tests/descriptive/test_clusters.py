@@ -21,12 +21,15 @@ def study(frame=DATA, **options):
     return jf.Study.from_couples(frame, time="t", event="y", **options)
 
 
-def jackknife(statistic, frame=DATA):
+def jackknife(statistic, frame=DATA, of_chance=False):
     """The estimate, its standard error, and the multiple of that which a 95% interval reaches on each side."""
     clinics, whole = frame.clinic.unique(), statistic(frame)
     replicates = np.array([statistic(frame[frame.clinic != clinic]) for clinic in clinics])
-    df = len(clinics) - 1
-    return whole, np.sqrt(df / len(clinics) * ((replicates - whole) ** 2).sum()), stats.t.isf(0.025, df)
+    squares, df = (replicates - whole) ** 2, len(clinics) - 1
+    se = np.sqrt(df / len(clinics) * squares.sum())
+    if of_chance:
+        df = np.clip(3 * squares.sum() ** 2 / (squares**2).sum() - 4, 2, df)
+    return whole, se, stats.t.isf(0.025, df)
 
 
 def survival(frame):
@@ -49,8 +52,10 @@ def log_log_limits(chance, se, quantile):
 def test_a_life_table_takes_the_jackknife_and_t_on_its_groups_own_clusters():
     table = jf.life_table(study(cluster="clinic", weights="w", competing="left"), by="arm")
     row, own = table.iloc[-1], DATA[DATA.arm == 1]
-    assert [1 - row.upper, 1 - row.lower] == approx(log_log_limits(*jackknife(survival, own)))
-    assert [row.incidence_lower, row.incidence_upper] == approx(log_log_limits(*jackknife(incidence, own)))
+    assert [1 - row.upper, 1 - row.lower] == approx(log_log_limits(*jackknife(survival, own, of_chance=True)))
+    assert [row.incidence_lower, row.incidence_upper] == approx(
+        log_log_limits(*jackknife(incidence, own, of_chance=True))
+    )
 
 
 def test_the_pearl_index_takes_the_jackknife_and_t():

@@ -39,6 +39,17 @@ CASES = {
     "weights_of_0": (GROUPED, lambda: studies.cohort(studies.with_zeros(), weights="weight")),
     "weights_of_0_dropped": (GROUPED, lambda: studies.cohort(studies.with_zeros(), weights="weight", missing="drop")),
     "cycles_of_weight_0": (GROUPED, lambda: studies.by_cycle("(cycle + couple) % 4 == 0", weights="weight")),
+    # Version 4.
+    "few_clinics": (GROUPED, lambda: studies.cohort(studies.couples().eval("clinic = clinic % 8"), cluster="clinic")),
+    "one_clinic": (
+        GROUPED,
+        lambda: studies.cohort(studies.couples().eval("smoker = 1 * (clinic == 0)"), cluster="clinic"),
+    ),
+    "on_a_bound": (
+        jf.BetaGeometric("smoker", sterile=True),
+        lambda: studies.cohort(studies.fertile(), weights="weight"),
+    ),
+    "whole_cycles": (jf.GammaExponential("smoker"), studies.cohort),
 }
 
 

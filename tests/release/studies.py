@@ -39,6 +39,11 @@ def with_zeros():
     )
 
 
+def fertile():
+    """Only those who conceive, so that the sterile share is 0."""
+    return couples().query("event == 1")
+
+
 def by_cycle(weightless=None, **arguments):
     """The same couples by cycle, in shuffled rows, with an exposure that changes, and a weight of 0 where told."""
     rows = couples().loc[couples().index.repeat(couples()["time"] - couples()["entry"])].reset_index(names="couple")

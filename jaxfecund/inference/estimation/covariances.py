@@ -66,6 +66,17 @@ def design_df(cohort: Cohort) -> float:
     return float(max(len(clusters) - len(np.unique(cohort.survey.stratum[clusters])), 1))
 
 
+def uneven_df(deviations: np.ndarray, most: float) -> np.ndarray:
+    """By column of (clusters, quantities), Satterthwaite's degrees of freedom for its squares (Pan and Wall 2002).
+
+    With n clusters that share alike in it, `evenness` is about n / 3. The constants keep the coverage of a chance near
+    95% from n = 4 up.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        evenness = (deviations**2).sum(0) ** 2 / (deviations**4).sum(0)
+    return np.fmin(np.maximum(3 * evenness - 4, 2), most)
+
+
 def has_jackknife(cohort: Cohort) -> bool:
     return len(_clusters(cohort)) > 1 and "survey_strata" not in cohort.roles
 
