@@ -21,6 +21,7 @@ from jaxfecund.models.penalties import Penalty, penalised, precision_of
 from jaxfecund.notes import Note, cautions_among
 
 Data = TypeVar("Data", bound="FitData | None")
+HUGE = 10_000  # conceptions, with which the log-likelihood is close to quadratic even near a bound
 _NEGLIGIBLE = 0.1  # a share of a variance, without which a 95% interval still covers about 94%
 STATUSES = tuple(Status)
 _ARGUMENTS = "model", "structure", "cohort", "workers", "study", "penalty"  # of a `FitData`
@@ -82,6 +83,7 @@ class Estimate:
     profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)  # by parameter and level
     lr_p_values: dict[int, float] = field(default_factory=dict)  # by parameter, to go with a penalised profile
     thin: Thin | None = None  # under an empirical covariance, if any term rests on at most two units
+    quadratic: frozenset[int] = frozenset()  # under Firth's penalty, the effects too well known to need a profile
     bound_directions: np.ndarray | None = None  # of a loaded fit, which has no data from which to work them out
     fingerprint: str | None = None  # of the study's outcomes, in a fit that was loaded from a file
     absorbed: bool = False  # whether the constraints that are met settle only the baseline, and leave the effects free

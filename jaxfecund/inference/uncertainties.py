@@ -274,7 +274,7 @@ class PenalisedProfile(Uncertainty):
         if fit.data is not None and len(effects):
             rows = estimate.cov_factor[effects] / estimate.se[effects, None]
             leading = effects[np.abs(np.nan_to_num(found.gradient[0]) @ estimate.cov_factor @ rows.T).argmax(1)]
-            for place in np.unique(leading[se > 0]).tolist():
+            for place in sorted(set(leading[se > 0].tolist()) - estimate.quadratic):
                 if steps := profile_path(estimate, fit.data, place, self.level):
                     limits = _span(fit, function, found, steps, np.array(normal_quantile(self.level)))
                     low, high = np.where((leading == place) & (se > 0), limits, [low, high])

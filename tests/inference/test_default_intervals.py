@@ -106,6 +106,13 @@ def test_a_sparse_level_under_firths_penalty_takes_the_profile():
     assert fit.conf_int(method="wald").upper["x"] == approx(best + np.sqrt(CRITICAL) * row.se)
 
 
+def test_in_a_huge_study_firths_penalty_takes_the_profile_only_for_a_sparse_level():
+    cells = {"y": [1, 0, 1, 0, 0], "x": [0, 0, 1, 1, 0], "rare": [0, 0, 0, 0, 1], "n": [9000, 21000, 6000, 24000, 10]}
+    model = jf.HazardRegression("I(x / 1000) + rare", link="logit")
+    table = jf.fit(model, study(cells | {"t": 1}, counts="n"), penalty="firth").table()
+    assert table.method.tolist() == ["wald", "wald", "profile"]
+
+
 def beta_geometric(conceived, censored):
     """The fit to couples by cycle, and its deviance as a function of the mean and the shape."""
     cycles = np.arange(len(conceived))

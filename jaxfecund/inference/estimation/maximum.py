@@ -20,10 +20,10 @@ from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import Request, maximise
 from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError, choice
-from jaxfecund.inference.estimate import Estimate, FitData, unit_weights
+from jaxfecund.inference.estimate import HUGE, Estimate, FitData, unit_weights
 from jaxfecund.inference.estimation import covariances, penalties
 from jaxfecund.inference.estimation.explanations import absorbed_by_baseline, attempt_notes, explain, other_maxima
-from jaxfecund.inference.estimation.thin_terms import thin_terms
+from jaxfecund.inference.estimation.thin_terms import thin_terms, well_informed
 from jaxfecund.inference.given import given_values, require_holdable
 from jaxfecund.inference.pooling.structure import shared_structure
 from jaxfecund.inference.probabilities import outside
@@ -236,6 +236,8 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
     warnings = explain(estimate, cohort, fit_data.assembly)
     estimate, of_thin = withhold_thin(estimate, fit_data)
     warnings += of_thin
+    if estimate.penalty == FIRTH and estimate.n_events >= HUGE:
+        estimate = replace(estimate, quadratic=well_informed(estimate, fit_data))
     warnings += other_maxima(estimate, fit_data) + reversed_codings(cohort.meanings, estimate.names)
     return replace(estimate, warnings=warnings) if warnings else estimate
 

@@ -36,6 +36,7 @@ _TWO_COUPLES, _TWO_CLUSTERS = Deletion(2, 0.05, 1e-4), Deletion(2, 1e-7, 1e-7)
 _FEW_COUPLES = (Deletion(3, 0.05, 1e-4), Deletion(5, 1e-7, 1e-7))
 _LEVERAGE = 0.19  # which one of five units must have, if together they have all the information
 _CERTAIN = 7.0  # a predictor this far from the usual makes the outcome all but certain, so that it tells nothing
+_CLOSE = 0.15  # a standard error on a log scale, such as some 50 conceptions in a group give
 _BLOCK = 4_096  # rows that stay in the cache
 _GLANCE = 10_000  # units that are usually enough to show that a large study is sound
 _ROUNDING = 1e-10  # of an eigenvalue of the columns' correlations
@@ -48,6 +49,7 @@ class Column:
     variables: frozenset[str]
     values: np.ndarray  # by row of the cohort
     slope: float = 0.0  # its coefficient, where that is on a log scale
+    place: int | None = None  # of its parameter, if it is a formula's column
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +74,7 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     """What must go without an interval if the uncertainty is `empirical`, and the cautions on thin terms."""
     if not estimate.measured.any():
         return None, ()
-    cohort = fit_data.cohort
-    clocks = frozenset(estimate.model._variables()) - cohort.values.keys()
-    cohort = _by_cycle(cohort, clocks) if clocks else cohort
+    cohort, clocks = _with_clocks(estimate, fit_data.cohort)
     designs = [columns for columns in _designs(estimate, cohort) if columns]
     if not designs:
         return None, ()
@@ -105,6 +105,20 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
         most = max(found[term].units for term in on_few) + 1
         cautions.append(caution("thin", sentence, paper=paper, terms=on_few, couples=most))
     return thin, tuple(cautions)
+
+
+def well_informed(estimate: Estimate, fit_data: FitData) -> frozenset[int]:
+    """The places of the effects that are known closely over their columns' whole range, as a sparse level's is not."""
+    columns = [it for design in _designs(estimate, _with_clocks(estimate, fit_data.cohort)[0]) for it in design]
+    return frozenset(
+        it.place for it in columns if it.place is not None and estimate.se[it.place] * np.ptp(it.values) < _CLOSE
+    )
+
+
+def _with_clocks(estimate: Estimate, cohort: Cohort) -> tuple[Cohort, frozenset[str]]:
+    """The cohort with values for every variable, and the variables that stand for the cycle."""
+    clocks = frozenset(estimate.model._variables()) - cohort.values.keys()
+    return _by_cycle(cohort, clocks) if clocks else cohort, clocks
 
 
 def _directions(fit_data: FitData, rows: Rows, groups: Sequence[np.ndarray]) -> Thin | None:
@@ -150,14 +164,14 @@ def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
             for term in parse(terms.formula).terms
             for name in terms.term_columns[spell(term)]
         }
-        for unknown, value, fixed in zip(estimate.unknowns, estimate.values, estimate.fixed, strict=True):
-            if unknown.column and unknown.column[0] == argument and not fixed:
+        for place, (unknown, value) in enumerate(zip(estimate.unknowns, estimate.values, strict=True)):
+            if unknown.column and unknown.column[0] == argument and not estimate.fixed[place]:
                 name, slope = unknown.column[1], 0.0 if unknown.relative or unknown.day is not None else value
                 values = by_name[name]
                 if values.ndim > 1:
                     days = estimate.structure.column_window(name)
                     values = values.mean(1) if unknown.day is None else values[:, days.index(unknown.day)]
-                columns.append(Column(str(unknown.term), variables[name], values, slope))
+                columns.append(Column(str(unknown.term), variables[name], values, slope, place))
         outside = [name for name in outside if name not in terms.variables]
         yield columns
     acts = {name: cohort.values[name] for name in outside}

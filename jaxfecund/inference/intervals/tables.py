@@ -14,7 +14,7 @@ from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.data.records import ChiSquareTest, t_quantile
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
-from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, Pooling
+from jaxfecund.inference.estimate import HUGE, STATUSES, Estimate, FitData, Pooling
 from jaxfecund.inference.intervals.measures import measures
 from jaxfecund.inference.intervals.profiles import likelihood_ratio_p_values, profile_intervals, require_likelihood
 from jaxfecund.inference.pooling.rubin import FTest, d1_test
@@ -30,7 +30,6 @@ from jaxfecund.tables import P_VALUE, Column, Record, described, estimate_column
 UNASKED_WORK = 200  # the most for a summary, a report, a plot or a saved file
 TABLE_WORK = 2_000  # beyond which a table leaves out the profiles of the baseline
 _NEAR = 4  # standard errors from a bound, within which Wald's interval covers too seldom
-_HUGE = 10_000  # conceptions, with which the log-likelihood is close to quadratic even near a bound
 _COLUMNS = {
     "estimate": estimate_column("Estimate"),
     "se": Column("number", "SE"),
@@ -59,9 +58,9 @@ def _has_profiles(estimate: Estimate) -> bool:
 def _poor_by_wald(estimate: Estimate) -> np.ndarray:
     """Those whose log-likelihood is skewed: near a bound in a study that is not huge, and under Firth's penalty."""
     with np.errstate(invalid="ignore"):
-        poor = (np.abs(estimate.values - estimate.bounds) < _NEAR * estimate.se).any(0) & (estimate.n_events < _HUGE)
+        poor = (np.abs(estimate.values - estimate.bounds) < _NEAR * estimate.se).any(0) & (estimate.n_events < HUGE)
     if estimate.penalty == FIRTH:
-        poor |= ~estimate.in_baseline
+        poor |= ~estimate.in_baseline & ~np.isin(np.arange(len(poor)), list(estimate.quadratic))
     return poor & estimate.measured & estimate.holdable & _has_profiles(estimate)
 
 
