@@ -82,7 +82,7 @@ class Summary:
     order: tuple[str, ...] = ()  # in which the text has the rows, if not as in `table`
 
     def _cells(self) -> pd.DataFrame:
-        return _displayed(self._printed(self.table))
+        return _displayed(self._printed(pd.DataFrame(self.table)))  # without attrs, which pandas copies at every step
 
     def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows of a table by parameter, as the text has them."""
@@ -211,7 +211,8 @@ def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: t
         fit += "" if estimate.pseudo else ", AIC {:.2f}, BIC {:.2f}".format(*criteria)
         fit = fit if estimate.pooling is None else "no log-likelihood, being pooled"
         facts += [f"{sizes(estimate)}; {estimate.design} design", f"Status: {estimate.status}; {fit}"]
-    notes = [*measure_notes(estimate, table), *_interval_notes(estimate, table, level), *baseline_note(estimate, table)]
+    bare = pd.DataFrame(table)
+    notes = [*measure_notes(estimate, bare), *_interval_notes(estimate, bare, level), *baseline_note(estimate, bare)]
     title = f"{model._title} ({model._citation})" if model._citation else model._title
     title += "" if estimate.pooling is None else f", pooled over {len(estimate.pooling.members)} imputations"
     order = tuple(estimate.names[place] for place in effects_first(estimate))
