@@ -6,6 +6,7 @@ Half of the couples, or of the clusters, are exposed. Everyone may leave after a
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from small_studies import holds
 
 import jaxfecund as jf
 
@@ -39,10 +40,6 @@ def followed(rng, hazard):
 
 def study(frame, **design):
     return jf.Study.from_couples(frame, time="time", event="event", competing="left", **design)
-
-
-def holds(row, value, prefix=""):
-    return bool(row[f"{prefix}lower"] <= value <= row[f"{prefix}upper"])
 
 
 def curves_held(name, table, true):

@@ -6,9 +6,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import stdtrit
 
 from jaxfecund.data.cohort import Cohort
+from jaxfecund.data.records import t_quantile
 from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.risk_sets import Periods, Spells
 from jaxfecund.inference.estimation.covariances import design_df, takes_jackknife, uneven_df
@@ -73,7 +73,7 @@ def jackknife_deviations(replicates: np.ndarray, estimate: np.ndarray) -> np.nda
 def half_width(variance: np.ndarray | float, df: np.ndarray | float, level: float) -> np.ndarray:
     """That of a t interval on a log scale, or NaN if it would have none."""
     se = np.sqrt(variance)
-    return stdtrit(df, (1 + level) / 2) * np.where(se > SMALLEST_SE, se, np.nan)
+    return t_quantile(level, df) * np.where(se > SMALLEST_SE, se, np.nan)
 
 
 def log_log_limits(

@@ -139,10 +139,10 @@ def _between(
     return Intervals(estimate, np.minimum(*ends), np.maximum(*ends), se)
 
 
-def _variance_along(gradient: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """A parameter that does not vary plays no part, whatever its gradient."""
+def _slopes_along(gradient: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Each quantity's slope along each column. A parameter that no column moves is ignored, whatever its slope."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return ((np.where(factor.any(1), gradient, 0) @ factor) ** 2).sum(-1)
+        return np.where(directions.any(1), gradient, 0) @ directions
 
 
 def _sampling_variance(fit: At, found: Values) -> np.ndarray | float:
@@ -163,12 +163,11 @@ def _sampling_variance(fit: At, found: Values) -> np.ndarray | float:
 
 def _variance(estimate: Estimate, value: np.ndarray, gradient: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """NaN for a quantity that moves along a direction that the data do not hold, or rests on two sampling units."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        unheld = np.where(estimate.null_directions.any(1), gradient, 0) @ estimate.null_directions
+    unheld = _slopes_along(gradient, estimate.null_directions)
     lacking = ~(np.abs(unheld) <= 1e-3).all(1) | ~np.isfinite(value) | (not factor.any())
     if estimate.thin is not None:
         lacking |= estimate.thin.decides(gradient)
-    return np.where(lacking, np.nan, _variance_along(gradient, factor))
+    return np.where(lacking, np.nan, (_slopes_along(gradient, factor) ** 2).sum(-1))
 
 
 def linearised(fit: At, found: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -180,14 +179,16 @@ def linearised(fit: At, found: Values) -> tuple[np.ndarray, np.ndarray]:
         return value, _variance(estimate, value, gradient, estimate.cov_factor) + _sampling_variance(fit, found)
 
 
-def _span(fit: At, function: Function, found: Values, steps: list[Step], quantile: np.ndarray) -> np.ndarray:
+def _span(
+    fit: At, function: Function, found: Values, value: np.ndarray, steps: list[Step], quantile: np.ndarray
+) -> np.ndarray:
     """The lower and upper limits where the log-likelihood is far from quadratic in a parameter.
 
     That parameter is moved step by step through its own interval. The deviance that is left at each step is spent on
     the other parameters, by the delta method. The limits span all the steps' own, and the estimate.
     """
     along = function(fit._replace(points=np.array([step.values for step in steps])))
-    sampling, value = _sampling_variance(fit, found), linearised(fit, found)[0]
+    sampling = _sampling_variance(fit, found)
     with np.errstate(invalid="ignore", over="ignore"):
         variances = [
             (_variance(fit.estimate, at, gradient, step.cov_factor) + sampling) * (quantile**2 - step.deviance).clip(0)
@@ -220,7 +221,7 @@ def _limits(
         if not (steps := _off_the_bounds(fit, level, profiled)):
             se = np.sqrt(variance)
             return value, value - quantile * se, value + quantile * se, se
-        low, high = _span(fit, function, found, steps, quantile)
+        low, high = _span(fit, function, found, value, steps, quantile)
         se = np.maximum(high - value, value - low) / quantile
     return value, low, high, np.where(np.isfinite(se), se, np.nan)
 
@@ -230,8 +231,7 @@ def _degrees_of_freedom(estimate: Estimate, found: Values, scales: Sequence[Scal
     gradient, factor = found.gradient[0], estimate.cov_factor
     if estimate.covariance != "jackknife":
         return np.full(len(gradient), estimate.df)
-    with np.errstate(invalid="ignore", over="ignore"):
-        own = uneven_df((np.where(factor.any(1), gradient, 0) @ factor).T, estimate.df)
+    own = uneven_df(_slopes_along(gradient, factor).T, estimate.df)
     return np.where(np.repeat([scale.compares for scale in scales], len(own) // len(scales)), estimate.df, own)
 
 
@@ -276,7 +276,7 @@ class PenalisedProfile(Uncertainty):
             leading = effects[np.abs(np.nan_to_num(found.gradient[0]) @ estimate.cov_factor @ rows.T).argmax(1)]
             for place in sorted(set(leading[se > 0].tolist()) - estimate.quadratic):
                 if steps := profile_path(estimate, fit.data, place, self.level):
-                    limits = _span(fit, function, found, steps, np.array(normal_quantile(self.level)))
+                    limits = _span(fit, function, found, value, steps, np.array(normal_quantile(self.level)))
                     low, high = np.where((leading == place) & (se > 0), limits, [low, high])
         return _between(scales, value, low, high, se)
 
@@ -308,7 +308,7 @@ class Draws(NamedTuple):
 
     points: np.ndarray  # (replicates, parameters)
     unheld: np.ndarray  # like it: the mask of the values that a replicate does not identify
-    counts: Callable[[int], np.ndarray] | None  # by the replicate's row here, its counts of the couples
+    counts: Callable[[int], np.ndarray]  # by the replicate's row here, its counts of the couples
 
 
 @dataclass(frozen=True, eq=False)
@@ -346,7 +346,7 @@ def _replicated(function: Function, fit: At, found: Values, draws: Draws) -> np.
     for first in range(0, len(draws.points), step):
         rows = range(first, min(first + step, len(draws.points)))
         batch = fit._replace(points=np.vstack([fit.points, draws.points[rows]]))
-        if found.influence is not None and draws.counts is not None and fit.data is not None:
+        if found.influence is not None and fit.data is not None:
             batch = batch._replace(counts=np.array([fit.data.cohort.counts, *map(draws.counts, rows)]))
         parts.append(function(batch).value[1:])
     silent = draws.unheld @ (np.abs(gradient) > 1e-9).T

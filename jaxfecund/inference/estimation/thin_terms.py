@@ -79,7 +79,11 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     if not designs:
         return None, ()
     clustered, rows = bool(cohort.survey and cohort.survey.clustered), _rows(cohort)
-    deletions = (_TWO_CLUSTERS,) if clustered else (_TWO_COUPLES, *_FEW_COUPLES) if empirical else _FEW_COUPLES
+    deletions: Sequence[Deletion] = _FEW_COUPLES
+    if clustered:
+        deletions = (_TWO_CLUSTERS,)
+    elif empirical:
+        deletions = (_TWO_COUPLES, *_FEW_COUPLES)
     found = {term: few for columns in designs for term, few in _thin_terms(columns, rows, clocks, deletions).items()}
     on_two = {term: few for term, few in found.items() if few.units <= 2}
     thin = _directions(fit_data, rows, [group for few in on_two.values() for group in few.groups]) if on_two else None
