@@ -55,7 +55,7 @@ def counted(number: float, noun: str) -> str:
 
 
 def listed_names(names: Sequence[Any]) -> str:
-    """In quotes, and only the first few of many."""
+    """Quote the names and join them with commas. Past the eighth, say only how many more there are."""
     return ", ".join(map(repr, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 

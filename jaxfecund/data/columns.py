@@ -46,9 +46,9 @@ def as_frame(df: Any, columns: Iterable[Any] = ()) -> pd.DataFrame:
 
 
 def file_notes(frame: pd.DataFrame) -> tuple[Note, ...]:
-    """Which of a file's sheets the frame is, if that was told from its columns, and the cautions given on reading it.
+    """The notes that `jf.read` left on a frame: which sheet of a workbook it chose, and any cautions about the file.
 
-    A frame that pandas has stored and read again has only their sentences.
+    Once pandas has stored the frame and read it again, the notes are plain strings, so they are made notes again.
     """
     sheet = [frame.attrs["sheet_note"]] if "sheet_note" in frame.attrs else []
     cautions = frame.attrs.get("file_cautions", ())

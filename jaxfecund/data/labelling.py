@@ -21,5 +21,5 @@ def column_labels(study: Study | None, names: Iterable[str]) -> dict[str, str]:
 
 
 def value_labels(meanings: Mapping[str, Meaning]) -> dict[str, Mapping[Any, str]]:
-    """By column, the words for its codes."""
+    """For each column with value labels, a mapping from its codes to those labels, such as 1 to "smoker"."""
     return {name: meaning.labels for name, meaning in meanings.items() if meaning.labels}

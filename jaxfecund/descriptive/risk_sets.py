@@ -91,7 +91,7 @@ def split(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
 
 
 def with_keys(keys: pd.DataFrame, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The groups' tables one below another, after the columns that say which group each row is of."""
+    """Stack the groups' tables into one, with leading columns that name each row's group."""
     table = pd.concat(tables, ignore_index=True)
     if not len(keys.columns):
         return table

@@ -56,7 +56,7 @@ class Questions(ABC):
         level: float = 0.95,
         history: Study | None = None,
     ) -> pd.DataFrame:
-        """For each row of `newdata` and each cycle: `estimate`, `lower` and `upper`.
+        """Predict a probability, with its confidence limits, for each row of `newdata` and each cycle.
 
         Args:
             newdata: covariates, which stay the same in every cycle; `cycle` moves on by itself. A diary's variable

@@ -30,7 +30,7 @@ _NUMBERS = 200_000  # gradients in hand at once; a function may work out hundred
 
 
 class Scale(NamedTuple):
-    """A working scale, by the way back from it."""
+    """The scale on which an interval is computed, such as the logit. `natural` is the inverse transformation."""
 
     natural: Callable[[np.ndarray], np.ndarray]
     of_chance: bool = False
@@ -50,7 +50,7 @@ LOGLOG = Scale(lambda x: np.exp(-np.exp(x)), of_chance=True)
 
 
 class At(NamedTuple):
-    """Where a function is wanted: at some points, for one fit or one imputation's."""
+    """The parameter values at which to evaluate a function, with the fit (or one imputation's) that they belong to."""
 
     estimate: Estimate
     data: FitData | None
@@ -104,7 +104,7 @@ class Uncertainty(ABC):
     @property
     @abstractmethod
     def method(self) -> str:
-        """As it would end the words "Intervals are"."""
+        """The method in words, to complete a footnote that begins "Confidence intervals are"."""
 
     @abstractmethod
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
@@ -134,7 +134,7 @@ def _natural(scales: Sequence[Scale], values: np.ndarray) -> np.ndarray:
 def _between(
     scales: Sequence[Scale], value: np.ndarray, low: np.ndarray, high: np.ndarray, se: np.ndarray
 ) -> Intervals:
-    """From the working scale, which may run the other way."""
+    """Transform estimates and limits back from the working scale. A decreasing transformation swaps the limits."""
     estimate, *ends = _natural(scales, np.array([value, low, high]))
     return Intervals(estimate, np.minimum(*ends), np.maximum(*ends), se)
 
@@ -162,7 +162,7 @@ def _sampling_variance(fit: At, found: Values) -> np.ndarray | float:
 
 
 def _variance(estimate: Estimate, value: np.ndarray, gradient: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """NaN for a quantity that moves along a direction that the data do not hold, or rests on two sampling units."""
+    """Delta-method variances. NaN for a quantity that is not identified, or rests on at most two sampling units."""
     unheld = _slopes_along(gradient, estimate.null_directions)
     lacking = ~(np.abs(unheld) <= 1e-3).all(1) | ~np.isfinite(value) | (not factor.any())
     if estimate.thin is not None:
@@ -199,7 +199,10 @@ def _span(
 
 
 def _off_the_bounds(fit: At, level: float, profiled: bool) -> list[Step]:
-    """A path for each parameter on a bound: its profile's, if that is wanted and closes, or else by the curvature."""
+    """Steps that move each parameter on a bound through its confidence interval.
+
+    They follow the profile likelihood if `profiled` and its limits are finite, and otherwise a quadratic approximation.
+    """
     estimate, data, steps = fit.estimate, fit.data, []
     for place in np.flatnonzero(estimate.on_bound).tolist():
         path = profile_path(estimate, data, place, level) if profiled and data is not None else []
@@ -227,7 +230,11 @@ def _limits(
 
 
 def _degrees_of_freedom(estimate: Estimate, found: Values, scales: Sequence[Scale]) -> np.ndarray:
-    """By quantity: the fit's own, or fewer for a group that may lie in only some of a few clusters, as an arm does."""
+    """The degrees of freedom of each quantity's t interval.
+
+    They are the fit's, except that under the jackknife one group's result may have fewer. An arm of a trial, for
+    example, lies in only some of the clusters.
+    """
     gradient, factor = found.gradient[0], estimate.cov_factor
     if estimate.covariance != "jackknife":
         return np.full(len(gradient), estimate.df)
@@ -307,7 +314,7 @@ class Draws(NamedTuple):
     """The replicates of one fit, or of one imputation's."""
 
     points: np.ndarray  # (replicates, parameters)
-    unheld: np.ndarray  # like it: the mask of the values that a replicate does not identify
+    unheld: np.ndarray  # of the same shape: True for the values that a replicate does not identify
     counts: Callable[[int], np.ndarray]  # by the replicate's row here, its counts of the couples
 
 

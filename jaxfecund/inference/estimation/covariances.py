@@ -38,10 +38,10 @@ def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
 
 
 def without_collapse(estimate: Estimate, fit_data: FitData) -> Estimate:
-    """With an empirical covariance raised to the model's own, in the directions where it is far below that.
+    """Raise a sandwich or jackknife covariance to the model-based one, in the directions where it is far smaller.
 
-    It measures how the data vary. A few couples may happen not to vary, and a group in which nobody conceives, whose
-    estimate only a penalty holds, cannot.
+    Both estimate the variance from how outcomes differ, so they are near 0 for a group whose outcomes are all alike.
+    That happens by chance among a few couples, and always in a group in which nobody conceives.
     """
     factor, own = estimate.cov_factor, fit_data.solution.cov_factor
     if not (own.size and np.isfinite(factor).all()):
@@ -67,10 +67,10 @@ def design_df(cohort: Cohort) -> float:
 
 
 def uneven_df(deviations: np.ndarray, most: float) -> np.ndarray:
-    """By column of (clusters, quantities), Satterthwaite's degrees of freedom for its squares (Pan and Wall 2002).
+    """Satterthwaite's degrees of freedom for jackknife variances (Pan and Wall 2002), between 2 and `most`.
 
-    With n clusters that share alike in it, `evenness` is about n / 3. The constants keep the coverage of a chance near
-    95% from n = 4 up.
+    `deviations` is (clusters, quantities). If n clusters contribute equally on average, `evenness` is about n / 3. The
+    constants were chosen by simulation, to keep the coverage of a probability near 95% from n = 4 up.
     """
     with np.errstate(invalid="ignore", over="ignore"):
         evenness = (deviations**2).sum(0) ** 2 / (deviations**4).sum(0)

@@ -64,14 +64,18 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Few:
-    """A term is lost with the first so many `units` of any of these groups."""
+    """Deleting the first `units` couples or clusters of any one of `groups` leaves a term inestimable."""
 
     units: int
     groups: list[np.ndarray]
 
 
 def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[Thin | None, tuple[Note, ...]]:
-    """What must go without an interval if the uncertainty is `empirical`, and the cautions on thin terms."""
+    """Find the terms that rest on very few couples or clusters, and word the cautions about them.
+
+    For a sandwich, jackknife or resampling (`empirical`), also give the directions in the parameters that rest on at
+    most two. Those get no interval.
+    """
     if not estimate.measured.any():
         return None, ()
     cohort, clocks = _with_clocks(estimate, fit_data.cohort)
@@ -126,7 +130,7 @@ def _with_clocks(estimate: Estimate, cohort: Cohort) -> tuple[Cohort, frozenset[
 
 
 def _directions(fit_data: FitData, rows: Rows, groups: Sequence[np.ndarray]) -> Thin | None:
-    """Those along which little information is left, by the other couples' scores, once one of the groups is gone."""
+    """The directions in the parameters of which the other couples' scores say little, once a group is deleted."""
     cohort, solution = fit_data.cohort, fit_data.solution
     unit_scores, lost = scores(fit_data.prepared, solution, fit_data.workers), []
     units = np.arange(len(cohort)) if rows.of_couple is None else rows.of_couple

@@ -19,7 +19,7 @@ from jaxfecund.spelling import call, keyword
 
 Search = Generator[Request, Solution | None, float]
 _ROUNDS = 100
-# Of the way to a limit. The steps are closer together near it, where the deviance that is left falls fastest.
+# A path's steps, as shares of the distance to a profile limit. They crowd near the limit, where the deviance is steep.
 _SHARES = np.sin(np.linspace(0, np.pi / 2, 13)[1:])
 _GROWTH = 4  # of the distance from the estimate, in one step outward
 _LAST = 0.1  # and of the short step that shows whether the profile has levelled off
@@ -213,7 +213,10 @@ def profile_path(estimate: Estimate, fit_data: FitData, place: int, level: float
 
 
 def quadratic_path(estimate: Estimate, released: np.ndarray, place: int, quantile: float) -> list[Step]:
-    """The same for a parameter on a bound, as if the log-likelihood were quadratic along its `bound_directions`."""
+    """Like `profile_path` for a parameter on a bound, but taking the log-likelihood as quadratic, with no refits.
+
+    `released` is the fit's `bound_directions`.
+    """
     if not released[place].any():
         return []
     inward = 1 if estimate.values[place] == estimate.bounds[0, place] else -1

@@ -41,7 +41,7 @@ def of_fit(
 def question(
     answer: Callable[Concatenate[Uncertainty, Arguments], Answer],
 ) -> Callable[Concatenate[Uncertainty, Arguments], pd.DataFrame]:
-    """The function gives a table, which keeps its fit's cautions and those that arise in answering."""
+    """Make the function return a data frame, which carries the fit's cautions and any given while answering."""
 
     @wraps(answer)
     def ask(uncertainty: Uncertainty, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> pd.DataFrame:
@@ -64,6 +64,6 @@ def question(
 
 
 def split(intervals: Intervals, parts: int) -> list[Intervals]:
-    """Those of several columns that were worked out together."""
+    """Divide intervals that were computed together into equal parts, one for each column of the result."""
     size = len(intervals.estimate) // parts
     return [Intervals(*(values[k * size : (k + 1) * size] for values in intervals)) for k in range(parts)]

@@ -128,7 +128,7 @@ def _test(block: pd.DataFrame, column: str, name: str, adjustments: list[Any], b
 
 
 def _notes(named: Sequence[tuple[str, pd.DataFrame]], given: Any) -> list[str]:
-    """What the tables were adjusted for, how they were made, and then their cautions."""
+    """The footnotes of exported ratio tables: the covariates adjusted for, the methods, and then any cautions."""
     names, adjusted, methods, cautions = [], [], [], []
     for name, table in named:
         record = Record.of(table)

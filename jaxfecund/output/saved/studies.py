@@ -1,4 +1,4 @@
-"""Joining a saved estimate to its study again, once that is shown to be the same one."""
+"""Attach a study to a loaded fit, after checking that it is the study to which the model was fitted."""
 
 from __future__ import annotations
 
