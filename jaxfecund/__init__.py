@@ -12,10 +12,10 @@ from jaxfecund.models.registry import WRAPPERS as _WRAPPERS
 
 __version__ = "0.1.0"
 
-_MODULES = {"datasets": "data.datasets", "pearl": "analyses.pearl"}
+_MODULES = {"datasets": "datasets", "pearl": "analyses.pearl"}
 _HOMES = {
-    "Study": "data.study",
-    "read": "data.files",
+    "Study": "study.study",
+    "read": "io",
     **{name: f"models.{module}" for name, module in (_MODELS | _WRAPPERS).items()},
     "Custom": "models.custom",
     "CustomHazard": "models.custom_hazard",
@@ -48,6 +48,7 @@ _HOMES = {
 __all__ = ["DataError", "FitWarning", "ModelError", "Status", *_MODULES, *_HOMES]
 
 if TYPE_CHECKING:  # for editors and type checkers
+    from jaxfecund import datasets as datasets
     from jaxfecund.analyses import pearl as pearl
     from jaxfecund.analyses.comparison.comparisons import compare as compare
     from jaxfecund.analyses.comparison.comparisons import lr_test as lr_test
@@ -61,9 +62,6 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.analyses.simulation.single import simulate as simulate
     from jaxfecund.analyses.trials.treatments import compare_treatments as compare_treatments
     from jaxfecund.analyses.weighting.censoring import censoring_weights as censoring_weights
-    from jaxfecund.data import datasets as datasets
-    from jaxfecund.data.files import read as read
-    from jaxfecund.data.study import Study as Study
     from jaxfecund.descriptive.durations import duration_curve as duration_curve
     from jaxfecund.descriptive.life_tables import life_table as life_table
     from jaxfecund.descriptive.moments import moment_estimates as moment_estimates
@@ -75,6 +73,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.fitting import loglik as loglik
     from jaxfecund.inference.pure import argmax as argmax
     from jaxfecund.inference.resampling.bootstrap import Refits as Refits
+    from jaxfecund.io import read as read
     from jaxfecund.models.alternating_beta import AlternatingBeta as AlternatingBeta
     from jaxfecund.models.beta_geometric import BetaGeometric as BetaGeometric
     from jaxfecund.models.custom import Custom as Custom
@@ -90,6 +89,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.models.normal_frailty import NormalFrailty as NormalFrailty
     from jaxfecund.models.trial_moments import TrialMoments as TrialMoments
     from jaxfecund.output.plots.tables import plot as plot
+    from jaxfecund.study.study import Study as Study
 
 
 def __getattr__(name: str) -> Any:

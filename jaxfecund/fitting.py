@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.estimation import maximum
@@ -18,6 +17,7 @@ from jaxfecund.models.base import Model
 from jaxfecund.notes import caution, warn
 from jaxfecund.results.pooled import Pooled
 from jaxfecund.results.shared import Estimated
+from jaxfecund.study.study import Study
 
 if TYPE_CHECKING:
     from jaxfecund.inference.goodness.chi_square import GoodnessOfFit

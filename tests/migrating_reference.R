@@ -1,7 +1,7 @@
 # The figures in test_migrating.py, from R 4.5.3, VGAM 1.1.14 and survival 3.8.12. Run from the repository's root.
 library(survival)
 library(VGAM)
-couples <- read.csv("jaxfecund/data/tables/smoking.csv")
+couples <- read.csv("jaxfecund/datasets/smoking.csv")
 couples <- couples[rep(seq_len(nrow(couples)), couples$count), ]
 couples$z <- seq_len(nrow(couples)) %% 5
 

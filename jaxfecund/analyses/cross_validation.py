@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from jaxfecund.data.study import Study
 from jaxfecund.descriptive.validation import scores
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
@@ -14,6 +13,7 @@ from jaxfecund.inference.progress import check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.notes import caution, warn
 from jaxfecund.results.validation import Validation
+from jaxfecund.study.study import Study
 
 
 def cross_validate(

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
-from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import Solution
 from jaxfecund.errors import DataError, ModelError, Status, some
@@ -17,6 +16,7 @@ from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, pr
 from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
 from jaxfecund.models.base import Model
 from jaxfecund.notes import Note, caution, warn
+from jaxfecund.study.study import Study
 
 
 def _pairs(models: Any, studies: Any) -> list[tuple[Any, Any]]:

@@ -6,7 +6,6 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from jaxfecund.data.study import Study
 from jaxfecund.descriptive.pearl import (
     Rate,
     SamplingDistribution,
@@ -17,6 +16,7 @@ from jaxfecund.descriptive.pearl import (
     sample_size,
     sampling,
 )
+from jaxfecund.study.study import Study
 
 __all__ = [
     "Rate",

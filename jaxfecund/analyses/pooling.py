@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from jaxfecund.data.stacks import beyond_imputing
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.estimate import PooledData
@@ -14,6 +13,7 @@ from jaxfecund.inference.pooling.estimates import complete_df, difference, poole
 from jaxfecund.notes import Note, caution, warn
 from jaxfecund.results.pooled import Pooled
 from jaxfecund.spelling import keyword
+from jaxfecund.study.stacks import beyond_imputing
 
 
 def pool(fits: Iterable[Fit]) -> Pooled:

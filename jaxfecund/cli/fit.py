@@ -18,11 +18,7 @@ from jaxfecund.cli.running import Command, flags, given, only_with, warned
 from jaxfecund.cli.studies import read, study_flags, study_from
 from jaxfecund.cli.validate import VALIDATION, check_validation, validation_of
 from jaxfecund.cli.values import BY_NAME, NUMBERS, SWITCH, one_of, parameters, split
-from jaxfecund.notes import (
-    caution,
-    held_back,
-    warn,
-)
+from jaxfecund.notes import caution, held_back, warn
 
 _OTHER: dict[str, Any] = {"multiple": True, "metavar": "CHANGES"}
 
@@ -224,7 +220,7 @@ def _only_covariates(table: Any, newdata: Any, model: Any) -> Any:
     """Less the columns of `newdata` that the model does not read, which may be identifiers that no report may hold."""
     import pandas as pd
 
-    from jaxfecund.data.columns import is_among
+    from jaxfecund.io.names import is_among
     from jaxfecund.tables import Record
 
     if newdata is None or not isinstance(table, pd.DataFrame):

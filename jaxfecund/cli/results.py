@@ -13,11 +13,7 @@ from typing import Any
 import click
 
 from jaxfecund.errors import DataError
-from jaxfecund.notes import (
-    Note,
-    information,
-    information_among,
-)
+from jaxfecund.notes import Note, information, information_among
 
 
 def say(text: str, err: bool = False) -> None:

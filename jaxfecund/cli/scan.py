@@ -60,7 +60,7 @@ def scan(file: str, **options: Any) -> Results:
 
 
 def _exposures(file: str, options: dict[str, Any]) -> Any:
-    from jaxfecund.data.columns import find
+    from jaxfecund.io.names import find
 
     path, key = options["exposures"], options["match"] or options["couple"]
     if path is not None and path.lower().endswith(".npy"):

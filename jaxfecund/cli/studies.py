@@ -99,8 +99,8 @@ def read(path: str, options: dict[str, Any], columns: Iterable[Any]) -> Any:
 
     Messages name rows by their labels. So these count from 1 below the header, as in R, Stata and SPSS.
     """
-    from jaxfecund.data.columns import file_notes
-    from jaxfecund.data.files import read_for
+    from jaxfecund.io import read_for
+    from jaxfecund.study.columns import file_notes
 
     frame = read_for(columns, path, **given(options, READING))
     note(*file_notes(frame))
@@ -117,7 +117,7 @@ def _daily(text: str) -> tuple[str, tuple[int, int] | None]:
 
 
 def study_from(path: str, options: dict[str, Any]) -> Any:
-    from jaxfecund.data.subsets import may_be_condition
+    from jaxfecund.study.subsets import may_be_condition
 
     arguments = given(options, names_of(*_LAYOUT, *_SAMPLING))
     if "start" in arguments:
@@ -148,7 +148,7 @@ def study_from(path: str, options: dict[str, Any]) -> Any:
 
 
 def _weighted(study: Any, options: dict[str, Any]) -> Any:
-    from jaxfecund.data.codebook import answer
+    from jaxfecund.codebook import answer
 
     formula, *others = names_of(*_LEAVING)
     only_with("--censoring-weights", options.get(formula), options, *others)

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.records import t_quantile
-from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.risk_sets import Periods, Spells
 from jaxfecund.inference.estimation.covariances import design_df, takes_jackknife, uneven_df
 from jaxfecund.notes import Note, information
+from jaxfecund.quantiles import t_quantile
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.survey import Units
 
 # Units that are all alike give a standard error of 0, which is no evidence of certainty. On a log scale, one below this
 # is that 0 with rounding error.

@@ -13,19 +13,19 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, stdtrit
 
-from jaxfecund.data.checks import offenders, require_cycles
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.labelling import column_labels, value_labels
-from jaxfecund.data.records import normal_quantile
-from jaxfecund.data.study import Study
-from jaxfecund.data.survey import Resampler, Units
 from jaxfecund.descriptive.designs import Design, withheld
 from jaxfecund.descriptive.risk_sets import Spells, boundaries, group_phrases, select, split, with_keys
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.progress import check_seed
 from jaxfecund.models.base import refuse_varying
 from jaxfecund.notes import Note, caution, held_back, information, recorded, warn
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.checks import offenders, require_cycles
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.labelling import column_labels, value_labels
+from jaxfecund.study.study import Study
+from jaxfecund.study.survey import Resampler, Units
 from jaxfecund.tables import CYCLE, SETTING, described, estimate_column
 
 _COLUMNS = ("cycle", "survival", "lower", "upper")

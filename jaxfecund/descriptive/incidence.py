@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import offenders
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.designs import Design, log_log_limits
 from jaxfecund.descriptive.risk_sets import Periods, Spells, boundaries, split
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, caution, information, warn
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.survey import Units
 
 COLUMNS = ("incidence", "incidence_lower", "incidence_upper")
 _ALL = 1 - 1e-12  # a sum of shares that stands for 1

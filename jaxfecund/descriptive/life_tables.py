@@ -9,12 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.labelling import column_labels, value_labels
-from jaxfecund.data.records import normal_quantile
-from jaxfecund.data.stacks import for_each
-from jaxfecund.data.study import Study
-from jaxfecund.data.survey import Units
 from jaxfecund.descriptive import incidence
 from jaxfecund.descriptive.designs import (
     SMALLEST_SE,
@@ -37,6 +31,12 @@ from jaxfecund.descriptive.risk_sets import (
     with_keys,
 )
 from jaxfecund.notes import Note, caution, cautions_among, information, information_among, merged, recorded, warn
+from jaxfecund.quantiles import normal_quantile
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.labelling import column_labels, value_labels
+from jaxfecund.study.stacks import for_each
+from jaxfecund.study.study import Study
+from jaxfecund.study.survey import Units
 from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 
 _COLUMNS = {

@@ -13,13 +13,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exprel, roots_sh_legendre
 
-from jaxfecund.data.checks import plain_number
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.study import Study
 from jaxfecund.descriptive.risk_sets import select
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.models.base import has_exact_times
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import plain_number
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.study import Study
 
 _MAX_REACH = 40.0
 _MAX_DECAY = 4000.0  # the quadrature integrates exp(-decay * y) to full precision up to this

@@ -12,12 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.exits import staying
-from jaxfecund.data.labelling import column_labels, value_labels
-from jaxfecund.data.records import normal_quantile
-from jaxfecund.data.stacks import said_once
-from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.designs import by_design
 from jaxfecund.descriptive.incidence import with_incidence
 from jaxfecund.descriptive.life_tables import interval_method, tabulate
@@ -29,6 +23,12 @@ from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.base import varies
 from jaxfecund.models.spells import expand
 from jaxfecund.notes import Note, information_among, merged, recorded
+from jaxfecund.quantiles import normal_quantile
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.exits import staying
+from jaxfecund.study.labelling import column_labels, value_labels
+from jaxfecund.study.stacks import said_once
+from jaxfecund.study.survey import Units
 from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 
 _STEPS = 200  # at most, in continuous time

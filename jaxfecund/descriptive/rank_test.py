@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxfecund.data.attempts import refuse_attempts
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.records import ChiSquareTest
-from jaxfecund.data.study import Study
 from jaxfecund.descriptive.designs import by_design
 from jaxfecund.descriptive.risk_sets import Periods, boundaries, partial_periods, require_follow_up, select, split
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, caution, recorded, warn
+from jaxfecund.quantiles import ChiSquareTest
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.attempts import refuse_attempts
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.study import Study
 
 
 @dataclass(frozen=True)

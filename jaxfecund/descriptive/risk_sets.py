@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import require_cycles, require_exposed
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.study import Study
-from jaxfecund.data.weighted_cycles import require_suitable_weights
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import SAME, Note, caution, information, warn
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import require_cycles, require_exposed
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.study import Study
+from jaxfecund.study.weighted_cycles import require_suitable_weights
 
 MAX_GROUPS = 500
 

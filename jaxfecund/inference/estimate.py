@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.maximising import Request, scores
 from jaxfecund.engine.prepared import Prepared
@@ -19,6 +18,7 @@ from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.penalties import Penalty, penalised, precision_of
 from jaxfecund.notes import Note, cautions_among
+from jaxfecund.study.cohort import Cohort
 
 Data = TypeVar("Data", bound="FitData | None")
 HUGE = 10_000  # conceptions, with which the log-likelihood is close to quadratic even near a bound

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.clock import CYCLE
-from jaxfecund.data.codebook import YES_NO, Meaning
-from jaxfecund.data.cohort import Cohort
+from jaxfecund.codebook import YES_NO, Meaning
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, place_of
 from jaxfecund.inference.probabilities import log_chances, outside
@@ -20,6 +18,8 @@ from jaxfecund.models.naming import blank_assembly, named_baseline, named_struct
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
+from jaxfecund.study.clock import CYCLE
+from jaxfecund.study.cohort import Cohort
 
 _ROUNDING = 1e-8  # by which a value may lie below a bound that stands a hair inside a round number
 _RUNAWAY = (

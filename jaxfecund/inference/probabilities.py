@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.histories import taken, with_past
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, by_owner
 from jaxfecund.likelihoods.observations import Observation
 from jaxfecund.models.base import Assembly
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.histories import taken, with_past
 
 _ROWS = 200_000  # imagined rows in hand at once
 

@@ -12,9 +12,9 @@ from zlib import crc32
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.study.cohort import Cohort
 
 Result = TypeVar("Result")
 _ROWS, _STUDIES = 250_000, 128  # in a batch on a CPU; an accelerator takes more

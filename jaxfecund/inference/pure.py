@@ -9,9 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.fingerprint import fingerprint
-from jaxfecund.data.study import Study
 from jaxfecund.engine.collapsing import collapse
 from jaxfecund.engine.compiling import float64, numpy_rules
 from jaxfecund.engine.devices import Workers
@@ -23,6 +20,9 @@ from jaxfecund.inference.given import given_values
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.notes import caution, warn
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.fingerprint import fingerprint
+from jaxfecund.study.study import Study
 
 
 def structure_for(estimate: Estimate, cohort: Cohort) -> Structure:

@@ -8,8 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from jaxfecund.data.records import ChiSquareTest
-from jaxfecund.data.study import Study
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.intervals import linearity, tables
@@ -17,6 +15,8 @@ from jaxfecund.inference.pooling.rubin import FTest
 from jaxfecund.inference.prediction import contrasts, distributions, functions, predictions, standardization, waits
 from jaxfecund.inference.prediction import history as histories
 from jaxfecund.inference.uncertainties import Uncertainty
+from jaxfecund.quantiles import ChiSquareTest
+from jaxfecund.study.study import Study
 
 
 class Questions(ABC):

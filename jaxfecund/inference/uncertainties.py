@@ -15,16 +15,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.records import normal_quantile, t_quantile
-from jaxfecund.data.stacks import said_once
-from jaxfecund.data.survey import Units
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.estimation.covariances import bound_directions, parameter_deviations, uneven_df
 from jaxfecund.inference.intervals.profiles import Step, profile_path, quadratic_path
 from jaxfecund.inference.pooling.rubin import combine, widening
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH
+from jaxfecund.quantiles import normal_quantile, t_quantile
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.stacks import said_once
+from jaxfecund.study.survey import Units
 
 _NUMBERS = 200_000  # gradients in hand at once; a function may work out hundreds for each that it gives
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import variables
-from jaxfecund.data.formulas.stated import stated_terms
 from jaxfecund.engine.problem import Columns, Globals, Level, Limit, Lookup, Problem, Sample
 from jaxfecund.errors import ModelError, choice
+from jaxfecund.formulas import variables
+from jaxfecund.formulas.stated import stated_terms
 from jaxfecund.likelihoods.levels import Binomial
 from jaxfecund.likelihoods.trials import Intercepts, Reciprocal
 from jaxfecund.models.base import Assembly, Model, Structure, learn_terms, plain_problem
@@ -21,6 +20,7 @@ from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 
 # For each carry-over, its assumption as a summary gives it, and as a paper would.
 CARRYOVERS = {

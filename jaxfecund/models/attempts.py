@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.checks import offenders
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import variables
 from jaxfecund.engine.problem import Level, Sample
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import variables
 from jaxfecund.likelihoods.attempts import AttemptByNode, Ratio, Term
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.spells import expand
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.cohort import Cohort
 
 _FEWEST = 6  # conceptions for which a rule is made; the number is compiled in, so it goes up by doubling
 

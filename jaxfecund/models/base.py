@@ -9,17 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxfecund.data.attempts import refuse_attempts
-from jaxfecund.data.checks import offenders, require_cycles, require_exposed
-from jaxfecund.data.clock import CYCLE, select_covariates
-from jaxfecund.data.codebook import Meaning
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
-from jaxfecund.data.exits import without_exits
-from jaxfecund.data.formulas import Terms, variables
-from jaxfecund.data.reading import Reading
-from jaxfecund.data.weighted_cycles import require_suitable_weights
+from jaxfecund.codebook import Meaning
 from jaxfecund.engine.problem import Limit, Problem, Sample, Start
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.formulas import Terms, variables
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.clock import clocks_among
@@ -29,6 +22,13 @@ from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.windows import variables_by_column
 from jaxfecund.notes import Note
 from jaxfecund.spelling import keyword
+from jaxfecund.study.attempts import refuse_attempts
+from jaxfecund.study.checks import offenders, require_cycles, require_exposed
+from jaxfecund.study.clock import CYCLE, select_covariates
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
+from jaxfecund.study.exits import without_exits
+from jaxfecund.study.reading import Reading
+from jaxfecund.study.weighted_cycles import require_suitable_weights
 
 
 class Traits(NamedTuple):

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 
 def check_baseline(baseline: Any) -> str | tuple[int, ...]:

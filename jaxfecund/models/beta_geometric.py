@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Limit
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.heterogeneity.beta_nodes import BetaNodes, UnitRate
@@ -23,6 +22,7 @@ from jaxfecund.models.builder import Builder
 from jaxfecund.models.parameters import Role, Unknown, link_of
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, natural_values
 from jaxfecund.notes import Note, information
+from jaxfecund.study.cohort import Cohort
 
 _ONE = 1 + 1e-10  # the least 1 / mean: at 1 itself, log S has no derivative
 _SHAPE = Unknown("shape", 0, 0, role=Role.HETEROGENEITY, null=0, noun="The shape", ceiling=1e7, relative=True)

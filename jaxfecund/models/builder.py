@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import Terms
 from jaxfecund.engine.problem import Block, Cells, Columns, Globals, Level, LevelFunction, Limit, Lookup
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.formulas import Terms
 from jaxfecund.likelihoods.cycles.hazards import Hazard
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Predictor
@@ -20,6 +19,7 @@ from jaxfecund.models.clock import clocks_among, require_defined
 from jaxfecund.models.parameters import MAX_PARAMETERS, Role, Unknown, link_of
 from jaxfecund.models.spells import Spells
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 
 Extremes = tuple[float, float | None]  # predictors at which none conceive, and all do if that is no constraint
 _BOTH_WAYS = -np.inf, np.inf

@@ -7,11 +7,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
-from jaxfecund.data.formulas import Terms, variables
-from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.engine.problem import Sample
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import Terms, variables
+from jaxfecund.formulas.syntax import parse, spell
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.cycles.hazards import Hazard
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
@@ -30,6 +29,7 @@ from jaxfecund.models.spells import Spells, spells
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 
 def _refuse_second_baseline(formula: str, clocks: tuple[str, ...]) -> None:

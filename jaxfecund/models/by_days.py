@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import replace
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.heterogeneity.gamma_gauss import MOST_CYCLES, GammaGauss
 from jaxfecund.likelihoods.heterogeneity.gamma_nodes import GammaNodes
@@ -15,6 +14,7 @@ from jaxfecund.models.habits import Habits, enters_unseen, never_changes, with_u
 from jaxfecund.models.intercourse import require_acts
 from jaxfecund.models.windows import refuse_mixed_windows
 from jaxfecund.notes import Note, information
+from jaxfecund.study.cohort import Cohort
 
 
 def gamma_nodes(cohort: Cohort) -> Mixture:

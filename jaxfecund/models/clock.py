@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
-from jaxfecund.data.formulas import Terms, variables
-from jaxfecund.data.formulas.evaluation import Undefined
-from jaxfecund.data.formulas.limits import check_memory
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.formulas import Terms, variables
+from jaxfecund.formulas.evaluation import Undefined
+from jaxfecund.memory import check_memory
 from jaxfecund.models.spells import expand
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 MAX_STRETCHES = 60  # of cycles with different columns, in a likelihood that gives each stretch a predictor
 

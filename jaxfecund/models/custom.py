@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.compiling import float64
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.processes import Process
@@ -21,6 +20,7 @@ from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
 from jaxfecund.models.traced import Traced
+from jaxfecund.study.cohort import Cohort
 
 _RANGES = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1)}
 _FAR = np.array([1, 1e4, 1e6, 1e8])  # any later, and differences of log-gammas would be all rounding error

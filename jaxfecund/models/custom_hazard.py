@@ -11,10 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import variables
 from jaxfecund.engine.compiling import float64
 from jaxfecund.errors import ModelError, choice
+from jaxfecund.formulas import variables
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.cycles.custom import ROUNDING, GivenHazard
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
@@ -30,6 +29,7 @@ from jaxfecund.models.custom import Parameter, UsersModel
 from jaxfecund.models.spells import Spells, spells
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 
 _EFFECTS = np.array([0, -1, 1, -3, 3, -7, 7.0])  # at which the function is tried, if there is a frailty
 _FAR = np.array([1e4, 1e6])

@@ -7,11 +7,9 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import Terms
-from jaxfecund.data.reading import Reading
 from jaxfecund.engine.problem import Problem
 from jaxfecund.errors import ModelError, choice
+from jaxfecund.formulas import Terms
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.cycles.days import TIE, Days
 from jaxfecund.likelihoods.cycles.uncertain_days import UncertainDays
@@ -30,6 +28,8 @@ from jaxfecund.models.shifts import as_recorded, declare_columns, on_every_shift
 from jaxfecund.models.time_to_pregnancy import optional_formula
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.reading import Reading
 
 _WEAK = 0.15  # a standard error of the viability beyond which the data say little about it
 _VIABILITY = Unknown("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", vague=_WEAK)

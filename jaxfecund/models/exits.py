@@ -9,12 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.checks import offenders
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import Terms, variables
-from jaxfecund.data.selection import for_conceiving
 from jaxfecund.engine.problem import Problem, Start
 from jaxfecund.errors import ModelError, choice
+from jaxfecund.formulas import Terms, variables
 from jaxfecund.likelihoods.heterogeneity.gamma_nodes import GammaNodes
 from jaxfecund.likelihoods.heterogeneity.normal import Normal
 from jaxfecund.models.attempts import most_conceptions, require_shareable
@@ -26,6 +23,9 @@ from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
 from jaxfecund.models.wrapper import Wrapper
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.selection import for_conceiving
 
 _WEAK = 0.3  # a standard error of the frailty's coefficient beyond which the data say little about it
 _STEEP = 3.0  # that coefficient times the frailty's SD, up to which the quadrature holds

@@ -6,8 +6,8 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-from jaxfecund.data.formulas import variables
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import variables
 from jaxfecund.models.base import Model
 from jaxfecund.models.wrapper import Wrapper
 

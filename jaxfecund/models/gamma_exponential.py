@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.processes import Process
 from jaxfecund.likelihoods.processes.exponential import Exponential
@@ -18,6 +17,7 @@ from jaxfecund.models.gamma_frailty import RATE_RATIO, VARIANCE
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, natural_values
 from jaxfecund.notes import Note, information
+from jaxfecund.study.cohort import Cohort
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.cycles.hazards import Hazard
@@ -23,6 +22,7 @@ from jaxfecund.models.habits import MOST_PATTERNS, Habits, observed_habits
 from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, day_unknowns, require_intercourse
 from jaxfecund.models.parameters import Role, Unknown, link_of
 from jaxfecund.notes import Note, information
+from jaxfecund.study.cohort import Cohort
 
 # Past a variance of 50, the rates that go with it overflow.
 VARIANCE = Unknown("variance", 0.4, 0, role=Role.HETEROGENEITY, null=0, noun="The frailty's variance", relative=True)

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.reading import LOGGED_NONE
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.reading import LOGGED_NONE
 
 Pattern = tuple[int, ...]
 MOST_PATTERNS = 256  # each is worked out at every node in every cycle

@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Limit, Sample
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.cycles import Cycle
@@ -17,6 +16,7 @@ from jaxfecund.models.base import Assembly, Structure, varies
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.notes import Note, information
+from jaxfecund.study.cohort import Cohort
 
 _MEASURES = {
     "log": "fecundability ratio",

@@ -10,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.checks import offenders
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import variables
 from jaxfecund.engine.problem import Problem, Sample
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import variables
 from jaxfecund.likelihoods.levels import SurvivalLikelihood
 from jaxfecund.likelihoods.observations.rounding import Rounded
 from jaxfecund.models.attempts import over_attempts
@@ -27,6 +25,8 @@ from jaxfecund.models.time_to_pregnancy import SCATTERED, TimeToPregnancy
 from jaxfecund.models.wrapper import Wrapper
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.cohort import Cohort
 
 _LARGEST, _MOST = 120, 6  # the largest multiple, and how many there may be
 _HORIZONS = 12  # the longest current duration is rounded up to a multiple of this, since it is compiled in

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from jaxfecund.data.reading import MAX_SHIFT, Reading
 from jaxfecund.errors import ModelError, in_series
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
+from jaxfecund.study.reading import MAX_SHIFT, Reading
 
 _CUT = 3  # standard deviations
 _ROUNDING = 1e-6  # by which chances may miss a sum of 1

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.checks import offenders, require_exposed
-from jaxfecund.data.cohort import MAX_DAYS, Cohort
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import Traits
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import offenders, require_exposed
+from jaxfecund.study.cohort import MAX_DAYS, Cohort
 
 
 def check_days(days: Any) -> str | tuple[str, ...]:

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.problem import Problem
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.cycles import Cycle
@@ -25,6 +24,7 @@ from jaxfecund.models.normal_frailty import MEASURES
 from jaxfecund.models.parameters import Role, Unknown, link_of
 from jaxfecund.models.time_to_pregnancy import FEW_EVENTS
 from jaxfecund.notes import Note, information
+from jaxfecund.study.cohort import Cohort
 
 # Mixtures have several maxima. Each start puts the classes between two offsets, and tilts the shares.
 _STARTS = ((-0.7, 0.9, 0.0), (-2.5, 0.5, 2.0), (-0.3, 2.5, -2.0), (-1.5, 1.5, 0.0))

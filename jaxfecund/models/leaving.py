@@ -9,9 +9,8 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxfecund.data.cohort import UNASKED, Cohort
-from jaxfecund.data.formulas import Terms
 from jaxfecund.engine.problem import Columns, Globals, Level, Lookup, Sample
+from jaxfecund.formulas import Terms
 from jaxfecund.likelihoods.exits import Carrying, ExitSpell, WithExits, WithInformativeExits, certain
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Params
@@ -21,6 +20,7 @@ from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.clock import changes, clocks_among
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.spells import Spells, spells
+from jaxfecund.study.cohort import UNASKED, Cohort
 
 PART = "exit"
 VARIANCE = "variance"  # the inner model's parameter that places the nodes

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import MAX_CYCLES, MAX_DAYS, Cohort
-from jaxfecund.data.formulas import Terms
-from jaxfecund.data.formulas.stated import stated_terms
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import Terms
+from jaxfecund.formulas.stated import stated_terms
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.models.windows import variables_by_column
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import MAX_CYCLES, MAX_DAYS, Cohort
 
 
 def numbered(stems: Iterable[str], names: Sequence[str], limit: int) -> tuple[int, ...]:

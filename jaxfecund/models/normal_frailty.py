@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity
@@ -17,6 +16,7 @@ from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 
 MEASURES = {"logit": "odds ratio", "cloglog": "hazard ratio"}
 VARIANCE = Unknown("variance", 0.6, 0, role=Role.HETEROGENEITY, null=0, relative=True)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import offenders
-from jaxfecund.data.codebook import UNKNOWN, answer, folded
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
+from jaxfecund.codebook import UNKNOWN, answer, folded
 from jaxfecund.engine.problem import Globals, Level, LevelFunction, Sample
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.spells import expand
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 LOG_RATIO = Unknown("log_ratio", role=Role.EFFECT, measure="fecundability ratio")
 _CONTROLS = ("control", "placebo", "untreated")

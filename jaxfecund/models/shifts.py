@@ -1,4 +1,4 @@
-"""Daily variables that hold their window once for each shift of ovulation, as `data/reading.py` lays them out."""
+"""Daily variables that hold their window once for each shift of ovulation, as `study/reading.py` lays them out."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.parameters import Unknown
+from jaxfecund.study.cohort import Cohort
 
 Declared = Sequence[tuple[Unknown, np.ndarray]]
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import expit
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import variables
 from jaxfecund.engine.problem import Problem, Sample
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import variables
 from jaxfecund.likelihoods.levels import SurvivalLikelihood
 from jaxfecund.likelihoods.observations import Observation
 from jaxfecund.likelihoods.observations.designs import CurrentDuration, PregnancyOnly, Prospective
@@ -26,6 +25,7 @@ from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.models.spells import spells
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 
 _STERILE = Unknown("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", vague=0.02)
 _HORIZONS = 12  # a limit on current durations is rounded up to a multiple of this, since it is compiled in

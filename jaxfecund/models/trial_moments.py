@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.engine.problem import Problem, Start
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.trials import Canonical, Moments, Truncated
@@ -19,6 +18,7 @@ from jaxfecund.models.naming import numbered
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
 from jaxfecund.notes import Note, caution, information
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 MAX_MOMENTS = 20
 # Starting values of the canonical moments after the first, repeated as needed. A search that reaches a bound loses

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from jaxfecund.data.formulas import Terms
-from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import Terms
+from jaxfecund.formulas.syntax import parse, spell
 
 Windows = Mapping[str, tuple[int, ...]]
 

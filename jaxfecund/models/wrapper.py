@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import variables
 from jaxfecund.engine.problem import Problem
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import variables
 from jaxfecund.models.base import Assembly, Model, Structure, Traits, learn_terms, require_model
 from jaxfecund.models.clock import clocks_among, learn_by_cycle
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
 from jaxfecund.notes import Note
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 
 _INHERITED = ("_citation", "_marginal", "_no_population")
 

@@ -12,8 +12,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from jaxfecund.data.inputs import recorded_inputs
 from jaxfecund.errors import DataError
+from jaxfecund.io.inputs import recorded_inputs
 
 Destination = str | os.PathLike[str]
 _PLAIN = re.compile(r"[\w.]+")  # text that needs no quotes, whatever separator its reader expects

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import Status, choice
 from jaxfecund.inference.estimate import Estimate, FitData
@@ -21,6 +20,7 @@ from jaxfecund.inference.questions import Questions
 from jaxfecund.inference.uncertainties import Uncertainty, uncertainty_of
 from jaxfecund.models.base import Model
 from jaxfecund.output.summaries import Summary, summarise
+from jaxfecund.study.cohort import Cohort
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

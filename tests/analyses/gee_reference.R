@@ -14,6 +14,6 @@ show <- function(data) {
 counts <- c(160, 240, 67, 115, 43, 375, 320, 80, 134, 48, 85, 333)
 show(by_cycle(rep(rep(c(1:5, 5), 2), counts), rep(rep(c(1, 1, 1, 1, 1, 0), 2), counts),
               function(id, cycle) (cycle + (id <= 1000)) %% 2))
-smoking <- read.csv("jaxfecund/data/tables/smoking.csv")
+smoking <- read.csv("jaxfecund/datasets/smoking.csv")
 women <- smoking[rep(seq_len(nrow(smoking)), smoking$count), ]
 show(by_cycle(women$cycles, women$pregnant, function(id, cycle) women$smoker[id]))

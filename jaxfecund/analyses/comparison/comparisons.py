@@ -12,14 +12,14 @@ from scipy.special import chdtrc
 
 from jaxfecund.analyses.comparison.nesting import nesting, refuse, refuse_classes
 from jaxfecund.analyses.comparison.penalised import heights
-from jaxfecund.data.fingerprint import fingerprint
-from jaxfecund.data.records import ChiSquareTest
 from jaxfecund.errors import ModelError, Status, counted
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.intervals.profiles import require_likelihood
 from jaxfecund.notes import Note, caution, cautions_among, warn
+from jaxfecund.quantiles import ChiSquareTest
 from jaxfecund.results.pooled import Pooled
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.fingerprint import fingerprint
 from jaxfecund.tables import Column, described
 
 _SAME = 1e-6  # log-likelihoods this near differ only by where their searches stopped

@@ -11,20 +11,20 @@ import pandas as pd
 
 from jaxfecund.analyses.paper.groupings import EXAMPLE, Grouping, counting, factor_of, grouping, takes_one_value
 from jaxfecund.analyses.paper.samples import held, stratum_of, tallies
-from jaxfecund.data.clock import clocks_in
-from jaxfecund.data.codebook import Meaning
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.columns import fold
-from jaxfecund.data.formulas import variables
-from jaxfecund.data.formulas.syntax import Term, parse, spell
-from jaxfecund.data.formulas.tree import Node, variable
-from jaxfecund.data.stacks import for_each
-from jaxfecund.data.study import Study
-from jaxfecund.data.weighted_cycles import require_suitable_weights
+from jaxfecund.codebook import Meaning
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import variables
+from jaxfecund.formulas.syntax import Term, parse, spell
+from jaxfecund.formulas.tree import Node, variable
+from jaxfecund.io.names import fold
 from jaxfecund.models.base import Model, varies
 from jaxfecund.output.wording.terms import bare
 from jaxfecund.spelling import keyword
+from jaxfecund.study.clock import clocks_in
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.stacks import for_each
+from jaxfecund.study.study import Study
+from jaxfecund.study.weighted_cycles import require_suitable_weights
 
 # The columns that are made for the fits. Warnings name them.
 LEVEL, SCORE, STRATUM = "exposure level", "exposure score", "stratum level"

@@ -12,24 +12,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import cycles_by_row
-from jaxfecund.data.codebook import Meaning, warn_of_doubt
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.columns import is_among
-from jaxfecund.data.formulas.categories import Category, Factor, intervals, matched
-from jaxfecund.data.formulas.evaluation import Evaluation
-from jaxfecund.data.formulas.functions import COMPARISONS, LOGIC
-from jaxfecund.data.formulas.syntax import parse
-from jaxfecund.data.formulas.transforms import counted_quantiles
-from jaxfecund.data.formulas.tree import Node, variable
-from jaxfecund.data.levels import Level, listed, plain
-from jaxfecund.data.precision import as_typed
-from jaxfecund.data.study import Study
+from jaxfecund.codebook import Level, Meaning, listed, plain, warn_of_doubt
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.formulas.categories import Category, Factor, intervals, matched
+from jaxfecund.formulas.evaluation import Evaluation
+from jaxfecund.formulas.functions import COMPARISONS, LOGIC
+from jaxfecund.formulas.syntax import parse
+from jaxfecund.formulas.transforms import counted_quantiles
+from jaxfecund.formulas.tree import Node, variable
+from jaxfecund.io.names import is_among
 from jaxfecund.models.base import varies
 from jaxfecund.notes import caution, warn
 from jaxfecund.output.wording.terms import bare
+from jaxfecund.precision import as_typed
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import cycles_by_row
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.study import Study
 
 MAX_LEVELS = 20
 EXAMPLE = "cut(bmi, [-inf, 25, 30, inf], right=False)"  # under 25, 25 to under 30, and 30 or more

@@ -11,19 +11,19 @@ import pandas as pd
 from jaxfecund.analyses.many import fit_pairs
 from jaxfecund.analyses.paper.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of, written
 from jaxfecund.analyses.paper.findings import Finding, cautions_of, finding_of, method_notes, method_of
-from jaxfecund.data.formulas.syntax import parse
-from jaxfecund.data.labelling import column_labels, value_labels
-from jaxfecund.data.records import normal_quantile
-from jaxfecund.data.study import Study
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, choice
+from jaxfecund.formulas.syntax import parse
 from jaxfecund.inference.estimation.maximum import prepare
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.penalties import against_firth
 from jaxfecund.notes import Note, held_back, information, merged, recorded, warn
 from jaxfecund.output.wording.labels import capitalised
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
+from jaxfecund.study.labelling import column_labels, value_labels
+from jaxfecund.study.study import Study
 from jaxfecund.tables import P_VALUE, Column, described, estimate_column
 
 _TOTALS = {"couples": "Couples", "conceptions": "Conceptions", "cycles": "Cycles at risk"}

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.checks import cycles_by_row
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.follow_up import FollowUp
-from jaxfecund.data.reading import Reading
-from jaxfecund.data.selection import nearest_rows
-from jaxfecund.data.study import Study
 from jaxfecund.models.base import Model, varies
+from jaxfecund.study.checks import cycles_by_row
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.follow_up import FollowUp
+from jaxfecund.study.reading import Reading
+from jaxfecund.study.selection import nearest_rows
+from jaxfecund.study.study import Study
 
 
 class _Held(Study):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.attempts import Attempts
-from jaxfecund.data.columns import Sheet
-from jaxfecund.data.groups import identify
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.resampling.sampling import require_room
 from jaxfecund.models.spells import expand
 from jaxfecund.spelling import keyword
+from jaxfecund.study.attempts import Attempts
+from jaxfecund.study.columns import Sheet
+from jaxfecund.study.groups import identify
 
 
 def with_attempts(frame: pd.DataFrame, owner: np.ndarray, numbers: np.ndarray) -> pd.DataFrame:

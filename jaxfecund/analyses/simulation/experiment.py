@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.analyses.simulation.scenario import Scenario, from_entry, has_instants
-from jaxfecund.data.attempts import linked
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.maximising import maximise
@@ -24,6 +22,8 @@ from jaxfecund.inference.intervals.tables import by_profile
 from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
 from jaxfecund.inference.resampling.sampling import apart
 from jaxfecund.models.base import Model
+from jaxfecund.study.attempts import linked
+from jaxfecund.study.cohort import Cohort
 
 
 @dataclass(frozen=True, eq=False)

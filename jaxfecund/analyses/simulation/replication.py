@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxfecund.analyses.simulation.experiment import Batch, Experiment
 from jaxfecund.analyses.simulation.scenario import Scenario
-from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.errors import Status, listed_names
@@ -20,6 +19,7 @@ from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.notes import Note, caution, warn
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.tables import Column, described
 

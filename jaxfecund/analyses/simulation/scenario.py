@@ -11,25 +11,26 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.analyses.simulation.attempts import attempts_in, has_attempts, with_attempts
-from jaxfecund.data.attempts import attempts_of, linked, refuse_attempts
-from jaxfecund.data.checks import offenders
-from jaxfecund.data.clock import CYCLE, select_covariates
-from jaxfecund.data.codebook import Meaning
-from jaxfecund.data.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort
-from jaxfecund.data.columns import Sheet, as_frame, complete, covariate, find, is_among
-from jaxfecund.data.meanings import variable
-from jaxfecund.data.reading import Reading
-from jaxfecund.data.selection import with_variables
-from jaxfecund.data.study import Study
+from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.given import carried, given_estimate, numbers_by_name
 from jaxfecund.inference.progress import check_count
 from jaxfecund.inference.resampling.sampling import Outcomes, Sampler, generator, require_room, sampler_of
+from jaxfecund.io.names import find, is_among
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.clock import settles
 from jaxfecund.models.naming import numbered
 from jaxfecund.spelling import keyword
+from jaxfecund.study.attempts import attempts_of, linked, refuse_attempts
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.clock import CYCLE, select_covariates
+from jaxfecund.study.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort
+from jaxfecund.study.columns import Sheet, as_frame, complete, covariate
+from jaxfecund.study.meanings import variable
+from jaxfecund.study.reading import Reading
+from jaxfecund.study.selection import with_variables
+from jaxfecund.study.study import Study
 
 _UNUSED = "no conception yet"  # the name of a column of events that lets Study read the covariates
 _NO_TIME = "no time yet"  # and of one of times

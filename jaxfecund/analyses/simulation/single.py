@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.analyses.simulation.scenario import Scenario
-from jaxfecund.data.attempts import couples_among
-from jaxfecund.data.cohort import MAX_CYCLES
-from jaxfecund.data.columns import covariate, find
 from jaxfecund.errors import DataError
 from jaxfecund.inference.progress import check_seed
+from jaxfecund.io.names import find
 from jaxfecund.models.base import Model
 from jaxfecund.models.spells import expand
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import Spelling
+from jaxfecund.study.attempts import couples_among
+from jaxfecund.study.cohort import MAX_CYCLES
+from jaxfecund.study.columns import covariate
 
 
 def simulate(

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, quantile_for
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.survey import design_variance
 from jaxfecund.errors import Status
 from jaxfecund.models.base import refuse_varying
 from jaxfecund.models.clock import cycles_at_risk
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.survey import design_variance
 
 _STEPS, _TOLERANCE = 500, 1e-11
 _SINGULAR = 1e-6  # the least eigenvalue of a working correlation matrix

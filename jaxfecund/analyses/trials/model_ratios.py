@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, quantile_for
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import Status
 from jaxfecund.inference.estimate import Estimate, FitData
@@ -22,6 +21,7 @@ from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.trial_moments import MAX_MOMENTS, TrialMoments
 from jaxfecund.notes import warn
+from jaxfecund.study.cohort import Cohort
 
 _NO_MAXIMUM = Ratio(status=Status.NOT_CONVERGED, remark="The search found no maximum.")
 _OTHERS = {

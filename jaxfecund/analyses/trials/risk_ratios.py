@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.records import t_quantile
-from jaxfecund.data.survey import design_variance
 from jaxfecund.errors import Status
 from jaxfecund.inference.estimation.covariances import design_df
 from jaxfecund.models.clock import cycles_at_risk
+from jaxfecund.quantiles import t_quantile
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.survey import design_variance
 
 TREATED = "treated"  # the one variable of a trial's cohort: 0 or 1
 

@@ -13,17 +13,17 @@ import pandas as pd
 from jaxfecund.analyses.trials.gee import exchangeable_ratio
 from jaxfecund.analyses.trials.model_ratios import carryover_ratio, marginal_ratio, moments_ratio, robust_ratio
 from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, risk_ratio
-from jaxfecund.data.attempts import refuse_attempts
-from jaxfecund.data.checks import require_cycles, require_exposed
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.records import normal_quantile
-from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError, Status, suggestion
 from jaxfecund.models.gamma_frailty import GammaFrailty
 from jaxfecund.models.normal_frailty import NormalFrailty
 from jaxfecund.models.sequences import treatments
 from jaxfecund.notes import Note, caution, held_back, warn
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
+from jaxfecund.study.attempts import refuse_attempts
+from jaxfecund.study.checks import require_cycles, require_exposed
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.study import Study
 from jaxfecund.tables import Column, described, estimate_column
 
 _NAMES = ["ratio", "se_log", "lower", "upper", "status", "note"]

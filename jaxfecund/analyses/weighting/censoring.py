@@ -12,19 +12,19 @@ import pandas as pd
 
 from jaxfecund.analyses.weighting.spread import cautions, summary, trimmed
 from jaxfecund.analyses.weighting.staying import Failures, in_cycle_alone
-from jaxfecund.data import stacks
-from jaxfecund.data.checks import record
-from jaxfecund.data.clock import clocks_in, select_covariates
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.columns import is_among
-from jaxfecund.data.formulas import variables
-from jaxfecund.data.levels import positions
-from jaxfecund.data.selection import Selector
-from jaxfecund.data.study import Study
-from jaxfecund.data.weighted_cycles import WEIGHTED, weighting_of
+from jaxfecund.codebook import positions
 from jaxfecund.errors import DataError, ModelError, counted, suggestion
+from jaxfecund.formulas import variables
+from jaxfecund.io.names import is_among
 from jaxfecund.notes import Note, held_back, information, recorded, warn
 from jaxfecund.spelling import keyword
+from jaxfecund.study import stacks
+from jaxfecund.study.checks import record
+from jaxfecund.study.clock import clocks_in, select_covariates
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.selection import Selector
+from jaxfecund.study.study import Study
+from jaxfecund.study.weighted_cycles import WEIGHTED, weighting_of
 
 
 def censoring_weights(

@@ -6,14 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxfecund.data.clock import select_covariates
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas import variables
-from jaxfecund.data.formulas.syntax import parse, spell
-from jaxfecund.data.study import Study
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, Status
+from jaxfecund.formulas import variables
+from jaxfecund.formulas.syntax import parse, spell
 from jaxfecund.inference.estimate import FitData
 from jaxfecund.inference.estimation.maximum import conclude, solve
 from jaxfecund.inference.probabilities import log_chances, spans
@@ -21,6 +18,9 @@ from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.spells import expand
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import keyword
+from jaxfecund.study.clock import select_covariates
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.study import Study
 
 _CERTAIN = 0.99  # a chance of leaving at which hardly anybody is left to stand for those who do
 

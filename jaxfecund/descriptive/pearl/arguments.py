@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.checks import plain_number
 from jaxfecund.errors import ModelError
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import plain_number
 
 
 def numbers(name: str, value: Any, error: type[ValueError] = ModelError) -> np.ndarray:

@@ -9,10 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.levels import listed, plain, positions
-from jaxfecund.data.records import normal_quantile
-from jaxfecund.data.study import Study
+from jaxfecund.codebook import listed, plain, positions
 from jaxfecund.descriptive.designs import SMALLEST_SE, Design, by_design, variance_source
 from jaxfecund.descriptive.pearl.arguments import number
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
@@ -30,7 +27,10 @@ from jaxfecund.descriptive.pearl.two_rates import Tally, exact_ratio, score, sco
 from jaxfecund.descriptive.risk_sets import Spells, group_phrases, split
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, information, recorded
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.study import Study
 from jaxfecund.tables import P_VALUE, Column, estimate_column
 
 _COMPARED = ("difference", "difference_lower", "difference_upper", "ratio", "ratio_lower", "ratio_upper", "p_value")

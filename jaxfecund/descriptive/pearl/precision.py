@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainccinv, ndtri, pdtr
 
-from jaxfecund.data.records import normal_quantile
 from jaxfecund.descriptive.pearl.arguments import number
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
 from jaxfecund.errors import ModelError
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 
 _MOST_EVENTS = 250_000

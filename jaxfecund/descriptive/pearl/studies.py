@@ -9,12 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import offenders, plain_number, require_cycles
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.labelling import column_labels, value_labels
-from jaxfecund.data.records import normal_quantile
-from jaxfecund.data.study import Study
-from jaxfecund.data.survey import Units
 from jaxfecund.descriptive import life_tables
 from jaxfecund.descriptive.designs import (
     Design,
@@ -29,7 +23,13 @@ from jaxfecund.descriptive.pearl.rates import poisson_interval, units_in_100_yea
 from jaxfecund.descriptive.risk_sets import Spells, group_phrases, select, split
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, cautions_among, information, recorded, warn
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import offenders, plain_number, require_cycles
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.labelling import column_labels, value_labels
+from jaxfecund.study.study import Study
+from jaxfecund.study.survey import Units
 from jaxfecund.tables import SETTING, Column, described, estimate_column
 
 RATE = ("events", "exposure", "estimate", "lower", "upper", "robust_lower", "robust_upper")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from jaxfecund.data.records import normal_quantile
+from jaxfecund.quantiles import normal_quantile
 
 
 class Tally(NamedTuple):

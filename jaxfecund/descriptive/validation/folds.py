@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.progress import batch_size, check_count
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 
 
 @dataclass(frozen=True, eq=False)

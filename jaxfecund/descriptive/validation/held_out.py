@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.probabilities import log_chances, outside, patterns
 from jaxfecund.models.base import Assembly, varies
+from jaxfecund.study.cohort import Cohort
 
 _UNHELD = 1e-3  # the slope along a direction that the data do not hold, from which a result rests on it
 _RUN_AWAY = -15.0  # the log of a chance that is above 0 only because the search for a runaway stopped

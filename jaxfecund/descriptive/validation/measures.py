@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import plain_number
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.survey import Units
 from jaxfecund.descriptive.life_tables import by_design, tabulate
 from jaxfecund.descriptive.risk_sets import Periods, boundaries, split
 from jaxfecund.errors import DataError
 from jaxfecund.inference.uncertainties import CLOGLOG
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import plain_number
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.survey import Units
 
 _TIE = 1e-11  # risks this near differ only by rounding
 

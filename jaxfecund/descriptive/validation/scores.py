@@ -8,10 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import offenders, plain_number, record
-from jaxfecund.data.cohort import Cohort, Survey
-from jaxfecund.data.histories import taken
-from jaxfecund.data.records import normal_quantile
 from jaxfecund.descriptive.risk_sets import MAX_GROUPS
 from jaxfecund.descriptive.validation.folds import Fold, drawn, fitted_without
 from jaxfecund.descriptive.validation.held_out import changing_days, logliks_of, risks_of
@@ -25,7 +21,11 @@ from jaxfecund.inference.pure import structure_for
 from jaxfecund.inference.uncertainties import CLOGLOG
 from jaxfecund.models.base import Assembly
 from jaxfecund.notes import Note, Private, caution, information, recorded, warn
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import offenders, plain_number, record
+from jaxfecund.study.cohort import Cohort, Survey
+from jaxfecund.study.histories import taken
 from jaxfecund.tables import Column, described, estimate_column
 
 _SPARSE = "Group the baseline, as in baseline=[1, 2, 4, 7], merge rare levels, or fit with a penalty."

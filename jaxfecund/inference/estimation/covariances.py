@@ -6,8 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.survey import Units, design_variance
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import INFINITE
@@ -18,6 +16,8 @@ from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.base import in_whole_cycles
 from jaxfecund.models.clock import each_cycle
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.survey import Units, design_variance
 
 NARROW = 2 / 3  # of the model's own standard error
 _FEW_CLUSTERS = 50

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas.stated import learnt_parts
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, report_at
+from jaxfecund.formulas.stated import learnt_parts
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.baseline import Baseline
@@ -16,6 +15,7 @@ from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH, against_firth
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.cohort import Cohort
 
 
 def attempt_notes(cohort: Cohort, assembly: Assembly) -> list[Note]:

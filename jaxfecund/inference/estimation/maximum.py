@@ -8,12 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.checks import outcome, plain_number, total_attempts, total_cycles, totals
-from jaxfecund.data.codebook import reversed_codings
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.labelling import column_labels
-from jaxfecund.data.stacks import for_each
-from jaxfecund.data.study import Study
+from jaxfecund.codebook import reversed_codings
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import evaluate_units
@@ -32,6 +27,11 @@ from jaxfecund.models.base import Model, Structure, require_model
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.checks import outcome, plain_number, total_attempts, total_cycles, totals
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.labelling import column_labels
+from jaxfecund.study.stacks import for_each
+from jaxfecund.study.study import Study
 
 _FACTORS = {
     "expected": covariances.expected_factor,

@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxfecund.data.attempts import couples_as_units
-from jaxfecund.data.checks import exposure
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas.syntax import parse, spell
 from jaxfecund.engine.maximising import scores
+from jaxfecund.formulas.syntax import parse, spell
 from jaxfecund.inference.estimate import Estimate, FitData, Thin
 from jaxfecund.models.clock import cycles_at_risk
 from jaxfecund.models.shifts import as_recorded
 from jaxfecund.notes import Note, caution
+from jaxfecund.study.attempts import couples_as_units
+from jaxfecund.study.checks import exposure
+from jaxfecund.study.cohort import Cohort
 
 
 @dataclass(frozen=True)

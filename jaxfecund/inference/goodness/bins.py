@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 MOST = 120  # default bins, before sparse ones are merged
 ENOUGH = 5.0  # expected in a bin

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.exits import ending
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances, patterns, spans
 from jaxfecund.models.base import in_whole_cycles
 from jaxfecund.models.clock import each_cycle
 from jaxfecund.models.spells import expand
 from jaxfecund.notes import caution, warn
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.exits import ending
 from jaxfecund.tables import labelled
 
 _IMAGINED = 100_000  # couples in hand at once

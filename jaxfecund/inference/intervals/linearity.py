@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.formulas import Terms, transforms
-from jaxfecund.data.formulas.syntax import parse, spell
-from jaxfecund.data.formulas.tree import Node
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import Terms, transforms
+from jaxfecund.formulas.syntax import parse, spell
+from jaxfecund.formulas.tree import Node
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals import tables
 from jaxfecund.inference.intervals.measures import bare

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 
-from jaxfecund.data.formulas import Terms
-from jaxfecund.data.formulas.functions import COMPARISONS, LOGIC
-from jaxfecund.data.formulas.syntax import parse
-from jaxfecund.data.formulas.transforms import BASES
-from jaxfecund.data.formulas.tree import Node
+from jaxfecund.formulas import Terms
+from jaxfecund.formulas.functions import COMPARISONS, LOGIC
+from jaxfecund.formulas.syntax import parse
+from jaxfecund.formulas.transforms import BASES
+from jaxfecund.formulas.tree import Node
 from jaxfecund.inference.estimate import Estimate
 
 _INDICATORS = (*COMPARISONS, *LOGIC, "isin")

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxfecund.data.records import normal_quantile
 from jaxfecund.engine.maximising import Request, maximise
 from jaxfecund.engine.solution import NOT_CONVERGED, Solution, report_at
 from jaxfecund.engine.tolerances import RUN
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.notes import caution, warn
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
 
 Search = Generator[Request, Solution | None, float]

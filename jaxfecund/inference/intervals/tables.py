@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc, stdtr
 
-from jaxfecund.data.formulas.syntax import parse, spell
-from jaxfecund.data.records import ChiSquareTest, t_quantile
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
+from jaxfecund.formulas.syntax import parse, spell
 from jaxfecund.inference.estimate import HUGE, STATUSES, Estimate, FitData, Pooling
 from jaxfecund.inference.intervals.measures import measures
 from jaxfecund.inference.intervals.profiles import likelihood_ratio_p_values, profile_intervals, require_likelihood
@@ -23,6 +22,7 @@ from jaxfecund.models.base import Structure
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, recorded
+from jaxfecund.quantiles import ChiSquareTest, t_quantile
 from jaxfecund.spelling import call
 from jaxfecund.tables import P_VALUE, Column, Record, described, estimate_column
 

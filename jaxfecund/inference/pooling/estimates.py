@@ -7,9 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfecund.data.checks import plain_number
-from jaxfecund.data.codebook import contradictions
-from jaxfecund.data.cohort import Cohort
+from jaxfecund.codebook import contradictions
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, PooledData, Pooling
 from jaxfecund.inference.estimation.covariances import design_df
@@ -17,6 +15,8 @@ from jaxfecund.inference.intervals.tables import wald_serves
 from jaxfecund.inference.pooling.rubin import between_factor, combine
 from jaxfecund.notes import Note, caution, information, merged
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import plain_number
+from jaxfecund.study.cohort import Cohort
 
 _NAMED = 8
 

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.codebook import Meaning
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.histories import stacked
-from jaxfecund.data.levels import plain
-from jaxfecund.data.stacks import Siblings, for_each
+from jaxfecund.codebook import Meaning, plain
 from jaxfecund.errors import DataError
 from jaxfecund.models.base import Model, Structure
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.histories import stacked
+from jaxfecund.study.stacks import Siblings, for_each
 
 _MODELS_KEPT = 32
 

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import DataError, ModelError, suggestion
+from jaxfecund.formulas.syntax import parse
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import frame_of, values_of, variable_of
@@ -19,6 +18,7 @@ from jaxfecund.inference.prediction.predictions import Question, next_cycles
 from jaxfecund.inference.uncertainties import LOG, At, Function, Uncertainty, Values
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import call
+from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import Column, estimate_column, labelled
 
 Covariates = dict[str, Any]

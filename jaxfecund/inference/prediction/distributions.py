@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question, split
@@ -19,6 +18,7 @@ from jaxfecund.inference.uncertainties import At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations.sterility import AmongFertile
 from jaxfecund.models.baseline import Baseline
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import Column, estimate_column
 
 _WITHIN_0_AND_1 = Scale(lambda x: np.clip(x, 0, 1))

@@ -12,11 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.checks import offenders, record
-from jaxfecund.data.cohort import Cohort, Past
-from jaxfecund.data.columns import fold
-from jaxfecund.data.histories import ranges, stacked, taken, with_past
-from jaxfecund.data.meanings import quantities
 from jaxfecund.errors import DataError, ModelError, counted
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
@@ -25,9 +20,14 @@ from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.inference.prediction.predictions import Predictions, Question, incidence_kinds, next_cycles
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.uncertainties import At, Uncertainty, Values
+from jaxfecund.io.names import fold
 from jaxfecund.models.base import Structure
 from jaxfecund.notes import Private, caution, information_among, warn
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.checks import offenders, record
+from jaxfecund.study.cohort import Cohort, Past
+from jaxfecund.study.histories import ranges, stacked, taken, with_past
+from jaxfecund.study.meanings import quantities
 from jaxfecund.tables import labelled
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.clock import changes, settles
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 _HEAD = 64  # cycles that are always taken one by one
 _NODES = 10  # in each doubling of time after those, which sums a mixture of geometric laws to about 1e-10

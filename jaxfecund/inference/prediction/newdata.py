@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.codebook import Meaning
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.columns import as_frame, covariate, find
-from jaxfecund.data.precision import as_typed
-from jaxfecund.data.selection import for_conceiving
+from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, some
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.io.names import find
 from jaxfecund.models.intercourse import refuse_other_codes
 from jaxfecund.notes import caution, warn
+from jaxfecund.precision import as_typed
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.columns import as_frame, covariate
+from jaxfecund.study.selection import for_conceiving
 
 _PATTERNS = 24  # distinct couples that are listed when no newdata is given
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cells import unpack
-from jaxfecund.data.checks import offenders
-from jaxfecund.data.codebook import Meaning
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.recoding import recoded
-from jaxfecund.data.study import Study
+from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.notes import caution, warn
+from jaxfecund.study.cells import unpack
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.recoding import recoded
+from jaxfecund.study.study import Study
 
 
 def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True) -> Cohort:

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
-from jaxfecund.data.exits import ending
-from jaxfecund.data.formulas.limits import check_memory
 from jaxfecund.errors import ModelError, choice, counted
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
@@ -19,9 +16,12 @@ from jaxfecund.inference.prediction.newdata import couples_of, frame_of, names_t
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.uncertainties import CLOGLOG, LOGIT, LOGLOG, At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations.sterility import SterileOdds
+from jaxfecund.memory import check_memory
 from jaxfecund.models.clock import is_defined
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
+from jaxfecund.study.exits import ending
 from jaxfecund.tables import Column, estimate_column, labelled
 
 _KINDS = {

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question, split
@@ -19,6 +18,7 @@ from jaxfecund.models.base import varies
 from jaxfecund.models.clock import changes, follows_cycle
 from jaxfecund.notes import information
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import estimate_column
 
 _ROWS = 200_000  # imagined rows in hand at once

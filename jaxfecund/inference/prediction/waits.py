@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.cohort import MAX_CYCLES, Cohort
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
@@ -17,6 +16,7 @@ from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.predictions import Predictions, Question, failed_cycles
 from jaxfecund.inference.uncertainties import CLOGLOG, RECIPROCAL, At, Intervals, Uncertainty, Values
 from jaxfecund.notes import SAME, Note, information
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 from jaxfecund.tables import estimate_column
 
 _COUPLES = 32  # in hand at once

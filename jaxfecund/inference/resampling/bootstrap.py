@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr
 
-from jaxfecund.data.attempts import couples_as_units
-from jaxfecund.data.records import t_quantile
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
@@ -26,7 +24,9 @@ from jaxfecund.inference.questions import Questions
 from jaxfecund.inference.resampling import reweighting
 from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles, spread
 from jaxfecund.notes import Note, caution, merged, recorded, warn
+from jaxfecund.quantiles import t_quantile
 from jaxfecund.spelling import keyword
+from jaxfecund.study.attempts import couples_as_units
 
 _ENOUGH = 50  # replicates whose spread is known well enough to warn of
 

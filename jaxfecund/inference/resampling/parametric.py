@@ -10,10 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.attempts import attempts_of, linked
-from jaxfecund.data.checks import outcome
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.formulas.limits import check_memory
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.errors import ModelError
@@ -22,9 +18,13 @@ from jaxfecund.inference.estimation.maximum import solve
 from jaxfecund.inference.progress import batch_size, require_same
 from jaxfecund.inference.resampling.reweighting import gather, require_refittable
 from jaxfecund.inference.resampling.sampling import apart, generator, require_room, sampler_of
+from jaxfecund.memory import check_memory
 from jaxfecund.models.base import varies
 from jaxfecund.models.spells import expand
 from jaxfecund.spelling import keyword
+from jaxfecund.study.attempts import attempts_of, linked
+from jaxfecund.study.checks import outcome
+from jaxfecund.study.cohort import Cohort
 
 
 class Censoring:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.formulas.limits import machine_memory
-from jaxfecund.data.survey import Resampler
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Refitter, Replicates
 from jaxfecund.errors import DataError, ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.progress import in_batches, require_same
+from jaxfecund.memory import machine_memory
+from jaxfecund.study.survey import Resampler
 
 _COUNTS = 2**22  # in hand at once, before identical couples are collapsed
 

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfecund.data.attempts import linked, with_couples_as_units
-from jaxfecund.data.checks import offenders
-from jaxfecund.data.cohort import Cohort
-from jaxfecund.data.exits import ending, staying
-from jaxfecund.data.formulas.limits import machine_memory
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.memory import machine_memory
 from jaxfecund.models.spells import expand
+from jaxfecund.study.attempts import linked, with_couples_as_units
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.exits import ending, staying
 
 _CELLS = 4_000_000  # in a table of survival by couple and cycle
 _STREAM = 0x66656375

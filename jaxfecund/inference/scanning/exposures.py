@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxfecund.data.columns import as_frame
-from jaxfecund.data.inputs import record_input
 from jaxfecund.errors import DataError, some
+from jaxfecund.io.inputs import record_input
+from jaxfecund.study.columns import as_frame
 
 CELLS = 2**16  # in a tile, so that it and its square stay in a core's cache
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.survey import Units
 from jaxfecund.engine.compiling import kernel, placed
 from jaxfecund.engine.devices import Workers
 from jaxfecund.inference.estimate import FitData
 from jaxfecund.inference.scanning.exposures import CELLS, Exposures
 from jaxfecund.inference.scanning.shifts import NOTHING_LEFT, Shifts
+from jaxfecund.study.survey import Units
 
 TESTED, CONSTANT, UNINFORMED, MISSING = range(4)  # what came of an exposure
 _CANCELLED = 1e-6  # the share of the sum of squares below which that about the mean has too few digits

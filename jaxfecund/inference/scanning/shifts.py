@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_factors, unit_weights
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.extending import with_term
 from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
 
 # A column of whose information the parameters leave less than this share is one of their own. The fit's covariance is
 # from the search's last Hessian, a step short of the maximum, so that much is within its error.

@@ -37,7 +37,7 @@ class UncertainDays:
     """A cycle fails with chance Σ_k π_k Π_d (1 - a_kd + a_kd exp(-z λ_kd)), over shifts k and true days d.
 
     It reads `days`, and perhaps `viability` and `unreported`. The data have π as `shifts`, and the `acts` in the codes
-    of `data/reading.py`. If daily covariates move with the shift, the data have their `moves`, and it reads `probes`.
+    of `study/reading.py`. If daily covariates move with the shift, the data have their `moves`, and it reads `probes`.
     """
 
     combine: str  # as in `Days`

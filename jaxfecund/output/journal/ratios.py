@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import DataError
+from jaxfecund.formulas.syntax import parse
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.frames import record_of
 from jaxfecund.output.journal.grid import Figure, Grid, Row

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import log_ndtr
 
-from jaxfecund.data.records import normal_quantile
 from jaxfecund.descriptive.observed import changing, compared
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
@@ -18,6 +17,7 @@ from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.predictions import incidence_kinds, predict
 from jaxfecund.inference.uncertainties import uncertainty_of
 from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, named
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 
 _POINTS = 40  # beyond this many periods, points with intervals would run together

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxfecund.data.formulas.syntax import parse
-from jaxfecund.data.formulas.transforms import BASES, counted_quantiles
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas.syntax import parse
+from jaxfecund.formulas.transforms import BASES, counted_quantiles
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.intervals.linearity import curve_of, nonlinearity_test
 from jaxfecund.inference.prediction.contrasts import contrast

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxfecund.data.records import normal_quantile
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, place_of
 from jaxfecund.inference.intervals import profiles
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.plots.style import COLOURS, GREY, legend, literal
+from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
 
 

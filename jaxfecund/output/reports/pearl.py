@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfecund.data.study import Study
 from jaxfecund.descriptive.designs import by_design
 from jaxfecund.descriptive.pearl import compare
 from jaxfecund.descriptive.pearl.rates import units_in_100_years
@@ -26,6 +25,7 @@ from jaxfecund.output.wording.labels import Labels
 from jaxfecund.output.wording.terms import Words, footnotes, name_for_paper, sentences_of
 from jaxfecund.output.writing import Destination, write_bytes
 from jaxfecund.spelling import keyword
+from jaxfecund.study.study import Study
 from jaxfecund.tables import SETTING, Column, Record, described, estimate_column
 
 Section = tuple[str, Grid, str]  # a heading, a table, and a sentence below it

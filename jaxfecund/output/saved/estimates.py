@@ -12,11 +12,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from jaxfecund.data.codebook import Meaning
-from jaxfecund.data.cohort import MAX_CYCLES
-from jaxfecund.data.formulas import Terms
-from jaxfecund.data.formulas.options import is_number
+from jaxfecund.codebook import Meaning
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import Terms
+from jaxfecund.formulas.options import is_number
 from jaxfecund.inference.estimate import STATUSES, Estimate, Thin
 from jaxfecund.inference.estimation.covariances import bound_directions
 from jaxfecund.models.base import Model, Structure
@@ -43,6 +42,7 @@ from jaxfecund.output.saved.records import (
     Specification,
 )
 from jaxfecund.output.wording.parameters import words_for
+from jaxfecund.study.cohort import MAX_CYCLES
 
 
 class UnknownModel(LookupError):

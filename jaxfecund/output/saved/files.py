@@ -10,8 +10,6 @@ from typing import Any
 
 import msgspec
 
-from jaxfecund.data.fingerprint import fingerprint
-from jaxfecund.data.study import Study
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.estimation.covariances import bound_directions
@@ -31,6 +29,8 @@ from jaxfecund.output.saved.records import SavedFit, SavedPool
 from jaxfecund.output.saved.studies import with_study
 from jaxfecund.output.saved.upgrades import VERSION, may_have_misread_its_study, upgraded
 from jaxfecund.output.writing import Destination, resolved, write_bytes
+from jaxfecund.study.fingerprint import fingerprint
+from jaxfecund.study.study import Study
 
 FORMAT = "jaxfecund fit"
 MAX_BYTES = 50_000_000

@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from jaxfecund.data.cohort import MAX_CYCLES, MAX_DAYS
-from jaxfecund.data.exits import MAX_REASONS
 from jaxfecund.errors import Status
 from jaxfecund.models.habits import MOST_PATTERNS
 from jaxfecund.models.parameters import MAX_PARAMETERS
+from jaxfecund.study.cohort import MAX_CYCLES, MAX_DAYS
+from jaxfecund.study.exits import MAX_REASONS
 
 LARGEST = 1e150  # a number whose square is still finite
 

@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.codebook import contradictions
-from jaxfecund.data.fingerprint import fingerprint
-from jaxfecund.data.stacks import for_each
-from jaxfecund.data.study import Study
+from jaxfecund.codebook import contradictions
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, PooledData
@@ -19,6 +16,9 @@ from jaxfecund.inference.pooling.estimates import pooled
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.models.parameters import Role
 from jaxfecund.spelling import keyword
+from jaxfecund.study.fingerprint import fingerprint
+from jaxfecund.study.stacks import for_each
+from jaxfecund.study.study import Study
 
 
 def with_study(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:

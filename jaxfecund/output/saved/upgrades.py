@@ -11,10 +11,10 @@ import re
 from copy import deepcopy
 from typing import Any
 
-from jaxfecund.data.formulas import variables
-from jaxfecund.data.formulas.expressions import QUOTED
-from jaxfecund.data.formulas.syntax import parse
 from jaxfecund.errors import ModelError
+from jaxfecund.formulas import variables
+from jaxfecund.formulas.expressions import QUOTED
+from jaxfecund.formulas.syntax import parse
 
 Document = dict[str, Any]
 

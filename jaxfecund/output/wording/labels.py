@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.data.codebook import Meaning, warn_of_doubt
-from jaxfecund.data.columns import fold
+from jaxfecund.codebook import Meaning, warn_of_doubt
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.io.names import fold
 from jaxfecund.tables import Record
 
 _ABBREVIATIONS = frozenset(["aic", "amh", "bic", "bmi", "fsh", "icsi", "iui", "ivf", "lh", "pcos", "sd", "se"])

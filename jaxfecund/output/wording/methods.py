@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxfecund.data.cohort import Cohort
 from jaxfecund.errors import counted, in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.leaving import PART as LEAVING
@@ -16,6 +15,7 @@ from jaxfecund.notes import information_among, names_in_words
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 from jaxfecund.output.wording.parameters import lines_of, words_for
 from jaxfecund.output.wording.terms import Words, formula_in_words, sentences_of
+from jaxfecund.study.cohort import Cohort
 
 if TYPE_CHECKING:
     from jaxfecund.inference.resampling.bootstrap import Refits

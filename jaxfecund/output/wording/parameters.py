@@ -9,11 +9,11 @@ from itertools import groupby
 
 import numpy as np
 
-from jaxfecund.data.formulas import Terms
-from jaxfecund.data.formulas.evaluation import Evaluation
-from jaxfecund.data.formulas.syntax import parse
-from jaxfecund.data.formulas.tree import Node
-from jaxfecund.data.levels import Level
+from jaxfecund.codebook import Level
+from jaxfecund.formulas import Terms
+from jaxfecund.formulas.evaluation import Evaluation
+from jaxfecund.formulas.syntax import parse
+from jaxfecund.formulas.tree import Node
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.parameters import Role, Unknown
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence, name_in_words

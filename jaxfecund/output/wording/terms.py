@@ -6,10 +6,10 @@ import re
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from jaxfecund.data.formulas import Terms
-from jaxfecund.data.formulas.syntax import parse, spell
-from jaxfecund.data.formulas.tree import Node
 from jaxfecund.errors import ModelError, in_series
+from jaxfecund.formulas import Terms
+from jaxfecund.formulas.syntax import parse, spell
+from jaxfecund.formulas.tree import Node
 from jaxfecund.notes import Note, cautions_among
 from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
 

@@ -1,0 +1,224 @@
+"""The record of what a column means. A study makes it, a fit keeps and saves it, and every later reader asks it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.notes import Note, caution, information, warn
+
+Level = str | int | float | bool  # one value of a category
+
+ANSWERS = {"yes": 1, "no": 0, "true": 1, "false": 0}
+YES_NO: dict[Level, str] = {0: "no", 1: "yes"}
+NO_ANSWER = re.compile(r"missing|unknown|refus|declined|n[o'’]?t (know|applicable|asked|stated)|no answer|^n/?a$", re.I)
+
+_DENIAL = re.compile(r"\s*(no|not|non|none|never|false)\b|\s*non", re.IGNORECASE)
+_ASSENT = re.compile(r"\s*(yes|true)\b", re.IGNORECASE)
+_LABELS_SHOWN = 12
+
+
+def plain(distinct: Any) -> list[Level]:
+    """Levels as JSON can hold them. Dates and intervals become their text."""
+    if distinct.dtype == np.float32:
+        return [float(str(value)) for value in np.asarray(distinct)]
+    items = (item.item() if isinstance(item, np.number | np.bool_ | np.str_) else item for item in distinct)
+    return [item if isinstance(item, str | int | float) else str(item) for item in items]
+
+
+def number_of(level: Level) -> float | None:
+    if not isinstance(level, str):
+        return level
+    for read in (int, float, {"true": 1, "false": 0}.__getitem__):
+        try:
+            return read(level.strip().lower())
+        except (ValueError, KeyError):
+            continue
+    return None
+
+
+def positions(values: Sequence[Level], levels: Sequence[Level]) -> list[int]:
+    """Where each value is among the levels, or -1. 1, 1.0, True and '1' are alike; texts must match exactly."""
+    exact = {level: position for position, level in enumerate(levels)}
+    if all(value in exact for value in values):
+        return [exact[value] for value in values]
+    alike: dict[tuple[bool, float | None], int] = {}
+    for position, level in enumerate(levels):
+        if (number := number_of(level)) is not None:
+            key = isinstance(level, str), number
+            alike[key] = -1 if key in alike else position
+    return [exact.get(value, alike.get((not isinstance(value, str), number_of(value)), -1)) for value in values]
+
+
+def listed(levels: Sequence[Level]) -> str:
+    return ", ".join(repr(level) for level in levels[:20]) + (", ..." if len(levels) > 20 else "")
+
+
+def folded(text: str) -> str:
+    return text.strip().casefold()
+
+
+def answer(word: object) -> int | None:
+    """1 for yes or true, 0 for no or false."""
+    return ANSWERS.get(folded(word)) if isinstance(word, str) else None
+
+
+def denies(label: str) -> bool:
+    """Whether a label reads like "no", "never" or "non-smoker"."""
+    return bool(_DENIAL.match(label))
+
+
+def is_reversed(labels: Mapping[Level, str], low: Level = 0, high: Level = 1) -> bool:
+    """Whether the labels say that the lower of two codes is the yes, and the higher the no."""
+    lower, higher = labels.get(low, ""), labels.get(high, "")
+    return bool(_ASSENT.match(lower)) or (denies(higher) and not denies(lower))
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """A column's type, coding, labels and order.
+
+    A "category" has its `levels` in order. A "number" has `levels` only if it is a coding: 0 and 1, or two labelled
+    codes. `labels` are the words for codes; yes/no text is a number, labelled 0 = no and 1 = yes. "unknown" is for a
+    fit that has no record, in which numbers are taken as they are, and yes and no as 1 and 0.
+    """
+
+    kind: str
+    levels: tuple[Level, ...] = ()
+    ordered: bool = False
+    labels: Mapping[Level, str] = field(default_factory=dict)
+
+    @staticmethod
+    def implied(levels: Sequence[Level]) -> Meaning:
+        """What levels alone say, in a fit that has no record."""
+        if set(levels) in ({0, "yes"}, {"no", 1}):  # as in C(x, reference='no')[T.1]
+            return Meaning("number", (0, 1))
+        return Meaning("category", tuple(levels)) if levels else UNKNOWN
+
+    def code(self, value: Level) -> Level:
+        """The code that a word stands for. Anything else comes back as it is.
+
+        True is the word "yes" among labelled codes other than 0 and 1, where its 1 might be the code for no.
+        """
+        if isinstance(value, bool) and self.coding and self.levels and not self._is_zero_one():
+            value = "yes" if value else "no"
+        said = answer(value)
+        if not isinstance(value, str) or (said is None and not self.labels) or value in self.levels:
+            return value
+        codes = (
+            [code for code, label in self.labels.items() if label == value]
+            or [code for code, label in self.labels.items() if folded(label) == folded(value)]
+            or [code for code, label in self.labels.items() if said is not None and answer(label) == said]
+        )
+        if len(codes) == 1:
+            return codes[0]
+        return said if said is not None and not codes and self._is_indicator() else value
+
+    def _is_indicator(self) -> bool:
+        return self.kind == "unknown" or (self._is_zero_one() and not is_reversed(self.labels))
+
+    def _is_zero_one(self) -> bool:
+        return bool(self.levels) and all(number_of(level) in (0, 1) for level in self.levels)
+
+    def doubtful(self, values: Sequence[Level]) -> list[Level]:
+        """The values that are one level's code and another's label, as 1 is where codes 1 to 3 are labelled 0 to 2.
+
+        Text is read as a label and a number as a code. There is no doubt if a value beside them can only be that.
+        """
+        if not self.labels:
+            return []
+        labelled = {number_of(label): code for code, label in self.labels.items()}
+        labelled.pop(None, None)
+        doubtful = []
+        for value in values:
+            number = number_of(value)
+            is_code, is_label = number in self.labels, number in labelled or value in self.labels.values()
+            if is_code and is_label and labelled.get(number, number) != number:
+                doubtful.append(value)
+            elif is_code != is_label and is_label == isinstance(value, str):
+                return []
+        return doubtful
+
+    @property
+    def coding(self) -> str:
+        """As in "1 = no, 2 = yes". Empty without labels."""
+        codes = [code for code in self.levels or self.labels if code in self.labels]
+        pairs = ", ".join(f"{code} = {self.labels[code]}" for code in codes[:_LABELS_SHOWN])
+        return f"{pairs}, ..." if len(codes) > _LABELS_SHOWN else pairs
+
+    def contradicts(self, other: Meaning) -> bool:
+        """Whether some word has one code here and another there."""
+        words = [*self.labels.values(), *other.labels.values()]
+        pairs = ((word, self.code(word), other.code(word)) for word in words)
+        return any(ours != theirs and word not in (ours, theirs) for word, ours, theirs in pairs)
+
+
+UNKNOWN = Meaning("unknown")
+
+
+def warn_of_doubt(place: str, values: Sequence[Level], meaning: Meaning) -> None:
+    """Say how a value was read that could be a code or a label."""
+    if doubtful := meaning.doubtful(values):
+        value = doubtful[0]
+        note = caution(
+            "code_or_label",
+            "in {place}, {value!r} could be a code or a label, since the study has {coding}. It is taken as the "
+            "{reading}: text is a label, and a number is a code.",
+            paper="In {place}, {value!r} could be a code or a label ({coding}), and was taken as the {reading}.",
+            place=place,
+            value=value,
+            coding=meaning.coding,
+            reading="label" if isinstance(value, str) else "code",
+        )
+        warn(note)
+
+
+def coding_notes(meanings: Mapping[str, Meaning]) -> tuple[Note, ...]:
+    """Sentences that give the codes, since parameters and groups are named by them."""
+    coded = {name: meaning for name, meaning in meanings.items() if meaning.levels and meaning.labels != YES_NO}
+    return tuple(
+        information("coding", "{column!r} is coded {coding}.", column=name, coding=meaning.coding)
+        for name, meaning in coded.items()
+        if meaning.coding
+    )
+
+
+def reversed_codings(meanings: Mapping[str, Meaning], parameters: Sequence[str]) -> tuple[Note, ...]:
+    """Cautions for the columns whose coefficient is that of "no" against "yes"."""
+    cautions = []
+    for name, meaning in meanings.items():
+        if meaning.kind != "number" or not meaning.levels or not is_reversed(meaning.labels, *meaning.levels):
+            continue
+        low, high = (meaning.labels.get(code, code) for code in meaning.levels)
+        factors = [factor for parameter in parameters for factor in parameter.split(":")]
+        if any(factor == name or factor.endswith(f".{name}") for factor in factors):
+            remedy = "For the reverse, write C({column}, reference={high!r})."
+        elif any(re.fullmatch(rf"{re.escape(name)}\[-?\d+\]", factor) for factor in factors):  # a diary's, by day
+            remedy = "For the reverse, recode it as 1 for {low!r} and 0 for {high!r}, and correct its labels."
+        else:
+            continue
+        note = caution(
+            "reversed_coding",
+            "Column {column!r} is coded {coding}, so its coefficient compares {high!r} with {low!r}. " + remedy,
+            paper="The estimate for {column:names} compares {high!r} with {low!r}.",
+            column=name,
+            coding=meaning.coding,
+            high=high,
+            low=low,
+        )
+        cautions.append(note)
+    return tuple(cautions)
+
+
+def contradictions(ours: Mapping[str, Meaning], theirs: Mapping[str, Meaning]) -> list[str]:
+    """In words, the columns whose codes mean different things in two records."""
+    found = []
+    for name in ours:
+        if name in theirs and ours[name].contradicts(theirs[name]):
+            one, other = (record[name].coding or "0 = no, 1 = yes" for record in (ours, theirs))
+            found.append(f"{name!r} is coded {one} in one and {other} in the other")
+    return found

@@ -1,1 +1,0 @@
-"""Studies, their checks, formulas, file reading and the bundled data sets."""

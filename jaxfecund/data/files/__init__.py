@@ -1,5 +1,0 @@
-"""Reading a table from a file, however it was saved."""
-
-from jaxfecund.data.files.formats import read, read_for
-
-__all__ = ["read", "read_for"]

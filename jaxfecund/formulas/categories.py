@@ -1,0 +1,122 @@
+"""Categories: finding their levels, matching values to them, and coding them as columns."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfecund.codebook import Level, Meaning, listed, positions, warn_of_doubt
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.formulas.limits import MAX_COLUMNS, MAX_DEGREE
+from jaxfecund.formulas.tree import Contrast, Node
+
+_CLASSES = {"sum": "SumContrasts", "helmert": "HelmertContrasts", "diff": "DiffContrasts", "poly": "PolyContrasts"}
+
+
+class Category(NamedTuple):
+    codes: np.ndarray  # positions in `levels`
+    levels: list[Level]
+
+
+class Coding(NamedTuple):
+    """A factor's columns: what each adds to the factor's name, and how to compute the one at a position."""
+
+    suffixes: tuple[str, ...]
+    column: Callable[[int], np.ndarray]
+
+
+class Factor(NamedTuple):
+    """`reduced` is the coding beside an intercept, for a factor whose `full` columns add up to one."""
+
+    full: Coding
+    reduced: Coding | None = None
+
+
+def observed(values: Any) -> tuple[np.ndarray, Any]:
+    """Codes, -1 where missing, and the distinct values that occur: in a Categorical's own order, or else sorted."""
+    if hasattr(values, "categories"):
+        codes = np.asarray(values.codes)
+        used = np.bincount(codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)[1:] > 0
+        if used.all():
+            return codes, values.categories
+        return np.append(np.cumsum(used) - 1, -1)[codes], values.categories[used]
+    import pandas as pd
+
+    codes, distinct = pd.factorize(values.ravel(), sort=True)
+    return codes.reshape(values.shape), distinct
+
+
+def matched(values: Sequence[Level], levels: Sequence[Level], meaning: Meaning) -> list[int]:
+    """Where each value is among the levels, or -1. Either may be written as labels."""
+    if meaning.kind == "unknown":
+        meaning = Meaning.implied(levels)
+    return positions([meaning.code(value) for value in values], [meaning.code(level) for level in levels])
+
+
+def position(level: Level, levels: Sequence[Level], node: Node, meaning: Meaning) -> int:
+    """Where a level that the formula names is."""
+    if isinstance(level, str):
+        warn_of_doubt(node.name, [level], meaning)
+    found = matched([level], levels, meaning)[0]
+    if found < 0:
+        raise DataError(
+            f"{node.name} names the level {level!r}, which does not occur. "
+            f"The levels are {meaning.coding or listed(levels)}."
+        )
+    return found
+
+
+def intervals(x: np.ndarray, node: Node) -> Category:
+    """As `pandas.cut`, with the code -1 outside the edges."""
+    edges, right, lowest = node.options["bins"], node.options["right"], node.options["include_lowest"]
+    codes = np.searchsorted(edges, x, side="left" if right else "right") - 1
+    if lowest:
+        codes[x == edges[0]] = 0
+    codes[codes == len(edges) - 1] = -1
+    if any(isinstance(edge, float) for edge in edges):
+        edges = [float(edge) for edge in edges]
+    names: list[Level] = [f"({a}, {b}]" if right else f"[{a}, {b})" for a, b in pairwise(edges)]
+    if lowest:
+        names[0] = f"[{str(names[0])[1:]}"
+    return Category(codes, node.options["labels"] or names)
+
+
+def code(category: Category, node: Node, meaning: Meaning) -> Factor:
+    codes, levels = category
+    if len(levels) < 2:
+        raise DataError(
+            f"{node.name!r} has only one level, {listed(levels)}, so its effect cannot be estimated. "
+            "Take it out of the formula."
+        )
+    while node.operation == "I":
+        node = node.arguments[0]
+    kind, options = node.options.get("contrasts") or Contrast("treatment", {"base": node.options.get("reference")})
+    full = Coding(tuple(f"[{level}]" for level in levels), lambda i: codes == i)
+    if kind in ("treatment", "SAS"):
+        base = 0 if kind == "treatment" else len(levels) - 1
+        if options["base"] is not None:
+            base = position(options["base"], levels, node, meaning)
+        others = tuple(f"[T.{level}]" for i, level in enumerate(levels) if i != base)
+        return Factor(full, Coding(others, lambda i: codes == i + (i >= base)))
+
+    by_level = options.get("contrasts") or options.get("scores")
+    if by_level and len(by_level) != len(levels):
+        raise DataError(f"{node.name} has numbers for {len(by_level)} levels, but the levels are {listed(levels)}.")
+    if kind == "custom":
+        weights = np.array(by_level, float).T
+        names = options["names"] or range(1, len(weights) + 1)
+        return Factor(Coding(tuple(f"[{name}]" for name in names), lambda i: weights[i][codes]))
+    if len(levels) > (MAX_DEGREE if kind == "poly" else MAX_COLUMNS) + 1:
+        raise ModelError(f"{node.name} has too many levels, {len(levels)}, for that contrast. Merge some.")
+
+    from formulaic.transforms import contrasts
+
+    scheme = getattr(contrasts, _CLASSES[kind])(**options)
+    with np.errstate(all="ignore"):
+        weights = np.asarray(scheme.get_coding_matrix(levels), float).T
+    if not np.isfinite(weights).all():
+        raise ModelError(f"The scores in {node.name} are too large or too close together. Rescale them.")
+    pattern = scheme.get_factor_format(levels)
+    suffixes = tuple(pattern.format(name="", field=field) for field in scheme.get_coding_column_names(levels))
+    return Factor(full, Coding(suffixes, lambda i: weights[i][codes]))

@@ -1,0 +1,228 @@
+"""Wilkinson's notation: from the text of a formula to its terms."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+from jaxfecund.errors import ModelError
+from jaxfecund.formulas.expressions import NAME, QUOTED, read_expression
+from jaxfecund.formulas.limits import MAX_CHARACTERS, MAX_COLUMNS, MAX_DEPTH
+from jaxfecund.formulas.tree import Node, variable
+
+Term = tuple[Node, ...]  # a product of factors; the intercept is the empty one
+_Sum = dict[frozenset[Node], Term]  # an ordered set, in which a:b and b:a are one term
+
+_TOKEN = re.compile(rf"\s*(`[^`]+`|{NAME}|\*\*|%in%|\S)")
+_BRACKET = re.compile(rf"{QUOTED}|[(){{}}]")
+_NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
+_MAX_PRODUCTS = 200_000
+_REMEDIES = {
+    "~": "It has a left-hand side. Give only the right-hand side, such as 'age + smoker': the study holds the outcome.",
+    "|": "It has a '|' part. For couples who differ at random, as (1|id) would say, use a frailty model: "
+    "GammaFrailty, NormalFrailty or BetaGeometric. For clusters, name the study's cluster column.",
+    ".": "'.' for all other columns is not supported. Name the columns.",
+    "%in%": "Write b %in% a as a/b, and a test of membership as I(x in [1, 2]).",
+    "": "It ends where a term should come. A formula with no covariates is '1'.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    has_intercept: bool
+    terms: tuple[Term, ...]  # without the intercept; main effects first
+    factors: tuple[Node, ...]
+    variables: tuple[str, ...]
+
+
+def variables(formula: str) -> tuple[str, ...]:
+    """The data columns that a right-hand side uses, in order.
+
+    >>> variables("~ rcs(age, 4) + smoker*C(parity)")
+    ('age', 'smoker', 'parity')
+    """
+    return parse(formula).variables
+
+
+def parse(formula: str) -> Formula:
+    if not isinstance(formula, str):
+        raise ModelError(f"A formula is a string, such as 'age + smoker', not {type(formula).__name__}.")
+    if len(formula) > MAX_CHARACTERS:
+        raise ModelError(f"The formula has {len(formula):,} characters; the limit is {MAX_CHARACTERS:,}.")
+    return _parse(formula)
+
+
+def spell(term: Term) -> str:
+    return ":".join(factor.name for factor in term)
+
+
+@lru_cache(maxsize=512)
+def _parse(formula: str) -> Formula:
+    try:
+        written = _Parser(formula).read()
+    except ModelError as error:
+        shown = formula if len(formula) <= 100 else f"{formula[:100]}..."
+        raise ModelError(f"The formula {shown!r} cannot be used. {error}") from None
+    factors = tuple(dict.fromkeys(factor for term in written for factor in term))
+    names = tuple(dict.fromkeys(name for factor in factors for name in factor.variables))
+    return Formula(() in written, tuple(sorted(filter(None, written), key=len)), factors, names)
+
+
+def _tokens(text: str) -> Iterator[str | Node]:
+    """Operators and numbers as text, factors as trees."""
+    position = 0
+    while match := _TOKEN.match(text, position):
+        token, position = match[1], match.end()
+        named = re.fullmatch(NAME, token) and token != "." and not _NUMBER.fullmatch(token)
+        if token == "{":
+            position = _closing(text, match.start(1))
+            yield read_expression(text[match.end() : position - 1])
+        elif named and text[position:].lstrip().startswith("("):
+            position = _closing(text, position)
+            yield read_expression(text[match.start(1) : position])
+        elif named:
+            yield variable(token)
+        elif len(token) > 2 and token[0] == "`":
+            yield variable(token[1:-1])
+        else:
+            yield token
+
+
+def _closing(text: str, start: int) -> int:
+    depth = 0
+    for match in _BRACKET.finditer(text, start):
+        depth += (match[0] in "({") - (match[0] in ")}")
+        if depth == 0 and match[0] in ")}":
+            return match.end()
+    raise ModelError("A bracket is opened and never closed.")
+
+
+def _collect(terms: Iterable[Term]) -> _Sum:
+    found: _Sum = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+        if len(found) > MAX_COLUMNS + 1:
+            raise ModelError(f"It expands to more than {MAX_COLUMNS} terms, which is the limit. Drop interactions.")
+    return found
+
+
+class _Parser:
+    """Recursive descent. From loosest to tightest: + and -; * and /; the colon; ** and ^."""
+
+    def __init__(self, text: str) -> None:
+        self.tokens: list[str | Node] = ["", *reversed(list(_tokens(text)))]
+        self.products = 0
+
+    def read(self) -> list[Term]:
+        self.take("~")
+        for symbol in "~|":
+            if symbol in self.tokens:
+                raise ModelError(_REMEDIES[symbol])
+        terms = self.sum(0)
+        if self.tokens[-1] != "":
+            raise self.unexpected()
+        return list(terms.values())
+
+    def take(self, *symbols: str) -> str:
+        return str(self.tokens.pop()) if self.tokens[-1] in symbols else ""
+
+    def unexpected(self) -> ModelError:
+        token = self.tokens[-1]
+        if isinstance(token, Node):
+            return ModelError(f"A '+' is missing before {token.name!r}. A name with spaces goes in `backticks`.")
+        general = (
+            f"{token!r} is out of place. Join terms with '+', put arithmetic and comparisons inside I(), "
+            "as in I(age / 10), and put a name with unusual characters in `backticks`."
+        )
+        return ModelError(_REMEDIES.get(token, general))
+
+    def sum(self, depth: int) -> _Sum:
+        if depth > MAX_DEPTH // 2:
+            raise ModelError(f"Its brackets are nested more than {MAX_DEPTH // 2} deep.")
+        terms = _collect([] if depth else [()])
+        sign = self.take("+", "-") or "+"
+        while sign:
+            if self.take("-"):
+                sign = "+" if sign == "-" else "-"
+            if self.take("0"):
+                sign, other = "+" if sign == "-" else "-", _collect([()])
+            else:
+                other = self.product(depth)
+            if sign == "+":
+                terms = _collect([*terms.values(), *other.values()])
+            elif depth and frozenset() in other:
+                raise ModelError("Write '0 +' or '- 1' outside the brackets.")
+            elif any(other) and not terms.keys() & other.keys():
+                absent = spell(max(other.values(), key=len))
+                raise ModelError(
+                    f"'-' removes a term, but {absent!r} is not among those before it. Write a difference as "
+                    "I(a - b), and put a name with a hyphen in `backticks`."
+                )
+            else:
+                terms = {key: term for key, term in terms.items() if key not in other}
+            sign = self.take("+", "-")
+        return terms
+
+    def product(self, depth: int) -> _Sum:
+        terms = self.interaction(depth)
+        while symbol := self.take("*", "/"):
+            other = self.interaction(depth)
+            if frozenset() in other and len(other) == 1 or frozenset() in terms and len(terms) == 1:
+                raise ModelError(f"Arithmetic goes inside I(), as in I(1 {symbol} age).")
+            if symbol == "*":
+                terms = _collect([*terms.values(), *other.values(), *self.cross(terms, other).values()])
+            else:
+                parent = tuple(dict.fromkeys(factor for term in terms.values() for factor in term))
+                terms = _collect([*terms.values(), *self.cross(_collect([parent]), other).values()])
+        return terms
+
+    def interaction(self, depth: int) -> _Sum:
+        terms = self.power(depth)
+        while self.take(":"):
+            terms = self.cross(terms, self.power(depth))
+        return terms
+
+    def power(self, depth: int) -> _Sum:
+        terms = base = self.atom(depth)
+        if self.take("**", "^"):
+            exponent = self.tokens[-1]
+            if len(base) == 1:
+                raise self.collapses(base, exponent if isinstance(exponent, str) and exponent else "2")
+            if not isinstance(exponent, str) or not re.fullmatch("[1-9][0-9]{0,8}", exponent):
+                raise ModelError("The order of interactions must be a whole number, as in (a + b + c)**2.")
+            self.tokens.pop()
+            for _ in range(min(int(exponent), len(base)) - 1):
+                terms = self.cross(terms, base)
+        return terms
+
+    def atom(self, depth: int) -> _Sum:
+        if self.take("1"):
+            return _collect([()])
+        if self.take("("):
+            terms = self.sum(depth + 1)
+            if self.tokens[-1] == "":
+                raise ModelError("A bracket is opened and never closed.")
+            if not self.take(")"):
+                raise self.unexpected()
+            return terms
+        factor = self.tokens[-1]
+        if not isinstance(factor, Node):
+            raise self.unexpected()
+        self.tokens.pop()
+        return _collect([(factor,)])
+
+    def cross(self, left: _Sum, right: _Sum) -> _Sum:
+        if len(left) == 1 and left.keys() == right.keys():
+            raise self.collapses(left, "2")
+        self.products += len(left) * len(right)
+        if self.products > _MAX_PRODUCTS:
+            raise ModelError(f"It expands to too many products; the limit is {MAX_COLUMNS} terms.")
+        return _collect(tuple(dict.fromkeys(a + b)) for a in left.values() for b in right.values())
+
+    @staticmethod
+    def collapses(terms: _Sum, exponent: str) -> ModelError:
+        name = spell(next(iter(terms.values()))) or "1"
+        return ModelError(
+            f"Outside I(), {name!r} crossed with itself is only {name!r} again. "
+            f"For a power write I({name}**{exponent})."
+        )

@@ -1,0 +1,218 @@
+"""Transforms that remember something of the study: centring, polynomials and splines.
+
+`learn` gives what is remembered, as plain numbers, and `expand` the columns. A row with a count is that many rows.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.errors import DataError
+from jaxfecund.formulas.categories import Coding, Factor
+from jaxfecund.formulas.options import inner_knots, is_number, is_numbers, is_rising
+from jaxfecund.formulas.tree import Node
+
+SCALINGS = ("center", "scale", "standardize")
+BASES = ("poly", "rcs", "bs", "cr", "cc")
+
+
+def learn(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[str, Any]:
+    if not len(x):
+        raise DataError(f"{node.name} has no rows to be learnt from.")
+    if node.operation in SCALINGS:
+        return _moments(node, x, counts)
+    if node.operation == "poly":
+        return {} if node.options["raw"] else _recurrence(node, x, counts)
+    knots = _harrell_knots(node, x, counts) if node.operation == "rcs" else _bounded_knots(node, x, counts)
+    if not is_rising(knots):
+        raise DataError(
+            f"The knots of {node.name} would be {', '.join(f'{knot:g}' for knot in knots[:20])}, which do not rise. "
+            "With many tied values, ask for fewer knots or list them; listed knots must lie inside the bounds."
+        )
+    if node.operation != "rcs" and not _is_scale(x):
+        if node.options["lower_bound"] is None:
+            knots[0] = _rounded_outward(knots[0], x, counts)
+        if node.options["upper_bound"] is None:
+            knots[-1] = _rounded_outward(knots[-1], x, counts)
+    if node.options.get("constraints"):
+        return {"knots": knots, "means": np.average(_cubic(node, x, knots, None), 1, counts).tolist()}
+    return {"knots": knots}
+
+
+def is_sound(node: Node, learnt: Mapping[str, Any]) -> bool:
+    """Whether `learn` could have given this."""
+    options = node.options
+    if node.operation in SCALINGS:
+        return learnt.keys() == {"center", "scale"} and all(map(is_number, learnt.values())) and learnt["scale"] > 0
+    if node.operation == "poly":
+        sizes = {} if options["raw"] else {"centers": options["degree"], "norms": options["degree"] + 1}
+    elif node.operation == "rcs":
+        sizes = {"knots": options["knots"] if isinstance(options["knots"], int) else len(options["knots"])}
+    else:
+        sizes = {"knots": inner_knots(node.operation, options) + 2}
+        if options.get("constraints"):
+            sizes["means"] = sizes["knots"] - (node.operation == "cc")
+    if not all(map(is_numbers, learnt.values())) or sizes != {key: len(value) for key, value in learnt.items()}:
+        return False
+    knots = [float(knot) for knot in learnt.get("knots", [])]
+    listed = knots if node.operation == "rcs" else knots[1:-1]
+    if isinstance(options.get("knots"), list) and [float(knot) for knot in options["knots"]] != listed:
+        return False
+    return is_rising(knots) and min(learnt.get("norms", [1])) > 0
+
+
+def _moments(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[str, float]:
+    options = node.options
+    center, scale = options.get("center", True), options.get("scale", options.get("rescale", False))
+    if scale is True and center is True and x.min() == x.max():
+        raise DataError(f"{node.name} cannot be scaled: it is {x[0]:g} in every row. Take it out of the formula.")
+    if center is True:
+        center = np.average(x, weights=counts)
+    if scale is True:
+        total = len(x) if counts is None else counts.sum()
+        scale = np.sqrt(np.average((x - center) ** 2, weights=counts) * total / (total - options["ddof"]))
+    return {"center": float(center), "scale": 1.0 if scale is False else float(scale)}
+
+
+def _recurrence(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[str, list[float]]:
+    """The three-term recurrence of monic orthogonal polynomials, whose coefficients R keeps as alpha and norm2."""
+    degree = node.options["degree"]
+    if len(np.unique(x[:1000])) <= degree and (distinct := len(np.unique(x))) <= degree:
+        raise DataError(f"{node.name} needs more than {degree} distinct values and has {distinct}. Lower the degree.")
+    weights = np.ones(len(x)) if counts is None else counts
+    centers, norms = [], [weights.sum()]
+    before, current = np.zeros(len(x)), np.ones(len(x))
+    for k in range(degree):
+        centers.append((weights * x * current**2).sum() / norms[k])
+        before, current = current, (x - centers[k]) * current - norms[k] / norms[k - 1] * before
+        norms.append((weights * current**2).sum())
+    return {"centers": np.array(centers).tolist(), "norms": np.array(norms).tolist()}
+
+
+def counted_quantiles(x: np.ndarray, counts: np.ndarray | None, shares: np.ndarray) -> list[float]:
+    """The default quantiles of R and NumPy, of the rows repeated by their counts."""
+    if counts is None:
+        return list(np.quantile(x, shares).tolist())
+    order = np.argsort(x)
+    ends = np.cumsum(counts[order])
+    rank = shares * max(ends[-1] - 1, 0)
+    below, above = x[order[np.searchsorted(ends[:-1], [np.floor(rank), np.floor(rank) + 1], side="right")]]
+    return list((below + (above - below) * (rank % 1)).tolist())
+
+
+def _harrell_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list[float]:
+    knots = node.options["knots"]
+    if isinstance(knots, list):
+        return [float(knot) for knot in knots]
+    outer = 0.1 if knots == 3 else 0.05 if knots < 7 else 0.025
+    return counted_quantiles(x, counts, np.linspace(outer, 1 - outer, knots))
+
+
+def _bounded_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list[float]:
+    options = node.options
+    lower = x.min() if options["lower_bound"] is None else options["lower_bound"]
+    upper = x.max() if options["upper_bound"] is None else options["upper_bound"]
+    inner = options["knots"]
+    if inner is None:
+        inside = (lower <= x) & (x <= upper) | (options.get("extrapolation") == "extend")
+        if not inside.any():
+            raise DataError(f"No value lies within the bounds of {node.name}.")
+        shares = np.linspace(0, 1, inner_knots(node.operation, options) + 2)[1:-1]
+        if node.operation == "bs":
+            inner = counted_quantiles(x[inside], None if counts is None else counts[inside], shares)
+        else:
+            inner = counted_quantiles(np.unique(x[inside]), None, shares)
+    return [float(knot) for knot in (lower, *inner, upper)]
+
+
+def _is_scale(x: np.ndarray) -> bool:
+    """Whether the values fill a scale of equal steps, as cycles and whole years do, and so are rounded already."""
+    steps = np.diff(np.unique(x))
+    return bool(np.allclose(steps, steps[:1], rtol=1e-3, atol=0))
+
+
+def _rounded_outward(extreme: float, x: np.ndarray, counts: np.ndarray | None) -> float:
+    """A bound beyond the smallest or largest value, which is one woman's own and must not be saved or printed.
+
+    It is a whole number of steps from the mean, and a step is half the mean absolute deviation. Unlike a round number,
+    it moves with the covariate's origin and unit, so that no estimate depends on them.
+    """
+    mean = np.average(x, weights=counts)
+    step = np.average(np.abs(x - mean), weights=counts) / 2
+    # The small addition keeps round-off from deciding the step of a value that lies exactly on one.
+    steps = np.floor(abs(extreme - mean) / step + 1e-6) + 1
+    return float(mean + np.copysign(steps * step, extreme - mean))
+
+
+def expand(node: Node, x: np.ndarray, learnt: Mapping[str, Any]) -> Factor:
+    """A basis, computed only once a column of it is asked for."""
+    options, knots = node.options, np.array(learnt.get("knots", ()), float)
+    build: Callable[[], Any]
+    spans = False
+    if node.operation == "poly" and options["raw"]:
+        fields, build = range(options["degree"]), lambda: [x**k for k in range(1, options["degree"] + 1)]
+    elif node.operation == "poly":
+        fields, build = range(1, options["degree"] + 1), lambda: _orthonormal(x, **learnt)
+    elif node.operation == "rcs":
+        fields, build = range(1, len(knots)), lambda: _restricted_cubic(x, knots)
+    elif node.operation == "bs":
+        spans = options["include_intercept"]
+        fields, build = range(not spans, len(knots) + options["degree"] - 1), lambda: _b_spline(node, x, knots)
+    else:
+        spans = "means" not in learnt
+        fields = range(1, len(knots) - (node.operation == "cc") + spans)
+        build = lambda: _cubic(node, x, knots, learnt.get("means"))  # noqa: E731
+    columns: Callable[[], Any] = cache(build)
+    suffixes = tuple(f"[{field}]" for field in fields)
+    reduced = Coding(suffixes[1:], lambda i: columns()[i + 1]) if spans else None
+    return Factor(Coding(suffixes, lambda i: columns()[i]), reduced)
+
+
+def _orthonormal(x: np.ndarray, centers: Sequence[float], norms: Sequence[float]) -> list[np.ndarray]:
+    columns = []
+    before, current = np.zeros_like(x), np.ones_like(x)
+    for k, center in enumerate(centers):
+        before, current = current, (x - center) * current - norms[k] / norms[k - 1] * before
+        columns.append(current / norms[k + 1] ** 0.5)
+    return columns
+
+
+def _restricted_cubic(x: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
+    """x, then Harrell's truncated cubes, which are linear beyond the outer knots, over the knots' squared range."""
+
+    def cube(knot: float) -> np.ndarray:
+        excess = np.maximum(x - knot, 0)
+        return excess * excess * excess
+
+    penultimate, last = knots[-2:]
+    tail, end = cube(penultimate) / (last - penultimate), cube(last) / (last - penultimate)
+    scale = (last - knots[0]) ** 2
+    return [x, *((cube(knot) - tail * (last - knot) + end * (penultimate - knot)) / scale for knot in knots[:-2])]
+
+
+def _b_spline(node: Node, x: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
+    from formulaic.transforms import basis_spline
+
+    options = {name: node.options[name] for name in ("degree", "include_intercept", "extrapolation")}
+    basis = basis_spline(x, knots=knots[1:-1], lower_bound=knots[0], upper_bound=knots[-1], **options)
+    return list(basis.values())
+
+
+def _cubic(node: Node, x: np.ndarray, knots: Any, means: Sequence[float] | None) -> np.ndarray:
+    """The natural or cyclic splines that are 1 at one knot and 0 at the others. formulaic's fail with three knots."""
+    from scipy.interpolate import CubicSpline
+
+    size = len(knots) - (node.operation == "cc")
+    heights = np.eye(size)[np.arange(len(knots)) % size]
+    if means is not None:  # keep the combinations whose mean in the study is 0
+        heights = heights @ np.linalg.qr(np.array([means], float).T, mode="complete").Q[:, 1:]
+    try:
+        spline = CubicSpline(knots, heights.T, axis=1, bc_type="periodic" if node.operation == "cc" else "natural")
+    except ValueError:
+        raise DataError(f"The knots of {node.name} are too large or too close together. Rescale the column.") from None
+    if node.operation == "cc":
+        return spline(x)
+    inside = np.clip(x, knots[0], knots[-1])
+    return spline(inside) + spline(inside, 1) * (x - inside)

@@ -1,0 +1,112 @@
+"""Time in a formula: which names stand for the number of the cycle, and which columns hold the outcome.
+
+A name that stands for the cycle is a clock. A cohort holds no values for it, since its rows already say which cycles
+they cover. A model reads it off those rows, so it moves on by itself in any couple, real or imagined.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.errors import DataError, ModelError, suggestion
+from jaxfecund.io.names import is_among
+from jaxfecund.notes import caution, warn
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.reading import Reading
+from jaxfecund.study.study import Study
+
+CYCLE = "cycle"
+_NUMBERED = ("cycles", "diary", "table")  # layouts whose column of times numbers a row's own cycle
+_OUTCOMES = {
+    "time": "when follow-up ended",
+    "time_lower": "when the couple conceived",
+    "event": "whether there was a conception",
+    "competing": "why follow-up ended",
+}
+_POINTER = (
+    f"For an effect that changes with the time spent trying, use {CYCLE!r}, which is the number of each cycle in any "
+    f"layout, as in 'x + x:I({CYCLE} > 3)'."
+)
+
+
+def select_covariates(
+    study: Study,
+    variables: Sequence[str],
+    in_formulas: Sequence[str],
+    reading: Reading | None = None,
+    leaving: Sequence[str] = (),
+) -> Cohort:
+    """The study's cohort with a model's variables, less its clocks. A formula that holds the outcome is refused."""
+    clocks = clocks_in(study, in_formulas)
+    cohort = study._select([name for name in variables if name not in clocks], reading, leaving)
+    if CYCLE in in_formulas and CYCLE not in clocks:
+        _warn_of_copied_outcome(cohort)
+    if clocks and cohort.layout in _NUMBERED:
+        return replace(cohort, cycle_type=_type_of(study._selector.sheet.column(cohort.roles["time"])))
+    return cohort
+
+
+def clocks_in(study: Study, names: Sequence[str]) -> tuple[str, ...]:
+    """Those of a formula's variables that stand for the cycle in this study."""
+    return tuple(name for name in names if _is_clock(study, name))
+
+
+def _is_clock(study: Study, name: str) -> bool:
+    base, sheet = study._base, study._selector.sheet
+    if name in base.values:  # a column that an analysis has made
+        return False
+    outcomes = {base.roles[role]: meaning for role, meaning in _OUTCOMES.items() if role in base.roles}
+    try:
+        column = sheet.find(name)
+    except DataError:
+        if is_among(sheet.names, name):  # as several columns
+            raise
+        if name == CYCLE:
+            return True
+        usable = [other for other in sheet.names if other not in outcomes]
+        pointer = _pointer(sheet.names, outcomes)
+        raise DataError(f"there is no column {name!r}. {suggestion(name, [*usable, CYCLE])} {pointer}") from None
+    if column not in outcomes:
+        return False
+    if name == CYCLE or (base.layout in _NUMBERED and column == base.roles["time"]):
+        return True
+    raise ModelError(
+        f"The formula uses the column {column!r}, which says {outcomes[column]}. That is the outcome, so as a "
+        f"covariate it would give effects that mean nothing. {_pointer(sheet.names, outcomes)}"
+    )
+
+
+def _pointer(names: Sequence[Any], outcomes: Collection[Any]) -> str:
+    """Advice to use the cycle, which would mislead if it did not say that a column has taken that name."""
+    own = [name for name in names if is_among([name], CYCLE) and name not in outcomes]
+    return _POINTER + (f" First rename the data's own column {own[0]!r}, which would be used instead." if own else "")
+
+
+def _warn_of_copied_outcome(cohort: Cohort) -> None:
+    """A column of the user's own called cycle is a covariate, but by couple it is often the time under another name."""
+    if cohort.layout != "couples" or not isinstance(values := cohort.values[CYCLE], np.ndarray):
+        return
+    for time in (cohort.time, cohort.time - cohort.entry):
+        gaps = (values - time)[cohort.event]
+        if len(np.unique(time[cohort.event])) > 1 and (gaps == gaps[0]).all():
+            note = caution(
+                "outcome_as_covariate",
+                "In the formula, {column!r} is the data's own column of that name, which says when each couple "
+                "conceived. That is the outcome, so its effects mean nothing. Rename or drop the column, and "
+                "{column!r} will be the number of each cycle.",
+                paper="The covariate {column:names} records when each couple conceived. That is the outcome, so its "
+                "effects mean nothing.",
+                column=CYCLE,
+            )
+            warn(note)
+            return
+
+
+def _type_of(column: Any) -> str:
+    if column.levels is not None:
+        return "category"
+    return "float" if column.data.dtype.kind == "f" else "int"

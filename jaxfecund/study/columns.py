@@ -1,0 +1,123 @@
+"""From whatever the user passed to a data frame, and from a name to its column."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.codebook import UNKNOWN, Meaning
+from jaxfecund.errors import DataError, some
+from jaxfecund.io.names import find
+from jaxfecund.notes import Note, verbatim
+from jaxfecund.study.cells import Column, unpack
+from jaxfecund.study.frames import converted
+from jaxfecund.study.meanings import current_labels
+from jaxfecund.study.recoding import recoded
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def as_frame(df: Any, columns: Iterable[Any] = ()) -> pd.DataFrame:
+    """A pandas frame from a frame of any library, a mapping of columns, a list of records or a path.
+
+    Of a file's several sheets, the only one with the `columns` is read.
+    """
+    if isinstance(df, pd.DataFrame):
+        return df
+    if isinstance(df, str | os.PathLike):
+        from jaxfecund.io import read_for
+
+        return read_for(columns, df)
+    try:
+        return converted(df)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"the data, of type {type(df).__name__}, cannot be made into a table ({error}). "
+            "Give a data frame, a dict of equally long columns, or the path of a file."
+        ) from None
+
+
+def file_notes(frame: pd.DataFrame) -> tuple[Note, ...]:
+    """The notes that `jf.read` left on a frame: which sheet of a workbook it chose, and any cautions about the file.
+
+    Once pandas has stored the frame and read it again, the notes are plain strings, so they are made notes again.
+    """
+    sheet = [frame.attrs["sheet_note"]] if "sheet_note" in frame.attrs else []
+    cautions = frame.attrs.get("file_cautions", ())
+    return (
+        *(note if isinstance(note, Note) else verbatim("information", note) for note in sheet),
+        *(note if isinstance(note, Note) else verbatim("caution", note) for note in cautions),
+    )
+
+
+def covariate(frame: pd.DataFrame, name: str, meaning: Meaning = UNKNOWN) -> Any:
+    """A column as a model sees it, for which it has this meaning: an array of numbers or a Categorical."""
+    return recoded(complete(Sheet(frame).column(name)), meaning)
+
+
+def complete(column: Column) -> Column:
+    if column.missing is not None:
+        raise DataError(f"column {column.name!r} is missing in {column.where(column.missing)}. Give every row a value.")
+    return column
+
+
+class Sheet:
+    """A snapshot of the user's table, read a column at a time. Its records are the table's rows."""
+
+    noun = "row"
+    windows: Mapping[Any, tuple[int, ...]] = {}  # by the name of a diary's daily column, its days
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame.copy(deep=not _COPIES_ON_WRITE)
+        self.labels: Any = frame.index
+        self.names = frame.columns.tolist()
+        self._places = {name: place for place, name in enumerate(self.names)}
+        stated = self.frame.attrs.get("value_labels")
+        self._value_labels = stated if isinstance(stated, Mapping) else {}
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def rows(self) -> Sheet:
+        """The sheet whose records are the table's rows."""
+        return self
+
+    def find(self, name: Any) -> Any:
+        if isinstance(name, str) and name in self._places and len(self._places) == len(self.names):
+            return name
+        return find(self.names, name)
+
+    def array(self, name: Any) -> Any:
+        place = self._places[self.find(name)]
+        # Making a Series of each column would take longer than all else in a small study.
+        direct = getattr(self.frame, "_get_column_array", None)
+        return direct(place) if direct else self.frame.iloc[:, place].array
+
+    def column(self, name: Any) -> Column:
+        name = self.find(name)
+        column = unpack(self.array(name), name, self.locate)
+        if name in self._value_labels:
+            return replace(column, labels=current_labels(column, self._value_labels[name]))
+        if column.kind == "date" and column.zone is None:  # a file's times are read as their zone's clock shows them
+            return replace(column, zone=self.frame.attrs.get("time_zones", {}).get(name))
+        return column
+
+    def by_record(self, column: Column) -> Column:
+        """A column of the table's rows, with a cell for each record."""
+        return column
+
+    def frame_of(self, records: np.ndarray) -> pd.DataFrame:
+        """These records, as the user wrote them."""
+        return self.frame.take(records)
+
+    def value_labels(self, name: Any) -> Mapping[Any, str]:
+        return self.column(name).labels if name in self._value_labels else {}
+
+    def locate(self, records: np.ndarray) -> str:
+        return some(self.labels[records])

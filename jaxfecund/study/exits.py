@@ -1,0 +1,158 @@
+"""Why follow-up ended without a conception: the column that `competing=` names."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.codebook import Level, answer, folded, listed, number_of, plain
+from jaxfecund.errors import DataError
+from jaxfecund.notes import caution, information, warn
+from jaxfecund.spelling import keyword
+from jaxfecund.study.cells import Column, if_any
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.columns import Sheet
+from jaxfecund.study.options import Options
+from jaxfecund.study.slips import warn_of_spellings
+
+MAX_REASONS = 20
+UNNAMED = "other"  # the reason in a column that only says yes or no
+_NO_REASON = ("none", "censored", "na", "nan", "n/a", "<na>")
+
+
+def with_exits(
+    cohort: Cohort, sheet: Sheet, options: Options, records: np.ndarray | None, later: np.ndarray | None = None
+) -> Cohort:
+    """With each couple's reason for leaving. `records` are those of the sheet that the cohort's rows came from.
+
+    `later` has, for each record after its couple's last in the subset, that couple, and otherwise -1. A reason
+    that stands on such a record too is not one for leaving within the subset.
+    """
+    if options.competing is None:
+        return cohort
+    if options.design != "prospective":
+        raise DataError(
+            f"{keyword('competing')} needs couples who are followed until they conceive or leave, and "
+            f"{keyword('design', options.design)} samples none who have left. Leave competing out."
+        )
+    column = sheet.by_record(_as_reasons(sheet.rows.column(options.competing)))
+    by_record = np.where(column.present(np.ones(len(column.data), bool)), column.data + 1, 0)
+    reason = _last(cohort, by_record if records is None else by_record[records], column.name)
+    if later is not None:
+        reason[later[(later >= 0) & (by_record > 0)]] = 0
+    if (both := cohort.event & (reason > 0)).any():
+        raise DataError(
+            f"column {column.name!r} gives a reason for leaving in {offenders(cohort, both)} with a conception, such "
+            f"as {column.levels[reason[both][0] - 1]!r}. It says why follow-up ended without one, so leave it empty "
+            "or 0 there: a conception comes first, even in the cycle in which a couple leaves."
+        )
+    used = np.unique(np.append(0, reason))
+    names = tuple(column.levels[used[1:] - 1])
+    _check_names(column.name, names)
+    roles = {**cohort.roles, "competing": column.name}
+    return replace(cohort, reason=np.searchsorted(used, reason), reasons=names, roles=roles)
+
+
+def without_exits(cohort: Cohort) -> Cohort:
+    """As a model of conception alone sees it."""
+    if cohort.reason is None:
+        return cohort
+    left = cohort.counts @ (cohort.reason > 0)
+    note = information(
+        "exits_censored",
+        "Taken as censored: {couples:count:couple} who left ({reasons}). Predictions are the chances if nobody left.",
+        paper="Follow-up was censored on leaving the study for {couples:count:couple} ({reasons}), so the estimated "
+        "chances are those that would hold if nobody left.",
+        couples=float(left),
+        reasons=", ".join(cohort.reasons),
+    )
+    return replace(cohort, reason=None, reasons=(), notes=(*cohort.notes, note) if left else cohort.notes)
+
+
+def staying(imagined: Cohort) -> Cohort:
+    """Imagined couples who neither conceive nor leave."""
+    return replace(imagined, reason=np.zeros(len(imagined), np.intp))
+
+
+def ending(imagined: Cohort, reason: int, reasons: tuple[str, ...]) -> Cohort:
+    """Imagined couples who stay until their last cycle, and then conceive (0) or leave for this reason."""
+    event = np.full(len(imagined), reason == 0)
+    return replace(
+        imagined, lower=imagined.time - event, event=event, reason=np.full(len(event), reason), reasons=reasons
+    )
+
+
+def _as_reasons(column: Column) -> Column:
+    """As a category of the reasons' names, which is missing where there is none."""
+    if column.kind in ("date", "duration"):
+        raise DataError(
+            f"column {column.name!r} holds {column.kind}s. {keyword('competing')} gives the reason for leaving."
+        )
+    given = column.present(np.ones(len(column.data), bool))
+    codes, distinct = pd.factorize(column.data[given], sort=True)
+    values = plain(distinct if column.levels is None else column.levels[distinct])
+    if column.levels is None and not all(float(value).is_integer() for value in values):
+        raise DataError(
+            f"column {column.name!r} is not a whole number in {column.where(given & (column.data % 1 != 0))}. "
+            f"{keyword('competing')} gives the reason for leaving, as a word or a code, and is empty or 0 where there "
+            "is none."
+        )
+    names = _names(values, column)
+    levels = list(dict.fromkeys(filter(None, sorted(names) if column.kind == "text" else names)))
+    data = np.full(len(given), -1)
+    data[given] = np.array([levels.index(name) if name else -1 for name in names], np.intp)[codes]
+    named = np.array(levels or [""], object)
+    return replace(column, kind="category", data=np.maximum(data, 0), missing=if_any(data < 0), levels=named)
+
+
+def _names(values: list[Level], column: Column) -> list[str]:
+    """For each distinct value, the name of its reason, or nothing for plain censoring."""
+    if len(values) > 50 * MAX_REASONS:
+        _check_names(column.name, tuple(map(str, values)))
+    words = [column.labels.get(value, value) for value in values]
+    initials = {folded(str(word)) for word in words}
+    if initials in ({"y", "n"}, {"t", "f"}):
+        words = [folded(str(word)) in "yt" for word in words]
+    said = [answer(word) if answer(word) is not None else number_of(word) for word in words]
+    stayed = [it == 0 for it in (values if 0 in values else said)]  # labels never overrule a 0
+    if all(it == 1 or stays for it, stays in zip(said, stayed, strict=True)):
+        return ["" if stays else UNNAMED for stays in stayed]
+    texts = [word.strip() if isinstance(word, str) else f"{word:.15g}" for word in words]
+    return ["" if stays else text for text, stays in zip(texts, stayed, strict=True)]
+
+
+def _check_names(column: str, names: tuple[str, ...]) -> None:
+    if len(names) > MAX_REASONS:
+        raise DataError(
+            f"column {column!r} has {len(names):,} reasons for leaving ({listed(names[:4])}, ...), and the limit is "
+            f"{MAX_REASONS}. Put them in a few groups."
+        )
+    warn_of_spellings(column, [name for name in names if folded(name) not in _NO_REASON])
+    if doubtful := [name for name in names if folded(name) in _NO_REASON]:
+        note = caution(
+            "doubtful_reason",
+            "column {column!r} has the text {text!r}, which is taken as a reason for leaving. If those couples were "
+            "still trying when they were last seen, leave the cells empty.",
+            paper="The entry {text!r} was taken as a reason for leaving, though it may mean that there was none.",
+            column=column,
+            text=doubtful[0],
+        )
+        warn(note)
+
+
+def _last(cohort: Cohort, by_row: np.ndarray, name: str) -> np.ndarray:
+    """By couple, the reason that stands on its last row alone, or on all its rows."""
+    first, last = cohort.offsets[:-1], cohort.offsets[1:] - 1
+    reason = by_row[last]
+    alone = np.add.reduceat((by_row > 0).astype(np.intp), first) == (reason > 0)
+    throughout = np.logical_and.reduceat(by_row == reason[cohort.owner], first)
+    if (early := ~(alone | throughout)).any():
+        raise DataError(
+            f"there are cycles after a reason for leaving in {offenders(cohort, early)}. Column {name!r} says why "
+            "follow-up ended, so give it on a couple's last row, or the same on all its rows. Remove the later rows "
+            f"or, if the couple only paused, mark the pause with {keyword('at_risk')} instead."
+        )
+    return reason

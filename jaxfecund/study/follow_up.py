@@ -1,0 +1,245 @@
+"""Couples' follow-up, and the reasons for ending it early or leaving a couple out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.errors import DataError
+from jaxfecund.notes import Note, information, information_among
+from jaxfecund.spelling import keyword
+from jaxfecund.study.attempts import couples_as_units, with_couples_as_units
+from jaxfecund.study.cells import Column
+from jaxfecund.study.checks import offenders, outcome, plain_number, record
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.options import Options
+from jaxfecund.study.sampling import Sampling
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """A cohort with no variables yet, and the record of the sheet from which each of its rows takes them."""
+
+    cohort: Cohort
+    source: np.ndarray | None  # None for 0, 1, 2, ...
+
+    def noting(self, *notes: Note) -> FollowUp:
+        return FollowUp(replace(self.cohort, notes=self.cohort.notes + notes), self.source)
+
+    def before(self, marked: np.ndarray) -> FollowUp:
+        """Each couple up to its first marked row. A couple whose first row is marked is left out."""
+        old = self.cohort
+        stops = np.append(np.flatnonzero(marked), len(marked))
+        ends = np.minimum(stops[np.searchsorted(stops, old.offsets[:-1])], old.offsets[1:])
+        kept = np.flatnonzero(ends > old.offsets[:-1])
+        ends, first = ends[kept], old.offsets[kept]
+        offsets = np.concatenate([[0], np.cumsum(ends - first)])
+        rows = np.repeat(first - offsets[:-1], ends - first) + np.arange(offsets[-1])
+        whole = ends == old.offsets[kept + 1]
+        time = old.stop[ends - 1]
+        cohort = replace(
+            old,
+            entry=old.entry[kept],
+            lower=np.where(whole, old.lower[kept], time),
+            time=time,
+            event=old.event[kept] & whole,
+            counts=old.counts[kept],
+            offsets=offsets,
+            start=old.start[rows],
+            stop=old.stop[rows],
+            at_risk=_take(old.at_risk, rows),
+            weights=_take(old.weights, rows),
+            exact=None if old.exact is None else old.exact[kept] & whole,
+            reason=None if old.reason is None else old.reason[kept] * whole,
+            couple=_take(old.couple, kept),
+            attempt=_take(old.attempt, kept),
+            survey=None if old.survey is None else replace(old.survey, unit=old.survey.unit[kept]),
+            position=kept if old.position is None else old.position[kept],
+            labels=old.labels[kept],
+            recorded=None,
+        )
+        return FollowUp(cohort, rows if self.source is None else self.source[rows])
+
+    def only(self, inside: np.ndarray) -> FollowUp:
+        """Each couple up to its last row `inside`, and not at risk in the earlier rows that are outside.
+
+        A couple with no such row is left out. In a weighted study it remains a sampling unit, as it does in any
+        subpopulation of a survey.
+        """
+        cohort, rows = self.cohort, np.arange(len(inside))
+        if cohort.weights is not None and (cohort.survey is None or cohort.survey.implied):
+            cohort = replace(cohort, survey=replace(couples_as_units(cohort), implied=False))
+        later = rows > np.maximum.reduceat(np.where(inside, rows, -1), cohort.offsets[:-1])[cohort.owner]
+        if not (inside | later).all():
+            cohort = replace(cohort, at_risk=inside if cohort.at_risk is None else inside & cohort.at_risk)
+        return FollowUp(cohort, self.source).before(later)
+
+    def ended(self, marked: np.ndarray, code: str, cause: str, cause_in_paper: str, **facts: Any) -> FollowUp:
+        """As `before`, with a note of what was lost. The cause is the template of its sentence's subject."""
+        old, shorter = self.cohort, self.before(marked)
+        new = shorter.cohort
+        gone = marked[old.offsets[:-1]]
+        shortened = np.zeros(len(old), bool)
+        shortened[~gone] = new.time < old.time[~gone]
+        cycles = _reported(old) @ (old.time - old.entry) - _reported(new) @ (new.time - new.entry)
+        effects = ["left out {left_out:count:{noun}}"] if gone.any() else []
+        if shortened.any() or not effects:
+            effects.append("ended the follow-up of {shortened:count:{noun}} early")
+        lost = "." if np.isnan(cycles) else " ({cycles:count:cycle} and {events:count:{outcome}} in all)."
+        predicate = " " + " and ".join(effects) + lost
+        note = information(
+            code,
+            cause + predicate,
+            paper=cause_in_paper + predicate,
+            left_out=_how_many(old, gone),
+            shortened=_how_many(old, shortened),
+            noun=record(old),
+            cycles=None if np.isnan(cycles) else float(cycles),
+            events=float(_reported(old) @ old.event - _reported(new) @ new.event),
+            outcome=outcome(old),
+            **facts,
+        )
+        return shorter.noting(note)
+
+    def complete(self, columns: list[Column], options: Options) -> FollowUp:
+        """Refuse or drop missing values. The columns have a cell for each row."""
+        masks = {column.name: column.missing for column in columns if column.missing is not None}
+        if not masks:
+            return self
+        options.allow_missing(columns)
+        marked = np.logical_or.reduce(list(masks.values()))
+        causes = "Missing values in {columns:names}", "Missing values of {columns:names}"
+        return self.ended(marked, "missing", *causes, columns=list(masks))
+
+    def rescaled(self) -> FollowUp:
+        """With weights of mean 1. There must be somebody left to weigh."""
+        cohort = with_couples_as_units(self.cohort)
+        if not cohort.counts.sum() > 0:
+            reasons = " ".join(information_among(cohort.notes)) or "Every count is 0."
+            raise DataError(f"no couple is left to analyse. {reasons}")
+        if cohort.weights is None:
+            return FollowUp(cohort, self.source)
+        total = cohort.heads @ cohort.weights[cohort.offsets[:-1]]
+        require_weight(cohort, total > 0)
+        return FollowUp(replace(cohort, weights=cohort.weights / (total / cohort.heads.sum())), self.source)
+
+
+def require_weight(cohort: Cohort, any_positive: Any) -> None:
+    if not any_positive:
+        raise DataError(f"column {cohort.roles['weights']!r} gives every couple the weight 0. Some must be above 0.")
+
+
+def _take(array: Any, index: np.ndarray | None) -> Any:
+    return array if array is None or index is None else array[index]
+
+
+def sampled(follow_up: FollowUp, sampling: Sampling, options: Options) -> FollowUp:
+    """With the counts, weights, survey units and design filled in."""
+    cohort, survey = follow_up.cohort, sampling.survey
+    if options.design == "current_duration" and (late := cohort.entry > 0).any():
+        raise DataError(
+            f"{offenders(cohort, late)} enter after the first cycle, which has no meaning with "
+            f"{keyword('design', 'current_duration')}: each couple is seen once, and its time counts from the start "
+            "of trying."
+        )
+    cohort = replace(
+        cohort,
+        counts=_take(sampling.counts, cohort.position),
+        weights=_take(sampling.weights, follow_up.source),
+        survey=None if survey is None else replace(survey, unit=_take(survey.unit, cohort.position)),
+        design=options.design,
+        truncate_at=None if options.truncate_at is None else float(options.truncate_at),
+        roles={**cohort.roles, **{role: column.name for role, column in sampling.columns.items()}},
+        notes=cohort.notes + sampling.notes,
+    )
+    return FollowUp(cohort, follow_up.source)
+
+
+def limited(follow_up: FollowUp, options: Options, needed: list[Column]) -> FollowUp:
+    """Without couples of count 0, truncated, censored, and complete in the `needed` columns, in that order."""
+    if not (cohort := follow_up.cohort).counts.all():
+        follow_up = follow_up.before(cohort.counts[cohort.owner] == 0)
+    if options.truncate_at is not None:
+        follow_up = _truncated(follow_up, float(options.truncate_at))
+    if options.censor_at is not None:
+        follow_up = _censored(follow_up, float(options.censor_at))
+    incomplete = [column.take(follow_up.source) for column in needed if column.missing is not None]
+    return follow_up.complete(incomplete, options)
+
+
+def _reported(cohort: Cohort) -> np.ndarray:
+    """By couple, its count for a note. One of weight 0, which a `Selector` sets aside, is in no reported count."""
+    if cohort.weights is None or not len(cohort):
+        return cohort.counts
+    return cohort.counts * np.logical_or.reduceat(cohort.weights != 0, cohort.offsets[:-1])
+
+
+def _how_many(cohort: Cohort, marked: np.ndarray) -> float:
+    return float(_reported(cohort) @ marked)
+
+
+def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
+    cohort = follow_up.cohort
+    _refuse_straddling(cohort, "truncate_at", limit)
+    beyond = np.where(cohort.event, cohort.time > limit, cohort.time >= limit)
+    if not beyond.any():
+        return follow_up
+    note = information(
+        "truncated",
+        "Truncation at {limit:g} left out {left_out:count:{noun}} with a longer time.",
+        paper="Times were truncated at {limit:count:cycle}, which excluded {left_out:count:{noun}} with a longer time.",
+        limit=limit,
+        left_out=_how_many(cohort, beyond),
+        noun=record(cohort),
+    )
+    return follow_up.before(np.repeat(beyond, cohort.lengths)).noting(note)
+
+
+def _censored(follow_up: FollowUp, limit: float) -> FollowUp:
+    cohort = follow_up.cohort
+    _refuse_straddling(cohort, "censor_at", limit)
+    late = cohort.entry >= limit
+    longer = (cohort.time > limit) & ~late
+    if not (late.any() or longer.any()):
+        return follow_up
+    ending = " and left out {left_out:count:{noun}} who entered then or later." if late.any() else "."
+    note = information(
+        "censored",
+        "Censoring at {limit:g} ended the follow-up of {shortened:count:{noun}} ({events:count:{later}})" + ending,
+        paper="Follow-up was censored at {limit:count:cycle}, which ended that of {shortened:count:{noun}}" + ending,
+        limit=limit,
+        shortened=_how_many(cohort, longer),
+        left_out=_how_many(cohort, late),
+        noun=record(cohort),
+        events=_how_many(cohort, longer & cohort.event),
+        later="longer duration" if cohort.design == "current_duration" else "later conception",
+    )
+    follow_up = follow_up.before(cohort.start >= limit).noting(note)
+    cohort = follow_up.cohort
+    within = cohort.time <= limit
+    cohort = replace(
+        cohort,
+        lower=np.where(within, cohort.lower, limit),
+        time=np.minimum(cohort.time, limit),
+        event=cohort.event & within,
+        stop=np.minimum(cohort.stop, limit),
+        exact=None if cohort.exact is None else cohort.exact & within,
+        reason=None if cohort.reason is None else cohort.reason * within,
+    )
+    return FollowUp(cohort, follow_up.source)
+
+
+def _refuse_straddling(cohort: Cohort, argument: str, limit: float) -> None:
+    across = (cohort.lower < limit) & (limit < cohort.time)
+    if cohort.exact is not None:
+        across &= ~cohort.exact
+    if across.any():
+        first = across.argmax()
+        lower, time = cohort.lower[first], cohort.time[first]
+        raise DataError(
+            f"{keyword(argument, plain_number(limit))} falls inside the grouped time of {offenders(cohort, across)}, "
+            f"such as ({lower:g}, {time:g}], so it is not known on which side the time lies. Move it to the end of a "
+            "group."
+        )

@@ -1,0 +1,200 @@
+"""One row for each cycle's counts, in one or several arms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.errors import DataError
+from jaxfecund.notes import SAME, Note, information, information_among
+from jaxfecund.spelling import keyword
+from jaxfecund.study.cells import Column
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
+from jaxfecund.study.columns import Sheet
+from jaxfecund.study.layouts.times import cycle_numbers, placed
+from jaxfecund.study.meanings import variable
+from jaxfecund.study.options import Options
+from jaxfecund.study.sampling import amounts
+from jaxfecund.study.selection import with_variables
+
+_MAX_HISTORY = 20_000_000
+
+
+class Table:
+    """Selects variables for a table. A row that is not analysed still tells its arm's history."""
+
+    def __init__(self, sheet: Sheet, options: Options, cycle: Any, at_risk: Any, events: Any, arm: Any) -> None:
+        _refuse_options(options)
+        self.sheet, self.options, self.size = sheet, options, len(sheet)
+        chosen, self._notes = options.chosen(sheet)
+        records = np.arange(len(sheet)) if chosen is None else chosen
+        names = {"time": cycle, "at_risk": at_risk, "event": events} | ({} if arm is None else {"arm": arm})
+        columns = {role: sheet.column(name) for role, name in names.items()}
+        self._roles = {role: column.name for role, column in columns.items()}
+        self._cycle, self._arm = self._place(columns, records)
+
+        if options.censor_at is not None and (later := self._cycle[records] > options.censor_at).any():
+            records = records[~later]
+            note = information(
+                "censored",
+                "Censoring at {limit:g} left out {rows:count:later row}.",
+                paper="Follow-up was censored at {limit:count:cycle}.",
+                limit=float(options.censor_at),
+                rows=int(later.sum()),
+            )
+            self._notes += (note,)
+        tallies = [columns[role].take(records) for role in ("at_risk", "event")]
+        options.allow_missing(tallies)
+        self._at_risk, self._events = np.zeros((2, len(sheet)))
+        self._at_risk[records], self._events[records] = amounts(tallies[0]), amounts(tallies[1])
+        if (excess := self._events > self._at_risk).any():
+            raise DataError(
+                f"column {tallies[1].name!r} exceeds {tallies[0].name!r} in {columns['event'].where(excess)}. "
+                "at_risk counts the couples who began the cycle, including those who conceived in it."
+            )
+        unknown = np.isnan(self._at_risk + self._events)
+        self.rows = records[~unknown[records]]  # with those in which nobody is at risk, which only tell a history
+        self._used = ~unknown & (self._at_risk > 0)
+        if unknown.any():
+            sentence = "Missing counts left out {rows:count:row} of the table."
+            self._notes += (information("missing_counts", sentence, paper=SAME, rows=int(unknown.sum())),)
+
+    def _place(self, columns: dict[str, Column], records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By record, its cycle (0 where it tells no history) and its arm."""
+        time = columns["time"]
+        cycle, arm = np.zeros((2, len(self.sheet)), np.intp)
+        cycle[records] = cycle_numbers(time.take(records))
+        others = time.present(cycle == 0)
+        if "arm" in columns:
+            placed(columns["arm"].take(records))
+            arm, others = pd.factorize(columns["arm"].data)[0], columns["arm"].present(others)
+        if (repeated := _repeated(arm, cycle)).any():
+            if "arm" in columns:
+                raise DataError(
+                    f"column {time.name!r} repeats a cycle within an arm in {time.where(repeated)}. Add such rows "
+                    f"together, or give each sequence of cycles its own value in {columns['arm'].name!r}."
+                )
+            self._roles["histories"] = "unknown"
+            return cycle, np.arange(len(cycle))
+        if others.any():
+            numbers = np.asarray(pd.to_numeric(time.shown(others), errors="coerce"), float)
+            fuller = cycle.copy()
+            fuller[others] = np.where(
+                (numbers >= 1) & (numbers <= MAX_CYCLES) & (numbers == np.floor(numbers)), numbers, 0
+            )
+            # Where the other rows repeat cycles they are other tables, not this one's history.
+            if not _repeated(arm, fuller).any():
+                cycle = fuller
+        return cycle, arm
+
+    def select(self, variables: Sequence[str], reading: object = None, leaving: object = ()) -> Cohort:
+        """A table has no days, so any way of `reading` them is the same. Nor has it covariates of `leaving`."""
+        columns = {name: self.sheet.column(name) for name in variables}
+        used, known, notes = self._complete(list(columns.values()))
+        if not used.any():
+            reasons = " ".join(information_among(notes)) or "Nobody is at risk in any row."
+            raise DataError(f"no couple is left to analyse. {reasons}")
+        order = np.flatnonzero(known)
+        order = order[np.lexsort((self._cycle[order], self._arm[order]))]
+        cycle = self._cycle[order].astype(float)
+        heads = np.append(True, np.diff(self._arm[order]) != 0)
+        arm = np.cumsum(heads) - 1
+        read = {name: variable(column.take(order)) for name, column in columns.items()}
+        varies = self._varying([value for value, _ in read.values()], order, heads, arm)
+
+        rows = np.flatnonzero(used)
+        place = np.zeros(len(used), np.intp)
+        place[order] = np.arange(len(order))
+        last = np.repeat(place[rows], 2)
+        head = np.flatnonzero(heads)[arm[last]]
+        first = np.where(varies[arm[last]], head, last)
+        offsets = np.concatenate([[0], np.cumsum(last - first + 1)])
+        if offsets[-1] > _MAX_HISTORY:
+            raise DataError(
+                f"the arms' histories pass the limit of {_MAX_HISTORY:,} cycles in all. Give {keyword('censor_at')}."
+            )
+        history = np.repeat(first - offsets[:-1], last - first + 1) + np.arange(offsets[-1])
+        start = cycle[history] - 1
+        start[offsets[:-1]] = cycle[head] - 1
+        time, event = cycle[last], np.tile([True, False], len(rows))
+        counts = np.column_stack([self._events[rows], self._at_risk[rows] - self._events[rows]]).ravel()
+        cohort = Cohort(
+            *(time - 1, time - event, time, event, counts, offsets, start, cycle[history]),
+            values={},
+            layout="table",
+            position=np.repeat(rows, 2),
+            labels=self.sheet.labels[np.repeat(rows, 2)],
+            roles=self._roles | {"couples": repr(self._couples(order[used[order]]))},
+            notes=notes,
+        )
+        return with_variables(cohort, {name: (value[history], meaning) for name, (value, meaning) in read.items()})
+
+    def _complete(self, columns: list[Column]) -> tuple[np.ndarray, np.ndarray, tuple[Note, ...]]:
+        """The rows to analyse, those that also or only tell a history, and the notes."""
+        used, notes = self._used, self._notes
+        self.options.allow_missing([column.take(np.flatnonzero(used)) for column in columns])
+        complete = np.ones(len(used), bool)
+        for column in columns:
+            complete = column.present(complete)
+        if (incomplete := used & ~complete).any():
+            ends = np.full(len(used), MAX_CYCLES + 1)
+            np.minimum.at(ends, self._arm[incomplete], self._cycle[incomplete])
+            lost = used & (self._cycle >= ends[self._arm])
+            note = information(
+                "missing",
+                "Missing values in {columns:names} left out {rows:count:row} of the table ({cycles:count:cycle} and "
+                "{conceptions:count:conception} in all).",
+                paper="Missing values of {columns:names} excluded {cycles:count:cycle} and "
+                "{conceptions:count:conception}.",
+                columns=[it.name for it in columns if it.missing is not None and it.missing[used].any()],
+                rows=int(lost.sum()),
+                cycles=float(self._at_risk[lost].sum()),
+                conceptions=float(self._events[lost].sum()),
+            )
+            used, notes = used & ~lost, (*notes, note)
+        latest = np.zeros(len(used), np.intp)
+        np.maximum.at(latest, self._arm[used], self._cycle[used])
+        return used, complete & (self._cycle > 0) & (self._cycle <= latest[self._arm]), notes
+
+    def _varying(self, values: list[Any], order: np.ndarray, heads: np.ndarray, arm: np.ndarray) -> np.ndarray:
+        """By arm, whether any variable changes. Such an arm needs every cycle."""
+        varies = np.zeros(arm[-1] + 1, bool)
+        for value in values:
+            cells = getattr(value, "codes", value)
+            varies[arm[1:][(cells[1:] != cells[:-1]) & ~heads[1:]]] = True
+        skips = (np.diff(self._cycle[order]) > 1) & ~heads[1:] & varies[arm[1:]]
+        if skips.any():
+            raise DataError(
+                f"column {self._roles['time']!r} skips a cycle before {self.sheet.locate(order[1:][skips])}, in an arm "
+                "whose variables change, so its history is not known. Add a row for each cycle, with 0 at risk if "
+                f"nobody was seen, or name the column that tells the sequences apart in {keyword('arm')}."
+            )
+        return varies
+
+    def _couples(self, rows: np.ndarray) -> float:
+        """The number at risk in each arm's first cycle, given the analysed rows by arm and cycle."""
+        if "histories" in self._roles:
+            return float(self._at_risk[rows[self._cycle[rows] == self._cycle[rows].min()]].sum())
+        return float(self._at_risk[rows[np.append(True, np.diff(self._arm[rows]) != 0)]].sum())
+
+
+def _repeated(arm: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    return pd.Index(arm * (MAX_CYCLES + 1) + cycle).duplicated(keep=False) & (cycle > 0)
+
+
+def _refuse_options(options: Options) -> None:
+    options.require_whole_limits()
+    for name in ("counts", "weights", "cluster", "survey_strata"):
+        if getattr(options, name) is not None:
+            raise DataError(
+                f"{keyword(name)} has no meaning for a table, whose rows are cycles' totals and not couples. "
+                "Leave it out, or give the data by couple to Study.from_couples or Study.from_cycles."
+            )
+    if options.design != "prospective":
+        raise DataError(
+            f"{keyword('design', options.design)} has no meaning for a table of couples at risk. Give the number of "
+            f"couples with each time to Study.from_couples, as {keyword('counts')}."
+        )

@@ -1,0 +1,106 @@
+"""The arguments that every layout shares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import inf
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxfecund.errors import DataError, choice
+from jaxfecund.notes import Note, Private, information
+from jaxfecund.spelling import keyword
+from jaxfecund.study.cells import Column
+from jaxfecund.study.cohort import DESIGNS
+from jaxfecund.study.columns import Sheet, file_notes
+from jaxfecund.study.meanings import flags
+from jaxfecund.study.subsets import private_columns
+
+
+@dataclass(frozen=True)
+class Options:
+    counts: Any
+    weights: Any
+    cluster: Any
+    survey_strata: Any
+    subset: Any
+    design: str
+    truncate_at: float | None
+    censor_at: float | None
+    missing: str
+    competing: Any = None
+    imputation: Any = None
+    attempt: Any = None
+
+    def __post_init__(self) -> None:
+        choice("design", self.design, DESIGNS, DataError)
+        choice("missing", self.missing, ["raise", "drop"], DataError)
+        for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
+            if limit is not None and (isinstance(limit, bool) or not isinstance(limit, Real) or not 0 < limit < inf):
+                raise DataError(
+                    f"{keyword(name, limit)} is not a time. Give a number of cycles above 0, or leave it out."
+                )
+        if self.truncate_at is not None and self.design == "prospective":
+            raise DataError(
+                "truncate_at says that longer times could not be in the sample, which needs "
+                f"{keyword('design', 'pregnancy_only')} or 'current_duration'. To end a prospective study's follow-up "
+                f"at that cycle, give {keyword('censor_at', self.truncate_at)}."
+            )
+        if self.attempt is not None and self.design == "current_duration":
+            raise DataError(
+                f"attempt has no meaning with {keyword('design', 'current_duration')}: each couple is seen once, in "
+                "the attempt that is then under way. Leave attempt out; for couples surveyed more than once, name "
+                f"them in {keyword('cluster')}."
+            )
+
+    def require_whole_limits(self) -> None:
+        for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
+            if limit is not None and limit % 1:
+                raise DataError(f"{keyword(name, limit)} falls within a cycle. Give a whole number of cycles.")
+
+    def chosen(self, sheet: Sheet, couple: Any = None) -> tuple[np.ndarray | None, tuple[Note, ...]]:
+        """The records in the subset (None for all), and notes on where they came from and those outside it."""
+        if not len(sheet):
+            raise DataError("the data have no rows.")
+        origin = file_notes(sheet.frame)
+        if self.subset is None:
+            return None, origin
+        column = sheet.column(self.subset)
+        inside = flags(column)
+        self.allow_missing([column])
+        if not inside.any():
+            raise DataError(f"column {column.name!r}, the subset, is true in no row. It marks the rows to analyse.")
+        if inside.all():
+            return None, origin
+        unknown = 0 if column.missing is None else int(column.missing.sum())
+        facts: dict[str, Any] = {"subset": column.name}
+        subject, definition = "The subset {subset!r}", "{subset:names}"
+        if columns := private_columns(sheet.rows, self.subset, [couple, self.cluster]):
+            facts = {"subset": Private(f" {column.name!r}", ""), "columns": columns}
+            definition = "a condition on {columns:names}"
+            subject = "The subset{subset}, " + definition + ","
+        note = information(
+            "subset",
+            subject
+            + " leaves out {outside:,} of {total:,} {noun}s."
+            + (" It is missing in {unknown:,} of them." if unknown else ""),
+            paper="The analysis was restricted to the subset defined by " + definition + ", which excluded "
+            "{outside:,} of {total:,} records.",
+            **facts,
+            outside=int(np.sum(~inside)),
+            total=len(sheet),
+            noun=sheet.noun,
+            unknown=unknown,
+        )
+        return np.flatnonzero(inside), (*origin, note)
+
+    def allow_missing(self, columns: list[Column]) -> None:
+        """Refuse missing values, unless they are to be dropped."""
+        found = [f"{c.name!r} is missing in {c.where(c.missing)}" for c in columns if c.missing is not None]
+        if found and self.missing == "raise":
+            raise DataError(
+                f"column {'; column '.join(found[:5])}. Fill in or impute the values, or give the Study "
+                f"{keyword('missing', 'drop')}, which ends each couple's follow-up before its first incomplete cycle."
+            )

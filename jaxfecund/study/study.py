@@ -1,0 +1,443 @@
+"""What was observed, and how the couples were sampled."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxfecund.errors import counted
+from jaxfecund.notes import Note, cautions_among, held_back, information_among, recorded, warn
+from jaxfecund.study import slips, stacks
+from jaxfecund.study.analysed import as_analysed
+from jaxfecund.study.checks import outcome, plain_number, total_attempts, total_cycles, totals
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.columns import Sheet, as_frame
+from jaxfecund.study.layouts.couples import read_couples
+from jaxfecund.study.layouts.cycles import Roles, read_cycles
+from jaxfecund.study.layouts.diary import Diary
+from jaxfecund.study.layouts.table import Table
+from jaxfecund.study.layouts.windows import daily_names
+from jaxfecund.study.meanings import flags
+from jaxfecund.study.options import Options
+from jaxfecund.study.reading import Reading
+from jaxfecund.study.selection import Selector, remember
+from jaxfecund.study.subsets import may_be_condition, with_subset
+from jaxfecund.study.survey import Units
+
+_COHORTS_KEPT = 8
+_WIDTH = 110
+
+
+def _frame(df: Any, options: Options, columns: Sequence[Any]) -> pd.DataFrame:
+    """The user's table. Of a file's several sheets, it is the only one with all the columns that were named."""
+    named = [*columns, options.counts, options.weights, options.cluster, options.survey_strata]
+    named += [None if may_be_condition(options.subset) else options.subset, options.imputation, options.attempt]
+    return as_frame(df, named)
+
+
+def _noting(cohort: Cohort, notes: Sequence[Note]) -> Cohort:
+    return replace(cohort, notes=tuple(dict.fromkeys([*cohort.notes, *notes]))) if notes else cohort
+
+
+class Study:
+    """Observed times to pregnancy, made by the `from_` constructor that matches the table's layout.
+
+    `df` is a pandas frame, anything that converts to one, or a path; later changes to it do not reach the study.
+    Cycles count from 1, at the start of trying. Every constructor also takes:
+
+    attempt
+        Column: the order of a couple's attempts, where it has several. Cycles count from 1 in each. Not for a table.
+    competing
+        Column: why follow-up ended without a conception, on a couple's last row or on all. Empty, 0 or False is
+        plain censoring. Not for a table.
+    counts
+        Column: how many identical couples the row stands for.
+    weights
+        Column: sampling or inverse-probability weights.
+    cluster, survey_strata
+        Columns: the units for robust covariances and the bootstrap, and the strata in which they are nested.
+    subset
+        The rows to analyse: a boolean column, or a condition such as "entry <= 2" that does not use the outcome.
+        The others still count as survey units.
+    imputation
+        Column: the number of each of several imputations, stacked one below another. The incomplete copy 0 is left
+        out. `jf.fit` pools over the others, and an analysis that cannot pool refuses the study.
+    design
+        "prospective", "pregnancy_only" (couples sampled because they conceived) or "current_duration" (couples
+        sampled while trying).
+    truncate_at
+        In the last two designs, the longest time that could be in the sample. Longer ones are left out.
+    censor_at
+        Later times are taken as censored here.
+    missing
+        "raise", or "drop" to end a couple's follow-up before its first incomplete cycle. Only the columns that an
+        analysis uses matter.
+    """
+
+    _selector: Selector | Table
+    _cohorts: dict[tuple[Any, ...], Cohort]
+    _base: Cohort
+    _columns: tuple[Any, ...]
+    _size: int  # couples in the user's frame, or a table's rows, before any is left out
+    _notes: tuple[Note, ...]  # those that every cohort has besides its selector's
+    _warned: set[Note]  # the cautions about selections that the user has been given
+
+    # A stack of imputations has none of the above, so nothing can read it as one study.
+    _stack: stacks.Stack | None = None
+    _imputations: tuple[Study, ...] = ()
+    _siblings: stacks.Siblings | None = None  # in each of those, what they all share
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError("Make a Study with Study.from_couples, from_cycles, from_intervals, from_table or from_diary.")
+
+    @classmethod
+    def from_couples(
+        cls,
+        df: Any,
+        *,
+        time: str,
+        event: str | bool,
+        entry: str | None = None,
+        time_lower: str | None = None,
+        couple: str | None = None,
+        attempt: str | None = None,
+        competing: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+        imputation: str | None = None,
+    ) -> Study:
+        """One row a couple or, with `couple` to identify it and `attempt` to order them, one row an attempt.
+
+        `time` is the cycle of conception, or the last one seen without it, as `event` says; `event=True` says that
+        every couple conceived. `entry` is the number of cycles completed before enrolment. Where `time_lower` is
+        given, the conception lies in (`time_lower`, `time`]. In a current-duration study `time` is the cycle now in
+        progress (completed months + 1), and `event` is 0 for "longer than this". See `Study` for the rest.
+
+        >>> Study.from_couples({"cycles": [1, 3, 12], "pregnant": [1, 1, 0]}, time="cycles", event="pregnant")
+        <Study: 3 couples, 2 conceptions; prospective, by couple>
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
+        outcomes, others = [time, event, time_lower], [entry, couple]
+        columns = time, event, entry, time_lower, couple
+        return cls._read(df, options, outcomes, others, lambda rows: read_couples(rows, options, *columns))
+
+    @classmethod
+    def from_cycles(
+        cls,
+        df: Any,
+        *,
+        couple: str,
+        cycle: str,
+        event: str,
+        at_risk: str | None = None,
+        gaps: str = "raise",
+        attempt: str | None = None,
+        competing: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+        imputation: str | None = None,
+    ) -> Study:
+        """One row for each of a couple's cycles, in any order. Covariates may vary.
+
+        A couple whose first row is cycle 4 entered after three cycles. `at_risk` is 0 in a cycle with no exposure,
+        which needs no covariates. `gaps` says what a cycle with no row means: "raise", "censor" or "not_at_risk".
+        See `Study` for the rest.
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
+        names = Roles(couple, None, cycle, event, at_risk, gaps)
+        outcomes, others = [event], [couple, cycle, at_risk]
+        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, "cycles"))
+
+    @classmethod
+    def from_intervals(
+        cls,
+        df: Any,
+        *,
+        couple: str,
+        start: str,
+        stop: str,
+        event: str,
+        at_risk: str | None = None,
+        gaps: str = "raise",
+        attempt: str | None = None,
+        competing: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+        imputation: str | None = None,
+    ) -> Study:
+        """One row for a couple's cycles (`start`, `stop`], over which its covariates are constant.
+
+        As in R's counting-process form, a row with `event` ends with the cycle of conception, `stop`. If only the
+        interval of conception is known, use `from_couples` with `time_lower`. `at_risk` and `gaps` are as in
+        `from_cycles`. See `Study` for the rest.
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
+        names = Roles(couple, start, stop, event, at_risk, gaps)
+        outcomes, others = [stop, event], [couple, start, at_risk]
+        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, "intervals"))
+
+    @classmethod
+    def from_table(
+        cls,
+        df: Any,
+        *,
+        cycle: str,
+        at_risk: str,
+        events: str,
+        arm: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+        imputation: str | None = None,
+    ) -> Study:
+        """One row for a cycle's numbers of couples at risk and of conceptions, which may be fractional.
+
+        `arm` names the column that tells sequences of cycles apart; an arm's earlier rows are its couples' history.
+        A table is prospective and has no couples to count, weight or cluster, so of the arguments described in
+        `Study` it takes only `subset`, `censor_at`, `missing` and `imputation`.
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        options = replace(options, imputation=imputation)
+        outcomes, others = [events], [cycle, at_risk, arm]
+        return cls._read(df, options, outcomes, others, lambda rows: Table(rows, options, cycle, at_risk, events, arm))
+
+    @classmethod
+    def from_diary(
+        cls,
+        df: Any,
+        *,
+        couple: str,
+        cycle: str,
+        day: str,
+        event: str,
+        daily: Sequence[str] | Mapping[str, tuple[int, int] | None],
+        window: tuple[int, int] = (-5, 0),
+        ovulation: str | None = None,
+        at_risk: str | None = None,
+        gaps: str = "raise",
+        attempt: str | None = None,
+        competing: str | None = None,
+        counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        survey_strata: str | None = None,
+        subset: str | None = None,
+        design: str = "prospective",
+        truncate_at: float | None = None,
+        censor_at: float | None = None,
+        missing: str = "raise",
+        imputation: str | None = None,
+    ) -> Study:
+        """One row for each of a couple's days, in any order.
+
+        `day` counts from ovulation, or `ovulation` names the column to subtract from it; the two may be dates.
+        `daily` lists the columns that vary by day, which are kept for the days of `window`, both ends included.
+        As a mapping, such as {"sex": (-5, 0), "alcohol": (-14, 0)}, it gives each a window of its own.
+        An absent day or an unknown ovulation makes them missing, never 0; `DaySpecific(unlogged=)` takes such days.
+        Other columns have one value a cycle, on any or all of its days, and `event` is 1 on any or all days of the
+        cycle of conception. `at_risk` and `gaps` are as in `from_cycles`. See `Study` for the rest.
+        """
+        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
+        options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
+        names = Roles(couple, None, cycle, event, at_risk, gaps)
+        outcomes, others = [event], [couple, cycle, day, ovulation, at_risk, *daily_names(daily)]
+
+        def read(rows: Sheet) -> Selector:
+            diary = Diary(rows, names, day, ovulation, daily, window, options)
+            return read_cycles(diary, options, names, "diary", diary.days)
+
+        return cls._read(df, options, outcomes, others, read)
+
+    @property
+    def design(self) -> str:
+        """How couples were sampled: "prospective", "pregnancy_only" or "current_duration"."""
+        return self._each[0]._base.design
+
+    @property
+    def n_couples(self) -> float:
+        """The couples in the study, before any is dropped for a missing covariate. An int where it is whole."""
+        return self._mean(lambda cohort: totals(cohort)[0])
+
+    @property
+    def n_attempts(self) -> float:
+        """Their attempts, which is one each without `attempt=`."""
+        return self._mean(total_attempts)
+
+    @property
+    def n_events(self) -> float:
+        """Their conceptions or, in a current-duration study, their uncensored durations."""
+        return self._mean(lambda cohort: totals(cohort)[1])
+
+    @property
+    def n_cycles(self) -> float:
+        """Their cycles at risk after entry. A conception in a group of cycles counts to the group's end."""
+        return self._mean(total_cycles)
+
+    def to_frame(self, by: str = "couple") -> pd.DataFrame:
+        """The data as they are analysed, after `subset`, `censor_at` and the like, with a row a "couple" or "cycle".
+
+        Columns keep their names. One that the layout lacked is called `couple`, `cycle`, `entry`, `time` or `event`,
+        and `attrs["columns"]` has them all as a constructor takes them. By couple, covariates are those of the first
+        cycle at risk. A counted row stays one row, each attempt has its own, and imputations stay stacked.
+        """
+        frames = [as_analysed(study._selector, study._base, by) for study in self._each]
+        return frames[0] if self._stack is None else stacks.restacked(self._stack, frames)
+
+    def __repr__(self) -> str:
+        if self._imputations:
+            first = repr(self._imputations[0]).removeprefix("<Study: ")
+            return f"<Study of {len(self._imputations)} imputations, the first with {first}"
+        base = self._base
+        couples, events = totals(base)
+        layout = {"table": "a table", "diary": "a diary"}.get(base.layout, f"by {base.layout[:-1]}")
+        named = [
+            f"{role}={base.roles[role]!r}" for role in ("weights", "cluster", "survey_strata") if role in base.roles
+        ]
+        left = [f"{counted(base.counts[base.reason == k].sum(), 'exit')} ({name})" for k, name in base.numbered_reasons]
+        facts = ", ".join([base.design, layout, *named, *left])
+        attempts = [counted(total_attempts(base), "attempt")] if base.repeated else []
+        sizes = ", ".join([counted(couples, "couple"), *attempts, counted(events, outcome(base))])
+        lines = [f"<Study: {sizes}; {facts}", *information_among(base.notes)]
+        for note in cautions_among(base.notes):  # in brief, since the warning gave the remedy
+            lines += textwrap.wrap(f"Caution: {note.for_paper()}", _WIDTH, subsequent_indent="  ")
+        return "\n  ".join(lines) + ">"
+
+    if not TYPE_CHECKING:  # which would take any name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in Study.__annotations__ and self._stack is not None:
+                raise stacks.refusal(self._stack)
+            raise AttributeError(f"'Study' object has no attribute {name!r}", name=name, obj=self)
+
+    @property
+    def _each(self) -> tuple[Study, ...]:
+        """The imputations of a stack, or else the study itself."""
+        return self._imputations or (self,)
+
+    def _mean(self, total: Callable[[Cohort], float]) -> float:
+        return plain_number(sum(total(study._base) for study in self._each) / len(self._each))
+
+    @classmethod
+    def _read(
+        cls,
+        df: Any,
+        options: Options,
+        outcomes: Sequence[Any],
+        others: Sequence[Any],
+        read: Callable[[Sheet], Selector | Table],
+    ) -> Study:
+        """`outcomes` and `others` are the columns that the layout names. A subset may not use the outcomes."""
+        outcomes = [*outcomes, options.competing]
+        frame = _frame(df, options, [*outcomes, *others])
+        with recorded() as of_subset:
+            sheet = with_subset(Sheet(frame), options.subset, outcomes)
+
+        def study_of(rows: Sheet, notes: Sequence[Note] = ()) -> Study:
+            with recorded() as of_rows:
+                selector = read(rows)
+            return cls._of(selector, (*notes, *of_subset, *of_rows))
+
+        if options.imputation is None:
+            return study_of(sheet)
+        stack = stacks.unstack(sheet, options.imputation)
+        studies = stacks.for_each(stack, lambda rows: study_of(rows, stack.notes), stack.sheets)
+        if unequal := stacks.unequal_sizes(stack, [study._size for study in studies]):
+            warn(unequal)
+            for study in studies:
+                study._keep(unequal)
+        return cls._stacked(stack, studies)
+
+    @classmethod
+    def _stacked(cls, stack: stacks.Stack, studies: Sequence[Study]) -> Study:
+        """The stack of these studies, one for each of its imputations."""
+        whole, siblings = object.__new__(cls), stacks.Siblings(stack, tuple(studies))
+        whole._stack, whole._imputations = stack, tuple(studies)
+        for study in studies:
+            study._siblings = siblings
+        return whole
+
+    @classmethod
+    def _of(cls, selector: Selector | Table, notes: tuple[Note, ...] = ()) -> Study:
+        study = object.__new__(cls)
+        study._selector, study._cohorts, study._notes, study._warned = selector, {}, notes, set()
+        study._columns, study._size = tuple(selector.sheet.names), selector.size
+        study._base = study._select(())
+        for slip in filter(None, study._find_slips()):
+            warn(slip)
+            study._keep(slip)
+        return study
+
+    def _keep(self, note: Note) -> None:
+        """Add a note to a study that is being made."""
+        self._notes += (note,)
+        self._cohorts[()] = self._base = _noting(self._base, [note])
+
+    def _find_slips(self) -> Iterator[Note | None]:
+        rows, roles, subset = self._selector.sheet.rows, self._base.roles, self._selector.options.subset
+        if "event" in roles:
+            yield slips.censoring_flag(roles["event"], rows.value_labels(roles["event"]))
+        for role in ("couple", "arm", "cluster", "survey_strata"):
+            if role in roles and rows.array(roles[role]).dtype.kind == "f":
+                yield slips.rounded_identifiers(rows.column(roles[role]))
+        for name, certain in slips.imputation_columns(rows.names).items():
+            chosen = None if subset is None else flags(rows.column(subset)).nonzero()[0]
+            yield slips.stacked_imputations(rows.column(name).take(chosen), certain)
+
+    def _cells(self, name: Any, rows: Any) -> Any:
+        """A column's values at these places in the user's frame, as they were written."""
+        return self._selector.sheet.column(name).shown(rows)
+
+    def _select(self, variables: Sequence[str], reading: Reading | None = None, leaving: Sequence[str] = ()) -> Cohort:
+        """The observations that are complete in these variables, with their values under the names as asked.
+
+        The cohort keeps the cautions about these variables, and the user is warned of each only once.
+        """
+        names = tuple(dict.fromkeys(variables))
+        key: tuple[Any, ...] = names if reading is None else (*names, reading)
+        key += (frozenset(leaving),) if leaving else ()
+        cohort = self._cohorts.get(key)
+        if cohort is None:
+            with held_back() as cautions:
+                cohort = _noting(self._selector.select(names, reading, leaving), self._notes)
+                if cohort.roles.keys() & {"cluster", "survey_strata"}:
+                    Units(cohort)  # which warns of a stratum with one unit
+            cohort = _noting(cohort, cautions)
+            for note in cautions:
+                if note not in self._warned:
+                    warn(note)
+                    self._warned.add(note)
+        return remember(self._cohorts, key, cohort, _COHORTS_KEPT)
