@@ -94,7 +94,7 @@ def study_flags(function: Any) -> Any:
     return flags("Columns (they show the layout)", *_LAYOUT)(flags("Sampling", *_SAMPLING)(function))
 
 
-def read(path: str, options: dict[str, Any], columns: Iterable[Any]) -> Any:
+def read(path: str, options: dict[str, Any], columns: Iterable[Any], identifiers: Iterable[Any] = ()) -> Any:
     """The file's table or, of several, the only one with these columns.
 
     Messages name rows by their labels. So these count from 1 below the header, as in R, Stata and SPSS.
@@ -102,7 +102,7 @@ def read(path: str, options: dict[str, Any], columns: Iterable[Any]) -> Any:
     from jaxfecund.io import read_for
     from jaxfecund.study.columns import file_notes
 
-    frame = read_for(columns, path, **given(options, READING))
+    frame = read_for(columns, path, identifiers=identifiers, **given(options, READING))
     note(*file_notes(frame))
     frame.index += 1
     return frame

@@ -86,7 +86,9 @@ def read(
     return _read_file(path, Request(sep, decimal, encoding, sheet, header, na, dayfirst))
 
 
-def read_for(columns: Iterable[Any], path: str | os.PathLike[str], **arguments: Any) -> pd.DataFrame:
+def read_for(
+    columns: Iterable[Any], path: str | os.PathLike[str], *, identifiers: Iterable[Any] = (), **arguments: Any
+) -> pd.DataFrame:
     """`read`, for a caller that will use these columns. Of several sheets it takes the only one that has them all.
 
     `attrs["sheet_note"]` then says so. Whatever in `columns` is not text, such as None, is passed over.

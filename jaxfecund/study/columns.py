@@ -22,17 +22,18 @@ from jaxfecund.study.recoding import recoded
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
-def as_frame(df: Any, columns: Iterable[Any] = ()) -> pd.DataFrame:
+def as_frame(df: Any, columns: Iterable[Any] = (), *, identifiers: Iterable[Any] = ()) -> pd.DataFrame:
     """A pandas frame from a frame of any library, a mapping of columns, a list of records or a path.
 
-    Of a file's several sheets, the only one with the `columns` is read.
+    Of a file's several sheets, the only one with the `columns` is read. Those of the `identifiers` that the file has
+    stay text, unless integers lose nothing.
     """
     if isinstance(df, pd.DataFrame):
         return df
     if isinstance(df, str | os.PathLike):
         from jaxfecund.io import read_for
 
-        return read_for(columns, df)
+        return read_for(columns, df, identifiers=identifiers)
     try:
         return converted(df)
     except (TypeError, ValueError) as error:
