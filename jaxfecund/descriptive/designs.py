@@ -21,7 +21,7 @@ SMALLEST_SE = 1e-10
 
 def by_design(cohort: Cohort) -> bool:
     """Whether variances must allow for weights, clusters or strata."""
-    return cohort.weights is not None or cohort.survey is not None
+    return cohort.rows.weights is not None or cohort.sampling.survey is not None
 
 
 class Design:
@@ -38,7 +38,9 @@ class Design:
         survey = units.survey
         found = np.bincount(survey.unit[np.concatenate([spells.owner for spells in groups])])
         self.units, self.members = units, np.flatnonzero(found)
-        own = replace(cohort, survey=replace(survey, unit=self.members))  # the two rules read only which units occur
+        own = cohort.with_sampling(
+            survey=replace(survey, unit=self.members)
+        )  # the two rules read only which units occur
         self.df, self.jackknife = design_df(own), takes_jackknife(own)
         self.too_few = bool(survey.size[self.members].sum() <= 2)
 
@@ -88,7 +90,7 @@ def log_log_limits(
 def variance_source(cohort: Cohort, jackknifed: Collection[bool]) -> str:
     """Where the groups' variances came from, as it would end "Intervals are ..."."""
     linearised, jackknife = "the linearised variance of the design", "the jackknife that leaves out each cluster"
-    if cohort.survey is None or not cohort.survey.clustered:
+    if cohort.sampling.survey is None or not cohort.sampling.survey.clustered:
         return f"from {linearised}"
     linearised = "the linearised variance between clusters"
     source = jackknife if all(jackknifed) else linearised
@@ -99,7 +101,7 @@ def variance_source(cohort: Cohort, jackknifed: Collection[bool]) -> str:
 
 def withheld(cohort: Cohort, too_few: Sequence[list[Note]], alike: Sequence[list[Note]] = ()) -> list[Note]:
     """Why these groups, named as by `group_phrases`, have no intervals."""
-    unit = "cluster" if cohort.survey is not None and cohort.survey.clustered else "couple"
+    unit = "cluster" if cohort.sampling.survey is not None and cohort.sampling.survey.clustered else "couple"
     notes = []
     if too_few:
         notes.append(

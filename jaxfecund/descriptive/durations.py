@@ -50,7 +50,9 @@ def duration_curve(
     _require_durations(cohort)
     keys, groups = split(cohort)
     phrases = group_phrases(cohort, keys)
-    counters = [_Counter(spells, cohort.truncate_at, where) for spells, where in zip(groups, phrases, strict=True)]
+    counters = [
+        _Counter(spells, cohort.sampling.truncate_at, where) for spells, where in zip(groups, phrases, strict=True)
+    ]
     with held_back():  # the resampler gives the same cautions
         units = Units(cohort)
     designs = [Design(cohort, units, spells) for spells in groups]
@@ -85,7 +87,7 @@ def duration_curve(
         level=float(level),
         method=method,
         notes=[*cohort.notes, *cautions, *withheld(cohort, too_few), *_assumptions(cohort)],
-        titles=column_labels(study, cohort.values),
+        titles=column_labels(study, cohort.rows.values),
         codes=value_labels(cohort.meanings),
         groups=list(keys.columns),
     )
@@ -103,19 +105,20 @@ def _percentiles(replicates: list[np.ndarray], df: float, level: float) -> np.nd
 
 
 def _require_durations(cohort: Cohort) -> None:
-    if cohort.design != "current_duration":
+    if cohort.sampling.design != "current_duration":
         raise ModelError(
             f"duration_curve is for a study with {keyword('design', 'current_duration')}, and this one is "
-            f"{cohort.design}. For couples who were followed until they conceived, use {call('jf.life_table')}."
+            f"{cohort.sampling.design}. For couples who were followed until they conceived, use "
+            f"{call('jf.life_table')}."
         )
     require_cycles(cohort)
-    refuse_varying(cohort, cohort.values, "Group current durations by a column that has one value a couple.")
-    if cohort.entry.any():
+    refuse_varying(cohort, cohort.rows.values, "Group current durations by a column that has one value a couple.")
+    if cohort.couples.entry.any():
         raise ModelError(
-            f"With no model all rests on the share in cycle 1, in which {offenders(cohort, cohort.entry > 0)} could "
-            "not have been found. Fit a model such as BetaGeometric, which reaches back to cycle 1."
+            f"With no model all rests on the share in cycle 1, in which {offenders(cohort, cohort.couples.entry > 0)} "
+            "could not have been found. Fit a model such as BetaGeometric, which reaches back to cycle 1."
         )
-    if cohort.at_risk is not None and not cohort.at_risk.all():
+    if cohort.rows.at_risk is not None and not cohort.rows.at_risk.all():
         raise ModelError("Current durations cannot have cycles not at risk. Count only the cycles at risk in the time.")
 
 
@@ -166,12 +169,12 @@ class _Counter:
 
 
 def _assumptions(cohort: Cohort) -> Iterator[Note]:
-    if cohort.truncate_at is not None:
+    if cohort.sampling.truncate_at is not None:
         yield information(
             "mean_cut_off",
             "The mean is that of the time to pregnancy cut off at {limit:g} cycles, the study's limit.",
             paper="The mean was that of the time to pregnancy restricted to {limit:g} cycles, the study's limit.",
-            limit=cohort.truncate_at,
+            limit=cohort.sampling.truncate_at,
         )
     else:
         yield information(

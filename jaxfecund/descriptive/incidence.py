@@ -35,9 +35,10 @@ def check_share(share: Any, cohort: Cohort) -> None:
             f"{keyword('dropouts_without_chance', share)} must be a share from 0 to 1: 0 gives the optimal rate, and "
             "1 the conservative one."
         )
-    if cohort.design != "prospective":
+    if cohort.sampling.design != "prospective":
         raise ModelError(
-            f"A {cohort.design} study samples none who have left. Leave {keyword('dropouts_without_chance')} out."
+            f"A {cohort.sampling.design} study samples none who have left. Leave {keyword('dropouts_without_chance')} "
+            "out."
         )
 
 
@@ -58,7 +59,7 @@ def notes(cohort: Cohort, share: float | None) -> list[Note]:
             paper="The cumulative incidence assumed that {percent:g}% of those who left {when} had no chance of "
             "conceiving, and that the rest had the chances of those who went on.",
             percent=100 * float(share),
-            when="before the last cycle" if cohort.reason is None else "for a reason",
+            when="before the last cycle" if cohort.couples.reason is None else "for a reason",
         )
     return [note]
 
@@ -74,8 +75,8 @@ def with_incidence(
 ) -> list[pd.DataFrame]:
     """The groups' life tables, with the columns of incidence."""
     followed = groups
-    if cohort.at_risk is not None:  # a couple can leave in a cycle in which it could not conceive
-        every_key, every_group = split(replace(cohort, at_risk=None))
+    if cohort.rows.at_risk is not None:  # a couple can leave in a cycle in which it could not conceive
+        every_key, every_group = split(cohort.with_rows(at_risk=None))
         places = {tuple(key): place for place, key in enumerate(every_key.to_numpy(object))}
         followed = [every_group[places[tuple(key)]] for key in keys.to_numpy(object)]
     results = []
@@ -111,7 +112,7 @@ class _Curve:
         start, stop = np.minimum(everyone.start, edges[-1]), np.minimum(failed, edges[-1])
         leaving = Periods(replace(everyone, start=start, stop=stop, event=reason > 0), edges)
         conceiving = Periods(exposed, edges)
-        if cohort.layout == "table":
+        if not cohort.layout.has_couples:
             exits = np.append(conceiving.failures[:-1] - conceiving.at_risk[1:], 0)[None]
         else:
             numbers = range(1, max(len(cohort.reasons), 1) + 1)
@@ -172,12 +173,14 @@ class _Curve:
                 (self.conceiving, hazard, trying * so_far - _ratio(later, 1 - hazard)),
                 (self.leaving, leaving, -self.share * _ratio(later, 1 - self.share * leaving)),
             )
-            if self.cohort.layout == "table":
+            if not self.cohort.layout.has_couples:
                 terms = (slope**2 * _ratio(p * (1 - p), periods.at_risk[self.shown]) for periods, p, slope in parts)
                 variance[end:] = sum(term.sum() for term in terms)
                 continue
             scores = np.sum([self._influence(*part) for part in parts], 0)
-            squares = self.cohort.counts * scores**2 if units is None else units.deviations(scores[:, None]) ** 2
+            squares = (
+                self.cohort.couples.counts * scores**2 if units is None else units.deviations(scores[:, None]) ** 2
+            )
             variance[end:] = squares.sum()
         return variance
 
@@ -214,8 +217,12 @@ class _Curve:
 
 def _reasons(cohort: Cohort, spells: Spells) -> np.ndarray:
     """By spell, the reason for which its couple leaves at its end, or 0. Without competing=, all who stop leave."""
-    reason = (~cohort.event & (cohort.time < cohort.longest)) * 1 if cohort.reason is None else cohort.reason
-    return reason[spells.owner] * (spells.stop >= cohort.time[spells.owner])
+    reason = (
+        (~cohort.couples.event & (cohort.couples.time < cohort.longest)) * 1
+        if cohort.couples.reason is None
+        else cohort.couples.reason
+    )
+    return reason[spells.owner] * (spells.stop >= cohort.couples.time[spells.owner])
 
 
 def _to_whole_periods(cohort: Cohort, spells: Spells, edges: np.ndarray, share: float) -> Spells:

@@ -129,7 +129,7 @@ def _of_study(study: Study, by: str | Sequence[str] | None, level: float, share:
     notes = [*cohort.notes, *information_among(notes)]
     if cohort.repeated:
         notes.append(_ATTEMPTS)
-    if cohort.reason is not None or share is not None:
+    if cohort.couples.reason is not None or share is not None:
         tables = incidence.with_incidence(
             cohort, keys, groups, tables, units, level, 1.0 if share is None else float(share)
         )
@@ -171,7 +171,7 @@ def as_result(
         level=float(level),
         method=interval_method(cohort, tables),
         notes=notes,
-        titles=column_labels(study, cohort.values),
+        titles=column_labels(study, cohort.rows.values),
         codes=value_labels(cohort.meanings),
         groups=list(keys.columns),
         exits=exits,
@@ -194,7 +194,7 @@ def tabulate(
     cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float
 ) -> tuple[list[pd.DataFrame], list[Note]]:
     """Each group's life table, with the `_WORKING` columns, and what its reader must be told."""
-    whole = (cohort.counts % 1 == 0).all()
+    whole = (cohort.couples.counts % 1 == 0).all()
     tables, counts, cautions, too_few, alike = [], [], [], [], []
     for spells, where in zip(groups, group_phrases(cohort, keys), strict=True):
         periods = Periods(spells, boundaries([spells]))
@@ -205,7 +205,7 @@ def tabulate(
             too_few.append(where)
         elif (table["variance"] <= SMALLEST_SE**2).any():
             alike.append(where)
-        if cohort.weights is None:
+        if cohort.rows.weights is None:
             table = table.drop(columns=["weighted_at_risk", "weighted_events"])
         tables.append(table.astype({"at_risk": np.int64, "events": np.int64}) if whole else table)
         counts.append(periods)

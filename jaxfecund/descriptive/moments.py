@@ -53,12 +53,12 @@ def moment_estimates(study: Study, *, method: str, exact: bool | None = None) ->
     choice("exact", exact, (None, False, True))
     cohort = select(study, None)
     amount = _amounts(cohort)
-    conceived, censored = cohort.event & (amount > 0), ~cohort.event & (amount > 0)
+    conceived, censored = cohort.couples.event & (amount > 0), ~cohort.couples.event & (amount > 0)
     if not conceived.any():
         raise DataError("nobody conceives, so the times have no moments.")
-    time = (cohort.lower + cohort.time) / 2
-    if cohort.exact is not None and has_exact_times(cohort, exact):
-        time = np.where(cohort.exact, cohort.time, time)
+    time = (cohort.couples.lower + cohort.couples.time) / 2
+    if cohort.couples.exact is not None and has_exact_times(cohort, exact):
+        time = np.where(cohort.couples.exact, cohort.couples.time, time)
     first, second = (float(np.average(time[conceived] ** k, weights=amount[conceived])) for k in (1, 2))
 
     if not censored.any():
@@ -72,7 +72,7 @@ def moment_estimates(study: Study, *, method: str, exact: bool | None = None) ->
         nu = 2 * (second - first**2) / (second - 2 * first**2)
         return MomentEstimates((nu - 1) * first, nu)
 
-    limit, longest = float(cohort.time[censored].min()), cohort.time[amount > 0].max()
+    limit, longest = float(cohort.couples.time[censored].min()), cohort.couples.time[amount > 0].max()
     if longest > limit:
         raise DataError(
             f"the moment estimators need one censoring time for all, but some couples are censored at {limit:g} and "
@@ -88,15 +88,15 @@ def moment_estimates(study: Study, *, method: str, exact: bool | None = None) ->
 
 def _amounts(cohort: Cohort) -> np.ndarray:
     """By couple, its count times its weight, in a study that the estimators suit."""
-    weights = np.ones(len(cohort)) if cohort.weights is None else cohort.weights[cohort.offsets[:-1]]
+    cohort.layout.require_couples("A moment estimator")
+    weights = np.ones(len(cohort)) if cohort.rows.weights is None else cohort.rows.weights[cohort.offsets[:-1]]
     faults = {
-        "is a table of cycles": cohort.layout == "table",
-        f"has the design {cohort.design!r}": cohort.design != "prospective",
+        f"has the design {cohort.sampling.design!r}": cohort.sampling.design != "prospective",
         "has several attempts of some couples": cohort.repeated,
-        "has late entry": cohort.entry.any(),
-        "has cycles not at risk": cohort.at_risk is not None and not cohort.at_risk.all(),
-        "has weights that vary by cycle": cohort.weights is not None
-        and (cohort.weights != weights[cohort.owner]).any(),
+        "has late entry": cohort.couples.entry.any(),
+        "has cycles not at risk": cohort.rows.at_risk is not None and not cohort.rows.at_risk.all(),
+        "has weights that vary by cycle": cohort.rows.weights is not None
+        and (cohort.rows.weights != weights[cohort.owner]).any(),
     }
     for fault, found in faults.items():
         if found:
@@ -104,7 +104,7 @@ def _amounts(cohort: Cohort) -> np.ndarray:
                 "the moment estimators need the times of couples followed alike from the start of trying, but this "
                 f"study {fault}. Fit a model by maximum likelihood instead."
             )
-    return cohort.counts * weights
+    return cohort.couples.counts * weights
 
 
 def _tail(mean: float, tail: float) -> tuple[float, float]:

@@ -5,7 +5,6 @@ Because both rest on the same couples, they agree under a true model whatever th
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -44,8 +43,8 @@ _MOMENTS = {
 def natural_groups(estimate: Estimate, cohort: Cohort) -> list[str]:
     """The model's covariate, if it has just one and that has few values."""
     names = [name for name in estimate.covariates if name not in estimate.model._traits.day_variables]
-    single = len(names) == 1 and cohort.values[names[0]].ndim == 1
-    return names if single and len(pd.unique(cohort.values[names[0]])) <= _FEW else []
+    single = len(names) == 1 and cohort.rows.values[names[0]].ndim == 1
+    return names if single and len(pd.unique(cohort.rows.values[names[0]])) <= _FEW else []
 
 
 def _columns(estimate: Estimate, fit_data: FitData, by: Any) -> list[str]:
@@ -61,7 +60,7 @@ def changing(estimate: Estimate, fit_data: FitData, by: Any) -> bool:
     """Whether some couples pass from one group to another, as when treatments alternate."""
     by = _columns(estimate, fit_data, by)
     cohort = _with_groups(estimate, fit_data, by)
-    return any(varies(cohort, cohort.values[name]).any() for name in by)
+    return any(varies(cohort, cohort.rows.values[name]).any() for name in by)
 
 
 def compared(
@@ -100,7 +99,7 @@ def _of_fit(
 ) -> tuple[Tables, tuple[Note, ...]]:
     select(fit_data.study, by)
     cohort = _with_groups(estimate, fit_data, by)
-    counted, times = _in_steps(replace(cohort, values={name: cohort.values[name] for name in by}))
+    counted, times = _in_steps(cohort.with_rows(values={name: cohort.rows.values[name] for name in by}))
     keys, groups = split(counted)
     units = Units(counted) if by_design(counted) else None
     tables, notes = tabulate(counted, keys, groups, units, level)
@@ -110,7 +109,7 @@ def _of_fit(
     for spells, table in zip(groups, tables, strict=True):
         edges = boundaries([spells])
         ends = np.searchsorted(edges, table["cycle"])
-        fitted = partial(_fitted, estimate, replace(cohort, weights=None), Periods(spells, edges), times[edges])
+        fitted = partial(_fitted, estimate, cohort.with_rows(weights=None), Periods(spells, edges), times[edges])
         hazard = fitted()[ends - 1]
         if incidence:
             hazard = _among_leavers_too(hazard, fitted(or_leaving=True)[ends - 1])
@@ -131,8 +130,8 @@ def moments(estimate: Estimate, fit_data: FitData, by: Any, level: float) -> pd.
     normal_quantile(level)
     if fit_data.cohort.conditioned:
         raise ModelError(
-            f"The times of this {fit_data.cohort.design} study are a selected sample, whose life table does not "
-            "estimate the moments. goodness_of_fit() sets the fit beside those times."
+            f"The times of this {fit_data.cohort.sampling.design} study are a selected sample, whose life table does "
+            "not estimate the moments. goodness_of_fit() sets the fit beside those times."
         )
     cohort = select(fit_data.study, _columns(estimate, fit_data, by), (*_MOMENTS, "lower", "upper"))
     with recorded() as cautions:
@@ -145,7 +144,7 @@ def moments(estimate: Estimate, fit_data: FitData, by: Any, level: float) -> pd.
         level=float(level),
         method=interval_method(cohort, tables),
         notes=[*notes, *estimate.cautions, *cautions],
-        titles=column_labels(fit_data.study, cohort.values),
+        titles=column_labels(fit_data.study, cohort.rows.values),
         codes=value_labels(cohort.meanings),
         groups=list(keys.columns),
     )
@@ -162,15 +161,17 @@ def _failing(table: pd.DataFrame) -> pd.DataFrame:
 
 def _in_steps(cohort: Cohort) -> tuple[Cohort, np.ndarray]:
     """The cohort with its times as whole steps, and the time at the end of each step."""
-    exact = np.zeros(len(cohort), bool) if cohort.exact is None else cohort.exact
-    given = np.concatenate([cohort.entry, cohort.time, cohort.lower[~exact]])
+    exact = np.zeros(len(cohort), bool) if cohort.couples.exact is None else cohort.couples.exact
+    given = np.concatenate([cohort.couples.entry, cohort.couples.time, cohort.couples.lower[~exact]])
     if (given == np.floor(given)).all() and given.max() <= 10 * _STEPS:
         return cohort, np.arange(given.max() + 1)
     times = np.unique(np.append(0, given))
     if len(times) > _STEPS:
-        ends = np.quantile(np.append(cohort.time, cohort.entry), np.linspace(0, 1, _STEPS), method="nearest")
-        grouped = cohort.event & ~exact
-        times = np.unique(np.concatenate([[0], ends, cohort.lower[grouped], cohort.time[grouped]]))
+        ends = np.quantile(
+            np.append(cohort.couples.time, cohort.couples.entry), np.linspace(0, 1, _STEPS), method="nearest"
+        )
+        grouped = cohort.couples.event & ~exact
+        times = np.unique(np.concatenate([[0], ends, cohort.couples.lower[grouped], cohort.couples.time[grouped]]))
 
     def down(values: np.ndarray) -> np.ndarray:
         return np.searchsorted(times, values, "right") - 1.0
@@ -178,10 +179,10 @@ def _in_steps(cohort: Cohort) -> tuple[Cohort, np.ndarray]:
     def up(values: np.ndarray) -> np.ndarray:
         return np.searchsorted(times, values) + 0.0
 
-    time = up(cohort.time)
-    lower = np.where(cohort.event, np.where(exact, time - 1, down(cohort.lower)), time)
-    entry, start, stop = down(cohort.entry), down(cohort.start), up(cohort.stop)
-    return replace(cohort, time=time, lower=lower, entry=entry, start=start, stop=stop), times
+    time = up(cohort.couples.time)
+    lower = np.where(cohort.couples.event, np.where(exact, time - 1, down(cohort.couples.lower)), time)
+    entry, start, stop = down(cohort.couples.entry), down(cohort.rows.start), up(cohort.rows.stop)
+    return cohort.with_couples(time=time, lower=lower, entry=entry).with_rows(start=start, stop=stop), times
 
 
 def _fitted(
@@ -192,8 +193,8 @@ def _fitted(
     period, expected = periods.first[spell] + later, np.zeros(len(times) - 1)
     for part, imagined in spans(cohort, spells.owner[spell], times[period], times[period + 1]):
         failing = log_chances(estimate, staying(imagined) if or_leaving else imagined)[0][0]
-        if cohort.truncate_at is not None:  # whoever reaches the last cycle ends there for certain
-            failing = np.where(imagined.time >= cohort.truncate_at, -np.inf, failing)
+        if cohort.sampling.truncate_at is not None:  # whoever reaches the last cycle ends there for certain
+            failing = np.where(imagined.couples.time >= cohort.sampling.truncate_at, -np.inf, failing)
         expected += np.bincount(period[part], -np.expm1(failing) * spells.amount[spell[part]], len(expected))
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.minimum(expected / periods.at_risk, 1)

@@ -54,7 +54,7 @@ def select(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
             )
     require_suitable_weights(study, names)
     cohort = study._select(names)
-    for name, values in cohort.values.items():
+    for name, values in cohort.rows.values.items():
         if values.ndim > 1:
             raise DataError(f"{keyword('by', name)} is a daily variable. Group by a column that has one value a cycle.")
     return cohort
@@ -62,31 +62,35 @@ def select(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
 
 def split(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
     """The combinations of the cohort's values, in order, and each one's spells at risk or ending in conception."""
-    owner, rows = cohort.owner, len(cohort.stop)
+    owner, rows = cohort.owner, len(cohort.rows.stop)
     event = np.zeros(rows, bool)
-    event[cohort.offsets[1:] - 1] = cohort.event
-    at_risk = np.ones(rows, bool) if cohort.at_risk is None else cohort.at_risk
-    weight = np.ones(rows) if cohort.weights is None else cohort.weights
-    start, count = np.maximum(cohort.start, cohort.entry[owner]), cohort.counts[owner]
-    spells = Spells(owner, start, cohort.lower[owner], cohort.stop, event, at_risk, weight, count, weight * count)
-    kept = np.flatnonzero((cohort.stop > start) & (spells.amount > 0) & (at_risk | event))
+    event[cohort.offsets[1:] - 1] = cohort.couples.event
+    at_risk = np.ones(rows, bool) if cohort.rows.at_risk is None else cohort.rows.at_risk
+    weight = np.ones(rows) if cohort.rows.weights is None else cohort.rows.weights
+    start, count = np.maximum(cohort.rows.start, cohort.couples.entry[owner]), cohort.couples.counts[owner]
+    spells = Spells(
+        owner, start, cohort.couples.lower[owner], cohort.rows.stop, event, at_risk, weight, count, weight * count
+    )
+    kept = np.flatnonzero((cohort.rows.stop > start) & (spells.amount > 0) & (at_risk | event))
     if not len(kept):
         raise DataError(
             f"no cycle is at risk. Column {cohort.roles.get('at_risk')!r} is 1 where conception was possible."
         )
     group = np.zeros(len(kept), np.intp)
-    for values in cohort.values.values():
+    for values in cohort.rows.values.values():
         codes, levels = pd.factorize(getattr(values, "codes", values)[kept], sort=True)
         group, found = pd.factorize(group * len(levels) + codes, sort=True)
         if len(found) > MAX_GROUPS:
             raise DataError(
-                f"{keyword('by', list(cohort.values))} makes more than the limit of {MAX_GROUPS} groups. "
+                f"{keyword('by', list(cohort.rows.values))} makes more than the limit of {MAX_GROUPS} groups. "
                 "Cut a continuous variable into a few groups first."
             )
     order = kept[np.argsort(group.astype(np.int16), kind="stable")]
     members = np.split(order, np.cumsum(np.bincount(group))[:-1])
     examples = [rows[0] for rows in members]
-    keys = pd.DataFrame({name: values[examples] for name, values in cohort.values.items()}, index=range(len(members)))
+    keys = pd.DataFrame(
+        {name: values[examples] for name, values in cohort.rows.values.items()}, index=range(len(members))
+    )
     return keys, [spells.take(rows) for rows in members]
 
 
@@ -114,16 +118,16 @@ def group_phrases(cohort: Cohort, keys: pd.DataFrame) -> list[list[Note]]:
 
 def require_follow_up(cohort: Cohort, analysis: str) -> None:
     """Refuse a study in which couples were not followed cycle by cycle from a known start."""
-    if cohort.design == "current_duration":
+    if cohort.sampling.design == "current_duration":
         raise ModelError(
             f"{analysis} needs couples followed until they conceive. A current-duration study sees no conception, and "
             "long attempts are over-represented in it. Fit a model such as BetaGeometric, and predict from that."
         )
     require_cycles(cohort)
-    if cohort.at_risk is not None:
-        require_exposed(cohort, cohort.at_risk, f"{cohort.roles.get('at_risk', 'at_risk')!r} equal to 0")
-    if cohort.design == "pregnancy_only":
-        within = "" if cohort.truncate_at is None else f" by cycle {cohort.truncate_at:g}"
+    if cohort.rows.at_risk is not None:
+        require_exposed(cohort, cohort.rows.at_risk, f"{cohort.roles.get('at_risk', 'at_risk')!r} equal to 0")
+    if cohort.sampling.design == "pregnancy_only":
+        within = "" if cohort.sampling.truncate_at is None else f" by cycle {cohort.sampling.truncate_at:g}"
         warn(
             caution(
                 "only_those_who_conceived",

@@ -225,11 +225,11 @@ class FitData:
         self.fixed: Mapping[int, float] = {}
         self.found: dict[Any, Any] = {}  # what took more fits or passes to work out, and serves many questions
         self.assembly: Assembly = model._assemble(structure, cohort)
-        if self.assembly.shared and cohort.survey is not None and cohort.survey.implied:
-            self.cohort = replace(cohort, survey=None)  # the likelihood is of whole couples, and needs no clusters
+        if self.assembly.shared and cohort.sampling.survey is not None and cohort.sampling.survey.implied:
+            self.cohort = cohort.with_sampling(survey=None)  # the likelihood is of whole couples, and needs no clusters
         self.names = [unknown.name for unknown in self.assembly.unknowns]
         self.factors = unit_factors(cohort, self.assembly)
-        weights = unit_weights(cohort.counts, self.assembly, self.factors)
+        weights = unit_weights(cohort.couples.counts, self.assembly, self.factors)
         problem = model._problem(cohort, self.assembly, weights)
         self.prepared = Prepared(penalised(problem, model, self.assembly.unknowns, penalty))
 
@@ -252,7 +252,7 @@ class FitData:
 
     @property
     def pseudo(self) -> bool:
-        return self.cohort.weights is not None or self.cohort.survey is not None
+        return self.cohort.rows.weights is not None or self.cohort.sampling.survey is not None
 
     def weights_for(self, counts: np.ndarray) -> np.ndarray:
         """The solver's weights (replicates, distinct units) where couples have these counts (replicates, couples)."""
@@ -290,9 +290,9 @@ def members_of(estimate: Estimate, fit_data: Data) -> list[tuple[Estimate, Data]
 
 def unit_factors(cohort: Cohort, assembly: Assembly) -> np.ndarray | None:
     """Each unit's sampling weight."""
-    if cohort.weights is None:
+    if cohort.rows.weights is None:
         return None
-    return cohort.weights[cohort.offsets[:-1] if assembly.owner is None else assembly.source]
+    return cohort.rows.weights[cohort.offsets[:-1] if assembly.owner is None else assembly.source]
 
 
 def unit_weights(counts: np.ndarray, assembly: Assembly, factors: np.ndarray | None) -> np.ndarray:

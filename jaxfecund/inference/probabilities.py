@@ -15,7 +15,7 @@ from jaxfecund.inference.estimate import Estimate, by_owner
 from jaxfecund.likelihoods.observations import Observation
 from jaxfecund.models.base import Assembly
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.histories import taken, with_past
+from jaxfecund.study.histories import with_past
 
 _ROWS = 200_000  # imagined rows in hand at once
 
@@ -55,7 +55,7 @@ def log_chances(
     )
     if estimate.structure.reasons and (exposed := estimate.model._exposed(cohort)) is not None:
         # No study has a conception in a cycle that is not at risk, so the likelihood passes over an imagined one.
-        impossible = cohort.event & ~exposed[cohort.offsets[1:] - 1]
+        impossible = cohort.couples.event & ~exposed[cohort.offsets[1:] - 1]
         values, gradients = np.where(impossible, -np.inf, values), np.where(impossible[:, None], 0, gradients)
     return values, gradients, by_owner(outside(assembly, points[0]) * 1.0, assembly.owner, len(cohort)) > 0
 
@@ -66,7 +66,7 @@ def _given_past(
     assert cohort.past is not None
     offsets, parts = cohort.past.cohort.offsets, []
     for part in _portions(cohort.lengths + offsets[cohort.past.stop] - offsets[cohort.past.first]):
-        whole, last = with_past(taken(cohort, np.arange(part.start, part.stop)))
+        whole, last = with_past(cohort.take(np.arange(part.start, part.stop)))
         values, gradients, broken = log_chances(estimate, whole, points, observation)
         parts.append((values[:, last], gradients[:, last], broken[last]))
     logs, slopes, outsiders = zip(*parts, strict=True)

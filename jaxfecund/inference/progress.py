@@ -43,8 +43,16 @@ def require_same(workers: Workers, cohort: Cohort, *settings: Any) -> None:
     if workers.processes == 1:
         return
     digest = crc32(repr(settings).encode())
-    arrays = cohort.entry, cohort.lower, cohort.time, cohort.event, cohort.counts, cohort.weights, cohort.at_risk
-    for array in (*arrays, cohort.couple, *cohort.values.values()):
+    arrays = (
+        cohort.couples.entry,
+        cohort.couples.lower,
+        cohort.couples.time,
+        cohort.couples.event,
+        cohort.couples.counts,
+        cohort.rows.weights,
+        cohort.rows.at_risk,
+    )
+    for array in (*arrays, cohort.couples.couple, *cohort.rows.values.values()):
         if array is not None:
             digest = crc32(np.ascontiguousarray(getattr(array, "codes", array)).tobytes(), digest)
     if (workers.total((np.arange(workers.processes) == workers.rank) * digest) != digest).any():

@@ -75,7 +75,7 @@ def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[
 
 def _summed(assembly: Assembly, cohort: Cohort, couples: int | None) -> Callable[[jax.Array], jax.Array]:
     """The weighted log-likelihood: in all, or for each of the study's `couples`. One that is left out has 0."""
-    weights = unit_weights(cohort.counts, assembly, unit_factors(cohort, assembly))
+    weights = unit_weights(cohort.couples.counts, assembly, unit_factors(cohort, assembly))
     live = np.flatnonzero(weights)
     sample, inverse = collapse(assembly.sample.take(live))
     inverse, by_unit = np.arange(len(live)) if inverse is None else inverse, whole_logliks(sample, assembly.limits)
@@ -83,7 +83,7 @@ def _summed(assembly: Assembly, cohort: Cohort, couples: int | None) -> Callable
         totals = np.bincount(inverse, weights[live])
         return lambda theta: by_unit(theta) @ totals
     owner = live if assembly.owner is None else assembly.owner[live]
-    owner = owner if cohort.position is None else cohort.position[owner]
+    owner = owner if cohort.couples.position is None else cohort.couples.position[owner]
     return lambda theta: jax.ops.segment_sum(by_unit(theta)[inverse] * weights[live], owner, couples)
 
 
@@ -105,7 +105,9 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
                 "couples or counted rows, in order of first appearance. For several lines, use jax.vmap."
             )
         with numpy_rules():
-            counts = cohort.counts * (weights if cohort.position is None else weights[cohort.position])
+            counts = cohort.couples.counts * (
+                weights if cohort.couples.position is None else weights[cohort.couples.position]
+            )
             units: Any = unit_weights(counts, fit_data.assembly, fit_data.factors)
             if prepared.inverse is not None:
                 units = jax.ops.segment_sum(units, prepared.inverse, len(prepared.weights))

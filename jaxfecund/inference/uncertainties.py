@@ -354,7 +354,7 @@ def _replicated(function: Function, fit: At, found: Values, draws: Draws) -> np.
         rows = range(first, min(first + step, len(draws.points)))
         batch = fit._replace(points=np.vstack([fit.points, draws.points[rows]]))
         if found.influence is not None and fit.data is not None:
-            batch = batch._replace(counts=np.array([fit.data.cohort.counts, *map(draws.counts, rows)]))
+            batch = batch._replace(counts=np.array([fit.data.cohort.couples.counts, *map(draws.counts, rows)]))
         parts.append(function(batch).value[1:])
     silent = draws.unheld @ (np.abs(gradient) > 1e-9).T
     if fit.estimate.thin is not None:

@@ -13,6 +13,7 @@ from jaxfecund.formulas import variables
 from jaxfecund.likelihoods.attempts import AttemptByNode, Ratio, Term
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.models.base import Assembly
+from jaxfecund.models.builder import Builder
 from jaxfecund.models.spells import expand
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders
@@ -23,9 +24,7 @@ _FEWEST = 6  # conceptions for which a rule is made; the number is compiled in, 
 
 def most_conceptions(cohort: Cohort) -> int:
     """At least as many as any couple has. The more they are, the narrower the peak that the nodes must find."""
-    if cohort.nodes_for:
-        return cohort.nodes_for
-    most = np.add.reduceat(cohort.event.astype(np.intp), cohort.first_attempts).max()
+    most = np.add.reduceat(cohort.couples.event.astype(np.intp), cohort.first_attempts).max()
     return _FEWEST * 2 ** int(np.ceil(np.log2(max(most / _FEWEST, 1))))
 
 
@@ -47,7 +46,7 @@ def refuse_between_attempts(cohort: Cohort, columns: dict[str, Any], remedy: str
 
 def refuse_changing(cohort: Cohort, formula: str, remedy: str) -> None:
     """For a formula that describes the distribution from which a couple's effect is drawn, once."""
-    columns = {name: cohort.values[name] for name in variables(formula) if name in cohort.values}
+    columns = {name: cohort.rows.values[name] for name in variables(formula) if name in cohort.rows.values}
     refuse_between_attempts(cohort, columns, remedy)
 
 
@@ -59,20 +58,25 @@ def require_shareable(cohort: Cohort) -> None:
             f"fecundability is lost. Give them as censored, with censor_at; or leave {keyword('attempt')} out, and "
             f"name the couple in {keyword('cluster')}."
         )
-    if cohort.weights is not None:
+    if cohort.rows.weights is not None:
         remedy = (
             "This model's likelihood is of a whole couple, so it takes one weight for all its attempts. For a weight "
             "by attempt, fit HazardRegression."
         )
-        refuse_between_attempts(cohort, {cohort.roles.get("weights", "weights"): cohort.weights}, remedy)
+        refuse_between_attempts(cohort, {cohort.roles.get("weights", "weights"): cohort.rows.weights}, remedy)
+
+
+def integrated(assembly: Assembly, b: Builder) -> Assembly:
+    """With the couple's effect integrated over its attempts, unless a wrapper is going to do that."""
+    return (
+        replace(assembly, mixture=b.mixture) if b.structure.nodes_for else over_attempts(assembly, b.cohort, b.mixture)
+    )
 
 
 def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -> Assembly:
     """With levels that join each couple's attempts, if they share a mixture. Its last attempt then owns a couple."""
     if mixture is None:
         return assembly
-    if cohort.nodes_for:
-        return replace(assembly, mixture=mixture)
     if assembly.limits:
         raise ModelError(
             "This link puts a limit on each couple's predictor, which cannot be kept while its attempts are joined by "
@@ -88,8 +92,8 @@ def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -
     if not plain:
         data["recorded"] = above[term] | (begins[term] + place < ends[term])
     levels = [*below, replace(attempts, function=AttemptByNode(function), data=data, heavy=True)]
-    mixed, offsets = Term(function.predictors, attempts.width, mixture), np.append(0, np.cumsum(ends - begins + 1))
-    levels.append(Level(mixed, len(ends), 0, (), {} if plain else {"above": above}, offsets))
+    product, offsets = Term(function.predictors, attempts.width, mixture), np.append(0, np.cumsum(ends - begins + 1))
+    levels.append(Level(product, len(ends), 0, (), {} if plain else {"above": above}, offsets))
     if not plain:
         levels.append(Level(Ratio(), len(first), 0, (), {}, np.searchsorted(ends, np.append(first, len(cohort)))))
     last = np.append(first[1:], len(cohort)) - 1
@@ -101,8 +105,8 @@ def _terms(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
     """The expectations that do not cancel, in order: the attempt with which each ends, and whether it is on top."""
     opens = np.zeros(len(cohort), bool)
     opens[cohort.first_attempts] = True
-    counts = np.roll(opens, -1) if cohort.last_only else np.ones(len(cohort), bool)
-    late = cohort.entry > 0
+    counts = np.ones(len(cohort), bool) if cohort.couples.given is None else ~cohort.couples.given
+    late = cohort.couples.entry > 0
     continues = counts & np.roll(counts, 1) & ~opens & ~late  # its denominator is the numerator of the one before
     denominators = counts & ~continues & (late | ~opens)
     numerators = counts & ~np.roll(continues, -1)

@@ -82,6 +82,9 @@ class Structure:
     reasons: tuple[str, ...] = ()  # for leaving, in a model of that too
     last_exit: int | None = None  # the last cycle after which the study recorded leaving; None if after every one
     exact_times: bool = False  # whether a continuous model takes times as exact, so that its likelihood holds a density
+    # Above 0 if a wrapper integrates over the couple's effect itself. The inner model then gives its chances at each
+    # node of a rule that suits a couple with this many conceptions. It is set for one assembly, and is never saved.
+    nodes_for: int = 0
 
     def window(self, name: str) -> tuple[int, ...]:
         """The days of a daily variable."""
@@ -110,7 +113,7 @@ class Assembly:
     source: Any = None  # by unit, its row in the cohort, where units are not couples
     limits: tuple[Limit, ...] = ()
     shared: bool = False  # whether it allows for what a couple's attempts have in common
-    mixture: Mixture | None = None  # the nodes by which its last level gives its chances, for `Cohort.nodes_for`
+    mixture: Mixture | None = None  # the nodes by which its last level gives its chances, for `Structure.nodes_for`
 
     def changed(self, level: int, **parts: Any) -> Assembly:
         """With other parts in the likelihood of one level."""
@@ -216,12 +219,12 @@ class Model(ABC):
                     "once, for all its cycles. For an effect that changes with time, put it in the main formula of "
                     "HazardRegression, GammaFrailty, NormalFrailty, LatentClass or DaySpecific."
                 )
-        if not self._continuous_in(cohort.design):
+        if not self._continuous_in(cohort.sampling.design):
             require_cycles(cohort)
-        if cohort.at_risk is not None:
-            require_exposed(cohort, cohort.at_risk, "at_risk 0")
-        if cohort.weights is not None and not self._weights_by_cycle(cohort):
-            refuse_varying(cohort, {cohort.roles.get("weights", "weights"): cohort.weights}, _WEIGHTS)
+        if cohort.rows.at_risk is not None:
+            require_exposed(cohort, cohort.rows.at_risk, "at_risk 0")
+        if cohort.rows.weights is not None and not self._weights_by_cycle(cohort):
+            refuse_varying(cohort, {cohort.roles.get("weights", "weights"): cohort.rows.weights}, _WEIGHTS)
         if cohort.repeated:
             self._check_attempts(cohort)
 
@@ -240,11 +243,11 @@ class Model(ABC):
 
     def _takes_exact(self, cohort: Cohort) -> bool:
         """Whether it takes the study's ungrouped times of conception as exact, and not as intervals (t - 1, t]."""
-        return self._continuous_in(cohort.design) and has_exact_times(cohort, self._traits.exact)
+        return self._continuous_in(cohort.sampling.design) and has_exact_times(cohort, self._traits.exact)
 
     def _exposed(self, cohort: Cohort) -> np.ndarray | None:
         """By row, whether conception is possible."""
-        return cohort.at_risk
+        return cohort.rows.at_risk
 
     def _exposed_under_null(self, cohort: Cohort) -> np.ndarray | None:
         """The same where each parameter that has a `null` is at it."""
@@ -358,23 +361,23 @@ _WEIGHTS = (
 
 def has_exact_times(cohort: Cohort, exact: bool | None = None) -> bool:
     """Whether the study has ungrouped times of conception that are exact: by default, if any of them is not whole."""
-    if cohort.exact is None or not cohort.exact.any():
+    if cohort.couples.exact is None or not cohort.couples.exact.any():
         return False
-    fractional = cohort.exact & (cohort.time % 1 > 0)
+    fractional = cohort.couples.exact & (cohort.couples.time % 1 > 0)
     if exact is False and fractional.any():
         raise DataError(
             f"column {cohort.roles.get('time', 'time')!r} is not a whole number in {offenders(cohort, fractional)}, "
-            f"such as {cohort.time[fractional][0]:.15g}, and with {keyword('exact', False)} times count cycles. Round "
-            "each conception up to its cycle, or leave that option out to take the times as exact."
+            f"such as {cohort.couples.time[fractional][0]:.15g}, and with {keyword('exact', False)} times count "
+            "cycles. Round each conception up to its cycle, or leave that option out to take the times as exact."
         )
     return bool(fractional.any()) if exact is None else exact
 
 
 def in_whole_cycles(structure: Structure, cohort: Cohort) -> bool:
     """Whether the likelihood is that of whole cycles, as it can be under a continuous model too."""
-    if structure.exact_times or cohort.longest > MAX_CYCLES or (cohort.truncate_at or 0) % 1:
+    if structure.exact_times or cohort.longest > MAX_CYCLES or (cohort.sampling.truncate_at or 0) % 1:
         return False
-    return not any((times % 1).any() for times in (cohort.entry, cohort.lower, cohort.time))
+    return not any((times % 1).any() for times in (cohort.couples.entry, cohort.couples.lower, cohort.couples.time))
 
 
 def varies(cohort: Cohort, values: Any) -> np.ndarray:
@@ -387,7 +390,7 @@ def varies(cohort: Cohort, values: Any) -> np.ndarray:
 
 
 def refuse_varying(cohort: Cohort, columns: Mapping[str, Any], remedy: str) -> None:
-    if len(cohort.start) == len(cohort):
+    if len(cohort.rows.start) == len(cohort):
         return
     for name, values in columns.items():
         changed = varies(cohort, values)
@@ -398,13 +401,13 @@ def refuse_varying(cohort: Cohort, columns: Mapping[str, Any], remedy: str) -> N
 
 def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> Terms:
     """Means and knots are taken over couples where the variables allow it, so that they are the same in any layout."""
-    values = {name: cohort.values[name] for name in variables(formula)}
-    rows, counts = len(cohort.start), None
+    values = {name: cohort.rows.values[name] for name in variables(formula)}
+    rows, counts = len(cohort.rows.start), None
     if "(" in formula and any(varies(cohort, column).any() for column in values.values()):
-        counts = cohort.counts[cohort.owner]
+        counts = cohort.couples.counts[cohort.owner]
     elif "(" in formula:
         values = {name: column[cohort.offsets[:-1]] for name, column in values.items()}
-        rows, counts = len(cohort), cohort.counts
+        rows, counts = len(cohort), cohort.couples.counts
     return Terms.learn(formula, values, rows, intercept=intercept, counts=counts, meanings=cohort.meanings)[0]
 
 
@@ -434,6 +437,8 @@ def plain_problem(assembly: Assembly, weights: np.ndarray) -> Problem:
 
 def crude_hazard(cohort: Cohort) -> float:
     """Conceptions per cycle, to start a search from."""
-    events = cohort.counts @ cohort.event
-    exposure = cohort.counts @ ((cohort.time + cohort.lower) / 2 - cohort.entry) + events / 2
+    events = cohort.couples.counts @ cohort.couples.event
+    exposure = (
+        cohort.couples.counts @ ((cohort.couples.time + cohort.couples.lower) / 2 - cohort.couples.entry) + events / 2
+    )
     return min(max(float((events + 0.5) / (exposure + 1)), 1e-12), 0.7)

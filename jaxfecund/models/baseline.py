@@ -33,7 +33,7 @@ def check_baseline(baseline: Any) -> str | tuple[int, ...]:
 
 def refuse_unidentified(cohort: Cohort) -> None:
     """Refuse a parameter for each cycle where the data cannot tell them apart."""
-    if cohort.design == "current_duration":
+    if cohort.sampling.design == "current_duration":
         where = "in the current_duration design, which cannot tell the chance in its last cycles"
     elif cohort.conditioned:
         where = "with truncate_at, since the data do not say how many couples would have conceived later"
@@ -49,8 +49,10 @@ def refuse_unidentified(cohort: Cohort) -> None:
 
 def _never_split(cohort: Cohort) -> list[int]:
     """The cycles whose end lies inside some couple's interval, and is the end of no couple's interval or follow-up."""
-    size = int(cohort.time.max()) + 2
-    entry, lower, time = (times.astype(np.intp) for times in (cohort.entry, cohort.lower, cohort.time))
+    size = int(cohort.couples.time.max()) + 2
+    entry, lower, time = (
+        times.astype(np.intp) for times in (cohort.couples.entry, cohort.couples.lower, cohort.couples.time)
+    )
     wide = time > lower
     inside = np.cumsum(np.bincount(lower[wide] + 1, minlength=size) - np.bincount(time[wide], minlength=size)) > 0
     return np.setdiff1d(np.flatnonzero(inside), np.concatenate([entry, lower, time])).tolist()

@@ -62,7 +62,7 @@ class Builder:
 
     def __init__(self, structure: Structure, cohort: Cohort, steady: str, cut: Spells | None = None) -> None:
         self.structure, self.cohort, self.cut = structure, cohort, cut
-        first = slice(None) if len(cohort.start) == len(cohort) else cohort.offsets[:-1]
+        first = slice(None) if len(cohort.rows.start) == len(cohort) else cohort.offsets[:-1]
         self.cycles = self.couples = Site(first, len(cohort), steady=steady)
         if cut is not None:
             data = {"survived": cut.survived, "final": cut.final}
@@ -109,7 +109,7 @@ class Builder:
                 self.cycles.blocks.append(Globals(block.first, (target,)))
 
     def values(self, site: Site, names: Sequence[str]) -> dict[str, Any]:
-        columns = {name: self.cohort.values[name] for name in names}
+        columns = {name: self.cohort.rows.values[name] for name in names}
         if site.steady:
             refuse_varying(self.cohort, columns, site.steady)
         return {name: column[site.source] for name, column in columns.items()}

@@ -20,7 +20,7 @@ from jaxfecund.likelihoods.observations.designs import Prospective
 from jaxfecund.likelihoods.processes import Process
 from jaxfecund.likelihoods.processes.fixed import FixedCovariates
 from jaxfecund.likelihoods.processes.logistic import LogisticByNode
-from jaxfecund.models.attempts import most_conceptions, over_attempts, require_shareable
+from jaxfecund.models.attempts import integrated, most_conceptions, require_shareable
 from jaxfecund.models.base import Assembly, Structure, learn_terms, varies
 from jaxfecund.models.baseline import Baseline, check_baseline, refuse_unidentified
 from jaxfecund.models.builder import Builder
@@ -62,9 +62,9 @@ class CycleModel(TimeToPregnancy):
             raise ModelError(
                 f"{heterogeneity} multiplies a rate, so it cannot go with {cycle}. Use {keyword('link', 'cloglog')}."
             )
-        if not (b.cohort.repeated or b.cohort.nodes_for) or isinstance(heterogeneity, Homogeneous):
+        if not (b.cohort.repeated or b.structure.nodes_for) or isinstance(heterogeneity, Homogeneous):
             return cycle, heterogeneity
-        b.mixture = heterogeneity.nodes(most_conceptions(b.cohort))
+        b.mixture = heterogeneity.nodes(b.structure.nodes_for or most_conceptions(b.cohort))
         if b.mixture is None:
             super()._check_attempts(b.cohort)
         assert b.mixture is not None
@@ -82,7 +82,7 @@ class CycleModel(TimeToPregnancy):
 
     def _assumptions(self, cohort: Cohort) -> list[Note]:
         notes = super()._assumptions(cohort)
-        if self._history and cohort.start[cohort.offsets[:-1]].any():
+        if self._history and cohort.rows.start[cohort.offsets[:-1]].any():
             notes.append(self._before_entry(cohort))
         for name in self._clocks(cohort):
             sentence = (
@@ -104,7 +104,7 @@ class CycleModel(TimeToPregnancy):
 
     def _stopped_clocks(self, cohort: Cohort) -> tuple[str, ...]:
         """The formulas' columns that the user seems to have worked out from the cycle."""
-        columns = (name for name in self._formula_variables() if name in cohort.values)
+        columns = (name for name in self._formula_variables() if name in cohort.rows.values)
         return tuple(name for name in columns if follows_cycle(cohort, name))
 
     def _learn(self, cohort: Cohort) -> Structure:
@@ -122,17 +122,17 @@ class CycleModel(TimeToPregnancy):
         given = self._traits.baseline
         if given == "constant":
             return None
-        if given != "cycle" and (cohort.design != "prospective" or not self._by_spells(cohort)):
+        if given != "cycle" and (cohort.sampling.design != "prospective" or not self._by_spells(cohort)):
             return Baseline.of(given, np.zeros(1), np.array([max(given)]))
         # The first couples of a large study usually show that every cycle up to the last was seen.
         exposed, top = self._exposed(cohort), cohort.longest
         everything = Baseline.of(given, np.zeros(1), np.array([top]))
         for rows in (slice(20_000), slice(None)):
-            start, stop = cohort.start[rows], cohort.stop[rows]
+            start, stop = cohort.rows.start[rows], cohort.rows.stop[rows]
             if exposed is not None:
                 start, stop = start[exposed[rows]], stop[exposed[rows]]
             if self._history:
-                start, stop = np.append(start, 0), np.append(stop, cohort.entry.max(initial=0))
+                start, stop = np.append(start, 0), np.append(stop, cohort.couples.entry.max(initial=0))
             baseline = Baseline.of(given, start, stop)
             if baseline == everything:
                 break
@@ -145,10 +145,10 @@ class CycleModel(TimeToPregnancy):
         exposed = self._exposed(cohort)
         if self._traits.baseline != "constant" or self._clocks(cohort) or (exposed is not None and not exposed.all()):
             return True
-        return any(varies(cohort, cohort.values[name]).any() for name in self._variables())
+        return any(varies(cohort, cohort.rows.values[name]).any() for name in self._variables())
 
     def _spells(self, structure: Structure, cohort: Cohort) -> Spells:
-        edges = changes(structure.terms, self._clocks(cohort), cohort.time.max(initial=0))
+        edges = changes(structure.terms, self._clocks(cohort), cohort.couples.time.max(initial=0))
         return spells(cohort, structure.baseline, self._exposed(cohort), self._history, edges)
 
     def _stretches(self, structure: Structure, cohort: Cohort, where: str) -> tuple[int, ...]:
@@ -161,7 +161,7 @@ class CycleModel(TimeToPregnancy):
                 f"{where} the chance of conceiving in cycles that were never seen, which this model gives only if it "
                 f"is the same in all. Leave out {clocks[0]!r}, or fit GammaFrailty, NormalFrailty or HazardRegression."
             )
-        last = (cohort.truncate_at or MAX_CYCLES) if cohort.conditioned else cohort.longest
+        last = (cohort.sampling.truncate_at or MAX_CYCLES) if cohort.conditioned else cohort.longest
         edges = sorted({*firsts, *changes(structure.terms, clocks, last)})
         if len(edges) > MAX_STRETCHES:
             other = "censor the times sooner" if self._by_spells(cohort) else f"use {keyword('link', 'logit')}"
@@ -174,7 +174,7 @@ class CycleModel(TimeToPregnancy):
         return tuple(edge for edge in edges if not firsts or edge >= firsts[0])
 
     def _builder(self, structure: Structure, cohort: Cohort) -> Builder:
-        where = f"The {cohort.design} design needs" if cohort.conditioned else "Grouped times need"
+        where = f"The {cohort.sampling.design} design needs" if cohort.conditioned else "Grouped times need"
         exposed = self._exposed(cohort)
         if exposed is not None and not exposed.all():
             raise ModelError(f"{where} every cycle to be at risk, with intercourse. Leave out the couples without.")
@@ -193,13 +193,13 @@ class CycleModel(TimeToPregnancy):
         if not self._by_spells(cohort):
             return super()._assemble(structure, cohort)
         remedy = "Only the main formula may have such covariates. Use the value at the start."
-        cut, late = self._spells(structure, cohort), bool(cohort.entry.any())
+        cut, late = self._spells(structure, cohort), bool(cohort.couples.entry.any())
         b = Builder(structure, cohort, remedy, cut)
-        b.couples.data["event"] = cohort.event
+        b.couples.data["event"] = cohort.couples.event
         if late:
             b.cycles.data["before"] = np.zeros(len(cut.final)) if cut.before is None else cut.before
         cycle, heterogeneity = self._matching_parts(b)
         survival = self._with_sterile(b, heterogeneity)
         cycles = b.cycles.level(SpellRates(b.cycles.predictors, cycle, heterogeneity))
         couples = b.couples.level(CycleLikelihood(b.couples.predictors, survival, Prospective(), late), cut.offsets)
-        return over_attempts(Assembly(Sample(len(b.unknowns), (cycles, couples)), tuple(b.unknowns)), cohort, b.mixture)
+        return integrated(Assembly(Sample(len(b.unknowns), (cycles, couples)), tuple(b.unknowns)), b)

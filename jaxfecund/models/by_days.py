@@ -20,7 +20,7 @@ from jaxfecund.study.cohort import Cohort
 def gamma_nodes(cohort: Cohort) -> Mixture:
     """The fewest that serve this follow-up."""
     if cohort.conditioned or cohort.longest > MOST_CYCLES:
-        return GammaNodes(precise=cohort.design == "pregnancy_only")
+        return GammaNodes(precise=cohort.sampling.design == "pregnancy_only")
     return GammaGauss(precise=False)
 
 

@@ -20,16 +20,16 @@ MAX_STRETCHES = 60  # of cycles with different columns, in a likelihood that giv
 
 def clocks_among(names: Iterable[str], cohort: Cohort) -> tuple[str, ...]:
     """Those of a formula's variables that stand for the cycle, which are the ones that a cohort has no values for."""
-    return tuple(name for name in names if name not in cohort.values)
+    return tuple(name for name in names if name not in cohort.rows.values)
 
 
 def follows_cycle(cohort: Cohort, name: str) -> bool:
     """Whether a column changes within couples, and alike in all, as one that a user worked out from the cycle does."""
-    values = np.asarray(getattr(cohort.values[name], "codes", cohort.values[name]))
-    if len(cohort.start) == len(cohort) or values.ndim > 1:
+    values = np.asarray(getattr(cohort.rows.values[name], "codes", cohort.rows.values[name]))
+    if len(cohort.rows.start) == len(cohort) or values.ndim > 1:
         return False
     for rows in (slice(1000), slice(None)):  # the first rows usually settle it
-        start = cohort.start[rows].astype(np.intp)
+        start = cohort.rows.start[rows].astype(np.intp)
         by_cycle = np.zeros(start.max() + 1, values.dtype)
         by_cycle[start] = values[rows]
         if (by_cycle[start] != values[rows]).any():
@@ -42,13 +42,13 @@ def each_cycle(cohort: Cohort, history: bool = False) -> tuple[np.ndarray, np.nd
 
     With `history`, the cycles before anybody had entered are taken in too, for a likelihood that passes through them.
     """
-    entry = cohort.entry[cohort.owner]
-    start = np.maximum(cohort.start, entry)
+    entry = cohort.couples.entry[cohort.owner]
+    start = np.maximum(cohort.rows.start, entry)
     if history:
-        earliest = cohort.entry.min()
-        start = np.where((start == earliest) & (cohort.stop > start) & (entry == earliest), 0, start)
-    lengths = np.maximum(cohort.stop - start, 0).astype(np.intp)
-    check_memory(lengths.sum() * (len(cohort.values) + 4))
+        earliest = cohort.couples.entry.min()
+        start = np.where((start == earliest) & (cohort.rows.stop > start) & (entry == earliest), 0, start)
+    lengths = np.maximum(cohort.rows.stop - start, 0).astype(np.intp)
+    check_memory(lengths.sum() * (len(cohort.rows.values) + 4))
     row, later = expand(lengths)
     return row, start[row].astype(np.int64) + later + 1
 
@@ -56,15 +56,22 @@ def each_cycle(cohort: Cohort, history: bool = False) -> tuple[np.ndarray, np.nd
 def cycles_at_risk(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
     """`each_cycle`, without those in which there was no chance of conceiving."""
     row, cycle = each_cycle(cohort)
-    return (row, cycle) if cohort.at_risk is None else (row[cohort.at_risk[row]], cycle[cohort.at_risk[row]])
+    return (
+        (row, cycle)
+        if cohort.rows.at_risk is None
+        else (row[cohort.rows.at_risk[row]], cycle[cohort.rows.at_risk[row]])
+    )
 
 
 def learn_by_cycle(formula: str, cohort: Cohort, intercept: bool | None, history: bool) -> Terms:
     """Levels, knots and centres are taken over cycles, as for any variable that changes from one to the next."""
     row, cycles = each_cycle(cohort, history)
-    numbers: Any = pd.Categorical(cycles) if cohort.cycle_type == "category" else cycles.astype(cohort.cycle_type)
-    values = {name: cohort.values[name][row] if name in cohort.values else numbers for name in variables(formula)}
-    counts = cohort.counts[cohort.owner[row]]
+    kind = cohort.layout.cycle_type
+    numbers: Any = pd.Categorical(cycles) if kind == "category" else cycles.astype(kind)
+    values = {
+        name: cohort.rows.values[name][row] if name in cohort.rows.values else numbers for name in variables(formula)
+    }
+    counts = cohort.couples.counts[cohort.owner[row]]
     return Terms.learn(formula, values, len(row), intercept=intercept, counts=counts, meanings=cohort.meanings)[0]
 
 

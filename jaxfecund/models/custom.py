@@ -115,7 +115,11 @@ class UsersModel(TimeToPregnancy):
 
     def _check(self, cohort: Cohort) -> None:
         super()._check(cohort)
-        if cohort.design == "pregnancy_only" and cohort.truncate_at is None and (level := self._plateau()):
+        if (
+            cohort.sampling.design == "pregnancy_only"
+            and cohort.sampling.truncate_at is None
+            and (level := self._plateau())
+        ):
             raise ModelError(
                 f"This curve need not fall to 0: with {level}. A pregnancy_only study holds only the couples who "
                 "conceive, so its likelihood must be divided by their share. Give the study a truncate_at, the "

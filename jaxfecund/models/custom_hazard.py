@@ -140,7 +140,7 @@ class CustomHazard(UsersModel, CycleModel):
     def _spells(self, structure: Structure, cohort: Cohort) -> Spells:
         if not self._timed:
             return super()._spells(structure, cohort)
-        every = tuple(range(1, int(cohort.time.max(initial=1)) + 1))
+        every = tuple(range(1, int(cohort.couples.time.max(initial=1)) + 1))
         return spells(cohort, None, self._exposed(cohort), self._history, every)
 
     def _stretches(self, structure: Structure, cohort: Cohort, where: str) -> tuple[int, ...]:
@@ -149,7 +149,7 @@ class CustomHazard(UsersModel, CycleModel):
             raise ModelError(f"{needs}. Take {clocks[0]!r} out of the formulas, and use the function's own argument.")
         if not self._timed:
             return ()
-        last = cohort.truncate_at or cohort.time.max()
+        last = cohort.sampling.truncate_at or cohort.couples.time.max()
         if last > _LONGEST:
             raise ModelError(
                 f"{needs}. Where the hazard changes with the cycle, the limit of those is {_LONGEST}. Censor or "
@@ -160,7 +160,10 @@ class CustomHazard(UsersModel, CycleModel):
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         if self._timed and b.cycles.cycle is not None:
             b.cycles.data["cycle"] = np.minimum(b.cycles.cycle, self._last)
-        cycle, precise = GivenHazard(self._function, self._declare(b, b.cycles)), b.cohort.design == "pregnancy_only"
+        cycle, precise = (
+            GivenHazard(self._function, self._declare(b, b.cycles)),
+            b.cohort.sampling.design == "pregnancy_only",
+        )
         if self.frailty is None:
             return cycle, Homogeneous()
         b.spread(gamma_frailty.VARIANCE if self.frailty == "gamma" else normal_frailty.VARIANCE)

@@ -141,12 +141,17 @@ class DaySpecific(DayModel):
         return any_act(self._traits, cohort)
 
     def _exposed_under_null(self, cohort: Cohort) -> np.ndarray:
-        return self._exposed(cohort) & (self._codes(cohort.values) > 0).any(1)
+        return self._exposed(cohort) & (self._codes(cohort.rows.values) > 0).any(1)
 
     def _check(self, cohort: Cohort) -> None:
         super()._check(cohort)
         require_intercourse(self._traits, cohort)
-        if self.frailty and self._reading.imperfect and cohort.design == "current_duration" and not cohort.truncate_at:
+        if (
+            self.frailty
+            and self._reading.imperfect
+            and cohort.sampling.design == "current_duration"
+            and not cohort.sampling.truncate_at
+        ):
             raise ModelError(
                 "Without a limit, the current_duration design needs the mean time to pregnancy, which a frailty does "
                 "not give where acts are uncertain. Give the study a truncate_at, such as 36."
@@ -164,7 +169,7 @@ class DaySpecific(DayModel):
 
     def _learn_terms(self, name: str, formula: str, cohort: Cohort) -> Terms:
         if self._reading.shifts != (0,):
-            cohort = replace(cohort, values={k: self._recorded(v, cohort.days) for k, v in cohort.values.items()})
+            cohort = cohort.with_rows(values={k: self._recorded(v, cohort.days) for k, v in cohort.rows.values.items()})
         return super()._learn_terms(name, formula, cohort)
 
     @property
@@ -173,7 +178,7 @@ class DaySpecific(DayModel):
         return self.frailty or bool(self.sterile)
 
     def _habits(self, structure: Structure, cohort: Cohort) -> Habits:
-        return daily_habits(cohort, self._recorded(self._codes(cohort.values), structure.days), self.unreported)
+        return daily_habits(cohort, self._recorded(self._codes(cohort.rows.values), structure.days), self.unreported)
 
     def _unseen_code(self, habits: Habits) -> float:
         """The share is of acts that were logged, so the other days may have unreported ones."""
@@ -184,7 +189,7 @@ class DaySpecific(DayModel):
 
     def _by_spells(self, cohort: Cohort) -> bool:
         """The best day's likelihood has several maxima, and its first start is read from the rows."""
-        return (self.combine == "best_day" and cohort.design == "prospective") or super()._by_spells(cohort)
+        return (self.combine == "best_day" and cohort.sampling.design == "prospective") or super()._by_spells(cohort)
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         cycles, reading = b.cycles, self._reading
@@ -205,7 +210,7 @@ class DaySpecific(DayModel):
         if self.unreported:
             b.numbers(cycles, [_UNREPORTED], cycles.add("unreported"))
         shifted = codes.shape[1] > len(days)
-        if not shifted and (not (reading.imperfect or b.cohort.entry.any()) or are_sure(codes).all()):
+        if not shifted and (not (reading.imperfect or b.cohort.couples.entry.any()) or are_sure(codes).all()):
             if self.frailty:
                 b.numbers(b.couples, [VARIANCE], b.couples.add("variance"))
             return Days(self.combine, bool(self.viability)), Gamma() if self.frailty else Homogeneous()
@@ -247,7 +252,10 @@ class DaySpecific(DayModel):
             counts = np.repeat(weights, np.diff(sample.offsets[0]))
             events, trials = counts * (data["final"] > 0), counts * (data["survived"] + data["final"])
         else:  # a retrospective design, in which a couple's cycles are all alike
-            events, trials = cohort.counts * cohort.event, cohort.counts * (cohort.time - cohort.entry)
+            events, trials = (
+                cohort.couples.counts * cohort.couples.event,
+                cohort.couples.counts * (cohort.couples.time - cohort.couples.entry),
+            )
         return replace(problem, starts=ordered_starts(problem.starts[0], done, events, trials, self._lift))
 
     def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:

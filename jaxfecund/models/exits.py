@@ -122,8 +122,10 @@ class Exits(Wrapper):
         return reasons
 
     def _check(self, cohort: Cohort) -> None:
-        if cohort.design != "prospective":
-            raise ModelError(f"A {cohort.design} study samples none who have left, so it has no exits to model.")
+        if cohort.sampling.design != "prospective":
+            raise ModelError(
+                f"A {cohort.sampling.design} study samples none who have left, so it has no exits to model."
+            )
         if not _reasons_seen(cohort):
             raise ModelError(
                 "Exits needs couples who leave, and this study has none. Name the column that says why follow-up "
@@ -132,9 +134,9 @@ class Exits(Wrapper):
             )
         if cohort.grouped:
             raise ModelError(
-                f"The cycle of conception is not known in {offenders(cohort, cohort.time - cohort.lower > 1)}, and so "
-                "neither is how often they chose to stay. For grouped times, take the incidence from "
-                f"{call('jf.life_table')}."
+                "The cycle of conception is not known in "
+                f"{offenders(cohort, cohort.couples.time - cohort.couples.lower > 1)}, and so neither is how often "
+                f"they chose to stay. For grouped times, take the incidence from {call('jf.life_table')}."
             )
         if self.model._takes_exact(cohort):
             raise ModelError(
@@ -162,8 +164,8 @@ class Exits(Wrapper):
         """The inner likelihood of single attempts, with the couple's effect left in."""
         if cohort.repeated:  # of which the inner model is told nothing
             require_shareable(cohort)
-        single = replace(cohort, couple=None, last_only=False, nodes_for=most_conceptions(cohort))
-        inner = self.model._assemble(structure, single)
+        single = cohort.with_couples(couple=None, given=None)
+        inner = self.model._assemble(replace(structure, nodes_for=most_conceptions(cohort)), single)
         if not isinstance(inner.mixture, Normal | GammaNodes):
             raise self._no_effect()
         return inner
@@ -171,7 +173,9 @@ class Exits(Wrapper):
     def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
         assert isinstance(assembly, _Joint)
         inner = replace(assembly.inner, unknowns=assembly.unknowns)
-        problem = self.model._problem(cohort, inner, cohort.counts[slice(None) if inner.owner is None else inner.owner])
+        problem = self.model._problem(
+            cohort, inner, cohort.couples.counts[slice(None) if inner.owner is None else inner.owner]
+        )
         searched = assembly.sample
         if problem.sample is not inner.sample:
             searched = assembly.leaving.beneath(replace(inner, sample=problem.sample)).sample
@@ -210,7 +214,7 @@ class Exits(Wrapper):
                     cycle=last + 1,
                 )
             )
-        if self.informative and cohort.entry.any():
+        if self.informative and cohort.couples.entry.any():
             notes.append(
                 information(
                     "stayed_until_entry",
@@ -272,17 +276,17 @@ def _last_exit(terms: Terms, cohort: Cohort) -> int | None:
     """The last cycle but one, if leaving after the last is to be taken as not recorded."""
     if not _none_left_at_end(cohort):
         return None
-    last = int(cohort.time[cohort.counts > 0].max())
+    last = int(cohort.couples.time[cohort.couples.counts > 0].max())
     return None if _has_own_parameter(terms, cohort, last) else last - 1
 
 
 def _none_left_at_end(cohort: Cohort) -> bool:
     """Whether some couples failed the last cycle and none then left, as when follow-up had ended for all."""
-    if cohort.reason is None:
+    if cohort.couples.reason is None:
         return False
-    seen = cohort.counts > 0
-    last = cohort.time[seen].max(initial=0)
-    reasons = cohort.reason[seen & ~cohort.event & (cohort.time == last)]
+    seen = cohort.couples.counts > 0
+    last = cohort.couples.time[seen].max(initial=0)
+    reasons = cohort.couples.reason[seen & ~cohort.couples.event & (cohort.couples.time == last)]
     return len(reasons) > 0 and not reasons.any()
 
 
@@ -294,11 +298,16 @@ def _has_own_parameter(terms: Terms, cohort: Cohort, last: int) -> bool:
     if clocks := clocks_among(terms.variables, cohort):
         row, cycle = each_cycle(cohort)
     else:  # a row's first cycle stands for all of them
-        row, cycle = np.arange(len(cohort.start)), np.maximum(cohort.start, cohort.entry[cohort.owner]) + 1
+        row, cycle = (
+            np.arange(len(cohort.rows.start)),
+            np.maximum(cohort.rows.start, cohort.couples.entry[cohort.owner]) + 1,
+        )
     couple = cohort.owner[row]
-    failed = (cohort.counts[couple] > 0) & (cycle <= np.minimum(cohort.stop[row], cohort.lower[couple]))
+    failed = (cohort.couples.counts[couple] > 0) & (
+        cycle <= np.minimum(cohort.rows.stop[row], cohort.couples.lower[couple])
+    )
     row, cycle = row[failed], cycle[failed]
-    values = {name: cycle if name in clocks else cohort.values[name][row] for name in terms.variables}
+    values = {name: cycle if name in clocks else cohort.rows.values[name][row] for name in terms.variables}
     design = np.column_stack([np.full(len(row), float(terms.has_intercept)), *terms.columns(values, len(row))])
     design /= np.where(design.any(0), np.abs(design).max(0, initial=0), 1)
     earlier = design[cycle < last]
@@ -307,6 +316,8 @@ def _has_own_parameter(terms: Terms, cohort: Cohort, last: int) -> bool:
 
 def _reasons_seen(cohort: Cohort) -> tuple[str, ...]:
     """Those for which somebody leaves. Couples who are yet to be simulated may leave for any."""
-    if cohort.reason is None:
+    if cohort.couples.reason is None:
         return cohort.reasons
-    return tuple(name for k, name in cohort.numbered_reasons if cohort.counts @ (cohort.reason == k) > 0)
+    return tuple(
+        name for k, name in cohort.numbered_reasons if cohort.couples.counts @ (cohort.couples.reason == k) > 0
+    )

@@ -52,12 +52,14 @@ class GammaExponential(TimeToPregnancy):
 
     def _process(self, b: Builder) -> Process:
         cohort, data = b.cohort, b.couples.data
-        exposure = cohort.counts @ (cohort.time - cohort.entry)
-        rate = (cohort.counts @ cohort.event + 0.5) / (exposure or 1)
+        exposure = cohort.couples.counts @ (cohort.couples.time - cohort.couples.entry)
+        rate = (cohort.couples.counts @ cohort.couples.event + 0.5) / (exposure or 1)
         intercept = Unknown("Intercept", np.log(1.3 * rate))
         b.regression(b.couples, "formula", b.couples.add("rate", "log"), intercept, RATE_RATIO)
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
-        exact = cohort.exact if b.structure.exact_times and self._continuous_in(cohort.design) else None
+        exact = (
+            cohort.couples.exact if b.structure.exact_times and self._continuous_in(cohort.sampling.design) else None
+        )
         data["exact"] = np.zeros(len(cohort), bool) if exact is None else exact
         data["lower"] = np.where(data["exact"], data["time"], data["lower"])
         return Exponential()
@@ -74,7 +76,7 @@ class GammaExponential(TimeToPregnancy):
                 "follow a gamma distribution among couples.",
             )
         ]
-        if cohort.design == "current_duration":
+        if cohort.sampling.design == "current_duration":
             notes.append(
                 information(
                     "whole_cycles",
@@ -90,7 +92,7 @@ class GammaExponential(TimeToPregnancy):
                     paper="Times of conception that were not grouped were treated as exact.",
                 )
             )
-        elif cohort.exact is not None and cohort.exact.any():
+        elif cohort.couples.exact is not None and cohort.couples.exact.any():
             notes.append(
                 information(
                     "whole_cycles",

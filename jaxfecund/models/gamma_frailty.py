@@ -89,8 +89,8 @@ class GammaFrailty(DayModel):
         super().__post_init__()
 
     def _exposed(self, cohort: Cohort) -> np.ndarray | None:
-        exposed = cohort.at_risk if self.days is None else any_act(self._traits, cohort)
-        return exposed if self.require_intercourse else cohort.at_risk
+        exposed = cohort.rows.at_risk if self.days is None else any_act(self._traits, cohort)
+        return exposed if self.require_intercourse else cohort.rows.at_risk
 
     def _check(self, cohort: Cohort) -> None:
         super()._check(cohort)
@@ -106,7 +106,7 @@ class GammaFrailty(DayModel):
         return self.days is not None
 
     def _habits(self, structure: Structure, cohort: Cohort) -> Habits:
-        return observed_habits(cohort, np.array(acts(self._traits, cohort.values)).T)
+        return observed_habits(cohort, np.array(acts(self._traits, cohort.rows.values)).T)
 
     def _unseen_code(self, habits: Habits) -> float:
         return _UNSEEN

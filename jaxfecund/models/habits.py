@@ -6,7 +6,7 @@ To copy the first cycle that was seen would tie those failures to one pattern, a
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations, product
 from typing import Any
 
@@ -35,40 +35,37 @@ class Habits:
 
 def enters_unseen(cohort: Cohort) -> bool:
     """Whether the likelihood has cycles before some couple's first row. A retrospective one takes all as alike."""
-    return not cohort.conditioned and bool(cohort.start[cohort.offsets[:-1]].any())
+    return not cohort.conditioned and bool(cohort.rows.start[cohort.offsets[:-1]].any())
 
 
 def never_changes(cohort: Cohort, names: Iterable[str]) -> bool:
     """Whether some couples are seen for several cycles, and every one keeps its first cycle's values throughout."""
     first = cohort.offsets[cohort.owner]
-    several = bool((cohort.stop - cohort.start[first] > 1).any())
-    return several and all(np.array_equal(cohort.values[name], cohort.values[name][first]) for name in names)
+    several = bool((cohort.rows.stop - cohort.rows.start[first] > 1).any())
+    return several and all(np.array_equal(cohort.rows.values[name], cohort.rows.values[name][first]) for name in names)
 
 
 def with_unseen_cycles(cohort: Cohort, codes: Mapping[str, float]) -> Cohort:
     """With a row for the cycles before each couple's first. It is like that one, but at risk and with these values."""
-    needed = cohort.start[cohort.offsets[:-1]] > 0
+    needed = cohort.rows.start[cohort.offsets[:-1]] > 0
     first = cohort.offsets[:-1][needed]
-    source, added = np.insert(np.arange(len(cohort.start)), first, first), first + np.arange(len(first))
-    values: dict[str, Any] = {name: column[source] for name, column in cohort.values.items()}
+    source, added = np.insert(np.arange(len(cohort.rows.start)), first, first), first + np.arange(len(first))
+    longer = cohort.recut(cohort.offsets + np.append(0, np.cumsum(needed)), source)
+    rows = longer.rows
+    rows.start[added], rows.stop[added] = 0, cohort.rows.start[first]
+    if rows.at_risk is not None:
+        rows.at_risk[added] = True
+    values = dict(rows.values)
     for name, code in codes.items():
         values[name] = values[name].astype(float, copy=False)
         values[name][added] = code
-    return replace(
-        cohort,
-        offsets=cohort.offsets + np.append(0, np.cumsum(needed)),
-        start=np.insert(cohort.start, first, 0),
-        stop=np.insert(cohort.stop, first, cohort.start[first]),
-        values=values,
-        at_risk=None if cohort.at_risk is None else np.insert(cohort.at_risk, first, True),
-        weights=None if cohort.weights is None else cohort.weights[source],
-    )
+    return longer.with_rows(values=values)
 
 
 def _cycles(cohort: Cohort) -> np.ndarray:
     """By row, the weight of its cycles at risk."""
-    cycles = cohort.counts[cohort.owner] * (cohort.stop - cohort.start)
-    for factor in (cohort.at_risk, cohort.weights):
+    cycles = cohort.couples.counts[cohort.owner] * (cohort.rows.stop - cohort.rows.start)
+    for factor in (cohort.rows.at_risk, cohort.rows.weights):
         cycles = cycles if factor is None else cycles * factor
     return cycles
 

@@ -119,7 +119,7 @@ class HazardRegression(CycleModel):
                     "coefficient means lower fecundability.",
                 )
             )
-        if cohort.weights is not None and varies(cohort, cohort.weights).any():
+        if cohort.rows.weights is not None and varies(cohort, cohort.rows.weights).any():
             notes.append(
                 information("cycle_weights", "Each cycle has its own weight.", paper="Each cycle had its own weight.")
             )

@@ -73,10 +73,10 @@ class Heaped(Wrapper):
                 f"{keyword('baseline', [1, 2, 4, 7])}."
             )
         super()._check(cohort)
-        if (late := _late(cohort)).any():
+        if cohort.late.any():
             raise ModelError(
-                f"Heaped cannot take late entry, as in {offenders(cohort, late)}: a time that was followed from entry "
-                "is not recalled as a whole. Keep to those seen from the start, or group the times with "
+                f"Heaped cannot take late entry, as in {offenders(cohort, cohort.late)}: a time that was followed "
+                "from entry is not recalled as a whole. Keep to those seen from the start, or group the times with "
                 f"{keyword('time_lower')}."
             )
         exposed = self._exposed(cohort)
@@ -90,16 +90,16 @@ class Heaped(Wrapper):
         """They are the inner model's to take or refuse. Each is rounded, or not, by itself."""
 
     def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
-        durations = cohort.design == "current_duration"
+        durations = cohort.sampling.design == "current_duration"
         rounding = Rounding(tuple(self.to), origin=int(durations))
-        b = Builder(structure, replace(cohort, exact=None), _STEADY)
-        b.couples.data.update(lower=cohort.lower, time=cohort.time)
+        b = Builder(structure, cohort.with_couples(exact=None), _STEADY)
+        b.couples.data.update(lower=cohort.couples.lower, time=cohort.couples.time)
         b.couples.edges = self._stretches(structure, cohort, rounding.reach)
         process = self.model._with_sterile(b, self.model._process(b))
         timed = bool(clocks_among(variables(self.formula), cohort))
         shares = declare_shares(b, rounding, _spans(cohort), timed)
-        limited = durations and cohort.truncate_at is not None
-        horizon = _HORIZONS * ceil(((cohort.truncate_at or 0) + rounding.reach) / _HORIZONS) if limited else 0
+        limited = durations and cohort.sampling.truncate_at is not None
+        horizon = _HORIZONS * ceil(((cohort.sampling.truncate_at or 0) + rounding.reach) / _HORIZONS) if limited else 0
         likelihood = SurvivalLikelihood(b.couples.predictors, process, Rounded(shares, durations, horizon))
         sample = Sample(len(b.unknowns), (b.couples.level(likelihood),))
         return over_attempts(Assembly(sample, tuple(b.unknowns), limits=tuple(b.limits)), cohort, b.mixture)
@@ -108,8 +108,8 @@ class Heaped(Wrapper):
         """The first cycles of the stretches over which the inner model's chance stays the same, past the data too."""
         if not isinstance(self.model, CycleModel):
             return ()
-        limit = cohort.truncate_at and cohort.truncate_at + reach
-        further = replace(cohort, time=cohort.time + reach, truncate_at=limit)
+        limit = cohort.sampling.truncate_at and cohort.sampling.truncate_at + reach
+        further = cohort.with_couples(time=cohort.couples.time + reach).with_sampling(truncate_at=limit)
         return self.model._stretches(self._truth(structure)[1], further, "Rounded times need")
 
     def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
@@ -132,7 +132,7 @@ class Heaped(Wrapper):
                 paper="To allow for digit preference, each {what} was modelled as reported either accurately or as its "
                 "nearest multiple of {multiples}, except that one halfway between two multiples, or nearest to 0, was "
                 "never rounded. Estimates refer to the true time.",
-                what="number of completed months" if cohort.design == "current_duration" else "time",
+                what="number of completed months" if cohort.sampling.design == "current_duration" else "time",
                 multiples=" or ".join(map(str, self.to)),
             )
         ]
@@ -158,19 +158,12 @@ def _multiples(to: Any) -> tuple[int, ...]:
     return tuple(sorted(map(int, given)))
 
 
-def _late(cohort: Cohort) -> np.ndarray:
-    """By couple. A table's rows enter one by one, and are late only if more are at risk than the row before left."""
-    if cohort.layout != "table":
-        return cohort.entry > 0
-    cycle, failed = cohort.time[::2], cohort.counts[1::2]
-    left = np.where(np.diff(cycle, prepend=0) == 1, np.roll(failed, 1), 0)
-    return np.repeat((cycle > 1) & (cohort.counts[::2] + failed > left * (1 + 1e-9)), 2)
-
-
 def _spans(cohort: Cohort) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The range in which each report lies and, if that is any condition, the range in which it had to."""
-    limit = np.full(len(cohort), cohort.truncate_at or np.inf)
-    spans = {"record": (cohort.lower, np.where(cohort.event, cohort.time, limit))}
-    if cohort.conditioned or cohort.entry.any():  # a table's row, or an imagined couple, is given its report so far
-        spans["sampled"] = cohort.entry, limit
+    limit = np.full(len(cohort), cohort.sampling.truncate_at or np.inf)
+    spans = {"record": (cohort.couples.lower, np.where(cohort.couples.event, cohort.couples.time, limit))}
+    if (
+        cohort.conditioned or cohort.couples.entry.any()
+    ):  # a table's row, or an imagined couple, is given its report so far
+        spans["sampled"] = cohort.couples.entry, limit
     return spans

@@ -54,8 +54,8 @@ def any_act(model: Traits, cohort: Cohort) -> np.ndarray:
     """By row, whether the cycle is at risk and may have had intercourse."""
     days, cached = model.days, cohort.__dict__.setdefault("_any_act", {})
     if days not in cached:
-        some = reduce(np.bitwise_or, (day != 0 for day in acts(model, cohort.values)))
-        cached[days] = some if cohort.at_risk is None else some & cohort.at_risk
+        some = reduce(np.bitwise_or, (day != 0 for day in acts(model, cohort.rows.values)))
+        cached[days] = some if cohort.rows.at_risk is None else some & cohort.rows.at_risk
     return cached[days]
 
 
@@ -65,11 +65,11 @@ def require_acts(model: Traits, cohort: Cohort) -> None:
     def couples(wrong: np.ndarray) -> str:
         return offenders(cohort, np.logical_or.reduceat(wrong, cohort.offsets[:-1]))
 
-    acts(model, cohort.values)
+    acts(model, cohort.rows.values)
     checked = cohort.__dict__.setdefault("_checked_acts", set())
     if model.days not in checked and not (model.reading and model.reading.imperfect):
         for name in model.day_variables:
-            refuse_other_codes(name, cohort.values[name], couples)
+            refuse_other_codes(name, cohort.rows.values[name], couples)
         checked.add(model.days)
 
 

@@ -73,7 +73,7 @@ class LatentClass(CycleModel):
         share = Unknown("", 1 / self.classes, 0, 1, Role.SHARE, term="share", vague=_VAGUE_SHARE)
         shares = [share.but(name=f"share[{k}]") for k in targets[1:]]
         b.numbers(b.couples, shares, b.couples.add("shares", size=self.classes - 1))
-        return Hazard(self.link), Classes(precise=b.cohort.design == "pregnancy_only")
+        return Hazard(self.link), Classes(precise=b.cohort.sampling.design == "pregnancy_only")
 
     def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
         problem, count = super()._problem(cohort, assembly, weights), self.classes
@@ -97,8 +97,8 @@ class LatentClass(CycleModel):
         normals = np.vstack([axes[: count - 1] - axes[1:count], axes[shares].sum(0)])
         inequalities = normals, np.eye(count)[-1]
         # Under weights or clusters, or with few rows, replicates differ by more than the fit's standard errors say.
-        plain = cohort.weights is None and (cohort.survey is None or cohort.survey.implied)
-        agreeing = plain and int(np.count_nonzero(cohort.counts * cohort.event)) > FEW_EVENTS
+        plain = cohort.rows.weights is None and (cohort.sampling.survey is None or cohort.sampling.survey.implied)
+        agreeing = plain and int(np.count_nonzero(cohort.couples.counts * cohort.couples.event)) > FEW_EVENTS
         return replace(problem, starts=tuple(starts), agreeing=agreeing, inequalities=inequalities, dropped=dropped)
 
     def _shares(self, names: Sequence[str]) -> np.ndarray:

@@ -52,7 +52,7 @@ class Leaving:
             site.blocks, site.data = list(couples.blocks), {**couples.data, **site.data}
         elif informative:
             _share_variance(couples, site, owner)
-        _declare(b, cohort.counts[owner], informative)
+        _declare(b, cohort.couples.counts[owner], informative)
         self.unknowns, self.spell = tuple(b.unknowns), ExitSpell(site.predictors, self.mixture)
         self.level = site.level(self.spell)
 
@@ -87,10 +87,10 @@ class Leaving:
 def _spells(terms: Terms, cohort: Cohort, history: bool) -> Spells:
     """A couple can leave after any cycle, at risk or not. With `history`, its cycles before entry count too."""
     clocks = clocks_among(terms.variables, cohort)
-    if clocks or any(varies(cohort, cohort.values[name]).any() for name in terms.variables):
-        return spells(cohort, None, None, history, changes({PART: terms}, clocks, cohort.time.max(initial=0)))
-    before = cohort.entry if history and cohort.entry.any() else None
-    failed, final = cohort.lower - cohort.entry, cohort.time - cohort.lower
+    if clocks or any(varies(cohort, cohort.rows.values[name]).any() for name in terms.variables):
+        return spells(cohort, None, None, history, changes({PART: terms}, clocks, cohort.couples.time.max(initial=0)))
+    before = cohort.couples.entry if history and cohort.couples.entry.any() else None
+    failed, final = cohort.couples.lower - cohort.couples.entry, cohort.couples.time - cohort.couples.lower
     return Spells(cohort.offsets[:-1], np.arange(len(cohort) + 1), None, before, failed, final)
 
 
@@ -123,17 +123,17 @@ def _share_variance(couples: Any, site: Site, owner: np.ndarray) -> None:
 
 def _outcomes(structure: Structure, cohort: Cohort, cut: Spells, informative: bool) -> dict[str, np.ndarray]:
     """By spell: the failed cycles after which a couple stayed or left, and the reason for which it then left."""
-    reason = np.full(len(cohort), UNASKED) if cohort.reason is None else cohort.reason
+    reason = np.full(len(cohort), UNASKED) if cohort.couples.reason is None else cohort.couples.reason
     reasons, asked = structure.reasons, reason != UNASKED
-    if cohort.last_only and not informative:  # earlier attempts then say nothing of the last
-        asked &= np.isin(np.arange(1, len(cohort) + 1), [*cohort.first_attempts, len(cohort)])
+    if cohort.couples.given is not None and not informative:  # earlier attempts then say nothing of the last
+        asked &= ~cohort.couples.given
     left = np.zeros((len(cut.final), len(reasons)))
     for k, name in cohort.numbered_reasons:
         if name in reasons:  # or else none of these couples left for it
             left[cut.offsets[1:] - 1, reasons.index(name)] = asked & (reason == k)
     failed = cut.survived * np.repeat(asked, np.diff(cut.offsets))
     if structure.last_exit is not None:  # it is not known whether those who failed the last cycle would have stayed
-        unknown = asked & (reason == 0) & ~cohort.event & (cohort.time == structure.last_exit + 1)
+        unknown = asked & (reason == 0) & ~cohort.couples.event & (cohort.couples.time == structure.last_exit + 1)
         failed[cut.offsets[1:] - 1] -= unknown
     data = {"failed": failed, "left": left}
     return data if cut.before is None else data | {"stayed": cut.before}
@@ -143,7 +143,7 @@ def _with_every_couple(inner: Assembly, cohort: Cohort) -> Assembly:
     """Where units are cycles at risk, a couple with none can still leave. It gets a copy of one, which adds nothing."""
     if inner.owner is None or len(absent := np.setdiff1d(np.arange(len(cohort)), inner.owner)) == 0:
         return inner
-    places, rows = np.searchsorted(inner.owner, absent), np.arange(len(cohort.start))
+    places, rows = np.searchsorted(inner.owner, absent), np.arange(len(cohort.rows.start))
     if not len(inner.owner):  # as among a few imagined couples
         return Assembly(Sample(inner.sample.size, (Level(certain, len(cohort), 0, (), {}),)), inner.unknowns)
     sample = inner.sample.take(np.insert(np.arange(len(inner.owner)), places, 0))

@@ -98,13 +98,7 @@ def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort
     stretches = np.searchsorted(baseline.edges, last, "right")
     if not (at_risk := baseline.levels[:stretches] >= 0).all():
         start = np.array(baseline.edges[:stretches]) - 1.0
-        cohort = replace(
-            cohort,
-            offsets=np.array([0, stretches]),
-            start=start,
-            stop=np.append(start[1:], last),
-            at_risk=at_risk,
-            values={name: np.repeat(column, stretches, axis=0) for name, column in cohort.values.items()},
-        )
+        stop, like = np.append(start[1:], last), np.zeros(stretches, np.intp)
+        cohort = cohort.recut(np.array([0, stretches]), like, start=start, stop=stop, at_risk=at_risk)
     blank = {name: _Blank(**vars(terms)) for name, terms in structure.terms.items()}
     return model._assemble(replace(structure, terms=blank), cohort), cohort

@@ -50,7 +50,7 @@ class NormalFrailty(CycleModel):
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         cycle = b.hazard(self.link, f"couple-specific {MEASURES[self.link]}")
         b.spread(VARIANCE)
-        return cycle, Normal(precise=b.cohort.design == "pregnancy_only")
+        return cycle, Normal(precise=b.cohort.sampling.design == "pregnancy_only")
 
     def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.normal(params["variance"], self.link, mean)

@@ -25,7 +25,7 @@ _CONTROLS = ("control", "placebo", "untreated")
 
 def treatments(cohort: Cohort, name: str, reference: Any) -> tuple[Any, Any]:
     """The column's values for control and for treatment. Where they have labels, those say more than a code of 0."""
-    values, meaning = cohort.values[name], cohort.meanings.get(name, UNKNOWN)
+    values, meaning = cohort.rows.values[name], cohort.meanings.get(name, UNKNOWN)
     seen = [value.item() if isinstance(value, np.generic) else value for value in pd.unique(np.asarray(values).ravel())]
     if len(seen) != 2 or values.ndim != 1:
         raise DataError(
@@ -61,21 +61,26 @@ class Cycles:
 
 
 def cycles_of(cohort: Cohort, name: str, arms: tuple[Any, ...]) -> Cycles:
-    values = np.asarray(cohort.values[name])
+    values = np.asarray(cohort.rows.values[name])
     treated = values == arms[1]
     unknown = ~treated & (values != arms[0])
     if unknown.any():
         raise DataError(
             f"column {name!r} has the value {values[unknown].tolist()[0]!r}. The treatments are {list(arms)}."
         )
-    length = (cohort.stop - cohort.start).astype(int) * (1 if cohort.at_risk is None else cohort.at_risk)
+    length = (cohort.rows.stop - cohort.rows.start).astype(int) * (
+        1 if cohort.rows.at_risk is None else cohort.rows.at_risk
+    )
     source, number = expand(length)
-    owner, cycle, treated = cohort.owner[source], cohort.start[source] + number + 1, treated[source]
+    owner, cycle, treated = cohort.owner[source], cohort.rows.start[source] + number + 1, treated[source]
     first = np.searchsorted(owner, owner)
     earlier = np.cumsum(treated) - treated
     on_treatment = earlier - earlier[first]
     on_control = np.arange(len(owner)) - first - on_treatment
-    event, seen = cohort.event[owner] & (cycle == cohort.time[owner]), cycle > cohort.entry[owner]
+    event, seen = (
+        cohort.couples.event[owner] & (cycle == cohort.couples.time[owner]),
+        cycle > cohort.couples.entry[owner],
+    )
     return Cycles(*(array[seen] for array in (owner, source, treated, event, on_control, on_treatment)))
 
 
@@ -97,20 +102,18 @@ class TrialModel(Model):
 
     def _check(self, cohort: Cohort) -> None:
         name = type(self).__name__
-        if cohort.design != "prospective" or cohort.grouped:
+        if cohort.sampling.design != "prospective" or cohort.grouped:
             raise ModelError(
                 f"{name} is for prospective trials that record the cycle of conception. For grouped times or a "
                 "retrospective design, use GammaFrailty or BetaGeometric with the treatment in the formula."
             )
         super()._check(cohort)
-        late = cohort.start[cohort.offsets[:-1]] > 0
+        late = cohort.rows.start[cohort.offsets[:-1]] > 0
         if late.any():
-            remedy = (
-                f"Name the column that tells the sequences apart with {keyword('arm')}, and give each from cycle 1."
-            )
             raise ModelError(
-                f"{name} needs every earlier cycle's treatment, which is unknown for {offenders(cohort, late)}. "
-                + (remedy if cohort.layout == "table" else "Count cycles from the start of the trial.")
+                f"{name} needs every earlier cycle's treatment, which is unknown for {offenders(cohort, late)}. Count "
+                "cycles from the start of the trial. In a table, name the column that tells the sequences apart with "
+                f"{keyword('arm')}, and give each from cycle 1."
             )
 
     def _learn(self, cohort: Cohort) -> Structure:
@@ -143,7 +146,7 @@ def trial_sample(function: LevelFunction, size: int, data: Mapping[str, np.ndarr
 
 def crude_rates(cohort: Cohort, cycles: Cycles) -> tuple[float, float]:
     """Conceptions per cycle on control and on treatment, to start a search from."""
-    counts = cohort.counts[cycles.owner]
+    counts = cohort.couples.counts[cycles.owner]
     events, exposure = (np.bincount(cycles.treated, weights, 2) for weights in (counts * cycles.event, counts))
     control, treated = np.minimum((events + 0.5) / (exposure + 1), 0.8)
     return control, treated

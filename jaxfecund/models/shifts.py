@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -24,10 +23,12 @@ def as_recorded(values: np.ndarray, days: int, shifts: tuple[int, ...]) -> np.nd
 
 def on_every_shift(cohort: Cohort) -> Cohort:
     """What is known on the true days, beside what is not, is the same under each shift."""
-    widths = {name: values.shape[1] for name, values in cohort.values.items() if values.ndim == 2}
+    widths = {name: values.shape[1] for name, values in cohort.rows.values.items() if values.ndim == 2}
     widest = max(widths.values(), default=0)
-    tiled = {name: np.tile(cohort.values[name], widest // width) for name, width in widths.items() if width < widest}
-    return replace(cohort, values={**cohort.values, **tiled}) if tiled else cohort
+    tiled = {
+        name: np.tile(cohort.rows.values[name], widest // width) for name, width in widths.items() if width < widest
+    }
+    return cohort.with_rows(values={**cohort.rows.values, **tiled}) if tiled else cohort
 
 
 def declare_columns(

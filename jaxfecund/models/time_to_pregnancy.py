@@ -18,7 +18,7 @@ from jaxfecund.likelihoods.observations import Observation
 from jaxfecund.likelihoods.observations.designs import CurrentDuration, PregnancyOnly, Prospective
 from jaxfecund.likelihoods.processes import Process, Survival
 from jaxfecund.likelihoods.processes.sterile import Sterile
-from jaxfecund.models.attempts import over_attempts
+from jaxfecund.models.attempts import integrated
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.parameters import Role, Unknown
@@ -63,25 +63,29 @@ class TimeToPregnancy(Model):
     def _check(self, cohort: Cohort) -> None:
         super()._check(cohort)
         sterile = self._traits.sterile
-        if cohort.design == "pregnancy_only" and sterile:
+        if cohort.sampling.design == "pregnancy_only" and sterile:
             raise ModelError(
                 "A pregnancy_only study holds no sterile couples, so their share cancels from its likelihood. "
                 "Use sterile=False; a prospective study can estimate the share."
             )
-        if cohort.design == "current_duration" and cohort.truncate_at is None and (sterile or not self._remainder):
+        if (
+            cohort.sampling.design == "current_duration"
+            and cohort.sampling.truncate_at is None
+            and (sterile or not self._remainder)
+        ):
             reason = "with sterile couples it is infinite" if sterile else f"{type(self).__name__} does not give it"
             raise ModelError(
                 f"Without a limit, the current_duration design needs the mean time to pregnancy, and {reason}. "
                 "Give the study a truncate_at, such as 36."
             )
-        if cohort.conditioned and cohort.at_risk is not None and not cohort.at_risk.all():
+        if cohort.conditioned and cohort.rows.at_risk is not None and not cohort.rows.at_risk.all():
             raise ModelError(
-                f"The {cohort.design} design needs the chance of conceiving in cycles that were never seen, so it "
-                "cannot take cycles not at risk. Count only the cycles at risk in the time."
+                f"The {cohort.sampling.design} design needs the chance of conceiving in cycles that were never seen, "
+                "so it cannot take cycles not at risk. Count only the cycles at risk in the time."
             )
 
     def _assumptions(self, cohort: Cohort) -> list[Note]:
-        if cohort.design == "pregnancy_only" and cohort.truncate_at is None:
+        if cohort.sampling.design == "pregnancy_only" and cohort.sampling.truncate_at is None:
             return [
                 information(
                     "fertile_couples",
@@ -114,7 +118,7 @@ class TimeToPregnancy(Model):
         if not covariates:
             return replace(problem, scatter=SCATTERED // 4)
         # Among pregnancies alone, classes can swap roles between the groups of a covariate, which few starts find.
-        return replace(problem, scatter=SCATTERED * (3 if mixed and cohort.design == "pregnancy_only" else 1))
+        return replace(problem, scatter=SCATTERED * (3 if mixed and cohort.sampling.design == "pregnancy_only" else 1))
 
     def _builder(self, structure: Structure, cohort: Cohort) -> Builder:
         remedy = (
@@ -129,13 +133,15 @@ class TimeToPregnancy(Model):
         process = self._with_sterile(b, self._process(b))
         level = b.couples.level(SurvivalLikelihood(b.couples.predictors, process, _design(cohort)))
         assembly = Assembly(Sample(len(b.unknowns), (level,)), tuple(b.unknowns), limits=tuple(b.limits))
-        return over_attempts(assembly, cohort, b.mixture)
+        return integrated(assembly, b)
 
     def _with_sterile(self, b: Builder, fertile: Survival) -> Survival:
         if not self._traits.sterile:
             return fertile
         # Sterile couples and wide heterogeneity explain the same long waits, and each can have its own maximum.
-        failing = np.clip(1 - b.cohort.counts @ b.cohort.event / max(b.cohort.counts.sum(), 1), 0.1, 0.9)
+        failing = np.clip(
+            1 - b.cohort.couples.counts @ b.cohort.couples.event / max(b.cohort.couples.counts.sum(), 1), 0.1, 0.9
+        )
         share = _STERILE.but(other_starts=(0, 0.95 * failing))
         b.auxiliary(b.couples, "sterile", share, "logit", "odds ratio of sterility")
         return Sterile(fertile, by_node=b.mixture is not None)
@@ -143,30 +149,30 @@ class TimeToPregnancy(Model):
 
 def _effective_events(cohort: Cohort) -> float:
     """How many conceptions of equal weight would say as much as the study's, by Kish's formula."""
-    weights = cohort.event * (1 if cohort.weights is None else cohort.weights[cohort.offsets[1:] - 1])
-    return float((cohort.counts @ weights) ** 2 / (cohort.counts @ weights**2 or 1))
+    weights = cohort.couples.event * (1 if cohort.rows.weights is None else cohort.rows.weights[cohort.offsets[1:] - 1])
+    return float((cohort.couples.counts @ weights) ** 2 / (cohort.couples.counts @ weights**2 or 1))
 
 
 def _times(cohort: Cohort) -> dict[str, np.ndarray]:
     """What the designs read of each couple."""
-    entry, lower, time = cohort.entry, cohort.lower, cohort.time
-    if cohort.at_risk is not None:  # the clock stops in cycles that are not at risk
-        cut = spells(cohort, None, cohort.at_risk)
+    entry, lower, time = cohort.couples.entry, cohort.couples.lower, cohort.couples.time
+    if cohort.rows.at_risk is not None:  # the clock stops in cycles that are not at risk
+        cut = spells(cohort, None, cohort.rows.at_risk)
         entry = entry if cut.before is None else cut.total(cut.before)
         lower = entry + cut.total(cut.survived)
         time = lower + cut.total(cut.final)
-    times = {"event": cohort.event, "lower": lower, "time": time}
-    if cohort.entry.any():
+    times = {"event": cohort.couples.event, "lower": lower, "time": time}
+    if cohort.couples.entry.any():
         times["entry"] = entry
-    if cohort.truncate_at is not None:
-        times["limit"] = np.full(len(cohort), float(cohort.truncate_at))
+    if cohort.sampling.truncate_at is not None:
+        times["limit"] = np.full(len(cohort), float(cohort.sampling.truncate_at))
     return times
 
 
 def _design(cohort: Cohort) -> Observation:
-    if cohort.design == "current_duration":
-        return CurrentDuration(_HORIZONS * ceil((cohort.truncate_at or 0) / _HORIZONS))
-    return Prospective() if cohort.truncate_at is None else PregnancyOnly()
+    if cohort.sampling.design == "current_duration":
+        return CurrentDuration(_HORIZONS * ceil((cohort.sampling.truncate_at or 0) / _HORIZONS))
+    return Prospective() if cohort.sampling.truncate_at is None else PregnancyOnly()
 
 
 def natural_values(assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:

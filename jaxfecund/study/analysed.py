@@ -49,56 +49,61 @@ def _by_couple(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[s
     """Covariates are those of the first cycle at risk."""
     frame = selector.sheet.frame_of(selector.records(own=False)[cohort.offsets[:-1]])
     roles = cohort.roles
-    if cohort.layout != "couples":
+    if not cohort.layout.one_row:
         by_cycle = {roles[role] for role in ("entry", "time", "at_risk") if role in roles}
         frame = frame.drop(columns=list(by_cycle)).reset_index(drop=True)
         roles = {role: name for role, name in roles.items() if name not in by_cycle}
-    values: dict[str, Any] = {"entry": cohort.entry, "time": cohort.time, "event": cohort.event.astype(float)}
-    if cohort.design == "current_duration":
+    values: dict[str, Any] = {
+        "entry": cohort.couples.entry,
+        "time": cohort.couples.time,
+        "event": cohort.couples.event.astype(float),
+    }
+    if cohort.sampling.design == "current_duration":
         del values["entry"]
-    if "time_lower" in roles and cohort.exact is not None:
-        values["time_lower"] = np.where(cohort.event & ~cohort.exact, cohort.lower, np.nan)
-    if cohort.reason is not None:
-        values["competing"] = _reasons(cohort, cohort.reason)
+    if "time_lower" in roles and cohort.couples.exact is not None:
+        values["time_lower"] = np.where(cohort.couples.event & ~cohort.couples.exact, cohort.couples.lower, np.nan)
+    if cohort.couples.reason is not None:
+        values["competing"] = _reasons(cohort, cohort.couples.reason)
     columns = {role: _put(frame, roles.get(role), role, column) for role, column in values.items()}
-    if cohort.at_risk is not None:
+    if cohort.rows.at_risk is not None:
         _put(frame, None, "cycles_at_risk", np.add.reduceat(cycles_by_row(cohort), cohort.offsets[:-1]))
     return frame, columns
 
 
 def _by_cycle(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[str, Any]]:
     _require_known_cycles(cohort)
-    lengths = (cohort.stop - cohort.start).astype(np.intp)
+    lengths = (cohort.rows.stop - cohort.rows.start).astype(np.intp)
     row = np.repeat(np.arange(len(lengths)), lengths)
-    cycle = cohort.stop[row] + 1 + np.arange(len(row)) - np.cumsum(lengths)[row]
+    cycle = cohort.rows.stop[row] + 1 + np.arange(len(row)) - np.cumsum(lengths)[row]
     owner = cohort.owner[row]
-    last = cycle == cohort.time[owner]
+    last = cycle == cohort.couples.time[owner]
     frame = selector.sheet.frame_of(selector.records(own=True)[row]).reset_index(drop=True)
     roles, columns = dict(cohort.roles), {}
-    if cohort.layout in ("cycles", "diary"):
+    if cohort.layout.numbers_cycles:
         roles["cycle"] = roles["time"]
     else:  # when follow-up or an interval ended is the outcome, and has no place among a cycle's covariates
-        ends = ("time", "time_lower") if cohort.layout == "couples" else ("time", "entry")
+        ends = ("time", "time_lower") if cohort.layout.one_row else ("time", "entry")
         frame = frame.drop(columns=[roles[role] for role in ends if role in roles])
     columns["couple"] = roles["couple"] if "couple" in roles else _identify(frame, cohort, owner)
-    values: dict[str, Any] = {"cycle": cycle, "event": (last & cohort.event[owner]).astype(float)}
-    if cohort.at_risk is not None:
-        values["at_risk"] = cohort.at_risk[row].astype(float)
-    if cohort.reason is not None:
-        values["competing"] = _reasons(cohort, last * cohort.reason[owner])
+    values: dict[str, Any] = {"cycle": cycle, "event": (last & cohort.couples.event[owner]).astype(float)}
+    if cohort.rows.at_risk is not None:
+        values["at_risk"] = cohort.rows.at_risk[row].astype(float)
+    if cohort.couples.reason is not None:
+        values["competing"] = _reasons(cohort, last * cohort.couples.reason[owner])
     return frame, columns | {role: _put(frame, roles.get(role), role, column) for role, column in values.items()}
 
 
 def _require_known_cycles(cohort: Cohort) -> None:
-    if cohort.design == "current_duration":
+    if cohort.sampling.design == "current_duration":
         raise ModelError(
             f"A current-duration study sees each couple once, and follows no cycle. Give {keyword('by', 'couple')}."
         )
     require_cycles(cohort)
     if cohort.grouped:
         raise ModelError(
-            f"The cycle of conception is not known in {offenders(cohort, cohort.time - cohort.lower > 1)}, whose times "
-            f"are grouped, so there is no row for each cycle. Give {keyword('by', 'couple')}."
+            "The cycle of conception is not known in "
+            f"{offenders(cohort, cohort.couples.time - cohort.couples.lower > 1)}, whose times are grouped, so there "
+            f"is no row for each cycle. Give {keyword('by', 'couple')}."
         )
 
 
@@ -108,7 +113,9 @@ def _identify(frame: pd.DataFrame, cohort: Cohort, owner: np.ndarray) -> Any:
         given = frame["couple"][np.diff(owner, prepend=-1) > 0]
         if given.is_unique and given.notna().all():
             return "couple"
-    return _put(frame, None, "couple", 1.0 + (owner if cohort.position is None else cohort.position[owner]))
+    return _put(
+        frame, None, "couple", 1.0 + (owner if cohort.couples.position is None else cohort.couples.position[owner])
+    )
 
 
 def _reasons(cohort: Cohort, reason: np.ndarray) -> pd.Categorical:

@@ -9,9 +9,8 @@ import numpy as np
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import Cohort, Survey
+from jaxfecund.study.cohort import Cohort, Survey, ranges
 from jaxfecund.study.groups import Groups, SortedGroups
-from jaxfecund.study.histories import ranges
 from jaxfecund.study.meanings import quantities
 
 
@@ -34,7 +33,9 @@ class Attempts:
         """The cohort whose records are these attempts, with their couples and numbers."""
         index = slice(None) if chosen is None else chosen
         couple, roles = self.couple[index], {**cohort.roles, "attempt": self.column.name}
-        return replace(cohort, couple=couple, position=couple, attempt=self.column.shown(index), roles=roles)
+        return replace(cohort, roles=roles).with_couples(
+            couple=couple, position=couple, attempt=self.column.shown(index)
+        )
 
 
 def require_numbered(column: Column) -> None:
@@ -66,15 +67,15 @@ def _in_order(column: Column) -> np.ndarray:
 
 def with_couples_as_units(cohort: Cohort) -> Cohort:
     """A couple's attempts are not independent, so it is their sampling unit unless the study names a larger one."""
-    if cohort.couple is None or (cohort.survey is not None and not cohort.survey.implied):
+    if cohort.couples.couple is None or (cohort.sampling.survey is not None and not cohort.sampling.survey.implied):
         return cohort
-    return replace(cohort, survey=couples_as_units(cohort) if cohort.repeated else None)
+    return cohort.with_sampling(survey=couples_as_units(cohort) if cohort.repeated else None)
 
 
 def couples_as_units(cohort: Cohort) -> Survey:
     first = cohort.first_attempts
     unit = np.repeat(np.arange(len(first)), np.diff(first, append=len(cohort)))
-    return Survey(unit, np.zeros(len(first), np.intp), cohort.counts[first], clustered=False, implied=True)
+    return Survey(unit, np.zeros(len(first), np.intp), cohort.couples.counts[first], clustered=False, implied=True)
 
 
 def attempts_of(cohort: Cohort, couples: np.ndarray) -> np.ndarray:
@@ -94,7 +95,7 @@ def linked(imagined: Cohort, cohort: Cohort, base: np.ndarray) -> Cohort:
     """What `cohort.observe` made of whole couples' attempts `base`, as a study of such couples, with no past."""
     if not cohort.repeated:
         return imagined
-    return with_couples_as_units(replace(imagined, couple=couples_among(cohort, base), past=None))
+    return with_couples_as_units(replace(imagined, past=None).with_couples(couple=couples_among(cohort, base)))
 
 
 def refuse_attempts(cohort: Cohort, reason: str, remedy: str = "") -> None:

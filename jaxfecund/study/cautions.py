@@ -46,14 +46,14 @@ def warn_of_codes(time: np.ndarray, column: Column) -> None:
 
 def warn_of_gaps(cohort: Cohort) -> None:
     """Warn when a cycle is skipped before every group, as when "4 to 6" is given the lower end 4 and not 3."""
-    seen = cohort.event
-    if cohort.exact is None or cohort.counts @ seen < _ENOUGH:
+    seen = cohort.couples.event
+    if cohort.couples.exact is None or cohort.couples.counts @ seen < _ENOUGH:
         return
-    ends = np.unique(cohort.time[seen])
-    starts = np.unique(cohort.lower[seen & ~cohort.exact])
+    ends = np.unique(cohort.couples.time[seen])
+    starts = np.unique(cohort.couples.lower[seen & ~cohort.couples.exact])
     starts = starts[starts >= ends[0]]
     if len(starts) and np.isin(starts - 1, ends).all() and not np.isin(starts, ends).any():
-        first, last = starts[0], cohort.time[seen & (cohort.lower == starts[0])].min()
+        first, last = starts[0], cohort.couples.time[seen & (cohort.couples.lower == starts[0])].min()
         note = caution(
             "skipped_cycles",
             "the groups in column {column!r} skip a cycle each ({skipped}). time_lower is the last cycle before the "
@@ -72,14 +72,22 @@ def warn_of_gaps(cohort: Cohort) -> None:
 
 def warn_of_heaps(cohort: Cohort) -> None:
     """Warn when exact times pile up at half a year and whole years, as recalled times do."""
-    if cohort.exact is None:
+    if cohort.couples.exact is None:
         return
-    usable = cohort.exact & (cohort.time <= _HEAPS[-1] + 3) & (cohort.time == np.floor(cohort.time))
-    time, entry, counts = cohort.time[usable].astype(np.intp), cohort.entry[usable], cohort.counts[usable]
+    usable = (
+        cohort.couples.exact
+        & (cohort.couples.time <= _HEAPS[-1] + 3)
+        & (cohort.couples.time == np.floor(cohort.couples.time))
+    )
+    time, entry, counts = (
+        cohort.couples.time[usable].astype(np.intp),
+        cohort.couples.entry[usable],
+        cohort.couples.counts[usable],
+    )
     late = entry.any()
     everyone = np.bincount(time, counts, _HEAPS[-1] + 4)
     # A current duration is the completed months plus one. Other times may be, but there 25 is a round number itself.
-    for heaps in (_HEAPS, _HEAPS + 1 if cohort.design == "current_duration" else _HEAPS[1:2] + 1):
+    for heaps in (_HEAPS, _HEAPS + 1 if cohort.sampling.design == "current_duration" else _HEAPS[1:2] + 1):
         on, beside = np.zeros((2, len(heaps)))
         for i, heap in enumerate(heaps):
             # Late entry and the end of follow-up make steps, not heaps. So count only those who entered before the

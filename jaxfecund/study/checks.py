@@ -9,19 +9,18 @@ import numpy as np
 from jaxfecund.errors import DataError, some
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
+from jaxfecund.study.layout import BY_INTERVAL
 
 
 def offenders(cohort: Cohort, marked: np.ndarray) -> str:
     """Marked couples as a message names them: by identifier, or by row in a layout that has none."""
     found = np.flatnonzero(marked)
-    if cohort.layout == "table":
-        found = np.unique(found // 2) * 2
-    labels: Any = found if cohort.labels is None else cohort.labels[found]
-    if cohort.layout in ("couples", "table"):
-        return some(labels, "row")
-    if cohort.attempt is None:
-        return some(labels, "couple")
-    first = [f"couple {label} attempt {cohort.attempt[k]}" for label, k in zip(labels[:3], found, strict=False)]
+    if cohort.couples.attempt is None:  # a table's row is two records, and is named once
+        found = found[np.sort(np.unique(cohort.places[found], return_index=True)[1])]
+    labels: Any = found if cohort.couples.labels is None else cohort.couples.labels[found]
+    if cohort.layout.noun == "row" or cohort.couples.attempt is None:
+        return some(labels, cohort.layout.noun)
+    first = [f"couple {label} attempt {cohort.couples.attempt[k]}" for label, k in zip(labels[:3], found, strict=False)]
     return some(first + [""] * (len(found) - len(first)), "attempt")
 
 
@@ -32,21 +31,21 @@ def record(cohort: Cohort) -> str:
 
 def outcome(cohort: Cohort) -> str:
     """What an event is. A current-duration study sees no conception."""
-    return "uncensored duration" if cohort.design == "current_duration" else "conception"
+    return "uncensored duration" if cohort.sampling.design == "current_duration" else "conception"
 
 
 def require_cycles(cohort: Cohort) -> None:
     """Refuse times that are not whole numbers of cycles, up to the limit for a discrete model."""
     name = cohort.roles.get("time", "time")
-    if cohort.time.max(initial=0) > MAX_CYCLES:
+    if cohort.couples.time.max(initial=0) > MAX_CYCLES:
         raise DataError(
             f"column {name!r} is above the limit of {MAX_CYCLES:,} cycles in "
-            f"{offenders(cohort, cohort.time > MAX_CYCLES)}, up to {cohort.time.max():.15g}. "
+            f"{offenders(cohort, cohort.couples.time > MAX_CYCLES)}, up to {cohort.couples.time.max():.15g}. "
             "If it holds dates or days, give the number of cycles since the couple began trying."
         )
-    checked = [("time", cohort.time), ("entry", cohort.entry), ("time_lower", cohort.lower)]
-    if cohort.layout == "intervals":
-        checked.append(("time", cohort.stop))
+    checked = [("time", cohort.couples.time), ("entry", cohort.couples.entry), ("time_lower", cohort.couples.lower)]
+    if cohort.layout is BY_INTERVAL:
+        checked.append(("time", cohort.rows.stop))
     for role, times in checked:
         fractional = times != np.floor(times)
         if fractional.any():
@@ -59,10 +58,12 @@ def require_cycles(cohort: Cohort) -> None:
                 "entry or censoring time (censor_at too) to completed cycles; or fit GammaExponential, "
                 "which is in continuous time."
             )
-    if cohort.truncate_at is not None and (cohort.truncate_at % 1 or cohort.truncate_at > MAX_CYCLES):
+    if cohort.sampling.truncate_at is not None and (
+        cohort.sampling.truncate_at % 1 or cohort.sampling.truncate_at > MAX_CYCLES
+    ):
         raise DataError(
-            f"{keyword('truncate_at', plain_number(cohort.truncate_at))} must be a whole number of cycles, up to "
-            f"{MAX_CYCLES:,}."
+            f"{keyword('truncate_at', plain_number(cohort.sampling.truncate_at))} must be a whole number of cycles, "
+            f"up to {MAX_CYCLES:,}."
         )
 
 
@@ -84,37 +85,36 @@ def require_exposed(cohort: Cohort, exposed_by_row: np.ndarray, what: str, optio
 
 def totals(cohort: Cohort) -> tuple[float, float]:
     """The numbers of couples and of conceptions. A table's couples are those at risk in each arm's first cycle."""
-    couples = float(cohort.roles["couples"]) if "couples" in cohort.roles else cohort.heads.sum()
-    return plain_number(couples), plain_number(cohort.conceptions.sum())
+    return plain_number(cohort.heads.sum()), plain_number(cohort.conceptions.sum())
 
 
 def total_attempts(cohort: Cohort) -> float:
-    return plain_number(cohort.counts.sum()) if cohort.repeated else totals(cohort)[0]
+    return plain_number(cohort.couples.counts.sum()) if cohort.repeated else totals(cohort)[0]
 
 
 def exposure(cohort: Cohort) -> np.ndarray:
     """By row, its cycles at risk after entry."""
-    cycles = cohort.stop - cohort.start
-    if cohort.entry.any():
-        cycles = np.clip(cohort.stop - cohort.entry[cohort.owner], 0, cycles)
-    return cycles if cohort.at_risk is None else cycles * cohort.at_risk
+    cycles = cohort.rows.stop - cohort.rows.start
+    if cohort.couples.entry.any():
+        cycles = np.clip(cohort.rows.stop - cohort.couples.entry[cohort.owner], 0, cycles)
+    return cycles if cohort.rows.at_risk is None else cycles * cohort.rows.at_risk
 
 
 def cycles_by_row(cohort: Cohort) -> np.ndarray:
     """The cycles at risk after entry that each row holds, for one couple. A conception's own is always at risk."""
     cycles = exposure(cohort)
-    if cohort.at_risk is not None:
+    if cohort.rows.at_risk is not None:
         last = cohort.offsets[1:] - 1
-        last = last[cohort.event & ~cohort.at_risk[last]]
+        last = last[cohort.couples.event & ~cohort.rows.at_risk[last]]
         cycles[last] = np.minimum(
-            cohort.stop[last] - np.maximum(cohort.start[last], cohort.entry[cohort.owner[last]]), 1
+            cohort.rows.stop[last] - np.maximum(cohort.rows.start[last], cohort.couples.entry[cohort.owner[last]]), 1
         )
     return cycles
 
 
 def total_cycles(cohort: Cohort) -> float:
     """The cycles at risk of all the couples."""
-    return plain_number(cohort.counts @ np.add.reduceat(cycles_by_row(cohort), cohort.offsets[:-1]))
+    return plain_number(cohort.couples.counts @ np.add.reduceat(cycles_by_row(cohort), cohort.offsets[:-1]))
 
 
 def plain_number(number: float) -> float:

@@ -7,7 +7,6 @@ they cover. A model reads it off those rows, so it moves on by itself in any cou
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from jaxfecund.study.reading import Reading
 from jaxfecund.study.study import Study
 
 CYCLE = "cycle"
-_NUMBERED = ("cycles", "diary", "table")  # layouts whose column of times numbers a row's own cycle
 _OUTCOMES = {
     "time": "when follow-up ended",
     "time_lower": "when the couple conceived",
@@ -45,8 +43,6 @@ def select_covariates(
     cohort = study._select([name for name in variables if name not in clocks], reading, leaving)
     if CYCLE in in_formulas and CYCLE not in clocks:
         _warn_of_copied_outcome(cohort)
-    if clocks and cohort.layout in _NUMBERED:
-        return replace(cohort, cycle_type=_type_of(study._selector.sheet.column(cohort.roles["time"])))
     return cohort
 
 
@@ -57,7 +53,7 @@ def clocks_in(study: Study, names: Sequence[str]) -> tuple[str, ...]:
 
 def _is_clock(study: Study, name: str) -> bool:
     base, sheet = study._base, study._selector.sheet
-    if name in base.values:  # a column that an analysis has made
+    if name in base.rows.values:  # a column that an analysis has made
         return False
     outcomes = {base.roles[role]: meaning for role, meaning in _OUTCOMES.items() if role in base.roles}
     try:
@@ -72,7 +68,7 @@ def _is_clock(study: Study, name: str) -> bool:
         raise DataError(f"there is no column {name!r}. {suggestion(name, [*usable, CYCLE])} {pointer}") from None
     if column not in outcomes:
         return False
-    if name == CYCLE or (base.layout in _NUMBERED and column == base.roles["time"]):
+    if name == CYCLE or (base.layout.numbers_cycles and column == base.roles["time"]):
         return True
     raise ModelError(
         f"The formula uses the column {column!r}, which says {outcomes[column]}. That is the outcome, so as a "
@@ -88,11 +84,11 @@ def _pointer(names: Sequence[Any], outcomes: Collection[Any]) -> str:
 
 def _warn_of_copied_outcome(cohort: Cohort) -> None:
     """A column of the user's own called cycle is a covariate, but by couple it is often the time under another name."""
-    if cohort.layout != "couples" or not isinstance(values := cohort.values[CYCLE], np.ndarray):
+    if not cohort.layout.one_row or not isinstance(values := cohort.rows.values[CYCLE], np.ndarray):
         return
-    for time in (cohort.time, cohort.time - cohort.entry):
-        gaps = (values - time)[cohort.event]
-        if len(np.unique(time[cohort.event])) > 1 and (gaps == gaps[0]).all():
+    for time in (cohort.couples.time, cohort.couples.time - cohort.couples.entry):
+        gaps = (values - time)[cohort.couples.event]
+        if len(np.unique(time[cohort.couples.event])) > 1 and (gaps == gaps[0]).all():
             note = caution(
                 "outcome_as_covariate",
                 "In the formula, {column!r} is the data's own column of that name, which says when each couple "
@@ -104,9 +100,3 @@ def _warn_of_copied_outcome(cohort: Cohort) -> None:
             )
             warn(note)
             return
-
-
-def _type_of(column: Any) -> str:
-    if column.levels is not None:
-        return "category"
-    return "float" if column.data.dtype.kind == "f" else "int"

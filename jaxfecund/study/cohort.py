@@ -1,25 +1,85 @@
-"""The one form that every layout takes before it meets a model: couples, and their rows of cycles."""
+"""The one form that every layout takes before it meets a model: couples, their rows of cycles, and their sampling."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxfecund.codebook import Meaning
 from jaxfecund.notes import Note
+from jaxfecund.study.layout import BY_COUPLE, Layout
 
 MAX_CYCLES = 10_000
 MAX_DAYS = 60
 UNASKED = -1  # as the `reason` of an imagined couple: only its conceiving is asked about, and not whether it leaves
 DESIGNS = ("prospective", "pregnancy_only", "current_duration")
 
+Index = np.ndarray | slice
 
-def _taken(array: Any, index: np.ndarray) -> Any:
-    return None if array is None else array[index]
+
+def ranges(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The integers first[0]:stop[0], then first[1]:stop[1], and so on, as one array."""
+    lengths = stop - first
+    return np.repeat(stop - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+
+
+class _Arrays:
+    """A record whose fields are arrays of one length, or mappings of such arrays. An optional one may be None."""
+
+    def take(self, index: Index) -> Self:
+        """Every array at these places."""
+
+        def part(array: Any) -> Any:
+            if isinstance(array, Mapping):
+                return {name: column[index] for name, column in array.items()}
+            return None if array is None else array[index]
+
+        return type(self)(**{name: part(array) for name, array in vars(self).items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Couples(_Arrays):
+    """What has one value a couple. Where couples make several attempts, each attempt stands in a couple's place.
+
+    A couple is seen from `entry` on. If `event`, it conceived in (`lower`, `time`]. If not, it had not conceived by
+    `time`, and `lower` equals `time`. Times are float64.
+    """
+
+    entry: np.ndarray
+    lower: np.ndarray  # for a time that was not given as an interval: max(time - 1, entry)
+    time: np.ndarray
+    event: np.ndarray  # bool
+    counts: np.ndarray  # how many identical couples it stands for
+    exact: np.ndarray | None = None  # bool: it conceived at a time that a continuous model may take as exact
+    reason: np.ndarray | None = None  # 0, or k if it failed cycle `time` and then left for `Cohort.reasons[k - 1]`
+    position: np.ndarray | None = None  # its place among the user's couples; None for 0, 1, 2, ...
+    labels: Any = None  # for messages: its identifier or, in a layout without one, its row's label
+
+    # Only with `attempt=`. A couple's attempts are consecutive and in order, and share its count and position.
+    couple: np.ndarray | None = None  # whose attempt it is
+    attempt: Any = None  # its number, as the user wrote it
+    given: np.ndarray | None = None  # bool: it is known history, on which the chances of later attempts are conditional
+
+    # Only in a table of counts. Its row i is two records that enter just before the row's cycle: number 2i stands for
+    # those who conceive, and 2i + 1 for those who do not. Their earlier rows are the history of their arm.
+    arm: np.ndarray | None = None  # the sequence of cycles that it is part of
+    heads: np.ndarray | None = None  # how many of the study's couples it is reported as: its count in a first cycle
+    late: np.ndarray | None = None  # bool: more are at risk than had failed the cycle before, so some entered late
+
+
+@dataclass(frozen=True, eq=False)
+class Rows(_Arrays):
+    """What has one value a row. A row covers the cycles (`start`, `stop`] of one couple, with constant covariates."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    values: Mapping[str, Any] = field(default_factory=dict)  # arrays or Categoricals; (rows, days) for a daily variable
+    at_risk: np.ndarray | None = None  # bool; None where every cycle is at risk
+    weights: np.ndarray | None = None  # scaled so that couples' first rows have mean 1, allowing for counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +94,21 @@ class Survey:
 
 
 @dataclass(frozen=True, eq=False)
+class Sampling:
+    """How the couples came to be in the study."""
+
+    design: str = "prospective"
+    truncate_at: float | None = None
+    survey: Survey | None = None  # None without clusters and strata, unless a subset of a weighted study is taken
+
+    def take(self, index: Index) -> Sampling:
+        """For these couples. The other couples' units remain, since they are part of the design."""
+        if self.survey is None:
+            return self
+        return replace(self, survey=replace(self.survey, unit=self.survey.unit[index]))
+
+
+@dataclass(frozen=True, eq=False)
 class Past:
     """What imagined couples have been through: for each, the attempts `first:stop` of a cohort, perhaps none."""
 
@@ -41,7 +116,7 @@ class Past:
     first: np.ndarray
     stop: np.ndarray
 
-    def take(self, index: Any) -> Past:
+    def take(self, index: Index) -> Past:
         return Past(self.cohort, self.first[index], self.stop[index])
 
 
@@ -49,58 +124,88 @@ class Past:
 class Cohort:
     """Complete, checked observations, with only the variables that were asked for.
 
-    A couple is seen from `entry` on. If `event`, it conceived in (`lower`, `time`]; if not, it had not by `time`,
-    and `lower` equals `time`. Its rows are consecutive, in order, and cover the cycles (`start`, `stop`] without
-    gap up to `time`. They begin at `entry` or, where the earlier history is known, before it.
-
-    A table's row is two couples who enter just before its cycle: number 2i conceives and 2i + 1 does not. Their
-    `counts` may be fractional, and one of the two may be 0. Their rows before entry are their arm's.
-
-    Where couples have several attempts, each attempt stands in a couple's place here, and `couple` says whose it is.
+    Couple i has the rows `offsets[i]:offsets[i + 1]`, which are at least one. They are in order, and cover its cycles
+    without a gap up to its `time`. They begin at its `entry` or, where the earlier history is known, before it.
     """
 
-    # One value a couple. Times are float64.
-    entry: np.ndarray
-    lower: np.ndarray  # for a time that was not given as an interval: max(time - 1, entry)
-    time: np.ndarray
-    event: np.ndarray  # bool
-    counts: np.ndarray
-    offsets: np.ndarray  # one longer: couple i has the rows offsets[i]:offsets[i + 1], at least one
-
-    # One value a row.
-    start: np.ndarray
-    stop: np.ndarray
-    values: Mapping[str, Any]  # NumPy arrays or pandas Categoricals; (rows, days) arrays for a diary's variables
-    at_risk: np.ndarray | None = None  # bool; None where every cycle is at risk
-    weights: np.ndarray | None = None  # scaled so that couples' first rows have mean 1, allowing for counts
-
-    exact: np.ndarray | None = None  # bool by couple: conceived at a time that a continuous model takes as exact
-    # By couple, if the study has competing=: 0, or k for one who failed cycle `time` and left for `reasons[k - 1]`.
-    reason: np.ndarray | None = None
-    reasons: tuple[str, ...] = ()
-    # By attempt, if the study has attempt=. A couple's are consecutive and in order, and share its count and position.
-    couple: np.ndarray | None = None
-    attempt: Any = None  # as the user numbered it
-    past: Past | None = None  # of imagined couples, whose chances are given these earlier attempts
-    last_only: bool = False  # whether a couple's attempts before its last are only there to be conditioned on
-    nodes_for: int = 0  # if a wrapper mixes over the couple's effect itself: the conceptions that the nodes must suit
-    days: tuple[int, ...] = ()  # a diary's window; where a model reads days of intercourse from it, theirs
-    windows: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # of the daily variables among `values`
-    layout: str = "couples"  # or "cycles", "intervals", "table", "diary"
-    cycle_type: str = "int"  # or "float", "category": that of the study's column of cycles, when a formula reads it
-    design: str = "prospective"
-    truncate_at: float | None = None
-    survey: Survey | None = None  # None without clusters and strata, unless a subset of a weighted study is taken
-    position: np.ndarray | None = None  # by couple: its place among the study's couples; None for 0, 1, 2, ...
-    labels: Any = None  # by couple, for messages: its identifier or, in a layout without one, its row's label
-    roles: Mapping[str, str] = field(default_factory=dict)  # for messages: "time", "entry", "arm", ... -> column
-    notes: tuple[Note, ...] = ()  # what was left out or cut short, and the cautions about the study and `values`
-    meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of `values`
+    couples: Couples
+    rows: Rows
+    offsets: np.ndarray
+    sampling: Sampling = Sampling()
+    past: Past | None = None  # of imagined couples, whose chances are conditional on these earlier attempts
     # If some weights are 0: the outcomes before those couples and cycles were set aside. The fingerprint counts them.
     recorded: Cohort | None = None
 
+    # What the arrays mean, which is the same in any subset.
+    layout: Layout = BY_COUPLE
+    roles: Mapping[str, str] = field(default_factory=dict)  # the user's column for "time", "entry", "arm", ...
+    meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of the rows' values
+    days: tuple[int, ...] = ()  # a diary's window; if days of intercourse are among the values, their window
+    windows: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # the days of each daily variable
+    reasons: tuple[str, ...] = ()  # for leaving
+    notes: tuple[Note, ...] = ()  # what was left out or cut short, and the cautions about the study and its variables
+
+    @staticmethod
+    def unobserved(values: Mapping[str, Any], size: int, days: tuple[int, ...] = ()) -> Cohort:
+        """Couples known only by their covariates, one row each, to be given times by `observe`."""
+        zero, one = np.zeros(size), np.ones(size)
+        couples = Couples(entry=zero, lower=one, time=one, event=np.zeros(size, bool), counts=one)
+        return Cohort(couples, Rows(zero, one, values), np.arange(size + 1), days=days)
+
+    def with_couples(self, **changes: Any) -> Cohort:
+        return replace(self, couples=replace(self.couples, **changes))
+
+    def with_rows(self, **changes: Any) -> Cohort:
+        return replace(self, rows=replace(self.rows, **changes))
+
+    def with_sampling(self, **changes: Any) -> Cohort:
+        return replace(self, sampling=replace(self.sampling, **changes))
+
+    def take(self, index: np.ndarray, first: np.ndarray | None = None, stop: np.ndarray | None = None) -> Cohort:
+        """A subset: these couples, in this order, each with its rows `first:stop` or by default with all of them."""
+        first = self.offsets[index] if first is None else first
+        stop = self.offsets[index + 1] if stop is None else stop
+        couples = self.couples.take(index)
+        return replace(
+            self,
+            couples=replace(couples, position=index) if couples.position is None else couples,
+            rows=self.rows.take(ranges(first, stop)),
+            offsets=np.append(0, np.cumsum(stop - first)),
+            sampling=self.sampling.take(index),
+            past=None if self.past is None else self.past.take(index),
+            recorded=None,
+        )
+
+    def recut(self, offsets: np.ndarray, like: np.ndarray, **changes: Any) -> Cohort:
+        """The same couples with other rows. Each is a copy of the old row `like`, apart from these changes."""
+        return replace(self, offsets=offsets, rows=replace(self.rows.take(like), **changes))
+
+    def unlinked(self) -> Cohort:
+        """With each attempt as a couple of its own, which has no place in the study or its survey."""
+        return self.with_couples(couple=None, position=None).with_sampling(survey=None)
+
+    def observe(self, base: np.ndarray, entry: np.ndarray, time: np.ndarray, event: np.ndarray | None = None) -> Cohort:
+        """Imagined couples with the covariate histories of those in `base`, seen from `entry` to `time` instead.
+
+        A history that ends too soon goes on as its last row. With no `event`, nobody conceives. Each is a couple of
+        its own, with any earlier attempts as its `past`. It has stayed until `entry`, and leaving is `UNASKED`.
+        """
+        entry, time = np.asarray(entry, float), np.asarray(time, float)
+        event = np.zeros(len(base), bool) if event is None else event
+        # One search finds every couple's last row before its time, since owner * span + start rises along the rows.
+        span = max(self.rows.stop.max(initial=0), time.max(initial=0)) + 1
+        ends = np.searchsorted(self.owner * span + self.rows.start, base * span + time)
+        like = self.take(base, stop=np.maximum(ends, self.offsets[base] + 1))
+        first, last = like.offsets[:-1], like.offsets[1:] - 1
+        like.rows.start[first] = np.minimum(like.rows.start[first], entry)
+        like.rows.stop[last] = time
+        old = like.couples
+        couples = Couples(entry, time - event, time, event, old.counts, labels=old.labels, attempt=old.attempt)
+        sampling = Sampling(self.sampling.design, self.sampling.truncate_at)
+        return replace(like, couples=couples, sampling=sampling, past=self.earlier(base))
+
     def __len__(self) -> int:
-        return len(self.time)
+        return len(self.couples.time)
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -114,24 +219,35 @@ class Cohort:
     @property
     def places(self) -> np.ndarray:
         """By couple, its place among the user's couples."""
-        return np.arange(len(self)) if self.position is None else self.position
+        return np.arange(len(self)) if self.couples.position is None else self.couples.position
 
     @cached_property
     def first_attempts(self) -> np.ndarray:
         """By couple, the index of its first attempt."""
-        return np.arange(len(self)) if self.couple is None else np.flatnonzero(np.diff(self.couple, prepend=-1))
+        return (
+            np.arange(len(self))
+            if self.couples.couple is None
+            else np.flatnonzero(np.diff(self.couples.couple, prepend=-1))
+        )
 
     @property
     def repeated(self) -> bool:
         """Whether any couple has more than one attempt."""
-        return self.couple is not None and len(self.first_attempts) < len(self)
+        return self.couples.couple is not None and len(self.first_attempts) < len(self)
 
     @property
     def heads(self) -> np.ndarray:
         """By attempt, how many couples it is reported as: its count if it is their first, and else 0."""
-        if self.couple is None:
-            return self.counts
-        return np.bincount(self.first_attempts, self.counts[self.first_attempts], len(self))
+        if self.couples.heads is not None:
+            return self.couples.heads
+        if self.couples.couple is None:
+            return self.couples.counts
+        return np.bincount(self.first_attempts, self.couples.counts[self.first_attempts], len(self))
+
+    @property
+    def late(self) -> np.ndarray:
+        """By couple, whether it joined the study after its first cycle of trying."""
+        return self.couples.entry > 0 if self.couples.late is None else self.couples.late
 
     def first_of(self, index: np.ndarray) -> np.ndarray:
         """For each of these attempts, its couple's first."""
@@ -146,7 +262,7 @@ class Cohort:
     @property
     def conceptions(self) -> np.ndarray:
         """By couple, how many conceptions it is reported as."""
-        return self.counts * self.event
+        return self.couples.counts * self.couples.event
 
     @property
     def numbered_reasons(self) -> list[tuple[int, str]]:
@@ -154,62 +270,14 @@ class Cohort:
 
     @property
     def longest(self) -> float:
-        return float(self.time.max(initial=0))
+        return float(self.couples.time.max(initial=0))
 
     @cached_property
     def grouped(self) -> bool:
         """Whether any conception is known only to within several cycles."""
-        return bool((self.time - self.lower > 1).any())
+        return bool((self.couples.time - self.couples.lower > 1).any())
 
     @property
     def conditioned(self) -> bool:
         """Whether the design divides by a chance of being sampled, which depends on cycles that were never seen."""
-        return self.design == "current_duration" or self.truncate_at is not None
-
-    def observe(self, base: np.ndarray, entry: np.ndarray, time: np.ndarray, event: np.ndarray | None = None) -> Cohort:
-        """Couples with the covariate histories of those in `base`, seen from `entry` to `time` instead.
-
-        A history that ends too soon goes on as its last row. With no `event`, nobody conceives. Each is a couple of
-        its own, with any earlier attempts as its `past`. It has stayed until `entry`, and leaving is `UNASKED`.
-        """
-        time = np.asarray(time, float)
-        entry = np.asarray(entry, float)
-        event = np.zeros(len(base), bool) if event is None else event
-        span = max(self.stop.max(initial=0), time.max(initial=0)) + 1
-        ends = np.searchsorted(self.owner * span + self.start, base * span + time)
-        first = self.offsets[base]
-        lengths = np.maximum(ends - first, 1)
-        offsets = np.concatenate([[0], np.cumsum(lengths)])
-        rows = np.repeat(first - offsets[:-1], lengths) + np.arange(offsets[-1])
-        start, stop = self.start[rows], self.stop[rows]
-        stop[offsets[1:] - 1] = time
-        start[offsets[:-1]] = np.minimum(start[offsets[:-1]], entry)
-        return replace(
-            self,
-            entry=entry,
-            lower=time - event,
-            time=time,
-            event=event,
-            counts=self.counts[base],
-            offsets=offsets,
-            start=start,
-            stop=stop,
-            values={name: column[rows] for name, column in self.values.items()},
-            at_risk=_taken(self.at_risk, rows),
-            weights=_taken(self.weights, rows),
-            exact=None,
-            reason=None,
-            couple=None,
-            attempt=_taken(self.attempt, base),
-            past=self.earlier(base),
-            survey=None,
-            position=None,
-            labels=_taken(self.labels, base),
-        )
-
-    @staticmethod
-    def unobserved(values: Mapping[str, Any], couples: int, days: tuple[int, ...] = ()) -> Cohort:
-        """Couples known only by their covariates, one row each, to be given times by `observe`."""
-        zero, one = np.zeros(couples), np.ones(couples)
-        offsets = np.arange(couples + 1)
-        return Cohort(zero, one, one, np.zeros(couples, bool), one, offsets, zero, one, values, days=days)
+        return self.sampling.design == "current_duration" or self.sampling.truncate_at is not None

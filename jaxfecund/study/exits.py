@@ -43,7 +43,7 @@ def with_exits(
     reason = _last(cohort, by_record if records is None else by_record[records], column.name)
     if later is not None:
         reason[later[(later >= 0) & (by_record > 0)]] = 0
-    if (both := cohort.event & (reason > 0)).any():
+    if (both := cohort.couples.event & (reason > 0)).any():
         raise DataError(
             f"column {column.name!r} gives a reason for leaving in {offenders(cohort, both)} with a conception, such "
             f"as {column.levels[reason[both][0] - 1]!r}. It says why follow-up ended without one, so leave it empty "
@@ -53,14 +53,14 @@ def with_exits(
     names = tuple(column.levels[used[1:] - 1])
     _check_names(column.name, names)
     roles = {**cohort.roles, "competing": column.name}
-    return replace(cohort, reason=np.searchsorted(used, reason), reasons=names, roles=roles)
+    return replace(cohort, reasons=names, roles=roles).with_couples(reason=np.searchsorted(used, reason))
 
 
 def without_exits(cohort: Cohort) -> Cohort:
     """As a model of conception alone sees it."""
-    if cohort.reason is None:
+    if cohort.couples.reason is None:
         return cohort
-    left = cohort.counts @ (cohort.reason > 0)
+    left = cohort.couples.counts @ (cohort.couples.reason > 0)
     note = information(
         "exits_censored",
         "Taken as censored: {couples:count:couple} who left ({reasons}). Predictions are the chances if nobody left.",
@@ -69,19 +69,19 @@ def without_exits(cohort: Cohort) -> Cohort:
         couples=float(left),
         reasons=", ".join(cohort.reasons),
     )
-    return replace(cohort, reason=None, reasons=(), notes=(*cohort.notes, note) if left else cohort.notes)
+    return replace(cohort, reasons=(), notes=(*cohort.notes, note) if left else cohort.notes).with_couples(reason=None)
 
 
 def staying(imagined: Cohort) -> Cohort:
     """Imagined couples who neither conceive nor leave."""
-    return replace(imagined, reason=np.zeros(len(imagined), np.intp))
+    return imagined.with_couples(reason=np.zeros(len(imagined), np.intp))
 
 
 def ending(imagined: Cohort, reason: int, reasons: tuple[str, ...]) -> Cohort:
     """Imagined couples who stay until their last cycle, and then conceive (0) or leave for this reason."""
     event = np.full(len(imagined), reason == 0)
-    return replace(
-        imagined, lower=imagined.time - event, event=event, reason=np.full(len(event), reason), reasons=reasons
+    return replace(imagined, reasons=reasons).with_couples(
+        lower=imagined.couples.time - event, event=event, reason=np.full(len(event), reason)
     )
 
 

@@ -13,9 +13,9 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import couples_as_units, with_couples_as_units
 from jaxfecund.study.cells import Column
 from jaxfecund.study.checks import offenders, outcome, plain_number, record
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import Cohort, ranges
 from jaxfecund.study.options import Options
-from jaxfecund.study.sampling import Sampling
+from jaxfecund.study.sampling import SamplingColumns
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,32 +34,10 @@ class FollowUp:
         stops = np.append(np.flatnonzero(marked), len(marked))
         ends = np.minimum(stops[np.searchsorted(stops, old.offsets[:-1])], old.offsets[1:])
         kept = np.flatnonzero(ends > old.offsets[:-1])
-        ends, first = ends[kept], old.offsets[kept]
-        offsets = np.concatenate([[0], np.cumsum(ends - first)])
-        rows = np.repeat(first - offsets[:-1], ends - first) + np.arange(offsets[-1])
-        whole = ends == old.offsets[kept + 1]
-        time = old.stop[ends - 1]
-        cohort = replace(
-            old,
-            entry=old.entry[kept],
-            lower=np.where(whole, old.lower[kept], time),
-            time=time,
-            event=old.event[kept] & whole,
-            counts=old.counts[kept],
-            offsets=offsets,
-            start=old.start[rows],
-            stop=old.stop[rows],
-            at_risk=_take(old.at_risk, rows),
-            weights=_take(old.weights, rows),
-            exact=None if old.exact is None else old.exact[kept] & whole,
-            reason=None if old.reason is None else old.reason[kept] * whole,
-            couple=_take(old.couple, kept),
-            attempt=_take(old.attempt, kept),
-            survey=None if old.survey is None else replace(old.survey, unit=old.survey.unit[kept]),
-            position=kept if old.position is None else old.position[kept],
-            labels=old.labels[kept],
-            recorded=None,
-        )
+        first, ends = old.offsets[kept], ends[kept]
+        cohort = old.take(kept, stop=ends)
+        cohort = _censored_where(cohort, ends < old.offsets[kept + 1], old.rows.stop[ends - 1])
+        rows = ranges(first, ends)
         return FollowUp(cohort, rows if self.source is None else self.source[rows])
 
     def only(self, inside: np.ndarray) -> FollowUp:
@@ -69,11 +47,11 @@ class FollowUp:
         subpopulation of a survey.
         """
         cohort, rows = self.cohort, np.arange(len(inside))
-        if cohort.weights is not None and (cohort.survey is None or cohort.survey.implied):
-            cohort = replace(cohort, survey=replace(couples_as_units(cohort), implied=False))
+        if cohort.rows.weights is not None and (cohort.sampling.survey is None or cohort.sampling.survey.implied):
+            cohort = cohort.with_sampling(survey=replace(couples_as_units(cohort), implied=False))
         later = rows > np.maximum.reduceat(np.where(inside, rows, -1), cohort.offsets[:-1])[cohort.owner]
         if not (inside | later).all():
-            cohort = replace(cohort, at_risk=inside if cohort.at_risk is None else inside & cohort.at_risk)
+            cohort = cohort.with_rows(at_risk=inside if cohort.rows.at_risk is None else inside & cohort.rows.at_risk)
         return FollowUp(cohort, self.source).before(later)
 
     def ended(self, marked: np.ndarray, code: str, cause: str, cause_in_paper: str, **facts: Any) -> FollowUp:
@@ -82,8 +60,10 @@ class FollowUp:
         new = shorter.cohort
         gone = marked[old.offsets[:-1]]
         shortened = np.zeros(len(old), bool)
-        shortened[~gone] = new.time < old.time[~gone]
-        cycles = _reported(old) @ (old.time - old.entry) - _reported(new) @ (new.time - new.entry)
+        shortened[~gone] = new.couples.time < old.couples.time[~gone]
+        cycles = _reported(old) @ (old.couples.time - old.couples.entry) - _reported(new) @ (
+            new.couples.time - new.couples.entry
+        )
         effects = ["left out {left_out:count:{noun}}"] if gone.any() else []
         if shortened.any() or not effects:
             effects.append("ended the follow-up of {shortened:count:{noun}} early")
@@ -97,7 +77,7 @@ class FollowUp:
             shortened=_how_many(old, shortened),
             noun=record(old),
             cycles=None if np.isnan(cycles) else float(cycles),
-            events=float(_reported(old) @ old.event - _reported(new) @ new.event),
+            events=float(_reported(old) @ old.couples.event - _reported(new) @ new.couples.event),
             outcome=outcome(old),
             **facts,
         )
@@ -116,14 +96,14 @@ class FollowUp:
     def rescaled(self) -> FollowUp:
         """With weights of mean 1. There must be somebody left to weigh."""
         cohort = with_couples_as_units(self.cohort)
-        if not cohort.counts.sum() > 0:
+        if not cohort.couples.counts.sum() > 0:
             reasons = " ".join(information_among(cohort.notes)) or "Every count is 0."
             raise DataError(f"no couple is left to analyse. {reasons}")
-        if cohort.weights is None:
+        if cohort.rows.weights is None:
             return FollowUp(cohort, self.source)
-        total = cohort.heads @ cohort.weights[cohort.offsets[:-1]]
+        total = cohort.heads @ cohort.rows.weights[cohort.offsets[:-1]]
         require_weight(cohort, total > 0)
-        return FollowUp(replace(cohort, weights=cohort.weights / (total / cohort.heads.sum())), self.source)
+        return FollowUp(cohort.with_rows(weights=cohort.rows.weights / (total / cohort.heads.sum())), self.source)
 
 
 def require_weight(cohort: Cohort, any_positive: Any) -> None:
@@ -135,32 +115,36 @@ def _take(array: Any, index: np.ndarray | None) -> Any:
     return array if array is None or index is None else array[index]
 
 
-def sampled(follow_up: FollowUp, sampling: Sampling, options: Options) -> FollowUp:
+def sampled(follow_up: FollowUp, sampling: SamplingColumns, options: Options) -> FollowUp:
     """With the counts, weights, survey units and design filled in."""
     cohort, survey = follow_up.cohort, sampling.survey
-    if options.design == "current_duration" and (late := cohort.entry > 0).any():
+    if options.design == "current_duration" and (late := cohort.couples.entry > 0).any():
         raise DataError(
             f"{offenders(cohort, late)} enter after the first cycle, which has no meaning with "
             f"{keyword('design', 'current_duration')}: each couple is seen once, and its time counts from the start "
             "of trying."
         )
-    cohort = replace(
-        cohort,
-        counts=_take(sampling.counts, cohort.position),
-        weights=_take(sampling.weights, follow_up.source),
-        survey=None if survey is None else replace(survey, unit=_take(survey.unit, cohort.position)),
-        design=options.design,
-        truncate_at=None if options.truncate_at is None else float(options.truncate_at),
-        roles={**cohort.roles, **{role: column.name for role, column in sampling.columns.items()}},
-        notes=cohort.notes + sampling.notes,
+    cohort = (
+        replace(
+            cohort,
+            roles={**cohort.roles, **{role: column.name for role, column in sampling.columns.items()}},
+            notes=cohort.notes + sampling.notes,
+        )
+        .with_couples(counts=_take(sampling.counts, cohort.couples.position))
+        .with_rows(weights=_take(sampling.weights, follow_up.source))
+        .with_sampling(
+            survey=None if survey is None else replace(survey, unit=_take(survey.unit, cohort.couples.position)),
+            design=options.design,
+            truncate_at=None if options.truncate_at is None else float(options.truncate_at),
+        )
     )
     return FollowUp(cohort, follow_up.source)
 
 
 def limited(follow_up: FollowUp, options: Options, needed: list[Column]) -> FollowUp:
     """Without couples of count 0, truncated, censored, and complete in the `needed` columns, in that order."""
-    if not (cohort := follow_up.cohort).counts.all():
-        follow_up = follow_up.before(cohort.counts[cohort.owner] == 0)
+    if not (cohort := follow_up.cohort).couples.counts.all():
+        follow_up = follow_up.before(cohort.couples.counts[cohort.owner] == 0)
     if options.truncate_at is not None:
         follow_up = _truncated(follow_up, float(options.truncate_at))
     if options.censor_at is not None:
@@ -171,9 +155,9 @@ def limited(follow_up: FollowUp, options: Options, needed: list[Column]) -> Foll
 
 def _reported(cohort: Cohort) -> np.ndarray:
     """By couple, its count for a note. One of weight 0, which a `Selector` sets aside, is in no reported count."""
-    if cohort.weights is None or not len(cohort):
-        return cohort.counts
-    return cohort.counts * np.logical_or.reduceat(cohort.weights != 0, cohort.offsets[:-1])
+    if cohort.rows.weights is None or not len(cohort):
+        return cohort.couples.counts
+    return cohort.couples.counts * np.logical_or.reduceat(cohort.rows.weights != 0, cohort.offsets[:-1])
 
 
 def _how_many(cohort: Cohort, marked: np.ndarray) -> float:
@@ -183,7 +167,7 @@ def _how_many(cohort: Cohort, marked: np.ndarray) -> float:
 def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
     cohort = follow_up.cohort
     _refuse_straddling(cohort, "truncate_at", limit)
-    beyond = np.where(cohort.event, cohort.time > limit, cohort.time >= limit)
+    beyond = np.where(cohort.couples.event, cohort.couples.time > limit, cohort.couples.time >= limit)
     if not beyond.any():
         return follow_up
     note = information(
@@ -200,8 +184,8 @@ def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
 def _censored(follow_up: FollowUp, limit: float) -> FollowUp:
     cohort = follow_up.cohort
     _refuse_straddling(cohort, "censor_at", limit)
-    late = cohort.entry >= limit
-    longer = (cohort.time > limit) & ~late
+    late = cohort.couples.entry >= limit
+    longer = (cohort.couples.time > limit) & ~late
     if not (late.any() or longer.any()):
         return follow_up
     ending = " and left out {left_out:count:{noun}} who entered then or later." if late.any() else "."
@@ -213,31 +197,36 @@ def _censored(follow_up: FollowUp, limit: float) -> FollowUp:
         shortened=_how_many(cohort, longer),
         left_out=_how_many(cohort, late),
         noun=record(cohort),
-        events=_how_many(cohort, longer & cohort.event),
-        later="longer duration" if cohort.design == "current_duration" else "later conception",
+        events=_how_many(cohort, longer & cohort.couples.event),
+        later="longer duration" if cohort.sampling.design == "current_duration" else "later conception",
     )
-    follow_up = follow_up.before(cohort.start >= limit).noting(note)
+    follow_up = follow_up.before(cohort.rows.start >= limit).noting(note)
     cohort = follow_up.cohort
-    within = cohort.time <= limit
-    cohort = replace(
-        cohort,
-        lower=np.where(within, cohort.lower, limit),
-        time=np.minimum(cohort.time, limit),
-        event=cohort.event & within,
-        stop=np.minimum(cohort.stop, limit),
-        exact=None if cohort.exact is None else cohort.exact & within,
-        reason=None if cohort.reason is None else cohort.reason * within,
+    cohort = _censored_where(cohort, cohort.couples.time > limit, limit).with_rows(
+        stop=np.minimum(cohort.rows.stop, limit)
     )
     return FollowUp(cohort, follow_up.source)
 
 
+def _censored_where(cohort: Cohort, marked: np.ndarray, time: np.ndarray | float) -> Cohort:
+    """With the marked couples censored at this time, so that they neither conceive nor leave."""
+    couples = cohort.couples
+    return cohort.with_couples(
+        lower=np.where(marked, time, couples.lower),
+        time=np.where(marked, time, couples.time),
+        event=couples.event & ~marked,
+        exact=None if couples.exact is None else couples.exact & ~marked,
+        reason=None if couples.reason is None else couples.reason * ~marked,
+    )
+
+
 def _refuse_straddling(cohort: Cohort, argument: str, limit: float) -> None:
-    across = (cohort.lower < limit) & (limit < cohort.time)
-    if cohort.exact is not None:
-        across &= ~cohort.exact
+    across = (cohort.couples.lower < limit) & (limit < cohort.couples.time)
+    if cohort.couples.exact is not None:
+        across &= ~cohort.couples.exact
     if across.any():
         first = across.argmax()
-        lower, time = cohort.lower[first], cohort.time[first]
+        lower, time = cohort.couples.lower[first], cohort.couples.time[first]
         raise DataError(
             f"{keyword(argument, plain_number(limit))} falls inside the grouped time of {offenders(cohort, across)}, "
             f"such as ({lower:g}, {time:g}], so it is not known on which side the time lies. Move it to the end of a "

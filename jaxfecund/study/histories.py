@@ -9,60 +9,37 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from jaxfecund.study.cohort import UNASKED, Cohort
+from jaxfecund.study.cohort import UNASKED, Cohort, Couples, Rows, ranges
 
-# What an array holds where one of two cohorts has none; None if it is then dropped.
-_BY_ATTEMPT = {
-    "entry": None,
-    "lower": None,
-    "time": None,
-    "event": None,
-    "counts": None,
-    "exact": False,
-    "reason": UNASKED,
-}
-_BY_ROW = {"start": None, "stop": None, "at_risk": True, "weights": None}
-
-
-def ranges(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """first[0]:stop[0], and then the others."""
-    lengths = stop - first
-    return np.repeat(stop - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
-
-
-def taken(cohort: Cohort, index: np.ndarray) -> Cohort:
-    """These attempts, each as a couple of its own."""
-    rows = ranges(cohort.offsets[index], cohort.offsets[index + 1])
-    places = dict.fromkeys((*_BY_ATTEMPT, "labels", "attempt"), index) | dict.fromkeys(_BY_ROW, rows)
-    return replace(
-        cohort,
-        offsets=np.append(0, np.cumsum(cohort.lengths[index])),
-        values={name: column[rows] for name, column in cohort.values.items()},
-        couple=None,
-        past=None if cohort.past is None else cohort.past.take(index),
-        survey=None,
-        position=None,
-        **{name: array[place] for name, place in places.items() if (array := getattr(cohort, name)) is not None},
-    )
+# What stands in for an optional array that only one of two cohorts has. Any other such array is dropped.
+_USUAL = {"exact": False, "reason": UNASKED, "at_risk": True}
+_BY_COUPLE = ("entry", "lower", "time", "event", "counts", "exact", "reason")
+_BY_ROW = ("start", "stop", "at_risk", "weights")
 
 
 def stacked(one: Cohort, other: Cohort) -> Cohort:
-    """The attempts of one and then those of the other, with the other's variables and design."""
-    arrays: dict[str, Any] = {}
-    for names, sizes in ((_BY_ATTEMPT, (len(one), len(other))), (_BY_ROW, (len(one.start), len(other.start)))):
-        for name, absent in names.items():
-            parts = getattr(one, name), getattr(other, name)
-            given = [part is not None for part in parts]
-            filled = (np.full(size, absent) if part is None else part for part, size in zip(parts, sizes, strict=True))
-            arrays[name] = np.concatenate(list(filled)) if all(given) or (any(given) and absent is not None) else None
-    arrays |= dict.fromkeys(("couple", "attempt", "past", "survey", "position", "labels"))
+    """The attempts of one and then those of the other, each as a couple of its own, in the other's design."""
+    values = {name: _concatenated(one.rows.values[name], column) for name, column in other.rows.values.items()}
     return replace(
-        other,
+        other.with_sampling(survey=None),
+        couples=Couples(**_end_to_end(one.couples, other.couples, _BY_COUPLE)),
+        rows=Rows(**_end_to_end(one.rows, other.rows, _BY_ROW), values=values),
         offsets=np.append(one.offsets, one.offsets[-1] + other.offsets[1:]),
-        values={name: _concatenated(one.values[name], column) for name, column in other.values.items()},
+        past=None,
         reasons=other.reasons or one.reasons,
-        **arrays,
     )
+
+
+def _end_to_end(one: Couples | Rows, other: Couples | Rows, names: tuple[str, ...]) -> dict[str, Any]:
+    """These fields of two records, joined. The first of them must be one that is never None."""
+    sizes, joined = [len(getattr(record, names[0])) for record in (one, other)], {}
+    for name in names:
+        parts = [getattr(one, name), getattr(other, name)]
+        if name in _USUAL and any(part is not None for part in parts):
+            parts = [np.full(n, _USUAL[name]) if part is None else part for part, n in zip(parts, sizes, strict=True)]
+        if all(part is not None for part in parts):
+            joined[name] = np.concatenate(parts)
+    return joined
 
 
 def _concatenated(one: Any, other: Any) -> Any:
@@ -84,9 +61,9 @@ def with_past(imagined: Cohort) -> tuple[Cohort, np.ndarray]:
     """The couples with all their attempts, of which only the last counts, and where each one's last is."""
     past = imagined.past
     assert past is not None
-    earlier = taken(past.cohort, ranges(past.first, past.stop))
+    earlier = past.cohort.take(ranges(past.first, past.stop))
     couple = np.append(np.repeat(np.arange(len(imagined)), past.stop - past.first), np.arange(len(imagined)))
     order = np.argsort(couple, kind="stable")
-    whole, couple = taken(stacked(earlier, imagined), order), couple[order]
-    whole = replace(whole, couple=couple, counts=imagined.counts[couple], weights=None, last_only=True)
-    return whole, np.flatnonzero(order >= len(earlier))
+    whole, couple, given = stacked(earlier, imagined).take(order), couple[order], order < len(earlier)
+    whole = whole.with_couples(couple=couple, position=None, counts=imagined.couples.counts[couple], given=given)
+    return whole.with_rows(weights=None), np.flatnonzero(~given)

@@ -118,8 +118,10 @@ class Reading:
     def _own_shares(self, sheet: Any, follow_up: FollowUp) -> np.ndarray:
         """By record, its couple's share over all the days that it logged at risk, in the window or outside it."""
         cohort = follow_up.cohort
-        source = np.arange(len(cohort.start)) if follow_up.source is None else follow_up.source
-        at_risk = (cohort.stop - cohort.start) * (True if cohort.at_risk is None else cohort.at_risk)
+        source = np.arange(len(cohort.rows.start)) if follow_up.source is None else follow_up.source
+        at_risk = (cohort.rows.stop - cohort.rows.start) * (
+            True if cohort.rows.at_risk is None else cohort.rows.at_risk
+        )
         cycles = np.bincount(source, at_risk, len(sheet))
         records = np.arange(len(sheet))
         couple = identify(sheet.column(cohort.roles["couple"])).codes if "couple" in cohort.roles else records
@@ -129,7 +131,7 @@ class Reading:
             values = logged_acts(column)
             acts += np.bincount(record, values == 1, len(sheet))
             logged += np.bincount(record, values == values, len(sheet))
-        counted_cycles = np.bincount(source, cohort.counts[cohort.owner] * at_risk, len(sheet))
+        counted_cycles = np.bincount(source, cohort.couples.counts[cohort.owner] * at_risk, len(sheet))
         overall = counted_cycles @ acts / np.maximum(counted_cycles @ logged, np.finfo(float).tiny)
         own, known = np.bincount(couple, acts * cycles), np.bincount(couple, logged * cycles)
         return np.divide(own, known, out=np.full(len(own), overall), where=known > 0)[couple]
@@ -171,8 +173,8 @@ class Reading:
         if not self.takes_gaps:
             return ()
         unknown = np.isnan(np.column_stack([logged_acts(sheet.column(name)) for name in self.names(sheet)]))
-        cycles = cohort.counts[cohort.owner] * (cohort.stop - cohort.start)
-        cycles = cycles if cohort.at_risk is None else cycles * cohort.at_risk
+        cycles = cohort.couples.counts[cohort.owner] * (cohort.rows.stop - cohort.rows.start)
+        cycles = cycles if cohort.rows.at_risk is None else cycles * cohort.rows.at_risk
         some, whole = cycles @ unknown.any(1)[source], cycles @ unknown.all(1)[source]
         note = information(
             "unlogged",

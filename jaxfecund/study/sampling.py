@@ -20,7 +20,7 @@ from jaxfecund.study.options import Options
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
+class SamplingColumns:
     """All the sheet's couples, whether or not they are analysed."""
 
     counts: np.ndarray  # by couple; 1 stands in for a missing count
@@ -41,7 +41,7 @@ def amounts(column: Column) -> np.ndarray:
     return values
 
 
-def read_sampling(sheet: Sheet, options: Options, couples: Groups | None, labels: Any) -> Sampling:
+def read_sampling(sheet: Sheet, options: Options, couples: Groups | None, labels: Any) -> SamplingColumns:
     """`couples` is None where each record is a couple."""
     roles = ("counts", "weights", "cluster", "survey_strata")
     columns = {role: sheet.column(name) for role in roles if (name := getattr(options, role)) is not None}
@@ -61,7 +61,7 @@ def read_sampling(sheet: Sheet, options: Options, couples: Groups | None, labels
             sentence = "With no count, cluster or stratum, {couples:count:couple} cannot be survey units."
             paper = "The sampling design did not include {couples:count:couple} with no count, cluster or stratum."
             notes = (information("no_unit", sentence, paper=paper, couples=int(np.sum(~placed))),)
-    return Sampling(counts, weights, survey, columns, notes)
+    return SamplingColumns(counts, weights, survey, columns, notes)
 
 
 def _by_couple(column: Column, role: str, couples: Groups | None, labels: Any) -> Column:

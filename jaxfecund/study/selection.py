@@ -37,12 +37,12 @@ def with_variables(cohort: Cohort, variables: Mapping[str, tuple[Any, Meaning]])
     """With these values, by row, and their meanings."""
     values = {name: value for name, (value, _) in variables.items()}
     meanings = {name: meaning for name, (_, meaning) in variables.items()}
-    return replace(cohort, values=values, meanings=meanings, notes=cohort.notes + coding_notes(meanings))
+    return replace(cohort, meanings=meanings, notes=cohort.notes + coding_notes(meanings)).with_rows(values=values)
 
 
 def selector_of(sheet: Sheet, follow_up: FollowUp, options: Options, size: int) -> Selector:
     """A couple of weight 0 is left out, though it remains a sampling unit, and a cycle of weight 0 is not followed."""
-    weights = follow_up.cohort.weights
+    weights = follow_up.cohort.rows.weights
     if weights is None or weights.all():
         return Selector(sheet, follow_up.rescaled(), options, size)
     require_weight(follow_up.cohort, weights.any())
@@ -101,12 +101,16 @@ class Selector:
             known = [name for name in variables if is_among(self.sheet.names, name)]
             columns = [self._column(self.sheet.find(name), reading, name in leaving) for name in known]
             recorded = with_couples_as_units(FollowUp(whole, None).complete(columns, self.options).cohort)
-        survey = cohort.survey
-        if recorded is not whole and survey is not None and (whole.survey is None or whole.survey.implied):
+        survey = cohort.sampling.survey
+        if (
+            recorded is not whole
+            and survey is not None
+            and (whole.sampling.survey is None or whole.sampling.survey.implied)
+        ):
             # In a study that names no design, a couple who is dropped for a missing value is no sampling unit.
             remaining = np.isin(whole.places[whole.first_attempts], recorded.places)
             survey = replace(survey, size=survey.size * remaining)
-        return replace(cohort, recorded=recorded, survey=survey)
+        return replace(cohort, recorded=recorded).with_sampling(survey=survey)
 
     def ends_at_weight_0(self) -> np.ndarray:
         """By couple, whether its follow-up ends only because its later cycles have the weight 0."""
@@ -121,15 +125,17 @@ class Selector:
         This selector's table was made from the other's cohort. `couples` gives each of our couples' index in that.
         """
         theirs = other._follow_up.cohort
-        cohort = replace(self._follow_up.cohort, position=theirs.places[couples])
-        if theirs.survey is not None and not theirs.survey.implied:
-            cohort = replace(cohort, survey=replace(theirs.survey, unit=theirs.survey.unit[couples]))
+        cohort = self._follow_up.cohort.with_couples(position=theirs.places[couples])
+        if theirs.sampling.survey is not None and not theirs.sampling.survey.implied:
+            cohort = cohort.with_sampling(
+                survey=replace(theirs.sampling.survey, unit=theirs.sampling.survey.unit[couples])
+            )
         return Selector(self.sheet, replace(self._follow_up, cohort=cohort), self.options, other.size, other._recorded)
 
     def records(self, own: bool) -> np.ndarray:
         """By row of the cohort, its `own` record in the sheet, or else the one that gives it covariates."""
         records = self._follow_up.source if own else self._source
-        return np.arange(len(self._follow_up.cohort.start)) if records is None else records
+        return np.arange(len(self._follow_up.cohort.rows.start)) if records is None else records
 
     def _read(self, name: Any, reading: Reading | None, leaving: bool) -> tuple[Column, Any]:
         """A column by row of the cohort and, if it is complete, its values and their meaning.
@@ -147,7 +153,7 @@ class Selector:
 
     def _column(self, name: Any, reading: Reading | None, leaving: bool) -> Column:
         column = None if reading is None else reading.column(self.sheet, self._follow_up, name)
-        if column is None and leaving and self._follow_up.cohort.at_risk is not None:
+        if column is None and leaving and self._follow_up.cohort.rows.at_risk is not None:
             return self._as_recorded(self.sheet.column(name))
         return self._excused((self.sheet.column(name) if column is None else column).take(self._source))
 
@@ -161,9 +167,9 @@ class Selector:
     def _excused(self, column: Column) -> Column:
         """With any value at all in place of one that is missing for a couple never at risk."""
         cohort = self._follow_up.cohort
-        if column.missing is None or cohort.at_risk is None or column.missing.all():
+        if column.missing is None or cohort.rows.at_risk is None or column.missing.all():
             return column
-        matters = np.logical_or.reduceat(cohort.at_risk, cohort.offsets[:-1]) | cohort.event
+        matters = np.logical_or.reduceat(cohort.rows.at_risk, cohort.offsets[:-1]) | cohort.couples.event
         unneeded = column.missing & ~matters[cohort.owner]
         if not unneeded.any():
             return column
@@ -186,7 +192,7 @@ def _sources(follow_up: FollowUp) -> np.ndarray | None:
     none), so that it needs no values and brings no category of its own. A conception keeps its own.
     """
     cohort = follow_up.cohort
-    if cohort.at_risk is None:
+    if cohort.rows.at_risk is None:
         return follow_up.source
     rows = nearest_rows(cohort, _deciding(cohort))
     return rows if follow_up.source is None else follow_up.source[rows]
@@ -194,15 +200,15 @@ def _sources(follow_up: FollowUp) -> np.ndarray | None:
 
 def _deciding(cohort: Cohort) -> np.ndarray:
     """The rows at risk, and those of conceptions."""
-    assert cohort.at_risk is not None
-    own = cohort.at_risk.copy()
-    own[cohort.offsets[1:] - 1] |= cohort.event
+    assert cohort.rows.at_risk is not None
+    own = cohort.rows.at_risk.copy()
+    own[cohort.offsets[1:] - 1] |= cohort.couples.event
     return own
 
 
 def for_conceiving(cohort: Cohort) -> Cohort:
     """A cohort that was selected for leaving too, in which a cycle not at risk again has no values of its own."""
-    if cohort.at_risk is None:
+    if cohort.rows.at_risk is None:
         return cohort
     rows = nearest_rows(cohort, _deciding(cohort))
-    return replace(cohort, values={name: column[rows] for name, column in cohort.values.items()})
+    return cohort.with_rows(values={name: column[rows] for name, column in cohort.rows.values.items()})

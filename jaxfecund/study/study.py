@@ -16,6 +16,7 @@ from jaxfecund.study.analysed import as_analysed
 from jaxfecund.study.checks import outcome, plain_number, total_attempts, total_cycles, totals
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet, as_frame
+from jaxfecund.study.layout import BY_CYCLE, BY_INTERVAL, DIARY
 from jaxfecund.study.layouts.couples import read_couples
 from jaxfecund.study.layouts.cycles import Roles, read_cycles
 from jaxfecund.study.layouts.diary import Diary
@@ -166,7 +167,7 @@ class Study:
         options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
         outcomes, others = [event], [couple, cycle, at_risk]
-        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, "cycles"))
+        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, BY_CYCLE))
 
     @classmethod
     def from_intervals(
@@ -202,7 +203,7 @@ class Study:
         options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
         names = Roles(couple, start, stop, event, at_risk, gaps)
         outcomes, others = [stop, event], [couple, start, at_risk]
-        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, "intervals"))
+        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, BY_INTERVAL))
 
     @classmethod
     def from_table(
@@ -278,14 +279,14 @@ class Study:
 
         def read(rows: Sheet) -> Selector:
             diary = Diary(rows, names, day, ovulation, daily, window, options)
-            return read_cycles(diary, options, names, "diary", diary.days)
+            return read_cycles(diary, options, names, DIARY, diary.days)
 
         return cls._read(df, options, outcomes, others, read)
 
     @property
     def design(self) -> str:
         """How couples were sampled: "prospective", "pregnancy_only" or "current_duration"."""
-        return self._each[0]._base.design
+        return self._each[0]._base.sampling.design
 
     @property
     def n_couples(self) -> float:
@@ -323,12 +324,14 @@ class Study:
             return f"<Study of {len(self._imputations)} imputations, the first with {first}"
         base = self._base
         couples, events = totals(base)
-        layout = {"table": "a table", "diary": "a diary"}.get(base.layout, f"by {base.layout[:-1]}")
         named = [
             f"{role}={base.roles[role]!r}" for role in ("weights", "cluster", "survey_strata") if role in base.roles
         ]
-        left = [f"{counted(base.counts[base.reason == k].sum(), 'exit')} ({name})" for k, name in base.numbered_reasons]
-        facts = ", ".join([base.design, layout, *named, *left])
+        left = [
+            f"{counted(base.couples.counts[base.couples.reason == k].sum(), 'exit')} ({name})"
+            for k, name in base.numbered_reasons
+        ]
+        facts = ", ".join([base.sampling.design, base.layout.name, *named, *left])
         attempts = [counted(total_attempts(base), "attempt")] if base.repeated else []
         sizes = ", ".join([counted(couples, "couple"), *attempts, counted(events, outcome(base))])
         lines = [f"<Study: {sizes}; {facts}", *information_among(base.notes)]

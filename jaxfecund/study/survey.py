@@ -17,8 +17,8 @@ class Units:
     """
 
     def __init__(self, cohort: Cohort) -> None:
-        self.counts, self.repeated = cohort.counts, cohort.repeated
-        self.survey = cohort.survey or couples_as_units(cohort)
+        self.counts, self.repeated = cohort.couples.counts, cohort.repeated
+        self.survey = cohort.sampling.survey or couples_as_units(cohort)
         self.sizes = np.bincount(self.survey.stratum, self.survey.size)
         self.lonely = (self.sizes > 0) & (self.sizes <= 1)
         self.single = self.sizes.sum() <= 1

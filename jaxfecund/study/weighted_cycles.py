@@ -19,7 +19,7 @@ def weighting_of(study: Study) -> Note | None:
 def require_suitable_weights(study: Study, variables: Collection[str]) -> None:
     """Refuse an analysis, with these covariates or groups, that the study's weights for leaving do not suit."""
     note = weighting_of(study)
-    if note is None or study._base.values:  # an analysis that makes columns of its own has checked the user's
+    if note is None or study._base.rows.values:  # an analysis that makes columns of its own has checked the user's
         return
     if daily := [name for name in variables if name in note.facts["daily"]]:
         raise ModelError(

@@ -206,4 +206,4 @@ def _other_rows(one: Fit, other: Fit) -> bool:
     if one._fit_data is None or other._fit_data is None or one._fit_data.study is not other._fit_data.study:
         return False
     first, second = one._fit_data.cohort, other._fit_data.cohort
-    return not (np.array_equal(first.places, second.places) and np.array_equal(first.time, second.time))
+    return not (np.array_equal(first.places, second.places) and np.array_equal(first.couples.time, second.couples.time))

@@ -119,7 +119,7 @@ def _check_exposure(smaller: Fit, larger: Fit) -> None:
         if cohort is None:
             return
         exposed = fit.model._exposed_under_null(cohort)
-        cycles = cohort.counts[cohort.owner] * (cohort.stop - cohort.start)
+        cycles = cohort.couples.counts[cohort.owner] * (cohort.rows.stop - cohort.rows.start)
         idle.append(0 if exposed is None else cycles[~exposed].sum())
     if not np.isclose(idle[0], idle[1]):
         refuse("they differ in which cycles are at risk, as when only one of them needs intercourse in the window")
@@ -207,8 +207,10 @@ def _columns(fit: Fit, key: str, names: list[str], timed: bool) -> tuple[np.ndar
     There is a line for each day of each of the cohort's rows or, if `timed`, of each of its cycles.
     """
     terms, cohort = fit._estimate.structure.terms[key], fit.model._read_by(fit._data("").cohort, key)
-    rows, cycles = each_cycle(cohort) if timed else (np.arange(len(cohort.stop)), cohort.stop)
-    values = {name: cohort.values[name][rows] if name in cohort.values else cycles for name in terms.variables}
+    rows, cycles = each_cycle(cohort) if timed else (np.arange(len(cohort.rows.stop)), cohort.rows.stop)
+    values = {
+        name: cohort.rows.values[name][rows] if name in cohort.rows.values else cycles for name in terms.variables
+    }
     columns = terms.columns(values, len(rows))
     wanted = [column.T for name, column in zip(terms.names, columns, strict=True) if name in names]
     matrix = np.column_stack([column.ravel() for column in np.broadcast_arrays(*wanted)]).astype(float)

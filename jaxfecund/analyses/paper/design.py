@@ -140,16 +140,16 @@ def _with_groups(cohort: Cohort, k: int, exposure: Grouping, base: int, by: Grou
     meanings = {name: Meaning("category", tuple(column.categories)) for name, column in made.items()}
     made[SCORE] = (np.arange(len(order)) if exposure.scores is None else exposure.scores)[exposure.codes[k]]
     meanings[SCORE] = Meaning("number")
-    if taken := made.keys() & cohort.values.keys():
+    if taken := made.keys() & cohort.rows.values.keys():
         raise ModelError(f"The table needs the name {taken.pop()!r} for a column of its own. Rename yours.")
-    return replace(cohort, values={**cohort.values, **made}, meanings={**cohort.meanings, **meanings})
+    return replace(cohort, meanings={**cohort.meanings, **meanings}).with_rows(values={**cohort.rows.values, **made})
 
 
 def _totals(cohort: Cohort | None, model: Model, exposure: Grouping, base: int) -> np.ndarray:
     levels = len(exposure.levels)
     if cohort is None:
         return np.zeros((levels, 3))
-    return tallies(cohort, model, _order(levels, base)[cohort.values[LEVEL].codes], levels)
+    return tallies(cohort, model, _order(levels, base)[cohort.rows.values[LEVEL].codes], levels)
 
 
 def _stratum(cohort: Cohort, inside: np.ndarray) -> Cohort | None:
@@ -174,6 +174,6 @@ def _same(factor: Node, other: Node) -> bool:
 
 def _is_constant(factor: Node, cohorts: Sequence[Cohort | None]) -> bool:
     present = [cohort for cohort in cohorts if cohort is not None]
-    if any(name not in cohort.values for cohort in present for name in factor.variables):  # the cycle
+    if any(name not in cohort.rows.values for cohort in present for name in factor.variables):  # the cycle
         return False
     return all(takes_one_value(factor, cohort) for cohort in present)

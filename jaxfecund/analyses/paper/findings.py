@@ -116,7 +116,7 @@ def method_notes(design: Design, estimate: Estimate, trend: bool) -> tuple[str, 
     """For the foot of the printed table."""
     exposure, cohort = design.exposure, design.cohorts[0]
     notes = [model_sentence(estimate)]
-    if cohort.weights is not None:
+    if cohort.rows.weights is not None:
         notes.append("Ratios are weighted, and counts are not.")
     if any(varies(cohort, it.codes[0]).any() for it in (exposure, design.by) if it is not None):
         notes.append("A couple is counted in every group in which it spent a cycle.")

@@ -87,7 +87,7 @@ def factor_of(argument: str, text: Any, study: Study) -> Node:
 
 def counting(cohort: Cohort) -> np.ndarray:
     """By row, how many couples are at risk in it."""
-    return cohort.counts[cohort.owner] * (cycles_by_row(cohort) > 0)
+    return cohort.couples.counts[cohort.owner] * (cycles_by_row(cohort) > 0)
 
 
 def grouping(node: Node, cohorts: Sequence[Cohort], quantiles: Any, remedy: str) -> Grouping:
@@ -106,7 +106,7 @@ def takes_one_value(node: Node, cohort: Cohort) -> bool:
         column = column[counting(cohort) > 0]
         return bool(column.ndim == 1 and np.all(column == column[0]))
 
-    if all(constant(cohort.values[name]) for name in node.variables):
+    if all(constant(cohort.rows.values[name]) for name in node.variables):
         return True
     try:
         value = _evaluated(node, cohort)
@@ -117,9 +117,9 @@ def takes_one_value(node: Node, cohort: Cohort) -> bool:
 
 def _evaluated(node: Node, cohort: Cohort) -> np.ndarray | Category:
     for name in node.variables:
-        if cohort.values[name].ndim > 1:
+        if cohort.rows.values[name].ndim > 1:
             raise ModelError(f"{name!r} is a daily variable. Give a column that has one value a cycle.")
-    evaluation = Evaluation(cohort.values, {}, learning=True, meanings=cohort.meanings)
+    evaluation = Evaluation(cohort.rows.values, {}, learning=True, meanings=cohort.meanings)
     with np.errstate(all="ignore"):
         value = evaluation.evaluate(node)
     if isinstance(value, Factor):
@@ -175,10 +175,10 @@ def _shares(quantiles: Any) -> np.ndarray:
 
 def _by_quantile(node: Node, cohorts: Sequence[Cohort], columns: list[np.ndarray], shares: np.ndarray) -> Grouping:
     """Over couples or, if the exposure changes, over cycles at risk, so that every layout gives the same groups."""
-    changes = any(c.layout == "table" or varies(c, x).any() for c, x in zip(cohorts, columns, strict=True))
+    changes = any(varies(c, x).any() for c, x in zip(cohorts, columns, strict=True))
     samples = []
     for cohort, x in zip(cohorts, columns, strict=True):
-        counts = counting(cohort) * cycles_by_row(cohort) if changes else cohort.counts
+        counts = counting(cohort) * cycles_by_row(cohort) if changes else cohort.couples.counts
         samples.append(((x if changes else x[cohort.offsets[:-1]])[counts > 0], counts[counts > 0]))
     if all(np.array_equal(x, samples[0][0]) for x, _ in samples):  # an exposure that needed no imputing
         samples = samples[:1]

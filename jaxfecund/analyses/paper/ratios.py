@@ -110,7 +110,7 @@ def ratio_table(
         level=level,
         method=method_of([found[job] for job in jobs if job.kind == "levels"]),
         notes=(*merged([cohort.notes for cohort in design.cohorts]), *_notes(design, trend), *given),
-        titles=column_labels(study._each[0], cohort.values),
+        titles=column_labels(study._each[0], cohort.rows.values),
         codes=value_labels(cohort.meanings),
         adjust=list(formulas.items()),
         methods=method_notes(design, overall.estimate, trend),

@@ -31,7 +31,9 @@ class _Held(Study):
             return {name: by_name[name] for name in variables if name in by_name}
 
         base = self._base
-        return replace(base, values=chosen(base.values), meanings=chosen(base.meanings), windows=chosen(base.windows))
+        return replace(base, meanings=chosen(base.meanings), windows=chosen(base.windows)).with_rows(
+            values=chosen(base.rows.values)
+        )
 
 
 def held(study: Study, cohorts: Sequence[Cohort]) -> Study:
@@ -46,17 +48,17 @@ def stratum_of(cohort: Cohort, inside: np.ndarray) -> Cohort:
     chosen = FollowUp(cohort, None).only(inside & member[cohort.owner]).rescaled()
     rows, kept = np.asarray(chosen.source), chosen.cohort
     rows = rows[nearest_rows(kept, inside[rows])]  # so that a cycle outside brings no level of its own
-    return replace(kept, values={name: column[rows] for name, column in cohort.values.items()})
+    return kept.with_rows(values={name: column[rows] for name, column in cohort.rows.values.items()})
 
 
 def tallies(cohort: Cohort, model: Model, codes: np.ndarray, levels: int) -> np.ndarray:
     """(levels, 3): couples, conceptions and cycles at risk, unweighted. A couple counts in each of its levels."""
-    exposed, counts = model._exposed(cohort), cohort.counts[cohort.owner]
-    cycles = cycles_by_row(replace(cohort, at_risk=exposed))
-    couple = cohort.owner if cohort.couple is None else cohort.couple[cohort.owner]
+    exposed, counts = model._exposed(cohort), cohort.couples.counts[cohort.owner]
+    cycles = cycles_by_row(cohort.with_rows(at_risk=exposed))
+    couple = cohort.owner if cohort.couples.couple is None else cohort.couples.couple[cohort.owner]
     seen = np.flatnonzero(cycles > 0)
-    if cohort.layout == "table":  # whose couples are those at risk in the first cycle, if none changes level
-        first = seen[cohort.stop[seen] == cohort.stop[seen].min()]
+    if not cohort.layout.has_couples:  # whose couples are those at risk in the first cycle, if none changes level
+        first = seen[cohort.rows.stop[seen] == cohort.rows.stop[seen].min()]
         couples = np.bincount(codes[first], counts[first], levels)
         couples = np.where((couples == 0) | varies(cohort, codes).any(), np.nan, couples)
     else:
@@ -64,6 +66,6 @@ def tallies(cohort: Cohort, model: Model, codes: np.ndarray, levels: int) -> np.
         couples = np.bincount(codes[first], counts[first], levels)
     conceptions = np.bincount(codes[cohort.offsets[1:] - 1], cohort.conceptions, levels)
     totals = np.column_stack([couples, conceptions, np.bincount(codes, counts * cycles, levels)]).astype(float)
-    if cohort.design == "current_duration":  # which follows no cycle, and sees no conception
+    if cohort.sampling.design == "current_duration":  # which follows no cycle, and sees no conception
         totals[:, 1:] = np.nan
     return totals

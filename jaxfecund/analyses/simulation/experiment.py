@@ -107,9 +107,9 @@ class Experiment:
 
     def cohorts(self, size: int, seed: int, replicates: range) -> list[Cohort]:
         base, (time, event, reason) = replace(self.scenario, size=size).draw(self.sampler, seed, replicates)
-        drawn = replace(self.pool.observe(base, self.pool.entry[base], time, event), reason=reason)
+        drawn = self.pool.observe(base, self.pool.couples.entry[base], time, event).with_couples(reason=reason)
         if has_instants(self.model, self.pool):
-            drawn = replace(drawn, lower=np.maximum(drawn.lower, drawn.entry), exact=event)
+            drawn = drawn.with_couples(lower=np.maximum(drawn.couples.lower, drawn.couples.entry), exact=event)
         return apart(linked(drawn, self.pool, base), size)
 
     def fit(self, cohorts: Sequence[Cohort], worker: Workers) -> Batch:

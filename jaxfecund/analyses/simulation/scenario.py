@@ -94,7 +94,7 @@ class Scenario:
             model._check(from_entry(pools[model._traits.reading]))
         size = len(pool.first_attempts) if couples is None else check_count("couples", couples)
         require_room(size * np.add.reduceat(pool.lengths, pool.first_attempts).max())
-        endless = design == "pregnancy_only" and cycles is None and truncate_at is None and pool.layout == "couples"
+        endless = design == "pregnancy_only" and cycles is None and truncate_at is None and pool.layout.one_row
         if design == "pregnancy_only":
             _require_conceptions(models, pool, endless)
         truth = given_estimate(models[0], params, None, pool)
@@ -105,7 +105,7 @@ class Scenario:
         pool, model = self.pool, self.truth.model
         continuous = has_instants(model, pool) and not whole
         if self.endless:
-            pool = _observed(pool, pool.entry, np.full(len(pool), MAX_CYCLES))
+            pool = _observed(pool, pool.couples.entry, np.full(len(pool), MAX_CYCLES))
         return sampler_of(self.truth, pool, continuous, studies * self.size)
 
     def draw(self, sampler: Sampler, seed: int, replicates: range) -> tuple[np.ndarray, Outcomes]:
@@ -113,12 +113,12 @@ class Scenario:
         streams = [generator(seed, i) for i in replicates]
         bases, draws = zip(*map(self._study, streams), strict=True)
         base, uniforms = np.concatenate(bases), np.concatenate(draws)
-        end = sampler.couples.time[base]
+        end = sampler.pool.couples.time[base]
         if self.dropout.any():
             waits = np.concatenate([rng.standard_exponential(len(it)) for rng, it in zip(streams, bases, strict=True)])
             with np.errstate(divide="ignore"):
                 stay = np.floor(waits / np.abs(np.log1p(-self.dropout[base]))) + 1
-            end = np.minimum(end, self.pool.entry[base] + stay)
+            end = np.minimum(end, self.pool.couples.entry[base] + stay)
         return base, sampler.draw(base, end, uniforms)
 
     def _study(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +132,7 @@ class Scenario:
 
 def has_instants(model: Model, pool: Cohort) -> bool:
     """Whether the model can give, or take, exact times for these couples."""
-    return model._continuous_in(pool.design) and model._traits.exact is not False and pool.layout == "couples"
+    return model._continuous_in(pool.sampling.design) and model._traits.exact is not False and pool.layout.one_row
 
 
 def _observed(pool: Cohort, entry: np.ndarray, end: np.ndarray) -> Cohort:
@@ -161,15 +161,9 @@ def _require_conceptions(models: Sequence[Model], pool: Cohort, endless: bool) -
 
 def from_entry(pool: Cohort) -> Cohort:
     """The couples as a study sees them, without their cycles before entry."""
-    seen = pool.stop > pool.entry[pool.owner]
-    return replace(
-        pool,
-        offsets=np.append(0, np.cumsum(seen))[pool.offsets],
-        start=np.maximum(pool.start, pool.entry[pool.owner])[seen],
-        stop=pool.stop[seen],
-        values={name: column[seen] for name, column in pool.values.items()},
-        at_risk=None if pool.at_risk is None else pool.at_risk[seen],
-    )
+    unseen = np.add.reduceat(pool.rows.stop <= pool.couples.entry[pool.owner], pool.offsets[:-1], dtype=np.intp)
+    seen = pool.take(np.arange(len(pool)), first=pool.offsets[:-1] + unseen)
+    return seen.with_rows(start=np.maximum(seen.rows.start, seen.couples.entry[seen.owner]))
 
 
 def _in_codes(frame: pd.DataFrame, meanings: dict[str, Meaning]) -> pd.DataFrame:
@@ -258,8 +252,8 @@ def _followed(pool: Cohort, entry: np.ndarray, cycles: Any, design: str, truncat
         )
     if (entry < 0).any() or (entry % 1).any():
         raise ModelError("entry counts the cycles completed before enrolment, so it must be whole and 0 or more.")
-    end = pool.time if pool.layout != "couples" else np.full(len(pool), cycles or truncate_at or 12.0)
-    entry, end = np.maximum(entry, pool.entry), np.minimum(end, min(cycles or np.inf, truncate_at or np.inf))
+    end = pool.couples.time if not pool.layout.one_row else np.full(len(pool), cycles or truncate_at or 12.0)
+    entry, end = np.maximum(entry, pool.couples.entry), np.minimum(end, min(cycles or np.inf, truncate_at or np.inf))
     if design == "current_duration":
         refuse_attempts(pool, "The current_duration design sees each couple once", "Give each couple one attempt.")
     if design == "current_duration" and entry.any():
@@ -272,4 +266,4 @@ def _followed(pool: Cohort, entry: np.ndarray, cycles: Any, design: str, truncat
             "so it must be above every entry."
         )
     followed = _observed(pool, entry, end)
-    return replace(followed, design=design, truncate_at=None if truncate_at is None else float(truncate_at))
+    return followed.with_sampling(design=design, truncate_at=None if truncate_at is None else float(truncate_at))

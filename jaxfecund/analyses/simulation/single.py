@@ -83,25 +83,25 @@ def simulate(
         )
     numbers = np.arange(len(base))
     outcomes: dict[str, np.ndarray] = {}
-    if pool.layout == "couples":
+    if pool.layout.one_row:
         rows = np.argsort(scenario.owner)[base]
-        outcomes |= {} if entry is None else {"entry": pool.entry[base].astype(int)}
+        outcomes |= {} if entry is None else {"entry": pool.couples.entry[base].astype(int)}
         outcomes |= {"time": time if sampler.continuous else time.astype(int), "event": event.astype(int)}
     else:
         lengths = np.bincount(scenario.owner)
         numbers, place = expand(lengths[base])
         rows = np.argsort(scenario.owner, kind="stable")[(np.cumsum(lengths) - lengths)[base][numbers] + place]
         cycle = covariate(frame, "cycle")[rows]
-        seen = (cycle > pool.entry[base][numbers]) & (cycle <= time[numbers])
+        seen = (cycle > pool.couples.entry[base][numbers]) & (cycle <= time[numbers])
         rows, numbers = rows[seen], numbers[seen]
         outcomes["event"] = (event[numbers] & (cycle[seen] == time[numbers])).astype(int)
     if reason is not None:
-        left = reason if pool.layout == "couples" else reason[numbers] * (cycle[seen] == time[numbers])
+        left = reason if pool.layout.one_row else reason[numbers] * (cycle[seen] == time[numbers])
         outcomes["competing"] = np.array([None, *pool.reasons], object)[left]
     for name in outcomes.keys() & {find(frame, name) for name in scenario.truth.covariates}:
         if not (isinstance(entry, str) and name == entry == "entry"):
             raise DataError(f"column {name!r} is a covariate, but the result needs that name. Rename it.")
-    if scenario.resampled and (pool.layout != "couples" or "couple" in frame):
+    if scenario.resampled and (not pool.layout.one_row or "couple" in frame):
         outcomes[find(frame, "couple")] = couples_among(pool, base)[numbers]
     result = frame.take(rows).reset_index(drop=True).assign(**outcomes)
     result.attrs["seed"] = seed

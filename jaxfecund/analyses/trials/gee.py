@@ -48,10 +48,10 @@ class Clusters(NamedTuple):
 
 def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
     """Log link, constant baseline, a correlation by moments, and the sandwich, as in R's geepack."""
-    weights = np.ones(len(cohort)) if cohort.weights is None else cohort.weights[cohort.offsets[:-1]]
-    if cohort.weights is not None:
+    weights = np.ones(len(cohort)) if cohort.rows.weights is None else cohort.rows.weights[cohort.offsets[:-1]]
+    if cohort.rows.weights is not None:
         remedy = "An exchangeable correlation needs one weight for each couple."
-        refuse_varying(cohort, {cohort.roles.get("weights", "weights"): cohort.weights}, remedy)
+        refuse_varying(cohort, {cohort.roles.get("weights", "weights"): cohort.rows.weights}, remedy)
     clusters = _clusters(cohort, weights)
     at_risk, events = clusters.amount @ clusters.cycles, clusters.amount @ clusters.events
     if not ((events > 0) & (events < at_risk)).all():
@@ -70,18 +70,18 @@ def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
     else:
         return Ratio(status=Status.NOT_CONVERGED, remark="The search found no root of the estimating equations.")
     influence = weights * (scores @ np.linalg.solve(bread, [-1, 1]))
-    plain = cohort.weights is None and (cohort.survey is None or cohort.survey.implied)
-    variance = cohort.counts @ influence**2 if plain else design_variance(cohort, influence[:, None])[0, 0]
+    plain = cohort.rows.weights is None and (cohort.sampling.survey is None or cohort.sampling.survey.implied)
+    variance = cohort.couples.counts @ influence**2 if plain else design_variance(cohort, influence[:, None])[0, 0]
     result = Ratio.wald(np.log(chance[1] / chance[0]), np.sqrt(variance), quantile_for(cohort, level), Status.CONVERGED)
     return replace(result, detail=f"The working correlation is {correlation:.3f}.")
 
 
 def _clusters(cohort: Cohort, weights: np.ndarray) -> Clusters:
     row, cycle = cycles_at_risk(cohort)
-    owner, arm = cohort.owner[row], cohort.values[TREATED][row].astype(int)
+    owner, arm = cohort.owner[row], cohort.rows.values[TREATED][row].astype(int)
     cycles, events = np.zeros((2, len(cohort), 2))
     first = cohort.first_attempts  # in which all of a couple's attempts are counted
     couple = first[np.searchsorted(first, owner, "right") - 1]
     np.add.at(cycles, (couple, arm), 1)
-    np.add.at(events, (couple, arm), cohort.event[owner] & (cycle == cohort.time[owner]))
-    return Clusters(cycles, events, cohort.counts * weights)
+    np.add.at(events, (couple, arm), cohort.couples.event[owner] & (cycle == cohort.couples.time[owner]))
+    return Clusters(cycles, events, cohort.couples.counts * weights)

@@ -32,12 +32,14 @@ _OTHERS = {
 
 
 def moments_ratio(cohort: Cohort, level: float) -> Ratio:
-    if cohort.longest <= MAX_MOMENTS or not (cohort.entry < MAX_MOMENTS).any():
+    if cohort.longest <= MAX_MOMENTS or not (cohort.couples.entry < MAX_MOMENTS).any():
         return _effect(*_fit(TrialMoments(TREATED), cohort), level)
-    kept = np.flatnonzero(cohort.entry < MAX_MOMENTS)
-    time, event = cohort.time[kept], cohort.event[kept]
-    early = cohort.observe(kept, cohort.entry[kept], np.minimum(time, MAX_MOMENTS), event & (time <= MAX_MOMENTS))
-    early = replace(early, survey=cohort.survey and replace(cohort.survey, unit=cohort.survey.unit[kept]))
+    kept = np.flatnonzero(cohort.couples.entry < MAX_MOMENTS)
+    time, event = cohort.couples.time[kept], cohort.couples.event[kept]
+    early = cohort.observe(
+        kept, cohort.couples.entry[kept], np.minimum(time, MAX_MOMENTS), event & (time <= MAX_MOMENTS)
+    )
+    early = replace(early, sampling=cohort.sampling.take(kept))
     result = moments_ratio(early, level)
     return replace(result, remark=f"From the first {MAX_MOMENTS} cycles, the limit. {result.remark}".strip())
 
@@ -57,8 +59,10 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
     if estimate.status == Status.NOT_CONVERGED:
         return _NO_MAXIMUM
     last = cohort.offsets[1:] - 1
-    weights = cohort.counts * cohort.event * (1 if cohort.weights is None else cohort.weights[last])
-    control, treated = np.bincount(cohort.values[TREATED][last].astype(int), weights, 2) > 0
+    weights = (
+        cohort.couples.counts * cohort.couples.event * (1 if cohort.rows.weights is None else cohort.rows.weights[last])
+    )
+    control, treated = np.bincount(cohort.rows.values[TREATED][last].astype(int), weights, 2) > 0
     if control != treated:
         return _runaway(-np.inf if control else np.inf)
     arms = Cohort.unobserved({TREATED: np.arange(2.0)}, 2)

@@ -163,25 +163,25 @@ def _trial(study: Any, treatment: Any, reference: Any) -> Cohort:
         f"{keyword('subset')}."
     )
     refuse_attempts(cohort, "compare_treatments follows each couple through one sequence of treatments", remedy)
-    if cohort.design != "prospective" or cohort.grouped:
+    if cohort.sampling.design != "prospective" or cohort.grouped:
         raise ModelError(
             "compare_treatments is for prospective trials that record the cycle of conception. For grouped times or a "
             "retrospective design, use GammaFrailty or BetaGeometric with the treatment in the formula."
         )
     require_cycles(cohort)
-    if cohort.at_risk is not None:
-        require_exposed(cohort, cohort.at_risk, "at_risk 0")
-    treated = np.asarray(cohort.values[treatment]) == treatments(cohort, treatment, reference)[1]
-    if not cohort.counts @ cohort.event > 0:
+    if cohort.rows.at_risk is not None:
+        require_exposed(cohort, cohort.rows.at_risk, "at_risk 0")
+    treated = np.asarray(cohort.rows.values[treatment]) == treatments(cohort, treatment, reference)[1]
+    if not cohort.couples.counts @ cohort.couples.event > 0:
         raise DataError(
             f"column {cohort.roles.get('event', 'event')!r} shows no conception on either treatment, so there is no "
             "ratio. Check that 1 means conceived."
         )
-    return replace(cohort, values={TREATED: treated.astype(float)}, meanings={})
+    return replace(cohort, meanings={}).with_rows(values={TREATED: treated.astype(float)})
 
 
 def _chosen(methods: Any, cohort: Cohort) -> list[str]:
-    possible = [name for name, method in _METHODS.items() if cohort.layout != "table" or not method.by_couple]
+    possible = [name for name, method in _METHODS.items() if cohort.layout.has_couples or not method.by_couple]
     if methods is None:
         return [name for name in possible if not _METHODS[name].on_request]
     names = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]

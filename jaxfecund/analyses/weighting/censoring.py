@@ -87,12 +87,12 @@ class _Request:
         leaves, last = _leavers(base, chosen, study._selector.ends_at_weight_0())
         frame = study.to_frame("cycle")
         columns, missing = dict(frame.attrs["columns"]), study._selector.options.missing
-        owner = np.repeat(np.arange(len(base)), (base.time - base.entry).astype(np.intp))
+        owner = np.repeat(np.arange(len(base)), (base.couples.time - base.couples.entry).astype(np.intp))
         failures = Failures.of(_separately(frame, columns, owner, missing), formulas, leaves, last)
         with recorded() as hopeless:
             logs = [_log_having_stayed(base, owner, *failures.log_staying(formula)) for formula in formulas]
         own = np.exp((logs[1] if len(logs) > 1 else 0) - logs[0])
-        counts = base.counts[owner] * np.isfinite(own)
+        counts = base.couples.counts[owner] * np.isfinite(own)
         weights = trimmed(own, counts, self.trim)
         notes = [self._method(study, frame, formulas, chosen, leaves), summary(weights, own, counts)]
         doubts = cautions(weights, counts, centred=len(logs) > 1)
@@ -107,9 +107,11 @@ class _Request:
     def _formulas(self, study: Study) -> list[str]:
         """That of the denominator, and then that of any numerator."""
         cohort = study._base
-        if cohort.design != "prospective" or cohort.layout == "table":
-            what = "a table of counts has no couples" if cohort.layout == "table" else "nobody leaves this design"
-            raise ModelError(f"Weights for leaving need couples who were followed from cycle to cycle, and {what}.")
+        cohort.layout.require_couples("Weighting for leaving")
+        if cohort.sampling.design != "prospective":
+            raise ModelError(
+                "Weights for leaving need couples who were followed from cycle to cycle, and nobody leaves this design."
+            )
         formulas = [self.formula]
         if self.stabilize is True:
             formulas.append(in_cycle_alone(self.formula, clocks_in(study, variables(self.formula))))
@@ -117,7 +119,7 @@ class _Request:
             formulas.append(self.stabilize)
         names = [name for formula in formulas for name in variables(formula)]
         cohort = select_covariates(study, names, names, leaving=names)  # which names the user's own rows
-        for name, values in cohort.values.items():
+        for name, values in cohort.rows.values.items():
             if values.ndim > 1:
                 raise ModelError(f"{name!r} is a daily variable. The chance of leaving takes one value a cycle.")
         return formulas
@@ -143,12 +145,12 @@ class _Request:
             sentence += ", and stabilised by one on {numerator:names}"
             paper += ". The weights were stabilised by a regression on {numerator:names}"
         names = variables(numerator or "1")
-        daily = [name for name in study._columns if name not in by_cycle] if cohort.layout == "diary" else []
+        daily = [name for name in study._columns if name not in by_cycle] if cohort.days else []
         return information(
             WEIGHTED,
             sentence + ".",
             paper=paper + ".",
-            leavers=counted(cohort.counts @ leaves, record(cohort)),
+            leavers=counted(cohort.couples.counts @ leaves, record(cohort)),
             left="that were left" if "attempt" in cohort.roles else "who left",
             why=f" ({', '.join(chosen)})" if chosen else "",
             formula=self.formula,
@@ -161,7 +163,7 @@ class _Request:
 def _chosen_reasons(cohort: Cohort, reason: Any) -> tuple[str, ...]:
     if reason is None:
         return cohort.reasons
-    if cohort.reason is None:
+    if cohort.couples.reason is None:
         raise ModelError(
             f"{keyword('reason')} chooses among the reasons for leaving, and this study has none. Give it "
             f"{keyword('competing')}."
@@ -180,14 +182,14 @@ def _leavers(cohort: Cohort, chosen: tuple[str, ...], stayed: np.ndarray) -> tup
     The other exits come first, as they do before any censoring. So those who leave had not taken one, and only those
     who stay can stand for them. Those marked as having `stayed` were seen for longer than they are analysed.
     """
-    if cohort.reason is None:
-        leaves = ~cohort.event & (cohort.time < cohort.longest) & ~stayed
+    if cohort.couples.reason is None:
+        leaves = ~cohort.couples.event & (cohort.couples.time < cohort.longest) & ~stayed
     else:
-        leaves = np.isin(cohort.reason, [k for k, name in cohort.numbered_reasons if name in chosen])
+        leaves = np.isin(cohort.couples.reason, [k for k, name in cohort.numbered_reasons if name in chosen])
     if not leaves.any():
         raise DataError("no couple leaves, so there is nothing to weight for. Use the study as it is.")
-    exits = False if cohort.reason is None else (cohort.reason > 0) & ~leaves
-    return leaves, np.minimum(cohort.time - exits, max(cohort.longest - 1, cohort.time[leaves].max()))
+    exits = False if cohort.couples.reason is None else (cohort.couples.reason > 0) & ~leaves
+    return leaves, np.minimum(cohort.couples.time - exits, max(cohort.longest - 1, cohort.couples.time[leaves].max()))
 
 
 def _by_cycle(frame: pd.DataFrame, columns: dict[str, Any], missing: str) -> Study:
@@ -214,10 +216,10 @@ def _log_having_stayed(
 ) -> np.ndarray:
     """By cycle of the study, the sum over its couple's earlier ones. NaN from where a missing value hides one."""
     first = np.searchsorted(owner, np.arange(len(cohort)))
-    followed = cycle < cohort.time[couple]
+    followed = cycle < cohort.couples.time[couple]
     steps = np.full(len(owner), np.nan)
     steps[first] = 0
-    steps[(first[couple] + cycle - cohort.entry[couple]).astype(np.intp)[followed]] = logs[followed]
+    steps[(first[couple] + cycle - cohort.couples.entry[couple]).astype(np.intp)[followed]] = logs[followed]
     return pd.Series(steps).groupby(owner).cumsum().to_numpy()
 
 

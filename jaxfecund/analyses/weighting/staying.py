@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,13 +38,13 @@ class Failures:
         names = list(dict.fromkeys(name for formula in formulas for name in variables(formula)))
         cohort = select_covariates(study, names, names, leaving=names)
         place = cohort.places
-        time = np.minimum(cohort.lower, last[place])
-        left = leaves[place] & (time == study._base.time[place])  # and not cut short by a missing value
-        kept = np.flatnonzero(time > cohort.entry)
+        time = np.minimum(cohort.couples.lower, last[place])
+        left = leaves[place] & (time == study._base.couples.time[place])  # and not cut short by a missing value
+        kept = np.flatnonzero(time > cohort.couples.entry)
         if not left[kept].any():
             raise DataError("none of the couples who leave has all the formula's covariates. Fill in or impute them.")
-        failures = cohort.observe(kept, cohort.entry[kept], time[kept], left[kept])
-        return Failures(replace(failures, at_risk=None), place[kept])
+        failures = cohort.observe(kept, cohort.couples.entry[kept], time[kept], left[kept])
+        return Failures(failures.with_rows(at_risk=None), place[kept])
 
     def log_staying(self, formula: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each of these cycles: its couple's place in the study, its number, and the log chance of staying."""
@@ -55,8 +55,8 @@ class Failures:
         # A group in which nobody leaves has an infinite coefficient, and yet a sound chance of staying, which is 1.
         if estimate.status == Status.NOT_CONVERGED:
             raise ModelError(f"The regression of leaving on {formula!r} found no maximum. Give a simpler formula.")
-        couple, number = expand((cohort.time - cohort.entry).astype(np.intp))
-        cycle = cohort.entry[couple] + number + 1
+        couple, number = expand((cohort.couples.time - cohort.couples.entry).astype(np.intp))
+        cycle = cohort.couples.entry[couple] + number + 1
         logs = np.concatenate([log_chances(estimate, it)[0][0] for _, it in spans(cohort, couple, cycle - 1, cycle)])
         if (certain := logs < np.log1p(-_CERTAIN)).any():
             warn(

@@ -99,7 +99,7 @@ def compare(
         units = units_of(cohort) if by_design(cohort) else None
     designs = [None if units is None else Design(cohort, units, spells) for spells in groups]
     rates = [rate_of(cohort, spells, design, scale, level) for spells, design in zip(groups, designs, strict=True)]
-    totals = RATE[:2] if cohort.weights is None else WEIGHTED
+    totals = RATE[:2] if cohort.rows.weights is None else WEIGHTED
     tallies = [Tally(rate[totals[0]], rate[totals[1]] / scale) for rate in rates]
     rows = []
     for k, tally in enumerate(tallies):

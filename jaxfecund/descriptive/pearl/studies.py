@@ -108,7 +108,7 @@ def index_of(study: Study, unit: str, by: Any, level: float, overall: bool, only
     keys, groups = split(cohort)
     notes = [*cohort.notes, *_conceptions_not_at_risk(groups)]
     if overall:
-        keys, groups = _with_overall(keys), groups + split(replace(cohort, values={}))[1]
+        keys, groups = _with_overall(keys), groups + split(cohort.with_rows(values={}))[1]
     with recorded() as cautions:
         units = units_of(cohort)
     designs = [None if units is None else Design(cohort, units, spells) for spells in groups]
@@ -137,7 +137,7 @@ def index_of(study: Study, unit: str, by: Any, level: float, overall: bool, only
         warn(*cautions_among(table_notes))
         life_table = life_tables.as_result(study, cohort, keys, tables, level, [*cohort.notes, *cautions, *table_notes])
         notes += cautions_among(table_notes)
-    result = StudyRate if cohort.weights is None else WeightedStudyRate
+    result = StudyRate if cohort.rows.weights is None else WeightedStudyRate
     return result(**rates[0], level=float(level), unit=unit, life_table=life_table, notes=tuple(notes))
 
 
@@ -156,13 +156,13 @@ def described_rates(
     return described(
         frame,
         kind,
-        {**_COLUMNS, **columns, **dict.fromkeys(cohort.values, SETTING)},
+        {**_COLUMNS, **columns, **dict.fromkeys(cohort.rows.values, SETTING)},
         level=float(level),
         method=method,
         notes=notes,
-        titles=column_labels(study, cohort.values),
+        titles=column_labels(study, cohort.rows.values),
         codes=value_labels(cohort.meanings),
-        groups=list(cohort.values),
+        groups=list(cohort.rows.values),
         **facts,
     )
 
@@ -194,12 +194,13 @@ def _with_overall(keys: pd.DataFrame) -> pd.DataFrame:
 def exposed_cohort(study: Study, by: Any, reserved: tuple[str, ...]) -> Cohort:
     """The study's cohort, if each couple's time at risk is known."""
     cohort = select(study, by, reserved)
-    if cohort.design != "prospective":
+    if cohort.sampling.design != "prospective":
         raise ModelError(
-            f"the Pearl index needs the exposure of all who were followed, which {keyword('design', cohort.design)} "
-            "does not observe. Fit a model such as BetaGeometric, which allows for the design."
+            "the Pearl index needs the exposure of all who were followed, which "
+            f"{keyword('design', cohort.sampling.design)} does not observe. Fit a model such as BetaGeometric, which "
+            "allows for the design."
         )
-    grouped = cohort.time - cohort.lower > 1 + 1e-9
+    grouped = cohort.couples.time - cohort.couples.lower > 1 + 1e-9
     if grouped.any():
         raise DataError(
             f"the time of conception is grouped in {offenders(cohort, grouped)}, so the exposure is not known. "
@@ -211,8 +212,8 @@ def exposed_cohort(study: Study, by: Any, reserved: tuple[str, ...]) -> Cohort:
 
 def units_of(cohort: Cohort) -> Units | None:
     """Those between which a robust variance is taken, if there are any."""
-    single = cohort.counts.sum() <= 1 and not by_design(cohort)
-    return None if cohort.layout == "table" or single else Units(cohort)
+    single = cohort.couples.counts.sum() <= 1 and not by_design(cohort)
+    return Units(cohort) if cohort.layout.has_couples and not single else None
 
 
 def _exposed(spells: Spells) -> np.ndarray:
@@ -249,7 +250,7 @@ def rate_of(cohort: Cohort, spells: Spells, design: Design | None, scale: float,
         robust = events / exposure * np.exp([-half, half])
     limits = robust if by_design(cohort) else np.array(poisson_interval(events, level)) / exposure
     row = {"events": plain_number(spells.count @ spells.event), "exposure": float(spells.count @ exposed)}
-    if cohort.weights is not None:
+    if cohort.rows.weights is not None:
         row |= {"weighted_events": events, "weighted_exposure": exposure}
     figures = [scale * events / exposure, *(scale * np.append(limits, robust)).tolist()]
     return row | dict(zip(RATE[2:], figures, strict=True))

@@ -28,11 +28,11 @@ class Fold:
 
 def drawn(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
     """Clusters, or else couples, dealt at random into folds of equal size. A counted row is shared among them."""
-    clustered = cohort.survey is not None and cohort.survey.clustered
-    owner = np.arange(len(cohort)) if cohort.couple is None else cohort.couple
-    owner = cohort.survey.unit if cohort.survey is not None and clustered else owner
+    clustered = cohort.sampling.survey is not None and cohort.sampling.survey.clustered
+    owner = np.arange(len(cohort)) if cohort.couples.couple is None else cohort.couples.couple
+    owner = cohort.sampling.survey.unit if cohort.sampling.survey is not None and clustered else owner
     _, first, unit = np.unique(owner, return_index=True, return_inverse=True)
-    sizes = np.ones(len(first)) if clustered else cohort.counts[first]
+    sizes = np.ones(len(first)) if clustered else cohort.couples.counts[first]
     if (sizes % 1).any() or sizes.sum() >= 1e9:
         raise ModelError(
             f"Folds are made of whole couples, so counts must be whole numbers. Give others as {keyword('weights')}."
@@ -45,7 +45,7 @@ def drawn(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
     for k in range(folds):
         held = rng.multivariate_hypergeometric(left, len(range(k, total, folds))) if dealt is None else dealt == k
         left, members = left - held, np.flatnonzero(held[unit])
-        result.append(Fold(members, cohort.counts[members] if clustered else held[unit[members]] * 1.0))
+        result.append(Fold(members, cohort.couples.counts[members] if clustered else held[unit[members]] * 1.0))
     return result
 
 
@@ -55,7 +55,7 @@ def fitted_without(estimate: Estimate, fit_data: FitData, folds: list[Fold]) -> 
     estimates: list[Estimate] = []
     step = 16 * batch_size(len(fit_data.assembly.sample), fit_data.workers)
     for first in range(0, len(folds), step):
-        counts = np.array([cohort.counts - fold.spread(len(cohort)) for fold in folds[first : first + step]])
+        counts = np.array([cohort.couples.counts - fold.spread(len(cohort)) for fold in folds[first : first + step]])
         for found in maximise(
             [replace(request, weights=line) for line in fit_data.weights_for(counts)], fit_data.workers
         ):

@@ -13,7 +13,7 @@ from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.probabilities import log_chances, outside, patterns
 from jaxfecund.models.base import Assembly, varies
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import Cohort, Rows
 
 _UNHELD = 1e-3  # the slope along a direction that the data do not hold, from which a result rests on it
 _RUN_AWAY = -15.0  # the log of a chance that is above 0 only because the search for a runaway stopped
@@ -35,7 +35,7 @@ def risks_of(estimate: Estimate, cohort: Cohort, members: np.ndarray, after: flo
     futures = np.zeros((1, 0), np.intp)
     if changing:
         futures = _futures(cohort, changing, int(horizon - after) - 1)
-        distinct, alike = patterns(list(cohort.values.values()), first_rows)
+        distinct, alike = patterns(list(cohort.rows.values.values()), first_rows)
         first_rows = first_rows[distinct]
     step, parts = max(int(_ROWS // (max(horizon, 1) * len(futures))), 1), []
     for rows in np.split(first_rows, range(step, len(first_rows), step)):
@@ -52,8 +52,8 @@ def risks_of(estimate: Estimate, cohort: Cohort, members: np.ndarray, after: flo
 def changing_days(estimate: Estimate, cohort: Cohort) -> list[str]:
     """The days of intercourse and other daily variables, if any of them changes from cycle to cycle."""
     acts = estimate.model._traits.day_variables
-    daily = [name for name, column in cohort.values.items() if name in acts or column.ndim == 2]
-    return daily if any(varies(cohort, cohort.values[name]).any() for name in daily) else []
+    daily = [name for name, column in cohort.rows.values.items() if name in acts or column.ndim == 2]
+    return daily if any(varies(cohort, cohort.rows.values[name]).any() for name in daily) else []
 
 
 def _futures(cohort: Cohort, daily: list[str], cycles: int) -> np.ndarray:
@@ -62,11 +62,11 @@ def _futures(cohort: Cohort, daily: list[str], cycles: int) -> np.ndarray:
     They are a Latin hypercube: each column is a systematic sample of such cycles, by their number of acts, and is
     shuffled by itself. All couples are given the same futures, so that chance does not rank them.
     """
-    lengths = cohort.stop - np.maximum(cohort.start, cohort.entry[cohort.owner] + 1)
-    amounts = np.maximum(lengths, 0) * cohort.counts[cohort.owner]
-    for factor in (cohort.weights, cohort.at_risk):
+    lengths = cohort.rows.stop - np.maximum(cohort.rows.start, cohort.couples.entry[cohort.owner] + 1)
+    amounts = np.maximum(lengths, 0) * cohort.couples.counts[cohort.owner]
+    for factor in (cohort.rows.weights, cohort.rows.at_risk):
         amounts = amounts if factor is None else amounts * factor
-    days = np.column_stack([getattr(cohort.values[name], "codes", cohort.values[name]) for name in daily])
+    days = np.column_stack([getattr(cohort.rows.values[name], "codes", cohort.rows.values[name]) for name in daily])
     order = np.lexsort([*days.T, days.sum(1)])
     size, total = _FUTURES * cycles, np.cumsum(amounts[order])
     sample = order[np.searchsorted(total, total[-1] * (np.arange(size) + 0.5) / size)]
@@ -80,10 +80,10 @@ def _imagined(
     couples, length = len(rows) * len(futures), futures.shape[1] + 1
     first = np.repeat(rows, len(futures))
     own, borrowed = np.repeat(first, length), np.column_stack([first, np.tile(futures, (len(rows), 1))]).ravel()
-    values = {name: column[borrowed if name in changing else own] for name, column in cohort.values.items()}
+    values = {name: column[borrowed if name in changing else own] for name, column in cohort.rows.values.items()}
     start = after + np.tile(np.arange(length, dtype=float), couples)
-    unseen = Cohort.unobserved(values, couples, cohort.days)
-    unseen = replace(unseen, offsets=length * np.arange(couples + 1), start=start, stop=start + 1)
+    unseen = Cohort.unobserved({}, couples, cohort.days)
+    unseen = replace(unseen, rows=Rows(start, start + 1, values), offsets=length * np.arange(couples + 1))
     return unseen.observe(np.arange(couples), np.full(couples, after), np.full(couples, horizon))
 
 

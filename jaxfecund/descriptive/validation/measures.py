@@ -5,7 +5,7 @@ A risk is given as log(-log(1 - risk)), which keeps apart risks that are all but
 
 from __future__ import annotations
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ class Outcomes:
     """Who conceived, and who failed, in each period up to a horizon."""
 
     def __init__(self, cohort: Cohort, horizon: float, after: float) -> None:
-        self.cohort, self.horizon, self.after = _on_whole_numbers(replace(cohort, values={}), horizon, after)
+        self.cohort, self.horizon, self.after = _on_whole_numbers(cohort.with_rows(values={}), horizon, after)
         (self.spells,) = split(self.cohort)[1]
         edges = boundaries([self.spells])
         if self.horizon < edges[-1] and self.horizon not in edges:
@@ -73,17 +73,19 @@ class Outcomes:
     def calibration(self, risks: np.ndarray, groups: int, level: float) -> pd.DataFrame:
         """By group of about equal size, from the lowest risk up: its mean risk, and its life table at the horizon."""
         cohort, ranks = self.cohort, _ranks(risks)
-        amounts = cohort.counts * (1 if cohort.weights is None else cohort.weights[cohort.offsets[:-1]])
+        amounts = cohort.couples.counts * (
+            1 if cohort.rows.weights is None else cohort.rows.weights[cohort.offsets[:-1]]
+        )
         sizes = np.bincount(ranks, amounts)
         middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
         group = ranks if len(sizes) <= groups else np.minimum(middles * groups, groups - 1).astype(int)[ranks]
-        cohort = replace(cohort, values={"group": group[cohort.owner]})
+        cohort = cohort.with_rows(values={"group": group[cohort.owner]})
         keys, spells = split(cohort)
         tables = tabulate(cohort, keys, spells, Units(cohort) if by_design(cohort) else None, level)[0]
         chances, rows = CLOGLOG.natural(risks), []
         for key, table in zip(keys["group"], tables, strict=True):
-            own, sizes = group == key, cohort.counts * (group == key)
-            conceptions = (sizes * cohort.event) @ (cohort.time <= self.horizon)
+            own, sizes = group == key, cohort.couples.counts * (group == key)
+            conceptions = (sizes * cohort.couples.event) @ (cohort.couples.time <= self.horizon)
             predicted = amounts[own] @ chances[own] / (amounts[own].sum() or np.nan)
             rows.append((sizes.sum(), conceptions, predicted, *self._observed(table)))
         columns = ["couples", "conceptions", "predicted", "observed", "lower", "upper"]
@@ -102,36 +104,16 @@ class Outcomes:
 
 def _on_whole_numbers(cohort: Cohort, horizon: float, after: float) -> tuple[Cohort, float, float]:
     """Times that are not whole are replaced by their ranks, on which alone the measures depend."""
-    names = "entry", "lower", "time", "start", "stop"
-    times = np.concatenate([cohort.entry, cohort.time, cohort.stop, [0, horizon, after]])
-    if not (times % 1).any() and not (cohort.lower % 1).any():
+    couples, rows = cohort.couples, cohort.rows
+    times = np.concatenate([couples.entry, couples.time, rows.stop, [0, horizon, after]])
+    if not (times % 1).any() and not (couples.lower % 1).any():
         return cohort, horizon, after
-    exact = np.zeros(len(cohort), bool) if cohort.exact is None else cohort.exact
-    grid = np.unique(np.concatenate([times, cohort.start, cohort.lower[~exact]]))
-    ranks = {name: np.searchsorted(grid, getattr(cohort, name)).astype(float) for name in names}
-    ranks["lower"] = np.where(exact, ranks["time"] - 1, ranks["lower"])
-    return replace(cohort, **ranks), float(np.searchsorted(grid, horizon)), float(np.searchsorted(grid, after))
+    exact = np.zeros(len(cohort), bool) if couples.exact is None else couples.exact
+    grid = np.unique(np.concatenate([times, rows.start, couples.lower[~exact]]))
 
+    def rank(values: Any) -> Any:
+        return np.searchsorted(grid, values) + 0.0
 
-def _ranks(risks: np.ndarray) -> np.ndarray:
-    values, place = np.unique(risks, return_inverse=True)
-    return np.append(0, np.cumsum(np.diff(values) > _TIE))[place]
-
-
-def _later_and_lower(
-    ends: np.ndarray, ranks: np.ndarray, amounts: np.ndarray, when: np.ndarray, limits: np.ndarray
-) -> np.ndarray:
-    """For each `when` and each of its `limits`: the sum of the amounts with a later end and a rank below that limit.
-
-    An end is the later if it has the 1 at the highest bit in which the two differ. So there is one sort for each bit,
-    and no pair of couples is ever formed.
-    """
-    totals, width = np.zeros(limits.shape), int(ranks.max()) + 2
-    for bit in range(int(ends.max()).bit_length()):
-        given, asking = (ends >> bit) & 1 == 1, (when >> bit) & 1 == 0
-        keys = (ends[given] >> bit + 1) * width + ranks[given]
-        order = np.argsort(keys)
-        keys, sums = keys[order], np.append(0, np.cumsum(amounts[given][order]))
-        floors = (when[asking, None] >> bit + 1) * width
-        totals[asking] += sums[np.searchsorted(keys, floors + limits[asking])] - sums[np.searchsorted(keys, floors)]
-    return totals
+    lower = np.where(exact, rank(couples.time) - 1, rank(couples.lower))
+    ranked = cohort.with_couples(entry=rank(couples.entry), lower=lower, time=rank(couples.time))
+    return ranked.with_rows(start=rank(rows.start), stop=rank(rows.stop)), float(rank(horizon)), float(rank(after))

@@ -25,7 +25,6 @@ from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders, plain_number, record
 from jaxfecund.study.cohort import Cohort, Survey
-from jaxfecund.study.histories import taken
 from jaxfecund.tables import Column, described, estimate_column
 
 _SPARSE = "Group the baseline, as in baseline=[1, 2, 4, 7], merge rare levels, or fit with a penalty."
@@ -75,17 +74,19 @@ class Request:
     def horizon(self, estimate: Estimate, cohort: Cohort) -> tuple[float, float]:
         """The cycles that every couple had failed at entry, and the last that counts; once all is seen to be valid."""
         normal_quantile(self.level)
-        if cohort.layout == "table" or cohort.design != "prospective":
+        remedy = "jf.loglik(fit, study)(fit.params) scores any study."
+        cohort.layout.require_couples("Validation", remedy)
+        if cohort.sampling.design != "prospective":
             raise ModelError(
                 "Validation sets risks against what then happened, so it needs a prospective study of couples, and not "
-                "a table or a retrospective sample. jf.loglik(fit, study)(fit.params) scores any study."
+                f"a retrospective sample. {remedy}"
             )
         if check_count("groups", self.groups) > MAX_GROUPS:
             raise ModelError(f"groups must be at most {MAX_GROUPS}.")
         if np.ndim(self.cycles) or self.cycles is None:
             raise ModelError("cycles must be one number: the cycle by which the chance of conceiving is predicted.")
         (horizon,), first = Question.of(estimate, self.cycles, "cumulative", 0).cycles.tolist(), cohort.first_attempts
-        after = float(cohort.entry[first].min())
+        after = float(cohort.couples.entry[first].min())
         if horizon <= after:
             raise ModelError(f"Nobody is seen before cycle {after + 1:g}, so cycles must be at least that.")
         return after, horizon
@@ -105,7 +106,7 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: 
         )
     after, horizon = request.horizon(estimate, cohort)
     baseline, assembly = estimate.structure.baseline, None
-    parts = [(estimate, Fold(np.arange(len(cohort)), cohort.counts))]
+    parts = [(estimate, Fold(np.arange(len(cohort)), cohort.couples.counts))]
     with recorded() as cautions:
         if baseline is None or cohort.longest <= (last := baseline.groups[-1][1] or np.inf):
             structure = estimate.structure if own else structure_for(estimate, cohort)
@@ -139,7 +140,7 @@ def cross_validate(estimate: Estimate, fit_data: FitData, request: Request, fold
         raise ModelError("All the parameters are fixed, so there is nothing to fit in each fold. Use validate().")
     held = drawn(cohort, folds, seed)
     parts = list(zip(fitted_without(estimate, fit_data, held), held, strict=True))
-    units = "clusters" if cohort.survey is not None and cohort.survey.clustered else "couples"
+    units = "clusters" if cohort.sampling.survey is not None and cohort.sampling.survey.clustered else "couples"
     note = information(
         "cross_validated",
         "The {units} were split into {folds} folds, from seed {seed}, and each was predicted by a fit to the others.",
@@ -201,7 +202,7 @@ def _scores(
 def _couples(cohort: Cohort, places: np.ndarray) -> Private:
     """Which couples these are, for the warning, and how many, for the note."""
     marked = np.isin(np.arange(len(cohort)), places)
-    return Private(offenders(cohort, marked), counted(cohort.counts @ marked, record(cohort)))
+    return Private(offenders(cohort, marked), counted(cohort.couples.counts @ marked, record(cohort)))
 
 
 def _known(cohort: Cohort, members: np.ndarray, risks: np.ndarray) -> np.ndarray:
@@ -257,14 +258,14 @@ def _loglik(parts: list[tuple[Estimate, Fold]], cohort: Cohort, assembly: Assemb
 
 def _as_cohort(cohort: Cohort, members: np.ndarray, counts: np.ndarray) -> Cohort:
     """These records, some of which are parts of one counted row, in the study's own design."""
-    survey = None if cohort.survey is None or cohort.survey.implied else cohort.survey
+    survey = None if cohort.sampling.survey is None or cohort.sampling.survey.implied else cohort.sampling.survey
     if survey is not None and survey.clustered:
         survey = replace(survey, unit=survey.unit[members])
     elif survey is not None:
         others = np.setdiff1d(np.arange(len(survey.size)), survey.unit[members])
         strata = survey.stratum[np.append(survey.unit[members], others)]
         survey = Survey(np.arange(len(members)), strata, np.append(counts, survey.size[others]), clustered=False)
-    return replace(taken(replace(cohort, values={}), members), counts=counts, survey=survey)
+    return cohort.with_rows(values={}).take(members).unlinked().with_couples(counts=counts).with_sampling(survey=survey)
 
 
 def _by_couple(cohort: Cohort, scored: Fold, risks: np.ndarray) -> pd.Series:
@@ -272,7 +273,7 @@ def _by_couple(cohort: Cohort, scored: Fold, risks: np.ndarray) -> pd.Series:
     with np.errstate(over="ignore", invalid="ignore"):
         sums = np.bincount(scored.members, scored.counts * CLOGLOG.natural(risks), len(cohort))
         chances = (sums / scored.spread(len(cohort)))[cohort.first_attempts]
-    index = None if cohort.labels is None else pd.Index(cohort.labels[cohort.first_attempts])
+    index = None if cohort.couples.labels is None else pd.Index(cohort.couples.labels[cohort.first_attempts])
     return pd.Series(chances, index, name="predicted")
 
 
@@ -314,7 +315,7 @@ def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> 
                 paper="Each couple was assumed to repeat the pattern of intercourse of its first cycle.",
             )
         )
-    if cohort.reason is not None:
+    if cohort.couples.reason is not None:
         notes.append(
             information(
                 "nobody_leaving",
@@ -338,6 +339,8 @@ def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> 
 
 def usual_horizon(cohort: Cohort) -> float:
     """For a check that nobody has asked for: cycle 12, or else the last end of a group of times before it."""
-    lower, time = cohort.lower[cohort.event], cohort.time[cohort.event]
+    lower, time = cohort.couples.lower[cohort.couples.event], cohort.couples.time[cohort.couples.event]
     ends = range(int(min(12, cohort.longest)), 0, -1)
-    return next((end for end in ends if cohort.exact is not None or not ((lower < end) & (end < time)).any()), 12)
+    return next(
+        (end for end in ends if cohort.couples.exact is not None or not ((lower < end) & (end < time)).any()), 12
+    )

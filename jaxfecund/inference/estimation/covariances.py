@@ -56,14 +56,18 @@ def without_collapse(estimate: Estimate, fit_data: FitData) -> Estimate:
 
 def _clusters(cohort: Cohort) -> np.ndarray:
     """The sampling units with a couple in the analysis, if they are clusters."""
-    return np.unique(cohort.survey.unit) if cohort.survey and cohort.survey.clustered else np.zeros(0, int)
+    return (
+        np.unique(cohort.sampling.survey.unit)
+        if cohort.sampling.survey and cohort.sampling.survey.clustered
+        else np.zeros(0, int)
+    )
 
 
 def design_df(cohort: Cohort) -> float:
     """Clusters less strata, of those with a couple in the analysis; infinite where there are no clusters."""
-    if cohort.survey is None or not len(clusters := _clusters(cohort)):
+    if cohort.sampling.survey is None or not len(clusters := _clusters(cohort)):
         return np.inf
-    return float(max(len(clusters) - len(np.unique(cohort.survey.stratum[clusters])), 1))
+    return float(max(len(clusters) - len(np.unique(cohort.sampling.survey.stratum[clusters])), 1))
 
 
 def uneven_df(deviations: np.ndarray, most: float) -> np.ndarray:
@@ -101,7 +105,7 @@ def _jackknife(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     if "jackknife" in fit_data.found:
         return fit_data.found["jackknife"]
     cohort, solution, clusters = fit_data.cohort, fit_data.solution, _clusters(fit_data.cohort)
-    assert cohort.survey is not None
+    assert cohort.sampling.survey is not None
     # A parameter on its bound stays there, as in the other covariances; `bound_directions` lets it vary.
     request = fit_data.request(solution.starts, {int(k): estimate.values[k] for k in np.flatnonzero(estimate.on_bound)})
     # The linear approximation stands in for an estimate that is lost with the cluster, such as the level of a cycle
@@ -109,7 +113,7 @@ def _jackknife(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     moved = Units(cohort).totals(parameter_influence(fit_data))
     step = max(_COUNTS // len(fit_data.assembly.sample), 1)
     for part in np.split(clusters, range(step, len(clusters), step)):
-        weights = fit_data.weights_for(cohort.counts * (cohort.survey.unit != part[:, None]))
+        weights = fit_data.weights_for(cohort.couples.counts * (cohort.sampling.survey.unit != part[:, None]))
         refits = maximise([replace(request, weights=line) for line in weights], fit_data.workers)
         for cluster, refit in zip(part, refits, strict=True):
             if refit is not None:
@@ -142,7 +146,7 @@ def bound_directions(estimate: Estimate, fit_data: FitData | None) -> np.ndarray
 
 def _bound_directions(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     assembly, cohort, interior = fit_data.assembly, fit_data.cohort, fit_data.solution.cov_factor
-    weights = unit_weights(cohort.counts, assembly, fit_data.factors)
+    weights = unit_weights(cohort.couples.counts, assembly, fit_data.factors)
     gradients = evaluate_units(assembly.sample, estimate.values[None], fit_data.workers)[1][0]
     gradients = np.where(np.isfinite(gradients) & (weights[:, None] > 0), gradients, 0)
     gradients = gradients - weights @ gradients / weights.sum()
@@ -168,7 +172,7 @@ def _bread(fit_data: FitData) -> np.ndarray:
     """The inverse information along the observed factor: the identity, unless the model asks for the expected one."""
     solution, prepared = fit_data.solution, fit_data.prepared
     binomial = fit_data.model._trials(prepared.collapsed)
-    if binomial is None or fit_data.cohort.design != "prospective" or not solution.basis.size:
+    if binomial is None or fit_data.cohort.sampling.design != "prospective" or not solution.basis.size:
         return np.eye(solution.basis.shape[1])
     (failing,), (gradients,) = evaluate_units(binomial[0], solution.values[None], fit_data.workers)
     information = _information(failing, gradients, prepared.weights * binomial[1], solution.cov_factor)
@@ -203,10 +207,10 @@ def expected_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
 def _cycle_information(estimate: Estimate, cohort: Cohort) -> np.ndarray:
     row, cycle = each_cycle(cohort)
     couple = cohort.owner[row]
-    if cohort.truncate_at is not None:  # whoever reaches the last cycle ends there for certain
-        couple, cycle = couple[cycle < cohort.truncate_at], cycle[cycle < cohort.truncate_at]
+    if cohort.sampling.truncate_at is not None:  # whoever reaches the last cycle ends there for certain
+        couple, cycle = couple[cycle < cohort.sampling.truncate_at], cycle[cycle < cohort.sampling.truncate_at]
     information = np.zeros((estimate.cov_factor.shape[1],) * 2)
     for _, trials in spans(cohort, couple, cycle - 1, cycle):
         failing, gradients, _ = log_chances(estimate, trials)
-        information += _information(failing[0], gradients[0], trials.counts, estimate.cov_factor)
+        information += _information(failing[0], gradients[0], trials.couples.counts, estimate.cov_factor)
     return information

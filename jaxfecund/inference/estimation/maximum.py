@@ -72,9 +72,9 @@ def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
         )
     if covariance == "jackknife" or (covariance is None and covariances.takes_jackknife(cohort)):
         return "jackknife"
-    if cohort.weights is not None or cohort.survey is not None:
+    if cohort.rows.weights is not None or cohort.sampling.survey is not None:
         if covariance not in (None, "robust"):
-            if cohort.weights is None and cohort.survey and cohort.survey.implied:
+            if cohort.rows.weights is None and cohort.sampling.survey and cohort.sampling.survey.implied:
                 raise ModelError(
                     f"This model has no frailty for a couple's attempts to share, so the {covariance} information "
                     f"gives wrong standard errors. Use {keyword('covariance', 'robust')}, or fit GammaFrailty or "
@@ -86,11 +86,8 @@ def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
                 f"them as {keyword('counts')}."
             )
         return "robust"
-    if covariance == "robust" and cohort.layout == "table":
-        raise ModelError(
-            f"A table has no couples, and so no robust covariance. Use {keyword('covariance', 'observed')} or "
-            "'expected'."
-        )
+    if covariance == "robust":
+        cohort.layout.require_couples("A robust covariance", f"Use {keyword('covariance', 'observed')} or 'expected'.")
     return covariance
 
 
@@ -110,8 +107,12 @@ def prepare(
     if not unknowns:
         raise ModelError("The model has no parameters. Give its formula an intercept or a covariate.")
     if len(fit_data.fixed) < len(unknowns):
-        weights = cohort.counts if cohort.weights is None else cohort.counts * cohort.weights[cohort.offsets[1:] - 1]
-        if not lenient and not weights @ cohort.event > 0:
+        weights = (
+            cohort.couples.counts
+            if cohort.rows.weights is None
+            else cohort.couples.counts * cohort.rows.weights[cohort.offsets[1:] - 1]
+        )
+        if not lenient and not weights @ cohort.couples.event > 0:
             raise DataError(
                 f"column {cohort.roles.get('event', 'event')!r} shows no {outcome(cohort)}, so there is nothing to "
                 f"fit. Check that 1 means conceived. {call('jf.life_table')} and {call('jf.pearl.index')} give an "
@@ -134,7 +135,7 @@ def request_for(fit_data: FitData, start: Mapping[str, float] | None) -> Request
 
 def _loglik(fit_data: FitData, values: np.ndarray) -> float:
     assembly = fit_data.assembly
-    weights = unit_weights(fit_data.cohort.counts, assembly, fit_data.factors)
+    weights = unit_weights(fit_data.cohort.couples.counts, assembly, fit_data.factors)
     terms = evaluate_units(assembly.sample, values[None], fit_data.workers)[0][0, weights > 0]
     return float(np.where(np.isnan(terms), -np.inf, terms) @ weights[weights > 0])
 
@@ -156,19 +157,19 @@ def _all_fixed(fit_data: FitData) -> Solution | None:
 
 def _cycles_at_risk(model: Model, cohort: Cohort) -> float:
     """Those in which this model gives a chance of conceiving. A current-duration study follows none."""
-    if cohort.design == "current_duration":
+    if cohort.sampling.design == "current_duration":
         return 0
     exposed = model._exposed(cohort)
     if exposed is None:
-        return plain_number(float(cohort.counts @ (cohort.time - cohort.entry)))
-    return total_cycles(cohort if exposed is cohort.at_risk else replace(cohort, at_risk=exposed))
+        return plain_number(float(cohort.couples.counts @ (cohort.couples.time - cohort.couples.entry)))
+    return total_cycles(cohort if exposed is cohort.rows.at_risk else cohort.with_rows(at_risk=exposed))
 
 
 def _cluster_count(cohort: Cohort) -> int:
     """The clusters with a couple in the analysis; 0 in a study without any."""
-    if cohort.survey is None or not cohort.survey.clustered:
+    if cohort.sampling.survey is None or not cohort.sampling.survey.clustered:
         return 0
-    return int(np.count_nonzero(np.bincount(cohort.survey.unit, cohort.counts)))
+    return int(np.count_nonzero(np.bincount(cohort.sampling.survey.unit, cohort.couples.counts)))
 
 
 def conclude(fit_data: FitData, solution: Solution | None, covariance: str | None, explained: bool = True) -> Estimate:
@@ -213,7 +214,7 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
         couples,
         events,
         fit_data.pseudo,
-        cohort.design,
+        cohort.sampling.design,
         tuple(notes),
         workers=fit_data.workers.local,
         penalty=fit_data.penalty,
@@ -221,7 +222,7 @@ def conclude(fit_data: FitData, solution: Solution | None, covariance: str | Non
         n_cycles=_cycles_at_risk(model, cohort),
         n_clusters=_cluster_count(cohort),
         df=covariances.design_df(cohort),
-        titles=column_labels(fit_data.study, cohort.values),
+        titles=column_labels(fit_data.study, cohort.rows.values),
     )
     if estimate.precision is not None:
         estimate = replace(estimate, shrinkage=float(estimate.prior_along(estimate.cov_factor).trace()))

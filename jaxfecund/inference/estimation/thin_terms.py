@@ -7,9 +7,10 @@ that terms span, so it is the same for any origin, unit and reference level, and
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from jaxfecund.engine.maximising import scores
 from jaxfecund.formulas.syntax import parse, spell
@@ -53,7 +54,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Parts:
     """The cohort's rows as parts of independent units: couples, clusters, or the arms of a table."""
 
     unit: np.ndarray  # by row
@@ -82,7 +83,7 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     designs = [columns for columns in _designs(estimate, cohort) if columns]
     if not designs:
         return None, ()
-    clustered, rows = bool(cohort.survey and cohort.survey.clustered), _rows(cohort)
+    clustered, rows = bool(cohort.sampling.survey and cohort.sampling.survey.clustered), _rows(cohort)
     deletions: Sequence[Deletion] = _FEW_COUPLES
     if clustered:
         deletions = (_TWO_CLUSTERS,)
@@ -92,7 +93,7 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     on_two = {term: few for term, few in found.items() if few.units <= 2}
     thin = _directions(fit_data, rows, [group for few in on_two.values() for group in few.groups]) if on_two else None
     if clustered:  # a term may rest on a few couples, though they lie in more than two clusters
-        couples = _rows(replace(cohort, survey=None))
+        couples = _rows(cohort.with_sampling(survey=None))
         found = {term: few for it in designs for term, few in _thin_terms(it, couples, clocks, _FEW_COUPLES).items()}
     on_few = [term for term in found if thin is None or term not in on_two]
     cautions = []
@@ -125,18 +126,18 @@ def well_informed(estimate: Estimate, fit_data: FitData) -> frozenset[int]:
 
 def _with_clocks(estimate: Estimate, cohort: Cohort) -> tuple[Cohort, frozenset[str]]:
     """The cohort with values for every variable, and the variables that stand for the cycle."""
-    clocks = frozenset(estimate.model._variables()) - cohort.values.keys()
+    clocks = frozenset(estimate.model._variables()) - cohort.rows.values.keys()
     return _by_cycle(cohort, clocks) if clocks else cohort, clocks
 
 
-def _directions(fit_data: FitData, rows: Rows, groups: Sequence[np.ndarray]) -> Thin | None:
+def _directions(fit_data: FitData, rows: Parts, groups: Sequence[np.ndarray]) -> Thin | None:
     """The directions in the parameters of which the other couples' scores say little, once a group is deleted."""
     cohort, solution = fit_data.cohort, fit_data.solution
     unit_scores, lost = scores(fit_data.prepared, solution, fit_data.workers), []
     units = np.arange(len(cohort)) if rows.of_couple is None else rows.of_couple
     for group in {tuple(group) for group in groups}:
         kept = 1 - _shares(rows, np.array(group), 2)[units]
-        (weights,) = fit_data.weights_for((cohort.counts * kept)[None])
+        (weights,) = fit_data.weights_for((cohort.couples.counts * kept)[None])
         values, vectors = np.linalg.eigh((unit_scores.T * weights) @ unit_scores)
         lost.append(vectors[:, values < _TWO_COUPLES.left_of_one])
     lost_together = np.hstack(lost)
@@ -148,15 +149,9 @@ def _directions(fit_data: FitData, rows: Rows, groups: Sequence[np.ndarray]) -> 
 def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
     """A row for each cycle at risk, with its number as the value of the variables that stand for the cycle."""
     row, cycle = cycles_at_risk(cohort)
-    return replace(
-        cohort,
-        offsets=np.searchsorted(row, cohort.offsets),
-        start=cycle - 1.0,
-        stop=cycle + 0.0,
-        values={name: values[row] for name, values in cohort.values.items()} | dict.fromkeys(clocks, cycle),
-        at_risk=np.ones(len(row), bool),
-        weights=None if cohort.weights is None else cohort.weights[row],
-    )
+    cycles = cohort.recut(np.searchsorted(row, cohort.offsets), row, start=cycle - 1.0, stop=cycle + 0.0)
+    values = {**cycles.rows.values, **dict.fromkeys(clocks, cycle)}
+    return cycles.with_rows(values=values, at_risk=np.ones(len(row), bool))
 
 
 def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
@@ -165,8 +160,8 @@ def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
     for argument, terms in estimate.structure.terms.items():
         if not terms.names:
             continue
-        read = estimate.model._read_by(cohort, argument).values
-        by_name, columns = dict(zip(terms.names, terms.columns(read, len(cohort.start)), strict=True)), []
+        read = estimate.model._read_by(cohort, argument).rows.values
+        by_name, columns = dict(zip(terms.names, terms.columns(read, len(cohort.rows.start)), strict=True)), []
         variables = {
             name: frozenset(variable for factor in term for variable in factor.variables)
             for term in parse(terms.formula).terms
@@ -182,7 +177,7 @@ def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
                 columns.append(Column(str(unknown.term), variables[name], values, slope, place))
         outside = [name for name in outside if name not in terms.variables]
         yield columns
-    acts = {name: cohort.values[name] for name in outside}
+    acts = {name: cohort.rows.values[name] for name in outside}
     if (reading := estimate.model._traits.reading) and reading.imperfect:
         acts = {name: as_recorded(codes, len(cohort.days), reading.shifts).clip(0) for name, codes in acts.items()}
     yield [Column(name, frozenset([name]), day) for name in outside for day in _by_day(acts[name])]
@@ -192,36 +187,30 @@ def _by_day(values: np.ndarray) -> np.ndarray:
     return np.atleast_2d(np.asarray(getattr(values, "codes", values)).T)
 
 
-def _rows(cohort: Cohort) -> Rows:
+def _rows(cohort: Cohort) -> Parts:
     """A couple's weight is shared among its rows by their cycles at risk, so that its layout does not matter."""
-    owner, size, survey = cohort.owner, cohort.counts, cohort.survey
-    unit, weight = owner, cohort.counts
-    if len(owner) > len(cohort) or cohort.at_risk is not None or cohort.layout == "table":
+    owner, size, survey = cohort.owner, cohort.couples.counts, cohort.sampling.survey
+    unit, weight, arm = owner, cohort.couples.counts, cohort.couples.arm
+    if len(owner) > len(cohort) or cohort.rows.at_risk is not None or arm is not None:
         cycles = exposure(cohort)
-        if cohort.layout == "table":
-            arm, size = _arms(cohort)
-            unit, cycles = arm[owner], cycles * cohort.counts[owner]
+        if arm is not None:  # an arm of a table has as many couples as were ever at risk in one of its cycles
+            size = pd.Series(cohort.couples.counts).groupby([arm, cohort.couples.time]).sum().groupby(level=0).max()
+            size = size.reindex(range(arm.max() + 1), fill_value=0).to_numpy()
+            unit, cycles = arm[owner], cycles * cohort.couples.counts[owner]
         totals = np.bincount(unit, cycles, len(size))
         weight = cycles * (size / np.where(totals > 0, totals, 1))[unit]
-    if cohort.weights is not None:  # a couple's share of a variance goes with the square of its weight
-        weight = weight * cohort.weights**2
+    if cohort.rows.weights is not None:  # a couple's share of a variance goes with the square of its weight
+        weight = weight * cohort.rows.weights**2
     if survey is not None and survey.clustered:
-        return Rows(survey.unit[owner], weight, np.ones(len(survey.size)), survey.unit)
+        return Parts(survey.unit[owner], weight, np.ones(len(survey.size)), survey.unit)
     if cohort.repeated:
         couples = couples_as_units(cohort)
-        return Rows(couples.unit[owner], weight, couples.size, couples.unit)
-    return Rows(unit, weight, size, None)
-
-
-def _arms(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
-    """For a table, in which a new arm starts where the cycle does not rise: each entry's arm, and the arms' couples."""
-    begins = np.diff(cohort.time[::2], prepend=np.inf) <= 0
-    at_risk = cohort.counts[::2] + cohort.counts[1::2]
-    return np.repeat(np.cumsum(begins) - 1, 2), np.maximum.reduceat(at_risk, np.flatnonzero(begins))
+        return Parts(couples.unit[owner], weight, couples.size, couples.unit)
+    return Parts(unit, weight, size, None)
 
 
 def _thin_terms(
-    columns: Sequence[Column], rows: Rows, clocks: frozenset[str], deletions: Sequence[Deletion]
+    columns: Sequence[Column], rows: Parts, clocks: frozenset[str], deletions: Sequence[Deletion]
 ) -> dict[str, Few]:
     """Each thin term, and the smallest groups of units on which it rests. A term in the cycle alone is exempt."""
     if _plainly_sound(columns, rows):
@@ -248,7 +237,7 @@ def _thin_terms(
     return {column.term: thin[column.variables] for column in columns if column.variables in thin}
 
 
-def _plainly_sound(columns: Sequence[Column], rows: Rows) -> bool:
+def _plainly_sound(columns: Sequence[Column], rows: Parts) -> bool:
     """Whether a part of a large study is enough to show that no unit has much leverage, which more rows only lower."""
     stride = len(rows.size) // _GLANCE | 1
     if stride == 1 or not rows.weight[::stride].any():
@@ -285,16 +274,16 @@ def _orthonormal(design: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np
     return (vectors / roots / lengths) @ centred, vectors * roots
 
 
-def _per_couple(by_row: np.ndarray, rows: Rows) -> np.ndarray:
+def _per_couple(by_row: np.ndarray, rows: Parts) -> np.ndarray:
     """By unit, the sum over its rows for one of the couples that it stands for."""
     return np.bincount(rows.unit, by_row, len(rows.size)) / np.maximum(rows.size, 1)
 
 
-def _leverages(basis: np.ndarray, rows: Rows) -> np.ndarray:
+def _leverages(basis: np.ndarray, rows: Parts) -> np.ndarray:
     return _per_couple(np.einsum("ij,ij->j", basis, basis), rows)
 
 
-def _likest(basis: np.ndarray, rows: Rows, count: int) -> list[np.ndarray]:
+def _likest(basis: np.ndarray, rows: Parts, count: int) -> list[np.ndarray]:
     """Each unit of high leverage, followed by those that are most like it in the design."""
     groups = []
     for unit in np.flatnonzero(_leverages(basis, rows) >= _LEVERAGE):
@@ -306,14 +295,14 @@ def _likest(basis: np.ndarray, rows: Rows, count: int) -> list[np.ndarray]:
     return groups
 
 
-def _shares(rows: Rows, group: np.ndarray, count: int) -> np.ndarray:
+def _shares(rows: Parts, group: np.ndarray, count: int) -> np.ndarray:
     """By unit, the share of it that goes with the group's first `count` couples, or clusters."""
     sizes, shares = rows.size[group], np.zeros(len(rows.size))
     shares[group] = np.clip(count - (np.cumsum(sizes) - sizes), 0, sizes) / np.where(sizes > 0, sizes, 1)
     return shares
 
 
-def _without(basis: np.ndarray, rows: Rows, group: np.ndarray, count: int) -> np.ndarray:
+def _without(basis: np.ndarray, rows: Parts, group: np.ndarray, count: int) -> np.ndarray:
     """The information that is left of the identity when the group's first `count` couples, or clusters, are gone."""
     shares = _shares(rows, group, count)
     taken = np.flatnonzero(shares[rows.unit])

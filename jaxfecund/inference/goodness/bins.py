@@ -32,26 +32,26 @@ def cuts(cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
     """The finest cuts that split no couple's interval, up to the last time. `exact` marks times that are points."""
     top = cohort.longest
     if not continuous and not cohort.grouped:
-        return np.arange(cohort.entry.min() + 1, top + 1)
-    rough = cohort.event & ~exact
-    ends = [cohort.lower[rough], cohort.time[rough], [top]]
+        return np.arange(cohort.couples.entry.min() + 1, top + 1)
+    rough = cohort.couples.event & ~exact
+    ends = [cohort.couples.lower[rough], cohort.couples.time[rough], [top]]
     if rough.any():  # so that follow-up ends on a cut wherever it can
-        censored = np.unique(cohort.time[~cohort.event])
+        censored = np.unique(cohort.couples.time[~cohort.couples.event])
         ends.append(thinned(censored, np.ones(len(censored)), MOST if continuous else MAX_CYCLES))
     if exact.any():  # between the times, which may be rounded
-        times, place = np.unique(cohort.time[exact], return_inverse=True)
-        events = np.bincount(place, cohort.counts[exact])
+        times, place = np.unique(cohort.couples.time[exact], return_inverse=True)
+        events = np.bincount(place, cohort.couples.counts[exact])
         between = np.append((times[:-1] + times[1:]) / 2, top)
         ends.append(thinned(between, events, 4 * parts(events.sum())))
     times = np.unique(np.concatenate(ends))
-    return times[(times > cohort.entry.min()) & ~_splits(cohort, exact, times)]
+    return times[(times > cohort.couples.entry.min()) & ~_splits(cohort, exact, times)]
 
 
 def _splits(cohort: Cohort, exact: np.ndarray, times: np.ndarray) -> np.ndarray:
     """By time, whether it lies inside the interval in which some couple conceived."""
-    rough = cohort.event & ~exact
-    begun = np.searchsorted(np.sort(cohort.lower[rough]), times, "left")
-    return begun > np.searchsorted(np.sort(cohort.time[rough]), times, "right")
+    rough = cohort.couples.event & ~exact
+    begun = np.searchsorted(np.sort(cohort.couples.lower[rough]), times, "left")
+    return begun > np.searchsorted(np.sort(cohort.couples.time[rough]), times, "right")
 
 
 def default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.ndarray:
@@ -60,16 +60,16 @@ def default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.n
             "The couples' intervals overlap so that no time divides them into bins, and there is nothing to count. "
             f"Test the model against a richer one with {call('jf.lr_test')}."
         )
-    distinct = len(np.unique(cohort.time[exact]))
-    if 0 < distinct < min(cohort.counts @ exact / 2, 2 * MOST):
+    distinct = len(np.unique(cohort.couples.time[exact]))
+    if 0 < distinct < min(cohort.couples.counts @ exact / 2, 2 * MOST):
         sentence = (
             "The times are taken as exact, but many are tied, so the test of fit cuts halfway between them. If they "
             "stand for intervals, give the intervals' upper ends as {bins}, or the test may reject a good model."
         )
         paper = "Many of the exact times are tied, so the test of fit may reject a good model."
         warn(caution("tied_times", sentence, paper=paper, bins=keyword("bins")))
-    place = np.searchsorted(finest, np.minimum(cohort.time, finest[-1]))
-    return thinned(finest, np.bincount(place, cohort.counts * cohort.event, len(finest)), MOST)
+    place = np.searchsorted(finest, np.minimum(cohort.couples.time, finest[-1]))
+    return thinned(finest, np.bincount(place, cohort.couples.counts * cohort.couples.event, len(finest)), MOST)
 
 
 def given_edges(bins: Any, cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
@@ -84,7 +84,7 @@ def given_edges(bins: Any, cohort: Cohort, exact: np.ndarray, continuous: bool) 
         )
     if not continuous and (edges != np.floor(edges)).any():
         raise ModelError("bins must be whole cycles, since this model counts time in cycles.")
-    edges = np.unique(np.minimum(edges[edges > cohort.entry.min()], cohort.longest))
+    edges = np.unique(np.minimum(edges[edges > cohort.couples.entry.min()], cohort.longest))
     if not len(edges):
         raise ModelError("All the bins end before any couple entered. Cycles count from the start of trying.")
     inside = _splits(cohort, exact, edges)

@@ -57,11 +57,15 @@ def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float]
         raise ModelError("The fit is not_converged, so it has no expected counts to test. Try a simpler model.")
     cohort = fit_data.cohort
     continuous = not in_whole_cycles(estimate.structure, cohort)
-    exact = cohort.exact if estimate.structure.exact_times and cohort.exact is not None else np.zeros(len(cohort), bool)
+    exact = (
+        cohort.couples.exact
+        if estimate.structure.exact_times and cohort.couples.exact is not None
+        else np.zeros(len(cohort), bool)
+    )
     with recorded() as cautions:
         tally = _tally(estimate, fit_data, bins, exact, continuous)
-        if bins is None and cohort.layout != "table":
-            timed = cohort.counts @ exact
+        if bins is None and cohort.layout.has_couples:
+            timed = cohort.couples.counts @ exact
             tally = _merge(tally, merged(tally.group, tally.expected, max(ENOUGH, timed / parts(timed))))
         statistic, df = _chi_square(tally)
         warn(*_cautions(tally, df))
@@ -87,30 +91,32 @@ def _tally(
     estimate: Estimate, fit_data: FitData, bins: Sequence[float] | None, exact: np.ndarray, continuous: bool
 ) -> Tally:
     cohort = fit_data.cohort
-    finest, table = cuts(cohort, exact, continuous), cohort.layout == "table"
+    finest, table = cuts(cohort, exact, continuous), not cohort.layout.has_couples
     if table and bins is None:
-        tally, arm = by_risk(estimate, fit_data, None, finest, False, True), cohort.roles.get("arm")
-        if arm is not None and arm not in tally.labels and cohort.position is not None:
-            tally.labels.insert(0, arm, fit_data.study._cells(arm, cohort.position[2 * tally.group]))
+        tally, arm = by_risk(estimate, fit_data, None, finest, False, list(cohort.rows.values)), cohort.roles.get("arm")
+        if arm is not None and arm not in tally.labels and cohort.couples.position is not None:
+            tally.labels.insert(0, arm, fit_data.study._cells(arm, cohort.couples.position[2 * tally.group]))
         return tally
     edges = default_edges(cohort, exact, finest) if bins is None else given_edges(bins, cohort, exact, continuous)
     if estimate.structure.reasons:
         return by_outcome(estimate, fit_data, np.union1d(edges, finest[-1:]))
-    split, inner = table or bool(estimate.structure.treatments), edges[edges < (cohort.truncate_at or np.inf)]
+    split, inner = table or bool(estimate.structure.treatments), edges[edges < (cohort.sampling.truncate_at or np.inf)]
     if not split and len(inner) and _followed_alike(cohort, inner[-1]):
         return by_couples(estimate, fit_data, inner)
-    timed = bool(exact.any() and (exact == cohort.event).all())
-    return by_risk(estimate, fit_data, np.union1d(edges, finest[-1:]), finest, timed, split)
+    timed = bool(exact.any() and (exact == cohort.couples.event).all())
+    treatment = estimate.model._traits.treatment
+    by = list(cohort.rows.values) if table else [treatment] if treatment else []
+    return by_risk(estimate, fit_data, np.union1d(edges, finest[-1:]), finest, timed, by)
 
 
 def _followed_alike(cohort: Cohort, until: float) -> bool:
     """Whether every couple's chance of each bin is known at its entry, as the multinomial needs."""
     return bool(
         not cohort.repeated  # or an attempt's chances depend on how the earlier ones ended
-        and np.ptp(cohort.entry) == 0
-        and (cohort.time[~cohort.event] >= until).all()
-        and (cohort.at_risk is None or cohort.at_risk.all())
-        and not any(varies(cohort, column).any() for column in cohort.values.values())
+        and np.ptp(cohort.couples.entry) == 0
+        and (cohort.couples.time[~cohort.couples.event] >= until).all()
+        and (cohort.rows.at_risk is None or cohort.rows.at_risk.all())
+        and not any(varies(cohort, column).any() for column in cohort.rows.values.values())
     )
 
 

@@ -46,14 +46,16 @@ class _Chances:
         estimate = self.estimate
         (logs,), (gradients,), _ = log_chances(estimate, cohort)
         # Nobody is left after a certain conception, or at the limit of a truncated design.
-        ended = ~np.isfinite(logs) | (~cohort.event & (cohort.time >= (cohort.truncate_at or np.inf)))
+        ended = ~np.isfinite(logs) | (
+            ~cohort.couples.event & (cohort.couples.time >= (cohort.sampling.truncate_at or np.inf))
+        )
         usable = np.isfinite(gradients) & self.cov_factor.any(1) & ~ended[:, None]
         return np.where(ended, -np.inf, logs), np.where(usable, gradients, 0) @ self.cov_factor
 
     def unbinned(self, cohort: Cohort, scores: np.ndarray) -> np.ndarray:
         """The information that the fit had, and that the cells, which give couples these scores, do not hold."""
-        rest = np.where(cohort.counts[:, None] > 0, self(cohort)[1] - scores, 0)
-        return (rest.T * cohort.counts) @ rest
+        rest = np.where(cohort.couples.counts[:, None] > 0, self(cohort)[1] - scores, 0)
+        return (rest.T * cohort.couples.counts) @ rest
 
 
 def _per(amount: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -63,10 +65,10 @@ def _per(amount: np.ndarray, variance: np.ndarray) -> np.ndarray:
 def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tally:
     """Each couple falls in one cell, the last being for all later times. All must be followed to the last edge."""
     cohort, chances, cells = fit_data.cohort, _Chances(estimate, fit_data), len(edges) + 1
-    entry = cohort.entry[0]
-    base, pattern = patterns(list(cohort.values.values()), cohort.offsets[:-1])
-    sizes = np.bincount(pattern, cohort.counts)
-    cell = np.where(cohort.event, np.searchsorted(edges, cohort.time), cells - 1)
+    entry = cohort.couples.entry[0]
+    base, pattern = patterns(list(cohort.rows.values.values()), cohort.offsets[:-1])
+    sizes = np.bincount(pattern, cohort.couples.counts)
+    cell = np.where(cohort.couples.event, np.searchsorted(edges, cohort.couples.time), cells - 1)
     expected, overlap = np.zeros(cells), np.zeros((cells, cells))
     slopes, scores = np.zeros((cells, chances.size)), np.zeros((len(cohort), chances.size))
     information = np.zeros((chances.size, chances.size))
@@ -85,14 +87,14 @@ def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
         information += np.tensordot(n[:, None, None] * slope, score, ((0, 1), (0, 1)))
         here = (pattern >= first) & (pattern < first + step)
         scores[here] = score[pattern[here] - first, cell[here]]
-    labels = pd.DataFrame({"time_lower": [entry, *edges], "time": [*edges, cohort.truncate_at or np.inf]})
-    observed, variance = np.bincount(cell, cohort.counts, cells), np.diag(expected) - overlap
+    labels = pd.DataFrame({"time_lower": [entry, *edges], "time": [*edges, cohort.sampling.truncate_at or np.inf]})
+    observed, variance = np.bincount(cell, cohort.couples.counts, cells), np.diag(expected) - overlap
     information += chances.unbinned(cohort, scores)
     return Tally(labels, np.zeros(cells, int), observed, expected, slopes, variance, information)
 
 
 def by_risk(
-    estimate: Estimate, fit_data: FitData, edges: np.ndarray | None, finest: np.ndarray, timed: bool, split: bool
+    estimate: Estimate, fit_data: FitData, edges: np.ndarray | None, finest: np.ndarray, timed: bool, by: list[str]
 ) -> Tally:
     """Each span that a couple begins is a trial, given all that went before, so that cells are uncorrelated.
 
@@ -100,23 +102,21 @@ def by_risk(
         edges: the last must be the last time. With None, each row of a table is a cell.
         finest: the cuts between spans.
         timed: whether conceptions have exact times, so that a span ends with one and its count is Poisson.
-        split: whether each treatment of a trial, or each set of a table's covariates, has cells of its own.
+        by: the variables for whose values there are separate cells, such as the treatment of a trial.
     """
     cohort, chances = fit_data.cohort, _Chances(estimate, fit_data)
     couple, start, stop = _trials(cohort, finest if edges is None else np.union1d(finest, edges), timed)
-    event = cohort.event[couple] & (stop >= cohort.time[couple])
-    treatment = estimate.model._traits.treatment
-    by = [] if not split else [treatment] if treatment and cohort.layout != "table" else list(cohort.values)
+    event = cohort.couples.event[couple] & (stop >= cohort.couples.time[couple])
     labels, group, cell = _cells(cohort, couple, stop, edges, by)
     totals = np.zeros((len(labels), 3 + chances.size))
     information, scores = np.zeros((chances.size, chances.size)), np.zeros((len(cohort), chances.size))
-    if timed and cohort.truncate_at is not None:  # where the cumulative hazard is infinite
-        stop = np.maximum(np.minimum(stop, cohort.truncate_at * (1 - 1e-6)), start)
+    if timed and cohort.sampling.truncate_at is not None:  # where the cumulative hazard is infinite
+        stop = np.maximum(np.minimum(stop, cohort.sampling.truncate_at * (1 - 1e-6)), start)
     for part, trials in spans(cohort, couple, start, stop):
         logs, gradients = chances(trials)
         mean = np.maximum(-logs if timed else -np.expm1(logs), 0)
         failing = np.ones(len(mean)) if timed else 1 - mean
-        variance, slope, n = mean * failing, -gradients * failing[:, None], trials.counts
+        variance, slope, n = mean * failing, -gradients * failing[:, None], trials.couples.counts
         np.add.at(totals, cell[part], n[:, None] * np.column_stack([event[part], mean, variance, slope]))
         information += (slope.T * _per(n, variance)) @ slope
         np.add.at(scores, couple[part], slope * _per(event[part] - mean, variance)[:, None])
@@ -127,33 +127,37 @@ def by_risk(
 
 def _trials(cohort: Cohort, grid: np.ndarray, timed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The couple, start and stop of each span between cuts that some couple began."""
-    seen = cohort.counts > 0
-    first, last = np.searchsorted(grid, cohort.entry, "right"), np.searchsorted(grid, cohort.time)
+    seen = cohort.couples.counts > 0
+    first, last = np.searchsorted(grid, cohort.couples.entry, "right"), np.searchsorted(grid, cohort.couples.time)
     couple, number = expand((last - first + 1) * seen)
     place = first[couple] + number
-    start, stop = np.maximum(np.append(0, grid)[place], cohort.entry[couple]), grid[place]
-    if not timed and (lost := cohort.counts[~cohort.event & ~np.isin(cohort.time, grid)].sum()):
+    start, stop = np.maximum(np.append(0, grid)[place], cohort.couples.entry[couple]), grid[place]
+    if not timed and (lost := cohort.couples.counts[~cohort.couples.event & ~np.isin(cohort.couples.time, grid)].sum()):
         sentence = (
             "The follow-up of {couples:,.0f} couples ends inside a group of times, while those who conceived in it "
             "count as followed to its end. The test of fit is then only approximate."
         )
         warn(caution("censored_within_group", sentence, couples=float(lost)))
-    return couple, start, np.where(cohort.event[couple] & (not timed), stop, np.minimum(stop, cohort.time[couple]))
+    return (
+        couple,
+        start,
+        np.where(cohort.couples.event[couple] & (not timed), stop, np.minimum(stop, cohort.couples.time[couple])),
+    )
 
 
 def _cells(
     cohort: Cohort, couple: np.ndarray, stop: np.ndarray, edges: np.ndarray | None, by: list[str]
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """The cells' labels and groups, and by trial its cell."""
-    values = {name: cohort.values[name] for name in by}
-    span = stop.max() + cohort.stop.max() + 1
-    row = np.searchsorted(cohort.owner * span + cohort.start, couple * span + stop) - 1
+    values = {name: cohort.rows.values[name] for name in by}
+    span = stop.max() + cohort.rows.stop.max() + 1
+    row = np.searchsorted(cohort.owner * span + cohort.rows.start, couple * span + stop) - 1
     if edges is None:
         group, lower, upper = couple // 2, stop - 1, stop
         key = group
     else:
         group, place = patterns(list(values.values()), row, sort=True)[1], np.searchsorted(edges, stop)
-        lower, upper = np.append(cohort.entry[couple].min(), edges)[place], edges[place]
+        lower, upper = np.append(cohort.couples.entry[couple].min(), edges)[place], edges[place]
         key = group * len(edges) + place
     _, first, cell = np.unique(key, return_index=True, return_inverse=True)
     labels = pd.DataFrame({name: column[row[first]] for name, column in values.items()}, range(len(first)))
@@ -186,7 +190,9 @@ def _information(counts: np.ndarray, chances: np.ndarray, slopes: np.ndarray) ->
 def outcome_information(estimate: Estimate, cohort: Cohort) -> np.ndarray:
     """The expected information, along the estimate's `cov_factor`."""
     trials = _outcome_trials(estimate, cohort, estimate.cov_factor)
-    return np.sum([_information(cohort.counts[couple], chances, slopes) for couple, _, chances, slopes in trials], 0)
+    return np.sum(
+        [_information(cohort.couples.counts[couple], chances, slopes) for couple, _, chances, slopes in trials], 0
+    )
 
 
 def by_outcome(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tally:
@@ -199,15 +205,18 @@ def by_outcome(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
     expected, slopes = np.zeros(size), np.zeros((size, factor.shape[1]))
     overlap, information = np.zeros((size, size)), np.zeros((factor.shape[1],) * 2)
     for couple, cycle, chances, own in _outcome_trials(estimate, cohort, factor):
-        cells, counts = np.searchsorted(edges, cycle)[:, None] + len(edges) * np.arange(kinds), cohort.counts[couple]
+        cells, counts = (
+            np.searchsorted(edges, cycle)[:, None] + len(edges) * np.arange(kinds),
+            cohort.couples.counts[couple],
+        )
         amounts = counts[:, None] * chances
         np.add.at(expected, cells, amounts)
         np.add.at(slopes, cells, counts[:, None, None] * own)
         np.add.at(overlap, (cells[:, :, None], cells[:, None]), amounts[:, :, None] * chances[:, None])
         information += _information(counts, chances, own)
-    ended = [cohort.event, *(cohort.reason == cohort.reasons.index(name) + 1 for name in names[1:])]
-    bins = np.minimum(np.searchsorted(edges, cohort.time), len(edges) - 1)
-    observed = np.concatenate([np.bincount(bins, cohort.counts * each, len(edges)) for each in ended])
-    group, lower = np.repeat(np.arange(kinds), len(edges)), np.append(cohort.entry.min(), edges[:-1])
+    ended = [cohort.couples.event, *(cohort.couples.reason == cohort.reasons.index(name) + 1 for name in names[1:])]
+    bins = np.minimum(np.searchsorted(edges, cohort.couples.time), len(edges) - 1)
+    observed = np.concatenate([np.bincount(bins, cohort.couples.counts * each, len(edges)) for each in ended])
+    group, lower = np.repeat(np.arange(kinds), len(edges)), np.append(cohort.couples.entry.min(), edges[:-1])
     labels = {"outcome": np.array(names)[group], "time_lower": np.tile(lower, kinds), "time": np.tile(edges, kinds)}
     return Tally(pd.DataFrame(labels), group, observed, expected, slopes, np.diag(expected) - overlap, information)

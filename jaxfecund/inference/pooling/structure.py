@@ -42,9 +42,9 @@ def shared_structure(model: Model, siblings: Siblings) -> Structure:
 
 def _joined(cohorts: Sequence[Cohort]) -> Cohort:
     """One after another, as different couples. It serves to learn from, and for nothing else."""
-    values = {name: _column(name, [cohort.values[name] for cohort in cohorts]) for name in cohorts[0].values}
-    whole = _end_to_end([replace(cohort, values={}) for cohort in cohorts])
-    return replace(whole, values=values, meanings=_meanings(cohorts, values))
+    values = {name: _column(name, [cohort.rows.values[name] for cohort in cohorts]) for name in cohorts[0].rows.values}
+    whole = _end_to_end([cohort.with_rows(values={}) for cohort in cohorts])
+    return replace(whole, meanings=_meanings(cohorts, values)).with_rows(values=values)
 
 
 def _end_to_end(cohorts: Sequence[Cohort]) -> Cohort:

@@ -88,8 +88,8 @@ def _repeating(baseline: Baseline, cycle: float) -> Baseline:
 
 def _stopping(couples: Cohort, clocks: tuple[str, ...], cycle: float) -> Cohort:
     """With a row for each cycle up to this one, at which the formulas' cycle then stands still."""
-    if not (clocks := tuple(name for name in clocks if name not in couples.values)):
+    if not (clocks := tuple(name for name in clocks if name not in couples.rows.values)):
         return couples
     rows, number = np.divmod(np.arange(len(couples) * int(cycle)), int(cycle))
-    values = dict.fromkeys(clocks, number + 1) | {name: column[rows] for name, column in couples.values.items()}
-    return replace(couples, offsets=couples.offsets * int(cycle), start=number + 0.0, stop=number + 1.0, values=values)
+    couples = couples.recut(couples.offsets * int(cycle), rows, start=number + 0.0, stop=number + 1.0)
+    return couples.with_rows(values={**dict.fromkeys(clocks, number + 1), **couples.rows.values})

@@ -25,8 +25,8 @@ from jaxfecund.models.base import Structure
 from jaxfecund.notes import Private, caution, information_among, warn
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders, record
-from jaxfecund.study.cohort import Cohort, Past
-from jaxfecund.study.histories import ranges, stacked, taken, with_past
+from jaxfecund.study.cohort import Cohort, Past, ranges
+from jaxfecund.study.histories import stacked, with_past
 from jaxfecund.study.meanings import quantities
 from jaxfecund.tables import labelled
 
@@ -44,11 +44,11 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
     frame, future = couples_of(subject, latest(past) if newdata is None else newdata, None)
     _require_same_couples(past, frame)
     _caution_of_rounding(past, estimate.model._traits.heaps)
-    couples = _continued(past, future)
-    if couples.past is not None:
-        whole = with_past(couples)[0]
-        model._check(replace(whole, labels=couples.labels[whole.couple]))
-    failed = np.maximum(couples.time - 1, asked.after)
+    cohort = _continued(past, future)
+    if cohort.past is not None:
+        whole = with_past(cohort)[0]
+        model._check(whole.with_couples(labels=cohort.couples.labels[whole.couples.couple]))
+    failed = np.maximum(cohort.couples.time - 1, asked.after)
     if cycles is not None:
         times = [asked.cycles] * len(failed)
     else:
@@ -56,12 +56,12 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
         times = [own[n] for n in failed]
     couple, flat = np.repeat(np.arange(len(failed)), [len(each) for each in times]), np.concatenate(times)
     flat, structure = flat if (flat % 1).any() else flat.astype(int), _completed(estimate, past)
-    predictions = Predictions(kind, couples, couple, flat, failed[couple], asked.reasons, asked.reason)
+    predictions = Predictions(kind, cohort, couple, flat, failed[couple], asked.reasons, asked.reason)
     _caution_of_past_cycles(predictions)
 
     def chances(at: At) -> Values:
         fit = subject_of(replace(at.estimate, structure=structure), kind)
-        if kind == "sterile" and couples.past is not None:
+        if kind == "sterile" and cohort.past is not None:
             return _sterile_after_attempts(fit, predictions.imagined, at.points)
         return predictions.answer(fit, at.points, quiet=not at.alone)
 
@@ -80,15 +80,15 @@ def subject_of(estimate: Estimate, kind: str) -> Estimate:
 
 def _sterile_after_attempts(subject: Estimate, imagined: Cohort, points: np.ndarray) -> Values:
     """The log odds. Sterility is drawn anew in each attempt, so its chance is its share over that of failing so far."""
-    if imagined.entry.any() and subject.model._traits.days:
+    if imagined.couples.entry.any() and subject.model._traits.days:
         raise ModelError(
             "With earlier attempts, the chance of being sterile needs the current one's diary from cycle 1. Give "
             f"history only the current attempt, with {keyword('subset')}."
         )
     everyone, zero = np.arange(len(imagined)), np.zeros(len(imagined))
-    at_the_start = Predictions("sterile", replace(imagined, past=None, entry=zero), everyone, zero, zero)
+    at_the_start = Predictions("sterile", replace(imagined, past=None).with_couples(entry=zero), everyone, zero, zero)
     odds, slopes, _ = at_the_start.answer(subject, points)
-    failing, gradients, _ = log_chances(subject, imagined.observe(everyone, zero, imagined.time), points)
+    failing, gradients, _ = log_chances(subject, imagined.observe(everyone, zero, imagined.couples.time), points)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         log_chance = np.minimum(-np.logaddexp(0, -odds) - failing, 0)
         rest, slopes = -np.expm1(log_chance), slopes / (1 + np.exp(odds))[..., None] - gradients
@@ -97,25 +97,24 @@ def _sterile_after_attempts(subject: Estimate, imagined: Cohort, points: np.ndar
 
 def past_of(estimate: Estimate, history: Any) -> Cohort:
     cohort = as_fitted(estimate, history, "history", whole=False)
-    if cohort.layout == "table" or cohort.design != "prospective":
-        raise ModelError(
-            "history must be a prospective study of couples, and not a table or a retrospective sample. Give a couple "
-            "who is still trying its failed cycles as the time, with event 0."
-        )
+    remedy = "Give a couple who is still trying its failed cycles as the time, with event 0."
+    cohort.layout.require_couples("history", remedy)
+    if cohort.sampling.design != "prospective":
+        raise ModelError(f"history must be a prospective study of couples, and not a retrospective sample. {remedy}")
     amounts = [
         history._selector.sheet.column(cohort.roles[role]) for role in ("counts", "weights") if role in cohort.roles
     ]
     if any((quantities(column) == 0).any() for column in amounts):  # whose couples would get no row in the result
         raise DataError("history has couples of count or weight 0, whose data are not read. Leave those columns out.")
-    whole = history._base
-    if len(cohort) < len(whole) or (cohort.time < whole.time).any():
+    whole: Cohort = history._base
+    if len(cohort) < len(whole) or (cohort.couples.time < whole.couples.time).any():
         sentence = "The predictions are from where the complete part of each history ends. {why}"
         warn(caution("incomplete history", sentence, why=information_among(cohort.notes)))
-    return _with_reasons(replace(cohort, weights=None), estimate.structure.reasons)
+    return _with_reasons(cohort.with_rows(weights=None), estimate.structure.reasons)
 
 
 def _caution_of_rounding(past: Cohort, heaps: tuple[int, ...]) -> None:
-    if (doubtful := past.event & (past.time[:, None] % np.array(heaps) == 0).any(1)).any():
+    if (doubtful := past.couples.event & (past.couples.time[:, None] % np.array(heaps) == 0).any(1)).any():
         sentence = (
             "The times in history are taken as true, though that of {who} may be rounded. If it was recalled, give it "
             "as a group with {time_lower}, such as 4 to 8 for 6."
@@ -132,17 +131,17 @@ def _who(past: Cohort, marked: np.ndarray) -> Private:
 def _with_reasons(past: Cohort, reasons: tuple[str, ...]) -> Cohort:
     """Numbered as in the fit, if it is asked about leaving. A couple who gave no reason has stayed."""
     if not reasons:
-        return replace(past, reason=None, reasons=())
+        return replace(past, reasons=()).with_couples(reason=None)
     numbers = np.array([0, *(reasons.index(name) + 1 if name in reasons else 0 for name in past.reasons)])
-    reason = np.zeros(len(past), int) if past.reason is None else numbers[past.reason]
+    reason = np.zeros(len(past), int) if past.couples.reason is None else numbers[past.couples.reason]
     gone = np.isin(np.arange(len(past)), _lasts(past)) & (reason > 0)
     if gone.any() or past.grouped:
         raise DataError(
             "This prediction rests on a couple's having stayed in each cycle, but in history "
-            f"{offenders(past, gone | (past.time - past.lower > 1))} has left, or has a grouped time. Leave those "
-            f"couples out with {keyword('subset')}."
+            f"{offenders(past, gone | (past.couples.time - past.couples.lower > 1))} has left, or has a grouped time. "
+            f"Leave those couples out with {keyword('subset')}."
         )
-    return replace(past, reason=reason, reasons=reasons)
+    return replace(past, reasons=reasons).with_couples(reason=reason)
 
 
 def _completed(estimate: Estimate, past: Cohort) -> Structure:
@@ -164,28 +163,32 @@ def _lasts(past: Cohort) -> np.ndarray:
 def latest(past: Cohort) -> pd.DataFrame:
     """By couple, its identifier and the covariates of its last row at risk."""
     rows = past.offsets[_lasts(past) + 1] - 1
-    if past.values and past.at_risk is not None:
-        paused = ~np.logical_or.reduceat(past.at_risk, past.offsets[:-1]) & np.isin(np.arange(len(past)), _lasts(past))
+    if past.rows.values and past.rows.at_risk is not None:
+        paused = ~np.logical_or.reduceat(past.rows.at_risk, past.offsets[:-1]) & np.isin(
+            np.arange(len(past)), _lasts(past)
+        )
         if paused.any():
             sentence = (
                 "In history, {who} had no cycle at risk. The covariates that go on are then the first row's or, where "
                 "one is missing, another couple's. Give those of the cycles to come in newdata."
             )
             warn(caution("never at risk", sentence, who=_who(past, paused)))
-    values = {name: column[rows] if column.ndim == 1 else list(column[rows]) for name, column in past.values.items()}
+    values = {
+        name: column[rows] if column.ndim == 1 else list(column[rows]) for name, column in past.rows.values.items()
+    }
     for name in values:
         if "attempt" in past.roles and fold(name) == fold(past.roles["attempt"]):
             values[name] = _next_attempts(past, name, values[name])
-    named = {past.roles["couple"]: np.asarray(past.labels[past.first_attempts])} if _is_named(past) else {}
+    named = {past.roles["couple"]: np.asarray(past.couples.labels[past.first_attempts])} if _is_named(past) else {}
     return pd.DataFrame(named | values, pd.RangeIndex(len(rows)))
 
 
 def _next_attempts(past: Cohort, name: str, last: Any) -> Any:
     """The number of the attempt to predict: the last one or, if that ended in a conception, the next."""
-    begins_anew = past.event[_lasts(past)]
+    begins_anew = past.couples.event[_lasts(past)]
     if not begins_anew.any():
         return last
-    numbers = past.values[name][past.offsets[:-1]]
+    numbers = past.rows.values[name][past.offsets[:-1]]
     in_one_couple = past.first_of(np.arange(len(past)))[1:] < np.arange(1, len(past))
     if not isinstance(numbers, np.ndarray) or (numbers % 1).any() or (np.diff(numbers)[in_one_couple] != 1).any():
         raise DataError(
@@ -196,7 +199,7 @@ def _next_attempts(past: Cohort, name: str, last: Any) -> Any:
 
 
 def _is_named(past: Cohort) -> bool:
-    return "couple" in past.roles and past.layout != "couples"
+    return "couple" in past.roles and not past.layout.one_row
 
 
 def _require_same_couples(past: Cohort, frame: pd.DataFrame) -> None:
@@ -207,7 +210,7 @@ def _require_same_couples(past: Cohort, frame: pd.DataFrame) -> None:
             "for each, in the order in which they first appear."
         )
     if _is_named(past) and (name := past.roles["couple"]) in frame:
-        theirs, ours = frame[name].to_numpy(object), np.asarray(past.labels[first], object)
+        theirs, ours = frame[name].to_numpy(object), np.asarray(past.couples.labels[first], object)
         wrong = np.isin(np.arange(len(past)), first[(theirs != ours) & (theirs.astype(str) != ours.astype(str))])
         if wrong.any():
             raise DataError(
@@ -219,27 +222,26 @@ def _require_same_couples(past: Cohort, frame: pd.DataFrame) -> None:
 def _continued(past: Cohort, future: Cohort) -> Cohort:
     """Each couple's current attempt, or else its next, up to the first cycle that is still to come."""
     last, count = _lasts(past), len(future)
-    current, going = taken(past, last), ~past.event[last]
-    values = {name: _alike(current.values[name], column) for name, column in future.values.items()}
-    failed = current.time * going
-    both = stacked(current, replace(future, start=failed, stop=failed + 1, values=values))
+    current, going = past.take(last).unlinked(), ~past.couples.event[last]
+    values = {name: _alike(current.rows.values[name], column) for name, column in future.rows.values.items()}
+    failed = current.couples.time * going
+    both = stacked(current, future.with_rows(start=failed, stop=failed + 1, values=values))
     lengths = current.lengths * going
     rows = ranges(current.offsets[:-1], current.offsets[:-1] + lengths)
-    rows = np.insert(rows, np.cumsum(lengths), len(current.start) + np.arange(count))
+    rows = np.insert(rows, np.cumsum(lengths), len(current.rows.start) + np.arange(count))
     earlier = Past(past, past.first_attempts, last + ~going)
-    return replace(
-        current,
-        entry=current.entry * going,
+    continued = current.with_couples(
+        entry=current.couples.entry * going,
         lower=failed + 1,
         time=failed + 1,
         event=np.zeros(count, bool),
         counts=np.ones(count),
-        offsets=np.append(0, np.cumsum(lengths + 1)),
-        start=both.start[rows],
-        stop=both.stop[rows],
-        values={name: column[rows] for name, column in both.values.items()},
-        at_risk=None if both.at_risk is None else both.at_risk[rows],
         exact=None,
+    )
+    return replace(
+        continued,
+        rows=both.rows.take(rows),
+        offsets=np.append(0, np.cumsum(lengths + 1)),
         past=earlier if (earlier.stop > earlier.first).any() else None,
     )
 

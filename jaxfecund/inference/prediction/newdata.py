@@ -90,8 +90,8 @@ def distinct_couples(estimate: Estimate, cohort: Cohort | None) -> pd.DataFrame:
     names = estimate.covariates
     if not names:
         return pd.DataFrame(index=[0])
-    if cohort is not None and all(cohort.values[name].ndim == 1 for name in names):
-        values = (cohort if cohort.reason is None else for_conceiving(cohort)).values
+    if cohort is not None and all(cohort.rows.values[name].ndim == 1 for name in names):
+        values = (cohort if cohort.couples.reason is None else for_conceiving(cohort)).rows.values
         frame = pd.DataFrame({name: values[name] for name in names}).drop_duplicates()
         if len(frame) <= _PATTERNS:
             return frame.sort_values(list(names), ignore_index=True)

@@ -27,23 +27,23 @@ def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True)
         )
     model, structure, names = estimate.model, estimate.structure, estimate.covariates
     cohort = model._select(study)
-    if lost := [name for name in names if name not in cohort.values]:
+    if lost := [name for name in names if name not in cohort.rows.values]:
         raise DataError(f"In {argument}, {lost[0]!r} is the cycle, but it was a covariate in the fit. Rename one.")
-    for name, column in cohort.values.items():
+    for name, column in cohort.rows.values.items():
         if column.ndim == 2 and (window := cohort.windows.get(name, cohort.days)) != structure.window(name):
             raise DataError(
                 f"In {argument}, {name!r} has the days {_span(window)}, but in the fit "
                 f"{_span(structure.window(name))}. Give the diary the window of the fit's own study."
             )
     for k, reason in cohort.numbered_reasons if structure.reasons else ():
-        if reason not in structure.reasons and (left := np.asarray(cohort.reason == k)).any():
+        if reason not in structure.reasons and (left := np.asarray(cohort.couples.reason == k)).any():
             raise DataError(
                 f"In {argument}, {offenders(cohort, left)} left for the reason {reason!r}, but the fit knows only "
                 f"{', '.join(map(repr, structure.reasons))}. Recode it as one of those, or as plain censoring."
             )
     meanings = {name: structure.meaning(name) for name in names}
     values = {name: _recoded(cohort, name, meaning) for name, meaning in meanings.items()}
-    cohort = replace(cohort, values=values, meanings=meanings)
+    cohort = replace(cohort, meanings=meanings).with_rows(values=values)
     (model if whole else estimate.truth.model)._check(cohort)
     _require_known_levels(estimate, cohort, argument)
     _caution_of_copying(estimate.truth, cohort, argument)
@@ -64,13 +64,13 @@ def _caution_of_copying(estimate: Estimate, cohort: Cohort, argument: str) -> No
 
 def _require_known_levels(estimate: Estimate, cohort: Cohort, argument: str) -> None:
     """So that a refusal names the study's couples, and not the spells into which a model cuts them."""
-    named = "" if cohort.layout in ("couples", "table") else ", whose rows are here named by their couples"
+    named = "" if cohort.layout.noun == "row" else ", whose rows are here named by their couples"
     for part, terms in estimate.structure.terms.items():
-        values = estimate.model._read_by(cohort, part).values
+        values = estimate.model._read_by(cohort, part).rows.values
         steady = {name: column for name, column in values.items() if column.ndim == 1}
         if steady.keys() >= set(terms.variables):
             try:
-                terms.columns(steady, len(cohort.start), labels=cohort.labels[cohort.owner])
+                terms.columns(steady, len(cohort.rows.start), labels=cohort.couples.labels[cohort.owner])
             except DataError as error:
                 raise DataError(f"In {argument}{named}: {error}") from None
 
@@ -80,7 +80,7 @@ def _span(days: tuple[int, ...]) -> str:
 
 
 def _recoded(cohort: Cohort, name: str, meaning: Meaning) -> Any:
-    values, own = cohort.values[name], cohort.meanings[name]
+    values, own = cohort.rows.values[name], cohort.meanings[name]
     if own == meaning or meaning.kind == "unknown" or (values.ndim == 2 and not own.contradicts(meaning)):
         return values
     if values.ndim == 2:

@@ -151,7 +151,7 @@ class Predictions:
     """Each is of one couple at one cycle, after it has failed so many. The other fields are as in a `Question`."""
 
     kind: str
-    couples: Cohort
+    cohort: Cohort
     couple: np.ndarray  # for an incidence, a couple's predictions must be consecutive
     cycles: np.ndarray
     failed: np.ndarray
@@ -164,10 +164,10 @@ class Predictions:
         if self.reasons:
             return self._endings()
         if self.kind == "sterile":
-            entry = self.couples.entry[self.couple]
+            entry = self.cohort.couples.entry[self.couple]
         else:
             entry = np.maximum(self.cycles - 1, self.failed) if self.kind == "hazard" else self.failed
-        return self.couples.observe(self.couple, entry, np.maximum(self.cycles, self.failed))
+        return self.cohort.observe(self.couple, entry, np.maximum(self.cycles, self.failed))
 
     def answer(self, subject: Estimate, points: np.ndarray, quiet: bool = False) -> Values:
         """On the kind's working scale.
@@ -205,7 +205,7 @@ class Predictions:
         steps = np.arange(max(self._spans.max(), 1)) + 1
         ahead = np.minimum(steps, np.maximum(np.maximum.reduceat(self._spans, first), 1)[:, None]).ravel()
         entry = self.failed[first].repeat(len(steps))
-        imagined = self.couples.observe(self.couple[first].repeat(len(steps)), entry, entry + ahead)
+        imagined = self.cohort.observe(self.couple[first].repeat(len(steps)), entry, entry + ahead)
         return ending(imagined, self.reason, self.reasons)
 
     def _accumulated(self, logs: np.ndarray, gradients: np.ndarray, broken: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,8 +36,7 @@ def standardize(uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str,
     frame, cohort = frame_of(settings), uncertainty.cohort
     estimate = asked.subject(uncertainty.estimate)
     assert cohort is not None
-    if cohort.layout == "table":
-        raise ModelError(f"A table has no couples to average over. Use {call('predict()')}, or data by couple.")
+    cohort.layout.require_couples("An average over couples", f"Use {call('predict()')}.")
     named, read = [_variable(estimate, column) for column in frame.columns], names_to_read(estimate, frame)
     given = values_of(frame, [name for name in named if name in read], estimate)
     averaged = [name for name in read if name not in given]
@@ -62,7 +60,7 @@ def standardize(uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str,
         "difference": (estimate_column("Difference", "difference_"), difference),
         "ratio": (estimate_column("Ratio", "ratio_", ratio=True), ratio),
     }
-    notes = (_AT_THE_START,) if averaged and cohort.design == "current_duration" else ()
+    notes = (_AT_THE_START,) if averaged and cohort.sampling.design == "current_duration" else ()
     return Answer(asked.labels(frame), results, notes)
 
 
@@ -79,7 +77,7 @@ def _variable(estimate: Estimate, column: Any) -> str:
 def _require_steady(estimate: Estimate, cohort: Cohort, averaged: list[str]) -> None:
     """Refuse the variables whose value in a couple's first cycle plainly cannot stand for its later ones."""
     for name in averaged:
-        if name in estimate.model._traits.day_variables and varies(cohort, cohort.values[name]).any():
+        if name in estimate.model._traits.day_variables and varies(cohort, cohort.rows.values[name]).any():
             raise ModelError(
                 "Each couple would repeat its first cycle's intercourse in every cycle, so one that had none would "
                 f"never conceive. Give {name!r} a pattern in the settings, or ask for {keyword('cycles', 1)}."
@@ -98,22 +96,22 @@ class _Population:
         assert at.data is not None
         self.at, cohort = at, at.estimate.model._read_by(at.data.cohort)
         first = cohort.offsets[:-1]
-        self.factors = np.ones(len(cohort)) if cohort.weights is None else cohort.weights[first]
+        self.factors = np.ones(len(cohort)) if cohort.rows.weights is None else cohort.rows.weights[first]
         if cohort.repeated:  # each couple once, or those who make the most attempts would weigh the most
             self.factors = self.factors * (cohort.heads > 0)
         # In a current-duration study every covariate has a part in a couple's chance of being sampled.
-        by_duration = cohort.design == "current_duration" and bool(averaged)
-        telling = cohort.values if by_duration else averaged
-        examples, self.kind = patterns([cohort.values[name] for name in telling], first)
+        by_duration = cohort.sampling.design == "current_duration" and bool(averaged)
+        telling = cohort.rows.values if by_duration else averaged
+        examples, self.kind = patterns([cohort.rows.values[name] for name in telling], first)
         self.couples = Cohort.unobserved(
-            {name: it[first[examples]] for name, it in cohort.values.items()}, len(examples), cohort.days
+            {name: it[first[examples]] for name, it in cohort.rows.values.items()}, len(examples), cohort.days
         )
-        counts = cohort.counts[None] if at.counts is None else at.counts
+        counts = cohort.couples.counts[None] if at.counts is None else at.counts
         totals = np.array([np.bincount(self.kind, line * self.factors, len(examples)) for line in counts])
         self.tilt, self.tilt_gradient = np.ones((1, len(examples))), None
         if by_duration:
             # The chance that a sampled couple is in its first cycle is the inverse of its mean time to pregnancy.
-            sampled = replace(self.couples, design=cohort.design, truncate_at=cohort.truncate_at)
+            sampled = self.couples.with_sampling(design=cohort.sampling.design, truncate_at=cohort.sampling.truncate_at)
             everyone, one = np.arange(len(examples)), np.ones(len(examples))
             logs, self.tilt_gradient, _ = log_chances(
                 at.estimate.truth, sampled.observe(everyone, 0 * one, one, one > 0), at.points
@@ -128,7 +126,7 @@ class _Population:
         """Under one setting: the mean chance (points, cycles), its gradient, and each couple's influence on it."""
         at, count, structure = self.at, len(self.couples), self.at.estimate.structure
         values = {name: column[np.full(count, setting)] for name, column in given.items()}
-        couples = replace(self.couples, values={**self.couples.values, **values})
+        couples = self.couples.with_rows(values={**self.couples.rows.values, **values})
         edges = {1, *changes(structure.terms, structure.clocks, asked.cycles.max())}
         edges |= set(structure.baseline.firsts if structure.baseline else ())
         step = max(

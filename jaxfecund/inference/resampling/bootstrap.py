@@ -36,7 +36,7 @@ def bootstrap(
 ) -> Refits:
     """Replicate i is of imputation i mod m, and depends only on the seed and i."""
     members, parts = members_of(estimate, fit_data), []
-    m, from_table = len(members), fit_data.cohort.layout == "table"
+    m, from_table = len(members), not fit_data.cohort.layout.has_couples
     for k, member in enumerate(members[:n]):
         count, own_seed = len(range(k, n, m)), _seed_of(seed, k)
         if kind == "parametric" and not from_table:
@@ -59,11 +59,11 @@ def _seed_of(seed: int, imputation: int) -> int:
 def acceleration(fit_data: FitData) -> np.ndarray:
     """By parameter, a sixth of the skewness of the sampling units' influence, which is centred within strata."""
     cohort = fit_data.cohort
-    survey = cohort.survey or (couples_as_units(cohort) if cohort.repeated else None)
-    influence, size = fit_data.influence @ fit_data.solution.cov_factor.T, cohort.counts
+    survey = cohort.sampling.survey or (couples_as_units(cohort) if cohort.repeated else None)
+    influence, size = fit_data.influence @ fit_data.solution.cov_factor.T, cohort.couples.counts
     if survey is not None:
         totals, size = np.zeros((len(survey.size), influence.shape[1])), survey.size
-        np.add.at(totals, survey.unit, influence * cohort.counts[:, None] if survey.clustered else influence)
+        np.add.at(totals, survey.unit, influence * cohort.couples.counts[:, None] if survey.clustered else influence)
         sums = np.zeros((survey.stratum.max() + 1, influence.shape[1]))
         np.add.at(sums, survey.stratum, totals * size[:, None])
         influence = totals - (sums / np.maximum(np.bincount(survey.stratum, size), 1)[:, None])[survey.stratum]

@@ -24,21 +24,27 @@ from jaxfecund.models.spells import expand
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempts_of, linked
 from jaxfecund.study.checks import outcome
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import Cohort, Rows
 
 
 class Censoring:
     """The Kaplan-Meier estimate of the time of censoring. Nobody is followed past the study's longest time."""
 
     def __init__(self, cohort: Cohort) -> None:
-        times, place = np.unique(cohort.time[~cohort.event], return_inverse=True)
-        failed = cohort.lower if cohort.exact is None else np.where(cohort.exact, cohort.time - 1e-9, cohort.lower)
+        times, place = np.unique(cohort.couples.time[~cohort.couples.event], return_inverse=True)
+        failed = (
+            cohort.couples.lower
+            if cohort.couples.exact is None
+            else np.where(cohort.couples.exact, cohort.couples.time - 1e-9, cohort.couples.lower)
+        )
 
         def before(moments: np.ndarray) -> np.ndarray:
-            return np.bincount(np.searchsorted(times, moments, "right"), cohort.counts, len(times) + 1).cumsum()[:-1]
+            return np.bincount(
+                np.searchsorted(times, moments, "right"), cohort.couples.counts, len(times) + 1
+            ).cumsum()[:-1]
 
-        at_risk = before(cohort.entry) - before(failed)
-        hazards = np.bincount(place, cohort.counts[~cohort.event], len(times)) / np.maximum(at_risk, 1)
+        at_risk = before(cohort.couples.entry) - before(failed)
+        hazards = np.bincount(place, cohort.couples.counts[~cohort.couples.event], len(times)) / np.maximum(at_risk, 1)
         self._times = np.append(times, cohort.longest)
         self._cumulative = np.append(0, -np.log(np.maximum(1 - hazards, 1e-30))).cumsum()
 
@@ -54,28 +60,28 @@ def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
     A couple takes each further cycle's values from a random couple that was seen in it, and that had the same values
     in the cycle before. So sequences of treatment go on, and so do habits of intercourse. With no match they stay.
     """
-    columns: dict[Any, Any] = dict(cohort.values)
-    if cohort.at_risk is not None:
-        columns[None] = cohort.at_risk
+    columns: dict[Any, Any] = dict(cohort.rows.values)
+    if cohort.rows.at_risk is not None:
+        columns[None] = cohort.rows.at_risk
     changing = {name: column for name, column in columns.items() if varies(cohort, column).any()}
     if not changing:
         return cohort
     table = np.column_stack([getattr(column, "codes", column) for column in changing.values()])
     pattern = np.unique(table, axis=0, return_inverse=True)[1].ravel()
-    first, horizon = cohort.start[cohort.offsets[:-1]].astype(int), int(cohort.time.max())
-    lengths = np.where(cohort.event, horizon, cohort.time).astype(int) - first
+    first, horizon = cohort.rows.start[cohort.offsets[:-1]].astype(int), int(cohort.couples.time.max())
+    lengths = np.where(cohort.couples.event, horizon, cohort.couples.time).astype(int) - first
     check_memory(lengths.sum() * (table.shape[1] + len(columns) + 4))
     couple, number = expand(lengths)
     start, offsets = first[couple] + number, np.append(0, np.cumsum(lengths))
-    own = np.searchsorted(cohort.owner * (horizon + 1) + cohort.start, couple * (horizon + 1) + start, "right") - 1
+    own = np.searchsorted(cohort.owner * (horizon + 1) + cohort.rows.start, couple * (horizon + 1) + start, "right") - 1
     borrowed = own.copy()
     order = np.argsort(start, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(start[order])) + 1):
         rows = rows[number[rows] > 0]
-        seen = start[rows] < cohort.time[couple[rows]]
+        seen = start[rows] < cohort.couples.time[couple[rows]]
         donors, takers = rows[seen], rows[~seen]
         donors = donors[np.argsort(pattern[own[donors - 1]], kind="stable")]
-        shares = np.append(0, np.cumsum(cohort.counts[couple[donors]]))
+        shares = np.append(0, np.cumsum(cohort.couples.counts[couple[donors]]))
         low, high = (
             shares[np.searchsorted(pattern[own[donors - 1]], pattern[borrowed[takers - 1]], side)]
             for side in ("left", "right")
@@ -85,7 +91,7 @@ def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
         borrowed[takers[high > low]] = own[donors[drawn[high > low]]]
     values = {name: column[borrowed if name in changing else own] for name, column in columns.items()}
     at_risk = values.pop(None, None)
-    return replace(cohort, offsets=offsets, start=1.0 * start, stop=start + 1.0, values=values, at_risk=at_risk)
+    return replace(cohort, rows=Rows(1.0 * start, start + 1.0, values, at_risk), offsets=offsets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,16 +104,19 @@ class Grouping:
 
     @staticmethod
     def of(cohort: Cohort, continuous: bool, rng: np.random.Generator) -> Grouping:
-        conceived = np.flatnonzero(cohort.event)
-        exact = cohort.exact if continuous and cohort.exact is not None else np.zeros(len(cohort), bool)
-        origin, width = np.where(cohort.event, cohort.lower, cohort.entry), (cohort.time - cohort.lower) * ~exact
-        lower, time = cohort.lower[conceived], cohort.time[conceived]
-        edges = np.unique([0, *time, *lower[lower > cohort.entry[conceived]], cohort.longest])
+        conceived = np.flatnonzero(cohort.couples.event)
+        exact = cohort.couples.exact if continuous and cohort.couples.exact is not None else np.zeros(len(cohort), bool)
+        origin, width = (
+            np.where(cohort.couples.event, cohort.couples.lower, cohort.couples.entry),
+            (cohort.couples.time - cohort.couples.lower) * ~exact,
+        )
+        lower, time = cohort.couples.lower[conceived], cohort.couples.time[conceived]
+        edges = np.unique([0, *time, *lower[lower > cohort.couples.entry[conceived]], cohort.longest])
         nested = (np.searchsorted(edges, time) > np.searchsorted(edges, lower, "right")).any()
         if not (nested or exact.any()) and (width[conceived] != 1).any():
             return Grouping(edges, origin, width)
-        shares = cohort.counts[conceived] / cohort.counts[conceived].sum()
-        width[~cohort.event] = rng.choice(width[conceived], np.count_nonzero(~cohort.event), p=shares)
+        shares = cohort.couples.counts[conceived] / cohort.couples.counts[conceived].sum()
+        width[~cohort.couples.event] = rng.choice(width[conceived], np.count_nonzero(~cohort.couples.event), p=shares)
         return Grouping(None, origin, width)
 
     def around(self, couples: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,24 +139,26 @@ class Redrawn:
                 "and strata, and whatever a couple's attempts share if the model has no frailty. Use "
                 f"{keyword('kind', 'resample')}, which keeps them, or the robust standard errors of the fit."
             )
-        if (cohort.counts % 1).any():
+        if (cohort.couples.counts % 1).any():
             raise ModelError(
                 f"The parametric bootstrap needs whole numbers of couples in counts. Use {keyword('kind', 'resample')}."
             )
-        if not cohort.counts @ cohort.event:
+        if not cohort.couples.counts @ cohort.couples.event:
             raise ModelError(f"The study has no {outcome(cohort)}, so its fit has none to draw.")
-        require_room(cohort.counts @ cohort.lengths)
+        require_room(cohort.couples.counts @ cohort.lengths)
         self.cohort, self.seed, rng = cohort, seed, generator(seed, -1)
-        continuous = estimate.model._continuous_in(cohort.design) and cohort.layout == "couples"
+        continuous = estimate.model._continuous_in(cohort.sampling.design) and cohort.layout.one_row
         self.grouping = Grouping.of(cohort, estimate.structure.exact_times, rng)
-        if estimate.structure.reasons and cohort.reason is not None:  # an exit hides the time of censoring too
-            left = cohort.reason > 0
-            self.cohort = cohort = replace(cohort, event=cohort.event | left, lower=cohort.lower - left)
+        if estimate.structure.reasons and cohort.couples.reason is not None:  # an exit hides the time of censoring too
+            left = cohort.couples.reason > 0
+            self.cohort = cohort = cohort.with_couples(
+                event=cohort.couples.event | left, lower=cohort.couples.lower - left
+            )
         self.censoring = Censoring(cohort)
-        longest = np.where(cohort.event, cohort.longest, cohort.time)
+        longest = np.where(cohort.couples.event, cohort.longest, cohort.couples.time)
         everyone = np.arange(len(cohort))
-        self.pool = linked(continued(cohort, rng).observe(everyone, cohort.entry, longest), cohort, everyone)
-        counts = self.pool.counts[self.pool.first_attempts].astype(int)
+        self.pool = linked(continued(cohort, rng).observe(everyone, cohort.couples.entry, longest), cohort, everyone)
+        counts = self.pool.couples.counts[self.pool.first_attempts].astype(int)
         self.base, self.size = attempts_of(self.pool, np.repeat(np.arange(len(counts)), counts)), int(counts.sum())
         self.sampler = sampler_of(estimate, self.pool, continuous, count * len(self.base))
 
@@ -156,8 +167,8 @@ class Redrawn:
         uniforms = np.concatenate([rng.random(size) for rng in streams])
         waits = np.concatenate([rng.standard_exponential(size) for rng in streams])
         base = np.tile(self.base, len(streams))
-        entry, end = cohort.entry[base], cohort.time[base]
-        end = np.where(cohort.event[base], self.censoring.beyond(end, waits), end)
+        entry, end = cohort.couples.entry[base], cohort.couples.time[base]
+        end = np.where(cohort.couples.event[base], self.censoring.beyond(end, waits), end)
         time, event, reason = self.sampler.draw(base, end, uniforms)
         lower, upper = self.grouping.around(base, time)
         exact = event & (lower == upper)
@@ -165,8 +176,8 @@ class Redrawn:
         lower = np.where(event, np.maximum(lower - exact, entry), time)
         drawn = self.pool.observe(base, entry, time, event)
         exact = exact if self.sampler.continuous else None
-        drawn = replace(drawn, lower=lower, exact=exact, counts=np.ones(len(base)))
-        drawn = replace(drawn, reason=reason, reasons=self.sampler.reasons)
+        drawn = drawn.with_couples(lower=lower, exact=exact, counts=np.ones(len(base)))
+        drawn = replace(drawn, reasons=self.sampler.reasons).with_couples(reason=reason)
         return apart(linked(drawn, self.pool, base), self.size)
 
 
@@ -202,5 +213,5 @@ def refit_simulated(
             done.put(k, solution)
         return done
 
-    rows = int(fit_data.cohort.counts @ fit_data.cohort.lengths)
+    rows = int(fit_data.cohort.couples.counts @ fit_data.cohort.lengths)
     return gather(work, n, size, batch_size(rows, workers), workers, progress)

@@ -73,11 +73,14 @@ def refit_counts(
 def redrawn(estimate: Estimate, fit_data: FitData, seed: int) -> Callable[[int], np.ndarray]:
     """Counts drawn from (seed, i): couples or clusters with replacement or, in a table, events from the fit."""
     cohort = fit_data.cohort
-    if cohort.layout != "table":
+    if cohort.layout.has_couples:
         resampler = Resampler(cohort)
-        return lambda i: cohort.counts * resampler.draw(np.random.default_rng([seed, i]))
+        return lambda i: cohort.couples.counts * resampler.draw(np.random.default_rng([seed, i]))
     failing = log_chances(estimate, cohort)[0][0, 1::2]
-    hazard, at_risk = np.clip(np.nan_to_num(-np.expm1(failing)), 0, 1), cohort.counts[::2] + cohort.counts[1::2]
+    hazard, at_risk = (
+        np.clip(np.nan_to_num(-np.expm1(failing)), 0, 1),
+        cohort.couples.counts[::2] + cohort.couples.counts[1::2],
+    )
     trials = np.maximum(np.rint(at_risk), 1).astype(np.int64)  # a table of expected counts is not in whole numbers
 
     def counts(i: int) -> np.ndarray:
@@ -102,5 +105,5 @@ def reweighted(fit_data: FitData, weights: Any) -> tuple[Callable[[int], np.ndar
         )
     if not (weights.min() >= 0 and np.isfinite(weights.max())):
         raise DataError("weights must be finite and not negative. A weight of 0 leaves a couple out.")
-    position = slice(None) if cohort.position is None else cohort.position
-    return lambda i: cohort.counts * weights[i, position], len(weights)
+    position = slice(None) if cohort.couples.position is None else cohort.couples.position
+    return lambda i: cohort.couples.counts * weights[i, position], len(weights)

@@ -54,24 +54,24 @@ class Sampler:
     Under a model of leaving it is the chance of neither conceiving nor leaving.
     """
 
-    def __init__(self, estimate: Estimate, couples: Cohort, continuous: bool, draws: float) -> None:
-        self.estimate, self.couples, self.continuous = estimate, couples, continuous
+    def __init__(self, estimate: Estimate, pool: Cohort, continuous: bool, draws: float) -> None:
+        self.estimate, self.pool, self.continuous = estimate, pool, continuous
         self.reasons = estimate.structure.reasons
         self._table: np.ndarray | None = None
         self._require_probabilities()
-        lengths = (couples.time - couples.entry).astype(int)
+        lengths = (pool.couples.time - pool.couples.entry).astype(int)
         if not continuous and lengths.sum() <= min(_CELLS, draws * np.log2(lengths.max() + 1)):
             base, number = expand(lengths)
-            table = self._survival(base, couples.entry[base] + number + 1)
+            table = self._survival(base, pool.couples.entry[base] + number + 1)
             rising = (np.diff(table, prepend=1) > 1e-9) & (number > 0)
             self._refuse(np.bincount(base, rising | ~(table <= 1 + 1e-9)) > 0)
-            self._table, self._origins = table, np.cumsum(lengths) - lengths - couples.entry - 1
+            self._table, self._origins = table, np.cumsum(lengths) - lengths - pool.couples.entry - 1
 
     def draw(self, base: np.ndarray, end: np.ndarray, uniforms: np.ndarray) -> Outcomes:
         """Those of couples like the ones in `base`, followed to `end`, each from one draw on [0, 1)."""
         at_end = self._survival(base, end)
         event, time = at_end <= uniforms, end.astype(float)
-        base, entry = base[event], self.couples.entry[base[event]]
+        base, entry = base[event], self.pool.couples.entry[base[event]]
         if self.continuous:
             time[event] = self._instant(base, entry, time[event], uniforms[event], at_end[event])
         else:
@@ -91,7 +91,7 @@ class Sampler:
         base, time = base[first], time[first]
         bound, reason = self._survival(base, time), np.zeros(len(uniforms), np.intp)
         for k in range(len(self.reasons)):
-            for part, imagined in spans(self.couples, base, self.couples.entry[base], time):
+            for part, imagined in spans(self.pool, base, self.pool.couples.entry[base], time):
                 bound[part] += self._chances(ending(imagined, k, self.reasons))
             reason += uniforms >= bound[alike]
         return reason
@@ -100,10 +100,10 @@ class Sampler:
         """NaN where the covariates take the model past its limits."""
         if self._table is not None:
             return self._table[(self._origins[base] + time).astype(np.intp)]
-        couples, survival = self.couples, np.zeros(len(base))
-        within = np.flatnonzero(time < (couples.truncate_at or np.inf))
+        pool, survival = self.pool, np.zeros(len(base))
+        within = np.flatnonzero(time < (pool.sampling.truncate_at or np.inf))
         base = base[within]
-        for part, imagined in spans(couples, base, couples.entry[base], time[within]):
+        for part, imagined in spans(pool, base, pool.couples.entry[base], time[within]):
             survival[within[part]] = self._chances(staying(imagined) if self.reasons else imagined)
         return survival
 
@@ -137,21 +137,21 @@ class Sampler:
 
     def _require_probabilities(self) -> None:
         """Survival may fall to 0 only where conception is certain, and not because a hazard is out of range."""
-        couples = self.couples
-        last = np.minimum(couples.time, (couples.truncate_at or np.inf) - 1)
-        base = np.flatnonzero(last > couples.entry)
-        at_end, broken = self._survival(base, last[base]), np.zeros(len(couples), bool)
+        pool = self.pool
+        last = np.minimum(pool.couples.time, (pool.sampling.truncate_at or np.inf) - 1)
+        base = np.flatnonzero(last > pool.couples.entry)
+        at_end, broken = self._survival(base, last[base]), np.zeros(len(pool), bool)
         broken[base] = ~(at_end <= 1 + 1e-9)
         if len(base := base[at_end == 0]) and not self.continuous:
-            time = self._cycle(base, couples.entry[base], last[base], np.zeros(len(base)))
-            broken[base] = ~(self._chances(couples.observe(base, time - 1, time, np.ones(len(base), bool))) > 0)
+            time = self._cycle(base, pool.couples.entry[base], last[base], np.zeros(len(base)))
+            broken[base] = ~(self._chances(pool.observe(base, time - 1, time, np.ones(len(base), bool))) > 0)
         self._refuse(broken)
 
     def _refuse(self, broken: np.ndarray) -> None:
         if broken.any():
-            endless = self.couples.design == "current_duration" and self.couples.truncate_at is None
+            endless = self.pool.sampling.design == "current_duration" and self.pool.sampling.truncate_at is None
             raise ModelError(
-                f"These parameters give a chance outside 0 to 1 for {offenders(self.couples, broken)}, so no outcome "
+                f"These parameters give a chance outside 0 to 1 for {offenders(self.pool, broken)}, so no outcome "
                 "can be drawn. Check the parameters' scales and the covariates' range"
                 + (", and that the mean time to pregnancy is finite: if not, give truncate_at." if endless else ".")
             )
@@ -164,18 +164,18 @@ class InTurn(Sampler):
     `attempts_of`.
     """
 
-    def __init__(self, estimate: Estimate, couples: Cohort) -> None:
-        self.estimate, self.couples, self.continuous = estimate, couples, False
+    def __init__(self, estimate: Estimate, pool: Cohort) -> None:
+        self.estimate, self.pool, self.continuous = estimate, pool, False
         self.reasons = estimate.structure.reasons
 
     def draw(self, base: np.ndarray, end: np.ndarray, uniforms: np.ndarray) -> Outcomes:
-        pool, entry = self.couples, self.couples.entry[base]
+        pool, entry = self.pool, self.pool.couples.entry[base]
         turn = base - pool.first_of(base)
         time, event = end.astype(float), np.zeros(len(base), bool)
         reason = np.zeros(len(base), np.intp) if self.reasons else None
         for number in range(turn.max() + 1):
             so_far = linked(pool.observe(base, entry, time, event), pool, base)
-            so_far = replace(so_far, reason=reason, reasons=self.reasons)
+            so_far = replace(so_far, reasons=self.reasons).with_couples(reason=reason)
             now = np.flatnonzero(turn == number)
             attempts = replace(pool.observe(base[now], entry[now], end[now]), past=so_far.earlier(now))
             sampler = Sampler(self.estimate, attempts, False, len(now))
@@ -185,21 +185,12 @@ class InTurn(Sampler):
         return Outcomes(time, event, reason)
 
 
-def sampler_of(estimate: Estimate, couples: Cohort, continuous: bool, draws: float) -> Sampler:
-    return InTurn(estimate, couples) if couples.repeated else Sampler(estimate, couples, continuous, draws)
+def sampler_of(estimate: Estimate, pool: Cohort, continuous: bool, draws: float) -> Sampler:
+    return InTurn(estimate, pool) if pool.repeated else Sampler(estimate, pool, continuous, draws)
 
 
 def apart(cohort: Cohort, size: int) -> list[Cohort]:
-    """A cohort from `Cohort.observe`, as consecutive studies of `size` couples each that share its arrays."""
-    studies = []
-    for first, stop in pairwise([*cohort.first_attempts[::size], len(cohort)]):
-        offsets, couples = cohort.offsets[first : stop + 1], slice(first, stop)
-        rows = slice(offsets[0], offsets[-1])
-        parts = dict.fromkeys(
-            ("entry", "lower", "time", "event", "counts", "exact", "reason", "labels", "couple", "attempt"), couples
-        )
-        parts |= dict.fromkeys(("start", "stop", "at_risk"), rows)
-        arrays = {name: array[part] for name, part in parts.items() if (array := getattr(cohort, name)) is not None}
-        values = {name: column[rows] for name, column in cohort.values.items()}
-        studies.append(with_couples_as_units(replace(cohort, offsets=offsets - offsets[0], values=values, **arrays)))
-    return studies
+    """A cohort from `Cohort.observe`, as consecutive studies of `size` couples each."""
+    bounds = pairwise([*cohort.first_attempts[::size], len(cohort)])
+    studies = (cohort.take(np.arange(first, stop)).with_couples(position=None) for first, stop in bounds)
+    return [with_couples_as_units(study) for study in studies]

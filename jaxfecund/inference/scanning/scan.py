@@ -154,12 +154,16 @@ class _FullFits:
         """
         cohort, place = self.fit_data.cohort, self.tests.place
         values = self.exposures.read(slice(column, column + 1))[:, 0][place]
-        couples = cohort.counts / np.bincount(place)[place]
+        couples = cohort.couples.counts / np.bincount(place)[place]
         values = values - np.average(values, weights=couples)
         values /= np.abs(values).max() or 1
         if _RARE * (couples @ values**3) ** 2 <= (couples @ values**2) ** 3:  # the skewness of its sum
             return np.inf
-        weights = 1 if cohort.weights is None else np.add.reduceat(cohort.weights, cohort.offsets[:-1]) / cohort.lengths
+        weights = (
+            1
+            if cohort.rows.weights is None
+            else np.add.reduceat(cohort.rows.weights, cohort.offsets[:-1]) / cohort.lengths
+        )
         return ratio * (couples @ (weights * values**2)) / (couples @ (weights * values) ** 2)
 
 

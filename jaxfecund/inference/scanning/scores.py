@@ -33,7 +33,7 @@ class ScoreTests:
         self.influence = fit_data.influence if robust else None
 
         def by_row(values: np.ndarray) -> np.ndarray:
-            return np.bincount(self.place, cohort.counts * values, len(self.rows))
+            return np.bincount(self.place, cohort.couples.counts * values, len(self.rows))
 
         curvature = by_row(shifts.curvature)
         lines = np.array([by_row(values) for values in (shifts.score, *shifts.cross.T)])

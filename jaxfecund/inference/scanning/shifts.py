@@ -49,7 +49,7 @@ class Larger:
 
 
 def _with_column(cohort: Cohort, name: str, values: np.ndarray) -> Cohort:
-    return replace(cohort, values={**cohort.values, name: values[cohort.owner]})
+    return cohort.with_rows(values={**cohort.rows.values, name: values[cohort.owner]})
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ def shifts_of(estimate: Estimate, fit_data: FitData, larger: Larger) -> Shifts:
     point, factor = np.zeros(len(names)), np.zeros((len(names), fit_data.solution.cov_factor.shape[1]))
     point[own], factor[own] = estimate.values, fit_data.solution.cov_factor
     factors = unit_factors(cohort, assembly)
-    weights = unit_weights(cohort.counts, assembly, factors)
+    weights = unit_weights(cohort.couples.counts, assembly, factors)
     (scores,), (seconds,) = evaluate_units(assembly.sample, point[None], fit_data.workers, along=place)
     held_back = _held_back(estimate, fit_data, assembly, point, place, weights)
     moving = factor.any(1)
@@ -80,8 +80,8 @@ def shifts_of(estimate: Estimate, fit_data: FitData, larger: Larger) -> Shifts:
     if not np.isfinite(units).all():
         raise ModelError("At this fit some couples' likelihoods have no derivatives, so it has no score test.")
     couples = by_owner(units, assembly.owner, len(cohort))
-    _, curvature, *cross = cohort.counts @ couples
-    absorbed = abs(curvature - np.square(cross).sum()) < NOTHING_LEFT * cohort.counts @ np.abs(couples[:, 1])
+    _, curvature, *cross = cohort.couples.counts @ couples
+    absorbed = abs(curvature - np.square(cross).sum()) < NOTHING_LEFT * cohort.couples.counts @ np.abs(couples[:, 1])
     return Shifts(couples[:, 0], couples[:, 1], couples[:, 2:], bool(absorbed or held_back.any()))
 
 

@@ -27,7 +27,9 @@ def _couples(estimate: Estimate, fit_data: FitData | None, newdata: Any) -> tupl
     if newdata is not None or fit_data is None or not names:
         frame = frame_of({} if newdata is None else newdata)
     elif natural_groups(estimate, fit_data.cohort):
-        frame = pd.DataFrame({names[0]: estimate.model._read_by(fit_data.cohort).values[names[0]]}).drop_duplicates()
+        frame = pd.DataFrame(
+            {names[0]: estimate.model._read_by(fit_data.cohort).rows.values[names[0]]}
+        ).drop_duplicates()
         frame = frame.sort_values(names, ignore_index=True)
     else:
         cohort, title = (
@@ -35,7 +37,7 @@ def _couples(estimate: Estimate, fit_data: FitData | None, newdata: Any) -> tupl
             "Covariates at their median, or their commonest category",
         )
         frame = pd.DataFrame(
-            [{name: _typical(cohort.values[name][cohort.offsets[:-1]], cohort.counts) for name in names}]
+            [{name: _typical(cohort.rows.values[name][cohort.offsets[:-1]], cohort.couples.counts) for name in names}]
         )
     check_groups(len(frame))
     return frame, [named({name: frame[name][k] for name in frame}) for k in range(len(frame))], title

@@ -79,10 +79,10 @@ def _only_curve(estimate: Estimate) -> str:
 
 def _sample(fit_data: FitData | None, column: str) -> tuple[np.ndarray, np.ndarray] | None:
     """The couples' first values, and how many have each."""
-    if fit_data is None or fit_data.cohort.values[column].ndim > 1:
+    if fit_data is None or fit_data.cohort.rows.values[column].ndim > 1:
         return None
     cohort = fit_data.cohort
-    return cohort.values[column][cohort.offsets[:-1]].astype(float), cohort.counts
+    return cohort.rows.values[column][cohort.offsets[:-1]].astype(float), cohort.couples.counts
 
 
 def _grid(column: str, sample: Any, knots: list[float], values: Any, reference: Any) -> tuple[np.ndarray, float]:

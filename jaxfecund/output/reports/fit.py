@@ -42,13 +42,6 @@ _EXPECTED = " The fitted line is what the model expects of the couples who were 
 _HEADINGS = {"se": "SE", "p_value": "p", "ratio_lower": "ratio, lower", "ratio_upper": "ratio, upper"}
 _SIZE = (5.3, 3.5)  # smaller than a plot's own, so that its text can be read at half a page's width
 _ROLES = ("attempt", "event", "competing", "at_risk", "arm", "counts", "weights", "cluster", "survey_strata")
-_TIMES = {
-    "couples": {"time": "time", "time_lower": "time lower", "entry": "entry"},
-    "cycles": {"couple": "couple", "time": "cycle"},
-    "diary": {"couple": "couple", "time": "cycle"},
-    "intervals": {"couple": "couple", "entry": "start", "time": "stop"},
-    "table": {"time": "cycle"},
-}
 
 
 def write_report(
@@ -110,15 +103,19 @@ def _study(estimate: Estimate, fit_data: FitData | None) -> dict[str, str]:
     if fit_data is not None:
         cohort, cohorts = fit_data.cohort, [data.cohort for _, data in members_of(estimate, fit_data)]
         facts["Longest time"] = f"{cohort.longest:g}"
-        if cohort.layout != "table" and cohort.entry.any():
-            late = np.mean([it.counts @ (it.entry > 0) for it in cohorts])
+        if cohort.layout.has_couples and cohort.couples.entry.any():
+            late = np.mean([it.couples.counts @ (it.couples.entry > 0) for it in cohorts])
             facts["Attempts entered late" if cohort.repeated else "Couples who entered late"] = f"{late:,.10g}"
         for name in cohort.reasons:
-            left = [it.counts @ (it.reason == it.reasons.index(name) + 1) for it in cohorts if name in it.reasons]
+            left = [
+                it.couples.counts @ (it.couples.reason == it.reasons.index(name) + 1)
+                for it in cohorts
+                if name in it.reasons
+            ]
             facts[f"Left ({name})"] = f"{sum(left) / len(cohorts):,.10g}"
-        if cohort.truncate_at is not None:
-            facts["Truncated at"] = f"{cohort.truncate_at:g}"
-        roles = _TIMES[cohort.layout] | {role: role.replace("_", " ") for role in _ROLES}
+        if cohort.sampling.truncate_at is not None:
+            facts["Truncated at"] = f"{cohort.sampling.truncate_at:g}"
+        roles = {**cohort.layout.arguments, **{role: role.replace("_", " ") for role in _ROLES}}
         facts["Columns"] = "; ".join(
             f"{as_}: {cohort.roles[role]}" for role, as_ in roles.items() if role in cohort.roles
         )

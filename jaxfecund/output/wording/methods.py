@@ -187,28 +187,28 @@ def _covariates(estimate: Estimate, argument: str, labels: Labels) -> Iterator[s
 
 def _observation(cohort: Cohort) -> list[str]:
     """How these couples were seen. A table's rows are not couples, and say nothing of entry or censoring."""
-    if cohort.layout == "table":
+    if not cohort.layout.has_couples:
         return ["The data were the numbers at risk and conceiving in each cycle."]
     censored = "Couples who had not conceived were censored when last seen."
-    if cohort.design != "prospective":
+    if cohort.sampling.design != "prospective":
         censored = "Times known only to exceed some value were censored there."
     facts = {
-        censored: not cohort.event.all(),
-        "Couples who entered late contributed only the time after entry.": cohort.entry.any(),
+        censored: not cohort.couples.event.all(),
+        "Couples who entered late contributed only the time after entry.": cohort.couples.entry.any(),
         "Times known only to lie in an interval were taken as interval-censored.": cohort.grouped,
-        "Cycles marked as not at risk had no chance of conception.": cohort.at_risk is not None
-        and not cohort.at_risk.all(),
+        "Cycles marked as not at risk had no chance of conception.": cohort.rows.at_risk is not None
+        and not cohort.rows.at_risk.all(),
     }
     sentences = [sentence for sentence, holds in facts.items() if holds]
-    if cohort.truncate_at is not None:
-        sentences.append(f"The likelihood allowed for the truncation of times at {cohort.truncate_at:g}.")
+    if cohort.sampling.truncate_at is not None:
+        sentences.append(f"The likelihood allowed for the truncation of times at {cohort.sampling.truncate_at:g}.")
     return sentences
 
 
 def _inference(
     estimate: Estimate, cohort: Cohort | None, table: pd.DataFrame, level: float, words: Words
 ) -> Iterator[str]:
-    if cohort is not None and cohort.weights is not None:
+    if cohort is not None and cohort.rows.weights is not None:
         yield "The likelihood was weighted, but the numbers of couples, conceptions and cycles were not."
     if estimate.pooling is not None:
         yield (
@@ -235,7 +235,7 @@ def _allowing(estimate: Estimate, cohort: Cohort | None) -> str:
     if estimate.covariance != "robust":
         return ""
     features = {
-        "the weights": cohort is not None and cohort.weights is not None,
+        "the weights": cohort is not None and cohort.rows.weights is not None,
         "the clusters": estimate.n_clusters,
         "the strata": cohort is not None and "survey_strata" in cohort.roles,
         "each couple's several attempts": estimate.attempts is not None,
@@ -245,7 +245,7 @@ def _allowing(estimate: Estimate, cohort: Cohort | None) -> str:
 
 
 def _bootstrap(refits: Refits, method: str) -> str:
-    survey = refits._fit_data.cohort.survey
+    survey = refits._fit_data.cohort.sampling.survey
     if refits.kind == "parametric":
         how = "drawn from the fitted model"
     elif survey is None or survey.implied:

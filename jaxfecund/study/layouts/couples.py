@@ -12,7 +12,7 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import Attempts
 from jaxfecund.study.cautions import warn_of_codes, warn_of_gaps, warn_of_heaps
 from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import Cohort, Couples, Rows
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
 from jaxfecund.study.follow_up import FollowUp, limited, sampled
@@ -59,14 +59,8 @@ def read_couples(
     identifiers = sheet.labels if couples is None else sheet.column(couple).shown(couples.first)
     sampling = read_sampling(sheet, options, couples, identifiers)
     labels = sheet.labels if records is None else sheet.labels[records]
-    cohort = Cohort(
-        *(start, lower, stop, conceived, sampling.counts, np.arange(len(stop) + 1), start, stop, {}),
-        exact=exact,
-        position=records,
-        labels=labels,
-        roles=roles,
-        notes=notes,
-    )
+    outcomes = Couples(start, lower, stop, conceived, sampling.counts, exact, position=records, labels=labels)
+    cohort = Cohort(outcomes, Rows(start, stop), np.arange(len(stop) + 1), roles=roles, notes=notes)
     if couple is not None:
         cohort = replace(cohort, roles={**roles, "couple": sheet.find(couple)})
     if attempts is not None:

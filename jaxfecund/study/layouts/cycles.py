@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ from jaxfecund.study.attempts import Attempts
 from jaxfecund.study.cautions import warn_of_codes
 from jaxfecund.study.cells import Column
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import Cohort, Couples, Rows
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
 from jaxfecund.study.follow_up import FollowUp, limited, sampled
 from jaxfecund.study.groups import Groups, identify
+from jaxfecund.study.layout import Layout, numbered_by
 from jaxfecund.study.layouts.times import completed, cycle_numbers, placed, times
 from jaxfecund.study.meanings import flags
 from jaxfecund.study.options import Options
@@ -39,7 +40,7 @@ class Roles:
     gaps: str
 
 
-def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: str, days: tuple[int, ...] = ()) -> Selector:
+def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: Layout, days: tuple[int, ...] = ()) -> Selector:
     choice("gaps", names.gaps, ["raise", "censor", "not_at_risk"], DataError)
     records, notes = options.chosen(sheet, names.couple)
     identifiers, last = sheet.column(names.couple), sheet.column(names.stop).take(records)
@@ -47,7 +48,7 @@ def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: str, days:
     labels = identifiers.shown(couples.first)
     attempts = None if options.attempt is None else Attempts.of(couples, sheet.column(options.attempt), records)
     groups = couples if attempts is None else attempts.groups
-    if layout == "intervals":
+    if not layout.numbers_cycles:
         first = sheet.column(names.start).take(records)
         start, stop = _intervals(first, last)
     else:
@@ -68,11 +69,11 @@ def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: str, days:
     sampling = read_sampling(sheet, options, couples, labels)
     roles = {"couple": identifiers.name, "entry": first.name, "time": last.name}
     cohort = Cohort(
-        *(entry, lower, time, event, sampling.counts, offsets, start, stop, {}),
-        at_risk=flags(marks["at_risk"].take(records)) if "at_risk" in marks else None,
+        Couples(entry, lower, time, event, sampling.counts, position=position),
+        Rows(start, stop, at_risk=flags(marks["at_risk"].take(records)) if "at_risk" in marks else None),
+        offsets,
+        layout=numbered_by(layout, last),
         days=days,
-        layout=layout,
-        position=position,
         roles=roles | {role: column.name for role, column in marks.items()},
         notes=notes,
     )
@@ -81,15 +82,15 @@ def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: str, days:
         later = _later_records(cohort, groups, sheet.column(names.stop))
     if attempts is not None:
         cohort = attempts.marked(cohort, position)
-    cohort = replace(cohort, labels=labels if cohort.position is None else labels[cohort.position])
+    cohort = cohort.with_couples(labels=labels if cohort.couples.position is None else labels[cohort.couples.position])
     gap = _check_sequence(cohort, conceived)
     cohort = with_exits(cohort, sheet, options, records, later)
     follow_up = sampled(FollowUp(cohort, records), sampling, options)
     if gap is not None:
         follow_up = _close_gaps(follow_up, gap, names.gaps, options)
     follow_up = limited(follow_up, options, [*marks.values(), *sampling.columns.values()])
-    if follow_up.cohort.at_risk is not None and follow_up.cohort.at_risk.all():
-        follow_up = FollowUp(replace(follow_up.cohort, at_risk=None), follow_up.source)
+    if follow_up.cohort.rows.at_risk is not None and follow_up.cohort.rows.at_risk.all():
+        follow_up = FollowUp(follow_up.cohort.with_rows(at_risk=None), follow_up.source)
     return selector_of(sheet, follow_up, options, len(couples))
 
 
@@ -131,7 +132,7 @@ def _arrange(
 
 def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> np.ndarray | None:
     """Refuse repeated cycles and cycles after a conception. Returns the rows that follow a gap, if any do."""
-    start, stop, roles = cohort.start, cohort.stop, cohort.roles
+    start, stop, roles = cohort.rows.start, cohort.rows.stop, cohort.roles
     number = f"a number, in a column for {keyword('attempt')}"
     if "attempt" in roles:
         number = f"its own number in {roles['attempt']!r}"
@@ -144,7 +145,7 @@ def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> np.ndarray | None:
             f"column {roles['time']!r} covers a cycle twice in {_owners(cohort, repeated)}, first cycle "
             f"{start[repeated[0]] + 1:g}. Remove duplicate rows. If a woman has several attempts, give each {number}."
         )
-    if np.count_nonzero(conceived) != np.count_nonzero(cohort.event):
+    if np.count_nonzero(conceived) != np.count_nonzero(cohort.couples.event):
         early = np.setdiff1d(np.flatnonzero(conceived), cohort.offsets[1:] - 1)
         raise DataError(
             f"there are cycles after a conception in {_owners(cohort, early)}, the first after cycle "
@@ -157,10 +158,10 @@ def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> np.ndarray | None:
 def _later_records(cohort: Cohort, couples: Groups, stop: Column) -> np.ndarray:
     """By record of the sheet: its couple's place in the cohort if it comes after the couple's follow-up, or else -1."""
     place = np.full(len(couples), -1)
-    place[slice(None) if cohort.position is None else cohort.position] = np.arange(len(cohort))
+    place[slice(None) if cohort.couples.position is None else cohort.couples.position] = np.arange(len(cohort))
     owner = place[couples.codes]
     cycle = np.asarray(pd.to_numeric(stop.shown(slice(None)), errors="coerce"), float)
-    return np.where(stop.present(cycle > cohort.time[owner]), owner, -1)
+    return np.where(stop.present(cycle > cohort.couples.time[owner]), owner, -1)
 
 
 def _owners(cohort: Cohort, rows: np.ndarray) -> str:
@@ -172,12 +173,14 @@ def _close_gaps(follow_up: FollowUp, gap: np.ndarray, rule: str, options: Option
     if rule == "censor":
         return follow_up.ended(gap, "gaps_censored", "Cycles with no row", "Unrecorded cycles")
     rows = np.flatnonzero(gap)
-    begins, ends = cohort.stop[rows - 1], cohort.start[rows]
+    begins, ends = cohort.rows.stop[rows - 1], cohort.rows.start[rows]
     # A gap that begins where follow-up is censored anyway needs no decision.
     matters = begins < (np.inf if options.censor_at is None else options.censor_at)
     if rule == "raise" and matters.any():
         hint = (
-            " A row covers (start, stop], so it starts at the last one's stop." if cohort.layout == "intervals" else ""
+            " A row covers (start, stop], so it starts at the last one's stop."
+            if not cohort.layout.numbers_cycles
+            else ""
         )
         raise DataError(
             f"column {cohort.roles['time']!r} skips cycles in {_owners(cohort, rows[matters])}, first cycle "
@@ -186,14 +189,13 @@ def _close_gaps(follow_up: FollowUp, gap: np.ndarray, rule: str, options: Option
             f"{keyword('gaps', 'not_at_risk')} if the couples could not conceive in those cycles."
         )
     source = np.arange(len(gap)) if follow_up.source is None else follow_up.source
-    cycles = cohort.counts[cohort.owner[rows[matters]]] @ (ends - begins)[matters]
-    filled = replace(
-        cohort,
-        offsets=cohort.offsets + np.searchsorted(rows, cohort.offsets),
-        start=np.insert(cohort.start, rows, begins),
-        stop=np.insert(cohort.stop, rows, ends),
-        at_risk=np.insert(np.ones(len(gap), bool) if cohort.at_risk is None else cohort.at_risk, rows, False),
-        weights=None if cohort.weights is None else np.insert(cohort.weights, rows, cohort.weights[rows - 1]),
+    cycles = cohort.couples.counts[cohort.owner[rows[matters]]] @ (ends - begins)[matters]
+    filled = cohort.recut(
+        cohort.offsets + np.searchsorted(rows, cohort.offsets),
+        like=np.insert(np.arange(len(gap)), rows, rows - 1),
+        start=np.insert(cohort.rows.start, rows, begins),
+        stop=np.insert(cohort.rows.stop, rows, ends),
+        at_risk=np.insert(np.ones(len(gap), bool) if cohort.rows.at_risk is None else cohort.rows.at_risk, rows, False),
     )
     follow_up = FollowUp(filled, np.insert(source, rows, source[rows - 1]))
     if not matters.any():

@@ -12,8 +12,9 @@ from jaxfecund.errors import DataError
 from jaxfecund.notes import SAME, Note, information, information_among
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import MAX_CYCLES, Cohort
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort, Couples, Rows, ranges
 from jaxfecund.study.columns import Sheet
+from jaxfecund.study.layout import TABLE, numbered_by
 from jaxfecund.study.layouts.times import cycle_numbers, placed
 from jaxfecund.study.meanings import variable
 from jaxfecund.study.options import Options
@@ -34,6 +35,7 @@ class Table:
         names = {"time": cycle, "at_risk": at_risk, "event": events} | ({} if arm is None else {"arm": arm})
         columns = {role: sheet.column(name) for role, name in names.items()}
         self._roles = {role: column.name for role, column in columns.items()}
+        self._layout, self._arms_known = numbered_by(TABLE, columns["time"]), True
         self._cycle, self._arm = self._place(columns, records)
 
         if options.censor_at is not None and (later := self._cycle[records] > options.censor_at).any():
@@ -77,7 +79,7 @@ class Table:
                     f"column {time.name!r} repeats a cycle within an arm in {time.where(repeated)}. Add such rows "
                     f"together, or give each sequence of cycles its own value in {columns['arm'].name!r}."
                 )
-            self._roles["histories"] = "unknown"
+            self._arms_known = False
             return cycle, np.arange(len(cycle))
         if others.any():
             numbers = np.asarray(pd.to_numeric(time.shown(others), errors="coerce"), float)
@@ -116,19 +118,27 @@ class Table:
             raise DataError(
                 f"the arms' histories pass the limit of {_MAX_HISTORY:,} cycles in all. Give {keyword('censor_at')}."
             )
-        history = np.repeat(first - offsets[:-1], last - first + 1) + np.arange(offsets[-1])
+        history = ranges(first, last + 1)
         start = cycle[history] - 1
         start[offsets[:-1]] = cycle[head] - 1
         time, event = cycle[last], np.tile([True, False], len(rows))
         counts = np.column_stack([self._events[rows], self._at_risk[rows] - self._events[rows]]).ravel()
+        position = np.repeat(rows, 2)
+        sequence = self._sequences(rows, [value[place[rows]] for value, _ in read.values()])
+        couples = Couples(
+            entry=time - 1,
+            lower=time - event,
+            time=time,
+            event=event,
+            counts=counts,
+            position=position,
+            labels=self.sheet.labels[position],
+            arm=np.repeat(sequence, 2),
+            heads=counts * np.repeat(self._in_first_cycle(rows), 2),
+            late=np.repeat(self._has_late_entrants(rows, sequence), 2),
+        )
         cohort = Cohort(
-            *(time - 1, time - event, time, event, counts, offsets, start, cycle[history]),
-            values={},
-            layout="table",
-            position=np.repeat(rows, 2),
-            labels=self.sheet.labels[np.repeat(rows, 2)],
-            roles=self._roles | {"couples": repr(self._couples(order[used[order]]))},
-            notes=notes,
+            couples, Rows(start, cycle[history]), offsets, layout=self._layout, roles=self._roles, notes=notes
         )
         return with_variables(cohort, {name: (value[history], meaning) for name, (value, meaning) in read.items()})
 
@@ -174,11 +184,24 @@ class Table:
             )
         return varies
 
-    def _couples(self, rows: np.ndarray) -> float:
-        """The number at risk in each arm's first cycle, given the analysed rows by arm and cycle."""
-        if "histories" in self._roles:
-            return float(self._at_risk[rows[self._cycle[rows] == self._cycle[rows].min()]].sum())
-        return float(self._at_risk[rows[np.append(True, np.diff(self._arm[rows]) != 0)]].sum())
+    def _sequences(self, rows: np.ndarray, values: list[Any]) -> np.ndarray:
+        """Each row's arm, numbered from 0. If the arms are not known, rows with the same covariates are one arm."""
+        keys = [self._arm[rows]] if self._arms_known else [getattr(column, "codes", column) for column in values]
+        return np.unique(np.column_stack([np.zeros(len(rows)), *keys]), axis=0, return_inverse=True)[1].ravel()
+
+    def _in_first_cycle(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each row is the first of its arm. The table's couples are taken to be those at risk in such rows."""
+        cycle = pd.Series(self._cycle[rows])
+        first = cycle.groupby(self._arm[rows]).transform("min") if self._arms_known else cycle.min()
+        return (cycle == first).to_numpy()
+
+    def _has_late_entrants(self, rows: np.ndarray, sequence: np.ndarray) -> np.ndarray:
+        """By row, whether more of its sequence are at risk in its cycle than failed the cycle before."""
+        cycle = self._cycle[rows]
+        keys, cell = np.unique(sequence * (MAX_CYCLES + 1) + cycle, return_inverse=True)
+        at_risk, events = np.bincount(cell, self._at_risk[rows]), np.bincount(cell, self._events[rows])
+        remaining = np.where(np.diff(keys, prepend=0) == 1, np.roll(at_risk - events, 1), 0)
+        return (cycle > 1) & (at_risk > remaining * (1 + 1e-9))[cell]
 
 
 def _repeated(arm: np.ndarray, cycle: np.ndarray) -> np.ndarray:
