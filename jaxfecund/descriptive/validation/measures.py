@@ -117,3 +117,27 @@ def _on_whole_numbers(cohort: Cohort, horizon: float, after: float) -> tuple[Coh
     lower = np.where(exact, rank(couples.time) - 1, rank(couples.lower))
     ranked = cohort.with_couples(entry=rank(couples.entry), lower=lower, time=rank(couples.time))
     return ranked.with_rows(start=rank(rows.start), stop=rank(rows.stop)), float(rank(horizon)), float(rank(after))
+
+
+def _ranks(risks: np.ndarray) -> np.ndarray:
+    values, place = np.unique(risks, return_inverse=True)
+    return np.append(0, np.cumsum(np.diff(values) > _TIE))[place]
+
+
+def _later_and_lower(
+    ends: np.ndarray, ranks: np.ndarray, amounts: np.ndarray, when: np.ndarray, limits: np.ndarray
+) -> np.ndarray:
+    """For each `when` and each of its `limits`: the sum of the amounts with a later end and a rank below that limit.
+
+    An end is the later if it has the 1 at the highest bit in which the two differ. So there is one sort for each bit,
+    and no pair of couples is ever formed.
+    """
+    totals, width = np.zeros(limits.shape), int(ranks.max()) + 2
+    for bit in range(int(ends.max()).bit_length()):
+        given, asking = (ends >> bit) & 1 == 1, (when >> bit) & 1 == 0
+        keys = (ends[given] >> bit + 1) * width + ranks[given]
+        order = np.argsort(keys)
+        keys, sums = keys[order], np.append(0, np.cumsum(amounts[given][order]))
+        floors = (when[asking, None] >> bit + 1) * width
+        totals[asking] += sums[np.searchsorted(keys, floors + limits[asking])] - sums[np.searchsorted(keys, floors)]
+    return totals
