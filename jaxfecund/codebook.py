@@ -160,6 +160,13 @@ class Meaning:
 UNKNOWN = Meaning("unknown")
 
 
+def matched(values: Sequence[Level], levels: Sequence[Level], meaning: Meaning) -> list[int]:
+    """Where each value is among the levels, or -1. Either may be written as labels."""
+    if meaning.kind == "unknown":
+        meaning = Meaning.implied(levels)
+    return positions([meaning.code(value) for value in values], [meaning.code(level) for level in levels])
+
+
 def warn_of_doubt(place: str, values: Sequence[Level], meaning: Meaning) -> None:
     """Say how a value was read that could be a code or a label."""
     if doubtful := meaning.doubtful(values):

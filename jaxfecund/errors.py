@@ -68,6 +68,11 @@ def in_series(items: Sequence[str]) -> str:
     return f"{', '.join(items[:-1])} and {items[-1]}"
 
 
+def in_sentence(text: str) -> str:
+    """Without the capital that a label has only because it begins a line."""
+    return text[0].lower() + text[1:] if re.match(r"[A-Z][a-z]+\b", text) else text
+
+
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """What to say after a name that is not known: the nearest known one, or else the list."""
     by_folded = {str(item).casefold(): str(item) for item in known}

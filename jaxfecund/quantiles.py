@@ -1,9 +1,11 @@
-"""The reference distributions of intervals and tests: normal and t quantiles, and the record of a chi-square test."""
+"""Quantiles of the normal and t distributions and of data, and the record of a chi-square test."""
 
 from dataclasses import dataclass
 from numbers import Real
 from statistics import NormalDist
 from typing import Any
+
+import numpy as np
 
 from jaxfecund.errors import ModelError
 from jaxfecund.spelling import keyword
@@ -31,3 +33,14 @@ def t_quantile(level: float, df: Any) -> Any:
 
     normal_quantile(level)
     return stdtrit(df, (1 + float(level)) / 2)
+
+
+def counted_quantiles(x: np.ndarray, counts: np.ndarray | None, shares: np.ndarray) -> list[float]:
+    """The default quantiles of R and NumPy, of the rows repeated by their counts."""
+    if counts is None:
+        return list(np.quantile(x, shares).tolist())
+    order = np.argsort(x)
+    ends = np.cumsum(counts[order])
+    rank = shares * max(ends[-1] - 1, 0)
+    below, above = x[order[np.searchsorted(ends[:-1], [np.floor(rank), np.floor(rank) + 1], side="right")]]
+    return list((below + (above - below) * (rank % 1)).tolist())

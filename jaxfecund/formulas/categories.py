@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfecund.codebook import Level, Meaning, listed, positions, warn_of_doubt
+from jaxfecund.codebook import Level, Meaning, listed, matched, warn_of_doubt
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.formulas.limits import MAX_COLUMNS, MAX_DEGREE
-from jaxfecund.formulas.tree import Contrast, Node
+from jaxfecund.formulas.expressions import Node
+from jaxfecund.formulas.functions import MAX_COLUMNS, MAX_DEGREE
 
 _CLASSES = {"sum": "SumContrasts", "helmert": "HelmertContrasts", "diff": "DiffContrasts", "poly": "PolyContrasts"}
 
@@ -26,8 +26,8 @@ class Coding(NamedTuple):
     column: Callable[[int], np.ndarray]
 
 
-class Factor(NamedTuple):
-    """`reduced` is the coding beside an intercept, for a factor whose `full` columns add up to one."""
+class Codings(NamedTuple):
+    """A factor's columns. If the `full` ones add up to 1, the `reduced` ones serve beside an intercept."""
 
     full: Coding
     reduced: Coding | None = None
@@ -45,13 +45,6 @@ def observed(values: Any) -> tuple[np.ndarray, Any]:
 
     codes, distinct = pd.factorize(values.ravel(), sort=True)
     return codes.reshape(values.shape), distinct
-
-
-def matched(values: Sequence[Level], levels: Sequence[Level], meaning: Meaning) -> list[int]:
-    """Where each value is among the levels, or -1. Either may be written as labels."""
-    if meaning.kind == "unknown":
-        meaning = Meaning.implied(levels)
-    return positions([meaning.code(value) for value in values], [meaning.code(level) for level in levels])
 
 
 def position(level: Level, levels: Sequence[Level], node: Node, meaning: Meaning) -> int:
@@ -82,23 +75,21 @@ def intervals(x: np.ndarray, node: Node) -> Category:
     return Category(codes, node.options["labels"] or names)
 
 
-def code(category: Category, node: Node, meaning: Meaning) -> Factor:
+def code(category: Category, node: Node, meaning: Meaning) -> Codings:
     codes, levels = category
     if len(levels) < 2:
         raise DataError(
             f"{node.name!r} has only one level, {listed(levels)}, so its effect cannot be estimated. "
             "Take it out of the formula."
         )
-    while node.operation == "I":
-        node = node.arguments[0]
-    kind, options = node.options.get("contrasts") or Contrast("treatment", {"base": node.options.get("reference")})
+    node, (kind, options) = node.bare, node.contrast
     full = Coding(tuple(f"[{level}]" for level in levels), lambda i: codes == i)
     if kind in ("treatment", "SAS"):
         base = 0 if kind == "treatment" else len(levels) - 1
         if options["base"] is not None:
             base = position(options["base"], levels, node, meaning)
         others = tuple(f"[T.{level}]" for i, level in enumerate(levels) if i != base)
-        return Factor(full, Coding(others, lambda i: codes == i + (i >= base)))
+        return Codings(full, Coding(others, lambda i: codes == i + (i >= base)))
 
     by_level = options.get("contrasts") or options.get("scores")
     if by_level and len(by_level) != len(levels):
@@ -106,7 +97,7 @@ def code(category: Category, node: Node, meaning: Meaning) -> Factor:
     if kind == "custom":
         weights = np.array(by_level, float).T
         names = options["names"] or range(1, len(weights) + 1)
-        return Factor(Coding(tuple(f"[{name}]" for name in names), lambda i: weights[i][codes]))
+        return Codings(Coding(tuple(f"[{name}]" for name in names), lambda i: weights[i][codes]))
     if len(levels) > (MAX_DEGREE if kind == "poly" else MAX_COLUMNS) + 1:
         raise ModelError(f"{node.name} has too many levels, {len(levels)}, for that contrast. Merge some.")
 
@@ -119,4 +110,4 @@ def code(category: Category, node: Node, meaning: Meaning) -> Factor:
         raise ModelError(f"The scores in {node.name} are too large or too close together. Rescale them.")
     pattern = scheme.get_factor_format(levels)
     suffixes = tuple(pattern.format(name="", field=field) for field in scheme.get_coding_column_names(levels))
-    return Factor(full, Coding(suffixes, lambda i: weights[i][codes]))
+    return Codings(full, Coding(suffixes, lambda i: weights[i][codes]))

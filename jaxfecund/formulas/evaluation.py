@@ -3,26 +3,39 @@
 A daily variable is held transposed, as (days, rows), so that it broadcasts against the others.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from jaxfecund.codebook import UNKNOWN, Level, Meaning, listed, plain, warn_of_doubt
+from jaxfecund.codebook import UNKNOWN, Level, Meaning, listed, matched, plain, warn_of_doubt
 from jaxfecund.errors import DataError, ModelError, some
 from jaxfecund.formulas import categories, transforms
-from jaxfecund.formulas.categories import Category, Coding, Factor
-from jaxfecund.formulas.functions import ARITHMETIC, COMPARISONS, LOGIC
-from jaxfecund.formulas.limits import MAX_COLUMNS, too_many_columns
-from jaxfecund.formulas.options import is_levels
-from jaxfecund.formulas.tree import Node
+from jaxfecund.formulas.categories import Category, Coding, Codings
+from jaxfecund.formulas.expressions import Node
+from jaxfecund.formulas.functions import (
+    ARITHMETIC,
+    COMPARISONS,
+    LOGIC,
+    MAX_COLUMNS,
+    SCALINGS,
+    is_levels,
+    too_many_columns,
+)
 from jaxfecund.notes import caution, warn
 from jaxfecund.precision import as_typed, widened
 
 # A bound that was learnt in single precision and one typed by hand differ by this share.
 _FLOAT32 = float(np.finfo(np.float32).eps)
+
+# Given a mask of rows, the words for them in an error, such as "2 couples (A17, B03)".
+RowNames = Callable[[np.ndarray], str]
+
+
+def by_position(marked: np.ndarray) -> str:
+    return some(np.flatnonzero(marked).tolist())
 
 
 class Undefined(DataError):
@@ -33,35 +46,35 @@ class Undefined(DataError):
 
 @dataclass
 class Evaluation:
+    """Works out nodes on one set of rows. While `learning`, it writes levels, knots and centres into `learnt`."""
+
     values: Mapping[str, Any]
     learnt: dict[str, dict[str, Any]]  # by the text of a node
     learning: bool = False
     counts: np.ndarray | None = None
-    labels: Any = None
+    name_rows: RowNames = by_position
     meanings: Mapping[str, Meaning] = field(default_factory=dict)
-    used: set[str] = field(default_factory=set)
+    used: set[str] = field(default_factory=set)  # the entries of `learnt` that have been read
 
-    def factor(self, node: Node) -> Factor:
+    def codings(self, node: Node) -> Codings:
         if node.operation == "variable":
             value = self.column(node)
         else:
             with np.errstate(all="ignore"):
                 value = self.evaluate(node)
-        if isinstance(value, Factor):
+        if isinstance(value, Codings):
             return value
         if isinstance(value, Category):
             return categories.code(value, node, self.meaning(node))
-        return Factor(Coding(("",), lambda _: value))
+        return Codings(Coding(("",), lambda _: value))
 
     def meaning(self, node: Node) -> Meaning:
         """That of the column which the node is, or only wraps."""
-        while node.operation in ("I", "C"):
-            node = node.arguments[0]
+        node = node.source
         return self.meanings.get(node.name, UNKNOWN) if node.operation == "variable" else UNKNOWN
 
     def rows(self, offending: np.ndarray) -> str:
-        where = np.flatnonzero(offending.any(axis=0) if offending.ndim == 2 else offending)
-        return some((where if self.labels is None else np.asarray(self.labels)[where]).tolist())
+        return self.name_rows(np.asarray(np.atleast_2d(offending).any(axis=0)))
 
     def undefined(self, problem: str, offending: np.ndarray, remedy: str) -> Undefined:
         error = Undefined(f"{problem} in {self.rows(offending)}. {remedy}")
@@ -150,7 +163,7 @@ class Evaluation:
     def category(self, node: Node) -> Category:
         argument = node.arguments[0]
         value = self.values[argument.name] if argument.operation == "variable" else self.evaluate(argument)
-        if isinstance(value, Factor):
+        if isinstance(value, Codings):
             raise ModelError(f"{argument.name} is several columns, so it cannot go inside {node.name}.")
         if isinstance(value, Category):
             return self.recode(node, *value)
@@ -173,7 +186,7 @@ class Evaluation:
         levels: Any = entry.get("levels")
         if len(entry) != 1 or not is_levels(levels) or len(levels) > MAX_COLUMNS + 1 or written not in (None, levels):
             raise too_many_columns(node.name, len(levels) - 1) if self.learning else _damaged(node)
-        places = np.array(categories.matched(found, levels, self.meaning(node)), np.int16)
+        places = np.array(matched(found, levels, self.meaning(node)), np.int16)
         if np.array_equal(places, np.arange(len(places))):
             return Category(codes, levels)
         codes = places[codes]
@@ -220,13 +233,13 @@ class Evaluation:
         """Numbers for the two sides of a test such as x > 2: a category's stated order, or else its labelled codes."""
         value, meaning = self.evaluate(subject), self.meaning(subject)
         if isinstance(value, Category) and meaning.ordered:
-            order = np.array(categories.matched(value.levels, meaning.levels, meaning))
+            order = np.array(matched(value.levels, meaning.levels, meaning))
             return [order[value.codes], categories.position(threshold, meaning.levels, node, meaning)]
         if isinstance(value, Category) and meaning.labels and not any(isinstance(it, str) for it in value.levels):
             value = np.array(value.levels, float)[value.codes]
         return [_as_number(value, subject, node), _code(threshold, meaning, node)]
 
-    def transform(self, node: Node, x: np.ndarray) -> np.ndarray | Factor:
+    def transform(self, node: Node, x: np.ndarray) -> np.ndarray | Codings:
         counts = None if self.counts is None else np.broadcast_to(self.counts, x.shape)
         if self.learning and node.text not in self.learnt:
             sample = (x.ravel(), None) if counts is None else (x[counts > 0], counts[counts > 0])
@@ -235,7 +248,7 @@ class Evaluation:
         if not transforms.is_sound(node, learnt):
             problem = f"{node.name} cannot be computed: its values are too few, too large or all alike."
             raise DataError(problem) if self.learning else _damaged(node)
-        if node.operation in transforms.SCALINGS:
+        if node.operation in SCALINGS:
             return (x - learnt["center"]) / learnt["scale"]
         if node.options.get("extrapolation") == "raise":
             lower, upper = learnt["knots"][0], learnt["knots"][-1]
@@ -251,7 +264,7 @@ class Evaluation:
 
 
 def _as_number(value: Any, node: Node, within: Node) -> np.ndarray:
-    if isinstance(value, Factor):
+    if isinstance(value, Codings):
         raise ModelError(f"{node.name} is several columns, so it cannot go inside {within.name}.")
     if isinstance(value, Category):
         raise DataError(

@@ -1,14 +1,16 @@
 """Reading a factor such as `log(age + 1)` into a tree. Whatever is not listed here is refused."""
 
+from __future__ import annotations
+
 import ast
 import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from jaxfecund.errors import ModelError, counted
 from jaxfecund.formulas import functions
-from jaxfecund.formulas.limits import MAX_DEPTH
-from jaxfecund.formulas.options import bind, constant, contrast
-from jaxfecund.formulas.tree import Node, variable
+from jaxfecund.formulas.functions import MAX_DEPTH, bind, constant, contrast
 
 NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
 QUOTED = r"""`[^`]+`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -39,6 +41,54 @@ _OPERATORS: dict[type, str] = {
     **dict.fromkeys([ast.Or, ast.BitOr], "logical_or"),
     **dict.fromkeys([ast.Not, ast.Invert], "logical_not"),
 }
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A column, a constant, or an operation on other nodes. Nodes that are spelt alike are equal."""
+
+    operation: str  # "variable", "constant", or a name in `functions`
+    text: str  # in standard spelling; what was learnt from the data is kept under it
+    arguments: tuple[Node, ...] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)  # constants; "value" for a constant itself
+    variables: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """As a parameter's name has it: a bare column without its backticks."""
+        return self.variables[0] if self.operation == "variable" else self.text
+
+    @property
+    def bare(self) -> Node:
+        """Without any I(...) around it."""
+        return self.arguments[0].bare if self.operation == "I" else self
+
+    @property
+    def source(self) -> Node:
+        """Without any I(...) or C(...) around it. Neither changes which rows have equal values."""
+        return self.arguments[0].source if self.operation in ("I", "C") else self
+
+    @property
+    def contrast(self) -> functions.Contrast:
+        """How it is coded, if it is a category."""
+        options = self.bare.options
+        return options.get("contrasts") or functions.Contrast("treatment", {"base": options.get("reference")})
+
+    def walk(self) -> Iterator[Node]:
+        """This node and all those inside it."""
+        yield self
+        for argument in self.arguments:
+            yield from argument.walk()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Node) and self.text == other.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+
+def variable(name: str) -> Node:
+    return Node("variable", name if name.replace(".", "_").isidentifier() else f"`{name}`", variables=(name,))
 
 
 def read_expression(code: str) -> Node:

@@ -1,9 +1,9 @@
-"""A formula's terms with no data, from what the formula and its parameters' names state."""
+"""Levels and knots for published coefficients, which come with no data: only the formula and the names tell them."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,42 +11,20 @@ import numpy as np
 from jaxfecund.codebook import Level, positions
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import categories, transforms
-from jaxfecund.formulas.evaluation import Evaluation
-from jaxfecund.formulas.syntax import parse
-from jaxfecund.formulas.terms import Terms, _arrange
-from jaxfecund.formulas.tree import Node
+from jaxfecund.formulas.expressions import Node
+from jaxfecund.formulas.functions import CURVES, SCALINGS
+from jaxfecund.formulas.syntax import Formula
 
 
-def stated_terms(formula: str, names: Sequence[str], daily: Sequence[str] = ()) -> Terms:
-    """`names` are the parameters', which show a category's levels. Of `daily`, the numeric variables vary by day."""
-    parsed = parse(formula)
+def stated_entries(formula: Formula, names: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """What `Terms.learn` would have learnt. `names` are the parameters', which show a category's levels."""
     learnt = {}
-    for factor in parsed.factors:
-        for node in _within(factor):
-            entry = _entry(node, factor, names)
+    for factor in formula.factors:
+        for node in factor._node.walk():
+            entry = _entry(node, factor._node, names)
             if entry is not None:
                 learnt[node.text] = entry
-    by_day = tuple(name for name in parsed.variables if name in daily and name not in learnt)
-    evaluation = Evaluation(dict.fromkeys(parsed.variables, np.empty(0)), learnt)
-    return Terms(formula, learnt, by_day, _arrange(parsed, evaluation, by_day)[1])
-
-
-def learnt_parts(formula: str) -> list[str]:
-    """The parts of a formula that take a centre, a scale or knots from the data."""
-    found = []
-    for node in (node for factor in parse(formula).factors for node in _within(factor)):
-        if node.operation in (*transforms.SCALINGS, "poly", "rcs", *transforms.BASES):
-            try:
-                _entry(node, node, ())
-            except ModelError:
-                found.append(node.name)
-    return found
-
-
-def _within(node: Node) -> Iterator[Node]:
-    yield node
-    for argument in node.arguments:
-        yield from _within(argument)
+    return learnt
 
 
 def _needs_data(node: Node, what: str, remedy: str) -> ModelError:
@@ -56,7 +34,6 @@ def _needs_data(node: Node, what: str, remedy: str) -> ModelError:
 def _entry(node: Node, factor: Node, names: Sequence[str]) -> dict[str, Any] | None:
     """What would have been learnt for this node, if anything."""
     operation, options = node.operation, node.options
-    x = node.arguments[0].text if node.arguments else node.text
     if operation == "cut":
         return {"levels": list(categories.intervals(np.empty(0), node).levels)}
     if operation == "C" or (operation == "variable" and node is factor):
@@ -65,24 +42,11 @@ def _entry(node: Node, factor: Node, names: Sequence[str]) -> dict[str, Any] | N
     compared = [*options.get("values", ()), *(argument.options.get("value") for argument in node.arguments)]
     if any(isinstance(value, str) for value in compared) and any(a.operation == "variable" for a in node.arguments):
         raise _needs_data(node, "the column's levels", "Use a column of 0 and 1 in its place.")
-    if operation in transforms.SCALINGS:
-        if options.get("center", True) is True or options.get("scale", options.get("rescale", False)) is True:
-            remedy = f"Write the study's own figures out, as in I({x} - 30) or I(({x} - 30) / 5)."
-            raise _needs_data(node, "its centre or scale", remedy)
-    elif operation == "poly":
-        if not options["raw"]:
-            raise _needs_data(node, "its orthogonal basis", f"Give the coefficients of {x} + I({x}**2) and so on.")
-    elif operation == "rcs":
-        if not isinstance(options["knots"], list):
-            raise _needs_data(node, "its knots", f"List the study's own, as in rcs({x}, [25, 30, 35]).")
-    elif operation in transforms.BASES:
-        unlisted = options["knots"] is None and options["df"] is not None
-        if unlisted or None in (options["lower_bound"], options["upper_bound"]) or options.get("constraints"):
-            remedy = "Give the study's own knots=, lower_bound= and upper_bound=, and no constraints=."
-            raise _needs_data(node, "its knots, bounds or centring", remedy)
-    else:
-        return None
-    return transforms.learn(node, np.arange(2.0), None)
+    if needed := transforms.needs_data(node):
+        raise _needs_data(node, *needed)
+    if operation in (*SCALINGS, *CURVES):
+        return transforms.learn(node, np.arange(2.0), None)  # any rows will do, since the formula states everything
+    return None
 
 
 def _levels(node: Node, factor: Node, names: Sequence[str]) -> list[Level] | None:
@@ -98,7 +62,7 @@ def _levels(node: Node, factor: Node, names: Sequence[str]) -> list[Level] | Non
     whole = [_level(text) for contrasted, text in found if not contrasted]
     if node.operation == "variable" and len(whole) == len(found) and all(type(level) is int for level in whole):
         return None  # its suffixes, if it has any, are days
-    kind, settings = options.get("contrasts") or ("treatment", {"base": options.get("reference")})
+    kind, settings = node.contrast
     if kind not in ("treatment", "SAS"):
         raise _needs_data(node, "its levels", "List them in order, as in levels=[0, 1, 2].")
     if whole and len(set(whole)) == len(named) > 1 and len(whole) == len(found):

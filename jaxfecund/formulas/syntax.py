@@ -7,11 +7,9 @@ from functools import lru_cache
 
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas.expressions import NAME, QUOTED, read_expression
-from jaxfecund.formulas.limits import MAX_CHARACTERS, MAX_COLUMNS, MAX_DEPTH
-from jaxfecund.formulas.tree import Node, variable
-
-Term = tuple[Node, ...]  # a product of factors; the intercept is the empty one
-_Sum = dict[frozenset[Node], Term]  # an ordered set, in which a:b and b:a are one term
+from jaxfecund.formulas.factors import Factor
+from jaxfecund.formulas.functions import MAX_CHARACTERS, MAX_COLUMNS, MAX_DEPTH
+from jaxfecund.formulas.transforms import needs_data
 
 _TOKEN = re.compile(rf"\s*(`[^`]+`|{NAME}|\*\*|%in%|\S)")
 _BRACKET = re.compile(rf"{QUOTED}|[(){{}}]")
@@ -27,12 +25,41 @@ _REMEDIES = {
 }
 
 
+class Term(tuple[Factor, ...]):
+    """A product of factors, such as `age:C(parity)`. The intercept is the empty one."""
+
+    @property
+    def name(self) -> str:
+        """As a table or a message has it."""
+        return ":".join(factor.name for factor in self)
+
+    @property
+    def text(self) -> str:
+        """As it is written in a formula."""
+        return ":".join(factor.text for factor in self)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for factor in self for name in factor.variables))
+
+
 @dataclass(frozen=True, eq=False)
 class Formula:
+    """What the text of a right-hand side says, before any data are seen. `parse` makes it."""
+
     has_intercept: bool
     terms: tuple[Term, ...]  # without the intercept; main effects first
-    factors: tuple[Node, ...]
+    factors: tuple[Factor, ...]
     variables: tuple[str, ...]
+
+    @property
+    def learnt_parts(self) -> list[str]:
+        """The expressions in it that take a centre, a scale or knots from the data."""
+        return [node.name for factor in self.factors for node in factor._node.walk() if needs_data(node)]
+
+
+_Product = tuple[Factor, ...]
+_Sum = dict[frozenset[Factor], _Product]  # an ordered set, in which a:b and b:a are one term
 
 
 def variables(formula: str) -> tuple[str, ...]:
@@ -45,15 +72,12 @@ def variables(formula: str) -> tuple[str, ...]:
 
 
 def parse(formula: str) -> Formula:
+    """Read a right-hand side, or raise a `ModelError` that says how to write it."""
     if not isinstance(formula, str):
         raise ModelError(f"A formula is a string, such as 'age + smoker', not {type(formula).__name__}.")
     if len(formula) > MAX_CHARACTERS:
         raise ModelError(f"The formula has {len(formula):,} characters; the limit is {MAX_CHARACTERS:,}.")
     return _parse(formula)
-
-
-def spell(term: Term) -> str:
-    return ":".join(factor.name for factor in term)
 
 
 @lru_cache(maxsize=512)
@@ -65,25 +89,25 @@ def _parse(formula: str) -> Formula:
         raise ModelError(f"The formula {shown!r} cannot be used. {error}") from None
     factors = tuple(dict.fromkeys(factor for term in written for factor in term))
     names = tuple(dict.fromkeys(name for factor in factors for name in factor.variables))
-    return Formula(() in written, tuple(sorted(filter(None, written), key=len)), factors, names)
+    return Formula(() in written, tuple(sorted(map(Term, filter(None, written)), key=len)), factors, names)
 
 
-def _tokens(text: str) -> Iterator[str | Node]:
-    """Operators and numbers as text, factors as trees."""
+def _tokens(text: str) -> Iterator[str | Factor]:
+    """The factors, and as text the operators and numbers between them."""
     position = 0
     while match := _TOKEN.match(text, position):
         token, position = match[1], match.end()
         named = re.fullmatch(NAME, token) and token != "." and not _NUMBER.fullmatch(token)
         if token == "{":
             position = _closing(text, match.start(1))
-            yield read_expression(text[match.end() : position - 1])
+            yield Factor(read_expression(text[match.end() : position - 1]))
         elif named and text[position:].lstrip().startswith("("):
             position = _closing(text, position)
-            yield read_expression(text[match.start(1) : position])
+            yield Factor(read_expression(text[match.start(1) : position]))
         elif named:
-            yield variable(token)
+            yield Factor.of_column(token)
         elif len(token) > 2 and token[0] == "`":
-            yield variable(token[1:-1])
+            yield Factor.of_column(token[1:-1])
         else:
             yield token
 
@@ -97,7 +121,7 @@ def _closing(text: str, start: int) -> int:
     raise ModelError("A bracket is opened and never closed.")
 
 
-def _collect(terms: Iterable[Term]) -> _Sum:
+def _collect(terms: Iterable[_Product]) -> _Sum:
     found: _Sum = {}
     for term in terms:
         found.setdefault(frozenset(term), term)
@@ -110,10 +134,10 @@ class _Parser:
     """Recursive descent. From loosest to tightest: + and -; * and /; the colon; ** and ^."""
 
     def __init__(self, text: str) -> None:
-        self.tokens: list[str | Node] = ["", *reversed(list(_tokens(text)))]
+        self.tokens: list[str | Factor] = ["", *reversed(list(_tokens(text)))]
         self.products = 0
 
-    def read(self) -> list[Term]:
+    def read(self) -> list[_Product]:
         self.take("~")
         for symbol in "~|":
             if symbol in self.tokens:
@@ -128,7 +152,7 @@ class _Parser:
 
     def unexpected(self) -> ModelError:
         token = self.tokens[-1]
-        if isinstance(token, Node):
+        if isinstance(token, Factor):
             return ModelError(f"A '+' is missing before {token.name!r}. A name with spaces goes in `backticks`.")
         general = (
             f"{token!r} is out of place. Join terms with '+', put arithmetic and comparisons inside I(), "
@@ -153,7 +177,7 @@ class _Parser:
             elif depth and frozenset() in other:
                 raise ModelError("Write '0 +' or '- 1' outside the brackets.")
             elif any(other) and not terms.keys() & other.keys():
-                absent = spell(max(other.values(), key=len))
+                absent = max(map(Term, other.values()), key=len).name
                 raise ModelError(
                     f"'-' removes a term, but {absent!r} is not among those before it. Write a difference as "
                     "I(a - b), and put a name with a hyphen in `backticks`."
@@ -206,7 +230,7 @@ class _Parser:
                 raise self.unexpected()
             return terms
         factor = self.tokens[-1]
-        if not isinstance(factor, Node):
+        if not isinstance(factor, Factor):
             raise self.unexpected()
         self.tokens.pop()
         return _collect([(factor,)])
@@ -221,7 +245,7 @@ class _Parser:
 
     @staticmethod
     def collapses(terms: _Sum, exponent: str) -> ModelError:
-        name = spell(next(iter(terms.values()))) or "1"
+        name = Term(next(iter(terms.values()))).name or "1"
         return ModelError(
             f"Outside I(), {name!r} crossed with itself is only {name!r} again. "
             f"For a power write I({name}**{exponent})."

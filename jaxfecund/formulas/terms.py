@@ -11,11 +11,13 @@ import numpy as np
 
 from jaxfecund.codebook import Level, Meaning, listed
 from jaxfecund.errors import DataError, ModelError, suggestion
-from jaxfecund.formulas.categories import Factor
-from jaxfecund.formulas.evaluation import Evaluation
-from jaxfecund.formulas.layout import Layout, lay_out
-from jaxfecund.formulas.syntax import Formula, parse, spell
-from jaxfecund.formulas.tree import variable
+from jaxfecund.formulas import transforms
+from jaxfecund.formulas.categories import Codings
+from jaxfecund.formulas.design import Comparison, DesignColumn, Piece, comparisons, lay_out
+from jaxfecund.formulas.evaluation import Evaluation, RowNames, by_position
+from jaxfecund.formulas.factors import Factor
+from jaxfecund.formulas.stated import stated_entries
+from jaxfecund.formulas.syntax import Formula, parse
 from jaxfecund.memory import check_memory
 
 _ROUNDING = 1e-11  # relative; what the order of the rows can change in a mean or a knot
@@ -26,7 +28,7 @@ _WORDS = {"center": "centre", "centers": "centres", "means": "centring"}
 class Terms:
     """The columns of a formula, with the levels, knots and centring that give them the same meaning in new data.
 
-    >>> terms, columns = Terms.learn("center(age)", {"age": np.array([20, 30, 40])}, 3)
+    >>> terms = Terms.learn("center(age)", {"age": np.array([20, 30, 40])}, 3)
     >>> terms.names, terms.columns({"age": np.array([35])}, 1)
     (('center(age)',), [array([5.])])
     """
@@ -34,54 +36,26 @@ class Terms:
     formula: str
     learnt: dict[str, dict[str, Any]] = field(repr=False)  # by factor; of the data, only levels, knots and moments
     daily_variables: tuple[str, ...] = field(repr=False)
-    _layout: Layout = field(repr=False)
-    _meanings: Mapping[str, Meaning] = field(repr=False, default_factory=dict)
+    design: Mapping[str, DesignColumn] = field(repr=False)  # the columns by name, without the intercept
+    meanings: Mapping[str, Meaning] = field(repr=False, default_factory=dict)
 
-    @property
-    def has_intercept(self) -> bool:
-        return parse(self.formula).has_intercept
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return parse(self.formula).variables
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The columns, without the intercept."""
-        return self._layout.names
-
-    @property
-    def daily(self) -> tuple[bool, ...]:
-        """By column, whether it varies by day."""
-        return self._layout.daily
-
-    @property
-    def term_columns(self) -> dict[str, tuple[str, ...]]:
-        return dict(self._layout.term_columns)
-
-    def levels(self, name: str) -> list[Level]:
-        """Those of a column that the formula takes as a category; none for any other."""
-        column = variable(name)
-        wrapping = [node for node in parse(self.formula).factors if node.operation == "C" and column in node.arguments]
-        entries = (self.learnt.get(node.text, {}) for node in (column, *wrapping))
-        return next((entry["levels"] for entry in entries if "levels" in entry), [])
+    # Making them.
 
     @staticmethod
     def learn(
         formula: str,
         values: Mapping[str, Any],
         rows: int,
-        *,
         intercept: bool | None = None,
         counts: np.ndarray | None = None,
-        labels: Any = None,
         meanings: Mapping[str, Meaning] | None = None,
-    ) -> tuple[Terms, list[np.ndarray]]:
-        """The terms, and their columns without the intercept: (rows,) or (rows, days), perhaps the caller's own arrays.
+        name_rows: RowNames = by_position,
+    ) -> Terms:
+        """The terms for these data, in every row of which the formula must have a value.
 
         `intercept=True` says that the model has its own, such as a baseline. `counts` is how many identical couples
-        each row stands for, and `labels` is what messages call the rows, by default their positions. A numeric column
-        that is a term by itself is passed on unread, so the caller must have checked that it is finite.
+        each row stands for. `name_rows` turns a mask of rows into the words for them in an error. A numeric column
+        that is a term by itself is not read, so the caller must have checked that it is finite.
         """
         parsed = parse(formula)
         if intercept and not parsed.has_intercept:
@@ -92,50 +66,10 @@ class Terms:
         given = _gather(parsed, values, rows)
         daily = tuple(name for name, column in given.items() if column.ndim == 2)
         meanings, counts = meanings or {}, None if counts is None else np.asarray(counts, float)
-        evaluation = Evaluation(given, {}, True, counts, labels, meanings)
-        factors, layout = _arrange(parsed, evaluation, daily)
-        terms = Terms(formula, evaluation.learnt, daily, layout, meanings)
-        return terms, _multiply(parsed, factors, layout, evaluation, rows)
-
-    def columns(self, values: Mapping[str, Any], rows: int, *, labels: Any = None) -> list[np.ndarray]:
-        """The columns for new data. A daily variable may be given as (rows,), for the same value on every day."""
-        parsed = parse(self.formula)
-        given = _gather(parsed, values, rows)
-        for name, column in given.items():
-            if column.ndim == 2 and name not in self.daily_variables:
-                raise DataError(f"column {name!r} varies by day, but did not when the model was fitted.")
-        evaluation = Evaluation(given, self.learnt, labels=labels, meanings=self._meanings)
-        return _multiply(parsed, [evaluation.factor(node) for node in parsed.factors], self._layout, evaluation, rows)
-
-    def keeping(self, smaller: Terms) -> Terms:
-        """With the knots and centres that a part of this formula has learnt."""
-        return replace(self, learnt=self.learnt | smaller.learnt)
-
-    def columns_in(self, values: Mapping[str, Any], rows: int) -> dict[str, np.ndarray]:
-        """By name, the columns that involve these variables. One that also needs another variable is refused."""
-        parsed = parse(self.formula)
-        chosen = {}
-        for name, parts in zip(self.names, self._layout.parts, strict=True):
-            used = {variable for i, _, _ in parts for variable in parsed.factors[i].variables}
-            if used & values.keys() and used - values.keys():
-                raise DataError(f"The term {name!r} also needs a value for {listed(sorted(used - values.keys()))}.")
-            if used & values.keys():
-                chosen[name] = parts
-        needed = {i for parts in chosen.values() for i, _, _ in parts}
-        evaluation = Evaluation(dict(values), self.learnt, meanings=self._meanings)
-        factors: list[Any] = [evaluation.factor(node) if i in needed else None for i, node in enumerate(parsed.factors)]
-        layout = Layout(tuple(chosen), tuple(chosen.values()), (False,) * len(chosen), {})
-        return dict(zip(chosen, _multiply(parsed, factors, layout, evaluation, rows), strict=True))
-
-    def factors_of(self, values: Mapping[str, Any]) -> tuple[list[np.ndarray], bool]:
-        """The columns of the factors in these variables alone, and whether any factor mixes them with others."""
-        nodes = [node for node in parse(self.formula).factors if values.keys() & set(node.variables)]
-        own = [node for node in nodes if values.keys() >= set(node.variables)]
-        evaluation, columns = Evaluation(dict(values), self.learnt, meanings=self._meanings), []
-        for node in own:
-            coding = evaluation.factor(node).full
-            columns += [evaluation.finite(coding.column(k), node.name) for k in range(len(coding.suffixes))]
-        return columns, len(own) < len(nodes)
+        evaluation = Evaluation(given, {}, True, counts, name_rows, meanings)
+        codings, design = _arrange(parsed, evaluation, daily)
+        _multiply(design, codings, evaluation, rows)  # which refuses a value that is not finite
+        return Terms(formula, evaluation.learnt, daily, design, meanings)
 
     @staticmethod
     def restored(
@@ -145,10 +79,124 @@ class Terms:
         parsed = parse(formula)
         # Evaluating on no rows checks every entry that the formula needs.
         evaluation = Evaluation(dict.fromkeys(parsed.variables, np.empty(0)), learnt, meanings=meanings)
-        _, layout = _arrange(parsed, evaluation, daily)
+        _, design = _arrange(parsed, evaluation, daily)
         if evaluation.used != learnt.keys() or daily != tuple(name for name in parsed.variables if name in daily):
             raise DataError("The saved formula is damaged: its parts do not agree. Fit and save the model again.")
-        return Terms(formula, learnt, daily, layout, meanings)
+        return Terms(formula, learnt, daily, design, meanings)
+
+    @staticmethod
+    def stated(formula: str, names: Sequence[str], daily: Sequence[str] = ()) -> Terms:
+        """The terms of published parameters with these `names`. Of `daily`, the numeric variables vary by day."""
+        parsed = parse(formula)
+        learnt = stated_entries(parsed, names)
+        by_day = tuple(name for name in parsed.variables if name in daily and name not in learnt)
+        evaluation = Evaluation(dict.fromkeys(parsed.variables, np.empty(0)), learnt)
+        return Terms(formula, learnt, by_day, _arrange(parsed, evaluation, by_day)[1])
+
+    # What the columns are.
+
+    @property
+    def parsed(self) -> Formula:
+        return parse(self.formula)
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.parsed.has_intercept
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.parsed.variables
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.design)
+
+    @property
+    def daily(self) -> tuple[bool, ...]:
+        """By column, whether it varies by day."""
+        return tuple(column.daily for column in self.design.values())
+
+    def levels(self, name: str) -> list[Level]:
+        """Those of a column that the formula takes as a category; none for any other."""
+        column = Factor.of_column(name)
+        wrapping = [factor for factor in self.parsed.factors if factor.source == column]
+        return next(filter(None, map(self.levels_of, (column, *wrapping))), [])
+
+    def levels_of(self, factor: Factor) -> list[Level]:
+        """Empty unless the factor is a category."""
+        return self.learnt.get(factor._node.bare.text, {}).get("levels", [])
+
+    def knots_of(self, factor: Factor) -> list[float]:
+        """Empty unless the factor is a spline."""
+        return list(self.learnt.get(factor._node.bare.text, {}).get("knots", []))
+
+    def level_in(self, piece: Piece) -> Level | None:
+        """The level of which this piece is the indicator, if it is one."""
+        coding = piece.factor._node.contrast.kind
+        if coding == "custom" or (piece.reduced and coding not in ("treatment", "SAS")):
+            return None
+        mark = "T." if piece.reduced else ""
+        return next((level for level in self.levels_of(piece.factor) if piece.suffix == f"[{mark}{level}]"), None)
+
+    def comparisons(self) -> dict[str, Comparison | None]:
+        """By column, what kind of ratio exp(coefficient) is, or None if it compares no couples."""
+        return comparisons(self.parsed, self.design, set(filter(self.levels_of, self.parsed.factors)))
+
+    def departures_from_line(self, factors: Sequence[Factor]) -> np.ndarray | None:
+        """As rows, the combinations of these main effects' coefficients that are all 0 when their sum is a line.
+
+        It is None unless their curve has the straight line as a special case.
+        """
+        sizes = [sum(column.term == (factor,) for column in self.design.values()) for factor in factors]
+        if sum(sizes) < 2:
+            return None
+        if len(factors) == 1 and factors[0].curve:
+            node = factors[0]._node.bare
+            return transforms.curved_combinations(node, self.learnt[node.text], sizes[0])
+        straight = [transforms.is_line(factor._node) and not self.levels_of(factor) for factor in factors]
+        return np.eye(sum(sizes))[~np.repeat(straight, sizes)] if sum(straight) == 1 else None
+
+    # Their values in any data.
+
+    def columns(self, values: Mapping[str, Any], rows: int, name_rows: RowNames = by_position) -> list[np.ndarray]:
+        """The columns without the intercept: (rows,) or (rows, days), and perhaps the caller's own arrays.
+
+        A daily variable may be given as (rows,), for the same value on every day.
+        """
+        given = _gather(self.parsed, values, rows)
+        for name, column in given.items():
+            if column.ndim == 2 and name not in self.daily_variables:
+                raise DataError(f"column {name!r} varies by day, but did not when the model was fitted.")
+        evaluation = Evaluation(given, self.learnt, name_rows=name_rows, meanings=self.meanings)
+        codings = {factor: evaluation.codings(factor._node) for factor in self.parsed.factors}
+        return _multiply(self.design, codings, evaluation, rows)
+
+    def columns_in(self, values: Mapping[str, Any], rows: int) -> dict[str, np.ndarray]:
+        """By name, the columns that involve these variables. One that also needs another variable is refused."""
+        chosen = {name: column for name, column in self.design.items() if values.keys() & set(column.variables)}
+        for name, column in chosen.items():
+            if lacking := set(column.variables) - values.keys():
+                raise DataError(f"The term {name!r} also needs a value for {listed(sorted(lacking))}.")
+        needed = {piece.factor for column in chosen.values() for piece in column.pieces}
+        evaluation = Evaluation(dict(values), self.learnt, meanings=self.meanings)
+        codings = {factor: evaluation.codings(factor._node) for factor in self.parsed.factors if factor in needed}
+        return dict(zip(chosen, _multiply(chosen, codings, evaluation, rows), strict=True))
+
+    def factors_of(self, values: Mapping[str, Any]) -> tuple[list[np.ndarray], bool]:
+        """The columns of the factors in these variables alone, and whether any factor mixes them with others."""
+        involved = [factor for factor in self.parsed.factors if values.keys() & set(factor.variables)]
+        own = [factor for factor in involved if values.keys() >= set(factor.variables)]
+        evaluation, columns = Evaluation(dict(values), self.learnt, meanings=self.meanings), []
+        for factor in own:
+            coding = evaluation.codings(factor._node).full
+            columns += [evaluation.finite(coding.column(k), factor.name) for k in range(len(coding.suffixes))]
+        return columns, len(own) < len(involved)
+
+    # Beside terms that were learnt from other data.
+
+    def keeping(self, smaller: Terms) -> Terms:
+        """With the knots and centres that a part of this formula has learnt."""
+        return replace(self, learnt=self.learnt | smaller.learnt)
 
     def differences(self, other: Terms) -> list[str]:
         """In words, why the coefficients of these terms and of the others do not mean the same."""
@@ -197,6 +245,7 @@ def _close(a: list[float], b: list[float]) -> bool:
 
 
 def _gather(parsed: Formula, values: Mapping[str, Any], rows: int) -> dict[str, Any]:
+    """The formula's variables as arrays or Categoricals, checked for their shape. A daily one is transposed."""
     check_memory(rows * len(parsed.terms))
     given = {}
     for name in parsed.variables:
@@ -214,30 +263,36 @@ def _gather(parsed: Formula, values: Mapping[str, Any], rows: int) -> dict[str, 
         given[name] = column.T if column.ndim == 2 else column
     lengths = {name: len(column) for name, column in given.items() if column.ndim == 2}
     for term in parsed.terms if lengths else ():
-        if len({lengths[name] for factor in term for name in factor.variables if name in lengths}) > 1:
-            raise DataError(f"The daily variables of {spell(term)!r} must all cover the same days.")
+        if len({lengths[name] for name in term.variables if name in lengths}) > 1:
+            raise DataError(f"The daily variables of {term.name!r} must all cover the same days.")
     return given
 
 
-def _arrange(parsed: Formula, evaluation: Evaluation, daily: tuple[str, ...]) -> tuple[list[Factor], Layout]:
-    factors = [evaluation.factor(node) for node in parsed.factors]
-    suffixes = tuple((full.suffixes, reduced.suffixes if reduced else None) for full, reduced in factors)
-    return factors, lay_out(parsed, suffixes, daily)
+def _arrange(
+    parsed: Formula, evaluation: Evaluation, daily: tuple[str, ...]
+) -> tuple[dict[Factor, Codings], Mapping[str, DesignColumn]]:
+    codings = {factor: evaluation.codings(factor._node) for factor in parsed.factors}
+    suffixes = tuple((full.suffixes, reduced.suffixes if reduced else None) for full, reduced in codings.values())
+    return codings, lay_out(parsed, suffixes, daily)
 
 
 def _multiply(
-    parsed: Formula, factors: list[Factor], layout: Layout, evaluation: Evaluation, rows: int
+    design: Mapping[str, DesignColumn], codings: Mapping[Factor, Codings], evaluation: Evaluation, rows: int
 ) -> list[np.ndarray]:
+    def values_of(piece: Piece) -> np.ndarray:
+        full, reduced = codings[piece.factor]
+        return (reduced if piece.reduced and reduced else full).column(piece.place)
+
     days = max((len(column) for column in evaluation.values.values() if column.ndim == 2), default=1)
-    check_memory(rows * (len(layout.names) + (days - 1) * sum(layout.daily)))
+    check_memory(rows * sum(days if column.daily else 1 for column in design.values()))
     columns = []
     with np.errstate(all="ignore"):
-        for name, parts in zip(layout.names, layout.parts, strict=True):
-            column, *others = ((factors[i][less] or factors[i].full).column(k) for i, less, k in parts)
+        for name, column in design.items():
+            product, *others = map(values_of, column.pieces)
             for other in others:
-                column = np.multiply(column, other, dtype=float)
-            if others or parsed.factors[parts[0][0]].operation != "variable":
-                evaluation.finite(column, name)
-            column = column.view(np.uint8) if column.dtype.kind == "b" else column
-            columns.append(column.T if column.ndim == 2 else column)
+                product = np.multiply(product, other, dtype=float)
+            if others or not column.pieces[0].factor.is_column:
+                evaluation.finite(product, name)
+            product = product.view(np.uint8) if product.dtype.kind == "b" else product
+            columns.append(product.T if product.ndim == 2 else product)
     return columns

@@ -5,17 +5,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from jaxfecund.errors import DataError
-from jaxfecund.formulas.categories import Coding, Factor
-from jaxfecund.formulas.options import inner_knots, is_number, is_numbers, is_rising
-from jaxfecund.formulas.tree import Node
+from jaxfecund.formulas.categories import Coding, Codings
+from jaxfecund.formulas.expressions import Node
+from jaxfecund.formulas.functions import SCALINGS, inner_knots, is_number, is_numbers, is_rising
+from jaxfecund.quantiles import counted_quantiles
 
-SCALINGS = ("center", "scale", "standardize")
-BASES = ("poly", "rcs", "bs", "cr", "cc")
+_POINTS = 12  # between each two knots, at which a basis is compared with a line
+_STRAIGHT = 1e-8  # a basis that departs from a line by less, for its size, does so by rounding
+_LINEAR = ("I", *SCALINGS, "add", "subtract", "multiply", "divide", "negative")
 
 
 def learn(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[str, Any]:
@@ -41,6 +44,24 @@ def learn(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[str, Any
     return {"knots": knots}
 
 
+def needs_data(node: Node) -> tuple[str, str] | None:
+    """What a transform takes from the data, if anything, and how a formula could state it instead."""
+    operation, options = node.operation, node.options
+    x = node.arguments[0].text if node.arguments else node.text
+    if operation in SCALINGS and any(setting is True for setting in _center_and_scale(node)):
+        return "its centre or scale", f"Write the study's own figures out, as in I({x} - 30) or I(({x} - 30) / 5)."
+    if operation == "poly" and not options["raw"]:
+        return "its orthogonal basis", f"Give the coefficients of {x} + I({x}**2) and so on."
+    if operation == "rcs" and not isinstance(options["knots"], list):
+        return "its knots", f"List the study's own, as in rcs({x}, [25, 30, 35])."
+    if operation in ("bs", "cr", "cc"):
+        unlisted = options["knots"] is None and options["df"] is not None
+        if unlisted or None in (options["lower_bound"], options["upper_bound"]) or options.get("constraints"):
+            remedy = "Give the study's own knots=, lower_bound= and upper_bound=, and no constraints=."
+            return "its knots, bounds or centring", remedy
+    return None
+
+
 def is_sound(node: Node, learnt: Mapping[str, Any]) -> bool:
     """Whether `learn` could have given this."""
     options = node.options
@@ -63,16 +84,20 @@ def is_sound(node: Node, learnt: Mapping[str, Any]) -> bool:
     return is_rising(knots) and min(learnt.get("norms", [1])) > 0
 
 
+def _center_and_scale(node: Node) -> tuple[Any, Any]:
+    """Each is a number, True to take it from the data, or False to leave it out."""
+    return node.options.get("center", True), node.options.get("scale", node.options.get("rescale", False))
+
+
 def _moments(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[str, float]:
-    options = node.options
-    center, scale = options.get("center", True), options.get("scale", options.get("rescale", False))
+    center, scale = _center_and_scale(node)
     if scale is True and center is True and x.min() == x.max():
         raise DataError(f"{node.name} cannot be scaled: it is {x[0]:g} in every row. Take it out of the formula.")
     if center is True:
         center = np.average(x, weights=counts)
     if scale is True:
         total = len(x) if counts is None else counts.sum()
-        scale = np.sqrt(np.average((x - center) ** 2, weights=counts) * total / (total - options["ddof"]))
+        scale = np.sqrt(np.average((x - center) ** 2, weights=counts) * total / (total - node.options["ddof"]))
     return {"center": float(center), "scale": 1.0 if scale is False else float(scale)}
 
 
@@ -89,17 +114,6 @@ def _recurrence(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[st
         before, current = current, (x - centers[k]) * current - norms[k] / norms[k - 1] * before
         norms.append((weights * current**2).sum())
     return {"centers": np.array(centers).tolist(), "norms": np.array(norms).tolist()}
-
-
-def counted_quantiles(x: np.ndarray, counts: np.ndarray | None, shares: np.ndarray) -> list[float]:
-    """The default quantiles of R and NumPy, of the rows repeated by their counts."""
-    if counts is None:
-        return list(np.quantile(x, shares).tolist())
-    order = np.argsort(x)
-    ends = np.cumsum(counts[order])
-    rank = shares * max(ends[-1] - 1, 0)
-    below, above = x[order[np.searchsorted(ends[:-1], [np.floor(rank), np.floor(rank) + 1], side="right")]]
-    return list((below + (above - below) * (rank % 1)).tolist())
 
 
 def _harrell_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list[float]:
@@ -146,7 +160,7 @@ def _rounded_outward(extreme: float, x: np.ndarray, counts: np.ndarray | None) -
     return float(mean + np.copysign(steps * step, extreme - mean))
 
 
-def expand(node: Node, x: np.ndarray, learnt: Mapping[str, Any]) -> Factor:
+def expand(node: Node, x: np.ndarray, learnt: Mapping[str, Any]) -> Codings:
     """A basis, computed only once a column of it is asked for."""
     options, knots = node.options, np.array(learnt.get("knots", ()), float)
     build: Callable[[], Any]
@@ -167,7 +181,7 @@ def expand(node: Node, x: np.ndarray, learnt: Mapping[str, Any]) -> Factor:
     columns: Callable[[], Any] = cache(build)
     suffixes = tuple(f"[{field}]" for field in fields)
     reduced = Coding(suffixes[1:], lambda i: columns()[i + 1]) if spans else None
-    return Factor(Coding(suffixes, lambda i: columns()[i]), reduced)
+    return Codings(Coding(suffixes, lambda i: columns()[i]), reduced)
 
 
 def _orthonormal(x: np.ndarray, centers: Sequence[float], norms: Sequence[float]) -> list[np.ndarray]:
@@ -216,3 +230,31 @@ def _cubic(node: Node, x: np.ndarray, knots: Any, means: Sequence[float] | None)
         return spline(x)
     inside = np.clip(x, knots[0], knots[-1])
     return spline(inside) + spline(inside, 1) * (x - inside)
+
+
+def curved_combinations(node: Node, learnt: Mapping[str, Any], count: int) -> np.ndarray | None:
+    """As rows, the combinations of a basis's `count` coefficients that are all 0 exactly when its curve is straight.
+
+    It is None if the basis cannot give a straight line.
+    """
+    edges = learnt.get("knots") or [-1.0, 1.0]
+    if "centers" in learnt:  # of an orthogonal polynomial
+        edges = learnt["centers"][0] + 2 * np.sqrt(learnt["norms"][1] / learnt["norms"][0]) * np.array([-1, 0, 1])
+    x = np.concatenate([np.linspace(low, high, _POINTS) for low, high in pairwise(edges)])
+    full, reduced = expand(node, x, learnt)
+    coding = reduced if reduced and len(reduced.suffixes) == count else full
+    basis = np.column_stack([coding.column(k) for k in range(count)])
+    scales = basis.std(0)
+    line = np.linalg.qr(np.column_stack([np.ones(len(x)), x - x.mean()])).Q
+    curved = basis / scales - line @ (line.T @ (basis / scales))
+    _, sizes, directions = np.linalg.svd(curved, full_matrices=False)
+    kept = directions[sizes > _STRAIGHT * np.sqrt(len(x))] * scales
+    return kept if len(kept) < count else None
+
+
+def is_line(node: Node) -> bool:
+    """Whether an expression is a column, at most shifted and rescaled."""
+    varying = [argument for argument in node.arguments if argument.variables]
+    if node.operation == "divide" and node.arguments[1].variables:
+        return False
+    return node.operation == "variable" or (node.operation in _LINEAR and len(varying) == 1 and is_line(varying[0]))

@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxfecund.engine.problem import Columns, Globals, Level, Limit, Lookup, Problem, Sample
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.formulas import variables
-from jaxfecund.formulas.stated import stated_terms
+from jaxfecund.formulas import Terms, variables
 from jaxfecund.likelihoods.levels import Binomial
 from jaxfecund.likelihoods.trials import Intercepts, Reciprocal
 from jaxfecund.models.base import Assembly, Model, Structure, learn_terms, plain_problem
@@ -82,7 +81,7 @@ class AlternatingBeta(TrialModel):
         return replace(super()._learn(cohort), terms=terms)
 
     def _named_structure(self, names: Sequence[str]) -> Structure:
-        terms = {name: stated_terms(formula, names) for name, formula in self._formulas().items()}
+        terms = {name: Terms.stated(formula, names) for name, formula in self._formulas().items()}
         return replace(super()._named_structure(names), terms=terms)
 
     @property

@@ -19,11 +19,10 @@ from jaxfecund.models.clock import clocks_among
 from jaxfecund.models.habits import Habits
 from jaxfecund.models.imperfections import Chances, shift_chances
 from jaxfecund.models.parameters import Unknown
-from jaxfecund.models.windows import variables_by_column
 from jaxfecund.notes import Note
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import refuse_attempts
-from jaxfecund.study.checks import offenders, require_cycles, require_exposed
+from jaxfecund.study.checks import naming_couples, offenders, require_cycles, require_exposed
 from jaxfecund.study.clock import CYCLE, select_covariates
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 from jaxfecund.study.exits import without_exits
@@ -92,7 +91,7 @@ class Structure:
 
     def column_window(self, column: str) -> tuple[int, ...]:
         """The days of one of the main formula's daily columns."""
-        own = (name for name in variables_by_column(self.terms["formula"])[column] if name in self.windows)
+        own = (name for name in self.terms["formula"].design[column].term.variables if name in self.windows)
         return next(map(self.window, own), self.days)
 
     def meaning(self, name: str) -> Meaning:
@@ -402,13 +401,12 @@ def refuse_varying(cohort: Cohort, columns: Mapping[str, Any], remedy: str) -> N
 def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> Terms:
     """Means and knots are taken over couples where the variables allow it, so that they are the same in any layout."""
     values = {name: cohort.rows.values[name] for name in variables(formula)}
-    rows, counts = len(cohort.rows.start), None
-    if "(" in formula and any(varies(cohort, column).any() for column in values.values()):
-        counts = cohort.couples.counts[cohort.owner]
-    elif "(" in formula:
+    owner = cohort.owner
+    if "(" in formula and not any(varies(cohort, column).any() for column in values.values()):
         values = {name: column[cohort.offsets[:-1]] for name, column in values.items()}
-        rows, counts = len(cohort), cohort.couples.counts
-    return Terms.learn(formula, values, rows, intercept=intercept, counts=counts, meanings=cohort.meanings)[0]
+        owner = np.arange(len(cohort))
+    counts, names = cohort.couples.counts[owner], naming_couples(cohort, owner)
+    return Terms.learn(formula, values, len(owner), intercept, counts, cohort.meanings, names)
 
 
 def plain_problem(assembly: Assembly, weights: np.ndarray) -> Problem:

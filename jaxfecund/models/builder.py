@@ -124,7 +124,7 @@ class Builder:
                 f"The formula {terms.formula!r} has a variable that the diary records by day. Only the main formula "
                 "of GammaFrailty and DaySpecific can take one; for other uses, give one value a cycle."
             )
-        term_of = {name: like.name + term for term, names in terms.term_columns.items() for name in names}
+        term_of = {name: like.name + column.term.name for name, column in terms.design.items()}
         columns = self._evaluate(site, terms)
         return [
             (like.but(name=like.name + name, role=Role.EFFECT, term=term_of[name], column=(formula, name)), column)

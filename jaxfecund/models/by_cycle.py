@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxfecund.engine.problem import Sample
 from jaxfecund.errors import ModelError
-from jaxfecund.formulas import Terms, variables
-from jaxfecund.formulas.syntax import parse, spell
+from jaxfecund.formulas import Terms, parse, variables
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.cycles.hazards import Hazard
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
@@ -34,9 +33,9 @@ from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 def _refuse_second_baseline(formula: str, clocks: tuple[str, ...]) -> None:
     for term in parse(formula).terms if clocks else ():
-        if all(set(factor.variables) <= set(clocks) for factor in term):
+        if set(term.variables) <= set(clocks):
             raise ModelError(
-                f"The free baseline already has a parameter for each cycle, so {spell(term)!r} adds nothing. Keep "
+                f"The free baseline already has a parameter for each cycle, so {term.name!r} adds nothing. Keep "
                 f"{clocks[0]!r} only in interactions, as in 'x + x:I({clocks[0]} > 3)', or use "
                 f"{keyword('baseline', 'constant')}."
             )

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 
+from jaxfecund.errors import ModelError
+from jaxfecund.formulas import parse
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.heterogeneity.gamma_gauss import MOST_CYCLES, GammaGauss
 from jaxfecund.likelihoods.heterogeneity.gamma_nodes import GammaNodes
@@ -12,7 +15,6 @@ from jaxfecund.models.base import Assembly, Structure
 from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.habits import Habits, enters_unseen, never_changes, with_unseen_cycles
 from jaxfecund.models.intercourse import require_acts
-from jaxfecund.models.windows import refuse_mixed_windows
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 
@@ -44,7 +46,7 @@ class DayModel(CycleModel):
     def _check(self, cohort: Cohort) -> None:
         if self._traits.days is not None:
             require_acts(self._traits, cohort)
-        refuse_mixed_windows(self._formulas()["formula"], cohort.windows)
+        _refuse_mixed_windows(self._formulas()["formula"], cohort.windows)
         super()._check(cohort)
 
     def _learn(self, cohort: Cohort) -> Structure:
@@ -80,3 +82,11 @@ class DayModel(CycleModel):
             "observed cycle. {intercourse}",
             intercourse=self._unseen_note(self._habits(Structure(days=cohort.days), cohort)),
         )
+
+
+def _refuse_mixed_windows(formula: str, windows: Mapping[str, tuple[int, ...]]) -> None:
+    for term in parse(formula).terms:
+        own = {name: windows[name] for name in term.variables if name in windows}
+        if len(set(own.values())) > 1:
+            spans = " and ".join(f"{name!r} has the days {days[0]} to {days[-1]}" for name, days in own.items())
+            raise ModelError(f"The term {term.name!r} is worked out day by day, but {spans}. Give them one window.")

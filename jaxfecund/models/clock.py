@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.formulas import Terms, variables
-from jaxfecund.formulas.evaluation import Undefined
+from jaxfecund.formulas import Terms, Undefined, variables
 from jaxfecund.memory import check_memory
 from jaxfecund.models.spells import expand
+from jaxfecund.study.checks import naming_couples
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 MAX_STRETCHES = 60  # of cycles with different columns, in a likelihood that gives each stretch a predictor
@@ -71,8 +71,8 @@ def learn_by_cycle(formula: str, cohort: Cohort, intercept: bool | None, history
     values = {
         name: cohort.rows.values[name][row] if name in cohort.rows.values else numbers for name in variables(formula)
     }
-    counts = cohort.couples.counts[cohort.owner[row]]
-    return Terms.learn(formula, values, len(row), intercept=intercept, counts=counts, meanings=cohort.meanings)[0]
+    counts, names = cohort.couples.counts[cohort.owner[row]], naming_couples(cohort, cohort.owner[row])
+    return Terms.learn(formula, values, len(row), intercept, counts, cohort.meanings, names)
 
 
 def changes(terms: Mapping[str, Terms], clocks: Sequence[str], last: float) -> tuple[int, ...]:

@@ -11,10 +11,8 @@ import numpy as np
 
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import Terms
-from jaxfecund.formulas.stated import stated_terms
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.baseline import Baseline
-from jaxfecund.models.windows import variables_by_column
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import MAX_CYCLES, MAX_DAYS, Cohort
 
@@ -47,13 +45,13 @@ def named_structure(model: Model, names: Sequence[str]) -> Structure:
     if own := model._named_structure(names):
         return own
     formulas, days = model._formulas(), model._traits.days
-    terms = {name: stated_terms(formula, names) for name, formula in formulas.items()}
+    terms = {name: Terms.stated(formula, names) for name, formula in formulas.items()}
     structure = Structure(terms, named_baseline(model, names), clocks=model._presumed_clocks())
     structure = replace(structure, reasons=model._named_reasons(names))
     main = terms.get("formula")
     spans: dict[str, tuple[int, ...]] = {}  # by variable, the days of the first column that it is in
-    for column, members in reversed(variables_by_column(main).items() if main else {}.items()):
-        spans |= dict.fromkeys(members, found) if (found := numbered([column], names, MAX_DAYS)) else {}
+    for name, column in reversed(list(main.design.items()) if main else []):
+        spans |= dict.fromkeys(column.term.variables, found) if (found := numbered([name], names, MAX_DAYS)) else {}
     window = numbered([days], names, MAX_DAYS) if isinstance(days, str) else next(iter(spans.values()), ())
     if isinstance(days, str) and not window:
         raise ModelError(f"params needs a value for each day of the window, named as in '{days}[-2]'.")
@@ -66,7 +64,7 @@ def named_structure(model: Model, names: Sequence[str]) -> Structure:
 
     def with_daily(variables: list[str]) -> Structure:
         windows = {name: spans[name] for name in variables if spans.get(name, window) != window}
-        formula = stated_terms(main.formula, names, variables)
+        formula = Terms.stated(main.formula, names, variables)
         return replace(structure, terms={**terms, "formula": formula}, windows=windows)
 
     plain = {unknown.name for unknown in blank_assembly(model, structure)[0].unknowns} & set(names)
@@ -79,7 +77,7 @@ def named_structure(model: Model, names: Sequence[str]) -> Structure:
 class _Blank(Terms):
     """Terms whose columns are all 0, since no value of a variable is sure to suit its formula."""
 
-    def columns(self, values: Mapping[str, Any], rows: int, *, labels: Any = None) -> list[np.ndarray]:
+    def columns(self, values: Mapping[str, Any], rows: int, name_rows: Any = None) -> list[np.ndarray]:
         return [np.zeros(rows) for _ in self.names]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,11 @@ def offenders(cohort: Cohort, marked: np.ndarray) -> str:
         return some(labels, cohort.layout.noun)
     first = [f"couple {label} attempt {cohort.couples.attempt[k]}" for label, k in zip(labels[:3], found, strict=False)]
     return some(first + [""] * (len(found) - len(first)), "attempt")
+
+
+def naming_couples(cohort: Cohort, owner: np.ndarray) -> Callable[[np.ndarray], str]:
+    """How an error names some rows of a formula's data, whose couples are `owner`: as the user knows those couples."""
+    return lambda marked: offenders(cohort, np.isin(np.arange(len(cohort)), owner[marked]))
 
 
 def record(cohort: Cohort) -> str:

@@ -13,12 +13,9 @@ from jaxfecund.analyses.paper.groupings import EXAMPLE, Grouping, counting, fact
 from jaxfecund.analyses.paper.samples import held, stratum_of, tallies
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import ModelError
-from jaxfecund.formulas import variables
-from jaxfecund.formulas.syntax import Term, parse, spell
-from jaxfecund.formulas.tree import Node, variable
+from jaxfecund.formulas import Factor, Term, parse, variables
 from jaxfecund.io.names import fold
 from jaxfecund.models.base import Model, varies
-from jaxfecund.output.wording.terms import bare
 from jaxfecund.spelling import keyword
 from jaxfecund.study.clock import clocks_in
 from jaxfecund.study.cohort import Cohort
@@ -38,7 +35,7 @@ class Sample:
     name: str  # for messages
     study: Study | None  # None if some imputation has nobody here
     totals: np.ndarray  # (imputations, levels, 3)
-    constant: frozenset[Node]  # the factors that do not vary here, and cannot be adjusted for
+    constant: frozenset[Factor]  # the factors that do not vary here, and cannot be adjusted for
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,22 +59,22 @@ def adjustments(adjust: Any) -> dict[Any, str]:
 def design_of(
     study: Study, model: Model, exposure: Any, formulas: Sequence[str], quantiles: Any, by: Any, reference: Any
 ) -> Design:
-    nodes = [factor_of("exposure", exposure, study._each[0])]
-    nodes += [] if by is None else [factor_of("by", by, study._each[0])]
+    groupers = [factor_of("exposure", exposure, study._each[0])]
+    groupers += [] if by is None else [factor_of("by", by, study._each[0])]
     terms = [term for formula in formulas for term in parse(formula).terms]
-    _refuse_overlap(nodes, terms)
-    cohorts = _complete(study, model, nodes, terms)
-    grouped = [name for node in nodes for name in node.variables]
+    _refuse_overlap(groupers, terms)
+    cohorts = _complete(study, model, groupers, terms)
+    grouped = [name for factor in groupers for name in factor.variables]
     for formula in formulas:
         require_suitable_weights(study._each[0], [*grouped, *variables(formula)])
     remedy = f"For groups, give {keyword('quantiles')}, or the exposure as {EXAMPLE}. For a slope, use jf.fit."
-    levels = grouping(nodes[0], cohorts, quantiles, remedy)
-    groups = None if by is None else grouping(nodes[1], cohorts, None, _TOO_MANY_STRATA)
+    levels = grouping(groupers[0], cohorts, quantiles, remedy)
+    groups = None if by is None else grouping(groupers[1], cohorts, None, _TOO_MANY_STRATA)
     base = levels.place_of(reference)
     cohorts = [_with_groups(cohort, k, levels, base, groups) for k, cohort in enumerate(cohorts)]
     factors = {factor for term in terms for factor in term}
 
-    def sample(name: str, own: Sequence[Cohort | None], constant: set[Node]) -> Sample:
+    def sample(name: str, own: Sequence[Cohort | None], constant: set[Factor]) -> Sample:
         totals = np.array([_totals(cohort, model, levels, base) for cohort in own])
         present = [cohort for cohort in own if cohort is not None]
         return Sample(name, held(study, present) if len(present) == len(own) else None, totals, frozenset(constant))
@@ -87,42 +84,41 @@ def design_of(
         _refuse_changing_strata(groups, cohorts, model)
         for place, level in enumerate(groups.shown):
             own = [_stratum(cohort, codes == place) for cohort, codes in zip(cohorts, groups.codes, strict=True)]
-            constant = {factor for factor in factors if _same(factor, groups.node) or _is_constant(factor, own)}
-            strata.append(sample(f"{groups.node.name} = {level}", own, constant))
+            constant = {
+                factor for factor in factors if factor.source == groups.factor.source or _is_constant(factor, own)
+            }
+            strata.append(sample(f"{groups.factor.name} = {level}", own, constant))
     # The strata's own effects take the place of whatever is constant within each.
     subsumed = set(factors).intersection(*(stratum.constant for stratum in strata)) if strata else set()
     return Design(levels, base, groups, cohorts, sample("", cohorts, subsumed), strata)
 
 
-def written(terms: Sequence[Term]) -> list[str]:
-    """As a formula would have them. Braces hold any expression."""
-    return [":".join(it.text if it.operation == "variable" else f"{{{it.text}}}" for it in term) for term in terms]
-
-
-def _refuse_overlap(nodes: Sequence[Node], terms: Sequence[Term]) -> None:
-    own = {fold(name) for name in nodes[0].variables}
+def _refuse_overlap(groupers: Sequence[Factor], terms: Sequence[Term]) -> None:
+    own = {fold(name) for name in groupers[0].variables}
     for term in terms:
         if any(own <= {fold(name) for name in factor.variables} for factor in term):
             raise ModelError(
-                f"adjust has the term {spell(term)!r}, which holds the exposure, so the ratios would not be the "
+                f"adjust has the term {term.name!r}, which holds the exposure, so the ratios would not be the "
                 "exposure's whole effect. Leave it out: the table adds the exposure. For an interaction, give "
                 f"{keyword('by')}."
             )
-    if len(nodes) > 1 and own == {fold(name) for name in nodes[1].variables}:
-        raise ModelError(f"{keyword('by', nodes[1].name)} is made of the exposure itself. Stratify by another column.")
+    if len(groupers) > 1 and own == {fold(name) for name in groupers[1].variables}:
+        raise ModelError(
+            f"{keyword('by', groupers[1].name)} is made of the exposure itself. Stratify by another column."
+        )
 
 
-def _complete(study: Study, model: Model, nodes: Sequence[Node], terms: Sequence[Term]) -> list[Cohort]:
+def _complete(study: Study, model: Model, groupers: Sequence[Factor], terms: Sequence[Term]) -> list[Cohort]:
     """Each imputation's couples who have every variable of every model."""
-    grouped = [name for node in nodes for name in node.variables]
-    adjusted = [name for term in terms for factor in term for name in factor.variables]
+    grouped = [name for factor in groupers for name in factor.variables]
+    adjusted = [name for term in terms for name in term.variables]
     if clocks := clocks_in(study._each[0], grouped):
         raise ModelError(
             f"{clocks[0]!r} is the number of the cycle, which is no exposure or stratum. For an effect that changes "
             f"with time, fit a formula such as 'x + x:I({clocks[0]} > 3)'."
         )
 
-    select = model._with_formula(" + ".join(variable(name).text for name in [*grouped, *adjusted]))._select
+    select = model._with_formula(" + ".join(Factor.of_column(name).text for name in [*grouped, *adjusted]))._select
     return [select(study)] if study._stack is None else for_each(study._stack, select, study._each)
 
 
@@ -160,19 +156,12 @@ def _refuse_changing_strata(by: Grouping, cohorts: Sequence[Cohort], model: Mode
     for cohort, codes in zip(cohorts, by.codes, strict=True):
         if varies(cohort, codes).any() and not model._weights_by_cycle(cohort):
             raise ModelError(
-                f"{keyword('by', by.node.name)} changes from cycle to cycle, and this model cannot be fitted to some "
+                f"{keyword('by', by.factor.name)} changes from cycle to cycle, and this model cannot be fitted to some "
                 "of a couple's cycles. Use HazardRegression on exact times, or the value at the start."
             )
 
 
-def _same(factor: Node, other: Node) -> bool:
-    def core(node: Node) -> Node:
-        return core(node.arguments[0]) if bare(node).operation == "C" or node.operation == "I" else node
-
-    return core(factor) == core(other)
-
-
-def _is_constant(factor: Node, cohorts: Sequence[Cohort | None]) -> bool:
+def _is_constant(factor: Factor, cohorts: Sequence[Cohort | None]) -> bool:
     present = [cohort for cohort in cohorts if cohort is not None]
     if any(name not in cohort.rows.values for cohort in present for name in factor.variables):  # the cycle
         return False

@@ -12,21 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.codebook import Level, Meaning, listed, plain, warn_of_doubt
+from jaxfecund.codebook import UNKNOWN, Level, Meaning, listed, matched, plain, warn_of_doubt
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.formulas.categories import Category, Factor, intervals, matched
-from jaxfecund.formulas.evaluation import Evaluation
-from jaxfecund.formulas.functions import COMPARISONS, LOGIC
-from jaxfecund.formulas.syntax import parse
-from jaxfecund.formulas.transforms import counted_quantiles
-from jaxfecund.formulas.tree import Node, variable
+from jaxfecund.formulas import Factor, parse
 from jaxfecund.io.names import is_among
 from jaxfecund.models.base import varies
 from jaxfecund.notes import caution, warn
-from jaxfecund.output.wording.terms import bare
-from jaxfecund.precision import as_typed
+from jaxfecund.quantiles import counted_quantiles
 from jaxfecund.spelling import keyword
-from jaxfecund.study.checks import cycles_by_row
+from jaxfecund.study.checks import cycles_by_row, naming_couples
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.study import Study
 
@@ -37,7 +31,7 @@ _ROUNDING = 1e-10  # of the range: how far interpolation may leave a cut point b
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    node: Node
+    factor: Factor
     codes: list[np.ndarray]  # by imputation and row: a place in `levels`
     levels: list[Level]  # as the data have them
     scores: np.ndarray | None  # by level, for a trend, if the levels have an order
@@ -53,7 +47,7 @@ class Grouping:
 
     def place_of(self, reference: Any) -> int:
         if reference is None:
-            reference = self.node.options.get("reference")
+            reference = self.factor.reference
         if reference is None:
             return 0
         (reference,) = plain(np.array([reference if np.ndim(reference) == 0 else str(reference)], object))
@@ -66,19 +60,19 @@ class Grouping:
         if place < 0:
             known = f"1 to {len(self.levels)}" if self.cut_points else self.meaning.coding or listed(self.levels)
             raise DataError(
-                f"{keyword('reference', reference)} is no level of {self.node.name!r}. Its levels are {known}."
+                f"{keyword('reference', reference)} is no level of {self.factor.name!r}. Its levels are {known}."
             )
         return place
 
 
-def factor_of(argument: str, text: Any, study: Study) -> Node:
+def factor_of(argument: str, text: Any, study: Study) -> Factor:
     """A column's name wins over its reading as an expression."""
     if not isinstance(text, str):
         raise ModelError(f"{argument} must be the name of one column, not a {type(text).__name__}.")
     if "(" not in text or is_among(study._columns, text):
-        return variable(text if is_among(study._columns, text) else text.strip("`"))
+        return Factor.of_column(text if is_among(study._columns, text) else text.strip("`"))
     parsed = parse(text)
-    if len(parsed.factors) != 1 or parsed.factors[0].options.get("contrasts"):
+    if len(parsed.factors) != 1 or parsed.factors[0].has_contrast:
         raise ModelError(
             f"{keyword(argument, text)} must be one column, or one expression such as {EXAMPLE}. Make a table for each."
         )
@@ -90,73 +84,62 @@ def counting(cohort: Cohort) -> np.ndarray:
     return cohort.couples.counts[cohort.owner] * (cycles_by_row(cohort) > 0)
 
 
-def grouping(node: Node, cohorts: Sequence[Cohort], quantiles: Any, remedy: str) -> Grouping:
-    columns = [_evaluated(node, cohort) for cohort in cohorts]
+def grouping(factor: Factor, cohorts: Sequence[Cohort], quantiles: Any, remedy: str) -> Grouping:
+    columns = [_evaluated(factor, cohort) for cohort in cohorts]
     if quantiles is None:
-        return _by_level(node, cohorts, columns, remedy)
+        return _by_level(factor, cohorts, columns, remedy)
     if not all(isinstance(column, np.ndarray) for column in columns):
-        raise ModelError(f"{node.name!r} is a category, and so has no quantiles. Leave {keyword('quantiles')} out.")
-    return _by_quantile(node, cohorts, [np.asarray(column, float) for column in columns], _shares(quantiles))
+        raise ModelError(f"{factor.name!r} is a category, and so has no quantiles. Leave {keyword('quantiles')} out.")
+    return _by_quantile(factor, cohorts, [np.asarray(column, float) for column in columns], _shares(quantiles))
 
 
-def takes_one_value(node: Node, cohort: Cohort) -> bool:
+def takes_one_value(factor: Factor, cohort: Cohort) -> bool:
     """In the cycles at risk. An expression such as I(age > 35) may do so although its column does not."""
 
     def constant(column: Any) -> bool:
         column = column[counting(cohort) > 0]
         return bool(column.ndim == 1 and np.all(column == column[0]))
 
-    if all(constant(cohort.rows.values[name]) for name in node.variables):
+    if all(constant(cohort.rows.values[name]) for name in factor.variables):
         return True
     try:
-        value = _evaluated(node, cohort)
+        value = _evaluated(factor, cohort)
     except (DataError, ModelError):  # a curve, a daily variable, or what the fit itself will refuse
         return False
-    return constant(value.codes if isinstance(value, Category) else value)
+    return constant(getattr(value, "codes", value))
 
 
-def _evaluated(node: Node, cohort: Cohort) -> np.ndarray | Category:
-    for name in node.variables:
+def _evaluated(factor: Factor, cohort: Cohort) -> Any:
+    for name in factor.variables:
         if cohort.rows.values[name].ndim > 1:
             raise ModelError(f"{name!r} is a daily variable. Give a column that has one value a cycle.")
-    evaluation = Evaluation(cohort.rows.values, {}, learning=True, meanings=cohort.meanings)
-    with np.errstate(all="ignore"):
-        value = evaluation.evaluate(node)
-    if isinstance(value, Factor):
-        raise ModelError(f"{node.name} is a curve, and has no levels. Fit it, and draw fit.plot('dose_response').")
-    if isinstance(value, Category):
-        return value
-    value = evaluation.finite(np.asarray(value), node.name)
-    if bare(node).operation in (*COMPARISONS, *LOGIC, "isin"):
-        return value.astype(bool)
-    return as_typed(value) if value.dtype.kind == "f" else value
+    return factor.evaluate(cohort.rows.values, cohort.meanings, naming_couples(cohort, cohort.owner))
 
 
-def _by_level(node: Node, cohorts: Sequence[Cohort], columns: list[Any], remedy: str) -> Grouping:
-    numeric = not any(isinstance(column, Category) for column in columns)
-    own = [column if isinstance(column, Category) else _category(column) for column in columns]
+def _by_level(factor: Factor, cohorts: Sequence[Cohort], columns: list[Any], remedy: str) -> Grouping:
+    numeric = all(isinstance(column, np.ndarray) for column in columns)
+    own = [_as_category(column) if isinstance(column, np.ndarray) else column for column in columns]
     # The fullest list gives the order, since some imputations may lack a level.
-    order = list(dict.fromkeys(level for it in sorted(own, key=lambda it: -len(it.levels)) for level in it.levels))
-    cut = bare(node).operation == "cut"
-    order = sorted(order) if numeric else intervals(np.empty(0), bare(node)).levels if cut else order
-    seen = {it.levels[k] for it, c in zip(own, cohorts, strict=True) for k in np.unique(it.codes[counting(c) > 0])}
-    levels = [level for level in order if level in seen]
+    lists = sorted((it.categories.tolist() for it in own), key=len, reverse=True)
+    order = list(dict.fromkeys(level for levels in lists for level in levels))
+    seen = {level for it, cohort in zip(own, cohorts, strict=True) for level in it[counting(cohort) > 0].unique()}
+    levels = [level for level in (sorted(order) if numeric else order) if level in seen]
     if len(levels) > MAX_LEVELS:
-        raise DataError(f"{node.name!r} has {len(levels):,} distinct values, and the limit is {MAX_LEVELS}. {remedy}")
+        raise DataError(f"{factor.name!r} has {len(levels):,} distinct values, and the limit is {MAX_LEVELS}. {remedy}")
     if len(levels) < 2:
-        raise DataError(f"{node.name!r} is {listed(levels)} for all the couples, so there is nothing to compare.")
+        raise DataError(f"{factor.name!r} is {listed(levels)} for all the couples, so there is nothing to compare.")
     places = {level: place for place, level in enumerate(levels)}
-    codes = [np.array([places.get(level, 0) for level in it.levels])[it.codes] for it in own]
-    meaning = Evaluation({}, {}, meanings=cohorts[0].meanings).meaning(node)
+    codes = [np.array([places.get(level, 0) for level in it.categories])[it.codes] for it in own]
+    meaning = cohorts[0].meanings.get(factor.source.name, UNKNOWN)
     scores = np.array(levels, float) if numeric else np.arange(len(levels), dtype=float)
-    ordered = numeric or cut or meaning.ordered or len(levels) == 2
-    return Grouping(node, codes, levels, scores if ordered else None, meaning, "value" if numeric else "rank")
+    ordered = numeric or own[0].ordered or len(levels) == 2
+    return Grouping(factor, codes, levels, scores if ordered else None, meaning, "value" if numeric else "rank")
 
 
-def _category(values: np.ndarray) -> Category:
+def _as_category(values: np.ndarray) -> pd.Categorical:
     codes, distinct = pd.factorize(values, sort=True)
     whole = distinct.dtype.kind == "f" and (distinct % 1 == 0).all() and np.abs(distinct).max() < 2**53
-    return Category(codes, plain(distinct.astype(np.int64) if whole else distinct))
+    return pd.Categorical.from_codes(codes, pd.Index(plain(distinct.astype(np.int64) if whole else distinct), object))
 
 
 def _shares(quantiles: Any) -> np.ndarray:
@@ -173,7 +156,7 @@ def _shares(quantiles: Any) -> np.ndarray:
     )
 
 
-def _by_quantile(node: Node, cohorts: Sequence[Cohort], columns: list[np.ndarray], shares: np.ndarray) -> Grouping:
+def _by_quantile(factor: Factor, cohorts: Sequence[Cohort], columns: list[np.ndarray], shares: np.ndarray) -> Grouping:
     """Over couples or, if the exposure changes, over cycles at risk, so that every layout gives the same groups."""
     changes = any(varies(c, x).any() for c, x in zip(cohorts, columns, strict=True))
     samples = []
@@ -187,17 +170,17 @@ def _by_quantile(node: Node, cohorts: Sequence[Cohort], columns: list[np.ndarray
     slack = _ROUNDING * np.ptp(x)
     edges = edges[np.unique(np.searchsorted(edges + slack, x))[:-1]]  # those that end a group with somebody in it
     if not len(edges):
-        raise DataError(f"{node.name!r} has so many equal values that its quantiles make one group. Use cut().")
+        raise DataError(f"{factor.name!r} has so many equal values that its quantiles make one group. Use cut().")
     if len(edges) < len(shares):
         said = "{exposure:names} has so many equal values that its quantiles make {made} groups, not {asked}."
         advice = " Equal values are kept together; for other groups, give the exposure as a cut()."
-        facts = {"exposure": node.name, "made": len(edges) + 1, "asked": len(shares) + 1}
+        facts = {"exposure": factor.name, "made": len(edges) + 1, "asked": len(shares) + 1}
         warn(caution("tied_quantiles", said + advice, paper=said, **facts))
     group, half = np.searchsorted(edges + slack, x), np.array([0.5])
     medians = [counted_quantiles(x[group == k], counts[group == k], half)[0] for k in range(len(edges) + 1)]
     codes = [np.searchsorted(edges + slack, column) for column in columns]
     names = _quantile_names(edges, np.unique(x), slack)
-    return Grouping(node, codes, names, np.array(medians), scored_by="median", cut_points=tuple(edges.tolist()))
+    return Grouping(factor, codes, names, np.array(medians), scored_by="median", cut_points=tuple(edges.tolist()))
 
 
 def _printed_cut(edge: float, values: np.ndarray, slack: float, decimals: int) -> str:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.analyses.many import fit_pairs
-from jaxfecund.analyses.paper.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of, written
+from jaxfecund.analyses.paper.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of
 from jaxfecund.analyses.paper.findings import Finding, cautions_of, finding_of, method_notes, method_of
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, choice
-from jaxfecund.formulas.syntax import parse
+from jaxfecund.formulas import Term, parse
 from jaxfecund.inference.estimation.maximum import prepare
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.hazard_regression import HazardRegression
@@ -175,9 +175,9 @@ def _formula(job: Job, adjustment: str) -> str:
     terms, constant = parse(adjustment).terms, job.sample.constant
     if job.kind == "interaction":
         kept = [term for term in terms if not constant.issuperset(term)]
-        return " + ".join([f"`{LEVEL}` * `{STRATUM}`", *written(kept)])
-    kept = [tuple(factor for factor in term if factor not in constant) for term in terms]
-    return " + ".join([f"`{_TESTED[job.kind]}`", *written([term for term in kept if term])])
+        return " + ".join([f"`{LEVEL}` * `{STRATUM}`", *(term.text for term in kept)])
+    kept = [Term(factor for factor in term if factor not in constant) for term in terms]
+    return " + ".join([f"`{_TESTED[job.kind]}`", *(term.text for term in kept if term)])
 
 
 def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Job, Finding], trend: bool) -> pd.DataFrame:
@@ -189,8 +189,8 @@ def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Job, Find
 
     for name in formulas:
         for k, sample in enumerate(design.strata or [design.everyone]):
-            head = {"exposure": exposure.node.name, "adjustment": name}
-            head |= {} if by is None else {"by": by.node.name, "stratum": by.shown[k]}
+            head = {"exposure": exposure.factor.name, "adjustment": name}
+            head |= {} if by is None else {"by": by.factor.name, "stratum": by.shown[k]}
             job = Job(name, sample, "levels")
             tests = {"p_trend": p_value(job._replace(kind="trend") if len(exposure.levels) > 2 else job)}
             tests = tests if trend else {"p_trend": np.nan}

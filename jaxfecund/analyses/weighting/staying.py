@@ -9,8 +9,7 @@ import numpy as np
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, Status
-from jaxfecund.formulas import variables
-from jaxfecund.formulas.syntax import parse, spell
+from jaxfecund.formulas import parse, variables
 from jaxfecund.inference.estimate import FitData
 from jaxfecund.inference.estimation.maximum import conclude, solve
 from jaxfecund.inference.probabilities import log_chances, spans
@@ -77,5 +76,5 @@ class Failures:
 
 def in_cycle_alone(formula: str, clocks: tuple[str, ...]) -> str:
     """The formula's terms that hold nothing but the cycle."""
-    terms = [term for term in parse(formula).terms if all(set(factor.variables) <= set(clocks) for factor in term)]
-    return " + ".join(map(spell, terms)) or "1"
+    terms = [term for term in parse(formula).terms if set(term.variables) <= set(clocks)]
+    return " + ".join(term.name for term in terms) or "1"

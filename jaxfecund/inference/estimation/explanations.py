@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, report_at
-from jaxfecund.formulas.stated import learnt_parts
+from jaxfecund.formulas import parse
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.baseline import Baseline
@@ -105,7 +105,7 @@ def _finite_by(estimate: Estimate, assembly: Assembly) -> Note:
 def _learnt_anew(estimate: Estimate) -> list[Note]:
     """With every parameter fixed, the values have most likely come from another study."""
     formulas = () if estimate.free else estimate.model._formulas().values()
-    if not (parts := list(dict.fromkeys(part for formula in formulas for part in learnt_parts(formula)))):
+    if not (parts := list(dict.fromkeys(part for formula in formulas for part in parse(formula).learnt_parts))):
         return []
     sentence = (
         "Every parameter is fixed, but the centres, scales or knots of {parts:names} were learnt from this study. If "

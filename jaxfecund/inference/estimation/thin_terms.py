@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.engine.maximising import scores
-from jaxfecund.formulas.syntax import parse, spell
 from jaxfecund.inference.estimate import Estimate, FitData, Thin
 from jaxfecund.models.clock import cycles_at_risk
 from jaxfecund.models.shifts import as_recorded
@@ -162,11 +161,7 @@ def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
             continue
         read = estimate.model._read_by(cohort, argument).rows.values
         by_name, columns = dict(zip(terms.names, terms.columns(read, len(cohort.rows.start)), strict=True)), []
-        variables = {
-            name: frozenset(variable for factor in term for variable in factor.variables)
-            for term in parse(terms.formula).terms
-            for name in terms.term_columns[spell(term)]
-        }
+        variables = {name: frozenset(column.term.variables) for name, column in terms.design.items()}
         for place, (unknown, value) in enumerate(zip(estimate.unknowns, estimate.values, strict=True)):
             if unknown.column and unknown.column[0] == argument and not estimate.fixed[place]:
                 name, slope = unknown.column[1], 0.0 if unknown.relative or unknown.day is not None else value

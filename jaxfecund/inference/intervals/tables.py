@@ -12,7 +12,6 @@ from scipy.special import chdtrc, fdtrc, stdtr
 
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
-from jaxfecund.formulas.syntax import parse, spell
 from jaxfecund.inference.estimate import HUGE, STATUSES, Estimate, FitData, Pooling
 from jaxfecund.inference.intervals.measures import measures
 from jaxfecund.inference.intervals.profiles import likelihood_ratio_p_values, profile_intervals, require_likelihood
@@ -212,9 +211,9 @@ def _terms_of_columns(text: str, structure: Structure) -> list[str]:
             continue
         parts = [part.strip() for part in text.removeprefix(prefix).split(":")]
         named = sorted((re.sub(r"^C\((.*)\)$", r"\1", part).strip(" `"),) for part in parts)
-        for term in parse(terms.formula).terms:
+        for term in terms.parsed.terms:
             if sorted(factor.variables for factor in term) == named:
-                found.append(prefix + spell(term))
+                found.append(prefix + term.name)
     return found
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError, suggestion
-from jaxfecund.formulas.syntax import parse
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import frame_of, values_of, variable_of
@@ -76,8 +75,7 @@ def _variables(estimate: Estimate, frame: pd.DataFrame, typed: bool) -> list[str
 
 def _needed_clocks(estimate: Estimate, rows: Covariates) -> list[str]:
     """Those that are not given, but share a term with a variable that is."""
-    parsed = parse(estimate.structure.terms["formula"].formula)
-    terms = [{name for factor in term for name in factor.variables} for term in parsed.terms]
+    terms = [set(term.variables) for term in estimate.structure.terms["formula"].parsed.terms]
     absent = [name for name in estimate.clocks if name not in rows]
     return absent if any(term & rows.keys() and term.intersection(absent) for term in terms) else []
 

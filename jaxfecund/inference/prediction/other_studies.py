@@ -12,7 +12,7 @@ from jaxfecund.errors import DataError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.notes import caution, warn
 from jaxfecund.study.cells import unpack
-from jaxfecund.study.checks import offenders
+from jaxfecund.study.checks import naming_couples, offenders
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.recoding import recoded
 from jaxfecund.study.study import Study
@@ -64,15 +64,14 @@ def _caution_of_copying(estimate: Estimate, cohort: Cohort, argument: str) -> No
 
 def _require_known_levels(estimate: Estimate, cohort: Cohort, argument: str) -> None:
     """So that a refusal names the study's couples, and not the spells into which a model cuts them."""
-    named = "" if cohort.layout.noun == "row" else ", whose rows are here named by their couples"
     for part, terms in estimate.structure.terms.items():
         values = estimate.model._read_by(cohort, part).rows.values
         steady = {name: column for name, column in values.items() if column.ndim == 1}
         if steady.keys() >= set(terms.variables):
             try:
-                terms.columns(steady, len(cohort.rows.start), labels=cohort.couples.labels[cohort.owner])
+                terms.columns(steady, len(cohort.rows.start), naming_couples(cohort, cohort.owner))
             except DataError as error:
-                raise DataError(f"In {argument}{named}: {error}") from None
+                raise DataError(f"In {argument}: {error}") from None
 
 
 def _span(days: tuple[int, ...]) -> str:

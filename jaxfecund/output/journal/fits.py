@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfecund.errors import in_sentence
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals.measures import modified_terms
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
+from jaxfecund.output.wording.labels import Labels, capitalised
 from jaxfecund.output.wording.methods import interval_method, model_sentence, totals
 from jaxfecund.output.wording.parameters import Line, lines_of, words_for
 from jaxfecund.output.wording.terms import footnotes

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.errors import DataError
-from jaxfecund.formulas.syntax import parse
+from jaxfecund.errors import DataError, in_sentence
+from jaxfecund.formulas import parse
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.frames import record_of
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
-from jaxfecund.output.wording.terms import footnotes, formula_in_words, name_for_paper, phrase
+from jaxfecund.output.wording.labels import Labels, capitalised
+from jaxfecund.output.wording.terms import footnotes, formula_in_words, name_for_paper
 from jaxfecund.tables import Record
 
 _NEEDED = ("exposure", "adjustment", "level", "reference", "ratio", "measure")
@@ -85,7 +85,7 @@ def variable_in_words(text: str, labels: Labels) -> str:
     if text in labels.titles or labels.own(text) or not text.endswith(")"):
         return labels.column(text)
     try:
-        return str(phrase(parse(text).factors[0], labels))
+        return str(parse(text).factors[0].phrase(labels))
     except ValueError:  # a column after all, such as "Age (years)"
         return text
 

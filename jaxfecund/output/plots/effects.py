@@ -9,8 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxfecund.errors import ModelError
-from jaxfecund.formulas.syntax import parse
-from jaxfecund.formulas.transforms import BASES, counted_quantiles
+from jaxfecund.formulas import Factor, parse
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.intervals.linearity import curve_of, nonlinearity_test
 from jaxfecund.inference.prediction.contrasts import contrast
@@ -21,6 +20,7 @@ from jaxfecund.output.journal.grid import interval_name, p_value
 from jaxfecund.output.plots.curves import bands
 from jaxfecund.output.plots.style import COLOURS, GREY, check_groups, cycle_axis, legend, literal, ratio_axis
 from jaxfecund.output.wording.labels import Labels, capitalised
+from jaxfecund.quantiles import counted_quantiles
 from jaxfecund.spelling import keyword
 from jaxfecund.tables import Record
 
@@ -46,8 +46,8 @@ def dose_response(
     terms, words = estimate.structure.terms[argument], Labels.of_fit(estimate, labels)
     if argument != "formula" or column in estimate.clocks or estimate.structure.meaning(column).kind == "category":
         raise ModelError(f"{term!r} is no quantity of the main formula, so it has no such curve. Draw a forest plot.")
-    splines = [node for node in by_factor if node.arguments and node.arguments[0].operation == "variable"]
-    knots = [knot for node in splines for knot in terms.learnt.get(node.text, {}).get("knots", [])]
+    splines = [factor for factor in by_factor if factor.curve_of == Factor.of_column(column)]
+    knots = [knot for factor in splines for knot in terms.knots_of(factor)]
     sample = _sample(fit_data, column)
     grid, reference = _grid(column, sample, knots, values, reference)
     others = {} if at is None else dict(at)
@@ -71,7 +71,7 @@ def dose_response(
 
 def _only_curve(estimate: Estimate) -> str:
     factors = parse(estimate.model._formulas().get("formula", "1")).factors
-    curves = [node.name for node in factors if node.operation in BASES] or [node.name for node in factors]
+    curves = [factor.name for factor in factors if factor.curve] or [factor.name for factor in factors]
     if len(curves) != 1:
         raise ModelError(f"Name the covariate whose curve to draw, as in {keyword('term', 'age')}.")
     return curves[0]

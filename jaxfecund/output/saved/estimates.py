@@ -15,7 +15,6 @@ import numpy as np
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import Terms
-from jaxfecund.formulas.options import is_number
 from jaxfecund.inference.estimate import STATUSES, Estimate, Thin
 from jaxfecund.inference.estimation.covariances import bound_directions
 from jaxfecund.models.base import Model, Structure
@@ -305,7 +304,7 @@ def _column_to(meaning: Meaning) -> SavedColumn:
 def _meaning(saved: SavedColumn) -> Meaning:
     levels = saved.levels
     require(len(set(levels)) == len(levels), "a column's levels are not distinct")
-    two_codes = len(levels) == 2 and all(map(is_number, levels))
+    two_codes = len(levels) == 2 and not any(isinstance(level, str | bool) or abs(level) >= 1e308 for level in levels)
     require(levels if saved.type == "category" else two_codes or not levels, "a column's levels do not suit its type")
     return Meaning(saved.type, levels, saved.ordered, {pair.code: pair.label for pair in saved.labels})
 

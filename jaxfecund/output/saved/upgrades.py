@@ -12,11 +12,10 @@ from copy import deepcopy
 from typing import Any
 
 from jaxfecund.errors import ModelError
-from jaxfecund.formulas import variables
-from jaxfecund.formulas.expressions import QUOTED
-from jaxfecund.formulas.syntax import parse
+from jaxfecund.formulas import parse, variables
 
 Document = dict[str, Any]
+_QUOTED = r"""`[^`]+`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""  # a name or a text, as version 1 read them
 
 
 def _to_version_2(fit: Document) -> Document:
@@ -26,7 +25,7 @@ def _to_version_2(fit: Document) -> Document:
     model |= {"columns": {}, "cycle_variables": None}
     for argument, entry in model["formulas"].items():
         written = entry["formula"]
-        meant = re.sub(rf"({QUOTED})|\s*%in%\s*", lambda match: match[1] or " in ", written)
+        meant = re.sub(rf"({_QUOTED})|\s*%in%\s*", lambda match: match[1] or " in ", written)
         if _reads_differently(written, meant):
             model["arguments"][argument] = entry["formula"] = meant
             fit["warnings"].append(
@@ -105,4 +104,4 @@ def may_have_misread_its_study(document: Document) -> bool:
     if document["version"] > 1:
         return False
     factors = [factor for entry in document["model"]["formulas"].values() for factor in parse(entry["formula"]).factors]
-    return any(factor.operation not in ("variable", "C") for factor in factors)
+    return any(not factor.source.is_column for factor in factors)

@@ -132,8 +132,3 @@ def _value_in_words(value: Any) -> str:
 def capitalised(text: str) -> str:
     """A word with a capital further on, such as pH, is left alone."""
     return text if re.match(r"\w+?[A-Z]", text) else text[:1].upper() + text[1:]
-
-
-def in_sentence(text: str) -> str:
-    """Without the capital that a label has only because it begins a line."""
-    return text[0].lower() + text[1:] if re.match(r"[A-Z][a-z]+\b", text) else text

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxfecund.errors import counted, in_series
+from jaxfecund.errors import counted, in_sentence, in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.leaving import PART as LEAVING
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import information_among, names_in_words
-from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence
+from jaxfecund.output.wording.labels import Labels, capitalised
 from jaxfecund.output.wording.parameters import lines_of, words_for
 from jaxfecund.output.wording.terms import Words, formula_in_words, sentences_of
 from jaxfecund.study.cohort import Cohort
@@ -175,7 +175,7 @@ def _covariates(estimate: Estimate, argument: str, labels: Labels) -> Iterator[s
     elif parts := list(dict.fromkeys(f"the {in_sentence(line.part)}" for line in lines if line.part)):
         yield f"{capitalised(in_series(parts))} depended on {covariates}."
     else:
-        subject = "The covariates were" if len(terms.term_columns) > 1 else "The covariate was"
+        subject = "The covariates were" if len(terms.parsed.terms) > 1 else "The covariate was"
         yield f"{subject} {covariates}."
         references = {in_sentence(line.heading): line.text for line in lines if line.reference}
         if len(references) > 1:

@@ -7,17 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
-import numpy as np
-
 from jaxfecund.codebook import Level
-from jaxfecund.formulas import Terms
-from jaxfecund.formulas.evaluation import Evaluation
-from jaxfecund.formulas.syntax import parse
-from jaxfecund.formulas.tree import Node
+from jaxfecund.errors import in_sentence
+from jaxfecund.formulas import Factor, Phrase, Piece, Terms
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.parameters import Role, Unknown
-from jaxfecund.output.wording.labels import Labels, capitalised, in_sentence, name_in_words
-from jaxfecund.output.wording.terms import CURVES, Phrase, Words, bare, name_for_paper, phrase
+from jaxfecund.output.wording.labels import Labels, capitalised, name_in_words
+from jaxfecund.output.wording.terms import Words, name_for_paper
 
 _ORDER = (Role.EFFECT, Role.HETEROGENEITY, Role.SHARE, Role.LEVEL, Role.BASELINE)
 
@@ -115,70 +111,46 @@ class _Columns:
     """The words for the columns of one formula."""
 
     def __init__(self, terms: Terms, labels: Labels) -> None:
-        self.terms, self.labels, self.factors = terms, labels, parse(terms.formula).factors
-        self.parts = dict(zip(terms.names, terms._layout.parts, strict=True))
-        nobody = Evaluation(dict.fromkeys(terms.variables, np.empty(0)), terms.learnt, meanings=terms._meanings)
-        self.codings = [nobody.factor(node) for node in self.factors]
+        self.terms, self.labels = terms, labels
 
     def lines(self, unknowns: dict[int, Unknown]) -> Iterator[Line]:
         """For the parameters of one term."""
         first, like = next(iter(unknowns.items()))
-        parts = {place: self.parts[unknown.column[1]] for place, unknown in unknowns.items() if unknown.column}
+        pieces = {place: self.terms.design[it.column[1]].pieces for place, it in unknowns.items() if it.column}
         part, day = _part(like), "" if like.day is None else f", day {like.day}"
-        factor = parts[first][0][0]
-        node = self.factors[factor]
-        heading = str(phrase(node, self.labels)) + day
-        if all(len(own) == 1 for own in parts.values()):
-            places = {self._level(*own[0]): place for place, own in parts.items()}
+        factor = pieces[first][0].factor
+        heading = str(factor.phrase(self.labels)) + day
+        if all(len(own) == 1 for own in pieces.values()):
+            places = {self._level(own[0]): place for place, own in pieces.items()}
             if None not in places:
-                for level in self._levels(node) or self._two_codes(node):
-                    text = self.labels.level(_source(node), level)
+                for level in self.terms.levels_of(factor) or self._two_codes(factor):
+                    text = self.labels.level(factor.source.name, level)
                     yield Line(places.get(level, first), text, heading, part, reference=level not in places)
                 return
-        for place, own in parts.items():
-            yield Line(place, " × ".join(self._piece(*each) for each in own) + day, part=part)
+        for place, own in pieces.items():
+            yield Line(place, " × ".join(map(self._in_words, own)) + day, part=part)
 
-    def _levels(self, node: Node) -> list[Level]:
-        learnt = self.terms.learnt
-        return learnt.get(bare(node).text, {}).get("levels", [])
-
-    def _two_codes(self, node: Node) -> tuple[Level, ...]:
-        """Those of a labelled number whose slope is the contrast of the two."""
-        meaning = self.terms._meanings.get(node.name) if node.operation == "variable" else None
+    def _two_codes(self, factor: Factor) -> tuple[Level, ...]:
+        """The codes of a labelled number, if there are two and its slope compares them."""
+        meaning = self.terms.meanings.get(factor.name) if factor.is_column else None
         if meaning is None or meaning.kind != "number" or not meaning.levels:
             return ()
         low, high = meaning.levels
-        named = any(self.labels.level(node.name, code) != str(code) for code in meaning.levels)
+        named = any(self.labels.level(factor.name, code) != str(code) for code in meaning.levels)
         return meaning.levels if named and float(high) - float(low) == 1 else ()
 
-    def _suffix(self, factor: int, reduced: bool, k: int) -> str:
-        coding = self.codings[factor]
-        return (coding.reduced if reduced and coding.reduced else coding.full).suffixes[k]
+    def _level(self, piece: Piece) -> Level | None:
+        codes = self._two_codes(piece.factor)
+        return codes[1] if codes else self.terms.level_in(piece)
 
-    def _level(self, factor: int, reduced: bool, k: int) -> Level | None:
-        """The level of which this column is the indicator, if it is one."""
-        node, suffix = self.factors[factor], self._suffix(factor, reduced, k)
-        if codes := self._two_codes(node):
-            return codes[1]
-        contrast = bare(node).options.get("contrasts")
-        if contrast and (contrast.kind == "custom" or (reduced and contrast.kind not in ("treatment", "SAS"))):
-            return None
-        return next((level for level in self._levels(node) if suffix == f"[{'T.' * reduced}{level}]"), None)
-
-    def _piece(self, factor: int, reduced: bool, k: int) -> str:
-        node, level = self.factors[factor], self._level(factor, reduced, k)
-        words = phrase(node, self.labels)
+    def _in_words(self, piece: Piece) -> str:
+        factor, level = piece.factor, self._level(piece)
+        words = factor.phrase(self.labels)
         if level is not None:
-            return str(words.then(self.labels.level(_source(node), level)))
-        if bare(node).operation in CURVES:
-            return str(words.then(f"{'polynomial' if bare(node).operation == 'poly' else 'spline'} term {k + 1}"))
-        suffix = self._suffix(factor, reduced, k)
-        return str(words.then(f"contrast {suffix[1:-1].rpartition('.')[2]}") if suffix else words)
-
-
-def _source(node: Node) -> str:
-    """The column whose levels a category has, or the expression that makes them."""
-    return _source(node.arguments[0]) if node.operation in ("I", "C") else node.name
+            return str(words.then(self.labels.level(factor.source.name, level)))
+        if factor.curve:
+            return str(words.then(f"{factor.curve} term {piece.place + 1}"))
+        return str(words.then(f"contrast {piece.suffix[1:-1].rpartition('.')[2]}") if piece.suffix else words)
 
 
 def _part(unknown: Unknown) -> str:

@@ -1,0 +1,164 @@
+"""One expression in the columns: a factor of a formula, or a condition that chooses rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.codebook import Level, Meaning, plain
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.formulas import categories, words
+from jaxfecund.formulas.categories import Category, Codings
+from jaxfecund.formulas.evaluation import Evaluation, RowNames
+from jaxfecund.formulas.expressions import QUOTED, Node, read_expression, variable
+from jaxfecund.formulas.functions import CURVES, TESTS
+from jaxfecund.precision import as_typed
+
+_JOINER = re.compile(rf"({QUOTED})|(&&?)|\|\|?")
+_NO, _UNKNOWN, _YES = 0.0, 0.5, 1.0  # so that "and" is the least of its sides, and "or" the greatest
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column, or an expression such as `log(bmi)` or `C(parity)`. Factors that are spelt alike are equal."""
+
+    _node: Node  # only this package reads it
+
+    @staticmethod
+    def of_column(name: str) -> Factor:
+        return Factor(variable(name))
+
+    @property
+    def name(self) -> str:
+        """As a parameter's name has it."""
+        return self._node.name
+
+    @property
+    def text(self) -> str:
+        """As it is written in a formula. Braces hold any expression."""
+        return self._node.text if self.is_column else f"{{{self._node.text}}}"
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self._node.variables
+
+    @property
+    def is_column(self) -> bool:
+        return self._node.operation == "variable"
+
+    @property
+    def source(self) -> Factor:
+        """The column or the expression inside any I(...) and C(...), whose values a category's levels are."""
+        return Factor(self._node.source)
+
+    @property
+    def curve(self) -> str | None:
+        """Either "polynomial" or "spline", for a factor that is a basis of one."""
+        operation = self._node.bare.operation
+        if operation not in CURVES:
+            return None
+        return "polynomial" if operation == "poly" else "spline"
+
+    @property
+    def curve_of(self) -> Factor | None:
+        """What it is a polynomial or a spline of."""
+        return Factor(self._node.bare.arguments[0]) if self.curve else None
+
+    @property
+    def has_contrast(self) -> bool:
+        return bool(self._node.bare.options.get("contrasts"))
+
+    @property
+    def reference(self) -> Level | None:
+        """The level that `C(x, reference=...)` names."""
+        return self._node.bare.options.get("reference")
+
+    def phrase(self, labels: words.Labels) -> words.Phrase:
+        """In words for a table's row: "Age (per 5 units)"."""
+        return words.phrase(self._node, labels)
+
+    def described(self, labels: words.Labels, knots: Sequence[float] = ()) -> words.Phrase:
+        """In words for a methods paragraph: "Age (restricted cubic spline with knots at 25, 30 and 35)"."""
+        return words.described(self._node, labels, knots)
+
+    def evaluate(self, values: Mapping[str, Any], meanings: Mapping[str, Meaning], name_rows: RowNames) -> Any:
+        """Its value in each row: an array of numbers or of booleans, or a Categorical. A curve has no one value.
+
+        The Categorical is `ordered` if it is a cut(), or if the column's own levels are.
+        """
+        node, evaluation = self._node, Evaluation(values, {}, True, None, name_rows, meanings)
+        with np.errstate(all="ignore"):
+            value = evaluation.evaluate(node)
+        if isinstance(value, Codings):
+            raise ModelError(f"{node.name} is a curve, and has no levels. Fit it, and draw fit.plot('dose_response').")
+        if isinstance(value, Category):
+            is_cut = node.source.operation == "cut"
+            levels = pd.Index(value.levels, object)
+            category = pd.Categorical.from_codes(value.codes, levels, is_cut or evaluation.meaning(node).ordered)
+            if is_cut and not node.bare.options.get("levels"):  # with its empty intervals, as in any other data
+                return category.set_categories(pd.Index(categories.intervals(np.empty(0), node.source).levels, object))
+            return category
+        value = evaluation.finite(np.asarray(value), node.name)
+        if node.bare.operation in TESTS:
+            return value.astype(bool)
+        return as_typed(value) if value.dtype.kind == "f" else value
+
+
+class Condition:
+    """A test of each row, such as "age < 35 & site == 'north'".
+
+    As in R, Stata and `DataFrame.query`, & and | may join comparisons that have no brackets.
+    """
+
+    def __init__(self, text: str) -> None:
+        self._node = read_expression(_JOINER.sub(lambda match: match[1] or (" and " if match[2] else " or "), text))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self._node.variables
+
+    @property
+    def matched_variables(self) -> list[str]:
+        """The columns that are tested for equality or membership."""
+        tests = (node for node in self._node.walk() if node.operation in ("equal", "not_equal", "isin"))
+        return [name for node in tests for name in node.variables]
+
+    def truth(self, of_test: Callable[[Factor], np.ndarray]) -> np.ndarray:
+        """By row 1, 0, or NaN where a missing value leaves it open, given the same for each test that it joins."""
+
+        def of(node: Node) -> np.ndarray:
+            if node.operation == "logical_not":
+                return _YES - of(node.arguments[0])
+            if node.operation in ("logical_and", "logical_or"):
+                join = np.min if node.operation == "logical_and" else np.max
+                return join([of(side) for side in node.arguments], axis=0)
+            return np.nan_to_num(of_test(Factor(node)), nan=_UNKNOWN)
+
+        truth = of(self._node)
+        return np.where(truth == _UNKNOWN, np.nan, truth)
+
+    @staticmethod
+    def holds(test: Factor, values: Mapping[str, Any], meanings: Mapping[str, Meaning], name_rows: RowNames) -> Any:
+        """One of its tests, as 1 or 0, in rows that lack none of that test's values."""
+        evaluation = _WithAnyLevels(values, {}, True, None, name_rows, meanings)
+        with np.errstate(all="ignore"):
+            result = evaluation.finite(evaluation.number(test._node, test._node), test.name)
+        if ((result != _NO) & (result != _YES)).any():
+            raise DataError(f"{test.name} is a number, and not true or false. Compare it with something, as in x > 0.")
+        return result
+
+
+class _WithAnyLevels(Evaluation):
+    """A condition makes no columns, so its categories may have any number of levels, as identifiers do."""
+
+    def column(self, node: Node) -> np.ndarray | Category:
+        values = self.values[node.name]
+        if isinstance(values, np.ndarray):
+            return values
+        codes, levels = categories.observed(values)
+        return Category(codes, plain(levels))
