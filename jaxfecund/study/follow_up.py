@@ -101,9 +101,11 @@ class FollowUp:
             raise DataError(f"no couple is left to analyse. {reasons}")
         if cohort.rows.weights is None:
             return FollowUp(cohort, self.source)
-        total = cohort.heads @ cohort.rows.weights[cohort.offsets[:-1]]
-        require_weight(cohort, total > 0)
-        return FollowUp(cohort.with_rows(weights=cohort.rows.weights / (total / cohort.heads.sum())), self.source)
+        weights = cohort.rows.weights
+        require_weight(cohort, weights.any())
+        # The scale is that of the couples' first rows, unless those all have the weight 0.
+        scale = cohort.heads @ weights[cohort.offsets[:-1]] / cohort.heads.sum() or weights[weights > 0].mean()
+        return FollowUp(cohort.with_rows(weights=weights / scale), self.source)
 
 
 def require_weight(cohort: Cohort, any_positive: Any) -> None:
