@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -67,8 +67,12 @@ def fit_pairs(
     devices: Any = None,
     progress: bool | None = None,
     penalty: str | Mapping[str, float] | None = None,
+    omitted: Sequence[Collection[str]] | None = None,
 ) -> list[Fit]:
-    """Each model's fit to its study, with no warning of their statuses. An error calls the pair by its `name`."""
+    """Each model's fit to its study, with no warning of their statuses. An error calls the pair by its `name`.
+
+    `omitted` has, for each pair, the columns of its main formula to leave out.
+    """
     workers = Workers.of(devices)
     parts = [study._each if isinstance(study, Study) else (study,) for _, study in asked]
     owners = [k for k, part in enumerate(parts) for _ in part]
@@ -79,7 +83,8 @@ def fit_pairs(
 
     def ready(k: int) -> tuple[FitData, str | None]:
         try:
-            fit_data = prepare(*pairs[k], fixed, local, lenient=True, penalty=penalty)
+            columns = omitted[owners[k]] if omitted else ()
+            fit_data = prepare(*pairs[k], fixed, local, lenient=True, penalty=penalty, omitted=columns)
             return fit_data, covariance_kind(covariance, fit_data.cohort)
         except (DataError, ModelError) as error:
             raise type(error)(f"In {name(owners[k])}: {error}") from None

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfecund.codebook import Level, Meaning, listed, matched, warn_of_doubt
+from jaxfecund.codebook import Level, Meaning, listed, matched, number_of, warn_of_doubt
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas.expressions import Node
-from jaxfecund.formulas.functions import MAX_COLUMNS, MAX_DEGREE
+from jaxfecund.formulas.functions import MAX_COLUMNS, MAX_DEGREE, is_rising
 
 _CLASSES = {"sum": "SumContrasts", "helmert": "HelmertContrasts", "diff": "DiffContrasts", "poly": "PolyContrasts"}
 
@@ -73,6 +73,16 @@ def intervals(x: np.ndarray, node: Node) -> Category:
     if lowest:
         names[0] = f"[{str(names[0])[1:]}"
     return Category(codes, node.options["labels"] or names)
+
+
+def has_order(node: Node, levels: Sequence[Level], meaning: Meaning) -> bool:
+    """Whether the order of a category's levels means anything. It does not if they are merely sorted texts."""
+    if len(levels) < 3 or meaning.ordered or node.source.operation == "cut" or node.bare.options.get("levels"):
+        return True
+    if is_rising([number_of(level) for level in levels]):
+        return True
+    texts = [str(level) for level in levels]
+    return texts != sorted(texts) and texts != sorted(texts, key=str.casefold)  # R's factor() ignores the case
 
 
 def code(category: Category, node: Node, meaning: Meaning) -> Codings:

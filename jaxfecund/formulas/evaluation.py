@@ -65,6 +65,12 @@ class Evaluation:
         if isinstance(value, Codings):
             return value
         if isinstance(value, Category):
+            is_trend = self.learning and node.contrast.kind == "poly"
+            if is_trend and not categories.has_order(node, value.levels, self.meaning(node)):
+                raise DataError(
+                    f"{node.name} fits a trend over the levels {listed(value.levels)}, whose order is only "
+                    "alphabetical. Give levels=[...] in their own order, or make the column an ordered category."
+                )
             return categories.code(value, node, self.meaning(node))
         return Codings(Coding(("",), lambda _: value))
 

@@ -78,6 +78,10 @@ class Factor:
         """The level that `C(x, reference=...)` names."""
         return self._node.bare.options.get("reference")
 
+    def has_order(self, levels: Sequence[Level], meaning: Meaning) -> bool:
+        """Whether these levels of it, as `evaluate` lists them, are in an order that is more than alphabetical."""
+        return categories.has_order(self._node, levels, meaning)
+
     def phrase(self, labels: words.Labels) -> words.Phrase:
         """In words for a table's row: "Age (per 5 units)"."""
         return words.phrase(self._node, labels)

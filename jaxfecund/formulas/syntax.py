@@ -34,11 +34,6 @@ class Term(tuple[Factor, ...]):
         return ":".join(factor.name for factor in self)
 
     @property
-    def text(self) -> str:
-        """As it is written in a formula."""
-        return ":".join(factor.text for factor in self)
-
-    @property
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for factor in self for name in factor.variables))
 

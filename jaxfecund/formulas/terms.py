@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import isclose
 from typing import Any
@@ -92,6 +92,10 @@ class Terms:
         by_day = tuple(name for name in parsed.variables if name in daily and name not in learnt)
         evaluation = Evaluation(dict.fromkeys(parsed.variables, np.empty(0)), learnt)
         return Terms(formula, learnt, by_day, _arrange(parsed, evaluation, by_day)[1])
+
+    def without(self, names: Collection[str]) -> Terms:
+        """With these columns left out, as R leaves out those that are aliased."""
+        return replace(self, design={name: column for name, column in self.design.items() if name not in names})
 
     # What the columns are.
 

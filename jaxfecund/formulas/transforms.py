@@ -16,6 +16,7 @@ from jaxfecund.formulas.expressions import Node
 from jaxfecund.formulas.functions import SCALINGS, inner_knots, is_number, is_numbers, is_rising
 from jaxfecund.quantiles import counted_quantiles
 
+_TIED = 1e-12  # relative; values that are closer differ only by rounding, as 0.1 + 0.2 and 0.3 do
 _POINTS = 12  # between each two knots, at which a basis is compared with a line
 _STRAIGHT = 1e-8  # a basis that departs from a line by less, for its size, does so by rounding
 _LINEAR = ("I", *SCALINGS, "add", "subtract", "multiply", "divide", "negative")
@@ -32,7 +33,7 @@ def learn(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[str, Any
     if not is_rising(knots):
         raise DataError(
             f"The knots of {node.name} would be {', '.join(f'{knot:g}' for knot in knots[:20])}, which do not rise. "
-            "With many tied values, ask for fewer knots or list them; listed knots must lie inside the bounds."
+            "The column must vary, and any knots that are listed must lie inside its range and the bounds."
         )
     if node.operation != "rcs" and not _is_scale(x):
         if node.options["lower_bound"] is None:
@@ -121,7 +122,8 @@ def _harrell_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list
     if isinstance(knots, list):
         return [float(knot) for knot in knots]
     outer = 0.1 if knots == 3 else 0.05 if knots < 7 else 0.025
-    return counted_quantiles(x, counts, np.linspace(outer, 1 - outer, knots))
+    quantiles = counted_quantiles(x, counts, np.linspace(outer, 1 - outer, knots))
+    return quantiles if _are_apart(quantiles, x) else _knots_among_ties(node, x, counts, knots)
 
 
 def _bounded_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list[float]:
@@ -138,7 +140,40 @@ def _bounded_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list
             inner = counted_quantiles(x[inside], None if counts is None else counts[inside], shares)
         else:
             inner = counted_quantiles(np.unique(x[inside]), None, shares)
+        if inner and not _are_apart([lower, *inner, upper], x):
+            margin = _TIED * np.abs(x).max()
+            inside = (lower + margin < x) & (x < upper - margin)
+            inner = _knots_among_ties(node, x[inside], None if counts is None else counts[inside], len(inner))
     return [float(knot) for knot in (lower, *inner, upper)]
+
+
+def _are_apart(knots: Sequence[float], x: np.ndarray) -> bool:
+    return bool((np.diff(knots) > _TIED * np.abs(x).max()).all())
+
+
+def _knots_among_ties(node: Node, x: np.ndarray, counts: np.ndarray | None, number: int) -> list[float]:
+    """Knots for a covariate whose usual quantiles coincide, as when most women drink nothing.
+
+    A value that several evenly spaced quantiles fall on gets one knot, and the remaining knots are spread over the
+    other values in the same way. Each knot is a different value of the data, so the spline can always be estimated.
+    """
+    order = np.argsort(x)
+    x, weights = x[order], np.ones(len(x)) if counts is None else counts[order]
+    firsts = np.flatnonzero(np.diff(x, prepend=-np.inf) > _TIED * np.abs(x).max(initial=0))
+    if len(firsts) < number:
+        raise DataError(
+            f"{node.name} has too few distinct values for its knots. Ask for fewer knots, or enter the column as a "
+            f"category: C({node.arguments[0].text})."
+        )
+    values, weights = x[firsts], np.add.reduceat(weights, firsts)
+    knots: list[float] = []
+    while left := number - len(knots):
+        shares = (np.arange(left) + 0.5) / left
+        places, times = np.unique(np.searchsorted(np.cumsum(weights), shares * weights.sum()), return_counts=True)
+        taken = places[times == times.max()]
+        knots += values[taken].tolist()
+        values, weights = np.delete(values, taken), np.delete(weights, taken)
+    return sorted(knots)
 
 
 def _is_scale(x: np.ndarray) -> bool:

@@ -277,3 +277,30 @@ def test_a_plain_formula_needs_no_formulaic():
         "jf.loglik(jf.BetaGeometric('a*b'), study); assert 'formulaic' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+TIED = {
+    "mostly none": np.r_[np.zeros(80), 1:41],
+    "nearly all none": np.r_[np.zeros(114), 1:7],
+    "mostly at the limit": np.r_[1:41, np.full(80, 41.0)],
+    "mostly 28 days": np.r_[8:28, np.full(80, 28.0), 29:49],
+    "a short scale": np.repeat(np.arange(6.0), [70, 30, 12, 4, 3, 1]),
+    "equal but for rounding": np.r_[np.linspace(0, 0.2, 40), np.full(40, 0.3), np.full(40, 0.1 + 0.2)],
+}
+
+
+@pytest.mark.parametrize("spline", ["rcs(x, 4)", "rcs(x, 5)", "bs(x, df=5)", "bs(x, df=3, degree=1)", "cr(x, df=4)"])
+@pytest.mark.parametrize("shape", TIED)
+def test_a_spline_of_a_covariate_with_many_ties_has_all_its_degrees_of_freedom(shape, spline):
+    x = TIED[shape]
+    study = one_cycle({"x": x})
+    basis = columns(spline, study, {"x": np.unique(x)}).assign(intercept=1.0)
+    assert np.linalg.matrix_rank(basis, tol=1e-7) == basis.shape[1]
+    values, counts = np.unique(x, return_counts=True)
+    counted = one_cycle({"x": values[::-1], "n": counts[::-1]}, counts="n")
+    assert held(spline, counted).knots["x"] == pytest.approx(held(spline, study).knots["x"])
+
+
+def test_a_tied_value_takes_one_knot_and_the_others_are_spread_over_the_rest():
+    # The quartiles of the 41 drinkers are 11 and 31.
+    assert held("rcs(x, 3)", one_cycle({"x": np.r_[np.zeros(80), 1:42]})).knots["x"] == [0, 11, 31]

@@ -97,7 +97,7 @@ def test_a_bad_formula_is_refused_with_its_remedy(formula, message):
         ("C(same)", "only one level"),
         ("scale(same)", "every row"),
         ("poly(parity, 3)", "distinct"),
-        ("rcs(parity, 7)", "tied"),
+        ("rcs(parity, 7)", r"too few distinct values.*C\(parity\)"),
         ("log(site)", "is a category"),
         ("I(site == 'A')", "'a', 'b', 'c'"),
         ("I(parity == '1')", "without quotes"),
@@ -248,3 +248,17 @@ def test_mistyped_formulas_end_in_our_errors():
         with suppress(DataError, ModelError):
             # Every coefficient is 0, so each chance is 1/2 unless a column is infinite or undefined.
             assert held(" ".join(tokens), STUDY).loglik == pytest.approx(6 * np.log(0.5))
+
+
+@pytest.mark.parametrize("formula", ["log(parity)", "log(parity):I(cycle > 1)", "cut(parity, [0, 1, 2])"])
+def test_an_error_in_learning_a_formula_names_the_users_rows_or_couples(formula):
+    frame = pd.DataFrame({"parity": [None, 1, 0, 2, 0], "ttp": [1, 2, 3, 2, 2]}, index=list("vwxyz"))
+    rows = frame.loc[frame.index.repeat(frame["ttp"])].rename_axis("id").reset_index()
+    rows = rows.assign(cycle=rows.groupby("id").cumcount() + 1, event=lambda it: it["cycle"] == it["ttp"])
+    by_couple = jf.Study.from_couples(frame, time="ttp", event=True, missing="drop")
+    by_cycle = jf.Study.from_cycles(rows, couple="id", cycle="cycle", event="event", missing="drop")
+    for study, noun in ((by_couple, "rows"), (by_cycle, "couples")):
+        with pytest.raises(DataError, match=rf"2 {noun} \(x, z\)"):
+            jf.fit(jf.HazardRegression(formula), study)
+        with pytest.raises(DataError, match=rf"2 {noun} \(x, z\)"):
+            jf.ratio_table(study, "cut(parity, [0, 1, 2])")

@@ -183,3 +183,83 @@ def test_a_ratio_above_0_is_never_printed_as_0(tmp_path):
         table.loc[1, ["ratio", "lower", "upper"]] = numbers
         jf.export(table, tmp_path / "table.html")
         assert printed in (tmp_path / "table.html").read_text()
+
+
+def with_parity(data):
+    """Parity 0 to 3 that agrees with `parous`, and the same as text."""
+    parity = data.parous * (1 + data.id % 3)
+    return data.assign(parity=parity, births=parity.map(dict(enumerate(["none", "one", "two", "three"]))))
+
+
+def by_hand(data, formula, penalty=None, **options):
+    """The ratios of tea in one stratum, from an ordinary fit."""
+    fit = jf.fit(jf.HazardRegression(f"tea + {formula}", link="logit"), study(data, **options), penalty=penalty)
+    return fit.table().loc[["tea[T.some]", "tea[T.much]"], ["ratio", "ratio_upper"]].to_numpy()
+
+
+@pytest.mark.parametrize(
+    "coding",
+    [
+        "C(parity)",
+        "C(parity, reference=0)",
+        "C(parity, levels=[2, 0, 1, 3])",
+        "C(parity, contr.treatment(0))",
+        "C(parity, contr.sum)",
+        "C(parity, contr.poly(scores=[0, 1, 2, 5]))",
+        "C(parity, [[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, 0]])",
+        "births",
+        "C(births, reference='none')",
+        "I(births in ['none', 'one']) + I(births == 'two') + I(births != 'none')",
+        "poly(parity, 3)",
+        "rcs(parity, 4)",
+        "parity + I(parity**2) + I(parity**3)",
+    ],
+)
+def test_strata_that_an_adjustment_implies_give_the_same_table_under_any_coding(coding):
+    data = with_parity(cycles())
+    table = adjusted(study(data), "tea", f"age + {coding}", by="I(parity > 0)")
+    expected = [by_hand(data.query("parity == 0"), "age"), by_hand(data.query("parity > 0"), "age + C(parity)")]
+    assert table.loc[~table["reference"], ["ratio", "upper"]].to_numpy() == approx(np.vstack(expected), rel=1e-5)
+    whole = jf.fit(jf.HazardRegression("tea*parous + age + I(parity == 2) + I(parity == 3)", link="logit"), study(data))
+    assert table["p_interaction"].to_numpy() == approx(whole.wald_test("tea:parous").p_value, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "options", "penalty"), [(cycles, {}, "firth"), (imputed, {"imputation": "imp"}, None)]
+)
+def test_strata_that_an_adjustment_implies_with_a_penalty_or_imputations(rows, options, penalty):
+    data = with_parity(rows())
+    formula = "bmi + C(parity, reference=0)*I(cycle > 3) - I(cycle > 3)"
+    table = adjusted(study(data, **options), "tea", formula, by="parous", penalty=penalty)
+    plain = "bmi + C(parity) + I(parity == 2):I(cycle > 3) + I(parity == 3):I(cycle > 3)"
+    expected = by_hand(data.query("parous == 1"), plain, penalty, **options)
+    assert table[["ratio", "upper"]].to_numpy()[4:] == approx(expected, rel=1e-4)
+    assert 0 < table["p_interaction"][0] < 1
+
+
+def test_knots_that_lie_outside_a_stratum_are_no_obstacle():
+    table = adjusted(study(), "tea", "bs(age, knots=[27, 35], degree=1)", by="I(age >= 30)")
+    expected = by_hand(cycles().query("age >= 30"), "age + maximum(age, 35)")
+    assert table[["ratio", "upper"]].to_numpy()[4:] == approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("storage", [str, "category"])
+def test_text_in_alphabetical_order_has_no_trend(storage):
+    data = cycles().assign(tea=lambda rows: rows.tea.astype(str).astype(storage))
+    for exposure in ("tea", "C(tea, reference='none')"):
+        with pytest.raises(jf.DataError, match=r"alphabetical order: 'much', 'none', 'some'.*C\(tea, levels="):
+            adjusted(study(data), exposure, "1", trend=True)
+    with pytest.raises(jf.DataError, match="only alphabetical.*levels="):
+        jf.fit(jf.HazardRegression("C(tea, contr.poly)"), study(data))
+
+
+def test_any_stated_order_serves_for_a_trend():
+    data = cycles().assign(
+        text=lambda rows: rows.tea.astype(str),
+        listed=lambda rows: rows.tea.cat.as_unordered(),
+        cups=lambda rows: rows.tea.cat.codes,
+    )
+    slope = jf.fit(jf.HazardRegression("cups", link="logit"), study(data)).table()["p_value"]["cups"]
+    for exposure in ("C(text, levels=['none', 'some', 'much'])", "listed", "C(cups)"):
+        assert adjusted(study(data), exposure, "1", trend=True)["p_trend"][0] == approx(slope, rel=1e-5)

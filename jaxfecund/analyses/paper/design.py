@@ -12,10 +12,11 @@ import pandas as pd
 from jaxfecund.analyses.paper.groupings import EXAMPLE, Grouping, counting, factor_of, grouping, takes_one_value
 from jaxfecund.analyses.paper.samples import held, stratum_of, tallies
 from jaxfecund.codebook import Meaning
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor, Term, parse, variables
 from jaxfecund.io.names import fold
-from jaxfecund.models.base import Model, varies
+from jaxfecund.models.base import Model, learn_terms, varies
+from jaxfecund.notes import held_back
 from jaxfecund.spelling import keyword
 from jaxfecund.study.clock import clocks_in
 from jaxfecund.study.cohort import Cohort
@@ -36,6 +37,7 @@ class Sample:
     study: Study | None  # None if some imputation has nobody here
     totals: np.ndarray  # (imputations, levels, 3)
     constant: frozenset[Factor]  # the factors that do not vary here, and cannot be adjusted for
+    borrowed: Mapping[Factor, str]  # for a factor that keeps the whole study's coding, the sum of its columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,14 @@ def design_of(
     def sample(name: str, own: Sequence[Cohort | None], constant: set[Factor]) -> Sample:
         totals = np.array([_totals(cohort, model, levels, base) for cohort in own])
         present = [cohort for cohort in own if cohort is not None]
-        return Sample(name, held(study, present) if len(present) == len(own) else None, totals, frozenset(constant))
+        if len(present) < len(own):
+            return Sample(name, None, totals, frozenset(constant), {})
+        borrowed = {}
+        needed = dict.fromkeys(factor for term in terms if not constant.issuperset(term) for factor in term)
+        for factor in needed if own is not cohorts else ():
+            if not all(_can_be_learnt(factor, cohort) for cohort in present):
+                present, borrowed[factor] = _borrowing(factor, present, cohorts)
+        return Sample(name, held(study, present), totals, frozenset(constant), borrowed)
 
     strata = []
     if groups is not None:
@@ -89,7 +98,7 @@ def design_of(
             }
             strata.append(sample(f"{groups.factor.name} = {level}", own, constant))
     # The strata's own effects take the place of whatever is constant within each.
-    subsumed = set(factors).intersection(*(stratum.constant for stratum in strata)) if strata else set()
+    subsumed = factors.intersection(*(stratum.constant for stratum in strata)) if strata else set()
     return Design(levels, base, groups, cohorts, sample("", cohorts, subsumed), strata)
 
 
@@ -136,6 +145,10 @@ def _with_groups(cohort: Cohort, k: int, exposure: Grouping, base: int, by: Grou
     meanings = {name: Meaning("category", tuple(column.categories)) for name, column in made.items()}
     made[SCORE] = (np.arange(len(order)) if exposure.scores is None else exposure.scores)[exposure.codes[k]]
     meanings[SCORE] = Meaning("number")
+    return _with_columns(cohort, made, meanings)
+
+
+def _with_columns(cohort: Cohort, made: Mapping[str, Any], meanings: Mapping[str, Meaning]) -> Cohort:
     if taken := made.keys() & cohort.rows.values.keys():
         raise ModelError(f"The table needs the name {taken.pop()!r} for a column of its own. Rename yours.")
     return replace(cohort, meanings={**cohort.meanings, **meanings}).with_rows(values={**cohort.rows.values, **made})
@@ -166,3 +179,32 @@ def _is_constant(factor: Factor, cohorts: Sequence[Cohort | None]) -> bool:
     if any(name not in cohort.rows.values for cohort in present for name in factor.variables):  # the cycle
         return False
     return all(takes_one_value(factor, cohort) for cohort in present)
+
+
+def _can_be_learnt(factor: Factor, stratum: Cohort) -> bool:
+    """False if the stratum lacks what the factor's coding needs, such as its reference level."""
+    values = stratum.rows.values
+    if any(name not in values or values[name].ndim > 1 for name in factor.variables):  # the cycle, or a daily variable
+        return True
+    try:
+        with held_back():
+            learn_terms(factor.text, stratum)
+    except DataError:
+        return False
+    return True
+
+
+def _borrowing(factor: Factor, stratum: Sequence[Cohort], cohorts: Sequence[Cohort]) -> tuple[list[Cohort], str]:
+    """A stratum's imputations with the columns that the factor has in the whole study, and a formula for their sum."""
+    found = []
+    for own, whole in zip(stratum, cohorts, strict=True):
+        with held_back():
+            terms = learn_terms(f"0 + {factor.text}", whole)  # with a column for every level
+            columns = terms.columns(own.rows.values, len(own.owner))
+        found.append({name.replace("`", ""): column for name, column in zip(terms.names, columns, strict=True)})
+    meanings = {name: Meaning("number") for made in found for name in made}
+    extended = [
+        _with_columns(own, {name: np.zeros(len(own.owner)) for name in meanings} | made, meanings)
+        for own, made in zip(stratum, found, strict=True)
+    ]
+    return extended, f"({' + '.join(Factor.of_column(name).text for name in meanings)})"

@@ -34,7 +34,8 @@ class Grouping:
     factor: Factor
     codes: list[np.ndarray]  # by imputation and row: a place in `levels`
     levels: list[Level]  # as the data have them
-    scores: np.ndarray | None  # by level, for a trend, if the levels have an order
+    scores: np.ndarray | None  # by level, for a trend; None if the levels are texts in no stated order
+    ordinal: bool = True  # whether a trend is tested by default. Codes for places have an order, but no trend
     meaning: Meaning = field(default_factory=lambda: Meaning("category"))
     scored_by: str = "rank"  # or "value", "median"
     cut_points: tuple[float, ...] = ()
@@ -132,8 +133,11 @@ def _by_level(factor: Factor, cohorts: Sequence[Cohort], columns: list[Any], rem
     codes = [np.array([places.get(level, 0) for level in it.categories])[it.codes] for it in own]
     meaning = cohorts[0].meanings.get(factor.source.name, UNKNOWN)
     scores = np.array(levels, float) if numeric else np.arange(len(levels), dtype=float)
-    ordered = numeric or own[0].ordered or len(levels) == 2
-    return Grouping(factor, codes, levels, scores if ordered else None, meaning, "value" if numeric else "rank")
+    ordinal = numeric or own[0].ordered or len(levels) == 2
+    ordered = ordinal or factor.has_order(lists[0], meaning)
+    return Grouping(
+        factor, codes, levels, scores if ordered else None, ordinal, meaning, "value" if numeric else "rank"
+    )
 
 
 def _as_category(values: np.ndarray) -> pd.Categorical:

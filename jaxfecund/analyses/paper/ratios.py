@@ -11,9 +11,12 @@ import pandas as pd
 from jaxfecund.analyses.many import fit_pairs
 from jaxfecund.analyses.paper.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of
 from jaxfecund.analyses.paper.findings import Finding, cautions_of, finding_of, method_notes, method_of
+from jaxfecund.analyses.paper.groupings import Grouping
+from jaxfecund.codebook import listed
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, choice
-from jaxfecund.formulas import Term, parse
+from jaxfecund.formulas import parse
+from jaxfecund.inference.estimate import FitData
 from jaxfecund.inference.estimation.maximum import prepare
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.hazard_regression import HazardRegression
@@ -74,7 +77,8 @@ def ratio_table(
         quantiles: the number of groups to make of the exposure, or the shares at which to cut it.
         by: a column or an expression. Each `stratum` is fitted by itself, and the interaction in all together.
         reference: a level, or a quantile's number from 1; by default the first.
-        trend: whether to test for one; by default if the levels are numbers, quantiles or an ordered category.
+        trend: whether to test for one; by default if the levels are numbers, quantiles or an ordered category. Text
+            needs an order for it, as from "C(band, levels=['low', 'medium', 'high'])".
         penalty: "firth", for sparse levels. It needs `HazardRegression` with the logit or the cloglog link.
 
     >>> import jaxfecund as jf
@@ -92,12 +96,13 @@ def ratio_table(
     model, formulas = _checked(HazardRegression() if model is None else model), adjustments(adjust)
     with recorded() as given:
         design = design_of(study, model, exposure, list(formulas.values()), quantiles, by, reference)
-        trend = design.exposure.scores is not None if trend is None else trend
+        trend = _tests_trend(design.exposure, trend)
         jobs = list(_jobs(design, formulas, trend))
         pairs = [(model._with_formula(_formula(job, formulas[job.adjustment])), job.sample.study) for job in jobs]
         if penalty is not None:
-            _require_firth(pairs)
-        fits = fit_pairs(pairs, lambda k: f"the table's model for {jobs[k]}", penalty=penalty)
+            _require_firth(pairs, jobs)
+        omitted = [_aliased(*pair, job) for pair, job in zip(pairs, jobs, strict=True)] if design.by else None
+        fits = fit_pairs(pairs, lambda k: f"the table's model for {jobs[k]}", penalty=penalty, omitted=omitted)
         found = {job: finding_of(fit, _TESTED[job.kind], level) for job, fit in zip(jobs, fits, strict=True)}
         empty = [stratum.name for stratum in design.strata if not _comparable(design, stratum)]
         warn(*cautions_of({str(job): finding for job, finding in found.items()}, empty))
@@ -119,12 +124,50 @@ def ratio_table(
     return table
 
 
-def _require_firth(pairs: list[tuple[Model, Any]]) -> None:
+def _tests_trend(exposure: Grouping, asked: bool | None) -> bool:
+    if asked and exposure.scores is None:
+        raise DataError(
+            f"{keyword('trend', True)} needs levels that have an order, and those of {exposure.factor.name!r} are only "
+            f"in alphabetical order: {listed(exposure.shown)}. Give the exposure as "
+            f"C({exposure.factor.source.text}, levels=[...]) with the levels in their own order, or make the column an "
+            "ordered category."
+        )
+    return exposure.ordinal if asked is None else asked
+
+
+def _prepared(model: Model, study: Study, job: Job) -> FitData:
+    """A look at what will be fitted. Its warnings are held back, since the fit itself gives them again."""
+    try:
+        with held_back():
+            return prepare(model, study, None, Workers.of(None), lenient=True)
+    except (DataError, ModelError) as error:
+        raise type(error)(f"In the table's model for {job}: {error}") from None
+
+
+def _aliased(model: Model, study: Any, job: Job) -> frozenset[str]:
+    """The adjustment's columns that add nothing to the others in any imputation, as parity 0 does beside parous.
+
+    Strata make such columns in a formula that is sound for the whole study. Leaving them out changes no ratio.
+    """
+    found: set[str] | None = None
+    for each in study._each:
+        ready = _prepared(model, each, job)
+        own = set()
+        for places in ready.prepared.conditioned.collinear:
+            involved = [ready.assembly.unknowns[place] for place in places]
+            column = involved[-1].column
+            if column and column[0] == "formula" and all(it.term not in _TESTED.values() for it in involved):
+                own.add(column[1])
+        found = own if found is None else found & own
+        if not found:
+            break
+    return frozenset(found or ())
+
+
+def _require_firth(pairs: list[tuple[Model, Any]], jobs: list[Job]) -> None:
     """A fit's own refusal would advise a normal prior, which a table does not take."""
-    for model, study in pairs:
-        with held_back():  # the fit itself gives them again
-            ready = prepare(model, study._each[0], None, Workers.of(None), lenient=True)
-        if reason := against_firth(ready.prepared.sample):
+    for (model, study), job in zip(pairs, jobs, strict=True):
+        if reason := against_firth(_prepared(model, study._each[0], job).prepared.sample):
             raise ModelError(
                 f"Firth's penalty cannot be used here: {reason}. Give such a {keyword('model')}, or merge sparse "
                 "levels and leave the penalty out."
@@ -172,12 +215,10 @@ def _jobs(design: Design, formulas: Mapping[Any, str], trend: bool) -> Iterator[
 
 
 def _formula(job: Job, adjustment: str) -> str:
-    terms, constant = parse(adjustment).terms, job.sample.constant
-    if job.kind == "interaction":
-        kept = [term for term in terms if not constant.issuperset(term)]
-        return " + ".join([f"`{LEVEL}` * `{STRATUM}`", *(term.text for term in kept)])
-    kept = [Term(factor for factor in term if factor not in constant) for term in terms]
-    return " + ".join([f"`{_TESTED[job.kind]}`", *(term.text for term in kept if term)])
+    tested = f"`{LEVEL}` * `{STRATUM}`" if job.kind == "interaction" else f"`{_TESTED[job.kind]}`"
+    terms = [term for term in parse(adjustment).terms if not job.sample.constant.issuperset(term)]
+    written = [":".join(job.sample.borrowed.get(factor, factor.text) for factor in term) for term in terms]
+    return " + ".join([tested, *written])
 
 
 def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Job, Finding], trend: bool) -> pd.DataFrame:
@@ -206,8 +247,12 @@ def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Job, Find
 
 
 def _notes(design: Design, trend: bool) -> Iterator[Note]:
-    if not trend and design.exposure.scores is None:
-        sentence = "The levels have no stated order, so there is no test of trend; {remedy} takes them as listed."
+    if design.exposure.scores is None:
+        yield information("no_trend", "The levels have no stated order, so there is no test of trend.")
+    elif not trend and not design.exposure.ordinal:
+        sentence = (
+            "The levels are not known to form a scale, so there is no test of trend; {remedy} takes them as listed."
+        )
         yield information("no_trend", sentence, remedy=keyword("trend", True))
     for sample in design.strata:
         if names := sorted(factor.name for factor in sample.constant - design.everyone.constant):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -98,9 +98,17 @@ def prepare(
     workers: Workers,
     lenient: bool = False,
     penalty: Any = None,
+    omitted: Collection[str] = (),
 ) -> FitData:
-    """If `lenient`, a study with no conception or with collinear columns is left to get its status."""
+    """If `lenient`, a study with no conception or with collinear columns is left to get its status.
+
+    `omitted` are columns of the main formula to leave out.
+    """
     structure, cohort = observed(model, study)
+    if omitted:
+        structure = replace(
+            structure, terms={**structure.terms, "formula": structure.terms["formula"].without(omitted)}
+        )
     fit_data = FitData(model, structure, cohort, workers, study, penalties.by_parameter(penalty, model, structure))
     unknowns = fit_data.assembly.unknowns
     fit_data.fixed = given_values("fixed", fixed, model, unknowns)
