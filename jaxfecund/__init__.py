@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxfecund.errors import DataError, FitWarning, ModelError, Status
 from jaxfecund.models.registry import BUILT_IN as _MODELS
 from jaxfecund.models.registry import WRAPPERS as _WRAPPERS
-
-__version__ = "0.1.0"
+from jaxfecund.version import __version__ as __version__
 
 _MODULES = {"datasets": "datasets", "pearl": "analyses.pearl"}
 _HOMES = {

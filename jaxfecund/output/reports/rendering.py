@@ -12,11 +12,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfecund.output.journal.grid import Grid, Row
+from jaxfecund.version import __version__
 
 
 def rendered(template: str, **parts: Any) -> bytes:
-    from jaxfecund import __version__
-
     loader = jinja2.PackageLoader("jaxfecund.output", "reports")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.get_template(template).render(**parts, version=__version__).encode("utf-8", "replace")

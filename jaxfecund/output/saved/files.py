@@ -31,6 +31,7 @@ from jaxfecund.output.saved.upgrades import VERSION, may_have_misread_its_study,
 from jaxfecund.output.writing import Destination, resolved, write_bytes
 from jaxfecund.study.fingerprint import fingerprint
 from jaxfecund.study.study import Study
+from jaxfecund.version import __version__
 
 FORMAT = "jaxfecund fit"
 MAX_BYTES = 50_000_000
@@ -68,8 +69,6 @@ def _builtin(scalar: Any) -> Any:
 
 
 def write_fit(estimate: Estimate, fit_data: FitData | None, path: Destination) -> None:
-    from jaxfecund import __version__
-
     content = _content(estimate, fit_data) if estimate.pooling is None else _pooled_content(estimate, fit_data)
     document = {
         "format": FORMAT,
