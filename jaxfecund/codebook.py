@@ -1,4 +1,7 @@
-"""The record of what a column means. A study makes it, a fit keeps and saves it, and every later reader asks it."""
+"""What a column's values mean: its type, codes, labels and order.
+
+A study makes this record for each covariate, and a fit keeps and saves it, so that new data are read in the same way.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +18,12 @@ Level = str | int | float | bool  # one value of a category
 
 ANSWERS = {"yes": 1, "no": 0, "true": 1, "false": 0}
 YES_NO: dict[Level, str] = {0: "no", 1: "yes"}
-NO_ANSWER = re.compile(r"missing|unknown|refus|declined|n[o'’]?t (know|applicable|asked|stated)|no answer|^n/?a$", re.I)
+# The numbers that questionnaires customarily use for "don't know", "refused" and "not asked".
+_CUSTOMARY = (77, 88, 96, 97, 98, 99, 777, 888, 996, 997, 998, 999, 7777, 8888, 9996, 9997, 9998, 9999)
+MISSING_CODES = (*_CUSTOMARY, -7, -8, -9, *(-code for code in _CUSTOMARY))
 
 _DENIAL = re.compile(r"\s*(no|not|non|none|never|false)\b|\s*non", re.IGNORECASE)
-_ASSENT = re.compile(r"\s*(yes|true)\b", re.IGNORECASE)
+_ASSENT = re.compile(r"\s*(yes|true|ja|oui|s[iíì]|sim)\b", re.IGNORECASE)
 _LABELS_SHOWN = 12
 
 
@@ -31,6 +36,7 @@ def plain(distinct: Any) -> list[Level]:
 
 
 def number_of(level: Level) -> float | None:
+    """The level as a number, or None if it is text that spells no number."""
     if not isinstance(level, str):
         return level
     for read in (int, float, {"true": 1, "false": 0}.__getitem__):
@@ -94,7 +100,7 @@ class Meaning:
 
     @staticmethod
     def implied(levels: Sequence[Level]) -> Meaning:
-        """What levels alone say, in a fit that has no record."""
+        """The meaning that can be inferred from a term's levels, for a fit that was made without a study."""
         if set(levels) in ({0, "yes"}, {"no", 1}):  # as in C(x, reference='no')[T.1]
             return Meaning("number", (0, 1))
         return Meaning("category", tuple(levels)) if levels else UNKNOWN
@@ -119,6 +125,7 @@ class Meaning:
         return said if said is not None and not codes and self._is_indicator() else value
 
     def _is_indicator(self) -> bool:
+        """Whether "yes" may be taken as 1 and "no" as 0, though no label says so."""
         return self.kind == "unknown" or (self._is_zero_one() and not is_reversed(self.labels))
 
     def _is_zero_one(self) -> bool:
@@ -185,7 +192,7 @@ def warn_of_doubt(place: str, values: Sequence[Level], meaning: Meaning) -> None
 
 
 def coding_notes(meanings: Mapping[str, Meaning]) -> tuple[Note, ...]:
-    """Sentences that give the codes, since parameters and groups are named by them."""
+    """Notes that say what each code stands for, since parameters and groups are named by their codes."""
     coded = {name: meaning for name, meaning in meanings.items() if meaning.levels and meaning.labels != YES_NO}
     return tuple(
         information("coding", "{column!r} is coded {coding}.", column=name, coding=meaning.coding)

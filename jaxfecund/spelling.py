@@ -67,7 +67,7 @@ def _as_typed(value: Any) -> str:
         return repr(",".join(f"{key}={item}" for key, item in value.items()))
     if isinstance(value, list | tuple):
         return ",".join(map(str, value))
-    return repr(value) if isinstance(value, str) and not value.isidentifier() and len(value) > 1 else str(value)
+    return repr(value) if isinstance(value, str) and not value.isidentifier() and len(value) != 1 else str(value)
 
 
 @contextmanager

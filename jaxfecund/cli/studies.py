@@ -22,6 +22,7 @@ _LAYOUT = (
     ("--entry", "By couple: the cycles completed before enrolment.", COLUMN),
     ("--time-lower", "By couple: the conception lies in (time-lower, time].", COLUMN),
     ("--competing", "Why follow-up ended without a conception; empty or 0 if censored.", COLUMN),
+    ("--censored", "The values of --competing that are plain censoring, or ''.", COLUMNS | {"metavar": "VALUE,..."}),
     ("--couple", "By cycle, interval or day, or with --attempt: the couple's identifier.", COLUMN),
     ("--attempt", "The order of a couple's attempts, where it has several.", COLUMN),
     ("--cycle", "By cycle or day, or in a table: the cycle, counted from 1.", COLUMN),

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.codebook import NO_ANSWER
 from jaxfecund.errors import DataError
 from jaxfecund.io.cells import as_text, typed_frame
 from jaxfecund.io.clocks import Clock, Periods, as_times
 from jaxfecund.io.figures import LONG
 from jaxfecund.io.layout import check_distinct, clean_name
 from jaxfecund.io.request import Request
-from jaxfecund.spelling import keyword
 
 
 @dataclass(frozen=True)
@@ -116,16 +114,4 @@ def _labelled(name: str, column: pd.Series, labels: dict[Any, str], request: Req
     if len(labelled) > max(len(present) / 2, 1) and not is_indicator:
         codes = pd.Index([int(code) if float(code).is_integer() else code for code in present])
         return pd.Series(pd.Categorical.from_codes(pd.Index(present).get_indexer(column), codes))
-    for code in labelled:
-        if NO_ANSWER.search(str(labels[code])):
-            request.caution(
-                "undeclared_missing",
-                "in column {column!r}, {value} is labelled {label!r} but is not declared missing, so it was read as a "
-                "number. To make it missing, pass {remedy}.",
-                paper="The value {value} of {column:names} was read as a number, though it is labelled {label!r}.",
-                column=name,
-                value=as_text(code),
-                label=labels[code],
-                remedy=keyword("na", f"{name}={as_text(code)}"),
-            )
     return column

@@ -14,6 +14,7 @@ from jaxfecund.study.checks import cycles_by_row, offenders, require_cycles
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.layouts.table import Table
 from jaxfecund.study.selection import Selector
+from jaxfecund.study.slips import vouch_for
 from jaxfecund.tables import described
 
 _CARRIED = ("counts", "weights", "cluster", "survey_strata")
@@ -29,11 +30,12 @@ def as_analysed(selector: Selector | Table, cohort: Cohort, by: str) -> pd.DataF
     attrs = {key: value for key, value in selector.sheet.frame.attrs.items() if key != "source"}
     frame = frame.drop(columns=[attrs.pop("condition")] if "condition" in attrs else [])
     if isinstance(labels := attrs.get("value_labels"), dict):  # those of an outcome were for its old codes
-        recoded = [columns.get(role) for role in ("event", "at_risk", "competing")]
+        recoded = [columns.get(role) for role in ("event", "at_risk", "competing", "time", "entry", "time_lower")]
         attrs["value_labels"] = {name: words for name, words in labels.items() if name not in recoded}
     carried = (*_CARRIED, "couple", "attempt") if "attempt" in cohort.roles else _CARRIED
     columns |= {role: cohort.roles[role] for role in carried if role in cohort.roles}
     frame.attrs = attrs | described(frame, "to_frame", {}, notes=cohort.notes).attrs | {"columns": columns}
+    vouch_for(frame, event=[columns.get("event")], competing=cohort.reasons, time=cohort.couples.time)
     return frame
 
 

@@ -5,13 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column
 from jaxfecund.study.cohort import Cohort, Survey, ranges
 from jaxfecund.study.groups import Groups, SortedGroups
-from jaxfecund.study.meanings import quantities
+from jaxfecund.study.meanings import ISO_DATE, quantities
+
+_FEWEST_LATER = 5  # With fewer later attempts than this, all may begin where the last one stopped by chance.
+_BY_CHANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +28,13 @@ class Attempts:
 
     @staticmethod
     def of(couples: Groups, column: Column, records: np.ndarray | None) -> Attempts:
-        """Only the chosen `records` need a number."""
+        """Rows outside the subset, which is `records`, may lack an attempt's number."""
         require_numbered(column.take(records))
         groups = SortedGroups(attempt_keys(couples, column))
         return Attempts(groups, couples.codes[groups.first], column.take(groups.first))
 
     def marked(self, cohort: Cohort, chosen: np.ndarray | None) -> Cohort:
-        """The cohort whose records are these attempts, with their couples and numbers."""
+        """The cohort, which has an entry for each `chosen` attempt, with the couple and the number of each."""
         index = slice(None) if chosen is None else chosen
         couple, roles = self.couple[index], {**cohort.roles, "attempt": self.column.name}
         return replace(cohort, roles=roles).with_couples(
@@ -54,8 +58,15 @@ def attempt_keys(couples: Groups, column: Column) -> np.ndarray:
 
 
 def _in_order(column: Column) -> np.ndarray:
+    """Values that sort as the attempts do."""
     if column.levels is None or column.ordered:
         return column.data
+    texts = [str(level).strip() for level in column.levels]
+    if all(ISO_DATE.fullmatch(text) for text in texts):
+        dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").tz_localize(None).to_numpy()
+        if (impossible := column.present(np.isnat(dates)[column.data])).any():
+            raise DataError(f"column {column.name!r} has a date that does not exist in {column.where(impossible)}.")
+        return dates[column.data]
     try:
         return quantities(column)
     except DataError:
@@ -63,6 +74,32 @@ def _in_order(column: Column) -> np.ndarray:
             f"column {column.name!r} holds words, such as {column.shown(0)!r}, which put a couple's attempts in no "
             f"order. Give {keyword('attempt')} numbers, dates or an ordered category."
         ) from None
+
+
+def refuse_running_clock(cohort: Cohort) -> None:
+    """Refuse cycles that are counted on from one attempt to the next, which would be taken for late entry."""
+    couples = cohort.couples
+    if couples.couple is None:
+        return
+    later = np.flatnonzero(couples.couple[1:] == couples.couple[:-1]) + 1
+    later = later[~np.isnan(couples.entry[later] + couples.time[later] + couples.time[later - 1])]
+    begins, last_stopped = couples.entry[later], couples.time[later - 1]
+    if len(later) < _FEWEST_LATER or (begins < last_stopped).any():
+        return
+    if (begins > last_stopped).any():
+        # The clock may also run on between attempts, as through a pregnancy. To tell that from true late entry, find
+        # the chance that no attempt would begin before the last one stopped if the entries were dealt out at random.
+        as_late = 1 - np.searchsorted(np.sort(begins), last_stopped) / len(later)
+        if np.log(as_late).sum() > np.log(_BY_CHANCE):
+            return
+    entry, time = begins[0], couples.time[later[0]]
+    columns = " and ".join(repr(name) for name in dict.fromkeys([cohort.roles["entry"], cohort.roles["time"]]))
+    raise DataError(
+        f"all {len(later):,} later attempts begin where the couple's last one stopped, or after it, so the cycles in "
+        f"{columns} seem to run on from one attempt to the next. They would be taken for late entry. Count each "
+        f"attempt from its own start, by subtracting the cycles before it from {columns}: an attempt that now has the "
+        f"cycles {entry + 1:g} to {time:g} should have the cycles 1 to {time - entry:g}."
+    )
 
 
 def with_couples_as_units(cohort: Cohort) -> Cohort:
@@ -92,7 +129,10 @@ def couples_among(cohort: Cohort, base: np.ndarray) -> np.ndarray:
 
 
 def linked(imagined: Cohort, cohort: Cohort, base: np.ndarray) -> Cohort:
-    """What `cohort.observe` made of whole couples' attempts `base`, as a study of such couples, with no past."""
+    """Join the attempts that `cohort.observe(base, ...)` returned into couples again, as in a real study.
+
+    `base` must hold all the attempts of each of its couples, in order.
+    """
     if not cohort.repeated:
         return imagined
     return with_couples_as_units(replace(imagined, past=None).with_couples(couple=couples_among(cohort, base)))

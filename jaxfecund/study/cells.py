@@ -126,7 +126,7 @@ def _objects(array: Any, name: Any, locate: Callable[[np.ndarray], str]) -> Colu
     except (TypeError, NotImplementedError):
         raise DataError(f"column {name!r} holds lists or the like. Give one number or word in each cell.") from None
     levels = np.asarray(distinct, dtype=object)
-    blank = np.array([isinstance(level, str) and not level.strip() for level in levels], bool)
+    blank = _blank(levels)
     if blank.any():
         codes = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes]
         levels = levels[~blank]
@@ -153,8 +153,18 @@ def _objects(array: Any, name: Any, locate: Callable[[np.ndarray], str]) -> Colu
     return Column(name, "text", codes, missing, locate, levels)
 
 
+def _blank(levels: np.ndarray) -> np.ndarray:
+    """Which values are text that is empty or only spaces."""
+    if pd.api.types.infer_dtype(levels) == "string" and all(map(str.strip, levels.tolist())):
+        return np.zeros(len(levels), bool)  # the usual case, found without a Python loop over a million identifiers
+    return np.array([isinstance(level, str) and not level.strip() for level in levels], bool)
+
+
 def _exactly(numbers: list[Any], found: str) -> np.ndarray:
-    """Long whole numbers are identifiers, which a float would merge. Those that no integer type holds stay objects."""
+    """The numbers as an array in which long whole numbers keep every digit, since they may be identifiers.
+
+    Those that are too long for any integer type stay Python objects.
+    """
     array = np.array(numbers, dtype=float if found == "decimal" else None)
     if array.dtype.kind != "f" or found == "floating" or not FLOAT_LIMIT <= np.abs(array).max() < np.inf:
         return array

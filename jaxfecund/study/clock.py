@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.io.names import is_among
-from jaxfecund.notes import caution, warn
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.study import Study
 
 CYCLE = "cycle"
+_FEWEST_CONCEPTIONS = 5  # With fewer, a column may agree with their times by chance.
 _OUTCOMES = {
     "time": "when follow-up ended",
     "time_lower": "when the couple conceived",
@@ -40,9 +40,9 @@ def select_covariates(
 ) -> Cohort:
     """The study's cohort with a model's variables, less its clocks. A formula that holds the outcome is refused."""
     clocks = clocks_in(study, in_formulas)
-    cohort = study._select([name for name in variables if name not in clocks], reading, leaving)
+    cohort = study._select([name for name in variables if name not in clocks], reading, leaving, in_formulas)
     if CYCLE in in_formulas and CYCLE not in clocks:
-        _warn_of_copied_outcome(cohort)
+        _refuse_copied_outcome(cohort)
     return cohort
 
 
@@ -77,26 +77,22 @@ def _is_clock(study: Study, name: str) -> bool:
 
 
 def _pointer(names: Sequence[Any], outcomes: Collection[Any]) -> str:
-    """Advice to use the cycle, which would mislead if it did not say that a column has taken that name."""
+    """Advice to use `cycle` in the formula, and first to rename any column of the user's that has that name."""
     own = [name for name in names if is_among([name], CYCLE) and name not in outcomes]
     return _POINTER + (f" First rename the data's own column {own[0]!r}, which would be used instead." if own else "")
 
 
-def _warn_of_copied_outcome(cohort: Cohort) -> None:
-    """A column of the user's own called cycle is a covariate, but by couple it is often the time under another name."""
+def _refuse_copied_outcome(cohort: Cohort) -> None:
+    """Refuse a column of the user's own that is called cycle, if it only repeats each couple's time to pregnancy."""
+    couples = cohort.couples
     if not cohort.layout.one_row or not isinstance(values := cohort.rows.values[CYCLE], np.ndarray):
         return
-    for time in (cohort.couples.time, cohort.couples.time - cohort.couples.entry):
-        gaps = (values - time)[cohort.couples.event]
-        if len(np.unique(time[cohort.couples.event])) > 1 and (gaps == gaps[0]).all():
-            note = caution(
-                "outcome_as_covariate",
-                "In the formula, {column!r} is the data's own column of that name, which says when each couple "
-                "conceived. That is the outcome, so its effects mean nothing. Rename or drop the column, and "
-                "{column!r} will be the number of each cycle.",
-                paper="The covariate {column:names} records when each couple conceived. That is the outcome, so its "
-                "effects mean nothing.",
-                column=CYCLE,
-            )
-            warn(note)
-            return
+    followed = (couples.time - couples.entry)[couples.event]
+    if len(followed) < _FEWEST_CONCEPTIONS or np.ptp(followed) == 0:
+        return
+    if any(np.ptp(values[couples.event] - time) == 0 for time in (couples.time[couples.event], followed)):
+        raise ModelError(
+            f"In the formula, {CYCLE!r} is the data's own column of that name, which says when each couple conceived. "
+            "That is the outcome, so its effects would mean nothing. Rename or drop the column, and "
+            f"{CYCLE!r} will be the number of each cycle."
+        )

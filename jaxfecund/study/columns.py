@@ -16,8 +16,7 @@ from jaxfecund.io.names import find
 from jaxfecund.notes import Note, verbatim
 from jaxfecund.study.cells import Column, unpack
 from jaxfecund.study.frames import converted
-from jaxfecund.study.meanings import current_labels
-from jaxfecund.study.recoding import recoded
+from jaxfecund.study.meanings import current_labels, recoded
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -104,7 +103,8 @@ class Sheet:
         name = self.find(name)
         column = unpack(self.array(name), name, self.locate)
         if name in self._value_labels:
-            return replace(column, labels=current_labels(column, self._value_labels[name]))
+            counts = self.frame.attrs.get("value_counts", {}).get(name)
+            return replace(column, labels=current_labels(column, self._value_labels[name], counts))
         if column.kind == "date" and column.zone is None:  # a file's times are read as their zone's clock shows them
             return replace(column, zone=self.frame.attrs.get("time_zones", {}).get(name))
         return column

@@ -1,4 +1,4 @@
-"""What a column's cells mean: quantities, yes-or-no answers, or a covariate."""
+"""Reading a column by its role: as a quantity, a time, a yes-or-no answer or a covariate, in a study or in new data."""
 
 from __future__ import annotations
 
@@ -9,19 +9,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.codebook import ANSWERS, NO_ANSWER, YES_NO, Level, Meaning, answer, folded, is_reversed, plain
+from jaxfecund.codebook import (
+    ANSWERS,
+    MISSING_CODES,
+    YES_NO,
+    Level,
+    Meaning,
+    answer,
+    folded,
+    listed,
+    plain,
+    positions,
+    warn_of_doubt,
+)
 from jaxfecund.errors import DataError
 from jaxfecund.notes import Private, caution, warn
 from jaxfecund.precision import as_typed, without_round_off
+from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column
-from jaxfecund.study.slips import warn_of_spellings
+from jaxfecund.study.cohort import MAX_CYCLES
+from jaxfecund.study.slips import check_labelled_codes, labelled_code_error, warn_of_spellings
 
 NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _INITIALS = {"y": 1, "n": 0, "t": 1, "f": 0}
 _OPEN_ENDED = re.compile(r"\s*((>|≥|more than|over)\s*=?\s*\d.*|[\d.]+\s*(\+|or more).*)", re.IGNORECASE)
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
 _FEW_GROUPS = 6
-_GLANCE = 100  # cells, which are enough to show that most quantities are not just 0 and 1
+_GLANCE = 100  # Looking at this many cells first spares most quantities a full test of whether they are all 0 or 1.
 
 
 def quantities(column: Column, *, time: bool = False, answers: bool = False) -> np.ndarray:
@@ -46,14 +60,65 @@ def quantities(column: Column, *, time: bool = False, answers: bool = False) -> 
     return values if column.missing is None else np.where(column.missing, np.nan, values)
 
 
+def times(column: Column) -> np.ndarray:
+    """Times above 0, with NaN for missing ones."""
+    values = quantities(column, time=True)
+    check_labelled_codes(column, values)
+    if (values <= 0).any():
+        if (negative := values < 0).any():
+            raise DataError(
+                f"column {column.name!r} is negative in {column.where(negative)}. Cycles count from 1, the first "
+                "cycle of trying. If that is a code for an unknown time, leave the cell empty."
+            )
+        raise DataError(
+            f"column {column.name!r} is 0 in {column.where(values == 0)}. Cycles count from 1: a couple who conceived "
+            "in the first cycle has time 1. If the column counts failed cycles or completed months, add 1 to it."
+        )
+    return values
+
+
+def completed(column: Column) -> np.ndarray:
+    """Numbers of cycles completed, 0 or more, with NaN for missing ones."""
+    values = quantities(column, time=True)
+    check_labelled_codes(column, values)
+    if (negative := values < 0).any():
+        raise DataError(
+            f"column {column.name!r} is negative in {column.where(negative)}. It counts the cycles already completed, "
+            "which is 0 at the start of trying. If that is a code for an unknown time, leave the cell empty."
+        )
+    return values
+
+
+def cycle_numbers(column: Column) -> np.ndarray:
+    """Whole cycles from 1 to the limit, none missing."""
+    values = times(placed(column))
+    if not column.integers and (fractional := values != np.floor(values)).any():
+        raise DataError(
+            f"column {column.name!r} is not a whole number in {column.where(fractional)}. "
+            "Number the cycles 1, 2, 3, ... from the start of trying."
+        )
+    if values.max() > MAX_CYCLES:
+        raise DataError(
+            f"column {column.name!r} is above the limit of {MAX_CYCLES:,} cycles in "
+            f"{column.where(values > MAX_CYCLES)}. If it holds dates, number the cycles 1, 2, 3, ... instead."
+        )
+    return values
+
+
+def placed(column: Column) -> Column:
+    """Refuse missing cells in a column that puts rows in order. Not even missing='drop' can deal with such rows."""
+    if column.missing is not None:
+        raise DataError(
+            f"column {column.name!r} is missing in {column.where(column.missing)}, which therefore cannot be put in "
+            f"order. Fill it in, or leave those rows out with {keyword('subset')}."
+        )
+    return column
+
+
 def flags(column: Column) -> np.ndarray:
     """1/0, True/False, yes/no or codes so labelled as booleans, with False for missing cells."""
     _refuse_dates(column, "Code it 1 for yes and 0 for no.")
-    values = column.data
-    if column.levels is not None:
-        values = np.array([_number(level, ANSWERS | _INITIALS) for level in column.levels], float)[values]
-    if column.labels:
-        values = _labelled_answers(column, values)
+    values = yes_or_no(column)
     yes = values == 1
     if np.count_nonzero(values) != np.count_nonzero(yes) and (other := column.present(~yes & (values != 0))).any():
         remedy = "Code it 1 for yes and 0 for no; True/False and yes/no also serve. Leave unknown cells empty."
@@ -63,32 +128,48 @@ def flags(column: Column) -> np.ndarray:
     return column.present(yes)
 
 
-def _labelled_answers(column: Column, values: np.ndarray) -> np.ndarray:
-    """Labels settle which of 1 and 2 is yes. They never overrule a 1 and a 0, which the user may have swapped since."""
+def yes_or_no(column: Column) -> np.ndarray:
+    """1 for yes and 0 for no. A cell that says neither has some other value, and is not refused here."""
+    values = column.data
+    if column.levels is not None:
+        values = np.array([_number(level, ANSWERS | _INITIALS) for level in column.levels], float)[values]
+    # Labels settle which of the codes 1 and 2 is yes. They never overrule a 1 and a 0.
     said = {code: answer(label) for code, label in column.labels.items() if answer(label) is not None}
     if not said.keys() <= {0, 1} and not column.present(~np.isin(values, list(said))).any():
         return np.isin(values, [code for code, yes in said.items() if yes])
-    if is_reversed(column.labels) and not column.present((values != 0) & (values != 1)).any():
-        note = caution(
-            "reversed_labels",
-            "column {column!r} is labelled {coding}, but 1 is taken as yes. If the labels are right, recode it.",
-            paper="A value of 1 for {column:names} was taken as yes, though the data file labels it {coding}.",
-            column=column.name,
-            coding=Meaning("number", (0, 1), labels=column.labels).coding,
-        )
-        warn(note)
     return values
 
 
-def current_labels(column: Column, labels: Any) -> Mapping[Level, str]:
-    """A file's labels for a column, unless it has been recoded since: a value has no label, and a label no value."""
+def current_labels(column: Column, labels: Any, counts_when_read: Any = None) -> Mapping[Level, str]:
+    """The labels that a file gave a column, less those that the user's recoding has made untrue.
+
+    pandas keeps a frame's labels through any change to its values. `counts_when_read` has each label's number of rows.
+    """
     if not isinstance(labels, Mapping) or column.kind in ("date", "duration"):
         return {}
     codes = plain(np.array(list(labels), object))
     labels = {code: str(label) for code, label in zip(codes, labels.values(), strict=True) if code == code}
-    present = set(plain(pd.unique(column.shown(slice(None) if column.missing is None else ~column.missing))))
-    stated = {code for code, label in labels.items() if not NO_ANSWER.search(label)}
-    return {} if present - labels.keys() and stated - present else labels
+    tally = pd.Series(column.shown(slice(None) if column.missing is None else ~column.missing)).value_counts()
+    has_label = tally.index.isin(list(labels))
+    rows = dict(zip(plain(tally.index[has_label]), tally[has_label], strict=True))
+    # After a recoding such as 1/2 to 0/1, each value that has no label has left a label with no value.
+    unlabelled, unused = np.count_nonzero(~has_label), len(labels.keys() - rows.keys())
+    renumbered = unlabelled > 0 and (unlabelled <= unused or not rows)
+    if not renumbered and not _swapped({labels[code]: count for code, count in rows.items()}, counts_when_read):
+        return labels
+    # A recoding usually leaves the codes for an unknown value as they were, and they must not become numbers.
+    return {code: labels[code] for code in rows if code in MISSING_CODES or (code == 9 and 8 not in tally.index)}
+
+
+def _swapped(counts: Mapping[str, int], counts_when_read: Any) -> bool:
+    """Whether labels have changed places: one has more rows than it had, though none would after an exchange of labels.
+
+    Choosing rows only lowers the counts. Adding rows, or filling in cells, raises one beyond what an exchange explains.
+    """
+    if not isinstance(counts_when_read, Mapping) or len(counts) < 2 or not counts.keys() <= counts_when_read.keys():
+        return False
+    now, then = np.array([(count, counts_when_read[label]) for label, count in counts.items()]).T
+    return bool((now > then).any() and (np.sort(now) <= np.sort(then)).all())
 
 
 def check_covariate(column: Column) -> None:
@@ -121,7 +202,7 @@ def variable(column: Column) -> tuple[Any, Meaning]:
 
 
 def _codes(column: Column) -> tuple[Level, ...]:
-    """The two codes of a numeric column that is no quantity."""
+    """The two codes of a numeric column that holds only 0 and 1, or two labelled values. A quantity has none."""
     values = column.data
     if all(((part == 0) | (part == 1)).all() for part in (values[:_GLANCE], values)):
         return (0, 1)
@@ -157,6 +238,88 @@ def _check_text(column: Column, used: np.ndarray, cells: np.ndarray, words: list
             example=Private(f", such as {words[0]!r}", ""),
         )
         warn(note)
+
+
+def recoded(column: Column, meaning: Meaning) -> Any:
+    """A complete column of new data, in the coding of the study that was fitted. Its cells may be codes or labels."""
+    if meaning.kind == "unknown":
+        return variable(column)[0]
+    check_covariate(column)
+    has_words = column.levels is not None or (meaning.levels and (column.labels or column.data.dtype == bool))
+    if meaning.kind == "number" and not has_words:
+        return _within_coding(column.data, column, meaning)
+    places, distinct = pd.factorize(column.shown(slice(None)))
+    cells = plain(distinct)
+    if not column.labels:
+        warn_of_doubt(f"column {column.name!r}", cells, meaning)
+    codes = [_by_own_label(cell, column, meaning) if cell in column.labels else meaning.code(cell) for cell in cells]
+    if meaning.kind == "number":
+        if words := [k for k, code in enumerate(codes) if isinstance(code, str) and not NUMBER.fullmatch(code)]:
+            raise DataError(
+                f"column {column.name!r} held numbers when the model was fitted, but has text "
+                f"({listed([cells[k] for k in words[:3]])}) in {column.where(np.isin(places, words))}. Give numbers"
+                + (f", or their labels: {meaning.coding}." if meaning.coding else ".")
+            )
+        return _within_coding(np.array(codes, float)[places], column, meaning)
+    found = positions(codes, meaning.levels)
+    if meaning.coding and (words := [k for k, code in enumerate(codes) if found[k] < 0 and isinstance(code, str)]):
+        raise DataError(
+            f"column {column.name!r} has the unknown level {listed([cells[k] for k in words[:3]])} in "
+            f"{column.where(np.isin(places, words))}. Give a code or a label of the study's: {meaning.coding}."
+        )
+    # A value that the study did not have is passed on, since the formula may list further levels in levels=.
+    codes = [code if place < 0 else meaning.levels[place] for code, place in zip(codes, found, strict=True)]
+    if codes == cells:
+        return pd.Categorical.from_codes(places, pd.Index(distinct))
+    merged, levels = pd.factorize(np.array(codes, object))
+    return pd.Categorical.from_codes(merged[places], pd.Index(levels))
+
+
+def _by_own_label(cell: Level, column: Column, meaning: Meaning) -> Level:
+    """A cell from a labelled file means its label, whichever code that file gave it."""
+    label = column.labels[cell]
+    if meaning.labels.get(cell) == label:
+        return cell
+    code = meaning.code(label)
+    known = code != label or label in meaning.levels
+    # If the study's column had no labels, trust the code: the user may have recoded it and kept the old label.
+    if known and (meaning.labels or positions([cell], meaning.levels)[0] < 0 or _beyond_levels(column, meaning)):
+        return code
+    if cell in meaning.labels or (known and code != cell and answer(label) is not None):
+        note = caution(
+            "other_label",
+            "in column {column!r}, {value} is labelled {label!r}, but in the study it was {there}. It is taken as the "
+            "study's {value}. If the codings differ, recode the column.",
+            paper="In the new data, the value {value} of {column:names} is labelled {label!r}, but in the study it was "
+            "{there}. The two were taken as the same.",
+            column=column.name,
+            value=cell,
+            label=label,
+            there=f"labelled {meaning.labels[cell]!r}" if cell in meaning.labels else "not labelled",
+        )
+        warn(note)
+    return cell
+
+
+def _beyond_levels(column: Column, meaning: Meaning) -> bool:
+    """Whether the column has any value that the study's did not."""
+    return min(positions(plain(pd.unique(column.shown(slice(None)))), meaning.levels)) < 0
+
+
+def _within_coding(numbers: np.ndarray, column: Column, meaning: Meaning) -> np.ndarray:
+    """Refuse numbers that come from another coding than the study's. One between two codes is an average of them."""
+    labelled = [code for code in MISSING_CODES if code in column.labels and code not in meaning.levels]
+    if used := [code for code in labelled if code in numbers]:
+        raise labelled_code_error(column, used)
+    if len(meaning.levels) == 2 and all(code in meaning.labels for code in meaning.levels):
+        low, high = meaning.levels
+        if (beyond := (numbers < low) | (numbers > high)).any():
+            raise DataError(
+                f"column {column.name!r} is {numbers[beyond][0]:g} in {column.where(beyond)}, but the study coded it "
+                f"{meaning.coding}. Give those codes, or their labels. If it is a quantity such as a dose, fit the "
+                "model to data in which the column has no labels."
+            )
+    return numbers
 
 
 def _number(level: Any, words: dict[str, int]) -> float:

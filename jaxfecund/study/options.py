@@ -31,6 +31,7 @@ class Options:
     censor_at: float | None
     missing: str
     competing: Any = None
+    censored: Any = None
     imputation: Any = None
     attempt: Any = None
 
@@ -48,6 +49,11 @@ class Options:
                 f"{keyword('design', 'pregnancy_only')} or 'current_duration'. To end a prospective study's follow-up "
                 f"at that cycle, give {keyword('censor_at', self.truncate_at)}."
             )
+        if self.censored is not None and self.competing is None:
+            raise DataError(
+                f"{keyword('censored')} lists the values of the column {keyword('competing')} that are plain "
+                "censoring, so it needs that column. Couples whose event is 0 are censored without it."
+            )
         if self.attempt is not None and self.design == "current_duration":
             raise DataError(
                 f"attempt has no meaning with {keyword('design', 'current_duration')}: each couple is seen once, in "
@@ -61,7 +67,7 @@ class Options:
                 raise DataError(f"{keyword(name, limit)} falls within a cycle. Give a whole number of cycles.")
 
     def chosen(self, sheet: Sheet, couple: Any = None) -> tuple[np.ndarray | None, tuple[Note, ...]]:
-        """The records in the subset (None for all), and notes on where they came from and those outside it."""
+        """The records in the subset (None for all), with the file's notes and one on how many are left out."""
         if not len(sheet):
             raise DataError("the data have no rows.")
         origin = file_notes(sheet.frame)

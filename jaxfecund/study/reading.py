@@ -23,6 +23,7 @@ from jaxfecund.study.columns import Sheet
 from jaxfecund.study.follow_up import FollowUp
 from jaxfecund.study.groups import identify
 from jaxfecund.study.meanings import quantities
+from jaxfecund.study.slips import refuse_reversed
 
 MAX_SHIFT = 7  # days by which ovulation may be misdated
 LOGGED_NONE = -1.0
@@ -59,6 +60,7 @@ class Reading:
         """By record of the sheet; None for a column that is read as it is for any other purpose."""
         window = self.window(sheet)
         if name in self.names(sheet):
+            refuse_reversed(sheet, name, "a day with intercourse")
             return self._acts(sheet, follow_up, name) if self.imperfect else None
         own = sheet.windows.get(name)
         if not (self.day_by_day and window and own) or (own == window and self.shifts == (0,)):

@@ -14,7 +14,7 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column
 from jaxfecund.study.cohort import Survey
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.groups import Groups
+from jaxfecund.study.groups import Groups, check_identifiers
 from jaxfecund.study.meanings import quantities
 from jaxfecund.study.options import Options
 
@@ -45,6 +45,8 @@ def read_sampling(sheet: Sheet, options: Options, couples: Groups | None, labels
     """`couples` is None where each record is a couple."""
     roles = ("counts", "weights", "cluster", "survey_strata")
     columns = {role: sheet.column(name) for role in roles if (name := getattr(options, role)) is not None}
+    for role in columns.keys() & {"cluster", "survey_strata"}:
+        check_identifiers(columns[role])
     by_couple = {
         role: _by_couple(column, role, couples, labels) for role, column in columns.items() if role != "weights"
     }

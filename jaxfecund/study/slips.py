@@ -1,4 +1,8 @@
-"""Cautions about columns that can be used as they are, but were probably meant otherwise."""
+"""Columns that are valid as they stand, but were probably meant otherwise.
+
+Where taking the column as it stands would give a wrong result, it is refused, and the error says how a user who
+means it can go on. Where the result would be right, or would show the slip plainly, it gets a caution.
+"""
 
 from __future__ import annotations
 
@@ -6,24 +10,115 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from math import log
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from jaxfecund.codebook import denies, listed
+from jaxfecund.codebook import MISSING_CODES, Meaning, denies, is_reversed, listed
+from jaxfecund.errors import DataError, counted
 from jaxfecund.notes import Note, Private, caution, warn
-from jaxfecund.spelling import keyword
+from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cells import Column
+from jaxfecund.study.checks import offenders
+from jaxfecund.study.cohort import Cohort
 
-_CENSORED = re.compile(r"(^|[\W_])(cnsr|cens|cens(or|ur)\w*|rightcensored)\d*($|[\W_])", re.IGNORECASE)
+if TYPE_CHECKING:
+    from jaxfecund.study.columns import Sheet
+    from jaxfecund.study.options import Options
+
+_CENSORED = re.compile(r"(^|[\W_])(cnsr|cens|cens(or|ur)\w*|zensiert|rightcensored)\d*($|[\W_])", re.IGNORECASE)
 _NEGATED = re.compile(r"(^|[\W_])(not?|non|un)[\W_]*c", re.IGNORECASE)
-_CONCEIVED = re.compile(r"\s*(pregnan|conce[ip]|event)", re.IGNORECASE)
-# What mice, SAS, SPSS and Stata call the number of an imputation.
-_IMPUTATION = re.compile(r"\.imp|_imputation_|imputation_|_mi_m|_mj", re.IGNORECASE)
-_PERHAPS_IMPUTATION = re.compile(r"_?imp(utation)?([ _.]?(id|no|num|number))?", re.IGNORECASE)
+_CONCEIVED = re.compile(r"\s*(preg|conce[ip]|event)", re.IGNORECASE)
+
 _MISSING_AS_TEXT = ("NA", "nan", "NaN", "<NA>")
 _ACCENTS = re.compile("[\u0300-\u036f\u200b\ufeff]")
 _JOINERS = re.compile(r"(?<=[^\W\d_])[-_](?=[^\W\d_])|\s+")
+
+_TIME_CODES = (99, 999, 9999)  # the usual codes for an unknown time
+_TAIL = 10  # how many of the most extreme values are used to judge whether one more value could lie beyond them
+_HEAPS = np.array([6, 12, 24, 36, 48, 60])
+_ENOUGH = 30  # with this many conceptions, a cycle that is skipped before every group is no accident
+_EXCESS = 1.5  # a heap holds at least this many times its neighbours' share
+_EVIDENCE = 10.0  # by Chernoff's bound, chance alone gives a heap less often than exp(-10)
+
+
+def vouch_for(frame: pd.DataFrame, **values: Any) -> None:
+    """Record on a frame that we made what is known to be meant, so that a study of it is not refused.
+
+    By role, `values` gives the name of the "event" column, the "competing" reasons, and the couples' "time". We record
+    values, and not a blanket permission, because pandas keeps `attrs` through any edits that the user goes on to make.
+    """
+    values["time"] = [code for code in _TIME_CODES if code in values.get("time", ())]
+    frame.attrs["vouched"] = {role: list(meant) for role, meant in values.items()}
+    frame.attrs.pop("value_counts", None)  # they were counts of another table's rows
+
+
+def vouched(frame: pd.DataFrame, role: str) -> Sequence[Any]:
+    return frame.attrs.get("vouched", {}).get(role, ())
+
+
+# A column that says the opposite of what its role needs. Only words can show this.
+
+
+def check_event(sheet: Sheet, name: Any) -> None:
+    """Refuse a censoring flag, which is 1 where an event is 0. Labels say more than the column's name does."""
+    labels = _labels_of_0_and_1(sheet, name)
+    one, zero = labels.get(1, ""), labels.get(0, "")
+    if _says_censored(zero):
+        return
+    if _says_censored(one) or (_says_conceived(zero) and not _says_conceived(one)) or is_reversed(labels):
+        raise DataError(
+            f"column {name!r} is labelled {Meaning('number', labels=labels).coding}, but as the event its 1 would be "
+            "taken for a conception. If the labels are right, give a new column that is 1 minus it. If 1 does mean "
+            f"conceived, correct the labels, which are in attrs['value_labels'][{name!r}]."
+        )
+    if not _says_censored(str(name)) or _says_conceived(one) or name in vouched(sheet.frame, "event"):
+        return
+    if not _CONCEIVED.match(str(name)):
+        raise DataError(
+            f"column {name!r} has the name of a censoring flag, but as the event its 1 would be taken for a "
+            "conception. If 1 means censored, as in CDISC's CNSR, give a new column that is 1 minus it, under a name "
+            "such as 'pregnant'. If 1 does mean conceived, rename the column."
+        )
+    note = caution(  # A name such as pregnant_censored_12 is more often the event after censoring than a flag.
+        "censoring_flag",
+        "column {column!r} may be a censoring flag, but as the event its 1 is taken for a conception. If 1 means "
+        "censored, give a column that is 1 minus it. If not, rename it.",
+        paper="A value of 1 for {column:names} was taken as a conception, though its name mentions censoring.",
+        column=name,
+    )
+    warn(note)
+
+
+def _says_censored(text: str) -> bool:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
+    return bool(_CENSORED.search(words)) and not _NEGATED.search(words)
+
+
+def _says_conceived(label: str) -> bool:
+    """True for "Pregnant", and false for "pregnant: no"."""
+    return bool(_CONCEIVED.match(label)) and not any(denies(word) for word in re.split(r"\W+", label))
+
+
+def refuse_reversed(sheet: Sheet, name: Any, meaning_of_1: str) -> None:
+    """Refuse a column whose labels say that 0 is yes and 1 is no, in a role that takes 1 as yes."""
+    if is_reversed(labels := _labels_of_0_and_1(sheet, name)):
+        raise DataError(
+            f"column {name!r} is labelled {Meaning('number', labels=labels).coding}, but its 1 would be taken for "
+            f"{meaning_of_1}. If the labels are right, give a new column that is 1 minus it. If not, correct them in "
+            f"attrs['value_labels'][{name!r}]."
+        )
+
+
+def _labels_of_0_and_1(sheet: Sheet, name: Any) -> Mapping[Any, str]:
+    """A column that is coded 1 and 2 has none here, since it is read by its labels and so cannot be misread."""
+    labels = sheet.rows.value_labels(name)
+    return {} if 2 in labels and 0 not in labels else labels
+
+
+# Categories.
 
 
 def warn_of_spellings(name: Any, levels: Sequence[str]) -> None:
@@ -53,79 +148,211 @@ def warn_of_spellings(name: Any, levels: Sequence[str]) -> None:
 
 
 def _bare(level: str) -> str:
-    """Signs stay, since 'A+' and 'A-', or '<5' and '>5', are different."""
+    """The level without its case, spaces and accents. Signs stay, since 'A+' and 'A-' are different levels."""
     text = _ACCENTS.sub("", unicodedata.normalize("NFKD", level).casefold())
     return _JOINERS.sub("", text).strip("'\"").rstrip(".,;:。、") or level
 
 
-def censoring_flag(name: Any, labels: Mapping[Any, str]) -> Note | None:
-    """A censoring flag is 1 where an event is 0. Labels say more than the column's name does."""
-    one, zero = labels.get(1, ""), labels.get(0, "")
-    if _says_censored(one) or (_CONCEIVED.match(zero) and not _CONCEIVED.match(one) and not _ends_in_denial(zero)):
-        sign = f"is labelled 1 = {one}" if one else f"is labelled 0 = {zero}"
-    elif _says_censored(str(name)) and not (_CONCEIVED.match(one) or _says_censored(zero)):
-        sign = "has the name of a censoring flag"
-    else:
-        return None
-    return caution(
-        "censoring_flag",
-        "column {column!r} {sign}, but as the event its 1 is taken for a conception. If 1 means censored, as in "
-        "CDISC's CNSR, give a column that is 1 minus it. If 1 does mean conceived, rename or relabel it.",
-        paper="A value of 1 for {column:names} was taken as a conception, though that variable {sign}.",
-        column=name,
-        sign=sign,
+# Codes among numbers.
+
+
+def check_labelled_codes(column: Column, values: np.ndarray) -> None:
+    """Refuse a labelled code among the `values` of a quantity, such as an age of 99 that is labelled "Refused".
+
+    The label may be in any language, so its words are not read. A labelled value that is 0 or adjoins the others may
+    be the end of a scale, or stand for "12 or more", and so it only gets a caution.
+    """
+    if not column.labels:
+        return
+    distinct, rows = np.unique(values[~np.isnan(values)], return_counts=True)
+    labelled = pd.Index(distinct).isin(list(column.labels))
+    if labelled.sum() > len(labelled) / 2 and rows[labelled].sum() > rows[~labelled].sum():
+        # Labels on most values describe a scale, whose steps need not be equal. Only the customary codes stand out.
+        labelled &= np.isin(distinct, MISSING_CODES)
+    if not labelled.any() or labelled.all():
+        return
+    ordinary = np.repeat(distinct[~labelled], np.minimum(rows[~labelled], _TAIL + 1))
+    codes = distinct[labelled]
+    adjoining = _adjoining(codes, ordinary)
+    if strays := [code for code in codes if code != 0 and code not in adjoining]:
+        raise labelled_code_error(column, strays)
+    note = caution(
+        "labelled_value",
+        "in column {column!r}, a value that has a label ({coding}) is taken as a number like the others. If it is a "
+        "code for an unknown value, make it missing, as {remedy} does when a file is read.",
+        paper="Labelled values of {column:names} ({coding}) were taken as numbers like the others.",
+        column=column.name,
+        coding=_coding(column, codes),
+        remedy=keyword("na", f"{column.name}={codes[-1]:g}"),
+    )
+    warn(note)
+
+
+def labelled_code_error(column: Column, codes: Sequence[float]) -> DataError:
+    cells = column.present(pd.Index(column.shown(slice(None))).isin(codes))
+    return DataError(
+        f"column {column.name!r} has a labelled code ({_coding(column, codes)}) in {column.where(cells)}, which would "
+        f"be taken as a quantity. Make it missing, as {keyword('na', f'{column.name}={codes[0]:g}')} does when a file "
+        f"is read, and then impute it or give {keyword('missing', 'drop')}. If it is a true value, delete its label "
+        f"from attrs['value_labels'][{column.name!r}]."
     )
 
 
-def _says_censored(text: str) -> bool:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
-    return bool(_CENSORED.search(words)) and not _NEGATED.search(words)
+def _coding(column: Column, codes: Any) -> str:
+    return ", ".join(f"{code:g} = {column.labels[code]}" for code in codes)
 
 
-def _ends_in_denial(label: str) -> bool:
-    """As "pregnant: no" does."""
-    return any(denies(word) for word in re.split(r"\W+", label))
+def _adjoining(codes: np.ndarray, ordinary: np.ndarray) -> list[float]:
+    """The codes that lie among the `ordinary` values or continue them. Both arrays are in rising order."""
+    low, high = ordinary[0], ordinary[-1]
+    found = [code for code in codes if low < code < high]
+    found += _continuing(codes[codes > high], ordinary)
+    lower = codes[(codes < low) & ((codes >= 0) | (low < 0))]  # A lone negative value continues no scale.
+    found += [-code for code in _continuing(-lower[::-1], -ordinary[::-1])]
+    # A customary code such as 99 needs a close neighbour. It is not enough that the values are sparse around it.
+    return [code for code in found if code not in MISSING_CODES or np.abs(ordinary - code).min() <= 1]
 
 
-def rounded_identifiers(column: Column) -> Note | None:
-    """Floats hold only so many digits, and identifiers that differ in the later ones have merged."""
-    limit = 2.0 ** (np.finfo(column.data.dtype).nmant + 1)
-    if (rounded := np.abs(column.data) >= limit).any():
-        return caution(
-            "rounded_identifiers",
-            "column {column!r} holds identifiers as {dtype} numbers, and in {rows} they have more digits than that "
-            "type keeps, so different ones may have merged. Read the column as text.",
-            paper="The identifiers in {column:names} were stored with too few digits, so some may have merged.",
-            column=column.name,
-            dtype=str(column.data.dtype),
-            rows=column.privately(rounded),
+def _continuing(codes: np.ndarray, ordinary: np.ndarray) -> list[float]:
+    """Of rising codes above the ordinary values, those that follow on with no gap wider than the values' own tail."""
+    edge = ordinary[-1]
+    below = ordinary[ordinary < edge]
+    last_step = edge - below[-1] if len(below) else 1
+    reach = max(last_step, edge - ordinary[-_TAIL - 1 :][0]) * (1 + 1e-6)
+    gaps = np.diff(codes, prepend=edge)
+    return list(codes[np.logical_and.accumulate(gaps <= reach)])
+
+
+def check_coded_times(cohort: Cohort, options: Options, frame: pd.DataFrame) -> None:
+    """Refuse a time of 99, 999 or 9999 that is more than twice any other, as a code for an unknown time."""
+    time, counts = cohort.couples.time, cohort.couples.counts
+    if not (time >= _TIME_CODES[0]).any():
+        return
+    # Questionnaires keep 97 and 98 for other kinds of non-response, so those are not ordinary times either.
+    special = np.isin(time, [code - less for code in _TIME_CODES for less in range(3)])
+    ordinary = ~special & (time > 0) & (counts > 0)
+    longest = time[ordinary].max(initial=0)
+    codes = [code for code in _TIME_CODES if code > 2 * longest and code not in vouched(frame, "time")]
+    suspect = np.isin(time, codes) & (counts > 0)
+    if not longest or not suspect.any():
+        return
+    found = np.unique(time[suspect])
+    name, shown, rows = cohort.roles["time"], " or ".join(f"{code:g}" for code in found), offenders(cohort, suspect)
+    # A truncated study either expects so long a time or leaves it out, and so is right in both cases.
+    expected = options.truncate_at is not None or (options.censor_at or 0) >= found[-1]
+    by_chance = counts[suspect].sum() <= 1 and _tail_reaches(found[0], time[ordinary], counts[ordinary])
+    if not expected and not by_chance:
+        raise DataError(
+            f"column {name!r} is {shown} in {rows}, and at most {longest:g} elsewhere, so that looks like a code for "
+            f"an unknown time. Make it missing, as {keyword('na', f'{name}={found[0]:g}')} does when a file is read, "
+            f"and give {keyword('missing', 'drop')}. If it is a true time, say that follow-up was so long with "
+            f"{keyword('censor_at', int(found[-1]))}."
         )
-    return None
+    note = caution(
+        "coded_time",
+        "column {column!r} is {codes} in {rows}, and at most {longest:g} elsewhere. It is taken as a time. If it "
+        "is a code for an unknown time, leave those cells empty and give {remedy}.",
+        paper="A time of {codes} in {rows} was taken as recorded, though it may be a code for an unknown time.",
+        column=name,
+        codes=shown,
+        rows=Private(rows, counted(int(suspect.sum()), "row")),
+        longest=float(longest),
+        remedy=keyword("missing", "drop"),
+    )
+    warn(note)
 
 
-def imputation_columns(names: Sequence[Any]) -> Mapping[Any, bool]:
-    """The columns that may number imputations, and whether the name leaves no doubt."""
-    named = (name for name in names if isinstance(name, str))
-    return {
-        name: bool(_IMPUTATION.fullmatch(name))
-        for name in named
-        if _IMPUTATION.fullmatch(name) or _PERHAPS_IMPUTATION.fullmatch(name)
-    }
+def _tail_reaches(value: float, times: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether the times have so heavy a tail that the longest would lie as far out as `value` in 1% of studies.
+
+    In a Pareto tail, the log of the ratio of the two longest times is exponential, with the mean that Hill's estimator
+    gives. A year's follow-up says nothing about a tail.
+    """
+    order = np.argsort(times)[-_TAIL - 1 :]
+    tail = np.repeat(times[order], np.ceil(np.minimum(counts[order], _TAIL + 1)).astype(int))[-_TAIL - 1 :]
+    if len(tail) < 2 or tail[-1] <= 12:
+        return False
+    hill = np.log(tail[1:] / tail[0]).mean()
+    return bool(log(value / tail[-1]) < hill * log(100))
 
 
-def stacked_imputations(column: Column, certain: bool) -> Note | None:
-    """Under a name that could mean something else, only copies of one size are taken for imputations."""
-    known = column.data if column.missing is None else column.data[~column.missing]
-    values, sizes = np.unique(known, return_counts=True)
-    if len(values) > 1 and (certain or (sizes[0] > 1 and (sizes == sizes[0]).all() and list(values) != [0, 1])):
-        return caution(
-            "unpooled_imputations",
-            "column {column!r} seems to number {copies:,} stacked imputations, whose rows are all taken as different "
-            "couples, so intervals will be too narrow. Give {remedy}, and jf.fit will combine them as jf.pool does.",
-            paper="The data seem to be {copies:,} stacked imputations, but their rows were all taken as different "
-            "couples, so the intervals may be too narrow.",
-            column=column.name,
-            copies=len(values),
-            remedy=keyword("imputation", column.name),
+# Times that were grouped or rounded.
+
+
+def warn_of_gaps(cohort: Cohort) -> None:
+    """Warn when a cycle is skipped before every group, as when "4 to 6" is given the lower end 4 and not 3."""
+    couples = cohort.couples
+    seen = couples.event
+    if couples.exact is None or couples.counts @ seen < _ENOUGH:
+        return
+    ends = np.unique(couples.time[seen])
+    starts = np.unique(couples.lower[seen & ~couples.exact])
+    starts = starts[starts >= ends[0]]
+    if len(starts) and np.isin(starts - 1, ends).all() and not np.isin(starts, ends).any():
+        first, last = starts[0], couples.time[seen & (couples.lower == starts[0])].min()
+        note = caution(
+            "skipped_cycles",
+            "the groups in column {column!r} skip a cycle each ({skipped}). time_lower is the last cycle before the "
+            "group: cycles {first:g} to {last:g} have time_lower {before:g}. If the column holds each group's first "
+            "cycle, subtract 1 from it.",
+            paper="The grouped times leave out a cycle before each group ({skipped}), so their lower ends may be one "
+            "cycle too late.",
+            column=cohort.roles["time_lower"],
+            skipped=", ".join(f"{start:g}" for start in starts[:8]),
+            first=float(first),
+            last=float(last),
+            before=float(first - 1),
         )
-    return None
+        warn(note)
+
+
+def warn_of_heaps(cohort: Cohort) -> None:
+    """Warn when exact times pile up at half a year and whole years, as recalled times do."""
+    couples = cohort.couples
+    if couples.exact is None:
+        return
+    usable = couples.exact & (couples.time <= _HEAPS[-1] + 3) & (couples.time == np.floor(couples.time))
+    time, entry, counts = couples.time[usable].astype(np.intp), couples.entry[usable], couples.counts[usable]
+    late = entry.any()
+    everyone = np.bincount(time, counts, _HEAPS[-1] + 4)
+    # A current duration is the completed months plus one. Other times may be, but there 25 is a round number itself.
+    for heaps in (_HEAPS, _HEAPS + 1 if cohort.sampling.design == "current_duration" else _HEAPS[1:2] + 1):
+        on, beside = np.zeros((2, len(heaps)))
+        for i, heap in enumerate(heaps):
+            # Late entry and the end of follow-up make steps, not heaps. So count only those who entered before the
+            # neighbouring cycles, and compare with the higher side.
+            tally = np.bincount(time, counts * (entry <= heap - 3), len(everyone)) if late else everyone
+            on[i], beside[i] = tally[heap], max(tally[heap - 2 : heap].sum(), tally[heap + 1 : heap + 3].sum())
+        if any(_heaped(on[first:].sum(), beside[first:].sum()) for first in range(3)):
+            clear = (on > _EXCESS * beside / 2) & (on > 0)
+            warn(_heaps_caution(cohort.roles["time"], heaps[clear].tolist(), on[clear].sum(), beside[clear].sum() / 2))
+            return
+
+
+def _heaps_caution(column: Any, heaps: list[int], couples: float, expected: float) -> Note:
+    return caution(
+        "heaps",
+        "the times in column {column!r} heap at {heaps}: {couples:,.0f} couples, where the neighbouring times suggest "
+        "about {expected:,.0f}. Rounded answers taken as exact can bias the estimates. Model the rounding, by putting "
+        "{heaped} around the model. Or group the times so that each heap lies well inside a group: for {first} to "
+        "{last}, say, give the time {last}, and {before} in a column named by {time_lower}.",
+        paper="The reported times heap at {heaps} ({couples:,.0f} couples, where the neighbouring times suggest about "
+        "{expected:,.0f}). They were taken as exact, which can bias the estimates.",
+        column=column,
+        heaps=", ".join(map(str, heaps)),
+        couples=float(couples),
+        expected=float(expected),
+        heaped=call("jf.Heaped"),
+        first=heaps[0] - 2,
+        last=heaps[0] + 3,
+        before=heaps[0] - 3,
+        time_lower=keyword("time_lower"),
+    )
+
+
+def _heaped(on: float, beside: float) -> bool:
+    """Whether one time holds clearly more than a third of what it and two neighbours hold."""
+    if on <= _EXCESS * beside / 2:
+        return False
+    total = on + beside
+    return on * log(3 * on / total) + (beside * log(1.5 * beside / total) if beside else 0) > _EVIDENCE

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from math import gcd
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -16,7 +17,10 @@ from jaxfecund.notes import Note, caution, held_back, information, merged, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.slips import imputation_columns
+from jaxfecund.study.groups import Groups
+from jaxfecund.study.meanings import flags
+from jaxfecund.study.options import Options
+from jaxfecund.study.slips import vouch_for, vouched
 
 if TYPE_CHECKING:
     from jaxfecund.study.study import Study
@@ -24,8 +28,13 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _STATA_ROW, _STATA_INCOMPLETE = "_mi_id", "_mi_miss"
-# In roots of its size. Were every couple's stratum drawn at random, the size would have an SD of up to one root, and
-# the imputation model's own uncertainty adds to that.
+# What mice, SAS, SPSS and Stata call the number of an imputation, and names that users give it but may mean otherwise.
+_NUMBERING = (".imp", "_imputation_", "imputation_", "_mi_m", "_mj")
+_PERHAPS_NUMBERING = re.compile(r"_?imp(utation)?([ _.]?(id|no|num|number))?", re.IGNORECASE)
+_COINCIDENCE = 1e-7  # Groups of different couples whose outcomes would agree more often than this are not copies.
+_MOST_ROWS_OF_A_COUPLE = 1000
+# The size of a stratum of an imputed variable varies between imputations, with an SD of up to the square root of the
+# size, and somewhat more for the imputation model's own uncertainty. This is the most that we allow, in those units.
 _STRATUM_SPREAD = 1.5
 
 
@@ -48,69 +57,163 @@ class Siblings:
     learnt: list[tuple[Any, Any]] = field(default_factory=list)  # the latest models, and their structures
 
 
-def unstack(sheet: Sheet, name: Any) -> Stack:
+def refuse_unnamed_stack(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> None:
+    """Refuse stacked imputations in a study that has no `imputation=`, unless its subset chooses one of them.
+
+    `outcomes` are the columns whose values a copy would repeat. They are left empty where rows have identifiers, since
+    a couple that comes twice is then refused in any case.
+    """
+    for column in [*_named_as_numbering(sheet), *_numbering_copies(sheet, options, outcomes)]:
+        chosen = np.ones(len(sheet), bool) if options.subset is None else flags(sheet.column(options.subset))
+        copies = len(pd.unique(column.data[column.present(chosen)]))
+        if copies > 1:
+            raise DataError(
+                f"column {column.name!r} numbers {copies:,} stacked copies of the data. Taken as different couples, "
+                f"they would make every interval too narrow. Give {keyword('imputation', column.name)}, and jf.fit "
+                "will pool them by Rubin's rules. If the rows are different couples, rename the column if it is named "
+                f"like an imputation's number, or else name their identifiers in {keyword('couple')}."
+            )
+
+
+def _named_as_numbering(sheet: Sheet) -> Iterator[Column]:
+    """The columns with the name of an imputation's number. These are found even if the outcome was imputed too."""
+    for name in sheet.names:
+        if str(name).lower() in _NUMBERING:
+            yield sheet.column(name)
+        elif _PERHAPS_NUMBERING.fullmatch(str(name)):
+            sizes = pd.Series(sheet.array(name)).value_counts()
+            if len(sizes) > 2 and sizes.min() == sizes.max() > 1:  # two equal groups may be the arms of a trial
+                yield sheet.column(name)
+
+
+def _numbering_copies(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> Iterator[Column]:
+    """The columns, under any name, that divide the rows into groups with exactly the same outcomes."""
+    if not outcomes or not _may_repeat(sheet.column(outcomes[0]).data):
+        return
+    repeated = [name for name in [*outcomes, options.counts, options.weights] if name is not None]
+    frame = pd.DataFrame({place: sheet.column(name).data for place, name in enumerate(repeated)})
+    outcome = frame.groupby(list(frame), sort=False, dropna=False).ngroup().to_numpy()
+    rows = np.bincount(outcome)
+    copies = np.gcd.reduce(rows)
+    each = rows // copies
+    # Two groups of different couples have the same count c of an outcome with a chance of about 1 / sqrt(2 pi c). The
+    # count of the commonest outcome then follows from the groups' size.
+    log_chance = -(copies - 1) * np.log(2 * np.pi * np.sort(each)[:-1]).sum() / 2
+    if log_chance > np.log(_COINCIDENCE):
+        return
+    units = [sheet.find(name) for name in (options.cluster, options.survey_strata) if name is not None]
+    for name, cells in sheet.frame.items():
+        # Two groups with the same outcomes are more often made up to show no effect than imputed.
+        if name in units or (copies == 2 and not _PERHAPS_NUMBERING.fullmatch(str(name))):
+            continue
+        copy, numbers = pd.factorize(cells.astype(str), use_na_sentinel=False)
+        if len(numbers) == copies:
+            table = np.bincount(outcome * copies + copy, minlength=len(rows) * copies).reshape(-1, copies)
+            if (table == each[:, None]).all():
+                yield sheet.column(name)
+
+
+def _may_repeat(values: np.ndarray) -> bool:
+    """A quick test that nearly every study fails: in m copies, the count of each value is a multiple of m."""
+    common = len(values)
+    for value in values[:: len(values) // 16 + 1]:
+        common = gcd(common, np.count_nonzero(values == value))
+        if common == 1:
+            break
+    return common > 1
+
+
+def unstack(sheet: Sheet, name: Any, of_couple: Sequence[Any]) -> Stack:
+    """The completed copies. `of_couple` are columns that have one value for a couple: its identifier or its outcome."""
     column = sheet.column(name)
-    copies = _copies(column)
+    copies = _copies(column, [sheet.column(name) for name in of_couple])
     notes: tuple[Note, ...] = ()
-    zero = next((number for number in copies if number_of(number) == 0), None)
-    if zero is not None and len(copies) > 1:
-        if _is_original(sheet, column, copies, zero):
-            copies, note = _without_original(sheet, column, copies, zero)
-        else:
-            sentence = "Copy 0 in {column!r} is as complete as the others, so it is taken as an imputation."
-            note = information("copy_0_kept", sentence, column=column.name)
+    original_rows = np.zeros(len(sheet), bool)
+    if (original := _original(sheet, column, copies)) is not None:
+        original_rows[copies[original]] = True
+        copies, note = _without_original(sheet, column, copies, original)
         notes = (note,)
+    elif any(number_of(number) == 0 for number in copies):
+        sentence = "Copy 0 in {column!r} is as complete as the others, so it is taken as an imputation."
+        notes = (information("copy_0_kept", sentence, column=column.name),)
     if len(copies) < 2:
         raise DataError(
             f"column {column.name!r} numbers {counted(len(copies), 'imputation')}, and Rubin's rules need at least "
             "two. Give all the completed copies, one below another; or, to analyse one, leave out "
             f"{keyword('imputation')}."
         )
-    sheets = tuple(_sheet_of(sheet, column, rows) for rows in copies.values())
+    sheets = tuple(_sheet_of(sheet, column, rows, original_rows) for rows in copies.values())
     return Stack(column.name, tuple(copies), sheets, notes)
 
 
-def _copies(column: Column) -> dict[Level, np.ndarray]:
-    """By number, the rows."""
+def _copies(column: Column, of_couple: Sequence[Column]) -> dict[Level, np.ndarray]:
+    """The rows of each copy, by its number."""
     if column.missing is not None:
         raise DataError(
             f"column {column.name!r} is missing in {column.where(column.missing)}, which therefore belong to no "
             "imputation. Number every row, with 0 for the data before imputing, or remove those rows."
         )
-    codes, distinct = pd.factorize(column.shown(slice(None)))
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    pairs = zip(plain(distinct), rows, strict=False)
+    groups = Groups(column.data)
+    if _are_couples(groups, of_couple):
+        raise DataError(
+            f"column {column.name!r} has {len(groups):,} values, each on the rows of a single couple, so it identifies "
+            f"couples and not imputations. {keyword('imputation')} names the column that says which completed copy of "
+            "the data a row belongs to, such as .imp or _mi_m. Leave it out if the data are not stacked copies."
+        )
+    rows = np.split(np.argsort(groups.codes, kind="stable"), np.cumsum(np.bincount(groups.codes))[:-1])
+    pairs = zip(plain(column.shown(groups.first)), rows, strict=False)
     return dict(sorted(pairs, key=lambda pair: (number_of(pair[0]) or 0, str(pair[0]))))
 
 
-def _is_original(sheet: Sheet, column: Column, copies: dict[Level, np.ndarray], zero: Level) -> bool:
-    """Whether copy 0 is the data before imputing, and not the first of imputations that count from 0."""
-    original, others = copies[zero], [rows for number, rows in copies.items() if number != zero]
-    if any(imputation_columns([column.name]).values()) or all(len(rows) != len(original) for rows in others):
-        return True
-    for name in sheet.names:
-        with suppress(DataError):  # a column that cannot be read is nobody's covariate
-            missing = sheet.column(name).missing
-            if missing is not None and missing[original].sum() > max(missing[rows].sum() for rows in others):
-                return True
-    return False
+def _are_couples(groups: Groups, of_couple: Sequence[Column]) -> bool:
+    """Whether most groups hold one couple each, as far as these columns can tell, though the table holds several."""
+    if groups.records > _MOST_ROWS_OF_A_COUPLE * len(groups):
+        return False
+    mixed = np.zeros(len(groups), bool)
+    for column in of_couple:
+        if (differing := groups.shared(column)[1]) is not None:
+            mixed[groups.codes[differing]] = True
+    return any((column.data != column.data[:1]).any() for column in of_couple) and mixed.mean() < 0.5
+
+
+def _original(sheet: Sheet, column: Column, copies: dict[Level, np.ndarray]) -> Level | None:
+    """The number of the copy that holds the data before imputing, if there is one. It need not be numbered 0."""
+    if len(copies) < 2:
+        return None
+    sizes = {number: len(rows) for number, rows in copies.items()}
+    zero = next((number for number in copies if number_of(number) == 0), None)
+    if zero is not None and (str(column.name).lower() in _NUMBERING or [*sizes.values()].count(sizes[zero]) == 1):
+        return zero
+    for _, cells in sheet.frame.items():
+        empty = (cells.isna() | cells.isin([""]) if cells.dtype.kind == "O" else cells.isna()).to_numpy()
+        if not empty.any():
+            continue
+        # Each copy's empty cells, scaled to a common size. A variable that applies only to some couples, such as a
+        # smoker's cigarettes, has a few more in one imputation than in another, so the excess must go beyond that.
+        counts = {number: empty[rows].mean() * min(sizes.values()) for number, rows in copies.items()}
+        *others, emptiest = sorted(copies, key=counts.__getitem__)
+        fewest, most = counts[others[0]], counts[others[-1]]
+        if counts[emptiest] - most > (0 if emptiest == zero else np.sqrt(most) + 3 * (most - fewest)):
+            return emptiest
+    return None
 
 
 def _without_original(
-    sheet: Sheet, column: Column, copies: dict[Level, np.ndarray], zero: Level
+    sheet: Sheet, column: Column, copies: dict[Level, np.ndarray], label: Level
 ) -> tuple[dict[Level, np.ndarray], Note]:
-    original = copies[zero]
-    copies = {number: rows for number, rows in copies.items() if number != zero}
-    sentence = "Copy 0 in {column!r}, the data before imputing, is left out ({rows:count:row})."
-    note = information("copy_0_left_out", sentence, column=column.name, rows=len(original))
+    original = copies[label]
+    copies = {number: rows for number, rows in copies.items() if number != label}
+    sentence = "{copy} in {column!r}, the data before imputing, is left out ({rows:count:row})."
+    copy = "Copy 0" if number_of(label) == 0 else "The incomplete copy"
+    note = information("copy_0_left_out", sentence, copy=copy, column=column.name, rows=len(original))
     if _STATA_ROW in sheet.names and _STATA_INCOMPLETE in sheet.names:
         return _from_stata(sheet, copies, original, note)
     sizes = {len(rows) for rows in copies.values()}
     if len(sizes) == 1 and max(sizes) < len(original):
         raise DataError(
-            f"column {column.name!r} is 0 in {len(original):,} rows, but each imputation has only {max(sizes):,}. If "
-            f"they hold just the incomplete rows, as in Stata's mlong style, keep the columns {_STATA_ROW} and "
-            f"{_STATA_INCOMPLETE}, or run 'mi convert flong'. If they are whole, remove copy 0."
+            f"column {column.name!r} is {label} in {len(original):,} rows, but each imputation has only "
+            f"{max(sizes):,}. If they hold just the incomplete rows, as in Stata's mlong style, keep the columns "
+            f"{_STATA_ROW} and {_STATA_INCOMPLETE}, or run 'mi convert flong'. If they are whole, remove copy {label}."
         )
     return copies, note
 
@@ -118,7 +221,10 @@ def _without_original(
 def _from_stata(
     sheet: Sheet, copies: dict[Level, np.ndarray], original: np.ndarray, note: Note
 ) -> tuple[dict[Level, np.ndarray], Note]:
-    """In the style mlong, a row that needed no imputing stands only in copy 0. `note` serves if there is none."""
+    """Add to each imputation the rows that needed no imputing, which Stata's style mlong keeps only in copy 0.
+
+    If there are no such rows, the copies and the `note` are returned as they are.
+    """
     identifiers = sheet.column(_STATA_ROW).data
     repeated = np.isin(identifiers[original], identifiers[np.concatenate(list(copies.values()))])
     common = original[~repeated & (sheet.column(_STATA_INCOMPLETE).data[original] == 0)]
@@ -135,17 +241,17 @@ def _from_stata(
     )
 
 
-def _sheet_of(sheet: Sheet, column: Column, rows: np.ndarray) -> Sheet:
-    """These rows, all under the number of the imputation, which is not the 0 of any that were borrowed."""
-    frame, place = sheet.frame.take(rows), sheet.names.index(column.name)
-    codes, cells = pd.factorize(column.shown(rows))
-    own = rows[np.argmax(codes == np.argmax([number_of(cell) != 0 for cell in plain(cells)]))]
-    frame.isetitem(place, sheet.frame.iloc[:, place].array.take(np.full(len(rows), own)))
+def _sheet_of(sheet: Sheet, column: Column, rows: np.ndarray, original_rows: np.ndarray) -> Sheet:
+    """One imputation's rows. Any that were borrowed from the original copy are given the imputation's own number."""
+    frame = sheet.frame.take(rows)
+    if (borrowed := original_rows[rows]).any():
+        own = np.full(len(rows), rows[~borrowed][0])
+        frame[column.name] = sheet.frame[column.name].array.take(own)
     return Sheet(frame)
 
 
 def said_once(work: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
-    """Work on each imputation's item. What several of them warn of is said once."""
+    """Apply `work` to each imputation's item. A caution that several of them raise is given only once."""
     results, heard = [], []
     for item in items:
         with held_back() as cautions:
@@ -157,7 +263,7 @@ def said_once(work: Callable[[Any], Result], items: Iterable[Any]) -> list[Resul
 
 
 def for_each(stack: Stack | None, work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
-    """As `said_once`, and an error says which imputation it is about. With no stack, just the work."""
+    """Like `said_once`, but an error also says in which imputation it arose."""
     if stack is None:
         return [work(item) for item in items]
 
@@ -165,7 +271,7 @@ def for_each(stack: Stack | None, work: Callable[[Any], Result], items: Sequence
         try:
             return work(items[k])
         except (DataError, ModelError) as error:
-            if not hasattr(error, "imputation"):  # The work may itself go through the imputations, and know better.
+            if not hasattr(error, "imputation"):  # An inner call of for_each may already have named the right one.
                 vars(error)["imputation"] = stack.numbers[k]
                 error.args = (f"In imputation {stack.numbers[k]}: {error}",)
             raise
@@ -179,6 +285,8 @@ def restacked(stack: Stack, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     columns = frames[0].attrs["columns"] | {"imputation": stack.column}
     notes = {key: merged([frame.attrs[key] for frame in frames]) for key in ("notes", "cautions")}
     whole.attrs = frames[0].attrs | notes | {"columns": columns}
+    roles = frames[0].attrs["vouched"]
+    vouch_for(whole, **{role: [value for frame in frames for value in vouched(frame, role)] for role in roles})
     return whole
 
 
@@ -188,6 +296,7 @@ def beyond_imputing(sizes: Sequence[float]) -> bool:
 
 
 def unequal_sizes(stack: Stack, sizes: Sequence[int]) -> Note | None:
+    """A caution if the copies differ in size by more than imputing explains, as in a file that was cut short."""
     if not beyond_imputing(sizes):
         return None
     return caution(

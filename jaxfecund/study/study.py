@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from jaxfecund.codebook import UNKNOWN
 from jaxfecund.errors import counted
 from jaxfecund.notes import Note, cautions_among, held_back, information_among, recorded, warn
 from jaxfecund.study import slips, stacks
@@ -22,7 +23,6 @@ from jaxfecund.study.layouts.cycles import Roles, read_cycles
 from jaxfecund.study.layouts.diary import Diary
 from jaxfecund.study.layouts.table import Table
 from jaxfecund.study.layouts.windows import daily_names
-from jaxfecund.study.meanings import flags
 from jaxfecund.study.options import Options
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.selection import Selector, remember
@@ -31,13 +31,15 @@ from jaxfecund.study.survey import Units
 
 _COHORTS_KEPT = 8
 _WIDTH = 110
+_OUTCOMES = ("time", "stop", "time_lower", "event", "events")  # the arguments whose columns a subset may not use
 
 
-def _frame(df: Any, options: Options, columns: Sequence[Any]) -> pd.DataFrame:
+def _frame(df: Any, options: Options, columns: Mapping[str, Any]) -> pd.DataFrame:
     """The user's table. Of a file's several sheets, it is the only one with all the columns that were named."""
-    named = [*columns, options.counts, options.weights, options.cluster, options.survey_strata]
+    identifiers = [columns.get("couple"), columns.get("arm"), options.cluster, options.survey_strata]
+    named = [*columns.values(), *identifiers, options.counts, options.weights, options.competing]
     named += [None if may_be_condition(options.subset) else options.subset, options.imputation, options.attempt]
-    return as_frame(df, named)
+    return as_frame(df, named, identifiers=identifiers)
 
 
 def _noting(cohort: Cohort, notes: Sequence[Note]) -> Cohort:
@@ -55,6 +57,9 @@ class Study:
     competing
         Column: why follow-up ended without a conception, on a couple's last row or on all. Empty, 0 or False is
         plain censoring. Not for a table.
+    censored
+        One or more further values of `competing` that are plain censoring, such as "still trying". It is needed only
+        if there are several reasons and no couple is left plainly censored. Give "" if all those couples did leave.
     counts
         Column: how many identical couples the row stands for.
     weights
@@ -65,7 +70,7 @@ class Study:
         The rows to analyse: a boolean column, or a condition such as "entry <= 2" that does not use the outcome.
         The others still count as survey units.
     imputation
-        Column: the number of each of several imputations, stacked one below another. The incomplete copy 0 is left
+        Column: the number of each of several imputations, stacked one below another. An incomplete copy is left
         out. `jf.fit` pools over the others, and an analysis that cannot pool refuses the study.
     design
         "prospective", "pregnancy_only" (couples sampled because they conceived) or "current_duration" (couples
@@ -107,6 +112,7 @@ class Study:
         couple: str | None = None,
         attempt: str | None = None,
         competing: str | None = None,
+        censored: Any = None,
         counts: str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
@@ -129,10 +135,9 @@ class Study:
         <Study: 3 couples, 2 conceptions; prospective, by couple>
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
-        outcomes, others = [time, event, time_lower], [entry, couple]
-        columns = time, event, entry, time_lower, couple
-        return cls._read(df, options, outcomes, others, lambda rows: read_couples(rows, options, *columns))
+        options = replace(options, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
+        columns = {"time": time, "event": event, "entry": entry, "time_lower": time_lower, "couple": couple}
+        return cls._read(df, options, columns, lambda rows: read_couples(rows, options, **columns))
 
     @classmethod
     def from_cycles(
@@ -146,6 +151,7 @@ class Study:
         gaps: str = "raise",
         attempt: str | None = None,
         competing: str | None = None,
+        censored: Any = None,
         counts: str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
@@ -164,10 +170,10 @@ class Study:
         See `Study` for the rest.
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
+        options = replace(options, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
-        outcomes, others = [event], [couple, cycle, at_risk]
-        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, BY_CYCLE))
+        columns = {"couple": couple, "cycle": cycle, "event": event, "at_risk": at_risk}
+        return cls._read(df, options, columns, lambda rows: read_cycles(rows, options, names, BY_CYCLE))
 
     @classmethod
     def from_intervals(
@@ -182,6 +188,7 @@ class Study:
         gaps: str = "raise",
         attempt: str | None = None,
         competing: str | None = None,
+        censored: Any = None,
         counts: str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
@@ -200,10 +207,10 @@ class Study:
         `from_cycles`. See `Study` for the rest.
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
+        options = replace(options, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         names = Roles(couple, start, stop, event, at_risk, gaps)
-        outcomes, others = [stop, event], [couple, start, at_risk]
-        return cls._read(df, options, outcomes, others, lambda rows: read_cycles(rows, options, names, BY_INTERVAL))
+        columns = {"couple": couple, "start": start, "stop": stop, "event": event, "at_risk": at_risk}
+        return cls._read(df, options, columns, lambda rows: read_cycles(rows, options, names, BY_INTERVAL))
 
     @classmethod
     def from_table(
@@ -233,8 +240,8 @@ class Study:
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
         options = replace(options, imputation=imputation)
-        outcomes, others = [events], [cycle, at_risk, arm]
-        return cls._read(df, options, outcomes, others, lambda rows: Table(rows, options, cycle, at_risk, events, arm))
+        columns = {"cycle": cycle, "at_risk": at_risk, "events": events, "arm": arm}
+        return cls._read(df, options, columns, lambda rows: Table(rows, options, cycle, at_risk, events, arm))
 
     @classmethod
     def from_diary(
@@ -252,6 +259,7 @@ class Study:
         gaps: str = "raise",
         attempt: str | None = None,
         competing: str | None = None,
+        censored: Any = None,
         counts: str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
@@ -273,15 +281,16 @@ class Study:
         cycle of conception. `at_risk` and `gaps` are as in `from_cycles`. See `Study` for the rest.
         """
         options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        options = replace(options, attempt=attempt, competing=competing, imputation=imputation)
+        options = replace(options, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
-        outcomes, others = [event], [couple, cycle, day, ovulation, at_risk, *daily_names(daily)]
+        columns = {"couple": couple, "cycle": cycle, "day": day, "event": event, "ovulation": ovulation}
+        columns |= {"at_risk": at_risk} | {f"daily {name}": name for name in daily_names(daily)}
 
         def read(rows: Sheet) -> Selector:
             diary = Diary(rows, names, day, ovulation, daily, window, options)
             return read_cycles(diary, options, names, DIARY, diary.days)
 
-        return cls._read(df, options, outcomes, others, read)
+        return cls._read(df, options, columns, read)
 
     @property
     def design(self) -> str:
@@ -356,27 +365,26 @@ class Study:
 
     @classmethod
     def _read(
-        cls,
-        df: Any,
-        options: Options,
-        outcomes: Sequence[Any],
-        others: Sequence[Any],
-        read: Callable[[Sheet], Selector | Table],
+        cls, df: Any, options: Options, columns: Mapping[str, Any], read: Callable[[Sheet], Selector | Table]
     ) -> Study:
-        """`outcomes` and `others` are the columns that the layout names. A subset may not use the outcomes."""
-        outcomes = [*outcomes, options.competing]
-        frame = _frame(df, options, [*outcomes, *others])
-        with recorded() as of_subset:
-            sheet = with_subset(Sheet(frame), options.subset, outcomes)
+        """`columns` has the layout's own arguments and the columns that they name. `read` reads one copy's rows."""
+        columns = {role: name for role, name in columns.items() if name is not None and name is not True}
+        outcomes = [name for role, name in columns.items() if role in _OUTCOMES]
+        frame = _frame(df, options, columns)
+        with recorded() as of_columns:
+            sheet = with_subset(Sheet(frame), options.subset, [*outcomes, options.competing])
+            if (event := columns.get("event", columns.get("events"))) is not None:
+                slips.check_event(sheet, sheet.find(event))
 
         def study_of(rows: Sheet, notes: Sequence[Note] = ()) -> Study:
             with recorded() as of_rows:
                 selector = read(rows)
-            return cls._of(selector, (*notes, *of_subset, *of_rows))
+            return cls._of(selector, (*notes, *of_columns, *of_rows))
 
         if options.imputation is None:
+            stacks.refuse_unnamed_stack(sheet, options, [] if "couple" in columns else list(columns.values()))
             return study_of(sheet)
-        stack = stacks.unstack(sheet, options.imputation)
+        stack = stacks.unstack(sheet, options.imputation, [columns["couple"]] if "couple" in columns else outcomes)
         studies = stacks.for_each(stack, lambda rows: study_of(rows, stack.notes), stack.sheets)
         if unequal := stacks.unequal_sizes(stack, [study._size for study in studies]):
             warn(unequal)
@@ -399,9 +407,6 @@ class Study:
         study._selector, study._cohorts, study._notes, study._warned = selector, {}, notes, set()
         study._columns, study._size = tuple(selector.sheet.names), selector.size
         study._base = study._select(())
-        for slip in filter(None, study._find_slips()):
-            warn(slip)
-            study._keep(slip)
         return study
 
     def _keep(self, note: Note) -> None:
@@ -409,33 +414,36 @@ class Study:
         self._notes += (note,)
         self._cohorts[()] = self._base = _noting(self._base, [note])
 
-    def _find_slips(self) -> Iterator[Note | None]:
-        rows, roles, subset = self._selector.sheet.rows, self._base.roles, self._selector.options.subset
-        if "event" in roles:
-            yield slips.censoring_flag(roles["event"], rows.value_labels(roles["event"]))
-        for role in ("couple", "arm", "cluster", "survey_strata"):
-            if role in roles and rows.array(roles[role]).dtype.kind == "f":
-                yield slips.rounded_identifiers(rows.column(roles[role]))
-        for name, certain in slips.imputation_columns(rows.names).items():
-            chosen = None if subset is None else flags(rows.column(subset)).nonzero()[0]
-            yield slips.stacked_imputations(rows.column(name).take(chosen), certain)
-
     def _cells(self, name: Any, rows: Any) -> Any:
         """A column's values at these places in the user's frame, as they were written."""
         return self._selector.sheet.column(name).shown(rows)
 
-    def _select(self, variables: Sequence[str], reading: Reading | None = None, leaving: Sequence[str] = ()) -> Cohort:
+    def _select(
+        self,
+        variables: Sequence[str],
+        reading: Reading | None = None,
+        leaving: Sequence[str] = (),
+        quantities: Sequence[str] = (),
+    ) -> Cohort:
         """The observations that are complete in these variables, with their values under the names as asked.
 
         The cohort keeps the cautions about these variables, and the user is warned of each only once.
+        `quantities` are the variables that a formula takes as numbers, in which a labelled code would be wrong.
         """
         names = tuple(dict.fromkeys(variables))
         key: tuple[Any, ...] = names if reading is None else (*names, reading)
         key += (frozenset(leaving),) if leaving else ()
+        sheet = self._selector.sheet.rows
+        quantities = [name for name in names if name in quantities] if sheet.frame.attrs.get("value_labels") else []
+        key += (tuple(quantities),) if quantities else ()
         cohort = self._cohorts.get(key)
         if cohort is None:
             with held_back() as cautions:
                 cohort = _noting(self._selector.select(names, reading, leaving), self._notes)
+                for name in quantities:
+                    meaning = cohort.meanings.get(name, UNKNOWN)
+                    if meaning.kind == "number" and meaning.labels and not meaning.levels:
+                        slips.check_labelled_codes(sheet.column(name), cohort.rows.values[name])
                 if cohort.roles.keys() & {"cluster", "survey_strata"}:
                     Units(cohort)  # which warns of a stratum with one unit
             cohort = _noting(cohort, cautions)

@@ -59,7 +59,7 @@ def test_a_frame_that_pandas_has_stored_still_has_its_files_cautions(with_footno
 def test_only_the_warning_names_the_rows():
     coded = COUPLES.assign(time=np.where(COUPLES.index == "W17", 99, COUPLES["time"]))
     with pytest.warns(jf.FitWarning, match=r"is 99 in 1 row \(W17\)"):
-        (kept,) = cautions(study(coded))
+        (kept,) = cautions(study(coded, censor_at=99))
     assert "is 99 in 1 row, and" in kept and "W17" not in str(dict(kept.facts))
 
 
@@ -104,13 +104,13 @@ def test_fits_bootstraps_and_plots_do_not_repeat_the_caution_of_a_stratum_with_o
 def test_a_caution_that_imputations_share_is_given_and_kept_once():
     coded = COUPLES.assign(time=[99, *COUPLES["time"][1:]])
     with pytest.warns(jf.FitWarning, match="is 99") as given:
-        made = study(pd.concat([coded.assign(m=m) for m in (1, 2, 3)]), imputation="m")
+        made = study(pd.concat([coded.assign(m=m) for m in (1, 2, 3)]), imputation="m", censor_at=99)
     assert len(given) == len(cautions(made)) == 1
 
 
 def test_a_mended_frame_does_not_inherit_its_studys_cautions():
     with pytest.warns(jf.FitWarning, match="is 99"):
-        frame = study(COUPLES.assign(time=[99, *COUPLES["time"][1:]])).to_frame()
+        frame = study(COUPLES.assign(time=[99, *COUPLES["time"][1:]]), censor_at=99).to_frame()
     assert cautions(study(frame[frame["time"] < 99])) == ()
 
 

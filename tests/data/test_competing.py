@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from data.probes import logistic
 
 import jaxfecund as jf
+from jaxfecund.cli import main
 
 
 def by_couple(why, **options):
@@ -75,3 +77,69 @@ def test_bad_reasons_are_refused_with_their_rows():
         by_couple([0, 1, 0, 0], design="pregnancy_only")
     with pytest.warns(jf.FitWarning, match="'censored', which is taken as a reason"):
         by_couple(["", "censored", "", ""])
+
+
+STATUS = pd.DataFrame({"t": [1, 1, 1, 2, 2], "e": [1, 0, 0, 1, 0], "n": [20, 10, 30, 20, 20]})
+STATUS["why"] = [None, "arrêt", "en cours", None, "en cours"]
+ROLES = {"time": "t", "event": "e", "counts": "n", "competing": "why"}
+
+
+@pytest.mark.parametrize("options", [{}, {"censor_at": 1}, {"subset": "n > 10"}])
+def test_reasons_that_leave_nobody_censored_are_refused(options):
+    with pytest.raises(jf.DataError, match="'arrêt', 'en cours'.*censored="):
+        jf.Study.from_couples(STATUS, **ROLES, **options)
+
+
+@pytest.mark.parametrize("censored", ["en cours", ["En cours"], 2, "2", (2.0, 0)])
+def test_censored_names_the_values_that_are_no_exit(censored):
+    coded = STATUS.assign(why=[0, 1, 2, 0, 2])
+    coded.attrs["value_labels"] = {"why": {1: "arrêt", 2: "en cours"}}
+    # 20 of 100 conceive in cycle 1 and 10 leave. Of the 70% who remain, half conceive in cycle 2.
+    table = jf.life_table(jf.Study.from_couples(coded, **ROLES, censored=censored))
+    assert table["incidence"].iloc[-1] == pytest.approx(0.2 + 0.7 / 2)
+
+
+@pytest.mark.parametrize("censored", ["", []])
+def test_everybody_may_have_left_and_the_packages_own_frames_say_so(censored):
+    made = jf.Study.from_couples(STATUS, **ROLES, censored=censored)
+    assert jf.life_table(made)["incidence"].iloc[-1] == pytest.approx(0.2 + 0.4 / 2)
+    for by, constructor in ("couple", jf.Study.from_couples), ("cycle", jf.Study.from_cycles):
+        frame = made.to_frame(by)
+        assert exits(constructor(frame, **frame.attrs["columns"])) == exits(made)
+
+
+def test_a_subset_with_nobody_censored_is_judged_by_the_whole_table():
+    frame = pd.concat([STATUS, pd.DataFrame({"t": [2], "e": 0, "n": 1})])
+    assert len(exits(jf.Study.from_couples(frame, **ROLES, subset="n > 1"))) == 3
+
+
+def test_a_simulated_study_may_have_nobody_censored_until_the_user_adds_a_reason():
+    params = {"Intercept": -1, "exit[moved].Intercept": 0, "exit[stopped].Intercept": 0}
+    drawn = jf.simulate(jf.Exits(logistic()), params, 50, seed=1)
+    roles = {"time": "time", "event": "event", "competing": "competing"}
+    assert drawn["competing"].notna().sum() == 50 - jf.Study.from_couples(drawn, **roles).n_events
+    with pytest.raises(jf.DataError, match="censored="):
+        jf.Study.from_couples(drawn.replace({"competing": {"moved": "still trying"}}), **roles)
+
+
+def test_a_status_on_every_cycle():
+    status = ["trying", "trying", "moved", "trying", "pregnant"]
+    with pytest.raises(jf.DataError, match="censored="):
+        by_cycle(status)
+    assert exits(by_cycle(status, censored=["trying", "pregnant"])) == [(3, "moved")]
+
+
+def test_faults_in_censored():
+    with pytest.raises(jf.DataError, match="does not have. Did you mean 'en cours'"):
+        jf.Study.from_couples(STATUS, **ROLES, censored="encours")
+    with pytest.raises(jf.DataError, match="needs that column"):
+        jf.Study.from_couples(STATUS, time="t", event="e", censored="en cours")
+
+
+def test_censored_on_the_command_line(tmp_path):
+    STATUS.to_csv(tmp_path / "a.csv", index=False)
+    line = ["life-table", str(tmp_path / "a.csv"), *(f"--{flag}={name}" for flag, name in ROLES.items())]
+    assert "--censored ''" in CliRunner().invoke(main, line).output
+    for censored, incidence in ("en cours", 0.55), ("", 0.4):
+        CliRunner().invoke(main, [*line, "--censored", censored, "--table", str(tmp_path / "table.csv")])
+        assert pd.read_csv(tmp_path / "table.csv")["incidence"].iloc[-1] == pytest.approx(incidence)

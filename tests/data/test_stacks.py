@@ -37,6 +37,28 @@ def test_copy_0_is_left_out_with_a_note(name, kind):
     assert "3 imputations" in repr(found) and "before imputing, is left out (4 rows)" in repr(found)
 
 
+@pytest.mark.parametrize("numbers", [["original", "a", "b", "c"], [1, 2, 3, 4], [-1, 0, 1, 2], [99, 1, 2, 3]])
+def test_the_incomplete_copy_is_left_out_under_any_number(numbers):
+    frame = pd.concat(copy.assign(m=m) for m, copy in zip(numbers, [ORIGINAL, *FILLED], strict=True))
+    found = study(frame, "m", missing="drop")
+    assert imputed(found) == EXPECTED and "before imputing, is left out (4 rows)" in repr(found)
+
+
+def test_a_variable_that_applies_only_to_some_marks_no_copy_as_incomplete():
+    copies = [pd.concat([FILLED[0]] * 25).assign(cigarettes=[np.nan] * n + [5] * (100 - n)) for n in (60, 60, 64)]
+    assert "3 imputations" in repr(study(stacked("m", copies, 1), "m"))
+
+
+def test_an_identifier_is_not_the_number_of_an_imputation():
+    once = FILLED[0].assign(id=list("abcd"))
+    for frame in once, stacked("m", [once] * 5, 1):
+        with pytest.raises(jf.DataError, match="identifies couples and not imputations"):
+            study(frame, "id")
+    cycles = study(once, None).to_frame("cycle")
+    with pytest.raises(jf.DataError, match="identifies couples and not imputations"):
+        jf.Study.from_cycles(cycles, **cycles.attrs["columns"], imputation="id")
+
+
 def test_sas_has_no_copy_0_and_rows_may_be_interleaved():
     found = study(stacked("_Imputation_", FILLED, 1).sort_values(["t", "bmi"], ascending=[True, False]), "_Imputation_")
     assert imputed(found) == EXPECTED and "left out" not in repr(found)

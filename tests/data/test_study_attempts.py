@@ -99,3 +99,46 @@ def test_cycles_that_need_an_attempt_of_their_own_point_to_it():
         jf.Study.from_cycles(cycles(), couple="woman", cycle="cycle", event="event")
     with pytest.raises(jf.DataError, match="couple a attempt 1.*its own number in 'birth'"):
         jf.Study.from_cycles(cycles().replace({"birth": {2: 1}}), cycle="cycle", **NAMES)
+
+
+def on_one_clock(couples, pause=0):
+    """Three attempts each, with `start` and `stop` counted from the first, and so many cycles between attempts."""
+    rows = pd.DataFrame({"id": np.repeat(range(couples), 3), "k": [1, 2, 3] * couples, "y": 1})
+    rows["t"] = np.random.default_rng(1).geometric(0.25, len(rows))
+    rows["stop"] = rows.groupby("id")["t"].cumsum() + pause * (rows["k"] - 1)
+    return rows.assign(start=rows["stop"] - rows["t"]).sample(frac=1, random_state=1)
+
+
+@pytest.mark.parametrize(("couples", "pause"), [(3, 0), (60, 1), (100, 9)])
+def test_attempts_on_a_running_clock_are_refused_in_every_layout(couples, pause):
+    rows, roles = on_one_clock(couples, pause), {"couple": "id", "attempt": "k", "event": "y"}
+    cycles = rows.loc[rows.index.repeat(rows["t"])]
+    cycles = cycles.assign(c=cycles["start"] + cycles.groupby(level=0).cumcount() + 1, day=0, sex=1)
+    cycles["y"] = cycles["c"] == cycles["stop"]
+    for constructor, frame, columns in [
+        (jf.Study.from_couples, rows, {"entry": "start", "time": "stop"}),
+        (jf.Study.from_intervals, rows, {"start": "start", "stop": "stop"}),
+        (jf.Study.from_cycles, cycles, {"cycle": "c"}),
+        (jf.Study.from_diary, cycles, {"cycle": "c", "day": "day", "daily": ["sex"]}),
+    ]:
+        with pytest.raises(jf.DataError, match=f"all {2 * couples} later attempts.*from its own start"):
+            constructor(frame, **roles, **columns)
+
+
+def test_true_late_entry_is_no_running_clock():
+    roles = {"couple": "id", "attempt": "k", "event": "y", "entry": "start", "time": "stop"}
+    assert jf.Study.from_couples(on_one_clock(2), **roles).n_attempts == 6  # too few to tell
+    # Those who conceived within 6 cycles come back to the clinic once their next attempt has lasted for 12.
+    rows = on_one_clock(100).query("k < 3 and t <= 6")
+    rows = rows.assign(start=12 * (rows["k"] - 1), stop=12 * (rows["k"] - 1) + rows["t"])
+    assert jf.Study.from_couples(rows, **roles).n_cycles == rows["t"].sum()
+
+
+@pytest.mark.parametrize("dtype", [None, "category"])
+def test_iso_dates_held_as_text_put_attempts_in_order(dtype):
+    began = pd.Series(["2021-11-02", "2019-03-15 08:30", "2020-01-01"], dtype=dtype)
+    rows = pd.DataFrame({"id": 1, "began": began, "t": [3, 1, 2], "y": 1})
+    roles = {"couple": "id", "attempt": "began", "time": "t", "event": "y"}
+    assert jf.Study.from_couples(rows, **roles).to_frame()["t"].tolist() == [1, 2, 3]
+    with pytest.raises(jf.DataError, match=r"does not exist in 1 row \(2\)"):
+        jf.Study.from_couples(rows.assign(began=["2021-11-02", "2019-03-15", "2020-02-30"]), **roles)

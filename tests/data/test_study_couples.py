@@ -164,7 +164,7 @@ def test_what_a_discrete_model_requires():
 
 def test_a_code_for_unknown_is_noticed():
     with pytest.warns(jf.FitWarning, match="is 99 in 1 row") as caught:
-        couples([1, 12, 99], None, {"censor_at": 12})
+        couples([1, 12, 99], None, {"censor_at": 120})
     assert caught[0].filename == __file__
     couples([1, 80, 99])
 

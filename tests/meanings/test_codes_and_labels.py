@@ -142,8 +142,8 @@ def test_new_data_from_another_file_are_matched_by_their_labels(coded):
         coded.predict(labelled(pd.DataFrame({"smokes": [1]}), smokes={1: "oui"}))
 
 
-def test_a_number_outside_the_study_s_codes_is_named(coded):
-    with pytest.warns(jf.FitWarning, match="'smokes' is 0 .* coded it 1 = no, 2 = yes"):
+def test_a_number_outside_the_study_s_codes_is_refused(coded):
+    with pytest.raises(jf.DataError, match="'smokes' is 0 .* coded it 1 = no, 2 = yes"):
         coded.predict({"smokes": [0, 1]})
 
 
@@ -243,7 +243,7 @@ def test_a_diary_that_codes_intercourse_as_0():
     days = labelled(days.assign(event=days["id"] < 10), sex={0: "yes", 1: "no"})
     roles = {"couple": "id", "cycle": "cycle", "day": "day", "event": "event"}
     diary = jf.Study.from_diary(days, **roles, daily=["sex"], window=(-1, 0))
-    with pytest.warns(jf.FitWarning, match="'sex' is coded 0 = yes, 1 = no.*recode it as 1 for 'yes'"):
+    with pytest.raises(jf.DataError, match="'sex' is labelled 0 = yes, 1 = no.*1 minus it"):
         jf.fit(jf.DaySpecific(days="sex"), diary)
 
 

@@ -24,7 +24,13 @@ class _Held(Study):
         self._selector, self._columns, self._size = study._selector, study._columns, study._size
         self._base = cohort
 
-    def _select(self, variables: Sequence[str], reading: Reading | None = None, leaving: Sequence[str] = ()) -> Cohort:
+    def _select(
+        self,
+        variables: Sequence[str],
+        reading: Reading | None = None,
+        leaving: Sequence[str] = (),
+        quantities: Sequence[str] = (),
+    ) -> Cohort:
         """The days of intercourse were read when the couples were chosen."""
 
         def chosen(by_name: Mapping[str, Any]) -> dict[str, Any]:

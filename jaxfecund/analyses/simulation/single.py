@@ -19,6 +19,7 @@ from jaxfecund.spelling import Spelling
 from jaxfecund.study.attempts import couples_among
 from jaxfecund.study.cohort import MAX_CYCLES
 from jaxfecund.study.columns import covariate
+from jaxfecund.study.slips import vouch_for
 
 
 def simulate(
@@ -105,4 +106,5 @@ def simulate(
         outcomes[find(frame, "couple")] = couples_among(pool, base)[numbers]
     result = frame.take(rows).reset_index(drop=True).assign(**outcomes)
     result.attrs["seed"] = seed
+    vouch_for(result, competing=pool.reasons, time=time)
     return result

@@ -14,7 +14,7 @@ from jaxfecund.notes import caution, warn
 from jaxfecund.study.cells import unpack
 from jaxfecund.study.checks import naming_couples, offenders
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.recoding import recoded
+from jaxfecund.study.meanings import recoded
 from jaxfecund.study.study import Study
 
 

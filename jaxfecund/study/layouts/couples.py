@@ -9,19 +9,18 @@ import numpy as np
 
 from jaxfecund.errors import DataError
 from jaxfecund.spelling import keyword
-from jaxfecund.study.attempts import Attempts
-from jaxfecund.study.cautions import warn_of_codes, warn_of_gaps, warn_of_heaps
+from jaxfecund.study.attempts import Attempts, refuse_running_clock
 from jaxfecund.study.cells import Column
 from jaxfecund.study.cohort import Cohort, Couples, Rows
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
 from jaxfecund.study.follow_up import FollowUp, limited, sampled
 from jaxfecund.study.groups import Groups, identify
-from jaxfecund.study.layouts.times import completed, times
-from jaxfecund.study.meanings import flags
+from jaxfecund.study.meanings import completed, flags, times
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import read_sampling
 from jaxfecund.study.selection import Selector, selector_of
+from jaxfecund.study.slips import check_coded_times, warn_of_gaps, warn_of_heaps
 
 
 def read_couples(
@@ -66,10 +65,11 @@ def read_couples(
     if attempts is not None:
         cohort = attempts.marked(cohort, attempts.groups.codes[records])
     cohort = with_exits(cohort, sheet, options, records)
-    follow_up = sampled(FollowUp(cohort, records), sampling, options).complete(list(columns.values()), options)
-    follow_up = limited(follow_up, options, list(sampling.columns.values()))
+    follow_up = sampled(FollowUp(cohort, records), sampling, options)
+    refuse_running_clock(follow_up.cohort)
+    check_coded_times(follow_up.cohort, options, sheet.frame)
+    follow_up = limited(follow_up.complete(list(columns.values()), options), options, list(sampling.columns.values()))
     selector = selector_of(sheet, follow_up, options, len(identifiers))
-    warn_of_codes(stop, columns["time"])
     warn_of_heaps(follow_up.cohort)
     if time_lower is not None:
         warn_of_gaps(follow_up.cohort)
@@ -95,7 +95,8 @@ def _couples(
         raise DataError(
             f"column {identifiers.name!r} repeats in "
             f"{identifiers.where(np.bincount(couples.codes)[couples.codes] > 1)}. If the rows are a couple's attempts, "
-            f"name the column that orders them in {keyword('attempt')}. If they are its cycles, use from_cycles."
+            f"name the column that orders them in {keyword('attempt')}. If they are its cycles, use from_cycles. "
+            f"If they are stacked imputations, give {keyword('imputation')}."
         )
     return None, None
 

@@ -11,8 +11,7 @@ import pandas as pd
 from jaxfecund.errors import DataError, choice
 from jaxfecund.notes import information
 from jaxfecund.spelling import keyword
-from jaxfecund.study.attempts import Attempts
-from jaxfecund.study.cautions import warn_of_codes
+from jaxfecund.study.attempts import Attempts, refuse_running_clock
 from jaxfecund.study.cells import Column
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort, Couples, Rows
@@ -21,11 +20,11 @@ from jaxfecund.study.exits import with_exits
 from jaxfecund.study.follow_up import FollowUp, limited, sampled
 from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.layout import Layout, numbered_by
-from jaxfecund.study.layouts.times import completed, cycle_numbers, placed, times
-from jaxfecund.study.meanings import flags
+from jaxfecund.study.meanings import completed, cycle_numbers, flags, placed, times
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import read_sampling
 from jaxfecund.study.selection import Selector, selector_of
+from jaxfecund.study.slips import check_coded_times, refuse_reversed
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,7 @@ def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: Layout, da
     marks = {"event": sheet.column(names.event)}
     if names.at_risk is not None:
         marks["at_risk"] = sheet.column(names.at_risk)
+        refuse_reversed(sheet, marks["at_risk"].name, "a cycle at risk")
     conceived = flags(marks["event"].take(records))
     ends = offsets[1:] - 1
     entry, time, event = start[offsets[:-1]], stop[ends], conceived[ends]
@@ -86,6 +86,9 @@ def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: Layout, da
     gap = _check_sequence(cohort, conceived)
     cohort = with_exits(cohort, sheet, options, records, later)
     follow_up = sampled(FollowUp(cohort, records), sampling, options)
+    refuse_running_clock(follow_up.cohort)
+    if names.start is not None:
+        check_coded_times(follow_up.cohort, options, sheet.frame)
     if gap is not None:
         follow_up = _close_gaps(follow_up, gap, names.gaps, options)
     follow_up = limited(follow_up, options, [*marks.values(), *sampling.columns.values()])
@@ -101,7 +104,6 @@ def _intervals(first: Column, last: Column) -> tuple[np.ndarray, np.ndarray]:
             f"column {first.name!r} is not below {last.name!r} in {first.where(empty)}. A row covers the cycles "
             "(start, stop], so cycles 1 to 3 have start 0 and stop 3. If start is the row's first cycle, subtract 1."
         )
-    warn_of_codes(stop, last)
     return start, stop
 
 
@@ -143,7 +145,8 @@ def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> np.ndarray | None:
     if len(repeated := rows[start[rows] < stop[rows - 1]]):
         raise DataError(
             f"column {roles['time']!r} covers a cycle twice in {_owners(cohort, repeated)}, first cycle "
-            f"{start[repeated[0]] + 1:g}. Remove duplicate rows. If a woman has several attempts, give each {number}."
+            f"{start[repeated[0]] + 1:g}. Remove duplicate rows. If a woman has several attempts, give each {number}. "
+            f"If the rows are stacked imputations, give {keyword('imputation')}."
         )
     if np.count_nonzero(conceived) != np.count_nonzero(cohort.couples.event):
         early = np.setdiff1d(np.flatnonzero(conceived), cohort.offsets[1:] - 1)

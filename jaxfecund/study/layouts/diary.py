@@ -15,9 +15,8 @@ from jaxfecund.study.cells import Column, if_any
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.layouts.cycles import Roles
-from jaxfecund.study.layouts.times import placed
 from jaxfecund.study.layouts.windows import days_of, windows_of
-from jaxfecund.study.meanings import ISO_DATE, flags, quantities
+from jaxfecund.study.meanings import ISO_DATE, flags, placed, quantities
 from jaxfecund.study.options import Options
 
 

@@ -14,9 +14,9 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort, Couples, Rows, ranges
 from jaxfecund.study.columns import Sheet
+from jaxfecund.study.groups import check_identifiers
 from jaxfecund.study.layout import TABLE, numbered_by
-from jaxfecund.study.layouts.times import cycle_numbers, placed
-from jaxfecund.study.meanings import variable
+from jaxfecund.study.meanings import cycle_numbers, placed, variable
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import amounts
 from jaxfecund.study.selection import with_variables
@@ -71,7 +71,7 @@ class Table:
         cycle[records] = cycle_numbers(time.take(records))
         others = time.present(cycle == 0)
         if "arm" in columns:
-            placed(columns["arm"].take(records))
+            check_identifiers(placed(columns["arm"].take(records)))
             arm, others = pd.factorize(columns["arm"].data)[0], columns["arm"].present(others)
         if (repeated := _repeated(arm, cycle)).any():
             if "arm" in columns:
