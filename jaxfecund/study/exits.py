@@ -44,8 +44,6 @@ def with_exits(
             f"{keyword('design', options.design)} samples none who have left. Leave competing out."
         )
     by_row = _as_reasons(sheet.rows.column(options.competing), options.censored)
-    if options.censored is None:
-        _require_plain_censoring(by_row, sheet.rows, cohort.roles)
     column = sheet.by_record(by_row)
     by_record = np.where(column.present(np.ones(len(column.data), bool)), column.data + 1, 0)
     reason = _last(cohort, by_record if records is None else by_record[records], column.name)
@@ -63,6 +61,10 @@ def with_exits(
     _refuse_too_many(column.name, names)
     warn_of_spellings(column.name, names)
     if options.censored is None:
+        # Without a subset or missing events, a couple who has neither outcome here is plainly censored in the table.
+        seen = options.subset is None and (~cohort.couples.event & (reason == 0)).any()
+        if not seen or sheet.column(cohort.roles["event"]).missing is not None:
+            _require_plain_censoring(by_row, sheet.rows, cohort.roles)
         _warn_of_doubtful(column.name, names)
     roles = {**cohort.roles, "competing": column.name}
     return replace(cohort, reasons=names, roles=roles).with_couples(reason=np.searchsorted(used, reason))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import string
 import unicodedata
 from functools import cached_property
 
@@ -103,10 +104,11 @@ def _refuse_two_spellings(column: Column, identifiers: list[str]) -> None:
     """Refuse identifiers that differ only in letter case or in spaces, as "W12", "w12" and "W12 " do."""
     # There may be a million, so they are first tested all together, as one string.
     joined = "\0".join(identifiers)
-    compact = "".join(unicodedata.normalize("NFKC", joined).split())
-    if compact == joined and joined in (joined.upper(), joined.lower()):
+    both_cases = any(letter in joined and letter.upper() in joined for letter in string.ascii_lowercase)
+    if joined.isascii() and not both_cases and not any(space in joined for space in string.whitespace):
         return
-    if len(set(compact.casefold().split("\0"))) == len(identifiers):
+    compact = "".join(unicodedata.normalize("NFKC", joined).split()).casefold()
+    if len(set(compact.split("\0"))) == len(identifiers):
         return
     keys = [_STRAY_SPACE.sub("", unicodedata.normalize("NFKC", name)) for name in identifiers]
     if not _are_random_codes(keys):

@@ -164,8 +164,8 @@ def check_labelled_codes(column: Column, values: np.ndarray) -> None:
     """
     if not column.labels:
         return
-    distinct, rows = np.unique(values[~np.isnan(values)], return_counts=True)
-    labelled = pd.Index(distinct).isin(list(column.labels))
+    tally = pd.Series(values.ravel()).value_counts().sort_index()
+    distinct, rows, labelled = tally.index.to_numpy(), tally.to_numpy(), tally.index.isin(list(column.labels))
     if labelled.sum() > len(labelled) / 2 and rows[labelled].sum() > rows[~labelled].sum():
         # Labels on most values describe a scale, whose steps need not be equal. Only the customary codes stand out.
         labelled &= np.isin(distinct, MISSING_CODES)
@@ -311,19 +311,19 @@ def warn_of_heaps(cohort: Cohort) -> None:
     couples = cohort.couples
     if couples.exact is None:
         return
-    usable = couples.exact & (couples.time <= _HEAPS[-1] + 3) & (couples.time == np.floor(couples.time))
-    time, entry, counts = couples.time[usable].astype(np.intp), couples.entry[usable], couples.counts[usable]
-    late = entry.any()
-    everyone = np.bincount(time, counts, _HEAPS[-1] + 4)
+    time = np.fmin(couples.time, _HEAPS[-1] + 3).astype(np.intp)
+    entry, counts = couples.entry, couples.counts * (couples.exact & (time == couples.time))
+    late = (entry > 0).any()
+    everyone = np.bincount(time, counts, _HEAPS[-1] + 4).tolist()
     # A current duration is the completed months plus one. Other times may be, but there 25 is a round number itself.
     for heaps in (_HEAPS, _HEAPS + 1 if cohort.sampling.design == "current_duration" else _HEAPS[1:2] + 1):
         on, beside = np.zeros((2, len(heaps)))
-        for i, heap in enumerate(heaps):
+        for i, heap in enumerate(heaps.tolist()):
             # Late entry and the end of follow-up make steps, not heaps. So count only those who entered before the
             # neighbouring cycles, and compare with the higher side.
-            tally = np.bincount(time, counts * (entry <= heap - 3), len(everyone)) if late else everyone
-            on[i], beside[i] = tally[heap], max(tally[heap - 2 : heap].sum(), tally[heap + 1 : heap + 3].sum())
-        if any(_heaped(on[first:].sum(), beside[first:].sum()) for first in range(3)):
+            tally = np.bincount(time, counts * (entry <= heap - 3), len(everyone)).tolist() if late else everyone
+            on[i], beside[i] = tally[heap], max(sum(tally[heap - 2 : heap]), sum(tally[heap + 1 : heap + 3]))
+        if any(_heaped(sum(on[first:]), sum(beside[first:])) for first in range(3)):
             clear = (on > _EXCESS * beside / 2) & (on > 0)
             warn(_heaps_caution(cohort.roles["time"], heaps[clear].tolist(), on[clear].sum(), beside[clear].sum() / 2))
             return

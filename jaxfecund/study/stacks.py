@@ -15,7 +15,7 @@ from jaxfecund.codebook import Level, number_of, plain
 from jaxfecund.errors import DataError, ModelError, counted
 from jaxfecund.notes import Note, caution, held_back, information, merged, warn
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column
+from jaxfecund.study.cells import Column, unpack
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.groups import Groups
 from jaxfecund.study.meanings import flags
@@ -88,7 +88,7 @@ def _named_as_numbering(sheet: Sheet) -> Iterator[Column]:
 
 def _numbering_copies(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> Iterator[Column]:
     """The columns, under any name, that divide the rows into groups with exactly the same outcomes."""
-    if not outcomes or not _may_repeat(sheet.column(outcomes[0]).data):
+    if not outcomes or not _may_repeat(unpack(sheet.array(outcomes[0]), outcomes[0], sheet.locate).data):
         return
     repeated = [name for name in [*outcomes, options.counts, options.weights] if name is not None]
     frame = pd.DataFrame({place: sheet.column(name).data for place, name in enumerate(repeated)})
@@ -185,7 +185,9 @@ def _original(sheet: Sheet, column: Column, copies: dict[Level, np.ndarray]) -> 
     if zero is not None and (str(column.name).lower() in _NUMBERING or [*sizes.values()].count(sizes[zero]) == 1):
         return zero
     for _, cells in sheet.frame.items():
-        empty = (cells.isna() | cells.isin([""]) if cells.dtype.kind == "O" else cells.isna()).to_numpy()
+        empty = cells.isna().to_numpy()
+        if cells.dtype.kind == "O":  # Stata and SPSS have no missing text, and leave it blank.
+            empty = empty | cells.isin([""]).to_numpy()
         if not empty.any():
             continue
         # Each copy's empty cells, scaled to a common size. A variable that applies only to some couples, such as a

@@ -134,8 +134,8 @@ class Study:
         >>> Study.from_couples({"cycles": [1, 3, 12], "pregnant": [1, 1, 0]}, time="cycles", event="pregnant")
         <Study: 3 couples, 2 conceptions; prospective, by couple>
         """
-        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        options = replace(options, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         columns = {"time": time, "event": event, "entry": entry, "time_lower": time_lower, "couple": couple}
         return cls._read(df, options, columns, lambda rows: read_couples(rows, options, **columns))
 
@@ -169,8 +169,8 @@ class Study:
         which needs no covariates. `gaps` says what a cycle with no row means: "raise", "censor" or "not_at_risk".
         See `Study` for the rest.
         """
-        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        options = replace(options, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
         columns = {"couple": couple, "cycle": cycle, "event": event, "at_risk": at_risk}
         return cls._read(df, options, columns, lambda rows: read_cycles(rows, options, names, BY_CYCLE))
@@ -206,8 +206,8 @@ class Study:
         interval of conception is known, use `from_couples` with `time_lower`. `at_risk` and `gaps` are as in
         `from_cycles`. See `Study` for the rest.
         """
-        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        options = replace(options, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         names = Roles(couple, start, stop, event, at_risk, gaps)
         columns = {"couple": couple, "start": start, "stop": stop, "event": event, "at_risk": at_risk}
         return cls._read(df, options, columns, lambda rows: read_cycles(rows, options, names, BY_INTERVAL))
@@ -238,8 +238,8 @@ class Study:
         A table is prospective and has no couples to count, weight or cluster, so of the arguments described in
         `Study` it takes only `subset`, `censor_at`, `missing` and `imputation`.
         """
-        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        options = replace(options, imputation=imputation)
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        options = Options(*sampling, imputation=imputation)
         columns = {"cycle": cycle, "at_risk": at_risk, "events": events, "arm": arm}
         return cls._read(df, options, columns, lambda rows: Table(rows, options, cycle, at_risk, events, arm))
 
@@ -280,8 +280,8 @@ class Study:
         Other columns have one value a cycle, on any or all of its days, and `event` is 1 on any or all days of the
         cycle of conception. `at_risk` and `gaps` are as in `from_cycles`. See `Study` for the rest.
         """
-        options = Options(counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing)
-        options = replace(options, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
         columns = {"couple": couple, "cycle": cycle, "day": day, "event": event, "ovulation": ovulation}
         columns |= {"at_risk": at_risk} | {f"daily {name}": name for name in daily_names(daily)}

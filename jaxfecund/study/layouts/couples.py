@@ -32,7 +32,8 @@ def read_couples(
             "time is the cycle now in progress (completed months + 1). Leave entry out."
         )
     records, notes = options.chosen(sheet)
-    couples, attempts = _couples(sheet, couple, options.attempt, records)
+    whose = None if couple is None else sheet.column(couple)
+    couples, attempts = _couples(sheet, whose, options.attempt, records)
     if attempts is not None:
         records = _by_attempt(attempts, records, sheet.column(options.attempt))
     names = {"time": time} | ({} if event is True else {"event": event}) | ({} if entry is None else {"entry": entry})
@@ -55,7 +56,7 @@ def read_couples(
         exact = conceived.copy()
         exact[rows[grouped]] = False
 
-    identifiers = sheet.labels if couples is None else sheet.column(couple).shown(couples.first)
+    identifiers = sheet.labels if couples is None or whose is None else whose.shown(couples.first)
     sampling = read_sampling(sheet, options, couples, identifiers)
     labels = sheet.labels if records is None else sheet.labels[records]
     outcomes = Couples(start, lower, stop, conceived, sampling.counts, exact, position=records, labels=labels)
@@ -77,17 +78,16 @@ def read_couples(
 
 
 def _couples(
-    sheet: Sheet, couple: Any, attempt: Any, records: np.ndarray | None
+    sheet: Sheet, identifiers: Column | None, attempt: Any, records: np.ndarray | None
 ) -> tuple[Groups | None, Attempts | None]:
     """Neither, where each row is a couple."""
-    if couple is None:
+    if identifiers is None:
         if attempt is not None:
             raise DataError(
                 f"{keyword('attempt')} orders a couple's attempts, so it needs {keyword('couple')}, the column that "
                 "identifies it."
             )
         return None, None
-    identifiers = sheet.column(couple)
     couples = identify(identifiers)
     if attempt is not None:
         return couples, Attempts.of(couples, sheet.column(attempt), records)
