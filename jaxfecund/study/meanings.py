@@ -149,7 +149,9 @@ def current_labels(column: Column, labels: Any, counts_when_read: Any = None) ->
         return {}
     codes = plain(np.array(list(labels), object))
     labels = {code: str(label) for code, label in zip(codes, labels.values(), strict=True) if code == code}
-    tally = pd.Series(column.shown(slice(None) if column.missing is None else ~column.missing)).value_counts()
+    tally = pd.Series(
+        column.shown(slice(None) if column.missing is None else ~column.missing), copy=False
+    ).value_counts()
     has_label = tally.index.isin(list(labels))
     rows = dict(zip(plain(tally.index[has_label]), tally[has_label], strict=True))
     # After a recoding such as 1/2 to 0/1, each value that has no label has left a label with no value.

@@ -164,7 +164,7 @@ def check_labelled_codes(column: Column, values: np.ndarray) -> None:
     """
     if not column.labels:
         return
-    tally = pd.Series(values.ravel()).value_counts().sort_index()
+    tally = pd.Series(values.ravel(), copy=False).value_counts().sort_index()
     distinct, rows, labelled = tally.index.to_numpy(), tally.to_numpy(), tally.index.isin(list(column.labels))
     if labelled.sum() > len(labelled) / 2 and rows[labelled].sum() > rows[~labelled].sum():
         # Labels on most values describe a scale, whose steps need not be equal. Only the customary codes stand out.
