@@ -52,6 +52,11 @@ class Factor:
         return self._node.operation == "variable"
 
     @property
+    def is_column_as_category(self) -> bool:
+        """Whether it is `C(x)`, in which each of the column's values has its own coefficient."""
+        return self._node.bare.operation == "C" and self.source.is_column
+
+    @property
     def source(self) -> Factor:
         """The column or the expression inside any I(...) and C(...), whose values a category's levels are."""
         return Factor(self._node.source)

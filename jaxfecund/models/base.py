@@ -186,7 +186,7 @@ class Model(ABC):
         """The study's couples as this model reads them, with any more variables."""
         names, leaving = (*self._variables(), *more), self._leaving_variables()
         require_suitable_weights(study, self._variables())
-        cohort = select_covariates(study, names, self._formula_variables(), self._traits.reading, leaving)
+        cohort = select_covariates(study, names, self._formulas().values(), self._traits.reading, leaving)
         return cohort if self._traits.exits else without_exits(cohort)
 
     def _leaving_variables(self) -> tuple[str, ...]:

@@ -6,12 +6,13 @@ they cover. A model reads it off those rows, so it moves on by itself in any cou
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxfecund.errors import DataError, ModelError, suggestion
+from jaxfecund.formulas import parse
 from jaxfecund.io.names import is_among
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import Reading
@@ -34,13 +35,16 @@ _POINTER = (
 def select_covariates(
     study: Study,
     variables: Sequence[str],
-    in_formulas: Sequence[str],
+    formulas: Iterable[str],
     reading: Reading | None = None,
     leaving: Sequence[str] = (),
 ) -> Cohort:
     """The study's cohort with a model's variables, less its clocks. A formula that holds the outcome is refused."""
+    factors = [factor for formula in formulas for factor in parse(formula).factors]
+    in_formulas = list(dict.fromkeys(name for factor in factors for name in factor.variables))
+    quantities = [name for factor in factors if not factor.is_column_as_category for name in factor.variables]
     clocks = clocks_in(study, in_formulas)
-    cohort = study._select([name for name in variables if name not in clocks], reading, leaving, in_formulas)
+    cohort = study._select([name for name in variables if name not in clocks], reading, leaving, quantities)
     if CYCLE in in_formulas and CYCLE not in clocks:
         _refuse_copied_outcome(cohort)
     return cohort

@@ -210,6 +210,28 @@ def test_a_labelled_value_that_is_0_or_adjoins_the_others_gets_a_caution(values,
         assert fit(with_code(values, code), "x").n_couples == 300
 
 
+def test_a_labelled_code_may_be_a_category():
+    frame = with_code(AGES % 3, 9)
+    assert fit(frame, "C(x)").params.index[-1] == "C(x)[T.9]"
+    assert 9 in jf.life_table(study(frame), by="x")["x"].tolist()
+
+
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        lambda made: jf.ratio_table(made, "x"),
+        lambda made: jf.ratio_table(made, "cut(x, [0, 30, 100])"),
+        lambda made: jf.ratio_table(made, "smokes", adjust="x"),
+        lambda made: jf.censoring_weights(made, "x"),
+        lambda made: jf.fit(jf.GammaFrailty(variance="x"), made),
+    ],
+)
+def test_every_formula_refuses_a_labelled_code(analysis):
+    frame = with_code(AGES, 99).assign(event=DATA["event"].mask(DATA.index % 10 == 0, 0))
+    with pytest.raises(jf.DataError, match="99 = Ne sait pas"):
+        analysis(study(frame))
+
+
 def test_a_labelled_code_is_no_time():
     for code in 9, 88:
         with pytest.raises(jf.DataError, match=f"{code} = Ne sait pas"):

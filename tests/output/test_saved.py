@@ -134,7 +134,7 @@ def test_the_study_s_warnings_are_saved_but_no_couple_is(tmp_path):
     data = cases.couples().assign(age=lambda d: d.age + 0.123456).rename(index="mrs-{}".format)
     data.loc["mrs-7", "time"], data.loc["mrs-8", "age"] = 99, np.nan
     with pytest.warns(jf.FitWarning, match="mrs-7"):
-        study = cases.cohort(data, missing="drop")
+        study = cases.cohort(data, missing="drop", censor_at=99)
     jf.fit(jf.BetaGeometric("age"), study).save(tmp_path / "fit.json")
     text = (tmp_path / "fit.json").read_text()
     assert "mrs-" not in text and ".123456" not in text

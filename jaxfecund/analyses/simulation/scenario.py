@@ -181,6 +181,7 @@ def _read(
     """The frame's couples with the variables of the models that have this reading, and each row's couple."""
     models = [model for model in models if model._traits.reading == reading]
     variables = list(dict.fromkeys(name for model in models for name in model._variables()))
+    formulas = [formula for model in models for formula in model._formulas().values()]
     in_formulas = [name for model in models for name in model._formula_variables()]
     if CYCLE in in_formulas and not is_among(frame.columns, CYCLE):
         variables.remove(CYCLE)
@@ -194,7 +195,7 @@ def _read(
             )
         if reading is not None and reading.imperfect:
             study = Study.from_couples(frame.assign(**{_NO_TIME: 1, _UNUSED: 0}), time=_NO_TIME, event=_UNUSED)
-            return select_covariates(study, variables, in_formulas, reading), np.arange(len(frame))
+            return select_covariates(study, variables, formulas, reading), np.arange(len(frame))
         sheet = Sheet(frame)
         read = {name: variable(complete(sheet.column(name))) for name in variables}
         return with_variables(Cohort.unobserved({}, len(frame)), read), np.arange(len(frame))
@@ -217,7 +218,7 @@ def _read(
         study = Study.from_diary(table, **roles, day="day", daily=daily, window=(window[0], window[-1]))
     else:
         study = Study.from_cycles(table, **roles)
-    return select_covariates(study, variables, in_formulas, reading), owner
+    return select_covariates(study, variables, formulas, reading), owner
 
 
 def _by_couple(argument: str, given: Any, frame: pd.DataFrame, owner: np.ndarray) -> np.ndarray:

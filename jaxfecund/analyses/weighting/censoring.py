@@ -118,7 +118,7 @@ class _Request:
         elif self.stabilize:
             formulas.append(self.stabilize)
         names = [name for formula in formulas for name in variables(formula)]
-        cohort = select_covariates(study, names, names, leaving=names)  # which names the user's own rows
+        cohort = select_covariates(study, names, formulas, leaving=names)  # which names the user's own rows
         for name, values in cohort.rows.values.items():
             if values.ndim > 1:
                 raise ModelError(f"{name!r} is a daily variable. The chance of leaving takes one value a cycle.")

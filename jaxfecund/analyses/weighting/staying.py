@@ -35,7 +35,7 @@ class Failures:
     def of(study: Study, formulas: list[str], leaves: np.ndarray, last: np.ndarray) -> Failures:
         """By couple of the study: whether it `leaves` when its follow-up ends, and the `last` cycle it could do so."""
         names = list(dict.fromkeys(name for formula in formulas for name in variables(formula)))
-        cohort = select_covariates(study, names, names, leaving=names)
+        cohort = select_covariates(study, names, formulas, leaving=names)
         place = cohort.places
         time = np.minimum(cohort.couples.lower, last[place])
         left = leaves[place] & (time == study._base.couples.time[place])  # and not cut short by a missing value
