@@ -38,7 +38,7 @@ def fit(formula):
         ("bs(age, df=3)", [None] * 3),
         ("age + I(age**2) + x", [None, None, ODDS]),
         ("age + I(age > 0) + I(age > 1)", [ODDS] * 3),
-        ("C(smoke, contr.poly) + x", [None, None, ODDS]),
+        ("C(smoke, contr.poly, levels=['never', 'former', 'current']) + x", [None, None, ODDS]),
         ("C(smoke, contr.sum) + x", [f"{ODDS} against the levels' geometric mean"] * 2 + [ODDS]),
         ("0 + smoke + x", [None, None, None, ODDS]),
     ],
