@@ -143,7 +143,10 @@ class Fit(Estimated):
         return Validation(**vars(validate(self._estimate, self._fit_data, study, Request(cycles, groups, level))))
 
     def refit(self, weights: Any, *, devices: Any = None, progress: bool | None = None) -> Refits:
-        """Refit under each row of `weights`, which multiplies the couples, or counted rows, in order of appearance."""
+        """Refit under each row of `weights`, which has a multiplier for each couple or counted row.
+
+        A frame's columns, or a series' index, may identify the couples. Otherwise they are in order of appearance.
+        """
         from jaxfecund.inference.resampling import reweighting
         from jaxfecund.inference.resampling.bootstrap import Refits
 
@@ -153,7 +156,14 @@ class Fit(Estimated):
         return Refits(estimate, fit_data, replicates, weights=weights)
 
     def scan(
-        self, exposures: Any, *, refit_below: float = 1e-4, progress: bool | None = None, devices: Any = None
+        self,
+        exposures: Any,
+        *,
+        refit_below: float = 1e-4,
+        na: float | Sequence[float] | None = None,
+        impute: bool = False,
+        progress: bool | None = None,
+        devices: Any = None,
     ) -> pd.DataFrame:
         """Test each of many exposures as one more covariate: its `estimate`, `se`, `p_value`, and if it was `refitted`.
 
@@ -162,11 +172,16 @@ class Fit(Estimated):
         otherwise be off, but it keeps its p-value. `attrs["notes"]` explains any NaN.
 
         Args:
-            exposures: a frame, an array, a memory map or the path of a .npy file, with a column for each exposure and
-                a row for each couple, or counted row, in order of first appearance. It is read a little at a time.
+            exposures: a frame, an array, a memory map or a path, with a column for each exposure. It is read a little
+                at a time. A table with the couples' identifiers is joined by them. Any other has a row for each
+                couple, or counted row, in order of first appearance.
+            na: the number or numbers that stand for a missing value, such as -9.
+            impute: whether to put an exposure's mean in place of its missing values, which are otherwise refused.
         """
+        from jaxfecund.inference.scanning.exposures import exposures_of
         from jaxfecund.inference.scanning.scan import scan
 
         fit_data = self._data("A scan")
         workers = fit_data.workers if devices is None else Workers.of(devices)
-        return scan(self._estimate, fit_data, exposures, refit_below, workers, progress)
+        table = exposures_of(exposures, fit_data, na, impute)
+        return scan(self._estimate, fit_data, table, refit_below, workers, progress)

@@ -19,6 +19,8 @@ def with_history(fit: Any, newdata: Any, options: dict[str, Any]) -> tuple[Any, 
     from jaxfecund.inference.prediction.newdata import variable_of
 
     history = study_from(options["history"], options)
+    if newdata is not None:
+        newdata = newdata.reset_index(drop=True)  # The numbers of a file's rows identify nobody.
     if not options["at"]:
         return history, newdata
     row, *others = combinations("--at", options["at"], fit.model)
@@ -26,7 +28,7 @@ def with_history(fit: Any, newdata: Any, options: dict[str, Any]) -> tuple[Any, 
         raise click.UsageError("With --history, --at gives all the couples one value of each covariate.")
     if options["newdata"] is not None:
         return history, newdata
-    frame = latest(past_of(subject_of(fit._estimate, options["kind"] or "cumulative"), history))
+    frame = latest(history, past_of(subject_of(fit._estimate, options["kind"] or "cumulative"), history))
     given = {variable_of(fit._estimate, name) for name in row}
     if missing := [name for name in fit.model._traits.day_variables if name not in given]:
         raise click.UsageError(f"Give {missing[0]!r} in --at, for the intercourse in the cycles to come.")

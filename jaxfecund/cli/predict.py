@@ -50,7 +50,7 @@ def predict(saved: str | None, **options: Any) -> Results:
     else:
         fit = jf.load(saved)
     needed = questions.not_set(options, fit.model)
-    frame = None if options["newdata"] is None else read(options["newdata"], options, needed)
+    frame = None if options["newdata"] is None else read(options["newdata"], options, needed, [options["couple"]])
     results = Results({"status": fit.status})
     newdata = questions.newdata_from(options, fit.model, frame)
     if options["history"] is not None:

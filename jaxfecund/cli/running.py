@@ -122,6 +122,11 @@ class Program(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        """On Windows, click would otherwise expand "pfas*" to the names of files, and "~ age" to a home folder."""
+        kwargs["windows_expand_args"] = False
+        return super().main(*args, **kwargs)
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Run as a process of its own."""
         # The imports make a million lasting objects, which the collector would search again and again, and at exit.

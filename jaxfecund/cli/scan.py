@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxfecund.cli.outputs import FILE, JSON, NO_CACHE
 from jaxfecund.cli.results import Results
 from jaxfecund.cli.running import Command, flags, given
 from jaxfecund.cli.studies import read, study_flags, study_from
-from jaxfecund.cli.values import BY_NAME, COLUMN, COLUMNS, one_of, parameters
+from jaxfecund.cli.values import BY_NAME, COLUMNS, SWITCH, number, one_of, parameters
 
 _SHOWN = 20
 
@@ -25,7 +26,8 @@ _SHOWN = 20
     "Exposures",
     ("--exposures", "A row for each couple: a table, or a .npy file of any size. [default: FILE]", FILE),
     ("--columns", "Those to test, with * for any text, as in 'rs*'. [default: all in --exposures]", COLUMNS),
-    ("--match", "The column that names the couples in both files. [default: --couple; or else by order]", COLUMN),
+    ("--match", "The column that names the couples in both files, or its two names: id=IID.", {"metavar": "COLUMN"}),
+    ("--impute", "Put an exposure's mean in place of its missing values.", SWITCH),
     ("--refit-below", "The p-value below which to fit in full. [default: 1e-4]", {"type": float, "metavar": "P"}),
 )
 @study_flags
@@ -47,9 +49,15 @@ def scan(file: str, **options: Any) -> Results:
     if not given(options, ("exposures", "columns")):
         raise click.UsageError("Give a file of --exposures, or the --columns of FILE to test.")
     outputs.check_paths([file, options["exposures"]], options)
-    model, study, exposures = model_from(options), study_from(file, options), _exposures(file, options)
+    is_array = _is_array(options["exposures"])
+    if is_array and given(options, ("columns", "match")):
+        raise click.UsageError("A .npy file has no names, so --columns and --match have no use. Rows go by order.")
+    options["na"], codes = _share_codes(file, options)
+    model, study = model_from(options), study_from(file, options)
+    frame, columns = (None, []) if is_array else _table(file, options, codes)
     fit = jf.fit(model, study, fixed=parameters("--fixed", options["fixed"]), covariance=options["covariance"])
-    table = fit.scan(exposures, **given(options, ["refit_below"]))
+    exposures = options["exposures"] if is_array else _matched(fit, frame, columns, options["match"])
+    table = fit.scan(exposures, na=_numbers(codes) if is_array else None, **given(options, ["refit_below", "impute"]))
     results = Results({"status": fit.status, "scan": table}, notes=[*fit._data("").cohort.notes, *table.attrs["notes"]])
     title = f"Of {len(table):,} exposures, the {min(_SHOWN, len(table))} with the smallest p-values"
     shown = table.sort_values("p_value", kind="stable").head(_SHOWN)
@@ -59,43 +67,66 @@ def scan(file: str, **options: Any) -> Results:
     return results
 
 
-def _exposures(file: str, options: dict[str, Any]) -> Any:
+def _share_codes(file: str, options: dict[str, Any]) -> tuple[list[str], list[str]]:
+    """The --na codes for the study's file, and those for --exposures. One such as age=99 goes where that column is."""
+    from jaxfecund.io.names import is_among
+
+    codes, path = options["na"], options["exposures"]
+    general = [code for code in codes if "=" not in code]
+    if path is None or _is_array(path) or len(general) == len(codes):
+        return list(codes), general
+
+    def applying_to(frame: Any) -> list[str]:
+        return [code for code in codes if code in general or is_among(frame.columns, code.partition("=")[0])]
+
+    ours = applying_to(read(file, options | {"na": general}, ()))
+    theirs = applying_to(read(path, {"na": general}, ()))
+    return [code for code in codes if code in ours or code not in theirs], theirs
+
+
+def _is_array(path: str | None) -> bool:
+    return path is not None and path.lower().endswith(".npy")
+
+
+def _numbers(codes: list[str]) -> list[float]:
+    """Those of the codes that an array can hold."""
+    numbers = []
+    for code in codes:
+        with suppress(ValueError):
+            numbers.append(number(code.strip()))
+    return numbers
+
+
+def _table(file: str, options: dict[str, Any], codes: list[str]) -> tuple[Any, list[Any]]:
+    """The table that has the exposures, and the columns to test. With --match, its index names the study's column."""
     from jaxfecund.io.names import find
 
-    path, key = options["exposures"], options["match"] or options["couple"]
-    if path is not None and path.lower().endswith(".npy"):
-        if options["columns"] or options["match"]:
-            raise click.UsageError("A .npy file has no names, so --columns and --match have no use. Rows go by order.")
-        return path
-    frame = read(file, options, ()) if path is None else read(path, {}, ())
-    names = {str(name).casefold() for name in frame}
-    if key is not None and (options["match"] or key.casefold() in names):
-        own = frame if path is None else read(file, options, [key])
-        couples = own[find(own, key)].drop_duplicates() if options["couple"] else own[find(own, key)]
-        return _matched(_chosen(frame.set_index(find(frame, key)), options["columns"]), couples)
-    return _chosen(frame, options["columns"])
+    path = options["exposures"]
+    ours, _, theirs = (part.strip() for part in (options["match"] or "").partition("="))
+    theirs = theirs or ours
+    identifiers = [options["couple"], theirs or None]
+    frame = read(file, options, (), identifiers) if path is None else read(path, {"na": codes}, (), identifiers)
+    if ours:
+        frame = frame.set_index(find(frame, theirs)).rename_axis(ours)
+    return frame, _chosen(frame, options["columns"])
 
 
-def _chosen(frame: Any, patterns: list[str] | None) -> Any:
+def _chosen(frame: Any, patterns: list[str] | None) -> list[Any]:
     chosen: dict[Any, None] = {}
     for pattern in patterns or ["*"]:
         found = [name for name in frame if str(name) == pattern or fnmatchcase(str(name), pattern)]
         if not found:
             raise click.UsageError(f"--columns has {pattern!r}, which matches none of the exposures' columns.")
         chosen |= dict.fromkeys(found)
-    return frame[list(chosen)]
+    return list(chosen)
 
 
-def _matched(frame: Any, couples: Any) -> Any:
-    """A row for each of the couples, in their order. One that the frame lacks has missing values."""
-    from jaxfecund.errors import some
+def _matched(fit: Any, frame: Any, columns: list[Any], match: str | None) -> Any:
+    """The columns that are not tested may still identify the couples."""
+    from jaxfecund.inference.scanning.exposures import matched
+    from jaxfecund.io.names import find
 
-    if frame.index.has_duplicates:
-        differing = frame.groupby(level=0).nunique(dropna=False) > 1
-        if len(names := differing.columns[differing.any()]):
-            raise jf.DataError(
-                f"the exposures in {some([repr(name) for name in names], 'column')} differ between the rows of one "
-                "couple. A scan takes one value a couple: fit any other as a covariate."
-            )
-        frame = frame[~frame.index.duplicated()]
-    return frame.reindex(couples.to_numpy())
+    fit_data = fit._data("A scan")
+    if match:
+        frame = frame[columns].rename_axis(find(fit_data.study._columns, frame.index.name))
+    return matched(frame, fit_data, columns, labelled=bool(match))

@@ -68,6 +68,12 @@ def batch_size(rows: int, workers: Workers) -> int:
     return max(1, min(_ROWS // max(rows, 1), _STUDIES) * more)
 
 
+def _shows_bar(progress: bool | None) -> bool:
+    if sys.stderr is None:  # as under pythonw, and in some embedded interpreters
+        return False
+    return progress if progress is not None else sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
 def in_batches(
     work: Callable[[range, Workers], Result],
     count: int,
@@ -80,9 +86,8 @@ def in_batches(
     threads = len(workers.devices) * workers.processes
     batch = -(-count // (threads * -(-count // (threads * batch))))  # no larger, and as many batches for each worker
     batches = [range(k * batch, min((k + 1) * batch, count)) for k in workers.share(-(-count // batch))]
-    shown = progress if progress is not None else sys.stderr.isatty() or "ipykernel" in sys.modules
     bar = None
-    if shown and workers.rank == 0:
+    if workers.rank == 0 and _shows_bar(progress):
         from tqdm import tqdm
 
         bar = tqdm(total=sum(map(len, batches)), desc=label, unit="", delay=0 if progress else 1, leave=bool(progress))

@@ -22,6 +22,7 @@ from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.notes import caution, warn
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.fingerprint import fingerprint
+from jaxfecund.study.joining import in_study_order
 from jaxfecund.study.study import Study
 
 
@@ -95,7 +96,7 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
     """
     fit_data = prepare(model, study, None, Workers.of())
     cohort, prepared, names = fit_data.cohort, fit_data.prepared, fit_data.names
-    maximum = whole_argmax(prepared)
+    maximum, places = whole_argmax(prepared), np.unique(cohort.places)
 
     @jax.jit
     def estimates(weights: Any) -> dict[str, jax.Array]:
@@ -115,6 +116,7 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
             return dict(zip(names, jnp.where(valid, maximum(units), np.nan), strict=True))
 
     def function(weights: Any) -> dict[str, Any]:
+        weights = in_study_order(study, places, weights)
         found = _in_double_precision(
             estimates, weights if isinstance(weights, jax.Array) else np.asarray(weights, float)
         )

@@ -97,6 +97,8 @@ class Study:
     _imputations: tuple[Study, ...] = ()
     _siblings: stacks.Siblings | None = None  # in each of those, what they all share
 
+    _unweighted: Study | None = None  # if `censoring_weights` made this study: the user's own, with its identifiers
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("Make a Study with Study.from_couples, from_cycles, from_intervals, from_table or from_diary.")
 

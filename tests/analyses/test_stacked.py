@@ -164,3 +164,24 @@ def test_from_the_command_line(simple, tmp_path):
     assert as_json(f"{COMMAND} --formula smoker --subset 'age < 33'")["n_couples"] == (COPIES[0]["age"] < 33).sum()
     assert "does not pool" in refusal(f"{COMMAND} --formula smoker --goodness-of-fit")
     assert "stack of 4" in refusal(f"pearl {FILE} --time ttp --event pregnant --imputation .imp --unit cycle")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("term", ["site", "I(site == 'rare')", "C(rare)", "rare"])
+def test_a_rare_level_that_one_imputation_lacks_leaves_the_other_effects_pooled(term):
+    copies = [copy.assign(rare=(np.arange(200) < 8 * (k != 1)) * 1) for k, copy in enumerate(COPIES)]
+    copies = [copy.assign(site=np.where(copy["rare"], "rare", "common")) for copy in copies]
+
+    def model(formula):
+        return jf.HazardRegression(formula, link="logit", baseline="constant")
+
+    alone = [jf.fit(model("smoker + rare" if copy["rare"].any() else "smoker"), study(copy, None)) for copy in copies]
+    effects, variances = np.transpose([(fit.params["smoker"], fit.se["smoker"] ** 2) for fit in alone])
+    rubin = [effects.mean(), np.sqrt(variances.mean() + 1.25 * effects.var(ddof=1))]
+    stack = study(pd.concat(copies))
+    with pytest.warns(jf.FitWarning, match="is not_identified in 1"):
+        fit = jf.fit(model(f"smoker + {term}"), stack)
+    assert [fit.params["smoker"], fit.se["smoker"]] == pytest.approx(rubin, rel=1e-5)
+    assert np.isnan(fit.params.iloc[-1]) and "smoker" in fit.summary()
+    with pytest.raises(jf.ModelError, match="collinear"):
+        jf.fit(model("smoker + I(2 * smoker)"), stack)

@@ -76,5 +76,49 @@ def test_a_scan_takes_columns_a_table_matched_by_name_or_an_array():
         assert [row["p_value"] for row in as_json(f"{line} {flags}")["scan"]] == pytest.approx(expected["p_value"])
     assert "Of 2 exposures" in run(f"{line} --columns rs* --table scan.csv").stdout
     assert pd.read_csv("scan.csv")["exposure"].tolist() == ["rs1", "rs2"]
-    assert "'rs1' is missing in 1 row (0)" in refusal(f"{line} --exposures fewer.csv --match id")
+    assert "no row for 1 couple (0)" in refusal(f"{line} --exposures fewer.csv --match id")
     assert "--exposures" in refusal(line)
+
+
+SCAN = "scan cohort.csv --time t --event true --model hazard-regression --link logit --baseline constant"
+
+
+def genotyped(identifiers):
+    """Writes the study's file. Returns the genotypes in its order, and their scan from Python."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"woman": rng.permutation(identifiers), "t": rng.geometric(0.3, len(identifiers))})
+    data.to_csv("cohort.csv", index=False)
+    fit = jf.fit(
+        jf.HazardRegression(link="logit", baseline="constant"), jf.Study.from_couples(data, time="t", event=True)
+    )
+    genes = pd.DataFrame(rng.binomial(2, 0.3, (len(data), 2)), columns=["rs1", "rs2"])
+    genes.insert(0, "IID", data["woman"])
+    return genes, lambda table: pytest.approx(fit.scan(table[["rs1", "rs2"]].to_numpy())["p_value"].tolist())
+
+
+def p_values(flags):
+    return [row["p_value"] for row in as_json(f"{SCAN} {flags}")["scan"]]
+
+
+@pytest.mark.parametrize("identifiers", [np.arange(1, 201), [f"W{k}" for k in range(200)]])
+def test_a_scan_joins_files_that_name_their_identifiers_differently(identifiers):
+    genes, expected = genotyped(identifiers)
+    genes.sort_values("IID").assign(SEX=2).to_csv("plink.raw", sep=" ", index=False)
+    for flags in ("", "--couple woman", "--match woman=IID"):
+        assert p_values(f"--exposures plink.raw --columns rs* {flags}") == expected(genes)
+    genes.drop(columns="IID").to_csv("plain.csv", index=False)
+    assert p_values("--exposures plain.csv --couple woman") == expected(genes)
+    genes.assign(IID=[f"X{k}" for k in range(200)]).to_csv("others.csv", index=False)
+    assert "do not match" in refusal(f"{SCAN} --exposures others.csv --columns rs* --couple woman")
+
+
+def test_na_reaches_the_exposures():
+    genes, expected = genotyped(np.arange(1001, 1201))
+    coded = genes.assign(rs2=genes["rs2"].mask(genes.index < 4, -9))
+    coded.to_csv("genes.csv", index=False)
+    np.save("genes.npy", coded[["rs1", "rs2"]].to_numpy(np.int8))
+    filled = genes.assign(rs2=genes["rs2"].astype(float).mask(genes.index < 4, genes["rs2"][4:].mean()))
+    for path, code in (("genes.csv", "-9"), ("genes.csv", "rs2=-9"), ("genes.npy", "-9")):
+        assert "--na -9" in refusal(f"{SCAN} --exposures {path}")
+        assert "is missing in 4 rows" in refusal(f"{SCAN} --exposures {path} --na {code}")
+        assert p_values(f"--exposures {path} --na {code} --impute") == expected(filled)

@@ -3,9 +3,11 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import click
 import pytest
-from cli.commands import COMMANDS, SMOKING, run
+from cli.commands import COMMANDS, SMOKING, main, run
 
 PREDICT = "predict --model beta-geometric --params alpha=2,beta=6 --cycles 1"
 
@@ -18,6 +20,16 @@ def process(line, **arguments):
 @pytest.mark.parametrize("command", ["", *COMMANDS])
 def test_help_has_an_example(command):
     assert f"Example:\n    jaxfecund {command}" in run(f"{command} --help").stdout
+
+
+def test_arguments_are_taken_as_typed_on_windows(monkeypatch, capsys):
+    for name in ("a.csv", "b.csv"):
+        open(name, "w").close()
+    monkeypatch.setattr(click.core, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    monkeypatch.setattr(sys, "argv", ["jaxfecund", "*.csv"])
+    with pytest.raises(SystemExit):
+        main.main()
+    assert "No such command '*.csv'" in capsys.readouterr().err
 
 
 def test_help_imports_neither_jax_nor_pandas():

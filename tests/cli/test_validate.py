@@ -17,6 +17,17 @@ def test_a_history_gives_the_next_cycles_of_each_couple():
     assert "only with --history" in refusal(line)
 
 
+def test_newdata_is_joined_to_a_history_by_identifier():
+    Path("past.csv").write_text("id,time,event\n1.1,6,0\n1.10,3,1\n")
+    Path("new.csv").write_text("id,note\n1.10,a\n1.1,a\n")
+    line = "predict --model beta-geometric --params alpha=2,beta=6 --time time --event event --couple id"
+    rows = as_json(f"{line} --history past.csv --newdata new.csv --kind hazard --cycles 7")["predict"]
+    assert [(row["id"], row["estimate"]) for row in rows] == [
+        ("1.10", pytest.approx(3 / 17)),
+        ("1.1", pytest.approx(2 / 14)),
+    ]
+
+
 def test_validating_gives_the_scores_a_plot_and_a_section(smoking):
     asked = "--formula smoker --cross-validate 4 --seed 1 --horizon 6 --plot calibration=c.svg"
     scores = as_json(f"{BETA} {asked} --save fit.json --report fit.html")["validation"]

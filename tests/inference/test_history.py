@@ -56,8 +56,8 @@ def test_past_covariates_pauses_and_attempts_all_count(frailty):
     found = frailty.predict({"id": ["b", "a"], "x": [-1, 1]}, cycles=4, history=history)
     assert list(found["estimate"]) == pytest.approx(expected, abs=1e-5)
     assert ((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"])).all()
-    with pytest.raises(jf.DataError, match="does not match history"):
-        frailty.predict({"id": ["a", "b"], "x": [-1, 1]}, history=history)
+    swapped = frailty.predict({"id": ["a", "b"], "x": [1, -1]}, cycles=4, history=history)
+    assert list(swapped["estimate"]) == pytest.approx(expected[::-1], abs=1e-5)
 
 
 @pytest.mark.slow

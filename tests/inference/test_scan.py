@@ -235,3 +235,9 @@ def test_a_full_fit_gives_no_standard_error_for_an_exposure_in_one_cluster(frame
         result = fit.scan(data[["local", "a"]].astype(float), refit_below=1)
     assert result[["estimate", "se", "p_value"]].notna().to_numpy().tolist() == [[True, False, False], [True] * 3]
     assert [note.code for note in result.attrs["cautions"]] == ["withheld_exposures"]
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_a_process_with_no_standard_error_gets_no_progress_bar(frame, fit, monkeypatch, progress):
+    monkeypatch.setattr("sys.stderr", None)
+    assert numbers(fit.scan(frame["a"], progress=progress))[0] == pytest.approx(by_hand(frame, fit, "a"), rel=1e-5)

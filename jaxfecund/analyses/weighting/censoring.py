@@ -102,7 +102,9 @@ class _Request:
         _without_reasons(frame, columns, chosen, base.reasons)
         selector = _with_units(_by_cycle(frame, columns, missing), study, owner)
         with held_back():  # as were given when the study was made
-            return Study._of(selector, (*base.notes, *notes, *hopeless, *doubts))
+            weighted = Study._of(selector, (*base.notes, *notes, *hopeless, *doubts))
+        weighted._unweighted = study
+        return weighted
 
     def _formulas(self, study: Study) -> list[str]:
         """That of the denominator, and then that of any numerator."""

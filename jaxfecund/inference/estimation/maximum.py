@@ -102,6 +102,7 @@ def prepare(
 ) -> FitData:
     """If `lenient`, a study with no conception or with collinear columns is left to get its status.
 
+    So are an imputation's collinear columns, since it may only lack a rare level that the other imputations have.
     `omitted` are columns of the main formula to leave out.
     """
     structure, cohort = observed(model, study)
@@ -128,10 +129,23 @@ def prepare(
             )
         require_holdable(fit_data.fixed, unknowns)
         penalties.require_computable(fit_data)
-        if not lenient:
-            held = set(fit_data.fixed) | penalties.with_prior(fit_data)
-            refuse_collinear(fit_data.prepared.conditioned, fit_data.prepared.problem.names, held)
+        if not lenient and study._siblings is None:
+            _refuse_collinear([fit_data])
     return fit_data
+
+
+def _refuse_collinear(batch: Sequence[FitData]) -> None:
+    """Refuse a study's collinear columns or, in a stack, columns that are collinear in every imputation."""
+    refusals = []
+    for fit_data in batch:
+        held = set(fit_data.fixed) | penalties.with_prior(fit_data)
+        try:
+            refuse_collinear(fit_data.prepared.conditioned, fit_data.prepared.problem.names, held)
+        except ModelError as refusal:
+            refusals.append(refusal)
+        else:
+            return
+    raise refusals[0]
 
 
 def request_for(fit_data: FitData, start: Mapping[str, float] | None) -> Request:
@@ -274,6 +288,8 @@ def estimates(
     workers = Workers.of(devices)
     stack, studies = (study._stack, study._each) if isinstance(study, Study) else (None, (study,))
     batch = for_each(stack, lambda each: prepare(model, each, fixed, workers, penalty=penalty), studies)
+    if stack is not None and len(batch[0].fixed) < len(batch[0].names):
+        _refuse_collinear(batch)
     covariance = covariance_kind(covariance, batch[0].cohort)
     for fit_data in batch:
         require_same(workers, fit_data.cohort, fit_data.prepared.problem.names, fit_data.fixed)

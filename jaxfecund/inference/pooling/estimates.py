@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfecund.codebook import contradictions
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, PooledData, Pooling
 from jaxfecund.inference.estimation.covariances import design_df
 from jaxfecund.inference.intervals.tables import wald_serves
@@ -41,12 +41,15 @@ def pooled(members: Sequence[Estimate], complete_df: float) -> Estimate:
     unsound = ((states > 0) & ~np.array([wald_serves(it) for it in members])).any(0)
     with np.errstate(invalid="ignore"):
         values = np.mean([it.values for it in members], axis=0)
+    # An imputation that lacks a level gives its coefficient an arbitrary value, which would pull the mean.
+    arbitrary = states == Status.NOT_IDENTIFIED.rank
+    means = np.where(arbitrary.any(0) & ~arbitrary.all(0), np.nan, combined.value)
     # What a model says of a converged fit is not in its status, and would otherwise be lost.
     own = merged([[note for note in it.warnings if note.code != "status"] for it in members])
     return replace(
         first,
         values=np.where(first.fixed, first.values, values),
-        reported=np.where(first.fixed, first.reported, combined.value),
+        reported=np.where(first.fixed, first.reported, means),
         states=states.max(0),
         measured=measured,
         cov_factor=np.where(unknown, np.nan, np.linalg.qr(np.where(unknown, 0, factor).T).R.T),
@@ -106,7 +109,7 @@ def _status_caution(first: Estimate, states: np.ndarray, unsound: np.ndarray) ->
     ]
     note = caution(
         "status",
-        "Of {imputations} imputations, {affected}. All count in the means, but these parameters have no pooled "
+        "Of {imputations} imputations, {affected}. No imputation is left out, so these parameters have no pooled "
         "interval or p-value. Merge sparse groups or cycles, or simplify the model.",
         paper="There is no pooled interval for {parameters:names}, for want of an ordinary maximum in some "
         "imputations.",

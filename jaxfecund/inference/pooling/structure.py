@@ -25,17 +25,30 @@ def shared_structure(model: Model, siblings: Siblings) -> Structure:
         if known == model:
             return structure
 
-    def learn(study: Any) -> tuple[Cohort, Structure]:
+    def select(study: Any) -> Cohort:
         cohort = model._select(study)
         model._check(cohort)
-        return cohort, model._learn(cohort)
+        return cohort
 
-    cohorts, own = zip(*for_each(siblings.stack, learn, siblings.studies), strict=True)
-    structure = own[0]
-    if any(other != structure for other in own[1:]):
-        structure = model._learn(_joined(cohorts))
-        terms = {name: it.with_agreed([each.terms[name] for each in own]) for name, it in structure.terms.items()}
-        structure = replace(structure, terms=terms)
+    def learn(cohort: Cohort) -> Structure | None:
+        try:
+            return model._learn(cohort)
+        except DataError:  # It may lack a rare level that the other imputations have.
+            return None
+
+    cohorts = for_each(siblings.stack, select, siblings.studies)
+    own = [structure for structure in for_each(siblings.stack, learn, cohorts) if structure is not None]
+    if len(own) == len(cohorts) and all(other == own[0] for other in own[1:]):
+        structure = own[0]
+    else:
+        try:
+            structure = model._learn(_joined(cohorts))
+        except DataError:
+            for_each(siblings.stack, model._learn, cohorts)  # whose error names the imputation that is at fault
+            raise
+        if own:
+            terms = {name: it.with_agreed([each.terms[name] for each in own]) for name, it in structure.terms.items()}
+            structure = replace(structure, terms=terms)
     siblings.learnt[:] = [*siblings.learnt[1 - _MODELS_KEPT :], (model, structure)]
     return structure
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.errors import DataError, ModelError, counted
+from jaxfecund.errors import DataError, ModelError, counted, some
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
-from jaxfecund.inference.prediction.newdata import couples_of
+from jaxfecund.inference.prediction.newdata import couples_of, indexed_frame, variable_of
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.inference.prediction.predictions import Predictions, Question, incidence_kinds, next_cycles
 from jaxfecund.inference.probabilities import log_chances
@@ -27,6 +27,7 @@ from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders, record
 from jaxfecund.study.cohort import Cohort, Past, ranges
 from jaxfecund.study.histories import stacked, with_past
+from jaxfecund.study.joining import Joiner, identifier_names, identifiers_of, is_labelled
 from jaxfecund.study.meanings import quantities
 from jaxfecund.tables import labelled
 
@@ -41,10 +42,13 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
         raise DataError(
             f"Give {call('newdata')}, with each couple's intercourse in the cycles to come and its other covariates."
         )
-    frame, future = couples_of(subject, latest(past) if newdata is None else newdata, None)
-    _require_same_couples(past, frame)
+    if newdata is None:
+        newdata, whose = latest(history, past), np.arange(len(past.first_attempts))
+    else:
+        newdata, whose = _matched(subject, history, past, newdata)
+    frame, future = couples_of(subject, newdata, None)
     _caution_of_rounding(past, estimate.model._traits.heaps)
-    cohort = _continued(past, future)
+    cohort = _continued(past, whose, future)
     if cohort.past is not None:
         whole = with_past(cohort)[0]
         model._check(whole.with_couples(labels=cohort.couples.labels[whole.couples.couple]))
@@ -160,13 +164,12 @@ def _lasts(past: Cohort) -> np.ndarray:
     return np.append(past.first_attempts[1:], len(past)) - 1
 
 
-def latest(past: Cohort) -> pd.DataFrame:
+def latest(history: Any, past: Cohort) -> pd.DataFrame:
     """By couple, its identifier and the covariates of its last row at risk."""
     rows = past.offsets[_lasts(past) + 1] - 1
     if past.rows.values and past.rows.at_risk is not None:
-        paused = ~np.logical_or.reduceat(past.rows.at_risk, past.offsets[:-1]) & np.isin(
-            np.arange(len(past)), _lasts(past)
-        )
+        is_last = np.isin(np.arange(len(past)), _lasts(past))
+        paused = is_last & ~np.logical_or.reduceat(past.rows.at_risk, past.offsets[:-1])
         if paused.any():
             sentence = (
                 "In history, {who} had no cycle at risk. The covariates that go on are then the first row's or, where "
@@ -179,8 +182,7 @@ def latest(past: Cohort) -> pd.DataFrame:
     for name in values:
         if "attempt" in past.roles and fold(name) == fold(past.roles["attempt"]):
             values[name] = _next_attempts(past, name, values[name])
-    named = {past.roles["couple"]: np.asarray(past.couples.labels[past.first_attempts])} if _is_named(past) else {}
-    return pd.DataFrame(named | values, pd.RangeIndex(len(rows)))
+    return pd.DataFrame(identifiers_of(history, past.places[past.first_attempts]) | values, pd.RangeIndex(len(rows)))
 
 
 def _next_attempts(past: Cohort, name: str, last: Any) -> Any:
@@ -198,30 +200,32 @@ def _next_attempts(past: Cohort, name: str, last: Any) -> Any:
     return last + begins_anew
 
 
-def _is_named(past: Cohort) -> bool:
-    return "couple" in past.roles and not past.layout.one_row
-
-
-def _require_same_couples(past: Cohort, frame: pd.DataFrame) -> None:
-    first = past.first_attempts
-    if len(frame) != len(first):
+def _matched(subject: Estimate, history: Any, past: Cohort, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    """newdata as a frame, and for each of its rows the number of its couple among those of `past`."""
+    places = past.places[past.first_attempts]
+    frame = indexed_frame(newdata, subject.covariates, identifier_names(history))
+    in_order = np.arange(len(places)) if len(frame) == len(places) else None
+    covariates = [name for name in frame if variable_of(subject, name)]
+    labelled = is_labelled(newdata, frame) and not isinstance(newdata, pd.Series)
+    join = Joiner(history, places, frame, "newdata", in_order, covariates, wanted=(), labelled=labelled).join()
+    if join is None or in_order is None or len(np.unique(join.rows)) < len(places):
+        spare = ""
+        if join is not None and join.keys and len(frame) > len(places):
+            spare = f" Left over: {some(join.keys[0].cells.delete(join.rows).tolist())}."
         raise DataError(
-            f"newdata has {counted(len(frame), 'row')}, but history has {counted(len(first), 'couple')}. Give one row "
-            "for each, in the order in which they first appear."
+            f"newdata has {counted(len(frame), 'row')}, but history has {counted(len(places), 'couple')}.{spare} Give "
+            "one row for each, with its identifier or in the order in which they first appear."
         )
-    if _is_named(past) and (name := past.roles["couple"]) in frame:
-        theirs, ours = frame[name].to_numpy(object), np.asarray(past.couples.labels[first], object)
-        wrong = np.isin(np.arange(len(past)), first[(theirs != ours) & (theirs.astype(str) != ours.astype(str))])
-        if wrong.any():
-            raise DataError(
-                f"newdata's column {name!r} does not match history at {offenders(past, wrong)}. Put its rows in the "
-                "order in which the couples first appear there."
-            )
+    for key in join.keys:
+        if key.in_index and key.name not in frame:  # so that the result shows whose each row is
+            frame = frame.copy()
+            frame.insert(0, "couple" if key.name is None else key.name, key.cells, allow_duplicates=True)
+    return frame, np.argsort(join.rows)
 
 
-def _continued(past: Cohort, future: Cohort) -> Cohort:
-    """Each couple's current attempt, or else its next, up to the first cycle that is still to come."""
-    last, count = _lasts(past), len(future)
+def _continued(past: Cohort, whose: np.ndarray, future: Cohort) -> Cohort:
+    """For each couple in `whose`: its current attempt, or else its next, up to the first cycle still to come."""
+    last, count = _lasts(past)[whose], len(future)
     current, going = past.take(last).unlinked(), ~past.couples.event[last]
     values = {name: _alike(current.rows.values[name], column) for name, column in future.rows.values.items()}
     failed = current.couples.time * going
@@ -229,7 +233,7 @@ def _continued(past: Cohort, future: Cohort) -> Cohort:
     lengths = current.lengths * going
     rows = ranges(current.offsets[:-1], current.offsets[:-1] + lengths)
     rows = np.insert(rows, np.cumsum(lengths), len(current.rows.start) + np.arange(count))
-    earlier = Past(past, past.first_attempts, last + ~going)
+    earlier = Past(past, past.first_attempts[whose], last + ~going)
     continued = current.with_couples(
         entry=current.couples.entry * going,
         lower=failed + 1,

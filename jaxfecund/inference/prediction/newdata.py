@@ -25,7 +25,12 @@ _PATTERNS = 24  # distinct couples that are listed when no newdata is given
 
 
 def frame_of(newdata: Any, columns: Iterable[str] = ()) -> pd.DataFrame:
-    """Of a file's several sheets, the one with the `columns` is read."""
+    """With its rows numbered from 0. Of a file's several sheets, the one with the `columns` is read."""
+    return indexed_frame(newdata, columns).reset_index(drop=True)
+
+
+def indexed_frame(newdata: Any, columns: Iterable[str] = (), identifiers: Iterable[Any] = ()) -> pd.DataFrame:
+    """With its own index, which may identify the couples. A series is one row."""
     if isinstance(newdata, pd.Series):
         newdata = newdata.to_dict()
     if isinstance(newdata, Mapping):
@@ -33,7 +38,7 @@ def frame_of(newdata: Any, columns: Iterable[str] = ()) -> pd.DataFrame:
             name: list(value) if isinstance(value, np.ndarray) and value.ndim == 2 else value
             for name, value in newdata.items()
         }
-    frame = as_frame(newdata, columns).reset_index(drop=True)
+    frame = as_frame(newdata, columns, identifiers=identifiers)
     return frame if len(frame) or len(frame.columns) else pd.DataFrame(index=[0])
 
 

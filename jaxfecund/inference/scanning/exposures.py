@@ -1,10 +1,10 @@
-"""A table of exposures of any size, read a small tile at a time."""
+"""A table of exposures of any size, matched to the couples and read a small tile at a time."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,34 @@ import pandas as pd
 from scipy import sparse
 
 from jaxfecund.errors import DataError, some
+from jaxfecund.inference.estimate import FitData
 from jaxfecund.io.inputs import record_input
+from jaxfecund.notes import Note, information
+from jaxfecund.spelling import keyword
 from jaxfecund.study.columns import as_frame
+from jaxfecund.study.joining import Join, Joiner, identifier_names, is_labelled
 
 CELLS = 2**16  # in a tile, so that it and its square stay in a core's cache
+_GLANCE = 16  # rows that are enough to tell most measurements from genotypes
 
 
 @dataclass(frozen=True, eq=False)
 class Exposures:
-    """A row for each couple and a column for each exposure. Only `rows` are read, or all if that is None."""
+    """A column for each exposure, and a row for each couple in the fit.
+
+    Attributes:
+        rows: the table's row for each couple; None if that is every row, in order.
+        codes: the numbers that stand for a missing value.
+        counts: if missing values are imputed, how many couples each row counts for in an exposure's mean.
+        identifiers: what messages call the table's rows.
+    """
 
     table: Any
     rows: np.ndarray | None = None
+    codes: tuple[float, ...] = ()
+    counts: np.ndarray | None = None
+    identifiers: pd.Index | None = None
+    notes: tuple[Note, ...] = ()
 
     @property
     def names(self) -> pd.Index:
@@ -33,75 +49,213 @@ class Exposures:
     def __len__(self) -> int:
         return self.table.shape[0] if self.rows is None else len(self.rows)
 
-    def read(self, columns: slice | np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """As floats, with NaN for what is missing. It may be a view of the user's own array."""
-        table, chosen = self.table, rows if self.rows is None else self.rows[rows]
-        if isinstance(table, pd.DataFrame):
-            return table.iloc[:, columns].to_numpy(float, na_value=np.nan)[chosen]
-        if sparse.issparse(table):
-            return table[:, columns].toarray()[chosen].astype(float, copy=False)
-        both_listed = isinstance(chosen, np.ndarray) and isinstance(columns, np.ndarray)
-        tile = table[np.ix_(chosen, columns) if both_listed else (chosen, columns)]  # type: ignore[arg-type]
-        return np.ma.filled(tile.astype(float), np.nan) if np.ma.isMaskedArray(tile) else np.asarray(tile, float)
+    def read(self, columns: slice | np.ndarray) -> np.ndarray:
+        """Whole columns as floats, with NaN for what is missing. It may be a view of the user's own array."""
+        return np.asarray(self._imputed(self._recorded(columns)), float)
 
     def tiles(self, columns: range, cells: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Each with its rows, and its places among the columns. They follow the order in which the table is stored."""
+        """Each tile's rows, its places among the columns, and its values in any type of number.
+
+        The tiles follow the order in which the table is stored.
+        """
         table = self.table
         if isinstance(table, np.ndarray) and abs(table.strides[0]) > abs(table.strides[1]):
-            step = max(cells // len(columns), 1)
-            for rows in (slice(first, first + step) for first in range(0, len(self), step)):
-                yield rows, slice(None), self.read(slice(columns.start, columns.stop), rows)
+            step, own = max(cells // len(columns), 1), slice(columns.start, columns.stop)
+            runs = [slice(first, first + step) for first in range(0, len(self), step)]
+            means = None if self.counts is None else self._means((rows, self._recorded(own, rows)) for rows in runs)
+            for rows in runs:
+                yield rows, slice(None), self._imputed(self._recorded(own, rows), means)
         else:
-            for places, tile in self.whole_columns(columns, 4 * cells):
-                yield slice(None), places, tile
+            for places, part in self._parts(columns, 4 * cells):
+                yield slice(None), places, self._imputed(self._recorded(part))
 
     def whole_columns(self, columns: range | np.ndarray, cells: int) -> Iterator[tuple[slice, np.ndarray]]:
+        return ((places, self.read(part)) for places, part in self._parts(columns, cells))
+
+    def _parts(self, columns: range | np.ndarray, cells: int) -> Iterator[tuple[slice, slice | np.ndarray]]:
         step = max(cells // len(self), 1)
         for places in (slice(first, first + step) for first in range(0, len(columns), step)):
             own = columns[places]
-            yield places, self.read(slice(own.start, own.stop) if isinstance(own, range) else own)
+            yield places, slice(own.start, own.stop) if isinstance(own, range) else own
+
+    def _recorded(self, columns: slice | np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """With NaN for what is missing. Integers stay so if they can, since they are quicker to move and compare."""
+        table, chosen = self.table, rows if self.rows is None else self.rows[rows]
+        if isinstance(table, pd.DataFrame):
+            part = table.iloc[:, columns]
+            tile = part.to_numpy()
+            tile = (part.to_numpy(float, na_value=np.nan) if tile.dtype == object else tile)[chosen]
+        elif sparse.issparse(table):
+            tile = table[:, columns].toarray()[chosen]
+        elif isinstance(chosen, np.ndarray) and not isinstance(table, np.ndarray):  # HDF5 takes rows only in order
+            tile = np.asarray(table[:, columns])[chosen]
+        else:
+            both_listed = isinstance(chosen, np.ndarray) and isinstance(columns, np.ndarray)
+            tile = table[np.ix_(chosen, columns) if both_listed else (chosen, columns)]  # type: ignore[arg-type]
+        tile = np.ma.filled(tile.astype(float), np.nan) if np.ma.isMaskedArray(tile) else np.asarray(tile)
+        for code in self.codes:
+            if (coded := tile == code).any():
+                tile = np.where(coded, np.nan, tile)
+        return tile
+
+    def _imputed(self, tile: np.ndarray, means: np.ndarray | None = None) -> np.ndarray:
+        """A tile of whole columns needs no `means`."""
+        if self.counts is None or tile.dtype.kind != "f":
+            return tile
+        return np.where(np.isnan(tile), self._means([(slice(None), tile)]) if means is None else means, tile)
+
+    def _means(self, tiles: Any) -> np.ndarray:
+        """By column, over the values that are known. A column with none gets 0, and so is constant."""
+        assert self.counts is not None
+        total, couples = np.zeros(1), np.zeros(1)
+        for rows, tile in tiles:
+            known = ~np.isnan(tile)
+            total = total + self.counts[rows] @ np.where(known, tile, 0)
+            couples = couples + self.counts[rows] @ known
+        return total / np.where(couples > 0, couples, 1)
+
+    def may_be_genotypes(self, columns: range) -> np.ndarray:
+        """By column, whether its first values are all from 0 to 2, or negative whole numbers."""
+        if not isinstance(self.table, np.ndarray):  # whose first rows cost as much to read as all
+            return np.ones(len(columns), bool)
+        first = self._recorded(slice(columns.start, columns.stop), slice(_GLANCE)).astype(float)
+        return ~((first > 2) | (np.floor(first) < np.minimum(first, 0))).any(0)
+
+    def highest(self, columns: range) -> np.ndarray:
+        highest = np.full(len(columns), -np.inf)
+        for _, places, tile in self.tiles(columns, 4 * CELLS):
+            highest[places] = np.maximum(highest[places], tile.max(0))
+        return highest
 
     def refuse_missing(self, column: int) -> None:
         values = self.read(slice(column, column + 1))[:, 0]
-        bad = np.flatnonzero(~np.isfinite(values))
-        rows = bad if self.rows is None else self.rows[bad]
-        labels = (self.table.index[rows] if isinstance(self.table, pd.DataFrame) else rows).tolist()
-        name = self.names[column : column + 1].tolist()[0]
+        name, where = self._located(column, ~np.isfinite(values))
+        if not np.isnan(values).any():
+            raise DataError(f"the exposure {name!r} is infinite in {where}. Correct it, or leave this exposure out.")
         raise DataError(
-            f"the exposure {name!r} is {'missing' if np.isnan(values).any() else 'infinite'} in {some(labels, 'row')}. "
-            "Every exposure is tested against one fit of the same couples, so none can be left out. Impute the "
-            "values, as by the mean dosage, or leave this exposure out and fit it by itself."
+            f"the exposure {name!r} is missing in {where}. Every exposure is tested against one fit of the same "
+            f"couples, so none can be left out. Give {keyword('impute', True)} to put each exposure's mean in place of "
+            "its missing values, or impute them yourself, or leave this exposure out and fit it by itself."
         )
 
+    def refuse_code(self, column: int) -> None:
+        values = self.read(slice(column, column + 1))[:, 0]
+        code = int(np.nanmin(values))
+        name, where = self._located(column, values == code)
+        raise DataError(
+            f"the exposure {name!r} holds 0, 1 and 2, as a genotype does, but is {code} in {where}. If that means "
+            f"missing, give {keyword('na', code)}, with {keyword('impute', True)} to put the exposure's mean in its "
+            f"place. If it is a real value, add {-code} to the exposure, which leaves its effect the same."
+        )
 
-def table_of(exposures: Any, couples: int) -> Any:
-    """The user's argument as a frame or a matrix of numbers, with no copy of an array."""
-    if isinstance(exposures, str | os.PathLike) and os.fspath(exposures).lower().endswith(".npy"):
-        exposures = _mapped(exposures)
-    if isinstance(exposures, pd.Series):
-        table = exposures.to_frame()
-    elif sparse.issparse(exposures):
-        table = sparse.csc_array(exposures)
-    elif isinstance(exposures, list | tuple) or hasattr(exposures, "dtype"):
-        table = _matrix(exposures)
+    def _located(self, column: int, marked: np.ndarray) -> tuple[Any, str]:
+        """The exposure's name, and the rows of the marked couples as a message names them."""
+        rows = np.flatnonzero(marked) if self.rows is None else self.rows[marked]
+        labels = rows if self.identifiers is None else self.identifiers[rows]
+        return self.names[column : column + 1].tolist()[0], some(labels.tolist(), "row")
+
+
+def has_missing_code(tile: np.ndarray) -> np.ndarray:
+    """By whole column, whether it is a genotype or a dosage but for one negative whole number, such as -9."""
+    lowest = np.fmin.reduce(tile)
+    others_in_range = ~((tile > 2) | ((tile < 0) & (tile != lowest))).any(0)
+    has_all_three = (tile == 0).any(0) & (tile == 1).any(0) & (tile == 2).any(0)
+    return (lowest < 0) & np.isfinite(lowest) & (lowest == np.floor(lowest)) & others_in_range & has_all_three
+
+
+def exposures_of(given: Any, fit_data: FitData, na: Any, impute: bool) -> Exposures:
+    """The user's argument, with no copy of an array. The command line gives it already `matched`."""
+    try:
+        codes = tuple(np.asarray(() if na is None else na, float).ravel().tolist())
+    except (TypeError, ValueError):
+        raise DataError(f"{keyword('na', na)} is not understood. Give the number or numbers, such as -9.") from None
+    exposures = given if isinstance(given, Exposures) else _read(given, fit_data)
+    _require_numbers(exposures.table)
+    if not impute:
+        return replace(exposures, codes=codes)
+    cohort = fit_data.cohort
+    counts = cohort.couples.counts[np.unique(cohort.places, return_index=True)[1]]
+    sentence = "A missing value of an exposure was replaced by that exposure's mean."
+    note = information("imputed_exposures", sentence, paper=sentence)
+    return replace(exposures, codes=codes, counts=counts, notes=(*exposures.notes, note))
+
+
+def _read(given: Any, fit_data: FitData) -> Exposures:
+    if isinstance(given, str | os.PathLike) and os.fspath(given).lower().endswith(".npy"):
+        table = _mapped(given)
+    elif isinstance(given, pd.Series):
+        return matched(given.to_frame(), fit_data)
+    elif sparse.issparse(given):
+        table = sparse.csc_array(given)
+    elif isinstance(given, list | tuple) or hasattr(given, "dtype"):
+        table = _matrix(given)
     else:
-        table = as_frame(exposures)
-    if table.ndim != 2 or table.shape[0] != couples or not table.shape[1]:
-        hint = " Transpose it." if table.shape[-1:] == (couples,) else ""
-        raise DataError(
-            f"exposures has the shape {table.shape}, but needs ({couples:,}, exposures): a row for each of the study's "
-            f"couples or counted rows, in order of first appearance.{hint}"
-        )
+        frame = as_frame(given, identifiers=identifier_names(fit_data.study))
+        return matched(frame, fit_data, labelled=is_labelled(given, frame))
+    if table.ndim != 2 or table.shape[0] != fit_data.study._size:
+        raise _wrong_shape(table, fit_data.study._size)
+    return Exposures(table, _unless_all(np.unique(fit_data.cohort.places), table))
+
+
+def matched(
+    frame: pd.DataFrame, fit_data: FitData, columns: Sequence[Any] | None = None, labelled: bool = True
+) -> Exposures:
+    """These columns of a frame, by default all, less any that identify the couples."""
+    study, places = fit_data.study, np.unique(fit_data.cohort.places)
+    in_order = places if len(frame) == study._size else None
+    join = Joiner(study, places, frame, "exposures", in_order, wanted=columns, labelled=labelled).join()
+    if join is None:
+        raise _wrong_shape(frame, study._size)
+    table = frame if columns is None else frame[list(columns)]
+    table = table.drop(columns=_identifying(join, table, study, in_order)) if join.keys else table
+    identifiers = join.keys[0].cells if join.keys else frame.index
+    sentence = "The table of exposures was matched to the couples by {by}."
+    notes = () if join.by == "position" else (information("matched_exposures", sentence, by=join.by),)
+    return Exposures(table, _unless_all(join.rows, table), identifiers=identifiers, notes=notes)
+
+
+def _identifying(join: Join, table: pd.DataFrame, study: Any, in_order: np.ndarray | None) -> list[Any]:
+    """The columns that are no exposures.
+
+    A measurement in whole numbers that both tables hold can match their rows too, and is still to be tested. So such a
+    column is left out only if it leads the table, alone, and was needed to match the rows.
+    """
+    keys = [key for key in join.keys if not key.in_index and key.name in table.columns]
+    declared = identifier_names(study)
+    shared = [key.name for key in keys if key.name in study._columns and not (key.is_text or key.is_numbering)]
+    shared = [name for name in shared if name not in declared]
+    needed = in_order is None or not np.array_equal(join.rows, in_order)
+    if shared == [table.columns[0]] and (needed or not table.columns.isin(study._columns).all()):
+        shared = []
+    return [key.name for key in keys if key.name not in shared]
+
+
+def _unless_all(rows: np.ndarray, table: Any) -> np.ndarray | None:
+    return None if np.array_equal(rows, np.arange(table.shape[0])) else rows
+
+
+def _wrong_shape(table: Any, couples: int) -> DataError:
+    remedy = "Or give a table with the couples' identifiers, in any order."
+    return DataError(
+        f"exposures has the shape {table.shape}, but needs ({couples:,}, exposures): a row for each of the study's "
+        "couples or counted rows, in order of first appearance. "
+        + ("Transpose it." if table.shape[-1:] == (couples,) else remedy)
+    )
+
+
+def _require_numbers(table: Any) -> None:
+    if not table.shape[1]:
+        raise DataError("exposures has no column to test. Give a column for each exposure.")
     if isinstance(table, pd.DataFrame):
         wrong = [name for name, dtype in zip(table.columns, table.dtypes, strict=True) if dtype.kind not in "biuf"]
         if wrong:
             raise DataError(
                 f"the exposures must be numbers, and {some([repr(name) for name in wrong], 'column')} cannot be used. "
-                "Leave out identifiers, and code a category as 0 and 1, or a genotype as its count of one allele."
+                "Identifiers must be among the study's columns too. Leave out other text, and code a category as 0 "
+                "and 1, or a genotype as its count of one allele."
             )
     elif table.dtype.kind not in "biuf":
         raise DataError(f"the exposures must be numbers, but their type is {table.dtype}. Convert them to floats.")
-    return table
 
 
 def _matrix(exposures: Any) -> Any:

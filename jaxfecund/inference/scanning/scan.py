@@ -18,8 +18,8 @@ from jaxfecund.errors import ModelError, Status, some
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.estimation.maximum import conclude, solve, withhold_thin
 from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
-from jaxfecund.inference.scanning.exposures import Exposures, table_of
-from jaxfecund.inference.scanning.scores import CONSTANT, MISSING, TESTED, UNINFORMED, ScoreTests
+from jaxfecund.inference.scanning.exposures import Exposures
+from jaxfecund.inference.scanning.scores import CONSTANT, MISCODED, MISSING, TESTED, UNINFORMED, ScoreTests
 from jaxfecund.inference.scanning.shifts import Larger, shifts_of
 from jaxfecund.notes import Note, caution, cautions_among, information, warn
 from jaxfecund.spelling import keyword
@@ -27,7 +27,7 @@ from jaxfecund.tables import P_VALUE, Column, described
 
 _COLUMNS = 1024  # in a batch, so that a table stored by rows is read in long runs
 _RARE = 500  # exposed couples among very many, below which a sandwich's Wald test is too bold in its tail
-_COLLINEAR, _FAILED, _THIN = MISSING + 1, MISSING + 2, MISSING + 3  # what else can come of a full fit
+_COLLINEAR, _FAILED, _THIN = range(MISCODED + 1, MISCODED + 4)  # what else can come of a full fit
 _QUOTED, _LEADING = 0.05, 500  # an estimate may be quoted if its p-value is below the first, and among so many smallest
 _ASTRAY = 0.1  # standard errors by which one step from the fit may miss such an estimate
 _RESULTS = {
@@ -39,12 +39,16 @@ _RESULTS = {
 
 
 def scan(
-    estimate: Estimate, fit_data: FitData, given: Any, refit_below: float, workers: Workers, progress: bool | None
+    estimate: Estimate,
+    fit_data: FitData,
+    exposures: Exposures,
+    refit_below: float,
+    workers: Workers,
+    progress: bool | None,
 ) -> pd.DataFrame:
     _require_scannable(estimate, refit_below)
-    larger, table = Larger.of(fit_data), table_of(given, fit_data.study._size)
+    larger, count = Larger.of(fit_data), exposures.table.shape[1]
     tests = ScoreTests(shifts_of(estimate, fit_data, larger), fit_data, estimate.empirical)
-    exposures, count = Exposures(table, None if len(tests.rows) == table.shape[0] else tests.rows), table.shape[1]
     require_same(workers, fit_data.cohort, estimate.names, count, refit_below)
 
     results = np.zeros((4, count))
@@ -52,9 +56,11 @@ def scan(
     with closing(batches):  # type: ignore[type-var]
         for columns, found in batches:
             results[:, columns.start : columns.stop] = found
-            if (found[3] == MISSING).any():  # the other processes learn of it from the total
+            if (found[3] >= MISSING).any():  # or miscoded; the other processes learn of it from the total
                 break
     effect, se, statistic, outcome = workers.total(results)
+    if (outcome == MISCODED).any():
+        exposures.refuse_code(int((outcome == MISCODED).argmax()))
     if (outcome == MISSING).any():
         exposures.refuse_missing(int((outcome == MISSING).argmax()))
 
@@ -74,7 +80,7 @@ def scan(
     result = pd.DataFrame({"estimate": effect, "se": se, "p_value": p_value, "refitted": refitted}, exposures.names)
     notes = _notes(result, outcome, larger)
     warn(*cautions_among(notes))
-    return described(result, "scan", _RESULTS, notes=[*notes, *estimate.cautions])
+    return described(result, "scan", _RESULTS, notes=[*notes, *exposures.notes, *estimate.cautions])
 
 
 def _tail(statistic: Any, df: float) -> Any:

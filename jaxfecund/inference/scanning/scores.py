@@ -9,11 +9,11 @@ import numpy as np
 from jaxfecund.engine.compiling import kernel, placed
 from jaxfecund.engine.devices import Workers
 from jaxfecund.inference.estimate import FitData
-from jaxfecund.inference.scanning.exposures import CELLS, Exposures
+from jaxfecund.inference.scanning.exposures import CELLS, Exposures, has_missing_code
 from jaxfecund.inference.scanning.shifts import NOTHING_LEFT, Shifts
 from jaxfecund.study.survey import Units
 
-TESTED, CONSTANT, UNINFORMED, MISSING = range(4)  # what came of an exposure
+TESTED, CONSTANT, UNINFORMED, MISSING, MISCODED = range(5)  # what came of an exposure
 _CANCELLED = 1e-6  # the share of the sum of squares below which that about the mean has too few digits
 _TINY, _HUGE = 1e-200, 1e200  # sums of squares beyond which an exposure is scaled first
 _ACCELERATOR = 2**8  # times as many cells as a CPU takes at once
@@ -67,9 +67,10 @@ class ScoreTests:
         return errors * np.abs(effect) / se
 
     def _carefully(self, tile: np.ndarray, workers: Workers) -> np.ndarray:
-        """For columns that may be constant, incomplete, or too far from 0 or 1 in size for their squares."""
+        """For columns that may be constant, incomplete or miscoded, or whose squares may overflow or lose digits."""
         results = np.full((4, tile.shape[1]), np.nan)
         results[3] = np.where(np.isfinite(tile).all(0), CONSTANT, MISSING)
+        results[3, has_missing_code(tile)] = MISCODED
         if (varied := (results[3] == CONSTANT) & (tile != tile[0]).any(0)).any():
             tile = tile[:, varied] - tile[0, varied] * self.shifts.absorbed
             peak = np.abs(tile).max(0)
@@ -79,10 +80,10 @@ class ScoreTests:
 
     def _test(self, exposures: Exposures, columns: range, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
-            (mean, middle, score, *rest), (squares, size) = self._sums(exposures, columns, workers)
+            (mean, middle, score, *rest), (squares, size), suspect = self._sums(exposures, columns, workers)
             cross = np.reshape(rest, (-1, len(columns)))
             spread = size - middle**2 * self.totals[1]
-            doubtful = ~((spread > _CANCELLED * size) & (size > _TINY) & (size < _HUGE))
+            doubtful = suspect | ~((spread > _CANCELLED * size) & (size > _TINY) & (size < _HUGE))
             information = squares - mean**2 * self.totals[0] - np.square(cross).sum(0)
             informed = information > NOTHING_LEFT * spread
             variance = information if self.units is None else self._sandwich(exposures, columns, mean, cross)
@@ -91,17 +92,23 @@ class ScoreTests:
             statistic = np.where(informed | (variance > NOTHING_LEFT * spread), score**2 / variance, np.nan)
         return np.vstack([estimates, statistic, np.where(informed, TESTED, UNINFORMED)]), doubtful
 
-    def _sums(self, exposures: Exposures, columns: range, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    def _sums(self, exposures: Exposures, columns: range, workers: Workers) -> tuple[np.ndarray, ...]:
+        """The two products, and which columns could be genotypes with a negative code for a missing value."""
         sums, squares = np.zeros((len(self.lines), len(columns))), np.zeros((2, len(columns)))
+        lowest = np.zeros(len(columns))
+        genotypes = exposures.may_be_genotypes(columns).any()
         for rows, places, tile in exposures.tiles(columns, CELLS * (_ACCELERATOR if workers.vectorised else 1)):
-            arrays = self.lines[:, rows], self.weights[:, rows], tile
+            if genotypes and tile.dtype.kind in "if" and tile.min() < 0:
+                lowest[places] = np.minimum(lowest[places], tile.min(0))
+            arrays = self.lines[:, rows], self.weights[:, rows], np.asarray(tile, float)
             if workers.vectorised:
                 parts = kernel(_products, workers.platform)(*placed(arrays, workers.devices[0]))
             else:  # where the tile already lies
                 parts = _products(*arrays)
             sums[:, places] += np.asarray(parts[0])
             squares[:, places] += np.asarray(parts[1])
-        return sums, squares
+        suspect = (lowest < 0) & (lowest == np.floor(lowest))
+        return sums, squares, suspect & (exposures.highest(columns) == 2) if suspect.any() else suspect
 
     def _sandwich(self, exposures: Exposures, columns: range, mean: np.ndarray, cross: np.ndarray) -> np.ndarray:
         """The design's variance of each couple's score, less the part of it that the fit's parameters take up."""

@@ -1,0 +1,414 @@
+"""Which row of a second table, such as exposures or new data, belongs to each of a study's couples.
+
+Two tables that both have identifiers are joined by them. The evidence is taken in this order:
+
+1. Names. The table has the study's `couple` column, or an index that is named after one of the study's columns.
+2. Values. A column or an index of the table holds the same identifiers as one of the study's, under any name.
+3. Row numbers, which pandas keeps when a frame is sorted or filtered. They may be left over from another table.
+4. Position: the couples' order of first appearance.
+
+Where two ways of matching are equally plausible and give different rows, the table is refused.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.errors import DataError, listed_names, some
+from jaxfecund.io.names import fold
+from jaxfecund.spelling import Spelling
+from jaxfecund.study.columns import Sheet
+from jaxfecund.study.groups import Groups, identify
+from jaxfecund.study.study import Study
+
+_MANY = 20  # rows; in fewer, any column may have distinct values by chance
+_GLANCE = 100  # rows that are enough to rule most columns out as identifiers
+_EDGE = 8  # in a wide table, numeric identifiers are looked for in so many columns at each end
+_MATCH = Spelling("set_index(...).rename_axis(the study's column)", "--match COLUMN=COLUMN")
+
+
+@dataclass(frozen=True, eq=False)
+class Join:
+    rows: np.ndarray  # for each couple, its row in the table; -1 if it has none
+    by: str = "position"  # for messages
+    keys: tuple[_Key, ...] = ()  # the table's columns or index levels that identify the couples
+
+
+@dataclass(frozen=True, eq=False)
+class _Key:
+    """A column or an index that may identify couples."""
+
+    name: Any
+    cells: pd.Index
+    in_index: bool = False
+    declared: bool = False  # whether it is the study's `couple`
+
+    def __str__(self) -> str:
+        return "index" if self.name is None else repr(self.name)
+
+    @cached_property
+    def values(self) -> pd.Index:
+        """As integers or else as text, so that 7, 7.0 and "7" can be compared."""
+        cells = pd.Index(np.asarray(self.cells))
+        if cells.dtype.kind in "iu" or (cells.dtype.kind == "f" and (cells % 1 == 0).all()):
+            return cells.astype(np.int64)
+        return cells.map(_as_text, na_action="ignore").astype(object)
+
+    @property
+    def is_text(self) -> bool:
+        return self.values.dtype.kind != "i"
+
+    @property
+    def is_distinct(self) -> bool:
+        """Whether it tells rows apart. A few repeated or empty identifiers are faults, to be reported later."""
+        return self.cells.nunique() >= 0.9 * len(self.cells)
+
+    @property
+    def is_numbering(self) -> bool:
+        """Whether it holds 0 to n - 1, or 1 to n, in any order. So do row numbers and ranks."""
+        values = self.values
+        return not self.is_text and values.min() in (0, 1) and values.max() - values.min() == len(values) - 1
+
+    @property
+    def counts_rows(self) -> bool:
+        return self.is_numbering and self.values.is_monotonic_increasing
+
+
+def is_labelled(given: Any, frame: pd.DataFrame) -> bool:
+    """Whether the index of the frame that was made of `given` is the user's own. A file or a dict of lists has none."""
+    return isinstance(given, pd.DataFrame | pd.Series) or not frame.index.equals(pd.RangeIndex(len(frame)))
+
+
+def identifier_names(study: Study) -> list[Any]:
+    """The column that identifies the study's couples, if it names one."""
+    roles = (study._unweighted or study)._base.roles
+    return [roles["couple"]] if "couple" in roles else []
+
+
+def identifiers_of(study: Study, places: np.ndarray) -> dict[Any, np.ndarray]:
+    """That column, for the couples at these places."""
+    rows, first = _user_rows(study), _couples(study).first[places]
+    return {name: np.asarray(rows.column(name).shown(first)) for name in identifier_names(study)}
+
+
+def _user_rows(study: Study) -> Sheet:
+    return (study._unweighted or study)._selector.sheet.rows
+
+
+def _couples(study: Study) -> Groups:
+    """The rows of the user's table, grouped by couple."""
+    rows, declared = _user_rows(study), identifier_names(study)
+    return identify(rows.column(declared[0])) if declared else Groups(np.arange(len(rows)))
+
+
+def in_study_order(study: Study, places: np.ndarray, weights: Any) -> Any:
+    """Weights with a column for each couple, put in the couples' order if they are a frame or a series.
+
+    The couples outside `places` are not in the analysis, and so need no weight.
+    """
+    if isinstance(weights, list | tuple) and weights and all(isinstance(line, pd.Series) for line in weights):
+        return [in_study_order(study, places, line) for line in weights]
+    if not isinstance(weights, pd.DataFrame | pd.Series):
+        return weights
+    table = pd.DataFrame(weights.T.to_numpy(), weights.axes[-1])
+    in_order = places if len(table) == study._size else None
+    join = Joiner(study, places, table, "weights", in_order, used=table.columns).join()
+    if join is None or join.by == "position":
+        return weights
+    rows = np.full(study._size, join.rows[0])
+    rows[places] = join.rows
+    return weights.to_numpy()[..., rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Joiner:
+    """Matches some of a study's couples to the rows of a table.
+
+    Attributes:
+        places: the couples who need a row, by their places among all the study's couples.
+        argument: what messages call the table.
+        in_order: the couples' rows if the table goes by position; None if its length rules that out.
+        used: the columns that are certainly data, and so identify nobody.
+        wanted: the columns whose values the caller will read; by default all.
+        labelled: whether the table's index is the user's own.
+    """
+
+    study: Study
+    places: np.ndarray
+    table: pd.DataFrame
+    argument: str
+    in_order: np.ndarray | None
+    used: Collection[Any] = ()
+    wanted: Collection[Any] | None = None
+    labelled: bool = True
+
+    def join(self) -> Join | None:
+        """None if the table has neither identifiers nor the right length, which the caller explains."""
+        if not len(self.table):
+            return None
+        return self._by_name() or self._by_value() or self._by_row_number()
+
+    # The two tables' possible identifiers.
+
+    @property
+    def _frame(self) -> pd.DataFrame:
+        """The user's own table, from which the study was made."""
+        return _user_rows(self.study).frame
+
+    @cached_property
+    def _couples(self) -> Groups:
+        return _couples(self.study)
+
+    @property
+    def _few(self) -> bool:
+        return self.study._size < _MANY
+
+    @cached_property
+    def _excluded(self) -> set[str]:
+        roles = (self.study._unweighted or self.study)._base.roles
+        others = [name for role, name in roles.items() if role not in ("couple", "cluster")]
+        return {fold(name) for name in (*self.used, *others)}
+
+    def _keys(self, frame: pd.DataFrame, named: Collection[Any], rows: Any = slice(None)) -> Iterator[_Key]:
+        """The index, the `named` columns, and those that could be identifiers by their type."""
+        for level, name in enumerate(frame.index.names):
+            yield _Key(name, frame.index.get_level_values(level)[rows], in_index=True)
+        is_text = np.array([dtype.kind == "O" for dtype in frame.dtypes], bool)
+        is_named = frame.columns.isin(list(named)) if frame.columns.nlevels == 1 else np.zeros(len(is_text), bool)
+        at_edge = np.minimum(np.arange(len(is_text)), np.arange(len(is_text))[::-1]) < _EDGE
+        folded = {fold(name) for name in named}
+        for place in np.flatnonzero(is_text | is_named | at_edge):
+            name, column = frame.columns[place], frame.iloc[:, place]
+            if fold(name) in folded or (fold(name) not in self._excluded and _may_identify(column, rows)):
+                yield _Key(name, pd.Index(column.array[rows]))
+
+    @cached_property
+    def _theirs(self) -> list[_Key]:
+        keys = self._keys(self.table, identifier_names(self.study))
+        return [key for key in keys if self.labelled or not key.in_index]
+
+    @cached_property
+    def _ours(self) -> list[_Key]:
+        declared = identifier_names(self.study)
+        keys = self._keys(self._frame, declared, self._couples.first)
+        return [replace(key, declared=not key.in_index and key.name in declared) for key in keys]
+
+    # The ways of matching.
+
+    def _by_name(self) -> Join | None:
+        declared = {fold(name) for name in identifier_names(self.study)}
+        pairs = []
+        for theirs in self._theirs:
+            name = fold(theirs.name)
+            if name in declared or (theirs.in_index and theirs.name is not None and name not in self._excluded):
+                for own in (own for own in self._frame.columns if fold(own) == name):
+                    cells = pd.Index(self._frame[own].array[self._couples.first])
+                    pairs.append((_Key(own, cells, declared=name in declared), theirs))
+        if not pairs:
+            return None
+        ours, theirs = max(pairs, key=lambda pair: (pair[0].declared, pair[0].cells.nunique()))
+        return self._complete(ours, theirs)
+
+    def _by_value(self) -> Join | None:
+        candidates = [key for key in self._theirs if not _is_row_number(key) and (self._few or key.is_distinct)]
+        if not candidates:
+            return None
+        identifiers = [key for key in self._ours if not _is_row_number(key) and key.is_distinct]
+        pairs = [(ours, theirs) for ours in identifiers for theirs in candidates if self._could_match(ours, theirs)]
+        if not pairs:
+            self._refuse_strangers(identifiers, candidates)
+            return None
+        strengths = [self._strength(*pair) for pair in pairs]
+        best = [pair for pair, strength in zip(pairs, strengths, strict=True) if strength == max(strengths)]
+        joins = [self._complete(*pair) for pair in best]
+        if self.in_order is not None and all(self._may_be_chance(*pair) for pair in best):
+            joins.append(Join(self.in_order))
+        join = self._only(joins)
+        agreeing = [theirs for ours, theirs in pairs if np.array_equal(self._rows(ours, theirs), join.rows)]
+        return replace(join, keys=tuple(dict.fromkeys(agreeing)))
+
+    def _by_row_number(self) -> Join | None:
+        by_position = [] if self.in_order is None else [Join(self.in_order)]
+        if not self.labelled or (by_position and self.table.index.equals(self._frame.index)):
+            return next(iter(by_position), None)
+        theirs = self._theirs[0]
+        if not _is_row_number(theirs):
+            return next(iter(by_position), None)
+        identifiers = [ours for ours in self._ours if not _is_row_number(ours) and self._could_label(ours, theirs)]
+        joins = [self._complete(ours, theirs) for ours in identifiers]
+        # It is no accident if many numbers are the couples' identifiers, unless they are pandas' own 0 to n - 1.
+        if not joins or self._few or (theirs.is_numbering and theirs.values.min() == 0):
+            joins += by_position
+        joins += self._by_source_row(theirs)
+        return self._only(joins) if joins else None
+
+    def _by_source_row(self, theirs: _Key) -> list[Join]:
+        """The join, if any, that takes the table's row numbers as those of the study's own frame."""
+        ours = _Key(None, self._frame.index, in_index=True)
+        if not _is_row_number(ours) or not ours.cells.is_unique:
+            return []
+        # Where one table was filtered from the other, the gaps in its row numbers show which rows it kept.
+        shorter = min(ours, theirs, key=lambda key: len(key.cells))
+        if len(ours.cells) != len(theirs.cells) and shorter.is_numbering:
+            return []
+        couples = np.append(self._couples.codes, -1)[ours.cells.get_indexer(theirs.cells)]
+        rows = _first_matches(pd.Index(self.places), pd.Index(couples))
+        one_each = (rows >= 0).all() and np.isin(couples, self.places).sum() == len(rows)
+        return [Join(rows, "the row numbers in its index")] if one_each else []
+
+    # Weighing the evidence.
+
+    def _rows(self, ours: _Key, theirs: _Key) -> np.ndarray:
+        return _first_matches(*_comparable(ours.values[self.places], theirs.values))
+
+    def _could_match(self, ours: _Key, theirs: _Key) -> bool:
+        same_name, few = fold(ours.name) == fold(theirs.name), self._few
+        if self._is_read(theirs) and (self.table.shape[1] == 1 or (not same_name and _are_ranks(theirs))):
+            return False
+        if few and not (same_name or ours.declared or ours.in_index or theirs.in_index):
+            return False
+        found = (self._rows(ours, theirs) >= 0).mean()
+        if theirs.is_text or (same_name and few):
+            return bool(found > 0)
+        return bool(found == 1 if few else found > 0.5)
+
+    def _strength(self, ours: _Key, theirs: _Key) -> tuple[bool, ...]:
+        """A pair that finds every couple is the best. Two columns that only number their rows prove nothing."""
+        same_name = fold(ours.name) == fold(theirs.name) and not (ours.counts_rows and theirs.counts_rows)
+        return ours.declared, theirs.is_text, same_name, bool((self._rows(ours, theirs) >= 0).all())
+
+    def _may_be_chance(self, ours: _Key, theirs: _Key) -> bool:
+        """Whether a numeric column of another name could hold the couples' identifiers without meaning them."""
+        if theirs.is_text or theirs.in_index or fold(ours.name) in fold(theirs.name):
+            return False
+        return self._few or (theirs.is_numbering and self._is_read(theirs))
+
+    def _could_label(self, ours: _Key, theirs: _Key) -> bool:
+        """Whether an integer index with no name could hold these identifiers of the study's."""
+        if not (ours.declared or (not self._few and ours.is_distinct)):
+            return False
+        if theirs.counts_rows and (self.in_order is None or not ours.declared):
+            return False
+        found = (self._rows(ours, theirs) >= 0).mean()
+        sorted_alike = ours.values.is_monotonic_increasing and theirs.values.is_monotonic_increasing
+        has_gaps = ours.declared and found > 0.5 and not theirs.is_numbering and not sorted_alike
+        return bool(found == 1 or (has_gaps and not self.table.index.isin(self._frame.index).all()))
+
+    def _is_read(self, key: _Key) -> bool:
+        """Whether the caller would take this column's numbers as data, if they were not identifiers."""
+        return not key.in_index and key.cells.dtype.kind in "iuf" and (self.wanted is None or key.name in self.wanted)
+
+    def _only(self, joins: list[Join]) -> Join:
+        """The match on which all agree, or else the only one under which the tables' shared columns are equal."""
+        for remaining in (joins, filter(self._is_confirmed, joins)):
+            distinct = {join.rows.tobytes(): join for join in reversed(list(remaining))}
+            if len(distinct) == 1:
+                return next(iter(distinct.values()))
+        ways = " or by ".join(dict.fromkeys(join.by for join in joins))
+        raise DataError(
+            f"{self.argument} could be matched to the study's couples by {ways}, with different results. Give it the "
+            f"couples' identifiers under the study's own name for them, as by {_MATCH}. If both tables are cut from "
+            "one frame, take its rows with .loc[the study's frame.index]. To go by position, give plain arrays."
+        )
+
+    def _is_confirmed(self, join: Join) -> bool:
+        ours, theirs = self._frame, self.table
+        keys = [key.name for key in self._theirs if not key.in_index and key.is_numbering]
+        shared = [name for name in theirs.columns[:_EDGE] if name in ours.columns and name not in keys]
+        own = ours[shared].iloc[self._couples.first[self.places]]
+        return bool(shared and _equal_rows(own, theirs[shared].iloc[join.rows]).all())
+
+    # Refusals.
+
+    def _complete(self, ours: _Key, theirs: _Key) -> Join:
+        """The join by these keys, if it gives each couple one row."""
+        wanted, offered = _comparable(ours.values[self.places], theirs.values)
+        by = f"its {theirs} and the study's {ours}"
+        if self.in_order is not None and offered[self.in_order].equals(wanted) and not wanted.is_unique:
+            return Join(self.in_order, by, (theirs,))  # a group's name, such as a clinic's, beside each couple
+        rows = _first_matches(wanted, offered)
+        if (absent := rows < 0).any():
+            raise DataError(
+                f"{self.argument} has no row for {some(wanted[absent].tolist(), 'couple')}, as matched by {by}. Its "
+                f"own identifiers begin {listed_names(theirs.cells[:3].tolist())}. Write them alike in both tables, "
+                "add the rows, or leave those couples out of the study."
+            )
+        again = np.flatnonzero(offered.duplicated() & offered.isin(wanted))
+        if len(again):
+            values = self.table if self.wanted is None else self.table[list(self.wanted)]
+            alike = _equal_rows(values.iloc[again], values.iloc[_first_matches(offered[again], offered)])
+            if not alike.all():
+                raise DataError(
+                    f"{self.argument} has rows that differ for {some(offered[again[~alike]].unique(), 'couple')}, as "
+                    f"matched by {by}. Keep one row for each couple."
+                )
+        return Join(rows, by, (theirs,))
+
+    def _refuse_strangers(self, identifiers: list[_Key], candidates: list[_Key]) -> None:
+        """Both tables have identifiers, and they share none."""
+        many = not self._few
+        ours = [key for key in identifiers if key.declared or key.in_index or (key.is_text and many)]
+        for theirs in candidates if ours else ():
+            leading = theirs.is_text or (len(self.table.columns) and theirs.name == self.table.columns[0])
+            in_column = many and leading and not self._is_read(theirs)
+            if (not theirs.counts_rows if theirs.in_index else in_column) and theirs.cells.dtype.kind != "M":
+                raise DataError(
+                    f"{self.argument} identifies its rows by its {theirs} ({listed_names(theirs.cells[:3].tolist())}), "
+                    f"and the study by its {ours[0]} ({listed_names(ours[0].cells[:3].tolist())}), but these do not "
+                    "match. Write them alike in both tables. To go by position, leave the identifiers out."
+                )
+
+
+def _may_identify(column: pd.Series, rows: Any) -> bool:
+    """Whether its first cells are text or whole numbers, and mostly distinct."""
+    first = np.asarray(column.array[slice(_GLANCE) if isinstance(rows, slice) else rows[:_GLANCE]])
+    first = first[~pd.isna(first)]
+    if first.dtype.kind == "O":
+        plain = not any(np.ndim(cell) for cell in first)
+    else:
+        plain = first.dtype.kind in "iuf" and np.array_equal(first, np.round(first))
+    return plain and len(pd.unique(first)) >= max(len(first) / 2, 1)
+
+
+def _is_row_number(key: _Key) -> bool:
+    return key.in_index and key.name is None and key.cells.dtype.kind in "iu"
+
+
+def _are_ranks(key: _Key) -> bool:
+    return key.cells.dtype.kind == "f" and key.is_numbering
+
+
+def _as_text(cell: Any) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
+
+
+def _comparable(ours: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Both as integers, or both as text. If only one side has leading zeros, as in "007", the other has lost them."""
+    if ours.dtype.kind == theirs.dtype.kind == "i":
+        return ours, theirs
+    texts = [side.map(str, na_action="ignore").astype(object) for side in (ours, theirs)]
+    bare = [side.map(_without_zeros, na_action="ignore").astype(object) for side in texts]
+    padded = [not text.equals(short) for text, short in zip(texts, bare, strict=True)]
+    merges = any(text.nunique() != short.nunique() for text, short in zip(texts, bare, strict=True))
+    return (texts[0], texts[1]) if all(padded) or merges else (bare[0], bare[1])
+
+
+def _without_zeros(text: str) -> str:
+    return text.lstrip("0") or "0" if text.isdigit() else text
+
+
+def _first_matches(wanted: pd.Index, offered: pd.Index) -> np.ndarray:
+    """For each wanted value, where it is first offered, or -1."""
+    first = np.flatnonzero(~offered.duplicated() & offered.notna())
+    return np.append(first, -1)[offered[first].get_indexer(wanted)]
+
+
+def _equal_rows(one: pd.DataFrame, other: pd.DataFrame) -> np.ndarray:
+    first, second = one.to_numpy(na_value=np.nan), other.to_numpy(na_value=np.nan)
+    return ((first == second) | (pd.isna(first) & pd.isna(second))).all(1)
