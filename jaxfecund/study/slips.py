@@ -19,6 +19,7 @@ import pandas as pd
 from jaxfecund.codebook import MISSING_CODES, Meaning, denies, is_reversed, listed
 from jaxfecund.errors import DataError, counted
 from jaxfecund.notes import Note, Private, caution, warn
+from jaxfecund.precision import as_typed
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cells import Column
 from jaxfecund.study.checks import offenders
@@ -156,6 +157,19 @@ def _bare(level: str) -> str:
 # Codes among numbers.
 
 
+def check_quantity(cohort: Cohort, name: str, sheet: Sheet) -> None:
+    """Check for labelled codes in a covariate that a formula takes as a number."""
+    meaning = cohort.meanings.get(name)
+    if meaning is None or meaning.kind != "number" or meaning.levels or not meaning.labels:
+        return
+    # A value that a couple keeps through many cycles counts once, so that the verdict is the same in every layout.
+    values = cohort.rows.values[name]
+    new = np.ones(values.shape, bool)
+    new[1:] = values[1:] != values[:-1]
+    new[cohort.offsets[:-1]] = True
+    check_labelled_codes(sheet.column(name), as_typed(values[new]))
+
+
 def check_labelled_codes(column: Column, values: np.ndarray) -> None:
     """Refuse a labelled code among the `values` of a quantity, such as an age of 99 that is labelled "Refused".
 
@@ -164,7 +178,7 @@ def check_labelled_codes(column: Column, values: np.ndarray) -> None:
     """
     if not column.labels:
         return
-    tally = pd.Series(values.ravel(), copy=False).value_counts().sort_index()
+    tally = pd.Series(values, copy=False).value_counts().sort_index()
     distinct, rows, labelled = tally.index.to_numpy(), tally.to_numpy(), tally.index.isin(list(column.labels))
     if labelled.sum() > len(labelled) / 2 and rows[labelled].sum() > rows[~labelled].sum():
         # Labels on most values describe a scale, whose steps need not be equal. Only the customary codes stand out.
@@ -214,13 +228,14 @@ def _adjoining(codes: np.ndarray, ordinary: np.ndarray) -> list[float]:
 
 
 def _continuing(codes: np.ndarray, ordinary: np.ndarray) -> list[float]:
-    """Of rising codes above the ordinary values, those that follow on with no gap wider than the values' own tail."""
-    edge = ordinary[-1]
-    below = ordinary[ordinary < edge]
-    last_step = edge - below[-1] if len(below) else 1
-    reach = max(last_step, edge - ordinary[-_TAIL - 1 :][0]) * (1 + 1e-6)
-    gaps = np.diff(codes, prepend=edge)
-    return list(codes[np.logical_and.accumulate(gaps <= reach)])
+    """Of rising codes above the ordinary values, those that follow on with no wider gap than those values suggest."""
+    edge, steps = ordinary[-1], np.diff(np.unique(ordinary))
+    reach = max(steps.max() if len(steps) else 1, edge - ordinary[-_TAIL - 1 :][0]) * (1 + 1e-6)
+    if len(steps) and steps.max() > 1.5 * steps.min():
+        reach *= 3  # Where the steps are uneven they grow towards the end, as in 6, 12, 24 and 48 months.
+    # On a scale of single digits, 8 and 9 are the customary codes, and continue it only if they come next.
+    allowed = np.where(np.isin(codes, (8, 9)), 1, reach)
+    return list(codes[np.logical_and.accumulate(np.diff(codes, prepend=edge) <= allowed)])
 
 
 def check_coded_times(cohort: Cohort, options: Options, frame: pd.DataFrame) -> None:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxfecund.codebook import UNKNOWN
 from jaxfecund.errors import counted
 from jaxfecund.notes import Note, cautions_among, held_back, information_among, recorded, warn
 from jaxfecund.study import slips, stacks
@@ -443,9 +442,7 @@ class Study:
             with held_back() as cautions:
                 cohort = _noting(self._selector.select(names, reading, leaving), self._notes)
                 for name in quantities:
-                    meaning = cohort.meanings.get(name, UNKNOWN)
-                    if meaning.kind == "number" and meaning.labels and not meaning.levels:
-                        slips.check_labelled_codes(sheet.column(name), cohort.rows.values[name])
+                    slips.check_quantity(cohort, name, sheet)
                 if cohort.roles.keys() & {"cluster", "survey_strata"}:
                     Units(cohort)  # which warns of a stratum with one unit
             cohort = _noting(cohort, cautions)

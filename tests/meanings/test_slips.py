@@ -6,7 +6,7 @@ Any other warning fails a test, so whatever stands outside `pytest.warns` is kno
 import numpy as np
 import pandas as pd
 import pytest
-from meanings.made_up import couples, fit, labelled, study
+from meanings.made_up import couples, fit, labelled, model, study
 
 import jaxfecund as jf
 
@@ -204,10 +204,21 @@ def test_a_labelled_code_is_no_quantity(values, code):
     assert fit(frame, "x", subset=f"x != {code}").n_couples == 291
 
 
-@pytest.mark.parametrize(("values", "code"), [(AGES, 43), (AGES, 42), (AGES, 19), (AGES, 0), (1.3**AGES, 70_000)])
+@pytest.mark.parametrize(
+    ("values", "code"), [(AGES, 43), (AGES, 42), (AGES, 19), (AGES, 0), (1.3**AGES, 70_000), (6 * 2 ** (AGES % 3), 48)]
+)
 def test_a_labelled_value_that_is_0_or_adjoins_the_others_gets_a_caution(values, code):
     with pytest.warns(jf.FitWarning, match=f"{code} = Ne sait pas.*taken as a number"):
         assert fit(with_code(values, code), "x").n_couples == 300
+
+
+def test_a_top_code_is_judged_alike_by_couple_and_by_cycle():
+    incomes = np.minimum(np.random.default_rng(2).lognormal(10, 0.7, 300), 80_000)
+    made = study(labelled(DATA.assign(x=incomes, time=20), x={80_000: "and over"}))
+    cycles = made.to_frame("cycle")
+    for layout in made, jf.Study.from_cycles(cycles, **cycles.attrs["columns"]):
+        with pytest.warns(jf.FitWarning, match="80000 = and over"):
+            jf.loglik(model("I(x / 1e4)"), layout)
 
 
 def test_a_labelled_code_may_be_a_category():
