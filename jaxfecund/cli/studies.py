@@ -61,6 +61,7 @@ _READING = (
     ("--encoding", "Such as cp1250.", {"metavar": "NAME"}),
     ("--sheet", "A sheet's name, or its number from 1.", {"metavar": "SHEET"}),
     ("--header", "The line of the column names, from 1.", {"type": int, "metavar": "N"}),
+    ("--skip", "Rows to pass over beneath the column names, such as questions.", {"type": int, "metavar": "N"}),
     ("--na", "A code for a missing value: -99, or age=99. Repeatable.", {"multiple": True, "metavar": "CODE"}),
     ("--dayfirst/--no-dayfirst", "Whether 01/02/2024 is 1 February.", {"default": None}),
 )
@@ -141,7 +142,8 @@ def study_from(path: str, options: dict[str, Any]) -> Any:
     named = [value for name, value in arguments.items() if name in _COLUMNS and str(value).casefold() != "true"]
     if not may_be_condition(arguments.get("subset")):
         named.append(arguments.get("subset"))
-    frame = read(path, options, [*named, *arguments.get("daily", ())])
+    identifiers = [arguments.get(role) for role in ("couple", "cluster", "survey_strata", "arm")]
+    frame = read(path, options, [*named, *arguments.get("daily", ())], identifiers)
     columns = [str(column).casefold() for column in frame.columns]
     if layout == "from_couples" and arguments["event"].casefold() == "true" and "true" not in columns:
         arguments["event"] = True

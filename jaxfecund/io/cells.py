@@ -1,118 +1,312 @@
-"""Give each column its type: numbers if every cell is a number, dates if every cell is a date, or else text.
+"""Give each column of text its type: an identifier's by its role, and any other's by what all its cells can be."""
 
-The work is done on a column's distinct cells, which are usually few.
-"""
-
+import re
+import string
 import unicodedata
+from collections import Counter
 from collections.abc import Set
-from dataclasses import dataclass
-from itertools import compress
+from contextlib import suppress
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxfecund.io import dates, figures
+from jaxfecund.errors import DataError
+from jaxfecund.io.names import is_among
 from jaxfecund.io.request import Request
+from jaxfecund.spelling import Spelling, keyword
 
-MISSING = frozenset(
-    {"", ".", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NULL", "null", "#NULL!", "NaN", "nan", "\\N"}
-)
-# These could be categories, so they are missing only among numbers or dates. "None" is never missing: among
-# numbers it may well mean 0.
-MISSING_AMONG_NUMBERS = frozenset(
-    {"na", "Na", "N/a", "NAN", "NaT", "Null", "-", "--", "–", "—", "?", "missing", "Missing", "MISSING", "._"}
+MISSING = {"", ".", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NULL", "null", "#NULL!", "NaN", "nan"}
+MISSING |= {"\\N"}  # as databases export it
+# These could be categories, so they are missing only among numbers or dates. "None" is never missing: it may mean 0.
+MISSING_AMONG_NUMBERS = (
+    {"na", "Na", "N/a", "NAN", "NaT", "Null", "-", "--", "–", "—", "?", "missing", "Missing", "MISSING"}
     | {"#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NV"}
-    | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"}
+    | {f".{letter}" for letter in f"_{string.ascii_letters}"}
 )
-# Not all of Unicode's compatibility forms, by which 25² would be 252.
-FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)} | {0x3000: ord(" ")}
+FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}  # so that ３４ is 34
+LONG = 10**15  # From here on Excel rounds whole numbers, and soon after so does a float.
+# The decimal point in the text of a workbook's numeric cells. It is valid whichever mark was typed in the other cells.
+STORED_POINT = "⎖"
+SPACERS = " \u202f\u2009'’"  # between thousands
+NUMBER = {
+    mark: rf"[+\-−–]?((\d+|[1-9]\d{{0,2}}([{other}{SPACERS}]\d{{3}})+)([{mark}{STORED_POINT}]\d*)?|[{mark}]\d+)"
+    r"([eE][+-]?\d{1,3})?|[+-]?[Ii]nf(inity)?"
+    for mark, other in (".,", ",.")
+}
+ROUNDED = rf"\d[.,{STORED_POINT}]\d+E\+[12]\d"  # as a spreadsheet shortens a long identifier
+DURATION = r"-?(\d{1,5} days \+?)?\d{1,6}:[0-5]\d:[0-5]\d(\.\d+)?"  # Without seconds, 12:30 could be hours or minutes.
+MONTH_NAMES = "january february march april may june july august september october november december"
+MONTHS = {name[:length]: number for number, name in enumerate(MONTH_NAMES.split(), 1) for length in (3, 4, 9)}
+_MONTH, _YEAR = f"(?P<month>{'|'.join(MONTHS)})", r"(?P<year>\d{4}|\d\d)"
+# A zone is allowed and ignored, since a diary's day is the day on the local clock.
+_TIME = (
+    r"([T:,\s]\s*(?P<hour>\d\d?):(?P<minute>\d\d)(:(?P<second>\d\d(\.\d+)?))?"
+    r"\s*(?P<half>[AP]M)?\s*(Z|UTC|[+-]\d\d(:?\d\d)?)?)?"
+)
+DATES = {
+    form: re.compile(pattern + _TIME, re.ASCII | re.IGNORECASE)
+    for form, pattern in {
+        "year first": r"(?P<year>\d{4})(?P<by>[-/.])(?P<month>\d\d?)(?P=by)(?P<day>\d\d?)",
+        "named": rf"(?P<day>\d\d?)(st|nd|rd|th|\.)?[-/ ]?{_MONTH}\.?[-/ ]?{_YEAR}",
+        "name first": rf"{_MONTH}\.? (?P<day>\d\d?)(st|nd|rd|th)?,? (?P<year>\d{{4}})",
+        # With a short year, 1.2.10 and 12-01-03 are more often codes than dates.
+        "dotted": rf"(?=\d\d\.\d\d\.|.{{3,7}}\d{{4}})(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?{_YEAR}",
+        "either order": rf"(?=\d+/|.{{4,6}}\d{{4}})(?P<day>\d\d?)(?P<by>[-/])(?P<month>\d\d?)(?P=by){_YEAR}",
+    }.items()
+}
 
 
-def as_text(cell: Any) -> str:
-    """A cell without the spaces round it; a number as a person would type it."""
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else str(cell)
-    text = str(cell)
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).replace("\xa0", " ").replace("\u200b", "")
-    if text.startswith('="') and text.endswith('"'):  # How exports protect 007 from Excel.
-        text = text[2:-1]
-    return text.strip()
+def as_name(cell: Any) -> str:
+    return " ".join(_tidy(str(cell)).replace(STORED_POINT, ".").split())
 
 
-def narrow(cell: Any) -> Any:
-    """Full-width characters, as East Asian keyboards type them, and the digits of any script, as ASCII."""
-    if not isinstance(cell, str) or cell.isascii():
+def _tidy(cell: str) -> str:
+    if cell.startswith('="') and cell.endswith('"'):  # This is how exports protect 007 from Excel.
+        cell = cell[2:-1]
+    if cell.isascii():
         return cell
-    return "".join(str(unicodedata.decimal(character, character)) for character in cell.translate(FULL_WIDTH))
+    cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\u200b", "").strip()
+    narrow = "".join(str(unicodedata.decimal(character, character)) for character in cell.translate(FULL_WIDTH))
+    return cell if any(map(str.isalpha, narrow)) and narrow not in MISSING else narrow
 
 
-@dataclass
-class Column:
-    """A column as its distinct cells, and each row's position among them (-1 for none)."""
+def distinct_names(columns: list[tuple[str, Any]], request: Request) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in columns).items():
+        if count > 1:
+            request.unreadable(name, f"{count} columns are called {name!r}. Give each column its own name.")
+    return dict(columns)
 
-    positions: np.ndarray
-    cells: list[Any]  # Text, a number from a sheet, or None if missing.
-    is_value: list[bool]  # By cell, whether it would count among numbers or dates.
-    values: list[Any]  # Those that would, in ASCII where they have such a form.
 
-    @classmethod
-    def of(cls, values: pd.Series, codes: Set[str]) -> "Column":
-        if values.dtype == "category":
-            positions, distinct = values.cat.codes.to_numpy(), values.cat.categories.to_numpy()
+class Cells:
+    """A column of text. Where cells repeat, each spelling is held and converted only once."""
+
+    def __init__(self, column: Any, codes: Set[str]) -> None:
+        text = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        self.codes, self.rows = codes, slice(None)  # `rows` gives each row's place among the spellings.
+        if len(text[:10_000].unique()) < 9_900:
+            encoded = text.dictionary_encode()
+            text, self.rows = encoded.dictionary, encoded.indices.to_numpy()
+        text = pc.ascii_trim_whitespace(text)
+        if pc.string_is_ascii(text).false_count or pc.starts_with(text, '="').true_count:
+            text = pa.array(map(_tidy, text.to_pylist()), pa.string())
+        self.spellings = text
+        self.values = _without(text, MISSING | MISSING_AMONG_NUMBERS | codes)  # for reading as numbers or dates
+
+    def as_text(self) -> Any:
+        text = _without(self.spellings, MISSING | self.codes)
+        if text.null_count == len(text):
+            return np.full(len(text), np.nan)[self.rows]
+        return pc.replace_substring(text, STORED_POINT, ".").to_pandas().fillna(np.nan).array[self.rows]
+
+    def matching(self, pattern: str) -> Any:
+        return self.values.filter(pc.match_substring_regex(self.values, f"^({pattern})$"))
+
+    def all_match(self, pattern: str, first: int | None = None) -> bool:
+        """Whether there is a value, and all the values match, or at least the `first` so many."""
+        if first is None and not self.all_match(pattern, 100):
+            return False
+        failures = pc.match_substring_regex(self.values[:first], f"^({pattern})$").false_count
+        return self.values.null_count < len(self.values) and not failures
+
+    def has(self, mark: str) -> bool:
+        return bool(pc.match_substring(self.values, mark).true_count)
+
+    def example(self, where: np.ndarray) -> str:
+        return self.values[int(np.argmax(where))].as_py().replace(STORED_POINT, ".")
+
+
+def _without(text: Any, unwanted: Set[str]) -> Any:
+    found = pc.is_in(text, pa.array(list(unwanted), pa.string()))
+    return pc.if_else(found, None, text) if found.true_count else text
+
+
+def typed_columns(
+    columns: dict[str, Any], codes: dict[str, set[str]], request: Request, sep: str | None, *, numbers: bool = True
+) -> dict[str, Any]:
+    """Type the columns together, since one may show the decimal mark, or the order of day and month, of the others."""
+    cells = {name: Cells(column, codes[name]) for name, column in columns.items()}
+    readable = {name: it for name, it in cells.items() if name not in request.attrs.get("unreadable", ())}
+    identifiers = {name: readable.pop(name) for name in list(readable) if is_among(request.identifiers, name)}
+    typed = {name: _identifier(name, it) if numbers else it.as_text() for name, it in identifiers.items()}
+    if numbers:
+        typed |= _numbers(readable, request, sep)
+    typed |= _times({name: it for name, it in readable.items() if name not in typed}, request)
+    return {name: typed[name] if name in typed else cells[name].as_text() for name in columns}
+
+
+def _identifier(name: str, cells: Cells) -> Any:
+    """Text, or else integers if they lose nothing, so that `clinic == 3` works."""
+    whole = r"0|-?[1-9]\d{0,14}"
+    if cells.all_match(whole) or cells.all_match(rf"({whole})\.0"):
+        return settled(_as_floats(cells.values), cells.codes)[cells.rows]
+    if rounded := cells.matching(ROUNDED):
+        raise rounded_identifiers(name, as_name(rounded[0]))
+    return cells.as_text()
+
+
+def rounded_identifiers(name: str, example: str) -> DataError:
+    return DataError(
+        f"column {name!r} has identifiers that a spreadsheet has rounded, such as {example}, so different ones may "
+        "now be equal. Export the column again as text."
+    )
+
+
+def _as_floats(text: Any) -> np.ndarray:
+    return text.cast("float64").to_numpy(zero_copy_only=False)
+
+
+def _readings(cells: Cells, sep: str | None) -> dict[str, np.ndarray]:
+    """The values as numbers, under each decimal mark that makes numbers of them all."""
+    found: dict[str, np.ndarray] = {}
+    for mark, other in (".,", ",."):
+        if not cells.all_match(NUMBER[mark], 100):
+            continue
+        if "." in found and not cells.has(","):
+            if not cells.has("."):
+                return found | {",": found["."]}
+            if sep == ",":  # Between commas, 1.234 is always what it seems.
+                break
+        if mark == "." or not cells.has("."):
+            with suppress(pa.ArrowInvalid):  # Most columns have plain numbers, which need no pattern.
+                found[mark] = _as_floats(cells.values if mark == "." else pc.replace_substring(cells.values, ",", "."))
+        if mark not in found and cells.all_match(NUMBER[mark]):
+            text = pc.replace_substring_regex(cells.values, f"[{other}{SPACERS}]", "")
+            text = pc.replace_substring_regex(text, f"[,{STORED_POINT}]", ".")
+            found[mark] = _as_floats(pc.replace_substring_regex(text, "^[−–]", "-"))
+    return found
+
+
+def _numbers(columns: dict[str, Cells], request: Request, sep: str | None) -> dict[str, Any]:
+    """The columns that are numbers under the file's one decimal mark."""
+    readings = {name: found for name, cells in columns.items() if (found := _readings(cells, sep))}
+    votes = Counter(mark for found in readings.values() if len(found) == 1 for mark in found)
+    # Between commas, "1,5" may be a list of ticked choices, so any decimal point outweighs it.
+    if sep == "," and votes["."]:
+        del votes[","]
+    mark = request.decimal or max(",." if sep == ";" else ".,", key=lambda mark: votes[mark])
+    is_certain = request.decimal or (len(votes) == 1 and (mark, sep) != (",", ","))
+    typed = {}
+    for name, found in readings.items():
+        cells = columns[name]
+        if mark not in found:
+            if (mark, sep) != (".", ","):
+                reason = f"column {name!r} has another decimal mark than the file's, which is {mark!r}. Correct it."
+                request.unreadable(name, f"{reason} For categories, use astype('category').", text_will_do=True)
+            continue
+        differs = (found[mark] != found.get("," if mark == "." else ".", found[mark])) & ~np.isnan(found[mark])
+        # 1.234 is nearly always what it seems, but not between semicolons, nor among whole numbers.
+        if differs.any() and not is_certain and (votes or sep == ";" or not cells.all_match(r"[^,]*\.[^,]*")):
+            request.unreadable(
+                name,
+                f"{cells.example(differs)!r} in column {name!r} is ambiguous, and no other number settles it. Give "
+                f"jf.read {keyword('decimal', '.')} if it is {found['.'][differs][0]:g}, or {keyword('decimal', ',')} "
+                f"if it is {found[','][differs][0]:g}.",
+            )
+        elif not _are_codes(name, cells, found[mark], request):
+            typed[name] = settled(found[mark], cells.codes)[cells.rows]
+    return typed
+
+
+def _are_codes(name: str, cells: Cells, numbers: np.ndarray, request: Request) -> bool:
+    """Whether the digits must stay text, as 007 must. If 1.1 and 1.10 merge instead, the frame keeps a record."""
+    whole = cells.values.filter(numbers == np.rint(numbers))
+    # Two digits, as in 01, are how cycles and months are often written.
+    if pc.match_substring_regex(whole, r"^(0\d\d+|-?\d{16,})$").true_count:
+        return True
+    ordered = np.sort(numbers)
+    n_numbers = np.count_nonzero(~np.isnan(ordered)) - np.count_nonzero(ordered[1:] == ordered[:-1])
+    if n_numbers < len(numbers) - cells.values.null_count and n_numbers < pc.count_distinct(cells.values).as_py():
+        if cells.matching(r"0\d+|\d+[eE]\d+"):
+            return True
+        spellings = pd.Series(numbers, cells.values.to_pylist()).groupby(level=0).first().dropna()
+        number = float(spellings[spellings.duplicated()].iloc[0])
+        request.record("merged_spellings", name, [number, *map(as_name, spellings.index[spellings == number])])
+    elif (numbers >= 1e10).any() and (rounded := cells.matching(ROUNDED)):
+        request.record("rounded_numbers", name, as_name(rounded[0]))
+    return False
+
+
+def numeric_codes(codes: Set[str]) -> list[float]:
+    return [float(code.replace(",", ".")) for code in codes if re.fullmatch(r"[-+]?\d+[.,]?\d*(e[-+]?\d+)?", code)]
+
+
+def settled(numbers: np.ndarray, codes: Set[str]) -> np.ndarray:
+    """Numbers in the one form that every format gives: int64 if all are whole and none is missing, or else float64."""
+    if codes:
+        numbers = np.where(np.isin(numbers, numeric_codes(codes)), np.nan, numbers)
+    are_whole = all(((part == np.rint(part)) & (np.abs(part) < LONG)).all() for part in (numbers[:100], numbers))
+    return numbers.astype(np.int64 if are_whole else np.float64)
+
+
+def _times(columns: dict[str, Cells], request: Request) -> dict[str, Any]:
+    """The columns that are all durations, or all dates that can be read in only one way."""
+    typed = {}
+    written = {name: matches for name, cells in columns.items() if (matches := _date_matches(cells))}
+    orders = (True, False) if request.dayfirst is None else (request.dayfirst,)
+    readings = {name: _date_readings(matches, orders) for name, matches in written.items()}
+    evident = {dayfirst for found in readings.values() if len(found) == 1 for dayfirst in found}
+    for name, found in readings.items():
+        forms = {it[0] for it in written[name] if it}
+        if len(found) == 2 and "either order" in forms and len(evident) == 1:
+            found = {dayfirst: found[dayfirst] for dayfirst in evident}
+        if not found:
+            first = next(it[1][0] for it in written[name] if it and not _date_readings([it], orders[:1]))
+            reason = f"{first!r} is not a date, or has its day and month in another order than the rest. Correct it."
+        elif "year first" in forms and _is_half_converted(written[name]):
+            reason = "only days up to the 12th became true dates. A spreadsheet that expects the other order of day "
+            reason += "and month does this, and swaps them. Correct the dates."
+        elif len(found) == 2 and "either order" in forms and found[True].tolist() != found[False].tolist():
+            first = columns[name].example(found[True].view(int) != found[False].view(int))
+            reason = f"{first!r} may have the day or the month first. Give jf.read "
+            reason += f"{keyword('dayfirst', True)} or {Spelling('dayfirst=False', '--no-dayfirst')}."
         else:
-            positions, distinct = pd.factorize(values.to_numpy())
-        cells: list[Any] = [cell if isinstance(cell, float) else as_text(cell) for cell in distinct]
-        missing = MISSING | codes | set(figures.numeric_codes(codes))
-        plain = [narrow(cell) for cell in cells]
-        cells = [None if cell in missing or same in missing else cell for cell, same in zip(cells, plain, strict=True)]
-        is_value = [
-            cell is not None and same not in MISSING_AMONG_NUMBERS for cell, same in zip(cells, plain, strict=True)
-        ]
-        return cls(positions, cells, is_value, list(compress(plain, is_value)))
-
-    def spread(self, parsed: np.ndarray, absent: Any) -> np.ndarray:
-        """The whole column, given what each of `values` stands for."""
-        distinct = np.full(len(self.cells) + 1, absent, parsed.dtype)
-        distinct[np.flatnonzero(self.is_value)] = parsed
-        return distinct[self.positions]
-
-    def text(self) -> pd.Series:
-        cells = (np.nan if cell is None else cell if isinstance(cell, str) else as_text(cell) for cell in self.cells)
-        distinct = pd.Series([*cells, np.nan])
-        return distinct.take(self.positions).reset_index(drop=True)
-
-
-def typed_frame(
-    columns: dict[str, pd.Series],
-    request: Request,
-    *,
-    sep: str | None = None,
-    marks: Set[str] = frozenset(),
-    declared: bool = False,
-) -> pd.DataFrame:
-    """Type the columns together, since one may show the decimal mark or the order of dates in another.
-
-    `marks` are the decimal marks of columns that are numbers already. `declared` says that the format has types of
-    its own, so that text was meant as text.
-    """
-    codes = request.missing_codes(list(columns))
-    untyped = {name: Column.of(cells, codes[name]) for name, cells in columns.items() if cells.dtype.kind == "O"}
-    values = {name: present for name, column in untyped.items() if (present := column.values)}
-    numbers = {} if declared else figures.parse_columns(values, request, sep, marks)
-    days = dates.parse_columns({name: cells for name, cells in values.items() if name not in numbers}, request)
-    days |= dates.parse_durations(values)
-    typed: dict[str, Any] = {}
+            typed[name] = next(iter(found.values()))[columns[name].rows]
+            continue
+        request.unreadable(name, f"in column {name!r}, {reason}", text_will_do=True)
     for name, cells in columns.items():
-        if name in numbers:
-            typed[name] = figures.settle(name, untyped[name].spread(numbers[name], np.nan), codes[name], request)
-        elif name in days:
-            typed[name] = untyped[name].spread(days[name], days[name].dtype.type("NaT", "us"))
-        elif name in untyped:
-            typed[name] = untyped[name].text()
-        elif cells.dtype.kind in "if":
-            typed[name] = figures.settle(name, cells.to_numpy(), codes[name], request)
-        else:
-            typed[name] = cells.to_numpy()
-    return pd.DataFrame(typed, copy=False)
+        if cells.all_match(DURATION):
+            typed[name] = pd.to_timedelta(cells.values.to_pylist()).as_unit("us").to_numpy()[cells.rows]
+    return typed
+
+
+def _date_matches(cells: Cells) -> list[Any]:
+    """For each value, its form and its parts, or None if it is missing. The list is empty unless all are dates."""
+    matches = []
+    for value in cells.values:
+        cell = value.as_py()
+        found = cell and next(((form, match) for form, it in DATES.items() if (match := it.fullmatch(cell))), None)
+        if cell and not found:
+            return []
+        matches.append(found)
+    return matches if any(matches) else []
+
+
+def _date_readings(matches: list[Any], orders: tuple[bool, ...]) -> dict[bool, np.ndarray]:
+    """The dates, under each order of day and month that makes dates of them all."""
+    found = {}
+    for dayfirst in orders:
+        with suppress(ValueError, OverflowError):
+            found[dayfirst] = np.array([it and _date(it[0], it[1], dayfirst) for it in matches], "datetime64[us]")
+    return found
+
+
+def _date(form: str, parts: re.Match[str], dayfirst: bool) -> datetime:
+    year, day, month = int(parts["year"]), int(parts["day"]), MONTHS.get(parts["month"].lower()) or int(parts["month"])
+    if len(parts["year"]) == 2:
+        year += 2000 if year < 40 else 1900
+    if form in ("dotted", "either order") and not dayfirst:
+        day, month = month, day
+    hour = int(parts["hour"] or 0)
+    if parts["half"]:
+        hour = hour % 12 + (12 if parts["half"].upper() == "PM" else 0)
+    return datetime(year, month, day, hour, int(parts["minute"] or 0)) + timedelta(0, float(parts["second"] or 0))
+
+
+def _is_half_converted(matches: list[Any]) -> bool:
+    """Whether the dates that could have the month first, and only those, are written with the year first."""
+    larger = [(form, max(int(it["day"]), int(it["month"]))) for form, it in filter(None, matches) if "name" not in form]
+    return len(dict(larger)) > 1 and all((form == "year first") == (number <= 12) for form, number in larger)

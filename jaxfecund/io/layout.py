@@ -1,227 +1,223 @@
-"""Where the table lies among the rows of a text file or sheet, and what its columns are called."""
+"""Where the table lies in a grid of cells: beneath any titles, and above any totals and notes."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence, Set
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxfecund.errors import DataError
-from jaxfecund.io.cells import MISSING, MISSING_AMONG_NUMBERS, as_text, narrow, typed_frame
-from jaxfecund.io.request import Request, private_rows
+from jaxfecund.errors import DataError, counted, some
+from jaxfecund.io.cells import MISSING, MISSING_AMONG_NUMBERS, STORED_POINT, as_name, distinct_names, typed_columns
+from jaxfecund.io.request import Request
 from jaxfecund.notes import Private
 from jaxfecund.spelling import keyword
 
-FIGURE = re.compile(r"[<>≤≥=+\-−.,\s]*[0-9][0-9.,:/+\-eET'\s]*")
-SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt|totaal|totale):?", re.IGNORECASE)
-NOTE = re.compile(
-    r"[#*†‡§¶¹²³⁴-⁹]|((foot)?notes?|sources?|abbreviations?|legend|key)\.?$|\([0-9]+ rows?( affected)?\)", re.IGNORECASE
-)
-HEADING = re.compile(r"((foot)?notes?|sources?|abbreviations?)\s*:.*|[^\W\d][\w ]*:", re.IGNORECASE | re.DOTALL)
-FOOT = 20  # the most rows that totals and notes are taken to fill
+FIGURE = re.compile(rf"[<>≤≥=+\-−－.,\s]*\d[\d.,．{STORED_POINT}:/+\-eET'\s]*")
+TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average|summe|gesamt|totaal|totale)|[^\W\d][\w ]*:")
+NOTE = re.compile(r"(?i)[#*†‡§¶¹²³⁴-⁹]|\(\d+ rows?\b|((foot)?notes?|sources?|abbreviations?|legend|key)(\.?$|\s*:)")
+HEAD, FOOT = 60, 20  # how many rows are searched for the header, and for totals and notes
+
+Row = dict[int, str]  # the cells that are not empty, by column
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[Any]  # Text; in a sheet, numbers too.
+@dataclass(frozen=True)
+class Grid:
+    cells: pa.Table  # of text, with a row for each line of the file
+    widths: np.ndarray  # by row, the number of cells that it had in the file
+    sep: str | None = None
+    quoted: bool = False  # whether the lines begin with a quotation mark
 
+    def rows(self, places: Any) -> list[Row]:
+        columns = [column.to_pylist() for column in self.cells.take(pa.array(places, pa.int64())).columns]
+        return [{i: as_name(cell) for i, cell in enumerate(row) if cell.strip()} for row in zip(*columns, strict=True)]
 
-def is_blank(row: Row) -> bool:
-    return not any(map(as_text, row.cells))
+    def equal_to(self, row: Row) -> np.ndarray:
+        """By row of the grid, whether it has just these cells."""
+        equal = np.ones(len(self.cells), bool)
+        for place, column in enumerate(self.cells.columns):
+            if equal.any():
+                candidates = column if equal.all() else column.filter(equal)
+                equal[equal] = pc.equal(pc.ascii_trim_whitespace(candidates), row.get(place, "")).to_numpy()
+        return equal
 
 
 def is_figure(cell: str) -> bool:
-    """Whether a cell looks like a number, date or time, and so not like a name."""
-    return FIGURE.fullmatch(narrow(cell).strip()) is not None
+    """Whether a cell looks like a number, a date or a time."""
+    return FIGURE.fullmatch(cell.strip()) is not None
 
 
-def find_header(rows: list[Row], request: Request) -> int:
-    """The position in `rows` of the column names."""
-    if request.header is not None:
-        for position, row in enumerate(rows):
-            if row.line == request.header and not is_blank(row):
-                return position
-        raise DataError(f"line {request.header} is empty or past the end, so it cannot be the header.")
-    positions = [position for position, row in enumerate(rows[:1000]) if not is_blank(row)][:200]
-    if not positions:
-        raise DataError("there is no table in it.")
-    filled = [_filled(rows[position]) for position in positions]
-    # A title fills fewer cells than the rows of the table do.
-    usual = sorted(map(len, filled))[len(filled) * 3 // 4]
-    found = next(i for i, cells in enumerate(filled) if len(cells) > usual / 2 or (usual == 2 and set(cells) == {1}))
-    # So does a line such as "Exported:, 5 May", or one of headings over groups of columns, though by less.
-    for i in range(found + 1, min(found + 20, len(filled))):
-        set_apart = positions[i] > positions[i - 1] + 1 and i == found + 1
-        if len(filled[i]) + set_apart > len(filled[found]) and _names_numbers(filled[i], filled[i + 1 :]):
-            found = i
-    header = rows[positions[found]]
-    if _is_record(filled[found], filled[found + 1 :]):
-        raise DataError(
-            f"line {header.line} looks like data, not column names: {', '.join(filled[found].values())[:80]}. Add a "
-            f"line of names, or say which line has them, as in {keyword('header', header.line)}."
-        )
-    above = [rows[positions[i]].line for i in range(found) if _may_be_data(filled[i])]
-    if above:
-        request.caution(
-            "above_header",
-            "line {header} was taken for the column names, so the numbers in {lines} were not read. If that is right, "
-            "pass {remedy}.",
-            paper="Numbers in {lines} above the data file's column names were not read.",
-            header=header.line,
-            lines=private_rows(above, "line"),
-            remedy=keyword("header", header.line),
-        )
-    return positions[found]
+def _is_word(cell: str) -> bool:
+    return not (is_figure(cell) or cell in MISSING or cell in MISSING_AMONG_NUMBERS)
 
 
-def _filled(row: Row) -> dict[int, str]:
-    return {i: text for i, cell in enumerate(row.cells) if (text := as_text(cell))}
-
-
-def _holds_figures(column: int, rows: list[dict[int, str]]) -> bool:
-    cells = [cells[column] for cells in rows[:50] if cells.get(column, "") not in MISSING]
+def _holds_figures(column: int, rows: list[Row]) -> bool:
+    cells = [row[column] for row in rows[:50] if row.get(column, "") not in MISSING]
     return sum(map(is_figure, cells)) > len(cells) / 2
 
 
-def _names_numbers(cells: dict[int, str], below: list[dict[int, str]]) -> bool:
-    """Whether the cells are all words, and distinct, with numbers beneath some of them."""
-    words = {cell for cell in cells.values() if not is_figure(cell) and cell not in MISSING}
-    return len(words) == len(cells) and any(_holds_figures(column, below) for column in cells)
+def table_in(grid: Grid, request: Request) -> pd.DataFrame:
+    filled = np.flatnonzero(~grid.equal_to({}))
+    top = _find_header(grid, filled, request)
+    [header], body = grid.rows([top]), filled[filled > top][request.skip :]
+    _refuse_questions(grid.rows(body[:50]), request)
+    if grid.cells.num_columns == 1 and len(body):  # An empty line is then a missing value.
+        body = np.arange(body[0], body[-1] + 1)
+    repeats = grid.equal_to(header)[body]
+    _left_out(grid, body[repeats], "repeated_header", "a repeat of the header", request)
+    body = body[~repeats]
+    end = _end_of_records(grid, body) if len(header) > 1 else len(body)
+    _left_out(grid, body[end:], "footer", "a total or note under the table", request)
+    if not end:
+        raise DataError(f"there are no rows under the column names on line {top + 1}.")
+    body = body[:end]
+    cells = grid.cells.slice(body[0], end) if body[-1] - body[0] < end else grid.cells.take(body)
+    if _has_row_names(grid, header, top, body):
+        header = {place + 1: name for place, name in header.items()}
+    columns = _named(cells, header, request)
+    frame = pd.DataFrame(typed_columns(columns, request.missing_codes(list(columns)), request, grid.sep), copy=False)
+    _refuse_sums(frame, body[-1] + 1)
+    return frame
 
 
-def _is_record(cells: dict[int, str], below: list[dict[int, str]]) -> bool:
-    words = [column for column, cell in cells.items() if not is_figure(cell) and cell not in MISSING]
-    return any(map(is_figure, cells.values())) and not any(_holds_figures(column, below) for column in words)
+def _find_header(grid: Grid, filled: np.ndarray, request: Request) -> int:
+    """The place of the row of column names, given the places of the rows that are not empty."""
+    if request.header is not None:
+        if request.header - 1 not in filled:
+            raise DataError(f"line {request.header} is empty or past the end, so it cannot be the header.")
+        return request.header - 1
+    rows = grid.rows(filled[:HEAD])
+    if not rows:
+        raise DataError("there is no table in it.")
+    named = [i for i, row in enumerate(rows) if request.has_columns(row.values())]
+    found = max(named, key=lambda i: len(rows[i])) if named else _likeliest_header(rows, filled)
+    header, below = rows[found], rows[found + 1 :]
+    numeric = [column for column in header if _holds_figures(column, below)]
+    # Unlike a title, a record is as full as the header, and has numbers wherever the table does.
+    full = [i for i in range(found) if len(rows[i]) >= len(header) and len(numeric) > 1]
+    records = [i for i in full if all(is_figure(rows[i].get(column, "")) for column in numeric)]
+    names_numbers = named or any(_is_word(header[column]) for column in numeric)
+    if not names_numbers and any(map(is_figure, header.values())):
+        records.append(found)
+    if records:
+        raise DataError(
+            f"line {filled[records[0]] + 1} looks like data, but no column names stand above it. Add a line of names, "
+            f"or say which line has them, as in {keyword('header', int(filled[found]) + 1)}."
+        )
+    return int(filled[found])
 
 
-def _may_be_data(cells: dict[int, str]) -> bool:
-    return sum(map(is_figure, cells.values())) >= min(len(cells), 2)
+def _likeliest_header(rows: list[Row], places: np.ndarray) -> int:
+    """The first row that fills most columns, as a title does not, unless a fuller row of names follows it."""
+    usual = sorted(map(len, rows))[len(rows) * 3 // 4]
+    found = next(i for i, row in enumerate(rows) if len(row) > usual / 2 or (usual == 2 and set(row) == {1}))
+    for i, row in enumerate(rows[found + 1 : found + 20], found + 1):
+        after_gap = i == found + 1 and places[i] > places[found] + 1
+        if len(row) > len(rows[found]) or (after_gap and len(row) == len(rows[found])):
+            are_names = all(map(_is_word, row.values())) and len(set(row.values())) == len(row)
+            if are_names and any(_holds_figures(column, rows[i + 1 :]) for column in row):
+                found = i
+    return found
 
 
-def records(header: Row, rows: list[Row], request: Request) -> list[Row]:
-    """The rows under the header, less empty ones, repeats of the header, and a total or notes at the foot."""
-    body = [row for row in rows if not is_blank(row)]
-    if len(header.cells) == 1 and body:
-        # With one column, an empty line cannot be told from a missing value.
-        body = [Row(row.line, row.cells or [""]) for row in rows if body[0].line <= row.line <= body[-1].line]
-    elif body:
-        end = end_of_records(header, body)
-        left_out = {
-            ("repeated_header", "a repeat of the header"): [row for row in body[:end] if row.cells == header.cells],
-            ("footer", "a total or note under the table"): body[end:],
-        }
-        body = [row for row in body[:end] if row.cells != header.cells]
-        for (code, reason), dropped in left_out.items():
-            if dropped:
-                text = " ".join(_filled(dropped[0]).values())[:60]
-                request.caution(
-                    code,
-                    "left out {lines} as {reason}{text}.",
-                    paper="Reading the data file left out {lines} as {reason}.",
-                    lines=private_rows([row.line for row in dropped], "line"),
-                    reason=reason,
-                    text=Private(f": {text!r}", ""),
-                )
-    if not body:
-        raise DataError(f"there are no rows under the column names on line {header.line}.")
-    return body
+def _refuse_questions(rows: list[Row], request: Request) -> None:
+    """A survey's export begins with rows that have no number at all, and words at the top of the numeric columns."""
+    count = next((i for i, row in enumerate(rows) if any(map(is_figure, row.values()))), 0)
+    questions, records = rows[:count], rows[count:]
+    if not 0 < count <= 5:
+        return
+    numeric = [column for column in records[0] if _holds_figures(column, records)]
+    for row in questions:
+        recurs = any(row.items() & record.items() for record in records)  # as an answer does, and a question does not
+        has_words = any(_is_word(row.get(column, "")) and row[column] not in request.na for column in numeric)
+        if recurs or not (has_words or set(row.values()) == {"-"}):
+            return
+    raise DataError(
+        f"the header is followed by {counted(count, 'row')} of words, such as questions or units, above the numbers: "
+        f"{', '.join(rows[0].values())[:80]!r}. To omit them, give jf.read {keyword('skip', request.skip + count)}."
+    )
 
 
-def end_of_records(header: Row, body: list[Row]) -> int:
-    """The position in `body` at which totals and notes begin. What follows the first of them is left out with it."""
-    end = len(body)
-    if len(_filled(header)) < 2:
-        return end
-    first_rows = [_filled(row) for row in body[:50]]
-    for i in range(len(body) - 1, max(len(body) - FOOT, 0), -1):
-        cells = _filled(body[i])
-        column, first = next(iter(cells.items()))
-        numeric = {column for column in cells if _holds_figures(column, first_rows[:i])}
-        set_apart = body[i].line > body[i - 1].line + 1
-        is_labelled = SUMMARY.fullmatch(first) or HEADING.fullmatch(first)
-        if is_labelled and not any(body[i].cells[column] in row.cells for row in body[:i]):
+def _end_of_records(grid: Grid, body: np.ndarray) -> int:
+    """How many of the rows come before any totals and notes. A doubtful row is kept, so that a study refuses it."""
+    end, start = len(body), max(len(body) - FOOT, 1)
+    first_rows, last_rows = grid.rows(body[:50]), grid.rows(body[start:])
+    for i, row in reversed(list(enumerate(last_rows, start))):
+        (column, first), *rest = row.items() or [(0, "")]
+        in_numeric = [cell for place, cell in rest if _holds_figures(place, first_rows[:i])]
+        is_prose = bool(in_numeric) and all(map(_is_word, in_numeric)) if rest else _is_word(first)
+        after_gap = body[i] > body[i - 1] + 1 and any(" " in cell for cell in row.values())
+        is_new = all(other.get(column) != first for other in first_rows[:i] + last_rows[: i - start])
+        is_note = NOTE.match(first) and (is_prose or ":" in first)
+        if is_note or (is_new and TOTAL.fullmatch(first)) or (is_prose and after_gap):
             end = i
-        elif not _is_prose(cells, numeric):
+        elif not is_prose:
             break
-        elif NOTE.match(first) or _is_footnote(cells, column in numeric, set_apart):
-            end = i
     return end
 
 
-def _is_prose(cells: dict[int, str], numeric: set[int]) -> bool:
-    """Whether a row may be a note: a lone cell of words, or cells with words wherever the table has numbers."""
-    (column, first), *rest = cells.items()
-    if not rest:
-        return not is_figure(first) and first not in MISSING
-    if len(first) == 1 and first.isdigit() and _has_sentence(cells):  # a footnote's number
-        numeric = numeric - {column}
-    values = [cells[column] for column in numeric]
-    return bool(values) and not any(is_figure(cell) or cell in MISSING | MISSING_AMONG_NUMBERS for cell in values)
+def _refuse_sums(frame: pd.DataFrame, line: int) -> None:
+    """Refuse a last row that holds the sums of the rows above it, however it is labelled."""
+    columns = [cells.to_numpy() for _, cells in frame.items() if cells.dtype.kind in "if" and pd.notna(cells.iat[-1])]
+    are_sums = all(np.isclose(cells[-1], np.nansum(cells[:-1])) for cells in columns)
+    # A sum of a few rows, or of numbers of both signs, may be a coincidence.
+    if are_sums and any((cells[:-1] > 0).sum() >= 5 and not (cells < 0).any() for cells in columns):
+        raise DataError(f"line {line} holds the totals of the rows above it. Delete that line.")
 
 
-def _is_footnote(cells: dict[int, str], among_numbers: bool, set_apart: bool) -> bool:
-    """Of prose with no sign to mark it. `among_numbers` says that its first cell is in a column of numbers."""
-    if set_apart:
-        return any(" " in cell for cell in cells.values())
-    first = next(iter(cells.values()))
-    is_letter = len(first) == 1 and first.islower()
-    return len(cells) > 1 and _has_sentence(cells) and (is_letter or (among_numbers and not is_figure(first)))
+def _left_out(grid: Grid, places: np.ndarray, code: str, reason: str, request: Request) -> None:
+    if len(places):
+        request.caution(
+            code,
+            "left out {lines} as {reason}{text}.",
+            paper="Reading the data file left out {lines} as {reason}.",
+            lines=Private(some(list(places + 1), "line"), counted(len(places), "line")),
+            reason=reason,
+            text=Private(f": {' '.join(grid.rows(places[:1])[0].values())[:60]!r}", ""),
+        )
 
 
-def _has_sentence(cells: dict[int, str]) -> bool:
-    return any(len(cell.split()) > 2 for cell in cells.values())
+def _has_row_names(grid: Grid, header: Row, top: int, body: np.ndarray) -> bool:
+    """Whether each row begins with a name that R gave it. Any other difference in the rows' lengths is refused."""
+    widths, stated = grid.widths[body], grid.widths[top]
+    if widths.min() == widths.max() > max(header):
+        if all(_is_empty(column.take(body)) for column in grid.cells.columns[stated : widths[0]]):
+            return False
+        if grid.quoted and widths[0] == stated + 1 and len(grid.cells[0].take(body).unique()) == len(body):
+            return True
+    odd = body[widths != stated]
+    remedy = (
+        f"Every row needs all its cells, every column (even R's row names) needs a name, and a cell with {grid.sep!r} "
+        f"in it needs quotation marks. If the header or the separator was mistaken, pass the right one, as in "
+        f"{keyword('header', top + 2)} or {keyword('sep', ',' if grid.sep == ';' else ';')}."
+    )
+    if odd[0] == body[-1] and widths[-1] < stated:
+        remedy = "The file seems to be cut short. If that line is a note, delete it."
+    raise DataError(
+        f"the table whose header is on line {top + 1} has {stated} columns, but not in {some(list(odd + 1), 'line')}: "
+        f"line {odd[0] + 1} has {grid.widths[odd[0]]}. {remedy}"
+    )
 
 
-def column_cells(body: list[Row], width: int) -> list[pd.Series]:
-    cells = np.array([row.cells for row in body], dtype=object)
-    return [pd.Series(cells[:, i], dtype=object) for i in range(width)]
+def _is_empty(column: Any) -> bool:
+    return not any(cell.strip() for cell in column.unique().to_pylist())
 
 
-def table(
-    header: Row, columns: list[pd.Series], request: Request, *, sep: str | None = None, marks: Set[str] = frozenset()
-) -> pd.DataFrame:
-    """Name and type the columns. Those with no name are dropped only if they are empty or count the rows."""
-    names = [clean_name(cell) for cell in header.cells]
-    kept = [i for i, name in enumerate(names) if name or not _is_empty(columns[i])]
-    if len(kept) > 1 and names[kept[0]] in ("", "Unnamed: 0"):
-        if _counts_rows(columns[kept[0]]):
+def _named(cells: pa.Table, header: Row, request: Request) -> dict[str, Any]:
+    """The columns by name. One that has no name is dropped if it is empty, or comes first and counts the rows."""
+    kept = [place for place, column in enumerate(cells.columns) if place in header or not _is_empty(column)]
+    names = dict(header)
+    if len(kept) > 1 and header.get(kept[0], "Unnamed: 0") == "Unnamed: 0":
+        numbers = pc.ascii_trim_whitespace(cells[kept[0]])
+        names.setdefault(kept[0], "row_name")
+        if any(numbers.equals(pa.chunked_array([np.arange(len(cells)) + first]).cast("string")) for first in (0, 1)):
             kept.pop(0)
-        else:
-            names[kept[0]] = names[kept[0]] or "row_name"
-    for i in kept:
-        if not names[i]:
-            names[i] = f"column_{i + 1}"
-            request.caution(
-                "unnamed_column",
-                "column {number} has no name on line {header}, so it is called {column!r}.",
-                paper="Column {number} of the data file had no name.",
-                number=i + 1,
-                header=header.line,
-                column=names[i],
-            )
-    check_distinct([names[i] for i in kept])
-    return typed_frame({names[i]: columns[i] for i in kept}, request, sep=sep, marks=marks)
-
-
-def clean_name(cell: Any) -> str:
-    return " ".join(as_text(cell).split())
-
-
-def check_distinct(names: Sequence[str]) -> None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise DataError(f"{count} columns are called {name!r}. Give each column its own name.")
-
-
-def _is_empty(column: pd.Series) -> bool:
-    return not any(map(as_text, column.dropna().unique()))
-
-
-def _counts_rows(column: pd.Series) -> bool:
-    first = as_text(column.iloc[0])
-    if first not in ("0", "1"):
-        return False
-    numbers = pd.to_numeric(column.to_numpy(), errors="coerce")
-    return np.array_equal(numbers, np.arange(len(column)) + int(first))
+    for place in kept:
+        if place not in names:
+            names[place] = f"column_{place + 1}"
+            sentence = "column {number} has no name, so it is called {column!r}."
+            paper = "Column {number} of the data file had no name."
+            request.caution("unnamed_column", sentence, paper=paper, number=place + 1, column=names[place])
+    return distinct_names([(names[place], cells[place]) for place in kept], request)

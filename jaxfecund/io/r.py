@@ -1,130 +1,145 @@
 """Data frames in R's own files: .rds, .rda and .RData.
 
 rdata parses a file into a tree of R's objects, and runs none of them. Its converter is not used: it gives dates as
-numbers, drops value labels, and converts, or stops at, all else that was saved beside the table.
+numbers, drops labels, and converts, or stops at, everything else that was saved beside the table.
 """
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfecund.errors import DataError, suggestion
-from jaxfecund.io.choosing import choose
-from jaxfecund.io.clocks import DAY, Clock
-from jaxfecund.io.declared import Stored, declared_frame, series
-from jaxfecund.io.r_objects import RObject, parse
+from jaxfecund.errors import DataError
 from jaxfecund.io.request import Request
+from jaxfecund.io.stored import DAY, Clock, Stored, stored_frame
+from jaxfecund.spelling import keyword
 
 UNITS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
+MARKED_ENCODINGS = {4: "cp1252", 8: "utf-8"}  # by the bit that R sets on a string
+
+
+class RObject:
+    def __init__(self, node: Any, encoding: str) -> None:
+        self.node, self.encoding = node.referenced_object or node, encoding
+        self.type: str = self.node.info.type.name
+
+    @cached_property
+    def attributes(self) -> dict[str, RObject]:
+        return dict(RObject(self.node.attributes, self.encoding).items()) if self.node.attributes else {}
+
+    def get(self, attribute: str) -> list[Any]:
+        return list(self.attributes[attribute].values()) if attribute in self.attributes else []
+
+    def values(self) -> Any:
+        """A vector's numbers, as floats with NaN for NA; its text, with None for NA; or a list's members."""
+        if self.type in ("LGL", "INT", "REAL"):
+            numbers = np.ma.filled(self.node.value.astype(float), np.nan)
+            return np.where(np.isnan(numbers), np.nan, numbers)  # R's own NaN would make arithmetic warn.
+        if self.type == "STR":
+            return [self._text(node) for node in self.node.value]
+        return [RObject(node, self.encoding) for node in self.node.value] if self.type == "VEC" else []
+
+    def items(self) -> Iterator[tuple[str, RObject]]:
+        """The members of a list, or of a pairlist such as a workspace. One that has no name is given its number."""
+        if self.type == "VEC":
+            names = dict(enumerate(self.get("names"), 1))
+            yield from ((names.get(number) or str(number), it) for number, it in enumerate(self.values(), 1))
+        node = self.node
+        while node.info.type.name == "LIST":
+            tag, (member, node) = node.tag.referenced_object or node.tag, node.value
+            yield self._text(tag.value) or "", RObject(member, self.encoding)
+
+    def _text(self, node: Any) -> str | None:
+        encoding = MARKED_ENCODINGS.get(node.info.gp & 12, self.encoding)
+        try:
+            return None if node.value is None else node.value.decode(encoding)
+        except UnicodeError:
+            raise DataError(
+                f"its text is not {encoding}. Name the encoding: {keyword('encoding', 'cp1252')}."
+            ) from None
 
 
 def read_r(data: bytes, request: Request) -> pd.DataFrame:
-    request.refuse("one of R's files", "sep", "decimal", "header")
-    try:
-        columns = _table(parse(data, request), request)
-    except (DataError, MemoryError):
-        raise
-    except Exception as error:  # Damage may show anywhere in the tree, as whatever Python raises.
-        raise DataError(
-            f"it holds an object that cannot be read, such as a fitted model or a plot, or it is damaged or cut short "
-            f"({str(error)[:200]}). In R, save the data frame by itself with saveRDS()."
-        ) from None
-    return declared_frame(columns, request)
+    from rdata import parser
 
-
-def _table(saved: RObject, request: Request) -> list[Stored]:
-    if saved.inherits("data.frame"):
-        request.refuse("a file of one data frame", "sheet")
-        table = saved
-    else:
-        # A list with a class is a result, such as a fitted model, and a data frame within it is not the study.
-        members = [] if saved.get("class") else saved.items()
-        table = _chosen({name: item for name, item in members if item.inherits("data.frame")}, request)
+    request.refuse("sep", "decimal", "header", "skip")
+    expanders = {**parser.DEFAULT_ALTREP_MAP, b"compact_intseq": _sequence, b"deferred_string": _numerals}
+    expanders[b"wrap_list"] = expanders[b"wrap_string"]
+    extension = ".rda" if data.startswith(b"RD") else ".rds"  # rdata warns unless this agrees with the contents.
+    parsed = parser.parse_data(data, altrep_constructor_dict=expanders, extension=extension)
+    table = RObject(parsed.object, request.encoding or parsed.extra.encoding or "utf-8")
+    if "data.frame" not in table.get("class"):
+        # A list that has a class is a result, such as a fitted model, and a data frame within it is not the study.
+        tables = {name: it for name, it in table.items() if "data.frame" in it.get("class") and not table.get("class")}
+        names = list(tables)
+        table = tables[
+            request.choose(names, names, lambda it: request.has_columns(tables[it].get("names")), "data frame")
+        ]
     columns = [column for name, item in table.items() for column in _columns(name, item, request)]
     row_names = table.get("row.names")
     are_words = any(isinstance(name, str) and name != str(row) for row, name in enumerate(row_names, 1))
     if are_words and "row_name" not in table.get("names"):
-        columns.insert(0, Stored("row_name", pd.Series(row_names, dtype=object)))
-    return columns
+        columns.insert(0, ("row_name", Stored(pd.Series(row_names, dtype=object))))
+    return stored_frame(columns, request)
 
 
-def _chosen(tables: dict[str, RObject], request: Request) -> RObject:
-    """From a workspace or a list."""
-    if not tables:
-        raise DataError("there is no data frame in it. In R, save the table with saveRDS(as.data.frame(x), path).")
-    if request.sheet is None:
-        return tables[choose(list(tables), lambda name: tables[name].get("names"), "data frame", request)]
-    numbered = {str(number): table for number, table in enumerate(tables.values(), 1)}
-    table = (numbered | tables if isinstance(request.sheet, str) else numbered).get(str(request.sheet))
-    if table is None:
-        raise DataError(f"it has no data frame {request.sheet!r}. {suggestion(request.sheet, tables)}")
-    return table
-
-
-def _columns(name: str, item: RObject, request: Request) -> Iterator[Stored]:
-    """A matrix or a data frame that stands as one column gives several, which are named as by write.csv()."""
-    shape = item.get("dim")
-    if item.inherits("data.frame"):
-        for inner, part in item.items():
-            yield from _columns(f"{name}.{inner}", part, request)
-    elif item.type not in ("LGL", "INT", "REAL", "STR") or len(shape) > 2:
-        request.caution(
-            "nested_column",
-            "column {column!r} was left out, because its cells are not single numbers or words.",
-            paper="The variable {column:names} could not be read from the data file.",
-            column=name,
-        )
+def _columns(name: str, item: RObject, request: Request) -> Iterator[tuple[str, Stored]]:
+    """A matrix that stands as one column gives several, which are named as write.csv() would name them."""
+    shape = [int(length) for length in item.get("dim")]
+    if item.type not in ("LGL", "INT", "REAL", "STR") or len(shape) > 2:
+        sentence = "column {column!r} was left out, because its cells are not single numbers or words."
+        request.caution("nested_column", sentence, paper="The variable {column:names} could not be read.", column=name)
     elif len(shape) == 2 and shape[1] != 1:
-        whole, (rows, width) = _stored(name, item), shape
-        margins = item.get("dimnames")
-        for place, label in enumerate((margins and margins[1].values()) or range(1, width + 1)):
-            cells = whole.cells.iloc[place * rows : (place + 1) * rows].reset_index(drop=True)
-            yield replace(whole, name=f"{name}.{label}", cells=cells)
+        whole, margins = _stored(item), item.get("dimnames")
+        for place, label in enumerate((margins and margins[1].values()) or range(1, shape[1] + 1)):
+            yield f"{name}.{label}", replace(whole, cells=whole.cells.iloc[place * shape[0] :][: shape[0]])
     else:
-        yield replace(_stored(name, item), title=_title(item))
+        titles = item.get("label")
+        yield name, replace(_stored(item), title=str(titles[0]) if len(titles) == 1 else None)
 
 
-def _title(item: RObject) -> str:
-    """As haven and Hmisc keep it."""
-    label = item.attributes.get("label")
-    texts = label.values() if label is not None and label.type == "STR" else []
-    return texts[0] or "" if len(texts) == 1 else ""
-
-
-def _stored(name: str, item: RObject) -> Stored:
-    if item.inherits("factor"):
-        levels = item.get("levels")
-        cells = pd.Series(item.numbers()).map(dict(enumerate(levels, 1))).astype(object)
-        return Stored(name, cells, levels=levels, ordered=item.inherits("ordered"))
-    if item.inherits("integer64"):  # bit64 keeps the bits of a long integer in a double
+def _stored(item: RObject) -> Stored:
+    classes, cells = item.get("class"), pd.Series(item.values(), dtype=object if item.type == "STR" else float)
+    if "factor" in classes:
+        levels = ["" if level is None else level for level in item.get("levels")]
+        return Stored(
+            pd.Series(pd.Categorical.from_codes(cells.fillna(0).astype(int) - 1, levels, "ordered" in classes))
+        )
+    if "integer64" in classes:  # bit64 keeps the bits of a long integer in a double.
         whole = item.node.value.view(np.int64)
-        return Stored(name, series(np.where(whole == np.iinfo(np.int64).min, None, whole.astype(object))))
-    cells = pd.Series(item.values(), dtype=object) if item.type == "STR" else pd.Series(item.numbers())
+        return Stored(pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)))
     if item.type == "LGL" and cells.notna().all():
-        return Stored(name, cells.astype(bool))
-    if item.inherits("Date"):
-        return Stored(name, cells, Clock("1970-01-01", DAY, whole_days=True))
-    if item.inherits("POSIXct"):
-        # Times with no zone are on the clock of the machine that reads them, as in R.
-        return Stored(name, cells, Clock("1970-01-01", 1), zone=next(iter(item.get("tzone")), "") or "tzlocal()")
-    if item.inherits("difftime"):
-        return Stored(name, cells, Clock(None, UNITS[item.get("units")[0]]))
-    # haven keeps SPSS's user-defined missing values beside the codes.
-    absent = cells.isin(item.get("na_values"))
+        return Stored(cells.astype(bool))
+    if "Date" in classes:
+        return Stored(cells, Clock("1970", DAY, whole_days=True))
+    if "POSIXct" in classes:  # A time that has no zone is on the clock of the machine that reads it, as in R.
+        return Stored(cells, Clock("1970", 1), zone=next(iter(item.get("tzone")), "") or "tzlocal()")
+    if "difftime" in classes:
+        return Stored(cells, Clock(None, UNITS[item.get("units")[0]]))
+    absent = cells.isin(item.get("na_values"))  # haven keeps SPSS's user-defined missing values beside the codes.
     if item.type != "STR" and (ends := item.get("na_range")):
         absent |= cells.between(*ends)
-    return Stored(name, cells.mask(absent), labels=_labels(item))
+    # haven and foreign keep labels as the names of a vector of codes.
+    codes, labels = item.attributes.get("labels") or item.attributes.get("value.labels"), {}
+    if codes is not None and codes.type in ("INT", "REAL", "STR"):
+        values = codes.values() if item.type == "STR" else pd.to_numeric(codes.values(), errors="coerce").tolist()
+        labels = {code: label for code, label in zip(values, codes.get("names"), strict=False) if pd.notna(code)}
+    return Stored(cells.mask(absent), labels=labels)
 
 
-def _labels(item: RObject) -> dict[Any, str]:
-    """As haven and foreign keep them: a vector of codes, whose names are the labels."""
-    codes = item.attributes.get("labels") or item.attributes.get("value.labels")
-    if codes is None or codes.type not in ("INT", "REAL", "STR"):
-        return {}
-    values = codes.values()
-    if codes.type == "STR" and item.type != "STR":
-        values = pd.to_numeric(pd.Series(values), errors="coerce").tolist()
-    return {code: label for code, label in zip(values, codes.get("names"), strict=False) if pd.notna(code)}
+# R stores some vectors as recipes. rdata 1.1 cuts 3:1 short, and cannot make text of a missing integer.
+def _sequence(state: Any) -> tuple[Any, np.ndarray]:
+    length, first, step = map(int, state.value)
+    return replace(state.info, type=type(state.info.type).INT), np.arange(first, first + length * step, step)
+
+
+def _numerals(state: Any) -> tuple[Any, list[Any]]:
+    numbers, types = state.value[0], type(state.info.type)
+    info = replace(numbers.info, type=types.CHAR, object=False, attributes=False, gp=0)
+    texts = [None if np.isnan(number) else b"%.15g" % number for number in RObject(numbers, "ascii").values()]
+    return replace(info, type=types.STR), [type(numbers)(info, text, None) for text in texts]

@@ -1,13 +1,14 @@
-"""What the caller asked of `read`, checked once, and the cautions gathered on the way."""
+"""What the caller asked of `read`, and what the readers have to say about the file."""
 
 import codecs
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
-from jaxfecund.errors import DataError, choice, counted, some, suggestion
-from jaxfecund.notes import Note, Private, caution
+from jaxfecund.errors import DataError, choice, listed_names, suggestion
+from jaxfecund.io.names import find, fold, is_among
+from jaxfecund.notes import Private, caution, information
 from jaxfecund.spelling import keyword
 
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -15,81 +16,111 @@ SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semico
 
 @dataclass
 class Request:
+    source: str  # the path, as the caller wrote it
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
     header: int | None = None
+    skip: int = 0
     na: Any = None
     dayfirst: bool | None = None
-    columns: Sequence[str] = ()  # that the caller will use, which may tell one sheet from the others
-    source: str = ""  # the path, as the caller wrote it
-    note: Note | None = None  # on the sheet that the columns led to
-    # Given only once the file has been read, so that none precedes an error.
-    cautions: list[Note] = field(default_factory=list)
+    identifiers: Any = ()
+    columns: Sequence[str] = ()  # those that the caller is known to use
+    format: str = ""
+    attrs: dict[str, Any] = field(default_factory=dict)  # for the frame: labels, cautions and errors that wait
 
     def __post_init__(self) -> None:
         choice("decimal", self.decimal, [None, ".", ","], DataError)
         choice("dayfirst", self.dayfirst, [None, True, False], DataError)
         if self.sep is not None:
             self.sep = SEPARATOR_NAMES.get(str(self.sep).lower(), str(self.sep))
-            if len(self.sep) != 1 or self.sep.isalnum() or self.sep in '"\r\n\0':
+            if len(self.sep.encode()) != 1 or self.sep.isalnum() or self.sep in '"\r\n\0':
                 raise DataError(f"{keyword('sep', self.sep)} is not a separator. Give one character, 'tab' or 'space'.")
-        if self.header is not None and not (_whole(self.header) and self.header >= 1):
-            raise DataError(
-                f"{keyword('header', self.header)} is not a line number. The first line of a file is line 1."
-            )
-        if self.sheet is not None and not (isinstance(self.sheet, str) or _whole(self.sheet)):
-            raise DataError(f"{keyword('sheet', self.sheet)} is neither the name of a sheet nor its number.")
-        if self.encoding is not None:
-            try:
-                self.encoding = codecs.lookup(self.encoding).name
-                "".encode(self.encoding)
-            except (LookupError, TypeError, ValueError):
-                raise DataError(
-                    f"{keyword('encoding', self.encoding)} is not known. Try 'utf-8' or 'cp1252'."
-                ) from None
-        listed = isinstance(self.na, Iterable) and not isinstance(self.na, str | bytes | dict)
-        codes = list(self.na) if listed else [] if self.na is None else [self.na]
-        if not all(isinstance(code, str | Real) for code in codes):
-            raise DataError(
-                f"{keyword('na', self.na)} is not understood. Give codes such as na=[-99, 'refused', 'age=99']."
-            )
-        self.na = [str(code).strip() for code in codes]
+        if self.header is not None and not (isinstance(self.header, Integral) and self.header >= 1):
+            raise DataError(f"{keyword('header', self.header)} is not a line number. The first line is line 1.")
+        if isinstance(self.skip, bool) or not (isinstance(self.skip, Integral) and self.skip >= 0):
+            raise DataError(f"{keyword('skip', self.skip)} is not a number of rows. Give 0, 1, 2 or more.")
+        try:
+            self.encoding = self.encoding and codecs.lookup(self.encoding).name
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, TypeError, ValueError):
+            raise DataError(f"{keyword('encoding', self.encoding)} is not known. Try 'utf-8' or 'cp1252'.") from None
+        if not all(isinstance(code, str | Real) for code in _listed(self.na)):
+            raise DataError(f"{keyword('na', self.na)} is not understood. Give codes such as na=[-99, 'age=99'].")
+        self.na = [str(code).strip() for code in _listed(self.na)]
+        self.identifiers = [name for name in _listed(self.identifiers) if isinstance(name, str)]
+
+    def refuse(self, *arguments: str) -> None:
+        """Refuse those of these arguments that were given, since they would have no effect in this format."""
+        for argument in arguments:
+            if getattr(self, argument):
+                raise DataError(f"{keyword(argument)} has no meaning for this {self.format} file. Leave it out.")
 
     def missing_codes(self, names: Sequence[str]) -> dict[str, set[str]]:
         """The caller's codes for a missing value, by column. 'age=99' is for that column alone."""
         codes: dict[str, set[str]] = {name: set() for name in names}
         for entry in self.na:
             column, equals, code = (part.strip() for part in entry.partition("="))
-            if not equals or not column.strip("<>"):
-                chosen, code = list(names), entry
+            if equals and column.strip("<>"):
+                codes[find(names, column)].add(code)
             else:
-                chosen = [column] if column in codes else [n for n in names if n.casefold() == column.casefold()]
-                if not chosen:
-                    raise DataError(f"{keyword('na', entry)} names no column. {suggestion(column, names)}")
-            for name in chosen:
-                codes[name].add(code)
+                for own in codes.values():
+                    own.add(entry)
         return codes
 
+    def has_columns(self, names: Iterable[str]) -> bool:
+        return bool(self.columns) and set(map(fold, self.columns)) <= set(map(fold, names))
+
+    def choose(self, tables: Sequence[str], usable: Sequence[str], fits: Callable[[str], bool], noun: str) -> str:
+        """The table that `sheet=` names, or else the only usable one, or else the only one with the columns."""
+        if self.sheet is not None:
+            numbered = [name for number, name in enumerate(tables, 1) if str(number) == str(self.sheet)]
+            named = [name for name in tables if name.strip().casefold() == str(self.sheet).strip().casefold()]
+            if not named + numbered:
+                raise DataError(f"it has no {noun} {self.sheet!r}. {suggestion(self.sheet, tables)}")
+            return str(self.sheet) if self.sheet in tables else (numbered + named)[0]
+        if len(usable) == 1:
+            return usable[0]
+        if not usable:
+            raise DataError(f"there is no {noun} with data in it.")
+        fitting, columns = list(filter(fits, usable)), f"the columns {listed_names(self.columns)}"
+        if len(fitting) == 1:
+            sentence = "Of {tables:count:{noun}}, {chosen!r} was read, as only it has {columns}."
+            facts = {"tables": len(usable), "noun": noun, "chosen": fitting[0], "columns": columns}
+            self.attrs["sheet_note"] = information("sheet", sentence, paper=None, **facts)
+            return fitting[0]
+        rivals = fitting or usable
+        found = f"{len(rivals)} {noun}s have {columns if fitting else 'data'}: {listed_names(rivals)}"
+        if self.columns and not fitting:
+            found += f", but none has {columns}"
+        raise DataError(f"{found}. Choose one, by giving jf.read the argument {keyword('sheet', rivals[0])}.")
+
+    def record(self, key: str, column: str, value: Any) -> None:
+        self.attrs.setdefault(key, {})[column] = value
+
     def caution(self, code: str, sentence: str, *, paper: str, **facts: Any) -> None:
-        """Keep a caution about the file, unless there is already one of its kind for the same column and value."""
-        kept = [(note.code, note.facts.get("column"), note.facts.get("value")) for note in self.cautions]
-        if (code, facts.get("column"), facts.get("value")) not in kept:
-            file = Private(self.source, "In the data file")
-            self.cautions.append(caution(code, "{file}: " + sentence, paper=paper, file=file, **facts))
+        """Keep a caution. The user is warned only once the whole file has been read, so that none precedes an error."""
+        note = caution(code, "{file}: " + sentence, paper=paper, file=Private(self.source, "In the data file"), **facts)
+        self.attrs["file_cautions"] = (*self.attrs.get("file_cautions", ()), note)
 
-    def refuse(self, kind: str, *arguments: str) -> None:
-        """An argument that would have no effect is a misunderstanding, so say so."""
-        for argument in arguments:
-            if getattr(self, argument) is not None:
-                raise DataError(f"{keyword(argument)} has no meaning for {kind}. Leave it out.")
+    def unreadable(self, column: str, reason: str, *, text_will_do: bool = False) -> None:
+        """Raise the error about a column if the caller uses it. Otherwise keep the error until someone does.
+
+        `jf.read` names no columns and returns them all, so it raises, or only warns if `text_will_do`.
+        """
+        if is_among(self.columns, column) or not (self.columns or text_will_do):
+            raise DataError(reason)
+        self.record("unreadable", column, reason)
+        if not self.columns:
+            sentence, paper = (
+                "column {column!r} was left as text{why}",
+                "The values of {column:names} were left as text.",
+            )
+            self.caution("left_as_text", sentence, paper=paper, column=column, why=Private(f": {reason}", "."))
 
 
-def private_rows(numbers: Sequence[Any], noun: str = "row") -> Private:
-    """Rows, lines or cells of a file, of which a note keeps only the count."""
-    return Private(some(numbers, noun), counted(len(numbers), noun))
-
-
-def _whole(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
+def _listed(value: Any) -> list[Any]:
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes | dict):
+        return list(value)
+    return [] if value is None else [value]

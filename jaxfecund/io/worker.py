@@ -1,110 +1,75 @@
-"""The script that runs calamine or ReadStat in a process of its own. It imports nothing from this package."""
+"""Run calamine or ReadStat in a process of its own, since a damaged file can crash them or make them loop for ever.
 
-import datetime
+This file is also that process's script, so it imports nothing from the package. The data go through pipes.
+"""
+
 import io
 import os
 import pickle
+import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-MAX_CELLS = 50_000_000
+
+def isolated(job: Callable[..., Any], data: bytes, *arguments: Any) -> Any:
+    """`job(data, *arguments)`, for a function of this file."""
+    # Not multiprocessing: a fork is unsafe once JAX has threads, and a spawn runs the user's script again.
+    command = [sys.executable, "-P", __file__]
+    question = pickle.dumps((sys.path, job.__name__, data, arguments))
+    environment, seconds = os.environ | {"OPENBLAS_NUM_THREADS": "1"}, 60 + len(data) / 50_000
+    process = subprocess.run(command, input=question, capture_output=True, env=environment, timeout=seconds)
+    if process.returncode == 1:  # Python raised an exception, which is the last line that it printed.
+        raise RuntimeError(process.stderr.decode(errors="replace").strip().rpartition("\n")[2])
+    if process.returncode:
+        raise RuntimeError("the reader crashed or ran out of memory")
+    return pickle.loads(process.stdout)
 
 
-def workbook(data: bytes, sheet: str | int | None) -> dict[str, Any]:
-    """The names of the sheets, and the cells of the one asked for or else of each visible one that has any."""
-    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+def workbook(data: bytes, wanted: str | int | None) -> dict[str, tuple[list[list[Any]], Any]]:
+    """By sheet, its rows and its merged ranges. Only the `wanted` sheet is read, or else each visible one."""
+    import python_calamine as calamine
 
-    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    sheets = [entry for entry in book.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
-    names = [entry.name for entry in sheets]
-    if sheet is None:
-        wanted = [entry.name for entry in sheets if entry.visible == SheetVisibleEnum.Visible]
-    else:
-        wanted = [name for name in names if name.strip().casefold() == str(sheet).strip().casefold()]
-        if not wanted or not isinstance(sheet, str):
-            wanted = [name for number, name in enumerate(names, 1) if str(number) == str(sheet)] or wanted
-    read = {name: _sheet(book, name) for name in wanted}
-    return {
-        "names": names,
-        "sheets": {name: _rows(found) for name, (found, _) in read.items()},
-        "merged": {name: merged for name, (_, merged) in read.items()},
-    }
+    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+    entries = [entry for entry in book.sheets_metadata if entry.typ == calamine.SheetTypeEnum.WorkSheet]
+    sheets: dict[str, Any] = {entry.name: ([], None) for entry in entries}
+    for number, entry in enumerate(entries, 1):
+        is_named = str(wanted).strip().casefold() in (entry.name.strip().casefold(), str(number))
+        if is_named or (wanted is None and entry.visible == calamine.SheetVisibleEnum.Visible):
+            sheet, merged = book.get_sheet_by_name(entry.name), None
+            with suppress(calamine.MergedCellsNotSupported):
+                merged = sheet.merged_cell_ranges
+            sheets[entry.name] = sheet.to_python(skip_empty_area=False), merged
+    return sheets
 
 
-def _sheet(book: Any, name: str) -> tuple[Any, Any]:
-    """A sheet and its merged cells, which calamine does not report for ods."""
-    import python_calamine
-
-    # From 0.12 they have to be asked for, and for ods that raises.
-    refusal: Any = getattr(python_calamine, "MergedCellsNotSupported", ())
-    options = {"load_merged_cells": True} if refusal else {}
-    try:
-        sheet = book.get_sheet_by_name(name, **options)
-    except refusal:
-        return book.get_sheet_by_name(name, load_merged_cells=False), None
-    return sheet, sheet.merged_cell_ranges
-
-
-def _rows(sheet: Any) -> list[list[Any]]:
-    if sheet.end is not None and (sheet.end[0] + 1) * (sheet.end[1] + 1) > MAX_CELLS:
-        raise ValueError(f"sheet {sheet.name!r} spans more than {MAX_CELLS:,} cells")
-    return [[_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
-
-
-def _cell(cell: Any) -> str | float:
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
-        return f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix(
-            ".000000"
-        )
-    if isinstance(cell, bool | datetime.date | datetime.time):
-        return str(cell)
-    return cell if isinstance(cell, str) else float(cell)
-
-
-def dataset(data: bytes, kind: str, encoding: str | None) -> dict[str, Any]:
-    """The columns of a Stata, SAS or SPSS file, with its special missing values as missing and dates as numbers."""
+def dataset(data: bytes, extension: str, encoding: str | None) -> list[tuple[Any, ...]]:
+    """For each column of a Stata, SAS or SPSS file: its name, cells, type, display format, value labels and label."""
     import pyreadstat
 
-    reader = getattr(pyreadstat, f"read_{kind}")
-    # pyreadstat knows a list of spellings of date formats, wraps durations at 24 hours, and stops at one bad date.
-    options = {"output_format": "dict", "disable_datetime_conversion": True, "encoding": encoding}
-    options = {name: value for name, value in options.items() if value}
-    # Older releases of pyreadstat take only a path, and none that has accents in it on Windows.
-    with open("dataset", "wb") as file:
-        file.write(data)
-    columns, meta = reader("dataset", **options)
-    return {
-        "columns": columns,
-        "labels": meta.variable_value_labels,
-        "titles": meta.column_names_to_labels,
-        "types": meta.readstat_variable_types,
-        "formats": meta.original_variable_types,
-        "rows": reader("dataset", metadataonly=True, **options)[1].number_rows,
-    }
+    reader = getattr(pyreadstat, f"read_{extension}")
+    # Dates stay numbers: pyreadstat knows only some of their formats, and wraps a duration at 24 hours.
+    options = {"output_format": "dict", "disable_datetime_conversion": True}
+    options |= {"encoding": encoding} if encoding else {}
+    columns, metadata = reader(io.BytesIO(data), **options)
+    stated_rows = reader(io.BytesIO(data), metadataonly=True, **options)[1].number_rows or 0
+    if stated_rows > metadata.number_rows and extension != "sas7bdat":  # SAS counts the rows that were deleted.
+        raise ValueError(f"it has {metadata.number_rows:,} of its {stated_rows:,} rows")
+    types, formats = metadata.readstat_variable_types, metadata.original_variable_types
+    labels, titles = metadata.variable_value_labels, metadata.column_names_to_labels
+    return [(it, columns[it], types[it], formats.get(it) or "", labels.get(it, {}), titles.get(it)) for it in columns]
 
 
-def main() -> None:
+if __name__ == "__main__":
     sys.path[:], job, data, arguments = pickle.load(sys.stdin.buffer)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not mix with the answer.
     with suppress(ImportError, ValueError, OSError):
         import resource
 
-        # A damaged count of rows can ask for all the machine's memory.
-        limit = 2**31 + 1000 * len(data)
-        resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
+        # A core dump would be a copy of the data, and a damaged count of rows can ask for all the machine's memory.
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    try:
-        answer = "done", globals()[job](data, *arguments)
-    except ImportError as error:
-        answer = "absent", str(error)
-    except BaseException as error:  # A panic in Rust is no Exception.
-        answer = "failed", str(error) or type(error).__name__
+        resource.setrlimit(resource.RLIMIT_DATA, (2**31 + 1000 * len(data),) * 2)
     with answers:
-        pickle.dump(answer, answers)
-
-
-if __name__ == "__main__":
-    main()
+        pickle.dump(globals()[job](data, *arguments), answers)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxfecund.errors import DataError
-from jaxfecund.io.inputs import recorded_inputs
+from jaxfecund.io import recorded_inputs
 
 Destination = str | os.PathLike[str]
 _PLAIN = re.compile(r"[\w.]+")  # text that needs no quotes, whatever separator its reader expects

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.codebook import UNKNOWN, Meaning
-from jaxfecund.errors import DataError, some
-from jaxfecund.io.names import find
+from jaxfecund.errors import DataError, listed_names, some
+from jaxfecund.io.cells import rounded_identifiers
+from jaxfecund.io.names import find, is_among
 from jaxfecund.notes import Note, verbatim
 from jaxfecund.study.cells import Column, unpack
 from jaxfecund.study.frames import converted
@@ -28,6 +29,8 @@ def as_frame(df: Any, columns: Iterable[Any] = (), *, identifiers: Iterable[Any]
     stay text, unless integers lose nothing.
     """
     if isinstance(df, pd.DataFrame):
+        for name in identifiers:
+            _refuse_merged(df, name)
         return df
     if isinstance(df, str | os.PathLike):
         from jaxfecund.io import read_for
@@ -40,6 +43,26 @@ def as_frame(df: Any, columns: Iterable[Any] = (), *, identifiers: Iterable[Any]
             f"the data, of type {type(df).__name__}, cannot be made into a table ({error}). "
             "Give a data frame, a dict of equally long columns, or the path of a file."
         ) from None
+
+
+def _refuse_merged(frame: pd.DataFrame, name: Any) -> None:
+    """Refuse as identifiers a column in which `jf.read`, taking it for numbers, made one value of 1.1 and 1.10."""
+    merged, rounded = frame.attrs.get("merged_spellings", {}), frame.attrs.get("rounded_numbers", {})
+    if not (merged or rounded) or not isinstance(name, str) or not is_among(frame.columns, name):
+        return
+    name = find(frame, name)
+    if name in rounded:
+        raise rounded_identifiers(name, rounded[name])
+    for source, (number, *spellings) in merged.items():
+        cells = frame[name]
+        # The column may have been copied, renamed or made text since. A whole number is too common to show that.
+        has_number = (source == name or number % 1) and cells.isin([number, str(number)]).any()
+        is_merged = has_number and not cells.isin(set(spellings) - {str(number)}).any()
+        if is_merged or (source == name and cells.dtype.kind == "f"):
+            raise DataError(
+                f"column {source!r} was read as numbers, which made one identifier of {listed_names(spellings)}. "
+                f"Give the file's path in place of the frame, or give jf.read identifiers={source!r}."
+            )
 
 
 def file_notes(frame: pd.DataFrame) -> tuple[Note, ...]:
@@ -102,6 +125,8 @@ class Sheet:
     def column(self, name: Any) -> Column:
         name = self.find(name)
         column = unpack(self.array(name), name, self.locate)
+        if column.kind == "text" and name in self.frame.attrs.get("unreadable", ()):
+            raise DataError(self.frame.attrs["unreadable"][name])  # It waited until the column was used.
         if name in self._value_labels:
             counts = self.frame.attrs.get("value_counts", {}).get(name)
             return replace(column, labels=current_labels(column, self._value_labels[name], counts))

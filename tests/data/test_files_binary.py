@@ -1,9 +1,13 @@
 import gzip
+import os
 import sys
+import tempfile
+import tomllib
 import warnings
 import zipfile
 from contextlib import suppress
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -122,8 +126,8 @@ def test_value_labels_keep_the_codes(tmp_path):
     labels = {"event": {0: "no", 1: "yes"}, "school": {1: "low", 2: "mid", 3: "high"}, "age": {99: "Refused"}}
     path = tmp_path / "study.sav"
     pyreadstat.write_sav(frame, str(path), variable_value_labels=labels, missing_ranges={"school": [9]})
-    with pytest.warns(FitWarning, match="na='age=99'"):
-        found = read(path)
+    found = read(path)
+    assert found.attrs["value_counts"] == {"event": {0: 2, 1: 2}, "school": {1: 1, 2: 1, 3: 1}, "age": {99: 1}}
     assert found.attrs["value_labels"] == labels
     assert found["event"].dtype == found["age"].dtype == np.int64
     assert found["school"].cat.categories.tolist() == [1, 2, 3]
@@ -170,13 +174,6 @@ def test_a_compressed_file_of_any_format(tmp_path):
     assert_frame_equal(read(tmp_path / "study.dta.gz"), DIARY)
 
 
-def test_parquet_without_pyarrow(tmp_path, monkeypatch):
-    path = saved(SMOKING, tmp_path, "parquet")
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(DataError, match=r"jaxfecund\[parquet\]"):
-        read(path)
-
-
 @pytest.mark.parametrize("extension", ["xlsx", "dta", "sav", "xpt", "parquet"])
 def test_a_file_cut_short_is_refused(tmp_path, extension):
     path = saved(SMOKING, tmp_path, extension)
@@ -208,6 +205,24 @@ def test_a_crash_in_a_reader_is_an_error(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
     with pytest.raises(DataError, match="crashed"):
         read(saved(SMOKING, tmp_path, "dta"))
+
+
+@pytest.mark.parametrize("extension", ["xlsx", "dta", "sav", "xpt"])
+def test_no_copy_of_the_data_is_written(tmp_path, monkeypatch, extension):
+    path, folder = saved(SMOKING, tmp_path, extension), tmp_path / "temporary"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("TMPDIR", str(folder))
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    os.utime(folder, (0, 0))
+    read(path)
+    assert folder.stat().st_mtime == 0  # which making a file would change, even if it were then deleted
+
+
+def test_pyreadstat_is_new_enough_to_leave_out_the_rows_that_sas_deleted():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))["project"]
+    (floor,) = (it.removeprefix("pyreadstat>=") for it in project["dependencies"] if it.startswith("pyreadstat"))
+    assert tuple(map(int, floor.split("."))) >= (1, 3, 6)
 
 
 def frame_or_data_error(path, data):

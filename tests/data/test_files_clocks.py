@@ -60,7 +60,7 @@ def test_a_column_is_typed_by_the_family_of_its_format(tmp_path, kind):
 def test_a_number_that_is_no_date_is_missing_and_stops_nothing(tmp_path, stray):
     frame, path = pd.DataFrame({"age": [30, 31], "lmp": [float(FROM_1960), stray]}), tmp_path / "study.dta"
     pyreadstat.write_dta(frame, str(path), variable_format={"lmp": "%td"})
-    with pytest.warns(FitWarning, match=r"'lmp' has .* no date or time, so it is missing in 1 row \(2\)"):
+    with pytest.warns(FitWarning, match=r"'lmp' is outside the years 1 to 9999 in 1 row \(2\)"):
         assert read(path).to_dict("list") == {"age": [30, 31], "lmp": [DAY, pd.NaT]}
     assert read(path, na=f"lmp={stray}")["lmp"].tolist() == [DAY, pd.NaT]
 
@@ -75,7 +75,7 @@ def test_times_in_parquet(tmp_path):
         "stray": pa.array([19727, 99_999_999], pa.int32()).cast(pa.date32()),
     }
     pq.write_table(pa.table(table), tmp_path / "study.parquet")
-    with pytest.warns(FitWarning, match="'stray' has 99999999"):
+    with pytest.warns(FitWarning, match="'stray' is outside the years"):
         found = read(tmp_path / "study.parquet")
     assert found.iloc[0].tolist() == [DAY, NOON, NOON, HOURS_30, NOON - DAY, DAY]
     assert found.iloc[1].isna().all()

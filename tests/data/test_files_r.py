@@ -64,8 +64,7 @@ def test_every_kind_of_column():
 
 
 def test_value_labels_and_missing_values_are_as_in_an_spss_file():
-    with pytest.warns(jf.FitWarning, match="na='age=99'"):
-        frame = jf.read(FILES / "labelled.rds")
+    frame = jf.read(FILES / "labelled.rds")
     assert frame.attrs["value_labels"] == {
         "event": {0: "no", 1: "yes"},
         "school": {1: "low", 2: "mid", 3: "high"},

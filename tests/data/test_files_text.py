@@ -65,6 +65,7 @@ FORMS = {
     "full-width digits": lambda frame: (
         csv(frame).replace("-1", "－１").replace("37.1", "３７．１").replace(",3", ",３")
     ),
+    "mixed line ends": lambda frame: csv(frame).replace("\n", "\r\n", 1).replace("\nA", "\rA"),
     "no last line end": lambda frame: csv(frame).rstrip(),
     "sep line": lambda frame: "sep=;\n" + csv(frame, sep=";"),
     "title": lambda frame: "Smoking, and time to pregnancy\n\n" + csv(frame),
@@ -140,11 +141,6 @@ def test_cells(load, cells, expected):
     assert load("X\tn\n" + "".join(f"{cell}\t1\n" for cell in cells))["X"].tolist() == (expected or cells)
 
 
-def test_dotted_ids_are_not_merged(load):
-    frame = load("couple_id,bbt\n1.1,36.5\n1.10,36.50\n")
-    assert frame.to_dict("list") == {"couple_id": ["1.1", "1.10"], "bbt": [36.5, 36.5]}
-
-
 @pytest.mark.parametrize(
     ("contents", "point", "comma"),
     [('a,b\n1,"1,234"\n', 1234, 1.234), ("a;b\n1;1.234\n", 1.234, 1234), ("a\tb\n1\t1.234\n2\t980\n", 1.234, 1234)],
@@ -190,6 +186,15 @@ def test_an_empty_line_in_a_single_column_is_a_missing_value(load):
     assert load("time to pregnancy\n1\n\n3\n\n")["time to pregnancy"].isna().tolist() == [False, True, False]
 
 
+def test_a_comment_of_several_lines_is_one_cell(load):
+    comment = 'tired\nill, cold, "fever"'
+    assert load('id,day,comment\n1,3,"{}"\n2,4,\n'.format(comment.replace('"', '""')))["comment"][0] == comment
+
+
+def test_a_group_called_total_is_no_footer(load):
+    assert len(load("arm,cycle\n" + "Partial,1\n" * 60 + "Total,1\n" * 30)) == 90
+
+
 def test_row_names_that_say_something_are_kept(load):
     assert load('"","a"\n"2",1\n"7",1\n')["row_name"].tolist() == [2, 7]
 
@@ -201,13 +206,10 @@ def test_row_names_that_say_something_are_kept(load):
         ("a,b\n1,2\n3,4\n\nFrom the 1986 paper\n", "total or note", (2, 2)),
         ("a,b\n1,2\na,b\n3,4\n", "repeat of the header", (2, 2)),
         ("a,,c\n1,2,3\n", "column_2", (1, 3)),
-        ("a\tb\n1\t5\t6\n2\t7\t8\n", "row names", (2, 2)),
-        ('a,b\n1,"\n2,x\n3,"\n4,y\n', "stray quotation marks", (2, 2)),
-        ("a,b\n1.23457E+11,1\n", "last digits", (1, 2)),
         ("a,b\n2024-02-31,1\n", "not a date", (1, 2)),
         ("a,b\n13/01/2024,1\n01/13/2024,1\n", "another order", (2, 2)),
         ("a,b\n2024-05-01,1\n13/01/2024,1\n", "swaps them", (2, 2)),
-        ("a,b\nМосква,1\n".encode("cp1251"), "encoding='cp1251'", (1, 2)),
+        ("a;b;c\n1,5;2,5;1.5\n", "another decimal mark", (1, 3)),
     ],
 )
 def test_cautions(load, contents, caution, shape):
@@ -219,7 +221,7 @@ def test_cautions(load, contents, caution, shape):
     ("contents", "arguments", "message"),
     [
         ("", {}, "empty"),
-        (" \n\u200b\n", {}, "no table"),
+        (" \n\n", {}, "no table"),
         ("a,b\n", {}, "no rows"),
         ("a,b, a\n1,2,3\n", {}, "2 columns are called 'a'"),
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n", {}, "line 3 has 2"),
@@ -235,7 +237,14 @@ def test_cautions(load, contents, caution, shape):
         (gzip.compress(b"", mtime=0), {}, "empty"),
         (b"\x28\xb5\x2f\xfd", {}, "Zstandard"),
         ("<html><table>", {}, "HTML"),
-        ("a,b\nü,1\n".encode() + "ü,2\n".encode("cp1252"), {}, "line 3 is not utf-8"),
+        ("a,b\nü,1\n".encode() + "ü,2\n".encode("cp1252"), {}, "line 3 is not text in utf-8"),
+        ("a,b\nМосква,1\n".encode("cp1251"), {}, "name its encoding"),
+        ("a\tb\n1\t5\t6\n2\t7\t8\n", {}, "row names"),
+        ('a,b\n1,"\n2,x\n3,"\n4,y\n', {}, "line 2 has an unmatched quotation mark"),
+        ('a,b,c\r\nA,",1\r\nB,",2\r\nC,y,3\r\n', {}, "line 2 has an unmatched quotation mark"),
+        ("id,ttp\nA,1\nB,2\nC,1\nD,4\nE,2\nI alt,10\n", {}, "line 7 holds the totals"),
+        ("id,ttp\nA,3\nB,4\na,Counted from 1,or 0\n", {}, "line 4 has 3"),
+        ("a,b\n1,2\n", {"skip": -1}, "number of rows"),
         ("a,b\n1,2\n".encode("utf-16")[:-1], {}, "cut short"),
         ("a,b\n1,2\n", {"header": 0}, "line 1"),
         ("a,b\n1,2\n", {"header": 9}, "past the end"),
@@ -257,7 +266,6 @@ FOOTNOTES = [
     "Source:,Weinberg and Gladen,1986",
     "Notes,ttp is in cycles,age is in years",
     "*,self-reported,\n†,at entry,",
-    "a,Counted from the first cycle,",
     "Abbreviations:,TTP,time to pregnancy\n,BMI,body mass index",
     ",,\nExported by,the data centre,",
     ",,\n1,Counted from the first cycle,\n2,As given at entry,",

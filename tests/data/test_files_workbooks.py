@@ -132,9 +132,8 @@ def test_a_footnote_over_several_cells(tmp_path):
 
 @pytest.mark.parametrize("folder", ["", "book/"])
 def test_the_parts_of_an_xlsx_file_may_lie_anywhere(tmp_path, folder):
-    path = workbook(tmp_path / "study.xlsx", {"data": [["a", "b"], [1, "=A2"], [2, 5]]})
-    with pytest.warns(jf.FitWarning, match=r"\(B2\)"):
-        assert jf.read(rewritten(path, lambda text: text.replace("xl/", folder)))["a"].tolist() == [1, 2]
+    path = workbook(tmp_path / "study.xlsx", {"data": [["a", "b"], [1, 4], [2, 5]]})
+    assert jf.read(rewritten(path, lambda text: text.replace("xl/", folder)))["a"].tolist() == [1, 2]
 
 
 def test_another_zip_file_is_refused(tmp_path):
@@ -148,11 +147,18 @@ FORMULAS = {"Read me": [["=1"]], "data": [["age", "older"], [30, "=A2>35"], [40,
 NO_VALUE = r"<v ?/>|<v></v>"
 
 
-@pytest.mark.parametrize("stored", ["", "<v/>", "<v>0</v>"])  # XlsxWriter, which pandas uses, stores the 0
+@pytest.mark.parametrize("stored", ["", "<v/>"])
 def test_a_formula_that_was_never_calculated_is_missing_with_a_warning(tmp_path, stored):
     path = rewritten(workbook(tmp_path / "study.xlsx", FORMULAS), lambda text: re.sub(NO_VALUE, stored, text))
-    with pytest.warns(jf.FitWarning, match=r"formulas in 2 cells \(B2, B4\) have no stored value"):
+    with pytest.warns(jf.FitWarning, match="formulas that have no stored value"):
         assert jf.read(path, sheet="data")["older"].fillna(-1).tolist() == [-1, 1, -1]
+
+
+def test_formulas_that_a_program_set_to_0_are_refused(tmp_path):
+    # XlsxWriter, which pandas uses, does this.
+    path = rewritten(workbook(tmp_path / "study.xlsx", FORMULAS), lambda text: re.sub(NO_VALUE, "<v>0</v>", text))
+    with pytest.raises(jf.DataError, match="never calculated"):
+        jf.read(path, sheet="data")
 
 
 def test_a_formula_that_was_calculated_has_its_value(tmp_path):
@@ -164,32 +170,19 @@ def test_a_formula_that_was_calculated_has_its_value(tmp_path):
     assert jf.read(path, sheet="data")["older"].fillna(-1).tolist() == [0, 1, -1]
 
 
-def test_merged_cells_and_formulas_in_ods(tmp_path):
-    def number(value, more=""):
-        return f'<table:table-cell office:value-type="float" office:value="{value}" {more}/>'
-
-    def row(*cells, more=""):
-        return f"<table:table-row {more}>{''.join(cells)}</table:table-row>"
-
-    text = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'.format
-    margin, covered = '<table:table-cell table:number-columns-repeated="2"/>', "<table:covered-table-cell/>"
-    rows = [
-        row(margin, more='table:number-rows-repeated="2"'),
-        row(margin, text("couple"), text("cycle"), text("bmi")),
-        row(margin, number(7, 'table:number-rows-spanned="3"'), number(1), number(20, 'table:formula="of:=20"')),
-        row(margin, covered, number(2), '<table:table-cell table:formula="of:=21"/>'),
-        row(margin, covered, number(3), number(22)),
-        row(margin, "<table:table-cell/>", number(1), number(23)),
-    ]
-    other = row(number(1, 'table:number-rows-spanned="9"'))
-    tables = "".join(
-        f'<table:table table:name="{name}">{body}</table:table>' for name, body in [("a", other), ("b", "".join(rows))]
-    )
-    spaces = " ".join(f'xmlns:{x}="urn:oasis:names:tc:opendocument:xmlns:{x}:1.0"' for x in ("office", "table", "text"))
+def test_merged_cells_in_ods_are_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "study.ods", "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
-        archive.writestr("META-INF/manifest.xml", "<manifest/>")
-        archive.writestr("content.xml", f"<office:body {spaces}>{tables}</office:body>")
-    with pytest.warns(jf.FitWarning, match=r"formulas in 1 cell \(E5\)"):
-        frame = jf.read(tmp_path / "study.ods", sheet="b")
-    assert frame.fillna(0).to_dict("list") == {"couple": [7, 7, 7, 0], "cycle": [1, 2, 3, 1], "bmi": [20, 0, 22, 23]}
+        archive.writestr("content.xml", '<table:table-cell office:value="7" table:number-rows-spanned="3"/>')
+    with pytest.raises(jf.DataError, match="merged down a column.*xlsx"):
+        jf.read(tmp_path / "study.ods")
+
+
+def test_a_header_of_two_merged_rows(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["couple", "Outcome", None], [None, "ttp", "pregnant"], ["A", 3, 1], ["B", 4, 0]]:
+        book.active.append(row)
+    book.active.merge_cells("A1:A2")
+    book.active.merge_cells("B1:C1")
+    book.save(tmp_path / "study.xlsx")
+    assert jf.read(tmp_path / "study.xlsx").to_dict("list") == {"couple": ["A", "B"], "ttp": [3, 4], "pregnant": [1, 0]}

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from jaxfecund.errors import DataError, some
 from jaxfecund.inference.estimate import FitData
-from jaxfecund.io.inputs import record_input
+from jaxfecund.io import record_input
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.columns import as_frame

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxfecund.errors import DataError, some
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempt_keys
-from jaxfecund.study.cells import Column, if_any
+from jaxfecund.study.cells import Column, if_any, unpack
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.layouts.cycles import Roles
@@ -124,7 +124,7 @@ class Diary(Sheet):
                 cells = self.column(name).data[records]
                 columns |= {f"{name}[{day}]": cells[:, k] for k, day in enumerate(self.windows[name])}
                 continue
-            source, differing = self._cycles.shared(self._rows.column(name))
+            source, differing = self._cycles.shared(unpack(self._rows.array(name), name, self._rows.locate))
             if differing is None or name in self._fixed or name == self.frame.attrs.get("condition"):
                 columns[name] = self._rows.array(name).take(source[records])
         return pd.DataFrame(columns)

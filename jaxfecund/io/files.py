@@ -1,0 +1,152 @@
+"""`read`: open a file, tell its format from its contents, and hand it to that format's reader."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxfecund.errors import DataError, suggestion
+from jaxfecund.io.r import read_r
+from jaxfecund.io.request import Request
+from jaxfecund.io.sheets import read_text, read_workbook
+from jaxfecund.io.stored import read_parquet, read_statistical
+from jaxfecund.notes import warn
+
+COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
+    rb"\x1f\x8b": gzip.decompress,
+    rb"BZh\d1AY": bz2.decompress,
+    rb"\xfd7zXZ": lzma.decompress,
+}
+# By format: a pattern for its first bytes, its extensions, and its reader. The extension decides only where no pattern
+# matches. It is never .xls, under which many programs export tab-separated text.
+FORMATS = {
+    "Excel or OpenDocument": (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "xlsx|xlsm|xlsb|ods", read_workbook),
+    "Stata": (rb"<stata_dta>", "dta", read_statistical),
+    "SPSS": (rb"\$FL[23]", "sav|zsav", read_statistical),
+    "SPSS portable": (rb"(?s).{40}ASCII SPSS PORT FILE", "por", read_statistical),
+    "SAS": (rb"\0{12}\xc2\xea\x81\x60", "sas7bdat", read_statistical),
+    "SAS transport": (rb"HEADER RECORD\*{7}LIB", "xpt", read_statistical),
+    "Parquet": (rb"PAR1\x15", "parquet", read_parquet),
+    "R": (rb"X\n\0\0\0|RDX[23]\n|RDA[23]\nA", "rds|rda|rdata", read_r),
+}
+REFUSED = {
+    rb"(?s)7z\xbc\xaf|\x28\xb5\x2f\xfd|.{257}ustar[\0 ]": "it is a 7-Zip, Zstandard or tar archive. Unpack it.",
+    rb"\*\*COMPRESSED\*\*": "it was made by PROC CPORT, which only SAS can read. Save it as sas7bdat or CSV.",
+}
+_inputs: set[Path] = set()
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    skip: int = 0,
+    na: str | float | Iterable[str | float] | None = None,
+    dayfirst: bool | None = None,
+    identifiers: str | Iterable[str] = (),
+) -> pd.DataFrame:
+    """Read a table from a text, Excel, OpenDocument, Stata, SAS, SPSS, R or Parquet file, which may be compressed.
+
+    The arguments are needed only where the file is ambiguous, and a message then names the one to give.
+
+    Args:
+        path: the file.
+        sep: the character between the cells of a text file, or "tab" or "space".
+        decimal: the decimal mark, "." or ",". The other one may separate thousands.
+        encoding: of a text, Stata, SAS, SPSS or R file, such as "cp1250".
+        sheet: the name of a sheet, or of a data frame in one of R's files, or its number counted from 1.
+        header: the line or row of the column names, counted from 1.
+        skip: how many rows to pass over beneath the column names, such as a survey's questions.
+        na: codes for a missing value besides the usual ones: `-99` for every column, `"age=99"` for one.
+        dayfirst: whether 01/02/2024 is 1 February.
+        identifiers: columns to keep as they are written, so that 1.1 is not 1.10.
+
+    Returns:
+        A frame indexed from 0. `attrs["source"]` is the path, and `attrs["value_labels"]` maps each labelled
+        column to its codes' labels. `attrs["column_labels"]` has the labels of columns, if the file gives any.
+        Any warnings are kept in `attrs["file_cautions"]`, from which they reach a study and its results.
+
+    Raises:
+        DataError: if the file cannot be read, or could be read in two ways.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read() takes the path of a file, not a {type(path).__name__}.")
+    return _read(Request(os.fsdecode(path), sep, decimal, encoding, sheet, header, skip, na, dayfirst, identifiers))
+
+
+def read_for(columns: Iterable[Any], path: str | os.PathLike[str], **arguments: Any) -> pd.DataFrame:
+    """`read`, for a caller that will use these columns. Entries that are not text, such as None, are ignored.
+
+    The columns pick out the sheet and the header. Any other column that cannot be read stays text, and the error
+    waits in `attrs["unreadable"]` until that column is used.
+    """
+    names = dict.fromkeys(name for name in columns if isinstance(name, str))
+    return _read(Request(os.fsdecode(path), **arguments, columns=list(names)))
+
+
+def _read(request: Request) -> pd.DataFrame:
+    request.format = "compressed"
+    try:
+        data = _contents(Path(os.path.expanduser(request.source)))
+        request.format = _format(data, request.source)
+        reader = FORMATS[request.format][2] if request.format in FORMATS else read_text
+        frame = reader(data, request)
+    except DataError as error:
+        raise DataError(f"cannot read {request.source}: {error}") from None
+    except Exception as error:  # A library may raise anything at a damaged file.
+        remedy = "It may be damaged, cut short, too large or locked with a password: copy or save it again."
+        if request.format == "R":
+            remedy += " If it holds an object that cannot be read, such as a model, save the table with saveRDS()."
+        reason = str(error)[:200] or type(error).__name__
+        raise DataError(f"{request.source} is not a readable {request.format} file ({reason}). {remedy}") from error
+    frame.attrs = {"source": request.source, "value_labels": {}} | request.attrs
+    record_input(request.source)
+    for caution in request.attrs.get("file_cautions", ()):
+        warn(caution)
+    return frame
+
+
+def _contents(path: Path) -> bytes:
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:
+        hint = suggestion(path.name, os.listdir(path.parent)) if path.parent.is_dir() else ""
+        raise DataError(f"there is no such file. {hint if hint.endswith('?') else 'Check the path.'}") from None
+    except (OSError, ValueError) as error:
+        raise DataError(f"{error}. Check the path, and close the file if another program has it.") from None
+    for signature, decompress in COMPRESSIONS.items():
+        if re.match(signature, data):
+            return decompress(data)
+    return data
+
+
+def _format(data: bytes, name: str) -> str:
+    if not data:
+        raise DataError("the file is empty.")
+    for signature, reason in REFUSED.items():
+        if re.match(signature, data):
+            raise DataError(reason)
+    by_contents = [kind for kind, (signature, _, _) in FORMATS.items() if re.match(signature, data)]
+    by_name = [kind for kind, (_, ends, _) in FORMATS.items() if re.search(rf"(?i)\.({ends})(\.(gz|bz2|xz))?$", name)]
+    return [*by_contents, *by_name, "text"][0]
+
+
+def record_input(path: str | os.PathLike[str]) -> None:
+    """Remember a data file, so that no output replaces it. The path is resolved now, as the directory may change."""
+    _inputs.add(Path(os.path.realpath(os.path.expanduser(path))))
+
+
+def recorded_inputs() -> list[Path]:
+    """The data files that this process has read. A deleted one is forgotten, so that its name may be used again."""
+    _inputs.difference_update([path for path in list(_inputs) if not os.path.exists(path)])
+    return list(_inputs)
