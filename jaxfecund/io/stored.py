@@ -210,7 +210,8 @@ def _labelled(name: str, column: pd.Series, labels: dict[Any, str], request: Req
     counts = {_plain(code): count for code, count in column.value_counts().sort_index().to_dict().items()}
     present, labelled = list(counts), {code: count for code, count in counts.items() if code in labels}
     request.record("value_labels", name, labels)
-    request.record("value_counts", name, labelled)
+    # Counted by label, so that a study can tell codes that were swapped from codes whose labels were swapped with them.
+    request.record("value_counts", name, {labels[code]: count for code, count in labelled.items()})
     if column.dtype.kind not in "if" or len(labelled) <= max(len(present) / 2, 1):
         return column
     # With two codes one apart, the slope is the contrast, and the column can serve as an event or an indicator.

@@ -127,7 +127,11 @@ def test_value_labels_keep_the_codes(tmp_path):
     path = tmp_path / "study.sav"
     pyreadstat.write_sav(frame, str(path), variable_value_labels=labels, missing_ranges={"school": [9]})
     found = read(path)
-    assert found.attrs["value_counts"] == {"event": {0: 2, 1: 2}, "school": {1: 1, 2: 1, 3: 1}, "age": {99: 1}}
+    assert found.attrs["value_counts"] == {
+        "event": {"no": 2, "yes": 2},
+        "school": {"low": 1, "mid": 1, "high": 1},
+        "age": {"Refused": 1},
+    }
     assert found.attrs["value_labels"] == labels
     assert found["event"].dtype == found["age"].dtype == np.int64
     assert found["school"].cat.categories.tolist() == [1, 2, 3]

@@ -156,6 +156,37 @@ def test_labels_do_not_outlive_a_recoding():
         assert first_cycle(fitted, frame[SMOKES][:1]) == near(BY_SMOKING[1:])
 
 
+def test_swapped_codes_lose_their_old_labels(tmp_path):
+    frame = DATA.assign(smokes=(DATA.index % 4 == 0) * 1, event=1 - DATA["event"])
+    labels = {"smokes": {0: "Non-smoker", 1: "Smoker"}, "event": {0: "yes", 1: "no"}}
+    frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    with pytest.raises(jf.DataError, match="0 = yes, 1 = no"):
+        study(tmp_path / "a.dta")
+    frame = jf.read(tmp_path / "a.dta").assign(event=lambda it: 1 - it["event"])
+    assert study(frame).n_events == DATA["event"].sum()
+    del frame.attrs["value_labels"]["event"]
+
+    def codings(rows):
+        return [note for note in jf.life_table(study(rows), by="smokes").attrs["notes"] if "is coded" in note]
+
+    swapped = frame.assign(smokes=1 - frame["smokes"])
+    assert codings(swapped) == codings(swapped[:200]) == []
+    # Choosing rows, even so that smokers are the majority, or repeating them, changes the counts innocently.
+    for rows in frame, frame[(frame["smokes"] == 1) | (frame.index < 20)], frame.loc[frame.index.repeat(2)]:
+        assert codings(rows) == ["'smokes' is coded 0 = Non-smoker, 1 = Smoker."]
+    swapped.attrs["value_labels"]["smokes"] = {0: "Smoker", 1: "Non-smoker"}
+    assert codings(swapped) == ["'smokes' is coded 0 = Smoker, 1 = Non-smoker."]
+
+
+def test_the_command_line_refuses_a_labelled_code_until_it_is_declared_missing(tmp_path):
+    frame = DATA.assign(time=DATA["time"].mask(DATA.index < 7, 88))
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels={"time": {88: "Weiß nicht"}})
+    line = ["life-table", str(tmp_path / "a.sav"), "--time", "time", "--event", "event"]
+    assert "--na 'time=88'" in CliRunner().invoke(main, line).output
+    done = CliRunner().invoke(main, [*line, "--na", "time=88", "--missing", "drop"])
+    assert done.exit_code == 0 and "left out 7 couples" in done.output
+
+
 def test_fits_that_code_a_word_differently_are_not_pooled_or_joined(coded, tmp_path):
     swapped = labelled(survey(), smokes={1: "yes", 2: "no"})
     with pytest.warns(jf.FitWarning, match="compares 'no' with 'yes'"):
