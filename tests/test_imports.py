@@ -2,7 +2,10 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
+
+import grimp
 
 import jaxfecund as jf
 
@@ -48,3 +51,10 @@ def test_no_private_attribute_is_read():
 
     attributes = [(path, node) for path, node in NODES if isinstance(node, ast.Attribute)]
     assert not [f"{path}:{node.lineno}: {node.attr}" for path, node in attributes if is_private(node.attr)]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    # The graph is import-linter's. It includes imports that are made inside functions, or only for type checking.
+    graph = grimp.build_graph("jaxfecund", cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert len(list(TopologicalSorter(imports).static_order())) == len(imports)  # or else a CycleError names the circle

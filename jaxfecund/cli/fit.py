@@ -220,7 +220,7 @@ def _only_covariates(table: Any, newdata: Any, model: Any) -> Any:
     """Less the columns of `newdata` that the model does not read, which may be identifiers that no report may hold."""
     import pandas as pd
 
-    from jaxfecund.io.names import is_among
+    from jaxfecund.io import is_among
     from jaxfecund.tables import Record
 
     if newdata is None or not isinstance(table, pd.DataFrame):

@@ -62,7 +62,7 @@ def check_questions(options: dict[str, Any]) -> None:
 
 def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str, Any]]:
     """Every combination of the values. A diary's intercourse is a pattern, such as sex=0/1/0/0/1/0."""
-    from jaxfecund.io.names import find
+    from jaxfecund.io import find
 
     columns = settings(flag, texts)
     for name in columns:

@@ -69,7 +69,7 @@ def scan(file: str, **options: Any) -> Results:
 
 def _share_codes(file: str, options: dict[str, Any]) -> tuple[list[str], list[str]]:
     """The --na codes for the study's file, and those for --exposures. One such as age=99 goes where that column is."""
-    from jaxfecund.io.names import is_among
+    from jaxfecund.io import is_among
 
     codes, path = options["na"], options["exposures"]
     general = [code for code in codes if "=" not in code]
@@ -99,7 +99,7 @@ def _numbers(codes: list[str]) -> list[float]:
 
 def _table(file: str, options: dict[str, Any], codes: list[str]) -> tuple[Any, list[Any]]:
     """The table that has the exposures, and the columns to test. With --match, its index names the study's column."""
-    from jaxfecund.io.names import find
+    from jaxfecund.io import find
 
     path = options["exposures"]
     ours, _, theirs = (part.strip() for part in (options["match"] or "").partition("="))
@@ -124,7 +124,7 @@ def _chosen(frame: Any, patterns: list[str] | None) -> list[Any]:
 def _matched(fit: Any, frame: Any, columns: list[Any], match: str | None) -> Any:
     """The columns that are not tested may still identify the couples."""
     from jaxfecund.inference.scanning.exposures import matched
-    from jaxfecund.io.names import find
+    from jaxfecund.io import find
 
     fit_data = fit._data("A scan")
     if match:

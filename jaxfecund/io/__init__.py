@@ -1,5 +1,7 @@
 """Reading a table from a file, however it was saved."""
 
+from jaxfecund.io.cells import rounded_identifiers
 from jaxfecund.io.files import read, read_for, record_input, recorded_inputs
+from jaxfecund.io.names import find, fold, is_among
 
-__all__ = ["read", "read_for", "record_input", "recorded_inputs"]
+__all__ = ["find", "fold", "is_among", "read", "read_for", "record_input", "recorded_inputs", "rounded_identifiers"]

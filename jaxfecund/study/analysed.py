@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError, choice
-from jaxfecund.io.names import is_among
+from jaxfecund.io import is_among
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import cycles_by_row, offenders, require_cycles
 from jaxfecund.study.cohort import Cohort

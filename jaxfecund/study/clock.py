@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.formulas import parse
-from jaxfecund.io.names import is_among
+from jaxfecund.io import is_among
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.study import Study

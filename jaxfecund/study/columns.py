@@ -12,8 +12,7 @@ import pandas as pd
 
 from jaxfecund.codebook import UNKNOWN, Meaning
 from jaxfecund.errors import DataError, listed_names, some
-from jaxfecund.io.cells import rounded_identifiers
-from jaxfecund.io.names import find, is_among
+from jaxfecund.io import find, is_among, rounded_identifiers
 from jaxfecund.notes import Note, verbatim
 from jaxfecund.study.cells import Column, unpack
 from jaxfecund.study.frames import converted

@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import DataError, listed_names, some
-from jaxfecund.io.names import fold
+from jaxfecund.io import fold
 from jaxfecund.spelling import Spelling
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.groups import Groups, identify

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxfecund.codebook import Meaning
-from jaxfecund.io.names import fold
+from jaxfecund.io import fold
 from jaxfecund.study.study import Study
 
 

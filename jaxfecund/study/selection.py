@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.codebook import Meaning, coding_notes
-from jaxfecund.io.names import is_among
+from jaxfecund.io import is_among
 from jaxfecund.notes import Note, held_back, warn
 from jaxfecund.study.attempts import with_couples_as_units
 from jaxfecund.study.cells import Column

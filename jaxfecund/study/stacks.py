@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import gcd
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,6 @@ from jaxfecund.study.groups import Groups
 from jaxfecund.study.meanings import flags
 from jaxfecund.study.options import Options
 from jaxfecund.study.slips import vouch_for, vouched
-
-if TYPE_CHECKING:
-    from jaxfecund.study.study import Study
 
 Result = TypeVar("Result")
 
@@ -46,15 +43,6 @@ class Stack:
     numbers: tuple[Level, ...]
     sheets: tuple[Sheet, ...]
     notes: tuple[Note, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Siblings:
-    """The studies of one stack. A model learns its knots, centres and levels from them all, and so only once."""
-
-    stack: Stack
-    studies: tuple[Study, ...]
-    learnt: list[tuple[Any, Any]] = field(default_factory=list)  # the latest models, and their structures
 
 
 def refuse_unnamed_stack(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -43,6 +43,15 @@ def _frame(df: Any, options: Options, columns: Mapping[str, Any]) -> pd.DataFram
 
 def _noting(cohort: Cohort, notes: Sequence[Note]) -> Cohort:
     return replace(cohort, notes=tuple(dict.fromkeys([*cohort.notes, *notes]))) if notes else cohort
+
+
+@dataclass(frozen=True, eq=False)
+class Siblings:
+    """The studies of one stack. A model learns its knots, centres and levels from them all, and so only once."""
+
+    stack: stacks.Stack
+    studies: tuple[Study, ...]
+    learnt: list[tuple[Any, Any]] = field(default_factory=list)  # the latest models, and their structures
 
 
 class Study:
@@ -94,7 +103,7 @@ class Study:
     # A stack of imputations has none of the above, so nothing can read it as one study.
     _stack: stacks.Stack | None = None
     _imputations: tuple[Study, ...] = ()
-    _siblings: stacks.Siblings | None = None  # in each of those, what they all share
+    _siblings: Siblings | None = None  # in each of those, what they all share
 
     _unweighted: Study | None = None  # if `censoring_weights` made this study: the user's own, with its identifiers
 
@@ -396,7 +405,7 @@ class Study:
     @classmethod
     def _stacked(cls, stack: stacks.Stack, studies: Sequence[Study]) -> Study:
         """The stack of these studies, one for each of its imputations."""
-        whole, siblings = object.__new__(cls), stacks.Siblings(stack, tuple(studies))
+        whole, siblings = object.__new__(cls), Siblings(stack, tuple(studies))
         whole._stack, whole._imputations = stack, tuple(studies)
         for study in studies:
             study._siblings = siblings

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError, some
 from jaxfecund.formulas import Condition, Factor
-from jaxfecund.io.names import is_among
+from jaxfecund.io import is_among
 from jaxfecund.spelling import keyword
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.meanings import flags, variable

@@ -14,7 +14,7 @@ from jaxfecund.analyses.paper.samples import held, stratum_of, tallies
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor, Term, parse, variables
-from jaxfecund.io.names import fold
+from jaxfecund.io import fold
 from jaxfecund.models.base import Model, learn_terms, varies
 from jaxfecund.notes import held_back
 from jaxfecund.spelling import keyword

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxfecund.codebook import UNKNOWN, Level, Meaning, listed, matched, plain, warn_of_doubt
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor, parse
-from jaxfecund.io.names import is_among
+from jaxfecund.io import is_among
 from jaxfecund.models.base import varies
 from jaxfecund.notes import caution, warn
 from jaxfecund.quantiles import counted_quantiles

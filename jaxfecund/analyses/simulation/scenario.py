@@ -17,7 +17,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.given import carried, given_estimate, numbers_by_name
 from jaxfecund.inference.progress import check_count
 from jaxfecund.inference.resampling.sampling import Outcomes, Sampler, generator, require_room, sampler_of
-from jaxfecund.io.names import find, is_among
+from jaxfecund.io import find, is_among
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.clock import settles
 from jaxfecund.models.naming import numbered

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxfecund.analyses.simulation.scenario import Scenario
 from jaxfecund.errors import DataError
 from jaxfecund.inference.progress import check_seed
-from jaxfecund.io.names import find
+from jaxfecund.io import find
 from jaxfecund.models.base import Model
 from jaxfecund.models.spells import expand
 from jaxfecund.notes import caution, warn

@@ -15,7 +15,7 @@ from jaxfecund.analyses.weighting.staying import Failures, in_cycle_alone
 from jaxfecund.codebook import positions
 from jaxfecund.errors import DataError, ModelError, counted, suggestion
 from jaxfecund.formulas import variables
-from jaxfecund.io.names import is_among
+from jaxfecund.io import is_among
 from jaxfecund.notes import Note, held_back, information, recorded, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study import stacks

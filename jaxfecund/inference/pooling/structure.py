@@ -14,7 +14,8 @@ from jaxfecund.errors import DataError
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.histories import stacked
-from jaxfecund.study.stacks import Siblings, for_each
+from jaxfecund.study.stacks import for_each
+from jaxfecund.study.study import Siblings
 
 _MODELS_KEPT = 32
 

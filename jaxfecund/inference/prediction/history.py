@@ -20,7 +20,7 @@ from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.inference.prediction.predictions import Predictions, Question, incidence_kinds, next_cycles
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.uncertainties import At, Uncertainty, Values
-from jaxfecund.io.names import fold
+from jaxfecund.io import fold
 from jaxfecund.models.base import Structure
 from jaxfecund.notes import Private, caution, information_among, warn
 from jaxfecund.spelling import call, keyword

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, some
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.io.names import find
+from jaxfecund.io import find
 from jaxfecund.models.intercourse import refuse_other_codes
 from jaxfecund.notes import caution, warn
 from jaxfecund.precision import as_typed

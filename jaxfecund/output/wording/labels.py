@@ -12,7 +12,7 @@ import numpy as np
 from jaxfecund.codebook import Meaning, warn_of_doubt
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.io.names import fold
+from jaxfecund.io import fold
 from jaxfecund.tables import Record
 
 _ABBREVIATIONS = frozenset(["aic", "amh", "bic", "bmi", "fsh", "icsi", "iui", "ivf", "lh", "pcos", "sd", "se"])
