@@ -22,7 +22,7 @@ from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.notes import caution, warn
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.fingerprint import fingerprint
-from jaxfecund.study.joining import in_study_order
+from jaxfecund.study.joining import in_study_order, places_in
 from jaxfecund.study.study import Study
 
 
@@ -96,7 +96,7 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
     """
     fit_data = prepare(model, study, None, Workers.of())
     cohort, prepared, names = fit_data.cohort, fit_data.prepared, fit_data.names
-    maximum, places = whole_argmax(prepared), np.unique(cohort.places)
+    maximum, places = whole_argmax(prepared), places_in(cohort)
 
     @jax.jit
     def estimates(weights: Any) -> dict[str, jax.Array]:

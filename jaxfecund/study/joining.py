@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ import pandas as pd
 from jaxfecund.errors import DataError, listed_names, some
 from jaxfecund.io import fold
 from jaxfecund.spelling import Spelling
+from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.study import Study
@@ -107,6 +108,11 @@ def _couples(study: Study) -> Groups:
     return identify(rows.column(declared[0])) if declared else Groups(np.arange(len(rows)))
 
 
+def places_in(cohort: Cohort) -> np.ndarray:
+    """The places among the study's couples of those who are in the cohort, each once and in order."""
+    return np.flatnonzero(np.bincount(cohort.places))
+
+
 def in_study_order(study: Study, places: np.ndarray, weights: Any) -> Any:
     """Weights with a column for each couple, put in the couples' order if they are a frame or a series.
 
@@ -152,7 +158,10 @@ class Joiner:
         """None if the table has neither identifiers nor the right length, which the caller explains."""
         if not len(self.table):
             return None
-        return self._by_name() or self._by_value() or self._by_row_number()
+        join = self._by_name() or self._by_value() or self._by_row_number()
+        if join is not None and not join.keys and not self._few:
+            self._refuse_reordered(join)
+        return join
 
     # The two tables' possible identifiers.
 
@@ -293,7 +302,7 @@ class Joiner:
         """Whether an integer index with no name could hold these identifiers of the study's."""
         if not (ours.declared or (not self._few and ours.is_distinct)):
             return False
-        if theirs.counts_rows and (self.in_order is None or not ours.declared):
+        if theirs.counts_rows and (self.in_order is None or (theirs.values[0] == 0 and not ours.declared)):
             return False
         found = (self._rows(ours, theirs) >= 0).mean()
         sorted_alike = ours.values.is_monotonic_increasing and theirs.values.is_monotonic_increasing
@@ -317,12 +326,19 @@ class Joiner:
             "one frame, take its rows with .loc[the study's frame.index]. To go by position, give plain arrays."
         )
 
+    @cached_property
+    def _shared_columns(self) -> list[Any]:
+        """Those of the table's first columns that the study has too, by which a match can be checked."""
+        numberings = [key.name for key in self._theirs if not key.in_index and key.is_numbering]
+        ours, theirs = self._frame.columns, self.table.columns
+        if not (ours.is_unique and theirs.is_unique):
+            return []
+        return [name for name in theirs[:_EDGE] if name in ours and name not in numberings]
+
     def _is_confirmed(self, join: Join) -> bool:
-        ours, theirs = self._frame, self.table
-        keys = [key.name for key in self._theirs if not key.in_index and key.is_numbering]
-        shared = [name for name in theirs.columns[:_EDGE] if name in ours.columns and name not in keys]
-        own = ours[shared].iloc[self._couples.first[self.places]]
-        return bool(shared and _equal_rows(own, theirs[shared].iloc[join.rows]).all())
+        shared = self._shared_columns
+        ours = self._frame[shared].iloc[self._couples.first[self.places]]
+        return bool(shared and _equal_rows(ours, self.table[shared].iloc[join.rows]).all())
 
     # Refusals.
 
@@ -349,6 +365,21 @@ class Joiner:
                     f"matched by {by}. Keep one row for each couple."
                 )
         return Join(rows, by, (theirs,))
+
+    def _refuse_reordered(self, join: Join) -> None:
+        """With no identifiers, a column that both tables have can still show that their rows differ in order."""
+        for name in self._shared_columns:
+            ours = self._frame[name].to_numpy()[self._couples.first[self.places]]
+            theirs = self.table[name].to_numpy()[join.rows]
+            if name in self.used or ours.dtype.kind not in "biuf" or theirs.dtype.kind not in "biuf":
+                continue
+            equal = partial(np.array_equal, equal_nan=True)
+            if not equal(ours, theirs) and equal(np.sort(ours), np.sort(theirs)):
+                raise DataError(
+                    f"{self.argument} has the values of the study's column {name!r}, but in another order, so its rows "
+                    f"cannot be matched by {join.by}. Give both tables a column of identifiers. If the values are "
+                    "shuffled on purpose, give a plain array."
+                )
 
     def _refuse_strangers(self, identifiers: list[_Key], candidates: list[_Key]) -> None:
         """Both tables have identifiers, and they share none."""

@@ -121,6 +121,8 @@ def test_row_numbers_serve_where_they_are_not_in_doubt():
     for study, table in ((ordered, apart), (data, shuffled(apart))):
         with pytest.raises(jf.DataError, match=r"could be matched .* by position or by the row numbers"):
             effects(fitted(study), table)
+    with pytest.raises(jf.DataError, match="column 'a', but in another order"):
+        effects(fitted(ordered.reset_index(drop=True)), exposures)
     with pytest.raises(jf.DataError, match="has the shape"):
         effects(fitted(some.reset_index(drop=True)), apart)
 

@@ -14,7 +14,7 @@ from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.progress import in_batches, require_same
 from jaxfecund.memory import machine_memory
-from jaxfecund.study.joining import in_study_order
+from jaxfecund.study.joining import in_study_order, places_in
 from jaxfecund.study.survey import Resampler
 
 _COUNTS = 2**22  # in hand at once, before identical couples are collapsed
@@ -94,7 +94,7 @@ def redrawn(estimate: Estimate, fit_data: FitData, seed: int) -> Callable[[int],
 def reweighted(fit_data: FitData, weights: Any) -> tuple[Callable[[int], np.ndarray], int]:
     """Counts multiplied by the user's weights, and how many replicates those are."""
     cohort, columns = fit_data.cohort, fit_data.study._size
-    weights = in_study_order(fit_data.study, np.unique(cohort.places), weights)
+    weights = in_study_order(fit_data.study, places_in(cohort), weights)
     try:
         weights = np.atleast_2d(np.asarray(weights))
         weights = weights if weights.dtype.kind in "biuf" else weights.astype(float)

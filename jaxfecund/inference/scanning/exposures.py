@@ -17,7 +17,7 @@ from jaxfecund.io import record_input
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.columns import as_frame
-from jaxfecund.study.joining import Join, Joiner, identifier_names, is_labelled
+from jaxfecund.study.joining import Join, Joiner, identifier_names, is_labelled, places_in
 
 CELLS = 2**16  # in a tile, so that it and its square stay in a core's cache
 _GLANCE = 16  # rows that are enough to tell most measurements from genotypes
@@ -194,14 +194,14 @@ def _read(given: Any, fit_data: FitData) -> Exposures:
         return matched(frame, fit_data, labelled=is_labelled(given, frame))
     if table.ndim != 2 or table.shape[0] != fit_data.study._size:
         raise _wrong_shape(table, fit_data.study._size)
-    return Exposures(table, _unless_all(np.unique(fit_data.cohort.places), table))
+    return Exposures(table, _unless_all(places_in(fit_data.cohort), table))
 
 
 def matched(
     frame: pd.DataFrame, fit_data: FitData, columns: Sequence[Any] | None = None, labelled: bool = True
 ) -> Exposures:
     """These columns of a frame, by default all, less any that identify the couples."""
-    study, places = fit_data.study, np.unique(fit_data.cohort.places)
+    study, places = fit_data.study, places_in(fit_data.cohort)
     in_order = places if len(frame) == study._size else None
     join = Joiner(study, places, frame, "exposures", in_order, wanted=columns, labelled=labelled).join()
     if join is None:

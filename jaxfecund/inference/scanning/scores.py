@@ -20,7 +20,7 @@ _ACCELERATOR = 2**8  # times as many cells as a CPU takes at once
 
 
 def _products(lines: Any, weights: Any, tile: Any) -> tuple[Any, Any]:
-    return lines @ tile, weights @ (tile * tile)
+    return lines @ tile, weights @ tile**2
 
 
 class ScoreTests:
@@ -28,12 +28,13 @@ class ScoreTests:
 
     def __init__(self, shifts: Shifts, fit_data: FitData, robust: bool) -> None:
         cohort = fit_data.cohort
-        self.rows, self.place = np.unique(cohort.places, return_inverse=True)  # `place` is by couple, among the rows
+        in_fit = np.bincount(cohort.places) > 0
+        self.place = (np.cumsum(in_fit) - 1)[cohort.places]  # for each couple or attempt, its row of the exposures
         self.shifts, self.units = shifts, Units(cohort) if robust else None
         self.influence = fit_data.influence if robust else None
 
         def by_row(values: np.ndarray) -> np.ndarray:
-            return np.bincount(self.place, cohort.couples.counts * values, len(self.rows))
+            return np.bincount(self.place, cohort.couples.counts * values)
 
         curvature = by_row(shifts.curvature)
         lines = np.array([by_row(values) for values in (shifts.score, *shifts.cross.T)])
