@@ -74,6 +74,16 @@ def if_any(mask: np.ndarray) -> np.ndarray | None:
     return mask if mask.any() else None
 
 
+def frequencies(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct numbers in rising order, without NaN, and how often each comes."""
+    if len(values) and values.min() >= 0 and values.max() < 2**16:
+        whole = values.astype(np.intp, copy=False)
+        if whole is values or (whole == values).all():  # Codes and cycles can be counted without sorting them.
+            counts = np.bincount(whole)
+            return np.flatnonzero(counts), counts[counts > 0]
+    return np.unique(values[values == values], return_counts=True)
+
+
 def unpack(array: Any, name: Any, locate: Callable[[np.ndarray], str]) -> Column:
     """A NumPy or pandas array as a Column. NumPy's numbers are not copied."""
     dtype = array.dtype

@@ -26,7 +26,7 @@ from jaxfecund.errors import DataError
 from jaxfecund.notes import Private, caution, warn
 from jaxfecund.precision import as_typed, without_round_off
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column
+from jaxfecund.study.cells import Column, frequencies
 from jaxfecund.study.cohort import MAX_CYCLES
 from jaxfecund.study.suspect_values import check_labelled_codes, labelled_code_error, warn_of_spellings
 
@@ -149,18 +149,17 @@ def current_labels(column: Column, labels: Any, counts_when_read: Any = None) ->
         return {}
     codes = plain(np.array(list(labels), object))
     labels = {code: str(label) for code, label in zip(codes, labels.values(), strict=True) if code == code}
-    tally = pd.Series(
-        column.shown(slice(None) if column.missing is None else ~column.missing), copy=False
-    ).value_counts()
-    has_label = tally.index.isin(list(labels))
-    rows = dict(zip(plain(tally.index[has_label]), tally[has_label], strict=True))
+    distinct, counts = frequencies(column.data if column.missing is None else column.data[~column.missing])
+    values = pd.Index(distinct if column.levels is None else column.levels[distinct])
+    has_label = values.isin(list(labels))
+    rows = dict(zip(plain(values[has_label]), counts[has_label], strict=True))
     # After a recoding such as 1/2 to 0/1, each value that has no label has left a label with no value.
     unlabelled, unused = np.count_nonzero(~has_label), len(labels.keys() - rows.keys())
     renumbered = unlabelled > 0 and (unlabelled <= unused or not rows)
     if not renumbered and not _swapped({labels[code]: count for code, count in rows.items()}, counts_when_read):
         return labels
     # A recoding usually leaves the codes for an unknown value as they were, and they must not become numbers.
-    return {code: labels[code] for code in rows if code in MISSING_CODES or (code == 9 and 8 not in tally.index)}
+    return {code: labels[code] for code in rows if code in MISSING_CODES or (code == 9 and 8 not in values)}
 
 
 def _swapped(counts: Mapping[str, int], counts_when_read: Any) -> bool:

@@ -220,15 +220,17 @@ def warn_of_heaps(cohort: Cohort) -> None:
     everyone = np.bincount(time, counts, _HEAPS[-1] + 4).tolist()
     # A current duration is the completed months plus one. Other times may be, but there 25 is a round number itself.
     for heaps in (_HEAPS, _HEAPS + 1 if cohort.sampling.design == "current_duration" else _HEAPS[1:2] + 1):
-        on, beside = np.zeros((2, len(heaps)))
-        for i, heap in enumerate(heaps.tolist()):
+        on, beside = [], []
+        for heap in heaps.tolist():
             # Late entry and the end of follow-up make steps, not heaps. So count only those who entered before the
             # neighbouring cycles, and compare with the higher side.
             tally = np.bincount(time, counts * (entry <= heap - 3), len(everyone)).tolist() if late else everyone
-            on[i], beside[i] = tally[heap], max(sum(tally[heap - 2 : heap]), sum(tally[heap + 1 : heap + 3]))
+            on.append(tally[heap])
+            beside.append(max(sum(tally[heap - 2 : heap]), sum(tally[heap + 1 : heap + 3])))
         if any(_heaped(sum(on[first:]), sum(beside[first:])) for first in range(3)):
-            clear = (on > _EXCESS * beside / 2) & (on > 0)
-            warn(_heaps_caution(cohort.roles["time"], heaps[clear].tolist(), on[clear].sum(), beside[clear].sum() / 2))
+            found, expected = np.array(on), np.array(beside) / 2
+            clear = (found > _EXCESS * expected) & (found > 0)
+            warn(_heaps_caution(cohort.roles["time"], heaps[clear].tolist(), found[clear].sum(), expected[clear].sum()))
             return
 
 
