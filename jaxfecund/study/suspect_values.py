@@ -15,7 +15,7 @@ from jaxfecund.codebook import MISSING_CODES, listed
 from jaxfecund.errors import DataError
 from jaxfecund.notes import Private, caution, warn
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column
+from jaxfecund.study.cells import Column, frequencies
 
 _MISSING_AS_TEXT = ("NA", "nan", "NaN", "<NA>")
 _ACCENTS = re.compile("[\u0300-\u036f\u200b\ufeff]")
@@ -63,8 +63,8 @@ def check_labelled_codes(column: Column, values: np.ndarray) -> None:
     """
     if not column.labels:
         return
-    tally = pd.Series(values, copy=False).value_counts().sort_index()
-    distinct, rows, labelled = tally.index.to_numpy(), tally.to_numpy(), tally.index.isin(list(column.labels))
+    distinct, rows = frequencies(values)
+    labelled = pd.Index(distinct).isin(list(column.labels))
     if labelled.sum() > len(labelled) / 2 and rows[labelled].sum() > rows[~labelled].sum():
         # Labels on most values describe a scale, whose steps need not be equal. Only the customary codes stand out.
         labelled &= np.isin(distinct, MISSING_CODES)
