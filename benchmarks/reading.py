@@ -38,7 +38,7 @@ def main():
     for job, (source, path) in jobs.items():
         _, _, ours = harness.timed(lambda source=source: study(source), 3)
         _, _, floor = harness.timed(lambda path=path: pd.read_csv(path), 3)
-        rows.append(harness.over(job, ours, floor, 3))
+        rows.append(harness.over(job, ours, floor, 10))
     harness.show(rows)
 
 

@@ -87,11 +87,12 @@ class Cells:
     def __init__(self, column: Any, codes: Set[str]) -> None:
         text = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
         self.codes, self.rows = codes, slice(None)  # `rows` gives each row's place among the spellings.
-        if len(text[:10_000].unique()) < 9_900:
+        if len(text[:10_000].unique()) < 5_000:
             encoded = text.dictionary_encode()
-            text, self.rows = encoded.dictionary, encoded.indices.to_numpy()
+            text, self.rows = encoded.dictionary, encoded.indices.to_numpy().astype(np.intp)
         text = pc.ascii_trim_whitespace(text)
-        if pc.string_is_ascii(text).false_count or pc.starts_with(text, '="').true_count:
+        is_ascii = _is_ascii(text) or _is_ascii(pc.replace_substring(text, STORED_POINT, "."))
+        if not is_ascii or pc.starts_with(text, '="').true_count:
             text = pa.array(map(_tidy, text.to_pylist()), pa.string())
         self.spellings = text
         self.values = _without(text, MISSING | MISSING_AMONG_NUMBERS | codes)  # for reading as numbers or dates
@@ -117,6 +118,10 @@ class Cells:
 
     def example(self, where: np.ndarray) -> str:
         return self.values[int(np.argmax(where))].as_py().replace(STORED_POINT, ".")
+
+
+def _is_ascii(text: Any) -> bool:
+    return text.buffers()[2].to_pybytes().isascii()
 
 
 def _without(text: Any, unwanted: Set[str]) -> Any:
@@ -170,8 +175,8 @@ def _readings(cells: Cells, sep: str | None) -> dict[str, np.ndarray]:
                 return found | {",": found["."]}
             if sep == ",":  # Between commas, 1.234 is always what it seems.
                 break
-        if mark == "." or not cells.has("."):
-            with suppress(pa.ArrowInvalid):  # Most columns have plain numbers, which need no pattern.
+        if sep and (mark == "." or not cells.has(".")):
+            with suppress(pa.ArrowInvalid):  # Most columns of a text file have plain numbers, which need no pattern.
                 found[mark] = _as_floats(cells.values if mark == "." else pc.replace_substring(cells.values, ",", "."))
         if mark not in found and cells.all_match(NUMBER[mark]):
             text = pc.replace_substring_regex(cells.values, f"[{other}{SPACERS}]", "")
@@ -217,14 +222,14 @@ def _are_codes(name: str, cells: Cells, numbers: np.ndarray, request: Request) -
     # Two digits, as in 01, are how cycles and months are often written.
     if pc.match_substring_regex(whole, r"^(0\d\d+|-?\d{16,})$").true_count:
         return True
-    ordered = np.sort(numbers)
-    n_numbers = np.count_nonzero(~np.isnan(ordered)) - np.count_nonzero(ordered[1:] == ordered[:-1])
-    if n_numbers < len(numbers) - cells.values.null_count and n_numbers < pc.count_distinct(cells.values).as_py():
+    # Two spellings of one number differ in length, so adding lengths to the numbers' bits makes more distinct values.
+    bits, lengths = numbers.view(np.int64), pc.binary_length(cells.values).fill_null(0).to_numpy()
+    if np.count_nonzero(np.diff(np.sort(bits + lengths))) > np.count_nonzero(np.diff(np.sort(bits))):
         if cells.matching(r"0\d+|\d+[eE]\d+"):
             return True
-        spellings = pd.Series(numbers, cells.values.to_pylist()).groupby(level=0).first().dropna()
-        number = float(spellings[spellings.duplicated()].iloc[0])
-        request.record("merged_spellings", name, [number, *map(as_name, spellings.index[spellings == number])])
+        spellings = pd.Series(cells.values.to_pylist(), numbers).dropna().drop_duplicates()
+        number = max(spellings.index[spellings.index.duplicated()], key=lambda it: (it % 1 > 0, it))
+        request.record("merged_spellings", name, [float(number), *sorted(map(as_name, spellings.loc[number]))])
     elif (numbers >= 1e10).any() and (rounded := cells.matching(ROUNDED)):
         request.record("rounded_numbers", name, as_name(rounded[0]))
     return False

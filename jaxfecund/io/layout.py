@@ -16,7 +16,7 @@ from jaxfecund.notes import Private
 from jaxfecund.spelling import keyword
 
 FIGURE = re.compile(rf"[<>≤≥=+\-−－.,\s]*\d[\d.,．{STORED_POINT}:/+\-eET'\s]*")
-TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average|summe|gesamt|totaal|totale)|[^\W\d][\w ]*:")
+TOTAL = re.compile(r"(?i)(grand |sub-?)?(totals?( .*)?|sum|mean|average|summe|gesamt|totaal|totale)|[^\W\d][\w ]*:")
 NOTE = re.compile(r"(?i)[#*†‡§¶¹²³⁴-⁹]|\(\d+ rows?\b|((foot)?notes?|sources?|abbreviations?|legend|key)(\.?$|\s*:)")
 HEAD, FOOT = 60, 20  # how many rows are searched for the header, and for totals and notes
 

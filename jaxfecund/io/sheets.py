@@ -97,7 +97,7 @@ def _without_padding(data: bytes, sep: str) -> bytes:
     """Remove the spaces that align columns, and those that would hide the quotation mark at the start of a cell."""
     if sep == " ":
         return re.sub(rb'(?m)("[^"]*")|^ +| +\r?$|( ) +', rb"\1\2", data)
-    if b' "' in data:
+    if b'"' in data and b' "' in data:  # The first search is much the faster.
         return re.sub(re.escape(sep.encode()) + rb' +"(?!"[^\s,;|])', sep.encode() + b'"', data)
     return data
 

@@ -269,6 +269,7 @@ FOOTNOTES = [
     "Abbreviations:,TTP,time to pregnancy\n,BMI,body mass index",
     ",,\nExported by,the data centre,",
     ",,\n1,Counted from the first cycle,\n2,As given at entry,",
+    "Total (n = 3),12,31",
     "Total,12,\nNote:,ttp is in cycles,",
 ]
 
