@@ -28,12 +28,18 @@ def test_an_ambiguous_number_names_the_flag_that_settles_it():
     assert as_json(f"{line} --decimal .")["life_table"][0]["at_risk"] == 5000
 
 
-def test_a_warning_on_reading_names_the_flags_and_is_no_note():
-    Path("f.csv").write_text("time,event,seen\n1,1,01/02/2024\n2,0,03/04/2024\n")
+def test_a_warning_on_reading_is_no_note():
+    Path("f.csv").write_text("time,event\n1,1\n2,0\nTotal,1\n")
     found = as_json("life-table f.csv --time time --event event")
     (warning,) = found["warnings"]
-    assert warning.startswith("f.csv: ") and "(--dayfirst)" in warning and "(--no-dayfirst)" in warning
-    assert found["notes"] == []
+    assert warning.startswith("f.csv: ") and found["notes"] == []
+
+
+def test_an_ambiguous_column_names_the_flags_only_once_it_is_used():
+    Path("f.csv").write_text("time,event,seen\n1,1,01/02/2024\n2,0,03/04/2024\n")
+    assert as_json("life-table f.csv --time time --event event")["warnings"] == []
+    message = refusal("life-table f.csv --time time --event event --by seen")
+    assert "(--dayfirst)" in message and "(--no-dayfirst)" in message
 
 
 def test_a_report_tells_of_a_files_footnote_without_the_cell_or_the_path(directory):

@@ -55,7 +55,7 @@ def test_an_identifier_is_an_integer_only_if_that_loses_nothing(saved, cells, ex
 @pytest.mark.parametrize("name", ["ward", "unit"])
 def test_identifiers_that_were_read_as_numbers_do_not_merge_in_silence(saved, name, change):
     frame = jf.read(saved(WARDS))
-    with pytest.raises(jf.DataError, match=r"'1\.1', '1\.10'.*identifiers='ward'"):
+    with pytest.raises(jf.DataError, match=r"'[12]\.1', '[12]\.10'.*identifiers='ward'"):
         jf.Study.from_couples(frame.assign(**{name: change}), **OUTCOME, cluster=name)
     jf.Study.from_couples(frame.assign(**{name: WARDS["ward"]}), **OUTCOME, cluster=name)
 
