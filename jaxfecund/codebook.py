@@ -236,3 +236,8 @@ def contradictions(ours: Mapping[str, Meaning], theirs: Mapping[str, Meaning]) -
             one, other = (record[name].coding or "0 = no, 1 = yes" for record in (ours, theirs))
             found.append(f"{name!r} is coded {one} in one and {other} in the other")
     return found
+
+
+def value_labels(meanings: Mapping[str, Meaning]) -> dict[str, Mapping[Any, str]]:
+    """For each column with value labels, a mapping from its codes to those labels, such as 1 to "smoker"."""
+    return {name: meaning.labels for name, meaning in meanings.items() if meaning.labels}

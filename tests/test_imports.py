@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -58,3 +60,9 @@ def test_no_modules_import_each_other_in_a_circle():
     graph = grimp.build_graph("jaxfecund", cache_dir=None)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     assert len(list(TopologicalSorter(imports).static_order())) == len(imports)  # or else a CycleError names the circle
+
+
+def test_a_study_of_a_frame_needs_no_file_reader():
+    absent = "import sys; sys.modules.update(dict.fromkeys(['pyarrow', 'python_calamine', 'pyreadstat', 'rdata'])); "
+    study = "import jaxfecund as jf; jf.Study.from_couples({'t': [1, 2], 'y': [1, 0]}, time='t', event='y')"
+    assert subprocess.run([sys.executable, "-c", absent + study]).returncode == 0

@@ -38,9 +38,8 @@ class Design:
         survey = units.survey
         found = np.bincount(survey.unit[np.concatenate([spells.owner for spells in groups])])
         self.units, self.members = units, np.flatnonzero(found)
-        own = cohort.with_sampling(
-            survey=replace(survey, unit=self.members)
-        )  # the two rules read only which units occur
+        # The two rules read only which units occur.
+        own = cohort.with_sampling(survey=replace(survey, unit=self.members))
         self.df, self.jackknife = design_df(own), takes_jackknife(own)
         self.too_few = bool(survey.size[self.members].sum() <= 2)
 

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, stdtrit
 
+from jaxfecund.codebook import value_labels
 from jaxfecund.descriptive.designs import Design, withheld
 from jaxfecund.descriptive.risk_sets import Spells, boundaries, group_phrases, select, split, with_keys
 from jaxfecund.errors import DataError, ModelError
@@ -23,8 +24,7 @@ from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders, require_cycles
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.labelling import column_labels, value_labels
-from jaxfecund.study.study import Study
+from jaxfecund.study.study import Study, column_labels
 from jaxfecund.study.survey import Resampler, Units
 from jaxfecund.tables import CYCLE, SETTING, described, estimate_column
 

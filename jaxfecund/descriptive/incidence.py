@@ -217,12 +217,9 @@ class _Curve:
 
 def _reasons(cohort: Cohort, spells: Spells) -> np.ndarray:
     """By spell, the reason for which its couple leaves at its end, or 0. Without competing=, all who stop leave."""
-    reason = (
-        (~cohort.couples.event & (cohort.couples.time < cohort.longest)) * 1
-        if cohort.couples.reason is None
-        else cohort.couples.reason
-    )
-    return reason[spells.owner] * (spells.stop >= cohort.couples.time[spells.owner])
+    couples = cohort.couples
+    reason = (~couples.event & (couples.time < cohort.longest)) * 1 if couples.reason is None else couples.reason
+    return reason[spells.owner] * (spells.stop >= couples.time[spells.owner])
 
 
 def _to_whole_periods(cohort: Cohort, spells: Spells, edges: np.ndarray, share: float) -> Spells:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfecund.codebook import value_labels
 from jaxfecund.descriptive import incidence
 from jaxfecund.descriptive.designs import (
     SMALLEST_SE,
@@ -33,9 +34,8 @@ from jaxfecund.descriptive.risk_sets import (
 from jaxfecund.notes import Note, caution, cautions_among, information, information_among, merged, recorded, warn
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.labelling import column_labels, value_labels
 from jaxfecund.study.stacks import for_each
-from jaxfecund.study.study import Study
+from jaxfecund.study.study import Study, column_labels
 from jaxfecund.study.survey import Units
 from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 

@@ -88,15 +88,15 @@ def moment_estimates(study: Study, *, method: str, exact: bool | None = None) ->
 
 def _amounts(cohort: Cohort) -> np.ndarray:
     """By couple, its count times its weight, in a study that the estimators suit."""
+    rows = cohort.rows
     cohort.layout.require_couples("A moment estimator")
-    weights = np.ones(len(cohort)) if cohort.rows.weights is None else cohort.rows.weights[cohort.offsets[:-1]]
+    weights = np.ones(len(cohort)) if rows.weights is None else rows.weights[cohort.offsets[:-1]]
     faults = {
         f"has the design {cohort.sampling.design!r}": cohort.sampling.design != "prospective",
         "has several attempts of some couples": cohort.repeated,
         "has late entry": cohort.couples.entry.any(),
-        "has cycles not at risk": cohort.rows.at_risk is not None and not cohort.rows.at_risk.all(),
-        "has weights that vary by cycle": cohort.rows.weights is not None
-        and (cohort.rows.weights != weights[cohort.owner]).any(),
+        "has cycles not at risk": rows.at_risk is not None and not rows.at_risk.all(),
+        "has weights that vary by cycle": rows.weights is not None and (rows.weights != weights[cohort.owner]).any(),
     }
     for fault, found in faults.items():
         if found:

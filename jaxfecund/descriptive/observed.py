@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfecund.codebook import value_labels
 from jaxfecund.descriptive.designs import by_design
 from jaxfecund.descriptive.incidence import with_incidence
 from jaxfecund.descriptive.life_tables import interval_method, tabulate
@@ -25,8 +26,8 @@ from jaxfecund.notes import Note, information_among, merged, recorded
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.exits import staying
-from jaxfecund.study.labelling import column_labels, value_labels
 from jaxfecund.study.stacks import said_once
+from jaxfecund.study.study import column_labels
 from jaxfecund.study.survey import Units
 from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 
@@ -161,17 +162,16 @@ def _failing(table: pd.DataFrame) -> pd.DataFrame:
 
 def _in_steps(cohort: Cohort) -> tuple[Cohort, np.ndarray]:
     """The cohort with its times as whole steps, and the time at the end of each step."""
-    exact = np.zeros(len(cohort), bool) if cohort.couples.exact is None else cohort.couples.exact
-    given = np.concatenate([cohort.couples.entry, cohort.couples.time, cohort.couples.lower[~exact]])
+    couples = cohort.couples
+    exact = np.zeros(len(cohort), bool) if couples.exact is None else couples.exact
+    given = np.concatenate([couples.entry, couples.time, couples.lower[~exact]])
     if (given == np.floor(given)).all() and given.max() <= 10 * _STEPS:
         return cohort, np.arange(given.max() + 1)
     times = np.unique(np.append(0, given))
     if len(times) > _STEPS:
-        ends = np.quantile(
-            np.append(cohort.couples.time, cohort.couples.entry), np.linspace(0, 1, _STEPS), method="nearest"
-        )
-        grouped = cohort.couples.event & ~exact
-        times = np.unique(np.concatenate([[0], ends, cohort.couples.lower[grouped], cohort.couples.time[grouped]]))
+        ends = np.quantile(np.append(couples.time, couples.entry), np.linspace(0, 1, _STEPS), method="nearest")
+        grouped = couples.event & ~exact
+        times = np.unique(np.concatenate([[0], ends, couples.lower[grouped], couples.time[grouped]]))
 
     def down(values: np.ndarray) -> np.ndarray:
         return np.searchsorted(times, values, "right") - 1.0
@@ -179,9 +179,9 @@ def _in_steps(cohort: Cohort) -> tuple[Cohort, np.ndarray]:
     def up(values: np.ndarray) -> np.ndarray:
         return np.searchsorted(times, values) + 0.0
 
-    time = up(cohort.couples.time)
-    lower = np.where(cohort.couples.event, np.where(exact, time - 1, down(cohort.couples.lower)), time)
-    entry, start, stop = down(cohort.couples.entry), down(cohort.rows.start), up(cohort.rows.stop)
+    time = up(couples.time)
+    lower = np.where(couples.event, np.where(exact, time - 1, down(couples.lower)), time)
+    entry, start, stop = down(couples.entry), down(cohort.rows.start), up(cohort.rows.stop)
     return cohort.with_couples(time=time, lower=lower, entry=entry).with_rows(start=start, stop=stop), times
 
 

@@ -14,8 +14,8 @@ from jaxfecund.notes import SAME, Note, caution, information, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import require_cycles, require_exposed
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.covariates import require_suitable_weights
 from jaxfecund.study.study import Study
-from jaxfecund.study.weighted_cycles import require_suitable_weights
 
 MAX_GROUPS = 500
 
@@ -47,7 +47,7 @@ def select(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
         )
     names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     for name in names:
-        study._selector.sheet.find(name)
+        study._selector.sheet.rows.refuse_merged_levels(name)
         if name in reserved:
             raise DataError(
                 f"{keyword('by', name)} is also the name of a column of the result. Copy it to another name."
@@ -62,15 +62,14 @@ def select(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
 
 def split(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
     """The combinations of the cohort's values, in order, and each one's spells at risk or ending in conception."""
+    couples = cohort.couples
     owner, rows = cohort.owner, len(cohort.rows.stop)
     event = np.zeros(rows, bool)
-    event[cohort.offsets[1:] - 1] = cohort.couples.event
+    event[cohort.offsets[1:] - 1] = couples.event
     at_risk = np.ones(rows, bool) if cohort.rows.at_risk is None else cohort.rows.at_risk
     weight = np.ones(rows) if cohort.rows.weights is None else cohort.rows.weights
-    start, count = np.maximum(cohort.rows.start, cohort.couples.entry[owner]), cohort.couples.counts[owner]
-    spells = Spells(
-        owner, start, cohort.couples.lower[owner], cohort.rows.stop, event, at_risk, weight, count, weight * count
-    )
+    start, count = np.maximum(cohort.rows.start, couples.entry[owner]), couples.counts[owner]
+    spells = Spells(owner, start, couples.lower[owner], cohort.rows.stop, event, at_risk, weight, count, weight * count)
     kept = np.flatnonzero((cohort.rows.stop > start) & (spells.amount > 0) & (at_risk | event))
     if not len(kept):
         raise DataError(
@@ -118,7 +117,8 @@ def group_phrases(cohort: Cohort, keys: pd.DataFrame) -> list[list[Note]]:
 
 def require_follow_up(cohort: Cohort, analysis: str) -> None:
     """Refuse a study in which couples were not followed cycle by cycle from a known start."""
-    if cohort.sampling.design == "current_duration":
+    sampling = cohort.sampling
+    if sampling.design == "current_duration":
         raise ModelError(
             f"{analysis} needs couples followed until they conceive. A current-duration study sees no conception, and "
             "long attempts are over-represented in it. Fit a model such as BetaGeometric, and predict from that."
@@ -126,8 +126,8 @@ def require_follow_up(cohort: Cohort, analysis: str) -> None:
     require_cycles(cohort)
     if cohort.rows.at_risk is not None:
         require_exposed(cohort, cohort.rows.at_risk, f"{cohort.roles.get('at_risk', 'at_risk')!r} equal to 0")
-    if cohort.sampling.design == "pregnancy_only":
-        within = "" if cohort.sampling.truncate_at is None else f" by cycle {cohort.sampling.truncate_at:g}"
+    if sampling.design == "pregnancy_only":
+        within = "" if sampling.truncate_at is None else f" by cycle {sampling.truncate_at:g}"
         warn(
             caution(
                 "only_those_who_conceived",

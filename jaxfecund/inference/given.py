@@ -18,8 +18,8 @@ from jaxfecund.models.naming import blank_assembly, named_baseline, named_struct
 from jaxfecund.models.parameters import Unknown
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
-from jaxfecund.study.clock import CYCLE
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.covariates import CYCLE
 
 _ROUNDING = 1e-8  # by which a value may lie below a bound that stands a hair inside a round number
 _RUNAWAY = (

@@ -40,19 +40,20 @@ def check_seed(seed: Any, workers: Workers | None = None) -> int:
 
 def require_same(workers: Workers, cohort: Cohort, *settings: Any) -> None:
     """Refuse processes that were given different jobs, whose shares would be mixed with no sign of it."""
+    couples = cohort.couples
     if workers.processes == 1:
         return
     digest = crc32(repr(settings).encode())
     arrays = (
-        cohort.couples.entry,
-        cohort.couples.lower,
-        cohort.couples.time,
-        cohort.couples.event,
-        cohort.couples.counts,
+        couples.entry,
+        couples.lower,
+        couples.time,
+        couples.event,
+        couples.counts,
         cohort.rows.weights,
         cohort.rows.at_risk,
     )
-    for array in (*arrays, cohort.couples.couple, *cohort.rows.values.values()):
+    for array in (*arrays, couples.couple, *cohort.rows.values.values()):
         if array is not None:
             digest = crc32(np.ascontiguousarray(getattr(array, "codes", array)).tobytes(), digest)
     if (workers.total((np.arange(workers.processes) == workers.rank) * digest) != digest).any():

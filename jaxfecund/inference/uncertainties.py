@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
+from jaxfecund.errors import Status
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.estimation.covariances import bound_directions, parameter_deviations, uneven_df
 from jaxfecund.inference.intervals.profiles import Step, profile_path, quadratic_path
@@ -173,8 +174,9 @@ def _variance(estimate: Estimate, value: np.ndarray, gradient: np.ndarray, facto
 def linearised(fit: At, found: Values) -> tuple[np.ndarray, np.ndarray]:
     """The values at the estimate and their variances by the delta method, with any parameter on a bound held there."""
     estimate, value, gradient = fit.estimate, found.value[0], found.gradient[0]
-    if estimate.unreached.any():
-        value = np.where(gradient[:, estimate.unreached].any(1), np.nan, value)
+    if (absent := np.isnan(estimate.reported) & (estimate.states == Status.NOT_IDENTIFIED.rank)).any():
+        # Nobody was at risk in that cycle or level, so its value is arbitrary.
+        value = np.where(gradient[:, absent].any(1), np.nan, value)
     with np.errstate(invalid="ignore", over="ignore"):
         return value, _variance(estimate, value, gradient, estimate.cov_factor) + _sampling_variance(fit, found)
 

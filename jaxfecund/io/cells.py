@@ -14,8 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxfecund.errors import DataError
-from jaxfecund.io.names import is_among
+from jaxfecund.io.names import is_among, rounded_identifiers
 from jaxfecund.io.request import Request
 from jaxfecund.spelling import Spelling, keyword
 
@@ -151,13 +150,6 @@ def _identifier(name: str, cells: Cells) -> Any:
     if rounded := cells.matching(ROUNDED):
         raise rounded_identifiers(name, as_name(rounded[0]))
     return cells.as_text()
-
-
-def rounded_identifiers(name: str, example: str) -> DataError:
-    return DataError(
-        f"column {name!r} has identifiers that a spreadsheet has rounded, such as {example}, so different ones may "
-        "now be equal. Export the column again as text."
-    )
 
 
 def _as_floats(text: Any) -> np.ndarray:

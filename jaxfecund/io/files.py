@@ -12,10 +12,7 @@ from typing import Any
 import pandas as pd
 
 from jaxfecund.errors import DataError, suggestion
-from jaxfecund.io.r import read_r
 from jaxfecund.io.request import Request
-from jaxfecund.io.sheets import read_text, read_workbook
-from jaxfecund.io.stored import read_parquet, read_statistical
 from jaxfecund.notes import warn
 
 COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
@@ -23,17 +20,17 @@ COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
     rb"BZh\d1AY": bz2.decompress,
     rb"\xfd7zXZ": lzma.decompress,
 }
-# By format: a pattern for its first bytes, its extensions, and its reader. The extension decides only where no pattern
+# By format: a pattern for its first bytes, and its extensions. The extension decides only where no pattern
 # matches. It is never .xls, under which many programs export tab-separated text.
 FORMATS = {
-    "Excel or OpenDocument": (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "xlsx|xlsm|xlsb|ods", read_workbook),
-    "Stata": (rb"<stata_dta>", "dta", read_statistical),
-    "SPSS": (rb"\$FL[23]", "sav|zsav", read_statistical),
-    "SPSS portable": (rb"(?s).{40}ASCII SPSS PORT FILE", "por", read_statistical),
-    "SAS": (rb"\0{12}\xc2\xea\x81\x60", "sas7bdat", read_statistical),
-    "SAS transport": (rb"HEADER RECORD\*{7}LIB", "xpt", read_statistical),
-    "Parquet": (rb"PAR1\x15", "parquet", read_parquet),
-    "R": (rb"X\n\0\0\0|RDX[23]\n|RDA[23]\nA", "rds|rda|rdata", read_r),
+    "Excel or OpenDocument": (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "xlsx|xlsm|xlsb|ods"),
+    "Stata": (rb"<stata_dta>", "dta"),
+    "SPSS": (rb"\$FL[23]", "sav|zsav"),
+    "SPSS portable": (rb"(?s).{40}ASCII SPSS PORT FILE", "por"),
+    "SAS": (rb"\0{12}\xc2\xea\x81\x60", "sas7bdat"),
+    "SAS transport": (rb"HEADER RECORD\*{7}LIB", "xpt"),
+    "Parquet": (rb"PAR1\x15", "parquet"),
+    "R": (rb"X\n\0\0\0|RDX[23]\n|RDA[23]\nA", "rds|rda|rdata"),
 }
 REFUSED = {
     rb"(?s)7z\xbc\xaf|\x28\xb5\x2f\xfd|.{257}ustar[\0 ]": "it is a 7-Zip, Zstandard or tar archive. Unpack it.",
@@ -95,12 +92,21 @@ def read_for(columns: Iterable[Any], path: str | os.PathLike[str], **arguments: 
 
 
 def _read(request: Request) -> pd.DataFrame:
+    # The readers need pyarrow, which is slow to import and of no use to a study that is made from a data frame.
+    from jaxfecund.io import r, sheets, stored
+
+    readers = {
+        "text": sheets.read_text,
+        "Excel or OpenDocument": sheets.read_workbook,
+        "Parquet": stored.read_parquet,
+        "R": r.read_r,
+        **dict.fromkeys(stored.PROGRAMS, stored.read_statistical),
+    }
     request.format = "compressed"
     try:
         data = _contents(Path(os.path.expanduser(request.source)))
         request.format = _format(data, request.source)
-        reader = FORMATS[request.format][2] if request.format in FORMATS else read_text
-        frame = reader(data, request)
+        frame = readers[request.format](data, request)
     except DataError as error:
         raise DataError(f"cannot read {request.source}: {error}") from None
     except Exception as error:  # A library may raise anything at a damaged file.
@@ -136,8 +142,8 @@ def _format(data: bytes, name: str) -> str:
     for signature, reason in REFUSED.items():
         if re.match(signature, data):
             raise DataError(reason)
-    by_contents = [kind for kind, (signature, _, _) in FORMATS.items() if re.match(signature, data)]
-    by_name = [kind for kind, (_, ends, _) in FORMATS.items() if re.search(rf"(?i)\.({ends})(\.(gz|bz2|xz))?$", name)]
+    by_contents = [kind for kind, (signature, _) in FORMATS.items() if re.match(signature, data)]
+    by_name = [kind for kind, (_, ends) in FORMATS.items() if re.search(rf"(?i)\.({ends})(\.(gz|bz2|xz))?$", name)]
     return [*by_contents, *by_name, "text"][0]
 
 

@@ -32,3 +32,10 @@ def is_among(names: Any, name: Any) -> bool:
 def fold(name: Any) -> str:
     """A name without the differences that `find` forgives."""
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
+
+
+def rounded_identifiers(name: str, example: str) -> DataError:
+    return DataError(
+        f"column {name!r} has identifiers that a spreadsheet has rounded, such as {example}, so different ones may "
+        "now be equal. Export the column again as text."
+    )

@@ -68,9 +68,9 @@ def require_shareable(cohort: Cohort) -> None:
 
 def integrated(assembly: Assembly, b: Builder) -> Assembly:
     """With the couple's effect integrated over its attempts, unless a wrapper is going to do that."""
-    return (
-        replace(assembly, mixture=b.mixture) if b.structure.nodes_for else over_attempts(assembly, b.cohort, b.mixture)
-    )
+    if b.structure.nodes_for:
+        return replace(assembly, mixture=b.mixture)
+    return over_attempts(assembly, b.cohort, b.mixture)
 
 
 def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -> Assembly:

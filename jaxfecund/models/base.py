@@ -23,11 +23,10 @@ from jaxfecund.notes import Note
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import refuse_attempts
 from jaxfecund.study.checks import naming_couples, offenders, require_cycles, require_exposed
-from jaxfecund.study.clock import CYCLE, select_covariates
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
+from jaxfecund.study.covariates import CYCLE, require_suitable_weights, select_covariates
 from jaxfecund.study.exits import without_exits
 from jaxfecund.study.reading import Reading
-from jaxfecund.study.weighted_cycles import require_suitable_weights
 
 
 class Traits(NamedTuple):
@@ -211,6 +210,7 @@ class Model(ABC):
 
     def _check(self, cohort: Cohort) -> None:
         """Refuse a study for which the model has no likelihood, or no identified one."""
+        rows = cohort.rows
         for name, formula in self._formulas().items():
             if name not in self._by_cycle and (clocks := clocks_among(variables(formula), cohort)):
                 raise ModelError(
@@ -220,10 +220,10 @@ class Model(ABC):
                 )
         if not self._continuous_in(cohort.sampling.design):
             require_cycles(cohort)
-        if cohort.rows.at_risk is not None:
-            require_exposed(cohort, cohort.rows.at_risk, "at_risk 0")
-        if cohort.rows.weights is not None and not self._weights_by_cycle(cohort):
-            refuse_varying(cohort, {cohort.roles.get("weights", "weights"): cohort.rows.weights}, _WEIGHTS)
+        if rows.at_risk is not None:
+            require_exposed(cohort, rows.at_risk, "at_risk 0")
+        if rows.weights is not None and not self._weights_by_cycle(cohort):
+            refuse_varying(cohort, {cohort.roles.get("weights", "weights"): rows.weights}, _WEIGHTS)
         if cohort.repeated:
             self._check_attempts(cohort)
 
@@ -360,13 +360,14 @@ _WEIGHTS = (
 
 def has_exact_times(cohort: Cohort, exact: bool | None = None) -> bool:
     """Whether the study has ungrouped times of conception that are exact: by default, if any of them is not whole."""
-    if cohort.couples.exact is None or not cohort.couples.exact.any():
+    couples = cohort.couples
+    if couples.exact is None or not couples.exact.any():
         return False
-    fractional = cohort.couples.exact & (cohort.couples.time % 1 > 0)
+    fractional = couples.exact & (couples.time % 1 > 0)
     if exact is False and fractional.any():
         raise DataError(
             f"column {cohort.roles.get('time', 'time')!r} is not a whole number in {offenders(cohort, fractional)}, "
-            f"such as {cohort.couples.time[fractional][0]:.15g}, and with {keyword('exact', False)} times count "
+            f"such as {couples.time[fractional][0]:.15g}, and with {keyword('exact', False)} times count "
             "cycles. Round each conception up to its cycle, or leave that option out to take the times as exact."
         )
     return bool(fractional.any()) if exact is None else exact
@@ -435,8 +436,7 @@ def plain_problem(assembly: Assembly, weights: np.ndarray) -> Problem:
 
 def crude_hazard(cohort: Cohort) -> float:
     """Conceptions per cycle, to start a search from."""
-    events = cohort.couples.counts @ cohort.couples.event
-    exposure = (
-        cohort.couples.counts @ ((cohort.couples.time + cohort.couples.lower) / 2 - cohort.couples.entry) + events / 2
-    )
+    couples = cohort.couples
+    events = couples.counts @ couples.event
+    exposure = couples.counts @ ((couples.time + couples.lower) / 2 - couples.entry) + events / 2
     return min(max(float((events + 0.5) / (exposure + 1)), 1e-12), 0.7)

@@ -49,10 +49,9 @@ def refuse_unidentified(cohort: Cohort) -> None:
 
 def _never_split(cohort: Cohort) -> list[int]:
     """The cycles whose end lies inside some couple's interval, and is the end of no couple's interval or follow-up."""
-    size = int(cohort.couples.time.max()) + 2
-    entry, lower, time = (
-        times.astype(np.intp) for times in (cohort.couples.entry, cohort.couples.lower, cohort.couples.time)
-    )
+    couples = cohort.couples
+    size = int(couples.time.max()) + 2
+    entry, lower, time = (times.astype(np.intp) for times in (couples.entry, couples.lower, couples.time))
     wide = time > lower
     inside = np.cumsum(np.bincount(lower[wide] + 1, minlength=size) - np.bincount(time[wide], minlength=size)) > 0
     return np.setdiff1d(np.flatnonzero(inside), np.concatenate([entry, lower, time])).tolist()

@@ -42,13 +42,14 @@ def each_cycle(cohort: Cohort, history: bool = False) -> tuple[np.ndarray, np.nd
 
     With `history`, the cycles before anybody had entered are taken in too, for a likelihood that passes through them.
     """
+    rows = cohort.rows
     entry = cohort.couples.entry[cohort.owner]
-    start = np.maximum(cohort.rows.start, entry)
+    start = np.maximum(rows.start, entry)
     if history:
         earliest = cohort.couples.entry.min()
-        start = np.where((start == earliest) & (cohort.rows.stop > start) & (entry == earliest), 0, start)
-    lengths = np.maximum(cohort.rows.stop - start, 0).astype(np.intp)
-    check_memory(lengths.sum() * (len(cohort.rows.values) + 4))
+        start = np.where((start == earliest) & (rows.stop > start) & (entry == earliest), 0, start)
+    lengths = np.maximum(rows.stop - start, 0).astype(np.intp)
+    check_memory(lengths.sum() * (len(rows.values) + 4))
     row, later = expand(lengths)
     return row, start[row].astype(np.int64) + later + 1
 

@@ -243,6 +243,7 @@ class DaySpecific(DayModel):
         return as_recorded(codes, _count_days(assembly.unknowns), self._reading.shifts)
 
     def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+        couples = cohort.couples
         if self.combine == "independent":
             return replace(super()._problem(cohort, assembly, weights), summed_rates=len(self._reading.shifts) > 1)
         problem = super()._problem(cohort, rounded_off(assembly), weights)
@@ -252,10 +253,7 @@ class DaySpecific(DayModel):
             counts = np.repeat(weights, np.diff(sample.offsets[0]))
             events, trials = counts * (data["final"] > 0), counts * (data["survived"] + data["final"])
         else:  # a retrospective design, in which a couple's cycles are all alike
-            events, trials = (
-                cohort.couples.counts * cohort.couples.event,
-                cohort.couples.counts * (cohort.couples.time - cohort.couples.entry),
-            )
+            events, trials = (couples.counts * couples.event, couples.counts * (couples.time - couples.entry))
         return replace(problem, starts=ordered_starts(problem.starts[0], done, events, trials, self._lift))
 
     def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:

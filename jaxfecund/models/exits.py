@@ -282,11 +282,12 @@ def _last_exit(terms: Terms, cohort: Cohort) -> int | None:
 
 def _none_left_at_end(cohort: Cohort) -> bool:
     """Whether some couples failed the last cycle and none then left, as when follow-up had ended for all."""
-    if cohort.couples.reason is None:
+    couples = cohort.couples
+    if couples.reason is None:
         return False
-    seen = cohort.couples.counts > 0
-    last = cohort.couples.time[seen].max(initial=0)
-    reasons = cohort.couples.reason[seen & ~cohort.couples.event & (cohort.couples.time == last)]
+    seen = couples.counts > 0
+    last = couples.time[seen].max(initial=0)
+    reasons = couples.reason[seen & ~couples.event & (couples.time == last)]
     return len(reasons) > 0 and not reasons.any()
 
 
@@ -295,19 +296,15 @@ def _has_own_parameter(terms: Terms, cohort: Cohort, last: int) -> bool:
 
     That cycle must then stay in the likelihood to identify its parameter, which absorbs the lack of exits after it.
     """
+    rows = cohort.rows
     if clocks := clocks_among(terms.variables, cohort):
         row, cycle = each_cycle(cohort)
     else:  # a row's first cycle stands for all of them
-        row, cycle = (
-            np.arange(len(cohort.rows.start)),
-            np.maximum(cohort.rows.start, cohort.couples.entry[cohort.owner]) + 1,
-        )
+        row, cycle = (np.arange(len(rows.start)), np.maximum(rows.start, cohort.couples.entry[cohort.owner]) + 1)
     couple = cohort.owner[row]
-    failed = (cohort.couples.counts[couple] > 0) & (
-        cycle <= np.minimum(cohort.rows.stop[row], cohort.couples.lower[couple])
-    )
+    failed = (cohort.couples.counts[couple] > 0) & (cycle <= np.minimum(rows.stop[row], cohort.couples.lower[couple]))
     row, cycle = row[failed], cycle[failed]
-    values = {name: cycle if name in clocks else cohort.rows.values[name][row] for name in terms.variables}
+    values = {name: cycle if name in clocks else rows.values[name][row] for name in terms.variables}
     design = np.column_stack([np.full(len(row), float(terms.has_intercept)), *terms.columns(values, len(row))])
     design /= np.where(design.any(0), np.abs(design).max(0, initial=0), 1)
     earlier = design[cycle < last]

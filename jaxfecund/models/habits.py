@@ -40,9 +40,10 @@ def enters_unseen(cohort: Cohort) -> bool:
 
 def never_changes(cohort: Cohort, names: Iterable[str]) -> bool:
     """Whether some couples are seen for several cycles, and every one keeps its first cycle's values throughout."""
+    rows = cohort.rows
     first = cohort.offsets[cohort.owner]
-    several = bool((cohort.rows.stop - cohort.rows.start[first] > 1).any())
-    return several and all(np.array_equal(cohort.rows.values[name], cohort.rows.values[name][first]) for name in names)
+    several = bool((rows.stop - rows.start[first] > 1).any())
+    return several and all(np.array_equal(rows.values[name], rows.values[name][first]) for name in names)
 
 
 def with_unseen_cycles(cohort: Cohort, codes: Mapping[str, float]) -> Cohort:
@@ -64,8 +65,9 @@ def with_unseen_cycles(cohort: Cohort, codes: Mapping[str, float]) -> Cohort:
 
 def _cycles(cohort: Cohort) -> np.ndarray:
     """By row, the weight of its cycles at risk."""
-    cycles = cohort.couples.counts[cohort.owner] * (cohort.rows.stop - cohort.rows.start)
-    for factor in (cohort.rows.at_risk, cohort.rows.weights):
+    rows = cohort.rows
+    cycles = cohort.couples.counts[cohort.owner] * (rows.stop - rows.start)
+    for factor in (rows.at_risk, rows.weights):
         cycles = cycles if factor is None else cycles * factor
     return cycles
 

@@ -160,10 +160,9 @@ def _multiples(to: Any) -> tuple[int, ...]:
 
 def _spans(cohort: Cohort) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The range in which each report lies and, if that is any condition, the range in which it had to."""
+    couples = cohort.couples
     limit = np.full(len(cohort), cohort.sampling.truncate_at or np.inf)
-    spans = {"record": (cohort.couples.lower, np.where(cohort.couples.event, cohort.couples.time, limit))}
-    if (
-        cohort.conditioned or cohort.couples.entry.any()
-    ):  # a table's row, or an imagined couple, is given its report so far
-        spans["sampled"] = cohort.couples.entry, limit
+    spans = {"record": (couples.lower, np.where(couples.event, couples.time, limit))}
+    if cohort.conditioned or couples.entry.any():  # a table's row, or an imagined couple, is given its report so far
+        spans["sampled"] = couples.entry, limit
     return spans

@@ -86,11 +86,12 @@ class Leaving:
 
 def _spells(terms: Terms, cohort: Cohort, history: bool) -> Spells:
     """A couple can leave after any cycle, at risk or not. With `history`, its cycles before entry count too."""
+    couples = cohort.couples
     clocks = clocks_among(terms.variables, cohort)
     if clocks or any(varies(cohort, cohort.rows.values[name]).any() for name in terms.variables):
-        return spells(cohort, None, None, history, changes({PART: terms}, clocks, cohort.couples.time.max(initial=0)))
-    before = cohort.couples.entry if history and cohort.couples.entry.any() else None
-    failed, final = cohort.couples.lower - cohort.couples.entry, cohort.couples.time - cohort.couples.lower
+        return spells(cohort, None, None, history, changes({PART: terms}, clocks, couples.time.max(initial=0)))
+    before = couples.entry if history and couples.entry.any() else None
+    failed, final = couples.lower - couples.entry, couples.time - couples.lower
     return Spells(cohort.offsets[:-1], np.arange(len(cohort) + 1), None, before, failed, final)
 
 
@@ -123,17 +124,18 @@ def _share_variance(couples: Any, site: Site, owner: np.ndarray) -> None:
 
 def _outcomes(structure: Structure, cohort: Cohort, cut: Spells, informative: bool) -> dict[str, np.ndarray]:
     """By spell: the failed cycles after which a couple stayed or left, and the reason for which it then left."""
-    reason = np.full(len(cohort), UNASKED) if cohort.couples.reason is None else cohort.couples.reason
+    couples = cohort.couples
+    reason = np.full(len(cohort), UNASKED) if couples.reason is None else couples.reason
     reasons, asked = structure.reasons, reason != UNASKED
-    if cohort.couples.given is not None and not informative:  # earlier attempts then say nothing of the last
-        asked &= ~cohort.couples.given
+    if couples.given is not None and not informative:  # earlier attempts then say nothing of the last
+        asked &= ~couples.given
     left = np.zeros((len(cut.final), len(reasons)))
     for k, name in cohort.numbered_reasons:
         if name in reasons:  # or else none of these couples left for it
             left[cut.offsets[1:] - 1, reasons.index(name)] = asked & (reason == k)
     failed = cut.survived * np.repeat(asked, np.diff(cut.offsets))
     if structure.last_exit is not None:  # it is not known whether those who failed the last cycle would have stayed
-        unknown = asked & (reason == 0) & ~cohort.couples.event & (cohort.couples.time == structure.last_exit + 1)
+        unknown = asked & (reason == 0) & ~couples.event & (couples.time == structure.last_exit + 1)
         failed[cut.offsets[1:] - 1] -= unknown
     data = {"failed": failed, "left": left}
     return data if cut.before is None else data | {"stayed": cut.before}

@@ -61,18 +61,17 @@ class Cycles:
 
 
 def cycles_of(cohort: Cohort, name: str, arms: tuple[Any, ...]) -> Cycles:
-    values = np.asarray(cohort.rows.values[name])
+    rows = cohort.rows
+    values = np.asarray(rows.values[name])
     treated = values == arms[1]
     unknown = ~treated & (values != arms[0])
     if unknown.any():
         raise DataError(
             f"column {name!r} has the value {values[unknown].tolist()[0]!r}. The treatments are {list(arms)}."
         )
-    length = (cohort.rows.stop - cohort.rows.start).astype(int) * (
-        1 if cohort.rows.at_risk is None else cohort.rows.at_risk
-    )
+    length = (rows.stop - rows.start).astype(int) * (1 if rows.at_risk is None else rows.at_risk)
     source, number = expand(length)
-    owner, cycle, treated = cohort.owner[source], cohort.rows.start[source] + number + 1, treated[source]
+    owner, cycle, treated = cohort.owner[source], rows.start[source] + number + 1, treated[source]
     first = np.searchsorted(owner, owner)
     earlier = np.cumsum(treated) - treated
     on_treatment = earlier - earlier[first]

@@ -52,9 +52,10 @@ def spells(
 
     `changes` are the cycles at which a formula that holds the cycle takes new values.
     """
+    couples = cohort.couples
     source: Any = slice(None)
     offsets, start, stop = cohort.offsets, cohort.rows.start, cohort.rows.stop
-    late = bool(cohort.couples.entry.any())
+    late = bool(couples.entry.any())
     if late and history and start[offsets[:-1]].any():
         first = offsets[:-1]
         rows = np.arange(len(start))
@@ -85,13 +86,13 @@ def spells(
     before = None
     if late or cohort.grouped:
         lengths = np.diff(offsets)
-        before = np.clip(np.repeat(cohort.couples.entry, lengths) - start, 0, length)
-        final = np.clip(stop - np.repeat(cohort.couples.lower, lengths), 0, length)
+        before = np.clip(np.repeat(couples.entry, lengths) - start, 0, length)
+        final = np.clip(stop - np.repeat(couples.lower, lengths), 0, length)
         survived = length - before - final
         before = before if late and history else None
     else:
         final = np.zeros(len(length))
-        final[offsets[1:] - 1] = cohort.couples.event
+        final[offsets[1:] - 1] = couples.event
         survived = length - final
     if exposed is not None:
         for part in (survived, final) if before is None else (survived, final, before):

@@ -61,18 +61,15 @@ class TimeToPregnancy(Model):
         return formulas | optional_formula("sterile", self._traits.sterile)
 
     def _check(self, cohort: Cohort) -> None:
+        sampling = cohort.sampling
         super()._check(cohort)
         sterile = self._traits.sterile
-        if cohort.sampling.design == "pregnancy_only" and sterile:
+        if sampling.design == "pregnancy_only" and sterile:
             raise ModelError(
                 "A pregnancy_only study holds no sterile couples, so their share cancels from its likelihood. "
                 "Use sterile=False; a prospective study can estimate the share."
             )
-        if (
-            cohort.sampling.design == "current_duration"
-            and cohort.sampling.truncate_at is None
-            and (sterile or not self._remainder)
-        ):
+        if sampling.design == "current_duration" and sampling.truncate_at is None and (sterile or not self._remainder):
             reason = "with sterile couples it is infinite" if sterile else f"{type(self).__name__} does not give it"
             raise ModelError(
                 f"Without a limit, the current_duration design needs the mean time to pregnancy, and {reason}. "
@@ -80,7 +77,7 @@ class TimeToPregnancy(Model):
             )
         if cohort.conditioned and cohort.rows.at_risk is not None and not cohort.rows.at_risk.all():
             raise ModelError(
-                f"The {cohort.sampling.design} design needs the chance of conceiving in cycles that were never seen, "
+                f"The {sampling.design} design needs the chance of conceiving in cycles that were never seen, "
                 "so it cannot take cycles not at risk. Count only the cycles at risk in the time."
             )
 
@@ -155,14 +152,15 @@ def _effective_events(cohort: Cohort) -> float:
 
 def _times(cohort: Cohort) -> dict[str, np.ndarray]:
     """What the designs read of each couple."""
-    entry, lower, time = cohort.couples.entry, cohort.couples.lower, cohort.couples.time
+    couples = cohort.couples
+    entry, lower, time = couples.entry, couples.lower, couples.time
     if cohort.rows.at_risk is not None:  # the clock stops in cycles that are not at risk
         cut = spells(cohort, None, cohort.rows.at_risk)
         entry = entry if cut.before is None else cut.total(cut.before)
         lower = entry + cut.total(cut.survived)
         time = lower + cut.total(cut.final)
-    times = {"event": cohort.couples.event, "lower": lower, "time": time}
-    if cohort.couples.entry.any():
+    times = {"event": couples.event, "lower": lower, "time": time}
+    if couples.entry.any():
         times["entry"] = entry
     if cohort.sampling.truncate_at is not None:
         times["limit"] = np.full(len(cohort), float(cohort.sampling.truncate_at))

@@ -49,23 +49,20 @@ def _of_table(table: Table, cohort: Cohort, by: str) -> tuple[pd.DataFrame, dict
 
 def _by_couple(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Covariates are those of the first cycle at risk."""
+    couples = cohort.couples
     frame = selector.sheet.frame_of(selector.records(own=False)[cohort.offsets[:-1]])
     roles = cohort.roles
     if not cohort.layout.one_row:
         by_cycle = {roles[role] for role in ("entry", "time", "at_risk") if role in roles}
         frame = frame.drop(columns=list(by_cycle)).reset_index(drop=True)
         roles = {role: name for role, name in roles.items() if name not in by_cycle}
-    values: dict[str, Any] = {
-        "entry": cohort.couples.entry,
-        "time": cohort.couples.time,
-        "event": cohort.couples.event.astype(float),
-    }
+    values: dict[str, Any] = {"entry": couples.entry, "time": couples.time, "event": couples.event.astype(float)}
     if cohort.sampling.design == "current_duration":
         del values["entry"]
-    if "time_lower" in roles and cohort.couples.exact is not None:
-        values["time_lower"] = np.where(cohort.couples.event & ~cohort.couples.exact, cohort.couples.lower, np.nan)
-    if cohort.couples.reason is not None:
-        values["competing"] = _reasons(cohort, cohort.couples.reason)
+    if "time_lower" in roles and couples.exact is not None:
+        values["time_lower"] = np.where(couples.event & ~couples.exact, couples.lower, np.nan)
+    if couples.reason is not None:
+        values["competing"] = _reasons(cohort, couples.reason)
     columns = {role: _put(frame, roles.get(role), role, column) for role, column in values.items()}
     if cohort.rows.at_risk is not None:
         _put(frame, None, "cycles_at_risk", np.add.reduceat(cycles_by_row(cohort), cohort.offsets[:-1]))
@@ -73,12 +70,13 @@ def _by_couple(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[s
 
 
 def _by_cycle(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[str, Any]]:
+    couples, rows = cohort.couples, cohort.rows
     _require_known_cycles(cohort)
-    lengths = (cohort.rows.stop - cohort.rows.start).astype(np.intp)
+    lengths = (rows.stop - rows.start).astype(np.intp)
     row = np.repeat(np.arange(len(lengths)), lengths)
-    cycle = cohort.rows.stop[row] + 1 + np.arange(len(row)) - np.cumsum(lengths)[row]
+    cycle = rows.stop[row] + 1 + np.arange(len(row)) - np.cumsum(lengths)[row]
     owner = cohort.owner[row]
-    last = cycle == cohort.couples.time[owner]
+    last = cycle == couples.time[owner]
     frame = selector.sheet.frame_of(selector.records(own=True)[row]).reset_index(drop=True)
     roles, columns = dict(cohort.roles), {}
     if cohort.layout.numbers_cycles:
@@ -87,11 +85,11 @@ def _by_cycle(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[st
         ends = ("time", "time_lower") if cohort.layout.one_row else ("time", "entry")
         frame = frame.drop(columns=[roles[role] for role in ends if role in roles])
     columns["couple"] = roles["couple"] if "couple" in roles else _identify(frame, cohort, owner)
-    values: dict[str, Any] = {"cycle": cycle, "event": (last & cohort.couples.event[owner]).astype(float)}
-    if cohort.rows.at_risk is not None:
-        values["at_risk"] = cohort.rows.at_risk[row].astype(float)
-    if cohort.couples.reason is not None:
-        values["competing"] = _reasons(cohort, last * cohort.couples.reason[owner])
+    values: dict[str, Any] = {"cycle": cycle, "event": (last & couples.event[owner]).astype(float)}
+    if rows.at_risk is not None:
+        values["at_risk"] = rows.at_risk[row].astype(float)
+    if couples.reason is not None:
+        values["competing"] = _reasons(cohort, last * couples.reason[owner])
     return frame, columns | {role: _put(frame, roles.get(role), role, column) for role, column in values.items()}
 
 

@@ -15,13 +15,14 @@ from jaxfecund.study.layout import BY_INTERVAL
 
 def offenders(cohort: Cohort, marked: np.ndarray) -> str:
     """Marked couples as a message names them: by identifier, or by row in a layout that has none."""
+    couples = cohort.couples
     found = np.flatnonzero(marked)
-    if cohort.couples.attempt is None:  # a table's row is two records, and is named once
+    if couples.attempt is None:  # a table's row is two records, and is named once
         found = found[np.sort(np.unique(cohort.places[found], return_index=True)[1])]
-    labels: Any = found if cohort.couples.labels is None else cohort.couples.labels[found]
-    if cohort.layout.noun == "row" or cohort.couples.attempt is None:
+    labels: Any = found if couples.labels is None else couples.labels[found]
+    if cohort.layout.noun == "row" or couples.attempt is None:
         return some(labels, cohort.layout.noun)
-    first = [f"couple {label} attempt {cohort.couples.attempt[k]}" for label, k in zip(labels[:3], found, strict=False)]
+    first = [f"couple {label} attempt {couples.attempt[k]}" for label, k in zip(labels[:3], found, strict=False)]
     return some(first + [""] * (len(found) - len(first)), "attempt")
 
 
@@ -42,14 +43,15 @@ def outcome(cohort: Cohort) -> str:
 
 def require_cycles(cohort: Cohort) -> None:
     """Refuse times that are not whole numbers of cycles, up to the limit for a discrete model."""
+    couples, sampling = cohort.couples, cohort.sampling
     name = cohort.roles.get("time", "time")
-    if cohort.couples.time.max(initial=0) > MAX_CYCLES:
+    if couples.time.max(initial=0) > MAX_CYCLES:
         raise DataError(
             f"column {name!r} is above the limit of {MAX_CYCLES:,} cycles in "
-            f"{offenders(cohort, cohort.couples.time > MAX_CYCLES)}, up to {cohort.couples.time.max():.15g}. "
+            f"{offenders(cohort, couples.time > MAX_CYCLES)}, up to {couples.time.max():.15g}. "
             "If it holds dates or days, give the number of cycles since the couple began trying."
         )
-    checked = [("time", cohort.couples.time), ("entry", cohort.couples.entry), ("time_lower", cohort.couples.lower)]
+    checked = [("time", couples.time), ("entry", couples.entry), ("time_lower", couples.lower)]
     if cohort.layout is BY_INTERVAL:
         checked.append(("time", cohort.rows.stop))
     for role, times in checked:
@@ -64,11 +66,9 @@ def require_cycles(cohort: Cohort) -> None:
                 "entry or censoring time (censor_at too) to completed cycles; or fit GammaExponential, "
                 "which is in continuous time."
             )
-    if cohort.sampling.truncate_at is not None and (
-        cohort.sampling.truncate_at % 1 or cohort.sampling.truncate_at > MAX_CYCLES
-    ):
+    if sampling.truncate_at is not None and (sampling.truncate_at % 1 or sampling.truncate_at > MAX_CYCLES):
         raise DataError(
-            f"{keyword('truncate_at', plain_number(cohort.sampling.truncate_at))} must be a whole number of cycles, "
+            f"{keyword('truncate_at', plain_number(sampling.truncate_at))} must be a whole number of cycles, "
             f"up to {MAX_CYCLES:,}."
         )
 
@@ -100,20 +100,22 @@ def total_attempts(cohort: Cohort) -> float:
 
 def exposure(cohort: Cohort) -> np.ndarray:
     """By row, its cycles at risk after entry."""
-    cycles = cohort.rows.stop - cohort.rows.start
+    rows = cohort.rows
+    cycles = rows.stop - rows.start
     if cohort.couples.entry.any():
-        cycles = np.clip(cohort.rows.stop - cohort.couples.entry[cohort.owner], 0, cycles)
-    return cycles if cohort.rows.at_risk is None else cycles * cohort.rows.at_risk
+        cycles = np.clip(rows.stop - cohort.couples.entry[cohort.owner], 0, cycles)
+    return cycles if rows.at_risk is None else cycles * rows.at_risk
 
 
 def cycles_by_row(cohort: Cohort) -> np.ndarray:
     """The cycles at risk after entry that each row holds, for one couple. A conception's own is always at risk."""
+    rows = cohort.rows
     cycles = exposure(cohort)
-    if cohort.rows.at_risk is not None:
+    if rows.at_risk is not None:
         last = cohort.offsets[1:] - 1
-        last = last[cohort.couples.event & ~cohort.rows.at_risk[last]]
+        last = last[cohort.couples.event & ~rows.at_risk[last]]
         cycles[last] = np.minimum(
-            cohort.rows.stop[last] - np.maximum(cohort.rows.start[last], cohort.couples.entry[cohort.owner[last]]), 1
+            rows.stop[last] - np.maximum(rows.start[last], cohort.couples.entry[cohort.owner[last]]), 1
         )
     return cycles
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxfecund.codebook import UNKNOWN, Meaning
 from jaxfecund.errors import DataError, listed_names, some
-from jaxfecund.io import find, is_among, rounded_identifiers
+from jaxfecund.io import find, is_among, read_for, rounded_identifiers
 from jaxfecund.notes import Note, verbatim
 from jaxfecund.study.cells import Column, unpack
 from jaxfecund.study.frames import converted
@@ -32,8 +32,6 @@ def as_frame(df: Any, columns: Iterable[Any] = (), *, identifiers: Iterable[Any]
             _refuse_merged(df, name)
         return df
     if isinstance(df, str | os.PathLike):
-        from jaxfecund.io import read_for
-
         return read_for(columns, df, identifiers=identifiers)
     try:
         return converted(df)
@@ -132,6 +130,16 @@ class Sheet:
         if column.kind == "date" and column.zone is None:  # a file's times are read as their zone's clock shows them
             return replace(column, zone=self.frame.attrs.get("time_zones", {}).get(name))
         return column
+
+    def refuse_merged_levels(self, name: Any) -> None:
+        """For a column that is used as a category. Reading 1.1 and 1.10 as numbers may have made one level of two."""
+        name = self.find(name)
+        number, *spellings = self.frame.attrs.get("merged_spellings", {}).get(name, [0])
+        if number % 1 and self.array(name).dtype.kind == "f":
+            raise DataError(
+                f"column {name!r} was read as numbers, which made one category of {listed_names(spellings)}. If those "
+                f"differ, give jf.read identifiers={name!r}. If they are the same, write them alike in the file."
+            )
 
     def by_record(self, column: Column) -> Column:
         """A column of the table's rows, with a cell for each record."""

@@ -17,16 +17,17 @@ def fingerprint(cohort: Cohort) -> str:
     It is taken from the life table, which is all that a table of counts shares with the couples behind it. Saved fits
     hold it, so its definition must never change. It counts the couples of weight 0.
     """
+    couples, rows, sampling = cohort.couples, cohort.rows, cohort.sampling
     whole = cohort if cohort.recorded is None else cohort.recorded
     survey = None if whole.sampling.survey is None or whole.sampling.survey.implied else whole.sampling.survey
     units = None if survey is None else (survey.clustered, f"{survey.size.sum():.8g}", len(np.unique(survey.stratum)))
-    limit = None if cohort.sampling.truncate_at is None else float(cohort.sampling.truncate_at)
-    digest = sha256(repr((cohort.sampling.design, limit, units)).encode())
+    limit = None if sampling.truncate_at is None else float(sampling.truncate_at)
+    digest = sha256(repr((sampling.design, limit, units)).encode())
     counts = whole.couples.counts
     tallies = [_steps(whole.couples.entry, whole.couples.lower, counts), _conceptions(whole, counts)]
-    if cohort.sampling.design != "prospective":  # where each couple's chance is conditional on its own entry
+    if sampling.design != "prospective":  # where each couple's chance is conditional on its own entry
         tallies.append(_totals(whole.couples.entry, counts))
-    if cohort.couples.reason is not None and whole.couples.reason is not None:  # which only a model of leaving sees
+    if couples.reason is not None and whole.couples.reason is not None:  # which only a model of leaving sees
         left = whole.couples.reason > 0
         rank = np.argsort(np.argsort(whole.reasons))[whole.couples.reason[left] - 1]
         tallies.append(_totals(whole.couples.time[left] + 1j * rank, counts[left]))
@@ -35,14 +36,12 @@ def fingerprint(cohort: Cohort) -> str:
         tallies.append(
             _totals(np.add.reduceat(whole.couples.time + 1j * (1 + whole.couples.event), first), counts[first])
         )
-    if cohort.rows.weights is not None:
-        weights = cohort.rows.weights * (
-            counts.sum() / cohort.couples.counts.sum()
-        )  # of mean 1 with the couples of weight 0 too
-        entry, lower = cohort.couples.entry[cohort.owner], cohort.couples.lower[cohort.owner]
-        start, stop = np.clip(cohort.rows.start, entry, lower), np.clip(cohort.rows.stop, entry, lower)
-        tallies.append(_steps(start, stop, cohort.couples.counts[cohort.owner] * weights))
-        tallies.append(_conceptions(cohort, cohort.couples.counts * weights[cohort.offsets[1:] - 1]))
+    if rows.weights is not None:
+        weights = rows.weights * (counts.sum() / couples.counts.sum())  # of mean 1 with the couples of weight 0 too
+        entry, lower = couples.entry[cohort.owner], couples.lower[cohort.owner]
+        start, stop = np.clip(rows.start, entry, lower), np.clip(rows.stop, entry, lower)
+        tallies.append(_steps(start, stop, couples.counts[cohort.owner] * weights))
+        tallies.append(_conceptions(cohort, couples.counts * weights[cohort.offsets[1:] - 1]))
     largest = max(np.abs(totals).max(initial=0) for _, totals in tallies) or 1.0
     unit = 10.0 ** (np.floor(np.log10(largest * np.pi)) - _DIGITS)  # pi keeps round totals off the step
     digest.update(f"{unit:.0e}".encode())
@@ -64,6 +63,5 @@ def _steps(start: np.ndarray, stop: np.ndarray, amounts: np.ndarray) -> tuple[np
 
 def _conceptions(cohort: Cohort, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By interval, whose two ends make one complex key."""
-    return _totals(
-        (cohort.couples.lower + 1j * cohort.couples.time)[cohort.couples.event], amounts[cohort.couples.event]
-    )
+    couples = cohort.couples
+    return _totals((couples.lower + 1j * couples.time)[couples.event], amounts[couples.event])

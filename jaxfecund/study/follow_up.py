@@ -13,7 +13,7 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import couples_as_units, with_couples_as_units
 from jaxfecund.study.cells import Column
 from jaxfecund.study.checks import offenders, outcome, plain_number, record
-from jaxfecund.study.cohort import Cohort, ranges
+from jaxfecund.study.cohort import Cohort, Sampling, ranges
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import SamplingColumns
 
@@ -61,9 +61,7 @@ class FollowUp:
         gone = marked[old.offsets[:-1]]
         shortened = np.zeros(len(old), bool)
         shortened[~gone] = new.couples.time < old.couples.time[~gone]
-        cycles = _reported(old) @ (old.couples.time - old.couples.entry) - _reported(new) @ (
-            new.couples.time - new.couples.entry
-        )
+        cycles = _cycles_seen(old) - _cycles_seen(new)
         effects = ["left out {left_out:count:{noun}}"] if gone.any() else []
         if shortened.any() or not effects:
             effects.append("ended the follow-up of {shortened:count:{noun}} early")
@@ -126,19 +124,15 @@ def sampled(follow_up: FollowUp, sampling: SamplingColumns, options: Options) ->
             f"{keyword('design', 'current_duration')}: each couple is seen once, and its time counts from the start "
             "of trying."
         )
-    cohort = (
-        replace(
-            cohort,
-            roles={**cohort.roles, **{role: column.name for role, column in sampling.columns.items()}},
-            notes=cohort.notes + sampling.notes,
-        )
-        .with_couples(counts=_take(sampling.counts, cohort.couples.position))
-        .with_rows(weights=_take(sampling.weights, follow_up.source))
-        .with_sampling(
-            survey=None if survey is None else replace(survey, unit=_take(survey.unit, cohort.couples.position)),
-            design=options.design,
-            truncate_at=None if options.truncate_at is None else float(options.truncate_at),
-        )
+    if survey is not None:
+        survey = replace(survey, unit=_take(survey.unit, cohort.couples.position))
+    truncate_at = None if options.truncate_at is None else float(options.truncate_at)
+    cohort = replace(
+        cohort.with_couples(counts=_take(sampling.counts, cohort.couples.position)),
+        rows=replace(cohort.rows, weights=_take(sampling.weights, follow_up.source)),
+        sampling=Sampling(options.design, truncate_at, survey),
+        roles={**cohort.roles, **{role: column.name for role, column in sampling.columns.items()}},
+        notes=cohort.notes + sampling.notes,
     )
     return FollowUp(cohort, follow_up.source)
 
@@ -160,6 +154,10 @@ def _reported(cohort: Cohort) -> np.ndarray:
     if cohort.rows.weights is None or not len(cohort):
         return cohort.couples.counts
     return cohort.couples.counts * np.logical_or.reduceat(cohort.rows.weights != 0, cohort.offsets[:-1])
+
+
+def _cycles_seen(cohort: Cohort) -> float:
+    return float(_reported(cohort) @ (cohort.couples.time - cohort.couples.entry))
 
 
 def _how_many(cohort: Cohort, marked: np.ndarray) -> float:
@@ -223,12 +221,13 @@ def _censored_where(cohort: Cohort, marked: np.ndarray, time: np.ndarray | float
 
 
 def _refuse_straddling(cohort: Cohort, argument: str, limit: float) -> None:
-    across = (cohort.couples.lower < limit) & (limit < cohort.couples.time)
-    if cohort.couples.exact is not None:
-        across &= ~cohort.couples.exact
+    couples = cohort.couples
+    across = (couples.lower < limit) & (limit < couples.time)
+    if couples.exact is not None:
+        across &= ~couples.exact
     if across.any():
         first = across.argmax()
-        lower, time = cohort.couples.lower[first], cohort.couples.time[first]
+        lower, time = couples.lower[first], couples.time[first]
         raise DataError(
             f"{keyword(argument, plain_number(limit))} falls inside the grouped time of {offenders(cohort, across)}, "
             f"such as ({lower:g}, {time:g}], so it is not known on which side the time lies. Move it to the end of a "

@@ -172,11 +172,12 @@ class Reading:
         return replace(cohort, meanings=meanings, notes=cohort.notes + self._gap_notes(sheet, cohort, source))
 
     def _gap_notes(self, sheet: Sheet, cohort: Cohort, source: np.ndarray) -> tuple[Note, ...]:
+        rows = cohort.rows
         if not self.takes_gaps:
             return ()
         unknown = np.isnan(np.column_stack([logged_acts(sheet.column(name)) for name in self.names(sheet)]))
-        cycles = cohort.couples.counts[cohort.owner] * (cohort.rows.stop - cohort.rows.start)
-        cycles = cycles if cohort.rows.at_risk is None else cycles * cohort.rows.at_risk
+        cycles = cohort.couples.counts[cohort.owner] * (rows.stop - rows.start)
+        cycles = cycles if rows.at_risk is None else cycles * rows.at_risk
         some, whole = cycles @ unknown.any(1)[source], cycles @ unknown.all(1)[source]
         note = information(
             "unlogged",

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxfecund.errors import counted
+from jaxfecund.io import fold
 from jaxfecund.notes import Note, cautions_among, held_back, information_among, recorded, warn
 from jaxfecund.study import slips, stacks
 from jaxfecund.study.analysed import as_analysed
@@ -19,9 +20,8 @@ from jaxfecund.study.columns import Sheet, as_frame
 from jaxfecund.study.layout import BY_CYCLE, BY_INTERVAL, DIARY
 from jaxfecund.study.layouts.couples import read_couples
 from jaxfecund.study.layouts.cycles import Roles, read_cycles
-from jaxfecund.study.layouts.diary import Diary
+from jaxfecund.study.layouts.diary import Diary, daily_names
 from jaxfecund.study.layouts.table import Table
-from jaxfecund.study.layouts.windows import daily_names
 from jaxfecund.study.options import Options
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.selection import Selector, remember
@@ -460,3 +460,13 @@ class Study:
                     warn(note)
                     self._warned.add(note)
         return remember(self._cohorts, key, cohort, _COHORTS_KEPT)
+
+
+def column_labels(study: Study | None, names: Iterable[str]) -> dict[str, str]:
+    """The descriptions of these columns, such as Stata's variable labels, under the names as they were asked for."""
+    stated = None if study is None else study._selector.sheet.rows.frame.attrs.get("column_labels")
+    if not isinstance(stated, Mapping):
+        return {}
+    by_folded = {fold(name): label for name, label in stated.items()}
+    found = {name: stated.get(name, by_folded.get(fold(name))) for name in names}
+    return {name: str(label) for name, label in found.items() if label}

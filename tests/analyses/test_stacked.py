@@ -183,5 +183,7 @@ def test_a_rare_level_that_one_imputation_lacks_leaves_the_other_effects_pooled(
         fit = jf.fit(model(f"smoker + {term}"), stack)
     assert [fit.params["smoker"], fit.se["smoker"]] == pytest.approx(rubin, rel=1e-5)
     assert np.isnan(fit.params.iloc[-1]) and "smoker" in fit.summary()
+    predicted = fit.predict({"smoker": 0, "rare": [0, 1], "site": ["common", "rare"]}, 1)["estimate"]
+    assert predicted.isna().tolist() == [False, True]
     with pytest.raises(jf.ModelError, match="collinear"):
         jf.fit(model("smoker + I(2 * smoker)"), stack)

@@ -99,3 +99,15 @@ def test_a_model_reads_only_its_own_columns_and_names_them_as_asked():
     study = one_cycle({"Race": [1, 2, 3], "sex": [1, 2, 1], "unused": [None, np.inf, "?"]})
     assert names("race", study) == ["Intercept", "race"]
     assert names("sex + race", study) == ["Intercept", "sex", "race"]
+
+
+def test_categories_that_reading_would_merge_are_refused(tmp_path):
+    rows = [f"{1 + k % 3},{int(k % 4 > 0)},{ward}" for k, ward in enumerate(["1.1", "1.10", "1.2", "1.2", "1.1"] * 12)]
+    (tmp_path / "wards.csv").write_text("\n".join(["t,y,ward", *rows]))
+    study = jf.Study.from_couples(tmp_path / "wards.csv", time="t", event="y")
+    with pytest.raises(jf.DataError, match="one category of '1.1', '1.10'"):
+        jf.fit(jf.HazardRegression("C(ward)"), study)
+    with pytest.raises(jf.DataError, match="identifiers='ward'"):
+        jf.life_table(study, by="ward")
+    kept = jf.Study.from_couples(jf.read(tmp_path / "wards.csv", identifiers="ward"), time="t", event="y")
+    assert jf.life_table(kept, by="ward").query("cycle == 1")["at_risk"].tolist() == [24, 12, 24]

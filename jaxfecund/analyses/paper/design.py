@@ -18,11 +18,10 @@ from jaxfecund.io import fold
 from jaxfecund.models.base import Model, learn_terms, varies
 from jaxfecund.notes import held_back
 from jaxfecund.spelling import keyword
-from jaxfecund.study.clock import clocks_in
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.covariates import clocks_in, require_suitable_weights
 from jaxfecund.study.stacks import for_each
 from jaxfecund.study.study import Study
-from jaxfecund.study.weighted_cycles import require_suitable_weights
 
 # The columns that are made for the fits. Warnings name them.
 LEVEL, SCORE, STRATUM = "exposure level", "exposure score", "stratum level"

@@ -12,7 +12,7 @@ from jaxfecund.analyses.many import fit_pairs
 from jaxfecund.analyses.paper.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of
 from jaxfecund.analyses.paper.findings import Finding, cautions_of, finding_of, method_notes, method_of
 from jaxfecund.analyses.paper.groupings import Grouping
-from jaxfecund.codebook import listed
+from jaxfecund.codebook import listed, value_labels
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.formulas import parse
@@ -25,8 +25,7 @@ from jaxfecund.notes import Note, held_back, information, merged, recorded, warn
 from jaxfecund.output.wording.labels import capitalised
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
-from jaxfecund.study.labelling import column_labels, value_labels
-from jaxfecund.study.study import Study
+from jaxfecund.study.study import Study, column_labels
 from jaxfecund.tables import P_VALUE, Column, described, estimate_column
 
 _TOTALS = {"couples": "Couples", "conceptions": "Conceptions", "cycles": "Cycles at risk"}

@@ -24,9 +24,9 @@ from jaxfecund.models.naming import numbered
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempts_of, linked, refuse_attempts
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.clock import CYCLE, select_covariates
 from jaxfecund.study.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort
 from jaxfecund.study.columns import Sheet, as_frame, complete, covariate
+from jaxfecund.study.covariates import CYCLE, select_covariates
 from jaxfecund.study.meanings import variable
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.selection import with_variables

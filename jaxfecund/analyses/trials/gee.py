@@ -48,10 +48,11 @@ class Clusters(NamedTuple):
 
 def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
     """Log link, constant baseline, a correlation by moments, and the sandwich, as in R's geepack."""
-    weights = np.ones(len(cohort)) if cohort.rows.weights is None else cohort.rows.weights[cohort.offsets[:-1]]
-    if cohort.rows.weights is not None:
+    rows = cohort.rows
+    weights = np.ones(len(cohort)) if rows.weights is None else rows.weights[cohort.offsets[:-1]]
+    if rows.weights is not None:
         remedy = "An exchangeable correlation needs one weight for each couple."
-        refuse_varying(cohort, {cohort.roles.get("weights", "weights"): cohort.rows.weights}, remedy)
+        refuse_varying(cohort, {cohort.roles.get("weights", "weights"): rows.weights}, remedy)
     clusters = _clusters(cohort, weights)
     at_risk, events = clusters.amount @ clusters.cycles, clusters.amount @ clusters.events
     if not ((events > 0) & (events < at_risk)).all():
@@ -70,7 +71,7 @@ def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
     else:
         return Ratio(status=Status.NOT_CONVERGED, remark="The search found no root of the estimating equations.")
     influence = weights * (scores @ np.linalg.solve(bread, [-1, 1]))
-    plain = cohort.rows.weights is None and (cohort.sampling.survey is None or cohort.sampling.survey.implied)
+    plain = rows.weights is None and (cohort.sampling.survey is None or cohort.sampling.survey.implied)
     variance = cohort.couples.counts @ influence**2 if plain else design_variance(cohort, influence[:, None])[0, 0]
     result = Ratio.wald(np.log(chance[1] / chance[0]), np.sqrt(variance), quantile_for(cohort, level), Status.CONVERGED)
     return replace(result, detail=f"The working correlation is {correlation:.3f}.")

@@ -32,13 +32,12 @@ _OTHERS = {
 
 
 def moments_ratio(cohort: Cohort, level: float) -> Ratio:
-    if cohort.longest <= MAX_MOMENTS or not (cohort.couples.entry < MAX_MOMENTS).any():
+    couples = cohort.couples
+    if cohort.longest <= MAX_MOMENTS or not (couples.entry < MAX_MOMENTS).any():
         return _effect(*_fit(TrialMoments(TREATED), cohort), level)
-    kept = np.flatnonzero(cohort.couples.entry < MAX_MOMENTS)
-    time, event = cohort.couples.time[kept], cohort.couples.event[kept]
-    early = cohort.observe(
-        kept, cohort.couples.entry[kept], np.minimum(time, MAX_MOMENTS), event & (time <= MAX_MOMENTS)
-    )
+    kept = np.flatnonzero(couples.entry < MAX_MOMENTS)
+    time, event = couples.time[kept], couples.event[kept]
+    early = cohort.observe(kept, couples.entry[kept], np.minimum(time, MAX_MOMENTS), event & (time <= MAX_MOMENTS))
     early = replace(early, sampling=cohort.sampling.take(kept))
     result = moments_ratio(early, level)
     return replace(result, remark=f"From the first {MAX_MOMENTS} cycles, the limit. {result.remark}".strip())

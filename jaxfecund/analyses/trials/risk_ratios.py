@@ -46,21 +46,22 @@ def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ra
 
     Its variance is that of Greenland and Robins (1985) or, with weights or clusters, that of its linearisation.
     """
+    couples, rows = cohort.couples, cohort.rows
     z = quantile_for(cohort, level)
     row, cycle = cycles_at_risk(cohort)
-    owner, arm = cohort.owner[row], cohort.rows.values[TREATED][row].astype(int)
-    event = cohort.couples.event[owner] & (cycle == cohort.couples.time[owner])
-    weight = np.where(odd & (cycle % 2 == 0), 0, 1.0 if cohort.rows.weights is None else cohort.rows.weights[row])
+    owner, arm = cohort.owner[row], rows.values[TREATED][row].astype(int)
+    event = couples.event[owner] & (cycle == couples.time[owner])
+    weight = np.where(odd & (cycle % 2 == 0), 0, 1.0 if rows.weights is None else rows.weights[row])
     stratum = cycle * by_cycle
     at_risk, events = np.zeros((2, 2, stratum.max(initial=0) + 1))
-    np.add.at(at_risk, (arm, stratum), weight * cohort.couples.counts[owner])
-    np.add.at(events, (arm, stratum), weight * cohort.couples.counts[owner] * event)
+    np.add.at(at_risk, (arm, stratum), weight * couples.counts[owner])
+    np.add.at(events, (arm, stratum), weight * couples.counts[owner] * event)
     both = (at_risk > 0).all(0)
     if not both.any():
         return Ratio(remark="The cycles that it uses do not have couples on both treatments.")
     events, total = events * both, np.where(both, at_risk.sum(0), np.inf)
     parts = events * at_risk[::-1] / total
-    sums, pseudo = parts.sum(1), cohort.rows.weights is not None or cohort.sampling.survey is not None
+    sums, pseudo = parts.sum(1), rows.weights is not None or cohort.sampling.survey is not None
     if not sums.any():
         return Ratio(status=Status.NOT_IDENTIFIED, remark="Nobody conceived in the cycles that it uses.")
     if not sums.all():

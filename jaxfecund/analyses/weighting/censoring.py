@@ -20,11 +20,10 @@ from jaxfecund.notes import Note, held_back, information, recorded, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study import stacks
 from jaxfecund.study.checks import record
-from jaxfecund.study.clock import clocks_in, select_covariates
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.covariates import WEIGHTED, clocks_in, select_covariates, weighting_of
 from jaxfecund.study.selection import Selector
 from jaxfecund.study.study import Study
-from jaxfecund.study.weighted_cycles import WEIGHTED, weighting_of
 
 
 def censoring_weights(
@@ -184,14 +183,15 @@ def _leavers(cohort: Cohort, chosen: tuple[str, ...], stayed: np.ndarray) -> tup
     The other exits come first, as they do before any censoring. So those who leave had not taken one, and only those
     who stay can stand for them. Those marked as having `stayed` were seen for longer than they are analysed.
     """
-    if cohort.couples.reason is None:
-        leaves = ~cohort.couples.event & (cohort.couples.time < cohort.longest) & ~stayed
+    couples = cohort.couples
+    if couples.reason is None:
+        leaves = ~couples.event & (couples.time < cohort.longest) & ~stayed
     else:
-        leaves = np.isin(cohort.couples.reason, [k for k, name in cohort.numbered_reasons if name in chosen])
+        leaves = np.isin(couples.reason, [k for k, name in cohort.numbered_reasons if name in chosen])
     if not leaves.any():
         raise DataError("no couple leaves, so there is nothing to weight for. Use the study as it is.")
-    exits = False if cohort.couples.reason is None else (cohort.couples.reason > 0) & ~leaves
-    return leaves, np.minimum(cohort.couples.time - exits, max(cohort.longest - 1, cohort.couples.time[leaves].max()))
+    exits = False if couples.reason is None else (couples.reason > 0) & ~leaves
+    return leaves, np.minimum(couples.time - exits, max(cohort.longest - 1, couples.time[leaves].max()))
 
 
 def _by_cycle(frame: pd.DataFrame, columns: dict[str, Any], missing: str) -> Study:

@@ -17,8 +17,8 @@ from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.spells import expand
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import keyword
-from jaxfecund.study.clock import select_covariates
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.covariates import select_covariates
 from jaxfecund.study.study import Study
 
 _CERTAIN = 0.99  # a chance of leaving at which hardly anybody is left to stand for those who do

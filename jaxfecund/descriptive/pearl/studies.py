@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfecund.codebook import value_labels
 from jaxfecund.descriptive import life_tables
 from jaxfecund.descriptive.designs import (
     Design,
@@ -27,8 +28,7 @@ from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders, plain_number, require_cycles
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.labelling import column_labels, value_labels
-from jaxfecund.study.study import Study
+from jaxfecund.study.study import Study, column_labels
 from jaxfecund.study.survey import Units
 from jaxfecund.tables import SETTING, Column, described, estimate_column
 

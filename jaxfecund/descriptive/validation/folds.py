@@ -28,11 +28,12 @@ class Fold:
 
 def drawn(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
     """Clusters, or else couples, dealt at random into folds of equal size. A counted row is shared among them."""
-    clustered = cohort.sampling.survey is not None and cohort.sampling.survey.clustered
-    owner = np.arange(len(cohort)) if cohort.couples.couple is None else cohort.couples.couple
-    owner = cohort.sampling.survey.unit if cohort.sampling.survey is not None and clustered else owner
+    couples, sampling = cohort.couples, cohort.sampling
+    clustered = sampling.survey is not None and sampling.survey.clustered
+    owner = np.arange(len(cohort)) if couples.couple is None else couples.couple
+    owner = sampling.survey.unit if sampling.survey is not None and clustered else owner
     _, first, unit = np.unique(owner, return_index=True, return_inverse=True)
-    sizes = np.ones(len(first)) if clustered else cohort.couples.counts[first]
+    sizes = np.ones(len(first)) if clustered else couples.counts[first]
     if (sizes % 1).any() or sizes.sum() >= 1e9:
         raise ModelError(
             f"Folds are made of whole couples, so counts must be whole numbers. Give others as {keyword('weights')}."
@@ -45,7 +46,7 @@ def drawn(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
     for k in range(folds):
         held = rng.multivariate_hypergeometric(left, len(range(k, total, folds))) if dealt is None else dealt == k
         left, members = left - held, np.flatnonzero(held[unit])
-        result.append(Fold(members, cohort.couples.counts[members] if clustered else held[unit[members]] * 1.0))
+        result.append(Fold(members, couples.counts[members] if clustered else held[unit[members]] * 1.0))
     return result
 
 

@@ -62,11 +62,12 @@ def _futures(cohort: Cohort, daily: list[str], cycles: int) -> np.ndarray:
     They are a Latin hypercube: each column is a systematic sample of such cycles, by their number of acts, and is
     shuffled by itself. All couples are given the same futures, so that chance does not rank them.
     """
-    lengths = cohort.rows.stop - np.maximum(cohort.rows.start, cohort.couples.entry[cohort.owner] + 1)
+    rows = cohort.rows
+    lengths = rows.stop - np.maximum(rows.start, cohort.couples.entry[cohort.owner] + 1)
     amounts = np.maximum(lengths, 0) * cohort.couples.counts[cohort.owner]
-    for factor in (cohort.rows.weights, cohort.rows.at_risk):
+    for factor in (rows.weights, rows.at_risk):
         amounts = amounts if factor is None else amounts * factor
-    days = np.column_stack([getattr(cohort.rows.values[name], "codes", cohort.rows.values[name]) for name in daily])
+    days = np.column_stack([getattr(rows.values[name], "codes", rows.values[name]) for name in daily])
     order = np.lexsort([*days.T, days.sum(1)])
     size, total = _FUTURES * cycles, np.cumsum(amounts[order])
     sample = order[np.searchsorted(total, total[-1] * (np.arange(size) + 0.5) / size)]

@@ -339,8 +339,7 @@ def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> 
 
 def usual_horizon(cohort: Cohort) -> float:
     """For a check that nobody has asked for: cycle 12, or else the last end of a group of times before it."""
-    lower, time = cohort.couples.lower[cohort.couples.event], cohort.couples.time[cohort.couples.event]
+    couples = cohort.couples
+    lower, time = couples.lower[couples.event], couples.time[couples.event]
     ends = range(int(min(12, cohort.longest)), 0, -1)
-    return next(
-        (end for end in ends if cohort.couples.exact is not None or not ((lower < end) & (end < time)).any()), 12
-    )
+    return next((end for end in ends if couples.exact is not None or not ((lower < end) & (end < time)).any()), 12)

@@ -37,16 +37,17 @@ def attempt_notes(cohort: Cohort, assembly: Assembly) -> list[Note]:
 
 def _cycles_of_certainty(estimate: Estimate, cohort: Cohort) -> np.ndarray:
     """Mask of the baseline's parameters in whose cycles no couple at risk failed to conceive."""
+    rows = cohort.rows
     baseline = estimate.structure.baseline
     if baseline is None or cohort.sampling.design != "prospective":
         return np.zeros(len(estimate.names), bool)
     owner = cohort.owner
     start, stop = (
-        np.maximum(cohort.rows.start, cohort.couples.entry[owner]),
-        np.minimum(cohort.rows.stop, cohort.couples.lower[owner]),
+        np.maximum(rows.start, cohort.couples.entry[owner]),
+        np.minimum(rows.stop, cohort.couples.lower[owner]),
     )
     failing = (stop > start) & (cohort.couples.counts[owner] > 0)
-    for factor in (cohort.rows.at_risk, cohort.rows.weights):
+    for factor in (rows.at_risk, rows.weights):
         if factor is not None:
             failing &= factor > 0
     failed = Baseline.of(tuple(baseline.edges), start[failing], stop[failing])

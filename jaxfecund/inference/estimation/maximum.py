@@ -29,9 +29,8 @@ from jaxfecund.notes import Note, information
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import outcome, plain_number, total_attempts, total_cycles, totals
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.labelling import column_labels
 from jaxfecund.study.stacks import for_each
-from jaxfecund.study.study import Study
+from jaxfecund.study.study import Study, column_labels
 
 _FACTORS = {
     "expected": covariances.expected_factor,

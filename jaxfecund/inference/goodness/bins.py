@@ -30,21 +30,22 @@ def parts(conceptions: float) -> int:
 
 def cuts(cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
     """The finest cuts that split no couple's interval, up to the last time. `exact` marks times that are points."""
+    couples = cohort.couples
     top = cohort.longest
     if not continuous and not cohort.grouped:
-        return np.arange(cohort.couples.entry.min() + 1, top + 1)
-    rough = cohort.couples.event & ~exact
-    ends = [cohort.couples.lower[rough], cohort.couples.time[rough], [top]]
+        return np.arange(couples.entry.min() + 1, top + 1)
+    rough = couples.event & ~exact
+    ends = [couples.lower[rough], couples.time[rough], [top]]
     if rough.any():  # so that follow-up ends on a cut wherever it can
-        censored = np.unique(cohort.couples.time[~cohort.couples.event])
+        censored = np.unique(couples.time[~couples.event])
         ends.append(thinned(censored, np.ones(len(censored)), MOST if continuous else MAX_CYCLES))
     if exact.any():  # between the times, which may be rounded
-        times, place = np.unique(cohort.couples.time[exact], return_inverse=True)
-        events = np.bincount(place, cohort.couples.counts[exact])
+        times, place = np.unique(couples.time[exact], return_inverse=True)
+        events = np.bincount(place, couples.counts[exact])
         between = np.append((times[:-1] + times[1:]) / 2, top)
         ends.append(thinned(between, events, 4 * parts(events.sum())))
     times = np.unique(np.concatenate(ends))
-    return times[(times > cohort.couples.entry.min()) & ~_splits(cohort, exact, times)]
+    return times[(times > couples.entry.min()) & ~_splits(cohort, exact, times)]
 
 
 def _splits(cohort: Cohort, exact: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -55,21 +56,22 @@ def _splits(cohort: Cohort, exact: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.ndarray:
+    couples = cohort.couples
     if len(finest) == 1 and cohort.grouped:
         raise ModelError(
             "The couples' intervals overlap so that no time divides them into bins, and there is nothing to count. "
             f"Test the model against a richer one with {call('jf.lr_test')}."
         )
-    distinct = len(np.unique(cohort.couples.time[exact]))
-    if 0 < distinct < min(cohort.couples.counts @ exact / 2, 2 * MOST):
+    distinct = len(np.unique(couples.time[exact]))
+    if 0 < distinct < min(couples.counts @ exact / 2, 2 * MOST):
         sentence = (
             "The times are taken as exact, but many are tied, so the test of fit cuts halfway between them. If they "
             "stand for intervals, give the intervals' upper ends as {bins}, or the test may reject a good model."
         )
         paper = "Many of the exact times are tied, so the test of fit may reject a good model."
         warn(caution("tied_times", sentence, paper=paper, bins=keyword("bins")))
-    place = np.searchsorted(finest, np.minimum(cohort.couples.time, finest[-1]))
-    return thinned(finest, np.bincount(place, cohort.couples.counts * cohort.couples.event, len(finest)), MOST)
+    place = np.searchsorted(finest, np.minimum(couples.time, finest[-1]))
+    return thinned(finest, np.bincount(place, couples.counts * couples.event, len(finest)), MOST)
 
 
 def given_edges(bins: Any, cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:

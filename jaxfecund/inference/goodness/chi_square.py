@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from jaxfecund.codebook import value_labels
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.goodness.bins import ENOUGH, cuts, default_edges, given_edges, merged, parts
@@ -23,7 +24,6 @@ from jaxfecund.models.base import in_whole_cycles, varies
 from jaxfecund.notes import Note, caution, recorded, warn
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.labelling import value_labels
 from jaxfecund.tables import SETTING, Column, described, labelled
 
 _SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom

@@ -127,22 +127,19 @@ def by_risk(
 
 def _trials(cohort: Cohort, grid: np.ndarray, timed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The couple, start and stop of each span between cuts that some couple began."""
-    seen = cohort.couples.counts > 0
-    first, last = np.searchsorted(grid, cohort.couples.entry, "right"), np.searchsorted(grid, cohort.couples.time)
+    couples = cohort.couples
+    seen = couples.counts > 0
+    first, last = np.searchsorted(grid, couples.entry, "right"), np.searchsorted(grid, couples.time)
     couple, number = expand((last - first + 1) * seen)
     place = first[couple] + number
-    start, stop = np.maximum(np.append(0, grid)[place], cohort.couples.entry[couple]), grid[place]
-    if not timed and (lost := cohort.couples.counts[~cohort.couples.event & ~np.isin(cohort.couples.time, grid)].sum()):
+    start, stop = np.maximum(np.append(0, grid)[place], couples.entry[couple]), grid[place]
+    if not timed and (lost := couples.counts[~couples.event & ~np.isin(couples.time, grid)].sum()):
         sentence = (
             "The follow-up of {couples:,.0f} couples ends inside a group of times, while those who conceived in it "
             "count as followed to its end. The test of fit is then only approximate."
         )
         warn(caution("censored_within_group", sentence, couples=float(lost)))
-    return (
-        couple,
-        start,
-        np.where(cohort.couples.event[couple] & (not timed), stop, np.minimum(stop, cohort.couples.time[couple])),
-    )
+    return (couple, start, np.where(couples.event[couple] & (not timed), stop, np.minimum(stop, couples.time[couple])))
 
 
 def _cells(

@@ -8,10 +8,10 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 import pandas as pd
 
+from jaxfecund.codebook import value_labels
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.uncertainties import Intervals, Uncertainty
 from jaxfecund.notes import Note, recorded
-from jaxfecund.study.labelling import value_labels
 from jaxfecund.tables import SETTING, Column, described, labelled
 
 Arguments = ParamSpec("Arguments")

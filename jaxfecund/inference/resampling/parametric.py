@@ -31,20 +31,15 @@ class Censoring:
     """The Kaplan-Meier estimate of the time of censoring. Nobody is followed past the study's longest time."""
 
     def __init__(self, cohort: Cohort) -> None:
-        times, place = np.unique(cohort.couples.time[~cohort.couples.event], return_inverse=True)
-        failed = (
-            cohort.couples.lower
-            if cohort.couples.exact is None
-            else np.where(cohort.couples.exact, cohort.couples.time - 1e-9, cohort.couples.lower)
-        )
+        couples = cohort.couples
+        times, place = np.unique(couples.time[~couples.event], return_inverse=True)
+        failed = couples.lower if couples.exact is None else np.where(couples.exact, couples.time - 1e-9, couples.lower)
 
         def before(moments: np.ndarray) -> np.ndarray:
-            return np.bincount(
-                np.searchsorted(times, moments, "right"), cohort.couples.counts, len(times) + 1
-            ).cumsum()[:-1]
+            return np.bincount(np.searchsorted(times, moments, "right"), couples.counts, len(times) + 1).cumsum()[:-1]
 
-        at_risk = before(cohort.couples.entry) - before(failed)
-        hazards = np.bincount(place, cohort.couples.counts[~cohort.couples.event], len(times)) / np.maximum(at_risk, 1)
+        at_risk = before(couples.entry) - before(failed)
+        hazards = np.bincount(place, couples.counts[~couples.event], len(times)) / np.maximum(at_risk, 1)
         self._times = np.append(times, cohort.longest)
         self._cumulative = np.append(0, -np.log(np.maximum(1 - hazards, 1e-30))).cumsum()
 
@@ -60,6 +55,7 @@ def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
     A couple takes each further cycle's values from a random couple that was seen in it, and that had the same values
     in the cycle before. So sequences of treatment go on, and so do habits of intercourse. With no match they stay.
     """
+    couples = cohort.couples
     columns: dict[Any, Any] = dict(cohort.rows.values)
     if cohort.rows.at_risk is not None:
         columns[None] = cohort.rows.at_risk
@@ -68,8 +64,8 @@ def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
         return cohort
     table = np.column_stack([getattr(column, "codes", column) for column in changing.values()])
     pattern = np.unique(table, axis=0, return_inverse=True)[1].ravel()
-    first, horizon = cohort.rows.start[cohort.offsets[:-1]].astype(int), int(cohort.couples.time.max())
-    lengths = np.where(cohort.couples.event, horizon, cohort.couples.time).astype(int) - first
+    first, horizon = cohort.rows.start[cohort.offsets[:-1]].astype(int), int(couples.time.max())
+    lengths = np.where(couples.event, horizon, couples.time).astype(int) - first
     check_memory(lengths.sum() * (table.shape[1] + len(columns) + 4))
     couple, number = expand(lengths)
     start, offsets = first[couple] + number, np.append(0, np.cumsum(lengths))
@@ -78,10 +74,10 @@ def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
     order = np.argsort(start, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(start[order])) + 1):
         rows = rows[number[rows] > 0]
-        seen = start[rows] < cohort.couples.time[couple[rows]]
+        seen = start[rows] < couples.time[couple[rows]]
         donors, takers = rows[seen], rows[~seen]
         donors = donors[np.argsort(pattern[own[donors - 1]], kind="stable")]
-        shares = np.append(0, np.cumsum(cohort.couples.counts[couple[donors]]))
+        shares = np.append(0, np.cumsum(couples.counts[couple[donors]]))
         low, high = (
             shares[np.searchsorted(pattern[own[donors - 1]], pattern[borrowed[takers - 1]], side)]
             for side in ("left", "right")
@@ -104,19 +100,17 @@ class Grouping:
 
     @staticmethod
     def of(cohort: Cohort, continuous: bool, rng: np.random.Generator) -> Grouping:
-        conceived = np.flatnonzero(cohort.couples.event)
-        exact = cohort.couples.exact if continuous and cohort.couples.exact is not None else np.zeros(len(cohort), bool)
-        origin, width = (
-            np.where(cohort.couples.event, cohort.couples.lower, cohort.couples.entry),
-            (cohort.couples.time - cohort.couples.lower) * ~exact,
-        )
-        lower, time = cohort.couples.lower[conceived], cohort.couples.time[conceived]
-        edges = np.unique([0, *time, *lower[lower > cohort.couples.entry[conceived]], cohort.longest])
+        couples = cohort.couples
+        conceived = np.flatnonzero(couples.event)
+        exact = couples.exact if continuous and couples.exact is not None else np.zeros(len(cohort), bool)
+        origin, width = (np.where(couples.event, couples.lower, couples.entry), (couples.time - couples.lower) * ~exact)
+        lower, time = couples.lower[conceived], couples.time[conceived]
+        edges = np.unique([0, *time, *lower[lower > couples.entry[conceived]], cohort.longest])
         nested = (np.searchsorted(edges, time) > np.searchsorted(edges, lower, "right")).any()
         if not (nested or exact.any()) and (width[conceived] != 1).any():
             return Grouping(edges, origin, width)
-        shares = cohort.couples.counts[conceived] / cohort.couples.counts[conceived].sum()
-        width[~cohort.couples.event] = rng.choice(width[conceived], np.count_nonzero(~cohort.couples.event), p=shares)
+        shares = couples.counts[conceived] / couples.counts[conceived].sum()
+        width[~couples.event] = rng.choice(width[conceived], np.count_nonzero(~couples.event), p=shares)
         return Grouping(None, origin, width)
 
     def around(self, couples: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

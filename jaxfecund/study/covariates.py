@@ -1,7 +1,7 @@
-"""Time in a formula: which names stand for the number of the cycle, and which columns hold the outcome.
+"""The covariates that an analysis takes from a study, and those that it may not take.
 
-A name that stands for the cycle is a clock. A cohort holds no values for it, since its rows already say which cycles
-they cover. A model reads it off those rows, so it moves on by itself in any couple, real or imagined.
+A name that stands for the number of the cycle is called a clock. A cohort holds no values for it, since its rows say
+which cycles they cover. A model reads it off those rows, so it moves on by itself in any couple, real or imagined.
 """
 
 from __future__ import annotations
@@ -11,14 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.errors import DataError, ModelError, suggestion
+from jaxfecund.errors import DataError, ModelError, listed_names, suggestion
 from jaxfecund.formulas import parse
 from jaxfecund.io import is_among
+from jaxfecund.notes import Note
+from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.study import Study
 
 CYCLE = "cycle"
+WEIGHTED = "censoring_weights"  # the code of the note that says how weights for leaving were made
 _FEWEST_CONCEPTIONS = 5  # With fewer, a column may agree with their times by chance.
 _OUTCOMES = {
     "time": "when follow-up ended",
@@ -44,6 +47,9 @@ def select_covariates(
     in_formulas = list(dict.fromkeys(name for factor in factors for name in factor.variables))
     quantities = [name for factor in factors if not factor.is_column_as_category for name in factor.variables]
     clocks = clocks_in(study, in_formulas)
+    for name in in_formulas:
+        if name not in (*quantities, *clocks, *study._base.rows.values):
+            study._selector.sheet.rows.refuse_merged_levels(name)
     cohort = study._select([name for name in variables if name not in clocks], reading, leaving, quantities)
     if CYCLE in in_formulas and CYCLE not in clocks:
         _refuse_copied_outcome(cohort)
@@ -99,4 +105,28 @@ def _refuse_copied_outcome(cohort: Cohort) -> None:
             f"In the formula, {CYCLE!r} is the data's own column of that name, which says when each couple conceived. "
             "That is the outcome, so its effects would mean nothing. Rename or drop the column, and "
             f"{CYCLE!r} will be the number of each cycle."
+        )
+
+
+def weighting_of(study: Study) -> Note | None:
+    return next((note for note in study._base.notes if note.code == WEIGHTED), None)
+
+
+def require_suitable_weights(study: Study, variables: Collection[str]) -> None:
+    """Refuse an analysis, with these covariates or groups, that the study's weights for leaving do not suit."""
+    note = weighting_of(study)
+    if note is None or study._base.rows.values:  # an analysis that makes columns of its own has checked the user's
+        return
+    if daily := [name for name in variables if name in note.facts["daily"]]:
+        raise ModelError(
+            f"{daily[0]!r} is a daily variable. Weights for leaving vary by cycle, and so serve only life tables and "
+            "HazardRegression, which take one value a cycle. To allow for leaving in a model of the days, fit "
+            "jf.Exits around it, to the diary without these weights."
+        )
+    # Stabilising on a covariate gives back the bias of leaving by that covariate, for the analysis to remove.
+    if absent := [name for name in note.facts["stabilisers"] if name not in variables]:
+        raise ModelError(
+            f"The weights for leaving were stabilised on {listed_names(absent)}, so they are right only in an "
+            "analysis that adjusts for that, or groups by it. This one does not, and no crude estimate does. Add it "
+            f"to the analysis, or make the weights with {keyword('stabilize', True)}, which serve any."
         )
