@@ -174,9 +174,8 @@ def _variance(estimate: Estimate, value: np.ndarray, gradient: np.ndarray, facto
 def linearised(fit: At, found: Values) -> tuple[np.ndarray, np.ndarray]:
     """The values at the estimate and their variances by the delta method, with any parameter on a bound held there."""
     estimate, value, gradient = fit.estimate, found.value[0], found.gradient[0]
-    if (absent := np.isnan(estimate.reported) & (estimate.states == Status.NOT_IDENTIFIED.rank)).any():
-        # Nobody was at risk in that cycle or level, so its value is arbitrary.
-        value = np.where(gradient[:, absent].any(1), np.nan, value)
+    if estimate.unreached.any():
+        value = np.where(gradient[:, estimate.unreached].any(1), np.nan, value)
     with np.errstate(invalid="ignore", over="ignore"):
         return value, _variance(estimate, value, gradient, estimate.cov_factor) + _sampling_variance(fit, found)
 
@@ -290,6 +289,15 @@ class PenalisedProfile(Uncertainty):
         return _between(scales, value, low, high, se)
 
 
+def _arbitrary(fits: Sequence[At], found: Sequence[Values]) -> np.ndarray:
+    """The quantities that only some imputations identify, as at a level that one lacks. Their mean would be wrong."""
+    unidentified = []
+    for fit, own in zip(fits, found, strict=True):
+        directions = fit.estimate.null_directions * (fit.estimate.states == Status.NOT_IDENTIFIED.rank)[:, None]
+        unidentified.append((np.abs(_slopes_along(own.gradient[0], directions)) > 1e-3).any(1))
+    return np.any(unidentified, axis=0) & ~np.all(unidentified, axis=0)
+
+
 class RubinsRules(Uncertainty):
     @property
     def method(self) -> str:
@@ -301,6 +309,7 @@ class RubinsRules(Uncertainty):
         dfs = [_degrees_of_freedom(fit.estimate, own, scales) for fit, own in found]
         each = [_limits(fit, function, own, self.level, df) for (fit, own), df in zip(found, dfs, strict=True)]
         values, _, _, errors = np.swapaxes(each, 0, 1)
+        values[:, _arbitrary(self.fits, [own for _, own in found])] = np.nan
         complete_df = np.minimum(self.estimate.pooling.complete_df, np.mean(dfs, axis=0))
         pooled = combine(values, errors**2, complete_df)
         with np.errstate(invalid="ignore"):
@@ -334,6 +343,7 @@ class Percentiles(Uncertainty):
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
         found = said_once(function, self.fits)
         centres = np.array([it.value[0] for it in found])
+        centres[:, _arbitrary(self.fits, found)] = np.nan
         with np.errstate(invalid="ignore"):
             parts = zip(self.fits, found, self.draws, widening(centres), strict=True)
             values = np.vstack([_replicated(function, fit, own, draws) + shift for fit, own, draws, shift in parts])

@@ -29,8 +29,8 @@ from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.study import Study
 
 _MANY = 20  # rows; in fewer, any column may have distinct values by chance
-_GLANCE = 100  # rows that are enough to rule most columns out as identifiers
-_EDGE = 8  # in a wide table, numeric identifiers are looked for in so many columns at each end
+_GLANCE = 12  # rows that are enough to rule out most columns of a wide table as identifiers
+_COMPARED = 8  # the most columns that are compared between the two tables to check a match
 _MATCH = Spelling("set_index(...).rename_axis(the study's column)", "--match COLUMN=COLUMN")
 
 
@@ -184,28 +184,24 @@ class Joiner:
         others = [name for role, name in roles.items() if role not in ("couple", "cluster")]
         return {fold(name) for name in (*self.used, *others)}
 
-    def _keys(self, frame: pd.DataFrame, named: Collection[Any], rows: Any = slice(None)) -> Iterator[_Key]:
-        """The index, the `named` columns, and those that could be identifiers by their type."""
+    def _keys(self, frame: pd.DataFrame, rows: Any = slice(None)) -> Iterator[_Key]:
+        """The index, any column that is named as the study's `couple`, and others that could be identifiers."""
         for level, name in enumerate(frame.index.names):
             yield _Key(name, frame.index.get_level_values(level)[rows], in_index=True)
-        is_text = np.array([dtype.kind == "O" for dtype in frame.dtypes], bool)
-        is_named = frame.columns.isin(list(named)) if frame.columns.nlevels == 1 else np.zeros(len(is_text), bool)
-        at_edge = np.minimum(np.arange(len(is_text)), np.arange(len(is_text))[::-1]) < _EDGE
-        folded = {fold(name) for name in named}
-        for place in np.flatnonzero(is_text | is_named | at_edge):
-            name, column = frame.columns[place], frame.iloc[:, place]
-            if fold(name) in folded or (fold(name) not in self._excluded and _may_identify(column, rows)):
-                yield _Key(name, pd.Index(column.array[rows]))
+        declared = {fold(name) for name in identifier_names(self.study)}
+        possible = _may_identify(frame.iloc[np.arange(len(frame))[rows][:_GLANCE]])
+        for place in np.flatnonzero(possible | frame.columns.isin(identifier_names(self.study))):
+            name = frame.columns[place]
+            if fold(name) in declared or fold(name) not in self._excluded:
+                yield _Key(name, pd.Index(frame.iloc[:, place].array[rows]))
 
     @cached_property
     def _theirs(self) -> list[_Key]:
-        keys = self._keys(self.table, identifier_names(self.study))
-        return [key for key in keys if self.labelled or not key.in_index]
+        return [key for key in self._keys(self.table) if self.labelled or not key.in_index]
 
     @cached_property
     def _ours(self) -> list[_Key]:
-        declared = identifier_names(self.study)
-        keys = self._keys(self._frame, declared, self._couples.first)
+        declared, keys = identifier_names(self.study), self._keys(self._frame, self._couples.first)
         return [replace(key, declared=not key.in_index and key.name in declared) for key in keys]
 
     # The ways of matching.
@@ -277,20 +273,18 @@ class Joiner:
         return _first_matches(*_comparable(ours.values[self.places], theirs.values))
 
     def _could_match(self, ours: _Key, theirs: _Key) -> bool:
-        same_name, few = fold(ours.name) == fold(theirs.name), self._few
-        if self._is_read(theirs) and (self.table.shape[1] == 1 or (not same_name and _are_ranks(theirs))):
-            return False
-        if few and not (same_name or ours.declared or ours.in_index or theirs.in_index):
+        if self._is_read(theirs) and self.table.shape[1] == 1:  # It would leave no data.
             return False
         found = (self._rows(ours, theirs) >= 0).mean()
-        if theirs.is_text or (same_name and few):
+        if theirs.is_text or fold(ours.name) == fold(theirs.name):
             return bool(found > 0)
-        return bool(found == 1 if few else found > 0.5)
+        return bool(found == 1 if self._few else found > 0.5)
 
     def _strength(self, ours: _Key, theirs: _Key) -> tuple[bool, ...]:
-        """A pair that finds every couple is the best. Two columns that only number their rows prove nothing."""
+        """The numbers 1 to n are the weakest evidence, since they may be left over from saving each table."""
+        is_numbering = ours.is_numbering or theirs.is_numbering
         same_name = fold(ours.name) == fold(theirs.name) and not (ours.counts_rows and theirs.counts_rows)
-        return ours.declared, theirs.is_text, same_name, bool((self._rows(ours, theirs) >= 0).all())
+        return ours.declared, not is_numbering, theirs.is_text, same_name, bool((self._rows(ours, theirs) >= 0).all())
 
     def _may_be_chance(self, ours: _Key, theirs: _Key) -> bool:
         """Whether a numeric column of another name could hold the couples' identifiers without meaning them."""
@@ -328,12 +322,12 @@ class Joiner:
 
     @cached_property
     def _shared_columns(self) -> list[Any]:
-        """Those of the table's first columns that the study has too, by which a match can be checked."""
+        """Some of the columns that both tables have, by which a match can be checked."""
         numberings = [key.name for key in self._theirs if not key.in_index and key.is_numbering]
         ours, theirs = self._frame.columns, self.table.columns
         if not (ours.is_unique and theirs.is_unique):
             return []
-        return [name for name in theirs[:_EDGE] if name in ours and name not in numberings]
+        return [name for name in theirs[theirs.isin(ours)][:_COMPARED] if name not in numberings]
 
     def _is_confirmed(self, join: Join) -> bool:
         shared = self._shared_columns
@@ -383,12 +377,19 @@ class Joiner:
 
     def _refuse_strangers(self, identifiers: list[_Key], candidates: list[_Key]) -> None:
         """Both tables have identifiers, and they share none."""
-        many = not self._few
-        ours = [key for key in identifiers if key.declared or key.in_index or (key.is_text and many)]
+
+        def is_identifier(key: _Key, frame: pd.DataFrame) -> bool:
+            if key.counts_rows or key.cells.dtype.kind == "M":
+                return False
+            leads = frame.shape[1] > 1 and key.name == frame.columns[0] and key.cells.is_unique
+            in_both = key.name in self._frame.columns and key.name in self.table.columns
+            return key.in_index or (
+                in_both and key.name == self._frame.columns[0] if self._few else key.is_text or leads
+            )
+
+        ours = [key for key in identifiers if key.declared or is_identifier(key, self._frame)]
         for theirs in candidates if ours else ():
-            leading = theirs.is_text or (len(self.table.columns) and theirs.name == self.table.columns[0])
-            in_column = many and leading and not self._is_read(theirs)
-            if (not theirs.counts_rows if theirs.in_index else in_column) and theirs.cells.dtype.kind != "M":
+            if is_identifier(theirs, self.table):
                 raise DataError(
                     f"{self.argument} identifies its rows by its {theirs} ({listed_names(theirs.cells[:3].tolist())}), "
                     f"and the study by its {ours[0]} ({listed_names(ours[0].cells[:3].tolist())}), but these do not "
@@ -396,23 +397,22 @@ class Joiner:
                 )
 
 
-def _may_identify(column: pd.Series, rows: Any) -> bool:
-    """Whether its first cells are text or whole numbers, and mostly distinct."""
-    first = np.asarray(column.array[slice(_GLANCE) if isinstance(rows, slice) else rows[:_GLANCE]])
-    first = first[~pd.isna(first)]
-    if first.dtype.kind == "O":
-        plain = not any(np.ndim(cell) for cell in first)
-    else:
-        plain = first.dtype.kind in "iuf" and np.array_equal(first, np.round(first))
-    return plain and len(pd.unique(first)) >= max(len(first) / 2, 1)
+def _may_identify(head: pd.DataFrame) -> np.ndarray:
+    """By column, whether these first cells are text or whole numbers, and mostly distinct."""
+    kinds, half = np.array([dtype.kind for dtype in head.dtypes]), len(head) / 2
+    is_number = np.isin(kinds, list("iuf"))
+    numbers = np.sort((head if is_number.all() else head.iloc[:, is_number]).to_numpy(float, na_value=np.nan), axis=0)
+    possible = np.zeros(len(kinds), bool)
+    with np.errstate(invalid="ignore"):
+        possible[is_number] = ~(numbers % 1 > 0).any(0) & (1 + (np.diff(numbers, axis=0) > 0).sum(0) > half)
+    for place in np.flatnonzero(kinds == "O"):
+        cells = head.iloc[:, place]
+        possible[place] = not any(map(np.ndim, cells)) and cells.nunique() > half
+    return possible
 
 
 def _is_row_number(key: _Key) -> bool:
     return key.in_index and key.name is None and key.cells.dtype.kind in "iu"
-
-
-def _are_ranks(key: _Key) -> bool:
-    return key.cells.dtype.kind == "f" and key.is_numbering
 
 
 def _as_text(cell: Any) -> str:

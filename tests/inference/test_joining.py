@@ -132,8 +132,49 @@ def test_ranks_and_counts_are_not_taken_for_identifiers(identifiers):
     data = shuffled(cohort(identifiers)).reset_index(drop=True)
     data["peak"] = np.random.default_rng(0).choice(10**6, N, replace=False)
     fit = fitted(data, couple="id")
-    for exposures in (data[["a", "peak"]], data[["a", "peak"]].rank().add_prefix("rank_"), data["a"].argsort()):
+    for exposures in (data[["a", "peak"]], data["a"].argsort()):
         assert effects(fit, exposures) == pytest.approx(effects(fit, exposures.to_numpy()))
+    with pytest.raises(jf.DataError, match="rank_a"):  # Ranks cannot be told from identifiers that are 1 to n.
+        effects(fit, data[["a", "peak"]].rank().add_prefix("rank_"))
+
+
+@pytest.mark.parametrize("couple", ["id", None])
+def test_identifiers_are_found_as_floats_and_in_the_middle_of_a_wide_table(couple):
+    data = cohort("from 1")
+    filler = pd.DataFrame(np.random.default_rng(0).normal(size=(N, 20))).add_prefix("x")
+    for name in ("id", "IID"):
+        table = pd.concat(
+            [data[["a", "b"]], filler.iloc[:, :10], data["id"].rename(name) * 1.0, filler.iloc[:, 10:]], axis=1
+        )
+        assert effects(fitted(data, couple=couple), shuffled(table).reset_index(drop=True))[:2] == score_step(data)
+
+
+def test_a_leftover_row_counter_yields_to_real_identifiers():
+    data = cohort("sparse").assign(X=range(1, N + 1))
+    table = shuffled(data[["id", "a", "b"]]).rename(columns={"id": "IID"}).reset_index(drop=True)
+    for rows in (data.sort_values("t"), data[data["b"] < 2]):
+        found = fitted(rows.reset_index(drop=True)).scan(table.assign(X=range(1, N + 1)), refit_below=0)
+        assert found["estimate"][["a", "b"]].tolist() == score_step(rows)
+
+
+@pytest.mark.parametrize("couple", ["id", None])
+@pytest.mark.parametrize("identifiers", ["text", "sparse"])
+def test_a_table_of_other_people_never_goes_by_position(identifiers, couple):
+    data = cohort(identifiers)
+    fit, others = fitted(data, couple=couple), np.arange(N) * 7 + 6050  # a quarter of them are among the sparse ones
+    for name in ("id", "IID"):
+        table = pd.DataFrame({name: others, "g": data["a"]})
+        for exposures in (table, table.set_index(name)):
+            with pytest.raises(jf.DataError, match="Write them alike"):
+                fit.scan(exposures)
+
+
+def test_a_few_couples_do_not_go_by_position_against_their_identifiers():
+    history = jf.Study.from_couples({"id": [101, 102, 103], "t": [1, 5, 10], "y": [0] * 3}, time="t", event="y")
+    fit = jf.from_params(jf.BetaGeometric(), {"alpha": 2, "beta": 6})
+    for newdata in ({"woman": [103, 102, 101]}, {"id": [203, 202, 201]}):
+        with pytest.raises(jf.DataError, match="by position"):
+            fit.predict(newdata, 12, history=history)
 
 
 @pytest.mark.parametrize("name", ["id", "IID"])
