@@ -137,6 +137,12 @@ class Condition:
         tests = (node for node in self._node.walk() if node.operation in ("equal", "not_equal", "isin"))
         return [name for node in tests for name in node.variables]
 
+    @property
+    def ranked_variables(self) -> list[str]:
+        """The columns that are tested for being above or below something."""
+        tests = (node for node in self._node.walk() if node.operation.startswith(("less", "greater")))
+        return [name for node in tests for name in node.variables]
+
     def truth(self, of_test: Callable[[Factor], np.ndarray]) -> np.ndarray:
         """By row 1, 0, or NaN where a missing value leaves it open, given the same for each test that it joins."""
 

@@ -28,6 +28,7 @@ MISSING_AMONG_NUMBERS = (
 )
 FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}  # so that ３４ is 34
 LONG = 10**15  # From here on Excel rounds whole numbers, and soon after so does a float.
+_MOST_CHARACTERS = len("0.") + 15  # of a decimal number whose digits a float keeps
 # The decimal point in the text of a workbook's numeric cells. It is valid whichever mark was typed in the other cells.
 STORED_POINT = "⎖"
 SPACERS = " \u202f\u2009'’"  # between thousands
@@ -135,20 +136,26 @@ def typed_columns(
     cells = {name: Cells(column, codes[name]) for name, column in columns.items()}
     readable = {name: it for name, it in cells.items() if name not in request.attrs.get("unreadable", ())}
     identifiers = {name: readable.pop(name) for name in list(readable) if is_among(request.identifiers, name)}
-    typed = {name: _identifier(name, it) if numbers else it.as_text() for name, it in identifiers.items()}
+    typed = {name: _identifier(name, it, sep) if numbers else it.as_text() for name, it in identifiers.items()}
     if numbers:
         typed |= _numbers(readable, request, sep)
     typed |= _times({name: it for name, it in readable.items() if name not in typed}, request)
     return {name: typed[name] if name in typed else cells[name].as_text() for name in columns}
 
 
-def _identifier(name: str, cells: Cells) -> Any:
-    """Text, or else integers if they lose nothing, so that `clinic == 3` works."""
-    whole = r"0|-?[1-9]\d{0,14}"
-    if cells.all_match(whole) or cells.all_match(rf"({whole})\.0"):
+def _identifier(name: str, cells: Cells, sep: str | None) -> Any:
+    """Numbers if they lose nothing, so that `clinic == 3` works and an arm's dose is a quantity, or else text."""
+    if cells.all_match(r"0|-?[1-9]\d{0,14}"):
         return settled(_as_floats(cells.values), cells.codes)[cells.rows]
     if rounded := cells.matching(ROUNDED):
         raise rounded_identifiers(name, as_name(rounded[0]))
+    thousands = r"-?[1-9]\d{0,2}[.,]\d{3}" if sep == ";" else r"-?[1-9]\d{0,2},\d{3}"
+    if cells.all_match(rf"-?(0|[1-9]\d*)([.,{STORED_POINT}]\d+)?(e[+-]\d\d)?") and not cells.matching(thousands):
+        text = pc.replace_substring_regex(cells.values, f"[,{STORED_POINT}]", ".")
+        numbers = _as_floats(text)
+        keep_digits = np.nanmax(np.abs(numbers)) < LONG and pc.max(pc.binary_length(text)).as_py() <= _MOST_CHARACTERS
+        if keep_digits and len(pd.unique(numbers)) == len(cells.values.unique()):
+            return settled(numbers, cells.codes)[cells.rows]
     return cells.as_text()
 
 
@@ -210,12 +217,14 @@ def _numbers(columns: dict[str, Cells], request: Request, sep: str | None) -> di
 
 def _are_codes(name: str, cells: Cells, numbers: np.ndarray, request: Request) -> bool:
     """Whether the digits must stay text, as 007 must. If 1.1 and 1.10 merge instead, the frame keeps a record."""
-    whole = cells.values.filter(numbers == np.rint(numbers))
+    lengths = pc.binary_length(cells.values).fill_null(0).to_numpy()
+    begin_with_0 = pc.starts_with(cells.values, "0").fill_null(False).to_numpy(zero_copy_only=False)
+    whole = cells.values.filter((begin_with_0 | (lengths >= 16)) & (numbers == np.rint(numbers)))
     # Two digits, as in 01, are how cycles and months are often written.
     if pc.match_substring_regex(whole, r"^(0\d\d+|-?\d{16,})$").true_count:
         return True
     # Two spellings of one number differ in length, so adding lengths to the numbers' bits makes more distinct values.
-    bits, lengths = numbers.view(np.int64), pc.binary_length(cells.values).fill_null(0).to_numpy()
+    bits = numbers.view(np.int64)
     if np.count_nonzero(np.diff(np.sort(bits + lengths))) > np.count_nonzero(np.diff(np.sort(bits))):
         if cells.matching(r"0\d+|\d+[eE]\d+"):
             return True

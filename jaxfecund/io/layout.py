@@ -16,7 +16,8 @@ from jaxfecund.notes import Private
 from jaxfecund.spelling import keyword
 
 FIGURE = re.compile(rf"[<>≤≥=+\-−－.,\s]*\d[\d.,．{STORED_POINT}:/+\-eET'\s]*")
-TOTAL = re.compile(r"(?i)(grand |sub-?)?(totals?( .*)?|sum|mean|average|summe|gesamt|totaal|totale)|[^\W\d][\w ]*:")
+TOTAL = re.compile(r"(?i)(grand |sub-?)?(totals?|sum|mean|average|summe|gesamt|totaal|totale)( \(.*)?|[^\W\d][\w ]*:")
+PERHAPS_TOTAL = re.compile(r"(?i)(grand |sub-?)?totals? .*")  # such as "Total couples", but also "Total hysterectomy"
 NOTE = re.compile(r"(?i)[#*†‡§¶¹²³⁴-⁹]|\(\d+ rows?\b|((foot)?notes?|sources?|abbreviations?|legend|key)(\.?$|\s*:)")
 HEAD, FOOT = 60, 20  # how many rows are searched for the header, and for totals and notes
 
@@ -151,11 +152,21 @@ def _end_of_records(grid: Grid, body: np.ndarray) -> int:
         after_gap = body[i] > body[i - 1] + 1 and any(" " in cell for cell in row.values())
         is_new = all(other.get(column) != first for other in first_rows[:i] + last_rows[: i - start])
         is_note = NOTE.match(first) and (is_prose or ":" in first)
-        if is_note or (is_new and TOTAL.fullmatch(first)) or (is_prose and after_gap):
+        is_footer = is_note or (is_new and PERHAPS_TOTAL.fullmatch(first)) or (is_prose and after_gap)
+        is_complete = all(place in row for place in first_rows[0] if all(place in other for other in first_rows[:i]))
+        if is_footer and is_complete and in_numeric and not any(map(_is_word, in_numeric)):
+            is_footer = any(_is_sum(cell, grid.cells[place].take(body[:i])) for place, cell in rest)
+        if is_footer or (is_new and TOTAL.fullmatch(first)):
             end = i
         elif not is_prose:
             break
     return end
+
+
+def _is_sum(cell: str, above: Any) -> bool:
+    cells = pd.Series([*above.to_pylist(), cell]).str.replace(f"[,{STORED_POINT}]", ".", regex=True)
+    *numbers, last = pd.to_numeric(cells, errors="coerce").fillna(0)
+    return bool(last > max(numbers) and np.isclose(last, sum(numbers)))
 
 
 def _refuse_sums(frame: pd.DataFrame, line: int) -> None:
@@ -163,8 +174,15 @@ def _refuse_sums(frame: pd.DataFrame, line: int) -> None:
     columns = [cells.to_numpy() for _, cells in frame.items() if cells.dtype.kind in "if" and pd.notna(cells.iat[-1])]
     are_sums = all(np.isclose(cells[-1], np.nansum(cells[:-1])) for cells in columns)
     # A sum of a few rows, or of numbers of both signs, may be a coincidence.
-    if are_sums and any((cells[:-1] > 0).sum() >= 5 and not (cells < 0).any() for cells in columns):
-        raise DataError(f"line {line} holds the totals of the rows above it. Delete that line.")
+    if not are_sums or not any((cells[:-1] > 0).sum() >= 5 and not (cells < 0).any() for cells in columns):
+        return
+    # A record's text has the form of the others', as C6 has beside C5, and a total's label does not.
+    texts = [cells for _, cells in frame.items() if isinstance(cells.iat[-1], str)]
+    if not texts or not all(cells.str.replace(r"\d+", "0", regex=True).duplicated().iat[-1] for cells in texts):
+        raise DataError(
+            f"line {line} holds the totals of the rows above it. Delete that line. If it is a record, and equals their "
+            "sums by chance, move it up a line."
+        )
 
 
 def _left_out(grid: Grid, places: np.ndarray, code: str, reason: str, request: Request) -> None:
@@ -185,7 +203,10 @@ def _has_row_names(grid: Grid, header: Row, top: int, body: np.ndarray) -> bool:
     if widths.min() == widths.max() > max(header):
         if all(_is_empty(column.take(body)) for column in grid.cells.columns[stated : widths[0]]):
             return False
-        if grid.quoted and widths[0] == stated + 1 and len(grid.cells[0].take(body).unique()) == len(body):
+        # Without quotation marks, only R's default names, 1, 2, 3, ..., show that the unnamed column is the first.
+        first = grid.cells[0].take(body)
+        are_default = grid.sep in ("\t", " ") and _counts_rows(first, 1)
+        if widths[0] == stated + 1 and (are_default or (grid.quoted and len(first.unique()) == len(body))):
             return True
     odd = body[widths != stated]
     remedy = (
@@ -201,6 +222,10 @@ def _has_row_names(grid: Grid, header: Row, top: int, body: np.ndarray) -> bool:
     )
 
 
+def _counts_rows(column: Any, first: int) -> bool:
+    return pc.ascii_trim_whitespace(column).equals(pa.chunked_array([np.arange(len(column)) + first]).cast("string"))
+
+
 def _is_empty(column: Any) -> bool:
     return not any(cell.strip() for cell in column.unique().to_pylist())
 
@@ -210,9 +235,8 @@ def _named(cells: pa.Table, header: Row, request: Request) -> dict[str, Any]:
     kept = [place for place, column in enumerate(cells.columns) if place in header or not _is_empty(column)]
     names = dict(header)
     if len(kept) > 1 and header.get(kept[0], "Unnamed: 0") == "Unnamed: 0":
-        numbers = pc.ascii_trim_whitespace(cells[kept[0]])
         names.setdefault(kept[0], "row_name")
-        if any(numbers.equals(pa.chunked_array([np.arange(len(cells)) + first]).cast("string")) for first in (0, 1)):
+        if any(_counts_rows(cells[kept[0]], first) for first in (0, 1)):
             kept.pop(0)
     for place in kept:
         if place not in names:

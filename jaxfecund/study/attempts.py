@@ -76,14 +76,19 @@ def _in_order(column: Column) -> np.ndarray:
         ) from None
 
 
-def refuse_running_clock(cohort: Cohort) -> None:
-    """Refuse cycles that are counted on from one attempt to the next, which would be taken for late entry."""
-    couples = cohort.couples
-    if couples.couple is None:
-        return
-    later = np.flatnonzero(couples.couple[1:] == couples.couple[:-1]) + 1
-    later = later[~np.isnan(couples.entry[later] + couples.time[later] + couples.time[later - 1])]
-    begins, last_stopped = couples.entry[later], couples.time[later - 1]
+def refuse_running_clock(attempts: Attempts, records: np.ndarray | None, first: Column, last: Column) -> None:
+    """Refuse cycles that are counted on from one attempt to the next, which would be taken for late entry.
+
+    `first` and `last` give each record's span of cycles, and are one column if a record is one cycle. Each attempt in
+    the subset, which is `records`, is compared with the couple's previous one, whether or not that is in the subset.
+    """
+    codes = attempts.groups.codes
+    entries = _numbers(first).groupby(codes).min().to_numpy() - (first.name == last.name)
+    times = _numbers(last).groupby(codes).max().to_numpy()
+    known = attempts.column.present(~np.isnan(entries + times))
+    chosen = np.bincount(codes if records is None else codes[records], minlength=len(times)) > 0
+    later = np.flatnonzero((attempts.couple[1:] == attempts.couple[:-1]) & known[1:] & known[:-1] & chosen[1:]) + 1
+    begins, last_stopped = entries[later], times[later - 1]
     if len(later) < _FEWEST_LATER or (begins < last_stopped).any():
         return
     if (begins > last_stopped).any():
@@ -92,14 +97,20 @@ def refuse_running_clock(cohort: Cohort) -> None:
         as_late = 1 - np.searchsorted(np.sort(begins), last_stopped) / len(later)
         if np.log(as_late).sum() > np.log(_BY_CHANCE):
             return
-    entry, time = begins[0], couples.time[later[0]]
-    columns = " and ".join(repr(name) for name in dict.fromkeys([cohort.roles["entry"], cohort.roles["time"]]))
+    entry, time = begins[0], times[later[0]]
+    columns = " and ".join(repr(name) for name in dict.fromkeys([first.name, last.name]))
     raise DataError(
         f"all {len(later):,} later attempts begin where the couple's last one stopped, or after it, so the cycles in "
         f"{columns} seem to run on from one attempt to the next. They would be taken for late entry. Count each "
         f"attempt from its own start, by subtracting the cycles before it from {columns}: an attempt that now has the "
         f"cycles {entry + 1:g} to {time:g} should have the cycles 1 to {time - entry:g}."
     )
+
+
+def _numbers(column: Column) -> pd.Series:
+    """Without round-off, and with NaN for any cell that is no number, as those outside the subset may be."""
+    numbers = pd.to_numeric(pd.Series(column.shown(slice(None))), errors="coerce").astype(float)
+    return numbers.where(column.present(np.isfinite(numbers.to_numpy()))).round(4)
 
 
 def with_couples_as_units(cohort: Cohort) -> Cohort:

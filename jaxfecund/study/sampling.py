@@ -17,6 +17,7 @@ from jaxfecund.study.columns import Sheet
 from jaxfecund.study.groups import Groups, check_identifiers
 from jaxfecund.study.meanings import quantities
 from jaxfecund.study.options import Options
+from jaxfecund.study.suspect_values import refuse_labelled_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class SamplingColumns:
 def amounts(column: Column) -> np.ndarray:
     """Counts or weights: numbers that are not negative."""
     values = quantities(column)
+    refuse_labelled_codes(column, values)
     if (negative := values < 0).any():
         raise DataError(
             f"column {column.name!r} is negative in {column.where(negative)}. Counts and weights are 0 or more; "

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtr
 
 from jaxfecund.codebook import Level, number_of, plain
 from jaxfecund.errors import DataError, ModelError, counted
@@ -29,6 +30,7 @@ _STATA_ROW, _STATA_INCOMPLETE = "_mi_id", "_mi_miss"
 _NUMBERING = (".imp", "_imputation_", "imputation_", "_mi_m", "_mj")
 _PERHAPS_NUMBERING = re.compile(r"_?imp(utation)?([ _.]?(id|no|num|number))?", re.IGNORECASE)
 _COINCIDENCE = 1e-7  # Groups of different couples whose outcomes would agree more often than this are not copies.
+_COINCIDENCE_IF_NAMED = 1e-4  # the same, for a column whose name already suggests copies
 _MOST_ROWS_OF_A_COUPLE = 1000
 # The size of a stratum of an imputed variable varies between imputations, with an SD of up to the square root of the
 # size, and somewhat more for the imputation model's own uncertainty. This is the most that we allow, in those units.
@@ -51,7 +53,7 @@ def refuse_unnamed_stack(sheet: Sheet, options: Options, outcomes: Sequence[Any]
     `outcomes` are the columns whose values a copy would repeat. They are left empty where rows have identifiers, since
     a couple that comes twice is then refused in any case.
     """
-    for column in [*_named_as_numbering(sheet), *_numbering_copies(sheet, options, outcomes)]:
+    for column in [*_named_as_numbering(sheet, options, outcomes), *_numbering_copies(sheet, options, outcomes)]:
         chosen = np.ones(len(sheet), bool) if options.subset is None else flags(sheet.column(options.subset))
         copies = len(pd.unique(column.data[column.present(chosen)]))
         if copies > 1:
@@ -63,27 +65,51 @@ def refuse_unnamed_stack(sheet: Sheet, options: Options, outcomes: Sequence[Any]
             )
 
 
-def _named_as_numbering(sheet: Sheet) -> Iterator[Column]:
-    """The columns with the name of an imputation's number. These are found even if the outcome was imputed too."""
+def _named_as_numbering(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> Iterator[Column]:
+    """The columns with the name of an imputation's number.
+
+    These are found even if the outcome was imputed too, or the rows were filtered on an imputed variable.
+    """
     for name in sheet.names:
         if str(name).lower() in _NUMBERING:
             yield sheet.column(name)
         elif _PERHAPS_NUMBERING.fullmatch(str(name)):
-            sizes = pd.Series(sheet.array(name)).value_counts()
-            if len(sizes) > 2 and sizes.min() == sizes.max() > 1:  # two equal groups may be the arms of a trial
+            group = pd.factorize(sheet.array(name), use_na_sentinel=False)[0]
+            sizes = np.bincount(group).tolist()
+            if len(sizes) <= 2 or max(sizes) == 1:  # Two groups may be a trial's arms, or a flag for imputed values.
+                continue
+            # "imp" may stand for anything, so its groups must also have nearly the same outcomes.
+            is_spelt_out = "imputation" in str(name).lower() and not beyond_imputing(sizes)
+            if is_spelt_out or (outcomes and _too_alike(group, _outcome_codes(sheet, options, outcomes))):
                 yield sheet.column(name)
+
+
+def _outcome_codes(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> np.ndarray:
+    """By row, a number for its outcome and count. Weights are left out, since each imputation may have its own."""
+    repeated = [name for name in [*outcomes, options.counts] if name is not None]
+    frame = pd.DataFrame({place: sheet.column(name).data for place, name in enumerate(repeated)})
+    return frame.groupby(list(frame), sort=False, dropna=False).ngroup().to_numpy()
+
+
+def _too_alike(group: np.ndarray, outcome: np.ndarray) -> bool:
+    """Whether Pearson's chi-square of groups by outcomes is far smaller than different couples would give."""
+    (groups, outcomes), observed = np.unique([group, outcome], axis=1, return_counts=True)
+    expected = np.bincount(group)[groups] * np.bincount(outcome)[outcomes] / len(group)
+    chi_square = (observed**2 / expected).sum() - len(group)
+    # Adding 1 allows for a small table, whose counts often agree exactly.
+    return bool(outcome.any() and chdtr(group.max() * outcome.max(), chi_square + 1) < _COINCIDENCE_IF_NAMED)
 
 
 def _numbering_copies(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> Iterator[Column]:
     """The columns, under any name, that divide the rows into groups with exactly the same outcomes."""
     if not outcomes or not _may_repeat(unpack(sheet.array(outcomes[0]), outcomes[0], sheet.locate).data):
         return
-    repeated = [name for name in [*outcomes, options.counts, options.weights] if name is not None]
-    frame = pd.DataFrame({place: sheet.column(name).data for place, name in enumerate(repeated)})
-    outcome = frame.groupby(list(frame), sort=False, dropna=False).ngroup().to_numpy()
+    outcome = _outcome_codes(sheet, options, outcomes)
     rows = np.bincount(outcome)
     copies = np.gcd.reduce(rows)
     each = rows // copies
+    if options.weights is not None and each.max() == 1:  # a table with a weighted row for each group and outcome
+        return
     # Two groups of different couples have the same count c of an outcome with a chance of about 1 / sqrt(2 pi c). The
     # count of the commonest outcome then follows from the groups' size.
     log_chance = -(copies - 1) * np.log(2 * np.pi * np.sort(each)[:-1]).sum() / 2

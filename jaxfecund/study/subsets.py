@@ -14,7 +14,8 @@ from jaxfecund.formulas import Condition, Factor
 from jaxfecund.io import is_among
 from jaxfecund.spelling import keyword
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.meanings import flags, variable
+from jaxfecund.study.meanings import flags, quantities, variable
+from jaxfecund.study.suspect_values import refuse_labelled_codes
 
 _OPERATOR = re.compile(r"[<>=(&|~]|%in%|\b(not|in|and|or)\s")
 _MANY = 50  # distinct values, beyond which one value of a column may point to a person
@@ -35,6 +36,10 @@ def with_subset(sheet: Sheet, subset: Any, outcomes: Iterable[Any]) -> Sheet:
         for name in condition.variables:
             _refuse_outcome(sheet.find(name), barred)
         truth = condition.truth(lambda test: _truth(test, sheet))
+        # "age >= 35" would keep an age of 99 that means "Refused". To leave those out, as "age < 99" does, is right.
+        for column in map(sheet.column, condition.ranked_variables):
+            if column.labels and (column.levels is None or column.levels.dtype.kind in "iuf"):
+                refuse_labelled_codes(column, quantities(column), used=truth == 1)
     except (DataError, ModelError) as error:
         raise DataError(f"In {keyword('subset', subset)}: {error}") from None
     extended = Sheet(sheet.frame.assign(**{subset: truth}))

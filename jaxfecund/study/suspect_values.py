@@ -55,26 +55,34 @@ def _bare(level: str) -> str:
     return _JOINERS.sub("", text).strip("'\"").rstrip(".,;:。、") or level
 
 
-def check_labelled_codes(column: Column, values: np.ndarray) -> None:
+def refuse_labelled_codes(column: Column, values: np.ndarray, used: np.ndarray | None = None) -> list[float]:
     """Refuse a labelled code among the `values` of a quantity, such as an age of 99 that is labelled "Refused".
 
     The label may be in any language, so its words are not read. A labelled value that is 0 or adjoins the others may
-    be the end of a scale, or stand for "12 or more", and so it only gets a caution.
+    be the end of a scale, or stand for "12 or more", and so those are returned. Only the `used` values can be refused.
     """
     if not column.labels:
-        return
+        return []
     distinct, rows = frequencies(values)
     labelled = pd.Index(distinct).isin(list(column.labels))
     if labelled.sum() > len(labelled) / 2 and rows[labelled].sum() > rows[~labelled].sum():
         # Labels on most values describe a scale, whose steps need not be equal. Only the customary codes stand out.
         labelled &= np.isin(distinct, MISSING_CODES)
     if not labelled.any() or labelled.all():
-        return
+        return []
     ordinary = np.repeat(distinct[~labelled], np.minimum(rows[~labelled], TAIL + 1))
     codes = distinct[labelled]
     adjoining = _adjoining(codes, ordinary)
-    if strays := [code for code in codes if code != 0 and code not in adjoining]:
+    taken = values if used is None else values[used]
+    if strays := [code for code in codes if code != 0 and code not in adjoining and code in taken]:
         raise labelled_code_error(column, strays)
+    return list(codes)
+
+
+def check_labelled_codes(column: Column, values: np.ndarray) -> None:
+    """Refuse the labelled codes of a quantity, and warn of its other labelled values."""
+    if not (codes := refuse_labelled_codes(column, values)):
+        return
     note = caution(
         "labelled_value",
         "in column {column!r}, a value that has a label ({coding}) is taken as a number like the others. If it is a "

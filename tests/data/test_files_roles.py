@@ -45,10 +45,21 @@ def test_couples_and_arms_are_identifiers_too(saved):
     assert first_at_risk(path, "--couple who --cycle cycle --event y") == 2
 
 
-@pytest.mark.parametrize(("cells", "expected"), [("3 12", [3, 12]), ("3.0 12.0", [3, 12]), ("03 12", 0), ("3 3.0", 0)])
-def test_an_identifier_is_an_integer_only_if_that_loses_nothing(saved, cells, expected):
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [("3 12", [3, 12]), ("3.0 12.0", [3, 12]), ("0.5 1.50 10", [0.5, 1.5, 10]), ("0,5 10", [0.5, 10])]
+    + [("99999 1e+05", [99999, 100000]), ("100000 1e+05", 0), ("03 12", 0), ("3 3.0", 0), ("1,000 500", 0)]
+    + [("12e3 7", 0), ("1e+17 7", 0), ("123456789.123456789 7", 0)],
+)
+def test_an_identifier_is_a_number_only_if_that_loses_nothing(saved, cells, expected):
     path = saved(pd.DataFrame({"clinic": cells.split(), "t": 1, "y": 1}))
     assert jf.read(path, identifiers="clinic")["clinic"].tolist() == (expected or cells.split())
+
+
+def test_an_arm_that_is_a_dose_has_a_slope(saved):
+    path = saved("dose,cycle,n,y\n0.5,1,90,20\n1.5,1,80,15\n10,1,70,5\n")
+    study = jf.Study.from_table(path, arm="dose", cycle="cycle", at_risk="n", events="y")
+    assert names("dose", study) == ["Intercept", "dose"]
 
 
 @pytest.mark.parametrize("change", [lambda it: it["ward"], lambda it: it["ward"].astype(str)])

@@ -195,6 +195,27 @@ def test_a_group_called_total_is_no_footer(load):
     assert len(load("arm,cycle\n" + "Partial,1\n" * 60 + "Total,1\n" * 30)) == 90
 
 
+@pytest.mark.parametrize("label", ["Total hysterectomy", "*11:a"])
+def test_a_complete_last_row_without_sums_is_a_record(load, label):
+    assert load(f"surgery,ttp,event\nnone,3,1\nnone,4,0\n{label},9,1\n")["ttp"].tolist() == [3, 4, 9]
+
+
+@pytest.mark.parametrize("last", ["Total couples,7,0.5", "Total couples,,1", "Mean,3.5,0.5"])
+def test_a_last_row_of_sums_or_means_is_no_record(load, last):
+    with pytest.warns(FitWarning, match="total or note"):
+        assert len(load(f"surgery,ttp,event\nnone,3,1\nnone,4,0\n{last}\n")) == 2
+
+
+def test_a_last_count_may_equal_the_sum_of_the_others(load):
+    assert len(load("clinic,n\nC1,5\nC2,4\nC3,3\nC4,2\nC5,1\nC6,15\n")) == 6
+
+
+@pytest.mark.parametrize("sep", ["\t", " "])
+def test_default_row_names_need_no_quotation_marks(load, sep):
+    frame = load("id ttp site\n1 71 3 Oslo\n2 72 4 Lyon\n3 75 1 Oslo\n".replace(" ", sep))
+    assert frame.to_dict("list") == {"id": [71, 72, 75], "ttp": [3, 4, 1], "site": ["Oslo", "Lyon", "Oslo"]}
+
+
 def test_row_names_that_say_something_are_kept(load):
     assert load('"","a"\n"2",1\n"7",1\n')["row_name"].tolist() == [2, 7]
 
@@ -239,10 +260,11 @@ def test_cautions(load, contents, caution, shape):
         ("<html><table>", {}, "HTML"),
         ("a,b\nü,1\n".encode() + "ü,2\n".encode("cp1252"), {}, "line 3 is not text in utf-8"),
         ("a,b\nМосква,1\n".encode("cp1251"), {}, "name its encoding"),
-        ("a\tb\n1\t5\t6\n2\t7\t8\n", {}, "row names"),
+        ("a\tb\n3\t5\t6\n9\t7\t8\n", {}, "row names"),
+        ("a,b\n1,5,6\n2,7,8\n", {}, "row names"),
         ('a,b\n1,"\n2,x\n3,"\n4,y\n', {}, "line 2 has an unmatched quotation mark"),
         ('a,b,c\r\nA,",1\r\nB,",2\r\nC,y,3\r\n', {}, "line 2 has an unmatched quotation mark"),
-        ("id,ttp\nA,1\nB,2\nC,1\nD,4\nE,2\nI alt,10\n", {}, "line 7 holds the totals"),
+        ("id,ttp\nA,1\nB,2\nC,1\nD,4\nE,2\nI alt,10\n", {}, "line 7 holds the totals.*If it is a record.*move it up"),
         ("id,ttp\nA,3\nB,4\na,Counted from 1,or 0\n", {}, "line 4 has 3"),
         ("a,b\n1,2\n", {"skip": -1}, "number of rows"),
         ("a,b\n1,2\n".encode("utf-16")[:-1], {}, "cut short"),

@@ -108,10 +108,69 @@ def test_copies_are_known_by_their_outcomes_in_any_row_order_and_in_a_stratum():
 
 
 def test_copies_with_an_imputed_outcome_are_known_by_their_name():
-    stacked = pd.concat([couples(seed).assign(imp=seed) for seed in (1, 2, 3)])
-    with pytest.raises(jf.DataError, match="3 stacked copies"):
+    stacked = pd.concat([pd.concat([DATA[:280], couples(seed, 20)]).assign(imp=seed) for seed in range(1, 6)])
+    with pytest.raises(jf.DataError, match="5 stacked copies"):
         study(stacked)
-    assert study(stacked.rename(columns={"imp": "wave"})).n_couples == 900
+    assert study(stacked.rename(columns={"imp": "wave"})).n_couples == 1500
+
+
+def test_equal_groups_of_different_couples_may_be_called_imp():
+    groups = pd.concat([couples(seed).assign(imp=seed) for seed in (1, 2, 3)]).assign(id=range(900))
+    assert study(groups).n_couples == study(groups, couple="id").n_couples == 900
+    with pytest.raises(jf.DataError, match="3 stacked copies"):
+        study(groups.rename(columns={"imp": "imputation"}))
+
+
+@pytest.mark.parametrize("name", ["imp", "imputation"])
+def test_copies_that_were_filtered_on_an_imputed_variable(name):
+    random = np.random.default_rng(0)
+    stacked = pd.concat([DATA.assign(**{name: k}, bmi=DATA["bmi"] + random.normal(0, 0.1, 300)) for k in range(1, 11)])
+    with pytest.raises(jf.DataError, match="10 stacked copies"):
+        study(stacked[stacked["bmi"] > 24.8])
+
+
+def test_copies_that_have_weights_of_their_own():
+    stacked = pd.concat([DATA.assign(draw=k) for k in range(3)]).assign(w=np.linspace(1, 2, 900))
+    with pytest.raises(jf.DataError, match="3 stacked copies"):
+        study(stacked, weights="w")
+    cells = stacked.drop_duplicates(["draw", "time", "event"])
+    assert study(cells, weights="w").n_couples == len(cells)
+
+
+def refused_ages():
+    """Ages of 20 to 39, fifteen of each, but for the first twenty couples, who would not say."""
+    return labelled(DATA.assign(age=np.where(DATA.index < 20, 99, 20 + DATA.index % 20)), age={99: "Refused"})
+
+
+@pytest.mark.parametrize("subset", ["age >= 35", "not (age < 35)"])
+def test_a_subset_keeps_no_labelled_code_as_a_number(subset):
+    with pytest.raises(jf.DataError, match="99 = Refused"):
+        study(refused_ages(), subset=subset)
+
+
+@pytest.mark.parametrize(("subset", "size"), [("age >= 35 and age != 99", 70), ("age < 99", 280), ("age == 99", 20)])
+def test_a_subset_may_leave_out_a_labelled_code_or_name_it(subset, size):
+    assert study(refused_ages(), subset=subset).n_couples == size
+
+
+@pytest.mark.parametrize("role", ["weights", "counts"])
+def test_a_labelled_code_is_no_weight_or_count(role):
+    with pytest.raises(jf.DataError, match="99 = Refused"):
+        study(refused_ages(), **{role: "age"})
+
+
+@pytest.mark.parametrize("layout", ["couples", "intervals", "cycles"])
+def test_a_running_clock_is_judged_before_the_subset(layout):
+    rows = pd.DataFrame({"id": np.repeat(range(6), 2), "a": [1, 2] * 6, "start": [0, 1] * 6, "stop": [1, 2] * 6, "y": 1})
+    columns = {
+        "couples": {"entry": "start", "time": "stop"},
+        "intervals": {"start": "start", "stop": "stop"},
+        "cycles": {"cycle": "stop"},
+    }[layout] | {"couple": "id", "attempt": "a", "event": "y"}
+    constructor = getattr(jf.Study, f"from_{layout}")
+    with pytest.raises(jf.DataError, match="all 6 later attempts"):
+        constructor(rows, **columns, subset="a == 2")
+    assert constructor(rows, **columns, subset="a == 1").n_cycles == 6
 
 
 def test_groups_that_are_balanced_by_design_are_no_copies():

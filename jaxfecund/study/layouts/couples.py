@@ -67,7 +67,8 @@ def read_couples(
         cohort = attempts.marked(cohort, attempts.groups.codes[records])
     cohort = with_exits(cohort, sheet, options, records)
     follow_up = sampled(FollowUp(cohort, records), sampling, options)
-    refuse_running_clock(follow_up.cohort)
+    if attempts is not None and entry is not None:
+        refuse_running_clock(attempts, records, sheet.column(entry), sheet.column(time))
     check_coded_times(follow_up.cohort, options, sheet.frame)
     follow_up = limited(follow_up.complete(list(columns.values()), options), options, list(sampling.columns.values()))
     selector = selector_of(sheet, follow_up, options, len(identifiers))

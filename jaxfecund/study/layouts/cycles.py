@@ -86,7 +86,8 @@ def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: Layout, da
     gap = _check_sequence(cohort, conceived)
     cohort = with_exits(cohort, sheet, options, records, later)
     follow_up = sampled(FollowUp(cohort, records), sampling, options)
-    refuse_running_clock(follow_up.cohort)
+    if attempts is not None:
+        refuse_running_clock(attempts, records, sheet.column(first.name), sheet.column(last.name))
     if names.start is not None:
         check_coded_times(follow_up.cohort, options, sheet.frame)
     if gap is not None:
