@@ -159,9 +159,18 @@ def test_a_labelled_code_is_no_weight_or_count(role):
         study(refused_ages(), **{role: "age"})
 
 
+def test_a_labelled_code_is_no_exposure():
+    fitted, exposures = fit(DATA, "smokes"), refused_ages()[["age"]]
+    with pytest.raises(jf.DataError, match="99 = Refused"):
+        fitted.scan(exposures)
+    assert len(fitted.scan(exposures, na=99, impute=True)) == 1
+
+
 @pytest.mark.parametrize("layout", ["couples", "intervals", "cycles"])
 def test_a_running_clock_is_judged_before_the_subset(layout):
-    rows = pd.DataFrame({"id": np.repeat(range(6), 2), "a": [1, 2] * 6, "start": [0, 1] * 6, "stop": [1, 2] * 6, "y": 1})
+    rows = pd.DataFrame(
+        {"id": np.repeat(range(6), 2), "a": [1, 2] * 6, "start": [0, 1] * 6, "stop": [1, 2] * 6, "y": 1}
+    )
     columns = {
         "couples": {"entry": "start", "time": "stop"},
         "intervals": {"start": "start", "stop": "stop"},

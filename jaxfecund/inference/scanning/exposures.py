@@ -16,8 +16,9 @@ from jaxfecund.inference.estimate import FitData
 from jaxfecund.io import record_input
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
-from jaxfecund.study.columns import as_frame
+from jaxfecund.study.columns import Sheet, as_frame
 from jaxfecund.study.joining import Join, Joiner, identifier_names, is_labelled, places_in
+from jaxfecund.study.suspect_values import refuse_labelled_codes
 
 CELLS = 2**16  # in a tile, so that it and its square stay in a core's cache
 _GLANCE = 16  # rows that are enough to tell most measurements from genotypes
@@ -171,6 +172,7 @@ def exposures_of(given: Any, fit_data: FitData, na: Any, impute: bool) -> Exposu
         raise DataError(f"{keyword('na', na)} is not understood. Give the number or numbers, such as -9.") from None
     exposures = given if isinstance(given, Exposures) else _read(given, fit_data)
     _require_numbers(exposures.table)
+    _refuse_labelled_codes(replace(exposures, codes=codes))
     if not impute:
         return replace(exposures, codes=codes)
     cohort = fit_data.cohort
@@ -256,6 +258,15 @@ def _require_numbers(table: Any) -> None:
             )
     elif table.dtype.kind not in "biuf":
         raise DataError(f"the exposures must be numbers, but their type is {table.dtype}. Convert them to floats.")
+
+
+def _refuse_labelled_codes(exposures: Exposures) -> None:
+    """A value such as 999 = "Not measured" is no quantity, unless `na` has made it missing."""
+    table = exposures.table
+    if isinstance(table, pd.DataFrame) and (labels := table.attrs.get("value_labels")):
+        sheet = Sheet(table)
+        for place in np.flatnonzero(table.columns.isin(list(labels))):
+            refuse_labelled_codes(sheet.column(sheet.names[place]), exposures.read(slice(place, place + 1))[:, 0])
 
 
 def _matrix(exposures: Any) -> Any:
