@@ -114,7 +114,8 @@ class Cells:
         return self.values.null_count < len(self.values) and not failures
 
     def has(self, mark: str) -> bool:
-        return bool(pc.match_substring(self.values, mark).true_count)
+        anywhere = mark.encode() in self.spellings.buffers()[2].to_pybytes()  # much the faster search
+        return anywhere and bool(pc.match_substring(self.values, mark).true_count)
 
     def example(self, where: np.ndarray) -> str:
         return self.values[int(np.argmax(where))].as_py().replace(STORED_POINT, ".")
@@ -154,6 +155,9 @@ def _identifier(name: str, cells: Cells, sep: str | None) -> Any:
         text = pc.replace_substring_regex(cells.values, f"[,{STORED_POINT}]", ".")
         numbers = _as_floats(text)
         keep_digits = np.nanmax(np.abs(numbers)) < LONG and pc.max(pc.binary_length(text)).as_py() <= _MOST_CHARACTERS
+        # The last 0 of 1.10 is part of a name, unless all have as many decimals. Another table may have 1.1 too.
+        decimals = pc.binary_length(pc.replace_substring_regex(text, r"^[^.]*", "")).drop_null().unique()
+        keep_digits &= len(decimals) == 1 or not pc.match_substring_regex(text, r"\.\d+0$").true_count
         if keep_digits and len(pd.unique(numbers)) == len(cells.values.unique()):
             return settled(numbers, cells.codes)[cells.rows]
     return cells.as_text()
@@ -225,7 +229,8 @@ def _are_codes(name: str, cells: Cells, numbers: np.ndarray, request: Request) -
         return True
     # Two spellings of one number differ in length, so adding lengths to the numbers' bits makes more distinct values.
     bits = numbers.view(np.int64)
-    if np.count_nonzero(np.diff(np.sort(bits + lengths))) > np.count_nonzero(np.diff(np.sort(bits))):
+    may_repeat = not (numbers[1:] > numbers[:-1]).all()  # Serial numbers do not, and so need no sorting.
+    if may_repeat and np.count_nonzero(np.diff(np.sort(bits + lengths))) > np.count_nonzero(np.diff(np.sort(bits))):
         if cells.matching(r"0\d+|\d+[eE]\d+"):
             return True
         spellings = pd.Series(cells.values.to_pylist(), numbers).dropna().drop_duplicates()
