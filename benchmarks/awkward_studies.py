@@ -59,8 +59,9 @@ def model_of(shape):
     return getattr(jf, shape.family)("treated" if shape.family in TRIALS else "x + z", **options)
 
 
-def study_of(shape, arrays):
-    frame = pd.DataFrame({name: values for name, values in arrays.items() if name != "days"})
+def study_of(shape, arrays, counts=None):
+    frame = pd.DataFrame({name: values for name, values in arrays.items() if name != "days"}).assign(count=counts)
+    counts = None if counts is None else "count"
     if not shape.by_cycle:
         return jf.Study.from_couples(
             frame.assign(lower=frame.lower.where(frame.event == 1)),
@@ -68,6 +69,7 @@ def study_of(shape, arrays):
             event="event",
             entry="entry" if shape.late else None,
             time_lower="lower" if shape.grouped else None,
+            counts=counts,
             design=shape.design,
             truncate_at=shape.cycles if shape.truncated else None,
         )
@@ -76,7 +78,7 @@ def study_of(shape, arrays):
     rows = rows.assign(event=rows.event * (rows.cycle == rows.upper), treated=(rows.x.astype(int) + rows.cycle - 1) % 2)
     if "days" in arrays:
         rows[list(DAYS)] = arrays["days"][rows.couple, rows.cycle - 1]
-    return jf.Study.from_cycles(rows, couple="couple", cycle="cycle", event="event")
+    return jf.Study.from_cycles(rows, couple="couple", cycle="cycle", event="event", counts=counts)
 
 
 def compare(library, seed, ends):

@@ -27,10 +27,23 @@ os.environ["JAXFECUND_NO_CACHE"] = "1"  # so that a first call compiles
 warnings.simplefilter("ignore", jf.FitWarning)
 
 
+def keep_compiled_code():
+    """Use the disk cache after all, in a benchmark that reports no first call."""
+    os.environ["JAXFECUND_NO_CACHE"] = ""
+
+
+def main_model():
+    return jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
+
+
+def resampled_counts(couples, replicates, seed=1):
+    """How often each bootstrap replicate draws each couple, with a row for each replicate."""
+    return np.random.default_rng([seed, 2]).multinomial(couples, np.full(couples, 1 / couples), replicates)
+
+
 def frailty_fit(frame, **options):
     """The benchmark's main job: from a data frame to estimates and standard errors."""
-    model = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
-    fit = jf.fit(model, jf.Study.from_cycles(frame, **CYCLES), **options)
+    fit = jf.fit(main_model(), jf.Study.from_cycles(frame, **CYCLES), **options)
     assert fit.params.notna().all() and fit.se[np.isfinite(fit.params)].notna().all()
     return fit
 
@@ -117,12 +130,11 @@ def show(rows):
     """Print dicts as a Markdown table, under a line that says what they were measured on."""
     import jax
 
-    from jaxfecund.engine.devices import cores
-
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     info = Path("/proc/cpuinfo")
     models = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
     processor = models[0].split(":")[1].strip() if models else platform.processor()
-    print(f"\n{cores()} cores of {processor}; Python {platform.python_version()}, JAX {jax.__version__}\n")
+    print(f"\n{cores} cores of {processor}; Python {platform.python_version()}, JAX {jax.__version__}\n")
     columns = list(dict.fromkeys(name for row in rows for name in row))
     for cells in (columns, ["---"] * len(columns), *([row.get(name, "") for name in columns] for row in rows)):
         print("| " + " | ".join(map(str, cells)) + " |")
