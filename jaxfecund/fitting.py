@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +12,13 @@ import pandas as pd
 
 from jaxfecund.engine.devices import Workers
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation import maximum
+from jaxfecund.inference.fitting import Job, fit_jobs, require_study
 from jaxfecund.inference.pooling.estimates import pooled_fit
-from jaxfecund.models.base import Model
+from jaxfecund.models.base import Model, require_model
 from jaxfecund.notes import caution, warn
 from jaxfecund.results.pooled import Pooled
 from jaxfecund.results.shared import Estimated
+from jaxfecund.study.stacks import for_each
 from jaxfecund.study.study import Study
 
 if TYPE_CHECKING:
@@ -47,7 +49,14 @@ def fit(
         devices: JAX devices, or a back end's name. By default, the default back end's local devices.
         penalty: "firth", or by term or parameter the SD of a normal prior about 0, as in {"smoker": 1.0}.
     """
-    result = result_of(maximum.estimates(model, study, fixed, start, covariance, devices, penalty))
+    workers = Workers.of(devices)
+    require_model(model)
+    require_study(study)
+    options = {"fixed": fixed, "start": start, "covariance": covariance}
+    jobs = for_each(study._stack, lambda each: Job.of(model, each, penalty, **options), study._each)
+    if study._stack is not None:
+        jobs = [replace(job, name=f"imputation {k}") for job, k in zip(jobs, study._stack.numbers, strict=True)]
+    result = result_of(fit_jobs(jobs, workers, strict=True))
     warn(*result._estimate.warnings)
     return result
 
@@ -152,7 +161,7 @@ class Fit(Estimated):
 
         estimate, fit_data = self._estimate, self._data("A refit")
         counts, n = reweighting.reweighted(fit_data, weights)
-        replicates = reweighting.refit_counts(estimate, fit_data, counts, n, Workers.of(devices), progress)
+        replicates = reweighting.refit_counts(estimate, fit_data, counts, n, self._workers(devices), progress)
         return Refits(estimate, fit_data, replicates, weights=weights)
 
     def scan(
@@ -182,6 +191,5 @@ class Fit(Estimated):
         from jaxfecund.inference.scanning.scan import scan
 
         fit_data = self._data("A scan")
-        workers = fit_data.workers if devices is None else Workers.of(devices)
         table = exposures_of(exposures, fit_data, na, impute)
-        return scan(self._estimate, fit_data, table, refit_below, workers, progress)
+        return scan(self._estimate, fit_data, table, refit_below, self._workers(devices), progress)

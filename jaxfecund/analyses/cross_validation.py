@@ -8,7 +8,7 @@ from typing import Any
 from jaxfecund.descriptive.validation import scores
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
-from jaxfecund.inference.estimation.maximum import conclude, prepare, solve
+from jaxfecund.inference.fitting import Job, fit_jobs
 from jaxfecund.inference.progress import check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.notes import caution, warn
@@ -34,9 +34,8 @@ def cross_validate(
     Folds are made of couples, or of clusters if the study has them, and are fitted as one batch. All keep the whole
     study's knots, centres and levels. One seed gives every model the same folds, if it has the same couples.
     """
-    workers = Workers.of(devices).local
-    fit_data, request = prepare(model, study, fixed, workers, penalty=penalty), scores.Request(cycles, groups, level)
-    estimate = conclude(fit_data, solve([fit_data], workers)[0], None)
+    job, request = Job.of(model, study, penalty, fixed=fixed), scores.Request(cycles, groups, level)
+    [(estimate, fit_data)] = fit_jobs([job], Workers.of(devices).local, strict=True)
     if estimate.states.max() > BOUNDARY:
         warn(caution("in_whole_fit", "In the fit to the whole study: {caution}", caution=estimate.warnings[0]))
     return Validation(**vars(scores.cross_validate(estimate, fit_data, request, folds, check_seed(seed))))

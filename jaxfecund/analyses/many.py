@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import Solution
-from jaxfecund.errors import DataError, ModelError, Status, some
+from jaxfecund.errors import ModelError, Status, some
 from jaxfecund.fitting import Fit, result_of
-from jaxfecund.inference.estimate import FitData
-from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, prepare, solve
-from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
+from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.fitting import Job, build, conclude, fit_jobs, named
+from jaxfecund.inference.progress import batch_size, in_batches, require_same
 from jaxfecund.models.base import Model
-from jaxfecund.notes import Note, caution, warn
+from jaxfecund.notes import Note, caution, held_back, warn
 from jaxfecund.study.study import Study
 
 
@@ -53,67 +54,60 @@ def fit_many(
     study with no conception, or with collinear columns, gets a status here where `fit` would refuse it. A study
     with `imputation=` gives a pooled result.
     """
-    pairs = _pairs(models, studies)
-    results = fit_pairs(pairs, "fit number {}, counting from 0".format, fixed, covariance, devices, progress, penalty)
+    options = {"fixed": fixed, "covariance": covariance}
+    asked = [
+        jobs_of(model, study, f"fit number {k}, counting from 0", penalty, **options)
+        for k, (model, study) in enumerate(_pairs(models, studies))
+    ]
+    results = fit_each(asked, Workers.of(devices), progress)
     _warn_of(results)
     return results
 
 
-def fit_pairs(
-    asked: list[tuple[Any, Any]],
-    name: Callable[[int], str],
-    fixed: Mapping[str, float] | None = None,
-    covariance: str | None = None,
-    devices: Any = None,
-    progress: bool | None = None,
-    penalty: str | Mapping[str, float] | None = None,
-    omitted: Sequence[Collection[str]] | None = None,
-) -> list[Fit]:
-    """Each model's fit to its study, with no warning of their statuses. An error calls the pair by its `name`.
+def jobs_of(model: Any, study: Any, name: str, penalty: Any, **options: Any) -> list[Job]:
+    """A job for each imputation of the study, or else just one."""
+    with named(name):
+        imputations = study._each if isinstance(study, Study) else (study,)
+        return [Job.of(model, each, penalty, name=name, **options) for each in imputations]
 
-    `omitted` has, for each pair, the columns of its main formula to leave out.
-    """
-    workers = Workers.of(devices)
-    parts = [study._each if isinstance(study, Study) else (study,) for _, study in asked]
-    owners = [k for k, part in enumerate(parts) for _ in part]
-    pairs = [(model, each) for (model, _), part in zip(asked, parts, strict=True) for each in part]
-    local = workers.local
-    start: dict[str, float] = {}
-    fits: dict[int, Fit] = {}
 
-    def ready(k: int) -> tuple[FitData, str | None]:
-        try:
-            columns = omitted[owners[k]] if omitted else ()
-            fit_data = prepare(*pairs[k], fixed, local, lenient=True, penalty=penalty, omitted=columns)
-            return fit_data, covariance_kind(covariance, fit_data.cohort)
-        except (DataError, ModelError) as error:
-            raise type(error)(f"In {name(owners[k])}: {error}") from None
-
-    def work(items: range, worker: Workers) -> list[Fit]:
-        with ONE_AT_A_TIME:
-            batch, kinds = zip(*map(ready, items), strict=True)
-        starts = [{u.name: start[u.name] for u in e.assembly.unknowns if u.name in start} for e in batch]
-        solutions = solve(batch, worker, starts)
-        return [Fit(conclude(*parts), parts[0]) for parts in zip(batch, solutions, kinds, strict=True)]
-
-    if not pairs:
+def fit_each(asked: Sequence[Sequence[Job]], workers: Workers, progress: bool | None = None) -> list[Fit]:
+    """A result for each list of imputations, with no warning of its status. Threads and processes share the batches."""
+    jobs = [job for imputations in asked for job in imputations]
+    if not jobs:
         return []
-    first = ready(0)[0]
-    require_same(workers, first.cohort, len(pairs))
-    if len(pairs) > 2 and all(study is pairs[0][1] and _alike(model, first.model) for model, study in pairs):
-        (solution,) = solve([first], local)  # in a scan the models share most parameters, which one fit places well
-        if solution is not None and not solution.states.any():
-            start.update(zip((unknown.name for unknown in first.assembly.unknowns), solution.values, strict=True))
-    rows = max(level.length for level in first.prepared.sample.levels)
-    for items, done in in_batches(work, len(pairs), batch_size(rows, workers), workers, progress, "fits"):
+    require_same(workers, jobs[0].cohort, len(jobs))
+    jobs, local = _started_from_first(jobs, workers.local), workers.local
+
+    def work(items: range, worker: Workers) -> list[tuple[Estimate, FitData]]:
+        fits = fit_jobs(jobs[items.start : items.stop], worker)
+        # A batch has one device, but questions to its fits may use them all.
+        return [(replace(estimate, workers=local), replace(data, workers=local)) for estimate, data in fits]
+
+    with held_back():  # its fit gives any caution again
+        rows = max(level.length for level in build(jobs[0]).prepared.sample.levels)
+    fits: dict[int, tuple[Estimate, FitData]] = {}
+    for items, done in in_batches(work, len(jobs), batch_size(rows, workers), workers, progress, "fits"):
         fits.update(zip(items, done, strict=True))
     if workers.processes > 1:
-        shared = workers.gather({k: fit._data("").solution for k, fit in fits.items()}, Solution)
-        for k in shared.keys() - fits.keys():
-            fit_data, kind = ready(k)
-            fits[k] = Fit(conclude(fit_data, shared[k], kind), fit_data)
-    made = ((fits[k]._estimate, fits[k]._data("")) for k in range(len(pairs)))
-    return [result_of(list(islice(made, len(part)))) for part in parts]
+        solutions = workers.gather({k: data.solution for k, (_, data) in fits.items()}, Solution)
+        for k in solutions.keys() - fits.keys():
+            fits[k] = conclude(jobs[k], build(jobs[k]), solutions[k], local)
+    in_order = (fits[k] for k in range(len(jobs)))
+    return [result_of(list(islice(in_order, len(imputations)))) for imputations in asked]
+
+
+def _started_from_first(jobs: list[Job], workers: Workers) -> list[Job]:
+    """Models of one study that differ only in their formula share most parameters, which one fit places well."""
+    first = jobs[0]
+    if len(jobs) <= 2 or not all(job.study is first.study and _alike(job.model, first.model) for job in jobs):
+        return jobs
+    with held_back():
+        [(_, data)] = fit_jobs([first], workers, explained=False)
+    if data.solution.states.any():
+        return jobs
+    start = dict(zip(data.names, data.solution.values, strict=True))
+    return [replace(job, start=start) for job in jobs]
 
 
 def _alike(model: Any, other: Model) -> bool:

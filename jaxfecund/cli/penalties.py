@@ -28,13 +28,13 @@ def penalty_from(options: dict[str, Any]) -> str | dict[str, float] | None:
 
 def penalty_of_other(options: dict[str, Any], model: Any, study: Any) -> str | dict[str, float] | None:
     """A model to compare with has the same penalty, on those of the terms that it has."""
-    from jaxfecund.inference.estimation.maximum import observed
     from jaxfecund.inference.estimation.penalties import by_parameter
+    from jaxfecund.inference.fitting import Job
 
     penalty, shared = penalty_from(options), {}
     if not isinstance(penalty, dict):
         return penalty
-    structure = observed(model, study._each[0])[0]
+    structure = Job.of(model, study._each[0]).structure
     for term, sd in penalty.items():
         with suppress(ModelError):
             by_parameter({term: sd}, model, structure)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import Request, scores
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.solution import Solution
@@ -24,7 +25,6 @@ Data = TypeVar("Data", bound="FitData | None")
 HUGE = 10_000  # conceptions, with which the log-likelihood is close to quadratic even near a bound
 _NEGLIGIBLE = 0.1  # a share of a variance, without which a 95% interval still covers about 94%
 STATUSES = tuple(Status)
-_ARGUMENTS = "model", "structure", "cohort", "workers", "study", "penalty"  # of a `FitData`
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,41 +205,43 @@ def place_of(name: Any, names: list[str]) -> int:
     return names.index(name)
 
 
-class FitData:
-    """A cohort made ready for the engine under one model, and where the search for its maximum ended."""
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A model's likelihood for a cohort, in the form that the engine maximises."""
 
-    solution: Solution
+    model: Model
+    structure: Structure
+    cohort: Cohort
+    study: Any  # the user's, if the cohort came from one. It keeps the cohort's views of their data frame valid
+    penalty: Penalty
+    fixed: Mapping[int, float]  # the parameters that are held, by their place
+    assembly: Assembly
+    factors: np.ndarray | None  # each unit's sampling weight
+    prepared: Prepared
 
-    def __init__(
-        self,
-        model: Model,
-        structure: Structure,
-        cohort: Cohort,
-        workers: Workers,
-        study: Any = None,
-        penalty: Penalty = None,
-    ) -> None:
-        self.model, self.structure, self.cohort, self.workers = model, structure, cohort, workers
-        self.study = study  # which keeps the cohort's views of the user's frame valid
-        self.penalty = penalty
-        self.fixed: Mapping[int, float] = {}
-        self.found: dict[Any, Any] = {}  # what took more fits or passes to work out, and serves many questions
-        self.assembly: Assembly = model._assemble(structure, cohort)
-        if self.assembly.shared and cohort.sampling.survey is not None and cohort.sampling.survey.implied:
-            self.cohort = cohort.with_sampling(survey=None)  # the likelihood is of whole couples, and needs no clusters
-        self.names = [unknown.name for unknown in self.assembly.unknowns]
-        self.factors = unit_factors(cohort, self.assembly)
-        weights = unit_weights(cohort.couples.counts, self.assembly, self.factors)
-        problem = model._problem(cohort, self.assembly, weights)
-        self.prepared = Prepared(penalised(problem, model, self.assembly.unknowns, penalty))
+    @staticmethod
+    def of(model: Model, structure: Structure, cohort: Cohort, study: Any, penalty: Penalty) -> Likelihood:
+        """With every parameter free."""
+        assembly = model._assemble(structure, cohort)
+        factors = unit_factors(cohort, assembly)
+        problem = model._problem(cohort, assembly, unit_weights(cohort.couples.counts, assembly, factors))
+        prepared = Prepared(penalised(problem, model, assembly.unknowns, penalty))
+        if assembly.shared and cohort.sampling.survey is not None and cohort.sampling.survey.implied:
+            cohort = cohort.with_sampling(survey=None)  # the likelihood is of whole couples, and needs no clusters
+        return Likelihood(model, structure, cohort, study, penalty, {}, assembly, factors, prepared)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """What is made for the engine holds closures and device memory, and a copy makes it again."""
-        return {name: vars(self)[name] for name in (*_ARGUMENTS, "fixed", "solution")}
+    @property
+    def names(self) -> list[str]:
+        return [unknown.name for unknown in self.assembly.unknowns]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        FitData.__init__(self, **{name: state[name] for name in _ARGUMENTS})
-        vars(self).update(state)
+    @property
+    def all_fixed(self) -> bool:
+        return len(self.fixed) == len(self.assembly.unknowns)
+
+    @property
+    def pseudo(self) -> bool:
+        """Whether weights, clusters or strata make this a pseudo-likelihood."""
+        return self.cohort.rows.weights is not None or self.cohort.sampling.survey is not None
 
     def inward(self, values: np.ndarray) -> np.ndarray:
         """The engine's point at or near these values. One that is not finite starts where it ordinarily would."""
@@ -250,14 +252,34 @@ class FitData:
         """The maximisation from these points, with some more parameters fixed."""
         return Request(self.prepared, {**self.fixed, **(held or {})}, near)
 
-    @property
-    def pseudo(self) -> bool:
-        return self.cohort.rows.weights is not None or self.cohort.sampling.survey is not None
-
     def weights_for(self, counts: np.ndarray) -> np.ndarray:
         """The solver's weights (replicates, distinct units) where couples have these counts (replicates, couples)."""
         weights, inverse = unit_weights(counts, self.assembly, self.factors), self.prepared.inverse
         return weights if inverse is None else np.array([np.bincount(inverse, line) for line in weights])
+
+    def at(self, values: np.ndarray, workers: Workers) -> float:
+        """The log-likelihood at these values of the parameters, without any penalty."""
+        weights = unit_weights(self.cohort.couples.counts, self.assembly, self.factors)
+        terms = evaluate_units(self.assembly.sample, values[None], workers)[0][0, weights > 0]
+        return float(np.where(np.isnan(terms), -np.inf, terms) @ weights[weights > 0])
+
+
+@dataclass(frozen=True, eq=False)
+class FitData(Likelihood):
+    """A likelihood and its maximum: what profiles, refits and sandwiches need beyond the `Estimate`."""
+
+    solution: Solution
+    workers: Workers  # this process's own, so that it can use the fit without waiting for the others
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The engine's form holds closures and device memory, so a copy builds it again."""
+        arguments = self.model, self.structure, self.cohort, self.study, self.penalty
+        return _rebuilt, (arguments, self.fixed, self.solution, self.workers)
+
+    @cached_property
+    def found(self) -> dict[Any, Any]:
+        """A cache of what takes further fits to work out, such as a profile."""
+        return {}
 
     @cached_property
     def influence(self) -> np.ndarray:
@@ -268,12 +290,22 @@ class FitData:
         return by_owner(units, self.assembly.owner, len(self.cohort))
 
 
+def _rebuilt(arguments: tuple[Any, ...], fixed: Mapping[int, float], solution: Solution, workers: Workers) -> FitData:
+    likelihood = replace(Likelihood.of(*arguments), fixed=fixed)
+    return FitData(**vars(likelihood), solution=solution, workers=workers)
+
+
 class PooledData(FitData):
     """Each imputation's data. The first lends its couples as examples, but there is no one likelihood to search."""
 
+    members: tuple[FitData, ...]
+
     def __init__(self, members: Sequence[FitData]) -> None:
-        self.members, first = tuple(members), members[0]
-        self.model, self.structure, self.cohort, self.study = first.model, first.structure, first.cohort, first.study
+        lent = {name: getattr(members[0], name) for name in ("model", "structure", "cohort", "study", "workers")}
+        vars(self).update(lent, members=tuple(members))
+
+    def __repr__(self) -> str:
+        return f"<PooledData of {len(self.members)} imputations>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PooledData, (self.members,)

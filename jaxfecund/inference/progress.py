@@ -6,7 +6,6 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from numbers import Integral
-from threading import Lock
 from typing import Any, TypeVar
 from zlib import crc32
 
@@ -18,8 +17,6 @@ from jaxfecund.study.cohort import Cohort
 
 Result = TypeVar("Result")
 _ROWS, _STUDIES = 250_000, 128  # in a batch on a CPU; an accelerator takes more
-# Making a small study ready is all Python. Threads that do so together only hand the interpreter back and forth.
-ONE_AT_A_TIME = Lock()
 
 
 def check_count(name: str, count: Any) -> int:

@@ -11,11 +11,10 @@ import numpy as np
 
 from jaxfecund.engine.collapsing import collapse
 from jaxfecund.engine.compiling import float64, numpy_rules
-from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.pure import whole_argmax, whole_logliks
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate, place_of, unit_factors, unit_weights
-from jaxfecund.inference.estimation.maximum import observed, prepare
+from jaxfecund.inference.fitting import Job, build, require_estimable
 from jaxfecund.inference.given import given_values
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.models.base import Assembly, Model, Structure
@@ -40,7 +39,8 @@ def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[
         model, cohort = source.model, as_fitted(source, study, "study")
         structure = structure_for(source, cohort)
     else:
-        model, (structure, cohort) = source, observed(source, study)
+        job = Job.of(source, study)
+        model, structure, cohort = job.model, job.structure, job.cohort
     assembly = model._assemble(structure, cohort)
     total = _summed(assembly, cohort, study._size if pointwise else None)
     names = [unknown.name for unknown in assembly.unknowns]
@@ -94,7 +94,8 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
     Derivatives are by the implicit function theorem. All estimates are NaN where there is no finite maximum, and one
     that the data do not identify is NaN by itself. Tracing it needs double precision, as for `loglik`.
     """
-    fit_data = prepare(model, study, None, Workers.of())
+    fit_data = build(Job.of(model, study), strict=True)
+    require_estimable([fit_data])
     cohort, prepared, names = fit_data.cohort, fit_data.prepared, fit_data.names
     maximum, places = whole_argmax(prepared), places_in(cohort)
 

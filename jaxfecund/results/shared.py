@@ -43,6 +43,10 @@ class Estimated(Questions):
     def _uncertainty(self, level: float) -> Uncertainty:
         return uncertainty_of(self._estimate, self._fit_data, level)
 
+    def _workers(self, devices: Any) -> Workers:
+        """Those of a `devices=` argument, which by default are the ones that made the fit."""
+        return self._fit_data.workers if devices is None and self._fit_data else Workers.of(devices)
+
     @property
     def _cohort(self) -> Cohort | None:
         return None if self._fit_data is None else self._fit_data.cohort
@@ -140,7 +144,7 @@ class Estimated(Questions):
         from jaxfecund.inference.resampling.bootstrap import bootstrap
 
         choice("kind", kind, ("resample", "parametric"))
-        fit_data, workers = self._data("The bootstrap"), Workers.of(devices)
+        fit_data, workers = self._data("The bootstrap"), self._workers(devices)
         return bootstrap(
             self._estimate, fit_data, check_count("n", n), check_seed(seed, workers), kind, workers, progress
         )

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.many import fit_pairs
+from jaxfecund.analyses.many import fit_each, jobs_of
 from jaxfecund.analyses.paper.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of
 from jaxfecund.analyses.paper.findings import Finding, cautions_of, finding_of, method_notes, method_of
 from jaxfecund.analyses.paper.groupings import Grouping
@@ -16,8 +17,8 @@ from jaxfecund.codebook import listed, value_labels
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.formulas import parse
-from jaxfecund.inference.estimate import FitData
-from jaxfecund.inference.estimation.maximum import prepare
+from jaxfecund.inference.estimate import Likelihood
+from jaxfecund.inference.fitting import Job, build
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.penalties import against_firth
@@ -40,7 +41,9 @@ _COLUMNS = {
 _TESTED = {"levels": LEVEL, "trend": SCORE, "interaction": f"{LEVEL}:{STRATUM}"}
 
 
-class Job(NamedTuple):
+class Question(NamedTuple):
+    """What one of the table's fits is for."""
+
     adjustment: Any
     sample: Sample
     kind: str  # a key of `_TESTED`
@@ -96,23 +99,23 @@ def ratio_table(
     with recorded() as given:
         design = design_of(study, model, exposure, list(formulas.values()), quantiles, by, reference)
         trend = _tests_trend(design.exposure, trend)
-        jobs = list(_jobs(design, formulas, trend))
-        pairs = [(model._with_formula(_formula(job, formulas[job.adjustment])), job.sample.study) for job in jobs]
-        if penalty is not None:
-            _require_firth(pairs, jobs)
-        omitted = [_aliased(*pair, job) for pair, job in zip(pairs, jobs, strict=True)] if design.by else None
-        fits = fit_pairs(pairs, lambda k: f"the table's model for {jobs[k]}", penalty=penalty, omitted=omitted)
-        found = {job: finding_of(fit, _TESTED[job.kind], level) for job, fit in zip(jobs, fits, strict=True)}
+        questions = list(_questions(design, formulas, trend))
+        asked = [_jobs(model, question, formulas[question.adjustment], penalty) for question in questions]
+        fits = fit_each([_without_aliased(jobs) for jobs in asked] if design.by else asked, Workers.of())
+        found = {
+            question: finding_of(fit, _TESTED[question.kind], level)
+            for question, fit in zip(questions, fits, strict=True)
+        }
         empty = [stratum.name for stratum in design.strata if not _comparable(design, stratum)]
-        warn(*cautions_of({str(job): finding for job, finding in found.items()}, empty))
+        warn(*cautions_of({str(question): finding for question, finding in found.items()}, empty))
     table, cohort = _table(design, formulas, found, trend), design.cohorts[0]
-    overall = next(found[job] for job in jobs if job.sample is design.everyone)
+    overall = next(found[question] for question in questions if question.sample is design.everyone)
     table = described(
         table,
         "ratio_table",
         _COLUMNS | {"ratio": estimate_column(capitalised(overall.measure), ratio=True)},
         level=level,
-        method=method_of([found[job] for job in jobs if job.kind == "levels"]),
+        method=method_of([found[question] for question in questions if question.kind == "levels"]),
         notes=(*merged([cohort.notes for cohort in design.cohorts]), *_notes(design, trend), *given),
         titles=column_labels(study._each[0], cohort.rows.values),
         codes=value_labels(cohort.meanings),
@@ -134,43 +137,48 @@ def _tests_trend(exposure: Grouping, asked: bool | None) -> bool:
     return exposure.ordinal if asked is None else asked
 
 
-def _prepared(model: Model, study: Study, job: Job) -> FitData:
+def _jobs(model: Model, question: Question, adjustment: str, penalty: str | None) -> list[Job]:
+    """The fit that answers the question, in each imputation."""
+    model = model._with_formula(_formula(question, adjustment))
+    jobs = jobs_of(model, question.sample.study, f"the table's model for {question}", penalty)
+    # A fit's own refusal would advise a normal prior, which a table does not take.
+    if penalty is not None and (reason := against_firth(_preview(replace(jobs[0], penalty=None)).prepared.sample)):
+        raise ModelError(
+            f"Firth's penalty cannot be used here: {reason}. Give such a {keyword('model')}, or merge sparse "
+            "levels and leave the penalty out."
+        )
+    return jobs
+
+
+def _preview(job: Job) -> Likelihood:
     """A look at what will be fitted. Its warnings are held back, since the fit itself gives them again."""
-    try:
-        with held_back():
-            return prepare(model, study, None, Workers.of(None), lenient=True)
-    except (DataError, ModelError) as error:
-        raise type(error)(f"In the table's model for {job}: {error}") from None
+    with held_back():
+        return build(job)
 
 
-def _aliased(model: Model, study: Any, job: Job) -> frozenset[str]:
-    """The adjustment's columns that add nothing to the others in any imputation, as parity 0 does beside parous.
+def _without_aliased(jobs: list[Job]) -> list[Job]:
+    """Leave out the adjustment's columns that add nothing to the others in any imputation, as parity 0 beside parous.
 
     Strata make such columns in a formula that is sound for the whole study. Leaving them out changes no ratio.
     """
-    found: set[str] | None = None
-    for each in study._each:
-        ready = _prepared(model, each, job)
-        own = set()
-        for places in ready.prepared.conditioned.collinear:
-            involved = [ready.assembly.unknowns[place] for place in places]
-            column = involved[-1].column
-            if column and column[0] == "formula" and all(it.term not in _TESTED.values() for it in involved):
-                own.add(column[1])
-        found = own if found is None else found & own
-        if not found:
-            break
-    return frozenset(found or ())
+    aliased = _aliased(jobs[0])
+    for job in jobs[1:]:
+        aliased = aliased and aliased & _aliased(job)
+    if not aliased:
+        return jobs
+    structure = jobs[0].structure  # which the imputations share
+    structure = replace(structure, terms={**structure.terms, "formula": structure.terms["formula"].without(aliased)})
+    return [replace(job, structure=structure) for job in jobs]
 
 
-def _require_firth(pairs: list[tuple[Model, Any]], jobs: list[Job]) -> None:
-    """A fit's own refusal would advise a normal prior, which a table does not take."""
-    for (model, study), job in zip(pairs, jobs, strict=True):
-        if reason := against_firth(_prepared(model, study._each[0], job).prepared.sample):
-            raise ModelError(
-                f"Firth's penalty cannot be used here: {reason}. Give such a {keyword('model')}, or merge sparse "
-                "levels and leave the penalty out."
-            )
+def _aliased(job: Job) -> set[str]:
+    likelihood, columns = _preview(job), set()
+    for places in likelihood.prepared.conditioned.collinear:
+        involved = [likelihood.assembly.unknowns[place] for place in places]
+        column = involved[-1].column
+        if column and column[0] == "formula" and all(it.term not in _TESTED.values() for it in involved):
+            columns.add(column[1])
+    return columns
 
 
 def _checked(model: Model) -> Model:
@@ -199,46 +207,46 @@ def _comparable(design: Design, sample: Sample) -> bool:
     return bool(present[:, design.reference].all() and (present.sum(1) > 1).all())
 
 
-def _jobs(design: Design, formulas: Mapping[Any, str], trend: bool) -> Iterator[Job]:
+def _questions(design: Design, formulas: Mapping[Any, str], trend: bool) -> Iterator[Question]:
     samples = [sample for sample in design.strata or [design.everyone] if _comparable(design, sample)]
     if not samples:
         where = "No stratum has" if design.strata else "Not every imputation has"
         raise DataError(f"{where} both the reference level and another. Choose another reference, or merge levels.")
     for name in formulas:
         for sample in samples:
-            yield Job(name, sample, "levels")
+            yield Question(name, sample, "levels")
             if trend and len(design.exposure.levels) > 2:  # between two, the test is that of their ratio
-                yield Job(name, sample, "trend")
+                yield Question(name, sample, "trend")
         if design.strata:
-            yield Job(name, design.everyone, "interaction")
+            yield Question(name, design.everyone, "interaction")
 
 
-def _formula(job: Job, adjustment: str) -> str:
-    tested = f"`{LEVEL}` * `{STRATUM}`" if job.kind == "interaction" else f"`{_TESTED[job.kind]}`"
-    terms = [term for term in parse(adjustment).terms if not job.sample.constant.issuperset(term)]
-    written = [":".join(job.sample.borrowed.get(factor, factor.text) for factor in term) for term in terms]
+def _formula(question: Question, adjustment: str) -> str:
+    tested = f"`{LEVEL}` * `{STRATUM}`" if question.kind == "interaction" else f"`{_TESTED[question.kind]}`"
+    terms = [term for term in parse(adjustment).terms if not question.sample.constant.issuperset(term)]
+    written = [":".join(question.sample.borrowed.get(factor, factor.text) for factor in term) for term in terms]
     return " + ".join([tested, *written])
 
 
-def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Job, Finding], trend: bool) -> pd.DataFrame:
+def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Question, Finding], trend: bool) -> pd.DataFrame:
     exposure, by, rows = design.exposure, design.by, []
     measure = next(iter(found.values())).measure
 
-    def p_value(job: Job) -> float:
-        return found[job].p_value if job in found else np.nan
+    def p_value(question: Question) -> float:
+        return found[question].p_value if question in found else np.nan
 
     for name in formulas:
         for k, sample in enumerate(design.strata or [design.everyone]):
             head = {"exposure": exposure.factor.name, "adjustment": name}
             head |= {} if by is None else {"by": by.factor.name, "stratum": by.shown[k]}
-            job = Job(name, sample, "levels")
-            tests = {"p_trend": p_value(job._replace(kind="trend") if len(exposure.levels) > 2 else job)}
+            question = Question(name, sample, "levels")
+            tests = {"p_trend": p_value(question._replace(kind="trend") if len(exposure.levels) > 2 else question)}
             tests = tests if trend else {"p_trend": np.nan}
-            tests |= {} if by is None else {"p_interaction": p_value(Job(name, design.everyone, "interaction"))}
+            tests |= {} if by is None else {"p_interaction": p_value(Question(name, design.everyone, "interaction"))}
             for place, (shown, totals) in enumerate(zip(exposure.shown, sample.totals.mean(0), strict=True)):
                 base = place == design.reference
                 counts = {"level": shown, "reference": base, **dict(zip(_TOTALS, totals, strict=True))}
-                ratio, status, method = Finding.row(found.get(job), None if base else f"{LEVEL}[T.{shown}]")
+                ratio, status, method = Finding.row(found.get(question), None if base else f"{LEVEL}[T.{shown}]")
                 rows.append(head | counts | ratio | tests | {"measure": measure, "status": status, "method": method})
     table = pd.DataFrame(rows)
     whole = [name for name in _TOTALS if (np.abs(table[name] - table[name].round()) < 1e-9).all()]

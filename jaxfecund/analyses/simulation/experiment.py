@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.analyses.simulation.scenario import Scenario, from_entry, has_instants
-from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED, Solution
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, solve
-from jaxfecund.inference.estimation.penalties import by_parameter, require_computable, with_prior
-from jaxfecund.inference.given import given_values, require_holdable
+from jaxfecund.inference.estimation.covariances import covariance_kind
+from jaxfecund.inference.estimation.penalties import by_parameter
+from jaxfecund.inference.fitting import Job, build, fit_jobs, require_estimable
 from jaxfecund.inference.intervals.tables import by_profile
-from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
+from jaxfecund.inference.progress import batch_size, in_batches, require_same
 from jaxfecund.inference.resampling.sampling import apart
 from jaxfecund.models.base import Model
 from jaxfecund.study.attempts import linked
@@ -28,20 +27,19 @@ from jaxfecund.study.cohort import Cohort
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Fitted replicates. An estimate is None where the fixed values left no feasible point."""
+    """Fitted replicates."""
 
     studies: list[FitData]
-    estimates: list[Estimate | None]
+    estimates: list[Estimate]
     workers: Workers
 
-    def stacked(self, read: Callable[[Estimate], np.ndarray], failed: float) -> np.ndarray:
+    def stacked(self, read: Callable[[Estimate], np.ndarray]) -> np.ndarray:
         """(replicates, parameters)."""
-        blank = np.full(len(self.studies[0].assembly.unknowns), failed)
-        return np.array([blank if estimate is None else read(estimate) for estimate in self.estimates])
+        return np.array([read(estimate) for estimate in self.estimates])
 
     @property
     def states(self) -> np.ndarray:
-        return self.stacked(lambda estimate: estimate.states, NOT_CONVERGED)
+        return self.stacked(lambda estimate: estimate.states)
 
     def distances(self, targets: np.ndarray) -> np.ndarray:
         """(targets, replicates, parameters): how far each value lies from the estimate, in units of a normal deviate.
@@ -49,10 +47,10 @@ class Batch:
         A value is inside the interval of `Fit.table` if this is below the level's quantile. Where that interval is by
         profile, one fit with the parameter held at the value settles it. NaN marks a parameter with no interval.
         """
-        values, se = self.stacked(lambda e: e.values, np.nan), self.stacked(lambda e: e.se, np.nan)
+        values, se = self.stacked(lambda e: e.values), self.stacked(lambda e: e.se)
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = np.abs(values - targets[:, None]) / se
-        profiled = self.stacked(by_profile, False)
+        profiled = self.stacked(by_profile)
         distances[:, profiled] = np.nan
         profiled &= [unknown.holdable for unknown in self.studies[0].assembly.unknowns]
         asked = np.argwhere(profiled & np.isfinite(targets[:, None])).tolist()
@@ -92,16 +90,13 @@ class Experiment:
         self.model, self.workers = model, workers
         self.pool = from_entry(scenario.seen)
         self.structure = model._learn(self.pool)
-        self.penalty = by_parameter(penalty, model, self.structure)
-        whole = FitData(model, self.structure, self.pool, workers.local, penalty=self.penalty)
-        self.covariance = covariance_kind(covariance, whole.cohort)
-        self.unknowns = whole.assembly.unknowns
-        self.fixed = whole.fixed = given_values("fixed", fixed, model, self.unknowns)
-        if len(self.fixed) == len(self.unknowns):
+        job = Job(model, self.structure, self.pool, penalty=by_parameter(penalty, model, self.structure), fixed=fixed)
+        whole = build(job)
+        self.job = replace(job, covariance=covariance_kind(covariance, whole.cohort))
+        self.unknowns, self.fixed = whole.assembly.unknowns, whole.fixed
+        if whole.all_fixed:
             raise ModelError("The fitted model has no free parameter, so there is nothing to study.")
-        require_holdable(self.fixed, self.unknowns)
-        require_computable(whole)
-        refuse_collinear(whole.prepared.conditioned, whole.prepared.problem.names, set(self.fixed) | with_prior(whole))
+        require_estimable([whole])
         self.sampler = scenario.sampler(studies, whole=not has_instants(model, self.pool))
         self._rows = max(level.length for level in whole.assembly.sample.levels) / len(self.pool.first_attempts)
 
@@ -113,22 +108,10 @@ class Experiment:
         return apart(linked(drawn, self.pool, base), size)
 
     def fit(self, cohorts: Sequence[Cohort], worker: Workers) -> Batch:
-        with ONE_AT_A_TIME:
-            batch = [
-                FitData(
-                    self.model, self.model._as_recorded(self.structure, cohort), cohort, worker, penalty=self.penalty
-                )
-                for cohort in cohorts
-            ]
-        for fit_data in batch:
-            fit_data.fixed = self.fixed
-        # Not from the truth: each study is searched as `fit` would search it.
-        solutions = solve(batch, worker)
-        estimates = [
-            None if solution is None else conclude(fit_data, solution, self.covariance, explained=False)
-            for fit_data, solution in zip(batch, solutions, strict=True)
-        ]
-        return Batch(batch, estimates, worker)
+        # No job starts from the truth: each study is searched as `fit` would search it.
+        jobs = [replace(self.job, structure=self.model._as_recorded(self.structure, it), cohort=it) for it in cohorts]
+        estimates, studies = zip(*fit_jobs(jobs, worker, explained=False), strict=True)
+        return Batch(list(studies), list(estimates), worker)
 
     def total(
         self,

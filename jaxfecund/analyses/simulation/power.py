@@ -115,12 +115,10 @@ def sample_size(
         if len(places) == 1:
             statistics = batch.distances(nulls[None])[0, :, places[0]] ** 2
         else:
-            statistics = np.array(
-                [wald_statistic(e, places, e.values - nulls) if e else np.nan for e in batch.estimates]
-            )
+            statistics = np.array([wald_statistic(e, places, e.values - nulls) for e in batch.estimates])
         rejected = statistics > critical
         if sides == 1:
-            rejected &= np.sign(batch.stacked(lambda e: e.values, np.nan)[:, places[0]] - null) == side
+            rejected &= np.sign(batch.stacked(lambda e: e.values)[:, places[0]] - null) == side
         return np.array([rejected.sum(), np.isnan(statistics).sum()], float)
 
     def noncentrality(share: float) -> float:
@@ -179,7 +177,7 @@ def _per_couple(experiment: Experiment, places: list[int], null: float, seed: in
     """
     truth, names = experiment.scenario.truth, ", ".join(experiment.unknowns[place].name for place in places)
     (pilot,) = experiment.fit(experiment.cohorts(_PILOT, seed, range(-1, 0)), experiment.workers.local).estimates
-    if not pilot or pilot.states[places].max() > BOUNDARY or np.isnan(wald_statistic(pilot, places, pilot.values)):
+    if pilot.states[places].max() > BOUNDARY or np.isnan(wald_statistic(pilot, places, pilot.values)):
         raise ModelError(f"Even {_PILOT:,} such couples give no standard error for {names}. Check the design.")
     values = truth.values[[truth.names.index(name) for name in pilot.names]] if correct else pilot.values
     statistic = wald_statistic(pilot, places, values - null)

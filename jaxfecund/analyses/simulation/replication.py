@@ -111,9 +111,9 @@ def simulation_study(
     centre = np.where(np.isfinite(truths), truths, 0)
 
     def tally(batch: Batch) -> np.ndarray:
-        states, reported = batch.states, batch.stacked(lambda estimate: estimate.reported, np.nan)
+        states, reported = batch.states, batch.stacked(lambda estimate: estimate.reported)
         errors = np.where(np.isfinite(reported) & (states < NOT_IDENTIFIED), reported - centre, np.nan)
-        se = batch.stacked(lambda estimate: estimate.se, np.nan)
+        se = batch.stacked(lambda estimate: estimate.se)
         to_truth, to_null = batch.distances(np.array([truths, nulls]))
         # A cycle that nobody reached would have no parameter in a fit of that study alone.
         absent = np.isnan(reported) & (states == NOT_IDENTIFIED) & in_baseline

@@ -10,7 +10,7 @@ from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, quantile_for
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import Status
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation.maximum import conclude, covariance_kind, solve, withhold_thin
+from jaxfecund.inference.fitting import Job, fit_jobs
 from jaxfecund.inference.intervals.profiles import profile_intervals
 from jaxfecund.inference.intervals.tables import by_profile
 from jaxfecund.inference.probabilities import log_chances
@@ -77,12 +77,8 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
 
 def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, FitData]:
     model._check(cohort)
-    fit_data = FitData(model, model._learn(cohort), cohort, Workers.of(None))
-    estimate = conclude(
-        fit_data, solve([fit_data], fit_data.workers)[0], covariance_kind(covariance, cohort), explained=False
-    )
-    estimate, cautions = withhold_thin(estimate, fit_data)
-    warn(*cautions)
+    [(estimate, fit_data)] = fit_jobs([Job(model, model._learn(cohort), cohort, covariance=covariance)], Workers.of())
+    warn(*(note for note in estimate.warnings if note.code in ("thin", "withheld")))  # the table shows the status
     return estimate, fit_data
 
 

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, Status
 from jaxfecund.formulas import parse, variables
-from jaxfecund.inference.estimate import FitData
-from jaxfecund.inference.estimation.maximum import conclude, solve
+from jaxfecund.inference.fitting import Job, fit_jobs
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.spells import expand
@@ -47,10 +45,9 @@ class Failures:
 
     def log_staying(self, formula: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each of these cycles: its couple's place in the study, its number, and the log chance of staying."""
-        cohort, model, workers = self.cohort, HazardRegression(formula, link="logit", baseline="constant"), Workers.of()
-        fit_data = FitData(model, model._learn(cohort), cohort, workers)
-        refuse_collinear(fit_data.prepared.conditioned, fit_data.prepared.problem.names, set())
-        estimate = conclude(fit_data, solve([fit_data], workers)[0], "observed", explained=False)
+        cohort, model = self.cohort, HazardRegression(formula, link="logit", baseline="constant")
+        job = Job(model, model._learn(cohort), cohort)
+        [(estimate, _)] = fit_jobs([job], Workers.of(), strict=True, explained=False)
         # A group in which nobody leaves has an infinite coefficient, and yet a sound chance of staying, which is 1.
         if estimate.status == Status.NOT_CONVERGED:
             raise ModelError(f"The regression of leaving on {formula!r} found no maximum. Give a simpler formula.")

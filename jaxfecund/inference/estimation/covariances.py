@@ -9,7 +9,7 @@ import numpy as np
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import INFINITE
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_weights
 from jaxfecund.inference.goodness.tallies import outcome_information
 from jaxfecund.inference.probabilities import log_chances, spans
@@ -22,6 +22,35 @@ from jaxfecund.study.survey import Units, design_variance
 NARROW = 2 / 3  # of the model's own standard error
 _FEW_CLUSTERS = 50
 _COUNTS = 2**22  # weights of units in hand at once
+
+
+def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
+    """The argument, checked against the study; None if it is left to the model."""
+    choice("covariance", covariance, (None, "observed", "expected", "robust", "jackknife"))
+    if covariance == "jackknife" and not has_jackknife(cohort):
+        raise ModelError(
+            f"The jackknife leaves out one cluster at a time, so it needs a study with {keyword('cluster')} and no "
+            f"strata. Use {keyword('covariance', 'robust')}."
+        )
+    if covariance == "jackknife" or (covariance is None and takes_jackknife(cohort)):
+        return "jackknife"
+    if cohort.rows.weights is not None or cohort.sampling.survey is not None:
+        if covariance not in (None, "robust"):
+            if cohort.rows.weights is None and cohort.sampling.survey and cohort.sampling.survey.implied:
+                raise ModelError(
+                    f"This model has no frailty for a couple's attempts to share, so the {covariance} information "
+                    f"gives wrong standard errors. Use {keyword('covariance', 'robust')}, or fit GammaFrailty or "
+                    "NormalFrailty."
+                )
+            raise ModelError(
+                f"With weights, clusters or strata the {covariance} information gives wrong standard errors. Use "
+                f"{keyword('covariance', 'robust')}, or the bootstrap. If the weights count identical couples, give "
+                f"them as {keyword('counts')}."
+            )
+        return "robust"
+    if covariance == "robust":
+        cohort.layout.require_couples("A robust covariance", f"Use {keyword('covariance', 'observed')} or 'expected'.")
+    return covariance
 
 
 def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:

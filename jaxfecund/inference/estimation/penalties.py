@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.estimate import Estimate, FitData, Likelihood
 from jaxfecund.inference.estimation.covariances import NARROW
 from jaxfecund.inference.given import numbers_by_name
 from jaxfecund.inference.intervals.tables import places_of
@@ -48,21 +48,21 @@ def by_parameter(penalty: Any, model: Model, structure: Structure) -> Penalty:
     return {unknown.name: sds[unknown.name] for unknown in unknowns if unknown.name in sds} or None
 
 
-def with_prior(fit_data: FitData) -> set[int]:
-    precision = fit_data.prepared.problem.precision
+def with_prior(likelihood: Likelihood) -> set[int]:
+    precision = likelihood.prepared.problem.precision
     return set() if precision is None else set(np.flatnonzero(precision.any(1)).tolist())
 
 
-def require_computable(fit_data: FitData) -> None:
+def require_computable(likelihood: Likelihood) -> None:
     """Refuse a penalty that is infinite at the fixed values, or that drowns the data."""
-    held, scales = with_prior(fit_data), fit_data.prepared.conditioned.scales
-    for place, value in fit_data.fixed.items():
-        if np.isinf(value) and (fit_data.penalty == FIRTH or place in held):
+    held, scales = with_prior(likelihood), likelihood.prepared.conditioned.scales
+    for place, value in likelihood.fixed.items():
+        if np.isinf(value) and (likelihood.penalty == FIRTH or place in held):
             raise ModelError(
-                f"fixed holds {fit_data.names[place]!r} at {value:g}, where the penalty is infinite. Leave it free."
+                f"fixed holds {likelihood.names[place]!r} at {value:g}, where the penalty is infinite. Leave it free."
             )
-    for name, sd in fit_data.penalty.items() if isinstance(fit_data.penalty, Mapping) else ():
-        if sd < _TIGHTEST * scales[fit_data.names.index(name)]:
+    for name, sd in likelihood.penalty.items() if isinstance(likelihood.penalty, Mapping) else ():
+        if sd < _TIGHTEST * scales[likelihood.names.index(name)]:
             raise ModelError(f"An SD of {sd:g} holds {name!r} at 0 to within rounding. Use fixed={{{name!r}: 0}}.")
 
 

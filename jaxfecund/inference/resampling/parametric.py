@@ -14,7 +14,7 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation.maximum import solve
+from jaxfecund.inference.fitting import Job, fit_jobs
 from jaxfecund.inference.progress import batch_size, require_same
 from jaxfecund.inference.resampling.reweighting import gather, require_refittable
 from jaxfecund.inference.resampling.sampling import apart, generator, require_room, sampler_of
@@ -197,14 +197,16 @@ def refit_simulated(
     redrawn, size = Redrawn(estimate, fit_data.cohort, n, seed), len(estimate.names)
     start = {name: value for name, value in zip(estimate.names, estimate.reported, strict=True) if np.isfinite(value)}
 
+    # Only the replicates' values are used, so they take the covariance that costs nothing.
+    job = Job(
+        estimate.model, estimate.structure, fit_data.cohort, None, estimate.penalty, estimate.held, start, "observed"
+    )
+
     def work(items: range, worker: Workers) -> Replicates:
-        model, structure, penalty = estimate.model, estimate.structure, estimate.penalty
-        batch = [FitData(model, structure, study, worker, penalty=penalty) for study in redrawn.studies(items)]
-        for replicate in batch:
-            replicate.fixed = fit_data.fixed
+        jobs = [replace(job, cohort=cohort) for cohort in redrawn.studies(items)]
         done = Replicates.failed(len(items), size)
-        for k, solution in enumerate(solve(batch, worker, [start] * len(items))):
-            done.put(k, solution)
+        for k, (_, replicate) in enumerate(fit_jobs(jobs, worker, explained=False)):
+            done.put(k, replicate.solution)
         return done
 
     rows = int(fit_data.cohort.couples.counts @ fit_data.cohort.lengths)

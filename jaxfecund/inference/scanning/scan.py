@@ -16,8 +16,8 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, Status, some
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation.maximum import conclude, solve, withhold_thin
-from jaxfecund.inference.progress import ONE_AT_A_TIME, batch_size, in_batches, require_same
+from jaxfecund.inference.fitting import Job, fit_jobs
+from jaxfecund.inference.progress import batch_size, in_batches, require_same
 from jaxfecund.inference.scanning.exposures import Exposures
 from jaxfecund.inference.scanning.scores import CONSTANT, MISCODED, MISSING, TESTED, UNINFORMED, ScoreTests
 from jaxfecund.inference.scanning.shifts import Larger, shifts_of
@@ -118,37 +118,32 @@ class _FullFits:
         start = dict(zip(self.estimate.names, self.estimate.values, strict=True)) if not null.states.any() else {}
 
         def work(items: range, worker: Workers) -> list[tuple[float, ...]]:
-            with ONE_AT_A_TIME:
-                batch = [self._ready(columns[k], worker) for k in items]
-            solutions = solve(batch, worker, [start] * len(batch))
-            return [self._result(*parts) for parts in zip(columns[items], batch, solutions, strict=True)]
+            fits = fit_jobs([self._job(column, start) for column in columns[items]], worker, explained=False)
+            return [self._result(column, *fit) for column, fit in zip(columns[items], fits, strict=True)]
 
         rows = max(level.length for level in self.fit_data.assembly.sample.levels)
         for items, done in in_batches(work, len(columns), batch_size(rows, workers), workers, progress, "full fits"):
             results[:, items.start : items.stop] = np.transpose(done)
         return workers.total(results)
 
-    def _ready(self, column: int, workers: Workers) -> FitData:
-        null, larger = self.fit_data, self.larger
+    def _job(self, column: int, start: dict[str, float]) -> Job:
+        null, larger = self.estimate, self.larger
         values = self.exposures.read(slice(column, column + 1))[:, 0]
         values = values - np.median(values) * self.tests.shifts.absorbed
         cohort = larger.exposed(values[self.tests.place])
-        fit_data = FitData(larger.model, larger.structure, cohort, workers, null.study, null.penalty)
-        fit_data.fixed = {fit_data.names.index(null.names[place]): value for place, value in null.fixed.items()}
-        return fit_data
+        return Job(larger.model, larger.structure, cohort, None, null.penalty, null.held, start, null.covariance)
 
-    def _result(self, column: int, fit_data: FitData, solution: Any) -> tuple[float, ...]:
-        place = self.larger.place(fit_data.assembly)
-        gain = np.nan if solution is None else solution.loglik - self.fit_data.solution.loglik
+    def _result(self, column: int, full: Estimate, fit_data: FitData) -> tuple[float, ...]:
+        place, solution = self.larger.place(fit_data.assembly), fit_data.solution
+        gain = solution.loglik - self.fit_data.solution.loglik
         if not gain > -1e-6 or solution.states.max() == NOT_CONVERGED:
             return np.nan, np.nan, np.nan, _FAILED
         if solution.states[place] == NOT_IDENTIFIED and gain < 1e-6:
             return np.nan, np.nan, np.nan, _COLLINEAR
-        full = conclude(fit_data, solution, self.estimate.covariance, explained=False)
         effect, se = full.reported[place], full.se[place]
         statistic = 2 * max(gain, 0)
         if self.estimate.empirical:
-            if full.measured[place] and not withhold_thin(full, fit_data)[0].measured[place]:
+            if solution.measured[place] and not full.measured[place]:
                 return effect, np.nan, np.nan, _THIN
             statistic = np.minimum((effect / se) ** 2, self._most(column, statistic))
         return effect, se, _tail(statistic, self.estimate.df), TESTED

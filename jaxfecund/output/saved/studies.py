@@ -11,7 +11,7 @@ from jaxfecund.codebook import contradictions
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, PooledData
-from jaxfecund.inference.estimation import maximum
+from jaxfecund.inference.fitting import Job, fit_jobs, require_study
 from jaxfecund.inference.pooling.estimates import pooled
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.models.parameters import Role
@@ -45,7 +45,7 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
     """
     if saved.fingerprint is None:
         raise ModelError("This fit was made from given values, not from a study. Load it without study=.")
-    maximum.require_study(study)
+    require_study(study)
     model, structure = saved.model, saved.structure
     own = model._select(study)
     if fingerprint(own) != saved.fingerprint:
@@ -57,30 +57,21 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
     # The study knows which of its columns is the cycle, and the labels of any column that the file has no record of.
     structure = replace(structure, clocks=model._clocks(own), meanings={**own.meanings, **structure.meanings})
     saved = replace(saved, structure=structure)
-    try:
-        fit_data = FitData(model, structure, as_fitted(saved, study, "study"), Workers.of(), study, saved.penalty)
-    except (DataError, ModelError) as error:
-        raise _another(f"the saved model does not apply to it ({str(error).rstrip('.')})") from None
-    fit_data.fixed = {int(place): saved.values[place] for place in np.flatnonzero(saved.fixed)}
-    if fit_data.names != saved.names or not _reproduces(saved, fit_data):
-        raise _another(
-            "it has the same outcomes but does not give the saved estimates, so its covariates or clusters differ"
-        )
-    return replace(saved, unknowns=fit_data.assembly.unknowns), fit_data
-
-
-def _reproduces(saved: Estimate, fit_data: FitData) -> bool:
-    """Whether a search finds the saved fit again. Its solution stays in `fit_data`, for profiles and refits."""
-    covariance = maximum.covariance_kind(saved.covariance, fit_data.cohort)
     nearby = dict(zip(saved.names, saved.values, strict=True))
-    # A point that has run away is no place to start from.
+    # Profiles and refits need the engine's own solution, so search for it again: from the saved values first, unless
+    # they have run away.
     for start in (None, nearby) if saved.null_directions.size else (nearby, None):
-        (solution,) = maximum.solve([fit_data], fit_data.workers, [start])
-        if solution is None:
-            continue
-        if _agree(saved, maximum.conclude(fit_data, solution, covariance, explained=False)):
-            return True
-    return False
+        try:
+            cohort = as_fitted(saved, study, "study")
+            job = Job(model, structure, cohort, study, saved.penalty, saved.held, start, saved.covariance)
+            [(again, fit_data)] = fit_jobs([job], Workers.of(), explained=False)
+        except (DataError, ModelError) as error:
+            raise _another(f"the saved model does not apply to it ({str(error).rstrip('.')})") from None
+        if again.names == saved.names and _agree(saved, again):
+            return replace(saved, unknowns=again.unknowns), fit_data
+    raise _another(
+        "it has the same outcomes but does not give the saved estimates, so its covariates or clusters differ"
+    )
 
 
 def _agree(saved: Estimate, again: Estimate) -> bool:
