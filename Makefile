@@ -59,4 +59,4 @@ test-newest: env-newest
 	XLA_FLAGS= $(NEWEST_VENV)/bin/pytest $(PYTEST_FLAGS) $(TESTS)
 
 bench: $(VENV)/installed
-	$(BIN)/python benchmarks/against_tmb.py
+	$(BIN)/python benchmarks/speed.py

@@ -1,11 +1,14 @@
-"""How often a fit of a small awkward study misses the highest finite maximum of its likelihood.
+"""How often a fit of an awkward study misses the highest finite maximum of its likelihood.
 
-    python benchmarks/awkward_studies.py [--first-seed 0] [--studies 1250] [--kind classes] [--list]
+    python benchmarks/awkward_studies.py [--first-seed 0] [--studies 1250] [--kind classes large] [--list]
 
-Each study has 30 to 300 couples. Its fit is compared with 48 scattered searches of an independent likelihood, in
+A small study has 30 to 300 couples. Its fit is compared with 48 scattered searches of an independent likelihood, in
 benchmarks/awkward/, whose results are kept in the benchmarks' working directory. A miss is a fit more than 0.001 below
 the highest finite maximum, inside or on a bound, that they found. It exits with 1 if more than 3 in 1,000 miss, or if
 the two likelihoods differ at a fit's estimates. The oracle needs a C++ compiler.
+
+A large study has late entry, and 40,000 couples before it. Its fit is compared with a search from the true values, and
+the script exits with 1 if any misses.
 """
 
 import argparse
@@ -19,7 +22,8 @@ import numpy as np
 import pandas as pd
 from awkward import native, oracle
 from awkward.studies import DAYS, KINDS, TRIALS, kind_of, shape_of, simulate
-from harness import HERE, WORK, duration, show
+from harness import HERE, WORK, duration, keep_compiled_code, show
+from large_studies import LARGE
 
 import jaxfecund as jf
 
@@ -136,20 +140,9 @@ def summary(name, results):
     return {"kind": name, "studies": len(results), **counts, "median CPU time": median}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--studies", type=int, default=1250, help="how many seeds from the first; the kinds take turns")
-    parser.add_argument("--seeds", type=int, nargs="+", help="these seeds instead")
-    parser.add_argument("--kind", choices=KINDS, nargs="+", default=list(KINDS), help="only the seeds of these kinds")
-    parser.add_argument("--list", action="store_true", help="print the studies that miss, fail or disagree")
-    parser.add_argument("--by-shape", action="store_true", help="a row for each model and design")
-    parser.add_argument("--oracle-only", action="store_true", help="keep the oracle's results, and fit nothing")
-    parser.add_argument("--save", type=argparse.FileType("w"), help="write a line of JSON for each study")
-    arguments = parser.parse_args()
-
-    seeds = arguments.seeds or range(arguments.first_seed, arguments.first_seed + arguments.studies)
-    seeds, directory = [seed for seed in seeds if kind_of(seed) in arguments.kind], cache_directory()
+def small_studies(seeds, arguments):
+    """Print their table, and say whether they pass."""
+    directory = cache_directory()
     library, results = native.build(directory), []
     for seed in seeds:
         ends = oracle_ends(library, seed, directory)
@@ -162,14 +155,54 @@ def main():
         if arguments.save:
             print(json.dumps(result), file=arguments.save, flush=True)
     if not results:
-        return
+        return True
 
     groups = {}
     for result in sorted(results, key=lambda result: list(KINDS).index(result["kind"])):
         groups.setdefault(result["shape" if arguments.by_shape else "kind"], []).append(result)
     total = summary("all", results)
     show([*(summary(name, group) for name, group in groups.items()), total])
-    sys.exit(int(total["missed"] > ALLOWED_SHARE * len(results) or total["unequal"] > 0))
+    return total["missed"] <= ALLOWED_SHARE * len(results) and total["unequal"] == 0
+
+
+def large_gap(model, study, truth):
+    """How far a fit ends below a search from the true values, or below those values themselves."""
+    best = max(jf.fit(model, study, start=truth).loglik, jf.fit(model, study, fixed=truth).loglik)
+    return np.nan_to_num(best - jf.fit(model, study).loglik, nan=np.inf)
+
+
+def large_studies(arguments):
+    """Print their table, and say whether they pass."""
+    rows = []
+    for name, (count, draw) in LARGE.items():
+        seeds = arguments.seeds or range(arguments.first_seed, arguments.first_seed + min(count, arguments.studies))
+        gaps = {seed: large_gap(*draw(np.random.default_rng(seed))) for seed in seeds}
+        missed = [seed for seed, gap in gaps.items() if gap > MISS]
+        row = {"large, with late entry": name, "studies": len(gaps), "missed": len(missed)}
+        rows.append(row | {"largest gap": f"{max(gaps.values()):.4f}", "seeds": " ".join(map(str, missed))})
+    show(rows)
+    return not any(row["missed"] for row in rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--studies", type=int, default=1250, help="how many seeds from the first; the kinds take turns")
+    parser.add_argument("--seeds", type=int, nargs="+", help="these seeds instead")
+    parser.add_argument("--kind", choices=[*KINDS, "large"], nargs="+", default=[*KINDS, "large"], help="only these")
+    parser.add_argument("--list", action="store_true", help="print the studies that miss, fail or disagree")
+    parser.add_argument("--by-shape", action="store_true", help="a row for each model and design")
+    parser.add_argument("--oracle-only", action="store_true", help="keep the oracle's results, and fit nothing")
+    parser.add_argument("--save", type=argparse.FileType("w"), help="write a line of JSON for each study")
+    arguments = parser.parse_args()
+
+    keep_compiled_code()
+    seeds = arguments.seeds or range(arguments.first_seed, arguments.first_seed + arguments.studies)
+    seeds = [seed for seed in seeds if kind_of(seed) in arguments.kind]
+    passed = small_studies(seeds, arguments) if seeds else True
+    if "large" in arguments.kind and not arguments.oracle_only:
+        passed &= large_studies(arguments)
+    sys.exit(int(not passed))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
-"""A diary of 100,000 couples: building the study, and a Dunson-Stanford fit: `python benchmarks/diary.py`."""
+"""A Dunson-Stanford fit to the diaries of 100,000 couples, beside TMB: `python benchmarks/diary.py`."""
 
 import harness
 import numpy as np
-import pandas as pd
 from cohort import DAYS, cohort
 
 import jaxfecund as jf
@@ -21,18 +20,15 @@ def study_of(frame):
 
 
 def main():
-    path = harness.saved(diary(100_000), "diary.csv")
-    frame, _, reading = harness.timed(lambda: pd.read_csv(path), 2)
+    frame = diary(100_000)
+    peer = harness.tmb("diary", harness.saved(frame, "diary.csv"))
     shuffled = frame.sample(frac=1, random_state=1)
     model, rows = jf.DaySpecific("u1 + u2 + mucus", days="sex", frailty=True), []
     for order, data in (("sorted", frame), ("shuffled", shuffled)):
-        # A study reads its covariates when a model first asks for them, so that is counted too.
-        _, first, warm = harness.timed(lambda data=data: study_of(data)._select(model._variables()), 3)
-        rows.append(harness.against(f"the study, {len(frame):,} {order} rows; read_csv", warm, reading, first, 0.5))
-    fit, first, warm = harness.timed(lambda: jf.fit(model, study_of(frame)), 4)
-    peer = harness.tmb("tmb_jobs.R", "diary", path)
-    harness.agree("log-likelihood", fit.loglik, peer["logliks"][0], 0.01)
-    harness.show([*rows, harness.against("Dunson-Stanford, from the data frame; TMB", warm, peer["seconds"], first, 5)])
+        fit, first, warm = harness.timed(lambda data=data: jf.fit(model, study_of(data)), 4)
+        harness.agree("log-likelihood", fit.loglik, peer["logliks"][0], 0.01)
+        rows.append(harness.against(f"from {len(frame):,} {order} rows; TMB", warm, peer["seconds"], first, 5))
+    harness.show(rows)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from cohort import DAYS, cohort
 
 import jaxfecund as jf
-from jaxfecund.inference.intervals.profiles import profile_intervals
 
 FORMULA = "u1 + u2"
 MODELS = {
@@ -37,15 +36,11 @@ def measure(model, couples, replicates):
     study = jf.Study.from_cycles(frame.assign(treated=(frame.couple + frame.cycle) % 2), **harness.CYCLES)
     fit, first, fitting = harness.timed(lambda: jf.fit(model, study), 1)
 
-    def profile():
-        fit._estimate.profiles.clear()
-        profile_intervals(fit._estimate, fit._fit_data, [place], 0.95)
-
-    place = fit.params.index.get_loc("log_ratio" if trial else "rate.u1" if isinstance(model, jf.Custom) else "u1")
+    jf.fit(model, study).conf_int(method="profile")  # to compile; a fit keeps its profiles, so another is timed
     seconds = {
         "first fit": first,
         "fit": fitting,
-        "a profile interval": harness.timed(profile, 0)[1],
+        "a profile interval": harness.timed(lambda: fit.conf_int(method="profile"), 0)[1] / len(fit.params),
         "prediction": harness.timed(lambda: fit.predict(NEW), 2)[2],
         "a refit": harness.timed(lambda: fit.bootstrap(replicates, seed=1, progress=False), 1)[2] / replicates,
     }

@@ -4,39 +4,12 @@ import json
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import harness
-import numpy as np
-from cohort import DAYS, cohort
+from cohort import cohort
 
 import jaxfecund as jf
-from jaxfecund.engine.diagnosis import evaluate
-from jaxfecund.engine.maximising import Task
-from jaxfecund.engine.solvers.starts import home_of
-
-
-def one_pass():
-    frame = cohort(100_000)
-    data = harness.frailty_fit(frame)._fit_data
-    member = Task(data.request()).member(home_of(data.prepared.problem, data.solution.x), True)
-    X, w = (
-        np.c_[np.eye(12)[frame.cycle - 1], frame[[*DAYS, "u1", "u2"]]],
-        np.random.default_rng(0).random((len(frame), 1)),
-    )
-    X = np.ascontiguousarray(X)
-
-    def blocked(size):
-        return sum((X[i : i + size] * w[i : i + size]).T @ X[i : i + size] for i in range(0, len(X), size))
-
-    # They take turns, so that both meet the same moods of a shared machine. The pause lets BLAS's threads go to sleep.
-    ours = floor = np.inf
-    for _ in range(10):
-        floor = min(floor, *(harness.timed(lambda size=size: blocked(size), 3)[2] for size in (512, 2048, 8192)))
-        time.sleep(0.3)
-        ours = min(ours, harness.timed(lambda: evaluate(member, [data.solution.x], data.workers), 9)[2])
-    return harness.over("value, gradient and Hessian, 100,000 couples; blocked X'WX in NumPy", ours, floor, 1.5)
 
 
 def command_line():
@@ -61,7 +34,7 @@ def command_line():
 
 
 def main():
-    rows = [one_pass(), *command_line()]
+    rows = command_line()
     large, small = harness.fresh(1_000_000), harness.fresh(100_000)
     harness.show([*rows, harness.over("1,000,000 couples; 100,000", large["seconds"], small["seconds"], 12)])
     print(f"\npeak memory for 1,000,000 couples, with making the data: {large['megabytes']:.0f} MB (at most 3,000)")

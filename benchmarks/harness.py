@@ -13,14 +13,14 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from cohort import DAYS, cohort
+from cohort import DAY_EFFECTS, DAYS, cohort
 
 import jaxfecund as jf
 
 HERE = Path(__file__).resolve().parent
 WORK = Path(os.environ.get("JAXFECUND_BENCHMARK_DIR", HERE / ".work")).resolve()
 R_PACKAGES = ["r-base", "r-tmb", "r-vgam", "r-glmmtmb", "r-brglm2", "r-survival", "r-lme4"]
-PYTHON_PACKAGES = ["surpyval", "glum", "gpboost"]
+PYTHON_PACKAGES = ["surpyval", "glum", "gpboost", "glmm"]
 CYCLES = {"couple": "couple", "cycle": "cycle", "event": "pregnant"}
 
 os.environ["JAXFECUND_NO_CACHE"] = "1"  # so that a first call compiles
@@ -46,6 +46,14 @@ def frailty_fit(frame, **options):
     fit = jf.fit(main_model(), jf.Study.from_cycles(frame, **CYCLES), **options)
     assert fit.params.notna().all() and fit.se[np.isfinite(fit.params)].notna().all()
     return fit
+
+
+def simulation_study(replicates):
+    """The main job on simulated studies of 300 couples."""
+    truth = {f"cycle[{j}]": -0.7 for j in range(1, 13)} | dict(zip(DAYS, DAY_EFFECTS, strict=True))
+    truth |= {"u1": -1.0, "u2": 0.5, "variance": 0.5}
+    covariates = cohort(300, baseline=-50).drop(columns="pregnant")  # nobody conceives, so all 12 cycles are there
+    return jf.simulation_study(main_model(), truth, covariates, replicates=replicates, seed=1, progress=False)
 
 
 def timed(job, repeats=7):
@@ -113,12 +121,13 @@ def python_peer(name, path):
     python = WORK / "python" / "bin" / "python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+    if not all(any(python.parents[1].glob(f"lib/*/site-packages/{package}")) for package in PYTHON_PACKAGES):
         subprocess.run([python, "-m", "pip", "install", "--quiet", *PYTHON_PACKAGES], check=True, stdout=sys.stderr)
     return last_json([python, HERE / "peers" / "python_peers.py", name, path])
 
 
-def tmb(script, *arguments):
-    return r(script, HERE / "peers" / "frailty.cpp", WORK / "tmb", *arguments)
+def tmb(job, *paths):
+    return r("tmb.R", HERE / "peers" / "frailty.cpp", WORK / "tmb", job, *paths)
 
 
 def agree(what, ours, theirs, tolerance):

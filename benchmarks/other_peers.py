@@ -44,9 +44,6 @@ def main():
         job, peer = f"HazardRegression, {link} link, 100,000 couples; glm", harness.r("packages.R", f"glm_{link}", path)
         rows.append(compare(job, jf.HazardRegression(formula, link=link), cycles, peer, 3))
 
-    job, peer = "HazardRegression, logit link, 100,000 couples; glum", harness.python_peer("glum", path)
-    rows.append(compare(job, jf.HazardRegression("u1 + u2", link="logit"), cycles, peer, 4))
-
     waits = uncensored(300)
     peer = harness.r("packages.R", "VGAM", harness.saved(waits, "uncensored.csv"))
     job, model = "BetaGeometric, two covariates, 300 couples; VGAM", jf.BetaGeometric("u1 + u2")
@@ -57,13 +54,10 @@ def main():
 
     middle = cohort(10_000)
     fit, first, warm = harness.timed(lambda: jf.fit(jf.NormalFrailty("u1 + u2"), cycles(middle)))
-    path = harness.cohort_file(10_000)
-    peers = {"GPBoost": harness.python_peer("gpboost", path), "glmmTMB": harness.r("packages.R", "glmmTMB", path)}
-    for name, peer in peers.items():  # they maximise Laplace's approximation, and so can agree only roughly
-        harness.agree("the effect of u1", fit.params["u1"], peer["u1"], 0.2)
-        print(f"NormalFrailty: u1 is {fit.params['u1']:.3f} by quadrature, and {peer['u1']:.3f} by {name}")
-        rows.append(harness.against(f"NormalFrailty, 10,000 couples; {name}", warm, peer["seconds"], first, 1))
-    print(f"Its variance is {fit.params['variance']:.3f}, and {peers['GPBoost']['variance']:.3f} by GPBoost")
+    peer = harness.r("packages.R", "glmmTMB", harness.cohort_file(10_000))
+    harness.agree("the effect of u1", fit.params["u1"], peer["u1"], 0.2)  # glmmTMB maximises Laplace's approximation
+    print(f"NormalFrailty: u1 is {fit.params['u1']:.3f} by quadrature, and {peer['u1']:.3f} by glmmTMB")
+    rows.append(harness.against("NormalFrailty, 10,000 couples; glmmTMB", warm, peer["seconds"], first, 1))
 
     _, first, warm = harness.timed(lambda: jf.fit(jf.BetaGeometric("u2"), times()))
     frailty = harness.timed(lambda: harness.frailty_fit(large))[2]

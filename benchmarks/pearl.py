@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.descriptive import pearl
+from jaxfecund import pearl
 
 RISK, COUPLES, LOSS, MONTHS = [0.2, 0.05], [150, 150], [0.02, 0.05], 24
 STUDIES, BLOCK = 1_000_000, 20_000

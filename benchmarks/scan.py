@@ -53,7 +53,7 @@ def speed(scale):
         if model is LOGIT and not options:
             gap = (table["estimate"] - sums[0] / information)[~table["refitted"]].abs().max()
             harness.agree("the largest gap in an estimate", gap, 0, 1e-7)
-        job = model._label().replace(FORMULA, "...") + ", with weights" * bool(options)
+        job = ", ".join([type(model).__name__, *(["logit link"] if model is LOGIT else []), *options])
         times = {"scan": warm, "first call": first, "two products": peer}
         rows.append(
             {"job": job, **{name: harness.duration(seconds) for name, seconds in times.items()}}

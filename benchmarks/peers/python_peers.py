@@ -25,17 +25,33 @@ def glum(frame):
     return lambda: {"loglik": float(np.log(np.abs(1 - frame.pregnant - fit.predict(design))).sum())}
 
 
+def glmm_logit(frame):
+    import glmm
+
+    columns = {name: frame[name] for name in ("pregnant", "u1", "u2")} | {"cycle": frame.cycle.astype("category")}
+    fit = glmm.fit(columns, "pregnant ~ cycle + u1 + u2", "binomial")
+    return lambda: {"loglik": fit.loglik}
+
+
+def glmm_frailty(frame):
+    """By adaptive quadrature with 15 nodes."""
+    import glmm
+
+    fit = glmm.fit(frame[["pregnant", "u1", "u2", "couple"]], "pregnant ~ u1 + u2 + (1 | couple)", "binomial", nagq=15)
+    return lambda: {"loglik": fit.loglik}
+
+
 def gpboost(frame):
     """It maximises Laplace's approximation."""
     from gpboost import GPModel
 
     fit = GPModel(group_data=frame.couple.to_numpy(), likelihood="bernoulli_logit")
     fit.fit(y=frame.pregnant.to_numpy(), X=np.c_[np.ones(len(frame)), frame.u1, frame.u2])
-    return lambda: {"u1": np.ravel(fit.get_coef())[1], "variance": np.ravel(fit.get_cov_pars())[0]}
+    return lambda: {"u1": np.ravel(fit.get_coef())[1]}
 
 
 peer, frame, seconds = globals()[sys.argv[1]], pd.read_csv(sys.argv[2]), []
-for _ in range(5):
+while len(seconds) < 3 or (len(seconds) < 16 and sum(seconds) < 5):
     start = time.perf_counter()
     results = peer(frame)
     seconds.append(time.perf_counter() - start)
