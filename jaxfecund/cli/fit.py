@@ -94,7 +94,7 @@ def fit(file: str, **options: Any) -> Results:
     with held_back() as cautions:
         study = study_from(file, options | {"start": columns})
     for note in cautions:
-        if not (model._traits.heaps and note.code == "heaps"):
+        if not (model.info.heaps and note.code == "heaps"):
             warn(note)
     frame = None if options["newdata"] is None else _read_newdata(options, questions.not_set(options, model))
     newdata = questions.newdata_from(options, model, frame)
@@ -225,7 +225,7 @@ def _only_covariates(table: Any, newdata: Any, model: Any) -> Any:
 
     if newdata is None or not isinstance(table, pd.DataFrame):
         return table
-    settings, read = Record.of(table).named("setting"), model._variables()
+    settings, read = Record.of(table).named("setting"), model.info.variables
     unread = [name for name in newdata if not is_among(read, name)]
     printed = [f"{name}_given" if f"{name}_given" in settings else name for name in unread]
     return table.drop(columns=[name for name in printed if name in settings])

@@ -30,7 +30,7 @@ def with_history(fit: Any, newdata: Any, options: dict[str, Any]) -> tuple[Any, 
         return history, newdata
     frame = latest(history, past_of(subject_of(fit._estimate, options["kind"] or "cumulative"), history))
     given = {variable_of(fit._estimate, name) for name in row}
-    if missing := [name for name in fit.model._traits.day_variables if name not in given]:
+    if missing := [name for name in fit.model.info.day_variables if name not in given]:
         raise click.UsageError(f"Give {missing[0]!r} in --at, for the intercourse in the cycles to come.")
     frame = frame.drop(columns=[name for name in frame if name in given])
     return history, frame.assign(**{name: [value] * len(frame) for name, value in row.items()})

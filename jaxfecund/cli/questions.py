@@ -66,9 +66,9 @@ def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str
 
     columns = settings(flag, texts)
     for name in columns:
-        if "[" not in name and not model._variables():
+        if "[" not in name and not model.info.variables:
             raise click.UsageError(f"{flag} gives {name!r}, but the model has no covariates.")
-        if "[" not in name and find(model._variables(), name) == model._traits.days:
+        if "[" not in name and find(model.info.variables, name) == model.info.days:
             try:
                 columns[name] = [[number(day) for day in str(pattern).split("/")] for pattern in columns[name]]
             except ValueError:
@@ -81,7 +81,7 @@ def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str
 def not_set(options: dict[str, Any], model: Any) -> list[str]:
     """The model's variables that --at leaves to --newdata."""
     at = {name.casefold() for name in combinations("--at", options["at"], model)[0]} if options["at"] else set()
-    return [name for name in model._variables() if name.casefold() not in at.union(model._presumed_clocks())]
+    return [name for name in model.info.variables if name.casefold() not in at.union(model.info.presumed_clocks)]
 
 
 def newdata_from(options: dict[str, Any], model: Any, frame: Any) -> Any:

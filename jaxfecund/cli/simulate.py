@@ -71,7 +71,7 @@ def simulate(**options: Any) -> Results:
     outputs.check_paths([path], options)
     model, params = model_from(options, options["params"]), parameters("--params", options["params"])
     arguments = given(options, ("couples", "cycles", "design", "truncate_at", "entry", "dropout", "attempts", "seed"))
-    columns = [name for name in model._variables() if name not in model._presumed_clocks()]
+    columns = [name for name in model.info.variables if name not in model.info.presumed_clocks]
     covariates = arguments.pop("couples") if path is None else read(path, options, columns)
     if options["replicates"]:
         return _many(model, params, covariates, arguments, options)

@@ -35,7 +35,7 @@ def trial(file: str, **options: Any) -> Results:
       jaxfecund trial insemination.csv --cycle cycle --at-risk at_risk --events pregnancies --arm arm \\
           --treatment frozen
     """
-    from jaxfecund.models.sequences import treatments
+    from jaxfecund.models.trials import treatments
 
     outputs.check_paths([file], options)
     study, name = study_from(file, options), options["treatment"]

@@ -21,7 +21,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.base import varies
-from jaxfecund.models.spells import expand
+from jaxfecund.models.cycles import expand
 from jaxfecund.notes import Note, information_among, merged, recorded
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.study.cohort import Cohort
@@ -43,7 +43,7 @@ _MOMENTS = {
 
 def natural_groups(estimate: Estimate, cohort: Cohort) -> list[str]:
     """The model's covariate, if it has just one and that has few values."""
-    names = [name for name in estimate.covariates if name not in estimate.model._traits.day_variables]
+    names = [name for name in estimate.covariates if name not in estimate.model.info.day_variables]
     single = len(names) == 1 and cohort.rows.values[names[0]].ndim == 1
     return names if single and len(pd.unique(cohort.rows.values[names[0]])) <= _FEW else []
 
@@ -54,7 +54,7 @@ def _columns(estimate: Estimate, fit_data: FitData, by: Any) -> list[str]:
 
 def _with_groups(estimate: Estimate, fit_data: FitData, by: list[str]) -> Cohort:
     model = estimate.model
-    return fit_data.study._select([*estimate.covariates, *by], model._traits.reading, model._leaving_variables())
+    return fit_data.study._select([*estimate.covariates, *by], model.info.reading, model.info.leaving_variables)
 
 
 def changing(estimate: Estimate, fit_data: FitData, by: Any) -> bool:

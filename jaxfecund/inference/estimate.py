@@ -16,8 +16,9 @@ from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.solution import Solution
 from jaxfecund.errors import ModelError, Status, suggestion
 from jaxfecund.models.base import Assembly, Model, Structure
-from jaxfecund.models.parameters import Role, Unknown
+from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.penalties import Penalty, penalised, precision_of
+from jaxfecund.models.wrapper import unwrapped
 from jaxfecund.notes import Note, cautions_among
 from jaxfecund.study.cohort import Cohort
 
@@ -60,11 +61,11 @@ class Thin:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """All that can be said without the data. Arrays have one line a parameter, in the order of `unknowns`."""
+    """All that can be said without the data. Arrays have one line a parameter, in the order of `parameters`."""
 
     model: Model
     structure: Structure
-    unknowns: tuple[Unknown, ...]
+    parameters: tuple[ModelParameter, ...]
     values: np.ndarray  # where the likelihood is evaluated; infinite only for a probability of 0 or 1
     reported: np.ndarray  # with infinities for what has run away, and NaN for what has no effect
     states: np.ndarray  # ranks of `Status`
@@ -99,7 +100,7 @@ class Estimate:
 
     @cached_property
     def names(self) -> list[str]:
-        return [unknown.name for unknown in self.unknowns]
+        return [parameter.name for parameter in self.parameters]
 
     def named(self, mask: np.ndarray) -> list[str]:
         """The names of the parameters that a mask marks."""
@@ -118,13 +119,13 @@ class Estimate:
     @property
     def truth(self) -> Estimate:
         """As predictions see it: the model of the true time, in which the parameters of recording have no effect."""
-        model, structure = self.model._truth(self.structure)
+        model, structure = unwrapped(self.model, self.structure)
         return self if model is self.model else replace(self, model=model, structure=structure)
 
     @cached_property
     def in_baseline(self) -> np.ndarray:
         """Mask of the levels of a baseline by cycles."""
-        return np.array([unknown.role is Role.BASELINE for unknown in self.unknowns])
+        return np.array([parameter.role is Role.BASELINE for parameter in self.parameters])
 
     @property
     def sampling(self) -> str:
@@ -139,12 +140,12 @@ class Estimate:
 
     @property
     def holdable(self) -> np.ndarray:
-        return np.array([unknown.holdable for unknown in self.unknowns])
+        return np.array([parameter.holdable for parameter in self.parameters])
 
     @property
     def bounds(self) -> np.ndarray:
         """(2, parameters)."""
-        return np.array([(unknown.lower, unknown.upper) for unknown in self.unknowns], float).T
+        return np.array([(parameter.lower, parameter.upper) for parameter in self.parameters], float).T
 
     @property
     def on_bound(self) -> np.ndarray:
@@ -165,7 +166,7 @@ class Estimate:
     @property
     def covariates(self) -> tuple[str, ...]:
         """The others, which describe a couple."""
-        return tuple(name for name in self.model._variables() if name not in self.clocks)
+        return tuple(name for name in self.model.info.variables if name not in self.clocks)
 
     @property
     def status(self) -> Status:
@@ -188,7 +189,7 @@ class Estimate:
     @cached_property
     def precision(self) -> np.ndarray | None:
         """Of the normal priors, the model's own included."""
-        return precision_of(self.model, self.unknowns, self.penalty)
+        return precision_of(self.parameters, self.penalty)
 
     @property
     def penalised(self) -> bool:
@@ -222,21 +223,21 @@ class Likelihood:
     @staticmethod
     def of(model: Model, structure: Structure, cohort: Cohort, study: Any, penalty: Penalty) -> Likelihood:
         """With every parameter free."""
-        assembly = model._assemble(structure, cohort)
+        assembly = model.assemble(structure, cohort)
         factors = unit_factors(cohort, assembly)
-        problem = model._problem(cohort, assembly, unit_weights(cohort.couples.counts, assembly, factors))
-        prepared = Prepared(penalised(problem, model, assembly.unknowns, penalty))
+        problem = assembly.problem(cohort, unit_weights(cohort.couples.counts, assembly, factors))
+        prepared = Prepared(penalised(problem, assembly.parameters, penalty))
         if assembly.shared and cohort.sampling.survey is not None and cohort.sampling.survey.implied:
             cohort = cohort.with_sampling(survey=None)  # the likelihood is of whole couples, and needs no clusters
         return Likelihood(model, structure, cohort, study, penalty, {}, assembly, factors, prepared)
 
     @property
     def names(self) -> list[str]:
-        return [unknown.name for unknown in self.assembly.unknowns]
+        return [parameter.name for parameter in self.assembly.parameters]
 
     @property
     def all_fixed(self) -> bool:
-        return len(self.fixed) == len(self.assembly.unknowns)
+        return len(self.fixed) == len(self.assembly.parameters)
 
     @property
     def pseudo(self) -> bool:
@@ -245,8 +246,8 @@ class Likelihood:
 
     def inward(self, values: np.ndarray) -> np.ndarray:
         """The engine's point at or near these values. One that is not finite starts where it ordinarily would."""
-        values = np.where(np.isfinite(values), values, [unknown.start for unknown in self.assembly.unknowns])
-        return self.prepared.inward(self.model._inward(values))
+        values = np.where(np.isfinite(values), values, [parameter.start for parameter in self.assembly.parameters])
+        return self.prepared.inward(self.assembly.rules.inward(values))
 
     def request(self, near: tuple[np.ndarray, ...] = (), held: Mapping[int, float] | None = None) -> Request:
         """The maximisation from these points, with some more parameters fixed."""
@@ -301,7 +302,9 @@ class PooledData(FitData):
     members: tuple[FitData, ...]
 
     def __init__(self, members: Sequence[FitData]) -> None:
-        lent = {name: getattr(members[0], name) for name in ("model", "structure", "cohort", "study", "workers")}
+        lent = {
+            name: getattr(members[0], name) for name in ("model", "structure", "cohort", "study", "workers", "assembly")
+        }
         vars(self).update(lent, members=tuple(members))
 
     def __repr__(self) -> str:

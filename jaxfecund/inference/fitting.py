@@ -57,9 +57,9 @@ class Job:
         """From a user's arguments: select the couples who have the model's variables, and learn from them."""
         require_model(model)
         require_study(study)
-        cohort = model._select(study)
-        model._check(cohort)
-        structure = model._learn(cohort) if study._siblings is None else shared_structure(model, study._siblings)
+        cohort = model.select(study)
+        model.check(cohort)
+        structure = model.learn(cohort) if study._siblings is None else shared_structure(model, study._siblings)
         return Job(model, structure, cohort, study, penalties.by_parameter(penalty, model, structure), **options)
 
 
@@ -88,18 +88,18 @@ def build(job: Job, strict: bool = False) -> Likelihood:
     """The job's likelihood, with its arguments checked against the model's parameters."""
     with named(job.name):
         likelihood = Likelihood.of(job.model, job.structure, job.cohort, job.study, job.penalty)
-        unknowns = likelihood.assembly.unknowns
+        parameters = likelihood.assembly.parameters
         if job.fixed is not None:
-            likelihood = replace(likelihood, fixed=given_values("fixed", job.fixed, job.model, unknowns))
-        if not unknowns:
+            likelihood = replace(likelihood, fixed=given_values("fixed", job.fixed, likelihood.assembly))
+        if not parameters:
             raise ModelError("The model has no parameters. Give its formula an intercept or a covariate.")
         if not likelihood.all_fixed:
             if strict:
                 _require_conception(job.cohort)
-            require_holdable(likelihood.fixed, unknowns)
+            require_holdable(likelihood.fixed, parameters)
             penalties.require_computable(likelihood)
         if strict and job.start is not None:
-            given_values("start", job.start, job.model, unknowns)
+            given_values("start", job.start, likelihood.assembly)
         covariance_kind(job.covariance, likelihood.cohort)
     return likelihood
 
@@ -116,13 +116,13 @@ def _request(likelihood: Likelihood, start: Mapping[str, float] | None) -> Reque
     own = {name: value for name, value in given.items() if name in names}
     if not own:
         return likelihood.request()
-    values = given_values("start", own, likelihood.model, likelihood.assembly.unknowns)
+    values = given_values("start", own, likelihood.assembly)
     return likelihood.request((likelihood.inward(np.array([values.get(k, np.nan) for k in range(len(names))])),))
 
 
 def _at_fixed_values(likelihood: Likelihood, workers: Workers) -> Solution | None:
     values = np.array([value for _, value in sorted(likelihood.fixed.items())])
-    values = likelihood.model._filled(likelihood.names, values)
+    values = likelihood.assembly.rules.fill(likelihood.names, values)
     if outside(likelihood.assembly, values).any():
         return None
     return Solution.at(likelihood.at(values, workers), values, likelihood.inward(values), CONVERGED)

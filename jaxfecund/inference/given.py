@@ -15,7 +15,7 @@ from jaxfecund.inference.estimate import Estimate, place_of
 from jaxfecund.inference.probabilities import log_chances, outside
 from jaxfecund.models.base import Assembly, Model, Structure, require_model
 from jaxfecund.models.naming import blank_assembly, named_baseline, named_structure
-from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
@@ -68,45 +68,49 @@ def carried(params: Any) -> tuple[dict[str, Meaning], tuple[str, ...]]:
     return meanings, tuple(facts.get("cycle_variables", ()))
 
 
-def given_values(argument: str, given: Any, model: Model, unknowns: Sequence[Unknown]) -> dict[int, float]:
+def given_values(argument: str, given: Any, assembly: Assembly) -> dict[int, float]:
     """By place, each inside its range. As in a fit's `params`, ±inf is a chance of 0 or 1, and NaN has no effect."""
-    names, numbers = [unknown.name for unknown in unknowns], numbers_by_name(argument, {} if given is None else given)
+    parameters = assembly.parameters
+    names, numbers = (
+        [parameter.name for parameter in parameters],
+        numbers_by_name(argument, {} if given is None else given),
+    )
     values = {place_of(name, names): number for name, number in numbers.items()}
     filled = np.array([values.get(place, np.nan) for place in range(len(names))])
     if values and len(values) == len(names):
-        filled = model._filled(names, filled)
+        filled = assembly.rules.fill(names, filled)
     for place, value in values.items():
-        unknown, number = unknowns[place], filled[place]
-        inside = unknown.lower - _ROUNDING * bool(unknown.lower) <= number <= unknown.upper
-        if not inside or (np.isinf(number) and not unknown.saturating):
+        parameter, number = parameters[place], filled[place]
+        inside = parameter.lower - _ROUNDING * bool(parameter.lower) <= number <= parameter.upper
+        if not inside or (np.isinf(number) and not parameter.saturating):
             reason = _RUNAWAY if np.isinf(number) else _NO_EFFECT if np.isnan(number) else ""
             raise ModelError(
-                f"{argument} gives {unknown.name!r} the value {value:g}, but it must be a finite number from "
-                f"{unknown.lower:g} to {unknown.upper:g}.{reason}"
+                f"{argument} gives {parameter.name!r} the value {value:g}, but it must be a finite number from "
+                f"{parameter.lower:g} to {parameter.upper:g}.{reason}"
             )
-    return {place: float(np.maximum(value, unknowns[place].lower)) for place, value in values.items()}
+    return {place: float(np.maximum(value, parameters[place].lower)) for place, value in values.items()}
 
 
-def require_holdable(places: Iterable[int], unknowns: Sequence[Unknown]) -> None:
+def require_holdable(places: Iterable[int], parameters: Sequence[ModelParameter]) -> None:
     for place in places:
-        if not unknowns[place].holdable:
-            raise ModelError(f"This model cannot hold {unknowns[place].name!r} fixed while it estimates the others.")
+        if not parameters[place].holdable:
+            raise ModelError(f"This model cannot hold {parameters[place].name!r} fixed while it estimates the others.")
 
 
 def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | None = None) -> Estimate:
     """Levels, knots and centring are learnt from `cohort` if there is one, and must otherwise be written out."""
     require_model(model)
     given = numbers_by_name("params", params)
-    own = model._from_usual(given)
+    own = model.info.population.from_usual(given)
     if cohort is None:
         structure, (meanings, clocks) = named_structure(model, list(own)), carried(params)
-        clocks = tuple(name for name in model._formula_variables() if name in (*structure.clocks, *clocks))
+        clocks = tuple(name for name in model.info.formula_variables if name in (*structure.clocks, *clocks))
         structure = replace(structure, meanings=meanings, clocks=clocks)
     else:
-        structure = replace(model._learn(cohort), baseline=named_baseline(model, list(own)))
+        structure = replace(model.learn(cohort), baseline=named_baseline(model, list(own)))
     assembly, blank = blank_assembly(model, structure)
-    names = [unknown.name for unknown in assembly.unknowns]
-    by_place = given_values("params", own, model, assembly.unknowns)
+    names = [parameter.name for parameter in assembly.parameters]
+    by_place = given_values("params", own, assembly)
     if missing := [name for name in names if name not in own]:
         raise ModelError(f"params has no value for {', '.join(map(repr, missing))}. Give every parameter one.")
     if not names:
@@ -119,8 +123,8 @@ def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | No
     estimate = Estimate(
         model,
         structure,
-        assembly.unknowns,
-        model._filled(names, reported),
+        assembly.parameters,
+        assembly.rules.fill(names, reported),
         reported,
         states=np.zeros(len(names), int),
         fixed=np.zeros(len(names), bool),
@@ -128,7 +132,7 @@ def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | No
         cov_factor=factor,
         null_directions=np.eye(len(names))[:, np.isinf(reported)],
         covariance="none" if cov is None else "given",
-        notes=tuple(model._assumptions(blank) + _without_variance(names, measured)),
+        notes=tuple(model.assumptions(blank) + _without_variance(names, measured)),
     )
     _require_feasible(estimate, assembly, blank)
     return estimate
@@ -144,8 +148,8 @@ def _without_variance(names: list[str], measured: np.ndarray) -> list[Note]:
 
 def _require_feasible(estimate: Estimate, assembly: Assembly, blank: Cohort) -> None:
     """Refuse what is wrong whatever the covariates. The rest is found where they are given."""
-    model, structure, values = estimate.model, estimate.structure, estimate.values
-    problem = model._problem(blank, assembly, np.ones(len(assembly.sample)))
+    structure, values = estimate.structure, estimate.values
+    problem = assembly.problem(blank, np.ones(len(assembly.sample)))
     if problem.inequalities is not None and problem.report is None:
         for normal, bound in zip(*problem.inequalities, strict=True):
             if sum((normal[normal != 0] * values[normal != 0]).tolist()) > bound + 1e-9:
@@ -162,7 +166,7 @@ def _require_feasible(estimate: Estimate, assembly: Assembly, blank: Cohort) -> 
             "that each is on the scale of the model's link, as the log of a probability is for "
             f"{keyword('link', 'log')}."
         )
-    model._require_possible(dict(zip(estimate.names, values, strict=True)))
+    assembly.rules.require_possible(dict(zip(estimate.names, values, strict=True)))
 
 
 def _factor(cov: Any, names: list[str]) -> np.ndarray:
@@ -206,7 +210,7 @@ def _jacobian(model: Model, given: dict[str, float], names: list[str]) -> np.nda
         points, results = [], []
         for moved in value + 1e-6 * (abs(value) or 1e-3) * np.array([-1, 0, 1]):
             try:
-                own = model._from_usual({**given, name: moved})
+                own = model.info.population.from_usual({**given, name: moved})
             except ModelError:
                 continue
             points.append(moved)

@@ -40,7 +40,7 @@ def log_chances(
     """
     if cohort.past is not None and (cohort.past.stop > cohort.past.first).any():
         return _given_past(estimate, cohort, points, observation)
-    assembly = estimate.model._assemble(estimate.structure, cohort)
+    assembly = estimate.model.assemble(estimate.structure, cohort)
     if observation is not None:
         if assembly.shared and cohort.repeated:
             raise ModelError("This prediction is not available for a couple with earlier attempts.")
@@ -53,7 +53,7 @@ def log_chances(
     values, gradients = (
         by_owner(a.swapaxes(0, 1), assembly.owner, len(cohort)).swapaxes(0, 1) for a in (values, gradients)
     )
-    if estimate.structure.reasons and (exposed := estimate.model._exposed(cohort)) is not None:
+    if estimate.structure.reasons and (exposed := estimate.model.exposed(cohort)) is not None:
         # No study has a conception in a cycle that is not at risk, so the likelihood passes over an imagined one.
         impossible = cohort.couples.event & ~exposed[cohort.offsets[1:] - 1]
         values, gradients = np.where(impossible, -np.inf, values), np.where(impossible[:, None], 0, gradients)

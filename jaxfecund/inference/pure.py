@@ -29,7 +29,7 @@ def structure_for(estimate: Estimate, cohort: Cohort) -> Structure:
     """The fit's structure, for a study that may have recorded its outcomes otherwise than the fit's own did."""
     if estimate.fingerprint is not None and estimate.fingerprint == fingerprint(cohort):
         return estimate.structure  # a saved fit keeps the meaning that it had
-    return estimate.model._as_recorded(estimate.structure, cohort)
+    return estimate.model.adapt(estimate.structure, cohort)
 
 
 def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[[Mapping[str, Any]], Any]:
@@ -41,16 +41,18 @@ def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[
     else:
         job = Job.of(source, study)
         model, structure, cohort = job.model, job.structure, job.cohort
-    assembly = model._assemble(structure, cohort)
+    assembly = model.assemble(structure, cohort)
     total = _summed(assembly, cohort, study._size if pointwise else None)
-    names = [unknown.name for unknown in assembly.unknowns]
-    lower, upper = np.array([(unknown.lower, unknown.upper) for unknown in assembly.unknowns], float).T
-    infinite = np.array([unknown.saturating for unknown in assembly.unknowns])  # as `params` shows a chance of 0 or 1
+    names = [parameter.name for parameter in assembly.parameters]
+    lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in assembly.parameters], float).T
+    infinite = np.array(
+        [parameter.saturating for parameter in assembly.parameters]
+    )  # as `params` shows a chance of 0 or 1
 
     @jax.jit
     def within_range(values: list[Any]) -> jax.Array:
         with numpy_rules():
-            theta = model._filled(names, jnp.array(values, float))
+            theta = assembly.rules.fill(names, jnp.array(values, float))
             allowed = (lower <= theta) & (theta <= upper) & (infinite | jnp.isfinite(theta))
             return jnp.where(allowed.all(), total(theta), -jnp.inf)
 
@@ -65,7 +67,7 @@ def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[
         values = [given[name] for name in names]
         if all(isinstance(value, float | int) for value in values) and not np.isfinite(values).all():
             try:
-                given_values("params", given, model, assembly.unknowns)
+                given_values("params", given, assembly)
             except ModelError as error:  # an optimiser may well try such a point, and must be able to go on
                 warn(caution("out_of_range", "The log-likelihood is taken as -inf: {reason}", reason=str(error)))
         return _in_double_precision(within_range, values)

@@ -278,7 +278,9 @@ class PenalisedProfile(Uncertainty):
         (fit,), estimate = self.fits, self.estimate
         found = function(fit)
         value, low, high, se = _limits(fit, function, found, self.level, np.full(found.value.shape[1], np.inf))
-        effects = np.flatnonzero(estimate.measured & [unknown.role is Role.EFFECT for unknown in estimate.unknowns])
+        effects = np.flatnonzero(
+            estimate.measured & [parameter.role is Role.EFFECT for parameter in estimate.parameters]
+        )
         if fit.data is not None and len(effects):
             rows = estimate.cov_factor[effects] / estimate.se[effects, None]
             leading = effects[np.abs(np.nan_to_num(found.gradient[0]) @ estimate.cov_factor @ rows.T).argmax(1)]

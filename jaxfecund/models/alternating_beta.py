@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,13 @@ from jaxfecund.errors import ModelError, choice
 from jaxfecund.formulas import Terms, variables
 from jaxfecund.likelihoods.levels import Binomial
 from jaxfecund.likelihoods.trials import Intercepts, Reciprocal
-from jaxfecund.models.base import Assembly, Model, Structure, learn_terms, plain_problem
+from jaxfecund.models.base import Assembly, FitRules, Model, ModelInfo, Structure, learn_terms, plain_problem
 from jaxfecund.models.builder import Builder, Site
-from jaxfecund.models.parameters import Unknown
-from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
+from jaxfecund.models.parameters import ModelParameter
+from jaxfecund.models.trials import CITATION, LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 # For each carry-over, its assumption as a summary gives it, and as a paper would.
 CARRYOVERS = {
@@ -62,7 +63,11 @@ class AlternatingBeta(TrialModel):
     reference: Any = None
     formula: str | None = None
 
-    _title = "Beta-geometric model for a trial"
+    @cached_property
+    def info(self) -> ModelInfo:
+        formulas = {} if self.formula is None else {"formula": self.formula}
+        title = "Beta-geometric model for a trial"
+        return ModelInfo(title, CITATION, formulas, remainder=False, treatment=self.treatment, most_cycles=MAX_CYCLES)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,22 +78,19 @@ class AlternatingBeta(TrialModel):
                 f"effect that differs between groups, fit each with {keyword('subset')}."
             )
 
-    def _formulas(self) -> dict[str, str]:
-        return {} if self.formula is None else {"formula": self.formula}
-
-    def _learn(self, cohort: Cohort) -> Structure:
-        terms = {name: learn_terms(formula, cohort, True) for name, formula in self._formulas().items()}
-        return replace(super()._learn(cohort), terms=terms)
+    def learn(self, cohort: Cohort) -> Structure:
+        terms = {name: learn_terms(formula, cohort, True) for name, formula in self.info.formulas.items()}
+        return replace(super().learn(cohort), terms=terms)
 
     def _named_structure(self, names: Sequence[str]) -> Structure:
-        terms = {name: Terms.stated(formula, names) for name, formula in self._formulas().items()}
+        terms = {name: Terms.stated(formula, names) for name, formula in self.info.formulas.items()}
         return replace(super()._named_structure(names), terms=terms)
 
     @property
     def _linear(self) -> bool:
         return self.carryover in ("free", "even_cycles")
 
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         cycles = cycles_of(cohort, self.treatment, structure.treatments)
         failures = cycles.on_control + cycles.on_treatment
         own = np.where(cycles.treated, cycles.on_treatment, cycles.on_control)
@@ -96,34 +98,35 @@ class AlternatingBeta(TrialModel):
         if self.carryover == "even_cycles":
             own, other = failures, failures % 2 / np.maximum(failures, 1)
         control, treated = crude_rates(cohort, cycles)
-        intercept = Unknown("c[control]", 1 / control, _ONE, ceiling=_CEILING, relative=True)
-        slope = Unknown("", 0.2, relative=True) if self._linear else intercept.but(start=0.2, lower=0)
+        intercept = ModelParameter("c[control]", 1 / control, _ONE, ceiling=_CEILING, relative=True)
+        slope = ModelParameter("", 0.2, relative=True) if self._linear else intercept.but(start=0.2, lower=0)
         names = ("d[control]", "d[treatment]") + (("g[control]", "g[treatment]") if self._linear else ())
-        unknowns = (LOG_RATIO.but(start=np.log(treated / control)), intercept, *(slope.but(name=n) for n in names))
+        parameters = (LOG_RATIO.but(start=np.log(treated / control)), intercept, *(slope.but(name=n) for n in names))
         data = {"own": own, "other": other, "treated": cycles.treated, "event": cycles.event}
-        sample = trial_sample(Reciprocal(self.carryover), len(unknowns), data)
-        assembly = Assembly(sample, unknowns, cycles.owner, cycles.source)
+        sample = trial_sample(Reciprocal(self.carryover), len(parameters), data)
+        rules = FitRules((self._search,), self._inward, settle=self._settle, cautions=self._cautions)
+        assembly = Assembly(sample, parameters, cycles.owner, cycles.source, rules=rules)
         return self._with_covariates(assembly, Builder(structure, cohort, "")) if self.formula else assembly
 
     def _with_covariates(self, plain: Assembly, b: Builder) -> Assembly:
         """Bounds then hold for each couple's own 1 / hazard, and not for the intercepts."""
-        units, first = plain.sample.units, len(plain.unknowns)
-        found = b.covariates(Site(plain.source, units.length), "formula", Unknown("", relative=True))
+        units, first = plain.sample.units, len(plain.parameters)
+        found = b.covariates(Site(plain.source, units.length), "formula", ModelParameter("", relative=True))
         if not found:
             return plain
-        ratio, control, *slopes = plain.unknowns
-        b.declare([ratio, control.but(lower=-np.inf, ceiling=np.inf), *slopes, *(unknown for unknown, _ in found)])
+        ratio, control, *slopes = plain.parameters
+        b.declare([ratio, control.but(lower=-np.inf, ceiling=np.inf), *slopes, *(parameter for parameter, _ in found)])
         blocks = (*units.blocks, Columns(first, (first,), tuple(column for _, column in found)))
         level = replace(units, function=Reciprocal(self.carryover, shifted=True), width=first + 1, blocks=blocks)
-        return replace(plain, sample=Sample(len(b.unknowns), (level,)), unknowns=tuple(b.unknowns))
+        return replace(plain, sample=Sample(len(b.parameters), (level,)), parameters=tuple(b.parameters))
 
-    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
-        ratio, control = assembly.unknowns[:2]
+    def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
+        ratio, control = assembly.parameters[:2]
         treated = control.but(name="c[treatment]", start=control.start / np.exp(ratio.start))
-        adjusted = any(unknown.column for unknown in assembly.unknowns)
+        adjusted = any(parameter.column for parameter in assembly.parameters)
         searched = self._adjusted_search(assembly) if adjusted else assembly.changed(0, search=True)
-        searched = replace(searched, unknowns=(treated, *assembly.unknowns[1:]))
-        problem = replace(plain_problem(searched, weights), report=Intercepts(len(assembly.unknowns)))
+        searched = replace(searched, parameters=(treated, *assembly.parameters[1:]))
+        problem = replace(plain_problem(searched, problem.weights), report=Intercepts(len(assembly.parameters)))
         if adjusted or not self._linear:
             return problem
         data = assembly.sample.units.data
@@ -156,7 +159,7 @@ class AlternatingBeta(TrialModel):
 
     def _settle(self, names: Sequence[str], values: np.ndarray, reported: np.ndarray, fixed: np.ndarray) -> None:
         """Intercepts of opposite signs have no log ratio, and no number in its place would give the fit's hazards."""
-        if self._formula_variables():
+        if self.info.formula_variables:
             values[..., 0] = np.where(np.isnan(reported[..., 0]), np.nan, values[..., 0])
 
     def _excludes(self, smaller: Model) -> str | None:
@@ -166,7 +169,7 @@ class AlternatingBeta(TrialModel):
             return f"the carry-over {self.carryover!r} does not include {smaller.carryover!r}"
         return super()._excludes(smaller)
 
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         sentence, paper = CARRYOVERS[self.carryover]
         notes = [
             information(
@@ -176,7 +179,7 @@ class AlternatingBeta(TrialModel):
             ),
             information("carryover", sentence, paper=paper, carryover=self.carryover),
         ]
-        if self._formula_variables():
+        if self.info.formula_variables:
             notes.append(
                 information(
                     "inverse_link",
@@ -190,7 +193,7 @@ class AlternatingBeta(TrialModel):
 
     def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         control, log_ratio = values["c[control]"], values["log_ratio"]
-        if not self._formula_variables() or (control > 0 and np.log(control) >= max(log_ratio, 0) - 1e-6):
+        if not self.info.formula_variables or (control > 0 and np.log(control) >= max(log_ratio, 0) - 1e-6):
             return []
         return [
             caution(

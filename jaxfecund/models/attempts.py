@@ -14,7 +14,7 @@ from jaxfecund.likelihoods.attempts import AttemptByNode, Ratio, Term
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.builder import Builder
-from jaxfecund.models.spells import expand
+from jaxfecund.models.cycles import expand
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort

@@ -1,24 +1,30 @@
-"""What every model is: a frozen specification that learns a `Structure` from a cohort and assembles a `Sample`."""
+"""What a model is, and the three records through which the rest of the package knows it.
+
+`ModelInfo` is what is known without data. `Structure` is what the model learns from a study, such as a factor's levels.
+`Assembly` is the likelihood of some couples, with its parameters and the rules for fitting them.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from jaxfecund.codebook import Meaning
 from jaxfecund.engine.problem import Limit, Problem, Sample, Start
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Terms, variables
 from jaxfecund.likelihoods.heterogeneity import Mixture
-from jaxfecund.models.baseline import Baseline
-from jaxfecund.models.clock import clocks_among
+from jaxfecund.models.cycles import Baseline, clocks_among
 from jaxfecund.models.habits import Habits
-from jaxfecund.models.imperfections import Chances, shift_chances
-from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.imperfections import shift_chances
+from jaxfecund.models.mixing import Population
+from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.notes import Note
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import refuse_attempts
@@ -27,40 +33,109 @@ from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 from jaxfecund.study.covariates import CYCLE, require_suitable_weights, select_covariates
 from jaxfecund.study.exits import without_exits
 from jaxfecund.study.reading import Reading
+from jaxfecund.study.selection import for_conceiving
+
+LEAVING = "exit"  # the name of the formula for leaving, and the prefix of its parameters
 
 
-class Traits(NamedTuple):
-    """What the rest of the package may know of a model's arguments. One without such an argument has the default."""
+@dataclass(frozen=True, eq=False)
+class ModelInfo:
+    """What is known of a model without any data."""
 
+    title: str
+    citation: str = ""
+    formulas: Mapping[str, str] = field(default_factory=dict)  # by the argument's name; the main one is "formula"
+    by_cycle: tuple[str, ...] = ()  # the names of those that are worked out anew in each cycle
     link: str | None = None
-    baseline: str | tuple[int, ...] = "constant"
-    sterile: bool | str = False
-    days: str | tuple[str, ...] | None = None  # a diary's variable, or a column for each day
+    baseline: str | Sequence[int] = "constant"
+    population: Population = field(default_factory=Population)
+    classes: int = 1
+    binomial: bool = False  # whether each cycle is an independent trial, as in a GLM
+    continuous: bool = False  # whether times need not be whole cycles
+    exact: bool | None = None  # whether a continuous model takes times as exact; None if the times decide it
+    remainder: bool = True  # whether S has a closed form however far out, so that its sum over all cycles is known
+
+    # Of a model with days of intercourse.
+    days: str | Sequence[str] | None = None  # a diary's variable, or a column for each day
     combine: str | None = None
-    ovulation_error: Chances | float | None = None
+    ovulation_error: Any = None
     unlogged: float | str | bool | None = None
     unreported: bool = False
-    classes: int = 1
+    day_notes: tuple[Note, ...] = ()  # on how to read its predictions by day
+
+    # Of a model for a trial.
     treatment: str | None = None
-    function: Callable[..., Any] | None = None  # the user's own
-    timed: bool = False  # whether that is a hazard which reads the cycle
+    most_cycles: int = 0  # the limit of `Structure.cycles`
+
+    # Of a user's own model.
+    function: Callable[..., Any] | None = None
+    timed: bool = False  # whether that is a hazard which reads the cycle's number
+
+    # Of a wrapper.
     heaps: tuple[int, ...] = ()  # the multiples to which times may have been rounded
     exits: str | None = None  # if leaving is modelled too: "independent" of the couple's effect, or "informative"
-    exact: bool | None = None  # whether a continuous model takes times as exact; None if the times decide it
+
+    def __post_init__(self) -> None:
+        if not self.population.family:  # then it is like no other model's
+            object.__setattr__(self, "population", replace(self.population, family=self.title))
+
+    @property
+    def sterile(self) -> bool:
+        return "sterile" in self.formulas
+
+    @cached_property
+    def formula_variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for formula in self.formulas.values() for name in variables(formula)))
 
     @property
     def day_variables(self) -> tuple[str, ...]:
-        return (self.days,) if isinstance(self.days, str) else self.days or ()
+        return (self.days,) if isinstance(self.days, str) else tuple(self.days or ())
+
+    @property
+    def leaving_variables(self) -> tuple[str, ...]:
+        """Those that are needed even in cycles that are not at risk, since a couple can leave after any cycle."""
+        return variables(self.formulas[LEAVING]) if self.exits else ()
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """All the names that the model reads."""
+        treatment = () if self.treatment is None else (self.treatment,)
+        return tuple(dict.fromkeys(treatment + self.formula_variables + self.day_variables))
+
+    @property
+    def presumed_clocks(self) -> tuple[str, ...]:
+        """With no study to say otherwise, `cycle` is the cycle's number, unless it is in a formula that cannot vary."""
+        users = {name for name, formula in self.formulas.items() if CYCLE in variables(formula)}
+        return (CYCLE,) if users and users <= set(self.by_cycle) else ()
 
     @property
     def reading(self) -> Reading | None:
         """How a study's days of intercourse are to be read."""
         if self.days is None:
             return None
+        days = self.days if isinstance(self.days, str) else self.day_variables
         own, shifts = self.unlogged is True, tuple(shift_chances(self.ovulation_error))
-        return Reading(
-            self.days, self.combine is not None, shifts, None if own else self.unlogged, own, self.unreported
-        )
+        return Reading(days, self.combine is not None, shifts, None if own else self.unlogged, own, self.unreported)
+
+    def clocks(self, cohort: Cohort) -> tuple[str, ...]:
+        """The variables that stand for the cycle's number in this cohort."""
+        return clocks_among(self.formula_variables, cohort)
+
+    def read_by(self, cohort: Cohort, formula: str = "formula") -> Cohort:
+        """The cohort with the values that this formula reads. Formulas differ only in cycles that are not at risk."""
+        return for_conceiving(cohort) if self.exits and formula != LEAVING else cohort
+
+    def continuous_in(self, design: str) -> bool:
+        """Current durations are counted in whole cycles by every model."""
+        return self.continuous and design != "current_duration"
+
+    def takes_exact(self, cohort: Cohort) -> bool:
+        """Whether the study's ungrouped times of conception are taken as exact, and not as intervals (t - 1, t]."""
+        return self.continuous_in(cohort.sampling.design) and has_exact_times(cohort, self.exact)
+
+    def weights_by_cycle(self, cohort: Cohort) -> bool:
+        """Whether the likelihood is a sum over cycles, so that each may have its own weight."""
+        return self.binomial and not cohort.conditioned and not cohort.grouped
 
 
 @dataclass(frozen=True)
@@ -83,6 +158,8 @@ class Structure:
     # Above 0 if a wrapper integrates over the couple's effect itself. The inner model then gives its chances at each
     # node of a rule that suits a couple with this many conceptions. It is set for one assembly, and is never saved.
     nodes_for: int = 0
+    # A user's hazard takes any later cycle to be this one. It too is set for one assembly, and is never saved.
+    clock_stops: float = np.inf
 
     def window(self, name: str) -> tuple[int, ...]:
         """The days of a daily variable."""
@@ -101,17 +178,56 @@ class Structure:
         return Meaning.implied(next(filter(None, levels), self.treatments))
 
 
+Search = Callable[[Problem, "Assembly", Cohort], Problem]
+ByName = Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class FitRules:
+    """What a model needs beyond a search within bounds. The defaults do nothing, and serve most models.
+
+    They are functions, so that a prediction, which assembles couples but fits nothing, pays for none of them.
+    """
+
+    # Each changes the problem in turn, as by more starts, constraints, or parameters that are easier to search.
+    searches: tuple[Search, ...] = ()
+    # If the search has other parameters: its point at or near these reported values.
+    inward: Callable[[np.ndarray], np.ndarray] = lambda values: values
+    # Raises `ModelError` for a user's values that break a restriction which such a search keeps by itself.
+    require_possible: Callable[[ByName], None] = lambda values: None
+    # Sets unidentified parameters, such as a merged class's share, to a canonical value, so that equal fits have equal
+    # parameters. It works in place, on arrays whose last axis is the parameters.
+    settle: Callable[[Sequence[str], np.ndarray, np.ndarray, np.ndarray], None] = lambda names, *arrays: None
+    # `params` shows such a parameter as NaN, and this puts the canonical value back. JAX may trace it.
+    fill: Callable[[Sequence[str], Any], Any] = lambda names, values: values
+    # Whether the likelihood has a corner at these values, so that its curvature says nothing of precision.
+    cornered: Callable[[Assembly, np.ndarray], bool] = lambda assembly, values: False
+    # From the estimates and their standard errors, the warnings that the fit's status does not give.
+    cautions: Callable[[Structure, ByName, ByName], list[Note]] = lambda structure, values, se: []
+
+    def then(self, search: Search) -> FitRules:
+        return replace(self, searches=(*self.searches, search))
+
+
 @dataclass(frozen=True, eq=False)
 class Assembly:
-    """A cohort as the engine's sample. Its units are couples, or else their spells or cycles."""
+    """A cohort's likelihood, as the engine's sample. Its units are couples, or else their spells or cycles."""
 
     sample: Sample
-    unknowns: tuple[Unknown, ...]
+    parameters: tuple[ModelParameter, ...]
     owner: np.ndarray | None = None  # by unit, its couple, in rising order; None where units are couples
     source: Any = None  # by unit, its row in the cohort, where units are not couples
     limits: tuple[Limit, ...] = ()
     shared: bool = False  # whether it allows for what a couple's attempts have in common
     mixture: Mixture | None = None  # the nodes by which its last level gives its chances, for `Structure.nodes_for`
+    rules: FitRules = FitRules()
+
+    def problem(self, cohort: Cohort, weights: np.ndarray) -> Problem:
+        """What the engine searches, given a weight for each unit."""
+        problem = plain_problem(self, weights)
+        for search in self.rules.searches:
+            problem = search(problem, self, cohort)
+        return problem
 
     def changed(self, level: int, **parts: Any) -> Assembly:
         """With other parts in the likelihood of one level."""
@@ -119,110 +235,50 @@ class Assembly:
         levels[level] = replace(levels[level], function=replace(levels[level].function, **parts))
         return replace(self, sample=replace(self.sample, levels=tuple(levels)))
 
+    def natural_values(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """By couple, each predictor of a closed form on its natural scale."""
+        level: Any = self.sample.units
+        inverses = {"identity": np.asarray, "log": np.exp, "logit": expit}
+        predictors = enumerate(level.function.predictors)
+        return {name: inverses[link](level.predictor(values, (k,))) for k, (name, link, _) in predictors}
+
 
 class Model(ABC):
-    """How conception works. A model holds no data and no estimates; `jf.fit` joins it to a study."""
+    """How conception works. A model holds no data and no estimates; `jf.fit` joins it to a study.
 
-    _title: ClassVar[str]
-    _citation: ClassVar[str] = ""
-    _continuous: ClassVar[bool] = False  # whether times need not be whole cycles
-    _marginal: ClassVar[bool] = False  # whether the link acts on mean fecundability, and not on each couple's own
-    _remainder: ClassVar[bool] = (
-        False  # whether S has a closed form however far out, and so a known sum over all cycles
-    )
-    _most_cycles: ClassVar[int] = 0  # the limit of `Structure.cycles`
-    _no_population: ClassVar[str] = ""  # if studies cannot be simulated from the model: why, and what would serve
-    _by_cycle: ClassVar[tuple[str, ...]] = ()  # the formulas that are worked out anew in each cycle
+    Its fields are its arguments. Its methods serve the package, which calls `select`, `check`, `learn` and `assemble`.
+    """
 
+    @property
     @abstractmethod
-    def _formulas(self) -> dict[str, str]:
-        """By the name of the argument."""
+    def info(self) -> ModelInfo:
+        """What is known of the model without any data. A subclass makes it a `cached_property`."""
 
-    @abstractmethod
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
-        """The cohort's likelihood, in the parameters that users see."""
-
-    @property
-    def _arguments(self) -> dict[str, Any]:
-        return {it.name: getattr(self, it.name) for it in fields(self)}  # type: ignore[arg-type]
-
-    @property
-    def _traits(self) -> Traits:
-        return Traits(**{name: value for name, value in vars(self).items() if name in Traits._fields})
-
-    @property
-    def _distribution(self) -> str:
-        """Models that have the same distribution of fecundability among couples give the same name."""
-        return type(self).__name__
-
-    def _label(self) -> str:
-        """As it would be written, without the arguments that are defaults."""
-        defaults, written = {it.name: it.default for it in fields(self)}, []  # type: ignore[arg-type]
-        for name, value in self._arguments.items():
-            if value != defaults[name] and name != "parameters":
-                text = value._label() if isinstance(value, Model) else getattr(value, "__name__", repr(value))
-                leading = name == next(iter(defaults)) and name in ("formula", "treatment", "model")
-                written.append(text if leading else f"{name}={text}")
-        return f"{type(self).__name__}({', '.join(written)})"
-
-    def _truth(self, structure: Structure) -> tuple[Model, Structure]:
-        """The model of the true time, less any part that says how times are recorded. Its parameters come first."""
-        return self, structure
-
-    def _stopping_at(self, cycle: float) -> Model:
-        """With later cycles like this one, where neither a formula nor a baseline is what makes them differ."""
-        return self
-
-    def _with_formula(self, formula: str) -> Model:
-        """With other covariates in the formula that `_formulas` calls "formula"."""
-        return replace(self, formula=formula)  # type: ignore[type-var]
-
-    def _variables(self) -> tuple[str, ...]:
-        """The names that the model reads."""
-        return tuple(dict.fromkeys(self._formula_variables() + self._traits.day_variables))
-
-    def _select(self, study: Any, *more: str) -> Cohort:
+    def select(self, study: Any, *more: str) -> Cohort:
         """The study's couples as this model reads them, with any more variables."""
-        names, leaving = (*self._variables(), *more), self._leaving_variables()
-        require_suitable_weights(study, self._variables())
-        cohort = select_covariates(study, names, self._formulas().values(), self._traits.reading, leaving)
-        return cohort if self._traits.exits else without_exits(cohort)
+        info = self.info
+        require_suitable_weights(study, info.variables)
+        names = (*info.variables, *more)
+        cohort = select_covariates(study, names, info.formulas.values(), info.reading, info.leaving_variables)
+        if info.heaps:  # the study's caution about heaps does not apply to a model that allows for them
+            cohort = replace(cohort, notes=tuple(note for note in cohort.notes if note.code != "heaps"))
+        return cohort if info.exits else without_exits(cohort)
 
-    def _leaving_variables(self) -> tuple[str, ...]:
-        """Those that it reads in cycles that are not at risk too."""
-        return ()
-
-    def _read_by(self, cohort: Cohort, part: str = "formula") -> Cohort:
-        """With the values that one of its formulas reads, which differ only in cycles that are not at risk."""
-        return cohort
-
-    def _formula_variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for formula in self._formulas().values() for name in variables(formula)))
-
-    def _clocks(self, cohort: Cohort) -> tuple[str, ...]:
-        """The variables that stand for the cycle in this cohort."""
-        return clocks_among(self._formula_variables(), cohort)
-
-    def _presumed_clocks(self) -> tuple[str, ...]:
-        """With no study to say otherwise, `cycle` is the cycle, unless it stands where that is not allowed."""
-        users = {name for name, formula in self._formulas().items() if CYCLE in variables(formula)}
-        return (CYCLE,) if users and users <= set(self._by_cycle) else ()
-
-    def _check(self, cohort: Cohort) -> None:
+    def check(self, cohort: Cohort) -> None:
         """Refuse a study for which the model has no likelihood, or no identified one."""
         rows = cohort.rows
-        for name, formula in self._formulas().items():
-            if name not in self._by_cycle and (clocks := clocks_among(variables(formula), cohort)):
+        for name, formula in self.info.formulas.items():
+            if name not in self.info.by_cycle and (clocks := clocks_among(variables(formula), cohort)):
                 raise ModelError(
                     f"{clocks[0]!r} is the number of the cycle, but {type(self).__name__}'s {name} describes a couple "
                     "once, for all its cycles. For an effect that changes with time, put it in the main formula of "
                     "HazardRegression, GammaFrailty, NormalFrailty, LatentClass or DaySpecific."
                 )
-        if not self._continuous_in(cohort.sampling.design):
+        if not self.info.continuous_in(cohort.sampling.design):
             require_cycles(cohort)
         if rows.at_risk is not None:
             require_exposed(cohort, rows.at_risk, "at_risk 0")
-        if rows.weights is not None and not self._weights_by_cycle(cohort):
+        if rows.weights is not None and not self.info.weights_by_cycle(cohort):
             refuse_varying(cohort, {cohort.roles.get("weights", "weights"): rows.weights}, _WEIGHTS)
         if cohort.repeated:
             self._check_attempts(cohort)
@@ -236,114 +292,37 @@ class Model(ABC):
             f"or keep one attempt a couple, with {keyword('subset')}.",
         )
 
-    def _continuous_in(self, design: str) -> bool:
-        """Current durations are counted in whole cycles by every model."""
-        return self._continuous and design != "current_duration"
+    def learn(self, cohort: Cohort) -> Structure:
+        """What the model takes from the data besides its estimates, such as levels, knots and a baseline's cycles."""
+        terms = {name: learn_terms(formula, cohort) for name, formula in self.info.formulas.items()}
+        return self.adapt(Structure(terms, days=cohort.days, meanings=cohort.meanings), cohort)
 
-    def _takes_exact(self, cohort: Cohort) -> bool:
-        """Whether it takes the study's ungrouped times of conception as exact, and not as intervals (t - 1, t]."""
-        return self._continuous_in(cohort.sampling.design) and has_exact_times(cohort, self._traits.exact)
+    def adapt(self, structure: Structure, cohort: Cohort) -> Structure:
+        """The structure for another study, which may have recorded its outcomes differently.
 
-    def _exposed(self, cohort: Cohort) -> np.ndarray | None:
-        """By row, whether conception is possible."""
+        Times that were exact in the first study stay exact. A fit to whole cycles takes fractional times as exact.
+        """
+        return replace(structure, exact_times=structure.exact_times or self.info.takes_exact(cohort))
+
+    def exposed(self, cohort: Cohort) -> np.ndarray | None:
+        """By row, whether conception is possible; None if it is in all."""
         return cohort.rows.at_risk
 
-    def _exposed_under_null(self, cohort: Cohort) -> np.ndarray | None:
-        """The same where each parameter that has a `null` is at it."""
-        return self._exposed(cohort)
+    @abstractmethod
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+        """The cohort's likelihood, in the parameters that users see. Every prediction calls it, so it must be cheap."""
 
-    def _weights_by_cycle(self, cohort: Cohort) -> bool:
-        return False
-
-    def _learn(self, cohort: Cohort) -> Structure:
-        terms = {name: learn_terms(formula, cohort) for name, formula in self._formulas().items()}
-        return self._as_recorded(Structure(terms, days=cohort.days, meanings=cohort.meanings), cohort)
-
-    def _as_recorded(self, structure: Structure, cohort: Cohort) -> Structure:
-        """With how this study recorded its outcomes, which may differ from the study that gave the structure.
-
-        Times that were exact there stay exact. A fit to whole cycles still takes fractional times as exact.
-        """
-        return replace(structure, exact_times=structure.exact_times or self._takes_exact(cohort))
-
-    def _completed(self, structure: Structure, cohort: Cohort) -> Structure:
-        """With what another study's couples need and the fit's own did not, learnt from them."""
-        return structure
-
-    def _named_structure(self, names: Sequence[str]) -> Structure | None:
-        """What parameters of these names imply where there is no study, if that is not read from the formulas."""
-        return None
-
-    def _named_reasons(self, names: Sequence[str]) -> tuple[str, ...]:
-        """The reasons for leaving that parameters of these names speak of."""
-        return ()
-
-    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
-        """What the engine searches, which may have other parameters, more starts or a smoother likelihood."""
-        return plain_problem(assembly, weights)
-
-    def _precision(self, unknowns: Sequence[Unknown]) -> np.ndarray | None:
-        """P, if the model has a normal prior of its own, which adds -v'Pv / 2 at the values v. It may be singular."""
-        return None
-
-    def _inward(self, values: np.ndarray) -> np.ndarray:
-        """The solver's parameters at or near these reported ones."""
-        return values
-
-    def _settle(self, names: Sequence[str], values: np.ndarray, reported: np.ndarray, fixed: np.ndarray) -> None:
-        """In maxima on the last axis, move what has no effect to where `_filled` will put it again."""
-        return
-
-    def _filled(self, names: Sequence[str], values: Any) -> Any:
-        """With a number in place of each NaN that has no effect, as `params` shows those. JAX may trace it."""
-        return values
-
-    def _excludes(self, smaller: Model) -> str | None:
-        """Why it cannot hold that model as a special case, if its parameters and traits do not show it."""
-        return None
-
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
-        """What the summary and a paper's methods should say of it."""
+    def assumptions(self, cohort: Cohort) -> list[Note]:
+        """What the summary and a paper's methods should say of the model."""
         return []
 
-    def _day_notes(self) -> list[Note]:
-        """Sentences on how to read its predictions by day."""
-        return []
+    def __dir__(self) -> list[str]:
+        """A user who explores a model is offered its arguments, and not the methods above."""
+        return [name for name in super().__dir__() if name.startswith("_") or name not in vars(Model)]
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
-        """Warnings about a fit that its status does not give."""
-        return []
-
-    def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:
-        """Whether the likelihood has a corner at these values, so that its curvature says nothing of precision."""
-        return False
-
-    def _trials(self, sample: Sample) -> tuple[Sample, np.ndarray] | None:
-        """If the units are binomial counts, as in a GLM: each as one failed trial, and how many trials it holds.
-
-        The sandwich then takes the expected information as its bread, as GLM and GEE programs do.
-        """
-        return None
-
-    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> tuple[np.ndarray, np.ndarray] | None:
-        """The distribution of first-cycle fecundability that has this mean and sd, if the model determines one."""
-        return None
-
-    def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
-        """The parameters by which the family's distribution is usually given, for each couple."""
-        return {}
-
-    def _usual_after(self, usual: dict[str, np.ndarray], failures: float) -> dict[str, np.ndarray]:
-        """Those among the couples who have failed so many cycles, if their distribution is of the same family."""
-        return {}
-
-    def _from_usual(self, params: Mapping[str, float]) -> dict[str, float]:
-        """The model's own parameters, from a mapping that may hold the usual ones."""
-        return dict(params)
-
-    def _require_possible(self, values: Mapping[str, float]) -> None:
-        """Refuse given values that break a restriction which the solver keeps by its choice of parameters."""
-        return
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy works out its own `info`, since it may be given other arguments."""
+        return {name: value for name, value in vars(self).items() if name != "info"}
 
 
 def require_model(model: Any, argument: str = "The first argument") -> None:
@@ -411,24 +390,24 @@ def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> 
 
 
 def plain_problem(assembly: Assembly, weights: np.ndarray) -> Problem:
-    """The problem in which the solver's parameters are the assembly's unknowns."""
-    unknowns = assembly.unknowns
-    lower = np.array([u.lower for u in unknowns])
-    upper = np.array([min(u.upper, u.ceiling) for u in unknowns])
-    start, places = np.array([u.start for u in unknowns]), np.arange(len(unknowns))
+    """The problem in which the solver's parameters are the assembly's parameters."""
+    parameters = assembly.parameters
+    lower = np.array([u.lower for u in parameters])
+    upper = np.array([min(u.upper, u.ceiling) for u in parameters])
+    start, places = np.array([u.start for u in parameters]), np.arange(len(parameters))
     return Problem(
         assembly.sample,
         weights,
-        names=tuple(u.name for u in unknowns),
+        names=tuple(u.name for u in parameters),
         starts=(Start(start, lower, upper),),
-        ceiling=np.array([u.ceiling < np.inf for u in unknowns]),
-        relative=np.array([u.relative for u in unknowns]),
-        saturating=np.array([u.saturating for u in unknowns]),
-        vague=np.array([u.vague for u in unknowns]),
+        ceiling=np.array([u.ceiling < np.inf for u in parameters]),
+        relative=np.array([u.relative for u in parameters]),
+        saturating=np.array([u.saturating for u in parameters]),
+        vague=np.array([u.multistart_above_se for u in parameters]),
         extra_starts=tuple(
             Start(np.where(places == k, value, start), lower, upper, waiting=(k,))
-            for k, unknown in enumerate(unknowns)
-            for value in unknown.other_starts
+            for k, parameter in enumerate(parameters)
+            for value in parameter.other_starts
         ),
         limits=assembly.limits,
     )

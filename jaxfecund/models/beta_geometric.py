@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,15 +18,16 @@ from jaxfecund.likelihoods.processes.beta import Beta
 from jaxfecund.likelihoods.processes.fixed import FixedCovariates
 from jaxfecund.models import mixing
 from jaxfecund.models.attempts import most_conceptions, refuse_changing, require_shareable, sum_of_earlier
-from jaxfecund.models.base import Assembly, Structure
+from jaxfecund.models.base import Assembly, ModelInfo, Structure
 from jaxfecund.models.builder import Builder
-from jaxfecund.models.parameters import Role, Unknown, link_of
-from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, natural_values
+from jaxfecund.models.mixing import Population
+from jaxfecund.models.parameters import ModelParameter, Role, link_of
+from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 
 _ONE = 1 + 1e-10  # the least 1 / mean: at 1 itself, log S has no derivative
-_SHAPE = Unknown("shape", 0, 0, role=Role.HETEROGENEITY, null=0, noun="The shape", ceiling=1e7, relative=True)
+_SHAPE = ModelParameter("shape", 0, 0, role=Role.HETEROGENEITY, null=0, noun="The shape", ceiling=1e7, relative=True)
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,15 @@ class BetaGeometric(TimeToPregnancy):
     sterile: bool | str = False
     link: str = "logit"
 
-    _title = "Beta-geometric model"
-    _citation = "Weinberg and Gladen 1986"
-    _regressions = ("formula", "shape")
-    _marginal = True
+    @cached_property
+    def info(self) -> ModelInfo:
+        return ModelInfo(
+            "Beta-geometric model",
+            "Weinberg and Gladen 1986",
+            {"formula": self.formula, "shape": self.shape} | optional_formula("sterile", self.sterile),
+            link=self.link,
+            population=Population(points=mixing.beta, marginal=True, usual=self._usual, from_usual=self._own),
+        )
 
     def __post_init__(self) -> None:
         choice("link", self.link, ("logit", "inverse"))
@@ -61,14 +68,14 @@ class BetaGeometric(TimeToPregnancy):
         mean = 1.3 * b.crude_hazard
         shape = mean / 4
         if self.link == "logit":
-            like = Unknown("", measure="odds ratio of mean fecundability")
-            intercept = Unknown("Intercept", link_of("logit", mean))
+            like = ModelParameter("", measure="odds ratio of mean fecundability")
+            intercept = ModelParameter("Intercept", link_of("logit", mean))
             b.regression(b.couples, "formula", b.couples.add("mean", "logit"), intercept, like)
             b.auxiliary(b.couples, "shape", _SHAPE.but(start=shape), "log")
         else:
             target, alone = b.couples.add("intercept"), not b.structure.terms["formula"].names
-            intercept = Unknown("Intercept", 1 / mean, _ONE if alone else -np.inf, relative=True)
-            b.regression(b.couples, "formula", target, intercept, Unknown("", relative=True))
+            intercept = ModelParameter("Intercept", 1 / mean, _ONE if alone else -np.inf, relative=True)
+            b.regression(b.couples, "formula", target, intercept, ModelParameter("", relative=True))
             b.limits += [] if alone else [Limit(target, -1, -_ONE)]
             b.auxiliary(b.couples, "shape", _SHAPE.but(name="slope", start=shape / mean), "identity")
         return self._of_attempts(b) if b.cohort.repeated else Beta(self.link == "inverse", b.cohort.grouped)
@@ -93,13 +100,10 @@ class BetaGeometric(TimeToPregnancy):
         for formula in (self.formula, self.shape):
             refuse_changing(cohort, formula, remedy)
 
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
-        return replace(super()._assemble(structure, cohort), shared=True)
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+        return replace(super().assemble(structure, cohort), shared=True)
 
-    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
-        return mixing.beta(mean, sd)
-
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         notes = [
             information(
                 "heterogeneity",
@@ -118,18 +122,14 @@ class BetaGeometric(TimeToPregnancy):
                     "means lower fecundability.",
                 )
             )
-        return notes + super()._assumptions(cohort)
+        return notes + super().assumptions(cohort)
 
-    def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
-        own = natural_values(assembly, values)
+    def _usual(self, mean: np.ndarray, own: Mapping[str, np.ndarray], failures: float) -> dict[str, np.ndarray]:
         shape = own["slope"] * mean if self.link == "inverse" else own["shape"]
         with np.errstate(divide="ignore"):
-            return {"alpha": mean / shape, "beta": (1 - mean) / shape}
+            return {"alpha": mean / shape, "beta": (1 - mean) / shape + failures}
 
-    def _usual_after(self, usual: dict[str, np.ndarray], failures: float) -> dict[str, np.ndarray]:
-        return usual | {"beta": usual["beta"] + failures}
-
-    def _from_usual(self, params: Mapping[str, float]) -> dict[str, float]:
+    def _own(self, params: Mapping[str, float]) -> dict[str, float]:
         rest = dict(params)
         if {"alpha", "beta"} <= rest.keys():
             alpha, beta = rest.pop("alpha"), rest.pop("beta")

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.engine.problem import Block, Cells, Columns, Globals, Level, LevelFunction, Limit, Lookup
+from jaxfecund.engine.problem import Block, Cells, Columns, Globals, Level, LevelFunction, Limit, Lookup, Sample
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Terms
 from jaxfecund.likelihoods.cycles.hazards import Hazard
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Predictor
-from jaxfecund.models.base import Structure, crude_hazard, refuse_varying
-from jaxfecund.models.clock import clocks_among, require_defined
-from jaxfecund.models.parameters import MAX_PARAMETERS, Role, Unknown, link_of
-from jaxfecund.models.spells import Spells
+from jaxfecund.models.base import Assembly, FitRules, Structure, crude_hazard, refuse_varying
+from jaxfecund.models.cycles import Spells, clocks_among, require_defined
+from jaxfecund.models.parameters import MAX_PARAMETERS, ModelParameter, Role, link_of
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 
@@ -68,39 +67,45 @@ class Builder:
             data = {"survived": cut.survived, "final": cut.final}
             self.cycles = Site(cut.source, len(cut.final), data=data, cycle=cut.cycle)
         self.crude_hazard = crude_hazard(cohort)
-        self.unknowns: list[Unknown] = []
+        self.parameters: list[ModelParameter] = []
         self.limits: list[Limit] = []
+        self.rules = FitRules()
         self.mixture: Mixture | None = None  # the nodes that a couple's attempts share, if its effect is left in
 
-    def declare(self, unknowns: Sequence[Unknown]) -> tuple[int, ...]:
-        self.unknowns += unknowns
-        if len(self.unknowns) > MAX_PARAMETERS:
+    def assembly(self, *levels: Level) -> Assembly:
+        """These levels, with all that has been declared."""
+        sample = Sample(len(self.parameters), levels)
+        return Assembly(sample, tuple(self.parameters), limits=tuple(self.limits), rules=self.rules)
+
+    def declare(self, parameters: Sequence[ModelParameter]) -> tuple[int, ...]:
+        self.parameters += parameters
+        if len(self.parameters) > MAX_PARAMETERS:
             raise ModelError(
                 f"The model has over {MAX_PARAMETERS} parameters, which is the limit. Is an identifier used as a "
                 f"category? For a long follow-up, group the baseline, as in {keyword('baseline', [1, 2, 4, 7, 13])}."
             )
-        return tuple(range(len(self.unknowns) - len(unknowns), len(self.unknowns)))
+        return tuple(range(len(self.parameters) - len(parameters), len(self.parameters)))
 
-    def numbers(self, site: Site, unknowns: Sequence[Unknown], targets: tuple[int, ...]) -> tuple[int, ...]:
+    def numbers(self, site: Site, parameters: Sequence[ModelParameter], targets: tuple[int, ...]) -> tuple[int, ...]:
         """Parameters that are the same for every element, each added to its own target."""
-        places = self.declare(unknowns)
+        places = self.declare(parameters)
         if places:
             site.blocks.append(Globals(places[0], tuple((target,) for target in targets)))
         return places
 
-    def spread(self, unknown: Unknown, link: str | None = None) -> None:
+    def spread(self, parameter: ModelParameter, link: str | None = None) -> None:
         """A parameter of a rule of quadrature, which places the cycles' nodes as well as weighing the couples'.
 
         With a `link`, it has a formula of its own name.
         """
         earlier, self.cycles.heavy = len(self.couples.blocks), True
         if link is None:
-            self.numbers(self.couples, [unknown], self.couples.add(unknown.name))
+            self.numbers(self.couples, [parameter], self.couples.add(parameter.name))
         else:
-            self.auxiliary(self.couples, unknown.name, unknown, link)
+            self.auxiliary(self.couples, parameter.name, parameter, link)
         if self.cut is None:
             return
-        target = self.cycles.add(unknown.name, self.couples.predictors[-1].link)
+        target = self.cycles.add(parameter.name, self.couples.predictors[-1].link)
         for block in self.couples.blocks[earlier:]:
             if isinstance(block, Columns):
                 owner = np.repeat(np.arange(len(self.cohort)), np.diff(self.cut.offsets))
@@ -115,8 +120,8 @@ class Builder:
         return {name: column[site.source] for name, column in columns.items()}
 
     def covariates(
-        self, site: Site, formula: str, like: Unknown, daily: bool = False
-    ) -> list[tuple[Unknown, np.ndarray]]:
+        self, site: Site, formula: str, like: ModelParameter, daily: bool = False
+    ) -> list[tuple[ModelParameter, np.ndarray]]:
         """A formula's columns, without its intercept. `like.name` is the prefix of their names."""
         terms = self.structure.terms[formula]
         if any(terms.daily) and not daily:
@@ -153,42 +158,48 @@ class Builder:
     def columns(
         self,
         site: Site,
-        columns: Sequence[tuple[Unknown, np.ndarray]],
+        columns: Sequence[tuple[ModelParameter, np.ndarray]],
         targets: tuple[int, ...],
         intercepts: tuple[int, ...],
     ) -> None:
-        places = self.declare([unknown for unknown, _ in columns])
+        places = self.declare([parameter for parameter, _ in columns])
         if site.shifts and any(column.ndim == 2 for _, column in columns):
             targets = site.shifts
         if places:
             site.blocks.append(Columns(places[0], targets, tuple(column for _, column in columns), intercepts))
 
-    def regression(self, site: Site, formula: str, target: tuple[int, ...], intercept: Unknown, like: Unknown) -> None:
+    def regression(
+        self, site: Site, formula: str, target: tuple[int, ...], intercept: ModelParameter, like: ModelParameter
+    ) -> None:
         """A formula with its own intercept, if it has one."""
         has = self.structure.terms[formula].has_intercept
         columns = self.covariates(site, formula, like)
         if not has:  # indicators of every level stand in for the intercept, and start where it would
             whole = bool(columns) and np.array_equal(sum(column for _, column in columns), np.ones(site.length))
-            columns = [(unknown.but(start=intercept.start * whole), column) for unknown, column in columns]
+            columns = [(parameter.but(start=intercept.start * whole), column) for parameter, column in columns]
         self.columns(site, columns, target, self.numbers(site, [intercept] * has, target))
 
-    def auxiliary(self, site: Site, formula: str, natural: Unknown, link: str, measure: str | None = None) -> None:
-        """A predictor of the unknown's name: a number on its natural scale or, with covariates, a regression."""
+    def auxiliary(
+        self, site: Site, formula: str, natural: ModelParameter, link: str, measure: str | None = None
+    ) -> None:
+        """A predictor of the parameter's name: a number on its natural scale or, with covariates, a regression."""
         if not self.structure.terms[formula].names:
             self.numbers(site, [natural], site.add(natural.name))
             return
         target = site.add(natural.name, link)
-        like = Unknown(f"{natural.name}.", relative=link == "identity", whole=natural)
+        like = ModelParameter(f"{natural.name}.", relative=link == "identity", whole=natural)
         intercept = like.but(name=f"{natural.name}.Intercept", start=link_of(link, natural.start))
         if natural.other_starts:
             inside = np.clip(natural.other_starts, natural.lower + _NEAR_BOUND, natural.upper - _NEAR_BOUND)
-            intercept = intercept.but(other_starts=tuple(link_of(link, v) for v in inside), vague=_VAGUE_INTERCEPT)
+            intercept = intercept.but(
+                other_starts=tuple(link_of(link, v) for v in inside), multistart_above_se=_VAGUE_INTERCEPT
+            )
         self.regression(site, formula, target, intercept, like.but(measure=measure))
         for sign, bound in ((-1, link_of(link, natural.lower)), (1, link_of(link, natural.upper))):
             if np.isfinite(bound):
                 self.limits.append(Limit(target, sign, sign * bound))
 
-    def baseline(self, like: Unknown, extremes: Extremes = _BOTH_WAYS) -> tuple[int, ...]:
+    def baseline(self, like: ModelParameter, extremes: Extremes = _BOTH_WAYS) -> tuple[int, ...]:
         """A cycle's `predictor`, and its intercepts."""
         site, cut, baseline = self.cycles, self.cut, self.structure.baseline
         target = site.add("predictor")
@@ -210,7 +221,7 @@ class Builder:
 
     def hazard(self, link: str, measure: str | None, extremes: Extremes = _BOTH_WAYS) -> Hazard:
         """The cycle in which the link of the hazard is the baseline plus the main formula."""
-        like = Unknown("", relative=link == "inverse")
+        like = ModelParameter("", relative=link == "inverse")
         intercepts = self.baseline(like.but(start=link_of(link, self.crude_hazard)), extremes)
         self.columns(self.cycles, self.covariates(self.cycles, "formula", like.but(measure=measure)), (0,), intercepts)
         return Hazard(link)

@@ -6,15 +6,17 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import parse
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.heterogeneity.gamma_gauss import MOST_CYCLES, GammaGauss
 from jaxfecund.likelihoods.heterogeneity.gamma_nodes import GammaNodes
-from jaxfecund.models.base import Assembly, Structure
-from jaxfecund.models.by_cycle import CycleModel
+from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.habits import Habits, enters_unseen, never_changes, with_unseen_cycles
-from jaxfecund.models.intercourse import require_acts
+from jaxfecund.models.intercourse import acts, require_acts
+from jaxfecund.models.time_to_pregnancy import CycleModel
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 
@@ -43,15 +45,15 @@ class DayModel(CycleModel):
     def _unseen_note(self, habits: Habits) -> Note:
         """What is assumed of intercourse in a cycle that was not seen."""
 
-    def _check(self, cohort: Cohort) -> None:
-        if self._traits.days is not None:
-            require_acts(self._traits, cohort)
-        _refuse_mixed_windows(self._formulas()["formula"], cohort.windows)
-        super()._check(cohort)
+    def check(self, cohort: Cohort) -> None:
+        if self.info.days is not None:
+            require_acts(self.info, cohort)
+        _refuse_mixed_windows(self.info.formulas["formula"], cohort.windows)
+        super().check(cohort)
 
-    def _learn(self, cohort: Cohort) -> Structure:
+    def learn(self, cohort: Cohort) -> Structure:
         windows = {name: days for name, days in cohort.windows.items() if days != cohort.days}
-        return self._completed(replace(super()._learn(cohort), windows=windows), cohort)
+        return self._completed(replace(super().learn(cohort), windows=windows), cohort)
 
     def _completed(self, structure: Structure, cohort: Cohort) -> Structure:
         if self._averages and structure.habits is None and not structure.copies_first_cycle and enters_unseen(cohort):
@@ -62,15 +64,15 @@ class DayModel(CycleModel):
 
     def _habitual(self, cohort: Cohort) -> bool:
         """A pattern that no couple changes is its own habit, and to average over the study's would bias the fit."""
-        return never_changes(cohort, self._traits.day_variables)
+        return never_changes(cohort, self.info.day_variables)
 
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         """A fit whose own study had no late entry takes the habits of the couples in hand."""
         structure = self._completed(structure, cohort)
         if not self._averages or structure.habits is None or not enters_unseen(cohort):
-            return super()._assemble(structure, cohort)
-        codes = dict.fromkeys(self._traits.day_variables, self._unseen_code(structure.habits))
-        return super()._assemble(structure, with_unseen_cycles(cohort, codes))
+            return super().assemble(structure, cohort)
+        codes = dict.fromkeys(self.info.day_variables, self._unseen_code(structure.habits))
+        return super().assemble(structure, with_unseen_cycles(cohort, codes))
 
     def _before_entry(self, cohort: Cohort) -> Note:
         if not self._averages or not enters_unseen(cohort) or self._habitual(cohort):
@@ -82,6 +84,19 @@ class DayModel(CycleModel):
             "observed cycle. {intercourse}",
             intercourse=self._unseen_note(self._habits(Structure(days=cohort.days), cohort)),
         )
+
+
+def with_habits(model: Model, structure: Structure, cohort: Cohort) -> Structure:
+    """With the habits of another study's couples, if they enter late and none of the fit's own did."""
+    return model._completed(structure, cohort) if isinstance(model, DayModel) else structure
+
+
+def exposed_under_null(model: Model, cohort: Cohort) -> np.ndarray | None:
+    """By row, whether conception is possible if no act goes unreported."""
+    exposed = model.exposed(cohort)
+    if exposed is None or not model.info.unreported:
+        return exposed
+    return exposed & (np.array(acts(model.info, cohort.rows.values)) > 0).any(0)
 
 
 def _refuse_mixed_windows(formula: str, windows: Mapping[str, tuple[int, ...]]) -> None:

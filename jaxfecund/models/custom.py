@@ -5,22 +5,68 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from hashlib import sha256
 from numbers import Real
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfecund.engine.compiling import float64
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.processes import Process
 from jaxfecund.likelihoods.processes.custom import GivenSurvival
-from jaxfecund.models.base import Model, Traits
+from jaxfecund.models.base import ModelInfo
 from jaxfecund.models.builder import Builder, Site
-from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
-from jaxfecund.models.traced import Traced
 from jaxfecund.study.cohort import Cohort
+
+
+class Traced:
+    """A function of single numbers: `leading` of them by position, and the rest by name.
+
+    Kernels are traced at any later time, and are shared between equal functions. A global or a closure that has changed
+    by then would give one model's numbers to another, so the function is run once, and its program is kept.
+    """
+
+    def __init__(self, function: Callable[..., Any], leading: int, names: tuple[str, ...]) -> None:
+        self.function, self.leading, self.names = function, leading, tuple(sorted(names))
+        numbers = np.ones(leading + len(names))
+        with float64():
+            closed = jax.make_jaxpr(self._by_position)(*numbers)
+            self.program, self.constants = closed.jaxpr, [np.array(constant) for constant in closed.consts]
+            lowered = jax.jit(self._run, keep_unused=True).lower(*numbers)
+        self.digest = sha256(lowered.as_text().encode()).digest()
+
+    def _by_position(self, *numbers: Any) -> Any:
+        named = dict(zip(self.names, numbers[self.leading :], strict=True))
+        return jnp.reshape(self.function(*numbers[: self.leading], **named), ())
+
+    def _run(self, *numbers: Any) -> Any:
+        return jax.core.eval_jaxpr(self.program, self.constants, *(jnp.asarray(x, float) for x in numbers))[0]
+
+    def __call__(self, *leading: Any, **named: Any) -> Any:
+        return self._run(*leading, *(named[name] for name in self.names))
+
+    def reads(self, position: int) -> bool:
+        used = [*self.program.outvars, *(each for equation in self.program.eqns for each in equation.invars)]
+        return any(each is self.program.invars[position] for each in used)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and (self.function, self.digest) == (other.function, other.digest)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __deepcopy__(self, memo: Any) -> Traced:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Traced, (self.function, self.leading, self.names)
+
 
 _RANGES = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1)}
 _FAR = np.array([1, 1e4, 1e6, 1e8])  # any later, and differences of log-gammas would be all rounding error
@@ -113,8 +159,8 @@ class UsersModel(TimeToPregnancy):
                 "for one couple, and be written with jax.numpy, using jnp.where in place of if."
             ) from error
 
-    def _check(self, cohort: Cohort) -> None:
-        super()._check(cohort)
+    def check(self, cohort: Cohort) -> None:
+        super().check(cohort)
         if (
             cohort.sampling.design == "pregnancy_only"
             and cohort.sampling.truncate_at is None
@@ -126,20 +172,15 @@ class UsersModel(TimeToPregnancy):
                 "longest time that could have been in the sample."
             )
 
-    def _formulas(self) -> dict[str, str]:
+    @property
+    def _all_formulas(self) -> dict[str, str]:
         own = {name: parameter.formula or "1" for name, parameter in self.parameters}
         return own | optional_formula("sterile", self.sterile)
-
-    def _with_formula(self, formula: str) -> Model:
-        raise ModelError(
-            f"A {type(self).__name__} model has no main formula to put covariates in. Fit each model with jf.fit, and "
-            "take its ratios from contrast()."
-        )
 
     def _declare(self, b: Builder, site: Site) -> tuple[str, ...]:
         """Each parameter as a predictor of its own name."""
         for name, parameter in self.parameters:
-            natural = Unknown(name, parameter.start, *parameter._bounds, relative=True)
+            natural = ModelParameter(name, parameter.start, *parameter._bounds, relative=True)
             measure = {"log": f"ratio of {name}", "logit": f"odds ratio of {name}"}.get(parameter.link or "")
             b.auxiliary(site, name, natural, parameter.link or "identity", measure)
         return tuple(self._starts)
@@ -159,17 +200,14 @@ class Custom(UsersModel):
     sterile: bool | str
     parameters: tuple[tuple[str, Parameter], ...]
 
-    _title = "Custom model"
-    _remainder = False
-
     def __init__(self, log_survival: Callable[..., Any], sterile: bool | str = False, **parameters: Parameter) -> None:
         vars(self).update(log_survival=log_survival, sterile=sterile, parameters=self._listed(parameters))
-        self.__post_init__()
         self._try_out()
+        self.__post_init__()
 
-    @property
-    def _traits(self) -> Traits:
-        return Traits(sterile=self.sterile, function=self._function)
+    @cached_property
+    def info(self) -> ModelInfo:
+        return ModelInfo("Custom model", formulas=self._all_formulas, remainder=False, function=self._function)
 
     def _curves(self, times: np.ndarray, values: dict[str, np.ndarray]) -> np.ndarray:
         """log S at these times, with a line for each set of values."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from math import ceil
 from typing import Any
 
@@ -22,11 +22,12 @@ from jaxfecund.likelihoods.heterogeneity.normal import Normal
 from jaxfecund.likelihoods.processes import Process
 from jaxfecund.likelihoods.processes.fixed import NumberedCycles
 from jaxfecund.models import gamma_frailty, normal_frailty
-from jaxfecund.models.base import Model, Structure, Traits
+from jaxfecund.models.base import FitRules, ModelInfo, Structure
 from jaxfecund.models.builder import Builder
-from jaxfecund.models.by_cycle import CycleModel
 from jaxfecund.models.custom import Parameter, UsersModel
-from jaxfecund.models.spells import Spells, spells
+from jaxfecund.models.cycles import Spells, spells
+from jaxfecund.models.mixing import Population
+from jaxfecund.models.time_to_pregnancy import CycleModel
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
@@ -54,9 +55,7 @@ class CustomHazard(UsersModel, CycleModel):
     sterile: bool | str = False
     parameters: tuple[tuple[str, Parameter], ...] = ()
 
-    _title = "Custom hazard model"
     _timed = False  # whether the function reads the cycle
-    _last = np.inf  # the cycle at which its clock stands still
 
     def __init__(
         self,
@@ -74,14 +73,8 @@ class CustomHazard(UsersModel, CycleModel):
                     f"{name!r} has both covariates and bounds, which cannot be held in every cycle. Keep it in range "
                     f"with {keyword('link', 'log')} or {keyword('link', 'logit')}, or inside the function."
                 )
+        vars(self).update(_timed=self._try_out(), _history=bool(frailty or sterile))
         self.__post_init__()
-        timed = self._try_out()
-        vars(self).update(
-            _timed=timed,
-            _by_cycle=tuple(parameters),
-            _history=bool(frailty or sterile),
-            _remainder=not timed and frailty != "gamma",  # whose mean wait may be infinite, where no nodes show it
-        )
 
     def _chances(self, cycles: np.ndarray, effects: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
         """By cycle, and then by effect."""
@@ -113,18 +106,18 @@ class CustomHazard(UsersModel, CycleModel):
             raise ModelError("hazard does not change with the effect, so a frailty would do nothing. Use the effect.")
         return self._function.reads(0)
 
-    @property
-    def _traits(self) -> Traits:
-        return Traits(sterile=self.sterile, function=self._function, timed=self._timed)
-
-    @property
-    def _distribution(self) -> str:
-        return str(self.frailty)
-
-    def _stopping_at(self, cycle: float) -> Model:
-        other = copy(self)
-        vars(other).update(_last=cycle)
-        return other
+    @cached_property
+    def info(self) -> ModelInfo:
+        return ModelInfo(
+            "Custom hazard model",
+            formulas=self._all_formulas,
+            by_cycle=tuple(self._starts),
+            population=Population(str(self.frailty)),
+            # Under a gamma frailty the mean wait may be infinite, where no nodes show it.
+            remainder=not self._timed and self.frailty != "gamma",
+            function=self._function,
+            timed=self._timed,
+        )
 
     def _plateau(self) -> str | None:
         """The chances must add up to infinity, so that in the end they may fall no faster than 1 / cycle."""
@@ -141,11 +134,11 @@ class CustomHazard(UsersModel, CycleModel):
         if not self._timed:
             return super()._spells(structure, cohort)
         every = tuple(range(1, int(cohort.couples.time.max(initial=1)) + 1))
-        return spells(cohort, None, self._exposed(cohort), self._history, every)
+        return spells(cohort, None, self.exposed(cohort), self._history, every)
 
     def _stretches(self, structure: Structure, cohort: Cohort, where: str) -> tuple[int, ...]:
         needs = f"{where} the chance of conceiving in cycles that were never seen"
-        if clocks := self._clocks(cohort):
+        if clocks := self.info.clocks(cohort):
             raise ModelError(f"{needs}. Take {clocks[0]!r} out of the formulas, and use the function's own argument.")
         if not self._timed:
             return ()
@@ -159,21 +152,22 @@ class CustomHazard(UsersModel, CycleModel):
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         if self._timed and b.cycles.cycle is not None:
-            b.cycles.data["cycle"] = np.minimum(b.cycles.cycle, self._last)
+            b.cycles.data["cycle"] = np.minimum(b.cycles.cycle, b.structure.clock_stops)
         cycle, precise = (
             GivenHazard(self._function, self._declare(b, b.cycles)),
             b.cohort.sampling.design == "pregnancy_only",
         )
         if self.frailty is None:
             return cycle, Homogeneous()
+        b.rules = FitRules(cautions=self._cautions)
         b.spread(gamma_frailty.VARIANCE if self.frailty == "gamma" else normal_frailty.VARIANCE)
         return cycle, GammaNodes(precise) if self.frailty == "gamma" else Normal(precise)
 
     def _process(self, b: Builder) -> Process:
         return NumberedCycles(*self._matching_parts(b), b.couples.edges or (1,))
 
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
-        notes = super()._assumptions(cohort)
+    def assumptions(self, cohort: Cohort) -> list[Note]:
+        notes = super().assumptions(cohort)
         if self.frailty is None:
             return notes
         kinds = {"normal": "normal with mean 0", "gamma": "the log of a gamma frailty with mean 1"}

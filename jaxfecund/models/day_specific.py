@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,14 +17,15 @@ from jaxfecund.likelihoods.cycles.uncertain_days import UncertainDays
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
 from jaxfecund.likelihoods.heterogeneity.gamma import Gamma
 from jaxfecund.models import imperfections, mixing
-from jaxfecund.models.base import Assembly, Structure
+from jaxfecund.models.base import Assembly, FitRules, ModelInfo, Structure
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.by_days import DayModel, gamma_nodes
 from jaxfecund.models.day_orders import ordered_starts, rounded_off
 from jaxfecund.models.gamma_frailty import GAMMA_FRAILTY, RATE_RATIO, VARIANCE
 from jaxfecund.models.habits import Habits, daily_habits
-from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, day_unknowns, require_intercourse
-from jaxfecund.models.parameters import Role, Unknown, link_of
+from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, day_parameters, require_intercourse
+from jaxfecund.models.mixing import Population
+from jaxfecund.models.parameters import ModelParameter, Role, link_of
 from jaxfecund.models.shifts import as_recorded, declare_columns, on_every_shift
 from jaxfecund.models.time_to_pregnancy import optional_formula
 from jaxfecund.notes import Note, caution, information
@@ -32,8 +34,8 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import Reading
 
 _WEAK = 0.15  # a standard error of the viability beyond which the data say little about it
-_VIABILITY = Unknown("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", vague=_WEAK)
-_UNREPORTED = Unknown("unreported", 0.05, 0, 1, Role.SHARE, null=0, noun="The chance of an unreported act")
+_VIABILITY = ModelParameter("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", multistart_above_se=_WEAK)
+_UNREPORTED = ModelParameter("unreported", 0.05, 0, 1, Role.SHARE, null=0, noun="The chance of an unreported act")
 _INDEPENDENT_ACTS = information(
     "combined_acts",
     "Acts on different days succeed independently.",
@@ -85,9 +87,7 @@ class DaySpecific(DayModel):
     unreported: bool = False
     smooth: float | None = None
 
-    _title = "Day-specific model"
     _own_intercepts = True
-    _by_cycle = ("formula", "viability")
 
     def __post_init__(self) -> None:
         choice("combine", self.combine, ("independent", "best_day"))
@@ -113,11 +113,11 @@ class DaySpecific(DayModel):
 
     @property
     def _reading(self) -> Reading:
-        assert self._traits.reading is not None
-        return self._traits.reading
+        assert self.info.reading is not None
+        return self.info.reading
 
     @property
-    def _citation(self) -> str:  # type: ignore[override]
+    def _source(self) -> str:
         if self.combine == "best_day":
             return "Royston and Ferreira 1999"
         if self.frailty:
@@ -133,19 +133,28 @@ class DaySpecific(DayModel):
         """About how far the options raise the days' parameters above their crude values."""
         return 0.7 * bool(self.viability) + 0.2 * self.frailty
 
-    def _formulas(self) -> dict[str, str]:
+    @cached_property
+    def info(self) -> ModelInfo:
         options = optional_formula("viability", self.viability) | optional_formula("sterile", self.sterile)
-        return {"formula": self.formula, **options}
+        return ModelInfo(
+            "Day-specific model",
+            self._source,
+            {"formula": self.formula, **options},
+            by_cycle=("formula", "viability"),
+            population=Population(points=mixing.gamma if self.frailty else None),
+            days=self.days,
+            combine=self.combine,
+            ovulation_error=self.ovulation_error,
+            unlogged=self.unlogged,
+            unreported=self.unreported,
+        )
 
-    def _exposed(self, cohort: Cohort) -> np.ndarray:
-        return any_act(self._traits, cohort)
+    def exposed(self, cohort: Cohort) -> np.ndarray:
+        return any_act(self.info, cohort)
 
-    def _exposed_under_null(self, cohort: Cohort) -> np.ndarray:
-        return self._exposed(cohort) & (self._codes(cohort.rows.values) > 0).any(1)
-
-    def _check(self, cohort: Cohort) -> None:
-        super()._check(cohort)
-        require_intercourse(self._traits, cohort)
+    def check(self, cohort: Cohort) -> None:
+        super().check(cohort)
+        require_intercourse(self.info, cohort)
         if (
             self.frailty
             and self._reading.imperfect
@@ -161,7 +170,7 @@ class DaySpecific(DayModel):
 
     def _codes(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """By row, the acts on each day under each shift."""
-        columns = acts(self._traits, values)
+        columns = acts(self.info, values)
         return values[self.days] if isinstance(self.days, str) else np.array(columns).T
 
     def _recorded(self, values: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
@@ -184,21 +193,22 @@ class DaySpecific(DayModel):
         """The share is of acts that were logged, so the other days may have unreported ones."""
         return habits.share_of_days - 1 if self.unreported and habits.share_of_days < 1 else habits.share_of_days
 
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
-        return super()._assemble(structure, on_every_shift(cohort) if self.ovulation_error else cohort)
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+        return super().assemble(structure, on_every_shift(cohort) if self.ovulation_error else cohort)
 
     def _by_spells(self, cohort: Cohort) -> bool:
         """The best day's likelihood has several maxima, and its first start is read from the rows."""
         return (self.combine == "best_day" and cohort.sampling.design == "prospective") or super()._by_spells(cohort)
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
+        b.rules = FitRules((self._search,), cornered=self._cornered, cautions=self._cautions)
         cycles, reading = b.cycles, self._reading
-        codes = cycles.data["acts"] = self._codes(b.values(cycles, self._traits.day_variables))
-        days = day_unknowns(self._traits, b.structure.days, Unknown("", saturating=True))
+        codes = cycles.data["acts"] = self._codes(b.values(cycles, self.info.day_variables))
+        days = day_parameters(self.info, b.structure.days, ModelParameter("", saturating=True, smooth=self.smooth))
         starts = self._starts(b, self._recorded(codes, b.structure.days))
         targets = cycles.add("days", size=len(days))
         intercepts = b.numbers(cycles, [day.but(start=x) for day, x in zip(days, starts, strict=True)], targets)
-        like = RATE_RATIO if self.frailty else Unknown("", measure="hazard ratio of an act")
+        like = RATE_RATIO if self.frailty else ModelParameter("", measure="hazard ratio of an act")
         columns = b.covariates(cycles, "formula", like, daily=True)
         if any(column.ndim == 2 and column.shape[1] != codes.shape[1] for _, column in columns):
             raise ModelError("A diary's variable in the formula needs days to be one of the diary's variables too.")
@@ -214,7 +224,7 @@ class DaySpecific(DayModel):
             if self.frailty:
                 b.numbers(b.couples, [VARIANCE], b.couples.add("variance"))
             return Days(self.combine, bool(self.viability)), Gamma() if self.frailty else Homogeneous()
-        chances = list(imperfections.shift_chances(self._traits.ovulation_error).values()) if shifted else [1.0]
+        chances = list(imperfections.shift_chances(self.info.ovulation_error).values()) if shifted else [1.0]
         cycles.data["shifts"] = np.broadcast_to(chances, (cycles.length, len(chances)))
         if self.frailty:
             b.spread(VARIANCE)
@@ -232,32 +242,26 @@ class DaySpecific(DayModel):
         crude = (cut.final @ codes.clip(0) + hazard) / ((cut.final + cut.survived) @ codes.clip(0) + 1)
         return starts + (3 * np.log(crude / crude.max()) + 0.3 + 0.01 * np.arange(days))
 
-    def _precision(self, unknowns: Sequence[Unknown]) -> np.ndarray | None:
-        if self.smooth is None:
-            return None
-        differences = np.diff(np.eye(len(unknowns))[: _count_days(unknowns)], 2, axis=0) / self.smooth
-        return differences.T @ differences
-
     def _assembled_acts(self, assembly: Assembly) -> np.ndarray:
         codes = assembly.sample.levels[0].data["acts"]
-        return as_recorded(codes, _count_days(assembly.unknowns), self._reading.shifts)
+        return as_recorded(codes, _count_days(assembly.parameters), self._reading.shifts)
 
-    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+    def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
         couples = cohort.couples
         if self.combine == "independent":
-            return replace(super()._problem(cohort, assembly, weights), summed_rates=len(self._reading.shifts) > 1)
-        problem = super()._problem(cohort, rounded_off(assembly), weights)
+            return replace(problem, summed_rates=len(self._reading.shifts) > 1)
+        problem = replace(problem, sample=rounded_off(assembly).sample)
         sample, done = assembly.sample, self._assembled_acts(assembly) > 0.5
         data = sample.levels[0].data
         if "final" in data:
-            counts = np.repeat(weights, np.diff(sample.offsets[0]))
+            counts = np.repeat(problem.weights, np.diff(sample.offsets[0]))
             events, trials = counts * (data["final"] > 0), counts * (data["survived"] + data["final"])
         else:  # a retrospective design, in which a couple's cycles are all alike
             events, trials = (couples.counts * couples.event, couples.counts * (couples.time - couples.entry))
         return replace(problem, starts=ordered_starts(problem.starts[0], done, events, trials, self._lift))
 
     def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:
-        if self.combine == "independent" or _count_days(assembly.unknowns) < 2:
+        if self.combine == "independent" or _count_days(assembly.parameters) < 2:
             return False
         level, done = assembly.sample.levels[0], self._assembled_acts(assembly) != 0
         days = np.column_stack([level.predictor(values, (k,)) for k in range(done.shape[1])])
@@ -265,14 +269,11 @@ class DaySpecific(DayModel):
         gaps = np.diff(best[:, -2:] if are_sure(level.data["acts"]).all() else np.nan_to_num(best, neginf=np.nan))
         return bool((gaps < 20 * TIE).any())
 
-    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing | None:
-        return mixing.gamma(mean, sd) if self.frailty else None
-
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         notes = [_INDEPENDENT_ACTS if self.combine == "independent" else _BEST_ACT, _DAY_PARAMETERS]
         if self.frailty:
             notes.append(GAMMA_FRAILTY)
-        notes += imperfections.notes(self._reading, imperfections.shift_chances(self._traits.ovulation_error))
+        notes += imperfections.notes(self._reading, imperfections.shift_chances(self.info.ovulation_error))
         if self.smooth:
             notes.append(
                 information(
@@ -283,7 +284,7 @@ class DaySpecific(DayModel):
                     sd=self.smooth,
                 )
             )
-        return notes + (super()._assumptions(cohort) if self._averages else [])
+        return notes + (super().assumptions(cohort) if self._averages else [])
 
     def _unseen_note(self, habits: Habits) -> Note:
         return information(
@@ -312,6 +313,6 @@ class DaySpecific(DayModel):
         return []
 
 
-def _count_days(unknowns: Sequence[Unknown]) -> int:
+def _count_days(parameters: Sequence[ModelParameter]) -> int:
     """The days' parameters come first."""
-    return sum(unknown.saturating and unknown.term == unknowns[0].term for unknown in unknowns)
+    return sum(parameter.saturating and parameter.term == parameters[0].term for parameter in parameters)

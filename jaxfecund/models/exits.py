@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,23 +14,21 @@ from jaxfecund.errors import ModelError, choice
 from jaxfecund.formulas import Terms, variables
 from jaxfecund.likelihoods.heterogeneity.gamma_nodes import GammaNodes
 from jaxfecund.likelihoods.heterogeneity.normal import Normal
+from jaxfecund.models.arguments import as_written
 from jaxfecund.models.attempts import most_conceptions, require_shareable
-from jaxfecund.models.base import Assembly, Model, Structure, Traits
-from jaxfecund.models.by_cycle import CycleModel
-from jaxfecund.models.clock import clocks_among, each_cycle
+from jaxfecund.models.base import Assembly, FitRules, ModelInfo, Structure
+from jaxfecund.models.cycles import clocks_among, each_cycle
 from jaxfecund.models.leaving import PART, VARIANCE, Leaving, slope_name
-from jaxfecund.models.time_to_pregnancy import TimeToPregnancy
-from jaxfecund.models.wrapper import Wrapper
+from jaxfecund.models.time_to_pregnancy import CycleModel, TimeToPregnancy
+from jaxfecund.models.wrapper import Wrapper, unwrapped
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.selection import for_conceiving
 
 _WEAK = 0.3  # a standard error of the frailty's coefficient beyond which the data say little about it
 _STEEP = 3.0  # that coefficient times the frailty's SD, up to which the quadrature holds
 _SOONER = -0.7  # a coefficient near which the likelihood often has a second maximum
-_NAME = re.compile(rf"{PART}\[(.+?)\]\..+", re.DOTALL)
 _INDEPENDENT = information(
     "independent_exits",
     "A couple who fails a cycle then stays or leaves, by a multinomial logit, and one that is censored stayed. Its "
@@ -48,15 +46,6 @@ _INFORMATIVE = information(
     "logistic regression in which the odds of leaving depended on the couple's frailty. Cumulative incidences allow "
     "for leaving, and other probabilities are those that would apply if no couple left.",
 )
-
-
-@dataclass(frozen=True, eq=False)
-class _Joint(Assembly):
-    """It keeps its two parts, since the inner model's methods know only their own."""
-
-    _: KW_ONLY
-    inner: Assembly
-    leaving: Leaving
 
 
 @dataclass(frozen=True)
@@ -81,7 +70,6 @@ class Exits(Wrapper):
     informative: bool = False
 
     _part = PART
-    _addition = "with other exits"
 
     def __post_init__(self) -> None:
         choice("informative", self.informative, (False, True))
@@ -93,35 +81,20 @@ class Exits(Wrapper):
 
     def _no_effect(self) -> ModelError:
         return ModelError(
-            f"With informative=True, leaving depends on a couple's normal or gamma frailty, and {self.model._label()} "
-            "has no such term in a cycle's chance. Use GammaFrailty or NormalFrailty; or frailty= in DaySpecific or "
-            "CustomHazard."
+            "With informative=True, leaving depends on a couple's normal or gamma frailty, and "
+            f"{as_written(self.model)} has no such term in a cycle's chance. Use GammaFrailty or NormalFrailty; or "
+            "frailty= in DaySpecific or CustomHazard."
         )
 
-    @property
-    def _traits(self) -> Traits:
-        return self.model._traits._replace(exits="informative" if self.informative else "independent")
+    @cached_property
+    def info(self) -> ModelInfo:
+        return replace(self._inner_info("with other exits"), exits="informative" if self.informative else "independent")
 
     @property
     def _own_history(self) -> bool:
         return self.informative
 
-    def _truth(self, structure: Structure) -> tuple[Model, Structure]:
-        return super()._truth(replace(structure, reasons=(), last_exit=None))
-
-    def _leaving_variables(self) -> tuple[str, ...]:
-        return variables(self.formula)
-
-    def _read_by(self, cohort: Cohort, part: str = "formula") -> Cohort:
-        return cohort if part == PART else for_conceiving(cohort)
-
-    def _named_reasons(self, names: Sequence[str]) -> tuple[str, ...]:
-        reasons = tuple(dict.fromkeys(match[1] for name in names if (match := _NAME.fullmatch(name))))
-        if not reasons:
-            raise ModelError(f"params needs values for a reason for leaving, named as in '{PART}[moved].Intercept'.")
-        return reasons
-
-    def _check(self, cohort: Cohort) -> None:
+    def check(self, cohort: Cohort) -> None:
         if cohort.sampling.design != "prospective":
             raise ModelError(
                 f"A {cohort.sampling.design} study samples none who have left, so it has no exits to model."
@@ -138,74 +111,69 @@ class Exits(Wrapper):
                 f"{offenders(cohort, cohort.couples.time - cohort.couples.lower > 1)}, and so neither is how often "
                 f"they chose to stay. For grouped times, take the incidence from {call('jf.life_table')}."
             )
-        if self.model._takes_exact(cohort):
+        if self.model.info.takes_exact(cohort):
             raise ModelError(
                 "Couples leave at the end of a cycle, but these times are not whole, and so are exact. Round each "
                 "conception up to its cycle, and each other time down to the cycles completed."
             )
-        super()._check(cohort)
+        super().check(cohort)
 
     def _check_attempts(self, cohort: Cohort) -> None:
         """A couple may leave one attempt and make another, if the inner model takes several."""
 
-    def _learn(self, cohort: Cohort) -> Structure:
-        return self._as_recorded(replace(super()._learn(cohort), reasons=_reasons_seen(cohort)), cohort)
+    def learn(self, cohort: Cohort) -> Structure:
+        return self.adapt(replace(super().learn(cohort), reasons=_reasons_seen(cohort)), cohort)
 
-    def _as_recorded(self, structure: Structure, cohort: Cohort) -> Structure:
+    def adapt(self, structure: Structure, cohort: Cohort) -> Structure:
         return replace(structure, last_exit=_last_exit(structure.terms[PART], cohort))
 
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
-        own, conceiving = self._truth(structure)[1], self._read_by(cohort)
-        inner = self._by_node(own, conceiving) if self.informative else self.model._assemble(own, conceiving)
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+        own, conceiving = unwrapped(self, structure)[1], self.info.read_by(cohort)
+        inner = self._by_node(own, conceiving) if self.informative else self.model.assemble(own, conceiving)
         leaving = Leaving(structure, cohort, inner)
-        return _Joint(**vars(leaving.beneath(inner)), inner=inner, leaving=leaving)
+        rules = replace(
+            inner.rules,
+            searches=(partial(self._search, inner, leaving),),
+            cornered=lambda _, values: inner.rules.cornered(inner, values),
+            cautions=partial(self._cautions, inner.rules),
+        )
+        if self.informative and any(each.name == VARIANCE for each in inner.parameters):
+            rules = replace(rules, fill=partial(_fill_slopes, structure.reasons))
+        return replace(leaving.beneath(inner), rules=rules)
 
     def _by_node(self, structure: Structure, cohort: Cohort) -> Assembly:
         """The inner likelihood of single attempts, with the couple's effect left in."""
         if cohort.repeated:  # of which the inner model is told nothing
             require_shareable(cohort)
         single = cohort.with_couples(couple=None, given=None)
-        inner = self.model._assemble(replace(structure, nodes_for=most_conceptions(cohort)), single)
+        inner = self.model.assemble(replace(structure, nodes_for=most_conceptions(cohort)), single)
         if not isinstance(inner.mixture, Normal | GammaNodes):
             raise self._no_effect()
         return inner
 
-    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
-        assert isinstance(assembly, _Joint)
-        inner = replace(assembly.inner, unknowns=assembly.unknowns)
-        problem = self.model._problem(
-            cohort, inner, cohort.couples.counts[slice(None) if inner.owner is None else inner.owner]
-        )
+    def _search(self, inner: Assembly, leaving: Leaving, plain: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
+        """The inner model's own search, with leaving put beneath it."""
+        inner = replace(inner, parameters=assembly.parameters)
+        problem = inner.problem(cohort, cohort.couples.counts[slice(None) if inner.owner is None else inner.owner])
         searched = assembly.sample
         if problem.sample is not inner.sample:
-            searched = assembly.leaving.beneath(replace(inner, sample=problem.sample)).sample
-        problem = replace(problem, sample=searched, weights=weights)
+            searched = leaving.beneath(replace(inner, sample=problem.sample)).sample
+        problem = replace(problem, sample=searched, weights=plain.weights)
         if not self.informative:
             return problem
-        slopes = np.array([bool(unknown.through) for unknown in assembly.unknowns])
+        slopes = np.array([bool(parameter.through) for parameter in assembly.parameters])
         problem = replace(problem, starts=problem.starts + _sloping(problem.starts[0], np.flatnonzero(slopes)))
         if VARIANCE not in problem.names:
             return problem
         variance = problem.names.index(VARIANCE)
         return replace(problem, dropped=lambda x: slopes & (x[variance] <= 0))
 
-    def _filled(self, names: Sequence[str], values: Any) -> Any:
-        """Where couples do not differ, the frailty's coefficient has no effect."""
-        if not self.informative or VARIANCE not in names:
-            return super()._filled(names, values)
-        xp, slopes = values.__array_namespace__(), np.isin(names, [*map(slope_name, self._named_reasons(names))])
-        return xp.where(slopes & xp.isnan(values) & (values[names.index(VARIANCE)] == 0), 0, values)
-
-    def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:
-        assert isinstance(assembly, _Joint)
-        return self.model._cornered(assembly.inner, values)
-
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         notes = [_INFORMATIVE if self.informative else _INDEPENDENT]
         if clocks := clocks_among(variables(self.formula), cohort):
             sentence = "In the formula for leaving, {column:names} is the number of the cycle that has just failed."
             notes.append(information("cycle_in_leaving", sentence, column=clocks[0]))
-        if _none_left_at_end(cohort) and (last := self._learn(cohort).last_exit) is not None:
+        if _none_left_at_end(cohort) and (last := self.learn(cohort).last_exit) is not None:
             notes.append(
                 information(
                     "last_exit",
@@ -223,10 +191,12 @@ class Exits(Wrapper):
                     "nor left before entry.",
                 )
             )
-        return super()._assumptions(cohort) + notes
+        return self.model.assumptions(cohort) + notes
 
-    def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
-        cautions = super()._cautions(structure, values, se)
+    def _cautions(
+        self, inner: FitRules, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]
+    ) -> list[Note]:
+        cautions = inner.cautions(structure, values, se)
         slopes = [slope_name(reason) for reason in structure.reasons] if self.informative else []
         if weak := [name for name in slopes if se[name] > _WEAK or not np.isfinite(values[name])]:
             cautions.append(
@@ -256,6 +226,12 @@ class Exits(Wrapper):
                 )
             )
         return cautions
+
+
+def _fill_slopes(reasons: Sequence[str], names: Sequence[str], values: Any) -> Any:
+    """Where couples do not differ, the frailty's coefficient has no effect."""
+    xp, slopes = values.__array_namespace__(), np.isin(names, [*map(slope_name, reasons)])
+    return xp.where(slopes & xp.isnan(values) & (values[names.index(VARIANCE)] == 0), 0, values)
 
 
 def _sloping(start: Start, slopes: np.ndarray) -> tuple[Start, ...]:

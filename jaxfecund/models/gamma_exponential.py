@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from jaxfecund.errors import ModelError, choice
 from jaxfecund.likelihoods.processes import Process
 from jaxfecund.likelihoods.processes.exponential import Exponential
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Assembly
+from jaxfecund.models.base import ModelInfo
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.gamma_frailty import RATE_RATIO, VARIANCE
-from jaxfecund.models.parameters import Unknown
-from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, natural_values
+from jaxfecund.models.mixing import Population
+from jaxfecund.models.parameters import ModelParameter
+from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 
@@ -40,11 +42,16 @@ class GammaExponential(TimeToPregnancy):
     sterile: bool | str = False
     exact: bool | None = None
 
-    _title = "Gamma-exponential model"
-    _citation = "Brass 1958"
-    _continuous = True
-    _regressions = ("formula", "variance")
-    _distribution = "gamma"
+    @cached_property
+    def info(self) -> ModelInfo:
+        return ModelInfo(
+            "Gamma-exponential model",
+            "Brass 1958",
+            {"formula": self.formula, "variance": self.variance} | optional_formula("sterile", self.sterile),
+            population=Population("gamma", mixing.gamma, usual=self._usual, from_usual=self._own),
+            continuous=True,
+            exact=self.exact,
+        )
 
     def __post_init__(self) -> None:
         choice("exact", self.exact, (None, False, True))
@@ -54,20 +61,19 @@ class GammaExponential(TimeToPregnancy):
         cohort, data = b.cohort, b.couples.data
         exposure = cohort.couples.counts @ (cohort.couples.time - cohort.couples.entry)
         rate = (cohort.couples.counts @ cohort.couples.event + 0.5) / (exposure or 1)
-        intercept = Unknown("Intercept", np.log(1.3 * rate))
+        intercept = ModelParameter("Intercept", np.log(1.3 * rate))
         b.regression(b.couples, "formula", b.couples.add("rate", "log"), intercept, RATE_RATIO)
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
         exact = (
-            cohort.couples.exact if b.structure.exact_times and self._continuous_in(cohort.sampling.design) else None
+            cohort.couples.exact
+            if b.structure.exact_times and self.info.continuous_in(cohort.sampling.design)
+            else None
         )
         data["exact"] = np.zeros(len(cohort), bool) if exact is None else exact
         data["lower"] = np.where(data["exact"], data["time"], data["lower"])
         return Exponential()
 
-    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
-        return mixing.gamma(mean, sd)
-
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         notes = [
             information(
                 "heterogeneity",
@@ -84,7 +90,7 @@ class GammaExponential(TimeToPregnancy):
                     paper="Current durations were counted in whole cycles.",
                 )
             )
-        elif self._takes_exact(cohort):
+        elif self.info.takes_exact(cohort):
             notes.append(
                 information(
                     "exact_times",
@@ -100,17 +106,13 @@ class GammaExponential(TimeToPregnancy):
                     paper="A conception in cycle t was treated as interval-censored between times t − 1 and t.",
                 )
             )
-        return notes + super()._assumptions(cohort)
+        return notes + super().assumptions(cohort)
 
-    def _usual(self, mean: np.ndarray, assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
-        own = natural_values(assembly, values)
+    def _usual(self, mean: np.ndarray, own: Mapping[str, np.ndarray], failures: float) -> dict[str, np.ndarray]:
         with np.errstate(divide="ignore"):
-            return {"a": 1 / (own["rate"] * own["variance"]), "nu": 1 / own["variance"]}
+            return {"a": 1 / (own["rate"] * own["variance"]) + failures, "nu": 1 / own["variance"]}
 
-    def _usual_after(self, usual: dict[str, np.ndarray], failures: float) -> dict[str, np.ndarray]:
-        return usual | {"a": usual["a"] + failures}
-
-    def _from_usual(self, params: Mapping[str, float]) -> dict[str, float]:
+    def _own(self, params: Mapping[str, float]) -> dict[str, float]:
         rest = dict(params)
         if not {"a", "nu"} <= rest.keys() or {"Intercept", "variance"} & rest.keys():
             return rest

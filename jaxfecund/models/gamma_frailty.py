@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,19 +16,23 @@ from jaxfecund.likelihoods.heterogeneity import Heterogeneity
 from jaxfecund.likelihoods.heterogeneity.gamma import Gamma
 from jaxfecund.models import mixing
 from jaxfecund.models.attempts import refuse_changing
-from jaxfecund.models.base import Structure
+from jaxfecund.models.base import ModelInfo, Structure
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.by_days import DayModel, gamma_nodes
 from jaxfecund.models.habits import MOST_PATTERNS, Habits, observed_habits
-from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, day_unknowns, require_intercourse
-from jaxfecund.models.parameters import Role, Unknown, link_of
+from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, day_parameters, require_intercourse
+from jaxfecund.models.mixing import Population
+from jaxfecund.models.parameters import ModelParameter, Role, link_of
+from jaxfecund.models.time_to_pregnancy import optional_formula
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 
 # Past a variance of 50, the rates that go with it overflow.
-VARIANCE = Unknown("variance", 0.4, 0, role=Role.HETEROGENEITY, null=0, noun="The frailty's variance", relative=True)
-VARIANCE = VARIANCE.but(ceiling=50, other_starts=(20.0,), vague=0.3)
-RATE_RATIO = Unknown("", measure="couple-specific hazard ratio")
+VARIANCE = ModelParameter(
+    "variance", 0.4, 0, role=Role.HETEROGENEITY, null=0, noun="The frailty's variance", relative=True
+)
+VARIANCE = VARIANCE.but(ceiling=50, other_starts=(20.0,), multistart_above_se=0.3)
+RATE_RATIO = ModelParameter("", measure="couple-specific hazard ratio")
 GAMMA_FRAILTY = information(
     "heterogeneity",
     "Each couple's rate of conception is multiplied by its own constant frailty, gamma with mean 1.",
@@ -78,24 +83,32 @@ class GammaFrailty(DayModel):
     days: str | Sequence[str] | None = None
     require_intercourse: bool = True
 
-    _title = "Gamma-frailty model"
-    _citation = "Sundaram, McLain and Buck Louis 2012"
-    _regressions = ("formula", "variance")
-    _distribution = "gamma"
+    @cached_property
+    def info(self) -> ModelInfo:
+        return ModelInfo(
+            "Gamma-frailty model",
+            "Sundaram, McLain and Buck Louis 2012",
+            {"formula": self.formula, "variance": self.variance} | optional_formula("sterile", self.sterile),
+            by_cycle=("formula",),
+            baseline=self.baseline,
+            population=Population("gamma", mixing.gamma),
+            days=self.days,
+            day_notes=() if self.days is None else (_ACTS_MULTIPLY,),
+        )
 
     def __post_init__(self) -> None:
         choice("require_intercourse", self.require_intercourse, (True, False))
         object.__setattr__(self, "days", None if self.days is None else check_days(self.days))
         super().__post_init__()
 
-    def _exposed(self, cohort: Cohort) -> np.ndarray | None:
-        exposed = cohort.rows.at_risk if self.days is None else any_act(self._traits, cohort)
+    def exposed(self, cohort: Cohort) -> np.ndarray | None:
+        exposed = cohort.rows.at_risk if self.days is None else any_act(self.info, cohort)
         return exposed if self.require_intercourse else cohort.rows.at_risk
 
-    def _check(self, cohort: Cohort) -> None:
-        super()._check(cohort)
+    def check(self, cohort: Cohort) -> None:
+        super().check(cohort)
         if self.days is not None and self.require_intercourse:
-            require_intercourse(self._traits, cohort)
+            require_intercourse(self.info, cohort)
 
     def _check_attempts(self, cohort: Cohort) -> None:
         remedy = "A couple draws its frailty once, so the variance takes only covariates that stay the same."
@@ -106,7 +119,7 @@ class GammaFrailty(DayModel):
         return self.days is not None
 
     def _habits(self, structure: Structure, cohort: Cohort) -> Habits:
-        return observed_habits(cohort, np.array(acts(self._traits, cohort.rows.values)).T)
+        return observed_habits(cohort, np.array(acts(self.info, cohort.rows.values)).T)
 
     def _unseen_code(self, habits: Habits) -> float:
         return _UNSEEN
@@ -121,11 +134,11 @@ class GammaFrailty(DayModel):
         )
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
-        intercepts = b.baseline(Unknown("", link_of("cloglog", 1.2 * b.crude_hazard)))
+        intercepts = b.baseline(ModelParameter("", link_of("cloglog", 1.2 * b.crude_hazard)))
         columns, habits = self._columns(b), b.structure.habits
         if self.days is not None:
-            days = day_unknowns(self._traits, b.structure.days, RATE_RATIO.but(role=Role.EFFECT))
-            done = acts(self._traits, b.values(b.cycles, self._traits.day_variables))
+            days = day_parameters(self.info, b.structure.days, RATE_RATIO.but(role=Role.EFFECT))
+            done = acts(self.info, b.values(b.cycles, self.info.day_variables))
             if habits is not None and (unseen := ~are_sure(done[0])).any():
                 b.columns(b.cycles, columns, (0,), intercepts)
                 b.numbers(b.cycles, days, b.cycles.add("days", size=len(days)))
@@ -138,27 +151,23 @@ class GammaFrailty(DayModel):
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
         return Hazard("cloglog"), Gamma()
 
-    def _columns(self, b: Builder) -> list[tuple[Unknown, np.ndarray]]:
+    def _columns(self, b: Builder) -> list[tuple[ModelParameter, np.ndarray]]:
         """The formula's, of which a daily one is a column for each day of its window."""
-        columns: list[tuple[Unknown, np.ndarray]] = []
+        columns: list[tuple[ModelParameter, np.ndarray]] = []
         covariates = b.covariates(b.cycles, "formula", RATE_RATIO, daily=True)
-        for (unknown, column), daily in zip(covariates, b.structure.terms["formula"].daily, strict=True):
+        for (parameter, column), daily in zip(covariates, b.structure.terms["formula"].daily, strict=True):
             if daily:
-                window = b.structure.column_window(unknown.name)
+                window = b.structure.column_window(parameter.name)
                 by_day = column.T if column.ndim == 2 else [column] * len(window)
-                columns += zip((unknown.but(name=f"{unknown.name}[{k}]", day=k) for k in window), by_day, strict=True)
+                columns += zip(
+                    (parameter.but(name=f"{parameter.name}[{k}]", day=k) for k in window), by_day, strict=True
+                )
             else:
-                columns.append((unknown, column))
+                columns.append((parameter, column))
         return columns
 
-    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
-        return mixing.gamma(mean, sd)
-
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         notes = [GAMMA_FRAILTY]
         if self.days is not None:
             notes.append(_ACTS_REQUIRED if self.require_intercourse else _ACTS_NOT_REQUIRED)
-        return notes + self._day_notes() + super()._assumptions(cohort)
-
-    def _day_notes(self) -> list[Note]:
-        return [] if self.days is None else [_ACTS_MULTIPLY]
+        return [*notes, *self.info.day_notes, *super().assumptions(cohort)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from jaxfecund.errors import choice
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
 from jaxfecund.likelihoods.levels import Binomial
-from jaxfecund.models.base import Assembly, Structure, varies
+from jaxfecund.models.base import Assembly, Model, ModelInfo, Structure, varies
 from jaxfecund.models.builder import Builder
-from jaxfecund.models.by_cycle import CycleModel
+from jaxfecund.models.time_to_pregnancy import CycleModel
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 
@@ -47,16 +48,23 @@ class HazardRegression(CycleModel):
     link: str = "log"
     baseline: str | Sequence[int] = "cycle"
 
-    _title = "Discrete-time hazard regression"
-    _citation = "Weinberg, Wilcox and Baird 1989"
     _history = False
+
+    @cached_property
+    def info(self) -> ModelInfo:
+        return ModelInfo(
+            "Discrete-time hazard regression",
+            "Weinberg, Wilcox and Baird 1989",
+            {"formula": self.formula},
+            by_cycle=("formula",),
+            link=self.link,
+            baseline=self.baseline,
+            binomial=True,
+        )
 
     def __post_init__(self) -> None:
         choice("link", self.link, tuple(_MEASURES))
         super().__post_init__()
-
-    def _weights_by_cycle(self, cohort: Cohort) -> bool:
-        return not cohort.conditioned and not cohort.grouped
 
     def _by_spells(self, cohort: Cohort) -> bool:
         """Constraints act on couples' predictors, so grouped times under a constrained link take the other form."""
@@ -71,9 +79,9 @@ class HazardRegression(CycleModel):
             b.limits += [Limit(reach, sign, bound - margin) for reach in reaches]
         return cycle, Homogeneous()
 
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
-        if not self._weights_by_cycle(cohort):
-            return super()._assemble(structure, cohort)
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+        if not self.info.weights_by_cycle(cohort):
+            return super().assemble(structure, cohort)
         cut = self._spells(structure, cohort)
         owner = np.repeat(np.arange(len(cohort)), np.diff(cut.offsets))
         seen = cut.survived + cut.final > 0
@@ -82,18 +90,10 @@ class HazardRegression(CycleModel):
             cut, owner = cut.only(keep), owner[keep]
         b = Builder(structure, cohort, "", cut)
         self._parts(b)
-        sample = Sample(len(b.unknowns), (b.cycles.level(Binomial(self.link)),))
-        return Assembly(sample, tuple(b.unknowns), owner, cut.source, tuple(b.limits))
+        return replace(self._assembly(b, b.cycles.level(Binomial(self.link))), owner=owner, source=cut.source)
 
-    def _trials(self, sample: Sample) -> tuple[Sample, np.ndarray] | None:
-        if not isinstance(sample.units.function, Binomial):
-            return None
-        survived, final = sample.units.data["survived"], sample.units.data["final"]
-        once = replace(sample.units, data={"survived": np.ones_like(survived), "final": np.zeros_like(final)})
-        return replace(sample, levels=(once,)), survived.astype(float) + final
-
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
-        if clocks := self._clocks(cohort) + self._stopped_clocks(cohort):
+    def assumptions(self, cohort: Cohort) -> list[Note]:
+        if clocks := self.info.clocks(cohort) + self._stopped_clocks(cohort):
             effects = information(
                 "effects_by_cycle",
                 "Effects compare couples who are still trying in the same cycle, and change with time only through "
@@ -123,4 +123,16 @@ class HazardRegression(CycleModel):
             notes.append(
                 information("cycle_weights", "Each cycle has its own weight.", paper="Each cycle had its own weight.")
             )
-        return notes + super()._assumptions(cohort)
+        return notes + super().assumptions(cohort)
+
+
+def binomial_trials(model: Model, sample: Sample) -> tuple[Sample, np.ndarray] | None:
+    """If the units are binomial counts, as in a GLM: each as one failed trial, and how many trials it holds.
+
+    The sandwich then takes the expected information as its bread, as GLM and GEE programs do.
+    """
+    if not model.info.binomial or not isinstance(sample.units.function, Binomial):
+        return None
+    survived, final = sample.units.data["survived"], sample.units.data["final"]
+    once = replace(sample.units, data={"survived": np.ones_like(survived), "final": np.zeros_like(final)})
+    return replace(sample, levels=(once,)), survived.astype(float) + final

@@ -1,28 +1,28 @@
-"""Recalled times, some of which are rounded."""
+"""Recalled times, some of which are rounded: which true times can give which reports, and how often."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from math import ceil
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jaxfecund.engine.problem import Problem, Sample
+from jaxfecund.engine.problem import Columns, Globals, Problem
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import variables
 from jaxfecund.likelihoods.levels import SurvivalLikelihood
-from jaxfecund.likelihoods.observations.rounding import Rounded
+from jaxfecund.likelihoods.observations.rounding import Rounded, SteadyShares, TimedShares
 from jaxfecund.models.attempts import over_attempts
-from jaxfecund.models.base import Assembly, Structure, Traits
-from jaxfecund.models.builder import Builder
-from jaxfecund.models.by_cycle import CycleModel
-from jaxfecund.models.clock import clocks_among
-from jaxfecund.models.rounding import Rounding, declare_shares, share_names
-from jaxfecund.models.time_to_pregnancy import SCATTERED, TimeToPregnancy
-from jaxfecund.models.wrapper import Wrapper
+from jaxfecund.models.base import Assembly, ModelInfo, Structure
+from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.cycles import clocks_among
+from jaxfecund.models.parameters import ModelParameter, Role
+from jaxfecund.models.time_to_pregnancy import SCATTERED, CycleModel, TimeToPregnancy
+from jaxfecund.models.wrapper import Wrapper, unwrapped
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders
@@ -55,31 +55,30 @@ class Heaped(Wrapper):
     formula: str = "1"
 
     _part = "round"
-    _addition = "with rounded recall"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "to", _multiples(self.to))
         super().__post_init__()
 
-    @property
-    def _traits(self) -> Traits:
-        return self.model._traits._replace(heaps=tuple(self.to))
+    @cached_property
+    def info(self) -> ModelInfo:
+        return replace(self._inner_info("with rounded recall"), heaps=tuple(self.to))
 
-    def _check(self, cohort: Cohort) -> None:
-        if self._traits.baseline == "cycle":
+    def check(self, cohort: Cohort) -> None:
+        if self.info.baseline == "cycle":
             raise ModelError(
                 "A free baseline is not identified beside rounding, since it can put a heap on any cycle by itself. "
                 f"Give the inner model {keyword('baseline', 'constant')}, or groups of cycles, such as "
                 f"{keyword('baseline', [1, 2, 4, 7])}."
             )
-        super()._check(cohort)
+        super().check(cohort)
         if cohort.late.any():
             raise ModelError(
                 f"Heaped cannot take late entry, as in {offenders(cohort, cohort.late)}: a time that was followed "
                 "from entry is not recalled as a whole. Keep to those seen from the start, or group the times with "
                 f"{keyword('time_lower')}."
             )
-        exposed = self._exposed(cohort)
+        exposed = self.exposed(cohort)
         if exposed is not None and not exposed.all():
             raise ModelError(
                 "A rounded time may stand for cycles that were never seen, so Heaped needs every cycle to be at risk. "
@@ -89,7 +88,7 @@ class Heaped(Wrapper):
     def _check_attempts(self, cohort: Cohort) -> None:
         """They are the inner model's to take or refuse. Each is rounded, or not, by itself."""
 
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         durations = cohort.sampling.design == "current_duration"
         rounding = Rounding(tuple(self.to), origin=int(durations))
         b = Builder(structure, cohort.with_couples(exact=None), _STEADY)
@@ -101,8 +100,8 @@ class Heaped(Wrapper):
         limited = durations and cohort.sampling.truncate_at is not None
         horizon = _HORIZONS * ceil(((cohort.sampling.truncate_at or 0) + rounding.reach) / _HORIZONS) if limited else 0
         likelihood = SurvivalLikelihood(b.couples.predictors, process, Rounded(shares, durations, horizon))
-        sample = Sample(len(b.unknowns), (b.couples.level(likelihood),))
-        return over_attempts(Assembly(sample, tuple(b.unknowns), limits=tuple(b.limits)), cohort, b.mixture)
+        assembly = self.model._assembly(b, b.couples.level(likelihood))
+        return over_attempts(replace(assembly, rules=assembly.rules.then(self._search)), cohort, b.mixture)
 
     def _stretches(self, structure: Structure, cohort: Cohort, reach: int) -> tuple[int, ...]:
         """The first cycles of the stretches over which the inner model's chance stays the same, past the data too."""
@@ -110,12 +109,11 @@ class Heaped(Wrapper):
             return ()
         limit = cohort.sampling.truncate_at and cohort.sampling.truncate_at + reach
         further = cohort.with_couples(time=cohort.couples.time + reach).with_sampling(truncate_at=limit)
-        return self.model._stretches(self._truth(structure)[1], further, "Rounded times need")
+        return self.model._stretches(unwrapped(self, structure)[1], further, "Rounded times need")
 
-    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+    def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
         """Shares on their natural scale add up to at most 1. Their covariates call for no more starts."""
-        problem = super()._problem(cohort, assembly, weights)
-        if not any(unknown.column and unknown.column[0] != self._part for unknown in assembly.unknowns):
+        if not any(parameter.column and parameter.column[0] != self._part for parameter in assembly.parameters):
             problem = replace(problem, scatter=min(problem.scatter, SCATTERED // 4))
         total = 1.0 * np.isin(problem.names, share_names(self.to))
         if total.sum() < 2:
@@ -123,7 +121,7 @@ class Heaped(Wrapper):
         normals, bounds = problem.inequalities or (np.zeros((0, len(total))), np.zeros(0))
         return replace(problem, inequalities=(np.vstack([normals, total]), np.append(bounds, 1)))
 
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         notes = [
             information(
                 "rounding",
@@ -139,12 +137,7 @@ class Heaped(Wrapper):
         if clocks := clocks_among(variables(self.formula), cohort):
             sentence = "In the formula for rounding, {column:names} is the true time."
             notes.append(information("cycle_in_rounding", sentence, column=clocks[0]))
-        return self.model._assumptions(cohort) + notes
-
-    def _select(self, study: Any, *more: str) -> Cohort:
-        """The study's caution about heaps does not apply to a model that allows for them."""
-        cohort = super()._select(study, *more)
-        return replace(cohort, notes=tuple(note for note in cohort.notes if note.code != "heaps"))
+        return self.model.assumptions(cohort) + notes
 
 
 def _multiples(to: Any) -> tuple[int, ...]:
@@ -166,3 +159,117 @@ def _spans(cohort: Cohort) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     if cohort.conditioned or couples.entry.any():  # a table's row, or an imagined couple, is given its report so far
         spans["sampled"] = couples.entry, limit
     return spans
+
+
+_ROUNDED = 0.3  # the share of all times that a search starts by taking as rounded
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """A time is rounded to its nearest multiple, unless it is halfway between two of them or nearest to 0.
+
+    Arrays have a line for each couple, and then a place for each way of reporting: exactly, or by each multiple.
+    """
+
+    multiples: tuple[int, ...]
+    origin: int = 0  # what is taken off a time before it is rounded
+
+    @property
+    def reach(self) -> int:
+        """The furthest that a time can move."""
+        return (max(self.multiples) - 1) // 2
+
+    @property
+    def _ways(self) -> np.ndarray:
+        return np.array([1, *self.multiples], float)
+
+    def reports(self, times: np.ndarray) -> np.ndarray:
+        step, time = self._ways, times[..., None] - self.origin
+        nearest = step * np.floor(time / step + 0.5)
+        stays = (2 * (nearest - time) == step) | (nearest == 0)
+        return np.where(stays, time, nearest) + self.origin
+
+    def last_within(self, reports: np.ndarray) -> np.ndarray:
+        """The longest true time whose report is no longer than this. Rounding keeps the order of times."""
+        step, report = self._ways, reports[..., None] - self.origin
+        multiple = step * np.floor(report / step)
+        beyond = np.where(2 * (report - multiple) >= step, step // 2, (step - 1) // 2)
+        return np.where(report < step, np.minimum(report, step // 2), multiple + beyond) + self.origin
+
+    def by_way(self, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
+        """For reports in (lower, upper]: each way's true times, as all their lower `edges` and then all their upper."""
+        endless = np.isinf(upper)
+        edges = np.hstack([self.last_within(lower), self.last_within(np.where(endless, lower, upper))])
+        return {"edges": edges, "endless": endless}
+
+    def by_time(self, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
+        """The same as rising `edges`, a cycle apart near either end, with the `ways` that take each piece there."""
+        endless, near = np.isinf(upper), np.arange(-self.reach, self.reach + 1)
+        first = np.maximum(lower[:, None] + near, 0)
+        last = np.maximum(np.where(endless, lower, upper)[:, None] + near, first[:, -1:])
+        edges = np.hstack([first, last])
+        reports = self.reports(edges[:, 1:])
+        ways = (reports > lower[:, None, None]) & (reports <= upper[:, None, None])
+        ways[:, 2 * self.reach] = True  # no way takes the middle out of the range
+        return {"edges": edges, "endless": endless, "ways": ways.reshape(len(edges), -1)}
+
+
+def share_names(multiples: Iterable[int]) -> list[str]:
+    return [f"round[{multiple}]" for multiple in multiples]
+
+
+def declare_shares(
+    b: Builder, rounding: Rounding, spans: Mapping[str, tuple[np.ndarray, np.ndarray]], timed: bool
+) -> SteadyShares | TimedShares:
+    """The shares' parameters, and the data for each of these ranges of the report. `timed` if they read the cycle."""
+    site, count = b.couples, len(rounding.multiples)
+    for span, ends in spans.items():
+        pieces = rounding.by_time(*ends) if timed else rounding.by_way(*ends)
+        site.data.update({f"{span}.{name}": values for name, values in pieces.items()})
+    shares = [
+        ModelParameter(
+            name, _ROUNDED / count, 0, 1, Role.SHARE, null=0, noun=f"The chance of rounding to {m}", term="round"
+        )
+        for name, m in zip(share_names(rounding.multiples), rounding.multiples, strict=True)
+    ]
+    if not b.structure.terms["round"].names:
+        b.numbers(site, shares, site.add("round", size=count))
+        return SteadyShares(log_odds=False)
+    like = ModelParameter("", measure="odds ratio of rounding")
+    columns = _timed_columns(b, list(spans), like) if timed else b.covariates(site, "round", like)
+    width = columns[0][1].shape[1] if timed else 1
+    targets = site.add("round", size=count * width)
+    for k, share in enumerate(shares):
+        _regression(b, share, columns, targets[k * width : (k + 1) * width], np.log(share.start / (1 - _ROUNDED)))
+    return TimedShares(count) if timed else SteadyShares(log_odds=True)
+
+
+def _timed_columns(b: Builder, spans: list[str], like: ModelParameter) -> list[tuple[ModelParameter, np.ndarray]]:
+    """The formula's columns over each couple's pieces, in the few predictors that `TimedShares` reads."""
+    site, cohort = b.couples, b.cohort
+    times = np.maximum(np.hstack([site.data[f"{span}.edges"][:, 1:] for span in spans]), 1).astype(np.int64)
+    rows = np.repeat(cohort.offsets[:-1], times.shape[1])
+    columns = b.covariates(Site(rows, len(rows), steady=site.steady, cycle=times.ravel()), "round", like)
+    design = np.stack([column.reshape(times.shape) for _, column in columns], -1, dtype=float)
+    mean, scale = design.mean(1, keepdims=True), np.sqrt(times.shape[1])
+    basis, places = np.linalg.qr(design - mean)
+    for span, part in zip(spans, np.split(basis * scale, len(spans), axis=1), strict=True):
+        site.data[f"{span}.basis"] = part.reshape(len(cohort), -1)
+    predictors = np.concatenate([mean, mean + places / scale], 1)
+    return [(parameter, predictors[..., k]) for k, (parameter, _) in enumerate(columns)]
+
+
+def _regression(
+    b: Builder,
+    share: ModelParameter,
+    columns: list[tuple[ModelParameter, np.ndarray]],
+    targets: tuple[int, ...],
+    start: float,
+) -> None:
+    """The log odds of one way of rounding. A term is tested for all the ways together, as in "round.age"."""
+    intercepts: tuple[int, ...] = ()
+    if b.structure.terms["round"].has_intercept:
+        intercepts = b.declare([ModelParameter(f"{share.name}.Intercept", start, whole=share)])
+        b.couples.blocks.append(Globals(intercepts[0], (targets,)))
+    own = [each.but(name=f"{share.name}.{each.name}", term=f"round.{each.term}", whole=share) for each, _ in columns]
+    b.couples.blocks.append(Columns(b.declare(own)[0], targets, tuple(column for _, column in columns), intercepts))

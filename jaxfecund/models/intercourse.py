@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.models.base import Traits
-from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.base import ModelInfo
+from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders, require_exposed
 from jaxfecund.study.cohort import MAX_DAYS, Cohort
@@ -28,13 +28,13 @@ def check_days(days: Any) -> str | tuple[str, ...]:
     return names
 
 
-def day_unknowns(model: Traits, window: tuple[int, ...], like: Unknown) -> list[Unknown]:
+def day_parameters(model: ModelInfo, window: tuple[int, ...], like: ModelParameter) -> list[ModelParameter]:
     if isinstance(model.days, str):
         return [like.but(name=f"{model.days}[{day}]", term=model.days) for day in window]
     return [like.but(name=name, term="days") for name in model.day_variables]
 
 
-def acts(model: Traits, values: Mapping[str, Any]) -> list[np.ndarray]:
+def acts(model: ModelInfo, values: Mapping[str, Any]) -> list[np.ndarray]:
     """A column for each day."""
     days = model.days or ()
     if not isinstance(days, str):
@@ -50,7 +50,7 @@ def acts(model: Traits, values: Mapping[str, Any]) -> list[np.ndarray]:
     return list(values[days].T)
 
 
-def any_act(model: Traits, cohort: Cohort) -> np.ndarray:
+def any_act(model: ModelInfo, cohort: Cohort) -> np.ndarray:
     """By row, whether the cycle is at risk and may have had intercourse."""
     days, cached = model.days, cohort.__dict__.setdefault("_any_act", {})
     if days not in cached:
@@ -59,7 +59,7 @@ def any_act(model: Traits, cohort: Cohort) -> np.ndarray:
     return cached[days]
 
 
-def require_acts(model: Traits, cohort: Cohort) -> None:
+def require_acts(model: ModelInfo, cohort: Cohort) -> None:
     """Refuse anything but 0 and 1. An imperfect diary was checked as it was read."""
 
     def couples(wrong: np.ndarray) -> str:
@@ -73,7 +73,7 @@ def require_acts(model: Traits, cohort: Cohort) -> None:
         checked.add(model.days)
 
 
-def require_intercourse(model: Traits, cohort: Cohort) -> None:
+def require_intercourse(model: ModelInfo, cohort: Cohort) -> None:
     """Refuse a conception that no act can explain, with the options that would take it."""
     options = []
     if not model.unreported:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from itertools import pairwise, zip_longest
 from numbers import Integral
 from typing import Any
@@ -17,12 +18,12 @@ from jaxfecund.likelihoods.cycles.hazards import Hazard
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity
 from jaxfecund.likelihoods.heterogeneity.classes import Classes
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Assembly
+from jaxfecund.models.base import Assembly, FitRules, ModelInfo
 from jaxfecund.models.builder import Builder
-from jaxfecund.models.by_cycle import CycleModel
+from jaxfecund.models.mixing import Population
 from jaxfecund.models.normal_frailty import MEASURES
-from jaxfecund.models.parameters import Role, Unknown, link_of
-from jaxfecund.models.time_to_pregnancy import FEW_EVENTS
+from jaxfecund.models.parameters import ModelParameter, Role, link_of
+from jaxfecund.models.time_to_pregnancy import FEW_EVENTS, CycleModel, optional_formula
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 
@@ -49,10 +50,20 @@ class LatentClass(CycleModel):
     link: str = "logit"
     sterile: bool | str = False
 
-    _title = "Latent-class model"
-    _citation = "Heckman and Walker 1990"
     _own_intercepts = True
     _mixed = True
+
+    @cached_property
+    def info(self) -> ModelInfo:
+        return ModelInfo(
+            "Latent-class model",
+            "Heckman and Walker 1990",
+            {"formula": self.formula} | optional_formula("sterile", self.sterile),
+            by_cycle=("formula",),
+            link=self.link,
+            population=Population(points=self._points),
+            classes=self.classes,
+        )
 
     def __post_init__(self) -> None:
         choice("link", self.link, tuple(MEASURES))
@@ -66,18 +77,20 @@ class LatentClass(CycleModel):
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         targets = b.cycles.add("predictor", size=self.classes)
-        level = Unknown("", link_of(self.link, b.crude_hazard), saturating=True, term="class", vague=_VAGUE_CLASS)
+        level = ModelParameter(
+            "", link_of(self.link, b.crude_hazard), saturating=True, term="class", multistart_above_se=_VAGUE_CLASS
+        )
         intercepts = b.numbers(b.cycles, [level.but(name=f"class[{k + 1}]") for k in range(self.classes)], targets)
-        like = Unknown("", measure=f"couple-specific {MEASURES[self.link]}")
+        like = ModelParameter("", measure=f"couple-specific {MEASURES[self.link]}")
         b.columns(b.cycles, b.covariates(b.cycles, "formula", like), targets, intercepts)
-        share = Unknown("", 1 / self.classes, 0, 1, Role.SHARE, term="share", vague=_VAGUE_SHARE)
+        share = ModelParameter("", 1 / self.classes, 0, 1, Role.SHARE, term="share", multistart_above_se=_VAGUE_SHARE)
         shares = [share.but(name=f"share[{k}]") for k in targets[1:]]
         b.numbers(b.couples, shares, b.couples.add("shares", size=self.classes - 1))
+        b.rules = FitRules((self._search,), settle=self._settle, fill=self._fill)
         return Hazard(self.link), Classes(precise=b.cohort.sampling.design == "pregnancy_only")
 
-    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
-        problem, count = super()._problem(cohort, assembly, weights), self.classes
-        shares = self._shares(problem.names)
+    def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
+        count, shares = self.classes, self._shares(problem.names)
         axes, starts = np.eye(len(problem.names)), []
         for low, high, tilt in _STARTS:
             x, sizes = problem.starts[0].x.copy(), np.exp(np.linspace(0, tilt, count))
@@ -104,7 +117,7 @@ class LatentClass(CycleModel):
     def _shares(self, names: Sequence[str]) -> np.ndarray:
         return names.index("share[1]") + np.arange(self.classes - 1)
 
-    def _filled(self, names: Sequence[str], values: Any) -> Any:
+    def _fill(self, names: Sequence[str], values: Any) -> Any:
         """A class that coincides with the next has no share of its own, and an empty class is like its neighbour."""
         xp, line = values.__array_namespace__(), list(values)
         shares = self._shares(names)
@@ -130,12 +143,12 @@ class LatentClass(CycleModel):
                 values[..., following] += moved
                 reported[..., following] += moved
 
-    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
+    def _points(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         effects = np.array([params[f"class[{k + 1}]"] for k in range(self.classes)])
         shares = [params[f"share[{k}]"] for k in range(1, self.classes)]
         return mixing.shifted(effects, np.array([*shares, 1 - sum(shares)]), self.link, mean)
 
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         note = information(
             "heterogeneity",
             "Couples belong to {classes} classes, whose intercepts are on the {link} scale.",
@@ -144,4 +157,4 @@ class LatentClass(CycleModel):
             classes=self.classes,
             link=self.link,
         )
-        return [note, *super()._assumptions(cohort)]
+        return [note, *super().assumptions(cohort)]

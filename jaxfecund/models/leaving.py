@@ -15,16 +15,17 @@ from jaxfecund.likelihoods.exits import Carrying, ExitSpell, WithExits, WithInfo
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Params
 from jaxfecund.models.attempts import over_attempts
-from jaxfecund.models.base import Assembly, Structure, varies
+from jaxfecund.models.base import LEAVING, Assembly, Structure, varies
 from jaxfecund.models.builder import Builder, Site
-from jaxfecund.models.clock import changes, clocks_among
-from jaxfecund.models.parameters import Role, Unknown
-from jaxfecund.models.spells import Spells, spells
+from jaxfecund.models.cycles import Spells, changes, clocks_among, spells
+from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.study.cohort import UNASKED, Cohort
 
-PART = "exit"
+PART = LEAVING
 VARIANCE = "variance"  # the inner model's parameter that places the nodes
-_SLOPE = Unknown("", role=Role.EFFECT, null=0, other_starts=(-1.5, 1.5), vague=0.3, through=VARIANCE)
+_SLOPE = ModelParameter(
+    "", role=Role.EFFECT, null=0, other_starts=(-1.5, 1.5), multistart_above_se=0.3, through=VARIANCE
+)
 
 
 def slope_name(reason: str) -> str:
@@ -44,7 +45,7 @@ class Leaving:
         self.offsets, self.late = cut.offsets, cut.before is not None
         self.merged = informative and len(cut.final) == len(cohort)
         b = Builder(structure, cohort, "", cut)
-        b.declare(inner.unknowns)
+        b.declare(inner.parameters)
         site, owner = b.cycles, np.repeat(np.arange(len(cohort)), np.diff(cut.offsets))
         site.data = _outcomes(structure, cohort, cut, informative)
         if self.merged:
@@ -53,12 +54,12 @@ class Leaving:
         elif informative:
             _share_variance(couples, site, owner)
         _declare(b, cohort.couples.counts[owner], informative)
-        self.unknowns, self.spell = tuple(b.unknowns), ExitSpell(site.predictors, self.mixture)
+        self.parameters, self.spell = tuple(b.parameters), ExitSpell(site.predictors, self.mixture)
         self.level = site.level(self.spell)
 
     def beneath(self, inner: Assembly) -> Assembly:
         """The joint likelihood."""
-        inner = replace(inner, unknowns=self.unknowns)
+        inner = replace(inner, parameters=self.parameters)
         if self.mixture is None:
             inner = inner if inner.shared else _with_every_couple(inner, self.cohort)
             return self._joined(inner, WithExits(inner.sample.units.function), 1)
@@ -66,7 +67,7 @@ class Leaving:
         if self.merged:
             top = WithInformativeExits(couples.function, self.mixture, self.late, 0, self.spell)
             levels = *below, replace(self.level, function=top, offsets=couples.offsets)
-            joined = replace(inner, sample=Sample(len(self.unknowns), levels))
+            joined = replace(inner, sample=Sample(len(self.parameters), levels))
         else:
             count = _count(self.mixture) * (1 + self.late)
             joined = self._joined(inner, WithInformativeExits(couples.function, self.mixture, self.late, count), count)
@@ -81,7 +82,7 @@ class Leaving:
         levels = [replace(level, function=Carrying(level.function, count)) for level in sample.levels[:-1]]
         levels.append(replace(sample.units, function=top))
         levels[0] = replace(levels[0], offsets=np.append(0, np.cumsum(lengths)).astype(np.intp))
-        return replace(inner, sample=Sample(len(self.unknowns), (self.level, *levels)))
+        return replace(inner, sample=Sample(len(self.parameters), (self.level, *levels)))
 
 
 def _spells(terms: Terms, cohort: Cohort, history: bool) -> Spells:
@@ -103,8 +104,8 @@ def _declare(b: Builder, counts: np.ndarray, informative: bool) -> None:
     odds = site.add("exit_odds", size=len(reasons))
     slopes = site.add("exit_slopes", size=len(reasons)) if informative else ()
     for k, reason in enumerate(reasons):
-        like = Unknown(f"{PART}[{reason}].", measure="odds ratio of leaving")
-        b.regression(site, PART, (odds[k],), Unknown(f"{like.name}Intercept", starts[k]), like)
+        like = ModelParameter(f"{PART}[{reason}].", measure="odds ratio of leaving")
+        b.regression(site, PART, (odds[k],), ModelParameter(f"{like.name}Intercept", starts[k]), like)
         if informative:
             b.numbers(site, [_SLOPE.but(name=slope_name(reason), term=slope_name(reason))], (slopes[k],))
 
@@ -147,7 +148,7 @@ def _with_every_couple(inner: Assembly, cohort: Cohort) -> Assembly:
         return inner
     places, rows = np.searchsorted(inner.owner, absent), np.arange(len(cohort.rows.start))
     if not len(inner.owner):  # as among a few imagined couples
-        return Assembly(Sample(inner.sample.size, (Level(certain, len(cohort), 0, (), {}),)), inner.unknowns)
+        return Assembly(Sample(inner.sample.size, (Level(certain, len(cohort), 0, (), {}),)), inner.parameters)
     sample = inner.sample.take(np.insert(np.arange(len(inner.owner)), places, 0))
     exposed = np.insert(np.ones(len(inner.owner), bool), places, False)
     blocks = tuple(_only(block, exposed) for block in sample.units.blocks)

@@ -1,11 +1,13 @@
-"""Distributions of first-cycle fecundability among the fertile, as points and their shares, for drawing.
+"""How first-cycle fecundability is distributed among fertile couples.
 
-Each is found from the mean and sd that the likelihood implies, and so needs to know nothing of covariates.
+For a plot, a distribution is given as points and their shares. It is found from the mean and sd that the likelihood
+implies, and so needs to know nothing of covariates.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaincinv, expit, gammaincinv, ndtr
@@ -15,6 +17,22 @@ Mixing = tuple[np.ndarray, np.ndarray]  # rising fecundabilities, and shares tha
 _EDGES = np.linspace(-5.5, 5.5, 1101)
 _NORMAL, _SHARES = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(ndtr(_EDGES))
 _NO_SPREAD = 1e-5
+
+
+@dataclass(frozen=True)
+class Population:
+    """What a model says of the differences among couples."""
+
+    family: str = ""  # models that have the same distribution give the same name
+    # The distribution, from the model's parameters and the mean and sd that they imply for some covariates.
+    points: Callable[[Mapping[str, float], float, float], Mixing] | None = None
+    marginal: bool = False  # whether the link acts on mean fecundability, and not on each couple's own
+    # The parameters by which textbooks give the family, such as alpha and beta. They are found from each couple's mean
+    # and predictors, for those who have failed a number of cycles.
+    usual: Callable[[np.ndarray, Mapping[str, np.ndarray], float], dict[str, np.ndarray]] | None = None
+    # The model's own parameters, from a mapping that may hold the usual ones.
+    from_usual: Callable[[Mapping[str, float]], dict[str, float]] = dict
+    undetermined: str = ""  # if no couples can be simulated from the model: why, and what would serve
 
 
 def _root(rising: Callable[[float], float], low: float, high: float) -> float:
@@ -28,14 +46,14 @@ def _alike(mean: float) -> Mixing:
     return np.array([mean]), np.ones(1)
 
 
-def beta(mean: float, sd: float) -> Mixing:
+def beta(params: Mapping[str, float], mean: float, sd: float) -> Mixing:
     if not sd > _NO_SPREAD:
         return _alike(mean)
     size = mean * (1 - mean) / sd**2 - 1
     return betaincinv(mean * size, (1 - mean) * size, ndtr(_NORMAL)), _SHARES
 
 
-def gamma(mean: float, sd: float) -> Mixing:
+def gamma(params: Mapping[str, float], mean: float, sd: float) -> Mixing:
     """1 - exp(-rate), for a gamma rate: the chance of failing k times is (1 + k scale)^-shape."""
     if not sd > _NO_SPREAD:
         return _alike(mean)

@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import Terms
-from jaxfecund.models.base import Assembly, Model, Structure
-from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.base import LEAVING, Assembly, Model, Structure
+from jaxfecund.models.cycles import Baseline
+from jaxfecund.models.trials import TrialModel
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import MAX_CYCLES, MAX_DAYS, Cohort
 
@@ -29,7 +30,7 @@ def numbered(stems: Iterable[str], names: Sequence[str], limit: int) -> tuple[in
 
 def named_baseline(model: Model, names: Sequence[str]) -> Baseline | None:
     """All of the model's groups or, for a free baseline, the cycles that are named."""
-    baseline = model._traits.baseline
+    baseline = model.info.baseline
     if baseline != "cycle":
         return Baseline.of(baseline, np.zeros(1), np.array([MAX_CYCLES]))
     cycles = [cycle for cycle in numbered(["cycle"], names, MAX_CYCLES) if 1 <= cycle <= MAX_CYCLES]
@@ -41,13 +42,24 @@ def named_baseline(model: Model, names: Sequence[str]) -> Baseline | None:
     return Baseline(tuple((cycle, cycle) for cycle in cycles))
 
 
+def named_reasons(model: Model, names: Sequence[str]) -> tuple[str, ...]:
+    """The reasons for leaving that these parameters speak of, if the model has leaving."""
+    if not model.info.exits:
+        return ()
+    matches = (re.fullmatch(rf"{LEAVING}\[(.+?)\]\..+", name, re.DOTALL) for name in names)
+    reasons = tuple(dict.fromkeys(match[1] for match in matches if match))
+    if not reasons:
+        raise ModelError(f"params needs values for a reason for leaving, named as in '{LEAVING}[moved].Intercept'.")
+    return reasons
+
+
 def named_structure(model: Model, names: Sequence[str]) -> Structure:
-    if own := model._named_structure(names):
-        return own
-    formulas, days = model._formulas(), model._traits.days
+    if isinstance(model, TrialModel):
+        return model._named_structure(names)
+    formulas, days = model.info.formulas, model.info.days
     terms = {name: Terms.stated(formula, names) for name, formula in formulas.items()}
-    structure = Structure(terms, named_baseline(model, names), clocks=model._presumed_clocks())
-    structure = replace(structure, reasons=model._named_reasons(names))
+    structure = Structure(terms, named_baseline(model, names), clocks=model.info.presumed_clocks)
+    structure = replace(structure, reasons=named_reasons(model, names))
     main = terms.get("formula")
     spans: dict[str, tuple[int, ...]] = {}  # by variable, the days of the first column that it is in
     for name, column in reversed(list(main.design.items()) if main else []):
@@ -60,16 +72,16 @@ def named_structure(model: Model, names: Sequence[str]) -> Structure:
     # A model with a coefficient a day shows in its names which variables vary by day. In any other, all may.
     structure, daily = replace(structure, days=window), []
     steady = {name for key, other in terms.items() if key != "formula" for name in other.variables}
-    steady.update(model._presumed_clocks())
+    steady.update(model.info.presumed_clocks)
 
     def with_daily(variables: list[str]) -> Structure:
         windows = {name: spans[name] for name in variables if spans.get(name, window) != window}
         formula = Terms.stated(main.formula, names, variables)
         return replace(structure, terms={**terms, "formula": formula}, windows=windows)
 
-    plain = {unknown.name for unknown in blank_assembly(model, structure)[0].unknowns} & set(names)
+    plain = {parameter.name for parameter in blank_assembly(model, structure)[0].parameters} & set(names)
     for name in main.variables:
-        if name not in steady and plain <= {u.name for u in blank_assembly(model, with_daily([name]))[0].unknowns}:
+        if name not in steady and plain <= {u.name for u in blank_assembly(model, with_daily([name]))[0].parameters}:
             daily.append(name)
     return with_daily(daily)
 
@@ -82,12 +94,12 @@ class _Blank(Terms):
 
 
 def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort]:
-    """A couple on each treatment, or else one, with blank covariates: enough for the model to declare its unknowns."""
-    couples, days = len(structure.treatments) or 1, model._traits.days
+    """A couple on each treatment, or else one, with blank covariates: enough for a model to declare its parameters."""
+    couples, days = len(structure.treatments) or 1, model.info.days
     values = {
-        name: np.array(structure.treatments or [0.0]) for name in model._variables() if name not in structure.clocks
+        name: np.array(structure.treatments or [0.0]) for name in model.info.variables if name not in structure.clocks
     }
-    values |= {name: np.ones((1, len(structure.days)) if name is days else 1) for name in model._traits.day_variables}
+    values |= {name: np.ones((1, len(structure.days)) if name is days else 1) for name in model.info.day_variables}
     # Every group of a baseline is visited, for the sake of its limits. Cycles that are in no group are not at risk.
     baseline = structure.baseline or Baseline(((1, 1),))
     last = float(baseline.firsts[-1])
@@ -99,4 +111,4 @@ def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort
         stop, like = np.append(start[1:], last), np.zeros(stretches, np.intp)
         cohort = cohort.recut(np.array([0, stretches]), like, start=start, stop=stop, at_risk=at_risk)
     blank = {name: _Blank(**vars(terms)) for name, terms in structure.terms.items()}
-    return model._assemble(replace(structure, terms=blank), cohort), cohort
+    return model.assemble(replace(structure, terms=blank), cohort), cohort

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity
 from jaxfecund.likelihoods.heterogeneity.normal import Normal
 from jaxfecund.models import mixing
-from jaxfecund.models.base import Structure
+from jaxfecund.models.base import FitRules, ModelInfo, Structure
 from jaxfecund.models.builder import Builder
-from jaxfecund.models.by_cycle import CycleModel
-from jaxfecund.models.parameters import Role, Unknown
+from jaxfecund.models.mixing import Population
+from jaxfecund.models.parameters import ModelParameter, Role
+from jaxfecund.models.time_to_pregnancy import CycleModel, optional_formula
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 
 MEASURES = {"logit": "odds ratio", "cloglog": "hazard ratio"}
-VARIANCE = Unknown("variance", 0.6, 0, role=Role.HETEROGENEITY, null=0, relative=True)
-VARIANCE = VARIANCE.but(ceiling=30, other_starts=(6.0,), vague=0.3)
+VARIANCE = ModelParameter("variance", 0.6, 0, role=Role.HETEROGENEITY, null=0, relative=True)
+VARIANCE = VARIANCE.but(ceiling=30, other_starts=(6.0,), multistart_above_se=0.3)
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,17 @@ class NormalFrailty(CycleModel):
     baseline: str | Sequence[int] = "constant"
     sterile: bool | str = False
 
-    _title = "Normal-frailty model"
-    _citation = "Ecochard and Clayton 1998"
+    @cached_property
+    def info(self) -> ModelInfo:
+        return ModelInfo(
+            "Normal-frailty model",
+            "Ecochard and Clayton 1998",
+            {"formula": self.formula} | optional_formula("sterile", self.sterile),
+            by_cycle=("formula",),
+            link=self.link,
+            baseline=self.baseline,
+            population=Population(points=self._points),
+        )
 
     def __post_init__(self) -> None:
         choice("link", self.link, tuple(MEASURES))
@@ -50,12 +61,13 @@ class NormalFrailty(CycleModel):
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         cycle = b.hazard(self.link, f"couple-specific {MEASURES[self.link]}")
         b.spread(VARIANCE)
+        b.rules = FitRules(cautions=self._cautions)
         return cycle, Normal(precise=b.cohort.sampling.design == "pregnancy_only")
 
-    def _mixing(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
+    def _points(self, params: Mapping[str, float], mean: float, sd: float) -> mixing.Mixing:
         return mixing.normal(params["variance"], self.link, mean)
 
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         effect = information(
             "heterogeneity",
             "Each couple has its own constant, normal effect on the {link} scale.",
@@ -63,7 +75,7 @@ class NormalFrailty(CycleModel):
             "scale, which was constant over each couple's cycles.",
             link=self.link,
         )
-        return [effect, *super()._assumptions(cohort)]
+        return [effect, *super().assumptions(cohort)]
 
     def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         if 9 < values["variance"] < float("inf"):

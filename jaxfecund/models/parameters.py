@@ -20,7 +20,7 @@ class Role(Enum):
 
 
 @dataclass(frozen=True)
-class Unknown:
+class ModelParameter:
     """One of a model's parameters, as users see it."""
 
     name: str
@@ -32,11 +32,12 @@ class Unknown:
     through: str | None = None  # the parameter at whose `null` this one has no effect
     noun: str | None = None  # what a methods paragraph calls it
     measure: str | None = None  # what exp(estimate) is
+    smooth: float | None = None  # the SD of a normal prior on second differences, along all that have one
 
     # How it is searched for.
     ceiling: float = np.inf  # how far up a search goes before it calls the parameter infinite
     other_starts: tuple[float, ...] = ()  # values near which the likelihood may have another maximum
-    vague: float = np.inf  # the standard error beyond which they are tried
+    multistart_above_se: float = np.inf  # they are tried if its standard error is above this
     relative: bool = False  # on a natural scale
     saturating: bool = False  # at infinity a probability is 0 or 1
     holdable: bool = True  # whether it can be fixed while others are estimated
@@ -46,11 +47,13 @@ class Unknown:
     term: str | None = None  # the name under which it is tested together with others
     column: tuple[str, str] | None = None  # the argument that has its formula, and the column that it multiplies
     day: int | None = None  # if that column has a coefficient for each day
-    whole: Unknown | None = None  # the parameter, such as the sterile share, of whose regression it is a coefficient
+    whole: ModelParameter | None = (
+        None  # the parameter, such as the sterile share, of whose regression it is a coefficient
+    )
 
-    def but(self, **changes: Any) -> Unknown:
+    def but(self, **changes: Any) -> ModelParameter:
         """As `dataclasses.replace`, which would take a tenth of a small study's set-up."""
-        other = object.__new__(Unknown)
+        other = object.__new__(ModelParameter)
         vars(other).update(vars(self), **changes)
         return other
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -11,8 +12,7 @@ from jaxfecund.engine.problem import Block, Lookup, Problem, Sample
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.levels import Binomial
 from jaxfecund.likelihoods.penalties import BinomialInformation
-from jaxfecund.models.base import Model
-from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.spelling import keyword
 
 FIRTH = "firth"
@@ -20,12 +20,17 @@ Penalty = str | Mapping[str, float] | None  # FIRTH, or by parameter the SD of a
 _MOST = 200  # parameters under Firth's penalty, whose curvature takes the cube of their number for each spell
 
 
-def precision_of(model: Model, unknowns: Sequence[Unknown], penalty: Penalty) -> np.ndarray | None:
-    """Of the model's own prior and the user's together; None if there is neither."""
-    own = model._precision(unknowns)
+def precision_of(parameters: Sequence[ModelParameter], penalty: Penalty) -> np.ndarray | None:
+    """P, where the model's own prior and the user's add -v'Pv / 2 at the values v; None if there is neither."""
+    own = None
+    if sds := {place: parameter.smooth for place, parameter in enumerate(parameters) if parameter.smooth}:
+        differences = np.diff(np.eye(len(parameters))[list(sds)], 2, axis=0) / max(sds.values())
+        own = differences.T @ differences
     if not isinstance(penalty, Mapping):
         return own
-    return np.diag([penalty.get(unknown.name, np.inf) ** -2.0 for unknown in unknowns]) + (0 if own is None else own)
+    return np.diag([penalty.get(parameter.name, np.inf) ** -2.0 for parameter in parameters]) + (
+        0 if own is None else own
+    )
 
 
 def against_firth(sample: Sample) -> str | None:
@@ -43,16 +48,16 @@ def against_firth(sample: Sample) -> str | None:
     return None
 
 
-def penalised(problem: Problem, model: Model, unknowns: Sequence[Unknown], penalty: Penalty) -> Problem:
+def penalised(problem: Problem, parameters: Sequence[ModelParameter], penalty: Penalty) -> Problem:
     if penalty == FIRTH:
         if reason := against_firth(problem.sample):
             raise ModelError(
                 f"Firth's penalty cannot be used here: {reason}. A normal prior serves any model, as in "
-                f"penalty={{{unknowns[-1].term or unknowns[-1].name!r}: 1}}."
+                f"penalty={{{parameters[-1].term or parameters[-1].name!r}: 1}}."
             )
-        information = BinomialInformation(str(model._traits.link))
+        information = BinomialInformation(cast(Binomial, problem.sample.units.function).link)
         return replace(problem, jeffreys=information, sample=_unmasked(problem.sample, None))
-    precision = precision_of(model, unknowns, penalty)
+    precision = precision_of(parameters, penalty)
     if precision is None:
         return problem
     return replace(problem, precision=precision, sample=_unmasked(problem.sample, precision.diagonal() > 0))

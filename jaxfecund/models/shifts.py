@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfecund.models.builder import Builder
-from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.study.cohort import Cohort
 
-Declared = Sequence[tuple[Unknown, np.ndarray]]
+Declared = Sequence[tuple[ModelParameter, np.ndarray]]
 
 
 def as_recorded(values: np.ndarray, days: int, shifts: tuple[int, ...]) -> np.ndarray:
@@ -45,10 +45,10 @@ def declare_columns(
         return
     probes, declared, moves = b.cycles.add("probes", size=len(moving) + 1), list(columns), []
     for number, k in enumerate(moving, 1):
-        unknown, column = columns[k]
+        parameter, column = columns[k]
         recorded = as_recorded(column, len(targets), shifts).astype(float, copy=False)
         unit = float(np.ptp(recorded)) / 2 or 1.0
-        declared[k] = unknown, np.hstack([recorded, recorded[:, :1] + unit * np.eye(len(probes))[number]])
+        declared[k] = parameter, np.hstack([recorded, recorded[:, :1] + unit * np.eye(len(probes))[number]])
         move = column.reshape(len(column), -1, len(targets)) - recorded[:, None]
         moves.append(np.divide(move, unit, out=move).reshape(column.shape))
     b.cycles.data["moves"] = moves[0] if len(moves) == 1 else np.hstack(moves)

@@ -1,4 +1,8 @@
-"""What the time-to-pregnancy models share: the sterile share, and the designs."""
+"""The base classes of the models of the time to pregnancy.
+
+`TimeToPregnancy` adds the sterile share and the three designs to a law of the time. `CycleModel` makes that law from a
+cycle's chance and a heterogeneity among couples, so that its covariates may change from cycle to cycle.
+"""
 
 from __future__ import annotations
 
@@ -8,26 +12,42 @@ from math import ceil
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import expit
 
-from jaxfecund.engine.problem import Problem, Sample
+from jaxfecund.engine.problem import Level, Problem
 from jaxfecund.errors import ModelError
-from jaxfecund.formulas import variables
-from jaxfecund.likelihoods.levels import SurvivalLikelihood
+from jaxfecund.formulas import Terms, parse, variables
+from jaxfecund.likelihoods.cycles import Cycle
+from jaxfecund.likelihoods.cycles.hazards import Hazard
+from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
+from jaxfecund.likelihoods.heterogeneity.by_node import ByNode
+from jaxfecund.likelihoods.levels import CycleLikelihood, SpellRates, SurvivalLikelihood
 from jaxfecund.likelihoods.observations import Observation
 from jaxfecund.likelihoods.observations.designs import CurrentDuration, PregnancyOnly, Prospective
 from jaxfecund.likelihoods.processes import Process, Survival
+from jaxfecund.likelihoods.processes.fixed import FixedCovariates
+from jaxfecund.likelihoods.processes.logistic import LogisticByNode
 from jaxfecund.likelihoods.processes.sterile import Sterile
-from jaxfecund.models.attempts import integrated
-from jaxfecund.models.base import Assembly, Model, Structure
+from jaxfecund.models.attempts import integrated, most_conceptions, require_shareable
+from jaxfecund.models.base import Assembly, Model, Structure, learn_terms, varies
 from jaxfecund.models.builder import Builder
-from jaxfecund.models.parameters import Role, Unknown
-from jaxfecund.models.spells import spells
+from jaxfecund.models.cycles import (
+    MAX_STRETCHES,
+    Baseline,
+    Spells,
+    changes,
+    check_baseline,
+    clocks_among,
+    follows_cycle,
+    learn_by_cycle,
+    refuse_unidentified,
+    spells,
+)
+from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
-_STERILE = Unknown("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", vague=0.02)
+_STERILE = ModelParameter("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", multistart_above_se=0.02)
 _HORIZONS = 12  # a limit on current durations is rounded up to a multiple of this, since it is compiled in
 FEW_EVENTS, SCATTERED = 400, 48  # a study with no more conceptions than the first is searched from so many more starts
 
@@ -44,32 +64,30 @@ def optional_formula(name: str, value: Any) -> dict[str, str]:
 
 
 class TimeToPregnancy(Model):
-    _regressions: ClassVar[tuple[str, ...]] = ("formula",)  # the arguments that are formulas, besides `sterile`
     _mixed: ClassVar[bool] = False  # whether it has shares of its own
-    _remainder: ClassVar[bool] = True  # whether the sum of S over all cycles is known
 
     def __post_init__(self) -> None:
-        for formula in self._formulas().values():
+        for formula in self.info.formulas.values():
             variables(formula)
 
     @abstractmethod
     def _process(self, b: Builder) -> Process:
         """Declare the parameters, and give the law of a fertile couple's time."""
 
-    def _formulas(self) -> dict[str, str]:
-        formulas = {name: getattr(self, name) for name in self._regressions}
-        return formulas | optional_formula("sterile", self._traits.sterile)
-
-    def _check(self, cohort: Cohort) -> None:
+    def check(self, cohort: Cohort) -> None:
         sampling = cohort.sampling
-        super()._check(cohort)
-        sterile = self._traits.sterile
+        super().check(cohort)
+        sterile = self.info.sterile
         if sampling.design == "pregnancy_only" and sterile:
             raise ModelError(
                 "A pregnancy_only study holds no sterile couples, so their share cancels from its likelihood. "
                 "Use sterile=False; a prospective study can estimate the share."
             )
-        if sampling.design == "current_duration" and sampling.truncate_at is None and (sterile or not self._remainder):
+        if (
+            sampling.design == "current_duration"
+            and sampling.truncate_at is None
+            and (sterile or not self.info.remainder)
+        ):
             reason = "with sterile couples it is infinite" if sterile else f"{type(self).__name__} does not give it"
             raise ModelError(
                 f"Without a limit, the current_duration design needs the mean time to pregnancy, and {reason}. "
@@ -81,7 +99,7 @@ class TimeToPregnancy(Model):
                 "so it cannot take cycles not at risk. Count only the cycles at risk in the time."
             )
 
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         if cohort.sampling.design == "pregnancy_only" and cohort.sampling.truncate_at is None:
             return [
                 information(
@@ -90,7 +108,7 @@ class TimeToPregnancy(Model):
                     paper="Estimates refer to couples who conceive in the end.",
                 )
             ]
-        if cohort.repeated and self._traits.sterile:
+        if cohort.repeated and self.info.sterile:
             return [
                 information(
                     "sterility_by_attempt",
@@ -101,17 +119,16 @@ class TimeToPregnancy(Model):
             ]
         return []
 
-    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+    def _scattered(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
         """In a small study a mixture's parts, or a truncated curve's, can take on the work of the covariates.
 
         And where covariates add on a natural scale, as to 1 / hazard, the log-likelihood is not concave in them.
         """
-        problem = super()._problem(cohort, assembly, weights)
-        mixed = self._mixed or self._traits.sterile
-        additive = any(unknown.relative and unknown.column for unknown in assembly.unknowns)
+        mixed = self._mixed or self.info.sterile
+        additive = any(parameter.relative and parameter.column for parameter in assembly.parameters)
         if _effective_events(cohort) > FEW_EVENTS or not (mixed or additive or cohort.conditioned):
             return problem
-        covariates = any(unknown.role is Role.EFFECT for unknown in assembly.unknowns)
+        covariates = any(parameter.role is Role.EFFECT for parameter in assembly.parameters)
         if not covariates:
             return replace(problem, scatter=SCATTERED // 4)
         # Among pregnancies alone, classes can swap roles between the groups of a covariate, which few starts find.
@@ -124,16 +141,19 @@ class TimeToPregnancy(Model):
         )
         return Builder(structure, cohort, remedy)
 
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         b = self._builder(structure, cohort)
         b.couples.data.update(_times(cohort))
         process = self._with_sterile(b, self._process(b))
         level = b.couples.level(SurvivalLikelihood(b.couples.predictors, process, _design(cohort)))
-        assembly = Assembly(Sample(len(b.unknowns), (level,)), tuple(b.unknowns), limits=tuple(b.limits))
-        return integrated(assembly, b)
+        return integrated(self._assembly(b, level), b)
+
+    def _assembly(self, b: Builder, *levels: Level) -> Assembly:
+        b.rules = b.rules.then(self._scattered)
+        return b.assembly(*levels)
 
     def _with_sterile(self, b: Builder, fertile: Survival) -> Survival:
-        if not self._traits.sterile:
+        if not self.info.sterile:
             return fertile
         # Sterile couples and wide heterogeneity explain the same long waits, and each can have its own maximum.
         failing = np.clip(
@@ -173,9 +193,173 @@ def _design(cohort: Cohort) -> Observation:
     return Prospective() if cohort.sampling.truncate_at is None else PregnancyOnly()
 
 
-def natural_values(assembly: Assembly, values: np.ndarray) -> dict[str, np.ndarray]:
-    """By couple, each predictor of a closed form on its natural scale."""
-    level: Any = assembly.sample.units
-    inverses = {"identity": np.asarray, "log": np.exp, "logit": expit}
-    predictors = enumerate(level.function.predictors)
-    return {name: inverses[link](level.predictor(values, (k,))) for k, (name, link, _) in predictors}
+def _refuse_second_baseline(formula: str, clocks: tuple[str, ...]) -> None:
+    for term in parse(formula).terms if clocks else ():
+        if set(term.variables) <= set(clocks):
+            raise ModelError(
+                f"The free baseline already has a parameter for each cycle, so {term.name!r} adds nothing. Keep "
+                f"{clocks[0]!r} only in interactions, as in 'x + x:I({clocks[0]} > 3)', or use "
+                f"{keyword('baseline', 'constant')}."
+            )
+
+
+class CycleModel(TimeToPregnancy):
+    _own_intercepts: ClassVar[bool] = False  # whether something other than a baseline takes the intercept's place
+    _history: ClassVar[bool] = True  # whether cycles before entry matter
+
+    def __post_init__(self) -> None:
+        if "baseline" in vars(self):
+            object.__setattr__(self, "baseline", check_baseline(vars(self)["baseline"]))
+        super().__post_init__()
+
+    @abstractmethod
+    def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
+        """Declare the parameters: first the cycle's, on `b.cycles`, and then the heterogeneity's, on `b.couples`."""
+
+    def _matching_parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
+        cycle, heterogeneity = self._parts(b)
+        if heterogeneity.closed_form and not cycle.proportional:
+            raise ModelError(
+                f"{heterogeneity} multiplies a rate, so it cannot go with {cycle}. Use {keyword('link', 'cloglog')}."
+            )
+        if not (b.cohort.repeated or b.structure.nodes_for) or isinstance(heterogeneity, Homogeneous):
+            return cycle, heterogeneity
+        b.mixture = heterogeneity.nodes(b.structure.nodes_for or most_conceptions(b.cohort))
+        if b.mixture is None:
+            super()._check_attempts(b.cohort)
+        assert b.mixture is not None
+        require_shareable(b.cohort)
+        return cycle, ByNode(b.mixture, multiplies=heterogeneity.closed_form)
+
+    def _check_attempts(self, cohort: Cohort) -> None:
+        """They share the heterogeneity, if there is one."""
+
+    def check(self, cohort: Cohort) -> None:
+        super().check(cohort)
+        if self.info.baseline == "cycle":
+            refuse_unidentified(cohort)
+            _refuse_second_baseline(self.info.formulas["formula"], self.info.clocks(cohort))
+
+    def assumptions(self, cohort: Cohort) -> list[Note]:
+        notes = super().assumptions(cohort)
+        if self._history and cohort.rows.start[cohort.offsets[:-1]].any():
+            notes.append(self._before_entry(cohort))
+        for name in self.info.clocks(cohort):
+            sentence = (
+                "In the formula, {column:names} is the number of the cycle, and moves on by itself in predictions."
+            )
+            notes.append(information("cycle_in_formula", sentence, column=name))
+        for name in self._stopped_clocks(cohort):
+            sentence = "{column:names} depends only on the cycle, but predictions hold it fixed; 'cycle' would move on."
+            notes.append(information("cycle_held", sentence, column=name))
+        return notes
+
+    def _before_entry(self, cohort: Cohort) -> Note:
+        return information(
+            "before_entry",
+            "Cycles before entry are taken to be at risk, and like the couple's first cycle at risk.",
+            paper="Cycles before entry were assumed to have been at risk, and to have had the covariates of the "
+            "couple's first observed cycle at risk.",
+        )
+
+    def _stopped_clocks(self, cohort: Cohort) -> tuple[str, ...]:
+        """The formulas' columns that the user seems to have worked out from the cycle."""
+        columns = (name for name in self.info.formula_variables if name in cohort.rows.values)
+        return tuple(name for name in columns if follows_cycle(cohort, name))
+
+    def learn(self, cohort: Cohort) -> Structure:
+        terms = {name: self._learn_terms(name, formula, cohort) for name, formula in self.info.formulas.items()}
+        baseline = self._learn_baseline(cohort)
+        return Structure(terms, baseline, cohort.days, meanings=cohort.meanings, clocks=self.info.clocks(cohort))
+
+    def _learn_terms(self, name: str, formula: str, cohort: Cohort) -> Terms:
+        replaced = name == "formula" and (self._own_intercepts or self.info.baseline != "constant")
+        if clocks_among(variables(formula), cohort):
+            return learn_by_cycle(formula, cohort, replaced or None, self._history or not self._by_spells(cohort))
+        return learn_terms(formula, cohort, replaced or None)
+
+    def _learn_baseline(self, cohort: Cohort) -> Baseline | None:
+        given = self.info.baseline
+        if given == "constant":
+            return None
+        if given != "cycle" and (cohort.sampling.design != "prospective" or not self._by_spells(cohort)):
+            return Baseline.of(given, np.zeros(1), np.array([max(given)]))
+        # The first couples of a large study usually show that every cycle up to the last was seen.
+        exposed, top = self.exposed(cohort), cohort.longest
+        everything = Baseline.of(given, np.zeros(1), np.array([top]))
+        for rows in (slice(20_000), slice(None)):
+            start, stop = cohort.rows.start[rows], cohort.rows.stop[rows]
+            if exposed is not None:
+                start, stop = start[exposed[rows]], stop[exposed[rows]]
+            if self._history:
+                start, stop = np.append(start, 0), np.append(stop, cohort.couples.entry.max(initial=0))
+            baseline = Baseline.of(given, start, stop)
+            if baseline == everything:
+                break
+        return baseline
+
+    def _by_spells(self, cohort: Cohort) -> bool:
+        """Whether the likelihood needs a couple's rows. Without them it is several times quicker."""
+        if cohort.conditioned:
+            return False
+        exposed = self.exposed(cohort)
+        if self.info.baseline != "constant" or self.info.clocks(cohort) or (exposed is not None and not exposed.all()):
+            return True
+        return any(varies(cohort, cohort.rows.values[name]).any() for name in self.info.variables)
+
+    def _spells(self, structure: Structure, cohort: Cohort) -> Spells:
+        edges = changes(structure.terms, self.info.clocks(cohort), cohort.couples.time.max(initial=0))
+        return spells(cohort, structure.baseline, self.exposed(cohort), self._history, edges)
+
+    def _stretches(self, structure: Structure, cohort: Cohort, where: str) -> tuple[int, ...]:
+        """The first cycles of the stretches over which neither the baseline nor the formula changes."""
+        firsts, clocks = structure.baseline.firsts if structure.baseline else (), self.info.clocks(cohort)
+        if not clocks:
+            return firsts
+        if self._own_intercepts or any(structure.terms["formula"].daily):
+            raise ModelError(
+                f"{where} the chance of conceiving in cycles that were never seen, which this model gives only if it "
+                f"is the same in all. Leave out {clocks[0]!r}, or fit GammaFrailty, NormalFrailty or HazardRegression."
+            )
+        last = (cohort.sampling.truncate_at or MAX_CYCLES) if cohort.conditioned else cohort.longest
+        edges = sorted({*firsts, *changes(structure.terms, clocks, last)})
+        if len(edges) > MAX_STRETCHES:
+            other = "censor the times sooner" if self._by_spells(cohort) else f"use {keyword('link', 'logit')}"
+            other = "give the study a lower truncate_at" if cohort.conditioned else other
+            raise ModelError(
+                f"{where} the chance of conceiving in cycles that were never seen, so the formula may change with "
+                f"{clocks[0]!r} at most {MAX_STRETCHES} times. Let it level off, as minimum({clocks[0]}, 12) does, "
+                f"or {other}."
+            )
+        return tuple(edge for edge in edges if not firsts or edge >= firsts[0])
+
+    def _builder(self, structure: Structure, cohort: Cohort) -> Builder:
+        where = f"The {cohort.sampling.design} design needs" if cohort.conditioned else "Grouped times need"
+        exposed = self.exposed(cohort)
+        if exposed is not None and not exposed.all():
+            raise ModelError(f"{where} every cycle to be at risk, with intercourse. Leave out the couples without.")
+        remedy = f"{where} the chance of conceiving in cycles that were never seen. Use the value at the start."
+        b = Builder(structure, cohort, remedy)
+        b.couples.edges = self._stretches(structure, cohort, where)
+        return b
+
+    def _process(self, b: Builder) -> Process:
+        cycle, heterogeneity = self._matching_parts(b)
+        if isinstance(heterogeneity, ByNode) and cycle == Hazard("logit") and not (b.couples.edges or b.cohort.grouped):
+            return LogisticByNode(cycle, heterogeneity)
+        return FixedCovariates(cycle, heterogeneity, b.couples.edges)
+
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+        if not self._by_spells(cohort):
+            return super().assemble(structure, cohort)
+        remedy = "Only the main formula may have such covariates. Use the value at the start."
+        cut, late = self._spells(structure, cohort), bool(cohort.couples.entry.any())
+        b = Builder(structure, cohort, remedy, cut)
+        b.couples.data["event"] = cohort.couples.event
+        if late:
+            b.cycles.data["before"] = np.zeros(len(cut.final)) if cut.before is None else cut.before
+        cycle, heterogeneity = self._matching_parts(b)
+        survival = self._with_sterile(b, heterogeneity)
+        cycles = b.cycles.level(SpellRates(b.cycles.predictors, cycle, heterogeneity))
+        couples = b.couples.level(CycleLikelihood(b.couples.predictors, survival, Prospective(), late), cut.offsets)
+        return integrated(self._assembly(b, cycles, couples), b)

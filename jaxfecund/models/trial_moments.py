@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from math import comb
 from numbers import Integral
 from typing import Any
@@ -13,10 +14,11 @@ import numpy as np
 from jaxfecund.engine.problem import Problem, Start
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.trials import Canonical, Moments, Truncated
-from jaxfecund.models.base import Assembly, Model, Structure, plain_problem
+from jaxfecund.models.base import Assembly, FitRules, Model, ModelInfo, Structure, plain_problem
+from jaxfecund.models.mixing import Population
 from jaxfecund.models.naming import numbered
-from jaxfecund.models.parameters import Unknown
-from jaxfecund.models.sequences import LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
+from jaxfecund.models.parameters import ModelParameter
+from jaxfecund.models.trials import CITATION, LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
@@ -24,6 +26,12 @@ MAX_MOMENTS = 20
 # Starting values of the canonical moments after the first, repeated as needed. A search that reaches a bound loses
 # sight of the moments that drop out there, and may stop short, so these lead to it from different sides.
 _LATER = ((0.1, 0.4), (0.05, 0.1), (0.1, 0.9, 0.5, 0.5, 0.5), (0.05, 0.8, 0.02, 0.5, 0.5), (0.5,))
+_NO_POPULATION = (
+    "A few moments do not determine a population to draw couples from. Give each couple a fecundability of your "
+    "choice in a column p, and simulate from HazardRegression('treated + log(p)', baseline='constant') with "
+    "params {'Intercept': 0, 'treated': log(ratio), 'log(p)': 1}, in which treatment multiplies it exactly. "
+    "A simulation study then takes fit_with=TrialMoments('treated'). AlternatingBeta can also be simulated."
+)
 
 
 @dataclass(frozen=True)
@@ -44,13 +52,16 @@ class TrialMoments(TrialModel):
     _: KW_ONLY
     reference: Any = None
 
-    _title = "Moments model for a trial"
-    _no_population = (
-        "A few moments do not determine a population to draw couples from. Give each couple a fecundability of your "
-        "choice in a column p, and simulate from HazardRegression('treated + log(p)', baseline='constant') with "
-        "params {'Intercept': 0, 'treated': log(ratio), 'log(p)': 1}, in which treatment multiplies it exactly. "
-        "A simulation study then takes fit_with=TrialMoments('treated'). AlternatingBeta can also be simulated."
-    )
+    @cached_property
+    def info(self) -> ModelInfo:
+        return ModelInfo(
+            "Moments model for a trial",
+            CITATION,
+            population=Population(undetermined=_NO_POPULATION),
+            remainder=False,
+            treatment=self.treatment,
+            most_cycles=MAX_CYCLES if self.order else MAX_MOMENTS,
+        )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,16 +72,12 @@ class TrialMoments(TrialModel):
                 )
             object.__setattr__(self, "order", int(self.order))
 
-    @property
-    def _most_cycles(self) -> int:  # type: ignore[override]
-        return MAX_CYCLES if self.order else MAX_MOMENTS
-
     def _named_structure(self, names: Sequence[str]) -> Structure:
         moments = max((1, *numbered(["moment"], names, MAX_CYCLES)))
         return replace(super()._named_structure(names), cycles=self.order or moments)
 
-    def _learn(self, cohort: Cohort) -> Structure:
-        structure = super()._learn(cohort)
+    def learn(self, cohort: Cohort) -> Structure:
+        structure = super().learn(cohort)
         if self.order is None and structure.cycles > MAX_MOMENTS:
             raise ModelError(
                 f"{structure.cycles} cycles involve as many moments, and the limit is {MAX_MOMENTS}. "
@@ -82,7 +89,7 @@ class TrialMoments(TrialModel):
             )
         return structure
 
-    def _assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+    def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         cycles, order = cycles_of(cohort, self.treatment, structure.treatments), self.order or structure.cycles
         beyond = cycles.on_control + cycles.on_treatment >= structure.cycles
         if beyond.any():
@@ -97,19 +104,26 @@ class TrialMoments(TrialModel):
         control, treated = crude_rates(cohort, cycles)
         # With the higher moments cut off, only small fecundabilities are sure to give hazards between 0 and 1.
         mean = min(control, control / max(control, treated) / structure.cycles) if self.order else control
-        moment = Unknown("", term="moment") if self.order else Unknown("", 0, 0, 1, term="moment", holdable=False)
+        moment = (
+            ModelParameter("", term="moment")
+            if self.order
+            else ModelParameter("", 0, 0, 1, term="moment", holdable=False)
+        )
         ratio = LOG_RATIO.but(start=np.log(treated / control), profiled=self.order is None)
-        unknowns = (ratio, *(moment.but(name=f"moment[{k}]", start=mean**k) for k in range(1, order + 1)))
-        return Assembly(trial_sample(Moments(), len(unknowns), data), unknowns, cycles.owner, cycles.source)
+        parameters = (ratio, *(moment.but(name=f"moment[{k}]", start=mean**k) for k in range(1, order + 1)))
+        rules = FitRules((self._search,), self._inward, self._require_possible, cautions=self._cautions)
+        return Assembly(
+            trial_sample(Moments(), len(parameters), data), parameters, cycles.owner, cycles.source, rules=rules
+        )
 
-    def _problem(self, cohort: Cohort, assembly: Assembly, weights: np.ndarray) -> Problem:
+    def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
         lowest, first = Truncated.barrier
-        barrier = [Unknown("barrier", first, lowest, first)] if self.order else []
-        order, (ratio, mean) = len(assembly.unknowns) - 1, assembly.unknowns[:2]
-        unknowns = (*assembly.unknowns, *barrier, Unknown("side", 0, 0, 0))
+        barrier = [ModelParameter("barrier", first, lowest, first)] if self.order else []
+        order, (ratio, mean) = len(assembly.parameters) - 1, assembly.parameters[:2]
+        parameters = (*assembly.parameters, *barrier, ModelParameter("side", 0, 0, 0))
         report = Truncated(order) if self.order else Canonical(order)
-        sample = trial_sample(Moments(report), len(unknowns), assembly.sample.units.data)
-        problem = replace(plain_problem(Assembly(sample, unknowns), weights), report=report)
+        sample = trial_sample(Moments(report), len(parameters), assembly.sample.units.data)
+        problem = replace(plain_problem(Assembly(sample, parameters), problem.weights), report=report)
         if self.order is not None:
             x = np.array([ratio.start, *(mean.start * np.exp(ratio.start)) ** np.arange(1, order + 1), first, 1])
             reach = np.array([np.inf, *[Truncated.bound] * order])
@@ -152,7 +166,7 @@ class TrialMoments(TrialModel):
                 f"rounded for print, or come from the paper's fit, give the model order={len(moments) - 1}."
             )
 
-    def _assumptions(self, cohort: Cohort) -> list[Note]:
+    def assumptions(self, cohort: Cohort) -> list[Note]:
         ratio = information(
             "common_ratio",
             "Treatment multiplies each couple's constant fecundability by the same ratio, with no carry-over.",

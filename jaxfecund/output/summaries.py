@@ -129,7 +129,7 @@ def measure_notes(estimate: Estimate, table: pd.DataFrame) -> list[str]:
     notes = [f"The ratio for {', '.join(names)} is the {measure}." for measure, names in groups.items()]
     if len(groups) == 1:
         notes = [f"Each ratio is exp(estimate): the {next(iter(groups))}."]
-    effects = [(u.term or u.name, pd.notna(table["measure"][u.name])) for u in estimate.unknowns if u.measure]
+    effects = [(u.term or u.name, pd.notna(table["measure"][u.name])) for u in estimate.parameters if u.measure]
     modified = modified_terms(estimate)
     if names := list(dict.fromkeys(term for term, has_ratio in effects if has_ratio and term in modified)):
         notes.append(
@@ -199,8 +199,8 @@ def sizes(estimate: Estimate) -> str:
 
 def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: tuple[float, float]) -> Summary:
     model = estimate.model
-    formulas = [f"{name}: {formula}" for name, formula in model._formulas().items() if formula != "1"]
-    settings = [f"{name}: {value}" for name in ("treatment", "link") if (value := model._traits._asdict()[name])]
+    formulas = [f"{name}: {formula}" for name, formula in model.info.formulas.items() if formula != "1"]
+    settings = [f"{name}: {value}" for name in ("treatment", "link") if (value := vars(model.info)[name])]
     if estimate.structure.treatments:
         settings.append("{1!r} against {0!r}".format(*estimate.structure.treatments))
     facts = ["; ".join(formulas + settings)] if formulas + settings else []
@@ -213,7 +213,7 @@ def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: t
         facts += [f"{sizes(estimate)}; {estimate.design} design", f"Status: {estimate.status}; {fit}"]
     bare = pd.DataFrame(table)
     notes = [*measure_notes(estimate, bare), *_interval_notes(estimate, bare, level), *baseline_note(estimate, bare)]
-    title = f"{model._title} ({model._citation})" if model._citation else model._title
+    title = f"{model.info.title} ({model.info.citation})" if model.info.citation else model.info.title
     title += "" if estimate.pooling is None else f", pooled over {len(estimate.pooling.members)} imputations"
     order = tuple(estimate.names[place] for place in effects_first(estimate))
     notes += information_among(estimate.notes)

@@ -1,6 +1,7 @@
 """Nothing outside models/ asks which model it has, or reads meaning into a parameter's name."""
 
 import ast
+import inspect
 import re
 from pathlib import Path
 
@@ -28,3 +29,26 @@ def test_no_model_is_probed():
 def test_no_parameter_is_known_by_its_name():
     texts = [(where, node.value) for where, node in NODES if isinstance(node, ast.Constant)]
     assert not [(where, text) for where, text in texts if text in NAMES]
+
+
+def test_no_other_layer_reads_a_private_member_of_a_model():
+    inside = [ast.parse(path.read_text()) for path in (PACKAGE / "models").glob("*.py")]
+    members = {node.name for tree in inside for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+    reads = [
+        (path.name, ast.unparse(node.value), node.attr)
+        for path in PACKAGE.rglob("*.py")
+        if path.parent.name not in ("models", "study")  # a study knows no model
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+    ]
+    assert reads and "_parts" in members  # so the search does find such things
+    of_a_model = r"(model|models\[.*\]|info|truth|fitted|fit_with)\)?$"
+    assert not [read for read in reads if re.search(of_a_model, read[1])]
+    # Under any other name, a model would show by the member that is read. A study has private members of its own.
+    assert not [read for read in reads if read[2] in members and not re.search("self|study", read[1])]
+
+
+def test_a_model_shows_a_user_only_its_arguments():
+    model = jf.Heaped(jf.GammaFrailty("age"))
+    assert [name for name in dir(model) if name[0] != "_"] == ["formula", "model", "to"]
+    assert {name for name in dir(model.model) if name[0] != "_"} == set(inspect.signature(jf.GammaFrailty).parameters)

@@ -1,14 +1,16 @@
 """The model that declares the inverse-Gaussian frailty's parameters."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from outside.inverse_gaussian import InverseGaussian
 
-from jaxfecund.models.by_cycle import CycleModel
-from jaxfecund.models.parameters import Role, Unknown
+from jaxfecund.models.base import ModelInfo
+from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.registry import register
+from jaxfecund.models.time_to_pregnancy import CycleModel, optional_formula
 
-DISPERSION = Unknown("dispersion", 0.4, lower=0, role=Role.HETEROGENEITY, null=0, ceiling=1e4, relative=True)
+DISPERSION = ModelParameter("dispersion", 0.4, lower=0, role=Role.HETEROGENEITY, null=0, ceiling=1e4, relative=True)
 
 
 @register
@@ -19,8 +21,12 @@ class InverseGaussianFrailty(CycleModel):
     dispersion: str = "1"
     sterile: bool | str = False
 
-    _title = "Inverse-Gaussian frailty model"
-    _regressions = ("formula", "dispersion")
+    @cached_property
+    def info(self):
+        formulas = {"formula": self.formula, "dispersion": self.dispersion} | optional_formula("sterile", self.sterile)
+        return ModelInfo(
+            "Inverse-Gaussian frailty model", "Hougaard 1984", formulas, by_cycle=("formula",), baseline=self.baseline
+        )
 
     def _parts(self, b):
         cycle = b.hazard("cloglog", "couple-specific hazard ratio")

@@ -15,6 +15,7 @@ from jaxfecund.analyses.comparison.penalised import heights
 from jaxfecund.errors import ModelError, Status, counted
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.intervals.profiles import require_likelihood
+from jaxfecund.models.arguments import as_written
 from jaxfecund.notes import Note, caution, cautions_among, warn
 from jaxfecund.quantiles import ChiSquareTest
 from jaxfecund.results.pooled import Pooled
@@ -143,7 +144,7 @@ def _named(fits: list[Any]) -> dict[Any, Any]:
         name = f"item {place}"
         if isinstance(fit, Fit):
             held = ", ".join(f"{key}={value:g}" for key, value in fit._estimate.held.items())
-            name = fit.model._label() + (f" with {held}" if held else "")
+            name = as_written(fit.model) + (f" with {held}" if held else "")
             if fit._estimate.penalty:
                 name += ", penalised"
         seen[name] += 1

@@ -10,9 +10,11 @@ import numpy as np
 from jaxfecund.errors import ModelError
 from jaxfecund.fitting import Fit
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.models.clock import each_cycle
+from jaxfecund.models.by_days import exposed_under_null
+from jaxfecund.models.cycles import each_cycle
 from jaxfecund.models.imperfections import shift_chances
-from jaxfecund.models.parameters import Role, Unknown
+from jaxfecund.models.parameters import ModelParameter, Role
+from jaxfecund.models.trials import why_not_nested
 from jaxfecund.spelling import call
 
 
@@ -30,8 +32,10 @@ def refuse(reason: str) -> NoReturn:
 
 
 def refuse_classes(small: Estimate, large: Estimate) -> None:
-    counts = small.model._traits.classes, large.model._traits.classes
-    shares = [unknown.name for unknown in small.unknowns if unknown.role is Role.SHARE and unknown.null is None]
+    counts = small.model.info.classes, large.model.info.classes
+    shares = [
+        parameter.name for parameter in small.parameters if parameter.role is Role.SHARE and parameter.null is None
+    ]
     if counts[0] != counts[1] or any(small.held.get(name) in (0, 1) for name in shares):
         raise ModelError(
             "The likelihood ratio for the number of classes has no chi-square distribution, since an empty class has "
@@ -42,9 +46,9 @@ def refuse_classes(small: Estimate, large: Estimate) -> None:
 def nesting(smaller: Fit, larger: Fit) -> Nesting:
     """Raises `ModelError` where the models can be seen not to be nested."""
     small, large = smaller._estimate, larger._estimate
-    first, second = small.model._traits, large.model._traits
+    first, second = small.model.info, large.model.info
     if first.treatment and second.treatment:
-        if reason := large.model._excludes(small.model):
+        if reason := why_not_nested(large.model, small.model):
             refuse(reason)
         return Nesting(_bounded(small, large), _check_formulas(smaller, larger))
     if first.treatment or second.treatment or first.function != second.function:
@@ -71,13 +75,13 @@ def _steps(estimate: Estimate) -> set[int]:
     return set(estimate.structure.baseline.firsts[1:]) if estimate.structure.baseline else set()
 
 
-def _parts(estimate: Estimate) -> list[Unknown]:
+def _parts(estimate: Estimate) -> list[ModelParameter]:
     """What the model could do without, if it is there and is not held at the value at which it vanishes."""
-    wholes = dict.fromkeys(unknown.whole or unknown for unknown in estimate.unknowns)
+    wholes = dict.fromkeys(parameter.whole or parameter for parameter in estimate.parameters)
     return [part for part in wholes if part.null is not None and estimate.held.get(part.name) != part.null]
 
 
-def _lacks(estimate: Estimate, part: Unknown) -> bool:
+def _lacks(estimate: Estimate, part: ModelParameter) -> bool:
     """Whether a model has nothing like this part of another. Any spread among couples is like any other."""
     if part.role is Role.HETEROGENEITY:
         return all(own.role is not part.role for own in _parts(estimate))
@@ -86,12 +90,12 @@ def _lacks(estimate: Estimate, part: Unknown) -> bool:
 
 def _mixed(estimate: Estimate) -> bool:
     """Whether couples with the same covariates differ."""
-    return estimate.model._traits.classes > 1 or any(part.role is Role.HETEROGENEITY for part in _parts(estimate))
+    return estimate.model.info.classes > 1 or any(part.role is Role.HETEROGENEITY for part in _parts(estimate))
 
 
 def _bounded(small: Estimate, large: Estimate) -> list[str]:
     null: dict[str, float] = dict(small.held)
-    for part in (unknown.whole or unknown for unknown in large.unknowns):
+    for part in (parameter.whole or parameter for parameter in large.parameters):
         if part.null is not None and _lacks(small, part):
             null[part.name] = part.null
         if part.name not in large.names and null.get(part.name) in (part.lower, part.upper):
@@ -100,16 +104,16 @@ def _bounded(small: Estimate, large: Estimate) -> list[str]:
                 f"ratio has no chi-square distribution. Test in two steps: first {part.name} without covariates, "
                 "then them."
             )
-    for unknown in large.unknowns:
-        if unknown.through and unknown.name not in large.held and null.get(unknown.through) == 0:
+    for parameter in large.parameters:
+        if parameter.through and parameter.name not in large.held and null.get(parameter.through) == 0:
             raise ModelError(
-                f"{unknown.name!r} has no effect where {unknown.through!r} is 0, so the likelihood ratio has no "
-                f"chi-square distribution. Test in two steps: first {unknown.through} without it, then it."
+                f"{parameter.name!r} has no effect where {parameter.through!r} is 0, so the likelihood ratio has no "
+                f"chi-square distribution. Test in two steps: first {parameter.through} without it, then it."
             )
     for name, value in large.held.items():
         if null.get(name, np.nan if name in small.names else 0) != value:
             refuse(f"the second holds {name!r} at {value:g}, and the first does not")
-    return [u.name for u in large.unknowns if u.name not in large.held and null.get(u.name) in (u.lower, u.upper)]
+    return [u.name for u in large.parameters if u.name not in large.held and null.get(u.name) in (u.lower, u.upper)]
 
 
 def _check_exposure(smaller: Fit, larger: Fit) -> None:
@@ -118,7 +122,7 @@ def _check_exposure(smaller: Fit, larger: Fit) -> None:
         cohort = fit._cohort
         if cohort is None:
             return
-        exposed = fit.model._exposed_under_null(cohort)
+        exposed = exposed_under_null(fit.model, cohort)
         cycles = cohort.couples.counts[cohort.owner] * (cohort.rows.stop - cohort.rows.start)
         idle.append(0 if exposed is None else cycles[~exposed].sum())
     if not np.isclose(idle[0], idle[1]):
@@ -127,7 +131,7 @@ def _check_exposure(smaller: Fit, larger: Fit) -> None:
 
 def _links(small: Estimate, large: Estimate) -> list[str]:
     """A model with no choice of link has covariates that multiply its rate."""
-    return [estimate.model._traits.link or "cloglog" for estimate in (small, large)]
+    return [estimate.model.info.link or "cloglog" for estimate in (small, large)]
 
 
 def _check_parts(small: Estimate, large: Estimate) -> None:
@@ -137,24 +141,26 @@ def _check_parts(small: Estimate, large: Estimate) -> None:
 
 
 def _check_distribution(small: Estimate, large: Estimate) -> None:
-    if _mixed(small) and not (small.model._distribution == large.model._distribution and _mixed(large)):
+    if _mixed(small) and not (
+        small.model.info.population.family == large.model.info.population.family and _mixed(large)
+    ):
         refuse("the second does not have the first's distribution of fecundability among couples")
 
 
 def _check_family(small: Estimate, large: Estimate) -> None:
-    first, second = small.model._traits, large.model._traits
+    first, second = small.model.info, large.model.info
     links, mixed = _links(small, large), _mixed(small)
     if not _steps(small) <= _steps(large) and not large.truth.clocks:
         refuse("its baseline changes at cycles where the second's does not")
     if mixed and links == ["inverse", "inverse"] and second.baseline == "cycle" and small.attempts is None:
         return  # 1 / hazard is a line in the cycle, which a free baseline holds
     _check_distribution(small, large)
-    alike = small.model._distribution == large.model._distribution
+    alike = small.model.info.population.family == large.model.info.population.family
     # One number for each group of couples is the same model on any link, unless an effect is added on that scale.
-    columns, scaled = len(small.structure.terms["formula"].names), mixed and not small.model._marginal
+    columns, scaled = len(small.structure.terms["formula"].names), mixed and not small.model.info.population.marginal
     if links[0] != links[1] and (scaled or columns > 1 or (columns and (mixed or _steps(small)))):
         refuse(f"its link is {links[0]!r} and the second's is {links[1]!r}")
-    shared = set(small.model._variables()) & set(large.model._variables())
+    shared = set(small.model.info.variables) & set(large.model.info.variables)
     if first.days and not (alike and first.combine == second.combine and shared):
         refuse("they combine the days of intercourse differently")
     assumed = {(repr(it.unlogged), tuple(shift_chances(it.ovulation_error).items())) for it in (first, second)}
@@ -166,8 +172,12 @@ def _check_family(small: Estimate, large: Estimate) -> None:
 
 def _effects(estimate: Estimate, argument: str) -> dict[str, str]:
     """A formula's columns whose coefficients are not held at 0, with the names of those."""
-    free = (unknown for unknown in estimate.unknowns if estimate.held.get(unknown.name) != 0)
-    return {unknown.column[1]: unknown.name for unknown in free if unknown.column and unknown.column[0] == argument}
+    free = (parameter for parameter in estimate.parameters if estimate.held.get(parameter.name) != 0)
+    return {
+        parameter.column[1]: parameter.name
+        for parameter in free
+        if parameter.column and parameter.column[0] == argument
+    }
 
 
 def _check_formulas(smaller: Fit, larger: Fit) -> bool:
@@ -206,7 +216,7 @@ def _columns(fit: Fit, key: str, names: list[str], timed: bool) -> tuple[np.ndar
 
     There is a line for each day of each of the cohort's rows or, if `timed`, of each of its cycles.
     """
-    terms, cohort = fit._estimate.structure.terms[key], fit.model._read_by(fit._data("").cohort, key)
+    terms, cohort = fit._estimate.structure.terms[key], fit.model.info.read_by(fit._data("").cohort, key)
     rows, cycles = each_cycle(cohort) if timed else (np.arange(len(cohort.rows.stop)), cohort.rows.stop)
     values = {
         name: cohort.rows.values[name][rows] if name in cohort.rows.values else cycles for name in terms.variables

@@ -49,7 +49,7 @@ def _under_prior(small: Estimate, large: Estimate) -> tuple[float, float]:
     shared, free = np.array([large.names.index(name) for name in small.names]), ~small.fixed
     if not np.allclose(ours[free], theirs[np.ix_(shared[free], shared)], rtol=1e-9, atol=0):
         raise ModelError(f"The fits have different priors. {_SAME}")
-    null = np.array([unknown.null or 0.0 for unknown in large.unknowns])
+    null = np.array([parameter.null or 0.0 for parameter in large.parameters])
     null[shared] = small.values
     low, high = (np.where(theirs.any(1), values, 0) for values in (null, large.values))
     return small.loglik - low @ theirs @ low / 2, large.loglik - high @ theirs @ high / 2

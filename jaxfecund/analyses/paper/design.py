@@ -15,6 +15,7 @@ from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor, Term, parse, variables
 from jaxfecund.io import fold
+from jaxfecund.models.arguments import with_formula
 from jaxfecund.models.base import Model, learn_terms, varies
 from jaxfecund.notes import held_back
 from jaxfecund.spelling import keyword
@@ -126,7 +127,7 @@ def _complete(study: Study, model: Model, groupers: Sequence[Factor], terms: Seq
             f"with time, fit a formula such as 'x + x:I({clocks[0]} > 3)'."
         )
 
-    select = model._with_formula(" + ".join(Factor.of_column(name).text for name in [*grouped, *adjusted]))._select
+    select = with_formula(model, " + ".join(Factor.of_column(name).text for name in [*grouped, *adjusted])).select
     return [select(study)] if study._stack is None else for_each(study._stack, select, study._each)
 
 
@@ -166,7 +167,7 @@ def _stratum(cohort: Cohort, inside: np.ndarray) -> Cohort | None:
 
 def _refuse_changing_strata(by: Grouping, cohorts: Sequence[Cohort], model: Model) -> None:
     for cohort, codes in zip(cohorts, by.codes, strict=True):
-        if varies(cohort, codes).any() and not model._weights_by_cycle(cohort):
+        if varies(cohort, codes).any() and not model.info.weights_by_cycle(cohort):
             raise ModelError(
                 f"{keyword('by', by.factor.name)} changes from cycle to cycle, and this model cannot be fitted to some "
                 "of a couple's cycles. Use HazardRegression on exact times, or the value at the start."

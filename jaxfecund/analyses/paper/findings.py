@@ -52,8 +52,8 @@ class Finding:
 def finding_of(fit: Fit, term: str, level: float) -> Finding:
     """Only the exposure's own ratios are profiled, if they need it."""
     estimate = fit._estimate
-    places = [place for place, unknown in enumerate(estimate.unknowns) if unknown.term == term]
-    measure = estimate.unknowns[places[0]].measure
+    places = [place for place, parameter in enumerate(estimate.parameters) if parameter.term == term]
+    measure = estimate.parameters[places[0]].measure
     if measure is None:
         raise ModelError("The coefficients of this model are no ratios. Choose another link, such as 'log' or 'logit'.")
     ratios = places if term == LEVEL else []

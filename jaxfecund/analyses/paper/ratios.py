@@ -19,6 +19,7 @@ from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.formulas import parse
 from jaxfecund.inference.estimate import Likelihood
 from jaxfecund.inference.fitting import Job, build
+from jaxfecund.models.arguments import as_written, with_formula
 from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.penalties import against_firth
@@ -139,7 +140,7 @@ def _tests_trend(exposure: Grouping, asked: bool | None) -> bool:
 
 def _jobs(model: Model, question: Question, adjustment: str, penalty: str | None) -> list[Job]:
     """The fit that answers the question, in each imputation."""
-    model = model._with_formula(_formula(question, adjustment))
+    model = with_formula(model, _formula(question, adjustment))
     jobs = jobs_of(model, question.sample.study, f"the table's model for {question}", penalty)
     # A fit's own refusal would advise a normal prior, which a table does not take.
     if penalty is not None and (reason := against_firth(_preview(replace(jobs[0], penalty=None)).prepared.sample)):
@@ -174,7 +175,7 @@ def _without_aliased(jobs: list[Job]) -> list[Job]:
 def _aliased(job: Job) -> set[str]:
     likelihood, columns = _preview(job), set()
     for places in likelihood.prepared.conditioned.collinear:
-        involved = [likelihood.assembly.unknowns[place] for place in places]
+        involved = [likelihood.assembly.parameters[place] for place in places]
         column = involved[-1].column
         if column and column[0] == "formula" and all(it.term not in _TESTED.values() for it in involved):
             columns.add(column[1])
@@ -183,10 +184,10 @@ def _aliased(job: Job) -> set[str]:
 
 def _checked(model: Model) -> Model:
     require_model(model, "model")
-    formula = model._formulas().get("formula")
-    if formula is None or model._traits.treatment:
+    formula = model.info.formulas.get("formula")
+    if formula is None or model.info.treatment:
         raise ModelError(
-            f"A results table needs a model whose formula gives ratios, and {model._label()} has none. Use "
+            f"A results table needs a model whose formula gives ratios, and {as_written(model)} has none. Use "
             "HazardRegression or a frailty model or, for a trial, jf.compare_treatments."
         )
     if parse(formula).terms:

@@ -59,7 +59,7 @@ def stratum_of(cohort: Cohort, inside: np.ndarray) -> Cohort:
 
 def tallies(cohort: Cohort, model: Model, codes: np.ndarray, levels: int) -> np.ndarray:
     """(levels, 3): couples, conceptions and cycles at risk, unweighted. A couple counts in each of its levels."""
-    exposed, counts = model._exposed(cohort), cohort.couples.counts[cohort.owner]
+    exposed, counts = model.exposed(cohort), cohort.couples.counts[cohort.owner]
     cycles = cycles_by_row(cohort.with_rows(at_risk=exposed))
     couple = cohort.owner if cohort.couples.couple is None else cohort.couples.couple[cohort.owner]
     seen = np.flatnonzero(cycles > 0)

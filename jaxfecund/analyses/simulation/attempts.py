@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.resampling.sampling import require_room
-from jaxfecund.models.spells import expand
+from jaxfecund.models.cycles import expand
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import Attempts
 from jaxfecund.study.columns import Sheet

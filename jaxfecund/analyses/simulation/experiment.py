@@ -52,7 +52,7 @@ class Batch:
             distances = np.abs(values - targets[:, None]) / se
         profiled = self.stacked(by_profile)
         distances[:, profiled] = np.nan
-        profiled &= [unknown.holdable for unknown in self.studies[0].assembly.unknowns]
+        profiled &= [parameter.holdable for parameter in self.studies[0].assembly.parameters]
         asked = np.argwhere(profiled & np.isfinite(targets[:, None])).tolist()
         batch = [self.studies[k] for _, k, _ in asked]
         requests = [
@@ -89,11 +89,12 @@ class Experiment:
         self.scenario = scenario = replace(scenario, truth=replace(scenario.truth, workers=workers.local))
         self.model, self.workers = model, workers
         self.pool = from_entry(scenario.seen)
-        self.structure = model._learn(self.pool)
+        self.structure = model.learn(self.pool)
         job = Job(model, self.structure, self.pool, penalty=by_parameter(penalty, model, self.structure), fixed=fixed)
         whole = build(job)
         self.job = replace(job, covariance=covariance_kind(covariance, whole.cohort))
-        self.unknowns, self.fixed = whole.assembly.unknowns, whole.fixed
+        self.assembly, self.fixed = whole.assembly, whole.fixed
+        self.parameters = self.assembly.parameters
         if whole.all_fixed:
             raise ModelError("The fitted model has no free parameter, so there is nothing to study.")
         require_estimable([whole])
@@ -109,7 +110,7 @@ class Experiment:
 
     def fit(self, cohorts: Sequence[Cohort], worker: Workers) -> Batch:
         # No job starts from the truth: each study is searched as `fit` would search it.
-        jobs = [replace(self.job, structure=self.model._as_recorded(self.structure, it), cohort=it) for it in cohorts]
+        jobs = [replace(self.job, structure=self.model.adapt(self.structure, it), cohort=it) for it in cohorts]
         estimates, studies = zip(*fit_jobs(jobs, worker, explained=False), strict=True)
         return Batch(list(studies), list(estimates), worker)
 

@@ -105,10 +105,10 @@ def sample_size(
         [model, fitted], params, covariates, 1, cycles, design, entry, dropout, truncate_at, attempts
     )
     experiment = Experiment(replace(scenario, size=_PILOT), fitted, replicates, fixed, covariance, workers)
-    places = places_of(term, experiment.unknowns, experiment.structure)
+    places = places_of(term, experiment.parameters, experiment.structure)
     _require_testable(experiment, places, null, sides)
     per_couple, side = _per_couple(experiment, places, null, seed, fitted == model)
-    critical, nulls = chdtri(len(places), alpha * 2 / sides), np.full(len(experiment.unknowns), np.nan)
+    critical, nulls = chdtri(len(places), alpha * 2 / sides), np.full(len(experiment.parameters), np.nan)
     nulls[places] = null
 
     def tally(batch: Batch) -> np.ndarray:
@@ -163,9 +163,11 @@ def sample_size(
 
 def _require_testable(experiment: Experiment, places: list[int], null: float, sides: int) -> None:
     for place in places:
-        unknown = experiment.unknowns[place]
-        if place in experiment.fixed or not unknown.lower < null < unknown.upper:
-            raise ModelError(f"{unknown.name!r} is fixed, or {null:g} is not inside its range, so it has no such test.")
+        parameter = experiment.parameters[place]
+        if place in experiment.fixed or not parameter.lower < null < parameter.upper:
+            raise ModelError(
+                f"{parameter.name!r} is fixed, or {null:g} is not inside its range, so it has no such test."
+            )
     if sides == 1 and len(places) > 1:
         raise ModelError(f"A one-sided test is of one parameter, and this term has {len(places)}. Name one of them.")
 
@@ -175,7 +177,7 @@ def _per_couple(experiment: Experiment, places: list[int], null: float, seed: in
 
     A wrong model's effect is itself known only by estimate.
     """
-    truth, names = experiment.scenario.truth, ", ".join(experiment.unknowns[place].name for place in places)
+    truth, names = experiment.scenario.truth, ", ".join(experiment.parameters[place].name for place in places)
     (pilot,) = experiment.fit(experiment.cohorts(_PILOT, seed, range(-1, 0)), experiment.workers.local).estimates
     if pilot.states[places].max() > BOUNDARY or np.isnan(wald_statistic(pilot, places, pilot.values)):
         raise ModelError(f"Even {_PILOT:,} such couples give no standard error for {names}. Check the design.")

@@ -17,7 +17,7 @@ from jaxfecund.inference.estimate import STATUSES
 from jaxfecund.inference.given import given_values
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
-from jaxfecund.models.parameters import Role, Unknown
+from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.notes import Note, caution, warn
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
@@ -101,13 +101,13 @@ def simulation_study(
     follow_up = cycles, design, entry, dropout, truncate_at, attempts
     scenario = Scenario.of([model, fitted], params, covariates, couples, *follow_up)
     experiment = Experiment(scenario, fitted, replicates, fixed, covariance, workers, penalty)
-    unknowns, simulated = experiment.unknowns, dict(zip(scenario.truth.names, scenario.truth.reported, strict=True))
-    stated = given_values("truth", truth, fitted, unknowns)
-    truths = np.array([stated.get(k, simulated.get(unknown.name, np.nan)) for k, unknown in enumerate(unknowns)])
-    cautions = _changed_meanings(scenario.truth.unknowns, [u for k, u in enumerate(unknowns) if k not in stated])
+    parameters, simulated = experiment.parameters, dict(zip(scenario.truth.names, scenario.truth.reported, strict=True))
+    stated = given_values("truth", truth, experiment.assembly)
+    truths = np.array([stated.get(k, simulated.get(parameter.name, np.nan)) for k, parameter in enumerate(parameters)])
+    cautions = _changed_meanings(scenario.truth.parameters, [u for k, u in enumerate(parameters) if k not in stated])
     warn(*cautions)
-    in_baseline = np.array([unknown.role is Role.BASELINE for unknown in unknowns])
-    nulls = np.where(~in_baseline & [u.lower < 0 < u.upper for u in unknowns], 0, np.nan)
+    in_baseline = np.array([parameter.role is Role.BASELINE for parameter in parameters])
+    nulls = np.where(~in_baseline & [u.lower < 0 < u.upper for u in parameters], 0, np.nan)
     centre = np.where(np.isfinite(truths), truths, 0)
 
     def tally(batch: Batch) -> np.ndarray:
@@ -123,14 +123,14 @@ def simulation_study(
         return np.nansum([*lines, *(ranks == rank for ranks in (states, status) for rank in range(len(STATUSES)))], 1)
 
     figures = len(Tally._fields)
-    shape = figures + 2 * len(STATUSES), len(unknowns)
+    shape = figures + 2 * len(STATUSES), len(parameters)
     sums = experiment.total(tally, shape, scenario.size, replicates, seed, progress)
     counts = np.split(sums[figures:].astype(int), 2)
     by_state, by_status = ({it.value: line for it, line in zip(STATUSES, part, strict=True)} for part in counts)
     table = pd.DataFrame(
         {"truth": truths, **_measures(Tally(*sums[:figures]), centre, truths, nulls, replicates), **by_state},
-        pd.Index([unknown.name for unknown in unknowns], name="parameter"),
-    ).drop([unknowns[place].name for place in experiment.fixed])
+        pd.Index([parameter.name for parameter in parameters], name="parameter"),
+    ).drop([parameters[place].name for place in experiment.fixed])
     statuses = {status: int(counts[0]) for status, counts in by_status.items()}
     troubles = _troubled_replicates(table, statuses, replicates)
     warn(*troubles)
@@ -168,9 +168,11 @@ def _measures(
         }
 
 
-def _changed_meanings(simulated: Sequence[Unknown], fitted: Sequence[Unknown]) -> list[Note]:
-    measures = {unknown.name: unknown.measure for unknown in simulated}
-    changed = [unknown for unknown in fitted if measures.get(unknown.name, unknown.measure) != unknown.measure]
+def _changed_meanings(simulated: Sequence[ModelParameter], fitted: Sequence[ModelParameter]) -> list[Note]:
+    measures = {parameter.name: parameter.measure for parameter in simulated}
+    changed = [
+        parameter for parameter in fitted if measures.get(parameter.name, parameter.measure) != parameter.measure
+    ]
     if not changed:
         return []
     theirs, ours = (f"log {m}" if m else "no log ratio" for m in (measures[changed[0].name], changed[0].measure))
@@ -182,7 +184,7 @@ def _changed_meanings(simulated: Sequence[Unknown], fitted: Sequence[Unknown]) -
             "in {truth}.",
             paper="Bias and coverage for {parameters:names} are measured against the simulated value, which has "
             "another meaning in the fitted model.",
-            parameters=[unknown.name for unknown in changed],
+            parameters=[parameter.name for parameter in changed],
             simulated=theirs,
             fitted=ours,
             truth=keyword("truth"),

@@ -19,8 +19,9 @@ from jaxfecund.inference.progress import check_count
 from jaxfecund.inference.resampling.sampling import Outcomes, Sampler, generator, require_room, sampler_of
 from jaxfecund.io import find, is_among
 from jaxfecund.models.base import Model, require_model
-from jaxfecund.models.clock import settles
-from jaxfecund.models.naming import numbered
+from jaxfecund.models.cycles import settles
+from jaxfecund.models.naming import named_reasons, numbered
+from jaxfecund.models.wrapper import unwrapped
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempts_of, linked, refuse_attempts
 from jaxfecund.study.checks import offenders
@@ -64,15 +65,17 @@ class Scenario:
         """The first model gives the outcomes. The covariates of all are kept, and all must suit the design."""
         for model, argument in zip(models, ("The first argument", "fit_with"), strict=False):
             require_model(model, argument)
-        if models[0]._no_population:
-            raise ModelError(models[0]._no_population)
+        if models[0].info.population.undetermined:
+            raise ModelError(models[0].info.population.undetermined)
         if isinstance(covariates, Real):
             count = check_count("The number of couples", covariates)
             require_room(count)
             alike = all(np.ndim(value) == 0 for value in (entry, dropout, attempts))
             couples = count if couples is None and alike else couples
             covariates = pd.DataFrame(index=range(1 if alike else count))
-        frame = as_frame(covariates, [name for name in models[0]._variables() if name != CYCLE]).reset_index(drop=True)
+        frame = as_frame(covariates, [name for name in models[0].info.variables if name != CYCLE]).reset_index(
+            drop=True
+        )
         if not len(frame):
             raise DataError("covariates has no rows. Give a number of couples, or a row for each.")
         if attempts is not None:
@@ -80,18 +83,18 @@ class Scenario:
             frame = with_attempts(frame, owner, _by_couple("attempts", attempts, frame, owner))
         names = list(numbers_by_name("params", params))
         coded, pools = _in_codes(frame, carried(params)[0]), {}
-        for reading in dict.fromkeys(model._traits.reading for model in models):
+        for reading in dict.fromkeys(model.info.reading for model in models):
             pool, owner = _read(coded, models, names, reading)
-            pool = replace(pool, reasons=models[0]._named_reasons(names))
+            pool = replace(pool, reasons=named_reasons(models[0], names))
             pools[reading] = _followed(pool, _by_couple("entry", entry, frame, owner), cycles, design, truncate_at)
-        pool, seen = pools[models[0]._traits.reading], pools[models[-1]._traits.reading]
+        pool, seen = pools[models[0].info.reading], pools[models[-1].info.reading]
         losses = _by_couple("dropout", dropout, frame, owner)
         if not ((losses >= 0) & (losses <= 1)).all():
             raise ModelError("dropout is the chance of leaving after each cycle, and must lie from 0 to 1.")
         if design != "prospective" and losses.any():
             raise ModelError(f"The {design} design has no follow-up to drop out of. Leave dropout out.")
         for model in models:
-            model._check(from_entry(pools[model._traits.reading]))
+            model.check(from_entry(pools[model.info.reading]))
         size = len(pool.first_attempts) if couples is None else check_count("couples", couples)
         require_room(size * np.add.reduceat(pool.lengths, pool.first_attempts).max())
         endless = design == "pregnancy_only" and cycles is None and truncate_at is None and pool.layout.one_row
@@ -132,7 +135,7 @@ class Scenario:
 
 def has_instants(model: Model, pool: Cohort) -> bool:
     """Whether the model can give, or take, exact times for these couples."""
-    return model._continuous_in(pool.sampling.design) and model._traits.exact is not False and pool.layout.one_row
+    return model.info.continuous_in(pool.sampling.design) and model.info.exact is not False and pool.layout.one_row
 
 
 def _observed(pool: Cohort, entry: np.ndarray, end: np.ndarray) -> Cohort:
@@ -142,15 +145,15 @@ def _observed(pool: Cohort, entry: np.ndarray, end: np.ndarray) -> Cohort:
 
 def _require_conceptions(models: Sequence[Model], pool: Cohort, endless: bool) -> None:
     """A pregnancy-only study holds only couples who conceive, and by default says when each did."""
-    exposed = models[0]._exposed(pool)
+    exposed = models[0].exposed(pool)
     if exposed is not None and (never := ~np.logical_or.reduceat(exposed, pool.offsets[:-1])).any():
         raise ModelError(
             f"No cycle is at risk, with intercourse, for {offenders(pool, never)}. Such couples never conceive, so "
             "they cannot be in a pregnancy_only study. Leave them out of covariates."
         )
     for model in models if endless else ():
-        truth, structure = model._truth(model._learn(pool))
-        clocks, terms, traits = truth._clocks(pool), structure.terms, model._traits
+        truth, structure = unwrapped(model, model.learn(pool))
+        clocks, terms, traits = truth.info.clocks(pool), structure.terms, model.info
         if traits.baseline == "cycle" or traits.timed or (clocks and not settles(terms, clocks)):
             raise ModelError(
                 "In a pregnancy_only study each couple is followed until it conceives, but this model's chance goes "
@@ -179,10 +182,10 @@ def _read(
     frame: pd.DataFrame, models: Sequence[Model], names: list[str], reading: Reading | None
 ) -> tuple[Cohort, np.ndarray]:
     """The frame's couples with the variables of the models that have this reading, and each row's couple."""
-    models = [model for model in models if model._traits.reading == reading]
-    variables = list(dict.fromkeys(name for model in models for name in model._variables()))
-    formulas = [formula for model in models for formula in model._formulas().values()]
-    in_formulas = [name for model in models for name in model._formula_variables()]
+    models = [model for model in models if model.info.reading == reading]
+    variables = list(dict.fromkeys(name for model in models for name in model.info.variables))
+    formulas = [formula for model in models for formula in model.info.formulas.values()]
+    in_formulas = [name for model in models for name in model.info.formula_variables]
     if CYCLE in in_formulas and not is_among(frame.columns, CYCLE):
         variables.remove(CYCLE)
     if variables and not len(frame.columns):

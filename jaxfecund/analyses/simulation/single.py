@@ -13,7 +13,7 @@ from jaxfecund.errors import DataError
 from jaxfecund.inference.progress import check_seed
 from jaxfecund.io import find
 from jaxfecund.models.base import Model
-from jaxfecund.models.spells import expand
+from jaxfecund.models.cycles import expand
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import Spelling
 from jaxfecund.study.attempts import couples_among

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, quantile_for
 from jaxfecund.errors import Status
 from jaxfecund.models.base import refuse_varying
-from jaxfecund.models.clock import cycles_at_risk
+from jaxfecund.models.cycles import cycles_at_risk
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.survey import design_variance
 

@@ -76,15 +76,15 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
 
 
 def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, FitData]:
-    model._check(cohort)
-    [(estimate, fit_data)] = fit_jobs([Job(model, model._learn(cohort), cohort, covariance=covariance)], Workers.of())
+    model.check(cohort)
+    [(estimate, fit_data)] = fit_jobs([Job(model, model.learn(cohort), cohort, covariance=covariance)], Workers.of())
     warn(*(note for note in estimate.warnings if note.code in ("thin", "withheld")))  # the table shows the status
     return estimate, fit_data
 
 
 def _effect(estimate: Estimate, fit_data: FitData, level: float) -> Ratio:
     """exp of the model's one effect, with the interval that `Fit.table` gives it."""
-    place = [unknown.role for unknown in estimate.unknowns].index(Role.EFFECT)
+    place = [parameter.role for parameter in estimate.parameters].index(Role.EFFECT)
     value, se, status = estimate.reported[place], estimate.se[place], estimate.status
     if status == Status.NOT_CONVERGED:
         return _NO_MAXIMUM

@@ -9,7 +9,7 @@ from scipy.special import xlog1py, xlogy
 
 from jaxfecund.errors import Status
 from jaxfecund.inference.estimation.covariances import design_df
-from jaxfecund.models.clock import cycles_at_risk
+from jaxfecund.models.cycles import cycles_at_risk
 from jaxfecund.quantiles import t_quantile
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.survey import design_variance

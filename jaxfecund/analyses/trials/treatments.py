@@ -16,7 +16,7 @@ from jaxfecund.analyses.trials.risk_ratios import TREATED, Ratio, risk_ratio
 from jaxfecund.errors import DataError, ModelError, Status, suggestion
 from jaxfecund.models.gamma_frailty import GammaFrailty
 from jaxfecund.models.normal_frailty import NormalFrailty
-from jaxfecund.models.sequences import treatments
+from jaxfecund.models.trials import treatments
 from jaxfecund.notes import Note, caution, held_back, warn
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword

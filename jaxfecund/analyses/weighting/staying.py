@@ -11,8 +11,8 @@ from jaxfecund.errors import DataError, ModelError, Status
 from jaxfecund.formulas import parse, variables
 from jaxfecund.inference.fitting import Job, fit_jobs
 from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.models.cycles import expand
 from jaxfecund.models.hazard_regression import HazardRegression
-from jaxfecund.models.spells import expand
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
@@ -46,7 +46,7 @@ class Failures:
     def log_staying(self, formula: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each of these cycles: its couple's place in the study, its number, and the log chance of staying."""
         cohort, model = self.cohort, HazardRegression(formula, link="logit", baseline="constant")
-        job = Job(model, model._learn(cohort), cohort)
+        job = Job(model, model.learn(cohort), cohort)
         [(estimate, _)] = fit_jobs([job], Workers.of(), strict=True, explained=False)
         # A group in which nobody leaves has an infinite coefficient, and yet a sound chance of staying, which is 1.
         if estimate.status == Status.NOT_CONVERGED:

@@ -13,6 +13,7 @@ from jaxfecund.engine.solution import NOT_IDENTIFIED
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.probabilities import log_chances, outside, patterns
 from jaxfecund.models.base import Assembly, varies
+from jaxfecund.models.by_days import with_habits
 from jaxfecund.study.cohort import Cohort, Rows
 
 _UNHELD = 1e-3  # the slope along a direction that the data do not hold, from which a result rests on it
@@ -28,8 +29,8 @@ def risks_of(estimate: Estimate, cohort: Cohort, members: np.ndarray, after: flo
     are not known beyond the first cycle, so the chance is averaged over the study's later cycles.
     """
     if after:
-        estimate = replace(estimate, structure=estimate.truth.model._completed(estimate.structure, cohort))
-    cohort = estimate.model._read_by(cohort)
+        estimate = replace(estimate, structure=with_habits(estimate.truth.model, estimate.structure, cohort))
+    cohort = estimate.model.info.read_by(cohort)
     first_rows, alike = cohort.offsets[members], np.arange(len(members))
     changing = changing_days(estimate, cohort) if horizon > after + 1 else []
     futures = np.zeros((1, 0), np.intp)
@@ -51,7 +52,7 @@ def risks_of(estimate: Estimate, cohort: Cohort, members: np.ndarray, after: flo
 
 def changing_days(estimate: Estimate, cohort: Cohort) -> list[str]:
     """The days of intercourse and other daily variables, if any of them changes from cycle to cycle."""
-    acts = estimate.model._traits.day_variables
+    acts = estimate.model.info.day_variables
     daily = [name for name, column in cohort.rows.values.items() if name in acts or column.ndim == 2]
     return daily if any(varies(cohort, cohort.rows.values[name]).any() for name in daily) else []
 

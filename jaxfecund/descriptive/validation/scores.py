@@ -110,7 +110,7 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: 
     with recorded() as cautions:
         if baseline is None or cohort.longest <= (last := baseline.groups[-1][1] or np.inf):
             structure = estimate.structure if own else structure_for(estimate, cohort)
-            assembly = estimate.model._assemble(structure, cohort)
+            assembly = estimate.model.assemble(structure, cohort)
         elif horizon <= last:
             warn(
                 caution(
@@ -297,7 +297,7 @@ def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> 
                 paper="Risks were for each couple's first attempt, and the log-likelihood was of all its attempts.",
             )
         )
-    if horizon > after + 1 and changing_days(estimate, estimate.model._read_by(cohort)):
+    if horizon > after + 1 and changing_days(estimate, estimate.model.info.read_by(cohort)):
         notes.append(
             information(
                 "later_intercourse",
@@ -307,7 +307,7 @@ def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> 
                 "the study's later cycles thereafter.",
             )
         )
-    elif horizon > after + 1 and estimate.model._traits.day_variables:
+    elif horizon > after + 1 and estimate.model.info.day_variables:
         notes.append(
             information(
                 "later_intercourse",
@@ -325,7 +325,7 @@ def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> 
                 "if leaving is independent of fecundability.",
             )
         )
-    if estimate.model._traits.heaps:
+    if estimate.model.info.heaps:
         notes.append(
             information(
                 "reported_outcomes",

@@ -48,9 +48,9 @@ def _at_maximum(fit_data: FitData, covariance: str | None) -> Estimate:
     for place, value in fit_data.fixed.items():
         fixed[place], reported[place] = True, value
     values = np.where(fixed & ~np.isnan(reported), reported, values)
-    model._settle(fit_data.names, values, reported, fixed)
+    fit_data.assembly.rules.settle(fit_data.names, values, reported, fixed)
     loglik, notes = float(solution.loglik - solution.penalty), []
-    if model._cornered(fit_data.assembly, values):
+    if fit_data.assembly.rules.cornered(fit_data.assembly, values):
         loglik = fit_data.at(values, fit_data.workers)  # the search saw the corner rounded off
         if covariance is None and not cohort.grouped:
             covariance, notes = "expected", [_CORNER]
@@ -58,7 +58,7 @@ def _at_maximum(fit_data: FitData, covariance: str | None) -> Estimate:
     estimate = Estimate(
         model,
         fit_data.structure,
-        fit_data.assembly.unknowns,
+        fit_data.assembly.parameters,
         values,
         reported,
         states=np.where(fixed & (solution.states < NOT_CONVERGED), 0, solution.states),
@@ -95,7 +95,7 @@ def _with_thin_terms(estimate: Estimate, fit_data: FitData) -> Estimate:
 
 def _explained(estimate: Estimate, fit_data: FitData) -> Estimate:
     model, cohort, assembly = fit_data.model, fit_data.cohort, fit_data.assembly
-    notes = [*cohort.notes, *model._assumptions(cohort), *penalties.penalty_notes(estimate.penalty)]
+    notes = [*cohort.notes, *model.assumptions(cohort), *penalties.penalty_notes(estimate.penalty)]
     notes += [*attempt_notes(cohort, assembly), *estimate.notes]
     warnings = [*explain(estimate, cohort, assembly), *estimate.warnings, *other_maxima(estimate, fit_data)]
     warnings += reversed_codings(cohort.meanings, estimate.names)
@@ -116,7 +116,7 @@ def _cycles_at_risk(model: Model, cohort: Cohort) -> float:
     """Those in which this model gives a chance of conceiving. A current-duration study follows none."""
     if cohort.sampling.design == "current_duration":
         return 0
-    exposed = model._exposed(cohort)
+    exposed = model.exposed(cohort)
     if exposed is None:
         return plain_number(float(cohort.couples.counts @ (cohort.couples.time - cohort.couples.entry)))
     return total_cycles(cohort if exposed is cohort.rows.at_risk else cohort.with_rows(at_risk=exposed))

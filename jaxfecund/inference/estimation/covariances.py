@@ -14,7 +14,8 @@ from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_weigh
 from jaxfecund.inference.goodness.tallies import outcome_information
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.models.base import in_whole_cycles
-from jaxfecund.models.clock import each_cycle
+from jaxfecund.models.cycles import each_cycle
+from jaxfecund.models.hazard_regression import binomial_trials
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.survey import Units, design_variance
@@ -200,7 +201,7 @@ def parameter_influence(fit_data: FitData) -> np.ndarray:
 def _bread(fit_data: FitData) -> np.ndarray:
     """The inverse information along the observed factor: the identity, unless the model asks for the expected one."""
     solution, prepared = fit_data.solution, fit_data.prepared
-    binomial = fit_data.model._trials(prepared.collapsed)
+    binomial = binomial_trials(fit_data.model, prepared.collapsed)
     if binomial is None or fit_data.cohort.sampling.design != "prospective" or not solution.basis.size:
         return np.eye(solution.basis.shape[1])
     (failing,), (gradients,) = evaluate_units(binomial[0], solution.values[None], fit_data.workers)

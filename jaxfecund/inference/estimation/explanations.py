@@ -10,7 +10,7 @@ from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED, NOT_IDE
 from jaxfecund.formulas import parse
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.models.base import Assembly
-from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.cycles import Baseline
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH, against_firth
 from jaxfecund.notes import Note, caution, information
@@ -96,16 +96,16 @@ def _finite_by(estimate: Estimate, assembly: Assembly) -> Note:
     """The penalty that would keep this fit's runaways finite."""
     if estimate.penalty != FIRTH and not against_firth(assembly.sample):
         return information("use firth", "use {penalty}", penalty=keyword("penalty", FIRTH))
-    running = [estimate.unknowns[k] for k in np.flatnonzero(estimate.states == INFINITE)]
-    running = [unknown for unknown in running if unknown.role is Role.EFFECT] or running
-    prior = dict.fromkeys([unknown.term or unknown.name for unknown in running][:3], 1)
+    running = [estimate.parameters[k] for k in np.flatnonzero(estimate.states == INFINITE)]
+    running = [parameter for parameter in running if parameter.role is Role.EFFECT] or running
+    prior = dict.fromkeys([parameter.term or parameter.name for parameter in running][:3], 1)
     sentence = "give them a normal prior of a plausible SD, as in {penalty}"
     return information("use a prior", sentence, penalty=keyword("penalty", prior))
 
 
 def _learnt_anew(estimate: Estimate) -> list[Note]:
     """With every parameter fixed, the values have most likely come from another study."""
-    formulas = () if estimate.free else estimate.model._formulas().values()
+    formulas = () if estimate.free else estimate.model.info.formulas.values()
     if not (parts := list(dict.fromkeys(part for formula in formulas for part in parse(formula).learnt_parts))):
         return []
     sentence = (
@@ -128,7 +128,7 @@ def explain(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> tuple[Not
         facts = {"status": estimate.status.value, "baseline_only": False, "start": keyword("start")}
         return (caution("status", sentence, paper=paper, **facts),)
     values, se = (dict(zip(estimate.names, array, strict=True)) for array in (estimate.reported, estimate.se))
-    cautions = estimate.model._cautions(estimate.structure, values, se) + _learnt_anew(estimate)
+    cautions = assembly.rules.cautions(estimate.structure, values, se) + _learnt_anew(estimate)
     if not estimate.states.any():
         return tuple(cautions)
     status = caution(
@@ -155,10 +155,10 @@ def _states(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> list[Note
     infinite, limit = estimate.states == INFINITE, np.isinf(estimate.reported)
     boundary = (estimate.states == BOUNDARY) & estimate.holdable
     one_sided = "Report the one-sided interval from {interval}, or"
-    if estimate.pseudo and any(estimate.unknowns[k].role is Role.EFFECT for k in np.flatnonzero(infinite)):
+    if estimate.pseudo and any(estimate.parameters[k].role is Role.EFFECT for k in np.flatnonzero(infinite)):
         one_sided = "With weights or clusters they have no interval, since every resample runs away too. For one,"
     # Where the reference level is the one that runs away, it takes every cycle or day with it.
-    levels = np.array([unknown.saturating for unknown in estimate.unknowns]) & ~estimate.fixed
+    levels = np.array([parameter.saturating for parameter in estimate.parameters]) & ~estimate.fixed
     carried = levels & limit & (infinite.any() and not np.isfinite(estimate.reported[levels]).any())
     say(
         estimate.states == NOT_IDENTIFIED,

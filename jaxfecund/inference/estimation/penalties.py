@@ -30,14 +30,14 @@ def by_parameter(penalty: Any, model: Model, structure: Structure) -> Penalty:
             f"penalty must be 'firth', or map terms or parameters to the SD of a normal prior about 0, as in "
             f"{{'smoker': 1.0}}; it is {penalty!r}."
         )
-    unknowns, groups = blank_assembly(model, structure)[0].unknowns, []
+    parameters, groups = blank_assembly(model, structure)[0].parameters, []
     for term, sd in numbers_by_name("penalty", penalty).items():
         if not 1e-100 < sd < 1e100:
             raise ModelError(
                 f"penalty gives {term!r} the SD {sd:g}, but it must be positive and finite. To hold a parameter at 0 "
                 f"use {keyword('fixed')}, and for no prior leave it out."
             )
-        groups.append(([unknowns[place].name for place in places_of(term, unknowns, structure)], sd))
+        groups.append(([parameters[place].name for place in places_of(term, parameters, structure)], sd))
     sds: dict[str, float] = {}
     sizes: dict[str, int] = {}
     for names, sd in sorted(groups, key=lambda group: -len(group[0])):
@@ -45,7 +45,7 @@ def by_parameter(penalty: Any, model: Model, structure: Structure) -> Penalty:
             if sizes.get(name) == len(names) and sds[name] != sd:
                 raise ModelError(f"penalty gives {name!r} two SDs, {sds[name]:g} and {sd:g}. Leave one out.")
             sds[name], sizes[name] = sd, len(names)
-    return {unknown.name: sds[unknown.name] for unknown in unknowns if unknown.name in sds} or None
+    return {parameter.name: sds[parameter.name] for parameter in parameters if parameter.name in sds} or None
 
 
 def with_prior(likelihood: Likelihood) -> set[int]:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxfecund.engine.maximising import scores
 from jaxfecund.inference.estimate import Estimate, FitData, Thin
-from jaxfecund.models.clock import cycles_at_risk
+from jaxfecund.models.cycles import cycles_at_risk
 from jaxfecund.models.shifts import as_recorded
 from jaxfecund.notes import Note, caution
 from jaxfecund.study.attempts import couples_as_units
@@ -125,7 +125,7 @@ def well_informed(estimate: Estimate, fit_data: FitData) -> frozenset[int]:
 
 def _with_clocks(estimate: Estimate, cohort: Cohort) -> tuple[Cohort, frozenset[str]]:
     """The cohort with values for every variable, and the variables that stand for the cycle."""
-    clocks = frozenset(estimate.model._variables()) - cohort.rows.values.keys()
+    clocks = frozenset(estimate.model.info.variables) - cohort.rows.values.keys()
     return _by_cycle(cohort, clocks) if clocks else cohort, clocks
 
 
@@ -155,25 +155,25 @@ def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
 
 def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
     """Each formula's estimated columns, and then the variables outside the formulas: a treatment, or days."""
-    outside = list(estimate.model._variables())
+    outside = list(estimate.model.info.variables)
     for argument, terms in estimate.structure.terms.items():
         if not terms.names:
             continue
-        read = estimate.model._read_by(cohort, argument).rows.values
+        read = estimate.model.info.read_by(cohort, argument).rows.values
         by_name, columns = dict(zip(terms.names, terms.columns(read, len(cohort.rows.start)), strict=True)), []
         variables = {name: frozenset(column.term.variables) for name, column in terms.design.items()}
-        for place, (unknown, value) in enumerate(zip(estimate.unknowns, estimate.values, strict=True)):
-            if unknown.column and unknown.column[0] == argument and not estimate.fixed[place]:
-                name, slope = unknown.column[1], 0.0 if unknown.relative or unknown.day is not None else value
+        for place, (parameter, value) in enumerate(zip(estimate.parameters, estimate.values, strict=True)):
+            if parameter.column and parameter.column[0] == argument and not estimate.fixed[place]:
+                name, slope = parameter.column[1], 0.0 if parameter.relative or parameter.day is not None else value
                 values = by_name[name]
                 if values.ndim > 1:
                     days = estimate.structure.column_window(name)
-                    values = values.mean(1) if unknown.day is None else values[:, days.index(unknown.day)]
-                columns.append(Column(str(unknown.term), variables[name], values, slope, place))
+                    values = values.mean(1) if parameter.day is None else values[:, days.index(parameter.day)]
+                columns.append(Column(str(parameter.term), variables[name], values, slope, place))
         outside = [name for name in outside if name not in terms.variables]
         yield columns
     acts = {name: cohort.rows.values[name] for name in outside}
-    if (reading := estimate.model._traits.reading) and reading.imperfect:
+    if (reading := estimate.model.info.reading) and reading.imperfect:
         acts = {name: as_recorded(codes, len(cohort.days), reading.shifts).clip(0) for name, codes in acts.items()}
     yield [Column(name, frozenset([name]), day) for name in outside for day in _by_day(acts[name])]
 

@@ -104,7 +104,7 @@ def _tally(
     if not split and len(inner) and _followed_alike(cohort, inner[-1]):
         return by_couples(estimate, fit_data, inner)
     timed = bool(exact.any() and (exact == cohort.couples.event).all())
-    treatment = estimate.model._traits.treatment
+    treatment = estimate.model.info.treatment
     by = list(cohort.rows.values) if table else [treatment] if treatment else []
     return by_risk(estimate, fit_data, np.union1d(edges, finest[-1:]), finest, timed, by)
 

@@ -11,8 +11,7 @@ import pandas as pd
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances, patterns, spans
 from jaxfecund.models.base import in_whole_cycles
-from jaxfecund.models.clock import each_cycle
-from jaxfecund.models.spells import expand
+from jaxfecund.models.cycles import each_cycle, expand
 from jaxfecund.notes import caution, warn
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.exits import ending

@@ -36,7 +36,7 @@ class Knots(dict[str, list[float]]):
 
 def curve_of(estimate: Estimate, term: Any) -> tuple[str, str, dict[Factor, list[int]]]:
     """The formula and the column that a term is of, and by factor the parameters of all terms in that column alone."""
-    named = [estimate.unknowns[k] for k in tables.places_of(term, estimate.unknowns, estimate.structure)]
+    named = [estimate.parameters[k] for k in tables.places_of(term, estimate.parameters, estimate.structure)]
     designs = {argument: terms.design for argument, terms in estimate.structure.terms.items()}
     found = {(it.column[0], designs[it.column[0]][it.column[1]].variables) if it.column else None for it in named}
     subject = found.pop()
@@ -46,7 +46,7 @@ def curve_of(estimate: Estimate, term: Any) -> tuple[str, str, dict[Factor, list
     places: dict[Factor, list[int]] = {}
     for name, described in designs[argument].items():
         if len(described.term) == 1 and described.variables == (column,):
-            own = [k for k, unknown in enumerate(estimate.unknowns) if unknown.column == (argument, name)]
+            own = [k for k, parameter in enumerate(estimate.parameters) if parameter.column == (argument, name)]
             places.setdefault(described.term[0], []).extend(own)
     return argument, column, places
 
@@ -55,7 +55,7 @@ def nonlinearity_test(estimate: Estimate, term: Any) -> Any:
     """That the curve is a line. A spline of log(x) is compared with a line in log(x)."""
     argument, column, by_factor = curve_of(estimate, term)
     places = [place for own in by_factor.values() for place in own]
-    if any(estimate.unknowns[place].day is not None for place in places):
+    if any(estimate.parameters[place].day is not None for place in places):
         raise ModelError(f"{column!r} has a curve for each day. List the parameters to test, without nonlinear=True.")
     departures = estimate.structure.terms[argument].departures_from_line(list(by_factor))
     if departures is None:

@@ -16,8 +16,8 @@ def measures(estimate: Estimate) -> list[str | None]:
         for column, wording in zip(terms.names, _wordings(terms), strict=True)
     }
     found = []
-    for unknown in estimate.unknowns:
-        measure, wording = unknown.measure, wordings[unknown.column] if unknown.column else "{one}"
+    for parameter in estimate.parameters:
+        measure, wording = parameter.measure, wordings[parameter.column] if parameter.column else "{one}"
         found.append(measure and wording and wording.format(one=measure, many=measure.replace("ratio", "ratios", 1)))
     return found
 
@@ -30,7 +30,7 @@ def modified_terms(estimate: Estimate) -> list[str]:
         for name, own in variables.items():
             if any(own < other for other in variables.values()):
                 columns.add((argument, name))
-    return list(dict.fromkeys(u.term for u in estimate.unknowns if u.term and u.column in columns))
+    return list(dict.fromkeys(u.term for u in estimate.parameters if u.term and u.column in columns))
 
 
 def _wordings(terms: Terms) -> Iterator[str | None]:

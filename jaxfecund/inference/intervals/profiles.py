@@ -75,14 +75,14 @@ def _levels_off(nearer: _Point, further: _Point, z: float) -> bool:
 
 def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: float, heights: list[float]) -> Search:
     """Find where the root of the deviance reaches z: step outward until it is passed, then close in."""
-    unknown, reported, prepared = estimate.unknowns[place], estimate.reported[place], fit_data.prepared
-    bound = unknown.upper if side > 0 else unknown.lower
-    edge, inner = min(bound, unknown.ceiling) if side > 0 else bound, _outermost(fit_data, place, side, z)
+    parameter, reported, prepared = estimate.parameters[place], estimate.reported[place], fit_data.prepared
+    bound = parameter.upper if side > 0 else parameter.lower
+    edge, inner = min(bound, parameter.ceiling) if side > 0 else bound, _outermost(fit_data, place, side, z)
     if side * reported == np.inf or inner.value == bound:
         return bound
-    origin = inner.value if np.isfinite(reported) else unknown.start
+    origin = inner.value if np.isfinite(reported) else parameter.start
     unit = 1.0 if prepared.problem.report else float(np.linalg.norm(prepared.matrix[place]))
-    unit = max(unit, abs(origin) * (1 if unknown.relative else 1 / RUN))
+    unit = max(unit, abs(origin) * (1 if parameter.relative else 1 / RUN))
     if estimate.measured[place]:
         trial = inner.value + side * min(z * np.linalg.norm(fit_data.solution.cov_factor[place]), _GROWTH * unit)
     elif not np.isfinite(reported) and side * (origin - inner.value) > 0:
@@ -126,7 +126,7 @@ def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: floa
         else:
             # A runaway's inner point lies far out, and its limit near the ordinary values.
             longest = np.inf if np.isfinite(reported) else max(2 * unit, abs(outer.value - origin))
-            trial = _between(inner, outer, z, unknown.relative, longest)
+            trial = _between(inner, outer, z, parameter.relative, longest)
     return np.nan
 
 

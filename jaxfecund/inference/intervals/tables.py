@@ -18,7 +18,7 @@ from jaxfecund.inference.intervals.profiles import likelihood_ratio_p_values, pr
 from jaxfecund.inference.pooling.rubin import FTest, d1_test
 from jaxfecund.inference.prediction.answers import of_fit
 from jaxfecund.models.base import Structure
-from jaxfecund.models.parameters import Unknown
+from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, recorded
 from jaxfecund.quantiles import ChiSquareTest, t_quantile
@@ -44,7 +44,7 @@ _COLUMNS = {
 
 def _without_wald(estimate: Estimate) -> np.ndarray:
     """The parameters for which there is no Wald interval, or none that the model allows."""
-    always = np.array([unknown.profiled for unknown in estimate.unknowns]) & _has_profiles(estimate)
+    always = np.array([parameter.profiled for parameter in estimate.parameters]) & _has_profiles(estimate)
     return (always | np.isin(estimate.states, (BOUNDARY, INFINITE))) & ~estimate.fixed & ~np.isnan(estimate.reported)
 
 
@@ -138,7 +138,7 @@ def limits(
 
 
 def _testable(estimate: Estimate) -> np.ndarray:
-    return np.array([unknown.lower < 0 < unknown.upper for unknown in estimate.unknowns])
+    return np.array([parameter.lower < 0 < parameter.upper for parameter in estimate.parameters])
 
 
 def parameter_table(estimate: Estimate, se: np.ndarray, found: Limits) -> pd.DataFrame:
@@ -217,7 +217,7 @@ def _terms_of_columns(text: str, structure: Structure) -> list[str]:
     return found
 
 
-def places_of(term: Any, unknowns: Sequence[Unknown], structure: Structure) -> list[int]:
+def places_of(term: Any, parameters: Sequence[ModelParameter], structure: Structure) -> list[int]:
     """The parameters of a term, such as "C(parity)" or "age:smoker", or of a list of terms, parameters and columns."""
 
     def key(text: Any) -> list[str]:
@@ -225,13 +225,13 @@ def places_of(term: Any, unknowns: Sequence[Unknown], structure: Structure) -> l
 
     places: list[int] = []
     for item in [term] if isinstance(term, str) or not np.iterable(term) else term:
-        found = [k for k, unknown in enumerate(unknowns) if unknown.term and key(unknown.term) == key(item)]
-        found = found or [k for k, unknown in enumerate(unknowns) if key(unknown.name) == key(item)]
+        found = [k for k, parameter in enumerate(parameters) if parameter.term and key(parameter.term) == key(item)]
+        found = found or [k for k, parameter in enumerate(parameters) if key(parameter.name) == key(item)]
         if not found:
             coded = _terms_of_columns(str(item), structure)
-            found = [k for k, unknown in enumerate(unknowns) if unknown.term in coded]
+            found = [k for k, parameter in enumerate(parameters) if parameter.term in coded]
         if not found:
-            known = dict.fromkeys(name for unknown in unknowns for name in (unknown.term, unknown.name) if name)
+            known = dict.fromkeys(name for parameter in parameters for name in (parameter.term, parameter.name) if name)
             raise ModelError(f"The model has no term or parameter {item!r}. {suggestion(item, known)}")
         places += found
     if not places:
@@ -241,18 +241,18 @@ def places_of(term: Any, unknowns: Sequence[Unknown], structure: Structure) -> l
 
 def testable(estimate: Estimate, term: Any) -> list[int]:
     """The term's parameters, if a Wald test that all of them are 0 is valid."""
-    places = places_of(term, estimate.unknowns, estimate.structure)
+    places = places_of(term, estimate.parameters, estimate.structure)
     other = "a bootstrap interval" if estimate.pseudo else f"{call('jf.lr_test')} against the model without it"
     for place in places:
-        unknown = estimate.unknowns[place]
-        if not unknown.lower < 0 < unknown.upper:
+        parameter = estimate.parameters[place]
+        if not parameter.lower < 0 < parameter.upper:
             raise ModelError(
-                f"0 is not inside the range of {unknown.name!r}, so a Wald test is not valid. Use {other}."
+                f"0 is not inside the range of {parameter.name!r}, so a Wald test is not valid. Use {other}."
             )
         if estimate.thin is not None and estimate.thin.parameters[place]:
-            raise ModelError(f"{unknown.name!r} rests on at most two couples or clusters, so it has no test.")
+            raise ModelError(f"{parameter.name!r} rests on at most two couples or clusters, so it has no test.")
         if not estimate.measured[place]:
-            raise ModelError(f"{unknown.name!r} has no standard error, so there is no Wald test. Use {other}.")
+            raise ModelError(f"{parameter.name!r} has no standard error, so there is no Wald test. Use {other}.")
     return places
 
 
@@ -281,7 +281,7 @@ def _pooled_test(pooling: Pooling, term: Any, places: list[int]) -> FTest:
 
 def wald_test(estimate: Estimate, term: Any) -> ChiSquareTest | FTest:
     if estimate.pooling is not None:
-        return _pooled_test(estimate.pooling, term, places_of(term, estimate.unknowns, estimate.structure))
+        return _pooled_test(estimate.pooling, term, places_of(term, estimate.parameters, estimate.structure))
     places = testable(estimate, term)
     statistic = wald_statistic(estimate, places, estimate.values)
     if np.isnan(statistic):

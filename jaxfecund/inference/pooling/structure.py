@@ -27,13 +27,13 @@ def shared_structure(model: Model, siblings: Siblings) -> Structure:
             return structure
 
     def select(study: Any) -> Cohort:
-        cohort = model._select(study)
-        model._check(cohort)
+        cohort = model.select(study)
+        model.check(cohort)
         return cohort
 
     def learn(cohort: Cohort) -> Structure | None:
         try:
-            return model._learn(cohort)
+            return model.learn(cohort)
         except DataError:  # It may lack a rare level that the other imputations have.
             return None
 
@@ -43,9 +43,9 @@ def shared_structure(model: Model, siblings: Siblings) -> Structure:
         structure = own[0]
     else:
         try:
-            structure = model._learn(_joined(cohorts))
+            structure = model.learn(_joined(cohorts))
         except DataError:
-            for_each(siblings.stack, model._learn, cohorts)  # whose error names the imputation that is at fault
+            for_each(siblings.stack, model.learn, cohorts)  # whose error names the imputation that is at fault
             raise
         if own:
             terms = {name: it.with_agreed([each.terms[name] for each in own]) for name, it in structure.terms.items()}

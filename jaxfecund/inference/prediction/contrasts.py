@@ -38,7 +38,7 @@ def contrast(uncertainty: Uncertainty, newdata: Any, reference: Any) -> Answer:
     if not rows.keys() & references.keys():
         raise DataError(
             "newdata and reference must both give the covariates to compare. "
-            f"The model uses {', '.join(estimate.model._variables()) or 'none'}."
+            f"The model uses {', '.join(estimate.model.info.variables) or 'none'}."
         )
     rows, references = references | rows, rows | references
     compared = {name for name in rows if not np.array_equal(np.asarray(rows[name]), np.asarray(references[name]))}
@@ -64,7 +64,7 @@ def contrast(uncertainty: Uncertainty, newdata: Any, reference: Any) -> Answer:
 
 def _variables(estimate: Estimate, frame: pd.DataFrame, typed: bool) -> list[str]:
     """The model's variables in a frame. One that is left out cancels, so a misspelt one would go unnoticed."""
-    known = estimate.model._variables()
+    known = estimate.model.info.variables
     found = {column: variable_of(estimate, column) for column in frame.columns}
     absent = [name for name in known if name not in found.values()]
     for column, name in found.items():
@@ -84,10 +84,10 @@ def _measure(estimate: Estimate, compared: set[str]) -> str | None:
     """What the main formula's ratios are, if they tell the effect of these variables."""
     used = {key: set(terms.variables) for key, terms in estimate.structure.terms.items()}
     # Another formula that acts on each cycle, as a viability's does, has a part in the ratio too.
-    entangled = [used.get(key, set()) for key in estimate.model._by_cycle if key != "formula"]
+    entangled = [used.get(key, set()) for key in estimate.model.info.by_cycle if key != "formula"]
     if "formula" not in used or not compared <= used["formula"].difference(*entangled):
         return None
-    measure = next((u.measure for u in estimate.unknowns if u.column and u.column[0] == "formula"), None)
+    measure = next((u.measure for u in estimate.parameters if u.column and u.column[0] == "formula"), None)
     return f"{measure}, among the fertile" if measure and compared & used.get("sterile", set()) else measure
 
 
@@ -95,7 +95,7 @@ def _linear(estimate: Estimate, rows: Covariates, references: Covariates, count:
     """The difference of the linear predictors."""
     terms, gradient = estimate.structure.terms["formula"], np.zeros((count, len(estimate.names)))
     first, second = (terms.columns_in(values, count) for values in (rows, references))
-    places = {u.column: k for k, u in enumerate(estimate.unknowns) if u.day is None}
+    places = {u.column: k for k, u in enumerate(estimate.parameters) if u.day is None}
     for name in first:
         change = (first[name].astype(float).T - second[name].T).T
         if change.any() and (change.ndim == 2 or ("formula", name) not in places):

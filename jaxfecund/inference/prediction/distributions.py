@@ -16,7 +16,7 @@ from jaxfecund.inference.prediction.predictions import Question, failed_cycles
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.uncertainties import At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations.sterility import AmongFertile
-from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.cycles import Baseline
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import Column, estimate_column
@@ -47,24 +47,22 @@ def distribution(uncertainty: Uncertainty, newdata: Any, after: Any) -> Answer:
 
 def _usual(estimate: Estimate, couples: Cohort, after: float) -> dict[str, np.ndarray]:
     model, values = estimate.model, estimate.values
-    if estimate.structure.baseline is not None:
+    usual = model.info.population.usual
+    if usual is None or estimate.structure.baseline is not None:
         return {}
     (mean, _), _ = _mean_and_sd(estimate, couples, 0, values[None])
-    usual = model._usual(mean[0], model._assemble(estimate.structure, couples), values)
-    return model._usual_after(usual, after) if after else usual
+    return usual(mean[0], model.assemble(estimate.structure, couples).natural_values(values), after)
 
 
 def _mean_and_sd(estimate: Estimate, couples: Cohort, after: float, points: np.ndarray) -> tuple[Any, Any]:
     """Each as (points, couples), and then their gradients. A further cycle is imagined, which is like the next."""
     if (baseline := estimate.structure.baseline) is not None:
         estimate = replace(estimate, structure=replace(estimate.structure, baseline=_repeating(baseline, after + 1)))
-    estimate = replace(estimate, model=estimate.model._stopping_at(after + 1))
+    estimate = replace(estimate, structure=replace(estimate.structure, clock_stops=after + 1))
     couples = _stopping(couples, estimate.clocks, after + 1)
     second = estimate.structure.cycles != 1 and speaks_for(estimate, couples, after, after + 2)
     imagined = Question("survival", after + np.array([1, 1 + second]), after).put_to(couples).imagined
-    logs, slopes, _ = log_chances(
-        estimate, imagined, points, AmongFertile() if estimate.model._traits.sterile else None
-    )
+    logs, slopes, _ = log_chances(estimate, imagined, points, AmongFertile() if estimate.model.info.sterile else None)
     once, twice, by_once, by_twice = logs[:, ::2], logs[:, 1::2], slopes[:, ::2], slopes[:, 1::2]
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = np.where(np.isfinite(once), twice - 2 * once, 0) if second else np.full(once.shape, np.nan)

@@ -22,6 +22,7 @@ from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.uncertainties import At, Uncertainty, Values
 from jaxfecund.io import fold
 from jaxfecund.models.base import Structure
+from jaxfecund.models.by_days import with_habits
 from jaxfecund.notes import Private, caution, information_among, warn
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders, record
@@ -38,7 +39,7 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
     estimate = uncertainty.estimate
     asked, subject = Question.of(estimate, cycles, kind, after), subject_of(estimate, kind)
     past, model = past_of(subject, history), estimate.truth.model
-    if newdata is None and model._traits.days:
+    if newdata is None and model.info.days:
         raise DataError(
             f"Give {call('newdata')}, with each couple's intercourse in the cycles to come and its other covariates."
         )
@@ -47,11 +48,11 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
     else:
         newdata, whose = _matched(subject, history, past, newdata)
     frame, future = couples_of(subject, newdata, None)
-    _caution_of_rounding(past, estimate.model._traits.heaps)
+    _caution_of_rounding(past, estimate.model.info.heaps)
     cohort = _continued(past, whose, future)
     if cohort.past is not None:
         whole = with_past(cohort)[0]
-        model._check(whole.with_couples(labels=cohort.couples.labels[whole.couples.couple]))
+        model.check(whole.with_couples(labels=cohort.couples.labels[whole.couples.couple]))
     failed = np.maximum(cohort.couples.time - 1, asked.after)
     if cycles is not None:
         times = [asked.cycles] * len(failed)
@@ -76,7 +77,7 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
 
 def subject_of(estimate: Estimate, kind: str) -> Estimate:
     """The part of a fit that answers. Where the less fertile leave sooner, to have stayed is part of a history."""
-    informative = estimate.model._traits.exits == "informative"
+    informative = estimate.model.info.exits == "informative"
     if informative and kind == "sterile":
         raise ModelError(f"With informative exits, a history gives no chance of being sterile. Use {keyword('after')}.")
     return estimate if informative or kind in incidence_kinds(estimate, kind) else estimate.truth
@@ -84,7 +85,7 @@ def subject_of(estimate: Estimate, kind: str) -> Estimate:
 
 def _sterile_after_attempts(subject: Estimate, imagined: Cohort, points: np.ndarray) -> Values:
     """The log odds. Sterility is drawn anew in each attempt, so its chance is its share over that of failing so far."""
-    if imagined.couples.entry.any() and subject.model._traits.days:
+    if imagined.couples.entry.any() and subject.model.info.days:
         raise ModelError(
             "With earlier attempts, the chance of being sterile needs the current one's diary from cycle 1. Give "
             f"history only the current attempt, with {keyword('subset')}."
@@ -149,7 +150,7 @@ def _with_reasons(past: Cohort, reasons: tuple[str, ...]) -> Cohort:
 
 
 def _completed(estimate: Estimate, past: Cohort) -> Structure:
-    structure = estimate.truth.model._completed(estimate.structure, past)
+    structure = with_habits(estimate.truth.model, estimate.structure, past)
     if structure is not estimate.structure:
         whose = "their own, since none changes its pattern" if structure.copies_first_cycle else "all the couples'"
         sentence = (

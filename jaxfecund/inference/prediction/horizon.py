@@ -11,7 +11,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.models.clock import changes, settles
+from jaxfecund.models.cycles import changes, settles
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 _HEAD = 64  # cycles that are always taken one by one
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
 def speaks_for(estimate: Estimate, couples: Cohort, after: float, time: float) -> bool:
     imagined = couples.observe(np.zeros(1, int), np.array([after]), np.array([time]))
     try:
-        estimate.model._assemble(estimate.structure, imagined)
+        estimate.model.assemble(estimate.structure, imagined)
     except ModelError:  # as for a cycle that a free baseline, a trial's moments or a formula has no value for
         return False
     return True
@@ -53,7 +53,7 @@ def grid_of(estimate: Estimate, couples: Cohort, after: float) -> Grid:
         edges = structure.baseline.edges if structure.baseline else ()
         last_change = max((0, *edges, *changes(structure.terms, clocks, MAX_CYCLES)))
     head = max(_HEAD, int(last_change - after))
-    doublings = int(np.log2(max(_FAR if steady and estimate.model._remainder else high, 1) / head))
+    doublings = int(np.log2(max(_FAR if steady and estimate.model.info.remainder else high, 1) / head))
     return _graded(head, doublings) if doublings >= _DOUBLINGS else _each_cycle(high)
 
 

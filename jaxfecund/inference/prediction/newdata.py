@@ -46,7 +46,7 @@ def variable_of(estimate: Estimate, column: Any) -> str | None:
     """The model's variable that a column of new data gives, if any. A diary's may be given by day, as sex[-2]."""
     for name in (column, str(column).rsplit("[", 1)[0])[: 1 + bool(estimate.structure.days)]:
         with suppress(DataError):
-            return str(find(estimate.model._variables(), name))
+            return str(find(estimate.model.info.variables, name))
     return None
 
 
@@ -75,7 +75,7 @@ def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> 
             values[name] = _pattern(frame, name, days, meaning)
         except DataError as error:
             raise DataError(f"In newdata, {error} The model uses {', '.join(estimate.covariates)}.") from None
-        if values[name] is None and name == estimate.model._traits.days:
+        if values[name] is None and name == estimate.model.info.days:
             raise DataError(
                 f"In newdata, {name!r} must be a pattern of intercourse over the days {days[0]} to {days[-1]}: a list "
                 f"for each row, as in {{{name!r}: [{[k % 2 for k in range(len(days))]}]}}, or the columns "
@@ -83,7 +83,7 @@ def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> 
             )
         if values[name] is None:
             values[name] = covariate(frame, name, meaning)
-        if name in estimate.model._traits.day_variables:
+        if name in estimate.model.info.day_variables:
             refuse_other_codes(
                 name, values[name], lambda wrong: f"{some(np.flatnonzero(wrong).tolist())} of the new data"
             )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.models.by_days import with_habits
 from jaxfecund.notes import caution, warn
 from jaxfecund.study.cells import unpack
 from jaxfecund.study.checks import naming_couples, offenders
@@ -26,7 +27,7 @@ def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True)
             "from_cycles or from_diary."
         )
     model, structure, names = estimate.model, estimate.structure, estimate.covariates
-    cohort = model._select(study)
+    cohort = model.select(study)
     if lost := [name for name in names if name not in cohort.rows.values]:
         raise DataError(f"In {argument}, {lost[0]!r} is the cycle, but it was a covariate in the fit. Rename one.")
     for name, column in cohort.rows.values.items():
@@ -44,7 +45,7 @@ def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True)
     meanings = {name: structure.meaning(name) for name in names}
     values = {name: _recoded(cohort, name, meaning) for name, meaning in meanings.items()}
     cohort = replace(cohort, meanings=meanings).with_rows(values=values)
-    (model if whole else estimate.truth.model)._check(cohort)
+    (model if whole else estimate.truth.model).check(cohort)
     _require_known_levels(estimate, cohort, argument)
     _caution_of_copying(estimate.truth, cohort, argument)
     return cohort
@@ -52,7 +53,7 @@ def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True)
 
 def _caution_of_copying(estimate: Estimate, cohort: Cohort, argument: str) -> None:
     anew = replace(estimate.structure, copies_first_cycle=False)
-    if estimate.structure.copies_first_cycle and estimate.model._completed(anew, cohort).habits is not None:
+    if estimate.structure.copies_first_cycle and with_habits(estimate.model, anew, cohort).habits is not None:
         sentence = (
             "In {argument}, some couples enter late, and this fit takes their earlier cycles to repeat the intercourse "
             "of their first, though theirs changes by cycle. That understates the heterogeneity. Fit the model to this "
@@ -65,7 +66,7 @@ def _caution_of_copying(estimate: Estimate, cohort: Cohort, argument: str) -> No
 def _require_known_levels(estimate: Estimate, cohort: Cohort, argument: str) -> None:
     """So that a refusal names the study's couples, and not the spells into which a model cuts them."""
     for part, terms in estimate.structure.terms.items():
-        values = estimate.model._read_by(cohort, part).rows.values
+        values = estimate.model.info.read_by(cohort, part).rows.values
         steady = {name: column for name, column in values.items() if column.ndim == 1}
         if steady.keys() >= set(terms.variables):
             try:

@@ -17,7 +17,7 @@ from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.uncertainties import CLOGLOG, LOGIT, LOGLOG, At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations.sterility import SterileOdds
 from jaxfecund.memory import check_memory
-from jaxfecund.models.clock import is_defined
+from jaxfecund.models.cycles import is_defined
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
@@ -50,7 +50,12 @@ def _times(estimate: Estimate, name: str, given: Any) -> np.ndarray:
     except (TypeError, ValueError):
         times = np.array([np.nan])
     whole = np.isfinite(times).all() and (times == np.floor(times)).all() and (times <= MAX_CYCLES).all()
-    if not len(times) or not np.isfinite(times).all() or (times < 0).any() or not (whole or estimate.model._continuous):
+    if (
+        not len(times)
+        or not np.isfinite(times).all()
+        or (times < 0).any()
+        or not (whole or estimate.model.info.continuous)
+    ):
         raise ModelError(
             f"{name}={given!r} is not understood. Count whole cycles, from 0 to the limit of {MAX_CYCLES:,}."
         )
@@ -89,7 +94,7 @@ class Question:
         choice("kind", kind, (*_KINDS, *incidences))
         estimate = estimate if kind in incidences else estimate.truth
         after = failed_cycles(estimate, after)
-        if kind == "sterile" and not estimate.model._traits.sterile:
+        if kind == "sterile" and not estimate.model.info.sterile:
             raise ModelError(
                 f"This model has no sterile couples. Fit one with {keyword('sterile', True)} to predict their share."
             )
@@ -240,14 +245,14 @@ def predict(uncertainty: Uncertainty, newdata: Any, cycles: Any, kind: str, afte
 def predict_days(uncertainty: Uncertainty, newdata: Any, cycles: Any) -> Answer:
     """The hazard in each cycle when every cycle so far had one act, on the day in question."""
     estimate = uncertainty.estimate.truth
-    days = estimate.model._traits.days
+    days = estimate.model.info.days
     if days is None:
         raise ModelError(
             f"This model has no days of intercourse. Fit DaySpecific, or GammaFrailty with {keyword('days')}."
         )
     frame = frame_of({} if newdata is None else newdata)
     labels: list[Any] = list(estimate.structure.days if isinstance(days, str) else days)
-    others = [name for name in names_to_read(estimate, frame) if name not in estimate.model._traits.day_variables]
+    others = [name for name in names_to_read(estimate, frame) if name not in estimate.model.info.day_variables]
     rows = frame.index.repeat(len(labels))
     values = {name: column[rows] for name, column in values_of(frame, others, estimate).items()}
     single = np.tile(np.eye(len(labels)), (len(frame), 1))
@@ -255,4 +260,4 @@ def predict_days(uncertainty: Uncertainty, newdata: Any, cycles: Any) -> Answer:
     frame = labelled(frame.loc[rows], {"day": np.tile(labels, len(frame))})
     couples = Cohort.unobserved(values, len(frame), estimate.structure.days)
     answer = _predicted(uncertainty, Question.of(estimate, cycles, "hazard", 0), frame, couples)
-    return answer._replace(notes=tuple(estimate.model._day_notes()))
+    return answer._replace(notes=tuple(estimate.model.info.day_notes))

@@ -14,7 +14,7 @@ from jaxfecund.inference.prediction.predictions import Question
 from jaxfecund.inference.probabilities import log_chances, patterns
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
 from jaxfecund.models.base import varies
-from jaxfecund.models.clock import changes, follows_cycle
+from jaxfecund.models.cycles import changes, follows_cycle
 from jaxfecund.notes import information
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import Cohort
@@ -77,7 +77,7 @@ def _variable(estimate: Estimate, column: Any) -> str:
 def _require_steady(estimate: Estimate, cohort: Cohort, averaged: list[str]) -> None:
     """Refuse the variables whose value in a couple's first cycle plainly cannot stand for its later ones."""
     for name in averaged:
-        if name in estimate.model._traits.day_variables and varies(cohort, cohort.rows.values[name]).any():
+        if name in estimate.model.info.day_variables and varies(cohort, cohort.rows.values[name]).any():
             raise ModelError(
                 "Each couple would repeat its first cycle's intercourse in every cycle, so one that had none would "
                 f"never conceive. Give {name!r} a pattern in the settings, or ask for {keyword('cycles', 1)}."
@@ -94,7 +94,7 @@ class _Population:
 
     def __init__(self, at: At, averaged: list[str]) -> None:
         assert at.data is not None
-        self.at, cohort = at, at.estimate.model._read_by(at.data.cohort)
+        self.at, cohort = at, at.estimate.model.info.read_by(at.data.cohort)
         first = cohort.offsets[:-1]
         self.factors = np.ones(len(cohort)) if cohort.rows.weights is None else cohort.rows.weights[first]
         if cohort.repeated:  # each couple once, or those who make the most attempts would weigh the most

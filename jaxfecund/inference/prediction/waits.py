@@ -174,7 +174,7 @@ def _run_off(uncertainty: Uncertainty, waits: np.ndarray) -> np.ndarray:
 
 def _notes(estimate: Estimate, waits: np.ndarray, share: float | None, last: float, ends: bool) -> tuple[Note, ...]:
     notes, (values, lower, upper) = [], waits
-    if estimate.model._continuous:
+    if estimate.model.info.continuous:
         sentence = "Time is continuous in this model, but waits are in whole cycles: a conception at 2.3 counts 3."
         notes.append(information("whole cycles", sentence, paper=SAME))
     if np.isinf(values).any() and share is None:
@@ -182,7 +182,7 @@ def _notes(estimate: Estimate, waits: np.ndarray, share: float | None, last: flo
             "An infinite wait does not exist. {whose} chance of conceiving falls so fast that the sum over all cycles "
             "has no limit. A median or another quantile may exist."
         )
-        whose = "A share of these couples is sterile, or their" if estimate.model._traits.sterile else "These couples'"
+        whose = "A share of these couples is sterile, or their" if estimate.model.info.sterile else "These couples'"
         notes.append(information("no moment", sentence, paper=SAME, whose=whose))
     elif np.isinf(values).any() and share is not None:
         sentence = "An infinite wait does not exist: fewer than {percent:g}% of these couples ever conceive."

@@ -98,7 +98,7 @@ class Refits(Questions):
         self.seed, self.kind = seed, kind
         index = pd.RangeIndex(len(replicates.loglik), name="replicate")
         self._states = np.where(estimate.fixed & (replicates.states < NOT_CONVERGED), 0, replicates.states)
-        estimate.model._settle(estimate.names, replicates.values, replicates.reported, estimate.fixed)
+        fit_data.assembly.rules.settle(estimate.names, replicates.values, replicates.reported, estimate.fixed)
         reported = np.where(estimate.fixed, estimate.values, replicates.reported)
         self.params = pd.DataFrame(reported, index, estimate.names)
         self.loglik = pd.Series(replicates.loglik, index, name="loglik")

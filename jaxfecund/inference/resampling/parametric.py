@@ -20,7 +20,7 @@ from jaxfecund.inference.resampling.reweighting import gather, require_refittabl
 from jaxfecund.inference.resampling.sampling import apart, generator, require_room, sampler_of
 from jaxfecund.memory import check_memory
 from jaxfecund.models.base import varies
-from jaxfecund.models.spells import expand
+from jaxfecund.models.cycles import expand
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempts_of, linked
 from jaxfecund.study.checks import outcome
@@ -141,7 +141,7 @@ class Redrawn:
             raise ModelError(f"The study has no {outcome(cohort)}, so its fit has none to draw.")
         require_room(cohort.couples.counts @ cohort.lengths)
         self.cohort, self.seed, rng = cohort, seed, generator(seed, -1)
-        continuous = estimate.model._continuous_in(cohort.sampling.design) and cohort.layout.one_row
+        continuous = estimate.model.info.continuous_in(cohort.sampling.design) and cohort.layout.one_row
         self.grouping = Grouping.of(cohort, estimate.structure.exact_times, rng)
         if estimate.structure.reasons and cohort.couples.reason is not None:  # an exit hides the time of censoring too
             left = cohort.couples.reason > 0

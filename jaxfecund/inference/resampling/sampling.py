@@ -16,7 +16,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.memory import machine_memory
-from jaxfecund.models.spells import expand
+from jaxfecund.models.cycles import expand
 from jaxfecund.study.attempts import linked, with_couples_as_units
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort

@@ -9,8 +9,8 @@ import numpy as np
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_factors, unit_weights
+from jaxfecund.models.arguments import with_term
 from jaxfecund.models.base import Assembly, Model, Structure
-from jaxfecund.models.extending import with_term
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 
@@ -33,10 +33,10 @@ class Larger:
     @staticmethod
     def of(fit_data: FitData) -> Larger:
         variable, cohort, structure = "exposure", fit_data.cohort, fit_data.structure
-        while any(variable in name for name in (*fit_data.names, *fit_data.model._variables())):
+        while any(variable in name for name in (*fit_data.names, *fit_data.model.info.variables)):
             variable += "_"
         model, argument = with_term(fit_data.model, variable)
-        terms = model._learn(_with_column(cohort, variable, np.ones(len(cohort)))).terms[argument]
+        terms = model.learn(_with_column(cohort, variable, np.ones(len(cohort)))).terms[argument]
         if argument in structure.terms:  # whose knots and centres may have been learnt from more than this cohort
             terms = terms.keeping(structure.terms[argument])
         return Larger(model, replace(structure, terms={**structure.terms, argument: terms}), cohort, variable, argument)
@@ -45,7 +45,7 @@ class Larger:
         return _with_column(self.cohort, self.variable, values)
 
     def place(self, assembly: Assembly) -> int:
-        return [unknown.column for unknown in assembly.unknowns].index((self.argument, self.variable))
+        return [parameter.column for parameter in assembly.parameters].index((self.argument, self.variable))
 
 
 def _with_column(cohort: Cohort, name: str, values: np.ndarray) -> Cohort:
@@ -64,8 +64,8 @@ class Shifts:
 
 def shifts_of(estimate: Estimate, fit_data: FitData, larger: Larger) -> Shifts:
     cohort = fit_data.cohort
-    assembly = larger.model._assemble(larger.structure, larger.exposed(np.ones(len(cohort))))
-    names, place = [unknown.name for unknown in assembly.unknowns], larger.place(assembly)
+    assembly = larger.model.assemble(larger.structure, larger.exposed(np.ones(len(cohort))))
+    names, place = [parameter.name for parameter in assembly.parameters], larger.place(assembly)
     own = np.array([names.index(name) for name in estimate.names])
     point, factor = np.zeros(len(names)), np.zeros((len(names), fit_data.solution.cov_factor.shape[1]))
     point[own], factor[own] = estimate.values, fit_data.solution.cov_factor
@@ -101,7 +101,7 @@ def _held_back(
         if not normals[place].any():
             continue
         baseline = estimate.named(estimate.in_baseline & ~estimate.fixed)
-        settled = np.array([unknown.name in baseline for unknown in assembly.unknowns]) & normals.any(1)
+        settled = np.array([parameter.name in baseline for parameter in assembly.parameters]) & normals.any(1)
         if not settled.any() or not (estimate.absorbed or not estimate.covariates):
             raise ModelError(
                 "This fit rests on its link's limit, with a chance of 1 for some couples, so the likelihood is not "

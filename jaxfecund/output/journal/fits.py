@@ -87,12 +87,12 @@ def fits_grid(columns: Sequence[NamedFit], digits: int, level: float) -> Grid:
 def _entries(column: NamedFit, digits: int) -> Iterator[tuple[Key, _Entry]]:
     estimate, seen = column.estimate, Counter[Any]()
     for line in column.lines:
-        unknown, row = estimate.unknowns[line.place], column.table.iloc[line.place]
+        parameter, row = estimate.parameters[line.place], column.table.iloc[line.place]
         measure = row["measure"] if pd.notna(row["measure"]) else None
         if measure:
-            kind = _RATIO if measure == unknown.measure else measure
+            kind = _RATIO if measure == parameter.measure else measure
         else:
-            kind = _COEFFICIENT if unknown.role is Role.EFFECT else _OTHER
+            kind = _COEFFICIENT if parameter.role is Role.EFFECT else _OTHER
         key = (line.part, kind), line.heading, line.text
         seen[key] += 1
         if line.reference:

@@ -22,18 +22,18 @@ _CLASSES = 10  # a distribution on more points than this stands for a density
 
 def _couples(estimate: Estimate, fit_data: FitData | None, newdata: Any) -> tuple[pd.DataFrame, list[str], str]:
     """The couples to draw, a label for each, and one for all. By default, the study's groups or a typical couple."""
-    days = estimate.model._traits.day_variables
+    days = estimate.model.info.day_variables
     names, title = [name for name in estimate.covariates if name not in days], ""
     if newdata is not None or fit_data is None or not names:
         frame = frame_of({} if newdata is None else newdata)
     elif natural_groups(estimate, fit_data.cohort):
         frame = pd.DataFrame(
-            {names[0]: estimate.model._read_by(fit_data.cohort).rows.values[names[0]]}
+            {names[0]: estimate.model.info.read_by(fit_data.cohort).rows.values[names[0]]}
         ).drop_duplicates()
         frame = frame.sort_values(names, ignore_index=True)
     else:
         cohort, title = (
-            estimate.model._read_by(fit_data.cohort),
+            estimate.model.info.read_by(fit_data.cohort),
             "Covariates at their median, or their commonest category",
         )
         frame = pd.DataFrame(
@@ -54,20 +54,20 @@ def _typical(values: Any, counts: np.ndarray) -> Any:
 def distribution(estimate: Estimate, fit_data: FitData | None, ax: Axes, newdata: Any = None) -> None:
     estimate = estimate.truth
     model, params = estimate.model, dict(zip(estimate.names, estimate.values, strict=True))
-    if model._mixing(params, 0.25, 0.1) is None:
+    if model.info.population.points is None:
         raise ModelError(
             f"This {type(model).__name__} model does not say how fecundability is distributed among couples. "
             "BetaGeometric, the frailty models and LatentClass do."
         )
     frame, labels, title = _couples(estimate, fit_data, newdata)
-    days, among = model._traits.days, ", among the fertile" if model._traits.sterile else ""
-    if days and not any(str(name).split("[")[0] in model._traits.day_variables for name in frame):
-        frame = frame.assign(**dict.fromkeys(model._traits.day_variables, 1))
+    days, among = model.info.days, ", among the fertile" if model.info.sterile else ""
+    if days and not any(str(name).split("[")[0] in model.info.day_variables for name in frame):
+        frame = frame.assign(**dict.fromkeys(model.info.day_variables, 1))
         if isinstance(days, str):
             frame[days] = [[1] * len(estimate.structure.days)] * len(frame)
         among += ", with intercourse every day"
     moments = distributions.distribution(uncertainty_of(estimate, None, 0.95), frame, 0)
-    mixings: list[Any] = [model._mixing(params, *row) for row in moments[["mean", "sd"]].to_numpy(float)]
+    mixings: list[Any] = [model.info.population.points(params, *row) for row in moments[["mean", "sd"]].to_numpy(float)]
     smooth, entries, top = any(len(points) > _CLASSES for points, _ in mixings), [], 0.0
     for k, (points, shares) in enumerate(mixings):
         if len(points) > _CLASSES:
@@ -103,7 +103,7 @@ def days(
     top = min(1.3 * np.nanmax(table[["estimate", "upper"]].to_numpy(), initial=1e-3), 1.02)
     for place, (panel, cycle) in enumerate(zip(panels(ax, len(numbers)), numbers, strict=True)):
         lines = _by_day(panel, table.iloc[place :: len(numbers)], len(frame))
-        panel.set_xlabel("Day from ovulation" if isinstance(estimate.model._traits.days, str) else "Day")
+        panel.set_xlabel("Day from ovulation" if isinstance(estimate.model.info.days, str) else "Day")
         panel.set(ylabel="Chance of conceiving from one act", ylim=(0, top))
         if len(numbers) > 1:
             panel.set_title(f"Cycle {cycle}", fontsize=10)

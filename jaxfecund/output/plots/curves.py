@@ -66,10 +66,10 @@ def by_cycle(
         title = _key(level, steps=max(len(table) for _, table in groups) > _POINTS)
         if changing(estimate, fit_data, by):
             title += "\nCouples change group, so a curve chains different couples"
-        if estimate.model._traits.exits == "informative" and kind != "incidence":
+        if estimate.model.info.exits == "informative" and kind != "incidence":
             title += "\nBoth are of those who stayed, and not the chance if nobody left"
     top = min(1.25 * ax.get_ylim()[1], 1.02) if kind == "hazard" else 1.02
-    _finish(ax, _LABELS[kind, estimate.design], top, "Cycle, as reported" if estimate.model._traits.heaps else "Cycle")
+    _finish(ax, _LABELS[kind, estimate.design], top, "Cycle, as reported" if estimate.model.info.heaps else "Cycle")
     legend(ax, entries, title)
 
 

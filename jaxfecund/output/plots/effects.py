@@ -70,7 +70,7 @@ def dose_response(
 
 
 def _only_curve(estimate: Estimate) -> str:
-    factors = parse(estimate.model._formulas().get("formula", "1")).factors
+    factors = parse(estimate.model.info.formulas.get("formula", "1")).factors
     curves = [factor.name for factor in factors if factor.curve] or [factor.name for factor in factors]
     if len(curves) != 1:
         raise ModelError(f"Name the covariate whose curve to draw, as in {keyword('term', 'age')}.")

@@ -55,8 +55,8 @@ def forest(
         labels = {**checked(labels), **terms}
     ratios = has_ratio[places[0]]
     lines = [line for line in lines_of(estimate, Labels.of_fit(estimate, labels)) if line.place in places]
-    rank = {estimate.unknowns[place].term or place: k for k, place in reversed(list(enumerate(places)))}
-    lines.sort(key=lambda line: rank[estimate.unknowns[line.place].term or line.place])
+    rank = {estimate.parameters[place].term or place: k for k, place in reversed(list(enumerate(places)))}
+    lines.sort(key=lambda line: rank[estimate.parameters[line.place].term or line.place])
     measures = list(dict.fromkeys(table["measure"].iloc[places].dropna())) or ["coefficient"]
     what = capitalised(measures[0] if len(measures) == 1 else f"{measures[0]}, unless stated")
     _draw(ax, list(_trees(lines, table, ratios, measures[0])), ratios, f"{what} ({interval_name(level)})")
@@ -64,11 +64,11 @@ def forest(
 
 def _chosen(estimate: Estimate, terms: Any, has_ratio: np.ndarray) -> list[int]:
     if terms is None:
-        shown = has_ratio if has_ratio.any() else [it.role is Role.EFFECT for it in estimate.unknowns]
+        shown = has_ratio if has_ratio.any() else [it.role is Role.EFFECT for it in estimate.parameters]
         if not np.any(shown):
             raise ModelError("The model has no covariates, so there is nothing for a forest plot to show.")
         return np.flatnonzero(shown).tolist()
-    places = tables.places_of(terms, estimate.unknowns, estimate.structure)
+    places = tables.places_of(terms, estimate.parameters, estimate.structure)
     if 0 < has_ratio[places].sum() < len(places):
         other = next(estimate.names[place] for place in places if not has_ratio[place])
         raise ModelError(

@@ -22,7 +22,7 @@ def _subject(estimate: Estimate, parameter: str | None) -> int:
     """By default the first covariate's coefficient, or else the last parameter."""
     free = np.flatnonzero(~estimate.fixed).tolist() or [0]
     if parameter is None:
-        parameter = estimate.names[next((k for k in free if estimate.unknowns[k].role is Role.EFFECT), free[-1])]
+        parameter = estimate.names[next((k for k in free if estimate.parameters[k].role is Role.EFFECT), free[-1])]
     place = place_of(parameter, estimate.names)
     if estimate.fixed[place]:
         raise ModelError(
@@ -38,7 +38,7 @@ def profile(
     if fit_data is None:
         raise ModelError("A profile needs the data, and this fit has none. Open it with jf.load(path, study=...).")
     profiles.require_likelihood(estimate, "a profile")
-    unknown, centre = estimate.unknowns[place], estimate.reported[place]
+    unknown, centre = estimate.parameters[place], estimate.reported[place]
     if not unknown.holdable or estimate.status == "not_converged":
         raise ModelError(f"This fit has no profile of {unknown.name!r}: it cannot be held fixed, or the fit failed.")
     profiles.profile_intervals(estimate, fit_data, [place], level)

@@ -138,14 +138,14 @@ def _figures(estimate: Estimate, fit_data: FitData | None, offered: dict[str, An
         if fit_data is not None and kind in ("cumulative", "incidence", "hazard"):
             caption += _EXPECTED
         if kind == "days":
-            caption = " ".join([caption, *estimate.model._day_notes()])
+            caption = " ".join([caption, *estimate.model.info.day_notes])
         figures.append({"kind": kind, "caption": caption, "svg": svg_of(figure_of(ax))})
     return figures, absent
 
 
 def _own_scores(estimate: Estimate, fit_data: FitData | None, level: float) -> Scores | None:
     """Where no validation was given: on the fit's own couples, if their risks differ."""
-    if fit_data is None or not estimate.covariates or estimate.model._traits.treatment:
+    if fit_data is None or not estimate.covariates or estimate.model.info.treatment:
         return None
     try:
         return validate(estimate, fit_data, None, Request(usual_horizon(fit_data.cohort), 10, level))

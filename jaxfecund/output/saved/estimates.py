@@ -17,8 +17,9 @@ from jaxfecund.errors import ModelError
 from jaxfecund.formulas import Terms
 from jaxfecund.inference.estimate import STATUSES, Estimate, Thin
 from jaxfecund.inference.estimation.covariances import bound_directions
+from jaxfecund.models.arguments import arguments_of
 from jaxfecund.models.base import Model, Structure
-from jaxfecund.models.baseline import Baseline
+from jaxfecund.models.cycles import Baseline
 from jaxfecund.models.habits import Habits
 from jaxfecund.models.naming import blank_assembly
 from jaxfecund.models.parameters import MAX_PARAMETERS
@@ -121,17 +122,17 @@ def estimate_to(estimate: Estimate) -> SavedFit:
 def estimate_from(saved: SavedFit) -> Estimate:
     model = _specification_from(saved.model)
     structure, study = _structure_from(saved.model, model), saved.study
-    unknowns = blank_assembly(model, structure)[0].unknowns
+    parameters = blank_assembly(model, structure)[0].parameters
     by_name = {entry.name: entry for entry in saved.parameters}
     names = sorted(entry.name for entry in saved.parameters)
-    require(names == sorted(unknown.name for unknown in unknowns), "the parameters are not the model's")
+    require(names == sorted(parameter.name for parameter in parameters), "the parameters are not the model's")
     require(not isinstance(saved.penalty, dict) or saved.penalty.keys() <= by_name.keys(), "a prior has no parameter")
-    entries = [by_name[unknown.name] for unknown in unknowns]
+    entries = [by_name[parameter.name] for parameter in parameters]
     values = np.array([number_from(entry.point) for entry in entries])
-    for unknown, value in zip(unknowns, values, strict=True):
-        usable = abs(value) < LARGEST or (np.isinf(value) and unknown.saturating)
-        inside = unknown.lower - 1e-6 <= value <= unknown.upper + 1e-6
-        require(usable and inside, f"{unknown.name!r} is outside its range")
+    for parameter, value in zip(parameters, values, strict=True):
+        usable = abs(value) < LARGEST or (np.isinf(value) and parameter.saturating)
+        inside = parameter.lower - 1e-6 <= value <= parameter.upper + 1e-6
+        require(usable and inside, f"{parameter.name!r} is outside its range")
     released = np.array([entry.bound_directions for entry in entries], float)
     thin = Thin(
         np.array([it.thin_directions for it in entries], float),
@@ -140,7 +141,7 @@ def estimate_from(saved: SavedFit) -> Estimate:
     return Estimate(
         model=model,
         structure=structure,
-        unknowns=unknowns,
+        parameters=parameters,
         values=values,
         reported=np.array([number_from(entry.estimate) for entry in entries]),
         states=np.array([entry.state.rank for entry in entries]),
@@ -211,7 +212,7 @@ def _specification_to(model: Model) -> Specification:
         )
     arguments: dict[str, Any] = {
         key: _specification_to(value) if name in WRAPPERS and key == "model" else _plain(value)
-        for key, value in model._arguments.items()
+        for key, value in arguments_of(model).items()
     }
     return Specification(name, arguments)
 
@@ -256,20 +257,20 @@ def _model_to(model: Model, structure: Structure) -> SavedModel:
 
 
 def _structure_from(saved: SavedModel, model: Model) -> Structure:
-    traits = model._traits
-    require(saved.columns.keys() <= set(model._variables()), "a column is not the model's")
+    traits = model.info
+    require(saved.columns.keys() <= set(model.info.variables), "a column is not the model's")
     meanings = {name: _meaning(column) for name, column in saved.columns.items()}
     terms = {
         argument: Terms.restored(entry.formula, entry.learnt, entry.daily, meanings)
         for argument, entry in saved.formulas.items()
     }
-    require({argument: it.formula for argument, it in terms.items()} == model._formulas(), "the formulas disagree")
+    require({argument: it.formula for argument, it in terms.items()} == model.info.formulas, "the formulas disagree")
     require(all(it.names == saved.formulas[key].names for key, it in terms.items()), "a formula has other columns")
 
-    steady = {name for argument, it in terms.items() if argument not in model._by_cycle for name in it.variables}
-    may_move = set(model._formula_variables()) - steady
+    steady = {name for argument, it in terms.items() if argument not in model.info.by_cycle for name in it.variables}
+    may_move = set(model.info.formula_variables) - steady
     require(may_move.issuperset(saved.cycle_variables), "the cycle's variables are not the formula's")
-    require(saved.windows.keys() <= set(model._formula_variables()), "a window is of no variable in the formulas")
+    require(saved.windows.keys() <= set(model.info.formula_variables), "a window is of no variable in the formulas")
     windows = [saved.days, *saved.windows.values()]
     require(all(list(days) == sorted(set(days)) for days in windows), "the days are out of order")
     require(all(windows[1:]) and (saved.days or not isinstance(traits.days, str)), "the days are missing")
@@ -277,7 +278,7 @@ def _structure_from(saved: SavedModel, model: Model) -> Structure:
         require(not saved.treatments and saved.trial_cycles == 0, "it has a trial that the model has not")
     else:
         two_arms = len(saved.treatments) == len(set(saved.treatments)) == 2
-        require(two_arms and 1 <= saved.trial_cycles <= model._most_cycles, "the trial is not whole")
+        require(two_arms and 1 <= saved.trial_cycles <= model.info.most_cycles, "the trial is not whole")
     require(bool(saved.reasons) == bool(traits.exits), "the reasons for leaving do not suit the model")
     return Structure(
         terms=terms,
@@ -320,10 +321,10 @@ def _baseline(saved: SavedModel) -> Baseline:
 
 
 def _habits(saved: SavedModel, model: Model) -> Habits | None:
-    habits, days = saved.before_entry, model._traits.days
+    habits, days = saved.before_entry, model.info.days
     if not isinstance(habits, SavedHabits) or days is None:
         return None
-    length = 1 if model._traits.combine else len(saved.days if isinstance(days, str) else days)
+    length = 1 if model.info.combine else len(saved.days if isinstance(days, str) else days)
     require(all(len(pattern) == length for pattern in habits.patterns), "a pattern is not of the days")
     whole = len(habits.shares) == len(habits.patterns) and math.isclose(sum(habits.shares), 1, abs_tol=1e-6)
     require(whole, "the patterns' shares do not add up")

@@ -47,15 +47,15 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
         raise ModelError("This fit was made from given values, not from a study. Load it without study=.")
     require_study(study)
     model, structure = saved.model, saved.structure
-    own = model._select(study)
+    own = model.select(study)
     if fingerprint(own) != saved.fingerprint:
         raise _another("its times, conceptions, weights or design differ")
     if differences := contradictions(structure.meanings, own.meanings):
         raise _another("; ".join(differences))
-    if not set(structure.clocks) <= set(model._clocks(own)):
+    if not set(structure.clocks) <= set(model.info.clocks(own)):
         raise _another("a name in the formula is the cycle in one, and a covariate in the other")
     # The study knows which of its columns is the cycle, and the labels of any column that the file has no record of.
-    structure = replace(structure, clocks=model._clocks(own), meanings={**own.meanings, **structure.meanings})
+    structure = replace(structure, clocks=model.info.clocks(own), meanings={**own.meanings, **structure.meanings})
     saved = replace(saved, structure=structure)
     nearby = dict(zip(saved.names, saved.values, strict=True))
     # Profiles and refits need the engine's own solution, so search for it again: from the saved values first, unless
@@ -68,7 +68,7 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
         except (DataError, ModelError) as error:
             raise _another(f"the saved model does not apply to it ({str(error).rstrip('.')})") from None
         if again.names == saved.names and _agree(saved, again):
-            return replace(saved, unknowns=again.unknowns), fit_data
+            return replace(saved, parameters=again.parameters), fit_data
     raise _another(
         "it has the same outcomes but does not give the saved estimates, so its covariates or clusters differ"
     )
@@ -77,7 +77,7 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
 def _agree(saved: Estimate, again: Estimate) -> bool:
     both = saved.measured & again.measured & np.isfinite(saved.se)
     if np.isnan(saved.reported).any():  # as when classes coincide, and which of them is which is arbitrary
-        both &= [unknown.role is Role.EFFECT for unknown in saved.unknowns]
+        both &= [parameter.role is Role.EFFECT for parameter in saved.parameters]
     # A sandwich that had collapsed may have been raised to the model's own in one of the two and not in the other.
     may_collapse = saved.penalty is not None or any(note.code == "thin" for note in saved.warnings)
     comparable = both & (not (saved.empirical and may_collapse))

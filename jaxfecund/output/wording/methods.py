@@ -39,7 +39,7 @@ _COVARIANCES = {
 def model_sentence(estimate: Estimate) -> str:
     """The model and how it was fitted, for a note under a table."""
     model = estimate.model
-    facts = [model._title + (f" ({model._traits.link} link)" if model._traits.link else "")]
+    facts = [model.info.title + (f" ({model.info.link} link)" if model.info.link else "")]
     if estimate.design != "prospective":
         facts.append(f"for a {estimate.design.replace('_', '-')} design")
     if estimate.penalised:
@@ -130,8 +130,8 @@ def _sizes(estimate: Estimate) -> str:
 
 def _model(estimate: Estimate) -> str:
     model = estimate.model
-    name = in_sentence(model._title) + (f" ({model._citation})" if model._citation else "")
-    link = f", using the {model._traits.link} link" if model._traits.link else ""
+    name = in_sentence(model.info.title) + (f" ({model.info.citation})" if model.info.citation else "")
+    link = f", using the {model.info.link} link" if model.info.link else ""
     if not estimate.free or estimate.covariance in ("given", "none"):
         return f"A {name} took given values{link}."
     likelihood = "pseudo-likelihood" if estimate.pseudo else "likelihood"
@@ -140,18 +140,18 @@ def _model(estimate: Estimate) -> str:
 
 def _specification(estimate: Estimate, labels: Labels, words: Words) -> list[str]:
     model, structure, sentences = estimate.model, estimate.structure, []
-    if treatment := model._traits.treatment:
+    if treatment := model.info.treatment:
         control, treated = (labels.level(treatment, level) for level in structure.treatments)
         subject = in_sentence(labels.column(treatment))
         sentences.append(f"Cycles in which {subject} was {treated} were compared with those in which it was {control}.")
     if structure.baseline is not None:
         groups = in_series([name[6:-1] for name in structure.baseline.names])
-        each = model._traits.baseline == "cycle"
+        each = model.info.baseline == "cycle"
         sentences.append(f"The baseline had a parameter for each {'cycle' if each else 'of the cycles ' + groups}.")
-    if days := model._traits.days:
+    if days := model.info.days:
         window = f"days {structure.days[0]} to {structure.days[-1]}" if isinstance(days, str) else ", ".join(days)
         sentences.append(f"Intercourse was taken into account for {window}.")
-    if model._traits.sterile:
+    if model.info.sterile:
         sentences.append("A share of couples was allowed to be sterile.")
     for argument in structure.terms:
         sentences += _covariates(estimate, argument, labels)
@@ -163,7 +163,7 @@ def _specification(estimate: Estimate, labels: Labels, words: Words) -> list[str
 def _covariates(estimate: Estimate, argument: str, labels: Labels) -> Iterator[str]:
     """What one of the model's formulas holds."""
     terms = estimate.structure.terms[argument]
-    places = [place for place, it in enumerate(estimate.unknowns) if it.column and it.column[0] == argument]
+    places = [place for place, it in enumerate(estimate.parameters) if it.column and it.column[0] == argument]
     lines = [line for line in lines_of(estimate, labels) if line.place in places]
     if not lines:
         return

@@ -11,7 +11,7 @@ from jaxfecund.codebook import Level
 from jaxfecund.errors import in_sentence
 from jaxfecund.formulas import Factor, Phrase, Piece, Terms
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.models.parameters import Role, Unknown
+from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.output.wording.labels import Labels, capitalised, name_in_words
 from jaxfecund.output.wording.terms import Words, name_for_paper
 
@@ -33,24 +33,24 @@ class Line:
 
 def effects_first(estimate: Estimate) -> list[int]:
     """The parameters' places in the order in which they are printed."""
-    ranks = [_ORDER.index(it.role) if it.role in _ORDER else len(_ORDER) for it in estimate.unknowns]
+    ranks = [_ORDER.index(it.role) if it.role in _ORDER else len(_ORDER) for it in estimate.parameters]
     return sorted(range(len(ranks)), key=ranks.__getitem__)
 
 
 def lines_of(estimate: Estimate, labels: Labels) -> list[Line]:
     """One for each parameter, effects first, and one for each reference level."""
     columns = {name: _Columns(terms, labels) for name, terms in estimate.structure.terms.items()}
-    unknowns, lines = estimate.unknowns, []
+    parameters, lines = estimate.parameters, []
 
     def together(place: int) -> tuple[str | int, int | None, str]:
-        unknown = unknowns[place]
-        return unknown.term or place, unknown.day, _part(unknown) if unknown.column else ""
+        parameter = parameters[place]
+        return parameter.term or place, parameter.day, _part(parameter) if parameter.column else ""
 
     for _, places in groupby(effects_first(estimate), together):
-        own = {place: unknowns[place] for place in places}
+        own = {place: parameters[place] for place in places}
         column = next(iter(own.values())).column
         found = columns[column[0]].lines(own) if column else (Line(k, _plain(estimate, k, labels)) for k in own)
-        lines += [_relabelled(line, unknowns[line.place], labels) for line in found]
+        lines += [_relabelled(line, parameters[line.place], labels) for line in found]
     return lines
 
 
@@ -59,43 +59,47 @@ def words_for(estimate: Estimate, labels: Labels | None = None) -> Words:
     labels = labels or Labels.of_fit(estimate)
     lines = [line for line in lines_of(estimate, labels) if not line.reference]
     parameters = {estimate.names[line.place]: in_sentence(str(line)) for line in lines}
-    for unknown in estimate.unknowns:
-        if unknown.noun and not unknown.column:
-            parameters[unknown.name] = in_sentence(unknown.noun)
-        elif unknown.role in (Role.LEVEL, Role.HETEROGENEITY) and parameters[unknown.name].isalpha():
-            parameters[unknown.name] = f"the {parameters[unknown.name]}"
+    for parameter in estimate.parameters:
+        if parameter.noun and not parameter.column:
+            parameters[parameter.name] = in_sentence(parameter.noun)
+        elif parameter.role in (Role.LEVEL, Role.HETEROGENEITY) and parameters[parameter.name].isalpha():
+            parameters[parameter.name] = f"the {parameters[parameter.name]}"
     return lambda name: parameters.get(name) or name_for_paper(name, labels)
 
 
-def _relabelled(line: Line, unknown: Unknown, labels: Labels) -> Line:
-    if not line.reference and not (line.heading and unknown.name == unknown.term) and (own := labels.own(unknown.name)):
+def _relabelled(line: Line, parameter: ModelParameter, labels: Labels) -> Line:
+    if (
+        not line.reference
+        and not (line.heading and parameter.name == parameter.term)
+        and (own := labels.own(parameter.name))
+    ):
         return replace(line, text=own)
-    if line.heading and unknown.term and (own := labels.own(unknown.term)):
+    if line.heading and parameter.term and (own := labels.own(parameter.term)):
         return replace(line, heading=own)
     return line
 
 
 def _plain(estimate: Estimate, place: int, labels: Labels) -> str:
     """A parameter that multiplies no column of a formula."""
-    unknown, traits = estimate.unknowns[place], estimate.model._traits
-    if traits.treatment and unknown.measure:
+    parameter, traits = estimate.parameters[place], estimate.model.info
+    if traits.treatment and parameter.measure:
         control, treated = (labels.level(traits.treatment, level) for level in estimate.structure.treatments)
         return str(Phrase(labels.column(traits.treatment), f"{treated} against {control}"))
-    if unknown.whole is not None:
-        return f"{_noun(unknown.whole)}, {in_sentence(_typeset(unknown.name.rpartition('.')[2]))}"
-    stem, _, day = unknown.name.removesuffix("]").partition("[")
+    if parameter.whole is not None:
+        return f"{_noun(parameter.whole)}, {in_sentence(_typeset(parameter.name.rpartition('.')[2]))}"
+    stem, _, day = parameter.name.removesuffix("]").partition("[")
     if stem in traits.day_variables:
         return f"{labels.column(stem)}, day {day}" if day else labels.column(stem)
-    return _noun(unknown)
+    return _noun(parameter)
 
 
-def _noun(unknown: Unknown) -> str:
+def _noun(parameter: ModelParameter) -> str:
     """Parameters that share a noun are told apart by what their names have in brackets."""
-    if not unknown.noun:
-        return _typeset(unknown.name)
-    index = unknown.name.partition("[")[2].rpartition("]")[0]
-    noun = capitalised(unknown.noun.removeprefix("The "))
-    return noun if index in unknown.noun else f"{noun} ({index})"
+    if not parameter.noun:
+        return _typeset(parameter.name)
+    index = parameter.name.partition("[")[2].rpartition("]")[0]
+    noun = capitalised(parameter.noun.removeprefix("The "))
+    return noun if index in parameter.noun else f"{noun} ({index})"
 
 
 def _typeset(name: str) -> str:
@@ -113,10 +117,10 @@ class _Columns:
     def __init__(self, terms: Terms, labels: Labels) -> None:
         self.terms, self.labels = terms, labels
 
-    def lines(self, unknowns: dict[int, Unknown]) -> Iterator[Line]:
+    def lines(self, parameters: dict[int, ModelParameter]) -> Iterator[Line]:
         """For the parameters of one term."""
-        first, like = next(iter(unknowns.items()))
-        pieces = {place: self.terms.design[it.column[1]].pieces for place, it in unknowns.items() if it.column}
+        first, like = next(iter(parameters.items()))
+        pieces = {place: self.terms.design[it.column[1]].pieces for place, it in parameters.items() if it.column}
         part, day = _part(like), "" if like.day is None else f", day {like.day}"
         factor = pieces[first][0].factor
         heading = str(factor.phrase(self.labels)) + day
@@ -153,9 +157,9 @@ class _Columns:
         return str(words.then(f"contrast {piece.suffix[1:-1].rpartition('.')[2]}") if piece.suffix else words)
 
 
-def _part(unknown: Unknown) -> str:
-    if unknown.whole is not None:
-        return _noun(unknown.whole)
-    assert unknown.column is not None
-    prefix = unknown.name.rpartition(unknown.column[1])[0]
+def _part(parameter: ModelParameter) -> str:
+    if parameter.whole is not None:
+        return _noun(parameter.whole)
+    assert parameter.column is not None
+    prefix = parameter.name.rpartition(parameter.column[1])[0]
     return _typeset(prefix.removesuffix(".")) if prefix else ""

@@ -13,13 +13,14 @@ from jaxfecund.codebook import UNKNOWN, answer, folded
 from jaxfecund.engine.problem import Globals, Level, LevelFunction, Sample
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.models.base import Model, Structure
-from jaxfecund.models.parameters import Role, Unknown
-from jaxfecund.models.spells import expand
+from jaxfecund.models.cycles import expand
+from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.cohort import MAX_CYCLES, Cohort
+from jaxfecund.study.cohort import Cohort
 
-LOG_RATIO = Unknown("log_ratio", role=Role.EFFECT, measure="fecundability ratio")
+LOG_RATIO = ModelParameter("log_ratio", role=Role.EFFECT, measure="fecundability ratio")
+CITATION = "Hanley, Dendukuri, Platt and Mayrand 2003"
 _CONTROLS = ("control", "placebo", "untreated")
 
 
@@ -86,27 +87,19 @@ def cycles_of(cohort: Cohort, name: str, arms: tuple[Any, ...]) -> Cycles:
 class TrialModel(Model):
     treatment: str
     reference: Any
-    _citation = "Hanley, Dendukuri, Platt and Mayrand 2003"
-    _most_cycles = MAX_CYCLES
 
     def __post_init__(self) -> None:
         if not isinstance(self.treatment, str):
             raise ModelError(f"treatment must be the name of a column, not {self.treatment!r}.")
 
-    def _formulas(self) -> dict[str, str]:
-        return {}
-
-    def _variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys((self.treatment, *self._formula_variables())))
-
-    def _check(self, cohort: Cohort) -> None:
+    def check(self, cohort: Cohort) -> None:
         name = type(self).__name__
         if cohort.sampling.design != "prospective" or cohort.grouped:
             raise ModelError(
                 f"{name} is for prospective trials that record the cycle of conception. For grouped times or a "
                 "retrospective design, use GammaFrailty or BetaGeometric with the treatment in the formula."
             )
-        super()._check(cohort)
+        super().check(cohort)
         late = cohort.rows.start[cohort.offsets[:-1]] > 0
         if late.any():
             raise ModelError(
@@ -115,7 +108,7 @@ class TrialModel(Model):
                 f"{keyword('arm')}, and give each from cycle 1."
             )
 
-    def _learn(self, cohort: Cohort) -> Structure:
+    def learn(self, cohort: Cohort) -> Structure:
         arms = treatments(cohort, self.treatment, self.reference)
         cycles = cycles_of(cohort, self.treatment, arms)
         depth = (cycles.on_control + cycles.on_treatment).max() + 1
@@ -130,11 +123,16 @@ class TrialModel(Model):
         return Structure(treatments=(1, 0) if self.reference == 1 else (0, 1), cycles=12)
 
     def _excludes(self, smaller: Model) -> str | None:
-        if smaller._traits.treatment != self.treatment:
+        if smaller.info.treatment != self.treatment:
             return "their treatments are different columns"
         if type(smaller) is not type(self):
             return "one models the moments of fecundability, and the other its hazard"
         return None
+
+
+def why_not_nested(larger: Model, smaller: Model) -> str | None:
+    """Why a trial's model cannot hold another as a special case, where their parameters do not show it."""
+    return larger._excludes(smaller) if isinstance(larger, TrialModel) else None
 
 
 def trial_sample(function: LevelFunction, size: int, data: Mapping[str, np.ndarray]) -> Sample:
