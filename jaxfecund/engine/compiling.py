@@ -1,21 +1,17 @@
 """How kernels are compiled: in float64, with the options that suit small loops, and once."""
 
 import os
-import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxfecund.engine import disk_cache
-from jaxfecund.engine.kernel_names import name_of
 
 # XLA's CPU back end drops optimisation barriers before it fuses. Without them it recomputes a couple's derivatives
 # for every parameter, in loops that do not vectorise. It also splits small loops between threads, which our own
@@ -30,6 +26,7 @@ _CPU_OPTIONS = {
 }
 _KEPT = 64  # kernels in memory, each of which holds some hundreds of the process's memory maps
 _PATIENCE = 3  # seconds of compiling after which a terminal is told why it waits
+_forked_after_use = False  # true in a child process whose parent had run a kernel
 
 
 @contextmanager
@@ -41,29 +38,30 @@ def numpy_rules() -> Iterator[None]:
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """Our own arithmetic, in which a trial point may give NaN. It is local to the thread, and changes no flag."""
-    with jax.enable_x64(True), numpy_rules(), jax.debug_nans(False), jax.debug_infs(False):
+    """The settings for all of our own use of JAX, whatever the host program has chosen for its code.
+
+    It is in double precision, it is compiled, and a trial point may give NaN. The settings are local to the thread.
+    """
+    if _forked_after_use:
+        raise RuntimeError(
+            "This process was forked from one that had already used JAX, whose threads do not survive a fork, so it "
+            "would hang. Start your workers with multiprocessing.get_context('spawn'), or use jf.fit_many, which "
+            "already works on every core."
+        )
+    with jax.enable_x64(True), numpy_rules(), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 
-def _work(options: dict[str, Any]) -> bool:
-    try:
-        return bool(np.asarray(jax.jit(jax.lax.optimization_barrier, compiler_options=options)(np.int32(7))) == 7)
-    except Exception:  # the type of an unknown option's error differs between releases
-        return False
-
-
-@cache
-def _options(platform: str) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    if _work(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if _work({name: value})}
+def placed(arrays: Any, device: Any) -> Any:
+    with float64():
+        return jax.device_put(arrays, device)
 
 
 class Kernel:
-    """A function with its first arguments fixed. It runs on the device that holds its arrays, or else the default."""
+    """A function with its first arguments fixed, compiled for each set of shapes that it is called with.
+
+    It runs on the device that holds its arrays or, if they are NumPy's, on a device of its platform.
+    """
 
     def __init__(self, function: Callable[..., Any], platform: str, static: tuple[Any, ...]) -> None:
         self.function, self.platform, self.static = function, platform, static
@@ -78,66 +76,63 @@ class Kernel:
             return _program(self, device, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))(arrays)
 
 
-class _Program:
-    """A kernel for arrays of certain shapes. Of the threads that need it, one compiles it and the others wait."""
-
-    def __init__(self, kernel: Kernel, device: Any, *signature: Any) -> None:
-        self.kernel, self.signature = kernel, signature
-        self.device = device if isinstance(device, jax.Device) else jax.local_devices(backend=kernel.platform)[0]
-        self.lock, self.compiled = threading.Lock(), None
-
-    def __call__(self, arrays: tuple[Any, ...]) -> Any:
-        with self.lock:
-            if self.compiled is None:
-                path = self._path()
-                with suppress(Exception):  # whatever is wrong with a kept one, compiling mends
-                    loaded = _loaded(path, self.device)
-                    results, self.compiled = jax.block_until_ready(loaded(*arrays)), loaded
-                    return results
-                self.compiled = self._compile(arrays, path)
-        return self.compiled(*arrays)
-
-    def _path(self) -> Path | None:
-        folder, kernel = disk_cache.private_directory(), self.kernel
-        name = folder and name_of((kernel.function, kernel.static), self.device, (self.signature, _CPU_OPTIONS))
-        return folder / name if folder and name else None
-
-    def _compile(self, arrays: tuple[Any, ...], path: Path | None) -> Any:
-        jitted = jax.jit(lambda *arrays: self.kernel.traced(*arrays), compiler_options=_options(self.kernel.platform))
-        with _explained(), jax.default_device(self.device):
-            compiled = jitted.lower(*arrays).compile()
-        # What comes out of JAX's own cache cannot be stored again, and a host that has one gains little from ours.
-        flags = jax.config.values
-        if path and not (flags["jax_compilation_cache_dir"] and flags["jax_enable_compilation_cache"]):
-            with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):  # a back end may not store code
-                disk_cache.write(path, pickle.dumps(serialize(compiled)))
-        return compiled
-
-
 @lru_cache(maxsize=_KEPT)
 def kernel(function: Callable[..., Any], platform: str, *static: Any) -> Kernel:
     return Kernel(function, platform, static)
 
 
+class _Program:
+    """A kernel for arrays of certain shapes. Of the threads that need it, one compiles it and the others wait."""
+
+    def __init__(self, kernel: Kernel, device: Any, *signature: Any) -> None:
+        if not (isinstance(device, jax.Device) and device.platform == kernel.platform):
+            device = jax.local_devices(backend=kernel.platform)[0]
+        self.kernel, self.device, self.signature = kernel, device, (signature, _CPU_OPTIONS)
+        self.lock, self.compiled = threading.Lock(), None
+
+    def __call__(self, arrays: tuple[Any, ...]) -> Any:
+        with self.lock:
+            if self.compiled is None:
+                path = disk_cache.path_of((self.kernel.function, self.kernel.static), self.device, self.signature)
+                with suppress(Exception):  # if the kept one is missing, or fails in any way, it is compiled again
+                    loaded = disk_cache.load(path, self.device)
+                    results, self.compiled = jax.block_until_ready(loaded(*arrays)), loaded
+                    return results
+                self.compiled = self._compile(arrays)
+                disk_cache.store(path, self.compiled)
+        return self.compiled(*arrays)
+
+    def _compile(self, arrays: tuple[Any, ...]) -> Any:
+        jitted = jax.jit(lambda *arrays: self.kernel.traced(*arrays), compiler_options=_options(self.kernel.platform))
+        timer = threading.Timer(_PATIENCE, _explain)
+        timer.start()
+        try:
+            with jax.default_device(self.device):
+                return jitted.lower(*arrays).compile()
+        finally:
+            timer.cancel()
+
+
 _program = lru_cache(maxsize=_KEPT)(_Program)
-if hasattr(os, "register_at_fork"):  # a lock may be held by a thread that the child does not have
-    os.register_at_fork(after_in_child=_program.cache_clear)
-
-
-def _loaded(path: Path | None, device: Any) -> Any:
-    code = disk_cache.read(path) if path else None
-    if code is None:
-        raise FileNotFoundError(path)
-    _link_lapack(device)
-    executable, arguments, results = pickle.loads(code)
-    return deserialize_and_load(executable, arguments, results, backend=device.client, execution_devices=[device])
 
 
 @cache
-def _link_lapack(device: Any) -> None:
-    """JAX finds LAPACK only when it lowers a call of it. Until then, a loaded kernel that calls it would crash."""
-    with jax.default_device(device):
-        jax.jit(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False)).lower(np.eye(1))
+def _options(platform: str) -> dict[str, Any]:
+    """The compiler's options for a platform, without any that this release of JAX lacks."""
+    if platform != "cpu":
+        return {}
+    if _accepted(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    """Whether a trivial program compiles and runs on the CPU with these options."""
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            return bool(np.asarray(jax.jit(jax.lax.optimization_barrier, compiler_options=options)(np.int32(7))) == 7)
+    except Exception:  # the type of an unknown option's error differs between releases
+        return False
 
 
 @cache
@@ -146,16 +141,10 @@ def _explain() -> None:
         print("jaxfecund is compiling this kind of model, which only its first use needs.", file=sys.stderr)
 
 
-@contextmanager
-def _explained() -> Iterator[None]:
-    timer = threading.Timer(_PATIENCE, _explain)
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
+def _note_fork() -> None:
+    global _forked_after_use
+    _forked_after_use = _program.cache_info().currsize > 0
 
 
-def placed(arrays: Any, device: Any) -> Any:
-    with float64():
-        return jax.device_put(arrays, device)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)

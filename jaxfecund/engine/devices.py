@@ -55,14 +55,15 @@ class Workers:
             raise ModelError("devices must be JAX devices, such as jax.devices(), or a back end's name, such as 'cpu'.")
         if len({device.platform for device in devices}) > 1:
             raise ModelError("devices must all be of one back end.")
-        processes = {device.process_index for device in devices}
-        local = [device for device in devices if device.process_index == jax.process_index()]
-        if not local or len(processes) not in (1, jax.process_count()):
+        platform, processes = devices[0].platform, {device.process_index for device in devices}
+        rank = jax.process_index(platform)
+        local = [device for device in devices if device.process_index == rank]
+        if not local or len(processes) not in (1, jax.process_count(platform)):
             raise ModelError("devices must be this process's own, or include some of every process's: jax.devices().")
         # XLA runs a loop on one core, so a CPU device is shared by as many threads as there are cores.
-        threads = max(cores(), len(local)) if local[0].platform == "cpu" else len(local)
+        threads = max(cores(), len(local)) if platform == "cpu" else len(local)
         own = tuple(local[k % len(local)] for k in range(threads))
-        return Workers(own, len(processes), jax.process_index() if len(processes) > 1 else 0)
+        return Workers(own, len(processes), rank if len(processes) > 1 else 0)
 
     @property
     def platform(self) -> str:

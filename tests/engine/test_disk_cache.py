@@ -1,6 +1,7 @@
 """Compiled code is kept between processes, in private, and nothing that happens to it changes a result."""
 
 import os
+import platform
 import stat
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxfecund.engine import compiling, disk_cache, kernel_names
+from jaxfecund.engine import compiling, disk_cache
 from jaxfecund.engine.solvers.curvature import inverse_factor
 from jaxfecund.engine.solvers.newton import Newton
 
@@ -41,7 +42,7 @@ def inverse_root_of_four():
 
 def test_another_process_compiles_nothing_and_no_flag_changes(home):
     assert inverse_root_of_four() == 0.5
-    assert stat.S_IMODE(home.stat().st_mode) == stat.S_IMODE(disk_cache.directory().stat().st_mode) == 0o700
+    assert stat.S_IMODE(home.stat().st_mode) == 0o700
     done = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["0.5", "False"]
 
@@ -72,6 +73,14 @@ def test_the_files_used_longest_ago_go_first(home, monkeypatch):
     assert sorted(file.name for file in folder.iterdir()) == ["a", "c", "d"]
 
 
+def test_hosts_that_share_a_home_share_one_limit(home, monkeypatch):
+    monkeypatch.setattr(disk_cache, "_MAX_BYTES", 3500)
+    for host in range(6):
+        monkeypatch.setattr(platform, "node", lambda host=host: f"node{host}")
+        disk_cache.write(disk_cache.private_directory() / f"kernel{host}", np.random.default_rng(1).bytes(1000))
+    assert len([path for path in home.rglob("*") if path.is_file()]) == 3
+
+
 def test_nothing_is_stored_beside_jax_s_own_cache(home, tmp_path):
     script = PROGRAM.replace(
         "events, flags", f"jax.config.update('jax_compilation_cache_dir', '{tmp_path}')\nevents, flags"
@@ -88,12 +97,12 @@ def test_it_can_be_turned_off(home, monkeypatch):
 
 def test_a_name_changes_with_the_arguments_the_source_and_the_versions(monkeypatch):
     def name(*static):
-        return kernel_names.name_of(static, jax.devices()[0], ())
+        return disk_cache.name_of(static, jax.devices()[0], ())
 
     names = [name(Newton()), name(Newton(limited=True)), name(1), name(1.0)]
     assert name(Newton()) == names[0]
     for changed in ("_source", "_machine"):
-        monkeypatch.setattr(kernel_names, changed, lambda *arguments: "another")
+        monkeypatch.setattr(disk_cache, changed, lambda *arguments: "another")
         names.append(name(Newton()))
     assert len(set(names) - {None}) == 6
 
@@ -104,7 +113,7 @@ def test_a_user_s_code_is_not_kept():
         pass
 
     for static in (lambda: 0, inverse_root_of_four, Own(), np.ones(2)):
-        assert kernel_names.name_of((Newton(), (static,)), jax.devices()[0], ()) is None
+        assert disk_cache.name_of((Newton(), (static,)), jax.devices()[0], ()) is None
 
 
 @pytest.mark.parametrize("terminal", [True, False])
