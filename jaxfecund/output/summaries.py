@@ -14,7 +14,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.intervals.measures import modified_terms
 from jaxfecund.inference.intervals.tables import only_limits, passed_over
 from jaxfecund.notes import Note, information_among
-from jaxfecund.output.wording.parameters import effects_first
+from jaxfecund.output.wording import effects_first
 from jaxfecund.tables import Record
 
 _LONGEST_BASELINE = 36  # levels that are printed in full

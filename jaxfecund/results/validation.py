@@ -27,11 +27,11 @@ class Validation(Scores):
 
     def plot(self, kind: str = "calibration", *, ax: Axes | None = None) -> Axes:
         """Draw each group's life table against its mean risk."""
-        from jaxfecund.output.plots.calibration import draw
+        from jaxfecund.output.plots.checks import draw_calibration
         from jaxfecund.output.plots.style import on_new_figure
 
         choice("kind", kind, ("calibration",))
         if ax is None:
             return on_new_figure(lambda new: self.plot(ax=new))
-        draw(self, ax)
+        draw_calibration(self, ax)
         return ax

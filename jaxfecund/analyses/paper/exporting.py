@@ -19,7 +19,7 @@ from jaxfecund.output.journal.fits import NamedFit, fits_grid
 from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.journal.grid import Grid
 from jaxfecund.output.journal.ratios import can_be_laid_out, ratios_grid
-from jaxfecund.output.wording.labels import Labels, checked
+from jaxfecund.output.wording import Labels, checked
 from jaxfecund.output.writing import Destination, check_destinations, write_bytes
 from jaxfecund.results.shared import Estimated
 from jaxfecund.spelling import keyword

@@ -16,7 +16,7 @@ from jaxfecund.inference.intervals import tables
 from jaxfecund.models.base import varies
 from jaxfecund.models.penalties import against_firth
 from jaxfecund.notes import SAME, Note, caution
-from jaxfecund.output.wording.methods import method_name, model_sentence
+from jaxfecund.output.methods import method_name, model_sentence
 from jaxfecund.spelling import keyword
 
 _NUMBERS = {"ratio": "ratio", "lower": "ratio_lower", "upper": "ratio_upper", "p_value": "p_value"}

@@ -24,7 +24,7 @@ from jaxfecund.models.base import Model, require_model
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.penalties import against_firth
 from jaxfecund.notes import Note, held_back, information, merged, recorded, warn
-from jaxfecund.output.wording.labels import capitalised
+from jaxfecund.output.wording import capitalised
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.study import Study, column_labels

@@ -17,10 +17,8 @@ from jaxfecund.inference.intervals.measures import modified_terms
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.wording.labels import Labels, capitalised
-from jaxfecund.output.wording.methods import interval_method, model_sentence, totals
-from jaxfecund.output.wording.parameters import Line, lines_of, words_for
-from jaxfecund.output.wording.terms import footnotes
+from jaxfecund.output.methods import interval_method, model_sentence, totals
+from jaxfecund.output.wording import Labels, Line, capitalised, footnotes, lines_of, words_for
 
 _RATIO, _COEFFICIENT, _OTHER = "ratio", "coefficient", "other parameters"
 _STATES = {

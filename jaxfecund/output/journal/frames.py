@@ -14,8 +14,7 @@ import pandas as pd
 from jaxfecund.errors import counted
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.wording.labels import Labels
-from jaxfecund.output.wording.terms import Words, footnotes, name_for_paper, sentences_of
+from jaxfecund.output.wording import Labels, Words, footnotes, name_for_paper, sentences_of
 from jaxfecund.tables import SETTING, Column, Record
 
 _ROUNDING = 1e-9  # how far, in proportion, arithmetic may leave an estimate outside its limits

@@ -14,8 +14,7 @@ from jaxfecund.formulas import parse
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.frames import record_of
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.wording.labels import Labels, capitalised
-from jaxfecund.output.wording.terms import footnotes, formula_in_words, name_for_paper
+from jaxfecund.output.wording import Labels, capitalised, footnotes, formula_in_words, name_for_paper
 from jaxfecund.tables import Record
 
 _NEEDED = ("exposure", "adjustment", "level", "reference", "ratio", "measure")

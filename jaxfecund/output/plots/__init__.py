@@ -11,21 +11,21 @@ from matplotlib.axes import Axes
 
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.output.plots import calibration, couples, curves, effects, forest, parameters
+from jaxfecund.output.plots import checks, effects, predictions
 from jaxfecund.output.plots.style import COLOURS, new_axes, on_new_figure
 
 __all__ = ["new_axes", "options_of", "plot"]
 
 _KINDS: dict[str, Callable[..., None]] = {
-    **{kind: partial(curves.by_cycle, kind) for kind in ("cumulative", "survival", "incidence", "hazard")},
-    "distribution": couples.distribution,
-    "days": couples.days,
-    "forest": forest.forest,
+    **{kind: partial(predictions.by_cycle, kind) for kind in ("cumulative", "survival", "incidence", "hazard")},
+    "distribution": predictions.distribution,
+    "days": predictions.days,
+    "forest": effects.forest,
     "dose_response": effects.dose_response,
     "standardized": effects.standardized,
-    "calibration": calibration.calibration,
-    "profile": parameters.profile,
-    "bootstrap": parameters.bootstrap,
+    "calibration": checks.calibration,
+    "profile": checks.profile,
+    "bootstrap": checks.bootstrap,
 }
 
 

@@ -16,7 +16,7 @@ from jaxfecund.errors import DataError, ModelError
 from jaxfecund.output.journal.frames import groups_of, record_of, with_limits
 from jaxfecund.output.journal.grid import interval_name
 from jaxfecund.output.journal.ratios import can_be_laid_out
-from jaxfecund.output.plots.forest import ratio_forest
+from jaxfecund.output.plots.effects import ratio_forest
 from jaxfecund.output.plots.style import (
     COLOURS,
     GREY,
@@ -28,7 +28,7 @@ from jaxfecund.output.plots.style import (
     literal,
     on_new_figure,
 )
-from jaxfecund.output.wording.labels import Labels
+from jaxfecund.output.wording import Labels
 from jaxfecund.spelling import call
 from jaxfecund.tables import Record
 

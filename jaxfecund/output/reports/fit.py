@@ -18,14 +18,13 @@ from jaxfecund.inference.intervals.linearity import Knots
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import Note, held_back
 from jaxfecund.output.journal.frames import frame_grid
-from jaxfecund.output.plots import calibration, new_axes, options_of, plot
-from jaxfecund.output.plots.parameters import check_refits
+from jaxfecund.output.methods import paragraph, totals
+from jaxfecund.output.plots import new_axes, options_of, plot
+from jaxfecund.output.plots.checks import check_refits, draw_calibration
 from jaxfecund.output.plots.style import figure_of
-from jaxfecund.output.reports.rendering import of_texts, rendered, svg_of
+from jaxfecund.output.reports import of_texts, rendered, svg_of
 from jaxfecund.output.summaries import Summary, bootstrap_table, p_value, readable
-from jaxfecund.output.wording.methods import paragraph, totals
-from jaxfecund.output.wording.parameters import words_for
-from jaxfecund.output.wording.terms import footnotes
+from jaxfecund.output.wording import footnotes, words_for
 from jaxfecund.output.writing import Destination, check_destinations, check_extension, write_bytes
 
 _CAPTIONS = {
@@ -172,7 +171,7 @@ def _validation(scores: Scores, asked: bool) -> dict[str, Any]:
     svg = None
     if asked:
         figure = Figure(_SIZE, layout="constrained")
-        calibration.draw(scores, new_axes(figure))
+        draw_calibration(scores, new_axes(figure))
         svg = svg_of(figure)
     return {"text": scores_in_words(scores), "table": scores.calibration, "svg": svg}
 

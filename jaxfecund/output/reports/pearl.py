@@ -20,9 +20,8 @@ from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.journal.grid import Grid, Row
 from jaxfecund.output.plots.style import SIZE, new_axes
 from jaxfecund.output.plots.tables import plot
-from jaxfecund.output.reports.rendering import rendered, svg_of
-from jaxfecund.output.wording.labels import Labels
-from jaxfecund.output.wording.terms import Words, footnotes, name_for_paper, sentences_of
+from jaxfecund.output.reports import rendered, svg_of
+from jaxfecund.output.wording import Labels, Words, footnotes, name_for_paper, sentences_of
 from jaxfecund.output.writing import Destination, write_bytes
 from jaxfecund.spelling import keyword
 from jaxfecund.study.study import Study

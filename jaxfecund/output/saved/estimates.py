@@ -41,7 +41,7 @@ from jaxfecund.output.saved.records import (
     SavedStudy,
     Specification,
 )
-from jaxfecund.output.wording.parameters import words_for
+from jaxfecund.output.wording import words_for
 from jaxfecund.study.cohort import MAX_CYCLES
 
 

@@ -12,9 +12,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.leaving import PART as LEAVING
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import information_among, names_in_words
-from jaxfecund.output.wording.labels import Labels, capitalised
-from jaxfecund.output.wording.parameters import lines_of, words_for
-from jaxfecund.output.wording.terms import Words, formula_in_words, sentences_of
+from jaxfecund.output.wording import Labels, Words, capitalised, formula_in_words, lines_of, sentences_of, words_for
 from jaxfecund.study.cohort import Cohort
 
 if TYPE_CHECKING:
