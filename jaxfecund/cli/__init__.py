@@ -3,17 +3,14 @@
 import click
 
 from jaxfecund import __version__
-from jaxfecund.cli.demo import demo
-from jaxfecund.cli.duration_curve import duration_curve
-from jaxfecund.cli.fit import fit
-from jaxfecund.cli.life_table import life_table
+from jaxfecund.cli.descriptive import duration_curve, life_table
+from jaxfecund.cli.fit import demo, fit
 from jaxfecund.cli.pearl import pearl
 from jaxfecund.cli.predict import predict
 from jaxfecund.cli.ratio_table import ratio_table
 from jaxfecund.cli.running import Program
-from jaxfecund.cli.sample_size import sample_size
 from jaxfecund.cli.scan import scan
-from jaxfecund.cli.simulate import simulate
+from jaxfecund.cli.simulate import sample_size, simulate
 from jaxfecund.cli.trial import trial
 from jaxfecund.cli.validate import validate
 

@@ -1,26 +1,75 @@
-"""`jaxfecund fit`."""
+"""`jaxfecund fit` with its tests, plots and report; and `jaxfecund demo`, which fits a published study."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import click
 
 import jaxfecund as jf
-from jaxfecund.cli import journal, outputs, questions
-from jaxfecund.cli.fits import add_bootstrap, fit_results
-from jaxfecund.cli.models import model_flags, model_from, other_model
-from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE, SEED
-from jaxfecund.cli.penalties import PENALTY, penalty_from, penalty_of_other
-from jaxfecund.cli.plots import LABELLED, PLOTTING, check_plots, draw
-from jaxfecund.cli.results import Results
-from jaxfecund.cli.running import Command, flags, given, only_with, warned
+from jaxfecund.cli import outputs, questions
+from jaxfecund.cli.flags import (
+    BY_NAME,
+    COLUMNS,
+    FILE,
+    JSON,
+    LEVEL,
+    NO_CACHE,
+    NUMBERS,
+    SEED,
+    SWITCH,
+    flags,
+    given,
+    number,
+    one_of,
+    only_with,
+    parameters,
+    split,
+)
+from jaxfecund.cli.models import PENALTY, model_flags, model_from, other_model, penalty_from, penalty_of_other
+from jaxfecund.cli.running import Command, Results, own_flags, warned
 from jaxfecund.cli.studies import read, study_flags, study_from
 from jaxfecund.cli.validate import VALIDATION, check_validation, validation_of
-from jaxfecund.cli.values import BY_NAME, NUMBERS, SWITCH, one_of, parameters, split
-from jaxfecund.notes import caution, held_back, warn
+from jaxfecund.notes import Note, caution, held_back, merged, warn
 
 _OTHER: dict[str, Any] = {"multiple": True, "metavar": "CHANGES"}
+_PLOTS = (
+    "cumulative",
+    "survival",
+    "incidence",
+    "hazard",
+    "distribution",
+    "days",
+    "forest",
+    "dose_response",
+    "standardized",
+    "calibration",
+    "profile",
+    "bootstrap",
+)
+_PLOTTING = (
+    ("--plot", f"Draw a PNG, PDF or SVG of {', '.join(_PLOTS)}.", {"multiple": True, "metavar": "[KIND=]FILE"}),
+    ("--by", "The groups of --moments, or of a cumulative, survival or hazard plot.", COLUMNS),
+    ("--parameter", "The subject of a profile or bootstrap plot.", {"metavar": "NAME"}),
+    (
+        "--terms",
+        "Those of a forest plot, in order. [default: all that have a ratio]",
+        COLUMNS | {"metavar": "TERM,..."},
+    ),
+    ("--curve", "The covariate of a dose_response plot, and its reference.", {"metavar": "COLUMN[=VALUE]"}),
+)
+_LABELLED = {"forest", "dose_response", "standardized"}
+# The questions' flags that a plot reads too.
+_DRAWN = {"distribution": {"newdata"}, "days": {"newdata", "cycles"}, "survival": {"newdata", "cycles"}}
+_DEMO_STUDY = """Weinberg and Gladen (1986): cycles to pregnancy of 100 smokers and 486 non-smokers.
+The most fecund couples conceive first, so the chance per cycle falls. The model allows for that."""
+_AFTER_DEMO = """To do the same from a file, and write a report:
+  jaxfecund demo --output smoking.csv
+  jaxfecund fit smoking.csv --time cycles --event pregnant --counts count --model beta-geometric \\
+      --formula smoker --predict --cycles 1,3,6,12 --bootstrap 2000 --seed 1 --report smoking.html"""
 
 
 @click.command(cls=Command, short_help="Fit a model to the study in a file.")
@@ -67,8 +116,8 @@ _OTHER: dict[str, Any] = {"multiple": True, "metavar": "CHANGES"}
     ("--table", "Write the table of parameters as CSV.", FILE),
     ("--report", "Write a report as one HTML file.", FILE),
     ("--save", "Write the fit as JSON, for `jaxfecund predict`.", FILE),
-    *journal.EXPORT,
-    *PLOTTING,
+    *outputs.EXPORT,
+    *_PLOTTING,
     NO_CACHE,
 )
 def fit(file: str, **options: Any) -> Results:
@@ -81,9 +130,9 @@ def fit(file: str, **options: Any) -> Results:
     """
     from jaxfecund.output.summaries import limits_with_ratios
 
-    plots = outputs.plots_from(options["plot"])
+    plots = _plots_from(options["plot"])
     _check(options, {kind for kind, _ in plots})
-    exported = journal.check_export(options, LABELLED & {kind for kind, _ in plots})
+    exported = outputs.check_export(options, _LABELLED & {kind for kind, _ in plots})
     outputs.check_paths(
         [file, options["newdata"], options["validate"]], options, [*(path for _, path in plots), *exported]
     )
@@ -102,7 +151,7 @@ def fit(file: str, **options: Any) -> Results:
     result = jf.fit(
         model, study, fixed=fixed, start=start, covariance=options["covariance"], penalty=penalty_from(options)
     )
-    results = fit_results(result, level)
+    results = _fit_results(result, level)
     table = results.fields["table"] if options["table"] is None else result.table(level)
     if options["profile"]:
         ends = limits_with_ratios(result.table(level, "profile"))
@@ -114,7 +163,7 @@ def fit(file: str, **options: Any) -> Results:
     scores = validation_of(result, study, options | {"start": columns}, {kind for kind, _ in plots}, results)
     # Whatever may be refused comes before the bootstrap, which takes longest.
     figures = {
-        path: draw(scores if kind == "calibration" else result, kind, options, newdata)
+        path: _draw(scores if kind == "calibration" else result, kind, options, newdata)
         for kind, path in plots
         if kind != "bootstrap"
     }
@@ -122,11 +171,11 @@ def fit(file: str, **options: Any) -> Results:
     if options["bootstrap"]:
         kind = options["bootstrap_kind"] or "resample"
         refits = result.bootstrap(options["bootstrap"], seed=options["seed"], kind=kind)
-        table = table.join(add_bootstrap(results, refits, method, level).add_prefix("bootstrap_"))
+        table = table.join(_add_bootstrap(results, refits, method, level).add_prefix("bootstrap_"))
         shown = len(results.sections)
         questions.answer(result, newdata, options, results, refits)
         further += results.sections[shown:]
-    figures |= {path: draw(result, kind, options, newdata, refits) for kind, path in plots if kind == "bootstrap"}
+    figures |= {path: _draw(result, kind, options, newdata, refits) for kind, path in plots if kind == "bootstrap"}
 
     outputs.write_table(table, options["table"])
     if options["save"] is not None:
@@ -134,7 +183,7 @@ def fit(file: str, **options: Any) -> Results:
     if options["report"] is not None:
         further = [(title, _only_covariates(it, newdata, result.model)) for title, it in further]
         _report(result, options, refits, method, further, scores)
-    journal.export(fits, options)
+    outputs.export(fits, options)
     outputs.write_figures(figures)
     return results
 
@@ -144,7 +193,7 @@ def _check(options: dict[str, Any], plots: set[str]) -> None:
     only_with("--bootstrap or --cross-validate", options["bootstrap"] or options["cross_validate"], options, "seed")
     check_validation(options, plots)
     only_with("--goodness-of-fit", options["goodness_of_fit"], options, "bins")
-    check_plots(options, plots)
+    _check_plots(options, plots)
 
 
 def _read_newdata(options: dict[str, Any], needed: list[str]) -> Any:
@@ -252,3 +301,136 @@ def _report(
         warnings=tuple(warned()),
         validation=scores,
     )
+
+
+def _fit_results(fit: Any, level: float) -> Results:
+    from jaxfecund.inference.estimate import members_of
+
+    summary = fit.summary(level)
+    # A summary has sentences of its own among the fit's notes. Its warnings are printed last, with the run's.
+    notes = tuple(note.for_user(own_flags()) if isinstance(note, Note) else note for note in summary.notes)
+    summary = replace(summary, notes=notes, warnings=())
+    # A pooled fit has no log-likelihood, and another has no imputations.
+    fields = {name: getattr(fit, name, None) for name in ("status", "loglik", "params", "se", "aic", "bic")}
+    fields |= {"n_imputations": fit.n_imputations} if hasattr(fit, "n_imputations") else {}
+    fields |= {"n_couples": fit.n_couples, "n_attempts": fit.n_attempts, "n_events": fit.n_events}
+    fields |= {"n_cycles": fit.n_cycles, "level": level}
+    fields |= {"table": summary.table, "notes": summary.notes}
+    of_study = [data.cohort.notes for _, data in members_of(fit._estimate, fit._fit_data)]
+    results = Results(fields, [("", str(summary))], list(merged(of_study)))
+    results.judge([fit.status])
+    return results
+
+
+def _add_bootstrap(results: Results, refits: Any, method: str, level: float) -> Any:
+    """Add the bootstrap's standard errors and intervals, and return them."""
+    from jaxfecund.output.summaries import bootstrap_table
+
+    ends = bootstrap_table(refits.table(level, method))
+    results.fields["bootstrap"] = {
+        "replicates": len(refits),
+        "seed": refits.seed,
+        "kind": refits.kind,
+        "method": method,
+        "status": refits.status.value_counts(),
+        **{column: ends[column] for column in ("se", "lower", "upper")},
+    }
+    drawn = f"{len(refits):,} replicates, seed {refits.seed}"
+    results.sections.append((f"Bootstrap ({refits.kind}): {drawn}, {100 * level:g}% {method} intervals", ends))
+    return ends
+
+
+def _plots_from(texts: Iterable[str]) -> list[tuple[str, str]]:
+    """The kind and the path, from "hazard=figure.png" or "figure.png"."""
+    plots = []
+    for text in texts:
+        kind, equals, path = text.partition("=")
+        kind = kind.replace("-", "_") if kind.replace("-", "_") in _PLOTS else kind
+        if equals and kind.isalpha() and kind not in _PLOTS:
+            raise click.UsageError(f"--plot has no kind {kind!r}. Choose from {', '.join(_PLOTS)}.")
+        kind, path = (kind, path) if equals and kind in _PLOTS else ("cumulative", text)
+        plots.append((kind, outputs.images(path)[0]))
+    return plots
+
+
+def _check_plots(options: dict[str, Any], kinds: set[str]) -> None:
+    """And the questions, some of whose flags a plot may use."""
+    grouped = options["moments"] or kinds & {"cumulative", "survival", "hazard"}
+    only_with("a cumulative or hazard --plot, a survival one, or --moments", grouped, options, "by")
+    only_with("a profile or bootstrap --plot", kinds & {"profile", "bootstrap"}, options, "parameter")
+    only_with("a forest --plot", "forest" in kinds, options, "terms")
+    only_with("a dose_response --plot", "dose_response" in kinds, options, "curve")
+    if "bootstrap" in kinds and not options["bootstrap"]:
+        raise click.UsageError("A bootstrap plot needs --bootstrap.")
+    if "standardized" in kinds and (not options["standardize"] or options["after"] or options["kind"]):
+        raise click.UsageError("A standardized plot needs --standardize, and takes neither --after nor --kind.")
+    drawn = {flag for kind in kinds for flag in _DRAWN.get(kind, ())} - ({"newdata"} if options["contrast"] else set())
+    questions.check_questions(options | dict.fromkeys(drawn | ({"at"} if "newdata" in drawn else set())))
+
+
+def _draw(result: Any, kind: str, options: dict[str, Any], newdata: Any, refits: Any = None) -> Any:
+    from jaxfecund.output.plots import new_axes, options_of
+
+    if kind == "calibration":  # of the scores, and not of the fit
+        return result.plot(ax=new_axes()).figure
+    offered = options | {"newdata": newdata, "refits": refits, "method": options["bootstrap_method"]}
+    offered["labels"] = dict(options["label"])
+    names = set(options_of(kind)) & {"by", "parameter", "level", "refits", "method", "terms", "labels"}
+    names |= _DRAWN.get(kind, set())
+    if kind == "days" and options["predict"] and not options["predict_days"]:  # the cycles are the predictions'
+        names.remove("cycles")
+    chosen = {name: offered[name] for name in names}
+    if kind == "standardized":
+        settings = questions.combinations("--standardize", options["standardize"], result.model)
+        chosen |= {"settings": settings, "cycles": options["cycles"]}
+    if kind == "dose_response" and options["curve"]:
+        chosen |= _curve(options["curve"])
+    return result.plot(kind, ax=new_axes(), **{name: it for name, it in chosen.items() if it is not None}).figure
+
+
+def _curve(text: str) -> dict[str, Any]:
+    term, equals, value = text.rpartition("=")
+    if not equals or value.endswith(")"):
+        return {"term": text}
+    try:
+        return {"term": term.strip(), "reference": number(value.strip())}
+    except ValueError as error:
+        raise click.UsageError(f"--curve takes a column and its reference, such as age=30, and {error}.") from None
+
+
+@click.command(cls=Command)
+@flags("Output", ("--output", "Write the study's data as CSV, and fit nothing.", FILE), JSON, NO_CACHE)
+def demo(**options: Any) -> Results:
+    """Fit and bootstrap Weinberg and Gladen's study of smoking.
+
+    \b
+    Example:
+      jaxfecund demo
+    """
+    data = jf.datasets.smoking()
+    if options["output"] is not None:
+        return _write_demo_data(data, options["output"])
+    study = jf.Study.from_couples(data, time="cycles", event="pregnant", counts="count")
+    fit = jf.fit(jf.BetaGeometric("smoker"), study)
+    results = _fit_results(fit, 0.95)
+    chances = fit.predict({"smoker": [0, 1]}, cycles=[1, 3, 6, 12])
+    results.add("predict", "Chance of conceiving by each cycle, with 95% intervals", chances)
+    _add_bootstrap(results, fit.bootstrap(2000, seed=1), "percentile", 0.95)
+    results.sections = [("", _DEMO_STUDY), *results.sections, ("", _AFTER_DEMO)]
+    return results
+
+
+def _write_demo_data(data: Any, path: str) -> Results:
+    """The name is usually copied from an example, so it may be that of the user's own data."""
+    from jaxfecund.output.writing import csv_bytes, resolved, write_bytes
+
+    content, target = csv_bytes(data), resolved(path)
+    with suppress(OSError):
+        if (
+            target.is_file()
+            and (size := target.stat().st_size)
+            and (size != len(content) or target.read_bytes() != content)
+        ):
+            raise jf.DataError(f"cannot write {path}: it already holds other data. Choose another name.")
+    write_bytes(content, path, kind="CSV")
+    return Results({"output": path})

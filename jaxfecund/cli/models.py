@@ -1,4 +1,4 @@
-"""The flags that describe a model. A model takes those that are named as its fields."""
+"""The flags that describe a model and its penalty. A model takes those that are named as its fields."""
 
 from __future__ import annotations
 
@@ -6,14 +6,27 @@ import dataclasses
 import re
 import shlex
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import click
 
-from jaxfecund.cli.messages import spelled
-from jaxfecund.cli.running import flags, given, only_with
-from jaxfecund.cli.studies import names_of
-from jaxfecund.cli.values import BY_NAME, COLUMN, COLUMNS, number, one_of, parameters, split
+from jaxfecund.cli.flags import (
+    BY_NAME,
+    COLUMN,
+    COLUMNS,
+    flags,
+    given,
+    names_of,
+    number,
+    number_or_text,
+    one_of,
+    only_with,
+    parameters,
+    spelled,
+    split,
+)
+from jaxfecund.errors import ModelError
 from jaxfecund.models.registry import BUILT_IN, model_class, outside_models
 
 
@@ -48,10 +61,8 @@ def _sd_or_chances(text: str) -> Any:
 
 
 def _chance_or_column(text: str) -> Any:
-    try:
-        return number(text)
-    except ValueError:
-        return _switch_or_formula(text)
+    value = number_or_text(text)
+    return _switch_or_formula(value) if isinstance(value, str) else value
 
 
 def _multiples(text: Any) -> Any:
@@ -190,3 +201,35 @@ def other_model(flag: str, text: str, options: dict[str, Any]) -> tuple[Any, dic
         kept |= dict.fromkeys(others if changes[switch] is False else ())
     fixed = parameters("--fixed", options["fixed"] if name == options["model"] else ())
     return model_from(kept | given(changes, FIELDS) | {"model": name}), fixed | parameters("--fixed", changes["fixed"])
+
+
+PENALTY = (
+    "--penalty",
+    "'firth', or the SD of a normal prior about 0 on a term, such as smoker=1. Repeatable.",
+    {"multiple": True, "metavar": "firth|TERM=SD"},
+)
+
+
+def penalty_from(options: dict[str, Any]) -> str | dict[str, float] | None:
+    texts = options["penalty"]
+    if set(texts) == {"firth"}:
+        return "firth"
+    if any("=" not in text for text in texts):
+        raise click.UsageError("--penalty takes either firth alone, or TERM=SD, such as smoker=1.")
+    return parameters("--penalty", texts) or None
+
+
+def penalty_of_other(options: dict[str, Any], model: Any, study: Any) -> str | dict[str, float] | None:
+    """A model to compare with has the same penalty, on those of the terms that it has."""
+    from jaxfecund.inference.estimation.penalties import by_parameter
+    from jaxfecund.inference.fitting import Job
+
+    penalty, shared = penalty_from(options), {}
+    if not isinstance(penalty, dict):
+        return penalty
+    structure = Job.of(model, study._each[0]).structure
+    for term, sd in penalty.items():
+        with suppress(ModelError):
+            by_parameter({term: sd}, model, structure)
+            shared[term] = sd
+    return shared or None

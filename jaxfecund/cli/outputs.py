@@ -1,4 +1,4 @@
-"""The flags that say where results go, and the check of their paths before any work."""
+"""The files that a command writes: the check of their paths before any work, and the flags that export a table."""
 
 from __future__ import annotations
 
@@ -7,38 +7,21 @@ from typing import Any
 
 import click
 
-from jaxfecund.cli.results import with_index
-from jaxfecund.cli.values import SWITCH
+import jaxfecund as jf
+from jaxfecund.cli.flags import given, only_with
+from jaxfecund.cli.running import with_index
 
-PLOTS = (
-    "cumulative",
-    "survival",
-    "incidence",
-    "hazard",
-    "distribution",
-    "days",
-    "forest",
-    "dose_response",
-    "standardized",
-    "calibration",
-    "profile",
-    "bootstrap",
-)
 _FORMATS = {"table": "CSV", "report": "HTML", "save": "JSON"}
-
-FILE: dict[str, Any] = {"metavar": "FILE"}
-JSON = ("--json", "Print one object of strict JSON.", SWITCH)
-LEVEL = (
-    "--level",
-    "The level of intervals. [default: 0.95]",
-    {"type": click.FloatRange(0, 1, min_open=True, max_open=True), "default": 0.95, "metavar": "P"},
+EXPORT = (
+    ("--export", "Write the table for a journal: .docx, .tex, .xlsx or .html.", {"multiple": True, "metavar": "FILE"}),
+    ("--title", "Of the exported table.", {"metavar": "TEXT"}),
+    ("--digits", "Its decimals. [default: 2]", {"type": click.IntRange(0, 12), "metavar": "N"}),
+    (
+        "--label",
+        "What to print for a column, a term or a level, as in --label smoker=1 Current. Repeatable.",
+        {"multiple": True, "nargs": 2, "metavar": "NAME TEXT"},
+    ),
 )
-NO_CACHE = (
-    "--no-cache",
-    "Keep no compiled code between runs. Also JAXFECUND_NO_CACHE=1.",
-    {"is_flag": True, "envvar": "JAXFECUND_NO_CACHE"},
-)
-SEED = ("--seed", "For random numbers. [default: a new one]", {"type": click.IntRange(0), "metavar": "N"})
 
 
 def check_paths(inputs: Iterable[str | None], options: dict[str, Any], others: Iterable[str] = ()) -> None:
@@ -49,19 +32,6 @@ def check_paths(inputs: Iterable[str | None], options: dict[str, Any], others: I
     check_destinations([*(path for path, _ in written), *others], [path for path in inputs if path is not None])
     for path, kind in written:
         check_extension(path, kind)
-
-
-def plots_from(texts: Iterable[str]) -> list[tuple[str, str]]:
-    """The kind and the path, from "hazard=figure.png" or "figure.png"."""
-    plots = []
-    for text in texts:
-        kind, equals, path = text.partition("=")
-        kind = kind.replace("-", "_") if kind.replace("-", "_") in PLOTS else kind
-        if equals and kind.isalpha() and kind not in PLOTS:
-            raise click.UsageError(f"--plot has no kind {kind!r}. Choose from {', '.join(PLOTS)}.")
-        kind, path = (kind, path) if equals and kind in PLOTS else ("cumulative", text)
-        plots.append((kind, images(path)[0]))
-    return plots
 
 
 def images(path: str | None) -> list[str]:
@@ -83,3 +53,32 @@ def write_figures(by_path: dict[str, Any]) -> None:
 
     for path, figure in by_path.items():
         write_figure(figure, path)
+
+
+def check_export(options: dict[str, Any], labelled_plot: Any) -> Iterable[str]:
+    """Refuse what would have no effect or cannot be written, and give the files."""
+    only_with("--export", options["export"], options, "title", "digits")
+    only_with("--export, or a --plot that takes labels", options["export"] or labelled_plot, options, "label")
+    if options["export"]:
+        from jaxfecund.analyses.paper.exporting import format_of
+
+        for path in options["export"]:
+            format_of(path)
+    return options["export"]
+
+
+def export(result: Any, options: dict[str, Any]) -> None:
+    for path in options["export"]:
+        jf.export(result, path, labels=dict(options["label"]), **given(options, ("title", "digits", "level")))
+
+
+def write_for_paper(table: Any, result: Any, options: dict[str, Any]) -> None:
+    """Write `table` as CSV, and export and draw `result`. The figure is made first, since it may be refused."""
+    figures = {}
+    if options["plot"] is not None:
+        from jaxfecund.output.plots import new_axes
+
+        figures[options["plot"]] = jf.plot(result, ax=new_axes(), labels=dict(options["label"])).figure
+    write_table(table, options["table"])
+    export(result, options)
+    write_figures(figures)

@@ -9,12 +9,24 @@ import click
 
 import jaxfecund as jf
 from jaxfecund.cli import outputs
-from jaxfecund.cli.messages import spelled
-from jaxfecund.cli.outputs import FILE, JSON, LEVEL, SEED
-from jaxfecund.cli.results import Results, attributes
-from jaxfecund.cli.running import Command, flags, given, only_with, warned
+from jaxfecund.cli.flags import (
+    COLUMNS,
+    FILE,
+    JSON,
+    LEVEL,
+    NUMBERS,
+    SEED,
+    SWITCH,
+    flags,
+    given,
+    number,
+    one_of,
+    only_with,
+    spelled,
+    split,
+)
+from jaxfecund.cli.running import Command, Results, attributes, warned
 from jaxfecund.cli.studies import READING, STUDY, study_flags, study_from
-from jaxfecund.cli.values import COLUMNS, NUMBERS, SWITCH, number, one_of, split
 
 _PLAN = ("n", "months", "loss", "shares", "method", "replicates", "seed")
 _COMPARING = ("compare", "reference", "margin")

@@ -1,4 +1,4 @@
-"""`jaxfecund predict`."""
+"""`jaxfecund predict`, also for couples whose past is in a file."""
 
 from __future__ import annotations
 
@@ -8,19 +8,22 @@ import click
 
 import jaxfecund as jf
 from jaxfecund.cli import outputs, questions
-from jaxfecund.cli.history import HISTORY, with_history
-from jaxfecund.cli.messages import spelled
+from jaxfecund.cli.flags import FILE, JSON, LEVEL, NO_CACHE, flags, given, only_with, parameters, spelled
 from jaxfecund.cli.models import FIELDS, PARAMS, model_flags, model_from
-from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE
-from jaxfecund.cli.results import Results
-from jaxfecund.cli.running import Command, flags, given, only_with
-from jaxfecund.cli.studies import READING, STUDY, read, study_flags
-from jaxfecund.cli.values import parameters
+from jaxfecund.cli.questions import combinations
+from jaxfecund.cli.running import Command, Results
+from jaxfecund.cli.studies import READING, STUDY, read, study_flags, study_from
+
+_HISTORY = (
+    "--history",
+    "Predict for the couples whose past is in this file; flags name its columns, as for fit.",
+    FILE,
+)
 
 
 @click.command(cls=Command, short_help="Predict from a saved fit, or from published values.")
 @click.argument("saved", required=False)
-@flags("Predictions", *questions.QUESTIONS, HISTORY, LEVEL)
+@flags("Predictions", *questions.QUESTIONS, _HISTORY, LEVEL)
 @flags("Output", JSON, ("--table", "Write the predictions as CSV.", FILE), NO_CACHE)
 @study_flags
 @model_flags
@@ -54,8 +57,31 @@ def predict(saved: str | None, **options: Any) -> Results:
     results = Results({"status": fit.status})
     newdata = questions.newdata_from(options, fit.model, frame)
     if options["history"] is not None:
-        options["history"], newdata = with_history(fit, newdata, options)
+        options["history"], newdata = _with_history(fit, newdata, options)
     questions.answer(fit, newdata, options, results)
     outputs.write_table(results.sections[0][1], options["table"])
     results.judge([fit.status])
     return results
+
+
+def _with_history(fit: Any, newdata: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+    """The history, and a row for each of its couples: that of --newdata or else its last, with what --at sets."""
+    from jaxfecund.inference.prediction.history import latest, past_of, subject_of
+    from jaxfecund.inference.prediction.newdata import variable_of
+
+    history = study_from(options["history"], options)
+    if newdata is not None:
+        newdata = newdata.reset_index(drop=True)  # The numbers of a file's rows identify nobody.
+    if not options["at"]:
+        return history, newdata
+    row, *others = combinations("--at", options["at"], fit.model)
+    if others:
+        raise click.UsageError("With --history, --at gives all the couples one value of each covariate.")
+    if options["newdata"] is not None:
+        return history, newdata
+    frame = latest(history, past_of(subject_of(fit._estimate, options["kind"] or "cumulative"), history))
+    given = {variable_of(fit._estimate, name) for name in row}
+    if missing := [name for name in fit.model.info.day_variables if name not in given]:
+        raise click.UsageError(f"Give {missing[0]!r} in --at, for the intercourse in the cycles to come.")
+    frame = frame.drop(columns=[name for name in frame if name in given])
+    return history, frame.assign(**{name: [value] * len(frame) for name, value in row.items()})

@@ -9,10 +9,8 @@ from typing import Any
 
 import click
 
-from jaxfecund.cli.outputs import FILE
-from jaxfecund.cli.results import Results
-from jaxfecund.cli.running import given, only_with
-from jaxfecund.cli.values import NUMBERS, SWITCH, number, settings
+from jaxfecund.cli.flags import FILE, NUMBERS, SWITCH, given, number, number_or_text, only_with, settings
+from jaxfecund.cli.running import Results
 
 SETTINGS: dict[str, Any] = {"multiple": True, "metavar": "COLUMN=VALUE,..."}
 _STATISTIC: dict[str, Any] = {"is_flag": False, "flag_value": "median", "metavar": "[median|mean|sd|P]"}
@@ -115,14 +113,6 @@ def _after(options: dict[str, Any]) -> str:
     return f", after {options['after']} failed cycles" if options["after"] else ""
 
 
-def _wait(text: str) -> tuple[Any, str]:
-    """The statistic that --waiting-time names, and how a title calls it."""
-    try:
-        return number(text), f"{text} quantile"
-    except ValueError:
-        return text, text
-
-
 def distribution_title(options: dict[str, Any]) -> str:
     return f"Fecundability in the {'next' if options['after'] else 'first'} cycle{_after(options)}, among the fertile"
 
@@ -146,7 +136,8 @@ def _answers(source: Any, model: Any, newdata: Any, options: dict[str, Any]) -> 
         days = source.predict_days(newdata, **given(options, ("cycles", "level")))
         yield "predict_days", "Chance of conceiving from one act on each day", days
     if options["waiting_time"]:
-        statistic, name = _wait(options["waiting_time"])
+        statistic = number_or_text(options["waiting_time"])
+        name = statistic if isinstance(statistic, str) else f"{options['waiting_time']} quantile"
         waits = source.waiting_time(newdata, statistic, **given(options, ("after", "level")))
         yield "waiting_time", f"The {name} of the cycles to conception{_after(options)}", waits
     if options["distribution"]:

@@ -9,13 +9,11 @@ from typing import Any
 import click
 
 import jaxfecund as jf
-from jaxfecund.cli import journal, outputs
+from jaxfecund.cli import outputs
+from jaxfecund.cli.flags import COLUMN, FILE, JSON, LEVEL, NO_CACHE, flags, given, number, one_of, split
 from jaxfecund.cli.models import model_flags_without, model_from
-from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE
-from jaxfecund.cli.results import Results
-from jaxfecund.cli.running import Command, flags, given
+from jaxfecund.cli.running import Command, Results
 from jaxfecund.cli.studies import study_flags, study_from
-from jaxfecund.cli.values import COLUMN, number, one_of, split
 
 _NAMED = re.compile(r"([^=(`{]+)=(?!=)(.*)", re.DOTALL)  # an = inside a formula is within brackets or backticks
 
@@ -51,7 +49,7 @@ _NAMED = re.compile(r"([^=(`{]+)=(?!=)(.*)", re.DOTALL)  # an = inside a formula
     "Output",
     JSON,
     ("--table", "Write the table as CSV.", FILE),
-    *journal.EXPORT,
+    *outputs.EXPORT,
     ("--plot", "Draw it as a forest: PNG, PDF or SVG.", FILE),
     NO_CACHE,
 )
@@ -69,7 +67,7 @@ def ratio_table(file: str, **options: Any) -> Results:
 
     plots = outputs.images(options["plot"])
     # The table on the terminal takes the labels and the digits too.
-    outputs.check_paths([file], options, [*plots, *journal.check_export(options | {"digits": None}, True)])
+    outputs.check_paths([file], options, [*plots, *outputs.check_export(options | {"digits": None}, True)])
     exposures, adjust = list(dict.fromkeys(options["exposure"])), _adjustments(options["adjust"])
     quantiles, references = (_by_exposure(flag, options, exposures) for flag in ("quantiles", "reference"))
     model = model_from(options | {"model": options["model"] or "hazard-regression", "reference": None})
@@ -91,10 +89,7 @@ def ratio_table(file: str, **options: Any) -> Results:
     notes = [note for table in tables for note in table.attrs["notes"]]
     results = Results({"ratio_table": whole}, [("", str(printed.printable()))], notes)
     results.judge(whole["status"])
-    figures = {path: journal.figure_of(tables, options) for path in plots}
-    outputs.write_table(whole, options["table"])
-    journal.export(tables, options)
-    outputs.write_figures(figures)
+    outputs.write_for_paper(whole, tables, options)
     return results
 
 

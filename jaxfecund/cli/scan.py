@@ -10,12 +10,10 @@ import click
 
 import jaxfecund as jf
 from jaxfecund.cli import outputs
+from jaxfecund.cli.flags import BY_NAME, COLUMNS, FILE, JSON, NO_CACHE, SWITCH, flags, given, number, one_of, parameters
 from jaxfecund.cli.models import model_flags, model_from
-from jaxfecund.cli.outputs import FILE, JSON, NO_CACHE
-from jaxfecund.cli.results import Results
-from jaxfecund.cli.running import Command, flags, given
+from jaxfecund.cli.running import Command, Results
 from jaxfecund.cli.studies import read, study_flags, study_from
-from jaxfecund.cli.values import BY_NAME, COLUMNS, SWITCH, number, one_of, parameters
 
 _SHOWN = 20
 

@@ -10,9 +10,8 @@ from typing import Any
 import click
 
 import jaxfecund as jf
-from jaxfecund.cli.messages import spelled
-from jaxfecund.cli.running import flags, given, note, only_with
-from jaxfecund.cli.values import COLUMN, COLUMNS, NUMBERS, number, one_of
+from jaxfecund.cli.flags import COLUMN, COLUMNS, NUMBERS, flags, given, names_of, number, one_of, only_with, spelled
+from jaxfecund.cli.running import note
 
 DESIGNS = ("prospective", "pregnancy_only", "current_duration")
 
@@ -80,10 +79,6 @@ _HOW = """Say what a row of the file is, by naming its columns:
   a couple's interval --couple --start --stop --event
   a couple's day      --couple --cycle --day --event --daily
   a cycle's counts    --cycle --at-risk --events"""
-
-
-def names_of(*declared: tuple[str, str, dict[str, Any]]) -> list[str]:
-    return [spelling.split("/")[0][2:].replace("-", "_") for spelling, _, _ in declared]
 
 
 READING, STUDY = names_of(*_READING), names_of(*_LAYOUT, *_SAMPLING, *_LEAVING)

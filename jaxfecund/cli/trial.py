@@ -9,11 +9,9 @@ import click
 
 import jaxfecund as jf
 from jaxfecund.cli import outputs
-from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE
-from jaxfecund.cli.results import Results
-from jaxfecund.cli.running import Command, flags, given
+from jaxfecund.cli.flags import COLUMN, COLUMNS, FILE, JSON, LEVEL, NO_CACHE, flags, given
+from jaxfecund.cli.running import Command, Results
 from jaxfecund.cli.studies import study_flags, study_from
-from jaxfecund.cli.values import COLUMN, COLUMNS
 
 
 @click.command(cls=Command, short_help="A trial's fecundability ratio, by several estimators.")
@@ -35,13 +33,12 @@ def trial(file: str, **options: Any) -> Results:
       jaxfecund trial insemination.csv --cycle cycle --at-risk at_risk --events pregnancies --arm arm \\
           --treatment frozen
     """
-    from jaxfecund.models.trials import treatments
+    from jaxfecund.tables import Record
 
     outputs.check_paths([file], options)
     study, name = study_from(file, options), options["treatment"]
     table = jf.compare_treatments(study, **given(options, ("treatment", "reference", "methods", "level")))
-    cohort = study._select([name])
-    control, treated = treatments(cohort, name, options["reference"])
+    control, treated = Record.of(table).facts["treatments"]
     title = (
         f"Fecundability ratio of {name} = {treated} to {name} = {control}, with {100 * options['level']:g}% intervals"
     )
@@ -51,7 +48,7 @@ def trial(file: str, **options: Any) -> Results:
     results = Results(
         {"reference": control, "treated": treated, "estimators": table},
         [(title, table.drop(columns="note")), ("", "\n".join(notes))],
-        list(cohort.notes),
+        list(table.attrs["notes"]),
     )
     results.judge(table["status"].iloc[:1])  # the one to quote; the rest are there for comparison
     outputs.write_table(table, options["table"])

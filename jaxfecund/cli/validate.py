@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import click
 
 import jaxfecund as jf
 from jaxfecund.cli import outputs
-from jaxfecund.cli.outputs import FILE, JSON, LEVEL, NO_CACHE
-from jaxfecund.cli.results import Results
-from jaxfecund.cli.running import Command, flags, given, only_with, warned
+from jaxfecund.cli.flags import FILE, JSON, LEVEL, NO_CACHE, flags, given, number, only_with, parameters
+from jaxfecund.cli.models import penalty_from
+from jaxfecund.cli.running import Command, Results, as_text, warned
 from jaxfecund.cli.studies import study_flags, study_from
-from jaxfecund.cli.values import number
 
 _HORIZON = "The cycle by which the chance of conceiving is scored. [default: 12]", {"type": number, "metavar": "N"}
 _GROUPS = ("--groups", "Of risk, for calibration. [default: 10]", {"type": click.IntRange(1), "metavar": "N"})
@@ -50,17 +50,15 @@ def validate(saved: str, file: str, **options: Any) -> Results:
     """
     from jaxfecund.output.plots import new_axes
     from jaxfecund.output.reports.fit import write_report
-    from jaxfecund.output.writing import write_figure
 
-    plots = outputs.plots_from([f"calibration={options['plot']}"] if options["plot"] else [])
-    outputs.check_paths([saved, file], options, [path for _, path in plots])
+    plots = outputs.images(options["plot"] or None)
+    outputs.check_paths([saved, file], options, plots)
     fit, level, results = jf.load(saved), options["level"], Results()
     scores = _of_fit(fit).validate(study_from(file, options), **_arguments(options))
     _add(scores, results)
     results.judge([fit.status])
     outputs.write_table(scores.predicted.rename_axis("couple").to_frame(), options["table"])
-    for _, path in plots:
-        write_figure(scores.plot(ax=new_axes()).figure, path)
+    outputs.write_figures({path: scores.plot(ax=new_axes()).figure for path in plots})
     if options["report"] is not None:
         summary, heard = fit.summary(level), tuple(warned())
         write_report(fit._estimate, None, summary, options["report"], level=level, warnings=heard, validation=scores)
@@ -84,7 +82,11 @@ def validation_of(fit: Any, study: Any, options: dict[str, Any], plots: set[str]
     """The scores that the flags of `fit` ask for, if any. A calibration plot alone is of the study's own couples."""
     if options["cross_validate"]:
         _of_fit(fit)
-        same = {"fixed": fit._estimate.held, "penalty": fit._estimate.penalty, **_arguments(options)}
+        same = {
+            "fixed": parameters("--fixed", options["fixed"]),
+            "penalty": penalty_from(options),
+            **_arguments(options),
+        }
         scores = jf.cross_validate(fit.model, study, folds=options["cross_validate"], seed=options["seed"], **same)
     elif options["validate"] is not None:
         scores = _of_fit(fit).validate(study_from(options["validate"], options), **_arguments(options))
@@ -97,7 +99,7 @@ def validation_of(fit: Any, study: Any, options: dict[str, Any], plots: set[str]
 
 
 def _of_fit(fit: Any) -> Any:
-    if fit._estimate.pooling is not None:
+    if hasattr(fit, "n_imputations"):
         raise click.UsageError("A fit that is pooled over imputations cannot be validated. Fit one, with --subset.")
     return fit
 
@@ -107,9 +109,6 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _add(scores: Any, results: Results) -> None:
-    import textwrap
-
-    from jaxfecund.cli.results import as_text
     from jaxfecund.output.reports.fit import scores_in_words
 
     results.fields["validation"] = {name: value for name, value in vars(scores).items() if name != "predicted"}

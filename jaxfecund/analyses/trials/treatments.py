@@ -145,7 +145,9 @@ def compare_treatments(
         )
     warn(*dict.fromkeys(cautions))
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="estimator"), _NAMES)
-    return described(table, "compare_treatments", _COLUMNS, level=level, notes=[*cohort.notes, *cautions])
+    compared = treatments(study._select((treatment,)), treatment, reference)
+    notes = [*cohort.notes, *cautions]
+    return described(table, "compare_treatments", _COLUMNS, level=level, notes=notes, treatments=compared)
 
 
 def _trial(study: Any, treatment: Any, reference: Any) -> Cohort:

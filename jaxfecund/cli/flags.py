@@ -1,4 +1,4 @@
-"""The kinds of value that flags take: lists, and values by name."""
+"""Declaring flags, and reading their values: numbers, lists and values by name."""
 
 from __future__ import annotations
 
@@ -8,9 +8,62 @@ from typing import Any
 
 import click
 
+from jaxfecund.spelling import flag_for
+
 SWITCH: dict[str, Any] = {"is_flag": True, "default": None}
 COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+FILE: dict[str, Any] = {"metavar": "FILE"}
+JSON = ("--json", "Print one object of strict JSON.", SWITCH)
+LEVEL = (
+    "--level",
+    "The level of intervals. [default: 0.95]",
+    {"type": click.FloatRange(0, 1, min_open=True, max_open=True), "default": 0.95, "metavar": "P"},
+)
+NO_CACHE = (
+    "--no-cache",
+    "Keep no compiled code between runs. Also JAXFECUND_NO_CACHE=1.",
+    {"is_flag": True, "envvar": "JAXFECUND_NO_CACHE"},
+)
+SEED = ("--seed", "For random numbers. [default: a new one]", {"type": click.IntRange(0), "metavar": "N"})
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE)
+
+
+def spelled(names: Iterable[str]) -> str:
+    return ", ".join(map(flag_for, names))
+
+
+class Flag(click.Option):
+    """An option with the heading under which help lists it."""
+
+    def __init__(self, *args: Any, heading: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.heading = heading
+
+
+def flags(heading: str, *declared: tuple[str, str, dict[str, Any]]) -> Callable[[Any], Any]:
+    """A decorator that adds these options, each given as its spelling, its help and click's settings."""
+
+    def decorate(function: Any) -> Any:
+        for spelling, text, settings in reversed(declared):
+            function = click.option(*spelling.split(), cls=Flag, heading=heading, help=text, **settings)(function)
+        return function
+
+    return decorate
+
+
+def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """Those of these options that the user typed."""
+    return {name: options[name] for name in names if options.get(name) is not None and options[name] != ()}
+
+
+def only_with(needed: str, present: Any, options: dict[str, Any], *names: str) -> None:
+    """Refuse flags that would have no effect."""
+    if not present and (idle := given(options, names)):
+        raise click.UsageError(f"{spelled(idle)} can be used only with {needed}.")
+
+
+def names_of(*declared: tuple[str, str, dict[str, Any]]) -> list[str]:
+    return [spelling.split("/")[0][2:].replace("-", "_") for spelling, _, _ in declared]
 
 
 def number(text: str) -> int | float:
@@ -84,3 +137,7 @@ def settings(flag: str, texts: Iterable[str]) -> dict[str, list[Any]]:
             raise click.UsageError(f"{flag} gives {name!r} twice. List its values once, as in smoker=0,1.")
         columns[name] = [number(part) for part in parts] if all(map(_NUMBER.fullmatch, parts)) else parts
     return columns
+
+
+def number_or_text(text: str) -> int | float | str:
+    return number(text) if _NUMBER.fullmatch(text) else text
