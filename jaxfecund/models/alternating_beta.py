@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,8 +62,7 @@ class AlternatingBeta(TrialModel):
     reference: Any = None
     formula: str | None = None
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         formulas = {} if self.formula is None else {"formula": self.formula}
         title = "Beta-geometric model for a trial"
         return ModelInfo(title, CITATION, formulas, remainder=False, treatment=self.treatment, most_cycles=MAX_CYCLES)
@@ -121,6 +119,7 @@ class AlternatingBeta(TrialModel):
         return replace(plain, sample=Sample(len(b.parameters), (level,)), parameters=tuple(b.parameters))
 
     def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
+        """Search the two treatments' intercepts, in which the constraints are linear, and report their log ratio."""
         ratio, control = assembly.parameters[:2]
         treated = control.but(name="c[treatment]", start=control.start / np.exp(ratio.start))
         adjusted = any(parameter.column for parameter in assembly.parameters)

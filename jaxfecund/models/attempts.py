@@ -1,4 +1,8 @@
-"""From the likelihood of single attempts at each node, to that of the couples who made them."""
+"""Couples with several attempts, which share the couple's random effect.
+
+The usual levels give each attempt's chances at each node of a quadrature. The levels added here multiply a couple's
+attempts together at each node, and then integrate over the effect.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,7 @@ _FEWEST = 6  # conceptions for which a rule is made; the number is compiled in, 
 
 
 def most_conceptions(cohort: Cohort) -> int:
-    """At least as many as any couple has. The more they are, the narrower the peak that the nodes must find."""
+    """An upper bound on any couple's conceptions. More of them make the integrand narrower, and need more nodes."""
     most = np.add.reduceat(cohort.couples.event.astype(np.intp), cohort.first_attempts).max()
     return _FEWEST * 2 ** int(np.ceil(np.log2(max(most / _FEWEST, 1))))
 
@@ -74,7 +78,7 @@ def integrated(assembly: Assembly, b: Builder) -> Assembly:
 
 
 def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -> Assembly:
-    """With levels that join each couple's attempts, if they share a mixture. Its last attempt then owns a couple."""
+    """Add the levels that integrate over each couple's attempts. Its last attempt then stands for it in `owner`."""
     if mixture is None:
         return assembly
     if assembly.limits:
@@ -102,7 +106,10 @@ def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -
 
 
 def _terms(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
-    """The expectations that do not cancel, in order: the attempt with which each ends, and whether it is on top."""
+    """A couple's likelihood is a product of ratios of expectations over its effect, most of which cancel.
+
+    For each that remains, this gives the last attempt that it includes, and whether it is a numerator.
+    """
     opens = np.zeros(len(cohort), bool)
     opens[cohort.first_attempts] = True
     counts = np.ones(len(cohort), bool) if cohort.couples.given is None else ~cohort.couples.given

@@ -146,13 +146,13 @@ class Structure:
     baseline: Baseline | None = None
     days: tuple[int, ...] = ()  # the window of a diary
     treatments: tuple[Any, ...] = ()  # a trial's values for control and for treatment
-    cycles: int = 0  # how many a trial's moments speak for
+    cycles: int = 0  # the number of cycles in a trial, past which its moments imply nothing
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of the model's columns in the study
-    clocks: tuple[str, ...] = ()  # the variables that stand for the cycle
-    windows: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # of daily variables with other `days`
+    clocks: tuple[str, ...] = ()  # the variables that stand for the cycle's number, such as `cycle`
+    windows: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # of daily variables that do not use `days`
     habits: Habits | None = None  # of intercourse, if the study has cycles before entry that need them
-    copies_first_cycle: bool = False  # whether those repeat the first's instead, as where no couple changes its habit
-    reasons: tuple[str, ...] = ()  # for leaving, in a model of that too
+    copies_first_cycle: bool = False  # whether those cycles instead repeat the couple's first observed one
+    reasons: tuple[str, ...] = ()  # for leaving, if the model has other exits
     last_exit: int | None = None  # the last cycle after which the study recorded leaving; None if after every one
     exact_times: bool = False  # whether a continuous model takes times as exact, so that its likelihood holds a density
     # Above 0 if a wrapper integrates over the couple's effect itself. The inner model then gives its chances at each
@@ -171,7 +171,7 @@ class Structure:
         return next(map(self.window, own), self.days)
 
     def meaning(self, name: str) -> Meaning:
-        """Where there is no record of a column, as for published values, its levels say much of what it means."""
+        """A column's meaning. Published values come with none, so it is then inferred from the column's levels."""
         if name in self.meanings:
             return self.meanings[name]
         levels = (terms.levels(name) for terms in self.terms.values())
@@ -218,7 +218,7 @@ class Assembly:
     owner: np.ndarray | None = None  # by unit, its couple, in rising order; None where units are couples
     source: Any = None  # by unit, its row in the cohort, where units are not couples
     limits: tuple[Limit, ...] = ()
-    shared: bool = False  # whether it allows for what a couple's attempts have in common
+    shared: bool = False  # whether a couple's attempts share its random effect, so that they need no clustering
     mixture: Mixture | None = None  # the nodes by which its last level gives its chances, for `Structure.nodes_for`
     rules: FitRules = FitRules()
 
@@ -230,7 +230,7 @@ class Assembly:
         return problem
 
     def changed(self, level: int, **parts: Any) -> Assembly:
-        """With other parts in the likelihood of one level."""
+        """The assembly with some parts of one level's likelihood replaced."""
         levels: list[Any] = list(self.sample.levels)
         levels[level] = replace(levels[level], function=replace(levels[level].function, **parts))
         return replace(self, sample=replace(self.sample, levels=tuple(levels)))
@@ -249,10 +249,18 @@ class Model(ABC):
     Its fields are its arguments. Its methods serve the package, which calls `select`, `check`, `learn` and `assemble`.
     """
 
-    @property
+    __slots__ = ("_info",)  # kept apart from `vars(model)`, which then holds only the arguments
+    _info: ModelInfo
+
     @abstractmethod
+    def _describe(self) -> ModelInfo: ...
+
+    @property
     def info(self) -> ModelInfo:
-        """What is known of the model without any data. A subclass makes it a `cached_property`."""
+        """What is known of the model without any data."""
+        if not hasattr(self, "_info"):
+            object.__setattr__(self, "_info", self._describe())
+        return self._info
 
     def select(self, study: Any, *more: str) -> Cohort:
         """The study's couples as this model reads them, with any more variables."""
@@ -284,7 +292,7 @@ class Model(ABC):
             self._check_attempts(cohort)
 
     def _check_attempts(self, cohort: Cohort) -> None:
-        """A model that takes several attempts of a couple says so here."""
+        """Refuse couples with several attempts. A model that has a likelihood for them overrides this."""
         refuse_attempts(
             cohort,
             f"{type(self).__name__} has no likelihood for a couple's further attempts",
@@ -322,7 +330,7 @@ class Model(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy works out its own `info`, since it may be given other arguments."""
-        return {name: value for name, value in vars(self).items() if name != "info"}
+        return vars(self)
 
 
 def require_model(model: Any, argument: str = "The first argument") -> None:
@@ -369,6 +377,7 @@ def varies(cohort: Cohort, values: Any) -> np.ndarray:
 
 
 def refuse_varying(cohort: Cohort, columns: Mapping[str, Any], remedy: str) -> None:
+    """Refuse a column whose value changes between a couple's cycles."""
     if len(cohort.rows.start) == len(cohort):
         return
     for name, values in columns.items():
@@ -379,7 +388,10 @@ def refuse_varying(cohort: Cohort, columns: Mapping[str, Any], remedy: str) -> N
 
 
 def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> Terms:
-    """Means and knots are taken over couples where the variables allow it, so that they are the same in any layout."""
+    """Learn a formula's levels, means and knots.
+
+    If no variable changes by cycle, each couple counts once, so that the result is the same in any layout.
+    """
     values = {name: cohort.rows.values[name] for name in variables(formula)}
     owner = cohort.owner
     if "(" in formula and not any(varies(cohort, column).any() for column in values.values()):
@@ -390,20 +402,20 @@ def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> 
 
 
 def plain_problem(assembly: Assembly, weights: np.ndarray) -> Problem:
-    """The problem in which the solver's parameters are the assembly's parameters."""
+    """The problem in which the search is over the model's own parameters, within their bounds."""
     parameters = assembly.parameters
-    lower = np.array([u.lower for u in parameters])
-    upper = np.array([min(u.upper, u.ceiling) for u in parameters])
-    start, places = np.array([u.start for u in parameters]), np.arange(len(parameters))
+    lower = np.array([each.lower for each in parameters])
+    upper = np.array([min(each.upper, each.ceiling) for each in parameters])
+    start, places = np.array([each.start for each in parameters]), np.arange(len(parameters))
     return Problem(
         assembly.sample,
         weights,
-        names=tuple(u.name for u in parameters),
+        names=tuple(each.name for each in parameters),
         starts=(Start(start, lower, upper),),
-        ceiling=np.array([u.ceiling < np.inf for u in parameters]),
-        relative=np.array([u.relative for u in parameters]),
-        saturating=np.array([u.saturating for u in parameters]),
-        vague=np.array([u.multistart_above_se for u in parameters]),
+        ceiling=np.array([each.ceiling < np.inf for each in parameters]),
+        relative=np.array([each.relative for each in parameters]),
+        saturating=np.array([each.saturating for each in parameters]),
+        vague=np.array([each.multistart_above_se for each in parameters]),
         extra_starts=tuple(
             Start(np.where(places == k, value, start), lower, upper, waiting=(k,))
             for k, parameter in enumerate(parameters)
@@ -411,11 +423,3 @@ def plain_problem(assembly: Assembly, weights: np.ndarray) -> Problem:
         ),
         limits=assembly.limits,
     )
-
-
-def crude_hazard(cohort: Cohort) -> float:
-    """Conceptions per cycle, to start a search from."""
-    couples = cohort.couples
-    events = couples.counts @ couples.event
-    exposure = couples.counts @ ((couples.time + couples.lower) / 2 - couples.entry) + events / 2
-    return min(max(float((events + 0.5) / (exposure + 1)), 1e-12), 0.7)

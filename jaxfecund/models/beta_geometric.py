@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -50,8 +49,7 @@ class BetaGeometric(TimeToPregnancy):
     sterile: bool | str = False
     link: str = "logit"
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return ModelInfo(
             "Beta-geometric model",
             "Weinberg and Gladen 1986",

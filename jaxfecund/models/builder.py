@@ -1,4 +1,8 @@
-"""Declaring a model's parameters and the blocks through which they act, in one go."""
+"""The builder, with which a model declares its parameters and the linear predictors that they add to.
+
+A likelihood has levels, such as cycles and couples, and reads its predictors by name. Each method of `Builder` declares
+some parameters, and records in a level how they enter a predictor: as constants, or as a formula's coefficients.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +18,17 @@ from jaxfecund.formulas import Terms
 from jaxfecund.likelihoods.cycles.hazards import Hazard
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Predictor
-from jaxfecund.models.base import Assembly, FitRules, Structure, crude_hazard, refuse_varying
+from jaxfecund.models.base import Assembly, FitRules, Structure, refuse_varying
 from jaxfecund.models.cycles import Spells, clocks_among, require_defined
 from jaxfecund.models.parameters import MAX_PARAMETERS, ModelParameter, Role, link_of
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 
-Extremes = tuple[float, float | None]  # predictors at which none conceive, and all do if that is no constraint
+# The predictor's values at which the chance is 0 and 1. The second is None if the link reaches 1 at a finite value.
+Extremes = tuple[float, float | None]
 _BOTH_WAYS = -np.inf, np.inf
 _NEAR_BOUND = 0.02  # where a start on a bound goes, if the link puts that bound at infinity
-_VAGUE_INTERCEPT = 0.3  # on the scale of a link
+_MULTISTART_SE = 0.3  # an intercept's standard error, on its link's scale, above which other starts are tried
 
 
 @dataclass(eq=False)
@@ -36,12 +41,13 @@ class Site:
     width: int = 0
     blocks: list[Block] = field(default_factory=list)
     data: dict[str, np.ndarray] = field(default_factory=dict)
-    steady: str | None = None  # if covariates must not change within a couple here: what to do about those that do
+    steady: str | None = None  # if covariates may not change within a couple here, the remedy that the error gives
     cycle: np.ndarray | None = None  # by element, the number of its cycle, if a formula reads it
-    # Where an element is a whole couple, each stretch of its cycles has a predictor, which is added to the first.
+    # If an element is a whole couple, its chance may still differ between stretches of cycles, as under a baseline.
+    # Each stretch then has a predictor of its own, which is added to the main one.
     edges: tuple[int, ...] = ()  # the stretches' first cycles
     shifts: tuple[int, ...] = ()  # their predictors
-    heavy: bool = False  # as in a `Level`
+    heavy: bool = False  # whether each element works on dozens of values, as under a quadrature
 
     def add(self, name: str, link: str = "identity", size: int | None = None) -> tuple[int, ...]:
         """The places of a new predictor, which the likelihood reads as `params.name`."""
@@ -57,7 +63,11 @@ class Site:
 
 
 class Builder:
-    """What may change by cycle is declared on `cycles`, which is `couples` itself unless their rows are `cut`."""
+    """Collects a model's parameters for one cohort.
+
+    What describes a couple is declared on `couples`, and what may change by cycle on `cycles`. These are two levels if
+    the rows are `cut` into spells, and otherwise the same one.
+    """
 
     def __init__(self, structure: Structure, cohort: Cohort, steady: str, cut: Spells | None = None) -> None:
         self.structure, self.cohort, self.cut = structure, cohort, cut
@@ -66,11 +76,11 @@ class Builder:
         if cut is not None:
             data = {"survived": cut.survived, "final": cut.final}
             self.cycles = Site(cut.source, len(cut.final), data=data, cycle=cut.cycle)
-        self.crude_hazard = crude_hazard(cohort)
+        self.crude_hazard = _crude_hazard(cohort)
         self.parameters: list[ModelParameter] = []
         self.limits: list[Limit] = []
         self.rules = FitRules()
-        self.mixture: Mixture | None = None  # the nodes that a couple's attempts share, if its effect is left in
+        self.mixture: Mixture | None = None  # if chances are given at each node of a quadrature, that rule
 
     def assembly(self, *levels: Level) -> Assembly:
         """These levels, with all that has been declared."""
@@ -78,6 +88,7 @@ class Builder:
         return Assembly(sample, tuple(self.parameters), limits=tuple(self.limits), rules=self.rules)
 
     def declare(self, parameters: Sequence[ModelParameter]) -> tuple[int, ...]:
+        """Add parameters to the model, and give their places."""
         self.parameters += parameters
         if len(self.parameters) > MAX_PARAMETERS:
             raise ModelError(
@@ -94,9 +105,9 @@ class Builder:
         return places
 
     def spread(self, parameter: ModelParameter, link: str | None = None) -> None:
-        """A parameter of a rule of quadrature, which places the cycles' nodes as well as weighing the couples'.
+        """Declare the variance of an effect that is integrated out by quadrature. With a `link`, it has a formula.
 
-        With a `link`, it has a formula of its own name.
+        Both levels read it: the cycles to place the nodes, and the couples to weight them.
         """
         earlier, self.cycles.heavy = len(self.couples.blocks), True
         if link is None:
@@ -162,6 +173,7 @@ class Builder:
         targets: tuple[int, ...],
         intercepts: tuple[int, ...],
     ) -> None:
+        """Declare a coefficient for each column. `intercepts` are the parameters that can absorb the columns' means."""
         places = self.declare([parameter for parameter, _ in columns])
         if site.shifts and any(column.ndim == 2 for _, column in columns):
             targets = site.shifts
@@ -192,7 +204,7 @@ class Builder:
         if natural.other_starts:
             inside = np.clip(natural.other_starts, natural.lower + _NEAR_BOUND, natural.upper - _NEAR_BOUND)
             intercept = intercept.but(
-                other_starts=tuple(link_of(link, v) for v in inside), multistart_above_se=_VAGUE_INTERCEPT
+                other_starts=tuple(link_of(link, v) for v in inside), multistart_above_se=_MULTISTART_SE
             )
         self.regression(site, formula, target, intercept, like.but(measure=measure))
         for sign, bound in ((-1, link_of(link, natural.lower)), (1, link_of(link, natural.upper))):
@@ -200,7 +212,7 @@ class Builder:
                 self.limits.append(Limit(target, sign, sign * bound))
 
     def baseline(self, like: ModelParameter, extremes: Extremes = _BOTH_WAYS) -> tuple[int, ...]:
-        """A cycle's `predictor`, and its intercepts."""
+        """Declare the cycles' main `predictor` with its intercept or baseline, and give those parameters' places."""
         site, cut, baseline = self.cycles, self.cut, self.structure.baseline
         target = site.add("predictor")
         site.shifts = site.add("shifts", size=len(site.edges)) if site.edges else ()
@@ -225,3 +237,11 @@ class Builder:
         intercepts = self.baseline(like.but(start=link_of(link, self.crude_hazard)), extremes)
         self.columns(self.cycles, self.covariates(self.cycles, "formula", like.but(measure=measure)), (0,), intercepts)
         return Hazard(link)
+
+
+def _crude_hazard(cohort: Cohort) -> float:
+    """Conceptions per cycle, to start a search from."""
+    couples = cohort.couples
+    events = couples.counts @ couples.event
+    exposure = couples.counts @ ((couples.time + couples.lower) / 2 - couples.entry) + events / 2
+    return min(max(float((events + 0.5) / (exposure + 1)), 1e-12), 0.7)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 from hashlib import sha256
 from numbers import Real
 from typing import Any
@@ -205,8 +204,7 @@ class Custom(UsersModel):
         self._try_out()
         self.__post_init__()
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return ModelInfo("Custom model", formulas=self._all_formulas, remainder=False, function=self._function)
 
     def _curves(self, times: np.ndarray, values: dict[str, np.ndarray]) -> np.ndarray:

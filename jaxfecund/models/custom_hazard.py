@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from math import ceil
 from typing import Any
 
@@ -106,8 +105,7 @@ class CustomHazard(UsersModel, CycleModel):
             raise ModelError("hazard does not change with the effect, so a frailty would do nothing. Use the effect.")
         return self._function.reads(0)
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return ModelInfo(
             "Custom hazard model",
             formulas=self._all_formulas,

@@ -135,8 +135,9 @@ def spells(
     history: bool = True,
     changes: tuple[int, ...] = (),
 ) -> Spells:
-    """`exposed` marks the rows at risk. With `history`, cycles before entry count, like the first one at risk.
+    """Cut the couples' rows into spells: runs of cycles with the same covariates and the same baseline.
 
+    `exposed` marks the rows at risk. With `history`, cycles before entry count, like the first one at risk.
     `changes` are the cycles at which a formula that holds the cycle takes new values.
     """
     couples = cohort.couples
@@ -200,7 +201,7 @@ MAX_STRETCHES = 60  # of cycles with different columns, in a likelihood that giv
 
 
 def clocks_among(names: Iterable[str], cohort: Cohort) -> tuple[str, ...]:
-    """Those of a formula's variables that stand for the cycle, which are the ones that a cohort has no values for."""
+    """The "clocks": variables that stand for the cycle's number. They are those for which a cohort has no values."""
     return tuple(name for name in names if name not in cohort.rows.values)
 
 
@@ -275,7 +276,7 @@ def changes(terms: Mapping[str, Terms], clocks: Sequence[str], last: float) -> t
 
 
 def settles(terms: Mapping[str, Terms], clocks: Sequence[str]) -> bool:
-    """Whether the formulas speak for all cycles, and change in only a few."""
+    """Whether the formulas are defined for all cycles, and their columns change in only a few."""
     return len(changes(terms, clocks, MAX_CYCLES)) <= MAX_STRETCHES
 
 

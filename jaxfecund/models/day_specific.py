@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -133,8 +132,7 @@ class DaySpecific(DayModel):
         """About how far the options raise the days' parameters above their crude values."""
         return 0.7 * bool(self.viability) + 0.2 * self.frailty
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         options = optional_formula("viability", self.viability) | optional_formula("sterile", self.sterile)
         return ModelInfo(
             "Day-specific model",

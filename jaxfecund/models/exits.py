@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,8 +86,7 @@ class Exits(Wrapper):
             "frailty= in DaySpecific or CustomHazard."
         )
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return replace(self._inner_info("with other exits"), exits="informative" if self.informative else "independent")
 
     @property

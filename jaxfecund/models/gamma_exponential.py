@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -42,8 +41,7 @@ class GammaExponential(TimeToPregnancy):
     sterile: bool | str = False
     exact: bool | None = None
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return ModelInfo(
             "Gamma-exponential model",
             "Brass 1958",

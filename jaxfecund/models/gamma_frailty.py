@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -83,8 +82,7 @@ class GammaFrailty(DayModel):
     days: str | Sequence[str] | None = None
     require_intercourse: bool = True
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return ModelInfo(
             "Gamma-frailty model",
             "Sundaram, McLain and Buck Louis 2012",

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -50,8 +49,7 @@ class HazardRegression(CycleModel):
 
     _history = False
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return ModelInfo(
             "Discrete-time hazard regression",
             "Weinberg, Wilcox and Baird 1989",

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 from math import ceil
 from numbers import Real
 from typing import Any
@@ -60,8 +59,7 @@ class Heaped(Wrapper):
         object.__setattr__(self, "to", _multiples(self.to))
         super().__post_init__()
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return replace(self._inner_info("with rounded recall"), heaps=tuple(self.to))
 
     def check(self, cohort: Cohort) -> None:
@@ -86,7 +84,7 @@ class Heaped(Wrapper):
             )
 
     def _check_attempts(self, cohort: Cohort) -> None:
-        """They are the inner model's to take or refuse. Each is rounded, or not, by itself."""
+        """The inner model accepts or refuses several attempts. Each is rounded independently of the others."""
 
     def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         durations = cohort.sampling.design == "current_duration"
@@ -112,7 +110,7 @@ class Heaped(Wrapper):
         return self.model._stretches(unwrapped(self, structure)[1], further, "Rounded times need")
 
     def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
-        """Shares on their natural scale add up to at most 1. Their covariates call for no more starts."""
+        """Keep the shares' sum within 1. Covariates that act only on rounding need no more scattered starts."""
         if not any(parameter.column and parameter.column[0] != self._part for parameter in assembly.parameters):
             problem = replace(problem, scatter=min(problem.scatter, SCATTERED // 4))
         total = 1.0 * np.isin(problem.names, share_names(self.to))

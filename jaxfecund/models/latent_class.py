@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 from itertools import pairwise, zip_longest
 from numbers import Integral
 from typing import Any
@@ -29,7 +28,8 @@ from jaxfecund.study.cohort import Cohort
 
 # Mixtures have several maxima. Each start puts the classes between two offsets, and tilts the shares.
 _STARTS = ((-0.7, 0.9, 0.0), (-2.5, 0.5, 2.0), (-0.3, 2.5, -2.0), (-1.5, 1.5, 0.0))
-_VAGUE_CLASS, _VAGUE_SHARE = 0.8, 0.11  # the starts were seen to part ways only from a share's standard error of 0.17
+# Standard errors above which a replicate tries every start. They were seen to disagree only from 0.17 for a share.
+_CLASS_SE, _SHARE_SE = 0.8, 0.11
 _MERGED, _EMPTY = 1e-8, 1e-9  # a gap between two classes, and a share, that stand for 0
 
 
@@ -53,8 +53,7 @@ class LatentClass(CycleModel):
     _own_intercepts = True
     _mixed = True
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return ModelInfo(
             "Latent-class model",
             "Heckman and Walker 1990",
@@ -78,18 +77,19 @@ class LatentClass(CycleModel):
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         targets = b.cycles.add("predictor", size=self.classes)
         level = ModelParameter(
-            "", link_of(self.link, b.crude_hazard), saturating=True, term="class", multistart_above_se=_VAGUE_CLASS
+            "", link_of(self.link, b.crude_hazard), saturating=True, term="class", multistart_above_se=_CLASS_SE
         )
         intercepts = b.numbers(b.cycles, [level.but(name=f"class[{k + 1}]") for k in range(self.classes)], targets)
         like = ModelParameter("", measure=f"couple-specific {MEASURES[self.link]}")
         b.columns(b.cycles, b.covariates(b.cycles, "formula", like), targets, intercepts)
-        share = ModelParameter("", 1 / self.classes, 0, 1, Role.SHARE, term="share", multistart_above_se=_VAGUE_SHARE)
+        share = ModelParameter("", 1 / self.classes, 0, 1, Role.SHARE, term="share", multistart_above_se=_SHARE_SE)
         shares = [share.but(name=f"share[{k}]") for k in targets[1:]]
         b.numbers(b.couples, shares, b.couples.add("shares", size=self.classes - 1))
         b.rules = FitRules((self._search,), settle=self._settle, fill=self._fill)
         return Hazard(self.link), Classes(precise=b.cohort.sampling.design == "pregnancy_only")
 
     def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
+        """Keep the classes in order and their shares within 1, and search from several spreads of the classes."""
         count, shares = self.classes, self._shares(problem.names)
         axes, starts = np.eye(len(problem.names)), []
         for low, high, tilt in _STARTS:

@@ -36,6 +36,7 @@ class Population:
 
 
 def _root(rising: Callable[[float], float], low: float, high: float) -> float:
+    """By bisection."""
     for _ in range(60):
         middle = (low + high) / 2
         low, high = (middle, high) if rising(middle) < 0 else (low, middle)

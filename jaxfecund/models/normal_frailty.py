@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.cycles import Cycle
@@ -42,8 +41,7 @@ class NormalFrailty(CycleModel):
     baseline: str | Sequence[int] = "constant"
     sterile: bool | str = False
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return ModelInfo(
             "Normal-frailty model",
             "Ecochard and Clayton 1998",

@@ -1,4 +1,4 @@
-"""A model's parameters. All that the rest of the package knows of one is said here, and none of it by its name."""
+"""A model's parameters. The rest of the package goes by these fields, and never by a parameter's name."""
 
 from __future__ import annotations
 
@@ -32,14 +32,14 @@ class ModelParameter:
     through: str | None = None  # the parameter at whose `null` this one has no effect
     noun: str | None = None  # what a methods paragraph calls it
     measure: str | None = None  # what exp(estimate) is
-    smooth: float | None = None  # the SD of a normal prior on second differences, along all that have one
+    smooth: float | None = None  # the SD of a normal prior on the second differences of the parameters that set this
 
     # How it is searched for.
     ceiling: float = np.inf  # how far up a search goes before it calls the parameter infinite
     other_starts: tuple[float, ...] = ()  # values near which the likelihood may have another maximum
     multistart_above_se: float = np.inf  # they are tried if its standard error is above this
-    relative: bool = False  # on a natural scale
-    saturating: bool = False  # at infinity a probability is 0 or 1
+    relative: bool = False  # whether it is on a natural scale, where a step is judged beside the value itself
+    saturating: bool = False  # whether infinity is a legitimate estimate, which makes a probability 0 or 1
     holdable: bool = True  # whether it can be fixed while others are estimated
     profiled: bool = False  # whether its interval is always by profile likelihood
 

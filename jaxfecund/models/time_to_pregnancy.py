@@ -49,11 +49,12 @@ from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 _STERILE = ModelParameter("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", multistart_above_se=0.02)
 _HORIZONS = 12  # a limit on current durations is rounded up to a multiple of this, since it is compiled in
-FEW_EVENTS, SCATTERED = 400, 48  # a study with no more conceptions than the first is searched from so many more starts
+FEW_EVENTS = 400  # conceptions, up to which a study counts as small
+SCATTERED = 48  # the scattered starts from which a small study is also searched, if it may have several maxima
 
 
 def optional_formula(name: str, value: Any) -> dict[str, str]:
-    """For an argument that is False, True or a formula."""
+    """The entry in `ModelInfo.formulas` for an argument that is False (no entry), True or a formula."""
     if isinstance(value, bool | np.bool_):
         return {name: "1"} if value else {}
     if not isinstance(value, str):
@@ -64,7 +65,9 @@ def optional_formula(name: str, value: Any) -> dict[str, str]:
 
 
 class TimeToPregnancy(Model):
-    _mixed: ClassVar[bool] = False  # whether it has shares of its own
+    """A subclass writes `_describe` and `_process`. This class adds the sterile share and the study's design."""
+
+    _mixed: ClassVar[bool] = False  # whether it is a finite mixture even without a sterile share
 
     def __post_init__(self) -> None:
         for formula in self.info.formulas.values():
@@ -83,11 +86,8 @@ class TimeToPregnancy(Model):
                 "A pregnancy_only study holds no sterile couples, so their share cancels from its likelihood. "
                 "Use sterile=False; a prospective study can estimate the share."
             )
-        if (
-            sampling.design == "current_duration"
-            and sampling.truncate_at is None
-            and (sterile or not self.info.remainder)
-        ):
+        needs_mean = sampling.design == "current_duration" and sampling.truncate_at is None
+        if needs_mean and (sterile or not self.info.remainder):
             reason = "with sterile couples it is infinite" if sterile else f"{type(self).__name__} does not give it"
             raise ModelError(
                 f"Without a limit, the current_duration design needs the mean time to pregnancy, and {reason}. "
@@ -120,9 +120,10 @@ class TimeToPregnancy(Model):
         return []
 
     def _scattered(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
-        """In a small study a mixture's parts, or a truncated curve's, can take on the work of the covariates.
+        """Add scattered starts where a small study may have several maxima.
 
-        And where covariates add on a natural scale, as to 1 / hazard, the log-likelihood is not concave in them.
+        A mixture's components, or the shape of a truncated curve, can mimic the covariates' effects. And where
+        covariates add on a natural scale, as to 1 / hazard, the log-likelihood is not concave in them.
         """
         mixed = self._mixed or self.info.sterile
         additive = any(parameter.relative and parameter.column for parameter in assembly.parameters)
@@ -156,9 +157,8 @@ class TimeToPregnancy(Model):
         if not self.info.sterile:
             return fertile
         # Sterile couples and wide heterogeneity explain the same long waits, and each can have its own maximum.
-        failing = np.clip(
-            1 - b.cohort.couples.counts @ b.cohort.couples.event / max(b.cohort.couples.counts.sum(), 1), 0.1, 0.9
-        )
+        couples = b.cohort.couples
+        failing = np.clip(1 - couples.counts @ couples.event / max(couples.counts.sum(), 1), 0.1, 0.9)
         share = _STERILE.but(other_starts=(0, 0.95 * failing))
         b.auxiliary(b.couples, "sterile", share, "logit", "odds ratio of sterility")
         return Sterile(fertile, by_node=b.mixture is not None)
@@ -204,6 +204,8 @@ def _refuse_second_baseline(formula: str, clocks: tuple[str, ...]) -> None:
 
 
 class CycleModel(TimeToPregnancy):
+    """A subclass writes `_describe` and `_parts`. This class adds baselines, changing covariates and attempts."""
+
     _own_intercepts: ClassVar[bool] = False  # whether something other than a baseline takes the intercept's place
     _history: ClassVar[bool] = True  # whether cycles before entry matter
 
@@ -217,6 +219,7 @@ class CycleModel(TimeToPregnancy):
         """Declare the parameters: first the cycle's, on `b.cycles`, and then the heterogeneity's, on `b.couples`."""
 
     def _matching_parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
+        """The parts, checked to suit each other. An effect that attempts share is not yet integrated out."""
         cycle, heterogeneity = self._parts(b)
         if heterogeneity.closed_form and not cycle.proportional:
             raise ModelError(
@@ -232,7 +235,7 @@ class CycleModel(TimeToPregnancy):
         return cycle, ByNode(b.mixture, multiplies=heterogeneity.closed_form)
 
     def _check_attempts(self, cohort: Cohort) -> None:
-        """They share the heterogeneity, if there is one."""
+        """A couple's attempts are accepted. They share its random effect, if the model has one."""
 
     def check(self, cohort: Cohort) -> None:
         super().check(cohort)
@@ -263,7 +266,7 @@ class CycleModel(TimeToPregnancy):
         )
 
     def _stopped_clocks(self, cohort: Cohort) -> tuple[str, ...]:
-        """The formulas' columns that the user seems to have worked out from the cycle."""
+        """Columns that the user seems to have worked out from the cycle's number, which predictions hold fixed."""
         columns = (name for name in self.info.formula_variables if name in cohort.rows.values)
         return tuple(name for name in columns if follows_cycle(cohort, name))
 

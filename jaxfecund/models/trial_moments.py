@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
 from math import comb
 from numbers import Integral
 from typing import Any
@@ -52,8 +51,7 @@ class TrialMoments(TrialModel):
     _: KW_ONLY
     reference: Any = None
 
-    @cached_property
-    def info(self) -> ModelInfo:
+    def _describe(self) -> ModelInfo:
         return ModelInfo(
             "Moments model for a trial",
             CITATION,
@@ -117,6 +115,10 @@ class TrialMoments(TrialModel):
         )
 
     def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
+        """Search the canonical moments, which each lie from 0 to 1, or with `order` the raw ones behind a barrier.
+
+        One more parameter, `side`, is never moved. It is 1 if the moments searched are those under treatment.
+        """
         lowest, first = Truncated.barrier
         barrier = [ModelParameter("barrier", first, lowest, first)] if self.order else []
         order, (ratio, mean) = len(assembly.parameters) - 1, assembly.parameters[:2]

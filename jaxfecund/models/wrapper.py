@@ -17,14 +17,14 @@ from jaxfecund.study.cohort import Cohort
 
 
 class Wrapper(Model):
-    """A subclass is a frozen dataclass with the fields `model` and `formula`, and writes `info` and `assemble`.
+    """A subclass is a frozen dataclass with the fields `model` and `formula`, and writes `_describe` and `assemble`.
 
     Its own parameters must follow the inner model's, which keep their names and places. Predictions then ask the inner
     model alone, and its `FitRules` can be given the whole vector.
     """
 
     model: TimeToPregnancy
-    formula: str  # it may hold the cycle
+    formula: str  # it may use the cycle's number
 
     _part: ClassVar[str]  # what `formula` is called among the inner model's formulas
 

@@ -150,3 +150,18 @@ def test_the_command_line(tmp_path, monkeypatch):
     asked = "--predict --kind incidence --at x=1 --cycles 8"
     found = as_json(f"fit study.csv {flags} {asked}")
     assert found["predict"][0]["estimate"] == approx(true_chances(1)[0].sum(), abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*status is boundary")
+def test_unreported_acts_are_tested_beside_independent_exits_as_without_them():
+    # Independent leaving is a factor of its own in the likelihood, so it cancels from the likelihood ratio.
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(rng.random((400, 2)) < 0.5, columns=["a", "b"]).astype(int).assign(t=1)
+    frame["e"] = rng.random(400) < 1 - 0.8 ** frame["a"] * 0.6 ** frame["b"]
+    frame["why"] = np.where(~frame["e"] & (rng.random(400) < 0.2), "stopped", "")
+    couples = study(frame.assign(n=1))
+    inner = [jf.DaySpecific(days=["a", "b"], unreported=unreported) for unreported in (False, True)]
+    alone = jf.lr_test(*(jf.fit(model, couples) for model in inner))
+    joint = jf.lr_test(*(jf.fit(jf.Exits(model), couples) for model in inner))
+    assert (joint.statistic, joint.p_value) == approx((alone.statistic, alone.p_value), abs=1e-5)

@@ -1,7 +1,8 @@
-"""Nothing outside models/ asks which model it has, or reads meaning into a parameter's name."""
+"""Nothing outside models/ asks which model it has, reads its private members, or knows a parameter by name."""
 
 import ast
 import inspect
+import pickle
 import re
 from pathlib import Path
 
@@ -52,3 +53,4 @@ def test_a_model_shows_a_user_only_its_arguments():
     model = jf.Heaped(jf.GammaFrailty("age"))
     assert [name for name in dir(model) if name[0] != "_"] == ["formula", "model", "to"]
     assert {name for name in dir(model.model) if name[0] != "_"} == set(inspect.signature(jf.GammaFrailty).parameters)
+    assert jf.Heaped(**vars(model)) == model == pickle.loads(pickle.dumps(model))

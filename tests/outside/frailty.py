@@ -1,7 +1,6 @@
 """The model that declares the inverse-Gaussian frailty's parameters."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from outside.inverse_gaussian import InverseGaussian
 
@@ -21,8 +20,7 @@ class InverseGaussianFrailty(CycleModel):
     dispersion: str = "1"
     sterile: bool | str = False
 
-    @cached_property
-    def info(self):
+    def _describe(self):
         formulas = {"formula": self.formula, "dispersion": self.dispersion} | optional_formula("sterile", self.sterile)
         return ModelInfo(
             "Inverse-Gaussian frailty model", "Hougaard 1984", formulas, by_cycle=("formula",), baseline=self.baseline
