@@ -9,6 +9,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
+import jax
 import numpy as np
 import process
 import pytest
@@ -100,3 +101,12 @@ def test_devices_that_are_not_there_are_refused(smoking):
     for devices in ("tpu", [], [0]):
         with pytest.raises(jf.ModelError, match="devices"):
             jf.fit(jf.BetaGeometric(), smoking, devices=devices)
+
+
+def test_a_fit_is_refitted_on_its_own_devices(monkeypatch):
+    frame = jf.datasets.smoking()
+    study = jf.Study.from_couples(frame, time="cycles", event="pregnant", counts="count")
+    fit = jf.fit(jf.HazardRegression("smoker", link="logit", baseline="constant"), study, devices=jax.devices("cpu"))
+    monkeypatch.setattr(jax, "local_devices", lambda *_, **__: pytest.fail("The default devices were asked for."))
+    assert len(fit.bootstrap(3, seed=1)) == 3
+    assert fit.refit(np.ones((1, len(frame)))).params.iloc[0].to_numpy() == pytest.approx(fit.params.to_numpy())

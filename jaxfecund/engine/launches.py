@@ -195,18 +195,19 @@ def by_unit(
 
 
 def evaluate_units(
-    sample: Sample, points: np.ndarray, workers: Workers, along: int | None = None
+    sample: Sample, points: np.ndarray, workers: Workers, along: int | None = None, gradients: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """At each line of parameters: the log-likelihoods (points, units), and their gradients on a last axis.
 
-    Given the place of a parameter, the derivatives of both in that parameter instead.
+    Given the place of a parameter, the derivatives of both in that parameter instead. Without `gradients`, their axis
+    is empty.
     """
     if not len(sample):
-        return np.zeros((len(points), 0)), np.zeros((len(points), 0, sample.size))
+        return np.zeros((len(points), 0)), np.zeros((len(points), 0, sample.size if gradients else 0))
     sample = widened(sample)
     places, (packed,) = coefficient_map(sample), packed_together([sample], workers)
     direction = None if along is None else places[:, along].copy()
-    return by_unit(packed, with_infinities(places, points), places, workers, direction)
+    return by_unit(packed, with_infinities(places, points), places if gradients else places[:, :0], workers, direction)
 
 
 def _calls(packed: Packed, points: int, capacity: int, workers: Workers) -> Iterable[tuple[int, np.ndarray]]:

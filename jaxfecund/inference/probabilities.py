@@ -30,47 +30,50 @@ def outside(assembly: Assembly, values: np.ndarray) -> np.ndarray:
 
 
 def log_chances(
-    estimate: Estimate, cohort: Cohort, points: np.ndarray | None = None, observation: Observation | None = None
+    estimate: Estimate,
+    cohort: Cohort,
+    points: np.ndarray | None = None,
+    observation: Observation | None = None,
+    gradients: bool = True,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log of the chance of each couple's record (points, couples), and its gradient on a last axis.
 
-    The one point is by default the estimate, and the observation the cohort's own design. The third result marks
-    couples whose covariates take the first point past the model's limits. A couple with a `past` has its chance given
-    that. Where a couple has several attempts, their results add up to its own.
+    The one point is by default the estimate, and the observation the cohort's own design. Without `gradients`, that
+    last axis is empty. The third result marks couples whose covariates take the first point past the model's limits.
+    A couple with a `past` has its chance given that. The results of several attempts add up to their couple's.
     """
-    if cohort.past is not None and (cohort.past.stop > cohort.past.first).any():
-        return _given_past(estimate, cohort, points, observation)
+    points = estimate.values[None] if points is None else points
+    if cohort.past is None or not (cohort.past.stop > cohort.past.first).any():
+        return _log_chances(estimate, cohort, points, observation, gradients)
+    offsets, parts = cohort.past.cohort.offsets, []
+    for part in _portions(cohort.lengths + offsets[cohort.past.stop] - offsets[cohort.past.first]):
+        whole, last = with_past(cohort.take(np.arange(part.start, part.stop)))
+        values, slopes, broken = _log_chances(estimate, whole, points, observation, gradients)
+        parts.append((values[:, last], slopes[:, last], broken[last]))
+    logs, all_slopes, outsiders = zip(*parts, strict=True)
+    return np.concatenate(logs, 1), np.concatenate(all_slopes, 1), np.concatenate(outsiders)
+
+
+def _log_chances(
+    estimate: Estimate, cohort: Cohort, points: np.ndarray, observation: Observation | None, gradients: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     assembly = estimate.model.assemble(estimate.structure, cohort)
     if observation is not None:
         if assembly.shared and cohort.repeated:
             raise ModelError("This prediction is not available for a couple with earlier attempts.")
         assembly = assembly.changed(-1, observation=observation)
-    points = estimate.values[None] if points is None else points
     size = assembly.sample.size  # an estimate's `truth` has more parameters than its model reads
-    values, gradients = evaluate_units(assembly.sample, points[:, :size], estimate.workers or Workers.of())
-    if unread := points.shape[1] - size:
-        gradients = np.pad(gradients, ((0, 0), (0, 0), (0, unread)))
-    values, gradients = (
-        by_owner(a.swapaxes(0, 1), assembly.owner, len(cohort)).swapaxes(0, 1) for a in (values, gradients)
+    values, slopes = evaluate_units(
+        assembly.sample, points[:, :size], estimate.workers or Workers.of(), gradients=gradients
     )
+    if gradients and (unread := points.shape[1] - size):
+        slopes = np.pad(slopes, ((0, 0), (0, 0), (0, unread)))
+    values, slopes = (by_owner(a.swapaxes(0, 1), assembly.owner, len(cohort)).swapaxes(0, 1) for a in (values, slopes))
     if estimate.structure.reasons and (exposed := estimate.model.exposed(cohort)) is not None:
         # No study has a conception in a cycle that is not at risk, so the likelihood passes over an imagined one.
         impossible = cohort.couples.event & ~exposed[cohort.offsets[1:] - 1]
-        values, gradients = np.where(impossible, -np.inf, values), np.where(impossible[:, None], 0, gradients)
-    return values, gradients, by_owner(outside(assembly, points[0]) * 1.0, assembly.owner, len(cohort)) > 0
-
-
-def _given_past(
-    estimate: Estimate, cohort: Cohort, points: np.ndarray | None, observation: Observation | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    assert cohort.past is not None
-    offsets, parts = cohort.past.cohort.offsets, []
-    for part in _portions(cohort.lengths + offsets[cohort.past.stop] - offsets[cohort.past.first]):
-        whole, last = with_past(cohort.take(np.arange(part.start, part.stop)))
-        values, gradients, broken = log_chances(estimate, whole, points, observation)
-        parts.append((values[:, last], gradients[:, last], broken[last]))
-    logs, slopes, outsiders = zip(*parts, strict=True)
-    return np.concatenate(logs, 1), np.concatenate(slopes, 1), np.concatenate(outsiders)
+        values, slopes = np.where(impossible, -np.inf, values), np.where(impossible[:, None], 0, slopes)
+    return values, slopes, by_owner(outside(assembly, points[0]) * 1.0, assembly.owner, len(cohort)) > 0
 
 
 def patterns(columns: list[Any], rows: np.ndarray, sort: bool = False) -> tuple[np.ndarray, np.ndarray]:

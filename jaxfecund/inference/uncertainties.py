@@ -20,6 +20,8 @@ from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.estimation.covariances import bound_directions, parameter_deviations, uneven_df
 from jaxfecund.inference.intervals.profiles import Step, profile_path, quadratic_path
 from jaxfecund.inference.pooling.rubin import combine, widening
+from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.likelihoods.observations import Observation
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.quantiles import normal_quantile, t_quantile
@@ -27,7 +29,7 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.stacks import said_once
 from jaxfecund.study.survey import Units
 
-_NUMBERS = 200_000  # gradients in hand at once; a function may work out hundreds for each that it gives
+_NUMBERS = 20_000  # values in hand at once; a function may work out hundreds for each that it gives
 
 
 class Scale(NamedTuple):
@@ -57,6 +59,23 @@ class At(NamedTuple):
     data: FitData | None
     points: np.ndarray  # (points, parameters); the first is always the estimate
     counts: np.ndarray | None = None  # (points, couples), if the couples were resampled too
+    gradients: bool = True  # percentiles need none, and then every gradient's last axis has length 0
+
+    @staticmethod
+    def of(estimate: Estimate, data: FitData | None = None) -> At:
+        return At(estimate, data, estimate.values[None])
+
+    @property
+    def width(self) -> int:
+        """The length of a gradient."""
+        return self.points.shape[1] if self.gradients else 0
+
+    @property
+    def truth(self) -> At:
+        return self._replace(estimate=self.estimate.truth)
+
+    def log_chances(self, cohort: Cohort, observation: Observation | None = None) -> tuple[np.ndarray, ...]:
+        return log_chances(self.estimate, cohort, self.points, observation, self.gradients)
 
     @property
     def alone(self) -> bool:
@@ -95,7 +114,7 @@ class Uncertainty(ABC):
     @cached_property
     def fits(self) -> list[At]:
         """The one fit, or each imputation's, at its estimate."""
-        return [At(fit, data, fit.values[None]) for fit, data in members_of(self.estimate, self.data)]
+        return [At.of(fit, data) for fit, data in members_of(self.estimate, self.data)]
 
     @property
     def cohort(self) -> Cohort | None:
@@ -360,13 +379,13 @@ class Percentiles(Uncertainty):
 def _replicated(function: Function, fit: At, found: Values, draws: Draws) -> np.ndarray:
     """(replicates, quantities), with NaN where a replicate says nothing of a quantity."""
     (centre,), (gradient,) = found.value, found.gradient
-    step = max(_NUMBERS // (max(len(centre), 64) * draws.points.shape[1]), 1)
+    step = max(_NUMBERS // max(len(centre), 64), 1)
     if found.influence is not None:
-        step = min(step, max(20 * _NUMBERS // len(found.influence), 1))
+        step = min(step, max(200 * _NUMBERS // len(found.influence), 1))
     parts = [np.empty((0, len(centre)))]
     for first in range(0, len(draws.points), step):
         rows = range(first, min(first + step, len(draws.points)))
-        batch = fit._replace(points=np.vstack([fit.points, draws.points[rows]]))
+        batch = fit._replace(points=np.vstack([fit.points, draws.points[rows]]), gradients=False)
         if found.influence is not None and fit.data is not None:
             batch = batch._replace(counts=np.array([fit.data.cohort.couples.counts, *map(draws.counts, rows)]))
         parts.append(function(batch).value[1:])

@@ -260,3 +260,16 @@ def test_a_summary_still_has_the_profiles_that_are_quick():
 def test_a_trial_with_two_treated_couples_is_warned_of():
     trial = study(exposing(cohort(), 2))
     assert "rest on at most two couples" in told(jf.compare_treatments, trial, treatment="rare", methods=["robust"])[1]
+
+
+def test_a_scan_raises_a_collapsed_sandwich_as_a_fit_does():
+    # Each of the three conceived in its second cycle, which gives the log odds a variance of 2/3.
+    frame = cohort().assign(rare=lambda d: 1 * d.index.isin(d.index[(d.t == 2) & (d.y == 1)][:3]))
+    scanned = jf.fit(logistic("1"), study(frame, weights="w")).scan(frame[["rare"]].to_numpy(), refit_below=1)
+    assert scanned.se.item() == approx(np.sqrt(2 / 3), rel=0.01)
+
+
+def test_among_many_rare_levels_only_their_term_is_named():
+    frame = cohort().assign(centre=pd.Categorical(np.minimum(np.arange(300) // 3, 6)))
+    said = told(jf.fit, logistic("age + centre"), study(frame))[1]
+    assert "estimates of 'centre' rest on fewer than about 4 couples" in said

@@ -69,7 +69,7 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
     (logs,), (gradients,), _ = log_chances(estimate, conceiving)
     value = np.diff(logs)
     found = Values(value[None], np.diff(gradients, axis=0)[None])
-    se = np.sqrt(linearised(At(estimate, None, estimate.values[None]), found)[1][0])
+    se = np.sqrt(linearised(At.of(estimate), found)[1][0])
     if np.isnan(se) and estimate.status == Status.NOT_IDENTIFIED:
         return Ratio(status=estimate.status, remark="These data do not determine the ratio in this model.")
     return Ratio.wald(value[0], se, quantile_for(cohort, level), estimate.status, _remark(estimate, se))

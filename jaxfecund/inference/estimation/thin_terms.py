@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -79,21 +80,22 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     if not estimate.measured.any():
         return None, ()
     cohort, clocks = _with_clocks(estimate, fit_data.cohort)
-    designs = [columns for columns in _designs(estimate, cohort) if columns]
-    if not designs:
-        return None, ()
-    clustered, rows = bool(cohort.sampling.survey and cohort.sampling.survey.clustered), _rows(cohort)
+    rows = _rows(cohort)
+    designs = [Design(columns, rows.weight, clocks) for columns in _designs(estimate, cohort) if columns]
+    clustered = bool(cohort.sampling.survey and cohort.sampling.survey.clustered)
     deletions: Sequence[Deletion] = _FEW_COUPLES
     if clustered:
         deletions = (_TWO_CLUSTERS,)
     elif empirical:
         deletions = (_TWO_COUPLES, *_FEW_COUPLES)
-    found = {term: few for columns in designs for term, few in _thin_terms(columns, rows, clocks, deletions).items()}
+    # No couple has more leverage than its cluster, so a design that is sound by clusters needs no second look.
+    designs = [design for design in designs if design.has_leverage(rows)]
+    found = {term: few for design in designs for term, few in design.thin_terms(rows, deletions).items()}
     on_two = {term: few for term, few in found.items() if few.units <= 2}
     thin = _directions(fit_data, rows, [group for few in on_two.values() for group in few.groups]) if on_two else None
-    if clustered:  # a term may rest on a few couples, though they lie in more than two clusters
+    if clustered and designs:  # a term may rest on a few couples, though they lie in more than two clusters
         couples = _rows(cohort.with_sampling(survey=None))
-        found = {term: few for it in designs for term, few in _thin_terms(it, couples, clocks, _FEW_COUPLES).items()}
+        found = {term: few for design in designs for term, few in design.thin_terms(couples, _FEW_COUPLES).items()}
     on_few = [term for term in found if thin is None or term not in on_two]
     cautions = []
     if thin is not None:
@@ -204,32 +206,82 @@ def _rows(cohort: Cohort) -> Parts:
     return Parts(unit, weight, size, None)
 
 
-def _thin_terms(
-    columns: Sequence[Column], rows: Parts, clocks: frozenset[str], deletions: Sequence[Deletion]
-) -> dict[str, Few]:
-    """Each thin term, and the smallest groups of units on which it rests. A term in the cycle alone is exempt."""
-    if _plainly_sound(columns, rows):
-        return {}
-    design = np.array([column.values for column in columns], float)
-    basis, coordinates = _orthonormal(design, rows.weight)
-    if _leverages(basis, rows).max() < _LEVERAGE:
-        return {}
-    predictor = np.array([column.slope for column in columns]) @ design
-    if np.ptp(predictor) > _CERTAIN:
-        usual = np.quantile(predictor, 0.5, weights=rows.weight, method="inverted_cdf")
-        basis, coordinates = _orthonormal(design, rows.weight * (np.abs(predictor - usual) < _CERTAIN))
-    groups = _likest(basis, rows, deletions[-1].units)
-    effects = {column.variables for column in columns if not column.variables <= clocks}
-    thin: dict[frozenset[str], Few] = {}
-    for deletion in deletions:
-        sound = effects - thin.keys()
-        for group in groups:
-            remainder = _without(basis, rows, group, deletion.units)
-            if np.linalg.eigvalsh(remainder)[0] < deletion.left_of_one:
-                for variables in sound:
-                    if _is_lost(variables, columns, coordinates, remainder, deletion):
-                        thin.setdefault(variables, Few(deletion.units, [])).groups.append(group)
-    return {column.term: thin[column.variables] for column in columns if column.variables in thin}
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula's estimated columns, with the weights of their rows."""
+
+    columns: Sequence[Column]
+    weight: np.ndarray
+    clocks: frozenset[str]  # the variables that stand for the cycle. A term in those alone is exempt
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        return np.array([column.values for column in self.columns], float)
+
+    @cached_property
+    def _basis(self) -> tuple[np.ndarray, np.ndarray]:
+        return _orthonormal(self._matrix, self.weight)
+
+    @cached_property
+    def _informative_basis(self) -> tuple[np.ndarray, np.ndarray]:
+        """Without the rows whose outcome is all but certain."""
+        predictor = np.array([column.slope for column in self.columns]) @ self._matrix
+        if np.ptp(predictor) <= _CERTAIN:
+            return self._basis
+        usual = np.quantile(predictor, 0.5, weights=self.weight, method="inverted_cdf")
+        return _orthonormal(self._matrix, self.weight * (np.abs(predictor - usual) < _CERTAIN))
+
+    @cached_property
+    def _effects(self) -> dict[frozenset[str], Effect]:
+        """All the functions of some variables are judged together, and apart from the interactions that hold them."""
+        columns, coordinates, effects = self.columns, self._informative_basis[1], {}
+        for variables in {column.variables for column in columns if not column.variables <= self.clocks}:
+            own = [k + 1 for k, column in enumerate(columns) if column.variables == variables]
+            others = [k + 1 for k, column in enumerate(columns) if not column.variables >= variables]
+            adjusted = _span(coordinates[:, [0, *others]])
+            tested = _span(coordinates[:, own] - adjusted @ (adjusted.T @ coordinates[:, own]))
+            effects[variables] = Effect(tested, adjusted, len(own))
+        return effects
+
+    def has_leverage(self, rows: Parts) -> bool:
+        """Whether any unit has so much leverage that a term might rest on it and a few others."""
+        return not _plainly_sound(self.columns, rows) and _leverages(self._basis[0], rows).max() >= _LEVERAGE
+
+    def thin_terms(self, rows: Parts, deletions: Sequence[Deletion]) -> dict[str, Few]:
+        """Each thin term, and the smallest groups of units on which it rests."""
+        if not self.has_leverage(rows):
+            return {}
+        basis = self._informative_basis[0]
+        groups = _likest(basis, rows, deletions[-1].units)
+        thin: dict[frozenset[str], Few] = {}
+        for deletion in deletions:
+            sound = self._effects.keys() - thin.keys()
+            for group in groups if sound else ():
+                deleted = _deleted(basis, rows, group, deletion.units)
+                if _least_left(deleted) < deletion.left_of_one:
+                    for variables in sound:
+                        if self._effects[variables].is_lost(deleted, deletion):
+                            thin.setdefault(variables, Few(deletion.units, [])).groups.append(group)
+        return {column.term: thin[column.variables] for column in self.columns if column.variables in thin}
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """Orthonormal directions, in a design's basis: those of one term, and those of the terms it is adjusted for."""
+
+    tested: np.ndarray
+    adjusted: np.ndarray
+    size: int  # the term's columns
+
+    def is_lost(self, deleted: np.ndarray, deletion: Deletion) -> bool:
+        """Whether too little information remains along a tested direction, once the others are estimated again."""
+        own, others = self.tested.T @ deleted, self.adjusted.T @ deleted
+        # The information that remains is I - deleted deleted'. Its Schur complement is I - lost lost'.
+        _, lengths, directions = np.linalg.svd(others, full_matrices=False)
+        held = 1 - lengths**2 > np.sqrt(_ROUNDING)
+        lost = np.hstack([own, own @ directions[held].T * (lengths[held] / np.sqrt(1 - lengths[held] ** 2))])
+        limit = deletion.left_of_one if self.size == 1 else deletion.left_of_several
+        return bool(own.size) and _least_left(lost) < limit
 
 
 def _plainly_sound(columns: Sequence[Column], rows: Parts) -> bool:
@@ -282,8 +334,7 @@ def _likest(basis: np.ndarray, rows: Parts, count: int) -> list[np.ndarray]:
     """Each unit of high leverage, followed by those that are most like it in the design."""
     groups = []
     for unit in np.flatnonzero(_leverages(basis, rows) >= _LEVERAGE):
-        own = basis[:, rows.unit == unit]
-        own = own if own.shape[1] <= len(basis) else np.linalg.qr(own.T).R.T
+        own = _narrowed(basis[:, rows.unit == unit])
         likeness = _leverages(own.T @ basis, rows)
         likeness[unit] = np.inf
         groups.append(np.argsort(-likeness)[:count])
@@ -297,27 +348,16 @@ def _shares(rows: Parts, group: np.ndarray, count: int) -> np.ndarray:
     return shares
 
 
-def _without(basis: np.ndarray, rows: Parts, group: np.ndarray, count: int) -> np.ndarray:
-    """The information that is left of the identity when the group's first `count` couples, or clusters, are gone."""
+def _deleted(basis: np.ndarray, rows: Parts, group: np.ndarray, count: int) -> np.ndarray:
+    """Times its transpose, the information that goes with the group's first `count` couples, or clusters."""
     shares = _shares(rows, group, count)
     taken = np.flatnonzero(shares[rows.unit])
-    return np.eye(len(basis)) - (basis[:, taken] * shares[rows.unit[taken]]) @ basis[:, taken].T
+    return _narrowed(basis[:, taken] * np.sqrt(shares[rows.unit[taken]]))
 
 
-def _is_lost(
-    variables: frozenset[str],
-    columns: Sequence[Column],
-    coordinates: np.ndarray,
-    remainder: np.ndarray,
-    deletion: Deletion,
-) -> bool:
-    """All the functions of some variables are judged together, and apart from the interactions that hold them."""
-    own = [k + 1 for k, column in enumerate(columns) if column.variables == variables]
-    others = [k + 1 for k, column in enumerate(columns) if not column.variables >= variables]
-    adjusted = _span(coordinates[:, [0, *others]])
-    tested = _span(coordinates[:, own] - adjusted @ (adjusted.T @ coordinates[:, own]))
-    limit = deletion.left_of_one if len(own) == 1 else deletion.left_of_several
-    return bool(tested.size) and _least_left(remainder, tested, adjusted) < limit
+def _narrowed(factor: np.ndarray) -> np.ndarray:
+    """With the same product with its transpose, and no more columns than rows."""
+    return factor if factor.shape[1] <= len(factor) else np.linalg.qr(factor.T).R.T
 
 
 def _span(columns: np.ndarray) -> np.ndarray:
@@ -325,9 +365,6 @@ def _span(columns: np.ndarray) -> np.ndarray:
     return vectors[:, values**2 > _ROUNDING]
 
 
-def _least_left(remainder: np.ndarray, tested: np.ndarray, adjusted: np.ndarray) -> float:
-    """The least share of information that remains along a tested direction, once the others are estimated again."""
-    values, vectors = np.linalg.eigh(adjusted.T @ remainder @ adjusted)
-    held = values > np.sqrt(_ROUNDING)
-    shared = tested.T @ remainder @ adjusted @ (vectors[:, held] / np.sqrt(values[held]))
-    return float(np.linalg.eigvalsh(tested.T @ remainder @ tested - shared @ shared.T)[0])
+def _least_left(lost: np.ndarray) -> float:
+    """The least share of the information that remains in any direction: the smallest eigenvalue of I - lost lost'."""
+    return 1 - float(np.linalg.svd(lost, compute_uv=False).max(initial=0)) ** 2

@@ -13,7 +13,6 @@ from jaxfecund.inference.prediction.answers import Answer, question, split
 from jaxfecund.inference.prediction.horizon import speaks_for
 from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.predictions import Question, failed_cycles
-from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.uncertainties import At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations.sterility import AmongFertile
 from jaxfecund.models.cycles import Baseline
@@ -32,7 +31,7 @@ def distribution(uncertainty: Uncertainty, newdata: Any, after: Any) -> Answer:
     after = failed_cycles(estimate, after)
 
     def both(at: At) -> Values:
-        values, gradients = _mean_and_sd(at.estimate.truth, couples, after, at.points)
+        values, gradients = _mean_and_sd(at.truth, couples, after)
         return Values(np.concatenate(values, axis=1), np.concatenate(gradients, axis=1))
 
     mean, sd = split(uncertainty.intervals(both, _WITHIN_0_AND_1), 2)
@@ -50,19 +49,22 @@ def _usual(estimate: Estimate, couples: Cohort, after: float) -> dict[str, np.nd
     usual = model.info.population.usual
     if usual is None or estimate.structure.baseline is not None:
         return {}
-    (mean, _), _ = _mean_and_sd(estimate, couples, 0, values[None])
+    (mean, _), _ = _mean_and_sd(At.of(estimate), couples, 0)
     return usual(mean[0], model.assemble(estimate.structure, couples).natural_values(values), after)
 
 
-def _mean_and_sd(estimate: Estimate, couples: Cohort, after: float, points: np.ndarray) -> tuple[Any, Any]:
+def _mean_and_sd(at: At, couples: Cohort, after: float) -> tuple[Any, Any]:
     """Each as (points, couples), and then their gradients. A further cycle is imagined, which is like the next."""
+    estimate = at.estimate
     if (baseline := estimate.structure.baseline) is not None:
         estimate = replace(estimate, structure=replace(estimate.structure, baseline=_repeating(baseline, after + 1)))
     estimate = replace(estimate, structure=replace(estimate.structure, clock_stops=after + 1))
     couples = _stopping(couples, estimate.clocks, after + 1)
     second = estimate.structure.cycles != 1 and speaks_for(estimate, couples, after, after + 2)
     imagined = Question("survival", after + np.array([1, 1 + second]), after).put_to(couples).imagined
-    logs, slopes, _ = log_chances(estimate, imagined, points, AmongFertile() if estimate.model.info.sterile else None)
+    logs, slopes, _ = at._replace(estimate=estimate).log_chances(
+        imagined, AmongFertile() if estimate.model.info.sterile else None
+    )
     once, twice, by_once, by_twice = logs[:, ::2], logs[:, 1::2], slopes[:, ::2], slopes[:, 1::2]
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = np.where(np.isfinite(once), twice - 2 * once, 0) if second else np.full(once.shape, np.nan)

@@ -52,6 +52,9 @@ def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.
 
     def evaluated(at: At) -> Values:
         with float64():
+            if not at.gradients:
+                value = np.array(jax.vmap(flat)(at.points)[0])
+                return Values(value, np.zeros((*value.shape, 0)))
             try:
                 with_gradient = jax.jacfwd(flat, has_aux=True)
                 found = with_gradient(at.points[0]) if at.alone else jax.vmap(with_gradient)(at.points)

@@ -18,7 +18,6 @@ from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import couples_of, indexed_frame, variable_of
 from jaxfecund.inference.prediction.other_studies import as_fitted
 from jaxfecund.inference.prediction.predictions import Predictions, Question, incidence_kinds, next_cycles
-from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.uncertainties import At, Uncertainty, Values
 from jaxfecund.io import fold
 from jaxfecund.models.base import Structure
@@ -65,10 +64,10 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
     _caution_of_past_cycles(predictions)
 
     def chances(at: At) -> Values:
-        fit = subject_of(replace(at.estimate, structure=structure), kind)
+        at = at._replace(estimate=subject_of(replace(at.estimate, structure=structure), kind))
         if kind == "sterile" and cohort.past is not None:
-            return _sterile_after_attempts(fit, predictions.imagined, at.points)
-        return predictions.answer(fit, at.points, quiet=not at.alone)
+            return _sterile_after_attempts(at, predictions.imagined)
+        return predictions.answer(at)
 
     column = replace(asked, after=0).column  # whose title names no number of failed cycles, since each has its own
     rows = labelled(frame.iloc[couple], {"cycle": flat})
@@ -83,17 +82,17 @@ def subject_of(estimate: Estimate, kind: str) -> Estimate:
     return estimate if informative or kind in incidence_kinds(estimate, kind) else estimate.truth
 
 
-def _sterile_after_attempts(subject: Estimate, imagined: Cohort, points: np.ndarray) -> Values:
+def _sterile_after_attempts(at: At, imagined: Cohort) -> Values:
     """The log odds. Sterility is drawn anew in each attempt, so its chance is its share over that of failing so far."""
-    if imagined.couples.entry.any() and subject.model.info.days:
+    if imagined.couples.entry.any() and at.estimate.model.info.days:
         raise ModelError(
             "With earlier attempts, the chance of being sterile needs the current one's diary from cycle 1. Give "
             f"history only the current attempt, with {keyword('subset')}."
         )
     everyone, zero = np.arange(len(imagined)), np.zeros(len(imagined))
     at_the_start = Predictions("sterile", replace(imagined, past=None).with_couples(entry=zero), everyone, zero, zero)
-    odds, slopes, _ = at_the_start.answer(subject, points)
-    failing, gradients, _ = log_chances(subject, imagined.observe(everyone, zero, imagined.couples.time), points)
+    odds, slopes, _ = at_the_start.answer(at)
+    failing, gradients, _ = at.log_chances(imagined.observe(everyone, zero, imagined.couples.time))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         log_chance = np.minimum(-np.logaddexp(0, -odds) - failing, 0)
         rest, slopes = -np.expm1(log_chance), slopes / (1 + np.exp(odds))[..., None] - gradients

@@ -13,7 +13,6 @@ from jaxfecund.errors import ModelError, choice, counted
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import couples_of, frame_of, names_to_read, values_of
-from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.uncertainties import CLOGLOG, LOGIT, LOGLOG, At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations.sterility import SterileOdds
 from jaxfecund.memory import check_memory
@@ -131,6 +130,9 @@ class Question:
         """The part of the fit that answers, and whose covariates are therefore needed."""
         return estimate if self.reasons else estimate.truth
 
+    def answer(self, at: At, predictions: Predictions) -> Values:
+        return predictions.answer(at._replace(estimate=self.subject(at.estimate)))
+
     def put_to(self, couples: Cohort, base: np.ndarray | None = None) -> Predictions:
         """One for each cycle and each couple, or each of those in `base`."""
         base = np.arange(len(couples)) if base is None else base
@@ -140,7 +142,7 @@ class Question:
 
     def chances(self, at: At, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
         """The answers as probabilities, and their gradients."""
-        x, gradient, _ = predictions.answer(self.subject(at.estimate), at.points, quiet=not at.alone)
+        x, gradient, _ = self.answer(at, predictions)
         with np.errstate(over="ignore", invalid="ignore"):
             chance = self.scale.natural(x)
             slope = chance * (1 - chance) if self.kind == "sterile" else np.exp(x - np.exp(x))
@@ -174,17 +176,18 @@ class Predictions:
             entry = np.maximum(self.cycles - 1, self.failed) if self.kind == "hazard" else self.failed
         return self.cohort.observe(self.couple, entry, np.maximum(self.cycles, self.failed))
 
-    def answer(self, subject: Estimate, points: np.ndarray, quiet: bool = False) -> Values:
+    def answer(self, at: At, quiet: bool = False) -> Values:
         """On the kind's working scale.
 
-        Where the link takes a chance past its limit there is no value or, if `quiet`, one that is cut off there.
+        Where the link takes a chance past its limit the estimate has no value, and a caution says so. At other
+        points, or if `quiet`, the chance is cut off at the limit.
         """
-        check_memory(3 * len(points) * len(self.imagined) * (1 + points.shape[1]))
+        check_memory(3 * len(at.points) * len(self.imagined) * (1 + at.width))
         observation = SterileOdds() if self.kind == "sterile" else None
-        logs, gradients, broken = log_chances(subject, self.imagined, points, observation)
+        logs, gradients, broken = at.log_chances(self.imagined, observation)
         if self.reasons:
             logs, gradients, broken = self._accumulated(logs, gradients, broken)
-        if broken.any() and not quiet:
+        if broken.any() and at.alone and not quiet:
             sentence = (
                 "For {predictions:,} of these predictions the covariates lie so far from the study's that the link "
                 "takes a probability past its limit, so they have no value. The logit link has no such limit."
@@ -218,7 +221,10 @@ class Predictions:
         couple, spans = pd.factorize(self.couple)[0], self._spans
         shape = len(logs), couple[-1] + 1, -1  # points, couples, cycles to come
         chances = np.exp(logs).reshape(shape)
-        slopes = np.where(chances[..., None] > 0, gradients.reshape(*chances.shape, -1), 0) * chances[..., None]
+        slopes = (
+            np.where(chances[..., None] > 0, gradients.reshape(*chances.shape, gradients.shape[-1]), 0)
+            * chances[..., None]
+        )
         total = np.minimum(np.cumsum(chances, 2)[:, couple, spans - 1] * (spans > 0), 1)
         slope = np.cumsum(slopes, 2)[:, couple, spans - 1] * (spans > 0)[:, None]
         broken = np.logical_or.accumulate(broken.reshape(shape[1:]), 1)[couple, spans - 1]
@@ -228,11 +234,8 @@ class Predictions:
 
 def _predicted(uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, couples: Cohort) -> Answer:
     predictions = asked.put_to(couples)
-
-    def chances(at: At) -> Values:
-        return predictions.answer(asked.subject(at.estimate), at.points, quiet=not at.alone)
-
-    return Answer(asked.labels(frame), {"estimate": (asked.column, uncertainty.intervals(chances, asked.scale))})
+    intervals = uncertainty.intervals(lambda at: asked.answer(at, predictions), asked.scale)
+    return Answer(asked.labels(frame), {"estimate": (asked.column, intervals)})
 
 
 @question

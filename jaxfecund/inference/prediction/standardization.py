@@ -11,7 +11,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question, split
 from jaxfecund.inference.prediction.newdata import frame_of, names_to_read, values_of, variable_of
 from jaxfecund.inference.prediction.predictions import Question
-from jaxfecund.inference.probabilities import log_chances, patterns
+from jaxfecund.inference.probabilities import patterns
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
 from jaxfecund.models.base import varies
 from jaxfecund.models.cycles import changes, follows_cycle
@@ -113,9 +113,7 @@ class _Population:
             # The chance that a sampled couple is in its first cycle is the inverse of its mean time to pregnancy.
             sampled = self.couples.with_sampling(design=cohort.sampling.design, truncate_at=cohort.sampling.truncate_at)
             everyone, one = np.arange(len(examples)), np.ones(len(examples))
-            logs, self.tilt_gradient, _ = log_chances(
-                at.estimate.truth, sampled.observe(everyone, 0 * one, one, one > 0), at.points
-            )
+            logs, self.tilt_gradient, _ = at.truth.log_chances(sampled.observe(everyone, 0 * one, one, one > 0))
             self.tilt = np.exp(logs)
         self.size = (totals * self.tilt).sum(1, keepdims=True)
         self.shares = np.broadcast_to(totals * self.tilt / self.size, (len(at.points), len(examples)))
@@ -133,7 +131,7 @@ class _Population:
             _ROWS // (len(asked.put_to(couples, np.zeros(1, np.intp)).imagined) * len(edges) * len(at.points)), 1
         )
         chances = np.empty((len(at.points), count, len(asked.cycles)))
-        gradient = np.zeros((len(at.points), len(asked.cycles), at.points.shape[1]))
+        gradient = np.zeros((len(at.points), len(asked.cycles), at.width))
         for base in np.split(np.arange(count), range(step, count, step)):
             chance, slopes = asked.chances(at, asked.put_to(couples, base))
             chances[:, base] = chance.reshape(len(chance), len(base), -1)
@@ -162,7 +160,7 @@ def _compared(asked: Question, mean: np.ndarray, gradient: np.ndarray, influence
 
         def columns(own: np.ndarray, plain: np.ndarray, logged: np.ndarray) -> np.ndarray:
             together = np.stack([own, plain - plain[:, :1], logged - logged[:, :1]], axis=1)
-            return together.reshape(len(together), -1, *together.shape[4:])
+            return together.reshape(len(together), np.prod(together.shape[1:4]), *together.shape[4:])
 
         return Values(
             columns(working, mean, np.log(mean)),

@@ -34,7 +34,7 @@ def waiting_time(uncertainty: Uncertainty, newdata: Any, statistic: Any, after: 
     past_limits = np.zeros(len(couples), bool)
     if len(grid.further) > 1:
         first = Question("cumulative", np.array([after + 1]), after).put_to(couples)
-        past_limits = np.isnan(first.answer(estimate.truth, estimate.values[None]).value[0])
+        past_limits = np.isnan(first.answer(At.of(estimate.truth)).value[0])
     parts = []
     for base in np.split(np.arange(len(couples)), range(_COUPLES, len(couples), _COUPLES)):
         waits = Waits(couples, base, after, grid)
@@ -77,15 +77,15 @@ class Waits:
     after: float
     grid: Grid
 
-    def _cloglog(self, estimate: Estimate, points: np.ndarray, rows: np.ndarray, further: np.ndarray) -> Values:
+    def _cloglog(self, at: At, rows: np.ndarray, further: np.ndarray) -> Values:
         """Of each row's chance of conceiving within its further cycles, with the gradient."""
         failed = np.full(len(rows), self.after)
         predictions = Predictions("cumulative", self.couples, self.base[rows], failed + further, failed)
-        return predictions.answer(estimate.truth, points, quiet=True)
+        return predictions.answer(at.truth, quiet=True)
 
     def _band(self, uncertainty: Uncertainty, rows: np.ndarray, further: np.ndarray) -> np.ndarray:
         """`predict`'s estimate, upper limit and lower one, which give a quantile, its lower limit and its upper one."""
-        found = uncertainty.intervals(lambda at: self._cloglog(at.estimate, at.points, rows, further), CLOGLOG)
+        found = uncertainty.intervals(lambda at: self._cloglog(at, rows, further), CLOGLOG)
         band = np.array([found.estimate, found.upper, found.lower])
         return np.where(np.isnan(band) & np.isin(band[0], (0, 1)), band[0], band)
 
@@ -118,7 +118,7 @@ class Waits:
 
     def refined(self, estimate: Estimate, statistic: str) -> Waits:
         """On a finer grid, if the chance of conceiving does not change smoothly with the cycle."""
-        survival = self._survival(estimate, estimate.values[None])[..., 0, :]
+        survival = self._survival(At.of(estimate))[..., 0, :]
         terms = survival if statistic == "mean" else survival * (2 * self.grid.further + 1)
         return replace(self, grid=finest(self.grid, self.after)) if uneven(terms, self.grid).any() else self
 
@@ -126,7 +126,7 @@ class Waits:
         """Its interval is on the scale of the reciprocal, which passes smoothly through 0 as the moment ceases."""
 
         def reciprocal(at: At) -> Values:
-            value, gradient, _ = self._moment(at.estimate, at.points, statistic)
+            value, gradient, _ = self._moment(at, statistic)
             with np.errstate(divide="ignore", invalid="ignore"):
                 return Values(
                     1 / value, np.where(np.isfinite(value)[..., None], -gradient / value[..., None] ** 2, np.nan)
@@ -134,12 +134,12 @@ class Waits:
 
         waits = np.maximum(uncertainty.intervals(reciprocal, RECIPROCAL)[:3], 1 if statistic == "mean" else 0)
         for fit in uncertainty.fits:
-            waits[:, self._moment(fit.estimate, fit.points, statistic)[2][0]] = np.nan
+            waits[:, self._moment(fit, statistic)[2][0]] = np.nan
         return _run_off(uncertainty, waits)
 
-    def _moment(self, estimate: Estimate, points: np.ndarray, statistic: str) -> tuple[Any, Any, Any]:
+    def _moment(self, at: At, statistic: str) -> tuple[Any, Any, Any]:
         """By point and couple: the value, its gradient, and whether it depends on cycles that are out of reach."""
-        survival = self._survival(estimate, points)
+        survival = self._survival(at)
         mean, unknown = endless_sum(survival, self.grid)
         if statistic == "mean":
             return mean[..., 0], mean[..., 1:], unknown
@@ -148,18 +148,20 @@ class Waits:
             sd = np.sqrt(np.where(np.isinf(square[..., 0]), np.inf, np.maximum(square - mean**2, 0)[..., 0]))
             return sd, (square[..., 1:] / 2 - mean[..., :1] * mean[..., 1:]) / sd[..., None], unknown
 
-    def _survival(self, estimate: Estimate, points: np.ndarray) -> np.ndarray:
+    def _survival(self, at: At) -> np.ndarray:
         """(points, couples, the value and then its gradient, nodes)."""
         further, rows = self.grid.further, np.arange(len(self.base))
-        survival = np.zeros((len(points), len(rows), 1 + points.shape[1], len(further)))
+        survival = np.zeros((len(at.points), len(rows), 1 + at.width, len(further)))
         survival[..., 0, 0] = 1
         for nodes in self._stages():
             ahead = np.tile(further[nodes], len(rows))
-            x, gradient, _ = self._cloglog(estimate, points, rows.repeat(len(nodes)), ahead)
+            x, gradient, _ = self._cloglog(at, rows.repeat(len(nodes)), ahead)
+            shape, stage = (len(at.points), len(rows), len(nodes)), survival[..., nodes[0] : nodes[-1] + 1]
             with np.errstate(over="ignore", invalid="ignore"):
-                value, slope = np.exp(-np.exp(x))[..., None], -np.exp(x - np.exp(x))[..., None]
-                both = np.concatenate([value, np.where((value > 0) & (slope != 0), slope * gradient, 0)], axis=2)
-            survival[..., nodes] = both.reshape(len(points), len(rows), len(nodes), -1).swapaxes(2, 3)
+                rate = np.exp(x).reshape(*shape, 1)
+                value = np.exp(-rate)
+                slope = np.where((value > 0) & (rate > 0), -gradient.reshape(*shape, at.width) * rate * value, 0)
+            stage[:, :, :1], stage[:, :, 1:] = value.swapaxes(2, 3), slope.swapaxes(2, 3)
             if not (survival[..., 0, nodes[-1]] > NEGLIGIBLE).any():
                 break
         return survival
