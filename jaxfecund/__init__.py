@@ -19,59 +19,58 @@ _HOMES = {
     "Custom": "models.custom",
     "CustomHazard": "models.custom_hazard",
     "Parameter": "models.custom",
-    "fit": "fitting",
-    "Fit": "fitting",
-    "load": "fitting",
-    "from_params": "fitting",
+    "fit": "inference.results",
+    "Fit": "inference.results",
+    "load": "inference.results",
+    "from_params": "inference.results",
     "fit_many": "analyses.many",
-    "cross_validate": "analyses.cross_validation",
-    "lr_test": "analyses.comparison.comparisons",
-    "compare": "analyses.comparison.comparisons",
-    "compare_treatments": "analyses.trials.treatments",
-    "ratio_table": "analyses.paper.ratios",
-    "export": "analyses.paper.exporting",
+    "cross_validate": "analyses.validation",
+    "lr_test": "analyses.comparisons",
+    "compare": "analyses.comparisons",
+    "compare_treatments": "analyses.treatments",
+    "ratio_table": "analyses.ratio_tables.ratios",
+    "export": "output.journal.exporting",
     "plot": "output.plots.tables",
     "pool": "analyses.pooling",
-    "censoring_weights": "analyses.weighting.censoring",
+    "censoring_weights": "analyses.censoring_weights",
     "simulate": "analyses.simulation.single",
     "simulation_study": "analyses.simulation.replication",
     "sample_size": "analyses.simulation.power",
     "Refits": "inference.resampling.bootstrap",
-    "loglik": "fitting",
+    "loglik": "inference.results",
     "argmax": "inference.pure",
-    "life_table": "descriptive.life_tables",
-    "duration_curve": "descriptive.durations",
-    "log_rank": "descriptive.rank_test",
-    "moment_estimates": "descriptive.moments",
+    "life_table": "analyses.descriptive.life_tables",
+    "duration_curve": "analyses.descriptive.durations",
+    "log_rank": "analyses.descriptive.rank_test",
+    "moment_estimates": "analyses.descriptive.moments",
 }
 __all__ = ["DataError", "FitWarning", "ModelError", "Status", *_MODULES, *_HOMES]
 
 if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund import datasets as datasets
     from jaxfecund.analyses import pearl as pearl
-    from jaxfecund.analyses.comparison.comparisons import compare as compare
-    from jaxfecund.analyses.comparison.comparisons import lr_test as lr_test
-    from jaxfecund.analyses.cross_validation import cross_validate as cross_validate
+    from jaxfecund.analyses.censoring_weights import censoring_weights as censoring_weights
+    from jaxfecund.analyses.comparisons import compare as compare
+    from jaxfecund.analyses.comparisons import lr_test as lr_test
+    from jaxfecund.analyses.descriptive.durations import duration_curve as duration_curve
+    from jaxfecund.analyses.descriptive.life_tables import life_table as life_table
+    from jaxfecund.analyses.descriptive.moments import moment_estimates as moment_estimates
+    from jaxfecund.analyses.descriptive.rank_test import log_rank as log_rank
     from jaxfecund.analyses.many import fit_many as fit_many
-    from jaxfecund.analyses.paper.exporting import export as export
-    from jaxfecund.analyses.paper.ratios import ratio_table as ratio_table
     from jaxfecund.analyses.pooling import pool as pool
+    from jaxfecund.analyses.ratio_tables.ratios import ratio_table as ratio_table
     from jaxfecund.analyses.simulation.power import sample_size as sample_size
     from jaxfecund.analyses.simulation.replication import simulation_study as simulation_study
     from jaxfecund.analyses.simulation.single import simulate as simulate
-    from jaxfecund.analyses.trials.treatments import compare_treatments as compare_treatments
-    from jaxfecund.analyses.weighting.censoring import censoring_weights as censoring_weights
-    from jaxfecund.descriptive.durations import duration_curve as duration_curve
-    from jaxfecund.descriptive.life_tables import life_table as life_table
-    from jaxfecund.descriptive.moments import moment_estimates as moment_estimates
-    from jaxfecund.descriptive.rank_test import log_rank as log_rank
-    from jaxfecund.fitting import Fit as Fit
-    from jaxfecund.fitting import fit as fit
-    from jaxfecund.fitting import from_params as from_params
-    from jaxfecund.fitting import load as load
-    from jaxfecund.fitting import loglik as loglik
+    from jaxfecund.analyses.treatments import compare_treatments as compare_treatments
+    from jaxfecund.analyses.validation import cross_validate as cross_validate
     from jaxfecund.inference.pure import argmax as argmax
     from jaxfecund.inference.resampling.bootstrap import Refits as Refits
+    from jaxfecund.inference.results import Fit as Fit
+    from jaxfecund.inference.results import fit as fit
+    from jaxfecund.inference.results import from_params as from_params
+    from jaxfecund.inference.results import load as load
+    from jaxfecund.inference.results import loglik as loglik
     from jaxfecund.io import read as read
     from jaxfecund.models.alternating_beta import AlternatingBeta as AlternatingBeta
     from jaxfecund.models.beta_geometric import BetaGeometric as BetaGeometric
@@ -87,6 +86,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.models.latent_class import LatentClass as LatentClass
     from jaxfecund.models.normal_frailty import NormalFrailty as NormalFrailty
     from jaxfecund.models.trial_moments import TrialMoments as TrialMoments
+    from jaxfecund.output.journal.exporting import export as export
     from jaxfecund.output.plots.tables import plot as plot
     from jaxfecund.study.study import Study as Study
 

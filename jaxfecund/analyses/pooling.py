@@ -7,11 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 from jaxfecund.errors import ModelError, Status
-from jaxfecund.fitting import Fit
 from jaxfecund.inference.estimate import PooledData
-from jaxfecund.inference.pooling.estimates import complete_df, difference, pooled
+from jaxfecund.inference.imputations import complete_df, difference, pooled
+from jaxfecund.inference.results import Fit, Pooled
 from jaxfecund.notes import Note, caution, warn
-from jaxfecund.results.pooled import Pooled
 from jaxfecund.spelling import keyword
 from jaxfecund.study.stacks import beyond_imputing
 

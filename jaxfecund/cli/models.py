@@ -221,8 +221,8 @@ def penalty_from(options: dict[str, Any]) -> str | dict[str, float] | None:
 
 def penalty_of_other(options: dict[str, Any], model: Any, study: Any) -> str | dict[str, float] | None:
     """A model to compare with has the same penalty, on those of the terms that it has."""
-    from jaxfecund.inference.estimation.penalties import by_parameter
     from jaxfecund.inference.fitting import Job
+    from jaxfecund.inference.penalties import by_parameter
 
     penalty, shared = penalty_from(options), {}
     if not isinstance(penalty, dict):

@@ -60,7 +60,7 @@ def check_export(options: dict[str, Any], labelled_plot: Any) -> Iterable[str]:
     only_with("--export", options["export"], options, "title", "digits")
     only_with("--export, or a --plot that takes labels", options["export"] or labelled_plot, options, "label")
     if options["export"]:
-        from jaxfecund.analyses.paper.exporting import format_of
+        from jaxfecund.output.journal.exporting import format_of
 
         for path in options["export"]:
             format_of(path)

@@ -63,7 +63,7 @@ def ratio_table(file: str, **options: Any) -> Results:
     """
     import pandas as pd
 
-    from jaxfecund.analyses.paper.exporting import laid_out
+    from jaxfecund.output.journal.exporting import laid_out
 
     plots = outputs.images(options["plot"])
     # The table on the terminal takes the labels and the digits too.

@@ -121,7 +121,7 @@ def _chosen(frame: Any, patterns: list[str] | None) -> list[Any]:
 
 def _matched(fit: Any, frame: Any, columns: list[Any], match: str | None) -> Any:
     """The columns that are not tested may still identify the couples."""
-    from jaxfecund.inference.scanning.exposures import matched
+    from jaxfecund.analyses.scanning.exposures import matched
     from jaxfecund.io import find
 
     fit_data = fit._data("A scan")

@@ -1,1 +1,1 @@
-"""From a maximum to covariances, intervals, tests, bootstraps and predictions."""
+"""From a model and a study to a `Fit`, and from that to intervals, tests, bootstraps and predictions."""

@@ -19,12 +19,12 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.maximising import Request, maximise
 from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.inference import penalties
+from jaxfecund.inference.conclusions import estimate_of
+from jaxfecund.inference.covariances import covariance_kind
 from jaxfecund.inference.estimate import Estimate, FitData, Likelihood
-from jaxfecund.inference.estimation import penalties
-from jaxfecund.inference.estimation.conclusions import estimate_of
-from jaxfecund.inference.estimation.covariances import covariance_kind
 from jaxfecund.inference.given import given_values, numbers_by_name, require_holdable
-from jaxfecund.inference.pooling.structure import shared_structure
+from jaxfecund.inference.imputations import shared_structure
 from jaxfecund.inference.probabilities import outside
 from jaxfecund.inference.progress import require_same
 from jaxfecund.models.base import Model, Structure, require_model

@@ -16,7 +16,7 @@ from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate, place_of, unit_factors, unit_weights
 from jaxfecund.inference.fitting import Job, build, require_estimable
 from jaxfecund.inference.given import given_values
-from jaxfecund.inference.prediction.other_studies import as_fitted
+from jaxfecund.inference.prediction.newdata import as_fitted
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.notes import caution, warn
 from jaxfecund.study.cohort import Cohort

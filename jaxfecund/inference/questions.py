@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from jaxfecund.errors import ModelError
+from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.intervals import linearity, tables
-from jaxfecund.inference.pooling.rubin import FTest
 from jaxfecund.inference.prediction import contrasts, distributions, functions, predictions, standardization, waits
 from jaxfecund.inference.prediction import history as histories
+from jaxfecund.inference.rubin import FTest
 from jaxfecund.inference.uncertainties import Uncertainty
 from jaxfecund.quantiles import ChiSquareTest
 from jaxfecund.study.study import Study
@@ -44,7 +44,7 @@ class Questions(ABC):
         With `nonlinear`, test that the term's curve is a straight line. With clusters the test is by F and, over
         imputations, by the F statistic known as D1. A bootstrap takes the covariance of its replicates.
         """
-        return (linearity.nonlinearity_test if nonlinear else tables.wald_test)(self._tested, term)
+        return (parameter_tables.nonlinearity_test if nonlinear else parameter_tables.wald_test)(self._tested, term)
 
     def predict(
         self,

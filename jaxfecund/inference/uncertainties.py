@@ -16,11 +16,11 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from jaxfecund.errors import Status
+from jaxfecund.inference.covariances import bound_directions, parameter_deviations, uneven_df
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
-from jaxfecund.inference.estimation.covariances import bound_directions, parameter_deviations, uneven_df
-from jaxfecund.inference.intervals.profiles import Step, profile_path, quadratic_path
-from jaxfecund.inference.pooling.rubin import combine, widening
 from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.profiles import Step, profile_path, quadratic_path
+from jaxfecund.inference.rubin import combine, widening
 from jaxfecund.likelihoods.observations import Observation
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH

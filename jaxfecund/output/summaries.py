@@ -11,8 +11,7 @@ import pandas as pd
 
 from jaxfecund.errors import counted, listed_names
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.intervals.measures import modified_terms
-from jaxfecund.inference.intervals.tables import only_limits, passed_over
+from jaxfecund.inference.parameter_tables import modified_terms, only_limits, passed_over
 from jaxfecund.notes import Note, information_among
 from jaxfecund.output.wording import effects_first
 from jaxfecund.tables import Record

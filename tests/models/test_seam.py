@@ -10,7 +10,8 @@ import jaxfecund as jf
 
 PACKAGE = Path(jf.__file__).parent
 FILES = [path for layer in ("inference", "analyses", "output", "cli") for path in (PACKAGE / layer).rglob("*.py")]
-TREES = {path: ast.parse(path.read_text()) for path in (*FILES, PACKAGE / "fitting.py")}
+WITH_NO_MODEL = ("descriptive", "pearl")
+TREES = {path: ast.parse(path.read_text()) for path in FILES if path.parent.name not in WITH_NO_MODEL}
 NODES = [(path.name, node) for path, tree in TREES.items() for node in ast.walk(tree)]
 OTHER_CLASSES = ("Study", "Fit", "Refits", "Parameter", "Status", "DataError", "ModelError", "FitWarning")
 MODELS = [name for name in jf.__all__ if name[0].isupper() and name not in OTHER_CLASSES]

@@ -13,11 +13,11 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED, Solution
 from jaxfecund.errors import ModelError
+from jaxfecund.inference.covariances import covariance_kind
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.estimation.covariances import covariance_kind
-from jaxfecund.inference.estimation.penalties import by_parameter
 from jaxfecund.inference.fitting import Job, build, fit_jobs, require_estimable
-from jaxfecund.inference.intervals.tables import by_profile
+from jaxfecund.inference.parameter_tables import by_profile
+from jaxfecund.inference.penalties import by_parameter
 from jaxfecund.inference.progress import batch_size, in_batches, require_same
 from jaxfecund.inference.resampling.sampling import apart
 from jaxfecund.models.base import Model

@@ -15,7 +15,7 @@ from jaxfecund.analyses.simulation.scenario import Scenario
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.inference.intervals.tables import places_of, wald_statistic
+from jaxfecund.inference.parameter_tables import places_of, wald_statistic
 from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.notes import caution, warn

@@ -15,8 +15,7 @@ import pandas as pd
 from jaxfecund.errors import DataError, ModelError, counted, some
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
-from jaxfecund.inference.prediction.newdata import couples_of, indexed_frame, variable_of
-from jaxfecund.inference.prediction.other_studies import as_fitted
+from jaxfecund.inference.prediction.newdata import as_fitted, couples_of, indexed_frame, variable_of
 from jaxfecund.inference.prediction.predictions import Predictions, Question, incidence_kinds, next_cycles
 from jaxfecund.inference.uncertainties import At, Uncertainty, Values
 from jaxfecund.io import fold

@@ -15,13 +15,13 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, choice
+from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, members_of
-from jaxfecund.inference.estimation.penalties import narrow_caution
-from jaxfecund.inference.estimation.thin_terms import thin_terms
-from jaxfecund.inference.intervals import tables
-from jaxfecund.inference.pooling.rubin import widening
+from jaxfecund.inference.penalties import narrow_caution
 from jaxfecund.inference.questions import Questions
 from jaxfecund.inference.resampling import reweighting
+from jaxfecund.inference.rubin import widening
+from jaxfecund.inference.thin_terms import thin_terms
 from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles, spread
 from jaxfecund.notes import Note, caution, merged, recorded, warn
 from jaxfecund.quantiles import t_quantile
@@ -168,14 +168,14 @@ class Refits(Questions):
         ends = np.array([percentiles(column, share) for column, share in zip(values.T, shares, strict=True)])
         tail = (np.minimum((values <= 0).sum(0), (values >= 0).sum(0)) + 1) / ((~np.isnan(values)).sum(0) + 1)
         p_values = np.minimum(2 * stdtr(estimate.df, ndtri(tail)), 1) if method == "percentile" else np.nan * tail
-        result = tables.parameter_table(
-            estimate, spread(values), tables.Limits(ends, np.full(len(ends), method), p_values)
+        result = parameter_tables.parameter_table(
+            estimate, spread(values), parameter_tables.Limits(ends, np.full(len(ends), method), p_values)
         )
-        return tables.with_record(result, estimate, level, [method if self.kind else "refits"], cautions)
+        return parameter_tables.with_record(result, estimate, level, [method if self.kind else "refits"], cautions)
 
     def conf_int(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """`lower` and `upper` for each parameter, by the "percentile" method or by "bca" (Efron 1987)."""
-        return tables.only_limits(self.table(level, method))
+        return parameter_tables.only_limits(self.table(level, method))
 
     def _corrected(self, values: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The shares at which BCa takes its percentiles."""

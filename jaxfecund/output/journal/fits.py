@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxfecund.errors import in_sentence
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.intervals.measures import modified_terms
+from jaxfecund.inference.parameter_tables import modified_terms
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row

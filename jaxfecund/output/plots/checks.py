@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxfecund.descriptive.validation.scores import Request, Scores, validate
+from jaxfecund.analyses.validation.scores import Request, Scores, validate
 from jaxfecund.errors import ModelError
+from jaxfecund.inference import profiles
 from jaxfecund.inference.estimate import Estimate, FitData, place_of
-from jaxfecund.inference.intervals import profiles
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.plots.style import COLOURS, GREY, legend, literal

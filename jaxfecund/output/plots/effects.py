@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import Factor, parse
+from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.intervals import tables
-from jaxfecund.inference.intervals.linearity import curve_of, nonlinearity_test
-from jaxfecund.inference.intervals.measures import measures as measures_of
+from jaxfecund.inference.parameter_tables import curve_of, nonlinearity_test
+from jaxfecund.inference.parameter_tables import measures as measures_of
 from jaxfecund.inference.prediction.contrasts import contrast
 from jaxfecund.inference.prediction.newdata import frame_of, variable_of
 from jaxfecund.inference.prediction.standardization import standardize
@@ -198,7 +198,7 @@ def forest(
     """The ratios or, in a model that has none, the covariates' coefficients. `terms` may map each to its name."""
     has_ratio = np.array([measure is not None for measure in measures_of(estimate)])
     places = _chosen(estimate, terms, has_ratio)
-    table = tables.table(estimate, fit_data, level, asked=False, only=places)
+    table = parameter_tables.table(estimate, fit_data, level, asked=False, only=places)
     if isinstance(terms, Mapping):
         labels = {**checked(labels), **terms}
     ratios = has_ratio[places[0]]
@@ -216,7 +216,7 @@ def _chosen(estimate: Estimate, terms: Any, has_ratio: np.ndarray) -> list[int]:
         if not np.any(shown):
             raise ModelError("The model has no covariates, so there is nothing for a forest plot to show.")
         return np.flatnonzero(shown).tolist()
-    places = tables.places_of(terms, estimate.parameters, estimate.structure)
+    places = parameter_tables.places_of(terms, estimate.parameters, estimate.structure)
     if 0 < has_ratio[places].sum() < len(places):
         other = next(estimate.names[place] for place in places if not has_ratio[place])
         raise ModelError(

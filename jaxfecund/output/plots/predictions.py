@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import log_ndtr
 
-from jaxfecund.descriptive.observed import changing, compared, natural_groups
+from jaxfecund.analyses.descriptive.observed import changing, compared, natural_groups
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.prediction import distributions

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfecund.descriptive.validation.scores import Request, Scores, usual_horizon, validate
+from jaxfecund.analyses.validation.scores import Request, Scores, usual_horizon, validate
 from jaxfecund.errors import DataError, ModelError, choice, counted
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
-from jaxfecund.inference.goodness.chi_square import goodness_of_fit
-from jaxfecund.inference.intervals.linearity import Knots
+from jaxfecund.inference.goodness import goodness_of_fit
+from jaxfecund.inference.parameter_tables import Knots
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import Note, held_back
 from jaxfecund.output.journal.frames import frame_grid

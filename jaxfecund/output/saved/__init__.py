@@ -19,12 +19,12 @@ import numpy as np
 from jaxfecund.codebook import contradictions
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.inference.covariances import bound_directions
 from jaxfecund.inference.estimate import Estimate, FitData, PooledData, members_of
-from jaxfecund.inference.estimation.covariances import bound_directions
 from jaxfecund.inference.fitting import Job, fit_jobs, require_study
-from jaxfecund.inference.intervals.tables import limits
-from jaxfecund.inference.pooling.estimates import difference, pooled
-from jaxfecund.inference.prediction.other_studies import as_fitted
+from jaxfecund.inference.imputations import difference, pooled
+from jaxfecund.inference.parameter_tables import limits
+from jaxfecund.inference.prediction.newdata import as_fitted
 from jaxfecund.models.parameters import Role
 from jaxfecund.notes import Private, caution, warn
 from jaxfecund.output.saved.estimates import (

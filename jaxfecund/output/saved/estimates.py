@@ -15,8 +15,8 @@ import numpy as np
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import Terms
+from jaxfecund.inference.covariances import bound_directions
 from jaxfecund.inference.estimate import STATUSES, Estimate, Thin
-from jaxfecund.inference.estimation.covariances import bound_directions
 from jaxfecund.models.arguments import arguments_of
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.models.cycles import Baseline

@@ -1,1 +1,0 @@
-"""Comparing fits of the same couples."""

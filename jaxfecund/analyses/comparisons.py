@@ -1,0 +1,253 @@
+"""Comparing fits of the same couples: the likelihood-ratio test, and a table of AIC and BIC."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxfecund.analyses.nesting import nesting, refuse, refuse_classes
+from jaxfecund.engine.maximising import maximise
+from jaxfecund.engine.solution import NOT_CONVERGED
+from jaxfecund.errors import ModelError, Status, counted
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.profiles import require_likelihood
+from jaxfecund.inference.results import Fit, Pooled
+from jaxfecund.models.arguments import as_written
+from jaxfecund.models.penalties import FIRTH
+from jaxfecund.notes import Note, caution, cautions_among, warn
+from jaxfecund.quantiles import ChiSquareTest
+from jaxfecund.spelling import call, keyword
+from jaxfecund.study.fingerprint import fingerprint
+from jaxfecund.tables import Column, described
+
+_SAME = 1e-6  # log-likelihoods this near differ only by where their searches stopped
+_COLUMNS = {
+    "loglik": Column("number", "Log-likelihood"),
+    "parameters": Column("number", "Parameters"),
+    "aic": Column("number", "AIC"),
+    "bic": Column("number", "BIC"),
+    "delta_aic": Column("number", "ΔAIC"),
+    "delta_bic": Column("number", "ΔBIC"),
+    "status": Column("text", "Status"),
+}
+_SAME_PENALTY = "Give both fits the same penalty, on the parameters that they share."
+
+
+def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
+    """The likelihood-ratio test of a model against one that includes it: `statistic`, `df` and `p_value`.
+
+    If the smaller model puts a parameter on its bound, by `fixed=` or by having no sterile share or no frailty, the
+    p-value is from the 50:50 mixture of chi-squares on df and df - 1 (Self and Liang 1987). With several on their
+    bounds that mixture is conservative, and a warning says so. Penalised fits are compared under the larger's penalty.
+    """
+    _require_comparable({"smaller": smaller, "larger": larger}, "a likelihood-ratio test")
+    small, large = smaller._estimate, larger._estimate
+    for name, fit in (("smaller", smaller), ("larger", larger)):
+        if fit.status == Status.NOT_CONVERGED:
+            raise ModelError(
+                f"The {name} fit is not_converged, so its log-likelihood is no maximum. Try other {keyword('start')}."
+            )
+    refuse_classes(small, large)
+    df = large.free - small.free
+    if df <= 0:
+        refuse(f"it has {counted(small.free, 'free parameter')}, and the second has {large.free}")
+    nested = nesting(smaller, larger)
+    low, high = penalised_logliks(smaller, larger)
+    gain = high - low
+    if gain < -_SAME - 1e-10 * abs(large.loglik):
+        raise ModelError(
+            f"The larger model has the lower log-likelihood, {high:.4f} against {low:.4f}. Either it does not include "
+            f"the smaller (use {call('jf.compare')}), or its fit is a local maximum (try other {keyword('start')} "
+            "values)."
+        )
+    statistic = 2 * gain if gain > _SAME else 0.0
+    tails = [float(chdtrc(k, statistic)) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))]
+    cautions = [] if nested.checked else [_unchecked_nesting()]
+    if len(nested.bounded) > 1:
+        cautions.append(
+            caution(
+                "several_bounds",
+                "The smaller model puts {parameters} on their bounds, so the p-value is conservative: the true one is "
+                "no larger.",
+                paper="The P value is conservative, since the null hypothesis puts several parameters on their bounds.",
+                parameters=", ".join(nested.bounded),
+            )
+        )
+    if Status.NOT_IDENTIFIED in (small.status, large.status):
+        cautions.append(
+            caution(
+                "unknown_df",
+                "A fit is not_identified, so the difference in parameters may not be the degrees of freedom. Simplify "
+                "the model until all are identified.",
+                paper="The degrees of freedom are uncertain, since some parameters are not identified.",
+            )
+        )
+    warn(*cautions)
+    return ChiSquareTest(statistic, df, sum(tails) / 2)
+
+
+def _unchecked_nesting() -> Note:
+    return caution(
+        "unchecked_nesting",
+        "It could not be checked that the smaller model is a special case of the larger. The p-value is valid only if "
+        "it is, and is too large if that puts a parameter on its bound other than by {fixed}.",
+        paper="The P value is valid only if the smaller model is a special case of the larger, which was not checked.",
+        fixed=keyword("fixed"),
+    )
+
+
+def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
+    """A row for each fit, in the order given: `loglik`, `parameters`, `aic`, `bic`, `delta_aic`, `delta_bic`, `status`.
+
+    The differences are from the lowest, which is the best. `fits` is a list, or a dict whose keys name the rows.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else _named(list(fits) if isinstance(fits, Iterable) else [])
+    if not named:
+        raise ModelError("compare takes a list or a dict of fits, as in jf.compare([first, second]).")
+    _require_comparable(named, "a comparison by AIC or BIC")
+    table = pd.DataFrame(
+        [(fit.loglik, fit._estimate.effective, str(fit.status)) for fit in named.values()],
+        pd.Index(list(named), name="model", tupleize_cols=False),
+        ["loglik", "parameters", "status"],
+    )
+    failed = table["status"] == Status.NOT_CONVERGED
+    cautions = []
+    if failed.any():
+        cautions.append(
+            caution(
+                "no_criteria",
+                "These fits are not_converged, and so have no AIC or BIC: {models}.",
+                paper="These models did not converge, and so have no AIC or BIC: {models}.",
+                models=", ".join(map(str, table.index[failed])),
+            )
+        )
+    warn(*cautions)
+    for name, fit in named.items():
+        cautions += [
+            caution("in_fit", "{model}: {caution}", model=str(name), caution=own) for own in fit._estimate.warnings
+        ]
+    cautions += [note for fit in named.values() for note in cautions_among(fit._estimate.notes)]
+    # A table does not count late entrants, so layouts of one study can differ in their numbers of couples.
+    couples = max(fit.n_couples for fit in named.values())
+    for name, penalty in (("aic", 2), ("bic", np.log(couples))):
+        table[name] = (penalty * table["parameters"] - 2 * table["loglik"]).mask(failed)
+        table[f"delta_{name}"] = table[name] - table[name].min()
+    return described(table[list(_COLUMNS)], "compare", _COLUMNS, notes=cautions)
+
+
+def _named(fits: list[Any]) -> dict[Any, Any]:
+    """Each under its model, with the arguments that are not defaults."""
+    named, seen = {}, Counter[str]()
+    for place, fit in enumerate(fits):
+        name = f"item {place}"
+        if isinstance(fit, Fit):
+            held = ", ".join(f"{key}={value:g}" for key, value in fit._estimate.held.items())
+            name = as_written(fit.model) + (f" with {held}" if held else "")
+            if fit._estimate.penalty:
+                name += ", penalised"
+        seen[name] += 1
+        named[name if seen[name] == 1 else f"{name} #{seen[name]}"] = fit
+    return named
+
+
+def _require_comparable(fits: Mapping[Any, Any], what: str) -> None:
+    """Refuse log-likelihoods that are not of the same observations."""
+    for name, fit in fits.items():
+        if isinstance(fit, Pooled):
+            raise ModelError(
+                f"{name} is pooled over imputations, and so has no log-likelihood. Test the terms in which the models "
+                f"differ with the larger one's {call('wald_test()')}."
+            )
+        if not isinstance(fit, Fit):
+            raise ModelError(f"{name} must be a fit, as from jf.fit(model, study), not a {type(fit).__name__}.")
+        if np.isnan(fit.loglik) and fit.status != Status.NOT_CONVERGED:
+            raise ModelError(
+                f"{name} was not fitted to data, so it has no log-likelihood. Use jf.fit, with {keyword('fixed')}."
+            )
+    # Beside a model of what attempts share, one without is a likelihood too: that of their sharing nothing.
+    linked = any(fit._estimate.attempts and not fit._estimate.pseudo for fit in fits.values())
+    for fit in () if linked else fits.values():
+        require_likelihood(fit._estimate, what)
+    (first, one), *others = fits.items()
+    ours = _fingerprint(one)
+    for name, fit in others:
+        if bool(fit._estimate.structure.reasons) != bool(one._estimate.structure.reasons):
+            raise ModelError(
+                f"Only one of {first} and {name} models leaving too, so their likelihoods are of different outcomes. "
+                "Put jf.Exits around both: with informative=False, it keeps the inner model's own estimates."
+            )
+        if _fingerprint(fit) != ours or _other_rows(one, fit):
+            sizes = [f"{counted(f.n_couples, 'couple')} and {counted(f.n_events, 'conception')}" for f in (one, fit)]
+            raise ModelError(
+                f"The fits are of different couples, times or designs: {first} has {sizes[0]}, and {name} has "
+                f"{sizes[1]}. Fit both to one study. With {keyword('missing', 'drop')}, each model loses the couples "
+                f"who lack its own covariates: keep those with all of them, by {keyword('subset')}."
+            )
+        if fit._estimate.structure.exact_times != one._estimate.structure.exact_times:
+            raise ModelError(
+                f"{first} and {name} do not take the same times as exact, and a density cannot be compared with a "
+                f"probability. For GammaExponential on whole cycles, leave {keyword('exact')} out."
+            )
+        if fit._estimate.structure.last_exit != one._estimate.structure.last_exit:
+            raise ModelError(
+                f"Only one of {first} and {name} counts those who failed the last cycle as having stayed after it. If "
+                "its formula for leaving gives that cycle a parameter of its own, as C(cycle) does, add a term such as "
+                "I(cycle == 12) for the last cycle to the other's. If it was saved by an earlier version, fit it again."
+            )
+
+
+def _fingerprint(fit: Fit) -> str | None:
+    return fit._estimate.fingerprint if fit._cohort is None else fingerprint(fit._cohort)
+
+
+def _other_rows(one: Fit, other: Fit) -> bool:
+    """Whether missing values took different couples out of one study, though their outcomes add up the same."""
+    if one._fit_data is None or other._fit_data is None or one._fit_data.study is not other._fit_data.study:
+        return False
+    first, second = one._fit_data.cohort, other._fit_data.cohort
+    return not (np.array_equal(first.places, second.places) and np.array_equal(first.couples.time, second.couples.time))
+
+
+def penalised_logliks(smaller: Fit, larger: Fit) -> tuple[float, float]:
+    """The two that the test compares. Both get the larger model's penalty, so the test agrees with its profiles."""
+    small, large = smaller._estimate, larger._estimate
+    if not (small.penalised or large.penalised):
+        return small.loglik, large.loglik
+    if (small.penalty == FIRTH) != (large.penalty == FIRTH):
+        raise ModelError(f"Only one of the fits has Firth's penalty. {_SAME_PENALTY}")
+    if extra := [name for name in small.names if name not in large.names]:
+        raise ModelError(
+            f"A penalised test holds the larger model's extra parameters at 0, so it must have all of the smaller's, "
+            f"and it lacks {extra[0]!r}. Write the larger model as the smaller one with more terms."
+        )
+    return _under_firth(small, larger) if large.penalty == FIRTH else _under_prior(small, large)
+
+
+def _under_firth(small: Estimate, larger: Fit) -> tuple[float, float]:
+    """Firth's penalty depends on the design, so the larger model is fitted again (Heinze and Schemper 2002)."""
+    fit_data, names = larger._data("A test under Firth's penalty"), larger._estimate.names
+    held = {
+        k: small.held.get(name, 0.0) for k, name in enumerate(names) if name in small.held or name not in small.names
+    }
+    (solution,) = maximise([fit_data.request(held=held)], fit_data.workers)
+    if solution is None or solution.states.max() == NOT_CONVERGED:
+        raise ModelError(
+            f"The larger model has no maximum with its extra parameters at 0. Use its {call('wald_test()')}."
+        )
+    return solution.loglik, fit_data.solution.loglik
+
+
+def _under_prior(small: Estimate, large: Estimate) -> tuple[float, float]:
+    ours, theirs = (np.diag(0 * it.fixed) if it.precision is None else it.precision for it in (small, large))
+    shared, free = np.array([large.names.index(name) for name in small.names]), ~small.fixed
+    if not np.allclose(ours[free], theirs[np.ix_(shared[free], shared)], rtol=1e-9, atol=0):
+        raise ModelError(f"The fits have different priors. {_SAME_PENALTY}")
+    null = np.array([parameter.null or 0.0 for parameter in large.parameters])
+    null[shared] = small.values
+    low, high = (np.where(theirs.any(1), values, 0) for values in (null, large.values))
+    return small.loglik - low @ theirs @ low / 2, large.loglik - high @ theirs @ high / 2

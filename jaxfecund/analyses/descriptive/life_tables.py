@@ -1,0 +1,393 @@
+"""The life table: the Kaplan-Meier estimate in cycles, and its pooling over imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.analyses.descriptive import incidence
+from jaxfecund.analyses.descriptive.risk_sets import (
+    SMALLEST_SE,
+    Design,
+    Periods,
+    Spells,
+    boundaries,
+    by_design,
+    group_phrases,
+    log_log_limits,
+    partial_periods,
+    require_follow_up,
+    select,
+    split,
+    variance_source,
+    with_keys,
+    withheld,
+)
+from jaxfecund.codebook import value_labels
+from jaxfecund.errors import ModelError
+from jaxfecund.inference.rubin import combine
+from jaxfecund.notes import Note, caution, cautions_among, information, information_among, merged, recorded, warn
+from jaxfecund.quantiles import normal_quantile
+from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.stacks import for_each
+from jaxfecund.study.study import Study, column_labels
+from jaxfecund.study.survey import Units
+from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
+
+_COLUMNS = {
+    "time_lower": Column("setting", "After cycle"),
+    "cycle": CYCLE,
+    "at_risk": Column("count", "At risk"),
+    "events": Column("count", "Conceptions"),
+    "weighted_at_risk": Column("weighted sum", "At risk, weighted"),
+    "weighted_events": Column("weighted sum", "Conceptions, weighted"),
+    "hazard": Column("number", "Probability in the cycle"),
+    "cumulative": estimate_column("Cumulative probability"),
+}
+RESERVED = (*_COLUMNS, "lower", "upper")
+# What a group's table also holds until it is handed to the user. Variances are of a curve on its log-log scale, and
+# `hazard_information` is the share of a pooled hazard's variance that is not due to imputing.
+_WORKING = ("variance", "df", "jackknife", "incidence_variance", "incidence_df", "hazard_information")
+_ATTEMPTS = information(
+    "every_attempt_counts",
+    "Every attempt counts, so couples who make more of them weigh more, and those may be the more fertile. The "
+    "intervals allow for what a couple's attempts have in common.",
+    paper="Every attempt was counted, and the intervals allowed for the correlation between a couple's attempts.",
+)
+_MOST_CAUTIONS = 3
+_CELLS_AT_ONCE = 2_000_000
+Tables = tuple[pd.DataFrame, list[pd.DataFrame]]  # the groups' keys, and each one's table as `tabulate` makes it
+
+
+def life_table(
+    study: Study,
+    by: str | Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    dropouts_without_chance: float | None = None,
+) -> pd.DataFrame:
+    """By cycle: the couples `at_risk`, their `events`, the `hazard`, and the `cumulative` chance of conception.
+
+    `by` names one or more columns; where they change, each cycle counts in its current group. Grouped times have a
+    row for each group of cycles (`time_lower`, `cycle`]. `attrs["notes"]` says what was left out.
+
+    `at_risk` and `events` are counts. A weighted study also has `weighted_at_risk` and `weighted_events`, which are
+    sums of weights of mean 1, and whose ratio is the hazard. Stacked imputations are pooled by Rubin's rules.
+
+    `lower` and `upper` are on the log-log scale, from Greenwood's variance or, with weights, clusters, strata or
+    attempts, the linearised variance of the design. With clusters they take Student's t, on at most the group's
+    clusters less strata, and below 50 clusters with no strata the jackknife. Under such a design a group of at most two
+    clusters or couples has no limits. Where `cumulative` is 0 or 1 the open limit is the exact binomial one, or NaN
+    under a design.
+
+    A study with `competing=` also has the `incidence`, the chance of conceiving before leaving, with its limits, and
+    `incidence[reason]`, that of leaving for each reason. `dropouts_without_chance` is the share of those who leave who
+    could not have conceived: 1 by default, 0 for IVF's optimal rate. Without `competing=`, it applies to all who stop
+    before the last cycle.
+
+    >>> import jaxfecund as jf
+    >>> study = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
+    >>> jf.life_table(study).head(2).round(3)
+       cycle  at_risk  events  hazard  cumulative  lower  upper
+    0      1      586     227   0.387       0.387  0.349  0.428
+    1      2      359     123   0.343       0.597  0.558  0.637
+    """
+    normal_quantile(level)
+    stack, studies = (study._stack, study._each) if isinstance(study, Study) else (None, (study,))
+    with recorded() as cautions:
+        parts = for_each(stack, lambda one: _of_study(one, by, level, dropouts_without_chance), studies)
+    cohort, keys, tables, notes = parts[0]
+    if stack is not None:
+        keys, tables = pooled_tables([(part.keys, part.tables) for part in parts], level, ("time_lower", "cycle"))
+        reasons = dict.fromkeys(reason for part in parts for reason in part.cohort.reasons)
+        cohort = replace(cohort, reasons=tuple(reasons))
+        notes = [*merged([part.notes for part in parts]), _pooling_note(len(parts))]
+    return as_result(studies[0], cohort, keys, tables, level, [*notes, *cautions])
+
+
+class _Tabulated(NamedTuple):
+    cohort: Cohort
+    keys: pd.DataFrame
+    tables: list[pd.DataFrame]
+    notes: list[Note]
+
+
+def _of_study(study: Study, by: str | Sequence[str] | None, level: float, share: float | None) -> _Tabulated:
+    """The groups' tables in one data set."""
+    cohort = select(study, by, RESERVED + incidence.COLUMNS)
+    incidence.check_share(share, cohort)
+    require_follow_up(cohort, "a life table")
+    keys, groups = split(cohort)
+    units = Units(cohort) if by_design(cohort) else None
+    tables, notes = tabulate(cohort, keys, groups, units, level)
+    for note in cautions_among(notes):
+        warn(note)
+    notes = [*cohort.notes, *information_among(notes)]
+    if cohort.repeated:
+        notes.append(_ATTEMPTS)
+    if cohort.couples.reason is not None or share is not None:
+        tables = incidence.with_incidence(
+            cohort, keys, groups, tables, units, level, 1.0 if share is None else float(share)
+        )
+        notes += incidence.notes(cohort, share)
+    return _Tabulated(cohort, keys, tables, notes)
+
+
+def _pooling_note(imputations: int) -> Note:
+    return information(
+        "pooled_life_table",
+        "The curves of {imputations} imputations are pooled by Rubin's rules, over the cycles that all of them reach. "
+        "Counts and hazards are their means.",
+        paper="The life tables of {imputations} imputed data sets were pooled by Rubin's rules on the log-log scale, "
+        "and their counts were averaged.",
+        imputations=imputations,
+    )
+
+
+def as_result(
+    study: Study,
+    cohort: Cohort,
+    keys: pd.DataFrame,
+    tables: Sequence[pd.DataFrame],
+    level: float,
+    notes: Iterable[Note],
+) -> pd.DataFrame:
+    """The groups' life tables as the one frame that users get."""
+    exits = {f"incidence[{reason}]": reason for reason in cohort.reasons}
+    columns = dict.fromkeys(keys.columns, SETTING) | _COLUMNS
+    columns["incidence"] = estimate_column("Cumulative incidence", "incidence_")
+    columns |= {name: Column("number", f"Left: {reason}") for name, reason in exits.items()}
+    hidden = list(_WORKING)
+    if not cohort.grouped:
+        hidden.append("time_lower")
+    return described(
+        with_keys(keys, [table.drop(columns=hidden, errors="ignore") for table in tables]),
+        "life_table",
+        columns,
+        level=float(level),
+        method=interval_method(cohort, tables),
+        notes=notes,
+        titles=column_labels(study, cohort.rows.values),
+        codes=value_labels(cohort.meanings),
+        groups=list(keys.columns),
+        exits=exits,
+    )
+
+
+def interval_method(cohort: Cohort, tables: Sequence[pd.DataFrame]) -> str:
+    """How the intervals of these tables were found, for a result's record."""
+    source = "from Greenwood's variance"
+    if by_design(cohort):
+        source = variance_source(cohort, [table["jackknife"].any() for table in tables])
+    elif "incidence" in tables[0]:
+        source += " or, for the incidence, the infinitesimal jackknife"
+    if "hazard_information" in tables[0]:
+        source += ", and pooled by Rubin's rules"
+    return f"on the log-log scale, {source}"
+
+
+def tabulate(
+    cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float
+) -> tuple[list[pd.DataFrame], list[Note]]:
+    """Each group's life table, with the `_WORKING` columns, and what its reader must be told."""
+    whole = (cohort.couples.counts % 1 == 0).all()
+    tables, counts, cautions, too_few, alike = [], [], [], [], []
+    for spells, where in zip(groups, group_phrases(cohort, keys), strict=True):
+        periods = Periods(spells, boundaries([spells]))
+        design = None if units is None else Design(cohort, units, spells)
+        table = _table(periods, design, level)
+        cautions += _cautions(table, where)
+        if design is not None and design.too_few:
+            too_few.append(where)
+        elif (table["variance"] <= SMALLEST_SE**2).any():
+            alike.append(where)
+        if cohort.rows.weights is None:
+            table = table.drop(columns=["weighted_at_risk", "weighted_events"])
+        tables.append(table.astype({"at_risk": np.int64, "events": np.int64}) if whole else table)
+        counts.append(periods)
+    if (more := len(cautions) - _MOST_CAUTIONS) > 0:
+        cautions[_MOST_CAUTIONS:] = [
+            caution("more_cautions", "Other groups have {more:count:more such caution}.", more=more)
+        ]
+    return tables, cautions + partial_periods(counts) + withheld(cohort, too_few, alike)
+
+
+def _table(periods: Periods, design: Design | None, level: float) -> pd.DataFrame:
+    at_risk, events, edges = periods.at_risk, periods.events, periods.edges
+    seen = np.flatnonzero(at_risk > 0)
+    shown = slice(seen[0], seen[-1] + 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        hazard = events / at_risk
+        log_survival = np.cumsum(np.log1p(-hazard[shown]))
+        # Once everyone has conceived, cycles with nobody at risk change nothing.
+        log_survival[np.logical_or.accumulate(np.isneginf(log_survival))] = -np.inf
+        none, everyone = log_survival == 0, np.isneginf(log_survival)
+        variance, df = (values[shown] for values in np.broadcast_arrays(*_variance(periods, design)))
+        variance = np.where(none | everyone, np.nan, variance / log_survival**2)
+    upper, lower = -np.expm1(log_log_limits(log_survival, variance, df, level))
+
+    # The log-log scale ends at 0 and 1. There the limit is binomial, for the fewest couples at risk so far or for
+    # Peto's effective number; both are exact where nobody is censored.
+    tail = (1 - level) / 2 if design is None else np.nan
+    lower[none], upper[none] = 0.0, 1 - tail ** (1 / np.minimum.accumulate(at_risk[shown][none]))
+    if everyone.any():
+        last = everyone.argmax()
+        surviving = np.exp(log_survival[last - 1]) if last else 1.0
+        lower[everyone], upper[everyone] = tail ** (surviving / at_risk[shown][last]), 1.0
+
+    counted = Periods(replace(periods.spells, amount=periods.spells.count), edges)
+    columns = edges[:-1], edges[1:], counted.at_risk, counted.events, at_risk, events, hazard
+    values = [*(column[shown] for column in columns), 0.0 - np.expm1(log_survival), lower, upper]
+    working = {"variance": variance, "df": df, "jackknife": design is not None and design.jackknife}
+    return pd.DataFrame(dict(zip(RESERVED, values, strict=True)) | working)
+
+
+def _variance(periods: Periods, design: Design | None) -> tuple[np.ndarray, np.ndarray | float]:
+    """By period, the variance of log S, and its degrees of freedom."""
+    hazard = np.nan_to_num(periods.events / periods.at_risk)
+    terms = np.where(periods.failures > 0, hazard / periods.failures, 0.0)
+    if design is None:
+        return np.cumsum(terms), np.inf  # Greenwood's
+    if design.too_few:
+        return np.full(len(terms), np.nan), design.df
+    if not design.jackknife:
+        return _linearised(periods, terms, design.units), design.df
+    # The jackknife is of S itself. Its log is infinite if all conceive but those of the cluster that is left out.
+    survival, replicates = np.cumprod(1 - hazard), np.cumprod(1 - design.hazards_without_each(periods), axis=1)
+    variance, df = design.jackknifed(replicates, survival)
+    return variance / survival**2, df
+
+
+def _linearised(periods: Periods, terms: np.ndarray, units: Units) -> np.ndarray:
+    """By period, the design's linearised variance of log S.
+
+    A couple's influence on log S(t) is the sum over its periods j up to t of weight * (hazard - conceived) / failures.
+    """
+    spells = periods.spells
+    gained = np.append(0.0, np.cumsum(terms))
+    lost = np.zeros(len(spells.event))
+    rows = np.flatnonzero(spells.event)
+    failures = periods.failures[periods.end[rows] - 1]
+    lost[rows] = np.divide(1, failures, out=np.zeros(len(rows)), where=failures > 0)
+    couples = len(units.counts)
+    ends = np.flatnonzero(terms) + 1  # elsewhere the variance does not change
+    variances = [np.zeros(1)]
+    step = max(1, _CELLS_AT_ONCE // max(couples, len(units.survey.size)))
+    for block in range(0, len(ends), step):
+        scores = []
+        for end in ends[block : block + step]:
+            so_far = np.minimum(gained, gained[end])
+            influence = so_far[periods.end] - so_far[periods.first] - lost * (periods.end <= end)
+            scores.append(np.bincount(spells.owner, spells.weight * influence, couples))
+        variances.append((units.deviations(np.array(scores).T) ** 2).sum(0))
+    return np.concatenate(variances)[np.cumsum(terms > 0)]
+
+
+def _cautions(table: pd.DataFrame, where: list[Note]) -> list[Note]:
+    cautions = []
+    if entry := int(table["time_lower"].iloc[0]):
+        cautions.append(
+            caution(
+                "late_start",
+                "nobody is at risk before cycle {first}{where}, so the life table's cumulative chance is that of "
+                "couples who had not conceived by cycle {entry}, not of all who begin trying. A fitted model reaches "
+                "back to cycle 1.",
+                paper="Nobody was at risk before cycle {first}{where}, so the cumulative probability is that of "
+                "couples who had not conceived by cycle {entry}.",
+                first=entry + 1,
+                entry=entry,
+                where=where,
+            )
+        )
+    cycle, cumulative = table["cycle"].to_numpy(), table["cumulative"].to_numpy()
+    if np.isnan(cumulative).any():
+        cautions.append(
+            caution(
+                "nobody_at_risk",
+                "nobody is at risk in cycle {cycle}{where}, so the life table's cumulative chance is unknown from "
+                "there on. Merge groups, or fit a model, which bridges the gap.",
+                paper="Nobody was at risk in cycle {cycle}{where}, so the cumulative probability is unknown from "
+                "there on.",
+                cycle=int(cycle[np.isnan(cumulative)][0]),
+                where=where,
+            )
+        )
+    elif (cumulative[:-1] == 1).any() and (table["hazard"].iloc[:-1] == 1).any():
+        cautions.append(
+            caution(
+                "all_conceived",
+                "all who are at risk in cycle {cycle}{where} conceive, so the life table's cumulative chance stays at "
+                "1 whatever happens to couples who enter later. Merge groups, or fit a model.",
+                paper="All who were at risk in cycle {cycle}{where} conceived, so the cumulative probability stays at "
+                "1 whatever happened to couples who entered later.",
+                cycle=int(cycle[table["hazard"] == 1][0]),
+                where=where,
+            )
+        )
+    return cautions
+
+
+def pooled_tables(imputations: Sequence[Tables], level: float, period: Sequence[str]) -> Tables:
+    """The curves are pooled on their log-log scales, and all else is averaged.
+
+    The two columns of `period` hold the ends of each row's period. Only the periods that all imputations have are kept.
+    """
+    keys = imputations[0][0]
+    if any(other.to_numpy(object).tolist() != keys.to_numpy(object).tolist() for other, _ in imputations):
+        raise ModelError(
+            "The imputations do not all have the same groups, so their life tables cannot be pooled. Give "
+            f"{keyword('by')} a column with a few values, or an empty list for no groups."
+        )
+    groups = zip(*(tables for _, tables in imputations), strict=True)
+    return keys, [_pooled(tables, level, list(period)) for tables in groups]
+
+
+def _pooled(tables: Sequence[pd.DataFrame], level: float, period: list[str]) -> pd.DataFrame:
+    # An imputation in which nobody leaves for some reason has no column for it.
+    names = list(dict.fromkeys(name for table in tables for name in table))
+    every = pd.concat(table.reindex(columns=names, fill_value=0.0) for table in tables)
+    common = every[every.groupby(period)[period[1]].transform("size") == len(tables)]
+    if not len(common) or every.loc[0, period[0]].nunique() > 1:
+        raise ModelError(
+            "The imputations' life tables begin in different cycles, or group them differently, so they cannot be "
+            f"pooled. Merge groups, or use a model's predictions, which its plot draws if given {keyword('cycles')}."
+        )
+    columns = {name: common[name].to_numpy(float).reshape(len(tables), -1) for name in names}
+    table = common.iloc[: len(common) // len(tables)].reset_index(drop=True)
+    for name, values in columns.items():
+        if (values != values[0]).any():  # the others keep their type, so that whole counts stay whole
+            table[name] = values.mean(0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        survival, lower, upper = _curve(np.log1p(-columns["cumulative"]), columns["variance"], columns["df"], level)
+        _fill(table, columns, ("cumulative", "lower", "upper"), -np.expm1([survival, upper, lower]))
+        if "incidence" in columns:
+            logs = _curve(np.log(columns["incidence"]), columns["incidence_variance"], columns["incidence_df"], level)
+            _fill(table, columns, ("incidence", "incidence_lower", "incidence_upper"), np.exp(logs))
+        binomial = columns["hazard"] * (1 - columns["hazard"]) / columns["at_risk"]
+        known = binomial.mean(0) / combine(columns["hazard"], binomial, np.inf).variance
+    return table.assign(hazard_information=np.where(known > 0, known, 1))
+
+
+def _curve(log_chances: np.ndarray, variances: np.ndarray, df: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+    """The logs of a pooled chance and its limits. All are NaN if the chance is 0 or 1 in some imputation."""
+    values, complete_df = np.log(-log_chances), df.mean(0)
+    pooled = combine(values, variances, complete_df)
+    log_chance = np.where(np.isfinite(pooled.value), -np.exp(pooled.value), np.nan)
+    # Where imputing changed nothing, it cost no degrees of freedom.
+    pooled_df = np.where((values == values[0]).all(0), complete_df, pooled.df)
+    return log_chance, *log_log_limits(log_chance, pooled.variance, pooled_df, level)
+
+
+def _fill(table: pd.DataFrame, columns: dict[str, np.ndarray], names: tuple[str, ...], pooled: np.ndarray) -> None:
+    """Where the log-log scale does not serve, the estimate is the mean, and its limits span all the imputations'."""
+    estimate, lower, upper = (columns[name] for name in names)
+    widest = [estimate.mean(0), lower.min(0), upper.max(0)]
+    curve, lower, upper = np.where(np.isnan(pooled[0]), widest, pooled)
+    # Means on two scales can be out of order where they meet. The plain means give way, so that the curve never falls.
+    curve = np.where((estimate == 0).any(0), np.fmin.accumulate(curve[::-1])[::-1], curve)
+    table[list(names)] = np.column_stack([np.maximum.accumulate(curve), lower, upper])

@@ -1,0 +1,1 @@
+"""A paper's table of crude and adjusted ratios."""

@@ -1,0 +1,344 @@
+"""From a fit and a study to the scores of its predictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.analyses.descriptive.risk_sets import MAX_GROUPS
+from jaxfecund.analyses.validation.held_out import Fold, changing_days, drawn, fitted_without, logliks_of, risks_of
+from jaxfecund.analyses.validation.measures import Outcomes
+from jaxfecund.errors import ModelError, Status, counted
+from jaxfecund.inference.estimate import Estimate, FitData, unit_factors, unit_weights
+from jaxfecund.inference.prediction.newdata import as_fitted
+from jaxfecund.inference.prediction.predictions import Question
+from jaxfecund.inference.progress import check_count
+from jaxfecund.inference.pure import structure_for
+from jaxfecund.inference.uncertainties import CLOGLOG
+from jaxfecund.models.base import Assembly
+from jaxfecund.notes import Note, Private, caution, information, recorded, warn
+from jaxfecund.quantiles import normal_quantile
+from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import offenders, plain_number, record
+from jaxfecund.study.cohort import Cohort, Survey
+from jaxfecund.tables import Column, described, estimate_column
+
+_SPARSE = "Group the baseline, as in baseline=[1, 2, 4, 7], merge rare levels, or fit with a penalty."
+_CALIBRATION = {
+    "couples": Column("count", "Couples"),
+    "conceptions": Column("count", "Conceptions"),
+    "predicted": Column("number", "Predicted"),
+    "observed": estimate_column("Observed"),
+}
+_OWN_COUPLES = information(
+    "apparent_scores",
+    "The scores are for the couples to whom the model was fitted, so they flatter it.",
+    paper="Predictions were assessed in the couples to whom the model was fitted, so the measures are optimistic.",
+)
+_OTHER_COUPLES = information(
+    "external_scores",
+    "The scores are for the couples of the study that was given.",
+    paper="Predictions were assessed in a separate sample, without refitting the model.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """How well the chance of conceiving by `cycles` was predicted. `Validation` describes the fields."""
+
+    loglik: float
+    c_index: float
+    brier: float
+    brier_null: float
+    calibration: pd.DataFrame = field(repr=False)
+    predicted: pd.Series = field(repr=False)
+    cycles: float
+    n_couples: float
+    level: float = field(repr=False)  # of the calibration's intervals
+    notes: tuple[Note, ...] = field(repr=False)  # the first says which couples were scored
+    folds: int | None = None
+    seed: int | None = None
+    cautions: tuple[Note, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True)
+class Request:
+    cycles: Any
+    groups: Any
+    level: float = 0.95
+
+    def horizon(self, estimate: Estimate, cohort: Cohort) -> tuple[float, float]:
+        """The cycles that every couple had failed at entry, and the last that counts; once all is seen to be valid."""
+        normal_quantile(self.level)
+        remedy = "jf.loglik(fit, study)(fit.params) scores any study."
+        cohort.layout.require_couples("Validation", remedy)
+        if cohort.sampling.design != "prospective":
+            raise ModelError(
+                "Validation sets risks against what then happened, so it needs a prospective study of couples, and not "
+                f"a retrospective sample. {remedy}"
+            )
+        if check_count("groups", self.groups) > MAX_GROUPS:
+            raise ModelError(f"groups must be at most {MAX_GROUPS}.")
+        if np.ndim(self.cycles) or self.cycles is None:
+            raise ModelError("cycles must be one number: the cycle by which the chance of conceiving is predicted.")
+        (horizon,), first = Question.of(estimate, self.cycles, "cumulative", 0).cycles.tolist(), cohort.first_attempts
+        after = float(cohort.couples.entry[first].min())
+        if horizon <= after:
+            raise ModelError(f"Nobody is seen before cycle {after + 1:g}, so cycles must be at least that.")
+        return after, horizon
+
+
+def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: Request) -> Scores:
+    """On a study or, if that is None, on the fit's own."""
+    if estimate.pooling is not None:
+        raise ModelError("A fit that is pooled over imputations cannot be validated. Validate each imputation's fit.")
+    if fit_data is None and study is None:
+        raise ModelError("This fit has no data of its own. Give it a study to predict, as in validate(study).")
+    own = fit_data is not None and (study is None or study is fit_data.study)
+    cohort = fit_data.cohort if fit_data is not None and own else as_fitted(estimate, study, "study")
+    if estimate.status == Status.NOT_CONVERGED:
+        raise ModelError(
+            f"The fit is not_converged, so it has no predictions to validate. Try other {keyword('start')} values."
+        )
+    after, horizon = request.horizon(estimate, cohort)
+    baseline, assembly = estimate.structure.baseline, None
+    parts = [(estimate, Fold(np.arange(len(cohort)), cohort.couples.counts))]
+    with recorded() as cautions:
+        if baseline is None or cohort.longest <= (last := baseline.groups[-1][1] or np.inf):
+            structure = estimate.structure if own else structure_for(estimate, cohort)
+            assembly = estimate.model.assemble(structure, cohort)
+        elif horizon <= last:
+            warn(
+                caution(
+                    "baseline_ends",
+                    "The fit's baseline ends at cycle {last}, before this study does, so loglik is NaN. Use {remedy}.",
+                    paper="There is no log-likelihood, since the model's baseline ends at cycle {last}.",
+                    last=last,
+                    remedy=keyword("censor_at", last),
+                )
+            )
+        scores = _scores(parts, cohort, assembly, request, after, horizon, _OWN_COUPLES if own else _OTHER_COUPLES)
+    return _with_cautions(scores, cautions, estimate)
+
+
+def _with_cautions(scores: Scores, cautions: list[Note], estimate: Estimate) -> Scores:
+    """And with the record of the calibration table, which may be exported by itself."""
+    notes = [*scores.notes, *cautions, *estimate.cautions]
+    method = "those of each group's life table, on the log-log scale"
+    table = described(scores.calibration, "calibration", _CALIBRATION, level=scores.level, method=method, notes=notes)
+    return replace(scores, calibration=table, cautions=tuple(cautions))
+
+
+def by_folds(estimate: Estimate, fit_data: FitData, request: Request, folds: int, seed: int) -> Scores:
+    cohort = fit_data.cohort
+    after, horizon = request.horizon(estimate, cohort)
+    if not estimate.free:
+        raise ModelError("All the parameters are fixed, so there is nothing to fit in each fold. Use validate().")
+    held = drawn(cohort, folds, seed)
+    parts = list(zip(fitted_without(estimate, fit_data, held), held, strict=True))
+    units = "clusters" if cohort.sampling.survey is not None and cohort.sampling.survey.clustered else "couples"
+    note = information(
+        "cross_validated",
+        "The {units} were split into {folds} folds, from seed {seed}, and each was predicted by a fit to the others.",
+        paper="Predictions were assessed by {folds}-fold cross-validation, with {units} assigned to folds at random.",
+        units=units,
+        folds=folds,
+        seed=seed,
+    )
+    with recorded() as cautions:
+        scores = _scores(parts, cohort, fit_data.assembly, request, after, horizon, note)
+    return _with_cautions(replace(scores, folds=folds, seed=seed), cautions, estimate)
+
+
+def _scores(
+    parts: list[tuple[Estimate, Fold]],
+    cohort: Cohort,
+    assembly: Assembly | None,
+    request: Request,
+    after: float,
+    horizon: float,
+    note: Note,
+) -> Scores:
+    """Each fold is predicted by the estimate beside it."""
+    is_first = np.isin(np.arange(len(cohort)), cohort.first_attempts)
+    firsts = [Fold(fold.members[is_first[fold.members]], fold.counts[is_first[fold.members]]) for _, fold in parts]
+    pairs = zip(parts, firsts, strict=True)
+    risks = np.concatenate([risks_of(each, cohort, fold.members, after, horizon) for (each, _), fold in pairs])
+    scored = Fold(np.concatenate([it.members for it in firsts]), np.concatenate([it.counts for it in firsts]))
+    known = _known(cohort, scored.members, risks)
+    outcomes = Outcomes(_as_cohort(cohort, scored.members[known], scored.counts[known]), horizon, after)
+    brier, null = outcomes.brier(risks[known])
+    calibration = outcomes.calibration(risks[known], request.groups, request.level)
+    if np.isnan(brier) or calibration["observed"].isna().any():
+        warn(
+            caution(
+                "nobody_at_risk",
+                "Nobody is at risk in some cycle up to {horizon:g}{result} is NaN. Give an earlier horizon in "
+                "{cycles}, or fewer groups.",
+                paper="Nobody was at risk in some cycle up to {horizon:g}{result} is unknown.",
+                horizon=horizon,
+                result=", so the Brier score" if np.isnan(brier) else " in some groups, whose observed chance",
+                cycles=keyword("cycles"),
+            )
+        )
+    return Scores(
+        np.nan if assembly is None else _loglik(parts, cohort, assembly),
+        outcomes.concordance(risks[known]),
+        brier,
+        null,
+        calibration,
+        _by_couple(cohort, scored, risks),
+        horizon,
+        plain_number(scored.counts[known].sum()),
+        request.level,
+        (note, *_notes(parts[0][0], cohort, after, horizon)),
+    )
+
+
+def _couples(cohort: Cohort, places: np.ndarray) -> Private:
+    """Which couples these are, for the warning, and how many, for the note."""
+    marked = np.isin(np.arange(len(cohort)), places)
+    return Private(offenders(cohort, marked), counted(cohort.couples.counts @ marked, record(cohort)))
+
+
+def _known(cohort: Cohort, members: np.ndarray, risks: np.ndarray) -> np.ndarray:
+    unknown = np.isnan(risks)
+    if unknown.all():
+        raise ModelError(f"Every risk rests on a parameter that is not identified. {_SPARSE}")
+    if unknown.any():
+        warn(
+            caution(
+                "unknown_risks",
+                "The risk of {couples} rests on a parameter that the fit did not identify, as when all who have a "
+                "level are in one fold. They are left out of the c-index, Brier score and calibration. " + _SPARSE,
+                paper="The measures leave out {couples} whose risk rests on a parameter that was not identified.",
+                couples=_couples(cohort, members[unknown]),
+            )
+        )
+    if (risks == np.inf).any():
+        warn(
+            caution(
+                "certain_risks",
+                "The risk of {couples} is 1: all conceived in some cycle of the fit's study, or the link takes their "
+                "chance past 1, where it is cut off. " + _SPARSE,
+                paper="The predicted chance of conception is 1 for {couples}.",
+                couples=_couples(cohort, members[risks == np.inf]),
+            )
+        )
+    return ~unknown
+
+
+def _loglik(parts: list[tuple[Estimate, Fold]], cohort: Cohort, assembly: Assembly) -> float:
+    total, factors, lost = 0.0, unit_factors(cohort, assembly), np.zeros(len(cohort), bool)
+    for estimate, fold in parts:
+        weights = unit_weights(fold.spread(len(cohort)), assembly, factors)
+        units = np.flatnonzero(weights)
+        logs = logliks_of(estimate, assembly, units)
+        total += float(weights[units] @ logs)
+        lost[(units if assembly.owner is None else assembly.owner[units])[~np.isfinite(logs)]] = True
+    if lost.any():
+        warn(
+            caution(
+                "impossible_records",
+                "loglik is {loglik}, since the fit gives the record of {couples} no chance, or has no estimate for it. "
+                "That happens where none or all conceived in a cycle or level of the fit's study, and where a link "
+                "takes a chance past 1. " + _SPARSE,
+                paper="The log-likelihood is not finite, since the model gives no probability to the record of "
+                "{couples}.",
+                loglik=total,
+                couples=_couples(cohort, np.flatnonzero(lost)),
+            )
+        )
+    return total
+
+
+def _as_cohort(cohort: Cohort, members: np.ndarray, counts: np.ndarray) -> Cohort:
+    """These records, some of which are parts of one counted row, in the study's own design."""
+    survey = None if cohort.sampling.survey is None or cohort.sampling.survey.implied else cohort.sampling.survey
+    if survey is not None and survey.clustered:
+        survey = replace(survey, unit=survey.unit[members])
+    elif survey is not None:
+        others = np.setdiff1d(np.arange(len(survey.size)), survey.unit[members])
+        strata = survey.stratum[np.append(survey.unit[members], others)]
+        survey = Survey(np.arange(len(members)), strata, np.append(counts, survey.size[others]), clustered=False)
+    return cohort.with_rows(values={}).take(members).unlinked().with_couples(counts=counts).with_sampling(survey=survey)
+
+
+def _by_couple(cohort: Cohort, scored: Fold, risks: np.ndarray) -> pd.Series:
+    """A counted row has the mean over its couples."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.bincount(scored.members, scored.counts * CLOGLOG.natural(risks), len(cohort))
+        chances = (sums / scored.spread(len(cohort)))[cohort.first_attempts]
+    index = None if cohort.couples.labels is None else pd.Index(cohort.couples.labels[cohort.first_attempts])
+    return pd.Series(chances, index, name="predicted")
+
+
+def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> list[Note]:
+    notes = []
+    if after > 0:
+        notes.append(
+            information(
+                "risks_after_entry",
+                "Nobody was seen earlier, so risks are for couples who have failed {cycles:count:cycle}.",
+                paper="Risks were conditional on {cycles:count:cycle} without conception, before which no couple was "
+                "observed.",
+                cycles=after,
+            )
+        )
+    if cohort.repeated:
+        notes.append(
+            information(
+                "first_attempts",
+                "Risks are for each couple's first attempt, and the log-likelihood is of all its attempts.",
+                paper="Risks were for each couple's first attempt, and the log-likelihood was of all its attempts.",
+            )
+        )
+    if horizon > after + 1 and changing_days(estimate, estimate.model.info.read_by(cohort)):
+        notes.append(
+            information(
+                "later_intercourse",
+                "Each couple has its own first cycle's intercourse, and then that of the study's later cycles, at "
+                "random.",
+                paper="Risks used each couple's own diary for its first cycle, and were averaged over the diaries of "
+                "the study's later cycles thereafter.",
+            )
+        )
+    elif horizon > after + 1 and estimate.model.info.day_variables:
+        notes.append(
+            information(
+                "later_intercourse",
+                "Each couple is taken to repeat its first cycle's intercourse.",
+                paper="Each couple was assumed to repeat the pattern of intercourse of its first cycle.",
+            )
+        )
+    if cohort.couples.reason is not None:
+        notes.append(
+            information(
+                "nobody_leaving",
+                "Risks and life tables are those with nobody leaving, so they agree only if leaving says nothing of "
+                "fecundability.",
+                paper="Predicted and observed risks were those that would apply if no couple left, and so agree only "
+                "if leaving is independent of fecundability.",
+            )
+        )
+    if estimate.model.info.heaps:
+        notes.append(
+            information(
+                "reported_outcomes",
+                "Risks are of the true time and outcomes are as reported, so rounding across the horizon sets them "
+                "apart. The log-likelihood is of the reports.",
+                paper="Predicted risks were for the true time, and were compared with the times as reported.",
+            )
+        )
+    return notes
+
+
+def usual_horizon(cohort: Cohort) -> float:
+    """For a check that nobody has asked for: cycle 12, or else the last end of a group of times before it."""
+    couples = cohort.couples
+    lower, time = couples.lower[couples.event], couples.time[couples.event]
+    ends = range(int(min(12, cohort.longest)), 0, -1)
+    return next((end for end in ends if couples.exact is not None or not ((lower < end) & (end < time)).any()), 12)

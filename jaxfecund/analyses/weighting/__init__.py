@@ -1,1 +1,0 @@
-"""Weights for loss to follow-up."""

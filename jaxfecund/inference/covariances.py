@@ -1,0 +1,246 @@
+"""Covariances other than the inverse of the observed information, each as an `Estimate.cov_factor`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfecund.engine.launches import evaluate_units
+from jaxfecund.engine.maximising import maximise
+from jaxfecund.engine.solution import INFINITE
+from jaxfecund.errors import ModelError, choice
+from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_weights
+from jaxfecund.inference.probabilities import log_chances, spans
+from jaxfecund.inference.tallies import outcome_information
+from jaxfecund.models.base import in_whole_cycles
+from jaxfecund.models.cycles import each_cycle
+from jaxfecund.models.hazard_regression import binomial_trials
+from jaxfecund.spelling import keyword
+from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.survey import Units, design_variance
+
+NARROW = 2 / 3  # of the model's own standard error
+_FEW_CLUSTERS = 50
+_COUNTS = 2**22  # weights of units in hand at once
+
+
+def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
+    """The argument, checked against the study; None if it is left to the model."""
+    choice("covariance", covariance, (None, "observed", "expected", "robust", "jackknife"))
+    if covariance == "jackknife" and not has_jackknife(cohort):
+        raise ModelError(
+            f"The jackknife leaves out one cluster at a time, so it needs a study with {keyword('cluster')} and no "
+            f"strata. Use {keyword('covariance', 'robust')}."
+        )
+    if covariance == "jackknife" or (covariance is None and takes_jackknife(cohort)):
+        return "jackknife"
+    if cohort.rows.weights is not None or cohort.sampling.survey is not None:
+        if covariance not in (None, "robust"):
+            if cohort.rows.weights is None and cohort.sampling.survey and cohort.sampling.survey.implied:
+                raise ModelError(
+                    f"This model has no frailty for a couple's attempts to share, so the {covariance} information "
+                    f"gives wrong standard errors. Use {keyword('covariance', 'robust')}, or fit GammaFrailty or "
+                    "NormalFrailty."
+                )
+            raise ModelError(
+                f"With weights, clusters or strata the {covariance} information gives wrong standard errors. Use "
+                f"{keyword('covariance', 'robust')}, or the bootstrap. If the weights count identical couples, give "
+                f"them as {keyword('counts')}."
+            )
+        return "robust"
+    if covariance == "robust":
+        cohort.layout.require_couples("A robust covariance", f"Use {keyword('covariance', 'observed')} or 'expected'.")
+    return covariance
+
+
+def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """The sandwich, along the columns of the observed factor. A prior counts as one more independent unit."""
+    if not estimate.cov_factor.size:
+        return estimate.cov_factor
+    middle = design_variance(fit_data.cohort, fit_data.influence) + estimate.prior_along(estimate.cov_factor)
+    if not np.isfinite(middle).all():
+        return estimate.cov_factor * np.nan
+    values, vectors = np.linalg.eigh(middle)
+    return (
+        estimate.cov_factor @ _bread(fit_data) @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
+    )
+
+
+def without_collapse(estimate: Estimate, fit_data: FitData) -> Estimate:
+    """Raise a sandwich or jackknife covariance to the model-based one, in the directions where it is far smaller.
+
+    Both estimate the variance from how outcomes differ, so they are near 0 for a group whose outcomes are all alike.
+    That happens by chance among a few couples, and always in a group in which nobody conceives.
+    """
+    factor, own = estimate.cov_factor, fit_data.solution.cov_factor
+    if not (own.size and np.isfinite(factor).all()):
+        return estimate
+    lengths = np.linalg.norm(own, axis=1, keepdims=True)
+    lengths[lengths == 0] = 1
+    relative = np.linalg.lstsq(own / lengths, factor / lengths)[0]
+    values, vectors = np.linalg.eigh(relative @ relative.T)
+    low = values < NARROW**2
+    return replace(estimate, cov_factor=np.hstack([factor, own @ vectors[:, low] * np.sqrt(1 - values[low])]))
+
+
+def _clusters(cohort: Cohort) -> np.ndarray:
+    """The sampling units with a couple in the analysis, if they are clusters."""
+    return (
+        np.unique(cohort.sampling.survey.unit)
+        if cohort.sampling.survey and cohort.sampling.survey.clustered
+        else np.zeros(0, int)
+    )
+
+
+def design_df(cohort: Cohort) -> float:
+    """Clusters less strata, of those with a couple in the analysis; infinite where there are no clusters."""
+    if cohort.sampling.survey is None or not len(clusters := _clusters(cohort)):
+        return np.inf
+    return float(max(len(clusters) - len(np.unique(cohort.sampling.survey.stratum[clusters])), 1))
+
+
+def uneven_df(deviations: np.ndarray, most: float) -> np.ndarray:
+    """Satterthwaite's degrees of freedom for jackknife variances (Pan and Wall 2002), between 2 and `most`.
+
+    `deviations` is (clusters, quantities). If n clusters contribute equally on average, `evenness` is about n / 3. The
+    constants were chosen by simulation, to keep the coverage of a probability near 95% from n = 4 up.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        evenness = (deviations**2).sum(0) ** 2 / (deviations**4).sum(0)
+    return np.fmin(np.maximum(3 * evenness - 4, 2), most)
+
+
+def has_jackknife(cohort: Cohort) -> bool:
+    return len(_clusters(cohort)) > 1 and "survey_strata" not in cohort.roles
+
+
+def takes_jackknife(cohort: Cohort) -> bool:
+    """Whether the jackknife is the default. With few clusters of unequal size, the sandwich is too small even for t."""
+    return has_jackknife(cohort) and len(_clusters(cohort)) < _FEW_CLUSTERS
+
+
+def jackknife_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """A column for each cluster, and those of a prior, which counts as it does in the sandwich."""
+    observed = fit_data.solution.cov_factor
+    if not observed.size:
+        return observed
+    values, vectors = np.linalg.eigh(estimate.prior_along(observed))
+    prior = observed @ vectors[:, values > 0] * np.sqrt(values[values > 0])
+    return np.hstack([_jackknife(estimate, fit_data)[_clusters(fit_data.cohort)].T, prior])
+
+
+def _jackknife(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """(units, parameters): how far each cluster moves the estimates, found by fitting again without it."""
+    if "jackknife" in fit_data.found:
+        return fit_data.found["jackknife"]
+    cohort, solution, clusters = fit_data.cohort, fit_data.solution, _clusters(fit_data.cohort)
+    assert cohort.sampling.survey is not None
+    # A parameter on its bound stays there, as in the other covariances; `bound_directions` lets it vary.
+    request = fit_data.request(solution.starts, {int(k): estimate.values[k] for k in np.flatnonzero(estimate.on_bound)})
+    # The linear approximation stands in for an estimate that is lost with the cluster, such as the level of a cycle
+    # whose only conception was there.
+    moved = Units(cohort).totals(parameter_influence(fit_data))
+    step = max(_COUNTS // len(fit_data.assembly.sample), 1)
+    for part in np.split(clusters, range(step, len(clusters), step)):
+        weights = fit_data.weights_for(cohort.couples.counts * (cohort.sampling.survey.unit != part[:, None]))
+        refits = maximise([replace(request, weights=line) for line in weights], fit_data.workers)
+        for cluster, refit in zip(part, refits, strict=True):
+            if refit is not None:
+                sound = estimate.measured & (refit.states < INFINITE) & np.isfinite(refit.reported)
+                moved[cluster, sound] = solution.values[sound] - refit.values[sound]
+    fit_data.found["jackknife"] = moved * np.sqrt(1 - 1 / len(clusters))
+    return fit_data.found["jackknife"]
+
+
+def parameter_deviations(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """(units, parameters): a matrix D such that D'D is the empirical covariance."""
+    if estimate.covariance == "jackknife":
+        return _jackknife(estimate, fit_data)
+    return Units(fit_data.cohort).deviations(parameter_influence(fit_data))
+
+
+def bound_directions(estimate: Estimate, fit_data: FitData | None) -> np.ndarray:
+    """The columns that `cov_factor` would gain if the parameters that rest on a bound were free.
+
+    The information comes from the outer products of the scores. At a bound the Hessian need not be negative definite.
+    """
+    if estimate.bound_directions is not None:
+        return estimate.bound_directions
+    if fit_data is None or not estimate.on_bound.any():
+        return np.zeros((len(estimate.names), 0))
+    if "bound directions" not in fit_data.found:
+        fit_data.found["bound directions"] = _bound_directions(estimate, fit_data)
+    return fit_data.found["bound directions"]
+
+
+def _bound_directions(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    assembly, cohort, interior = fit_data.assembly, fit_data.cohort, fit_data.solution.cov_factor
+    weights = unit_weights(cohort.couples.counts, assembly, fit_data.factors)
+    gradients = evaluate_units(assembly.sample, estimate.values[None], fit_data.workers)[1][0]
+    gradients = np.where(np.isfinite(gradients) & (weights[:, None] > 0), gradients, 0)
+    gradients = gradients - weights @ gradients / weights.sum()
+    root = np.sqrt(weights)[:, None]
+    # As each such parameter moves off its bound, the others follow as a regression of its score on theirs says.
+    following = np.linalg.lstsq(root * (gradients @ interior), root * gradients[:, estimate.on_bound])[0]
+    directions = np.eye(len(estimate.names))[:, estimate.on_bound] - interior @ following
+    scores = gradients @ directions
+    inverse = np.linalg.pinv((scores.T * weights) @ scores + estimate.prior_along(directions), 1e-12, hermitian=True)
+    if estimate.empirical:
+        scores = scores if fit_data.factors is None else scores * fit_data.factors[:, None]
+        inverse = inverse @ design_variance(cohort, by_owner(scores, assembly.owner, len(cohort))) @ inverse
+    values, vectors = np.linalg.eigh(np.nan_to_num(inverse))
+    return directions @ (vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def parameter_influence(fit_data: FitData) -> np.ndarray:
+    """(couples, parameters): how far one of each couple moves the estimates. Its design variance is the sandwich."""
+    return fit_data.influence @ _bread(fit_data) @ fit_data.solution.cov_factor.T
+
+
+def _bread(fit_data: FitData) -> np.ndarray:
+    """The inverse information along the observed factor: the identity, unless the model asks for the expected one."""
+    solution, prepared = fit_data.solution, fit_data.prepared
+    binomial = binomial_trials(fit_data.model, prepared.collapsed)
+    if binomial is None or fit_data.cohort.sampling.design != "prospective" or not solution.basis.size:
+        return np.eye(solution.basis.shape[1])
+    (failing,), (gradients,) = evaluate_units(binomial[0], solution.values[None], fit_data.workers)
+    information = _information(failing, gradients, prepared.weights * binomial[1], solution.cov_factor)
+    if prepared.problem.precision is not None:
+        information += solution.cov_factor.T @ prepared.problem.precision @ solution.cov_factor
+    return np.linalg.pinv(information, 1e-12, hermitian=True)
+
+
+def _information(failing: np.ndarray, gradients: np.ndarray, trials: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """That of Bernoulli trials along a factor's columns, from log(1 - h) and its gradient."""
+    uncertain = (failing < 0) & (failing > np.log(1e-8))
+    slopes = np.where(factor.any(1), gradients[uncertain], 0) @ factor
+    return (slopes.T * trials[uncertain] / np.expm1(-failing[uncertain])) @ slopes
+
+
+def expected_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """From the information of the cycles at risk as Bernoulli trials: the sum of grad h grad h' / (h (1 - h))."""
+    cohort = fit_data.cohort
+    if cohort.grouped or not in_whole_cycles(estimate.structure, cohort):
+        raise ModelError(
+            "Expected information is defined for cycles at risk, and so not for grouped or continuous times. Use "
+            f"{keyword('covariance', 'observed')}."
+        )
+    if not estimate.cov_factor.size:
+        return estimate.cov_factor
+    own = outcome_information if estimate.structure.reasons else _cycle_information
+    values, vectors = np.linalg.eigh(own(estimate, cohort) + estimate.prior_along(estimate.cov_factor))
+    informed = values > 1e-12 * values[-1]
+    return estimate.cov_factor @ (vectors[:, informed] / np.sqrt(values[informed]))
+
+
+def _cycle_information(estimate: Estimate, cohort: Cohort) -> np.ndarray:
+    row, cycle = each_cycle(cohort)
+    couple = cohort.owner[row]
+    if cohort.sampling.truncate_at is not None:  # whoever reaches the last cycle ends there for certain
+        couple, cycle = couple[cycle < cohort.sampling.truncate_at], cycle[cycle < cohort.sampling.truncate_at]
+    information = np.zeros((estimate.cov_factor.shape[1],) * 2)
+    for _, trials in spans(cohort, couple, cycle - 1, cycle):
+        failing, gradients, _ = log_chances(estimate, trials)
+        information += _information(failing[0], gradients[0], trials.couples.counts, estimate.cov_factor)
+    return information

@@ -1,1 +1,0 @@
-"""From a model and a study to an `Estimate`."""

@@ -1,0 +1,281 @@
+"""The chi-square test of a fit: observed against expected conceptions, by time.
+
+The statistic is Pearson's wherever that has a chi-square distribution: when each parameter is estimated either from
+the bins' counts, and costs a degree of freedom, or not from them at all. Merged bins and covariates can leave a
+parameter in between (Chernoff and Lehmann 1954). The residual along it is then divided by its true variance, as in
+the statistic of Rao and Robson (1974).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxfecund.codebook import value_labels
+from jaxfecund.errors import ModelError, Status
+from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.tallies import Tally, by_couples, by_outcome, by_risk
+from jaxfecund.models.base import in_whole_cycles, varies
+from jaxfecund.notes import Note, caution, recorded, warn
+from jaxfecund.spelling import call, keyword
+from jaxfecund.study.cohort import MAX_CYCLES, Cohort
+from jaxfecund.tables import SETTING, Column, described, labelled
+
+_SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom
+_NOTHING = 1e-6  # a count's variance that stands for 0
+MOST = 120  # default bins, before sparse ones are merged
+ENOUGH = 5.0  # expected in a bin
+
+
+@dataclass(frozen=True, eq=False)
+class GoodnessOfFit:
+    """`table` has the `observed` and `expected` conceptions in each bin (`time_lower`, `time`].
+
+    Where all couples are followed over the same times, `expected` is from the start, and a `time` of infinity takes
+    in those who had not conceived. Otherwise it is for the couples at risk. Tables and trials also show covariates.
+    Under `jf.Exits` the exits are counted too, and `outcome` is "conception" or a reason.
+    """
+
+    table: pd.DataFrame
+    statistic: float
+    df: int
+    p_value: float
+
+
+def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float] | None = None) -> GoodnessOfFit:
+    """By default a bin is a table's row, or else a cycle or a group of times, merged until 5 are expected in it."""
+    if estimate.pseudo:
+        raise ModelError(
+            f"With {estimate.sampling} the counts are not binomial, so the chi-square test of fit is not valid. Set "
+            f"{call('predict()')} beside {call('jf.life_table')}, or test the terms of a richer model with "
+            f"{call('wald_test()')} or {call('bootstrap()')}."
+        )
+    if estimate.status == Status.NOT_CONVERGED:
+        raise ModelError("The fit is not_converged, so it has no expected counts to test. Try a simpler model.")
+    cohort = fit_data.cohort
+    continuous = not in_whole_cycles(estimate.structure, cohort)
+    exact = (
+        cohort.couples.exact
+        if estimate.structure.exact_times and cohort.couples.exact is not None
+        else np.zeros(len(cohort), bool)
+    )
+    with recorded() as cautions:
+        tally = _tally(estimate, fit_data, bins, exact, continuous)
+        if bins is None and cohort.layout.has_couples:
+            timed = cohort.couples.counts @ exact
+            tally = _merge(tally, merged(tally.group, tally.expected, max(ENOUGH, timed / parts(timed))))
+        statistic, df = _chi_square(tally)
+        warn(*_cautions(tally, df))
+    table = _table(tally, estimate, [*cautions, *estimate.cautions])
+    return GoodnessOfFit(table, statistic, df, float(chdtrc(df, statistic)) if df else np.nan)
+
+
+def _table(tally: Tally, estimate: Estimate, cautions: list[Note]) -> pd.DataFrame:
+    table = labelled(tally.labels, {"observed": tally.observed, "expected": tally.expected})
+    columns = dict.fromkeys(table.columns, SETTING) | {
+        "time_lower": Column("setting", "After cycle"),
+        "time": Column("setting", "Up to cycle"),
+        "observed": Column("count", "Observed"),
+        "expected": Column("number", "Expected"),
+    }
+    if estimate.structure.reasons:
+        columns["outcome"] = Column("setting", "Outcome")
+    codes = value_labels(estimate.structure.meanings)
+    return described(table, "goodness_of_fit", columns, notes=cautions, titles=estimate.titles, codes=codes)
+
+
+def _tally(
+    estimate: Estimate, fit_data: FitData, bins: Sequence[float] | None, exact: np.ndarray, continuous: bool
+) -> Tally:
+    cohort = fit_data.cohort
+    finest, table = cuts(cohort, exact, continuous), not cohort.layout.has_couples
+    if table and bins is None:
+        tally, arm = by_risk(estimate, fit_data, None, finest, False, list(cohort.rows.values)), cohort.roles.get("arm")
+        if arm is not None and arm not in tally.labels and cohort.couples.position is not None:
+            tally.labels.insert(0, arm, fit_data.study._cells(arm, cohort.couples.position[2 * tally.group]))
+        return tally
+    edges = default_edges(cohort, exact, finest) if bins is None else given_edges(bins, cohort, exact, continuous)
+    if estimate.structure.reasons:
+        return by_outcome(estimate, fit_data, np.union1d(edges, finest[-1:]))
+    split, inner = table or bool(estimate.structure.treatments), edges[edges < (cohort.sampling.truncate_at or np.inf)]
+    if not split and len(inner) and _followed_alike(cohort, inner[-1]):
+        return by_couples(estimate, fit_data, inner)
+    timed = bool(exact.any() and (exact == cohort.couples.event).all())
+    treatment = estimate.model.info.treatment
+    by = list(cohort.rows.values) if table else [treatment] if treatment else []
+    return by_risk(estimate, fit_data, np.union1d(edges, finest[-1:]), finest, timed, by)
+
+
+def _followed_alike(cohort: Cohort, until: float) -> bool:
+    """Whether every couple's chance of each bin is known at its entry, as the multinomial needs."""
+    return bool(
+        not cohort.repeated  # or an attempt's chances depend on how the earlier ones ended
+        and np.ptp(cohort.couples.entry) == 0
+        and (cohort.couples.time[~cohort.couples.event] >= until).all()
+        and (cohort.rows.at_risk is None or cohort.rows.at_risk.all())
+        and not any(varies(cohort, column).any() for column in cohort.rows.values.values())
+    )
+
+
+def _merge(tally: Tally, bins: np.ndarray) -> Tally:
+    first = np.flatnonzero(np.diff(bins, prepend=-1))
+    last = np.append(first[1:], len(bins)) - 1
+    observed, expected, slopes, variance = (
+        np.add.reduceat(part, first) for part in (tally.observed, tally.expected, tally.slopes, tally.variance)
+    )
+    return replace(
+        tally,
+        labels=tally.labels.iloc[first].assign(time=tally.labels["time"].to_numpy()[last]),
+        group=tally.group[first],
+        observed=observed,
+        expected=expected,
+        slopes=slopes,
+        variance=variance if variance.ndim == 1 else np.add.reduceat(variance, first, axis=1),
+    )
+
+
+def _chi_square(tally: Tally) -> tuple[float, int]:
+    residuals, slopes, variances = tally.observed - tally.expected, tally.slopes, tally.variance
+    if variances.ndim == 2:
+        variances, axes = np.linalg.eigh(variances)
+        residuals, slopes = residuals @ axes, axes.T @ slopes
+    random = variances > max(_NOTHING, 1e-12 * variances.max())
+    impossible = (np.abs(residuals[~random]) > 0.01).any()
+    sd = np.sqrt(variances[random])
+    residuals, slopes = residuals[random] / sd, slopes[random] / sd[:, None]
+    statistic, df = residuals @ residuals, len(residuals)
+    if slopes.size:
+        # These residuals have the covariance I - slopes information^-1 slopes'.
+        amounts, axes = np.linalg.eigh(tally.information)
+        informed = amounts > 1e-10 * amounts[-1]
+        directions, taken, _ = np.linalg.svd(slopes @ axes[:, informed] / np.sqrt(amounts[informed]), False)
+        left = 1 - taken**2
+        kept = left > _SPENT
+        statistic += (residuals @ directions[:, kept]) ** 2 @ (1 / left[kept] - 1)
+        df -= int((~kept).sum())
+    return np.inf if impossible else float(statistic), df
+
+
+def _cautions(tally: Tally, df: int) -> list[Note]:
+    if not df:
+        sentence = (
+            "The model has a parameter for every bin, so it matches them whatever the data, and there is no test of "
+            "fit. Give more bins, or test it against a richer model with {lr_test}."
+        )
+        paper = "The model has a parameter for every group of times, so there is no test of fit."
+        return [caution("saturated", sentence, paper=paper, lr_test=call("jf.lr_test"))]
+    variances = tally.variance if tally.variance.ndim == 1 else tally.variance.diagonal()
+    expected = tally.expected[variances > _NOTHING]
+    small = int((expected < ENOUGH).sum())
+    if expected.min() < 1 or small > len(expected) / 5:  # Cochran's rule
+        sentence = (
+            "In {small} of the {bins} bins fewer than {enough:g} are expected (the least is {least:.2g}), so the "
+            "test's p-value is rough. Give wider bins, as in {example}."
+        )
+        paper = "The P value is approximate, since fewer than {enough:g} are expected in {small} of the {bins} groups."
+        facts = {"small": small, "bins": len(expected), "enough": ENOUGH, "least": float(expected.min())}
+        return [caution("sparse_bins", sentence, paper=paper, example=keyword("bins", [1, 2, 3, 6, 12]), **facts)]
+    return []
+
+
+def thinned(times: np.ndarray, amounts: np.ndarray, most: int) -> np.ndarray:
+    """At most this many of the rising times, with about equal amounts between them. The last is among them."""
+    if len(times) <= most:
+        return times
+    total = np.cumsum(amounts)
+    return np.unique([*times[np.searchsorted(total, total[-1] * np.arange(1, most) / most)], times[-1]])
+
+
+def parts(conceptions: float) -> int:
+    """How many bins to make of exact times: Moore's 2 n^(2/5), up to a limit."""
+    return min(int(2 * conceptions**0.4) + 1, MOST // 4)
+
+
+def cuts(cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
+    """The finest cuts that split no couple's interval, up to the last time. `exact` marks times that are points."""
+    couples = cohort.couples
+    top = cohort.longest
+    if not continuous and not cohort.grouped:
+        return np.arange(couples.entry.min() + 1, top + 1)
+    rough = couples.event & ~exact
+    ends = [couples.lower[rough], couples.time[rough], [top]]
+    if rough.any():  # so that follow-up ends on a cut wherever it can
+        censored = np.unique(couples.time[~couples.event])
+        ends.append(thinned(censored, np.ones(len(censored)), MOST if continuous else MAX_CYCLES))
+    if exact.any():  # between the times, which may be rounded
+        times, place = np.unique(couples.time[exact], return_inverse=True)
+        events = np.bincount(place, couples.counts[exact])
+        between = np.append((times[:-1] + times[1:]) / 2, top)
+        ends.append(thinned(between, events, 4 * parts(events.sum())))
+    times = np.unique(np.concatenate(ends))
+    return times[(times > couples.entry.min()) & ~_splits(cohort, exact, times)]
+
+
+def _splits(cohort: Cohort, exact: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """By time, whether it lies inside the interval in which some couple conceived."""
+    rough = cohort.couples.event & ~exact
+    begun = np.searchsorted(np.sort(cohort.couples.lower[rough]), times, "left")
+    return begun > np.searchsorted(np.sort(cohort.couples.time[rough]), times, "right")
+
+
+def default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.ndarray:
+    couples = cohort.couples
+    if len(finest) == 1 and cohort.grouped:
+        raise ModelError(
+            "The couples' intervals overlap so that no time divides them into bins, and there is nothing to count. "
+            f"Test the model against a richer one with {call('jf.lr_test')}."
+        )
+    distinct = len(np.unique(couples.time[exact]))
+    if 0 < distinct < min(couples.counts @ exact / 2, 2 * MOST):
+        sentence = (
+            "The times are taken as exact, but many are tied, so the test of fit cuts halfway between them. If they "
+            "stand for intervals, give the intervals' upper ends as {bins}, or the test may reject a good model."
+        )
+        paper = "Many of the exact times are tied, so the test of fit may reject a good model."
+        warn(caution("tied_times", sentence, paper=paper, bins=keyword("bins")))
+    place = np.searchsorted(finest, np.minimum(couples.time, finest[-1]))
+    return thinned(finest, np.bincount(place, couples.counts * couples.event, len(finest)), MOST)
+
+
+def given_edges(bins: Any, cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
+    """The user's upper ends, checked, and cut to the times at which anybody was seen."""
+    try:
+        edges = np.array(list(bins), float) if not isinstance(bins, str) else np.zeros(0)
+    except (TypeError, ValueError):
+        edges = np.zeros(0)
+    if edges.ndim != 1 or not 0 < len(edges) <= 1000 or not (edges > 0).all() or (edges[1:] < edges[:-1]).any():
+        raise ModelError(
+            "bins must list the last cycle of each bin, in rising order and at most 1,000, such as [1, 2, 3, 6, 12]."
+        )
+    if not continuous and (edges != np.floor(edges)).any():
+        raise ModelError("bins must be whole cycles, since this model counts time in cycles.")
+    edges = np.unique(np.minimum(edges[edges > cohort.couples.entry.min()], cohort.longest))
+    if not len(edges):
+        raise ModelError("All the bins end before any couple entered. Cycles count from the start of trying.")
+    inside = _splits(cohort, exact, edges)
+    if inside.any():
+        allowed = ", ".join(f"{time:g}" for time in cuts(cohort, exact, continuous)[:30])
+        raise ModelError(
+            f"bins has {edges[inside][0]:g}, which lies inside a grouped time, so it is not known on which side those "
+            f"couples conceived. Choose from {allowed}."
+        )
+    return edges
+
+
+def merged(group: np.ndarray, expected: np.ndarray, enough: float) -> np.ndarray:
+    """By cell, its bin: neighbours in a group are joined until enough are expected, and the rest join the last."""
+    bins, count = np.zeros(len(group), int), 0
+    for cells in np.split(np.arange(len(group)), np.flatnonzero(np.diff(group)) + 1):
+        first, held = count, 0.0
+        for cell in cells:
+            bins[cell], held = count, held + expected[cell]
+            if held >= enough:
+                count, held = count + 1, 0.0
+        count = max(count, first + 1)
+        bins[cells] = np.minimum(bins[cells], count - 1)
+    return bins

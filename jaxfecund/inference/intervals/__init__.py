@@ -1,1 +1,0 @@
-"""Intervals, tests and tables for the parameters, and for functions of them."""

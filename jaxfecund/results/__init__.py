@@ -1,1 +1,0 @@
-"""The faces that users meet, over the records of `inference`."""
