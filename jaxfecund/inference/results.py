@@ -329,9 +329,9 @@ class Fit(Estimated):
         it; `jf.cross_validate` does not.
         """
         from jaxfecund.analyses.validation import Validation
-        from jaxfecund.analyses.validation.scores import Request, validate
+        from jaxfecund.analyses.validation.scores import Scoring, validate
 
-        return Validation(**vars(validate(self._estimate, self._fit_data, study, Request(cycles, groups, level))))
+        return Validation(**vars(validate(self._estimate, self._fit_data, study, Scoring(cycles, groups, level))))
 
     def refit(self, weights: Any, *, devices: Any = None, progress: bool | None = None) -> Refits:
         """Refit under each row of `weights`, which has a multiplier for each couple or counted row.

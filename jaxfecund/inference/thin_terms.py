@@ -1,7 +1,8 @@
-"""Terms that rest on a few couples or clusters: without those, the term could hardly be estimated at all.
+"""Thin terms, which rest on a few couples or clusters: without those, the term could hardly be estimated at all.
 
-The test is one of deletion in the formula's design, which needs no pass of the likelihood. It looks only at the spaces
-that terms span, so it is the same for any origin, unit and reference level, and under every covariance.
+The test deletes a unit of high leverage from the design matrix, with the units most like it, and asks how much of each
+term's information is left. It needs no pass of the likelihood. It looks only at the spaces that terms span, so it is
+the same for any origin, unit and reference level, and under every covariance.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ class Deletion:
 # An extreme value leaves a little information behind, and a rare level none.
 _TWO_COUPLES, _TWO_CLUSTERS = Deletion(2, 0.05, 1e-4), Deletion(2, 1e-7, 1e-7)
 _FEW_COUPLES = (Deletion(3, 0.05, 1e-4), Deletion(5, 1e-7, 1e-7))
-_LEVERAGE = 0.19  # which one of five units must have, if together they have all the information
+_LEVERAGE = 0.19  # if five units hold all the information along some direction, one has more leverage than this
 _CERTAIN = 7.0  # a predictor this far from the usual makes the outcome all but certain, so that it tells nothing
 _CLOSE = 0.15  # a standard error on a log scale, such as some 50 conceptions in a group give
 _BLOCK = 4_096  # rows that stay in the cache
@@ -45,7 +46,9 @@ _REMEDY = "Merge sparse groups, check extreme values, or leave those terms out."
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class Regressor:
+    """One column of a design matrix."""
+
     term: str
     variables: frozenset[str]
     values: np.ndarray  # by row of the cohort
@@ -54,8 +57,8 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
-    """The cohort's rows as parts of independent units: couples, clusters, or the arms of a table."""
+class WeightedRows:
+    """The cohort's rows by independent unit: couples, clusters, or the arms of a table."""
 
     unit: np.ndarray  # by row
     weight: np.ndarray  # by row
@@ -64,7 +67,7 @@ class Parts:
 
 
 @dataclass(frozen=True, eq=False)
-class Few:
+class Support:
     """Deleting the first `units` couples or clusters of any one of `groups` leaves a term inestimable."""
 
     units: int
@@ -80,8 +83,11 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     if not estimate.measured.any():
         return None, ()
     cohort, clocks = _with_clocks(estimate, fit_data.cohort)
-    rows = _rows(cohort)
-    designs = [Design(columns, rows.weight, clocks) for columns in _designs(estimate, cohort) if columns]
+    formulas = [columns for columns in _designs(estimate, cohort) if columns]
+    if not formulas:
+        return None, ()
+    rows = _weighted_rows(cohort)
+    designs = [DesignMatrix(columns, rows.weight, clocks) for columns in formulas]
     clustered = bool(cohort.sampling.survey and cohort.sampling.survey.clustered)
     deletions: Sequence[Deletion] = _FEW_COUPLES
     if clustered:
@@ -94,7 +100,7 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     on_two = {term: few for term, few in found.items() if few.units <= 2}
     thin = _directions(fit_data, rows, [group for few in on_two.values() for group in few.groups]) if on_two else None
     if clustered and designs:  # a term may rest on a few couples, though they lie in more than two clusters
-        couples = _rows(cohort.with_sampling(survey=None))
+        couples = _weighted_rows(cohort.with_sampling(survey=None))
         found = {term: few for design in designs for term, few in design.thin_terms(couples, _FEW_COUPLES).items()}
     on_few = [term for term in found if thin is None or term not in on_two]
     cautions = []
@@ -131,7 +137,7 @@ def _with_clocks(estimate: Estimate, cohort: Cohort) -> tuple[Cohort, frozenset[
     return _by_cycle(cohort, clocks) if clocks else cohort, clocks
 
 
-def _directions(fit_data: FitData, rows: Parts, groups: Sequence[np.ndarray]) -> Thin | None:
+def _directions(fit_data: FitData, rows: WeightedRows, groups: Sequence[np.ndarray]) -> Thin | None:
     """The directions in the parameters of which the other couples' scores say little, once a group is deleted."""
     cohort, solution = fit_data.cohort, fit_data.solution
     unit_scores, lost = scores(fit_data.prepared, solution, fit_data.workers), []
@@ -155,7 +161,7 @@ def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
     return cycles.with_rows(values=values, at_risk=np.ones(len(row), bool))
 
 
-def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
+def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Regressor]]:
     """Each formula's estimated columns, and then the variables outside the formulas: a treatment, or days."""
     outside = list(estimate.model.info.variables)
     for argument, terms in estimate.structure.terms.items():
@@ -171,20 +177,20 @@ def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Column]]:
                 if values.ndim > 1:
                     days = estimate.structure.column_window(name)
                     values = values.mean(1) if parameter.day is None else values[:, days.index(parameter.day)]
-                columns.append(Column(str(parameter.term), variables[name], values, slope, place))
+                columns.append(Regressor(str(parameter.term), variables[name], values, slope, place))
         outside = [name for name in outside if name not in terms.variables]
         yield columns
     acts = {name: cohort.rows.values[name] for name in outside}
     if (reading := estimate.model.info.reading) and reading.imperfect:
         acts = {name: as_recorded(codes, len(cohort.days), reading.shifts).clip(0) for name, codes in acts.items()}
-    yield [Column(name, frozenset([name]), day) for name in outside for day in _by_day(acts[name])]
+    yield [Regressor(name, frozenset([name]), day) for name in outside for day in _by_day(acts[name])]
 
 
 def _by_day(values: np.ndarray) -> np.ndarray:
     return np.atleast_2d(np.asarray(getattr(values, "codes", values)).T)
 
 
-def _rows(cohort: Cohort) -> Parts:
+def _weighted_rows(cohort: Cohort) -> WeightedRows:
     """A couple's weight is shared among its rows by their cycles at risk, so that its layout does not matter."""
     owner, size, survey = cohort.owner, cohort.couples.counts, cohort.sampling.survey
     unit, weight, arm = owner, cohort.couples.counts, cohort.couples.arm
@@ -199,18 +205,18 @@ def _rows(cohort: Cohort) -> Parts:
     if cohort.rows.weights is not None:  # a couple's share of a variance goes with the square of its weight
         weight = weight * cohort.rows.weights**2
     if survey is not None and survey.clustered:
-        return Parts(survey.unit[owner], weight, np.ones(len(survey.size)), survey.unit)
+        return WeightedRows(survey.unit[owner], weight, np.ones(len(survey.size)), survey.unit)
     if cohort.repeated:
         couples = couples_as_units(cohort)
-        return Parts(couples.unit[owner], weight, couples.size, couples.unit)
-    return Parts(unit, weight, size, None)
+        return WeightedRows(couples.unit[owner], weight, couples.size, couples.unit)
+    return WeightedRows(unit, weight, size, None)
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """A formula's estimated columns, with the weights of their rows."""
 
-    columns: Sequence[Column]
+    columns: Sequence[Regressor]
     weight: np.ndarray
     clocks: frozenset[str]  # the variables that stand for the cycle. A term in those alone is exempt
 
@@ -243,17 +249,17 @@ class Design:
             effects[variables] = Effect(tested, adjusted, len(own))
         return effects
 
-    def has_leverage(self, rows: Parts) -> bool:
+    def has_leverage(self, rows: WeightedRows) -> bool:
         """Whether any unit has so much leverage that a term might rest on it and a few others."""
-        return not _plainly_sound(self.columns, rows) and _leverages(self._basis[0], rows).max() >= _LEVERAGE
+        return not _low_leverage_in_sample(self.columns, rows) and _leverages(self._basis[0], rows).max() >= _LEVERAGE
 
-    def thin_terms(self, rows: Parts, deletions: Sequence[Deletion]) -> dict[str, Few]:
+    def thin_terms(self, rows: WeightedRows, deletions: Sequence[Deletion]) -> dict[str, Support]:
         """Each thin term, and the smallest groups of units on which it rests."""
         if not self.has_leverage(rows):
             return {}
         basis = self._informative_basis[0]
-        groups = _likest(basis, rows, deletions[-1].units)
-        thin: dict[frozenset[str], Few] = {}
+        groups = _most_alike(basis, rows, deletions[-1].units)
+        thin: dict[frozenset[str], Support] = {}
         for deletion in deletions:
             sound = self._effects.keys() - thin.keys()
             for group in groups if sound else ():
@@ -261,7 +267,7 @@ class Design:
                 if _least_left(deleted) < deletion.left_of_one:
                     for variables in sound:
                         if self._effects[variables].is_lost(deleted, deletion):
-                            thin.setdefault(variables, Few(deletion.units, [])).groups.append(group)
+                            thin.setdefault(variables, Support(deletion.units, [])).groups.append(group)
         return {column.term: thin[column.variables] for column in self.columns if column.variables in thin}
 
 
@@ -284,8 +290,8 @@ class Effect:
         return bool(own.size) and _least_left(lost) < limit
 
 
-def _plainly_sound(columns: Sequence[Column], rows: Parts) -> bool:
-    """Whether a part of a large study is enough to show that no unit has much leverage, which more rows only lower."""
+def _low_leverage_in_sample(columns: Sequence[Regressor], rows: WeightedRows) -> bool:
+    """Whether a sample of a large study's rows shows that no unit has much leverage. More rows can only lower it."""
     stride = len(rows.size) // _GLANCE | 1
     if stride == 1 or not rows.weight[::stride].any():
         return False
@@ -308,7 +314,7 @@ def _plainly_sound(columns: Sequence[Column], rows: Parts) -> bool:
 
 
 def _orthonormal(design: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(directions, rows) that span the weighted columns and an intercept; and (directions, 1 + columns) of those."""
+    """An orthonormal basis (directions, rows) of an intercept and the weighted columns, and their coordinates in it."""
     centred = np.ones((len(design) + 1, len(weight)))
     centred[1:] = design - design[:, [weight.argmax()]]  # so that a constant column is exactly 0
     centred[1:] -= (centred[1:] @ weight / weight.sum())[:, None]
@@ -321,16 +327,16 @@ def _orthonormal(design: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np
     return (vectors / roots / lengths) @ centred, vectors * roots
 
 
-def _per_couple(by_row: np.ndarray, rows: Parts) -> np.ndarray:
+def _per_couple(by_row: np.ndarray, rows: WeightedRows) -> np.ndarray:
     """By unit, the sum over its rows for one of the couples that it stands for."""
     return np.bincount(rows.unit, by_row, len(rows.size)) / np.maximum(rows.size, 1)
 
 
-def _leverages(basis: np.ndarray, rows: Parts) -> np.ndarray:
+def _leverages(basis: np.ndarray, rows: WeightedRows) -> np.ndarray:
     return _per_couple(np.einsum("ij,ij->j", basis, basis), rows)
 
 
-def _likest(basis: np.ndarray, rows: Parts, count: int) -> list[np.ndarray]:
+def _most_alike(basis: np.ndarray, rows: WeightedRows, count: int) -> list[np.ndarray]:
     """Each unit of high leverage, followed by those that are most like it in the design."""
     groups = []
     for unit in np.flatnonzero(_leverages(basis, rows) >= _LEVERAGE):
@@ -341,14 +347,14 @@ def _likest(basis: np.ndarray, rows: Parts, count: int) -> list[np.ndarray]:
     return groups
 
 
-def _shares(rows: Parts, group: np.ndarray, count: int) -> np.ndarray:
+def _shares(rows: WeightedRows, group: np.ndarray, count: int) -> np.ndarray:
     """By unit, the share of it that goes with the group's first `count` couples, or clusters."""
     sizes, shares = rows.size[group], np.zeros(len(rows.size))
     shares[group] = np.clip(count - (np.cumsum(sizes) - sizes), 0, sizes) / np.where(sizes > 0, sizes, 1)
     return shares
 
 
-def _deleted(basis: np.ndarray, rows: Parts, group: np.ndarray, count: int) -> np.ndarray:
+def _deleted(basis: np.ndarray, rows: WeightedRows, group: np.ndarray, count: int) -> np.ndarray:
     """Times its transpose, the information that goes with the group's first `count` couples, or clusters."""
     shares = _shares(rows, group, count)
     taken = np.flatnonzero(shares[rows.unit])

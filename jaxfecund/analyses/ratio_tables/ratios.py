@@ -48,7 +48,7 @@ _NO_TEST = caution(
 )
 
 
-class Question(NamedTuple):
+class Purpose(NamedTuple):
     """What one of the table's fits is for."""
 
     adjustment: Any
@@ -106,23 +106,22 @@ def ratio_table(
     with recorded() as given:
         design = design_of(study, model, exposure, list(formulas.values()), quantiles, by, reference)
         trend = _tests_trend(design.exposure, trend)
-        questions = list(_questions(design, formulas, trend))
-        asked = [_jobs(model, question, formulas[question.adjustment], penalty) for question in questions]
+        purposes = list(_purposes(design, formulas, trend))
+        asked = [_jobs(model, purpose, formulas[purpose.adjustment], penalty) for purpose in purposes]
         fits = fit_each([_without_aliased(jobs) for jobs in asked] if design.by else asked, Workers.of())
         found = {
-            question: finding_of(fit, _TESTED[question.kind], level)
-            for question, fit in zip(questions, fits, strict=True)
+            purpose: finding_of(fit, _TESTED[purpose.kind], level) for purpose, fit in zip(purposes, fits, strict=True)
         }
         empty = [stratum.name for stratum in design.strata if not _comparable(design, stratum)]
-        warn(*cautions_of({str(question): finding for question, finding in found.items()}, empty))
+        warn(*cautions_of({str(purpose): finding for purpose, finding in found.items()}, empty))
     table, cohort = _table(design, formulas, found, trend), design.cohorts[0]
-    overall = next(found[question] for question in questions if question.sample is design.everyone)
+    overall = next(found[purpose] for purpose in purposes if purpose.sample is design.everyone)
     table = described(
         table,
         "ratio_table",
         _COLUMNS | {"ratio": estimate_column(capitalised(overall.measure), ratio=True)},
         level=level,
-        method=method_of([found[question] for question in questions if question.kind == "levels"]),
+        method=method_of([found[purpose] for purpose in purposes if purpose.kind == "levels"]),
         notes=(*merged([cohort.notes for cohort in design.cohorts]), *_notes(design, trend), *given),
         titles=column_labels(study._each[0], cohort.rows.values),
         codes=value_labels(cohort.meanings),
@@ -144,10 +143,10 @@ def _tests_trend(exposure: Grouping, asked: bool | None) -> bool:
     return exposure.ordinal if asked is None else asked
 
 
-def _jobs(model: Model, question: Question, adjustment: str, penalty: str | None) -> list[Job]:
-    """The fit that answers the question, in each imputation."""
-    model = with_formula(model, _formula(question, adjustment))
-    jobs = jobs_of(model, question.sample.study, f"the table's model for {question}", penalty)
+def _jobs(model: Model, purpose: Purpose, adjustment: str, penalty: str | None) -> list[Job]:
+    """The fit for this purpose, in each imputation."""
+    model = with_formula(model, _formula(purpose, adjustment))
+    jobs = jobs_of(model, purpose.sample.study, f"the table's model for {purpose}", penalty)
     # A fit's own refusal would advise a normal prior, which a table does not take.
     if penalty is not None and (reason := against_firth(_preview(replace(jobs[0], penalty=None)).prepared.sample)):
         raise ModelError(
@@ -214,46 +213,46 @@ def _comparable(design: Design, sample: Sample) -> bool:
     return bool(present[:, design.reference].all() and (present.sum(1) > 1).all())
 
 
-def _questions(design: Design, formulas: Mapping[Any, str], trend: bool) -> Iterator[Question]:
+def _purposes(design: Design, formulas: Mapping[Any, str], trend: bool) -> Iterator[Purpose]:
     samples = [sample for sample in design.strata or [design.everyone] if _comparable(design, sample)]
     if not samples:
         where = "No stratum has" if design.strata else "Not every imputation has"
         raise DataError(f"{where} both the reference level and another. Choose another reference, or merge levels.")
     for name in formulas:
         for sample in samples:
-            yield Question(name, sample, "levels")
+            yield Purpose(name, sample, "levels")
             if trend and len(design.exposure.levels) > 2:  # between two, the test is that of their ratio
-                yield Question(name, sample, "trend")
+                yield Purpose(name, sample, "trend")
         if design.strata:
-            yield Question(name, design.everyone, "interaction")
+            yield Purpose(name, design.everyone, "interaction")
 
 
-def _formula(question: Question, adjustment: str) -> str:
-    tested = f"`{LEVEL}` * `{STRATUM}`" if question.kind == "interaction" else f"`{_TESTED[question.kind]}`"
-    terms = [term for term in parse(adjustment).terms if not question.sample.constant.issuperset(term)]
-    written = [":".join(question.sample.borrowed.get(factor, factor.text) for factor in term) for term in terms]
+def _formula(purpose: Purpose, adjustment: str) -> str:
+    tested = f"`{LEVEL}` * `{STRATUM}`" if purpose.kind == "interaction" else f"`{_TESTED[purpose.kind]}`"
+    terms = [term for term in parse(adjustment).terms if not purpose.sample.constant.issuperset(term)]
+    written = [":".join(purpose.sample.borrowed.get(factor, factor.text) for factor in term) for term in terms]
     return " + ".join([tested, *written])
 
 
-def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Question, Finding], trend: bool) -> pd.DataFrame:
+def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Purpose, Finding], trend: bool) -> pd.DataFrame:
     exposure, by, rows = design.exposure, design.by, []
     measure = next(iter(found.values())).measure
 
-    def p_value(question: Question) -> float:
-        return found[question].p_value if question in found else np.nan
+    def p_value(purpose: Purpose) -> float:
+        return found[purpose].p_value if purpose in found else np.nan
 
     for name in formulas:
         for k, sample in enumerate(design.strata or [design.everyone]):
             head = {"exposure": exposure.factor.name, "adjustment": name}
             head |= {} if by is None else {"by": by.factor.name, "stratum": by.shown[k]}
-            question = Question(name, sample, "levels")
-            tests = {"p_trend": p_value(question._replace(kind="trend") if len(exposure.levels) > 2 else question)}
+            purpose = Purpose(name, sample, "levels")
+            tests = {"p_trend": p_value(purpose._replace(kind="trend") if len(exposure.levels) > 2 else purpose)}
             tests = tests if trend else {"p_trend": np.nan}
-            tests |= {} if by is None else {"p_interaction": p_value(Question(name, design.everyone, "interaction"))}
+            tests |= {} if by is None else {"p_interaction": p_value(Purpose(name, design.everyone, "interaction"))}
             for place, (shown, totals) in enumerate(zip(exposure.shown, sample.totals.mean(0), strict=True)):
                 base = place == design.reference
                 counts = {"level": shown, "reference": base, **dict(zip(_TOTALS, totals, strict=True))}
-                ratio, status, method = Finding.row(found.get(question), None if base else f"{LEVEL}[T.{shown}]")
+                ratio, status, method = Finding.row(found.get(purpose), None if base else f"{LEVEL}[T.{shown}]")
                 rows.append(head | counts | ratio | tests | {"measure": measure, "status": status, "method": method})
     table = pd.DataFrame(rows)
     whole = [name for name in _TOTALS if (np.abs(table[name] - table[name].round()) < 1e-9).all()]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxfecund.analyses.validation.scores import Request, Scores, by_folds
+from jaxfecund.analyses.validation.scores import Scores, Scoring, by_folds
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.errors import choice
@@ -63,8 +63,8 @@ def cross_validate(
     Folds are made of couples, or of clusters if the study has them, and are fitted as one batch. All keep the whole
     study's knots, centres and levels. One seed gives every model the same folds, if it has the same couples.
     """
-    job, request = Job.of(model, study, penalty, fixed=fixed), Request(cycles, groups, level)
+    job, scoring = Job.of(model, study, penalty, fixed=fixed), Scoring(cycles, groups, level)
     [(estimate, fit_data)] = fit_jobs([job], Workers.of(devices).local, strict=True)
     if estimate.states.max() > BOUNDARY:
         warn(caution("in_whole_fit", "In the fit to the whole study: {caution}", caution=estimate.warnings[0]))
-    return Validation(**vars(by_folds(estimate, fit_data, request, folds, check_seed(seed))))
+    return Validation(**vars(by_folds(estimate, fit_data, scoring, folds, check_seed(seed))))

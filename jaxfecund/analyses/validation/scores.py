@@ -65,7 +65,9 @@ class Scores:
 
 
 @dataclass(frozen=True)
-class Request:
+class Scoring:
+    """The user's arguments: the horizon of the risks, the groups of the calibration, and its intervals' level."""
+
     cycles: Any
     groups: Any
     level: float = 0.95
@@ -91,7 +93,7 @@ class Request:
         return after, horizon
 
 
-def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: Request) -> Scores:
+def validate(estimate: Estimate, fit_data: FitData | None, study: Any, scoring: Scoring) -> Scores:
     """On a study or, if that is None, on the fit's own."""
     if estimate.pooling is not None:
         raise ModelError("A fit that is pooled over imputations cannot be validated. Validate each imputation's fit.")
@@ -103,7 +105,7 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: 
         raise ModelError(
             f"The fit is not_converged, so it has no predictions to validate. Try other {keyword('start')} values."
         )
-    after, horizon = request.horizon(estimate, cohort)
+    after, horizon = scoring.horizon(estimate, cohort)
     baseline, assembly = estimate.structure.baseline, None
     parts = [(estimate, Fold(np.arange(len(cohort)), cohort.couples.counts))]
     with recorded() as cautions:
@@ -120,7 +122,7 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, request: 
                     remedy=keyword("censor_at", last),
                 )
             )
-        scores = _scores(parts, cohort, assembly, request, after, horizon, _OWN_COUPLES if own else _OTHER_COUPLES)
+        scores = _scores(parts, cohort, assembly, scoring, after, horizon, _OWN_COUPLES if own else _OTHER_COUPLES)
     return _with_cautions(scores, cautions, estimate)
 
 
@@ -132,9 +134,9 @@ def _with_cautions(scores: Scores, cautions: list[Note], estimate: Estimate) -> 
     return replace(scores, calibration=table, cautions=tuple(cautions))
 
 
-def by_folds(estimate: Estimate, fit_data: FitData, request: Request, folds: int, seed: int) -> Scores:
+def by_folds(estimate: Estimate, fit_data: FitData, scoring: Scoring, folds: int, seed: int) -> Scores:
     cohort = fit_data.cohort
-    after, horizon = request.horizon(estimate, cohort)
+    after, horizon = scoring.horizon(estimate, cohort)
     if not estimate.free:
         raise ModelError("All the parameters are fixed, so there is nothing to fit in each fold. Use validate().")
     held = drawn(cohort, folds, seed)
@@ -149,7 +151,7 @@ def by_folds(estimate: Estimate, fit_data: FitData, request: Request, folds: int
         seed=seed,
     )
     with recorded() as cautions:
-        scores = _scores(parts, cohort, fit_data.assembly, request, after, horizon, note)
+        scores = _scores(parts, cohort, fit_data.assembly, scoring, after, horizon, note)
     return _with_cautions(replace(scores, folds=folds, seed=seed), cautions, estimate)
 
 
@@ -157,7 +159,7 @@ def _scores(
     parts: list[tuple[Estimate, Fold]],
     cohort: Cohort,
     assembly: Assembly | None,
-    request: Request,
+    scoring: Scoring,
     after: float,
     horizon: float,
     note: Note,
@@ -171,7 +173,7 @@ def _scores(
     known = _known(cohort, scored.members, risks)
     outcomes = Outcomes(_as_cohort(cohort, scored.members[known], scored.counts[known]), horizon, after)
     brier, null = outcomes.brier(risks[known])
-    calibration = outcomes.calibration(risks[known], request.groups, request.level)
+    calibration = outcomes.calibration(risks[known], scoring.groups, scoring.level)
     if np.isnan(brier) or calibration["observed"].isna().any():
         warn(
             caution(
@@ -193,7 +195,7 @@ def _scores(
         _by_couple(cohort, scored, risks),
         horizon,
         plain_number(scored.counts[known].sum()),
-        request.level,
+        scoring.level,
         (note, *_notes(parts[0][0], cohort, after, horizon)),
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxfecund.analyses.validation.scores import Request, Scores, validate
+from jaxfecund.analyses.validation.scores import Scores, Scoring, validate
 from jaxfecund.errors import ModelError
 from jaxfecund.inference import profiles
 from jaxfecund.inference.estimate import Estimate, FitData, place_of
@@ -113,7 +113,7 @@ def calibration(
     groups: int = 10,
     level: float = 0.95,
 ) -> None:
-    draw_calibration(validate(estimate, fit_data, study, Request(cycles, groups, level)), ax)
+    draw_calibration(validate(estimate, fit_data, study, Scoring(cycles, groups, level)), ax)
 
 
 def draw_calibration(scores: Scores, ax: Axes) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfecund.analyses.validation.scores import Request, Scores, usual_horizon, validate
+from jaxfecund.analyses.validation.scores import Scores, Scoring, usual_horizon, validate
 from jaxfecund.errors import DataError, ModelError, choice, counted
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.goodness import goodness_of_fit
@@ -147,7 +147,7 @@ def _own_scores(estimate: Estimate, fit_data: FitData | None, level: float) -> S
     if fit_data is None or not estimate.covariates or estimate.model.info.treatment:
         return None
     try:
-        return validate(estimate, fit_data, None, Request(usual_horizon(fit_data.cohort), 10, level))
+        return validate(estimate, fit_data, None, Scoring(usual_horizon(fit_data.cohort), 10, level))
     except (DataError, ModelError):
         return None
 
