@@ -1,39 +1,194 @@
-"""What kind of point a search has ended at: its constraints, its flat and runaway directions, and its covariance."""
+"""What kind of point each run has ended at: its constraints, its flat and runaway directions, and its covariance.
+
+Most ends are clear maxima, inside the region or on a bound, and are worked out for the whole batch at once. Only an
+end that is flat in some direction, or rests on an inequality, is looked at by itself.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxfecund.engine.batches import put, taken, times
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.drivers import Ending, Member, run
-from jaxfecund.engine.solvers.loop import scales
-from jaxfecund.engine.tolerances import EIGENVALUE_ROUNDING, FLAT, GAIN, LOSS, RUN, SATURATES, TOUCHING, WELL_CURVED
+from jaxfecund.engine.drivers import drive, evaluate
+from jaxfecund.engine.runs import Runs
+from jaxfecund.engine.solvers.loop import Result, Search, scales
+from jaxfecund.engine.solvers.optax import Lbfgs
+from jaxfecund.engine.tolerances import (
+    EIGENVALUE_ROUNDING,
+    FLAT,
+    GAIN,
+    INVOLVED,
+    LOOSE_DECREMENT,
+    LOSS,
+    RUN,
+    SATURATES,
+    TOUCHING,
+    WELL_CURVED,
+)
 
 _UNSEEN = 1e-2  # the longest last step that is taken unseen; a longer one runs along a flat direction
 _FALLING = 0.5  # a step down in the log of a rate is longer than this only if the rate is best at 0
 _PUSH = 1e-6  # for each unit of weight: far above the lowest barrier, and far below a constraint's pull
+_REMOTE = 1e5  # a scale so large that the parameter is running away
+_RESTARTS = 5  # from higher points that a diagnosis finds
 
 
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    """Directions are columns. All is in the search's own coordinates u, but the normals, which are on x."""
+class Geometry(NamedTuple):
+    """The likelihood about each run's end, in u. Directions are columns, and those that are not there are zeros."""
 
     u: np.ndarray
-    value: float
-    scale: np.ndarray
+    value: np.ndarray
+    is_maximum: np.ndarray  # If not, u is where the search stopped, or a higher point that probing found.
+    scale: np.ndarray  # what counts as a large change in each coordinate
     dropped: np.ndarray  # mask of the parameters that have no effect here
+    constrained: np.ndarray  # mask of those that a bound or an inequality holds
+    topped: np.ndarray  # mask of those at their ceiling
     cov_factor: np.ndarray  # times its transpose, the covariance over the free directions
-    normals: np.ndarray  # (constraints, parameters): those that the point rests on, bounds included
     null_directions: np.ndarray  # in which the likelihood is flat, or has become so by running away
     runaway: np.ndarray  # how far the point has run; zeros if it has not
     escape: np.ndarray  # for parameters at their ceiling: how the others move when those grow by their own size
-    better: np.ndarray | None  # a higher point, if this one proved not to be a maximum
+
+    @staticmethod
+    def unknown(u: np.ndarray, value: np.ndarray) -> Geometry:
+        """At points of which nothing more is known."""
+        dropped, constrained, topped = np.zeros((3, *u.shape), bool)
+        (factor, null), (runaway, escape) = np.zeros((2, *u.shape, u.shape[-1])), np.zeros((2, *u.shape))
+        masks, is_maximum = (dropped, constrained, topped), np.zeros(np.shape(value), bool)
+        return Geometry(u.copy(), value.copy(), is_maximum, np.ones(u.shape), *masks, factor, null, runaway, escape)
 
 
-def evaluate(member: Member, points: list[np.ndarray] | np.ndarray, workers: Workers) -> list[Ending]:
-    return run([member.but(start=point, steps=np.int32(0)) for point in points], workers)
+def diagnose(runs: Runs, ends: Result, workers: Workers) -> Geometry:
+    """The geometry of each run's maximum. A run that has stalled, or has stopped at a saddle, first goes on."""
+    if not ends.converged.all():
+        runs, ends = _past_stalls(runs, ends, workers)
+    geometry, pending = _examine(runs, ends, workers), ends.converged.copy()
+    for turn in range(1, _RESTARTS + 1):
+        pending &= ~geometry.is_maximum
+        if not pending.any():
+            break
+        again = _resumed(runs.take(pending), geometry.u[pending])
+        ends = drive(again, workers)
+        found = _examine(again, ends, workers) if turn < _RESTARTS else Geometry.unknown(ends.u, ends.value)
+        put(geometry, pending, found)
+        pending[pending] = ends.converged
+    return geometry
+
+
+def _resumed(runs: Runs, u: np.ndarray) -> Runs:
+    return runs.but(start=u, frozen=False, release=0)
+
+
+def _past_stalls(runs: Runs, ends: Result, workers: Workers) -> tuple[Runs, Result]:
+    """Move the runs that did not converge by L-BFGS, which needs no Hessian, and then try Newton's method again."""
+    stalled, u, tolerance = ~ends.converged, ends.u.copy(), runs.search.tolerance
+    # Where several parameters are huge the Hessian has run out of digits, and a looser tolerance is all that helps.
+    remote = stalled & ((scales(runs.search, u) > _REMOTE).sum(1) > 1)
+    runs = runs.but(tolerance=np.where(remote, np.maximum(tolerance, LOOSE_DECREMENT), tolerance))
+    if (stuck := stalled & ~remote).any():
+        u[stuck] = drive(_resumed(runs.take(stuck), u[stuck]), workers, Lbfgs()).u
+    ends = Result(*map(np.copy, ends))
+    put(ends, stalled, drive(_resumed(runs.take(stalled), u[stalled]), workers))
+    return runs, ends
+
+
+def _examine(runs: Runs, ends: Result, workers: Workers) -> Geometry:
+    jobs, search, last = runs.jobs, runs.search, ends.trial - ends.u
+    with np.errstate(invalid="ignore", over="ignore"):
+        short = ends.converged & (np.abs(last) < _UNSEEN * scales(search, ends.u)).all(1)
+        value = ends.value + np.where(short, (ends.gradient * last).sum(1) / 2, 0)
+    moved = ends._replace(u=np.where(short[:, None], ends.trial, ends.u), value=value)
+    geometry, clear = _first_look(runs, moved), ends.converged.copy()
+
+    # An end is clear if it touches no inequality, every bound that it rests on presses on it, and it is well curved.
+    clear &= jobs.least_slack(runs.job, runs.points(moved.u)) >= TOUCHING
+    clear &= jobs.each(lambda it: it.problem.barrier is None)[runs.job]
+    clear &= ~(geometry.constrained & ~_presses(search, moved, geometry.scale)).any(1)
+    moving = (search.lower < search.upper) & ~(geometry.constrained | geometry.topped | geometry.dropped)
+    clear &= _fill_covariances(geometry, ends.information, moving & clear[:, None], search.tolerance)
+    geometry.is_maximum[...] = clear
+    for k in np.flatnonzero(ends.converged & ~clear):
+        put(geometry, k, _examine_one(runs.take([k]), taken(ends, k), taken(moved, k), workers))
+
+    if geometry.topped.any():
+        factor, growth = geometry.cov_factor, geometry.u * geometry.topped
+        information = np.where(geometry.is_maximum[:, None, None], ends.information, 0)
+        geometry.escape[...] = growth - times(factor, times(factor.swapaxes(1, 2), times(information, growth)))
+    if not (done := geometry.is_maximum).all():
+        put(geometry, ~done, Geometry.unknown(geometry.u[~done], geometry.value[~done]))
+    return geometry
+
+
+def _first_look(runs: Runs, ends: Result) -> Geometry:
+    """What the point alone shows: its scales, the bounds that it rests on, and the parameters that have dropped out."""
+    jobs, search, u = runs.jobs, runs.search, ends.u
+    geometry, free = Geometry.unknown(u, ends.value), search.lower < search.upper
+    if any(prepared.problem.dropped for prepared in jobs.problems):
+        parameters = times(jobs.matrix[runs.job], runs.points(u))
+        for line, job, own in zip(geometry.dropped, runs.job, parameters, strict=True):
+            dropped = jobs.problem(job).problem.dropped
+            line[:] = dropped(own) if dropped else False
+    dropped = geometry.dropped & free
+    on_bound = ((u == search.lower) | (u == search.upper)) & free & ~dropped
+    topped = on_bound & jobs.ceiling[runs.job] & (u == search.upper)
+    scale = np.maximum(scales(search, u), np.abs(u - jobs.origin[runs.job]) * free / RUN)
+    return geometry._replace(scale=scale, dropped=dropped, constrained=on_bound & ~topped, topped=topped)
+
+
+def _presses(search: Search, end: Result, scale: np.ndarray) -> np.ndarray:
+    """By coordinate, whether the slope is too steep to be rounding. It is so only at a bound that holds the point."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        curvature = np.abs(end.information.diagonal(axis1=-2, axis2=-1)) + 1 / scale**2
+        return end.gradient**2 > GAIN * np.asarray(search.tolerance)[..., None] * curvature
+
+
+def _fill_covariances(
+    geometry: Geometry, information: np.ndarray, moving: np.ndarray, tolerance: np.ndarray
+) -> np.ndarray:
+    """Put in `cov_factor` where the likelihood is well curved in all the `moving` coordinates, and say where it is."""
+    scale, axes = geometry.scale * moving, np.eye(moving.shape[1])
+    scaled = np.where(moving[:, None] & moving[..., None], information, 0) * scale[:, None] * scale[..., None]
+    # The other coordinates get the mean curvature, which changes neither the least eigenvalue nor the greatest.
+    count = moving.sum(1)
+    mean = np.where(count > 0, scaled.trace(axis1=1, axis2=2) / np.maximum(count, 1), 1 + FLAT * tolerance)
+    scaled += axes * (mean[:, None] * ~moving)[:, None]
+    values = np.linalg.eigvalsh(scaled)
+    curved = values[:, 0] >= FLAT * tolerance + WELL_CURVED * values[:, -1]
+    factor = np.linalg.inv(np.linalg.cholesky(scaled[curved])).swapaxes(1, 2)
+    geometry.cov_factor[curved] = factor * scale[curved, :, None] * moving[curved, None]
+    return curved
+
+
+def involved(matrix: np.ndarray, normals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """By constraint, the mask of the parameters that it holds. Its normal is on x, which `matrix` takes to them."""
+    shares = np.abs(np.linalg.solve(matrix.T, normals.T).T) * (np.abs(matrix) @ scale)
+    return shares > INVOLVED * shares.max(1, keepdims=True, initial=0)
+
+
+def _examine_one(run: Runs, end: Result, moved: Result, workers: Workers) -> Geometry:
+    """The geometry of one end that is not clear. `moved` is the end after its last step, if that was short."""
+    top = _Top(run, moved, workers)
+    values, directions, threshold = top.curvatures(bounded := top.bounded())
+    if (moved.u != end.u).any() and (values < threshold + WELL_CURVED * values.max(initial=0)).any():
+        there = taken(evaluate(run, [moved.u], workers), 0)  # On a curved ridge, only the Hessian at the top is flat.
+        top = _Top(run, there if np.isfinite(there.value) else end, workers)
+        values, directions, threshold = top.curvatures(bounded := top.bounded())
+
+    flat, geometry, better = values < threshold, top.geometry, None
+    null = directions[:, flat]
+    if len(values) and values[0] < -threshold:  # a saddle
+        better = top.probe([length * null[:, 0] for length in (0.5, -0.5, 0.02, -0.02)])[1]
+    if flat.any() and better is None:
+        geometry.runaway[:], better = top.runaway(null, top.search.saturating & (end.trial - end.u < -_FALLING))
+    if better is not None:
+        return geometry._replace(u=better)
+    geometry.cov_factor[:, : (~flat).sum()] = directions[:, ~flat] / np.sqrt(values[~flat])
+    geometry.null_directions[:, : flat.sum()] = null
+    normals = np.vstack([np.eye(len(end.u))[bounded & ~geometry.topped], top.active, top.barred()])
+    constrained = np.asarray(involved(top.prepared.matrix, normals, top.scale).any(0))
+    return geometry._replace(is_maximum=np.array(True), constrained=constrained)
 
 
 def null_space(rows: np.ndarray) -> np.ndarray:
@@ -46,26 +201,29 @@ def null_space(rows: np.ndarray) -> np.ndarray:
 
 
 class _Top:
-    """The end of a search that converged."""
+    """The end of one run that converged, with the means to probe the likelihood around it."""
 
-    def __init__(self, member: Member, ending: Ending, workers: Workers) -> None:
-        self.member, self.ending, self.workers = member, ending, workers
-        region, self.search, self.u = member.region, member.search, ending.x
-        prepared, self.free = region.prepared, region.lower < region.upper
-        self.ceiling, self.journey = prepared.problem.ceiling, (self.u - prepared.origin) * self.free
-        self.scale = np.maximum(scales(self.search, self.u), np.abs(self.journey) / RUN)
-        dropped = prepared.problem.dropped
-        self.dropped = self.free & (dropped(prepared.matrix @ region.point(self.u)) if dropped else False)
-        touching = np.flatnonzero(region.slack(self.u) < TOUCHING)
-        self.active = np.unique(region.normals(touching), axis=0) if len(touching) else np.zeros((0, len(self.u)))
+    def __init__(self, run: Runs, end: Result, workers: Workers) -> None:
+        self.run, self.end, self.workers = run, end, workers
+        self.search, self.u, self.prepared = taken(run.search, 0), end.u, run.jobs.problem(run.job[0])
+        self.geometry = taken(_first_look(run, Result(*(np.asarray(part)[None] for part in end))), 0)
+        self.scale, self.dropped, self.ceiling = (
+            self.geometry.scale,
+            self.geometry.dropped,
+            self.prepared.problem.ceiling,
+        )
+        self.free = self.search.lower < self.search.upper
+        self.journey = (self.u - self.prepared.origin) * self.free
+        touching = np.flatnonzero(run.slack(0, self.u) < TOUCHING)
+        self.active = np.unique(self.prepared.normals(touching), axis=0) if len(touching) else np.zeros((0, len(end.u)))
 
     def curvatures(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Over what is not held: the information's eigenvalues, their directions, and the size that counts as 0."""
         basis = np.diag(self.scale)[:, self.free & ~held & ~self.dropped]
         if len(self.active):
-            normals = self.active @ self.member.region.basis @ basis
+            normals = self.active @ self.run.basis[0] @ basis
             basis = basis @ null_space(normals[np.abs(normals).max(1, initial=0) > TOUCHING])
-        values, vectors = np.linalg.eigh(basis.T @ self.ending.information @ basis)
+        values, vectors = np.linalg.eigh(basis.T @ self.end.information @ basis)
         return values, basis @ vectors, FLAT * self.search.tolerance + EIGENVALUE_ROUNDING * values.max(initial=0)
 
     def bounded(self) -> np.ndarray:
@@ -75,29 +233,23 @@ class _Top:
             values, _, threshold = self.curvatures(held)
             return int((np.abs(values) < threshold).sum())
 
-        bounded = ((self.u == self.search.lower) | (self.u == self.search.upper)) & self.free & ~self.dropped
-        curvature = np.abs(self.ending.information.diagonal()) + 1 / self.scale**2
-        pressing = self.ending.gradient**2 > GAIN * self.search.tolerance * curvature
-        for k in np.flatnonzero(bounded & ~pressing & ~self.topped()):
+        bounded = self.geometry.constrained | self.geometry.topped
+        for k in np.flatnonzero(self.geometry.constrained & ~_presses(self.search, self.end, self.scale)):
             bounded[k] = flats(bounded & (np.arange(len(bounded)) != k)) <= flats(bounded)
         return bounded
 
-    def topped(self) -> np.ndarray:
-        return self.ceiling & self.free & ~self.dropped & (self.u == self.search.upper)
-
     def barred(self) -> np.ndarray:
         """The normal of what a barrier holds the point against, if anything. Only that pushes back as it is lowered."""
-        region = self.member.region
-        if region.prepared.problem.barrier is None:
+        if self.prepared.problem.barrier is None:
             return self.active[:0]
-        push = self.ending.information[[region.prepared.problem.barrier]]
-        push = push * (np.abs(push) > _PUSH * region.weights.sum())
+        push = self.end.information[[self.prepared.problem.barrier]]
+        push = push * (np.abs(push) > _PUSH * self.run.jobs.total_weight[self.run.job[0]])
         return push[push.any(1)]
 
     def probe(self, moves: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
         """What each move, cut off at the bounds, gains; and the highest point if it is clearly higher."""
         points = [np.clip(self.u + move, self.search.lower, self.search.upper) for move in moves]
-        gains = np.array([ending.value for ending in evaluate(self.member, points, self.workers)]) - self.ending.value
+        gains = evaluate(self.run, points, self.workers).value - self.end.value
         normals, bounds = self.search.normals, self.search.bounds
         gains[(np.array(points) @ normals.T > bounds + TOUCHING).any(1)] = -np.inf
         return gains, points[gains.argmax()] if gains.max() > GAIN * self.search.tolerance else None
@@ -121,28 +273,3 @@ class _Top:
             back = further if self.probe([-further])[0][0] > free else back
         endless = np.where(travelled > 0, self.ceiling | np.isinf(self.search.upper), np.isinf(self.search.lower))
         return (travelled - back) * endless, None
-
-
-def examine(member: Member, ending: Ending, workers: Workers) -> Geometry:
-    last, moved = ending.trial - ending.x, ending
-    if (np.abs(last) < _UNSEEN * scales(member.search, ending.x)).all():
-        moved = ending._replace(x=ending.trial, value=ending.value + ending.gradient @ last / 2)
-    top = _Top(member, moved, workers)
-    values, directions, threshold = top.curvatures(bounded := top.bounded())
-    if moved is not ending and (values < threshold + WELL_CURVED * values.max(initial=0)).any():
-        (there,) = evaluate(member, [moved.x], workers)  # on a curved ridge, only the Hessian at the very top is flat
-        top = _Top(member, there if np.isfinite(there.value) else ending, workers)
-        values, directions, threshold = top.curvatures(bounded := top.bounded())
-
-    flat, topped = values < threshold, top.topped()
-    factor, null = directions[:, ~flat] / np.sqrt(values[~flat]), directions[:, flat]
-    escape = top.u * topped - factor @ (factor.T @ (top.ending.information @ (top.u * topped)))
-    runaway, better = np.zeros_like(last), None
-    if len(values) and values[0] < -threshold:  # a saddle
-        better = top.probe([length * null[:, 0] for length in (0.5, -0.5, 0.02, -0.02)])[1]
-    if flat.any() and better is None:
-        runaway, better = top.runaway(null, member.search.saturating & (last < -_FALLING))
-    normals = np.vstack([np.eye(len(last))[bounded & ~topped], top.active, top.barred()])
-    return Geometry(
-        top.u, float(top.ending.value), top.scale, top.dropped, factor, normals, null, runaway, escape, better
-    )

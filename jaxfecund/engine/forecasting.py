@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.diagnosis import evaluate
-from jaxfecund.engine.drivers import Member, penalty_at
+from jaxfecund.engine.drivers import evaluate
+from jaxfecund.engine.large import penalty_at
 from jaxfecund.engine.launches import by_unit
 from jaxfecund.engine.packing import power_of_two
+from jaxfecund.engine.runs import Runs
 from jaxfecund.engine.solvers.bfgs import direction_from, is_inside
 from jaxfecund.engine.solvers.curvature import inverse_factor, restricted
 from jaxfecund.engine.solvers.loop import Search, chosen, scales
@@ -24,7 +25,7 @@ from jaxfecund.engine.solvers.loop import Search, chosen, scales
 _DIFFERENCE = 1e-4  # the step of the finite differences
 _CURVATURES = 8_000_000  # entries of the units' information matrices. A larger study's replicates hardly differ in it.
 _ROUGHLY = 0.75  # BFGS's standard errors are rough, so they raise doubts sooner than Newton's
-_WITNESSES = 12  # for each parameter
+_SPANNING = 12  # for each parameter
 _SHORT_OF = 0.9  # the share of the way to an inequality that a forecast may go, since the likelihood may be 0 there
 
 
@@ -34,23 +35,24 @@ class Forecast(NamedTuple):
     terms: Any  # by place in the chunks: 1 over the total weight, the score, and half the information if that pays
     information: Any
     drift: Any  # the derivative of the information in each coordinate
-    witnesses: Any  # places of a few units whose scores span every free direction,
+    spanning_units: Any  # places of a few units whose scores span every free direction,
     scores: Any  # those scores, whitened,
     whitening: Any  # and the whitening
     limits: Any  # by coordinate, the variance beyond which a replicate is in doubt
     penalty: Any  # its gradient and its part of `information`, which do not grow with the weights; or None
 
 
-def forecast_from(member: Member, vague: np.ndarray, workers: Workers) -> Forecast | None:
-    region, packed, u = member.region, member.packed, member.search.start
-    (matrix, offset), weights, size = region.coefficients, region.weights, len(u)
-    free, curved = region.lower < region.upper, size <= 64 and len(weights) * size**2 <= _CURVATURES
-    normals, bounds = member.search.normals, member.search.bounds
+def forecast_from(run: Runs, search: Search, workers: Workers) -> Forecast | None:
+    """About the start of one run, which is a maximum. `search` is the run's own, with any more inequalities."""
+    prepared, packed, u = run.jobs.problems[0], run.jobs.packed[0], search.start
+    matrix, offset, _ = run.target
+    weights, size = prepared.weights, len(u)
+    free, curved = search.lower < search.upper, size <= 64 and len(weights) * size**2 <= _CURVATURES
+    normals, bounds = search.normals, search.bounds
     steps = np.where((normals * _DIFFERENCE > (bounds - normals @ u)[:, None]).any(0), -_DIFFERENCE, _DIFFERENCE)
     points = np.vstack([u, u + np.diag(steps * free)]) if curved else u[None]
     scores = np.where(weights[:, None] > 0, by_unit(packed, points @ matrix.T + offset, matrix, workers)[1], 0)
-    without = dict(zip(("normals", "bounds"), region.inequalities, strict=True))  # as the fit's own kernel has them
-    informations = np.array([ending.information for ending in evaluate(member.but(**without), points, workers)])
+    informations = evaluate(run, points, workers).information
     terms, drift = [np.full((len(weights), 1), 1 / weights.sum()), scores[0]], np.zeros((0, size, size))
     if curved:
         i, j = np.triu_indices(size)
@@ -61,16 +63,16 @@ def forecast_from(member: Member, vague: np.ndarray, workers: Workers) -> Foreca
     leverage = (scores[0] @ np.linalg.pinv(informations[0], hermitian=True) * scores[0]).sum(1)
     strongest = np.argpartition(-np.abs(scores[0]), min(5, len(weights) - 1), 0)[:6].ravel()
     candidates = [np.argsort(-leverage)[: 2 * size], np.linspace(0, len(weights) - 1, 4 * size).astype(int), strongest]
-    index = np.resize(np.unique(np.concatenate(candidates)), _WITNESSES * size)
+    index = np.resize(np.unique(np.concatenate(candidates)), _SPANNING * size)
     values, vectors = np.linalg.eigh((scores[0, index].T * weights[index]) @ scores[0, index] + np.diag(~free))
     if not values[0] > 1e-10 * values[-1]:
         return None
     whitening, lines = vectors / np.sqrt(values), np.hstack(terms)
     spread = np.zeros((power_of_two(len(packed)) * packed.used.shape[1], lines.shape[1]), np.float32)
     spread[places := np.flatnonzero(packed.used)] = lines
-    witnesses = places[index], scores[0, index] @ whitening, whitening
-    penalty = penalty_at(member, u, workers, 2)[1:] if member.penalty else None
-    return Forecast(spread, informations[0], drift, *witnesses, (_ROUGHLY * vague) ** 2, penalty)
+    spanning_units = places[index], scores[0, index] @ whitening, whitening
+    penalty = penalty_at(run, u, workers, 2)[1:] if run.jobs.form.penalty else None
+    return Forecast(spread, informations[0], drift, *spanning_units, (_ROUGHLY * prepared.problem.vague) ** 2, penalty)
 
 
 def foreseen(forecast: Forecast, search: Search, sums: Array) -> tuple[Array, Array, Array]:

@@ -102,22 +102,6 @@ def packed_together(samples: Sequence[Sample], workers: Workers, layouts: Sequen
     return [results[k] for k in range(len(samples))]
 
 
-def padded(members: Sequence[Any], capacity: int = 0) -> Any:
-    """Named tuples of arrays as one, with a line a member. The last is repeated up to the capacity."""
-    index = np.minimum(np.arange(capacity or len(members)), len(members) - 1)
-    return type(members[0])(*(np.array(values)[index] for values in zip(*members, strict=True)))
-
-
-def lengthened(arrays: Any, names: Sequence[str], size: int) -> Any:
-    """A named tuple in which these arrays have zeros added to their last axis, up to `size`."""
-    longer = {}
-    for name in names:
-        array = getattr(arrays, name)
-        longer[name] = np.zeros((*array.shape[:-1], size), array.dtype)
-        longer[name][..., : array.shape[-1]] = array
-    return arrays._replace(**longer)
-
-
 def side_by_side(
     objective: Objective, store: Store, shape: tuple[int, ...], chunks: int, members: int
 ) -> tuple[int, int]:

@@ -1,246 +1,177 @@
-"""The engine's entry point: from requests, through starts, searches and their diagnosis, to the best solutions."""
+"""The engine's entry point. Each job is searched from some starts, and keeps the best of the maxima that they reach."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
+from jaxfecund.engine.batches import joined, put, taken
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.diagnosis import examine
-from jaxfecund.engine.drivers import Ending, Member, penalty_at, run
-from jaxfecund.engine.launches import Packed, by_unit, packed_together
-from jaxfecund.engine.packing import SMALL, STACK, layouts_of, with_infinities
+from jaxfecund.engine.diagnosis import diagnose
+from jaxfecund.engine.drivers import drive
+from jaxfecund.engine.jobs import Form, Jobs, Request, Starts, ready, warm_starts
+from jaxfecund.engine.launches import by_unit
+from jaxfecund.engine.packing import with_infinities
 from jaxfecund.engine.prepared import Prepared
-from jaxfecund.engine.problem import Start
-from jaxfecund.engine.region import Region
-from jaxfecund.engine.solution import INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, Solution, describe, unfinished
-from jaxfecund.engine.solvers.loop import Search, scales
-from jaxfecund.engine.solvers.optax import Lbfgs
-from jaxfecund.engine.solvers.starts import home_of, scattered
-from jaxfecund.engine.tolerances import (
-    DECREMENT,
-    DECREMENT_RANGE,
-    EXTRA_STEPS,
-    LOOSE_DECREMENT,
-    REACH,
-    RIVAL,
-    ROUGH_DECREMENT,
-    RUN,
-    SAME_HEIGHT,
-    STEPS,
-)
+from jaxfecund.engine.runs import Runs
+from jaxfecund.engine.solution import INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, Solution, Solutions, describe
+from jaxfecund.engine.solvers.loop import Result
+from jaxfecund.engine.tolerances import DECREMENT, REACH, RIVAL, SAME_HEIGHT
 
-_REMOTE = 1e5  # a unit so large that the parameter is running away
-_RESTARTS = 5  # from higher points that a diagnosis finds
 _LEVEL = 1e-7  # a difference in log-likelihood that is only where two searches happened to stop
-_MANY = 16  # problems that repay a kernel whose chunks fit them closely
-_TIES = 3  # ends of one height that are examined, if the first is not plain
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """One maximisation. `fixed` holds reported parameters by their place."""
-
-    prepared: Prepared
-    fixed: Mapping[int, float] = field(default_factory=dict)
-    near: tuple[np.ndarray, ...] = ()  # points x to start from, in place of the ordinary start
-    weights: np.ndarray | None = None  # by distinct unit; None for the problem's own
+_TIES = 3  # ends of one height that are diagnosed, if the first is flat or has run away
 
 
 def maximise(requests: Sequence[Request], workers: Workers) -> list[Solution | None]:
     """The best solution of each request; None where the fixed values leave no feasible point."""
     ready([request.prepared for request in requests], workers)
-    tasks = [Task(request) for request in requests]
-    _search(tasks, [task.first_members() for task in tasks], workers)
-    doubted = [task for task in tasks if task.in_doubt()]
-    _search(doubted, [task.extra_members() for task in doubted], workers)
-    return [task.result() for task in tasks]
-
-
-def ready(problems: Sequence[Prepared], workers: Workers) -> list[Packed]:
-    """Pack those that have not been. A few get the chunks that they would have under any formula."""
-    fresh = list({id(prepared): prepared for prepared in problems if prepared.packed is None}.values())
-    layouts = [layouts_of(each.sample, len(each.problem.sample) * (len(fresh) < _MANY)) for each in fresh]
-    for prepared, packed in zip(fresh, packed_together([each.sample for each in fresh], workers, layouts), strict=True):
-        prepared.packed = packed
-    return [prepared.packed for prepared in problems if prepared.packed is not None]
-
-
-def _search(tasks: Sequence[Task], members: Sequence[list[tuple[Member, bool]]], workers: Workers) -> None:
-    endings = iter(run([member for own in members for member, _ in own], workers))
-    for task, own in zip(tasks, members, strict=True):
-        task.conclude([(member, next(endings), ordinary) for member, ordinary in own], workers)
-
-
-class Task:
-    """A request under way. Its members come with whether each is ordinary, and so may run away and still win."""
-
-    def __init__(self, request: Request) -> None:
-        self.request, self.prepared, self.problem = request, request.prepared, request.prepared.problem
-        self.weights = self.prepared.weights if request.weights is None else request.weights
-        self.saturated = self.prepared.saturated(self.weights, request.fixed)
-        assert self.prepared.packed is not None
-        self.packed = packed = self.prepared.packed
-        self.spread = packed.spread(self.weights, -(-len(packed) // STACK) * STACK if len(packed) > SMALL else 0)
-        self.watched = np.isfinite(self.problem.vague)
-        if self.problem.report is None:
-            self.watched[list(request.fixed)] = False
-        self.regions: dict[bytes, Region | None] = {}
-        self.found: list[tuple[Solution, Region]] = []
-        self.heights: list[float] = []  # of the ends that were examined, whether or not they were kept
-        self.tops: list[float] = []  # of all the ends that converged
-        self.best: Solution | None = None
-
-    def member(self, start: Start, known: bool = False) -> Member | None:
-        """A search from a start at a point x; None if it is not feasible. A `known` point may touch a constraint."""
-        box = start.lower.tobytes() + start.upper.tobytes()
-        if box not in self.regions:
-            self.regions[box] = Region.of(self.prepared, self.weights, self.saturated, start, self.request.fixed)
-        region = self.regions[box]
-        u = region.entered(start.x, known) if region else None
-        if region is None or u is None:
-            return None
-        waiting = np.zeros(len(u), bool)
-        # A variance that moves before the coefficients have found their scale goes the wrong way, so it waits a step.
-        waiting[list(start.waiting) if start.waiting or known else self.problem.ceiling] = True
-        search = Search(
-            u,
-            region.lower,
-            region.upper,
-            *region.inequalities,
-            relative=self.problem.relative,
-            saturating=self.problem.saturating,
-            waiting=waiting & (region.lower < region.upper),
-            release=np.float64(ROUGH_DECREMENT if start.waiting or known else np.inf),
-            floor=np.float64(self.best.loglik - REACH if self.best and start.waiting else -np.inf),
-            tolerance=np.clip(DECREMENT * self.weights.sum(), *DECREMENT_RANGE),
-            steps=np.int32(STEPS + len(u)),
-        )
-        return Member(region, self.packed, self.spread, search)
-
-    def _members(self, starts: Sequence[Start], ordinary: bool, known: bool = False) -> list[tuple[Member, bool]]:
-        return [(member, ordinary) for start in starts if (member := self.member(start, known))]
-
-    def _inward(self, starts: Sequence[Start]) -> list[Start]:
-        return [replace(start, x=self.prepared.inward(start.x)) for start in starts]
-
-    def first_members(self) -> list[tuple[Member, bool]]:
-        near = self._members([home_of(self.problem, x) for x in self.request.near], True, True)
-        return near + self._members(self._inward(self.problem.starts) if self._starts_first() else [], True)
-
-    def _starts_first(self) -> bool:
-        return not self.request.near or len(self.problem.starts) > 1
-
-    def extra_members(self) -> list[tuple[Member, bool]]:
-        ordinary, extra = self._inward(self.problem.starts), self._inward(self.problem.extra_starts)
-        if self.problem.scatter and self.best is not None:
-            extra += scattered(self.prepared, ordinary[0], np.where(self.best.x < self.prepared.origin, -1, 1))
-        extra = [start for start in extra if self.request.fixed.keys().isdisjoint(start.waiting)]
-        members = [(member.but(steps=np.int32(EXTRA_STEPS)), False) for member, _ in self._members(extra, False)]
-        return self._members([] if self._starts_first() else ordinary, True) + members
-
-    def in_doubt(self) -> bool:
-        """Whether the data say so little of some parameter that there may be another maximum."""
-        best, watched = self.best, self.watched
-        if best is None or best.states.max() == NOT_CONVERGED or self.problem.scatter:
-            return True
-        se = np.linalg.norm(best.basis[watched], axis=1)
-        return bool(watched.any() and (not best.steady or ((se > self.problem.vague[watched]) | (se == 0)).any()))
-
-    def conclude(self, ends: list[tuple[Member, Ending, bool]], workers: Workers) -> None:
-        """Examine the ends that matter, from the highest down. Of those that tie, the earlier start comes first."""
-        self.tops += [ending.value for _, ending, _ in ends if ending.converged]
-        for member, ending, ordinary in sorted(ends, key=lambda end: (-round(end[1].value, 6), not end[1].converged)):
-            if not self._matters(ending, ordinary):
-                continue
-            solution = _finished(member, ending, workers)
-            self.heights.append(ending.value)
-            stalled = solution.states.max() == NOT_CONVERGED
-            as_good = not stalled and not (self.best and _is_finite(self.best, member))
-            if ordinary or as_good or _is_finite(solution, member):
-                self.found.append((solution, member.region))
-                self.best = _better(self.best, solution)
-
-    def _matters(self, ending: Ending, ordinary: bool) -> bool:
-        best = self.best
-        if best is None or best.states.max() == NOT_CONVERGED:
-            return ordinary or ending.converged
-        if not ending.converged:
-            return ordinary and ending.value > best.loglik + SAME_HEIGHT
-        ties = sum(abs(ending.value - height) < SAME_HEIGHT for height in self.heights)
-        if abs(ending.value - best.loglik) < SAME_HEIGHT:  # another end of a flat ridge may show what the ridge is
-            return ending.value > best.loglik + _LEVEL or (not best.steady and ties < _TIES)
-        return ending.value > best.loglik - RIVAL and (not ties or (ordinary and ending.value > best.loglik))
-
-    def result(self) -> Solution | None:
-        """With the other maxima nearby. The edge of another box, or a point where a part has vanished, is not one."""
-        best = self.best
-        if best is None or max(len(self.found), len(self.tops)) == 1:
-            return best
-        home = next(region for solution, region in self.found if solution is best)
-        rivals = [
-            np.append(solution.loglik, solution.x)
-            for solution, region in self.found
-            if region is home and SAME_HEIGHT < best.loglik - solution.loglik < RIVAL and solution.steady
-            if not (self.problem.dropped and self.problem.dropped(self.prepared.matrix @ solution.x).any())
+    forms = {prepared: Form.of(prepared) for prepared in dict.fromkeys(request.prepared for request in requests)}
+    batches: dict[Form, list[int]] = defaultdict(list)
+    for k, request in enumerate(requests):
+        batches[forms[request.prepared]].append(k)
+    solutions: dict[int, Solution | None] = {}
+    for places in batches.values():
+        batch = [requests[k] for k in places]
+        contest = Contest(Jobs.of(batch), workers)
+        warm = [
+            warm_starts(request.prepared, np.full(len(request.near), job), np.array(request.near))
+            for job, request in enumerate(batch)
+            if request.near
         ]
-        contested = any(SAME_HEIGHT < best.loglik - top < REACH for top in self.tops)
-        return replace(best, rivals=np.array(rivals) if rivals else best.rivals, contested=contested)
+        # A warm start replaces a model's one ordinary start, which is then tried only in case of doubt.
+        put_off = np.array([bool(it.near) and len(it.prepared.problem.starts) == 1 for it in batch])
+        contest.search(warm + contest.jobs.ordinary_starts(~put_off))
+        doubted = contest.in_doubt()
+        contest.search(contest.jobs.ordinary_starts(doubted & put_off) + contest.further_starts(doubted))
+        solutions |= zip(places, contest.solutions(), strict=True)
+    return [solutions[k] for k in range(len(requests))]
 
 
-def _is_finite(solution: Solution, member: Member) -> bool:
-    """Whether no coefficient has run off, or rests as far out. A variance at its ceiling may take them with it."""
-    prepared, upper = member.region.prepared, member.region.upper
-    problem = prepared.problem
-    if (problem.ceiling & (solution.x >= upper) & (upper > 0)).any():
-        return True
-    far = (np.abs(solution.x - prepared.origin) > RUN) & ~problem.saturating & ~problem.relative
-    return solution.states.max() < NOT_CONVERGED and INFINITE not in solution.states and not far.any()
+class Contest:
+    """The best solution that each job's runs have reached so far.
 
+    Attributes:
+        found: by job, whether it has a solution yet.
+        best: those solutions, once any job has one.
+        loglik, status, steady, finite: by job, those of its solution. One with none counts as not converged.
+    """
 
-def _finished(member: Member, ending: Ending, workers: Workers) -> Solution:
-    """Go on from a stall, or from a saddle, and describe the end."""
+    best: Solutions
 
-    def resumed(member: Member, u: np.ndarray) -> Member:
-        return member.but(start=u, waiting=member.search.waiting & False, release=np.float64(0))
+    def __init__(self, jobs: Jobs, workers: Workers) -> None:
+        self.jobs, self.workers = jobs, workers
+        self.found, self.steady, self.finite = np.zeros((3, len(jobs)), bool)
+        self.loglik, self.status = np.full(len(jobs), -np.inf), np.full(len(jobs), NOT_CONVERGED)
+        self._diagnosed = np.zeros((len(jobs), 0))  # by job, the log-likelihoods of the ends that were diagnosed
+        self._accepted: list[tuple[np.ndarray, Solutions]] = []  # with their jobs
+        self._converged: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # the ends' jobs, values and points
 
-    if not ending.converged:
-        if (scales(member.search, ending.x) > _REMOTE).sum() > 1:  # the Hessian has run out of digits
-            member = resumed(member, ending.x).but(tolerance=np.maximum(member.search.tolerance, LOOSE_DECREMENT))
+    def search(self, starts: Sequence[Starts], reach: float = REACH) -> None:
+        """Run from these starts. One with frozen parameters goes on only if it comes within `reach` of the best."""
+        if not starts or not len(runs := Runs.of(self.jobs, joined(starts), self.loglik - reach)):
+            return
+        ends = drive(runs, self.workers)
+        self._converged.append(
+            (runs.job[ends.converged], ends.value[ends.converged], runs.points(ends.u)[ends.converged])
+        )
+        # Each job's ends are taken from the highest down, and in a tie the earlier start comes first. In each round,
+        # every job has the next of its ends that matters diagnosed.
+        queue = np.lexsort((~ends.converged, -ends.value.round(6), runs.job))
+        while len(queue):
+            job = runs.job[queue]
+            places = np.flatnonzero(self._matters(job, taken(ends, queue), runs.ordinary[queue]))
+            if not len(places):
+                break
+            places = places[np.diff(job[places], prepend=-1) > 0]
+            self._judge(runs.take(queue[places]), taken(ends, queue[places]))
+            reached = np.full(len(self.jobs), len(queue))
+            reached[job[places]] = places
+            queue = queue[np.arange(len(queue)) > reached[job]]
+
+    def _matters(self, job: np.ndarray, ends: Result, ordinary: np.ndarray) -> np.ndarray:
+        """Whether each end could be its job's best maximum, or a rival to it, or could show more about it."""
+        with np.errstate(invalid="ignore"):
+            gain = ends.value - self.loglik[job]
+            ties = (np.abs(self._diagnosed[job] - ends.value[:, None]) < SAME_HEIGHT).sum(1)
+        # Another end of a flat ridge may show what the ridge is.
+        as_high = (gain > _LEVEL) | (~self.steady[job] & (ties < _TIES))
+        apart = (gain > -RIVAL) & ((ties == 0) | (ordinary & (gain > 0)))
+        converged = np.where(np.abs(gain) < SAME_HEIGHT, as_high, apart)
+        beside_best = np.where(ends.converged, converged, ordinary & (gain > SAME_HEIGHT))
+        return np.where(self.status[job] == NOT_CONVERGED, ordinary | ends.converged, beside_best)
+
+    def _judge(self, runs: Runs, ends: Result) -> None:
+        """Diagnose these ends, which are of different jobs, and keep each that is better than its job's best."""
+        job, new = runs.job, describe(runs, diagnose(runs, ends, self.workers), self.workers)
+        self._diagnosed = np.column_stack([self._diagnosed, np.full(len(self.jobs), np.nan)])
+        self._diagnosed[job, -1] = ends.value
+        # A mixture can often fit a few couples perfectly as its coefficients run off. From an extra start, such an
+        # end is accepted only if the job has no finite maximum.
+        accepted = runs.ordinary | new.finite | ((new.status < NOT_CONVERGED) & ~self.finite[job])
+        self._accepted.append((job[accepted], new if accepted.all() else taken(new, accepted)))
+        if not self.found.any():
+            self.best = taken(new, np.zeros(len(self.jobs), int))
         else:
-            member = resumed(member, run([resumed(member, ending.x)], workers, Lbfgs())[0].x)
-        (ending,) = run([member], workers)
-    for _ in range(_RESTARTS):
-        if not ending.converged:
-            break
-        geometry = examine(member, ending, workers)
-        if geometry.better is None:
-            return _with_penalty(describe(member.region, geometry), member, geometry.u, workers)
-        (ending,) = run([resumed(member, geometry.better)], workers)
-    return _with_penalty(unfinished(member.region, ending.x, ending.value), member, ending.x, workers)
+            accepted &= ~self.found[job] | _is_better(new, taken(self.best, job))
+        job, new = job[accepted], new if accepted.all() else taken(new, accepted)
+        put(self.best, job, new)
+        self.found[job], self.loglik[job], self.status[job] = True, new.loglik, new.status
+        self.steady[job], self.finite[job] = new.steady, new.finite
+
+    def in_doubt(self) -> np.ndarray:
+        """By job, whether the data say so little of some parameter that there may be another maximum."""
+        jobs = self.jobs
+        doubted = (self.status == NOT_CONVERGED) | jobs.each(lambda it: it.problem.scatter > 0)
+        if not self.found.any():
+            return doubted
+        limits, se = jobs.each(lambda it: it.problem.vague), np.linalg.norm(self.best.basis, axis=2)
+        watched = np.isfinite(limits) & (np.isnan(jobs.fixed) | (jobs.form.report is not None))
+        return doubted | (watched & (~self.steady[:, None] | (se > limits) | (se == 0))).any(1)
+
+    def further_starts(self, chosen: np.ndarray) -> list[Starts]:
+        """For the jobs that a mask marks: their models' extra starts, and scattered ones where a model asks."""
+        scatter = np.flatnonzero(chosen & self.found & self.jobs.each(lambda it: it.problem.scatter > 0)).tolist()
+        return self.jobs.extra_starts(chosen) + [self.jobs.scattered_starts(job, self.best.x[job]) for job in scatter]
+
+    def solutions(self) -> list[Solution | None]:
+        """By job, its best solution, with the other maxima that were found near it in height."""
+        if not self.found.any():
+            return [None] * len(self.jobs)
+        more: list[dict[str, np.ndarray]] = [{} for _ in range(len(self.jobs))]
+        # A rival is a clear maximum of the same model. The edge of another box, or a point where a part of the model
+        # has dropped out, is not one.
+        for job, found in self._accepted if len(self._accepted) > 1 else ():
+            below = self.loglik[job] - found.loglik
+            alike = found.steady & ~found.dropped & (found.box == self.best.box[job]).all((1, 2))
+            for k in np.flatnonzero(alike & (below > SAME_HEIGHT) & (below < RIVAL)):
+                rivals = [*more[job[k]].get("rivals", ()), np.append(found.loglik[k], found.x[k])]
+                more[job[k]]["rivals"] = np.array(rivals)
+
+        job, value, x = map(np.concatenate, zip(*self._converged, strict=True))
+        below = self.loglik[job] - value
+        others = (below > SAME_HEIGHT) & (below < REACH) & self.found[job]
+        for k in np.unique(job[others]):
+            own = np.flatnonzero(others & (job == k))
+            own = own[np.argsort(below[own])]
+            more[k]["others"] = x[own[np.diff(below[own], prepend=0) > SAME_HEIGHT]]
+        return [self.best.solution(k, **own) if self.found[k] else None for k, own in enumerate(more)]
 
 
-def _with_penalty(solution: Solution, member: Member, u: np.ndarray, workers: Workers) -> Solution:
-    if member.penalty is None or not np.isfinite(solution.loglik):
-        return solution
-    return replace(solution, penalty=float(penalty_at(member, u, workers, 0)[0]))
+def _is_better(new: Solutions, old: Solutions) -> np.ndarray:
+    """By line, whether the new solution is the higher or, if they are as high, has the better status."""
 
-
-def _better(first: Solution | None, second: Solution) -> Solution:
-    """The higher solution; of two as high as each other, the one with the better status, or else the first."""
-    if first is None:
-        return second
-    level = _LEVEL + DECREMENT * abs(max(first.loglik, second.loglik))
-    if first.loglik != second.loglik and not abs(first.loglik - second.loglik) < level:
-        return second if second.loglik > first.loglik else first
-    for near, far in ((first, second), (second, first)):
+    def is_flat_nearby(one: Solutions, other: Solutions) -> np.ndarray:
         # Far out on a curved ridge, a search seems to have run away. One that is as high nearby shows that it has not.
-        flat = near.states.max() == NOT_IDENTIFIED and INFINITE not in near.states
-        if flat and far.states.max() == INFINITE and 2 * np.abs(near.x).sum() < np.abs(far.x).sum():
-            return near
-    return second if second.states.max() < first.states.max() else first
+        flat = (one.status == NOT_IDENTIFIED) & ~(one.states == INFINITE).any(1)
+        return flat & (other.status == INFINITE) & (2 * np.abs(one.x).sum(1) < np.abs(other.x).sum(1))
+
+    with np.errstate(invalid="ignore"):
+        level = _LEVEL + DECREMENT * np.abs(np.maximum(new.loglik, old.loglik))
+        tied = (new.loglik == old.loglik) | (np.abs(new.loglik - old.loglik) < level)
+    in_a_tie = ~is_flat_nearby(old, new) & (is_flat_nearby(new, old) | (new.status < old.status))
+    return np.where(tied, in_a_tie, new.loglik > old.loglik)
 
 
 def scores(prepared: Prepared, solution: Solution, workers: Workers) -> np.ndarray:

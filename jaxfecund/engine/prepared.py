@@ -1,15 +1,16 @@
-"""A problem made ready for searching: its units collapsed, and its parameters turned into a search's coordinates.
+"""A problem made ready for searching: its identical units merged, and its parameters given good coordinates.
 
-    reported values  <-Report-  the problem's parameters  <-matrix-  x  -coefficients->  the kernel's coefficients
-                                                                     ^
-                                              a search's own u -Region (some parameters fixed)
+There are three sets of coordinates, and linear maps between them:
 
-All but the first arrow are linear. A solver knows only u, which it calls x.
+    the problem's parameters  <-matrix-  x  -coefficients->  what the compiled likelihood reads
+                                         ^
+                                         u, in which one run searches, with any fixed parameters eliminated
+
+A problem's `Report`, if it has one, then turns its parameters into those that users see.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -47,12 +48,18 @@ class Prepared:
         ]
 
     def inward(self, parameters: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.matrix, parameters)
+        """The point x that has these parameters, for each line if there are several."""
+        return np.linalg.solve(self.matrix, parameters.T).T
 
     @cached_property
+    def starting_points(self) -> np.ndarray:
+        """Those of the problem's starts, and then of its extra starts."""
+        return self.inward(np.array([start.x for start in (*self.problem.starts, *self.problem.extra_starts)]))
+
+    @property
     def origin(self) -> np.ndarray:
         """An ordinary point, from which to tell how far another has run."""
-        return self.inward(self.problem.starts[0].x)
+        return self.starting_points[0]
 
     @cached_property
     def inequalities(self) -> tuple[np.ndarray, np.ndarray]:
@@ -75,21 +82,59 @@ class Prepared:
                 cells.append(2 * (block.first + block.index[index]) + side)
         return np.concatenate(units), np.concatenate(cells)
 
-    def saturated_by(self, counts: Any, fixed: Mapping[int, float]) -> Any:
-        """From weighted counts by cell: ±inf for a parameter of probability 0 or 1, NaN for an empty one, else 0."""
-        xp, (never, always, given) = counts.__array_namespace__(), np.zeros((3, self.sample.size))
+    def saturated_by(self, counts: Any, fixed: Any = np.nan) -> Any:
+        """From weighted counts by cell: ±inf for a parameter of probability 0 or 1, NaN for an empty one, else 0.
+
+        `fixed` has the value of each parameter that is held, and NaN for the others.
+        """
+        xp, (never, always) = counts.__array_namespace__(), np.zeros((2, self.sample.size))
         for _, block, cells in self.lookups:
             own = slice(block.first, block.first + block.size)
             never[own], always[own] = cells.never, cells.always or 0
-        for place, value in fixed.items():
-            never[place], always[place], given[place] = 0, 0, value if np.isinf(value) else 0
         none, every = (counts[..., 0::2] <= 0) & (never != 0), counts[..., 1::2] <= 0
-        return xp.where(none, xp.where(every, np.nan, never), xp.where(every, always, 0)) + given
+        found = xp.where(none, xp.where(every, np.nan, never), xp.where(every, always, 0))
+        return xp.where(np.isnan(fixed), found, np.where(np.isinf(fixed), fixed, 0))
 
-    def saturated(self, weights: np.ndarray, fixed: Mapping[int, float]) -> np.ndarray:
+    def saturated(self, weights: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """The same for each line of weights by unit."""
+        if len(weights) > 1:
+            return self.saturated_by((self._incidence @ weights.T).T, fixed)
         for stop in (_GLANCE, None):
             units, cells = self.cells(stop)
-            saturated = self.saturated_by(np.bincount(cells, weights[units], 2 * self.sample.size), fixed)
-            if len(weights) <= _GLANCE or not saturated.any():
+            saturated = self.saturated_by(np.bincount(cells, weights[0, units], 2 * self.sample.size)[None], fixed)
+            if len(self.sample) <= _GLANCE or not saturated.any():
                 break
         return saturated
+
+    @cached_property
+    def _incidence(self) -> Any:
+        """A sparse matrix of cells by units."""
+        from scipy.sparse import csr_array  # which is slow to import, and which one fit does not need
+
+        units, cells = self.cells()
+        return csr_array((np.ones(len(cells)), (cells, units)), (2 * self.sample.size, len(self.sample)))
+
+    def slack(self, x: np.ndarray, weights: np.ndarray, saturated: np.ndarray) -> np.ndarray:
+        """How far inside each inequality x lies: the problem's own, and then each limit for each unit.
+
+        The arguments may have a first axis of lines. A unit of weight 0 has no limit.
+        """
+        normals, bounds = self.inequalities
+        parts = [bounds - x @ normals.T]
+        for limit in self.problem.limits:
+            parameters = x @ self.conditioned.to_sample.T + saturated
+            with np.errstate(invalid="ignore"):
+                slack = limit.bound - limit.sign * self.conditioned.sample.units.predictor(parameters, limit.targets)
+            parts.append(np.where((weights > 0) & ~np.isnan(slack), slack, np.inf))
+        return np.concatenate(parts, axis=-1)
+
+    def normals(self, index: np.ndarray) -> np.ndarray:
+        """The normals on x of the inequalities at these places in `slack`."""
+        own = self.inequalities[0]
+        which, unit = np.divmod(index - len(own), max(len(self.sample), 1))
+        rows = np.zeros((len(index), self.sample.size))
+        rows[which < 0] = own[index[which < 0]]
+        for k in np.unique(which[which >= 0]):
+            limit, units = self.problem.limits[k], self.conditioned.sample.units.take(unit[which == k])
+            rows[which == k] = limit.sign * units.predictor(self.conditioned.to_sample.T, limit.targets).T
+        return rows

@@ -15,16 +15,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfecund.engine import derivatives
+from jaxfecund.engine.batches import joined
 from jaxfecund.engine.compiling import numpy_rules
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.elements import Chunk, chunk_of, stored
-from jaxfecund.engine.maximising import Request, Task, maximise
+from jaxfecund.engine.jobs import Jobs, Request, warm_starts
+from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.objective import Evaluation, Objective
 from jaxfecund.engine.packing import Layouts, coefficient_map, layouts_of, lines_of, with_infinities
 from jaxfecund.engine.penalties import Penalty, added, placement
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.problem import Limit, Sample
-from jaxfecund.engine.solution import UNHELD
+from jaxfecund.engine.runs import Runs
 from jaxfecund.engine.solvers.constraints import face
 from jaxfecund.engine.solvers.curvature import restricted
 from jaxfecund.engine.solvers.loop import Search, chosen, scales, solve
@@ -38,6 +40,7 @@ from jaxfecund.engine.tolerances import (
     RUN,
     SATURATES,
     TOUCHING,
+    UNHELD,
 )
 
 
@@ -84,19 +87,18 @@ def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
     objective, solver = Objective(layouts, problem.limits), Newton(bool(problem.limits))
     prior = Penalty.of(problem, layouts)
     (solution,) = maximise([Request(prepared)], Workers.of())
-    task = Task(Request(prepared, near=solution.starts if solution else ()))
-    task.best = solution
-    members, ordinary = zip(
-        *task.first_members(), *(task.extra_members() if task.watched.any() or problem.scatter else ()), strict=True
-    )
-    starts = [
-        (m.search, m.region.basis, m.region.shift, np.bool_(own)) for m, own in zip(members, ordinary, strict=True)
-    ]
-    starts, (owners, cells) = jax.tree.map(lambda *leaves: np.stack(leaves), *starts), prepared.cells()
+    jobs, chosen_job = Jobs.of([Request(prepared)]), np.ones(1, bool)
+    listed = jobs.ordinary_starts(chosen_job) + jobs.extra_starts(chosen_job)
+    if solution is not None and solution.steady:
+        listed.insert(0, warm_starts(prepared, np.zeros(len(solution.starts), int), np.array(solution.starts)))
+    if solution is not None and problem.scatter:
+        listed.append(jobs.scattered_starts(0, solution.x))
+    runs, (owners, cells) = Runs.of(jobs, joined(listed)), prepared.cells()
+    starts = runs.search, runs.basis, runs.shift, runs.ordinary
 
     def saturated(weights: Array) -> Array:
         counts = jax.ops.segment_sum(lax.stop_gradient(weights)[owners], cells, 2 * prepared.sample.size)
-        return prepared.saturated_by(counts, {})
+        return prepared.saturated_by(counts)
 
     def coefficients(x: Array, weights: Array) -> Array:
         return stored(prepared.coefficients @ x + with_infinities(prepared.places, saturated(weights)))
@@ -108,7 +110,7 @@ def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
             return evaluation
         return added(evaluation, prior(None, None, None, placement(prepared, basis, x), jnp.zeros(basis.shape[1])))
 
-    def search_from(weights: Array, best: _End, start: tuple[Search, Array, Array, Array]) -> _End:
+    def search_from(weights: Array, best: _End, start: tuple[Search, Any, Any, Any]) -> _End:
         search, basis, shift, ordinary = start
         held = saturated(weights) != 0
         search = search._replace(

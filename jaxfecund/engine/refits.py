@@ -1,7 +1,10 @@
 """Refitting one problem under many vectors of weights.
 
-A replicate's maximum and its curvature there are forecast from its weights alone, and BFGS, which needs only
-gradients, takes it the rest of the way. A replicate for which that cannot be trusted becomes a request like any other.
+The full fit has been searched from many starts, and a replicate starts from what that found, its *anchors*. They are
+the fit's maximum, its other maxima, and its maxima with a parameter of heterogeneity held at a far value.
+
+From an anchor a replicate goes by BFGS, which needs only gradients. It is settled if it plainly converges from the
+fit's maximum, and no other anchor comes near that. The rest are finished by Newton's method, as one batch.
 """
 
 from __future__ import annotations
@@ -9,30 +12,33 @@ from __future__ import annotations
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from threading import Lock
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.sparse import csr_array
 
+from jaxfecund.engine.batches import joined, taken
 from jaxfecund.engine.compiling import kernel, placed
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.drivers import Member
+from jaxfecund.engine.diagnosis import involved
+from jaxfecund.engine.drivers import drive
 from jaxfecund.engine.forecasting import Forecast, forecast_from, foreseen, is_spanned
+from jaxfecund.engine.jobs import Jobs, Request, Starts, ready, repeated, warm_starts
 from jaxfecund.engine.launches import packed_together, power_of_two_within, side_by_side
-from jaxfecund.engine.maximising import Request, Task, maximise, ready
+from jaxfecund.engine.maximising import Contest
 from jaxfecund.engine.objective import Objective, Target
 from jaxfecund.engine.packing import Stacks, layouts_of, power_of_two, with_infinities
 from jaxfecund.engine.penalties import Penalty, Placement, penalised
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.problem import Report
-from jaxfecund.engine.solution import BOUNDARY, CONVERGED, NOT_CONVERGED, Solution, involved, report_at, saturate
+from jaxfecund.engine.runs import Runs
+from jaxfecund.engine.solution import BOUNDARY, CONVERGED, NOT_CONVERGED, NOT_IDENTIFIED, Solution, report_at, saturate
 from jaxfecund.engine.solvers.bfgs import Bfgs, is_inside
 from jaxfecund.engine.solvers.curvature import restricted
 from jaxfecund.engine.solvers.loop import Search, chosen, each, scales, solve
-from jaxfecund.engine.solvers.starts import home_of
-from jaxfecund.engine.tolerances import REFIT_DECREMENT, REFIT_STEPS, TOUCHING
+from jaxfecund.engine.tolerances import ANCHOR_REACH, REFIT_DECREMENT, REFIT_STEPS, ROUGH_DECREMENT, TOUCHING
 
 _WEIGHTS, _MOST = 2**20, 128  # weights, and replicates, in a launch on a CPU
 _LANES = 8  # replicates that share a pass on a CPU
@@ -61,6 +67,176 @@ class Replicates:
             self.reported[index], self.states[index] = solution.reported, solution.states
 
 
+class Refitter:
+    """Refits of one solution. `batch` is the most replicates that `run` takes at once."""
+
+    def __init__(self, prepared: Prepared, solution: Solution, fixed: Mapping[int, float], workers: Workers) -> None:
+        if prepared.packed is not None and prepared.packed.store.layouts != layouts_of(prepared.sample):
+            prepared = copy(prepared)  # Replicates repay a kernel whose chunks fit them closely.
+            (prepared.packed,) = packed_together([prepared.sample], workers)
+        (packed,), problem = ready([prepared], workers), prepared.problem
+        self.prepared, self.solution, self.full = prepared, solution, Jobs.of([Request(prepared, fixed)])
+        self.objective, self.lanes = Objective(packed.store.layouts, problem.limits, 1), _LANES
+        each_has = max(power_of_two(len(packed)) * packed.used.shape[1], prepared.sample.size**2)
+        self.batch = int(np.clip(power_of_two_within(_WEIGHTS // each_has), _LANES, _MOST))
+        if workers.vectorised:
+            lanes, self.lanes = side_by_side(self.objective, packed.store, prepared.places.shape, len(packed), 4096)
+            self.objective, self.batch = replace(self.objective, lanes=lanes), self.lanes
+
+        # A model with several ordinary starts is searched from them all again, unless they agreed in the full fit.
+        self.restarts = len(problem.starts) > 1 and not (problem.agreeing and not len(solution.others))
+        self.home = Anchor(self, warm_starts(prepared, np.zeros(1, int), solution.x[None]), workers, REFIT_DECREMENT)
+        self._far: list[Anchor] | None = None
+        self._lock = Lock()
+
+    def run(self, weights: np.ndarray, workers: Workers) -> Replicates:
+        """`weights` has a line for each replicate, by distinct unit."""
+        results, count = Replicates.failed(len(weights), len(self.solution.values)), len(weights)
+        saturated = self.prepared.saturated(weights, self.full.fixed)
+        home = self.home.climb(weights, saturated, workers)
+        # Where a parameter is vague, or the full fit had other maxima, the other anchors must be tried too.
+        vague = ~home.sharp | bool(self.prepared.problem.scatter or len(self.solution.others))
+        far_starts, contested = [], np.zeros(count, bool)
+        for anchor in self._far_anchors(workers) if vague.any() else ():
+            tried = np.flatnonzero(vague)
+            end = anchor.climb(weights[tried], saturated[tried], workers)
+            near = ~(end.converged & (end.value < home.value[tried] - ANCHOR_REACH))
+            far_starts.append(repeated(anchor.start, tried[near])._replace(x=end.x[near]))
+            contested[tried[near]] = True
+
+        settled = home.plain & ~contested
+        if settled.any():
+            for whole, part in zip(vars(results).values(), vars(home.replicates).values(), strict=True):
+                whole[settled] = part[settled]
+        if (rest := ~settled & weights.any(1)).any():
+            numbers = np.cumsum(rest) - 1
+            far_starts = [taken(it, rest[it.job]) for it in far_starts]
+            far_starts = [it._replace(job=numbers[it.job]) for it in far_starts]
+            contest = self._by_newton(weights[rest], home.x[rest], far_starts, workers)
+            if contest.found.any():
+                best, places = taken(contest.best, contest.found), np.flatnonzero(rest)[contest.found]
+                results.loglik[places], results.values[places] = best.loglik - best.penalty, best.values
+                results.reported[places], results.states[places] = best.reported, best.states
+        return results
+
+    def _by_newton(self, weights: np.ndarray, x: np.ndarray, far_starts: list[Starts], workers: Workers) -> Contest:
+        """Finish these replicates, from where BFGS left each of their anchors."""
+        count, steady = len(weights), self.solution.steady
+        jobs = Jobs([self.prepared], np.zeros(count, int), [weights], self.full.fixed.repeat(count, 0))
+        contest, restarted = Contest(jobs, workers), np.full(count, len(self.prepared.problem.starts) > 1 or not steady)
+        contest.search([warm_starts(self.prepared, np.arange(count), x)] * steady + jobs.ordinary_starts(restarted))
+        doubted = contest.in_doubt() | bool(len(self.solution.others))
+        contest.search([taken(starts, doubted[starts.job]) for starts in far_starts], ANCHOR_REACH)
+        # The anchors say little of a replicate that has no clear maximum near them. It is searched as a fit would be.
+        lost = contest.in_doubt() & ~(contest.finite & (contest.status < NOT_IDENTIFIED))
+        contest.search(jobs.ordinary_starts(lost & ~restarted) + contest.further_starts(lost))
+        return contest
+
+    def _far_anchors(self, workers: Workers) -> list[Anchor]:
+        """The anchors other than the fit's maximum. They are found when a replicate first needs them."""
+        with self._lock:
+            if self._far is None:
+                others, (starts,) = self.solution.others, self.full.extra_starts(np.ones(1, bool))
+                if len(runs := Runs.of(self.full, _holding(starts))) == len(starts.job) > 0:
+                    ends = drive(runs, workers)
+                    found = ends.converged & starts.frozen.any(1)
+                    starts = starts._replace(x=np.where(found[:, None], runs.points(ends.u), starts.x), warm=found)
+                if len(others):
+                    starts = joined([warm_starts(self.prepared, np.zeros(len(others), int), others, False), starts])
+                lines = (taken(starts, [k]) for k in range(len(starts.job)))
+                self._far = [Anchor(self, start, workers, ROUGH_DECREMENT / 10) for start in lines]
+        return self._far
+
+
+def _holding(starts: Starts) -> Starts:
+    """With the frozen parameters held throughout."""
+    lower, upper = (np.where(starts.frozen, starts.x, bound) for bound in (starts.lower, starts.upper))
+    return starts._replace(
+        lower=lower, upper=upper, frozen=starts.frozen & False, warm=starts.warm | starts.frozen.any(1)
+    )
+
+
+class Climb(NamedTuple):
+    """Where BFGS took each replicate from one anchor."""
+
+    x: np.ndarray  # from which Newton's method should go on
+    value: np.ndarray  # the log-likelihood there, with any penalty
+    converged: np.ndarray
+    sharp: np.ndarray  # whether it converged, and no parameter is so vague that it may have another maximum
+    plain: np.ndarray  # whether it is a maximum that needs no diagnosis
+    replicates: Any = None  # which hold for the plain ones
+
+
+class Anchor:
+    """A maximum of the full fit, perhaps with some parameters held, and what it foretells of each replicate's."""
+
+    def __init__(self, refitter: Refitter, start: Starts, workers: Workers, tolerance: float) -> None:
+        self.refitter, self.start, self.forecast = refitter, start, None
+        self._placed: dict[Any, Any] = {}
+        self.run = Runs.of(refitter.full, _holding(start))
+        if refitter.restarts or not (refitter.solution.steady and start.warm[0] and len(self.run)):
+            return
+        search = taken(self.run.search, 0)._replace(tolerance=np.float64(tolerance), steps=np.int32(REFIT_STEPS))
+        # BFGS follows neither bounds nor the problem's own inequalities.
+        if is_inside(search, search.start) and (search.bounds - search.normals @ search.start > TOUCHING).all():
+            self.search, self.limited, self.held = _with_nearest_limits(self.run, search, refitter.solution)
+            self.forecast = forecast_from(self.run, self.search, workers)
+
+    def climb(self, weights: np.ndarray, saturated: np.ndarray, workers: Workers) -> Climb:
+        """Take these replicates from the anchor by BFGS, in one launch. With no forecast, they stay where it is."""
+        count = len(weights)
+        if self.forecast is None:
+            return Climb(self.start.x.repeat(count, 0), np.full(count, -np.inf), *np.zeros((3, count), bool))
+        refitter, prepared, full = self.refitter, self.refitter.prepared, self.refitter.full
+        packed, device, normals, own = full.packed[0], workers.devices[0], self.search.normals, full.form.inequalities
+        # A limit is void for a unit that the replicate lacks, or whose chance is 0 or 1.
+        void = (saturated != 0) @ (normals[own:] != 0).T | (weights[:, self.limited] == 0)
+        bounds = np.where(np.pad(void, ((0, 0), (own, 0))), np.inf, self.search.bounds)
+        offsets = prepared.coefficients @ self.run.shift[0] + with_infinities(prepared.places, saturated)
+        padding = np.minimum(np.arange(refitter.batch), count - 1)
+        spread = packed.spread(weights[padding], power_of_two(len(packed)))
+        function = kernel(
+            _refits, workers.platform, refitter.objective, full.form.penalty, full.form.report, refitter.lanes
+        )
+        arrays = spread, offsets[padding], saturated[padding] != 0, bounds[padding], np.int32(count)
+        ends = function(packed.store.on(device), self._on(device), *arrays)
+        converged, sharp, plain, value, loglik, u, values = (np.array(part)[:count] for part in ends)
+
+        touching = bounds - u @ normals.T < TOUCHING
+        plain &= ~touching[:, :own].any(1)  # where a part of the model may have dropped out
+        plain &= ((saturated != 0) | (full.saturated == 0)).all(1)  # A new weight may free a saturated parameter.
+        reported, states = values.copy(), np.where(touching[:, own:] @ self.held, BOUNDARY, CONVERGED)
+        saturate(values, reported, states, saturated)
+        replicates = Replicates(loglik, values, reported, states)
+        return Climb(self.run.points(u), value, converged, sharp & plain, plain, replicates)
+
+    def _on(self, device: Any) -> Any:
+        """What all the replicates share, on a device."""
+        if device not in self._placed:
+            run, matrix = self.run, self.refitter.prepared.matrix
+            outward, placement = (matrix @ run.basis[0], matrix @ run.shift[0]), run.placement
+            shared = self.forecast, self.search, run.target, outward, placement and taken(placement, 0)
+            self._placed[device] = placed(shared, device)
+        return self._placed[device]
+
+
+def _with_nearest_limits(run: Runs, search: Search, solution: Solution) -> tuple[Search, np.ndarray, np.ndarray]:
+    """With the limits that are the fewest standard errors away as inequalities; their units; and what each holds."""
+    prepared, own = run.jobs.problems[0], len(search.bounds)
+    if not prepared.problem.limits:
+        return search, np.zeros(0, int), np.zeros((0, len(solution.values)), bool)
+    slack = run.slack(0, search.start)
+    index = own + np.argsort(slack[own:])[:_LOOKED_AT]
+    errors = np.maximum(np.linalg.norm(prepared.normals(index) @ solution.basis, axis=1), TOUCHING)
+    index = np.resize(index[np.argsort(np.maximum(slack[index] - TOUCHING, 0) / errors)], _NEAREST)
+    on_x, outer = prepared.normals(index), report_at(prepared.problem.report, prepared.matrix @ solution.x)[1]
+    normals = on_x @ run.basis[0]
+    held = involved(prepared.matrix, on_x, scales(search, search.start)) @ (outer != 0).T
+    bounds = np.append(search.bounds, slack[index] + normals @ search.start)
+    search = search._replace(normals=np.vstack([search.normals, normals]), bounds=bounds)
+    return search, (index - own) % len(prepared.sample), held
+
+
 def _refits(
     objective: Objective,
     penalty: Penalty | None,
@@ -74,125 +250,41 @@ def _refits(
     bounds: Array,
     count: Array,
 ) -> tuple[Array, ...]:
-    """For each replicate: whether BFGS settled it beyond doubt, its loglik, its u, and its reported parameters."""
+    """The compiled function: BFGS for the first `count` replicates, with the results that make up a `Climb`."""
     forecast, search, target, (matrix, shift), placement = shared
     flat = weights.reshape(len(weights), -1)
     lines = weights.shape[1] * np.arange(len(weights), dtype=np.int32)
-    members = (flat.astype(jnp.float32) @ forecast.terms).astype(float), flat[:, forecast.witnesses], lines, offsets
+    replicates = (
+        (flat.astype(jnp.float32) @ forecast.terms).astype(float),
+        flat[:, forecast.spanning_units],
+        lines,
+        offsets,
+    )
 
-    def one(member: tuple[Array, ...]) -> tuple[Array, ...]:
-        sums, witnesses, line, offset, saturated, bounds = member
+    def one(replicate: tuple[Array, ...]) -> tuple[Array, ...]:
+        sums, spanning_units, line, offset, saturated, bounds = replicate
         lower, upper = chosen(saturated, (search.start, search.start), (search.lower, search.upper))
         tolerance = search.tolerance * jnp.minimum(sums[0], 1)
         own = search._replace(lower=lower, upper=upper, bounds=bounds, tolerance=tolerance)
         start, inverse, variances = foreseen(forecast, own, sums)
         own_target = Target(target.matrix, offset, (target.chunks[0], target.chunks[1], line))
         data = stacks, weights.reshape(-1, weights.shape[2]), own_target
-        height = penalised(objective, penalty, data, placement)
-        state = solve(Bfgs(), own, Bfgs().init(own._replace(start=start), inverse), height)
+        penalised_loglik = penalised(objective, penalty, data, placement)
+        state = solve(Bfgs(), own, Bfgs().init(own._replace(start=start), inverse), penalised_loglik)
         loglik = state.value
-        if penalty is not None and placement is not None:  # whose slope at the top makes the last step count
+        if penalty is not None and placement is not None:
+            # The penalty's gradient is not 0 at the maximum, so evaluate it at the final point.
             loglik -= replace(penalty, order=0)(*data, placement, state.trial)[0]
-        certain = (state.inverse.diagonal() <= jnp.minimum(_GROWTH * variances, forecast.limits)).all()
+        # A variance far above the full fit's shows a replicate that may be running away.
+        modest = (state.inverse.diagonal() <= _GROWTH * variances).all() & jnp.isfinite(state.value)
+        plain = state.converged & modest & is_spanned(forecast, spanning_units, lower < upper)
         if objective.limits:
             kept = restricted(state.inverse - inverse / _COLLAPSE, lower < upper)
-            certain &= jnp.isfinite(lax.linalg.cholesky(kept, symmetrize_input=False)[-1, -1])
-        settled = state.converged & certain & is_spanned(forecast, witnesses, lower < upper)
-        near = state.converged & (state.inverse.diagonal() <= _GROWTH * variances).all()
+            plain &= jnp.isfinite(lax.linalg.cholesky(kept, symmetrize_input=False)[-1, -1])
+        sharp = (state.inverse.diagonal() <= forecast.limits).all()
         parameters = matrix @ state.trial + shift
-        u = jnp.where(near & ~saturated, state.trial, search.start)
-        return settled, loglik, u, report.values(parameters) if report else parameters
+        u = jnp.where(modest & ~saturated, jnp.where(state.converged, state.trial, state.x), search.start)
+        values = report.values(parameters) if report else parameters
+        return state.converged, sharp, plain, state.value, loglik, u, values
 
-    return each(one, (*members, saturated, bounds), count, lanes)
-
-
-class Refitter:
-    def __init__(self, prepared: Prepared, solution: Solution, fixed: Mapping[int, float], workers: Workers) -> None:
-        if prepared.packed is not None and prepared.packed.store.layouts != layouts_of(prepared.sample):
-            prepared = copy(prepared)  # replicates repay a kernel whose chunks fit them closely
-            (prepared.packed,) = packed_together([prepared.sample], workers)
-        self.prepared, self.solution, self.fixed = prepared, solution, fixed
-        (self.packed,), problem = ready([prepared], workers), prepared.problem
-        self.near = solution.starts
-        self.member = member = Task(Request(prepared, fixed)).member(home_of(problem, solution.x), True)
-        self.forecast = None
-        agreed = len(problem.starts) == 1 or (problem.agreeing and not solution.contested)
-        if member and len(self.near) == 1 and agreed and not problem.scatter and _is_interior(member):
-            self.member, self.limited, self.held = _with_nearest_limits(member, solution)
-            self.forecast = forecast_from(self.member, problem.vague, workers)
-        self.objective, self.chunks = Objective(self.packed.store.layouts, problem.limits, 1), len(self.packed)
-        each_has = max(power_of_two(self.chunks) * self.packed.used.shape[1], prepared.sample.size**2)
-        self.batch = int(np.clip(power_of_two_within(_WEIGHTS // each_has), _LANES, _MOST))
-        self.lanes = _LANES
-        if workers.vectorised:
-            lanes, self.lanes = side_by_side(
-                self.objective, self.packed.store, prepared.places.shape, self.chunks, 4096
-            )
-            self.objective, self.batch = replace(self.objective, lanes=lanes), self.lanes
-        units, cells = prepared.cells()
-        self.cells = csr_array((np.ones(len(cells)), (cells, units)), (2 * prepared.sample.size, len(prepared.weights)))
-        self._placed: dict[Any, Any] = {}
-
-    def run(self, weights: np.ndarray, workers: Workers) -> Replicates:
-        """`weights` has a line for each of at most `batch` replicates, by distinct unit."""
-        results, near = Replicates.failed(len(weights), len(self.solution.values)), [self.near] * len(weights)
-        if self.forecast and self.member:
-            near = [(self.member.region.point(u),) for u in self._by_bfgs(self.member, weights, workers, results)]
-        rest = np.flatnonzero(weights.any(1) & np.isnan(results.loglik)).tolist()
-        requests = [Request(self.prepared, self.fixed, near[k], weights[k]) for k in rest]
-        for k, solution in zip(rest, maximise(requests, workers), strict=True):
-            results.put(k, solution)
-        return results
-
-    def _by_bfgs(self, member: Member, weights: np.ndarray, workers: Workers, results: Replicates) -> np.ndarray:
-        """Fill in the replicates that one launch settles, and give the points from which to start the others."""
-        prepared, region, device, count = self.prepared, member.region, workers.devices[0], len(weights)
-        if device not in self._placed:
-            search = member.search._replace(tolerance=np.float64(REFIT_DECREMENT), steps=np.int32(REFIT_STEPS))
-            target = member.target(self.packed.first, self.chunks, 0)
-            outward = prepared.matrix @ region.basis, prepared.matrix @ region.shift
-            placement = member.penalty and member.placement
-            self._placed[device] = placed((self.forecast, search, target, outward, placement), device)
-        weights = weights[np.minimum(np.arange(self.batch), count - 1)]
-        saturated = prepared.saturated_by((self.cells @ weights.T).T, self.fixed)
-        offsets = prepared.coefficients @ region.shift + with_infinities(prepared.places, saturated)
-        function = kernel(
-            _refits, workers.platform, self.objective, member.penalty, prepared.problem.report, self.lanes
-        )
-        spread = self.packed.spread(weights, power_of_two(self.chunks))
-        normals, own = member.search.normals, len(region.inequalities[1])
-        void = (saturated != 0) @ (normals[own:] != 0).T | (weights[:, self.limited] == 0)
-        bounds = np.where(np.pad(void, ((0, 0), (own, 0))), np.inf, member.search.bounds)
-        arrays = self.packed.store.on(device), self._placed[device], spread, offsets, saturated != 0, bounds
-        settled, loglik, points, values = (np.array(part)[:count] for part in function(*arrays, np.int32(count)))
-        touching = bounds[:count] - points @ normals.T < TOUCHING
-        settled &= ~touching[:, :own].any(1)  # where a part of the model may have dropped out
-        settled &= ((saturated != 0) | (region.saturated == 0)).all(1)[:count]  # which a new weight may have freed
-        reported, states = values.copy(), np.where(touching[:, own:] @ self.held, BOUNDARY, CONVERGED)
-        saturate(values, reported, states, saturated[:count])
-        for whole, part in zip(vars(results).values(), (loglik, values, reported, states), strict=True):
-            whole[settled] = part[settled]
-        return points
-
-
-def _is_interior(member: Member) -> bool:
-    """Of the bounds and the problem's own inequalities."""
-    search = member.search
-    return bool(is_inside(search, search.start) and (search.bounds - search.normals @ search.start > TOUCHING).all())
-
-
-def _with_nearest_limits(member: Member, solution: Solution) -> tuple[Member, np.ndarray, np.ndarray]:
-    """With the limits that are the fewest standard errors away as inequalities; their units; and what each holds."""
-    region, search, prepared = member.region, member.search, member.region.prepared
-    own, slack = len(search.bounds), region.slack(search.start)
-    if not prepared.problem.limits:
-        return member, np.zeros(0, int), np.zeros((0, len(solution.values)), bool)
-    index = own + np.argsort(slack[own:])[:_LOOKED_AT]
-    errors = np.maximum(np.linalg.norm(region.normals(index) @ solution.basis, axis=1), TOUCHING)
-    index = np.resize(index[np.argsort(np.maximum(slack[index] - TOUCHING, 0) / errors)], _NEAREST)
-    on_x, outer = region.normals(index), report_at(prepared.problem.report, prepared.matrix @ solution.x)[1]
-    normals = on_x @ region.basis
-    held = involved(prepared.matrix, on_x, scales(search, search.start)) @ (outer != 0).T
-    bounds = np.append(search.bounds, slack[index] + normals @ search.start)
-    member = member.but(normals=np.vstack([search.normals, normals]), bounds=bounds)
-    return member, (index - own) % len(prepared.sample), held
+    return each(one, (*replicates, saturated, bounds), count, lanes)

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxfecund.engine.batches import times
 from jaxfecund.engine.compiling import kernel
+from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.diagnosis import Geometry
+from jaxfecund.engine.large import penalty_at
 from jaxfecund.engine.problem import Report
-from jaxfecund.engine.region import Region
+from jaxfecund.engine.runs import Runs
+from jaxfecund.engine.tolerances import INVOLVED, RUN, UNHELD
 from jaxfecund.errors import Status
 
 CONVERGED, BOUNDARY, INFINITE, NOT_IDENTIFIED, NOT_CONVERGED = (status.rank for status in Status)
-# Shares of a parameter's scale from which a direction counts as moving it at all, and from which it takes it away.
-INVOLVED, UNHELD, _RUNNING, _ESCAPING = 1e-9, 1e-4, 1e-2, 0.3
+_RUNNING, _ESCAPING = 1e-2, 0.3  # shares of a parameter's scale by which a runaway, or a ceiling, takes it along
+_AT_ONCE = 16  # points that go through a `Report` in one call
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +38,7 @@ class Solution:
     saturated: np.ndarray  # by coordinate, as `Prepared.saturated` gives it
     steady: bool = False  # whether the point is fit to start another search from: nothing is flat or has run away
     rivals: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))  # other maxima: their loglik, and then x
-    contested: bool = False  # whether a search found another maximum that might be the highest in a replicate
+    others: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # x of all that a replicate might prefer
     penalty: float = 0.0  # its part of `loglik`
 
     @property
@@ -48,16 +53,68 @@ class Solution:
         return Solution(loglik, values, values.copy(), states, none, states < 0, none, x, np.zeros((len(x), 0)), 0 * x)
 
 
-def _with_jacobian(report: Report, x: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda x: (report.values(x),) * 2, has_aux=True)(x)[::-1]
+class Solutions(NamedTuple):
+    """The fields of a `Solution`, with a line for each run. Matrices are square, with zeros in the unused columns."""
+
+    loglik: np.ndarray
+    values: np.ndarray
+    reported: np.ndarray
+    states: np.ndarray
+    cov_factor: np.ndarray
+    measured: np.ndarray
+    null_directions: np.ndarray
+    x: np.ndarray
+    basis: np.ndarray
+    saturated: np.ndarray
+    steady: np.ndarray
+    penalty: np.ndarray
+    finite: np.ndarray  # whether no coefficient has run away, unless a variance at its ceiling took it along
+    dropped: np.ndarray  # whether some parameter has no effect
+    box: np.ndarray  # the run's lower and upper bounds
+
+    @property
+    def status(self) -> np.ndarray:
+        return self.states.max(1)
+
+    def solution(self, k: int, **more: np.ndarray) -> Solution:
+        used, null, saturated = self.basis[k].any(0), self.null_directions[k], self.saturated[k]
+        null = null[:, null.any(0)]
+        if saturated.any():
+            null = np.column_stack([null, np.eye(len(saturated))[:, saturated != 0]])
+        return Solution(
+            float(self.loglik[k]),
+            self.values[k].copy(),
+            self.reported[k].copy(),
+            self.states[k].copy(),
+            self.cov_factor[k][:, used],
+            self.measured[k].copy(),
+            null,
+            self.x[k].copy(),
+            self.basis[k][:, used],
+            saturated.copy(),
+            bool(self.steady[k]),
+            penalty=float(self.penalty[k]),
+            **more,
+        )
+
+
+def _with_jacobians(report: Report, points: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.jacfwd(lambda x: (report.values(x),) * 2, has_aux=True))(points)[::-1]
 
 
 def report_at(report: Report | None, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The reported parameters at the problem's, and their Jacobian."""
+    """The reported parameters at the problem's, and their Jacobian. `parameters` may have a first axis of points."""
     if report is None:
-        return parameters, np.eye(len(parameters))
-    values, jacobian = kernel(_with_jacobian, jax.default_backend(), report)(parameters)
-    return np.array(values), np.array(jacobian)
+        return parameters, np.eye(parameters.shape[-1])
+    points = np.atleast_2d(parameters)
+    # This is so little work that the host's own processor does it, whichever device searched.
+    function, padded = (
+        kernel(_with_jacobians, "cpu", report),
+        np.resize(points, (len(points) + _AT_ONCE, points.shape[1])),
+    )
+    parts = [function(padded[k : k + _AT_ONCE]) for k in range(0, len(points), _AT_ONCE)]
+    values, jacobians = (np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True))
+    return (values, jacobians) if parameters.ndim > 1 else (values[0], jacobians[0])
 
 
 def saturate(values: np.ndarray, reported: np.ndarray, states: np.ndarray, saturated: np.ndarray) -> None:
@@ -68,58 +125,56 @@ def saturate(values: np.ndarray, reported: np.ndarray, states: np.ndarray, satur
         reported[empty], states[empty] = np.nan, NOT_IDENTIFIED
 
 
-def unfinished(region: Region, u: np.ndarray, loglik: float) -> Solution:
-    x, prepared = region.point(u), region.prepared
-    solution = Solution.at(float(loglik), report_at(prepared.problem.report, prepared.matrix @ x)[0], x, NOT_CONVERGED)
-    saturate(solution.values, solution.reported, solution.states.copy(), region.saturated)
-    return solution
+def describe(runs: Runs, geometry: Geometry, workers: Workers) -> Solutions:
+    """Give each parameter of each run its value, its state and its row of the covariance."""
+    jobs, job, report = runs.jobs, runs.job, runs.jobs.form.report
+    matrix, x, saturated = jobs.matrix[job], runs.points(geometry.u), jobs.saturated[job]
+    values, outer = report_at(report, times(matrix, x))
+    from_x = matrix if report is None else outer @ matrix
+    from_u, sizes = from_x @ runs.basis, np.linalg.norm(from_x * geometry.scale[:, None], axis=2)
 
+    factor = from_u @ geometry.cov_factor
+    largest = np.abs(geometry.cov_factor / geometry.scale[..., None]).max((1, 2))
+    measured = np.linalg.norm(factor, axis=2) > INVOLVED * sizes * largest[:, None]
+    states = np.where(times(np.abs(outer), geometry.constrained | geometry.dropped) > 0, BOUNDARY, CONVERGED)
+    reported = np.where(geometry.dropped, np.nan, values) if report is None else values.copy()
 
-def involved(matrix: np.ndarray, normals: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """By constraint, the mask of the parameters that it holds. Its normal is on x, which `matrix` takes to them."""
-    shares = np.abs(np.linalg.solve(matrix.T, normals.T).T) * (np.abs(matrix) @ scale)
-    return shares > INVOLVED * shares.max(1, keepdims=True, initial=0)
-
-
-def describe(region: Region, geometry: Geometry) -> Solution:
-    """Give each parameter its state."""
-    problem, matrix, x = region.prepared.problem, region.prepared.matrix, region.point(geometry.u)
-    values, outer = report_at(problem.report, matrix @ x)
-    reported, states, scale = values.copy(), np.zeros(len(values), int), geometry.scale
-    jacobian = outer @ matrix @ region.basis
-    size = np.linalg.norm(outer @ matrix * scale, axis=1)
-    factor, null = jacobian @ geometry.cov_factor, jacobian @ geometry.null_directions
-    largest = np.abs(geometry.cov_factor / scale[:, None]).max(initial=0)
-    measured = np.linalg.norm(factor, axis=1) > INVOLVED * size * largest
-
-    if len(geometry.normals) or geometry.dropped.any():
-        constrained = involved(matrix, geometry.normals, scale).any(0) | geometry.dropped
-        states[np.abs(outer) @ constrained > 0] = BOUNDARY
-        if problem.report is None:
-            reported[geometry.dropped] = np.nan
-    if null.size or geometry.escape.any():
-        unheld = np.linalg.norm(null, axis=1) > UNHELD * size
-        states[unheld] = NOT_IDENTIFIED
-        distance, growth = jacobian @ geometry.runaway, jacobian @ geometry.escape
-        running = unheld & (np.abs(distance) > _RUNNING * np.linalg.norm(outer @ matrix, axis=1))
-        own = np.maximum(region.prepared.conditioned.scales, np.abs(matrix @ x) * problem.relative)
-        escaping = np.abs(growth) > _ESCAPING * np.linalg.norm(outer * own, axis=1)
-        if problem.report is not None and geometry.runaway.any():  # what has only shrunk to 0 goes no further
-            further = report_at(problem.report, matrix @ region.point(geometry.u + geometry.runaway))[0]
-            vanished = running & (np.abs(further - values) < UNHELD)
-            states[vanished], running = BOUNDARY, running & ~vanished
+    null, steady = np.zeros((*values.shape, x.shape[1] + 1)), geometry.is_maximum.copy()
+    if geometry.null_directions.any() or geometry.escape.any():
+        flat = np.asarray(geometry.null_directions.any(1))
+        null[..., :-1] = np.where(flat[:, None], from_u @ geometry.null_directions, 0)
+        unheld = np.linalg.norm(null, axis=2) > UNHELD * sizes
+        distance, growth = times(from_u, geometry.runaway), times(from_u, geometry.escape)
+        running = unheld & (np.abs(distance) > _RUNNING * np.linalg.norm(from_x, axis=2))
+        own = np.maximum(
+            jobs.each(lambda it: it.conditioned.scales)[job], np.abs(times(matrix, x)) * jobs.relative[job]
+        )
+        escaping = np.abs(growth) > _ESCAPING * np.linalg.norm(outer * own[:, None], axis=2)
+        # What runs to a probability of 0 or 1, or only shrinks to 0, has reached a boundary.
+        if report is None:
+            arrived = running & jobs.saturating[job]
+        else:
+            further = report_at(report, times(matrix, runs.points(geometry.u + geometry.runaway)))[0]
+            arrived = running & (np.abs(further - values) < UNHELD) & ~escaping
+            running &= ~arrived
         reported = np.where(running | escaping, np.copysign(np.inf, np.where(escaping, growth, distance)), reported)
-        states[running | escaping] = INFINITE
-        if problem.report is None:
-            states[running & problem.saturating] = BOUNDARY
+        states = np.select([arrived, running | escaping, unheld], [BOUNDARY, INFINITE, NOT_IDENTIFIED], states)
         measured &= ~(unheld | escaping)
-        null = np.column_stack([null, growth]) if escaping.any() else null
-    steady = not null.size
-    if region.saturated.any():
-        saturate(values, reported, states, region.saturated)
-        measured &= region.saturated == 0
-        null = np.column_stack([null, np.eye(len(x))[:, region.saturated != 0]])
-    basis = region.basis @ geometry.cov_factor
-    return Solution(
-        geometry.value, values, reported, states, factor, measured, null, x, basis, region.saturated, steady
-    )
+        null[..., -1] = np.where(escaping.any(1, keepdims=True), growth, 0)
+        steady &= ~flat.any(1) & ~escaping.any(1)
+    saturate(values, reported, states, saturated)
+    measured &= saturated == 0
+    states[~geometry.is_maximum] = NOT_CONVERGED
+
+    # A coefficient that stopped more than RUN from its start counts as infinite, since the likelihood is flat there.
+    far = (np.abs(x - jobs.origin[job]) > RUN) & ~jobs.saturating[job] & ~jobs.relative[job]
+    upper = runs.search.upper
+    finite = geometry.is_maximum & ~(states == INFINITE).any(1) & ~far.any(1)
+    finite |= (jobs.ceiling[job] & (x >= upper) & (upper > 0)).any(1)
+    penalty = np.zeros(len(runs))
+    if jobs.form.penalty is not None:
+        for k in np.flatnonzero(np.isfinite(geometry.value)):
+            penalty[k] = penalty_at(runs.take([k]), geometry.u[k], workers, 0)[0]
+    basis, box = runs.basis @ geometry.cov_factor, np.stack([runs.search.lower, upper], axis=1)
+    arrays = values, reported, states, factor, np.asarray(measured), null, x, basis, saturated
+    return Solutions(geometry.value, *arrays, steady, penalty, finite, geometry.dropped.any(1), box)

@@ -29,12 +29,14 @@ FLAT = 3000  # a complementary log-log that runs to 1 stops with a curvature of 
 GAIN = 100  # a point this much higher shows that the search had not finished
 LOSS = 1000  # and one this much lower that the way to it is not flat
 SATURATES = 4  # the distance within which a complementary log-log reaches a probability of 1
+INVOLVED, UNHELD = 1e-9, 1e-4  # shares of its scale by which a direction moves a parameter at all, and far
 RUN = 30  # the distance that a runaway covers. An estimate further out than this has a scale of its own
 
 # Several maxima, in log-likelihood.
 SAME_HEIGHT = 1e-3  # ends this close are one maximum, unless they are apart
 RIVAL = 2.0  # another maximum this close lies about inside the 95% region, and is reported
 REACH = 10.0  # a start whose held maximum is this far below the best is not followed up
+ANCHOR_REACH = 4.0  # the same for a replicate, which starts from the held maximum of its full fit
 
 # Design matrices, as the share of a column's length that earlier columns leave unexplained.
 COLLINEAR = 1e-11

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.jobs import Request
 from jaxfecund.engine.launches import evaluate_units
-from jaxfecund.engine.maximising import Request, scores
+from jaxfecund.engine.maximising import scores
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.solution import Solution
 from jaxfecund.errors import ModelError, Status, suggestion

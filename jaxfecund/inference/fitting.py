@@ -16,7 +16,8 @@ import numpy as np
 
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.maximising import Request, maximise
+from jaxfecund.engine.jobs import Request
+from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference import penalties

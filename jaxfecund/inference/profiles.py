@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxfecund.engine.maximising import Request, maximise
+from jaxfecund.engine.jobs import Request
+from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED, Solution, report_at
 from jaxfecund.engine.tolerances import RUN
 from jaxfecund.errors import ModelError

@@ -14,7 +14,7 @@ import jaxfecund as jf
 from jaxfecund.engine import compiling, drivers
 from jaxfecund.engine import refits as refitting
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.maximising import Task
+from jaxfecund.engine.maximising import Contest
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
 MODEL = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
@@ -55,10 +55,10 @@ def test_refits_equal_separate_fits_on_the_limits_of_the_log_link(couples, formu
     assert (refits.status == "boundary").sum() > 10
     states = np.vstack([batch.result.states for batch in batches])  # by replicate and parameter
     for k, counts in enumerate(weights):
-        with calls_of(Task, "result") as searches:
+        with calls_of(Contest, "solutions") as searches:
             full = jf.fit(model, study_of(frame.assign(n=counts[frame.couple]), counts="n"))
         assert_same(refits, k, full)
-        np.testing.assert_array_equal(states[k], searches[0].result.states)
+        np.testing.assert_array_equal(states[k], searches[0].result[0].states)
 
 
 @pytest.mark.slow

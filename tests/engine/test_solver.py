@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import jaxfecund as jf
-from jaxfecund.engine import collapsing, compiling, diagnosis, drivers, maximising
+from jaxfecund.engine import collapsing, compiling, diagnosis, drivers
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.solvers.constraints import constrained_direction
 
@@ -57,7 +57,7 @@ def test_optax_starts_a_search_from_a_point_with_no_second_derivative(monkeypatc
     fit = jf.fit(model, smoking)
     peer = minimize(lambda x: -loglik({"rate": x[0], "bend": x[1]}), [0.4, 0.3], method="Nelder-Mead", tol=1e-10)
     assert fit.status == "converged" and fit.params.to_list() == pytest.approx(peer.x, abs=1e-6)
-    monkeypatch.setattr(maximising, "Lbfgs", lambda: None)  # which leaves Newton's method to itself
+    monkeypatch.setattr(diagnosis, "Lbfgs", lambda: None)  # which leaves Newton's method to itself
     with pytest.warns(jf.FitWarning, match="not_converged"):
         stuck = jf.fit(model, smoking)
     assert stuck.status == "not_converged" and stuck.se.isna().all() and stuck.conf_int().isna().all(axis=None)
@@ -66,12 +66,6 @@ def test_optax_starts_a_search_from_a_point_with_no_second_derivative(monkeypatc
 @pytest.mark.slow
 def test_a_large_fit_reaches_the_peer_s_maximum():
     # TMB stops within 0.004 of this.
-    assert jf.fit(MODEL, study_of(cohort(100_000))).loglik == pytest.approx(-182410.678871, abs=1e-5)
-
-
-@pytest.mark.slow
-def test_a_part_that_is_itself_large_starts_from_a_part_of_its_own(monkeypatch):
-    monkeypatch.setattr(drivers, "_LARGE", 16)
     assert jf.fit(MODEL, study_of(cohort(100_000))).loglik == pytest.approx(-182410.678871, abs=1e-5)
 
 
@@ -141,7 +135,6 @@ def test_both_drivers_take_the_same_steps(monkeypatch):
         with warnings.catch_warnings(action="ignore", category=jf.FitWarning), monkeypatch.context() as patch:
             on_device = jf.fit(model, study)
             patch.setattr(drivers, "SMALL", 0)
-            patch.setattr(maximising, "SMALL", 0)
             from_python = jf.fit(model, study)
         np.testing.assert_allclose(from_python.params, on_device.params, rtol=1e-9)
         np.testing.assert_allclose(from_python.se, on_device.se, rtol=1e-7)

@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from engine.watching import calls_of
 
 import jaxfecund as jf
-from jaxfecund.engine import drivers, maximising
+from jaxfecund.engine import drivers
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.jobs import Jobs
 
 
 @pytest.mark.slow
@@ -24,7 +26,6 @@ def test_a_penalty_counts_once_when_threads_share_a_pass(penalty, monkeypatch):
 
     alone = fit()
     monkeypatch.setattr(drivers, "SMALL", 0)
-    monkeypatch.setattr(maximising, "SMALL", 0)
     assert list(fit().params) == pytest.approx(list(alone.params), abs=1e-6)
 
 
@@ -59,9 +60,8 @@ def test_ctrl_c_starts_no_further_batch():
 @pytest.fixture
 def searches(monkeypatch):
     """The maximisations that are asked for."""
-    asked, task = [], maximising.Task
-    monkeypatch.setattr(maximising, "Task", lambda request: asked.append(request) or task(request))
-    return asked
+    with calls_of(Jobs, "__init__") as asked:
+        yield asked
 
 
 def long_tail(last, *more):

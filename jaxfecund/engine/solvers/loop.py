@@ -24,11 +24,36 @@ class Search(NamedTuple):
     bounds: Any
     relative: Any  # mask of coordinates in which a step is large or small beside the value itself
     saturating: Any  # mask of those that are the log of a rate, which may be 0
-    waiting: Any  # mask of those that wait until the others' decrement is below `release`
+    frozen: Any  # mask of those that are held until the others' decrement is below `release`
     release: Any
     floor: Any  # if the value is still below this by then, the search is given up
     tolerance: Any  # of the decrement
     steps: Any  # the most that may be taken; 0 only evaluates the start
+
+
+BY_COORDINATE = "start", "lower", "upper", "normals", "relative", "saturating", "frozen"  # on their last axis
+
+
+class Result(NamedTuple):
+    """Where a search ended."""
+
+    u: Any
+    value: Any
+    gradient: Any
+    information: Any
+    trial: Any  # if it converged: u after one more step, which was too short to be worth evaluating
+    converged: Any
+
+    @staticmethod
+    def of(state: Any) -> Result:
+        information = getattr(state, "information", np.zeros((len(state.x),) * 2))
+        return Result(state.x, state.value, state.gradient, information, state.trial, state.converged)
+
+    def within(self, size: int) -> Result:
+        """As NumPy's arrays, without the coordinates of blank columns."""
+        u, value, gradient, information, trial, converged = map(np.asarray, self)
+        own = (..., slice(size))
+        return Result(u[own], value, gradient[own], information[..., :size, :size], trial[own], converged)
 
 
 class Solver(Protocol):

@@ -30,7 +30,7 @@ class State(NamedTuple):
     information: Any
     trial: Any  # once converged: the last step, which is too short to need a look
     length: Any  # of the step to it, in `scales`
-    waiting: Any
+    frozen: Any
     normals: Any  # the working set
     bounds: Any
     count: Any
@@ -53,7 +53,7 @@ class Newton:
             information=np.zeros((size, size)),
             trial=search.start,
             length=np.float64(0),
-            waiting=search.waiting,
+            frozen=search.frozen,
             normals=np.zeros((places, size)),
             bounds=np.full(places, np.inf),
             count=np.int32(0),
@@ -82,14 +82,14 @@ class Newton:
         room = jnp.minimum(longest * scale, jnp.where(direction > 0, search.upper - x, x - search.lower))
         move = direction * jnp.where(jnp.abs(direction) > room + SHORTEST, room / jnp.abs(direction), 1).min()
 
-        waiting, running = state.waiting.any(), jnp.isfinite(value) & (state.count < search.steps)
-        released = waiting & (decrement < search.release)
-        converged = running & optimal & ~waiting & (decrement < search.tolerance)
+        frozen, running = state.frozen.any(), jnp.isfinite(value) & (state.count < search.steps)
+        released = frozen & (decrement < search.release)
+        converged = running & optimal & ~frozen & (decrement < search.tolerance)
         given_up = (released & (value + decrement < search.floor)) | (longest < SHORTEST)
         return state._replace(
             trial=_landed(search, x + move, scale),
             length=jnp.abs(move / scale).max(),
-            waiting=state.waiting & ~released,
+            frozen=state.frozen & ~released,
             count=state.count + 1,
             done=converged | given_up | ~running,
             converged=converged,
@@ -120,7 +120,7 @@ def inequalities(search: Search, state: State) -> tuple[Array, Array]:
 
 def _direction(search: Search, state: State) -> tuple[Array, Array]:
     """The direction, and whether it is known to be the best of the quadratic model."""
-    free, boxed = (search.lower < search.upper) & ~state.waiting, len(search.bounds) + len(state.bounds) == 0
+    free, boxed = (search.lower < search.upper) & ~state.frozen, len(search.bounds) + len(state.bounds) == 0
     diagonal, least = state.information.diagonal(), 1 / scales(search, state.x) ** 2
     ridge = jnp.copysign(_RIDGE * search.tolerance * least, diagonal)
     # Stretching a coordinate that has no curvature would make all the constraints on it look parallel.

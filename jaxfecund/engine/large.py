@@ -1,0 +1,159 @@
+"""One run on a large study. XLA runs a loop on one core, so Python calls the steps, and threads share each pass."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfecund.engine.batches import lengthened, taken
+from jaxfecund.engine.compiling import float64, kernel
+from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.launches import side_by_side
+from jaxfecund.engine.objective import Evaluation, Objective
+from jaxfecund.engine.packing import STACK, power_of_two
+from jaxfecund.engine.penalties import Derivatives, Penalty, added
+from jaxfecund.engine.runs import Runs
+from jaxfecund.engine.solvers.loop import BY_COORDINATE, Result, Search, Solver
+from jaxfecund.engine.tolerances import ROUGH_DECREMENT
+
+_ROUGH = 16  # chunks in the part of the data that gives a start, if that is from a sixteenth to a quarter of them
+_LEAST = 1e-3  # of the highest rate; whether a lower one is 0 is left to the search in logs
+
+
+def search(run: Runs, solver: Solver, objective: Objective, workers: Workers) -> Result:
+    """Where this one run ends. From a cold start, it first comes near the maximum on a part of the data."""
+    jobs, (job,), own = run.jobs, run.job, taken(run.search, 0)
+    problem, chunks = jobs.problem(job).problem, jobs.chunks[job]
+    passes = Passes(run, objective, workers)
+    # Firth's penalty reads all the data anyway.
+    if chunks >= STACK and np.isinf(own.release) and own.steps and problem.jeffreys is None:
+        share = max(STACK // int(np.clip(chunks // _ROUGH, 4, 16)), 1)
+        rough = passes.climb(solver, own._replace(tolerance=np.float64(ROUGH_DECREMENT)), share)
+        if rough.converged and (start := run.inside(0, rough.trial)) is not None:
+            result = passes.climb(solver, own._replace(start=start, frozen=own.frozen & False), STACK)
+            if result.converged:
+                return result
+    return passes.climb(solver, own, STACK)
+
+
+class Passes:
+    """Evaluations of one run's objective, each shared among the workers."""
+
+    def __init__(self, run: Runs, objective: Objective, workers: Workers) -> None:
+        jobs, (job,) = run.jobs, run.job
+        self.run, self.workers, self.form = run, workers, jobs.form
+        self.packed, self.problem = jobs.packed[jobs.which[job]], jobs.problem(job).problem
+        self.target = run.target
+        spread, first = jobs.spread
+        weights = spread[first[job] :][: len(self.packed)]
+        self.weights = [weights[k : k + STACK] for k in range(0, len(weights), STACK)]  # by stack
+        self.weights[-1] = np.pad(self.weights[-1], ((0, -len(weights) % STACK), (0, 0)))
+        if workers.vectorised:
+            lanes = side_by_side(objective, self.packed.store, self.target.matrix.shape, STACK, 1)[0]
+            objective = replace(objective, lanes=lanes)
+        self.objective = objective
+
+    def climb(self, solver: Solver, search: Search, share: int) -> Result:
+        """Search on the first `share` chunks of each stack."""
+        step, size = kernel(type(solver).step, self.workers.platform, solver), self.form.size
+        search = lengthened(search, BY_COORDINATE, self.form.padded_size)
+
+        @cache
+        def evaluation_at(u: tuple[float, ...]) -> Evaluation:
+            return self._evaluate(np.array(u), share)
+
+        def ended(search: Search, evaluate: Callable[[np.ndarray], Evaluation]) -> Result:
+            with float64(), jax.default_device(self.workers.devices[0]):
+                state = solver.init(search)
+                while not state.done:
+                    state = step(search, state, evaluate(np.asarray(state.trial)))
+            return Result.of(state)
+
+        if self.problem.summed_rates and solver.order == 2 and (rates := Rates.of(search)):
+            near = ended(rates.search(search), lambda w: rates.evaluation(w, evaluation_at(tuple(rates.logs(w)))))
+            if share < STACK:  # A part of the data gives only a start.
+                return near._replace(trial=rates.logs(np.asarray(near.trial))).within(size)
+            search = search._replace(start=rates.logs(np.asarray(near.u)))
+        return ended(search, lambda u: evaluation_at(tuple(u))).within(size)
+
+    def _evaluate(self, u: np.ndarray, share: int) -> Evaluation:
+        """The chunks are dealt to the processes, and each deals its own to its threads."""
+        workers, function = self.workers, kernel(Objective.__call__, self.workers.platform, self.objective)
+        chunks = np.flatnonzero(np.arange(len(self.packed)) % STACK < share)
+        own = np.array_split(chunks, workers.processes)[workers.rank]
+        size = max(-(-len(own) // len(workers.devices)), 1)
+        by_stack = np.split(own, np.flatnonzero(np.diff(own // STACK)) + 1)
+        parts = [(*divmod(it[k], STACK), len(it[k : k + size])) for it in by_stack for k in range(0, len(it), size)]
+        target = lengthened(self.target, ["matrix"], len(u))
+
+        def evaluate(number: int) -> Evaluation:
+            stack, first, count = parts[number] if parts else (0, 0, 0)
+            stacks = self.packed.store.on(workers.devices[number % len(workers.devices)], stack)
+            own = target._replace(chunks=np.array([first, count, first], np.int32))
+            return Evaluation(*map(np.asarray, function(stacks, self.weights[stack], own, u)))
+
+        evaluations = workers.map(evaluate, range(len(parts) or 1))
+        own_total = _summed(Evaluation(*map(np.array, zip(*evaluations, strict=True))))
+        total = _summed(Evaluation(*(workers.stacked(np.asarray(part)) for part in own_total)))
+        return added(total, penalty_at(self.run, u, workers, self.objective.order)) if self.form.penalty else total
+
+
+def _summed(parts: Evaluation) -> Evaluation:
+    nearest = parts.slack.argmin()
+    with np.errstate(all="ignore"):  # A trial point may lie outside the domain.
+        sums = parts.value.sum(), parts.gradient.sum(0), parts.information.sum(0)
+    return Evaluation(*sums, parts.slack[nearest], parts.normal[nearest])
+
+
+def penalty_at(run: Runs, u: np.ndarray, workers: Workers, order: int) -> Derivatives:
+    """The penalty of one run that has one, with its derivatives up to this order."""
+    jobs, (job,), placement = run.jobs, run.job, run.placement
+    penalty, packed = jobs.form.penalty, jobs.packed[jobs.which[job]]
+    assert penalty is not None and placement is not None
+    data: tuple[Any, ...] = None, None, None
+    if penalty.informations is not None:
+        spread, first = jobs.spread
+        weights = np.zeros((max(power_of_two(len(packed)), STACK), spread.shape[1]))
+        weights[: len(packed)] = spread[first[job] :][: len(packed)]
+        target = run.target
+        data = packed.store.on(workers.devices[0]), weights, target
+    function = kernel(Penalty.__call__, workers.platform, replace(penalty, order=order))
+    value, gradient, information = map(np.asarray, function(*data, taken(placement, 0), u))
+    return value, gradient, information
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """A search in rates, where the run's coordinates are their logs.
+
+    Where the data fix sums of neighbouring rates far better than each, the likelihood has a ridge. It is straight in
+    the rates but curved in their logs, along which Newton's method needs three times the steps.
+    """
+
+    mask: np.ndarray  # of the coordinates that are changed
+    origin: float  # the log of the unit
+
+    @staticmethod
+    def of(search: Search) -> Rates | None:
+        mask = search.saturating & (search.lower == -np.inf) & (search.upper == np.inf)
+        usable = mask.any() and search.steps and not len(search.bounds) and not search.frozen.any()
+        return Rates(mask, search.start[mask].max()) if usable else None
+
+    def search(self, search: Search) -> Search:
+        lower = np.where(self.mask, _LEAST, search.lower)
+        rates = np.exp(np.where(self.mask, search.start - self.origin, 0))
+        start = np.where(self.mask, np.maximum(rates, _LEAST), search.start)
+        return search._replace(start=start, lower=lower, saturating=search.saturating & ~self.mask)
+
+    def logs(self, point: np.ndarray) -> np.ndarray:
+        return np.where(self.mask, self.origin + np.log(np.where(self.mask, point, 1)), point)
+
+    def evaluation(self, point: np.ndarray, in_logs: Evaluation) -> Evaluation:
+        slopes = 1 / np.where(self.mask, point, 1)
+        information = (in_logs.information + np.diag(in_logs.gradient * self.mask)) * slopes * slopes[:, None]
+        return in_logs._replace(gradient=in_logs.gradient * slopes, information=information)
