@@ -12,6 +12,8 @@ import jax
 import numpy as np
 
 from jaxfecund.engine import disk_cache
+from jaxfecund.errors import ModelError
+from jaxfecund.memory import machine_memory
 
 # XLA's CPU back end drops optimisation barriers before it fuses. Without them it recomputes a couple's derivatives
 # for every parameter, in loops that do not vectorise. It also splits small loops between threads, which our own
@@ -24,6 +26,7 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
 }
+_SMALLER = "Censor the longest follow-ups sooner, or use fewer parameters or a narrower window."
 _KEPT = 64  # kernels in memory, each of which holds some hundreds of the process's memory maps
 _PATIENCE = 3  # seconds of compiling after which a terminal is told why it waits
 _forked_after_use = False  # true in a child process whose parent had run a kernel
@@ -73,7 +76,13 @@ class Kernel:
         leaves, tree = jax.tree.flatten(arrays)
         device = next((leaf.device for leaf in leaves if isinstance(leaf, jax.Array)), jax.default_device.value)
         with float64():
-            return _program(self, device, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))(arrays)
+            program = _program(self, device, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+            try:
+                return jax.block_until_ready(program(arrays))  # or a lack of memory would show only when it is read
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+                    raise
+                raise ModelError(f"The {self.platform.upper()} has run out of memory. {_SMALLER}") from None
 
 
 @lru_cache(maxsize=_KEPT)
@@ -98,9 +107,19 @@ class _Program:
                     loaded = disk_cache.load(path, self.device)
                     results, self.compiled = jax.block_until_ready(loaded(*arrays)), loaded
                     return results
-                self.compiled = self._compile(arrays)
+                self.compiled = self._fitting_in_memory(self._compile(arrays))
                 disk_cache.store(path, self.compiled)
         return self.compiled(*arrays)
+
+    def _fitting_in_memory(self, compiled: Any) -> Any:
+        """An operating system may grant more memory than it has, and then kill the process that uses it."""
+        needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+        if self.kernel.platform == "cpu" and needed > machine_memory():
+            raise ModelError(
+                f"The model's derivatives would take {needed / 1e9:,.1f} GB, and this machine has "
+                f"{machine_memory() / 1e9:,.1f} GB of memory. {_SMALLER}"
+            )
+        return compiled
 
     def _compile(self, arrays: tuple[Any, ...]) -> Any:
         jitted = jax.jit(lambda *arrays: self.kernel.traced(*arrays), compiler_options=_options(self.kernel.platform))

@@ -20,6 +20,7 @@ from jax import Array
 from jaxfecund.engine.elements import INSIDE, Chunk, Elements, Indicators, apply, dot, product, stored
 
 _FEW = 6  # inputs up to which forward mode is faster than reverse mode, whose scatters XLA does not vectorise
+_PAIRED = 12  # inputs up to which it may pay to take second derivatives pair by pair
 Function = Callable[[Array], Any]  # of (inputs, elements), with the elements independent of each other
 
 
@@ -118,10 +119,16 @@ def _upward(chunk: Chunk, coefficients: Array, live: list[Array]) -> list[tuple[
     results: list[tuple[Array, Any]] = [(chunk[0].inputs(None, coefficients), None)]
     for level, above, own in zip(chunk, chunk[1:], live, strict=False):
         inputs, jacobian = results[-1]
-        outputs, slopes = _masked(own, *_along(level.outputs, inputs, _tangents(level, inputs, jacobian)))
-        earlier = len(slopes) - level.layout.width
-        parts = [level.total(slopes[:earlier])] if earlier else []
-        parts += [level.total_push(block, slopes[earlier:]) for block in level.blocks.values()]
+        sums = len(inputs) - level.layout.width
+        if jacobian is None or sums > _FEW:
+            outputs, slopes = _masked(own, *_along(level.outputs, inputs, _tangents(level, inputs, jacobian)))
+            earlier = slopes[: len(slopes) - level.layout.width]
+        else:  # few sums: it is less work to differentiate in those, and then apply their Jacobian
+            outputs, slopes = _masked(own, *_along(level.outputs, inputs, _axes(inputs)))
+            earlier = apply(slopes[:sums], jacobian)
+        parts = [level.total(earlier)] if len(earlier) else []
+        in_predictors = slopes[len(slopes) - level.layout.width :]
+        parts += [level.total_push(block, in_predictors) for block in level.blocks.values()]
         results.append((above.inputs(level.total(outputs), coefficients), stored(jnp.concatenate(parts))))
     return results
 
@@ -150,7 +157,8 @@ def second_order(chunk: Chunk, coefficients: Array, weights: Array) -> Pieces:
             return dot(adjoint, level.outputs(x))
 
         if jacobian is None or len(inputs) <= max(level.end, _FEW):
-            alike = jacobian is None and not level.layout.lookups and not level.layout.columns
+            # Where all elements have the same inputs, forward mode works on those once, but for each pair of them.
+            alike = jacobian is None and not (level.layout.lookups or level.layout.columns) and len(inputs) <= _PAIRED
             values, slopes, curvature = _curvatures(function, inputs[:, :1] if alike else inputs, live[k])
             own = curvature[sums:, sums:]
             curved = None if jacobian is None else apply(curvature[:sums], jacobian)

@@ -21,7 +21,7 @@ from jaxfecund.engine.problem import Block, Columns, Globals, Level, LevelFuncti
 STACK = 64  # chunks in a stack
 SMALL = 48  # chunks up to which a sample is not worth sharing between threads, nor a kernel of its own
 _FULL, _SMALL = 512, 64  # elements in a chunk: what fits the cache, and what suits a table or a wide design
-# By how many of the first level's elements each of a later level's has: its share of a chunk, so that all fill up.
+# By how many of the longest level's elements each of another level's has: its share of a chunk, so that all fill up.
 _SHARES = (1.3, 1), (2.3, 1 / 2), (13, 5 / 16), (np.inf, 1 / 16)
 _FEW = 320  # units up to which a full chunk would be largely padding
 _MUCH = 64  # numbers in an element's data, from which its function's own arrays would overflow the cache
@@ -61,10 +61,18 @@ def _layout(level: Level, capacity: int) -> Layout:
     return Layout(level.function, level.width, capacity, lookups, bool(_blocks(level, Globals)), columns, data)
 
 
+def _longest(sample: Sample) -> int:
+    return max(level.length for level in sample.levels)
+
+
+def _is_heavy(sample: Sample) -> bool:
+    """Whether a heavy level would have more than its own small number of elements in a full chunk."""
+    return any(level.heavy and 2 * level.length >= _longest(sample) for level in sample.levels)
+
+
 def widened(sample: Sample) -> Sample:
     """With its formulas padded to a few widths, if it is too small to repay the compiling of its own."""
-    first = sample.levels[0]
-    if first.length > SMALL * (_SMALL if first.heavy else _FULL):
+    if _longest(sample) > SMALL * (_SMALL if _is_heavy(sample) else _FULL):
         return sample
     levels = (_widened(level) if level.width <= _NARROW else level for level in sample.levels)
     return replace(sample, levels=tuple(levels))
@@ -91,9 +99,9 @@ def layouts_of(sample: Sample, units: int = 0) -> Layouts:
     units = units if _blocks(first, Columns) else 0  # without a formula, there is no other to share with
     small = first.width * padded_size(sample) > _WIDE if len(sample.levels) > 1 else max(len(sample), units) <= _FEW
     small |= len(sample.levels) > 1 and sum(prod(values.shape[1:]) for values in first.data.values()) > _MUCH
-    full, layouts = _SMALL if small or first.heavy else _FULL, []
+    full, layouts = _SMALL if small or _is_heavy(sample) else _FULL, []
     for level, offsets in zip(sample.levels, sample.offsets, strict=True):
-        fewer = first.length / max(level.length, 1)
+        fewer = _longest(sample) / max(level.length, 1)
         capacity = int(full * next(share for most, share in _SHARES if fewer < most))
         layouts.append(_layout(level, max(capacity, power_of_two(np.diff(offsets).max(initial=1)))))
     return tuple(layouts)

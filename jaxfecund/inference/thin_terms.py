@@ -17,7 +17,7 @@ import pandas as pd
 from jaxfecund.engine.maximising import scores
 from jaxfecund.inference.estimate import Estimate, FitData, Thin
 from jaxfecund.models.cycles import cycles_at_risk
-from jaxfecund.models.shifts import as_recorded
+from jaxfecund.models.day_specific import as_recorded
 from jaxfecund.notes import Note, caution
 from jaxfecund.study.attempts import couples_as_units
 from jaxfecund.study.checks import exposure

@@ -1,7 +1,7 @@
 """Leaving a study. A couple who fails a cycle then stays, or leaves for one of several reasons.
 
 The chance of a couple's staying and leaving multiplies that of its conceiving or not. It is worked out in a level of
-its own, beneath those of any model of conception, which hand it up untouched.
+its own, just beneath the last level of any model of conception.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from jaxfecund.likelihoods.smooth import log_mixture
 def log_staying(log_odds: Array) -> Array:
     """-log(1 + the sum over the first axis of the odds of leaving)."""
     top = jax.lax.stop_gradient(jnp.maximum(log_odds.max(0), 0))
-    return -top - jnp.log(jnp.exp(-top) + jnp.exp(log_odds - top).sum(0))
+    return -top - jnp.log(jnp.exp(-top) + sum(jnp.unstack(jnp.exp(log_odds - top))))
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,13 @@ class ExitSpell:
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         params = read(self.predictors, predictors)
-        log_odds = params.exit_odds[:, None]
+        log_odds, leaving = params.exit_odds[:, None], (data["left"] * params.exit_odds).sum()[None]
         if self.mixture is not None:
-            log_odds = log_odds + params.exit_slopes[:, None] * self.mixture.effects(params)
-        staying = log_staying(log_odds)
-        record = data["failed"] * staying + (data["left"][:, None] * log_odds).sum(0)
+            effects = jax.lax.optimization_barrier(self.mixture.effects(params))
+            log_odds = log_odds + params.exit_slopes[:, None] * effects
+            leaving += (data["left"] * params.exit_slopes).sum() * effects
+        staying = jax.lax.optimization_barrier(log_staying(log_odds))
+        record = data["failed"] * staying + leaving
         if "stayed" not in data:
             return record
         return jnp.concatenate([record + data["stayed"] * staying, data["stayed"] * staying])
@@ -52,14 +54,12 @@ def certain(sums: Array, predictors: Array, data: Data) -> Array:
 
 @dataclass(frozen=True)
 class Carrying:
-    """A level's function, beside which the last `count` sums pass on to the next level."""
+    """A spell of leaving, which also hands on the sums that the model of conception has made beneath it."""
 
-    function: Any
-    count: int
+    spell: ExitSpell
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
-        own = self.function(sums[: -self.count], predictors, data)
-        return jnp.concatenate([jnp.atleast_1d(own), sums[-self.count :]])
+        return jnp.concatenate([sums, self.spell(sums[:0], predictors, data)])
 
 
 @dataclass(frozen=True)

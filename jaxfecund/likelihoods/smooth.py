@@ -1,7 +1,10 @@
 """Elementary functions written so that two derivatives stay finite and accurate where the plain forms fail."""
 
+from math import factorial
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # A share of a mixture may rest on 0. At a node where the other parts have all but no chance, log P then has derivatives
@@ -53,3 +56,30 @@ def log_mixed_survival(log_survivals: Array, shares: Array) -> Array:
     change = total(shares * jnp.expm1(log_survivals))
     near = change > -0.01
     return jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), log_mixture(log_survivals, shares))
+
+
+_LN2, _LN2_REST = 0.693147180369123816490, 1.90821492927058770002e-10  # the first has exact whole multiples
+_DEGREE = 12  # of the series, which is then right to the last digit
+_GONE = 700.0  # from where the result is taken as 0, a little before it underflows
+
+
+@jax.custom_jvp
+def decay(x: Array) -> Array:
+    """exp(-x) for x from 0 to infinity, as 2^-n exp(r), with the power written into the exponent's bits.
+
+    For its own exponential, XLA may call the C library for each double in turn, which is 8 times slower on a CPU.
+    """
+    within = jnp.minimum(x, _GONE)
+    n = jax.lax.round(within / np.log(2), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    r, series = n * _LN2 - within + n * _LN2_REST, jnp.full_like(x, 1 / factorial(_DEGREE))
+    for k in reversed(range(_DEGREE)):
+        series = series * r + 1 / factorial(k)
+    power = jax.lax.bitcast_convert_type(2.0**52 + 1023 - n, jnp.int64) << 52
+    value = jnp.where(x >= _GONE, 0, series * jax.lax.bitcast_convert_type(power, jnp.float64))
+    return jax.lax.optimization_barrier(value)  # or XLA works it out again for every use
+
+
+@decay.defjvp
+def _slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = decay(*primals)
+    return value, -value * tangents[0]

@@ -14,8 +14,8 @@ import numpy as np
 from jaxfecund.engine.problem import Level, Sample
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import variables
-from jaxfecund.likelihoods.attempts import AttemptByNode, Ratio, Term
 from jaxfecund.likelihoods.heterogeneity import Mixture
+from jaxfecund.likelihoods.levels import AttemptByNode, Ratio, Term
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.cycles import expand

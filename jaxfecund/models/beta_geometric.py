@@ -9,12 +9,9 @@ import numpy as np
 
 from jaxfecund.engine.problem import Limit
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.likelihoods.heterogeneity.beta_nodes import BetaNodes, UnitRate
-from jaxfecund.likelihoods.heterogeneity.by_node import ByNode
-from jaxfecund.likelihoods.heterogeneity.quadrature import Rule
-from jaxfecund.likelihoods.processes import Process
-from jaxfecund.likelihoods.processes.beta import Beta
-from jaxfecund.likelihoods.processes.fixed import FixedCovariates
+from jaxfecund.likelihoods.frailties import BetaNodes, Rule, UnitRate
+from jaxfecund.likelihoods.heterogeneity import ByNode, FixedCovariates
+from jaxfecund.likelihoods.processes import Beta, Process
 from jaxfecund.models import mixing
 from jaxfecund.models.attempts import most_conceptions, refuse_changing, require_shareable, sum_of_earlier
 from jaxfecund.models.base import Assembly, ModelInfo, Structure

@@ -15,7 +15,7 @@ import numpy as np
 from jaxfecund.engine.problem import Block, Cells, Columns, Globals, Level, LevelFunction, Limit, Lookup, Sample
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Terms
-from jaxfecund.likelihoods.cycles.hazards import Hazard
+from jaxfecund.likelihoods.cycles import Hazard
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Predictor
 from jaxfecund.models.base import Assembly, FitRules, Structure, refuse_varying
@@ -48,6 +48,7 @@ class Site:
     edges: tuple[int, ...] = ()  # the stretches' first cycles
     shifts: tuple[int, ...] = ()  # their predictors
     heavy: bool = False  # whether each element works on dozens of values, as under a quadrature
+    beneath: tuple[Level, np.ndarray] | None = None  # a level that is summed into this one, and the offsets in it
 
     def add(self, name: str, link: str = "identity", size: int | None = None) -> tuple[int, ...]:
         """The places of a new predictor, which the likelihood reads as `params.name`."""
@@ -60,6 +61,13 @@ class Site:
 
     def level(self, function: LevelFunction, offsets: np.ndarray | None = None) -> Level:
         return Level(function, self.length, self.width, tuple(self.blocks), self.data, offsets, self.heavy)
+
+    def levels(self, function: LevelFunction) -> tuple[Level, ...]:
+        """Its own level, after the one beneath it if there is one."""
+        if self.beneath is None:
+            return (self.level(function),)
+        below, offsets = self.beneath
+        return below, self.level(function, offsets)
 
 
 class Builder:

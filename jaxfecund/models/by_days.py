@@ -1,24 +1,27 @@
-"""What the models with days of intercourse share: their checks, and the cycles before entry."""
+"""What the models with days of intercourse share: the `days` argument, its checks, and the cycles before entry."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import parse
+from jaxfecund.likelihoods.frailties import MOST_CYCLES, GammaGauss, GammaNodes
 from jaxfecund.likelihoods.heterogeneity import Mixture
-from jaxfecund.likelihoods.heterogeneity.gamma_gauss import MOST_CYCLES, GammaGauss
-from jaxfecund.likelihoods.heterogeneity.gamma_nodes import GammaNodes
-from jaxfecund.models.base import Assembly, Model, Structure
+from jaxfecund.models.base import Assembly, Model, ModelInfo, Structure
 from jaxfecund.models.habits import Habits, enters_unseen, never_changes, with_unseen_cycles
-from jaxfecund.models.intercourse import acts, require_acts
+from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.models.time_to_pregnancy import CycleModel
 from jaxfecund.notes import Note, information
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import offenders, require_exposed
+from jaxfecund.study.cohort import MAX_DAYS, Cohort
 
 
 def gamma_nodes(cohort: Cohort) -> Mixture:
@@ -105,3 +108,96 @@ def _refuse_mixed_windows(formula: str, windows: Mapping[str, tuple[int, ...]]) 
         if len(set(own.values())) > 1:
             spans = " and ".join(f"{name!r} has the days {days[0]} to {days[-1]}" for name, days in own.items())
             raise ModelError(f"The term {term.name!r} is worked out day by day, but {spans}. Give them one window.")
+
+
+def check_days(days: Any) -> str | tuple[str, ...]:
+    """The argument, in a form that hashes."""
+    if isinstance(days, str):
+        return days
+    names = tuple(days) if isinstance(days, Iterable) else ()
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ModelError(f"days must be a list of different columns, or the name of a diary's variable, not {days!r}.")
+    if len(names) > MAX_DAYS:
+        raise ModelError(f"days names {len(names)} columns, and the limit is {MAX_DAYS}. Narrow the window.")
+    return names
+
+
+def day_parameters(model: ModelInfo, window: tuple[int, ...], like: ModelParameter) -> list[ModelParameter]:
+    if isinstance(model.days, str):
+        return [like.but(name=f"{model.days}[{day}]", term=model.days) for day in window]
+    return [like.but(name=name, term="days") for name in model.day_variables]
+
+
+def acts(model: ModelInfo, values: Mapping[str, Any]) -> list[np.ndarray]:
+    """A column for each day."""
+    days = model.days or ()
+    if not isinstance(days, str):
+        daily = [name for name in days if values[name].ndim == 2]
+        if daily:
+            raise ModelError(f"{daily[0]!r} is a diary's variable. Give it by itself, as days={daily[0]!r}.")
+        return [values[name] for name in days]
+    if values[days].ndim == 1:
+        raise ModelError(
+            f"{keyword('days', days)} names a diary's variable, but the study has one value of it a cycle. List it in "
+            "Study.from_diary(daily=[...]), or give days as a list with a column for each day."
+        )
+    return list(values[days].T)
+
+
+def any_act(model: ModelInfo, cohort: Cohort) -> np.ndarray:
+    """By row, whether the cycle is at risk and may have had intercourse."""
+    days, cached = model.days, cohort.__dict__.setdefault("_any_act", {})
+    if days not in cached:
+        some = reduce(np.bitwise_or, (day != 0 for day in acts(model, cohort.rows.values)))
+        cached[days] = some if cohort.rows.at_risk is None else some & cohort.rows.at_risk
+    return cached[days]
+
+
+def require_acts(model: ModelInfo, cohort: Cohort) -> None:
+    """Refuse anything but 0 and 1. An imperfect diary was checked as it was read."""
+
+    def couples(wrong: np.ndarray) -> str:
+        return offenders(cohort, np.logical_or.reduceat(wrong, cohort.offsets[:-1]))
+
+    acts(model, cohort.rows.values)
+    checked = cohort.__dict__.setdefault("_checked_acts", set())
+    if model.days not in checked and not (model.reading and model.reading.imperfect):
+        for name in model.day_variables:
+            refuse_other_codes(name, cohort.rows.values[name], couples)
+        checked.add(model.days)
+
+
+def require_intercourse(model: ModelInfo, cohort: Cohort) -> None:
+    """Refuse a conception that no act can explain, with the options that would take it."""
+    options = []
+    if not model.unreported:
+        options.append(
+            "To let the model allow for such records, fit DaySpecific with unreported=True for acts that were not "
+            "logged, or with ovulation_error=1 for an ovulation that is misdated by about a day."
+        )
+    if model.unlogged is not None:
+        cause = ", as for a couple that logged no act" * (model.unlogged is True)
+        options.append(
+            f"A day that was not logged has no act where its chance is 0{cause}. Give unlogged a number or a "
+            "column that is above 0, such as the study's share of days with intercourse."
+        )
+    require_exposed(cohort, any_act(model, cohort), "no intercourse in the window", " ".join(options))
+
+
+def are_sure(codes: np.ndarray) -> np.ndarray:
+    return (codes == 0) | (codes == 1)
+
+
+def refuse_other_codes(name: str, values: Any, where: Callable[[np.ndarray], str]) -> None:
+    if not isinstance(values, np.ndarray):
+        raise DataError(
+            f"column {name!r} holds text. Code a day with intercourse as 1 or yes, and one without as 0 or no."
+        )
+    if values.dtype.kind in "bui" and 0 <= np.bitwise_or.reduce(values, None) <= 1:
+        return
+    if (wrong := ~are_sure(values)).any():
+        raise DataError(
+            f"column {name!r} has values other than 0 and 1, such as {values[wrong][0]:g}, in "
+            f"{where(wrong.reshape(len(wrong), -1).max(1))}. Code a day with any intercourse as 1, and an unknown day "
+            "as missing."
+        )

@@ -15,8 +15,7 @@ import numpy as np
 
 from jaxfecund.engine.compiling import float64
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.likelihoods.processes import Process
-from jaxfecund.likelihoods.processes.custom import GivenSurvival
+from jaxfecund.likelihoods.processes import GivenSurvival, Process
 from jaxfecund.models.base import ModelInfo
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.parameters import ModelParameter

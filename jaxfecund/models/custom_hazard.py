@@ -13,13 +13,10 @@ import numpy as np
 from jaxfecund.engine.compiling import float64
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.formulas import variables
-from jaxfecund.likelihoods.cycles import Cycle
-from jaxfecund.likelihoods.cycles.custom import ROUNDING, GivenHazard
-from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
-from jaxfecund.likelihoods.heterogeneity.gamma_nodes import GammaNodes
-from jaxfecund.likelihoods.heterogeneity.normal import Normal
+from jaxfecund.likelihoods.cycles import ROUNDING, Cycle, GivenHazard
+from jaxfecund.likelihoods.frailties import GammaNodes, Normal
+from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous, NumberedCycles
 from jaxfecund.likelihoods.processes import Process
-from jaxfecund.likelihoods.processes.fixed import NumberedCycles
 from jaxfecund.models import gamma_frailty, normal_frailty
 from jaxfecund.models.base import FitRules, ModelInfo, Structure
 from jaxfecund.models.builder import Builder

@@ -3,35 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, is_dataclass, replace
+from functools import cache
+from itertools import permutations
+from typing import Any
 
 import numpy as np
 
-from jaxfecund.engine.problem import Problem
+from jaxfecund.engine.problem import Lookup, Problem, Start
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.formulas import Terms
 from jaxfecund.likelihoods.cycles import Cycle
-from jaxfecund.likelihoods.cycles.days import TIE, Days
-from jaxfecund.likelihoods.cycles.uncertain_days import UncertainDays
+from jaxfecund.likelihoods.days import TIE, Days, UncertainDays, act_rate
+from jaxfecund.likelihoods.frailties import Gamma
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
-from jaxfecund.likelihoods.heterogeneity.gamma import Gamma
 from jaxfecund.models import imperfections, mixing
 from jaxfecund.models.base import Assembly, FitRules, ModelInfo, Structure
-from jaxfecund.models.builder import Builder
-from jaxfecund.models.by_days import DayModel, gamma_nodes
-from jaxfecund.models.day_orders import ordered_starts, rounded_off
+from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.by_days import (
+    DayModel,
+    acts,
+    any_act,
+    are_sure,
+    check_days,
+    day_parameters,
+    gamma_nodes,
+    require_intercourse,
+)
 from jaxfecund.models.gamma_frailty import GAMMA_FRAILTY, RATE_RATIO, VARIANCE
 from jaxfecund.models.habits import Habits, daily_habits
-from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, day_parameters, require_intercourse
 from jaxfecund.models.mixing import Population
 from jaxfecund.models.parameters import ModelParameter, Role, link_of
-from jaxfecund.models.shifts import as_recorded, declare_columns, on_every_shift
 from jaxfecund.models.time_to_pregnancy import optional_formula
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import Reading
 
+_NARROW = 8  # days up to which it is quicker to give a cycle a predictor for each than to sum its acts as a level
 _WEAK = 0.15  # a standard error of the viability beyond which the data say little about it
 _VIABILITY = ModelParameter("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", multistart_above_se=_WEAK)
 _UNREPORTED = ModelParameter("unreported", 0.05, 0, 1, Role.SHARE, null=0, noun="The chance of an unreported act")
@@ -51,6 +60,11 @@ _DAY_PARAMETERS = information(
     paper="Each day's probability of conception was modelled on the complementary log-log scale, and a cycle without "
     "intercourse had no chance of conception.",
 )
+Declared = Sequence[tuple[ModelParameter, np.ndarray]]
+MAX_ORDERED = 12  # days, beyond which trying their orders costs more than the searches that it saves
+_ALL = 6  # days, up to which every order is tried
+
+Order = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -201,24 +215,28 @@ class DaySpecific(DayModel):
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         b.rules = FitRules((self._search,), cornered=self._cornered, cautions=self._cautions)
         cycles, reading = b.cycles, self._reading
-        codes = cycles.data["acts"] = self._codes(b.values(cycles, self.info.day_variables))
+        codes = self._codes(b.values(cycles, self.info.day_variables))
         days = day_parameters(self.info, b.structure.days, ModelParameter("", saturating=True, smooth=self.smooth))
         starts = self._starts(b, self._recorded(codes, b.structure.days))
-        targets = cycles.add("days", size=len(days))
-        intercepts = b.numbers(cycles, [day.but(start=x) for day, x in zip(days, starts, strict=True)], targets)
+        days = [day.but(start=start) for day, start in zip(days, starts, strict=True)]
         like = RATE_RATIO if self.frailty else ModelParameter("", measure="hazard ratio of an act")
         columns = b.covariates(cycles, "formula", like, daily=True)
         if any(column.ndim == 2 and column.shape[1] != codes.shape[1] for _, column in columns):
             raise ModelError("A diary's variable in the formula needs days to be one of the diary's variables too.")
-        declare_columns(b, columns, targets, intercepts, reading.shifts)
+        shifted = codes.shape[1] > len(days)
+        known = not shifted and (not (reading.imperfect or b.cohort.couples.entry.any()) or are_sure(codes).all())
+        if known and self.combine == "independent" and len(days) > _NARROW:
+            _declare_acts(b, codes, days, columns)
+        else:
+            cycles.data["acts"], targets = codes, cycles.add("days", size=len(days))
+            declare_columns(b, columns, targets, b.numbers(cycles, days, targets), reading.shifts)
         if self.viability:
             hazard = b.crude_hazard
             viability = _VIABILITY.but(start=(1 + hazard) / 2, other_starts=(min(1.5 * hazard, 0.9), 1))
             b.auxiliary(cycles, "viability", viability, "logit", "odds ratio of viability")
         if self.unreported:
             b.numbers(cycles, [_UNREPORTED], cycles.add("unreported"))
-        shifted = codes.shape[1] > len(days)
-        if not shifted and (not (reading.imperfect or b.cohort.couples.entry.any()) or are_sure(codes).all()):
+        if known:
             if self.frailty:
                 b.numbers(b.couples, [VARIANCE], b.couples.add("variance"))
             return Days(self.combine, bool(self.viability)), Gamma() if self.frailty else Homogeneous()
@@ -311,6 +329,136 @@ class DaySpecific(DayModel):
         return []
 
 
+def _declare_acts(b: Builder, codes: np.ndarray, days: Sequence[ModelParameter], columns: Declared) -> None:
+    """A level beneath the cycles, with an element for each act. Its day's parameter is looked up, as a baseline is.
+
+    Unless a covariate changes by day, the covariates multiply the sum of the acts' rates, which is less work.
+    """
+    cycle, day = np.divmod(np.flatnonzero(codes != 0), len(days))
+    site, intercepts = Site(None, len(cycle)), b.declare(days)
+    of_act, of_cycle = site.add("predictor"), b.cycles.add("predictor")
+    site.blocks.append(Lookup(intercepts[0], len(days), of_act[0], day))
+    if any(column.ndim == 2 for _, column in columns):
+        by_act = [(own, column[cycle] if column.ndim == 1 else column[cycle, day]) for own, column in columns]
+        b.columns(site, by_act, of_act, intercepts)
+    else:
+        b.columns(b.cycles, columns, of_cycle, intercepts)
+    b.cycles.beneath = site.level(act_rate), np.append(0, np.cumsum(np.bincount(cycle, minlength=len(codes))))
+
+
 def _count_days(parameters: Sequence[ModelParameter]) -> int:
     """The days' parameters come first."""
     return sum(parameter.saturating and parameter.term == parameters[0].term for parameter in parameters)
+
+
+def as_recorded(values: np.ndarray, days: int, shifts: tuple[int, ...]) -> np.ndarray:
+    """A daily variable holds its window once for each shift of ovulation. This is the copy for the least shift."""
+    if values.ndim == 1 or values.shape[1] == days:
+        return values
+    first = days * int(np.argmin(np.abs(shifts)))
+    return values[:, first : first + days]
+
+
+def on_every_shift(cohort: Cohort) -> Cohort:
+    """What is known on the true days, beside what is not, is the same under each shift."""
+    widths = {name: values.shape[1] for name, values in cohort.rows.values.items() if values.ndim == 2}
+    widest = max(widths.values(), default=0)
+    tiled = {
+        name: np.tile(cohort.rows.values[name], widest // width) for name, width in widths.items() if width < widest
+    }
+    return cohort.with_rows(values={**cohort.rows.values, **tiled}) if tiled else cohort
+
+
+def declare_columns(
+    b: Builder, columns: Declared, targets: tuple[int, ...], intercepts: tuple[int, ...], shifts: tuple[int, ...]
+) -> None:
+    """The days' covariates. Of one that shifts, the days get the recorded values, and the data have their `moves`.
+
+    The cycle reads its slope as the difference of two `probes`: predictors with the first day's covariates, in the
+    second of which this one is a unit higher. So the search may centre and mix these columns as it does any others.
+    """
+    moving = [k for k, (_, column) in enumerate(columns) if column.ndim == 2 and column.shape[1] > len(targets)]
+    if not moving:
+        b.columns(b.cycles, columns, targets, intercepts)
+        return
+    probes, declared, moves = b.cycles.add("probes", size=len(moving) + 1), list(columns), []
+    for number, k in enumerate(moving, 1):
+        parameter, column = columns[k]
+        recorded = as_recorded(column, len(targets), shifts).astype(float, copy=False)
+        unit = float(np.ptp(recorded)) / 2 or 1.0
+        declared[k] = parameter, np.hstack([recorded, recorded[:, :1] + unit * np.eye(len(probes))[number]])
+        move = column.reshape(len(column), -1, len(targets)) - recorded[:, None]
+        moves.append(np.divide(move, unit, out=move).reshape(column.shape))
+    b.cycles.data["moves"] = moves[0] if len(moves) == 1 else np.hstack(moves)
+    b.columns(b.cycles, declared, targets + probes, intercepts)
+
+
+def rounded_off(assembly: Assembly) -> Assembly:
+    """With the corner where two days tie rounded off, for a search."""
+
+    def rounded(part: Any) -> Any:
+        if isinstance(part, Days | UncertainDays):
+            return replace(part, combine="near_best_day")
+        return replace(part, **parts_of(part)) if is_dataclass(part) else part  # type: ignore[type-var]
+
+    def parts_of(whole: Any) -> dict[str, Any]:
+        return {field.name: rounded(getattr(whole, field.name)) for field in fields(whole)}
+
+    return assembly.changed(0, **parts_of(assembly.sample.levels[0].function))
+
+
+def ordered_starts(
+    first: Start, acts: np.ndarray, events: np.ndarray, trials: np.ndarray, lift: float
+) -> tuple[Start, ...]:
+    """Starts for the best-day model, whose likelihood has a maximum for each order of the days.
+
+    Besides the first, they have a peak on each of several days, or the likeliest orders.
+    """
+    count, starts = acts.shape[1], [first]
+    for peak in np.argsort(-first.x[:count])[:4]:
+        x = first.x.copy()
+        x[:count] = x[:count].max() - 0.2 * np.abs(np.arange(count) - peak - 0.1)
+        starts.append(replace(first, x=x))
+    if count <= MAX_ORDERED and len(events) == len(acts) and acts.any():
+        for chances in likely_chances(acts, events, trials, 4):
+            starts.append(replace(first, x=np.append(np.log(-np.log1p(-chances)) + lift, first.x[count:])))
+    return tuple(starts)
+
+
+def _moved(order: Order, old: int, new: int) -> Order:
+    rest = order[:old] + order[old + 1 :]
+    return (*rest[:new], order[old], *rest[new:])
+
+
+def likely_chances(acts: np.ndarray, events: np.ndarray, trials: np.ndarray, count: int) -> list[np.ndarray]:
+    """The days' chances at the `count` highest maxima, from each row's days of intercourse and its totals.
+
+    Given the order, and with no covariates, the days' chances are an isotonic regression. So many orders can be tried
+    for the price of one search.
+    """
+    from scipy.optimize import isotonic_regression
+    from scipy.special import xlog1py, xlogy
+
+    days = acts.shape[1]
+    codes = (acts != 0) @ (1 << np.arange(days))
+    events, trials = np.bincount(codes, events), np.bincount(codes, trials)
+    seen = np.flatnonzero(trials[1:]) + 1
+    patterns, events, trials = (seen[:, None] >> np.arange(days)) & 1, events[seen], trials[seen]
+
+    @cache
+    def fitted(order: Order) -> tuple[float, np.ndarray]:
+        place = patterns[:, order].argmax(1)
+        k, n = np.bincount(place, events, days), np.bincount(place, trials, days)
+        p = isotonic_regression(k / (n + 1e-9), weights=n + 1e-9, increasing=False).x
+        chances = np.empty(days)
+        chances[list(order)] = np.clip(p, 0.01 * p[0] + 1e-6, 0.95) * 0.99 ** np.arange(days)  # off the ties
+        return round(float((xlogy(k, p) + xlog1py(n - k, -p)).sum()), 6), chances
+
+    def climb(order: Order) -> Order:
+        best = max((_moved(order, *move) for move in permutations(range(days), 2)), key=lambda o: fitted(o)[0])
+        return climb(best) if fitted(best)[0] > fitted(order)[0] else order
+
+    crude = tuple(np.argsort(-(events @ patterns) / (trials @ patterns + 1)).tolist())
+    orders = permutations(range(days)) if days <= _ALL else (climb(_moved(crude, k, 0)) for k in range(days))
+    maxima = dict(map(fitted, orders))
+    return [maxima[height] for height in sorted(maxima, reverse=True)[:count]]

@@ -1,34 +1,40 @@
-"""The joint model of conceiving and leaving."""
+"""The joint model of conceiving and leaving, and the level that it adds to those of any model of conception."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, cast
 
+import jax
 import numpy as np
 
-from jaxfecund.engine.problem import Problem, Start
+from jaxfecund.engine.problem import Columns, Globals, Level, Lookup, Problem, Sample, Start
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.formulas import Terms, variables
-from jaxfecund.likelihoods.heterogeneity.gamma_nodes import GammaNodes
-from jaxfecund.likelihoods.heterogeneity.normal import Normal
+from jaxfecund.likelihoods.exits import Carrying, ExitSpell, WithExits, WithInformativeExits, certain
+from jaxfecund.likelihoods.frailties import GammaNodes, Normal
+from jaxfecund.likelihoods.heterogeneity import Mixture
+from jaxfecund.likelihoods.parameters import Params
 from jaxfecund.models.arguments import as_written
-from jaxfecund.models.attempts import most_conceptions, require_shareable
-from jaxfecund.models.base import Assembly, FitRules, ModelInfo, Structure
-from jaxfecund.models.cycles import clocks_among, each_cycle
-from jaxfecund.models.leaving import PART, VARIANCE, Leaving, slope_name
+from jaxfecund.models.attempts import most_conceptions, over_attempts, require_shareable
+from jaxfecund.models.base import LEAVING, Assembly, FitRules, ModelInfo, Structure, varies
+from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.cycles import Spells, changes, clocks_among, each_cycle, spells
+from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.time_to_pregnancy import CycleModel, TimeToPregnancy
 from jaxfecund.models.wrapper import Wrapper, unwrapped
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import UNASKED, Cohort
 
 _WEAK = 0.3  # a standard error of the frailty's coefficient beyond which the data say little about it
 _STEEP = 3.0  # that coefficient times the frailty's SD, up to which the quadrature holds
 _SOONER = -0.7  # a coefficient near which the likelihood often has a second maximum
+_STEEP_STARTS = -1.5, 1.5  # and others, near which it sometimes has
+_COMMON, _FEW_COUPLES = 0.25, 500  # a reason has starts of its own with this share of the exits, or in so small a study
 _INDEPENDENT = information(
     "independent_exits",
     "A couple who fails a cycle then stays or leaves, by a multinomial logit, and one that is censored stayed. Its "
@@ -46,6 +52,8 @@ _INFORMATIVE = information(
     "logistic regression in which the odds of leaving depended on the couple's frailty. Cumulative incidences allow "
     "for leaving, and other probabilities are those that would apply if no couple left.",
 )
+VARIANCE = "variance"  # the inner model's parameter that places the nodes
+_SLOPE = ModelParameter("", role=Role.EFFECT, null=0, multistart_above_se=0.3, through=VARIANCE)
 
 
 @dataclass(frozen=True)
@@ -69,7 +77,7 @@ class Exits(Wrapper):
     _: KW_ONLY
     informative: bool = False
 
-    _part = PART
+    _part = LEAVING
 
     def __post_init__(self) -> None:
         choice("informative", self.informative, (False, True))
@@ -124,7 +132,7 @@ class Exits(Wrapper):
         return self.adapt(replace(super().learn(cohort), reasons=_reasons_seen(cohort)), cohort)
 
     def adapt(self, structure: Structure, cohort: Cohort) -> Structure:
-        return replace(structure, last_exit=_last_exit(structure.terms[PART], cohort))
+        return replace(structure, last_exit=_last_exit(structure.terms[LEAVING], cohort))
 
     def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         own, conceiving = unwrapped(self, structure)[1], self.info.read_by(cohort)
@@ -161,7 +169,7 @@ class Exits(Wrapper):
         if not self.informative:
             return problem
         slopes = np.array([bool(parameter.through) for parameter in assembly.parameters])
-        problem = replace(problem, starts=problem.starts + _sloping(problem.starts[0], np.flatnonzero(slopes)))
+        problem = _with_sloping_starts(problem, np.flatnonzero(slopes), _searched_alone(leaving.left, cohort))
         if VARIANCE not in problem.names:
             return problem
         variance = problem.names.index(VARIANCE)
@@ -233,18 +241,33 @@ def _fill_slopes(reasons: Sequence[str], names: Sequence[str], values: Any) -> A
     return xp.where(slopes & xp.isnan(values) & (values[names.index(VARIANCE)] == 0), 0, values)
 
 
-def _sloping(start: Start, slopes: np.ndarray) -> tuple[Start, ...]:
-    """Starts at which the less fertile leave sooner, for all reasons and for each.
+def _searched_alone(left: np.ndarray, cohort: Cohort) -> np.ndarray:
+    """By reason, whether it has starts of its own, from how many `left` for each.
 
-    Their leaving hides heterogeneity. So little of both fits almost as well as much of both, and each can be a sharp
-    maximum, whose standard errors give no sign of the other.
+    In a large study, only a reason that accounts for much of the leaving can move the variance to another maximum.
+    So the number of searches does not grow with the number of reasons.
     """
-    starts = []
-    for sloping in [slopes, *(slopes[:, None] if len(slopes) > 1 else ())]:
-        x = start.x.copy()
-        x[sloping] = _SOONER
-        starts.append(replace(start, x=x, waiting=tuple(slopes.tolist())))
-    return tuple(starts)
+    return (left >= _COMMON * left.sum()) | (cohort.couples.counts.sum() <= _FEW_COUPLES)
+
+
+def _with_sloping_starts(problem: Problem, slopes: np.ndarray, alone: np.ndarray) -> Problem:
+    """With starts at which leaving depends on the frailty: for all reasons together, and for those searched `alone`.
+
+    If the less fertile leave sooner, their leaving hides heterogeneity. So little of both fits almost as well as much
+    of both, and each can be a sharp maximum, whose standard errors give no sign of the other. That start is therefore
+    always tried, and the steeper ones only where a standard error is large.
+    """
+
+    def start(places: np.ndarray, slope: float, held: np.ndarray) -> Start:
+        x = problem.starts[0].x.copy()
+        x[places] = slope
+        return replace(problem.starts[0], x=x, waiting=tuple(held.tolist()))
+
+    singles = list(slopes[alone, None])
+    sooner = [start(places, _SOONER, slopes) for places in ([slopes, *singles] if len(slopes) > 1 else singles)]
+    groups = singles if alone.all() else [*singles, slopes[~alone]]
+    steep = [start(places, slope, places) for places in groups for slope in _STEEP_STARTS]
+    return replace(problem, starts=(*problem.starts, *sooner), extra_starts=(*problem.extra_starts, *steep))
 
 
 def _last_exit(terms: Terms, cohort: Cohort) -> int | None:
@@ -293,3 +316,151 @@ def _reasons_seen(cohort: Cohort) -> tuple[str, ...]:
     return tuple(
         name for k, name in cohort.numbered_reasons if cohort.couples.counts @ (cohort.couples.reason == k) > 0
     )
+
+
+def slope_name(reason: str) -> str:
+    return f"{LEAVING}[{reason}].frailty"
+
+
+class Leaving:
+    """The parameters of leaving, declared after the inner model's, and the spells of cycles in which they act.
+
+    Sums by node are costly to hand up, so where each couple has one informative spell, it joins the couple's level.
+    """
+
+    def __init__(self, structure: Structure, cohort: Cohort, inner: Assembly) -> None:
+        self.cohort, self.mixture = cohort, inner.mixture
+        informative, couples = inner.mixture is not None, inner.sample.units
+        cut = _spells(structure.terms[LEAVING], cohort, informative)
+        self.offsets, self.late = cut.offsets, cut.before is not None
+        self.merged = informative and len(cut.final) == len(cohort)
+        b = Builder(structure, cohort, "", cut)
+        b.declare(inner.parameters)
+        site, owner = b.cycles, np.repeat(np.arange(len(cohort)), np.diff(cut.offsets))
+        site.data, site.heavy = _outcomes(structure, cohort, cut, informative), informative
+        if self.merged:
+            site.predictors, site.width = cast(Any, couples.function).predictors, couples.width
+            site.blocks, site.data = list(couples.blocks), {**couples.data, **site.data}
+        elif informative:
+            _share_variance(couples, site, owner)
+        self.left = cohort.couples.counts[owner] @ site.data["left"]  # how many, by reason
+        _declare(b, self.left, cohort.couples.counts[owner] @ site.data["failed"], informative)
+        self.parameters, self.spell = tuple(b.parameters), ExitSpell(site.predictors, self.mixture)
+        self.level = site.level(self.spell)
+
+    def beneath(self, inner: Assembly) -> Assembly:
+        """The joint likelihood."""
+        inner = replace(inner, parameters=self.parameters)
+        if self.mixture is None:
+            inner = inner if inner.shared else _with_every_couple(inner, self.cohort)
+            return self._joined(inner, WithExits(inner.sample.units.function))
+        *below, couples = inner.sample.levels
+        if self.merged:
+            top = WithInformativeExits(couples.function, self.mixture, self.late, 0, self.spell)
+            levels = *below, replace(self.level, function=top, offsets=couples.offsets)
+            joined = replace(inner, sample=Sample(len(self.parameters), levels))
+        else:
+            count = _count(self.mixture) * (1 + self.late)
+            joined = self._joined(inner, WithInformativeExits(couples.function, self.mixture, self.late, count))
+        joined = replace(joined, mixture=None, shared=True)
+        return over_attempts(joined, self.cohort, self.mixture) if self.cohort.repeated else joined
+
+    def _joined(self, inner: Assembly, top: Any) -> Assembly:
+        """A couple's spells go beneath its first unit. What was there before is summed into the first spell."""
+        *below, units = inner.sample.levels
+        couples = np.arange(len(self.cohort))
+        first = couples if inner.owner is None else np.searchsorted(inner.owner, couples)
+        offsets = np.append(0, np.cumsum(np.bincount(first, np.diff(self.offsets), units.length))).astype(np.intp)
+        level = self.level
+        if units.offsets is not None:
+            carried = units.offsets[np.searchsorted(offsets, np.arange(level.length + 1))]
+            level = replace(level, function=Carrying(self.spell), offsets=carried)
+        levels = *below, level, replace(units, function=top, offsets=offsets)
+        return replace(inner, sample=Sample(len(self.parameters), levels))
+
+
+def _spells(terms: Terms, cohort: Cohort, history: bool) -> Spells:
+    """A couple can leave after any cycle, at risk or not. With `history`, its cycles before entry count too."""
+    couples = cohort.couples
+    clocks = clocks_among(terms.variables, cohort)
+    if clocks or any(varies(cohort, cohort.rows.values[name]).any() for name in terms.variables):
+        return spells(cohort, None, None, history, changes({LEAVING: terms}, clocks, couples.time.max(initial=0)))
+    before = couples.entry if history and couples.entry.any() else None
+    failed, final = couples.lower - couples.entry, couples.time - couples.lower
+    return Spells(cohort.offsets[:-1], np.arange(len(cohort) + 1), None, before, failed, final)
+
+
+def _declare(b: Builder, left: np.ndarray, failed: float, informative: bool) -> None:
+    """Each reason's regression, which starts from its crude odds."""
+    site, reasons = b.cycles, b.structure.reasons
+    starts = np.log((left + 0.5) / (failed - left.sum() + 1))
+    odds = site.add("exit_odds", size=len(reasons))
+    slopes = site.add("exit_slopes", size=len(reasons)) if informative else ()
+    for k, reason in enumerate(reasons):
+        like = ModelParameter(f"{LEAVING}[{reason}].", measure="odds ratio of leaving")
+        b.regression(site, LEAVING, (odds[k],), ModelParameter(f"{like.name}Intercept", starts[k]), like)
+        if informative:
+            b.numbers(site, [_SLOPE.but(name=slope_name(reason), term=slope_name(reason))], (slopes[k],))
+
+
+def _share_variance(couples: Any, site: Site, owner: np.ndarray) -> None:
+    """The couples' variance, with any covariates, also places the nodes of their spells."""
+    predictors = couples.function.predictors
+    place = [predictor.name for predictor in predictors].index(VARIANCE)
+    own = (sum(predictor.size or 1 for predictor in predictors[:place]),)
+    target = site.add(VARIANCE, predictors[place].link)
+    for block in couples.blocks:
+        if isinstance(block, Columns) and block.targets == own:
+            site.blocks.append(replace(block.take(owner), targets=target))
+        elif isinstance(block, Globals) and block.targets == (own,):
+            site.blocks.append(Globals(block.first, (target,)))
+
+
+def _outcomes(structure: Structure, cohort: Cohort, cut: Spells, informative: bool) -> dict[str, np.ndarray]:
+    """By spell: the failed cycles after which a couple stayed or left, and the reason for which it then left."""
+    couples = cohort.couples
+    reason = np.full(len(cohort), UNASKED) if couples.reason is None else couples.reason
+    reasons, asked = structure.reasons, reason != UNASKED
+    if couples.given is not None and not informative:  # earlier attempts then say nothing of the last
+        asked &= ~couples.given
+    left = np.zeros((len(cut.final), len(reasons)))
+    for k, name in cohort.numbered_reasons:
+        if name in reasons:  # or else none of these couples left for it
+            left[cut.offsets[1:] - 1, reasons.index(name)] = asked & (reason == k)
+    failed = cut.survived * np.repeat(asked, np.diff(cut.offsets))
+    if structure.last_exit is not None:  # it is not known whether those who failed the last cycle would have stayed
+        unknown = asked & (reason == 0) & ~couples.event & (couples.time == structure.last_exit + 1)
+        failed[cut.offsets[1:] - 1] -= unknown
+    data = {"failed": failed, "left": left}
+    return data if cut.before is None else data | {"stayed": cut.before}
+
+
+def _with_every_couple(inner: Assembly, cohort: Cohort) -> Assembly:
+    """Where units are cycles at risk, a couple with none can still leave. It gets a copy of one, which adds nothing."""
+    if inner.owner is None or len(absent := np.setdiff1d(np.arange(len(cohort)), inner.owner)) == 0:
+        return inner
+    places, rows = np.searchsorted(inner.owner, absent), np.arange(len(cohort.rows.start))
+    if not len(inner.owner):  # as among a few imagined couples
+        return Assembly(Sample(inner.sample.size, (Level(certain, len(cohort), 0, (), {}),)), inner.parameters)
+    sample = inner.sample.take(np.insert(np.arange(len(inner.owner)), places, 0))
+    exposed = np.insert(np.ones(len(inner.owner), bool), places, False)
+    blocks = tuple(_only(block, exposed) for block in sample.units.blocks)
+    units = replace(sample.units, blocks=blocks, data={**sample.units.data, "exposed": exposed})
+    return replace(
+        inner,
+        sample=replace(sample, levels=(*sample.levels[:-1], units)),
+        owner=np.insert(inner.owner, places, absent),
+        source=np.insert(rows[inner.source], places, cohort.offsets[absent]),
+    )
+
+
+def _only(block: Any, exposed: np.ndarray) -> Any:
+    if not isinstance(block, Lookup) or block.cells is None:
+        return block
+    successes, failures = block.cells.successes & exposed, block.cells.failures & exposed
+    return replace(block, cells=replace(block.cells, successes=successes, failures=failures))
+
+
+@cache
+def _count(mixture: Mixture) -> int:
+    return len(jax.eval_shape(lambda variance: mixture.effects(Params(variance=variance)), 1.0))

@@ -8,8 +8,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from jaxfecund.errors import ModelError, choice
+from jaxfecund.likelihoods.frailties import Exponential
 from jaxfecund.likelihoods.processes import Process
-from jaxfecund.likelihoods.processes.exponential import Exponential
 from jaxfecund.models import mixing
 from jaxfecund.models.base import ModelInfo
 from jaxfecund.models.builder import Builder

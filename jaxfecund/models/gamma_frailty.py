@@ -8,18 +8,25 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from jaxfecund.errors import choice
-from jaxfecund.likelihoods.cycles import Cycle
-from jaxfecund.likelihoods.cycles.hazards import Hazard
-from jaxfecund.likelihoods.cycles.uncertain_days import UsualPatterns
+from jaxfecund.likelihoods.cycles import Cycle, Hazard
+from jaxfecund.likelihoods.days import UsualPatterns
+from jaxfecund.likelihoods.frailties import Gamma
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity
-from jaxfecund.likelihoods.heterogeneity.gamma import Gamma
 from jaxfecund.models import mixing
 from jaxfecund.models.attempts import refuse_changing
 from jaxfecund.models.base import ModelInfo, Structure
 from jaxfecund.models.builder import Builder
-from jaxfecund.models.by_days import DayModel, gamma_nodes
+from jaxfecund.models.by_days import (
+    DayModel,
+    acts,
+    any_act,
+    are_sure,
+    check_days,
+    day_parameters,
+    gamma_nodes,
+    require_intercourse,
+)
 from jaxfecund.models.habits import MOST_PATTERNS, Habits, observed_habits
-from jaxfecund.models.intercourse import acts, any_act, are_sure, check_days, day_parameters, require_intercourse
 from jaxfecund.models.mixing import Population
 from jaxfecund.models.parameters import ModelParameter, Role, link_of
 from jaxfecund.models.time_to_pregnancy import optional_formula

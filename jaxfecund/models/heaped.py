@@ -14,7 +14,7 @@ from jaxfecund.engine.problem import Columns, Globals, Problem
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import variables
 from jaxfecund.likelihoods.levels import SurvivalLikelihood
-from jaxfecund.likelihoods.observations.rounding import Rounded, SteadyShares, TimedShares
+from jaxfecund.likelihoods.observations import Rounded, SteadyShares, TimedShares
 from jaxfecund.models.attempts import over_attempts
 from jaxfecund.models.base import Assembly, ModelInfo, Structure
 from jaxfecund.models.builder import Builder, Site
@@ -98,7 +98,7 @@ class Heaped(Wrapper):
         limited = durations and cohort.sampling.truncate_at is not None
         horizon = _HORIZONS * ceil(((cohort.sampling.truncate_at or 0) + rounding.reach) / _HORIZONS) if limited else 0
         likelihood = SurvivalLikelihood(b.couples.predictors, process, Rounded(shares, durations, horizon))
-        assembly = self.model._assembly(b, b.couples.level(likelihood))
+        assembly = self.model._assembly(b, *b.couples.levels(likelihood))
         return over_attempts(replace(assembly, rules=assembly.rules.then(self._search)), cohort, b.mixture)
 
     def _stretches(self, structure: Structure, cohort: Cohort, reach: int) -> tuple[int, ...]:

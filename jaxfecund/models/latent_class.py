@@ -12,10 +12,8 @@ import numpy as np
 
 from jaxfecund.engine.problem import Problem
 from jaxfecund.errors import ModelError, choice
-from jaxfecund.likelihoods.cycles import Cycle
-from jaxfecund.likelihoods.cycles.hazards import Hazard
-from jaxfecund.likelihoods.heterogeneity import Heterogeneity
-from jaxfecund.likelihoods.heterogeneity.classes import Classes
+from jaxfecund.likelihoods.cycles import Cycle, Hazard
+from jaxfecund.likelihoods.heterogeneity import Classes, Heterogeneity
 from jaxfecund.models import mixing
 from jaxfecund.models.base import Assembly, FitRules, ModelInfo
 from jaxfecund.models.builder import Builder

@@ -7,8 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 
 from jaxfecund.errors import choice
 from jaxfecund.likelihoods.cycles import Cycle
+from jaxfecund.likelihoods.frailties import Normal
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity
-from jaxfecund.likelihoods.heterogeneity.normal import Normal
 from jaxfecund.models import mixing
 from jaxfecund.models.base import FitRules, ModelInfo, Structure
 from jaxfecund.models.builder import Builder

@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxfecund.engine.problem import Block, Lookup, Problem, Sample
 from jaxfecund.errors import ModelError
-from jaxfecund.likelihoods.levels import Binomial
-from jaxfecund.likelihoods.penalties import BinomialInformation
+from jaxfecund.likelihoods.levels import Binomial, BinomialInformation
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.spelling import keyword
 

@@ -16,17 +16,11 @@ import numpy as np
 from jaxfecund.engine.problem import Level, Problem
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import Terms, parse, variables
-from jaxfecund.likelihoods.cycles import Cycle
-from jaxfecund.likelihoods.cycles.hazards import Hazard
-from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
-from jaxfecund.likelihoods.heterogeneity.by_node import ByNode
+from jaxfecund.likelihoods.cycles import Cycle, Hazard
+from jaxfecund.likelihoods.heterogeneity import ByNode, FixedCovariates, Heterogeneity, Homogeneous, LogisticByNode
 from jaxfecund.likelihoods.levels import CycleLikelihood, SpellRates, SurvivalLikelihood
-from jaxfecund.likelihoods.observations import Observation
-from jaxfecund.likelihoods.observations.designs import CurrentDuration, PregnancyOnly, Prospective
-from jaxfecund.likelihoods.processes import Process, Survival
-from jaxfecund.likelihoods.processes.fixed import FixedCovariates
-from jaxfecund.likelihoods.processes.logistic import LogisticByNode
-from jaxfecund.likelihoods.processes.sterile import Sterile
+from jaxfecund.likelihoods.observations import CurrentDuration, Observation, PregnancyOnly, Prospective
+from jaxfecund.likelihoods.processes import Process, Sterile, Survival
 from jaxfecund.models.attempts import integrated, most_conceptions, require_shareable
 from jaxfecund.models.base import Assembly, Model, Structure, learn_terms, varies
 from jaxfecund.models.builder import Builder
@@ -146,8 +140,8 @@ class TimeToPregnancy(Model):
         b = self._builder(structure, cohort)
         b.couples.data.update(_times(cohort))
         process = self._with_sterile(b, self._process(b))
-        level = b.couples.level(SurvivalLikelihood(b.couples.predictors, process, _design(cohort)))
-        return integrated(self._assembly(b, level), b)
+        levels = b.couples.levels(SurvivalLikelihood(b.couples.predictors, process, _design(cohort)))
+        return integrated(self._assembly(b, *levels), b)
 
     def _assembly(self, b: Builder, *levels: Level) -> Assembly:
         b.rules = b.rules.then(self._scattered)
@@ -363,6 +357,6 @@ class CycleModel(TimeToPregnancy):
             b.cycles.data["before"] = np.zeros(len(cut.final)) if cut.before is None else cut.before
         cycle, heterogeneity = self._matching_parts(b)
         survival = self._with_sterile(b, heterogeneity)
-        cycles = b.cycles.level(SpellRates(b.cycles.predictors, cycle, heterogeneity))
+        cycles = b.cycles.levels(SpellRates(b.cycles.predictors, cycle, heterogeneity))
         couples = b.couples.level(CycleLikelihood(b.couples.predictors, survival, Prospective(), late), cut.offsets)
-        return integrated(self._assembly(b, cycles, couples), b)
+        return integrated(self._assembly(b, *cycles, couples), b)

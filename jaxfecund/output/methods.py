@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxfecund.errors import counted, in_sentence, in_series
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.models.leaving import PART as LEAVING
+from jaxfecund.models.base import LEAVING
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import information_among, names_in_words
 from jaxfecund.output.wording import Labels, Words, capitalised, formula_in_words, lines_of, sentences_of, words_for

@@ -10,16 +10,14 @@ import oracles
 import pytest
 from pytest import approx
 
-from jaxfecund.likelihoods.cycles.days import Days
-from jaxfecund.likelihoods.cycles.hazards import Hazard
-from jaxfecund.likelihoods.heterogeneity import Homogeneous, gamma
-from jaxfecund.likelihoods.heterogeneity.classes import Classes
-from jaxfecund.likelihoods.heterogeneity.normal import Normal
+from jaxfecund.likelihoods import frailties, processes
+from jaxfecund.likelihoods.cycles import Hazard
+from jaxfecund.likelihoods.days import Days
+from jaxfecund.likelihoods.frailties import Normal
+from jaxfecund.likelihoods.heterogeneity import Classes, FixedCovariates, Homogeneous
 from jaxfecund.likelihoods.levels import SurvivalLikelihood
-from jaxfecund.likelihoods.observations.designs import Prospective
+from jaxfecund.likelihoods.observations import Prospective
 from jaxfecund.likelihoods.parameters import Params, Predictor
-from jaxfecund.likelihoods.processes import beta
-from jaxfecund.likelihoods.processes.fixed import FixedCovariates
 
 
 def with_derivatives(function, times, points):
@@ -50,7 +48,7 @@ def exact(function, point):
 
 def test_beta_geometric_for_any_shape_and_time():
     cases = list(itertools.product([1, 3, 8, 9, 40, 10_000], [1e-3, 0.25, 0.98], [0, 1e-12, 1e-7, 1e-4, 0.02, 1, 1000]))
-    ours = with_derivatives(lambda t, x: beta.log_survival(t, *x), *zip(*((t, x) for t, *x in cases), strict=True))
+    ours = with_derivatives(lambda t, x: processes.log_survival(t, *x), *zip(*((t, x) for t, *x in cases), strict=True))
     for (time, *point), values in zip(cases, ours, strict=True):
 
         def log_survival(mean, shape, t=time):
@@ -64,7 +62,7 @@ def test_beta_geometric_for_any_shape_and_time():
 def test_gamma_frailty_down_to_a_variance_of_zero():
     cases = list(itertools.product([1, 12, 10_000], [1e-3, 0.3], [0, 1e-12, 1e-6, 1e-3, 0.004, 0.5, 50]))
     ours = with_derivatives(
-        lambda t, x: gamma.log_survival(t * x[0], x[1]), *zip(*((t, x) for t, *x in cases), strict=True)
+        lambda t, x: frailties.log_survival(t * x[0], x[1]), *zip(*((t, x) for t, *x in cases), strict=True)
     )
     for (time, *point), values in zip(cases, ours, strict=True):
         expected = exact(lambda rate, variance, t=time: -mpmath.log1p(variance * rate * t) / variance, point)
@@ -119,7 +117,7 @@ def test_a_mixtures_tiny_chance_of_conceiving_keeps_its_digits(mixture, params, 
 @pytest.mark.parametrize("shape", [0, 1e-9, 0.3, 50])
 def test_the_beta_geometrics_tiny_chance_of_conceiving_keeps_its_digits(shape):
     with jax.enable_x64(True):
-        log_survival = float(beta.log_survival(24.0, 1e-20, shape))
+        log_survival = float(processes.log_survival(24.0, 1e-20, shape))
     assert log_survival == approx(-1e-20 * np.sum(1 / (1 + shape * np.arange(24))), rel=1e-11, abs=0)
 
 
@@ -133,8 +131,8 @@ LIMITS = {
     "logit always": (Hazard("logit"), Homogeneous(), [ONE], [ALWAYS], 1, 0),
     "log never": (Hazard("log"), Homogeneous(), [ONE], [NEVER], 0, 1),
     "inverse never": (Hazard("inverse"), Homogeneous(), [ONE], [np.inf], 0, 1),
-    "gamma never": (Hazard("cloglog"), gamma.Gamma(), [ONE, VARIANCE], [NEVER, 0.5], 0, 1),
-    "gamma always": (Hazard("cloglog"), gamma.Gamma(), [ONE, VARIANCE], [ALWAYS, 0.5], 1, 0),
+    "gamma never": (Hazard("cloglog"), frailties.Gamma(), [ONE, VARIANCE], [NEVER, 0.5], 0, 1),
+    "gamma always": (Hazard("cloglog"), frailties.Gamma(), [ONE, VARIANCE], [ALWAYS, 0.5], 1, 0),
     "normal never": (Hazard("cloglog"), Normal(), [ONE, VARIANCE], [NEVER, 0.5], 0, 1),
     "normal always": (Hazard("logit"), Normal(), [ONE, VARIANCE], [ALWAYS, 0], 1, 0),
     "classes": (Hazard("logit"), Classes(), CLASSES, [NEVER, ALWAYS, 0.3], 0.7, 0.3),

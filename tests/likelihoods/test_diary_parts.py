@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from jaxfecund.likelihoods.decay import decay
-from jaxfecund.likelihoods.heterogeneity.gamma_gauss import GammaGauss
+from jaxfecund.likelihoods.frailties import GammaGauss
 from jaxfecund.likelihoods.products import Point, mixed_product
+from jaxfecund.likelihoods.smooth import decay
 
 
 @pytest.fixture(autouse=True)
@@ -24,18 +24,22 @@ def test_decay_is_the_exponential():
     assert np.asarray(jax.jit(decay)(x)) == approx(np.exp(-x), rel=1e-13, abs=0)
 
 
-def test_a_mixture_of_products_has_the_derivatives_of_plain_autodiff():
+@pytest.mark.parametrize("count", [3, 20])
+def test_a_mixture_of_products_has_the_derivatives_of_plain_autodiff(count):
     rng = np.random.default_rng(1)
-    data, weights, x = rng.random((2, 3, 1)), np.array([0.3, 0.7]), rng.normal(size=7)
+    data, weights, x = rng.random((2, count, 1)), np.array([0.3, 0.7]), rng.normal(size=count + 4)
 
     def factors(own, shared, data):
-        return 2 + jnp.sin(own * data + shared[0]) * jnp.tanh(shared[1] + data)
+        return 1 + jnp.sin((own[:, None] + shared[0]) * data + shared[1]) * jnp.tanh(shared[2] + data) / 2
+
+    def inputs(x):
+        return x[4:], [x[:2], x[2], x[3]]
 
     def ours(x):
-        return mixed_product(factors, Point(x[:3], x[3:5], list(x[5:]), weights, data))
+        return mixed_product(factors, Point(*inputs(x), weights, data))
 
     def plain(x):
-        return weights @ factors(x[:3, None] + x[3:5], x[5:], data).prod(1)
+        return weights @ factors(*inputs(x), data).prod(1)
 
     both = jax.jit(lambda x: [(f(x), jax.jacrev(f)(x), jax.hessian(f)(x)) for f in (ours, plain)])
     for found, expected in zip(*both(x), strict=True):

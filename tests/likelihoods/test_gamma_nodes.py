@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from jaxfecund.likelihoods.heterogeneity.gamma_nodes import GammaNodes
-from jaxfecund.likelihoods.heterogeneity.quadrature import Rule
+from jaxfecund.likelihoods.frailties import GammaNodes, Rule
 from jaxfecund.likelihoods.parameters import Params
 
 

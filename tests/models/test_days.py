@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from grids import slow, slow_except
 from pytest import approx
+from scipy.optimize import minimize
 from scipy.special import expit
 
 import jaxfecund as jf
@@ -190,3 +191,40 @@ def test_the_best_day_fit_of_a_retrospective_study_is_the_global_maximum():
     fit = jf.fit(jf.DaySpecific(days=days, combine="best_day"), study)
     pregnant = pd.Series(np.isin(np.arange(1, time.sum() + 1), time.cumsum()) * 1)
     assert fit.loglik == approx(oracles.best_day_maximum(acts.repeat(time, 0), pregnant), abs=1e-3)
+
+
+def wide_diary(days, couples=60, cycles=4):
+    """A diary with a daily covariate, and its arrays by couple, cycle and day. Some cycles have no act."""
+    rng = np.random.default_rng(days)
+    sex, mucus = rng.random((couples, cycles, days)) < 2 / days, rng.normal(size=(couples, cycles, days))
+    x = rng.normal(size=couples)
+    pregnant = (np.arange(cycles) == cycles - 1) & sex.any(2) & (rng.random((couples, 1)) < 0.7)
+    couple, cycle, day = np.indices(sex.shape).reshape(3, -1)
+    frame = pd.DataFrame({"couple": couple, "cycle": cycle + 1, "day": day - days + 1, "x": x[couple]})
+    frame = frame.assign(sex=sex.ravel() * 1, mucus=mucus.ravel(), pregnant=pregnant[couple, cycle])
+    study = jf.Study.from_diary(frame, **ROLES, day="day", daily=["sex", "mucus"], window=(1 - days, 0))
+    return study, sex, mucus, x, pregnant
+
+
+@pytest.mark.parametrize(("formula", "slope"), [("x", 0), ("x + mucus", 0.4)])
+def test_a_window_of_sixty_days_sums_the_rates_of_its_acts(formula, slope):
+    study, sex, mucus, x, pregnant = wide_diary(60)
+    days = np.linspace(-3, 0, 60)
+    rates = (sex * np.exp(days + 0.3 * x[:, None, None] + slope * mucus)).sum(2)
+    before, after = ((1 + 0.5 * total) ** -2 for total in ((rates * ~pregnant).sum(1), rates.sum(1)))
+    params = {f"sex[{k - 59}]": day for k, day in enumerate(days)} | {"x": 0.3, "variance": 0.5}
+    model = jf.DaySpecific(formula, days="sex", frailty=True)
+    found = jf.loglik(model, study)(params | ({"mucus": slope} if slope else {}))
+    assert found == approx(np.log(before - after * pregnant.any(1)).sum(), abs=1e-9)
+
+
+def test_a_wide_window_has_the_maximum_of_a_plain_search():
+    study, sex, _, x, pregnant = wide_diary(10, couples=400, cycles=2)
+
+    def minus_loglik(p):
+        rates = sex @ np.exp(p[:-1]) * np.exp(p[-1] * x)[:, None]
+        return rates[~pregnant].sum() - np.log(-np.expm1(-rates[pregnant])).sum()
+
+    plain, fit = minimize(minus_loglik, np.full(11, -1.0)), jf.fit(jf.DaySpecific("x", days="sex"), study)
+    assert fit.loglik == approx(-plain.fun, abs=1e-6)
+    assert fit.params["x"] == approx(plain.x[-1], abs=1e-4)

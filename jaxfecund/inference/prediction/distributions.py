@@ -14,7 +14,7 @@ from jaxfecund.inference.prediction.newdata import couples_of
 from jaxfecund.inference.prediction.predictions import Question, failed_cycles
 from jaxfecund.inference.prediction.waits import speaks_for
 from jaxfecund.inference.uncertainties import At, Scale, Uncertainty, Values
-from jaxfecund.likelihoods.observations.sterility import AmongFertile
+from jaxfecund.likelihoods.observations import AmongFertile
 from jaxfecund.models.cycles import Baseline
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort

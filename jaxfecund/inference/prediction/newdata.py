@@ -14,8 +14,7 @@ from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, some
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.io import find
-from jaxfecund.models.by_days import with_habits
-from jaxfecund.models.intercourse import refuse_other_codes
+from jaxfecund.models.by_days import refuse_other_codes, with_habits
 from jaxfecund.notes import caution, warn
 from jaxfecund.precision import as_typed
 from jaxfecund.spelling import call, keyword

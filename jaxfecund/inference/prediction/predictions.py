@@ -14,7 +14,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import couples_of, frame_of, names_to_read, values_of
 from jaxfecund.inference.uncertainties import CLOGLOG, LOGIT, LOGLOG, At, Scale, Uncertainty, Values
-from jaxfecund.likelihoods.observations.sterility import SterileOdds
+from jaxfecund.likelihoods.observations import SterileOdds
 from jaxfecund.memory import check_memory
 from jaxfecund.models.cycles import is_defined
 from jaxfecund.notes import caution, warn

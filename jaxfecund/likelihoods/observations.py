@@ -1,11 +1,12 @@
-"""Times that are reported as they are, or else as their nearest multiple of one of a few numbers.
+"""How a couple came to be in a study, and what was recorded of it, written once for any process.
 
-The chance that a report lies in some range is a sum over pieces of true time: the chance of the piece, times the shares
-of the ways of reporting that take it into the range. The data have a range's `edges`, between which the pieces lie.
+A couple's time lies in (`lower`, `time`] if it has an `event`, and is otherwise above `lower`. The data have an `entry`
+if any couple came under observation late, and a `limit` if no time above that could be sampled.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,82 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfecund.likelihoods.parameters import Data, Params
-from jaxfecund.likelihoods.processes import Process, Survival
-from jaxfecund.likelihoods.processes.sterile import Sterile
-from jaxfecund.likelihoods.smooth import LEAST_SHARE, log_mixture
+from jaxfecund.likelihoods.processes import Process, Sterile, Survival
+from jaxfecund.likelihoods.smooth import LEAST_SHARE, log_complement, log_mixture
+
+
+class Observation(Protocol):
+    def log_chances(self, process: Any, params: Params, data: Data) -> tuple[Array, ArrayLike]:
+        """The logs of the chance of this record, and of the chance of being sampled at all, under a `Process`."""
+
+
+@dataclass(frozen=True)
+class Prospective:
+    """A couple is sampled if it has not conceived by its entry. The times may be on any clock."""
+
+    def log_chances(self, process: Survival, params: Params, data: Data) -> tuple[Array, ArrayLike]:
+        at_entry = process.log_survival(data["entry"], params, data) if "entry" in data else 0.0
+        return process.log_outcome(params, data), at_entry
+
+
+@dataclass(frozen=True)
+class PregnancyOnly:
+    """A couple is sampled if it conceives between its entry and the limit, so a censored one is known to do so."""
+
+    def log_chances(self, process: Process, params: Params, data: Data) -> tuple[Array, ArrayLike]:
+        outcome, at_entry = Prospective().log_chances(process, params, data)
+        at_limit = process.log_survival(data["limit"], params, data)
+        censored = data["event"] == 0
+        later = censored * log_complement(jnp.where(censored, at_limit - outcome, -1))
+        return outcome + later, at_entry + log_complement(at_limit - at_entry)
+
+
+@dataclass(frozen=True)
+class CurrentDuration:
+    """The time is that of the cycle in progress, which is t with a chance proportional to S(t - 1)."""
+
+    horizon: int = 0  # at least the limit, if there is one
+
+    def log_chances(self, process: Process, params: Params, data: Data) -> tuple[Array, ArrayLike]:
+        entry, limit = data.get("entry", jnp.zeros(())), data.get("limit", jnp.array(jnp.inf))
+        upper = jnp.where(data["event"] > 0, data["time"], limit)
+        if self.horizon:
+            cycles = jnp.minimum(np.arange(self.horizon, dtype=float), limit - 1)
+            log_total = partial(_by_terms, process.log_survivals(cycles, params, data))
+        else:
+            log_total = partial(_by_remainders, process, params, data)
+        return log_total(data["lower"], upper), log_total(entry, limit)
+
+
+def _by_terms(log_survivals: Array, first: Array, stop: Array) -> Array:
+    """log(S(first) + ... + S(stop - 1)), from log S at 0, 1, ..."""
+    cycles = np.arange(len(log_survivals), dtype=float)
+    return log_mixture(jnp.where((cycles >= first) & (cycles < stop), log_survivals, -jnp.inf), jnp.ones(()))
+
+
+def _by_remainders(process: Process, params: Params, data: Data, first: Array, stop: Array) -> Array:
+    """The same where `stop` may be infinite, as the difference of two endless sums."""
+    ends = jnp.isfinite(stop)
+    both = jnp.stack([first, jnp.where(ends, stop, first)])
+    whole, rest = jax.vmap(lambda t: process.log_remainder(t, params, data))(both)
+    return whole + ends * log_complement(jnp.where(ends, rest - whole, -1))
+
+
+@dataclass(frozen=True)
+class AmongFertile:
+    """For predictions among the fertile: as if a study could see who is sterile, and sampled only the others."""
+
+    def log_chances(self, process: Sterile, params: Params, data: Data) -> tuple[Array, ArrayLike]:
+        return Prospective().log_chances(process.fertile, params, data)
+
+
+@dataclass(frozen=True)
+class SterileOdds:
+    """The chance of being sterile, against that of being fertile and yet not having conceived by `lower`."""
+
+    def log_chances(self, process: Sterile, params: Params, data: Data) -> tuple[Array, ArrayLike]:
+        waiting = process.fertile.log_survival(data["lower"], params, data)
+        return jnp.log(params.sterile), jnp.log1p(-params.sterile) + waiting
 
 
 class Pieces(NamedTuple):
@@ -70,7 +144,12 @@ class TimedShares:
 
 @dataclass(frozen=True)
 class Rounded:
-    """Any design, in which both the `record` and being `sampled` are ranges of the report."""
+    """Any design, with times that are reported as they are or as their nearest multiple of one of a few numbers.
+
+    Both the `record` and being `sampled` are ranges of the report. The chance of a range is a sum over pieces of true
+    time: the chance of the piece, times the shares of the ways of reporting that take it into the range. The data have
+    a range's `edges`, between which the pieces lie.
+    """
 
     shares: SteadyShares | TimedShares
     durations: bool = False  # whether the true time is a current duration
@@ -83,7 +162,7 @@ class Rounded:
         if self.horizon:
             cycles = jnp.minimum(np.arange(self.horizon, dtype=float), sampled[0].edges.max() - 1)
             log_survivals = process.log_survivals(cycles, params, data)
-            return _by_terms(log_survivals, record), _by_terms(log_survivals, sampled[0])
+            return _pieces_by_terms(log_survivals, record), _pieces_by_terms(log_survivals, sampled[0])
         log_chance = _of_durations if self.durations else _of_conceptions
         return log_chance(process, record, params, data), log_chance(
             process, sampled[0], params, data
@@ -119,7 +198,7 @@ def _of_durations(process: Process, pieces: Pieces, params: Params, data: Data) 
     return _by_tails(jax.vmap(lambda time: process.log_remainder(time, params, data))(pieces.edges), pieces)
 
 
-def _by_terms(log_survivals: Array, pieces: Pieces) -> Array:
+def _pieces_by_terms(log_survivals: Array, pieces: Pieces) -> Array:
     """The cycle in progress is t with a chance proportional to S(t - 1), from log S at 0, 1, ..."""
     cycles = np.arange(len(log_survivals), dtype=float)[:, None]
     inside = (cycles >= pieces.edges[pieces.lower]) & (cycles < pieces.edges[pieces.upper])

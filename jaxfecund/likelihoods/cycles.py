@@ -1,6 +1,8 @@
-"""A hazard that is a link function of a linear predictor."""
+"""What happens in one cycle, to a couple whose own effect is known."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +10,17 @@ from jax.typing import ArrayLike
 
 from jaxfecund.likelihoods.parameters import Data, Params
 from jaxfecund.likelihoods.smooth import exp, log_complement, times
+
+
+class Cycle(Protocol):
+    """An effect is added on the scale of the link."""
+
+    @property
+    def proportional(self) -> bool:
+        """Whether the rate is proportional to exp(effect), which is then a frailty."""
+
+    def rate(self, params: Params, data: Data, effect: ArrayLike) -> Array:
+        """Minus the log of the chance of going on to the next cycle, for each effect. Rates add up over cycles."""
 
 
 def _logit_rates(predictor: Array) -> tuple[Array, Array]:
@@ -56,3 +69,26 @@ class Hazard:
 
     def rate(self, params: Params, data: Data, effect: ArrayLike) -> Array:
         return rate(self.link, params.predictor + effect)
+
+
+ROUNDING = 1e-12  # by which a formula that is right may still pass 0 or 1
+
+
+@dataclass(frozen=True)
+class GivenHazard:
+    """A user's own chance of conceiving. The data have the `cycle`, unless every cycle is like the first."""
+
+    function: Callable[..., Array]
+    names: tuple[str, ...]  # of its arguments after the cycle and the effect
+
+    @property
+    def proportional(self) -> bool:
+        return False
+
+    def rate(self, params: Params, data: Data, effect: ArrayLike) -> Array:
+        cycle, values = data.get("cycle", jnp.ones(())), {name: vars(params)[name] for name in self.names}
+        chance = jnp.vectorize(lambda own: self.function(cycle, own, **values))(effect)
+        # What is no probability is outside the domain: a negative rate would pass for a better fit.
+        possible, certain = (chance >= -ROUNDING) & (chance <= 1 + ROUNDING), chance >= 1
+        rate = -jnp.log1p(-jnp.where(certain | (chance < 0), 0, chance))
+        return jnp.where(possible, jnp.where(certain, jnp.inf, rate), jnp.nan)

@@ -1,4 +1,4 @@
-"""Cycles whose days of intercourse are known only by their chances. No rate here is proportional to a frailty."""
+"""Conception from the days of intercourse: one act on day k succeeds with chance 1 - exp(-exp(days[k] + effect))."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,13 +11,53 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfecund.likelihoods.cycles.days import TIE
-from jaxfecund.likelihoods.decay import decay
 from jaxfecund.likelihoods.parameters import Data, Params
 from jaxfecund.likelihoods.products import Point, mixed_product
-from jaxfecund.likelihoods.smooth import exp
+from jaxfecund.likelihoods.smooth import decay, exp, log_mixture, times, total
 
-_SURE = 150  # a log rate from which an act has succeeded at any node; further on, derivatives would overflow
+TIE = 1e-4  # the width over which a search sees the best day change, on the scale of the predictors
+_SURE = 2e4  # a rate from which an act has succeeded to the last digit; further on, derivatives would overflow
+
+
+def act_rate(sums: Array, predictors: Array, data: Data) -> Array:
+    """The level beneath a cycle whose acts are known: the rates of independent acts add up."""
+    return exp(predictors)
+
+
+@dataclass(frozen=True)
+class Days:
+    """A cycle whose acts are known. If only some cycles can succeed, it reads `viability`.
+
+    It reads `days`, and the data have the `acts`, 0 or 1 a day. Or else the acts are a level of their own: the data
+    then have the `sums` of their rates, and it reads the `predictor` of the cycle's covariates.
+    """
+
+    combine: str  # "independent", "best_day", or "near_best_day", which rounds off the corner where two days tie
+    viability: bool
+
+    @property
+    def proportional(self) -> bool:
+        return not self.viability
+
+    def rate(self, params: Params, data: Data, effect: ArrayLike) -> Array:
+        rate = self._combined(params, data) * jnp.exp(effect)
+        if not self.viability:
+            return rate
+        # The floor binds only where a cycle is certain to succeed, and keeps what is not used there finite.
+        return -jnp.log1p(params.viability * jnp.maximum(jnp.expm1(-jnp.minimum(rate, _SURE)), -1 + 1e-15))
+
+    def _combined(self, params: Params, data: Data) -> Array:
+        if "acts" not in data:
+            certain = data["sums"][0] == jnp.inf
+            return jnp.where(certain, jnp.inf, times(jnp.where(certain, 0, data["sums"][0]), exp(params.predictor)))
+        days = jnp.minimum(params.days, np.log(_SURE)) if self.viability else params.days
+        if self.combine == "independent":
+            return total(times(data["acts"], exp(days)))
+        days = jnp.where(data["acts"] > 0, days, -jnp.inf)
+        return exp(days.max() if self.combine == "best_day" else TIE * log_mixture(days / TIE, jnp.ones(())))
+
+
+_SURE_AT_NODES = 150  # a log rate from which an act has succeeded at any node; further on, derivatives would overflow
 _NIL = 1e-100  # a chance of failing below which its logarithm's derivatives would overflow
 _LEAST = 1e-120  # for the same reason, added to each day's; it is below _NIL, so certainty stays certain
 
@@ -29,13 +69,14 @@ def _rate_of(failing: Array) -> Array:
 
 def _failing(log_rates: Array, effect: ArrayLike) -> Array:
     """The chance that each rate brings no conception, with the effects on a last axis."""
-    return decay(jnp.exp(jnp.minimum(log_rates, _SURE))[..., None] * jnp.exp(jnp.atleast_1d(effect)))
+    return decay(jnp.exp(jnp.minimum(log_rates, _SURE_AT_NODES))[..., None] * jnp.exp(jnp.atleast_1d(effect)))
 
 
 @dataclass(frozen=True)
 class UncertainDays:
     """A cycle fails with chance Σ_k π_k Π_d (1 - a_kd + a_kd exp(-z λ_kd)), over shifts k and true days d.
 
+    Its days of intercourse are known only by their chances, so its rate is not proportional to a frailty.
     It reads `days`, and perhaps `viability` and `unreported`. The data have π as `shifts`, and the `acts` in the codes
     of `study/reading.py`. If daily covariates move with the shift, the data have their `moves`, and it reads `probes`.
     """
@@ -46,12 +87,12 @@ class UncertainDays:
     proportional = False
 
     def rate(self, params: Params, data: Data, effect: ArrayLike) -> Array:
-        days, effects = jnp.minimum(params.days, _SURE), jnp.atleast_1d(effect)
+        days, effects = jnp.minimum(params.days, _SURE_AT_NODES), jnp.atleast_1d(effect)
         shared = list(params.probes[1:] - params.probes[0]) if "moves" in data else []
         shared += [params.unreported] if self.unreported else []
         diary = {name: data[name].reshape(-1, len(days)) for name in ("acts", "moves") if name in data}
         if self.combine == "independent":
-            failing = mixed_product(self._day_fails, Point(days, effects, shared, data["shifts"], diary))
+            failing = mixed_product(self._day_fails, Point(days, [effects, *shared], data["shifts"], diary))
         else:
             log_rates = days + self._moved(shared, diary)
             best = self._best(self._acts(shared, diary), log_rates)
@@ -60,10 +101,13 @@ class UncertainDays:
             failing = 1 - params.viability + params.viability * failing
         return _rate_of(failing).reshape(jnp.shape(effect))
 
-    def _day_fails(self, log_rates: Array, shared: Sequence[Array], diary: Data) -> Array:
-        """(shifts, days, nodes), from the log rates by day and node."""
+    def _day_fails(self, log_rates: Array, inputs: Sequence[Array], diary: Data) -> Array:
+        """(shifts, days, nodes), from the days' log rates. The effects come before the other shared inputs."""
+        effects, *shared = inputs
         acts = self._acts(shared, diary)[..., None]
-        fails = decay(jnp.exp(log_rates) * jnp.exp(self._moved(shared, diary))[..., None])
+        rates = jnp.exp(log_rates + self._moved(shared, diary))
+        rates, frailties = jax.lax.optimization_barrier((rates, jnp.exp(effects)))
+        fails = decay(rates[..., None] * frailties)
         return 1 - acts + _LEAST + acts * fails
 
     def _acts(self, shared: Sequence[Array], diary: Data) -> Array:
@@ -80,7 +124,7 @@ class UncertainDays:
 
     def _best(self, acts: Array, log_rates: Array) -> Array:
         """(shifts, days): the chance that a day has an act, and that no better day has."""
-        finite = jnp.clip(log_rates, -_SURE, _SURE)
+        finite = jnp.clip(log_rates, -_SURE_AT_NODES, _SURE_AT_NODES)
         lead, others = finite[:, None, :] - finite[:, :, None], 1 - np.eye(acts.shape[1])
         better = others * ((1 + jnp.sign(lead)) / 2 if self.combine == "best_day" else jax.nn.sigmoid(lead / TIE))
         best = acts * (1 - acts[:, None, :] * better).prod(-1)

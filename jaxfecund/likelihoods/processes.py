@@ -1,14 +1,72 @@
-"""Beta-distributed fecundability (Weinberg and Gladen 1986): h(j) = mean / (1 + shape (j - 1))."""
+"""The true law of a couple's time to pregnancy, whatever a study saw of it."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfecund.likelihoods.parameters import Data, Params
-from jaxfecund.likelihoods.processes import Process
-from jaxfecund.likelihoods.smooth import log1p_ratio
+from jaxfecund.likelihoods.smooth import LEAST_SHARE, log1p_ratio, log_complement
+
+
+class Survival(ABC):
+    """A survival function on any clock. That is all that a prospective study asks for."""
+
+    @abstractmethod
+    def log_survival(self, time: Array, params: Params, data: Data, /) -> Array:
+        """log S, the log of the chance of not having conceived by then."""
+
+    def log_outcome(self, params: Params, data: Data) -> Array:
+        """The log of the chance of getting past `lower` and then, if there is an `event`, of conceiving by `time`."""
+        at_lower = self.log_survival(data["lower"], params, data)
+        at_time = self.log_survival(data["time"], params, data)
+        happens = (data["event"] > 0) & (at_lower > -jnp.inf)
+        return at_lower + happens * log_complement(jnp.where(happens, at_time - at_lower, -1))
+
+
+class Process(Survival):
+    """One whose clock counts cycles."""
+
+    def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
+        """log S at each of `cycles`, which count up from 0 by ones as far as the results are used."""
+        return jax.vmap(lambda time: self.log_survival(time, params, data))(cycles)
+
+    def log_remainder(self, time: Array, params: Params, data: Data) -> Array:
+        """log(S(time) + S(time + 1) + ...), not finite if the sum is not. Only current durations ask for it."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Sterile(Process):
+    """A share of couples who cannot conceive, beside any law for the rest. It reads `sterile`, the share."""
+
+    fertile: Survival
+    by_node: bool = False  # whether the fertile couples' effect is still to be integrated out
+
+    def _with_sterile(self, log_survival: Array, share: Array) -> Array:
+        survival = share + (1 - share) * jnp.exp(log_survival)
+        return jnp.log(survival + LEAST_SHARE if self.by_node else survival)
+
+    def log_survival(self, time: Array, params: Params, data: Data) -> Array:
+        return self._with_sterile(self.fertile.log_survival(time, params, data), params.sterile)
+
+    def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
+        assert isinstance(self.fertile, Process)
+        return self._with_sterile(self.fertile.log_survivals(cycles, params, data), params.sterile)
+
+    def log_outcome(self, params: Params, data: Data) -> Array:
+        return self.log_with_sterile(self.fertile.log_outcome(params, data), data["event"] > 0, params)
+
+    def log_with_sterile(self, fertile: Array, event: Array, params: Params) -> Array:
+        """The log of a record's chance, from that among the fertile. With no `event`, a sterile couple gives it too."""
+        # Each branch is taken at a harmless point where it is not used, so that the share may rest on 0 or 1.
+        conceived = jnp.log1p(-jnp.where(event, params.sterile, 0)) + fertile
+        return jnp.where(event, conceived, self._with_sterile(jnp.where(event, 0, fertile), params.sterile))
+
 
 _HEAD = 8  # cycles summed one by one; from there on Stirling's series is good to 1e-13
 
@@ -53,8 +111,9 @@ def mean_and_shape(params: Params, inverse: bool) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Beta(Process):
-    """It reads `mean` and `shape` or, if `inverse`, the `intercept` and `slope` of 1 / h(j) = c + d (j - 1).
+    """Beta-distributed fecundability (Weinberg and Gladen 1986): h(j) = mean / (1 + shape (j - 1)).
 
+    It reads `mean` and `shape` or, if `inverse`, the `intercept` and `slope` of 1 / h(j) = c + d (j - 1).
     If the data have a couple's `earlier conceptions` and `earlier failures`, they are added to alpha and to beta.
     """
 
@@ -86,3 +145,16 @@ class Beta(Process):
     def log_remainder(self, time: Array, params: Params, data: Data) -> Array:
         mean, shape = self._mean_and_shape(params, data)
         return log_survival(time, mean, shape) + jnp.log1p(shape * (time - 1)) - jnp.log(mean - shape)
+
+
+@dataclass(frozen=True)
+class GivenSurvival(Process):
+    """A user's own survival function."""
+
+    function: Callable[..., Array]
+    names: tuple[str, ...]  # of its arguments after the time
+
+    def log_survival(self, time: Array, params: Params, data: Data) -> Array:
+        # S(0) is 1 whatever the formula, whose derivatives need not exist there.
+        result = self.function(jnp.where(time > 0, time, 1), **{name: vars(params)[name] for name in self.names})
+        return jnp.where(time > 0, result, 0)

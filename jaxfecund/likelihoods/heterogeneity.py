@@ -1,0 +1,184 @@
+"""How couples differ in ways that no covariate shows, and the process that this makes together with a cycle.
+
+A couple's own effect is integrated out by a `Heterogeneity`, and nowhere else. The continuous ones are in
+`frailties.py`.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfecund.likelihoods.cycles import Cycle
+from jaxfecund.likelihoods.parameters import Data, Params
+from jaxfecund.likelihoods.processes import Process, Survival
+from jaxfecund.likelihoods.smooth import log_complement, log_mixed_survival, log_mixture, times
+
+
+class Heterogeneity(Survival):
+    """Survival on the clock of the cumulative rate H, the sum of the cycles' rates at each of the `effects`.
+
+    A frailty z that multiplies the rate needs only the effect 0, since S = E exp(-z H) is its Laplace transform.
+    """
+
+    closed_form: ClassVar[bool] = True  # whether it is such a transform, and so needs a `proportional` cycle
+
+    def effects(self, params: Params) -> ArrayLike:
+        """The nodes at which a cycle's rate is needed."""
+        return 0.0
+
+    def log_series(self, cumulative_rate: Array, rate: Array, params: Params) -> Array:
+        """The log of the sum of S(H + k rate) over k = 0, 1, ... Only current durations with no limit ask for it."""
+        raise NotImplementedError
+
+    def nodes(self, conceptions: int) -> "Mixture | None":
+        """Itself as a sum over nodes, which attempts can share, for couples with up to so many conceptions."""
+        return None
+
+
+@dataclass(frozen=True)
+class Homogeneous(Heterogeneity):
+    closed_form = False
+
+    def log_survival(self, cumulative_rate: Array, params: Params, data: Data) -> Array:
+        return -cumulative_rate
+
+    def log_series(self, cumulative_rate: Array, rate: Array, params: Params) -> Array:
+        return -cumulative_rate - log_complement(-rate)
+
+
+@dataclass(frozen=True)
+class Mixture(Heterogeneity):
+    """A weighted sum over nodes."""
+
+    precise: bool = True  # whether 1 - S keeps its digits where it is tiny, which takes a second pass over the nodes
+    closed_form = False
+
+    @abstractmethod
+    def weights(self, params: Params) -> Array:
+        """By node. They add up to 1."""
+
+    def nodes(self, conceptions: int) -> "Mixture":
+        return self
+
+    def log_survival(self, cumulative_rate: Array, params: Params, data: Data) -> Array:
+        return (log_mixed_survival if self.precise else log_mixture)(-cumulative_rate, self.weights(params))
+
+    def log_series(self, cumulative_rate: Array, rate: Array, params: Params) -> Array:
+        return log_mixture(-cumulative_rate - log_complement(-rate), self.weights(params))
+
+
+@dataclass(frozen=True)
+class Classes(Mixture):
+    """A few classes of couples, each with its own hazard. It reads `shares`, of all classes but the last.
+
+    The classes' intercepts are already in the cycle's predictor, which has a value for each: that is one input fewer
+    to differentiate than a common predictor and an effect for each class.
+    """
+
+    def weights(self, params: Params) -> Array:
+        return jnp.append(params.shares, 1 - params.shares.sum())
+
+
+@dataclass(frozen=True)
+class ByNode(Heterogeneity):
+    """A mixture that is not yet integrated out, because a couple's other attempts, or its leaving, share the effect.
+
+    Its log S is a vector, with a value for each of the mixture's nodes.
+    """
+
+    mixture: Mixture
+    multiplies: bool  # whether exp(effect) multiplies the rate, so that a cycle's rate is needed only once
+    closed_form = False
+
+    def effects(self, params: Params) -> ArrayLike:
+        return 0.0 if self.multiplies else self.mixture.effects(params)
+
+    def log_survival(self, cumulative_rate: Array, params: Params, data: Data) -> Array:
+        if not self.multiplies:
+            return -cumulative_rate
+        certain = cumulative_rate == jnp.inf
+        rates = jnp.where(certain, 0, cumulative_rate) * jnp.exp(self.mixture.effects(params))
+        return jnp.where(certain, -jnp.inf, -rates)
+
+
+@dataclass(frozen=True)
+class FixedCovariates(Process):
+    """The process that a cycle and a heterogeneity make, for a couple whose covariates stay the same.
+
+    Where the baseline changes, it reads `shifts`, which has a value for each stretch of cycles.
+    """
+
+    cycle: Cycle
+    heterogeneity: Heterogeneity
+    edges: tuple[int, ...] = ()  # the stretches' first cycles
+
+    def _rates(self, params: Params, data: Data) -> Array:
+        """By stretch, and then by the heterogeneity's nodes."""
+        effects = self.heterogeneity.effects(params)
+        if not self.edges:
+            return self.cycle.rate(params, data, effects)[None]
+        return jax.vmap(lambda shift: self.cycle.rate(params, data, effects + shift))(params.shifts)
+
+    def _cumulative(self, time: Array, rates: Array) -> Array:
+        before = np.array(self.edges or (1,)) - 1.0
+        cycles = jnp.clip(time - before, 0, np.diff(before, append=np.inf))
+        return times(cycles if rates.ndim == 1 else cycles[:, None], rates).sum(0)
+
+    def log_survival(self, time: Array, params: Params, data: Data) -> Array:
+        return self.heterogeneity.log_survival(self._cumulative(time, self._rates(params, data)), params, data)
+
+    def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
+        """A running sum of the rates, so that the cost does not grow with the square of the cycles."""
+        if len(self.edges) <= 1:
+            return super().log_survivals(cycles, params, data)
+        rates, every = self._rates(params, data), np.arange(len(cycles))
+        rates = jnp.concatenate([jnp.zeros_like(rates[:1]), rates])  # for time 0
+        cumulative = jnp.cumsum(rates[np.searchsorted(self.edges, every, "right")], 0)
+
+        def at(rate: Array, used: Array) -> Array:
+            """A user's hazard may be undefined in cycles that are not used, which must not spoil the derivatives."""
+            undefined = jnp.isnan(rate)
+            result = self.heterogeneity.log_survival(jnp.where(undefined, 0, rate), params, data)
+            return jnp.where(used, jnp.where(undefined.any(), jnp.nan, result), 0)
+
+        return jax.vmap(at)(cumulative, cycles == every)
+
+    def log_remainder(self, time: Array, params: Params, data: Data) -> Array:
+        rates = self._rates(params, data)
+        head = self.edges[-1] - 1 if self.edges else 0  # cycles after which the rate changes no more
+        tail = self.heterogeneity.log_series(self._cumulative(jnp.maximum(time, head), rates), rates[-1], params)
+        if not head:
+            return tail
+        cycles = np.arange(head, dtype=float)
+        early = jnp.where(cycles >= time, self.log_survivals(jnp.asarray(cycles), params, data), -jnp.inf)
+        return log_mixture(jnp.append(early, tail), jnp.ones(()))
+
+
+@dataclass(frozen=True)
+class NumberedCycles(FixedCovariates):
+    """For a cycle that reads its own number from the data, so that it needs no `shifts`."""
+
+    def _rates(self, params: Params, data: Data) -> Array:
+        effects, firsts = self.heterogeneity.effects(params), np.array(self.edges, float)
+        return jax.vmap(lambda cycle: self.cycle.rate(params, {**data, "cycle": cycle}, effects))(firsts)
+
+
+@dataclass(frozen=True)
+class LogisticByNode(FixedCovariates):
+    """A constant hazard under the logit link at each node, for times that are not grouped.
+
+    Failing and conceiving share one exponential and one logarithm, which are most of the work.
+    """
+
+    def log_outcome(self, params: Params, data: Data) -> Array:
+        log_odds = params.predictor + self.heterogeneity.effects(params)
+        likely = log_odds > 0
+        common = jnp.log(1 + jnp.exp(jnp.where(likely, -log_odds, log_odds)))
+        failing, conceiving = -jnp.where(likely, log_odds, 0) - common, jnp.where(likely, 0, log_odds) - common
+        return times(data["lower"], failing) + times(data["event"], conceiving)
