@@ -33,12 +33,27 @@ def search(run: Runs, solver: Solver, objective: Objective, workers: Workers) ->
     # Firth's penalty reads all the data anyway.
     if chunks >= STACK and np.isinf(own.release) and own.steps and problem.jeffreys is None:
         share = max(STACK // int(np.clip(chunks // _ROUGH, 4, 16)), 1)
-        rough = passes.climb(solver, own._replace(tolerance=np.float64(ROUGH_DECREMENT)), share)
-        if rough.converged and (start := run.inside(0, rough.trial)) is not None:
-            result = passes.climb(solver, own._replace(start=start, frozen=own.frozen & False), STACK)
+        if (near := _from_a_part(passes, solver, own, share)) is not None:
+            result = passes.climb(solver, near, STACK)
             if result.converged:
                 return result
     return passes.climb(solver, own, STACK)
+
+
+def _from_a_part(passes: Passes, solver: Solver, search: Search, share: int) -> Search | None:
+    """The search with a better start, which a part of the data gives.
+
+    The part must not choose between maxima. So a parameter that can have several moves only as far as the standard
+    error below which it has one. If it gets that far, it stays frozen until all the data have settled the others.
+    """
+    reach = passes.problem.vague
+    lower, upper = np.maximum(search.lower, search.start - reach), np.minimum(search.upper, search.start + reach)
+    confined = search._replace(lower=lower, upper=upper, tolerance=np.float64(ROUGH_DECREMENT))
+    end = passes.climb(solver, confined, share)
+    if not end.converged or (start := passes.run.inside(0, end.trial)) is None:
+        return None
+    stopped = ((end.trial == lower) & (lower > search.lower)) | ((end.trial == upper) & (upper < search.upper))
+    return search._replace(start=start, frozen=stopped, release=np.float64(ROUGH_DECREMENT))
 
 
 class Passes:

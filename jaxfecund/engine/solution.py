@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -141,7 +141,7 @@ def describe(runs: Runs, geometry: Geometry, workers: Workers) -> Solutions:
 
     null, steady = np.zeros((*values.shape, x.shape[1] + 1)), geometry.is_maximum.copy()
     if geometry.null_directions.any() or geometry.escape.any():
-        flat = np.asarray(geometry.null_directions.any(1))
+        flat: Any = geometry.null_directions.any(1)
         null[..., :-1] = np.where(flat[:, None], from_u @ geometry.null_directions, 0)
         unheld = np.linalg.norm(null, axis=2) > UNHELD * sizes
         distance, growth = times(from_u, geometry.runaway), times(from_u, geometry.escape)
@@ -176,5 +176,5 @@ def describe(runs: Runs, geometry: Geometry, workers: Workers) -> Solutions:
         for k in np.flatnonzero(np.isfinite(geometry.value)):
             penalty[k] = penalty_at(runs.take([k]), geometry.u[k], workers, 0)[0]
     basis, box = runs.basis @ geometry.cov_factor, np.stack([runs.search.lower, upper], axis=1)
-    arrays = values, reported, states, factor, np.asarray(measured), null, x, basis, saturated
-    return Solutions(geometry.value, *arrays, steady, penalty, finite, geometry.dropped.any(1), box)
+    arrays = values, reported, states, factor, measured, null, x, basis, saturated
+    return Solutions._make((geometry.value, *arrays, steady, penalty, finite, geometry.dropped.any(1), box))
