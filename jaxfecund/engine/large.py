@@ -22,6 +22,7 @@ from jaxfecund.engine.solvers.loop import BY_COORDINATE, Result, Search, Solver
 from jaxfecund.engine.tolerances import ROUGH_DECREMENT
 
 _ROUGH = 16  # chunks in the part of the data that gives a start, if that is from a sixteenth to a quarter of them
+_UNITS = 100  # for each parameter in that part. With fewer, its maximum is a worse start than the ordinary one
 _LEAST = 1e-3  # of the highest rate; whether a lower one is 0 is left to the search in logs
 
 
@@ -30,13 +31,14 @@ def search(run: Runs, solver: Solver, objective: Objective, workers: Workers) ->
     jobs, (job,), own = run.jobs, run.job, taken(run.search, 0)
     problem, chunks = jobs.problem(job).problem, jobs.chunks[job]
     passes = Passes(run, objective, workers)
+    share = max(STACK // int(np.clip(chunks // _ROUGH, 4, 16)), 1)
+    informative = chunks >= STACK and len(problem.sample) * share / STACK >= _UNITS * problem.sample.size
     # Firth's penalty reads all the data anyway.
-    if chunks >= STACK and np.isinf(own.release) and own.steps and problem.jeffreys is None:
-        share = max(STACK // int(np.clip(chunks // _ROUGH, 4, 16)), 1)
-        if (near := _from_a_part(passes, solver, own, share)) is not None:
-            result = passes.climb(solver, near, STACK)
-            if result.converged:
-                return result
+    worthwhile = informative and np.isinf(own.release) and own.steps and problem.jeffreys is None
+    if worthwhile and (near := _from_a_part(passes, solver, own, share)) is not None:
+        result = passes.climb(solver, near, STACK)
+        if result.converged:
+            return result
     return passes.climb(solver, own, STACK)
 
 

@@ -26,7 +26,8 @@ _SHARES = (1.3, 1), (2.3, 1 / 2), (13, 5 / 16), (np.inf, 1 / 16)
 _FEW = 320  # units up to which a full chunk would be largely padding
 _MUCH = 64  # numbers in an element's data, from which its function's own arrays would overflow the cache
 _WIDE = 1024  # predictors times columns, from which a chunk's working arrays would overflow the cache
-_WIDTHS, _NARROW = (8, 16, 32), 16  # to which columns are padded, in a level of no more predictors than the second
+_WIDTHS = 8, 16, 32  # to which a formula's columns are padded
+_NARROW, _FORMULAS = 16, 4  # the most predictors, and formulas, of a level that is padded
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,13 @@ def widened(sample: Sample) -> Sample:
     """With its formulas padded to a few widths, if it is too small to repay the compiling of its own."""
     if _longest(sample) > SMALL * (_SMALL if _is_heavy(sample) else _FULL):
         return sample
-    levels = (_widened(level) if level.width <= _NARROW else level for level in sample.levels)
+    levels = (_widened(level) if _is_narrow(level) else level for level in sample.levels)
     return replace(sample, levels=tuple(levels))
+
+
+def _is_narrow(level: Level) -> bool:
+    """Whether padding costs it little. The work on the columns grows with their square, and with the predictors."""
+    return level.width <= _NARROW and len({block.targets for block in _blocks(level, Columns)}) <= _FORMULAS
 
 
 def _widened(level: Level) -> Level:

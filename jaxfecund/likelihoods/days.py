@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxfecund.likelihoods.parameters import Data, Params
 from jaxfecund.likelihoods.products import Point, mixed_product
-from jaxfecund.likelihoods.smooth import decay, exp, log_mixture, times, total
+from jaxfecund.likelihoods.smooth import decay, exp, log_mixture, stored, times, total
 
 TIE = 1e-4  # the width over which a search sees the best day change, on the scale of the predictors
 _SURE = 2e4  # a rate from which an act has succeeded to the last digit; further on, derivatives would overflow
@@ -29,7 +29,7 @@ class Days:
     """A cycle whose acts are known. If only some cycles can succeed, it reads `viability`.
 
     It reads `days`, and the data have the `acts`, 0 or 1 a day. Or else the acts are a level of their own: the data
-    then have the `sums` of their rates, and it reads the `predictor` of the cycle's covariates.
+    then have the `sums` of their rates.
     """
 
     combine: str  # "independent", "best_day", or "near_best_day", which rounds off the corner where two days tie
@@ -48,8 +48,7 @@ class Days:
 
     def _combined(self, params: Params, data: Data) -> Array:
         if "acts" not in data:
-            certain = data["sums"][0] == jnp.inf
-            return jnp.where(certain, jnp.inf, times(jnp.where(certain, 0, data["sums"][0]), exp(params.predictor)))
+            return data["sums"][0]
         days = jnp.minimum(params.days, np.log(_SURE)) if self.viability else params.days
         if self.combine == "independent":
             return total(times(data["acts"], exp(days)))
@@ -106,7 +105,7 @@ class UncertainDays:
         effects, *shared = inputs
         acts = self._acts(shared, diary)[..., None]
         rates = jnp.exp(log_rates + self._moved(shared, diary))
-        rates, frailties = jax.lax.optimization_barrier((rates, jnp.exp(effects)))
+        rates, frailties = stored((rates, jnp.exp(effects)))
         fails = decay(rates[..., None] * frailties)
         return 1 - acts + _LEAST + acts * fails
 

@@ -13,13 +13,13 @@ from jax import Array
 
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Data, Predictor, read
-from jaxfecund.likelihoods.smooth import log_mixture
+from jaxfecund.likelihoods.smooth import log_mixture, stored, total
 
 
 def log_staying(log_odds: Array) -> Array:
     """-log(1 + the sum over the first axis of the odds of leaving)."""
     top = jax.lax.stop_gradient(jnp.maximum(log_odds.max(0), 0))
-    return -top - jnp.log(jnp.exp(-top) + sum(jnp.unstack(jnp.exp(log_odds - top))))
+    return -top - jnp.log(jnp.exp(-top) + stored(sum(jnp.unstack(jnp.exp(log_odds - top)))))
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ class ExitSpell:
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         params = read(self.predictors, predictors)
-        log_odds, leaving = params.exit_odds[:, None], (data["left"] * params.exit_odds).sum()[None]
+        log_odds, leaving = params.exit_odds[:, None], total(data["left"] * params.exit_odds)[None]
         if self.mixture is not None:
-            effects = jax.lax.optimization_barrier(self.mixture.effects(params))
+            effects = stored(self.mixture.effects(params))
             log_odds = log_odds + params.exit_slopes[:, None] * effects
-            leaving += (data["left"] * params.exit_slopes).sum() * effects
-        staying = jax.lax.optimization_barrier(log_staying(log_odds))
+            leaving += total(data["left"] * params.exit_slopes) * effects
+        staying, leaving = stored((log_staying(log_odds), leaving))
         record = data["failed"] * staying + leaving
         if "stayed" not in data:
             return record
@@ -93,6 +93,7 @@ class WithInformativeExits:
     def log_chances(self, sums: Array, predictors: Array, data: Data) -> tuple[Array, Array]:
         own = len(sums) - self.carried
         record, sampled = self.function.log_chances(sums[:own], predictors, data)
+        record = stored(record)
         leaving = sums[own:] if self.spell is None else self.spell(sums[:0], predictors, data)
         if not self.late:
             return record + leaving, jnp.zeros(len(record))
@@ -101,5 +102,6 @@ class WithInformativeExits:
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         weights = self.mixture.weights(read(self.predictors, predictors))
         record, sampled = self.log_chances(sums, predictors, data)
+        record, weights = stored((record, weights))
         record = log_mixture(record, weights)
         return jnp.where(record == -jnp.inf, record, record - log_mixture(sampled, weights)) if self.late else record

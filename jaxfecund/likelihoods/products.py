@@ -17,11 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfecund.likelihoods.smooth import stored
+
 # From the own inputs (factors,), the shared ones and the data: (terms, factors, nodes), all above 0.
 Factors = Callable[[Array, Sequence[Array], Any], Array]
 Elementwise = Callable[[list[Array]], Array]
 _UNROLLED = 16  # lines up to which a sum is written out, and so fused with its neighbours
-_stored = jax.lax.optimization_barrier  # marks what is computed once and kept
 
 
 class Point(NamedTuple):
@@ -37,8 +38,8 @@ def _total(arrays: Iterable[Array]) -> Array:
 
 def _sum(array: Array, axis: int) -> Array:
     if array.shape[axis] > _UNROLLED:
-        return _stored(jnp.tensordot(_stored(jnp.ones(array.shape[axis])), _stored(array), (0, axis)))
-    return _stored(_total(jnp.unstack(array, axis=axis)))
+        return stored(jnp.tensordot(stored(jnp.ones(array.shape[axis])), stored(array), (0, axis)))
+    return stored(_total(jnp.unstack(array, axis=axis)))
 
 
 def _dot(left: Array, right: Array) -> Array:
@@ -49,14 +50,14 @@ def _dot(left: Array, right: Array) -> Array:
 def _over_factors(numbers: Array, array: Array) -> Array:
     """The sum over the factors, which are on the last axis but one, of the array times their numbers."""
     if len(numbers) > _UNROLLED:
-        return _stored(numbers @ array)
-    return _stored(_total(map(mul, jnp.unstack(numbers), jnp.unstack(array, axis=-2))))
+        return stored(numbers @ array)
+    return stored(_total(map(mul, jnp.unstack(numbers), jnp.unstack(array, axis=-2))))
 
 
 def _terms(factors: Factors, point: Point) -> Array:
     values = factors(point.own, point.shared, point.data)
-    product = _stored(values).prod(1) if len(point.own) > _UNROLLED else reduce(mul, jnp.unstack(values, axis=1))
-    return _stored(point.weights[:, None] * product)
+    product = stored(values).prod(1) if len(point.own) > _UNROLLED else reduce(mul, jnp.unstack(values, axis=1))
+    return stored(point.weights[:, None] * product)
 
 
 def _slope(function: Elementwise, place: int) -> Elementwise:
@@ -79,12 +80,12 @@ def _ratio(factors: Factors, point: Point, *places: int) -> Array:
     for place in places:
         derivative = _slope(derivative, place)
     inputs = [point.own, *point.shared]
-    return derivative(inputs) * _stored(1 / values(inputs))
+    return derivative(inputs) * stored(1 / values(inputs))
 
 
 def _scores(factors: Factors, point: Point) -> list[Array]:
     """The gradient of each term's logarithm, with the terms on a first axis."""
-    own, *shared = (_stored(_ratio(factors, point, place)) for place in range(1 + len(point.shared)))
+    own, *shared = (stored(_ratio(factors, point, place)) for place in range(1 + len(point.shared)))
     return [own, *(_sum(slopes, 1) for slopes in shared)]
 
 
@@ -102,24 +103,24 @@ def mixed_product(factors: Factors, point: Point) -> Array:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _gradient(factors: Factors, point: Point) -> list[Array]:
     terms = _terms(factors, point)
-    return [_stored(_dot(terms, scores)) for scores in _scores(factors, point)]
+    return [stored(_dot(terms, scores)) for scores in _scores(factors, point)]
 
 
 @mixed_product.defjvp
 def _first_order(factors: Factors, primals: tuple[Point], tangents: tuple[Point]) -> tuple[Array, Array]:
-    return mixed_product(factors, *primals), _stored(_along(_gradient(factors, *primals), *_stored(tangents)))
+    return mixed_product(factors, *primals), stored(_along(_gradient(factors, *primals), *stored(tangents)))
 
 
 @_gradient.defjvp
 def _second_order(factors: Factors, primals: tuple[Point], tangents: tuple[Point]) -> tuple[Any, Any]:
     """Each term's scores times the change in that term, and then the curvatures of the factors, one by one."""
-    (point,), (tangent,) = primals, _stored(tangents)
+    (point,), (tangent,) = primals, stored(tangents)
     terms, scores, moves = _terms(factors, point), _scores(factors, point), [tangent.own[:, None], *tangent.shared]
-    changed_terms = _stored(terms * _along(scores, tangent))
+    changed_terms = stored(terms * _along(scores, tangent))
     changes = [_dot(changed_terms, score) for score in scores]
     for i, j in combinations_with_replacement(range(len(scores)), 2):
-        first, second = (_stored(_ratio(factors, point, place)) for place in (i, j))
-        curvature = _stored(_dot(terms, _ratio(factors, point, i, j) - first * second))
+        first, second = (stored(_ratio(factors, point, place)) for place in (i, j))
+        curvature = stored(_dot(terms, _ratio(factors, point, i, j) - first * second))
         if i > 0:  # both inputs are shared, so the factors add up
             curvature = _sum(curvature, 0)
         changes[i] += curvature * moves[j]

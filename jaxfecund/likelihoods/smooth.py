@@ -11,6 +11,9 @@ from jax import Array
 # of 1 / P in it. They cancel once the nodes are summed, but only if they have not grown past the precision of a number.
 LEAST_SHARE = 1e-14
 
+# Marks what is computed once and kept. XLA would otherwise fuse it into every use, and work it out again in each.
+stored = jax.lax.optimization_barrier
+
 
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, which is 1 at 0."""
@@ -42,7 +45,7 @@ def times(count: Array, term: Array) -> Array:
 
 def total(terms: Array) -> Array:
     """The sum over the first axis. XLA would fuse it into the loop that uses it, which then does not vectorise."""
-    return jax.lax.optimization_barrier(terms.sum(0))
+    return stored(terms.sum(0))
 
 
 def log_mixture(log_terms: Array, shares: Array) -> Array:
@@ -76,7 +79,7 @@ def decay(x: Array) -> Array:
         series = series * r + 1 / factorial(k)
     power = jax.lax.bitcast_convert_type(2.0**52 + 1023 - n, jnp.int64) << 52
     value = jnp.where(x >= _GONE, 0, series * jax.lax.bitcast_convert_type(power, jnp.float64))
-    return jax.lax.optimization_barrier(value)  # or XLA works it out again for every use
+    return stored(value)
 
 
 @decay.defjvp

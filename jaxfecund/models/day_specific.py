@@ -332,17 +332,14 @@ class DaySpecific(DayModel):
 def _declare_acts(b: Builder, codes: np.ndarray, days: Sequence[ModelParameter], columns: Declared) -> None:
     """A level beneath the cycles, with an element for each act. Its day's parameter is looked up, as a baseline is.
 
-    Unless a covariate changes by day, the covariates multiply the sum of the acts' rates, which is less work.
+    The cycle's covariates are added here too. Apart, a distant origin would make each of the two factors overflow.
     """
     cycle, day = np.divmod(np.flatnonzero(codes != 0), len(days))
     site, intercepts = Site(None, len(cycle)), b.declare(days)
-    of_act, of_cycle = site.add("predictor"), b.cycles.add("predictor")
-    site.blocks.append(Lookup(intercepts[0], len(days), of_act[0], day))
-    if any(column.ndim == 2 for _, column in columns):
-        by_act = [(own, column[cycle] if column.ndim == 1 else column[cycle, day]) for own, column in columns]
-        b.columns(site, by_act, of_act, intercepts)
-    else:
-        b.columns(b.cycles, columns, of_cycle, intercepts)
+    target = site.add("predictor")
+    site.blocks.append(Lookup(intercepts[0], len(days), target[0], day))
+    by_act = [(own, column[cycle] if column.ndim == 1 else column[cycle, day]) for own, column in columns]
+    b.columns(site, by_act, target, intercepts)
     b.cycles.beneath = site.level(act_rate), np.append(0, np.cumsum(np.bincount(cycle, minlength=len(codes))))
 
 

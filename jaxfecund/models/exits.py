@@ -33,8 +33,7 @@ from jaxfecund.study.cohort import UNASKED, Cohort
 _WEAK = 0.3  # a standard error of the frailty's coefficient beyond which the data say little about it
 _STEEP = 3.0  # that coefficient times the frailty's SD, up to which the quadrature holds
 _SOONER = -0.7  # a coefficient near which the likelihood often has a second maximum
-_STEEP_STARTS = -1.5, 1.5  # and others, near which it sometimes has
-_COMMON, _FEW_COUPLES = 0.25, 500  # a reason has starts of its own with this share of the exits, or in so small a study
+_FEW_LEAVERS, _COMMON = 100, 0.25  # a number of couples, and a share of all who leave
 _INDEPENDENT = information(
     "independent_exits",
     "A couple who fails a cycle then stays or leaves, by a multinomial logit, and one that is censored stayed. Its "
@@ -53,7 +52,10 @@ _INFORMATIVE = information(
     "for leaving, and other probabilities are those that would apply if no couple left.",
 )
 VARIANCE = "variance"  # the inner model's parameter that places the nodes
-_SLOPE = ModelParameter("", role=Role.EFFECT, null=0, multistart_above_se=0.3, through=VARIANCE)
+# A reason's slope can have a maximum on either side of 0, even with hundreds of leavers.
+_SLOPE = ModelParameter(
+    "", role=Role.EFFECT, null=0, other_starts=(-1.5, 1.5), multistart_above_se=0.3, through=VARIANCE
+)
 
 
 @dataclass(frozen=True)
@@ -169,7 +171,8 @@ class Exits(Wrapper):
         if not self.informative:
             return problem
         slopes = np.array([bool(parameter.through) for parameter in assembly.parameters])
-        problem = _with_sloping_starts(problem, np.flatnonzero(slopes), _searched_alone(leaving.left, cohort))
+        sloping = _sloping(problem.starts[0], np.flatnonzero(slopes), leaving.left)
+        problem = replace(problem, starts=problem.starts + sloping)
         if VARIANCE not in problem.names:
             return problem
         variance = problem.names.index(VARIANCE)
@@ -241,33 +244,20 @@ def _fill_slopes(reasons: Sequence[str], names: Sequence[str], values: Any) -> A
     return xp.where(slopes & xp.isnan(values) & (values[names.index(VARIANCE)] == 0), 0, values)
 
 
-def _searched_alone(left: np.ndarray, cohort: Cohort) -> np.ndarray:
-    """By reason, whether it has starts of its own, from how many `left` for each.
+def _sloping(start: Start, slopes: np.ndarray, left: np.ndarray) -> tuple[Start, ...]:
+    """Starts at which the less fertile leave sooner, from how many couples `left` for each reason.
 
-    In a large study, only a reason that accounts for much of the leaving can move the variance to another maximum.
-    So the number of searches does not grow with the number of reasons.
+    Their leaving hides heterogeneity. So little of both fits almost as well as much of both, and each can be a sharp
+    maximum, whose standard errors give no sign of the other. One start serves all the reasons together. A reason also
+    has its own if it accounts for much of the leaving, or if it has so few leavers that its slope may be anywhere.
     """
-    return (left >= _COMMON * left.sum()) | (cohort.couples.counts.sum() <= _FEW_COUPLES)
-
-
-def _with_sloping_starts(problem: Problem, slopes: np.ndarray, alone: np.ndarray) -> Problem:
-    """With starts at which leaving depends on the frailty: for all reasons together, and for those searched `alone`.
-
-    If the less fertile leave sooner, their leaving hides heterogeneity. So little of both fits almost as well as much
-    of both, and each can be a sharp maximum, whose standard errors give no sign of the other. That start is therefore
-    always tried, and the steeper ones only where a standard error is large.
-    """
-
-    def start(places: np.ndarray, slope: float, held: np.ndarray) -> Start:
-        x = problem.starts[0].x.copy()
-        x[places] = slope
-        return replace(problem.starts[0], x=x, waiting=tuple(held.tolist()))
-
-    singles = list(slopes[alone, None])
-    sooner = [start(places, _SOONER, slopes) for places in ([slopes, *singles] if len(slopes) > 1 else singles)]
-    groups = singles if alone.all() else [*singles, slopes[~alone]]
-    steep = [start(places, slope, places) for places in groups for slope in _STEEP_STARTS]
-    return replace(problem, starts=(*problem.starts, *sooner), extra_starts=(*problem.extra_starts, *steep))
+    alone = slopes[(left >= _COMMON * left.sum()) | (left < _FEW_LEAVERS)]
+    starts = []
+    for sloping in [slopes, *(alone if len(slopes) > 1 else ())]:
+        x = start.x.copy()
+        x[sloping] = _SOONER
+        starts.append(replace(start, x=x, waiting=tuple(slopes.tolist())))
+    return tuple(starts)
 
 
 def _last_exit(terms: Terms, cohort: Cohort) -> int | None:

@@ -34,18 +34,18 @@ def test_an_own_hazard_in_long_current_durations_is_a_running_sum():
 
 
 def leavers(reasons):
-    couple = np.arange(1200)
+    couple = np.arange(4000)
     why = np.where(couple % 2, None, [f"reason {k}" for k in couple // 2 % reasons])
     frame = pd.DataFrame({"t": 1 + couple % 7, "y": couple % 2 == 1, "why": why})
     return jf.Study.from_couples(frame, time="t", event="y", competing="why", censored="")
 
 
-def test_many_reasons_for_leaving_add_no_starts_in_a_large_study():
+def test_many_reasons_for_leaving_add_no_starts_that_are_always_tried():
     def starts(reasons):
         model = jf.Exits(jf.GammaFrailty(), informative=True)
         cohort = model.select(leavers(reasons))
         problem = model.assemble(model.learn(cohort), cohort).problem(cohort, cohort.couples.counts)
-        return len(problem.starts) + len(problem.extra_starts)
+        return len(problem.starts)
 
     assert starts(20) == starts(6) == starts(1)
 

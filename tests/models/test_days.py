@@ -218,6 +218,13 @@ def test_a_window_of_sixty_days_sums_the_rates_of_its_acts(formula, slope):
     assert found == approx(np.log(before - after * pregnant.any(1)).sum(), abs=1e-9)
 
 
+def test_a_wide_window_takes_a_covariate_with_a_distant_origin():
+    study = wide_diary(10)[0]
+    near, far = (jf.loglik(jf.DaySpecific(formula, days="sex"), study) for formula in ("x", "I(x + 1e4)"))
+    expected = near(dict(zip(near.names, [-1.0] * 10 + [0.5], strict=True)))
+    assert far(dict(zip(far.names, [-5001.0] * 10 + [0.5], strict=True))) == approx(expected)
+
+
 def test_a_wide_window_has_the_maximum_of_a_plain_search():
     study, sex, _, x, pregnant = wide_diary(10, couples=400, cycles=2)
 

@@ -165,3 +165,24 @@ def test_unreported_acts_are_tested_beside_independent_exits_as_without_them():
     alone = jf.lr_test(*(jf.fit(model, couples) for model in inner))
     joint = jf.lr_test(*(jf.fit(jf.Exits(model), couples) for model in inner))
     assert (joint.statistic, joint.p_value) == approx((alone.statistic, alone.p_value), abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxfecund.FitWarning")
+def test_the_slope_of_one_reason_among_six_has_a_second_maximum():
+    rng, n = np.random.default_rng(209), 6000
+    rng.choice(3)
+    shares, slopes = rng.dirichlet(np.full(6, 15)), rng.choice([0, 0, -0.7, -1.2, 0.5], 6)
+    variance, rng = rng.choice([0.15, 0.5, 1]), np.random.default_rng(9)
+    z, x = rng.gamma(1 / variance, variance, n), rng.random(n) < 0.4
+    odds = 0.1 * shares * z[:, None] ** slopes
+    chances = odds / (1 + odds.sum(1, keepdims=True))
+    time, leaves = rng.geometric(-np.expm1(-z * np.exp(0.3 * x - 1.1))), rng.geometric(chances.sum(1))
+    reason = (rng.random((n, 1)) > np.cumsum(chances / chances.sum(1, keepdims=True), 1)).sum(1)
+    end = np.minimum(leaves, 12)
+    why = np.where((time > end) & (leaves <= 12), np.array(list("abcdef"))[reason], None)
+    frame = pd.DataFrame({"x": x * 1, "t": np.minimum(time, end), "y": time <= end, "why": why})
+    study = jf.Study.from_couples(frame, time="t", event="y", competing="why")
+    model = jf.Exits(jf.GammaFrailty("x"), informative=True)
+    near, far = (jf.fit(model, study, fixed={"exit[c].frailty": slope}).loglik for slope in (-0.24, -2.3))
+    assert jf.fit(model, study).loglik >= far > near + 0.5
