@@ -214,7 +214,7 @@ def _listed(starts: Sequence[Start], points: np.ndarray, ordinary: bool) -> Star
     lower, upper, frozen = np.empty(x.shape), np.empty(x.shape), np.zeros(x.shape, bool)
     for k, start in enumerate(starts):
         lower[k], upper[k] = start.lower, start.upper
-        frozen[k, list(start.waiting)] = True
+        frozen[k, list(start.frozen)] = True
     return Starts(np.zeros(count, int), x, lower, upper, frozen, np.full(count, ordinary), np.zeros(count, bool))
 
 

@@ -48,7 +48,7 @@ def _from_a_part(passes: Passes, solver: Solver, search: Search, share: int) -> 
     The part must not choose between maxima. So a parameter that can have several moves only as far as the standard
     error below which it has one. If it gets that far, it stays frozen until all the data have settled the others.
     """
-    reach = passes.problem.vague
+    reach = passes.problem.multistart_above_se
     lower, upper = np.maximum(search.lower, search.start - reach), np.minimum(search.upper, search.start + reach)
     confined = search._replace(lower=lower, upper=upper, tolerance=np.float64(ROUGH_DECREMENT))
     end = passes.climb(solver, confined, share)

@@ -126,7 +126,7 @@ class Contest:
         doubted = (self.status == NOT_CONVERGED) | jobs.each(lambda it: it.problem.scatter > 0)
         if not self.found.any():
             return doubted
-        limits, se = jobs.each(lambda it: it.problem.vague), np.linalg.norm(self.best.basis, axis=2)
+        limits, se = jobs.each(lambda it: it.problem.multistart_above_se), np.linalg.norm(self.best.basis, axis=2)
         watched = np.isfinite(limits) & (np.isnan(jobs.fixed) | (jobs.form.report is not None))
         return doubted | (watched & (~self.steady[:, None] | (se > limits) | (se == 0))).any(1)
 

@@ -189,7 +189,7 @@ class Start:
     x: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    waiting: tuple[int, ...] = ()  # parameters that stay where they are until the others have adapted to them
+    frozen: tuple[int, ...] = ()  # parameters that stay where they are until the others have adapted to them
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,11 +203,12 @@ class Problem:
     ceiling: np.ndarray  # mask: the upper bound is only as far as we compute, so to reach it is to run away
     relative: np.ndarray  # mask: on a natural scale, where a step is large or small beside the value itself
     saturating: np.ndarray  # mask: at infinity a probability is 0 or 1, which is a boundary and not a runaway
-    vague: np.ndarray  # standard errors beyond which there may be another maximum, and the extra starts are tried
+    multistart_above_se: np.ndarray  # beyond these standard errors there may be another maximum
     extra_starts: tuple[Start, ...] = ()
-    agreeing: bool = False  # whether, if the starts agree, a replicate needs them only where something is `vague`
+    agreeing: bool = False  # whether, if the starts agree, a replicate needs them only where it is in doubt
     summed_rates: bool = False  # whether the `saturating` ones are logs of rates that the data show mainly as sums
     scatter: int = 0  # how many more are thrown far about; with any, all are always tried
+    rugged: bool = False  # whether a replicate may have maxima far from all the fit's, and needs those starts too
     limits: tuple[Limit, ...] = ()
     inequalities: tuple[np.ndarray, np.ndarray] | None = None  # (A, b) with A x <= b
     # For constraints that are not linear: the place of a parameter that is the log of the weight of a barrier on them.

@@ -44,6 +44,7 @@ _WEIGHTS, _MOST = 2**20, 128  # weights, and replicates, in a launch on a CPU
 _LANES = 8  # replicates that share a pass on a CPU
 _GROWTH = 30  # of a variance over the full fit's: beyond it the replicate may be running away
 _COLLAPSE = 1000  # of a variance under the forecast's: beyond it BFGS has met a cliff, and may stop too soon
+_FEW_MAXIMA = 3  # beside the highest. With more, one replicate in ten had its own highest somewhere else.
 _NEAREST, _LOOKED_AT = 32, 256  # limits that are written out as inequalities, and those from which they are chosen
 
 
@@ -83,8 +84,11 @@ class Refitter:
             lanes, self.lanes = side_by_side(self.objective, packed.store, prepared.places.shape, len(packed), 4096)
             self.objective, self.batch = replace(self.objective, lanes=lanes), self.lanes
 
+        # Anchors are no guide to a likelihood with many maxima, whose replicates are searched as a fit is.
+        self.rugged = problem.rugged or len(solution.others) > _FEW_MAXIMA
         # A model with several ordinary starts is searched from them all again, unless they agreed in the full fit.
-        self.restarts = len(problem.starts) > 1 and not (problem.agreeing and not len(solution.others))
+        agreed = problem.agreeing and not len(solution.others)
+        self.restarts = self.rugged or (len(problem.starts) > 1 and not agreed)
         self.home = Anchor(self, warm_starts(prepared, np.zeros(1, int), solution.x[None]), workers, REFIT_DECREMENT)
         self._far: list[Anchor] | None = None
         self._lock = Lock()
@@ -128,7 +132,7 @@ class Refitter:
         doubted = contest.in_doubt() | bool(len(self.solution.others))
         contest.search([taken(starts, doubted[starts.job]) for starts in far_starts], ANCHOR_REACH)
         # The anchors say little of a replicate that has no clear maximum near them. It is searched as a fit would be.
-        lost = contest.in_doubt() & ~(contest.finite & (contest.status < NOT_IDENTIFIED))
+        lost = contest.in_doubt() & (self.rugged | ~contest.finite | (contest.status >= NOT_IDENTIFIED))
         contest.search(jobs.ordinary_starts(lost & ~restarted) + contest.further_starts(lost))
         return contest
 

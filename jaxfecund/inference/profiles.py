@@ -74,7 +74,7 @@ def _levels_off(nearer: _Point, further: _Point, z: float) -> bool:
     return growth < min(1e-2 * further.z**2 + 1e-6, 1e-2 * (z**2 - further.z**2))
 
 
-def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: float, heights: list[float]) -> Search:
+def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: float, logliks: list[float]) -> Search:
     """Find where the root of the deviance reaches z: step outward until it is passed, then close in."""
     parameter, reported, prepared = estimate.parameters[place], estimate.reported[place], fit_data.prepared
     bound = parameter.upper if side > 0 else parameter.lower
@@ -95,9 +95,9 @@ def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: floa
     for _ in range(_ROUNDS):
         trial = min(trial, edge) if side > 0 else max(trial, edge)
         solution = yield held_at(fit_data, place, trial, inner)
-        heights.append(-np.inf if solution is None else solution.loglik)
+        logliks.append(-np.inf if solution is None else solution.loglik)
         failed = solution is not None and solution.states.max() == NOT_CONVERGED and np.isfinite(solution.loglik)
-        reached = float(np.sqrt(2 * max(fit_data.solution.loglik - heights[-1], 0)))
+        reached = float(np.sqrt(2 * max(fit_data.solution.loglik - logliks[-1], 0)))
         point = _Point(trial, reached, solution.starts if solution else (), failed)
         distance = side * (trial - origin)
         if reached >= z:
@@ -143,10 +143,10 @@ def _between(inner: _Point, outer: _Point, z: float, relative: bool, longest: fl
 def profile_intervals(estimate: Estimate, fit_data: FitData, places: Sequence[int], level: float) -> None:
     """Put these parameters' intervals into `estimate.profiles`."""
     z = normal_quantile(level)
-    heights: list[float] = []
+    logliks: list[float] = []
     places = [place for place in places if (place, level) not in estimate.profiles]
     searches = {
-        (place, side): _limit(estimate, fit_data, place, side, z, heights) for place in places for side in (-1, 1)
+        (place, side): _limit(estimate, fit_data, place, side, z, logliks) for place in places for side in (-1, 1)
     }
     answers: dict[tuple[int, int], Solution | None] = dict.fromkeys(searches)
     limits = {}
@@ -160,13 +160,13 @@ def profile_intervals(estimate: Estimate, fit_data: FitData, places: Sequence[in
         answers = dict(zip(requests, maximise(list(requests.values()), fit_data.workers), strict=True))
     for place in places:
         estimate.profiles[place, level] = limits[place, -1], limits[place, 1]
-    if max(heights, default=-np.inf) > (top := fit_data.solution.loglik) + 1e-3:
+    if max(logliks, default=-np.inf) > (top := fit_data.solution.loglik) + 1e-3:
         sentence = (
             "Profiling found a log-likelihood of {found:.4f}, above the fit's {own:.4f}, so the fit is only a local "
             "maximum and its intervals are too wide. Fit again with other values in {start}."
         )
         paper = "The fit is only a local maximum of the likelihood."
-        warn(caution("local maximum", sentence, paper=paper, found=max(heights), own=top, start=keyword("start")))
+        warn(caution("local maximum", sentence, paper=paper, found=max(logliks), own=top, start=keyword("start")))
     if lost := [estimate.names[place] for place in places if np.isnan(estimate.profiles[place, level]).any()]:
         sentence = "A profile limit of {lost:names} could not be found, and is NaN. The bootstrap may give one."
         warn(caution("lost limit", sentence, paper="A profile limit of {lost:names} could not be found.", lost=lost))

@@ -415,9 +415,9 @@ def plain_problem(assembly: Assembly, weights: np.ndarray) -> Problem:
         ceiling=np.array([each.ceiling < np.inf for each in parameters]),
         relative=np.array([each.relative for each in parameters]),
         saturating=np.array([each.saturating for each in parameters]),
-        vague=np.array([each.multistart_above_se for each in parameters]),
+        multistart_above_se=np.array([each.multistart_above_se for each in parameters]),
         extra_starts=tuple(
-            Start(np.where(places == k, value, start), lower, upper, waiting=(k,))
+            Start(np.where(places == k, value, start), lower, upper, frozen=(k,))
             for k, parameter in enumerate(parameters)
             for value in parameter.other_starts
         ),

@@ -256,7 +256,7 @@ def _sloping(start: Start, slopes: np.ndarray, left: np.ndarray) -> tuple[Start,
     for sloping in [slopes, *(alone if len(slopes) > 1 else ())]:
         x = start.x.copy()
         x[sloping] = _SOONER
-        starts.append(replace(start, x=x, waiting=tuple(slopes.tolist())))
+        starts.append(replace(start, x=x, frozen=tuple(slopes.tolist())))
     return tuple(starts)
 
 

@@ -44,6 +44,7 @@ from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 _STERILE = ModelParameter("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", multistart_above_se=0.02)
 _HORIZONS = 12  # a limit on current durations is rounded up to a multiple of this, since it is compiled in
 FEW_EVENTS = 400  # conceptions, up to which a study counts as small
+_VERY_FEW_EVENTS = 100  # below which each replicate needs them too
 SCATTERED = 48  # the scattered starts from which a small study is also searched, if it may have several maxima
 
 
@@ -121,8 +122,10 @@ class TimeToPregnancy(Model):
         """
         mixed = self._mixed or self.info.sterile
         additive = any(parameter.relative and parameter.column for parameter in assembly.parameters)
-        if _effective_events(cohort) > FEW_EVENTS or not (mixed or additive or cohort.conditioned):
+        events = _effective_events(cohort)
+        if events > FEW_EVENTS or not (mixed or additive or cohort.conditioned):
             return problem
+        problem = replace(problem, rugged=events < _VERY_FEW_EVENTS)
         covariates = any(parameter.role is Role.EFFECT for parameter in assembly.parameters)
         if not covariates:
             return replace(problem, scatter=SCATTERED // 4)
