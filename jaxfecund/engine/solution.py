@@ -163,7 +163,7 @@ def describe(runs: Runs, geometry: Geometry, workers: Workers) -> Solutions:
         null[..., -1] = np.where(escaping.any(1, keepdims=True), growth, 0)
         steady &= ~flat.any(1) & ~escaping.any(1)
     saturate(values, reported, states, saturated)
-    measured &= saturated == 0
+    measured &= saturated == 0 if saturated.any() else True
     states[~geometry.is_maximum] = NOT_CONVERGED
 
     # A coefficient that stopped more than RUN from its start counts as infinite, since the likelihood is flat there.
