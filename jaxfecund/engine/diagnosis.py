@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfecund.engine.batches import put, taken, times
+from jaxfecund.engine.batches import groups_of, put, taken, times
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.drivers import drive, evaluate
 from jaxfecund.engine.runs import Runs
@@ -127,9 +127,9 @@ def _first_look(runs: Runs, ends: Result) -> Geometry:
     geometry, free = Geometry.unknown(u, ends.value), search.lower < search.upper
     if any(prepared.problem.dropped for prepared in jobs.problems):
         parameters = times(jobs.matrix[runs.job], runs.points(u))
-        for line, job, own in zip(geometry.dropped, runs.job, parameters, strict=True):
-            dropped = jobs.problem(job).problem.dropped
-            line[:] = dropped(own) if dropped else False
+        for own in groups_of(jobs.which[runs.job]):
+            if (has_no_effect := jobs.problem(runs.job[own[0]]).problem.dropped) is not None:
+                geometry.dropped[own] = has_no_effect(parameters[own])
     dropped = geometry.dropped & free
     on_bound = ((u == search.lower) | (u == search.upper)) & free & ~dropped
     topped = on_bound & jobs.ceiling[runs.job] & (u == search.upper)

@@ -72,7 +72,9 @@ def forecast_from(run: Runs, search: Search, workers: Workers) -> Forecast | Non
     spread[places := np.flatnonzero(packed.used)] = lines
     spanning_units = places[index], scores[0, index] @ whitening, whitening
     penalty = penalty_at(run, u, workers, 2)[1:] if run.jobs.form.penalty else None
-    return Forecast(spread, informations[0], drift, *spanning_units, (_ROUGHLY * prepared.problem.multistart_above_se) ** 2, penalty)
+    return Forecast(
+        spread, informations[0], drift, *spanning_units, (_ROUGHLY * prepared.problem.multistart_above_se) ** 2, penalty
+    )
 
 
 def foreseen(forecast: Forecast, search: Search, sums: Array) -> tuple[Array, Array, Array]:

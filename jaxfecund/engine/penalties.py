@@ -59,13 +59,17 @@ class Penalty:
         if self.informations is not None:
             return _jeffreys(self.informations, self.order, stacks, weights, target, placed.design, u)
 
-        def log_prior(u: Array) -> Array:
+        def prior(u: Array) -> Array:
             values = placed.matrix @ u + placed.shift
-            values = self.report.values(values) if self.report else values
-            values = jnp.where(placed.precision.any(1), values, 0)
-            return -values @ placed.precision @ values / 2
+            return log_prior(self.report.values(values) if self.report else values, placed.precision)
 
-        return *jax.value_and_grad(log_prior)(u), -jax.hessian(log_prior)(u) if self.order == 2 else 0.0
+        return *jax.value_and_grad(prior)(u), -jax.hessian(prior)(u) if self.order == 2 else 0.0
+
+
+def log_prior(values: Any, precision: Any) -> Any:
+    """Of the reported parameters under a normal prior, for each line if there are several."""
+    values = values.__array_namespace__().where(precision.any(-1), values, 0)
+    return -(values[..., None] * precision * values[..., None, :]).sum((-2, -1)) / 2
 
 
 def added(evaluation: Evaluation, penalty: Derivatives) -> Evaluation:

@@ -215,7 +215,7 @@ class Problem:
     # The likelihood gains as it falls to its lower bound, so Newton's method follows the central path by itself.
     barrier: int | None = None
     report: Report | None = None
-    dropped: Callable[[np.ndarray], np.ndarray] | None = None  # mask of the parameters with no effect at x
+    dropped: Callable[[np.ndarray], np.ndarray] | None = None  # by line of x, the parameters with no effect there
     # At most one penalty. The first adds -r' precision r / 2, in the reported parameters r. The second adds half the
     # log determinant of the information: it gives a unit's, in a sample of one level with one predictor.
     precision: np.ndarray | None = None

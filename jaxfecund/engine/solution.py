@@ -14,6 +14,7 @@ from jaxfecund.engine.compiling import kernel
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.diagnosis import Geometry
 from jaxfecund.engine.large import penalty_at
+from jaxfecund.engine.penalties import log_prior
 from jaxfecund.engine.problem import Report
 from jaxfecund.engine.runs import Runs
 from jaxfecund.engine.tolerances import INVOLVED, RUN, UNHELD
@@ -171,10 +172,19 @@ def describe(runs: Runs, geometry: Geometry, workers: Workers) -> Solutions:
     upper = runs.search.upper
     finite = geometry.is_maximum & ~(states == INFINITE).any(1) & ~far.any(1)
     finite |= (jobs.ceiling[job] & (x >= upper) & (upper > 0)).any(1)
-    penalty = np.zeros(len(runs))
-    if jobs.form.penalty is not None:
-        for k in np.flatnonzero(np.isfinite(geometry.value)):
-            penalty[k] = penalty_at(runs.take([k]), geometry.u[k], workers, 0)[0]
+    penalty = _penalties(runs, geometry, values, workers)
     basis, box = runs.basis @ geometry.cov_factor, np.stack([runs.search.lower, upper], axis=1)
     arrays = values, reported, states, factor, measured, null, x, basis, saturated
     return Solutions._make((geometry.value, *arrays, steady, penalty, finite, geometry.dropped.any(1), box))
+
+
+def _penalties(runs: Runs, geometry: Geometry, values: np.ndarray, workers: Workers) -> np.ndarray:
+    """By run, the penalty's part of its log-likelihood. Firth's needs a pass over the data."""
+    penalty, placement, parts = runs.jobs.form.penalty, runs.placement, np.zeros(len(runs))
+    if penalty is None or placement is None:
+        return parts
+    if penalty.informations is None:
+        return np.where(np.isfinite(geometry.value), log_prior(values, placement.precision), 0)
+    for k in np.flatnonzero(np.isfinite(geometry.value)):
+        parts[k] = penalty_at(runs.take([k]), geometry.u[k], workers, 0)[0]
+    return parts

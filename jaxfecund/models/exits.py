@@ -176,7 +176,7 @@ class Exits(Wrapper):
         if VARIANCE not in problem.names:
             return problem
         variance = problem.names.index(VARIANCE)
-        return replace(problem, dropped=lambda x: slopes & (x[variance] <= 0))
+        return replace(problem, dropped=lambda x: slopes & (x[:, [variance]] <= 0))
 
     def assumptions(self, cohort: Cohort) -> list[Note]:
         notes = [_INFORMATIVE if self.informative else _INDEPENDENT]

@@ -98,11 +98,13 @@ class LatentClass(CycleModel):
 
         def dropped(x: np.ndarray) -> np.ndarray:
             """Two classes that coincide have no separate shares, and a class with no share has no value."""
-            mask = np.zeros(len(x), bool)
-            merged = np.diff(x[:count]) < _MERGED
-            mask[shares] = merged
-            alone = ~(np.append(merged, False) | np.append(False, merged))
-            mask[:count] = alone & (np.append(x[shares], 1 - x[shares].sum()) < _EMPTY)
+            mask = np.zeros(x.shape, bool)
+            merged = np.diff(x[:, :count]) < _MERGED
+            mask[:, shares] = merged
+            empty = np.column_stack([x[:, shares], 1 - x[:, shares].sum(1)]) < _EMPTY
+            empty[:, 1:] &= ~merged
+            empty[:, :-1] &= ~merged
+            mask[:, :count] = empty
             return mask
 
         normals = np.vstack([axes[: count - 1] - axes[1:count], axes[shares].sum(0)])

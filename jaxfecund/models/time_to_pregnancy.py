@@ -125,7 +125,8 @@ class TimeToPregnancy(Model):
         events = _effective_events(cohort)
         if events > FEW_EVENTS or not (mixed or additive or cohort.conditioned):
             return problem
-        problem = replace(problem, rugged=events < _VERY_FEW_EVENTS)
+        causes = sum([self._mixed, self.info.sterile, cohort.conditioned])
+        problem = replace(problem, rugged=events < _VERY_FEW_EVENTS or causes > 1)
         covariates = any(parameter.role is Role.EFFECT for parameter in assembly.parameters)
         if not covariates:
             return replace(problem, scatter=SCATTERED // 4)

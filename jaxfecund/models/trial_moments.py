@@ -143,8 +143,10 @@ class TrialMoments(TrialModel):
 
         def dropped(x: np.ndarray) -> np.ndarray:
             """A canonical moment of 0 or 1 settles the distribution, and the later ones have no effect."""
-            settled = np.logical_or.accumulate(np.append(x[1] == 0, x[2:-1] < 1e-8) | (x[1:-1] > 1 - 1e-8))
-            return np.concatenate([[False, False], settled[:-1], [False]])
+            at_an_end = np.column_stack([x[:, 1] == 0, x[:, 2:-1] < 1e-8]) | (x[:, 1:-1] > 1 - 1e-8)
+            mask = np.zeros(x.shape, bool)
+            mask[:, 2:-1] = np.logical_or.accumulate(at_an_end, axis=1)[:, :-1]
+            return mask
 
         return replace(problem, starts=tuple(starts), dropped=dropped)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from large_studies import diary
 from pytest import approx
 from scipy.optimize import minimize
 from scipy.special import expit
@@ -108,3 +109,12 @@ def test_a_replicate_of_classes_tries_every_start_under_weights():
     amounts = frame.w / frame.w.mean() * drawn(600, 29)
     peer = highest(frame, amounts, classes, [-20, 2.418, -0.098, 0.348, 0.036])
     assert refits.loglik[0] == approx(-peer.fun, abs=1e-2)
+
+
+@pytest.mark.slow
+def test_a_start_from_a_part_of_a_large_study_does_not_choose_the_maximum():
+    # This diary has a second maximum, 76 lower, at a variance of 1.59, and its first chunks lead straight to that.
+    model, study, truth = diary(np.random.default_rng(39), frailty=True)
+    fit = jf.fit(model, study)
+    assert fit.params["variance"] == approx(truth["variance"], abs=0.1)
+    assert fit.loglik > jf.loglik(model, study)(truth)

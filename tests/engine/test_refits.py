@@ -1,5 +1,7 @@
 """Refits against separate full fits, which start cold and share nothing with them."""
 
+import os
+import sys
 import warnings
 
 import jax
@@ -146,3 +148,34 @@ def test_bad_weights_are_refused(smoking, weights):
 def test_more_replicates_than_memory_holds_are_refused_at_once(smoking):
     with pytest.raises(jf.ModelError, match="memory"):
         jf.fit(jf.BetaGeometric("smoker"), smoking).bootstrap(10**13, seed=1)
+
+
+def python_calls(work):
+    """How many of the package's functions are called."""
+    package, calls = os.path.dirname(jf.__file__), []
+
+    def count(frame, event, _):
+        if event == "call" and frame.f_code.co_filename.startswith(package):
+            calls.append(frame.f_code.co_name)
+
+    sys.setprofile(count)
+    try:
+        work()
+    finally:
+        sys.setprofile(None)
+    return len(calls)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", [None, {"u1": 1.0}], ids=["plain", "prior"])
+def test_ordinary_and_boundary_replicates_cost_no_python_of_their_own(penalty, monkeypatch):
+    # An accelerator takes a whole batch in each launch, so any work by replicate would be all that it waited for.
+    monkeypatch.setattr(Workers, "vectorised", True)
+    monkeypatch.setattr("jaxfecund.engine.devices.cores", lambda: 1)
+    fit = jf.fit(jf.GammaFrailty("u1 + u2"), study_of(cohort(200, variance=0.1)), penalty=penalty)
+    weights = np.random.default_rng(1).multinomial(200, np.full(200, 1 / 200), 24)
+    status = fit.refit(weights).status
+    assert set(status) == {"converged", "boundary"} and (status == "boundary").sum() > 3
+    many = np.tile(weights, (4, 1))
+    fit.refit(many)
+    assert python_calls(lambda: fit.refit(many)) == python_calls(lambda: fit.refit(weights))
