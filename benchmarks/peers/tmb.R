@@ -65,8 +65,9 @@ elapsed <- function(work) {
 
 if (job == "studies") {
   frames <- split(frame, frame$study)
-  seconds <- elapsed(ends <- parallel::mclapply(frames, function(d) maximise(cohort_data(d))$par, mc.cores = cores))
-  logliks <- mapply(function(par, d) loglik(par, cohort_data(d)), ends, frames)
+  fit <- function(d) tryCatch(maximise(cohort_data(d))$par, error = function(e) NULL)  # nlminb stops at a NaN gradient
+  seconds <- elapsed(ends <- parallel::mclapply(frames, fit, mc.cores = cores))
+  logliks <- mapply(function(par, d) if (is.null(par)) -Inf else loglik(par, cohort_data(d)), ends, frames)
 } else if (job == "refits") {
   counts <- asplit(as.matrix(read.csv(args[5])), 1)
   data <- cohort_data(frame)
