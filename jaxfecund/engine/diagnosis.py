@@ -1,7 +1,7 @@
 """What kind of point each run has ended at: its constraints, its flat and runaway directions, and its covariance.
 
-Most ends are clear maxima, inside the region or on a bound, and are worked out for the whole batch at once. Only an
-end that is flat in some direction, or rests on an inequality, is looked at by itself.
+Most ends are clear maxima, inside the region or on its boundary, and are worked out for the whole batch at once. Only
+an end that may be flat in some direction is looked at by itself.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ _UNSEEN = 1e-2  # the longest last step that is taken unseen; a longer one runs 
 _FALLING = 0.5  # a step down in the log of a rate is longer than this only if the rate is best at 0
 _PUSH = 1e-6  # for each unit of weight: far above the lowest barrier, and far below a constraint's pull
 _REMOTE = 1e5  # a scale so large that the parameter is running away
+_DEPENDENT = 1e-13  # an eigenvalue of the unit normals' cross-product that is only rounding
 _RESTARTS = 5  # from higher points that a diagnosis finds
 
 
@@ -102,12 +103,13 @@ def _examine(runs: Runs, ends: Result, workers: Workers) -> Geometry:
     moved = ends._replace(u=np.where(short[:, None], ends.trial, ends.u), value=value)
     geometry, clear = _first_look(runs, moved), ends.converged.copy()
 
-    # An end is clear if it touches no inequality, every bound that it rests on presses on it, and it is well curved.
-    clear &= jobs.least_slack(runs.job, runs.points(moved.u)) >= TOUCHING
+    # An end is clear if every bound that it rests on presses on it, and it is well curved wherever it is free to move.
     clear &= jobs.each(lambda it: it.problem.barrier is None)[runs.job]
     clear &= ~(geometry.constrained & ~_presses(search, moved, geometry.scale)).any(1)
     moving = (search.lower < search.upper) & ~(geometry.constrained | geometry.topped | geometry.dropped)
-    clear &= _fill_covariances(geometry, ends.information, moving & clear[:, None], search.tolerance)
+    directions, held, distinct = _free_directions(runs, geometry, moving & clear[:, None])
+    clear &= distinct & _fill_covariances(geometry, ends.information, directions, search.tolerance)
+    geometry.constrained[...] |= held
     geometry.is_maximum[...] = clear
     for k in np.flatnonzero(ends.converged & ~clear):
         put(geometry, k, _examine_one(runs.take([k]), taken(ends, k), taken(moved, k), workers))
@@ -144,27 +146,55 @@ def _presses(search: Search, end: Result, scale: np.ndarray) -> np.ndarray:
         return end.gradient**2 > GAIN * np.asarray(search.tolerance)[..., None] * curvature
 
 
-def _fill_covariances(
-    geometry: Geometry, information: np.ndarray, moving: np.ndarray, tolerance: np.ndarray
-) -> np.ndarray:
-    """Put in `cov_factor` where the likelihood is well curved in all the `moving` coordinates, and say where it is."""
+def _free_directions(runs: Runs, geometry: Geometry, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each end can go by changing its `moving` coordinates, while it stays on the inequalities that it touches.
+
+    Returns:
+        The directions, orthonormal in units of the scale; the mask of the parameters that the inequalities hold; and
+        whether the directions can be trusted, which they cannot if two inequalities are nearly parallel.
+    """
     scale, axes = geometry.scale * moving, np.eye(moving.shape[1])
-    scaled = np.where(moving[:, None] & moving[..., None], information, 0) * scale[:, None] * scale[..., None]
-    # The other coordinates get the mean curvature, which changes neither the least eigenvalue nor the greatest.
-    count = moving.sum(1)
-    mean = np.where(count > 0, scaled.trace(axis1=1, axis2=2) / np.maximum(count, 1), 1 + FLAT * tolerance)
-    scaled += axes * (mean[:, None] * ~moving)[:, None]
-    values = np.linalg.eigvalsh(scaled)
+    directions, held, distinct = axes * scale[:, None], np.zeros(moving.shape, bool), np.ones(len(moving), bool)
+    for own, prepared, slack in runs.jobs.slacks(runs.job, runs.points(geometry.u)):
+        touching = (slack < TOUCHING) & moving[own].any(1, keepdims=True)
+        if not len(index := np.flatnonzero(touching.any(0))):
+            continue
+        # The limits of many units may be one inequality.
+        on_x, same = np.unique(prepared.normals(index), axis=0, return_inverse=True)
+        active = touching[:, index] @ (same.reshape(-1, 1) == np.arange(len(on_x)))
+        held[own] = (involved(prepared.matrix, on_x, geometry.scale[own]) & active[..., None]).any(1)
+        normals = on_x @ runs.basis[own] * scale[own, None]
+        lengths = np.linalg.norm(normals, axis=2)
+        normals /= np.where(active & (lengths > TOUCHING), lengths, np.inf)[..., None]
+        values, vectors = np.linalg.eigh(normals.swapaxes(1, 2) @ normals + axes * ~moving[own, None])
+        directions[own] = vectors * (values < _DEPENDENT)[:, None] * scale[own, :, None]
+        distinct[own] = ((values < _DEPENDENT) | (values > WELL_CURVED)).all(1)
+    return directions, held, distinct
+
+
+def _fill_covariances(
+    geometry: Geometry, information: np.ndarray, directions: np.ndarray, tolerance: np.ndarray
+) -> np.ndarray:
+    """Put in `cov_factor` where the likelihood is well curved along all the directions, and say where it is."""
+    moving, used = np.any(directions, 2), np.any(directions, 1)
+    along = directions.swapaxes(1, 2) @ np.where(moving[:, None] & moving[..., None], information, 0) @ directions
+    # The unused columns get the mean curvature, which changes neither the least eigenvalue nor the greatest.
+    count = used.sum(1)
+    mean = np.where(count > 0, along.trace(axis1=1, axis2=2) / np.maximum(count, 1), 1 + FLAT * tolerance)
+    along += np.eye(used.shape[1]) * (mean[:, None] * ~used)[:, None]
+    values = np.linalg.eigvalsh(along)
     curved = values[:, 0] >= FLAT * tolerance + WELL_CURVED * values[:, -1]
-    factor = np.linalg.inv(np.linalg.cholesky(scaled[curved])).swapaxes(1, 2)
-    geometry.cov_factor[curved] = factor * scale[curved, :, None] * moving[curved, None]
+    geometry.cov_factor[curved] = directions[curved] @ np.linalg.inv(np.linalg.cholesky(along[curved])).swapaxes(1, 2)
     return curved
 
 
 def involved(matrix: np.ndarray, normals: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """By constraint, the mask of the parameters that it holds. Its normal is on x, which `matrix` takes to them."""
-    shares = np.abs(np.linalg.solve(matrix.T, normals.T).T) * (np.abs(matrix) @ scale)
-    return shares > INVOLVED * shares.max(1, keepdims=True, initial=0)
+    """By constraint, the mask of the parameters that it holds; and that for each line of scales, if there are several.
+
+    Its normal is on x, which `matrix` takes to the parameters.
+    """
+    shares = np.abs(np.linalg.solve(matrix.T, normals.T).T) * (scale @ np.abs(matrix).T)[..., None, :]
+    return shares > INVOLVED * shares.max(-1, keepdims=True, initial=0)
 
 
 def _examine_one(run: Runs, end: Result, moved: Result, workers: Workers) -> Geometry:

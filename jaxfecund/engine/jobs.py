@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -139,15 +139,12 @@ class Jobs:
             at += len(packed) * len(own)
         return lines, first
 
-    def least_slack(self, job: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """How far inside all its job's inequalities each point lies. It is negative for a point that breaks one."""
-        least = np.full(len(job), np.inf)
-        if self.form.limits or self.form.inequalities:
-            for own in groups_of(self.which[job]):
-                number, jobs = self.which[job[own[0]]], job[own]
-                weights = self.weights[number][self.place[jobs]]
-                least[own] = self.problems[number].slack(x[own], weights, self.saturated[jobs]).min(1, initial=np.inf)
-        return least
+    def slacks(self, job: np.ndarray, x: np.ndarray) -> Iterator[tuple[np.ndarray, Prepared, np.ndarray]]:
+        """For each problem with inequalities: the places of its points, itself, and `Prepared.slack` at those."""
+        for own in groups_of(self.which[job]) if self.form.limits or self.form.inequalities else ():
+            number, jobs = self.which[job[own[0]]], job[own]
+            prepared, weights = self.problems[number], self.weights[number][self.place[jobs]]
+            yield own, prepared, prepared.slack(x[own], weights, self.saturated[jobs])
 
     # Starting points.
 

@@ -63,7 +63,9 @@ class Runs:
             steps=np.where(starts.ordinary, STEPS + size, EXTRA_STEPS).astype(np.int32),
         )
         runs = Runs(jobs, job, starts.ordinary, basis, shift, search)
-        inside = jobs.least_slack(job, runs.points(u)) > np.where(starts.warm, -TOUCHING, _MARGINS[1])
+        inside = np.ones(count, bool)
+        for own, _, slack in jobs.slacks(job, runs.points(u)):
+            inside[own] = slack.min(1, initial=np.inf) > np.where(starts.warm[own], -TOUCHING, _MARGINS[1])
         for k in np.flatnonzero(feasible & ~inside).tolist():
             if (point := runs.inside(k, u[k])) is None:
                 feasible[k] = False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -129,53 +129,88 @@ def saturate(values: np.ndarray, reported: np.ndarray, states: np.ndarray, satur
 def describe(runs: Runs, geometry: Geometry, workers: Workers) -> Solutions:
     """Give each parameter of each run its value, its state and its row of the covariance."""
     jobs, job, report = runs.jobs, runs.job, runs.jobs.form.report
-    matrix, x, saturated = jobs.matrix[job], runs.points(geometry.u), jobs.saturated[job]
-    values, outer = report_at(report, times(matrix, x))
-    from_x = matrix if report is None else outer @ matrix
-    from_u, sizes = from_x @ runs.basis, np.linalg.norm(from_x * geometry.scale[:, None], axis=2)
+    x, saturated, basis = runs.points(geometry.u), jobs.saturated[job], runs.basis @ geometry.cov_factor
+    values, jacobian = report_at(report, times(jobs.matrix[job], x))
+    from_x = jobs.matrix[job] if report is None else jacobian @ jobs.matrix[job]
 
-    factor = from_u @ geometry.cov_factor
+    # A parameter has a standard error unless the constraints leave it no more room than rounding would.
+    factor, sizes = from_x @ basis, np.linalg.norm(from_x * geometry.scale[:, None], axis=2)
     largest = np.abs(geometry.cov_factor / geometry.scale[..., None]).max((1, 2))
     measured = np.linalg.norm(factor, axis=2) > INVOLVED * sizes * largest[:, None]
-    states = np.where(times(np.abs(outer), geometry.constrained | geometry.dropped) > 0, BOUNDARY, CONVERGED)
+    states = np.where(times(np.abs(jacobian), geometry.constrained | geometry.dropped) > 0, BOUNDARY, CONVERGED)
     reported = np.where(geometry.dropped, np.nan, values) if report is None else values.copy()
 
     null, steady = np.zeros((*values.shape, x.shape[1] + 1)), geometry.is_maximum.copy()
     if geometry.null_directions.any() or geometry.escape.any():
-        flat: Any = geometry.null_directions.any(1)
-        null[..., :-1] = np.where(flat[:, None], from_u @ geometry.null_directions, 0)
-        unheld = np.linalg.norm(null, axis=2) > UNHELD * sizes
-        distance, growth = times(from_u, geometry.runaway), times(from_u, geometry.escape)
-        running = unheld & (np.abs(distance) > _RUNNING * np.linalg.norm(from_x, axis=2))
-        own = np.maximum(
-            jobs.each(lambda it: it.conditioned.scales)[job], np.abs(times(matrix, x)) * jobs.relative[job]
-        )
-        escaping = np.abs(growth) > _ESCAPING * np.linalg.norm(outer * own[:, None], axis=2)
-        # What runs to a probability of 0 or 1, or only shrinks to 0, has reached a boundary.
-        if report is None:
-            arrived = running & jobs.saturating[job]
-        else:
-            further = report_at(report, times(matrix, runs.points(geometry.u + geometry.runaway)))[0]
-            arrived = running & (np.abs(further - values) < UNHELD) & ~escaping
-            running &= ~arrived
-        reported = np.where(running | escaping, np.copysign(np.inf, np.where(escaping, growth, distance)), reported)
-        states = np.select([arrived, running | escaping, unheld], [BOUNDARY, INFINITE, NOT_IDENTIFIED], states)
-        measured &= ~(unheld | escaping)
-        null[..., -1] = np.where(escaping.any(1, keepdims=True), growth, 0)
-        steady &= ~flat.any(1) & ~escaping.any(1)
-    saturate(values, reported, states, saturated)
-    measured &= saturated == 0 if saturated.any() else True
+        loose = _loose_parameters(runs, geometry, values, jacobian)
+        null, reported = loose.null_directions, np.where(loose.limit == 0, reported, loose.limit)
+        states = np.where(loose.states == CONVERGED, states, loose.states)
+        measured &= loose.states == CONVERGED
+        steady &= ~geometry.null_directions.any((1, 2)) & ~loose.limit.any(1)
+    if saturated.any():
+        saturate(values, reported, states, saturated)
+        measured &= saturated == 0
     states[~geometry.is_maximum] = NOT_CONVERGED
 
     # A coefficient that stopped more than RUN from its start counts as infinite, since the likelihood is flat there.
     far = (np.abs(x - jobs.origin[job]) > RUN) & ~jobs.saturating[job] & ~jobs.relative[job]
-    upper = runs.search.upper
+    lower, upper = runs.search.lower, runs.search.upper
     finite = geometry.is_maximum & ~(states == INFINITE).any(1) & ~far.any(1)
     finite |= (jobs.ceiling[job] & (x >= upper) & (upper > 0)).any(1)
-    penalty = _penalties(runs, geometry, values, workers)
-    basis, box = runs.basis @ geometry.cov_factor, np.stack([runs.search.lower, upper], axis=1)
-    arrays = values, reported, states, factor, measured, null, x, basis, saturated
-    return Solutions._make((geometry.value, *arrays, steady, penalty, finite, geometry.dropped.any(1), box))
+    return Solutions(
+        loglik=geometry.value,
+        values=values,
+        reported=reported,
+        states=states,
+        cov_factor=factor,
+        measured=measured,
+        null_directions=null,
+        x=x,
+        basis=basis,
+        saturated=saturated,
+        steady=steady,
+        penalty=_penalties(runs, geometry, values, workers),
+        finite=finite,
+        dropped=np.any(geometry.dropped, 1),
+        box=np.stack([lower, upper], axis=1),
+    )
+
+
+class _Loose(NamedTuple):
+    """What flat directions and ceilings do to each parameter."""
+
+    states: np.ndarray  # CONVERGED for one that they leave alone
+    limit: np.ndarray  # the infinity to which it runs, or else 0
+    null_directions: np.ndarray  # the flat ones, and last that in which a parameter at its ceiling takes the others
+
+
+def _loose_parameters(runs: Runs, geometry: Geometry, values: np.ndarray, jacobian: np.ndarray) -> _Loose:
+    jobs, job, report = runs.jobs, runs.job, runs.jobs.form.report
+    matrix, flat = jobs.matrix[job], runs.basis @ geometry.null_directions
+    from_x, parameters = jacobian @ matrix, times(matrix, runs.points(geometry.u))
+    units = np.maximum(jobs.each(lambda it: it.conditioned.scales)[job], np.abs(parameters) * jobs.relative[job])
+    units = np.linalg.norm(jacobian * units[:, None], axis=2)  # a large change in each parameter by itself
+
+    # A parameter is measured against the coordinates that do move. An intercept also depends on the others, and
+    # hugely if a covariate has a distant origin, which would hide its own movement.
+    moves = from_x * (np.linalg.norm(flat, axis=2) > UNHELD * geometry.scale)[:, None]
+    sizes = np.maximum(np.linalg.norm(moves * geometry.scale[:, None], axis=2), units)
+    unheld = np.linalg.norm(moves @ flat, axis=2) > UNHELD * sizes
+    distance, growth = times(moves @ runs.basis, geometry.runaway), times(from_x @ runs.basis, geometry.escape)
+    running = unheld & (np.abs(distance) > _RUNNING * np.linalg.norm(moves, axis=2))
+    escaping = np.abs(growth) > _ESCAPING * units
+
+    # What runs to a probability of 0 or 1, or only shrinks to 0, has reached a boundary.
+    if report is None:
+        arrived = running & jobs.saturating[job]
+    else:
+        further = report_at(report, times(matrix, runs.points(geometry.u + geometry.runaway)))[0]
+        arrived = running & (np.abs(further - values) < UNHELD) & ~escaping
+        running &= ~arrived
+    states = np.select([arrived, running | escaping, unheld], [BOUNDARY, INFINITE, NOT_IDENTIFIED], CONVERGED)
+    limit = np.where(running | escaping, np.copysign(np.inf, np.where(escaping, growth, distance)), 0)
+    flats = np.where(np.any(flat, 1, keepdims=True), from_x @ flat, 0)
+    return _Loose(states, limit, np.dstack([flats, np.where(escaping.any(1, keepdims=True), growth, 0)]))
 
 
 def _penalties(runs: Runs, geometry: Geometry, values: np.ndarray, workers: Workers) -> np.ndarray:

@@ -44,7 +44,7 @@ from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 _STERILE = ModelParameter("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", multistart_above_se=0.02)
 _HORIZONS = 12  # a limit on current durations is rounded up to a multiple of this, since it is compiled in
 FEW_EVENTS = 400  # conceptions, up to which a study counts as small
-_VERY_FEW_EVENTS = 100  # below which each replicate needs them too
+_VERY_FEW_EVENTS = 75  # below which each replicate needs them too
 SCATTERED = 48  # the scattered starts from which a small study is also searched, if it may have several maxima
 
 

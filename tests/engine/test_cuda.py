@@ -18,6 +18,7 @@ from populations import CASES, study_of
 import jaxfecund as jf
 from jaxfecund.engine import compiling
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.solvers.curvature import repaired_factor
 from jaxfecund.engine.tolerances import MEMORY
 
 # These are fitted to the data of the case "days".
@@ -102,3 +103,23 @@ def test_the_accelerators_path_gives_the_same_numbers(monkeypatch):
     in_turn = process.results(None)[0]
     monkeypatch.setattr(Workers, "vectorised", True)
     process.assert_same(process.results(None)[0], in_turn)
+
+
+def test_a_batch_of_steps_finds_eigenvalues_only_if_one_needs_them(monkeypatch):
+    found, eigh = [], jax.lax.linalg.eigh
+
+    def counted(matrix, **options):
+        jax.debug.callback(lambda: found.append(1))
+        return eigh(matrix, **options)
+
+    monkeypatch.setattr(jax.lax.linalg, "eigh", counted)
+    with compiling.float64():
+        factors = jax.jit(jax.vmap(repaired_factor))
+        curved = np.array([np.diag([4.0, 1.0]), np.eye(2)])
+        np.testing.assert_allclose(factors(curved), [np.diag([0.5, 1]), np.eye(2)])
+        jax.effects_barrier()
+        assert not found
+        saddle = np.asarray(factors(curved * [[[1, -1]], [[1, 1]]]))[0]
+        jax.effects_barrier()
+    assert found
+    np.testing.assert_allclose(saddle @ saddle.T, np.diag([0.25, 1]))

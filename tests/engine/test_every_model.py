@@ -33,10 +33,7 @@ def cycles(seed, couples=120):
 
 @pytest.mark.parametrize("kind", slow_except(MODELS, "hazard"))
 @pytest.mark.parametrize(("seed", "origin", "unit"), [(0, 2012, 0.01), (417, -160, 1e3), (862, 1e6, -7)])
-def test_origin_unit_and_row_order_change_nothing(kind, seed, origin, unit, request):
-    if kind == "classes" and origin == 1e6:
-        reason = "So far from the origin, a class that never conceives is called converged, though it is a boundary."
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_origin_unit_and_row_order_change_nothing(kind, seed, origin, unit):
     model, frame = MODELS[kind], cycles(seed)
     moved = frame.assign(z=unit * (frame.z + origin)).sample(frac=1, random_state=seed)
     fit, other = jf.fit(model, study_of(frame)), jf.fit(model, study_of(moved))

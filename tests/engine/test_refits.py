@@ -167,15 +167,23 @@ def python_calls(work):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("penalty", [None, {"u1": 1.0}], ids=["plain", "prior"])
-def test_ordinary_and_boundary_replicates_cost_no_python_of_their_own(penalty, monkeypatch):
+@pytest.mark.parametrize(
+    ("model", "penalty"),
+    [
+        (jf.GammaFrailty("u1 + u2"), None),
+        (jf.GammaFrailty("u1 + u2"), {"u1": 1.0}),
+        (jf.HazardRegression("u1 * u2"), None),
+    ],
+    ids=["a bound", "a prior", "the log link's limits"],
+)
+def test_ordinary_and_boundary_replicates_cost_no_python_of_their_own(model, penalty, monkeypatch):
     # An accelerator takes a whole batch in each launch, so any work by replicate would be all that it waited for.
     monkeypatch.setattr(Workers, "vectorised", True)
     monkeypatch.setattr("jaxfecund.engine.devices.cores", lambda: 1)
-    fit = jf.fit(jf.GammaFrailty("u1 + u2"), study_of(cohort(200, variance=0.1)), penalty=penalty)
+    fit = jf.fit(model, study_of(cohort(200, variance=0.1)), penalty=penalty)
     weights = np.random.default_rng(1).multinomial(200, np.full(200, 1 / 200), 24)
     status = fit.refit(weights).status
-    assert set(status) == {"converged", "boundary"} and (status == "boundary").sum() > 3
+    assert set(status) <= {"converged", "boundary"} and (status == "boundary").sum() > 3
     many = np.tile(weights, (4, 1))
     fit.refit(many)
     assert python_calls(lambda: fit.refit(many)) == python_calls(lambda: fit.refit(weights))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfecund.engine.solvers.curvature import repaired_factor, restricted
+from jaxfecund.engine.solvers.curvature import only_if, repaired_factor, restricted
 from jaxfecund.engine.tolerances import TOUCHING
 
 _DEPENDENT = 1e-13  # an eigenvalue of the unit normals' cross-product that counts as 0
@@ -41,7 +41,11 @@ def projected_direction(gradient: Array, information: Array, free: Array, at_low
 def face(normals: Array, active: Array, free: Array) -> tuple[Array, Array, Array]:
     """Orthonormal directions, the mask of those that stay on the active constraints, and their eigenvalues."""
     chosen = jnp.where(active[:, None], normals, 0)
-    directions, values = lax.linalg.eigh(chosen.T @ chosen + jnp.diag(~free), symmetrize_input=False)
+    products = chosen.T @ chosen + jnp.diag(~free)
+    unconstrained = jnp.eye(len(free)), products.diagonal()
+    directions, values = only_if(
+        active.any(), lambda: tuple(lax.linalg.eigh(products, symmetrize_input=False)), unconstrained
+    )
     return directions, values < _DEPENDENT, values
 
 

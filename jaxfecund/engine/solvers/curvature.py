@@ -1,5 +1,8 @@
 """Solving with an information matrix that may not be positive definite. Its diagonal should be about 1."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,4 +29,9 @@ def repaired_factor(information: Array) -> Array:
         return vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), LEAST_CURVATURE))
 
     factor = inverse_factor(information)
-    return lax.cond((factor**2).sum() < 1 / WELL_CURVED, lambda: factor, by_eigenvalues)
+    return only_if(~((factor**2).sum() < 1 / WELL_CURVED), by_eigenvalues, factor)
+
+
+def only_if(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """As `lax.cond`, which under `vmap` would always compute. A loop of one turn is skipped unless some lane needs it."""
+    return lax.while_loop(lambda state: state[0], lambda _: (np.False_, compute()), (condition, otherwise))[1]
