@@ -143,7 +143,8 @@ class Contest:
         # A rival is a clear maximum of the same model. The edge of another box, or a point where a part of the model
         # has dropped out, is not one.
         for job, found in self._accepted if len(self._accepted) > 1 else ():
-            below = self.loglik[job] - found.loglik
+            with np.errstate(invalid="ignore"):
+                below = self.loglik[job] - found.loglik
             alike = found.steady & ~found.dropped & (found.box == self.best.box[job]).all((1, 2))
             for k in np.flatnonzero(alike & (below > SAME_HEIGHT) & (below < RIVAL)):
                 rivals = [*more[job[k]].get("rivals", ()), np.append(found.loglik[k], found.x[k])]

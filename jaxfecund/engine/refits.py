@@ -95,12 +95,12 @@ class Refitter:
 
     def run(self, weights: np.ndarray, workers: Workers) -> Replicates:
         """`weights` has a line for each replicate, by distinct unit."""
-        results, count = Replicates.failed(len(weights), len(self.solution.values)), len(weights)
+        results = Replicates.failed(len(weights), len(self.solution.values))
         saturated = self.prepared.saturated(weights, self.full.fixed)
         home = self.home.climb(weights, saturated, workers)
-        # Where a parameter is vague, or the full fit had other maxima, the other anchors must be tried too.
+        # Where a parameter is vague, or the full fit had other maxima, the other anchors and starts must be tried too.
         vague = ~home.sharp | bool(self.prepared.problem.scatter or len(self.solution.others))
-        far_starts, contested = [], np.zeros(count, bool)
+        far_starts, contested = [], vague & (len(self.prepared.problem.starts) > 1)
         for anchor in self._far_anchors(workers) if vague.any() else ():
             tried = np.flatnonzero(vague)
             end = anchor.climb(weights[tried], saturated[tried], workers)

@@ -257,7 +257,10 @@ class Likelihood:
     def weights_for(self, counts: np.ndarray) -> np.ndarray:
         """The solver's weights (replicates, distinct units) where couples have these counts (replicates, couples)."""
         weights, inverse = unit_weights(counts, self.assembly, self.factors), self.prepared.inverse
-        return weights if inverse is None else np.array([np.bincount(inverse, line) for line in weights])
+        if inverse is None:
+            return weights
+        cells = inverse + len(self.prepared.weights) * np.arange(len(weights))[:, None]
+        return np.bincount(cells.ravel(), weights.ravel()).reshape(len(weights), -1)
 
     def at(self, values: np.ndarray, workers: Workers) -> float:
         """The log-likelihood at these values of the parameters, without any penalty."""

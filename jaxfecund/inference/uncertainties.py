@@ -347,7 +347,7 @@ class Draws(NamedTuple):
 
     points: np.ndarray  # (replicates, parameters)
     unheld: np.ndarray  # of the same shape: True for the values that a replicate does not identify
-    counts: Callable[[int], np.ndarray]  # by the replicate's row here, its counts of the couples
+    counts: Callable[[np.ndarray], np.ndarray]  # from the rows of some replicates here to their counts of the couples
 
 
 @dataclass(frozen=True, eq=False)
@@ -387,7 +387,9 @@ def _replicated(function: Function, fit: At, found: Values, draws: Draws) -> np.
         rows = range(first, min(first + step, len(draws.points)))
         batch = fit._replace(points=np.vstack([fit.points, draws.points[rows]]), gradients=False)
         if found.influence is not None and fit.data is not None:
-            batch = batch._replace(counts=np.array([fit.data.cohort.couples.counts, *map(draws.counts, rows)]))
+            batch = batch._replace(
+                counts=np.vstack([fit.data.cohort.couples.counts, draws.counts(np.asarray(rows, int))])
+            )
         parts.append(function(batch).value[1:])
     silent = draws.unheld @ (np.abs(gradient) > 1e-9).T
     if fit.estimate.thin is not None:

@@ -112,7 +112,8 @@ class LatentClass(CycleModel):
         # Under weights or clusters, or with few rows, replicates differ by more than the fit's standard errors say.
         plain = cohort.rows.weights is None and (cohort.sampling.survey is None or cohort.sampling.survey.implied)
         agreeing = plain and int(np.count_nonzero(cohort.couples.counts * cohort.couples.event)) > FEW_EVENTS
-        return replace(problem, starts=tuple(starts), agreeing=agreeing, inequalities=inequalities, dropped=dropped)
+        problem = replace(problem, agreeing=agreeing, rugged=problem.rugged or not plain)
+        return replace(problem, starts=tuple(starts), inequalities=inequalities, dropped=dropped)
 
     def _shares(self, names: Sequence[str]) -> np.ndarray:
         return names.index("share[1]") + np.arange(self.classes - 1)

@@ -125,13 +125,15 @@ class TimeToPregnancy(Model):
         events = _effective_events(cohort)
         if events > FEW_EVENTS or not (mixed or additive or cohort.conditioned):
             return problem
-        causes = sum([self._mixed, self.info.sterile, cohort.conditioned])
-        problem = replace(problem, rugged=events < _VERY_FEW_EVENTS or causes > 1)
+        pregnancies_only = cohort.sampling.design == "pregnancy_only"
+        several_causes = sum([self._mixed, self.info.sterile, cohort.conditioned]) > 1
+        if events < _VERY_FEW_EVENTS or pregnancies_only or several_causes:
+            problem = replace(problem, rugged=True)
         covariates = any(parameter.role is Role.EFFECT for parameter in assembly.parameters)
         if not covariates:
             return replace(problem, scatter=SCATTERED // 4)
         # Among pregnancies alone, classes can swap roles between the groups of a covariate, which few starts find.
-        return replace(problem, scatter=SCATTERED * (3 if mixed and cohort.sampling.design == "pregnancy_only" else 1))
+        return replace(problem, scatter=SCATTERED * (3 if mixed and pregnancies_only else 1))
 
     def _builder(self, structure: Structure, cohort: Cohort) -> Builder:
         remedy = (

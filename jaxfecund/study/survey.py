@@ -120,17 +120,20 @@ class Resampler:
         elif len(sizes) > 1:
             self._ranges = np.repeat(np.cumsum(members) - members, draws), np.repeat(np.cumsum(members), draws)
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """By couple, the factor by which one replicate multiplies its count."""
-        if not self._plain:
-            drawn = np.zeros(self._units, np.int64)
-            for stratum, n, shares in self._multinomials:
-                drawn[stratum] = rng.multinomial(n, shares)
-        elif self._ranges is None:
-            drawn = np.bincount(rng.integers(self._units, size=self._draws), minlength=self._units)
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """(count, couples): the factors by which that many replicates multiply the couples' counts."""
+        if self._plain:
+            shape = count, self._draws
+            if self._ranges is None:
+                units = rng.integers(self._units, size=shape)
+            else:
+                units = self._order[rng.integers(*self._ranges, size=shape)]
+            cells = units + self._units * np.arange(count)[:, None]
+            drawn = np.bincount(cells.ravel(), minlength=count * self._units).reshape(count, -1)
         else:
-            drawn = np.bincount(self._order[rng.integers(*self._ranges)], minlength=self._units)
+            drawn = np.zeros((count, self._units), np.int64)
+            for stratum, n, shares in self._multinomials:
+                drawn[:, stratum] = rng.multinomial(n, shares, count)
         multipliers = drawn * self._scale
-        if len(self._lonely):
-            multipliers[self._lonely] = 2 * rng.integers(2, size=len(self._lonely))
-        return multipliers if self._unit is None else multipliers[self._unit]
+        multipliers[:, self._lonely] = 2 * rng.integers(2, size=(count, len(self._lonely)))
+        return multipliers if self._unit is None else multipliers[:, self._unit]

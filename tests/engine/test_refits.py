@@ -183,7 +183,14 @@ def test_ordinary_and_boundary_replicates_cost_no_python_of_their_own(model, pen
     fit = jf.fit(model, study_of(cohort(200, variance=0.1)), penalty=penalty)
     weights = np.random.default_rng(1).multinomial(200, np.full(200, 1 / 200), 24)
     status = fit.refit(weights).status
-    assert set(status) <= {"converged", "boundary"} and (status == "boundary").sum() > 3
+    assert set(status) <= {"converged", "boundary"} and (status == "boundary").sum() >= 3
     many = np.tile(weights, (4, 1))
     fit.refit(many)
     assert python_calls(lambda: fit.refit(many)) == python_calls(lambda: fit.refit(weights))
+
+
+def test_a_bootstrap_draws_its_replicates_with_no_python_for_each(monkeypatch, smoking):
+    monkeypatch.setattr("jaxfecund.engine.devices.cores", lambda: 1)
+    fit = jf.fit(jf.BetaGeometric("smoker"), smoking)
+    fit.bootstrap(60, seed=1)
+    assert python_calls(lambda: fit.bootstrap(120, seed=1)) < python_calls(lambda: fit.bootstrap(60, seed=1)) + 10

@@ -70,7 +70,7 @@ def duration_curve(
             counter.warn_of_first_cycle()
     replicates: list[list[np.ndarray]] = [[] for _ in groups]
     for i in range(_REPLICATES):
-        multipliers = resampler.draw(np.random.default_rng([seed, i]))
+        multipliers = resampler.draw(np.random.default_rng([seed, i]), 1)[0]
         for counter, own in zip(counters, replicates, strict=True):
             own.append(counter.estimate(multipliers))
 

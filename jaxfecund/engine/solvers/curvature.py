@@ -33,5 +33,5 @@ def repaired_factor(information: Array) -> Array:
 
 
 def only_if(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """As `lax.cond`, which under `vmap` would always compute. A loop of one turn is skipped unless some lane needs it."""
-    return lax.while_loop(lambda state: state[0], lambda _: (np.False_, compute()), (condition, otherwise))[1]
+    """As `lax.cond`, which under `vmap` always computes. A loop of one turn is skipped unless some lane needs it."""
+    return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), compute()), (condition, otherwise))[1]

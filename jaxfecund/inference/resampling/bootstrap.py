@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cache
 from typing import Any
@@ -216,19 +215,19 @@ class Refits(Questions):
             "bootstrap replicates" if self.kind else "refits with the given weights",
         )
 
-    def _counts(self, estimate: Estimate, fit_data: FitData, k: int, kept: np.ndarray) -> Callable[[int], np.ndarray]:
+    def _counts(self, estimate: Estimate, fit_data: FitData, k: int, kept: np.ndarray) -> reweighting.Counts:
         """The couples' counts in imputation k's replicates, which are drawn again only if an average needs them.
 
         A parametric bootstrap keeps the covariates as they are, so for an average they are resampled by themselves.
         """
 
         @cache
-        def drawing() -> Callable[[int], np.ndarray]:
+        def drawing() -> reweighting.Counts:
             if self.seed is None:
                 return reweighting.reweighted(fit_data, self._weights)[0]
             return reweighting.redrawn(estimate, fit_data, _seed_of(self.seed, k))
 
-        return lambda row: drawing()(int(kept[row]))
+        return lambda rows: drawing()(kept[rows])
 
 
 def _with_thin_terms(estimate: Estimate, fit_data: FitData) -> tuple[Estimate, tuple[Note, ...]]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.launches import power_of_two_within
 from jaxfecund.engine.refits import Refitter, Replicates
 from jaxfecund.errors import DataError, ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData
@@ -18,6 +19,9 @@ from jaxfecund.study.joining import in_study_order, places_in
 from jaxfecund.study.survey import Resampler
 
 _COUNTS = 2**22  # in hand at once, before identical couples are collapsed
+_BLOCK, _MOST_IN_A_BLOCK = 2**17, 128  # counts, and replicates, that are drawn at once
+
+Counts = Callable[[np.ndarray], np.ndarray]  # from the numbers of some replicates to the couples' counts in each
 
 
 def require_refittable(estimate: Estimate, count: int) -> None:
@@ -54,44 +58,52 @@ def gather(
 def refit_counts(
     estimate: Estimate,
     fit_data: FitData,
-    counts: Callable[[int], np.ndarray],
+    counts: Counts,
     count: int,
     workers: Workers,
     progress: bool | None,
 ) -> Replicates:
-    """Replicate i gives the couples the counts `counts(i)`."""
     require_refittable(estimate, count)
     require_same(workers, fit_data.cohort, estimate.names, count)
     refitter = Refitter(fit_data.prepared, fit_data.solution, fit_data.fixed, workers.local)
 
     def work(items: range, worker: Workers) -> Replicates:
-        return refitter.run(fit_data.weights_for(np.array([counts(i) for i in items])), worker)
+        return refitter.run(fit_data.weights_for(counts(np.arange(items.start, items.stop))), worker)
 
     batch = min(refitter.batch, max(_COUNTS // len(fit_data.assembly.sample), 1))
     return gather(work, count, len(estimate.names), batch, workers, progress)
 
 
-def redrawn(estimate: Estimate, fit_data: FitData, seed: int) -> Callable[[int], np.ndarray]:
-    """Counts drawn from (seed, i): couples or clusters with replacement or, in a table, events from the fit."""
-    cohort = fit_data.cohort
+def redrawn(estimate: Estimate, fit_data: FitData, seed: int) -> Counts:
+    """Couples or clusters drawn with replacement or, in a table, events drawn from the fit."""
+    cohort, own = fit_data.cohort, fit_data.cohort.couples.counts
     if cohort.layout.has_couples:
         resampler = Resampler(cohort)
-        return lambda i: cohort.couples.counts * resampler.draw(np.random.default_rng([seed, i]))
-    failing = log_chances(estimate, cohort)[0][0, 1::2]
-    hazard, at_risk = (
-        np.clip(np.nan_to_num(-np.expm1(failing)), 0, 1),
-        cohort.couples.counts[::2] + cohort.couples.counts[1::2],
-    )
+        return _in_blocks(lambda rng, count: own * resampler.draw(rng, count), seed, len(own))
+    failing, at_risk = log_chances(estimate, cohort)[0][0, 1::2], own[::2] + own[1::2]
+    hazard = np.clip(np.nan_to_num(-np.expm1(failing)), 0, 1)
     trials = np.maximum(np.rint(at_risk), 1).astype(np.int64)  # a table of expected counts is not in whole numbers
 
-    def counts(i: int) -> np.ndarray:
-        share = np.random.default_rng([seed, i]).binomial(trials, hazard) / trials
-        return np.column_stack([at_risk * share, at_risk * (1 - share)]).ravel()
+    def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+        share = rng.binomial(trials, hazard, (count, len(trials))) / trials
+        return np.dstack([at_risk * share, at_risk * (1 - share)]).reshape(count, -1)
+
+    return _in_blocks(draw, seed, len(own))
+
+
+def _in_blocks(draw: Callable[[np.random.Generator, int], np.ndarray], seed: int, couples: int) -> Counts:
+    """Replicates are drawn a fixed number at a time, each block from its own stream. So no batch size changes them."""
+    size = min(power_of_two_within(_BLOCK / couples), _MOST_IN_A_BLOCK)
+
+    def counts(replicates: np.ndarray) -> np.ndarray:
+        blocks, place = np.unique(replicates // size, return_inverse=True)
+        drawn = np.array([draw(np.random.default_rng([seed, block]), size) for block in blocks.tolist()])
+        return drawn.reshape(-1, size, couples)[place, replicates % size]
 
     return counts
 
 
-def reweighted(fit_data: FitData, weights: Any) -> tuple[Callable[[int], np.ndarray], int]:
+def reweighted(fit_data: FitData, weights: Any) -> tuple[Counts, int]:
     """Counts multiplied by the user's weights, and how many replicates those are."""
     cohort, columns = fit_data.cohort, fit_data.study._size
     weights = in_study_order(fit_data.study, places_in(cohort), weights)
@@ -108,4 +120,4 @@ def reweighted(fit_data: FitData, weights: Any) -> tuple[Callable[[int], np.ndar
     if not (weights.min() >= 0 and np.isfinite(weights.max())):
         raise DataError("weights must be finite and not negative. A weight of 0 leaves a couple out.")
     position = slice(None) if cohort.couples.position is None else cohort.couples.position
-    return lambda i: cohort.couples.counts * weights[i, position], len(weights)
+    return lambda replicates: cohort.couples.counts * weights[replicates][:, position], len(weights)
