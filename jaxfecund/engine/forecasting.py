@@ -19,7 +19,7 @@ from jaxfecund.engine.launches import by_unit
 from jaxfecund.engine.packing import power_of_two
 from jaxfecund.engine.runs import Runs
 from jaxfecund.engine.solvers.bfgs import direction_from, is_inside
-from jaxfecund.engine.solvers.curvature import inverse_factor, restricted
+from jaxfecund.engine.solvers.curvature import inverse_factor, is_positive_definite, restricted
 from jaxfecund.engine.solvers.loop import Search, chosen, scales
 
 _DIFFERENCE = 1e-4  # the step of the finite differences
@@ -112,4 +112,4 @@ def is_spanned(forecast: Forecast, weights: Array, free: Array) -> Array:
     """Whether a replicate still has units that speak for every direction. Without, it would never move along one."""
     scores, whitening = forecast.scores, forecast.whitening
     products = (scores.T * weights) @ scores + (whitening.T * ~free) @ whitening - 1e-6 * np.eye(len(free))
-    return jnp.isfinite(lax.linalg.cholesky(products, symmetrize_input=False)[-1, -1])
+    return is_positive_definite(products)

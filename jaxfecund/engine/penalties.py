@@ -19,7 +19,7 @@ from jaxfecund.engine.objective import Evaluation, Target
 from jaxfecund.engine.packing import Layouts, Stacks
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.problem import Problem, Report
-from jaxfecund.engine.solvers.curvature import inverse_factor
+from jaxfecund.engine.solvers.curvature import eigen, inverse_factor
 
 _ABSENT = 1e-11  # an eigenvalue of the design's cross-product, beside the largest, of a direction that no unit has
 Derivatives = tuple[Any, Any, Any]  # a value, its gradient, and minus its Hessian
@@ -111,7 +111,7 @@ def _jeffreys(
 
     information, spanned = _summed(products, count)
     # A replicate may have lost a level. The determinant is then over the directions that are left.
-    vectors, sizes = lax.linalg.eigh(spanned, symmetrize_input=False)
+    sizes, vectors = eigen(spanned)
     absent = vectors * (sizes < _ABSENT * sizes.max())
     factor = inverse_factor(information + absent @ absent.T)
     value = -jnp.log(factor.diagonal()).sum()

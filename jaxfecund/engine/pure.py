@@ -28,7 +28,7 @@ from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.problem import Limit, Sample
 from jaxfecund.engine.runs import Runs
 from jaxfecund.engine.solvers.constraints import face
-from jaxfecund.engine.solvers.curvature import restricted
+from jaxfecund.engine.solvers.curvature import eigen, restricted
 from jaxfecund.engine.solvers.loop import Search, chosen, scales, solve
 from jaxfecund.engine.solvers.newton import Newton, State, inequalities
 from jaxfecund.engine.tolerances import (
@@ -173,7 +173,7 @@ def _classified(prepared: Prepared, search: Search, state: State, basis: Array, 
     lengths = jnp.linalg.norm(normals, axis=1, keepdims=True)
     directions, along, _ = face(normals / jnp.where(lengths > 0, lengths, 1), slack < TOUCHING, free)
     directions = directions * along * scale[:, None]
-    values, vectors = jnp.linalg.eigh(restricted(directions.T @ state.information @ directions, along))
+    values, vectors = eigen(restricted(directions.T @ state.information @ directions, along))
     is_flat = values < FLAT * search.tolerance + EIGENVALUE_ROUNDING * values.max()
     curved, flat = directions @ vectors * ~is_flat, directions @ vectors * is_flat
     curved *= jnp.linalg.norm(curved, axis=0) > 0.5

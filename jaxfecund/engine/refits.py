@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfecund.engine.batches import joined, taken
 from jaxfecund.engine.compiling import kernel, placed
@@ -36,7 +36,7 @@ from jaxfecund.engine.problem import Report
 from jaxfecund.engine.runs import Runs
 from jaxfecund.engine.solution import BOUNDARY, CONVERGED, NOT_CONVERGED, NOT_IDENTIFIED, Solution, report_at, saturate
 from jaxfecund.engine.solvers.bfgs import Bfgs, is_inside
-from jaxfecund.engine.solvers.curvature import restricted
+from jaxfecund.engine.solvers.curvature import is_positive_definite, restricted
 from jaxfecund.engine.solvers.loop import Search, chosen, each, scales, solve
 from jaxfecund.engine.tolerances import ANCHOR_REACH, REFIT_DECREMENT, REFIT_STEPS, ROUGH_DECREMENT, TOUCHING
 
@@ -283,8 +283,7 @@ def _refits(
         modest = (state.inverse.diagonal() <= _GROWTH * variances).all() & jnp.isfinite(state.value)
         plain = state.converged & modest & is_spanned(forecast, spanning_units, lower < upper)
         if objective.limits:
-            kept = restricted(state.inverse - inverse / _COLLAPSE, lower < upper)
-            plain &= jnp.isfinite(lax.linalg.cholesky(kept, symmetrize_input=False)[-1, -1])
+            plain &= is_positive_definite(restricted(state.inverse - inverse / _COLLAPSE, lower < upper))
         sharp = (state.inverse.diagonal() <= forecast.limits).all()
         parameters = matrix @ state.trial + shift
         u = jnp.where(modest & ~saturated, jnp.where(state.converged, state.trial, state.x), search.start)

@@ -1,6 +1,7 @@
 """Refits against separate full fits, which start cold and share nothing with them."""
 
 import os
+import re
 import sys
 import warnings
 
@@ -194,3 +195,19 @@ def test_a_bootstrap_draws_its_replicates_with_no_python_for_each(monkeypatch, s
     fit = jf.fit(jf.BetaGeometric("smoker"), smoking)
     fit.bootstrap(60, seed=1)
     assert python_calls(lambda: fit.bootstrap(120, seed=1)) < python_calls(lambda: fit.bootstrap(60, seed=1)) + 10
+
+
+@pytest.mark.slow
+def test_lapack_is_never_given_a_batch_on_a_cpu(monkeypatch):
+    # jaxlib would share the batch among its threads, and a bootstrap of many parameters would then hang.
+    calls = []
+
+    def recorded(*key):
+        return lambda *arrays: calls.append((key, arrays)) or compiling.kernel(*key)(*arrays)
+
+    monkeypatch.setattr(refitting, "kernel", recorded)
+    jf.fit(jf.HazardRegression("u1 + u2"), study_of(cohort(1000))).bootstrap(8, seed=1)
+    key, arrays = calls[0]
+    with compiling.float64():
+        program = jax.jit(compiling.kernel(*key).traced).lower(*arrays).as_text()
+    assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', program)) == {"0"}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfecund.engine.solvers.curvature import only_if, repaired_factor, restricted
+from jaxfecund.engine.solvers.curvature import eigen, only_if, repaired_factor, restricted
 from jaxfecund.engine.tolerances import TOUCHING
 
 _DEPENDENT = 1e-13  # an eigenvalue of the unit normals' cross-product that counts as 0
@@ -42,10 +42,7 @@ def face(normals: Array, active: Array, free: Array) -> tuple[Array, Array, Arra
     """Orthonormal directions, the mask of those that stay on the active constraints, and their eigenvalues."""
     chosen = jnp.where(active[:, None], normals, 0)
     products = chosen.T @ chosen + jnp.diag(~free)
-    unconstrained = jnp.eye(len(free)), products.diagonal()
-    directions, values = only_if(
-        active.any(), lambda: tuple(lax.linalg.eigh(products, symmetrize_input=False)), unconstrained
-    )
+    values, directions = only_if(active.any(), lambda: eigen(products), (products.diagonal(), jnp.eye(len(free))))
     return directions, values < _DEPENDENT, values
 
 
