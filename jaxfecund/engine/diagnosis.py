@@ -29,7 +29,7 @@ from jaxfecund.engine.tolerances import (
     WELL_CURVED,
 )
 
-_UNSEEN = 1e-2  # the longest last step that is taken unseen; a longer one runs along a flat direction
+_TRUSTED_STEP = 1e-2  # the longest last step that is taken unseen; a longer one runs along a flat direction
 _FALLING = 0.5  # a step down in the log of a rate is longer than this only if the rate is best at 0
 _PUSH = 1e-6  # for each unit of weight: far above the lowest barrier, and far below a constraint's pull
 _REMOTE = 1e5  # a scale so large that the parameter is running away
@@ -46,19 +46,23 @@ class Geometry(NamedTuple):
     scale: np.ndarray  # what counts as a large change in each coordinate
     dropped: np.ndarray  # mask of the parameters that have no effect here
     constrained: np.ndarray  # mask of those that a bound or an inequality holds
-    topped: np.ndarray  # mask of those at their ceiling
+    at_ceiling: np.ndarray  # mask of those at their ceiling
     cov_factor: np.ndarray  # times its transpose, the covariance over the free directions
     null_directions: np.ndarray  # in which the likelihood is flat, or has become so by running away
     runaway: np.ndarray  # how far the point has run; zeros if it has not
-    escape: np.ndarray  # for parameters at their ceiling: how the others move when those grow by their own size
+    ceiling_direction: (
+        np.ndarray
+    )  # for parameters at their ceiling: how the others move when those grow by their own size
 
     @staticmethod
     def unknown(u: np.ndarray, value: np.ndarray) -> Geometry:
         """At points of which nothing more is known."""
-        dropped, constrained, topped = np.zeros((3, *u.shape), bool)
-        (factor, null), (runaway, escape) = np.zeros((2, *u.shape, u.shape[-1])), np.zeros((2, *u.shape))
-        masks, is_maximum = (dropped, constrained, topped), np.zeros(np.shape(value), bool)
-        return Geometry(u.copy(), value.copy(), is_maximum, np.ones(u.shape), *masks, factor, null, runaway, escape)
+        dropped, constrained, at_ceiling = np.zeros((3, *u.shape), bool)
+        (factor, null), (runaway, ceiling_direction) = np.zeros((2, *u.shape, u.shape[-1])), np.zeros((2, *u.shape))
+        masks, is_maximum = (dropped, constrained, at_ceiling), np.zeros(np.shape(value), bool)
+        return Geometry(
+            u.copy(), value.copy(), is_maximum, np.ones(u.shape), *masks, factor, null, runaway, ceiling_direction
+        )
 
 
 def diagnose(runs: Runs, ends: Result, workers: Workers) -> Geometry:
@@ -98,7 +102,7 @@ def _past_stalls(runs: Runs, ends: Result, workers: Workers) -> tuple[Runs, Resu
 def _examine(runs: Runs, ends: Result, workers: Workers) -> Geometry:
     jobs, search, last = runs.jobs, runs.search, ends.trial - ends.u
     with np.errstate(invalid="ignore", over="ignore"):
-        short = ends.converged & (np.abs(last) < _UNSEEN * scales(search, ends.u)).all(1)
+        short = ends.converged & (np.abs(last) < _TRUSTED_STEP * scales(search, ends.u)).all(1)
         value = ends.value + np.where(short, (ends.gradient * last).sum(1) / 2, 0)
     moved = ends._replace(u=np.where(short[:, None], ends.trial, ends.u), value=value)
     geometry, clear = _first_look(runs, moved), ends.converged.copy()
@@ -106,7 +110,7 @@ def _examine(runs: Runs, ends: Result, workers: Workers) -> Geometry:
     # An end is clear if every bound that it rests on presses on it, and it is well curved wherever it is free to move.
     clear &= jobs.each(lambda it: it.problem.barrier is None)[runs.job]
     clear &= ~(geometry.constrained & ~_presses(search, moved, geometry.scale)).any(1)
-    moving = (search.lower < search.upper) & ~(geometry.constrained | geometry.topped | geometry.dropped)
+    moving = (search.lower < search.upper) & ~(geometry.constrained | geometry.at_ceiling | geometry.dropped)
     directions, held, distinct = _free_directions(runs, geometry, moving & clear[:, None])
     clear &= distinct & _fill_covariances(geometry, ends.information, directions, search.tolerance)
     geometry.constrained[...] |= held
@@ -114,10 +118,12 @@ def _examine(runs: Runs, ends: Result, workers: Workers) -> Geometry:
     for k in np.flatnonzero(ends.converged & ~clear):
         put(geometry, k, _examine_one(runs.take([k]), taken(ends, k), taken(moved, k), workers))
 
-    if geometry.topped.any():
-        factor, growth = geometry.cov_factor, geometry.u * geometry.topped
+    if geometry.at_ceiling.any():
+        factor, growth = geometry.cov_factor, geometry.u * geometry.at_ceiling
         information = np.where(geometry.is_maximum[:, None, None], ends.information, 0)
-        geometry.escape[...] = growth - times(factor, times(factor.swapaxes(1, 2), times(information, growth)))
+        geometry.ceiling_direction[...] = growth - times(
+            factor, times(factor.swapaxes(1, 2), times(information, growth))
+        )
     if not (done := geometry.is_maximum).all():
         put(geometry, ~done, Geometry.unknown(geometry.u[~done], geometry.value[~done]))
     return geometry
@@ -134,13 +140,13 @@ def _first_look(runs: Runs, ends: Result) -> Geometry:
                 geometry.dropped[own] = has_no_effect(parameters[own])
     dropped = geometry.dropped & free
     on_bound = ((u == search.lower) | (u == search.upper)) & free & ~dropped
-    topped = on_bound & jobs.ceiling[runs.job] & (u == search.upper)
+    at_ceiling = on_bound & jobs.ceiling[runs.job] & (u == search.upper)
     scale = np.maximum(scales(search, u), np.abs(u - jobs.origin[runs.job]) * free / RUN)
-    return geometry._replace(scale=scale, dropped=dropped, constrained=on_bound & ~topped, topped=topped)
+    return geometry._replace(scale=scale, dropped=dropped, constrained=on_bound & ~at_ceiling, at_ceiling=at_ceiling)
 
 
 def _presses(search: Search, end: Result, scale: np.ndarray) -> np.ndarray:
-    """By coordinate, whether the slope is too steep to be rounding. It is so only at a bound that holds the point."""
+    """By coordinate, whether the gradient is clearly not 0. At a maximum, that shows that a bound is active."""
     with np.errstate(invalid="ignore", over="ignore"):
         curvature = np.abs(end.information.diagonal(axis1=-2, axis2=-1)) + 1 / scale**2
         return end.gradient**2 > GAIN * np.asarray(search.tolerance)[..., None] * curvature
@@ -199,11 +205,11 @@ def involved(matrix: np.ndarray, normals: np.ndarray, scale: np.ndarray) -> np.n
 
 def _examine_one(run: Runs, end: Result, moved: Result, workers: Workers) -> Geometry:
     """The geometry of one end that is not clear. `moved` is the end after its last step, if that was short."""
-    top = _Top(run, moved, workers)
+    top = _Summit(run, moved, workers)
     values, directions, threshold = top.curvatures(bounded := top.bounded())
     if (moved.u != end.u).any() and (values < threshold + WELL_CURVED * values.max(initial=0)).any():
         there = taken(evaluate(run, [moved.u], workers), 0)  # On a curved ridge, only the Hessian at the top is flat.
-        top = _Top(run, there if np.isfinite(there.value) else end, workers)
+        top = _Summit(run, there if np.isfinite(there.value) else end, workers)
         values, directions, threshold = top.curvatures(bounded := top.bounded())
 
     flat, geometry, better = values < threshold, top.geometry, None
@@ -216,7 +222,7 @@ def _examine_one(run: Runs, end: Result, moved: Result, workers: Workers) -> Geo
         return geometry._replace(u=better)
     geometry.cov_factor[:, : (~flat).sum()] = directions[:, ~flat] / np.sqrt(values[~flat])
     geometry.null_directions[:, : flat.sum()] = null
-    normals = np.vstack([np.eye(len(end.u))[bounded & ~geometry.topped], top.active, top.barred()])
+    normals = np.vstack([np.eye(len(end.u))[bounded & ~geometry.at_ceiling], top.active, top.barrier_normal()])
     constrained = np.asarray(involved(top.prepared.matrix, normals, top.scale).any(0))
     return geometry._replace(is_maximum=np.array(True), constrained=constrained)
 
@@ -230,7 +236,7 @@ def null_space(rows: np.ndarray) -> np.ndarray:
     return vectors[(values > 1e-11).sum() :].T
 
 
-class _Top:
+class _Summit:
     """The end of one run that converged, with the means to probe the likelihood around it."""
 
     def __init__(self, run: Runs, end: Result, workers: Workers) -> None:
@@ -263,12 +269,12 @@ class _Top:
             values, _, threshold = self.curvatures(held)
             return int((np.abs(values) < threshold).sum())
 
-        bounded = self.geometry.constrained | self.geometry.topped
+        bounded = self.geometry.constrained | self.geometry.at_ceiling
         for k in np.flatnonzero(self.geometry.constrained & ~_presses(self.search, self.end, self.scale)):
             bounded[k] = flats(bounded & (np.arange(len(bounded)) != k)) <= flats(bounded)
         return bounded
 
-    def barred(self) -> np.ndarray:
+    def barrier_normal(self) -> np.ndarray:
         """The normal of what a barrier holds the point against, if anything. Only that pushes back as it is lowered."""
         if self.prepared.problem.barrier is None:
             return self.active[:0]
@@ -289,17 +295,17 @@ class _Top:
 
         `falling` marks the rates that were still on their way to 0 when the search stopped.
         """
-        travelled, free = flat @ (flat.T @ (self.journey / self.scale**2)), -LOSS * self.search.tolerance
+        travelled, negligible = flat @ (flat.T @ (self.journey / self.scale**2)), -LOSS * self.search.tolerance
         lengths, back = np.abs(travelled), np.zeros_like(travelled)
         # Unlike a curved ridge, a probability that has reached 1 stays flat further on.
-        if lengths.max() < 1 or (lengths.max() <= SATURATES and self.probe([travelled / 2])[0][0] < free):
+        if lengths.max() < 1 or (lengths.max() <= SATURATES and self.probe([travelled / 2])[0][0] < negligible):
             return back, None
         gains, better = self.probe([-share * travelled for share in (0.3, 0.6, 0.8, 1.0)])
-        if better is not None or gains.min() > free:  # if coming back costs nothing, the direction is only flat
+        if better is not None or gains.min() > negligible:  # if coming back costs nothing, the direction is only flat
             return back, better
         # Nor has a parameter run away that only drifted once the others had, or that is headed for a bound.
-        for k in sorted(np.flatnonzero((lengths >= _UNSEEN) & ~falling), key=lengths.__getitem__):
+        for k in sorted(np.flatnonzero((lengths >= _TRUSTED_STEP) & ~falling), key=lengths.__getitem__):
             further = np.where(np.arange(len(back)) == k, travelled, back)
-            back = further if self.probe([-further])[0][0] > free else back
+            back = further if self.probe([-further])[0][0] > negligible else back
         endless = np.where(travelled > 0, self.ceiling | np.isinf(self.search.upper), np.isinf(self.search.lower))
         return (travelled - back) * endless, None

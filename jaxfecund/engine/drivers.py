@@ -74,7 +74,7 @@ def _launches(
         lanes, capacity, lines = 1, min(max(ENTRIES // shape[0] ** 2, 1), _RUNS), _CHUNKS
     function = kernel(_searches, workers.platform, solver, objective, form.penalty, lanes)
     first_chunks = jobs.each(lambda it: it.packed and it.packed.first)
-    spread, first_lines = jobs.spread
+    spread, first_lines = jobs.weights_by_chunk
 
     def launch(part: np.ndarray, device: Any) -> Result:
         chosen = runs if len(part) == len(runs) else runs.take(part)

@@ -38,7 +38,7 @@ class Forecast(NamedTuple):
     spanning_units: Any  # places of a few units whose scores span every free direction,
     scores: Any  # those scores, whitened,
     whitening: Any  # and the whitening
-    limits: Any  # by coordinate, the variance beyond which a replicate is in doubt
+    max_variances: Any  # by coordinate, the variance beyond which a replicate is in doubt
     penalty: Any  # its gradient and its part of `information`, which do not grow with the weights; or None
 
 

@@ -19,12 +19,12 @@ from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.problem import Limit, Report, Start
 
 _MANY = 16  # problems that repay a kernel whose chunks fit them closely
-_SPREADS = 1.0, 2.0, 3.0  # the standard deviations of scattered starts, in turn
+_SCATTER_SDS = 1.0, 2.0, 3.0  # the standard deviations of scattered starts, in turn
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """One maximisation. `fixed` holds reported parameters by their place."""
+    """One job, as a caller states it. `fixed` holds reported parameters by their place."""
 
     prepared: Prepared
     fixed: Mapping[int, float] = field(default_factory=dict)
@@ -33,9 +33,9 @@ class Request:
 
 
 def ready(problems: Sequence[Prepared], workers: Workers) -> list[Packed]:
-    """Pack those that have not been. A few get the chunks that they would have under any formula."""
+    """Pack those that have not been. Unless they are many, they get standard chunks, which need no new kernel."""
     fresh = list({id(prepared): prepared for prepared in problems if prepared.packed is None}.values())
-    layouts = [layouts_of(each.sample, len(each.problem.sample) * (len(fresh) < _MANY)) for each in fresh]
+    layouts = [layouts_of(each.sample, len(each.problem.sample) if len(fresh) < _MANY else 0) for each in fresh]
     for prepared, packed in zip(fresh, packed_together([each.sample for each in fresh], workers, layouts), strict=True):
         prepared.packed = packed
     return [prepared.packed for prepared in problems if prepared.packed is not None]
@@ -129,7 +129,7 @@ class Jobs:
         return self.problems[self.which[job]]
 
     @cached_property
-    def spread(self) -> tuple[np.ndarray, np.ndarray]:
+    def weights_by_chunk(self) -> tuple[np.ndarray, np.ndarray]:
         """All the weights as the kernels read them, with a line for each chunk; and by job, the first of its lines."""
         lines, first = aligned((int(self.chunks.sum()), self.form.layouts[-1].capacity)), np.zeros(len(self), int)
         lines[...], at = 0, 0
@@ -173,7 +173,7 @@ class Jobs:
         problem, x, signs = prepared.problem, prepared.origin, np.where(best < prepared.origin, -1, 1)
         lower, upper = problem.starts[0].lower, problem.starts[0].upper
         throws = np.random.default_rng(0).standard_normal((len(x), problem.scatter)).T * np.resize(
-            _SPREADS, (problem.scatter, 1)
+            _SCATTER_SDS, (problem.scatter, 1)
         )
         share = np.isfinite(lower) & np.isfinite(upper) & ~problem.ceiling
         with np.errstate(invalid="ignore"):
@@ -203,7 +203,7 @@ class Jobs:
 def repeated(starts: Starts, jobs: np.ndarray) -> Starts:
     """The same starts for each of these jobs."""
     job, line = np.divmod(np.arange(len(jobs) * len(starts.job)), max(len(starts.job), 1))
-    return (taken(starts, line) if len(jobs) > 1 else starts)._replace(job=jobs[job])
+    return (taken(starts, line) if len(jobs) != 1 else starts)._replace(job=jobs[job])
 
 
 def _listed(starts: Sequence[Start], points: np.ndarray, ordinary: bool) -> Starts:
@@ -222,4 +222,5 @@ def warm_starts(prepared: Prepared, job: np.ndarray, x: np.ndarray, ordinary: bo
         x = np.where(np.arange(x.shape[1]) == problem.barrier, problem.starts[0].x, x)
     lower, upper = np.array([(start.lower, start.upper) for start in problem.starts]).swapaxes(0, 1)
     box = ((lower <= x[:, None]) & (x[:, None] <= upper)).all(2).argmax(1)
-    return Starts(job, x, lower[box], upper[box], np.zeros(x.shape, bool), np.full(len(x), ordinary), job >= 0)
+    frozen, warm = np.zeros(x.shape, bool), np.ones(len(x), bool)
+    return Starts(job, x, lower[box], upper[box], frozen, np.full(len(x), ordinary), warm)

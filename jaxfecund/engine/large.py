@@ -66,7 +66,7 @@ class Passes:
         self.run, self.workers, self.form = run, workers, jobs.form
         self.packed, self.problem = jobs.packed[jobs.which[job]], jobs.problem(job).problem
         self.target = run.target
-        spread, first = jobs.spread
+        spread, first = jobs.weights_by_chunk
         weights = spread[first[job] :][: len(self.packed)]
         self.weights = [weights[k : k + STACK] for k in range(0, len(weights), STACK)]  # by stack
         self.weights[-1] = np.pad(self.weights[-1], ((0, -len(weights) % STACK), (0, 0)))
@@ -134,7 +134,7 @@ def penalty_at(run: Runs, u: np.ndarray, workers: Workers, order: int) -> Deriva
     assert penalty is not None and placement is not None
     data: tuple[Any, ...] = None, None, None
     if penalty.informations is not None:
-        spread, first = jobs.spread
+        spread, first = jobs.weights_by_chunk
         weights = np.zeros((max(power_of_two(len(packed)), STACK), spread.shape[1]))
         weights[: len(packed)] = spread[first[job] :][: len(packed)]
         target = run.target

@@ -1,6 +1,6 @@
 """Putting work on a device: samples packed together, and calls of fixed shape that a few kernels serve.
 
-On a CPU a launch takes its members in turn, on one core, and is kept short for Ctrl-C. On an accelerator members and
+On a CPU a launch takes its runs in turn, on one core, and is kept short for Ctrl-C. On an accelerator runs and
 chunks run side by side, as many as `tolerances.MEMORY` allows.
 """
 

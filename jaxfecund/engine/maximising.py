@@ -20,8 +20,8 @@ from jaxfecund.engine.solution import INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, S
 from jaxfecund.engine.solvers.loop import Result
 from jaxfecund.engine.tolerances import DECREMENT, REACH, RIVAL, SAME_HEIGHT
 
-_LEVEL = 1e-7  # a difference in log-likelihood that is only where two searches happened to stop
-_TIES = 3  # ends of one height that are diagnosed, if the first is flat or has run away
+_TIE = 1e-7  # a difference in log-likelihood that is only where two searches happened to stop
+_MOST_TIES = 3  # ends of one height that are diagnosed, if the first is flat or has run away
 
 
 def maximise(requests: Sequence[Request], workers: Workers) -> list[Solution | None]:
@@ -41,10 +41,10 @@ def maximise(requests: Sequence[Request], workers: Workers) -> list[Solution | N
             if request.near
         ]
         # A warm start replaces a model's one ordinary start, which is then tried only in case of doubt.
-        put_off = np.array([bool(it.near) and len(it.prepared.problem.starts) == 1 for it in batch])
-        contest.search(warm + contest.jobs.ordinary_starts(~put_off))
+        deferred = np.array([bool(it.near) and len(it.prepared.problem.starts) == 1 for it in batch])
+        contest.search(warm + contest.jobs.ordinary_starts(~deferred))
         doubted = contest.in_doubt()
-        contest.search(contest.jobs.ordinary_starts(doubted & put_off) + contest.further_starts(doubted))
+        contest.search(contest.jobs.ordinary_starts(doubted & deferred) + contest.further_starts(doubted))
         solutions |= zip(places, contest.solutions(), strict=True)
     return [solutions[k] for k in range(len(requests))]
 
@@ -55,14 +55,14 @@ class Contest:
     Attributes:
         found: by job, whether it has a solution yet.
         best: those solutions, once any job has one.
-        loglik, status, steady, finite: by job, those of its solution. One with none counts as not converged.
+        loglik, status, steady, finite, dropped: by job, those of its solution. One with none counts as not converged.
     """
 
     best: Solutions
 
     def __init__(self, jobs: Jobs, workers: Workers) -> None:
         self.jobs, self.workers = jobs, workers
-        self.found, self.steady, self.finite = np.zeros((3, len(jobs)), bool)
+        self.found, self.steady, self.finite, self.dropped = np.zeros((4, len(jobs)), bool)
         self.loglik, self.status = np.full(len(jobs), -np.inf), np.full(len(jobs), NOT_CONVERGED)
         self._diagnosed = np.zeros((len(jobs), 0))  # by job, the log-likelihoods of the ends that were diagnosed
         self._accepted: list[tuple[np.ndarray, Solutions]] = []  # with their jobs
@@ -84,23 +84,28 @@ class Contest:
             places = np.flatnonzero(self._matters(job, taken(ends, queue), runs.ordinary[queue]))
             if not len(places):
                 break
-            places = places[np.diff(job[places], prepend=-1) > 0]
+            places = places[np.diff(job[places], prepend=-1) > 0]  # each job's first
             self._judge(runs.take(queue[places]), taken(ends, queue[places]))
+            # A job's ends up to that one leave the queue, as do all those of a job for which none mattered.
             reached = np.full(len(self.jobs), len(queue))
             reached[job[places]] = places
             queue = queue[np.arange(len(queue)) > reached[job]]
 
     def _matters(self, job: np.ndarray, ends: Result, ordinary: np.ndarray) -> np.ndarray:
-        """Whether each end could be its job's best maximum, or a rival to it, or could show more about it."""
+        """Whether each end is worth diagnosing, given its job's best solution so far."""
         with np.errstate(invalid="ignore"):
             gain = ends.value - self.loglik[job]
             ties = (np.abs(self._diagnosed[job] - ends.value[:, None]) < SAME_HEIGHT).sum(1)
-        # Another end of a flat ridge may show what the ridge is.
-        as_high = (gain > _LEVEL) | (~self.steady[job] & (ties < _TIES))
-        apart = (gain > -RIVAL) & ((ties == 0) | (ordinary & (gain > 0)))
-        converged = np.where(np.abs(gain) < SAME_HEIGHT, as_high, apart)
-        beside_best = np.where(ends.converged, converged, ordinary & (gain > SAME_HEIGHT))
-        return np.where(self.status[job] == NOT_CONVERGED, ordinary | ends.converged, beside_best)
+        cases = [
+            # The job has no maximum yet, so anything may help.
+            (self.status[job] == NOT_CONVERGED, ordinary | ends.converged),
+            # A search that stalled above the best maximum shows that this is not the highest.
+            (~ends.converged, ordinary & (gain > SAME_HEIGHT)),
+            # It is the best maximum again. If that is on a flat ridge, another end may show what the ridge is.
+            (np.abs(gain) < SAME_HEIGHT, (gain > _TIE) | (~self.steady[job] & (ties < _MOST_TIES))),
+        ]
+        higher_or_a_rival = (gain > -RIVAL) & ((ties == 0) | (ordinary & (gain > 0)))
+        return np.select([when for when, _ in cases], [then for _, then in cases], higher_or_a_rival)
 
     def _judge(self, runs: Runs, ends: Result) -> None:
         """Diagnose these ends, which are of different jobs, and keep each that is better than its job's best."""
@@ -111,14 +116,14 @@ class Contest:
         # end is accepted only if the job has no finite maximum.
         accepted = runs.ordinary | new.finite | ((new.status < NOT_CONVERGED) & ~self.finite[job])
         self._accepted.append((job[accepted], new if accepted.all() else taken(new, accepted)))
-        if not self.found.any():
+        if not self.found.any():  # Lines of jobs that have no solution yet are only placeholders.
             self.best = taken(new, np.zeros(len(self.jobs), int))
         else:
             accepted &= ~self.found[job] | _is_better(new, taken(self.best, job))
         job, new = job[accepted], new if accepted.all() else taken(new, accepted)
         put(self.best, job, new)
         self.found[job], self.loglik[job], self.status[job] = True, new.loglik, new.status
-        self.steady[job], self.finite[job] = new.steady, new.finite
+        self.steady[job], self.finite[job], self.dropped[job] = new.steady, new.finite, new.dropped
 
     def in_doubt(self) -> np.ndarray:
         """By job, whether the data say so little of some parameter that there may be another maximum."""
@@ -126,9 +131,12 @@ class Contest:
         doubted = (self.status == NOT_CONVERGED) | jobs.each(lambda it: it.problem.scatter > 0)
         if not self.found.any():
             return doubted
-        limits, se = jobs.each(lambda it: it.problem.multistart_above_se), np.linalg.norm(self.best.basis, axis=2)
-        watched = np.isfinite(limits) & (np.isnan(jobs.fixed) | (jobs.form.report is not None))
-        return doubted | (watched & (~self.steady[:, None] | (se > limits) | (se == 0))).any(1)
+        max_se, se = (
+            jobs.each(lambda it: it.problem.multistart_above_se),
+            np.linalg.norm(self.best.cov_factor_x, axis=2),
+        )
+        watched = np.isfinite(max_se) & (np.isnan(jobs.fixed) | (jobs.form.report is not None))
+        return doubted | (watched & (~self.steady[:, None] | (se > max_se) | (se == 0))).any(1)
 
     def further_starts(self, chosen: np.ndarray) -> list[Starts]:
         """For the jobs that a mask marks: their models' extra starts, and scattered ones where a model asks."""
@@ -169,8 +177,8 @@ def _is_better(new: Solutions, old: Solutions) -> np.ndarray:
         return flat & (other.status == INFINITE) & (2 * np.abs(one.x).sum(1) < np.abs(other.x).sum(1))
 
     with np.errstate(invalid="ignore"):
-        level = _LEVEL + DECREMENT * np.abs(np.maximum(new.loglik, old.loglik))
-        tied = (new.loglik == old.loglik) | (np.abs(new.loglik - old.loglik) < level)
+        rounding = _TIE + DECREMENT * np.abs(np.maximum(new.loglik, old.loglik))
+        tied = (new.loglik == old.loglik) | (np.abs(new.loglik - old.loglik) < rounding)
     in_a_tie = ~is_flat_nearby(old, new) & (is_flat_nearby(new, old) | (new.status < old.status))
     return np.where(tied, in_a_tie, new.loglik > old.loglik)
 
@@ -179,6 +187,6 @@ def scores(prepared: Prepared, solution: Solution, workers: Workers) -> np.ndarr
     """Each distinct unit's score along the columns of the solution's `cov_factor`; 0 for a unit of no weight."""
     (packed,) = ready([prepared], workers)
     infinite = with_infinities(prepared.places, solution.saturated)
-    point, matrix = prepared.coefficients @ solution.x + infinite, prepared.coefficients @ solution.basis
+    point, matrix = prepared.coefficients @ solution.x + infinite, prepared.coefficients @ solution.cov_factor_x
     result = by_unit(packed, point[None], matrix * (infinite == 0)[:, None], workers)[1][0]
     return np.where(prepared.weights[:, None] > 0, result, 0)

@@ -1,10 +1,11 @@
 """A problem made ready for searching: its identical units merged, and its parameters given good coordinates.
 
-There are three sets of coordinates, and linear maps between them:
+A point has these coordinates, with linear maps between them:
 
-    the problem's parameters  <-matrix-  x  -coefficients->  what the compiled likelihood reads
-                                         ^
-                                         u, in which one run searches, with any fixed parameters eliminated
+    u              in which one run searches, with any fixed parameters eliminated
+    x              centred, orthogonal and scaled columns, which all of a problem's runs share
+    parameters     the problem's own, which are `matrix` @ x
+    coefficients   what the compiled likelihood reads, which are `coefficients` @ x
 
 A problem's `Report`, if it has one, then turns its parameters into those that users see.
 """

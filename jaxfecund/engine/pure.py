@@ -120,9 +120,9 @@ def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
             tolerance=jnp.clip(DECREMENT * weights.sum(), *DECREMENT_RANGE),
         )
         state = solve(solver, search, solver.init(search), lambda u: evaluate(shift + basis @ u, basis, weights))
-        end, topped = _classified(prepared, search, state, basis, shift)
+        end, at_ceiling = _classified(prepared, search, state, basis, shift)
         return chosen(
-            state.converged & (ordinary | (end.finite > 0) | topped) & (end.value > best.value + 1e-7), end, best
+            state.converged & (ordinary | (end.finite > 0) | at_ceiling) & (end.value > best.value + 1e-7), end, best
         )
 
     @jax.custom_jvp
@@ -166,8 +166,8 @@ def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
 def _classified(prepared: Prepared, search: Search, state: State, basis: Array, shift: Array) -> tuple[_End, Array]:
     """The end of a search, and whether it is at a ceiling. Only `diagnosis` probes; here curvature alone decides."""
     free, problem = search.lower < search.upper, prepared.problem
-    journey = (state.x - prepared.origin) * free
-    scale = jnp.maximum(scales(search, state.x), jnp.abs(journey) / RUN)
+    journey = (state.u - prepared.origin) * free
+    scale = jnp.maximum(scales(search, state.u), jnp.abs(journey) / RUN)
     normals, slack = inequalities(search, state)
     normals = normals * scale * free
     lengths = jnp.linalg.norm(normals, axis=1, keepdims=True)
@@ -179,8 +179,10 @@ def _classified(prepared: Prepared, search: Search, state: State, basis: Array, 
     curved *= jnp.linalg.norm(curved, axis=0) > 0.5
     travelled = flat @ (flat.T @ (journey / scale**2))
     travelled *= jnp.abs(travelled).max() > SATURATES / 2
-    topped = (problem.ceiling & free & (state.x == search.upper)).any()
+    at_ceiling = (problem.ceiling & free & (state.u == search.upper)).any()
     running = jnp.abs(prepared.matrix @ travelled) > np.linalg.norm(prepared.matrix, axis=1) / 2
-    finite = ~topped & ~(running & ~problem.saturating).any()
-    u = jnp.where(is_flat.any(), state.x, state.trial)
-    return _End(state.value, shift + basis @ u, basis @ curved, basis @ flat, basis @ travelled, 1.0 * finite), topped
+    finite = ~at_ceiling & ~(running & ~problem.saturating).any()
+    u = jnp.where(is_flat.any(), state.u, state.trial)
+    return _End(
+        state.value, shift + basis @ u, basis @ curved, basis @ flat, basis @ travelled, 1.0 * finite
+    ), at_ceiling

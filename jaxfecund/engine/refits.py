@@ -128,11 +128,14 @@ class Refitter:
         count, steady = len(weights), self.solution.steady
         jobs = Jobs([self.prepared], np.zeros(count, int), [weights], self.full.fixed.repeat(count, 0))
         contest, restarted = Contest(jobs, workers), np.full(count, len(self.prepared.problem.starts) > 1 or not steady)
-        contest.search([warm_starts(self.prepared, np.arange(count), x)] * steady + jobs.ordinary_starts(restarted))
+        from_home = [warm_starts(self.prepared, np.arange(count), x)] if steady else []
+        contest.search(from_home + jobs.ordinary_starts(restarted))
         doubted = contest.in_doubt() | bool(len(self.solution.others))
         contest.search([taken(starts, doubted[starts.job]) for starts in far_starts], ANCHOR_REACH)
-        # The anchors say little of a replicate that has no clear maximum near them. It is searched as a fit would be.
-        lost = contest.in_doubt() & (self.rugged | ~contest.finite | (contest.status >= NOT_IDENTIFIED))
+        # The anchors say little of a replicate that has no clear maximum near them, or has lost a part of its model,
+        # as when two classes merge. It is searched as a fit would be.
+        clear = contest.finite & (contest.status < NOT_IDENTIFIED) & ~contest.dropped
+        lost = contest.in_doubt() & (self.rugged | ~clear)
         contest.search(jobs.ordinary_starts(lost & ~restarted) + contest.further_starts(lost))
         return contest
 
@@ -155,9 +158,8 @@ class Refitter:
 def _holding(starts: Starts) -> Starts:
     """With the frozen parameters held throughout."""
     lower, upper = (np.where(starts.frozen, starts.x, bound) for bound in (starts.lower, starts.upper))
-    return starts._replace(
-        lower=lower, upper=upper, frozen=starts.frozen & False, warm=starts.warm | starts.frozen.any(1)
-    )
+    warm = starts.warm | starts.frozen.any(1)
+    return starts._replace(lower=lower, upper=upper, frozen=np.zeros_like(starts.frozen), warm=warm)
 
 
 class Climb(NamedTuple):
@@ -231,7 +233,7 @@ def _with_nearest_limits(run: Runs, search: Search, solution: Solution) -> tuple
         return search, np.zeros(0, int), np.zeros((0, len(solution.values)), bool)
     slack = run.slack(0, search.start)
     index = own + np.argsort(slack[own:])[:_LOOKED_AT]
-    errors = np.maximum(np.linalg.norm(prepared.normals(index) @ solution.basis, axis=1), TOUCHING)
+    errors = np.maximum(np.linalg.norm(prepared.normals(index) @ solution.cov_factor_x, axis=1), TOUCHING)
     index = np.resize(index[np.argsort(np.maximum(slack[index] - TOUCHING, 0) / errors)], _NEAREST)
     on_x, outer = prepared.normals(index), report_at(prepared.problem.report, prepared.matrix @ solution.x)[1]
     normals = on_x @ run.basis[0]
@@ -284,9 +286,9 @@ def _refits(
         plain = state.converged & modest & is_spanned(forecast, spanning_units, lower < upper)
         if objective.limits:
             plain &= is_positive_definite(restricted(state.inverse - inverse / _COLLAPSE, lower < upper))
-        sharp = (state.inverse.diagonal() <= forecast.limits).all()
+        sharp = (state.inverse.diagonal() <= forecast.max_variances).all()
         parameters = matrix @ state.trial + shift
-        u = jnp.where(modest & ~saturated, jnp.where(state.converged, state.trial, state.x), search.start)
+        u = jnp.where(modest & ~saturated, jnp.where(state.converged, state.trial, state.u), search.start)
         values = report.values(parameters) if report else parameters
         return state.converged, sharp, plain, state.value, loglik, u, values
 

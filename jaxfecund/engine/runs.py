@@ -46,7 +46,7 @@ class Runs:
             normals, bounds = normals @ basis, bounds - times(normals, shift)
         holds = starts.frozen.any(1)
         # A variance that moves before the coefficients have found their scale goes the wrong way, so from a cold
-        # start it is frozen for one step.
+        # start it is frozen for one step. An infinite `release` lets it go after that step.
         cold = ~holds & ~starts.warm
         search = Search(
             u,
@@ -152,8 +152,8 @@ class Runs:
 def _regions(jobs: Jobs, starts: Starts) -> tuple[np.ndarray, ...]:
     """By start: the basis, the shift, the bounds on u, the u nearest to the start, and whether any u is left."""
     lower, upper, fixed = starts.lower.copy(), starts.upper.copy(), jobs.fixed[starts.job]
-    ordinary = jobs.saturated[starts.job] == 0
-    free, axes, u = (lower < upper) & ordinary, np.eye(jobs.form.size), starts.x
+    unsaturated = jobs.saturated[starts.job] == 0
+    free, axes, u = (lower < upper) & unsaturated, np.eye(jobs.form.size), starts.x
     basis, shift, feasible = axes * free[:, None], np.where(lower == upper, lower, 0), np.ones(len(u), bool)
 
     # Each fixed parameter is a linear equation in u, which is solved for one coordinate, its pivot.
@@ -179,7 +179,7 @@ def _regions(jobs: Jobs, starts: Starts) -> tuple[np.ndarray, ...]:
 
     if len(places):
         # A pivot's own bounds must hold as they stand, or else pass to the coordinate that it now follows.
-        pivots = ~free & ordinary
+        pivots = ~free & unsaturated
         follows = pivots[..., None] & (basis != 0)
         feasible &= ~(pivots & ~follows.any(2) & ((shift < lower) | (shift > upper))).any(1)
         ends = (np.array([lower, upper]) - shift)[..., None] / np.where(follows, basis, 1)

@@ -35,11 +35,13 @@ class Solution:
     measured: np.ndarray  # mask of the parameters that have a standard error
     null_directions: np.ndarray  # columns: directions along which the data do not hold the values
     x: np.ndarray  # the point, and then `cov_factor`, in the coordinates of `conditioning`
-    basis: np.ndarray
+    cov_factor_x: np.ndarray
     saturated: np.ndarray  # by coordinate, as `Prepared.saturated` gives it
     steady: bool = False  # whether the point is fit to start another search from: nothing is flat or has run away
-    rivals: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))  # other maxima: their loglik, and then x
-    others: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # x of all that a replicate might prefer
+    rivals: np.ndarray = field(
+        default_factory=lambda: np.zeros((0, 1))
+    )  # maxima within RIVAL, to report: loglik, then x
+    others: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # x of any within REACH, as anchors
     penalty: float = 0.0  # its part of `loglik`
 
     @property
@@ -51,7 +53,8 @@ class Solution:
     def at(loglik: float, values: np.ndarray, x: np.ndarray, state: int) -> Solution:
         """A point of which nothing more is known."""
         none, states = np.zeros((len(values), 0)), np.full(len(values), state)
-        return Solution(loglik, values, values.copy(), states, none, states < 0, none, x, np.zeros((len(x), 0)), 0 * x)
+        measured = np.zeros(len(values), bool)
+        return Solution(loglik, values, values.copy(), states, none, measured, none, x, np.zeros((len(x), 0)), 0 * x)
 
 
 class Solutions(NamedTuple):
@@ -65,7 +68,7 @@ class Solutions(NamedTuple):
     measured: np.ndarray
     null_directions: np.ndarray
     x: np.ndarray
-    basis: np.ndarray
+    cov_factor_x: np.ndarray
     saturated: np.ndarray
     steady: np.ndarray
     penalty: np.ndarray
@@ -78,7 +81,7 @@ class Solutions(NamedTuple):
         return self.states.max(1)
 
     def solution(self, k: int, **more: np.ndarray) -> Solution:
-        used, null, saturated = self.basis[k].any(0), self.null_directions[k], self.saturated[k]
+        used, null, saturated = self.cov_factor_x[k].any(0), self.null_directions[k], self.saturated[k]
         null = null[:, null.any(0)]
         if saturated.any():
             null = np.column_stack([null, np.eye(len(saturated))[:, saturated != 0]])
@@ -91,7 +94,7 @@ class Solutions(NamedTuple):
             self.measured[k].copy(),
             null,
             self.x[k].copy(),
-            self.basis[k][:, used],
+            self.cov_factor_x[k][:, used],
             saturated.copy(),
             bool(self.steady[k]),
             penalty=float(self.penalty[k]),
@@ -129,24 +132,24 @@ def saturate(values: np.ndarray, reported: np.ndarray, states: np.ndarray, satur
 def describe(runs: Runs, geometry: Geometry, workers: Workers) -> Solutions:
     """Give each parameter of each run its value, its state and its row of the covariance."""
     jobs, job, report = runs.jobs, runs.job, runs.jobs.form.report
-    x, saturated, basis = runs.points(geometry.u), jobs.saturated[job], runs.basis @ geometry.cov_factor
+    x, saturated, factor_x = runs.points(geometry.u), jobs.saturated[job], runs.basis @ geometry.cov_factor
     values, jacobian = report_at(report, times(jobs.matrix[job], x))
     from_x = jobs.matrix[job] if report is None else jacobian @ jobs.matrix[job]
 
     # A parameter has a standard error unless the constraints leave it no more room than rounding would.
-    factor, sizes = from_x @ basis, np.linalg.norm(from_x * geometry.scale[:, None], axis=2)
+    factor, sizes = from_x @ factor_x, np.linalg.norm(from_x * geometry.scale[:, None], axis=2)
     largest = np.abs(geometry.cov_factor / geometry.scale[..., None]).max((1, 2))
     measured = np.linalg.norm(factor, axis=2) > INVOLVED * sizes * largest[:, None]
     states = np.where(times(np.abs(jacobian), geometry.constrained | geometry.dropped) > 0, BOUNDARY, CONVERGED)
     reported = np.where(geometry.dropped, np.nan, values) if report is None else values.copy()
 
     null, steady = np.zeros((*values.shape, x.shape[1] + 1)), geometry.is_maximum.copy()
-    if geometry.null_directions.any() or geometry.escape.any():
+    if geometry.null_directions.any() or geometry.ceiling_direction.any():
         loose = _loose_parameters(runs, geometry, values, jacobian)
-        null, reported = loose.null_directions, np.where(loose.limit == 0, reported, loose.limit)
+        null, reported = loose.null_directions, np.where(loose.runs_to == 0, reported, loose.runs_to)
         states = np.where(loose.states == CONVERGED, states, loose.states)
         measured &= loose.states == CONVERGED
-        steady &= ~geometry.null_directions.any((1, 2)) & ~loose.limit.any(1)
+        steady &= ~geometry.null_directions.any((1, 2)) & ~loose.runs_to.any(1)
     if saturated.any():
         saturate(values, reported, states, saturated)
         measured &= saturated == 0
@@ -166,7 +169,7 @@ def describe(runs: Runs, geometry: Geometry, workers: Workers) -> Solutions:
         measured=measured,
         null_directions=null,
         x=x,
-        basis=basis,
+        cov_factor_x=factor_x,
         saturated=saturated,
         steady=steady,
         penalty=_penalties(runs, geometry, values, workers),
@@ -180,7 +183,7 @@ class _Loose(NamedTuple):
     """What flat directions and ceilings do to each parameter."""
 
     states: np.ndarray  # CONVERGED for one that they leave alone
-    limit: np.ndarray  # the infinity to which it runs, or else 0
+    runs_to: np.ndarray  # the infinity to which it runs, or else 0
     null_directions: np.ndarray  # the flat ones, and last that in which a parameter at its ceiling takes the others
 
 
@@ -191,13 +194,15 @@ def _loose_parameters(runs: Runs, geometry: Geometry, values: np.ndarray, jacobi
     units = np.maximum(jobs.each(lambda it: it.conditioned.scales)[job], np.abs(parameters) * jobs.relative[job])
     units = np.linalg.norm(jacobian * units[:, None], axis=2)  # a large change in each parameter by itself
 
-    # A parameter is measured against the coordinates that do move. An intercept also depends on the others, and
-    # hugely if a covariate has a distant origin, which would hide its own movement.
-    moves = from_x * (np.linalg.norm(flat, axis=2) > UNHELD * geometry.scale)[:, None]
-    sizes = np.maximum(np.linalg.norm(moves * geometry.scale[:, None], axis=2), units)
-    unheld = np.linalg.norm(moves @ flat, axis=2) > UNHELD * sizes
-    distance, growth = times(moves @ runs.basis, geometry.runaway), times(from_x @ runs.basis, geometry.escape)
-    running = unheld & (np.abs(distance) > _RUNNING * np.linalg.norm(moves, axis=2))
+    # A covariate with a distant origin magnifies any rounding in its own coordinate, which then moves the intercept.
+    # So a parameter is judged by the coordinates that clearly move, and must move by more than the rest could explain.
+    from_moving = from_x * (np.linalg.norm(flat, axis=2) > UNHELD * geometry.scale)[:, None]
+    sizes = np.maximum(np.linalg.norm(from_moving * geometry.scale[:, None], axis=2), units)
+    by_the_rest = np.linalg.norm((from_x - from_moving) @ flat, axis=2)
+    unheld = np.linalg.norm(from_x @ flat, axis=2) > np.maximum(UNHELD * sizes, 2 * by_the_rest)
+    from_u = from_x @ runs.basis
+    distance, growth = times(from_u, geometry.runaway), times(from_u, geometry.ceiling_direction)
+    running = unheld & (np.abs(distance) > _RUNNING * np.linalg.norm(from_moving, axis=2))
     escaping = np.abs(growth) > _ESCAPING * units
 
     # What runs to a probability of 0 or 1, or only shrinks to 0, has reached a boundary.
@@ -208,9 +213,9 @@ def _loose_parameters(runs: Runs, geometry: Geometry, values: np.ndarray, jacobi
         arrived = running & (np.abs(further - values) < UNHELD) & ~escaping
         running &= ~arrived
     states = np.select([arrived, running | escaping, unheld], [BOUNDARY, INFINITE, NOT_IDENTIFIED], CONVERGED)
-    limit = np.where(running | escaping, np.copysign(np.inf, np.where(escaping, growth, distance)), 0)
+    runs_to = np.where(running | escaping, np.copysign(np.inf, np.where(escaping, growth, distance)), 0)
     flats = np.where(np.any(flat, 1, keepdims=True), from_x @ flat, 0)
-    return _Loose(states, limit, np.dstack([flats, np.where(escaping.any(1, keepdims=True), growth, 0)]))
+    return _Loose(states, runs_to, np.dstack([flats, np.where(escaping.any(1, keepdims=True), growth, 0)]))
 
 
 def _penalties(runs: Runs, geometry: Geometry, values: np.ndarray, workers: Workers) -> np.ndarray:

@@ -202,8 +202,8 @@ def _bread(fit_data: FitData) -> np.ndarray:
     """The inverse information along the observed factor: the identity, unless the model asks for the expected one."""
     solution, prepared = fit_data.solution, fit_data.prepared
     binomial = binomial_trials(fit_data.model, prepared.collapsed)
-    if binomial is None or fit_data.cohort.sampling.design != "prospective" or not solution.basis.size:
-        return np.eye(solution.basis.shape[1])
+    if binomial is None or fit_data.cohort.sampling.design != "prospective" or not solution.cov_factor_x.size:
+        return np.eye(solution.cov_factor_x.shape[1])
     (failing,), (gradients,) = evaluate_units(binomial[0], solution.values[None], fit_data.workers)
     information = _information(failing, gradients, prepared.weights * binomial[1], solution.cov_factor)
     if prepared.problem.precision is not None:

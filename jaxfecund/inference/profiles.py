@@ -54,7 +54,7 @@ def held_at(fit_data: FitData, place: int, value: float, near: _Point | None = N
     near = near or _Point(solution.values[place], 0, solution.starts)
     starts, slope = near.starts, solution.cov_factor[place]
     if starts and solution.measured[place]:
-        starts = (starts[0] + solution.basis @ slope * (value - near.value) / (slope @ slope), *starts[1:])
+        starts = (starts[0] + solution.cov_factor_x @ slope * (value - near.value) / (slope @ slope), *starts[1:])
     return fit_data.request(starts, {place: value})
 
 

@@ -224,7 +224,7 @@ class Estimated(Questions):
         devices: Any = None,
         progress: bool | None = None,
     ) -> Refits:
-        """Refit `n` replicates, of which number i is drawn from (seed, i).
+        """Refit `n` replicates, of which number i depends only on the seed and i.
 
         "resample" draws couples, or clusters within strata; "parametric" draws new outcomes from the fit. A table's
         events are always drawn from the fit. Imputations take the replicates in turn.

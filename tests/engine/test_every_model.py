@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from grids import slow_except
+from grids import slow, slow_except
 from populations import CASES, study_of, weibull
 
 import jaxfecund as jf
@@ -94,3 +94,22 @@ def test_argmax_of_a_share_is_the_weighted_share_with_its_two_derivatives():
         argmax(np.ones(5))
     with pytest.raises(jf.ModelError, match="double precision"):
         jax.jit(argmax)(weights)
+
+
+@pytest.mark.parametrize(("couples", "seed", "origin"), [(1000, 21, 30), slow(10_000, 3, 30), slow(30_000, 5, 2000)])
+def test_a_covariate_that_separates_takes_no_other_estimate_with_it(couples, seed, origin):
+    # Three exposed couples never conceive. Their effect is infinite, and the rest is the fit to the other couples.
+    rng = np.random.default_rng(seed)
+    x, g = rng.normal(size=couples), 1 * (rng.random(couples) < 0.3)
+    time = rng.geometric(1 / (1 + np.exp(1 - 0.4 * x + 0.5 * g)))
+    frame = pd.DataFrame({"t": np.minimum(time, 6), "y": time <= 6, "age": origin + 4 * x, "g": g, "exposed": 0})
+    frame.loc[frame.index[~frame.y][:3], "exposed"] = 1
+
+    def fit(formula, rows):
+        model = jf.HazardRegression(formula, link="logit", baseline="constant")
+        return jf.fit(model, jf.Study.from_couples(rows, time="t", event="y"))
+
+    whole, rest = fit("age + g + exposed", frame), fit("age + g", frame[frame.exposed == 0])
+    assert whole.params["exposed"] == -np.inf
+    np.testing.assert_allclose(whole.params.drop("exposed"), rest.params, rtol=1e-5)
+    np.testing.assert_allclose(whole.se.drop("exposed"), rest.se, rtol=1e-4)

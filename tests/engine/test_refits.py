@@ -211,3 +211,13 @@ def test_lapack_is_never_given_a_batch_on_a_cpu(monkeypatch):
     with compiling.float64():
         program = jax.jit(compiling.kernel(*key).traced).lower(*arrays).as_text()
     assert set(re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', program)) == {"0"}
+
+
+@pytest.mark.slow
+def test_a_replicate_whose_classes_merge_is_searched_from_scattered_starts():
+    # The couples are all alike, so a resample's highest maximum often has a tiny class that never conceives.
+    frame, model = cohort(300, 2, variance=1e-6), jf.LatentClass("u1 + u2")
+    weights = np.random.default_rng(1).multinomial(300, np.full(300, 1 / 300), 100)
+    fresh = jf.fit_many(model, [study_of(frame.assign(n=counts[frame.couple]), counts="n") for counts in weights])
+    below = [fit.loglik for fit in fresh] - jf.fit(model, study_of(frame)).refit(weights).loglik
+    assert (below > 0.01).sum() <= 1

@@ -18,7 +18,7 @@ _DOWNHILL = 1.0  # the most log-likelihood that a step may lose, since the next 
 
 
 class State(NamedTuple):
-    x: Any
+    u: Any
     value: Any
     gradient: Any
     inverse: Any  # of the information; 0 in the rows and columns of what is held
@@ -40,27 +40,27 @@ class Bfgs:
         return State(start, np.float64(-np.inf), np.zeros(len(start)), inverse, start, none, none, np.False_, np.False_)
 
     def step(self, search: Search, state: State, evaluation: Evaluation) -> State:
-        x, gradient, count = state.trial, evaluation.gradient, state.count + 1
-        inverse = _updated(state.inverse, x - state.x, state.gradient - gradient)
-        direction, optimal = direction_from(search, x, inverse, gradient)
+        u, gradient, count = state.trial, evaluation.gradient, state.count + 1
+        inverse = _updated(state.inverse, u - state.u, state.gradient - gradient)
+        direction, optimal = direction_from(search, u, inverse, gradient)
         decrement = direction @ gradient
-        trial = x + direction / jnp.maximum(1, jnp.abs(direction / scales(search, x)).max())
+        trial = u + direction / jnp.maximum(1, jnp.abs(direction / scales(search, u)).max())
         safe = (decrement >= -search.tolerance) & is_inside(search, trial)
         converged = safe & optimal & (decrement <= search.tolerance)
         done = converged | ~safe | (count > search.steps)
-        onward = State(x, evaluation.value, gradient, inverse, trial, count, state.retreats, done, converged)
+        onward = State(u, evaluation.value, gradient, inverse, trial, count, state.retreats, done, converged)
 
         lost = (state.retreats == _RETREATS) | (state.count == 0)
         back = state._replace(
-            trial=state.x + SHRINK * (x - state.x), count=count, retreats=state.retreats + 1, done=lost
+            trial=state.u + SHRINK * (u - state.u), count=count, retreats=state.retreats + 1, done=lost
         )
         good = is_sound(evaluation) & (evaluation.slack > -TOUCHING) & (evaluation.value > state.value - _DOWNHILL)
         return chosen(good, onward, back)
 
 
-def is_inside(search: Search, x: Array) -> Array:
+def is_inside(search: Search, u: Array) -> Array:
     """Of the bounds, which BFGS does not follow."""
-    return ((search.lower == search.upper) | ((search.lower < x) & (x < search.upper))).all()
+    return ((search.lower == search.upper) | ((search.lower < u) & (u < search.upper))).all()
 
 
 class _Projection(NamedTuple):
@@ -71,12 +71,12 @@ class _Projection(NamedTuple):
     count: Any  # type: ignore[assignment]
 
 
-def direction_from(search: Search, x: Array, inverse: Array, gradient: Array) -> tuple[Array, Array]:
+def direction_from(search: Search, u: Array, inverse: Array, gradient: Array) -> tuple[Array, Array]:
     """The best step of the quadratic model within the inequalities, and whether it is known to be the best.
 
     It is Goldfarb and Idnani's (1983) method, except that an inequality once taken is not let go.
     """
-    normals, room = search.normals, search.bounds - search.normals @ x
+    normals, room = search.normals, search.bounds - search.normals @ u
     if not len(room):
         return inverse @ gradient, jnp.array(True)
 
@@ -98,7 +98,7 @@ def direction_from(search: Search, x: Array, inverse: Array, gradient: Array) ->
         )
 
     first = _Projection(inverse @ gradient, inverse, jnp.zeros(len(room)), jnp.zeros_like(normals), 0)
-    last = lax.while_loop(lambda so_far: is_broken(so_far) & (so_far.count < len(x)), take_worst, first)
+    last = lax.while_loop(lambda so_far: is_broken(so_far) & (so_far.count < len(u)), take_worst, first)
     return last.direction, ~is_broken(last) & (last.multipliers >= 0).all()
 
 

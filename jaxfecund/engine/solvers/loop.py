@@ -20,7 +20,7 @@ class Search(NamedTuple):
     start: Any
     lower: Any
     upper: Any
-    normals: Any  # normals @ x <= bounds
+    normals: Any  # normals @ u <= bounds
     bounds: Any
     relative: Any  # mask of coordinates in which a step is large or small beside the value itself
     saturating: Any  # mask of those that are the log of a rate, which may be 0
@@ -46,8 +46,8 @@ class Result(NamedTuple):
 
     @staticmethod
     def of(state: Any) -> Result:
-        information = getattr(state, "information", np.zeros((len(state.x),) * 2))
-        return Result(state.x, state.value, state.gradient, information, state.trial, state.converged)
+        information = getattr(state, "information", np.zeros((len(state.u),) * 2))
+        return Result(state.u, state.value, state.gradient, information, state.trial, state.converged)
 
     def within(self, size: int) -> Result:
         """As NumPy's arrays, without the coordinates of blank columns."""
@@ -57,7 +57,7 @@ class Result(NamedTuple):
 
 
 class Solver(Protocol):
-    """A state is a named tuple with the best point `x` and its `value`, the next `trial`, `done` and `converged`."""
+    """A state is a named tuple with the best point `u` and its `value`, the next `trial`, `done` and `converged`."""
 
     def __hash__(self) -> int: ...
 
@@ -99,9 +99,9 @@ def each(function: Callable[[Any], Any], members: Any, count: Array, lanes: int)
     return lax.fori_loop(np.int32(0), count, put, blank)
 
 
-def scales(search: Search, x: Any) -> Any:
-    """What counts as a large change in each coordinate at x."""
-    return x.__array_namespace__().maximum(1, abs(x) * search.relative)
+def scales(search: Search, u: Any) -> Any:
+    """What counts as a large change in each coordinate at u."""
+    return u.__array_namespace__().maximum(1, abs(u) * search.relative)
 
 
 def is_sound(evaluation: Evaluation) -> Array:

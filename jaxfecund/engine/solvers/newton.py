@@ -24,7 +24,7 @@ _CLIFF = 1e10  # growth of the curvature in one step, which shows a point on a l
 
 
 class State(NamedTuple):
-    x: Any
+    u: Any
     value: Any
     gradient: Any
     information: Any
@@ -47,7 +47,7 @@ class Newton:
         size = len(search.start)
         places = (size + 2) * self.limited  # no more than `size` can be active and independent
         return State(
-            x=search.start,
+            u=search.start,
             value=np.float64(-np.inf),
             gradient=np.zeros(size),
             information=np.zeros((size, size)),
@@ -69,17 +69,17 @@ class Newton:
             better &= (after <= _CLIFF * before) | (before == 0)
         if self.limited:
             state = chosen(broken, _with_limit(state, evaluation), state)
-        x, value, gradient, information = chosen(better, (state.trial, *evaluation[:3]), state[:4])
-        state = state._replace(x=x, value=value, gradient=gradient, information=information)
+        u, value, gradient, information = chosen(better, (state.trial, *evaluation[:3]), state[:4])
+        state = state._replace(u=u, value=value, gradient=gradient, information=information)
 
         direction, optimal = _direction(search, state)
-        decrement, scale = gradient @ direction, scales(search, x)
+        decrement, scale = gradient @ direction, scales(search, u)
         # Where a rate is best at 0, each Newton step takes just 1 from its log. Hurry it once the rest is settled.
         vanishing = search.saturating & (jnp.abs(direction + 1) < _STEADY) & (decrement < _SETTLED) & better
         direction = jnp.where(vanishing, STRIDE * direction, direction)
         # A broken limit changes the direction, so only a real failure shortens the step.
         longest = jnp.where(better | broken, jnp.maximum(STRIDE, (1 + better) * state.length), SHRINK * state.length)
-        room = jnp.minimum(longest * scale, jnp.where(direction > 0, search.upper - x, x - search.lower))
+        room = jnp.minimum(longest * scale, jnp.where(direction > 0, search.upper - u, u - search.lower))
         move = direction * jnp.where(jnp.abs(direction) > room + SHORTEST, room / jnp.abs(direction), 1).min()
 
         frozen, running = state.frozen.any(), jnp.isfinite(value) & (state.count < search.steps)
@@ -87,7 +87,7 @@ class Newton:
         converged = running & optimal & ~frozen & (decrement < search.tolerance)
         given_up = (released & (value + decrement < search.floor)) | (longest < SHORTEST)
         return state._replace(
-            trial=_landed(search, x + move, scale),
+            trial=_landed(search, u + move, scale),
             length=jnp.abs(move / scale).max(),
             frozen=state.frozen & ~released,
             count=state.count + 1,
@@ -97,13 +97,13 @@ class Newton:
 
 
 def _improves(state: State, evaluation: Evaluation) -> Array:
-    promised = state.gradient @ (state.trial - state.x)
+    promised = state.gradient @ (state.trial - state.u)
     enough = state.value + ARMIJO * promised - ROUNDING * jnp.abs(state.value)
     return is_sound(evaluation) & (evaluation.value >= enough)
 
 
 def _with_limit(state: State, evaluation: Evaluation) -> State:
-    replaced = np.arange(len(state.bounds)) == (state.bounds - state.normals @ state.x).argmax()
+    replaced = np.arange(len(state.bounds)) == (state.bounds - state.normals @ state.u).argmax()
     return state._replace(
         normals=jnp.where(replaced[:, None], evaluation.normal, state.normals),
         bounds=jnp.where(replaced, evaluation.normal @ state.trial + evaluation.slack, state.bounds),
@@ -112,21 +112,21 @@ def _with_limit(state: State, evaluation: Evaluation) -> State:
 
 def inequalities(search: Search, state: State) -> tuple[Array, Array]:
     """The normals of all that the search knows, bounds included, and their slack."""
-    axes = np.eye(len(state.x))
+    axes = np.eye(len(state.u))
     normals = jnp.concatenate([axes, -axes, search.normals, state.normals])
     bounds = jnp.concatenate([search.upper, -search.lower, search.bounds, state.bounds])
-    return normals, bounds - normals @ state.x
+    return normals, bounds - normals @ state.u
 
 
 def _direction(search: Search, state: State) -> tuple[Array, Array]:
     """The direction, and whether it is known to be the best of the quadratic model."""
     free, boxed = (search.lower < search.upper) & ~state.frozen, len(search.bounds) + len(state.bounds) == 0
-    diagonal, least = state.information.diagonal(), 1 / scales(search, state.x) ** 2
+    diagonal, least = state.information.diagonal(), 1 / scales(search, state.u) ** 2
     ridge = jnp.copysign(_RIDGE * search.tolerance * least, diagonal)
     # Stretching a coordinate that has no curvature would make all the constraints on it look parallel.
     factor = 1 / jnp.sqrt(jnp.abs(diagonal + ridge) + (0 if boxed else least))
     gradient, information = state.gradient * factor, (state.information + jnp.diag(ridge)) * factor * factor[:, None]
-    at_lower, at_upper = state.x <= search.lower, state.x >= search.upper
+    at_lower, at_upper = state.u <= search.lower, state.u >= search.upper
     if boxed:
         return factor * projected_direction(gradient, information, free, at_lower, at_upper), jnp.array(True)
     normals, slack = inequalities(search, state)
@@ -134,7 +134,7 @@ def _direction(search: Search, state: State) -> tuple[Array, Array]:
     return jnp.where(leads_out(direction, at_lower, at_upper), 0, factor * direction), optimal  # as rounding may
 
 
-def _landed(search: Search, x: Array, scale: Array) -> Array:
+def _landed(search: Search, u: Array, scale: Array) -> Array:
     """What comes within rounding of a bound lands on it."""
     near = SHORTEST * scale
-    return jnp.where(x <= search.lower + near, search.lower, jnp.where(x >= search.upper - near, search.upper, x))
+    return jnp.where(u <= search.lower + near, search.lower, jnp.where(u >= search.upper - near, search.upper, u))

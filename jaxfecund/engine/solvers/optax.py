@@ -14,7 +14,7 @@ from jaxfecund.engine.tolerances import ARMIJO, SHORTEST, SHRINK, TOUCHING
 
 
 class State(NamedTuple):
-    x: Any
+    u: Any
     value: Any
     gradient: Any
     direction: Any
@@ -43,20 +43,20 @@ class Lbfgs:
         return State(start, np.float64(-np.inf), zeros, zeros, memory, start, np.int32(0), np.False_, np.False_)
 
     def step(self, search: Search, state: State, evaluation: Evaluation) -> State:
-        x, gradient = state.trial, evaluation.gradient
-        feasible = (evaluation.slack > -TOUCHING) & (search.normals @ x < search.bounds + TOUCHING).all()
-        gains = evaluation.value > state.value + ARMIJO * jnp.maximum(state.gradient @ (x - state.x), 0)
-        pressing = ((x <= search.lower) & (gradient < 0)) | ((x >= search.upper) & (gradient > 0))
+        u, gradient = state.trial, evaluation.gradient
+        feasible = (evaluation.slack > -TOUCHING) & (search.normals @ u < search.bounds + TOUCHING).all()
+        gains = evaluation.value > state.value + ARMIJO * jnp.maximum(state.gradient @ (u - state.u), 0)
+        pressing = ((u <= search.lower) & (gradient < 0)) | ((u >= search.upper) & (gradient > 0))
         gradient = jnp.where(pressing, 0, gradient)
-        direction, memory = _lbfgs().update(-gradient, state.memory, x)
+        direction, memory = _lbfgs().update(-gradient, state.memory, u)
         direction = jnp.where(pressing, 0, direction)
         direction = jnp.where(gradient @ direction > 0, direction, gradient)
-        direction /= jnp.maximum(1, jnp.abs(direction / scales(search, x)).max())
-        x, value, gradient, direction, memory = chosen(
+        direction /= jnp.maximum(1, jnp.abs(direction / scales(search, u)).max())
+        u, value, gradient, direction, memory = chosen(
             is_sound(evaluation) & feasible & gains,
-            (x, evaluation.value, gradient, direction, memory),
+            (u, evaluation.value, gradient, direction, memory),
             (*state[:3], SHRINK * state.direction, state.memory),
         )
         done = ~(jnp.abs(direction).max() > SHORTEST) | (state.count >= search.steps)
-        trial = jnp.clip(x + direction, search.lower, search.upper)
-        return State(x, value, gradient, direction, memory, trial, state.count + 1, done, state.converged)
+        trial = jnp.clip(u + direction, search.lower, search.upper)
+        return State(u, value, gradient, direction, memory, trial, state.count + 1, done, state.converged)
