@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.errors import DataError, counted
-from jaxfecund.notes import Private
+from jaxfecund.errors import DataError
 
 FLOAT_LIMIT = 2**53  # from here on, a float cannot hold every whole number
 
@@ -52,10 +51,6 @@ class Column:
         """The cells that a mask picks, as a message names them."""
         found = np.flatnonzero(offending)
         return self.locate(found if self.records is None else np.unique(self.records[found]))
-
-    def privately(self, offending: np.ndarray) -> Private:
-        """As `where`, for a note, which keeps only the number of rows."""
-        return Private(self.where(offending), counted(int(offending.sum()), "row"))
 
     def present(self, mask: np.ndarray) -> np.ndarray:
         return mask if self.missing is None else mask & ~self.missing
