@@ -106,7 +106,7 @@ def best_day_maximum(acts, event):
     """The best-day model's maximum, with no covariates: an isotonic regression for each order of the days."""
     best = -np.inf
     patterns, which = np.unique(acts, axis=0, return_inverse=True)
-    tallies = np.array([np.bincount(which, event), np.bincount(which)])[:, patterns.any(1)]
+    tallies = np.array([np.bincount(which.ravel(), event), np.bincount(which.ravel())])[:, patterns.any(1)]
     for order in itertools.permutations(range(acts.shape[1])):
         place = patterns[patterns.any(1)][:, order].argmax(1)
         events, trials = (np.bincount(place, tally)[np.unique(place)] for tally in tallies)

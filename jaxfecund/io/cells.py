@@ -223,7 +223,7 @@ def _are_codes(name: str, cells: Cells, numbers: np.ndarray, request: Request) -
     """Whether the digits must stay text, as 007 must. If 1.1 and 1.10 merge instead, the frame keeps a record."""
     lengths = pc.binary_length(cells.values).fill_null(0).to_numpy()
     begin_with_0 = pc.starts_with(cells.values, "0").fill_null(False).to_numpy(zero_copy_only=False)
-    whole = cells.values.filter((begin_with_0 | (lengths >= 16)) & (numbers == np.rint(numbers)))
+    whole = cells.values.filter(pa.array((begin_with_0 | (lengths >= 16)) & (numbers == np.rint(numbers))))
     # Two digits, as in 01, are how cycles and months are often written.
     if pc.match_substring_regex(whole, r"^(0\d\d+|-?\d{16,})$").true_count:
         return True

@@ -40,7 +40,7 @@ class Grid:
         equal = np.ones(len(self.cells), bool)
         for place, column in enumerate(self.cells.columns):
             if equal.any():
-                candidates = column if equal.all() else column.filter(equal)
+                candidates = column if equal.all() else column.filter(pa.array(equal))
                 equal[equal] = pc.equal(pc.ascii_trim_whitespace(candidates), row.get(place, "")).to_numpy()
         return equal
 

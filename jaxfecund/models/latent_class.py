@@ -24,8 +24,9 @@ from jaxfecund.models.time_to_pregnancy import FEW_EVENTS, CycleModel, optional_
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 
-# Mixtures have several maxima. Each start puts the classes between two offsets, and tilts the shares.
-_STARTS = ((-0.7, 0.9, 0.0), (-2.5, 0.5, 2.0), (-0.3, 2.5, -2.0), (-1.5, 1.5, 0.0))
+# Mixtures have several maxima. Each start puts the classes between two offsets, and tilts the shares. The last
+# looks for a tiny class that always conceives at once.
+_STARTS = ((-0.7, 0.9, 0.0), (-2.5, 0.5, 2.0), (-0.3, 2.5, -2.0), (-1.5, 1.5, 0.0), (0.0, 7.0, -4.0))
 # Standard errors above which a replicate tries every start. They were seen to disagree only from 0.17 for a share.
 _CLASS_SE, _SHARE_SE = 0.8, 0.11
 _MERGED, _EMPTY = 1e-8, 1e-9  # a gap between two classes, and a share, that stand for 0

@@ -163,7 +163,7 @@ def _estimate(document: dict[str, Any]) -> Estimate:
         raise _damaged("it is nested too deeply") from None
     except KeyError as key:
         raise _damaged(f"{key} is missing") from None
-    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+    except (msgspec.ValidationError, ValueError, TypeError, AttributeError, OverflowError) as error:
         raise _damaged(str(error)[:300].rstrip(".")) from None
 
 
