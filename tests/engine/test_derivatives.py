@@ -18,7 +18,7 @@ from jaxfecund.engine.objective import Objective, Target
 from jaxfecund.engine.packing import STACK, coefficient_map, layouts_of
 from jaxfecund.engine.problem import Columns, Globals, Level, Lookup, Sample
 
-QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
 
 
 def predictors(level, theta):

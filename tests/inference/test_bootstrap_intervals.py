@@ -78,8 +78,14 @@ def test_rao_wu_replicates_with_two_clusters_a_stratum_are_half_samples():
 def test_the_rao_wu_bootstrap_agrees_with_svyglm(name, subset):
     expected = json.loads((HERE / "survey_reference.json").read_text())[f"logit {name}"]["se"]
     fit = fitted(jf.HazardRegression("smoker + age", link="logit"), COUPLES, subset=subset, **SURVEY)
-    # They agree only to first order, and the Monte Carlo error is 2%.
-    np.testing.assert_allclose(fit.bootstrap(1000, seed=1).se[-2:], expected[-2:], rtol=0.1)
+    rng, weights = np.random.default_rng(2), np.zeros((4000, len(COUPLES)))
+    for _, stratum in COUPLES.reset_index(drop=True).groupby("stratum"):
+        unit, units = pd.factorize(stratum.psu)
+        n = len(units)
+        weights[:, stratum.index] = rng.multinomial(n - 1, np.full(n, 1 / n), 4000)[:, unit] * n / (n - 1)
+    # svyglm's errors are of first order, as are those of weights that are shrunk toward 1. Monte Carlo errors are 1.5%.
+    np.testing.assert_allclose(100 * fit.refit(1 + (weights - 1) / 100).se[-2:], expected[-2:], rtol=0.05)
+    np.testing.assert_allclose(fit.bootstrap(4000, seed=1).se[-2:], fit.refit(weights).se[-2:], rtol=0.06)
 
 
 def test_predictions_are_percentiles_of_the_replicates_own(smoking):
