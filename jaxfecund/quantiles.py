@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from numbers import Real
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,21 @@ def t_quantile(level: float, df: Any) -> Any:
 
     normal_quantile(level)
     return stdtrit(df, (1 + float(level)) / 2)
+
+
+class Student(NamedTuple):
+    """Student's t, stretched by `widening`. An estimate over its standard error is referred to it."""
+
+    df: Any
+    widening: Any = 1.0
+
+    def quantile(self, level: float) -> Any:
+        return t_quantile(level, self.df) * self.widening
+
+    def p_value(self, statistic: Any) -> Any:
+        from scipy.special import stdtr
+
+        return 2 * stdtr(self.df, -np.abs(statistic) / self.widening)
 
 
 def counted_quantiles(x: np.ndarray, counts: np.ndarray | None, shares: np.ndarray) -> list[float]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxfecund.engine.packing import lines_of
-from jaxfecund.engine.problem import Columns, Sample
+from jaxfecund.engine.problem import Columns, Level, Sample
 
 _PROBE = 256  # values that a glance takes in
 _MOST = 0.8  # the share of distinct units beyond which collapsing does not repay its cost
@@ -20,6 +20,11 @@ def _hash(lines: list[np.ndarray], key: np.ndarray) -> np.ndarray:
     for line in lines:
         key = _mix(key + line.astype(float, copy=False).view(np.uint64) + np.uint64(1))
     return key
+
+
+def _lines(level: Level) -> list[np.ndarray]:
+    """All that tells one of the level's elements from another."""
+    return lines_of(level) + ([] if level.effects is None else list(level.effects.groups.T))
 
 
 def _mostly_distinct(sample: Sample) -> bool:
@@ -42,11 +47,11 @@ def collapse(sample: Sample) -> tuple[Sample, np.ndarray | None]:
     """The distinct units, and each original unit's place among them; None where too little would be saved."""
     if _mostly_distinct(sample):
         return sample, None
-    keys = _hash(lines_of(sample.levels[0]), np.zeros(sample.levels[0].length, np.uint64))
+    keys = _hash(_lines(sample.levels[0]), np.zeros(sample.levels[0].length, np.uint64))
     for level in sample.levels[1:]:
         offsets = np.asarray(level.offsets)
         running = np.cumsum(_hash([np.arange(len(keys)) - np.repeat(offsets[:-1], np.diff(offsets))], keys))
-        keys = _hash(lines_of(level), np.diff(np.append(np.uint64(0), running)[offsets]))
+        keys = _hash(_lines(level), np.diff(np.append(np.uint64(0), running)[offsets]))
     inverse = np.unique(keys, return_inverse=True)[1]
     first = np.empty(inverse.max() + 1, int)
     if len(first) > _MOST * len(sample):
@@ -54,7 +59,7 @@ def collapse(sample: Sample) -> tuple[Sample, np.ndarray | None]:
     first[inverse] = np.arange(len(sample))
     # A hash only proposes: units are merged once they are seen to be equal.
     for level, twins in zip(sample.levels, sample.elements_of(first[inverse]), strict=True):
-        lines = lines_of(level) + ([] if level.offsets is None else [np.diff(level.offsets)])
+        lines = _lines(level) + ([] if level.offsets is None else [np.diff(level.offsets)])
         if not all(np.array_equal(line, line[twins]) for line in lines):
             return sample, None
     return sample.take(first), inverse

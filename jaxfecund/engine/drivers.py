@@ -1,7 +1,7 @@
 """Taking runs to their ends.
 
 Small runs go whole on the device, many to a launch. A large one on a CPU, or over several devices or processes, is
-left to `large.py`, which shares each pass over the data.
+left to `large.py`, which shares each pass over the data. So is one with the effects of groups.
 """
 
 from __future__ import annotations
@@ -39,7 +39,8 @@ def drive(runs: Runs, workers: Workers, solver: Solver | None = None) -> Result:
     results = Result(u, np.empty(count), gradient, np.empty((count, size, size)), trial, np.empty(count, bool))
 
     can_share = not workers.vectorised or len(workers.devices) * workers.processes > 1
-    is_large = can_share & (jobs.chunks[runs.job] > SMALL)
+    has_groups = jobs.each(lambda it: it.sample.effects is not None)
+    is_large = (has_groups | (can_share & (jobs.chunks > SMALL)))[runs.job]
     for k in np.flatnonzero(is_large):
         put(results, k, large.search(runs.take([k]), solver, objective, workers))
 

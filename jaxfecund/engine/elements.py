@@ -190,7 +190,8 @@ def chunk_of(layouts: Layouts, lines: Sequence[Array], window: Any) -> Chunk:
     return chunk
 
 
-def chunk_at(layouts: Layouts, stacks: Stacks, number: Array) -> Chunk:
+def chunk_at(layouts: Layouts, stacks: Stacks, number: Array, given: tuple[int, int, Array] | None = None) -> Chunk:
+    """`given` is a level's number, the place of one of its lines, and values that replace its lines from there on."""
     window, stack = line_at(stacks.windows, number), lax.div(number, np.int32(STACK))
     lines = [
         lax.dynamic_slice(
@@ -198,6 +199,9 @@ def chunk_at(layouts: Layouts, stacks: Stacks, number: Array) -> Chunk:
         )[0]
         for k, (layout, own) in enumerate(zip(layouts, stacks.lines, strict=True))
     ]
+    if given is not None:
+        k, first, values = given
+        lines[k] = jnp.concatenate([lines[k][:first], values, lines[k][first + len(values) :]])
     return chunk_of(layouts, lines, window)
 
 

@@ -1,4 +1,8 @@
-"""One run on a large study. XLA runs a loop on one core, so Python calls the steps, and threads share each pass."""
+"""One run whose steps Python calls, while threads share each pass over the data.
+
+A large study goes this way because XLA runs a loop on one core. So does any study with the effects of groups, whose
+every evaluation is itself a search for those.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ import numpy as np
 from jaxfecund.engine.batches import lengthened, taken
 from jaxfecund.engine.compiling import float64, kernel
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.groups.marginal import LogVariances, Marginal
 from jaxfecund.engine.launches import side_by_side
 from jaxfecund.engine.objective import Evaluation, Objective
 from jaxfecund.engine.packing import STACK, power_of_two
@@ -30,6 +35,8 @@ def search(run: Runs, solver: Solver, objective: Objective, workers: Workers) ->
     """Where this one run ends. From a cold start, it first comes near the maximum on a part of the data."""
     jobs, (job,), own = run.jobs, run.job, taken(run.search, 0)
     problem, chunks = jobs.problem(job).problem, jobs.chunks[job]
+    if problem.sample.effects:
+        return GroupPasses(run, objective, workers).climb(solver, own, STACK)
     passes = Passes(run, objective, workers)
     share = max(STACK // int(np.clip(chunks // _ROUGH, 4, 16)), 1)
     informative = chunks >= STACK and len(problem.sample) * share / STACK >= _UNITS * problem.sample.size
@@ -91,12 +98,21 @@ class Passes:
                     state = step(search, state, evaluate(np.asarray(state.trial)))
             return Result.of(state)
 
-        if self.problem.summed_rates and solver.order == 2 and (rates := Rates.of(search)):
-            near = ended(rates.search(search), lambda w: rates.evaluation(w, evaluation_at(tuple(rates.logs(w)))))
+        if solver.order == 2 and search.steps and (easier := self._easier(search)):
+            near = ended(
+                easier.search(search), lambda w: easier.evaluation(w, evaluation_at(tuple(easier.original(w))))
+            )
             if share < STACK:  # A part of the data gives only a start.
-                return near._replace(trial=rates.logs(np.asarray(near.trial))).within(size)
-            search = search._replace(start=rates.logs(np.asarray(near.u)))
+                return near._replace(trial=easier.original(np.asarray(near.trial))).within(size)
+            start = np.clip(easier.original(np.asarray(near.u)), search.lower, search.upper)
+            if near.value < search.floor:  # It was given up, with its frozen parameters too far below the best.
+                return near._replace(u=start, trial=start, converged=np.False_).within(size)
+            search = search._replace(start=start, frozen=np.zeros_like(search.frozen))
         return ended(search, lambda u: evaluation_at(tuple(u))).within(size)
+
+    def _easier(self, search: Search) -> Rates | LogVariances | None:
+        """Other coordinates, in which to come near the maximum first."""
+        return Rates.of(search) if self.problem.summed_rates else None
 
     def _evaluate(self, u: np.ndarray, share: int) -> Evaluation:
         """The chunks are dealt to the processes, and each deals its own to its threads."""
@@ -118,6 +134,29 @@ class Passes:
         own_total = _summed(Evaluation(*map(np.array, zip(*evaluations, strict=True))))
         total = _summed(Evaluation(*(workers.stacked(np.asarray(part)) for part in own_total)))
         return added(total, penalty_at(self.run, u, workers, self.objective.order)) if self.form.penalty else total
+
+
+class GroupPasses(Passes):
+    """Those of a problem with the effects of groups. Processes do not share them: each does all the work."""
+
+    def __init__(self, run: Runs, objective: Objective, workers: Workers) -> None:
+        super().__init__(run, objective, workers)
+        jobs, (job,) = run.jobs, run.job
+        prepared, self.saturated = jobs.problem(job), jobs.saturated[job]
+        self.marginal = Marginal(prepared, jobs.weights[jobs.which[job]][jobs.place[job]], workers)
+        from_x = prepared.conditioned.to_sample * (self.saturated == 0)[:, None]
+        self.matrix, self.offset = from_x @ run.basis[0], from_x @ run.shift[0] + self.saturated
+
+    def _easier(self, search: Search) -> LogVariances:
+        variances = np.isin(np.arange(len(search.start)), self.marginal.grouping.variances)
+        return LogVariances(variances & (search.lower < search.upper))
+
+    def _evaluate(self, u: np.ndarray, share: int) -> Evaluation:
+        matrix = np.pad(self.matrix, ((0, 0), (0, len(u) - self.form.size)))
+        found = self.marginal(matrix @ u + self.offset, matrix)
+        if self.objective.order < 2:
+            found = found._replace(information=np.zeros((0, 0)))
+        return added(found, penalty_at(self.run, u, self.workers, self.objective.order)) if self.form.penalty else found
 
 
 def _summed(parts: Evaluation) -> Evaluation:
@@ -158,7 +197,7 @@ class Rates:
     @staticmethod
     def of(search: Search) -> Rates | None:
         mask = search.saturating & (search.lower == -np.inf) & (search.upper == np.inf)
-        usable = mask.any() and search.steps and not len(search.bounds) and not search.frozen.any()
+        usable = mask.any() and not len(search.bounds) and not search.frozen.any()
         return Rates(mask, search.start[mask].max()) if usable else None
 
     def search(self, search: Search) -> Search:
@@ -167,7 +206,7 @@ class Rates:
         start = np.where(self.mask, np.maximum(rates, _LEAST), search.start)
         return search._replace(start=start, lower=lower, saturating=search.saturating & ~self.mask)
 
-    def logs(self, point: np.ndarray) -> np.ndarray:
+    def original(self, point: np.ndarray) -> np.ndarray:
         return np.where(self.mask, self.origin + np.log(np.where(self.mask, point, 1)), point)
 
     def evaluation(self, point: np.ndarray, in_logs: Evaluation) -> Evaluation:

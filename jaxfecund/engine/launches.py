@@ -172,7 +172,7 @@ def by_unit(
         )
         own, slopes = (np.asarray(part)[: len(jobs)] for part in results)
         place = point[: len(jobs)], chunk[: len(jobs)]
-        values[place], scores[place] = own, _along(slopes.swapaxes(1, 2), matrix)
+        values[place], scores[place] = own, slopes_along(slopes.swapaxes(1, 2), matrix)
 
     workers.map(call, list(enumerate(_calls(packed, count, capacity, workers))))
     return values[:, packed.used], scores[:, packed.used]
@@ -186,6 +186,7 @@ def evaluate_units(
     Given the place of a parameter, the derivatives of both in that parameter instead. Without `gradients`, their axis
     is empty.
     """
+    sample.require_independent()
     if not len(sample):
         return np.zeros((len(points), 0)), np.zeros((len(points), 0, sample.size if gradients else 0))
     sample = widened(sample)
@@ -203,7 +204,7 @@ def _calls(packed: Packed, points: int, capacity: int, workers: Workers) -> Iter
         yield from ((int(stacks[part[0]]), part[k : k + step]) for k in range(0, len(part), step))
 
 
-def _along(slopes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def slopes_along(slopes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """slopes @ matrix, in which a slope that is not finite spoils only the columns that it enters."""
     finite = np.isfinite(slopes)
     with np.errstate(all="ignore"):

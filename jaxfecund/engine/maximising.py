@@ -185,6 +185,7 @@ def _is_better(new: Solutions, old: Solutions) -> np.ndarray:
 
 def scores(prepared: Prepared, solution: Solution, workers: Workers) -> np.ndarray:
     """Each distinct unit's score along the columns of the solution's `cov_factor`; 0 for a unit of no weight."""
+    prepared.sample.require_independent()
     (packed,) = ready([prepared], workers)
     infinite = with_infinities(prepared.places, solution.saturated)
     point, matrix = prepared.coefficients @ solution.x + infinite, prepared.coefficients @ solution.cov_factor_x

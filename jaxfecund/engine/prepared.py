@@ -23,6 +23,7 @@ from jaxfecund.engine.packing import coefficient_map, padded_size, power_of_two,
 from jaxfecund.engine.problem import Lookup, Problem
 
 if TYPE_CHECKING:
+    from jaxfecund.engine.groups.modes import Grouping
     from jaxfecund.engine.launches import Packed
 
 _GLANCE = 5000  # units that, in a large study, usually show that no category has probability 0 or 1
@@ -32,6 +33,7 @@ class Prepared:
     """Its `weights` and `sample` are by distinct unit. A point x is in the coordinates of `conditioning`."""
 
     packed: Packed | None = None  # once it has been searched
+    grouping: Grouping | None = None  # likewise, if it has the effects of groups
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -15,6 +15,8 @@ from typing import Protocol
 import numpy as np
 from jax import Array
 
+from jaxfecund.errors import ModelError
+
 Data = Mapping[str, Array]
 
 
@@ -94,6 +96,18 @@ Block = Columns | Lookup | Globals
 
 
 @dataclass(frozen=True, eq=False)
+class Effects:
+    """Normal effects of groups, such as clinics, which are added to the `targets` and are integrated out.
+
+    An element is in one group of each factor. The factors' variances are the sample's last parameters.
+    """
+
+    targets: tuple[int, ...]
+    groups: np.ndarray  # (elements, factors): the number of the element's group among those of its factor
+    sizes: tuple[int, ...]  # by factor, how many groups it has
+
+
+@dataclass(frozen=True, eq=False)
 class Level:
     """`length` elements, each with `width` linear predictors and its entry in each data array."""
 
@@ -104,12 +118,14 @@ class Level:
     data: Mapping[str, np.ndarray]
     offsets: np.ndarray | None = None  # element i sums the level below's offsets[i]:offsets[i + 1]
     heavy: bool = False  # whether its function works on dozens of values for each element, as a quadrature does
+    effects: Effects | None = None  # at most one level of a sample has them
 
     def take(self, index: np.ndarray) -> Level:
         data = {name: values[index] for name, values in self.data.items()}
         offsets = None if self.offsets is None else np.append(0, np.cumsum(np.diff(self.offsets)[index]))
         blocks = tuple(block.take(index) for block in self.blocks)
-        return replace(self, length=len(index), blocks=blocks, data=data, offsets=offsets)
+        effects = self.effects and replace(self.effects, groups=self.effects.groups[index])
+        return replace(self, length=len(index), blocks=blocks, data=data, offsets=offsets, effects=effects)
 
     def predictor(self, x: np.ndarray, targets: tuple[int, ...]) -> np.ndarray:
         """The sum of some predictors, for every element, and for each line of x if it has several."""
@@ -130,7 +146,10 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A likelihood in `size` parameters. The elements of the last level are independent, and are called units."""
+    """A likelihood in `size` parameters.
+
+    The elements of the last level are called units. They are independent, given the effects of any groups.
+    """
 
     size: int
     levels: tuple[Level, ...]
@@ -149,6 +168,23 @@ class Sample:
         for level in self.levels[:0:-1]:
             offsets.insert(0, np.asarray(level.offsets)[offsets[0]])
         return offsets
+
+    @property
+    def effects(self) -> tuple[int, Effects] | None:
+        """The effects of groups, if there are any, after the number of the level that has them."""
+        return next(((k, level.effects) for k, level in enumerate(self.levels) if level.effects), None)
+
+    def without_effects(self) -> Sample:
+        """As if every group's effect were 0."""
+        return replace(self, levels=tuple(replace(level, effects=None) for level in self.levels))
+
+    def require_independent(self) -> None:
+        """For a method that sums or resamples the units one by one."""
+        if self.effects:
+            raise ModelError(
+                "This takes couples as independent, but under a term such as (1 | clinic) they share their group's "
+                "effect. Use the fit's own intervals and tests, or its bootstrap, or leave that term out."
+            )
 
     def elements_of(self, units: np.ndarray) -> list[np.ndarray]:
         """For each level, the elements of these units, in their order."""

@@ -45,6 +45,7 @@ from jaxfecund.engine.tolerances import (
 
 
 def _whole(sample: Sample) -> tuple[Layouts, Callable[[], Chunk]]:
+    sample.require_independent()
     pairs = zip(layouts_of(sample), sample.levels, strict=True)
     layouts = tuple(replace(layout, capacity=level.length) for layout, level in pairs)
     owners = [np.arange(level.length).repeat(np.diff(np.asarray(level.offsets))) for level in sample.levels[1:]]

@@ -72,6 +72,7 @@ class Refitter:
     """Refits of one solution. `batch` is the most replicates that `run` takes at once."""
 
     def __init__(self, prepared: Prepared, solution: Solution, fixed: Mapping[int, float], workers: Workers) -> None:
+        prepared.sample.require_independent()
         if prepared.packed is not None and prepared.packed.store.layouts != layouts_of(prepared.sample):
             prepared = copy(prepared)  # Replicates repay a kernel whose chunks fit them closely.
             (prepared.packed,) = packed_together([prepared.sample], workers)

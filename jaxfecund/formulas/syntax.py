@@ -17,8 +17,8 @@ _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 _MAX_PRODUCTS = 200_000
 _REMEDIES = {
     "~": "It has a left-hand side. Give only the right-hand side, such as 'age + smoker': the study holds the outcome.",
-    "|": "It has a '|' part. For couples who differ at random, as (1|id) would say, use a frailty model: "
-    "GammaFrailty, NormalFrailty or BetaGeometric. For clusters, name the study's cluster column.",
+    "|": "A '|' belongs only in a term of its own, as in 'age + (1 | clinic)', which gives each clinic an effect. "
+    "Random slopes, such as (age | clinic), are not supported.",
     ".": "'.' for all other columns is not supported. Name the columns.",
     "%in%": "Write b %in% a as a/b, and a test of membership as I(x in [1, 2]).",
     "": "It ends where a term should come. A formula with no covariates is '1'.",
@@ -45,7 +45,8 @@ class Formula:
     has_intercept: bool
     terms: tuple[Term, ...]  # without the intercept; main effects first
     factors: tuple[Factor, ...]
-    variables: tuple[str, ...]
+    variables: tuple[str, ...]  # those of `terms`
+    groups: tuple[Term, ...] = ()  # the grouping factors, such as the `clinic` of (1 | clinic)
 
     @property
     def learnt_parts(self) -> list[str]:
@@ -78,13 +79,14 @@ def parse(formula: str) -> Formula:
 @lru_cache(maxsize=512)
 def _parse(formula: str) -> Formula:
     try:
-        written = _Parser(formula).read()
+        written, groups = _Parser(formula).read()
     except ModelError as error:
         shown = formula if len(formula) <= 100 else f"{formula[:100]}..."
         raise ModelError(f"The formula {shown!r} cannot be used. {error}") from None
     factors = tuple(dict.fromkeys(factor for term in written for factor in term))
     names = tuple(dict.fromkeys(name for factor in factors for name in factor.variables))
-    return Formula(() in written, tuple(sorted(map(Term, filter(None, written)), key=len)), factors, names)
+    terms = tuple(sorted(map(Term, filter(None, written)), key=len))
+    return Formula(() in written, terms, factors, names, tuple(map(Term, groups)))
 
 
 def _tokens(text: str) -> Iterator[str | Factor]:
@@ -131,16 +133,17 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self.tokens: list[str | Factor] = ["", *reversed(list(_tokens(text)))]
         self.products = 0
+        self.groups: _Sum = {}
 
-    def read(self) -> list[_Product]:
+    def read(self) -> tuple[list[_Product], list[_Product]]:
+        """The terms, and the grouping factors."""
         self.take("~")
-        for symbol in "~|":
-            if symbol in self.tokens:
-                raise ModelError(_REMEDIES[symbol])
+        if "~" in self.tokens:
+            raise ModelError(_REMEDIES["~"])
         terms = self.sum(0)
         if self.tokens[-1] != "":
             raise self.unexpected()
-        return list(terms.values())
+        return list(terms.values()), list(self.groups.values())
 
     def take(self, *symbols: str) -> str:
         return str(self.tokens.pop()) if self.tokens[-1] in symbols else ""
@@ -165,6 +168,9 @@ class _Parser:
                 sign = "+" if sign == "-" else "-"
             if self.take("0"):
                 sign, other = "+" if sign == "-" else "-", _collect([()])
+            elif self.tokens[-3:] == ["|", "1", "("] and sign == "+" and not depth:
+                self.grouping()
+                other = {}
             else:
                 other = self.product(depth)
             if sign == "+":
@@ -181,6 +187,14 @@ class _Parser:
                 terms = {key: term for key, term in terms.items() if key not in other}
             sign = self.take("+", "-")
         return terms
+
+    def grouping(self) -> None:
+        """Read (1 | clinic). As in lme4, (1 | clinic/doctor) stands for (1 | clinic) + (1 | clinic:doctor)."""
+        del self.tokens[-3:]
+        groups = self.product(1)
+        if not self.take(")") or not all(term and all(factor.is_column for factor in term) for term in groups.values()):
+            raise ModelError("After '(1 |' must come a column, as in (1 | clinic) or (1 | clinic/doctor).")
+        self.groups = _collect([*self.groups.values(), *groups.values()])
 
     def product(self, depth: int) -> _Sum:
         terms = self.interaction(depth)

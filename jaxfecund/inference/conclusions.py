@@ -11,6 +11,7 @@ from jaxfecund.engine.solution import NOT_CONVERGED
 from jaxfecund.inference import covariances, penalties
 from jaxfecund.inference.estimate import HUGE, Estimate, FitData
 from jaxfecund.inference.explanations import absorbed_by_baseline, attempt_notes, explain, other_maxima
+from jaxfecund.inference.groups import group_notes, groups_of
 from jaxfecund.inference.thin_terms import thin_terms, well_informed
 from jaxfecund.models.base import Model
 from jaxfecund.models.penalties import FIRTH
@@ -76,6 +77,7 @@ def _at_maximum(fit_data: FitData, covariance: str | None) -> Estimate:
         workers=fit_data.workers,
         penalty=fit_data.penalty,
         df=covariances.design_df(cohort),
+        groups=groups_of(fit_data, values) if model.info.groups else (),
     )
     if estimate.precision is not None:
         estimate = replace(estimate, shrinkage=float(estimate.prior_along(estimate.cov_factor).trace()))
@@ -97,6 +99,8 @@ def _explained(estimate: Estimate, fit_data: FitData) -> Estimate:
     model, cohort, assembly = fit_data.model, fit_data.cohort, fit_data.assembly
     notes = [*cohort.notes, *model.assumptions(cohort), *penalties.penalty_notes(estimate.penalty)]
     notes += [*attempt_notes(cohort, assembly), *estimate.notes]
+    if (grouping := fit_data.prepared.grouping) is not None:
+        notes += group_notes(estimate, grouping.nested)
     warnings = [*explain(estimate, cohort, assembly), *estimate.warnings, *other_maxima(estimate, fit_data)]
     warnings += reversed_codings(cohort.meanings, estimate.names)
     huge_under_firth = estimate.penalty == FIRTH and estimate.n_events >= HUGE

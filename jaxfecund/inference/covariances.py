@@ -177,7 +177,7 @@ def bound_directions(estimate: Estimate, fit_data: FitData | None) -> np.ndarray
 def _bound_directions(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     assembly, cohort, interior = fit_data.assembly, fit_data.cohort, fit_data.solution.cov_factor
     weights = unit_weights(cohort.couples.counts, assembly, fit_data.factors)
-    gradients = evaluate_units(assembly.sample, estimate.values[None], fit_data.workers)[1][0]
+    gradients = evaluate_units(assembly.sample.without_effects(), estimate.values[None], fit_data.workers)[1][0]
     gradients = np.where(np.isfinite(gradients) & (weights[:, None] > 0), gradients, 0)
     gradients = gradients - weights @ gradients / weights.sum()
     root = np.sqrt(weights)[:, None]
@@ -185,7 +185,10 @@ def _bound_directions(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     following = np.linalg.lstsq(root * (gradients @ interior), root * gradients[:, estimate.on_bound])[0]
     directions = np.eye(len(estimate.names))[:, estimate.on_bound] - interior @ following
     scores = gradients @ directions
-    inverse = np.linalg.pinv((scores.T * weights) @ scores + estimate.prior_along(directions), 1e-12, hermitian=True)
+    information = (scores.T * weights) @ scores + estimate.prior_along(directions)
+    for direction, group in zip(directions[::-1], estimate.groups[::-1], strict=False):
+        information += group.information * np.outer(direction, direction)  # No couple has a score for such a variance.
+    inverse = np.linalg.pinv(information, 1e-12, hermitian=True)
     if estimate.empirical:
         scores = scores if fit_data.factors is None else scores * fit_data.factors[:, None]
         inverse = inverse @ design_variance(cohort, by_owner(scores, assembly.owner, len(cohort))) @ inverse

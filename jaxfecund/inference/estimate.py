@@ -8,8 +8,10 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.groups.marginal import marginal_loglik
 from jaxfecund.engine.jobs import Request
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import scores
@@ -21,6 +23,7 @@ from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.penalties import Penalty, penalised, precision_of
 from jaxfecund.models.wrapper import unwrapped
 from jaxfecund.notes import Note, cautions_among
+from jaxfecund.quantiles import Student
 from jaxfecund.study.cohort import Cohort
 
 Data = TypeVar("Data", bound="FitData | None")
@@ -61,6 +64,41 @@ class Thin:
 
 
 @dataclass(frozen=True, eq=False)
+class Group:
+    """What a fit says of one grouping factor, such as the clinic. Arrays have a line for each of its levels."""
+
+    name: str
+    levels: pd.Index
+    # (parameters, k): the directions in which only a comparison of whole levels can measure the parameters. They
+    # are a common shift of the intercepts, and the coefficients of covariates that are constant within levels.
+    between: np.ndarray
+    effects: np.ndarray
+    se: np.ndarray
+    slopes: np.ndarray  # (levels, parameters): how the effects move with the parameters
+    information: float  # on the variance, if that were 0
+    counts: dict[str, np.ndarray] = field(default_factory=dict)  # once asked for: couples, conceptions and expected
+
+    @property
+    def df(self) -> int:
+        return len(self.levels) - self.between.shape[1]
+
+    def share_of_variance(self, gradient: np.ndarray, cov_factor: np.ndarray) -> np.ndarray:
+        """By quantity, the share of its variance that would remain if only the `between` directions were unknown.
+
+        It is 1 for a quantity that depends on nothing else.
+        """
+        se = np.linalg.norm(cov_factor, axis=1)
+        known = ~(se > 0)
+        gradient, factor = np.where(known, 0, np.nan_to_num(gradient)), np.where(known[:, None], 0, cov_factor)
+        scale = np.where(known, np.inf, se)[:, None]
+        along = np.linalg.lstsq(factor / scale, self.between / scale)[0]
+        slopes, alone = gradient @ factor, self.between[:, (self.between != 0).sum(0) == 1].any(1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            share = ((slopes @ along @ np.linalg.pinv(along)) ** 2).sum(1) / (slopes**2).sum(1)
+        return np.where(gradient[:, ~alone].any(1), np.where(share > 1e-9, share, 0), 1.0 * gradient.any(1))
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """All that can be said without the data. Arrays have one line a parameter, in the order of `parameters`."""
 
@@ -98,6 +136,7 @@ class Estimate:
     n_clusters: float = 0
     df: float = np.inf  # of the t and F distributions in intervals and tests: clusters less strata
     titles: Mapping[str, str] = field(default_factory=dict)  # the labels that the study's file has for the variables
+    groups: tuple[Group, ...] = ()  # one for each of the model's grouping factors, unless the values were given
 
     @cached_property
     def names(self) -> list[str]:
@@ -166,8 +205,23 @@ class Estimate:
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        """The others, which describe a couple."""
-        return tuple(name for name in self.model.info.variables if name not in self.clocks)
+        """The others that describe a couple. Those that only name its groups are not among them."""
+        info = self.model.info
+        return tuple(name for name in info.variables if name not in (*self.clocks, *info.group_variables))
+
+    def student(self, gradient: np.ndarray) -> Student:
+        """The distribution for the intervals and tests of quantities that have these gradients.
+
+        One that only G groups can measure, beside p - 1 others, takes t on G - p, widened by the root of G / (G - p)
+        since maximum likelihood understates their variance. One that does so in part takes Satterthwaite's mixture.
+        """
+        df, widening = np.full(len(gradient), self.df), np.ones(len(gradient))
+        for group in self.groups:
+            share = group.share_of_variance(gradient, self.cov_factor)
+            with np.errstate(divide="ignore"):
+                df = np.minimum(df, group.df / share**2)
+            widening = np.maximum(widening, np.sqrt(1 + share * group.between.shape[1] / group.df))
+        return Student(df, widening)
 
     @property
     def status(self) -> Status:
@@ -264,6 +318,8 @@ class Likelihood:
 
     def at(self, values: np.ndarray, workers: Workers) -> float:
         """The log-likelihood at these values of the parameters, without any penalty."""
+        if self.assembly.sample.effects:
+            return marginal_loglik(self.prepared, values, workers)
         weights = unit_weights(self.cohort.couples.counts, self.assembly, self.factors)
         terms = evaluate_units(self.assembly.sample, values[None], workers)[0][0, weights > 0]
         return float(np.where(np.isnan(terms), -np.inf, terms) @ weights[weights > 0])

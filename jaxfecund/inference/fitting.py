@@ -25,10 +25,12 @@ from jaxfecund.inference.conclusions import estimate_of
 from jaxfecund.inference.covariances import covariance_kind
 from jaxfecund.inference.estimate import Estimate, FitData, Likelihood
 from jaxfecund.inference.given import given_values, numbers_by_name, require_holdable
+from jaxfecund.inference.groups import require_fittable
 from jaxfecund.inference.imputations import shared_structure
 from jaxfecund.inference.probabilities import outside
 from jaxfecund.inference.progress import require_same
 from jaxfecund.models.base import Model, Structure, require_model
+from jaxfecund.models.groups import check_groups
 from jaxfecund.models.penalties import Penalty
 from jaxfecund.spelling import call
 from jaxfecund.study.checks import outcome
@@ -60,6 +62,8 @@ class Job:
         require_study(study)
         cohort = model.select(study)
         model.check(cohort)
+        if model.info.groups:
+            check_groups(model.info.groups, cohort)
         structure = model.learn(cohort) if study._siblings is None else shared_structure(model, study._siblings)
         return Job(model, structure, cohort, study, penalties.by_parameter(penalty, model, structure), **options)
 
@@ -101,6 +105,8 @@ def build(job: Job, strict: bool = False) -> Likelihood:
             penalties.require_computable(likelihood)
         if strict and job.start is not None:
             given_values("start", job.start, likelihood.assembly)
+        if job.model.info.groups:
+            require_fittable(likelihood, job.covariance)
         covariance_kind(job.covariance, likelihood.cohort)
     return likelihood
 

@@ -110,7 +110,8 @@ def pooled(members: Sequence[Estimate], complete_df: float) -> Estimate:
     """The means, with the covariance within and between imputations. It has no log-likelihood."""
     first, m = members[0], len(members)
     reported, (states, unreached) = np.array([it.reported for it in members]), _states(members)
-    combined = combine(reported, np.array([it.se**2 for it in members]), complete_df)
+    own_df = np.min([it.student(np.eye(len(it.names))).df for it in members], axis=0)
+    combined = combine(reported, np.array([it.se**2 for it in members]), np.minimum(complete_df, own_df))
     measured = ~np.isnan(combined.variance)
     factors = [it.cov_factor / np.sqrt(m) for it in members] + [between_factor(np.where(measured, reported, 0))]
     factor = np.hstack(factors)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc, stdtr
+from scipy.special import chdtrc, fdtrc
 
 from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
@@ -18,11 +18,12 @@ from jaxfecund.inference.estimate import HUGE, STATUSES, Estimate, FitData, Pool
 from jaxfecund.inference.prediction.answers import of_fit
 from jaxfecund.inference.profiles import likelihood_ratio_p_values, profile_intervals, require_likelihood
 from jaxfecund.inference.rubin import FTest, d1_test
+from jaxfecund.inference.uncertainties import BY_GROUPS
 from jaxfecund.models.base import Structure
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, recorded
-from jaxfecund.quantiles import ChiSquareTest, t_quantile
+from jaxfecund.quantiles import ChiSquareTest, Student
 from jaxfecund.spelling import call
 from jaxfecund.tables import P_VALUE, Column, Record, described, estimate_column
 
@@ -110,11 +111,12 @@ def limits(
     """
     choice("method", method, (None, "wald", "profile"))
     pooling, count = estimate.pooling, len(estimate.names)
-    df = np.full(count, estimate.df) if pooling is None else pooling.df
+    student = estimate.student(np.eye(count))
+    student = student if pooling is None else student._replace(df=pooling.df)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ends = np.clip(estimate.values + np.outer([-1, 1], t_quantile(level, df) * estimate.se), *estimate.bounds).T
-        p_values = 2 * stdtr(df, -np.abs(estimate.values / estimate.se))
-    methods = np.where(np.isinf(df) & (pooling is None), "wald", "t").astype(object)
+        ends = np.clip(estimate.values + np.outer([-1, 1], student.quantile(level) * estimate.se), *estimate.bounds).T
+        p_values = student.p_value(estimate.values / estimate.se)
+    methods = np.where(np.isinf(student.df) & (pooling is None), "wald", "t").astype(object)
     if method == "profile":
         require_likelihood(estimate, "a profile interval")
         wanted = ~estimate.fixed & (estimate.states < NOT_CONVERGED)
@@ -168,9 +170,10 @@ def with_record(
 ) -> pd.DataFrame:
     """For a table by parameter, whose intervals are by these methods."""
     jackknife = "the jackknife and " if estimate.covariance == "jackknife" else ""
+    by_t = BY_GROUPS if estimate.groups else f"{jackknife}t on {estimate.df:g} degrees of freedom"
     words = {
         "wald": "by Wald's method",
-        "t": "by Rubin's rules" if estimate.pooling else f"by {jackknife}t on {estimate.df:g} degrees of freedom",
+        "t": "by Rubin's rules" if estimate.pooling else f"by {by_t}",
         "profile": "by profile likelihood",
         "percentile": "bootstrap percentiles",
         "refits": "the percentiles of refits with the given weights",
@@ -277,7 +280,14 @@ def _pooled_test(pooling: Pooling, term: Any, places: list[int]) -> FTest:
             reason = f"imputation {number} of {len(members)} has none: {error}"
             raise ModelError(f"There is no pooled test, because {reason}") from None
     within = np.mean([it.cov_factor[places] @ it.cov_factor[places].T for it in members], axis=0)
-    return d1_test(np.array([it.reported[places] for it in members]), within, pooling.complete_df)
+    df, widening = _least_sure(members[0], places)
+    return d1_test(np.array([it.reported[places] for it in members]), within, min(pooling.complete_df, df), widening)
+
+
+def _least_sure(estimate: Estimate, places: list[int]) -> Student:
+    """For a joint test of these parameters."""
+    df, widening = estimate.student(np.eye(len(estimate.names))[places])
+    return Student(float(df.min()), float(widening.max()))
 
 
 def wald_test(estimate: Estimate, term: Any) -> ChiSquareTest | FTest:
@@ -290,7 +300,8 @@ def wald_test(estimate: Estimate, term: Any) -> ChiSquareTest | FTest:
             "The covariance of these parameters is singular, as on a constraint or with fewer clusters than "
             "parameters. Test fewer of them at once."
         )
-    k, df = len(places), estimate.df
+    k, (df, widening) = len(places), _least_sure(estimate, places)
+    statistic /= widening**2
     if np.isinf(df):
         return ChiSquareTest(statistic, k, float(chdtrc(k, statistic)))
     return FTest(statistic / k, k, df, float(fdtrc(k, df, statistic / k)))

@@ -11,8 +11,9 @@ import pandas as pd
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.errors import ModelError
+from jaxfecund.inference.averaging import AtNodes, CoupleEffects
 from jaxfecund.inference.estimate import Estimate, by_owner
-from jaxfecund.likelihoods.observations import Observation
+from jaxfecund.likelihoods.observations import Observation, SterileOdds
 from jaxfecund.models.base import Assembly
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.histories import with_past
@@ -35,33 +36,50 @@ def log_chances(
     points: np.ndarray | None = None,
     observation: Observation | None = None,
     gradients: bool = True,
+    group_error: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log of the chance of each couple's record (points, couples), and its gradient on a last axis.
 
     The one point is by default the estimate, and the observation the cohort's own design. Without `gradients`, that
     last axis is empty. The third result marks couples whose covariates take the first point past the model's limits.
     A couple with a `past` has its chance given that. The results of several attempts add up to their couple's.
+
+    Under a model with groups, the chance is averaged over their effects, as `CoupleEffects` says. With `group_error`,
+    the gradient then has one more entry, as in `At`.
     """
     points = estimate.values[None] if points is None else points
     if cohort.past is None or not (cohort.past.stop > cohort.past.first).any():
-        return _log_chances(estimate, cohort, points, observation, gradients)
+        return _log_chances(estimate, cohort, points, observation, gradients, group_error)
     offsets, parts = cohort.past.cohort.offsets, []
     for part in _portions(cohort.lengths + offsets[cohort.past.stop] - offsets[cohort.past.first]):
         whole, last = with_past(cohort.take(np.arange(part.start, part.stop)))
-        values, slopes, broken = _log_chances(estimate, whole, points, observation, gradients)
+        values, slopes, broken = _log_chances(estimate, whole, points, observation, gradients, group_error)
         parts.append((values[:, last], slopes[:, last], broken[last]))
     logs, all_slopes, outsiders = zip(*parts, strict=True)
     return np.concatenate(logs, 1), np.concatenate(all_slopes, 1), np.concatenate(outsiders)
 
 
-def _log_chances(
-    estimate: Estimate, cohort: Cohort, points: np.ndarray, observation: Observation | None, gradients: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _assembled(estimate: Estimate, cohort: Cohort, observation: Observation | None) -> Assembly:
     assembly = estimate.model.assemble(estimate.structure, cohort)
-    if observation is not None:
-        if assembly.shared and cohort.repeated:
-            raise ModelError("This prediction is not available for a couple with earlier attempts.")
-        assembly = assembly.changed(-1, observation=observation)
+    if observation is None:
+        return assembly
+    if assembly.shared and cohort.repeated:
+        raise ModelError("This prediction is not available for a couple with earlier attempts.")
+    return assembly.changed(-1, observation=observation)
+
+
+def _log_chances(
+    estimate: Estimate,
+    cohort: Cohort,
+    points: np.ndarray,
+    observation: Observation | None,
+    gradients: bool,
+    group_error: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if estimate.model.info.groups:
+        values, slopes = _over_groups(estimate, cohort, points, observation, gradients, group_error)
+        return values, slopes, np.zeros(len(cohort), bool)
+    assembly = _assembled(estimate, cohort, observation)
     size = assembly.sample.size  # an estimate's `truth` has more parameters than its model reads
     values, slopes = evaluate_units(
         assembly.sample, points[:, :size], estimate.workers or Workers.of(), gradients=gradients
@@ -74,6 +92,29 @@ def _log_chances(
         impossible = cohort.couples.event & ~exposed[cohort.offsets[1:] - 1]
         values, slopes = np.where(impossible, -np.inf, values), np.where(impossible[:, None], 0, slopes)
     return values, slopes, by_owner(outside(assembly, points[0]) * 1.0, assembly.owner, len(cohort)) > 0
+
+
+def _over_groups(
+    estimate: Estimate,
+    cohort: Cohort,
+    points: np.ndarray,
+    observation: Observation | None,
+    gradients: bool,
+    group_error: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chances averaged over the groups' effects. A couple who has failed is likelier to be in a poor group."""
+
+    def at_nodes(couples: Cohort) -> AtNodes:
+        effects = CoupleEffects(estimate, couples, points, gradients, group_error)
+        return effects.at_nodes(_assembled(estimate, couples, observation))
+
+    record, entry, baseline = at_nodes(cohort), cohort.couples.entry, estimate.structure.baseline
+    start = np.minimum(baseline.firsts[0] - 1 if baseline else 0, entry)
+    if isinstance(observation, SterileOdds):  # whose numerator, the sterile share, is the same in every group
+        return record.averaged(record._replace(logs=-record.logs, slopes=-record.slopes))
+    if len(record.weights) == 1 or cohort.repeated or not (entry > start).any():
+        return record.averaged(None)
+    return record.averaged(at_nodes(cohort.observe(np.arange(len(cohort)), start, entry)))
 
 
 def patterns(columns: list[Any], rows: np.ndarray, sort: bool = False) -> tuple[np.ndarray, np.ndarray]:

@@ -205,6 +205,16 @@ class Estimated(Questions):
         """Each spline's knots, the outer ones too, under its term. The name of its column also finds them."""
         return parameter_tables.Knots(self._estimate.structure)
 
+    def group_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The shrunken effect of each level of a grouping factor, such as the "clinic" of `(1 | clinic)`.
+
+        A row has the `level`, its `couples` and `conceptions`, and the conceptions `expected` in its cycles at risk if
+        its effect were 0. Then come the effect's `estimate`, `se`, `lower` and `upper`, on the predictor's scale.
+        """
+        from jaxfecund.inference.groups import group_effects
+
+        return group_effects(self._estimate, self._fit_data, group, level)
+
     def moments(self, by: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """By `cycle` k, the chance of failing k times, which is the kth moment of 1 - fecundability.
 

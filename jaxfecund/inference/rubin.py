@@ -62,14 +62,14 @@ def widening(centres: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(shifts), shifts, 0)
 
 
-def d1_test(values: np.ndarray, within: np.ndarray, complete_df: float) -> FTest:
+def d1_test(values: np.ndarray, within: np.ndarray, complete_df: float, widening: float = 1) -> FTest:
     """That all of k values are 0, given the mean of their covariances (Li, Raghunathan and Rubin 1991)."""
     scale = np.sqrt(within.diagonal())
     values, within = values / scale, within / np.outer(scale, scale)
     (m, k), mean = values.shape, values.mean(0)
     between = between_factor(values)
     increase = np.trace(np.linalg.solve(within, between @ between.T)) / k
-    statistic = float(mean @ np.linalg.solve(within, mean) / (k * (1 + increase)))
+    statistic = float(mean @ np.linalg.solve(within, mean) / (k * (1 + increase) * widening**2))
     if k == 1:  # so that the test is the table's
         df = float(combine(values, np.ones((m, 1)), complete_df).df[0])
     else:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
-from jaxfecund.errors import Status
+from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.covariances import bound_directions, parameter_deviations, uneven_df
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.probabilities import log_chances
@@ -24,11 +24,12 @@ from jaxfecund.inference.rubin import combine, widening
 from jaxfecund.likelihoods.observations import Observation
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH
-from jaxfecund.quantiles import normal_quantile, t_quantile
+from jaxfecund.quantiles import Student, normal_quantile, t_quantile
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.stacks import said_once
 from jaxfecund.study.survey import Units
 
+BY_GROUPS = "t on degrees of freedom that depend on the number of groups"
 _NUMBERS = 20_000  # values in hand at once; a function may work out hundreds for each that it gives
 
 
@@ -60,6 +61,8 @@ class At(NamedTuple):
     points: np.ndarray  # (points, parameters); the first is always the estimate
     counts: np.ndarray | None = None  # (points, couples), if the couples were resampled too
     gradients: bool = True  # percentiles need none, and then every gradient's last axis has length 0
+    # Whether gradients have one more entry: the slope in the error of a named group's effect, in its standard errors.
+    group_error: bool = False
 
     @staticmethod
     def of(estimate: Estimate, data: FitData | None = None) -> At:
@@ -68,14 +71,14 @@ class At(NamedTuple):
     @property
     def width(self) -> int:
         """The length of a gradient."""
-        return self.points.shape[1] if self.gradients else 0
+        return self.points.shape[1] + self.group_error if self.gradients else 0
 
     @property
     def truth(self) -> At:
         return self._replace(estimate=self.estimate.truth)
 
     def log_chances(self, cohort: Cohort, observation: Observation | None = None) -> tuple[np.ndarray, ...]:
-        return log_chances(self.estimate, cohort, self.points, observation, self.gradients)
+        return log_chances(self.estimate, cohort, self.points, observation, self.gradients, self.group_error)
 
     @property
     def alone(self) -> bool:
@@ -88,9 +91,21 @@ class Values(NamedTuple):
     gradient: np.ndarray  # (points, quantities, parameters)
     # For averages over the study's couples, (couples, quantities): how far one more of a couple would move them.
     influence: np.ndarray | None = None
+    group_variance: np.ndarray | float = 0.0  # by quantity, what the uncertain effects of named groups add
 
 
 Function = Callable[[At], Values]
+
+
+def _with_group_variance(function: Function) -> Function:
+    """The same function, which also says how much of each variance comes from the groups that it names."""
+
+    def separated(at: At) -> Values:
+        found, size = function(at._replace(group_error=True)), at.points.shape[1]
+        variance = (found.gradient[0, :, size:] ** 2).sum(-1)
+        return found._replace(gradient=found.gradient[..., :size], group_variance=variance)
+
+    return separated
 
 
 class Intervals(NamedTuple):
@@ -126,9 +141,12 @@ class Uncertainty(ABC):
     def method(self) -> str:
         """The method in words, to complete a footnote that begins "Confidence intervals are"."""
 
-    @abstractmethod
     def intervals(self, function: Function, *scales: Scale) -> Intervals:
         """With several scales, the function's quantities are that many blocks of one size."""
+        return self._intervals(_with_group_variance(function) if self.estimate.groups else function, scales)
+
+    @abstractmethod
+    def _intervals(self, function: Function, scales: Sequence[Scale]) -> Intervals: ...
 
 
 def uncertainty_of(estimate: Estimate, data: FitData | None, level: float) -> Uncertainty:
@@ -166,15 +184,15 @@ def _slopes_along(gradient: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 
 def _sampling_variance(fit: At, found: Values) -> np.ndarray | float:
-    """What an average over the study's couples gains from their being a sample.
+    """What a variance has beyond the parameters': from named groups, or from the couples over whom it averages.
 
     Where the model is trusted, the sample of covariates and the estimates are uncorrelated. Under an empirical
     covariance it is not, and their covariance is added, which makes the whole the design's variance of the average.
     """
     if found.influence is None or fit.data is None:
-        return 0.0
+        return found.group_variance
     spread = Units(fit.data.cohort).deviations(found.influence)
-    variance = (spread**2).sum(0)
+    variance = (spread**2).sum(0) + found.group_variance
     if fit.estimate.empirical:
         moved = parameter_deviations(fit.estimate, fit.data)
         variance = variance + 2 * (np.where(moved.any(0), found.gradient[0], 0) * (spread.T @ moved)).sum(1)
@@ -233,13 +251,13 @@ def _off_the_bounds(fit: At, level: float, profiled: bool) -> list[Step]:
 
 
 def _limits(
-    fit: At, function: Function, found: Values, level: float, df: np.ndarray, profiled: bool = False
+    fit: At, function: Function, found: Values, level: float, student: Student, profiled: bool = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """One fit's values, lower and upper limits, and standard errors, on the working scale.
 
     A parameter on a bound is not known to be there. With one, the standard error is that which the wider side implies.
     """
-    (value, variance), quantile = linearised(fit, found), t_quantile(level, df)
+    (value, variance), quantile = linearised(fit, found), student.quantile(level)
     with np.errstate(invalid="ignore"):
         if not (steps := _off_the_bounds(fit, level, profiled)):
             se = np.sqrt(variance)
@@ -249,17 +267,18 @@ def _limits(
     return value, low, high, np.where(np.isfinite(se), se, np.nan)
 
 
-def _degrees_of_freedom(estimate: Estimate, found: Values, scales: Sequence[Scale]) -> np.ndarray:
-    """The degrees of freedom of each quantity's t interval.
+def _student(estimate: Estimate, found: Values, scales: Sequence[Scale]) -> Student:
+    """The t distribution for each quantity's interval.
 
-    They are the fit's, except that under the jackknife one group's result may have fewer. An arm of a trial, for
-    example, lies in only some of the clusters.
+    It is the fit's, except that under the jackknife one arm's result may have fewer degrees of freedom, since the arm
+    lies in only some of the clusters.
     """
     gradient, factor = found.gradient[0], estimate.cov_factor
     if estimate.covariance != "jackknife":
-        return np.full(len(gradient), estimate.df)
+        return estimate.student(gradient)
     own = uneven_df(_slopes_along(gradient, factor).T, estimate.df)
-    return np.where(np.repeat([scale.compares for scale in scales], len(own) // len(scales)), estimate.df, own)
+    compares = np.repeat([scale.compares for scale in scales], len(own) // len(scales))
+    return Student(np.where(compares, estimate.df, own))
 
 
 class DeltaMethod(Uncertainty):
@@ -272,18 +291,15 @@ class DeltaMethod(Uncertainty):
             return f"by the jackknife and the delta method, with t on at most {estimate.df:g} degrees of freedom"
         if np.isfinite(estimate.df):
             return f"by the delta method, with t on {estimate.df:g} degrees of freedom"
-        return (
-            "by profile likelihood"
-            if estimate.on_bound.any() and _has_likelihood(estimate, self.data)
-            else "by the delta method"
-        )
+        if estimate.on_bound.any() and _has_likelihood(estimate, self.data):
+            return "by profile likelihood"
+        return f"by the delta method, with {BY_GROUPS}" if estimate.groups else "by the delta method"
 
-    def intervals(self, function: Function, *scales: Scale) -> Intervals:
+    def _intervals(self, function: Function, scales: Sequence[Scale]) -> Intervals:
         (fit,) = self.fits
         found = function(fit)
-        df = _degrees_of_freedom(self.estimate, found, scales)
-        profiled = _has_likelihood(self.estimate, self.data)
-        return _between(scales, *_limits(fit, function, found, self.level, df, profiled))
+        student, profiled = _student(self.estimate, found, scales), _has_likelihood(self.estimate, self.data)
+        return _between(scales, *_limits(fit, function, found, self.level, student, profiled))
 
 
 class PenalisedProfile(Uncertainty):
@@ -293,10 +309,10 @@ class PenalisedProfile(Uncertainty):
     def method(self) -> str:
         return "by profile likelihood"
 
-    def intervals(self, function: Function, *scales: Scale) -> Intervals:
+    def _intervals(self, function: Function, scales: Sequence[Scale]) -> Intervals:
         (fit,), estimate = self.fits, self.estimate
         found = function(fit)
-        value, low, high, se = _limits(fit, function, found, self.level, np.full(found.value.shape[1], np.inf))
+        value, low, high, se = _limits(fit, function, found, self.level, Student(np.inf))
         effects = np.flatnonzero(
             estimate.measured & [parameter.role is Role.EFFECT for parameter in estimate.parameters]
         )
@@ -324,18 +340,18 @@ class RubinsRules(Uncertainty):
     def method(self) -> str:
         return f"by Rubin's rules over {len(self.fits)} imputations"
 
-    def intervals(self, function: Function, *scales: Scale) -> Intervals:
+    def _intervals(self, function: Function, scales: Sequence[Scale]) -> Intervals:
         assert self.estimate.pooling is not None
         found = list(zip(self.fits, said_once(function, self.fits), strict=True))
-        dfs = [_degrees_of_freedom(fit.estimate, own, scales) for fit, own in found]
-        each = [_limits(fit, function, own, self.level, df) for (fit, own), df in zip(found, dfs, strict=True)]
+        students = [_student(fit.estimate, own, scales) for fit, own in found]
+        each = [_limits(fit, function, own, self.level, t) for (fit, own), t in zip(found, students, strict=True)]
         values, _, _, errors = np.swapaxes(each, 0, 1)
         values[:, _arbitrary(self.fits, [own for _, own in found])] = np.nan
-        complete_df = np.minimum(self.estimate.pooling.complete_df, np.mean(dfs, axis=0))
+        complete_df = np.minimum(self.estimate.pooling.complete_df, np.mean([it.df for it in students], axis=0))
         pooled = combine(values, errors**2, complete_df)
         with np.errstate(invalid="ignore"):
             se = np.sqrt(pooled.variance)
-            half = t_quantile(self.level, pooled.df) * se
+            half = students[0]._replace(df=pooled.df).quantile(self.level) * se
             result = _between(scales, pooled.value, pooled.value - half, pooled.value + half, se)
         # A chance of 0 or 1 in one imputation is infinite on its working scale, and would swamp the others.
         swamped = np.isnan(se) & np.repeat([scale.of_chance for scale in scales], len(se) // len(scales))
@@ -361,8 +377,13 @@ class Percentiles(Uncertainty):
     def method(self) -> str:
         return f"the percentiles of {sum(len(own.points) for own in self.draws):,} {self.noun}"
 
-    def intervals(self, function: Function, *scales: Scale) -> Intervals:
+    def _intervals(self, function: Function, scales: Sequence[Scale]) -> Intervals:
         found = said_once(function, self.fits)
+        if any(np.any(it.group_variance > 0) for it in found):
+            raise ModelError(
+                f"Among {self.noun} a group has no one effect, so they cannot predict for a named group. Leave its "
+                "column out, for a new group, or ask the fit."
+            )
         centres = np.array([it.value[0] for it in found])
         centres[:, _arbitrary(self.fits, found)] = np.nan
         with np.errstate(invalid="ignore"):
@@ -370,8 +391,7 @@ class Percentiles(Uncertainty):
             values = np.vstack([_replicated(function, fit, own, draws) + shift for fit, own, draws, shift in parts])
             centre = centres.mean(0)
         values[:, np.isnan(centre)] = np.nan
-        df = _degrees_of_freedom(self.fits[0].estimate, found[0], scales)
-        shares = ndtr(np.outer(t_quantile(self.level, df), [-1, 1]))
+        shares = ndtr(np.outer(_student(self.fits[0].estimate, found[0], scales).quantile(self.level), [-1, 1]))
         lower, upper = np.array(list(map(percentiles, _natural(scales, values).T, shares))).T
         return Intervals(_natural(scales, centre), lower, upper, spread(values))
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfecund.engine.problem import Level, Sample
 from jaxfecund.errors import ModelError
-from jaxfecund.formulas import variables
+from jaxfecund.formulas import parse, variables
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.levels import AttemptByNode, Ratio, Term
 from jaxfecund.models.base import Assembly
@@ -50,7 +50,8 @@ def refuse_between_attempts(cohort: Cohort, columns: dict[str, Any], remedy: str
 
 def refuse_changing(cohort: Cohort, formula: str, remedy: str) -> None:
     """For a formula that describes the distribution from which a couple's effect is drawn, once."""
-    columns = {name: cohort.rows.values[name] for name in variables(formula) if name in cohort.rows.values}
+    names = *variables(formula), *(name for factor in parse(formula).groups for name in factor.variables)
+    columns = {name: cohort.rows.values[name] for name in names if name in cohort.rows.values}
     refuse_between_attempts(cohort, columns, remedy)
 
 

@@ -18,7 +18,7 @@ from scipy.special import expit
 from jaxfecund.codebook import Meaning
 from jaxfecund.engine.problem import Limit, Problem, Sample, Start
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.formulas import Terms, variables
+from jaxfecund.formulas import Term, Terms, parse, variables
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.models.cycles import Baseline, clocks_among
 from jaxfecund.models.habits import Habits
@@ -78,6 +78,9 @@ class ModelInfo:
     def __post_init__(self) -> None:
         if not self.population.family:  # then it is like no other model's
             object.__setattr__(self, "population", replace(self.population, family=self.title))
+        for name, formula in self.formulas.items():
+            if name != "formula" and (groups := parse(formula).groups):
+                raise ModelError(f"(1 | {groups[0].name}) belongs in a model's main formula, and not in {name!r}.")
 
     @property
     def sterile(self) -> bool:
@@ -86,6 +89,17 @@ class ModelInfo:
     @cached_property
     def formula_variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for formula in self.formulas.values() for name in variables(formula)))
+
+    @cached_property
+    def groups(self) -> tuple[Term, ...]:
+        """The main formula's grouping factors, such as the clinic of (1 | clinic)."""
+        return parse(self.formulas["formula"]).groups if "formula" in self.formulas else ()
+
+    @cached_property
+    def group_variables(self) -> tuple[str, ...]:
+        """The columns that only name groups. A prediction may leave them out, and is then for a new group."""
+        names = dict.fromkeys(name for factor in self.groups for name in factor.variables)
+        return tuple(name for name in names if name not in self.formula_variables)
 
     @property
     def day_variables(self) -> tuple[str, ...]:
@@ -100,7 +114,7 @@ class ModelInfo:
     def variables(self) -> tuple[str, ...]:
         """All the names that the model reads."""
         treatment = () if self.treatment is None else (self.treatment,)
-        return tuple(dict.fromkeys(treatment + self.formula_variables + self.day_variables))
+        return tuple(dict.fromkeys(treatment + self.formula_variables + self.day_variables + self.group_variables))
 
     @property
     def presumed_clocks(self) -> tuple[str, ...]:

@@ -65,7 +65,9 @@ class BetaGeometric(TimeToPregnancy):
         if self.link == "logit":
             like = ModelParameter("", measure="odds ratio of mean fecundability")
             intercept = ModelParameter("Intercept", link_of("logit", mean))
-            b.regression(b.couples, "formula", b.couples.add("mean", "logit"), intercept, like)
+            target = b.couples.add("mean", "logit")
+            b.regression(b.couples, "formula", target, intercept, like)
+            b.groups(b.couples, target)
             b.auxiliary(b.couples, "shape", _SHAPE.but(start=shape), "log")
         else:
             target, alone = b.couples.add("intercept"), not b.structure.terms["formula"].names

@@ -12,14 +12,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxfecund.engine.problem import Block, Cells, Columns, Globals, Level, LevelFunction, Limit, Lookup, Sample
+from jaxfecund.engine.problem import (
+    Block,
+    Cells,
+    Columns,
+    Effects,
+    Globals,
+    Level,
+    LevelFunction,
+    Limit,
+    Lookup,
+    Sample,
+)
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.formulas import Terms
+from jaxfecund.formulas import Term, Terms
 from jaxfecund.likelihoods.cycles import Hazard
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Predictor
 from jaxfecund.models.base import Assembly, FitRules, Structure, refuse_varying
 from jaxfecund.models.cycles import Spells, clocks_among, require_defined
+from jaxfecund.models.groups import Levels, name_of, variance_of
 from jaxfecund.models.parameters import MAX_PARAMETERS, ModelParameter, Role, link_of
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
@@ -49,6 +61,7 @@ class Site:
     shifts: tuple[int, ...] = ()  # their predictors
     heavy: bool = False  # whether each element works on dozens of values, as under a quadrature
     beneath: tuple[Level, np.ndarray] | None = None  # a level that is summed into this one, and the offsets in it
+    effects: Effects | None = None
 
     def add(self, name: str, link: str = "identity", size: int | None = None) -> tuple[int, ...]:
         """The places of a new predictor, which the likelihood reads as `params.name`."""
@@ -60,7 +73,9 @@ class Site:
         return tuple(range(first, self.width))
 
     def level(self, function: LevelFunction, offsets: np.ndarray | None = None) -> Level:
-        return Level(function, self.length, self.width, tuple(self.blocks), self.data, offsets, self.heavy)
+        return Level(
+            function, self.length, self.width, tuple(self.blocks), self.data, offsets, self.heavy, self.effects
+        )
 
     def levels(self, function: LevelFunction) -> tuple[Level, ...]:
         """Its own level, after the one beneath it if there is one."""
@@ -91,8 +106,13 @@ class Builder:
         self.mixture: Mixture | None = None  # if chances are given at each node of a quadrature, that rule
 
     def assembly(self, *levels: Level) -> Assembly:
-        """These levels, with all that has been declared."""
+        """These levels, with all that has been declared, and last the variances of any groups."""
+        self.declare([variance_of(factor) for factor in self._factors])
         sample = Sample(len(self.parameters), levels)
+        if self._factors and not sample.effects:
+            raise ModelError(
+                f"This model has no unbounded predictor, to which (1 | {self._factors[0].name}) could add."
+            )
         return Assembly(sample, tuple(self.parameters), limits=tuple(self.limits), rules=self.rules)
 
     def declare(self, parameters: Sequence[ModelParameter]) -> tuple[int, ...]:
@@ -131,6 +151,23 @@ class Builder:
                 self.cycles.blocks.append(replace(block.take(owner), targets=target))
             else:
                 self.cycles.blocks.append(Globals(block.first, (target,)))
+
+    @property
+    def _factors(self) -> tuple[Term, ...]:
+        terms = self.structure.terms
+        return terms["formula"].parsed.groups if "formula" in terms else ()
+
+    def groups(self, site: Site, targets: tuple[int, ...]) -> None:
+        """Add the effects of the main formula's groups, if it has any, to these predictors."""
+        codes, sizes = [], []
+        for factor in self._factors:
+            levels = Levels.of(factor, self.cohort)
+            if levels is not None and site.steady:
+                refuse_varying(self.cohort, {name_of(factor): levels.codes}, site.steady)
+            codes.append(np.zeros(site.length, np.intp) if levels is None else levels.codes[site.source])
+            sizes.append(1 if levels is None else len(levels.names))
+        if codes:
+            site.effects = Effects(targets, np.column_stack(codes), tuple(sizes))
 
     def values(self, site: Site, names: Sequence[str]) -> dict[str, Any]:
         columns = {name: self.cohort.rows.values[name] for name in names}
@@ -244,6 +281,7 @@ class Builder:
         like = ModelParameter("", relative=link == "inverse")
         intercepts = self.baseline(like.but(start=link_of(link, self.crude_hazard)), extremes)
         self.columns(self.cycles, self.covariates(self.cycles, "formula", like.but(measure=measure)), (0,), intercepts)
+        self.groups(self.cycles, (0,))
         return Hazard(link)
 
 

@@ -36,7 +36,7 @@ from jaxfecund.models.mixing import Population
 from jaxfecund.models.parameters import ModelParameter, Role, link_of
 from jaxfecund.models.time_to_pregnancy import optional_formula
 from jaxfecund.notes import Note, caution, information
-from jaxfecund.spelling import call
+from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import Reading
 
@@ -116,6 +116,11 @@ class DaySpecific(DayModel):
             raise ModelError(
                 "ovulation_error needs the days on either side of the window, which a list of columns does not give. "
                 "Make the study with Study.from_diary, and give days the name of its variable."
+            )
+        if self.combine == "best_day" and self.info.groups:
+            raise ModelError(
+                "The best day's likelihood has corners, where groups give it no standard errors. Use "
+                f"{keyword('combine', 'independent')} with (1 | {self.info.groups[0].name})."
             )
         if self.viability and self.frailty:
             raise ModelError(
@@ -230,6 +235,7 @@ class DaySpecific(DayModel):
         else:
             cycles.data["acts"], targets = codes, cycles.add("days", size=len(days))
             declare_columns(b, columns, targets, b.numbers(cycles, days, targets), reading.shifts)
+            b.groups(cycles, targets)
         if self.viability:
             hazard = b.crude_hazard
             viability = _VIABILITY.but(start=(1 + hazard) / 2, other_starts=(min(1.5 * hazard, 0.9), 1))
@@ -335,11 +341,13 @@ def _declare_acts(b: Builder, codes: np.ndarray, days: Sequence[ModelParameter],
     The cycle's covariates are added here too. Apart, a distant origin would make each of the two factors overflow.
     """
     cycle, day = np.divmod(np.flatnonzero(codes != 0), len(days))
-    site, intercepts = Site(None, len(cycle)), b.declare(days)
+    rows = np.arange(len(b.cohort.rows.start))[b.cycles.source]
+    site, intercepts = Site(rows[cycle], len(cycle), steady=b.cycles.steady), b.declare(days)
     target = site.add("predictor")
     site.blocks.append(Lookup(intercepts[0], len(days), target[0], day))
     by_act = [(own, column[cycle] if column.ndim == 1 else column[cycle, day]) for own, column in columns]
     b.columns(site, by_act, target, intercepts)
+    b.groups(site, target)
     b.cycles.beneath = site.level(act_rate), np.append(0, np.cumsum(np.bincount(cycle, minlength=len(codes))))
 
 

@@ -60,7 +60,9 @@ class GammaExponential(TimeToPregnancy):
         exposure = cohort.couples.counts @ (cohort.couples.time - cohort.couples.entry)
         rate = (cohort.couples.counts @ cohort.couples.event + 0.5) / (exposure or 1)
         intercept = ModelParameter("Intercept", np.log(1.3 * rate))
-        b.regression(b.couples, "formula", b.couples.add("rate", "log"), intercept, RATE_RATIO)
+        target = b.couples.add("rate", "log")
+        b.regression(b.couples, "formula", target, intercept, RATE_RATIO)
+        b.groups(b.couples, target)
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
         exact = (
             cohort.couples.exact

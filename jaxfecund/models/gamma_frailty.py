@@ -141,6 +141,7 @@ class GammaFrailty(DayModel):
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         intercepts = b.baseline(ModelParameter("", link_of("cloglog", 1.2 * b.crude_hazard)))
         columns, habits = self._columns(b), b.structure.habits
+        b.groups(b.cycles, (0,))
         if self.days is not None:
             days = day_parameters(self.info, b.structure.days, RATE_RATIO.but(role=Role.EFFECT))
             done = acts(self.info, b.values(b.cycles, self.info.day_variables))

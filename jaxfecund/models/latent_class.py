@@ -81,6 +81,7 @@ class LatentClass(CycleModel):
         intercepts = b.numbers(b.cycles, [level.but(name=f"class[{k + 1}]") for k in range(self.classes)], targets)
         like = ModelParameter("", measure=f"couple-specific {MEASURES[self.link]}")
         b.columns(b.cycles, b.covariates(b.cycles, "formula", like), targets, intercepts)
+        b.groups(b.cycles, targets)
         share = ModelParameter("", 1 / self.classes, 0, 1, Role.SHARE, term="share", multistart_above_se=_SHARE_SE)
         shares = [share.but(name=f"share[{k}]") for k in targets[1:]]
         b.numbers(b.couples, shares, b.couples.add("shares", size=self.classes - 1))

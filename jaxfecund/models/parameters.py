@@ -17,6 +17,7 @@ class Role(Enum):
     EFFECT = auto()  # of a covariate, so that 0 is a null hypothesis of interest
     HETEROGENEITY = auto()  # how far couples differ
     SHARE = auto()  # of couples, or of cycles
+    GROUPS = auto()  # how far groups differ, such as clinics
 
 
 @dataclass(frozen=True)

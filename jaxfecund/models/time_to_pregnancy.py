@@ -36,6 +36,7 @@ from jaxfecund.models.cycles import (
     refuse_unidentified,
     spells,
 )
+from jaxfecund.models.groups import bounded_link
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
@@ -65,8 +66,8 @@ class TimeToPregnancy(Model):
     _mixed: ClassVar[bool] = False  # whether it is a finite mixture even without a sterile share
 
     def __post_init__(self) -> None:
-        for formula in self.info.formulas.values():
-            variables(formula)
+        if self.info.groups and self.info.link in ("log", "inverse"):  # Reading `info` also checks the formulas.
+            raise bounded_link(self.info.link)
 
     @abstractmethod
     def _process(self, b: Builder) -> Process:
@@ -308,7 +309,8 @@ class CycleModel(TimeToPregnancy):
         exposed = self.exposed(cohort)
         if self.info.baseline != "constant" or self.info.clocks(cohort) or (exposed is not None and not exposed.all()):
             return True
-        return any(varies(cohort, cohort.rows.values[name]).any() for name in self.info.variables)
+        values = cohort.rows.values  # which lack the column of a group that is new
+        return any(varies(cohort, values[name]).any() for name in self.info.variables if name in values)
 
     def _spells(self, structure: Structure, cohort: Cohort) -> Spells:
         edges = changes(structure.terms, self.info.clocks(cohort), cohort.couples.time.max(initial=0))

@@ -89,6 +89,11 @@ class TrialModel(Model):
     reference: Any
 
     def __post_init__(self) -> None:
+        if groups := self.info.groups:
+            raise ModelError(
+                f"{type(self).__name__} keeps its chances within limits, which the normal effect of "
+                f"(1 | {groups[0].name}) could break. Fit GammaFrailty, with the treatment in its formula."
+            )
         if not isinstance(self.treatment, str):
             raise ModelError(f"treatment must be the name of a column, not {self.treatment!r}.")
 

@@ -46,6 +46,11 @@ class Wrapper(Model):
                 f"{name} goes around a model of the time to pregnancy, such as BetaGeometric or GammaFrailty. "
                 f"{type(self.model).__name__} speaks only for the cycles and treatments of its trial."
             )
+        if groups := self.model.info.groups:
+            raise ModelError(
+                f"{name} cannot go around a model with (1 | {groups[0].name}), since groups would differ in what it "
+                f"adds too. Leave the term out, and name the column in the study's {keyword('cluster')}."
+            )
         if self.model.info.exact:
             raise ModelError(
                 f"{name} counts time in whole cycles, so the inner model cannot have {keyword('exact', True)}. Leave "

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question
-from jaxfecund.inference.prediction.newdata import frame_of, values_of, variable_of
+from jaxfecund.inference.prediction.newdata import frame_of, require_one_group, values_of, variable_of
 from jaxfecund.inference.prediction.predictions import Question, next_cycles
 from jaxfecund.inference.uncertainties import LOG, At, Function, Uncertainty, Values
 from jaxfecund.notes import caution, warn
@@ -41,6 +41,7 @@ def contrast(uncertainty: Uncertainty, newdata: Any, reference: Any) -> Answer:
             f"The model uses {', '.join(estimate.model.info.variables) or 'none'}."
         )
     rows, references = references | rows, rows | references
+    require_one_group(estimate, rows, references)
     compared = {name for name in rows if not np.array_equal(np.asarray(rows[name]), np.asarray(references[name]))}
     measure = _measure(estimate, compared)
     if measure:

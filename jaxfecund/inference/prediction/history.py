@@ -90,7 +90,7 @@ def _sterile_after_attempts(at: At, imagined: Cohort) -> Values:
         )
     everyone, zero = np.arange(len(imagined)), np.zeros(len(imagined))
     at_the_start = Predictions("sterile", replace(imagined, past=None).with_couples(entry=zero), everyone, zero, zero)
-    odds, slopes, _ = at_the_start.answer(at)
+    odds, slopes = at_the_start.answer(at)[:2]
     failing, gradients, _ = at.log_chances(imagined.observe(everyone, zero, imagined.couples.time))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         log_chance = np.minimum(-np.logaddexp(0, -odds) - failing, 0)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.codebook import Meaning
-from jaxfecund.errors import DataError, some
+from jaxfecund.errors import DataError, ModelError, some
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.io import find
 from jaxfecund.models.by_days import refuse_other_codes, with_habits
@@ -121,7 +121,26 @@ def names_to_read(estimate: Estimate, frame: pd.DataFrame) -> tuple[str, ...]:
         )
         paper = "The number of the cycle moved on by itself, whatever value was given for {name:names}."
         warn(caution("cycle given", sentence, paper=paper, name=name, cycles=keyword("cycles"), after=keyword("after")))
-    return estimate.covariates
+    return (*estimate.covariates, *_named_groups(estimate, frame))
+
+
+def _named_groups(estimate: Estimate, frame: pd.DataFrame) -> list[str]:
+    """The grouping columns that the frame has. For any other factor, its couples are in a new level."""
+    info, present = estimate.model.info, {variable_of(estimate, column) for column in frame}
+    whole = {name for factor in info.groups if present.issuperset(factor.variables) for name in factor.variables}
+    if partial := [factor for factor in info.groups if present.intersection(factor.variables) - whole]:
+        raise DataError(f"To name a level of {partial[0].name!r}, give all of its columns; for a new one, give none.")
+    return [name for name in info.group_variables if name in whole]
+
+
+def require_one_group(estimate: Estimate, *compared: Mapping[str, Any]) -> None:
+    """Refuse a comparison across levels of a grouping factor, whose interval would need their effects' covariance."""
+    for name in estimate.model.info.group_variables:
+        if len({level for values in compared for level in np.asarray(values.get(name, ())).tolist()}) > 1:
+            raise ModelError(
+                f"This would compare levels of {name!r}. Use {call('group_effects()')} for that, or "
+                f"{call('predict()')} for the chances in each."
+            )
 
 
 def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple[pd.DataFrame, Cohort]:
@@ -142,7 +161,11 @@ def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True)
             f"{argument} must be a Study, not a {type(study).__name__}. Make one with jf.Study.from_couples, "
             "from_cycles or from_diary."
         )
-    model, structure, names = estimate.model, estimate.structure, estimate.covariates
+    model, structure, names = (
+        estimate.model,
+        estimate.structure,
+        (*estimate.covariates, *estimate.model.info.group_variables),
+    )
     cohort = model.select(study)
     if lost := [name for name in names if name not in cohort.rows.values]:
         raise DataError(f"In {argument}, {lost[0]!r} is the cycle, but it was a covariate in the fit. Rename one.")

@@ -142,7 +142,7 @@ class Question:
 
     def chances(self, at: At, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
         """The answers as probabilities, and their gradients."""
-        x, gradient, _ = self.answer(at, predictions)
+        x, gradient = self.answer(at, predictions)[:2]
         with np.errstate(over="ignore", invalid="ignore"):
             chance = self.scale.natural(x)
             slope = chance * (1 - chance) if self.kind == "sterile" else np.exp(x - np.exp(x))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfecund.errors import DataError, ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.answers import Answer, question, split
-from jaxfecund.inference.prediction.newdata import frame_of, names_to_read, values_of, variable_of
+from jaxfecund.inference.prediction.newdata import frame_of, names_to_read, require_one_group, values_of, variable_of
 from jaxfecund.inference.prediction.predictions import Question
 from jaxfecund.inference.probabilities import patterns
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
@@ -40,6 +40,7 @@ def standardize(uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str,
     named, read = [_variable(estimate, column) for column in frame.columns], names_to_read(estimate, frame)
     given = values_of(frame, [name for name in named if name in read], estimate)
     averaged = [name for name in read if name not in given]
+    require_one_group(estimate, given)
     if asked.kind != "sterile" and asked.cycles.max() > 1:
         _require_steady(estimate, cohort, averaged)
 
@@ -103,9 +104,10 @@ class _Population:
         by_duration = cohort.sampling.design == "current_duration" and bool(averaged)
         telling = cohort.rows.values if by_duration else averaged
         examples, self.kind = patterns([cohort.rows.values[name] for name in telling], first)
-        self.couples = Cohort.unobserved(
-            {name: it[first[examples]] for name, it in cohort.rows.values.items()}, len(examples), cohort.days
-        )
+        # Without their groups' columns, the couples are averaged over all the groups that there might be.
+        own = (name for name in cohort.rows.values if name not in at.estimate.model.info.group_variables)
+        values = {name: cohort.rows.values[name][first[examples]] for name in own}
+        self.couples = Cohort.unobserved(values, len(examples), cohort.days)
         counts = cohort.couples.counts[None] if at.counts is None else at.counts
         totals = np.array([np.bincount(self.kind, line * self.factors, len(examples)) for line in counts])
         self.tilt, self.tilt_gradient = np.ones((1, len(examples))), None

@@ -165,7 +165,7 @@ class Waits:
         survival[..., 0, 0] = 1
         for nodes in self._stages():
             ahead = np.tile(further[nodes], len(rows))
-            x, gradient, _ = self._cloglog(at, rows.repeat(len(nodes)), ahead)
+            x, gradient = self._cloglog(at, rows.repeat(len(nodes)), ahead)[:2]
             shape, stage = (len(at.points), len(rows), len(nodes)), survival[..., nodes[0] : nodes[-1] + 1]
             with np.errstate(over="ignore", invalid="ignore"):
                 rate = np.exp(x).reshape(*shape, 1)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr
+from scipy.special import ndtr, ndtri
 
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
@@ -23,7 +23,6 @@ from jaxfecund.inference.rubin import widening
 from jaxfecund.inference.thin_terms import thin_terms
 from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles, spread
 from jaxfecund.notes import Note, caution, merged, recorded, warn
-from jaxfecund.quantiles import t_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import couples_as_units
 
@@ -161,12 +160,13 @@ class Refits(Questions):
         choice("method", method, ("percentile", "bca"))
         estimate, values = self._estimate, self._usable()
         # With clusters, percentiles are taken as much further out as t is than the normal (Hesterberg 2015).
-        z = t_quantile(level, estimate.df) * np.array([-1, 1])
+        student = estimate.student(np.eye(len(estimate.names)))
+        z = np.outer(student.quantile(level), [-1, 1])
         with recorded() as cautions:
-            shares = self._corrected(values, z) if method == "bca" else np.tile(ndtr(z), (values.shape[1], 1))
+            shares = self._corrected(values, z) if method == "bca" else ndtr(z)
         ends = np.array([percentiles(column, share) for column, share in zip(values.T, shares, strict=True)])
         tail = (np.minimum((values <= 0).sum(0), (values >= 0).sum(0)) + 1) / ((~np.isnan(values)).sum(0) + 1)
-        p_values = np.minimum(2 * stdtr(estimate.df, ndtri(tail)), 1) if method == "percentile" else np.nan * tail
+        p_values = student.p_value(ndtri(np.minimum(tail, 0.5))) if method == "percentile" else np.nan * tail
         result = parameter_tables.parameter_table(
             estimate, spread(values), parameter_tables.Limits(ends, np.full(len(ends), method), p_values)
         )

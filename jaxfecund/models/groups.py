@@ -1,0 +1,105 @@
+"""Grouping factors, such as the clinic of `(1 | clinic)`: their levels in a cohort, and their variances."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfecund.errors import ModelError
+from jaxfecund.formulas import Term
+from jaxfecund.models.parameters import ModelParameter, Role
+from jaxfecund.spelling import call, keyword
+from jaxfecund.study.cohort import Cohort
+
+_VARIANCE = ModelParameter("", 0.1, 0, role=Role.GROUPS, null=0, relative=True, ceiling=25)
+
+
+def name_of(factor: Term) -> str:
+    """As users give it to `group_effects`, without a formula's backticks."""
+    return ":".join(factor.variables)
+
+
+def variance_of(factor: Term) -> ModelParameter:
+    return _VARIANCE.but(name=f"variance[{name_of(factor)}]", noun=f"The variance among levels of {name_of(factor)}")
+
+
+class Levels(NamedTuple):
+    """Those of one factor that a cohort has, in order."""
+
+    names: pd.Index  # the column's values or, for clinic:doctor, both as one text
+    codes: np.ndarray  # by row
+
+    @staticmethod
+    def of(factor: Term, cohort: Cohort) -> Levels | None:
+        """None for imagined couples who lack the factor's columns, and so are in a new level."""
+        if not all(name in cohort.rows.values for name in factor.variables):
+            return None
+        first, *others = (_levels_of_column(name, cohort) for name in factor.variables)
+        for other in others:
+            codes, pairs = pd.factorize(first.codes * len(other.names) + other.codes, sort=True)
+            outer, inner = np.divmod(pairs, len(other.names))
+            first = Levels(first.names.astype(str)[outer] + ":" + other.names.astype(str)[inner], codes)
+        return first
+
+
+def _levels_of_column(name: str, cohort: Cohort) -> Levels:
+    column = cohort.rows.values[name]
+    if column.ndim > 1:
+        raise ModelError(f"{name!r} is recorded by day, but a grouping factor takes one value a cycle.")
+    codes, values = pd.factorize(column, sort=True)
+    values = np.asarray(values)
+    if values.dtype.kind in "fb" and not (values % 1).any():
+        values = values.astype(np.int64)
+    return Levels(pd.Index(values), codes)
+
+
+def bounded_link(link: str) -> ModelError:
+    return ModelError(
+        f"Under the {link} link, a group's normal effect could take a chance past 1. Use {keyword('link', 'logit')}, "
+        f"and then {call('standardize()')} for ratios of chances."
+    )
+
+
+def check_groups(factors: tuple[Term, ...], cohort: Cohort) -> None:
+    """Refuse a study for which a model with these grouping factors has no likelihood, or no identified one."""
+    term, survey = f"(1 | {factors[0].name})", cohort.sampling.survey
+    cohort.layout.require_couples(term, f"Give a row for each outcome in each level, with {keyword('counts')}.")
+    if cohort.rows.weights is not None:
+        raise ModelError(
+            f"{term} cannot go with sampling weights, since the likelihood is of whole groups and not of couples. "
+            f"Leave the term out, and name the column in the study's {keyword('cluster')}."
+        )
+    if survey is not None and not survey.implied:
+        raise ModelError(
+            f"{term} models what couples share, so the study needs no {keyword('cluster')} or strata, whose robust "
+            "errors are another way of allowing for that. Use one or the other."
+        )
+    if cohort.sampling.design != "prospective":
+        raise ModelError(
+            f"{term} needs a prospective study. In the {cohort.sampling.design} design, how many couples a group has "
+            f"depends on its effect. Name the column in the study's {keyword('cluster')} instead."
+        )
+    partitions: dict[bytes, Term] = {}
+    for factor in factors:
+        levels = Levels.of(factor, cohort)
+        assert levels is not None
+        twin = partitions.setdefault(pd.factorize(levels.codes)[0].tobytes(), factor)
+        if twin is not factor:
+            raise ModelError(
+                f"{name_of(twin)!r} and {name_of(factor)!r} divide the couples in the same way, so their variances "
+                "cannot be told apart. Leave one out."
+            )
+        if couples_by_level(levels, cohort).max() <= 1:
+            raise ModelError(
+                f"No level of {name_of(factor)!r} has more than one couple. For couples who differ at random, use a "
+                "frailty model, which integrates them exactly: GammaFrailty, NormalFrailty or BetaGeometric."
+            )
+
+
+def couples_by_level(levels: Levels, cohort: Cohort) -> np.ndarray:
+    """How many couples have a row in each level. One with several attempts there counts once."""
+    couple = cohort.first_of(np.arange(len(cohort)))[cohort.owner] if cohort.repeated else cohort.owner
+    couple, level = np.divmod(pd.unique(couple * len(levels.names) + levels.codes), len(levels.names))
+    return np.bincount(level, cohort.couples.counts[couple], len(levels.names))
