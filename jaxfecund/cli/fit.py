@@ -13,6 +13,7 @@ import jaxfecund as jf
 from jaxfecund.cli import outputs, questions
 from jaxfecund.cli.flags import (
     BY_NAME,
+    COLUMN,
     COLUMNS,
     FILE,
     JSON,
@@ -46,6 +47,8 @@ _PLOTS = (
     "forest",
     "dose_response",
     "standardized",
+    "groups",
+    "funnel",
     "calibration",
     "profile",
     "bootstrap",
@@ -61,7 +64,7 @@ _PLOTTING = (
     ),
     ("--curve", "The covariate of a dose_response plot, and its reference.", {"metavar": "COLUMN[=VALUE]"}),
 )
-_LABELLED = {"forest", "dose_response", "standardized"}
+_LABELLED = {"forest", "dose_response", "standardized", "groups", "funnel"}
 # The questions' flags that a plot reads too.
 _DRAWN = {"distribution": {"newdata"}, "days": {"newdata", "cycles"}, "survival": {"newdata", "cycles"}}
 _DEMO_STUDY = """Weinberg and Gladen (1986): cycles to pregnancy of 100 smokers and 486 non-smokers.
@@ -105,6 +108,12 @@ _AFTER_DEMO = """To do the same from a file, and write a report:
     *VALIDATION,
 )
 @flags(
+    "Clinics and donors, as in --formula 'age + (1 | clinic)'",
+    ("--group-effects", "Each level's shrunken effect, with its counts.", SWITCH),
+    ("--group-table", "Write those as CSV or, for a journal, as .docx, .tex, .xlsx or .html.", FILE),
+    ("--group", "The factor for these and for a groups or funnel plot, if there are several.", COLUMN),
+)
+@flags(
     "Predictions",
     ("--predict", "Chances of conceiving by cycle.", SWITCH),
     *questions.QUESTIONS,
@@ -132,7 +141,7 @@ def fit(file: str, **options: Any) -> Results:
 
     plots = _plots_from(options["plot"])
     _check(options, {kind for kind, _ in plots})
-    exported = outputs.check_export(options, _LABELLED & {kind for kind, _ in plots})
+    exported = outputs.check_export(options, _LABELLED & {kind for kind, _ in plots} or options["group_table"])
     outputs.check_paths(
         [file, options["newdata"], options["validate"]], options, [*(path for _, path in plots), *exported]
     )
@@ -141,11 +150,11 @@ def fit(file: str, **options: Any) -> Results:
     columns = tuple(text for text in options["start"] if "=" not in text)
     model, fixed, level = model_from(options), parameters("--fixed", options["fixed"]), options["level"]
     with held_back() as cautions:
-        study = study_from(file, options | {"start": columns})
+        study = study_from(file, options | {"start": columns}, _grouping_columns(model, options))
     for note in cautions:
         if not (model.info.heaps and note.code == "heaps"):
             warn(note)
-    frame = None if options["newdata"] is None else _read_newdata(options, questions.not_set(options, model))
+    frame = None if options["newdata"] is None else _read_newdata(options, model)
     newdata = questions.newdata_from(options, model, frame)
 
     result = jf.fit(
@@ -160,6 +169,9 @@ def fit(file: str, **options: Any) -> Results:
         table = table.join(ends.add_prefix("profile_"))
     fits = _test(result, study, options, results)
     questions.answer(result, newdata, options, results)
+    by_level = None
+    if options["group_effects"] or options["group_table"]:
+        by_level = result.group_effects(options["group"], level=level)
     scores = validation_of(result, study, options | {"start": columns}, {kind for kind, _ in plots}, results)
     # Whatever may be refused comes before the bootstrap, which takes longest.
     figures = {
@@ -168,6 +180,8 @@ def fit(file: str, **options: Any) -> Results:
         if kind != "bootstrap"
     }
     further, refits, method = results.sections[1:], None, options["bootstrap_method"] or "percentile"
+    if options["group_effects"]:  # which a report has in any case
+        results.add("group_effects", f"Each level's shrunken effect, with {100 * level:g}% intervals", by_level)
     if options["bootstrap"]:
         kind = options["bootstrap_kind"] or "resample"
         refits = result.bootstrap(options["bootstrap"], seed=options["seed"], kind=kind)
@@ -178,6 +192,7 @@ def fit(file: str, **options: Any) -> Results:
     figures |= {path: _draw(result, kind, options, newdata, refits) for kind, path in plots if kind == "bootstrap"}
 
     outputs.write_table(table, options["table"])
+    outputs.write_group_table(by_level, options)
     if options["save"] is not None:
         result.save(options["save"])
     if options["report"] is not None:
@@ -196,12 +211,20 @@ def _check(options: dict[str, Any], plots: set[str]) -> None:
     _check_plots(options, plots)
 
 
-def _read_newdata(options: dict[str, Any], needed: list[str]) -> Any:
+def _grouping_columns(model: Any, options: dict[str, Any]) -> list[str]:
+    """Those of the command's model, and of any that it is compared with."""
+    changes = {"--lr-test": options["lr_test"], "--compare": options["compare"]}
+    others = [other_model(flag, text, options)[0] for flag, texts in changes.items() for text in texts]
+    return [name for it in (model, *others) for name in it.info.group_variables]
+
+
+def _read_newdata(options: dict[str, Any], model: Any) -> Any:
     """The reading flags describe the study's file. They apply to this one only if it cannot be read without them."""
+    needed, groups = questions.not_set(options, model), model.info.group_variables
     try:
-        return read(options["newdata"], {}, needed)
+        return read(options["newdata"], {}, needed, groups)
     except jf.DataError:
-        return read(options["newdata"], given(options, ("sep", "decimal", "encoding")), needed)
+        return read(options["newdata"], given(options, ("sep", "decimal", "encoding")), needed, groups)
 
 
 def _test(result: Any, study: Any, options: dict[str, Any], results: Results) -> list[Any]:
@@ -360,6 +383,8 @@ def _check_plots(options: dict[str, Any], kinds: set[str]) -> None:
     only_with("a profile or bootstrap --plot", kinds & {"profile", "bootstrap"}, options, "parameter")
     only_with("a forest --plot", "forest" in kinds, options, "terms")
     only_with("a dose_response --plot", "dose_response" in kinds, options, "curve")
+    by_level = options["group_effects"] or options["group_table"] or kinds & {"groups", "funnel"}
+    only_with("--group-effects, --group-table, or a groups or funnel --plot", by_level, options, "group")
     if "bootstrap" in kinds and not options["bootstrap"]:
         raise click.UsageError("A bootstrap plot needs --bootstrap.")
     if "standardized" in kinds and (not options["standardize"] or options["after"] or options["kind"]):
@@ -375,7 +400,7 @@ def _draw(result: Any, kind: str, options: dict[str, Any], newdata: Any, refits:
         return result.plot(ax=new_axes()).figure
     offered = options | {"newdata": newdata, "refits": refits, "method": options["bootstrap_method"]}
     offered["labels"] = dict(options["label"])
-    names = set(options_of(kind)) & {"by", "parameter", "level", "refits", "method", "terms", "labels"}
+    names = set(options_of(kind)) & {"by", "parameter", "level", "refits", "method", "terms", "labels", "group"}
     names |= _DRAWN.get(kind, set())
     if kind == "days" and options["predict"] and not options["predict_days"]:  # the cycles are the predictions'
         names.remove("cycles")

@@ -123,9 +123,10 @@ def parameters(flag: str, texts: Iterable[str]) -> dict[str, float]:
     return values
 
 
-def settings(flag: str, texts: Iterable[str]) -> dict[str, list[Any]]:
-    """From "smoker=0,1": each column's values, as numbers if all of them are."""
+def settings(flag: str, texts: Iterable[str], identifiers: Iterable[str] = ()) -> dict[str, list[Any]]:
+    """From "smoker=0,1": each column's values, as numbers if all of them are. Identifiers stay as they were typed."""
     columns: dict[str, list[Any]] = {}
+    as_typed = {name.casefold() for name in identifiers}
     for text in texts:
         name, _, values = (piece.strip() for piece in text.partition("="))
         parts = split(values)
@@ -135,7 +136,8 @@ def settings(flag: str, texts: Iterable[str]) -> dict[str, list[Any]]:
             raise click.UsageError(f"{flag} takes one column at a time. Repeat it, as in {flag} a=1 {flag} b=2.")
         if name in columns:
             raise click.UsageError(f"{flag} gives {name!r} twice. List its values once, as in smoker=0,1.")
-        columns[name] = [number(part) for part in parts] if all(map(_NUMBER.fullmatch, parts)) else parts
+        numbers = all(map(_NUMBER.fullmatch, parts)) and name.casefold() not in as_typed
+        columns[name] = [number(part) for part in parts] if numbers else parts
     return columns
 
 

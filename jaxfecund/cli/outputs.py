@@ -11,7 +11,7 @@ import jaxfecund as jf
 from jaxfecund.cli.flags import given, only_with
 from jaxfecund.cli.running import with_index
 
-_FORMATS = {"table": "CSV", "report": "HTML", "save": "JSON"}
+_FORMATS = {"table": "CSV", "report": "HTML", "save": "JSON", "group_table": "CSV"}
 EXPORT = (
     ("--export", "Write the table for a journal: .docx, .tex, .xlsx or .html.", {"multiple": True, "metavar": "FILE"}),
     ("--title", "Of the exported table.", {"metavar": "TEXT"}),
@@ -31,7 +31,8 @@ def check_paths(inputs: Iterable[str | None], options: dict[str, Any], others: I
     written = [(options[name], kind) for name, kind in _FORMATS.items() if options.get(name) is not None]
     check_destinations([*(path for path, _ in written), *others], [path for path in inputs if path is not None])
     for path, kind in written:
-        check_extension(path, kind)
+        if not (path == options.get("group_table") and _for_journal(path)):
+            check_extension(path, kind)
 
 
 def images(path: str | None) -> list[str]:
@@ -70,6 +71,17 @@ def check_export(options: dict[str, Any], labelled_plot: Any) -> Iterable[str]:
 def export(result: Any, options: dict[str, Any]) -> None:
     for path in options["export"]:
         jf.export(result, path, labels=dict(options["label"]), **given(options, ("title", "digits", "level")))
+
+
+def write_group_table(table: Any, options: dict[str, Any]) -> None:
+    if _for_journal(path := options["group_table"]):
+        jf.export(table, path, labels=dict(options["label"]))
+    else:
+        write_table(table, path)
+
+
+def _for_journal(path: str | None) -> bool:
+    return path is not None and path.lower().endswith((".docx", ".tex", ".xlsx", ".html", ".htm"))
 
 
 def write_for_paper(table: Any, result: Any, options: dict[str, Any]) -> None:

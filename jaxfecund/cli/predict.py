@@ -52,8 +52,8 @@ def predict(saved: str | None, **options: Any) -> Results:
         fit = jf.from_params(model_from(options, options["params"]), parameters("--params", options["params"]))
     else:
         fit = jf.load(saved)
-    needed = questions.not_set(options, fit.model)
-    frame = None if options["newdata"] is None else read(options["newdata"], options, needed, [options["couple"]])
+    needed, identifiers = questions.not_set(options, fit.model), [options["couple"], *fit.model.info.group_variables]
+    frame = None if options["newdata"] is None else read(options["newdata"], options, needed, identifiers)
     results = Results({"status": fit.status})
     newdata = questions.newdata_from(options, fit.model, frame)
     if options["history"] is not None:
@@ -69,7 +69,7 @@ def _with_history(fit: Any, newdata: Any, options: dict[str, Any]) -> tuple[Any,
     from jaxfecund.inference.prediction.history import latest, past_of, subject_of
     from jaxfecund.inference.prediction.newdata import variable_of
 
-    history = study_from(options["history"], options)
+    history = study_from(options["history"], options, fit.model.info.group_variables)
     if newdata is not None:
         newdata = newdata.reset_index(drop=True)  # The numbers of a file's rows identify nobody.
     if not options["at"]:

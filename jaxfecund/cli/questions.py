@@ -62,7 +62,7 @@ def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str
     """Every combination of the values. A diary's intercourse is a pattern, such as sex=0/1/0/0/1/0."""
     from jaxfecund.io import find
 
-    columns = settings(flag, texts)
+    columns = settings(flag, texts, model.info.group_variables)
     for name in columns:
         if "[" not in name and not model.info.variables:
             raise click.UsageError(f"{flag} gives {name!r}, but the model has no covariates.")
@@ -77,9 +77,10 @@ def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str
 
 
 def not_set(options: dict[str, Any], model: Any) -> list[str]:
-    """The model's variables that --at leaves to --newdata."""
+    """The model's variables that --newdata must have, since --at does not give them and they are not optional."""
     at = {name.casefold() for name in combinations("--at", options["at"], model)[0]} if options["at"] else set()
-    return [name for name in model.info.variables if name.casefold() not in at.union(model.info.presumed_clocks)]
+    needed = [name for name in model.info.variables if name not in model.info.group_variables]
+    return [name for name in needed if name.casefold() not in at.union(model.info.presumed_clocks)]
 
 
 def newdata_from(options: dict[str, Any], model: Any, frame: Any) -> Any:

@@ -51,7 +51,8 @@ def scan(file: str, **options: Any) -> Results:
     if is_array and given(options, ("columns", "match")):
         raise click.UsageError("A .npy file has no names, so --columns and --match have no use. Rows go by order.")
     options["na"], codes = _share_codes(file, options)
-    model, study = model_from(options), study_from(file, options)
+    model = model_from(options)
+    study = study_from(file, options, model.info.group_variables)
     frame, columns = (None, []) if is_array else _table(file, options, codes)
     fit = jf.fit(model, study, fixed=parameters("--fixed", options["fixed"]), covariance=options["covariance"])
     exposures = options["exposures"] if is_array else _matched(fit, frame, columns, options["match"])

@@ -113,7 +113,8 @@ def _daily(text: str) -> tuple[str, tuple[int, int] | None]:
     return (own[1], (int(own[2]), int(own[3]))) if own else (text, None)
 
 
-def study_from(path: str, options: dict[str, Any]) -> Any:
+def study_from(path: str, options: dict[str, Any], groups: Iterable[str] = ()) -> Any:
+    """`groups` are the columns that name clinics or the like. As identifiers they are kept as they are written."""
     from jaxfecund.study.subsets import may_be_condition
 
     arguments = given(options, names_of(*_LAYOUT, *_SAMPLING))
@@ -138,6 +139,7 @@ def study_from(path: str, options: dict[str, Any]) -> Any:
     if not may_be_condition(arguments.get("subset")):
         named.append(arguments.get("subset"))
     identifiers = [arguments.get(role) for role in ("couple", "cluster", "survey_strata", "arm")]
+    identifiers += groups
     frame = read(path, options, [*named, *arguments.get("daily", ())], identifiers)
     columns = [str(column).casefold() for column in frame.columns]
     if layout == "from_couples" and arguments["event"].casefold() == "true" and "true" not in columns:

@@ -54,7 +54,7 @@ def validate(saved: str, file: str, **options: Any) -> Results:
     plots = outputs.images(options["plot"] or None)
     outputs.check_paths([saved, file], options, plots)
     fit, level, results = jf.load(saved), options["level"], Results()
-    scores = _of_fit(fit).validate(study_from(file, options), **_arguments(options))
+    scores = _of_fit(fit).validate(study_from(file, options, fit.model.info.group_variables), **_arguments(options))
     _add(scores, results)
     results.judge([fit.status])
     outputs.write_table(scores.predicted.rename_axis("couple").to_frame(), options["table"])
@@ -89,7 +89,7 @@ def validation_of(fit: Any, study: Any, options: dict[str, Any], plots: set[str]
         }
         scores = jf.cross_validate(fit.model, study, folds=options["cross_validate"], seed=options["seed"], **same)
     elif options["validate"] is not None:
-        scores = _of_fit(fit).validate(study_from(options["validate"], options), **_arguments(options))
+        scores = _of_fit(fit).validate(study_from(options["validate"], options, fit.model.info.group_variables), **_arguments(options))
     elif "calibration" in plots:
         scores = _of_fit(fit).validate(**_arguments(options))
     else:

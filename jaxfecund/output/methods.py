@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import counted, in_sentence, in_series
@@ -13,11 +14,13 @@ from jaxfecund.models.base import LEAVING
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import information_among, names_in_words
 from jaxfecund.output.wording import Labels, Words, capitalised, formula_in_words, lines_of, sentences_of, words_for
+from jaxfecund.quantiles import Student
 from jaxfecund.study.cohort import Cohort
 
 if TYPE_CHECKING:
     from jaxfecund.inference.resampling.bootstrap import Refits
 
+_MANY_DF = 1000  # degrees of freedom beyond which t is as good as normal
 _DESIGNS = {
     "prospective": "Couples were followed prospectively.",
     "pregnancy_only": "Since couples were sampled because they had conceived, the likelihood was conditional on "
@@ -50,6 +53,11 @@ def model_sentence(estimate: Estimate) -> str:
     return f"{', '.join(facts)}."
 
 
+def what_ratios_compare(estimate: Estimate, words: Words) -> list[str]:
+    """The model's notes without which a table's ratios would be misread."""
+    return sentences_of([note for note in estimate.notes if note.code == "groups"], words)
+
+
 def totals(estimate: Estimate) -> dict[str, float]:
     """The study's counts under their headings, without those that do not apply to it."""
     events = "Uncensored durations" if estimate.design == "current_duration" else "Conceptions"
@@ -59,31 +67,63 @@ def totals(estimate: Estimate) -> dict[str, float]:
         events: estimate.n_events,
         "Cycles at risk": estimate.n_cycles or None,
         "Clusters": estimate.n_clusters or None,
+        **{f"Levels of {group.name}": len(group.levels) for group in estimate.groups},
     }
     return {name: count for name, count in counts.items() if count is not None}
 
 
-def method_name(method: str, estimate: Estimate) -> str:
+def student_of(fits: Sequence[tuple[Estimate, pd.DataFrame]]) -> Student:
+    """The t distribution of each row of these fits' tables whose interval is symmetric. Wald's has infinite df."""
+    df, widening = [], []
+    for estimate, table in fits:
+        rows = np.isin(estimate.names, table.index[table["method"].isin(["t", "wald"])])
+        student = estimate.student(np.eye(len(rows))[rows])
+        df.append(student.df)
+        widening.append(student.widening)
+    return Student(np.concatenate(df), np.concatenate(widening))
+
+
+def degrees_in_words(student: Student) -> str:
+    """As "11 degrees of freedom" or, where the rows differ, "11 to 14 degrees of freedom"."""
+    least, most = student.df.min().round(), student.df.max().round()
+    if least > _MANY_DF and (student.df % 1).any():
+        return f"over {_MANY_DF:,} degrees of freedom"
+    if least == most:
+        return f"{counted(least, 'degree')} of freedom"
+    return f"{least:,.0f} {'or more' if most > _MANY_DF else f'to {most:,.0f}'} degrees of freedom"
+
+
+def widening_in_words(student: Student) -> str:
+    """A clause to follow the degrees of freedom, unless the intervals are widened by too little to print."""
+    most = student.widening.max(initial=1) - 1
+    if most < 0.0005:
+        return ""
+    return f", widened by {'' if np.ptp(student.widening) < 0.0005 else 'up to '}{most:.1%} for the number of groups"
+
+
+def method_name(method: str, estimate: Estimate, student: Student) -> str:
     """For a value in the column `method` of the fit's table, as it would end "Intervals are ..."."""
     if method == "profile":
         return "by penalised profile likelihood" if estimate.penalised else "by profile likelihood"
     if estimate.pooling is not None:
-        return "from the t distribution, with the degrees of freedom of Barnard and Rubin (1999)"
-    if method == "t":
-        return f"from the t distribution on {counted(estimate.df, 'degree')} of freedom"
+        degrees = "the degrees of freedom of Barnard and Rubin (1999)"
+        return f"from the t distribution, with {degrees}{widening_in_words(student)}"
+    if np.isfinite(student.df).any():
+        return f"from the t distribution on {degrees_in_words(student)}{widening_in_words(student)}"
     return "by Wald's method"
 
 
 def interval_method(estimate: Estimate, table: pd.DataFrame, words: Words) -> str:
     """The same for these rows of its table, with the exceptions named. It is empty if none has an interval."""
-    profiled = table["method"] == "profile"
+    profiled, student = table["method"] == "profile", student_of([(estimate, table)])
+    by_profile = method_name("profile", estimate, student)
     others = table["method"][~profiled & (table["method"] != "")]
     if others.empty:
-        return method_name("profile", estimate) if profiled.any() else ""
-    usual = method_name(others.iloc[0], estimate)
+        return by_profile if profiled.any() else ""
+    usual = method_name(others.iloc[0], estimate, student)
     if not profiled.any():
         return usual
-    return f"{usual}, but {method_name('profile', estimate)} for {names_in_words(table.index[profiled], words)}"
+    return f"{usual}, but {by_profile} for {names_in_words(table.index[profiled], words)}"
 
 
 def paragraph(

@@ -13,6 +13,7 @@ from jaxfecund.errors import counted, listed_names
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.parameter_tables import modified_terms, only_limits, passed_over
 from jaxfecund.notes import Note, information_among
+from jaxfecund.output.methods import degrees_in_words, student_of, widening_in_words
 from jaxfecund.output.wording import effects_first
 from jaxfecund.tables import Record
 
@@ -165,14 +166,17 @@ def baseline_note(estimate: Estimate, table: pd.DataFrame) -> list[str]:
 def _interval_notes(estimate: Estimate, table: pd.DataFrame, level: float) -> list[str]:
     if estimate.covariance == "none":
         return [_COVARIANCES["none"]]
+    student = student_of([(estimate, table)])
     if estimate.pooling is not None:
+        complete = estimate.pooling.complete_df
+        most = "at most " if (student.df < min(complete, estimate.df)).any() else ""
         return [
             f"Standard errors are by Rubin's rules, from each fit's {estimate.covariance} covariance. Intervals are "
-            f"{100 * level:g}% t, on the degrees of freedom (df) of Barnard and Rubin; the complete data would have "
-            f"{estimate.pooling.complete_df:,.0f}. fmi is the fraction of missing information."
+            f"{100 * level:g}% t, on the degrees of freedom (df) of Barnard and Rubin{widening_in_words(student)}; "
+            f"the complete data would have {most}{complete:,.0f}. fmi is the fraction of missing information."
         ]
     by_profile = (table["method"] == "profile").to_numpy()
-    usual = "Wald" if np.isinf(estimate.df) else f"t, on {counted(estimate.df, 'degree')} of freedom"
+    usual = "Wald" if np.isinf(student.df).all() else f"t, on {degrees_in_words(student)}{widening_in_words(student)}"
     exception = f", but by profile likelihood for {', '.join(table.index[by_profile])}" if by_profile.any() else ""
     notes = [f"{_COVARIANCES[estimate.covariance]} Intervals are {100 * level:g}% {usual}{exception}."]
     if estimate.lr_p_values:

@@ -29,7 +29,7 @@ Words = Callable[[str], str]  # what a sentence calls a column, a formula or a p
 _FORMULA = re.compile(r"[(:*]| \+ ")
 _CONDITION = re.compile(r"[<>=&|]| in ")
 _LEVEL = re.compile(r"(.+)\[T\.(.+)\]")
-_ORDER = (Role.EFFECT, Role.HETEROGENEITY, Role.SHARE, Role.LEVEL, Role.BASELINE)
+_ORDER = (Role.EFFECT, Role.HETEROGENEITY, Role.GROUPS, Role.SHARE, Role.LEVEL, Role.BASELINE)
 
 
 @dataclass(frozen=True)

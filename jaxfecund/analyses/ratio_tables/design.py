@@ -51,6 +51,7 @@ class Design:
     cohorts: Sequence[Cohort]
     everyone: Sample
     strata: Sequence[Sample]
+    groups: Sequence[str]  # the terms, such as (1 | clinic), that every model of the table has
 
 
 def adjustments(adjust: Any) -> dict[Any, str]:
@@ -61,6 +62,12 @@ def adjustments(adjust: Any) -> dict[Any, str]:
     return dict(adjust)
 
 
+def group_terms(formulas: Sequence[str]) -> list[str]:
+    """Those of any of the formulas. Couples who share a clinic are no more independent in the crude model."""
+    factors = {frozenset(term): term for formula in formulas for term in parse(formula).groups}
+    return [f"(1 | {':'.join(factor.text for factor in term)})" for term in factors.values()]
+
+
 def design_of(
     study: Study, model: Model, exposure: Any, formulas: Sequence[str], quantiles: Any, by: Any, reference: Any
 ) -> Design:
@@ -68,7 +75,8 @@ def design_of(
     groupers += [] if by is None else [factor_of("by", by, study._each[0])]
     terms = [term for formula in formulas for term in parse(formula).terms]
     _refuse_overlap(groupers, terms)
-    cohorts = _complete(study, model, groupers, terms)
+    shared = group_terms([model.info.formulas["formula"], *formulas])
+    cohorts = _complete(study, model, groupers, terms, shared)
     grouped = [name for factor in groupers for name in factor.variables]
     for formula in formulas:
         require_suitable_weights(study._each[0], [*grouped, *variables(formula)])
@@ -102,7 +110,7 @@ def design_of(
             strata.append(sample(f"{groups.factor.name} = {level}", own, constant))
     # The strata's own effects take the place of whatever is constant within each.
     subsumed = factors.intersection(*(stratum.constant for stratum in strata)) if strata else set()
-    return Design(levels, base, groups, cohorts, sample("", cohorts, subsumed), strata)
+    return Design(levels, base, groups, cohorts, sample("", cohorts, subsumed), strata, shared)
 
 
 def _refuse_overlap(groupers: Sequence[Factor], terms: Sequence[Term]) -> None:
@@ -120,7 +128,7 @@ def _refuse_overlap(groupers: Sequence[Factor], terms: Sequence[Term]) -> None:
         )
 
 
-def _complete(study: Study, model: Model, groupers: Sequence[Factor], terms: Sequence[Term]) -> list[Cohort]:
+def _complete(study: Study, model: Model, groupers: Sequence[Factor], terms: Sequence[Term], groups: Sequence[str]) -> list[Cohort]:
     """Each imputation's couples who have every variable of every model."""
     grouped = [name for factor in groupers for name in factor.variables]
     adjusted = [name for term in terms for name in term.variables]
@@ -130,7 +138,8 @@ def _complete(study: Study, model: Model, groupers: Sequence[Factor], terms: Seq
             f"with time, fit a formula such as 'x + x:I({clocks[0]} > 3)'."
         )
 
-    select = with_formula(model, " + ".join(Factor.of_column(name).text for name in [*grouped, *adjusted])).select
+    columns = [Factor.of_column(name).text for name in [*grouped, *adjusted]]
+    select = with_formula(model, " + ".join([*columns, *groups])).select
     return [select(study)] if study._stack is None else for_each(study._stack, select, study._each)
 
 

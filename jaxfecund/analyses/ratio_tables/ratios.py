@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.analyses.many import fit_each, jobs_of
-from jaxfecund.analyses.ratio_tables.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of
+from jaxfecund.analyses.ratio_tables.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of, group_terms
 from jaxfecund.analyses.ratio_tables.groupings import Grouping
 from jaxfecund.codebook import listed, value_labels
 from jaxfecund.engine.devices import Workers
@@ -25,8 +25,8 @@ from jaxfecund.models.base import Model, require_model, varies
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.penalties import against_firth
 from jaxfecund.notes import SAME, Note, caution, held_back, information, merged, recorded, warn
-from jaxfecund.output.methods import method_name, model_sentence
-from jaxfecund.output.wording import capitalised
+from jaxfecund.output.methods import method_name, model_sentence, student_of, what_ratios_compare
+from jaxfecund.output.wording import capitalised, words_for
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.study import Study, column_labels
@@ -81,7 +81,8 @@ def ratio_table(
 
     Args:
         exposure: a column, or an expression such as "cut(bmi, [-inf, 25, 30, inf], right=False)".
-        adjust: names and their formulas; by default {"Crude": "1"}. One formula gives "Crude" and "Adjusted".
+        adjust: names and their formulas; by default {"Crude": "1"}. One formula gives "Crude" and "Adjusted". A term
+            such as (1 | clinic) in any of them is added to all, and needs a `model` without the log link.
         model: with no covariates in its main formula; by default `HazardRegression()`.
         quantiles: the number of groups to make of the exposure, or the shares at which to cut it.
         by: a column or an expression. Each `stratum` is fitted by itself, and the interaction in all together.
@@ -102,12 +103,13 @@ def ratio_table(
     choice("penalty", penalty, (None, "firth"))
     if not isinstance(study, Study):
         raise DataError(f"The first argument must be a Study, not a {type(study).__name__}.")
-    model, formulas = _checked(HazardRegression() if model is None else model), adjustments(adjust)
+    formulas = adjustments(adjust)
+    model = _default_model(formulas) if model is None else _checked(model)
     with recorded() as given:
         design = design_of(study, model, exposure, list(formulas.values()), quantiles, by, reference)
         trend = _tests_trend(design.exposure, trend)
         purposes = list(_purposes(design, formulas, trend))
-        asked = [_jobs(model, purpose, formulas[purpose.adjustment], penalty) for purpose in purposes]
+        asked = [_jobs(model, purpose, formulas[purpose.adjustment], design.groups, penalty) for purpose in purposes]
         fits = fit_each([_without_aliased(jobs) for jobs in asked] if design.by else asked, Workers.of())
         found = {
             purpose: finding_of(fit, _TESTED[purpose.kind], level) for purpose, fit in zip(purposes, fits, strict=True)
@@ -143,9 +145,9 @@ def _tests_trend(exposure: Grouping, asked: bool | None) -> bool:
     return exposure.ordinal if asked is None else asked
 
 
-def _jobs(model: Model, purpose: Purpose, adjustment: str, penalty: str | None) -> list[Job]:
+def _jobs(model: Model, purpose: Purpose, adjustment: str, groups: Sequence[str], penalty: str | None) -> list[Job]:
     """The fit for this purpose, in each imputation."""
-    model = with_formula(model, _formula(purpose, adjustment))
+    model = with_formula(model, " + ".join([_formula(purpose, adjustment), *groups]))
     jobs = jobs_of(model, purpose.sample.study, f"the table's model for {purpose}", penalty)
     # A fit's own refusal would advise a normal prior, which a table does not take.
     if penalty is not None and (reason := against_firth(_preview(replace(jobs[0], penalty=None)).prepared.sample)):
@@ -185,6 +187,15 @@ def _aliased(job: Job) -> set[str]:
         if column and column[0] == "formula" and all(it.term not in _TESTED.values() for it in involved):
             columns.add(column[1])
     return columns
+
+
+def _default_model(formulas: Mapping[Any, str]) -> Model:
+    if groups := group_terms(list(formulas.values())):
+        raise ModelError(
+            f"The table's default model has the log link, under which {groups[0]} could take a chance past 1. Give "
+            "model=jf.HazardRegression(link='logit'), for odds ratios, or model=jf.GammaFrailty()."
+        )
+    return HazardRegression()
 
 
 def _checked(model: Model) -> Model:
@@ -352,18 +363,16 @@ def method_of(findings: Sequence[Finding]) -> str:
     """How the ratios' intervals were found, as it would end "Intervals are ..."."""
     methods = [(method, finding.estimate) for finding in findings for method in finding.table["method"] if method]
     methods.sort(key=lambda pair: pair[0] == "profile")
-    names = [method_name(*pair) for pair in methods]
-    by_t = {k: estimate.df for k, (method, estimate) in enumerate(methods) if method == "t" and not estimate.pooling}
-    if len(df := set(by_t.values())) > 1:  # as among strata with different numbers of clusters
-        span = f"from the t distribution on {min(df):,.0f} to {max(df):,.0f} degrees of freedom"
-        names = [span if k in by_t else name for k, name in enumerate(names)]
-    return ", or ".join(dict.fromkeys(names))
+    student = student_of([(finding.estimate, finding.table) for finding in findings])
+    return ", or ".join(dict.fromkeys(method_name(method, estimate, student) for method, estimate in methods))
 
 
 def method_notes(design: Design, estimate: Estimate, trend: bool) -> tuple[str, ...]:
     """For the foot of the printed table."""
     exposure, cohort = design.exposure, design.cohorts[0]
     notes = [model_sentence(estimate)]
+    for sentence in what_ratios_compare(estimate, words_for(estimate)):
+        notes.append(f"{sentence} Every model had these effects, and tests used t or F to allow for the number of levels.")
     if cohort.rows.weights is not None:
         notes.append("Ratios are weighted, and counts are not.")
     if any(varies(cohort, it.codes[0]).any() for it in (exposure, design.by) if it is not None):

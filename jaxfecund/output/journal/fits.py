@@ -17,7 +17,7 @@ from jaxfecund.inference.parameter_tables import modified_terms
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.grid import Figure, Grid, Row
-from jaxfecund.output.methods import interval_method, model_sentence, totals
+from jaxfecund.output.methods import interval_method, model_sentence, totals, what_ratios_compare
 from jaxfecund.output.wording import Labels, Line, capitalised, footnotes, lines_of, words_for
 
 _RATIO, _COEFFICIENT, _OTHER = "ratio", "coefficient", "other parameters"
@@ -136,7 +136,8 @@ def _section_name(section: Section, entries: Sequence[dict[Key, _Entry]]) -> str
 
 def _totals(columns: Sequence[NamedFit]) -> Iterator[Row]:
     sizes = [totals(column.estimate) for column in columns]
-    for name in ("Couples", "Attempts", "Conceptions", "Cycles at risk", "Clusters"):
+    usual = ("Couples", "Attempts", "Conceptions", "Cycles at risk", "Clusters")
+    for name in dict.fromkeys([*usual, *(name for own in sizes for name in own if name.startswith("Levels of "))]):
         if any(own.get(name) for own in sizes):
             yield Row((name, *(grid.count(own.get(name) or np.nan) for own in sizes)))
 
@@ -160,11 +161,12 @@ def _notes(columns: Sequence[NamedFit], entries: Sequence[dict[Key, _Entry]], le
 def _sentences(column: NamedFit, level: float) -> Iterator[str]:
     estimate = column.estimate
     lines = [line for line in column.lines if not line.reference]
+    words = words_for(estimate, column.labels)
     yield model_sentence(estimate)
+    yield from what_ratios_compare(estimate, words)
     if estimate.in_baseline.any() and not estimate.in_baseline[lines[0].place]:
         yield "The baseline by cycle is not shown."
     if modified_terms(estimate):
         yield "A variable that is part of an interaction has its effect where the other is 0 or at its reference level."
-    words, shown = words_for(estimate, column.labels), column.table.iloc[[it.place for it in lines]]
-    if method := interval_method(estimate, shown, words):
+    if method := interval_method(estimate, column.table.iloc[[it.place for it in lines]], words):
         yield grid.interval_note(level, method)

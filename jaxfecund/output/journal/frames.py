@@ -82,14 +82,15 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int, in_words: Words | N
     for place, name in enumerate(flat.columns):
         if name in joined or name in by or (groups and not by and place == 0):
             continue
-        column, heading = record.columns.get(name), _heading(name, record, labels)
+        variable = record.facts.get("variables", {}).get(name, name)  # whose values a column such as `level` holds
+        column, heading = record.columns.get(name), labels.own(name) or _heading(variable, record, labels)
         if column is not None and column.role == "estimate":
             numbers = with_limits(flat, name, column)
             cells = _estimates(numbers, digits, column.ratio)
             if not np.isnan(numbers[:, 1:]).all():
                 heading = grid.with_interval_name(heading, record.level)
         elif column is not None:
-            cells = _cells(name, flat.iloc[:, place], column, labels, digits)
+            cells = _cells(variable, flat.iloc[:, place], column, labels, digits)
         else:  # which may no longer hold the codes that the file's labels are for
             cells = _cells(name, flat.iloc[:, place], SETTING if place < keys else None, Labels(given), digits)
         headings.append(heading)

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.output.plots import checks, effects, predictions
+from jaxfecund.output.plots import checks, effects, groups, predictions
 from jaxfecund.output.plots.style import COLOURS, new_axes, on_new_figure
 
 __all__ = ["new_axes", "options_of", "plot"]
@@ -23,6 +23,8 @@ _KINDS: dict[str, Callable[..., None]] = {
     "forest": effects.forest,
     "dose_response": effects.dose_response,
     "standardized": effects.standardized,
+    "groups": groups.sorted_effects,
+    "funnel": groups.funnel,
     "calibration": checks.calibration,
     "profile": checks.profile,
     "bootstrap": checks.bootstrap,

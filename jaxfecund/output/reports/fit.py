@@ -14,6 +14,7 @@ from jaxfecund.analyses.validation.scores import Scores, Scoring, usual_horizon,
 from jaxfecund.errors import DataError, ModelError, choice, counted
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.goodness import goodness_of_fit
+from jaxfecund.inference.groups import group_effects
 from jaxfecund.inference.parameter_tables import Knots
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import Note, held_back
@@ -36,6 +37,8 @@ _CAPTIONS = {
     "bootstrap": "The bootstrap's replicates.",
     "dose_response": "A spline's ratios to the reference value. Ticks mark its knots, and any bars show the couples.",
     "forest": "The estimated effects.",
+    "groups": "Each level's effect, shrunken towards 0.",
+    "funnel": "Each level's conceptions over those expected if its effect were 0. The limits are for chance alone.",
 }
 _EXPECTED = " The fitted line is what the model expects of the couples who were at risk in each cycle."
 _HEADINGS = {"se": "SE", "p_value": "p", "ratio_lower": "ratio, lower", "ratio_upper": "ratio, upper"}
@@ -68,6 +71,10 @@ def write_report(
     leading = footnotes([*estimate.cautions, *warnings], words)
     with held_back() as later:
         figures, absent = _figures(estimate, fit_data, {"level": level, "refits": refits, "method": method})
+        by_level = [
+            (f"The levels of {words(group.name)}", group_effects(estimate, fit_data, group.name, level))
+            for group in estimate.groups
+        ]
         goodness = _goodness(estimate, fit_data, bins)
         bootstrap = None if refits is None else _bootstrap(refits, summary, level, method)
         scores = validation or _own_scores(estimate, fit_data, level)
@@ -81,7 +88,7 @@ def write_report(
         study=_study(estimate, fit_data),
         table=of_texts(summary._cells().rename(columns=_HEADINGS)),
         bootstrap=bootstrap,
-        further=tables,
+        further=[*tables, *by_level],
         laid_out=partial(frame_grid, given={}, digits=3, in_words=words),
         figures=figures,
         validation=None if scores is None else _validation(scores, bool(validation)),
@@ -124,11 +131,14 @@ def _study(estimate: Estimate, fit_data: FitData | None) -> dict[str, str]:
 def _figures(estimate: Estimate, fit_data: FitData | None, offered: dict[str, Any]) -> tuple[list[Any], list[str]]:
     """The plots that have a meaning for this fit, and a sentence for any of the two main ones that is absent."""
     figures, absent = [], []
-    terms: dict[str, Any] = {"dose_response": Knots(estimate.structure)}  # the kinds that are drawn once a term
+    factors = [group.name for group in estimate.groups]
+    # These kinds are drawn once for each spline, or for each grouping factor.
+    terms: dict[str, Any] = {"dose_response": Knots(estimate.structure), "groups": factors, "funnel": factors}
     wanted = [(kind, caption, term) for kind, caption in _CAPTIONS.items() for term in terms.get(kind, [None])]
     for kind, caption, term in wanted:
         try:
-            options = {name: value for name, value in (offered | {"term": term}).items() if name in options_of(kind)}
+            subject = {"term": term, "group": term}
+            options = {name: value for name, value in (offered | subject).items() if name in options_of(kind)}
             ax = plot(estimate, fit_data, kind, new_axes(Figure(_SIZE, layout="constrained")), **options)
         except (DataError, ModelError):  # whose message may name a couple, and so stays out of the report
             if kind in ("cumulative", "hazard"):

@@ -20,8 +20,9 @@ from jaxfecund.codebook import contradictions
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.covariances import bound_directions
-from jaxfecund.inference.estimate import Estimate, FitData, PooledData, members_of
+from jaxfecund.inference.estimate import Estimate, FitData, Group, PooledData, members_of
 from jaxfecund.inference.fitting import Job, fit_jobs, require_study
+from jaxfecund.inference.groups import counted
 from jaxfecund.inference.imputations import difference, pooled
 from jaxfecund.inference.parameter_tables import limits
 from jaxfecund.inference.prediction.newdata import as_fitted
@@ -62,7 +63,8 @@ def _content(estimate: Estimate, fit_data: FitData | None, profiles: bool = True
         if profiles:
             limits(estimate, fit_data, 0.95, asked=False)  # finds the intervals that summary() shows
         released = bound_directions(estimate, fit_data)
-        estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), bound_directions=released)
+        groups = tuple(counted(estimate, fit_data, place) for place in range(len(estimate.groups)))
+        estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), bound_directions=released, groups=groups)
     return estimate_to(estimate)
 
 
@@ -242,7 +244,13 @@ def _agree(saved: Estimate, again: Estimate) -> bool:
         np.isclose(saved.loglik, again.loglik * scale, rtol=1e-7, atol=1e-5)  # allowing for single precision
         and (np.abs(saved.values[both] - again.values[both]) <= 1e-3 * saved.se[both] + 1e-9).all()
         and np.allclose(saved.se[comparable], again.se[comparable], rtol=1e-3, atol=0)
+        and all(map(_same_levels, saved.groups, again.groups))
     )
+
+
+def _same_levels(saved: Group, again: Group) -> bool:
+    """Levels that have exchanged their names give the same parameters, but not the same effects."""
+    return saved.levels.equals(again.levels) and np.allclose(saved.effects, again.effects, atol=1e-2, equal_nan=True)
 
 
 def _another(reason: str) -> DataError:

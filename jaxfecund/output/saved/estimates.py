@@ -11,15 +11,17 @@ from typing import Any
 
 import msgspec
 import numpy as np
+import pandas as pd
 
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import Terms
 from jaxfecund.inference.covariances import bound_directions
-from jaxfecund.inference.estimate import STATUSES, Estimate, Thin
+from jaxfecund.inference.estimate import STATUSES, Estimate, Group, Thin
 from jaxfecund.models.arguments import arguments_of
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.models.cycles import Baseline
+from jaxfecund.models.groups import name_of
 from jaxfecund.models.habits import Habits
 from jaxfecund.models.naming import blank_assembly
 from jaxfecund.models.parameters import MAX_PARAMETERS
@@ -34,6 +36,7 @@ from jaxfecund.output.saved.records import (
     SavedColumn,
     SavedFit,
     SavedFormula,
+    SavedGroup,
     SavedHabits,
     SavedModel,
     SavedNote,
@@ -43,6 +46,8 @@ from jaxfecund.output.saved.records import (
 )
 from jaxfecund.output.wording import words_for
 from jaxfecund.study.cohort import MAX_CYCLES
+
+_COUNTS = ("couples", "conceptions", "expected")  # of each level of a grouping factor
 
 
 class UnknownModel(LookupError):
@@ -116,6 +121,7 @@ def estimate_to(estimate: Estimate) -> SavedFit:
         baseline_absorbs_constraints=estimate.absorbed,
         penalty=estimate.penalty,  # type: ignore[arg-type]
         shrinkage=float(estimate.shrinkage),
+        groups=[_group_to(group, estimate.names) for group in estimate.groups],
     )
 
 
@@ -138,6 +144,8 @@ def estimate_from(saved: SavedFit) -> Estimate:
         np.array([it.thin_directions for it in entries], float),
         np.array([it.other_directions for it in entries], float),
     )
+    factors = [] if saved.covariance in ("given", "none") else list(map(name_of, model.info.groups))
+    require([group.name for group in saved.groups] == factors, "the grouping factors are not the model's")
     return Estimate(
         model=model,
         structure=structure,
@@ -174,7 +182,43 @@ def estimate_from(saved: SavedFit) -> Estimate:
         absorbed=saved.baseline_absorbs_constraints,
         penalty=saved.penalty,
         shrinkage=saved.shrinkage,
+        groups=tuple(_group_from(group, [entry.name for entry in entries]) for group in saved.groups),
     )
+
+
+def _group_to(group: Group, names: list[str]) -> SavedGroup:
+    def numbers(values: np.ndarray) -> list[Any]:
+        return [number_to(value) for value in values]
+
+    return SavedGroup(
+        name=group.name,
+        levels=_plain(group.levels.tolist()),
+        effects=numbers(group.effects),
+        se=numbers(group.se),
+        **{name: numbers(group.counts[name]) for name in _COUNTS},
+        slopes=dict(zip(names, map(numbers, group.slopes.T), strict=True)),
+        between=dict(zip(names, map(numbers, group.between), strict=True)),
+        information=number_to(group.information),
+    )
+
+
+def _group_from(saved: SavedGroup, names: list[str]) -> Group:
+    def by_level(values: Sequence[Number]) -> np.ndarray:
+        require(len(values) == len(saved.levels), "a grouping factor lacks a value for some level")
+        return np.array([number_from(value) for value in values])
+
+    group = Group(
+        name=saved.name,
+        levels=pd.Index(saved.levels),
+        between=np.array([saved.between[name] for name in names], float),
+        effects=by_level(saved.effects),
+        se=by_level(saved.se),
+        slopes=np.column_stack([by_level(saved.slopes[name]) for name in names]),
+        information=number_from(saved.information),
+        counts={name: by_level(getattr(saved, name)) for name in _COUNTS},
+    )
+    require(group.levels.is_unique and group.df > 0, "a grouping factor's levels are too few, or not distinct")
+    return group
 
 
 def notes_to(notes: Sequence[Note], estimate: Estimate) -> list[SavedNote]:

@@ -117,6 +117,21 @@ class SavedParameter(Struct):
     other_directions: MatrixRow = []
 
 
+class SavedGroup(Struct):
+    """A grouping factor. Its lists have a value for each level, and its dicts a key for each parameter."""
+
+    name: str
+    levels: Annotated[list[Level], Meta(min_length=1)]
+    effects: list[Number]
+    se: list[Number]
+    couples: list[Count]
+    conceptions: list[Count]
+    expected: list[Count | None]
+    slopes: dict[str, list[Number]]
+    between: dict[str, Annotated[list[Annotated[float, Meta(ge=-1, le=1)]], Meta(max_length=MAX_PARAMETERS)]]
+    information: Number
+
+
 class SavedFit(Struct):
     model: SavedModel
     study: SavedStudy
@@ -129,6 +144,7 @@ class SavedFit(Struct):
     baseline_absorbs_constraints: bool = False
     penalty: Literal["firth"] | Annotated[dict[str, PriorSd], Meta(min_length=1)] | None = None
     shrinkage: Count = 0
+    groups: list[SavedGroup] = []
 
 
 class SavedPool(Struct):
