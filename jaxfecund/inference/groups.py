@@ -206,7 +206,7 @@ def group_effects(estimate: Estimate, fit_data: FitData | None, name: Any, level
     whole = {name: int for name in ("couples", "conceptions") if not (table[name] % 1).any()}
     table = table.astype(whole).rename_axis("level").reset_index()
     columns = {
-        "level": SETTING._replace(title=estimate.titles.get(groups[0].name, groups[0].name)),
+        "level": SETTING,
         "couples": Column("count", "Couples"),
         "conceptions": Column("count", "Conceptions"),
         "expected": Column("number", "Expected"),
@@ -214,4 +214,5 @@ def group_effects(estimate: Estimate, fit_data: FitData | None, name: Any, level
         "se": Column("number", "SE"),
     }
     notes = [_NO_EXPECTED] if table["expected"].isna().all() else []
-    return of_fit(estimate, table, "group_effects", columns, level, "from the curvature at each effect's mode", notes)
+    method, variables = "from the curvature at each effect's mode", {"level": groups[0].name}
+    return of_fit(estimate, table, "group_effects", columns, level, method, notes, variables=variables)

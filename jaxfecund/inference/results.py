@@ -252,7 +252,7 @@ class Estimated(Questions):
         """Draw the fit. The manual's page on output has each kind's options.
 
         The kinds are "cumulative", "survival", "hazard", "distribution", "days", "forest", "dose_response",
-        "incidence", "calibration", "standardized", "profile" and "bootstrap".
+        "incidence", "calibration", "standardized", "groups", "funnel", "profile" and "bootstrap".
         """
         from jaxfecund.output.plots import plot
 
@@ -272,7 +272,8 @@ class Estimated(Questions):
         """Write one self-contained HTML file: the study, the table, plots, checks and a methods paragraph.
 
         `refits` adds a bootstrap, with intervals by the "percentile" or "bca" `method`. `validation` is from
-        `validate` or `jf.cross_validate`; without it, a model with covariates is scored on its own couples.
+        `validate` or `jf.cross_validate`; without it, a model with covariates is scored on its own couples. With a term such
+        as `(1 | clinic)`, the report holds each level's name, effect and counts.
         """
         from jaxfecund.output.reports.fit import write_report
 
@@ -280,7 +281,10 @@ class Estimated(Questions):
         write_report(self._estimate, self._fit_data, self.summary(level), path, **contents)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as JSON, with no couple's data in it, for `jf.load`."""
+        """Write the fit as JSON, with no couple's row in it, for `jf.load`.
+
+        With a term such as `(1 | clinic)`, the file holds each level's name, effect and counts, as a report does.
+        """
         from jaxfecund.output.saved import write_fit
 
         write_fit(self._estimate, self._fit_data, path)

@@ -74,8 +74,8 @@ def design_of(
     groupers = [factor_of("exposure", exposure, study._each[0])]
     groupers += [] if by is None else [factor_of("by", by, study._each[0])]
     terms = [term for formula in formulas for term in parse(formula).terms]
-    _refuse_overlap(groupers, terms)
     shared = group_terms([model.info.formulas["formula"], *formulas])
+    _refuse_overlap(groupers, terms, shared)
     cohorts = _complete(study, model, groupers, terms, shared)
     grouped = [name for factor in groupers for name in factor.variables]
     for formula in formulas:
@@ -113,7 +113,10 @@ def design_of(
     return Design(levels, base, groups, cohorts, sample("", cohorts, subsumed), strata, shared)
 
 
-def _refuse_overlap(groupers: Sequence[Factor], terms: Sequence[Term]) -> None:
+def _refuse_overlap(groupers: Sequence[Factor], terms: Sequence[Term], groups: Sequence[str]) -> None:
+    columns = {fold(name) for factor in groupers if factor.source.is_column for name in factor.variables}
+    if repeated := [it for it in groups if columns.issuperset(map(fold, parse(it).groups[0].variables))]:
+        raise ModelError(f"The exposure or the strata already tell apart the levels of {repeated[0]}. Leave out that term.")
     own = {fold(name) for name in groupers[0].variables}
     for term in terms:
         if any(own <= {fold(name) for name in factor.variables} for factor in term):

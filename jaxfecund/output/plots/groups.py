@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from scipy.special import btdtrib
 
-from jaxfecund.errors import ModelError
+from jaxfecund.errors import ModelError, in_sentence
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.groups import group_effects
 from jaxfecund.output.journal.grid import interval_name
@@ -20,6 +21,8 @@ from jaxfecund.tables import Record
 _NAMED = 40  # the most levels whose names fit beside an axis
 _FEW = 12  # the most levels that a funnel plot names
 _LIMITS = {0.95: "--", 0.998: "-"}  # each pair of limits, and the style of its line
+_DOT = 0.005  # a point's radius, as a share of the axes
+_HALO = [withStroke(linewidth=2.5, foreground="white")]  # so that a name can be read across a line
 _POISSON = 1e-6  # a chance so small that the binomial distribution is Poisson's
 
 
@@ -80,25 +83,24 @@ def funnel(
     chance = _POISSON if estimate.structure.exact_times else min(expected.sum() / estimate.n_cycles, 0.99)
     ratio, right, entries = observed / expected, 1.1 * expected.max(), []
     counts = np.append(0, np.geomspace(0.01, right + 10 * np.sqrt(right) + 10, 400))
-    outside = np.zeros(len(table), bool)
     for level, style in _LIMITS.items():
-        tail = (1 - level) / 2
-        for above in (tail, 1 - tail):
+        for above in ((1 - level) / 2, (1 + level) / 2):
             means = _mean_for(counts, above, chance)
             (line,) = ax.plot(means, counts / means, style, color=GREY, linewidth=0.9)
         entries.append((line, f"{100 * level:g}% limits"))
-        outside = (expected < _mean_for(observed, tail, chance)) | (expected > _mean_for(observed, 1 - tail, chance))
+    tail = (1 - max(_LIMITS)) / 2
+    outside = (expected < _mean_for(observed, tail, chance)) | (expected > _mean_for(observed, 1 - tail, chance))
     ax.axhline(1, color=GREY, linewidth=0.6)
     size = np.clip(2000 / len(table), 6, 24)
     ax.scatter(expected, ratio, s=size, c=np.where(outside, COLOURS[1], COLOURS[0]), linewidths=0, alpha=0.8, zorder=3)
     reach = 3.5 * np.sqrt((1 - chance) / np.median(expected))  # so that a typical level's limits are in view
     low, high = min(ratio.min(), max(1 - reach, 0)), max(ratio.max(), 1 + reach)
     ax.set(xlim=(0, right), ylim=(low - 0.05 * (high - low), high + 0.16 * (high - low)))
-    ax.set(xlabel=f"Expected conceptions, by {literal(factor)}", ylabel="Observed / expected")
+    ax.set(xlabel=f"Expected conceptions, by {literal(in_sentence(factor))}", ylabel="Observed / expected")
     legend(ax, entries, where="upper right", ncols=2)
     order = np.argsort(-np.abs(observed - expected) / np.sqrt(expected))
     chosen = order if len(table) <= _FEW else order[outside[order]]
-    _name_points(ax, np.column_stack([expected, ratio])[chosen], table["text"].iloc[chosen])
+    _name_points(ax, np.column_stack([expected, ratio]), table["text"], chosen)
 
 
 def _mean_for(count: np.ndarray, above: float, chance: float) -> np.ndarray:
@@ -111,16 +113,19 @@ def _mean_for(count: np.ndarray, above: float, chance: float) -> np.ndarray:
     return np.where(trials > 0, trials * chance, np.nan)
 
 
-def _name_points(ax: Axes, points: np.ndarray, texts: pd.Series) -> None:
-    """Name the first few points, passing over any whose name would cover an earlier one."""
-    taken: list[tuple[float, float, float]] = []  # each name's two ends and its height, as shares of the axes
-    for point, (x, y), text in zip(points, ax.transLimits.transform(points), texts, strict=True):
-        text = literal(text, 20)
-        width = 0.02 + 0.016 * len(text)
-        for side, start in (("left", x), ("right", x - width)):
-            covers = any(start < end and first < start + width and abs(y - line) < 0.045 for first, end, line in taken)
-            if len(taken) < _FEW and not covers and 0 <= start <= 1 - width:
-                shift = (4 if side == "left" else -4, 0)
-                ax.annotate(text, point, shift, textcoords="offset points", ha=side, va="center", fontsize=8)
-                taken.append((start, start + width, y))
+def _name_points(ax: Axes, points: np.ndarray, texts: pd.Series, chosen: np.ndarray) -> None:
+    """Name the first few of the chosen points, each on a side where its name covers no other point or name."""
+    places = ax.transLimits.transform(points)  # as shares of the axes, like the boxes
+    lows, highs, named = places - _DOT, places + _DOT, 0  # the corners of the boxes that are taken
+    for k in chosen:
+        text = literal(texts.iloc[k], 20)
+        half = np.array([0.007 * len(text), 0.018])
+        for side in ((1, 0), (-1, 0), (0, 1), (0, -1)):
+            centre = places[k] + side * (half + 2.5 * _DOT)
+            low, high = centre - half, centre + half
+            if low.min() > 0 and high.max() < 1 and not ((low < highs) & (lows < high)).all(1).any():
+                ax.text(*centre, text, transform=ax.transAxes, ha="center", va="center", fontsize=8, path_effects=_HALO)
+                lows, highs, named = np.vstack([lows, low]), np.vstack([highs, high]), named + 1
                 break
+        if named == _FEW:
+            return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from jaxfecund.inference.prediction import distributions
 from jaxfecund.inference.prediction.newdata import couples_of, frame_of
 from jaxfecund.inference.prediction.predictions import Question, incidence_kinds, predict, predict_days
 from jaxfecund.inference.uncertainties import uncertainty_of
+from jaxfecund.models.groups import name_of
+from jaxfecund.models.parameters import Role
 from jaxfecund.output.plots.style import COLOURS, MARKERS, check_groups, dodge, legend, literal, named, panels
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
@@ -204,8 +207,21 @@ def _typical(values: Any, counts: np.ndarray) -> Any:
     return values[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
 
 
+def _within_a_level(estimate: Estimate) -> Estimate:
+    """With any groups' effects taken as known: a new level's as 0, and a named one's at its estimate.
+
+    A model's distribution is that among the couples of one level, and a mixture over levels has another shape.
+    """
+    values = np.where([parameter.role is Role.GROUPS for parameter in estimate.parameters], 0, estimate.values)
+    known = replace(estimate, values=values, groups=tuple(replace(it, se=0 * it.se) for it in estimate.groups))
+    if estimate.pooling is None:
+        return known
+    members = tuple(map(_within_a_level, estimate.pooling.members))
+    return replace(known, pooling=replace(estimate.pooling, members=members))
+
+
 def distribution(estimate: Estimate, fit_data: FitData | None, ax: Axes, newdata: Any = None) -> None:
-    estimate = estimate.truth
+    estimate = _within_a_level(estimate.truth)
     model, params = estimate.model, dict(zip(estimate.names, estimate.values, strict=True))
     if model.info.population.points is None:
         raise ModelError(
@@ -214,6 +230,7 @@ def distribution(estimate: Estimate, fit_data: FitData | None, ax: Axes, newdata
         )
     frame, labels, title = _couples(estimate, fit_data, newdata)
     days, among = model.info.days, ", among the fertile" if model.info.sterile else ""
+    among += "".join(f", within one {literal(name_of(factor), 20)}" for factor in model.info.groups)
     if days and not any(str(name).split("[")[0] in model.info.day_variables for name in frame):
         frame = frame.assign(**dict.fromkeys(model.info.day_variables, 1))
         if isinstance(days, str):
