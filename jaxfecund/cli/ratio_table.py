@@ -63,7 +63,6 @@ def ratio_table(file: str, **options: Any) -> Results:
     """
     import pandas as pd
 
-    from jaxfecund.formulas import parse
     from jaxfecund.output.journal.exporting import laid_out
 
     plots = outputs.images(options["plot"])
@@ -72,7 +71,8 @@ def ratio_table(file: str, **options: Any) -> Results:
     exposures, adjust = list(dict.fromkeys(options["exposure"])), _adjustments(options["adjust"])
     quantiles, references = (_by_exposure(flag, options, exposures) for flag in ("quantiles", "reference"))
     model = model_from(options | {"model": options["model"] or "hazard-regression", "reference": None})
-    groups = [name for formula in adjust.values() for term in parse(formula).groups for name in term.variables]
+    as_models = [jf.HazardRegression(formula, link="logit") for formula in adjust.values()]  # to name their columns
+    groups = [name for it in as_models for name in it.info.group_variables]
     study, shared = study_from(file, options, groups), given(options, ("by", "trend", "level", "penalty"))
     tables = [
         jf.ratio_table(

@@ -89,7 +89,9 @@ def validation_of(fit: Any, study: Any, options: dict[str, Any], plots: set[str]
         }
         scores = jf.cross_validate(fit.model, study, folds=options["cross_validate"], seed=options["seed"], **same)
     elif options["validate"] is not None:
-        scores = _of_fit(fit).validate(study_from(options["validate"], options, fit.model.info.group_variables), **_arguments(options))
+        scores = _of_fit(fit).validate(
+            study_from(options["validate"], options, fit.model.info.group_variables), **_arguments(options)
+        )
     elif "calibration" in plots:
         scores = _of_fit(fit).validate(**_arguments(options))
     else:

@@ -116,7 +116,9 @@ def design_of(
 def _refuse_overlap(groupers: Sequence[Factor], terms: Sequence[Term], groups: Sequence[str]) -> None:
     columns = {fold(name) for factor in groupers if factor.source.is_column for name in factor.variables}
     if repeated := [it for it in groups if columns.issuperset(map(fold, parse(it).groups[0].variables))]:
-        raise ModelError(f"The exposure or the strata already tell apart the levels of {repeated[0]}. Leave out that term.")
+        raise ModelError(
+            f"The exposure or the strata already tell apart the levels of {repeated[0]}. Leave out that term."
+        )
     own = {fold(name) for name in groupers[0].variables}
     for term in terms:
         if any(own <= {fold(name) for name in factor.variables} for factor in term):
@@ -131,7 +133,9 @@ def _refuse_overlap(groupers: Sequence[Factor], terms: Sequence[Term], groups: S
         )
 
 
-def _complete(study: Study, model: Model, groupers: Sequence[Factor], terms: Sequence[Term], groups: Sequence[str]) -> list[Cohort]:
+def _complete(
+    study: Study, model: Model, groupers: Sequence[Factor], terms: Sequence[Term], groups: Sequence[str]
+) -> list[Cohort]:
     """Each imputation's couples who have every variable of every model."""
     grouped = [name for factor in groupers for name in factor.variables]
     adjusted = [name for term in terms for name in term.variables]

@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.analyses.many import fit_each, jobs_of
-from jaxfecund.analyses.ratio_tables.design import LEVEL, SCORE, STRATUM, Design, Sample, adjustments, design_of, group_terms
+from jaxfecund.analyses.ratio_tables.design import (
+    LEVEL,
+    SCORE,
+    STRATUM,
+    Design,
+    Sample,
+    adjustments,
+    design_of,
+    group_terms,
+)
 from jaxfecund.analyses.ratio_tables.groupings import Grouping
 from jaxfecund.codebook import listed, value_labels
 from jaxfecund.engine.devices import Workers
@@ -372,7 +381,9 @@ def method_notes(design: Design, estimate: Estimate, trend: bool) -> tuple[str, 
     exposure, cohort = design.exposure, design.cohorts[0]
     notes = [model_sentence(estimate)]
     for sentence in what_ratios_compare(estimate, words_for(estimate)):
-        notes.append(f"{sentence} Every model had these effects, and tests used t or F to allow for the number of levels.")
+        notes.append(
+            f"{sentence} Every model had these effects, and tests used t or F to allow for the number of levels."
+        )
     if cohort.rows.weights is not None:
         notes.append("Ratios are weighted, and counts are not.")
     if any(varies(cohort, it.codes[0]).any() for it in (exposure, design.by) if it is not None):

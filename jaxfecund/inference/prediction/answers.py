@@ -36,7 +36,9 @@ def of_fit(
     """The table with its record, to which the fit adds its cautions, its columns' labels and its clusters."""
     labels: dict[str, Any] = {"titles": estimate.titles, "codes": value_labels(estimate.structure.meanings)}
     notes, clusters = (*notes, *estimate.cautions), float(estimate.n_clusters)
-    return described(table, kind, columns, level=level, method=method, notes=notes, clusters=clusters, **labels, **facts)
+    return described(
+        table, kind, columns, level=level, method=method, notes=notes, clusters=clusters, **labels, **facts
+    )
 
 
 def question(

@@ -22,7 +22,14 @@ _NAMED = 40  # the most levels whose names fit beside an axis
 _FEW = 12  # the most levels that a funnel plot names
 _LIMITS = {0.95: "--", 0.998: "-"}  # each pair of limits, and the style of its line
 _DOT = 0.005  # a point's radius, as a share of the axes
-_HALO = [withStroke(linewidth=2.5, foreground="white")]  # so that a name can be read across a line
+# A name goes to the right of its point, to its left, above it or below it. A white edge lets it be read across a line.
+_SIDES: dict[tuple[int, int], Any] = {
+    (1, 0): {"ha": "left", "va": "center"},
+    (-1, 0): {"ha": "right", "va": "center"},
+    (0, 1): {"ha": "center", "va": "bottom"},
+    (0, -1): {"ha": "center", "va": "top"},
+}
+_NAME_STYLE: dict[str, Any] = {"fontsize": 8, "path_effects": [withStroke(linewidth=2.5, foreground="white")]}
 _POISSON = 1e-6  # a chance so small that the binomial distribution is Poisson's
 
 
@@ -120,11 +127,12 @@ def _name_points(ax: Axes, points: np.ndarray, texts: pd.Series, chosen: np.ndar
     for k in chosen:
         text = literal(texts.iloc[k], 20)
         half = np.array([0.007 * len(text), 0.018])
-        for side in ((1, 0), (-1, 0), (0, 1), (0, -1)):
+        for side, alignment in _SIDES.items():
             centre = places[k] + side * (half + 2.5 * _DOT)
             low, high = centre - half, centre + half
             if low.min() > 0 and high.max() < 1 and not ((low < highs) & (lows < high)).all(1).any():
-                ax.text(*centre, text, transform=ax.transAxes, ha="center", va="center", fontsize=8, path_effects=_HALO)
+                offset = 3 * side[0], 3 * side[1]
+                ax.annotate(text, points[k], offset, textcoords="offset points", **alignment, **_NAME_STYLE)
                 lows, highs, named = np.vstack([lows, low]), np.vstack([highs, high]), named + 1
                 break
         if named == _FEW:
