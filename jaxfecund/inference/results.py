@@ -272,8 +272,8 @@ class Estimated(Questions):
         """Write one self-contained HTML file: the study, the table, plots, checks and a methods paragraph.
 
         `refits` adds a bootstrap, with intervals by the "percentile" or "bca" `method`. `validation` is from
-        `validate` or `jf.cross_validate`; without it, a model with covariates is scored on its own couples. With a term such
-        as `(1 | clinic)`, the report holds each level's name, effect and counts.
+        `validate` or `jf.cross_validate`; without it, a model with covariates is scored on its own couples. With a term
+        such as `(1 | clinic)`, the report holds each level's name, effect and counts.
         """
         from jaxfecund.output.reports.fit import write_report
 

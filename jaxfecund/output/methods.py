@@ -77,7 +77,7 @@ def student_of(fits: Sequence[tuple[Estimate, pd.DataFrame]]) -> Student:
     df, widening = [], []
     for estimate, table in fits:
         rows = np.isin(estimate.names, table.index[table["method"].isin(["t", "wald"])])
-        student = estimate.student(np.eye(len(rows))[rows])
+        student = estimate.student(np.eye(len(rows))[rows]) if rows.any() else Student([estimate.df], [1.0])
         df.append(student.df)
         widening.append(student.widening)
     return Student(np.concatenate(df), np.concatenate(widening))

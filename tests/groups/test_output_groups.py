@@ -16,6 +16,10 @@ def drawn(fit, kind, **options):
     return fit.plot(kind, ax=Figure().add_subplot(), **options)
 
 
+def text_of(path):
+    return "\n".join(map("|".join, rows_of(path)))
+
+
 def limits(ax, expected):
     """The funnel's four curves at these expected counts: the upper and lower 95%, and then the 99.8%."""
     curves = [line.get_xydata()[np.isfinite(line.get_xdata())] for line in ax.lines[:4]]
@@ -91,14 +95,12 @@ def test_the_summary_says_which_t_its_intervals_take():
 def test_a_fit_and_its_levels_are_exported(extension, tmp_path):
     path, frame = tmp_path / f"table.{extension}", registry()
     jf.export(fitted(), path)
-    rows = rows_of(path)
-    assert ["Levels of clinic", "12"] in [row[-2:] for row in rows]
-    assert any(row[:1] == ["Variance among levels of clinic"] for row in rows)
-    assert "within the same level" in str(rows) and "10 or more degrees of freedom" in str(rows)
+    text = text_of(path)
+    assert "Levels of clinic|12\n" in text and "Variance among levels of clinic|" in text
+    assert "within the same level" in text and "10 or more degrees of freedom" in text
     jf.export(fitted().group_effects(), path, labels={"clinic": "Centre", "clinic=Site 000": "North"})
-    rows, north = {row[0]: row[1:3] for row in rows_of(path) if row}, frame[frame.clinic == "Site 000"]
-    assert rows["Centre"] == ["Couples", "Conceptions"]
-    assert rows["North"] == [str(len(north)), str(north.event.sum())]
+    text, north = text_of(path), frame[frame.clinic == "Site 000"]
+    assert "Centre|Couples|Conceptions|" in text and f"North|{len(north)}|{north.event.sum()}|" in text
 
 
 @pytest.mark.parametrize("source", ["fit", "pooled", "loaded", "given"])
