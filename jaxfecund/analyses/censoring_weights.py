@@ -125,6 +125,11 @@ class _Request:
             formulas.append(in_cycle_alone(self.formula, clocks_in(study, variables(self.formula))))
         elif self.stabilize:
             formulas.append(self.stabilize)
+        if groups := [factor.name for formula in formulas for factor in parse(formula).groups]:
+            raise ModelError(
+                f"Weights for leaving come from a plain logistic regression, which cannot have (1 | {groups[0]}). "
+                "Give each level a coefficient of its own, with C()."
+            )
         names = [name for formula in formulas for name in variables(formula)]
         cohort = select_covariates(study, names, formulas, leaving=names)  # which names the user's own rows
         for name, values in cohort.rows.values.items():

@@ -26,6 +26,12 @@ class AtNodes(NamedTuple):
     logs: np.ndarray  # (points, nodes, couples)
     slopes: np.ndarray  # the same, and then the gradient
 
+    def of_whole_couples(self, cohort: Cohort) -> AtNodes:
+        """For each attempt, the chances of all its couple's attempts together."""
+        first = cohort.first_attempts
+        sums = (np.add.reduceat(part, first, 2) for part in (self.logs, self.slopes))
+        return AtNodes(self.weights, *(part.repeat(np.diff(first, append=len(cohort)), 2) for part in sums))
+
     def averaged(self, given: AtNodes | None) -> tuple[np.ndarray, np.ndarray]:
         """The log of the mean chance and its gradient, among the couples who have the chances `given` at each node."""
         if len(self.weights) == 1:
@@ -109,9 +115,8 @@ class CoupleEffects:
         )
         logs, slopes = (by_owner(it.swapaxes(0, 1), assembly.owner, couples).swapaxes(0, 1) for it in found)
         logs, slopes = logs.reshape(count, nodes, couples), slopes.reshape(count, nodes, couples, matrix.shape[1])
-        if (
-            self.gradients
-        ):  # The last slope is in the effect, which moves with the parameters through its mean and spread.
+        # The last slope is in the effect, which moves with the parameters through its mean and spread.
+        if self.gradients:
             with np.errstate(divide="ignore", invalid="ignore"):
                 by_spread = np.where(self.new, (self.z[:, None] / (2 * self.sd[:, None]))[..., None], 0)
                 in_effect = slopes[..., -1:]

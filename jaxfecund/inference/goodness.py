@@ -49,6 +49,8 @@ class GoodnessOfFit:
 
 def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float] | None = None) -> GoodnessOfFit:
     """By default a bin is a table's row, or else a cycle or a group of times, merged until 5 are expected in it."""
+    remedy = f"Use {call('moments()')}, or test the model against a richer one with {call('jf.lr_test')}."
+    estimate.model.info.require_independent("The chi-square test of fit", remedy)
     if estimate.pseudo:
         raise ModelError(
             f"With {estimate.sampling} the counts are not binomial, so the chi-square test of fit is not valid. Set "

@@ -19,7 +19,6 @@ from jaxfecund.models.base import Assembly, in_whole_cycles
 from jaxfecund.models.cycles import cycles_at_risk
 from jaxfecund.models.groups import Levels, couples_by_level, name_of
 from jaxfecund.models.parameters import Role
-from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, information
 from jaxfecund.quantiles import t_quantile
 from jaxfecund.spelling import keyword
@@ -47,8 +46,6 @@ def require_fittable(likelihood: Likelihood, covariance: str | None) -> None:
             f"The {covariance} covariance takes couples or clusters as independent, and under {term} they are not. "
             f"Leave out {keyword('covariance')}, or use the bootstrap."
         )
-    if likelihood.penalty == FIRTH:
-        raise ModelError(f"Firth's penalty is for independent cycles. With {term}, give the terms a normal prior.")
     for factor, (count, between) in zip(factors, _between(likelihood), strict=True):
         if count <= between.shape[1]:
             raise ModelError(
@@ -94,10 +91,8 @@ def groups_of(fit_data: FitData, values: np.ndarray) -> tuple[Group, ...]:
     """Each factor's levels, with their effects at these values of the parameters."""
     modes, groups, first = modes_at(fit_data.prepared, values, fit_data.workers), [], 0
     for factor, (count, between) in zip(fit_data.model.info.groups, _between(fit_data), strict=True):
-        levels, (effects, se, slopes, curvature) = (
-            Levels.of(factor, fit_data.cohort),
-            (it[first:][:count] for it in modes),
-        )
+        levels = Levels.of(factor, fit_data.cohort)
+        effects, se, slopes, curvature = (it[first:][:count] for it in modes)
         assert levels is not None
         groups.append(Group(name_of(factor), levels.names, between, effects, se, slopes, curvature @ curvature / 2))
         first += count

@@ -112,6 +112,10 @@ def _over_groups(
     start = np.minimum(baseline.firsts[0] - 1 if baseline else 0, entry)
     if isinstance(observation, SterileOdds):  # whose numerator, the sterile share, is the same in every group
         return record.averaged(record._replace(logs=-record.logs, slopes=-record.slopes))
+    if len(record.weights) > 1 and cohort.couples.given is not None:  # Its earlier attempts tell of its group too.
+        last = np.flatnonzero(~cohort.couples.given)
+        so_far = with_past(cohort.observe(last, start[last], entry[last]))[0].with_couples(given=None)
+        return record.averaged(at_nodes(so_far).of_whole_couples(so_far))
     if len(record.weights) == 1 or cohort.repeated or not (entry > start).any():
         return record.averaged(None)
     return record.averaged(at_nodes(cohort.observe(np.arange(len(cohort)), start, entry)))

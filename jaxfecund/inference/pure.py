@@ -41,6 +41,7 @@ def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[
     else:
         job = Job.of(source, study)
         model, structure, cohort = job.model, job.structure, job.cohort
+    model.info.require_independent("jf.loglik", "For its value at given parameters, give them all to jf.fit as fixed=.")
     assembly = model.assemble(structure, cohort)
     total = _summed(assembly, cohort, study._size if pointwise else None)
     names = [parameter.name for parameter in assembly.parameters]
@@ -97,6 +98,7 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
     that the data do not identify is NaN by itself. Tracing it needs double precision, as for `loglik`.
     """
     fit_data = build(Job.of(model, study), strict=True)
+    model.info.require_independent("jf.argmax", "Use jf.fit, and its bootstrap.")
     require_estimable([fit_data])
     cohort, prepared, names = fit_data.cohort, fit_data.prepared, fit_data.names
     maximum, places = whole_argmax(prepared), places_in(cohort)

@@ -163,7 +163,7 @@ def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
 
 def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Regressor]]:
     """Each formula's estimated columns, and then the variables outside the formulas: a treatment, or days."""
-    outside = list(estimate.model.info.variables)
+    outside = [name for name in estimate.model.info.variables if name not in estimate.model.info.group_variables]
     for argument, terms in estimate.structure.terms.items():
         if not terms.names:
             continue

@@ -81,6 +81,22 @@ class ModelInfo:
         for name, formula in self.formulas.items():
             if name != "formula" and (groups := parse(formula).groups):
                 raise ModelError(f"(1 | {groups[0].name}) belongs in a model's main formula, and not in {name!r}.")
+        for factor in self.groups:
+            if set(factor.variables) <= {*self.formula_variables, *self.day_variables}:
+                raise ModelError(
+                    f"{factor.name!r} is both a covariate and a grouping factor, so a prediction could not be for a "
+                    "new level of it. If you mean both, give one of them a copy of the column under another name."
+                )
+        if self.groups:  # Fecundability is then of its usual family only within a group.
+            object.__setattr__(self, "population", replace(self.population, usual=None))
+
+    def require_independent(self, what: str, remedy: str) -> None:
+        """For an analysis that takes couples as independent, refuse a model with groups."""
+        if self.groups:
+            raise ModelError(
+                f"{what} takes couples as independent, but under (1 | {self.groups[0].name}) they share their group's "
+                f"effect. {remedy}"
+            )
 
     @property
     def sterile(self) -> bool:
@@ -276,11 +292,11 @@ class Model(ABC):
             object.__setattr__(self, "_info", self._describe())
         return self._info
 
-    def select(self, study: Any, *more: str) -> Cohort:
-        """The study's couples as this model reads them, with any more variables."""
+    def select(self, study: Any, *more: str, without: Sequence[str] = ()) -> Cohort:
+        """The study's couples as this model reads them, with any more variables, or `without` some grouping columns."""
         info = self.info
         require_suitable_weights(study, info.variables)
-        names = (*info.variables, *more)
+        names = [name for name in (*info.variables, *more) if name not in without]
         cohort = select_covariates(study, names, info.formulas.values(), info.reading, info.leaving_variables)
         if info.heaps:  # the study's caution about heaps does not apply to a model that allows for them
             cohort = replace(cohort, notes=tuple(note for note in cohort.notes if note.code != "heaps"))

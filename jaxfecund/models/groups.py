@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxfecund.errors import ModelError
+from jaxfecund.codebook import plain
+from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Term
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.spelling import call, keyword
@@ -40,19 +41,22 @@ class Levels(NamedTuple):
         for other in others:
             codes, pairs = pd.factorize(first.codes * len(other.names) + other.codes, sort=True)
             outer, inner = np.divmod(pairs, len(other.names))
-            first = Levels(first.names.astype(str)[outer] + ":" + other.names.astype(str)[inner], codes)
+            first = Levels(_as_text(first.names)[outer] + ":" + _as_text(other.names)[inner], codes)
         return first
 
 
 def _levels_of_column(name: str, cohort: Cohort) -> Levels:
-    column = cohort.rows.values[name]
-    if column.ndim > 1:
-        raise ModelError(f"{name!r} is recorded by day, but a grouping factor takes one value a cycle.")
-    codes, values = pd.factorize(column, sort=True)
-    values = np.asarray(values)
-    if values.dtype.kind in "fb" and not (values % 1).any():
-        values = values.astype(np.int64)
-    return Levels(pd.Index(values), codes)
+    codes, values = pd.factorize(cohort.rows.values[name], sort=True)
+    return Levels(pd.Index(_named(values)), codes)
+
+
+def _named(values: Any) -> list[Any]:
+    """A whole number has one name, whether it was stored as 1, 1.0 or True."""
+    return [value if isinstance(value, str) or value % 1 else int(value) for value in plain(values)]
+
+
+def _as_text(names: pd.Index) -> pd.Index:
+    return pd.Index(map(str, _named(names)))
 
 
 def bounded_link(link: str) -> ModelError:
@@ -85,6 +89,8 @@ def check_groups(factors: tuple[Term, ...], cohort: Cohort) -> None:
     for factor in factors:
         levels = Levels.of(factor, cohort)
         assert levels is not None
+        if levels.names.has_duplicates:
+            raise DataError(f"Two levels of {name_of(factor)!r} would have one name. Take the ':' out of their values.")
         twin = partitions.setdefault(pd.factorize(levels.codes)[0].tobytes(), factor)
         if twin is not factor:
             raise ModelError(

@@ -40,6 +40,8 @@ def against_firth(sample: Sample) -> str | None:
             "it is defined for HazardRegression with link='logit' or 'cloglog', on a prospective study in which the "
             "cycle of each conception is known"
         )
+    if sample.effects:
+        return "it takes cycles as independent, and those in one group share its effect"
     if function.link not in ("logit", "cloglog"):
         return f"under the {function.link} link it has no maximum, and needs {keyword('link', 'logit')} or 'cloglog'"
     if sample.size > _MOST:

@@ -134,6 +134,8 @@ class Sheet:
     def refuse_merged_levels(self, name: Any) -> None:
         """For a column that is used as a category. Reading 1.1 and 1.10 as numbers may have made one level of two."""
         name = self.find(name)
+        if name in (rounded := self.frame.attrs.get("rounded_numbers", {})):
+            raise rounded_identifiers(name, rounded[name])
         number, *spellings = self.frame.attrs.get("merged_spellings", {}).get(name, [0])
         if number % 1 and self.array(name).dtype.kind == "f":
             raise DataError(

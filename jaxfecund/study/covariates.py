@@ -43,17 +43,37 @@ def select_covariates(
     leaving: Sequence[str] = (),
 ) -> Cohort:
     """The study's cohort with a model's variables, less its clocks. A formula that holds the outcome is refused."""
-    factors = [factor for formula in formulas for factor in parse(formula).factors]
+    parsed = [parse(formula) for formula in formulas]
+    factors = [factor for it in parsed for factor in it.factors]
     in_formulas = list(dict.fromkeys(name for factor in factors for name in factor.variables))
     quantities = [name for factor in factors if not factor.is_column_as_category for name in factor.variables]
     clocks = clocks_in(study, in_formulas)
-    for name in in_formulas:
+    grouping = [name for it in parsed for factor in it.groups for name in factor.variables if name in variables]
+    _require_groups(study, grouping)
+    for name in (*in_formulas, *grouping):
         if name not in (*quantities, *clocks, *study._base.rows.values):
             study._selector.sheet.rows.refuse_merged_levels(name)
-    cohort = study._select([name for name in variables if name not in clocks], reading, leaving, quantities)
-    if CYCLE in in_formulas and CYCLE not in clocks:
+    names = [name for name in variables if name not in clocks]
+    cohort = study._select(names, reading, leaving, quantities, [name for name in grouping if name not in in_formulas])
+    if CYCLE in (*in_formulas, *grouping) and CYCLE not in clocks:
         _refuse_copied_outcome(cohort)
     return cohort
+
+
+def _require_groups(study: Study, names: Sequence[str]) -> None:
+    """Refuse a grouping by the cycle, the outcome or a daily variable."""
+    sheet = study._selector.sheet
+    for name in names:
+        if _is_clock(study, name):
+            raise ModelError(
+                f"{name!r} is the number of the cycle, and cannot be a grouping factor. To give each cycle its own "
+                f"chance, use {keyword('baseline', 'cycle')}."
+            )
+        if name not in study._base.rows.values and sheet.find(name) in sheet.windows:
+            raise ModelError(
+                f"{name!r} is recorded by day, but a grouping factor takes one value a cycle. Leave it out of the "
+                f"diary's {keyword('daily')}."
+            )
 
 
 def clocks_in(study: Study, names: Sequence[str]) -> tuple[str, ...]:

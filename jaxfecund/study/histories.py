@@ -46,6 +46,8 @@ def _concatenated(one: Any, other: Any) -> Any:
     if not isinstance(one, pd.Categorical) and not isinstance(other, pd.Categorical):
         return np.concatenate(_equally_wide(one, other))
     one, other = pd.Categorical(one), pd.Categorical(other)
+    if one.categories.dtype != other.categories.dtype:  # as when only one has its whole numbers as floats
+        one, other = (it.rename_categories(it.categories.astype(object)) for it in (one, other))
     return union_categoricals([one, other], ignore_order=one.dtype != other.dtype)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from jaxfecund.precision import as_typed, without_round_off
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column, frequencies
 from jaxfecund.study.cohort import MAX_CYCLES
+from jaxfecund.study.groups import check_identifiers
 from jaxfecund.study.suspect_values import check_labelled_codes, labelled_code_error, warn_of_spellings
 
 NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
@@ -202,6 +204,26 @@ def variable(column: Column) -> tuple[Any, Meaning]:
     return values, Meaning("category", tuple(levels), column.ordered, column.labels)
 
 
+def identifier(column: Column) -> tuple[Any, Meaning]:
+    """A complete column that only names groups, such as clinics, as a Categorical. Its values may be of any kind."""
+    column = _dates_as_text(column)
+    check_covariate(column)
+    check_identifiers(column)
+    codes, used = pd.factorize(column.data, sort=True)
+    levels = plain(used if column.levels is None else column.levels[used])
+    values = pd.Categorical.from_codes(codes, levels)
+    values = values.reorder_categories(sorted(levels)) if column.kind == "text" else values
+    return values, Meaning("category", tuple(plain(values.categories)), labels=column.labels)
+
+
+def _dates_as_text(column: Column) -> Column:
+    if column.kind not in ("date", "duration"):
+        return column
+    codes, distinct = pd.Index(column.data).factorize()
+    names = [str(value).removesuffix(" 00:00:00") for value in distinct]
+    return replace(column, kind="text", data=codes, levels=np.array(names, object))
+
+
 def _codes(column: Column) -> tuple[Level, ...]:
     """The two codes of a numeric column that holds only 0 and 1, or two labelled values. A quantity has none."""
     values = column.data
@@ -245,6 +267,7 @@ def recoded(column: Column, meaning: Meaning) -> Any:
     """A complete column of new data, in the coding of the study that was fitted. Its cells may be codes or labels."""
     if meaning.kind == "unknown":
         return variable(column)[0]
+    column = _dates_as_text(column) if meaning.kind == "category" else column
     check_covariate(column)
     has_words = column.levels is not None or (meaning.levels and (column.labels or column.data.dtype == bool))
     if meaning.kind == "number" and not has_words:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from jaxfecund.study.cells import Column
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.follow_up import FollowUp, require_weight
-from jaxfecund.study.meanings import variable
+from jaxfecund.study.meanings import identifier, variable
 from jaxfecund.study.options import Options
 from jaxfecund.study.reading import Reading
 
@@ -33,11 +33,14 @@ def remember(cache: dict[Any, Any], key: Any, value: Any, size: int) -> Any:
     return value
 
 
-def with_variables(cohort: Cohort, variables: Mapping[str, tuple[Any, Meaning]]) -> Cohort:
-    """With these values, by row, and their meanings."""
+def with_variables(
+    cohort: Cohort, variables: Mapping[str, tuple[Any, Meaning]], identifiers: Sequence[str] = ()
+) -> Cohort:
+    """With these values, by row, and their meanings. Notes give the codes' labels, unless those are identifiers."""
     values = {name: value for name, (value, _) in variables.items()}
     meanings = {name: meaning for name, (_, meaning) in variables.items()}
-    return replace(cohort, meanings=meanings, notes=cohort.notes + coding_notes(meanings)).with_rows(values=values)
+    notes = coding_notes({name: meaning for name, meaning in meanings.items() if name not in identifiers})
+    return replace(cohort, meanings=meanings, notes=cohort.notes + notes).with_rows(values=values)
 
 
 def selector_of(sheet: Sheet, follow_up: FollowUp, options: Options, size: int) -> Selector:
@@ -63,13 +66,21 @@ class Selector:
         self._latest = follow_up.cohort
         self._complete: dict[Any, tuple[Column, Any, list[Note]]] = {}
 
-    def select(self, variables: Sequence[str], reading: Reading | None = None, leaving: Sequence[str] = ()) -> Cohort:
+    def select(
+        self,
+        variables: Sequence[str],
+        reading: Reading | None = None,
+        leaving: Sequence[str] = (),
+        identifiers: Sequence[str] = (),
+    ) -> Cohort:
         """`reading` says how a model takes the days of intercourse, if they are among the variables.
 
-        Those of `leaving` act in cycles that are not at risk too, and so keep what was recorded in them.
+        Those of `leaving` act in cycles that are not at risk too, and so keep what was recorded in them. The
+        `identifiers` only name groups, and are spared the checks of a covariate.
         """
         base, found = self._follow_up.cohort, {name: self.sheet.find(name) for name in variables}
-        read = {name: self._read(own, reading, name in leaving) for name, own in found.items()}
+        role = {name: identifier if name in identifiers else variable for name in variables}
+        read = {name: self._read(own, role[name], reading, name in leaving) for name, own in found.items()}
         columns = [column for column, _ in read.values()]
         if reading is not None and self.options.missing == "raise":
             reading.refuse_gaps(self.sheet, columns)
@@ -77,8 +88,8 @@ class Selector:
         rows, values = follow_up.source, {name: value for name, (_, value) in read.items()}
         if rows is not None:
             base = follow_up.rescaled().cohort
-            values = {name: variable(column.take(rows)) for name, (column, _) in read.items()}
-        cohort = with_variables(base, values)
+            values = {name: role[name](column.take(rows)) for name, (column, _) in read.items()}
+        cohort = with_variables(base, values, identifiers)
         if self._recorded is not None:
             cohort = self._recorded.beside(cohort, variables, reading, leaving)
         if windows := {name: self.sheet.windows[own] for name, own in found.items() if own in self.sheet.windows}:
@@ -137,16 +148,16 @@ class Selector:
         records = self._follow_up.source if own else self._source
         return np.arange(len(self._follow_up.cohort.rows.start)) if records is None else records
 
-    def _read(self, name: Any, reading: Reading | None, leaving: bool) -> tuple[Column, Any]:
+    def _read(self, name: Any, role: Callable[[Column], Any], reading: Reading | None, leaving: bool) -> tuple[Column, Any]:
         """A column by row of the cohort and, if it is complete, its values and their meaning.
 
         Its cautions are given each time, so that every cohort that has the column can keep them.
         """
-        key = name, reading, leaving
+        key = name, role, reading, leaving
         if (read := self._complete.get(key)) is None:
             with held_back() as cautions:
                 column = self._column(name, reading, leaving)
-                read = column, variable(column) if column.missing is None else None, cautions
+                read = column, role(column) if column.missing is None else None, cautions
         column, values, cautions = remember(self._complete, key, read, _COLUMNS_KEPT)
         warn(*cautions)
         return column, values

@@ -434,22 +434,25 @@ class Study:
         reading: Reading | None = None,
         leaving: Sequence[str] = (),
         quantities: Sequence[str] = (),
+        identifiers: Sequence[str] = (),
     ) -> Cohort:
         """The observations that are complete in these variables, with their values under the names as asked.
 
         The cohort keeps the cautions about these variables, and the user is warned of each only once.
         `quantities` are the variables that a formula takes as numbers, in which a labelled code would be wrong.
+        `identifiers` are those that only name groups.
         """
         names = tuple(dict.fromkeys(variables))
         key: tuple[Any, ...] = names if reading is None else (*names, reading)
         key += (frozenset(leaving),) if leaving else ()
+        key += (("identifiers", frozenset(identifiers)),) if identifiers else ()
         sheet = self._selector.sheet.rows
         quantities = [name for name in names if name in quantities] if sheet.frame.attrs.get("value_labels") else []
         key += (tuple(quantities),) if quantities else ()
         cohort = self._cohorts.get(key)
         if cohort is None:
             with held_back() as cautions:
-                cohort = _noting(self._selector.select(names, reading, leaving), self._notes)
+                cohort = _noting(self._selector.select(names, reading, leaving, identifiers), self._notes)
                 for name in quantities:
                     slips.check_quantity(cohort, name, sheet)
                 if cohort.roles.keys() & {"cluster", "survey_strata"}:

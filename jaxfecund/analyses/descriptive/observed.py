@@ -51,8 +51,9 @@ def _columns(estimate: Estimate, fit_data: FitData, by: Any) -> list[str]:
 
 
 def _with_groups(estimate: Estimate, fit_data: FitData, by: list[str]) -> Cohort:
-    model = estimate.model
-    return fit_data.study._select([*estimate.covariates, *by], model.info.reading, model.info.leaving_variables)
+    info = estimate.model.info
+    names = [*estimate.covariates, *info.group_variables, *by]
+    return fit_data.study._select(names, info.reading, info.leaving_variables, identifiers=info.group_variables)
 
 
 def changing(estimate: Estimate, fit_data: FitData, by: Any) -> bool:

@@ -101,6 +101,8 @@ def _require_scannable(estimate: Estimate, refit_below: Any) -> None:
         raise ModelError(
             f"{keyword('refit_below', refit_below)} must be a p-value, from 0 for no full fits to 1 for all."
         )
+    remedy = f"Scan a model without the term, and name the column in the study's {keyword('cluster')}."
+    estimate.model.info.require_independent("A scan", remedy)
     if estimate.status == Status.NOT_CONVERGED:
         raise ModelError("A scan tests exposures against the fit's maximum, and this fit did not converge.")
     if estimate.penalty == "firth":

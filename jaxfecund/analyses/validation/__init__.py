@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxfecund.analyses.validation.scores import Scores, Scoring, by_folds
+from jaxfecund.analyses.validation.scores import Scores, Scoring, by_folds, require_no_groups
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.errors import choice
@@ -64,6 +64,7 @@ def cross_validate(
     study's knots, centres and levels. One seed gives every model the same folds, if it has the same couples.
     """
     job, scoring = Job.of(model, study, penalty, fixed=fixed), Scoring(cycles, groups, level)
+    require_no_groups(model, "Cross-validation")
     [(estimate, fit_data)] = fit_jobs([job], Workers.of(devices).local, strict=True)
     if estimate.states.max() > BOUNDARY:
         warn(caution("in_whole_fit", "In the fit to the whole study: {caution}", caution=estimate.warnings[0]))

@@ -18,7 +18,7 @@ from jaxfecund.inference.prediction.predictions import Question
 from jaxfecund.inference.progress import check_count
 from jaxfecund.inference.pure import structure_for
 from jaxfecund.inference.uncertainties import CLOGLOG
-from jaxfecund.models.base import Assembly
+from jaxfecund.models.base import Assembly, Model
 from jaxfecund.notes import Note, Private, caution, information, recorded, warn
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
@@ -97,6 +97,7 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, scoring: 
     """On a study or, if that is None, on the fit's own."""
     if estimate.pooling is not None:
         raise ModelError("A fit that is pooled over imputations cannot be validated. Validate each imputation's fit.")
+    require_no_groups(estimate.model, "Validation")
     if fit_data is None and study is None:
         raise ModelError("This fit has no data of its own. Give it a study to predict, as in validate(study).")
     own = fit_data is not None and (study is None or study is fit_data.study)
@@ -124,6 +125,11 @@ def validate(estimate: Estimate, fit_data: FitData | None, study: Any, scoring: 
             )
         scores = _scores(parts, cohort, assembly, scoring, after, horizon, _OWN_COUPLES if own else _OTHER_COUPLES)
     return _with_cautions(scores, cautions, estimate)
+
+
+def require_no_groups(model: Model, what: str) -> None:
+    remedy = f"Validate a model without the term, and name the column in the study's {keyword('cluster')}."
+    model.info.require_independent(what, remedy)
 
 
 def _with_cautions(scores: Scores, cautions: list[Note], estimate: Estimate) -> Scores:

@@ -45,6 +45,7 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
         newdata, whose = latest(history, past), np.arange(len(past.first_attempts))
     else:
         newdata, whose = _matched(subject, history, past, newdata)
+        newdata = _in_own_groups(subject, past, newdata, whose)
     frame, future = couples_of(subject, newdata, None)
     _caution_of_rounding(past, estimate.model.info.heaps)
     cohort = _continued(past, whose, future)
@@ -202,7 +203,7 @@ def _next_attempts(past: Cohort, name: str, last: Any) -> Any:
 def _matched(subject: Estimate, history: Any, past: Cohort, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """newdata as a frame, and for each of its rows the number of its couple among those of `past`."""
     places = past.places[past.first_attempts]
-    frame = indexed_frame(newdata, subject.covariates, identifier_names(history))
+    frame = indexed_frame(newdata, subject.covariates, [*identifier_names(history), *subject.model.info.group_variables])
     in_order = np.arange(len(places)) if len(frame) == len(places) else None
     covariates = [name for name in frame if variable_of(subject, name)]
     labelled = is_labelled(newdata, frame) and not isinstance(newdata, pd.Series)
@@ -220,6 +221,17 @@ def _matched(subject: Estimate, history: Any, past: Cohort, newdata: Any) -> tup
             frame = frame.copy()
             frame.insert(0, "couple" if key.name is None else key.name, key.cells, allow_duplicates=True)
     return frame, np.argsort(join.rows)
+
+
+def _in_own_groups(subject: Estimate, past: Cohort, frame: pd.DataFrame, whose: np.ndarray) -> pd.DataFrame:
+    """Where newdata lacks a grouping column that the history has, each couple stays in its last level."""
+    rows, given = past.offsets[_lasts(past)[whose] + 1] - 1, {variable_of(subject, column) for column in frame}
+    for name in subject.model.info.group_variables:
+        if name in given and name not in past.rows.values:
+            raise DataError(f"newdata names a level of {name!r}, but history has no such column. Give it in both.")
+        if name not in given and name in past.rows.values:
+            frame = frame.assign(**{name: past.rows.values[name][rows]})
+    return frame
 
 
 def _continued(past: Cohort, whose: np.ndarray, future: Cohort) -> Cohort:

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError, some
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.io import find
+from jaxfecund.io import find, is_among
 from jaxfecund.models.by_days import refuse_other_codes, with_habits
 from jaxfecund.notes import caution, warn
 from jaxfecund.precision import as_typed
@@ -29,9 +29,9 @@ from jaxfecund.study.study import Study
 _PATTERNS = 24  # distinct couples that are listed when no newdata is given
 
 
-def frame_of(newdata: Any, columns: Iterable[str] = ()) -> pd.DataFrame:
+def frame_of(newdata: Any, columns: Iterable[str] = (), identifiers: Iterable[str] = ()) -> pd.DataFrame:
     """With its rows numbered from 0. Of a file's several sheets, the one with the `columns` is read."""
-    return indexed_frame(newdata, columns).reset_index(drop=True)
+    return indexed_frame(newdata, columns, identifiers).reset_index(drop=True)
 
 
 def indexed_frame(newdata: Any, columns: Iterable[str] = (), identifiers: Iterable[Any] = ()) -> pd.DataFrame:
@@ -128,23 +128,30 @@ def _named_groups(estimate: Estimate, frame: pd.DataFrame) -> list[str]:
     """The grouping columns that the frame has. For any other factor, its couples are in a new level."""
     info, present = estimate.model.info, {variable_of(estimate, column) for column in frame}
     whole = {name for factor in info.groups if present.issuperset(factor.variables) for name in factor.variables}
-    if partial := [factor for factor in info.groups if present.intersection(factor.variables) - whole]:
+    unused = present.intersection(info.group_variables) - whole
+    if partial := [factor for factor in info.groups if unused.intersection(factor.variables)]:
         raise DataError(f"To name a level of {partial[0].name!r}, give all of its columns; for a new one, give none.")
     return [name for name in info.group_variables if name in whole]
 
 
 def require_one_group(estimate: Estimate, *compared: Mapping[str, Any]) -> None:
     """Refuse a comparison across levels of a grouping factor, whose interval would need their effects' covariance."""
-    for name in estimate.model.info.group_variables:
-        if len({level for values in compared for level in np.asarray(values.get(name, ())).tolist()}) > 1:
+    for factor in estimate.model.info.groups:
+        counts = [
+            len({level for values in compared for level in np.asarray(values.get(name, ())).tolist()})
+            for name in factor.variables
+        ]
+        if min(counts) and max(counts) > 1:
             raise ModelError(
-                f"This would compare levels of {name!r}. Use {call('group_effects()')} for that, or "
+                f"This would compare levels of {factor.name!r}. Use {call('group_effects()')} for that, or "
                 f"{call('predict()')} for the chances in each."
             )
 
 
 def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple[pd.DataFrame, Cohort]:
-    frame = distinct_couples(estimate, cohort) if newdata is None else frame_of(newdata, estimate.covariates)
+    if newdata is None:
+        newdata = distinct_couples(estimate, cohort)
+    frame = frame_of(newdata, estimate.covariates, estimate.model.info.group_variables)
     values = values_of(frame, names_to_read(estimate, frame), estimate)
     for terms in estimate.structure.terms.values():  # so that a refusal names newdata's rows, not imagined cycles
         if values.keys() >= set(terms.variables):
@@ -155,18 +162,19 @@ def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple
 
 
 def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True) -> Cohort:
-    """The study's cohort, checked against the `whole` model or its true time alone. Nothing is learnt from it."""
+    """The study's cohort, checked against the `whole` model or its true time alone. Nothing is learnt from it.
+
+    For the true time alone the study may lack a grouping column, and its couples are then in a new level.
+    """
     if not isinstance(study, Study):
         raise DataError(
             f"{argument} must be a Study, not a {type(study).__name__}. Make one with jf.Study.from_couples, "
             "from_cycles or from_diary."
         )
-    model, structure, names = (
-        estimate.model,
-        estimate.structure,
-        (*estimate.covariates, *estimate.model.info.group_variables),
-    )
-    cohort = model.select(study)
+    model, structure = estimate.model, estimate.structure
+    new = [name for name in model.info.group_variables if not whole and not is_among(study._columns, name)]
+    names = [name for name in (*estimate.covariates, *model.info.group_variables) if name not in new]
+    cohort = model.select(study, without=new)
     if lost := [name for name in names if name not in cohort.rows.values]:
         raise DataError(f"In {argument}, {lost[0]!r} is the cycle, but it was a covariate in the fit. Rename one.")
     for name, column in cohort.rows.values.items():

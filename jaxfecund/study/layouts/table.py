@@ -92,8 +92,8 @@ class Table:
                 cycle = fuller
         return cycle, arm
 
-    def select(self, variables: Sequence[str], reading: object = None, leaving: object = ()) -> Cohort:
-        """A table has no days, so any way of `reading` them is the same. Nor has it covariates of `leaving`."""
+    def select(self, variables: Sequence[str], *_: object) -> Cohort:
+        """A table has no days, no covariates of leaving and no groups, so a `Selector`'s other arguments do nothing."""
         columns = {name: self.sheet.column(name) for name in variables}
         used, known, notes = self._complete(list(columns.values()))
         if not used.any():
