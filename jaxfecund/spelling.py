@@ -16,6 +16,7 @@ _TYPED_FOR = {
     "predict()": "--predict",
     "predict_days()": "--predict-days",
     "standardize()": "--standardize",
+    "group_effects()": "--group-effects",
     "newdata": "--at or --newdata",
     "jf.lr_test": "--lr-test",
     "jf.compare": "--compare",

@@ -78,7 +78,9 @@ def classes(rows, p, predictors):
 
 def beta(rows, p, predictors):
     earlier = _earlier(rows)
-    hazards = (expit(predictors) + p["shape"] * (rows["pregnant"].to_numpy() @ earlier)) / (1 + p["shape"] * earlier.sum(0))
+    hazards = (expit(predictors) + p["shape"] * (rows["pregnant"].to_numpy() @ earlier)) / (
+        1 + p["shape"] * earlier.sum(0)
+    )
     return hazards[..., None, :], np.ones(1)
 
 

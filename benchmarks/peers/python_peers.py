@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,18 @@ def glmm_frailty(frame):
 
     fit = glmm.fit(frame[["pregnant", "u1", "u2", "couple"]], "pregnant ~ u1 + u2 + (1 | couple)", "binomial", nagq=15)
     return lambda: {"loglik": fit.loglik}
+
+
+def _glmm_with(groups, frame, **options):
+    import glmm
+
+    fit = glmm.fit(frame, f"pregnant ~ older + treated + {groups}", "binomial", **options)
+    return lambda: {"loglik": fit.loglik}
+
+
+glmm_clinics = partial(_glmm_with, "(1 | clinic)", nagq=7)
+glmm_donors = partial(_glmm_with, "(1 | clinic) + (1 | donor)")
+glmm_couples = partial(_glmm_with, "(1 | clinic) + (1 | couple)")
 
 
 def gpboost(frame):

@@ -105,7 +105,7 @@ class Passes:
             if share < STACK:  # A part of the data gives only a start.
                 return near._replace(trial=easier.original(np.asarray(near.trial))).within(size)
             start = np.clip(easier.original(np.asarray(near.u)), search.lower, search.upper)
-            if near.value < search.floor:  # It was given up, with its frozen parameters too far below the best.
+            if float(near.value) < search.floor:  # It was given up, as too far below the best with some frozen.
                 return near._replace(u=start, trial=start, converged=np.False_).within(size)
             search = search._replace(start=start, frozen=np.zeros_like(search.frozen))
         return ended(search, lambda u: evaluation_at(tuple(u))).within(size)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfecund.codebook import listed
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.groups.passes import Passes
 from jaxfecund.engine.launches import evaluate_units
-from jaxfecund.errors import DataError, ModelError, some
+from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.estimate import Estimate, Group, by_owner
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.groups import Levels, name_of
@@ -137,7 +138,8 @@ def _fitted(estimate: Estimate, number: int, levels: Levels) -> tuple[Group, np.
     group = estimate.groups[number]
     place = group.levels.get_indexer(levels.names)
     if (place < 0).any():
-        raise DataError(f"The fit has no effect for the {name!r} {some(levels.names[place < 0].tolist())}. {remedy}")
+        unknown = listed(levels.names[place < 0].tolist())
+        raise DataError(f"The fit has no effect for the {name!r} {unknown}, which it has not seen. {remedy}")
     return group, place
 
 

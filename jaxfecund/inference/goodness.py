@@ -49,7 +49,7 @@ class GoodnessOfFit:
 
 def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float] | None = None) -> GoodnessOfFit:
     """By default a bin is a table's row, or else a cycle or a group of times, merged until 5 are expected in it."""
-    remedy = f"Use {call('moments()')}, or test the model against a richer one with {call('jf.lr_test')}."
+    remedy = f"Plot the fit beside the life table, or test it against a richer model with {call('jf.lr_test')}."
     estimate.model.info.require_independent("The chi-square test of fit", remedy)
     if estimate.pseudo:
         raise ModelError(

@@ -148,7 +148,9 @@ class Selector:
         records = self._follow_up.source if own else self._source
         return np.arange(len(self._follow_up.cohort.rows.start)) if records is None else records
 
-    def _read(self, name: Any, role: Callable[[Column], Any], reading: Reading | None, leaving: bool) -> tuple[Column, Any]:
+    def _read(
+        self, name: Any, role: Callable[[Column], Any], reading: Reading | None, leaving: bool
+    ) -> tuple[Column, Any]:
         """A column by row of the cohort and, if it is complete, its values and their meaning.
 
         Its cautions are given each time, so that every cohort that has the column can keep them.

@@ -68,8 +68,8 @@ def test_a_files_levels_are_never_merged(fit, tmp_path):
     with pytest.raises(jf.DataError, match="identifiers='clinic'"):
         jf.fit(logit(), jf.Study.from_cycles(path, **ROLES))
     again = jf.fit(logit(), jf.Study.from_cycles(jf.read(path, identifiers="clinic"), **ROLES))
-    new.write_text("age,dose,clinic\n0,0,1.10\n")
-    assert again.predict(new, 3)["estimate"].item() == approx(chance(fit, 1), abs=1e-6)
+    new.write_text("age,dose,clinic\n0,0,1.1\n0,0,1.10\n")
+    assert again.predict(new, 3)["estimate"].tolist() == approx([chance(fit, 0), chance(fit, 1)], abs=1e-6)
 
 
 def test_two_spellings_of_a_level_are_refused():
@@ -90,7 +90,9 @@ def test_a_covariate_may_be_part_of_a_factor():
     fit = jf.fit(model, STUDY, fixed={"variance[clinic:doctor]": 0.3})
     assert fit.group_effects()["level"].tolist()[:3] == ["0:0", "0:1", "1:0"]
     row = {"doctor": 1, "dose": 0}
-    assert fit.predict(row, 3)["estimate"].item() == jf.from_params(model, fit.params).predict(row, 3)["estimate"].item()
+    assert (
+        fit.predict(row, 3)["estimate"].item() == jf.from_params(model, fit.params).predict(row, 3)["estimate"].item()
+    )
     assert fit.predict(row | {"clinic": 0}, 3)["estimate"].item() != fit.predict(row, 3)["estimate"].item()
     with pytest.raises(jf.ModelError, match="compare levels of 'clinic:doctor'"):
         fit.standardize({"doctor": [0, 1], "clinic": 0}, cycles=1)

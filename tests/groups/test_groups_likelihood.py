@@ -69,7 +69,9 @@ def saturated():
 
 def paused():
     rows = registry(200, late=True)
-    return rows.assign(at_risk=rows["pregnant"] | (rows["cycle"] < 4) | (rows["couple"] % 3 > 0)), {"at_risk": "at_risk"}
+    return rows.assign(at_risk=rows["pregnant"] | (rows["cycle"] < 4) | (rows["couple"] % 3 > 0)), {
+        "at_risk": "at_risk"
+    }
 
 
 def counted():
@@ -115,8 +117,9 @@ def test_classes_and_a_sterile_share():
     [("(1 | clinic) + (1 | donor)", 2), ("(1 | donor)", 1), ("(1 | clinic/doctor)", 2)],
 )
 def test_other_factors_have_laplaces_approximation(groups, factors):
-    rows = registry(seed=2)
-    rows["dose"] += (rows["clinic"] + rows["doctor"]) % 3 * 4  # which sets a clinic's doctors apart
+    rows = registry()
+    # A dose with no true effect, under a fixed coefficient, sets the levels well apart.
+    rows["dose"] += 2 * rows["clinic"] - 5 * (rows["clinic"] % 2 == rows["doctor"]) - 2 * rows["donor"]
     fit = jf.fit(logit(f"+ {groups}"), study_of(rows), fixed={"dose": 0.3})
     assert fit.status == "converged"
     assert_is_the_maximum(fit, partial(by_laplace, LOGIT, rows))
@@ -136,5 +139,7 @@ def test_a_prior_is_added_to_the_integrated_likelihood():
     rows = registry(seed=2)
     fit = jf.fit(logit("+ (1 | clinic)"), study_of(rows), penalty={"age": 0.1})
     assert fit.loglik == approx(oracle.on_grid(LOGIT, rows, dict(fit.params)), abs=1e-5)
-    slopes, curvatures = oracle.slopes_and_curvatures(lambda p: oracle.on_grid(LOGIT, rows, p) - 50 * p["age"] ** 2, fit)
+    slopes, curvatures = oracle.slopes_and_curvatures(
+        lambda p: oracle.on_grid(LOGIT, rows, p) - 50 * p["age"] ** 2, fit
+    )
     assert slopes == approx(0, abs=1e-3) and curvatures == approx(-1, abs=1e-3)

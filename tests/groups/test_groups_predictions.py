@@ -112,7 +112,9 @@ def test_expected_conceptions_are_those_of_an_average_clinic(fit):
 
 
 def test_the_fitted_moments_are_for_the_studys_own_clinics(fit):
-    first = [survival(fit.params, 1, it["age"], **effect_of(fit, k)) for k, it in ROWS[ROWS["cycle"] == 1].groupby("clinic")]
+    first = [
+        survival(fit.params, 1, it["age"], **effect_of(fit, k)) for k, it in ROWS[ROWS["cycle"] == 1].groupby("clinic")
+    ]
     assert fit.moments()["fitted"].iloc[0] == approx(np.mean(first), abs=1e-7)
 
 
