@@ -112,11 +112,8 @@ def test_classes_and_a_sterile_share():
 
 
 @slow
-@pytest.mark.parametrize(
-    ("groups", "factors"),
-    [("(1 | clinic) + (1 | donor)", 2), ("(1 | donor)", 1), ("(1 | clinic/doctor)", 2)],
-)
-def test_other_factors_have_laplaces_approximation(groups, factors):
+@pytest.mark.parametrize("groups", ["(1 | clinic) + (1 | donor)", "(1 | clinic/doctor)"])
+def test_several_factors_have_laplaces_approximation(groups):
     rows = registry()
     # A dose with no true effect, under a fixed coefficient, sets the levels well apart.
     rows["dose"] += 2 * rows["clinic"] - 5 * (rows["clinic"] % 2 == rows["doctor"]) - 2 * rows["donor"]
@@ -124,7 +121,7 @@ def test_other_factors_have_laplaces_approximation(groups, factors):
     assert fit.status == "converged"
     assert_is_the_maximum(fit, partial(by_laplace, LOGIT, rows))
     _, modes, se = oracle.laplace(LOGIT, rows, dict(fit.params))
-    effects = pd.concat(fit.group_effects(name[9:-1]) for name in fit.params.index[-factors:])
+    effects = pd.concat(fit.group_effects(name[9:-1]) for name in fit.params.index[-2:])
     assert effects["estimate"].tolist() == approx(modes, abs=1e-5) and effects["se"].tolist() == approx(se, abs=1e-5)
 
 
@@ -133,6 +130,13 @@ def test_a_couple_keeps_its_frailty_when_it_moves_to_another_clinic():
     rows = registry(60, attempts=2, late=True)
     fit = jf.fit(jf.NormalFrailty("age + (1 | moved)"), study_of(rows), fixed={"variance": 0.5, "variance[moved]": 0.3})
     assert_is_the_maximum(fit, partial(by_laplace, oracle.normal, rows))
+
+
+def test_with_no_frailty_one_changing_factor_is_integrated_exactly():
+    rows = registry()
+    fit = jf.fit(logit("+ (1 | donor)"), study_of(rows))
+    cycles = rows.assign(couple=rows.index, clinic=rows["donor"])  # which are independent, given their donors
+    assert_is_the_maximum(fit, lambda p: oracle.on_grid(LOGIT, cycles, p | {"variance[clinic]": p["variance[donor]"]}))
 
 
 def test_a_prior_is_added_to_the_integrated_likelihood():

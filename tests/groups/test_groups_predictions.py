@@ -1,4 +1,4 @@
-"""Predictions under a gamma frailty within clinics, against its closed form averaged on a grid of the clinic's effect."""
+"""Predictions under a gamma frailty in clinics, against its closed form averaged on a grid of the clinic's effect."""
 
 import group_oracle as oracle
 import numpy as np

@@ -242,6 +242,7 @@ class _Held(Study):
         reading: Reading | None = None,
         leaving: Sequence[str] = (),
         quantities: Sequence[str] = (),
+        identifiers: Sequence[str] = (),
     ) -> Cohort:
         """The days of intercourse were read when the couples were chosen."""
 
