@@ -13,6 +13,7 @@ NAMES = {
     "text": [f"Site {k:03}" for k in range(12)],
     "whole": [str(k) for k in range(12)],
     "padded": [f"{k:03}" for k in range(12)],
+    "numbers among text": [*map(str, range(10)), "A", "B"],
     "alike as numbers": ["1.1", "1.10", *(f"2.{k}" for k in range(10))],
 }
 
