@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import jaxfecund as jf
 
-CYCLES, CYCLES_A_COUPLE = 6, 3.7  # offered, and had on average
+CYCLES, CYCLES_A_COUPLE = 6, 3.88  # offered, and had on average
 COVARIATES = "older + treated"
 MODELS = {
     "clinics": jf.HazardRegression(f"{COVARIATES} + (1 | clinic)", link="logit", baseline="constant"),

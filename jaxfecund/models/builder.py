@@ -107,6 +107,8 @@ class Builder:
 
     def assembly(self, *levels: Level) -> Assembly:
         """These levels, with all that has been declared, and last the variances of any groups."""
+        if self._factors and not self.parameters:
+            raise ModelError("The groups' effects have mean 0, so the formula needs an intercept or a covariate too.")
         self.declare([variance_of(factor) for factor in self._factors])
         sample = Sample(len(self.parameters), levels)
         if self._factors and not sample.effects:

@@ -103,6 +103,7 @@ def test_a_covariate_may_be_part_of_a_factor():
     [
         ("(1 | cycle)", "number of the cycle"),
         ("(1 | pregnant)", "the outcome"),
+        ("0 + (1 | clinic)", "needs an intercept"),
         ("(1 | couple)", "frailty model"),
         ("(1 | attempt)", "too few levels"),
         ("age + (1 | age)", "copy of the column"),
