@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
-from jaxfecund.analyses.nesting import nesting, refuse, refuse_classes
+from jaxfecund.analyses.nesting import nesting, refuse, refuse_classes, with_names_of
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED
 from jaxfecund.errors import ModelError, Status, counted
 from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.groups import integration_of
+from jaxfecund.inference.parameter_tables import least_sure
 from jaxfecund.inference.profiles import require_likelihood
 from jaxfecund.inference.results import Fit, Pooled
 from jaxfecund.models.arguments import as_written
+from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, caution, cautions_among, warn
-from jaxfecund.quantiles import ChiSquareTest
+from jaxfecund.quantiles import ChiSquareTest, Student
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.fingerprint import fingerprint
 from jaxfecund.tables import Column, described
@@ -38,14 +41,25 @@ _COLUMNS = {
 _SAME_PENALTY = "Give both fits the same penalty, on the parameters that they share."
 
 
+@dataclass(frozen=True)
+class FewGroupsTest(ChiSquareTest):
+    """A likelihood-ratio test whose p-value is from an F distribution, since it rests on a few groups."""
+
+    denominator_df: float
+
+
 def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
     """The likelihood-ratio test of a model against one that includes it: `statistic`, `df` and `p_value`.
 
     If the smaller model puts a parameter on its bound, by `fixed=` or by having no sterile share or no frailty, the
     p-value is from the 50:50 mixture of chi-squares on df and df - 1 (Self and Liang 1987). With several on their
     bounds that mixture is conservative, and a warning says so. Penalised fits are compared under the larger's penalty.
+
+    Under `(1 | clinic)`, a test of covariates allows for the number of clinics as the fit's intervals do, and gives
+    the `denominator_df` of its F distribution. Both log-likelihoods are integrated by the larger fit's method.
     """
     _require_comparable({"smaller": smaller, "larger": larger}, "a likelihood-ratio test")
+    smaller = with_names_of(smaller, larger)
     small, large = smaller._estimate, larger._estimate
     for name, fit in (("smaller", smaller), ("larger", larger)):
         if fit.status == Status.NOT_CONVERGED:
@@ -58,6 +72,8 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
         refuse(f"it has {counted(small.free, 'free parameter')}, and the second has {large.free}")
     nested = nesting(smaller, larger)
     low, high = penalised_logliks(smaller, larger)
+    if small.groups and integration_of(small) != integration_of(large):
+        low, high = _by_one_method(small, larger)
     gain = high - low
     if gain < -_SAME - 1e-10 * abs(large.loglik):
         raise ModelError(
@@ -66,7 +82,8 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
             "values)."
         )
     statistic = 2 * gain if gain > _SAME else 0.0
-    tails = [float(chdtrc(k, statistic)) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))]
+    student = _student_of_test(small, large)
+    tails = [student.deviance_p_value(statistic, k) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))]
     cautions = [] if nested.checked else [_unchecked_nesting()]
     if len(nested.bounded) > 1:
         cautions.append(
@@ -88,7 +105,29 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
             )
         )
     warn(*cautions)
+    if np.isfinite(student.df):
+        return FewGroupsTest(statistic, df, sum(tails) / 2, student.df)
     return ChiSquareTest(statistic, df, sum(tails) / 2)
+
+
+def _student_of_test(small: Estimate, large: Estimate) -> Student:
+    """That of the least certain among the coefficients which the smaller model lacks or holds fixed."""
+    tested = [
+        place
+        for place, it in enumerate(large.parameters)
+        if (it.name in small.held and it.role is not Role.GROUPS) or (it.name not in small.names and it.role is Role.EFFECT)
+    ]
+    return least_sure(large, tested) if tested and large.groups else Student(np.inf)
+
+
+def _by_one_method(small: Estimate, larger: Fit) -> tuple[float, float]:
+    """The error of Laplace's approximation cancels only if both log-likelihoods have it."""
+    if not set(small.names) <= set(larger._estimate.names):
+        raise ModelError(
+            "Only one of these fits is by Laplace's approximation, whose error would count in the statistic. Write "
+            "the larger model as the smaller one with more terms, or test the differences one at a time."
+        )
+    return _as_special_case(small, larger, "A test of a fit by Laplace's approximation against one by quadrature")
 
 
 def _unchecked_nesting() -> Note:
@@ -126,6 +165,8 @@ def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
                 models=", ".join(map(str, table.index[failed])),
             )
         )
+    if len({integration_of(fit._estimate) for fit in named.values() if fit._estimate.groups}) > 1:
+        cautions.append(_two_methods())
     warn(*cautions)
     for name, fit in named.items():
         cautions += [
@@ -138,6 +179,18 @@ def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
         table[name] = (penalty * table["parameters"] - 2 * table["loglik"]).mask(failed)
         table[f"delta_{name}"] = table[name] - table[name].min()
     return described(table[list(_COLUMNS)], "compare", _COLUMNS, notes=cautions)
+
+
+def _two_methods() -> Note:
+    return caution(
+        "two_methods",
+        "Some of these fits are by quadrature and some by Laplace's approximation, whose error counts in their "
+        "differences. It is small unless groups have few conceptions. To compare like with like, use {lr_test}, or "
+        "give every model all the grouping factors and hold the unwanted variances at 0 with {fixed}.",
+        paper="Some log-likelihoods were computed by quadrature, and others by Laplace's approximation.",
+        lr_test=call("jf.lr_test"),
+        fixed=keyword("fixed"),
+    )
 
 
 def _named(fits: list[Any]) -> dict[Any, Any]:
@@ -225,14 +278,18 @@ def penalised_logliks(smaller: Fit, larger: Fit) -> tuple[float, float]:
             f"A penalised test holds the larger model's extra parameters at 0, so it must have all of the smaller's, "
             f"and it lacks {extra[0]!r}. Write the larger model as the smaller one with more terms."
         )
-    return _under_firth(small, larger) if large.penalty == FIRTH else _under_prior(small, large)
+    if large.penalty == FIRTH:  # which depends on the design (Heinze and Schemper 2002)
+        return _as_special_case(small, larger, "A test under Firth's penalty")
+    return _under_prior(small, large)
 
 
-def _under_firth(small: Estimate, larger: Fit) -> tuple[float, float]:
-    """Firth's penalty depends on the design, so the larger model is fitted again (Heinze and Schemper 2002)."""
-    fit_data, names = larger._data("A test under Firth's penalty"), larger._estimate.names
+def _as_special_case(small: Estimate, larger: Fit, what: str) -> tuple[float, float]:
+    """The larger model's maxima, with any penalty: held to the smaller model, for which it is fitted again, and free."""
+    fit_data = larger._data(what)
     held = {
-        k: small.held.get(name, 0.0) for k, name in enumerate(names) if name in small.held or name not in small.names
+        k: small.held.get(it.name, it.null or 0.0)
+        for k, it in enumerate(larger._estimate.parameters)
+        if it.name in small.held or it.name not in small.names
     }
     (solution,) = maximise([fit_data.request(held=held)], fit_data.workers)
     if solution is None or solution.states.max() == NOT_CONVERGED:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
+import pandas as pd
 
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.results import Fit
 from jaxfecund.models.by_days import exposed_under_null
 from jaxfecund.models.cycles import each_cycle
+from jaxfecund.models.groups import Levels, variance_of
 from jaxfecund.models.imperfections import shift_chances
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.trials import why_not_nested
@@ -43,6 +45,23 @@ def refuse_classes(small: Estimate, large: Estimate) -> None:
         )
 
 
+def with_names_of(smaller: Fit, larger: Fit) -> Fit:
+    """The smaller fit, with each grouping factor's variance named as the larger fit names the same groups.
+
+    If no two clinics have a doctor of the same name, (1 | doctor) is the (1 | clinic:doctor) of (1 | clinic/doctor).
+    """
+
+    def partitions(fit: Fit) -> dict[str, bytes]:
+        cohort = fit._cohort
+        found = {} if cohort is None else {factor: Levels.of(factor, cohort) for factor in fit.model.info.groups}
+        return {variance_of(it).name: pd.factorize(levels.codes)[0].tobytes() for it, levels in found.items() if levels}
+
+    theirs = {partition: name for name, partition in partitions(larger).items()}
+    names = {name: theirs.get(partition, name) for name, partition in partitions(smaller).items()}
+    parameters = tuple(it.but(name=names.get(it.name, it.name)) for it in smaller._estimate.parameters)
+    return Fit(replace(smaller._estimate, parameters=parameters), smaller._fit_data)
+
+
 def nesting(smaller: Fit, larger: Fit) -> Nesting:
     """Raises `ModelError` where the models can be seen not to be nested."""
     small, large = smaller._estimate, larger._estimate
@@ -58,8 +77,10 @@ def nesting(smaller: Fit, larger: Fit) -> Nesting:
     plain = not small.covariates and not (first.exits and (small.clocks or first.exits == "informative"))
     # With several attempts, heterogeneity is more than a shape of the curve: it also links them.
     linked = small.attempts is not None and (_mixed(small) or _mixed(large))
+    linked = linked or bool(_group_variances(small))  # and so do groups, with their couples
     if baseline and all(start == end for start, end in baseline.groups) and plain and not linked:
-        return Nesting([], True)  # a free baseline holds every curve
+        # A free baseline holds every curve.
+        return Nesting([name for name in _group_variances(large) if name not in large.held], True)
     _check_parts(small, large)
     if second.function is None:
         _check_family(small, large)
@@ -79,6 +100,10 @@ def _parts(estimate: Estimate) -> list[ModelParameter]:
     """What the model could do without, if it is there and is not held at the value at which it vanishes."""
     wholes = dict.fromkeys(parameter.whole or parameter for parameter in estimate.parameters)
     return [part for part in wholes if part.null is not None and estimate.held.get(part.name) != part.null]
+
+
+def _group_variances(estimate: Estimate) -> list[str]:
+    return [part.name for part in _parts(estimate) if part.role is Role.GROUPS]
 
 
 def _lacks(estimate: Estimate, part: ModelParameter) -> bool:
@@ -158,6 +183,7 @@ def _check_family(small: Estimate, large: Estimate) -> None:
     alike = small.model.info.population.family == large.model.info.population.family
     # One number for each group of couples is the same model on any link, unless an effect is added on that scale.
     columns, scaled = len(small.structure.terms["formula"].names), mixed and not small.model.info.population.marginal
+    scaled = scaled or bool(_group_variances(small))
     if links[0] != links[1] and (scaled or columns > 1 or (columns and (mixed or _steps(small)))):
         refuse(f"its link is {links[0]!r} and the second's is {links[1]!r}")
     shared = set(small.model.info.variables) & set(large.model.info.variables)

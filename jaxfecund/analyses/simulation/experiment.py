@@ -21,6 +21,7 @@ from jaxfecund.inference.penalties import by_parameter
 from jaxfecund.inference.progress import batch_size, in_batches, require_same
 from jaxfecund.inference.resampling.sampling import apart
 from jaxfecund.models.base import Model
+from jaxfecund.models.groups import check_groups
 from jaxfecund.study.attempts import linked
 from jaxfecund.study.cohort import Cohort
 
@@ -41,15 +42,16 @@ class Batch:
     def states(self) -> np.ndarray:
         return self.stacked(lambda estimate: estimate.states)
 
-    def distances(self, targets: np.ndarray) -> np.ndarray:
-        """(targets, replicates, parameters): how far each value lies from the estimate, in units of a normal deviate.
+    def distances(self, targets: np.ndarray, level: float) -> np.ndarray:
+        """(targets, replicates, parameters): how far each value lies from the estimate, where the limit is at 1.
 
-        A value is inside the interval of `Fit.table` if this is below the level's quantile. Where that interval is by
-        profile, one fit with the parameter held at the value settles it. NaN marks a parameter with no interval.
+        The limit is that of the interval of `Fit.table`. Where that is by profile, one fit with the parameter held at
+        the value settles it. NaN marks a parameter with no interval.
         """
         values, se = self.stacked(lambda e: e.values), self.stacked(lambda e: e.se)
+        quantiles = self.stacked(lambda e: e.student(np.eye(len(e.values))).quantile(level))
         with np.errstate(divide="ignore", invalid="ignore"):
-            distances = np.abs(values - targets[:, None]) / se
+            distances = np.abs(values - targets[:, None]) / (quantiles * se)
         profiled = self.stacked(by_profile)
         distances[:, profiled] = np.nan
         profiled &= [parameter.holdable for parameter in self.studies[0].assembly.parameters]
@@ -59,8 +61,10 @@ class Batch:
             e.request(e.solution.starts, {place: targets[target, place]})
             for e, (target, _, place) in zip(batch, asked, strict=True)
         ]
-        for index, fit_data, held in zip(asked, batch, maximise(requests, self.workers), strict=True):
-            distances[tuple(index)] = _deviate(fit_data.solution, held)
+        for (target, k, place), held in zip(asked, maximise(requests, self.workers), strict=True):
+            below, above = self.estimates[k].profile_quantiles(place, level)
+            quantile = above if targets[target, place] > values[k, place] else below
+            distances[target, k, place] = _deviate(self.studies[k].solution, held) / quantile
         return distances
 
 
@@ -100,13 +104,15 @@ class Experiment:
         require_estimable([whole])
         self.sampler = scenario.sampler(studies, whole=not has_instants(model, self.pool))
         self._rows = max(level.length for level in whole.assembly.sample.levels) / len(self.pool.first_attempts)
+        if model.info.groups:  # A study may have many couples where the covariates have one.
+            check_groups(model.info.groups, self.cohorts(0, range(1))[0])
 
-    def cohorts(self, size: int, seed: int, replicates: range) -> list[Cohort]:
-        base, (time, event, reason) = replace(self.scenario, size=size).draw(self.sampler, seed, replicates)
+    def cohorts(self, seed: int, replicates: range) -> list[Cohort]:
+        base, (time, event, reason) = self.scenario.draw(self.sampler, seed, replicates)
         drawn = self.pool.observe(base, self.pool.couples.entry[base], time, event).with_couples(reason=reason)
         if has_instants(self.model, self.pool):
             drawn = drawn.with_couples(lower=np.maximum(drawn.couples.lower, drawn.couples.entry), exact=event)
-        return apart(linked(drawn, self.pool, base), size)
+        return apart(linked(drawn, self.pool, base), self.scenario.size)
 
     def fit(self, cohorts: Sequence[Cohort], worker: Workers) -> Batch:
         # No job starts from the truth: each study is searched as `fit` would search it.
@@ -118,15 +124,15 @@ class Experiment:
         self,
         tally: Callable[[Batch], np.ndarray],
         shape: tuple[int, ...],
-        size: int,
         count: int,
         seed: int,
         progress: bool | None,
     ) -> np.ndarray:
-        """The sum of the batches' tallies over `count` studies of `size` couples. Nothing else of them is kept."""
+        """The sum of the batches' tallies over `count` studies. Nothing else of them is kept."""
+        size = self.scenario.size
 
         def work(items: range, worker: Workers) -> np.ndarray:
-            return tally(self.fit(self.cohorts(size, seed, items), worker))
+            return tally(self.fit(self.cohorts(seed, items), worker))
 
         require_same(self.workers, self.scenario.pool, self.scenario.truth.values.round(9).tolist(), size, count, seed)
         batch = batch_size(int(self._rows * size) // 2, self.workers)

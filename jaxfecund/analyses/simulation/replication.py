@@ -77,6 +77,7 @@ def simulation_study(
     penalty: str | Mapping[str, float] | None = None,
     devices: Any = None,
     progress: bool | None = None,
+    recruit: str | None = None,
 ) -> pd.DataFrame:
     """Simulate and fit many studies. Number i is drawn from (seed, i), and the first is that of `jf.simulate`.
 
@@ -85,7 +86,7 @@ def simulation_study(
             model's parameter of the same name, whatever its meaning there, and NaN if there is none.
         truth: by name, values to compare the estimates with in place of those.
         couples: how many couples each study draws afresh from `covariates`. By default all have the same couples.
-        cycles, design, entry, dropout, truncate_at, attempts: as in `jf.simulate`.
+        cycles, design, entry, dropout, truncate_at, attempts, recruit: as in `jf.simulate`.
         fixed, covariance, penalty, devices: as in `jf.fit`.
         progress: whether to show a bar; by default on a terminal or in a notebook.
 
@@ -96,10 +97,11 @@ def simulation_study(
         interval leaves out 0. Columns that end in `_mcse` are Monte Carlo standard errors. The last five count the
         replicates by the parameter's state. `attrs` has the `seed`, and the replicates by their `status`.
     """
-    workers, fitted, z = Workers.of(devices), model if fit_with is None else fit_with, normal_quantile(level)
+    normal_quantile(level)
+    workers, fitted = Workers.of(devices), model if fit_with is None else fit_with
     replicates, seed = check_count("replicates", replicates), check_seed(seed, workers)
     follow_up = cycles, design, entry, dropout, truncate_at, attempts
-    scenario = Scenario.of([model, fitted], params, covariates, couples, *follow_up)
+    scenario = Scenario.of([model, fitted], params, covariates, couples, *follow_up, recruit)
     experiment = Experiment(scenario, fitted, replicates, fixed, covariance, workers, penalty)
     parameters, simulated = experiment.parameters, dict(zip(scenario.truth.names, scenario.truth.reported, strict=True))
     stated = given_values("truth", truth, experiment.assembly)
@@ -114,17 +116,17 @@ def simulation_study(
         states, reported = batch.states, batch.stacked(lambda estimate: estimate.reported)
         errors = np.where(np.isfinite(reported) & (states < NOT_IDENTIFIED), reported - centre, np.nan)
         se = batch.stacked(lambda estimate: estimate.se)
-        to_truth, to_null = batch.distances(np.array([truths, nulls]))
+        to_truth, to_null = batch.distances(np.array([truths, nulls]), level)
         # A cycle that nobody reached would have no parameter in a fit of that study alone.
         absent = np.isnan(reported) & (states == NOT_IDENTIFIED) & in_baseline
         status = np.broadcast_to(np.where(absent, 0, states).max(1, keepdims=True), states.shape)
         lines = [~np.isnan(errors), errors, errors**2, ~np.isnan(se), se, se**2]
-        lines += [~np.isnan(to_truth), to_truth <= z, to_null > z]
+        lines += [~np.isnan(to_truth), to_truth <= 1, to_null > 1]
         return np.nansum([*lines, *(ranks == rank for ranks in (states, status) for rank in range(len(STATUSES)))], 1)
 
     figures = len(Tally._fields)
     shape = figures + 2 * len(STATUSES), len(parameters)
-    sums = experiment.total(tally, shape, scenario.size, replicates, seed, progress)
+    sums = experiment.total(tally, shape, replicates, seed, progress)
     counts = np.split(sums[figures:].astype(int), 2)
     by_state, by_status = ({it.value: line for it, line in zip(STATUSES, part, strict=True)} for part in counts)
     table = pd.DataFrame(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.analyses.simulation.attempts import attempts_in, has_attempts, with_attempts
+from jaxfecund.analyses.simulation.recruiting import copies_of, recruited_columns
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.inference.estimate import Estimate
@@ -48,6 +49,9 @@ class Scenario:
     size: int  # couples in a study
     resampled: bool  # whether they are drawn from the pool, or are the pool
     endless: bool  # whether each is followed until it conceives, past the pool's own times
+    # If it grows by whole groups: the couples in one copy of the covariates, and the scenario with so many copies.
+    step: int = 1
+    with_copies: Callable[[int], Scenario] | None = None
 
     @staticmethod
     def of(
@@ -61,8 +65,20 @@ class Scenario:
         dropout: Any,
         truncate_at: Any,
         attempts: Any = None,
+        recruit: Any = None,
     ) -> Scenario:
         """The first model gives the outcomes. The covariates of all are kept, and all must suit the design."""
+        if recruit is not None:
+            one = Scenario.of(models, params, covariates, None, cycles, design, entry, dropout, truncate_at, attempts)
+            columns = recruited_columns(recruit, models, one.pool)
+
+            def with_copies(count: int) -> Scenario:
+                frame = copies_of(one.frame, columns, count)
+                entries, losses = (np.tile(it, count) if np.ndim(it) else it for it in (entry, dropout))
+                whole = Scenario.of(models, params, frame, None, cycles, design, entries, losses, truncate_at)
+                return replace(whole, step=one.size, with_copies=with_copies)
+
+            return with_copies(1 if couples is None else -(-check_count("couples", couples) // one.size))
         for model, argument in zip(models, ("The first argument", "fit_with"), strict=False):
             require_model(model, argument)
         if models[0].info.population.undetermined:
@@ -82,7 +98,8 @@ class Scenario:
             owner = pd.factorize(frame["couple"])[0] if "couple" in frame else np.arange(len(frame))
             frame = with_attempts(frame, owner, _by_couple("attempts", attempts, frame, owner))
         names = list(numbers_by_name("params", params))
-        coded, pools = _in_codes(frame, carried(params)[0]), {}
+        codings = {name: it for name, it in carried(params)[0].items() if name not in models[0].info.group_variables}
+        coded, pools = _in_codes(frame, codings), {}
         for reading in dict.fromkeys(model.info.reading for model in models):
             pool, owner = _read(coded, models, names, reading)
             pool = replace(pool, reasons=named_reasons(models[0], names))
@@ -95,6 +112,11 @@ class Scenario:
             raise ModelError(f"The {design} design has no follow-up to drop out of. Leave dropout out.")
         for model in models:
             model.check(from_entry(pools[model.info.reading]))
+            if model.info.groups and design != "prospective":
+                raise ModelError(
+                    f"(1 | {model.info.groups[0].name}) needs a prospective study. In the {design} design, how many "
+                    "couples a group has depends on its effect."
+                )
         size = len(pool.first_attempts) if couples is None else check_count("couples", couples)
         require_room(size * np.add.reduceat(pool.lengths, pool.first_attempts).max())
         endless = design == "pregnancy_only" and cycles is None and truncate_at is None and pool.layout.one_row
@@ -102,6 +124,10 @@ class Scenario:
             _require_conceptions(models, pool, endless)
         truth = given_estimate(models[0], params, None, pool)
         return Scenario(frame, owner, pool, seen, losses, truth, size, bool(couples), endless)
+
+    def of_size(self, couples: int) -> Scenario:
+        """With this many couples in a study or, if it grows by whole groups, with at least as many."""
+        return replace(self, size=couples) if self.with_copies is None else self.with_copies(-(-couples // self.step))
 
     def sampler(self, studies: int, whole: bool = False) -> Sampler:
         """Times are in whole cycles if `whole`, or if the model, the layout or the design has no others."""
@@ -122,7 +148,7 @@ class Scenario:
             with np.errstate(divide="ignore"):
                 stay = np.floor(waits / np.abs(np.log1p(-self.dropout[base]))) + 1
             end = np.minimum(end, self.pool.couples.entry[base] + stay)
-        return base, sampler.draw(base, end, uniforms)
+        return base, sampler.draw_studies(streams, bases, end, uniforms)
 
     def _study(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """One replicate's attempts, and a uniform draw for each."""

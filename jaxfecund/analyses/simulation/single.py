@@ -35,6 +35,7 @@ def simulate(
     truncate_at: int | None = None,
     couples: int | None = None,
     attempts: Any = None,
+    recruit: str | None = None,
 ) -> pd.DataFrame:
     """Draw a study's outcomes from a model, as a frame for the `Study` constructor that matches `covariates`.
 
@@ -66,9 +67,13 @@ def simulate(
         couples: how many couples to draw from `covariates`, with replacement. By default each is taken once.
         attempts: how many each couple makes, with the same covariates: a number, the name of a column, or a number
             for each couple. The result then has `couple` and `attempt`, which a formula may use.
+        recruit: a grouping factor, such as "clinic", of which a larger study has more levels. The study is then as
+            many whole copies of `covariates` as give at least `couples` couples, each with new levels of that factor
+            and of those within it. By default the levels are those of `covariates`. Their effects are drawn either way.
     """
     seed = check_seed(seed)
-    scenario = Scenario.of([model], params, covariates, couples, cycles, design, entry, dropout, truncate_at, attempts)
+    follow_up = cycles, design, entry, dropout, truncate_at, attempts
+    scenario = Scenario.of([model], params, covariates, couples, *follow_up, recruit)
     frame, pool = scenario.frame, scenario.pool
     base, (time, event, reason) = scenario.draw(sampler := scenario.sampler(1), seed, range(1))
     if scenario.endless and not event.all():
@@ -99,7 +104,7 @@ def simulate(
     if reason is not None:
         left = reason if pool.layout.one_row else reason[numbers] * (cycle[seen] == time[numbers])
         outcomes["competing"] = np.array([None, *pool.reasons], object)[left]
-    for name in outcomes.keys() & {find(frame, name) for name in scenario.truth.covariates}:
+    for name in outcomes.keys() & {find(frame, name) for name in (*scenario.truth.covariates, *model.info.group_variables)}:
         if not (isinstance(entry, str) and name == entry == "entry"):
             raise DataError(f"column {name!r} is a covariate, but the result needs that name. Rename it.")
     if scenario.resampled and (not pool.layout.one_row or "couple" in frame):

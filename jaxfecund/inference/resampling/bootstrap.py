@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import fields, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, members_of
 from jaxfecund.inference.penalties import narrow_caution
 from jaxfecund.inference.questions import Questions
 from jaxfecund.inference.resampling import reweighting
+from jaxfecund.inference.resampling.whole_groups import WholeGroups
 from jaxfecund.inference.rubin import widening
 from jaxfecund.inference.thin_terms import thin_terms
 from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles, spread
@@ -35,12 +36,18 @@ def bootstrap(
     """Replicate i is of imputation i mod m, and depends only on the seed and i."""
     members, parts = members_of(estimate, fit_data), []
     m, from_table = len(members), not fit_data.cohort.layout.has_couples
-    for k, member in enumerate(members[:n]):
+    wholes = [WholeGroups.of(estimate.model.info, data.cohort) for _, data in members]
+    if estimate.groups and not all(wholes):
+        kind = "parametric"  # Crossed factors leave no independent units to resample.
+    for k, (member, whole) in enumerate(zip(members[:n], wholes, strict=False)):
         count, own_seed = len(range(k, n, m)), _seed_of(seed, k)
         if kind == "parametric" and not from_table:
             from jaxfecund.inference.resampling.parametric import refit_simulated
 
             parts.append(refit_simulated(*member, count, own_seed, workers, progress))
+        elif whole is not None:
+            studies = partial(whole.studies, own_seed)
+            parts.append(reweighting.refit_studies(*member, studies, count, own_seed, workers, progress))
         else:
             counts = reweighting.redrawn(*member, own_seed)
             parts.append(reweighting.refit_counts(*member, counts, count, workers, progress))
@@ -181,6 +188,11 @@ class Refits(Questions):
         estimate, percentile = self._estimate, keyword("method", "percentile", flag="--bootstrap-method")
         if estimate.pooling is not None:
             raise ModelError(f"BCa corrects the replicates of one fit, not of several imputations. Use {percentile}.")
+        if estimate.groups:
+            raise ModelError(
+                "BCa takes its skewness from couples who are independent, but under a term such as (1 | clinic) they "
+                f"share their group's effect. Use {percentile}."
+            )
         # With discrete data a replicate may equal the estimate, which it does only to the solver's precision.
         tie = 1e-3 * np.nan_to_num(self.se.to_numpy())
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -225,17 +237,25 @@ class Refits(Questions):
         def drawing() -> reweighting.Counts:
             if self.seed is None:
                 return reweighting.reweighted(fit_data, self._weights)[0]
+            if whole := WholeGroups.of(estimate.model.info, fit_data.cohort):
+                return partial(whole.counts, _seed_of(self.seed, k))
             return reweighting.redrawn(estimate, fit_data, _seed_of(self.seed, k))
 
         return lambda rows: drawing()(kept[rows])
 
 
+def _as_resampled(fit_data: FitData) -> FitData:
+    """With whole groups as its clusters, if those are what the bootstrap draws."""
+    whole = WholeGroups.of(fit_data.model.info, fit_data.cohort)
+    return fit_data if whole is None else replace(fit_data, cohort=whole.as_clusters)
+
+
 def _with_thin_terms(estimate: Estimate, fit_data: FitData) -> tuple[Estimate, tuple[Note, ...]]:
-    """Resampling cannot measure what rests on two couples, even where the fit's own covariance can."""
+    """Resampling cannot measure what rests on two couples or groups, even where the fit's own covariance can."""
     if estimate.empirical:  # which has withheld them already
         return estimate, ()
     members = members_of(estimate, fit_data)
-    found = [thin_terms(member, data, empirical=True) for member, data in members]
+    found = [thin_terms(member, _as_resampled(data), empirical=True) for member, data in members]
     marked = tuple(replace(member, thin=thin) for (member, _), (thin, _) in zip(members, found, strict=True))
     cautions = tuple(note for note in merged([notes for _, notes in found]) if note.code == "withheld")
     if estimate.pooling is None:

@@ -14,9 +14,7 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.fitting import Job, fit_jobs
-from jaxfecund.inference.progress import batch_size, require_same
-from jaxfecund.inference.resampling.reweighting import gather, require_refittable
+from jaxfecund.inference.resampling.reweighting import refit_studies, require_refittable
 from jaxfecund.inference.resampling.sampling import apart, generator, require_room, sampler_of
 from jaxfecund.memory import check_memory
 from jaxfecund.models.base import varies
@@ -163,7 +161,7 @@ class Redrawn:
         base = np.tile(self.base, len(streams))
         entry, end = cohort.couples.entry[base], cohort.couples.time[base]
         end = np.where(cohort.couples.event[base], self.censoring.beyond(end, waits), end)
-        time, event, reason = self.sampler.draw(base, end, uniforms)
+        time, event, reason = self.sampler.draw_studies(streams, [self.base] * len(streams), end, uniforms)
         lower, upper = self.grouping.around(base, time)
         exact = event & (lower == upper)
         time = np.where(event, np.minimum(upper, end), time)
@@ -188,26 +186,12 @@ def refit_simulated(
         and otherwise stay as they last were. They are drawn once, for all replicates.
     Attempts
         A couple makes as many as it did, whatever their new outcomes.
+    Groups
+        Each couple stays in its clinic, or other levels, and every study draws new effects for them.
     Grouped times
         If no two of the study's intervals overlap, they are the groups of every couple. Otherwise a couple's times are
         grouped as widely as its own was, or for a censored couple as widely as a random other's.
     """
     require_refittable(estimate, n)
-    require_same(workers, fit_data.cohort, estimate.names, n, seed)
-    redrawn, size = Redrawn(estimate, fit_data.cohort, n, seed), len(estimate.names)
-    start = {name: value for name, value in zip(estimate.names, estimate.reported, strict=True) if np.isfinite(value)}
-
-    # Only the replicates' values are used, so they take the covariance that costs nothing.
-    job = Job(
-        estimate.model, estimate.structure, fit_data.cohort, None, estimate.penalty, estimate.held, start, "observed"
-    )
-
-    def work(items: range, worker: Workers) -> Replicates:
-        jobs = [replace(job, cohort=cohort) for cohort in redrawn.studies(items)]
-        done = Replicates.failed(len(items), size)
-        for k, (_, replicate) in enumerate(fit_jobs(jobs, worker, explained=False)):
-            done.put(k, replicate.solution)
-        return done
-
-    rows = int(fit_data.cohort.couples.counts @ fit_data.cohort.lengths)
-    return gather(work, n, size, batch_size(rows, workers), workers, progress)
+    studies = Redrawn(estimate, fit_data.cohort, n, seed).studies
+    return refit_studies(estimate, fit_data, studies, n, seed, workers, progress)

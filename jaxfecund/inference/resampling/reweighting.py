@@ -1,8 +1,9 @@
-"""Bootstrap replicates as weights on the study's own couples."""
+"""Refitting replicates: as weights on the study's own couples where that is possible, and else as whole studies."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,12 @@ from jaxfecund.engine.launches import power_of_two_within
 from jaxfecund.engine.refits import Refitter, Replicates
 from jaxfecund.errors import DataError, ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.fitting import Job, fit_jobs
 from jaxfecund.inference.probabilities import log_chances
-from jaxfecund.inference.progress import in_batches, require_same
+from jaxfecund.inference.progress import batch_size, in_batches, require_same
 from jaxfecund.memory import machine_memory
+from jaxfecund.spelling import call
+from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.joining import in_study_order, places_in
 from jaxfecund.study.survey import Resampler
 
@@ -74,6 +78,37 @@ def refit_counts(
     return gather(work, count, len(estimate.names), batch, workers, progress)
 
 
+def refit_studies(
+    estimate: Estimate,
+    fit_data: FitData,
+    studies: Callable[[range], list[Cohort]],
+    count: int,
+    seed: int,
+    workers: Workers,
+    progress: bool | None,
+) -> Replicates:
+    """Fit the model to the studies of these numbers, which were drawn from `seed`, starting from the estimate."""
+    require_refittable(estimate, count)
+    require_same(workers, fit_data.cohort, estimate.names, count, seed)
+    start = {name: value for name, value in zip(estimate.names, estimate.reported, strict=True) if np.isfinite(value)}
+    size = len(estimate.names)
+
+    # Only the replicates' values are used, so they take the covariance that costs nothing.
+    job = Job(
+        estimate.model, estimate.structure, fit_data.cohort, None, estimate.penalty, estimate.held, start, "observed"
+    )
+
+    def work(items: range, worker: Workers) -> Replicates:
+        jobs = [replace(job, cohort=cohort) for cohort in studies(items)]
+        done = Replicates.failed(len(items), size)
+        for k, (_, replicate) in enumerate(fit_jobs(jobs, worker, explained=False)):
+            done.put(k, replicate.solution)
+        return done
+
+    rows = int(fit_data.cohort.couples.counts @ fit_data.cohort.lengths)
+    return gather(work, count, size, batch_size(rows, workers), workers, progress)
+
+
 def redrawn(estimate: Estimate, fit_data: FitData, seed: int) -> Counts:
     """Couples or clusters drawn with replacement or, in a table, events drawn from the fit."""
     cohort, own = fit_data.cohort, fit_data.cohort.couples.counts
@@ -105,6 +140,11 @@ def _in_blocks(draw: Callable[[np.random.Generator, int], np.ndarray], seed: int
 
 def reweighted(fit_data: FitData, weights: Any) -> tuple[Counts, int]:
     """Counts multiplied by the user's weights, and how many replicates those are."""
+    if factors := fit_data.model.info.groups:
+        raise ModelError(
+            f"A refit weights each couple's likelihood, but under (1 | {factors[0].name}) only whole groups have one. "
+            f"Use {call('bootstrap()')}, or give {call('jf.fit_many')} the studies that you want."
+        )
     cohort, columns = fit_data.cohort, fit_data.study._size
     weights = in_study_order(fit_data.study, places_in(cohort), weights)
     try:

@@ -6,6 +6,7 @@ at t. So the kernel that fits a model also samples from it, and no model or desi
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfecund.errors import ModelError
-from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.estimate import Estimate, Group
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.memory import machine_memory
 from jaxfecund.models.cycles import expand
+from jaxfecund.models.groups import Levels, name_of
 from jaxfecund.study.attempts import linked, with_couples_as_units
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
@@ -66,6 +68,12 @@ class Sampler:
             rising = (np.diff(table, prepend=1) > 1e-9) & (number > 0)
             self._refuse(np.bincount(base, rising | ~(table <= 1 + 1e-9)) > 0)
             self._table, self._origins = table, np.cumsum(lengths) - lengths - pool.couples.entry - 1
+
+    def draw_studies(
+        self, streams: Sequence[np.random.Generator], bases: Sequence[np.ndarray], end: np.ndarray, uniforms: np.ndarray
+    ) -> Outcomes:
+        """Those of several studies, one after another. Each has its own stream, for whatever its couples share."""
+        return self.draw(np.concatenate(bases), end, uniforms)
 
     def draw(self, base: np.ndarray, end: np.ndarray, uniforms: np.ndarray) -> Outcomes:
         """Those of couples like the ones in `base`, followed to `end`, each from one draw on [0, 1)."""
@@ -185,7 +193,42 @@ class InTurn(Sampler):
         return Outcomes(time, event, reason)
 
 
+class InGroups(Sampler):
+    """Draws new effects for each study's groups, such as its clinics, and then its outcomes given those effects."""
+
+    def __init__(self, estimate: Estimate, pool: Cohort, continuous: bool) -> None:
+        self.estimate, self.pool, self.continuous = estimate, pool, continuous and not pool.repeated
+        self.reasons = estimate.structure.reasons
+
+    def draw_studies(
+        self, streams: Sequence[np.random.Generator], bases: Sequence[np.ndarray], end: np.ndarray, uniforms: np.ndarray
+    ) -> Outcomes:
+        cuts, studies = np.cumsum([len(base) for base in bases])[:-1], []
+        for rng, base, *own in zip(streams, bases, np.split(end, cuts), np.split(uniforms, cuts), strict=True):
+            sampler = _given_effects(self._with_new_effects(rng), self.pool, self.continuous, len(base))
+            studies.append(sampler.draw(base, *own))
+        time, event, reason = zip(*studies, strict=True)
+        return Outcomes(np.concatenate(time), np.concatenate(event), np.concatenate(reason) if self.reasons else None)
+
+    def _with_new_effects(self, rng: np.random.Generator) -> Estimate:
+        """An effect with a standard error of 0 is known, so chances are conditional on it and not averaged over it."""
+        factors, values, groups = self.estimate.model.info.groups, self.estimate.values, []
+        for factor, variance in zip(factors, values[-len(factors) :], strict=True):
+            levels = Levels.of(factor, self.pool)
+            assert levels is not None
+            effects = np.sqrt(variance) * rng.standard_normal(len(levels.names))
+            se, slopes = np.zeros(len(effects)), np.zeros((len(effects), len(values)))
+            groups.append(Group(name_of(factor), levels.names, np.zeros((len(values), 0)), effects, se, slopes, 0))
+        return replace(self.estimate, groups=tuple(groups))
+
+
 def sampler_of(estimate: Estimate, pool: Cohort, continuous: bool, draws: float) -> Sampler:
+    if estimate.model.info.groups:
+        return InGroups(estimate, pool, continuous)
+    return _given_effects(estimate, pool, continuous, draws)
+
+
+def _given_effects(estimate: Estimate, pool: Cohort, continuous: bool, draws: float) -> Sampler:
     return InTurn(estimate, pool) if pool.repeated else Sampler(estimate, pool, continuous, draws)
 
 
