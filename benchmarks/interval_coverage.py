@@ -14,6 +14,7 @@ import warnings
 from collections import Counter
 
 import attempt_studies
+import clinic_studies
 import exit_studies
 import kept_diary
 import life_table_studies
@@ -102,6 +103,7 @@ def imperfect_diary(rng):
 # A scenario's place is its seed, so new ones go last.
 SCENARIOS = (frailty, clustered, imputed, *recalled_studies.SCENARIOS, *attempt_studies.SCENARIOS, imperfect_diary)
 SCENARIOS += (*exit_studies.SCENARIOS, *small_studies.SCENARIOS, *life_table_studies.SCENARIOS)
+SCENARIOS += clinic_studies.SCENARIOS
 
 
 def main(studies, *names):

@@ -49,6 +49,24 @@ class Student(NamedTuple):
 
         return 2 * stdtr(self.df, -np.abs(statistic) / self.widening)
 
+    # A likelihood ratio is referred to it as in a normal regression on n = df * widening^2 observations. There the
+    # deviance for k coefficients is exactly n log(1 + k F / df), where F has k and df degrees of freedom.
+
+    def root_deviance(self, level: float) -> float:
+        """The root of the deviance at the limits of one coefficient's profile interval."""
+        if np.isinf(self.df):
+            return normal_quantile(level)
+        return float(self.widening * np.sqrt(self.df * np.log1p(t_quantile(level, self.df) ** 2 / self.df)))
+
+    def deviance_p_value(self, deviance: float, k: int) -> float:
+        """That of a likelihood-ratio test of k parameters."""
+        from scipy.special import chdtrc, fdtrc
+
+        if self.df > 1e7:
+            return float(chdtrc(k, deviance))
+        with np.errstate(over="ignore"):
+            return float(fdtrc(k, self.df, self.df / k * np.expm1(deviance / (self.df * self.widening**2))))
+
 
 def counted_quantiles(x: np.ndarray, counts: np.ndarray | None, shares: np.ndarray) -> list[float]:
     """The default quantiles of R and NumPy, of the rows repeated by their counts."""

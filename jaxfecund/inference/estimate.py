@@ -82,6 +82,21 @@ class Group:
     def df(self) -> int:
         return len(self.levels) - self.between.shape[1]
 
+    def profile_quantiles(self, level: float) -> tuple[float, float]:
+        """The roots of the deviance at the lower and the upper limit of the variance.
+
+        Maximum likelihood understates a variance, so the normal quantile would put both limits too low. These make
+        the interval exact for G normal means of equal precision. There the estimate over the truth is r, a chi-square
+        on `df` divided by G, and the deviance is G (r - 1 - log r).
+        """
+        from scipy.special import chdtri
+
+        count = len(self.levels)
+        ratios = chdtri(self.df, np.array([1 - level, 1 + level]) / 2) / count
+        ratios[0] = max(ratios[0], 1.01)  # so that the interval holds the estimate, however low the level
+        below, above = np.sqrt(count * (ratios - 1 - np.log(ratios))).tolist()
+        return below, above
+
     def share_of_variance(self, gradient: np.ndarray, cov_factor: np.ndarray) -> np.ndarray:
         """By quantity, the share of its variance that would remain if only the `between` directions were unknown.
 
@@ -222,6 +237,13 @@ class Estimate:
                 df = np.minimum(df, group.df / share**2)
             widening = np.maximum(widening, np.sqrt(1 + share * group.between.shape[1] / group.df))
         return Student(df, widening)
+
+    def profile_quantiles(self, place: int, level: float) -> tuple[float, float]:
+        """The roots of the deviance at a parameter's lower and upper profile limits: 1.96, unless groups are few."""
+        if place >= len(self.names) - len(self.groups):
+            return self.groups[place - len(self.names)].profile_quantiles(level)
+        df, widening = self.student(np.eye(len(self.names))[[place]])
+        return (Student(df[0], widening[0]).root_deviance(level),) * 2
 
     @property
     def status(self) -> Status:

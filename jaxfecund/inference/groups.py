@@ -129,6 +129,11 @@ def group_notes(estimate: Estimate, nested: bool) -> list[Note]:
     return notes
 
 
+def integration_of(estimate: Estimate) -> str | None:
+    """The method by which a fit integrated out its groups' effects, as its notes name it."""
+    return next((note.facts["method"] for note in estimate.notes if note.code == "groups"), None)
+
+
 def place_of_group(estimate: Estimate, name: Any) -> int:
     """Among the fit's factors. None stands for the only one."""
     names = [name_of(factor) for factor in estimate.model.info.groups]

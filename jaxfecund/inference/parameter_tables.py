@@ -280,31 +280,35 @@ def _pooled_test(pooling: Pooling, term: Any, places: list[int]) -> FTest:
             reason = f"imputation {number} of {len(members)} has none: {error}"
             raise ModelError(f"There is no pooled test, because {reason}") from None
     within = np.mean([it.cov_factor[places] @ it.cov_factor[places].T for it in members], axis=0)
-    df, widening = _least_sure(members[0], places)
+    df, widening = least_sure(members[0], places)
     return d1_test(np.array([it.reported[places] for it in members]), within, min(pooling.complete_df, df), widening)
 
 
-def _least_sure(estimate: Estimate, places: list[int]) -> Student:
+def least_sure(estimate: Estimate, places: list[int]) -> Student:
     """For a joint test of these parameters."""
     df, widening = estimate.student(np.eye(len(estimate.names))[places])
     return Student(float(df.min()), float(widening.max()))
 
 
+def joint_test(estimate: Estimate, places: list[int], values: np.ndarray) -> ChiSquareTest | FTest:
+    """The Wald test of these parameters at these values. It has NaNs where `wald_statistic` is NaN."""
+    k, (df, widening) = len(places), least_sure(estimate, places)
+    statistic = wald_statistic(estimate, places, values) / widening**2
+    if np.isinf(df):
+        return ChiSquareTest(statistic, k, float(chdtrc(k, statistic)))
+    return FTest(statistic / k, k, df, float(fdtrc(k, df, statistic / k)))
+
+
 def wald_test(estimate: Estimate, term: Any) -> ChiSquareTest | FTest:
     if estimate.pooling is not None:
         return _pooled_test(estimate.pooling, term, places_of(term, estimate.parameters, estimate.structure))
-    places = testable(estimate, term)
-    statistic = wald_statistic(estimate, places, estimate.values)
-    if np.isnan(statistic):
+    test = joint_test(estimate, testable(estimate, term), estimate.values)
+    if np.isnan(test.statistic):
         raise ModelError(
             "The covariance of these parameters is singular, as on a constraint or with fewer clusters than "
             "parameters. Test fewer of them at once."
         )
-    k, (df, widening) = len(places), _least_sure(estimate, places)
-    statistic /= widening**2
-    if np.isinf(df):
-        return ChiSquareTest(statistic, k, float(chdtrc(k, statistic)))
-    return FTest(statistic / k, k, df, float(fdtrc(k, df, statistic / k)))
+    return test
 
 
 def measures(estimate: Estimate) -> list[str | None]:

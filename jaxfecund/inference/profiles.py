@@ -142,11 +142,13 @@ def _between(inner: _Point, outer: _Point, z: float, relative: bool, longest: fl
 
 def profile_intervals(estimate: Estimate, fit_data: FitData, places: Sequence[int], level: float) -> None:
     """Put these parameters' intervals into `estimate.profiles`."""
-    z = normal_quantile(level)
+    normal_quantile(level)
     logliks: list[float] = []
     places = [place for place in places if (place, level) not in estimate.profiles]
     searches = {
-        (place, side): _limit(estimate, fit_data, place, side, z, logliks) for place in places for side in (-1, 1)
+        (place, side): _limit(estimate, fit_data, place, side, z, logliks)
+        for place in places
+        for side, z in zip((-1, 1), estimate.profile_quantiles(place, level), strict=True)
     }
     answers: dict[tuple[int, int], Solution | None] = dict.fromkeys(searches)
     limits = {}

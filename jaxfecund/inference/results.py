@@ -237,7 +237,8 @@ class Estimated(Questions):
         """Refit `n` replicates, of which number i depends only on the seed and i.
 
         "resample" draws couples, or clusters within strata; "parametric" draws new outcomes from the fit. A table's
-        events are always drawn from the fit. Imputations take the replicates in turn.
+        events are always drawn from the fit. Imputations take the replicates in turn. Under `(1 | clinic)` it draws
+        whole levels of the factor in which all else nests, and is "parametric" if there is no such factor.
         `progress` shows a bar: by default on a terminal or in a notebook.
         """
         from jaxfecund.inference.resampling.bootstrap import bootstrap
