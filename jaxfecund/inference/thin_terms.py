@@ -98,7 +98,7 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
     designs = [design for design in designs if design.has_leverage(rows)]
     found = {term: few for design in designs for term, few in design.thin_terms(rows, deletions).items()}
     on_two = {term: few for term, few in found.items() if few.units <= 2}
-    thin = _directions(fit_data, rows, [group for few in on_two.values() for group in few.groups]) if on_two else None
+    thin = _directions(fit_data, rows, on_two) if on_two else None
     if clustered and designs:  # a term may rest on a few couples, though they lie in more than two clusters
         couples = _weighted_rows(cohort.with_sampling(survey=None))
         found = {term: few for design in designs for term, few in design.thin_terms(couples, _FEW_COUPLES).items()}
@@ -137,8 +137,8 @@ def _with_clocks(estimate: Estimate, cohort: Cohort) -> tuple[Cohort, frozenset[
     return _by_cycle(cohort, clocks) if clocks else cohort, clocks
 
 
-def _directions(fit_data: FitData, rows: WeightedRows, groups: Sequence[np.ndarray]) -> Thin | None:
-    """The directions in the parameters of which the other couples' scores say little, once a group is deleted."""
+def _lost_by_scores(fit_data: FitData, rows: WeightedRows, groups: Sequence[np.ndarray]) -> np.ndarray:
+    """The directions of which the other couples' scores say little, once a group is deleted."""
     cohort, solution = fit_data.cohort, fit_data.solution
     unit_scores, lost = scores(fit_data.prepared, solution, fit_data.workers), []
     units = np.arange(len(cohort)) if rows.of_couple is None else rows.of_couple
@@ -147,8 +147,18 @@ def _directions(fit_data: FitData, rows: WeightedRows, groups: Sequence[np.ndarr
         (weights,) = fit_data.weights_for((cohort.couples.counts * kept)[None])
         values, vectors = np.linalg.eigh((unit_scores.T * weights) @ unit_scores)
         lost.append(vectors[:, values < _TWO_COUPLES.left_of_one])
-    lost_together = np.hstack(lost)
-    values, vectors = np.linalg.eigh(lost_together @ lost_together.T)
+    return np.hstack(lost)
+
+
+def _directions(fit_data: FitData, rows: WeightedRows, terms: dict[str, Support]) -> Thin | None:
+    """The directions in the parameters that rest on the few units which support these terms."""
+    solution = fit_data.solution
+    if fit_data.model.info.groups:  # Couples who share an effect have no scores of their own, so the whole terms go.
+        own = solution.cov_factor[solution.measured & [it.term in terms for it in fit_data.assembly.parameters]]
+        lost = np.linalg.qr(own.T).Q
+    else:
+        lost = _lost_by_scores(fit_data, rows, [group for few in terms.values() for group in few.groups])
+    values, vectors = np.linalg.eigh(lost @ lost.T)
     thin = Thin(solution.cov_factor @ vectors[:, values > 0.01], solution.cov_factor @ vectors[:, values <= 0.01])
     return thin if thin.parameters.any() else None
 

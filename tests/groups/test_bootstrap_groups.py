@@ -45,7 +45,7 @@ def assert_each_is_a_fit_of_three_whole_clinics(model, frame, **options):
 
 @pytest.mark.parametrize("formula", ["(1 | clinic)", "(1 | clinic/doctor)"])
 def test_a_clinic_that_is_drawn_twice_is_two_clinics(formula):
-    assert_each_is_a_fit_of_three_whole_clinics(logistic(formula), couples(3, 60).assign(couple=range(180)))
+    assert_each_is_a_fit_of_three_whole_clinics(logistic(formula), couples(3, 60).assign(couple=range(180)), couple="couple")
 
 
 @pytest.mark.slow

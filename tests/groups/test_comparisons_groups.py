@@ -31,17 +31,17 @@ def study():
 
 
 @pytest.mark.parametrize(
-    ("smaller", "larger"),
+    ("smaller", "larger", "tested"),
     [
-        ("treated", "treated + (1 | clinic)"),
-        ("(1 | clinic)", "(1 | clinic/doctor)"),
-        ("(1 | name)", "(1 | clinic/doctor)"),
+        ("treated", "treated + (1 | clinic)", "variance[clinic]"),
+        ("(1 | clinic)", "(1 | clinic/doctor)", "variance[clinic:doctor]"),
+        ("(1 | name)", "(1 | clinic/doctor)", "variance[clinic]"),
     ],
 )
-def test_a_variance_of_0_is_a_bound(study, smaller, larger):
+def test_a_variance_of_0_is_a_bound(study, smaller, larger, tested):
     small, large = (jf.fit(logistic(formula), study) for formula in (smaller, larger))
-    test = jf.lr_test(small, large)
-    assert test.statistic == pytest.approx(2 * (large.loglik - small.loglik), abs=0.1)
+    test, held = jf.lr_test(small, large), jf.fit(large.model, study, fixed={tested: 0})
+    assert test.statistic == pytest.approx(2 * (large.loglik - held.loglik), abs=1e-5)
     assert (test.df, test.p_value) == (1, pytest.approx(stats.chi2.sf(test.statistic, 1) / 2))
 
 

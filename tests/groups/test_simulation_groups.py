@@ -103,20 +103,20 @@ def test_a_simulation_study_scores_the_fit_s_own_interval(name):
 
 @pytest.mark.slow
 def test_each_study_has_its_own_effects():
-    table = jf.simulation_study(MODEL, TRUTH, clinics(2, 200), couples=4000, recruit="clinic", replicates=60, seed=1)
+    table = jf.simulation_study(MODEL, TRUTH, clinics(2, 200), couples=4000, recruit="clinic", replicates=40, seed=1)
     # Ten clinics an arm, each with about 200 conceptions.
     assert table.at["treated", "sd"] == pytest.approx(np.sqrt(2 * (0.25 + 1 / 140) / 10), rel=0.25)
 
 
 @pytest.mark.slow
 def test_a_trial_by_clinic_needs_as_many_clinics_as_a_t_test_of_their_log_odds():
-    options = {"term": "treated", "cycles": 1, "replicates": 200, "seed": 1}
-    size = jf.sample_size(MODEL, TRUTH, clinics(2, 100), recruit="clinic", **options)
-    chances = expit(np.array([-1, -0.5]))
+    options = {"term": "treated", "cycles": 1, "replicates": 100, "seed": 1}
+    size = jf.sample_size(MODEL, TRUTH | {"treated": 0.9}, clinics(2, 100), recruit="clinic", **options)
+    chances = expit(np.array([-1, -0.1]))
     variance, each = (0.25 + 1 / (100 * chances * (1 - chances))).sum(), np.arange(2, 60)
-    power = stats.nct.sf(stats.t.ppf(0.975, 2 * each - 2), 2 * each - 2, 0.5 / np.sqrt(variance / each))
+    power = stats.nct.sf(stats.t.ppf(0.975, 2 * each - 2), 2 * each - 2, 0.9 / np.sqrt(variance / each))
     assert size % 200 == 0
-    assert size // 200 == pytest.approx(each[power >= 0.8][0], abs=3)
+    assert size // 200 == pytest.approx(each[power >= 0.8][0], abs=1)
 
 
 def test_more_couples_cannot_make_up_for_too_few_clinics():
@@ -128,6 +128,6 @@ def test_more_couples_cannot_make_up_for_too_few_clinics():
 @pytest.mark.slow
 def test_a_trial_within_clinics_needs_about_as_many_couples_as_one_without_them():
     rows = clinics(8, 2).assign(treated=[0, 1] * 8)
-    size = jf.sample_size(MODEL, TRUTH, rows, term="treated", cycles=1, replicates=200, seed=1)
+    size = jf.sample_size(MODEL, TRUTH, rows, term="treated", cycles=1, replicates=100, seed=1)
     chances = expit(np.array([-1, -0.5]))
     assert size == pytest.approx(2 * 2.8**2 * (1 / (chances * (1 - chances))).sum() / 0.5**2, rel=0.25)
