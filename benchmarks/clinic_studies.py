@@ -41,7 +41,9 @@ def with_clinic_effects(rng, clinics):
         "by_couple": (chances[:, 1] - chances[:, 0])[columns["by_clinic"]].mean(),
     }
     for name, difference in differences.items():
-        held[f"{name}, difference"] = holds(fit.standardize({name: [0, 1]}, cycles=6).iloc[1], difference, "difference_")
+        held[f"{name}, difference"] = holds(
+            fit.standardize({name: [0, 1]}, cycles=6).iloc[1], difference, "difference_"
+        )
     held["a new clinic"] = holds(fit.predict({"by_clinic": 1, "by_couple": 0}, 6).iloc[0], chances[1, 0])
     return fit.status, {f"{clinics} clinics, {name}": hit for name, hit in held.items()}
 

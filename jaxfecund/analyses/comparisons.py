@@ -83,7 +83,9 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
         )
     statistic = 2 * gain if gain > _SAME else 0.0
     student = _student_of_test(small, large)
-    tails = [student.deviance_p_value(statistic, k) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))]
+    tails = [
+        student.deviance_p_value(statistic, k) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))
+    ]
     cautions = [] if nested.checked else [_unchecked_nesting()]
     if len(nested.bounded) > 1:
         cautions.append(
@@ -115,7 +117,8 @@ def _student_of_test(small: Estimate, large: Estimate) -> Student:
     tested = [
         place
         for place, it in enumerate(large.parameters)
-        if (it.name in small.held and it.role is not Role.GROUPS) or (it.name not in small.names and it.role is Role.EFFECT)
+        if (it.name in small.held and it.role is not Role.GROUPS)
+        or (it.name not in small.names and it.role is Role.EFFECT)
     ]
     return least_sure(large, tested) if tested and large.groups else Student(np.inf)
 
@@ -284,7 +287,7 @@ def penalised_logliks(smaller: Fit, larger: Fit) -> tuple[float, float]:
 
 
 def _as_special_case(small: Estimate, larger: Fit, what: str) -> tuple[float, float]:
-    """The larger model's maxima, with any penalty: held to the smaller model, for which it is fitted again, and free."""
+    """Two maxima of the larger model, with any penalty: fitted again as the smaller model, and as it is."""
     fit_data = larger._data(what)
     held = {
         k: small.held.get(it.name, it.null or 0.0)

@@ -37,6 +37,7 @@ DRAWING = (
     ("--entry", "The cycles completed before enrolment.", _EITHER),
     ("--dropout", "The chance of leaving after each cycle.", _EITHER | {"metavar": "P|COLUMN"}),
     ("--attempts", "How many attempts each couple makes. [default: 1]", _EITHER),
+    ("--recruit", "A grouping factor, such as the clinic, that a larger study has more of.", {"metavar": "FACTOR"}),
     SEED,
 )
 FIT_WITH = ("--fit-with", "Another model to fit, as its name or flags: '--formula 1'.", {"metavar": "CHANGES"})
@@ -83,7 +84,7 @@ def simulate(**options: Any) -> Results:
     only_with("--replicates", options["replicates"], options, "fit_with", "level")
     outputs.check_paths([path], options)
     model, params = model_from(options, options["params"]), parameters("--params", options["params"])
-    arguments = given(options, ("couples", "cycles", "design", "truncate_at", "entry", "dropout", "attempts", "seed"))
+    arguments = given(options, ("couples", *names_of(*DRAWING)))
     columns = [name for name in model.info.variables if name not in model.info.presumed_clocks]
     covariates = arguments.pop("couples") if path is None else read(path, options, columns)
     if options["replicates"]:

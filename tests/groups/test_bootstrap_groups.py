@@ -45,7 +45,9 @@ def assert_each_is_a_fit_of_three_whole_clinics(model, frame, **options):
 
 @pytest.mark.parametrize("formula", ["(1 | clinic)", "(1 | clinic/doctor)"])
 def test_a_clinic_that_is_drawn_twice_is_two_clinics(formula):
-    assert_each_is_a_fit_of_three_whole_clinics(logistic(formula), couples(3, 60).assign(couple=range(180)), couple="couple")
+    assert_each_is_a_fit_of_three_whole_clinics(
+        logistic(formula), couples(3, 60).assign(couple=range(180)), couple="couple"
+    )
 
 
 @pytest.mark.slow
@@ -78,7 +80,9 @@ def test_crossed_factors_get_the_parametric_bootstrap():
 def test_imputations_take_the_replicates_in_turn(kind):
     frame, rng, model = couples(8, 30), np.random.default_rng(1), logistic("age + (1 | clinic)")
     frames = [frame.assign(age=rng.normal(size=len(frame)), imputation=k) for k in (1, 2)]
-    refits = fitted(model, pd.concat(frames, ignore_index=True), imputation="imputation").bootstrap(6, seed=1, kind=kind)
+    refits = fitted(model, pd.concat(frames, ignore_index=True), imputation="imputation").bootstrap(
+        6, seed=1, kind=kind
+    )
     first = fitted(model, frames[0]).bootstrap(3, seed=1, kind=kind)
     np.testing.assert_allclose(refits.params[::2], first.params, atol=1e-4)
     assert refits.standardize({"age": [0, 1]}, cycles=3)["lower"].notna().all()

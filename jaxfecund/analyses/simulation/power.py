@@ -212,7 +212,9 @@ def _fit_one(experiment: Experiment, seed: int) -> Estimate:
     return experiment.fit(experiment.cohorts(seed, range(-1, 0)), experiment.workers.local).estimates[0]
 
 
-def _pilot(experiment: Experiment, places: list[int], null: float, seed: int, correct: bool) -> tuple[Estimate, np.ndarray]:
+def _pilot(
+    experiment: Experiment, places: list[int], null: float, seed: int, correct: bool
+) -> tuple[Estimate, np.ndarray]:
     """The fit of one large study, and by parameter how far the effect lies from `null`.
 
     A wrong model's effect is itself known only by estimate.
@@ -248,7 +250,9 @@ def _growth_in_groups(
     sizes = _rounded_up(_SMALL_PILOT, scenario.step) * np.array([1, _PILOT_RATIO])
     small, large = (_fit_one(experiment_of(size, held), seed) for size in sizes.tolist())
     inverses = [1 / wald_statistic(fit, places, effects) for fit in (small, large)]
-    floor = float(np.clip(np.nan_to_num(inverses[1] - (inverses[0] - inverses[1]) / (_PILOT_RATIO - 1)), 0, 0.99 * inverses[1]))
+    floor = float(
+        np.clip(np.nan_to_num(inverses[1] - (inverses[0] - inverses[1]) / (_PILOT_RATIO - 1)), 0, 0.99 * inverses[1])
+    )
     # On the degrees of freedom of a few groups, a t test needs more noncentrality than a normal one.
     df = pilot.student(np.eye(len(effects))[places]).df.min()
     allowance = (stdtrit(df, shares).sum() / ndtri(shares).sum()) ** 2

@@ -104,7 +104,9 @@ def simulate(
     if reason is not None:
         left = reason if pool.layout.one_row else reason[numbers] * (cycle[seen] == time[numbers])
         outcomes["competing"] = np.array([None, *pool.reasons], object)[left]
-    for name in outcomes.keys() & {find(frame, name) for name in (*scenario.truth.covariates, *model.info.group_variables)}:
+    for name in outcomes.keys() & {
+        find(frame, name) for name in (*scenario.truth.covariates, *model.info.group_variables)
+    }:
         if not (isinstance(entry, str) and name == entry == "entry"):
             raise DataError(f"column {name!r} is a covariate, but the result needs that name. Rename it.")
     if scenario.resampled and (not pool.layout.one_row or "couple" in frame):
