@@ -25,6 +25,7 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import SETTING, Column, estimate_column
 
+_LAPLACE = "Laplace's approximation"
 _NO_EXPECTED = information(
     "no expected",
     "With grouped times the cycles at risk are not known, so there is no expected number of conceptions.",
@@ -109,7 +110,7 @@ def group_notes(estimate: Estimate, nested: bool) -> list[Note]:
             paper="Each level of {factors:names} had a normally distributed random effect, which was integrated out by "
             "{method}. Ratios compare couples within the same level.",
             factors=[group.name for group in estimate.groups],
-            method="adaptive Gauss-Hermite quadrature" if nested else "Laplace's approximation",
+            method="adaptive Gauss-Hermite quadrature" if nested else _LAPLACE,
         )
     ]
     for group in estimate.groups:
@@ -120,7 +121,8 @@ def group_notes(estimate: Estimate, nested: bool) -> list[Note]:
         paper = (
             "For quantities that were constant within the {levels:,} levels of {factor:names}, intervals and tests "
             "used the t distribution on {df:,} degrees of freedom, widened by a factor of {widening:.3f} for the "
-            "bias of the maximum likelihood estimate of the variance."
+            "bias of the maximum likelihood estimate of the variance. Profile-likelihood intervals and "
+            "likelihood-ratio tests were calibrated to be exact for a normal regression of the levels' means."
         )
         facts: dict[str, Any] = {"factor": group.name, "levels": len(group.levels), "df": group.df}
         if group.between.size:
@@ -129,9 +131,9 @@ def group_notes(estimate: Estimate, nested: bool) -> list[Note]:
     return notes
 
 
-def integration_of(estimate: Estimate) -> str | None:
-    """The method by which a fit integrated out its groups' effects, as its notes name it."""
-    return next((note.facts["method"] for note in estimate.notes if note.code == "groups"), None)
+def by_laplace(estimate: Estimate) -> bool:
+    """Whether the groups' effects were integrated by Laplace's approximation. A saved fit says so only in its note."""
+    return any(note.code == "groups" and _LAPLACE in note for note in estimate.notes)
 
 
 def place_of_group(estimate: Estimate, name: Any) -> int:

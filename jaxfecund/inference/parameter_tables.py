@@ -20,7 +20,7 @@ from jaxfecund.inference.profiles import likelihood_ratio_p_values, profile_inte
 from jaxfecund.inference.rubin import FTest, d1_test
 from jaxfecund.inference.uncertainties import BY_GROUPS
 from jaxfecund.models.base import Structure
-from jaxfecund.models.parameters import ModelParameter
+from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, recorded
 from jaxfecund.quantiles import ChiSquareTest, Student
@@ -31,6 +31,7 @@ from jaxfecund.tables import P_VALUE, Column, Record, described, estimate_column
 UNASKED_WORK = 200  # the most for a summary, a report, a plot or a saved file
 TABLE_WORK = 2_000  # beyond which a table leaves out the profiles of the baseline
 _NEAR = 4  # standard errors from a bound, within which Wald's interval covers too seldom
+_NEAR_FOR_GROUPS = 15  # the same for the groups' variance, which takes at least 450 levels to lie so far out
 _COLUMNS = {
     "estimate": estimate_column("Estimate"),
     "se": Column("number", "SE"),
@@ -57,9 +58,14 @@ def _has_profiles(estimate: Estimate) -> bool:
 
 
 def _poor_by_wald(estimate: Estimate) -> np.ndarray:
-    """Those whose log-likelihood is skewed: near a bound in a study that is not huge, and under Firth's penalty."""
+    """Those whose log-likelihood is skewed: near a bound in a study that is not huge, and under Firth's penalty.
+
+    That of the groups' variance is skewed unless the levels are many, however many conceptions they have.
+    """
+    of_groups = np.array([parameter.role is Role.GROUPS for parameter in estimate.parameters])
     with np.errstate(invalid="ignore"):
         poor = (np.abs(estimate.values - estimate.bounds) < _NEAR * estimate.se).any(0) & (estimate.n_events < HUGE)
+        poor |= of_groups & (estimate.values < _NEAR_FOR_GROUPS * estimate.se)
     if estimate.penalty == FIRTH:
         poor |= ~estimate.in_baseline & ~np.isin(np.arange(len(poor)), list(estimate.quadratic))
     return poor & estimate.measured & estimate.holdable & _has_profiles(estimate)

@@ -287,7 +287,7 @@ def _bootstrap(refits: Refits, method: str) -> str:
     if refits.kind == "parametric":
         how = "drawn from the fitted model"
     elif survey is None or survey.implied:
-        how = "which resampled couples (Efron 1979)"
+        how = f"which resampled {refits._units} (Efron 1979)"
     else:
         how = f"which resampled {'clusters' if survey.clustered else 'couples'} and rescaled them (Rao and Wu 1988)"
     if refits._estimate.pooling is not None:

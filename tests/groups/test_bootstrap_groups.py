@@ -43,7 +43,7 @@ def assert_each_is_a_fit_of_three_whole_clinics(model, frame, **options):
     assert np.abs(refits.loglik.to_numpy()[:, None] - possible).min(1).max() < 1e-3
 
 
-@pytest.mark.parametrize("formula", ["(1 | clinic)", "(1 | clinic/doctor)"])
+@pytest.mark.parametrize("formula", ["(1 | clinic)", pytest.param("(1 | clinic/doctor)", marks=pytest.mark.slow)])
 def test_a_clinic_that_is_drawn_twice_is_two_clinics(formula):
     assert_each_is_a_fit_of_three_whole_clinics(
         logistic(formula), couples(3, 60).assign(couple=range(180)), couple="couple"
@@ -94,6 +94,13 @@ def test_resampling_gives_no_interval_for_what_rests_on_two_clinics():
     with pytest.warns(jf.FitWarning, match="at most two clusters"):
         limits = fit.bootstrap(10, seed=1).conf_int()
     assert limits["lower"].isna().iloc[1:3].tolist() == [True, False]
+
+
+@pytest.mark.slow
+def test_a_report_says_what_was_resampled(tmp_path):
+    fit = fitted(logistic("(1 | clinic)"), couples(6, 40))
+    fit.report(tmp_path / "report.html", refits=fit.bootstrap(3, seed=1))
+    assert "resampled whole levels of clinic" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_what_takes_couples_as_independent_is_refused_by_name():

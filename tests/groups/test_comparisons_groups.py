@@ -94,9 +94,9 @@ def test_a_treatment_by_clinic_gets_the_t_test_of_the_clinics(huge_clinics):
     np.testing.assert_allclose(limits, expected.confidence_interval(), atol=0.002)
 
 
-def test_the_variance_s_profile_is_the_chi_square_interval_of_the_clinics(huge_clinics):
+def test_the_variance_s_default_interval_is_the_chi_square_interval_of_the_clinics(huge_clinics):
     study, treated, control = huge_clinics
-    limits = jf.fit(logistic("treated + (1 | clinic)"), study).conf_int(method="profile").loc["variance[clinic]"]
+    limits = jf.fit(logistic("treated + (1 | clinic)"), study).conf_int().loc["variance[clinic]"]
     squares = 4 * (treated.var() + control.var())
     np.testing.assert_allclose(limits, squares / stats.chi2.ppf([0.975, 0.025], 6), rtol=0.005)
 
@@ -104,6 +104,16 @@ def test_the_variance_s_profile_is_the_chi_square_interval_of_the_clinics(huge_c
 def test_a_treatment_by_couple_gets_the_chi_square(study):
     test = jf.lr_test(*(jf.fit(logistic(it), study) for it in ("(1 | clinic)", "treated + (1 | clinic)")))
     assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1), rel=0.02)
+
+
+def test_saved_fits_are_compared_only_if_they_share_a_method(study, tmp_path):
+    fits = [jf.fit(logistic(it), study) for it in ("(1 | clinic)", "treated + (1 | clinic)", "(1 | clinic/doctor)")]
+    for k, fit in enumerate(fits):
+        fit.save(tmp_path / f"{k}.json")
+    small, large, nested = (jf.load(tmp_path / f"{k}.json") for k in range(3))
+    assert jf.lr_test(small, large).p_value == pytest.approx(jf.lr_test(*fits[:2]).p_value)
+    with pytest.raises(jf.ModelError, match="Laplace's approximation against one by quadrature"):
+        jf.lr_test(small, nested)
 
 
 def test_many_fits_are_the_single_ones(study):

@@ -128,6 +128,6 @@ def test_more_couples_cannot_make_up_for_too_few_clinics():
 @pytest.mark.slow
 def test_a_trial_within_clinics_needs_about_as_many_couples_as_one_without_them():
     rows = clinics(8, 2).assign(treated=[0, 1] * 8)
-    size = jf.sample_size(MODEL, TRUTH, rows, term="treated", cycles=1, replicates=100, seed=1)
+    size = jf.sample_size(MODEL, TRUTH, rows, term="treated", cycles=1, replicates=200, seed=1)
     chances = expit(np.array([-1, -0.5]))
     assert size == pytest.approx(2 * 2.8**2 * (1 / (chances * (1 - chances))).sum() / 0.5**2, rel=0.25)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxfecund.errors import ModelError, suggestion
 from jaxfecund.inference.resampling.sampling import require_room
-from jaxfecund.inference.resampling.whole_groups import columns_to_relabel, factors_within
+from jaxfecund.inference.resampling.whole_groups import factors_within
 from jaxfecund.io import find
 from jaxfecund.models.base import Model
 from jaxfecund.models.groups import name_of
@@ -28,13 +28,14 @@ def recruited_columns(recruit: Any, models: Sequence[Model], pool: Cohort) -> li
         )
     read = [factor for factor in factors.values() if set(factor.variables) <= set(pool.rows.values)]
     renewed = factors_within(factors[recruit], read, pool) if factors[recruit] in read else [factors[recruit]]
-    columns = columns_to_relabel(renewed, [model.info for model in models])
-    if columns is None:
+    kept = {name for model in models for name in model.info.formula_variables}
+    kept |= {name for factor in factors.values() if factor not in renewed for name in factor.variables}
+    if any(set(factor.variables) <= kept for factor in renewed):
         raise ModelError(
             f"New levels of {recruit!r} need new labels, but its column is also a covariate or part of another "
             "factor. Give the factor a column of its own."
         )
-    return columns
+    return sorted({name for factor in renewed for name in factor.variables} - kept)
 
 
 def copies_of(frame: pd.DataFrame, columns: Sequence[str], count: int) -> pd.DataFrame:

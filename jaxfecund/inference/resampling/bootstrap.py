@@ -23,6 +23,7 @@ from jaxfecund.inference.resampling.whole_groups import WholeGroups
 from jaxfecund.inference.rubin import widening
 from jaxfecund.inference.thin_terms import thin_terms
 from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles, spread
+from jaxfecund.models.groups import name_of
 from jaxfecund.notes import Note, caution, merged, recorded, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import couples_as_units
@@ -140,6 +141,12 @@ class Refits(Questions):
     def __repr__(self) -> str:
         return f"<Refits: {len(self):,} replicates of {len(self._estimate.names)} parameters>"
 
+    @property
+    def _units(self) -> str:
+        """What is resampled in a study without clusters, in words."""
+        whole = WholeGroups.of(self._estimate.model.info, self._fit_data.cohort)
+        return "couples" if whole is None else f"whole levels of {name_of(whole.factor)}"
+
     def _usable(self) -> np.ndarray:
         """(replicates, parameters), with NaN for what counts in no interval."""
         members = [member for member, _ in members_of(self._estimate, self._fit_data)]
@@ -188,11 +195,7 @@ class Refits(Questions):
         estimate, percentile = self._estimate, keyword("method", "percentile", flag="--bootstrap-method")
         if estimate.pooling is not None:
             raise ModelError(f"BCa corrects the replicates of one fit, not of several imputations. Use {percentile}.")
-        if estimate.groups:
-            raise ModelError(
-                "BCa takes its skewness from couples who are independent, but under a term such as (1 | clinic) they "
-                f"share their group's effect. Use {percentile}."
-            )
+        estimate.model.info.require_independent("BCa", f"Use {percentile}.")
         # With discrete data a replicate may equal the estimate, which it does only to the solver's precision.
         tie = 1e-3 * np.nan_to_num(self.se.to_numpy())
         with np.errstate(divide="ignore", invalid="ignore"):

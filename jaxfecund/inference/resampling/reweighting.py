@@ -140,11 +140,8 @@ def _in_blocks(draw: Callable[[np.random.Generator, int], np.ndarray], seed: int
 
 def reweighted(fit_data: FitData, weights: Any) -> tuple[Counts, int]:
     """Counts multiplied by the user's weights, and how many replicates those are."""
-    if factors := fit_data.model.info.groups:
-        raise ModelError(
-            f"A refit takes couples as independent, but under (1 | {factors[0].name}) they share their group's effect. "
-            f"Use {call('bootstrap()')}, or give jf.fit_many the studies that you want."
-        )
+    remedy = f"Use {call('bootstrap()')}, or give jf.fit_many the studies that you want."
+    fit_data.model.info.require_independent("A refit", remedy)
     cohort, columns = fit_data.cohort, fit_data.study._size
     weights = in_study_order(fit_data.study, places_in(cohort), weights)
     try:

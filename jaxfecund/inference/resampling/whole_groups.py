@@ -35,34 +35,22 @@ def factors_within(outer: Term, factors: Sequence[Term], cohort: Cohort) -> list
     return [factor for factor in factors if _nests(_codes(factor, cohort), codes)]
 
 
-def columns_to_relabel(renewed: Sequence[Term], models: Sequence[ModelInfo]) -> list[str] | None:
-    """The columns whose labels must differ between copies of a study, for just these factors to have new levels.
-
-    None if that cannot be done, because a factor's columns are all covariates too, or belong to other factors.
-    """
-    kept = {name for info in models for name in info.formula_variables}
-    kept |= {name for info in models for factor in info.groups if factor not in renewed for name in factor.variables}
-    by_factor = [[name for name in factor.variables if name not in kept] for factor in renewed]
-    return list(dict.fromkeys(name for names in by_factor for name in names)) if all(by_factor) else None
-
-
 @dataclass(frozen=True, eq=False)
 class WholeGroups:
     """A study as the levels of its outermost factor, which are independent of each other."""
 
     cohort: Cohort
+    factor: Term
     level: np.ndarray  # by couple or, if they have several, by attempt
-    columns: list[str]  # those that tell one copy of a level from another
+    columns: tuple[str, ...]  # those that tell one copy of a level from another
 
     @staticmethod
     def of(info: ModelInfo, cohort: Cohort) -> WholeGroups | None:
         """None unless the couples, and the levels of all the factors, nest in one factor."""
-        if not (columns := columns_to_relabel(info.groups, [info])):
-            return None
         for factor in info.groups:
             codes, couple = _codes(factor, cohort), cohort.first_of(cohort.owner)
             if _nests(couple, codes) and factors_within(factor, info.groups, cohort) == list(info.groups):
-                return WholeGroups(cohort, codes[cohort.offsets[:-1]], columns)
+                return WholeGroups(cohort, factor, codes[cohort.offsets[:-1]], info.group_variables)
         return None
 
     @property
