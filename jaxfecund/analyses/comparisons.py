@@ -15,7 +15,6 @@ from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED
 from jaxfecund.errors import ModelError, Status, counted
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.groups import by_laplace
 from jaxfecund.inference.parameter_tables import least_sure
 from jaxfecund.inference.profiles import require_likelihood
 from jaxfecund.inference.results import Fit, Pooled
@@ -72,7 +71,7 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
         refuse(f"it has {counted(small.free, 'free parameter')}, and the second has {large.free}")
     nested = nesting(smaller, larger)
     low, high = penalised_logliks(smaller, larger)
-    if small.groups and by_laplace(small) != by_laplace(large):
+    if small.groups and small.groups[0].laplace != large.groups[0].laplace:
         low, high = _by_one_method(small, larger)
     gain = high - low
     if gain < -_SAME - 1e-10 * abs(large.loglik):
@@ -168,7 +167,7 @@ def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
                 models=", ".join(map(str, table.index[failed])),
             )
         )
-    if len({by_laplace(fit._estimate) for fit in named.values() if fit._estimate.groups}) > 1:
+    if len({group.laplace for fit in named.values() for group in fit._estimate.groups}) > 1:
         cautions.append(_two_methods())
     warn(*cautions)
     for name, fit in named.items():

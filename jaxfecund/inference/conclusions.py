@@ -99,8 +99,7 @@ def _explained(estimate: Estimate, fit_data: FitData) -> Estimate:
     model, cohort, assembly = fit_data.model, fit_data.cohort, fit_data.assembly
     notes = [*cohort.notes, *model.assumptions(cohort), *penalties.penalty_notes(estimate.penalty)]
     notes += [*attempt_notes(cohort, assembly), *estimate.notes]
-    if (grouping := fit_data.prepared.grouping) is not None:
-        notes += group_notes(estimate, grouping.nested)
+    notes += group_notes(estimate) if estimate.groups else []
     warnings = [*explain(estimate, cohort, assembly), *estimate.warnings, *other_maxima(estimate, fit_data)]
     warnings += reversed_codings(cohort.meanings, estimate.names)
     huge_under_firth = estimate.penalty == FIRTH and estimate.n_events >= HUGE

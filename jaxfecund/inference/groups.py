@@ -25,7 +25,6 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import SETTING, Column, estimate_column
 
-_LAPLACE = "Laplace's approximation"
 _NO_EXPECTED = information(
     "no expected",
     "With grouped times the cycles at risk are not known, so there is no expected number of conceptions.",
@@ -91,16 +90,18 @@ def _is_constant(column: np.ndarray, example: np.ndarray) -> bool:
 def groups_of(fit_data: FitData, values: np.ndarray) -> tuple[Group, ...]:
     """Each factor's levels, with their effects at these values of the parameters."""
     modes, groups, first = modes_at(fit_data.prepared, values, fit_data.workers), [], 0
+    laplace = fit_data.prepared.grouping is not None and not fit_data.prepared.grouping.nested
     for factor, (count, between) in zip(fit_data.model.info.groups, _between(fit_data), strict=True):
         levels = Levels.of(factor, fit_data.cohort)
         effects, se, slopes, curvature = (it[first:][:count] for it in modes)
         assert levels is not None
-        groups.append(Group(name_of(factor), levels.names, between, effects, se, slopes, curvature @ curvature / 2))
+        at_zero = curvature @ curvature / 2
+        groups.append(Group(name_of(factor), levels.names, between, effects, se, slopes, at_zero, laplace))
         first += count
     return tuple(groups)
 
 
-def group_notes(estimate: Estimate, nested: bool) -> list[Note]:
+def group_notes(estimate: Estimate) -> list[Note]:
     """What a summary and a paper's methods say of the groups. They name no level."""
     notes = [
         information(
@@ -110,7 +111,7 @@ def group_notes(estimate: Estimate, nested: bool) -> list[Note]:
             paper="Each level of {factors:names} had a normally distributed random effect, which was integrated out by "
             "{method}. Ratios compare couples within the same level.",
             factors=[group.name for group in estimate.groups],
-            method="adaptive Gauss-Hermite quadrature" if nested else _LAPLACE,
+            method="Laplace's approximation" if estimate.groups[0].laplace else "adaptive Gauss-Hermite quadrature",
         )
     ]
     for group in estimate.groups:
@@ -129,11 +130,6 @@ def group_notes(estimate: Estimate, nested: bool) -> list[Note]:
             widening = float(np.sqrt(len(group.levels) / group.df))
             notes.append(information("few groups", sentence, paper=paper, widening=widening, **facts))
     return notes
-
-
-def by_laplace(estimate: Estimate) -> bool:
-    """Whether the groups' effects were integrated by Laplace's approximation. A saved fit says so only in its note."""
-    return any(note.code == "groups" and _LAPLACE in note for note in estimate.notes)
 
 
 def place_of_group(estimate: Estimate, name: Any) -> int:

@@ -199,6 +199,7 @@ def _group_to(group: Group, names: list[str]) -> SavedGroup:
         slopes=dict(zip(names, map(numbers, group.slopes.T), strict=True)),
         between=dict(zip(names, map(numbers, group.between), strict=True)),
         information=number_to(group.information),
+        laplace=group.laplace,
     )
 
 
@@ -215,6 +216,7 @@ def _group_from(saved: SavedGroup, names: list[str]) -> Group:
         se=by_level(saved.se),
         slopes=np.column_stack([by_level(saved.slopes[name]) for name in names]),
         information=number_from(saved.information),
+        laplace=saved.laplace,
         counts={name: by_level(getattr(saved, name)) for name in _COUNTS},
     )
     require(group.levels.is_unique and group.df > 0, "a grouping factor's levels are too few, or not distinct")

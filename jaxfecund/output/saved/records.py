@@ -130,6 +130,7 @@ class SavedGroup(Struct):
     slopes: dict[str, list[Number]]
     between: dict[str, Annotated[list[Annotated[float, Meta(ge=-1, le=1)]], Meta(max_length=MAX_PARAMETERS)]]
     information: Number
+    laplace: bool
 
 
 class SavedFit(Struct):
