@@ -76,7 +76,7 @@ class Group:
     se: np.ndarray
     slopes: np.ndarray  # (levels, parameters): how the effects move with the parameters
     information: float  # on the variance, if that were 0
-    laplace: bool  # whether the effects were integrated by Laplace's approximation, and not by quadrature
+    laplace: bool = False  # whether the effects were integrated by Laplace's approximation, and not by quadrature
     counts: dict[str, np.ndarray] = field(default_factory=dict)  # once asked for: couples, conceptions and expected
 
     @property
