@@ -222,9 +222,9 @@ def _read_newdata(options: dict[str, Any], model: Any) -> Any:
     """The reading flags describe the study's file. They apply to this one only if it cannot be read without them."""
     needed, groups = questions.not_set(options, model), model.info.group_variables
     try:
-        return read(options["newdata"], {}, needed, groups)
+        return read(options["newdata"], {}, needed, as_text=groups)
     except jf.DataError:
-        return read(options["newdata"], given(options, ("sep", "decimal", "encoding")), needed, groups)
+        return read(options["newdata"], given(options, ("sep", "decimal", "encoding")), needed, as_text=groups)
 
 
 def _test(result: Any, study: Any, options: dict[str, Any], results: Results) -> list[Any]:

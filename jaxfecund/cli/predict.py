@@ -52,8 +52,10 @@ def predict(saved: str | None, **options: Any) -> Results:
         fit = jf.from_params(model_from(options, options["params"]), parameters("--params", options["params"]))
     else:
         fit = jf.load(saved)
-    needed, identifiers = questions.not_set(options, fit.model), [options["couple"], *fit.model.info.group_variables]
-    frame = None if options["newdata"] is None else read(options["newdata"], options, needed, identifiers)
+    needed, groups = questions.not_set(options, fit.model), fit.model.info.group_variables
+    frame = (
+        None if options["newdata"] is None else read(options["newdata"], options, needed, [options["couple"]], groups)
+    )
     results = Results({"status": fit.status})
     newdata = questions.newdata_from(options, fit.model, frame)
     if options["history"] is not None:

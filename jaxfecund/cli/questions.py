@@ -83,23 +83,10 @@ def not_set(options: dict[str, Any], model: Any) -> list[str]:
     return [name for name in needed if name.casefold() not in at.union(model.info.presumed_clocks)]
 
 
-def _with_levels_as_text(frame: Any, model: Any) -> Any:
-    """New data whose grouping columns are text, which finds a fit's level whether that is the number 7 or the text "7".
-
-    Only whole numbers are changed. Read as identifiers, they were written just as they print.
-    """
-    from jaxfecund.io import is_among
-
-    groups = [name for name in frame.select_dtypes("integer") if is_among(model.info.group_variables, name)]
-    labelled = frame.attrs.get("value_labels", {})
-    return frame.astype({name: str for name in groups if name not in labelled})
-
-
 def newdata_from(options: dict[str, Any], model: Any, frame: Any) -> Any:
     """The rows of the --newdata `frame`, each with every combination of --at; None if there is neither."""
     import pandas as pd
 
-    frame = None if frame is None else _with_levels_as_text(frame, model)
     if not options["at"]:
         return frame
     rows = pd.DataFrame(combinations("--at", options["at"], model))

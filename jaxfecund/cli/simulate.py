@@ -86,7 +86,7 @@ def simulate(**options: Any) -> Results:
     model, params = model_from(options, options["params"]), parameters("--params", options["params"])
     arguments = given(options, ("couples", *names_of(*DRAWING)))
     columns = [name for name in model.info.variables if name not in model.info.presumed_clocks]
-    covariates = arguments.pop("couples") if path is None else read(path, options, columns)
+    covariates = arguments.pop("couples") if path is None else read(path, options, columns, model.info.group_variables)
     if options["replicates"]:
         return _many(model, params, covariates, arguments, options)
     data = jf.simulate(model, params, covariates, **arguments)
@@ -151,7 +151,7 @@ def sample_size(**options: Any) -> Results:
     only_with("--covariates", path, options, *READING)
     outputs.check_paths([path], options)
     model, params = model_from(options, options["params"]), parameters("--params", options["params"])
-    frame = None if path is None else read(path, options, questions.not_set(options, model))
+    frame = None if path is None else read(path, options, questions.not_set(options, model), model.info.group_variables)
     arguments = given(options, names_of(*_TEST_FLAGS, *DRAWING)) | fitted_model(options)
     covariates = questions.newdata_from(options, model, frame)
     size = jf.sample_size(model, params, covariates, term=split(options["term"]), **arguments)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import click
@@ -91,7 +91,13 @@ def study_flags(function: Any) -> Any:
     return flags("Columns (they show the layout)", *_LAYOUT)(flags("Sampling", *_SAMPLING)(function))
 
 
-def read(path: str, options: dict[str, Any], columns: Iterable[Any], identifiers: Iterable[Any] = ()) -> Any:
+def read(
+    path: str,
+    options: dict[str, Any],
+    columns: Iterable[Any],
+    identifiers: Iterable[Any] = (),
+    as_text: Sequence[str] = (),
+) -> Any:
     """The file's table or, of several, the only one with these columns.
 
     Messages name rows by their labels. So these count from 1 below the header, as in R, Stata and SPSS.
@@ -99,7 +105,7 @@ def read(path: str, options: dict[str, Any], columns: Iterable[Any], identifiers
     from jaxfecund.io import read_for
     from jaxfecund.study.columns import file_notes
 
-    frame = read_for(columns, path, identifiers=identifiers, **given(options, READING))
+    frame = read_for(columns, path, identifiers=identifiers, as_text=as_text, **given(options, READING))
     note(*file_notes(frame))
     frame.index += 1
     return frame

@@ -70,7 +70,7 @@ class Group:
     name: str
     levels: pd.Index
     # (parameters, k): the directions in which only a comparison of whole levels can measure the parameters. They
-    # are a common shift of the intercepts, and the coefficients of covariates that are constant within levels.
+    # are a common shift of the intercepts, and the columns, or sums of columns, that are constant within levels.
     between: np.ndarray
     effects: np.ndarray
     se: np.ndarray
@@ -98,20 +98,29 @@ class Group:
         below, above = np.sqrt(count * (ratios - 1 - np.log(ratios))).tolist()
         return below, above
 
-    def share_of_variance(self, gradient: np.ndarray, cov_factor: np.ndarray) -> np.ndarray:
+    def share_of_variance(self, gradient: np.ndarray, cov_factor: np.ndarray, unheld: np.ndarray) -> np.ndarray:
         """By quantity, the share of its variance that would remain if only the `between` directions were unknown.
 
-        It is 1 for a quantity that depends on nothing else.
+        It is 1 for a quantity that depends on nothing else. The columns of `unheld` are directions along which the
+        data do not hold the parameters, as when one runs to infinity. The covariance says nothing of those.
         """
         se = np.linalg.norm(cov_factor, axis=1)
         known = ~(se > 0)
         gradient, factor = np.where(known, 0, np.nan_to_num(gradient)), np.where(known[:, None], 0, cov_factor)
         scale = np.where(known, np.inf, se)[:, None]
-        along = np.linalg.lstsq(factor / scale, self.between / scale)[0]
-        slopes, alone = gradient @ factor, self.between[:, (self.between != 0).sum(0) == 1].any(1)
+
+        def held_part(directions: np.ndarray) -> np.ndarray:
+            return directions - (unheld / scale) @ np.linalg.lstsq(unheld / scale, directions)[0]
+
+        lengths = np.linalg.norm(self.between / scale, axis=0)
+        between = self.between / scale / np.where(lengths > 0, lengths, 1)
+        # The same directions, in the coordinates in which the estimates are uncorrelated and have variance 1.
+        along = np.linalg.lstsq(held_part(factor / scale), held_part(between))[0]
+        slopes = gradient @ factor
         with np.errstate(invalid="ignore", over="ignore"):
-            share = ((slopes @ along @ np.linalg.pinv(along)) ** 2).sum(1) / (slopes**2).sum(1)
-        return np.where(gradient[:, ~alone].any(1), np.where(share > 1e-9, share, 0), 1.0 * gradient.any(1))
+            share = ((slopes @ along @ np.linalg.pinv(along, 1e-11)) ** 2).sum(1) / (slopes**2).sum(1)
+        constant = self.between[:, (self.between != 0).sum(0) == 1].any(1)  # the coefficients of constant covariates
+        return np.where(gradient[:, ~constant].any(1), np.where(share > 1e-9, share, 0), 1.0 * gradient.any(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +242,7 @@ class Estimate:
         """
         df, widening = np.full(len(gradient), self.df), np.ones(len(gradient))
         for group in self.groups:
-            share = group.share_of_variance(gradient, self.cov_factor)
+            share = group.share_of_variance(gradient, self.cov_factor, self.null_directions * ~self.measured[:, None])
             with np.errstate(divide="ignore"):
                 df = np.minimum(df, group.df / share**2)
             widening = np.maximum(widening, np.sqrt(1 + share * group.between.shape[1] / group.df))

@@ -25,6 +25,8 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import SETTING, Column, estimate_column
 
+_CONSTANT = 1e-13  # the share of its columns' variance within levels below which a combination of them has none
+_ROUNDING = 1e-14  # of a column that is computed, relative to its largest value
 _NO_EXPECTED = information(
     "no expected",
     "With grouped times the cycles at risk are not known, so there is no expected number of conceptions.",
@@ -63,13 +65,13 @@ def _between(likelihood: Likelihood) -> list[tuple[int, np.ndarray]]:
     free = ~np.isin(np.arange(size), list(likelihood.fixed))
     intercepts = np.array([it.role in (Role.LEVEL, Role.BASELINE) and it.whole is None for it in assembly.parameters])
     shift = [1.0 * intercepts] if intercepts.any() and free[intercepts].all() else []
+    columns = {place: column for place, column in _main_columns(assembly, level).items() if free[place]}
     found = []
     for variance, (count, codes) in enumerate(zip(effects.sizes, effects.groups.T, strict=True), -len(effects.sizes)):
         example = np.zeros(count, np.intp)
         example[codes] = np.arange(len(codes))
-        columns = _main_columns(assembly, level).items()
-        constant = [k for k, column in columns if free[k] and _is_constant(column, example[codes])]
-        directions = np.array([*shift, *np.eye(size)[constant]] if free[variance] else []).reshape(-1, size)
+        constant = _constant_combinations(list(columns.values()), example[codes]) @ np.eye(size)[list(columns)]
+        directions = np.array([*shift, *constant] if free[variance] else []).reshape(-1, size)
         found.append((count, directions.T))
     return found
 
@@ -81,10 +83,26 @@ def _main_columns(assembly: Assembly, level: int) -> dict[int, np.ndarray]:
     return {k: column for k, column in columns.items() if (assembly.parameters[k].column or ("",))[0] == "formula"}
 
 
-def _is_constant(column: np.ndarray, example: np.ndarray) -> bool:
-    """Whether each element, on all its days if it has several, has the value of its level's example."""
-    column = column.reshape(len(column), -1)
-    return bool((column == column[example, :1]).all())
+def _constant_combinations(columns: list[np.ndarray], example: np.ndarray) -> np.ndarray:
+    """A row of weights for each combination of the columns that is constant within levels.
+
+    Most are one column. But a clinic's policy may be split into a column for each age, and is then their sum.
+    `example` gives each element another of the same level. An element may have a value for each of its days.
+    """
+    if not columns:
+        return np.zeros((0, 0))
+    by_day = [column.reshape(len(column), -1).astype(float, copy=False) for column in columns]
+    deviations = np.array(np.broadcast_arrays(*(it - it[example, :1] for it in by_day))).reshape(len(columns), -1)
+    products = deviations @ deviations.T
+    rounding = np.array([_ROUNDING * np.abs(column).max() for column in by_day])
+    varying = products.diagonal() > rounding**2 * deviations.shape[1]
+    lengths = np.sqrt(products.diagonal()[varying])
+    values, vectors = np.linalg.eigh(products[np.ix_(varying, varying)] / np.outer(lengths, lengths))
+    vectors = vectors[:, values < _CONSTANT].T
+    weights = np.where(np.abs(vectors) > 1e-8, vectors / lengths, 0)
+    weights /= np.abs(weights).max(1, keepdims=True, initial=0)
+    axes = np.eye(len(columns))
+    return np.vstack([axes[~varying], weights @ axes[varying]])
 
 
 def groups_of(fit_data: FitData, values: np.ndarray) -> tuple[Group, ...]:

@@ -136,6 +136,7 @@ def typed_columns(
     """Type the columns together, since one may show the decimal mark, or the order of day and month, of the others."""
     cells = {name: Cells(column, codes[name]) for name, column in columns.items()}
     readable = {name: it for name, it in cells.items() if name not in request.attrs.get("unreadable", ())}
+    readable = {name: it for name, it in readable.items() if not is_among(request.as_text, name)}
     identifiers = {name: readable.pop(name) for name in list(readable) if is_among(request.identifiers, name)}
     typed = {name: _identifier(name, it, sep) if numbers else it.as_text() for name, it in identifiers.items()}
     if numbers:

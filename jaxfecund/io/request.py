@@ -26,6 +26,7 @@ class Request:
     na: Any = None
     dayfirst: bool | None = None
     identifiers: Any = ()
+    as_text: Sequence[str] = ()  # columns that stay text even if they could be numbers
     columns: Sequence[str] = ()  # those that the caller is known to use
     format: str = ""
     attrs: dict[str, Any] = field(default_factory=dict)  # for the frame: labels, cautions and errors that wait

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,18 +21,21 @@ from jaxfecund.study.meanings import current_labels, recoded
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
-def as_frame(df: Any, columns: Iterable[Any] = (), *, identifiers: Iterable[Any] = ()) -> pd.DataFrame:
+def as_frame(
+    df: Any, columns: Iterable[Any] = (), *, identifiers: Iterable[Any] = (), as_text: Sequence[str] = ()
+) -> pd.DataFrame:
     """A pandas frame from a frame of any library, a mapping of columns, a list of records or a path.
 
     Of a file's several sheets, the only one with the `columns` is read. Those of the `identifiers` that the file has
-    stay text, unless integers lose nothing.
+    stay text, unless integers lose nothing. Those in `as_text` always do. That is for identifiers which must match
+    another table's, since a file that has only 1.10 cannot show that 1.1 is another.
     """
     if isinstance(df, pd.DataFrame):
-        for name in identifiers:
+        for name in (*identifiers, *as_text):
             _refuse_merged(df, name)
         return df
     if isinstance(df, str | os.PathLike):
-        return read_for(columns, df, identifiers=identifiers)
+        return read_for(columns, df, identifiers=identifiers, as_text=as_text)
     try:
         return converted(df)
     except (TypeError, ValueError) as error:

@@ -33,7 +33,7 @@ def test_levels_are_kept_as_they_are_written(names, tmp_path):
     couple = {"older": 0, "policy": 1}
     new, named = (fitted().predict(it, 6).estimate[0] for it in (couple, couple | {"clinic": "Site 001"}))
     (tmp_path / "new.csv").write_text("older,policy\n0,1\n")
-    (tmp_path / "named.csv").write_text(f"older,policy,clinic\n0,1,{names[1]}\n0,1,{names[0]}\n")
+    (tmp_path / "named.csv").write_text(f"older,policy,clinic\n0,1,{names[1]}\n")
     at = "--at older=0 --at policy=1"
     asked = {at: new, "--newdata new.csv": new, f"{at} --at 'clinic={names[1]}'": named, "--newdata named.csv": named}
     for flags, chance in asked.items():

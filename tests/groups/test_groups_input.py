@@ -70,6 +70,14 @@ def test_a_files_levels_are_never_merged(fit, tmp_path):
     again = jf.fit(logit(), jf.Study.from_cycles(jf.read(path, identifiers="clinic"), **ROLES))
     new.write_text("age,dose,clinic\n0,0,1.1\n0,0,1.10\n")
     assert again.predict(new, 3)["estimate"].tolist() == approx([chance(fit, 0), chance(fit, 1)], abs=1e-6)
+    for number, name in enumerate(["1.1", "1.10"]):
+        new.write_text(f"age,dose,clinic\n0,0,{name}\n")
+        assert again.predict(new, 3)["estimate"][0] == approx(chance(fit, number), abs=1e-6)
+
+
+def test_a_file_of_covariates_keeps_its_levels_apart(fit, tmp_path):
+    named(["1.1", "1.10", "1.2", "1.3", "1.4", "1.5"])[["age", "dose", "clinic"]].to_csv(tmp_path / "all.csv")
+    assert jf.simulate(logit(), fit.params, tmp_path / "all.csv", cycles=3, seed=1)["clinic"].nunique() == 6
 
 
 def test_two_spellings_of_a_level_are_refused():

@@ -89,9 +89,9 @@ class Scenario:
             alike = all(np.ndim(value) == 0 for value in (entry, dropout, attempts))
             couples = count if couples is None and alike else couples
             covariates = pd.DataFrame(index=range(1 if alike else count))
-        frame = as_frame(covariates, [name for name in models[0].info.variables if name != CYCLE]).reset_index(
-            drop=True
-        )
+        needed = [name for name in models[0].info.variables if name != CYCLE]
+        groups = [name for model in models for name in model.info.group_variables]
+        frame = as_frame(covariates, needed, identifiers=groups).reset_index(drop=True)
         if not len(frame):
             raise DataError("covariates has no rows. Give a number of couples, or a row for each.")
         if attempts is not None:

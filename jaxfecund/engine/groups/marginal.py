@@ -23,7 +23,7 @@ class Marginal:
 
     def __init__(self, prepared: Prepared, weights: np.ndarray, workers: Workers) -> None:
         prepared.grouping = prepared.grouping or Grouping(prepared.conditioned.sample, workers)
-        self.grouping, self.weights, self.workers = prepared.grouping, weights, workers.local
+        self.grouping, self.weights, self.workers = prepared.grouping, weights[prepared.grouping.order], workers.local
         self.integral = Quadrature() if self.grouping.nested else Laplace()
 
     def __call__(self, parameters: np.ndarray, directions: np.ndarray) -> Evaluation:
@@ -78,7 +78,8 @@ def modes_at(prepared: Prepared, values: np.ndarray, workers: Workers) -> Modes:
     direct = np.eye(len(values))[:, grouping.variances] * mode.a
     pulls = np.nan_to_num(mode.local.cross.T) - [grouping.times(mode.local.curvature, line) for line in direct]
     se, diagonal = mode.precision.se * (variances > 0), mode.local.curvature[grouping.rows == grouping.columns]
-    return Modes(variances * mode.a, se, (direct + mode.precision.solve(pulls)).T @ jacobian, diagonal)
+    effects = np.where(variances > 0, variances * mode.a, 0)  # and not -0
+    return Modes(effects, se, (direct + mode.precision.solve(pulls)).T @ jacobian, diagonal)
 
 
 @dataclass(frozen=True, eq=False)

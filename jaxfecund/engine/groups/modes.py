@@ -12,6 +12,7 @@ from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.groups.passes import Passes
@@ -25,6 +26,15 @@ _STEPS, _HALVINGS = 100, 30
 _ROUNDING = 1e-12  # of the objective, relative to its size
 
 
+def _groups_per_unit(sample: Sample) -> np.ndarray:
+    assert sample.effects is not None
+    level, effects = sample.effects
+    owner = np.repeat(np.arange(len(sample)), np.diff(sample.offsets[level]))
+    by_factor = zip(effects.sizes, effects.groups.T, strict=True)
+    units = [pd.unique(owner * size + codes) // size for size, codes in by_factor]
+    return np.bincount(np.concatenate(units), minlength=len(sample))
+
+
 class Grouping:
     """Which groups each unit is in. The groups of all the factors are numbered together.
 
@@ -32,6 +42,8 @@ class Grouping:
     derivatives in the same slot of every unit. H has an *entry* for each pair of groups that meet in a unit.
 
     Attributes:
+        order: the given sample's units, from the fewest slots to the most. All that is by unit is in this order, so
+            that a pass for a late slot can skip most chunks.
         factor: by group.
         groups: (units, slots). A slot that a unit lacks has group 0, and all its derivatives are 0.
         filled: by unit, how many slots it has.
@@ -42,8 +54,10 @@ class Grouping:
     """
 
     def __init__(self, sample: Sample, workers: Workers) -> None:
+        self.order = np.argsort(_groups_per_unit(sample), kind="stable")
+        self.sample = sample = sample.take(self.order)
         assert sample.effects is not None
-        (level, effects), self.sample = sample.effects, sample
+        level, effects = sample.effects
         self.factor = np.repeat(np.arange(len(effects.sizes)), effects.sizes)
         self.variances = sample.size - len(effects.sizes) + self.factor  # by group, its variance's place
         self.of_elements = (effects.groups + np.cumsum([0, *effects.sizes[:-1]])).T  # (factors, elements)

@@ -203,9 +203,7 @@ def _next_attempts(past: Cohort, name: str, last: Any) -> Any:
 def _matched(subject: Estimate, history: Any, past: Cohort, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """newdata as a frame, and for each of its rows the number of its couple among those of `past`."""
     places = past.places[past.first_attempts]
-    frame = indexed_frame(
-        newdata, subject.covariates, [*identifier_names(history), *subject.model.info.group_variables]
-    )
+    frame = indexed_frame(newdata, subject.covariates, subject.model.info.group_variables, identifier_names(history))
     in_order = np.arange(len(places)) if len(frame) == len(places) else None
     covariates = [name for name in frame if variable_of(subject, name)]
     labelled = is_labelled(newdata, frame) and not isinstance(newdata, pd.Series)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -29,12 +29,14 @@ from jaxfecund.study.study import Study
 _PATTERNS = 24  # distinct couples that are listed when no newdata is given
 
 
-def frame_of(newdata: Any, columns: Iterable[str] = (), identifiers: Iterable[str] = ()) -> pd.DataFrame:
+def frame_of(newdata: Any, columns: Iterable[str] = (), groups: Sequence[str] = ()) -> pd.DataFrame:
     """With its rows numbered from 0. Of a file's several sheets, the one with the `columns` is read."""
-    return indexed_frame(newdata, columns, identifiers).reset_index(drop=True)
+    return indexed_frame(newdata, columns, groups).reset_index(drop=True)
 
 
-def indexed_frame(newdata: Any, columns: Iterable[str] = (), identifiers: Iterable[Any] = ()) -> pd.DataFrame:
+def indexed_frame(
+    newdata: Any, columns: Iterable[str] = (), groups: Sequence[str] = (), identifiers: Iterable[Any] = ()
+) -> pd.DataFrame:
     """With its own index, which may identify the couples. A series is one row."""
     if isinstance(newdata, pd.Series):
         newdata = newdata.to_dict()
@@ -43,7 +45,7 @@ def indexed_frame(newdata: Any, columns: Iterable[str] = (), identifiers: Iterab
             name: list(value) if isinstance(value, np.ndarray) and value.ndim == 2 else value
             for name, value in newdata.items()
         }
-    frame = as_frame(newdata, columns, identifiers=identifiers)
+    frame = as_frame(newdata, columns, identifiers=identifiers, as_text=groups)
     return frame if len(frame) or len(frame.columns) else pd.DataFrame(index=[0])
 
 
