@@ -30,6 +30,7 @@ class Request:
     fixed: Mapping[int, float] = field(default_factory=dict)
     near: tuple[np.ndarray, ...] = ()  # points x to start from, in place of the ordinary start
     weights: np.ndarray | None = None  # by distinct unit; None for the problem's own
+    thorough: bool = True  # if False, further starts are tried only when the first ones reach no maximum
 
 
 def ready(problems: Sequence[Prepared], workers: Workers) -> list[Packed]:

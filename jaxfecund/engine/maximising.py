@@ -43,7 +43,8 @@ def maximise(requests: Sequence[Request], workers: Workers) -> list[Solution | N
         # A warm start replaces a model's one ordinary start, which is then tried only in case of doubt.
         deferred = np.array([bool(it.near) and len(it.prepared.problem.starts) == 1 for it in batch])
         contest.search(warm + contest.jobs.ordinary_starts(~deferred))
-        doubted = contest.in_doubt()
+        thorough = np.array([request.thorough for request in batch])
+        doubted = contest.in_doubt() & (thorough | (contest.status == NOT_CONVERGED))
         contest.search(contest.jobs.ordinary_starts(doubted & deferred) + contest.further_starts(doubted))
         solutions |= zip(places, contest.solutions(), strict=True)
     return [solutions[k] for k in range(len(requests))]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +76,25 @@ def _levels_off(nearer: _Point, further: _Point, z: float) -> bool:
 
 
 def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: float, logliks: list[float]) -> Search:
+    """One limit of the interval.
+
+    With groups every start is costly, so the search first follows the fit's own maximum. That can only put the limit
+    too near. All the starts are then tried at that limit, and the search is repeated only if one of them is higher.
+    """
+    if estimate.groups and fit_data.prepared.problem.scatter:
+        limit = yield from _root(estimate, fit_data, place, side, z, logliks, thorough=False)
+        if limit in estimate.bounds[:, place]:
+            return limit
+        if np.isfinite(limit):
+            best = yield held_at(fit_data, place, limit)
+            if best is None or 2 * (fit_data.solution.loglik - best.loglik) > (z - 1e-3) ** 2:
+                return limit
+    return (yield from _root(estimate, fit_data, place, side, z, logliks, thorough=True))
+
+
+def _root(
+    estimate: Estimate, fit_data: FitData, place: int, side: int, z: float, logliks: list[float], thorough: bool
+) -> Search:
     """Find where the root of the deviance reaches z: step outward until it is passed, then close in."""
     parameter, reported, prepared = estimate.parameters[place], estimate.reported[place], fit_data.prepared
     bound = parameter.upper if side > 0 else parameter.lower
@@ -94,7 +114,7 @@ def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: floa
     last, outer, checked = inner, None, None
     for _ in range(_ROUNDS):
         trial = min(trial, edge) if side > 0 else max(trial, edge)
-        solution = yield held_at(fit_data, place, trial, inner)
+        solution = yield replace(held_at(fit_data, place, trial, inner), thorough=thorough)
         logliks.append(-np.inf if solution is None else solution.loglik)
         failed = solution is not None and solution.states.max() == NOT_CONVERGED and np.isfinite(solution.loglik)
         reached = float(np.sqrt(2 * max(fit_data.solution.loglik - logliks[-1], 0)))

@@ -55,3 +55,13 @@ def test_an_infinite_coefficient_leaves_a_couples_covariate_alone(policy):
     frame.loc[frame["policy"] == policy, ["time", "event"]] = 6, 0
     with warnings.catch_warnings(action="ignore"):
         assert multipliers(jf.fit(logit(), study_of(frame)))["older"] == approx(norm.ppf(0.975), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_mixtures_profile_limit_is_where_a_fit_from_all_starts_puts_it():
+    model, study = jf.BetaGeometric(FORMULA, sterile=True), study_of(registry(couples=300))
+    fixed = {"shape": 0.05, "variance[clinic]": 0.2}
+    with warnings.catch_warnings(action="ignore"):
+        fit = jf.fit(model, study, fixed=fixed)
+        at_limit = jf.fit(model, study, fixed=fixed | {"sterile": fit.table()["upper"]["sterile"]})
+    assert 2 * (fit.loglik - at_limit.loglik) == approx(norm.ppf(0.975) ** 2, abs=1e-3)

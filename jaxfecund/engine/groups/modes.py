@@ -12,7 +12,6 @@ from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.groups.passes import Passes
@@ -31,7 +30,7 @@ def _groups_per_unit(sample: Sample) -> np.ndarray:
     level, effects = sample.effects
     owner = np.repeat(np.arange(len(sample)), np.diff(sample.offsets[level]))
     by_factor = zip(effects.sizes, effects.groups.T, strict=True)
-    units = [pd.unique(owner * size + codes) // size for size, codes in by_factor]
+    units = [np.unique(owner * size + codes) // size for size, codes in by_factor]
     return np.bincount(np.concatenate(units), minlength=len(sample))
 
 
