@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.groups.marginal import marginal_loglik
@@ -97,6 +98,13 @@ class Group:
         ratios[0] = max(ratios[0], 1.01)  # so that the interval holds the estimate, however low the level
         below, above = np.sqrt(count * (ratios - 1 - np.log(ratios))).tolist()
         return below, above
+
+    def limits_of_variance(self, variance: float, se: float, level: float) -> np.ndarray:
+        """For a fit with no profile. The variance of the levels' own estimates is taken as a multiple of a chi-square."""
+        noise = np.sqrt(len(self.levels) / (2 * self.information))  # the sampling variance of one level's estimate
+        df = 2 * ((variance + noise) / se) ** 2  # by Satterthwaite's rule
+        quantiles = chdtri(df * self.df / len(self.levels), [(1 - level) / 2, (1 + level) / 2])
+        return np.maximum(df * (variance + noise) / quantiles - noise, 0)
 
     def share_of_variance(self, gradient: np.ndarray, cov_factor: np.ndarray, unheld: np.ndarray) -> np.ndarray:
         """By quantity, the share of its variance that would remain if only the `between` directions were unknown.

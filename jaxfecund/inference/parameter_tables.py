@@ -129,6 +129,8 @@ def limits(
         sought, ends[wanted] = wanted & estimate.holdable, np.nan
     elif pooling is not None:
         wanted = sought = np.zeros(count, bool)
+        for place, group in enumerate(estimate.groups, count - len(estimate.groups)):
+            ends[place] = group.limits_of_variance(estimate.values[place], estimate.se[place], level)
         ends[pooling.unsound] = np.nan
     else:
         wanted = _without_wald(estimate) if method == "wald" else by_profile(estimate)
