@@ -100,7 +100,7 @@ class Group:
         return below, above
 
     def limits_of_variance(self, variance: float, se: float, level: float) -> np.ndarray:
-        """For a fit with no profile. The variance of the levels' own estimates is taken as a multiple of a chi-square."""
+        """For a fit with no profile. The variance of the levels' estimates is taken as a scaled chi-square."""
         noise = np.sqrt(len(self.levels) / (2 * self.information))  # the sampling variance of one level's estimate
         df = 2 * ((variance + noise) / se) ** 2  # by Satterthwaite's rule
         quantiles = chdtri(df * self.df / len(self.levels), [(1 - level) / 2, (1 + level) / 2])
