@@ -12,6 +12,7 @@ import numpy as np
 from jaxfecund.codebook import Meaning
 from jaxfecund.notes import Note
 from jaxfecund.study.layout import BY_COUPLE, Layout
+from jaxfecund.study.stopping import NO_STOPPING, Stopping
 
 MAX_CYCLES = 10_000
 MAX_DAYS = 60
@@ -99,6 +100,7 @@ class Sampling:
 
     design: str = "prospective"
     truncate_at: float | None = None
+    stopping: Stopping = NO_STOPPING
     survey: Survey | None = None  # None without clusters and strata, unless a subset of a weighted study is taken
 
     def take(self, index: Index) -> Sampling:
@@ -201,7 +203,7 @@ class Cohort:
         like.rows.stop[last] = time
         old = like.couples
         couples = Couples(entry, time - event, time, event, old.counts, labels=old.labels, attempt=old.attempt)
-        sampling = Sampling(self.sampling.design, self.sampling.truncate_at)
+        sampling = replace(self.sampling, survey=None)
         return replace(like, couples=couples, sampling=sampling, past=self.earlier(base))
 
     def __len__(self) -> int:

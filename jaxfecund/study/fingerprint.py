@@ -23,6 +23,8 @@ def fingerprint(cohort: Cohort) -> str:
     units = None if survey is None else (survey.clustered, f"{survey.size.sum():.8g}", len(np.unique(survey.stratum)))
     limit = None if sampling.truncate_at is None else float(sampling.truncate_at)
     digest = sha256(repr((sampling.design, limit, units)).encode())
+    if any(sampling.stopping):
+        digest.update(repr(sampling.stopping).encode())
     counts = whole.couples.counts
     tallies = [_steps(whole.couples.entry, whole.couples.lower, counts), _conceptions(whole, counts)]
     if sampling.design != "prospective":  # where each couple's chance is conditional on its own entry

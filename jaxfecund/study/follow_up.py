@@ -130,7 +130,7 @@ def sampled(follow_up: FollowUp, sampling: SamplingColumns, options: Options) ->
     cohort = replace(
         cohort.with_couples(counts=_take(sampling.counts, cohort.couples.position)),
         rows=replace(cohort.rows, weights=_take(sampling.weights, follow_up.source)),
-        sampling=Sampling(options.design, truncate_at, survey),
+        sampling=Sampling(options.design, truncate_at, options.stopping, survey),
         roles={**cohort.roles, **{role: column.name for role, column in sampling.columns.items()}},
         notes=cohort.notes + sampling.notes,
     )

@@ -16,6 +16,7 @@ from jaxfecund.study.cells import Column
 from jaxfecund.study.cohort import DESIGNS
 from jaxfecund.study.columns import Sheet, file_notes
 from jaxfecund.study.meanings import flags
+from jaxfecund.study.stopping import checked_stopping
 from jaxfecund.study.subsets import private_columns
 
 
@@ -28,6 +29,7 @@ class Options:
     subset: Any
     design: str
     truncate_at: float | None
+    stopping: Any
     censor_at: float | None
     missing: str
     competing: Any = None
@@ -38,6 +40,7 @@ class Options:
     def __post_init__(self) -> None:
         choice("design", self.design, DESIGNS, DataError)
         choice("missing", self.missing, ["raise", "drop"], DataError)
+        object.__setattr__(self, "stopping", checked_stopping(self.stopping, self.design))
         for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
             if limit is not None and (isinstance(limit, bool) or not isinstance(limit, Real) or not 0 < limit < inf):
                 raise DataError(

@@ -85,6 +85,9 @@ class Study:
         sampled while trying).
     truncate_at
         In the last two designs, the longest time that could be in the sample. Longer ones are left out.
+    stopping
+        For current durations, the chance that an attempt is given up, or turns to treatment, after a failed cycle.
+        One number, or one for each cycle, of which the last holds from then on. The data cannot estimate it.
     censor_at
         Later times are taken as censored here.
     missing
@@ -130,6 +133,7 @@ class Study:
         subset: str | None = None,
         design: str = "prospective",
         truncate_at: float | None = None,
+        stopping: float | Sequence[float] = 0,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -144,7 +148,7 @@ class Study:
         >>> Study.from_couples({"cycles": [1, 3, 12], "pregnant": [1, 1, 0]}, time="cycles", event="pregnant")
         <Study: 3 couples, 2 conceptions; prospective, by couple>
         """
-        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         columns = {"time": time, "event": event, "entry": entry, "time_lower": time_lower, "couple": couple}
         return cls._read(df, options, columns, lambda rows: read_couples(rows, options, **columns))
@@ -169,6 +173,7 @@ class Study:
         subset: str | None = None,
         design: str = "prospective",
         truncate_at: float | None = None,
+        stopping: float | Sequence[float] = 0,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -179,7 +184,7 @@ class Study:
         which needs no covariates. `gaps` says what a cycle with no row means: "raise", "censor" or "not_at_risk".
         See `Study` for the rest.
         """
-        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
         columns = {"couple": couple, "cycle": cycle, "event": event, "at_risk": at_risk}
@@ -206,6 +211,7 @@ class Study:
         subset: str | None = None,
         design: str = "prospective",
         truncate_at: float | None = None,
+        stopping: float | Sequence[float] = 0,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -216,7 +222,7 @@ class Study:
         interval of conception is known, use `from_couples` with `time_lower`. `at_risk` and `gaps` are as in
         `from_cycles`. See `Study` for the rest.
         """
-        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         names = Roles(couple, start, stop, event, at_risk, gaps)
         columns = {"couple": couple, "start": start, "stop": stop, "event": event, "at_risk": at_risk}
@@ -238,6 +244,7 @@ class Study:
         subset: str | None = None,
         design: str = "prospective",
         truncate_at: float | None = None,
+        stopping: float | Sequence[float] = 0,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -248,7 +255,7 @@ class Study:
         A table is prospective and has no couples to count, weight or cluster, so of the arguments described in
         `Study` it takes only `subset`, `censor_at`, `missing` and `imputation`.
         """
-        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, imputation=imputation)
         columns = {"cycle": cycle, "at_risk": at_risk, "events": events, "arm": arm}
         return cls._read(df, options, columns, lambda rows: Table(rows, options, cycle, at_risk, events, arm))
@@ -277,6 +284,7 @@ class Study:
         subset: str | None = None,
         design: str = "prospective",
         truncate_at: float | None = None,
+        stopping: float | Sequence[float] = 0,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -290,7 +298,7 @@ class Study:
         Other columns have one value a cycle, on any or all of its days, and `event` is 1 on any or all days of the
         cycle of conception. `at_risk` and `gaps` are as in `from_cycles`. See `Study` for the rest.
         """
-        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, censor_at, missing
+        sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
         columns = {"couple": couple, "cycle": cycle, "day": day, "event": event, "ovulation": ovulation}
