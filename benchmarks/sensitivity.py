@@ -1,0 +1,81 @@
+"""How long the sensitivity analyses take: `python benchmarks/sensitivity.py [COUPLES] [IMPUTATIONS] [job ...]`.
+
+Each job is timed on one study of 100,000 couples, and on 20 imputations of a twentieth as many. The fit is not part of
+the time, unless a job makes its own. A job is named as its function is, and by default all are run.
+"""
+
+import sys
+from functools import partial
+from typing import Any, NamedTuple
+
+import harness
+import numpy as np
+import pandas as pd
+
+import jaxfecund as jf
+
+MODEL = jf.HazardRegression("smoker * obese + log(pfos) + age", link="logit")
+
+
+class Case(NamedTuple):
+    frame: pd.DataFrame  # a row for each couple, in each imputation
+    columns: dict[str, str]  # the arguments of Study.from_couples
+    fit: Any
+
+
+def couples_of(count):
+    """Followed for 12 cycles. No two couples have the same age or the same level of PFOS."""
+    rng = np.random.default_rng(1)
+    smoker, obese = rng.binomial(1, 0.3, (2, count))
+    pfos, age = rng.lognormal(2, 0.5, count), rng.normal(30, 4, count)
+    times = rng.geometric(0.35 * 0.7**smoker * 0.8**obese * pfos**-0.2 * np.exp(-0.03 * (age - 30)))
+    covariates = {"smoker": smoker, "obese": obese, "pfos": pfos, "age": age}
+    return pd.DataFrame({"time": np.minimum(times, 12), "event": times <= 12, **covariates})
+
+
+def imputed(frame, imputations):
+    """With PFOS drawn afresh for 30% of the couples in each copy."""
+    rng = np.random.default_rng(2)
+    missing = rng.random(len(frame)) < 0.3
+    drawn = (np.where(missing, rng.lognormal(2, 0.5, len(frame)), frame["pfos"]) for _ in range(imputations))
+    return pd.concat([frame.assign(pfos=pfos, imp=k) for k, pfos in enumerate(drawn, 1)], ignore_index=True)
+
+
+def case_of(frame, **columns):
+    columns |= {"time": "time", "event": "event"}
+    return Case(frame, columns, jf.fit(MODEL, jf.Study.from_couples(frame, **columns)))
+
+
+def settings(case):
+    """`standardize`, two settings at 12 cycles"""
+    return case.fit.standardize({"smoker": [0, 1]})
+
+
+# A job takes a Case, and its docstring names its row.
+JOBS = [
+    settings,
+]
+
+
+def main(arguments):
+    sizes, names = [int(it) for it in arguments if it.isdigit()], [it for it in arguments if not it.isdigit()]
+    couples, imputations = [*sizes, *(100_000, 20)[len(sizes) :]]
+    known = {job.__name__: job for job in JOBS}
+    if not set(names) <= set(known):
+        sys.exit(f"The jobs are {', '.join(known)}.")
+    harness.keep_compiled_code()
+    fewer = couples // imputations
+    stack = imputed(couples_of(fewer), imputations)
+    cases = {
+        f"{couples:,} couples": case_of(couples_of(couples)),
+        f"{imputations} imputations of {fewer:,}": case_of(stack, imputation="imp"),
+    }
+    rows = []
+    for job in map(known.get, names or known):
+        seconds = {size: harness.timed(partial(job, case), 2)[2] for size, case in cases.items()}
+        rows.append({"job": job.__doc__} | {size: harness.duration(it) for size, it in seconds.items()})
+    harness.show(rows)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
