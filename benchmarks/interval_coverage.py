@@ -16,6 +16,7 @@ from collections import Counter
 import attempt_studies
 import clinic_studies
 import exit_studies
+import exposure_studies
 import kept_diary
 import life_table_studies
 import numpy as np
@@ -103,7 +104,7 @@ def imperfect_diary(rng):
 # A scenario's place is its seed, so new ones go last.
 SCENARIOS = (frailty, clustered, imputed, *recalled_studies.SCENARIOS, *attempt_studies.SCENARIOS, imperfect_diary)
 SCENARIOS += (*exit_studies.SCENARIOS, *small_studies.SCENARIOS, *life_table_studies.SCENARIOS)
-SCENARIOS += clinic_studies.SCENARIOS
+SCENARIOS += (*clinic_studies.SCENARIOS, *exposure_studies.SCENARIOS)
 
 
 def main(studies, *names):

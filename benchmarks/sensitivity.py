@@ -51,9 +51,27 @@ def settings(case):
     return case.fit.standardize({"smoker": [0, 1]})
 
 
+def change(case):
+    """`standardize`, with PFOS halved, at 12 cycles"""
+    return case.fit.standardize(change={"halved": {"pfos": "pfos / 2"}})
+
+
+def change_by(case):
+    """the same, by smoking and age group"""
+    return case.fit.standardize(change={"halved": {"pfos": "pfos / 2"}}, by=["smoker", "I(age >= 35)"])
+
+
+def interaction(case):
+    """`interaction`"""
+    return case.fit.interaction({"smoker": 1}, {"obese": 1}, reference={"smoker": 0, "obese": 0})
+
+
 # A job takes a Case, and its docstring names its row.
 JOBS = [
     settings,
+    change,
+    change_by,
+    interaction,
 ]
 
 

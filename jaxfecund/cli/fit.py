@@ -117,7 +117,7 @@ _AFTER_DEMO = """To do the same from a file, and write a report:
     "Predictions",
     ("--predict", "Chances of conceiving by cycle.", SWITCH),
     *questions.QUESTIONS,
-    ("--standardize", "Predictions averaged over the couples, with these covariates set.", questions.SETTINGS),
+    *questions.AVERAGES,
 )
 @flags(
     "Output",

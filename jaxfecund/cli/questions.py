@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from itertools import product
 from math import prod
@@ -9,7 +10,18 @@ from typing import Any
 
 import click
 
-from jaxfecund.cli.flags import FILE, NUMBERS, SWITCH, given, number, number_or_text, only_with, settings
+from jaxfecund.cli.flags import (
+    COLUMNS,
+    FILE,
+    NUMBERS,
+    SWITCH,
+    given,
+    number,
+    number_or_text,
+    only_with,
+    settings,
+    split,
+)
 from jaxfecund.cli.running import Results
 
 SETTINGS: dict[str, Any] = {"multiple": True, "metavar": "COLUMN=VALUE,..."}
@@ -33,6 +45,21 @@ QUESTIONS = (
         SETTINGS | {"metavar": "COLUMN=VALUE"},
     ),
 )
+AVERAGES = (
+    ("--standardize", "Predictions averaged over the couples, with these covariates set.", SETTINGS),
+    (
+        "--change",
+        "The same, with each couple's own covariates changed: 'halved: pfos = pfos / 2'. Repeat it for more.",
+        {"multiple": True, "metavar": "[NAME:]COLUMN=VALUE"},
+    ),
+    ("--standardize-by", "The same, within these groups.", COLUMNS),
+    (
+        "--interaction",
+        "An exposure's reference and its other value, such as smoker=0,1. Give two, for their RERI.",
+        SETTINGS | {"metavar": "COLUMN=FROM,TO"},
+    ),
+)
+_AVERAGED = ("standardize", "change", "standardize_by")
 ASKED = ("predict", "predict_days", "waiting_time", "distribution", "contrast")
 _MAX_ROWS = 100_000
 _TITLES = {
@@ -45,7 +72,7 @@ _TITLES = {
 
 
 def check_questions(options: dict[str, Any]) -> None:
-    asked = given(options, (*ASKED, "standardize"))
+    asked = given(options, ASKED) | ({"standardize": True} if given(options, _AVERAGED) else {})
     flags = "--predict, --predict-days, --waiting-time, --distribution or --contrast"
     only_with(flags, asked.keys() & ASKED, options, "at", "newdata")
     only_with("predictions by cycle", asked.keys() & {"predict", "standardize"}, options, "kind")
@@ -150,6 +177,29 @@ def _answers(source: Any, model: Any, newdata: Any, options: dict[str, Any]) -> 
             raise click.UsageError("--contrast is the one couple to compare with, so give each column one value.")
         ratios = source.contrast(newdata, reference=[reference], level=options["level"])
         yield "contrast", f"Ratios to {', '.join(options['contrast'])}", ratios
-    if options.get("standardize"):
-        averages = source.standardize(combinations("--standardize", options["standardize"], model), **question(options))
+    if given(options, _AVERAGED):
+        rows = combinations("--standardize", options["standardize"], model) if options["standardize"] else None
+        change, by = _scenarios(options["change"]) or None, options["standardize_by"]
+        averages = source.standardize(rows, change=change, by=by, **question(options))
         yield "standardize", f"{title(options)}, averaged over the study's couples", averages
+    if options.get("interaction"):
+        rows = combinations("--interaction", options["interaction"], model)
+        if len(rows[0]) != 2 or any(len(split(text)) != 2 for text in options["interaction"]):
+            raise click.UsageError("Give two exposures, as in --interaction smoker=0,1 --interaction obese=0,1.")
+        first, second = ([{name: value}] for name, value in rows[-1].items())
+        ratios = source.interaction(first, second, reference=rows[:1], level=options["level"])
+        yield "interaction", f"Interaction of {' and '.join(rows[0])}, in standardized first-cycle chances", ratios
+
+
+def _scenarios(texts: tuple[str, ...]) -> dict[str, dict[str, str]]:
+    """From "halved: pfos = pfos / 2". Changes with the same name are one scenario, and one with none names itself."""
+    scenarios: dict[str, dict[str, str]] = {}
+    for text in texts:
+        match = re.fullmatch(r"(?:([^:=]+):)?([^:=]+)=([^=].*)", text.strip(), re.DOTALL)
+        if match is None:
+            raise click.UsageError(f"--change takes NAME: COLUMN = VALUE, as in 'halved: x = x / 2', not {text!r}.")
+        name, column, value = (part.strip() for part in match.groups(default=text))
+        if column in scenarios.setdefault(name, {}):
+            raise click.UsageError(f"--change gives {column!r} twice in the scenario {name!r}.")
+        scenarios[name][column] = value
+    return scenarios

@@ -6,7 +6,7 @@ Other packages import only the names below:
   spelling, its variables, its value in some rows, and its words, as a `Phrase`.
 - `Terms` is a formula with the levels, knots and centres that it learnt from a study. It gives the columns for any
   data, raising `Undefined` where there are none, and says what each column is: a product of `Piece`s.
-- A `Condition` chooses rows.
+- A `Condition` chooses rows, and a `Replacement` gives a column new values.
 
 The language and the columns' names are formulaic's, but no formula is ever run as Python. It is read into a tree of
 known row-wise operations, so a saved fit is safe to open and a row's columns never depend on the other rows.
@@ -15,9 +15,21 @@ formulaic is imported only for the basis of `bs` and for contrasts other than ag
 
 from jaxfecund.formulas.design import Piece
 from jaxfecund.formulas.evaluation import Undefined
-from jaxfecund.formulas.factors import Condition, Factor
+from jaxfecund.formulas.factors import Condition, Factor, Replacement
 from jaxfecund.formulas.syntax import Formula, Term, parse, variables
 from jaxfecund.formulas.terms import Terms
 from jaxfecund.formulas.words import Phrase
 
-__all__ = ["Condition", "Factor", "Formula", "Phrase", "Piece", "Term", "Terms", "Undefined", "parse", "variables"]
+__all__ = [
+    "Condition",
+    "Factor",
+    "Formula",
+    "Phrase",
+    "Piece",
+    "Replacement",
+    "Term",
+    "Terms",
+    "Undefined",
+    "parse",
+    "variables",
+]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -92,16 +92,34 @@ def variable(name: str) -> Node:
 
 
 def read_expression(code: str) -> Node:
+    node = _parsed(code, _read)
+    if not node.variables:
+        raise ModelError(f"{node.text} uses no column of the data.")
+    return node
+
+
+def read_value(code: str) -> Node:
+    """A column's new value. It may be a constant, or a "choice": a where() whose branches may be levels."""
+    return _parsed(code, _choice)
+
+
+def _choice(source: ast.expr) -> Node:
+    match source:
+        case ast.IfExp(test, yes, no) | ast.Call(ast.Name("where" | "np.where" | "ifelse"), [test, yes, no], []):
+            parts = _read(test), _choice(yes), _choice(no)
+            names = tuple(dict.fromkeys(name for part in parts for name in part.variables))
+            return Node("choice", ast.unparse(source), parts, variables=names)
+    return _read(source)
+
+
+def _parsed(code: str, read: Callable[[ast.expr], Node]) -> Node:
     try:
-        node = _read(_syntax_tree(code))
+        return read(_syntax_tree(code))
     except (SyntaxError, RecursionError, MemoryError, UnicodeError):
         raise ModelError(
             f"{code[:100]!r} cannot be read. Look for a missing comma, quote or operator. A name with spaces goes in "
             "`backticks`, equality is == and negation is 'not'."
         ) from None
-    if not node.variables:
-        raise ModelError(f"{node.text} uses no column of the data.")
-    return node
 
 
 def _syntax_tree(code: str) -> ast.expr:

@@ -1,9 +1,9 @@
-"""One expression in the columns: a factor of a formula, or a condition that chooses rows."""
+"""One expression in the columns: a factor of a formula, a condition that chooses rows, or a column's new value."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,8 @@ from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import categories, words
 from jaxfecund.formulas.categories import Category, Codings
 from jaxfecund.formulas.evaluation import Evaluation, RowNames
-from jaxfecund.formulas.expressions import QUOTED, Node, read_expression, variable
-from jaxfecund.formulas.functions import CURVES, TESTS
+from jaxfecund.formulas.expressions import QUOTED, Node, read_expression, read_value, variable
+from jaxfecund.formulas.functions import CURVES, SCALINGS, TESTS
 from jaxfecund.precision import as_typed
 
 _JOINER = re.compile(rf"({QUOTED})|(&&?)|\|\|?")
@@ -168,8 +168,69 @@ class Condition:
         return result
 
 
+@dataclass(frozen=True)
+class Replacement:
+    """A column's new value in each row, such as "pfos / 2" or "where(coffee == 'high', 'low', coffee)"."""
+
+    _node: Node
+
+    @staticmethod
+    def of_constant(value: Level) -> Replacement:
+        return Replacement(Node("constant", repr(value), options={"value": value}))
+
+    @staticmethod
+    def of_text(text: str) -> Replacement:
+        whole = read_value(text)
+        for node in whole.walk():
+            if node.operation in (*SCALINGS, *CURVES):
+                raise ModelError(f"{node.name} would be learnt from the data. Write out the numbers, as in x - 1.5.")
+        return Replacement(whole)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self._node.variables
+
+    @property
+    def quantities(self) -> list[str]:
+        """The columns that it takes as numbers."""
+        numeric = (node for node in self._node.walk() if node.operation not in ("choice", "equal", "not_equal", "isin"))
+        return [it.name for node in numeric for it in node.arguments if it.operation == "variable"]
+
+    def branches(
+        self, values: Mapping[str, Any], meanings: Mapping[str, Meaning], shape: tuple[int, ...], name_rows: RowNames
+    ) -> Iterator[tuple[np.ndarray, Any, str | None]]:
+        """For each branch: a mask of the cells that take it, their values, and its name if it is a bare column.
+
+        The branches are kept apart because one may give a label and another a code. `shape` is (rows,) or (rows, days).
+        """
+        transposed = {name: values[name].T if values[name].ndim == 2 else values[name] for name in self.variables}
+        evaluation = _WithAnyLevels(transposed, {}, True, None, name_rows, meanings)
+        pending = [(self._node, np.ones(shape[::-1], bool))]
+        while pending:
+            node, cells = pending.pop()
+            if not cells.any():
+                continue
+            if node.operation == "choice":
+                test, yes, no = node.arguments
+                with np.errstate(all="ignore"):
+                    holds = evaluation.finite(np.where(cells, evaluation.number(test, node), 0), test.name) != 0
+                pending += [(yes, cells & holds), (no, cells & ~holds)]
+                continue
+            with np.errstate(all="ignore"):
+                value = node.options["value"] if node.operation == "constant" else evaluation.evaluate(node)
+            if isinstance(value, Category):
+                value = pd.Categorical.from_codes(np.broadcast_to(value.codes, cells.shape).T[cells.T], value.levels)
+            elif isinstance(value, str):
+                value = pd.Categorical.from_codes(np.zeros(cells.sum(), int), [value])
+            else:
+                value = evaluation.finite(np.where(cells, value, np.zeros_like(value)), node.name).T[cells.T]
+                value = value.astype(bool) if node.bare.operation in TESTS else value
+                value = as_typed(value) if value.dtype.kind == "f" else value
+            yield cells.T, value, node.source.name if node.source.operation == "variable" else None
+
+
 class _WithAnyLevels(Evaluation):
-    """A condition makes no columns, so its categories may have any number of levels, as identifiers do."""
+    """For what makes no columns, so that its categories may have any number of levels, as identifiers do."""
 
     def column(self, node: Node) -> np.ndarray | Category:
         values = self.values[node.name]

@@ -437,7 +437,7 @@ def unit_weights(counts: np.ndarray, assembly: Assembly, factors: np.ndarray | N
 
 def by_owner(values: np.ndarray, owner: np.ndarray | None, couples: int) -> np.ndarray:
     """Sum the first axis from units to couples."""
-    if owner is None:
+    if owner is None or np.array_equal(owner, np.arange(couples)):
         return values
     totals = np.zeros((couples, *values.shape[1:]))
     first = np.flatnonzero(np.diff(owner, prepend=-1))

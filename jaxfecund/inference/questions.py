@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,7 +11,15 @@ import pandas as pd
 from jaxfecund.errors import ModelError
 from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.prediction import contrasts, distributions, functions, predictions, standardization, waits
+from jaxfecund.inference.prediction import (
+    contrasts,
+    distributions,
+    functions,
+    interactions,
+    predictions,
+    standardization,
+    waits,
+)
 from jaxfecund.inference.prediction import history as histories
 from jaxfecund.inference.rubin import FTest
 from jaxfecund.inference.uncertainties import Uncertainty
@@ -87,14 +95,38 @@ class Questions(ABC):
         return contrasts.contrast(self._uncertainty(level), newdata, reference)
 
     def standardize(
-        self, settings: Any, *, cycles: Any = None, kind: str = "cumulative", after: float = 0, level: float = 0.95
+        self,
+        settings: Any = None,
+        *,
+        change: Mapping[str, Mapping[str, Any]] | None = None,
+        by: str | Sequence[str] | None = None,
+        cycles: Any = None,
+        kind: str = "cumulative",
+        after: float = 0,
+        level: float = 0.95,
     ) -> pd.DataFrame:
-        """Predictions averaged over the couples' first rows, with some covariates set, as in {"smoker": [0, 1]}.
+        """Predictions averaged over the couples' first rows, with some covariates set or changed.
 
-        Each setting also has its `difference` from and `ratio` to the first, with intervals.
+        Each row also has its `difference` from and `ratio` to the first in its group, with intervals.
+
+        Args:
+            settings: values to give all the couples, as in {"smoker": [0, 1]}.
+            change: scenarios by name, as in {"halved": {"pfos": "pfos / 2"}}. Each expression reads the couple's own
+                observed values. Every setting has a row for the `scenario` "observed", and then one for each of these.
+            by: columns or expressions, within whose groups to average.
         """
         self._data("standardize")
-        return standardization.standardize(self._uncertainty(level), settings, cycles, kind, after)
+        return standardization.standardize(self._uncertainty(level), settings, cycles, kind, after, change, by)
+
+    def interaction(self, first: Any, second: Any, *, reference: Any, level: float = 0.95) -> pd.DataFrame:
+        """How two exposures act together, as in ({"smoker": 1}, {"obese": 1}, reference={"smoker": 0, "obese": 0}).
+
+        The rows `first`, `second` and `both` are ratios to the reference, of first-cycle chances that are standardized
+        over the study's couples. With no interaction, `ratio_of_ratios` is 1 on the multiplicative scale, and `reri`,
+        the relative excess risk due to interaction, is 0 on the additive one.
+        """
+        self._data("interaction")
+        return interactions.interaction(self._uncertainty(level), first, second, reference)
 
     def waiting_time(
         self, newdata: Any = None, statistic: str | float = "median", *, after: float = 0, level: float = 0.95

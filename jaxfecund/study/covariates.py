@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.errors import DataError, ModelError, listed_names, suggestion
-from jaxfecund.formulas import parse
+from jaxfecund.formulas import Factor, parse
 from jaxfecund.io import is_among
 from jaxfecund.notes import Note
 from jaxfecund.spelling import keyword
@@ -22,6 +22,7 @@ from jaxfecund.study.study import Study
 
 CYCLE = "cycle"
 WEIGHTED = "censoring_weights"  # the code of the note that says how weights for leaving were made
+EXAMPLE_OF_CUT = "cut(bmi, [-inf, 25, 30, inf], right=False)"  # under 25, 25 to under 30, and 30 or more
 _FEWEST_CONCEPTIONS = 5  # With fewer, a column may agree with their times by chance.
 _OUTCOMES = {
     "time": "when follow-up ended",
@@ -74,6 +75,18 @@ def _require_groups(study: Study, names: Sequence[str]) -> None:
                 f"{name!r} is recorded by day, but a grouping factor takes one value a cycle. Leave it out of the "
                 f"diary's {keyword('daily')}."
             )
+
+
+def factor_of(argument: str, text: Any, study: Study) -> Factor:
+    """A column's name wins over its reading as an expression."""
+    if not isinstance(text, str):
+        raise ModelError(f"{argument} must be the name of one column, not a {type(text).__name__}.")
+    if "(" not in text or is_among(study._columns, text):
+        return Factor.of_column(text if is_among(study._columns, text) else text.strip("`"))
+    parsed = parse(text)
+    if len(parsed.factors) != 1 or parsed.factors[0].has_contrast:
+        raise ModelError(f"{keyword(argument, text)} must be one column, or one expression such as {EXAMPLE_OF_CUT}.")
+    return parsed.factors[0]
 
 
 def clocks_in(study: Study, names: Sequence[str]) -> tuple[str, ...]:

@@ -23,6 +23,8 @@ QUESTIONS = {
     "predict_days": lambda it: it.predict_days({"smoker": 1, "age": 0.5}),
     "contrast": lambda it: it.contrast({"smoker": 1}, reference={"smoker": 0}),
     "standardize": lambda it: it.standardize({"smoker": [0, 1]}, cycles=1),
+    "a change by group": lambda it: it.standardize(change={"older": {"age": "age + 1"}}, by="smoker", cycles=1),
+    "interaction": lambda it: it.interaction({"smoker": 1}, {"age": 1}, reference={"smoker": 0, "age": 0})[:3],
     "waiting_time": lambda it: it.waiting_time(ROW, "mean"),
     "distribution": lambda it: it.distribution(ROW).rename(
         columns={"mean": "estimate", "mean_lower": "lower", "mean_upper": "upper"}
@@ -55,6 +57,7 @@ def answerers():
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "tolerance"), [("pooled", 0.01), ("bootstrap", 0.25), ("pooled bootstrap", 0.25)])
 @pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.filterwarnings("ignore:No term of the model holds both")
 def test_each_gives_the_fits_estimate_and_an_interval_like_its(answerers, question, kind, tolerance):
     # The imputations are all alike, so pooling adds nothing. A bootstrap has its Monte Carlo error.
     own, other = (QUESTIONS[question](answerers[name])[LIMITS].astype(float) for name in ("fit", kind))

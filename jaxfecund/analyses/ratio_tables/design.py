@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.ratio_tables.groupings import EXAMPLE, Grouping, counting, factor_of, grouping, takes_one_value
+from jaxfecund.analyses.ratio_tables.groupings import Grouping, counting, grouping, takes_one_value
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor, Term, parse, variables
@@ -20,7 +20,7 @@ from jaxfecund.notes import held_back
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import cycles_by_row
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.covariates import clocks_in, require_suitable_weights
+from jaxfecund.study.covariates import EXAMPLE_OF_CUT, clocks_in, factor_of, require_suitable_weights
 from jaxfecund.study.follow_up import FollowUp
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.selection import nearest_rows
@@ -80,7 +80,7 @@ def design_of(
     grouped = [name for factor in groupers for name in factor.variables]
     for formula in formulas:
         require_suitable_weights(study._each[0], [*grouped, *variables(formula)])
-    remedy = f"For groups, give {keyword('quantiles')}, or the exposure as {EXAMPLE}. For a slope, use jf.fit."
+    remedy = f"For groups, give {keyword('quantiles')}, or the exposure as {EXAMPLE_OF_CUT}. For a slope, use jf.fit."
     levels = grouping(groupers[0], cohorts, quantiles, remedy)
     groups = None if by is None else grouping(groupers[1], cohorts, None, _TOO_MANY_STRATA)
     base = levels.place_of(reference)

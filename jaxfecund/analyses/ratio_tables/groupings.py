@@ -14,18 +14,16 @@ import pandas as pd
 
 from jaxfecund.codebook import UNKNOWN, Level, Meaning, listed, matched, plain, warn_of_doubt
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.formulas import Factor, parse
-from jaxfecund.io import is_among
+from jaxfecund.formulas import Factor
 from jaxfecund.models.base import varies
 from jaxfecund.notes import caution, warn
 from jaxfecund.quantiles import counted_quantiles
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import cycles_by_row, naming_couples
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.study import Study
+from jaxfecund.study.covariates import EXAMPLE_OF_CUT
 
 MAX_LEVELS = 20
-EXAMPLE = "cut(bmi, [-inf, 25, 30, inf], right=False)"  # under 25, 25 to under 30, and 30 or more
 _ROUNDING = 1e-10  # of the range: how far interpolation may leave a cut point below the value that it should be
 
 
@@ -64,20 +62,6 @@ class Grouping:
                 f"{keyword('reference', reference)} is no level of {self.factor.name!r}. Its levels are {known}."
             )
         return place
-
-
-def factor_of(argument: str, text: Any, study: Study) -> Factor:
-    """A column's name wins over its reading as an expression."""
-    if not isinstance(text, str):
-        raise ModelError(f"{argument} must be the name of one column, not a {type(text).__name__}.")
-    if "(" not in text or is_among(study._columns, text):
-        return Factor.of_column(text if is_among(study._columns, text) else text.strip("`"))
-    parsed = parse(text)
-    if len(parsed.factors) != 1 or parsed.factors[0].has_contrast:
-        raise ModelError(
-            f"{keyword(argument, text)} must be one column, or one expression such as {EXAMPLE}. Make a table for each."
-        )
-    return parsed.factors[0]
 
 
 def counting(cohort: Cohort) -> np.ndarray:
@@ -156,7 +140,7 @@ def _shares(quantiles: Any) -> np.ndarray:
             return np.array(inner, float)
     raise ModelError(
         f"{keyword('quantiles', quantiles)} must be a number of groups from 2 to {MAX_LEVELS}, or rising shares such "
-        f"as [0.5, 0.9]. For cut points of your own, give the exposure as {EXAMPLE}."
+        f"as [0.5, 0.9]. For cut points of your own, give the exposure as {EXAMPLE_OF_CUT}."
     )
 
 

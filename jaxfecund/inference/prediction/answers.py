@@ -18,9 +18,11 @@ Arguments = ParamSpec("Arguments")
 
 
 class Answer(NamedTuple):
-    rows: pd.DataFrame  # which say what was asked: the user's covariates, and a cycle or a day
+    rows: pd.DataFrame  # which say what was asked: the user's covariates, and a cycle or a day. A named index is kept
     results: Mapping[str, tuple[Column, Any]]  # by column, what it is and its values; `Intervals` for an estimate
     notes: tuple[Note, ...] = ()
+    titles: Mapping[str, str] = {}  # as in a table's record, for the columns that are not the model's
+    codes: Mapping[str, Mapping[Any, str]] = {}
 
 
 def of_fit(
@@ -31,13 +33,27 @@ def of_fit(
     level: float,
     method: str,
     notes: Iterable[Note],
+    titles: Mapping[str, str] | None = None,
+    codes: Mapping[str, Mapping[Any, str]] | None = None,
     **facts: Any,
 ) -> pd.DataFrame:
     """The table with its record, to which the fit adds its cautions, its columns' labels and its clusters."""
-    labels: dict[str, Any] = {"titles": estimate.titles, "codes": value_labels(estimate.structure.meanings)}
+    titles, codes = (
+        {**estimate.titles, **(titles or {})},
+        {**value_labels(estimate.structure.meanings), **(codes or {})},
+    )
     notes, clusters = (*notes, *estimate.cautions), float(estimate.n_clusters)
     return described(
-        table, kind, columns, level=level, method=method, notes=notes, clusters=clusters, **labels, **facts
+        table,
+        kind,
+        columns,
+        level=level,
+        method=method,
+        notes=notes,
+        clusters=clusters,
+        titles=titles,
+        codes=codes,
+        **facts,
     )
 
 
@@ -49,19 +65,20 @@ def question(
     @wraps(answer)
     def ask(uncertainty: Uncertainty, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> pd.DataFrame:
         with recorded() as cautions:
-            rows, results, notes = answer(uncertainty, *arguments, **options)
+            rows, results, notes, titles, codes = answer(uncertainty, *arguments, **options)
         values: dict[Any, Any] = {}
         for name, (column, found) in results.items():
             if isinstance(found, Intervals):
                 values |= {name: found.estimate, column.lower: found.lower, column.upper: found.upper}
             else:
                 values[name] = found
+        index = rows.index.name
+        rows = rows.reset_index(drop=index is None)
         table = labelled(rows, values)
         columns = dict.fromkeys(table.columns[: rows.shape[1]], SETTING) | {name: it[0] for name, it in results.items()}
-        notes = *notes, *cautions
-        return of_fit(
-            uncertainty.estimate, table, answer.__name__, columns, uncertainty.level, uncertainty.method, notes
-        )
+        estimate, level, method = uncertainty.estimate, uncertainty.level, uncertainty.method
+        table = of_fit(estimate, table, answer.__name__, columns, level, method, (*notes, *cautions), titles, codes)
+        return table if index is None else table.set_index(index)
 
     return ask
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.codebook import Meaning
-from jaxfecund.errors import DataError, ModelError, some
+from jaxfecund.errors import DataError, ModelError, some, suggestion
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.io import find, is_among
 from jaxfecund.models.by_days import refuse_other_codes, with_habits
@@ -55,6 +55,17 @@ def variable_of(estimate: Estimate, column: Any) -> str | None:
         with suppress(DataError):
             return str(find(estimate.model.info.variables, name))
     return None
+
+
+def required_variable(estimate: Estimate, column: Any) -> str:
+    """The same, for a column that is to be set or changed."""
+    name = variable_of(estimate, column)
+    if name is None:
+        raise DataError(
+            f"The model does not use the column {column!r}, so setting it would change nothing. "
+            + (suggestion(column, estimate.covariates) if estimate.covariates else f"Use {call('predict()')}.")
+        )
+    return name
 
 
 def _pattern(frame: pd.DataFrame, name: str, days: tuple[int, ...], meaning: Meaning) -> np.ndarray | None:

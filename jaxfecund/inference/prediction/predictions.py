@@ -67,6 +67,11 @@ def failed_cycles(estimate: Estimate, after: Any) -> float:
     return _times(estimate, "after", after)[0]
 
 
+def first_cycle(estimate: Estimate) -> int:
+    """Cycle 1, unless follow-up began later for everybody and the baseline has no value for it."""
+    return estimate.structure.baseline.firsts[0] if estimate.structure.baseline else 1
+
+
 def next_cycles(estimate: Estimate, after: float) -> np.ndarray:
     """The 12 cycles that follow, or as many of them as the model speaks for, and at least one."""
     structure = estimate.structure
@@ -86,6 +91,9 @@ class Question:
     after: float
     reasons: tuple[str, ...] = ()  # for leaving, if it asks for an incidence
     reason: int = 0  # whose incidence that is: 0 for a conception, and k for `reasons[k - 1]`
+    # Whether to go from each of the cycles to the next, and multiply. Where cycles are independent trials, a step needs
+    # none of the earlier ones, so a whole curve then costs no more than its last point.
+    in_steps: bool = False
 
     @staticmethod
     def of(estimate: Estimate, cycles: Any, kind: str, after: Any) -> Question:
@@ -112,7 +120,9 @@ class Question:
             )
         if kind in incidences:
             return Question(kind, cycles, after, estimate.structure.reasons, incidences.index(kind))
-        return Question(kind, cycles, after)
+        independent = estimate.model.info.binomial and not estimate.model.info.groups
+        rising = len(cycles) > 1 and bool((np.diff(cycles) > 0).all())
+        return Question(kind, cycles, after, in_steps=independent and rising and kind in ("cumulative", "survival"))
 
     @property
     def scale(self) -> Scale:
@@ -138,7 +148,8 @@ class Question:
         base = np.arange(len(couples)) if base is None else base
         couple, cycles = np.repeat(base, len(self.cycles)), np.tile(self.cycles, len(base))
         failed = np.full(len(cycles), self.after)
-        return Predictions(self.kind, couples, couple, cycles, failed, self.reasons, self.reason)
+        steps = len(self.cycles) if self.in_steps else 1
+        return Predictions(self.kind, couples, couple, cycles, failed, self.reasons, self.reason, steps)
 
     def chances(self, at: At, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
         """The answers as probabilities, and their gradients."""
@@ -164,6 +175,7 @@ class Predictions:
     failed: np.ndarray
     reasons: tuple[str, ...] = ()
     reason: int = 0
+    steps: int = 1  # so many consecutive predictions are one couple's, and each goes on from the one before
 
     @cached_property
     def imagined(self) -> Cohort:
@@ -172,6 +184,8 @@ class Predictions:
             return self._endings()
         if self.kind == "sterile":
             entry = self.cohort.couples.entry[self.couple]
+        elif self.steps > 1:
+            entry = np.where(np.arange(len(self.cycles)) % self.steps, np.roll(self.cycles, 1), self.failed)
         else:
             entry = np.maximum(self.cycles - 1, self.failed) if self.kind == "hazard" else self.failed
         return self.cohort.observe(self.couple, entry, np.maximum(self.cycles, self.failed))
@@ -187,6 +201,9 @@ class Predictions:
         logs, gradients, broken = at.log_chances(self.imagined, observation)
         if self.reasons:
             logs, gradients, broken = self._accumulated(logs, gradients, broken)
+        elif self.steps > 1:
+            logs, gradients, broken = map(self._running_sums, (logs, gradients, broken[None]))
+            broken = broken[0] > 0
         if broken.any() and at.alone and not quiet:
             sentence = (
                 "For {predictions:,} of these predictions the covariates lie so far from the study's that the link "
@@ -199,6 +216,11 @@ class Predictions:
             return Values(logs, gradients)
         with np.errstate(divide="ignore", invalid="ignore"):
             return Values(np.log(np.maximum(-logs, 0)), np.where(broken[:, None], np.nan, gradients / logs[..., None]))
+
+    def _running_sums(self, values: np.ndarray) -> np.ndarray:
+        """Over each couple's steps. The predictions are on the second axis."""
+        by_couple = values.reshape(len(values), len(self.couple) // self.steps, self.steps, *values.shape[2:])
+        return by_couple.cumsum(2).reshape(values.shape)
 
     @property
     def _spans(self) -> np.ndarray:

@@ -1,58 +1,126 @@
-"""Predictions averaged over the study's couples, with some covariates set."""
+"""Predictions averaged over the study's couples, with some covariates set or changed, and perhaps within groups."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxfecund.errors import DataError, ModelError, suggestion
-from jaxfecund.inference.estimate import Estimate
+from jaxfecund.codebook import value_labels
+from jaxfecund.errors import DataError, ModelError
+from jaxfecund.formulas import Factor
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.prediction.answers import Answer, question, split
-from jaxfecund.inference.prediction.newdata import frame_of, names_to_read, require_one_group, values_of, variable_of
-from jaxfecund.inference.prediction.predictions import Question
+from jaxfecund.inference.prediction.newdata import (
+    frame_of,
+    names_to_read,
+    require_one_group,
+    required_variable,
+    values_of,
+    variable_of,
+)
+from jaxfecund.inference.prediction.population import AT_THE_START, Averages, Population
+from jaxfecund.inference.prediction.predictions import Question, first_cycle
+from jaxfecund.inference.prediction.scenarios import BY, FirstRows, groupers_of, in_scenario, scenarios_of
 from jaxfecund.inference.probabilities import patterns
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
+from jaxfecund.memory import check_memory
 from jaxfecund.models.base import varies
-from jaxfecund.models.cycles import changes, follows_cycle
-from jaxfecund.notes import information
+from jaxfecund.models.cycles import follows_cycle
+from jaxfecund.notes import Note, information, merged
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.tables import estimate_column
+from jaxfecund.study.stacks import said_once
+from jaxfecund.study.study import column_labels
+from jaxfecund.tables import estimate_column, labelled
 
-_ROWS = 200_000  # imagined rows in hand at once
-_AT_THE_START = information(
-    "couples who start",
-    "Long attempts are over-represented among current durations, so each couple is weighted by the inverse of its "
-    "mean time to pregnancy. The average is then that of couples who start trying.",
-    paper="For the average, couples were weighted by the inverse of their mean time to pregnancy.",
-)
+_MAX_GROUPS = 50
+
+
+class Standardization:
+    """The cases to average: in each group, each setting under each scenario. `rows` has a row for each."""
+
+    def __init__(
+        self, uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, change: Any = None, by: Any = None
+    ) -> None:
+        estimate, data = asked.subject(uncertainty.estimate), uncertainty.data
+        assert data is not None
+        data.cohort.layout.require_couples("An average over couples", f"Use {call('predict()')}.")
+        named, read = [required_variable(estimate, column) for column in frame.columns], names_to_read(estimate, frame)
+        given = values_of(frame, [name for name in named if name in read], estimate)
+        averaged = [name for name in read if name not in given]
+        require_one_group(estimate, given)
+        if asked.kind != "sterile" and asked.cycles.max() > first_cycle(estimate):
+            _require_steady(estimate, data.cohort, averaged)
+        self.asked = asked
+        self.settings = [{name: column[[k]] for name, column in given.items()} for k in range(len(frame))]
+
+        scenarios, groupers = scenarios_of(change, estimate, data, list(given)), groupers_of(by, estimate, data)
+        replacements = [it for scenario in scenarios.values() for it in scenario.values()]
+        quantities = [name for it in replacements for name in it.quantities]
+        columns = [name for it in replacements for name in it.variables]
+        columns = list(dict.fromkeys(columns + [name for it in groupers for name in it.variables]))
+
+        def couples_of(fit: At) -> tuple[FirstRows, list[dict[str, Any]]]:
+            assert fit.data is not None
+            rows, changed = FirstRows.of(fit.estimate, fit.data, columns, quantities), []
+            for name, scenario in scenarios.items():
+                with in_scenario(name):
+                    changed.append(rows.changed(scenario, asked.subject(fit.estimate), self.settings[0]))
+            return rows, changed
+
+        couples = said_once(couples_of, uncertainty.fits)
+        keys, groups = _groups([rows.keys(groupers) for rows, _ in couples])
+        self.populations: dict[FitData | None, list[Population]] = {}
+        for fit, (rows, changed), members in zip(uncertainty.fits, couples, groups, strict=True):
+            self.populations[fit.data] = [
+                Population(
+                    rows.cohort,
+                    rows.members[part],
+                    averaged,
+                    [{name: column[part] for name, column in scenario.items()} for scenario in changed],
+                    estimate.model.info.group_variables,
+                )
+                for part in members
+            ]
+
+        self.n_groups, self.meanings = len(keys), dict(couples[0][0].meanings)
+        self.titles = {**column_labels(data.study, keys.columns), **estimate.titles}
+        # A column may both divide the couples and be set, as for the effect of an exposure among the exposed.
+        for name in [name for name in keys if variable_of(estimate, name) in given]:
+            keys = keys.rename(columns={name: f"{name}_observed"})
+            self.meanings[f"{name}_observed"] = self.meanings[name]
+        group, setting, scenario = np.indices((len(keys), len(frame), len(scenarios))).reshape(3, -1)
+        self.rows = pd.concat([it.reset_index(drop=True) for it in (keys.loc[group], frame.loc[setting])], axis=1)
+        if change is not None:
+            self.rows = labelled(self.rows, {"scenario": [list(scenarios)[k] for k in scenario]})
+        check_memory(6 * len(data.cohort) * len(self.rows) * len(asked.cycles))
+
+        self.notes = merged([rows.notes for rows, _ in couples]) + _outside_the_model(estimate, groupers)
+        if averaged and data.cohort.sampling.design == "current_duration":
+            self.notes += (AT_THE_START,)
+
+    def averages(self, at: At) -> list[Averages]:
+        """For each group."""
+        return [population.averages(at, self.asked, self.settings) for population in self.populations[at.data]]
 
 
 @question
-def standardize(uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str, after: Any) -> Answer:
-    """Each setting's average, and its difference from and ratio to the first's."""
+def standardize(
+    uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str, after: Any, change: Any = None, by: Any = None
+) -> Answer:
+    """Each case's average, and its difference from and ratio to that of the first case in its group."""
     asked = Question.of(uncertainty.estimate, cycles, kind, after)
-    frame, cohort = frame_of(settings), uncertainty.cohort
-    estimate = asked.subject(uncertainty.estimate)
-    assert cohort is not None
-    cohort.layout.require_couples("An average over couples", f"Use {call('predict()')}.")
-    named, read = [_variable(estimate, column) for column in frame.columns], names_to_read(estimate, frame)
-    given = values_of(frame, [name for name in named if name in read], estimate)
-    averaged = [name for name in read if name not in given]
-    require_one_group(estimate, given)
-    if asked.kind != "sterile" and asked.cycles.max() > 1:
-        _require_steady(estimate, cohort, averaged)
+    cases = Standardization(uncertainty, asked, frame_of({} if settings is None else settings), change, by)
 
-    def averages(at: At) -> Values:
-        population = _Population(at, averaged)
-        parts = [population.average(asked, given, setting) for setting in range(len(frame))]
-        return _compared(asked, *(np.stack(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+    def compared(at: At) -> Values:
+        return _compared(asked, *(np.stack(arrays, axis=1) for arrays in zip(*cases.averages(at), strict=True)))
 
-    average, difference, ratio = split(uncertainty.intervals(averages, asked.scale, IDENTITY, LOG), 3)
+    average, difference, ratio = split(uncertainty.intervals(compared, asked.scale, IDENTITY, LOG), 3)
     # A chance of 0 has no slope, so a difference from it would have an interval that takes it as known.
-    unknown = np.isnan(average.lower).reshape(len(frame), -1)
-    unknown = (unknown | unknown[0]).ravel()
+    unknown = np.isnan(average.lower).reshape(cases.n_groups, -1, len(asked.cycles))
+    unknown = (unknown | unknown[:, :1]).ravel()
     for limit in (difference.lower, difference.upper, ratio.lower, ratio.upper):
         limit[unknown] = np.nan
     title = asked.column.title
@@ -61,18 +129,30 @@ def standardize(uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str,
         "difference": (estimate_column("Difference", "difference_"), difference),
         "ratio": (estimate_column("Ratio", "ratio_", ratio=True), ratio),
     }
-    notes = (_AT_THE_START,) if averaged and cohort.sampling.design == "current_duration" else ()
-    return Answer(asked.labels(frame), results, notes)
+    codes = value_labels({name: meaning for name, meaning in cases.meanings.items() if name in cases.rows})
+    return Answer(asked.labels(cases.rows), results, cases.notes, cases.titles, codes)
 
 
-def _variable(estimate: Estimate, column: Any) -> str:
-    name = variable_of(estimate, column)
-    if name is None:
+def _groups(keys: list[pd.DataFrame]) -> tuple[pd.DataFrame, list[list[np.ndarray]]]:
+    """From each imputation's keys by couple: the distinct keys in order, and by imputation each one's couples."""
+    stacked = pd.concat(keys, ignore_index=True)
+    examples, group = patterns([column.array for _, column in stacked.items()], np.arange(len(stacked)), sort=True)
+    if len(examples) > _MAX_GROUPS:
         raise DataError(
-            f"The model does not use the column {column!r}, so setting it would change nothing. "
-            + (suggestion(column, estimate.covariates) if estimate.covariates else f"Use {call('predict()')}.")
+            f"{BY} makes {len(examples):,} groups, and the limit is {_MAX_GROUPS}. Cut a continuous variable into a "
+            "few, as in 'I(age >= 35)' or 'cut(age, [0, 30, 35, 60])'."
         )
-    return name
+    by_imputation = np.split(group, np.cumsum([len(frame) for frame in keys])[:-1])
+    members = [[np.flatnonzero(own == k) for k in range(len(examples))] for own in by_imputation]
+    if not all(len(part) for parts in members for part in parts):
+        raise DataError(f"One of the groups of {BY} has no couples in some imputations. Merge it with another.")
+    return stacked.loc[examples].reset_index(drop=True), members
+
+
+def _outside_the_model(estimate: Estimate, groupers: list[Factor]) -> tuple[Note, ...]:
+    names = [name for factor in groupers for name in factor.variables if variable_of(estimate, name) is None]
+    sentence = "The model does not use {columns:names}, so the groups differ only through its other covariates."
+    return (information("outside the model", sentence, paper=sentence, columns=names),) if names else ()
 
 
 def _require_steady(estimate: Estimate, cohort: Cohort, averaged: list[str]) -> None:
@@ -90,68 +170,10 @@ def _require_steady(estimate: Estimate, cohort: Cohort, averaged: list[str]) -> 
             )
 
 
-class _Population:
-    """The couples over whom to average. Those with the same covariates are one kind, and are predicted for once."""
-
-    def __init__(self, at: At, averaged: list[str]) -> None:
-        assert at.data is not None
-        self.at, cohort = at, at.estimate.model.info.read_by(at.data.cohort)
-        first = cohort.offsets[:-1]
-        self.factors = np.ones(len(cohort)) if cohort.rows.weights is None else cohort.rows.weights[first]
-        if cohort.repeated:  # each couple once, or those who make the most attempts would weigh the most
-            self.factors = self.factors * (cohort.heads > 0)
-        # In a current-duration study every covariate has a part in a couple's chance of being sampled.
-        by_duration = cohort.sampling.design == "current_duration" and bool(averaged)
-        telling = cohort.rows.values if by_duration else averaged
-        examples, self.kind = patterns([cohort.rows.values[name] for name in telling], first)
-        # Without their groups' columns, the couples are averaged over all the groups that there might be.
-        own = (name for name in cohort.rows.values if name not in at.estimate.model.info.group_variables)
-        values = {name: cohort.rows.values[name][first[examples]] for name in own}
-        self.couples = Cohort.unobserved(values, len(examples), cohort.days)
-        counts = cohort.couples.counts[None] if at.counts is None else at.counts
-        totals = np.array([np.bincount(self.kind, line * self.factors, len(examples)) for line in counts])
-        self.tilt, self.tilt_gradient = np.ones((1, len(examples))), None
-        if by_duration:
-            # The chance that a sampled couple is in its first cycle is the inverse of its mean time to pregnancy.
-            sampled = self.couples.with_sampling(design=cohort.sampling.design, truncate_at=cohort.sampling.truncate_at)
-            everyone, one = np.arange(len(examples)), np.ones(len(examples))
-            logs, self.tilt_gradient, _ = at.truth.log_chances(sampled.observe(everyone, 0 * one, one, one > 0))
-            self.tilt = np.exp(logs)
-        self.size = (totals * self.tilt).sum(1, keepdims=True)
-        self.shares = np.broadcast_to(totals * self.tilt / self.size, (len(at.points), len(examples)))
-
-    def average(
-        self, asked: Question, given: dict[str, Any], setting: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Under one setting: the mean chance (points, cycles), its gradient, and each couple's influence on it."""
-        at, count, structure = self.at, len(self.couples), self.at.estimate.structure
-        values = {name: column[np.full(count, setting)] for name, column in given.items()}
-        couples = self.couples.with_rows(values={**self.couples.rows.values, **values})
-        edges = {1, *changes(structure.terms, structure.clocks, asked.cycles.max())}
-        edges |= set(structure.baseline.firsts if structure.baseline else ())
-        step = max(
-            _ROWS // (len(asked.put_to(couples, np.zeros(1, np.intp)).imagined) * len(edges) * len(at.points)), 1
-        )
-        chances = np.empty((len(at.points), count, len(asked.cycles)))
-        gradient = np.zeros((len(at.points), len(asked.cycles), at.width))
-        for base in np.split(np.arange(count), range(step, count, step)):
-            chance, slopes = asked.chances(at, asked.put_to(couples, base))
-            chances[:, base] = chance.reshape(len(chance), len(base), -1)
-            gradient += np.einsum(
-                "pk,pkcj->pcj", self.shares[:, base], slopes.reshape(len(chance), len(base), *gradient.shape[1:])
-            )
-        mean = np.einsum("pk,pkc->pc", self.shares, chances)
-        departures = chances - mean[:, None]
-        if self.tilt_gradient is not None:
-            gradient += np.einsum("pk,pkc,pkj->pcj", self.shares, departures, self.tilt_gradient)
-        influence = (departures[0] * self.tilt[0, :, None] / self.size[0])[self.kind] * self.factors[:, None]
-        return mean, gradient, influence
-
-
 def _compared(asked: Question, mean: np.ndarray, gradient: np.ndarray, influence: np.ndarray) -> Values:
-    """The means on their working scale, their differences from the first setting's, and the logs of their ratios.
+    """The means on their working scale, their differences from their group's first, and the logs of their ratios.
 
-    The settings are on each array's second axis.
+    The groups are on each array's second axis, and a group's cases on its third.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         if asked.kind == "sterile":
@@ -161,8 +183,8 @@ def _compared(asked: Question, mean: np.ndarray, gradient: np.ndarray, influence
             working, slope = np.log(-logs), 1 / (np.exp(logs) * logs) * (1 if asked.kind == "survival" else -1)
 
         def columns(own: np.ndarray, plain: np.ndarray, logged: np.ndarray) -> np.ndarray:
-            together = np.stack([own, plain - plain[:, :1], logged - logged[:, :1]], axis=1)
-            return together.reshape(len(together), np.prod(together.shape[1:4]), *together.shape[4:])
+            together = np.stack([own, plain - plain[:, :, :1], logged - logged[:, :, :1]], axis=1)
+            return together.reshape(len(together), np.prod(together.shape[1:5]), *together.shape[5:])
 
         return Values(
             columns(working, mean, np.log(mean)),
