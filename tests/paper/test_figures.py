@@ -116,3 +116,24 @@ def test_a_life_table_with_other_exits_shows_the_incidence():
     ax = jf.plot(jf.life_table(jf.Study.from_couples(data, time="time", event="event", competing="why")), ax=new_axes())
     incidence, kaplan_meier, leaving = (line.get_ydata()[2] for line in ax.lines)
     assert [incidence, kaplan_meier, leaving] == approx([1 / 2, 5 / 8, 1 / 4])
+
+
+def test_named_analyses_share_a_forest(fit):
+    logit_model, early = jf.HazardRegression(link="logit"), study(censor_at=3)
+    table = jf.ratio_table(early, "tea", model=logit_model)
+    ax = jf.plot({"Main": fit, "Early, $1 to $2": table}, ax=new_axes(), labels={"Main": "All cycles"})
+    both = ["All cycles", r"Early, \$1 to \$2"]
+    assert ticks(ax) == ["Tea: some against none", *both, "Tea: much against none", *both, "Parous", "All cycles"]
+    drawn = {y: x for line in ax.lines if line.get_marker() in ("s", "^") for x, y in line.get_xydata()}
+    assert [drawn[4], drawn[5]] == approx([np.exp(fit.params["tea[T.much]"]), table["ratio"].iloc[2]])
+    assert ax.get_xlabel() == "Fecundability odds ratio (95% CI)"
+
+
+def test_analyses_that_share_no_comparison_are_the_headings(fit):
+    averaged = fit.standardize({"parous": [0, 1]}, cycles=3)
+    ax = jf.plot({"Given age": fit.table().loc[["parous"]], "Averaged": averaged}, ax=new_axes())
+    assert ticks(ax) == ["Given age", "Parous", "Averaged", "Parous: 1, Cycle: 3\n    (ratio)"]
+    with pytest.raises(jf.DataError, match="'Curve' has no ratio"):
+        jf.plot({"Main": fit, "Curve": jf.life_table(study())}, ax=new_axes())
+    with pytest.raises(jf.ModelError, match="different levels"):
+        jf.plot({"Main": fit.table(), "Other": fit.table(0.9)}, ax=new_axes())

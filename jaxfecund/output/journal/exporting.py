@@ -67,11 +67,11 @@ def format_of(path: Destination) -> str:
 
 
 def laid_out(result: Any, labels: Any, digits: int, level: float | None) -> Grid:
-    named, labels = _named(result), checked(labels)
+    named, labels = by_name(result), checked(labels)
     items = [item for _, item in named]
     if items and all(isinstance(item, Estimated) for item in items):
         level = 0.95 if level is None else level
-        return fits_grid([_fit_named(name, fit, labels, level) for name, fit in named], digits, level)
+        return fits_grid([fit_named(name, fit, labels, level) for name, fit in named], digits, level)
     if isinstance(result, pd.DataFrame) and not (can_be_laid_out(result) and _only_ours(result)):
         _level_of(_sized([result]), level)
         return frame_grid(result, labels, digits)
@@ -86,7 +86,7 @@ def laid_out(result: Any, labels: Any, digits: int, level: float | None) -> Grid
     )
 
 
-def _fit_named(name: str, fit: Estimated, given: Any, level: float) -> NamedFit:
+def fit_named(name: str, fit: Estimated, given: Any, level: float) -> NamedFit:
     """With the intervals of its own `table()`. No profile is sought for a baseline, which is seldom printed."""
     estimate = fit._estimate
     only = None if estimate.in_baseline.all() else np.flatnonzero(~estimate.in_baseline).tolist()
@@ -104,7 +104,7 @@ def _only_ours(table: pd.DataFrame) -> bool:
     return all(name in columns or name in limits for name in table.columns)
 
 
-def _named(result: Any) -> list[tuple[str, Any]]:
+def by_name(result: Any) -> list[tuple[str, Any]]:
     if isinstance(result, Mapping):
         return [(str(name), item) for name, item in result.items()]
     if isinstance(result, list | tuple):

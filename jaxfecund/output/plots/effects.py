@@ -207,7 +207,7 @@ def forest(
     lines.sort(key=lambda line: rank[estimate.parameters[line.place].term or line.place])
     measures = list(dict.fromkeys(table["measure"].iloc[places].dropna())) or ["coefficient"]
     what = capitalised(measures[0] if len(measures) == 1 else f"{measures[0]}, unless stated")
-    _draw_forest(ax, list(_lines_of_fit(lines, table, ratios, measures[0])), ratios, f"{what} ({interval_name(level)})")
+    draw_forest(ax, list(_lines_of_fit(lines, table, ratios, measures[0])), ratios, f"{what} ({interval_name(level)})")
 
 
 def _chosen(estimate: Estimate, terms: Any, has_ratio: np.ndarray) -> list[int]:
@@ -243,7 +243,7 @@ def _lines_of_fit(lines: Sequence[Line], table: pd.DataFrame, ratios: bool, meas
         else:
             values = row[["estimate", "lower", "upper"]].to_numpy(float)
             shown = row[["ratio", "ratio_lower", "ratio_upper"]].to_numpy(float) if ratios else values
-            yield ForestLine(text, values, _interval(shown, row["state"], ratios))
+            yield ForestLine(text, values, interval_text(shown, row["state"], ratios))
 
 
 def ratio_forest(results: Sequence[pd.DataFrame], ax: Axes, labels: Any = None) -> None:
@@ -263,10 +263,14 @@ def ratio_forest(results: Sequence[pd.DataFrame], ax: Axes, labels: Any = None) 
                     name = literal(words.level(rows["exposure"].iloc[0], value), 44)
                     entries += _lines_of_level(f"    {name}", rows, series)
     what = f"{capitalised(' or '.join(dict.fromkeys(whole['measure'])))} ({interval_name(levels.pop())})"
-    _draw_forest(ax, entries, True, what)
+    draw_forest(ax, entries, True, what)
+    series_legend(ax, [words.text(name) for name in series])
+
+
+def series_legend(ax: Axes, series: Sequence[str]) -> None:
     if len(series) > 1:
         marks = [ax.plot([], [], MARKERS[(k + 1) % len(MARKERS)], color=COLOURS[k])[0] for k in range(len(series))]
-        keys = [(mark, words.text(name)) for mark, name in zip(marks, series, strict=True)]
+        keys = list(zip(marks, series, strict=True))
         legend(ax, keys, where="lower center", width=30, bbox_to_anchor=(0.5, 1), ncols=min(len(series), 3))
 
 
@@ -278,11 +282,11 @@ def _lines_of_level(text: str, rows: pd.DataFrame, series: list[Any]) -> Iterato
         shown = row[["ratio", "lower", "upper"]].to_numpy(float)
         with np.errstate(divide="ignore"):
             values = np.log(shown)
-        figures = _interval(shown, row.get("status", ""), True)
+        figures = interval_text(shown, row.get("status", ""), True)
         yield ForestLine("" if k else text, values, figures, series.index(row["adjustment"]))
 
 
-def _interval(row: np.ndarray, state: str, ratio: bool) -> str:
+def interval_text(row: np.ndarray, state: str, ratio: bool) -> str:
     value, lower, upper = row
     text: str = with_interval(value, lower, upper, 2, ratio=ratio)
     if np.isfinite(row).all() and not all(0.1 <= abs(x) < 100 for x in row):  # by significant digits
@@ -292,7 +296,7 @@ def _interval(row: np.ndarray, state: str, ratio: bool) -> str:
     return text
 
 
-def _draw_forest(ax: Axes, entries: Sequence[ForestLine], ratios: bool, label: str) -> None:
+def draw_forest(ax: Axes, entries: Sequence[ForestLine], ratios: bool, label: str) -> None:
     y = np.array([k for k, entry in enumerate(entries) if entry.values is not None and not entry.reference], int)
     scaled, series = np.array([entries[k].values for k in y]).reshape(-1, 3), np.array([entries[k].series for k in y])
     finite = np.append(scaled[np.abs(scaled) < (_FAR if ratios else np.inf)], 0)

@@ -1,8 +1,8 @@
-"""`jf.plot`: a life table's curves with the numbers at risk, or a results table as a forest."""
+"""`jf.plot`: a life table's curves with the numbers at risk, or results as a forest."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
 
@@ -13,9 +13,12 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.inference.results import Estimated
+from jaxfecund.output.journal.exporting import by_name
 from jaxfecund.output.journal.frames import groups_of, record_of, with_limits
 from jaxfecund.output.journal.grid import interval_name
 from jaxfecund.output.journal.ratios import can_be_laid_out
+from jaxfecund.output.plots.comparisons import analyses_forest
 from jaxfecund.output.plots.effects import ratio_forest
 from jaxfecund.output.plots.style import (
     COLOURS,
@@ -40,24 +43,28 @@ _CHANGED = (
 )
 
 
-def plot(table: pd.DataFrame | Sequence[pd.DataFrame], *, ax: Axes | None = None, labels: Any = None) -> Axes:
+def plot(table: Any, *, ax: Axes | None = None, labels: Any = None) -> Axes:
     """Draw a `life_table`, with the numbers at risk; or a `ratio_table`, or a list of them. `labels` is as in `export`.
 
-    To end the curves sooner, choose the table's rows: `table[table.cycle <= 12]`.
+    A dict of named analyses gives one forest, in which each comparison has a line for each analysis. An analysis is a
+    fit, or any table of ratios. To draw less, choose a table's rows: `table[table.cycle <= 12]`.
     """
-    tables: list[Any] = list(table) if isinstance(table, list | tuple) else [table]
-    kinds = [Record.of(it).kind if isinstance(it, pd.DataFrame) else "" for it in tables]
-    if kinds != ["life_table"] and set(kinds) != {"ratio_table"}:
-        raise ModelError(
-            f"jf.plot draws a table from {call('jf.life_table')} or jf.ratio_table. Give several ratio tables as a "
-            "list, and not joined into one. For a fit, use fit.plot()."
-        )
-    if any(it.empty for it in tables):
-        raise DataError("The table has no rows, so there is nothing to draw.")
     if ax is None:
         return on_new_figure(lambda new: plot(table, ax=new, labels=labels))
-    if kinds == ["life_table"]:
+    named = by_name(table)
+    tables = [it for _, it in named]
+    if any(isinstance(it, pd.DataFrame) and it.empty for it in tables):
+        raise DataError("The table has no rows, so there is nothing to draw.")
+    kinds = [Record.of(it).kind if isinstance(it, pd.DataFrame) else "" for it in tables]
+    if named and (isinstance(table, Mapping) or (len(named) > 1 and all(isinstance(it, Estimated) for it in tables))):
+        analyses_forest(named, ax, labels)
+    elif kinds == ["life_table"]:
         _curves(tables[0], ax, labels)
+    elif set(kinds) != {"ratio_table"}:
+        raise ModelError(
+            f"jf.plot draws a table from {call('jf.life_table')} or jf.ratio_table, or a dict of named fits or tables "
+            "of ratios. Give several ratio tables as a list, and not joined into one. For a fit, use fit.plot()."
+        )
     elif all(map(can_be_laid_out, tables)):
         ratio_forest(tables, ax, labels)
     else:
