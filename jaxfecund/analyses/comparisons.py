@@ -1,9 +1,9 @@
-"""Comparing fits of the same couples: the likelihood-ratio test, and a table of AIC and BIC."""
+"""Comparing fits of the same couples: the likelihood-ratio test, and a table of AIC and BIC, also for surveys."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +14,21 @@ from jaxfecund.analyses.nesting import nesting, refuse, refuse_classes, with_nam
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED
 from jaxfecund.errors import ModelError, Status, counted
+from jaxfecund.inference.design_effects import (
+    DesignTest,
+    design_effects,
+    f_p_value,
+    mean_design_effect,
+    require_variation,
+    satterthwaite_df,
+)
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.parameter_tables import least_sure
-from jaxfecund.inference.profiles import require_likelihood
 from jaxfecund.inference.results import Fit, Pooled
 from jaxfecund.models.arguments import as_written
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH
-from jaxfecund.notes import Note, caution, cautions_among, warn
+from jaxfecund.notes import Note, caution, cautions_among, information, warn
 from jaxfecund.quantiles import ChiSquareTest, Student
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.fingerprint import fingerprint
@@ -37,6 +44,18 @@ _COLUMNS = {
     "delta_bic": Column("number", "ΔBIC"),
     "status": Column("text", "Status"),
 }
+_DESIGN_COLUMNS = {
+    "loglik": Column("number", "Pseudo-log-likelihood"),
+    "parameters": _COLUMNS["parameters"],
+    "design_effect": Column("number", "Mean design effect"),
+    "design_aic": Column("number", "Design-based AIC"),
+    "delta_design_aic": Column("number", "Difference from the lowest"),
+    "status": _COLUMNS["status"],
+}
+_DESIGN_AIC = (
+    "The design-based AIC (Lumley and Scott 2015) is -2 times the pseudo-log-likelihood, plus 2 times the number of "
+    "parameters times their mean design effect. Any weights are scaled to a mean of 1."
+)
 _SAME_PENALTY = "Give both fits the same penalty, on the parameters that they share."
 
 
@@ -47,7 +66,7 @@ class FewGroupsTest(ChiSquareTest):
     denominator_df: float
 
 
-def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
+def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest | DesignTest:
     """The likelihood-ratio test of a model against one that includes it: `statistic`, `df` and `p_value`.
 
     If the smaller model puts a parameter on its bound, by `fixed=` or by having no sterile share or no frailty, the
@@ -56,8 +75,11 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
 
     Under `(1 | clinic)`, a test of covariates allows for the number of clinics as the fit's intervals do, and gives
     the `denominator_df` of its F distribution. Both log-likelihoods are integrated by the larger fit's method.
+
+    With weights, clusters or strata it is the working likelihood-ratio test (Lumley and Scott 2014). `statistic` is
+    then F, on `df` and `denominator_df`; `chi_square` is the uncorrected statistic, and `design_effect` its mean one.
     """
-    _require_comparable({"smaller": smaller, "larger": larger}, "a likelihood-ratio test")
+    _require_comparable({"smaller": smaller, "larger": larger})
     smaller = with_names_of(smaller, larger)
     small, large = smaller._estimate, larger._estimate
     for name, fit in (("smaller", smaller), ("larger", larger)):
@@ -81,10 +103,12 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
             "values)."
         )
     statistic = 2 * gain if gain > _SAME else 0.0
-    student = _student_of_test(small, large)
-    tails = [
-        student.deviance_p_value(statistic, k) if k else float(statistic == 0) for k in (df, df - bool(nested.bounded))
-    ]
+    mixture = df, df - bool(nested.bounded)
+    test: ChiSquareTest | DesignTest
+    if _by_design([smaller, larger]):
+        test = _working_test(statistic, mixture, small, larger)
+    else:
+        test = _plain_test(statistic, mixture, _student_of_test(small, large))
     cautions = [] if nested.checked else [_unchecked_nesting()]
     if len(nested.bounded) > 1:
         cautions.append(
@@ -106,9 +130,50 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest:
             )
         )
     warn(*cautions)
+    return test
+
+
+def _plain_test(deviance: float, mixture: tuple[int, int], student: Student) -> ChiSquareTest:
+    """`mixture` has the degrees of freedom of the null distribution's two halves, which differ only on a bound."""
+    p_value = sum(student.deviance_p_value(deviance, k) if k else float(deviance == 0) for k in mixture) / 2
     if np.isfinite(student.df):
-        return FewGroupsTest(statistic, df, sum(tails) / 2, student.df)
-    return ChiSquareTest(statistic, df, sum(tails) / 2)
+        return FewGroupsTest(deviance, mixture[0], p_value, student.df)
+    return ChiSquareTest(deviance, mixture[0], p_value)
+
+
+def _working_test(deviance: float, mixture: tuple[int, int], small: Estimate, larger: Fit) -> DesignTest:
+    """The same, with the deviance corrected by the design effects of the tested parameters."""
+    large, fit_data, df = larger._estimate, larger._data("A design-based likelihood-ratio test"), mixture[0]
+    require_variation(large, "The likelihood-ratio test")
+    effects = design_effects(large, fit_data, _tested_by_design(small, large, df))
+    if not len(effects):  # all the tested parameters are on their bounds
+        effects = np.array([mean_design_effect(large, fit_data)])
+    mean, evenness = float(effects.mean()), satterthwaite_df(effects) / len(effects)
+    tails = [
+        f_p_value(deviance / (k * mean), max(k * evenness, 1), large.df) if k else float(deviance == 0) for k in mixture
+    ]
+    return DesignTest(deviance / (df * mean), df * evenness, sum(tails) / 2, large.df, deviance, mean)
+
+
+def _tested_by_design(small: Estimate, large: Estimate, df: int) -> list[int]:
+    """The places of the larger model's free parameters that the smaller holds fixed, or does without."""
+    tested = []
+    for place, it in enumerate(large.parameters):
+        can_vanish = it.role is Role.EFFECT or (it.whole or it).null is not None
+        if not large.fixed[place] and (it.name in small.held or (it.name not in small.names and can_vanish)):
+            tested.append(place)
+    if len(tested) != df:
+        raise ModelError(
+            f"With {large.sampling} the test needs the design effects of the parameters that it tests, so the smaller "
+            f"model must be the larger with some parameters left out or held by {keyword('fixed')}. Write it so, or "
+            f"use {call('jf.compare')}."
+        )
+    if unknown := [large.names[k] for k in tested if not (large.measured[k] or large.on_bound[k])]:
+        raise ModelError(
+            f"With {large.sampling} the test needs the design effect of {unknown[0]!r}, which has no standard error. "
+            f"The larger fit's warnings say why. Simplify that term, or give it a {keyword('penalty')}."
+        )
+    return tested
 
 
 def _student_of_test(small: Estimate, large: Estimate) -> Student:
@@ -146,11 +211,15 @@ def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
     """A row for each fit, in the order given: `loglik`, `parameters`, `aic`, `bic`, `delta_aic`, `delta_bic`, `status`.
 
     The differences are from the lowest, which is the best. `fits` is a list, or a dict whose keys name the rows.
+
+    With weights, clusters or strata the columns are `loglik`, `parameters`, `design_effect`, `design_aic`,
+    `delta_design_aic` and `status`. That AIC charges each parameter the fit's mean design effect (Lumley and Scott
+    2015). As in the ordinary one, a parameter whose estimate is on its bound is charged like any other.
     """
     named = dict(fits) if isinstance(fits, Mapping) else _named(list(fits) if isinstance(fits, Iterable) else [])
     if not named:
         raise ModelError("compare takes a list or a dict of fits, as in jf.compare([first, second]).")
-    _require_comparable(named, "a comparison by AIC or BIC")
+    _require_comparable(named)
     table = pd.DataFrame(
         [(fit.loglik, fit._estimate.effective, str(fit.status)) for fit in named.values()],
         pd.Index(list(named), name="model", tupleize_cols=False),
@@ -175,12 +244,33 @@ def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
             caution("in_fit", "{model}: {caution}", model=str(name), caution=own) for own in fit._estimate.warnings
         ]
     cautions += [note for fit in named.values() for note in cautions_among(fit._estimate.notes)]
+    if _by_design(named.values()):
+        table["design_effect"] = [_design_effect(fit) for fit in named.values()]
+        table["design_aic"] = 2 * table["parameters"] * table["design_effect"] - 2 * table["loglik"]
+        table["delta_design_aic"] = table["design_aic"] - table["design_aic"].min()
+        notes = [information("design_aic", _DESIGN_AIC, paper=_DESIGN_AIC), *cautions]
+        return described(table[list(_DESIGN_COLUMNS)], "compare", _DESIGN_COLUMNS, notes=notes)
     # A table does not count late entrants, so layouts of one study can differ in their numbers of couples.
     couples = max(fit.n_couples for fit in named.values())
     for name, penalty in (("aic", 2), ("bic", np.log(couples))):
         table[name] = (penalty * table["parameters"] - 2 * table["loglik"]).mask(failed)
         table[f"delta_{name}"] = table[name] - table[name].min()
     return described(table[list(_COLUMNS)], "compare", _COLUMNS, notes=cautions)
+
+
+def _by_design(fits: Collection[Fit]) -> bool:
+    """Whether comparable fits are pseudo-likelihoods.
+
+    Beside a model of what attempts share, one without is a likelihood too: that of their sharing nothing.
+    """
+    return all(fit._estimate.pseudo for fit in fits)
+
+
+def _design_effect(fit: Fit) -> float:
+    if fit.status == Status.NOT_CONVERGED:
+        return np.nan
+    require_variation(fit._estimate, "A design-based AIC")
+    return mean_design_effect(fit._estimate, fit._data("A design-based AIC"))
 
 
 def _two_methods() -> Note:
@@ -210,7 +300,7 @@ def _named(fits: list[Any]) -> dict[Any, Any]:
     return named
 
 
-def _require_comparable(fits: Mapping[Any, Any], what: str) -> None:
+def _require_comparable(fits: Mapping[Any, Any]) -> None:
     """Refuse log-likelihoods that are not of the same observations."""
     for name, fit in fits.items():
         if isinstance(fit, Pooled):
@@ -224,10 +314,6 @@ def _require_comparable(fits: Mapping[Any, Any], what: str) -> None:
             raise ModelError(
                 f"{name} was not fitted to data, so it has no log-likelihood. Use jf.fit, with {keyword('fixed')}."
             )
-    # Beside a model of what attempts share, one without is a likelihood too: that of their sharing nothing.
-    linked = any(fit._estimate.attempts and not fit._estimate.pseudo for fit in fits.values())
-    for fit in () if linked else fits.values():
-        require_likelihood(fit._estimate, what)
     (first, one), *others = fits.items()
     ours = _fingerprint(one)
     for name, fit in others:

@@ -67,6 +67,14 @@ def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     )
 
 
+def relative_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
+    """The estimate's `cov_factor`, in the coordinates in which the observed information is the identity."""
+    own = fit_data.solution.cov_factor
+    lengths = np.linalg.norm(own, axis=1, keepdims=True)
+    lengths[lengths == 0] = 1
+    return np.linalg.lstsq(own / lengths, estimate.cov_factor / lengths)[0]
+
+
 def without_collapse(estimate: Estimate, fit_data: FitData) -> Estimate:
     """Raise a sandwich or jackknife covariance to the model-based one, in the directions where it is far smaller.
 
@@ -76,9 +84,7 @@ def without_collapse(estimate: Estimate, fit_data: FitData) -> Estimate:
     factor, own = estimate.cov_factor, fit_data.solution.cov_factor
     if not (own.size and np.isfinite(factor).all()):
         return estimate
-    lengths = np.linalg.norm(own, axis=1, keepdims=True)
-    lengths[lengths == 0] = 1
-    relative = np.linalg.lstsq(own / lengths, factor / lengths)[0]
+    relative = relative_factor(estimate, fit_data)
     values, vectors = np.linalg.eigh(relative @ relative.T)
     low = values < NARROW**2
     return replace(estimate, cov_factor=np.hstack([factor, own @ vectors[:, low] * np.sqrt(1 - values[low])]))

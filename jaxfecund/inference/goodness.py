@@ -4,6 +4,10 @@ The statistic is Pearson's wherever that has a chi-square distribution: when eac
 the bins' counts, and costs a degree of freedom, or not from them at all. Merged bins and covariates can leave a
 parameter in between (Chernoff and Lehmann 1954). The residual along it is then divided by its true variance, as in
 the statistic of Rao and Robson (1974).
+
+With weights, clusters or strata, the same statistic is found from the weighted counts, and is given Rao and Scott's
+second-order correction. Its design effects come from each couple's residuals, less what the couple moves the
+expected counts by through the estimates.
 """
 
 from __future__ import annotations
@@ -18,18 +22,25 @@ from scipy.special import chdtrc
 
 from jaxfecund.codebook import value_labels
 from jaxfecund.errors import ModelError, Status
+from jaxfecund.inference.design_effects import DesignTest, f_p_value, require_variation, satterthwaite_df
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.tallies import Tally, by_couples, by_outcome, by_risk
 from jaxfecund.models.base import in_whole_cycles, varies
-from jaxfecund.notes import Note, caution, recorded, warn
+from jaxfecund.notes import Note, caution, information, recorded, warn
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
+from jaxfecund.study.survey import Units
 from jaxfecund.tables import SETTING, Column, described, labelled
 
 _SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom
 _NOTHING = 1e-6  # a count's variance that stands for 0
 MOST = 120  # default bins, before sparse ones are merged
 ENOUGH = 5.0  # expected in a bin
+_WEIGHTED = information(
+    "weighted_counts",
+    "The observed and expected counts are sums of weights, which are scaled to a mean of 1.",
+    paper="Observed and expected counts are sums of weights, which were scaled to a mean of 1.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +54,17 @@ class GoodnessOfFit:
 
     table: pd.DataFrame
     statistic: float
-    df: int
+    df: float
     p_value: float
+
+
+@dataclass(frozen=True, eq=False)
+class DesignGoodnessOfFit(GoodnessOfFit):
+    """The test that allows for weights, clusters and strata. Its figures are those of a `DesignTest`."""
+
+    denominator_df: float
+    chi_square: float
+    design_effect: float
 
 
 def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float] | None = None) -> GoodnessOfFit:
@@ -52,11 +72,7 @@ def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float]
     remedy = f"Plot the fit beside the life table, or test it against a richer model with {call('jf.lr_test')}."
     estimate.model.info.require_independent("The chi-square test of fit", remedy)
     if estimate.pseudo:
-        raise ModelError(
-            f"With {estimate.sampling} the counts are not binomial, so the chi-square test of fit is not valid. Set "
-            f"{call('predict()')} beside {call('jf.life_table')}, or test the terms of a richer model with "
-            f"{call('wald_test()')} or {call('bootstrap()')}."
-        )
+        require_variation(estimate, "The test of fit")
     if estimate.status == Status.NOT_CONVERGED:
         raise ModelError("The fit is not_converged, so it has no expected counts to test. Try a simpler model.")
     cohort = fit_data.cohort
@@ -66,18 +82,22 @@ def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float]
         if estimate.structure.exact_times and cohort.couples.exact is not None
         else np.zeros(len(cohort), bool)
     )
+    enough = ENOUGH * cohort.weighting_effect  # so that a bin holds as much information as 5 unweighted couples
     with recorded() as cautions:
         tally = _tally(estimate, fit_data, bins, exact, continuous)
         if bins is None and cohort.layout.has_couples:
             timed = cohort.couples.counts @ exact
-            tally = _merge(tally, merged(tally.group, tally.expected, max(ENOUGH, timed / parts(timed))))
-        statistic, df = _chi_square(tally)
-        warn(*_cautions(tally, df))
-    table = _table(tally, estimate, [*cautions, *estimate.cautions])
+            tally = _merge(tally, merged(tally.group, tally.expected, max(enough, timed / parts(timed))))
+        statistic, df, contrasts = _chi_square(tally)
+        warn(*_cautions(tally, df, enough))
+        corrected = _corrected(statistic, df, contrasts, tally, estimate, fit_data) if estimate.pseudo else None
+    table = _table(tally, estimate, cohort.rows.weights is not None, [*cautions, *estimate.cautions])
+    if corrected is not None:
+        return DesignGoodnessOfFit(table, **vars(corrected))
     return GoodnessOfFit(table, statistic, df, float(chdtrc(df, statistic)) if df else np.nan)
 
 
-def _table(tally: Tally, estimate: Estimate, cautions: list[Note]) -> pd.DataFrame:
+def _table(tally: Tally, estimate: Estimate, weighted: bool, notes: list[Note]) -> pd.DataFrame:
     table = labelled(tally.labels, {"observed": tally.observed, "expected": tally.expected})
     columns = dict.fromkeys(table.columns, SETTING) | {
         "time_lower": Column("setting", "After cycle"),
@@ -85,10 +105,14 @@ def _table(tally: Tally, estimate: Estimate, cautions: list[Note]) -> pd.DataFra
         "observed": Column("count", "Observed"),
         "expected": Column("number", "Expected"),
     }
+    if weighted:
+        columns["observed"] = Column("weighted sum", "Observed, weighted")
+        columns["expected"] = Column("number", "Expected, weighted")
+        notes = [_WEIGHTED, *notes]
     if estimate.structure.reasons:
         columns["outcome"] = Column("setting", "Outcome")
     codes = value_labels(estimate.structure.meanings)
-    return described(table, "goodness_of_fit", columns, notes=cautions, titles=estimate.titles, codes=codes)
+    return described(table, "goodness_of_fit", columns, notes=notes, titles=estimate.titles, codes=codes)
 
 
 def _tally(
@@ -121,6 +145,7 @@ def _followed_alike(cohort: Cohort, until: float) -> bool:
         and (cohort.couples.time[~cohort.couples.event] >= until).all()
         and (cohort.rows.at_risk is None or cohort.rows.at_risk.all())
         and not any(varies(cohort, column).any() for column in cohort.rows.values.values())
+        and (cohort.rows.weights is None or not varies(cohort, cohort.rows.weights).any())
     )
 
 
@@ -138,32 +163,57 @@ def _merge(tally: Tally, bins: np.ndarray) -> Tally:
         expected=expected,
         slopes=slopes,
         variance=variance if variance.ndim == 1 else np.add.reduceat(variance, first, axis=1),
+        residuals=None if tally.residuals is None else np.add.reduceat(tally.residuals, first, axis=1),
     )
 
 
-def _chi_square(tally: Tally) -> tuple[float, int]:
-    residuals, slopes, variances = tally.observed - tally.expected, tally.slopes, tally.variance
+def _chi_square(tally: Tally) -> tuple[float, int, np.ndarray]:
+    """The statistic, its degrees of freedom, and the contrasts of the residuals whose squares it sums, as columns."""
+    residuals, variances, contrasts = tally.observed - tally.expected, tally.variance, np.eye(len(tally.observed))
     if variances.ndim == 2:
-        variances, axes = np.linalg.eigh(variances)
-        residuals, slopes = residuals @ axes, axes.T @ slopes
+        variances, contrasts = np.linalg.eigh(variances)
     random = variances > max(_NOTHING, 1e-12 * variances.max())
-    impossible = (np.abs(residuals[~random]) > 0.01).any()
-    sd = np.sqrt(variances[random])
-    residuals, slopes = residuals[random] / sd, slopes[random] / sd[:, None]
-    statistic, df = residuals @ residuals, len(residuals)
+    impossible = (np.abs(residuals @ contrasts[:, ~random]) > 0.01).any()
+    contrasts, df = contrasts[:, random] / np.sqrt(variances[random]), int(random.sum())
+    slopes = contrasts.T @ tally.slopes
     if slopes.size:
-        # These residuals have the covariance I - slopes information^-1 slopes'.
+        # These contrasts have the covariance I - slopes information^-1 slopes'.
         amounts, axes = np.linalg.eigh(tally.information)
         informed = amounts > 1e-10 * amounts[-1]
         directions, taken, _ = np.linalg.svd(slopes @ axes[:, informed] / np.sqrt(amounts[informed]), False)
         left = 1 - taken**2
         kept = left > _SPENT
-        statistic += (residuals @ directions[:, kept]) ** 2 @ (1 / left[kept] - 1)
+        contrasts += (contrasts @ directions[:, kept] * (left[kept] ** -0.5 - 1)) @ directions[:, kept].T
         df -= int((~kept).sum())
-    return np.inf if impossible else float(statistic), df
+    return np.inf if impossible else float(((residuals @ contrasts) ** 2).sum()), df, contrasts
 
 
-def _cautions(tally: Tally, df: int) -> list[Note]:
+def _corrected(
+    chi_square: float, df: int, contrasts: np.ndarray, tally: Tally, estimate: Estimate, fit_data: FitData
+) -> DesignTest:
+    """Rao and Scott's second-order correction, as an F statistic (Thomas and Rao 1987)."""
+    if not df:
+        return DesignTest(0.0, 0, np.nan, estimate.df, chi_square, np.nan)
+    residuals = tally.residuals - fit_data.influence @ tally.slopes.T
+    deviations = Units(fit_data.cohort).deviations(residuals @ contrasts)
+    effects = np.linalg.eigvalsh(deviations.T @ deviations)
+    statistic, ours = float(chi_square / effects.sum()), min(_huynh_feldt(satterthwaite_df(effects), estimate.df), df)
+    p_value = f_p_value(statistic, ours, ours * estimate.df)
+    return DesignTest(statistic, ours, p_value, ours * estimate.df, chi_square, float(effects.sum() / df))
+
+
+def _huynh_feldt(df: float, design_df: float) -> float:
+    """Satterthwaite's degrees of freedom, less their bias, by the formula of Huynh and Feldt (1976).
+
+    Design effects that are estimated from few clusters differ more than the true ones do. With a dozen bins and a
+    dozen clusters, a test at 5% would otherwise reject a true model about 1% of the time.
+    """
+    if np.isinf(design_df) or design_df < df + 1e-6:
+        return df
+    return ((design_df + 1) * df - 2) / (design_df - df)
+
+
+def _cautions(tally: Tally, df: int, enough: float) -> list[Note]:
     if not df:
         sentence = (
             "The model has a parameter for every bin, so it matches them whatever the data, and there is no test of "
@@ -173,14 +223,14 @@ def _cautions(tally: Tally, df: int) -> list[Note]:
         return [caution("saturated", sentence, paper=paper, lr_test=call("jf.lr_test"))]
     variances = tally.variance if tally.variance.ndim == 1 else tally.variance.diagonal()
     expected = tally.expected[variances > _NOTHING]
-    small = int((expected < ENOUGH).sum())
-    if expected.min() < 1 or small > len(expected) / 5:  # Cochran's rule
+    small = int((expected < enough).sum())
+    if expected.min() < enough / ENOUGH or small > len(expected) / 5:  # Cochran's rule
         sentence = (
             "In {small} of the {bins} bins fewer than {enough:g} are expected (the least is {least:.2g}), so the "
             "test's p-value is rough. Give wider bins, as in {example}."
         )
         paper = "The P value is approximate, since fewer than {enough:g} are expected in {small} of the {bins} groups."
-        facts = {"small": small, "bins": len(expected), "enough": ENOUGH, "least": float(expected.min())}
+        facts = {"small": small, "bins": len(expected), "enough": round(enough, 1), "least": float(expected.min())}
         return [caution("sparse_bins", sentence, paper=paper, example=keyword("bins", [1, 2, 3, 6, 12]), **facts)]
     return []
 

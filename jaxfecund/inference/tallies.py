@@ -23,7 +23,10 @@ _CERTAIN = 1e-9  # a chance this near to 0 or 1 says nothing of the parameters
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """One line a cell. Derivatives are along the directions in which the fit was free to move."""
+    """One line a cell. Derivatives are along the directions in which the fit was free to move.
+
+    With sampling weights, everything is what it would be if the weights counted identical couples.
+    """
 
     labels: pd.DataFrame
     group: np.ndarray  # a group's cells are consecutive, in order of time
@@ -32,6 +35,9 @@ class Tally:
     slopes: np.ndarray  # of `expected`
     variance: np.ndarray  # a vector if the cells are uncorrelated, or else a matrix
     information: np.ndarray  # of the whole fit
+    # Only for a pseudo-likelihood, (couples, cells): the weighted part of observed less expected that is due to one
+    # of each couple. A design's variance is found from these.
+    residuals: np.ndarray | None
 
 
 class _Chances:
@@ -54,7 +60,7 @@ class _Chances:
     def unbinned(self, cohort: Cohort, scores: np.ndarray) -> np.ndarray:
         """The information that the fit had, and that the cells, which give couples these scores, do not hold."""
         rest = np.where(cohort.couples.counts[:, None] > 0, self(cohort)[1] - scores, 0)
-        return (rest.T * cohort.couples.counts) @ rest
+        return (rest.T * (cohort.couples.counts * cohort.last_weights)) @ rest
 
 
 def _per(amount: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -66,11 +72,13 @@ def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
     cohort, chances, cells = fit_data.cohort, _Chances(estimate, fit_data), len(edges) + 1
     entry = cohort.couples.entry[0]
     base, pattern = patterns(list(cohort.rows.values.values()), cohort.offsets[:-1])
-    sizes = np.bincount(pattern, cohort.couples.counts)
+    weights = cohort.last_weights
+    sizes = np.bincount(pattern, cohort.couples.counts * weights)
     cell = np.where(cohort.couples.event, np.searchsorted(edges, cohort.couples.time), cells - 1)
     expected, overlap = np.zeros(cells), np.zeros((cells, cells))
     slopes, scores = np.zeros((cells, chances.size)), np.zeros((len(cohort), chances.size))
     information = np.zeros((chances.size, chances.size))
+    residuals = np.zeros((len(cohort), cells)) if estimate.pseudo else None
     step = max(_IMAGINED // cells, 1)
     for first in range(0, len(base), step):
         like, n = base[first : first + step], sizes[first : first + step]
@@ -86,10 +94,12 @@ def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
         information += np.tensordot(n[:, None, None] * slope, score, ((0, 1), (0, 1)))
         here = (pattern >= first) & (pattern < first + step)
         scores[here] = score[pattern[here] - first, cell[here]]
+        if residuals is not None:
+            residuals[here] = weights[here, None] * (np.eye(cells)[cell[here]] - chance[pattern[here] - first])
     labels = pd.DataFrame({"time_lower": [entry, *edges], "time": [*edges, cohort.sampling.truncate_at or np.inf]})
-    observed, variance = np.bincount(cell, cohort.couples.counts, cells), np.diag(expected) - overlap
+    observed, variance = np.bincount(cell, cohort.couples.counts * weights, cells), np.diag(expected) - overlap
     information += chances.unbinned(cohort, scores)
-    return Tally(labels, np.zeros(cells, int), observed, expected, slopes, variance, information)
+    return Tally(labels, np.zeros(cells, int), observed, expected, slopes, variance, information, residuals)
 
 
 def by_risk(
@@ -109,19 +119,23 @@ def by_risk(
     labels, group, cell = _cells(cohort, couple, stop, edges, by)
     totals = np.zeros((len(labels), 3 + chances.size))
     information, scores = np.zeros((chances.size, chances.size)), np.zeros((len(cohort), chances.size))
+    residuals = np.zeros((len(cohort), len(labels))) if estimate.pseudo else None
     if timed and cohort.sampling.truncate_at is not None:  # where the cumulative hazard is infinite
         stop = np.maximum(np.minimum(stop, cohort.sampling.truncate_at * (1 - 1e-6)), start)
     for part, trials in spans(cohort, couple, start, stop):
         logs, gradients = chances(trials)
         mean = np.maximum(-logs if timed else -np.expm1(logs), 0)
         failing = np.ones(len(mean)) if timed else 1 - mean
-        variance, slope, n = mean * failing, -gradients * failing[:, None], trials.couples.counts
+        variance, slope = mean * failing, -gradients * failing[:, None]
+        n = trials.couples.counts * trials.last_weights
         np.add.at(totals, cell[part], n[:, None] * np.column_stack([event[part], mean, variance, slope]))
         information += (slope.T * _per(n, variance)) @ slope
         np.add.at(scores, couple[part], slope * _per(event[part] - mean, variance)[:, None])
+        if residuals is not None:
+            np.add.at(residuals, (couple[part], cell[part]), trials.last_weights * (event[part] - mean))
     if cohort.grouped or not in_whole_cycles(estimate.structure, cohort):
         information += chances.unbinned(cohort, scores)
-    return Tally(labels, group, totals[:, 0], totals[:, 1], totals[:, 3:], totals[:, 2], information)
+    return Tally(labels, group, totals[:, 0], totals[:, 1], totals[:, 3:], totals[:, 2], information, residuals)
 
 
 def _trials(cohort: Cohort, grid: np.ndarray, timed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -160,10 +174,8 @@ def _cells(
     return labelled(labels, {"time_lower": lower[first], "time": upper[first]}), group[first], cell
 
 
-def _outcome_trials(
-    estimate: Estimate, cohort: Cohort, factor: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-    """Some cycles at a time: their couples and numbers, each ending's chance, and its slopes along the factor."""
+def _outcome_trials(estimate: Estimate, cohort: Cohort, factor: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Some cycles at a time: their couples, numbers and weights, each ending's chance, and its slopes."""
     row, cycle = each_cycle(cohort)
     couple, reasons = cohort.owner[row], estimate.structure.reasons
     for part, imagined in spans(cohort, couple, cycle - 1, cycle):
@@ -173,7 +185,7 @@ def _outcome_trials(
             chances[cycle[part] > last, 1:] = 0
         scores = np.stack([gradients[0] for _, gradients, _ in results], 1)
         slopes = np.where(np.isfinite(scores) & factor.any(1), scores, 0) @ factor * chances[..., None]
-        yield couple[part], cycle[part], chances, slopes
+        yield couple[part], cycle[part], imagined.last_weights, chances, slopes
 
 
 def _information(counts: np.ndarray, chances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -187,7 +199,7 @@ def outcome_information(estimate: Estimate, cohort: Cohort) -> np.ndarray:
     """The expected information, along the estimate's `cov_factor`."""
     trials = _outcome_trials(estimate, cohort, estimate.cov_factor)
     return np.sum(
-        [_information(cohort.couples.counts[couple], chances, slopes) for couple, _, chances, slopes in trials], 0
+        [_information(cohort.couples.counts[couple], chances, slopes) for couple, *_, chances, slopes in trials], 0
     )
 
 
@@ -200,19 +212,25 @@ def by_outcome(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
     kinds, size = len(names), len(names) * len(edges)
     expected, slopes = np.zeros(size), np.zeros((size, factor.shape[1]))
     overlap, information = np.zeros((size, size)), np.zeros((factor.shape[1],) * 2)
-    for couple, cycle, chances, own in _outcome_trials(estimate, cohort, factor):
-        cells, counts = (
-            np.searchsorted(edges, cycle)[:, None] + len(edges) * np.arange(kinds),
-            cohort.couples.counts[couple],
-        )
+    residuals = np.zeros((len(cohort), size)) if estimate.pseudo else None
+    for couple, cycle, weights, chances, own in _outcome_trials(estimate, cohort, factor):
+        cells = np.searchsorted(edges, cycle)[:, None] + len(edges) * np.arange(kinds)
+        counts = cohort.couples.counts[couple] * weights
         amounts = counts[:, None] * chances
         np.add.at(expected, cells, amounts)
         np.add.at(slopes, cells, counts[:, None, None] * own)
         np.add.at(overlap, (cells[:, :, None], cells[:, None]), amounts[:, :, None] * chances[:, None])
         information += _information(counts, chances, own)
+        if residuals is not None:
+            np.add.at(residuals, (couple[:, None], cells), -weights[:, None] * chances)
     ended = [cohort.couples.event, *(cohort.couples.reason == cohort.reasons.index(name) + 1 for name in names[1:])]
     bins = np.minimum(np.searchsorted(edges, cohort.couples.time), len(edges) - 1)
-    observed = np.concatenate([np.bincount(bins, cohort.couples.counts * each, len(edges)) for each in ended])
+    kind, couple = np.nonzero(np.array(ended))
+    cell, weights = kind * len(edges) + bins[couple], cohort.last_weights[couple]
+    observed = np.bincount(cell, cohort.couples.counts[couple] * weights, size)
+    if residuals is not None:
+        residuals[couple, cell] += weights
     group, lower = np.repeat(np.arange(kinds), len(edges)), np.append(cohort.couples.entry.min(), edges[:-1])
     labels = {"outcome": np.array(names)[group], "time_lower": np.tile(lower, kinds), "time": np.tile(edges, kinds)}
-    return Tally(pd.DataFrame(labels), group, observed, expected, slopes, np.diag(expected) - overlap, information)
+    variance = np.diag(expected) - overlap
+    return Tally(pd.DataFrame(labels), group, observed, expected, slopes, variance, information, residuals)

@@ -267,6 +267,17 @@ class Cohort:
         return self.couples.counts * self.couples.event
 
     @property
+    def last_weights(self) -> np.ndarray:
+        """By couple, the sampling weight of its last row; 1 in a study without weights."""
+        return np.ones(len(self)) if self.rows.weights is None else self.rows.weights[self.offsets[1:] - 1]
+
+    @property
+    def weighting_effect(self) -> float:
+        """Kish's factor, by which unequal weights raise the variance of a mean."""
+        counts, weights = self.couples.counts, self.last_weights
+        return float(counts.sum() * (counts @ weights**2) / (counts @ weights) ** 2)
+
+    @property
     def numbered_reasons(self) -> list[tuple[int, str]]:
         return list(enumerate(self.reasons, 1))
 
