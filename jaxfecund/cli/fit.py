@@ -103,7 +103,7 @@ _AFTER_DEMO = """To do the same from a file, and write a report:
     ("--wald-test", "Test that a term, or several together, is 0.", {"multiple": True, "metavar": "TERM,..."}),
     ("--nonlinear", "Test that a term's curve is a straight line.", {"multiple": True, "metavar": "TERM"}),
     ("--lr-test", "Test against the nested model that these flags give: '--formula 1'.", _OTHER),
-    ("--compare", "AIC and BIC beside another model: gamma-frailty, or '--sterile'.", _OTHER),
+    ("--compare", "AIC and BIC, or a survey's AIC, beside another model: gamma-frailty, or '--sterile'.", _OTHER),
     ("--moment-estimates", "Add the gamma-exponential's moment estimates.", one_of("tail", "two_moments")),
     *VALIDATION,
 )
@@ -239,6 +239,8 @@ def _test(result: Any, study: Any, options: dict[str, Any], results: Results) ->
             "df": Column("number", "df"),
             "denominator_df": Column("number", "Denominator df"),
             "p_value": P_VALUE,
+            "chi_square": Column("number", "Uncorrected χ²"),
+            "design_effect": Column("number", "Mean design effect"),
         }
         rows = [
             {column: getattr(test, column) for column in columns if hasattr(test, column)} for test in tests.values()

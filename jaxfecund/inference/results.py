@@ -316,7 +316,10 @@ class Fit(Estimated):
 
     @property
     def aic(self) -> float:
-        """NaN with weights or clusters. Under a normal prior it counts the effective number of parameters."""
+        """Under a normal prior it counts the effective number of parameters.
+
+        It is NaN with weights, clusters or strata, for which `jf.compare` gives a design-based AIC.
+        """
         return np.nan if self._estimate.pseudo else 2 * self._estimate.effective - 2 * self.loglik
 
     @property
@@ -329,7 +332,10 @@ class Fit(Estimated):
         return self.aic, self.bic
 
     def goodness_of_fit(self, bins: Sequence[float] | None = None) -> GoodnessOfFit:
-        """Observed against expected conceptions, with a chi-square test. `bins` are the last cycles of the groups."""
+        """Observed against expected conceptions, with a chi-square test. `bins` are the last cycles of the groups.
+
+        With weights, clusters or strata it has Rao and Scott's correction, and `statistic` is F.
+        """
         from jaxfecund.inference.goodness import goodness_of_fit
 
         return goodness_of_fit(self._estimate, self._data("goodness_of_fit"), bins)

@@ -161,7 +161,7 @@ def test_what_is_not_comparable_is_refused(function, study, beta, smoker):
     data = jf.datasets.smoking()
     for other, reason in (
         (jf.fit(beta.model, couples(data, censor_at=6)), "different couples"),
-        (jf.fit(beta.model, couples(data, counts=None, weights="count")), "wald_test"),
+        (jf.fit(beta.model, couples(data, counts=None, weights="count")), "different couples"),
         (jf.fit(jf.GammaExponential(exact=True), study, fixed={"variance": 0.3}), "density"),
         (jf.from_params(beta.model, {"alpha": 2, "beta": 6}), "not fitted to data"),
         (beta.model, "must be a fit"),

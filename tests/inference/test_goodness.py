@@ -193,12 +193,6 @@ def test_small_expected_counts_warn():
         fit.goodness_of_fit(range(1, 13))
 
 
-def test_weights_are_refused():
-    study = couples(jf.datasets.smoking(), time="cycles", event="pregnant", weights="count")
-    with pytest.raises(jf.ModelError, match="wald_test"):
-        jf.fit(jf.BetaGeometric(), study).goodness_of_fit()
-
-
 @pytest.mark.parametrize("bins", [[], 5, "12", [3, 1], [0, 3], [1.5, 3], [np.nan], [[1, 2]], ["a"]])
 def test_bad_bins_are_refused(plain, bins):
     with pytest.raises(jf.ModelError, match="bins must"):

@@ -114,8 +114,6 @@ def test_what_needs_a_likelihood_refuses_and_names_what_is_valid(design):
     assert np.isnan(fit.aic) and np.isnan(fit.bic)
     for ask in (
         lambda: fit.conf_int(method="profile"),
-        lambda: jf.lr_test(fit, fit),
-        lambda: jf.compare([fit, fit]),
         lambda: fit.bootstrap(10, seed=1, kind="parametric"),
         lambda: fit_rows(covariance="observed", **design),
         lambda: fit_rows(covariance="expected", **design),

@@ -18,11 +18,8 @@ from jaxfecund.output.wording import Labels, Words, footnotes, name_for_paper, s
 from jaxfecund.tables import SETTING, Column, Record
 
 _ROUNDING = 1e-9  # how far, in proportion, arithmetic may leave an estimate outside its limits
-_WITHHELD = (
-    "too_few_units",
-    "units_alike",
-    "not_poisson",
-)  # the codes of the notes that say why an interval is missing
+# The codes of the notes that say why an interval is missing, or what a column is.
+_EXPLANATIONS = ("too_few_units", "units_alike", "not_poisson", "design_aic", "weighted_counts")
 
 
 def record_of(table: pd.DataFrame) -> Record:
@@ -104,7 +101,7 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int, in_words: Words | N
     stubs = 1 if groups or all(words) else max(words.index(False), 1)
     notes = [*grid.abbreviations(headings, rows), *_interval_note(flat)]
     in_words = in_words or partial(name_for_paper, labels=labels)
-    notes += sentences_of([note for note in record.notes if note.code in _WITHHELD], in_words)
+    notes += sentences_of([note for note in record.notes if note.code in _EXPLANATIONS], in_words)
     notes += footnotes(record.notes, in_words)
     return Grid(tuple(headings), tuple(rows), tuple(notes), stubs=stubs)
 

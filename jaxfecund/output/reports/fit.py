@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from jaxfecund.analyses.validation.scores import Scores, Scoring, usual_horizon, validate
 from jaxfecund.errors import DataError, ModelError, choice, counted
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
-from jaxfecund.inference.goodness import goodness_of_fit
+from jaxfecund.inference.goodness import DesignGoodnessOfFit, GoodnessOfFit, goodness_of_fit
 from jaxfecund.inference.groups import group_effects
 from jaxfecund.inference.parameter_tables import Knots
 from jaxfecund.inference.resampling.bootstrap import Refits
@@ -198,9 +198,18 @@ def _goodness(estimate: Estimate, fit_data: FitData | None, bins: Sequence[float
     text = "Observed against expected counts, with no degree of freedom left for a test."
     if test.df > 0:
         p = "<\N{NO-BREAK SPACE}0.0001" if test.p_value < 1e-4 else f"=\N{NO-BREAK SPACE}{p_value(test.p_value)}"
-        statistic = f"χ² = {test.statistic:.2f} on {counted(test.df, 'degree')} of freedom"
-        text = f"Observed against expected counts: {statistic}, p\N{NO-BREAK SPACE}{p}."
+        text = f"Observed against expected counts: {_statistic(test)}, p\N{NO-BREAK SPACE}{p}."
     return {"text": text, "table": test.table}
+
+
+def _statistic(test: GoodnessOfFit) -> str:
+    if not isinstance(test, DesignGoodnessOfFit):
+        return f"χ² = {test.statistic:.2f} on {counted(test.df, 'degree')} of freedom"
+    denominator = "infinite" if test.denominator_df == float("inf") else f"{test.denominator_df:,.0f}"
+    return (
+        f"with Rao and Scott's second-order correction for the design, whose mean effect is {test.design_effect:.2f}, "
+        f"F = {test.statistic:.2f} on {test.df:.1f} and {denominator} degrees of freedom"
+    )
 
 
 def _bootstrap(refits: Refits, summary: Summary, level: float, method: str) -> dict[str, Any]:
