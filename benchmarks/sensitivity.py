@@ -66,12 +66,22 @@ def interaction(case):
     return case.fit.interaction({"smoker": 1}, {"obese": 1}, reference={"smoker": 0, "obese": 0})
 
 
+def survey(case):
+    """`goodness_of_fit`, `lr_test` and `compare` with weights and clusters, and their two fits; of one imputation"""
+    frame = case.frame[case.frame["imp"] == 1] if "imp" in case.frame else case.frame
+    frame = frame.assign(weight=1 + frame.index % 4, psu=frame.index % 200)
+    study = jf.Study.from_couples(frame, time="time", event="event", weights="weight", cluster="psu")
+    small, large = (jf.fit(jf.BetaGeometric(formula), study) for formula in ("age", "age + smoker"))
+    return large.goodness_of_fit(), jf.lr_test(small, large), jf.compare([small, large])
+
+
 # A job takes a Case, and its docstring names its row.
 JOBS = [
     settings,
     change,
     change_by,
     interaction,
+    survey,
 ]
 
 

@@ -106,7 +106,7 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest | DesignTest:
     mixture = df, df - bool(nested.bounded)
     test: ChiSquareTest | DesignTest
     if _by_design([smaller, larger]):
-        test = _working_test(statistic, mixture, small, larger)
+        test = _working_test(float(statistic), mixture, small, larger)
     else:
         test = _plain_test(statistic, mixture, _student_of_test(small, large))
     cautions = [] if nested.checked else [_unchecked_nesting()]
@@ -322,7 +322,9 @@ def _require_comparable(fits: Mapping[Any, Any]) -> None:
                 f"Only one of {first} and {name} models leaving too, so their likelihoods are of different outcomes. "
                 "Put jf.Exits around both: with informative=False, it keeps the inner model's own estimates."
             )
-        if _fingerprint(fit) != ours or _other_rows(one, fit):
+        # Weights have a mean of 1, so a pseudo-log-likelihood's scale is its number of couples.
+        rescaled = _by_design([one, fit]) and not np.isclose(one.n_couples, fit.n_couples, rtol=1e-9)
+        if _fingerprint(fit) != ours or _other_rows(one, fit) or rescaled:
             sizes = [f"{counted(f.n_couples, 'couple')} and {counted(f.n_events, 'conception')}" for f in (one, fit)]
             raise ModelError(
                 f"The fits are of different couples, times or designs: {first} has {sizes[0]}, and {name} has "

@@ -27,7 +27,7 @@ def logistic(formula, study=None, **options):
 
 
 def whole_cohort(weights):
-    """Observed less expected under a constant hazard, and their variances: by cycle, and then for those who are left."""
+    """Observed less expected under a constant hazard, and their variances: by cycle, and then for the rest."""
     hazard, total = weights @ ROWS.pregnant / weights.sum(), weights[ROWS.cycle == 1].sum()
     observed = np.bincount(ROWS.cycle - 1, weights * ROWS.pregnant)
     expected = total * np.append(hazard * (1 - hazard) ** np.arange(4), (1 - hazard) ** 4)
@@ -96,7 +96,10 @@ def test_units_of_weights_and_covariates_change_nothing():
     figures = []
     for study in (survey(), other):
         small, large = logistic("1", study), logistic("smoker + age", study)
-        tests = jf.lr_test(small, large), large.goodness_of_fit([1, 2, 3])
+        tests = (
+            jf.lr_test(small, large),
+            jf.fit(jf.HazardRegression("age", baseline="constant"), study).goodness_of_fit(),
+        )
         figures.append([*jf.compare([small, large]).design_aic, *(test.chi_square for test in tests), tests[0].p_value])
     assert figures[1] == approx(figures[0], rel=1e-5, abs=1e-8)
 
