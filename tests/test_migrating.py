@@ -49,6 +49,27 @@ def test_a_condition_as_a_category_has_r_s_two_slopes():
     assert fit.params.tolist() == approx([-0.84250164, 0.05070582, -0.12141389], abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("link", "glm", "coxph"),
+    [("logit", -0.4640878, -0.4612455), ("cloglog", -0.3924189, -0.3877931), ("log", -0.3273677, -0.3290544)],
+    ids=["exact", "efron", "breslow"],
+)
+def test_each_link_is_near_the_cox_model_with_its_ties(link, glm, coxph):
+    estimate = jf.fit(jf.HazardRegression("smoker", link=link), study_of()).params["smoker"]
+    assert estimate == approx(glm, abs=1e-6)
+    assert estimate == approx(coxph, abs=0.005)
+
+
+def test_the_ratios_for_subfertility():
+    (recipe,) = re.findall(r"^```python\n(.*?)^```", PAGE.read_text(), re.M | re.S)
+    exec(recipe, found := {})
+    binomial = found["binomial"].iloc[1]
+    assert [binomial.ratio, binomial.ratio_lower, binomial.ratio_upper] == approx([2.835, 1.144627, 7.0217], abs=1e-5)
+    params = found["fit"].params
+    hazards = np.exp(params.filter(like="cycle"))
+    assert found["by_model"].ratio[1] == approx(np.prod((1 - hazards * np.exp(params["smoker"])) / (1 - hazards)))
+
+
 def has_reticulate():
     command = ["Rscript", "-e", "library(reticulate)"]
     return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0

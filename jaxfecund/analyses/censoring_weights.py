@@ -44,8 +44,9 @@ def censoring_weights(
     """The study by cycle, weighted so that those who stay stand for those like them who left.
 
     Leaving after a failed cycle is a logistic regression on the formula, and a cycle's weight is the inverse of the
-    chance of having stayed until then. The result serves `life_table` and `HazardRegression`. Its notes summarise the
-    weights, and `to_frame("cycle")` has them as `censoring_weight`. The study's own weights multiply them.
+    chance of having stayed until then. The result serves `life_table` and `HazardRegression`, and `Exits` around that
+    for the reasons that remain. Its notes summarise the weights, and `to_frame("cycle")` has them as
+    `censoring_weight`. The study's own weights multiply them.
 
     Args:
         formula: for the log odds of leaving. It may hold `cycle`, and covariates that change.

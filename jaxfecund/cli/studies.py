@@ -45,6 +45,7 @@ _SAMPLING = (
     ("--imputation", "The number of each of several stacked imputations, over which fits are pooled.", COLUMN),
     ("--design", "How couples were sampled. [default: prospective]", one_of(*DESIGNS)),
     ("--truncate-at", "The longest time that could be in a retrospective sample.", {"type": number, "metavar": "N"}),
+    ("--enter-at", "Begin follow-up after this many cycles.", {"type": number, "metavar": "N"}),
     ("--censor-at", "Take later times as censored here.", {"type": number, "metavar": "N"}),
     ("--missing", "'drop' ends follow-up before an incomplete cycle. [default: raise]", one_of("raise", "drop")),
 )

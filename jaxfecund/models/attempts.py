@@ -22,6 +22,7 @@ from jaxfecund.models.cycles import expand
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.follow_up import ENTERED
 
 _FEWEST = 6  # conceptions for which a rule is made; the number is compiled in, so it goes up by doubling
 
@@ -62,6 +63,12 @@ def require_shareable(cohort: Cohort) -> None:
             "With truncate_at, a couple's longer attempts are missing from the study, and what they say of its own "
             f"fecundability is lost. Give them as censored, with censor_at; or leave {keyword('attempt')} out, and "
             f"name the couple in {keyword('cluster')}."
+        )
+    if any(note.code == ENTERED and note.facts["breaks_attempts"] for note in cohort.notes):
+        raise ModelError(
+            f"With {keyword('enter_at')}, a couple's shorter attempts are missing from the study, and its later ones "
+            "would be fitted as if those had said nothing of its own fecundability. Fit HazardRegression; or leave "
+            f"{keyword('attempt')} out, and name the couple in {keyword('cluster')}."
         )
     if cohort.rows.weights is not None:
         remedy = (

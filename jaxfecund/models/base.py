@@ -51,6 +51,7 @@ class ModelInfo:
     population: Population = field(default_factory=Population)
     classes: int = 1
     binomial: bool = False  # whether each cycle is an independent trial, as in a GLM
+    multinomial: bool = False  # whether it is such a trial with more outcomes, since the couple may also leave
     continuous: bool = False  # whether times need not be whole cycles
     exact: bool | None = None  # whether a continuous model takes times as exact; None if the times decide it
     remainder: bool = True  # whether S has a closed form however far out, so that its sum over all cycles is known
@@ -165,7 +166,7 @@ class ModelInfo:
 
     def weights_by_cycle(self, cohort: Cohort) -> bool:
         """Whether the likelihood is a sum over cycles, so that each may have its own weight."""
-        return self.binomial and not cohort.conditioned and not cohort.grouped
+        return (self.binomial or self.multinomial) and not cohort.conditioned and not cohort.grouped
 
 
 @dataclass(frozen=True)
@@ -370,8 +371,9 @@ def require_model(model: Any, argument: str = "The first argument") -> None:
 
 
 _WEIGHTS = (
-    "Weights may vary by cycle only in life tables, and in HazardRegression on a prospective study with exact "
-    "times. Use that model, or give each couple one weight."
+    "Weights may vary by cycle only in life tables, and in HazardRegression (alone or within Exits) on a prospective "
+    "study with exact times. Any other likelihood is of a couple's cycles all together, and takes one weight for them. "
+    "Use that model, or give each couple one weight."
 )
 
 

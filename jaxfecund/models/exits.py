@@ -29,6 +29,7 @@ from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import UNASKED, Cohort
+from jaxfecund.study.covariates import require_suitable_weights
 
 _WEAK = 0.3  # a standard error of the frailty's coefficient beyond which the data say little about it
 _STEEP = 3.0  # that coefficient times the frailty's SD, up to which the quadrature holds
@@ -65,7 +66,8 @@ class Exits(Wrapper):
     A couple who fails a cycle then stays, or leaves for one of the study's reasons, by a multinomial logit with the
     parameters `exit[reason].Intercept` and so on. Predictions are the chances if nobody left, and those of
     `kind="incidence"` allow for leaving. If nobody leaves after the study's last cycle, leaving after that cycle is
-    taken as not recorded, unless the formula gives that cycle a parameter of its own.
+    taken as not recorded, unless the formula gives that cycle a parameter of its own. Around `HazardRegression`,
+    weights may change by cycle, as those of `censoring_weights` do. A cycle's weight is that of leaving after it too.
 
     Args:
         model: any time-to-pregnancy model. Its parameters keep their names.
@@ -97,11 +99,22 @@ class Exits(Wrapper):
         )
 
     def _describe(self) -> ModelInfo:
-        return replace(self._inner_info("with other exits"), exits="informative" if self.informative else "independent")
+        return replace(
+            self._inner_info("with other exits"),
+            exits="informative" if self.informative else "independent",
+            multinomial=self.model.info.binomial,
+        )
 
     @property
     def _own_history(self) -> bool:
         return self.informative
+
+    def select(self, study: Any, *more: str, without: Sequence[str] = ()) -> Cohort:
+        cohort = super().select(study, *more, without=without)
+        # Conceiving and leaving are two regressions, and stabilised weights must suit each.
+        require_suitable_weights(study, self.model.info.variables, "The formula for conceiving")
+        require_suitable_weights(study, variables(self.formula), "The formula for leaving")
+        return cohort
 
     def check(self, cohort: Cohort) -> None:
         if cohort.sampling.design != "prospective":
@@ -316,13 +329,20 @@ class Leaving:
     """The parameters of leaving, declared after the inner model's, and the spells of cycles in which they act.
 
     Sums by node are costly to hand up, so where each couple has one informative spell, it joins the couple's level.
+
+    A spell takes the weight of the unit that it goes beneath. So the cohort's rows are divided into *runs* of one
+    weight, which are whole couples or else single rows, and a run's spells go beneath its first unit.
     """
 
     def __init__(self, structure: Structure, cohort: Cohort, inner: Assembly) -> None:
         self.cohort, self.mixture = cohort, inner.mixture
         informative, couples = inner.mixture is not None, inner.sample.units
-        cut = _spells(structure.terms[LEAVING], cohort, informative)
-        self.offsets, self.late = cut.offsets, cut.before is not None
+        weights, rows = cohort.rows.weights, np.arange(len(cohort.rows.start))
+        by_row = inner.owner is not None and weights is not None and bool(varies(cohort, weights).any())
+        cut = _spells(structure.terms[LEAVING], cohort, informative, by_row)
+        self.runs = rows if by_row else cohort.offsets[:-1]  # the first row of each
+        self.offsets = np.searchsorted(rows[cut.source], np.append(self.runs, len(rows)))  # of the runs' spells
+        self.late = cut.before is not None
         self.merged = informative and len(cut.final) == len(cohort)
         b = Builder(structure, cohort, "", cut)
         b.declare(inner.parameters)
@@ -342,7 +362,7 @@ class Leaving:
         """The joint likelihood."""
         inner = replace(inner, parameters=self.parameters)
         if self.mixture is None:
-            inner = inner if inner.shared else _with_every_couple(inner, self.cohort)
+            inner = inner if inner.shared else _with_every_run(inner, self.cohort, self.runs)
             return self._joined(inner, WithExits(inner.sample.units.function))
         *below, couples = inner.sample.levels
         if self.merged:
@@ -356,10 +376,9 @@ class Leaving:
         return over_attempts(joined, self.cohort, self.mixture) if self.cohort.repeated else joined
 
     def _joined(self, inner: Assembly, top: Any) -> Assembly:
-        """A couple's spells go beneath its first unit. What was there before is summed into the first spell."""
+        """A run's spells go beneath its first unit. What was there before is summed into the first spell."""
         *below, units = inner.sample.levels
-        couples = np.arange(len(self.cohort))
-        first = couples if inner.owner is None else np.searchsorted(inner.owner, couples)
+        first = np.searchsorted(_run_of_units(inner, self.cohort, self.runs), np.arange(len(self.runs)))
         offsets = np.append(0, np.cumsum(np.bincount(first, np.diff(self.offsets), units.length))).astype(np.intp)
         level = self.level
         if units.offsets is not None:
@@ -369,11 +388,11 @@ class Leaving:
         return replace(inner, sample=Sample(len(self.parameters), levels))
 
 
-def _spells(terms: Terms, cohort: Cohort, history: bool) -> Spells:
+def _spells(terms: Terms, cohort: Cohort, history: bool, by_row: bool) -> Spells:
     """A couple can leave after any cycle, at risk or not. With `history`, its cycles before entry count too."""
     couples = cohort.couples
     clocks = clocks_among(terms.variables, cohort)
-    if clocks or any(varies(cohort, cohort.rows.values[name]).any() for name in terms.variables):
+    if by_row or clocks or any(varies(cohort, cohort.rows.values[name]).any() for name in terms.variables):
         return spells(cohort, None, None, history, changes({LEAVING: terms}, clocks, couples.time.max(initial=0)))
     before = couples.entry if history and couples.entry.any() else None
     failed, final = couples.lower - couples.entry, couples.time - couples.lower
@@ -425,23 +444,29 @@ def _outcomes(structure: Structure, cohort: Cohort, cut: Spells, informative: bo
     return data if cut.before is None else data | {"stayed": cut.before}
 
 
-def _with_every_couple(inner: Assembly, cohort: Cohort) -> Assembly:
-    """Where units are cycles at risk, a couple with none can still leave. It gets a copy of one, which adds nothing."""
-    if inner.owner is None or len(absent := np.setdiff1d(np.arange(len(cohort)), inner.owner)) == 0:
+def _run_of_units(inner: Assembly, cohort: Cohort, runs: np.ndarray) -> np.ndarray:
+    if inner.owner is None:
+        return np.arange(len(cohort))
+    return np.searchsorted(runs, np.arange(len(cohort.rows.start))[inner.source], "right") - 1
+
+
+def _with_every_run(inner: Assembly, cohort: Cohort, runs: np.ndarray) -> Assembly:
+    """Where units are cycles at risk, a run with none can still end in leaving. It gets a unit that adds nothing."""
+    run = _run_of_units(inner, cohort, runs)
+    absent = np.flatnonzero(np.bincount(run, minlength=len(runs)) == 0)
+    if inner.owner is None or len(absent) == 0:
         return inner
-    places, rows = np.searchsorted(inner.owner, absent), np.arange(len(cohort.rows.start))
-    if not len(inner.owner):  # as among a few imagined couples
-        return Assembly(Sample(inner.sample.size, (Level(certain, len(cohort), 0, (), {}),)), inner.parameters)
-    sample = inner.sample.take(np.insert(np.arange(len(inner.owner)), places, 0))
-    exposed = np.insert(np.ones(len(inner.owner), bool), places, False)
-    blocks = tuple(_only(block, exposed) for block in sample.units.blocks)
-    units = replace(sample.units, blocks=blocks, data={**sample.units.data, "exposed": exposed})
-    return replace(
-        inner,
-        sample=replace(sample, levels=(*sample.levels[:-1], units)),
-        owner=np.insert(inner.owner, places, absent),
-        source=np.insert(rows[inner.source], places, cohort.offsets[absent]),
-    )
+    places, rows = np.searchsorted(run, absent), np.arange(len(cohort.rows.start))
+    source = np.insert(rows[inner.source], places, runs[absent])
+    if len(run):
+        sample = inner.sample.take(np.insert(np.arange(len(run)), places, 0))
+        exposed = np.insert(np.ones(len(run), bool), places, False)
+        blocks = tuple(_only(block, exposed) for block in sample.units.blocks)
+        units = replace(sample.units, blocks=blocks, data={**sample.units.data, "exposed": exposed})
+        inner = replace(inner, sample=replace(sample, levels=(*sample.levels[:-1], units)))
+    else:  # as among a few imagined couples
+        inner = Assembly(Sample(inner.sample.size, (Level(certain, len(runs), 0, (), {}),)), inner.parameters)
+    return replace(inner, owner=cohort.owner[source], source=source)
 
 
 def _only(block: Any, exposed: np.ndarray) -> Any:

@@ -293,6 +293,8 @@ class CycleModel(TimeToPregnancy):
         everything = Baseline.of(given, np.zeros(1), np.array([top]))
         for rows in (slice(20_000), slice(None)):
             start, stop = cohort.rows.start[rows], cohort.rows.stop[rows]
+            if not self._history:  # a table's rows may begin before its entry
+                start = np.clip(cohort.couples.entry[cohort.owner[rows]], start, stop)
             if exposed is not None:
                 start, stop = start[exposed[rows]], stop[exposed[rows]]
             if self._history:

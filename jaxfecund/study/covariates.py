@@ -145,7 +145,7 @@ def weighting_of(study: Study) -> Note | None:
     return next((note for note in study._base.notes if note.code == WEIGHTED), None)
 
 
-def require_suitable_weights(study: Study, variables: Collection[str]) -> None:
+def require_suitable_weights(study: Study, variables: Collection[str], subject: str = "This one") -> None:
     """Refuse an analysis, with these covariates or groups, that the study's weights for leaving do not suit."""
     note = weighting_of(study)
     if note is None or study._base.rows.values:  # an analysis that makes columns of its own has checked the user's
@@ -160,6 +160,6 @@ def require_suitable_weights(study: Study, variables: Collection[str]) -> None:
     if absent := [name for name in note.facts["stabilisers"] if name not in variables]:
         raise ModelError(
             f"The weights for leaving were stabilised on {listed_names(absent)}, so they are right only in an "
-            "analysis that adjusts for that, or groups by it. This one does not, and no crude estimate does. Add it "
+            f"analysis that adjusts for that, or groups by it. {subject} does not, and no crude estimate does. Add it "
             f"to the analysis, or make the weights with {keyword('stabilize', True)}, which serve any."
         )

@@ -17,6 +17,8 @@ from jaxfecund.study.cohort import Cohort, Sampling, ranges
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import SamplingColumns
 
+ENTERED = "entered"  # the code of the note on what `enter_at` left out
+
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
@@ -135,6 +137,36 @@ def sampled(follow_up: FollowUp, sampling: SamplingColumns, options: Options) ->
         notes=cohort.notes + sampling.notes,
     )
     return FollowUp(cohort, follow_up.source)
+
+
+def entered(follow_up: FollowUp, options: Options) -> FollowUp:
+    """Without the cycles up to `enter_at`. It comes first, so that gaps and missing values in them do not matter."""
+    if options.enter_at is None:
+        return follow_up
+    old, limit = follow_up.cohort, float(options.enter_at)
+    if "time_lower" in old.roles:
+        _refuse_straddling(old, "enter_at", limit)
+    gone = old.couples.time <= limit
+    kept = np.flatnonzero(~gone)
+    first = old.offsets[:-1] + np.add.reduceat(old.rows.stop <= limit, old.offsets[:-1], dtype=np.intp)
+    cohort = old.take(kept, first=first[kept])
+    cohort = cohort.with_rows(start=np.maximum(cohort.rows.start, limit))
+    entry = cohort.rows.start[cohort.offsets[:-1]]
+    cohort = cohort.with_couples(entry=entry, lower=np.maximum(cohort.couples.lower, entry))
+    effect = "left out {left_out:count:{noun}} whose follow-up had ended by then ({events:count:conception})."
+    note = information(
+        ENTERED,
+        "Entry after {limit:count:cycle} " + effect,
+        paper="Follow-up was taken to begin after {limit:count:cycle} of trying at the earliest, which " + effect,
+        limit=limit,
+        left_out=_how_many(old, gone),
+        noun=record(old),
+        events=_how_many(old, gone & old.couples.event),
+        # Whether an attempt that remains follows one of its couple's that is left out.
+        breaks_attempts=bool((gone[:-1] & ~gone[1:] & (np.diff(old.first_of(np.arange(len(old)))) == 0)).any()),
+    )
+    rows = ranges(first[kept], old.offsets[kept + 1])
+    return FollowUp(cohort, rows if follow_up.source is None else follow_up.source[rows]).noting(note)
 
 
 def limited(follow_up: FollowUp, options: Options, needed: list[Column]) -> FollowUp:

@@ -20,6 +20,10 @@ from jaxfecund.study.stopping import checked_stopping
 from jaxfecund.study.subsets import private_columns
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
 @dataclass(frozen=True)
 class Options:
     counts: Any
@@ -32,6 +36,7 @@ class Options:
     stopping: Any
     censor_at: float | None
     missing: str
+    enter_at: float | None = None
     competing: Any = None
     censored: Any = None
     imputation: Any = None
@@ -41,11 +46,23 @@ class Options:
         choice("design", self.design, DESIGNS, DataError)
         choice("missing", self.missing, ["raise", "drop"], DataError)
         object.__setattr__(self, "stopping", checked_stopping(self.stopping, self.design))
-        for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
-            if limit is not None and (isinstance(limit, bool) or not isinstance(limit, Real) or not 0 < limit < inf):
+        if _is_number(self.enter_at) and self.enter_at == 0:  # where follow-up begins anyway
+            object.__setattr__(self, "enter_at", None)
+        for name, limit in self._limits.items():
+            if not (_is_number(limit) and 0 < limit < inf):
                 raise DataError(
                     f"{keyword(name, limit)} is not a time. Give a number of cycles above 0, or leave it out."
                 )
+            if self.enter_at is not None and name != "enter_at" and limit <= self.enter_at:
+                raise DataError(
+                    f"{keyword('enter_at', self.enter_at)} and {keyword(name, limit)} leave no cycle to analyse. "
+                    "Both count cycles from the start of trying, so the first must be the smaller."
+                )
+        if self.enter_at is not None and self.design == "current_duration":
+            raise DataError(
+                f"{keyword('enter_at')} has no meaning with {keyword('design', 'current_duration')}: each couple is "
+                "seen once, so there is no follow-up to begin later. Leave it out."
+            )
         if self.truncate_at is not None and self.design == "prospective":
             raise DataError(
                 "truncate_at says that longer times could not be in the sample, which needs "
@@ -64,9 +81,15 @@ class Options:
                 f"them in {keyword('cluster')}."
             )
 
+    @property
+    def _limits(self) -> dict[str, float]:
+        """The times that were given, by argument."""
+        limits = {"enter_at": self.enter_at, "truncate_at": self.truncate_at, "censor_at": self.censor_at}
+        return {name: limit for name, limit in limits.items() if limit is not None}
+
     def require_whole_limits(self) -> None:
-        for name, limit in (("truncate_at", self.truncate_at), ("censor_at", self.censor_at)):
-            if limit is not None and limit % 1:
+        for name, limit in self._limits.items():
+            if limit % 1:
                 raise DataError(f"{keyword(name, limit)} falls within a cycle. Give a whole number of cycles.")
 
     def chosen(self, sheet: Sheet, couple: Any = None) -> tuple[np.ndarray | None, tuple[Note, ...]]:

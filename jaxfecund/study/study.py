@@ -88,6 +88,9 @@ class Study:
     stopping
         For current durations, the chance that an attempt is given up, or turns to treatment, after a failed cycle.
         One number, or one for each cycle, of which the last holds from then on. The data cannot estimate it.
+    enter_at
+        Follow-up begins after this many cycles, as if every couple had entered then at the earliest. Those who
+        conceived or were last seen by then are left out. Not for current durations.
     censor_at
         Later times are taken as censored here.
     missing
@@ -134,6 +137,7 @@ class Study:
         design: str = "prospective",
         truncate_at: float | None = None,
         stopping: float | Sequence[float] = 0,
+        enter_at: float | None = None,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -149,7 +153,7 @@ class Study:
         <Study: 3 couples, 2 conceptions; prospective, by couple>
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
-        options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
+        options = Options(*sampling, enter_at, competing, censored, imputation, attempt)
         columns = {"time": time, "event": event, "entry": entry, "time_lower": time_lower, "couple": couple}
         return cls._read(df, options, columns, lambda rows: read_couples(rows, options, **columns))
 
@@ -174,6 +178,7 @@ class Study:
         design: str = "prospective",
         truncate_at: float | None = None,
         stopping: float | Sequence[float] = 0,
+        enter_at: float | None = None,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -185,7 +190,7 @@ class Study:
         See `Study` for the rest.
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
-        options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
+        options = Options(*sampling, enter_at, competing, censored, imputation, attempt)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
         columns = {"couple": couple, "cycle": cycle, "event": event, "at_risk": at_risk}
         return cls._read(df, options, columns, lambda rows: read_cycles(rows, options, names, BY_CYCLE))
@@ -212,6 +217,7 @@ class Study:
         design: str = "prospective",
         truncate_at: float | None = None,
         stopping: float | Sequence[float] = 0,
+        enter_at: float | None = None,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -223,7 +229,7 @@ class Study:
         `from_cycles`. See `Study` for the rest.
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
-        options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
+        options = Options(*sampling, enter_at, competing, censored, imputation, attempt)
         names = Roles(couple, start, stop, event, at_risk, gaps)
         columns = {"couple": couple, "start": start, "stop": stop, "event": event, "at_risk": at_risk}
         return cls._read(df, options, columns, lambda rows: read_cycles(rows, options, names, BY_INTERVAL))
@@ -245,6 +251,7 @@ class Study:
         design: str = "prospective",
         truncate_at: float | None = None,
         stopping: float | Sequence[float] = 0,
+        enter_at: float | None = None,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -253,10 +260,10 @@ class Study:
 
         `arm` names the column that tells sequences of cycles apart; an arm's earlier rows are its couples' history.
         A table is prospective and has no couples to count, weight or cluster, so of the arguments described in
-        `Study` it takes only `subset`, `censor_at`, `missing` and `imputation`.
+        `Study` it takes only `subset`, `enter_at`, `censor_at`, `missing` and `imputation`.
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
-        options = Options(*sampling, imputation=imputation)
+        options = Options(*sampling, enter_at, imputation=imputation)
         columns = {"cycle": cycle, "at_risk": at_risk, "events": events, "arm": arm}
         return cls._read(df, options, columns, lambda rows: Table(rows, options, cycle, at_risk, events, arm))
 
@@ -285,6 +292,7 @@ class Study:
         design: str = "prospective",
         truncate_at: float | None = None,
         stopping: float | Sequence[float] = 0,
+        enter_at: float | None = None,
         censor_at: float | None = None,
         missing: str = "raise",
         imputation: str | None = None,
@@ -299,7 +307,7 @@ class Study:
         cycle of conception. `at_risk` and `gaps` are as in `from_cycles`. See `Study` for the rest.
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
-        options = Options(*sampling, attempt=attempt, competing=competing, censored=censored, imputation=imputation)
+        options = Options(*sampling, enter_at, competing, censored, imputation, attempt)
         names = Roles(couple, None, cycle, event, at_risk, gaps)
         columns = {"couple": couple, "cycle": cycle, "day": day, "event": event, "ovulation": ovulation}
         columns |= {"at_risk": at_risk} | {f"daily {name}": name for name in daily_names(daily)}

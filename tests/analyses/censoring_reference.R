@@ -26,3 +26,19 @@ print(coef(glm(event ~ smoker, quasibinomial, rows, weights = w, control = list(
 left <- rows$last & rows$end == "moved"
 usable <- !rows$event & !(rows$last & rows$end == "stopped")
 show(stayed(left ~ smoker, left, usable) / stayed(left ~ age + smoker, left, usable))
+
+# "Moved" is weighted for, and the other leavers are exits, for two reasons. The sandwich is by couple.
+rows$w <- 1 / stayed(left ~ age + smoker, left, usable)
+rows$exit <- factor(ifelse(rows$last & rows$end == "stopped", ifelse(rows$id %% 3 == 0, "treated", "stopped"), "no"))
+failed <- rows[!rows$event, ]
+conceiving <- glm(event ~ smoker, quasibinomial, rows, weights = w, control = list(epsilon = 1e-14))
+leaving <- nnet::multinom(exit ~ smoker + log(cycle), failed, weights = w, Hess = TRUE, reltol = 1e-16, trace = FALSE)
+x <- model.matrix(~ smoker + log(cycle), failed)
+errors <- failed$w * (nnet::class.ind(failed$exit) - fitted(leaving))
+scores <- matrix(0, nrow(rows), 8)
+scores[, 1:2] <- rows$w * residuals(conceiving, "response") * model.matrix(conceiving)
+scores[!rows$event, 3:8] <- cbind(errors[, 2] * x, errors[, 3] * x)
+bread <- as.matrix(Matrix::bdiag(summary(conceiving)$cov.unscaled, solve(leaving$Hessian)))
+covariance <- bread %*% crossprod(rowsum(scores, rows$id)) %*% bread * 150 / 149
+print(cbind(c(coef(conceiving), t(coef(leaving))), sqrt(diag(covariance))))
+print(covariance[2, 4])

@@ -155,3 +155,49 @@ def test_a_model_of_a_diary_s_days_is_told_what_serves_instead():
     assert figures(weighted)[0] == approx(565.174155922)
     with pytest.raises(jf.ModelError, match="'sex' is a daily variable.*jf.Exits"):
         jf.fit(jf.DaySpecific(days="sex"), weighted)
+
+
+def with_exits(formula="age + smoker", stabilize=False):
+    frame = DATA.assign(why=DATA.why.mask((DATA.why == "stopped") & (i % 3 == 0), "treated"))
+    return jf.censoring_weights(study(frame, competing="why"), formula, reason="moved", stabilize=stabilize)
+
+
+def test_exits_with_weights_agree_with_glm_and_multinom_and_their_sandwich():
+    fit = jf.fit(jf.Exits(RATIO, "smoker + log(cycle)"), with_exits())
+    expected = [
+        [-2.02841153, -0.06752255, -4.53979991, 0.16383967, 0.99599205, -5.44201424, 0.24886847, 0.97294367],
+        [0.13214367, 0.28442907, 0.82731131, 0.58822654, 0.63132975, 1.13782766, 0.90572241, 1.00342691],
+    ]
+    np.testing.assert_allclose(fit.table()[["estimate", "se"]].T, expected, atol=1e-5)
+    assert fit.cov.loc["smoker", "exit[stopped].smoker"] == approx(-0.02383981, abs=1e-6)
+
+
+def test_each_cycle_s_weight_is_that_of_leaving_after_it_even_if_it_was_not_at_risk():
+    rows = study(competing="why").to_frame("cycle")
+    rows = rows.assign(w=1 + (rows.couple + rows.cycle**2) % 4, risk=(rows.e == 1) | ((rows.couple + rows.cycle) % 3 > 0))
+    weighted = jf.Study.from_cycles(
+        rows, couple="couple", cycle="cycle", event="e", competing="why", at_risk="risk", weights="w"
+    )
+    fit = jf.fit(jf.Exits(jf.HazardRegression(link="logit", baseline="constant")), weighted)
+    conceiving = rows.w @ rows.e / (rows.w @ rows.risk)
+    moving, stopping = (rows.w @ (rows.why == why) / (rows.w @ (1 - rows.e)) for why in ("moved", "stopped"))
+    staying = 1 - moving - stopping
+    odds = [conceiving / (1 - conceiving), moving / staying, stopping / staying]
+    assert np.exp(fit.params).tolist() == approx(odds)
+    incidence = conceiving * (1 + (1 - conceiving) * staying)
+    assert fit.predict(cycles=2, kind="incidence").estimate[0] == approx(incidence)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (jf.Exits(jf.GammaFrailty("smoker"), "smoker"), "all together, and takes one weight"),
+        (jf.Exits(jf.BetaGeometric("smoker"), "smoker"), "all together, and takes one weight"),
+        (jf.Exits(RATIO, "smoker", informative=True), "has no such term"),
+        (jf.Exits(RATIO), "stabilised on 'smoker'.*The formula for leaving does not"),
+        (jf.Exits(jf.HazardRegression(), "smoker"), "stabilised on 'smoker'.*The formula for conceiving does not"),
+    ],
+)
+def test_exits_that_the_weights_do_not_suit_are_refused(model, message):
+    with pytest.raises(jf.ModelError, match=message):
+        jf.fit(model, with_exits(stabilize="smoker"))

@@ -14,7 +14,7 @@ from jaxfecund.study.cells import Column
 from jaxfecund.study.cohort import Cohort, Couples, Rows
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
-from jaxfecund.study.follow_up import FollowUp, limited, sampled
+from jaxfecund.study.follow_up import FollowUp, entered, limited, sampled
 from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.meanings import completed, flags, times
 from jaxfecund.study.options import Options
@@ -70,7 +70,9 @@ def read_couples(
     if attempts is not None and entry is not None:
         refuse_running_clock(attempts, records, sheet.column(entry), sheet.column(time))
     check_coded_times(follow_up.cohort, options, sheet.frame)
-    follow_up = limited(follow_up.complete(list(columns.values()), options), options, list(sampling.columns.values()))
+    follow_up = entered(follow_up, options)
+    follow_up = follow_up.complete([sheet.column(name).take(follow_up.source) for name in names.values()], options)
+    follow_up = limited(follow_up, options, list(sampling.columns.values()))
     selector = selector_of(sheet, follow_up, options, len(identifiers))
     warn_of_heaps(follow_up.cohort)
     if time_lower is not None:

@@ -17,7 +17,7 @@ from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort, Couples, Rows
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
-from jaxfecund.study.follow_up import FollowUp, limited, sampled
+from jaxfecund.study.follow_up import FollowUp, entered, limited, sampled
 from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.layout import Layout, numbered_by
 from jaxfecund.study.meanings import completed, cycle_numbers, flags, placed, times
@@ -83,14 +83,15 @@ def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: Layout, da
     if attempts is not None:
         cohort = attempts.marked(cohort, position)
     cohort = cohort.with_couples(labels=labels if cohort.couples.position is None else labels[cohort.couples.position])
-    gap = _check_sequence(cohort, conceived)
+    has_gaps = _check_sequence(cohort, conceived)
     cohort = with_exits(cohort, sheet, options, records, later)
     follow_up = sampled(FollowUp(cohort, records), sampling, options)
     if attempts is not None:
         refuse_running_clock(attempts, records, sheet.column(first.name), sheet.column(last.name))
     if names.start is not None:
         check_coded_times(follow_up.cohort, options, sheet.frame)
-    if gap is not None:
+    follow_up = entered(follow_up, options)
+    if has_gaps and (gap := _breaks(follow_up.cohort)).any():
         follow_up = _close_gaps(follow_up, gap, names.gaps, options)
     follow_up = limited(follow_up, options, [*marks.values(), *sampling.columns.values()])
     if follow_up.cohort.rows.at_risk is not None and follow_up.cohort.rows.at_risk.all():
@@ -133,16 +134,21 @@ def _arrange(
     return np.lexsort((start, owner)), offsets, position
 
 
-def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> np.ndarray | None:
-    """Refuse repeated cycles and cycles after a conception. Returns the rows that follow a gap, if any do."""
+def _breaks(cohort: Cohort) -> np.ndarray:
+    """By row, whether it does not start where its couple's last one stopped."""
+    broken = np.zeros(len(cohort.rows.start), bool)
+    np.not_equal(cohort.rows.start[1:], cohort.rows.stop[:-1], out=broken[1:])
+    broken[cohort.offsets[:-1]] = False
+    return broken
+
+
+def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> bool:
+    """Refuse repeated cycles and cycles after a conception. Returns whether there are gaps."""
     start, stop, roles = cohort.rows.start, cohort.rows.stop, cohort.roles
     number = f"a number, in a column for {keyword('attempt')}"
     if "attempt" in roles:
         number = f"its own number in {roles['attempt']!r}"
-    broken = np.zeros(len(start), bool)
-    np.not_equal(start[1:], stop[:-1], out=broken[1:])
-    broken[cohort.offsets[:-1]] = False
-    rows = np.flatnonzero(broken)
+    rows = np.flatnonzero(_breaks(cohort))
     if len(repeated := rows[start[rows] < stop[rows - 1]]):
         raise DataError(
             f"column {roles['time']!r} covers a cycle twice in {_owners(cohort, repeated)}, first cycle "
@@ -156,7 +162,7 @@ def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> np.ndarray | None:
             f"{stop[early[0]]:g}. Column {roles['event']!r} is 1 only in the cycle of conception, which ends the "
             f"follow-up. Remove the later rows or, if they are a new attempt, give it {number}."
         )
-    return broken if len(rows) else None
+    return len(rows) > 0
 
 
 def _later_records(cohort: Cohort, couples: Groups, stop: Column) -> np.ndarray:

@@ -38,6 +38,18 @@ class Table:
         self._layout, self._arms_known = numbered_by(TABLE, columns["time"]), True
         self._cycle, self._arm = self._place(columns, records)
 
+        if options.enter_at is not None:
+            earlier = self._cycle[records] <= options.enter_at
+            effect = "left out {rows:count:row} of the table, with {events:count:couple} who conceived by then."
+            note = information(
+                "entered_table",
+                "Entry after {limit:count:cycle} " + effect,
+                paper="Follow-up was taken to begin after {limit:count:cycle}, which " + effect,
+                limit=float(options.enter_at),
+                rows=int(earlier.sum()),
+                events=float(np.nansum(amounts(columns["event"].take(records[earlier])))),
+            )
+            records, self._notes = records[~earlier], (*self._notes, note)
         if options.censor_at is not None and (later := self._cycle[records] > options.censor_at).any():
             records = records[~later]
             note = information(
