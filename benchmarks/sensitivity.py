@@ -75,9 +75,24 @@ def survey(case):
     return large.goodness_of_fit(), jf.lr_test(small, large), jf.compare([small, large])
 
 
+def enter_at(case):
+    """`enter_at=1`, with the study and its fit"""
+    return jf.fit(MODEL, jf.Study.from_couples(case.frame, **case.columns, enter_at=1))
+
+
+def weighted_exits(case):
+    """`Exits` with `censoring_weights`, with the study, the weights and the fit"""
+    why = np.random.default_rng(3).choice(["", "lost", "treated"], len(case.frame), p=[0.8, 0.1, 0.1])
+    frame = case.frame.assign(why=why, event=case.frame["event"] & (why == ""))
+    study = jf.Study.from_couples(frame, **case.columns, competing="why")
+    return jf.fit(jf.Exits(MODEL, "age"), jf.censoring_weights(study, "smoker + age", reason="lost"))
+
+
 # A job takes a Case, and its docstring names its row.
 JOBS = [
     settings,
+    enter_at,
+    weighted_exits,
     change,
     change_by,
     interaction,

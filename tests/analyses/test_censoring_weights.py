@@ -174,7 +174,9 @@ def test_exits_with_weights_agree_with_glm_and_multinom_and_their_sandwich():
 
 def test_each_cycle_s_weight_is_that_of_leaving_after_it_even_if_it_was_not_at_risk():
     rows = study(competing="why").to_frame("cycle")
-    rows = rows.assign(w=1 + (rows.couple + rows.cycle**2) % 4, risk=(rows.e == 1) | ((rows.couple + rows.cycle) % 3 > 0))
+    rows = rows.assign(
+        w=1 + (rows.couple + rows.cycle**2) % 4, risk=(rows.e == 1) | ((rows.couple + rows.cycle) % 3 > 0)
+    )
     weighted = jf.Study.from_cycles(
         rows, couple="couple", cycle="cycle", event="e", competing="why", at_risk="risk", weights="w"
     )

@@ -9,7 +9,9 @@ from pytest import approx
 import jaxfecund as jf
 
 i = np.arange(120)
-COUPLES = pd.DataFrame({"id": i, "entry": (i % 5 == 4) * (i % 4), "x": 1 * (i % 3 == 0), "w": 1 + i % 7, "n": 1 + i % 2})
+COUPLES = pd.DataFrame(
+    {"id": i, "entry": (i % 5 == 4) * (i % 4), "x": 1 * (i % 3 == 0), "w": 1 + i % 7, "n": 1 + i % 2}
+)
 COUPLES["t"] = np.minimum(COUPLES.entry + 1 + (i * i + i // 7) % 6, 6)
 COUPLES["e"] = 1 * (i * i // 7 % 3 > 0)
 COUPLES["why"] = np.where((COUPLES.e == 0) & (i % 2 == 0), "left", "")
@@ -52,7 +54,9 @@ def test_a_cluster_that_is_emptied_stays_in_the_design_as_under_subset():
 
 def test_by_cycle_the_earlier_gaps_missing_values_and_weights_do_not_matter():
     rows = by_couple().to_frame("cycle").query("cycle != 2 or id % 3 > 0")
-    rows = rows.assign(x=(rows.x * (rows.cycle % 2)).where(rows.cycle > 1), w=(rows.w + rows.cycle).where(rows.cycle > 1))
+    rows = rows.assign(
+        x=(rows.x * (rows.cycle % 2)).where(rows.cycle > 1), w=(rows.w + rows.cycle).where(rows.cycle > 1)
+    )
     roles = {"couple": "id", "cycle": "cycle", "event": "e", "weights": "w"}
     assert_same(jf.Study.from_cycles(rows, **roles, enter_at=2), jf.Study.from_cycles(rows.query("cycle > 2"), **roles))
     with pytest.raises(jf.DataError, match="skips cycles"):
