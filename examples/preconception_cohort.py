@@ -16,7 +16,8 @@ labels = {"bmi": "Body mass index (kg/m²)"}  # the other columns have labels in
 entry, lmp, last = ((df[date] - df.began).dt.days / df.length for date in ("enrolled", "lmp", "last_seen"))
 df = df.assign(entry=entry // 1, pregnant=lmp.notna(), time=(lmp.round() + 1).fillna(last // 1))
 df["measured"] = df.bmi.notna()  # so that every table and figure has the same couples
-study = jf.Study.from_couples(df, time="time", event="pregnant", entry="entry", censor_at=12, subset="measured")
+main = {"time": "time", "event": "pregnant", "entry": "entry", "censor_at": 12, "subset": "measured"}
+study = jf.Study.from_couples(df, **main)
 print(study)
 
 groups = study.to_frame().groupby("caff", observed=True)
@@ -39,12 +40,19 @@ strata = jf.ratio_table(study, "caff", adjust=f"{covariates} + bmi", by="par", t
 jf.export(strata, out / "table3.docx", labels=labels, title="Table 3. Caffeine intake and fecundability, by parity")
 print(caffeine[["adjustment", "level", "conceptions", "cycles", "ratio", "lower", "upper"]].round(2))
 
+changes = {"Main analysis": {}, "Without the first cycle": {"enter_at": 1}, "First six cycles": {"censor_at": 6}}
+changes["Enrolled within two cycles"] = {"subset": "measured and entry <= 2"}
+studies = {name: jf.Study.from_couples(df, **main | change) for name, change in changes.items()}
+checks = {name: jf.ratio_table(each, "caff", adjust=f"{covariates} + bmi") for name, each in studies.items()}
+jf.export(checks, out / "table4.docx", labels=labels, title="Table 4. Sensitivity analyses of caffeine intake")
+
 fit = jf.fit(jf.HazardRegression(f"caff + {covariates} + I(bmi / 5)"), study)
 figures = {
     "life_table": jf.plot(jf.life_table(study, by="caff")),
     "adjusted_curves": fit.plot("standardized", settings={"caff": [1, 2, 3]}),
     "age": fit.plot("dose_response", term="age", reference=30),
     "forest": fit.plot("forest", labels={"I(bmi / 5)": "Body mass index, per 5 kg/m²"}),
+    "sensitivity": jf.plot({name: table.query("adjustment != 'Crude'") for name, table in checks.items()}),
 }
 for name, ax in figures.items():
     ax.figure.savefig(out / f"{name}.png", dpi=200)
