@@ -88,6 +88,12 @@ def weighted_exits(case):
     return jf.fit(jf.Exits(MODEL, "age"), jf.censoring_weights(study, "smoker + age", reason="lost"))
 
 
+def stopping(case):
+    """current durations with `stopping`: a fit and its summary"""
+    survey = jf.Study.from_couples(case.frame, **case.columns, design="current_duration", stopping=0.02)
+    return jf.fit(jf.BetaGeometric("smoker + age"), survey).summary()
+
+
 # A job takes a Case, and its docstring names its row.
 JOBS = [
     settings,
@@ -97,6 +103,7 @@ JOBS = [
     change_by,
     interaction,
     survey,
+    stopping,
 ]
 
 

@@ -322,6 +322,11 @@ def _require_comparable(fits: Mapping[Any, Any]) -> None:
                 f"Only one of {first} and {name} models leaving too, so their likelihoods are of different outcomes. "
                 "Put jf.Exits around both: with informative=False, it keeps the inner model's own estimates."
             )
+        if fit._estimate.stopping != one._estimate.stopping:
+            raise ModelError(
+                f"{first} and {name} assume different chances of stopping, among which the data cannot choose. Give "
+                f"both studies the same {keyword('stopping')}, and report the others as sensitivity analyses."
+            )
         # Weights have a mean of 1, so a pseudo-log-likelihood's scale is its number of couples.
         rescaled = _by_design([one, fit]) and not np.isclose(one.n_couples, fit.n_couples, rtol=1e-9)
         if _fingerprint(fit) != ours or _other_rows(one, fit) or rescaled:

@@ -341,6 +341,7 @@ def _fit_results(fit: Any, level: float) -> Results:
     fields |= {"n_couples": fit.n_couples, "n_attempts": fit.n_attempts, "n_events": fit.n_events}
     fields |= {"n_cycles": fit.n_cycles, "level": level}
     fields |= {"table": summary.table, "notes": summary.notes}
+    fields |= {} if summary.curve is None else {"curve": summary.curve}
     of_study = [data.cohort.notes for _, data in members_of(fit._estimate, fit._fit_data)]
     results = Results(fields, [("", str(summary))], list(merged(of_study)))
     results.judge([fit.status])

@@ -26,7 +26,7 @@ from jaxfecund.cli.flags import (
 )
 from jaxfecund.cli.models import PARAMS, model_flags, model_from, other_model
 from jaxfecund.cli.running import Command, Results
-from jaxfecund.cli.studies import DESIGNS, READING, read, reading_flags
+from jaxfecund.cli.studies import DESIGNS, READING, STOPPING, read, reading_flags
 
 _COUNT: dict[str, Any] = {"type": click.IntRange(1), "metavar": "N"}
 _EITHER: dict[str, Any] = {"type": number_or_text, "metavar": "N|COLUMN"}
@@ -34,6 +34,7 @@ DRAWING = (
     ("--cycles", "The cycle after which times are censored. [default: 12]", _COUNT),
     ("--design", "How couples are sampled. [default: prospective]", one_of(*DESIGNS)),
     ("--truncate-at", "The longest time that can be in a retrospective sample.", _COUNT),
+    STOPPING,
     ("--entry", "The cycles completed before enrolment.", _EITHER),
     ("--dropout", "The chance of leaving after each cycle.", _EITHER | {"metavar": "P|COLUMN"}),
     ("--attempts", "How many attempts each couple makes. [default: 1]", _EITHER),

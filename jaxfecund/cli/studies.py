@@ -14,6 +14,11 @@ from jaxfecund.cli.flags import COLUMN, COLUMNS, NUMBERS, flags, given, names_of
 from jaxfecund.cli.running import note
 
 DESIGNS = ("prospective", "pregnancy_only", "current_duration")
+STOPPING = (
+    "--stopping",
+    "For current durations: the chance of giving up after a failed cycle, or one for each. [default: 0]",
+    NUMBERS | {"metavar": "P,..."},
+)
 
 _LAYOUT = (
     ("--time", "By couple: the cycle of conception, or the last one seen.", COLUMN),
@@ -45,6 +50,7 @@ _SAMPLING = (
     ("--imputation", "The number of each of several stacked imputations, over which fits are pooled.", COLUMN),
     ("--design", "How couples were sampled. [default: prospective]", one_of(*DESIGNS)),
     ("--truncate-at", "The longest time that could be in a retrospective sample.", {"type": number, "metavar": "N"}),
+    STOPPING,
     ("--enter-at", "Begin follow-up after this many cycles.", {"type": number, "metavar": "N"}),
     ("--censor-at", "Take later times as censored here.", {"type": number, "metavar": "N"}),
     ("--missing", "'drop' ends follow-up before an incomplete cycle. [default: raise]", one_of("raise", "drop")),

@@ -73,6 +73,7 @@ def _at_maximum(fit_data: FitData, covariance: str | None) -> Estimate:
         n_events=events,
         pseudo=fit_data.pseudo,
         design=cohort.sampling.design,
+        stopping=cohort.sampling.stopping,
         notes=tuple(notes),
         workers=fit_data.workers,
         penalty=fit_data.penalty,

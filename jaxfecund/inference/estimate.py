@@ -26,6 +26,7 @@ from jaxfecund.models.wrapper import unwrapped
 from jaxfecund.notes import Note, cautions_among
 from jaxfecund.quantiles import Student
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.stopping import NO_STOPPING, Stopping
 
 Data = TypeVar("Data", bound="FitData | None")
 HUGE = 10_000  # conceptions, with which the log-likelihood is close to quadratic even near a bound
@@ -151,6 +152,7 @@ class Estimate:
     n_events: float = 0
     pseudo: bool = False  # whether weights, clusters or strata make this a pseudo-likelihood
     design: str = "prospective"
+    stopping: Stopping = NO_STOPPING
     notes: tuple[Note, ...] = ()  # the study's, cautions too, and then the model's assumptions
     warnings: tuple[Note, ...] = ()  # the cautions that fitting gave rise to
     profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)  # by parameter and level

@@ -239,6 +239,8 @@ def difference(first: Estimate, other: Estimate) -> str | None:
         return "their penalties differ. Give every fit the same penalty=."
     if (first.design, first.pseudo) != (other.design, other.pseudo):
         return "their studies differ in design, weights or clusters. Build every study with the same arguments."
+    if first.stopping != other.stopping:
+        return "their studies assume different chances of stopping. Give every study the same stopping=."
     if first.empirical != other.empirical:
         return "only one has a robust covariance. Give every fit the same covariance=."
     return None

@@ -295,7 +295,7 @@ class Estimated(Questions):
         from jaxfecund.output.summaries import summarise
 
         table = parameter_tables.table(self._estimate, self._fit_data, level, asked=False)
-        return summarise(self._estimate, table, level, self._criteria)
+        return summarise(self._estimate, self._fit_data, table, level, self._criteria)
 
     @property
     def _criteria(self) -> tuple[float, float]:

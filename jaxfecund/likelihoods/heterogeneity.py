@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.parameters import Data, Params
-from jaxfecund.likelihoods.processes import Process, Survival
+from jaxfecund.likelihoods.processes import Discount, Process, Survival
 from jaxfecund.likelihoods.smooth import log_complement, log_mixed_survival, log_mixture, times
 
 
@@ -158,6 +158,13 @@ class FixedCovariates(Process):
         cycles = np.arange(head, dtype=float)
         early = jnp.where(cycles >= time, self.log_survivals(jnp.asarray(cycles), params, data), -jnp.inf)
         return log_mixture(jnp.append(early, tail), jnp.ones(()))
+
+    def log_discounted(self, time: Array, discount: Discount, params: Params, data: Data) -> Array:
+        """For a time in the last stretch. At each of a mixture's nodes the sum is a geometric series."""
+        if self.heterogeneity.closed_form:
+            return super().log_discounted(time, discount, params, data)
+        rates = self._rates(params, data)
+        return self.heterogeneity.log_series(self._cumulative(time, rates), rates[-1] + discount.rate, params)
 
 
 @dataclass(frozen=True)

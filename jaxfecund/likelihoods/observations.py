@@ -5,7 +5,6 @@ if any couple came under observation late, and a `limit` if no time above that c
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -50,16 +49,19 @@ class CurrentDuration:
     """The time is that of the cycle in progress, which is t with a chance proportional to S(t - 1)."""
 
     horizon: int = 0  # at least the limit, if there is one
+    spans: bool = True  # whether a record may cover several cycles, and so needs endless sums of its own
 
     def log_chances(self, process: Process, params: Params, data: Data) -> tuple[Array, ArrayLike]:
         entry, limit = data.get("entry", jnp.zeros(())), data.get("limit", jnp.array(jnp.inf))
         upper = jnp.where(data["event"] > 0, data["time"], limit)
         if self.horizon:
             cycles = jnp.minimum(np.arange(self.horizon, dtype=float), limit - 1)
-            log_total = partial(_by_terms, process.log_survivals(cycles, params, data))
-        else:
-            log_total = partial(_by_remainders, process, params, data)
-        return log_total(data["lower"], upper), log_total(entry, limit)
+            log_survivals = process.log_survivals(cycles, params, data)
+            return _by_terms(log_survivals, data["lower"], upper), _by_terms(log_survivals, entry, limit)
+        sampled = process.log_remainder(entry, params, data)
+        if self.spans:
+            return _by_remainders(process, params, data, data["lower"], upper), sampled
+        return process.log_survival(data["lower"], params, data), sampled
 
 
 def _by_terms(log_survivals: Array, first: Array, stop: Array) -> Array:

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil, log2
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,35 @@ import numpy as np
 from jax import Array
 
 from jaxfecund.likelihoods.parameters import Data, Params
-from jaxfecund.likelihoods.smooth import LEAST_SHARE, log1p_ratio, log_complement
+from jaxfecund.likelihoods.smooth import LEAST_SHARE, log1p_ratio, log_complement, log_mixture
+
+_HEAD = 8  # cycles summed one by one; from there on Stirling's series is good to 1e-13
+_GAUSS = 6  # nodes for each doubling of time, which sum any mixture of geometric series to about 1e-9
+_FADED = 23.0  # minus the log of a discount at which the rest of a sum is negligible
+_DOUBLINGS = 9  # at least, so that all the usual rates share a kernel
+_UNDERFLOW = -1e4  # a log S that is as good as minus infinity
+
+
+class Discount(NamedTuple):
+    """The factor exp(-rate k) on the kth term of an endless sum."""
+
+    rate: Array
+    doublings: int  # of the first `_HEAD` terms, after which the factor has faded
+
+    @staticmethod
+    def doublings_for(rate: float) -> int:
+        return max(ceil(log2(_FADED / rate / _HEAD)), _DOUBLINGS)
+
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Values of k and their weights: the first terms, and then Gauss's rule for a sum over each doubling of k."""
+        nodes, weights, degree = [np.arange(_HEAD, dtype=float)], [np.ones(_HEAD)], np.arange(1, _GAUSS)
+        for size in _HEAD * 2.0 ** np.arange(self.doublings):
+            # The recurrence of the polynomials that are orthogonal on `size` equally spaced points.
+            recurrence = degree / 2 * np.sqrt((size**2 - degree**2) / (4 * degree**2 - 1))
+            roots, vectors = np.linalg.eigh(np.diag(recurrence, -1))
+            nodes.append(size + (size - 1) / 2 + roots)
+            weights.append(size * vectors[0] ** 2)
+        return np.concatenate(nodes), np.concatenate(weights)
 
 
 class Survival(ABC):
@@ -39,6 +69,12 @@ class Process(Survival):
         """log(S(time) + S(time + 1) + ...), not finite if the sum is not. Only current durations ask for it."""
         raise NotImplementedError
 
+    def log_discounted(self, time: Array, discount: Discount, params: Params, data: Data) -> Array:
+        """The log of the sum of S(time + k) exp(-rate k) over k = 0, 1, ..., where S is smooth from `time` on."""
+        further, weights = discount.rule()
+        log_survivals = jax.vmap(lambda cycles: self.log_survival(cycles, params, data))(time + further)
+        return log_mixture(log_survivals - discount.rate * further, jnp.asarray(weights))
+
 
 @dataclass(frozen=True)
 class Sterile(Process):
@@ -58,6 +94,11 @@ class Sterile(Process):
         assert isinstance(self.fertile, Process)
         return self._with_sterile(self.fertile.log_survivals(cycles, params, data), params.sterile)
 
+    def log_discounted(self, time: Array, discount: Discount, params: Params, data: Data) -> Array:
+        assert isinstance(self.fertile, Process)
+        sums = jnp.stack([-log_complement(-discount.rate), self.fertile.log_discounted(time, discount, params, data)])
+        return log_mixture(sums, jnp.stack([params.sterile, 1 - params.sterile]))
+
     def log_outcome(self, params: Params, data: Data) -> Array:
         return self.log_with_sterile(self.fertile.log_outcome(params, data), data["event"] > 0, params)
 
@@ -66,9 +107,6 @@ class Sterile(Process):
         # Each branch is taken at a harmless point where it is not used, so that the share may rest on 0 or 1.
         conceived = jnp.log1p(-jnp.where(event, params.sterile, 0)) + fertile
         return jnp.where(event, conceived, self._with_sterile(jnp.where(event, 0, fertile), params.sterile))
-
-
-_HEAD = 8  # cycles summed one by one; from there on Stirling's series is good to 1e-13
 
 
 def _stirling_slope(x: Array, y: Array) -> Array:
@@ -158,3 +196,11 @@ class GivenSurvival(Process):
         # S(0) is 1 whatever the formula, whose derivatives need not exist there.
         result = self.function(jnp.where(time > 0, time, 1), **{name: vars(params)[name] for name in self.names})
         return jnp.where(time > 0, result, 0)
+
+    def log_discounted(self, time: Array, discount: Discount, params: Params, data: Data) -> Array:
+        """Far out the user's formula may overflow. Those terms are left out, so that they spoil no derivative."""
+        further, weights = discount.rule()
+        log_survivals = jax.vmap(lambda cycles: self.log_survival(cycles, params, data))
+        gone = log_survivals(time + further) < _UNDERFLOW
+        terms = jnp.where(gone, _UNDERFLOW, log_survivals(jnp.where(gone, 0, time + further)))
+        return log_mixture(terms - discount.rate * further, jnp.asarray(weights))

@@ -198,6 +198,8 @@ class Custom(UsersModel):
     sterile: bool | str
     parameters: tuple[tuple[str, Parameter], ...]
 
+    _smooth_from = 120  # the user's function may have steps
+
     def __init__(self, log_survival: Callable[..., Any], sterile: bool | str = False, **parameters: Parameter) -> None:
         vars(self).update(log_survival=log_survival, sterile=sterile, parameters=self._listed(parameters))
         self._try_out()

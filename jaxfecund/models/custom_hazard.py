@@ -122,6 +122,15 @@ class CustomHazard(UsersModel, CycleModel):
                 return f"{self._written(trial)}, the chance dies away, and some couples never conceive"
         return None
 
+    def check(self, cohort: Cohort) -> None:
+        if self._timed and cohort.sampling.design == "current_duration" and cohort.sampling.truncate_at is None:
+            raise ModelError(
+                "Without a limit, the current_duration design needs the mean length of an attempt, but a hazard that "
+                f"changes with the cycle is followed for at most {_LONGEST} cycles. Give the study a truncate_at, "
+                "such as 36."
+            )
+        super().check(cohort)
+
     def _by_spells(self, cohort: Cohort) -> bool:
         return (self._timed and not cohort.conditioned) or super()._by_spells(cohort)
 

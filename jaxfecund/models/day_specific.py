@@ -172,15 +172,11 @@ class DaySpecific(DayModel):
     def check(self, cohort: Cohort) -> None:
         super().check(cohort)
         require_intercourse(self.info, cohort)
-        if (
-            self.frailty
-            and self._reading.imperfect
-            and cohort.sampling.design == "current_duration"
-            and not cohort.sampling.truncate_at
-        ):
+        if self.frailty and self._reading.imperfect and cohort.sampling.needs_mean:
             raise ModelError(
                 "Without a limit, the current_duration design needs the mean time to pregnancy, which a frailty does "
-                "not give where acts are uncertain. Give the study a truncate_at, such as 36."
+                "not give where acts are uncertain. Give the study a truncate_at, such as 36, or a stopping that "
+                "stays above 0."
             )
         if self.smooth and len(cohort.days if isinstance(self.days, str) else self.days) < 3:
             raise ModelError("smooth acts on second differences, so it needs three days or more. Leave it out.")

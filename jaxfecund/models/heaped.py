@@ -92,7 +92,7 @@ class Heaped(Wrapper):
         b = Builder(structure, cohort.with_couples(exact=None), _STEADY)
         b.couples.data.update(lower=cohort.couples.lower, time=cohort.couples.time)
         b.couples.edges = self._stretches(structure, cohort, rounding.reach)
-        process = self.model._with_sterile(b, self.model._process(b))
+        process = self.model._sampled_process(b)
         timed = bool(clocks_among(variables(self.formula), cohort))
         shares = declare_shares(b, rounding, _spans(cohort), timed)
         limited = durations and cohort.sampling.truncate_at is not None

@@ -20,7 +20,8 @@ from jaxfecund.likelihoods.cycles import Cycle, Hazard
 from jaxfecund.likelihoods.heterogeneity import ByNode, FixedCovariates, Heterogeneity, Homogeneous, LogisticByNode
 from jaxfecund.likelihoods.levels import CycleLikelihood, SpellRates, SurvivalLikelihood
 from jaxfecund.likelihoods.observations import CurrentDuration, Observation, PregnancyOnly, Prospective
-from jaxfecund.likelihoods.processes import Process, Sterile, Survival
+from jaxfecund.likelihoods.processes import Discount, Process, Sterile, Survival
+from jaxfecund.likelihoods.stopping import Stopped
 from jaxfecund.models.attempts import integrated, most_conceptions, require_shareable
 from jaxfecund.models.base import Assembly, Model, Structure, learn_terms, varies
 from jaxfecund.models.builder import Builder
@@ -64,6 +65,7 @@ class TimeToPregnancy(Model):
     """A subclass writes `_describe` and `_process`. This class adds the sterile share and the study's design."""
 
     _mixed: ClassVar[bool] = False  # whether it is a finite mixture even without a sterile share
+    _smooth_from: ClassVar[int] = 1  # the cycle from which an endless sum may take S as smooth, apart from a baseline
 
     def __post_init__(self) -> None:
         if self.info.groups and self.info.link in ("log", "inverse"):  # Reading `info` also checks the formulas.
@@ -82,12 +84,11 @@ class TimeToPregnancy(Model):
                 "A pregnancy_only study holds no sterile couples, so their share cancels from its likelihood. "
                 "Use sterile=False; a prospective study can estimate the share."
             )
-        needs_mean = sampling.design == "current_duration" and sampling.truncate_at is None
-        if needs_mean and (sterile or not self.info.remainder):
+        if sampling.needs_mean and (sterile or not self.info.remainder):
             reason = "with sterile couples it is infinite" if sterile else f"{type(self).__name__} does not give it"
             raise ModelError(
                 f"Without a limit, the current_duration design needs the mean time to pregnancy, and {reason}. "
-                "Give the study a truncate_at, such as 36."
+                "Give the study a truncate_at, such as 36, or a stopping that stays above 0."
             )
         if cohort.conditioned and cohort.rows.at_risk is not None and not cohort.rows.at_risk.all():
             raise ModelError(
@@ -146,13 +147,24 @@ class TimeToPregnancy(Model):
     def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         b = self._builder(structure, cohort)
         b.couples.data.update(_times(cohort))
-        process = self._with_sterile(b, self._process(b))
+        process = self._sampled_process(b)
         levels = b.couples.levels(SurvivalLikelihood(b.couples.predictors, process, _design(cohort)))
         return integrated(self._assembly(b, *levels), b)
 
     def _assembly(self, b: Builder, *levels: Level) -> Assembly:
         b.rules = b.rules.then(self._scattered)
         return b.assembly(*levels)
+
+    def _sampled_process(self, b: Builder) -> Survival:
+        """The law of the time that the design samples: with any sterile couples, and any who stop trying."""
+        process, stopping = self._with_sterile(b, self._process(b)), b.cohort.sampling.stopping
+        if not any(stopping):
+            return process
+        assert isinstance(process, Process)
+        rates = -np.log1p(-np.array(stopping))
+        b.couples.data["stopping rates"] = np.tile(rates, (len(b.cohort), 1))
+        head = max(len(stopping), *b.couples.edges, self._smooth_from) - 1
+        return Stopped(process, head, Discount.doublings_for(rates[-1] or 1))
 
     def _with_sterile(self, b: Builder, fertile: Survival) -> Survival:
         if not self.info.sterile:
@@ -190,7 +202,10 @@ def _times(cohort: Cohort) -> dict[str, np.ndarray]:
 
 def _design(cohort: Cohort) -> Observation:
     if cohort.sampling.design == "current_duration":
-        return CurrentDuration(_HORIZONS * ceil((cohort.sampling.truncate_at or 0) / _HORIZONS))
+        if cohort.sampling.truncate_at is not None or cohort.sampling.needs_mean:
+            return CurrentDuration(_HORIZONS * ceil((cohort.sampling.truncate_at or 0) / _HORIZONS))
+        # With stopping an endless sum has dozens of terms, so it is worth another kernel to save two of the three.
+        return CurrentDuration(spans=cohort.grouped or not cohort.couples.event.all())
     return Prospective() if cohort.sampling.truncate_at is None else PregnancyOnly()
 
 

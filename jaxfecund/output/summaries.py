@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import counted, listed_names
-from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.parameter_tables import modified_terms, only_limits, passed_over
 from jaxfecund.notes import Note, information_among
-from jaxfecund.output.methods import degrees_in_words, student_of, widening_in_words
+from jaxfecund.output.durations import headline, percent
+from jaxfecund.output.methods import assumptions_of_design, degrees_in_words, student_of, widening_in_words
 from jaxfecund.output.wording import effects_first
 from jaxfecund.tables import Record
 
@@ -80,6 +81,19 @@ class Summary:
     warnings: tuple[Note, ...]
     unprinted: tuple[str, ...] = ()  # rows that are in `table` but not in the text
     order: tuple[str, ...] = ()  # in which the text has the rows, if not as in `table`
+    lead: str = ""  # what a survey of current durations is for, which comes before the parameters
+    curve: pd.DataFrame | None = None  # for such a survey, by `cycle`, the chance of not having conceived
+
+    def _curve_cells(self) -> pd.DataFrame:
+        """With a column for each cycle."""
+        assert self.curve is not None
+        cells = (
+            self.curve.set_index("cycle")
+            .dropna(axis=1, how="all")
+            .map(percent)
+            .rename(columns={"estimate": "not conceived"})
+        )
+        return cells.rename(lambda cycle: f"month {cycle}").rename_axis(None).T
 
     def _cells(self) -> pd.DataFrame:
         return _displayed(self._printed(pd.DataFrame(self.table)))  # without attrs, which pandas copies at every step
@@ -94,17 +108,21 @@ class Summary:
 
         table = [line.rstrip() for line in self._cells().to_string().splitlines()]
         notes = [wrapped("- ", note) for note in self.notes] + [wrapped("Warning: ", text) for text in self.warnings]
-        return "\n".join([self.title, *self.facts, "", *table, "", *notes])
+        lead = ["", wrapped("", self.lead)] if self.lead else []
+        lead += [] if self.curve is None else [self._curve_cells().to_string()]
+        return "\n".join([self.title, *self.facts, *lead, "", *table, "", *notes])
 
     __repr__ = __str__
 
     def __contains__(self, text: str) -> bool:
-        return text in str(self) or any(text in sentence for sentence in self.notes + self.warnings)
+        return text in str(self) or any(text in sentence for sentence in (self.lead, *self.notes, *self.warnings))
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         warnings = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in self.warnings)
         head = f"<h4>{escape(self.title)}</h4><p>{'<br>'.join(map(escape, self.facts))}</p>"
+        head += f"<p>{escape(self.lead)}</p>" if self.lead else ""
+        head += "" if self.curve is None else self._curve_cells().to_html()
         return f"{head}{self._cells().to_html()}<ul>{notes}</ul>{warnings}"
 
 
@@ -200,7 +218,9 @@ def sizes(estimate: Estimate) -> str:
     return f"{couples}, {counted(estimate.n_events, 'conception')}{cycles}"
 
 
-def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: tuple[float, float]) -> Summary:
+def summarise(
+    estimate: Estimate, fit_data: FitData | None, table: pd.DataFrame, level: float, criteria: tuple[float, float]
+) -> Summary:
     model = estimate.model
     formulas = [f"{name}: {formula}" for name, formula in model.info.formulas.items() if formula != "1"]
     settings = [f"{name}: {value}" for name in ("treatment", "link") if (value := vars(model.info)[name])]
@@ -219,5 +239,7 @@ def summarise(estimate: Estimate, table: pd.DataFrame, level: float, criteria: t
     title = f"{model.info.title} ({model.info.citation})" if model.info.citation else model.info.title
     title += "" if estimate.pooling is None else f", pooled over {len(estimate.pooling.members)} imputations"
     order = tuple(estimate.names[place] for place in effects_first(estimate))
-    notes += information_among(estimate.notes)
-    return Summary(title, tuple(facts), table, tuple(notes), Record.of(table).cautions, long_baseline(estimate), order)
+    notes = [*assumptions_of_design(estimate), *notes, *information_among(estimate.notes)]
+    lead, curve = headline(estimate, fit_data, level) if estimate.design == "current_duration" else ("", None)
+    cautions = Record.of(table).cautions
+    return Summary(title, tuple(facts), table, tuple(notes), cautions, long_baseline(estimate), order, lead, curve)

@@ -103,6 +103,11 @@ class Sampling:
     stopping: Stopping = NO_STOPPING
     survey: Survey | None = None  # None without clusters and strata, unless a subset of a weighted study is taken
 
+    @property
+    def needs_mean(self) -> bool:
+        """Whether the likelihood divides by the mean time to pregnancy, which may be infinite."""
+        return self.design == "current_duration" and self.truncate_at is None and not self.stopping[-1]
+
     def take(self, index: Index) -> Sampling:
         """For these couples. The other couples' units remain, since they are part of the design."""
         if self.survey is None:

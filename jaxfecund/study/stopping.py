@@ -8,17 +8,20 @@ proportional to S(t - 1) G(t - 1).
 from __future__ import annotations
 
 from collections.abc import Mapping, Set
+from itertools import groupby
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jaxfecund.errors import DataError
+from jaxfecund.errors import DataError, in_series
+from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 
 Stopping = tuple[float, ...]
 NO_STOPPING: Stopping = (0.0,)
 MOST_CHANCES = 120  # a likelihood has a term for each
+_LEAST = 1e-6  # for the last chance, unless it is 0; an endless sum is followed for 23 / q cycles
 
 
 def checked_stopping(given: Any, design: str) -> Stopping:
@@ -36,6 +39,8 @@ def checked_stopping(given: Any, design: str) -> Stopping:
             f"{keyword('stopping')} may change until cycle {MOST_CHANCES}, and not until {len(chances)}. Give fewer "
             "values: the last holds from then on."
         )
+    if 0 < chances[-1] < _LEAST:
+        raise DataError(f"{keyword('stopping')} ends with a chance below {_LEAST:g}. Give 0, or a larger one.")
     if any(chances) and design != "current_duration":
         raise DataError(
             f"{keyword('stopping')} needs {keyword('design', 'current_duration')}, whose data cannot show the attempts "
@@ -49,3 +54,37 @@ def log_persisting(stopping: Stopping, cycles: np.ndarray) -> np.ndarray:
     logs = np.log1p(-np.array(stopping))
     listed = np.minimum(cycles, len(logs)).astype(np.intp)
     return np.append(0, np.cumsum(logs))[listed] + (cycles - listed) * logs[-1]
+
+
+def stopping_in_words(stopping: Stopping) -> str:
+    """As "2% after each failed cycle", or "0% after failed cycles 1 to 11 and 5% from failed cycle 12 on"."""
+    if len(stopping) == 1:
+        return f"{100 * stopping[0]:.4g}% after each failed cycle"
+    parts, first = [], 1
+    for chance, run in groupby(stopping[:-1]):
+        last = first + len(list(run)) - 1
+        cycles = f"cycle {first}" if first == last else f"cycles {first} to {last}"
+        parts.append(f"{100 * chance:.4g}% after {cycles}")
+        first = last + 1
+    return in_series([*parts, f"{100 * stopping[-1]:.4g}% after each failed cycle from cycle {first} on"])
+
+
+def design_assumptions(stopping: Stopping) -> Note:
+    """What any analysis of current durations rests on."""
+    if not any(stopping):
+        return information(
+            "stopping",
+            "Attempts are assumed to begin at a steady rate, and never to be given up or to turn to treatment "
+            "({stopping}). The data cannot check this. If some are, the chance of not conceiving is understated.",
+            paper="Attempts were assumed to begin at a steady rate, and to end only by conception, so that the chance "
+            "of stopping was 0.",
+            stopping=keyword("stopping", 0),
+        )
+    return information(
+        "stopping",
+        "Attempts are assumed to begin at a steady rate. The chance of stopping, by giving up or by turning to "
+        "treatment, is assumed to be {chances}, whatever a couple's fecundability. The data cannot check this.",
+        paper="Attempts were assumed to begin at a steady rate. The chance of stopping, by giving up or by turning to "
+        "treatment, was assumed to be {chances}, whatever a couple's fecundability.",
+        chances=stopping_in_words(stopping),
+    )

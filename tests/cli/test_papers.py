@@ -34,6 +34,17 @@ def test_current_durations_with_no_model(directory):
     assert [row["survival"] for row in found["duration_curve"]] == [0.5, 0.5, 0, 1, 0]
 
 
+def test_current_durations_with_stopping(directory):
+    # G is 1, 0.8 and 0.4, so the counts over G are 100, 50 and 25.
+    (directory / "survey.csv").write_text("months,n\n1,100\n2,40\n3,10\n")
+    line = "survey.csv --time months --event true --counts n --design current_duration --stopping 0.2,0.5"
+    found = as_json(f"duration-curve {line} --seed 1")["duration_curve"]
+    assert [row["survival"] for row in found] == pytest.approx([0.5, 0.25, 0])
+    found = as_json(f"fit {line} --model beta-geometric --fixed Intercept=0,shape=0")
+    assert {row["cycle"]: row["estimate"] for row in found["curve"]}[12] == pytest.approx(0.5**12)
+    assert "20% after cycle 1 and 50%" in found["notes"][0]
+
+
 def test_unlimited_follow_up():
     assert as_json("pearl --risk 0.2 --n 25 --months inf --method approximate")["mean"] == pytest.approx(0.2064)
 

@@ -1,7 +1,7 @@
 """The time to pregnancy from current durations, with no model (Weinberg and Gladen 1986, section 6).
 
 The chance g(t) of being found in cycle t is S(t - 1) / E(T). So g cannot rise, S(t) = g(t + 1) / g(1), and
-E(T) = 1 / g(1).
+E(T) = 1 / g(1). Where attempts are also given up, g(t) / G(t - 1) takes the place of g(t), and E(T) is the sum of S.
 """
 
 from __future__ import annotations
@@ -31,7 +31,8 @@ from jaxfecund.notes import Note, caution, held_back, information, recorded, war
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders, require_cycles
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import Cohort, Sampling
+from jaxfecund.study.stopping import design_assumptions, log_persisting
 from jaxfecund.study.study import Study, column_labels
 from jaxfecund.study.survey import Resampler, Units
 from jaxfecund.tables import CYCLE, SETTING, described, estimate_column
@@ -39,6 +40,7 @@ from jaxfecund.tables import CYCLE, SETTING, described, estimate_column
 _COLUMNS = ("cycle", "survival", "lower", "upper")
 _REPLICATES = 1000
 _FEW = 10  # couples in cycle 1; with fewer, the bootstrap's intervals hold the truth too seldom
+_LEAST_LOG = -300.0  # of G, by which shares are divided
 
 
 def duration_curve(
@@ -51,16 +53,15 @@ def duration_curve(
     as far as Student's t does. A group with fewer than 10 couples in cycle 1, or at most two clusters, has none.
 
     `attrs` has the `mean` time to pregnancy, `mean_lower` and `mean_upper`, each a dict by group if there is a `by`;
-    and the `seed` and `notes`. With `truncate_at`, the mean is that of the time cut off at that limit.
+    and the `seed` and `notes`. With `truncate_at`, the mean is that of the time cut off at that limit. With
+    `stopping`, it is cut off at the longest duration, and is NaN if that is censored.
     """
     normal_quantile(level)
     cohort, seed = select(study, by, _COLUMNS), check_seed(seed)
     _require_durations(cohort)
     keys, groups = split(cohort)
     phrases = group_phrases(cohort, keys)
-    counters = [
-        _Counter(spells, cohort.sampling.truncate_at, where) for spells, where in zip(groups, phrases, strict=True)
-    ]
+    counters = [_Counter(spells, cohort.sampling, where) for spells, where in zip(groups, phrases, strict=True)]
     with held_back():  # the resampler gives the same cautions
         units = Units(cohort)
     designs = [Design(cohort, units, spells) for spells in groups]
@@ -81,6 +82,8 @@ def duration_curve(
         if counter.first_cycle >= _FEW and not design.too_few:
             limits = _percentiles(own, design.df, level)
         results = np.vstack([estimates, limits])
+        if not counter.has_mean:
+            results[:, 0] = np.nan
         tables.append(pd.DataFrame(dict(zip(_COLUMNS, (np.arange(1, len(estimates)), *results[:, 1:]), strict=True))))
         means[key.iloc[0] if len(key) == 1 else tuple(key)] = results[:, 0].tolist()
     too_few = [where for where, design in zip(phrases, designs, strict=True) if design.too_few]
@@ -133,7 +136,7 @@ def _require_durations(cohort: Cohort) -> None:
 class _Counter:
     """One group's durations, on the cycles or the groups of cycles in which they are known."""
 
-    def __init__(self, spells: Spells, limit: float | None, where: list[Note]) -> None:
+    def __init__(self, spells: Spells, sampling: Sampling, where: list[Note]) -> None:
         # A couple has one spell that ends its record; any others add nothing.
         self.spells = spells = spells.take(np.flatnonzero(np.append(np.diff(spells.owner) != 0, True)))
         if not spells.event.any():
@@ -147,7 +150,12 @@ class _Counter:
         self.period = np.searchsorted(self.edges, spells.stop, "right") - 1  # the last that it covers whole
         self.first_cycle = float(spells.count[spells.event & (self.period == 1)].sum())  # the couples found in it
         # Nothing is known of the cycle after the last, unless it could have been seen and nobody can be in it.
-        self.closed = spells.event[spells.stop == spells.stop.max()].all() and self.edges[-1] != limit
+        complete = spells.event[spells.stop == spells.stop.max()].all()
+        self.closed = complete and self.edges[-1] != sampling.truncate_at
+        # The share beyond the last cycle gives the sum of S G there, and so the sum of S only if G is 1.
+        self.has_mean = complete or not any(sampling.stopping)
+        persisting = np.exp(np.maximum(log_persisting(sampling.stopping, np.arange(self.edges[-1] + 1)), _LEAST_LOG))
+        self.persisting = np.add.reduceat(persisting, self.edges)  # G summed over each period, and then G at the end
 
     def estimate(self, multipliers: np.ndarray) -> np.ndarray:
         """The mean, and then S(1), S(2) and so on. Censored durations are shared out as by Kaplan and Meier."""
@@ -156,10 +164,11 @@ class _Counter:
         ending = np.bincount(self.period, amount * spells.event, len(self.edges))[1:]
         reaching = np.bincount(self.period, amount, len(self.edges))[::-1].cumsum()[::-1][1:]
         hazard = np.divide(ending, reaching, out=np.zeros(len(widths)), where=reaching > 0)
-        shares = hazard * np.append(1, np.cumprod(1 - hazard)[:-1])
-        falling = isotonic_regression(shares / widths, weights=widths, increasing=False).x.repeat(widths)
+        shares = np.append(hazard, 1) * np.append(1, np.cumprod(1 - hazard))  # the last is of all later cycles
+        heights = shares / self.persisting
+        falling = isotonic_regression(heights[:-1], weights=self.persisting[:-1], increasing=False).x.repeat(widths)
         later = np.append(falling[1:], [0.0] * int(self.closed))
-        return np.append(1, later) / (falling[0] or np.nan)
+        return np.append(falling.sum() + heights[-1], later) / (falling[0] or np.nan)
 
     def warn_of_first_cycle(self) -> None:
         if self.first_cycle < _FEW:
@@ -177,7 +186,16 @@ class _Counter:
 
 
 def _assumptions(cohort: Cohort) -> Iterator[Note]:
-    if cohort.sampling.truncate_at is not None:
+    yield design_assumptions(cohort.sampling.stopping)
+    if any(cohort.sampling.stopping):
+        yield information(
+            "mean_with_stopping",
+            "The mean is that of the time to pregnancy cut off at the longest duration. It has no value if that is "
+            "censored, since the couples beyond it cannot be corrected for stopping: give {truncate_at} instead.",
+            paper="The mean was that of the time to pregnancy restricted to the longest duration.",
+            truncate_at=keyword("truncate_at"),
+        )
+    elif cohort.sampling.truncate_at is not None:
         yield information(
             "mean_cut_off",
             "The mean is that of the time to pregnancy cut off at {limit:g} cycles, the study's limit.",
@@ -187,8 +205,8 @@ def _assumptions(cohort: Cohort) -> Iterator[Note]:
     else:
         yield information(
             "attempts_end_in_conception",
-            "The curve and its mean take attempts to end only by conception, and no couple to be sterile.",
-            paper="Attempts were assumed to end only by conception, and no couple was assumed to be sterile.",
+            "The curve and its mean take no couple to be sterile.",
+            paper="No couple was assumed to be sterile.",
         )
     if cohort.grouped:
         yield information(

@@ -75,6 +75,7 @@ def sample_size(
     entry: Any = None,
     dropout: Any = 0,
     truncate_at: int | None = None,
+    stopping: float | Sequence[float] = 0,
     attempts: Any = None,
     fixed: Mapping[str, float] | None = None,
     covariance: str | None = None,
@@ -107,7 +108,7 @@ def sample_size(
         raise ModelError(f"A one-sided test needs an alpha below 0.5, such as 0.025, and not {alpha}.")
     workers, fitted = Workers.of(devices), model if fit_with is None else fit_with
     replicates, seed = check_count("replicates", replicates), check_seed(seed, workers)
-    follow_up = cycles, design, entry, dropout, truncate_at, attempts
+    follow_up = cycles, design, entry, dropout, truncate_at, stopping, attempts
     scenario = Scenario.of([model, fitted], params, covariates, 1, *follow_up, recruit)
 
     def experiment_of(couples: int, held: Mapping[str, float] | None = None) -> Experiment:

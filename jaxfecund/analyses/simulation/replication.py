@@ -71,6 +71,7 @@ def simulation_study(
     entry: Any = None,
     dropout: Any = 0,
     truncate_at: int | None = None,
+    stopping: float | Sequence[float] = 0,
     attempts: Any = None,
     fixed: Mapping[str, float] | None = None,
     covariance: str | None = None,
@@ -86,7 +87,7 @@ def simulation_study(
             model's parameter of the same name, whatever its meaning there, and NaN if there is none.
         truth: by name, values to compare the estimates with in place of those.
         couples: how many couples each study draws afresh from `covariates`. By default all have the same couples.
-        cycles, design, entry, dropout, truncate_at, attempts, recruit: as in `jf.simulate`.
+        cycles, design, entry, dropout, truncate_at, stopping, attempts, recruit: as in `jf.simulate`.
         fixed, covariance, penalty, devices: as in `jf.fit`.
         progress: whether to show a bar; by default on a terminal or in a notebook.
 
@@ -100,7 +101,7 @@ def simulation_study(
     normal_quantile(level)
     workers, fitted = Workers.of(devices), model if fit_with is None else fit_with
     replicates, seed = check_count("replicates", replicates), check_seed(seed, workers)
-    follow_up = cycles, design, entry, dropout, truncate_at, attempts
+    follow_up = cycles, design, entry, dropout, truncate_at, stopping, attempts
     scenario = Scenario.of([model, fitted], params, covariates, couples, *follow_up, recruit)
     experiment = Experiment(scenario, fitted, replicates, fixed, covariance, workers, penalty)
     parameters, simulated = experiment.parameters, dict(zip(scenario.truth.names, scenario.truth.reported, strict=True))

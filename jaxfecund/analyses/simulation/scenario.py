@@ -32,6 +32,7 @@ from jaxfecund.study.covariates import CYCLE, select_covariates
 from jaxfecund.study.meanings import variable
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.selection import with_variables
+from jaxfecund.study.stopping import checked_stopping
 from jaxfecund.study.study import Study
 
 _UNUSED = "no conception yet"  # the name of a column of events that lets Study read the covariates
@@ -64,18 +65,20 @@ class Scenario:
         entry: Any,
         dropout: Any,
         truncate_at: Any,
+        stopping: Any,
         attempts: Any = None,
         recruit: Any = None,
     ) -> Scenario:
         """The first model gives the outcomes. The covariates of all are kept, and all must suit the design."""
         if recruit is not None:
-            one = Scenario.of(models, params, covariates, None, cycles, design, entry, dropout, truncate_at, attempts)
+            follow_up = cycles, design, entry, dropout, truncate_at, stopping, attempts
+            one = Scenario.of(models, params, covariates, None, *follow_up)
             columns = recruited_columns(recruit, models, one.pool)
 
             def with_copies(count: int) -> Scenario:
                 frame = copies_of(one.frame, columns, count)
                 entries, losses = (np.tile(it, count) if np.ndim(it) else it for it in (entry, dropout))
-                whole = Scenario.of(models, params, frame, None, cycles, design, entries, losses, truncate_at)
+                whole = Scenario.of(models, params, frame, None, cycles, design, entries, losses, truncate_at, stopping)
                 return replace(whole, step=one.size, with_copies=with_copies)
 
             return with_copies(1 if couples is None else -(-check_count("couples", couples) // one.size))
@@ -103,7 +106,8 @@ class Scenario:
         for reading in dict.fromkeys(model.info.reading for model in models):
             pool, owner = _read(coded, models, names, reading)
             pool = replace(pool, reasons=named_reasons(models[0], names))
-            pools[reading] = _followed(pool, _by_couple("entry", entry, frame, owner), cycles, design, truncate_at)
+            pool = _followed(pool, _by_couple("entry", entry, frame, owner), cycles, design, truncate_at)
+            pools[reading] = pool.with_sampling(stopping=checked_stopping(stopping, design))
         pool, seen = pools[models[0].info.reading], pools[models[-1].info.reading]
         losses = _by_couple("dropout", dropout, frame, owner)
         if not ((losses >= 0) & (losses <= 1)).all():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ def simulate(
     entry: Any = None,
     dropout: Any = 0,
     truncate_at: int | None = None,
+    stopping: float | Sequence[float] = 0,
     couples: int | None = None,
     attempts: Any = None,
     recruit: str | None = None,
@@ -59,8 +60,8 @@ def simulate(
         cycles: the cycle, counted from the start of trying, after which times are censored. By default 12, or else
             `truncate_at`, or the last that `covariates` has for the couple. In a pregnancy-only study with a row a
             couple and no `truncate_at`, each is by default followed until it conceives.
-        design, truncate_at: as in `Study`, which must be told them again. The couples are those who got into the
-            sample, so none is lost to the design.
+        design, truncate_at, stopping: as in `Study`, which must be told them again. The couples are those who got into
+            the sample, so none is lost to the design.
         entry: the cycles completed before enrolment, in which the couple is known not to have conceived. A number,
             the name of a column, or a number for each couple.
         dropout: the chance of leaving after each cycle without a conception, given in the same ways.
@@ -72,7 +73,7 @@ def simulate(
             and of those within it. By default the levels are those of `covariates`. Their effects are drawn either way.
     """
     seed = check_seed(seed)
-    follow_up = cycles, design, entry, dropout, truncate_at, attempts
+    follow_up = cycles, design, entry, dropout, truncate_at, stopping, attempts
     scenario = Scenario.of([model], params, covariates, couples, *follow_up, recruit)
     frame, pool = scenario.frame, scenario.pool
     base, (time, event, reason) = scenario.draw(sampler := scenario.sampler(1), seed, range(1))

@@ -18,8 +18,8 @@ _ROWS = 200_000  # imagined rows in hand at once
 AT_THE_START = information(
     "couples who start",
     "Long attempts are over-represented among current durations, so each couple is weighted by the inverse of its "
-    "mean time to pregnancy. The average is then that of couples who start trying.",
-    paper="For the average, couples were weighted by the inverse of their mean time to pregnancy.",
+    "mean length of an attempt. The average is then that of couples who start trying.",
+    paper="For the average, couples were weighted by the inverse of their mean length of an attempt.",
 )
 
 Covariates = dict[str, Any]
@@ -92,7 +92,7 @@ class Population:
         count, sampling = len(self.kinds), self.cohort.sampling
         if not self.by_duration:
             return np.ones((1, count)), None
-        # The chance that a sampled couple is in its first cycle is the inverse of its mean time to pregnancy.
+        # The chance that a sampled couple is in its first cycle is the inverse of its mean length of an attempt.
         sampled, one = replace(self.kinds, sampling=replace(sampling, survey=None)), np.ones(count)
         logs, gradient, _ = at.truth.log_chances(sampled.observe(np.arange(count), 0 * one, one, one > 0))
         return np.exp(logs), gradient

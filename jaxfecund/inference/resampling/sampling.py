@@ -157,11 +157,15 @@ class Sampler:
 
     def _refuse(self, broken: np.ndarray) -> None:
         if broken.any():
-            endless = self.pool.sampling.design == "current_duration" and self.pool.sampling.truncate_at is None
+            endless = self.pool.sampling.needs_mean
             raise ModelError(
                 f"These parameters give a chance outside 0 to 1 for {offenders(self.pool, broken)}, so no outcome "
                 "can be drawn. Check the parameters' scales and the covariates' range"
-                + (", and that the mean time to pregnancy is finite: if not, give truncate_at." if endless else ".")
+                + (
+                    ", and that the mean time to pregnancy is finite: if not, give truncate_at or stopping."
+                    if endless
+                    else "."
+                )
             )
 
 

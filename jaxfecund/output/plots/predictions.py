@@ -164,6 +164,14 @@ def _predicted(
     legend(ax, entries, f"Fitted, with {100 * level:g}% intervals" if table["lower"].notna().any() else "")
 
 
+def draw_survival(ax: Axes, curve: pd.DataFrame, level: float) -> None:
+    """A summary's curve of the time to pregnancy, from its start at 1."""
+    start = pd.DataFrame({"cycle": [0], "estimate": 1.0, "lower": 1.0, "upper": 1.0})
+    entries = bands(ax, pd.concat([start, curve]), ["Couples who start trying"])
+    _finish(ax, _LABELS["survival", "prospective"], 1.02, "Months of trying")
+    legend(ax, entries, f"Fitted, with {100 * level:g}% intervals" if curve["lower"].notna().any() else "")
+
+
 def bands(ax: Axes, table: pd.DataFrame, names: list[str]) -> list[tuple[Any, str]]:
     """Draw a table that has a block of cycles for each name, and give the legend's entries."""
     entries = []

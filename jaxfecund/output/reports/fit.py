@@ -18,10 +18,12 @@ from jaxfecund.inference.groups import group_effects
 from jaxfecund.inference.parameter_tables import Knots
 from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import Note, held_back
+from jaxfecund.output.durations import by_stopping
 from jaxfecund.output.journal.frames import frame_grid
-from jaxfecund.output.methods import paragraph, totals
+from jaxfecund.output.methods import assumptions_of_design, paragraph, totals
 from jaxfecund.output.plots import new_axes, options_of, plot
 from jaxfecund.output.plots.checks import check_refits, draw_calibration
+from jaxfecund.output.plots.predictions import draw_survival
 from jaxfecund.output.plots.style import figure_of
 from jaxfecund.output.reports import of_texts, rendered, svg_of
 from jaxfecund.output.summaries import Summary, bootstrap_table, p_value, readable
@@ -75,6 +77,7 @@ def write_report(
             (f"The levels of {words(group.name)}", group_effects(estimate, fit_data, group.name, level))
             for group in estimate.groups
         ]
+        durations = _durations(estimate, fit_data, summary, level) if summary.lead else None
         goodness = _goodness(estimate, fit_data, bins)
         bootstrap = None if refits is None else _bootstrap(refits, summary, level, method)
         scores = validation or _own_scores(estimate, fit_data, level)
@@ -83,6 +86,8 @@ def write_report(
         title=summary.title,
         facts=summary.facts,
         summary=summary,
+        durations=durations,
+        assumptions=assumptions_of_design(estimate),
         warnings=leading,
         status=estimate.status.value,
         study=_study(estimate, fit_data),
@@ -97,6 +102,20 @@ def write_report(
         methods=paragraph(estimate, cohort, summary.table, level, refits, method),
     )
     write_bytes(page, path)
+
+
+def _durations(estimate: Estimate, fit_data: FitData | None, summary: Summary, level: float) -> dict[str, Any]:
+    """The curve of the time to pregnancy, and how its leading figure moves with the chance of stopping."""
+    text = "How this chance moves with stopping needs the data, and this fit has none."
+    parts: dict[str, Any] = {"curve": None, "text": text, "table": None}
+    if summary.curve is not None:
+        figure = Figure(_SIZE, layout="constrained")
+        draw_survival(new_axes(figure), summary.curve, level)
+        parts |= {"curve": of_texts(summary._curve_cells()), "svg": svg_of(figure)}
+    if fit_data is not None:
+        text, table = by_stopping(estimate, fit_data, level)
+        parts |= {"text": text, "table": of_texts(table)}
+    return parts
 
 
 def _study(estimate: Estimate, fit_data: FitData | None) -> dict[str, str]:

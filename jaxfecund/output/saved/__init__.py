@@ -206,6 +206,8 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
     require_study(study)
     model, structure = saved.model, saved.structure
     own = model.select(study)
+    if own.sampling.stopping != saved.stopping:
+        raise _another("it assumes another chance of stopping")
     if fingerprint(own) != saved.fingerprint:
         raise _another("its times, conceptions, weights or design differ")
     if differences := contradictions(structure.meanings, own.meanings):

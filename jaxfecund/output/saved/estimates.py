@@ -46,6 +46,7 @@ from jaxfecund.output.saved.records import (
 )
 from jaxfecund.output.wording import words_for
 from jaxfecund.study.cohort import MAX_CYCLES
+from jaxfecund.study.stopping import checked_stopping
 
 _COUNTS = ("couples", "conceptions", "expected")  # of each level of a grouping factor
 
@@ -108,6 +109,7 @@ def estimate_to(estimate: Estimate) -> SavedFit:
         n_cycles=float(estimate.n_cycles),
         n_clusters=float(estimate.n_clusters),
         column_labels=dict(estimate.titles),
+        stopping=estimate.stopping,
     )
     return SavedFit(
         model=_model_to(estimate.model, estimate.structure),
@@ -166,6 +168,7 @@ def estimate_from(saved: SavedFit) -> Estimate:
         n_clusters=_count(study.n_clusters),
         pseudo=study.pseudo_likelihood,
         design=study.design,
+        stopping=checked_stopping(study.stopping, study.design),
         fingerprint=study.fingerprint,
         titles=study.column_labels,
         notes=notes_from(saved.notes),

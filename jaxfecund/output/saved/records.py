@@ -10,6 +10,7 @@ from jaxfecund.models.habits import MOST_PATTERNS
 from jaxfecund.models.parameters import MAX_PARAMETERS
 from jaxfecund.study.cohort import MAX_CYCLES, MAX_DAYS
 from jaxfecund.study.exits import MAX_REASONS
+from jaxfecund.study.stopping import NO_STOPPING
 
 LARGEST = 1e150  # a number whose square is still finite
 
@@ -84,6 +85,7 @@ class SavedStudy(Struct):
     n_cycles: Count = 0
     n_clusters: Count = 0
     column_labels: dict[str, str] = {}
+    stopping: tuple[Finite, ...] = NO_STOPPING
 
 
 class SavedNote(Struct):
