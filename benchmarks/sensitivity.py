@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import harness
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import jaxfecund as jf
 
@@ -92,6 +93,32 @@ def stopping(case):
     """current durations with `stopping`: a fit and its summary"""
     survey = jf.Study.from_couples(case.frame, **case.columns, design="current_duration", stopping=0.02)
     return jf.fit(jf.BetaGeometric("smoker + age"), survey).summary()
+def proportionality(case):
+    """`proportionality`, one term"""
+    return case.fit.proportionality("log(pfos)")
+
+
+def e_value(case):
+    """`e_value` of the fit's table"""
+    return jf.e_value(case.fit.table())
+
+
+def posterior(case):
+    """`from_draws`, 4,000 draws, and `predict` for 12 cycles"""
+    draws = np.random.default_rng(3).multivariate_normal(case.fit.params, case.fit.cov, 4000)
+    result = jf.from_draws(case.fit, pd.DataFrame(draws, columns=case.fit.params.index))
+    return result.predict({"smoker": [0, 1], "obese": 0, "pfos": 7, "age": 30})
+
+
+def attempt_time(case):
+    """`ratio_table` with `per`, by attempt time (3 fits)"""
+    study = jf.Study.from_couples(case.frame, **case.columns)
+    return jf.ratio_table(study, "pfos", per=5, adjust={"Adjusted": "smoker + age"}, by="I(cycle > 3)")
+
+
+def forest(case):
+    """`plot` of five analyses"""
+    return jf.plot({f"Analysis {k}": case.fit for k in range(5)}, ax=Figure().add_subplot())
 
 
 # A job takes a Case, and its docstring names its row.
@@ -104,6 +131,11 @@ JOBS = [
     interaction,
     survey,
     stopping,
+    proportionality,
+    e_value,
+    posterior,
+    attempt_time,
+    forest,
 ]
 
 

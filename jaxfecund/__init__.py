@@ -23,6 +23,8 @@ _HOMES = {
     "Fit": "inference.results",
     "load": "inference.results",
     "from_params": "inference.results",
+    "from_draws": "inference.results",
+    "e_value": "output.e_values",
     "fit_many": "analyses.many",
     "cross_validate": "analyses.validation",
     "lr_test": "analyses.comparisons",
@@ -68,6 +70,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.inference.resampling.bootstrap import Refits as Refits
     from jaxfecund.inference.results import Fit as Fit
     from jaxfecund.inference.results import fit as fit
+    from jaxfecund.inference.results import from_draws as from_draws
     from jaxfecund.inference.results import from_params as from_params
     from jaxfecund.inference.results import load as load
     from jaxfecund.inference.results import loglik as loglik
@@ -86,6 +89,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.models.latent_class import LatentClass as LatentClass
     from jaxfecund.models.normal_frailty import NormalFrailty as NormalFrailty
     from jaxfecund.models.trial_moments import TrialMoments as TrialMoments
+    from jaxfecund.output.e_values import e_value as e_value
     from jaxfecund.output.journal.exporting import export as export
     from jaxfecund.output.plots.tables import plot as plot
     from jaxfecund.study.study import Study as Study

@@ -17,6 +17,28 @@ from jaxfecund.errors import DataError
 from jaxfecund.notes import Level, Note, cautions_among, information_among, verbatim
 
 Role = Literal["setting", "count", "weighted sum", "p-value", "estimate", "number", "text"]
+RatioOf = Literal["chances", "odds", "hazards"]
+# For a column whose rows differ: the column or index that tells them apart, and what each of its cells stands for.
+RatioOfByRow = tuple[str, Mapping[str, RatioOf]]
+
+
+class Measure(str):
+    """The name of a ratio between two groups of couples, which knows whether it is of chances, odds or hazards.
+
+    Any other ratio, such as one of ratios or of the odds of leaving, is named by a plain string.
+    """
+
+    of: RatioOf
+
+    @staticmethod
+    def named(name: str, of: RatioOf) -> Measure:
+        measure = Measure(name)
+        measure.of = of
+        return measure
+
+    @staticmethod
+    def ratio_of(name: str | None) -> RatioOf | None:
+        return name.of if isinstance(name, Measure) else None
 
 
 class Column(NamedTuple):
@@ -31,6 +53,16 @@ class Column(NamedTuple):
     lower: str | None = None  # the columns that hold an estimate's limits
     upper: str | None = None
     ratio: bool = False  # whether an estimate is a ratio, whose null value is 1
+    ratio_of: RatioOf | RatioOfByRow | None = None  # if the ratio compares two groups of couples
+
+    def ratios_of(self, table: pd.DataFrame) -> list[RatioOf | None]:
+        """By row of its table."""
+        if self.ratio_of is None or isinstance(self.ratio_of, str):
+            return [self.ratio_of] * len(table)
+        key, kinds = self.ratio_of
+        if key not in (*table.columns, table.index.name):
+            raise DataError(f"The table has lost {key!r}, which says what each row's ratio is. Keep that too.")
+        return [kinds.get(cell) for cell in (table[key] if key in table.columns else table.index)]
 
 
 SETTING = Column("setting")
@@ -38,9 +70,11 @@ CYCLE = Column("setting", "Cycle")
 P_VALUE = Column("p-value", "P value")
 
 
-def estimate_column(title: str, prefix: str = "", *, ratio: bool = False) -> Column:
+def estimate_column(
+    title: str, prefix: str = "", *, ratio: bool = False, ratio_of: RatioOf | RatioOfByRow | None = None
+) -> Column:
     """An estimate whose limits are in the columns `lower` and `upper`, after this prefix."""
-    return Column("estimate", title, f"{prefix}lower", f"{prefix}upper", ratio)
+    return Column("estimate", title, f"{prefix}lower", f"{prefix}upper", ratio, ratio_of)
 
 
 @dataclass(frozen=True)
@@ -70,6 +104,11 @@ class Record:
     @property
     def cautions(self) -> tuple[Note, ...]:
         return cautions_among(self.notes)
+
+    @property
+    def credible(self) -> bool:
+        """Whether its intervals are from posterior draws, and so are not confidence intervals."""
+        return bool(self.facts.get("credible"))
 
     def named(self, *roles: Role) -> list[Any]:
         """The columns that have one of these roles."""
@@ -106,6 +145,20 @@ def described(
     }
     table.attrs = {"record": record, "notes": information_among(notes), "cautions": cautions_among(notes)}
     return table
+
+
+def table_of_tests(tests: Mapping[str, Any], subject: str) -> pd.DataFrame:
+    """A row for each named test, such as one from `wald_test`. `subject` says what the names are."""
+    columns = {
+        "statistic": Column("number", "Statistic"),
+        "df": Column("number", "df"),
+        "denominator_df": Column("number", "Denominator df"),
+        "p_value": P_VALUE,
+        "chi_square": Column("number", "Uncorrected χ²"),
+        "design_effect": Column("number", "Mean design effect"),
+    }
+    rows = [{name: getattr(test, name) for name in columns if hasattr(test, name)} for test in tests.values()]
+    return described(pd.DataFrame(rows, pd.Index(list(tests), name=subject)), "tests", columns)
 
 
 def labelled(labels: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:

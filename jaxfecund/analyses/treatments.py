@@ -35,7 +35,7 @@ from jaxfecund.tables import Column, described, estimate_column
 
 _NAMES = ["ratio", "se_log", "lower", "upper", "status", "note"]
 _COLUMNS = {
-    "ratio": estimate_column("Fecundability ratio", ratio=True),
+    "ratio": estimate_column("Fecundability ratio", ratio=True, ratio_of="chances"),
     "se_log": Column("number", "SE of log ratio"),
     "status": Column("text", "Status"),
     "note": Column("text", "Note"),

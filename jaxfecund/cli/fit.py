@@ -15,6 +15,7 @@ from jaxfecund.cli.flags import (
     BY_NAME,
     COLUMN,
     COLUMNS,
+    E_VALUE,
     FILE,
     JSON,
     LEVEL,
@@ -102,6 +103,12 @@ _AFTER_DEMO = """To do the same from a file, and write a report:
     ("--moments", "The fitted and the observed chances of failing each number of cycles.", SWITCH),
     ("--wald-test", "Test that a term, or several together, is 0.", {"multiple": True, "metavar": "TERM,..."}),
     ("--nonlinear", "Test that a term's curve is a straight line.", {"multiple": True, "metavar": "TERM"}),
+    (
+        "--proportionality",
+        "Test that a term's effect is the same in every cycle.",
+        {"multiple": True, "metavar": "TERM,..."},
+    ),
+    E_VALUE,
     ("--lr-test", "Test against the nested model that these flags give: '--formula 1'.", _OTHER),
     ("--compare", "AIC and BIC, or a survey's AIC, beside another model: gamma-frailty, or '--sterile'.", _OTHER),
     ("--moment-estimates", "Add the gamma-exponential's moment estimates.", one_of("tail", "two_moments")),
@@ -229,24 +236,7 @@ def _read_newdata(options: dict[str, Any], model: Any) -> Any:
 
 def _test(result: Any, study: Any, options: dict[str, Any], results: Results) -> list[Any]:
     """Add the tests and comparisons, and give the fits that --compare sets side by side."""
-    import pandas as pd
-
-    from jaxfecund.tables import P_VALUE, Column, described
-
-    def table(name: str, tests: dict[str, Any]) -> pd.DataFrame:
-        columns = {
-            "statistic": Column("number", "Statistic"),
-            "df": Column("number", "df"),
-            "denominator_df": Column("number", "Denominator df"),
-            "p_value": P_VALUE,
-            "chi_square": Column("number", "Uncorrected χ²"),
-            "design_effect": Column("number", "Mean design effect"),
-        }
-        rows = [
-            {column: getattr(test, column) for column in columns if hasattr(test, column)} for test in tests.values()
-        ]
-        frame = pd.DataFrame(rows, pd.Index(list(tests), name=name))
-        return described(frame, "tests", columns)
+    from jaxfecund.tables import table_of_tests
 
     if options["goodness_of_fit"]:
         results.add("goodness_of_fit", "Goodness of fit", result.goodness_of_fit(options["bins"]))
@@ -255,10 +245,16 @@ def _test(result: Any, study: Any, options: dict[str, Any], results: Results) ->
         results.add("moments", "Moments of 1 - fecundability: fitted, and from the life table", moments)
     if options["wald_test"]:
         tests = {term: result.wald_test(split(term)) for term in options["wald_test"]}
-        results.add("wald_test", "Wald tests", table("term", tests))
+        results.add("wald_test", "Wald tests", table_of_tests(tests, "term"))
     if options["nonlinear"]:
         tests = {term: result.wald_test(term, nonlinear=True) for term in options["nonlinear"]}
-        results.add("nonlinear", "Wald tests of non-linearity", table("term", tests))
+        results.add("nonlinear", "Wald tests of non-linearity", table_of_tests(tests, "term"))
+    if options["proportionality"]:
+        tests = {term: result.proportionality(split(term)) for term in options["proportionality"]}
+        results.add("proportionality", "Score tests of proportionality", table_of_tests(tests, "term"))
+    if options["e_value"]:
+        ratios = jf.e_value(result.table(options["level"])).dropna(subset="e_value")
+        results.add("e_value", "E-values", ratios[["ratio", "ratio_lower", "ratio_upper", "e_value", "e_value_limit"]])
     others = {
         text: _fit_other(flag, text, study, options, results)
         for flag, texts in (("--lr-test", options["lr_test"]), ("--compare", options["compare"]))
@@ -267,7 +263,7 @@ def _test(result: Any, study: Any, options: dict[str, Any], results: Results) ->
     if options["lr_test"]:
         pairs = {text: sorted([others[text], result], key=lambda it: it._estimate.free) for text in options["lr_test"]}
         tests = {text: jf.lr_test(*pair) for text, pair in pairs.items()}
-        results.add("lr_test", "Likelihood-ratio tests", table("against", tests))
+        results.add("lr_test", "Likelihood-ratio tests", table_of_tests(tests, "against"))
     fits = {"as fitted": result} | {text: others[text] for text in options["compare"]}
     if options["compare"]:
         results.add("compare", "Comparison of models", jf.compare(fits))

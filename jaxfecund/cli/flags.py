@@ -14,6 +14,7 @@ SWITCH: dict[str, Any] = {"is_flag": True, "default": None}
 COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 FILE: dict[str, Any] = {"metavar": "FILE"}
 JSON = ("--json", "Print one object of strict JSON.", SWITCH)
+E_VALUE = ("--e-value", "How strong an unmeasured confounder must be to explain each ratio away.", SWITCH)
 LEVEL = (
     "--level",
     "The level of intervals. [default: 0.95]",

@@ -19,11 +19,12 @@ _HISTORY = (
     "Predict for the couples whose past is in this file; flags name its columns, as for fit.",
     FILE,
 )
+_DRAWS = ("--draws", "Answer from the posterior draws in this file, which has a column for each parameter.", FILE)
 
 
 @click.command(cls=Command, short_help="Predict from a saved fit, or from published values.")
 @click.argument("saved", required=False)
-@flags("Predictions", *questions.QUESTIONS, _HISTORY, LEVEL)
+@flags("Predictions", *questions.QUESTIONS, _HISTORY, _DRAWS, LEVEL)
 @flags("Output", JSON, ("--table", "Write the predictions as CSV.", FILE), NO_CACHE)
 @study_flags
 @model_flags
@@ -47,7 +48,7 @@ def predict(saved: str | None, **options: Any) -> Results:
     only_with("no saved fit, which has its own model", saved is None, options, "model", "params", *FIELDS)
     if saved is None and not options["params"]:
         raise click.UsageError("Give a saved fit, or a --model with its --params.")
-    outputs.check_paths([saved, options["newdata"], options["history"]], options)
+    outputs.check_paths([saved, options["newdata"], options["history"], options["draws"]], options)
     if saved is None:
         fit = jf.from_params(model_from(options, options["params"]), parameters("--params", options["params"]))
     else:
@@ -60,7 +61,8 @@ def predict(saved: str | None, **options: Any) -> Results:
     newdata = questions.newdata_from(options, fit.model, frame)
     if options["history"] is not None:
         options["history"], newdata = _with_history(fit, newdata, options)
-    questions.answer(fit, newdata, options, results)
+    posterior = None if options["draws"] is None else jf.from_draws(fit, jf.read(options["draws"]))
+    questions.answer(fit, newdata, options, results, posterior)
     outputs.write_table(results.sections[0][1], options["table"])
     results.judge([fit.status])
     return results

@@ -146,9 +146,13 @@ def distribution_title(options: dict[str, Any]) -> str:
 
 
 def answer(fit: Any, newdata: Any, options: dict[str, Any], results: Results, refits: Any = None) -> None:
-    """Add the fit's answers or, given its bootstrap, the bootstrap's."""
-    source, prefix = (fit, "") if refits is None else (refits, "bootstrap_")
-    intervals = f", with {100 * options['level']:g}% {'' if refits is None else 'bootstrap percentile '}intervals"
+    """Add the fit's answers or, given its bootstrap or the posterior of --draws, the answers of that."""
+    source, prefix, kind = fit, "", ""
+    if options.get("draws"):
+        source, kind = refits, "credible "
+    elif refits is not None:
+        source, prefix, kind = refits, "bootstrap_", "bootstrap percentile "
+    intervals = f", with {100 * options['level']:g}% {kind}intervals"
     if refits is None and fit.se.isna().all():
         intervals = ""
     for key, heading, table in _answers(source, fit.model, newdata, options):

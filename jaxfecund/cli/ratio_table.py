@@ -10,7 +10,19 @@ import click
 
 import jaxfecund as jf
 from jaxfecund.cli import outputs
-from jaxfecund.cli.flags import COLUMN, FILE, JSON, LEVEL, NO_CACHE, flags, given, number, one_of, split
+from jaxfecund.cli.flags import (
+    COLUMN,
+    E_VALUE,
+    FILE,
+    JSON,
+    LEVEL,
+    NO_CACHE,
+    flags,
+    given,
+    number,
+    number_or_text,
+    split,
+)
 from jaxfecund.cli.models import model_flags_without, model_from
 from jaxfecund.cli.running import Command, Results
 from jaxfecund.cli.studies import study_flags, study_from
@@ -39,9 +51,11 @@ _NAMED = re.compile(r"([^=(`{]+)=(?!=)(.*)", re.DOTALL)  # an = inside a formula
         "The level to compare with. [default: the first]",
         {"multiple": True, "metavar": "[EXPOSURE=]LEVEL"},
     ),
-    ("--by", "Strata, with a test of interaction: a column, or 'I(age >= 35)'.", COLUMN),
+    ("--by", "Strata, with a test of interaction: a column, 'I(age >= 35)' or 'I(cycle > 3)'.", COLUMN),
     ("--trend/--no-trend", "Whether to test for one. [default: if the levels have an order]", {"default": None}),
-    ("--penalty", "For sparse levels.", one_of("firth")),
+    ("--per", "One ratio for so many of its units, in place of levels.", {"multiple": True, "metavar": "[EXPOSURE=]N"}),
+    ("--penalty", "For sparse levels: firth, or the SD of a normal prior on each log ratio.", {"metavar": "firth|SD"}),
+    E_VALUE,
     LEVEL,
 )
 @model_flags_without("--formula", "--treatment", "--reference", "--order", "--carryover")
@@ -69,11 +83,15 @@ def ratio_table(file: str, **options: Any) -> Results:
     # The table on the terminal takes the labels and the digits too.
     outputs.check_paths([file], options, [*plots, *outputs.check_export(options | {"digits": None}, True)])
     exposures, adjust = list(dict.fromkeys(options["exposure"])), _adjustments(options["adjust"])
-    quantiles, references = (_by_exposure(flag, options, exposures) for flag in ("quantiles", "reference"))
+    quantiles, references, units = (
+        _by_exposure(flag, options, exposures) for flag in ("quantiles", "reference", "per")
+    )
     model = model_from(options | {"model": options["model"] or "hazard-regression", "reference": None})
     as_models = [jf.HazardRegression(formula, link="logit") for formula in adjust.values()]  # to name their columns
     groups = [name for it in as_models for name in it.info.group_variables]
-    study, shared = study_from(file, options, groups), given(options, ("by", "trend", "level", "penalty"))
+    study, shared = study_from(file, options, groups), given(options, ("by", "trend", "level"))
+    if options["penalty"] is not None:
+        shared["penalty"] = number_or_text(options["penalty"])
     tables = [
         jf.ratio_table(
             study,
@@ -82,10 +100,13 @@ def ratio_table(file: str, **options: Any) -> Results:
             model=model,
             quantiles=_quantiles(quantiles.get(exposure)),
             reference=references.get(exposure),
+            per=click.FLOAT(units.get(exposure)),
             **shared,
         )
         for exposure in exposures
     ]
+    if options["e_value"]:
+        tables = [jf.e_value(table) for table in tables]
     whole = pd.concat(tables, ignore_index=True)
     printed = laid_out(tables, dict(options["label"]), 2 if options["digits"] is None else options["digits"], None)
     notes = [note for table in tables for note in table.attrs["notes"]]

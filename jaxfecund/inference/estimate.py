@@ -146,7 +146,7 @@ class Estimate:
     measured: np.ndarray  # mask of those with a standard error
     cov_factor: np.ndarray  # times its transpose, the covariance over the free directions
     null_directions: np.ndarray  # columns: directions along which the data do not hold the values
-    covariance: str  # "observed", "expected", "robust" or "jackknife"; or "given" or "none", for published values
+    covariance: str  # "observed", "expected", "robust", "jackknife" or "posterior"; "given" or "none" if published
     loglik: float = np.nan
     n_couples: float = 0
     n_events: float = 0

@@ -25,7 +25,7 @@ from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, recorded
 from jaxfecund.quantiles import ChiSquareTest, Student
 from jaxfecund.spelling import call
-from jaxfecund.tables import P_VALUE, Column, Record, described, estimate_column
+from jaxfecund.tables import P_VALUE, Column, Measure, Record, described, estimate_column
 
 # A profile is a dozen fits, each the slower the more parameters it has. So work is profiles times parameters.
 UNASKED_WORK = 200  # the most for a summary, a report, a plot or a saved file
@@ -37,7 +37,6 @@ _COLUMNS = {
     "se": Column("number", "SE"),
     "p_value": P_VALUE,
     "state": Column("text", "State"),
-    "ratio": estimate_column("Ratio", "ratio_", ratio=True),
     "measure": Column("text", "Measure"),
     "method": Column("text", "Interval"),
     "df": Column("number", "df"),
@@ -167,10 +166,16 @@ def parameter_table(estimate: Estimate, se: np.ndarray, found: Limits) -> pd.Dat
         "p_value": np.where(bounded & _testable(estimate), found.p_values, np.nan),
         "state": np.where(estimate.fixed, "fixed", states),
         **dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True)),
-        "measure": np.array(labels, object),
+        "measure": np.array([label and str(label) for label in labels], object),
         "method": np.where(bounded, found.methods, ""),
     }
     return pd.DataFrame(columns, pd.Index(estimate.names, name="parameter"))
+
+
+def columns_of(estimate: Estimate) -> dict[str, Column]:
+    """Those of a table by parameter."""
+    kinds = {str(measure): measure.of for measure in measures(estimate) if isinstance(measure, Measure)}
+    return _COLUMNS | {"ratio": estimate_column("Ratio", "ratio_", ratio=True, ratio_of=("measure", kinds))}
 
 
 def with_record(
@@ -188,7 +193,7 @@ def with_record(
         "bca": "by the BCa bootstrap",
     }
     method = " or ".join(words[name] for name in dict.fromkeys(methods) if name)
-    return of_fit(estimate, table, "table", _COLUMNS, level, method, notes)
+    return of_fit(estimate, table, "table", columns_of(estimate), level, method, notes)
 
 
 def table(
@@ -300,8 +305,12 @@ def least_sure(estimate: Estimate, places: list[int]) -> Student:
 
 def joint_test(estimate: Estimate, places: list[int], values: np.ndarray) -> ChiSquareTest | FTest:
     """The Wald test of these parameters at these values. It has NaNs where `wald_statistic` is NaN."""
-    k, (df, widening) = len(places), least_sure(estimate, places)
-    statistic = wald_statistic(estimate, places, values) / widening**2
+    df, widening = least_sure(estimate, places)
+    return quadratic_test(wald_statistic(estimate, places, values) / widening**2, len(places), df)
+
+
+def quadratic_test(statistic: float, k: int, df: float) -> ChiSquareTest | FTest:
+    """From a chi-square statistic of k quantities, whose covariance has `df` degrees of freedom."""
     if np.isinf(df):
         return ChiSquareTest(statistic, k, float(chdtrc(k, statistic)))
     return FTest(statistic / k, k, df, float(fdtrc(k, df, statistic / k)))
@@ -329,7 +338,9 @@ def measures(estimate: Estimate) -> list[str | None]:
     found = []
     for parameter in estimate.parameters:
         measure, wording = parameter.measure, wordings[parameter.column] if parameter.column else "{one}"
-        found.append(measure and wording and wording.format(one=measure, many=measure.replace("ratio", "ratios", 1)))
+        if measure and wording != "{one}":
+            measure = wording and wording.format(one=measure, many=measure.replace("ratio", "ratios", 1))
+        found.append(measure)
     return found
 
 

@@ -36,7 +36,10 @@ if TYPE_CHECKING:
     from jaxfecund.analyses.validation import Validation
     from jaxfecund.inference.goodness import GoodnessOfFit
     from jaxfecund.inference.resampling.bootstrap import Refits
+    from jaxfecund.inference.resampling.posterior import Posterior
+    from jaxfecund.inference.rubin import FTest
     from jaxfecund.output.summaries import Summary
+    from jaxfecund.quantiles import ChiSquareTest
 
 
 def fit(
@@ -96,6 +99,23 @@ def from_params(model: Model, params: Mapping[str, float], cov: Any = None) -> F
     from jaxfecund.inference.given import given_estimate
 
     return Fit(given_estimate(model, params, cov))
+
+
+def from_draws(fit: Fit, draws: Any) -> Posterior:
+    """Posterior draws of a fit's parameters, as a result that answers a bootstrap's questions.
+
+    Each estimate is the posterior median of what was asked, and each interval the central credible one. The fit lends
+    only its model, its knots and levels, and its couples.
+
+    Args:
+        draws: a frame, or a dict of arrays, with a column for each parameter under its name in `fit.params` and on the
+            same scale. Other columns, such as the chain, are passed over.
+    """
+    from jaxfecund.inference.resampling.posterior import Posterior
+
+    if not isinstance(fit, Estimated):
+        raise ModelError(f"The first argument must be a fit of the model that was sampled, not a {type(fit).__name__}.")
+    return Posterior(fit._estimate, fit._fit_data, draws)
 
 
 def loglik(model: Model | Fit, study: Study, *, pointwise: bool = False) -> Callable[[Mapping[str, Any]], Any]:
@@ -204,6 +224,16 @@ class Estimated(Questions):
     def knots(self) -> dict[str, list[float]]:
         """Each spline's knots, the outer ones too, under its term. The name of its column also finds them."""
         return parameter_tables.Knots(self._estimate.structure)
+
+    def proportionality(self, term: str | Sequence[str]) -> ChiSquareTest | FTest:
+        """Test that a term's effect is the same in every cycle: the score test of its columns times log(cycle).
+
+        A covariate's terms are tested together, as are all those in a list. The test is by the sandwich if the fit's
+        covariance is robust, by F with clusters, and by D1 of one-step estimates over imputations.
+        """
+        from jaxfecund.analyses.proportionality import proportionality
+
+        return proportionality(self._estimate, self._data("A test of proportionality"), term)
 
     def group_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The shrunken effect of each level of a grouping factor, such as the "clinic" of `(1 | clinic)`.

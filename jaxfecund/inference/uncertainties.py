@@ -392,8 +392,13 @@ class Percentiles(Uncertainty):
             centre = centres.mean(0)
         values[:, np.isnan(centre)] = np.nan
         shares = ndtr(np.outer(_student(self.fits[0].estimate, found[0], scales).quantile(self.level), [-1, 1]))
-        lower, upper = np.array(list(map(percentiles, _natural(scales, values).T, shares))).T
-        return Intervals(_natural(scales, centre), lower, upper, spread(values))
+        replicated = _natural(scales, values)
+        lower, upper = np.array(list(map(percentiles, replicated.T, shares))).T
+        return Intervals(self._centre(_natural(scales, centre), replicated), lower, upper, spread(values))
+
+    def _centre(self, fitted: np.ndarray, replicated: np.ndarray) -> np.ndarray:
+        """The estimates to report."""
+        return fitted
 
 
 def _replicated(function: Function, fit: At, found: Values, draws: Draws) -> np.ndarray:

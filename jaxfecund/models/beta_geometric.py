@@ -21,6 +21,7 @@ from jaxfecund.models.parameters import ModelParameter, Role, link_of
 from jaxfecund.models.time_to_pregnancy import TimeToPregnancy, optional_formula
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.tables import Measure
 
 _ONE = 1 + 1e-10  # the least 1 / mean: at 1 itself, log S has no derivative
 _SHAPE = ModelParameter("shape", 0, 0, role=Role.HETEROGENEITY, null=0, noun="The shape", ceiling=1e7, relative=True)
@@ -63,7 +64,7 @@ class BetaGeometric(TimeToPregnancy):
         mean = 1.3 * b.crude_hazard
         shape = mean / 4
         if self.link == "logit":
-            like = ModelParameter("", measure="odds ratio of mean fecundability")
+            like = ModelParameter("", measure=Measure.named("odds ratio of mean fecundability", "odds"))
             intercept = ModelParameter("Intercept", link_of("logit", mean))
             target = b.couples.add("mean", "logit")
             b.regression(b.couples, "formula", target, intercept, like)

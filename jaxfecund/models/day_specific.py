@@ -39,6 +39,7 @@ from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import Reading
+from jaxfecund.tables import Measure
 
 _NARROW = 8  # days up to which it is quicker to give a cycle a predictor for each than to sum its acts as a level
 _WEAK = 0.15  # a standard error of the viability beyond which the data say little about it
@@ -220,7 +221,11 @@ class DaySpecific(DayModel):
         days = day_parameters(self.info, b.structure.days, ModelParameter("", saturating=True, smooth=self.smooth))
         starts = self._starts(b, self._recorded(codes, b.structure.days))
         days = [day.but(start=start) for day, start in zip(days, starts, strict=True)]
-        like = RATE_RATIO if self.frailty else ModelParameter("", measure="hazard ratio of an act")
+        like = (
+            RATE_RATIO
+            if self.frailty
+            else ModelParameter("", measure=Measure.named("hazard ratio of an act", "hazards"))
+        )
         columns = b.covariates(cycles, "formula", like, daily=True)
         if any(column.ndim == 2 and column.shape[1] != codes.shape[1] for _, column in columns):
             raise ModelError("A diary's variable in the formula needs days to be one of the diary's variables too.")

@@ -32,13 +32,14 @@ from jaxfecund.models.parameters import ModelParameter, Role, link_of
 from jaxfecund.models.time_to_pregnancy import optional_formula
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.tables import Measure
 
 # Past a variance of 50, the rates that go with it overflow.
 VARIANCE = ModelParameter(
     "variance", 0.4, 0, role=Role.HETEROGENEITY, null=0, noun="The frailty's variance", relative=True
 )
 VARIANCE = VARIANCE.but(ceiling=50, other_starts=(20.0,), multistart_above_se=0.3)
-RATE_RATIO = ModelParameter("", measure="couple-specific hazard ratio")
+RATE_RATIO = ModelParameter("", measure=Measure.named("couple-specific hazard ratio", "hazards"))
 GAMMA_FRAILTY = information(
     "heterogeneity",
     "Each couple's rate of conception is multiplied by its own constant frailty, gamma with mean 1.",

@@ -17,11 +17,12 @@ from jaxfecund.models.builder import Builder
 from jaxfecund.models.time_to_pregnancy import CycleModel
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.tables import Measure
 
 _MEASURES = {
-    "log": "fecundability ratio",
-    "logit": "fecundability odds ratio",
-    "cloglog": "hazard ratio",
+    "log": Measure.named("fecundability ratio", "chances"),
+    "logit": Measure.named("fecundability odds ratio", "odds"),
+    "cloglog": Measure.named("hazard ratio", "hazards"),
     "inverse": None,
 }
 _EXTREMES = {

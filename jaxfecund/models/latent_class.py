@@ -79,7 +79,7 @@ class LatentClass(CycleModel):
             "", link_of(self.link, b.crude_hazard), saturating=True, term="class", multistart_above_se=_CLASS_SE
         )
         intercepts = b.numbers(b.cycles, [level.but(name=f"class[{k + 1}]") for k in range(self.classes)], targets)
-        like = ModelParameter("", measure=f"couple-specific {MEASURES[self.link]}")
+        like = ModelParameter("", measure=MEASURES[self.link])
         b.columns(b.cycles, b.covariates(b.cycles, "formula", like), targets, intercepts)
         b.groups(b.cycles, targets)
         share = ModelParameter("", 1 / self.classes, 0, 1, Role.SHARE, term="share", multistart_above_se=_SHARE_SE)

@@ -18,8 +18,12 @@ from jaxfecund.models.time_to_pregnancy import CycleModel, optional_formula
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.tables import Measure
 
-MEASURES = {"logit": "odds ratio", "cloglog": "hazard ratio"}
+MEASURES = {
+    "logit": Measure.named("couple-specific odds ratio", "odds"),
+    "cloglog": Measure.named("couple-specific hazard ratio", "hazards"),
+}
 VARIANCE = ModelParameter("variance", 0.6, 0, role=Role.HETEROGENEITY, null=0, relative=True)
 VARIANCE = VARIANCE.but(ceiling=30, other_starts=(6.0,), multistart_above_se=0.3)
 
@@ -57,7 +61,7 @@ class NormalFrailty(CycleModel):
         super().__post_init__()
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
-        cycle = b.hazard(self.link, f"couple-specific {MEASURES[self.link]}")
+        cycle = b.hazard(self.link, MEASURES[self.link])
         b.spread(VARIANCE)
         b.rules = FitRules(cautions=self._cautions)
         return cycle, Normal(precise=b.cohort.sampling.design == "pregnancy_only")

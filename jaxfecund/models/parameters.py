@@ -32,7 +32,7 @@ class ModelParameter:
     null: float | None = None  # the value at which its part of the model vanishes, if there is one
     through: str | None = None  # the parameter at whose `null` this one has no effect
     noun: str | None = None  # what a methods paragraph calls it
-    measure: str | None = None  # what exp(estimate) is
+    measure: str | None = None  # what exp(estimate) is; a `Measure`, if it compares couples' chances of conceiving
     smooth: float | None = None  # the SD of a normal prior on the second differences of the parameters that set this
 
     # How it is searched for.

@@ -18,8 +18,9 @@ from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.tables import Measure
 
-LOG_RATIO = ModelParameter("log_ratio", role=Role.EFFECT, measure="fecundability ratio")
+LOG_RATIO = ModelParameter("log_ratio", role=Role.EFFECT, measure=Measure.named("fecundability ratio", "chances"))
 CITATION = "Hanley, Dendukuri, Platt and Mayrand 2003"
 _CONTROLS = ("control", "placebo", "untreated")
 

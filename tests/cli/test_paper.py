@@ -60,3 +60,17 @@ def test_a_life_table_is_exported_and_drawn(directory):
 )
 def test_refusals(flags, message):
     assert message in refusal(f"ratio-table {SMOKING} --exposure smoker {flags}")
+
+
+def test_the_reviewers_questions():
+    cycles().to_csv("cohort.csv", index=False)
+    flags = "--exposure bmi --per 5 --by 'I(cycle > 2)' --penalty 1 --e-value"
+    table = pd.DataFrame(as_json(f"ratio-table {COHORT} --link logit {flags}")["ratio_table"])
+    assert table["level"].tolist() == ["per 5 units"] * 2 and (table["e_value"] > 1).all()
+    model = "--model hazard-regression --link logit --formula 'tea + age'"
+    found = as_json(f"fit {COHORT} {model} --proportionality tea --e-value")
+    assert pd.DataFrame(found["proportionality"])["df"].item() == 2 and len(pd.DataFrame(found["e_value"])) == 3
+    pd.DataFrame({"draw": range(101), "Intercept": np.log(np.linspace(0.1, 0.3, 101))}).to_csv("draws.csv", index=False)
+    model = "--model hazard-regression --baseline constant --params Intercept=-1"
+    assert "95% credible intervals" in run(f"predict {model} --draws draws.csv --cycles 1 --table t.csv").stdout
+    assert pd.read_csv("t.csv")[["estimate", "lower", "upper"]].iloc[0].tolist() == approx([0.2, 0.105, 0.295])

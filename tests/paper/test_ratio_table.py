@@ -263,3 +263,35 @@ def test_any_stated_order_serves_for_a_trend():
     slope = jf.fit(jf.HazardRegression("cups", link="logit"), study(data)).table()["p_value"]["cups"]
     for exposure in ("C(text, levels=['none', 'some', 'much'])", "listed", "C(cups)"):
         assert adjusted(study(data), exposure, "1", trend=True)["p_trend"][0] == approx(slope, rel=1e-5)
+
+
+def test_a_ratio_for_so_many_units(reference, tmp_path):
+    table = adjusted(study(), "bmi", "age", per=5, by="parous")
+    check(table, reference["per 5"])
+    assert table["level"].tolist() == ["per 5 units"] * 2 and table["cycles"].sum() == len(cycles())
+    jf.export([table, adjusted(study(), "tea", "age")], tmp_path / "t.html")
+    for arguments, reason in [({"per": 0}, "above 0"), ({"per": 5, "quantiles": 4}, "no levels")]:
+        with pytest.raises(jf.ModelError, match=reason):
+            jf.ratio_table(study(), "bmi", **arguments)
+    with pytest.raises(jf.ModelError, match="has no units"):
+        jf.ratio_table(study(), "tea", per=1)
+
+
+@pytest.mark.parametrize("layout", ["cycles", "couples"])
+def test_strata_of_attempt_time(reference, layout):
+    couples = cycles().groupby("id").last().rename(columns={"cycle": "time"})
+    own = (
+        study() if layout == "cycles" else jf.Study.from_couples(couples, time="time", event="pregnant", entry="entry")
+    )
+    check(adjusted(own, "tea", "age", by="I(cycle > 2)"), reference["attempt time"])
+    with pytest.raises(jf.ModelError, match="cannot be fitted to some of a couple's cycles"):
+        jf.ratio_table(own, "tea", model=jf.GammaFrailty(), by="I(cycle > 2)")
+
+
+def test_a_normal_prior_gives_a_sparse_level_a_ratio_under_the_log_link():
+    # With 0 of 10 exposed conceiving, the mode b solves -b = 10 h / (1 - h), where h is 0.2 exp(b).
+    counts = pd.DataFrame({"t": 1, "y": [1, 0, 0], "x": [0, 0, 1], "n": [200_000, 800_000, 10]})
+    table = jf.ratio_table(jf.Study.from_couples(counts, time="t", event="y", counts="n"), "x", penalty=1)
+    b = np.log(table["ratio"][1])
+    assert -b == approx(10 * 0.2 * np.exp(b) / (1 - 0.2 * np.exp(b)), rel=1e-3)
+    assert 0 < table["lower"][1] < table["upper"][1] < np.inf

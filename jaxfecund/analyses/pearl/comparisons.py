@@ -42,7 +42,7 @@ _COMPARED = ("difference", "difference_lower", "difference_upper", "ratio", "rat
 _AGAINST_MARGIN = ("margin_p_value", "non_inferior")
 _COLUMNS = {
     "difference": estimate_column("Difference", "difference_"),
-    "ratio": estimate_column("Ratio", "ratio_", ratio=True),
+    "ratio": estimate_column("Ratio", "ratio_", ratio=True, ratio_of="chances"),  # as a rare outcome's rates are
     "p_value": P_VALUE,
     "margin_p_value": Column("p-value", "P for non-inferiority (one-sided)"),
     "non_inferior": Column("text", "Non-inferior"),

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.ratio_tables.groupings import Grouping, counting, grouping, takes_one_value
+from jaxfecund.analyses.ratio_tables.groupings import Grouping, counting, grouping, linear_term, takes_one_value
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor, Term, parse, variables
 from jaxfecund.io import fold
 from jaxfecund.models.arguments import with_formula
 from jaxfecund.models.base import Model, learn_terms, varies
+from jaxfecund.models.cycles import clocks_among, expand
 from jaxfecund.notes import held_back
 from jaxfecund.spelling import keyword
-from jaxfecund.study.checks import cycles_by_row
+from jaxfecund.study.checks import cycles_by_row, require_cycles
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import EXAMPLE_OF_CUT, clocks_in, factor_of, require_suitable_weights
 from jaxfecund.study.follow_up import FollowUp
@@ -38,6 +39,7 @@ class Sample:
 
     name: str  # for messages
     study: Study | None  # None if some imputation has nobody here
+    cohorts: Sequence[Cohort]  # of the imputations that have somebody here
     totals: np.ndarray  # (imputations, levels, 3)
     constant: frozenset[Factor]  # the factors that do not vary here, and cannot be adjusted for
     borrowed: Mapping[Factor, str]  # for a factor that keeps the whole study's coding, the sum of its columns
@@ -46,7 +48,7 @@ class Sample:
 @dataclass(frozen=True, eq=False)
 class Design:
     exposure: Grouping
-    reference: int
+    reference: int | None  # None for a linear term
     by: Grouping | None
     cohorts: Sequence[Cohort]
     everyone: Sample
@@ -69,7 +71,14 @@ def group_terms(formulas: Sequence[str]) -> list[str]:
 
 
 def design_of(
-    study: Study, model: Model, exposure: Any, formulas: Sequence[str], quantiles: Any, by: Any, reference: Any
+    study: Study,
+    model: Model,
+    exposure: Any,
+    formulas: Sequence[str],
+    quantiles: Any,
+    by: Any,
+    reference: Any,
+    per: Any,
 ) -> Design:
     groupers = [factor_of("exposure", exposure, study._each[0])]
     groupers += [] if by is None else [factor_of("by", by, study._each[0])]
@@ -77,11 +86,18 @@ def design_of(
     shared = group_terms([model.info.formulas["formula"], *formulas])
     _refuse_overlap(groupers, terms, shared)
     cohorts = _complete(study, model, groupers, terms, shared)
+    if clocks_among(groupers[-1].variables, cohorts[0]):
+        cohorts = [_by_cycle(cohort, model, groupers[-1]) for cohort in cohorts]
     grouped = [name for factor in groupers for name in factor.variables]
     for formula in formulas:
         require_suitable_weights(study._each[0], [*grouped, *variables(formula)])
-    remedy = f"For groups, give {keyword('quantiles')}, or the exposure as {EXAMPLE_OF_CUT}. For a slope, use jf.fit."
-    levels = grouping(groupers[0], cohorts, quantiles, remedy)
+    remedy = (
+        f"For groups, give {keyword('quantiles')}, or the exposure as {EXAMPLE_OF_CUT}. For a slope, give "
+        f"{keyword('per')}."
+    )
+    levels = (
+        grouping(groupers[0], cohorts, quantiles, remedy) if per is None else linear_term(groupers[0], cohorts, per)
+    )
     groups = None if by is None else grouping(groupers[1], cohorts, None, _TOO_MANY_STRATA)
     base = levels.place_of(reference)
     cohorts = [_with_groups(cohort, k, levels, base, groups) for k, cohort in enumerate(cohorts)]
@@ -91,17 +107,19 @@ def design_of(
         totals = np.array([_totals(cohort, model, levels, base) for cohort in own])
         present = [cohort for cohort in own if cohort is not None]
         if len(present) < len(own):
-            return Sample(name, None, totals, frozenset(constant), {})
+            return Sample(name, None, present, totals, frozenset(constant), {})
         borrowed = {}
         needed = dict.fromkeys(factor for term in terms if not constant.issuperset(term) for factor in term)
         for factor in needed if own is not cohorts else ():
             if not all(_can_be_learnt(factor, cohort) for cohort in present):
                 present, borrowed[factor] = _borrowing(factor, present, cohorts)
-        return Sample(name, held(study, present), totals, frozenset(constant), borrowed)
+        return Sample(name, held(study, present), present, totals, frozenset(constant), borrowed)
 
     strata = []
     if groups is not None:
-        _refuse_changing_strata(groups, cohorts, model)
+        for cohort, codes in zip(cohorts, groups.codes, strict=True):
+            if varies(cohort, codes).any():
+                _require_cycles_apart(groups.factor, cohort, model)
         for place, level in enumerate(groups.shown):
             own = [_stratum(cohort, codes == place) for cohort, codes in zip(cohorts, groups.codes, strict=True)]
             constant = {
@@ -110,7 +128,7 @@ def design_of(
             strata.append(sample(f"{groups.factor.name} = {level}", own, constant))
     # The strata's own effects take the place of whatever is constant within each.
     subsumed = factors.intersection(*(stratum.constant for stratum in strata)) if strata else set()
-    return Design(levels, base, groups, cohorts, sample("", cohorts, subsumed), strata, shared)
+    return Design(levels, base if per is None else None, groups, cohorts, sample("", cohorts, subsumed), strata, shared)
 
 
 def _refuse_overlap(groupers: Sequence[Factor], terms: Sequence[Term], groups: Sequence[str]) -> None:
@@ -139,15 +157,30 @@ def _complete(
     """Each imputation's couples who have every variable of every model."""
     grouped = [name for factor in groupers for name in factor.variables]
     adjusted = [name for term in terms for name in term.variables]
-    if clocks := clocks_in(study._each[0], grouped):
+    if clocks := clocks_in(study._each[0], groupers[0].variables):
         raise ModelError(
-            f"{clocks[0]!r} is the number of the cycle, which is no exposure or stratum. For an effect that changes "
-            f"with time, fit a formula such as 'x + x:I({clocks[0]} > 3)'."
+            f"{clocks[0]!r} is the number of the cycle, which is no exposure. For an effect that changes with time, "
+            f"give {keyword('by', f'I({clocks[0]} > 3)')}."
         )
 
     columns = [Factor.of_column(name).text for name in [*grouped, *adjusted]]
     select = with_formula(model, " + ".join([*columns, *groups])).select
     return [select(study)] if study._stack is None else for_each(study._stack, select, study._each)
+
+
+def _by_cycle(cohort: Cohort, model: Model, by: Factor) -> Cohort:
+    """With a row for each cycle, so that strata of attempt time can be made of rows."""
+    _require_cycles_apart(by, cohort, model)
+    require_cycles(cohort)
+    lengths = (cohort.rows.stop - cohort.rows.start).astype(np.intp)
+    row, later = expand(lengths)
+    start = cohort.rows.start[row] + later
+    return cohort.recut(np.append(0, np.cumsum(lengths))[cohort.offsets], row, start=start, stop=start + 1)
+
+
+def has_slope(cohort: Cohort) -> bool:
+    """Whether an exposure that is a linear term varies among the cycles at risk."""
+    return bool(np.ptp(cohort.rows.values[LEVEL][counting(cohort) > 0]) > 0)
 
 
 def _order(levels: int, base: int) -> np.ndarray:
@@ -164,6 +197,8 @@ def _with_groups(cohort: Cohort, k: int, exposure: Grouping, base: int, by: Grou
     meanings = {name: Meaning("category", tuple(column.categories)) for name, column in made.items()}
     made[SCORE] = (np.arange(len(order)) if exposure.scores is None else exposure.scores)[exposure.codes[k]]
     meanings[SCORE] = Meaning("number")
+    if exposure.steps is not None:
+        made[LEVEL], meanings[LEVEL] = exposure.steps[k], Meaning("number")
     return _with_columns(cohort, made, meanings)
 
 
@@ -177,6 +212,8 @@ def _totals(cohort: Cohort | None, model: Model, exposure: Grouping, base: int) 
     levels = len(exposure.levels)
     if cohort is None:
         return np.zeros((levels, 3))
+    if exposure.steps is not None:
+        return tallies(cohort, model, np.zeros(len(cohort.owner), int), 1)
     return tallies(cohort, model, _order(levels, base)[cohort.rows.values[LEVEL].codes], levels)
 
 
@@ -184,13 +221,12 @@ def _stratum(cohort: Cohort, inside: np.ndarray) -> Cohort | None:
     return stratum_of(cohort, inside) if counting(cohort)[inside].any() else None
 
 
-def _refuse_changing_strata(by: Grouping, cohorts: Sequence[Cohort], model: Model) -> None:
-    for cohort, codes in zip(cohorts, by.codes, strict=True):
-        if varies(cohort, codes).any() and not model.info.weights_by_cycle(cohort):
-            raise ModelError(
-                f"{keyword('by', by.factor.name)} changes from cycle to cycle, and this model cannot be fitted to some "
-                "of a couple's cycles. Use HazardRegression on exact times, or the value at the start."
-            )
+def _require_cycles_apart(by: Factor, cohort: Cohort, model: Model) -> None:
+    if not model.info.weights_by_cycle(cohort):
+        raise ModelError(
+            f"{keyword('by', by.name)} changes from cycle to cycle, and this model cannot be fitted to some of a "
+            "couple's cycles. Use HazardRegression on exact times, or the value at the start."
+        )
 
 
 def _is_constant(factor: Factor, cohorts: Sequence[Cohort | None]) -> bool:

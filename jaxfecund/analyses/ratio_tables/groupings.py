@@ -16,6 +16,7 @@ from jaxfecund.codebook import UNKNOWN, Level, Meaning, listed, matched, plain, 
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor
 from jaxfecund.models.base import varies
+from jaxfecund.models.cycles import clocks_among
 from jaxfecund.notes import caution, warn
 from jaxfecund.quantiles import counted_quantiles
 from jaxfecund.spelling import keyword
@@ -37,6 +38,8 @@ class Grouping:
     meaning: Meaning = field(default_factory=lambda: Meaning("category"))
     scored_by: str = "rank"  # or "value", "median"
     cut_points: tuple[float, ...] = ()
+    # For a linear term, which has one level such as "per 5 units": by imputation and row, the value in such steps.
+    steps: list[np.ndarray] | None = None
 
     @property
     def shown(self) -> list[Level]:
@@ -78,6 +81,17 @@ def grouping(factor: Factor, cohorts: Sequence[Cohort], quantiles: Any, remedy: 
     return _by_quantile(factor, cohorts, [np.asarray(column, float) for column in columns], _shares(quantiles))
 
 
+def linear_term(factor: Factor, cohorts: Sequence[Cohort], per: Any) -> Grouping:
+    if isinstance(per, bool) or not isinstance(per, Real) or not 0 < float(per) < np.inf:
+        raise ModelError(f"{keyword('per', per)} must be a number of the exposure's units above 0, such as 5.")
+    columns = [_evaluated(factor, cohort) for cohort in cohorts]
+    if not all(isinstance(column, np.ndarray) for column in columns):
+        raise ModelError(f"{factor.name!r} is a category, and so has no units. Leave {keyword('per')} out.")
+    name = "per unit" if per == 1 else f"per {float(per):,.10g} units"
+    codes, steps = [np.zeros(len(it), int) for it in columns], [it / float(per) for it in columns]
+    return Grouping(factor, codes, [name], None, ordinal=False, steps=steps)
+
+
 def takes_one_value(factor: Factor, cohort: Cohort) -> bool:
     """In the cycles at risk. An expression such as I(age > 35) may do so although its column does not."""
 
@@ -95,10 +109,13 @@ def takes_one_value(factor: Factor, cohort: Cohort) -> bool:
 
 
 def _evaluated(factor: Factor, cohort: Cohort) -> Any:
+    """By row. If the factor holds the cycle, each row must be a single cycle."""
+    clocks = clocks_among(factor.variables, cohort)
+    values = {**cohort.rows.values, **{name: cohort.rows.stop.astype(np.int64) for name in clocks}}
     for name in factor.variables:
-        if cohort.rows.values[name].ndim > 1:
+        if values[name].ndim > 1:
             raise ModelError(f"{name!r} is a daily variable. Give a column that has one value a cycle.")
-    return factor.evaluate(cohort.rows.values, cohort.meanings, naming_couples(cohort, cohort.owner))
+    return factor.evaluate(values, cohort.meanings, naming_couples(cohort, cohort.owner))
 
 
 def _by_level(factor: Factor, cohorts: Sequence[Cohort], columns: list[Any], remedy: str) -> Grouping:

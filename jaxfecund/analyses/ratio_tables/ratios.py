@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxfecund.analyses.aliasing import preview, without_aliased
 from jaxfecund.analyses.many import fit_each, jobs_of
 from jaxfecund.analyses.ratio_tables.design import (
     LEVEL,
@@ -19,6 +21,7 @@ from jaxfecund.analyses.ratio_tables.design import (
     adjustments,
     design_of,
     group_terms,
+    has_slope,
 )
 from jaxfecund.analyses.ratio_tables.groupings import Grouping
 from jaxfecund.codebook import listed, value_labels
@@ -26,20 +29,21 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, Status, choice
 from jaxfecund.formulas import parse
 from jaxfecund.inference import parameter_tables
-from jaxfecund.inference.estimate import Estimate, Likelihood
-from jaxfecund.inference.fitting import Job, build
+from jaxfecund.inference.estimate import Estimate
+from jaxfecund.inference.fitting import Job
 from jaxfecund.inference.results import Fit
 from jaxfecund.models.arguments import as_written, with_formula
 from jaxfecund.models.base import Model, require_model, varies
 from jaxfecund.models.hazard_regression import HazardRegression
-from jaxfecund.models.penalties import against_firth
-from jaxfecund.notes import SAME, Note, caution, held_back, information, merged, recorded, warn
+from jaxfecund.models.parameters import ModelParameter
+from jaxfecund.models.penalties import FIRTH, against_firth
+from jaxfecund.notes import SAME, Note, caution, information, merged, recorded, warn
 from jaxfecund.output.methods import method_name, model_sentence, student_of, what_ratios_compare
 from jaxfecund.output.wording import capitalised, words_for
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.study import Study, column_labels
-from jaxfecund.tables import P_VALUE, Column, described, estimate_column
+from jaxfecund.tables import P_VALUE, Column, Measure, described, estimate_column
 
 _TOTALS = {"couples": "Couples", "conceptions": "Conceptions", "cycles": "Cycles at risk"}
 _COLUMNS = {
@@ -80,7 +84,8 @@ def ratio_table(
     reference: Any = None,
     trend: bool | None = None,
     level: float = 0.95,
-    penalty: str | None = None,
+    penalty: str | float | None = None,
+    per: float | None = None,
 ) -> pd.DataFrame:
     """For each `adjustment` and `level` of an exposure: its counts, and its `ratio` to the reference level.
 
@@ -94,11 +99,14 @@ def ratio_table(
             such as (1 | clinic) in any of them is added to all, and needs a `model` without the log link.
         model: with no covariates in its main formula; by default `HazardRegression()`.
         quantiles: the number of groups to make of the exposure, or the shares at which to cut it.
-        by: a column or an expression. Each `stratum` is fitted by itself, and the interaction in all together.
+        per: for a quantity, so many of its units. The table then has one ratio, of a linear term, in place of levels.
+        by: a column or an expression, which may be in `cycle`. Each `stratum` is fitted by itself, and the interaction
+            in all together.
         reference: a level, or a quantile's number from 1; by default the first.
         trend: whether to test for one; by default if the levels are numbers, quantiles or an ordered category. Text
             needs an order for it, as from "C(band, levels=['low', 'medium', 'high'])".
-        penalty: "firth", for sparse levels. It needs `HazardRegression` with the logit or the cloglog link.
+        penalty: for sparse levels, the SD of a normal prior about 0 on each log ratio; or "firth", which needs
+            `HazardRegression` with the logit or the cloglog link.
 
     >>> import jaxfecund as jf
     >>> study = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
@@ -109,17 +117,24 @@ def ratio_table(
     """
     normal_quantile(level)
     choice("trend", trend, (None, True, False))
-    choice("penalty", penalty, (None, "firth"))
+    _require_penalty(penalty)
+    if per is not None and (trend or quantiles is not None or reference is not None):
+        raise ModelError(
+            f"With {keyword('per')} there are no levels, and so no quantiles, reference or trend. For both a slope and "
+            "levels, make two tables, and export them as a list."
+        )
     if not isinstance(study, Study):
         raise DataError(f"The first argument must be a Study, not a {type(study).__name__}.")
     formulas = adjustments(adjust)
     model = _default_model(formulas) if model is None else _checked(model)
     with recorded() as given:
-        design = design_of(study, model, exposure, list(formulas.values()), quantiles, by, reference)
+        design = design_of(study, model, exposure, list(formulas.values()), quantiles, by, reference, per)
         trend = _tests_trend(design.exposure, trend)
         purposes = list(_purposes(design, formulas, trend))
         asked = [_jobs(model, purpose, formulas[purpose.adjustment], design.groups, penalty) for purpose in purposes]
-        fits = fit_each([_without_aliased(jobs) for jobs in asked] if design.by else asked, Workers.of())
+        if design.by is not None:
+            asked = [without_aliased(jobs, _only_adjusts) for jobs in asked]
+        fits = fit_each(asked, Workers.of())
         found = {
             purpose: finding_of(fit, _TESTED[purpose.kind], level) for purpose, fit in zip(purposes, fits, strict=True)
         }
@@ -130,14 +145,19 @@ def ratio_table(
     table = described(
         table,
         "ratio_table",
-        _COLUMNS | {"ratio": estimate_column(capitalised(overall.measure), ratio=True)},
+        _COLUMNS
+        | {
+            "ratio": estimate_column(
+                capitalised(overall.measure), ratio=True, ratio_of=Measure.ratio_of(overall.measure)
+            )
+        },
         level=level,
         method=method_of([found[purpose] for purpose in purposes if purpose.kind == "levels"]),
         notes=(*merged([cohort.notes for cohort in design.cohorts]), *_notes(design, trend), *given),
         titles=column_labels(study._each[0], cohort.rows.values),
         codes=value_labels(cohort.meanings),
         adjust=list(formulas.items()),
-        methods=method_notes(design, overall.estimate, trend),
+        methods=method_notes(design, overall.estimate, trend, penalty),
     )
     table.attrs["cut_points"] = design.exposure.cut_points
     return table
@@ -154,48 +174,32 @@ def _tests_trend(exposure: Grouping, asked: bool | None) -> bool:
     return exposure.ordinal if asked is None else asked
 
 
-def _jobs(model: Model, purpose: Purpose, adjustment: str, groups: Sequence[str], penalty: str | None) -> list[Job]:
-    """The fit for this purpose, in each imputation."""
-    model = with_formula(model, " + ".join([_formula(purpose, adjustment), *groups]))
-    jobs = jobs_of(model, purpose.sample.study, f"the table's model for {purpose}", penalty)
-    # A fit's own refusal would advise a normal prior, which a table does not take.
-    if penalty is not None and (reason := against_firth(_preview(replace(jobs[0], penalty=None)).prepared.sample)):
+def _require_penalty(penalty: Any) -> None:
+    is_sd = isinstance(penalty, Real) and not isinstance(penalty, bool) and 0 < float(penalty) < np.inf
+    if not (penalty is None or is_sd or (isinstance(penalty, str) and penalty == FIRTH)):
         raise ModelError(
-            f"Firth's penalty cannot be used here: {reason}. Give such a {keyword('model')}, or merge sparse "
-            "levels and leave the penalty out."
+            f"{keyword('penalty', penalty)} must be 'firth', or the SD of a normal prior on each log ratio, such as 1."
+        )
+
+
+def _jobs(model: Model, purpose: Purpose, adjustment: str, groups: Sequence[str], penalty: Any) -> list[Job]:
+    """The fit for this purpose, in each imputation. A prior is on the ratios that are shown, and not in the tests."""
+    model = with_formula(model, " + ".join([_formula(purpose, adjustment), *groups]))
+    if penalty not in (None, FIRTH):
+        penalty = {LEVEL: penalty} if purpose.kind == "levels" else None
+    jobs = jobs_of(model, purpose.sample.study, f"the table's model for {purpose}", penalty)
+    # A fit's own refusal would advise a prior by term, which a table does not take.
+    if penalty == FIRTH and (reason := against_firth(preview(replace(jobs[0], penalty=None)).prepared.sample)):
+        raise ModelError(
+            f"Firth's penalty cannot be used here: {reason}. Give such a {keyword('model')}, or use a normal prior on "
+            f"the log ratios, as in {keyword('penalty', 1)}."
         )
     return jobs
 
 
-def _preview(job: Job) -> Likelihood:
-    """A look at what will be fitted. Its warnings are held back, since the fit itself gives them again."""
-    with held_back():
-        return build(job)
-
-
-def _without_aliased(jobs: list[Job]) -> list[Job]:
-    """Leave out the adjustment's columns that add nothing to the others in any imputation, as parity 0 beside parous.
-
-    Strata make such columns in a formula that is sound for the whole study. Leaving them out changes no ratio.
-    """
-    aliased = _aliased(jobs[0])
-    for job in jobs[1:]:
-        aliased = aliased and aliased & _aliased(job)
-    if not aliased:
-        return jobs
-    structure = jobs[0].structure  # which the imputations share
-    structure = replace(structure, terms={**structure.terms, "formula": structure.terms["formula"].without(aliased)})
-    return [replace(job, structure=structure) for job in jobs]
-
-
-def _aliased(job: Job) -> set[str]:
-    likelihood, columns = _preview(job), set()
-    for places in likelihood.prepared.conditioned.collinear:
-        involved = [likelihood.assembly.parameters[place] for place in places]
-        column = involved[-1].column
-        if column and column[0] == "formula" and all(it.term not in _TESTED.values() for it in involved):
-            columns.add(column[1])
-    return columns
+def _only_adjusts(involved: Sequence[ModelParameter]) -> bool:
+    """Strata make columns collinear, as parity 0 is beside parous. Leaving out such a one changes no ratio."""
+    return all(it.term not in _TESTED.values() for it in involved)
 
 
 def _default_model(formulas: Mapping[Any, str]) -> Model:
@@ -229,6 +233,8 @@ def _present(sample: Sample) -> np.ndarray:
 
 
 def _comparable(design: Design, sample: Sample) -> bool:
+    if design.reference is None:
+        return sample.study is not None and all(map(has_slope, sample.cohorts))
     present = _present(sample)
     return bool(present[:, design.reference].all() and (present.sum(1) > 1).all())
 
@@ -237,6 +243,8 @@ def _purposes(design: Design, formulas: Mapping[Any, str], trend: bool) -> Itera
     samples = [sample for sample in design.strata or [design.everyone] if _comparable(design, sample)]
     if not samples:
         where = "No stratum has" if design.strata else "Not every imputation has"
+        if design.reference is None:
+            raise DataError(f"{where} more than one value of the exposure, so there is nothing to compare.")
         raise DataError(f"{where} both the reference level and another. Choose another reference, or merge levels.")
     for name in formulas:
         for sample in samples:
@@ -256,7 +264,7 @@ def _formula(purpose: Purpose, adjustment: str) -> str:
 
 def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Purpose, Finding], trend: bool) -> pd.DataFrame:
     exposure, by, rows = design.exposure, design.by, []
-    measure = next(iter(found.values())).measure
+    measure = str(next(iter(found.values())).measure)
 
     def p_value(purpose: Purpose) -> float:
         return found[purpose].p_value if purpose in found else np.nan
@@ -272,7 +280,8 @@ def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Purpose, 
             for place, (shown, totals) in enumerate(zip(exposure.shown, sample.totals.mean(0), strict=True)):
                 base = place == design.reference
                 counts = {"level": shown, "reference": base, **dict(zip(_TOTALS, totals, strict=True))}
-                ratio, status, method = Finding.row(found.get(purpose), None if base else f"{LEVEL}[T.{shown}]")
+                parameter = LEVEL if design.reference is None else f"{LEVEL}[T.{shown}]"
+                ratio, status, method = Finding.row(found.get(purpose), None if base else parameter)
                 rows.append(head | counts | ratio | tests | {"measure": measure, "status": status, "method": method})
     table = pd.DataFrame(rows)
     whole = [name for name in _TOTALS if (np.abs(table[name] - table[name].round()) < 1e-9).all()]
@@ -280,7 +289,9 @@ def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Purpose, 
 
 
 def _notes(design: Design, trend: bool) -> Iterator[Note]:
-    if design.exposure.scores is None:
+    if design.reference is None:
+        yield information("no_trend", "The ratio is that of a linear term, so its own test is that of trend.")
+    elif design.exposure.scores is None:
         yield information("no_trend", "The levels have no stated order, so there is no test of trend.")
     elif not trend and not design.exposure.ordinal:
         sentence = (
@@ -343,9 +354,14 @@ def _for_a_table(note: Note, fit: Fit) -> Note:
         return note
     sentence = "The fit's status is {status}. {what} Merge sparse levels, or adjust for less."
     runs_away = note.facts["status"] == Status.INFINITE and fit._estimate.penalty is None
-    if runs_away and fit._fit_data is not None and not against_firth(fit._fit_data.prepared.sample):
+    firth = fit._fit_data is not None and not against_firth(fit._fit_data.prepared.sample)
+    if runs_away:
         sentence += " For finite ratios, use {penalty}."
-    facts = {"status": note.facts["status"], "what": note.for_paper(), "penalty": keyword("penalty", "firth")}
+    facts = {
+        "status": note.facts["status"],
+        "what": note.for_paper(),
+        "penalty": keyword("penalty", FIRTH if firth else 1),
+    }
     return caution("status", sentence, paper="{note}", note=note, **facts)
 
 
@@ -376,7 +392,7 @@ def method_of(findings: Sequence[Finding]) -> str:
     return ", or ".join(dict.fromkeys(method_name(method, estimate, student) for method, estimate in methods))
 
 
-def method_notes(design: Design, estimate: Estimate, trend: bool) -> tuple[str, ...]:
+def method_notes(design: Design, estimate: Estimate, trend: bool, penalty: Any) -> tuple[str, ...]:
     """For the foot of the printed table."""
     exposure, cohort = design.exposure, design.cohorts[0]
     notes = [model_sentence(estimate)]
@@ -384,6 +400,10 @@ def method_notes(design: Design, estimate: Estimate, trend: bool) -> tuple[str, 
         notes.append(
             f"{sentence} Every model had these effects, and tests used t or F to allow for the number of levels."
         )
+    if penalty not in (None, FIRTH):
+        prior = f"Each of the exposure's log ratios had a normal prior with mean 0 and standard deviation {penalty:g}"
+        tested = design.by is not None or (trend and len(exposure.levels) > 2)
+        notes.append(f"{prior}, which the tests of trend or interaction did not." if tested else f"{prior}.")
     if cohort.rows.weights is not None:
         notes.append("Ratios are weighted, and counts are not.")
     if any(varies(cohort, it.codes[0]).any() for it in (exposure, design.by) if it is not None):

@@ -82,20 +82,32 @@ def shifts_of(estimate: Estimate, fit_data: FitData, larger: Larger) -> Shifts:
     own = np.array([names.index(name) for name in estimate.names])
     point, factor = np.zeros(len(names)), np.zeros((len(names), fit_data.solution.cov_factor.shape[1]))
     point[own], factor[own] = estimate.values, fit_data.solution.cov_factor
+    directions = np.column_stack([np.eye(len(names))[place], factor])
+    couples, on_limit = column_derivatives(estimate, fit_data, assembly, point, place, directions)
+    _, curvature, *cross = cohort.couples.counts @ couples
+    absorbed = abs(curvature - np.square(cross).sum()) < NOTHING_LEFT * cohort.couples.counts @ np.abs(couples[:, 1])
+    return Shifts(couples[:, 0], couples[:, 1], couples[:, 2:], bool(absorbed or on_limit))
+
+
+def column_derivatives(
+    estimate: Estimate, fit_data: FitData, assembly: Assembly, point: np.ndarray, place: int, directions: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """By couple: the weighted score for the parameter at `place`, and then its information with each direction.
+
+    The second result says whether the fit rests on a limit that the parameter would move.
+    """
+    cohort = fit_data.cohort
     factors = unit_factors(cohort, assembly)
     weights = unit_weights(cohort.couples.counts, assembly, factors)
     (scores,), (seconds,) = evaluate_units(assembly.sample, point[None], fit_data.workers, along=place)
     held_back = _held_back(estimate, fit_data, assembly, point, place, weights)
-    moving = factor.any(1)
+    moving = directions.any(1)
     with np.errstate(invalid="ignore"):
-        units = np.column_stack([scores - held_back, -seconds[:, place], -seconds[:, moving] @ factor[moving]])
+        units = np.column_stack([scores - held_back, -seconds[:, moving] @ directions[moving]])
     units = np.where(weights[:, None] > 0, units, 0) * (1 if factors is None else factors[:, None])
     if not np.isfinite(units).all():
         raise ModelError("At this fit some couples' likelihoods have no derivatives, so it has no score test.")
-    couples = by_owner(units, assembly.owner, len(cohort))
-    _, curvature, *cross = cohort.couples.counts @ couples
-    absorbed = abs(curvature - np.square(cross).sum()) < NOTHING_LEFT * cohort.couples.counts @ np.abs(couples[:, 1])
-    return Shifts(couples[:, 0], couples[:, 1], couples[:, 2:], bool(absorbed or held_back.any()))
+    return by_owner(units, assembly.owner, len(cohort)), bool(held_back.any())
 
 
 def _held_back(
@@ -118,13 +130,13 @@ def _held_back(
         if not settled.any() or not (estimate.absorbed or not estimate.covariates):
             raise ModelError(
                 "This fit rests on its link's limit, with a chance of 1 for some couples, so the likelihood is not "
-                "smooth in an exposure's effect and there is no score test. Scan a fit with "
+                "smooth in an exposure's effect and there is no score test. Use a fit with "
                 f"{keyword('link', 'logit')}."
             )
         gradients = evaluate_units(assembly.sample, point[None], fit_data.workers)[1][0]
         pushing = weights[weights > 0] @ gradients[weights > 0][:, settled]
         shares = normals[settled] * weights[resting]
-        held[resting] += (pushing / shares.sum(1)) @ normals[settled]
+        held[resting] += (pushing / shares.sum(1)) @ normals[settled] * normals[place]
     return held
 
 

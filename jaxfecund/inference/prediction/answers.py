@@ -43,6 +43,8 @@ def of_fit(
         {**value_labels(estimate.structure.meanings), **(codes or {})},
     )
     notes, clusters = (*notes, *estimate.cautions), float(estimate.n_clusters)
+    if estimate.covariance == "posterior":
+        facts["credible"] = True
     return described(
         table,
         kind,

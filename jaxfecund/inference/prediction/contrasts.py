@@ -18,7 +18,7 @@ from jaxfecund.inference.uncertainties import LOG, At, Function, Uncertainty, Va
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import call
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.tables import Column, estimate_column, labelled
+from jaxfecund.tables import Column, Measure, estimate_column, labelled
 
 Covariates = dict[str, Any]
 
@@ -56,10 +56,11 @@ def contrast(uncertainty: Uncertainty, newdata: Any, reference: Any) -> Answer:
         function = _linear(estimate, rows, references, len(frame))
     else:
         function = _first_cycle(estimate, rows, references, len(frame))
-        measure = "ratio of mean fecundability in the first cycle"
-    ratio = estimate_column(measure[0].upper() + measure[1:], ratio=True), uncertainty.intervals(function, LOG)
+        measure = Measure.named("ratio of mean fecundability in the first cycle", "chances")
+    column = estimate_column(measure[0].upper() + measure[1:], ratio=True, ratio_of=Measure.ratio_of(measure))
+    ratio = column, uncertainty.intervals(function, LOG)
     return Answer(
-        frame, {"measure": (Column("text", "Measure"), np.full(len(frame), measure, object)), "estimate": ratio}
+        frame, {"measure": (Column("text", "Measure"), np.full(len(frame), str(measure), object)), "estimate": ratio}
     )
 
 
@@ -89,7 +90,10 @@ def _measure(estimate: Estimate, compared: set[str]) -> str | None:
     if "formula" not in used or not compared <= used["formula"].difference(*entangled):
         return None
     measure = next((u.measure for u in estimate.parameters if u.column and u.column[0] == "formula"), None)
-    return f"{measure}, among the fertile" if measure and compared & used.get("sterile", set()) else measure
+    if not (measure and compared & used.get("sterile", set())):
+        return measure
+    name, of = f"{measure}, among the fertile", Measure.ratio_of(measure)
+    return name if of is None else Measure.named(name, of)
 
 
 def _linear(estimate: Estimate, rows: Covariates, references: Covariates, count: int) -> Function:

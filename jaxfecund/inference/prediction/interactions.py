@@ -15,7 +15,7 @@ from jaxfecund.inference.prediction.predictions import Question, first_cycle
 from jaxfecund.inference.prediction.standardization import Standardization
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
 from jaxfecund.notes import caution, warn
-from jaxfecund.tables import estimate_column
+from jaxfecund.tables import RatioOf, estimate_column
 
 # The logs of `first`, `second`, `both` and `ratio_of_ratios`, from those of the chances with neither exposure, with the
 # first, with the second and with both.
@@ -61,7 +61,9 @@ def interaction(uncertainty: Uncertainty, first: Any, second: Any, reference: An
         "ratio_of_ratios": "Ratio of ratios",
         "reri": "Relative excess risk due to interaction",
     }
-    column = estimate_column(f"Estimate, from standardized chances of conception in cycle {cycle}")
+    kinds: dict[str, RatioOf] = dict.fromkeys(("first", "second", "both"), "chances")
+    title = f"Estimate, from standardized chances of conception in cycle {cycle}"
+    column = estimate_column(title, ratio_of=("quantity", kinds))
     rows = pd.DataFrame(index=pd.Index(list(words), name="quantity"))
     return Answer(rows, {"estimate": (column, found)}, cases.notes, codes={"quantity": words})
 

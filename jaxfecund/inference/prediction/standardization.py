@@ -127,7 +127,7 @@ def standardize(
     results = {
         "estimate": (estimate_column(f"Standardized {title[0].lower()}{title[1:]}"), average),
         "difference": (estimate_column("Difference", "difference_"), difference),
-        "ratio": (estimate_column("Ratio", "ratio_", ratio=True), ratio),
+        "ratio": (estimate_column("Ratio", "ratio_", ratio=True, ratio_of="chances"), ratio),
     }
     codes = value_labels({name: meaning for name, meaning in cases.meanings.items() if name in cases.rows})
     return Answer(asked.labels(cases.rows), results, cases.notes, cases.titles, codes)

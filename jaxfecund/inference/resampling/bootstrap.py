@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import fields, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -77,7 +77,29 @@ def acceleration(fit_data: FitData) -> np.ndarray:
         return np.nan_to_num(size @ influence**3 / (6 * (size @ influence**2) ** 1.5))
 
 
-class Refits(Questions):
+def covariance_factor(values: np.ndarray) -> np.ndarray:
+    """Times its transpose, the covariance of the columns."""
+    return np.linalg.qr(values - values.mean(0)).R.T / np.sqrt(max(len(values) - 1, 1))
+
+
+class Replicated(Questions):
+    """Many values of the parameters, from a bootstrap or a posterior, whose percentiles answer the questions."""
+
+    params: pd.DataFrame
+
+    def __len__(self) -> int:
+        return len(self.params)
+
+    def proportionality(self, term: Any) -> NoReturn:
+        """Refused, since it is no function of the parameters."""
+        raise ModelError(
+            "Replicates and draws are of a model in which the effect is constant, so they say nothing of how it "
+            "changes. Use the fit's own proportionality(), or resample or sample a model that has the term times "
+            "log(cycle)."
+        )
+
+
+class Refits(Replicated):
     """Replicates of a fit. Every one keeps its row, whatever its status.
 
     They answer a fit's questions, with its own estimates and with percentile intervals.
@@ -135,9 +157,6 @@ class Refits(Questions):
         )
         return (note,)
 
-    def __len__(self) -> int:
-        return len(self.params)
-
     def __repr__(self) -> str:
         return f"<Refits: {len(self):,} replicates of {len(self._estimate.names)} parameters>"
 
@@ -165,8 +184,7 @@ class Refits(Questions):
     def _tested(self) -> Estimate:
         values = self._usable()
         whole = np.isfinite(values).all(0)
-        centred = np.where(whole, values, 0) - np.where(whole, values, 0).mean(0)
-        factor = np.linalg.qr(centred).R.T / np.sqrt(max(len(self) - 1, 1))
+        factor = covariance_factor(np.where(whole, values, 0))
         return replace(self._estimate, cov_factor=factor, measured=whole & self._estimate.measured, pooling=None)
 
     def table(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:

@@ -16,14 +16,16 @@ import pandas as pd
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.results import Estimated
+from jaxfecund.inference.rubin import FTest
 from jaxfecund.output.journal.fits import NamedFit, fits_grid
 from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.journal.grid import Grid
 from jaxfecund.output.journal.ratios import can_be_laid_out, ratios_grid
 from jaxfecund.output.wording import Labels, checked
 from jaxfecund.output.writing import Destination, check_destinations, write_bytes
+from jaxfecund.quantiles import ChiSquareTest
 from jaxfecund.spelling import keyword
-from jaxfecund.tables import Record
+from jaxfecund.tables import Record, table_of_tests
 
 _FORMATS = {".docx": "word", ".tex": "latex", ".xlsx": "excel", ".html": "html", ".htm": "html"}
 _MAX_DIGITS, _MAX_CELLS, _MAX_COLUMNS = 12, 50_000, 63  # the last is Word's
@@ -44,7 +46,7 @@ def export(
 
     Args:
         result: a fit; a list or dict of fits, to go side by side; a `ratio_table`, or a list or dict of them to go
-            one below another; or any other data frame.
+            one below another; a dict of tests by their terms; or any other data frame.
         labels: the texts to print for columns, terms, parameters or levels, as in {"bmi": "Body mass index",
             "smoker=1": "Current smoker", "site": {"n": "North"}}. The rest have the file's own labels, or their names.
         digits: the decimals of estimates and their limits. An interval too narrow to show in so many gets more.
@@ -72,6 +74,8 @@ def laid_out(result: Any, labels: Any, digits: int, level: float | None) -> Grid
     if items and all(isinstance(item, Estimated) for item in items):
         level = 0.95 if level is None else level
         return fits_grid([fit_named(name, fit, labels, level) for name, fit in named], digits, level)
+    if isinstance(result, Mapping) and items and all(isinstance(item, ChiSquareTest | FTest) for item in items):
+        return frame_grid(table_of_tests(dict(named), "term"), labels, digits)
     if isinstance(result, pd.DataFrame) and not (can_be_laid_out(result) and _only_ours(result)):
         _level_of(_sized([result]), level)
         return frame_grid(result, labels, digits)
@@ -80,9 +84,9 @@ def laid_out(result: Any, labels: Any, digits: int, level: float | None) -> Grid
         return ratios_grid(named, labels, digits, _level_of(_sized(items), level))
     kinds = ", ".join(dict.fromkeys(type(item).__name__ for item in items)) or "nothing"
     raise ModelError(
-        f"export takes a fit, a list or dict of fits or of ratio tables, or one data frame, but got {kinds}. For a "
-        "result that holds a table, such as a test of fit, give that table. A ratio table whose columns have been "
-        "changed is exported by itself."
+        "export takes a fit, a list or dict of fits or of ratio tables, a dict of tests, or one data frame, but got "
+        f"{kinds}. For a result that holds a table, such as a test of fit, give that table. A ratio table whose "
+        "columns have been changed is exported by itself."
     )
 
 

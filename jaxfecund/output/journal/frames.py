@@ -19,7 +19,7 @@ from jaxfecund.tables import SETTING, Column, Record
 
 _ROUNDING = 1e-9  # how far, in proportion, arithmetic may leave an estimate outside its limits
 # The codes of the notes that say why an interval is missing, or what a column is.
-_EXPLANATIONS = ("too_few_units", "units_alike", "not_poisson", "design_aic", "weighted_counts")
+_EXPLANATIONS = ("too_few_units", "units_alike", "not_poisson", "design_aic", "weighted_counts", "e_value")
 
 
 def record_of(table: pd.DataFrame) -> Record:
@@ -85,7 +85,7 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int, in_words: Words | N
             numbers = with_limits(flat, name, column)
             cells = _estimates(numbers, digits, column.ratio)
             if not np.isnan(numbers[:, 1:]).all():
-                heading = grid.with_interval_name(heading, record.level)
+                heading = grid.with_interval_name(heading, record.level, record.credible)
         elif column is not None:
             cells = _cells(variable, flat.iloc[:, place], column, labels, digits)
         else:  # which may no longer hold the codes that the file's labels are for
@@ -139,7 +139,7 @@ def _interval_note(table: pd.DataFrame) -> list[str]:
     limits = [column.lower for column in record.columns.values() if column.lower]
     if not record.method or (limits and not any(name in table.columns for name in limits)):
         return []
-    note = grid.interval_note(record.level, record.method)
+    note = grid.interval_note(record.level, record.method, record.credible)
     if clusters := record.facts.get("clusters"):
         note += f" They allow for {counted(clusters, 'cluster')}."
     return [note]

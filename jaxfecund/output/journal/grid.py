@@ -149,19 +149,21 @@ def p_value(value: float) -> Figure:
     return Figure(">0.99") if value >= 0.995 else decimal(value, 3 if value < 0.1 else 2)
 
 
-def interval_name(level: float | None) -> str:
-    return "CI" if level is None else f"{100 * level:g}% CI"
+def interval_name(level: float | None, credible: bool = False) -> str:
+    name = "CrI" if credible else "CI"
+    return name if level is None else f"{100 * level:g}% {name}"
 
 
-def with_interval_name(heading: str, level: float | None) -> str:
+def with_interval_name(heading: str, level: float | None, credible: bool = False) -> str:
     """ "Ratio (95% CI)", or "Median wait (cycles; 95% CI)"."""
     if heading.endswith(")") and " (" in heading:
-        return f"{heading[:-1]}; {interval_name(level)})"
-    return f"{heading} ({interval_name(level)})"
+        return f"{heading[:-1]}; {interval_name(level, credible)})"
+    return f"{heading} ({interval_name(level, credible)})"
 
 
-def interval_note(level: float | None, method: str) -> str:
-    return f"Intervals are {method}." if level is None else f"Confidence intervals ({100 * level:g}%) are {method}."
+def interval_note(level: float | None, method: str, credible: bool = False) -> str:
+    kind = "Credible" if credible else "Confidence"
+    return f"Intervals are {method}." if level is None else f"{kind} intervals ({100 * level:g}%) are {method}."
 
 
 def shared_notes(names: Sequence[str], said: Sequence[Sequence[str]]) -> list[str]:
@@ -179,6 +181,8 @@ def abbreviations(headings: Sequence[str], rows: Sequence[Row]) -> tuple[str, ..
     used = []
     if any(heading.endswith("CI)") for heading in headings):
         used.append("CI, confidence interval")
+    if any(heading.endswith("CrI)") for heading in headings):
+        used.append("CrI, credible interval")
     if any(isinstance(cell, Figure) and "NE" in cell for row in rows for cell in row.cells):
         used.append("NE, not estimable")
     return (f"{'; '.join(used)}.",) if used else ()

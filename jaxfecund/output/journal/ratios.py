@@ -103,8 +103,12 @@ def _levels(
         numbers = [grid.count(own[name].iloc[0]) for name in counts]
         text = labels.level(own["exposure"].iloc[0], level)
         rows.append(Row((text, *numbers, *(cells.get(name, "") for name in adjustments)), depth))
+        if "e_value" in own and not own["reference"].all():
+            cells = {row["adjustment"]: _e_value(row, digits) for _, row in own.iterrows()}
+            figures = (cells.get(name, "") for name in adjustments)
+            rows.append(Row(("E-value (for the limit)", *[""] * len(counts), *figures), depth + 1))
     # Between two levels the trend says only what the interval does.
-    if len(rows) > 2 and "p_trend" in block and block["p_trend"].notna().any():
+    if block["level"].nunique() > 2 and "p_trend" in block and block["p_trend"].notna().any():
         rows += _test(block, "p_trend", "P for trend", adjustments, len(counts), depth)
     return rows
 
@@ -116,6 +120,11 @@ def _cell(row: pd.Series, digits: int, marks: bool) -> Figure:
     if np.isnan(row["lower"]) and np.isnan(row["upper"]) and not np.isnan(row["ratio"]):
         return Figure(f"{cell} (NE)")
     return Figure(cell + _BY_PROFILE) if marks and row.get("method") == "profile" else cell
+
+
+def _e_value(row: pd.Series, digits: int) -> Figure:
+    value, limit = (grid.decimal(row.get(name, np.nan), digits) or "NE" for name in ("e_value", "e_value_limit"))
+    return Figure(f"{value} ({limit})")
 
 
 def _test(block: pd.DataFrame, column: str, name: str, adjustments: list[Any], blank: int, depth: int) -> list[Row]:
@@ -135,7 +144,7 @@ def _notes(named: Sequence[tuple[str, pd.DataFrame]], given: Any) -> list[str]:
         by = f" by {in_sentence(variable_in_words(table['by'].iloc[0], labels))}" if "by" in table else ""
         names.append(labels.own(name) or name or variable_in_words(table["exposure"].iloc[0], labels) + by)
         adjusted.append(_adjustments(table, record, labels))
-        methods.append([*record.facts["methods"]])
+        methods.append([*record.facts["methods"], *(str(note) for note in record.notes if note.code == "e_value")])
         if record.method:
             methods[-1].insert(1, grid.interval_note(record.level, record.method))
         cautions.append(footnotes(record.notes, partial(name_for_paper, labels=labels)))

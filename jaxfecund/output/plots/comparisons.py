@@ -64,7 +64,9 @@ def analyses_forest(named: Sequence[tuple[str, Any]], ax: Axes, labels: Any) -> 
         )
         sections.setdefault(heading, [ForestLine(literal(heading, 70))]).append(line)
     what = capitalised(measures[0] if len(measures) == 1 else f"{measures[0]}, unless stated")
-    draw_forest(ax, [line for lines in sections.values() for line in lines], True, f"{what} ({interval_name(level)})")
+    kinds = [record.credible for record in records] + [False] * (len(named) - len(records))
+    intervals = " or ".join(interval_name(level, credible) for credible in sorted(set(kinds)))
+    draw_forest(ax, [line for lines in sections.values() for line in lines], True, f"{what} ({intervals})")
     series_legend(ax, [words.text(name) for name in series])
 
 
@@ -118,12 +120,14 @@ def _of_table(table: pd.DataFrame, words: Labels) -> Iterator[Ratio]:
     record = record_of(table)
     settings = record.named("setting")
     for name, column in record.columns.items():
-        if not column.ratio:
+        if not (column.ratio or column.ratio_of):
             continue
-        rows = zip(table.index, table.to_dict("records"), with_limits(table, name, column), strict=True)
-        for key, row, values in rows:
+        own = table if column.ratio else table[[kind is not None for kind in column.ratios_of(table)]]
+        what = in_sentence(column.title) if column.ratio else "ratio"
+        for key, row, values in zip(own.index, own.to_dict("records"), with_limits(own, name, column), strict=True):
             no_ratio = np.isnan(values[0]) and pd.isna(row.get("measure"))
             if no_ratio or (values == 1).all():  # The latter compares a setting with itself.
                 continue
-            subject = words.group({it: row[it] for it in settings}) or capitalised(name_for_paper(str(key), words))
-            yield Ratio(subject, row.get("measure", in_sentence(column.title)), values, row.get("state", ""))
+            subject = words.group({it: row[it] for it in settings}) or words.stated_level(table.index.name, key)
+            subject = subject or capitalised(name_for_paper(str(key), words))
+            yield Ratio(subject, row.get("measure", what), values, row.get("state", ""))
