@@ -93,6 +93,8 @@ def stopping(case):
     """current durations with `stopping`: a fit and its summary"""
     survey = jf.Study.from_couples(case.frame, **case.columns, design="current_duration", stopping=0.02)
     return jf.fit(jf.BetaGeometric("smoker + age"), survey).summary()
+
+
 def proportionality(case):
     """`proportionality`, one term"""
     return case.fit.proportionality("log(pfos)")

@@ -125,9 +125,9 @@ class CustomHazard(UsersModel, CycleModel):
     def check(self, cohort: Cohort) -> None:
         if self._timed and cohort.sampling.design == "current_duration" and cohort.sampling.truncate_at is None:
             raise ModelError(
-                "Without a limit, the current_duration design needs the mean length of an attempt, but a hazard that "
-                f"changes with the cycle is followed for at most {_LONGEST} cycles. Give the study a truncate_at, "
-                "such as 36."
+                "Without a limit, the current_duration design needs the mean time to pregnancy or to stopping, but a "
+                f"hazard that changes with the cycle is followed for at most {_LONGEST} cycles. Give the study a "
+                "truncate_at, such as 36."
             )
         super().check(cohort)
 
