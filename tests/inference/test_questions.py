@@ -66,6 +66,17 @@ def test_each_gives_the_fits_estimate_and_an_interval_like_its(answerers, questi
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.filterwarnings("ignore:No term of the model holds both")
+def test_posterior_draws_answer_as_the_same_replicates_do(answerers, question):
+    posterior = jf.from_draws(answerers["fit"], answerers["bootstrap"].params)
+    own, other = (QUESTIONS[question](it)[LIMITS].astype(float) for it in (answerers["bootstrap"], posterior))
+    # A bootstrap also resamples the couples over whom it averages.
+    np.testing.assert_allclose(other.upper - other.lower, own.upper - own.lower, rtol=0.1)
+    assert ((own.lower <= other.estimate) & (other.estimate <= own.upper)).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pooled", "bootstrap", "pooled bootstrap"])
 def test_each_has_a_wald_test(answerers, kind):
     own, other = (answerers[name].wald_test("age").statistic for name in ("fit", kind))

@@ -40,8 +40,9 @@ def test_weights_take_the_sandwich_and_clusters_take_f(reference):
     expected = reference["weighted score"]["statistic"].item()
     assert logit("tea + bmi", study(weights="weight")).proportionality("tea").statistic == approx(expected, rel=1e-4)
     test = logit("tea + bmi", study(cycles().assign(site=cycles().id), weights="weight", cluster="site"))
+    f = expected * 698 / (2 * 699)  # from Hotelling's T² of 700 pairs of scores
     assert vars(test.proportionality("tea")) == approx(
-        {"statistic": expected / 2, "df": 2, "denominator_df": 699, "p_value": stats.f.sf(expected / 2, 2, 699)}, 1e-4
+        {"statistic": f, "df": 2, "denominator_df": 698, "p_value": stats.f.sf(f, 2, 698)}, 1e-4
     )
 
 
