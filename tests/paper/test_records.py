@@ -152,7 +152,8 @@ def test_a_results_table_advises_no_penalty_that_it_refuses():
         jf.ratio_table(sparse, "x", penalty="firth")
     with pytest.warns(jf.FitWarning) as by_log:
         jf.ratio_table(sparse, "x", model=jf.HazardRegression(baseline="constant"))
-    assert "penalty=" not in str(refusal.value) + str(by_log[0].message)
+    assert "penalty=1" in str(refusal.value) and "penalty=1" in str(by_log[0].message)
+    assert "penalty={" not in str(refusal.value) and "firth" not in str(by_log[0].message)
     with pytest.warns(jf.FitWarning, match="use penalty='firth'"):
         jf.ratio_table(sparse, "x", model=logit())
 
