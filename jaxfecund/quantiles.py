@@ -68,6 +68,17 @@ class Student(NamedTuple):
             return float(fdtrc(k, self.df, self.df / k * np.expm1(deviance / (self.df * self.widening**2))))
 
 
+def hotelling(df: float, k: int) -> Student:
+    """For a joint test of k quantities whose covariance is estimated from how `df` + 1 clusters differ.
+
+    The statistic is then Hotelling's T², which over k and the square of `widening` is F (Korn and Graubard 1990).
+    """
+    if np.isinf(df):
+        return Student(df)
+    left = max(df - k + 1, 1)
+    return Student(left, float(np.sqrt(df / left)))
+
+
 def counted_quantiles(x: np.ndarray, counts: np.ndarray | None, shares: np.ndarray) -> list[float]:
     """The default quantiles of R and NumPy, of the rows repeated by their counts."""
     if counts is None:

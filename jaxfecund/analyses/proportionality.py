@@ -23,7 +23,7 @@ from jaxfecund.inference.rubin import FTest, d1_test
 from jaxfecund.models.arguments import with_term
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import held_back
-from jaxfecund.quantiles import ChiSquareTest
+from jaxfecund.quantiles import ChiSquareTest, hotelling
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import CYCLE
 from jaxfecund.study.survey import design_variance
@@ -43,13 +43,10 @@ def proportionality(estimate: Estimate, fit_data: FitData, term: Any) -> ChiSqua
     with held_back():  # The fit has given the cautions about the study.
         steps = [_one_step(*null, tested) for null in fit_jobs(jobs, fit_data.workers, explained=False)]
     effects, covariances = map(np.array, zip(*steps, strict=True))
-    df = estimate.df
-    if np.isfinite(df):  # The clusters' scores make the statistic Hotelling's T², which is a multiple of an F.
-        df = max(df - len(tested) + 1, 1)
-        covariances *= estimate.df / df
+    student = hotelling(estimate.df, len(tested))
     if estimate.pooling is not None:
-        return d1_test(effects, covariances.mean(0), min(estimate.pooling.complete_df, df))
-    return quadratic_test(float(effects[0] @ np.linalg.solve(covariances[0], effects[0])), len(tested), df)
+        return d1_test(effects, covariances.mean(0), min(estimate.pooling.complete_df, student.df), student.widening)
+    return quadratic_test(float(effects[0] @ np.linalg.solve(covariances[0], effects[0])), len(tested), student)
 
 
 def _require_testable(estimate: Estimate) -> None:

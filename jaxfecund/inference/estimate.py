@@ -26,7 +26,7 @@ from jaxfecund.models.wrapper import unwrapped
 from jaxfecund.notes import Note, cautions_among
 from jaxfecund.quantiles import Student
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.stopping import NO_STOPPING, Stopping
+from jaxfecund.study.stopping import NO_STOPPING, Stopping, design_assumptions
 
 Data = TypeVar("Data", bound="FitData | None")
 HUGE = 10_000  # conceptions, with which the log-likelihood is close to quadratic even near a bound
@@ -180,6 +180,11 @@ class Estimate:
     def named(self, mask: np.ndarray) -> list[str]:
         """The names of the parameters that a mask marks."""
         return [self.names[k] for k in np.flatnonzero(mask)]
+
+    @property
+    def assumptions(self) -> tuple[Note, ...]:
+        """Those of the design. They are not among the `notes`, so that a fit saved by any release states them too."""
+        return (design_assumptions(self.stopping),) if self.design == "current_duration" else ()
 
     @property
     def cautions(self) -> tuple[Note, ...]:

@@ -38,8 +38,10 @@ MOST = 120  # default bins, before sparse ones are merged
 ENOUGH = 5.0  # expected in a bin
 _WEIGHTED = information(
     "weighted_counts",
-    "The observed and expected counts are sums of weights, which are scaled to a mean of 1.",
-    paper="Observed and expected counts are sums of weights, which were scaled to a mean of 1.",
+    "The observed and expected counts are sums of weights, which are scaled to a mean of 1 over the couples at entry.",
+    paper=(
+        "Observed and expected counts are sums of weights, which were scaled to a mean of 1 over the couples at entry."
+    ),
 )
 
 

@@ -23,7 +23,7 @@ from jaxfecund.models.base import Structure
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, recorded
-from jaxfecund.quantiles import ChiSquareTest, Student
+from jaxfecund.quantiles import ChiSquareTest, Student, hotelling
 from jaxfecund.spelling import call
 from jaxfecund.tables import P_VALUE, Column, Measure, Record, described, estimate_column
 
@@ -300,17 +300,18 @@ def _pooled_test(pooling: Pooling, term: Any, places: list[int]) -> FTest:
 def least_sure(estimate: Estimate, places: list[int]) -> Student:
     """For a joint test of these parameters."""
     df, widening = estimate.student(np.eye(len(estimate.names))[places])
-    return Student(float(df.min()), float(widening.max()))
+    clusters = hotelling(estimate.df, len(places))
+    return Student(float(min(df.min(), clusters.df)), float(widening.max() * clusters.widening))
 
 
 def joint_test(estimate: Estimate, places: list[int], values: np.ndarray) -> ChiSquareTest | FTest:
     """The Wald test of these parameters at these values. It has NaNs where `wald_statistic` is NaN."""
-    df, widening = least_sure(estimate, places)
-    return quadratic_test(wald_statistic(estimate, places, values) / widening**2, len(places), df)
+    return quadratic_test(wald_statistic(estimate, places, values), len(places), least_sure(estimate, places))
 
 
-def quadratic_test(statistic: float, k: int, df: float) -> ChiSquareTest | FTest:
-    """From a chi-square statistic of k quantities, whose covariance has `df` degrees of freedom."""
+def quadratic_test(statistic: float, k: int, student: Student) -> ChiSquareTest | FTest:
+    """From a chi-square statistic of k quantities. `student` says how well their covariance is known."""
+    statistic, df = statistic / student.widening**2, student.df
     if np.isinf(df):
         return ChiSquareTest(statistic, k, float(chdtrc(k, statistic)))
     return FTest(statistic / k, k, df, float(fdtrc(k, df, statistic / k)))

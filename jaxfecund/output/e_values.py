@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError, choice
-from jaxfecund.notes import SAME, information
+from jaxfecund.notes import SAME, Note, information
 from jaxfecund.output.journal.frames import record_of, with_limits
 from jaxfecund.tables import Column, RatioOf, Record, described, estimate_column
 
@@ -69,9 +70,8 @@ def e_value(table: pd.DataFrame, *, ratio_of: RatioOf | None = None) -> pd.DataF
     sentence = _MEANING + "".join(words for kind, words in _CONVERTED.items() if kind in kinds)
     if (np.isnan(ratio) & ~np.isnan(values[:, 0])).any():
         sentence += f" {_WHICH}"
-    record = Record.of(table)
-    notes = [note for note in record.notes if note.code != "e_value"]
-    return _with_record(result, record, _COLUMNS, [*notes, information("e_value", sentence, paper=SAME)])
+    notes = [note for note in Record.of(table).notes if note.code != "e_value"]
+    return _with_record(result, _COLUMNS, [*notes, information("e_value", sentence, paper=SAME)])
 
 
 def _stated(table: pd.DataFrame, ratio_of: RatioOf) -> pd.DataFrame:
@@ -82,14 +82,16 @@ def _stated(table: pd.DataFrame, ratio_of: RatioOf) -> pd.DataFrame:
     column = estimate_column("Ratio", "ratio_" if "ratio_lower" in table else "", ratio=True, ratio_of=ratio_of)
     if not {"ratio", column.lower, column.upper} <= set(table.columns):
         raise DataError(_OWN_FRAME)
-    return _with_record(table.copy(), record, {"ratio": column}, record.notes)
+    return _with_record(table.copy(), {"ratio": column}, record.notes)
 
 
-def _with_record(table: pd.DataFrame, record: Record, columns: dict[str, Column], notes: Any) -> pd.DataFrame:
+def _with_record(table: pd.DataFrame, columns: dict[str, Column], notes: Iterable[Note]) -> pd.DataFrame:
     """With these columns added to its record, and with whatever else its `attrs` held."""
-    attrs, kept = table.attrs, {name: getattr(record, name) for name in ("level", "method", "titles", "codes")}
-    described(table, record.kind, {**record.columns, **columns}, notes=notes, **kept, **record.facts)
-    table.attrs = attrs | table.attrs
+    flat = table.reset_index(allow_duplicates=True)  # since the record may describe the index too
+    record = Record.of(flat)
+    kept = {name: getattr(record, name) for name in ("level", "method", "titles", "codes")}
+    described(flat, record.kind, {**record.columns, **columns}, notes=notes, **kept, **record.facts)
+    table.attrs = table.attrs | flat.attrs
     return table
 
 

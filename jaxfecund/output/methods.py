@@ -12,11 +12,10 @@ from jaxfecund.errors import counted, in_sentence, in_series
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.models.base import LEAVING
 from jaxfecund.models.penalties import FIRTH
-from jaxfecund.notes import Note, information_among, names_in_words
+from jaxfecund.notes import information_among, names_in_words
 from jaxfecund.output.wording import Labels, Words, capitalised, formula_in_words, lines_of, sentences_of, words_for
 from jaxfecund.quantiles import Student
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.stopping import design_assumptions
 
 if TYPE_CHECKING:
     from jaxfecund.inference.resampling.bootstrap import Refits
@@ -38,11 +37,6 @@ _COVARIANCES = {
 }
 
 
-def assumptions_of_design(estimate: Estimate) -> list[Note]:
-    """They are not among the fit's own notes, so that a fit saved by any release states them too."""
-    return [design_assumptions(estimate.stopping)] if estimate.design == "current_duration" else []
-
-
 def model_sentence(estimate: Estimate) -> str:
     """The model and how it was fitted, for a note under a table."""
     model = estimate.model
@@ -56,7 +50,7 @@ def model_sentence(estimate: Estimate) -> str:
         facts.append(f"with {estimate.covariance} standard errors{clusters}")
     if estimate.pooling is not None:
         facts.append(f"pooled over {len(estimate.pooling.members)} imputations by Rubin's rules; counts are means")
-    return " ".join([f"{', '.join(facts)}.", *sentences_of(assumptions_of_design(estimate), str)])
+    return " ".join([f"{', '.join(facts)}.", *sentences_of(estimate.assumptions, str)])
 
 
 def what_ratios_compare(estimate: Estimate, words: Words) -> list[str]:
@@ -141,7 +135,7 @@ def paragraph(
     of_study = set() if cohort is None else {note.code for note in cohort.notes}
     sentences = []
     if estimate.covariance not in ("given", "none"):
-        sentences += [_DESIGNS[estimate.design], *sentences_of(assumptions_of_design(estimate), words)]
+        sentences += [_DESIGNS[estimate.design], *sentences_of(estimate.assumptions, words)]
         sentences += [] if cohort is None else _observation(cohort)
         sentences += sentences_of([note for note in notes if note.code in of_study], words)
         sentences.append(_sizes(estimate))

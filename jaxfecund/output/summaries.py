@@ -14,7 +14,7 @@ from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.parameter_tables import modified_terms, only_limits, passed_over
 from jaxfecund.notes import Note, information_among
 from jaxfecund.output.durations import headline, percent
-from jaxfecund.output.methods import assumptions_of_design, degrees_in_words, student_of, widening_in_words
+from jaxfecund.output.methods import degrees_in_words, student_of, widening_in_words
 from jaxfecund.output.wording import effects_first
 from jaxfecund.tables import Record
 
@@ -239,7 +239,7 @@ def summarise(
     title = f"{model.info.title} ({model.info.citation})" if model.info.citation else model.info.title
     title += "" if estimate.pooling is None else f", pooled over {len(estimate.pooling.members)} imputations"
     order = tuple(estimate.names[place] for place in effects_first(estimate))
-    notes = [*assumptions_of_design(estimate), *notes, *information_among(estimate.notes)]
+    notes = [*estimate.assumptions, *notes, *information_among(estimate.notes)]
     lead, curve = headline(estimate, fit_data, level) if estimate.design == "current_duration" else ("", None)
     cautions = Record.of(table).cautions
     return Summary(title, tuple(facts), table, tuple(notes), cautions, long_baseline(estimate), order, lead, curve)

@@ -205,7 +205,7 @@ def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
     note = information(
         "truncated",
         "Truncation at {limit:g} left out {left_out:count:{noun}} with a longer time.",
-        paper="Times were truncated at {limit:count:cycle}, which excluded {left_out:count:{noun}} with a longer time.",
+        paper="The analysis left out {left_out:count:{noun}} with a time of more than {limit:count:cycle}.",
         limit=limit,
         left_out=_how_many(cohort, beyond),
         noun=record(cohort),

@@ -129,7 +129,7 @@ def test_labelled_codes_may_be_written_as_either(frame, fit, tmp_path):
         labelled.standardize(change={"a": {"smoker": 0}})
 
 
-def test_weights_late_entry_and_missing_groups(frame):
+def test_weights_late_entry_and_missing_groups(frame, tmp_path):
     frame = frame.assign(weight=1 + frame.obese, entry=1 * (frame.time > 3), site=frame.site.mask(frame.index < 7))
     fit = jf.fit(logistic(), study_of(frame, weights="weight", entry="entry", missing="drop"))
     table = fit.standardize(change=HALVED, by="site", cycles=6)
@@ -137,6 +137,8 @@ def test_weights_late_entry_and_missing_groups(frame):
     expected = [np.average(halved[rows.index], weights=rows.weight) for _, rows in frame.groupby("site")]
     np.testing.assert_allclose(table.estimate[1::2], expected)
     assert any("leaves out 7 couples" in note for note in table.attrs["notes"])
+    jf.export(table, tmp_path / "table.html")
+    assert "leaves out 7 couples" in (tmp_path / "table.html").read_text()
 
 
 def test_each_imputation_has_its_own_values_and_groups(frame):
@@ -217,6 +219,8 @@ def test_reri_is_standardized_over_the_couples(fit, frame, tmp_path):
     half, table = Z * np.sqrt(model_variance(fit, reri) + sampling), fit.interaction(**EXPOSURES)
     np.testing.assert_allclose(table.loc["reri"], [value, value - half, value + half], rtol=1e-6)
     jf.export(table, tmp_path / "table.html")
+    assert "Relative excess risk" in (tmp_path / "table.html").read_text()
+    jf.export(jf.e_value(table), tmp_path / "table.html")
     assert "Relative excess risk" in (tmp_path / "table.html").read_text()
 
 

@@ -39,8 +39,9 @@ def test_standard_errors_are_those_of_svyglm_and_vcovcl(link, design):
     np.testing.assert_allclose(fit.params, expected["params"], atol=1e-6)
     np.testing.assert_allclose(fit.se, expected["se"], rtol=1e-6)
     if "chi_square" in expected:
-        terms = 2 if "cluster" in DESIGNS[design] else 1  # with clusters the statistic is F
-        assert terms * fit.wald_test(["smoker", "age"]).statistic == pytest.approx(expected["chi_square"], rel=1e-5)
+        test, clustered = fit.wald_test(["smoker", "age"]), "cluster" in DESIGNS[design]
+        multiple = 2 * (test.denominator_df + 1) / test.denominator_df if clustered else 1  # of F, in Hotelling's T²
+        assert multiple * test.statistic == pytest.approx(expected["chi_square"], rel=1e-5)
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -133,9 +134,19 @@ def test_a_survey_takes_t_and_f_on_its_clusters_less_its_strata():
     half = stats.t.ppf(0.975, expected["df"]) * expected["se"][-1]
     assert fit.conf_int().loc["age"].tolist() == pytest.approx(expected["params"][-1] + np.array([-half, half]), 1e-5)
     assert fit.wald_test(["smoker", "age"]).p_value == pytest.approx(
-        stats.f.sf(expected["chi_square"] / 2, 2, 24), 1e-4
+        stats.f.sf(expected["chi_square"] / 2 * 23 / 24, 2, 23), 1e-4
     )
     assert "24 degrees of freedom" in fit.summary() and "degrees" not in fit_rows(weights="weight").summary()
+
+
+def test_a_joint_test_by_the_jackknife_is_hotellings():
+    rows = ROWS.assign(site=ROWS.psu % 8)
+    study = jf.Study.from_cycles(rows, couple="couple", cycle="cycle", event="pregnant", cluster="site")
+    fit, names = jf.fit(jf.HazardRegression("smoker + age", baseline="constant"), study), ["smoker", "age"]
+    t_squared = fit.params[names] @ np.linalg.solve(fit.cov.loc[names, names], fit.params[names])
+    f = t_squared * (8 - 2) / (2 * (8 - 1))
+    assert fit.wald_test(names).p_value == pytest.approx(stats.f.sf(f, 2, 8 - 2))
+    assert jf.pool([fit, fit]).wald_test(names).statistic == pytest.approx(f)
 
 
 def test_a_test_of_more_parameters_than_clusters_is_refused():

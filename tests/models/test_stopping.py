@@ -179,6 +179,20 @@ def test_the_report_shows_what_other_chances_of_stopping_give(answers, fit, tmp_
 
 
 @pytest.mark.slow
+def test_an_exported_chance_states_the_stopping_that_it_rests_on(fit, tmp_path):
+    jf.export(fit.predict(cycles=12, kind="survival"), tmp_path / "table.html")
+    assert "assumed to be 2% after each failed cycle" in (tmp_path / "table.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_methods_mention_truncation_once(tmp_path):
+    fit = jf.fit(jf.HazardRegression(baseline="constant"), survey_of(TIMES, truncate_at=25))
+    fit.report(tmp_path / "report.html")
+    methods = (tmp_path / "report.html").read_text().partition("<h2>Methods")[2].partition("</p>")[0]
+    assert methods.count("truncat") == 1 and "left out 1 couple with a time of more than 25 cycles" in methods
+
+
+@pytest.mark.slow
 def test_a_fit_keeps_its_stopping_and_mixes_with_no_other(answers, fit, tmp_path):
     fit.save(path := tmp_path / "fit.json")
     assert str(jf.load(path).summary()) == str(fit.summary())

@@ -42,7 +42,7 @@ def of_fit(
         {**estimate.titles, **(titles or {})},
         {**value_labels(estimate.structure.meanings), **(codes or {})},
     )
-    notes, clusters = (*notes, *estimate.cautions), float(estimate.n_clusters)
+    notes, clusters = (*notes, *estimate.assumptions, *estimate.cautions), float(estimate.n_clusters)
     if estimate.covariance == "posterior":
         facts["credible"] = True
     return described(

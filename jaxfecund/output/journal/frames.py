@@ -18,8 +18,13 @@ from jaxfecund.output.wording import Labels, Words, footnotes, name_for_paper, s
 from jaxfecund.tables import SETTING, Column, Record
 
 _ROUNDING = 1e-9  # how far, in proportion, arithmetic may leave an estimate outside its limits
-# The codes of the notes that say why an interval is missing, or what a column is.
-_EXPLANATIONS = ("too_few_units", "units_alike", "not_poisson", "design_aic", "weighted_counts", "e_value")
+# The codes of the notes that are printed beneath a table, besides its cautions.
+_EXPLANATIONS = (
+    *("too_few_units", "units_alike", "not_poisson"),  # why an interval is missing
+    *("design_aic", "weighted_counts", "e_value"),  # what a column is
+    *("couples who start", "not averaged", "first row", "outside the model"),  # what an average is over
+    "stopping",  # what current durations are assumed to be
+)
 
 
 def record_of(table: pd.DataFrame) -> Record:

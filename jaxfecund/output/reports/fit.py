@@ -20,7 +20,7 @@ from jaxfecund.inference.resampling.bootstrap import Refits
 from jaxfecund.notes import Note, held_back
 from jaxfecund.output.durations import by_stopping
 from jaxfecund.output.journal.frames import frame_grid
-from jaxfecund.output.methods import assumptions_of_design, paragraph, totals
+from jaxfecund.output.methods import paragraph, totals
 from jaxfecund.output.plots import new_axes, options_of, plot
 from jaxfecund.output.plots.checks import check_refits, draw_calibration
 from jaxfecund.output.plots.predictions import draw_survival
@@ -87,7 +87,7 @@ def write_report(
         facts=summary.facts,
         summary=summary,
         durations=durations,
-        assumptions=assumptions_of_design(estimate),
+        assumptions=estimate.assumptions,
         warnings=leading,
         status=estimate.status.value,
         study=_study(estimate, fit_data),
