@@ -1,7 +1,10 @@
-"""How a message names an argument or a function, with its flag beside it for a user of the command line."""
+"""How a message names an argument or a function, in Python, in R, or with its flag for the command line."""
 
 from __future__ import annotations
 
+import ast
+import json
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +13,24 @@ from typing import Any
 
 _UNSET: Any = object()
 _flags_in_use: ContextVar[Collection[str] | None] = ContextVar("flags", default=None)
+R: Collection[str] = ("R",)  # in place of a command's flags, for a user of the R package
+# R itself or a package that its users load has these names already, or they would say too little there.
+_PREFIXED_IN_R = [
+    "compare",
+    "fit",
+    "interaction",
+    "load",
+    "moments",
+    "plot",
+    "pool",
+    "read",
+    "refit",
+    "save",
+    "scan",
+    "simulate",
+    "table",
+    "validate",
+]
 _TYPED_FOR = {
     "bootstrap()": "--bootstrap",
     "wald_test()": "--wald-test",
@@ -35,9 +56,11 @@ class Spelling:
     otherwise: str = ""  # what to type where the running command has no such flag
 
     def among(self, flags: Collection[str] | None) -> str:
-        """For a command that has these flags, or for Python if they are None."""
+        """For a command that has these flags, for Python if they are None, or for `R`."""
         if flags is None:
             return self.python
+        if flags is R:
+            return in_r(self.python)
         typed = self.typed if self.typed.split()[0] in flags else self.otherwise
         return f"{self.python} ({typed})" if typed else self.python
 
@@ -59,6 +82,36 @@ def call(name: str) -> Spelling:
     return Spelling(name, typed, f"jaxfecund fit {typed}" if typed.startswith("--") else typed)
 
 
+def r_name(name: str) -> str:
+    """The R package's name for a function, method or model: `pearl.index` is `pearl_index`."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])|\.", "_", name).lower()
+    return f"fecund_{name}" if name in _PREFIXED_IN_R else name
+
+
+def in_r(code: str) -> str:
+    """A function's name, `name=` or `name=value`, as R would write it. Other code comes back as it is."""
+    if function := re.fullmatch(r"jf\.([\w.]+)(?:\(\))?|(\w+)\(\)", code):
+        name = function[1] or function[2]
+        return "predict()" if name == "predict" else f"{r_name(name)}()"
+    if argument := re.fullmatch(r"(\w+)=(.*)", code):
+        try:
+            return f"{argument[1]} = {r_value(ast.literal_eval(argument[2]))}" if argument[2] else f"`{argument[1]}`"
+        except (SyntaxError, ValueError):
+            return f"{argument[1]} = {argument[2]}"
+    return code
+
+
+def r_value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        names = (key if str(key).isidentifier() else r_value(str(key)) for key in value)
+        return f"list({', '.join(f'{name} = {r_value(it)}' for name, it in zip(names, value.values(), strict=True))})"
+    if isinstance(value, list | tuple):
+        return f"c({', '.join(map(r_value, value))})"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    return {"None": "NULL", "True": "TRUE", "False": "FALSE"}.get(repr(value), repr(value))
+
+
 def flag_for(name: str) -> str:
     return "--" + name.replace("_", "-")
 
@@ -73,7 +126,7 @@ def _as_typed(value: Any) -> str:
 
 @contextmanager
 def with_flags(flags: Collection[str]) -> Iterator[None]:
-    """Within this block, errors name the flags of a command that has these."""
+    """Within this block, errors name the flags of a command that has these, or the arguments of `R`."""
     token = _flags_in_use.set(flags)
     try:
         yield

@@ -71,14 +71,6 @@ _READING = (
     ("--na", "A code for a missing value: -99, or age=99. Repeatable.", {"multiple": True, "metavar": "CODE"}),
     ("--dayfirst/--no-dayfirst", "Whether 01/02/2024 is 1 February.", {"default": None}),
 )
-# Each layout, by the flags that point to it. The first that matches is meant.
-_SIGNS = {
-    "from_diary": ("a diary", ("day", "daily", "ovulation", "window")),
-    "from_intervals": ("data by interval", ("stop",)),
-    "from_table": ("a table of counts", ("events",)),
-    "from_couples": ("data by couple", ("time",)),
-    "from_cycles": ("data by cycle", ("couple", "cycle")),
-}
 _HOW = """Say what a row of the file is, by naming its columns:
   a couple            --time --event
   a couple's attempt  --couple --attempt --time --event
@@ -128,6 +120,7 @@ def _daily(text: str) -> tuple[str, tuple[int, int] | None]:
 
 def study_from(path: str, options: dict[str, Any], groups: Iterable[str] = ()) -> Any:
     """`groups` are the columns that name clinics or the like. As identifiers they are kept as they are written."""
+    from jaxfecund.study.layout import constructor_for
     from jaxfecund.study.subsets import may_be_condition
 
     arguments = given(options, names_of(*_LAYOUT, *_SAMPLING))
@@ -135,10 +128,10 @@ def study_from(path: str, options: dict[str, Any], groups: Iterable[str] = ()) -
         if len(arguments["start"]) > 1:
             raise click.UsageError(f"--start names one column, not {len(arguments['start'])}.")
         (arguments["start"],) = arguments["start"]
-    layout = next((name for name, (_, signs) in _SIGNS.items() if arguments.keys() & signs), None)
-    if layout is None:
+    if (found := constructor_for(arguments)) is None:
         raise click.UsageError(_HOW)
-    constructor, noun = getattr(jf.Study, layout), _SIGNS[layout][0]
+    layout, noun = found
+    constructor = getattr(jf.Study, layout)
     accepted = dict(list(inspect.signature(constructor).parameters.items())[1:])
     if idle := [name for name in arguments if name not in accepted]:
         raise click.UsageError(f"These flags describe {noun}, which has no use for {spelled(idle)}. {_HOW}")

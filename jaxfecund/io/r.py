@@ -1,4 +1,4 @@
-"""Data frames in R's own files: .rds, .rda and .RData.
+"""Data frames in R's own files: .rds, .rda and .RData; and those that a running R hands over.
 
 rdata parses a file into a tree of R's objects, and runs none of them. Its converter is not used: it gives dates as
 numbers, drops labels, and converts, or stops at, everything else that was saved beside the table.
@@ -6,7 +6,7 @@ numbers, drops labels, and converts, or stops at, everything else that was saved
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ import pandas as pd
 
 from jaxfecund.errors import DataError
 from jaxfecund.io.request import Request
-from jaxfecund.io.stored import DAY, Clock, Stored, stored_frame
+from jaxfecund.io.stored import DAY, Clock, Stored, record_labels, stored_frame, typed
 from jaxfecund.spelling import keyword
 
 UNITS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
@@ -44,6 +44,9 @@ class RObject:
             return [self._text(node) for node in self.node.value]
         return [RObject(node, self.encoding) for node in self.node.value] if self.type == "VEC" else []
 
+    def bits(self) -> np.ndarray:
+        return self.node.value.view(np.int64)
+
     def items(self) -> Iterator[tuple[str, RObject]]:
         """The members of a list, or of a pairlist such as a workspace. One that has no name is given its number."""
         if self.type == "VEC":
@@ -62,6 +65,42 @@ class RObject:
             raise DataError(
                 f"its text is not {encoding}. Name the encoding: {keyword('encoding', 'cp1252')}."
             ) from None
+
+
+class RVector(RObject):
+    """A vector from a running R, as `column_to_python` in r/R/python.R describes it."""
+
+    def __init__(self, vector: Mapping[str, Any]) -> None:
+        self.type = {"logical": "LGL", "character": "STR"}.get(vector["type"], "REAL")
+        self.numbers, self.text = np.asarray(vector["numbers"]), vector["text"]
+        self.attributes = {name: RVector(it) for name, it in dict(vector["attributes"]).items()}
+
+    def values(self) -> Any:
+        absent = np.isnan(self.numbers)
+        if self.type != "STR":
+            return np.where(absent, np.nan, self.numbers)
+        return np.array([None, *self.text], object)[np.where(absent, 0, self.numbers).astype(int)]
+
+    def bits(self) -> np.ndarray:
+        return self.numbers.view(np.int64).copy()
+
+
+def frame_of_vectors(vectors: list[tuple[str, RVector]]) -> pd.DataFrame:
+    """Unlike a file's, this text is taken as it stands: R's user has already said what is missing, and what a date."""
+    request, columns, stored = Request("R"), [], {}
+    for name, vector in vectors:
+        stored[name] = column = replace(_stored(vector), title=next(iter(vector.get("label")), None))
+        if vector.type == "LGL" and column.cells.hasnans:
+            columns.append(column.cells.astype("boolean"))
+        elif column.cells.dtype == np.float64:
+            columns.append(pd.Series(typed(name, column, set(), request)))
+        else:
+            columns.append(column.cells)
+    frame = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis([name for name, _ in vectors], axis=1)
+    if frame.columns.is_unique:
+        record_labels(frame, stored, request)
+    frame.attrs = request.attrs
+    return frame
 
 
 def read_r(data: bytes, request: Request) -> pd.DataFrame:
@@ -111,7 +150,7 @@ def _stored(item: RObject) -> Stored:
             pd.Series(pd.Categorical.from_codes(cells.fillna(0).astype(int) - 1, levels, "ordered" in classes))
         )
     if "integer64" in classes:  # bit64 keeps the bits of a long integer in a double.
-        whole = item.node.value.view(np.int64)
+        whole = item.bits()
         return Stored(pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)))
     if item.type == "LGL" and cells.notna().all():
         return Stored(cells.astype(bool))

@@ -143,24 +143,28 @@ def _from_arrow(column: Any, metadata: dict[bytes, bytes]) -> Stored:
 def stored_frame(stored: list[tuple[str, Stored]], request: Request) -> pd.DataFrame:
     columns = distinct_names([(as_name(name), column) for name, column in stored], request)
     codes = request.missing_codes(list(columns))
-    typed = {name: _converted(name, column, codes[name], request) for name, column in columns.items()}
-    text = {name: cells for name, cells in typed.items() if isinstance(cells, pa.Array)}
-    frame = pd.DataFrame(typed | typed_columns(text, codes, request, None, numbers=False), copy=False)
+    values = {name: typed(name, column, codes[name], request) for name, column in columns.items()}
+    text = {name: cells for name, cells in values.items() if isinstance(cells, pa.Array)}
+    frame = pd.DataFrame(values | typed_columns(text, codes, request, None, numbers=False), copy=False)
     if frame.empty:
         raise DataError("there are no rows in it.")
+    record_labels(frame, columns, request)
+    return frame
+
+
+def record_labels(frame: pd.DataFrame, columns: dict[str, Stored], request: Request) -> None:
     for name, column in columns.items():
         if column.labels and frame[name].dtype.kind not in "mM":
             frame[name] = _labelled(name, frame[name], column.labels, request)
         if (title := (column.title or "").strip()) not in ("", name):
             request.record("column_labels", name, title)
-    return frame
 
 
-def _converted(name: str, column: Stored, codes: set[str], request: Request) -> Any:
+def typed(name: str, column: Stored, codes: set[str], request: Request) -> Any:
     """The column as every format gives it. Text is returned as an Arrow array, since it may yet hold dates."""
     cells = column.cells
     if isinstance(cells.dtype, pd.CategoricalDtype):  # A factor keeps its order, whose first level is the reference.
-        levels = _converted(name, Stored(cells.cat.categories.to_series()), codes, request)
+        levels = typed(name, Stored(cells.cat.categories.to_series()), codes, request)
         places, levels = pd.factorize(Cells(levels, codes).as_text() if isinstance(levels, pa.Array) else levels)
         factor = pd.Categorical.from_codes(np.append(places, -1)[cells.cat.codes], levels, cells.cat.ordered)
         return factor.remove_unused_categories()

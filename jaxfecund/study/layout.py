@@ -37,6 +37,20 @@ BY_INTERVAL = Layout("by interval", {"couple": "couple", "entry": "start", "time
 DIARY = Layout("a diary", BY_CYCLE.arguments, numbers_cycles=True)
 TABLE = Layout("a table", {"time": "cycle"}, numbers_cycles=True, has_couples=False)
 
+# Each layout, by the arguments that point to it. The first that matches is meant.
+_SIGNS = {
+    "from_diary": ("a diary", ("day", "daily", "ovulation", "window")),
+    "from_intervals": ("data by interval", ("stop",)),
+    "from_table": ("a table of counts", ("events",)),
+    "from_couples": ("data by couple", ("time",)),
+    "from_cycles": ("data by cycle", ("couple", "cycle")),
+}
+
+
+def constructor_for(arguments: Mapping[str, object]) -> tuple[str, str] | None:
+    """The name of the `Study` constructor that these arguments point to, and its layout in words."""
+    return next(((name, noun) for name, (noun, signs) in _SIGNS.items() if arguments.keys() & signs), None)
+
 
 def numbered_by(layout: Layout, times: Column) -> Layout:
     """The layout of a study with this column of times. A column that numbers the cycles lends its type to `cycle`."""

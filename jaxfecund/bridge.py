@@ -1,0 +1,285 @@
+"""Python's side of the R package in r/: its calls, and the values that go each way.
+
+reticulate's own conversions lose NA in logical, integer and text vectors, and a table's notes. So a vector crosses as
+an array of doubles, beside its type, its text and its attributes, and is put together on the other side.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import os
+import pickle
+from collections.abc import Callable, Iterable, Mapping
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxfecund as jf
+from jaxfecund.errors import DataError, ModelError, in_series, suggestion
+from jaxfecund.io.r import RVector, frame_of_vectors
+from jaxfecund.notes import Note, cautions_among, held_back, information_among
+from jaxfecund.spelling import R, keyword, with_flags
+from jaxfecund.study.layout import constructor_for
+from jaxfecund.tables import Record
+
+_LARGEST_INTEGER = 2**31 - 1  # in R
+_LARGEST_EXACT = 2**53  # up to which a double holds every whole number
+_ERRORS = {DataError: "fecund_data_error", ModelError: "fecund_model_error"}
+
+
+class Outcome(NamedTuple):
+    result: Any
+    cautions: list[dict[str, str]]
+    error: dict[str, str] | None
+
+
+def call(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Outcome:
+    """Call a function, and hand back its cautions and any refusal in R's spelling, for R to signal."""
+    result = refusal = None
+    with held_back() as cautions, with_flags(R):
+        try:
+            result = function(*arguments, **keywords)
+        except (DataError, ModelError) as error:
+            kind = next(name for known, name in _ERRORS.items() if isinstance(error, known))
+            refusal = {"kind": kind, "text": str(error)}
+    return Outcome(result, [{"code": it.code, "text": it.for_user(R)} for it in cautions_among(cautions)], refusal)
+
+
+def find(name: str) -> Callable[..., Any]:
+    """The function that R means by "pearl.index". A method, as in "fit.contrast", takes its object as `fit`."""
+    owner, _, method = name.partition(".")
+
+    def function(**keywords: Any) -> Any:
+        if owner in ("fit", "study") and method:
+            subject = keywords.pop(owner, None)
+            if isinstance(subject, pd.DataFrame) or not hasattr(subject, method):
+                raise ModelError(f"{keyword(owner)} must be a {owner} that has {method}(), not {_noun(subject)}.")
+            target = getattr(subject, method)
+        else:
+            target = attrgetter(name)(jf)
+        if "path" in keywords and isinstance(keywords["path"], str):
+            keywords["path"] = os.path.expanduser(keywords["path"])
+        _check_arguments(target, keywords, "This function")
+        return target(**keywords)
+
+    return function
+
+
+def _noun(value: Any) -> str:
+    return "a data frame" if isinstance(value, pd.DataFrame) else f"a {type(value).__name__}"
+
+
+def _check_arguments(function: Callable[..., Any], given: Iterable[str], subject: str) -> None:
+    accepted = inspect.signature(function).parameters
+    for name in given:
+        if name not in accepted:
+            raise ModelError(f"{subject} has no argument {keyword(name)}. {suggestion(name, accepted)}")
+    absent = [str(keyword(name)) for name, it in accepted.items() if it.default is it.empty and name not in given]
+    if absent:
+        raise ModelError(f"{subject} also needs {in_series(absent)}.")
+
+
+def study(data: Any, /, *unnamed: Any, **arguments: Any) -> Any:
+    """The study whose layout follows from the columns that are named."""
+    layout = constructor_for(arguments)
+    if layout is None or unnamed:
+        raise DataError(
+            'Say what a row is by naming its columns: time = "cycles" and event = "pregnant" for a couple, or '
+            "couple, cycle and event for a couple's cycle. ?fecund_study has the other layouts."
+        )
+    constructor, noun = layout
+    _check_arguments(getattr(jf.Study, constructor), ["df", *arguments], f"A study of {noun}")
+    return getattr(jf.Study, constructor)(data, **arguments)
+
+
+def save_figure(axes: Any, path: str) -> None:
+    from matplotlib import pyplot
+
+    try:
+        axes.figure.savefig(path, dpi=200)
+    finally:
+        pyplot.close(axes.figure)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Memory:
+    """What a frame had that R's cannot hold. R keeps it in the attribute "record", and returns it with the frame."""
+
+    attrs: dict[Any, Any]
+    index: list[Any]  # the names of the index's levels, which are columns in R
+    names: dict[str, Any]  # the columns' own names, by their text
+    originals: dict[Any, dict[str, Any]]  # by column, the value that each text stands for, such as a label's code
+
+
+def value_from_r(vector: Mapping[str, Any], names: list[str], is_scalar: bool) -> Any:
+    """An argument: a dict if the vector has names, and otherwise a scalar or a list. A whole number is an `int`."""
+    if vector["type"] in ("double", "integer") and set(vector["attributes"]) <= {"names"}:
+        numbers = RVector(vector).values().tolist()
+        cells = [int(it) if it.is_integer() and abs(it) <= _LARGEST_EXACT else it for it in numbers]
+    else:
+        column = frame_of_vectors([("value", RVector(vector))])["value"]
+        cells = [None if pd.isna(cell) else cell for cell in column.tolist()]
+    if names:
+        return dict(zip(names, cells, strict=True))
+    return cells[0] if is_scalar else cells
+
+
+def frame_from_r(names: list[str], vectors: list[Any], rows: Any, record: bytes | None) -> pd.DataFrame:
+    """Messages name rows by their labels, so the index is R's row names, which by default count from 1."""
+    frame = frame_of_vectors([(name, RVector(vector)) for name, vector in zip(names, vectors, strict=True)])
+    frame.index = frame.index + 1 if rows is None else pd.Index(frame_of_vectors([("row", RVector(rows))])["row"].array)
+    if record is None:
+        return frame
+    memory: _Memory = pickle.loads(record)
+    frame = frame.rename(columns=memory.names)
+    for name, originals in memory.originals.items():
+        if name in frame and set(frame[name].dropna().unique()) <= originals.keys():
+            if isinstance(frame[name].dtype, pd.CategoricalDtype):
+                frame[name] = frame[name].cat.rename_categories(originals)
+            else:
+                frame[name] = pd.Series([originals.get(cell) for cell in frame[name]], frame.index, object)
+    if memory.index and set(memory.index) <= set(frame.columns):
+        frame = frame.set_index(memory.index)
+    frame.attrs = memory.attrs | {key: memory.attrs.get(key, {}) | it for key, it in frame.attrs.items()}
+    return frame
+
+
+def for_r(value: Any) -> dict[str, Any]:
+    """Describe the R value that stands for this one, for `rebuild` in r/R/python.R."""
+    if value is None:
+        return {"kind": "NULL"}
+    if isinstance(value, pd.DataFrame):
+        return _table(value)
+    if isinstance(value, pd.Series):
+        return _with(_vector(value)[0], names=[str(name) for name in value.index])
+    if isinstance(value, Mapping):
+        return _with(_list(map(for_r, value.values())), names=[str(name) for name in value])
+    if isinstance(value, np.ndarray) and value.ndim > 1:
+        return _with(for_r(value.ravel("F")), dim=list(value.shape))
+    if isinstance(value, list | tuple | np.ndarray | pd.Index) and not hasattr(value, "_fields"):
+        if isinstance(value, np.ndarray) or all(map(pd.api.types.is_scalar, value)):
+            return _vector(pd.Series(np.atleast_1d(value) if isinstance(value, np.ndarray) else value))[0]
+        return _list(map(for_r, value))
+    if isinstance(value, Note):
+        return for_r(value.for_user(R))
+    if isinstance(value, str):
+        return _vector(pd.Series([str(value)]))[0]
+    if fields := _fields(value):
+        return _record(value, fields)
+    if pd.api.types.is_scalar(value):
+        return for_r([value])
+    if callable(getattr(type(value), "table", None)):  # a fit or a bootstrap, which can be asked further questions
+        with held_back():  # the table keeps them
+            table = value.table()
+        draws = {"draws": value.params} if isinstance(value.params, pd.DataFrame) else {}
+        return _with(_table(table), python=_Described(kind="python", object=value), **draws)
+    return {"kind": "python", "object": value}
+
+
+class _Described(dict[str, Any]):
+    """A value that is in R's terms already."""
+
+
+def _with(vector: Mapping[str, Any], **attributes: Any) -> dict[str, Any]:
+    added = {name: dict(it) if isinstance(it, _Described) else for_r(it) for name, it in attributes.items()}
+    return {**vector, "attributes": {**vector.get("attributes", {}), **added}}
+
+
+def _list(items: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    return {"kind": "list", "items": list(items)}
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    """Those of a record, such as a test or a sample size. A model is not one, though it may be a dataclass."""
+    if type(value).__module__.startswith("jaxfecund.models"):
+        return {}
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value)]
+    else:
+        names = list(getattr(value, "_fields", getattr(value, "__dict__", ()) if isinstance(value, int) else ()))
+    return {name: getattr(value, name) for name in names if not name.startswith("_")}
+
+
+def _record(value: Any, fields: dict[str, Any]) -> dict[str, Any]:
+    """One row of its numbers. Its other fields, such as a table of its own, are that row's attributes."""
+    notes = [*fields.pop("notes", ()), *fields.pop("cautions", ())]
+    fields = {name: it for name, it in fields.items() if it is not None}
+    row = pd.DataFrame({name: [fields.pop(name)] for name in list(fields) if pd.api.types.is_scalar(fields[name])})
+    row.attrs = {"notes": information_among(notes), "cautions": cautions_among(notes)}
+    if hasattr(value, "plot"):  # a validation, which goes back to Python whole
+        fields["python"] = _Described(kind="python", object=value)
+    return _with(_table(row), **fields)
+
+
+def _table(frame: pd.DataFrame) -> dict[str, Any]:
+    """An index that has a name becomes the first columns, and one of words that has none becomes the row names."""
+    attrs, codes = frame.attrs, {**frame.attrs.get("value_labels", {}), **Record.of(frame).codes}
+    index = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(index) if index else frame
+    has_names = frame.index.inferred_type == "string" and frame.index.is_unique
+    columns, originals = [], {}
+    for name, cells in frame.items():
+        column, originals[name] = _vector(cells, codes.get(name, {}))
+        title = attrs.get("column_labels", {}).get(name)
+        columns.append(_with(column, label=title) if title else column)
+    originals = {name: values for name, values in originals.items() if values}
+    memory = _Memory(attrs, index, {str(name): name for name in frame.columns}, originals)
+    sentences = {
+        key: [note.for_user(R) if isinstance(note, Note) else note for note in attrs[key]] or None
+        for key in ("notes", "cautions")
+        if key in attrs
+    }
+    # Such as a simulation's seed, or a results table's cut points.
+    figures = {key: attrs[key] for key in ("seed", "mean", "cut_points") if key in attrs}
+    automatic = _Described(kind="integer", cells=np.array([np.nan, -len(frame)]))  # R's short form of 1, 2, ...
+    return _with(
+        _list(columns),
+        names=list(memory.names),
+        record=_Described(kind="python", object=bytearray(pickle.dumps(memory))),
+        **{"class": ["fecund_table", "data.frame"], "row.names": list(frame.index) if has_names else automatic},
+        **sentences,
+        **figures,
+    )
+
+
+def _vector(cells: pd.Series, labels: Mapping[Any, str] | None = None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A column in R's terms and, if it had to be made text, the value that each text stands for."""
+    labels = labels or {}
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        values = cells.cat.categories.tolist()
+        levels = [str(labels.get(value, value)) for value in values]
+        if len(set(levels)) < len(levels):
+            levels = [str(value) for value in values]
+        factor = {"kind": "integer", "cells": np.where(cells.isna(), np.nan, cells.cat.codes.to_numpy(float) + 1)}
+        classes = ["ordered", "factor"] if cells.cat.ordered else ["factor"]
+        return _with(factor, levels=levels, **{"class": classes}), dict(zip(levels, values, strict=True))
+    kind = pd.api.types.infer_dtype(cells)
+    if cells.dtype.kind in "mM":
+        return _times(cells), {}
+    if kind in ("boolean", "integer", "floating", "mixed-integer-float"):
+        numbers = cells.to_numpy(float, na_value=np.nan, copy=True)
+        largest = np.nanmax(np.abs(numbers), initial=0)
+        if kind != "integer" or largest < _LARGEST_EXACT:  # Longer whole numbers stay exact as text.
+            in_r = {"boolean": "logical", "integer": "integer" if largest <= _LARGEST_INTEGER else "double"}
+            vector = {"kind": in_r.get(kind, "double"), "cells": numbers}
+            return _with(vector, labels=pd.Series(list(labels), list(labels.values()))) if labels else vector, {}
+    places, values = pd.factorize(cells)
+    text = [value.for_user(R) if isinstance(value, Note) else str(value) for value in values]
+    vector = {"kind": "character", "text": text, "cells": np.where(places < 0, np.nan, places + 1.0)}
+    return vector, {} if kind == "string" else dict(zip(text, values, strict=True))
+
+
+def _times(cells: pd.Series) -> dict[str, Any]:
+    """A duration, a date or, if any has a time of day, a moment."""
+    spans = cells if cells.dtype.kind == "m" else cells - pd.Timestamp(0, tz=cells.dt.tz and "UTC")
+    seconds = spans.dt.total_seconds().to_numpy(float, copy=True)
+    days = {"kind": "double", "cells": seconds / 86_400}
+    if cells.dtype.kind == "m":
+        return _with(days, units="days", **{"class": "difftime"})
+    if cells.dt.tz is None and not np.nansum(days["cells"] % 1):
+        return _with(days, **{"class": "Date"})
+    zone = str(cells.dt.tz or "UTC")
+    return _with({"kind": "double", "cells": seconds}, tzone=zone, **{"class": ["POSIXct", "POSIXt"]})
