@@ -13,12 +13,19 @@ UV := $(UV_VENV)/bin/uv
 # pyenv hides the Pythons that are not selected.
 PYENV_PATH := $(shell printf ':%s' $(HOME)/.pyenv/versions/3.*/bin)
 
+# An R that has the packages of r/DESCRIPTION is used as it is. Otherwise micromamba installs one in R_ENV.
+R_ENV ?= .venv-r
+MICROMAMBA ?= micromamba
+R_PACKAGES = $(shell sed -n '/^Imports:/,/^VignetteBuilder:/s/^ \{1,\}\([A-Za-z0-9.]*\).*/\1/p' r/DESCRIPTION)
+R_HAS_THEM = Rscript -e 'stopifnot(nzchar(sapply(commandArgs(TRUE), \(p) system.file(package = p))), packageVersion("reticulate") >= "1.41", rmarkdown::pandoc_available())' $(R_PACKAGES)
+CONDA_PACKAGES = $(shell printf 'r-%s ' $(filter-out graphics methods splines stats utils,$(R_PACKAGES)) | tr A-Z a-z)
+
 define environment
 PATH="$$PATH$(PYENV_PATH)" $(UV) venv --quiet --clear --no-project --no-python-downloads --python '$(2)' $(1)
 $(UV) pip install --python $(1) --resolution $(3) --editable '.[test]'
 endef
 
-.PHONY: demo test test-slow env-lowest env-newest test-lowest test-newest lint bench
+.PHONY: demo test test-slow test-r env-lowest env-newest test-lowest test-newest lint bench
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -41,8 +48,21 @@ lint: $(VENV)/installed
 test: lint
 	$(BIN)/pytest $(PYTEST_FLAGS) -m 'not slow' $(TESTS)
 
-test-slow: $(VENV)/installed
+test-slow: $(VENV)/installed $(if $(TESTS),,test-r)
 	$(BIN)/pytest $(PYTEST_FLAGS) -m slow $(TESTS)
+
+# Building runs the vignette, so the check does not run it again. A NOTE fails it too.
+test-r: export PATH := $(abspath $(R_ENV))/bin:$(PATH)
+test-r: export RETICULATE_PYTHON = $(abspath $(BIN))/python
+test-r: export XDG_CACHE_HOME = $(abspath $(or $(TEST_CACHE),.jax_cache))
+test-r: export PYTHONDONTWRITEBYTECODE = 1
+test-r: export OPENBLAS_NUM_THREADS = 1
+test-r: $(VENV)/installed
+	$(R_HAS_THEM) 2>/dev/null || $(MICROMAMBA) create --yes --quiet --prefix $(abspath $(R_ENV)) \
+		--override-channels --channel conda-forge r-base=4.5 pandoc $(CONDA_PACKAGES)
+	rm -rf build/r && mkdir -p build/r
+	cd build/r && R CMD build ../../r && R CMD check --no-manual --no-vignettes jaxfecund_*.tar.gz
+	grep -qx 'Status: OK' build/r/jaxfecund.Rcheck/00check.log
 
 # Each environment is resolved afresh, from pyproject.toml as it is today.
 env-lowest: $(UV)

@@ -95,6 +95,12 @@ def study(data: Any, /, *unnamed: Any, **arguments: Any) -> Any:
     return getattr(jf.Study, constructor)(data, **arguments)
 
 
+def plot(table: Any, labels: Any) -> Any:
+    """The axes of a table, or of a fit or a validation that R holds as one."""
+    draws_itself = hasattr(table, "plot") and not isinstance(table, pd.DataFrame)
+    return table.plot() if draws_itself else jf.plot(table, labels=labels)
+
+
 def save_figure(axes: Any, path: str) -> None:
     from matplotlib import pyplot
 

@@ -1,10 +1,6 @@
 """What docs/migrating.md says of R. The figures are R's, from migrating_reference.R."""
 
-import os
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +10,6 @@ from pytest import approx
 import jaxfecund as jf
 
 PAGE = Path(__file__).parents[1] / "docs" / "migrating.md"
-MISSING_VALUES = """
-x <- c(NA, 1, 0, 1)
-for (column in list(x, as.integer(x), x == 1, letters[x + 1], factor(letters[x + 1]))) {
-  study <- jf$Study$from_couples(data.frame(t = 1, y = 1, x = column), time = "t", event = "y", missing = "drop")
-  stopifnot(sum(jf$life_table(study, by = "x")$at_risk) == 3)
-}
-"""
 
 
 def study_of(rows="count > 0"):
@@ -68,20 +57,3 @@ def test_the_ratios_for_subfertility():
     params = found["fit"].params
     hazards = np.exp(params.filter(like="cycle"))
     assert found["by_model"].ratio[1] == approx(np.prod((1 - hazards * np.exp(params["smoker"])) / (1 - hazards)))
-
-
-def has_reticulate():
-    command = ["Rscript", "-e", "library(reticulate)"]
-    return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
-
-
-@pytest.mark.slow
-def test_the_recipe_for_r_runs_and_keeps_missing_values_missing(tmp_path):
-    if not has_reticulate():
-        pytest.skip("needs R with reticulate")
-    (recipe,) = re.findall(r"^```r\n(.*?)^```", PAGE.read_text(), re.M | re.S)
-    (tmp_path / "recipe.R").write_text(recipe + MISSING_VALUES)
-    os.symlink(sys.prefix, tmp_path / ".venv")
-    done = subprocess.run(["Rscript", "recipe.R"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert re.search(r"^smoker +-0\.5039.* converged$", done.stdout, re.M), done.stdout

@@ -13,9 +13,9 @@ python_folder <- function() system.file("python", package = "jaxfecund")
 # The Python package, which is imported on first use.
 jf <- function() {
   if (is.null(modules$jf)) {
-    reticulate::py_available(initialize = TRUE)
+    reticulate::import("sys", convert = FALSE)$path$insert(0L, python_folder())
     tryCatch(
-      modules$bridge <- reticulate::import_from_path("jaxfecund.bridge", python_folder(), convert = FALSE),
+      modules$bridge <- reticulate::import("jaxfecund.bridge", convert = FALSE),
       python.builtin.ImportError = function(error) {
         stop(
           "The Python at ", reticulate::py_exe(), " lacks a package that jaxfecund needs. Install there the ",
@@ -55,7 +55,7 @@ forward <- function(name, frame = parent.frame()) {
   caller <- sys.parent()
   accepted <- names(formals(sys.function(caller)))
   given <- Filter(function(argument) !eval(call("missing", as.name(argument)), frame), accepted)
-  arguments <- mget(given, frame)
+  arguments <- mget(as.character(given), frame)
   result <- do.call(call_python, c(list(bridge()$find(name)), arguments, .call = sys.call(caller)), quote = TRUE)
   if (inherits(result, "python.builtin.NoneType")) invisible() else from_python(result)
 }

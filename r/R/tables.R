@@ -20,10 +20,12 @@ print.fecund_table <- function(x, ...) {
   part
 }
 
+predict.fecund_table <- function(object, ...) from_python(call_python(bridge()$find("fit.predict"), fit = object, ...))
+
 plot.fecund_table <- function(x, ...) fecund_plot(x, ...)
 
 fecund_plot <- function(table, labels = NULL, file = NULL) {
-  show_figure(call_python(jf()$plot, table, labels = labels), file)
+  show_figure(call_python(bridge()$plot, table, labels), file)
 }
 
 # Draw Matplotlib's axes on R's current device, or else write them to a file in the format that its name says.

@@ -1,0 +1,4 @@
+library(testthat)
+library(jaxfecund)
+
+test_check("jaxfecund")
