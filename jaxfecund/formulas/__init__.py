@@ -7,6 +7,7 @@ Other packages import only the names below:
 - `Terms` is a formula with the levels, knots and centres that it learnt from a study. It gives the columns for any
   data, raising `Undefined` where there are none, and says what each column is: a product of `Piece`s.
 - A `Condition` chooses rows, and a `Replacement` gives a column new values.
+- `supply` names a factor that a caller evaluates, as R does its own. The caller's function gives a `Basis`.
 
 The language and the columns' names are formulaic's, but no formula is ever run as Python. It is read into a tree of
 known row-wise operations, so a saved fit is safe to open and a row's columns never depend on the other rows.
@@ -16,11 +17,13 @@ formulaic is imported only for the basis of `bs` and for contrasts other than ag
 from jaxfecund.formulas.design import Piece
 from jaxfecund.formulas.evaluation import Undefined
 from jaxfecund.formulas.factors import Condition, Factor, Replacement
+from jaxfecund.formulas.supplied import Basis, as_shown, attended, supply
 from jaxfecund.formulas.syntax import Formula, Term, parse, variables
 from jaxfecund.formulas.terms import Terms
 from jaxfecund.formulas.words import Phrase
 
 __all__ = [
+    "Basis",
     "Condition",
     "Factor",
     "Formula",
@@ -30,6 +33,9 @@ __all__ = [
     "Term",
     "Terms",
     "Undefined",
+    "as_shown",
+    "attended",
     "parse",
+    "supply",
     "variables",
 ]

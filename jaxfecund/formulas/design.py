@@ -101,15 +101,20 @@ def _join(blocks: list[_Block]) -> list[_Block]:
 
 
 def comparisons(
-    formula: Formula, design: Mapping[str, DesignColumn], categories: Collection[Factor]
+    formula: Formula, design: Mapping[str, DesignColumn], categories: Collection[Factor], ratios: Mapping[Factor, bool]
 ) -> dict[str, Comparison | None]:
-    """By column. It is None where no two couples differ in that column alone, as for one column of a curve."""
+    """By column. It is None where no two couples differ in that column alone, as for one column of a curve.
+
+    `ratios` says of each supplied factor whether its columns compare couples.
+    """
     quantities = [it for it in formula.factors if it not in categories and it._node.bare.operation not in TESTS]
     functions_of = Counter(factor.variables for factor in quantities)
 
     def compares(factor: Factor) -> bool:
         node = factor._node.bare
-        if factor.curve and not (node.operation == "poly" and node.options["degree"] == 1):
+        if not ratios.get(factor, True):
+            return False
+        if factor.curve and factor not in ratios and not (node.operation == "poly" and node.options["degree"] == 1):
             return False
         if factor in quantities and functions_of[factor.variables] > 1:  # as in age + I(age**2)
             return False

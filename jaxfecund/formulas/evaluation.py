@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfecund.codebook import UNKNOWN, Level, Meaning, listed, matched, plain, warn_of_doubt
 from jaxfecund.errors import DataError, ModelError, some
-from jaxfecund.formulas import categories, transforms
+from jaxfecund.formulas import categories, supplied, transforms
 from jaxfecund.formulas.categories import Category, Coding, Codings
 from jaxfecund.formulas.expressions import Node
 from jaxfecund.formulas.functions import (
@@ -103,6 +103,8 @@ class Evaluation:
             return self.column(node)
         if operation == "constant":
             return np.float64(options["value"])
+        if operation == "supplied":
+            return self.ask_caller(node)
         if operation == "I":
             return self.evaluate(node.arguments[0])
         if operation == "C":
@@ -138,6 +140,18 @@ class Evaluation:
             present, distinct = categories.observed(codes)
             return self.recode(node, present, [levels[i] for i in distinct])
         return self.transform(node, x)
+
+    def ask_caller(self, node: Node) -> Codings:
+        if self.learning:
+            self.learnt[node.text] = supplied.learn(node, self.values, self.counts)
+        basis = self.recall(node).get("basis")
+        if not isinstance(basis, supplied.Basis):  # which no file can hold
+            raise _damaged(node)
+        values = basis.values(node, self.values)
+        if basis.levels and np.isnan(values).any():
+            remedy = f"Use those that the model was fitted with: {listed(basis.levels)}."
+            raise self.undefined(f"{node.name!r} is missing or has an unknown level", np.isnan(values[0]), remedy)
+        return basis.codings(values)
 
     def column(self, node: Node) -> np.ndarray | Category:
         values = self.values[node.name]

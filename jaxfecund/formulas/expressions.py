@@ -47,7 +47,7 @@ _OPERATORS: dict[type, str] = {
 class Node:
     """A column, a constant, or an operation on other nodes. Nodes that are spelt alike are equal."""
 
-    operation: str  # "variable", "constant", or a name in `functions`
+    operation: str  # "variable", "constant", "supplied", or a name in `functions`
     text: str  # in standard spelling; what was learnt from the data is kept under it
     arguments: tuple[Node, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)  # constants; "value" for a constant itself
@@ -56,6 +56,8 @@ class Node:
     @property
     def name(self) -> str:
         """As a parameter's name has it: a bare column without its backticks."""
+        if self.operation == "supplied":
+            return self.options["name"]
         return self.variables[0] if self.operation == "variable" else self.text
 
     @property
@@ -66,7 +68,12 @@ class Node:
     @property
     def source(self) -> Node:
         """Without any I(...) or C(...) around it. Neither changes which rows have equal values."""
-        return self.arguments[0].source if self.operation in ("I", "C") else self
+        return self.arguments[0].source if self.operation == "I" or self.is_category_of else self
+
+    @property
+    def is_category_of(self) -> bool:
+        """Whether its levels are the values of its argument, as in C(x)."""
+        return self.operation == "C" or (self.operation == "supplied" and self.options["kind"] == "category")
 
     @property
     def contrast(self) -> functions.Contrast:

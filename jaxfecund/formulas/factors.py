@@ -41,7 +41,7 @@ class Factor:
     @property
     def text(self) -> str:
         """As it is written in a formula. Braces hold any expression."""
-        return self._node.text if self.is_column else f"{{{self._node.text}}}"
+        return self._node.text if self.is_column or self.is_supplied else f"{{{self._node.text}}}"
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -52,9 +52,14 @@ class Factor:
         return self._node.operation == "variable"
 
     @property
+    def is_supplied(self) -> bool:
+        """Whether a caller's function evaluates it."""
+        return self._node.operation == "supplied"
+
+    @property
     def is_column_as_category(self) -> bool:
         """Whether it is `C(x)`, in which each of the column's values has its own coefficient."""
-        return self._node.bare.operation == "C" and self.source.is_column
+        return self._node.bare.is_category_of and self.source.is_column
 
     @property
     def source(self) -> Factor:
@@ -65,6 +70,8 @@ class Factor:
     def curve(self) -> str | None:
         """Either "polynomial" or "spline", for a factor that is a basis of one."""
         operation = self._node.bare.operation
+        if self.is_supplied and not self._node.is_category_of:
+            return self._node.options["kind"]
         if operation not in CURVES:
             return None
         return "polynomial" if operation == "poly" else "spline"

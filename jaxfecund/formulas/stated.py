@@ -34,6 +34,8 @@ def _needs_data(node: Node, what: str, remedy: str) -> ModelError:
 def _entry(node: Node, factor: Node, names: Sequence[str]) -> dict[str, Any] | None:
     """What would have been learnt for this node, if anything."""
     operation, options = node.operation, node.options
+    if operation == "supplied":
+        raise _needs_data(node, "its columns", "Give the formula as text, with any levels and knots written out.")
     if operation == "cut":
         return {"levels": list(categories.intervals(np.empty(0), node).levels)}
     if operation == "C" or (operation == "variable" and node is factor):

@@ -9,6 +9,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.formulas.expressions import NAME, QUOTED, read_expression
 from jaxfecund.formulas.factors import Factor
 from jaxfecund.formulas.functions import MAX_CHARACTERS, MAX_COLUMNS, MAX_DEPTH
+from jaxfecund.formulas.supplied import spelt_at
 from jaxfecund.formulas.transforms import needs_data
 
 _TOKEN = re.compile(rf"\s*(`[^`]+`|{NAME}|\*\*|%in%|\S)")
@@ -98,6 +99,9 @@ def _tokens(text: str) -> Iterator[str | Factor]:
         if token == "{":
             position = _closing(text, match.start(1))
             yield Factor(read_expression(text[match.end() : position - 1]))
+        elif token == "[" and (node := spelt_at(text, match.start(1))):
+            position = match.start(1) + len(node.text)
+            yield Factor(node)
         elif named and text[position:].lstrip().startswith("("):
             position = _closing(text, position)
             yield Factor(read_expression(text[match.start(1) : position]))

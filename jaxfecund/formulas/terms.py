@@ -17,11 +17,13 @@ from jaxfecund.formulas.design import Comparison, DesignColumn, Piece, compariso
 from jaxfecund.formulas.evaluation import Evaluation, RowNames, by_position
 from jaxfecund.formulas.factors import Factor
 from jaxfecund.formulas.stated import stated_entries
+from jaxfecund.formulas.supplied import Basis
 from jaxfecund.formulas.syntax import Formula, parse
 from jaxfecund.memory import check_memory
 
 _ROUNDING = 1e-11  # relative; what the order of the rows can change in a mean or a knot
-_WORDS = {"center": "centre", "centers": "centres", "means": "centring"}
+_GRID = 200  # the points at which a supplied curve is compared with a line
+_WORDS = {"basis": "definition", "center": "centre", "centers": "centres", "means": "centring"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,10 +134,19 @@ class Terms:
 
     def knots_of(self, factor: Factor) -> list[float]:
         """Empty unless the factor is a spline."""
+        if factor.is_supplied:
+            return list(self._basis(factor).knots)
         return list(self.learnt.get(factor._node.bare.text, {}).get("knots", []))
+
+    def _basis(self, factor: Factor) -> Basis:
+        return self.learnt[factor.text]["basis"]
 
     def level_in(self, piece: Piece) -> Level | None:
         """The level of which this piece is the indicator, if it is one."""
+        if piece.factor.is_supplied:
+            basis = self._basis(piece.factor)
+            levels = basis.compared_levels if piece.reduced else basis.levels
+            return levels[piece.place] if levels else None
         coding = piece.factor._node.contrast.kind
         if coding == "custom" or (piece.reduced and coding not in ("treatment", "SAS")):
             return None
@@ -144,7 +155,8 @@ class Terms:
 
     def comparisons(self) -> dict[str, Comparison | None]:
         """By column, what kind of ratio exp(coefficient) is, or None if it compares no couples."""
-        return comparisons(self.parsed, self.design, set(filter(self.levels_of, self.parsed.factors)))
+        ratios = {factor: self._basis(factor).gives_ratios for factor in self.parsed.factors if factor.is_supplied}
+        return comparisons(self.parsed, self.design, set(filter(self.levels_of, self.parsed.factors)), ratios)
 
     def departures_from_line(self, factors: Sequence[Factor]) -> np.ndarray | None:
         """As rows, the combinations of these main effects' coefficients that are all 0 when their sum is a line.
@@ -154,6 +166,12 @@ class Terms:
         sizes = [sum(column.term == (factor,) for column in self.design.values()) for factor in factors]
         if sum(sizes) < 2:
             return None
+        if len(factors) == 1 and factors[0].is_supplied:
+            basis, node = self._basis(factors[0]), factors[0]._node
+            if basis.levels or basis.span is None:
+                return None
+            x = np.linspace(*basis.span, _GRID)
+            return transforms.curved_on_grid(x, basis.values(node, {node.variables[0]: x}).T)
         if len(factors) == 1 and factors[0].curve:
             node = factors[0]._node.bare
             return transforms.curved_combinations(node, self.learnt[node.text], sizes[0])
@@ -220,7 +238,7 @@ class Terms:
                 continue
             for key in mine:
                 a, b = (entry[key] if isinstance(entry[key], list) else [entry[key]] for entry in (mine, theirs))
-                if a != b if key == "levels" else not _close(a, b):
+                if a != b if key in ("levels", "basis") else not _close(a, b):
                     found.append(f"{text} has {_WORDS.get(key, key)} {listed(a)} in one and {listed(b)} in the other")
         return found
 
@@ -240,6 +258,8 @@ class Terms:
 
 
 def _alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    if "basis" in one:
+        return one == other
     return all(_close(np.ravel(one[key]).tolist(), np.ravel(other[key]).tolist()) for key in one)
 
 

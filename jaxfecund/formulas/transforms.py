@@ -278,13 +278,17 @@ def curved_combinations(node: Node, learnt: Mapping[str, Any], count: int) -> np
     x = np.concatenate([np.linspace(low, high, _POINTS) for low, high in pairwise(edges)])
     full, reduced = expand(node, x, learnt)
     coding = reduced if reduced and len(reduced.suffixes) == count else full
-    basis = np.column_stack([coding.column(k) for k in range(count)])
+    return curved_on_grid(x, np.column_stack([coding.column(k) for k in range(count)]))
+
+
+def curved_on_grid(x: np.ndarray, basis: np.ndarray) -> np.ndarray | None:
+    """The same, from the basis's values at the points `x`."""
     scales = basis.std(0)
     line = np.linalg.qr(np.column_stack([np.ones(len(x)), x - x.mean()])).Q
     curved = basis / scales - line @ (line.T @ (basis / scales))
     _, sizes, directions = np.linalg.svd(curved, full_matrices=False)
     kept = directions[sizes > _STRAIGHT * np.sqrt(len(x))] * scales
-    return kept if len(kept) < count else None
+    return kept if len(kept) < basis.shape[1] else None
 
 
 def is_line(node: Node) -> bool:

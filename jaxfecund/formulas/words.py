@@ -58,8 +58,10 @@ def phrase(node: Node, labels: Labels) -> Phrase:
     operation, arguments = node.operation, node.arguments
     if operation == "variable":
         return Phrase(labels.column(node.name))
-    if own := labels.own(node.text):
+    if own := labels.own(node.name):
         return Phrase(own)
+    if operation == "supplied":
+        return phrase(arguments[0], labels) if node.options["kind"] else Phrase(node.name)
     constant = _constant(arguments[-1]) if len(arguments) == 2 else None
     if operation in ("C", "cut", "digitize") and arguments[0].bare.operation in (*_SHIFTS, "divide"):
         return Phrase(_expression(arguments[0], labels))  # whose levels are not the column's own values
@@ -131,6 +133,9 @@ def _expression(node: Node, labels: Labels) -> str:
 def described(node: Node, labels: Labels, knots: Sequence[float]) -> Phrase:
     """The phrase with the factor's shape added, as a methods paragraph gives it."""
     words, operation = phrase(node, labels), node.bare.operation
+    if operation == "supplied" and node.options["kind"] in ("spline", "polynomial"):
+        at = f" with interior knots at {in_series([f'{knot:.4g}' for knot in knots])}" if knots else ""
+        return words.then(f"the {node.options['kind']} {node.name}{at}")
     if operation == "poly":
         return words.then(f"polynomial of degree {node.bare.options['degree']}")
     if operation in _CURVES:

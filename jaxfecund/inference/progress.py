@@ -12,6 +12,7 @@ from zlib import crc32
 import numpy as np
 
 from jaxfecund.engine.devices import Workers
+from jaxfecund.formulas import attended
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.study.cohort import Cohort
 
@@ -93,6 +94,7 @@ def in_batches(
         results: Any = (work(items, workers.local) for items in batches)
     else:
         results = workers.stream(lambda k: work(batches[k], workers.alone(k)), range(len(batches)))
+        results = attended(results)
     try:
         with closing(results):
             for items, result in zip(batches, results, strict=True):

@@ -9,6 +9,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from jaxfecund.formulas import as_shown
 from jaxfecund.errors import counted, listed_names
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.parameter_tables import modified_terms, only_limits, passed_over
@@ -222,7 +223,7 @@ def summarise(
     estimate: Estimate, fit_data: FitData | None, table: pd.DataFrame, level: float, criteria: tuple[float, float]
 ) -> Summary:
     model = estimate.model
-    formulas = [f"{name}: {formula}" for name, formula in model.info.formulas.items() if formula != "1"]
+    formulas = [f"{name}: {as_shown(formula)}" for name, formula in model.info.formulas.items() if formula != "1"]
     settings = [f"{name}: {value}" for name in ("treatment", "link") if (value := vars(model.info)[name])]
     if estimate.structure.treatments:
         settings.append("{1!r} against {0!r}".format(*estimate.structure.treatments))

@@ -281,6 +281,8 @@ def _specification_from(saved: Specification) -> Model:
 
 def _model_to(model: Model, structure: Structure) -> SavedModel:
     specification = _specification_to(model)
+    if supplied := [it.name for terms in structure.terms.values() for it in terms.parsed.factors if it.is_supplied]:
+        raise ModelError(f"R evaluates the term {supplied[0]}, and a JSON file holds no code. Use R's saveRDS().")
     before_entry: Any = "first_cycle" if structure.copies_first_cycle else None
     if habits := structure.habits:
         before_entry = SavedHabits(["".join(map(str, days)) for days in habits.patterns], list(habits.shares))

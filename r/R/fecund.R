@@ -1,0 +1,155 @@
+fecund <- function(formula, data, model = "hazard_regression", ..., weights = NULL, subset = NULL) {
+  call <- match.call()
+  formula <- stats::as.formula(formula, env = parent.frame())
+  arguments <- list(...)
+  if (sum(nzchar(names(arguments))) < length(arguments)) {
+    refuse("Arguments after the model need names, as in link = \"logit\".")
+  }
+  for_model <- names(arguments) %in% c(model_arguments(model), "heaped", "exits")
+  for_fit <- names(arguments) %in% c("fixed", "start", "covariance", "devices", "penalty")
+  # As in glm(), these two are looked up in the data.
+  unevaluated <- Filter(Negate(is.null), list(weights = substitute(weights), subset = substitute(subset)))
+  roles <- c(outcome_roles(formula, arguments), unevaluated)
+  for_study <- arguments[!for_model & !for_fit]
+  if (!missing(data) && inherits(data, "fecund_study")) {
+    if (length(roles) || length(for_study)) {
+      refuse(
+        "The study already says what the outcome and the design are. Give a one-sided formula, such as ~ age, and ",
+        "only arguments of the model or the fit", sprintf(", not %s", names(for_study)), "."
+      )
+    }
+    study <- data
+  } else {
+    study <- study_of(if (!missing(data)) data, formula, roles, for_study, arguments[for_model], sys.call())
+  }
+  if ("." %in% all.vars(formula)) {
+    formula <- stats::formula(stats::terms(formula, data = study$data[setdiff(names(study$data), study$arguments)]))
+  }
+  settings <- c(list(formula = formula), arguments[for_model])
+  fit <- list(
+    call = call, formula = formula, study = study, model_name = model, options = arguments[for_fit],
+    settings = map_formulas(settings, self_contained, study$data), session = new.env()
+  )
+  fit$session$python <- fit_in_python(fit, sys.call())
+  fit$coefficients <- stats::setNames(field(fit, "params"), r_names(names(field(fit, "params"))))
+  structure(fit, class = "fecund")
+}
+
+refuse <- function(...) stop(errorCondition(paste0(c(...), collapse = ""), class = "fecund_error"))
+
+# Apply a function to each formula among some arguments, or in a list that is one of them.
+map_formulas <- function(x, f, ...) {
+  if (inherits(x, "formula")) f(x, ...) else if (is.list(x) && !is.object(x)) lapply(x, map_formulas, f, ...) else x
+}
+
+model_arguments <- function(model) unlist(reticulate::py_to_r(call_python(bridge()$model_arguments, model)))
+
+# The expressions in Surv(), under the study's names for them.
+outcome_roles <- function(formula, arguments) {
+  if (length(formula) == 2) {
+    return(list())
+  }
+  outcome <- formula[[2]]
+  is_surv <- is.call(outcome) && deparse1(outcome[[1]]) %in% c("Surv", "survival::Surv")
+  if (!is_surv || !all(names(outcome) %in% c("", "time", "time2", "event")) || !length(outcome) %in% 2:4) {
+    refuse("The left-hand side must be Surv(time, event) or Surv(entry, time, event).")
+  }
+  parts <- unname(as.list(match.call(function(time, time2, event) NULL, outcome))[-1])
+  if (length(parts) < 3) {
+    return(list(time = parts[[1]], event = if (length(parts) == 2) parts[[2]] else TRUE))
+  }
+  are_intervals <- !is.null(arguments[["couple"]])
+  stats::setNames(parts, if (are_intervals) c("start", "stop", "event") else c("entry", "time", "event"))
+}
+
+# The study of a call that names none. A vector that is not in the data is found where the formula was written.
+study_of <- function(data, formula, roles, arguments, settings, call) {
+  home <- environment(formula)
+  unpacked <- unpack_data(data, arguments)
+  data <- unpacked$data
+  arguments <- unpacked$arguments
+  if (is.null(data)) {
+    if (length(formula) == 2) refuse("A one-sided formula needs data, such as a study from fecund_study().")
+    data <- data.frame(row.names = seq_along(eval(roles[[1]], home)))
+    rownames(data) <- NULL
+  }
+  named <- c(all.vars(formula[[length(formula)]]), unlist(map_formulas(c(settings, arguments), all.vars)))
+  for (name in setdiff(Filter(function(x) is.character(x) && nzchar(x), named), names(data))) {
+    value <- get0(name, home)
+    if (is.atomic(value) && length(value) == nrow(data)) data[[name]] <- value
+  }
+  for (role in names(roles)) {
+    if (!is.null(arguments[[role]])) refuse(role, " is given twice: by the formula, the design or an argument.")
+    value <- eval(roles[[role]], data, home)
+    if (length(value) == nrow(data)) {
+      name <- if (is.language(roles[[role]])) deparse1(roles[[role]]) else paste0("(", role, ")")
+      data[[name]] <- value
+      value <- name
+    }
+    arguments[[role]] <- value
+  }
+  python <- do.call(call_python, c(list(bridge()$study, data), arguments, .call = call), quote = TRUE)
+  structure(list(python = python, data = data, arguments = arguments), class = "fecund_study")
+}
+
+# Multiple imputations or a survey design as a data frame, with the arguments that say what its columns are.
+unpack_data <- function(data, arguments) {
+  implied <- list()
+  if (inherits(data, "mids")) {
+    data <- mice::complete(data, "long")
+    implied <- list(imputation = ".imp")
+  } else if (inherits(data, c("survey.design", "svyrep.design"))) {
+    check_design(data)
+    columns <- list(weights = 1 / data$prob, cluster = data$cluster[[1]], survey_strata = data$strata[[1]])
+    columns <- columns[c(TRUE, data$has.strata || anyDuplicated(columns$cluster) > 0, data$has.strata)]
+    implied <- stats::setNames(as.list(paste0("(", names(columns), ")")), names(columns))
+    data <- data$variables
+    data[unlist(implied)] <- lapply(columns, unname)
+  }
+  if (length(twice <- intersect(names(implied), names(arguments)))) {
+    refuse("The data already give ", twice[1], ". Leave that argument out.")
+  }
+  list(data = data, arguments = c(arguments, implied))
+}
+
+check_design <- function(design) {
+  if (!inherits(design, "survey.design2") || !is.null(design$postStrata) || !is.data.frame(design$variables)) {
+    refuse(
+      "Only a design from svydesign(), without calibration, can be read. Give its data frame, and name the columns ",
+      "in weights, cluster and survey_strata. For replicate weights, use refit()."
+    )
+  }
+  units <- stats::ave(as.integer(factor(design$cluster[[1]])), design$strata[[1]], FUN = function(x) length(unique(x)))
+  if (any(units < design$fpc$sampsize[, 1])) {
+    refuse("This part of a design has lost sampling units that the variance needs. Give the whole, and subset = .")
+  }
+  if (!is.null(design$fpc$popsize)) {
+    text <- "The finite population correction is not used, so the standard errors are conservative."
+    warning(warningCondition(text, class = "fecund_warning"))
+  }
+}
+
+fit_in_python <- function(fit, call) {
+  settings <- map_formulas(fit$settings, formula_text, fit$study$data)
+  model <- call_python(bridge()$model, fit$model_name, settings, .call = call)
+  options <- lapply(fit$options, function(x) if (is.null(names(x))) x else stats::setNames(x, python_names(names(x))))
+  do.call(call_python, c(list(jf()$fit, model, fit$study), options, .call = call), quote = TRUE)
+}
+
+# Python's objects do not outlive their session, so a saved fit is fitted again, once, to the data that it holds.
+as_python.fecund <- function(x, ...) {
+  if (reticulate::py_is_null_xptr(x$session$python)) {
+    python <- suppressWarnings(fit_in_python(x, x$call), classes = "fecund_warning")
+    if (!isTRUE(all.equal(unname(from_python(python$params)), unname(x$coefficients), tolerance = 1e-5))) {
+      refuse("The saved fit no longer gives its own estimates. A function that it uses has changed; fit it again.")
+    }
+    x$session$python <- python
+  }
+  x$session$python
+}
+
+field <- function(fit, name) from_python(reticulate::py_get_attr(as_python.fecund(fit), name))
+
+r_names <- function(names) replace(names, names == "Intercept", "(Intercept)")
+
+python_names <- function(names) replace(names, names == "(Intercept)", "Intercept")
