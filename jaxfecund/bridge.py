@@ -18,8 +18,10 @@ import numpy as np
 import pandas as pd
 
 import jaxfecund as jf
-from jaxfecund.errors import DataError, ModelError, in_series, suggestion
+from jaxfecund.errors import DataError, ModelError, choice, in_series, suggestion
+from jaxfecund.inference.imputations import complete_df
 from jaxfecund.io.r import RVector, frame_of_vectors
+from jaxfecund.models.registry import BUILT_IN
 from jaxfecund.notes import Note, cautions_among, held_back, information_among
 from jaxfecund.spelling import R, keyword, with_flags
 from jaxfecund.study.layout import constructor_for
@@ -99,6 +101,51 @@ def plot(table: Any, labels: Any) -> Any:
     """The axes of a table, or of a fit or a validation that R holds as one."""
     draws_itself = hasattr(table, "plot") and not isinstance(table, pd.DataFrame)
     return table.plot() if draws_itself else jf.plot(table, labels=labels)
+
+
+def _model_class(name: Any) -> Any:
+    classes = {module: kind for kind, module in BUILT_IN.items()}
+    choice("model", name, tuple(classes))
+    return getattr(jf, classes[name])
+
+
+def model_arguments(name: Any) -> list[str]:
+    return list(inspect.signature(_model_class(name)).parameters)
+
+
+def model(name: Any, arguments: dict[str, Any]) -> Any:
+    """The model of this name. Its arguments `heaped` and `exits` are True, or those of a wrapper to put around it."""
+    wrappers = {jf.Heaped: arguments.pop("heaped", False), jf.Exits: arguments.pop("exits", False)}
+    if arguments.get("formula") == "1":  # which is the default of every model that has a formula
+        del arguments["formula"]
+    _check_arguments(_model_class(name), arguments, f"The model {name}")
+    result = _model_class(name)(**arguments)
+    for wrapper, given in wrappers.items():
+        if given is not False:
+            own = given if isinstance(given, dict) else {} if given is True else {"formula": given}
+            _check_arguments(wrapper, ["model", *own], wrapper.__name__.lower())
+            result = wrapper(result, **own)
+    return result
+
+
+def terms_of(fit: Any) -> list[str]:
+    return list(dict.fromkeys(it.term for it in fit._estimate.parameters if it.column))
+
+
+def covariates_of(fit: Any) -> list[str]:
+    return list(fit._estimate.covariates)
+
+
+def residual_df(fit: Any) -> float:
+    """What mice takes as the degrees of freedom of complete data."""
+    return float(min(complete_df(fit._estimate, fit._cohort), fit._estimate.df))
+
+
+def at_values(fit: Any, values: list[float]) -> Any:
+    """The fit without its data, and with other values for the parameters that have standard errors."""
+    estimate = fit._estimate
+    point = np.where(estimate.measured, np.array(values, float), estimate.values)
+    return jf.Fit(dataclasses.replace(estimate, values=point, pooling=None))
 
 
 def save_figure(axes: Any, path: str) -> None:

@@ -12,8 +12,8 @@ from zlib import crc32
 import numpy as np
 
 from jaxfecund.engine.devices import Workers
-from jaxfecund.formulas import attended
 from jaxfecund.errors import DataError, ModelError
+from jaxfecund.formulas import attended
 from jaxfecund.study.cohort import Cohort
 
 Result = TypeVar("Result")

@@ -9,8 +9,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from jaxfecund.formulas import as_shown
 from jaxfecund.errors import counted, listed_names
+from jaxfecund.formulas import as_shown
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.parameter_tables import modified_terms, only_limits, passed_over
 from jaxfecund.notes import Note, information_among

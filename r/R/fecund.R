@@ -23,7 +23,7 @@ fecund <- function(formula, data, model = "hazard_regression", ..., weights = NU
     study <- study_of(if (!missing(data)) data, formula, roles, for_study, arguments[for_model], sys.call())
   }
   if ("." %in% all.vars(formula)) {
-    formula <- stats::formula(stats::terms(formula, data = study$data[setdiff(names(study$data), study$arguments)]))
+    formula <- stats::formula(stats::terms(formula, data = study$data[setdiff(names(study$data), unlist(study$arguments))]))
   }
   settings <- c(list(formula = formula), arguments[for_model])
   fit <- list(
