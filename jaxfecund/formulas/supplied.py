@@ -195,7 +195,7 @@ def attended(results: Generator[Result, None, None]) -> Generator[Result, None, 
     waiter = ThreadPoolExecutor(1)
     try:
         while True:
-            step: Future[Any] = waiter.submit(context.run, next, results, end)
+            step: Future[Any] = waiter.submit(lambda: context.run(next, results, end))
             step.add_done_callback(lambda _: inbox.calls.put(None))
             for answer, call in iter(inbox.calls.get, None):
                 try:

@@ -1,4 +1,4 @@
-"""Factors that a caller evaluates, as R does. Each fit is compared with that of the same formula in Python's language."""
+"""Factors that a caller evaluates, as R does. Each fit is compared with one whose formula is plain text."""
 
 import json
 import threading
