@@ -20,7 +20,9 @@ print.fecund_table <- function(x, ...) {
   part
 }
 
-predict.fecund_table <- function(object, ...) from_python(call_python(bridge()$find("fit.predict"), fit = object, ...))
+predict.fecund_table <- function(object, newdata = NULL, cycles = NULL, ...) {
+  from_python(call_python(bridge()$find("fit.predict"), fit = object, newdata = newdata, cycles = cycles, ...))
+}
 
 plot.fecund_table <- function(x, ...) fecund_plot(x, ...)
 
