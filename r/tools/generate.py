@@ -107,19 +107,14 @@ def prose(text: str) -> str:
 
 
 def sections(function: Any) -> tuple[list[str], dict[str, str]]:
-    """A docstring's paragraphs as Rd, and what it says of each argument. Its examples are Python's, and are left out."""
+    """A docstring's paragraphs as Rd, and what it says of each argument. Python's examples are left out."""
     paragraphs, arguments = [], {}
     for paragraph in (inspect.getdoc(function) or "").split("\n\n"):
         heading, _, body = paragraph.partition("\n")
         if heading == "Args:":
             for names, text in re.findall(r"^(\w[\w, ]*): (.*(?:\n .*)*)", textwrap.dedent(body), re.M):
                 arguments |= dict.fromkeys(names.split(", "), prose(text))
-        elif (
-            heading.startswith("===")
-            or body.startswith("    ")
-            and not heading.endswith(":")
-            or heading.startswith("    ")
-        ):
+        elif heading.startswith(("===", "    ")):
             paragraphs.append(f"\\preformatted{{{escaped(paragraph)}}}")
         elif not heading.startswith((">>>", "Raises:")):
             paragraphs.append(prose(paragraph))
