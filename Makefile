@@ -18,7 +18,7 @@ R_ENV ?= .venv-r
 MICROMAMBA ?= micromamba
 R_PACKAGES = $(shell sed -n '/^Imports:/,/^VignetteBuilder:/s/^ \{1,\}\([A-Za-z0-9.]*\).*/\1/p' r/DESCRIPTION)
 R_HAS_THEM = Rscript -e 'stopifnot(nzchar(sapply(commandArgs(TRUE), \(p) system.file(package = p))), packageVersion("reticulate") >= "1.41", rmarkdown::pandoc_available())' $(R_PACKAGES)
-CONDA_PACKAGES = $(shell printf 'r-%s ' $(filter-out graphics methods splines stats utils,$(R_PACKAGES)) | tr A-Z a-z)
+CONDA_PACKAGES = $(shell printf 'r-%s ' $(filter-out graphics splines stats,$(R_PACKAGES)) | tr A-Z a-z)
 
 define environment
 PATH="$$PATH$(PYENV_PATH)" $(UV) venv --quiet --clear --no-project --no-python-downloads --python '$(2)' $(1)

@@ -58,11 +58,18 @@ def find(name: str) -> Callable[..., Any]:
         if owner in ("fit", "study") and method:
             subject = keywords.pop(owner, None)
             if isinstance(subject, pd.DataFrame) or not hasattr(subject, method):
-                raise ModelError(f"{keyword(owner)} must be a {owner} that has {method}(), not {_noun(subject)}.")
+                raise ModelError(
+                    f"{keyword(owner)} must be a {owner} that can answer this, not {_noun(subject)}. Of a bootstrap "
+                    "from an earlier session only the table is left, so compute it again."
+                )
             target = getattr(subject, method)
         else:
             target = attrgetter(name)(jf)
-        if "path" in keywords and isinstance(keywords["path"], str):
+        if isinstance(keywords.get("study"), pd.DataFrame):
+            raise DataError("A study is needed, not a data frame. Make one with fecund_study().")
+        if isinstance(keywords.get("model"), str):  # named as it is for fecund()
+            keywords["model"] = model(keywords["model"], {})
+        if isinstance(keywords.get("path"), str):
             keywords["path"] = os.path.expanduser(keywords["path"])
         _check_arguments(target, keywords, "This function")
         return target(**keywords)
@@ -262,9 +269,7 @@ def _record(value: Any, fields: dict[str, Any]) -> dict[str, Any]:
     fields = {name: it for name, it in fields.items() if it is not None}
     row = pd.DataFrame({name: [fields.pop(name)] for name in list(fields) if pd.api.types.is_scalar(fields[name])})
     row.attrs = {"notes": information_among(notes), "cautions": cautions_among(notes)}
-    if hasattr(value, "plot"):  # a validation, which goes back to Python whole
-        fields["python"] = _Described(kind="python", object=value)
-    return _with(_table(row), **fields)
+    return _with(_table(row), python=_Described(kind="python", object=value), **fields)
 
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:

@@ -46,6 +46,8 @@ class Basis:
     levels: Sequence[str] = field(compare=False, default=())
     contrasts: Any = field(compare=False, default=None)
     knots: Sequence[float] = field(compare=False, default=())  # the interior ones
+    # Its values in the rows that it was learnt from, if they are at hand. They serve for the first evaluation alone.
+    known: Any = field(compare=False, default=None)
     span: tuple[float, float] | None = field(compare=False, default=None)  # of its variable, if that is one number
     _last: tuple[Variables, np.ndarray] | None = field(compare=False, default=None)
 
@@ -78,7 +80,8 @@ class Basis:
         examples[kind] = np.arange(len(kind))
         rows, last = {name: column[examples] for name, column in columns.items()}, self._last
         if last is None or not all(np.array_equal(rows[name], last[0][name]) for name in rows):
-            found = np.array(_ask(node, self.evaluate, _plain(rows)), float)
+            known, self.known = self.known, None
+            found = np.array(_ask(node, self.evaluate, _plain(rows)) if known is None else known[examples], float)
             last = self._last = rows, found.reshape(len(examples), 1 if self.levels else len(self.suffixes)).T
         return last[1].take(kind, axis=1).reshape(len(last[1]), *shape)
 

@@ -42,7 +42,10 @@ map_formulas <- function(x, f, ...) {
   if (inherits(x, "formula")) f(x, ...) else if (is.list(x) && !is.object(x)) lapply(x, map_formulas, f, ...) else x
 }
 
-model_arguments <- function(model) unlist(reticulate::py_to_r(call_python(bridge()$model_arguments, model)))
+model_arguments <- function(model) {
+  if (!is.character(model)) refuse("Give the model's name, as in model = \"gamma_frailty\", and then its arguments.")
+  from_python(call_python(bridge()$model_arguments, model, .call = sys.call(-1)))
+}
 
 # The expressions in Surv(), under the study's names for them.
 outcome_roles <- function(formula, arguments) {
@@ -88,45 +91,7 @@ study_of <- function(data, formula, roles, arguments, settings, call) {
     }
     arguments[[role]] <- value
   }
-  python <- do.call(call_python, c(list(bridge()$study, data), arguments, .call = call), quote = TRUE)
-  structure(list(python = python, data = data, arguments = arguments), class = "fecund_study")
-}
-
-# Multiple imputations or a survey design as a data frame, with the arguments that say what its columns are.
-unpack_data <- function(data, arguments) {
-  implied <- list()
-  if (inherits(data, "mids")) {
-    data <- mice::complete(data, "long")
-    implied <- list(imputation = ".imp")
-  } else if (inherits(data, c("survey.design", "svyrep.design"))) {
-    check_design(data)
-    columns <- list(weights = 1 / data$prob, cluster = data$cluster[[1]], survey_strata = data$strata[[1]])
-    columns <- columns[c(TRUE, data$has.strata || anyDuplicated(columns$cluster) > 0, data$has.strata)]
-    implied <- stats::setNames(as.list(paste0("(", names(columns), ")")), names(columns))
-    data <- data$variables
-    data[unlist(implied)] <- lapply(columns, unname)
-  }
-  if (length(twice <- intersect(names(implied), names(arguments)))) {
-    refuse("The data already give ", twice[1], ". Leave that argument out.")
-  }
-  list(data = data, arguments = c(arguments, implied))
-}
-
-check_design <- function(design) {
-  if (!inherits(design, "survey.design2") || !is.null(design$postStrata) || !is.data.frame(design$variables)) {
-    refuse(
-      "Only a design from svydesign(), without calibration, can be read. Give its data frame, and name the columns ",
-      "in weights, cluster and survey_strata. For replicate weights, use refit()."
-    )
-  }
-  units <- stats::ave(as.integer(factor(design$cluster[[1]])), design$strata[[1]], FUN = function(x) length(unique(x)))
-  if (any(units < design$fpc$sampsize[, 1])) {
-    refuse("This part of a design has lost sampling units that the variance needs. Give the whole, and subset = .")
-  }
-  if (!is.null(design$fpc$popsize)) {
-    text <- "The finite population correction is not used, so the standard errors are conservative."
-    warning(warningCondition(text, class = "fecund_warning"))
-  }
+  new_study(data, arguments, call)
 }
 
 fit_in_python <- function(fit, call) {

@@ -86,9 +86,8 @@ learner <- function(definition) {
   function(variables, counts) {
     data <- variables_from_python(variables, definition$examples)
     counts <- reticulate::py_to_r(counts)
-    if (any(counts != 1)) {
-      data <- lapply(data, `[`, rep(seq_along(counts), counts))
-    }
+    is_counted <- any(counts != 1)
+    if (is_counted) data <- lapply(data, `[`, rep(seq_along(counts), counts))
     learnt <- learn_call(definition$expression, data, home)
     value <- learnt$value
     if (NROW(value) != length(data[[1]])) {
@@ -96,11 +95,14 @@ learner <- function(definition) {
     }
     coding <- coding_of(value, home$.contrasts)
     rows <- landmarks(data, if (!is.null(coding$levels)) value)
-    expected <- as_numbers(if (is.matrix(value)) value[rows, , drop = FALSE] else value[rows], coding$levels)
-    evaluate <- evaluator(learnt$call, home, definition$examples, lapply(data, `[`, rows), expected, coding$levels)
+    numbers <- as_numbers(value, coding$levels)
+    evaluate <- evaluator(
+      learnt$call, home, definition$examples, lapply(data, `[`, rows), numbers[rows, , drop = FALSE], coding$levels
+    )
+    evaluate(lapply(data, function(x) numeric())) # The landmarks must have the same values by themselves.
     formulas()$Basis(
       paste(deparse1(learnt$call), deparse1(coding)), evaluate, as.list(coding$suffixes), as.list(coding$levels),
-      coding$contrasts, as.list(unname(attr(value, "knots")))
+      coding$contrasts, as.list(unname(attr(value, "knots"))), if (!is_counted) numbers
     )
   }
 }
@@ -179,6 +181,8 @@ variables_from_python <- function(variables, examples, more = NULL) {
     x <- if (is.list(x)) unlist(x[[2]])[as.vector(x[[1]]) + 1] else as.vector(x)
     if (is.factor(example)) {
       x <- match(x, levels(example))
+    } else if (is.logical(example)) {
+      x <- c(FALSE, TRUE)[match(x, 0:1)]
     } else if (!is.null(example) && (!is.integer(example) || isTRUE(all(x == suppressWarnings(as.integer(x)))))) {
       storage.mode(x) <- typeof(example)
     }

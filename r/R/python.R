@@ -56,19 +56,33 @@ forward <- function(name, frame = parent.frame()) {
   accepted <- names(formals(sys.function(caller)))
   given <- Filter(function(argument) !eval(call("missing", as.name(argument)), frame), accepted)
   arguments <- mget(as.character(given), frame)
-  result <- do.call(call_python, c(list(bridge()$find(name)), arguments, .call = sys.call(caller)), quote = TRUE)
+  prepared <- Map(prepare, arguments, given, list(arguments[["study"]]))
+  result <- do.call(call_python, c(list(bridge()$find(name)), prepared, .call = sys.call(caller)), quote = TRUE)
+  if (name == "censoring_weights") {
+    return(replace(arguments$study, c("python", "weighting"), list(result, arguments)))
+  }
   if (inherits(result, "python.builtin.NoneType")) invisible() else from_python(result)
+}
+
+prepare <- function(value, argument, study) {
+  if (argument %in% c("params", "fixed", "truth")) {
+    names(value) <- if (!is.null(names(value))) python_names(names(value))
+  }
+  if (argument %in% c("result", "table") && is.data.frame(value)) {
+    attr(value, "python") <- NULL # The table itself is meant, and not the bootstrap or the test that it stands for.
+  }
+  # With a study's data at hand, R evaluates a formula's terms, as it does for a fit.
+  if (inherits(study, "fecund_study")) map_formulas(value, formula_text, study$data) else value
 }
 
 to_python <- function(x) {
   if (reticulate::is_py_object(x)) {
-    if (reticulate::py_is_null_xptr(x)) {
-      stop("This result is from an earlier session, and only its table was saved. Compute it again.", call. = FALSE)
-    }
+    if (reticulate::py_is_null_xptr(x)) refuse("This model is from an earlier session. Make it again.")
     return(x)
   }
   if (is.data.frame(x)) {
-    return(if (is.null(attr(x, "python"))) frame_to_python(x) else to_python(attr(x, "python")))
+    whole <- attr(x, "python") # such as the bootstrap whose table this is
+    return(if (is.null(whole) || reticulate::py_is_null_xptr(whole)) frame_to_python(x) else whole)
   }
   if (inherits(x, "formula")) {
     return(to_python(deparse1(x[[length(x)]], width.cutoff = 500)))

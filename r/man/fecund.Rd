@@ -32,6 +32,7 @@ in \code{glm}, and name the coefficients as they do there. \code{cycle} is the n
 These things differ from \code{glm}:
 \itemize{
 \item An \code{NA} is an error unless \code{missing = "drop"}.
+\item A column whose values have haven's labels is a category, as it is in Python.
 \item By default a parameter for each cycle takes the intercept's place. \code{baseline = "constant"} gives an intercept.
 \item Knots, centres and levels are learnt from the couples who are analysed, after \code{subset} and \code{missing}. They
   are learnt from the couples' cycles if anything in the formula changes by cycle.

@@ -4,7 +4,7 @@
 \title{Describe a study}
 \usage{fecund_study(data, ...)}
 \arguments{
-\item{data}{a data frame, or the path of a file.}
+\item{data}{a data frame, imputations from mice, or a design from survey.}
 \item{...}{the columns' roles and the design, as below.}
 }
 \description{

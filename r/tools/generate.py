@@ -144,7 +144,10 @@ def study_page() -> str:
         paragraphs += [it.replace(r" See \samp{fecund_study()} for the rest.", "") for it in sections(constructor)[0]]
     items = (rf"\item{{\code{{{names}}}}}{{{prose(text)}}}" for names, text in shared)
     paragraphs.append("\n".join([r"Every layout also takes: \describe{", *items, "}"]))
-    arguments = {"data": "a data frame, or the path of a file.", "...": "the columns' roles and the design, as below."}
+    arguments = {
+        "data": "a data frame, imputations from mice, or a design from survey.",
+        "...": "the columns' roles and the design, as below.",
+    }
     return page("fecund_study", "fecund_study(data, ...)", paragraphs, arguments)
 
 

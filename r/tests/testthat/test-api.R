@@ -75,3 +75,27 @@ test_that("a bootstrap is a table that answers a fit's questions", {
   expect_lt(ratio$upper, 1)
   expect_error(waiting_time(unserialize(serialize(refits, NULL))), "earlier session")
 })
+
+test_that("a table of ratios has glm's, with R's own terms, and a bootstrap or tests can be exported", {
+  couples$age <- 20 + seq_len(nrow(couples)) %% 17
+  bent <- function(x) pmax(x - 30, 0)
+  table <- ratio_table(fecund_study(couples, time = "cycles", event = "pregnant"), "smoker", adjust = ~ bent(age))
+  long <- couples[rep(seq_len(nrow(couples)), couples$cycles), ]
+  long$cycle <- sequence(couples$cycles)
+  theirs <- glm(pregnant & cycle == cycles ~ factor(cycle) + smoker + bent(age), binomial("log"), long)
+  expect_equal(table$ratio[4], exp(coef(theirs)[["smoker"]]), tolerance = 1e-4)
+
+  fit <- fecund(~smoker, study, model = "beta_geometric")
+  expect_match(html_of(bootstrap(fit, 20, seed = 1)), "percentile")
+  expect_match(html_of(list(smoker = wald_test(fit, "smoker"))), "P value")
+})
+
+test_that("a study keeps its weights for loss to follow-up when it is read back", {
+  couples$left <- couples$cycles > 2 & seq_len(nrow(couples)) %% ifelse(couples$smoker == 1, 3, 7) == 0
+  couples$pregnant[couples$left] <- 0
+  plain <- fecund_study(couples, time = "cycles", event = "pregnant", competing = "left")
+  weighted <- censoring_weights(plain, ~smoker)
+  read_back <- life_table(unserialize(serialize(weighted, NULL)))
+  expect_equal(read_back$cumulative, life_table(weighted)$cumulative)
+  expect_false(isTRUE(all.equal(read_back$cumulative, life_table(plain)$cumulative)))
+})

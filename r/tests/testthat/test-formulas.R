@@ -17,6 +17,22 @@ test_that("terms mean what they mean in glm", {
   expect_like_glm(~ ordered(parity) + C(coffee, contr.sum) + cut(age, c(0, 30, 35, 50)))
 })
 
+test_that("text stays text, and a logical variable takes no other number", {
+  answers <- transform(cohort, said = ifelse(smoker, "Yes", "No"), code = c("1.0", "2.0", "3.0")[parity + 1])
+  fit <- logistic_fit(~ said + I(code == "2.0"), answers)
+  expect_named(coef(fit), c("(Intercept)", "saidYes", 'I(code == "2.0")TRUE'))
+  expect_equal(unname(coef(fit)), unname(coef(logistic_glm(~ smoker + I(parity == 1)))), tolerance = 1e-6)
+  expect_equal(predict(fit, data.frame(said = "Yes", code = "2.0"), 1)$estimate, plogis(sum(coef(fit))))
+  expect_error(predict(logistic_fit(~smoker), data.frame(smoker = 2)), "unknown level", class = "fecund_error")
+})
+
+test_that("a table of ratios takes R's terms too", {
+  study <- fecund_study(cohort, time = "cycles", event = "pregnant")
+  table <- ratio_table(study, "smoker", adjust = ~ ns(age, 3) + factor(parity))
+  fit <- fecund(~ smoker + ns(age, 3) + factor(parity), study)
+  expect_equal(table$ratio[nrow(table)], exp(coef(fit)[["smokerTRUE"]]), tolerance = 1e-6)
+})
+
 test_that("terms in the cycle are evaluated in each cycle", {
   expect_like_glm(~ smoker * I(cycle > 2) + ns(age, 3))
   expect_like_glm(~ poly(cycle, 2) + log(cycle * age))
