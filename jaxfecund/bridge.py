@@ -25,6 +25,7 @@ from jaxfecund.models.registry import BUILT_IN
 from jaxfecund.notes import Note, cautions_among, held_back, information_among
 from jaxfecund.spelling import R, keyword, with_flags
 from jaxfecund.study.layout import constructor_for
+from jaxfecund.study.selection import Selector
 from jaxfecund.tables import Record
 
 _LARGEST_INTEGER = 2**31 - 1  # in R
@@ -141,6 +142,27 @@ def terms_of(fit: Any) -> list[str]:
 
 def covariates_of(fit: Any) -> list[str]:
     return list(fit._estimate.covariates)
+
+
+def analysed_rows(fit: Any, study: Any) -> list[Any] | None:
+    """The label of each analysed couple's first row, once for each couple that the row counts.
+
+    It is None for a diary or a table of counts, in which no row holds a couple's covariates.
+    """
+    rows = []
+    for one in study._each:
+        selector, base = one._selector, one._base
+        if not isinstance(selector, Selector) or selector.sheet is not selector.sheet.rows:
+            return None
+        with held_back():  # the fit has given these cautions
+            couples = fit._estimate.model.select(one).couples
+        first = selector.records(own=False)[base.offsets[:-1]]
+        labels = pd.Series(selector.sheet.labels[first], base.couples.position)
+        labels = labels[~labels.index.duplicated()]  # A couple's later attempts share its position.
+        counts = pd.Series(couples.counts, couples.position)
+        counts = counts[~counts.index.duplicated()]
+        rows += np.repeat(labels.loc[counts.index].to_numpy(), counts.to_numpy(int)).tolist()
+    return rows
 
 
 def residual_df(fit: Any) -> float:
@@ -283,7 +305,11 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
         column, originals[name] = _vector(cells, codes.get(name, {}))
         title = attrs.get("column_labels", {}).get(name)
         columns.append(_with(column, label=title) if title else column)
-    originals = {name: values for name, values in originals.items() if values}
+    # A file's labelled categories are factors of their labels in R. R's formulas must get those back, not the codes.
+    factors = attrs.get("value_labels", {}).keys() & set(frame.select_dtypes("category"))
+    for key in attrs.keys() & {"value_labels", "value_counts"}:
+        attrs = attrs | {key: {name: it for name, it in attrs[key].items() if name not in factors}}
+    originals = {name: values for name, values in originals.items() if values and name not in factors}
     memory = _Memory(attrs, index, {str(name): name for name in frame.columns}, originals)
     sentences = {
         key: [note.for_user(R) if isinstance(note, Note) else note for note in attrs[key]] or None

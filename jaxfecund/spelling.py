@@ -93,7 +93,7 @@ def in_r(code: str) -> str:
     if function := re.fullmatch(r"jf\.([\w.]+)(?:\(\))?|(\w+)\(\)", code):
         name = function[1] or function[2]
         return "predict()" if name == "predict" else f"{r_name(name)}()"
-    if argument := re.fullmatch(r"(\w+)=(.*)", code):
+    if argument := re.fullmatch(r"([\w.]+)=(.*)", code):
         try:
             return f"{argument[1]} = {r_value(ast.literal_eval(argument[2]))}" if argument[2] else f"`{argument[1]}`"
         except (SyntaxError, ValueError):

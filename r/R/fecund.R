@@ -23,7 +23,8 @@ fecund <- function(formula, data, model = "hazard_regression", ..., weights = NU
     study <- study_of(if (!missing(data)) data, formula, roles, for_study, arguments[for_model], sys.call())
   }
   if ("." %in% all.vars(formula)) {
-    formula <- stats::formula(stats::terms(formula, data = study$data[setdiff(names(study$data), unlist(study$arguments))]))
+    others <- setdiff(names(study$data), c(unlist(study$arguments), ".id")) # mice numbers the rows in .id
+    formula <- stats::formula(stats::terms(formula, data = study$data[others]))
   }
   settings <- c(list(formula = formula), arguments[for_model])
   fit <- list(
@@ -36,6 +37,8 @@ fecund <- function(formula, data, model = "hazard_regression", ..., weights = NU
 }
 
 refuse <- function(...) stop(errorCondition(paste0(c(...), collapse = ""), class = "fecund_error"))
+
+caution <- function(text) warning(warningCondition(text, class = "fecund_warning"))
 
 # Apply a function to each formula among some arguments, or in a list that is one of them.
 map_formulas <- function(x, f, ...) {
@@ -84,6 +87,14 @@ study_of <- function(data, formula, roles, arguments, settings, call) {
   for (role in names(roles)) {
     if (!is.null(arguments[[role]])) refuse(role, " is given twice: by the formula, the design or an argument.")
     value <- eval(roles[[role]], data, home)
+    if (role == "event" && is.factor(value)) {
+      # Surv() takes the first level for censoring whatever it says, while a study goes by what it says.
+      refuse("In Surv(), say which level is a conception, as in ", deparse1(roles$event), " == \"", rev(levels(value))[1], "\".")
+    }
+    is_index <- role == "subset" && is.numeric(value) && !all(value %in% c(0, 1, NA))
+    if (is_index || !length(value) %in% c(1, nrow(data))) {
+      refuse("`", role, "` must have ", if (role == "subset") "TRUE or FALSE" else "one value", " for each row of the data.")
+    }
     if (length(value) == nrow(data)) {
       name <- if (is.language(roles[[role]])) deparse1(roles[[role]]) else paste0("(", role, ")")
       data[[name]] <- value

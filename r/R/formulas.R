@@ -50,6 +50,12 @@ factor_text <- function(expression, data, home) {
     refuse(name, " uses no column of the data.")
   }
   examples <- lapply(data[intersect(variables, names(data))], `[`, 0)
+  # A study refuses dates, and refuses or drops missing values, before any term is evaluated.
+  has_dates <- any(vapply(examples, inherits, NA, c("Date", "POSIXt", "difftime")))
+  if (has_dates || any(c("is.na", "addNA") %in% all.names(expression)) && anyNA(data[names(examples)])) {
+    reads <- if (has_dates) "dates or durations" else "missing values"
+    refuse(name, " reads ", reads, ", which a term cannot do. Compute a number or a factor from them, as a column of the data.")
+  }
   definition <- list(expression = expression, objects = objects, examples = examples)
   known <- Find(function(term) identical(term$definition, definition), supplied[[name]])
   if (is.null(known)) {
@@ -101,8 +107,8 @@ learner <- function(definition) {
     )
     evaluate(lapply(data, function(x) numeric())) # The landmarks must have the same values by themselves.
     formulas()$Basis(
-      paste(deparse1(learnt$call), deparse1(coding)), evaluate, as.list(coding$suffixes), as.list(coding$levels),
-      coding$contrasts, as.list(unname(attr(value, "knots"))), if (!is_counted) numbers
+      paste(deparse1(learnt$call), deparse1(coding)), evaluate, as.list(paste(coding$suffixes)),
+      as.list(paste(coding$levels)), coding$contrasts, as.list(unname(attr(value, "knots"))), if (!is_counted) numbers
     )
   }
 }
@@ -125,7 +131,7 @@ learn_call <- function(call, data, home) {
 coding_of <- function(value, defaults) {
   if (is.factor(value) || is.logical(value) || is.character(value)) {
     if (!is.factor(value) || !all(tabulate(value, nlevels(value)))) {
-      value <- factor(unique(value))
+      value <- factor(unique(value), exclude = if (!anyNA(levels(value))) NA)
     }
     if (is.null(attr(value, "contrasts"))) {
       attr(value, "contrasts") <- defaults[[1 + is.ordered(value)]]
@@ -180,7 +186,7 @@ variables_from_python <- function(variables, examples, more = NULL) {
     example <- examples[[name]]
     x <- if (is.list(x)) unlist(x[[2]])[as.vector(x[[1]]) + 1] else as.vector(x)
     if (is.factor(example)) {
-      x <- match(x, levels(example))
+      x <- match(x, paste(levels(example)))
     } else if (is.logical(example)) {
       x <- c(FALSE, TRUE)[match(x, 0:1)]
     } else if (!is.null(example) && (!is.integer(example) || isTRUE(all(x == suppressWarnings(as.integer(x)))))) {

@@ -128,7 +128,7 @@ set_coef.fecund <- function(model, coefs, ...) {
   model
 }
 
-get_predict.fecund <- function(model, newdata = model$study$data, type = "response", cycles = 1, after = 0, ...) {
+get_predict.fecund <- function(model, newdata = get_data.fecund(model), type = "response", cycles = 1, after = 0, ...) {
   if (length(cycles) != 1) refuse("Give marginaleffects one number of cycles at a time.")
   python <- call_python(bridge()$at_values, model, as.list(unname(stats::coef(model))))
   covariates <- unlist(from_python(bridge()$covariates_of(python)))
@@ -140,8 +140,19 @@ get_predict.fecund <- function(model, newdata = model$study$data, type = "respon
 }
 
 # marginaleffects accepts the classes that it knows, and those in an option. This spares the user that option.
-sanitize_model_specific.fecund <- function(model, ...) {
+sanitize_model_specific.fecund <- function(model, wts = FALSE, by = FALSE, ...) {
+  is_weighted <- !is.null(model$study$arguments[["weights"]]) && isFALSE(wts)
+  if (!isFALSE(by) && (is_weighted || is.null(analysed_rows(model)))) {
+    caution("marginaleffects averages over rows, each with the same weight. For the study's average, use standardize().")
+  }
   structure(model, class = union(class(model), "marginaleffects_internal"))
 }
 
-get_data.fecund <- function(x, ...) x$study$data
+analysed_rows <- function(fit) from_python(call_python(bridge()$analysed_rows, fit, fit$study))
+
+# A row for each couple that was analysed, so that averages are over the couples that standardize() takes.
+get_data.fecund <- function(x, ...) {
+  data <- as.data.frame(x$study$data)
+  rows <- analysed_rows(x)
+  if (is.null(rows)) data else data[match(rows, attr(data, "row.names")), , drop = FALSE]
+}

@@ -71,8 +71,9 @@ prepare <- function(value, argument, study) {
   if (argument %in% c("result", "table") && is.data.frame(value)) {
     attr(value, "python") <- NULL # The table itself is meant, and not the bootstrap or the test that it stands for.
   }
-  # With a study's data at hand, R evaluates a formula's terms, as it does for a fit.
-  if (inherits(study, "fecund_study")) map_formulas(value, formula_text, study$data) else value
+  # With a study's data at hand, R evaluates a formula's terms, as it does for a fit. by = ~ arm only names a column.
+  has_terms <- inherits(study, "fecund_study") && !argument %in% c("by", "exposure", "treatment")
+  if (has_terms) map_formulas(value, formula_text, study$data) else value
 }
 
 to_python <- function(x) {
@@ -120,6 +121,7 @@ column_to_python <- function(x) {
   if (inherits(x, "POSIXlt")) x <- as.POSIXct(x)
   meaning <- c("class", "levels", "tzone", "units", "label", "labels", "value.labels", "na_values", "na_range")
   kept <- Filter(is.atomic, attributes(x)[intersect(meaning, names(attributes(x)))])
+  if (is.factor(x)) kept$levels <- paste(levels(x)) # The level that addNA() makes is a level like any other.
   if (!is.null(names(x))) kept$names <- names(x)
   cells <- as.vector(unclass(x))
   text <- NULL

@@ -40,7 +40,7 @@ check_design <- function(design) {
   if (!inherits(design, "survey.design2") || !is.null(design$postStrata) || !is.data.frame(design$variables)) {
     refuse(
       "Only a design from svydesign(), without calibration, can be read. Give its data frame, and name the columns ",
-      "in weights, cluster and survey_strata. For replicate weights, use refit()."
+      "in weights, cluster and survey_strata. For replicate weights, use fecund_refit()."
     )
   }
   units <- stats::ave(as.integer(factor(design$cluster[[1]])), design$strata[[1]], FUN = function(x) length(unique(x)))
@@ -48,8 +48,7 @@ check_design <- function(design) {
     refuse("This part of a design has lost sampling units that the variance needs. Give the whole, and subset = .")
   }
   if (!is.null(design$fpc$popsize)) {
-    text <- "The finite population correction is not used, so the standard errors are conservative."
-    warning(warningCondition(text, class = "fecund_warning"))
+    caution("The finite population correction is not used, so the standard errors are conservative.")
   }
 }
 

@@ -20,6 +20,13 @@ print.fecund_table <- function(x, ...) {
   part
 }
 
+# The first table's record would give its confidence level and its adjustments to the rows of the others.
+rbind.fecund_table <- function(...) {
+  whole <- rbind.data.frame(...)
+  for (name in c("notes", "cautions")) attr(whole, name) <- unique(unlist(lapply(list(...), attr, name)))
+  structure(whole, record = NULL, python = NULL)
+}
+
 predict.fecund_table <- function(object, newdata = NULL, cycles = NULL, ...) {
   from_python(call_python(bridge()$find("fit.predict"), fit = object, newdata = newdata, cycles = cycles, ...))
 }

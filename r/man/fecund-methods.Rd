@@ -46,6 +46,7 @@ With weights, clusters or strata the AIC is \code{NA}, and a fit pooled over imp
 variable, or give the \code{mids} as \code{data}, so that the coefficients mean the same in every imputation.
 
 For marginaleffects, a prediction is the chance of conceiving in the first cycle, or within \code{cycles = 6}. It warns
-that it does not know that argument, and passes it on. Each row of the data counts as one couple, whose covariates stay as they are and
-whose clinic is a new one. So for data by cycle, or with counts or weights, use \code{standardize}.
+that it does not know that argument, and passes it on. Averages are over the couples who were analysed. Each keeps the
+covariates of its first cycle, and its clinic is a new one. Sampling weights count only if they are given again in \code{wts}.
+For covariates that change, a diary or a table of counts, use \code{standardize}.
 }

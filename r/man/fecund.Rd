@@ -32,7 +32,11 @@ in \code{glm}, and name the coefficients as they do there. \code{cycle} is the n
 These things differ from \code{glm}:
 \itemize{
 \item An \code{NA} is an error unless \code{missing = "drop"}.
-\item A column whose values have haven's labels is a category, as it is in Python.
+\item Empty text is missing. A term cannot read missing values or dates, so make \code{addNA(x)} or
+  \code{quarters(date)} a column of the data.
+\item The event is 0 and 1, or logical. Write \code{status == 2} for a coding of 1 and 2, and likewise for a factor.
+  \code{subset} is logical too, and does not take row numbers.
+\item A column whose values have haven's labels is a category, as it is in Python, unless it has only two consecutive codes.
 \item By default a parameter for each cycle takes the intercept's place. \code{baseline = "constant"} gives an intercept.
 \item Knots, centres and levels are learnt from the couples who are analysed, after \code{subset} and \code{missing}. They
   are learnt from the couples' cycles if anything in the formula changes by cycle.

@@ -3,7 +3,7 @@ study <- fecund_study(couples, time = "cycles", event = "pregnant")
 html_of <- function(result) {
   path <- tempfile(fileext = ".html")
   export(result, path)
-  paste(readLines(path, encoding = "UTF-8"), collapse = "\n")
+  paste(expect_no_warning(readLines(path, encoding = "UTF-8")), collapse = "\n")
 }
 
 test_that("a life table is survfit's, with late entry too", {
@@ -39,6 +39,14 @@ test_that("a table keeps its notes and its record, when it is cut down and when 
   grDevices::pdf(NULL)
   expect_invisible(plot(table))
   grDevices::dev.off()
+})
+
+test_that("stacked tables keep every note, and do not take the first one's confidence level", {
+  couples$smoker[1:5] <- NA
+  fewer <- fecund_study(couples, time = "cycles", event = "pregnant", missing = "drop")
+  stacked <- rbind(ratio_table(study, "smoker"), ratio_table(fewer, "smoker", level = 0.8))
+  expect_match(notes(stacked), "5 couples", all = FALSE)
+  expect_false(grepl("95%", html_of(stacked), fixed = TRUE))
 })
 
 test_that("a study can be used after it is read back", {

@@ -48,6 +48,7 @@ test_that("an error names R's arguments, rows and call", {
   expect_match(conditionMessage(error), "1 row (2)", fixed = TRUE)
   expect_identical(conditionCall(error)[[1]], quote(life_table))
   expect_error(study_of(1, censor_after = 6), "censor_at", class = "fecund_error")
+  expect_error(study_of(1, na.action = na.omit), "`na.action`", class = "fecund_error")
   expect_error(fecund_study(data.frame(t = 1), time = "t"), "`event`", class = "fecund_error")
   expect_error(fecund_study(data.frame(t = 1)), "naming its columns", class = "fecund_error")
   expect_error(waiting_time(data.frame(t = 1)), "must be a fit", class = "fecund_error")

@@ -68,6 +68,32 @@ test_that("marginaleffects gives what it gives for glm", {
   expect_null(getOption("marginaleffects_model_classes"))
 })
 
+test_that("marginaleffects averages over the couples who were analysed", {
+  skip_if_not_installed("marginaleffects")
+  expect_average <- function(fit, couples) {
+    chances <- plogis(coef(fit)[[1]] + coef(fit)[[2]] * couples$age)
+    expect_equal(marginaleffects::avg_predictions(fit)$estimate, mean(chances))
+  }
+  d <- transform(cohort, n = ifelse(age > 30, 3, 1), age = replace(age, 400:450, NA))[500:1, ]
+  older <- suppressWarnings(fecund(
+    Surv(cycles, pregnant) ~ age, d,
+    subset = parity > 0, counts = "n", missing = "drop", link = "logit", baseline = "constant"
+  ))
+  expect_average(older, subset(d[rep(1:500, d$n), ], parity > 0 & !is.na(age)))
+  study <- fecund_study(cohort_by_cycle, couple = "id", cycle = "cycle", event = "y")
+  expect_average(fecund(~age, study, link = "logit", baseline = "constant"), cohort)
+  weighted <- fecund(Surv(cycles, pregnant) ~ age, cohort, weights = w)
+  expect_warning(marginaleffects::avg_predictions(weighted), "standardize", class = "fecund_warning")
+  expect_equal(marginaleffects::avg_predictions(weighted, wts = "w")$estimate, standardize(weighted, cycles = 1)$estimate)
+})
+
+test_that("an outcome or a subset that R would read in another way is refused", {
+  expect_error(fecund(Surv(cycles, factor(pregnant, 1:0)) ~ age, cohort), "which level", class = "fecund_error")
+  expect_error(fecund(Surv(cycles, pregnant + 1) ~ age, cohort), "1/2", class = "fecund_error")
+  expect_error(fecund(Surv(cycles, pregnant) ~ age, cohort, subset = 1:100), "TRUE or FALSE", class = "fecund_error")
+  expect_error(fecund(Surv(cycles, pregnant) ~ age, cohort, weights = 1:3), "`weights`", class = "fecund_error")
+})
+
 test_that("imputations are pooled by mice, or given whole", {
   skip_if_not_installed("mice")
   gaps <- transform(cohort, coffee = replace(coffee, 1:60, NA))[c("cycles", "pregnant", "age", "coffee")]
@@ -75,6 +101,9 @@ test_that("imputations are pooled by mice, or given whole", {
   each <- with(imputed, fecund(Surv(cycles, pregnant) ~ coffee + ns(age, 2), link = "logit", baseline = "constant"))
   by_mice <- summary(mice::pool(each))
   whole <- tidy.fecund(logistic_fit(~ coffee + ns(age, 2), imputed))
+  everything <- fecund(Surv(cycles, pregnant) ~ ., imputed, baseline = "constant")
+  expect_named(coef(everything), c("(Intercept)", "age", "coffeesome", "coffeemuch"))
+  expect_equal(get_data.fecund(everything), mice::complete(imputed, "long"))
   columns <- c("estimate", "std.error", "p.value")
   expect_equal(whole[columns], as.data.frame(by_mice)[columns], tolerance = 1e-5, ignore_attr = TRUE)
 })

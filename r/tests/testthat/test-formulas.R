@@ -26,9 +26,30 @@ test_that("text stays text, and a logical variable takes no other number", {
   expect_error(predict(logistic_fit(~smoker), data.frame(smoker = 2)), "unknown level", class = "fecund_error")
 })
 
+test_that("a file's labelled categories are factors in a formula", {
+  skip_if_not_installed("haven")
+  path <- tempfile(fileext = ".dta")
+  haven::write_dta(transform(cohort, parity = haven::labelled(parity, c("2" = 0, "0" = 1, "1" = 2))), path)
+  d <- fecund_read(path)
+  fit <- logistic_fit(~ parity + coffee, d)
+  reference <- logistic_glm(~ factor(parity) + coffee)
+  expect_equal(unname(coef(fit)), unname(coef(reference)), tolerance = 1e-6)
+  expected <- unname(predict(reference, cohort[1:9, ], type = "response"))
+  expect_equal(predict(fit, d[1:9, c("parity", "coffee")], 1)$estimate, expected, tolerance = 1e-6)
+})
+
+test_that("missing values are a level only in a column, and a term reads neither them nor dates", {
+  d <- transform(cohort, gaps = replace(coffee, coffee == "much", NA), began = as.Date("2020-01-01") + id)
+  expect_warning(fit <- logistic_fit(~asked, transform(d, asked = addNA(gaps))), "taken as a category")
+  expect_equal(unname(coef(fit)), unname(coef(logistic_glm(~coffee))), tolerance = 1e-6)
+  expect_error(logistic_fit(~ addNA(gaps), d, missing = "drop"), "column of the data", class = "fecund_error")
+  expect_error(logistic_fit(~ quarters(began), d), "column of the data", class = "fecund_error")
+})
+
 test_that("a table of ratios takes R's terms too", {
   study <- fecund_study(cohort, time = "cycles", event = "pregnant")
   table <- ratio_table(study, "smoker", adjust = ~ ns(age, 3) + factor(parity))
+  expect_equal(life_table(study, by = ~smoker), life_table(study, by = "smoker"))
   fit <- fecund(~ smoker + ns(age, 3) + factor(parity), study)
   expect_equal(table$ratio[nrow(table)], exp(coef(fit)[["smokerTRUE"]]), tolerance = 1e-6)
 })
