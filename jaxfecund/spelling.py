@@ -76,6 +76,11 @@ def keyword(name: str, value: Any = _UNSET, *, flag: str | None = None) -> Spell
     return Spelling(f"{name}={value!r}", flag if value is True else f"{flag} {_as_typed(value)}")
 
 
+def literal(value: Any) -> str:
+    """A value as the user would write it: in R for a call from R, and otherwise in Python."""
+    return r_value(value) if _flags_in_use.get() is R else repr(value)
+
+
 def call(name: str) -> Spelling:
     """A function or method, such as `bootstrap()`, for which there is a flag of `jaxfecund fit` or a command."""
     typed = _TYPED_FOR[name]

@@ -17,7 +17,7 @@ from jaxfecund.models.base import Assembly, Model, Structure, require_model
 from jaxfecund.models.naming import blank_assembly, named_baseline, named_structure
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.notes import Note, information
-from jaxfecund.spelling import keyword
+from jaxfecund.spelling import keyword, literal
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import CYCLE
 
@@ -34,7 +34,7 @@ _NO_EFFECT = (
 
 def numbers_by_name(argument: str, given: Any) -> dict[str, float]:
     if not hasattr(given, "items") or isinstance(given, pd.DataFrame):
-        raise ModelError(f"{argument} must map parameters' names to values, as in {{'Intercept': -1.1}}.")
+        raise ModelError(f"{argument} must map parameters' names to values, as in {literal({'Intercept': -1.1})}.")
     numbers = {}
     for name, value in given.items():
         if str(name) in numbers:

@@ -20,6 +20,7 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.io import fold
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.notes import Note, cautions_among
+from jaxfecund.spelling import literal
 from jaxfecund.tables import Record
 
 _ABBREVIATIONS = frozenset(["aic", "amh", "bic", "bmi", "fsh", "icsi", "iui", "ivf", "lh", "pcos", "sd", "se"])
@@ -107,9 +108,8 @@ def checked(given: Any) -> Mapping[Any, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping) or not all(isinstance(text, str | Mapping) for text in given.values()):
-        raise ModelError(
-            "labels maps names to the texts to print, as in {'bmi': 'Body mass index', 'smoker=1': 'Current smoker'}."
-        )
+        example = literal({"bmi": "Body mass index", "smoker=1": "Current smoker"})
+        raise ModelError(f"labels maps names to the texts to print, as in {example}.")
     return given
 
 

@@ -27,6 +27,13 @@ rbind.fecund_table <- function(...) {
   structure(whole, record = NULL, python = NULL)
 }
 
+# The same for dplyr's bind_rows(), which hands the first table over as the template.
+dplyr_reconstruct.fecund_table <- function(data, template) {
+  whole <- NextMethod()
+  if (nrow(data) > nrow(template)) attr(whole, "record") <- NULL
+  structure(whole, python = NULL)
+}
+
 predict.fecund_table <- function(object, newdata = NULL, cycles = NULL, ...) {
   from_python(call_python(bridge()$find("fit.predict"), fit = object, newdata = newdata, cycles = cycles, ...))
 }

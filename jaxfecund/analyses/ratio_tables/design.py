@@ -18,7 +18,7 @@ from jaxfecund.models.arguments import with_formula
 from jaxfecund.models.base import Model, learn_terms, varies
 from jaxfecund.models.cycles import clocks_among, expand
 from jaxfecund.notes import held_back
-from jaxfecund.spelling import keyword
+from jaxfecund.spelling import keyword, literal
 from jaxfecund.study.checks import cycles_by_row, require_cycles
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import EXAMPLE_OF_CUT, clocks_in, factor_of, require_suitable_weights
@@ -60,7 +60,8 @@ def adjustments(adjust: Any) -> dict[Any, str]:
     if adjust is None or isinstance(adjust, str):
         return {"Crude": "1"} | ({} if adjust is None else {"Adjusted": adjust})
     if not isinstance(adjust, Mapping) or not adjust:
-        raise ModelError("adjust maps names to formulas, as in {'Crude': '1', 'Adjusted': 'age + C(parity)'}.")
+        example = literal({"Crude": "1", "Adjusted": "age + smoker"})
+        raise ModelError(f"adjust maps names to formulas, as in {example}.")
     return dict(adjust)
 
 

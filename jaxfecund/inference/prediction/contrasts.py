@@ -16,7 +16,7 @@ from jaxfecund.inference.prediction.newdata import frame_of, require_one_group, 
 from jaxfecund.inference.prediction.predictions import Question, next_cycles
 from jaxfecund.inference.uncertainties import LOG, At, Function, Uncertainty, Values
 from jaxfecund.notes import caution, warn
-from jaxfecund.spelling import call
+from jaxfecund.spelling import call, literal
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import Column, Measure, estimate_column, labelled
 
@@ -31,7 +31,7 @@ def contrast(uncertainty: Uncertainty, newdata: Any, reference: Any) -> Answer:
     """
     estimate, frame, base = uncertainty.estimate.truth, frame_of(newdata), frame_of(reference)
     if len(base) != 1:
-        raise DataError(f"reference must be one row, as in {{'age': 30}}, but it has {len(base)}.")
+        raise DataError(f"reference must be one row, as in {literal({'age': 30})}, but it has {len(base)}.")
     rows = values_of(frame, _variables(estimate, frame, isinstance(newdata, Mapping)), estimate)
     base = base.loc[base.index.repeat(len(frame))].reset_index(drop=True)
     references = values_of(base, _variables(estimate, base, isinstance(reference, Mapping)), estimate)

@@ -164,14 +164,14 @@ def require_one_group(estimate: Estimate, *compared: Mapping[str, Any]) -> None:
 def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple[pd.DataFrame, Cohort]:
     if newdata is None:
         newdata = distinct_couples(estimate, cohort)
-    frame = frame_of(newdata, estimate.covariates, estimate.model.info.group_variables)
-    values = values_of(frame, names_to_read(estimate, frame), estimate)
+    frame = indexed_frame(newdata, estimate.covariates, estimate.model.info.group_variables)
+    values = values_of(frame, names_to_read(estimate, frame), estimate)  # A refusal names rows by the user's labels.
     for terms in estimate.structure.terms.values():  # so that a refusal names newdata's rows, not imagined cycles
         if values.keys() >= set(terms.variables):
             terms.columns({name: values[name] for name in terms.variables}, len(frame))
         else:
             terms.factors_of(values)
-    return frame, Cohort.unobserved(values, len(frame), estimate.structure.days)
+    return frame.reset_index(drop=True), Cohort.unobserved(values, len(frame), estimate.structure.days)
 
 
 def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True) -> Cohort:

@@ -47,6 +47,14 @@ test_that("stacked tables keep every note, and do not take the first one's confi
   stacked <- rbind(ratio_table(study, "smoker"), ratio_table(fewer, "smoker", level = 0.8))
   expect_match(notes(stacked), "5 couples", all = FALSE)
   expect_false(grepl("95%", html_of(stacked), fixed = TRUE))
+  bound <- dplyr::bind_rows(ratio_table(study, "smoker"), ratio_table(fewer, "smoker", level = 0.8))
+  expect_false(grepl("95%", html_of(bound), fixed = TRUE))
+})
+
+test_that("a refusal counts rows from 1, and gives its example in R", {
+  fit <- fecund(~smoker, study, model = "beta_geometric")
+  expect_error(predict(fit, data.frame(smoker = c(0, 1, NA))), "3")
+  expect_error(contrast(fit, list(smoker = 1), list(smoker = 0:1)), "list(age = 30)", fixed = TRUE)
 })
 
 test_that("a study can be used after it is read back", {
