@@ -1,4 +1,4 @@
-"""Editing a saved fit so that it still passes its checksum, by the definition in docs/output.md."""
+"""Editing a saved fit so that it still passes its checksum, by the definition in docs/guides/output.md."""
 
 import hashlib
 import json

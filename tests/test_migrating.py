@@ -1,4 +1,4 @@
-"""What docs/migrating.md says of R. The figures are R's, from migrating_reference.R."""
+"""What docs/guides/migrating.md says of R. The figures are R's, from migrating_reference.R."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ from pytest import approx
 
 import jaxfecund as jf
 
-PAGE = Path(__file__).parents[1] / "docs" / "migrating.md"
+PAGE = Path(__file__).parents[1] / "docs" / "guides" / "migrating.md"
 
 
 def study_of(rows="count > 0"):

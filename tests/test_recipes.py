@@ -1,4 +1,4 @@
-"""The recipes in docs/sensitivity.md, run as they stand there, find the truths from which they simulate."""
+"""The recipes in docs/guides/sensitivity.md, run as they stand there, find the truths from which they simulate."""
 
 import re
 from itertools import product
@@ -11,7 +11,7 @@ from pytest import approx
 
 import jaxfecund as jf
 
-PAGE = Path(__file__).parents[1] / "docs" / "sensitivity.md"
+PAGE = Path(__file__).parents[1] / "docs" / "guides" / "sensitivity.md"
 
 pytestmark = pytest.mark.slow
 

@@ -1,4 +1,4 @@
-// The likelihoods of docs/models.md, written again from that page. Each is a mixture of runs of hazards.
+// The likelihoods of docs/methods/models.md, written again from that page. Each is a mixture of runs of hazards.
 #pragma once
 #include "dual.h"
 

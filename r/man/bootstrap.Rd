@@ -5,9 +5,9 @@
 \usage{bootstrap(fit, n, seed = NULL, kind = "resample", devices = NULL, progress = NULL)}
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
-\item{n}{see below, and docs/api.md in the manual.}
+\item{n}{see below, and docs/reference/index.md in the manual.}
 \item{seed}{a whole number, which makes the result repeatable. \code{set.seed()} has no effect on it.}
-\item{kind}{see below, and docs/api.md in the manual.}
+\item{kind}{see below, and docs/reference/index.md in the manual.}
 \item{devices}{the processors to use; by default all.}
 \item{progress}{whether to show a progress bar.}
 }

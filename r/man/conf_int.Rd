@@ -6,7 +6,7 @@
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
 \item{level}{the confidence level.}
-\item{method}{see below, and docs/api.md in the manual.}
+\item{method}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 \samp{lower} and \samp{upper}: by default Wald's or t's, but by profile likelihood where those would mislead.

@@ -7,13 +7,13 @@
 \arguments{
 \item{model}{a model, such as \code{\link{beta_geometric}(~ age)}.}
 \item{study}{a study from \code{\link{fecund_study}}.}
-\item{folds}{see below, and docs/api.md in the manual.}
+\item{folds}{see below, and docs/reference/index.md in the manual.}
 \item{cycles}{the cycles, counted from the start of trying.}
 \item{seed}{a whole number, which makes the result repeatable. \code{set.seed()} has no effect on it.}
-\item{groups}{see below, and docs/api.md in the manual.}
+\item{groups}{see below, and docs/reference/index.md in the manual.}
 \item{level}{the confidence level.}
 \item{fixed}{a named vector of the parameters to hold at given values.}
-\item{penalty}{see below, and docs/api.md in the manual.}
+\item{penalty}{see below, and docs/reference/index.md in the manual.}
 \item{devices}{the processors to use; by default all.}
 }
 \description{

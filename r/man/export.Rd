@@ -8,7 +8,7 @@
 \item{path}{the file.}
 \item{labels}{the texts to print for columns, terms, parameters or levels, as in \samp{list(bmi = "Body mass index", "smoker=1" = "Current smoker", site = list(n = "North"))}. The rest have the file's own labels, or their names.}
 \item{digits}{the decimals of estimates and their limits. An interval too narrow to show in so many gets more.}
-\item{title}{see below, and docs/api.md in the manual.}
+\item{title}{see below, and docs/reference/index.md in the manual.}
 \item{level}{of a fit's intervals; by default 0.95. A table has its own already.}
 }
 \description{

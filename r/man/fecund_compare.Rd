@@ -4,7 +4,7 @@
 \title{A row for each fit, in the order given}
 \usage{fecund_compare(fits)}
 \arguments{
-\item{fits}{see below, and docs/api.md in the manual.}
+\item{fits}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 A row for each fit, in the order given: \samp{loglik}, \samp{parameters}, \samp{aic}, \samp{bic}, \samp{delta_aic}, \samp{delta_bic}, \samp{status}.

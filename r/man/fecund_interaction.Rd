@@ -5,8 +5,8 @@
 \usage{fecund_interaction(fit, first, second, reference, level = 0.95)}
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
-\item{first}{see below, and docs/api.md in the manual.}
-\item{second}{see below, and docs/api.md in the manual.}
+\item{first}{see below, and docs/reference/index.md in the manual.}
+\item{second}{see below, and docs/reference/index.md in the manual.}
 \item{reference}{the level, or the covariates' values, with which the others are compared.}
 \item{level}{the confidence level.}
 }

@@ -4,7 +4,7 @@
 \title{Combine fits of one model to several imputations of a study, by Rubin's rules}
 \usage{fecund_pool(fits)}
 \arguments{
-\item{fits}{see below, and docs/api.md in the manual.}
+\item{fits}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 Combine fits of one model to several imputations of a study, by Rubin's rules.

@@ -5,7 +5,7 @@
 \usage{fecund_refit(fit, weights, devices = NULL, progress = NULL)}
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
-\item{weights}{see below, and docs/api.md in the manual.}
+\item{weights}{see below, and docs/reference/index.md in the manual.}
 \item{devices}{the processors to use; by default all.}
 \item{progress}{whether to show a progress bar.}
 }

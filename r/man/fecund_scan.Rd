@@ -7,7 +7,7 @@
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
 \item{exposures}{a frame, an array, a memory map or a path, with a column for each exposure. It is read a little at a time. A table with the couples' identifiers is joined by them. Any other has a row for each couple, or counted row, in order of first appearance.}
-\item{refit_below}{see below, and docs/api.md in the manual.}
+\item{refit_below}{see below, and docs/reference/index.md in the manual.}
 \item{na}{the number or numbers that stand for a missing value, such as -9.}
 \item{impute}{whether to put an exposure's mean in place of its missing values, which are otherwise refused.}
 \item{progress}{whether to show a progress bar.}

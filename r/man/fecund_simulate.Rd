@@ -8,7 +8,7 @@
 \arguments{
 \item{model}{a model, such as \code{\link{beta_geometric}(~ age)}.}
 \item{params}{a value for every parameter, as for \samp{from_params()}.}
-\item{covariates}{see below, and docs/api.md in the manual.}
+\item{covariates}{see below, and docs/reference/index.md in the manual.}
 \item{cycles}{the cycle, counted from the start of trying, after which times are censored. By default 12, or else \samp{truncate_at}, or the last that \samp{covariates} has for the couple. In a pregnancy-only study with a row a couple and no \samp{truncate_at}, each is by default followed until it conceives.}
 \item{seed}{a whole number, which makes the result repeatable. \code{set.seed()} has no effect on it.}
 \item{design}{as in \samp{fecund_study()}, which must be told them again. The couples are those who got into the sample, so none is lost to the design.}

@@ -6,7 +6,7 @@
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
 \item{level}{the confidence level.}
-\item{method}{see below, and docs/api.md in the manual.}
+\item{method}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 By parameter: estimate, se, interval, p-value and state, any ratio, and the \samp{method} of its interval.

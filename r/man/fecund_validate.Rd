@@ -7,7 +7,7 @@
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
 \item{study}{a study from \code{\link{fecund_study}}.}
 \item{cycles}{the cycles, counted from the start of trying.}
-\item{groups}{see below, and docs/api.md in the manual.}
+\item{groups}{see below, and docs/reference/index.md in the manual.}
 \item{level}{the confidence level.}
 }
 \description{

@@ -5,13 +5,13 @@
 \usage{fit_many(models, studies, fixed = NULL, covariance = NULL, devices = NULL,
     progress = NULL, penalty = NULL)}
 \arguments{
-\item{models}{see below, and docs/api.md in the manual.}
-\item{studies}{see below, and docs/api.md in the manual.}
+\item{models}{see below, and docs/reference/index.md in the manual.}
+\item{studies}{see below, and docs/reference/index.md in the manual.}
 \item{fixed}{a named vector of the parameters to hold at given values.}
-\item{covariance}{see below, and docs/api.md in the manual.}
+\item{covariance}{see below, and docs/reference/index.md in the manual.}
 \item{devices}{the processors to use; by default all.}
 \item{progress}{whether to show a progress bar.}
-\item{penalty}{see below, and docs/api.md in the manual.}
+\item{penalty}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 Fit one model to many studies, many models to one study, or pairs, far faster than a loop of \samp{fit}.

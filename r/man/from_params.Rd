@@ -6,7 +6,7 @@
 \arguments{
 \item{model}{a model, such as \code{\link{beta_geometric}(~ age)}.}
 \item{params}{a named vector, with a value for every parameter.}
-\item{cov}{see below, and docs/api.md in the manual.}
+\item{cov}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 A fit with no data, to predict from published values. With their covariance \samp{cov}, predictions get intervals.

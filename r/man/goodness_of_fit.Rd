@@ -5,7 +5,7 @@
 \usage{goodness_of_fit(fit, bins = NULL)}
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
-\item{bins}{see below, and docs/api.md in the manual.}
+\item{bins}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 Observed against expected conceptions, with a chi-square test. \samp{bins} are the last cycles of the groups.

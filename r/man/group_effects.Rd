@@ -5,7 +5,7 @@
 \usage{group_effects(fit, group = NULL, level = 0.95)}
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
-\item{group}{see below, and docs/api.md in the manual.}
+\item{group}{see below, and docs/reference/index.md in the manual.}
 \item{level}{the confidence level.}
 }
 \description{

@@ -7,7 +7,7 @@
 \item{study}{a study from \code{\link{fecund_study}}.}
 \item{by}{the names of the columns that make the groups.}
 \item{level}{the confidence level.}
-\item{dropouts_without_chance}{see below, and docs/api.md in the manual.}
+\item{dropouts_without_chance}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 By cycle: the couples \samp{at_risk}, their \samp{events}, the \samp{hazard}, and the \samp{cumulative} chance of conception.

@@ -4,8 +4,8 @@
 \title{The likelihood-ratio test of a model against one that includes it}
 \usage{lr_test(smaller, larger)}
 \arguments{
-\item{smaller}{see below, and docs/api.md in the manual.}
-\item{larger}{see below, and docs/api.md in the manual.}
+\item{smaller}{see below, and docs/reference/index.md in the manual.}
+\item{larger}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 The likelihood-ratio test of a model against one that includes it: \samp{statistic}, \samp{df} and \samp{p_value}.

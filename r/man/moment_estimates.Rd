@@ -5,8 +5,8 @@
 \usage{moment_estimates(study, method, exact = NULL)}
 \arguments{
 \item{study}{a study from \code{\link{fecund_study}}.}
-\item{method}{see below, and docs/api.md in the manual.}
-\item{exact}{see below, and docs/api.md in the manual.}
+\item{method}{see below, and docs/reference/index.md in the manual.}
+\item{exact}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 Estimate the gamma-exponential model from moments, for couples all followed up to one censoring time.

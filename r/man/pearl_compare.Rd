@@ -7,7 +7,7 @@
 \item{study}{a study from \code{\link{fecund_study}}.}
 \item{by}{the names of the columns that make the groups.}
 \item{unit}{of the time at risk: "cycle", "month", "day" or "year".}
-\item{margin}{see below, and docs/api.md in the manual.}
+\item{margin}{see below, and docs/reference/index.md in the manual.}
 \item{reference}{the level, or the covariates' values, with which the others are compared.}
 \item{level}{the confidence level.}
 }

@@ -4,8 +4,8 @@
 \title{The Pearl index of \samp{events} pregnancies in \samp{exposure} units of time, per 100 woman-years}
 \usage{pearl_from_counts(events, exposure, unit, level = 0.95)}
 \arguments{
-\item{events}{see below, and docs/api.md in the manual.}
-\item{exposure}{see below, and docs/api.md in the manual.}
+\item{events}{see below, and docs/reference/index.md in the manual.}
+\item{exposure}{see below, and docs/reference/index.md in the manual.}
 \item{unit}{of the time at risk: "cycle", "month", "day" or "year".}
 \item{level}{the confidence level.}
 }

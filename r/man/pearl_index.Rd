@@ -8,7 +8,7 @@
 \item{unit}{of the time at risk: "cycle", "month", "day" or "year".}
 \item{by}{the names of the columns that make the groups.}
 \item{level}{the confidence level.}
-\item{overall}{see below, and docs/api.md in the manual.}
+\item{overall}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 The study's pregnancies per 100 woman-years. \samp{unit}, that of its times, is "cycle", "month", "day" or "year".

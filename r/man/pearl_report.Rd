@@ -9,7 +9,7 @@
 \item{path}{the file.}
 \item{unit}{of the time at risk: "cycle", "month", "day" or "year".}
 \item{by}{the names of the columns that make the groups.}
-\item{margin}{see below, and docs/api.md in the manual.}
+\item{margin}{see below, and docs/reference/index.md in the manual.}
 \item{reference}{the level, or the covariates' values, with which the others are compared.}
 \item{level}{the confidence level.}
 }

@@ -4,9 +4,9 @@
 \title{The exposure with which the exact upper limit lies within \samp{upper_margin} of the estimate, with this power}
 \usage{pearl_sample_size(index, upper_margin, power = 0.9, unit, level = 0.95)}
 \arguments{
-\item{index}{see below, and docs/api.md in the manual.}
-\item{upper_margin}{see below, and docs/api.md in the manual.}
-\item{power}{see below, and docs/api.md in the manual.}
+\item{index}{see below, and docs/reference/index.md in the manual.}
+\item{upper_margin}{see below, and docs/reference/index.md in the manual.}
+\item{power}{see below, and docs/reference/index.md in the manual.}
 \item{unit}{of the time at risk: "cycle", "month", "day" or "year".}
 \item{level}{the confidence level.}
 }

@@ -6,10 +6,10 @@
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
 \item{path}{the file.}
-\item{refits}{see below, and docs/api.md in the manual.}
-\item{method}{see below, and docs/api.md in the manual.}
+\item{refits}{see below, and docs/reference/index.md in the manual.}
+\item{method}{see below, and docs/reference/index.md in the manual.}
 \item{level}{the confidence level.}
-\item{validation}{see below, and docs/api.md in the manual.}
+\item{validation}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 Write one self-contained HTML file: the study, the table, plots, checks and a methods paragraph.

@@ -10,27 +10,27 @@
 \arguments{
 \item{model}{a model, such as \code{\link{beta_geometric}(~ age)}.}
 \item{params}{a named vector, with a value for every parameter.}
-\item{covariates}{see below, and docs/api.md in the manual.}
+\item{covariates}{see below, and docs/reference/index.md in the manual.}
 \item{term}{a term of the formula, or several.}
-\item{power}{see below, and docs/api.md in the manual.}
-\item{alpha}{see below, and docs/api.md in the manual.}
-\item{null}{see below, and docs/api.md in the manual.}
-\item{sides}{see below, and docs/api.md in the manual.}
-\item{replicates}{see below, and docs/api.md in the manual.}
+\item{power}{see below, and docs/reference/index.md in the manual.}
+\item{alpha}{see below, and docs/reference/index.md in the manual.}
+\item{null}{see below, and docs/reference/index.md in the manual.}
+\item{sides}{see below, and docs/reference/index.md in the manual.}
+\item{replicates}{see below, and docs/reference/index.md in the manual.}
 \item{seed}{a whole number, which makes the result repeatable. \code{set.seed()} has no effect on it.}
-\item{fit_with}{see below, and docs/api.md in the manual.}
+\item{fit_with}{see below, and docs/reference/index.md in the manual.}
 \item{cycles}{the cycles, counted from the start of trying.}
-\item{design}{see below, and docs/api.md in the manual.}
-\item{entry}{see below, and docs/api.md in the manual.}
-\item{dropout}{see below, and docs/api.md in the manual.}
-\item{truncate_at}{see below, and docs/api.md in the manual.}
-\item{stopping}{see below, and docs/api.md in the manual.}
-\item{attempts}{see below, and docs/api.md in the manual.}
+\item{design}{see below, and docs/reference/index.md in the manual.}
+\item{entry}{see below, and docs/reference/index.md in the manual.}
+\item{dropout}{see below, and docs/reference/index.md in the manual.}
+\item{truncate_at}{see below, and docs/reference/index.md in the manual.}
+\item{stopping}{see below, and docs/reference/index.md in the manual.}
+\item{attempts}{see below, and docs/reference/index.md in the manual.}
 \item{fixed}{a named vector of the parameters to hold at given values.}
-\item{covariance}{see below, and docs/api.md in the manual.}
+\item{covariance}{see below, and docs/reference/index.md in the manual.}
 \item{devices}{the processors to use; by default all.}
 \item{progress}{whether to show a progress bar.}
-\item{recruit}{see below, and docs/api.md in the manual.}
+\item{recruit}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 How many couples, in all, give a test that \samp{term} equals \samp{null} this power.

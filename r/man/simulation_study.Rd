@@ -10,8 +10,8 @@
 \arguments{
 \item{model}{a model, such as \code{\link{beta_geometric}(~ age)}.}
 \item{params}{a named vector, with a value for every parameter.}
-\item{covariates}{see below, and docs/api.md in the manual.}
-\item{replicates}{see below, and docs/api.md in the manual.}
+\item{covariates}{see below, and docs/reference/index.md in the manual.}
+\item{replicates}{see below, and docs/reference/index.md in the manual.}
 \item{seed}{a whole number, which makes the result repeatable. \code{set.seed()} has no effect on it.}
 \item{fit_with}{the model to fit, if not the one simulated. A parameter's truth is then that of the simulated model's parameter of the same name, whatever its meaning there, and NaN if there is none.}
 \item{level}{the confidence level.}

@@ -10,7 +10,7 @@
 \item{change}{scenarios by name, as in \samp{list(halved = list(pfos = "pfos / 2"))}. Each expression reads the couple's own observed values. Every setting has a row for the \samp{scenario} "observed", and then one for each of these.}
 \item{by}{columns or expressions, within whose groups to average.}
 \item{cycles}{the cycles, counted from the start of trying.}
-\item{kind}{see below, and docs/api.md in the manual.}
+\item{kind}{see below, and docs/reference/index.md in the manual.}
 \item{after}{the number of cycles that the couples have already failed.}
 \item{level}{the confidence level.}
 }

@@ -6,7 +6,7 @@
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
 \item{newdata}{a data frame or a list, with the covariates' values.}
-\item{statistic}{see below, and docs/api.md in the manual.}
+\item{statistic}{see below, and docs/reference/index.md in the manual.}
 \item{after}{the number of cycles that the couples have already failed.}
 \item{level}{the confidence level.}
 }

@@ -6,7 +6,7 @@
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
 \item{term}{a term of the formula, or several.}
-\item{nonlinear}{see below, and docs/api.md in the manual.}
+\item{nonlinear}{see below, and docs/reference/index.md in the manual.}
 }
 \description{
 Test that all of a term's parameters, or all those in a list, are 0. A column names its term.

@@ -45,7 +45,7 @@ SHARED = {
     "devices": "the processors to use; by default all.",
     "unit": 'of the time at risk: "cycle", "month", "day" or "year".',
 }
-UNDESCRIBED = "see below, and docs/api.md in the manual."
+UNDESCRIBED = "see below, and docs/reference/index.md in the manual."
 
 
 def public_functions() -> Iterator[tuple[str, Callable[..., Any]]]:

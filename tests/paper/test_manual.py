@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[2]
 @pytest.mark.slow
 def test_the_recipes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    recipes = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8").partition("## Recipes")[2]
+    recipes = (ROOT / "docs" / "guides" / "paper.md").read_text(encoding="utf-8").partition("## Recipes")[2]
     (dates, characteristics), names = re.findall(r"```python\n(.*?)```", recipes, re.S), {}
     exec(dates, names)
     # 54 days are two cycles of 28, so the first conceives in her third. The second is seen from day 64 to day 201.

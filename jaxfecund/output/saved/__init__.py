@@ -1,4 +1,4 @@
-"""Saved fits, whose format docs/output.md describes. Every later release must open what any release has written.
+"""Saved fits, whose format docs/guides/output.md describes. Every later release must open what any release has written.
 
 A file is strict JSON with a format, a version and a checksum. It is checked, brought to today's format (`upgrades`),
 validated against that format (`records`), and turned into an estimate (`estimates`). It may then be joined to the
