@@ -17,7 +17,7 @@ _HOMES = {
     "read": "io",
     **{name: f"models.{module}" for name, module in (_MODELS | _WRAPPERS).items()},
     "Custom": "models.custom",
-    "CustomHazard": "models.custom_hazard",
+    "CustomHazard": "models.custom",
     "Parameter": "models.custom",
     "fit": "inference.results",
     "Fit": "inference.results",
@@ -35,7 +35,7 @@ _HOMES = {
     "plot": "output.plots.tables",
     "pool": "analyses.pooling",
     "censoring_weights": "analyses.censoring_weights",
-    "simulate": "analyses.simulation.single",
+    "simulate": "analyses.simulation.scenario",
     "simulation_study": "analyses.simulation.replication",
     "sample_size": "analyses.simulation.power",
     "Refits": "inference.resampling.bootstrap",
@@ -43,7 +43,7 @@ _HOMES = {
     "argmax": "inference.pure",
     "life_table": "analyses.descriptive.life_tables",
     "duration_curve": "analyses.descriptive.durations",
-    "log_rank": "analyses.descriptive.rank_test",
+    "log_rank": "analyses.descriptive.life_tables",
     "moment_estimates": "analyses.descriptive.moments",
 }
 __all__ = ["DataError", "FitWarning", "ModelError", "Status", *_MODULES, *_HOMES]
@@ -56,14 +56,14 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.analyses.comparisons import lr_test as lr_test
     from jaxfecund.analyses.descriptive.durations import duration_curve as duration_curve
     from jaxfecund.analyses.descriptive.life_tables import life_table as life_table
+    from jaxfecund.analyses.descriptive.life_tables import log_rank as log_rank
     from jaxfecund.analyses.descriptive.moments import moment_estimates as moment_estimates
-    from jaxfecund.analyses.descriptive.rank_test import log_rank as log_rank
     from jaxfecund.analyses.many import fit_many as fit_many
     from jaxfecund.analyses.pooling import pool as pool
     from jaxfecund.analyses.ratio_tables.ratios import ratio_table as ratio_table
     from jaxfecund.analyses.simulation.power import sample_size as sample_size
     from jaxfecund.analyses.simulation.replication import simulation_study as simulation_study
-    from jaxfecund.analyses.simulation.single import simulate as simulate
+    from jaxfecund.analyses.simulation.scenario import simulate as simulate
     from jaxfecund.analyses.treatments import compare_treatments as compare_treatments
     from jaxfecund.analyses.validation import cross_validate as cross_validate
     from jaxfecund.inference.pure import argmax as argmax
@@ -78,8 +78,8 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.models.alternating_beta import AlternatingBeta as AlternatingBeta
     from jaxfecund.models.beta_geometric import BetaGeometric as BetaGeometric
     from jaxfecund.models.custom import Custom as Custom
+    from jaxfecund.models.custom import CustomHazard as CustomHazard
     from jaxfecund.models.custom import Parameter as Parameter
-    from jaxfecund.models.custom_hazard import CustomHazard as CustomHazard
     from jaxfecund.models.day_specific import DaySpecific as DaySpecific
     from jaxfecund.models.exits import Exits as Exits
     from jaxfecund.models.gamma_exponential import GammaExponential as GammaExponential

@@ -24,7 +24,7 @@ from jaxfecund.io.r import RVector, frame_of_vectors
 from jaxfecund.models.registry import BUILT_IN
 from jaxfecund.notes import Note, cautions_among, held_back, information_among
 from jaxfecund.spelling import R, keyword, with_flags
-from jaxfecund.study.layout import constructor_for
+from jaxfecund.study.cohort import constructor_for
 from jaxfecund.study.selection import Selector
 from jaxfecund.tables import Record
 

@@ -14,7 +14,7 @@ from jaxfecund.analyses.nesting import nesting, refuse, refuse_classes, with_nam
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED
 from jaxfecund.errors import ModelError, Status, counted
-from jaxfecund.inference.design_effects import (
+from jaxfecund.inference.covariances import (
     DesignTest,
     design_effects,
     f_p_value,
@@ -25,13 +25,13 @@ from jaxfecund.inference.design_effects import (
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.parameter_tables import least_sure
 from jaxfecund.inference.results import Fit, Pooled
-from jaxfecund.models.arguments import as_written
+from jaxfecund.models.base import as_written
 from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import Note, caution, cautions_among, information, warn
 from jaxfecund.quantiles import ChiSquareTest, Student
 from jaxfecund.spelling import call, keyword
-from jaxfecund.study.fingerprint import fingerprint
+from jaxfecund.study.checks import fingerprint
 from jaxfecund.tables import Column, described
 
 _SAME = 1e-6  # log-likelihoods this near differ only by where their searches stopped

@@ -14,19 +14,19 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.analyses.aliasing import without_aliased
-from jaxfecund.analyses.scanning.scores import NOTHING_LEFT, column_derivatives
+from jaxfecund.analyses.scanning.scan import NOTHING_LEFT, column_derivatives
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.fitting import Job, fit_jobs, named
 from jaxfecund.inference.parameter_tables import places_of, quadratic_test
-from jaxfecund.inference.rubin import FTest, d1_test
-from jaxfecund.models.arguments import with_term
+from jaxfecund.inference.uncertainties import FTest, d1_test
+from jaxfecund.models.base import with_term
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.notes import held_back
 from jaxfecund.quantiles import ChiSquareTest, hotelling
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import CYCLE
-from jaxfecund.study.survey import design_variance
+from jaxfecund.study.sampling import design_variance
 
 _DEPENDENT = 1e-9  # the share of a column's length below which what the earlier ones leave of it is rounding
 _LARGER = "the model with the term times log(cycle)"

@@ -1,37 +1,297 @@
-"""A trial's estimators of the fecundability ratio, side by side (Hanley and others 2003)."""
+"""A trial's estimators of the fecundability ratio, side by side (Hanley and others 2003).
+
+Estimators of a trial's fecundability ratio: from each cycle's counts, by estimating equations, and from a model.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import xlog1py, xlogy
 
-from jaxfecund.analyses.trial_ratios import (
-    TREATED,
-    Ratio,
-    carryover_ratio,
-    exchangeable_ratio,
-    marginal_ratio,
-    moments_ratio,
-    risk_ratio,
-    robust_ratio,
-)
+from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, Status, suggestion
+from jaxfecund.inference.covariances import design_df
+from jaxfecund.inference.estimate import Estimate, FitData
+from jaxfecund.inference.fitting import Job, fit_jobs
+from jaxfecund.inference.parameter_tables import by_profile
+from jaxfecund.inference.probabilities import log_chances
+from jaxfecund.inference.profiles import profile_intervals
+from jaxfecund.inference.uncertainties import At, Values, linearised
+from jaxfecund.models.alternating_beta import AlternatingBeta
+from jaxfecund.models.base import Model, refuse_varying
+from jaxfecund.models.cycles import cycles_at_risk
 from jaxfecund.models.gamma_frailty import GammaFrailty
+from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.normal_frailty import NormalFrailty
+from jaxfecund.models.parameters import Role
+from jaxfecund.models.trial_moments import MAX_MOMENTS, TrialMoments
 from jaxfecund.models.trials import treatments
 from jaxfecund.notes import Note, caution, held_back, warn
-from jaxfecund.quantiles import normal_quantile
+from jaxfecund.quantiles import normal_quantile, t_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import refuse_attempts
 from jaxfecund.study.checks import require_cycles, require_exposed
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.sampling import design_variance
 from jaxfecund.study.study import Study
 from jaxfecund.tables import Column, described, estimate_column
+
+TREATED = "treated"  # the one variable of a trial's cohort: 0 or 1
+_STEPS, _TOLERANCE = 500, 1e-11
+_SINGULAR = 1e-6  # the least eigenvalue of a working correlation matrix
+_OTHERS = {
+    Status.BOUNDARY: "The fit rests on a bound, as is usual in a small trial.",
+    Status.INFINITE: "Another parameter runs away, and the ratio is as in that limit.",
+    Status.NOT_IDENTIFIED: "The data determine the ratio, but not all the other parameters.",
+}
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """One estimator's result. `remark` says what is unusual about it, or why there is none."""
+
+    ratio: float = np.nan
+    se_log: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    status: str = "unavailable"
+    remark: str = ""
+    detail: str = ""  # an ordinary fact about the fit
+
+    @staticmethod
+    def wald(log_ratio: float, se: float, z: float, status: str, remark: str = "") -> Ratio:
+        with np.errstate(over="ignore"):
+            ratio, lower, upper = np.exp([log_ratio, log_ratio - z * se, log_ratio + z * se])
+        return Ratio(ratio, se, lower, upper, status, remark)
+
+
+_NO_MAXIMUM = Ratio(status=Status.NOT_CONVERGED, remark="The search found no maximum.")
+
+
+def quantile_for(cohort: Cohort, level: float) -> float:
+    """Of the normal or, with clusters, of t on clusters less strata."""
+    return float(t_quantile(level, design_df(cohort)))
+
+
+def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ratio:
+    """The Mantel-Haenszel risk ratio over cycles or, with all cycles in one stratum, the crude ratio.
+
+    Its variance is that of Greenland and Robins (1985) or, with weights or clusters, that of its linearisation.
+    """
+    couples, rows = cohort.couples, cohort.rows
+    z = quantile_for(cohort, level)
+    row, cycle = cycles_at_risk(cohort)
+    owner, arm = cohort.owner[row], rows.values[TREATED][row].astype(int)
+    event = couples.event[owner] & (cycle == couples.time[owner])
+    weight = np.where(odd & (cycle % 2 == 0), 0, 1.0 if rows.weights is None else rows.weights[row])
+    stratum = cycle * by_cycle
+    at_risk, events = np.zeros((2, 2, stratum.max(initial=0) + 1))
+    np.add.at(at_risk, (arm, stratum), weight * couples.counts[owner])
+    np.add.at(events, (arm, stratum), weight * couples.counts[owner] * event)
+    both = (at_risk > 0).all(0)
+    if not both.any():
+        return Ratio(remark="The cycles that it uses do not have couples on both treatments.")
+    events, total = events * both, np.where(both, at_risk.sum(0), np.inf)
+    parts = events * at_risk[::-1] / total
+    sums, pseudo = parts.sum(1), rows.weights is not None or cohort.sampling.survey is not None
+    if not sums.any():
+        return Ratio(status=Status.NOT_IDENTIFIED, remark="Nobody conceived in the cycles that it uses.")
+    if not sums.all():
+        empty = int(sums[0] > 0)
+        counts = events[1 - empty, both], at_risk[1 - empty, both], at_risk[empty, both]
+        limit = np.nan if pseudo else _upper_limit(*counts, z)
+        remark = f"Nobody conceived on {('control', 'treatment')[empty]} in the cycles that it uses, so " + (
+            "with weights or clusters there is no interval." if pseudo else "the limit is by profile likelihood."
+        )
+        ends = (0.0, np.nan, 0.0, limit) if empty else (np.inf, np.nan, 1 / limit, np.inf)
+        return Ratio(*ends, Status.INFINITE, remark)
+    if pseudo:
+        share = (at_risk / total)[1 - arm, stratum]
+        own = (event * share - (parts / total)[arm, stratum]) / sums[arm]
+        other = (events / total)[1 - arm, stratum] * share / sums[1 - arm]
+        scores = np.bincount(owner, weight * (2 * arm - 1) * (own - other), len(cohort))
+        variance = design_variance(cohort, scores[:, None])[0, 0]
+    else:
+        variance = ((at_risk.prod(0) * events.sum(0) / total - events.prod(0)) / total).sum() / sums.prod()
+    certain = np.isclose(events.sum(1), (at_risk * both).sum(1), rtol=1e-12, atol=0).any()
+    status, remark = (Status.BOUNDARY, "All conceived on one of the treatments.") if certain else (Status.CONVERGED, "")
+    if not variance > 1e-14:
+        variance, remark = np.nan, f"{remark} The data show no variation from which to make an interval.".strip()
+    return Ratio.wald(np.log(sums[1] / sums[0]), np.sqrt(variance), z, status, remark)
+
+
+def _upper_limit(events: np.ndarray, at_risk: np.ndarray, barren: np.ndarray, z: float) -> float:
+    """The profile limit of a common ratio, where strata also have `barren` cycles of which none gave a conception."""
+
+    def loglik(ratio: float) -> float:
+        # Each stratum's best chance is the smaller root of a quadratic.
+        middle = at_risk + ratio * (events + barren)
+        root = np.sqrt(np.maximum(middle**2 - 4 * ratio * (at_risk + barren) * events, 0))
+        p = np.minimum(2 * events / (middle + root), 1)
+        return float((xlogy(events, p) + xlog1py(at_risk - events, -p) + xlog1py(barren, -ratio * p)).sum())
+
+    low, high, floor = -30.0, 30.0, loglik(0) - z**2 / 2
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if loglik(np.exp(middle)) > floor else (low, middle)
+    return float(np.exp(low))
+
+
+class Clusters(NamedTuple):
+    """With one binary covariate, a couple's cycles matter only through their counts on each treatment."""
+
+    cycles: np.ndarray  # (couples, 2)
+    events: np.ndarray
+    amount: np.ndarray  # by couple: its count times its weight
+
+    def residuals(self, chance: np.ndarray) -> np.ndarray:
+        """The sums of the Pearson residuals on each treatment."""
+        return (self.events - self.cycles * chance) / np.sqrt(chance * (1 - chance))
+
+    def correlation(self, chance: np.ndarray) -> float:
+        """The mean product of two residuals of one couple, over the mean square of all."""
+        odds, size = chance / (1 - chance), self.cycles.sum(1)
+        squares = self.amount @ (self.events / odds + (self.cycles - self.events) * odds).sum(1)
+        products = self.amount @ self.residuals(chance).sum(1) ** 2 - squares
+        pairs = self.amount @ (size * (size - 1))
+        return float(products / pairs / (squares / (self.amount @ size))) if pairs else 0.0
+
+    def equations(self, chance: np.ndarray, correlation: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each couple's D' V^-1 (y - chance) and the sum of D' V^-1 D, for the logs of the two chances."""
+        slope, residuals = np.sqrt(chance / (1 - chance)), self.residuals(chance)
+        # The inverse of the working correlation is in proportion to the identity less this in every place.
+        shared = self.cycles * (correlation / (1 + (self.cycles.sum(1, keepdims=True) - 1) * correlation))
+        bread = np.diag(self.amount @ self.cycles) - (shared.T * self.amount) @ self.cycles
+        return slope * (residuals - shared * residuals.sum(1, keepdims=True)), bread * np.outer(slope, slope)
+
+
+def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
+    """Log link, constant baseline, a correlation by moments, and the sandwich, as in R's geepack."""
+    rows = cohort.rows
+    weights = np.ones(len(cohort)) if rows.weights is None else rows.weights[cohort.offsets[:-1]]
+    if rows.weights is not None:
+        remedy = "An exchangeable correlation needs one weight for each couple."
+        refuse_varying(cohort, {cohort.roles.get("weights", "weights"): rows.weights}, remedy)
+    clusters = _clusters(cohort, weights)
+    at_risk, events = clusters.amount @ clusters.cycles, clusters.amount @ clusters.events
+    if not ((events > 0) & (events < at_risk)).all():
+        return Ratio(remark="It needs both conceptions and failures on each treatment.")
+    chance, least = events / at_risk, -1 / max(clusters.cycles.sum(1).max() - 1, 1)
+    for _ in range(_STEPS):
+        correlation = clusters.correlation(chance)
+        if not least + _SINGULAR < correlation < 1 - _SINGULAR:
+            remark = f"The working correlation reached {correlation:.3g}, which the couples' cycles cannot all have."
+            return Ratio(status=Status.NOT_CONVERGED, remark=remark)
+        scores, bread = clusters.equations(chance, correlation)
+        step = np.linalg.solve(bread, clusters.amount @ scores)
+        if np.abs(step).max() < _TOLERANCE:
+            break
+        chance = np.minimum(chance * np.exp(np.minimum(step, 1)), (1 + chance) / 2)
+    else:
+        return Ratio(status=Status.NOT_CONVERGED, remark="The search found no root of the estimating equations.")
+    influence = weights * (scores @ np.linalg.solve(bread, [-1, 1]))
+    plain = rows.weights is None and (cohort.sampling.survey is None or cohort.sampling.survey.implied)
+    variance = cohort.couples.counts @ influence**2 if plain else design_variance(cohort, influence[:, None])[0, 0]
+    result = Ratio.wald(np.log(chance[1] / chance[0]), np.sqrt(variance), quantile_for(cohort, level), Status.CONVERGED)
+    return replace(result, detail=f"The working correlation is {correlation:.3f}.")
+
+
+def _clusters(cohort: Cohort, weights: np.ndarray) -> Clusters:
+    row, cycle = cycles_at_risk(cohort)
+    owner, arm = cohort.owner[row], cohort.rows.values[TREATED][row].astype(int)
+    cycles, events = np.zeros((2, len(cohort), 2))
+    first = cohort.first_attempts  # in which all of a couple's attempts are counted
+    couple = first[np.searchsorted(first, owner, "right") - 1]
+    np.add.at(cycles, (couple, arm), 1)
+    np.add.at(events, (couple, arm), cohort.couples.event[owner] & (cycle == cohort.couples.time[owner]))
+    return Clusters(cycles, events, cohort.couples.counts * weights)
+
+
+def moments_ratio(cohort: Cohort, level: float) -> Ratio:
+    couples = cohort.couples
+    if cohort.longest <= MAX_MOMENTS or not (couples.entry < MAX_MOMENTS).any():
+        return _effect(*_fit(TrialMoments(TREATED), cohort), level)
+    kept = np.flatnonzero(couples.entry < MAX_MOMENTS)
+    time, event = couples.time[kept], couples.event[kept]
+    early = cohort.observe(kept, couples.entry[kept], np.minimum(time, MAX_MOMENTS), event & (time <= MAX_MOMENTS))
+    early = replace(early, sampling=cohort.sampling.take(kept))
+    result = moments_ratio(early, level)
+    return replace(result, remark=f"From the first {MAX_MOMENTS} cycles, the limit. {result.remark}".strip())
+
+
+def carryover_ratio(cohort: Cohort, level: float, *, carryover: str) -> Ratio:
+    return _effect(*_fit(AlternatingBeta(TREATED, carryover), cohort), level)
+
+
+def robust_ratio(cohort: Cohort, level: float) -> Ratio:
+    """The independence GEE: log link, constant baseline, and a sandwich over couples or clusters."""
+    return _effect(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, "robust"), level)
+
+
+def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
+    """The ratio of the chances of conceiving in the first cycle, averaged over a frailty."""
+    estimate, _ = _fit(model, cohort)
+    if estimate.status == Status.NOT_CONVERGED:
+        return _NO_MAXIMUM
+    last = cohort.offsets[1:] - 1
+    weights = (
+        cohort.couples.counts * cohort.couples.event * (1 if cohort.rows.weights is None else cohort.rows.weights[last])
+    )
+    control, treated = np.bincount(cohort.rows.values[TREATED][last].astype(int), weights, 2) > 0
+    if control != treated:
+        return _runaway(-np.inf if control else np.inf)
+    arms = Cohort.unobserved({TREATED: np.arange(2.0)}, 2)
+    conceiving = arms.observe(np.arange(2), np.zeros(2), np.ones(2), np.ones(2, bool))
+    (logs,), (gradients,), _ = log_chances(estimate, conceiving)
+    value = np.diff(logs)
+    found = Values(value[None], np.diff(gradients, axis=0)[None])
+    se = np.sqrt(linearised(At.of(estimate), found)[1][0])
+    if np.isnan(se) and estimate.status == Status.NOT_IDENTIFIED:
+        return Ratio(status=estimate.status, remark="These data do not determine the ratio in this model.")
+    return Ratio.wald(value[0], se, quantile_for(cohort, level), estimate.status, _remark(estimate, se))
+
+
+def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, FitData]:
+    model.check(cohort)
+    [(estimate, fit_data)] = fit_jobs([Job(model, model.learn(cohort), cohort, covariance=covariance)], Workers.of())
+    warn(*(note for note in estimate.warnings if note.code in ("thin", "withheld")))  # the table shows the status
+    return estimate, fit_data
+
+
+def _effect(estimate: Estimate, fit_data: FitData, level: float) -> Ratio:
+    """exp of the model's one effect, with the interval that `Fit.table` gives it."""
+    place = [parameter.role for parameter in estimate.parameters].index(Role.EFFECT)
+    value, se, status = estimate.reported[place], estimate.se[place], estimate.status
+    if status == Status.NOT_CONVERGED:
+        return _NO_MAXIMUM
+    if np.isnan(value) or estimate.states[place] == Status.NOT_IDENTIFIED.rank:
+        return Ratio(status=Status.NOT_IDENTIFIED, remark="These data do not determine the ratio in this model.")
+    if estimate.empirical or not by_profile(estimate)[place]:
+        if np.isinf(value):
+            return _runaway(value)
+        return Ratio.wald(value, se, quantile_for(fit_data.cohort, level), status, _remark(estimate, se))
+    profile_intervals(estimate, fit_data, [place], level)
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp([value, *estimate.profiles[place, level]])
+    remark = "The ratio runs away: report its one limit." if np.isinf(value) else _remark(estimate, lower + upper)
+    return Ratio(ratio, se, lower, upper, status, remark)
+
+
+def _runaway(log_ratio: float) -> Ratio:
+    ends = (0.0, np.nan) if log_ratio < 0 else (np.nan, np.inf)
+    remark = "The ratio runs away, and this method gives it no limit."
+    return Ratio(np.exp(log_ratio), np.nan, *ends, Status.INFINITE, remark)
+
+
+def _remark(estimate: Estimate, spread: float) -> str:
+    return "At this maximum the ratio has no interval." if np.isnan(spread) else _OTHERS.get(estimate.status, "")
+
 
 _NAMES = ["ratio", "se_log", "lower", "upper", "status", "note"]
 _COLUMNS = {

@@ -121,7 +121,7 @@ def _daily(text: str) -> tuple[str, tuple[int, int] | None]:
 def study_from(path: str, options: dict[str, Any], groups: Iterable[str] = ()) -> Any:
     """`groups` are the columns that name clinics or the like. As identifiers they are kept as they are written."""
     from jaxfecund.study.layout import constructor_for
-    from jaxfecund.study.subsets import may_be_condition
+    from jaxfecund.study.options import may_be_condition
 
     arguments = given(options, names_of(*_LAYOUT, *_SAMPLING))
     if "start" in arguments:

@@ -17,9 +17,8 @@ import numpy as np
 
 from jaxfecund.engine import derivatives
 from jaxfecund.engine.compiling import float64, kernel, placed
+from jaxfecund.engine.derivatives import chunk_at
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.elements import chunk_at
-from jaxfecund.engine.objective import Objective, Target
 from jaxfecund.engine.packing import (
     SMALL,
     STACK,
@@ -34,6 +33,7 @@ from jaxfecund.engine.packing import (
     widened,
     with_infinities,
 )
+from jaxfecund.engine.prepared import Objective, Target
 from jaxfecund.engine.problem import Sample
 from jaxfecund.engine.solvers.loop import each
 from jaxfecund.engine.tolerances import MEMORY

@@ -14,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfecund.engine.elements import chunk_at, line_at, product
-from jaxfecund.engine.objective import Evaluation, Target
+from jaxfecund.engine.derivatives import chunk_at, line_at, product
 from jaxfecund.engine.packing import Layouts, Stacks
-from jaxfecund.engine.prepared import Prepared
+from jaxfecund.engine.prepared import Evaluation, Prepared, Target
 from jaxfecund.engine.problem import Problem, Report
-from jaxfecund.engine.solvers.curvature import eigen, inverse_factor
+from jaxfecund.engine.solvers.constraints import eigen, inverse_factor
 
 _ABSENT = 1e-11  # an eigenvalue of the design's cross-product, beside the largest, of a direction that no unit has
 Derivatives = tuple[Any, Any, Any]  # a value, its gradient, and minus its Hessian

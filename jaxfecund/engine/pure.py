@@ -17,18 +17,16 @@ from jax import Array, lax
 from jaxfecund.engine import derivatives
 from jaxfecund.engine.batches import joined
 from jaxfecund.engine.compiling import numpy_rules
+from jaxfecund.engine.derivatives import Chunk, chunk_of, stored
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.elements import Chunk, chunk_of, stored
 from jaxfecund.engine.jobs import Jobs, Request, warm_starts
 from jaxfecund.engine.maximising import maximise
-from jaxfecund.engine.objective import Evaluation, Objective
 from jaxfecund.engine.packing import Layouts, coefficient_map, layouts_of, lines_of, with_infinities
 from jaxfecund.engine.penalties import Penalty, added, placement
-from jaxfecund.engine.prepared import Prepared
+from jaxfecund.engine.prepared import Evaluation, Objective, Prepared
 from jaxfecund.engine.problem import Limit, Sample
 from jaxfecund.engine.runs import Runs
-from jaxfecund.engine.solvers.constraints import face
-from jaxfecund.engine.solvers.curvature import eigen, restricted
+from jaxfecund.engine.solvers.constraints import eigen, face, restricted
 from jaxfecund.engine.solvers.loop import Search, chosen, scales, solve
 from jaxfecund.engine.solvers.newton import Newton, State, inequalities
 from jaxfecund.engine.tolerances import (

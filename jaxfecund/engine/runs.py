@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxfecund.engine.batches import taken, times
 from jaxfecund.engine.jobs import Jobs, Starts
-from jaxfecund.engine.objective import Target
 from jaxfecund.engine.penalties import Placement
+from jaxfecund.engine.prepared import Target
 from jaxfecund.engine.solvers.loop import Search
 from jaxfecund.engine.tolerances import DECREMENT, DECREMENT_RANGE, EXTRA_STEPS, ROUGH_DECREMENT, STEPS, TOUCHING
 

@@ -13,7 +13,7 @@ from jaxfecund.engine.batches import times
 from jaxfecund.engine.compiling import kernel
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.diagnosis import Geometry
-from jaxfecund.engine.large import penalty_at
+from jaxfecund.engine.drivers import penalty_at
 from jaxfecund.engine.penalties import log_prior
 from jaxfecund.engine.problem import Report
 from jaxfecund.engine.runs import Runs

@@ -22,7 +22,7 @@ from jaxfecund.errors import ModelError, Status, suggestion
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.penalties import Penalty, penalised, precision_of
-from jaxfecund.models.wrapper import unwrapped
+from jaxfecund.models.time_to_pregnancy import unwrapped
 from jaxfecund.notes import Note, cautions_among
 from jaxfecund.quantiles import Student
 from jaxfecund.study.cohort import Cohort

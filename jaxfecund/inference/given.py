@@ -14,7 +14,7 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, place_of
 from jaxfecund.inference.probabilities import log_chances, outside
 from jaxfecund.models.base import Assembly, Model, Structure, require_model
-from jaxfecund.models.naming import blank_assembly, named_baseline, named_structure
+from jaxfecund.models.builder import blank_assembly, named_baseline, named_structure
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword, literal

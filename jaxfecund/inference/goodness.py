@@ -22,14 +22,14 @@ from scipy.special import chdtrc
 
 from jaxfecund.codebook import value_labels
 from jaxfecund.errors import ModelError, Status
-from jaxfecund.inference.design_effects import DesignTest, f_p_value, require_variation, satterthwaite_df
+from jaxfecund.inference.covariances import DesignTest, f_p_value, require_variation, satterthwaite_df
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.tallies import Tally, by_couples, by_outcome, by_risk
 from jaxfecund.models.base import in_whole_cycles, varies
 from jaxfecund.notes import Note, caution, information, recorded, warn
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
-from jaxfecund.study.survey import Units
+from jaxfecund.study.sampling import Units
 from jaxfecund.tables import SETTING, Column, described, labelled
 
 _SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom

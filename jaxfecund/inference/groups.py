@@ -12,9 +12,9 @@ from jaxfecund.engine.groups.marginal import modes_at
 from jaxfecund.engine.problem import Columns
 from jaxfecund.errors import ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate, FitData, Group, Likelihood, members_of
-from jaxfecund.inference.prediction.answers import of_fit
+from jaxfecund.inference.prediction.predictions import of_fit
 from jaxfecund.inference.probabilities import log_chances, spans
-from jaxfecund.inference.rubin import combine
+from jaxfecund.inference.uncertainties import combine
 from jaxfecund.models.base import Assembly, in_whole_cycles
 from jaxfecund.models.cycles import cycles_at_risk
 from jaxfecund.models.groups import Levels, couples_by_level, name_of

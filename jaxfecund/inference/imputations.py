@@ -14,13 +14,13 @@ from jaxfecund.errors import DataError, ModelError, Status
 from jaxfecund.inference.covariances import design_df
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, PooledData, Pooling
 from jaxfecund.inference.parameter_tables import wald_serves
-from jaxfecund.inference.rubin import between_factor, combine
+from jaxfecund.inference.uncertainties import between_factor, combine
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.notes import Note, caution, information, merged
 from jaxfecund.spelling import keyword
+from jaxfecund.study.attempts import stacked
 from jaxfecund.study.checks import plain_number
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.histories import stacked
 from jaxfecund.study.stacks import for_each
 from jaxfecund.study.study import Siblings
 

@@ -15,10 +15,9 @@ from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
 from jaxfecund.formulas import Factor, Terms
 from jaxfecund.inference.estimate import HUGE, STATUSES, Estimate, FitData, Pooling
-from jaxfecund.inference.prediction.answers import of_fit
+from jaxfecund.inference.prediction.predictions import of_fit
 from jaxfecund.inference.profiles import likelihood_ratio_p_values, profile_intervals, require_likelihood
-from jaxfecund.inference.rubin import FTest, d1_test
-from jaxfecund.inference.uncertainties import BY_GROUPS
+from jaxfecund.inference.uncertainties import BY_GROUPS, FTest, d1_test
 from jaxfecund.models.base import Structure
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.penalties import FIRTH

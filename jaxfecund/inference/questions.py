@@ -9,20 +9,17 @@ from typing import Any
 import pandas as pd
 
 from jaxfecund.errors import ModelError
-from jaxfecund.inference import parameter_tables
+from jaxfecund.inference import parameter_tables, pure
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.prediction import (
     contrasts,
     distributions,
-    functions,
-    interactions,
     predictions,
     standardization,
     waits,
 )
 from jaxfecund.inference.prediction import history as histories
-from jaxfecund.inference.rubin import FTest
-from jaxfecund.inference.uncertainties import Uncertainty
+from jaxfecund.inference.uncertainties import FTest, Uncertainty
 from jaxfecund.quantiles import ChiSquareTest
 from jaxfecund.study.study import Study
 
@@ -126,7 +123,7 @@ class Questions(ABC):
         the relative excess risk due to interaction, is 0 on the additive one.
         """
         self._data("interaction")
-        return interactions.interaction(self._uncertainty(level), first, second, reference)
+        return contrasts.interaction(self._uncertainty(level), first, second, reference)
 
     def waiting_time(
         self, newdata: Any = None, statistic: str | float = "median", *, after: float = 0, level: float = 0.95
@@ -145,6 +142,6 @@ class Questions(ABC):
         """
         return distributions.distribution(self._uncertainty(level), newdata, after)
 
-    def delta(self, function: Callable[..., Any], *, level: float = 0.95) -> functions.Delta | pd.DataFrame:
+    def delta(self, function: Callable[..., Any], *, level: float = 0.95) -> pure.Delta | pd.DataFrame:
         """`estimate`, `se`, `lower` and `upper` of a JAX function of the parameters' dict; several give a row each."""
-        return functions.delta(self._uncertainty(level), function)
+        return pure.delta(self._uncertainty(level), function)

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from jaxfecund.inference.goodness import GoodnessOfFit
     from jaxfecund.inference.resampling.bootstrap import Refits
     from jaxfecund.inference.resampling.posterior import Posterior
-    from jaxfecund.inference.rubin import FTest
+    from jaxfecund.inference.uncertainties import FTest
     from jaxfecund.output.summaries import Summary
     from jaxfecund.quantiles import ChiSquareTest
 

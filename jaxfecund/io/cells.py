@@ -14,8 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxfecund.io.names import is_among, rounded_identifiers
-from jaxfecund.io.request import Request
+from jaxfecund.io.request import Request, is_among, rounded_identifiers
 from jaxfecund.spelling import Spelling, keyword
 
 MISSING = {"", ".", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NULL", "null", "#NULL!", "NaN", "nan"}

@@ -17,14 +17,12 @@ from jaxfecund.likelihoods.exits import Carrying, ExitSpell, WithExits, WithInfo
 from jaxfecund.likelihoods.frailties import GammaNodes, Normal
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Params
-from jaxfecund.models.arguments import as_written
 from jaxfecund.models.attempts import most_conceptions, over_attempts, require_shareable
-from jaxfecund.models.base import LEAVING, Assembly, FitRules, ModelInfo, Structure, varies
+from jaxfecund.models.base import LEAVING, Assembly, FitRules, ModelInfo, Structure, as_written, varies
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.cycles import Spells, changes, clocks_among, each_cycle, spells
 from jaxfecund.models.parameters import ModelParameter, Role
-from jaxfecund.models.time_to_pregnancy import CycleModel, TimeToPregnancy
-from jaxfecund.models.wrapper import Wrapper, unwrapped
+from jaxfecund.models.time_to_pregnancy import CycleModel, TimeToPregnancy, Wrapper, unwrapped
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders

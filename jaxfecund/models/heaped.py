@@ -20,8 +20,7 @@ from jaxfecund.models.base import Assembly, ModelInfo, Structure
 from jaxfecund.models.builder import Builder, Site
 from jaxfecund.models.cycles import clocks_among
 from jaxfecund.models.parameters import ModelParameter, Role
-from jaxfecund.models.time_to_pregnancy import SCATTERED, CycleModel, TimeToPregnancy
-from jaxfecund.models.wrapper import Wrapper, unwrapped
+from jaxfecund.models.time_to_pregnancy import SCATTERED, CycleModel, TimeToPregnancy, Wrapper, unwrapped
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders

@@ -16,9 +16,8 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempt_keys
 from jaxfecund.study.cells import Column, if_any
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import Cohort, Groups, identify
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.meanings import yes_or_no
 from jaxfecund.study.options import Options
 from jaxfecund.study.slips import vouched

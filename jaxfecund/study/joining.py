@@ -23,9 +23,8 @@ import pandas as pd
 from jaxfecund.errors import DataError, listed_names, some
 from jaxfecund.io import fold
 from jaxfecund.spelling import Spelling
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import Cohort, Groups, identify
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.study import Study
 
 _MANY = 20  # rows; in fewer, any column may have distinct values by chance

@@ -28,8 +28,7 @@ from jaxfecund.notes import Private, caution, warn
 from jaxfecund.precision import as_typed, without_round_off
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column, frequencies
-from jaxfecund.study.cohort import MAX_CYCLES
-from jaxfecund.study.groups import check_identifiers
+from jaxfecund.study.cohort import MAX_CYCLES, check_identifiers
 from jaxfecund.study.suspect_values import check_labelled_codes, labelled_code_error, warn_of_spellings
 
 NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")

@@ -18,10 +18,9 @@ from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column, if_any
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import Cohort, identify
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.follow_up import FollowUp
-from jaxfecund.study.groups import identify
 from jaxfecund.study.meanings import quantities
 from jaxfecund.study.slips import refuse_reversed
 

@@ -1,4 +1,7 @@
-"""How the couples were sampled: counts, weights, clusters and strata."""
+"""How the couples were sampled: counts, weights, clusters and strata.
+
+Variation between samples: the design-based variance of a total, and the bootstrap's draws.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import DataError, some
-from jaxfecund.notes import Note, information
+from jaxfecund.notes import Note, caution, information, warn
 from jaxfecund.spelling import keyword
+from jaxfecund.study.attempts import couples_as_units
 from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import Survey
+from jaxfecund.study.cohort import Cohort, Groups, Survey, check_identifiers
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.groups import Groups, check_identifiers
 from jaxfecund.study.meanings import quantities
 from jaxfecund.study.options import Options
 from jaxfecund.study.suspect_values import refuse_labelled_codes
@@ -94,3 +97,132 @@ def _survey(columns: dict[str, Column], counts: np.ndarray, placed: np.ndarray) 
     pairs = Groups(stratum * len(distinct) + cluster)
     unit[placed] = pairs.codes
     return Survey(unit, stratum[pairs.first], np.ones(len(pairs)), clustered=True)
+
+
+class Units:
+    """A cohort's sampling units by stratum. With no survey they are its couples, in one stratum.
+
+    It warns of too few units, unless the cohort already has that caution from its study.
+    """
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.counts, self.repeated = cohort.couples.counts, cohort.repeated
+        self.survey = cohort.sampling.survey or couples_as_units(cohort)
+        self.sizes = np.bincount(self.survey.stratum, self.survey.size)
+        self.lonely = (self.sizes > 0) & (self.sizes <= 1)
+        self.single = self.sizes.sum() <= 1
+        warn(*(note for note in self._cautions(cohort) if note not in cohort.notes))
+
+    def _cautions(self, cohort: Cohort) -> list[Note]:
+        noun = "cluster" if self.survey.clustered else "couple"
+        if self.single:
+            sentence = "the study has only one {noun}, so the variation between {noun}s cannot be estimated."
+            paper = "The study has only one {noun}, so the variation between {noun}s could not be estimated."
+            return [caution("one_unit", sentence, paper=paper, noun=noun)]
+        if not self.lonely.any():
+            return []
+        note = caution(
+            "lonely_strata",
+            "column {column!r} has {strata:count:stratum} with a single {noun}, which is compared with the mean of all "
+            "strata; this tends to overstate the variance. Merge such strata with similar ones. If the data are an "
+            "extract of a survey, give all its rows and mark the extract with {remedy}.",
+            paper="In {strata:count:stratum} with a single {noun}, it was compared with the mean of all strata, which "
+            "tends to overstate the variance.",
+            column=cohort.roles.get("survey_strata"),
+            strata=int(self.lonely.sum()),
+            noun=noun,
+            remedy=keyword("subset"),
+        )
+        return [note]
+
+    def totals(self, scores: np.ndarray) -> np.ndarray:
+        """By unit, the sum of the scores of its couples, or of one couple's attempts."""
+        survey = self.survey
+        if survey.clustered or self.repeated:
+            return _sums(survey.unit, scores * self.counts[:, None] if survey.clustered else scores, len(survey.size))
+        totals = np.zeros((len(survey.size), scores.shape[1]))
+        totals[survey.unit] = scores
+        return totals
+
+    def deviations(self, scores: np.ndarray) -> np.ndarray:
+        """By unit, a matrix D such that D'D is the variance of the total of `scores`."""
+        survey = self.survey
+        if self.single:
+            return np.full((1, scores.shape[1]), np.nan)
+        totals = self.totals(scores)
+        if len(self.sizes) == 1:
+            totals -= survey.size @ totals / self.sizes[0]
+        else:
+            by_stratum = _sums(survey.stratum, totals * survey.size[:, None], len(self.sizes))
+            means = by_stratum / np.maximum(self.sizes, 1)[:, None]
+            means[self.lonely] = by_stratum.sum(0) / self.sizes.sum()
+            totals -= means[survey.stratum]
+        factor = np.divide(self.sizes, self.sizes - 1, out=np.ones(len(self.sizes)), where=self.sizes > 1)
+        totals *= np.sqrt(survey.size * factor[survey.stratum])[:, None]
+        return totals
+
+
+def _sums(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
+    sums = np.empty((groups, values.shape[1]))
+    for k in range(values.shape[1]):
+        sums[:, k] = np.bincount(group, values[:, k], groups)
+    return sums
+
+
+def design_variance(cohort: Cohort, scores: np.ndarray) -> np.ndarray:
+    """The (k, k) variance of the total of couples' (couples, k) scores, weighted but not multiplied by counts.
+
+    Units' totals are centred within strata, and a stratum of n units has the factor n / (n - 1). A stratum of one
+    unit is centred at the grand mean.
+    """
+    deviations = Units(cohort).deviations(np.asarray(scores, float))
+    return deviations.T @ deviations
+
+
+class Resampler:
+    """Bootstrap multipliers for a cohort's counts, prepared once.
+
+    Couples are drawn with replacement. In a survey, n - 1 of a stratum's n units are, and are rescaled by
+    n / (n - 1) (Rao and Wu 1988). A stratum's only unit is doubled or left out on the toss of a coin, which gives it
+    the variance that `design_variance` does.
+    """
+
+    def __init__(self, cohort: Cohort) -> None:
+        units = Units(cohort)
+        survey, sizes = units.survey, units.sizes
+        self._unit = None if survey.implied and not cohort.repeated else survey.unit
+        self._units = len(survey.size)
+        draws = np.maximum(np.rint(sizes) - (not survey.implied), 1).astype(np.int64) * (sizes > 1)
+        scale = (sizes / np.maximum(draws, 1))[survey.stratum]
+        self._scale = np.divide(scale, survey.size, out=np.zeros(self._units), where=survey.size > 0)
+        self._lonely = np.flatnonzero(units.lonely[survey.stratum])
+        self._order = np.argsort(survey.stratum, kind="stable")
+        members = np.bincount(survey.stratum)
+        self._plain = bool((survey.size == 1).all())
+        self._draws = int(draws.sum()) if self._plain else 0
+        self._ranges: tuple[np.ndarray, np.ndarray] | None = None
+        self._multinomials = []
+        if not self._plain:
+            for stratum, n in zip(np.split(self._order, np.cumsum(members)[:-1]), draws, strict=True):
+                if n:
+                    self._multinomials.append((stratum, n, survey.size[stratum] / survey.size[stratum].sum()))
+        elif len(sizes) > 1:
+            self._ranges = np.repeat(np.cumsum(members) - members, draws), np.repeat(np.cumsum(members), draws)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """(count, couples): the factors by which that many replicates multiply the couples' counts."""
+        if self._plain:
+            shape = count, self._draws
+            if self._ranges is None:
+                units = rng.integers(self._units, size=shape)
+            else:
+                units = self._order[rng.integers(*self._ranges, size=shape)]
+            cells = units + self._units * np.arange(count)[:, None]
+            drawn = np.bincount(cells.ravel(), minlength=count * self._units).reshape(count, -1)
+        else:
+            drawn = np.zeros((count, self._units), np.int64)
+            for stratum, n, shares in self._multinomials:
+                drawn[:, stratum] = rng.multinomial(n, shares, count)
+        multipliers = drawn * self._scale
+        multipliers[:, self._lonely] = 2 * rng.integers(2, size=(count, len(self._lonely)))
+        return multipliers if self._unit is None else multipliers[:, self._unit]

@@ -17,8 +17,8 @@ from jaxfecund.errors import DataError, ModelError, counted
 from jaxfecund.notes import Note, caution, held_back, information, merged, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column, unpack
+from jaxfecund.study.cohort import Groups
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.groups import Groups
 from jaxfecund.study.meanings import flags
 from jaxfecund.study.options import Options
 from jaxfecund.study.slips import vouch_for, vouched

@@ -15,18 +15,16 @@ from jaxfecund.notes import Note, cautions_among, held_back, information_among, 
 from jaxfecund.study import slips, stacks
 from jaxfecund.study.analysed import as_analysed
 from jaxfecund.study.checks import outcome, plain_number, total_attempts, total_cycles, totals
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.cohort import BY_CYCLE, BY_INTERVAL, DIARY, Cohort
 from jaxfecund.study.columns import Sheet, as_frame
-from jaxfecund.study.layout import BY_CYCLE, BY_INTERVAL, DIARY
 from jaxfecund.study.layouts.couples import read_couples
 from jaxfecund.study.layouts.cycles import Roles, read_cycles
 from jaxfecund.study.layouts.diary import Diary, daily_names
 from jaxfecund.study.layouts.table import Table
-from jaxfecund.study.options import Options
+from jaxfecund.study.options import Options, may_be_condition, with_subset
 from jaxfecund.study.reading import Reading
+from jaxfecund.study.sampling import Units
 from jaxfecund.study.selection import Selector, remember
-from jaxfecund.study.subsets import may_be_condition, with_subset
-from jaxfecund.study.survey import Units
 
 _COHORTS_KEPT = 8
 _WIDTH = 110

@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import jaxfecund as jf
-from jaxfecund.engine import collapsing, compiling, diagnosis, drivers
+from jaxfecund.engine import compiling, diagnosis, drivers
+from jaxfecund.engine import prepared as preparing
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.solvers.constraints import constrained_direction
 
@@ -73,7 +74,7 @@ def test_collapsed_couples_give_the_fit_of_the_separate_ones(monkeypatch):
     study, model = study_of(cohort(1000)), jf.GammaFrailty("u1")
     with calls_of(Prepared, "__init__") as problems:
         collapsed = jf.fit(model, study)
-        monkeypatch.setattr(collapsing, "_mostly_distinct", lambda sample: True)
+        monkeypatch.setattr(preparing, "_mostly_distinct", lambda sample: True)
         separate = jf.fit(model, study)
     assert len(problems[0].instance.sample) <= 26 < len(problems[-1].instance.sample)
     np.testing.assert_allclose(collapsed.params, separate.params, rtol=1e-8)
@@ -83,7 +84,7 @@ def test_collapsed_couples_give_the_fit_of_the_separate_ones(monkeypatch):
 def test_couples_whose_hashes_collide_are_not_merged(monkeypatch):
     study, model = study_of(cohort(1000)), jf.GammaFrailty("u1")
     expected = jf.fit(model, study).loglik
-    monkeypatch.setattr(collapsing, "_hash", lambda lines, key: key * np.uint64(0))
+    monkeypatch.setattr(preparing, "_hash", lambda lines, key: key * np.uint64(0))
     assert jf.fit(model, study).loglik == pytest.approx(expected, abs=1e-8)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from jaxfecund.likelihoods.days import Point, mixed_product
 from jaxfecund.likelihoods.frailties import GammaGauss
-from jaxfecund.likelihoods.products import Point, mixed_product
 from jaxfecund.likelihoods.smooth import decay
 
 

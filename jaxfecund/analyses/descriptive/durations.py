@@ -32,9 +32,9 @@ from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders, require_cycles
 from jaxfecund.study.cohort import Cohort, Sampling
+from jaxfecund.study.sampling import Resampler, Units
 from jaxfecund.study.stopping import design_assumptions, log_persisting
 from jaxfecund.study.study import Study, column_labels
-from jaxfecund.study.survey import Resampler, Units
 from jaxfecund.tables import CYCLE, SETTING, described, estimate_column
 
 _COLUMNS = ("cycle", "survival", "lower", "upper")

@@ -20,7 +20,7 @@ from jaxfecund.notes import Note, caution, information, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.survey import Units
+from jaxfecund.study.sampling import Units
 
 COLUMNS = ("incidence", "incidence_lower", "incidence_upper")
 _ALL = 1 - 1e-12  # a sum of shares that stands for 1

@@ -24,9 +24,9 @@ from jaxfecund.notes import Note, information_among, merged, recorded
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.exits import staying
+from jaxfecund.study.sampling import Units
 from jaxfecund.study.stacks import said_once
 from jaxfecund.study.study import column_labels
-from jaxfecund.study.survey import Units
 from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 
 _STEPS = 200  # at most, in continuous time

@@ -20,8 +20,8 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import require_cycles, require_exposed
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import require_suitable_weights
+from jaxfecund.study.sampling import Units
 from jaxfecund.study.study import Study
-from jaxfecund.study.survey import Units
 
 MAX_GROUPS = 500
 # Units that are all alike give a standard error of 0, which is no evidence of certainty. On a log scale, one below this

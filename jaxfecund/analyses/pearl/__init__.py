@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxfecund.analyses.pearl.comparisons import compare
-from jaxfecund.analyses.pearl.rates import Rate, from_counts, sample_size
 from jaxfecund.analyses.pearl.repeated_studies import SamplingDistribution, sampling
-from jaxfecund.analyses.pearl.studies import StudyRate, index
+from jaxfecund.analyses.pearl.studies import Rate, StudyRate, from_counts, index, sample_size
 from jaxfecund.study.study import Study
 
 __all__ = [

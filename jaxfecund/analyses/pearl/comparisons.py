@@ -18,15 +18,16 @@ from jaxfecund.analyses.descriptive.risk_sets import (
     split,
     variance_source,
 )
-from jaxfecund.analyses.pearl.rates import number, units_in_100_years
 from jaxfecund.analyses.pearl.studies import (
     RATE,
     WEIGHTED,
     described_rates,
     exposed_cohort,
     missing_intervals,
+    number,
     rate_of,
     relative_deviations,
+    units_in_100_years,
     units_of,
 )
 from jaxfecund.codebook import listed, plain, positions

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfecund.analyses.pearl.rates import numbers, whole_number
+from jaxfecund.analyses.pearl.studies import numbers, whole_number
 from jaxfecund.errors import ModelError
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import keyword

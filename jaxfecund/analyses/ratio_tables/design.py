@@ -14,8 +14,7 @@ from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor, Term, parse, variables
 from jaxfecund.io import fold
-from jaxfecund.models.arguments import with_formula
-from jaxfecund.models.base import Model, learn_terms, varies
+from jaxfecund.models.base import Model, learn_terms, varies, with_formula
 from jaxfecund.models.cycles import clocks_among, expand
 from jaxfecund.notes import held_back
 from jaxfecund.spelling import keyword, literal

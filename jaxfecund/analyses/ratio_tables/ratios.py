@@ -32,8 +32,7 @@ from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.fitting import Job
 from jaxfecund.inference.results import Fit
-from jaxfecund.models.arguments import as_written, with_formula
-from jaxfecund.models.base import Model, require_model, varies
+from jaxfecund.models.base import Model, as_written, require_model, varies, with_formula
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.models.penalties import FIRTH, against_firth

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri, chndtrinc, ndtri, stdtrit
 
-from jaxfecund.analyses.simulation.experiment import Batch, Experiment
+from jaxfecund.analyses.simulation.replication import Batch, Experiment
 from jaxfecund.analyses.simulation.scenario import Scenario
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY

@@ -1,8 +1,15 @@
-"""A study to be simulated: its couples, their follow-up, and the model that decides their outcomes."""
+"""A study to be simulated: its couples, their follow-up, and the model that decides their outcomes.
+
+Several attempts of each couple among the covariates of a study to be simulated.
+
+Simulating one study.
+
+A planned study that grows by whole groups, such as clinics: copies of the covariates, each with new levels.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -10,30 +17,91 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.simulation.attempts import attempts_in, has_attempts, with_attempts
-from jaxfecund.analyses.simulation.recruiting import copies_of, recruited_columns
 from jaxfecund.codebook import Meaning
-from jaxfecund.errors import DataError, ModelError, choice
+from jaxfecund.errors import DataError, ModelError, choice, suggestion
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.given import carried, given_estimate, numbers_by_name
-from jaxfecund.inference.progress import check_count
+from jaxfecund.inference.progress import check_count, check_seed
+from jaxfecund.inference.resampling.reweighting import factors_within
 from jaxfecund.inference.resampling.sampling import Outcomes, Sampler, generator, require_room, sampler_of
 from jaxfecund.io import find, is_among
 from jaxfecund.models.base import Model, require_model
-from jaxfecund.models.cycles import settles
-from jaxfecund.models.naming import named_reasons, numbered
-from jaxfecund.models.wrapper import unwrapped
-from jaxfecund.spelling import keyword
-from jaxfecund.study.attempts import attempts_of, linked, refuse_attempts
+from jaxfecund.models.builder import named_reasons, numbered
+from jaxfecund.models.cycles import expand, settles
+from jaxfecund.models.groups import name_of
+from jaxfecund.models.time_to_pregnancy import unwrapped
+from jaxfecund.notes import caution, warn
+from jaxfecund.spelling import Spelling, keyword
+from jaxfecund.study.attempts import Attempts, attempts_of, couples_among, linked, refuse_attempts
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort
+from jaxfecund.study.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort, identify
 from jaxfecund.study.columns import Sheet, as_frame, complete, covariate
 from jaxfecund.study.covariates import CYCLE, select_covariates
 from jaxfecund.study.meanings import variable
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.selection import with_variables
+from jaxfecund.study.slips import vouch_for
 from jaxfecund.study.stopping import checked_stopping
 from jaxfecund.study.study import Study
+
+
+def recruited_columns(recruit: Any, models: Sequence[Model], pool: Cohort) -> list[str]:
+    """The columns that name the recruited factor's levels, and the levels that lie within them."""
+    factors = {name_of(factor): factor for model in models for factor in model.info.groups}
+    if not isinstance(recruit, str) or recruit not in factors:
+        raise ModelError(
+            f"{keyword('recruit', recruit)} must name a grouping factor of the model, as 'clinic' names that of "
+            f"(1 | clinic). {suggestion(recruit, factors) if factors else 'This model has none.'}"
+        )
+    read = [factor for factor in factors.values() if set(factor.variables) <= set(pool.rows.values)]
+    renewed = factors_within(factors[recruit], read, pool) if factors[recruit] in read else [factors[recruit]]
+    kept = {name for model in models for name in model.info.formula_variables}
+    kept |= {name for factor in factors.values() if factor not in renewed for name in factor.variables}
+    if any(set(factor.variables) <= kept for factor in renewed):
+        raise ModelError(
+            f"New levels of {recruit!r} need new labels, but its column is also a covariate or part of another "
+            "factor. Give the factor a column of its own."
+        )
+    return sorted({name for factor in renewed for name in factor.variables} - kept)
+
+
+def copies_of(frame: pd.DataFrame, columns: Sequence[str], count: int) -> pd.DataFrame:
+    """The frame so many times over. In the second copy the level "A" is "A-2", and the couples are other couples."""
+    require_room(count * len(frame))
+    copy, row = np.divmod(np.arange(count * len(frame)), len(frame))
+    copies = frame.take(row).reset_index(drop=True)
+    for name in (find(frame, column) for column in columns):
+        copies[name] = copies[name].astype(str) + "-" + pd.Series(copy + 1).astype(str)
+    if "couple" in frame:
+        codes, couples = pd.factorize(frame["couple"])
+        copies["couple"] = copy * len(couples) + codes[row]
+    return copies
+
+
+def with_attempts(frame: pd.DataFrame, owner: np.ndarray, numbers: np.ndarray) -> pd.DataFrame:
+    """Each couple's rows once for each of its attempts. `owner` is by row, and `numbers` by couple."""
+    if "attempt" in frame:
+        raise DataError(
+            f"covariates has a column 'attempt', which already says what they are. Leave {keyword('attempts')} out."
+        )
+    if (numbers < 1).any() or (numbers % 1).any():
+        raise ModelError("attempts is the number that a couple makes, so it must be whole and 1 or more.")
+    require_room(numbers[owner].sum())
+    row, attempt = expand(numbers[owner].astype(np.intp))
+    names = {"attempt": attempt + 1} if "couple" in frame else {"couple": row, "attempt": attempt + 1}
+    return frame.take(row).reset_index(drop=True).assign(**names)
+
+
+def has_attempts(frame: pd.DataFrame) -> bool:
+    """A column called attempt is a covariate like any other, unless it is what tells a couple's rows apart."""
+    keys = [name for name in ("couple", "cycle", "day") if name in frame]
+    return "attempt" in frame and "couple" in frame and bool(frame.duplicated(keys).any())
+
+
+def attempts_in(frame: pd.DataFrame) -> Attempts:
+    sheet = Sheet(frame)
+    return Attempts.of(identify(sheet.column("couple")), sheet.column("attempt"), None)
+
 
 _UNUSED = "no conception yet"  # the name of a column of events that lets Study read the covariates
 _NO_TIME = "no time yet"  # and of one of times
@@ -301,3 +369,99 @@ def _followed(pool: Cohort, entry: np.ndarray, cycles: Any, design: str, truncat
         )
     followed = _observed(pool, entry, end)
     return followed.with_sampling(design=design, truncate_at=None if truncate_at is None else float(truncate_at))
+
+
+def simulate(
+    model: Model,
+    params: Mapping[str, float],
+    covariates: Any,
+    *,
+    cycles: int | None = None,
+    seed: int | None = None,
+    design: str = "prospective",
+    entry: Any = None,
+    dropout: Any = 0,
+    truncate_at: int | None = None,
+    stopping: float | Sequence[float] = 0,
+    couples: int | None = None,
+    attempts: Any = None,
+    recruit: str | None = None,
+) -> pd.DataFrame:
+    """Draw a study's outcomes from a model, as a frame for the `Study` constructor that matches `covariates`.
+
+    ===================================  ===============================================  ==============
+    covariates                           result                                           constructor
+    ===================================  ===============================================  ==============
+    a number of couples, or a row each   with `time`, `event` and, if given, `entry`      `from_couples`
+    with `couple` and `cycle`            the cycles that were observed, with `event`      `from_cycles`
+    with `couple`, `cycle` and `day`     the days of those cycles, with `event`           `from_diary`
+    ===================================  ===============================================  ==============
+
+    Rows that have `couple` and `attempt` are of a couple's several attempts, which share its frailty. All are made,
+    whatever their outcomes, and `entry` and `dropout` are by attempt.
+
+    Columns that already have the result's names are replaced. By cycle or by day, a column `at_risk` is 0 where there
+    is no exposure. Centring, knots and reference levels are learnt from `covariates`, as a fit would learn them.
+    Under `jf.Exits` the result also has `competing`, which is empty unless the couple left for one of its reasons.
+
+    Args:
+        params: a value for every parameter, as for `jf.from_params`.
+        cycles: the cycle, counted from the start of trying, after which times are censored. By default 12, or else
+            `truncate_at`, or the last that `covariates` has for the couple. In a pregnancy-only study with a row a
+            couple and no `truncate_at`, each is by default followed until it conceives.
+        design, truncate_at, stopping: as in `Study`, which must be told them again. The couples are those who got into
+            the sample, so none is lost to the design.
+        entry: the cycles completed before enrolment, in which the couple is known not to have conceived. A number,
+            the name of a column, or a number for each couple.
+        dropout: the chance of leaving after each cycle without a conception, given in the same ways.
+        couples: how many couples to draw from `covariates`, with replacement. By default each is taken once.
+        attempts: how many each couple makes, with the same covariates: a number, the name of a column, or a number
+            for each couple. The result then has `couple` and `attempt`, which a formula may use.
+        recruit: a grouping factor, such as "clinic", of which a larger study has more levels. The study is then as
+            many whole copies of `covariates` as give at least `couples` couples, each with new levels of that factor
+            and of those within it. By default the levels are those of `covariates`. Their effects are drawn either way.
+    """
+    seed = check_seed(seed)
+    follow_up = cycles, design, entry, dropout, truncate_at, stopping, attempts
+    scenario = Scenario.of([model], params, covariates, couples, *follow_up, recruit)
+    frame, pool = scenario.frame, scenario.pool
+    base, (time, event, reason) = scenario.draw(sampler := scenario.sampler(1), seed, range(1))
+    if scenario.endless and not event.all():
+        warn(
+            caution(
+                "endless_times",
+                "For {couples:count:couple} the conception comes after the limit of {limit:,} cycles, so the time is "
+                "censored there. A real study has a longest time: give it as {truncate_at}.",
+                couples=int((~event).sum()),
+                limit=MAX_CYCLES,
+                truncate_at=Spelling("truncate_at", "--truncate-at"),
+            )
+        )
+    numbers = np.arange(len(base))
+    outcomes: dict[str, np.ndarray] = {}
+    if pool.layout.one_row:
+        rows = np.argsort(scenario.owner)[base]
+        outcomes |= {} if entry is None else {"entry": pool.couples.entry[base].astype(int)}
+        outcomes |= {"time": time if sampler.continuous else time.astype(int), "event": event.astype(int)}
+    else:
+        lengths = np.bincount(scenario.owner)
+        numbers, place = expand(lengths[base])
+        rows = np.argsort(scenario.owner, kind="stable")[(np.cumsum(lengths) - lengths)[base][numbers] + place]
+        cycle = covariate(frame, "cycle")[rows]
+        seen = (cycle > pool.couples.entry[base][numbers]) & (cycle <= time[numbers])
+        rows, numbers = rows[seen], numbers[seen]
+        outcomes["event"] = (event[numbers] & (cycle[seen] == time[numbers])).astype(int)
+    if reason is not None:
+        left = reason if pool.layout.one_row else reason[numbers] * (cycle[seen] == time[numbers])
+        outcomes["competing"] = np.array([None, *pool.reasons], object)[left]
+    for name in outcomes.keys() & {
+        find(frame, name) for name in (*scenario.truth.covariates, *model.info.group_variables)
+    }:
+        if not (isinstance(entry, str) and name == entry == "entry"):
+            raise DataError(f"column {name!r} is a covariate, but the result needs that name. Rename it.")
+    if scenario.resampled and (not pool.layout.one_row or "couple" in frame):
+        outcomes[find(frame, "couple")] = couples_among(pool, base)[numbers]
+    result = frame.take(rows).reset_index(drop=True).assign(**outcomes)
+    result.attrs["seed"] = seed
+    vouch_for(result, competing=pool.reasons, time=time)
+    return result

@@ -16,8 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxfecund.engine.compiling import kernel
-from jaxfecund.engine.groups.modes import Given, Mode, Precision, totals
-from jaxfecund.engine.groups.passes import Passes
+from jaxfecund.engine.groups.modes import Given, Mode, Passes, Precision, totals
 from jaxfecund.engine.packing import power_of_two
 from jaxfecund.memory import check_memory
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfecund.engine.objective import Evaluation
+from jaxfecund.engine.prepared import Evaluation
 from jaxfecund.engine.solvers.loop import Search, chosen, is_sound, scales
 from jaxfecund.engine.tolerances import SHRINK, TOUCHING
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfecund.engine.elements import line_at
-from jaxfecund.engine.objective import Evaluation
+from jaxfecund.engine.derivatives import line_at
+from jaxfecund.engine.prepared import Evaluation
 
 
 class Search(NamedTuple):

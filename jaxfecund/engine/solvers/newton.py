@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfecund.engine.objective import Evaluation
+from jaxfecund.engine.prepared import Evaluation
 from jaxfecund.engine.solvers.constraints import constrained_direction, leads_out, projected_direction
 from jaxfecund.engine.solvers.loop import Search, chosen, is_sound, scales
 from jaxfecund.engine.tolerances import ARMIJO, ROUNDING, SHORTEST, SHRINK, STRIDE, TOUCHING

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfecund.engine.objective import Evaluation
+from jaxfecund.engine.prepared import Evaluation
 from jaxfecund.engine.solvers.loop import Search, chosen, is_sound, scales
 from jaxfecund.engine.tolerances import ARMIJO, SHORTEST, SHRINK, TOUCHING
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.prediction.answers import Answer, question, split
 from jaxfecund.inference.prediction.newdata import couples_of
-from jaxfecund.inference.prediction.predictions import Question, failed_cycles
+from jaxfecund.inference.prediction.predictions import Answer, Question, failed_cycles, question, split
 from jaxfecund.inference.prediction.waits import speaks_for
 from jaxfecund.inference.uncertainties import At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations import AmongFertile

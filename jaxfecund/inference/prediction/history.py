@@ -14,18 +14,24 @@ import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError, counted, some
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import as_fitted, couples_of, indexed_frame, variable_of
-from jaxfecund.inference.prediction.predictions import Predictions, Question, incidence_kinds, next_cycles
+from jaxfecund.inference.prediction.predictions import (
+    Answer,
+    Predictions,
+    Question,
+    incidence_kinds,
+    next_cycles,
+    question,
+)
 from jaxfecund.inference.uncertainties import At, Uncertainty, Values
 from jaxfecund.io import fold
 from jaxfecund.models.base import Structure
 from jaxfecund.models.by_days import with_habits
 from jaxfecund.notes import Private, caution, information_among, warn
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.attempts import stacked, with_past
 from jaxfecund.study.checks import offenders, record
 from jaxfecund.study.cohort import Cohort, Past, ranges
-from jaxfecund.study.histories import stacked, with_past
 from jaxfecund.study.joining import Joiner, identifier_names, identifiers_of, is_labelled
 from jaxfecund.study.meanings import quantities
 from jaxfecund.tables import labelled

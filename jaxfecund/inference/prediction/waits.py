@@ -13,9 +13,8 @@ from numpy.polynomial.chebyshev import chebvander
 
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
-from jaxfecund.inference.prediction.answers import Answer, question
 from jaxfecund.inference.prediction.newdata import couples_of
-from jaxfecund.inference.prediction.predictions import Predictions, Question, failed_cycles
+from jaxfecund.inference.prediction.predictions import Answer, Predictions, Question, failed_cycles, question
 from jaxfecund.inference.uncertainties import CLOGLOG, RECIPROCAL, At, Intervals, Uncertainty, Values
 from jaxfecund.models.cycles import changes, settles
 from jaxfecund.notes import SAME, Note, information

@@ -19,10 +19,9 @@ from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, members_of
 from jaxfecund.inference.penalties import narrow_caution
 from jaxfecund.inference.questions import Questions
 from jaxfecund.inference.resampling import reweighting
-from jaxfecund.inference.resampling.whole_groups import WholeGroups
-from jaxfecund.inference.rubin import widening
+from jaxfecund.inference.resampling.reweighting import WholeGroups
 from jaxfecund.inference.thin_terms import thin_terms
-from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles, spread
+from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles, spread, widening
 from jaxfecund.models.groups import name_of
 from jaxfecund.notes import Note, caution, merged, recorded, warn
 from jaxfecund.spelling import keyword

@@ -13,10 +13,10 @@ from jaxfecund.errors import DataError, ModelError, listed_names
 from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.given import given_values
-from jaxfecund.inference.prediction.answers import of_fit
+from jaxfecund.inference.prediction.predictions import of_fit
 from jaxfecund.inference.resampling.bootstrap import Replicated, covariance_factor
 from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles
-from jaxfecund.models.naming import blank_assembly
+from jaxfecund.models.builder import blank_assembly
 from jaxfecund.notes import caution, warn
 
 _FEWEST = 40  # draws, with which one lies in each tail of a 95% interval

@@ -1,26 +1,35 @@
-"""Refitting replicates: as weights on the study's own couples where that is possible, and else as whole studies."""
+"""Refitting replicates: as weights on the study's own couples where that is possible, and else as whole studies.
+
+Whole levels of a grouping factor, such as clinics, as the units that a bootstrap draws or a planned study adds.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import power_of_two_within
 from jaxfecund.engine.refits import Refitter, Replicates
 from jaxfecund.errors import DataError, ModelError, Status
+from jaxfecund.formulas import Term
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.fitting import Job, fit_jobs
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.progress import batch_size, in_batches, require_same
+from jaxfecund.inference.resampling.sampling import generator
 from jaxfecund.memory import machine_memory
+from jaxfecund.models.base import ModelInfo
+from jaxfecund.models.groups import Levels
 from jaxfecund.spelling import call
-from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.attempts import couples_among, with_couples_as_units
+from jaxfecund.study.cohort import Cohort, Survey, ranges
 from jaxfecund.study.joining import in_study_order, places_in
-from jaxfecund.study.survey import Resampler
+from jaxfecund.study.sampling import Resampler
 
 _COUNTS = 2**22  # in hand at once, before identical couples are collapsed
 _BLOCK, _MOST_IN_A_BLOCK = 2**17, 128  # counts, and replicates, that are drawn at once
@@ -158,3 +167,74 @@ def reweighted(fit_data: FitData, weights: Any) -> tuple[Counts, int]:
         raise DataError("weights must be finite and not negative. A weight of 0 leaves a couple out.")
     position = slice(None) if cohort.couples.position is None else cohort.couples.position
     return lambda replicates: cohort.couples.counts * weights[replicates][:, position], len(weights)
+
+
+def _codes(factor: Term, cohort: Cohort) -> np.ndarray:
+    levels = Levels.of(factor, cohort)
+    assert levels is not None
+    return levels.codes
+
+
+def _nests(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether rows that have the same inner code always have the same outer one."""
+    example = np.zeros(inner.max() + 1, np.intp)
+    example[inner] = outer
+    return bool((example[inner] == outer).all())
+
+
+def factors_within(outer: Term, factors: Sequence[Term], cohort: Cohort) -> list[Term]:
+    """Those of which each level lies in one level of the outer factor, as that factor's own do."""
+    codes = _codes(outer, cohort)
+    return [factor for factor in factors if _nests(_codes(factor, cohort), codes)]
+
+
+@dataclass(frozen=True, eq=False)
+class WholeGroups:
+    """A study as the levels of its outermost factor, which are independent of each other."""
+
+    cohort: Cohort
+    factor: Term
+    level: np.ndarray  # by couple or, if they have several, by attempt
+    columns: tuple[str, ...]  # those that tell one copy of a level from another
+
+    @staticmethod
+    def of(info: ModelInfo, cohort: Cohort) -> WholeGroups | None:
+        """None unless the couples, and the levels of all the factors, nest in one factor."""
+        for factor in info.groups:
+            codes, couple = _codes(factor, cohort), cohort.first_of(cohort.owner)
+            if _nests(couple, codes) and factors_within(factor, info.groups, cohort) == list(info.groups):
+                return WholeGroups(cohort, factor, codes[cohort.offsets[:-1]], info.group_variables)
+        return None
+
+    @property
+    def as_clusters(self) -> Cohort:
+        """The study with these levels as its sampling units."""
+        count = self.level.max() + 1
+        return self.cohort.with_sampling(survey=Survey(self.level, np.zeros(count, np.intp), np.ones(count), True))
+
+    def _drawn(self, seed: int, replicate: int) -> np.ndarray:
+        """As many levels as the study has, with replacement."""
+        count = self.level.max() + 1
+        return generator(seed, replicate).integers(count, size=count)
+
+    def counts(self, seed: int, replicates: np.ndarray) -> np.ndarray:
+        """(replicates, couples): the counts of the study's own couples in each."""
+        times = [np.bincount(self._drawn(seed, i), minlength=self.level.max() + 1) for i in replicates.tolist()]
+        return self.cohort.couples.counts * np.array(times)[:, self.level]
+
+    def studies(self, seed: int, replicates: range) -> list[Cohort]:
+        return [self._study(seed, replicate) for replicate in replicates]
+
+    def _study(self, seed: int, replicate: int) -> Cohort:
+        """A level that is drawn twice becomes two levels, and so do the levels within it."""
+        drawn, sizes = self._drawn(seed, replicate), np.bincount(self.level)
+        stops = np.cumsum(sizes)[drawn]
+        base = np.argsort(self.level, kind="stable")[ranges(stops - sizes[drawn], stops)]
+        study = self.cohort.take(base).with_couples(position=None)
+        if study.couples.couple is not None:
+            study = with_couples_as_units(study.with_couples(couple=couples_among(self.cohort, base)))
+        copy, values = np.repeat(np.arange(len(drawn)), sizes[drawn])[study.owner], dict(study.rows.values)
+        for name in self.columns:
+            codes, labels = pd.factorize(values[name], sort=True)
+            values[name] = copy * len(labels) + codes
+        return study.with_rows(values=values)

@@ -16,11 +16,10 @@ import pandas as pd
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.results import Estimated
-from jaxfecund.inference.rubin import FTest
-from jaxfecund.output.journal.fits import NamedFit, fits_grid
+from jaxfecund.inference.uncertainties import FTest
+from jaxfecund.output.journal.fits import NamedFit, can_be_laid_out, fits_grid, ratios_grid
 from jaxfecund.output.journal.frames import frame_grid
 from jaxfecund.output.journal.grid import Grid
-from jaxfecund.output.journal.ratios import can_be_laid_out, ratios_grid
 from jaxfecund.output.wording import Labels, checked
 from jaxfecund.output.writing import Destination, check_destinations, write_bytes
 from jaxfecund.quantiles import ChiSquareTest

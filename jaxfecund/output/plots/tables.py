@@ -15,11 +15,10 @@ from matplotlib.transforms import ScaledTranslation
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.results import Estimated
 from jaxfecund.output.journal.exporting import by_name
+from jaxfecund.output.journal.fits import can_be_laid_out
 from jaxfecund.output.journal.frames import groups_of, record_of, with_limits
 from jaxfecund.output.journal.grid import interval_name
-from jaxfecund.output.journal.ratios import can_be_laid_out
-from jaxfecund.output.plots.comparisons import analyses_forest
-from jaxfecund.output.plots.effects import ratio_forest
+from jaxfecund.output.plots.effects import analyses_forest, ratio_forest
 from jaxfecund.output.plots.style import (
     COLOURS,
     GREY,

@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 
 from jaxfecund.analyses.descriptive.risk_sets import by_design
 from jaxfecund.analyses.pearl.comparisons import compare
-from jaxfecund.analyses.pearl.rates import units_in_100_years
-from jaxfecund.analyses.pearl.studies import RATE, WEIGHTED, exposed_cohort, index_of, life_table_by
+from jaxfecund.analyses.pearl.studies import RATE, WEIGHTED, exposed_cohort, index_of, life_table_by, units_in_100_years
 from jaxfecund.errors import ModelError, counted
 from jaxfecund.notes import Note, held_back, information_among
 from jaxfecund.output.journal.frames import frame_grid

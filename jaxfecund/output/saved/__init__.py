@@ -41,7 +41,7 @@ from jaxfecund.output.saved.records import SavedFit, SavedPool
 from jaxfecund.output.saved.upgrades import VERSION, may_have_misread_its_study, upgraded
 from jaxfecund.output.writing import Destination, resolved, write_bytes
 from jaxfecund.spelling import keyword
-from jaxfecund.study.fingerprint import fingerprint
+from jaxfecund.study.checks import fingerprint
 from jaxfecund.study.stacks import for_each
 from jaxfecund.study.study import Study
 from jaxfecund.version import __version__

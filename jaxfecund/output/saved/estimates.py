@@ -18,12 +18,11 @@ from jaxfecund.errors import ModelError
 from jaxfecund.formulas import Terms
 from jaxfecund.inference.covariances import bound_directions
 from jaxfecund.inference.estimate import STATUSES, Estimate, Group, Thin
-from jaxfecund.models.arguments import arguments_of
-from jaxfecund.models.base import Model, Structure
+from jaxfecund.models.base import Model, Structure, arguments_of
+from jaxfecund.models.builder import blank_assembly
 from jaxfecund.models.cycles import Baseline
 from jaxfecund.models.groups import name_of
 from jaxfecund.models.habits import Habits
-from jaxfecund.models.naming import blank_assembly
 from jaxfecund.models.parameters import MAX_PARAMETERS
 from jaxfecund.models.registry import WRAPPERS, model_class
 from jaxfecund.notes import Note, verbatim

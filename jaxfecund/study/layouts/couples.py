@@ -11,11 +11,10 @@ from jaxfecund.errors import DataError
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import Attempts, refuse_running_clock
 from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import Cohort, Couples, Rows
+from jaxfecund.study.cohort import Cohort, Couples, Groups, Rows, identify
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
 from jaxfecund.study.follow_up import FollowUp, entered, limited, sampled
-from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.meanings import completed, flags, times
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import read_sampling

@@ -14,12 +14,10 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import Attempts, refuse_running_clock
 from jaxfecund.study.cells import Column
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.cohort import Cohort, Couples, Rows
+from jaxfecund.study.cohort import Cohort, Couples, Groups, Layout, Rows, identify, numbered_by
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
 from jaxfecund.study.follow_up import FollowUp, entered, limited, sampled
-from jaxfecund.study.groups import Groups, identify
-from jaxfecund.study.layout import Layout, numbered_by
 from jaxfecund.study.meanings import completed, cycle_numbers, flags, placed, times
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import read_sampling

@@ -14,9 +14,8 @@ from jaxfecund.errors import DataError, some
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempt_keys
 from jaxfecund.study.cells import Column, if_any, unpack
-from jaxfecund.study.cohort import MAX_DAYS
+from jaxfecund.study.cohort import MAX_DAYS, Groups, identify
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.groups import Groups, identify
 from jaxfecund.study.layouts.cycles import Roles
 from jaxfecund.study.meanings import ISO_DATE, flags, placed, quantities
 from jaxfecund.study.options import Options

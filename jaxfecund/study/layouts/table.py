@@ -12,10 +12,8 @@ from jaxfecund.errors import DataError
 from jaxfecund.notes import SAME, Note, information, information_among
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import MAX_CYCLES, Cohort, Couples, Rows, ranges
+from jaxfecund.study.cohort import MAX_CYCLES, TABLE, Cohort, Couples, Rows, check_identifiers, numbered_by, ranges
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.groups import check_identifiers
-from jaxfecund.study.layout import TABLE, numbered_by
 from jaxfecund.study.meanings import cycle_numbers, placed, variable
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import amounts
