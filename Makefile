@@ -25,11 +25,15 @@ PATH="$$PATH$(PYENV_PATH)" $(UV) venv --quiet --clear --no-project --no-python-d
 $(UV) pip install --python $(1) --resolution $(3) --editable '.[test]'
 endef
 
-.PHONY: demo test test-slow test-r env-lowest env-newest test-lowest test-newest lint bench
+.PHONY: demo docs test test-slow test-r env-lowest env-newest test-lowest test-newest lint bench
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $@
+
+$(VENV)/docs-installed: $(VENV)/installed
+	$(BIN)/pip install --quiet --editable '.[docs]'
 	touch $@
 
 $(UV):
@@ -38,6 +42,12 @@ $(UV):
 
 demo: $(VENV)/installed
 	$(BIN)/jaxfecund demo
+
+# The build runs every example in the manual. An example that fails, or a link that leads nowhere, fails the build.
+docs: export PATH := $(abspath $(BIN)):$(PATH)
+docs: export XDG_CACHE_HOME = $(abspath $(or $(TEST_CACHE),.jax_cache))
+docs: $(VENV)/docs-installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --jobs auto --doctree-dir build/docs/doctrees docs site
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -48,7 +58,7 @@ lint: $(VENV)/installed
 test: lint
 	$(BIN)/pytest $(PYTEST_FLAGS) -m 'not slow' $(TESTS)
 
-test-slow: $(VENV)/installed $(if $(TESTS),,test-r)
+test-slow: $(VENV)/installed $(if $(TESTS),,test-r docs)
 	$(BIN)/pytest $(PYTEST_FLAGS) -m slow $(TESTS)
 
 # Building runs the vignette, so the check does not run it again. A NOTE fails it too.

@@ -1,4 +1,4 @@
-"""Every example, and every code block in the README and the manual, runs as a user would run it."""
+"""The examples, and the README's code, run as a user would run them. `make docs` runs the manual's code."""
 
 import os
 import re
@@ -12,7 +12,7 @@ import pytest
 import jaxfecund as jf
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Several processes are the subject of this one, and the tests of devices launch it.
 EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem != "distributed"]
 
@@ -26,17 +26,13 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
-def blocks(page):
-    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.M | re.S)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_a_page_s_code_runs(page):
-    names = {"__name__": "__main__"}
-    for language, code in blocks(page):
+def test_the_readme_s_code_runs():
+    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", (ROOT / "README.md").read_text(), re.M | re.S)
+    assert blocks
+    for language, code in blocks:
         if language == "python":
-            exec(compile(code, page.name, "exec"), names)
+            exec(compile(code, "README.md", "exec"), {})
         else:
             done = subprocess.run(["bash", "-euo", "pipefail", "-c", code], capture_output=True, text=True)
             assert done.returncode == 0, f"{code}\n{done.stderr}"
@@ -56,9 +52,6 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_every_public_name_exists_and_is_documented():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    members = [(owner, name) for owner in (jf.Fit, jf.Study, jf.Refits) for name in dir(owner) if name[0] != "_"]
-    for owner, name in [*((jf, name) for name in jf.__all__), *members]:
-        assert getattr(owner, name) is not None
-        assert re.search(rf"\b{name}\b", reference), name
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r":: jaxfecund\.(\w+)", (ROOT / "docs" / "reference" / "python.md").read_text())
+    assert sorted(listed) == sorted(jf.__all__)

@@ -16,5 +16,6 @@ def test_the_generated_functions_and_their_help_are_up_to_date():
     assert done.returncode == 0, done.stderr
 
 
-def test_both_packages_have_one_version():
+def test_both_packages_and_the_citation_have_one_version():
+    assert f"\nversion: {jf.__version__}\n" in (ROOT / "CITATION.cff").read_text()
     assert f"\nVersion: {jf.__version__}\n" in (ROOT / "r" / "DESCRIPTION").read_text()

@@ -1,0 +1,45 @@
+"""How `make docs` builds the manual into site/."""
+
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
+
+import jaxfecund
+
+project = "jaxfecund"
+release = jaxfecund.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
+
+# The pages are plain Markdown. Jupytext reads each as a notebook, whose cells are its python and sh blocks. The cells
+# run in an empty folder, and their output and figures go on the page.
+nb_custom_formats = {".md": ["jupytext.reads", {"fmt": "md"}]}
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600
+nb_merge_streams = True
+myst_enable_extensions = ["dollarmath", "html_image"]
+myst_heading_anchors = 4
+
+# The reference. In docstrings, as in Markdown, backticks mark code.
+default_role = "literal"
+autodoc_default_options = {"members": True, "inherited-members": "object,tuple,str,BaseException,int"}
+autodoc_member_order = "groupwise"
+autodoc_typehints = "none"
+maximum_signature_line_length = 100
+
+html_theme = "furo"
+html_title = f"jaxfecund {release}"
+html_math_renderer = "mathml"
+html_show_copyright = False
+
+
+def typeset(writer: HTML5Translator, formula: nodes.Element) -> None:
+    """Write a formula as MathML, which browsers typeset by themselves, so that the site needs no network."""
+    writer.body.append(tex2mathml(formula.astext(), as_block=isinstance(formula, nodes.math_block)))
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (typeset, None), (typeset, None))
