@@ -73,7 +73,7 @@ test-r: $(VENV)/installed
 	rm -rf build/r && mkdir -p build/r
 	cd build/r && R CMD build ../../r && R CMD check --no-manual --no-vignettes jaxfecund_*.tar.gz
 	grep -qx 'Status: OK' build/r/jaxfecund.Rcheck/00check.log
-	sed -n '/^library(jaxfecund)/,/^```/p' docs/guides/r.md | sed '$$d' > build/r/manual.R
+	sed -n '/^library(jaxfecund)/,/^```/p' README.md docs/guides/r.md | grep -v '^```' > build/r/manual.R
 	R_LIBS=build/r/jaxfecund.Rcheck:$$R_LIBS Rscript build/r/manual.R > build/r/manual.txt
 
 # Each environment is resolved afresh, from pyproject.toml as it is today.
