@@ -1,4 +1,7 @@
-"""Give each column of text its type: an identifier's by its role, and any other's by what all its cells can be."""
+"""Converting columns of text to numbers, dates or durations.
+
+A column is converted only if all its cells can be. A column of identifiers is converted only if nothing is lost.
+"""
 
 import re
 import string
@@ -14,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxfecund.io.request import Request, is_among, rounded_identifiers
+from jaxfecund.io.request import ReadRequest, is_among, rounded_identifiers
 from jaxfecund.spelling import Spelling, keyword
 
 MISSING = {"", ".", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NULL", "null", "#NULL!", "NaN", "nan"}
@@ -26,11 +29,12 @@ MISSING_AMONG_NUMBERS = (
     | {f".{letter}" for letter in f"_{string.ascii_letters}"}
 )
 FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}  # so that ３４ is 34
-LONG = 10**15  # From here on Excel rounds whole numbers, and soon after so does a float.
-_MOST_CHARACTERS = len("0.") + 15  # of a decimal number whose digits a float keeps
-# The decimal point in the text of a workbook's numeric cells. It is valid whichever mark was typed in the other cells.
+LONG = 10**15  # Excel rounds whole numbers from here on, and a float does so soon after.
+_MOST_CHARACTERS = len("0.") + 15  # the length of the longest decimal number whose digits a float keeps
+# A private character that marks the decimal point when a workbook's numeric cell is turned into text. It is accepted
+# whichever decimal mark the file's text cells use.
 STORED_POINT = "⎖"
-SPACERS = " \u202f\u2009'’"  # between thousands
+SPACERS = " \u202f\u2009'’"  # characters that may separate thousands
 NUMBER = {
     mark: rf"[+\-−–]?((\d+|[1-9]\d{{0,2}}([{other}{SPACERS}]\d{{3}})+)([{mark}{STORED_POINT}]\d*)?|[{mark}]\d+)"
     r"([eE][+-]?\d{1,3})?|[+-]?[Ii]nf(inity)?"
@@ -60,10 +64,12 @@ DATES = {
 
 
 def as_name(cell: Any) -> str:
+    """A cell as a column's name or as text for a message, with its spaces normalised."""
     return " ".join(_tidy(str(cell)).replace(STORED_POINT, ".").split())
 
 
 def _tidy(cell: str) -> str:
+    """Remove invisible characters and Excel's wrapper, and make full-width digits ASCII outside words."""
     if cell.startswith('="') and cell.endswith('"'):  # This is how exports protect 007 from Excel.
         cell = cell[2:-1]
     if cell.isascii():
@@ -73,7 +79,8 @@ def _tidy(cell: str) -> str:
     return cell if any(map(str.isalpha, narrow)) and narrow not in MISSING else narrow
 
 
-def distinct_names(columns: list[tuple[str, Any]], request: Request) -> dict[str, Any]:
+def distinct_names(columns: list[tuple[str, Any]], request: ReadRequest) -> dict[str, Any]:
+    """The columns as a dict by name. A name that appears twice makes that column unreadable."""
     for name, count in Counter(name for name, _ in columns).items():
         if count > 1:
             request.unreadable(name, f"{count} columns are called {name!r}. Give each column its own name.")
@@ -130,9 +137,12 @@ def _without(text: Any, unwanted: Set[str]) -> Any:
 
 
 def typed_columns(
-    columns: dict[str, Any], codes: dict[str, set[str]], request: Request, sep: str | None, *, numbers: bool = True
+    columns: dict[str, Any], codes: dict[str, set[str]], request: ReadRequest, sep: str | None, *, numbers: bool = True
 ) -> dict[str, Any]:
-    """Type the columns together, since one may show the decimal mark, or the order of day and month, of the others."""
+    """Convert the columns of text.
+
+    They are converted together, since one may settle the decimal mark, or the order of day and month, for the others.
+    """
     cells = {name: Cells(column, codes[name]) for name, column in columns.items()}
     readable = {name: it for name, it in cells.items() if name not in request.attrs.get("unreadable", ())}
     readable = {name: it for name, it in readable.items() if not is_among(request.as_text, name)}
@@ -145,9 +155,12 @@ def typed_columns(
 
 
 def _identifier(name: str, cells: Cells, sep: str | None) -> Any:
-    """Numbers if they lose nothing, so that `clinic == 3` works and an arm's dose is a quantity, or else text."""
+    """A column of identifiers as numbers if that loses nothing, and otherwise as text.
+
+    Numbers are preferred so that `clinic == 3` works, and so that an arm's dose can be used as a quantity.
+    """
     if cells.all_match(r"0|-?[1-9]\d{0,14}"):
-        return settled(_as_floats(cells.values), cells.codes)[cells.rows]
+        return final_numbers(_as_floats(cells.values), cells.codes)[cells.rows]
     if rounded := cells.matching(ROUNDED):
         raise rounded_identifiers(name, as_name(rounded[0]))
     thousands = r"-?[1-9]\d{0,2}[.,]\d{3}" if sep == ";" else r"-?[1-9]\d{0,2},\d{3}"
@@ -155,11 +168,12 @@ def _identifier(name: str, cells: Cells, sep: str | None) -> Any:
         text = pc.replace_substring_regex(cells.values, f"[,{STORED_POINT}]", ".")
         numbers = _as_floats(text)
         keep_digits = np.nanmax(np.abs(numbers)) < LONG and pc.max(pc.binary_length(text)).as_py() <= _MOST_CHARACTERS
-        # The last 0 of 1.10 is part of a name, unless all have as many decimals. Another table may have 1.1 too.
+        # The trailing 0 of 1.10 is part of the identifier, unless all have equally many decimals. Another table that is
+        # joined to this one may have 1.1.
         decimals = pc.binary_length(pc.replace_substring_regex(text, r"^[^.]*", "")).drop_null().unique()
         keep_digits &= len(decimals) == 1 or not pc.match_substring_regex(text, r"\.\d+0$").true_count
         if keep_digits and len(pd.unique(numbers)) == len(cells.values.unique()):
-            return settled(numbers, cells.codes)[cells.rows]
+            return final_numbers(numbers, cells.codes)[cells.rows]
     return cells.as_text()
 
 
@@ -167,7 +181,7 @@ def _as_floats(text: Any) -> np.ndarray:
     return text.cast("float64").to_numpy(zero_copy_only=False)
 
 
-def _readings(cells: Cells, sep: str | None) -> dict[str, np.ndarray]:
+def _numbers_by_mark(cells: Cells, sep: str | None) -> dict[str, np.ndarray]:
     """The values as numbers, under each decimal mark that makes numbers of them all."""
     found: dict[str, np.ndarray] = {}
     for mark, other in (".,", ",."):
@@ -176,7 +190,7 @@ def _readings(cells: Cells, sep: str | None) -> dict[str, np.ndarray]:
         if "." in found and not cells.has(","):
             if not cells.has("."):
                 return found | {",": found["."]}
-            if sep == ",":  # Between commas, 1.234 is always what it seems.
+            if sep == ",":  # In a comma-separated file, the point in 1.234 is always a decimal point.
                 break
         if sep and (mark == "." or not cells.has(".")):
             with suppress(pa.ArrowInvalid):  # Most columns of a text file have plain numbers, which need no pattern.
@@ -188,11 +202,11 @@ def _readings(cells: Cells, sep: str | None) -> dict[str, np.ndarray]:
     return found
 
 
-def _numbers(columns: dict[str, Cells], request: Request, sep: str | None) -> dict[str, Any]:
-    """The columns that are numbers under the file's one decimal mark."""
-    readings = {name: found for name, cells in columns.items() if (found := _readings(cells, sep))}
+def _numbers(columns: dict[str, Cells], request: ReadRequest, sep: str | None) -> dict[str, Any]:
+    """Choose the file's decimal mark, and convert the columns that are all numbers under it."""
+    readings = {name: found for name, cells in columns.items() if (found := _numbers_by_mark(cells, sep))}
     votes = Counter(mark for found in readings.values() if len(found) == 1 for mark in found)
-    # Between commas, "1,5" may be a list of ticked choices, so any decimal point outweighs it.
+    # In a comma-separated file, "1,5" may be a list of ticked choices, so any decimal point outweighs it.
     if sep == "," and votes["."]:
         del votes[","]
     mark = request.decimal or max(",." if sep == ";" else ".,", key=lambda mark: votes[mark])
@@ -206,7 +220,8 @@ def _numbers(columns: dict[str, Cells], request: Request, sep: str | None) -> di
                 request.unreadable(name, f"{reason} For categories, use astype('category').", text_will_do=True)
             continue
         differs = (found[mark] != found.get("," if mark == "." else ".", found[mark])) & ~np.isnan(found[mark])
-        # 1.234 is nearly always what it seems, but not between semicolons, nor among whole numbers.
+        # The point in 1.234 is nearly always a decimal point. It is in doubt in a semicolon-separated file, or if other
+        # cells of the column are whole numbers.
         if differs.any() and not is_certain and (votes or sep == ";" or not cells.all_match(r"[^,]*\.[^,]*")):
             request.unreadable(
                 name,
@@ -215,19 +230,24 @@ def _numbers(columns: dict[str, Cells], request: Request, sep: str | None) -> di
                 f"if it is {found[','][differs][0]:g}.",
             )
         elif not _are_codes(name, cells, found[mark], request):
-            typed[name] = settled(found[mark], cells.codes)[cells.rows]
+            typed[name] = final_numbers(found[mark], cells.codes)[cells.rows]
     return typed
 
 
-def _are_codes(name: str, cells: Cells, numbers: np.ndarray, request: Request) -> bool:
-    """Whether the digits must stay text, as 007 must. If 1.1 and 1.10 merge instead, the frame keeps a record."""
+def _are_codes(name: str, cells: Cells, numbers: np.ndarray, request: ReadRequest) -> bool:
+    """Whether a column of digits must stay text, as 007 must.
+
+    If conversion would merge two spellings, such as 1.1 and 1.10, that is recorded in the frame's `attrs`. The column
+    is then refused if it is later used as an identifier.
+    """
     lengths = pc.binary_length(cells.values).fill_null(0).to_numpy()
     begin_with_0 = pc.starts_with(cells.values, "0").fill_null(False).to_numpy(zero_copy_only=False)
     whole = cells.values.filter(pa.array((begin_with_0 | (lengths >= 16)) & (numbers == np.rint(numbers))))
     # Two digits, as in 01, are how cycles and months are often written.
     if pc.match_substring_regex(whole, r"^(0\d\d+|-?\d{16,})$").true_count:
         return True
-    # Two spellings of one number differ in length, so adding lengths to the numbers' bits makes more distinct values.
+    # A fast test for two spellings of one number: they differ in length, so adding the lengths to the numbers' bit
+    # patterns increases the number of distinct values.
     bits = numbers.view(np.int64)
     may_repeat = not (numbers[1:] > numbers[:-1]).all()  # Serial numbers do not, and so need no sorting.
     if may_repeat and np.count_nonzero(np.diff(np.sort(bits + lengths))) > np.count_nonzero(np.diff(np.sort(bits))):
@@ -245,15 +265,15 @@ def numeric_codes(codes: Set[str]) -> list[float]:
     return [float(code.replace(",", ".")) for code in codes if re.fullmatch(r"[-+]?\d+[.,]?\d*(e[-+]?\d+)?", code)]
 
 
-def settled(numbers: np.ndarray, codes: Set[str]) -> np.ndarray:
-    """Numbers in the one form that every format gives: int64 if all are whole and none is missing, or else float64."""
+def final_numbers(numbers: np.ndarray, codes: Set[str]) -> np.ndarray:
+    """Set the missing `codes` to NaN, and give int64 if all the numbers are then whole, or else float64."""
     if codes:
         numbers = np.where(np.isin(numbers, numeric_codes(codes)), np.nan, numbers)
     are_whole = all(((part == np.rint(part)) & (np.abs(part) < LONG)).all() for part in (numbers[:100], numbers))
     return numbers.astype(np.int64 if are_whole else np.float64)
 
 
-def _times(columns: dict[str, Cells], request: Request) -> dict[str, Any]:
+def _times(columns: dict[str, Cells], request: ReadRequest) -> dict[str, Any]:
     """The columns that are all durations, or all dates that can be read in only one way."""
     typed = {}
     written = {name: matches for name, cells in columns.items() if (matches := _date_matches(cells))}
@@ -318,6 +338,9 @@ def _date(form: str, parts: re.Match[str], dayfirst: bool) -> datetime:
 
 
 def _is_half_converted(matches: list[Any]) -> bool:
-    """Whether the dates that could have the month first, and only those, are written with the year first."""
+    """Whether a spreadsheet has converted only the ambiguous dates, and so has probably swapped their day and month.
+
+    The sign is that the dates with a day up to 12, and only those, are written with the year first.
+    """
     larger = [(form, max(int(it["day"]), int(it["month"]))) for form, it in filter(None, matches) if "name" not in form]
     return len(dict(larger)) > 1 and all((form == "year first") == (number <= 12) for form, number in larger)

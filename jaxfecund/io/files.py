@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from jaxfecund.errors import DataError, suggestion
-from jaxfecund.io.request import Request
+from jaxfecund.io.request import ReadRequest
 from jaxfecund.notes import warn
 
 COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
@@ -52,46 +52,62 @@ def read(
     dayfirst: bool | None = None,
     identifiers: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read a table from a text, Excel, OpenDocument, Stata, SAS, SPSS, R or Parquet file, which may be compressed.
+    """Read a table from a text, Excel, OpenDocument, Stata, SAS, SPSS, R or Parquet file.
 
-    The arguments are needed only where the file is ambiguous, and a message then names the one to give.
+    The format is recognised from the file's contents, and the file may be compressed with gzip, bzip2 or xz. The
+    arguments are needed only if the file could be read in two ways, and a `DataError` then names the one to give.
+    Titles and empty rows are skipped. A repeated header, and totals or notes beneath the table, are left out with a
+    `FitWarning`. A column becomes numbers or dates if all its cells are, and otherwise stays text. Empty cells, `.`,
+    `NA`, `NULL` and the like are missing, but `None` never is. Codes such as 007, and numbers of 16 digits, stay text.
+    Dates may be written as 2024-01-05, 5/1/2024, 05.01.2024, 05JAN2024, 5-Jan-24 or January 5, 2024. Factors keep their
+    order. A first unnamed column that counts the rows is dropped, and other row names become the column `row_name`.
 
     Args:
         path: the file.
-        sep: the character between the cells of a text file, or "tab" or "space".
+        sep: the character between the cells of a text file, or "tab" or "space". Commas, semicolons, tabs, bars and
+            spaces are recognised without it.
         decimal: the decimal mark, "." or ",". The other one may separate thousands.
-        encoding: of a text, Stata, SAS, SPSS or R file, such as "cp1250".
-        sheet: the name of a sheet, or of a data frame in one of R's files, or its number counted from 1.
-        header: the line or row of the column names, counted from 1.
-        skip: how many rows to pass over beneath the column names, such as a survey's questions.
-        na: codes for a missing value besides the usual ones: `-99` for every column, `"age=99"` for one.
-        dayfirst: whether 01/02/2024 is 1 February.
-        identifiers: columns to keep as they are written, so that 1.1 is not 1.10.
+        encoding: the encoding of a text, Stata, SAS, SPSS or R file, such as "cp1250". Unicode and Windows-1252 text
+            are recognised without it.
+        sheet: the name of a sheet, or of a data frame in an R file, or its number counted from 1. A hidden sheet is
+            read only if it is named here.
+        header: the number of the line or row that has the column names, counted from 1.
+        skip: how many rows to skip beneath the column names, such as a survey's questions or units.
+        na: a further code for a missing value, or a list of them: `-99` for every column, `"age=99"` for one.
+        dayfirst: True if 01/02/2024 is 1 February, and False if it is 2 January.
+        identifiers: a column, or a list of them, to keep as text if numbers would lose anything, so that 1.1 and 1.10
+            stay apart.
 
     Returns:
-        A frame indexed from 0. `attrs["source"]` is the path, and `attrs["value_labels"]` maps each labelled
-        column to its codes' labels. `attrs["column_labels"]` has the labels of columns, if the file gives any.
-        Any warnings are kept in `attrs["file_cautions"]`, from which they reach a study and its results.
+        A data frame indexed from 0. Labelled columns keep their codes, and `attrs["value_labels"]` maps each to its
+        codes' labels. One whose codes are mostly labelled is categorical, unless it has just two codes one apart.
+        `attrs["column_labels"]` has any labels of the columns themselves, and `attrs["source"]` is the path. Warnings
+        are kept in `attrs["file_cautions"]`, from which they reach a study and its results.
 
-    Raises:
-        DataError: if the file cannot be read, or could be read in two ways.
+    Example:
+        >>> with open("couples.csv", "w") as file:
+        ...     print("couple;cycles;bmi", "007;3;21,5", "008;12;-99", sep="\\n", file=file)
+        >>> jf.read("couples.csv", na="bmi=-99")
+          couple  cycles   bmi
+        0    007       3  21.5
+        1    008      12   NaN
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read() takes the path of a file, not a {type(path).__name__}.")
-    return _read(Request(os.fsdecode(path), sep, decimal, encoding, sheet, header, skip, na, dayfirst, identifiers))
+    return _read(ReadRequest(os.fsdecode(path), sep, decimal, encoding, sheet, header, skip, na, dayfirst, identifiers))
 
 
 def read_for(columns: Iterable[Any], path: str | os.PathLike[str], **arguments: Any) -> pd.DataFrame:
-    """`read`, for a caller that will use these columns. Entries that are not text, such as None, are ignored.
+    """Like `read`, for a caller that will use these columns. Entries that are not text, such as None, are ignored.
 
-    The columns pick out the sheet and the header. Any other column that cannot be read stays text, and the error
-    waits in `attrs["unreadable"]` until that column is used.
+    The columns select the sheet and the header. Any other column that cannot be read stays text, and its error is kept
+    in `attrs["unreadable"]`, to be raised if that column is used.
     """
     names = dict.fromkeys(name for name in columns if isinstance(name, str))
-    return _read(Request(os.fsdecode(path), **arguments, columns=list(names)))
+    return _read(ReadRequest(os.fsdecode(path), **arguments, columns=list(names)))
 
 
-def _read(request: Request) -> pd.DataFrame:
+def _read(request: ReadRequest) -> pd.DataFrame:
     # The readers need pyarrow, which is slow to import and of no use to a study that is made from a data frame.
     from jaxfecund.io import r, sheets, stored
 

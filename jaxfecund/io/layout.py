@@ -1,4 +1,4 @@
-"""Where the table lies in a grid of cells: beneath any titles, and above any totals and notes."""
+"""Finding the table within a grid of cells: beneath any titles, and above any totals and notes."""
 
 import re
 from dataclasses import dataclass
@@ -11,31 +11,33 @@ import pyarrow.compute as pc
 
 from jaxfecund.errors import DataError, counted, some
 from jaxfecund.io.cells import MISSING, MISSING_AMONG_NUMBERS, STORED_POINT, as_name, distinct_names, typed_columns
-from jaxfecund.io.request import Request
+from jaxfecund.io.request import ReadRequest
 from jaxfecund.notes import Private
 from jaxfecund.spelling import keyword
 
-FIGURE = re.compile(rf"[<>≤≥=+\-−－.,\s]*\d[\d.,．{STORED_POINT}:/+\-eET'\s]*")
+NUMERIC = re.compile(rf"[<>≤≥=+\-−－.,\s]*\d[\d.,．{STORED_POINT}:/+\-eET'\s]*")
 TOTAL = re.compile(r"(?i)(grand |sub-?)?(totals?|sum|mean|average|summe|gesamt|totaal|totale)( \(.*)?|[^\W\d][\w ]*:")
 PERHAPS_TOTAL = re.compile(r"(?i)(grand |sub-?)?totals? .*")  # such as "Total couples", but also "Total hysterectomy"
 NOTE = re.compile(r"(?i)[#*†‡§¶¹²³⁴-⁹]|\(\d+ rows?\b|((foot)?notes?|sources?|abbreviations?|legend|key)(\.?$|\s*:)")
 HEAD, FOOT = 60, 20  # how many rows are searched for the header, and for totals and notes
 
-Row = dict[int, str]  # the cells that are not empty, by column
+FilledCells = dict[int, str]  # the cells that are not empty, by column
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
+    """Every cell of a text file or a sheet, as text, before the header has been found."""
+
     cells: pa.Table  # of text, with a row for each line of the file
     widths: np.ndarray  # by row, the number of cells that it had in the file
     sep: str | None = None
     quoted: bool = False  # whether the lines begin with a quotation mark
 
-    def rows(self, places: Any) -> list[Row]:
+    def rows(self, places: Any) -> list[FilledCells]:
         columns = [column.to_pylist() for column in self.cells.take(pa.array(places, pa.int64())).columns]
         return [{i: as_name(cell) for i, cell in enumerate(row) if cell.strip()} for row in zip(*columns, strict=True)]
 
-    def equal_to(self, row: Row) -> np.ndarray:
+    def equal_to(self, row: FilledCells) -> np.ndarray:
         """By row of the grid, whether it has just these cells."""
         equal = np.ones(len(self.cells), bool)
         for place, column in enumerate(self.cells.columns):
@@ -45,21 +47,23 @@ class Grid:
         return equal
 
 
-def is_figure(cell: str) -> bool:
+def looks_numeric(cell: str) -> bool:
     """Whether a cell looks like a number, a date or a time."""
-    return FIGURE.fullmatch(cell.strip()) is not None
+    return NUMERIC.fullmatch(cell.strip()) is not None
 
 
 def _is_word(cell: str) -> bool:
-    return not (is_figure(cell) or cell in MISSING or cell in MISSING_AMONG_NUMBERS)
+    return not (looks_numeric(cell) or cell in MISSING or cell in MISSING_AMONG_NUMBERS)
 
 
-def _holds_figures(column: int, rows: list[Row]) -> bool:
+def _is_numeric_column(column: int, rows: list[FilledCells]) -> bool:
+    """Whether most of the first cells of this column look like numbers or dates."""
     cells = [row[column] for row in rows[:50] if row.get(column, "") not in MISSING]
-    return sum(map(is_figure, cells)) > len(cells) / 2
+    return sum(map(looks_numeric, cells)) > len(cells) / 2
 
 
-def table_in(grid: Grid, request: Request) -> pd.DataFrame:
+def table_in(grid: CellGrid, request: ReadRequest) -> pd.DataFrame:
+    """Find the header and the records in the grid, and return them as a frame with typed columns."""
     filled = np.flatnonzero(~grid.equal_to({}))
     top = _find_header(grid, filled, request)
     [header], body = grid.rows([top]), filled[filled > top][request.skip :]
@@ -83,7 +87,7 @@ def table_in(grid: Grid, request: Request) -> pd.DataFrame:
     return frame
 
 
-def _find_header(grid: Grid, filled: np.ndarray, request: Request) -> int:
+def _find_header(grid: CellGrid, filled: np.ndarray, request: ReadRequest) -> int:
     """The place of the row of column names, given the places of the rows that are not empty."""
     if request.header is not None:
         if request.header - 1 not in filled:
@@ -95,12 +99,12 @@ def _find_header(grid: Grid, filled: np.ndarray, request: Request) -> int:
     named = [i for i, row in enumerate(rows) if request.has_columns(row.values())]
     found = max(named, key=lambda i: len(rows[i])) if named else _likeliest_header(rows, filled)
     header, below = rows[found], rows[found + 1 :]
-    numeric = [column for column in header if _holds_figures(column, below)]
-    # Unlike a title, a record is as full as the header, and has numbers wherever the table does.
+    numeric = [column for column in header if _is_numeric_column(column, below)]
+    # Refuse a data row above the header. Unlike a title, it is as full as the header, with numbers where the table has.
     full = [i for i in range(found) if len(rows[i]) >= len(header) and len(numeric) > 1]
-    records = [i for i in full if all(is_figure(rows[i].get(column, "")) for column in numeric)]
+    records = [i for i in full if all(looks_numeric(rows[i].get(column, "")) for column in numeric)]
     names_numbers = named or any(_is_word(header[column]) for column in numeric)
-    if not names_numbers and any(map(is_figure, header.values())):
+    if not names_numbers and any(map(looks_numeric, header.values())):
         records.append(found)
     if records:
         raise DataError(
@@ -110,7 +114,7 @@ def _find_header(grid: Grid, filled: np.ndarray, request: Request) -> int:
     return int(filled[found])
 
 
-def _likeliest_header(rows: list[Row], places: np.ndarray) -> int:
+def _likeliest_header(rows: list[FilledCells], places: np.ndarray) -> int:
     """The first row that fills most columns, as a title does not, unless a fuller row of names follows it."""
     usual = sorted(map(len, rows))[len(rows) * 3 // 4]
     found = next(i for i, row in enumerate(rows) if len(row) > usual / 2 or (usual == 2 and set(row) == {1}))
@@ -118,20 +122,24 @@ def _likeliest_header(rows: list[Row], places: np.ndarray) -> int:
         after_gap = i == found + 1 and places[i] > places[found] + 1
         if len(row) > len(rows[found]) or (after_gap and len(row) == len(rows[found])):
             are_names = all(map(_is_word, row.values())) and len(set(row.values())) == len(row)
-            if are_names and any(_holds_figures(column, rows[i + 1 :]) for column in row):
+            if are_names and any(_is_numeric_column(column, rows[i + 1 :]) for column in row):
                 found = i
     return found
 
 
-def _refuse_questions(rows: list[Row], request: Request) -> None:
-    """A survey's export begins with rows that have no number at all, and words at the top of the numeric columns."""
-    count = next((i for i, row in enumerate(rows) if any(map(is_figure, row.values()))), 0)
+def _refuse_questions(rows: list[FilledCells], request: ReadRequest) -> None:
+    """Refuse rows of questions or units beneath the header, as survey software exports.
+
+    They have no number at all, and have words in columns that are otherwise numeric.
+    """
+    count = next((i for i, row in enumerate(rows) if any(map(looks_numeric, row.values()))), 0)
     questions, records = rows[:count], rows[count:]
     if not 0 < count <= 5:
         return
-    numeric = [column for column in records[0] if _holds_figures(column, records)]
+    numeric = [column for column in records[0] if _is_numeric_column(column, records)]
     for row in questions:
-        recurs = any(row.items() & record.items() for record in records)  # as an answer does, and a question does not
+        # Answers recur in later rows; questions do not.
+        recurs = any(row.items() & record.items() for record in records)
         has_words = any(_is_word(row.get(column, "")) and row[column] not in request.na for column in numeric)
         if recurs or not (has_words or set(row.values()) == {"-"}):
             return
@@ -141,14 +149,19 @@ def _refuse_questions(rows: list[Row], request: Request) -> None:
     )
 
 
-def _end_of_records(grid: Grid, body: np.ndarray) -> int:
-    """How many of the rows come before any totals and notes. A doubtful row is kept, so that a study refuses it."""
+def _end_of_records(grid: CellGrid, body: np.ndarray) -> int:
+    """The number of rows that come before any totals and notes.
+
+    It works upward from the last row. A doubtful row is kept, since a study will then refuse it and not lose it
+    silently.
+    """
     end, start = len(body), max(len(body) - FOOT, 1)
     first_rows, last_rows = grid.rows(body[:50]), grid.rows(body[start:])
     for i, row in reversed(list(enumerate(last_rows, start))):
         (column, first), *rest = row.items() or [(0, "")]
-        in_numeric = [cell for place, cell in rest if _holds_figures(place, first_rows[:i])]
-        is_prose = bool(in_numeric) and all(map(_is_word, in_numeric)) if rest else _is_word(first)
+        in_numeric = [cell for place, cell in rest if _is_numeric_column(place, first_rows[:i])]
+        judged = in_numeric if rest else [first]  # A row of one cell is judged by that cell.
+        is_prose = bool(judged) and all(map(_is_word, judged))
         after_gap = body[i] > body[i - 1] + 1 and any(" " in cell for cell in row.values())
         is_new = all(other.get(column) != first for other in first_rows[:i] + last_rows[: i - start])
         is_note = NOTE.match(first) and (is_prose or ":" in first)
@@ -176,7 +189,8 @@ def _refuse_sums(frame: pd.DataFrame, line: int) -> None:
     # A sum of a few rows, or of numbers of both signs, may be a coincidence.
     if not are_sums or not any((cells[:-1] > 0).sum() >= 5 and not (cells < 0).any() for cells in columns):
         return
-    # A record's text has the form of the others', as C6 has beside C5, and a total's label does not.
+    # A record's text has the same pattern as that of the other rows, as C6 has beside C5. The label of a total does
+    # not.
     texts = [cells for _, cells in frame.items() if isinstance(cells.iat[-1], str)]
     if not texts or not all(cells.str.replace(r"\d+", "0", regex=True).duplicated().iat[-1] for cells in texts):
         raise DataError(
@@ -185,7 +199,8 @@ def _refuse_sums(frame: pd.DataFrame, line: int) -> None:
         )
 
 
-def _left_out(grid: Grid, places: np.ndarray, code: str, reason: str, request: Request) -> None:
+def _left_out(grid: CellGrid, places: np.ndarray, code: str, reason: str, request: ReadRequest) -> None:
+    """Add a caution that these lines were left out, if there are any."""
     if len(places):
         request.caution(
             code,
@@ -197,8 +212,11 @@ def _left_out(grid: Grid, places: np.ndarray, code: str, reason: str, request: R
         )
 
 
-def _has_row_names(grid: Grid, header: Row, top: int, body: np.ndarray) -> bool:
-    """Whether each row begins with a name that R gave it. Any other difference in the rows' lengths is refused."""
+def _has_row_names(grid: CellGrid, header: FilledCells, top: int, body: np.ndarray) -> bool:
+    """Whether each row begins with an R row name, for which the header has no cell.
+
+    Any other difference in the rows' lengths is refused.
+    """
     widths, stated = grid.widths[body], grid.widths[top]
     if widths.min() == widths.max() > max(header):
         if all(_is_empty(column.take(body)) for column in grid.cells.columns[stated : widths[0]]):
@@ -223,6 +241,7 @@ def _has_row_names(grid: Grid, header: Row, top: int, body: np.ndarray) -> bool:
 
 
 def _counts_rows(column: Any, first: int) -> bool:
+    """Whether the column holds consecutive integers, starting at `first`."""
     return pc.ascii_trim_whitespace(column).equals(pa.chunked_array([np.arange(len(column)) + first]).cast("string"))
 
 
@@ -230,7 +249,7 @@ def _is_empty(column: Any) -> bool:
     return not any(cell.strip() for cell in column.unique().to_pylist())
 
 
-def _named(cells: pa.Table, header: Row, request: Request) -> dict[str, Any]:
+def _named(cells: pa.Table, header: FilledCells, request: ReadRequest) -> dict[str, Any]:
     """The columns by name. One that has no name is dropped if it is empty, or comes first and counts the rows."""
     kept = [place for place, column in enumerate(cells.columns) if place in header or not _is_empty(column)]
     names = dict(header)

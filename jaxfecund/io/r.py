@@ -1,7 +1,7 @@
-"""Data frames in R's own files: .rds, .rda and .RData; and those that a running R hands over.
+"""Reading data frames from R: from .rds, .rda and .RData files, and from a running R process.
 
-rdata parses a file into a tree of R's objects, and runs none of them. Its converter is not used: it gives dates as
-numbers, drops labels, and converts, or stops at, everything else that was saved beside the table.
+The rdata package parses a file into a tree of R objects, and runs none of them. Its converter is not used, because it
+gives dates as numbers, drops labels, and converts (or fails on) everything else that was saved beside the table.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import DataError
-from jaxfecund.io.request import Request
-from jaxfecund.io.stored import DAY, Clock, Stored, record_labels, stored_frame, typed
+from jaxfecund.io.request import ReadRequest
+from jaxfecund.io.stored import DAY, StoredColumn, TimeScale, record_labels, stored_frame, typed
 from jaxfecund.spelling import keyword
 
 UNITS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
@@ -24,6 +24,8 @@ MARKED_ENCODINGS = {4: "cp1252", 8: "utf-8"}  # by the bit that R sets on a stri
 
 
 class RObject:
+    """A node of rdata's tree, with access to its values and its R attributes."""
+
     def __init__(self, node: Any, encoding: str) -> None:
         self.node, self.encoding = node.referenced_object or node, encoding
         self.type: str = self.node.info.type.name
@@ -86,8 +88,11 @@ class RVector(RObject):
 
 
 def frame_of_vectors(vectors: list[tuple[str, RVector]]) -> pd.DataFrame:
-    """Unlike a file's, this text is taken as it stands: R's user has already said what is missing, and what a date."""
-    request, columns, stored = Request("R"), [], {}
+    """A frame from the columns of a running R process.
+
+    Text is not searched for missing values or dates, as a file's is, since the R user has already given it its type.
+    """
+    request, columns, stored = ReadRequest("R"), [], {}
     for name, vector in vectors:
         stored[name] = column = replace(_stored(vector), title=next(iter(vector.get("label")), None))
         if vector.type == "LGL" and column.cells.hasnans:
@@ -103,7 +108,7 @@ def frame_of_vectors(vectors: list[tuple[str, RVector]]) -> pd.DataFrame:
     return frame
 
 
-def read_r(data: bytes, request: Request) -> pd.DataFrame:
+def read_r(data: bytes, request: ReadRequest) -> pd.DataFrame:
     from rdata import parser
 
     request.refuse("sep", "decimal", "header", "skip")
@@ -123,12 +128,12 @@ def read_r(data: bytes, request: Request) -> pd.DataFrame:
     row_names = table.get("row.names")
     are_words = any(isinstance(name, str) and name != str(row) for row, name in enumerate(row_names, 1))
     if are_words and "row_name" not in table.get("names"):
-        columns.insert(0, ("row_name", Stored(pd.Series(row_names, dtype=object))))
+        columns.insert(0, ("row_name", StoredColumn(pd.Series(row_names, dtype=object))))
     return stored_frame(columns, request)
 
 
-def _columns(name: str, item: RObject, request: Request) -> Iterator[tuple[str, Stored]]:
-    """A matrix that stands as one column gives several, which are named as write.csv() would name them."""
+def _columns(name: str, item: RObject, request: ReadRequest) -> Iterator[tuple[str, StoredColumn]]:
+    """The columns of one member of a data frame. A matrix gives several, named as write.csv() would name them."""
     shape = [int(length) for length in item.get("dim")]
     if item.type not in ("LGL", "INT", "REAL", "STR") or len(shape) > 2:
         sentence = "column {column!r} was left out, because its cells are not single numbers or words."
@@ -142,24 +147,25 @@ def _columns(name: str, item: RObject, request: Request) -> Iterator[tuple[str, 
         yield name, replace(_stored(item), title=str(titles[0]) if len(titles) == 1 else None)
 
 
-def _stored(item: RObject) -> Stored:
+def _stored(item: RObject) -> StoredColumn:
+    """Convert an R vector according to its class: a factor, a date, a duration, or plain values with any labels."""
     classes, cells = item.get("class"), pd.Series(item.values(), dtype=object if item.type == "STR" else float)
     if "factor" in classes:
         levels = ["" if level is None else level for level in item.get("levels")]
-        return Stored(
+        return StoredColumn(
             pd.Series(pd.Categorical.from_codes(cells.fillna(0).astype(int) - 1, levels, "ordered" in classes))
         )
     if "integer64" in classes:  # bit64 keeps the bits of a long integer in a double.
         whole = item.bits()
-        return Stored(pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)))
+        return StoredColumn(pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)))
     if item.type == "LGL" and cells.notna().all():
-        return Stored(cells.astype(bool))
+        return StoredColumn(cells.astype(bool))
     if "Date" in classes:
-        return Stored(cells, Clock("1970", DAY, whole_days=True))
+        return StoredColumn(cells, TimeScale("1970", DAY, whole_days=True))
     if "POSIXct" in classes:  # A time that has no zone is on the clock of the machine that reads it, as in R.
-        return Stored(cells, Clock("1970", 1), zone=next(iter(item.get("tzone")), "") or "tzlocal()")
+        return StoredColumn(cells, TimeScale("1970", 1), zone=next(iter(item.get("tzone")), "") or "tzlocal()")
     if "difftime" in classes:
-        return Stored(cells, Clock(None, UNITS[item.get("units")[0]]))
+        return StoredColumn(cells, TimeScale(None, UNITS[item.get("units")[0]]))
     absent = cells.isin(item.get("na_values"))  # haven keeps SPSS's user-defined missing values beside the codes.
     if item.type != "STR" and (ends := item.get("na_range")):
         absent |= cells.between(*ends)
@@ -168,10 +174,11 @@ def _stored(item: RObject) -> Stored:
     if codes is not None and codes.type in ("INT", "REAL", "STR"):
         values = codes.values() if item.type == "STR" else pd.to_numeric(codes.values(), errors="coerce").tolist()
         labels = {code: label for code, label in zip(values, codes.get("names"), strict=False) if pd.notna(code)}
-    return Stored(cells.mask(absent), labels=labels)
+    return StoredColumn(cells.mask(absent), labels=labels)
 
 
-# R stores some vectors as recipes. rdata 1.1 cuts 3:1 short, and cannot make text of a missing integer.
+# R stores some vectors in a compact form (ALTREP). These two functions replace rdata 1.1's expansions of them, which
+# cut the sequence 3:1 short and fail on the text of a missing integer.
 def _sequence(state: Any) -> tuple[Any, np.ndarray]:
     length, first, step = map(int, state.value)
     return replace(state.info, type=type(state.info.type).INT), np.arange(first, first + length * step, step)

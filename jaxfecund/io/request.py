@@ -1,7 +1,4 @@
-"""What the caller asked of `read`, and what the readers have to say about the file.
-
-From a name, as a user typed it, to a table's column.
-"""
+"""The arguments of one call of `read`, and the matching of names, as users type them, to a table's columns."""
 
 import codecs
 import re
@@ -16,6 +13,8 @@ import pandas as pd
 from jaxfecund.errors import DataError, choice, listed_names, suggestion
 from jaxfecund.notes import Private, caution, information
 from jaxfecund.spelling import keyword
+
+SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def find(frame_or_names: Any, name: Any) -> Any:
@@ -33,12 +32,12 @@ def find(frame_or_names: Any, name: Any) -> Any:
 
 
 def is_among(names: Any, name: Any) -> bool:
-    """Whether `find` has anything to choose from."""
+    """Whether any of the names matches this one, apart from case, spaces and underscores."""
     return any(fold(known) == fold(name) for known in names)
 
 
 def fold(name: Any) -> str:
-    """A name without the differences that `find` forgives."""
+    """The name in lower case and with underscores for spaces, for comparing it with others."""
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
 
 
@@ -49,11 +48,10 @@ def rounded_identifiers(name: str, example: str) -> DataError:
     )
 
 
-SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-
-
 @dataclass
-class Request:
+class ReadRequest:
+    """The checked arguments of `read`. The readers also collect their labels and cautions in its `attrs`."""
+
     source: str  # the path, as the caller wrote it
     sep: str | None = None
     decimal: str | None = None
@@ -67,7 +65,7 @@ class Request:
     as_text: Sequence[str] = ()  # columns that stay text even if they could be numbers
     columns: Sequence[str] = ()  # those that the caller is known to use
     format: str = ""
-    attrs: dict[str, Any] = field(default_factory=dict)  # for the frame: labels, cautions and errors that wait
+    attrs: dict[str, Any] = field(default_factory=dict)  # for the frame: labels, cautions and deferred errors
 
     def __post_init__(self) -> None:
         choice("decimal", self.decimal, [None, ".", ","], DataError)
@@ -144,18 +142,16 @@ class Request:
         self.attrs["file_cautions"] = (*self.attrs.get("file_cautions", ()), note)
 
     def unreadable(self, column: str, reason: str, *, text_will_do: bool = False) -> None:
-        """Raise the error about a column if the caller uses it. Otherwise keep the error until someone does.
+        """Report a column that cannot be read: raise the error if the caller uses it, and otherwise defer it.
 
-        `jf.read` names no columns and returns them all, so it raises, or only warns if `text_will_do`.
+        `jf.read` names no columns and returns them all. So it raises at once or, if `text_will_do`, only warns.
         """
         if is_among(self.columns, column) or not (self.columns or text_will_do):
             raise DataError(reason)
         self.record("unreadable", column, reason)
         if not self.columns:
-            sentence, paper = (
-                "column {column!r} was left as text{why}",
-                "The values of {column:names} were left as text.",
-            )
+            sentence = "column {column!r} was left as text{why}"
+            paper = "The values of {column:names} were left as text."
             self.caution("left_as_text", sentence, paper=paper, column=column, why=Private(f": {reason}", "."))
 
 

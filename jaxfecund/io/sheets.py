@@ -17,8 +17,8 @@ import pyarrow.csv
 from jaxfecund.errors import DataError
 from jaxfecund.io import worker
 from jaxfecund.io.cells import LONG, STORED_POINT
-from jaxfecund.io.layout import Grid, is_figure, table_in
-from jaxfecund.io.request import Request
+from jaxfecund.io.layout import CellGrid, looks_numeric, table_in
+from jaxfecund.io.request import ReadRequest
 from jaxfecund.spelling import keyword
 
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
@@ -26,7 +26,7 @@ SEPARATORS = "\t;|,"  # In a tie the first wins. The comma is last, since it mos
 DOCUMENT = re.compile(rb'(?i)\s*(<\?xml|<!doctype|<html|<table|<head|<meta|\{\\rtf|%PDF|\[?\s*\{\s*")')
 
 
-def read_text(data: bytes, request: Request) -> pd.DataFrame:
+def read_text(data: bytes, request: ReadRequest) -> pd.DataFrame:
     request.refuse("sheet")
     data, sep = _as_utf8(data, request.encoding), request.sep
     if DOCUMENT.match(data):
@@ -35,13 +35,13 @@ def read_text(data: bytes, request: Request) -> pd.DataFrame:
         data, sep = data[stated.end() :], sep or stated[1].decode()
     start = (request.header or 1) - 1
     sample = list(islice(filter(bytes.strip, islice(io.BytesIO(data), start, None)), 200))
-    sep = sep or max(SEPARATORS + " ", key=lambda sep: _merit(sample, sep))
+    sep = sep or max(SEPARATORS + " ", key=lambda sep: _separator_score(sample, sep))
     width = _usual_width(_widths(sample, sep)[0])
     cells, widths = _grid(_without_padding(data, sep), sep, width)
     if b'"' in data and data.count(b"\n") > len(cells):
         _refuse_stray_quotes(cells, sep, width)
     # R's write.table() begins each line with a quotation mark, and leaves its row names out of the header.
-    return table_in(Grid(cells, widths, sep, quoted=bool(re.match(rb'".*\n"', data))), request)
+    return table_in(CellGrid(cells, widths, sep, quoted=bool(re.match(rb'".*\n"', data))), request)
 
 
 def _as_utf8(data: bytes, encoding: str | None) -> bytes:
@@ -52,7 +52,7 @@ def _as_utf8(data: bytes, encoding: str | None) -> bytes:
         match = charset_normalizer.from_bytes(data, cp_isolation=ENCODINGS).best()
         encoding = match.encoding if match else "utf-8"
         if encoding == "cp1252" and not data.decode(errors="ignore").isascii():
-            encoding = "utf-8"  # Part of it is UTF-8, so one word would have two spellings. This makes it an error.
+            encoding = "utf-8"  # The file mixes UTF-8 with Windows text, so decoding it as UTF-8 gives the error.
     if encoding is not None:
         try:
             data = data.decode(encoding).encode()
@@ -112,16 +112,20 @@ def _usual_width(widths: list[int]) -> int:
     return max(Counter(widths).items(), key=lambda item: (item[1], item[0]))[0]
 
 
-def _merit(lines: list[bytes], sep: str) -> tuple[bool, bool, float]:
-    """How well a separator fits: whether it splits most lines, whether the first into names, and how many alike."""
+def _separator_score(lines: list[bytes], sep: str) -> tuple[bool, bool, float]:
+    """A key that sorts separators by how well they fit.
+
+    Its parts are whether the separator splits most lines, whether it splits the first into names, and the share of the
+    lines that have the usual number of cells.
+    """
     widths, texts = _widths(lines, sep)
     if len(texts) < len(widths) / 2:
         return False, False, len(texts) if sep != " " else -1
     width = _usual_width(widths[: len(texts)])
     first = next(text for text, own in zip(texts, widths, strict=False) if own >= width - 1)
-    named = not any(map(is_figure, re.split(f"[{SEPARATORS}{re.escape(sep)}]", first.replace('"', ""))))
+    named = not any(map(looks_numeric, re.split(f"[{SEPARATORS}{re.escape(sep)}]", first.replace('"', ""))))
     if sep == " ":  # Any sentence has spaces, so they separate cells only where numbers stand between them.
-        fits = named and any(map(is_figure, texts[-1].split()))
+        fits = named and any(map(looks_numeric, texts[-1].split()))
         return fits, fits, -1
     share = widths.count(width) / len(widths)
     return True, named, float(share == 1) if named else share
@@ -152,7 +156,7 @@ def _refuse_stray_quotes(cells: pa.Table, sep: str, width: int) -> None:
         for row in np.flatnonzero(pc.match_substring(column, "\n")):
             first, *later = (line.split(sep) for line in re.split("[\r\n]+", column[row].as_py()))
             continues_row = len(first) == width - place and len(later[0]) in (width, place + 1)
-            if continues_row and any(map(is_figure, first[1:] + later[0])):
+            if continues_row and any(map(looks_numeric, first[1:] + later[0])):
                 raise _stray_quote(int(row) + 1)
 
 
@@ -163,7 +167,7 @@ def _stray_quote(line: int) -> DataError:
     )
 
 
-def read_workbook(data: bytes, request: Request) -> pd.DataFrame:
+def read_workbook(data: bytes, request: ReadRequest) -> pd.DataFrame:
     request.refuse("sep", "encoding")
     if data.startswith(b"PK"):
         _check_archive(zipfile.ZipFile(io.BytesIO(data)), request)
@@ -180,10 +184,10 @@ def read_workbook(data: bytes, request: Request) -> pd.DataFrame:
             if left == right < len(row) and any(cell != "" for cell in row):
                 row[left] = rows[top][left]
     columns = {str(place): list(map(_as_text, cells)) for place, cells in enumerate(zip(*rows, strict=True))}
-    return table_in(Grid(pa.table(columns), np.full(len(rows), len(columns))), request)
+    return table_in(CellGrid(pa.table(columns), np.full(len(rows), len(columns))), request)
 
 
-def _check_archive(archive: zipfile.ZipFile, request: Request) -> None:
+def _check_archive(archive: zipfile.ZipFile, request: ReadRequest) -> None:
     """Refuse a zip file that is no workbook, and the two kinds of cell that calamine would misread without a sign."""
     names = archive.namelist()
     if not any(re.search(r"(?i)workbook\.(xml|bin)$|^content\.xml$", name) for name in names):
@@ -202,6 +206,7 @@ def _check_archive(archive: zipfile.ZipFile, request: Request) -> None:
 
 
 def _as_text(cell: Any) -> str:
+    """A workbook's cell as text. A number gets `STORED_POINT`, so that its decimal mark is never in doubt."""
     if isinstance(cell, bool) or not isinstance(cell, int | float):
         return str(pd.Timedelta(cell) if isinstance(cell, timedelta) else cell)
     if abs(cell) >= LONG:

@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from jaxfecund.errors import DataError, counted, some
 from jaxfecund.io import worker
-from jaxfecund.io.cells import LONG, Cells, as_name, distinct_names, numeric_codes, settled, typed_columns
-from jaxfecund.io.request import Request
+from jaxfecund.io.cells import LONG, Cells, as_name, distinct_names, final_numbers, numeric_codes, typed_columns
+from jaxfecund.io.request import ReadRequest
 from jaxfecund.notes import Private
 
 DAY = 86_400  # seconds
@@ -20,8 +20,8 @@ YEAR = 365.2425 * DAY
 FIRST, LAST = np.datetime64("0001-01-01"), np.datetime64("10000-01-01")
 
 
-class Clock(NamedTuple):
-    """What the numbers of a date count: ticks of so many seconds from an origin. A duration has no origin."""
+class TimeScale(NamedTuple):
+    """How a format stores times: as a number of ticks of `tick` seconds since `origin`. A duration has no origin."""
 
     origin: str | None
     tick: float
@@ -38,7 +38,8 @@ class Clock(NamedTuple):
                 return january.astype("M8[D]") + periods.astype("m8[W]")
             return january + (periods * 12 / a_year).astype("m8[M]")
         seconds = np.floor(counts * self.tick / DAY) * DAY if self.whole_days else counts * self.tick
-        whole = np.floor(seconds)  # apart from the fraction, since a float cannot hold every microsecond since 1582
+        # The fraction is added separately, since a float cannot hold every microsecond since 1582.
+        whole = np.floor(seconds)
         spans = whole.astype("m8[s]") + np.rint((seconds - whole) * 1e6).astype("m8[us]")
         return spans if self.origin is None else np.datetime64(self.origin, "us") + spans
 
@@ -46,23 +47,26 @@ class Clock(NamedTuple):
 # Only the display format tells a date from a quantity. SAS's users make formats of their own, such as YEARGRP, so a
 # name must match in whole, apart from its width.
 _STATA = {
-    r"%-?t[cC]([Hh][Hh]|MM|mm|SS|ss|\.s+|[AaPp]\.?[Mm]\.?|[:._ ])+": Clock(None, 0.001),
-    r"%-?t[cC].*": Clock("1960", 0.001),
-    r"%-?t?d.*": Clock("1960", DAY, whole_days=True),
-    **{rf"%-?t{unit}.*": Clock("1960", YEAR / a_year) for unit, a_year in {"w": 52, "m": 12, "q": 4, "h": 2}.items()},
+    r"%-?t[cC]([Hh][Hh]|MM|mm|SS|ss|\.s+|[AaPp]\.?[Mm]\.?|[:._ ])+": TimeScale(None, 0.001),
+    r"%-?t[cC].*": TimeScale("1960", 0.001),
+    r"%-?t?d.*": TimeScale("1960", DAY, whole_days=True),
+    **{
+        rf"%-?t{unit}.*": TimeScale("1960", YEAR / a_year)
+        for unit, a_year in {"w": 52, "m": 12, "q": 4, "h": 2}.items()
+    },
 }
 _SAS = {
-    r"TIME|TIMEAMPM|HHMM|HOUR|MMSS|NLTIME|NLTIMAP|(B|E|IS)8601(T[MXZ]|LZ)": Clock(None, 1),
+    r"TIME|TIMEAMPM|HHMM|HOUR|MMSS|NLTIME|NLTIMAP|(B|E|IS)8601(T[MXZ]|LZ)": TimeScale(None, 1),
     r"DATETIME|DATEAMPM|MDYAMPM|TOD|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM[A-Z]*|[A-Z]{3}DFDT"
-    r"|(B|E|IS)8601(D[NTXZ]|LX)": Clock("1960", 1),
+    r"|(B|E|IS)8601(D[NTXZ]|LX)": TimeScale("1960", 1),
     r"DATE|DAY|DOWNAME|JULDAY|JULIAN|PDJUL[GI]|MONNAME|MONTH|MONYY|QTRR?|YEAR|YYMON|WEEK(DAY|[UVW])|YYWEEK[UVW]"
     r"|(WEEK|WORD)DAT[EX]|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|NLDATE[A-Z]*|(B|E|IS)8601DA"
-    r"|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)|HDATE|HEBDATE|MINGUO|NENGO": Clock("1960", DAY, whole_days=True),
+    r"|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)|HDATE|HEBDATE|MINGUO|NENGO": TimeScale("1960", DAY, whole_days=True),
 }
 _SPSS = {
-    r"[DM]?TIME": Clock(None, 1),
-    r"DATETIME|YMDHMS": Clock("1582-10-14", 1),
-    r"[AEJS]?DATE|QYR|MOYR|WKYR": Clock("1582-10-14", 1, whole_days=True),
+    r"[DM]?TIME": TimeScale(None, 1),
+    r"DATETIME|YMDHMS": TimeScale("1582-10-14", 1),
+    r"[AEJS]?DATE|QYR|MOYR|WKYR": TimeScale("1582-10-14", 1, whole_days=True),
 }
 PROGRAMS = {  # by format, pyreadstat's name for it and its dates
     "Stata": ("dta", _STATA),
@@ -74,18 +78,18 @@ PROGRAMS = {  # by format, pyreadstat's name for it and its dates
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredColumn:
     """A column's cells, and what its file says that they mean."""
 
     cells: pd.Series
-    clock: Clock | None = None
-    zone: str | None = None  # whose clock shows the times, if they are counted in UTC
+    scale: TimeScale | None = None
+    zone: str | None = None  # the time zone in which to show the times, if they are stored in UTC
     labels: dict[Any, str] = field(default_factory=dict)  # by code
     title: str | None = None  # the label of the column itself
 
 
-def read_statistical(data: bytes, request: Request) -> pd.DataFrame:
-    extension, clocks = PROGRAMS[request.format]
+def read_statistical(data: bytes, request: ReadRequest) -> pd.DataFrame:
+    extension, scales = PROGRAMS[request.format]
     request.refuse("sep", "decimal", "sheet", "header", "skip", *(["encoding"] if extension == "por" else []))
     if extension == "xport":
         _check_transport(data)
@@ -94,9 +98,9 @@ def read_statistical(data: bytes, request: Request) -> pd.DataFrame:
     columns = []
     for name, values, storage, shown, labels, title in worker.isolated(worker.dataset, data, extension, encoding):
         shown = shown if extension == "dta" else shown.upper().rstrip(".0123456789")
-        clock = next((clock for family, clock in clocks.items() if re.fullmatch(family, shown)), None)
+        scale = next((scale for family, scale in scales.items() if re.fullmatch(family, shown)), None)
         cells = pd.Series(values, dtype={"string": object, "float": np.float32}.get(storage, float))
-        columns.append((name, Stored(cells, clock, labels=labels, title=title)))
+        columns.append((name, StoredColumn(cells, scale, labels=labels, title=title)))
     return stored_frame(columns, request)
 
 
@@ -114,7 +118,7 @@ def _check_transport(data: bytes) -> None:
         raise ValueError("its last row is incomplete")
 
 
-def read_parquet(data: bytes, request: Request) -> pd.DataFrame:
+def read_parquet(data: bytes, request: ReadRequest) -> pd.DataFrame:
     import pyarrow.parquet
 
     request.refuse("sep", "decimal", "encoding", "sheet", "header", "skip")
@@ -125,7 +129,7 @@ def read_parquet(data: bytes, request: Request) -> pd.DataFrame:
     return stored_frame([(it.name, _from_arrow(table[it.name], it.metadata or {})) for it in fields], request)
 
 
-def _from_arrow(column: Any, metadata: dict[bytes, bytes]) -> Stored:
+def _from_arrow(column: Any, metadata: dict[bytes, bytes]) -> StoredColumn:
     cells = column.to_pandas(date_as_object=False, integer_object_nulls=True)
     if metadata.get(b"ARROW:extension:name") == b"pandas.period":  # Arrow knows this type only once pandas has used it.
         frequency = json.loads(metadata[b"ARROW:extension:metadata"])["freq"]
@@ -137,10 +141,10 @@ def _from_arrow(column: Any, metadata: dict[bytes, bytes]) -> Stored:
     if any(key.startswith(b"_PL_ENUM_VALUES") for key in metadata):
         cells = cells.cat.as_ordered()
     zone = getattr(column.type, "tz", None)
-    return Stored(cells.dt.tz_convert(None) if zone else cells, zone=zone)
+    return StoredColumn(cells.dt.tz_convert(None) if zone else cells, zone=zone)
 
 
-def stored_frame(stored: list[tuple[str, Stored]], request: Request) -> pd.DataFrame:
+def stored_frame(stored: list[tuple[str, StoredColumn]], request: ReadRequest) -> pd.DataFrame:
     columns = distinct_names([(as_name(name), column) for name, column in stored], request)
     codes = request.missing_codes(list(columns))
     values = {name: typed(name, column, codes[name], request) for name, column in columns.items()}
@@ -152,7 +156,7 @@ def stored_frame(stored: list[tuple[str, Stored]], request: Request) -> pd.DataF
     return frame
 
 
-def record_labels(frame: pd.DataFrame, columns: dict[str, Stored], request: Request) -> None:
+def record_labels(frame: pd.DataFrame, columns: dict[str, StoredColumn], request: ReadRequest) -> None:
     for name, column in columns.items():
         if column.labels and frame[name].dtype.kind not in "mM":
             frame[name] = _labelled(name, frame[name], column.labels, request)
@@ -160,38 +164,41 @@ def record_labels(frame: pd.DataFrame, columns: dict[str, Stored], request: Requ
             request.record("column_labels", name, title)
 
 
-def typed(name: str, column: Stored, codes: set[str], request: Request) -> Any:
-    """The column as every format gives it. Text is returned as an Arrow array, since it may yet hold dates."""
+def typed(name: str, column: StoredColumn, codes: set[str], request: ReadRequest) -> Any:
+    """Convert a column to the types that all formats share.
+
+    Text is returned as an Arrow array, as it may hold dates.
+    """
     cells = column.cells
     if isinstance(cells.dtype, pd.CategoricalDtype):  # A factor keeps its order, whose first level is the reference.
-        levels = typed(name, Stored(cells.cat.categories.to_series()), codes, request)
+        levels = typed(name, StoredColumn(cells.cat.categories.to_series()), codes, request)
         places, levels = pd.factorize(Cells(levels, codes).as_text() if isinstance(levels, pa.Array) else levels)
         factor = pd.Categorical.from_codes(np.append(places, -1)[cells.cat.codes], levels, cells.cat.ordered)
         return factor.remove_unused_categories()
     kind = pd.api.types.infer_dtype(cells)
-    if cells.dtype.kind in "mM" or (column.clock and kind == "floating"):
+    if cells.dtype.kind in "mM" or (column.scale and kind == "floating"):
         return _times(name, column, codes, request)
     if cells.dtype == bool:
         return cells.to_numpy()
     if cells.dtype == np.float32:  # Stata's 0.1 is 0.10000000149 when widened. The shortest decimal is what was typed.
         distinct, places = np.unique(cells.to_numpy(), return_inverse=True)
-        return settled(
+        return final_numbers(
             np.where(distinct == np.rint(distinct), distinct, distinct.astype(str).astype(float))[places], codes
         )
     if kind in ("floating", "integer", "decimal", "boolean"):
         numbers = cells.to_numpy(float, na_value=np.nan)
         if kind == "floating" or not (np.abs(numbers) >= LONG).any():  # Longer whole numbers stay exact as text.
-            return settled(numbers, codes)
+            return final_numbers(numbers, codes)
     if kind != "string":
         cells = cells.astype(object).map(str, na_action="ignore")
     return pa.array(cells.to_numpy(object, na_value=""), pa.string())
 
 
-def _times(name: str, column: Stored, codes: set[str], request: Request) -> Any:
+def _times(name: str, column: StoredColumn, codes: set[str], request: ReadRequest) -> Any:
     times = column.cells.to_numpy()
-    if column.clock:
+    if column.scale:
         with np.errstate(invalid="ignore"):
-            times = column.clock.times(np.where(np.isin(times, numeric_codes(codes)), np.nan, times.astype(float)))
+            times = column.scale.times(np.where(np.isin(times, numeric_codes(codes)), np.nan, times.astype(float)))
     times = times.astype(f"{times.dtype.kind}8[us]")
     if times.dtype.kind == "M" and len(strays := np.flatnonzero((times < FIRST) | (times >= LAST))):
         times[strays] = np.datetime64("NaT")
@@ -208,8 +215,11 @@ def _times(name: str, column: Stored, codes: set[str], request: Request) -> Any:
     return pd.DatetimeIndex(times, tz="UTC").tz_convert(column.zone).tz_localize(None).to_numpy()
 
 
-def _labelled(name: str, column: pd.Series, labels: dict[Any, str], request: Request) -> Any:
-    """Record the labels. Codes for categories become a categorical column, which no formula takes for a quantity."""
+def _labelled(name: str, column: pd.Series, labels: dict[Any, str], request: ReadRequest) -> Any:
+    """Record a column's value labels, and return the column.
+
+    If its values are mostly labelled, it becomes categorical, so that no formula takes the codes for a quantity.
+    """
     labels = {_plain(code): text for code, text in labels.items()}
     counts = {_plain(code): count for code, count in column.value_counts().sort_index().to_dict().items()}
     present, labelled = list(counts), {code: count for code, count in counts.items() if code in labels}

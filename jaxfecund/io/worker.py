@@ -14,7 +14,7 @@ from typing import Any
 
 
 def isolated(job: Callable[..., Any], data: bytes, *arguments: Any) -> Any:
-    """`job(data, *arguments)`, for a function of this file."""
+    """Run `job(data, *arguments)` in a new process and return its result. `job` must be a function of this file."""
     # Not multiprocessing: a fork is unsafe once JAX has threads, and a spawn runs the user's script again.
     command = [sys.executable, "-P", __file__]
     question = pickle.dumps((sys.path, job.__name__, data, arguments))

@@ -1,1 +1,1 @@
-"""Summaries, plots, the HTML report and the saved format."""
+"""Presenting results: summaries, plots, tables for journals, HTML reports and saved fits."""

@@ -1,4 +1,4 @@
-"""What a survey of current durations is for: the chance of not conceiving within 12 months, and the whole curve."""
+"""The main result of a current-duration survey: the chance of not conceiving within 12 months, and its curve."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def _horizon(estimate: Estimate) -> int:
 
 
 def headline(estimate: Estimate, fit_data: FitData | None, level: float) -> tuple[str, pd.DataFrame | None]:
-    """The sentences with which a summary leads, and the curve of the time to pregnancy if it can be had."""
+    """The opening sentences of a summary, and the survival curve of the time to pregnancy if it can be computed."""
     if estimate.truth.covariates and fit_data is None:
         return (
             f"The {_SUBJECT} 12 months is an average over the study's couples, and this fit has no data. Open it with "
@@ -50,7 +50,7 @@ def headline(estimate: Estimate, fit_data: FitData | None, level: float) -> tupl
     cycles = sorted({horizon, *(cycle for cycle in _CYCLES if cycle <= last)})
     try:
         curve = _survival(estimate, fit_data, cycles, level)
-    except (DataError, ModelError):  # whose message may name a couple
+    except (DataError, ModelError):  # The error's message may name a couple, so it is not quoted.
         return f"There is no {_SUBJECT} 12 months for this fit; standardize() or predict() says why.", None
     _, chance, lower, upper = curve.iloc[cycles.index(horizon)]
     interval = f"{100 * level:g}% interval {percent(lower)} to {percent(upper)}" if lower <= upper else "no interval"
@@ -62,14 +62,14 @@ def headline(estimate: Estimate, fit_data: FitData | None, level: float) -> tupl
             f"The model gives no chance past cycle {horizon}. To reach 12, let its formula level off, as "
             f"minimum(cycle, {horizon}) does, or keep longer durations in the study."
         )
-    # A couple found in cycle t tells of S(t - 1).
+    # A couple found in cycle t gives information on S(t - 1).
     if fit_data is not None and (seen := fit_data.cohort.longest - 1) < cycles[-1]:
         sentences.append(f"Past {counted(seen, 'month')}, where the durations end, the model is extrapolated.")
     return " ".join(sentences), curve
 
 
 def _with_stopping(estimate: Estimate, fit_data: FitData, stopping: Stopping) -> tuple[Estimate, FitData]:
-    """The same model, fitted again to the same couples."""
+    """Fit the same model to the same couples, with another chance of stopping."""
     jobs = []
     for member, data in members_of(estimate, fit_data):
         cohort = data.cohort.with_sampling(stopping=stopping)
@@ -82,7 +82,10 @@ def _with_stopping(estimate: Estimate, fit_data: FitData, stopping: Stopping) ->
 
 
 def by_stopping(estimate: Estimate, fit_data: FitData, level: float) -> tuple[str, pd.DataFrame]:
-    """A sentence, and a table of texts: the leading chance under the fit's own chance of stopping, and under others."""
+    """A sensitivity analysis: the chance of not conceiving within a year, under several chances of stopping.
+
+    Returns a sentence that introduces it, and a table of texts.
+    """
     rows, horizon = {}, _horizon(estimate)
     for stopping in sorted({estimate.stopping, *_OTHER_STOPPING}, key=lambda chances: (len(chances), chances)):
         own = stopping == estimate.stopping

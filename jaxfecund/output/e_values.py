@@ -31,21 +31,30 @@ _OWN_FRAME = (
 
 
 def e_value(table: pd.DataFrame, *, ratio_of: RatioOf | None = None) -> pd.DataFrame:
-    """A table of ratios, with `e_value` for each estimate and `e_value_limit` for its limit that is nearer to 1.
+    """Add E-values to a table of ratios, to show how sensitive each is to unmeasured confounding.
 
-    The E-value of a ratio of chances R ≥ 1 is R + √(R(R - 1)), and that of a smaller one is the E-value of 1 / R.
-    Ratios of odds and of hazards are first converted as for a common outcome. A row that compares no two groups, such
-    as a ratio of ratios, has NaN.
+    An E-value is the least ratio by which a confounder must be associated with both the exposure and conception to
+    explain the estimate away (VanderWeele and Ding 2017). For a ratio of chances R ≥ 1 it is `R + sqrt(R * (R - 1))`,
+    and for a smaller one it is the E-value of 1 / R. Since conception is common, an odds ratio is first replaced by its
+    square root, and a hazard ratio h by `(1 - 0.5**sqrt(h)) / (1 - 0.5**sqrt(1 / h))`. For a quantity, the E-value
+    depends on the units that the ratio is for.
 
     Args:
-        table: from `fit.table`, `ratio_table`, `contrast`, `standardize`, `interaction` or `compare_treatments`.
-        ratio_of: "chances", "odds" or "hazards", for a frame of your own with the columns `ratio`, `lower` and `upper`.
+        table: a table from `Fit.table`, `ratio_table`, `Fit.contrast`, `Fit.standardize`, `Fit.interaction` or
+            `compare_treatments`; or a frame of your own with the columns `ratio`, `lower` and `upper`.
+        ratio_of: for a frame of your own, what the ratios are of: "chances", "odds" or "hazards".
 
-    >>> import jaxfecund as jf
-    >>> own = pd.DataFrame({"ratio": [0.5], "lower": [0.3], "upper": [0.8]})
-    >>> jf.e_value(own, ratio_of="chances").round(2)
-       ratio  lower  upper  e_value  e_value_limit
-    0    0.5    0.3    0.8     3.41           1.81
+    Returns:
+        A copy of the table with two more columns: `e_value` for the estimate, and `e_value_limit` for the confidence
+        limit nearer to 1, which is 1 if the interval includes 1. Both are NaN in a row that does not compare two
+        groups' conceiving, such as a ratio of ratios. A table with only such rows is refused.
+
+    Example:
+        >>> import pandas as pd
+        >>> own = pd.DataFrame({"ratio": [0.5], "lower": [0.3], "upper": [0.8]})
+        >>> jf.e_value(own, ratio_of="chances").round(2)
+           ratio  lower  upper  e_value  e_value_limit
+        0    0.5    0.3    0.8     3.41           1.81
     """
     if not isinstance(table, pd.DataFrame):
         raise ModelError(f"e_value takes one table of ratios, such as fit.table(), and not a {type(table).__name__}.")
@@ -75,7 +84,7 @@ def e_value(table: pd.DataFrame, *, ratio_of: RatioOf | None = None) -> pd.DataF
 
 
 def _stated(table: pd.DataFrame, ratio_of: RatioOf) -> pd.DataFrame:
-    """A copy of the user's own frame, whose record says what they have stated."""
+    """A copy of the user's own frame, with a record that describes its ratios as `ratio_of` says."""
     record = Record.of(table)
     if any(column.ratio or column.ratio_of for column in record.columns.values()):
         raise ModelError("This table says itself what its ratios are of. Leave ratio_of out.")
@@ -86,7 +95,7 @@ def _stated(table: pd.DataFrame, ratio_of: RatioOf) -> pd.DataFrame:
 
 
 def _with_record(table: pd.DataFrame, columns: dict[str, Column], notes: Iterable[Note]) -> pd.DataFrame:
-    """With these columns added to its record, and with whatever else its `attrs` held."""
+    """Add these columns to the table's record and replace its notes. The rest of its `attrs` is kept."""
     flat = table.reset_index(allow_duplicates=True)  # since the record may describe the index too
     record = Record.of(flat)
     kept = {name: getattr(record, name) for name in ("level", "method", "titles", "codes")}
@@ -96,7 +105,7 @@ def _with_record(table: pd.DataFrame, columns: dict[str, Column], notes: Iterabl
 
 
 def _as_ratios_of_chances(values: np.ndarray, kinds: list[RatioOf | None]) -> np.ndarray:
-    """By row of `values`; NaN for a row of no kind. The approximations are those for a common outcome."""
+    """Convert each row to a ratio of chances, by the approximations for a common outcome. A row of no kind is NaN."""
     with np.errstate(divide="ignore", invalid="ignore"):
         converted = {
             "chances": values,

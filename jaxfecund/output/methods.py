@@ -102,7 +102,7 @@ def widening_in_words(student: Student) -> str:
 
 
 def method_name(method: str, estimate: Estimate, student: Student) -> str:
-    """For a value in the column `method` of the fit's table, as it would end "Intervals are ..."."""
+    """Describe one value of the table's `method` column, in words that complete "Intervals are ..."."""
     if method == "profile":
         return "by penalised profile likelihood" if estimate.penalised else "by profile likelihood"
     if estimate.pooling is not None:
@@ -114,7 +114,7 @@ def method_name(method: str, estimate: Estimate, student: Student) -> str:
 
 
 def interval_method(estimate: Estimate, table: pd.DataFrame, words: Words) -> str:
-    """The same for these rows of its table, with the exceptions named. It is empty if none has an interval."""
+    """Describe the intervals of these rows like `method_name`, naming any exceptions. It is empty if none has one."""
     profiled, student = table["method"] == "profile", student_of([(estimate, table)])
     by_profile = method_name("profile", estimate, student)
     others = table["method"][~profiled & (table["method"] != "")]
@@ -129,7 +129,7 @@ def interval_method(estimate: Estimate, table: pd.DataFrame, words: Words) -> st
 def paragraph(
     estimate: Estimate, cohort: Cohort | None, table: pd.DataFrame, level: float, refits: Refits | None, method: str
 ) -> str:
-    """Only what was done to this fit, in the order of a paper: the couples, the model and the inference."""
+    """The methods paragraph for this fit, in a paper's order: the couples, the model and the inference."""
     labels = Labels.of_fit(estimate)
     words, notes = words_for(estimate, labels), information_among(estimate.notes)
     of_study = set() if cohort is None else {note.code for note in cohort.notes}
@@ -183,7 +183,7 @@ def _specification(estimate: Estimate, labels: Labels, words: Words) -> list[str
         subject = in_sentence(labels.column(treatment))
         sentences.append(f"Cycles in which {subject} was {treated} were compared with those in which it was {control}.")
     if structure.baseline is not None:
-        groups = in_series([name[6:-1] for name in structure.baseline.names])
+        groups = in_series([name.removeprefix("cycle[").removesuffix("]") for name in structure.baseline.names])
         each = model.info.baseline == "cycle"
         sentences.append(f"The baseline had a parameter for each {'cycle' if each else 'of the cycles ' + groups}.")
     if days := model.info.days:
@@ -199,7 +199,7 @@ def _specification(estimate: Estimate, labels: Labels, words: Words) -> list[str
 
 
 def _covariates(estimate: Estimate, argument: str, labels: Labels) -> Iterator[str]:
-    """What one of the model's formulas holds."""
+    """The sentences that list the covariates of one of the model's formulas, and their reference levels."""
     terms = estimate.structure.terms[argument]
     places = [place for place, it in enumerate(estimate.parameters) if it.column and it.column[0] == argument]
     lines = [line for line in lines_of(estimate, labels) if line.place in places]
@@ -224,7 +224,7 @@ def _covariates(estimate: Estimate, argument: str, labels: Labels) -> Iterator[s
 
 
 def _observation(cohort: Cohort) -> list[str]:
-    """How these couples were seen. A table's rows are not couples, and say nothing of entry or censoring."""
+    """The sentences on censoring, late entry and truncation. A table of counts says nothing about those."""
     if not cohort.layout.has_couples:
         return ["The data were the numbers at risk and conceiving in each cycle."]
     censored = "Couples who had not conceived were censored when last seen."
@@ -269,7 +269,7 @@ def _inference(
 
 
 def _allowing(estimate: Estimate, cohort: Cohort | None) -> str:
-    """What a sandwich allowed for. The jackknife's own name says it."""
+    """A clause that lists what a sandwich covariance allowed for. Other covariances need none."""
     if estimate.covariance != "robust":
         return ""
     features = {

@@ -19,8 +19,8 @@ from jaxfecund.output.methods import degrees_in_words, student_of, widening_in_w
 from jaxfecund.output.wording import effects_first
 from jaxfecund.tables import Record
 
-_LONGEST_BASELINE = 36  # levels that are printed in full
-_FIRST_LEVELS = 12  # that are printed of a longer one
+_LONGEST_BASELINE = 36  # A baseline with more levels than this is not printed in full.
+_FIRST_LEVELS = 12  # how many levels of such a baseline are printed
 _COVARIANCES = {
     "observed": "Standard errors are from the observed information.",
     "expected": "Standard errors are from the expected information.",
@@ -39,7 +39,9 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def p_value(value: float) -> str:
-    return "<0.0001" if value < 1e-4 else "" if np.isnan(value) else f"{value:.4f}"
+    if np.isnan(value):
+        return ""
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 def readable(table: pd.DataFrame) -> pd.DataFrame:
@@ -58,7 +60,7 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _displayed(table: pd.DataFrame) -> pd.DataFrame:
-    """A fit's own table as text, without the columns that say nothing. Any other table goes to `readable`."""
+    """A fit's table of parameters as text, without the columns that are empty for this fit."""
     cells = {name: table[name].map(number) for name in ("estimate", "se", "lower", "upper")}
     cells["p_value"] = table["p_value"].map(p_value)
     if table["measure"].notna().any():
@@ -73,7 +75,17 @@ def _displayed(table: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """Prints as text, and shows as HTML in a notebook."""
+    """A fit in words and a table. It prints as text, and shows as HTML in a notebook.
+
+    Attributes:
+        title: the model's name and source.
+        facts: lines on the formulas, the study's size and the fit's status.
+        table: the table of parameters, as a data frame.
+        notes: sentences on the assumptions, the ratios and the intervals.
+        warnings: the reasons why the result may mislead.
+        lead: for current durations, the sentence on the chance of not conceiving within 12 months.
+        curve: for current durations, the chance of not having conceived by each `cycle`.
+    """
 
     title: str
     facts: tuple[str, ...]
@@ -81,12 +93,12 @@ class Summary:
     notes: tuple[str, ...]
     warnings: tuple[Note, ...]
     unprinted: tuple[str, ...] = ()  # rows that are in `table` but not in the text
-    order: tuple[str, ...] = ()  # in which the text has the rows, if not as in `table`
-    lead: str = ""  # what a survey of current durations is for, which comes before the parameters
-    curve: pd.DataFrame | None = None  # for such a survey, by `cycle`, the chance of not having conceived
+    order: tuple[str, ...] = ()  # the order in which the rows are printed, if it is not that of `table`
+    lead: str = ""
+    curve: pd.DataFrame | None = None
 
     def _curve_cells(self) -> pd.DataFrame:
-        """With a column for each cycle."""
+        """The survival curve as text, with a column for each cycle."""
         assert self.curve is not None
         cells = (
             self.curve.set_index("cycle")
@@ -100,7 +112,7 @@ class Summary:
         return _displayed(self._printed(pd.DataFrame(self.table)))  # without attrs, which pandas copies at every step
 
     def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The rows of a table by parameter, as the text has them."""
+        """The rows of a table of parameters that are printed, in their printed order."""
         return table.loc[list(self.order or table.index)].drop(list(self.unprinted))
 
     def __str__(self) -> str:
@@ -128,7 +140,7 @@ class Summary:
 
 
 def limits_with_ratios(table: pd.DataFrame) -> pd.DataFrame:
-    """Of a table by parameter, only the intervals: those of the estimates, and those of any ratios."""
+    """Only the limits from a table of parameters: those of the estimates, and those of any ratios."""
     limits = only_limits(table)
     if table["measure"].notna().any():
         return limits.assign(ratio_lower=table["ratio_lower"], ratio_upper=table["ratio_upper"])
@@ -136,14 +148,14 @@ def limits_with_ratios(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def bootstrap_table(table: pd.DataFrame) -> pd.DataFrame:
-    """Of a bootstrap's table, the columns in which it differs from its fit's."""
+    """The columns of a bootstrap's table that differ from the fit's own: the standard errors and the limits."""
     limits = limits_with_ratios(table)
     limits.insert(0, "se", table["se"])
     return limits
 
 
 def measure_notes(estimate: Estimate, table: pd.DataFrame) -> list[str]:
-    """What the ratios are, by the parameters that have them, and why other effects have none."""
+    """Sentences that say what each ratio is a ratio of, and why some coefficients have none."""
     groups = table.groupby("measure", sort=False).groups
     notes = [f"The ratio for {', '.join(names)} is the {measure}." for measure, names in groups.items()]
     if len(groups) == 1:
@@ -166,9 +178,9 @@ def measure_notes(estimate: Estimate, table: pd.DataFrame) -> list[str]:
 def long_baseline(estimate: Estimate) -> tuple[str, ...]:
     """The later levels of a baseline that is too long to print."""
     baseline = estimate.structure.baseline
-    return (
-        () if baseline is None or len(baseline.groups) <= _LONGEST_BASELINE else tuple(baseline.names[_FIRST_LEVELS:])
-    )
+    if baseline is None or len(baseline.groups) <= _LONGEST_BASELINE:
+        return ()
+    return tuple(baseline.names[_FIRST_LEVELS:])
 
 
 def baseline_note(estimate: Estimate, table: pd.DataFrame) -> list[str]:
@@ -231,9 +243,12 @@ def summarise(
     if estimate.covariance in ("given", "none"):
         facts.append("From given values, with no data")
     else:
-        fit = f"{'pseudo-' * estimate.pseudo}log-likelihood {estimate.loglik:.4f}"
-        fit += "" if estimate.pseudo else ", AIC {:.2f}, BIC {:.2f}".format(*criteria)
-        fit = fit if estimate.pooling is None else "no log-likelihood, being pooled"
+        if estimate.pooling is not None:
+            fit = "no log-likelihood, being pooled"
+        elif estimate.pseudo:
+            fit = f"pseudo-log-likelihood {estimate.loglik:.4f}"
+        else:
+            fit = f"log-likelihood {estimate.loglik:.4f}, AIC {criteria[0]:.2f}, BIC {criteria[1]:.2f}"
         facts += [f"{sizes(estimate)}; {estimate.design} design", f"Status: {estimate.status}; {fit}"]
     bare = pd.DataFrame(table)
     notes = [*measure_notes(estimate, bare), *_interval_notes(estimate, bare, level), *baseline_note(estimate, bare)]

@@ -35,7 +35,11 @@ _ORDER = (Role.EFFECT, Role.HETEROGENEITY, Role.GROUPS, Role.SHARE, Role.LEVEL, 
 
 @dataclass(frozen=True)
 class Labels:
-    """`given` maps a column, term, parameter, level or "column=level" to its text, or a column to its levels' texts."""
+    """The texts to print for columns and their levels: the user's, and those of the data file.
+
+    `given` is the user's `labels=`. It maps a column, term, parameter, level or "column=level" to its text, or a column
+    to a mapping of its levels' texts.
+    """
 
     given: Mapping[Any, Any] = field(default_factory=dict)
     titles: Mapping[str, str] = field(default_factory=dict)  # the file's, by column
@@ -51,12 +55,15 @@ class Labels:
         return Labels(checked(given), record.titles, record.codes)
 
     def own(self, *keys: Any) -> str | None:
-        """The user's text for the first of these that has one, whatever the spaces and the quotes in it."""
+        """The user's text for the first of these keys that has one.
+
+        Spaces and the kind of quotation mark are ignored.
+        """
         texts = {_key(key): text for key, text in self.given.items() if isinstance(text, str)}
         return next((texts[_key(key)] for key in keys if _key(key) in texts), None)
 
     def text(self, name: Any) -> str:
-        """For a name that is printed as it stands unless the user has another, such as a model's."""
+        """The user's text for a name such as a model's, or else the name unchanged."""
         return self.own(name) or str(name)
 
     def column(self, name: Any) -> str:
@@ -81,9 +88,10 @@ class Labels:
         return self.own(*words) or labels.get(value)
 
     def _by_code(self, name: Any) -> dict[str, str]:
-        """The user's texts for a column's levels. Where codes 1 to 3 are labelled 0 to 2, a key 1 could be either.
+        """The user's texts for a column's levels, by code.
 
-        Then the keys beside it settle the matter, or else text is a label and a number is a code.
+        A key may be a code or a label. If codes 1 to 3 are labelled 0 to 2, the key 1 could be either. The other keys
+        then decide. If they cannot, text is taken as a label and a number as a code.
         """
         labels, prefix = self.codes.get(name, {}), f"{_key(name)}="
         texts: dict[Any, Any] = {}
@@ -122,7 +130,7 @@ def _as_typed(value: Any) -> str:
 
 
 def name_in_words(name: Any) -> str:
-    """ "prior_births" as "Prior births". A symbol, or what is no plain identifier, stays as it was written."""
+    """Turn "prior_births" into "Prior births". A single letter, or a name with other symbols, is left as it is."""
     if len(str(name)) == 1 or not re.fullmatch(r"[^\W\d_][^\W_]*(_[^\W_]+)*", str(name)):
         return str(name)
     words = [word.upper() if fold(word) in _ABBREVIATIONS else word for word in str(name).split("_")]
@@ -130,6 +138,7 @@ def name_in_words(name: Any) -> str:
 
 
 def _value_in_words(value: Any) -> str:
+    """A level that has no label, as text. An interval such as [25, 30) becomes "25 to <30"."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     match = _INTERVAL.fullmatch(str(value))
@@ -143,12 +152,12 @@ def _value_in_words(value: Any) -> str:
 
 
 def capitalised(text: str) -> str:
-    """A word with a capital further on, such as pH, is left alone."""
+    """Capitalise the first letter, unless the first word already has a capital further on, as pH does."""
     return text if re.match(r"\w+?[A-Z]", text) else text[:1].upper() + text[1:]
 
 
 def formula_in_words(formula: str, labels: Labels, terms: Terms | None = None) -> str:
-    """As a sentence would list the covariates. With the `terms` that were learnt, splines have their knots."""
+    """List a formula's covariates as a sentence would. If `terms` is given, splines are described with their knots."""
     items = []
     for term in parse(formula).terms:
         if own := labels.own(term.name):
@@ -172,13 +181,13 @@ def name_for_paper(name: str, labels: Labels) -> str:
         if pattern.search(name):
             try:
                 return formula_in_words(formula, labels) or name
-            except ModelError:  # a column after all, such as "Age (years)"
+            except ModelError:  # It is the name of a column after all, such as "Age (years)".
                 continue
     return in_sentence(labels.column(name))
 
 
 def sentences_of(notes: Iterable[Note], words: Words) -> list[str]:
-    """Those that a paper has a use for, each once."""
+    """The notes as sentences for a paper, without repeats. Notes that have no such form are left out."""
     sentences = (note.for_paper(words) for note in notes)
     return list(dict.fromkeys(capitalised(sentence) for sentence in sentences if sentence))
 
@@ -189,7 +198,9 @@ def footnotes(notes: Iterable[Note], words: Words) -> list[str]:
 
 @dataclass(frozen=True)
 class Line:
-    place: int  # of its parameter or, for a reference level, of one that is compared with it
+    """The label of one line in a table or forest plot of a fit."""
+
+    place: int  # the index of its parameter or, for a reference level, of one that is compared with it
     text: str
     heading: str = ""  # the variable, if `text` is one of its levels
     part: str = ""  # what the covariate acts on, if not the chance of conceiving
@@ -207,7 +218,7 @@ def effects_first(estimate: Estimate) -> list[int]:
 
 
 def lines_of(estimate: Estimate, labels: Labels) -> list[Line]:
-    """One for each parameter, effects first, and one for each reference level."""
+    """A line for each parameter, with effects first, and a line for each reference level."""
     columns = {name: _Columns(terms, labels) for name, terms in estimate.structure.terms.items()}
     parameters, lines = estimate.parameters, []
 
@@ -218,13 +229,15 @@ def lines_of(estimate: Estimate, labels: Labels) -> list[Line]:
     for _, places in groupby(effects_first(estimate), together):
         own = {place: parameters[place] for place in places}
         column = next(iter(own.values())).column
-        found = columns[column[0]].lines(own) if column else (Line(k, _plain(estimate, k, labels)) for k in own)
+        found = (
+            columns[column[0]].lines(own) if column else (Line(k, _parameter_label(estimate, k, labels)) for k in own)
+        )
         lines += [_relabelled(line, parameters[line.place], labels) for line in found]
     return lines
 
 
 def words_for(estimate: Estimate, labels: Labels | None = None) -> Words:
-    """What a sentence about this fit calls a parameter, or any other name. By default the labels are its file's."""
+    """A function that words the name of a parameter, column or term for a sentence about this fit."""
     labels = labels or Labels.of_fit(estimate)
     lines = [line for line in lines_of(estimate, labels) if not line.reference]
     parameters = {estimate.names[line.place]: in_sentence(str(line)) for line in lines}
@@ -237,6 +250,7 @@ def words_for(estimate: Estimate, labels: Labels | None = None) -> Words:
 
 
 def _relabelled(line: Line, parameter: ModelParameter, labels: Labels) -> Line:
+    """Apply the user's label for the line's parameter, or else for its term."""
     if (
         not line.reference
         and not (line.heading and parameter.name == parameter.term)
@@ -248,8 +262,8 @@ def _relabelled(line: Line, parameter: ModelParameter, labels: Labels) -> Line:
     return line
 
 
-def _plain(estimate: Estimate, place: int, labels: Labels) -> str:
-    """A parameter that multiplies no column of a formula."""
+def _parameter_label(estimate: Estimate, place: int, labels: Labels) -> str:
+    """The label of a parameter that is not the coefficient of a formula's column."""
     parameter, traits = estimate.parameters[place], estimate.model.info
     if traits.treatment and parameter.measure:
         control, treated = (labels.level(traits.treatment, level) for level in estimate.structure.treatments)
@@ -263,7 +277,7 @@ def _plain(estimate: Estimate, place: int, labels: Labels) -> str:
 
 
 def _noun(parameter: ModelParameter) -> str:
-    """Parameters that share a noun are told apart by what their names have in brackets."""
+    """The label of a parameter. Those that share a noun are told apart by the bracketed part of their names."""
     if not parameter.noun:
         return _typeset(parameter.name)
     index = parameter.name.partition("[")[2].rpartition("]")[0]
@@ -272,7 +286,7 @@ def _noun(parameter: ModelParameter) -> str:
 
 
 def _typeset(name: str) -> str:
-    """ "stem[3].other" as "Stem (3), other"."""
+    """Turn "stem[3].other" into "Stem 3, other", and "stem[a]" into "Stem (a)"."""
     match = re.fullmatch(r"(\w+)(?:\[(.*)\])?(?:\.(\w+))?", name)
     if match is None:
         return name
@@ -287,7 +301,7 @@ class _Columns:
         self.terms, self.labels = terms, labels
 
     def lines(self, parameters: dict[int, ModelParameter]) -> Iterator[Line]:
-        """For the parameters of one term."""
+        """The lines for the parameters of one term, with its reference level if it has one."""
         first, like = next(iter(parameters.items()))
         pieces = {place: self.terms.design[it.column[1]].pieces for place, it in parameters.items() if it.column}
         part, day = _part(like), "" if like.day is None else f", day {like.day}"
@@ -327,6 +341,7 @@ class _Columns:
 
 
 def _part(parameter: ModelParameter) -> str:
+    """What a coefficient acts on, such as the sterile share. It is empty for the chance of conceiving itself."""
     if parameter.whole is not None:
         return _noun(parameter.whole)
     assert parameter.column is not None

@@ -1,4 +1,4 @@
-"""Writing files: whole or not at all, never over an input, and with users' text kept as text."""
+"""Writing files safely: completely or not at all, never over an input, and never so that users' text runs as code."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from jaxfecund.io import recorded_inputs
 
 Destination = str | os.PathLike[str]
 _PLAIN = re.compile(r"[\w.]+")  # text that needs no quotes, whatever separator its reader expects
-# What is written here, and the extensions that say so.
+# The formats that `check_extension` knows, and their extensions.
 _OWN = {"CSV": (".csv",), "HTML": (".html", ".htm"), "JSON": (".json",)}
-# By these a user's system chooses the program that opens a file. Any other, such as .txt or .out, promises nothing.
+# Extensions that promise a particular format. Any other, such as .txt or .out, may be given to any file.
 _KNOWN = re.compile(
     r"\.(csv|tsv|tab|x?html?|jsonl?|xml|ya?ml|toml|md|tex|ipynb"
     r"|doc[xm]?|odt|rtf|pages|pdf|xls[xmb]?|f?ods|numbers|pptx?|odp"
@@ -89,7 +89,7 @@ def check_extension(path: Destination, kind: str) -> None:
 
 
 def write_bytes(data: bytes, path: Destination, kind: str | None = None) -> None:
-    """Write beside the file and then take its place, so that an interruption leaves the old one whole."""
+    """Write a temporary file and then rename it, so that an interruption leaves the old file intact."""
     check_destinations([path])
     if kind is not None:
         check_extension(path, kind)
@@ -118,7 +118,7 @@ def write_bytes(data: bytes, path: Destination, kind: str | None = None) -> None
 
 
 def _cell(value: Any) -> str:
-    """A spreadsheet runs text that begins like a formula, unless an apostrophe comes first."""
+    """One cell of a CSV file. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     if isinstance(value, Real):
         return str(value).replace("inf", "Inf")
     text = str(value)

@@ -1,4 +1,4 @@
-"""A study as a data frame again: the user's columns, with follow-up as it is analysed."""
+"""`Study.to_frame`: the user's columns, with follow-up as it is analysed."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from jaxfecund.io import is_among
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import cycles_by_row, offenders, require_cycles
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.layouts.table import Table
+from jaxfecund.study.layouts.table import TableSelector
 from jaxfecund.study.selection import Selector
 from jaxfecund.study.slips import vouch_for
 from jaxfecund.tables import described
@@ -20,16 +20,17 @@ from jaxfecund.tables import described
 _CARRIED = ("counts", "weights", "cluster", "survey_strata")
 
 
-def as_analysed(selector: Selector | Table, cohort: Cohort, by: str) -> pd.DataFrame:
-    """A row for each couple or cycle. `attrs["columns"]` says which column has which role."""
+def as_analysed(selector: Selector | TableSelector, cohort: Cohort, by: str) -> pd.DataFrame:
+    """The study with a row for each couple or cycle. `attrs["columns"]` says which column has which role."""
     choice("by", by, ("couple", "cycle"), DataError)
-    if isinstance(selector, Table):
+    if isinstance(selector, TableSelector):
         frame, columns = _of_table(selector, cohort, by)
     else:
         frame, columns = _by_couple(selector, cohort) if by == "couple" else _by_cycle(selector, cohort)
     attrs = {key: value for key, value in selector.sheet.frame.attrs.items() if key != "source"}
     frame = frame.drop(columns=[attrs.pop("condition")] if "condition" in attrs else [])
-    if isinstance(labels := attrs.get("value_labels"), dict):  # those of an outcome were for its old codes
+    # An outcome column is recoded here, so its value labels no longer apply.
+    if isinstance(labels := attrs.get("value_labels"), dict):
         recoded = [columns.get(role) for role in ("event", "at_risk", "competing", "time", "entry", "time_lower")]
         attrs["value_labels"] = {name: words for name, words in labels.items() if name not in recoded}
     carried = (*_CARRIED, "couple", "attempt") if "attempt" in cohort.roles else _CARRIED
@@ -39,7 +40,7 @@ def as_analysed(selector: Selector | Table, cohort: Cohort, by: str) -> pd.DataF
     return frame
 
 
-def _of_table(table: Table, cohort: Cohort, by: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _of_table(table: TableSelector, cohort: Cohort, by: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     if by == "couple":
         raise ModelError("A table of counts has no couples. Its rows are cycles, so give by='cycle'.")
     names = {"cycle": "time", "at_risk": "at_risk", "events": "event", "arm": "arm"}
@@ -48,7 +49,7 @@ def _of_table(table: Table, cohort: Cohort, by: str) -> tuple[pd.DataFrame, dict
 
 
 def _by_couple(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Covariates are those of the first cycle at risk."""
+    """A row for each couple, and the columns' names by role. Covariates are those of the first cycle at risk."""
     couples = cohort.couples
     frame = selector.sheet.frame_of(selector.records(own=False)[cohort.offsets[:-1]])
     roles = cohort.roles
@@ -70,6 +71,7 @@ def _by_couple(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[s
 
 
 def _by_cycle(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A row for each cycle, and the columns' names by role."""
     couples, rows = cohort.couples, cohort.rows
     _require_known_cycles(cohort)
     lengths = (rows.stop - rows.start).astype(np.intp)
@@ -81,7 +83,7 @@ def _by_cycle(selector: Selector, cohort: Cohort) -> tuple[pd.DataFrame, dict[st
     roles, columns = dict(cohort.roles), {}
     if cohort.layout.numbers_cycles:
         roles["cycle"] = roles["time"]
-    else:  # when follow-up or an interval ended is the outcome, and has no place among a cycle's covariates
+    else:  # The time at which follow-up or an interval ended is the outcome, so it is not kept as a covariate.
         ends = ("time", "time_lower") if cohort.layout.one_row else ("time", "entry")
         frame = frame.drop(columns=[roles[role] for role in ends if role in roles])
     columns["couple"] = roles["couple"] if "couple" in roles else _identify(frame, cohort, owner)
@@ -108,7 +110,7 @@ def _require_known_cycles(cohort: Cohort) -> None:
 
 
 def _identify(frame: pd.DataFrame, cohort: Cohort, owner: np.ndarray) -> Any:
-    """Couples that had a row each are numbered from 1, unless a column called couple already tells them apart."""
+    """The name of the column that identifies couples. If the data have none, one is added as 1, 2, 3, ..."""
     if "couple" in frame:
         given = frame["couple"][np.diff(owner, prepend=-1) > 0]
         if given.is_unique and given.notna().all():
@@ -122,12 +124,12 @@ def _reasons(cohort: Cohort, reason: np.ndarray) -> pd.Categorical:
     return pd.Categorical.from_codes(reason - 1, list(cohort.reasons))
 
 
-def _put(frame: pd.DataFrame, own: Any, usual: str, values: Any) -> Any:
-    """Write a column under the study's own name for it, or else the usual one, and never over another column."""
+def _put(frame: pd.DataFrame, user_name: Any, default_name: str, values: Any) -> Any:
+    """Write a column and return its name. A default name gets the prefix "study_" if another column has it."""
     if isinstance(values, np.ndarray) and (values == np.floor(values)).all():
         values = values.astype(np.int64)
-    name = usual if own is None else own
-    while own is None and is_among(frame.columns, name) and not _holds(frame, name, values):
+    name = default_name if user_name is None else user_name
+    while user_name is None and is_among(frame.columns, name) and not _holds(frame, name, values):
         name = f"study_{name}"
     frame[name] = values
     return name

@@ -1,7 +1,4 @@
-"""Several attempts of one couple: the columns that `attempt=` and `couple=` name.
-
-Imagined couples joined to the attempts that they have already made.
-"""
+"""Repeated attempts of one couple: reading and checking them, and joining imagined attempts to earlier real ones."""
 
 from __future__ import annotations
 
@@ -14,31 +11,36 @@ from pandas.api.types import union_categoricals
 
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import UNASKED, Cohort, Couples, Groups, Rows, SortedGroups, Survey, ranges
+from jaxfecund.study.cells import DataColumn, Groups, SortedGroups
+from jaxfecund.study.cohort import UNASKED, Cohort, Couples, Rows, Survey, ranges
 from jaxfecund.study.meanings import ISO_DATE, quantities
 
-_FEWEST_LATER = 5  # With fewer later attempts than this, all may begin where the last one stopped by chance.
-_BY_CHANCE = 1e-6
+# Limits for `refuse_running_clock`. With fewer later attempts, each may begin where the last one stopped by chance.
+_FEWEST_LATER = 5
+_BY_CHANCE = 1e-6  # Late entry is believed if it explains the entries with a higher probability than this.
+# When only one of two joined cohorts has one of these optional arrays, the other gets this value.
+_DEFAULTS = {"exact": False, "reason": UNASKED, "at_risk": True}
+_BY_COUPLE = ("entry", "lower", "time", "event", "counts", "exact", "reason")
+_BY_ROW = ("start", "stop", "at_risk", "weights")
 
 
 @dataclass(frozen=True, eq=False)
 class Attempts:
-    """A sheet's records by attempt: the couples in order of appearance, and each one's attempts in their own order."""
+    """A sheet's records grouped into attempts, which are sorted by couple and then by the attempt's number."""
 
     groups: Groups
-    couple: np.ndarray  # by attempt
-    column: Column  # by attempt
+    couple: np.ndarray  # by attempt, the index of its couple
+    column: DataColumn  # by attempt, its number as the user wrote it
 
     @staticmethod
-    def of(couples: Groups, column: Column, records: np.ndarray | None) -> Attempts:
-        """Rows outside the subset, which is `records`, may lack an attempt's number."""
+    def of(couples: Groups, column: DataColumn, records: np.ndarray | None) -> Attempts:
+        """Group the records into attempts. Only those in the subset, `records`, need to have an attempt's number."""
         require_numbered(column.take(records))
         groups = SortedGroups(attempt_keys(couples, column))
         return Attempts(groups, couples.codes[groups.first], column.take(groups.first))
 
     def marked(self, cohort: Cohort, chosen: np.ndarray | None) -> Cohort:
-        """The cohort, which has an entry for each `chosen` attempt, with the couple and the number of each."""
+        """Add each attempt's couple and number to a cohort whose entries are the `chosen` attempts."""
         index = slice(None) if chosen is None else chosen
         couple, roles = self.couple[index], {**cohort.roles, "attempt": self.column.name}
         return replace(cohort, roles=roles).with_couples(
@@ -46,7 +48,7 @@ class Attempts:
         )
 
 
-def require_numbered(column: Column) -> None:
+def require_numbered(column: DataColumn) -> None:
     if column.missing is not None:
         raise DataError(
             f"column {column.name!r} is missing in {column.where(column.missing)}, which therefore cannot be given to "
@@ -54,15 +56,15 @@ def require_numbered(column: Column) -> None:
         )
 
 
-def attempt_keys(couples: Groups, column: Column) -> np.ndarray:
+def attempt_keys(couples: Groups, column: DataColumn) -> np.ndarray:
     """By record, a number that rises with the couple and then with the attempt."""
     ranks = np.unique(_in_order(column), return_inverse=True)[1] + 1
     ranks = ranks if column.missing is None else np.where(column.missing, 0, ranks)
     return couples.codes * (int(ranks.max()) + 1) + ranks
 
 
-def _in_order(column: Column) -> np.ndarray:
-    """Values that sort as the attempts do."""
+def _in_order(column: DataColumn) -> np.ndarray:
+    """The column's values in a form that sorts in the order of the attempts."""
     if column.levels is None or column.ordered:
         return column.data
     texts = [str(level).strip() for level in column.levels]
@@ -80,14 +82,16 @@ def _in_order(column: Column) -> np.ndarray:
         ) from None
 
 
-def refuse_running_clock(attempts: Attempts, records: np.ndarray | None, first: Column, last: Column) -> None:
-    """Refuse cycles that are counted on from one attempt to the next, which would be taken for late entry.
+def refuse_running_clock(attempts: Attempts, records: np.ndarray | None, first: DataColumn, last: DataColumn) -> None:
+    """Refuse cycles that are counted on from one attempt to the next, since they would be mistaken for late entry.
 
-    `first` and `last` give each record's span of cycles, and are one column if a record is one cycle. Each attempt in
-    the subset, which is `records`, is compared with the couple's previous one, whether or not that is in the subset.
+    `first` and `last` give each record's span of cycles, and are the same column if a record is one cycle. Each attempt
+    in the subset (`records`) is compared with the couple's previous one, even if that is outside the subset.
     """
     codes = attempts.groups.codes
-    entries = _numbers(first).groupby(codes).min().to_numpy() - (first.name == last.name)
+    entries = _numbers(first).groupby(codes).min().to_numpy()
+    if first.name == last.name:  # A couple whose first cycle is k entered after k - 1.
+        entries = entries - 1
     times = _numbers(last).groupby(codes).max().to_numpy()
     known = attempts.column.present(~np.isnan(entries + times))
     chosen = np.bincount(codes if records is None else codes[records], minlength=len(times)) > 0
@@ -111,8 +115,11 @@ def refuse_running_clock(attempts: Attempts, records: np.ndarray | None, first: 
     )
 
 
-def _numbers(column: Column) -> pd.Series:
-    """Without round-off, and with NaN for any cell that is no number, as those outside the subset may be."""
+def _numbers(column: DataColumn) -> pd.Series:
+    """The column as rounded floats, with NaN for a cell that is not a number.
+
+    Cells outside the subset are unchecked.
+    """
     numbers = pd.to_numeric(pd.Series(column.shown(slice(None))), errors="coerce").astype(float)
     return numbers.where(column.present(np.isfinite(numbers.to_numpy()))).round(4)
 
@@ -125,6 +132,7 @@ def with_couples_as_units(cohort: Cohort) -> Cohort:
 
 
 def couples_as_units(cohort: Cohort) -> Survey:
+    """A survey design in which each couple is a sampling unit, all in one stratum."""
     first = cohort.first_attempts
     unit = np.repeat(np.arange(len(first)), np.diff(first, append=len(cohort)))
     return Survey(unit, np.zeros(len(first), np.intp), cohort.couples.counts[first], clustered=False, implied=True)
@@ -139,7 +147,7 @@ def attempts_of(cohort: Cohort, couples: np.ndarray) -> np.ndarray:
 
 
 def couples_among(cohort: Cohort, base: np.ndarray) -> np.ndarray:
-    """For attempts from `attempts_of`, the number of each one's couple. One that is taken twice is two couples."""
+    """The index of each attempt's couple, for a result of `attempts_of`. A couple that is drawn twice counts as two."""
     return np.cumsum(cohort.first_of(base) == base) - 1
 
 
@@ -154,39 +162,34 @@ def linked(imagined: Cohort, cohort: Cohort, base: np.ndarray) -> Cohort:
 
 
 def refuse_attempts(cohort: Cohort, reason: str, remedy: str = "") -> None:
-    """For an analysis that has no place for several attempts of one couple. `reason` is a clause."""
+    """Refuse a study with repeated attempts. `reason` is the opening clause of the message."""
     if cohort.repeated:
         name = cohort.roles.get("attempt", "attempt")
         first = f"Keep one attempt a couple with {keyword('subset')}, such as the first by {name!r}"
         raise ModelError(f"{reason}, but this study has several attempts of some couples. {remedy or first}.")
 
 
-# What stands in for an optional array that only one of two cohorts has. Any other such array is dropped.
-_USUAL = {"exact": False, "reason": UNASKED, "at_risk": True}
-_BY_COUPLE = ("entry", "lower", "time", "event", "counts", "exact", "reason")
-_BY_ROW = ("start", "stop", "at_risk", "weights")
-
-
 def stacked(one: Cohort, other: Cohort) -> Cohort:
-    """The attempts of one and then those of the other, each as a couple of its own, in the other's design."""
+    """Concatenate two cohorts. Each attempt becomes a couple of its own, and the design is that of `other`."""
     values = {name: _concatenated(one.rows.values[name], column) for name, column in other.rows.values.items()}
     return replace(
         other.with_sampling(survey=None),
-        couples=Couples(**_end_to_end(one.couples, other.couples, _BY_COUPLE)),
-        rows=Rows(**_end_to_end(one.rows, other.rows, _BY_ROW), values=values),
+        couples=Couples(**_concatenated_fields(one.couples, other.couples, _BY_COUPLE)),
+        rows=Rows(**_concatenated_fields(one.rows, other.rows, _BY_ROW), values=values),
         offsets=np.append(one.offsets, one.offsets[-1] + other.offsets[1:]),
         past=None,
         reasons=other.reasons or one.reasons,
     )
 
 
-def _end_to_end(one: Couples | Rows, other: Couples | Rows, names: tuple[str, ...]) -> dict[str, Any]:
-    """These fields of two records, joined. The first of them must be one that is never None."""
+def _concatenated_fields(one: Couples | Rows, other: Couples | Rows, names: tuple[str, ...]) -> dict[str, Any]:
+    """Concatenate these fields of two records. The first field gives the lengths, so it must never be None."""
     sizes, joined = [len(getattr(record, names[0])) for record in (one, other)], {}
     for name in names:
         parts = [getattr(one, name), getattr(other, name)]
-        if name in _USUAL and any(part is not None for part in parts):
-            parts = [np.full(n, _USUAL[name]) if part is None else part for part, n in zip(parts, sizes, strict=True)]
+        if name in _DEFAULTS and any(part is not None for part in parts):
+            default = _DEFAULTS[name]
+            parts = [np.full(n, default) if part is None else part for part, n in zip(parts, sizes, strict=True)]
         if all(part is not None for part in parts):
             joined[name] = np.concatenate(parts)
     return joined
@@ -202,7 +205,10 @@ def _concatenated(one: Any, other: Any) -> Any:
 
 
 def _equally_wide(*arrays: np.ndarray) -> list[np.ndarray]:
-    """A daily variable may be one value for all days, and a window on true days is the same under every shift."""
+    """Tile daily variables to a common width, so that they can be concatenated.
+
+    A narrower one has either one value for all days, or one window that holds for every shift of ovulation.
+    """
     if all(array.ndim == 1 for array in arrays):
         return list(arrays)
     tables = [array[:, None] if array.ndim == 1 else array for array in arrays]
@@ -210,7 +216,10 @@ def _equally_wide(*arrays: np.ndarray) -> list[np.ndarray]:
 
 
 def with_past(imagined: Cohort) -> tuple[Cohort, np.ndarray]:
-    """The couples with all their attempts, of which only the last counts, and where each one's last is."""
+    """Put each imagined attempt after its couple's earlier attempts, which are marked as `given` history.
+
+    Returns that cohort, and the indices of the imagined attempts in it.
+    """
     past = imagined.past
     assert past is not None
     earlier = past.cohort.take(ranges(past.first, past.stop))

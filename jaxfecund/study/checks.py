@@ -1,7 +1,4 @@
-"""What an analysis may require of a cohort, and the cohort's totals.
-
-A digest of what a likelihood is the probability of, by which fits are known to be of the same couples.
-"""
+"""Checks that an analysis makes on a cohort, and two summaries of a cohort: its totals and its fingerprint."""
 
 from __future__ import annotations
 
@@ -15,12 +12,14 @@ from jaxfecund.errors import DataError, some
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import BY_INTERVAL, MAX_CYCLES, Cohort
 
+_DIGITS = 10  # that a fingerprint keeps of the largest total, since later digits depend on the order of addition
+
 
 def offenders(cohort: Cohort, marked: np.ndarray) -> str:
-    """Marked couples as a message names them: by identifier, or by row in a layout that has none."""
+    """Describe the marked couples for an error message: by identifier, or by row in a layout that has none."""
     couples = cohort.couples
     found = np.flatnonzero(marked)
-    if couples.attempt is None:  # a table's row is two records, and is named once
+    if couples.attempt is None:  # A row of a table of counts is two entries of the cohort, but is named once.
         found = found[np.sort(np.unique(cohort.places[found], return_index=True)[1])]
     labels: Any = found if couples.labels is None else couples.labels[found]
     if cohort.layout.noun == "row" or couples.attempt is None:
@@ -30,17 +29,17 @@ def offenders(cohort: Cohort, marked: np.ndarray) -> str:
 
 
 def naming_couples(cohort: Cohort, owner: np.ndarray) -> Callable[[np.ndarray], str]:
-    """How an error names some rows of a formula's data, whose couples are `owner`: as the user knows those couples."""
+    """A function that describes marked rows of a design matrix for an error message. `owner` has each row's couple."""
     return lambda marked: offenders(cohort, np.isin(np.arange(len(cohort)), owner[marked]))
 
 
 def record(cohort: Cohort) -> str:
-    """What each of a cohort's times is of."""
+    """The noun, in messages, for what has one time to pregnancy: a couple or an attempt."""
     return "attempt" if "attempt" in cohort.roles else "couple"
 
 
 def outcome(cohort: Cohort) -> str:
-    """What an event is. A current-duration study sees no conception."""
+    """The noun, in messages, for an event. A current-duration study observes no conception."""
     return "uncensored duration" if cohort.sampling.design == "current_duration" else "conception"
 
 
@@ -80,16 +79,14 @@ def require_exposed(cohort: Cohort, exposed_by_row: np.ndarray, what: str, optio
     """Refuse a conception in a cycle with no exposure. `what` ends the words "conceived in a cycle with"."""
     impossible = (cohort.conceptions > 0) & np.logical_not(exposed_by_row[cohort.offsets[1:] - 1])
     if impossible.any():
-        raise DataError(
-            (
-                f"{offenders(cohort, impossible)} conceived in a cycle with {what}, where the chance of conception is "
-                "taken to be 0. A conception shows that its cycle was at risk, so correct the record: mark that cycle "
-                f"as at risk (as the life table of {call('jf.pearl.index')} does), or add the intercourse that went "
-                "unreported or was misdated. Leaving the cycle out would lose the conception, and understate the "
-                "chance of one."
-            )
-            + (options and f" {options}")
+        message = (
+            f"{offenders(cohort, impossible)} conceived in a cycle with {what}, where the chance of conception is "
+            "taken to be 0. A conception shows that its cycle was at risk, so correct the record: mark that cycle "
+            f"as at risk (as the life table of {call('jf.pearl.index')} does), or add the intercourse that went "
+            "unreported or was misdated. Leaving the cycle out would lose the conception, and understate the "
+            "chance of one."
         )
+        raise DataError(f"{message} {options}" if options else message)
 
 
 def totals(cohort: Cohort) -> tuple[float, float]:
@@ -102,7 +99,7 @@ def total_attempts(cohort: Cohort) -> float:
 
 
 def exposure(cohort: Cohort) -> np.ndarray:
-    """By row, its cycles at risk after entry."""
+    """By row, the number of its cycles that are at risk and come after the couple's entry."""
     rows = cohort.rows
     cycles = rows.stop - rows.start
     if cohort.couples.entry.any():
@@ -111,7 +108,7 @@ def exposure(cohort: Cohort) -> np.ndarray:
 
 
 def cycles_by_row(cohort: Cohort) -> np.ndarray:
-    """The cycles at risk after entry that each row holds, for one couple. A conception's own is always at risk."""
+    """Like `exposure`, but the cycle of a conception always counts, even if it is marked as not at risk."""
     rows = cohort.rows
     cycles = exposure(cohort)
     if rows.at_risk is not None:
@@ -129,18 +126,16 @@ def total_cycles(cohort: Cohort) -> float:
 
 
 def plain_number(number: float) -> float:
-    """An int where it is whole."""
+    """The number as an int if it is whole, apart from round-off, and otherwise as a float."""
     return round(number) if abs(number - round(number)) < 1e-9 else float(number)
 
 
-_DIGITS = 10  # of the largest total; the rest depend on the order of addition
-
-
 def fingerprint(cohort: Cohort) -> str:
-    """The same for the same outcomes, counts, weights and design, in any order and layout. Covariates play no part.
+    """A hash of the outcomes, counts, weights and design, which shows whether two fits are of the same couples.
 
-    It is taken from the life table, which is all that a table of counts shares with the couples behind it. Saved fits
-    hold it, so its definition must never change. It counts the couples of weight 0.
+    It does not depend on the covariates, the order of the couples or the layout. That is because it is computed from
+    the life table, which is all that a table of counts shares with the couples behind it. Couples of weight 0 are
+    included. Saved fits hold the hash, so its definition must never change.
     """
     couples, rows, sampling = cohort.couples, cohort.rows, cohort.sampling
     whole = cohort if cohort.recorded is None else cohort.recorded
@@ -152,33 +147,37 @@ def fingerprint(cohort: Cohort) -> str:
         digest.update(repr(sampling.stopping).encode())
     counts = whole.couples.counts
     tallies = [_steps(whole.couples.entry, whole.couples.lower, counts), _conceptions(whole, counts)]
-    if sampling.design != "prospective":  # where each couple's chance is conditional on its own entry
+    if sampling.design != "prospective":  # In these designs each couple's likelihood is conditional on its own entry.
         tallies.append(_totals(whole.couples.entry, counts))
-    if couples.reason is not None and whole.couples.reason is not None:  # which only a model of leaving sees
+    if couples.reason is not None and whole.couples.reason is not None:  # Only a model of leaving keeps the reasons.
         left = whole.couples.reason > 0
         rank = np.argsort(np.argsort(whole.reasons))[whole.couples.reason[left] - 1]
         tallies.append(_totals(whole.couples.time[left] + 1j * rank, counts[left]))
-    if whole.repeated:  # which attempts go together
+    if whole.repeated:  # Record which attempts belong to the same couple.
         first = whole.first_attempts
         tallies.append(
             _totals(np.add.reduceat(whole.couples.time + 1j * (1 + whole.couples.event), first), counts[first])
         )
     if rows.weights is not None:
-        weights = rows.weights * (counts.sum() / couples.counts.sum())  # of mean 1 with the couples of weight 0 too
+        # Rescale the weights to a mean of 1 over all couples, including those of weight 0.
+        weights = rows.weights * (counts.sum() / couples.counts.sum())
         entry, lower = couples.entry[cohort.owner], couples.lower[cohort.owner]
         start, stop = np.clip(rows.start, entry, lower), np.clip(rows.stop, entry, lower)
         tallies.append(_steps(start, stop, couples.counts[cohort.owner] * weights))
         tallies.append(_conceptions(cohort, couples.counts * weights[cohort.offsets[1:] - 1]))
     largest = max(np.abs(totals).max(initial=0) for _, totals in tallies) or 1.0
-    unit = 10.0 ** (np.floor(np.log10(largest * np.pi)) - _DIGITS)  # pi keeps round totals off the step
+    # Totals are rounded to a power of 10. The factor pi keeps a total such as 1000 away from a change of that power.
+    unit = 10.0 ** (np.floor(np.log10(largest * np.pi)) - _DIGITS)
     digest.update(f"{unit:.0e}".encode())
     for keys, totals in tallies:
-        whole = np.rint(totals / unit).astype("<i8")
-        digest.update(b"|" + (keys[whole != 0] + 0.0).astype("<c16").tobytes() + whole[whole != 0].tobytes())
+        rounded = np.rint(totals / unit).astype("<i8")
+        kept = rounded != 0
+        digest.update(b"|" + (keys[kept] + 0.0).astype("<c16").tobytes() + rounded[kept].tobytes())
     return digest.hexdigest()
 
 
 def _totals(keys: np.ndarray, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys, and the sum of the amounts for each. A complex key holds a pair of numbers."""
     distinct, place = np.unique(keys, return_inverse=True)
     return distinct, np.bincount(place, amounts, len(distinct))
 
@@ -189,6 +188,6 @@ def _steps(start: np.ndarray, stop: np.ndarray, amounts: np.ndarray) -> tuple[np
 
 
 def _conceptions(cohort: Cohort, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By interval, whose two ends make one complex key."""
+    """The total of the conceptions in each interval (lower, time]."""
     couples = cohort.couples
     return _totals((couples.lower + 1j * couples.time)[couples.event], amounts[couples.event])

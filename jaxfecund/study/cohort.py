@@ -1,28 +1,31 @@
-"""The one form that every layout takes before it meets a model: couples, their rows of cycles, and their sampling.
+"""The `Cohort`: the one form that data of every layout take before a model sees them.
 
-What a cohort remembers of how its study was laid out.
-
-Records that belong together: a couple's cycles, a cycle's days, a cluster's couples.
+It holds arrays by couple (`Couples`), arrays by row of cycles (`Rows`), the sampling design (`Sampling`) and a few
+facts about the layout of the user's table (`Layout`).
 """
 
 from __future__ import annotations
 
-import re
-import string
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from jaxfecund.codebook import Meaning
-from jaxfecund.errors import DataError, ModelError, listed_names
+from jaxfecund.errors import ModelError
 from jaxfecund.notes import Note
-from jaxfecund.study.cells import Column, if_any
+from jaxfecund.study.cells import DataColumn
+from jaxfecund.study.cells import identify as identify
 from jaxfecund.study.stopping import NO_STOPPING, Stopping
+
+MAX_CYCLES = 10_000
+MAX_DAYS = 60
+UNASKED = -1  # An imagined couple has this `reason` if the question is only whether it conceives, and not if it leaves.
+DESIGNS = ("prospective", "pregnancy_only", "current_duration")
+
+Index = np.ndarray | slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +37,11 @@ class Layout:
     one_row: bool = False  # whether a row of the user's table holds the whole of a couple's attempt
     numbers_cycles: bool = False  # whether the column of times gives each row's own cycle, so a formula may use it
     has_couples: bool = True  # False if the rows are totals, in which no couple can be followed from cycle to cycle
-    cycle_type: str = "int"  # or "float" or "category": that of a column that numbers cycles, as a formula sees it
+    cycle_type: str = "int"  # the type that a formula sees for the column of cycles: "int", "float" or "category"
 
     @property
     def noun(self) -> str:
-        """What a cohort's `labels` are the labels of."""
+        """What the cohort's `labels` identify, for messages."""
         return "couple" if self.has_couples and not self.one_row else "row"
 
     def require_couples(self, analysis: str, remedy: str = "") -> None:
@@ -53,8 +56,8 @@ BY_INTERVAL = Layout("by interval", {"couple": "couple", "entry": "start", "time
 DIARY = Layout("a diary", BY_CYCLE.arguments, numbers_cycles=True)
 TABLE = Layout("a table", {"time": "cycle"}, numbers_cycles=True, has_couples=False)
 
-# Each layout, by the arguments that point to it. The first that matches is meant.
-_SIGNS = {
+# For each constructor: its layout in words, and the arguments that imply it. The first match wins.
+_CONSTRUCTORS = {
     "from_diary": ("a diary", ("day", "daily", "ovulation", "window")),
     "from_intervals": ("data by interval", ("stop",)),
     "from_table": ("a table of counts", ("events",)),
@@ -65,22 +68,14 @@ _SIGNS = {
 
 def constructor_for(arguments: Mapping[str, object]) -> tuple[str, str] | None:
     """The name of the `Study` constructor that these arguments point to, and its layout in words."""
-    return next(((name, noun) for name, (noun, signs) in _SIGNS.items() if arguments.keys() & signs), None)
+    return next(((name, noun) for name, (noun, signs) in _CONSTRUCTORS.items() if arguments.keys() & signs), None)
 
 
-def numbered_by(layout: Layout, times: Column) -> Layout:
-    """The layout of a study with this column of times. A column that numbers the cycles lends its type to `cycle`."""
+def numbered_by(layout: Layout, times: DataColumn) -> Layout:
+    """The layout, with `cycle_type` set from the column of times if that column numbers the cycles."""
     if not layout.numbers_cycles or times.integers:
         return layout
     return replace(layout, cycle_type="float" if times.levels is None else "category")
-
-
-MAX_CYCLES = 10_000
-MAX_DAYS = 60
-UNASKED = -1  # as the `reason` of an imagined couple: only its conceiving is asked about, and not whether it leaves
-DESIGNS = ("prospective", "pregnancy_only", "current_duration")
-
-Index = np.ndarray | slice
 
 
 def ranges(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
@@ -93,7 +88,7 @@ class _Arrays:
     """A record whose fields are arrays of one length, or mappings of such arrays. An optional one may be None."""
 
     def take(self, index: Index) -> Self:
-        """Every array at these places."""
+        """Index every array alike."""
 
         def part(array: Any) -> Any:
             if isinstance(array, Mapping):
@@ -105,10 +100,10 @@ class _Arrays:
 
 @dataclass(frozen=True, eq=False)
 class Couples(_Arrays):
-    """What has one value a couple. Where couples make several attempts, each attempt stands in a couple's place.
+    """The arrays that have one value for each couple. With repeated attempts they have one for each attempt.
 
-    A couple is seen from `entry` on. If `event`, it conceived in (`lower`, `time`]. If not, it had not conceived by
-    `time`, and `lower` equals `time`. Times are float64.
+    A couple is observed from `entry` on. If `event` is true, it conceived in (`lower`, `time`]. If not, it had not
+    conceived by `time`, and `lower` equals `time`. Times are float64.
     """
 
     entry: np.ndarray
@@ -124,18 +119,19 @@ class Couples(_Arrays):
     # Only with `attempt=`. A couple's attempts are consecutive and in order, and share its count and position.
     couple: np.ndarray | None = None  # whose attempt it is
     attempt: Any = None  # its number, as the user wrote it
-    given: np.ndarray | None = None  # bool: it is known history, on which the chances of later attempts are conditional
+    given: np.ndarray | None = None  # bool: the attempt is known history, so later attempts are conditioned on it
 
-    # Only in a table of counts. Its row i is two records that enter just before the row's cycle: number 2i stands for
-    # those who conceive, and 2i + 1 for those who do not. Their earlier rows are the history of their arm.
-    arm: np.ndarray | None = None  # the sequence of cycles that it is part of
-    heads: np.ndarray | None = None  # how many of the study's couples it is reported as: its count in a first cycle
+    # These are set only for a table of counts. Row i of the table becomes two entries, which both enter just before
+    # that row's cycle: entry 2i stands for those who conceive, and 2i + 1 for those who do not. The earlier rows of the
+    # arm give their covariate history.
+    arm: np.ndarray | None = None  # the index of its arm
+    heads: np.ndarray | None = None  # what it adds to the number of couples: its count in an arm's first cycle, else 0
     late: np.ndarray | None = None  # bool: more are at risk than had failed the cycle before, so some entered late
 
 
 @dataclass(frozen=True, eq=False)
 class Rows(_Arrays):
-    """What has one value a row. A row covers the cycles (`start`, `stop`] of one couple, with constant covariates."""
+    """The arrays that have one value for each row: the cycles (`start`, `stop`] of a couple, with fixed covariates."""
 
     start: np.ndarray
     stop: np.ndarray
@@ -146,13 +142,13 @@ class Rows(_Arrays):
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """The sampling units behind robust covariances and the bootstrap, those with no couple in the analysis too."""
+    """The sampling units for robust covariances and the bootstrap, including units with no couple in the analysis."""
 
     unit: np.ndarray  # by couple: the index of its cluster, or of itself where there are no clusters
     stratum: np.ndarray  # by unit, counted from 0
     size: np.ndarray  # by unit: how many units it stands for; 1 for a cluster, the count for a counted row
     clustered: bool
-    implied: bool = False  # whether it says only that a couple's attempts go together, and the study names no design
+    implied: bool = False  # True if the user gave no design, and the units only keep a couple's attempts together
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +166,7 @@ class Sampling:
         return self.design == "current_duration" and self.truncate_at is None and not self.stopping[-1]
 
     def take(self, index: Index) -> Sampling:
-        """For these couples. The other couples' units remain, since they are part of the design."""
+        """The sampling of a subset of the couples. Every unit is kept, since the variance depends on all of them."""
         if self.survey is None:
             return self
         return replace(self, survey=replace(self.survey, unit=self.survey.unit[index]))
@@ -178,7 +174,7 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Past:
-    """What imagined couples have been through: for each, the attempts `first:stop` of a cohort, perhaps none."""
+    """The earlier attempts of imagined couples. Couple i made the attempts `first[i]:stop[i]` of `cohort`, or none."""
 
     cohort: Cohort
     first: np.ndarray
@@ -192,8 +188,8 @@ class Past:
 class Cohort:
     """Complete, checked observations, with only the variables that were asked for.
 
-    Couple i has the rows `offsets[i]:offsets[i + 1]`, which are at least one. They are in order, and cover its cycles
-    without a gap up to its `time`. They begin at its `entry` or, where the earlier history is known, before it.
+    Couple i has the rows `offsets[i]:offsets[i + 1]`, and always at least one. They are in order, and cover its cycles
+    without a gap up to its `time`. They begin at its `entry`, or before it if the earlier covariates are known.
     """
 
     couples: Couples
@@ -201,16 +197,16 @@ class Cohort:
     offsets: np.ndarray
     sampling: Sampling = Sampling()
     past: Past | None = None  # of imagined couples, whose chances are conditional on these earlier attempts
-    # If some weights are 0: the outcomes before those couples and cycles were set aside. The fingerprint counts them.
+    # If some weights are 0, this is the cohort before those couples and cycles were removed. The fingerprint uses it.
     recorded: Cohort | None = None
 
-    # What the arrays mean, which is the same in any subset.
+    # The remaining fields describe the arrays, and are the same in any subset.
     layout: Layout = BY_COUPLE
     roles: Mapping[str, str] = field(default_factory=dict)  # the user's column for "time", "entry", "arm", ...
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of the rows' values
-    days: tuple[int, ...] = ()  # a diary's window; if days of intercourse are among the values, their window
+    days: tuple[int, ...] = ()  # the days of a diary's window, or those of the intercourse variable if one is selected
     windows: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # the days of each daily variable
-    reasons: tuple[str, ...] = ()  # for leaving
+    reasons: tuple[str, ...] = ()  # the names of the reasons for leaving
     notes: tuple[Note, ...] = ()  # what was left out or cut short, and the cautions about the study and its variables
 
     @staticmethod
@@ -245,18 +241,19 @@ class Cohort:
         )
 
     def recut(self, offsets: np.ndarray, like: np.ndarray, **changes: Any) -> Cohort:
-        """The same couples with other rows. Each is a copy of the old row `like`, apart from these changes."""
+        """The same couples with new rows. New row i is a copy of the old row `like[i]`, apart from these changes."""
         return replace(self, offsets=offsets, rows=replace(self.rows.take(like), **changes))
 
     def unlinked(self) -> Cohort:
-        """With each attempt as a couple of its own, which has no place in the study or its survey."""
+        """The cohort with each attempt as an independent couple, and with no survey design or positions."""
         return self.with_couples(couple=None, position=None).with_sampling(survey=None)
 
     def observe(self, base: np.ndarray, entry: np.ndarray, time: np.ndarray, event: np.ndarray | None = None) -> Cohort:
-        """Imagined couples with the covariate histories of those in `base`, seen from `entry` to `time` instead.
+        """Imagined couples with the covariate histories of those in `base`, but observed from `entry` to `time`.
 
-        A history that ends too soon goes on as its last row. With no `event`, nobody conceives. Each is a couple of
-        its own, with any earlier attempts as its `past`. It has stayed until `entry`, and leaving is `UNASKED`.
+        A history that ends before `time` is extended with the covariates of its last row. Without `event`, nobody
+        conceives. Each is a couple of its own, and any earlier attempts become its `past`. It is taken to have stayed
+        in the study until `entry`, and whether it leaves later is `UNASKED`.
         """
         entry, time = np.asarray(entry, float), np.asarray(time, float)
         event = np.zeros(len(base), bool) if event is None else event
@@ -277,6 +274,7 @@ class Cohort:
 
     @cached_property
     def lengths(self) -> np.ndarray:
+        """By couple, its number of rows."""
         return np.diff(self.offsets)
 
     @cached_property
@@ -305,7 +303,7 @@ class Cohort:
 
     @property
     def heads(self) -> np.ndarray:
-        """By attempt, how many couples it is reported as: its count if it is their first, and else 0."""
+        """By attempt, what it adds to the number of couples: its count if it is the couple's first, and otherwise 0."""
         if self.couples.heads is not None:
             return self.couples.heads
         if self.couples.couple is None:
@@ -318,18 +316,18 @@ class Cohort:
         return self.couples.entry > 0 if self.couples.late is None else self.couples.late
 
     def first_of(self, index: np.ndarray) -> np.ndarray:
-        """For each of these attempts, its couple's first."""
+        """For each of these attempts, the index of its couple's first attempt."""
         return self.first_attempts[np.searchsorted(self.first_attempts, index, "right") - 1]
 
     def earlier(self, base: np.ndarray) -> Past | None:
-        """What the couples had been through before these attempts."""
+        """The earlier attempts of the couples who made these attempts."""
         if self.past is not None:
             return self.past.take(base)
         return Past(self, self.first_of(base), base) if self.repeated else None
 
     @property
     def conceptions(self) -> np.ndarray:
-        """By couple, how many conceptions it is reported as."""
+        """By couple, what it adds to the number of conceptions."""
         return self.couples.counts * self.couples.event
 
     @property
@@ -358,124 +356,5 @@ class Cohort:
 
     @property
     def conditioned(self) -> bool:
-        """Whether the design divides by a chance of being sampled, which depends on cycles that were never seen."""
+        """Whether the likelihood is divided by a probability of being sampled, which involves unobserved cycles."""
         return self.sampling.design == "current_duration" or self.sampling.truncate_at is not None
-
-
-_STRAY_SPACE = re.compile(r"(?<!\d)\s+|\s+(?!\d)")  # A space between two digits may separate two numbers.
-_CASE_PATTERNS = 8  # Identifiers with this many arrangements of capitals are random codes, in which case matters.
-
-
-class Groups:
-    """Records with equal keys, numbered in order of first appearance. Keys that are already sorted take a fast path."""
-
-    def __init__(self, keys: np.ndarray) -> None:
-        self.records = len(keys)
-        changes = np.ones(len(keys), bool)
-        np.not_equal(keys[1:], keys[:-1], out=changes[1:])
-        heads = np.flatnonzero(changes)
-        leading = keys if len(heads) == len(keys) else keys[heads]
-        self.first = heads  # by group, its first record
-        self.contiguous = True
-        if not (leading[1:] > leading[:-1]).all():
-            codes, distinct = pd.factorize(leading)
-            if len(distinct) < len(heads):
-                self.contiguous = False
-                self.codes = codes if leading is keys else np.repeat(codes, np.diff(heads, append=len(keys)))
-                self.first = np.empty(len(distinct), np.intp)
-                self.first[codes[::-1]] = heads[::-1]
-
-    def __len__(self) -> int:
-        return len(self.first)
-
-    @cached_property
-    def codes(self) -> np.ndarray:
-        """By record, its group."""
-        return np.repeat(np.arange(len(self)), np.diff(self.first, append=self.records))
-
-    def shared(self, column: Column) -> tuple[np.ndarray, np.ndarray | None]:
-        """For a column that should have one value a group: the record that gives each group's, and those that differ.
-
-        Missing cells are passed over, so the value may stand on any or all of a group's records.
-        """
-        source = self.first
-        if column.missing is not None:
-            given = np.flatnonzero(~column.missing)[::-1]
-            source = source.copy()
-            source[self.codes[given]] = given
-        return source, if_any(column.present(column.data != column.data[source][self.codes]))
-
-
-class SortedGroups(Groups):
-    """Numbered in the order of their keys instead."""
-
-    def __init__(self, keys: np.ndarray) -> None:
-        if (keys[1:] >= keys[:-1]).all():
-            super().__init__(keys)
-        else:
-            self.records, self.contiguous = len(keys), False
-            _, self.first, self.codes = np.unique(keys, return_index=True, return_inverse=True)
-
-
-def identify(column: Column) -> Groups:
-    """The couples that a column of identifiers tells apart."""
-    if column.missing is not None:
-        raise DataError(
-            f"column {column.name!r} is missing in {column.where(column.missing)}, which therefore cannot be given to "
-            "any couple. Fill in the identifier on every row, or remove those rows."
-        )
-    check_identifiers(column)
-    return Groups(column.data)
-
-
-def check_identifiers(column: Column) -> None:
-    """Refuse identifiers of couples, clusters, strata or arms that would merge two of them, or split one in two."""
-    if column.data.dtype.kind == "f":
-        _refuse_rounded(column)
-    elif column.kind == "text":
-        _refuse_two_spellings(column, column.levels.tolist())
-    elif column.kind == "category" and column.levels.inferred_type == "string":
-        _refuse_two_spellings(column, column.levels[column.used_levels() > 0].tolist())
-
-
-def _refuse_rounded(column: Column) -> None:
-    """A float holds only so many digits, so identifiers that differed in the later ones may have become equal."""
-    rounded = np.abs(column.data) >= 2.0 ** (np.finfo(column.data.dtype).nmant + 1)
-    if rounded.any() and pd.Index(column.data[rounded]).has_duplicates:
-        raise DataError(
-            f"column {column.name!r} holds identifiers as {column.data.dtype} numbers, and in {column.where(rounded)} "
-            "they have more digits than that type keeps, so different ones may have merged. Read the column from its "
-            "source as text. If you know that none has merged, convert it with astype(str)."
-        )
-
-
-def _refuse_two_spellings(column: Column, identifiers: list[str]) -> None:
-    """Refuse identifiers that differ only in letter case or in spaces, as "W12", "w12" and "W12 " do."""
-    # There may be a million, so they are first tested all together, as one string.
-    joined = "\0".join(identifiers)
-    both_cases = any(letter in joined and letter.upper() in joined for letter in string.ascii_lowercase)
-    if joined.isascii() and not both_cases and not any(space in joined for space in string.whitespace):
-        return
-    compact = "".join(unicodedata.normalize("NFKC", joined).split()).casefold()
-    if len(set(compact.split("\0"))) == len(identifiers):
-        return
-    keys = [_STRAY_SPACE.sub("", unicodedata.normalize("NFKC", name)) for name in identifiers]
-    if not _are_random_codes(keys):
-        keys = [key.casefold() for key in keys]
-    alike = pd.Index(keys).duplicated(keep=False)
-    if not alike.any():
-        return
-    spellings = sorted((key, name) for key, name, twin in zip(keys, identifiers, alike, strict=True) if twin)
-    example = [name for key, name in spellings if key == spellings[0][0]]
-    raise DataError(
-        f"column {column.name!r} has {len(spellings):,} identifiers that differ from another only in letter case or "
-        f"spaces, such as {listed_names(example)}. If they are the same, spell them alike, as str.strip() and "
-        "str.upper() do. If they are different, give numbers in their place, as pd.factorize does."
-    )
-
-
-def _are_random_codes(identifiers: list[str]) -> bool:
-    """Whether they are codes of one length such as "aB3xQ", among which two may differ only in case by chance."""
-    if len(set(map(len, identifiers))) > 1:
-        return False
-    return len({tuple(map(str.isupper, name)) for name in identifiers}) >= _CASE_PATTERNS

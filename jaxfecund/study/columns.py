@@ -1,7 +1,4 @@
-"""From whatever the user passed to a data frame, and from a name to its column.
-
-Other libraries' tables as pandas frames, with their categories' order and their identifiers' digits.
-"""
+"""The user's data as a pandas frame, and the `Sheet` through which a study reads that frame's columns."""
 
 from __future__ import annotations
 
@@ -17,12 +14,17 @@ from jaxfecund.codebook import UNKNOWN, Meaning
 from jaxfecund.errors import DataError, listed_names, some
 from jaxfecund.io import find, is_among, read_for, rounded_identifiers
 from jaxfecund.notes import Note, verbatim
-from jaxfecund.study.cells import FLOAT_LIMIT, Column, unpack
+from jaxfecund.study.cells import FLOAT_LIMIT, DataColumn, unpack
 from jaxfecund.study.meanings import current_labels, recoded
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 def converted(table: Any) -> pd.DataFrame:
-    """A new frame from one of polars, Arrow or the like, a mapping of columns, or a list of records."""
+    """A new pandas frame from a polars or Arrow table, a mapping of columns, or a list of records.
+
+    Categories keep their order, and long integers keep all their digits.
+    """
     if hasattr(table, "collect") and not hasattr(table, "to_pandas"):  # a lazy frame
         table = table.collect()
     if _library(table) == "polars":
@@ -61,7 +63,10 @@ def _column(cells: Any) -> Any:
 
 
 def _with_long_integers(frame: pd.DataFrame, original: Callable[[Any], list[Any]]) -> pd.DataFrame:
-    """One missing cell makes pandas hold whole numbers as floats, in which long identifiers merge."""
+    """Restore long integers from the `original` cells, as Python objects.
+
+    One missing cell makes pandas store a column of integers as floats, in which long identifiers become equal.
+    """
     for place, (name, dtype) in enumerate(frame.dtypes.items()):
         if dtype == np.float64 and (np.abs(frame.iloc[:, place].to_numpy()) >= FLOAT_LIMIT).any():
             cells = original(name)
@@ -71,14 +76,14 @@ def _with_long_integers(frame: pd.DataFrame, original: Callable[[Any], list[Any]
 
 
 def _from_polars(column: Any) -> Any:
-    """Column by column, since polars' own conversion needs pyarrow."""
+    """Convert one polars column. The conversion that polars offers would need pyarrow."""
     import polars as pl
 
     dtype = column.dtype
     if dtype == pl.Enum:
         codes = column.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
         return pd.Categorical.from_codes(codes, dtype.categories.to_list(), ordered=True)
-    if dtype == pl.Categorical:  # which states no order, so the levels are sorted
+    if dtype == pl.Categorical:  # This type has no order, so pandas sorts the levels.
         return pd.Categorical(column.cast(pl.String).to_numpy())
     if dtype == pl.Datetime and dtype.time_zone:
         return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(dtype.time_zone).array
@@ -89,17 +94,14 @@ def _from_polars(column: Any) -> Any:
     return column.cast(pl.Int64).to_numpy() if str(dtype).endswith("Int128") else column.to_numpy()
 
 
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-
-
 def as_frame(
     df: Any, columns: Iterable[Any] = (), *, identifiers: Iterable[Any] = (), as_text: Sequence[str] = ()
 ) -> pd.DataFrame:
     """A pandas frame from a frame of any library, a mapping of columns, a list of records or a path.
 
-    Of a file's several sheets, the only one with the `columns` is read. Those of the `identifiers` that the file has
-    stay text, unless integers lose nothing. Those in `as_text` always do. That is for identifiers which must match
-    another table's, since a file that has only 1.10 cannot show that 1.1 is another.
+    For a path, `columns` are the columns that will be used, which choose among a workbook's sheets. Columns in
+    `identifiers` are read as text unless numbers would lose nothing, and those in `as_text` always are. Use `as_text`
+    for identifiers that must match another table's: a file with only 1.10 cannot show that it differs from 1.1.
     """
     if isinstance(df, pd.DataFrame):
         for name in (*identifiers, *as_text):
@@ -117,7 +119,7 @@ def as_frame(
 
 
 def _refuse_merged(frame: pd.DataFrame, name: Any) -> None:
-    """Refuse as identifiers a column in which `jf.read`, taking it for numbers, made one value of 1.1 and 1.10."""
+    """Refuse a column of identifiers if `jf.read` read it as numbers and so merged two, such as 1.1 and 1.10."""
     merged, rounded = frame.attrs.get("merged_spellings", {}), frame.attrs.get("rounded_numbers", {})
     if not (merged or rounded) or not isinstance(name, str) or not is_among(frame.columns, name):
         return
@@ -126,7 +128,8 @@ def _refuse_merged(frame: pd.DataFrame, name: Any) -> None:
         raise rounded_identifiers(name, rounded[name])
     for source, (number, *spellings) in merged.items():
         cells = frame[name]
-        # The column may have been copied, renamed or made text since. A whole number is too common to show that.
+        # The column may since have been copied, renamed or turned into text. Under another name it is recognised only
+        # by a fractional number, since any column may hold a given whole number.
         has_number = (source == name or number % 1) and cells.isin([number, str(number)]).any()
         is_merged = has_number and not cells.isin(set(spellings) - {str(number)}).any()
         if is_merged or (source == name and cells.dtype.kind == "f"):
@@ -150,18 +153,18 @@ def file_notes(frame: pd.DataFrame) -> tuple[Note, ...]:
 
 
 def covariate(frame: pd.DataFrame, name: str, meaning: Meaning = UNKNOWN) -> Any:
-    """A column as a model sees it, for which it has this meaning: an array of numbers or a Categorical."""
+    """A column of new data as an array of numbers or a Categorical, in the coding that `meaning` describes."""
     return recoded(complete(Sheet(frame).column(name)), meaning)
 
 
-def complete(column: Column) -> Column:
+def complete(column: DataColumn) -> DataColumn:
     if column.missing is not None:
         raise DataError(f"column {column.name!r} is missing in {column.where(column.missing)}. Give every row a value.")
     return column
 
 
 class Sheet:
-    """A snapshot of the user's table, read a column at a time. Its records are the table's rows."""
+    """A snapshot of the user's table, read one column at a time. Its records are the table's rows, unlike a diary's."""
 
     noun = "row"
     windows: Mapping[Any, tuple[int, ...]] = {}  # by the name of a diary's daily column, its days
@@ -193,20 +196,22 @@ class Sheet:
         direct = getattr(self.frame, "_get_column_array", None)
         return direct(place) if direct else self.frame.iloc[:, place].array
 
-    def column(self, name: Any) -> Column:
+    def column(self, name: Any) -> DataColumn:
         name = self.find(name)
         column = unpack(self.array(name), name, self.locate)
         if column.kind == "text" and name in self.frame.attrs.get("unreadable", ()):
-            raise DataError(self.frame.attrs["unreadable"][name])  # It waited until the column was used.
+            # `read_for` deferred this error until the column was used.
+            raise DataError(self.frame.attrs["unreadable"][name])
         if name in self._value_labels:
             counts = self.frame.attrs.get("value_counts", {}).get(name)
             return replace(column, labels=current_labels(column, self._value_labels[name], counts))
-        if column.kind == "date" and column.zone is None:  # a file's times are read as their zone's clock shows them
+        # `jf.read` gives local times, and records their zone separately.
+        if column.kind == "date" and column.zone is None:
             return replace(column, zone=self.frame.attrs.get("time_zones", {}).get(name))
         return column
 
     def refuse_merged_levels(self, name: Any) -> None:
-        """For a column that is used as a category. Reading 1.1 and 1.10 as numbers may have made one level of two."""
+        """Refuse to use a column as a category if reading it as numbers merged two levels, such as 1.1 and 1.10."""
         name = self.find(name)
         if name in (rounded := self.frame.attrs.get("rounded_numbers", {})):
             raise rounded_identifiers(name, rounded[name])
@@ -217,8 +222,8 @@ class Sheet:
                 f"differ, give jf.read identifiers={name!r}. If they are the same, write them alike in the file."
             )
 
-    def by_record(self, column: Column) -> Column:
-        """A column of the table's rows, with a cell for each record."""
+    def by_record(self, column: DataColumn) -> DataColumn:
+        """Reduce a column of the table's rows to one cell for each record. Only a diary has anything to do."""
         return column
 
     def frame_of(self, records: np.ndarray) -> pd.DataFrame:

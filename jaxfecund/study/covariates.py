@@ -1,7 +1,7 @@
-"""The covariates that an analysis takes from a study, and those that it may not take.
+"""Selecting the covariates of an analysis from a study, and refusing those that would give wrong results.
 
-A name that stands for the number of the cycle is called a clock. A cohort holds no values for it, since its rows say
-which cycles they cover. A model reads it off those rows, so it moves on by itself in any couple, real or imagined.
+A variable of a formula that stands for the number of the cycle is called a *clock*. A cohort holds no values for it. A
+model works it out from the cycles that each row covers, so it advances by itself for real and imagined couples.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _OUTCOMES = {
     "event": "whether there was a conception",
     "competing": "why follow-up ended",
 }
-_POINTER = (
+_CYCLE_ADVICE = (
     f"For an effect that changes with the time spent trying, use {CYCLE!r}, which is the number of each cycle in any "
     f"layout, as in 'x + x:I({CYCLE} > 3)'."
 )
@@ -43,7 +43,7 @@ def select_covariates(
     reading: Reading | None = None,
     leaving: Sequence[str] = (),
 ) -> Cohort:
-    """The study's cohort with a model's variables, less its clocks. A formula that holds the outcome is refused."""
+    """The study's cohort with a model's variables, other than clocks. A formula that uses the outcome is refused."""
     parsed = [parse(formula) for formula in formulas]
     factors = [factor for it in parsed for factor in it.factors]
     in_formulas = list(dict.fromkeys(name for factor in factors for name in factor.variables))
@@ -78,7 +78,7 @@ def _require_groups(study: Study, names: Sequence[str]) -> None:
 
 
 def factor_of(argument: str, text: Any, study: Study) -> Factor:
-    """A column's name wins over its reading as an expression."""
+    """Parse an argument that is one column or one expression. If a column has exactly that name, it is the column."""
     if not isinstance(text, str):
         raise ModelError(f"{argument} must be the name of one column, not a {type(text).__name__}.")
     if "(" not in text or is_among(study._columns, text):
@@ -96,18 +96,18 @@ def clocks_in(study: Study, names: Sequence[str]) -> tuple[str, ...]:
 
 def _is_clock(study: Study, name: str) -> bool:
     base, sheet = study._base, study._selector.sheet
-    if name in base.rows.values:  # a column that an analysis has made
+    if name in base.rows.values:  # An analysis has added this column, so it is no clock.
         return False
     outcomes = {base.roles[role]: meaning for role, meaning in _OUTCOMES.items() if role in base.roles}
     try:
         column = sheet.find(name)
     except DataError:
-        if is_among(sheet.names, name):  # as several columns
+        if is_among(sheet.names, name):  # The name matches several columns.
             raise
         if name == CYCLE:
             return True
         usable = [other for other in sheet.names if other not in outcomes]
-        pointer = _pointer(sheet.names, outcomes)
+        pointer = _cycle_advice(sheet.names, outcomes)
         raise DataError(f"there is no column {name!r}. {suggestion(name, [*usable, CYCLE])} {pointer}") from None
     if column not in outcomes:
         return False
@@ -115,14 +115,16 @@ def _is_clock(study: Study, name: str) -> bool:
         return True
     raise ModelError(
         f"The formula uses the column {column!r}, which says {outcomes[column]}. That is the outcome, so as a "
-        f"covariate it would give effects that mean nothing. {_pointer(sheet.names, outcomes)}"
+        f"covariate it would give effects that mean nothing. {_cycle_advice(sheet.names, outcomes)}"
     )
 
 
-def _pointer(names: Sequence[Any], outcomes: Collection[Any]) -> str:
+def _cycle_advice(names: Sequence[Any], outcomes: Collection[Any]) -> str:
     """Advice to use `cycle` in the formula, and first to rename any column of the user's that has that name."""
     own = [name for name in names if is_among([name], CYCLE) and name not in outcomes]
-    return _POINTER + (f" First rename the data's own column {own[0]!r}, which would be used instead." if own else "")
+    return _CYCLE_ADVICE + (
+        f" First rename the data's own column {own[0]!r}, which would be used instead." if own else ""
+    )
 
 
 def _refuse_copied_outcome(cohort: Cohort) -> None:
@@ -142,13 +144,14 @@ def _refuse_copied_outcome(cohort: Cohort) -> None:
 
 
 def weighting_of(study: Study) -> Note | None:
+    """The note that `censoring_weights` left on the study, or None if it did not make the study."""
     return next((note for note in study._base.notes if note.code == WEIGHTED), None)
 
 
 def require_suitable_weights(study: Study, variables: Collection[str], subject: str = "This one") -> None:
     """Refuse an analysis, with these covariates or groups, that the study's weights for leaving do not suit."""
     note = weighting_of(study)
-    if note is None or study._base.rows.values:  # an analysis that makes columns of its own has checked the user's
+    if note is None or study._base.rows.values:  # An analysis that adds its own columns has already checked the user's.
         return
     if daily := [name for name in variables if name in note.facts["daily"]]:
         raise ModelError(
@@ -156,7 +159,7 @@ def require_suitable_weights(study: Study, variables: Collection[str], subject: 
             "HazardRegression, which take one value a cycle. To allow for leaving in a model of the days, fit "
             "jf.Exits around it, to the diary without these weights."
         )
-    # Stabilising on a covariate gives back the bias of leaving by that covariate, for the analysis to remove.
+    # Weights that are stabilised on a covariate do not correct for leaving that depends on it, so the analysis must.
     if absent := [name for name in note.facts["stabilisers"] if name not in variables]:
         raise ModelError(
             f"The weights for leaving were stabilised on {listed_names(absent)}, so they are right only in an "

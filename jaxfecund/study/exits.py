@@ -14,9 +14,9 @@ from jaxfecund.errors import DataError, suggestion
 from jaxfecund.notes import caution, information, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempt_keys
-from jaxfecund.study.cells import Column, if_any
+from jaxfecund.study.cells import DataColumn, Groups, identify, if_any
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.cohort import Cohort, Groups, identify
+from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.meanings import yes_or_no
 from jaxfecund.study.options import Options
@@ -45,7 +45,7 @@ def with_exits(
         )
     by_row = _as_reasons(sheet.rows.column(options.competing), options.censored)
     column = sheet.by_record(by_row)
-    by_record = np.where(column.present(np.ones(len(column.data), bool)), column.data + 1, 0)
+    by_record = np.where(column.present(np.ones(len(column.data), bool)), column.data + 1, 0)  # 0 for no reason
     reason = _last(cohort, by_record if records is None else by_record[records], column.name)
     if later is not None:
         reason[later[(later >= 0) & (by_record > 0)]] = 0
@@ -61,7 +61,8 @@ def with_exits(
     _refuse_too_many(column.name, names)
     warn_of_spellings(column.name, names)
     if options.censored is None:
-        # Without a subset or missing events, a couple who has neither outcome here is plainly censored in the table.
+        # One couple with neither a conception nor a reason shows that the table has plain censoring, and spares the
+        # full check. That does not hold if a subset or a missing event may have cut the couple's follow-up short.
         seen = options.subset is None and (~cohort.couples.event & (reason == 0)).any()
         if not seen or sheet.column(cohort.roles["event"]).missing is not None:
             _require_plain_censoring(by_row, sheet.rows, cohort.roles)
@@ -99,7 +100,7 @@ def ending(imagined: Cohort, reason: int, reasons: tuple[str, ...]) -> Cohort:
     )
 
 
-def _as_reasons(column: Column, censored: Any) -> Column:
+def _as_reasons(column: DataColumn, censored: Any) -> DataColumn:
     """The column as a category of the reasons' names, in which a cell that gives no reason is missing."""
     if column.kind in ("date", "duration"):
         raise DataError(
@@ -124,8 +125,8 @@ def _as_reasons(column: Column, censored: Any) -> Column:
     return replace(column, kind="category", data=np.maximum(data, 0), missing=if_any(data < 0), levels=named)
 
 
-def _names(values: list[Level], column: Column) -> list[str]:
-    """For each distinct value, the name of its reason, or nothing for plain censoring."""
+def _names(values: list[Level], column: DataColumn) -> list[str]:
+    """For each distinct value, the name of its reason, or "" for plain censoring."""
     if len(values) > 50 * MAX_REASONS:
         _refuse_too_many(column.name, tuple(map(str, values)))
     words = [column.labels.get(value, value) for value in values]
@@ -133,15 +134,16 @@ def _names(values: list[Level], column: Column) -> list[str]:
     if initials in ({"y", "n"}, {"t", "f"}):
         words = [folded(str(word)) in "yt" for word in words]
     said = [answer(word) if answer(word) is not None else number_of(word) for word in words]
-    stayed = [it == 0 for it in (values if 0 in values else said)]  # labels never overrule a 0
+    # A code of 0 means no reason, whatever its label says.
+    stayed = [it == 0 for it in (values if 0 in values else said)]
     if all(it == 1 or stays for it, stays in zip(said, stayed, strict=True)):
         return ["" if stays else UNNAMED for stays in stayed]
     texts = [word.strip() if isinstance(word, str) else f"{word:.15g}" for word in words]
     return ["" if stays else text for text, stays in zip(texts, stayed, strict=True)]
 
 
-def _censored_places(censored: Any, values: list[Level], column: Column) -> list[int]:
-    """Where the values that `censored=` lists, by their codes or their labels, are among the column's `values`."""
+def _censored_places(censored: Any, values: list[Level], column: DataColumn) -> list[int]:
+    """The indices, among the column's distinct `values`, of those that `censored=` lists by code or by label."""
     if isinstance(censored, str) or not isinstance(censored, Iterable):
         censored = [censored]
     known = list(dict.fromkeys([*values, *column.labels]))
@@ -161,7 +163,7 @@ def _censored_places(censored: Any, values: list[Level], column: Column) -> list
     return [place for place in places if place < len(values)]
 
 
-def _require_plain_censoring(reasons: Column, rows: Sheet, roles: Mapping[str, Any]) -> None:
+def _require_plain_censoring(reasons: DataColumn, rows: Sheet, roles: Mapping[str, Any]) -> None:
     """Refuse several reasons that leave nobody plainly censored, since one of them probably means "still trying".
 
     The whole table is judged, because a subset or `censor_at` could hide the sign, or produce it by chance.
@@ -210,7 +212,7 @@ def _warn_of_doubtful(column: str, names: tuple[str, ...]) -> None:
 
 
 def _last(cohort: Cohort, by_row: np.ndarray, name: str) -> np.ndarray:
-    """By couple, the reason that stands on its last row alone, or on all its rows."""
+    """By couple, its reason for leaving. It must be given either on the couple's last row alone, or on all its rows."""
     first, last = cohort.offsets[:-1], cohort.offsets[1:] - 1
     reason = by_row[last]
     alone = np.add.reduceat((by_row > 0).astype(np.intp), first) == (reason > 0)

@@ -1,4 +1,4 @@
-"""Couples' follow-up, and the reasons for ending it early or leaving a couple out."""
+"""Cutting couples' follow-up to what is analysed: late entry, truncation, censoring and missing values."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from jaxfecund.errors import DataError
 from jaxfecund.notes import Note, information, information_among
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import couples_as_units, with_couples_as_units
-from jaxfecund.study.cells import Column
+from jaxfecund.study.cells import DataColumn
 from jaxfecund.study.checks import offenders, outcome, plain_number, record
 from jaxfecund.study.cohort import Cohort, Sampling, ranges
 from jaxfecund.study.options import Options
@@ -22,16 +22,19 @@ ENTERED = "entered"  # the code of the note on what `enter_at` left out
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """A cohort with no variables yet, and the record of the sheet from which each of its rows takes them."""
+    """A cohort that has no covariates yet, and for each of its rows the record of the sheet that will supply them."""
 
     cohort: Cohort
-    source: np.ndarray | None  # None for 0, 1, 2, ...
+    source: np.ndarray | None  # by row, its record; None if row i is record i
+
+    def records_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.source is None else self.source[rows]
 
     def noting(self, *notes: Note) -> FollowUp:
         return FollowUp(replace(self.cohort, notes=self.cohort.notes + notes), self.source)
 
     def before(self, marked: np.ndarray) -> FollowUp:
-        """Each couple up to its first marked row. A couple whose first row is marked is left out."""
+        """End each couple's follow-up just before its first marked row. If that is its first row, it is left out."""
         old = self.cohort
         stops = np.append(np.flatnonzero(marked), len(marked))
         ends = np.minimum(stops[np.searchsorted(stops, old.offsets[:-1])], old.offsets[1:])
@@ -39,14 +42,13 @@ class FollowUp:
         first, ends = old.offsets[kept], ends[kept]
         cohort = old.take(kept, stop=ends)
         cohort = _censored_where(cohort, ends < old.offsets[kept + 1], old.rows.stop[ends - 1])
-        rows = ranges(first, ends)
-        return FollowUp(cohort, rows if self.source is None else self.source[rows])
+        return FollowUp(cohort, self.records_of(ranges(first, ends)))
 
     def only(self, inside: np.ndarray) -> FollowUp:
-        """Each couple up to its last row `inside`, and not at risk in the earlier rows that are outside.
+        """Keep only the marked rows: follow-up ends with a couple's last one, and its other rows are not at risk.
 
-        A couple with no such row is left out. In a weighted study it remains a sampling unit, as it does in any
-        subpopulation of a survey.
+        A couple with no marked row is left out. In a weighted study it remains a sampling unit, as in any analysis of a
+        survey's subpopulation.
         """
         cohort, rows = self.cohort, np.arange(len(inside))
         if cohort.rows.weights is not None and (cohort.sampling.survey is None or cohort.sampling.survey.implied):
@@ -57,7 +59,7 @@ class FollowUp:
         return FollowUp(cohort, self.source).before(later)
 
     def ended(self, marked: np.ndarray, code: str, cause: str, cause_in_paper: str, **facts: Any) -> FollowUp:
-        """As `before`, with a note of what was lost. The cause is the template of its sentence's subject."""
+        """Like `before`, but with a note of what was lost. `cause` is the template for the subject of its sentence."""
         old, shorter = self.cohort, self.before(marked)
         new = shorter.cohort
         gone = marked[old.offsets[:-1]]
@@ -83,7 +85,7 @@ class FollowUp:
         )
         return shorter.noting(note)
 
-    def complete(self, columns: list[Column], options: Options) -> FollowUp:
+    def complete(self, columns: list[DataColumn], options: Options) -> FollowUp:
         """Refuse or drop missing values. The columns have a cell for each row."""
         masks = {column.name: column.missing for column in columns if column.missing is not None}
         if not masks:
@@ -94,7 +96,7 @@ class FollowUp:
         return self.ended(marked, "missing", *causes, columns=list(masks))
 
     def rescaled(self) -> FollowUp:
-        """With weights of mean 1. There must be somebody left to weigh."""
+        """Scale the weights to a mean of 1, and refuse a cohort in which no couple is left."""
         cohort = with_couples_as_units(self.cohort)
         if not cohort.couples.counts.sum() > 0:
             reasons = " ".join(information_among(cohort.notes)) or "Every count is 0."
@@ -117,8 +119,8 @@ def _take(array: Any, index: np.ndarray | None) -> Any:
     return array if array is None or index is None else array[index]
 
 
-def sampled(follow_up: FollowUp, sampling: SamplingColumns, options: Options) -> FollowUp:
-    """With the counts, weights, survey units and design filled in."""
+def with_design(follow_up: FollowUp, sampling: SamplingColumns, options: Options) -> FollowUp:
+    """Add the counts, weights, survey units and design to the cohort."""
     cohort, survey = follow_up.cohort, sampling.survey
     if options.design == "current_duration" and (late := cohort.couples.entry > 0).any():
         raise DataError(
@@ -139,8 +141,8 @@ def sampled(follow_up: FollowUp, sampling: SamplingColumns, options: Options) ->
     return FollowUp(cohort, follow_up.source)
 
 
-def entered(follow_up: FollowUp, options: Options) -> FollowUp:
-    """Without the cycles up to `enter_at`. It comes first, so that gaps and missing values in them do not matter."""
+def apply_enter_at(follow_up: FollowUp, options: Options) -> FollowUp:
+    """Remove the cycles up to `enter_at`. This comes first, so that gaps and missing values in them do not matter."""
     if options.enter_at is None:
         return follow_up
     old, limit = follow_up.cohort, float(options.enter_at)
@@ -162,15 +164,14 @@ def entered(follow_up: FollowUp, options: Options) -> FollowUp:
         left_out=_how_many(old, gone),
         noun=record(old),
         events=_how_many(old, gone & old.couples.event),
-        # Whether an attempt that remains follows one of its couple's that is left out.
+        # True if a couple loses one attempt and keeps the next, so that its history is incomplete.
         breaks_attempts=bool((gone[:-1] & ~gone[1:] & (np.diff(old.first_of(np.arange(len(old)))) == 0)).any()),
     )
-    rows = ranges(first[kept], old.offsets[kept + 1])
-    return FollowUp(cohort, rows if follow_up.source is None else follow_up.source[rows]).noting(note)
+    return FollowUp(cohort, follow_up.records_of(ranges(first[kept], old.offsets[kept + 1]))).noting(note)
 
 
-def limited(follow_up: FollowUp, options: Options, needed: list[Column]) -> FollowUp:
-    """Without couples of count 0, truncated, censored, and complete in the `needed` columns, in that order."""
+def apply_limits(follow_up: FollowUp, options: Options, needed: list[DataColumn]) -> FollowUp:
+    """Remove couples of count 0, truncate, censor, and deal with missing values of the `needed` columns, in order."""
     if not (cohort := follow_up.cohort).couples.counts.all():
         follow_up = follow_up.before(cohort.couples.counts[cohort.owner] == 0)
     if options.truncate_at is not None:
@@ -182,7 +183,10 @@ def limited(follow_up: FollowUp, options: Options, needed: list[Column]) -> Foll
 
 
 def _reported(cohort: Cohort) -> np.ndarray:
-    """By couple, its count for a note. One of weight 0, which a `Selector` sets aside, is in no reported count."""
+    """By couple, its count for use in notes.
+
+    It is 0 if all its weights are 0, since such a couple is never reported.
+    """
     if cohort.rows.weights is None or not len(cohort):
         return cohort.couples.counts
     return cohort.couples.counts * np.logical_or.reduceat(cohort.rows.weights != 0, cohort.offsets[:-1])
@@ -253,6 +257,7 @@ def _censored_where(cohort: Cohort, marked: np.ndarray, time: np.ndarray | float
 
 
 def _refuse_straddling(cohort: Cohort, argument: str, limit: float) -> None:
+    """Refuse a limit that falls inside the interval of a grouped time."""
     couples = cohort.couples
     across = (couples.lower < limit) & (limit < couples.time)
     if couples.exact is not None:

@@ -1,13 +1,14 @@
-"""Which row of a second table, such as exposures or new data, belongs to each of a study's couples.
+"""Matching the rows of a second table, such as exposures or new data, to a study's couples.
 
-Two tables that both have identifiers are joined by them. The evidence is taken in this order:
+The rows are matched by the first of these that applies:
 
 1. Names. The table has the study's `couple` column, or an index that is named after one of the study's columns.
 2. Values. A column or an index of the table holds the same identifiers as one of the study's, under any name.
 3. Row numbers, which pandas keeps when a frame is sorted or filtered. They may be left over from another table.
 4. Position: the couples' order of first appearance.
 
-Where two ways of matching are equally plausible and give different rows, the table is refused.
+If two ways of matching are equally plausible and give different rows, the table is refused. In this module `ours`
+always belongs to the study, and `theirs` to the second table.
 """
 
 from __future__ import annotations
@@ -23,12 +24,13 @@ import pandas as pd
 from jaxfecund.errors import DataError, listed_names, some
 from jaxfecund.io import fold
 from jaxfecund.spelling import Spelling
-from jaxfecund.study.cohort import Cohort, Groups, identify
+from jaxfecund.study.cells import Groups, identify
+from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.study import Study
 
-_MANY = 20  # rows; in fewer, any column may have distinct values by chance
-_GLANCE = 12  # rows that are enough to rule out most columns of a wide table as identifiers
+_MANY = 20  # With fewer couples than this, any column may have distinct values by chance.
+_FIRST_ROWS = 12  # rows that are enough to rule out most columns of a wide table as identifiers
 _COMPARED = 8  # the most columns that are compared between the two tables to check a match
 _MATCH = Spelling("set_index(...).rename_axis(the study's column)", "--match COLUMN=COLUMN")
 
@@ -36,7 +38,7 @@ _MATCH = Spelling("set_index(...).rename_axis(the study's column)", "--match COL
 @dataclass(frozen=True, eq=False)
 class Join:
     rows: np.ndarray  # for each couple, its row in the table; -1 if it has none
-    by: str = "position"  # for messages
+    by: str = "position"  # how the rows were matched, for messages
     keys: tuple[_Key, ...] = ()  # the table's columns or index levels that identify the couples
 
 
@@ -71,7 +73,7 @@ class _Key:
 
     @property
     def is_numbering(self) -> bool:
-        """Whether it holds 0 to n - 1, or 1 to n, in any order. So do row numbers and ranks."""
+        """Whether it holds 0 to n - 1, or 1 to n, in any order, as row numbers and ranks do."""
         values = self.values
         return not self.is_text and values.min() in (0, 1) and values.max() - values.min() == len(values) - 1
 
@@ -81,7 +83,10 @@ class _Key:
 
 
 def is_labelled(given: Any, frame: pd.DataFrame) -> bool:
-    """Whether the index of the frame that was made of `given` is the user's own. A file or a dict of lists has none."""
+    """Whether the index of `frame`, which was made from `given`, came from the user.
+
+    That of a file or a dict did not.
+    """
     return isinstance(given, pd.DataFrame | pd.Series) or not frame.index.equals(pd.RangeIndex(len(frame)))
 
 
@@ -92,7 +97,7 @@ def identifier_names(study: Study) -> list[Any]:
 
 
 def identifiers_of(study: Study, places: np.ndarray) -> dict[Any, np.ndarray]:
-    """That column, for the couples at these places."""
+    """The identifiers of the couples at these places, under their column's name. It is empty if the study has none."""
     rows, first = _user_rows(study), _couples(study).first[places]
     return {name: np.asarray(rows.column(name).shown(first)) for name in identifier_names(study)}
 
@@ -113,9 +118,9 @@ def places_in(cohort: Cohort) -> np.ndarray:
 
 
 def in_study_order(study: Study, places: np.ndarray, weights: Any) -> Any:
-    """Weights with a column for each couple, put in the couples' order if they are a frame or a series.
+    """Put the columns of a frame of weights, or the elements of a series, in the order of the study's couples.
 
-    The couples outside `places` are not in the analysis, and so need no weight.
+    Plain arrays are returned as they are. Couples outside `places` are not in the analysis, and so need no weight.
     """
     if isinstance(weights, list | tuple) and weights and all(isinstance(line, pd.Series) for line in weights):
         return [in_study_order(study, places, line) for line in weights]
@@ -154,7 +159,7 @@ class Joiner:
     labelled: bool = True
 
     def join(self) -> Join | None:
-        """None if the table has neither identifiers nor the right length, which the caller explains."""
+        """The match, or None if the table has neither identifiers nor the right length. The caller explains that."""
         if not len(self.table):
             return None
         join = self._by_name() or self._by_value() or self._by_row_number()
@@ -179,6 +184,7 @@ class Joiner:
 
     @cached_property
     def _excluded(self) -> set[str]:
+        """The folded names of the columns that are known to hold data, and so cannot be identifiers."""
         roles = (self.study._unweighted or self.study)._base.roles
         others = [name for role, name in roles.items() if role not in ("couple", "cluster")]
         return {fold(name) for name in (*self.used, *others)}
@@ -188,7 +194,7 @@ class Joiner:
         for level, name in enumerate(frame.index.names):
             yield _Key(name, frame.index.get_level_values(level)[rows], in_index=True)
         declared = {fold(name) for name in identifier_names(self.study)}
-        possible = _may_identify(frame.iloc[np.arange(len(frame))[rows][:_GLANCE]])
+        possible = _may_identify(frame.iloc[np.arange(len(frame))[rows][:_FIRST_ROWS]])
         for place in np.flatnonzero(possible | frame.columns.isin(identifier_names(self.study))):
             name = frame.columns[place]
             if fold(name) in declared or fold(name) not in self._excluded:
@@ -226,14 +232,14 @@ class Joiner:
         identifiers = [key for key in self._ours if not _is_row_number(key) and key.is_distinct]
         pairs = [(ours, theirs) for ours in identifiers for theirs in candidates if self._could_match(ours, theirs)]
         if not pairs:
-            self._refuse_strangers(identifiers, candidates)
+            self._refuse_disjoint(identifiers, candidates)
             return None
         strengths = [self._strength(*pair) for pair in pairs]
         best = [pair for pair, strength in zip(pairs, strengths, strict=True) if strength == max(strengths)]
         joins = [self._complete(*pair) for pair in best]
         if self.in_order is not None and all(self._may_be_chance(*pair) for pair in best):
             joins.append(Join(self.in_order))
-        join = self._only(joins)
+        join = self._choose(joins)
         agreeing = [theirs for ours, theirs in pairs if np.array_equal(self._rows(ours, theirs), join.rows)]
         return replace(join, keys=tuple(dict.fromkeys(agreeing)))
 
@@ -246,11 +252,12 @@ class Joiner:
             return next(iter(by_position), None)
         identifiers = [ours for ours in self._ours if not _is_row_number(ours) and self._could_label(ours, theirs)]
         joins = [self._complete(ours, theirs) for ours in identifiers]
-        # It is no accident if many numbers are the couples' identifiers, unless they are pandas' own 0 to n - 1.
+        # An unnamed index that holds many of the couples' identifiers is no coincidence, so position is not a rival.
+        # The exception is pandas' default index, 0 to n - 1.
         if not joins or self._few or (theirs.is_numbering and theirs.values.min() == 0):
             joins += by_position
         joins += self._by_source_row(theirs)
-        return self._only(joins) if joins else None
+        return self._choose(joins) if joins else None
 
     def _by_source_row(self, theirs: _Key) -> list[Join]:
         """The join, if any, that takes the table's row numbers as those of the study's own frame."""
@@ -272,7 +279,12 @@ class Joiner:
         return _first_matches(*_comparable(ours.values[self.places], theirs.values))
 
     def _could_match(self, ours: _Key, theirs: _Key) -> bool:
-        if self._is_read(theirs) and self.table.shape[1] == 1:  # It would leave no data.
+        """Whether enough of the study's identifiers are found among the table's.
+
+        Numbers need more agreement than text.
+        """
+        # If its only column were identifiers, it would have no data.
+        if self._is_read(theirs) and self.table.shape[1] == 1:
             return False
         found = (self._rows(ours, theirs) >= 0).mean()
         if theirs.is_text or fold(ours.name) == fold(theirs.name):
@@ -280,13 +292,16 @@ class Joiner:
         return bool(found == 1 if self._few else found > 0.5)
 
     def _strength(self, ours: _Key, theirs: _Key) -> tuple[bool, ...]:
-        """The numbers 1 to n are the weakest evidence, since they may be left over from saving each table."""
+        """A key that sorts pairs of identifiers by how convincing they are.
+
+        The numbers 1 to n are weak evidence, since they may be row numbers that were written when each table was saved.
+        """
         is_numbering = ours.is_numbering or theirs.is_numbering
         same_name = fold(ours.name) == fold(theirs.name) and not (ours.counts_rows and theirs.counts_rows)
         return ours.declared, not is_numbering, theirs.is_text, same_name, bool((self._rows(ours, theirs) >= 0).all())
 
     def _may_be_chance(self, ours: _Key, theirs: _Key) -> bool:
-        """Whether a numeric column of another name could hold the couples' identifiers without meaning them."""
+        """Whether a numeric column with another name could equal the couples' identifiers by coincidence."""
         if theirs.is_text or theirs.in_index or fold(ours.name) in fold(theirs.name):
             return False
         return self._few or (theirs.is_numbering and self._is_read(theirs))
@@ -306,8 +321,11 @@ class Joiner:
         """Whether the caller would take this column's numbers as data, if they were not identifiers."""
         return not key.in_index and key.cells.dtype.kind in "iuf" and (self.wanted is None or key.name in self.wanted)
 
-    def _only(self, joins: list[Join]) -> Join:
-        """The match on which all agree, or else the only one under which the tables' shared columns are equal."""
+    def _choose(self, joins: list[Join]) -> Join:
+        """Choose among rival matches, or refuse the table.
+
+        A match is chosen if all give the same rows, or if it alone makes the columns that the tables share equal.
+        """
         for remaining in (joins, filter(self._is_confirmed, joins)):
             distinct = {join.rows.tobytes(): join for join in reversed(list(remaining))}
             if len(distinct) == 1:
@@ -336,7 +354,10 @@ class Joiner:
     # Refusals.
 
     def _complete(self, ours: _Key, theirs: _Key) -> Join:
-        """The join by these keys, if it gives each couple one row."""
+        """The join by these keys.
+
+        It is refused unless it gives each couple exactly one row, apart from exact copies.
+        """
         wanted, offered = _comparable(ours.values[self.places], theirs.values)
         by = f"its {theirs} and the study's {ours}"
         if self.in_order is not None and offered[self.in_order].equals(wanted) and not wanted.is_unique:
@@ -374,17 +395,19 @@ class Joiner:
                     "shuffled on purpose, give a plain array."
                 )
 
-    def _refuse_strangers(self, identifiers: list[_Key], candidates: list[_Key]) -> None:
-        """Both tables have identifiers, and they share none."""
+    def _refuse_disjoint(self, identifiers: list[_Key], candidates: list[_Key]) -> None:
+        """Refuse the table if both tables have identifiers. It is called when they have none in common."""
 
         def is_identifier(key: _Key, frame: pd.DataFrame) -> bool:
             if key.counts_rows or key.cells.dtype.kind == "M":
                 return False
-            leads = frame.shape[1] > 1 and key.name == frame.columns[0] and key.cells.is_unique
-            in_both = key.name in self._frame.columns and key.name in self.table.columns
-            return key.in_index or (
-                in_both and key.name == self._frame.columns[0] if self._few else key.is_text or leads
-            )
+            if key.in_index:
+                return True
+            if self._few:
+                in_both = key.name in self._frame.columns and key.name in self.table.columns
+                return in_both and key.name == self._frame.columns[0]
+            is_first_column = frame.shape[1] > 1 and key.name == frame.columns[0]
+            return key.is_text or (is_first_column and key.cells.is_unique)
 
         ours = [key for key in identifiers if key.declared or is_identifier(key, self._frame)]
         for theirs in candidates if ours else ():
@@ -419,7 +442,10 @@ def _as_text(cell: Any) -> str:
 
 
 def _comparable(ours: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.Index]:
-    """Both as integers, or both as text. If only one side has leading zeros, as in "007", the other has lost them."""
+    """Convert two sets of identifiers to one type: both integers, or both text.
+
+    If only one side has leading zeros, as in "007", the other is taken to have lost them, and they are removed.
+    """
     if ours.dtype.kind == theirs.dtype.kind == "i":
         return ours, theirs
     texts = [side.map(str, na_action="ignore").astype(object) for side in (ours, theirs)]
@@ -430,7 +456,9 @@ def _comparable(ours: pd.Index, theirs: pd.Index) -> tuple[pd.Index, pd.Index]:
 
 
 def _without_zeros(text: str) -> str:
-    return text.lstrip("0") or "0" if text.isdigit() else text
+    if not text.isdigit():
+        return text
+    return text.lstrip("0") or "0"
 
 
 def _first_matches(wanted: pd.Index, offered: pd.Index) -> np.ndarray:

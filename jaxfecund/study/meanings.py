@@ -27,20 +27,23 @@ from jaxfecund.errors import DataError
 from jaxfecund.notes import Private, caution, warn
 from jaxfecund.precision import as_typed, without_round_off
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column, frequencies
-from jaxfecund.study.cohort import MAX_CYCLES, check_identifiers
+from jaxfecund.study.cells import DataColumn, check_identifiers, frequencies
+from jaxfecund.study.cohort import MAX_CYCLES
 from jaxfecund.study.suspect_values import check_labelled_codes, labelled_code_error, warn_of_spellings
 
 NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _INITIALS = {"y": 1, "n": 0, "t": 1, "f": 0}
 _OPEN_ENDED = re.compile(r"\s*((>|≥|more than|over)\s*=?\s*\d.*|[\d.]+\s*(\+|or more).*)", re.IGNORECASE)
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
-_FEW_GROUPS = 6
-_GLANCE = 100  # Looking at this many cells first spares most quantities a full test of whether they are all 0 or 1.
+_FEW_GROUPS = 6  # Text with at most this many values may be categories, even if they look like numbers.
+_FIRST_CELLS = 100  # Most quantities show in their first cells that they are not all 0 or 1, which spares a full pass.
 
 
-def quantities(column: Column, *, time: bool = False, answers: bool = False) -> np.ndarray:
-    """Finite float64 numbers, with NaN for missing cells. With `answers`, yes and no are 1 and 0."""
+def quantities(column: DataColumn, *, time: bool = False, answers: bool = False) -> np.ndarray:
+    """The column as finite float64 numbers, with NaN for missing cells.
+
+    With `time`, round-off is removed, as in 3.0000000000000004. With `answers`, "yes" and "no" are read as 1 and 0.
+    """
     _refuse_dates(column, "Give a number of cycles since the couple began trying." if time else "Give numbers.")
     if column.levels is None:
         values = as_typed(column.data) if time or answers else column.data.astype(float, copy=False)
@@ -61,7 +64,7 @@ def quantities(column: Column, *, time: bool = False, answers: bool = False) -> 
     return values if column.missing is None else np.where(column.missing, np.nan, values)
 
 
-def times(column: Column) -> np.ndarray:
+def times(column: DataColumn) -> np.ndarray:
     """Times above 0, with NaN for missing ones."""
     values = quantities(column, time=True)
     check_labelled_codes(column, values)
@@ -78,7 +81,7 @@ def times(column: Column) -> np.ndarray:
     return values
 
 
-def completed(column: Column) -> np.ndarray:
+def completed(column: DataColumn) -> np.ndarray:
     """Numbers of cycles completed, 0 or more, with NaN for missing ones."""
     values = quantities(column, time=True)
     check_labelled_codes(column, values)
@@ -90,9 +93,9 @@ def completed(column: Column) -> np.ndarray:
     return values
 
 
-def cycle_numbers(column: Column) -> np.ndarray:
+def cycle_numbers(column: DataColumn) -> np.ndarray:
     """Whole cycles from 1 to the limit, none missing."""
-    values = times(placed(column))
+    values = times(orderable(column))
     if not column.integers and (fractional := values != np.floor(values)).any():
         raise DataError(
             f"column {column.name!r} is not a whole number in {column.where(fractional)}. "
@@ -106,8 +109,8 @@ def cycle_numbers(column: Column) -> np.ndarray:
     return values
 
 
-def placed(column: Column) -> Column:
-    """Refuse missing cells in a column that puts rows in order. Not even missing='drop' can deal with such rows."""
+def orderable(column: DataColumn) -> DataColumn:
+    """Refuse missing cells in a column that puts rows in order. Even missing='drop' cannot tell where they belong."""
     if column.missing is not None:
         raise DataError(
             f"column {column.name!r} is missing in {column.where(column.missing)}, which therefore cannot be put in "
@@ -116,8 +119,8 @@ def placed(column: Column) -> Column:
     return column
 
 
-def flags(column: Column) -> np.ndarray:
-    """1/0, True/False, yes/no or codes so labelled as booleans, with False for missing cells."""
+def flags(column: DataColumn) -> np.ndarray:
+    """A yes-or-no column as booleans, with False for missing cells. It may hold 1/0, True/False, yes/no or labels."""
     _refuse_dates(column, "Code it 1 for yes and 0 for no.")
     values = yes_or_no(column)
     yes = values == 1
@@ -129,7 +132,7 @@ def flags(column: Column) -> np.ndarray:
     return column.present(yes)
 
 
-def yes_or_no(column: Column) -> np.ndarray:
+def yes_or_no(column: DataColumn) -> np.ndarray:
     """1 for yes and 0 for no. A cell that says neither has some other value, and is not refused here."""
     values = column.data
     if column.levels is not None:
@@ -141,10 +144,11 @@ def yes_or_no(column: Column) -> np.ndarray:
     return values
 
 
-def current_labels(column: Column, labels: Any, counts_when_read: Any = None) -> Mapping[Level, str]:
-    """The labels that a file gave a column, less those that the user's recoding has made untrue.
+def current_labels(column: DataColumn, labels: Any, counts_when_read: Any = None) -> Mapping[Level, str]:
+    """The value labels that a file gave a column, without those that the user's recoding has made wrong.
 
-    pandas keeps a frame's labels through any change to its values. `counts_when_read` has each label's number of rows.
+    pandas keeps a frame's labels through any change to its values, so a recoding has to be detected. `counts_when_read`
+    has the number of rows that each label had in the file.
     """
     if not isinstance(labels, Mapping) or column.kind in ("date", "duration"):
         return {}
@@ -164,9 +168,9 @@ def current_labels(column: Column, labels: Any, counts_when_read: Any = None) ->
 
 
 def _swapped(counts: Mapping[str, int], counts_when_read: Any) -> bool:
-    """Whether labels have changed places: one has more rows than it had, though none would after an exchange of labels.
+    """Whether the user has swapped codes: some label has gained rows, but a permutation of the labels would undo that.
 
-    Choosing rows only lowers the counts. Adding rows, or filling in cells, raises one beyond what an exchange explains.
+    Selecting rows can only lower the counts. Adding rows or filling in cells raises them beyond any permutation.
     """
     if not isinstance(counts_when_read, Mapping) or len(counts) < 2 or not counts.keys() <= counts_when_read.keys():
         return False
@@ -174,13 +178,13 @@ def _swapped(counts: Mapping[str, int], counts_when_read: Any) -> bool:
     return bool((now > then).any() and (np.sort(now) <= np.sort(then)).all())
 
 
-def check_covariate(column: Column) -> None:
+def check_covariate(column: DataColumn) -> None:
     _refuse_dates(column, "Turn it into a number, such as an age or a calendar year, to use it as a covariate.")
     if column.data.dtype.kind == "f":
         _refuse_infinite(column)
 
 
-def variable(column: Column) -> tuple[Any, Meaning]:
+def variable(column: DataColumn) -> tuple[Any, Meaning]:
     """A complete column as a covariate (an array of numbers in their own type, or a Categorical), and its meaning."""
     check_covariate(column)
     if column.levels is None:
@@ -203,7 +207,7 @@ def variable(column: Column) -> tuple[Any, Meaning]:
     return values, Meaning("category", tuple(levels), column.ordered, column.labels)
 
 
-def identifier(column: Column) -> tuple[Any, Meaning]:
+def identifier(column: DataColumn) -> tuple[Any, Meaning]:
     """A complete column that only names groups, such as clinics, as a Categorical. Its values may be of any kind."""
     column = _dates_as_text(column)
     check_covariate(column)
@@ -215,7 +219,7 @@ def identifier(column: Column) -> tuple[Any, Meaning]:
     return values, Meaning("category", tuple(plain(values.categories)), labels=column.labels)
 
 
-def _dates_as_text(column: Column) -> Column:
+def _dates_as_text(column: DataColumn) -> DataColumn:
     if column.kind not in ("date", "duration"):
         return column
     codes, distinct = pd.Index(column.data).factorize()
@@ -223,17 +227,17 @@ def _dates_as_text(column: Column) -> Column:
     return replace(column, kind="text", data=codes, levels=np.array(names, object))
 
 
-def _codes(column: Column) -> tuple[Level, ...]:
+def _codes(column: DataColumn) -> tuple[Level, ...]:
     """The two codes of a numeric column that holds only 0 and 1, or two labelled values. A quantity has none."""
     values = column.data
-    if all(((part == 0) | (part == 1)).all() for part in (values[:_GLANCE], values)):
+    if all(((part == 0) | (part == 1)).all() for part in (values[:_FIRST_CELLS], values)):
         return (0, 1)
     if column.labels and len(present := plain(np.unique(values))) == 2 and all(it in column.labels for it in present):
         return tuple(sorted(code for code in column.labels if code in present))
     return ()
 
 
-def _check_text(column: Column, used: np.ndarray, cells: np.ndarray, words: list[str]) -> None:
+def _check_text(column: DataColumn, used: np.ndarray, cells: np.ndarray, words: list[str]) -> None:
     """Refuse text that was meant as numbers or dates."""
     if all(ISO_DATE.fullmatch(word.upper()) for word in words):
         raise DataError(f"column {column.name!r} holds dates. Turn it into a number to use it as a covariate.")
@@ -262,7 +266,7 @@ def _check_text(column: Column, used: np.ndarray, cells: np.ndarray, words: list
         warn(note)
 
 
-def recoded(column: Column, meaning: Meaning) -> Any:
+def recoded(column: DataColumn, meaning: Meaning) -> Any:
     """A complete column of new data, in the coding of the study that was fitted. Its cells may be codes or labels."""
     if meaning.kind == "unknown":
         return variable(column)[0]
@@ -298,8 +302,8 @@ def recoded(column: Column, meaning: Meaning) -> Any:
     return pd.Categorical.from_codes(merged[places], pd.Index(levels))
 
 
-def _by_own_label(cell: Level, column: Column, meaning: Meaning) -> Level:
-    """A cell from a labelled file means its label, whichever code that file gave it."""
+def _by_own_label(cell: Level, column: DataColumn, meaning: Meaning) -> Level:
+    """The study's code for a cell of new data that has a label. The label decides, since files may differ in codes."""
     label = column.labels[cell]
     if meaning.labels.get(cell) == label:
         return cell
@@ -324,13 +328,13 @@ def _by_own_label(cell: Level, column: Column, meaning: Meaning) -> Level:
     return cell
 
 
-def _beyond_levels(column: Column, meaning: Meaning) -> bool:
+def _beyond_levels(column: DataColumn, meaning: Meaning) -> bool:
     """Whether the column has any value that the study's did not."""
     return min(positions(plain(pd.unique(column.shown(slice(None)))), meaning.levels)) < 0
 
 
-def _within_coding(numbers: np.ndarray, column: Column, meaning: Meaning) -> np.ndarray:
-    """Refuse numbers that come from another coding than the study's. One between two codes is an average of them."""
+def _within_coding(numbers: np.ndarray, column: DataColumn, meaning: Meaning) -> np.ndarray:
+    """Refuse numbers that seem to be coded otherwise than in the study. One between its two codes is an average."""
     labelled = [code for code in MISSING_CODES if code in column.labels and code not in meaning.levels]
     if used := [code for code in labelled if code in numbers]:
         raise labelled_code_error(column, used)
@@ -350,18 +354,18 @@ def _number(level: Any, words: dict[str, int]) -> float:
     return float(text) if NUMBER.fullmatch(text) else words.get(text, np.nan)
 
 
-def _examples(column: Column, offending: np.ndarray) -> str:
+def _examples(column: DataColumn, offending: np.ndarray) -> str:
     distinct = pd.unique(column.shown(offending))
     first = ", ".join(repr(cell) if isinstance(cell, str) else str(cell) for cell in distinct[:4])
     return first + (", ..." if len(distinct) > 4 else "")
 
 
-def _refuse_dates(column: Column, remedy: str) -> None:
+def _refuse_dates(column: DataColumn, remedy: str) -> None:
     if column.kind in ("date", "duration"):
         raise DataError(f"column {column.name!r} holds {column.kind}s. {remedy}")
 
 
-def _refuse_infinite(column: Column) -> None:
+def _refuse_infinite(column: DataColumn) -> None:
     infinite = np.isinf(column.data)
     if infinite.any():
         raise DataError(

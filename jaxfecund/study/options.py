@@ -1,7 +1,4 @@
-"""The arguments that every layout shares.
-
-A subset that is written as a condition, such as "entry <= 2", in the language of formulas.
-"""
+"""The arguments that all of `Study`'s constructors share, and the evaluation of a `subset` such as "entry <= 2"."""
 
 from __future__ import annotations
 
@@ -20,7 +17,7 @@ from jaxfecund.formulas import Condition, Factor
 from jaxfecund.io import is_among
 from jaxfecund.notes import Note, Private, information
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column
+from jaxfecund.study.cells import DataColumn
 from jaxfecund.study.cohort import DESIGNS
 from jaxfecund.study.columns import Sheet, file_notes
 from jaxfecund.study.meanings import flags, quantities, variable
@@ -28,16 +25,19 @@ from jaxfecund.study.stopping import checked_stopping
 from jaxfecund.study.suspect_values import refuse_labelled_codes
 
 _OPERATOR = re.compile(r"[<>=(&|~]|%in%|\b(not|in|and|or)\s")
-_MANY = 50  # distinct values, beyond which one value of a column may point to a person
+_MANY = 50  # If a column has more distinct values than this, one of them may identify a person.
 
 
 def may_be_condition(subset: Any) -> bool:
-    """Whether this could be anything but a column's name, before the columns are known."""
+    """Whether `subset` looks like a condition and not a column's name. It is asked before the columns are known."""
     return isinstance(subset, str) and bool(_OPERATOR.search(subset))
 
 
 def with_subset(sheet: Sheet, subset: Any, outcomes: Iterable[Any]) -> Sheet:
-    """The sheet, with a condition as one more column under its own text. A column of that name is left to serve."""
+    """Evaluate a condition, and add the result to the sheet as a column whose name is the condition's text.
+
+    The sheet is returned unchanged if `subset` is the name of a column.
+    """
     if not may_be_condition(subset) or is_among(sheet.names, subset):
         return sheet
     barred = [sheet.find(name) for name in outcomes if name is not None and name is not True]
@@ -58,9 +58,9 @@ def with_subset(sheet: Sheet, subset: Any, outcomes: Iterable[Any]) -> Sheet:
 
 
 def private_columns(sheet: Sheet, subset: Any, identifiers: Iterable[Any]) -> list[Any]:
-    """All the columns of a condition whose text may identify somebody, and none for any other subset.
+    """The columns of a condition whose text could identify a person. For any other subset the list is empty.
 
-    It may if it reads one of the `identifiers`, or picks out single values of a column that has a great many.
+    It could if it uses one of the `identifiers`, or names single values of a column that has very many.
     """
     if sheet.frame.attrs.get("condition") != subset:
         return []
@@ -82,7 +82,7 @@ def _refuse_outcome(column: Any, outcomes: list[Any]) -> None:
 
 
 def _truth(test: Factor, sheet: Sheet) -> np.ndarray:
-    """By row 1 or 0, and NaN where a value that the test needs is missing."""
+    """By row, whether one comparison of a condition holds: 1, 0, or NaN if a value that it needs is missing."""
     columns = {name: sheet.column(name) for name in test.variables}
     known = np.ones(len(sheet), bool)
     for column in columns.values():
@@ -104,6 +104,8 @@ def _is_number(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments that all layouts share, checked against each other. `Study` describes them."""
+
     counts: Any
     weights: Any
     cluster: Any
@@ -124,7 +126,7 @@ class Options:
         choice("design", self.design, DESIGNS, DataError)
         choice("missing", self.missing, ["raise", "drop"], DataError)
         object.__setattr__(self, "stopping", checked_stopping(self.stopping, self.design))
-        if _is_number(self.enter_at) and self.enter_at == 0:  # where follow-up begins anyway
+        if _is_number(self.enter_at) and self.enter_at == 0:  # Follow-up begins at 0 anyway.
             object.__setattr__(self, "enter_at", None)
         for name, limit in self._limits.items():
             if not (_is_number(limit) and 0 < limit < inf):
@@ -206,7 +208,7 @@ class Options:
         )
         return np.flatnonzero(inside), (*origin, note)
 
-    def allow_missing(self, columns: list[Column]) -> None:
+    def allow_missing(self, columns: list[DataColumn]) -> None:
         """Refuse missing values, unless they are to be dropped."""
         found = [f"{c.name!r} is missing in {c.where(c.missing)}" for c in columns if c.missing is not None]
         if found and self.missing == "raise":

@@ -1,10 +1,12 @@
-"""A study's days of intercourse, as one model reads them.
+"""Reading a diary's days of intercourse in the form that a model asks for.
 
-An imperfect diary is read as a code for each day. From 0 to 1 it is the chance of an act. Below 0 it is minus the
-chance that the day is logged as having none, which leaves room for an unreported act. So 0 and 1 are sure.
+For an imperfect diary each day becomes one number. A value from 0 to 1 is the probability of intercourse, so 0 and 1
+are certain. A negative value is minus the probability that the day is logged as having none, which a model may still
+treat as an unreported act.
 
-Where ovulation may be misdated, a daily variable holds its window once for each shift, side by side. Each copy is on
-true days, and a variable that holds only one is known on the true days.
+If ovulation may be misdated, a daily variable holds one copy of its window for each possible shift, side by side. Each
+copy is aligned on the true day of ovulation under its shift. A variable with a single copy is the same under every
+shift.
 """
 
 from __future__ import annotations
@@ -17,15 +19,15 @@ import numpy as np
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column, if_any
-from jaxfecund.study.cohort import Cohort, identify
+from jaxfecund.study.cells import DataColumn, identify, if_any
+from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.follow_up import FollowUp
 from jaxfecund.study.meanings import quantities
 from jaxfecund.study.slips import refuse_reversed
 
 MAX_SHIFT = 7  # days by which ovulation may be misdated
-LOGGED_NONE = -1.0
+LOGGED_NONE = -1.0  # a day that was logged as having no intercourse, when acts may go unreported
 _UNLOGGED = (
     "DaySpecific with {unlogged} gives a day that was not logged the couple's own share of days with intercourse"
 )
@@ -33,15 +35,18 @@ _UNLOGGED = (
 
 @dataclass(frozen=True)
 class Reading:
+    """How a model wants the days of intercourse to be read."""
+
     acts: str | tuple[str, ...]  # a diary's variable, or a column for each day
     day_by_day: bool = False  # whether a daily covariate acts on that day's intercourse, and so is read on those days
     shifts: tuple[int, ...] = (0,)  # by how many days ovulation may have come after the recorded day, in rising order
     unlogged: float | str | None = None  # the chance of an act on a day that was not logged, or its column
     own_share: bool = False  # whether that chance is instead the couple's share of logged days with an act
-    unreported: bool = False
+    unreported: bool = False  # whether a day that was logged as having no intercourse may have had some
 
     @property
     def takes_gaps(self) -> bool:
+        """Whether the model allows days that were not logged."""
         return self.own_share or self.unlogged is not None
 
     @property
@@ -55,8 +60,8 @@ class Reading:
         """The days of intercourse, if those are a diary's variable."""
         return sheet.windows.get(sheet.find(self.acts), ()) if isinstance(self.acts, str) else ()
 
-    def column(self, sheet: Sheet, follow_up: FollowUp, name: Any) -> Column | None:
-        """By record of the sheet; None for a column that is read as it is for any other purpose."""
+    def column(self, sheet: Sheet, follow_up: FollowUp, name: Any) -> DataColumn | None:
+        """The column, by record, as this model reads it. It is None for a column that needs no special treatment."""
         window = self.window(sheet)
         if name in self.names(sheet):
             refuse_reversed(sheet, name, "a day with intercourse")
@@ -72,20 +77,22 @@ class Reading:
             )
         return self._shifted(self._recorded(sheet, name))
 
-    def _recorded(self, sheet: Any, name: Any) -> Column:
-        """A daily variable on every recorded day that may be one of the window's true days."""
+    def _recorded(self, sheet: Any, name: Any) -> DataColumn:
+        """A daily variable on all the recorded days that fall within the window under some shift."""
         if name not in sheet.windows or not (window := self.window(sheet)):
             return sheet.column(name)
         return sheet.by_day(name, window[0] + self.shifts[0], window[-1] + self.shifts[-1])
 
-    def _shifted(self, column: Column) -> Column:
+    def _shifted(self, column: DataColumn) -> DataColumn:
+        """Lay out one copy of the window for each shift, side by side."""
         if column.data.ndim == 1 or len(self.shifts) == 1:
             return column
         days = np.arange(column.data.shape[1] - (self.shifts[-1] - self.shifts[0]))
         places = np.add.outer(np.subtract(self.shifts, self.shifts[0]), days).ravel()
         return replace(column, data=column.data.T[places].T)
 
-    def _acts(self, sheet: Sheet, follow_up: FollowUp, name: Any) -> Column:
+    def _acts(self, sheet: Sheet, follow_up: FollowUp, name: Any) -> DataColumn:
+        """The days of intercourse, coded as the module's docstring describes."""
         column = self._recorded(sheet, name)
         codes = logged_acts(column)
         unknown = np.isnan(codes)
@@ -94,11 +101,11 @@ class Reading:
         if self.takes_gaps and unknown.any():
             codes = np.where(unknown.T, self._unlogged(sheet, follow_up, unknown).T, codes.T).T
             unknown = np.isnan(codes)
-        coded = Column(name, "number", codes, if_any(_any_day(unknown)), column.locate, labels=column.labels)
+        coded = DataColumn(name, "number", codes, if_any(_any_day(unknown)), column.locate, labels=column.labels)
         return self._shifted(coded)
 
     def _unlogged(self, sheet: Sheet, follow_up: FollowUp, unknown: np.ndarray) -> np.ndarray:
-        """The chance of an act on an unknown day: one for all, by record, or by record and day."""
+        """The probability of intercourse on a day that was not logged: a scalar, by record, or by record and day."""
         if self.own_share:
             return self._own_shares(sheet, follow_up)
         if not isinstance(self.unlogged, str):
@@ -117,12 +124,16 @@ class Reading:
         return chances
 
     def _own_shares(self, sheet: Any, follow_up: FollowUp) -> np.ndarray:
-        """By record, its couple's share over all the days that it logged at risk, in the window or outside it."""
+        """By record, the share of its couple's logged days that had intercourse.
+
+        All days of cycles at risk count, including those outside the window. A couple who logged none gets the share of
+        the whole study.
+        """
         cohort = follow_up.cohort
-        source = np.arange(len(cohort.rows.start)) if follow_up.source is None else follow_up.source
-        at_risk = (cohort.rows.stop - cohort.rows.start) * (
-            True if cohort.rows.at_risk is None else cohort.rows.at_risk
-        )
+        source = follow_up.records_of(np.arange(len(cohort.rows.start)))
+        at_risk = cohort.rows.stop - cohort.rows.start
+        if cohort.rows.at_risk is not None:
+            at_risk = at_risk * cohort.rows.at_risk
         cycles = np.bincount(source, at_risk, len(sheet))
         records = np.arange(len(sheet))
         couple = identify(sheet.column(cohort.roles["couple"])).codes if "couple" in cohort.roles else records
@@ -131,14 +142,14 @@ class Reading:
             column, record = sheet.every_day(name) if name in sheet.windows else (sheet.column(name), records)
             values = logged_acts(column)
             acts += np.bincount(record, values == 1, len(sheet))
-            logged += np.bincount(record, values == values, len(sheet))
+            logged += np.bincount(record, ~np.isnan(values), len(sheet))
         counted_cycles = np.bincount(source, cohort.couples.counts[cohort.owner] * at_risk, len(sheet))
         overall = counted_cycles @ acts / np.maximum(counted_cycles @ logged, np.finfo(float).tiny)
         own, known = np.bincount(couple, acts * cycles), np.bincount(couple, logged * cycles)
         return np.divide(own, known, out=np.full(len(own), overall), where=known > 0)[couple]
 
-    def refuse_gaps(self, sheet: Sheet, columns: list[Column]) -> None:
-        """Unknown days of intercourse, with the option that would take them."""
+    def refuse_gaps(self, sheet: Sheet, columns: list[DataColumn]) -> None:
+        """Refuse unknown days of intercourse, with a message that names the option that would allow them."""
         for column in (it for it in columns if it.missing is not None and it.name in self.names(sheet)):
             where = column.where(column.missing)  # type: ignore[arg-type]
             if self.takes_gaps:
@@ -153,8 +164,8 @@ class Reading:
                 "which ends each couple's follow-up before its first incomplete cycle."
             )
 
-    def described(self, sheet: Sheet, cohort: Cohort, source: np.ndarray, columns: list[Column]) -> Cohort:
-        """With the days that were read, and notes on their gaps. `source` has each row's record."""
+    def described(self, sheet: Sheet, cohort: Cohort, source: np.ndarray, columns: list[DataColumn]) -> Cohort:
+        """Add the window to the cohort, and notes on days that were not logged. `source` has each row's record."""
         window, names = self.window(sheet), self.names(sheet)
         if window:
             cohort = replace(cohort, days=window, windows={} if self.day_by_day else cohort.windows)
@@ -190,10 +201,10 @@ class Reading:
         return (note,) if some else ()
 
 
-def logged_acts(column: Column) -> np.ndarray:
+def logged_acts(column: DataColumn) -> np.ndarray:
     """1, 0, or NaN where the day was not logged."""
     values = column.data if column.data.ndim == 2 else quantities(column, answers=True)
-    wrong = (values != 0) & (values != 1) & (values == values)
+    wrong = (values != 0) & (values != 1) & ~np.isnan(values)
     if wrong.any():
         raise DataError(
             f"column {column.name!r} has values other than 0 and 1, such as {values[wrong][0]:g}, in "

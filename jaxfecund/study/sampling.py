@@ -1,7 +1,4 @@
-"""How the couples were sampled: counts, weights, clusters and strata.
-
-Variation between samples: the design-based variance of a total, and the bootstrap's draws.
-"""
+"""The sampling design: reading counts, weights, clusters and strata, and the variance and bootstrap that follow."""
 
 from __future__ import annotations
 
@@ -15,8 +12,8 @@ from jaxfecund.errors import DataError, some
 from jaxfecund.notes import Note, caution, information, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import couples_as_units
-from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import Cohort, Groups, Survey, check_identifiers
+from jaxfecund.study.cells import DataColumn, Groups, check_identifiers
+from jaxfecund.study.cohort import Cohort, Survey
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.meanings import quantities
 from jaxfecund.study.options import Options
@@ -25,16 +22,16 @@ from jaxfecund.study.suspect_values import refuse_labelled_codes
 
 @dataclass(frozen=True, eq=False)
 class SamplingColumns:
-    """All the sheet's couples, whether or not they are analysed."""
+    """The counts, weights and survey units of all the sheet's couples, whether or not they are analysed."""
 
     counts: np.ndarray  # by couple; 1 stands in for a missing count
     weights: np.ndarray | None  # by record
     survey: Survey | None
-    columns: dict[str, Column]  # by role
+    columns: dict[str, DataColumn]  # by role
     notes: tuple[Note, ...]
 
 
-def amounts(column: Column) -> np.ndarray:
+def amounts(column: DataColumn) -> np.ndarray:
     """Counts or weights: numbers that are not negative."""
     values = quantities(column)
     refuse_labelled_codes(column, values)
@@ -47,7 +44,7 @@ def amounts(column: Column) -> np.ndarray:
 
 
 def read_sampling(sheet: Sheet, options: Options, couples: Groups | None, labels: Any) -> SamplingColumns:
-    """`couples` is None where each record is a couple."""
+    """Read and check the columns of the sampling design. `couples` is None if each record is a couple."""
     roles = ("counts", "weights", "cluster", "survey_strata")
     columns = {role: sheet.column(name) for role in roles if (name := getattr(options, role)) is not None}
     for role in columns.keys() & {"cluster", "survey_strata"}:
@@ -71,7 +68,7 @@ def read_sampling(sheet: Sheet, options: Options, couples: Groups | None, labels
     return SamplingColumns(counts, weights, survey, columns, notes)
 
 
-def _by_couple(column: Column, role: str, couples: Groups | None, labels: Any) -> Column:
+def _by_couple(column: DataColumn, role: str, couples: Groups | None, labels: Any) -> DataColumn:
     if couples is None:
         return column
     source, differing = couples.shared(column)
@@ -84,7 +81,8 @@ def _by_couple(column: Column, role: str, couples: Groups | None, labels: Any) -
     return column.take(source)
 
 
-def _survey(columns: dict[str, Column], counts: np.ndarray, placed: np.ndarray) -> Survey:
+def _survey(columns: dict[str, DataColumn], counts: np.ndarray, placed: np.ndarray) -> Survey:
+    """The units and strata. `placed` marks the couples whose count, cluster and stratum are all known."""
     stratum = np.zeros(np.count_nonzero(placed), np.intp)
     if "survey_strata" in columns:
         stratum = pd.factorize(columns["survey_strata"].data[placed])[0]
@@ -136,7 +134,7 @@ class Units:
         return [note]
 
     def totals(self, scores: np.ndarray) -> np.ndarray:
-        """By unit, the sum of the scores of its couples, or of one couple's attempts."""
+        """By unit, the sum of its couples' scores. Without clusters, that is the sum over one couple's attempts."""
         survey = self.survey
         if survey.clustered or self.repeated:
             return _sums(survey.unit, scores * self.counts[:, None] if survey.clustered else scores, len(survey.size))
@@ -170,21 +168,21 @@ def _sums(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
 
 
 def design_variance(cohort: Cohort, scores: np.ndarray) -> np.ndarray:
-    """The (k, k) variance of the total of couples' (couples, k) scores, weighted but not multiplied by counts.
+    """The design-based covariance matrix of the total of `scores`, which has a row for each couple.
 
-    Units' totals are centred within strata, and a stratum of n units has the factor n / (n - 1). A stratum of one
-    unit is centred at the grand mean.
+    The scores must already be multiplied by the weights, but not by the counts. The units' totals are centred within
+    strata, and a stratum of n units gets the factor n / (n - 1). A stratum of one unit is centred at the grand mean.
     """
     deviations = Units(cohort).deviations(np.asarray(scores, float))
     return deviations.T @ deviations
 
 
 class Resampler:
-    """Bootstrap multipliers for a cohort's counts, prepared once.
+    """Draws bootstrap replicates of a cohort, as multipliers for its couples' counts.
 
-    Couples are drawn with replacement. In a survey, n - 1 of a stratum's n units are, and are rescaled by
-    n / (n - 1) (Rao and Wu 1988). A stratum's only unit is doubled or left out on the toss of a coin, which gives it
-    the variance that `design_variance` does.
+    Without a survey design, n couples are drawn with replacement. In a survey, n - 1 of a stratum's n units are drawn,
+    and are rescaled by n / (n - 1) (Rao and Wu 1988). A stratum's only unit is doubled or left out with equal
+    probability, which gives it the same variance as in `design_variance`.
     """
 
     def __init__(self, cohort: Cohort) -> None:
@@ -192,12 +190,14 @@ class Resampler:
         survey, sizes = units.survey, units.sizes
         self._unit = None if survey.implied and not cohort.repeated else survey.unit
         self._units = len(survey.size)
-        draws = np.maximum(np.rint(sizes) - (not survey.implied), 1).astype(np.int64) * (sizes > 1)
+        draws = np.rint(sizes) if survey.implied else np.rint(sizes) - 1
+        draws = np.where(sizes > 1, np.maximum(draws, 1), 0).astype(np.int64)
         scale = (sizes / np.maximum(draws, 1))[survey.stratum]
         self._scale = np.divide(scale, survey.size, out=np.zeros(self._units), where=survey.size > 0)
         self._lonely = np.flatnonzero(units.lonely[survey.stratum])
         self._order = np.argsort(survey.stratum, kind="stable")
         members = np.bincount(survey.stratum)
+        # If no unit stands for several, units are drawn by index. Otherwise each stratum needs a multinomial draw.
         self._plain = bool((survey.size == 1).all())
         self._draws = int(draws.sum()) if self._plain else 0
         self._ranges: tuple[np.ndarray, np.ndarray] | None = None
@@ -210,7 +210,7 @@ class Resampler:
             self._ranges = np.repeat(np.cumsum(members) - members, draws), np.repeat(np.cumsum(members), draws)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """(count, couples): the factors by which that many replicates multiply the couples' counts."""
+        """The multipliers of `count` replicates, with shape (count, couples)."""
         if self._plain:
             shape = count, self._draws
             if self._ranges is None:

@@ -1,4 +1,4 @@
-"""From a study's follow-up and the variables that a model asks for to a complete cohort."""
+"""Adding the variables that a model asks for to a study's follow-up, which gives a cohort with no missing values."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from jaxfecund.codebook import Meaning, coding_notes
 from jaxfecund.io import is_among
 from jaxfecund.notes import Note, held_back, warn
 from jaxfecund.study.attempts import with_couples_as_units
-from jaxfecund.study.cells import Column
+from jaxfecund.study.cells import DataColumn
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.follow_up import FollowUp, require_weight
@@ -21,11 +21,15 @@ from jaxfecund.study.options import Options
 from jaxfecund.study.reading import Reading
 
 _COLUMNS_KEPT = 64
-_STRUCTURE = ("lengths", "owner", "grouped")
+_SHARED_PROPERTIES = (
+    "lengths",
+    "owner",
+    "grouped",
+)  # cached properties of a cohort that do not depend on its variables
 
 
 def remember(cache: dict[Any, Any], key: Any, value: Any, size: int) -> Any:
-    """Store a value as the most recent of at most `size`."""
+    """Store and return a value, in a cache that keeps only the `size` most recently used."""
     cache.pop(key, None)
     cache[key] = value
     for old in list(cache)[:-size]:
@@ -36,7 +40,7 @@ def remember(cache: dict[Any, Any], key: Any, value: Any, size: int) -> Any:
 def with_variables(
     cohort: Cohort, variables: Mapping[str, tuple[Any, Meaning]], identifiers: Sequence[str] = ()
 ) -> Cohort:
-    """With these values, by row, and their meanings. Notes give the codes' labels, unless those are identifiers."""
+    """Add these variables, by row, to the cohort. Notes list their value labels, except for the `identifiers`."""
     values = {name: value for name, (value, _) in variables.items()}
     meanings = {name: meaning for name, (_, meaning) in variables.items()}
     notes = coding_notes({name: meaning for name, meaning in meanings.items() if name not in identifiers})
@@ -44,7 +48,7 @@ def with_variables(
 
 
 def selector_of(sheet: Sheet, follow_up: FollowUp, options: Options, size: int) -> Selector:
-    """A couple of weight 0 is left out, though it remains a sampling unit, and a cycle of weight 0 is not followed."""
+    """Make the selector. A cycle of weight 0 is not followed, and a couple of weight 0 remains only a sampling unit."""
     weights = follow_up.cohort.rows.weights
     if weights is None or weights.all():
         return Selector(sheet, follow_up.rescaled(), options, size)
@@ -54,7 +58,7 @@ def selector_of(sheet: Sheet, follow_up: FollowUp, options: Options, size: int) 
 
 
 class Selector:
-    """Selects variables for couples. Cohorts from which nothing is dropped share all but their `values`."""
+    """Makes cohorts with the variables that are asked for. Those that lose no couple share all arrays but `values`."""
 
     def __init__(
         self, sheet: Sheet, follow_up: FollowUp, options: Options, size: int, recorded: Selector | None = None
@@ -64,7 +68,7 @@ class Selector:
         self._recorded = recorded  # with the rows of weight 0, for `Cohort.recorded`
         self._source = _sources(follow_up)
         self._latest = follow_up.cohort
-        self._complete: dict[Any, tuple[Column, Any, list[Note]]] = {}
+        self._complete: dict[Any, tuple[DataColumn, Any, list[Note]]] = {}
 
     def select(
         self,
@@ -73,10 +77,11 @@ class Selector:
         leaving: Sequence[str] = (),
         identifiers: Sequence[str] = (),
     ) -> Cohort:
-        """`reading` says how a model takes the days of intercourse, if they are among the variables.
+        """The cohort with these variables, after refusing or dropping missing values.
 
-        Those of `leaving` act in cycles that are not at risk too, and so keep what was recorded in them. The
-        `identifiers` only name groups, and are spared the checks of a covariate.
+        `reading` says how to read the days of intercourse, if they are among the variables. `leaving` names the
+        covariates of leaving the study. A couple can leave in a cycle that is not at risk, so those keep the values
+        recorded there. `identifiers` names the variables that only define groups, which are not checked as covariates.
         """
         base, found = self._follow_up.cohort, {name: self.sheet.find(name) for name in variables}
         role = {name: identifier if name in identifiers else variable for name in variables}
@@ -91,7 +96,7 @@ class Selector:
             values = {name: role[name](column.take(rows)) for name, (column, _) in read.items()}
         cohort = with_variables(base, values, identifiers)
         if self._recorded is not None:
-            cohort = self._recorded.beside(cohort, variables, reading, leaving)
+            cohort = self._recorded.with_recorded(cohort, variables, reading, leaving)
         if windows := {name: self.sheet.windows[own] for name, own in found.items() if own in self.sheet.windows}:
             cohort = replace(cohort, windows=windows)
         if reading is not None:
@@ -99,14 +104,20 @@ class Selector:
             cohort = reading.described(self.sheet, cohort, records if rows is None else records[rows], columns)
         if rows is not None:
             return cohort
-        vars(cohort).update({name: known for name in _STRUCTURE if (known := vars(self._latest).get(name)) is not None})
+        # Nothing was dropped, so the previous cohort's cached properties hold for this one too.
+        vars(cohort).update(
+            {name: known for name in _SHARED_PROPERTIES if (known := vars(self._latest).get(name)) is not None}
+        )
         self._latest = cohort
         return cohort
 
-    def beside(
+    def with_recorded(
         self, cohort: Cohort, variables: Sequence[str], reading: Reading | None, leaving: Sequence[str]
     ) -> Cohort:
-        """The cohort with this selector's outcomes as its `recorded` ones, less those that missing values take away."""
+        """Set the cohort's `recorded` outcomes to this selector's, which include the couples of weight 0.
+
+        Follow-up that is lost to missing values is removed from them too.
+        """
         whole = recorded = self._follow_up.cohort
         if self.options.missing == "drop":
             known = [name for name in variables if is_among(self.sheet.names, name)]
@@ -131,9 +142,9 @@ class Selector:
         return ~np.isin(ends, self._recorded.records(own=True)[self._recorded._follow_up.cohort.offsets[1:] - 1])
 
     def sampled_as(self, other: Selector, couples: np.ndarray) -> Selector:
-        """With the other selector's sampling units, and its numbering of the user's couples.
+        """This selector, with the sampling units and the couples' positions of another.
 
-        This selector's table was made from the other's cohort. `couples` gives each of our couples' index in that.
+        This selector's table must have been made from the other's cohort. `couples` has each couple's index in that.
         """
         theirs = other._follow_up.cohort
         cohort = self._follow_up.cohort.with_couples(position=theirs.places[couples])
@@ -144,16 +155,16 @@ class Selector:
         return Selector(self.sheet, replace(self._follow_up, cohort=cohort), self.options, other.size, other._recorded)
 
     def records(self, own: bool) -> np.ndarray:
-        """By row of the cohort, its `own` record in the sheet, or else the one that gives it covariates."""
+        """By row of the cohort, its `own` record of the sheet, or else the one that supplies its covariates."""
         records = self._follow_up.source if own else self._source
         return np.arange(len(self._follow_up.cohort.rows.start)) if records is None else records
 
     def _read(
-        self, name: Any, role: Callable[[Column], Any], reading: Reading | None, leaving: bool
-    ) -> tuple[Column, Any]:
+        self, name: Any, role: Callable[[DataColumn], Any], reading: Reading | None, leaving: bool
+    ) -> tuple[DataColumn, Any]:
         """A column by row of the cohort and, if it is complete, its values and their meaning.
 
-        Its cautions are given each time, so that every cohort that has the column can keep them.
+        The result is cached. Its cautions are given again on every call, so that each cohort that uses it keeps them.
         """
         key = name, role, reading, leaving
         if (read := self._complete.get(key)) is None:
@@ -164,21 +175,24 @@ class Selector:
         warn(*cautions)
         return column, values
 
-    def _column(self, name: Any, reading: Reading | None, leaving: bool) -> Column:
+    def _column(self, name: Any, reading: Reading | None, leaving: bool) -> DataColumn:
         column = None if reading is None else reading.column(self.sheet, self._follow_up, name)
         if column is None and leaving and self._follow_up.cohort.rows.at_risk is not None:
             return self._as_recorded(self.sheet.column(name))
-        return self._excused((self.sheet.column(name) if column is None else column).take(self._source))
+        return self._filled_if_never_at_risk((self.sheet.column(name) if column is None else column).take(self._source))
 
-    def _as_recorded(self, column: Column) -> Column:
-        """By row. A cycle not at risk takes another's value only if it has none."""
+    def _as_recorded(self, column: DataColumn) -> DataColumn:
+        """A covariate of leaving, by row.
+
+        A cycle not at risk keeps its own value, and borrows one only if it has none.
+        """
         cohort, column = self._follow_up.cohort, column.take(self._follow_up.source)
         if column.missing is None:
             return column
-        return column.take(nearest_rows(cohort, _deciding(cohort) | ~column.missing))
+        return column.take(nearest_rows(cohort, _rows_in_likelihood(cohort) | ~column.missing))
 
-    def _excused(self, column: Column) -> Column:
-        """With any value at all in place of one that is missing for a couple never at risk."""
+    def _filled_if_never_at_risk(self, column: DataColumn) -> DataColumn:
+        """Fill the missing cells of couples who are never at risk with an arbitrary value, since it has no effect."""
         cohort = self._follow_up.cohort
         if column.missing is None or cohort.rows.at_risk is None or column.missing.all():
             return column
@@ -190,7 +204,7 @@ class Selector:
 
 
 def nearest_rows(cohort: Cohort, own: np.ndarray) -> np.ndarray:
-    """By row, the couple's latest marked row, or else its next, or its first if none is marked."""
+    """By row, the couple's latest row that is marked `own`, or else its next, or its first if none is marked."""
     rows = np.arange(len(own))
     first, end = cohort.offsets[:-1][cohort.owner], cohort.offsets[1:][cohort.owner]
     latest = np.maximum.accumulate(np.where(own, rows, -1))
@@ -199,20 +213,19 @@ def nearest_rows(cohort: Cohort, own: np.ndarray) -> np.ndarray:
 
 
 def _sources(follow_up: FollowUp) -> np.ndarray | None:
-    """By row, the record that gives its covariates.
+    """By row, the record that supplies its covariates.
 
-    A cycle not at risk takes those of the couple's latest cycle at risk, or else its next (or its first, if it has
-    none), so that it needs no values and brings no category of its own. A conception keeps its own.
+    A cycle not at risk borrows those of the couple's nearest cycle at risk (see `nearest_rows`). It then needs no
+    values, and cannot add a level to a category. The cycle of a conception always keeps its own.
     """
     cohort = follow_up.cohort
     if cohort.rows.at_risk is None:
         return follow_up.source
-    rows = nearest_rows(cohort, _deciding(cohort))
-    return rows if follow_up.source is None else follow_up.source[rows]
+    return follow_up.records_of(nearest_rows(cohort, _rows_in_likelihood(cohort)))
 
 
-def _deciding(cohort: Cohort) -> np.ndarray:
-    """The rows at risk, and those of conceptions."""
+def _rows_in_likelihood(cohort: Cohort) -> np.ndarray:
+    """A mask of the rows whose covariates enter the likelihood: those at risk, and those of conceptions."""
     assert cohort.rows.at_risk is not None
     own = cohort.rows.at_risk.copy()
     own[cohort.offsets[1:] - 1] |= cohort.couples.event
@@ -220,8 +233,8 @@ def _deciding(cohort: Cohort) -> np.ndarray:
 
 
 def for_conceiving(cohort: Cohort) -> Cohort:
-    """A cohort that was selected for leaving too, in which a cycle not at risk again has no values of its own."""
+    """Undo the special treatment of the covariates of leaving: cycles not at risk again borrow their values."""
     if cohort.rows.at_risk is None:
         return cohort
-    rows = nearest_rows(cohort, _deciding(cohort))
+    rows = nearest_rows(cohort, _rows_in_likelihood(cohort))
     return cohort.with_rows(values={name: column[rows] for name, column in cohort.rows.values.items()})

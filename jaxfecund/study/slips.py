@@ -1,7 +1,7 @@
-"""Columns that are valid as they stand, but were probably meant otherwise.
+"""Detecting likely mistakes: columns that are valid as they stand, but were probably meant otherwise.
 
-Where taking the column as it stands would give a wrong result, it is refused, and the error says how a user who
-means it can go on. Where the result would be right, or would show the slip plainly, it gets a caution.
+If taking the column as it stands would give a wrong result, it is refused, and the error tells a user who did mean it
+how to go on. If the result would be right, or would make the mistake obvious, the user gets a caution.
 """
 
 from __future__ import annotations
@@ -31,16 +31,16 @@ _CONCEIVED = re.compile(r"\s*(preg|conce[ip]|event)", re.IGNORECASE)
 
 _TIME_CODES = (99, 999, 9999)  # the usual codes for an unknown time
 _HEAPS = np.array([6, 12, 24, 36, 48, 60])
-_ENOUGH = 30  # with this many conceptions, a cycle that is skipped before every group is no accident
-_EXCESS = 1.5  # a heap holds at least this many times its neighbours' share
-_EVIDENCE = 10.0  # by Chernoff's bound, chance alone gives a heap less often than exp(-10)
+_ENOUGH = 30  # With this many conceptions, a cycle that is skipped before every group is no accident.
+_EXCESS = 1.5  # A heap holds at least this many times the mean count of its neighbours.
+_EVIDENCE = 10.0  # By Chernoff's bound, chance alone gives such a heap with a probability below exp(-10).
 
 
 def vouch_for(frame: pd.DataFrame, **values: Any) -> None:
-    """Record on a frame that we made what is known to be meant, so that a study of it is not refused.
+    """Mark values in a frame that the package made as intended, so that the checks in this module accept them.
 
-    By role, `values` gives the name of the "event" column, the "competing" reasons, and the couples' "time". We record
-    values, and not a blanket permission, because pandas keeps `attrs` through any edits that the user goes on to make.
+    By role, `values` gives the name of the "event" column, the "competing" reasons, and the couples' "time". Particular
+    values are recorded, and not a blanket permission, because pandas keeps `attrs` through the user's later edits.
     """
     values["time"] = [code for code in _TIME_CODES if code in values.get("time", ())]
     frame.attrs["vouched"] = {role: list(meant) for role, meant in values.items()}
@@ -51,7 +51,7 @@ def vouched(frame: pd.DataFrame, role: str) -> Sequence[Any]:
     return frame.attrs.get("vouched", {}).get(role, ())
 
 
-# A column that says the opposite of what its role needs. Only words can show this.
+# A 0/1 column that is coded the wrong way round. Only its name or its labels can show this.
 
 
 def check_event(sheet: Sheet, name: Any) -> None:
@@ -105,12 +105,15 @@ def refuse_reversed(sheet: Sheet, name: Any, meaning_of_1: str) -> None:
 
 
 def _labels_of_0_and_1(sheet: Sheet, name: Any) -> Mapping[Any, str]:
-    """A column that is coded 1 and 2 has none here, since it is read by its labels and so cannot be misread."""
+    """The column's value labels.
+
+    One coded 1 and 2 gives none, since it is read by its labels and cannot be reversed.
+    """
     labels = sheet.rows.value_labels(name)
     return {} if 2 in labels and 0 not in labels else labels
 
 
-# Codes among numbers.
+# Codes for an unknown value, such as 99, among true numbers.
 
 
 def check_quantity(cohort: Cohort, name: str, sheet: Sheet) -> None:
@@ -166,10 +169,10 @@ def check_coded_times(cohort: Cohort, options: Options, frame: pd.DataFrame) -> 
 
 
 def _tail_reaches(value: float, times: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether the times have so heavy a tail that the longest would lie as far out as `value` in 1% of studies.
+    """Whether the times have so heavy a tail that the longest would reach `value` in at least 1% of studies.
 
     In a Pareto tail, the log of the ratio of the two longest times is exponential, with the mean that Hill's estimator
-    gives. A year's follow-up says nothing about a tail.
+    gives. Times of at most 12 cycles say nothing about a tail.
     """
     order = np.argsort(times)[-TAIL - 1 :]
     tail = np.repeat(times[order], np.ceil(np.minimum(counts[order], TAIL + 1)).astype(int))[-TAIL - 1 :]
@@ -182,7 +185,7 @@ def _tail_reaches(value: float, times: np.ndarray, counts: np.ndarray) -> bool:
 # Times that were grouped or rounded.
 
 
-def warn_of_gaps(cohort: Cohort) -> None:
+def warn_of_skipped_cycles(cohort: Cohort) -> None:
     """Warn when a cycle is skipped before every group, as when "4 to 6" is given the lower end 4 and not 3."""
     couples = cohort.couples
     seen = couples.event
@@ -218,7 +221,8 @@ def warn_of_heaps(cohort: Cohort) -> None:
     entry, counts = couples.entry, couples.counts * (couples.exact & (time == couples.time))
     late = (entry > 0).any()
     everyone = np.bincount(time, counts, _HEAPS[-1] + 4).tolist()
-    # A current duration is the completed months plus one. Other times may be, but there 25 is a round number itself.
+    # A current duration is the completed months plus one, so its heaps are at 7, 13, 25 and so on. Other times may be
+    # coded so too. For those only 13 is tested, since 25 is a round number in its own right.
     for heaps in (_HEAPS, _HEAPS + 1 if cohort.sampling.design == "current_duration" else _HEAPS[1:2] + 1):
         on, beside = [], []
         for heap in heaps.tolist():
@@ -256,7 +260,7 @@ def _heaps_caution(column: Any, heaps: list[int], couples: float, expected: floa
 
 
 def _heaped(on: float, beside: float) -> bool:
-    """Whether one time holds clearly more than a third of what it and two neighbours hold."""
+    """Whether the count `on` one time is clearly more than a third of the total with the two times `beside` it."""
     if on <= _EXCESS * beside / 2:
         return False
     total = on + beside

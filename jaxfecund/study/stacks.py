@@ -1,4 +1,4 @@
-"""Imputations stacked in one table, as mice, Stata, SAS and SPSS write them."""
+"""Recognising and splitting multiple imputations that are stacked in one table, as by mice, Stata, SAS and SPSS."""
 
 from __future__ import annotations
 
@@ -16,8 +16,7 @@ from jaxfecund.codebook import Level, number_of, plain
 from jaxfecund.errors import DataError, ModelError, counted
 from jaxfecund.notes import Note, caution, held_back, information, merged, warn
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column, unpack
-from jaxfecund.study.cohort import Groups
+from jaxfecund.study.cells import DataColumn, Groups, unpack
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.meanings import flags
 from jaxfecund.study.options import Options
@@ -29,7 +28,7 @@ _STATA_ROW, _STATA_INCOMPLETE = "_mi_id", "_mi_miss"
 # What mice, SAS, SPSS and Stata call the number of an imputation, and names that users give it but may mean otherwise.
 _NUMBERING = (".imp", "_imputation_", "imputation_", "_mi_m", "_mj")
 _PERHAPS_NUMBERING = re.compile(r"_?imp(utation)?([ _.]?(id|no|num|number))?", re.IGNORECASE)
-_COINCIDENCE = 1e-7  # Groups of different couples whose outcomes would agree more often than this are not copies.
+_COINCIDENCE = 1e-7  # Groups are taken for copies only if different couples would agree so well less often than this.
 _COINCIDENCE_IF_NAMED = 1e-4  # the same, for a column whose name already suggests copies
 _MOST_ROWS_OF_A_COUPLE = 1000
 # The size of a stratum of an imputed variable varies between imputations, with an SD of up to the square root of the
@@ -50,8 +49,8 @@ class Stack:
 def refuse_unnamed_stack(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> None:
     """Refuse stacked imputations in a study that has no `imputation=`, unless its subset chooses one of them.
 
-    `outcomes` are the columns whose values a copy would repeat. They are left empty where rows have identifiers, since
-    a couple that comes twice is then refused in any case.
+    `outcomes` are the columns whose values a copy would repeat. The list is empty if the rows have identifiers, since a
+    couple that appears twice is then refused anyway.
     """
     for column in [*_named_as_numbering(sheet, options, outcomes), *_numbering_copies(sheet, options, outcomes)]:
         chosen = np.ones(len(sheet), bool) if options.subset is None else flags(sheet.column(options.subset))
@@ -65,7 +64,7 @@ def refuse_unnamed_stack(sheet: Sheet, options: Options, outcomes: Sequence[Any]
             )
 
 
-def _named_as_numbering(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> Iterator[Column]:
+def _named_as_numbering(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> Iterator[DataColumn]:
     """The columns with the name of an imputation's number.
 
     These are found even if the outcome was imputed too, or the rows were filtered on an imputed variable.
@@ -97,10 +96,11 @@ def _too_alike(group: np.ndarray, outcome: np.ndarray) -> bool:
     expected = np.bincount(group)[groups] * np.bincount(outcome)[outcomes] / len(group)
     chi_square = (observed**2 / expected).sum() - len(group)
     # Adding 1 allows for a small table, whose counts often agree exactly.
+    # `chdtr` is the lower tail of the chi-square distribution.
     return bool(outcome.any() and chdtr(group.max() * outcome.max(), chi_square + 1) < _COINCIDENCE_IF_NAMED)
 
 
-def _numbering_copies(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> Iterator[Column]:
+def _numbering_copies(sheet: Sheet, options: Options, outcomes: Sequence[Any]) -> Iterator[DataColumn]:
     """The columns, under any name, that divide the rows into groups with exactly the same outcomes."""
     if not outcomes or not _may_repeat(unpack(sheet.array(outcomes[0]), outcomes[0], sheet.locate).data):
         return
@@ -138,7 +138,10 @@ def _may_repeat(values: np.ndarray) -> bool:
 
 
 def unstack(sheet: Sheet, name: Any, of_couple: Sequence[Any]) -> Stack:
-    """The completed copies. `of_couple` are columns that have one value for a couple: its identifier or its outcome."""
+    """Split the sheet into its completed copies.
+
+    `of_couple` are columns with one value for a couple, such as its id.
+    """
     column = sheet.column(name)
     copies = _copies(column, [sheet.column(name) for name in of_couple])
     notes: tuple[Note, ...] = ()
@@ -160,7 +163,7 @@ def unstack(sheet: Sheet, name: Any, of_couple: Sequence[Any]) -> Stack:
     return Stack(column.name, tuple(copies), sheets, notes)
 
 
-def _copies(column: Column, of_couple: Sequence[Column]) -> dict[Level, np.ndarray]:
+def _copies(column: DataColumn, of_couple: Sequence[DataColumn]) -> dict[Level, np.ndarray]:
     """The rows of each copy, by its number."""
     if column.missing is not None:
         raise DataError(
@@ -179,8 +182,8 @@ def _copies(column: Column, of_couple: Sequence[Column]) -> dict[Level, np.ndarr
     return dict(sorted(pairs, key=lambda pair: (number_of(pair[0]) or 0, str(pair[0]))))
 
 
-def _are_couples(groups: Groups, of_couple: Sequence[Column]) -> bool:
-    """Whether most groups hold one couple each, as far as these columns can tell, though the table holds several."""
+def _are_couples(groups: Groups, of_couple: Sequence[DataColumn]) -> bool:
+    """Whether the groups seem to be couples and not copies: the columns vary, but are constant within most groups."""
     if groups.records > _MOST_ROWS_OF_A_COUPLE * len(groups):
         return False
     mixed = np.zeros(len(groups), bool)
@@ -190,7 +193,7 @@ def _are_couples(groups: Groups, of_couple: Sequence[Column]) -> bool:
     return any((column.data != column.data[:1]).any() for column in of_couple) and mixed.mean() < 0.5
 
 
-def _original(sheet: Sheet, column: Column, copies: dict[Level, np.ndarray]) -> Level | None:
+def _original(sheet: Sheet, column: DataColumn, copies: dict[Level, np.ndarray]) -> Level | None:
     """The number of the copy that holds the data before imputing, if there is one. It need not be numbered 0."""
     if len(copies) < 2:
         return None
@@ -204,8 +207,9 @@ def _original(sheet: Sheet, column: Column, copies: dict[Level, np.ndarray]) -> 
             empty = empty | cells.isin([""]).to_numpy()
         if not empty.any():
             continue
-        # Each copy's empty cells, scaled to a common size. A variable that applies only to some couples, such as a
-        # smoker's cigarettes, has a few more in one imputation than in another, so the excess must go beyond that.
+        # The original has more empty cells than the imputations, once the copies are scaled to a common size. A
+        # variable that applies only to some couples, such as a smoker's cigarettes, is empty a little more often in one
+        # imputation than in another, so the excess must be larger than that variation.
         counts = {number: empty[rows].mean() * min(sizes.values()) for number, rows in copies.items()}
         *others, emptiest = sorted(copies, key=counts.__getitem__)
         fewest, most = counts[others[0]], counts[others[-1]]
@@ -215,7 +219,7 @@ def _original(sheet: Sheet, column: Column, copies: dict[Level, np.ndarray]) -> 
 
 
 def _without_original(
-    sheet: Sheet, column: Column, copies: dict[Level, np.ndarray], label: Level
+    sheet: Sheet, column: DataColumn, copies: dict[Level, np.ndarray], label: Level
 ) -> tuple[dict[Level, np.ndarray], Note]:
     original = copies[label]
     copies = {number: rows for number, rows in copies.items() if number != label}
@@ -257,7 +261,7 @@ def _from_stata(
     )
 
 
-def _sheet_of(sheet: Sheet, column: Column, rows: np.ndarray, original_rows: np.ndarray) -> Sheet:
+def _sheet_of(sheet: Sheet, column: DataColumn, rows: np.ndarray, original_rows: np.ndarray) -> Sheet:
     """One imputation's rows. Any that were borrowed from the original copy are given the imputation's own number."""
     frame = sheet.frame.take(rows)
     if (borrowed := original_rows[rows]).any():
@@ -307,7 +311,7 @@ def restacked(stack: Stack, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def beyond_imputing(sizes: Sequence[float]) -> bool:
-    """Whether sizes differ by more than those of one stratum of an imputed variable would."""
+    """Whether the copies' sizes vary more than they would if each were one stratum of an imputed variable."""
     return bool(np.std(sizes, ddof=1) > _STRATUM_SPREAD * np.sqrt(np.mean(sizes)))
 
 

@@ -20,12 +20,12 @@ from jaxfecund.spelling import keyword
 
 Stopping = tuple[float, ...]
 NO_STOPPING: Stopping = (0.0,)
-MOST_CHANCES = 120  # a likelihood has a term for each
-_LEAST = 1e-6  # for the last chance, unless it is 0; an endless sum is followed for 23 / q cycles
+MOST_CHANCES = 120  # The likelihood has a term for each.
+_LEAST = 1e-6  # The last chance must be 0 or at least this, since the sum over all cycles takes 23 / q terms.
 
 
 def checked_stopping(given: Any, design: str) -> Stopping:
-    """The user's argument without repeats of its last value, so that equal assumptions are equal tuples."""
+    """Check `stopping`, and drop repeats of its last value, so that equal assumptions give equal tuples."""
     chances = list(given) if np.iterable(given) and not isinstance(given, Mapping | Set | bytes) else [given]
     if not chances or not all(isinstance(q, Real) and not isinstance(q, bool) and 0 <= float(q) < 1 for q in chances):
         raise DataError(
@@ -50,7 +50,7 @@ def checked_stopping(given: Any, design: str) -> Stopping:
 
 
 def log_persisting(stopping: Stopping, cycles: np.ndarray) -> np.ndarray:
-    """log G, the log of the chance of going on after each of so many failed cycles."""
+    """log G(t) for t in `cycles`: the log of the chance of not having stopped after t failed cycles."""
     logs = np.log1p(-np.array(stopping))
     listed = np.minimum(cycles, len(logs)).astype(np.intp)
     return np.append(0, np.cumsum(logs))[listed] + (cycles - listed) * logs[-1]
@@ -70,7 +70,7 @@ def stopping_in_words(stopping: Stopping) -> str:
 
 
 def design_assumptions(stopping: Stopping) -> Note:
-    """What any analysis of current durations rests on."""
+    """The note that states the assumptions of any analysis of current durations."""
     if not any(stopping):
         return information(
             "stopping",

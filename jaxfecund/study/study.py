@@ -1,4 +1,4 @@
-"""What was observed, and how the couples were sampled."""
+"""`Study`: what was observed, and how the couples were sampled."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ from jaxfecund.study.checks import outcome, plain_number, total_attempts, total_
 from jaxfecund.study.cohort import BY_CYCLE, BY_INTERVAL, DIARY, Cohort
 from jaxfecund.study.columns import Sheet, as_frame
 from jaxfecund.study.layouts.couples import read_couples
-from jaxfecund.study.layouts.cycles import Roles, read_cycles
+from jaxfecund.study.layouts.cycles import RowColumns, read_cycles
 from jaxfecund.study.layouts.diary import Diary, daily_names
-from jaxfecund.study.layouts.table import Table
+from jaxfecund.study.layouts.table import TableSelector
 from jaxfecund.study.options import Options, may_be_condition, with_subset
 from jaxfecund.study.reading import Reading
 from jaxfecund.study.sampling import Units
@@ -45,7 +45,7 @@ def _noting(cohort: Cohort, notes: Sequence[Note]) -> Cohort:
 
 @dataclass(frozen=True, eq=False)
 class Siblings:
-    """The studies of one stack. A model learns its knots, centres and levels from them all, and so only once."""
+    """The studies of one stack of imputations. A model learns its knots, centres and levels once, from all of them."""
 
     stack: stacks.Stack
     studies: tuple[Study, ...]
@@ -53,61 +53,75 @@ class Siblings:
 
 
 class Study:
-    """Observed times to pregnancy, made by the `from_` constructor that matches the table's layout.
+    """Observed times to pregnancy, with the design by which the couples were sampled.
 
-    `df` is a pandas frame, anything that converts to one, or a path; later changes to it do not reach the study.
-    Cycles count from 1, at the start of trying. Every constructor also takes:
+    Make a study with the constructor that matches what one row of your table is: `from_couples`, `from_cycles`,
+    `from_intervals`, `from_diary` or `from_table`. Cycles count from 1, at the start of trying. Rows may be in any
+    order, and the name of a column may differ in case, and in spaces for underscores. A yes-or-no column holds 1/0,
+    True/False or yes/no, or 1/2 if it is so labelled. Round-off in times is removed, and a float32 is read as
+    the decimal that it shows. Printing a study shows what was left out, and any cautions.
 
-    attempt
-        Column: the order of a couple's attempts, where it has several. Cycles count from 1 in each. Not for a table.
-    competing
-        Column: why follow-up ended without a conception, on a couple's last row or on all. Empty, 0 or False is
-        plain censoring. Not for a table.
-    censored
-        One or more further values of `competing` that are plain censoring, such as "still trying". It is needed only
-        if there are several reasons and no couple is left plainly censored. Give "" if all those couples did leave.
-    counts
-        Column: how many identical couples the row stands for.
-    weights
-        Column: sampling or inverse-probability weights.
-    cluster, survey_strata
-        Columns: the units for robust covariances and the bootstrap, and the strata in which they are nested.
-    subset
-        The rows to analyse: a boolean column, or a condition such as "entry <= 2" that does not use the outcome.
-        The others still count as survey units.
-    imputation
-        Column: the number of each of several imputations, stacked one below another. An incomplete copy is left
-        out. `jf.fit` pools over the others, and an analysis that cannot pool refuses the study.
-    design
-        "prospective", "pregnancy_only" (couples sampled because they conceived) or "current_duration" (couples
-        sampled while trying).
-    truncate_at
-        In the last two designs, the longest time that could be in the sample. Longer ones are left out.
-    stopping
-        For current durations, the chance that an attempt is given up, or turns to treatment, after a failed cycle.
-        One number, or one for each cycle, of which the last holds from then on. The data cannot estimate it.
-    enter_at
-        Follow-up begins after this many cycles, as if every couple had entered then at the earliest. Those who
-        conceived or were last seen by then are left out. Not for current durations.
-    censor_at
-        Later times are taken as censored here.
-    missing
-        "raise", or "drop" to end a couple's follow-up before its first incomplete cycle. Only the columns that an
-        analysis uses matter.
+    The constructors share the arguments below. Unless it says otherwise, each is the name of a column.
+
+    Args:
+        df: the data: a pandas or polars frame, a dict of columns, or the path of any file that `read` can open. Later
+            changes to a frame do not affect the study.
+        attempt: the order of a couple's attempts, if it made several: numbers, dates or an ordered category, which may
+            have gaps. Cycles count from 1 in each attempt, and `subset`, `enter_at`, `censor_at` and `missing` act on
+            each attempt by itself, while `counts`, `cluster` and `survey_strata` describe the couple. Cycles that run
+            on from one attempt to the next are refused. It does not apply to a table or to current durations.
+        competing: why follow-up ended without a conception, given on a couple's last row or on all its rows. Empty, 0
+            or False means plain censoring. There may be up to 20 reasons, each named by its text, label or code; in a
+            yes-or-no column the reason is "other". A row with both a conception and a reason is refused, and a couple
+            whose follow-up is cut short before its exit is censored. It needs the prospective design, and does not
+            apply to a table.
+        censored: a value of `competing`, or a list of them, that also means plain censoring, such as "still trying".
+            It is required if there are several reasons and no couple is plainly censored. If all those couples did
+            leave, give "".
+        counts: how many identical couples the row stands for.
+        weights: sampling or inverse-probability weights, whose scale does not matter. A couple whose count or weight
+            is 0 is left out and needs no covariates, but remains a survey unit. A cycle of weight 0 is not at risk.
+        cluster: the sampling unit for robust covariances and the bootstrap, such as the clinic.
+        survey_strata: the strata of a survey. Clusters are nested in them.
+        subset: the rows to analyse: a yes-or-no column, or a condition in the language of formulas, such as
+            "entry <= 2 and race != 'other'" (`&` and `|` serve too). A condition may not use the outcome, and a missing
+            value matters only if the rest of it does not settle the row. The other rows may be blank and still count
+            as survey units, so use this in place of filtering a survey.
+        design: how the couples were sampled: "prospective" (followed while they try), "pregnancy_only" (sampled
+            because they conceived) or "current_duration" (sampled once, while trying).
+        truncate_at: a number of cycles: the longest time that could be in the sample. Couples with longer times are
+            left out. It needs the design "pregnancy_only" or "current_duration".
+        stopping: for current durations, the probability that a couple gives up or turns to treatment after a failed
+            cycle, from 0 to below 1. Give one number, or a list of up to 120 with one for each cycle, of which the
+            last holds from then on and must be 0 or at least 0.000001. The data cannot estimate it.
+        enter_at: a number of cycles after which follow-up begins, as if no couple had entered earlier. Couples who
+            conceived or were last seen by then are left out. It does not apply to current durations.
+        censor_at: a number of cycles at which later times are censored. Couples who enter then or later are left out.
+            Neither this limit nor `enter_at` or `truncate_at` may fall inside a grouped time.
+        missing: what to do about a missing value in a column that an analysis uses: "raise" an error, or "drop", which
+            ends a couple's follow-up before its first incomplete cycle. A result's notes count what was dropped.
+        imputation: the number of each imputation, if several are stacked one below another, as in the column `.imp` of
+            mice or `_mi_m` of Stata. The data before imputing are left out. `fit`, `fit_many`, `ratio_table` and
+            `life_table` pool over the imputations, `censoring_weights` and `to_frame` keep them stacked, and other
+            analyses refuse the study.
+
+    Example:
+        >>> jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
+        <Study: 586 couples, 567 conceptions; prospective, by couple>
     """
 
-    _selector: Selector | Table
+    _selector: Selector | TableSelector
     _cohorts: dict[tuple[Any, ...], Cohort]
     _base: Cohort
     _columns: tuple[Any, ...]
     _size: int  # couples in the user's frame, or a table's rows, before any is left out
-    _notes: tuple[Note, ...]  # those that every cohort has besides its selector's
-    _warned: set[Note]  # the cautions about selections that the user has been given
+    _notes: tuple[Note, ...]  # notes that are added to every cohort, besides those of the selector
+    _warned: set[Note]  # the cautions of which the user has already been warned
 
-    # A stack of imputations has none of the above, so nothing can read it as one study.
+    # A stack of imputations has none of the attributes above, so no analysis can mistake it for one study.
     _stack: stacks.Stack | None = None
     _imputations: tuple[Study, ...] = ()
-    _siblings: Siblings | None = None  # in each of those, what they all share
+    _siblings: Siblings | None = None  # set in each imputation of a stack
 
     _unweighted: Study | None = None  # if `censoring_weights` made this study: the user's own, with its identifiers
 
@@ -140,15 +154,30 @@ class Study:
         missing: str = "raise",
         imputation: str | None = None,
     ) -> Study:
-        """One row a couple or, with `couple` to identify it and `attempt` to order them, one row an attempt.
+        """Make a study from a table with one row for each couple, or for each attempt.
 
-        `time` is the cycle of conception, or the last one seen without it, as `event` says; `event=True` says that
-        every couple conceived. `entry` is the number of cycles completed before enrolment. Where `time_lower` is
-        given, the conception lies in (`time_lower`, `time`]. In a current-duration study `time` is the cycle now in
-        progress (completed months + 1), and `event` is 0 for "longer than this". See `Study` for the rest.
+        A couple still trying after 12 cycles has `time` 12 and `event` 0. One who enrolled after 2 cycles and conceived
+        in the next has `entry` 2 and `time` 3. One who conceived in one of cycles 4 to 6 has `time_lower` 3 and `time`
+        6. Each argument below is the name of a column, and `Study` describes the others.
 
-        >>> Study.from_couples({"cycles": [1, 3, 12], "pregnant": [1, 1, 0]}, time="cycles", event="pregnant")
-        <Study: 3 couples, 2 conceptions; prospective, by couple>
+        Args:
+            time: the cycle of conception, or the last cycle seen without one, counted from the start of trying. For a
+                current duration it is the cycle now in progress: the completed months plus 1. Only `GammaExponential`,
+                `moment_estimates` and the Pearl index take fractional times. Models by cycle take up to 10,000.
+            event: whether the couple conceived. Give True in place of a name if every couple did. For a current
+                duration, 0 means "longer than this".
+            entry: the number of cycles completed before enrolment, for couples who entered late.
+            time_lower: for a grouped time, the last cycle known to have failed, so that the conception lies in
+                (`time_lower`, `time`]. Leave the cell empty for an exact time.
+            couple: the couple's identifier. With `attempt`, a couple has one row for each of its attempts.
+
+        Returns:
+            A `Study`.
+
+        Example:
+            >>> data = {"cycles": [1, 3, 12], "pregnant": [1, 1, 0]}
+            >>> jf.Study.from_couples(data, time="cycles", event="pregnant")
+            <Study: 3 couples, 2 conceptions; prospective, by couple>
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, enter_at, competing, censored, imputation, attempt)
@@ -181,15 +210,30 @@ class Study:
         missing: str = "raise",
         imputation: str | None = None,
     ) -> Study:
-        """One row for each of a couple's cycles, in any order. Covariates may vary.
+        """Make a study from a table with one row for each cycle of each couple.
 
-        A couple whose first row is cycle 4 entered after three cycles. `at_risk` is 0 in a cycle with no exposure,
-        which needs no covariates. `gaps` says what a cycle with no row means: "raise", "censor" or "not_at_risk".
-        See `Study` for the rest.
+        Covariates may change from cycle to cycle. A couple whose first row is cycle 4 entered late, after three cycles.
+        `Study` describes the arguments that are not listed here.
+
+        Args:
+            couple: the column that identifies the couple.
+            cycle: the column with the number of the cycle, from 1 at the start of trying up to 10,000.
+            event: the column that is 1 in the cycle of conception, which must be the last of the attempt.
+            at_risk: a column that is 0 in a cycle with no chance of conception. Such a cycle needs no covariates.
+            gaps: what to do about a cycle with no row: "raise" an error, "censor" the couple before it, or take it as
+                "not_at_risk".
+
+        Returns:
+            A `Study`.
+
+        Example:
+            >>> data = {"id": [1, 1, 2, 2, 2], "cycle": [1, 2, 1, 2, 3], "pregnant": [0, 1, 0, 0, 0]}
+            >>> jf.Study.from_cycles(data, couple="id", cycle="cycle", event="pregnant")
+            <Study: 2 couples, 1 conception; prospective, by cycle>
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, enter_at, competing, censored, imputation, attempt)
-        names = Roles(couple, None, cycle, event, at_risk, gaps)
+        names = RowColumns(couple, None, cycle, event, at_risk, gaps)
         columns = {"couple": couple, "cycle": cycle, "event": event, "at_risk": at_risk}
         return cls._read(df, options, columns, lambda rows: read_cycles(rows, options, names, BY_CYCLE))
 
@@ -220,15 +264,32 @@ class Study:
         missing: str = "raise",
         imputation: str | None = None,
     ) -> Study:
-        """One row for a couple's cycles (`start`, `stop`], over which its covariates are constant.
+        """Make a study from a table with one row for each run of a couple's cycles.
 
-        As in R's counting-process form, a row with `event` ends with the cycle of conception, `stop`. If only the
-        interval of conception is known, use `from_couples` with `time_lower`. `at_risk` and `gaps` are as in
-        `from_cycles`. See `Study` for the rest.
+        A row covers the cycles (`start`, `stop`], over which the covariates are constant, as in the counting-process
+        form of R's survival package. Cycles 1 to 3 have `start` 0 and `stop` 3. If only the interval of conception is
+        known, use `from_couples` with `time_lower`. `Study` describes the arguments that are not listed here.
+
+        Args:
+            couple: the column that identifies the couple.
+            start: the column with the number of cycles completed before the row begins.
+            stop: the column with the row's last cycle.
+            event: the column that is 1 if the couple conceived in cycle `stop`.
+            at_risk: a column that is 0 in a row with no chance of conception. Such a row needs no covariates.
+            gaps: what to do about a cycle that no row covers: "raise" an error, "censor" the couple before it, or take
+                it as "not_at_risk".
+
+        Returns:
+            A `Study`.
+
+        Example:
+            >>> data = {"id": [1, 1, 2], "start": [0, 3, 0], "stop": [3, 5, 12], "pregnant": [0, 1, 0]}
+            >>> jf.Study.from_intervals(data, couple="id", start="start", stop="stop", event="pregnant")
+            <Study: 2 couples, 1 conception; prospective, by interval>
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, enter_at, competing, censored, imputation, attempt)
-        names = Roles(couple, start, stop, event, at_risk, gaps)
+        names = RowColumns(couple, start, stop, event, at_risk, gaps)
         columns = {"couple": couple, "start": start, "stop": stop, "event": event, "at_risk": at_risk}
         return cls._read(df, options, columns, lambda rows: read_cycles(rows, options, names, BY_INTERVAL))
 
@@ -254,16 +315,31 @@ class Study:
         missing: str = "raise",
         imputation: str | None = None,
     ) -> Study:
-        """One row for a cycle's numbers of couples at risk and of conceptions, which may be fractional.
+        """Make a study from a table of the numbers of couples at risk and conceiving in each cycle.
 
-        `arm` names the column that tells sequences of cycles apart; an arm's earlier rows are its couples' history.
-        A table is prospective and has no couples to count, weight or cluster, so of the arguments described in
-        `Study` it takes only `subset`, `enter_at`, `censor_at`, `missing` and `imputation`.
+        The counts may be fractional, and an arm may grow from one cycle to the next. A table is prospective and has no
+        couples to count, weight or cluster. So of the arguments that `Study` describes it takes only `subset`,
+        `enter_at`, `censor_at`, `missing` and `imputation`, and refuses the others.
+
+        Args:
+            cycle: the column with the number of the cycle, from 1 at the start of trying.
+            at_risk: the column with the number of couples who began the cycle, including those who conceived in it.
+            events: the column with the number of conceptions in the cycle.
+            arm: a column that tells apart several sequences of cycles, such as the arms of a trial. An arm's earlier
+                rows are taken as the history of the couples in its later ones.
+
+        Returns:
+            A `Study`.
+
+        Example:
+            >>> data = {"cycle": [1, 2, 3], "couples": [100, 70, 50], "pregnant": [28, 17, 10]}
+            >>> jf.Study.from_table(data, cycle="cycle", at_risk="couples", events="pregnant")
+            <Study: 100 couples, 55 conceptions; prospective, a table>
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, enter_at, imputation=imputation)
         columns = {"cycle": cycle, "at_risk": at_risk, "events": events, "arm": arm}
-        return cls._read(df, options, columns, lambda rows: Table(rows, options, cycle, at_risk, events, arm))
+        return cls._read(df, options, columns, lambda rows: TableSelector(rows, options, cycle, at_risk, events, arm))
 
     @classmethod
     def from_diary(
@@ -295,18 +371,40 @@ class Study:
         missing: str = "raise",
         imputation: str | None = None,
     ) -> Study:
-        """One row for each of a couple's days, in any order.
+        """Make a study from a diary, which has one row for each day of each cycle.
 
-        `day` counts from ovulation, or `ovulation` names the column to subtract from it; the two may be dates.
-        `daily` lists the columns that vary by day, which are kept for the days of `window`, both ends included.
-        As a mapping, such as {"sex": (-5, 0), "alcohol": (-14, 0)}, it gives each a window of its own.
-        An absent day or an unknown ovulation makes them missing, never 0; `DaySpecific(unlogged=)` takes such days.
-        Other columns have one value a cycle, on any or all of its days, and `event` is 1 on any or all days of the
-        cycle of conception. `at_risk` and `gaps` are as in `from_cycles`. See `Study` for the rest.
+        A day with no row, or a cycle with no day of ovulation, makes the daily variables missing and never 0. So if the
+        diary lists only the days with intercourse, add the others. `DaySpecific` can allow for missing days, with
+        `unlogged`. A column that is not in `daily` has one value for each cycle, on any or all of its days. `Study`
+        describes the arguments that are not listed here.
+
+        Args:
+            couple: the column that identifies the couple.
+            cycle: the column with the number of the cycle, from 1 at the start of trying.
+            day: the column with the day, as a whole number or a date. Without `ovulation` it must count from
+                ovulation, which is day 0.
+            event: the column that is 1 on any or all days of the cycle of conception.
+            daily: a list of the columns that change from day to day, such as intercourse. A mapping, such as
+                `{"sex": (-5, 0), "alcohol": (-14, 0)}`, gives each a window of its own.
+            window: the first and last days on which the daily variables are kept, counted from ovulation. It includes
+                both ends, and may span up to 60 days.
+            ovulation: a column with the day or date of ovulation, which is subtracted from `day`. If the two are in
+                different time zones, the zone of the one that is all at midnight is used, or else the one not in UTC.
+            at_risk: a column that is 0 in a cycle with no chance of conception. Such a cycle needs no covariates.
+            gaps: what to do about a cycle with no row: "raise" an error, "censor" the couple before it, or take it as
+                "not_at_risk".
+
+        Returns:
+            A `Study`.
+
+        Example:
+            >>> diary = {"id": 1, "cycle": 1, "day": range(-5, 1), "sex": [0, 1, 0, 0, 1, 0], "pregnant": 1}
+            >>> jf.Study.from_diary(diary, couple="id", cycle="cycle", day="day", event="pregnant", daily=["sex"])
+            <Study: 1 couple, 1 conception; prospective, a diary>
         """
         sampling = counts, weights, cluster, survey_strata, subset, design, truncate_at, stopping, censor_at, missing
         options = Options(*sampling, enter_at, competing, censored, imputation, attempt)
-        names = Roles(couple, None, cycle, event, at_risk, gaps)
+        names = RowColumns(couple, None, cycle, event, at_risk, gaps)
         columns = {"couple": couple, "cycle": cycle, "day": day, "event": event, "ovulation": ovulation}
         columns |= {"at_risk": at_risk} | {f"daily {name}": name for name in daily_names(daily)}
 
@@ -323,30 +421,46 @@ class Study:
 
     @property
     def n_couples(self) -> float:
-        """The couples in the study, before any is dropped for a missing covariate. An int where it is whole."""
+        """The number of couples, before any is dropped for a missing covariate; a mean over any imputations."""
         return self._mean(lambda cohort: totals(cohort)[0])
 
     @property
     def n_attempts(self) -> float:
-        """Their attempts, which is one each without `attempt=`."""
+        """The number of attempts, which equals the number of couples unless `attempt` was given."""
         return self._mean(total_attempts)
 
     @property
     def n_events(self) -> float:
-        """Their conceptions or, in a current-duration study, their uncensored durations."""
+        """The number of conceptions or, in a current-duration study, of uncensored durations."""
         return self._mean(lambda cohort: totals(cohort)[1])
 
     @property
     def n_cycles(self) -> float:
-        """Their cycles at risk after entry. A conception in a group of cycles counts to the group's end."""
+        """The number of cycles at risk after entry, in which a grouped time counts up to the end of its group."""
         return self._mean(total_cycles)
 
     def to_frame(self, by: str = "couple") -> pd.DataFrame:
-        """The data as they are analysed, after `subset`, `censor_at` and the like, with a row a "couple" or "cycle".
+        """The data as they are analysed, after `subset`, `censor_at` and the like.
 
-        Columns keep their names. One that the layout lacked is called `couple`, `cycle`, `entry`, `time` or `event`,
-        and `attrs["columns"]` has them all as a constructor takes them. By couple, covariates are those of the first
-        cycle at risk. A counted row stays one row, each attempt has its own, and imputations stay stacked.
+        A row with a count stays one row, each attempt has its own rows, imputations stay stacked, and missing
+        covariates stay missing. Couples whose count or weight is 0 are left out.
+
+        Args:
+            by: "couple" for one row for each couple or attempt, with the covariates of its first cycle at risk; or
+                "cycle" for one row for each cycle. Grouped times and current durations have no rows by cycle, and a
+                table of counts has none by couple.
+
+        Returns:
+            A data frame whose columns keep their names. A column that the layout lacked is called `couple`, `cycle`,
+            `entry`, `time` or `event`, with `study_` in front if that name is taken, and `attrs["columns"]` lists them
+            as a constructor takes them. By couple, a study with cycles not at risk also has `cycles_at_risk`. A daily
+            variable has a column for each day, such as `sex[-2]`.
+
+        Example:
+            >>> study.to_frame()[["smoker", "cycles", "pregnant", "count"]].head(2)
+               smoker  cycles  pregnant  count
+            0       0       1         1    198
+            1       0       2         1    107
         """
         frames = [as_analysed(study._selector, study._base, by) for study in self._each]
         return frames[0] if self._stack is None else stacks.restacked(self._stack, frames)
@@ -368,11 +482,11 @@ class Study:
         attempts = [counted(total_attempts(base), "attempt")] if base.repeated else []
         sizes = ", ".join([counted(couples, "couple"), *attempts, counted(events, outcome(base))])
         lines = [f"<Study: {sizes}; {facts}", *information_among(base.notes)]
-        for note in cautions_among(base.notes):  # in brief, since the warning gave the remedy
+        for note in cautions_among(base.notes):  # The short form is enough, since the warning gave the remedy.
             lines += textwrap.wrap(f"Caution: {note.for_paper()}", _WIDTH, subsequent_indent="  ")
         return "\n  ".join(lines) + ">"
 
-    if not TYPE_CHECKING:  # which would take any name for an attribute
+    if not TYPE_CHECKING:  # Hidden from mypy, which would otherwise accept any attribute.
 
         def __getattr__(self, name: str) -> Any:
             if name in Study.__annotations__ and self._stack is not None:
@@ -389,9 +503,12 @@ class Study:
 
     @classmethod
     def _read(
-        cls, df: Any, options: Options, columns: Mapping[str, Any], read: Callable[[Sheet], Selector | Table]
+        cls, df: Any, options: Options, columns: Mapping[str, Any], read: Callable[[Sheet], Selector | TableSelector]
     ) -> Study:
-        """`columns` has the layout's own arguments and the columns that they name. `read` reads one copy's rows."""
+        """Make a study, or a stack of them if there are imputations.
+
+        `columns` maps the layout's own arguments to the columns that they name. `read` reads one copy of the data.
+        """
         columns = {role: name for role, name in columns.items() if name is not None and name is not True}
         outcomes = [name for role, name in columns.items() if role in _OUTCOMES]
         frame = _frame(df, options, columns)
@@ -426,7 +543,7 @@ class Study:
         return whole
 
     @classmethod
-    def _of(cls, selector: Selector | Table, notes: tuple[Note, ...] = ()) -> Study:
+    def _of(cls, selector: Selector | TableSelector, notes: tuple[Note, ...] = ()) -> Study:
         study = object.__new__(cls)
         study._selector, study._cohorts, study._notes, study._warned = selector, {}, notes, set()
         study._columns, study._size = tuple(selector.sheet.names), selector.size
@@ -450,11 +567,11 @@ class Study:
         quantities: Sequence[str] = (),
         identifiers: Sequence[str] = (),
     ) -> Cohort:
-        """The observations that are complete in these variables, with their values under the names as asked.
+        """The cohort that is complete in these variables, with their values under the names that were asked for.
 
-        The cohort keeps the cautions about these variables, and the user is warned of each only once.
-        `quantities` are the variables that a formula takes as numbers, in which a labelled code would be wrong.
-        `identifiers` are those that only name groups.
+        The cohort keeps the cautions about these variables, and the user is warned of each only once. `quantities` are
+        the variables that a formula takes as numbers, which are checked for labelled codes such as 99. The other
+        arguments are those of `Selector.select`.
         """
         names = tuple(dict.fromkeys(variables))
         key: tuple[Any, ...] = names if reading is None else (*names, reading)

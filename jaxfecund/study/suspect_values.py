@@ -1,4 +1,4 @@
-"""Slips that one column shows by itself: a level that is spelt in two ways, and a labelled code among quantities."""
+"""Likely mistakes that one column shows by itself: a level spelt in two ways, and a labelled code among numbers."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from jaxfecund.codebook import MISSING_CODES, listed
 from jaxfecund.errors import DataError
 from jaxfecund.notes import Private, caution, warn
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column, frequencies
+from jaxfecund.study.cells import DataColumn, frequencies
 
 _MISSING_AS_TEXT = ("NA", "nan", "NaN", "<NA>")
 _ACCENTS = re.compile("[\u0300-\u036f\u200b\ufeff]")
@@ -55,11 +55,12 @@ def _bare(level: str) -> str:
     return _JOINERS.sub("", text).strip("'\"").rstrip(".,;:。、") or level
 
 
-def refuse_labelled_codes(column: Column, values: np.ndarray, used: np.ndarray | None = None) -> list[float]:
+def refuse_labelled_codes(column: DataColumn, values: np.ndarray, used: np.ndarray | None = None) -> list[float]:
     """Refuse a labelled code among the `values` of a quantity, such as an age of 99 that is labelled "Refused".
 
-    The label may be in any language, so its words are not read. A labelled value that is 0 or adjoins the others may
-    be the end of a scale, or stand for "12 or more", and so those are returned. Only the `used` values can be refused.
+    The label may be in any language, so its words are not read. A labelled value that is 0, or lies next to the other
+    values, may be the end of a scale or stand for "12 or more". It is not refused, and nor is one that is absent from
+    the `used` values. Returns the labelled values that were let through.
     """
     if not column.labels:
         return []
@@ -79,7 +80,7 @@ def refuse_labelled_codes(column: Column, values: np.ndarray, used: np.ndarray |
     return list(codes)
 
 
-def check_labelled_codes(column: Column, values: np.ndarray) -> None:
+def check_labelled_codes(column: DataColumn, values: np.ndarray) -> None:
     """Refuse the labelled codes of a quantity, and warn of its other labelled values."""
     if not (codes := refuse_labelled_codes(column, values)):
         return
@@ -95,7 +96,7 @@ def check_labelled_codes(column: Column, values: np.ndarray) -> None:
     warn(note)
 
 
-def labelled_code_error(column: Column, codes: Sequence[float]) -> DataError:
+def labelled_code_error(column: DataColumn, codes: Sequence[float]) -> DataError:
     cells = column.present(pd.Index(column.shown(slice(None))).isin(codes))
     return DataError(
         f"column {column.name!r} has a labelled code ({_coding(column, codes)}) in {column.where(cells)}, which would "
@@ -105,7 +106,7 @@ def labelled_code_error(column: Column, codes: Sequence[float]) -> DataError:
     )
 
 
-def _coding(column: Column, codes: Any) -> str:
+def _coding(column: DataColumn, codes: Any) -> str:
     return ", ".join(f"{code:g} = {column.labels[code]}" for code in codes)
 
 
@@ -121,7 +122,7 @@ def _adjoining(codes: np.ndarray, ordinary: np.ndarray) -> list[float]:
 
 
 def _continuing(codes: np.ndarray, ordinary: np.ndarray) -> list[float]:
-    """Of rising codes above the ordinary values, those that follow on with no wider gap than those values suggest."""
+    """Of increasing codes above the ordinary values, those that continue them with no unusually wide gap."""
     edge, steps = ordinary[-1], np.diff(np.unique(ordinary))
     reach = max(steps.max() if len(steps) else 1, edge - ordinary[-TAIL - 1 :][0]) * (1 + 1e-6)
     if len(steps) and steps.max() > 1.5 * steps.min():

@@ -10,7 +10,7 @@ from openpyxl import Workbook
 from openpyxl.styles import Alignment, Font, Side
 from openpyxl.utils import get_column_letter
 
-from jaxfecund.output.journal.grid import Figure, Grid
+from jaxfecund.output.journal.grid import Grid, NumberText
 
 _LINE = 15  # points
 _NARROWEST = 70  # characters in all, so that the notes have room
@@ -34,7 +34,7 @@ def render(grid: Grid) -> bytes:
         else:
             for place, text in enumerate(row.cells):
                 _write(sheet.cell(line, place + 1), text, place >= grid.stubs, indent=row.depth * (place == 0))
-        if row.kind == "total" != grid.rows[k - 1].kind:
+        if grid.begins_totals(k):
             _rule(sheet[line], "top")
     _rule(sheet[line], "bottom")
     for k, note in enumerate(grid.notes, line + 1):
@@ -45,11 +45,11 @@ def render(grid: Grid) -> bytes:
 
 
 def _head(sheet: Any, grid: Grid, widths: list[int]) -> int:
-    """Write all that stands above the rows, and give its last line."""
+    """Write the title and the headings, and return the number of their last line."""
     if grid.title:
         _across(sheet, 1, grid.title, widths, bold=True)
-    top = 1 + bool(grid.title)
-    line = top + bool(grid.spanner)
+    top = 2 if grid.title else 1
+    line = top + 1 if grid.spanner else top
     for place, heading in enumerate(grid.headings):
         _write(sheet.cell(line, place + 1), heading, place >= grid.stubs, bold=True)
     if grid.spanner:
@@ -62,18 +62,19 @@ def _head(sheet: Any, grid: Grid, widths: list[int]) -> int:
 
 
 def _across(sheet: Any, line: int, text: str, widths: list[int], first: int = 0, **style: Any) -> None:
-    """Excel does not fit a line's height to merged cells."""
+    """Write text across the columns from `first` on. The height is set here, as Excel does not fit merged cells."""
     _write(sheet.cell(line, first + 1), text, first > 0, **style)
     sheet.merge_cells(start_row=line, start_column=first + 1, end_row=line, end_column=len(widths))
     sheet.row_dimensions[line].height = _LINE * (1 + len(text) // sum(widths[first:]))
 
 
 def _write(cell: Any, text: str, centred: bool, bold: bool = False, indent: int = 0) -> None:
-    """A single number of ours keeps all its digits behind those shown. All else is text, however it begins."""
-    if isinstance(text, Figure) and text.value is not None:
+    """Write a cell. A single formatted number is stored with all its digits, and anything else as text, never code."""
+    if isinstance(text, NumberText) and text.value is not None:
         decimals = text.partition(".")[2]
         cell.value = text.value
-        cell.number_format = ("#,##0" if "," in text else "0") + f".{'0' * len(decimals)}" * bool(decimals)
+        number_format = "#,##0" if "," in text else "0"
+        cell.number_format = f"{number_format}.{'0' * len(decimals)}" if decimals else number_format
     elif text:
         cell.value = str(text)
         cell.data_type, cell.quotePrefix = "s", text.lstrip().startswith(("=", "+", "-", "@"))

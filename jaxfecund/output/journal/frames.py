@@ -1,4 +1,7 @@
-"""Any data frame as a grid. Its record says what each column is, and one that it does not name is left as it stands."""
+"""Laying out any data frame as a grid.
+
+The frame's `Record` says what each column holds. A column that it does not describe is printed as it stands.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +16,11 @@ import pandas as pd
 
 from jaxfecund.errors import counted
 from jaxfecund.output.journal import grid
-from jaxfecund.output.journal.grid import Figure, Grid, Row
+from jaxfecund.output.journal.grid import Grid, NumberText, Row
 from jaxfecund.output.wording import Labels, Words, footnotes, name_for_paper, sentences_of
 from jaxfecund.tables import SETTING, Column, Record
 
-_ROUNDING = 1e-9  # how far, in proportion, arithmetic may leave an estimate outside its limits
+_ROUNDING = 1e-9  # the relative round-off by which an estimate may lie outside its limits
 # The codes of the notes that are printed beneath a table, besides its cautions.
 _EXPLANATIONS = (
     *("too_few_units", "units_alike", "not_poisson"),  # why an interval is missing
@@ -28,9 +31,9 @@ _EXPLANATIONS = (
 
 
 def record_of(table: pd.DataFrame) -> Record:
-    """The record, less the columns that a user's changes have made doubtful.
+    """The table's record, without the columns that the user's changes have made doubtful.
 
-    Those are a column whose name stands twice, and an estimate that its limits no longer bracket.
+    Those are a column whose name appears twice, and an estimate that no longer lies between its limits.
     """
     record = Record.of(table)
     columns = {}
@@ -49,7 +52,7 @@ def record_of(table: pd.DataFrame) -> Record:
 
 
 def with_limits(table: pd.DataFrame, name: Any, column: Column) -> np.ndarray:
-    """(rows, 3): an estimate and its limits, which are NaN if it has none."""
+    """An estimate and its limits as an array of shape (rows, 3). The limits are NaN if it has none."""
     if column.lower is None:
         return np.column_stack([table[name].to_numpy(float, na_value=np.nan), np.full((len(table), 2), np.nan)])
     return table[[name, column.lower, column.upper]].to_numpy(float, na_value=np.nan)
@@ -71,7 +74,11 @@ def groups_of(record: Record) -> list[Any]:
 
 
 def frame_grid(table: pd.DataFrame, given: Any, digits: int, in_words: Words | None = None) -> Grid:
-    """`in_words` is for the names in its footnotes, where its fit is at hand and can name the parameters too."""
+    """The frame as a grid, with each estimate and its limits in one cell.
+
+    `given` has the user's labels. `in_words` words the names in the footnotes; pass a fit's to cover its parameters
+    too.
+    """
     flat, keys = _flattened(table)
     record = record_of(flat)
     labels = Labels(given, {**table.attrs.get("column_labels", {}), **record.titles}, record.codes)
@@ -93,7 +100,7 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int, in_words: Words | N
                 heading = grid.with_interval_name(heading, record.level, record.credible)
         elif column is not None:
             cells = _cells(variable, flat.iloc[:, place], column, labels, digits)
-        else:  # which may no longer hold the codes that the file's labels are for
+        else:  # The user's own column may no longer hold codes, so the file's value labels are not applied.
             cells = _cells(name, flat.iloc[:, place], SETTING if place < keys else None, Labels(given), digits)
         headings.append(heading)
         columns.append(cells)
@@ -101,8 +108,8 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int, in_words: Words | N
     for k, line in enumerate(zip(*columns, strict=True)):
         if groups and (k == 0 or groups[k] != groups[k - 1]):
             rows.append(Row((groups[k],)))
-        rows.append(Row(line, depth=int(bool(groups))))
-    words = [not any(isinstance(cell, Figure) for cell in cells) for cells in columns]
+        rows.append(Row(line, depth=1 if groups else 0))
+    words = [not any(isinstance(cell, NumberText) for cell in cells) for cells in columns]
     stubs = 1 if groups or all(words) else max(words.index(False), 1)
     notes = [*grid.abbreviations(headings, rows), *_interval_note(flat)]
     in_words = in_words or partial(name_for_paper, labels=labels)
@@ -112,7 +119,10 @@ def frame_grid(table: pd.DataFrame, given: Any, digits: int, in_words: Words | N
 
 
 def _flattened(table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
-    """With one line of headings, and with an index that names the rows as its first columns; and how many those are."""
+    """Flatten the headings to one line, and turn a meaningful index into the first columns.
+
+    Also returns their number.
+    """
     names = [
         ": ".join(str(part) for part in name if part != "") if isinstance(name, tuple) else name
         for name in table.columns
@@ -139,7 +149,7 @@ def _heading(name: Any, record: Record, labels: Labels) -> str:
 
 
 def _interval_note(table: pd.DataFrame) -> list[str]:
-    """Limits that stand in columns of their own need it too. Estimates whose limits were dropped do not."""
+    """The footnote on the intervals' method, unless the user has dropped the columns of their limits."""
     record = Record.of(table)
     limits = [column.lower for column in record.columns.values() if column.lower]
     if not record.method or (limits and not any(name in table.columns for name in limits)):
@@ -154,13 +164,13 @@ def _estimates(numbers: np.ndarray, digits: int, ratio: bool) -> list[str]:
     finite = numbers[np.isfinite(numbers)]
     if not ratio and (finite % 1 == 0).all() and (finite > 1).any():  # whole cycles, as a median wait is
         digits = 0
-    return [
-        # A setting's difference from itself has no interval to speak of.
-        (grid.ratio_figure if ratio else grid.decimal)(value, digits)
-        if value == lower == upper or np.isnan(value)
-        else grid.with_interval(value, lower, upper, digits, ratio=ratio)
-        for value, lower, upper in numbers
-    ]
+    cells: list[str] = []
+    for value, lower, upper in numbers:
+        if value == lower == upper or np.isnan(value):  # A setting's difference from itself needs no interval.
+            cells.append(grid.ratio_text(value, digits) if ratio else grid.decimal(value, digits))
+        else:
+            cells.append(grid.with_interval(value, lower, upper, digits, ratio=ratio))
+    return cells
 
 
 def _cells(name: Any, values: pd.Series, column: Column | None, labels: Labels, digits: int) -> list[str]:
@@ -186,8 +196,8 @@ def _is_number(cell: Any) -> bool:
     return isinstance(cell, Real) and not isinstance(cell, bool)
 
 
-def _format(column: Column | None, numbers: list[Any], digits: int) -> Callable[[Any], Figure]:
-    """How a column's numbers are printed. A user's keep their digits, unless arithmetic has left them too many."""
+def _format(column: Column | None, numbers: list[Any], digits: int) -> Callable[[Any], NumberText]:
+    """The function that formats a column's numbers. The user's own keep their digits, up to `MOST_DECIMALS`."""
     role = None if column is None else column.role
     if role == "p-value":
         return grid.p_value

@@ -6,14 +6,14 @@ import re
 
 from pylatexenc.latexencode import RULE_DICT, UnicodeToLatexConversionRule, UnicodeToLatexEncoder
 
-from jaxfecund.output.journal.grid import Figure, Grid, Row
+from jaxfecund.output.journal.grid import Grid, NumberText, Row
 
 _PAGE = 38  # rows, beyond which the table must break across pages
-_SIZES = {72: r"\small", 84: r"\footnotesize"}  # by the characters that fit on the line of a plain article
+_SIZES = {72: r"\small", 84: r"\footnotesize"}  # by the characters that fit on a line of the article class
 _LONGEST = 30  # characters, beyond which a text wraps
-_NUMBER = re.compile(r"^Table \w?\d+[.:]\s*")  # which LaTeX gives a caption by itself
-_EM = 0.5  # a character's width
-# What the default font encoding would set as something else, or LaTeX read as an argument of the row before.
+_NUMBER = re.compile(r"^Table \w?\d+[.:]\s*")  # removed from a title, since LaTeX numbers its captions
+_EM = 0.5  # a character's width in ems
+# Characters that LaTeX's default font encoding would misprint, or that it would read as an argument of the line break.
 _OWN = {"|": r"\textbar", '"': "''", "[": "{[}", "*": "{*}", "`": r"\textasciigrave", "^": r"\^{}"}
 _ENCODER = UnicodeToLatexEncoder(
     conversion_rules=[UnicodeToLatexConversionRule(RULE_DICT, {ord(key): it for key, it in _OWN.items()}), "defaults"],
@@ -24,7 +24,7 @@ _ENCODER = UnicodeToLatexEncoder(
 
 def escaped(text: str) -> str:
     encoded = _ENCODER.unicode_to_latex(str(text))
-    return encoded.replace("-", "$-$") if isinstance(text, Figure) else re.sub("-(?=-)", "-{}", encoded)
+    return encoded.replace("-", "$-$") if isinstance(text, NumberText) else re.sub("-(?=-)", "-{}", encoded)
 
 
 def render(grid: Grid) -> bytes:
@@ -34,23 +34,32 @@ def render(grid: Grid) -> bytes:
     head = [r"\toprule", *_head(grid, widths), r"\midrule"]
     body = [*_body(grid, widths, long), r"\bottomrule"]
     title = _NUMBER.sub("", grid.title)
-    caption = [rf"\caption{{{escaped(title)}}}"] * bool(title)
+    caption = [rf"\caption{{{escaped(title)}}}"] if title else []
+    packages = ["booktabs"]
     notes = [r"\par\smallskip\footnotesize\raggedright", *(rf"\noindent {escaped(note)}\par" for note in grid.notes)]
     if long:
+        packages.append("longtable")
         first = [*(rf"{line} \\" for line in caption), *head, r"\endfirsthead", *head, r"\endhead"]
         table = [rf"\begin{{longtable}}{{{columns}}}", *first, *body, r"\end{longtable}"]
         lines = [r"\begingroup", size or r"\scriptsize", r"\setlength{\tabcolsep}{4pt}", *table, *notes, r"\endgroup"]
     else:
         table = [rf"\begin{{tabular}}{{{columns}}}", *head, *body, r"\end{tabular}"]
-        table = [size, *table] if size else [r"\resizebox{\linewidth}{!}{%", *table, "}"]
-        setting = [*[r"\smallskip"] * bool(caption), r"\centering", r"\setlength{\tabcolsep}{4pt}"]
+        if size:
+            table = [size, *table]
+        else:
+            packages.append("graphicx")
+            table = [r"\resizebox{\linewidth}{!}{%", *table, "}"]
+        if caption:
+            caption.append(r"\smallskip")
+        setting = [r"\centering", r"\setlength{\tabcolsep}{4pt}"]
         lines = [r"\begin{table}[htbp]", *caption, *setting, *table, *notes, r"\end{table}"]
-    packages = ["booktabs", *["longtable"] * long, *["graphicx"] * (not long and not size)]
     return "\n".join([rf"% Needs \usepackage{{{', '.join(packages)}}}", *lines, ""]).encode()
 
 
 def _column(grid: Grid, place: int, width: int) -> str:
-    return rf"p{{{_EM * _LONGEST:g}em}}" if width >= _LONGEST else "l" if place < grid.stubs else "c"
+    if width >= _LONGEST:
+        return rf"p{{{_EM * _LONGEST:g}em}}"
+    return "l" if place < grid.stubs else "c"
 
 
 def _head(grid: Grid, widths: list[int]) -> list[str]:
@@ -79,11 +88,12 @@ def _stacked(text: str, width: int, align: str) -> str:
 def _body(grid: Grid, widths: list[int], long: bool) -> list[str]:
     lines = []
     for k, row in enumerate(grid.rows):
-        if row.kind == "total" != grid.rows[k - 1].kind:
+        if grid.begins_totals(k):
             lines.append(r"\midrule")
         elif row.kind == "section" and k:
             lines.append(r"\addlinespace")
-        lines.append(_row(row, widths) + r" \\" + "*" * (long and len(row.cells) < len(widths)))
+        keep_with_next = long and len(row.cells) < len(widths)  # so that no page ends with a heading
+        lines.append(_row(row, widths) + (r" \\*" if keep_with_next else r" \\"))
     return lines
 
 
@@ -92,7 +102,8 @@ def _row(row: Row, widths: list[int]) -> str:
     first = rf"\textbf{{{first}}}" if row.kind == "section" else first
     first = rf"\hspace*{{{row.depth}em}}{first}" if row.depth else first
     if len(row.cells) == len(widths):
-        ragged = rf"\raggedright\hangindent={row.depth + 1}em " * bool(others and widths[0] >= _LONGEST)
-        return " & ".join([ragged + first, *others])
+        if others and widths[0] >= _LONGEST:
+            first = rf"\raggedright\hangindent={row.depth + 1}em {first}"
+        return " & ".join([first, *others])
     column = "l" if len(row.cells[0]) <= sum(widths) else rf"p{{{_EM * sum(widths):g}em}}"
     return rf"\multicolumn{{{len(widths)}}}{{@{{}}{column}@{{}}}}{{{first}}}"

@@ -19,8 +19,8 @@ from jaxfecund.output.journal.grid import Grid
 _SIZE, _NOTE_SIZE, _SMALLEST = 10, 9, 7
 _PADDING = 12  # of a cell, on both sides together
 _INDENT = 10
-_UPRIGHT, _SIDEWAYS = 468, 648  # between the margins
-_CHARACTER = 0.47  # of the type's size: the width of a figure in Times, less a little for spaces and stops
+_UPRIGHT, _SIDEWAYS = 468, 648  # the width between the margins, in portrait and in landscape
+_CHARACTER = 0.47  # the width of a digit in Times as a share of the font size, less a little for spaces and points
 
 
 def render(grid: Grid) -> bytes:
@@ -49,7 +49,10 @@ def render(grid: Grid) -> bytes:
 
 
 def _fit_page(document: Any, grid: Grid) -> tuple[list[float], float]:
-    """The columns' widths and the type's size. A wide table turns the page, and a wider one has smaller type."""
+    """Set up the page, and return the columns' widths and the font size.
+
+    A wide table gets a landscape page, and a still wider one a smaller font.
+    """
     characters, padding = grid.widths(), _PADDING * len(grid.headings)
     natural = _CHARACTER * _SIZE * sum(characters)
     page = document.sections[0]
@@ -88,7 +91,7 @@ def _body(table: Any, grid: Grid) -> None:
         for place, (cell, text) in enumerate(zip(cells, row.cells, strict=True)):
             _write(cell, text, centred=place >= grid.stubs, bold=row.kind == "section")
         cells[0].paragraphs[0].paragraph_format.left_indent = Pt(_INDENT * row.depth)
-        if row.kind == "total" != grid.rows[k - 1].kind:
+        if grid.begins_totals(k):
             _rule(cells, "top")
         if k == len(grid.rows) - 1:
             _rule(cells, "bottom")
@@ -96,8 +99,10 @@ def _body(table: Any, grid: Grid) -> None:
 
 def _new_row(table: Any, repeated: bool = False) -> list[Any]:
     row = table.add_row()
-    for name in ("w:cantSplit", *["w:tblHeader"] * repeated):
-        row._tr.get_or_add_trPr().append(OxmlElement(name))
+    properties = row._tr.get_or_add_trPr()
+    properties.append(OxmlElement("w:cantSplit"))
+    if repeated:
+        properties.append(OxmlElement("w:tblHeader"))
     return list(row.cells)
 
 
@@ -108,7 +113,10 @@ def _write(cell: Any, text: str, *, centred: bool, bold: bool) -> None:
 
 
 def _rule(cells: list[Any], side: str) -> None:
-    """python-docx has no word for a border. Word's schema wants the top before the bottom, and both before vAlign."""
+    """Draw a border in raw XML, since python-docx cannot.
+
+    Word needs the top before the bottom, and both before vAlign.
+    """
     for cell in cells:
         properties = cell._tc.get_or_add_tcPr()
         borders = properties.find(qn("w:tcBorders"))

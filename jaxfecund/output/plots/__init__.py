@@ -42,6 +42,6 @@ def plot(estimate: Estimate, fit_data: FitData | None, kind: str, ax: Axes | Non
     if ax is None:
         return on_new_figure(lambda new: plot(estimate, fit_data, kind, new, **options))
     _KINDS[kind](estimate, fit_data, ax, **options)
-    if estimate.status in ("not_identified", "not_converged"):  # a picture travels without the fit's warnings
+    if estimate.status in ("not_identified", "not_converged"):  # A figure is often shown without the fit's warnings.
         ax.set_title(f"The fit is {estimate.status.replace('_', ' ')}", loc="left", color=COLOURS[1], fontsize=10)
     return ax

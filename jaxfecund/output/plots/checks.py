@@ -19,11 +19,11 @@ from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
 
 _BINS = 60
-_RUG = 0.1  # the share of the height that the risks' histogram takes
+_RUG = 0.1  # the share of the axes' height that the histogram of risks takes
 
 
 def _subject(estimate: Estimate, parameter: str | None) -> int:
-    """By default the first covariate's coefficient, or else the last parameter."""
+    """The index of the parameter to draw. By default it is the first covariate's coefficient, or else the last one."""
     free = np.flatnonzero(~estimate.fixed).tolist() or [0]
     if parameter is None:
         parameter = estimate.names[next((k for k in free if estimate.parameters[k].role is Role.EFFECT), free[-1])]
@@ -42,15 +42,15 @@ def profile(
     if fit_data is None:
         raise ModelError("A profile needs the data, and this fit has none. Open it with jf.load(path, study=...).")
     profiles.require_likelihood(estimate, "a profile")
-    unknown, centre = estimate.parameters[place], estimate.reported[place]
-    if not unknown.holdable or estimate.status == "not_converged":
-        raise ModelError(f"This fit has no profile of {unknown.name!r}: it cannot be held fixed, or the fit failed.")
+    chosen, centre = estimate.parameters[place], estimate.reported[place]
+    if not chosen.holdable or estimate.status == "not_converged":
+        raise ModelError(f"This fit has no profile of {chosen.name!r}: it cannot be held fixed, or the fit failed.")
     profiles.profile_intervals(estimate, fit_data, [place], level)
     ends = np.array(estimate.profiles[place, level])
-    known = [value for value in (*ends, centre) if np.isfinite(value)] or [unknown.start]
+    known = [value for value in (*ends, centre) if np.isfinite(value)] or [chosen.start]
     width = np.ptp(known) or 3.0
     low, high = np.array([min(known), max(known)]) + width * np.where(np.isfinite(ends), 0.25, 2) * [-1, 1]
-    grid = np.linspace(max(low, unknown.lower), min(high, unknown.upper, unknown.ceiling), 41)
+    grid = np.linspace(max(low, chosen.lower), min(high, chosen.upper, chosen.ceiling), 41)
     grid = np.unique(np.append(grid, known))
     drop = profiles.profile_curve(fit_data, place, grid) - fit_data.solution.loglik
     entries = [(ax.plot(grid, np.where(np.isfinite(drop), drop, np.nan), color=COLOURS[0])[0], "profile")]
@@ -61,7 +61,7 @@ def profile(
     entries.append((cut, f"{100 * level:g}% interval: {ends[0]:.3g} to {ends[1]:.3g}"))
     ax.vlines(ends[np.isfinite(ends)], -1.3 * z**2, -(z**2) / 2, color=GREY, linewidth=0.8, linestyles=":")
     height = "Penalised log-likelihood" if estimate.penalised else "Log-likelihood"
-    ax.set(xlabel=literal(unknown.name), ylabel=f"{height}, less its maximum")
+    ax.set(xlabel=literal(chosen.name), ylabel=f"{height}, less its maximum")
     ax.set_ylim(-1.3 * z**2, max(0.2, 1.1 * np.nanmax(np.append(drop, 0))))
     legend(ax, entries)
 
@@ -129,7 +129,8 @@ def draw_calibration(scores: Scores, ax: Axes) -> None:
         (points, f"groups by risk, with {100 * scores.level:g}% intervals"),
         (ideal, "perfect calibration"),
     ]
-    if len(np.unique(risks)) > _BINS:  # fewer are mostly counted rows, whose number says nothing
+    # Fewer distinct risks usually come from rows with counts, which this would miscount.
+    if len(np.unique(risks)) > _BINS:
         heights, edges = np.histogram(risks, _BINS, (low, high))
         tops = low + _RUG * (high - low) * heights / heights.max()
         entries.append((ax.stairs(tops, edges, baseline=low, fill=True, color="#c8c8c8"), "the couples' risks"))

@@ -1,7 +1,4 @@
-"""Plots of effects: a dose-response curve, adjusted cumulative curves, and forest plots.
-
-One forest plot across named analyses, such as a main analysis and its sensitivity analyses.
-"""
+"""Plots of effects: a dose-response curve, standardized curves, and forest plots of one or several analyses."""
 
 from __future__ import annotations
 
@@ -26,9 +23,9 @@ from jaxfecund.inference.results import Estimated
 from jaxfecund.inference.uncertainties import uncertainty_of
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal.exporting import fit_named
-from jaxfecund.output.journal.fits import NamedFit, blocks, can_be_laid_out
 from jaxfecund.output.journal.frames import record_of, with_limits
 from jaxfecund.output.journal.grid import interval_name, p_value, with_interval
+from jaxfecund.output.journal.results import NamedFit, blocks, is_ratio_table
 from jaxfecund.output.plots.predictions import bands
 from jaxfecund.output.plots.style import (
     COLOURS,
@@ -40,6 +37,7 @@ from jaxfecund.output.plots.style import (
     figure_of,
     legend,
     literal,
+    may_resize,
     ratio_axis,
 )
 from jaxfecund.output.wording import Labels, Line, capitalised, checked, lines_of, name_for_paper
@@ -48,8 +46,8 @@ from jaxfecund.spelling import keyword
 from jaxfecund.tables import Record
 
 _CURVE_POINTS = 200
-_TAILS = 0.01  # of the couples, at each end, where a curve is too uncertain to be worth its room
-_BARS, _BAR_HEIGHT = 40, 0.12  # the latter as a share of the axes
+_TAILS = 0.01  # A dose-response curve omits this share of the couples at each end, where it is very uncertain.
+_BARS, _BAR_HEIGHT = 40, 0.12  # the histogram's number of bars, and its height as a share of the axes
 _FAR = 12  # a log ratio beyond which the axis does not reach
 
 
@@ -64,7 +62,7 @@ def dose_response(
     labels: Any = None,
     level: float = 0.95,
 ) -> None:
-    """The ratio at each value of a covariate to that at `reference`. `at` sets any that it interacts with."""
+    """Draw the ratio at each value of a covariate, relative to `reference`. `at` fixes any that it interacts with."""
     term = _only_curve(estimate) if term is None else term
     argument, column, by_factor = curve_of(estimate, term)
     terms, words = estimate.structure.terms[argument], Labels.of_fit(estimate, labels)
@@ -94,6 +92,7 @@ def dose_response(
 
 
 def _only_curve(estimate: Estimate) -> str:
+    """The default term: the formula's only spline or polynomial, or else its only covariate."""
     factors = parse(estimate.model.info.formulas.get("formula", "1")).factors
     curves = [factor.name for factor in factors if factor.curve] or [factor.name for factor in factors]
     if len(curves) != 1:
@@ -102,7 +101,7 @@ def _only_curve(estimate: Estimate) -> str:
 
 
 def _sample(fit_data: FitData | None, column: str) -> tuple[np.ndarray, np.ndarray] | None:
-    """The couples' first values, and how many have each."""
+    """The covariate in each couple's first row, and the couples' counts. It is None without data, or if it is daily."""
     if fit_data is None or fit_data.cohort.rows.values[column].ndim > 1:
         return None
     cohort = fit_data.cohort
@@ -110,7 +109,11 @@ def _sample(fit_data: FitData | None, column: str) -> tuple[np.ndarray, np.ndarr
 
 
 def _grid(column: str, sample: Any, knots: list[float], values: Any, reference: Any) -> tuple[np.ndarray, float]:
-    """By default all but the tails of the couples, against their median; with no data, the knots stand for them."""
+    """The values at which to draw the curve, and the reference value.
+
+    By default the curve omits the tails of the covariate, and the reference is its median. A fit without data uses its
+    knots in place of the covariate's values.
+    """
     if isinstance(reference, dict) and len(reference) == 1:
         (reference,) = reference.values()
     try:
@@ -141,7 +144,8 @@ def _set_axes(ax: Axes, grid: np.ndarray, ratios: np.ndarray, sample: Any, knots
     floor = ax.get_xaxis_transform()
     if sample is not None:
         step = np.diff(np.unique(sample[0])).min(initial=np.ptp(grid))
-        width = step * np.ceil(np.ptp(grid) / _BARS / step)  # whole steps, lest rounded values alias with the bars
+        # A bar spans a whole number of the data's steps, so that rounded values fill all the bars evenly.
+        width = step * np.ceil(np.ptp(grid) / _BARS / step)
         edges = np.arange(sample[0][sample[0] >= grid[0]].min(initial=grid[-1]) - step / 2, grid[-1] + 2 * width, width)
         counts = np.histogram(sample[0], edges, weights=sample[1])[0]
         heights = _BAR_HEIGHT * counts / (counts.max() or 1)
@@ -150,11 +154,14 @@ def _set_axes(ax: Axes, grid: np.ndarray, ratios: np.ndarray, sample: Any, knots
 
 
 def _test(estimate: Estimate, term: str) -> list[str]:
+    """The legend's line for the test of non-linearity, if there is such a test."""
     try:
         p = p_value(nonlinearity_test(estimate, term).p_value)
     except ModelError:  # a straight line, or a curve that cannot be one
         return []
-    return [f"P for non-linearity {f'{p[0]} {p[1:]}' if p[0] in '<>' else f'= {p}'}"]
+    if p[0] in "<>":
+        return [f"P for non-linearity {p[0]} {p[1:]}"]
+    return [f"P for non-linearity = {p}"]
 
 
 def standardized(
@@ -167,7 +174,7 @@ def standardized(
     labels: Any = None,
     level: float = 0.95,
 ) -> None:
-    """The curve of the study's couples, had they all had each setting."""
+    """Draw the average curve that the study's couples would have under each setting of the covariates."""
     if settings is None:
         raise ModelError("Give the covariates to set, as in settings={'smoker': [0, 1]}.")
     if fit_data is None:
@@ -190,19 +197,19 @@ def _setting(frame: pd.DataFrame, k: int, words: Labels) -> str:
 
 
 class ForestLine(NamedTuple):
-    """One line of the plot."""
+    """One line of a forest plot."""
 
     text: str
     values: Any = None  # the estimate and its limits, as logs if they are ratios; None for a heading
-    figures: str = ""
-    series: int = 0
+    figures: str = ""  # the estimate and its interval as text, for the right margin
+    series: int = 0  # the index of its colour
     reference: bool = False
 
 
 def forest(
     estimate: Estimate, fit_data: FitData | None, ax: Axes, level: float = 0.95, terms: Any = None, labels: Any = None
 ) -> None:
-    """The ratios or, in a model that has none, the covariates' coefficients. `terms` may map each to its name."""
+    """Draw a fit's ratios or, if it has none, its coefficients. `terms` lists the terms, or maps them to labels."""
     has_ratio = np.array([measure is not None for measure in measures_of(estimate)])
     places = _chosen(estimate, terms, has_ratio)
     table = parameter_tables.table(estimate, fit_data, level, asked=False, only=places)
@@ -254,7 +261,7 @@ def _lines_of_fit(lines: Sequence[Line], table: pd.DataFrame, ratios: bool, meas
 
 
 def ratio_forest(results: Sequence[pd.DataFrame], ax: Axes, labels: Any = None) -> None:
-    """Each level's ratios, with a colour for each adjustment."""
+    """Draw the results of `ratio_table`, with a line for each level and a colour for each adjustment."""
     whole, levels = pd.concat(results), {Record.of(table).level for table in results}
     if len(levels) > 1:
         raise ModelError("The tables' intervals have different levels. Draw each by itself.")
@@ -296,7 +303,8 @@ def _lines_of_level(text: str, rows: pd.DataFrame, series: list[Any]) -> Iterato
 def interval_text(row: np.ndarray, state: str, ratio: bool) -> str:
     value, lower, upper = row
     text: str = with_interval(value, lower, upper, 2, ratio=ratio)
-    if np.isfinite(row).all() and not all(0.1 <= abs(x) < 100 for x in row):  # by significant digits
+    # Very small or large numbers get three significant digits.
+    if np.isfinite(row).all() and not all(0.1 <= abs(x) < 100 for x in row):
         text = "{} ({}, {})".format(*(f"{x:#.3g}".rstrip(".") for x in row))
     if np.isnan(row[1:]).all():
         return f"{text} ({'no interval' if state in ('', 'converged') else state.replace('_', ' ')})"
@@ -304,6 +312,7 @@ def interval_text(row: np.ndarray, state: str, ratio: bool) -> str:
 
 
 def draw_forest(ax: Axes, entries: Sequence[ForestLine], ratios: bool, label: str) -> None:
+    """Draw the lines of a forest plot. An interval that runs off the axis ends in an arrow."""
     y = np.array([k for k, entry in enumerate(entries) if entry.values is not None and not entry.reference], int)
     scaled, series = np.array([entries[k].values for k in y]).reshape(-1, 3), np.array([entries[k].series for k in y])
     finite = np.append(scaled[np.abs(scaled) < (_FAR if ratios else np.inf)], 0)
@@ -331,7 +340,7 @@ def draw_forest(ax: Axes, entries: Sequence[ForestLine], ratios: bool, label: st
 
 
 def _label_forest(ax: Axes, entries: Sequence[ForestLine]) -> None:
-    """Names to the left, set flush left so that levels are indented, and the figures to the right."""
+    """Write the names on the left, aligned left so that levels are indented, and the numbers on the right."""
     ax.set_yticks(range(len(entries)), [entry.text for entry in entries], fontsize=9)
     widest = max(name.get_window_extent().width for name in ax.get_yticklabels()) * 72 / ax.figure.dpi
     for name in ax.get_yticklabels():
@@ -343,8 +352,9 @@ def _label_forest(ax: Axes, entries: Sequence[ForestLine]) -> None:
     figures.tick_params(axis="y", length=0, labelsize=9)
     figures.spines["right"].set_visible(False)
     ax.spines["left"].set_visible(False)
-    if ax.get_label() == "jaxfecund":  # our own figure, which may grow with the number of rows
-        height = (0.24 + 0.12 * any("\n" in entry.text for entry in entries)) * len(entries)
+    if may_resize(ax):
+        line_height = 0.36 if any("\n" in entry.text for entry in entries) else 0.24
+        height = line_height * len(entries)
         figure_of(ax).set_size_inches(max(SIZE[0], widest / 72 + 4.8), min(1.1 + height, 100))
 
 
@@ -359,7 +369,11 @@ class Ratio(NamedTuple):
 
 
 def analyses_forest(named: Sequence[tuple[str, Any]], ax: Axes, labels: Any) -> None:
-    """Each comparison is a heading, with a line for each analysis. Analyses that share none are the headings."""
+    """Draw one forest across several analyses.
+
+    Each comparison is a heading, with a line for each analysis. If no two analyses share a comparison, the analyses are
+    the headings.
+    """
     words = Labels(checked(labels))
     records = [Record.of(result) for _, result in named if isinstance(result, pd.DataFrame)]
     levels = {record.level for record in records if record.level is not None}
@@ -376,9 +390,9 @@ def analyses_forest(named: Sequence[tuple[str, Any]], ax: Axes, labels: Any) -> 
     last: dict[str, str] = {}
     for name, ratio in found:
         heading, text = (ratio.subject, name) if by_subject else (name, ratio.subject)
-        text = f"    {literal(text, 56)}" + (
-            "" if ratio.measure == measures[0] else f"\n    ({literal(ratio.measure)})"
-        )
+        text = f"    {literal(text, 56)}"
+        if ratio.measure != measures[0]:
+            text += f"\n    ({literal(ratio.measure)})"
         further_adjustment = last.get(heading) == text and ratio.adjustment is not None
         last[heading] = text
         colour = 0 if len(series) < 2 else [*series, None].index(ratio.adjustment)
@@ -398,8 +412,8 @@ def analyses_forest(named: Sequence[tuple[str, Any]], ax: Axes, labels: Any) -> 
 def _ratios(name: str, result: Any, labels: Any, level: float) -> list[Ratio]:
     if isinstance(result, Estimated):
         ratios = list(_of_fit(fit_named(name, result, labels, level)))
-    elif can_be_laid_out(result):
-        ratios = list(_of_results_table(result, Labels.of_table(Record.of(result), labels)))
+    elif is_ratio_table(result):
+        ratios = list(_of_ratio_table(result, Labels.of_table(Record.of(result), labels)))
     elif isinstance(result, pd.DataFrame):
         ratios = list(_of_table(result, Labels.of_table(Record.of(result), labels)))
     else:
@@ -424,7 +438,7 @@ def _of_fit(fit: NamedFit) -> Iterator[Ratio]:
             )
 
 
-def _of_results_table(table: pd.DataFrame, words: Labels) -> Iterator[Ratio]:
+def _of_ratio_table(table: pd.DataFrame, words: Labels) -> Iterator[Ratio]:
     for heading, _, strata in blocks(table, words):
         for stratum, block in strata:
             exposure = block["exposure"].iloc[0]

@@ -14,7 +14,7 @@ from jaxfecund.errors import ModelError, in_sentence
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.groups import group_effects
 from jaxfecund.output.journal.grid import interval_name
-from jaxfecund.output.plots.style import COLOURS, GREY, figure_of, legend, literal
+from jaxfecund.output.plots.style import COLOURS, GREY, figure_of, legend, literal, may_resize
 from jaxfecund.output.wording import Labels
 from jaxfecund.tables import Record
 
@@ -30,11 +30,11 @@ _SIDES: dict[tuple[int, int], Any] = {
     (0, -1): {"ha": "center", "va": "top"},
 }
 _NAME_STYLE: dict[str, Any] = {"fontsize": 8, "path_effects": [withStroke(linewidth=2.5, foreground="white")]}
-_POISSON = 1e-6  # a chance so small that the binomial distribution is Poisson's
+_POISSON = 1e-6  # At so small a chance, the binomial distribution is practically Poisson.
 
 
 def _levels(estimate: Estimate, fit_data: FitData | None, group: Any, labels: Any, level: float) -> tuple[str, Any]:
-    """The factor in words, and its table with each level's `text`."""
+    """The grouping factor's name in words, and its table of effects with each level's label in the column `text`."""
     table, words = group_effects(estimate, fit_data, group, level), Labels.of_fit(estimate, labels)
     name = Record.of(table).facts["variables"]["level"]
     return words.column(name), table.assign(text=[words.level(name, value) for value in table["level"]])
@@ -63,7 +63,7 @@ def sorted_effects(
     if named:
         ax.set_yticks(rank, [literal(text, 28) for text in table["text"]], fontsize=9)
         ax.set_ylim(0.3, len(table) + 0.7)
-        if ax.get_label() == "jaxfecund":  # our own figure, which may grow
+        if may_resize(ax):
             figure_of(ax).set_figheight(max(figure_of(ax).get_figheight(), 0.8 + 0.17 * len(table)))
     if not table["se"].any():
         legend(ax, [], "The variance is 0, so every effect is 0", "upper left")
@@ -74,10 +74,10 @@ def sorted_effects(
 def funnel(
     estimate: Estimate, fit_data: FitData | None, ax: Axes, group: str | None = None, labels: Any = None
 ) -> None:
-    """Observed over expected conceptions, with the limits that chance alone would keep (Spiegelhalter 2005).
+    """Draw observed over expected conceptions, with the limits expected from chance alone (Spiegelhalter 2005).
 
-    A couple conceives at most once in a cycle, so counts vary less than Poisson's distribution says, and its limits
-    would be too wide. These are binomial, at the study's mean chance per cycle. Exact times do have Poisson's.
+    A couple conceives at most once in a cycle, so counts vary less than Poisson counts, whose limits would be too wide.
+    The limits are therefore binomial, at the study's mean chance per cycle. With exact times they are Poisson.
     """
     factor, table = _levels(estimate, fit_data, group, labels, 0.95)
     table = table[table["expected"] > 0]
@@ -111,10 +111,10 @@ def funnel(
 
 
 def _mean_for(count: np.ndarray, above: float, chance: float) -> np.ndarray:
-    """The mean of the binomial distribution that has the share `above` beyond this count; NaN if there is none.
+    """The mean of the binomial distribution that exceeds `count` with probability `above`; NaN if there is none.
 
-    Half of the count's own probability is included, as in a mid-p value. In n trials that share is close to the
-    incomplete beta function of the chance, with the arguments count + 1/2 and n - count + 1/2.
+    Half of the count's own probability is included, as in a mid-p value. In n trials, that probability is close to the
+    incomplete beta function at `chance`, with the parameters count + 1/2 and n - count + 1/2. This solves for n.
     """
     trials = btdtrib(count + 0.5, above, chance) + count - 0.5
     return np.where(trials > 0, trials * chance, np.nan)

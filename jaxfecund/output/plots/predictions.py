@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 
 _POINTS = 40  # beyond this many periods, points with intervals would run together
-# By kind and design, what the life table is of.
+# The label of the y-axis, by the kind of plot and the design.
 _LABELS = {
     ("cumulative", "prospective"): "Chance of having conceived",
     ("cumulative", "pregnancy_only"): "Share conceived, of those who conceive",
@@ -39,7 +40,7 @@ _LABELS = {
     ("hazard", "current_duration"): "Share of durations ending here, per cycle",
 }
 _PANELS = 12
-_CLASSES = 10  # a distribution on more points than this stands for a density
+_CLASSES = 10  # A distribution on more points than this is drawn as a density.
 
 
 def by_cycle(
@@ -52,7 +53,7 @@ def by_cycle(
     cycles: Any = None,
     level: float = 0.95,
 ) -> None:
-    """The fit beside the life table; or its predictions, if couples or cycles are given or there is no study."""
+    """Draw the fitted curve beside the life table. With `newdata` or `cycles`, or no study, draw only predictions."""
     incidence_kinds(estimate, kind)
     if fit_data is None or newdata is not None or cycles is not None:
         if by is not None:
@@ -100,7 +101,7 @@ def _curves(ax: Axes, groups: list[tuple[dict, pd.DataFrame]], falling: bool) ->
 
 
 def _hazards(ax: Axes, groups: list[tuple[dict, pd.DataFrame]], z: float) -> list[tuple[Any, str]]:
-    """The same for the hazards, whose intervals span `z` standard errors on each side."""
+    """Like `_curves`, for the hazards. Their intervals span `z` standard errors on each side."""
     span, entries = max(table["stop"].iloc[-1] for _, table in groups), []
     for k, (key, table) in enumerate(groups):
         rates = _per_cycle(table, z)
@@ -116,8 +117,12 @@ def _key(level: float, steps: bool) -> str:
 
 
 def _per_cycle(table: pd.DataFrame, z: float) -> dict[str, np.ndarray]:
-    """The steady chance per cycle that would give each period's hazard. Many periods are merged into a dozen."""
-    first = np.arange(0, len(table), 1 if len(table) <= _POINTS else -(-len(table) // 12))
+    """The observed and fitted hazards of each period, as the constant chance per cycle that would give them.
+
+    If there are very many periods, they are merged into a dozen.
+    """
+    merged = 1 if len(table) <= _POINTS else ceil(len(table) / 12)
+    first = np.arange(0, len(table), merged)
     start, stop = table["start"].to_numpy()[first], table["stop"].to_numpy()[[*first[1:] - 1, -1]]
     h, at_risk = table["hazard"].to_numpy(), table["at_risk"].to_numpy()
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -127,10 +132,9 @@ def _per_cycle(table: pd.DataFrame, z: float) -> dict[str, np.ndarray]:
         tail = -log_ndtr(-z) / np.minimum.reduceat(at_risk, first)
         totals = {"seen": seen, "fitted": fitted, "lower": np.where(seen > 0, seen / spread, 0 * z)}
         totals["upper"] = np.where(seen > 0, seen * spread, tail)
-    whole = (start == np.floor(start)).all()
-    return {"x": (start + stop + whole) / 2} | {
-        name: -np.expm1(-sums / (stop - start)) for name, sums in totals.items()
-    }
+    # In whole cycles, the period (start, stop] holds the cycles start + 1 to stop.
+    middle = (start + 1 + stop) / 2 if (start == np.floor(start)).all() else (start + stop) / 2
+    return {"x": middle} | {name: -np.expm1(-sums / (stop - start)) for name, sums in totals.items()}
 
 
 def _points(ax: Axes, k: int, x: Any, y: Any, lower: Any, upper: Any) -> Any:
@@ -144,8 +148,8 @@ def _finish(ax: Axes, label: str, top: float, time: str = "Cycle") -> None:
     ax.xaxis.set_major_locator(MaxNLocator(integer=ax.get_xlim()[1] > 1, steps=[1, 2, 5, 10]))
 
 
-def _telling(frame: pd.DataFrame) -> list[Any]:
-    """The columns to name couples by: all of a few, or else those in which they differ."""
+def _legend_columns(frame: pd.DataFrame) -> list[Any]:
+    """The columns to show in the legend: all of them if they are few, and otherwise those in which the rows differ."""
     differing = [name for name in frame if frame[name].astype(str).nunique() > 1]
     return differing if differing and frame.shape[1] > 3 else list(frame)
 
@@ -157,7 +161,7 @@ def _predicted(
     frame, _ = couples_of(subject, newdata, None if fit_data is None else fit_data.cohort)
     check_groups(len(frame))
     table = predict(uncertainty_of(estimate, fit_data, level), frame, cycles, kind, 0)
-    names = [named({name: frame[name][k] for name in _telling(frame)}) for k in range(len(frame))]
+    names = [named({name: frame[name][k] for name in _legend_columns(frame)}) for k in range(len(frame))]
     entries = bands(ax, table, names)
     top = 1.02 if kind != "hazard" else min(1.1 * ax.get_ylim()[1], 1.02)
     _finish(ax, _LABELS[kind, "prospective"], top)
@@ -185,29 +189,28 @@ def bands(ax: Axes, table: pd.DataFrame, names: list[str]) -> list[tuple[Any, st
 
 
 def _couples(estimate: Estimate, fit_data: FitData | None, newdata: Any) -> tuple[pd.DataFrame, list[str], str]:
-    """The couples to draw, a label for each, and one for all. By default, the study's groups or a typical couple."""
+    """The couples to draw, a label for each, and the legend's title.
+
+    By default: the study's groups, or a typical one.
+    """
     days = estimate.model.info.day_variables
     names, title = [name for name in estimate.covariates if name not in days], ""
     if newdata is not None or fit_data is None or not names:
         frame = frame_of({} if newdata is None else newdata)
     elif natural_groups(estimate, fit_data.cohort):
-        frame = pd.DataFrame(
-            {names[0]: estimate.model.info.read_by(fit_data.cohort).rows.values[names[0]]}
-        ).drop_duplicates()
-        frame = frame.sort_values(names, ignore_index=True)
+        values = estimate.model.info.read_by(fit_data.cohort).rows.values[names[0]]
+        frame = pd.DataFrame({names[0]: values}).drop_duplicates().sort_values(names, ignore_index=True)
     else:
-        cohort, title = (
-            estimate.model.info.read_by(fit_data.cohort),
-            "Covariates at their median, or their commonest category",
-        )
-        frame = pd.DataFrame(
-            [{name: _typical(cohort.rows.values[name][cohort.offsets[:-1]], cohort.couples.counts) for name in names}]
-        )
+        cohort = estimate.model.info.read_by(fit_data.cohort)
+        first, counts = cohort.offsets[:-1], cohort.couples.counts
+        frame = pd.DataFrame([{name: _typical(cohort.rows.values[name][first], counts) for name in names}])
+        title = "Covariates at their median, or their commonest category"
     check_groups(len(frame))
     return frame, [named({name: frame[name][k] for name in frame}) for k in range(len(frame))], title
 
 
 def _typical(values: Any, counts: np.ndarray) -> Any:
+    """The commonest category, or the median, allowing for the counts."""
     if hasattr(values, "categories"):
         return values.categories[np.bincount(values.codes, counts).argmax()]
     counts, values = np.repeat(counts, values.size // len(counts)), values.ravel()
@@ -216,9 +219,10 @@ def _typical(values: Any, counts: np.ndarray) -> Any:
 
 
 def _within_a_level(estimate: Estimate) -> Estimate:
-    """With any groups' effects taken as known: a new level's as 0, and a named one's at its estimate.
+    """The estimate with its random effects fixed: a new level's at 0, and a known level's at its estimate.
 
-    A model's distribution is that among the couples of one level, and a mixture over levels has another shape.
+    The model's distribution of fecundability holds among the couples of one level. A mixture over levels has another
+    shape.
     """
     values = np.where([parameter.role is Role.GROUPS for parameter in estimate.parameters], 0, estimate.values)
     known = replace(estimate, values=values, groups=tuple(replace(it, se=0 * it.se) for it in estimate.groups))
@@ -287,7 +291,9 @@ def days(
             panel.set_title(f"Cycle {cycle}", fontsize=10)
             panel.label_outer()
         if not place:
-            when = "Fitted" if len(numbers) > 1 else "First cycle" if cycle == 1 else f"Cycle {cycle}"
+            when = "First cycle" if cycle == 1 else f"Cycle {cycle}"
+            if len(numbers) > 1:
+                when = "Fitted"
             shown = f"{title}; cycle {cycle}" if title and len(numbers) == 1 and cycle > 1 else title
             legend(panel, list(zip(lines, labels, strict=True)), shown or f"{when}, with {100 * level:g}% intervals")
 

@@ -1,4 +1,4 @@
-"""What the plots share: their look, and users' text drawn as it was typed."""
+"""What the plots share: their colours and axes, and the escaping of users' text."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ MARKERS = "os^Dv<>P"
 
 
 def new_axes(figure: Figure | None = None) -> Axes:
-    """By default on a figure that pyplot does not know, which needs no display and no closing."""
+    """Styled axes, by default on a figure outside pyplot, which needs no display and need not be closed."""
     return _styled((figure or Figure(figsize=SIZE, layout="constrained")).add_subplot())
 
 
 def on_new_figure(draw: Callable[[Axes], Axes]) -> Axes:
-    """On a figure of pyplot's, as a notebook shows. A refusal leaves none open."""
+    """Draw on a new pyplot figure, which a notebook shows. The figure is closed if drawing fails."""
     from matplotlib import pyplot
 
     figure = pyplot.figure(figsize=SIZE, layout="constrained")
@@ -38,7 +38,7 @@ def on_new_figure(draw: Callable[[Axes], Axes]) -> Axes:
 
 
 def panels(ax: Axes, count: int) -> list[Axes]:
-    """Divide the axes' room among so many that share a scale, in full rows. The axes become the first."""
+    """Divide the space of `ax` into `count` panels with a common y-axis. `ax` becomes the first of them."""
     if count == 1:
         return [ax]
     room, figure = ax.get_subplotspec(), figure_of(ax)
@@ -46,7 +46,7 @@ def panels(ax: Axes, count: int) -> list[Axes]:
         raise ModelError("These axes are not a subplot, so they cannot be divided into panels. Draw one at a time.")
     columns = max(width for width in (1, 2, 3) if count % width == 0)
     grid = room.subgridspec(count // columns, columns)
-    if ax.get_label() == "jaxfecund":  # our own figure, which may grow
+    if may_resize(ax):
         figure.set_size_inches(max(SIZE[0], 4.4 * columns), max(SIZE[1], 3.1 * (count // columns)))
     ax.set_subplotspec(grid[0])
     return [ax, *(_styled(figure.add_subplot(grid[k], sharey=ax)) for k in range(1, count))]
@@ -60,30 +60,41 @@ def _styled(ax: Axes) -> Axes:
     return ax
 
 
+def may_resize(ax: Axes) -> bool:
+    """Whether the package made these axes. The figure of a user's own axes must keep its size."""
+    return ax.get_label() == "jaxfecund"
+
+
 def figure_of(ax: Axes) -> Figure:
-    """For axes from `new_axes`, which are never in a subfigure."""
+    """The figure of axes from `new_axes`, which are never in a subfigure."""
     return cast(Figure, ax.figure)
 
 
 def ratio_axis(axis: Axis, width: float) -> None:
-    """Plain numbers on a logarithmic axis that spans this `width` in logs."""
-    subs = (1,) if width > 7 else (1, 2, 5) if width > 2.3 else (1, 1.5, 2, 3, 5, 7) if width > 1.4 else None
-    axis.set_major_locator(LogLocator(subs=subs) if subs else AutoLocator())
+    """Label a logarithmic axis with plain numbers. `width` is its range on the log scale."""
+    if width > 7:
+        axis.set_major_locator(LogLocator(subs=(1,)))
+    elif width > 2.3:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    elif width > 1.4:
+        axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    else:
+        axis.set_major_locator(AutoLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
     axis.set_tick_params(which="minor", length=0)
 
 
 def cycle_axis(ax: Axes, last: float) -> None:
-    """From 0, with ticks only at cycles that can hold couples."""
+    """Set up an x-axis of cycles. It starts at 0, but has ticks only from cycle 1 to the `last`."""
     ticks = np.array(MaxNLocator(13, integer=True, steps=[1, 2, 3, 6, 10]).tick_values(0, max(last, 1)))
     ax.set(xlabel="Cycle", xticks=np.unique(np.maximum(ticks[ticks <= last].round(), 1)), xlim=(0, 1.03 * last))
 
 
 def literal(text: Any, width: int = 60) -> str:
-    """Matplotlib reads text between dollar signs as mathematics."""
+    """Shorten a user's text to `width`, and escape the dollar signs that Matplotlib would read as mathematics."""
     text = "".join(character if character.isprintable() else " " for character in str(text))
-    if len(text) > width:  # the end of a name holds its level
+    if len(text) > width:  # Cut out the middle, since the end of a name holds its level.
         text = f"{text[: width // 2 - 1]}…{text[-(width // 2) :]}"
     return text.replace("$", r"\$")
 
@@ -104,7 +115,7 @@ def named(row: Mapping[Any, Any]) -> str:
 def legend(
     ax: Axes, entries: Sequence[tuple[Any, str]], title: str = "", where: str = "best", width: int = 60, **layout: Any
 ) -> None:
-    """The entries may hold users' text, which is cut to `width`. The title is ours."""
+    """Add a legend. The entries may hold users' text, so they are escaped and cut to `width`. The title is not."""
     entries = [(handle, text) for handle, text in entries if text]
     if not entries and not title:
         return

@@ -15,9 +15,9 @@ from matplotlib.transforms import ScaledTranslation
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.results import Estimated
 from jaxfecund.output.journal.exporting import by_name
-from jaxfecund.output.journal.fits import can_be_laid_out
 from jaxfecund.output.journal.frames import groups_of, record_of, with_limits
 from jaxfecund.output.journal.grid import interval_name
+from jaxfecund.output.journal.results import is_ratio_table
 from jaxfecund.output.plots.effects import analyses_forest, ratio_forest
 from jaxfecund.output.plots.style import (
     COLOURS,
@@ -28,6 +28,7 @@ from jaxfecund.output.plots.style import (
     figure_of,
     legend,
     literal,
+    may_resize,
     on_new_figure,
 )
 from jaxfecund.output.wording import Labels
@@ -35,7 +36,7 @@ from jaxfecund.spelling import call
 from jaxfecund.tables import Record
 
 _LINE, _BELOW = 12, 44  # points: from one line of numbers to the next, and from the axis to their heading
-_TAIL = 0.025  # of the axis: the width in which the last cycle's step and interval are seen
+_TAIL = 0.025  # the share of the axis by which the last step is extended, so that it can be seen
 _CHANGED = (
     "The table has lost or changed a column that the figure needs, or has the same row twice. Choose its rows, but "
     "leave its columns as they are; labels= gives them other names."
@@ -43,10 +44,26 @@ _CHANGED = (
 
 
 def plot(table: Any, *, ax: Axes | None = None, labels: Any = None) -> Axes:
-    """Draw a `life_table`, with the numbers at risk; or a `ratio_table`, or a list of them. `labels` is as in `export`.
+    """Draw a life table as cumulative curves, or tables of ratios as a forest plot.
 
-    A dict of named analyses gives one forest, in which each comparison has a line for each analysis. An analysis is a
-    fit, or any table of ratios. To draw less, choose a table's rows: `table[table.cycle <= 12]`.
+    To draw less, first choose the table's rows, as in `table[table.cycle <= 12]`. A plot can tell at most 8 groups or
+    adjustments apart. For the plots of one fit, use `Fit.plot`.
+
+    Args:
+        table: what to draw. A `life_table` gives its cumulative curves above the unweighted numbers at risk; with
+            other exits the curves are cumulative incidences, and dashes show the Kaplan-Meier estimates. A
+            `ratio_table`, or a list of them, gives a forest with a colour for each adjustment. A dict of named
+            analyses, each a fit or any table of ratios, gives one forest in which every comparison has a line for each
+            analysis. So does a list of fits.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+        labels: the texts to print for columns, levels and terms, as in `export`.
+
+    Returns:
+        The Matplotlib axes. Save them with `ax.figure.savefig(path)`.
+
+    Example:
+        >>> ax = jf.plot(jf.life_table(study, by="smoker"), labels={"smoker": "Current smoker"})
+        >>> ax.figure.savefig("curves.png")
     """
     if ax is None:
         return on_new_figure(lambda new: plot(table, ax=new, labels=labels))
@@ -64,7 +81,7 @@ def plot(table: Any, *, ax: Axes | None = None, labels: Any = None) -> Axes:
             f"jf.plot draws a table from {call('jf.life_table')} or jf.ratio_table, or a dict of named fits or tables "
             "of ratios. Give several ratio tables as a list, and not joined into one. For a fit, use fit.plot()."
         )
-    elif all(map(can_be_laid_out, tables)):
+    elif all(map(is_ratio_table, tables)):
         ratio_forest(tables, ax, labels)
     else:
         raise DataError(_CHANGED)
@@ -116,7 +133,7 @@ def _starts(rows: pd.DataFrame) -> np.ndarray:
 
 
 def _steps(column: Any) -> np.ndarray:
-    """From 0, and with the last step's tail."""
+    """The heights of a step curve: 0, then the values, and the last one again for its tail."""
     values = np.asarray(column, float)
     return np.concatenate([[0], values, values[-1:]])
 
@@ -125,7 +142,8 @@ def _numbers_at_risk(ax: Axes, groups: list[tuple[str, pd.DataFrame]], heading: 
     """Under each tick, the couples at risk in that cycle, as the table has them."""
 
     def write(x: float, line: int, text: str, edge: bool = False, **style: Any) -> None:
-        shift = ScaledTranslation(-4 / 72 * edge, -(_BELOW + _LINE * line) / 72, ax.figure.dpi_scale_trans)
+        left = 4 if edge else 0  # points
+        shift = ScaledTranslation(-left / 72, -(_BELOW + _LINE * line) / 72, ax.figure.dpi_scale_trans)
         place = ax.transAxes if edge else ax.get_xaxis_transform()
         ax.text(x, 0, text, transform=place + shift, va="center", fontsize=8.5, **style)
 
@@ -135,5 +153,5 @@ def _numbers_at_risk(ax: Axes, groups: list[tuple[str, pd.DataFrame]], heading: 
         for tick in ax.get_xticks():
             at_risk = rows["at_risk"][(_starts(rows) < tick) & (tick <= rows["cycle"])].sum()
             write(tick, k + 1, f"{at_risk:,.0f}", ha="center")
-    if ax.get_label() == "jaxfecund":
+    if may_resize(ax):
         figure_of(ax).set_size_inches(SIZE[0], SIZE[1] + (len(groups) + 1.5) * _LINE / 72)

@@ -22,13 +22,13 @@ def rendered(template: str, **parts: Any) -> bytes:
 
 
 def of_texts(table: pd.DataFrame) -> Grid:
-    """A table whose cells are text already, and whose index heads the rows."""
+    """The grid of a table whose cells are already text. Its index becomes the first column."""
     rows = (Row((str(name), *cells)) for name, cells in zip(table.index, table.to_numpy().tolist(), strict=True))
     return Grid(("", *table.columns), tuple(rows))
 
 
 def svg_of(figure: Figure) -> str:
-    """In base 64, and the same on every run."""
+    """The figure as SVG in base 64. It has no date or random identifier, so it is the same on every run."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "jaxfecund", "svg.fonttype": "path"}):
         figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})

@@ -59,7 +59,7 @@ def write_report(
     method: str = "percentile",  # of the refits' intervals
     bins: Sequence[float] | None = None,  # of the test of fit
     tables: Sequence[tuple[str, pd.DataFrame]] = (),  # further results, with their titles
-    warnings: Sequence[Note] = (),  # those of the run, where they were kept
+    warnings: Sequence[Note] = (),  # the warnings that the command line collected during the run
     validation: Scores | None = None,  # by default, on the fit's own couples
 ) -> None:
     check_destinations([path])
@@ -105,7 +105,7 @@ def write_report(
 
 
 def _durations(estimate: Estimate, fit_data: FitData | None, summary: Summary, level: float) -> dict[str, Any]:
-    """The curve of the time to pregnancy, and how its leading figure moves with the chance of stopping."""
+    """The report's section on current durations: the survival curve, and its sensitivity to the chance of stopping."""
     text = "How this chance moves with stopping needs the data, and this fit has none."
     parts: dict[str, Any] = {"curve": None, "text": text, "table": None}
     if summary.curve is not None:
@@ -119,6 +119,7 @@ def _durations(estimate: Estimate, fit_data: FitData | None, summary: Summary, l
 
 
 def _study(estimate: Estimate, fit_data: FitData | None) -> dict[str, str]:
+    """The facts about the study that the report lists, by their headings."""
     if estimate.covariance in ("given", "none"):
         return {}
     facts = {"Design": estimate.design.replace("_", " ")}
@@ -159,7 +160,7 @@ def _figures(estimate: Estimate, fit_data: FitData | None, offered: dict[str, An
             subject = {"term": term, "group": term}
             options = {name: value for name, value in (offered | subject).items() if name in options_of(kind)}
             ax = plot(estimate, fit_data, kind, new_axes(Figure(_SIZE, layout="constrained")), **options)
-        except (DataError, ModelError):  # whose message may name a couple, and so stays out of the report
+        except (DataError, ModelError):  # The error's message may name a couple, so it stays out of the report.
             if kind in ("cumulative", "hazard"):
                 absent.append(f"There is no {kind} plot for this fit; plot({kind!r}) says why.")
             continue
@@ -172,7 +173,7 @@ def _figures(estimate: Estimate, fit_data: FitData | None, offered: dict[str, An
 
 
 def _own_scores(estimate: Estimate, fit_data: FitData | None, level: float) -> Scores | None:
-    """Where no validation was given: on the fit's own couples, if their risks differ."""
+    """Validation scores on the fit's own couples, for a report that was given none. They need covariates."""
     if fit_data is None or not estimate.covariates or estimate.model.info.treatment:
         return None
     try:
@@ -196,7 +197,7 @@ def scores_in_words(scores: Scores) -> str:
 
 
 def _validation(scores: Scores, asked: bool) -> dict[str, Any]:
-    """Scores that nobody asked for flatter the fit, and get no figure."""
+    """The report's section on validation. Scores on the fit's own couples are optimistic, so they get no plot."""
     svg = None
     if asked:
         figure = Figure(_SIZE, layout="constrained")

@@ -33,6 +33,8 @@ _LONGEST_TABLE = 120  # rows of a life table; of a longer one, only each group's
 
 @dataclass(frozen=True)
 class Question:
+    """The arguments of `jf.pearl.report` that say what to compute."""
+
     unit: str
     by: list[str]
     margin: float | None
@@ -41,7 +43,7 @@ class Question:
 
 
 def write_pearl_report(study: Study, path: Destination, asked: Question, warnings: Sequence[Note] = ()) -> None:
-    """`warnings` are those of the run so far, where they were kept."""
+    """Write the report. `warnings` are those that the command line collected during the run."""
     unit, by, level = asked.unit, asked.by, asked.level
     comparing = asked.margin is not None or asked.reference is not None
     if comparing and not by:

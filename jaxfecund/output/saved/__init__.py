@@ -1,8 +1,8 @@
-"""Saved fits, whose format docs/guides/output.md describes. Every later release must open what any release has written.
+"""Saving and loading fits. Every release must open what any earlier release has written.
 
-A file is strict JSON with a format, a version and a checksum. It is checked, brought to today's format (`upgrades`),
-validated against that format (`records`), and turned into an estimate (`estimates`). It may then be joined to the
-study that it was fitted to.
+docs/guides/output.md describes the format: strict JSON with a version and a checksum. On loading, a file is checked,
+brought to the current format (`upgrades`), validated against that format (`records`) and turned into an estimate
+(`estimates`). It may then be joined to the study that it was fitted to.
 """
 
 from __future__ import annotations
@@ -51,14 +51,14 @@ MAX_BYTES = 50_000_000
 
 
 def checksum(document: dict[str, Any]) -> str:
-    """Of everything else in the document. It is the same however a JSON tool has laid it out or spelled its numbers."""
+    """A hash of the rest of the document, which does not depend on its spacing or on how its numbers are written."""
     content = {key: value for key, value in document.items() if key != "checksum"}
     numbers_alike = json.loads(json.dumps(content), parse_int=float, parse_float=lambda text: float(text) + 0.0)
     return sha256(json.dumps(numbers_alike, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
 def _content(estimate: Estimate, fit_data: FitData | None, profiles: bool = True) -> SavedFit:
-    """With what a loaded fit could not work out without the data."""
+    """The record to save. Whatever a loaded fit could not compute without the data is computed first."""
     if fit_data is not None:
         if profiles:
             limits(estimate, fit_data, 0.95, asked=False)  # finds the intervals that summary() shows
@@ -106,7 +106,8 @@ def read_fit(path: Destination, study: Any = None) -> tuple[Estimate, FitData | 
     if study is None:
         return estimate, None
     try:
-        warnings = tuple(note for note in estimate.warnings if note.code != "held cycle")  # which the study settles
+        # The study shows which variable is the cycle, so the warning about that no longer applies.
+        warnings = tuple(note for note in estimate.warnings if note.code != "held cycle")
         return with_study(replace(estimate, warnings=warnings), study)
     except (DataError, ModelError) as refusal:
         same_outcomes = isinstance(study, Study) and fingerprint(study._each[0]._base) == estimate.fingerprint
@@ -180,7 +181,7 @@ def _damaged(reason: str) -> DataError:
 
 
 def with_study(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
-    """A pooled fit takes its stack of imputations or, if it came from `jf.pool`, the list of its studies."""
+    """Join a loaded fit to its study. A pooled fit needs its stack of imputations, or the list of pooled studies."""
     if saved.pooling is None:
         return _joined(saved, study)
     stack, studies = (study._stack, study._each) if isinstance(study, Study) else (None, study)
@@ -197,9 +198,10 @@ def with_study(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
 
 
 def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
-    """The outcomes must have the saved fingerprint, and the covariates and clusters must give the saved fit again.
+    """Join one fit to its study, after checking that it is the study that was fitted.
 
-    The knots, centres and levels stay those that were saved.
+    The outcomes must have the saved fingerprint. Covariates and clusters are checked by fitting again, which must give
+    the saved estimates. The knots, centres and levels remain those that were saved.
     """
     if saved.fingerprint is None:
         raise ModelError("This fit was made from given values, not from a study. Load it without study=.")
@@ -218,8 +220,8 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
     structure = replace(structure, clocks=model.info.clocks(own), meanings={**own.meanings, **structure.meanings})
     saved = replace(saved, structure=structure)
     nearby = dict(zip(saved.names, saved.values, strict=True))
-    # Profiles and refits need the engine's own solution, so search for it again: from the saved values first, unless
-    # they have run away.
+    # Profiles and refits need the engine's own solution, so the model is fitted again. The saved values are tried first
+    # as the start, unless some of them are infinite or not identified.
     for start in (None, nearby) if saved.null_directions.size else (nearby, None):
         try:
             cohort = as_fitted(saved, study, "study")
@@ -235,10 +237,11 @@ def _joined(saved: Estimate, study: Any) -> tuple[Estimate, FitData]:
 
 
 def _agree(saved: Estimate, again: Estimate) -> bool:
+    """Whether fitting again gave the saved log-likelihood, estimates, standard errors and random effects."""
     both = saved.measured & again.measured & np.isfinite(saved.se)
-    if np.isnan(saved.reported).any():  # as when classes coincide, and which of them is which is arbitrary
+    if np.isnan(saved.reported).any():  # If latent classes coincide their order is arbitrary, so compare only effects.
         both &= [parameter.role is Role.EFFECT for parameter in saved.parameters]
-    # A sandwich that had collapsed may have been raised to the model's own in one of the two and not in the other.
+    # A sandwich variance near 0 is replaced by the model-based one. That may have happened in only one of the two fits.
     may_collapse = saved.penalty is not None or any(note.code == "thin" for note in saved.warnings)
     comparable = both & (not (saved.empirical and may_collapse))
     scale = saved.n_couples / again.n_couples if again.pseudo else 1  # weights have mean 1 over the couples counted
@@ -251,7 +254,10 @@ def _agree(saved: Estimate, again: Estimate) -> bool:
 
 
 def _same_levels(saved: Group, again: Group) -> bool:
-    """Levels that have exchanged their names give the same parameters, but not the same effects."""
+    """Whether the random effects agree.
+
+    If two levels have swapped names, the parameters still agree but these do not.
+    """
     return saved.levels.equals(again.levels) and np.allclose(saved.effects, again.effects, atol=1e-2, equal_nan=True)
 
 

@@ -60,7 +60,7 @@ def require(condition: Any, fault: str) -> None:
 
 
 def number_to(value: Any) -> Any:
-    """As strict JSON can hold it."""
+    """A number in a form that strict JSON can hold: text for an infinity, and None for NaN."""
     if math.isinf(value):
         return "Infinity" if value > 0 else "-Infinity"
     return None if math.isnan(value) else float(value)
@@ -235,7 +235,7 @@ def notes_from(saved: Sequence[SavedNote]) -> tuple[Note, ...]:
 
 
 def _count(number: float) -> float:
-    """An int where it is whole."""
+    """The count as an int if it is exactly whole."""
     return int(number) if number % 1 == 0 and number < 2**53 else number
 
 
@@ -273,7 +273,8 @@ def _specification_from(saved: Specification) -> Model:
     for name, value in saved.arguments.items():
         if saved.name in WRAPPERS and name == "model":
             arguments[name] = _specification_from(msgspec.convert(value, Specification))
-        elif isinstance(value, dict):  # chances by a whole number of days
+        # Such an argument maps a number of days to a probability, and JSON keys are text.
+        elif isinstance(value, dict):
             arguments[name] = msgspec.convert(value, dict[int, Finite], str_keys=True)
     return kind(**arguments)
 
@@ -307,6 +308,7 @@ def _model_to(model: Model, structure: Structure) -> SavedModel:
 
 
 def _structure_from(saved: SavedModel, model: Model) -> Structure:
+    """Rebuild what the model learnt from its study, and check that its parts agree with the model."""
     traits = model.info
     require(saved.columns.keys() <= set(model.info.variables), "a column is not the model's")
     meanings = {name: _meaning(column) for name, column in saved.columns.items()}

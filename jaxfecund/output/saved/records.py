@@ -1,4 +1,4 @@
-"""Today's saved format, as types against which msgspec validates a file. Nothing in a file is trusted."""
+"""The current saved format, as types against which msgspec validates a file. Nothing in a file is trusted."""
 
 import sys
 from typing import Annotated, Any, Literal

@@ -19,7 +19,7 @@ _QUOTED = r"""`[^`]+`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""  # a name or a tex
 
 
 def _to_version_2(fit: Document) -> Document:
-    """Version 1 had no record of its columns or of which was the cycle, and its %in% bound as loosely as `in`."""
+    """Version 1 did not record its columns or which was the cycle, and its %in% had the low precedence of `in`."""
     fit = deepcopy(fit)
     model = fit["model"]
     model |= {"columns": {}, "cycle_variables": None}
@@ -48,7 +48,7 @@ def _to_version_3(fit: Document) -> Document:
 
 
 def _to_version_4(fit: Document) -> Document:
-    """Version 3 could leave unsaid the intercourse before entry, and which variables stood for the cycle.
+    """Version 3 could omit the intercourse before entry, and which variables stood for the cycle.
 
     A fit that does not name such variables was made when every variable was a covariate, which new data had to give.
     """
@@ -74,7 +74,7 @@ def _to_version_4(fit: Document) -> Document:
 
 
 def _as_records(sentences: list[str], level: str) -> list[Document]:
-    """Notes were plain text."""
+    """Convert the notes of versions 1 to 3, which were plain text, to records."""
     return [{"code": "text", "level": level, "text": text} for text in sentences]
 
 
@@ -97,9 +97,9 @@ def upgraded(document: Document) -> Document:
 
 
 def may_have_misread_its_study(document: Document) -> bool:
-    """True of a fit that its own study may no longer reproduce, for a reason that no upgrade can put into the file.
+    """Whether the fit's own study may no longer reproduce it, for a reason that no upgrade can repair.
 
-    Version 1 worked out a formula's expressions from some columns in ways that have since been corrected.
+    Version 1 evaluated a formula's expressions of some columns in ways that have since been corrected.
     """
     if document["version"] > 1:
         return False

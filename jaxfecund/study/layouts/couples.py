@@ -1,4 +1,4 @@
-"""One row a couple."""
+"""Reading a table with one row for each couple, or for each attempt."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ import numpy as np
 from jaxfecund.errors import DataError
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import Attempts, refuse_running_clock
-from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import Cohort, Couples, Groups, Rows, identify
+from jaxfecund.study.cells import DataColumn, Groups, identify
+from jaxfecund.study.cohort import Cohort, Couples, Rows
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
-from jaxfecund.study.follow_up import FollowUp, entered, limited, sampled
+from jaxfecund.study.follow_up import FollowUp, apply_enter_at, apply_limits, with_design
 from jaxfecund.study.meanings import completed, flags, times
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import read_sampling
 from jaxfecund.study.selection import Selector, selector_of
-from jaxfecund.study.slips import check_coded_times, warn_of_gaps, warn_of_heaps
+from jaxfecund.study.slips import check_coded_times, warn_of_heaps, warn_of_skipped_cycles
 
 
 def read_couples(
@@ -35,7 +35,11 @@ def read_couples(
     couples, attempts = _couples(sheet, whose, options.attempt, records)
     if attempts is not None:
         records = _by_attempt(attempts, records, sheet.column(options.attempt))
-    names = {"time": time} | ({} if event is True else {"event": event}) | ({} if entry is None else {"entry": entry})
+    names = {"time": time}
+    if event is not True:
+        names["event"] = event
+    if entry is not None:
+        names["entry"] = entry
     columns = {role: sheet.column(name).take(records) for role, name in names.items()}
     roles = {role: column.name for role, column in columns.items()}
     if time_lower is not None:
@@ -65,24 +69,24 @@ def read_couples(
     if attempts is not None:
         cohort = attempts.marked(cohort, attempts.groups.codes[records])
     cohort = with_exits(cohort, sheet, options, records)
-    follow_up = sampled(FollowUp(cohort, records), sampling, options)
+    follow_up = with_design(FollowUp(cohort, records), sampling, options)
     if attempts is not None and entry is not None:
         refuse_running_clock(attempts, records, sheet.column(entry), sheet.column(time))
     check_coded_times(follow_up.cohort, options, sheet.frame)
-    follow_up = entered(follow_up, options)
+    follow_up = apply_enter_at(follow_up, options)
     follow_up = follow_up.complete([sheet.column(name).take(follow_up.source) for name in names.values()], options)
-    follow_up = limited(follow_up, options, list(sampling.columns.values()))
+    follow_up = apply_limits(follow_up, options, list(sampling.columns.values()))
     selector = selector_of(sheet, follow_up, options, len(identifiers))
     warn_of_heaps(follow_up.cohort)
     if time_lower is not None:
-        warn_of_gaps(follow_up.cohort)
+        warn_of_skipped_cycles(follow_up.cohort)
     return selector
 
 
 def _couples(
-    sheet: Sheet, identifiers: Column | None, attempt: Any, records: np.ndarray | None
+    sheet: Sheet, identifiers: DataColumn | None, attempt: Any, records: np.ndarray | None
 ) -> tuple[Groups | None, Attempts | None]:
-    """Neither, where each row is a couple."""
+    """The rows grouped by couple and by attempt. Both are None if each row is a different couple."""
     if identifiers is None:
         if attempt is not None:
             raise DataError(
@@ -103,7 +107,7 @@ def _couples(
     return None, None
 
 
-def _by_attempt(attempts: Attempts, records: np.ndarray | None, column: Column) -> np.ndarray:
+def _by_attempt(attempts: Attempts, records: np.ndarray | None, column: DataColumn) -> np.ndarray:
     """The chosen records, in the order of their attempts."""
     records = np.arange(len(column.data)) if records is None else records
     codes = attempts.groups.codes[records]
@@ -115,7 +119,7 @@ def _by_attempt(attempts: Attempts, records: np.ndarray | None, column: Column) 
     return records[np.argsort(codes)]
 
 
-def _entries(column: Column, time: np.ndarray, time_name: Any) -> np.ndarray:
+def _entries(column: DataColumn, time: np.ndarray, time_name: Any) -> np.ndarray:
     entry = completed(column)
     if (late := entry >= time).any():
         raise DataError(
@@ -127,8 +131,8 @@ def _entries(column: Column, time: np.ndarray, time_name: Any) -> np.ndarray:
     return entry
 
 
-def _refuse_open_groups(time: Column, lower: Column) -> None:
-    """A last group with no upper end is no missing value: to drop it would leave out the longest times."""
+def _refuse_open_groups(time: DataColumn, lower: DataColumn) -> None:
+    """Refuse a grouped time with no upper end. To drop it as a missing value would leave out the longest times."""
     if time.kind != "number" or lower.kind != "number" or time.integers and time.missing is None:
         return
     endless = np.isposinf(time.data) if time.missing is None else np.isposinf(time.data) | time.missing
@@ -140,7 +144,7 @@ def _refuse_open_groups(time: Column, lower: Column) -> None:
         )
 
 
-def _lower_ends(column: Column, entry: np.ndarray, time: np.ndarray, roles: dict[str, Any]) -> np.ndarray:
+def _lower_ends(column: DataColumn, entry: np.ndarray, time: np.ndarray, roles: dict[str, Any]) -> np.ndarray:
     lower = completed(column)
     if (empty := lower >= time).any():
         raise DataError(
@@ -150,6 +154,6 @@ def _lower_ends(column: Column, entry: np.ndarray, time: np.ndarray, roles: dict
     if (early := lower < entry).any():
         raise DataError(
             f"column {column.name!r} is below {roles['entry']!r} in {column.where(early)}. A couple had not conceived "
-            "when it entered, so raise time_lower to the entry."
+            "when it apply_enter_at, so raise time_lower to the entry."
         )
     return lower

@@ -1,4 +1,4 @@
-"""Several rows a couple: one for each cycle, or for each run of cycles."""
+"""Reading a table with several rows for each couple: one for each cycle, or for each run of cycles."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from jaxfecund.errors import DataError, choice
 from jaxfecund.notes import information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import Attempts, refuse_running_clock
-from jaxfecund.study.cells import Column
+from jaxfecund.study.cells import DataColumn, Groups, identify
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.cohort import Cohort, Couples, Groups, Layout, Rows, identify, numbered_by
+from jaxfecund.study.cohort import Cohort, Couples, Layout, Rows, numbered_by
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
-from jaxfecund.study.follow_up import FollowUp, entered, limited, sampled
-from jaxfecund.study.meanings import completed, cycle_numbers, flags, placed, times
+from jaxfecund.study.follow_up import FollowUp, apply_enter_at, apply_limits, with_design
+from jaxfecund.study.meanings import completed, cycle_numbers, flags, orderable, times
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import read_sampling
 from jaxfecund.study.selection import Selector, selector_of
@@ -26,8 +26,8 @@ from jaxfecund.study.slips import check_coded_times, refuse_reversed
 
 
 @dataclass(frozen=True)
-class Roles:
-    """The columns of a layout with several rows a couple. With no `start`, a row is the one cycle `stop`."""
+class RowColumns:
+    """The names of the columns in a layout with several rows a couple. Without `start`, a row is the cycle `stop`."""
 
     couple: Any
     start: Any
@@ -37,7 +37,9 @@ class Roles:
     gaps: str
 
 
-def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: Layout, days: tuple[int, ...] = ()) -> Selector:
+def read_cycles(
+    sheet: Sheet, options: Options, names: RowColumns, layout: Layout, days: tuple[int, ...] = ()
+) -> Selector:
     choice("gaps", names.gaps, ["raise", "censor", "not_at_risk"], DataError)
     records, notes = options.chosen(sheet, names.couple)
     identifiers, last = sheet.column(names.couple), sheet.column(names.stop).take(records)
@@ -83,22 +85,22 @@ def read_cycles(sheet: Sheet, options: Options, names: Roles, layout: Layout, da
     cohort = cohort.with_couples(labels=labels if cohort.couples.position is None else labels[cohort.couples.position])
     has_gaps = _check_sequence(cohort, conceived)
     cohort = with_exits(cohort, sheet, options, records, later)
-    follow_up = sampled(FollowUp(cohort, records), sampling, options)
+    follow_up = with_design(FollowUp(cohort, records), sampling, options)
     if attempts is not None:
         refuse_running_clock(attempts, records, sheet.column(first.name), sheet.column(last.name))
     if names.start is not None:
         check_coded_times(follow_up.cohort, options, sheet.frame)
-    follow_up = entered(follow_up, options)
-    if has_gaps and (gap := _breaks(follow_up.cohort)).any():
+    follow_up = apply_enter_at(follow_up, options)
+    if has_gaps and (gap := _discontinuities(follow_up.cohort)).any():
         follow_up = _close_gaps(follow_up, gap, names.gaps, options)
-    follow_up = limited(follow_up, options, [*marks.values(), *sampling.columns.values()])
+    follow_up = apply_limits(follow_up, options, [*marks.values(), *sampling.columns.values()])
     if follow_up.cohort.rows.at_risk is not None and follow_up.cohort.rows.at_risk.all():
         follow_up = FollowUp(follow_up.cohort.with_rows(at_risk=None), follow_up.source)
     return selector_of(sheet, follow_up, options, len(couples))
 
 
-def _intervals(first: Column, last: Column) -> tuple[np.ndarray, np.ndarray]:
-    start, stop = completed(placed(first)), times(placed(last))
+def _intervals(first: DataColumn, last: DataColumn) -> tuple[np.ndarray, np.ndarray]:
+    start, stop = completed(orderable(first)), times(orderable(last))
     if (empty := start >= stop).any():
         raise DataError(
             f"column {first.name!r} is not below {last.name!r} in {first.where(empty)}. A row covers the cycles "
@@ -110,7 +112,11 @@ def _intervals(first: Column, last: Column) -> tuple[np.ndarray, np.ndarray]:
 def _arrange(
     couples: Groups, records: np.ndarray | None, start: np.ndarray
 ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None]:
-    """The order by couple and time (None if they are in it), the couples' offsets, and which couples have rows."""
+    """Sort the records by couple and time.
+
+    Returns the order (None if they are sorted already), the couples' offsets, and the indices of the couples who have
+    any record (None if all do).
+    """
     position = None
     if records is None and couples.contiguous:
         offsets = np.append(couples.first, len(start))
@@ -127,13 +133,14 @@ def _arrange(
             return None, offsets, position
     owner = couples.codes if records is None else couples.codes[records]
     span = start.max() + 1
+    # One combined key sorts faster than two, if a float can hold it exactly.
     if span * len(couples) < 2**53 and (start == np.floor(start)).all():
         return np.argsort(owner * span + start), offsets, position
     return np.lexsort((start, owner)), offsets, position
 
 
-def _breaks(cohort: Cohort) -> np.ndarray:
-    """By row, whether it does not start where its couple's last one stopped."""
+def _discontinuities(cohort: Cohort) -> np.ndarray:
+    """By row, whether it starts anywhere but at the end of its couple's previous row."""
     broken = np.zeros(len(cohort.rows.start), bool)
     np.not_equal(cohort.rows.start[1:], cohort.rows.stop[:-1], out=broken[1:])
     broken[cohort.offsets[:-1]] = False
@@ -146,7 +153,7 @@ def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> bool:
     number = f"a number, in a column for {keyword('attempt')}"
     if "attempt" in roles:
         number = f"its own number in {roles['attempt']!r}"
-    rows = np.flatnonzero(_breaks(cohort))
+    rows = np.flatnonzero(_discontinuities(cohort))
     if len(repeated := rows[start[rows] < stop[rows - 1]]):
         raise DataError(
             f"column {roles['time']!r} covers a cycle twice in {_owners(cohort, repeated)}, first cycle "
@@ -163,7 +170,7 @@ def _check_sequence(cohort: Cohort, conceived: np.ndarray) -> bool:
     return len(rows) > 0
 
 
-def _later_records(cohort: Cohort, couples: Groups, stop: Column) -> np.ndarray:
+def _later_records(cohort: Cohort, couples: Groups, stop: DataColumn) -> np.ndarray:
     """By record of the sheet: its couple's place in the cohort if it comes after the couple's follow-up, or else -1."""
     place = np.full(len(couples), -1)
     place[slice(None) if cohort.couples.position is None else cohort.couples.position] = np.arange(len(cohort))
@@ -173,10 +180,12 @@ def _later_records(cohort: Cohort, couples: Groups, stop: Column) -> np.ndarray:
 
 
 def _owners(cohort: Cohort, rows: np.ndarray) -> str:
+    """Describe the couples of these rows, for an error message."""
     return offenders(cohort, np.bincount(cohort.owner[rows], minlength=len(cohort)) > 0)
 
 
 def _close_gaps(follow_up: FollowUp, gap: np.ndarray, rule: str, options: Options) -> FollowUp:
+    """Apply the user's rule for cycles with no row: censor there, refuse the data, or insert rows not at risk."""
     cohort = follow_up.cohort
     if rule == "censor":
         return follow_up.ended(gap, "gaps_censored", "Cycles with no row", "Unrecorded cycles")
@@ -185,11 +194,9 @@ def _close_gaps(follow_up: FollowUp, gap: np.ndarray, rule: str, options: Option
     # A gap that begins where follow-up is censored anyway needs no decision.
     matters = begins < (np.inf if options.censor_at is None else options.censor_at)
     if rule == "raise" and matters.any():
-        hint = (
-            " A row covers (start, stop], so it starts at the last one's stop."
-            if not cohort.layout.numbers_cycles
-            else ""
-        )
+        hint = ""
+        if not cohort.layout.numbers_cycles:
+            hint = " A row covers (start, stop], so it starts at the last one's stop."
         raise DataError(
             f"column {cohort.roles['time']!r} skips cycles in {_owners(cohort, rows[matters])}, first cycle "
             f"{begins[matters][0] + 1:g}{'' if options.subset is None else ' (within the subset)'}.{hint} Add the "

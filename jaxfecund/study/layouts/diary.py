@@ -1,4 +1,4 @@
-"""One row a day, read as one record a cycle."""
+"""Reading a diary, which has one row for each day, as a sheet with one record for each cycle."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ import pandas as pd
 from jaxfecund.errors import DataError, some
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempt_keys
-from jaxfecund.study.cells import Column, if_any, unpack
-from jaxfecund.study.cohort import MAX_DAYS, Groups, identify
+from jaxfecund.study.cells import DataColumn, Groups, identify, if_any, unpack
+from jaxfecund.study.cohort import MAX_DAYS
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.layouts.cycles import Roles
-from jaxfecund.study.meanings import ISO_DATE, flags, placed, quantities
+from jaxfecund.study.layouts.cycles import RowColumns
+from jaxfecund.study.meanings import ISO_DATE, flags, orderable, quantities
 from jaxfecund.study.options import Options
 
 Window = tuple[int, ...]  # days, counted from ovulation
@@ -28,7 +28,9 @@ class Diary(Sheet):
 
     noun = "cycle"
 
-    def __init__(self, rows: Sheet, names: Roles, day: Any, ovulation: Any, daily: Any, window: Any, options: Options):
+    def __init__(
+        self, rows: Sheet, names: RowColumns, day: Any, ovulation: Any, daily: Any, window: Any, options: Options
+    ):
         vars(self).update(vars(rows))
         self.days = days_of(window)
         if not len(rows):
@@ -40,13 +42,13 @@ class Diary(Sheet):
         self._cycles = cycles = _cycles(couple, attempt, cycle)
         self._attempt = None if attempt is None else attempt.take(cycles.first)
         self._couple, self._cycle = couple.take(cycles.first), cycle.take(cycles.first)
-        # A fault in a couple's identifier or a cycle's number is reported by row, since it spoils the cycle's name.
+        # An error in these columns must name the table's rows, since it is from them that a cycle gets its name.
         self._fixed = {column.name: column for column in (self._couple, self._attempt, self._cycle) if column}
 
         used = None
         if options.subset is not None:
             used = np.flatnonzero(flags(self.by_record(rows.column(options.subset)))[cycles.codes])
-        placed(cycle.take(used))
+        orderable(cycle.take(used))
         codes = cycles.codes if used is None else cycles.codes[used]
         event = rows.column(names.event).take(used)
         self._fixed[event.name] = self._conceptions(event, codes)
@@ -83,7 +85,7 @@ class Diary(Sheet):
         first = [" ".join(f"{noun} {it.shown(i)}" for noun, it in names.items() if it) for i in records[:3]]
         return some(first + [""] * (len(records) - len(first)), "cycle")
 
-    def column(self, name: Any) -> Column:
+    def column(self, name: Any) -> DataColumn:
         name = self.find(name)
         if name in self._fixed:
             return self._fixed[name]
@@ -91,7 +93,7 @@ class Diary(Sheet):
             return self.by_record(self._rows.column(name))
         return self.by_day(name, self.windows[name][0], self.windows[name][-1])
 
-    def by_day(self, name: Any, first: int, last: int) -> Column:
+    def by_day(self, name: Any, first: int, last: int) -> DataColumn:
         """A daily variable from one day to another, which may lie outside its window."""
         column, (rows, slots) = self._rows.column(name), self._within(first, last)
         cells = np.full((len(self), last - first + 1), np.nan)
@@ -102,9 +104,9 @@ class Diary(Sheet):
         def locate(records: np.ndarray) -> str:
             return f"{self.locate(records)}, counting absent days from {first} to {last} and unknown ovulations"
 
-        return Column(name, "number", cells, missing, locate, labels=column.labels)
+        return DataColumn(name, "number", cells, missing, locate, labels=column.labels)
 
-    def every_day(self, name: Any) -> tuple[Column, np.ndarray]:
+    def every_day(self, name: Any) -> tuple[DataColumn, np.ndarray]:
         """A daily variable by row, in cycles with no day of ovulation too, and each row's record."""
         return self._rows.column(name).take(self._used), self._codes
 
@@ -120,7 +122,10 @@ class Diary(Sheet):
         return self._places_of[first, last]
 
     def frame_of(self, records: np.ndarray) -> pd.DataFrame:
-        """With a column for each day of a daily variable, and none for the others that change by day."""
+        """These cycles as a frame.
+
+        A daily variable gets a column for each day, and others that vary by day are dropped.
+        """
         columns: dict[Any, Any] = {}
         for name in self.names:
             if name in self.windows:
@@ -132,7 +137,7 @@ class Diary(Sheet):
                 columns[name] = self._rows.array(name).take(source[records])
         return pd.DataFrame(columns)
 
-    def by_record(self, column: Column) -> Column:
+    def by_record(self, column: DataColumn) -> DataColumn:
         source, differing = self._cycles.shared(column)
         if differing is not None:
             raise DataError(
@@ -143,9 +148,10 @@ class Diary(Sheet):
         return replace(column.take(source), locate=self.locate, records=None)
 
     def _holding(self, rows: np.ndarray) -> str:
+        """Describe the cycles that hold these rows, for an error message."""
         return self.locate(np.unique(self._cycles.codes[rows]))
 
-    def _conceptions(self, event: Column, codes: np.ndarray) -> Column:
+    def _conceptions(self, event: DataColumn, codes: np.ndarray) -> DataColumn:
         """By cycle, whether any of its days is marked."""
         conceived = np.zeros(len(self), bool)
         conceived[codes[flags(event)]] = True
@@ -153,9 +159,10 @@ class Diary(Sheet):
         if event.missing is not None:
             unknown = np.ones(len(self), bool)
             unknown[codes[~event.missing]] = False
-        return Column(event.name, "number", conceived, None if unknown is None else if_any(unknown), self.locate)
+        return DataColumn(event.name, "number", conceived, None if unknown is None else if_any(unknown), self.locate)
 
-    def _ovulations(self, column: Column, codes: np.ndarray, day: Column, is_date: bool) -> np.ndarray:
+    def _ovulations(self, column: DataColumn, codes: np.ndarray, day: DataColumn, is_date: bool) -> np.ndarray:
+        """By cycle, its day of ovulation, or NaN if that is unknown."""
         number, also_date = _day_numbers(column)
         known = ~np.isnan(number)
         if also_date != is_date and known.any():
@@ -170,7 +177,8 @@ class Diary(Sheet):
             )
         return by_cycle
 
-    def _refuse_repeats(self, day: Column, number: np.ndarray, codes: np.ndarray) -> None:
+    def _refuse_repeats(self, day: DataColumn, number: np.ndarray, codes: np.ndarray) -> None:
+        """Refuse a diary that has the same day twice in one cycle."""
         if day.missing is not None:
             number, codes = number[~day.missing], codes[~day.missing]
         if not len(codes):
@@ -190,7 +198,7 @@ class Diary(Sheet):
             )
 
 
-def _cycles(couple: Column, attempt: Column | None, cycle: Column) -> Groups:
+def _cycles(couple: DataColumn, attempt: DataColumn | None, cycle: DataColumn) -> Groups:
     """Rows grouped by couple, attempt and cycle. The cycles' numbers are checked later, once each."""
     owners = identify(couple).codes if attempt is None else attempt_keys(identify(couple), attempt)
     if cycle.data.dtype.kind == "i" and cycle.missing is None and cycle.data.min() >= 0 and cycle.data.max() < 2**20:
@@ -202,11 +210,11 @@ def _cycles(couple: Column, attempt: Column | None, cycle: Column) -> Groups:
     return Groups(owners * (int(ranks.max()) + 1) + ranks)
 
 
-def _on_one_clock(day: Column, ovulation: Column) -> tuple[Column, Column]:
-    """Dates in two time zones, on the clock of the diary's keeper.
+def _on_one_clock(day: DataColumn, ovulation: DataColumn) -> tuple[DataColumn, DataColumn]:
+    """Express two columns of dates with different time zones in the zone of the woman who kept the diary.
 
-    That is the zone in which a column is all at midnight, or else the one that is not UTC. Where both are all at
-    midnight they are calendar dates, and stay as they are.
+    That is taken to be the zone of the column whose times are all midnight, or else the one that is not UTC. If both
+    are all midnight, they are calendar dates and are left alone.
     """
     columns = day, ovulation
     if day.zone is None or ovulation.zone is None or str(day.zone) == str(ovulation.zone):
@@ -218,13 +226,13 @@ def _on_one_clock(day: Column, ovulation: Column) -> tuple[Column, Column]:
     return _in_zone(day, zone), _in_zone(ovulation, zone)
 
 
-def _in_zone(column: Column, zone: Any) -> Column:
+def _in_zone(column: DataColumn, zone: Any) -> DataColumn:
     summer = np.ones(len(column.data), bool)  # for the hour that the clock repeats in autumn
     stamps = pd.DatetimeIndex(column.data).tz_localize(column.zone, ambiguous=summer)
     return replace(column, data=stamps.tz_convert(zone).tz_localize(None).to_numpy(), zone=zone)
 
 
-def _day_numbers(column: Column) -> tuple[np.ndarray, bool]:
+def _day_numbers(column: DataColumn) -> tuple[np.ndarray, bool]:
     """Whole numbers of days, with NaN for missing ones, and whether they were dates."""
     dates = column.data if column.kind == "date" else None
     if column.levels is not None and all(ISO_DATE.fullmatch(str(level)) for level in column.levels):

@@ -1,4 +1,4 @@
-"""One row for each cycle's counts, in one or several arms."""
+"""Reading a table of counts: the numbers at risk and conceiving in each cycle, in one or several arms."""
 
 from __future__ import annotations
 
@@ -11,19 +11,23 @@ import pandas as pd
 from jaxfecund.errors import DataError
 from jaxfecund.notes import SAME, Note, information, information_among
 from jaxfecund.spelling import keyword
-from jaxfecund.study.cells import Column
-from jaxfecund.study.cohort import MAX_CYCLES, TABLE, Cohort, Couples, Rows, check_identifiers, numbered_by, ranges
+from jaxfecund.study.cells import DataColumn, check_identifiers
+from jaxfecund.study.cohort import MAX_CYCLES, TABLE, Cohort, Couples, Rows, numbered_by, ranges
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.meanings import cycle_numbers, placed, variable
+from jaxfecund.study.meanings import cycle_numbers, orderable, variable
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import amounts
 from jaxfecund.study.selection import with_variables
 
-_MAX_HISTORY = 20_000_000
+_MAX_HISTORY = 20_000_000  # the most rows that the cohort may have, when each cycle carries its arm's earlier cycles
 
 
-class Table:
-    """Selects variables for a table. A row that is not analysed still tells its arm's history."""
+class TableSelector:
+    """The counterpart of `Selector` for a table of counts.
+
+    An arm's earlier rows give the covariate history of its later ones, so a row may be needed though it is not
+    analysed.
+    """
 
     def __init__(self, sheet: Sheet, options: Options, cycle: Any, at_risk: Any, events: Any, arm: Any) -> None:
         _refuse_options(options)
@@ -68,20 +72,23 @@ class Table:
                 "at_risk counts the couples who began the cycle, including those who conceived in it."
             )
         unknown = np.isnan(self._at_risk + self._events)
-        self.rows = records[~unknown[records]]  # with those in which nobody is at risk, which only tell a history
+        self.rows = records[~unknown[records]]  # including those with nobody at risk, which only give covariate history
         self._used = ~unknown & (self._at_risk > 0)
         if unknown.any():
             sentence = "Missing counts left out {rows:count:row} of the table."
             self._notes += (information("missing_counts", sentence, paper=SAME, rows=int(unknown.sum())),)
 
-    def _place(self, columns: dict[str, Column], records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By record, its cycle (0 where it tells no history) and its arm."""
+    def _place(self, columns: dict[str, DataColumn], records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By record, its cycle and the index of its arm.
+
+        The cycle is 0 for a record that is not part of any history.
+        """
         time = columns["time"]
         cycle, arm = np.zeros((2, len(self.sheet)), np.intp)
         cycle[records] = cycle_numbers(time.take(records))
         others = time.present(cycle == 0)
         if "arm" in columns:
-            check_identifiers(placed(columns["arm"].take(records)))
+            check_identifiers(orderable(columns["arm"].take(records)))
             arm, others = pd.factorize(columns["arm"].data)[0], columns["arm"].present(others)
         if (repeated := _repeated(arm, cycle)).any():
             if "arm" in columns:
@@ -97,13 +104,13 @@ class Table:
             fuller[others] = np.where(
                 (numbers >= 1) & (numbers <= MAX_CYCLES) & (numbers == np.floor(numbers)), numbers, 0
             )
-            # Where the other rows repeat cycles they are other tables, not this one's history.
+            # Rows outside the subset serve as history, unless they repeat cycles. Then they belong to some other table.
             if not _repeated(arm, fuller).any():
                 cycle = fuller
         return cycle, arm
 
     def select(self, variables: Sequence[str], *_: object) -> Cohort:
-        """A table has no days, no covariates of leaving and no groups, so a `Selector`'s other arguments do nothing."""
+        """The cohort with these variables. The other arguments of `Selector.select` do not apply to a table."""
         columns = {name: self.sheet.column(name) for name in variables}
         used, known, notes = self._complete(list(columns.values()))
         if not used.any():
@@ -117,6 +124,8 @@ class Table:
         read = {name: variable(column.take(order)) for name, column in columns.items()}
         varies = self._varying([value for value, _ in read.values()], order, heads, arm)
 
+        # Each analysed row becomes two entries: those who conceive, and those who do not. Both get the rows `first` to
+        # `last` of the arm, or one row for its whole history if the arm's covariates never change.
         rows = np.flatnonzero(used)
         place = np.zeros(len(used), np.intp)
         place[order] = np.arange(len(order))
@@ -152,8 +161,11 @@ class Table:
         )
         return with_variables(cohort, {name: (value[history], meaning) for name, (value, meaning) in read.items()})
 
-    def _complete(self, columns: list[Column]) -> tuple[np.ndarray, np.ndarray, tuple[Note, ...]]:
-        """The rows to analyse, those that also or only tell a history, and the notes."""
+    def _complete(self, columns: list[DataColumn]) -> tuple[np.ndarray, np.ndarray, tuple[Note, ...]]:
+        """Deal with missing covariates.
+
+        Returns masks of the rows to analyse and of the rows needed at all, and notes.
+        """
         used, notes = self._used, self._notes
         self.options.allow_missing([column.take(np.flatnonzero(used)) for column in columns])
         complete = np.ones(len(used), bool)
@@ -180,7 +192,7 @@ class Table:
         return used, complete & (self._cycle > 0) & (self._cycle <= latest[self._arm]), notes
 
     def _varying(self, values: list[Any], order: np.ndarray, heads: np.ndarray, arm: np.ndarray) -> np.ndarray:
-        """By arm, whether any variable changes. Such an arm needs every cycle."""
+        """By arm, whether any covariate changes between cycles. Such an arm is refused if it skips a cycle."""
         varies = np.zeros(arm[-1] + 1, bool)
         for value in values:
             cells = getattr(value, "codes", value)

@@ -1,7 +1,4 @@
-"""One fit, or several side by side, as a grid.
-
-Results tables as a grid: a line for each level, with the adjustments side by side.
-"""
+"""Laying out estimates as a grid: one or several fits side by side, and the tables that `ratio_table` makes."""
 
 from __future__ import annotations
 
@@ -21,7 +18,7 @@ from jaxfecund.inference.parameter_tables import modified_terms
 from jaxfecund.models.parameters import Role
 from jaxfecund.output.journal import grid
 from jaxfecund.output.journal.frames import record_of
-from jaxfecund.output.journal.grid import Figure, Grid, Row
+from jaxfecund.output.journal.grid import Grid, NumberText, Row
 from jaxfecund.output.methods import interval_method, model_sentence, totals, what_ratios_compare
 from jaxfecund.output.wording import (
     Labels,
@@ -42,10 +39,14 @@ _STATES = {
     "not_identified": "not identified",
     "not_converged": "not converged",
 }
+_NEEDED = ("exposure", "adjustment", "level", "reference", "ratio", "measure")  # for the layout of a ratio table
+_BY_PROFILE = "†"
 
 
 @dataclass(frozen=True, eq=False)
 class NamedFit:
+    """A fit with its table of parameters, and the name of its column in the grid."""
+
     name: str
     estimate: Estimate
     table: pd.DataFrame
@@ -53,22 +54,23 @@ class NamedFit:
 
     @cached_property
     def lines(self) -> list[Line]:
-        """A baseline by cycle is left out, unless it is all that there is."""
+        """The lines to print. A baseline by cycle is left out, unless the fit has no other parameter."""
         lines = lines_of(self.estimate, self.labels)
         return [line for line in lines if not self.estimate.in_baseline[line.place]] or lines
 
 
 class _Entry(NamedTuple):
-    cell: Figure
+    cell: NumberText
     p_value: float
     measure: str | None
 
 
-Section = tuple[str, str]  # what the covariates act on, and what their numbers are
-Key = tuple[Section, str, str, int]  # and a line's heading and text, and which it is of any that read alike
+Section = tuple[str, str]  # what the covariates act on, and the kind of number: a ratio, a coefficient or other
+Key = tuple[Section, str, str, int]  # a line's section, heading and text, and a counter for lines that read alike
 
 
 def fits_grid(columns: Sequence[NamedFit], digits: int, level: float) -> Grid:
+    """A row for each parameter and a column for each fit. A single fit also gets a column of p-values."""
     entries = [dict(_entries(column, digits)) for column in columns]
     keys = _merged(entries)
     sections = {key[0]: _section_name(key[0], entries) for key in keys}
@@ -84,8 +86,8 @@ def fits_grid(columns: Sequence[NamedFit], digits: int, level: float) -> Grid:
         heading = section, variable
         cells = [own[key].cell if key in own else "" for own in entries]
         cells += [grid.p_value(entries[0][key].p_value)] if tested else []
-        rows.append(Row((text, *cells), depth=int(bool(variable))))
-    rows += [Row((*row.cells, *[""] * tested), kind="total") for row in _totals(columns)]
+        rows.append(Row((text, *cells), depth=1 if variable else 0))
+    rows += [Row((*row.cells, "") if tested else row.cells, kind="total") for row in _totals(columns)]
     what = next(iter(sections.values())) if len(sections) == 1 and keys[0][0][1] != _OTHER else "Estimate"
     if any(column.table["lower"].notna().any() for column in columns):
         what += f" ({grid.interval_name(level)})"
@@ -109,22 +111,23 @@ def _entries(column: NamedFit, digits: int) -> Iterator[tuple[Key, _Entry]]:
         key = (line.part, kind), line.heading, line.text
         seen[key] += 1
         if line.reference:
-            entry = _Entry(Figure(f"{bool(measure):.{digits}f} (reference)"), np.nan, measure)
+            no_effect = 1 if measure else 0
+            entry = _Entry(NumberText(f"{no_effect:.{digits}f} (reference)"), np.nan, measure)
         else:
             entry = _Entry(_cell(row, bool(measure), digits), row["p_value"] if kind != _OTHER else np.nan, measure)
         yield (*key, seen[key]), entry
 
 
-def _cell(row: pd.Series, ratio: bool, digits: int) -> Figure:
+def _cell(row: pd.Series, ratio: bool, digits: int) -> NumberText:
     value, lower, upper = row[["ratio", "ratio_lower", "ratio_upper"] if ratio else ["estimate", "lower", "upper"]]
     cell = grid.with_interval(value, lower, upper, digits, ratio=ratio)
     if np.isnan(lower) and np.isnan(upper) and not np.isnan(value) and row["state"] in _STATES:
-        return Figure(f"{cell} ({_STATES[row['state']]})")
+        return NumberText(f"{cell} ({_STATES[row['state']]})")
     return cell
 
 
 def _merged(entries: Sequence[dict[Key, _Entry]]) -> list[Key]:
-    """Every fit's lines, with each section and each variable kept together. Ratios lead."""
+    """The lines of all the fits in one order, with each section and each variable kept together and ratios first."""
     keys = list(dict.fromkeys(key for own in entries for key in own))
     parts = list(dict.fromkeys(["", *(key[0][0] for key in keys)]))
     first: dict[Any, int] = {}
@@ -187,12 +190,8 @@ def _sentences(column: NamedFit, level: float) -> Iterator[str]:
         yield grid.interval_note(level, method)
 
 
-_NEEDED = ("exposure", "adjustment", "level", "reference", "ratio", "measure")
-_BY_PROFILE = "†"
-
-
-def can_be_laid_out(table: Any) -> bool:
-    """Whether this is a results table that still has the columns of its layout, and the ratios' own limits."""
+def is_ratio_table(table: Any) -> bool:
+    """Whether this is a result of `ratio_table` that still has the columns that its layout needs, and its limits."""
     if not isinstance(table, pd.DataFrame):
         return False
     record = record_of(table)
@@ -202,7 +201,7 @@ def can_be_laid_out(table: Any) -> bool:
 
 
 def ratios_grid(named: Sequence[tuple[str, pd.DataFrame]], given: Any, digits: int, level: float | None) -> Grid:
-    """Several tables, as of several exposures, go one below another. A table's name may be empty."""
+    """A row for each level and a column for each adjustment. Several tables go one below another, under any names."""
     tables = [table for _, table in named]
     whole = pd.concat(tables)
     adjustments, measures = list(dict.fromkeys(whole["adjustment"])), list(dict.fromkeys(whole["measure"]))
@@ -210,13 +209,14 @@ def ratios_grid(named: Sequence[tuple[str, pd.DataFrame]], given: Any, digits: i
         raise DataError(f"The tables have different measures ({', '.join(measures)}). Export each by itself.")
     titles = {name: it.title for table in tables for name, it in Record.of(table).columns.items() if it.role == "count"}
     counts = [name for name in titles if whole[name].notna().any()]
-    marks = "method" in whole and bool(whole["method"].isin(["wald", "t"]).any())  # so a profile is an exception
+    # Profile intervals get a mark only if they are the exception.
+    marks = "method" in whole and bool(whole["method"].isin(["wald", "t"]).any())
     rows: list[Row] = []
     for name, table in named:
         labels = Labels.of_table(Record.of(table), given)
         table = table.assign(**{name: np.nan for name in counts if name not in table})
         for heading, tests, strata in blocks(table, labels):
-            rows.append(Row((_under(name, heading, labels),), kind="section"))
+            rows.append(Row((_section_heading(name, heading, labels),), kind="section"))
             for stratum, block in strata:
                 if stratum:
                     rows.append(Row((stratum,), depth=1))
@@ -226,19 +226,23 @@ def ratios_grid(named: Sequence[tuple[str, pd.DataFrame]], given: Any, digits: i
     what = grid.with_interval_name(capitalised(measures[0]), level)
     names = [Labels(given).text(name) for name in adjustments]
     notes = [*grid.abbreviations([what], rows), *_ratio_notes(named, given)]
-    if any(isinstance(cell, Figure) and cell.endswith(_BY_PROFILE) for row in rows for cell in row.cells):
+    if any(isinstance(cell, NumberText) and cell.endswith(_BY_PROFILE) for row in rows for cell in row.cells):
         notes.append(f"{_BY_PROFILE} By profile likelihood.")
     headings = ("", *(Labels(given).own(name) or titles[name] for name in counts), *names)
     return Grid(headings, tuple(rows), tuple(notes), spanner=(what, 1 + len(counts)))
 
 
-def _under(name: str, heading: str, labels: Labels) -> str:
+def _section_heading(name: str, heading: str, labels: Labels) -> str:
+    """An exposure's heading, after the name of its table unless the two are the same."""
     name = labels.text(name)
     return heading if name.casefold() in ("", heading.casefold()) else f"{name}: {in_sentence(heading)}"
 
 
 def blocks(table: pd.DataFrame, labels: Labels) -> Iterator[tuple[str, pd.DataFrame, list[tuple[str, pd.DataFrame]]]]:
-    """For each exposure its heading and its rows, and those of each stratum under its own heading."""
+    """Split a ratio table by exposure.
+
+    Each item is a heading, its rows, and a (heading, rows) pair for each stratum.
+    """
     table = table.assign(**{name: None for name in ("by", "stratum") if name not in table})
     for (exposure, by), rows in table.groupby(["exposure", "by"], sort=False, dropna=False):
         if pd.isna(by):
@@ -255,13 +259,14 @@ def variable_in_words(text: str, labels: Labels) -> str:
         return labels.column(text)
     try:
         return str(parse(text).factors[0].phrase(labels))
-    except ValueError:  # a column after all, such as "Age (years)"
+    except ValueError:  # It is the name of a column after all, such as "Age (years)".
         return text
 
 
 def _levels(
     block: pd.DataFrame, labels: Labels, adjustments: list[Any], counts: list[str], digits: int, marks: bool, depth: int
 ) -> list[Row]:
+    """The rows for the levels of one exposure in one stratum, with any E-values and test for trend."""
     rows = []
     for level, own in block.groupby("level", sort=False):
         if own["adjustment"].duplicated().any() or (own[counts].nunique() > 1).any():
@@ -277,31 +282,35 @@ def _levels(
             cells = {row["adjustment"]: _e_value(row, digits) for _, row in own.iterrows()}
             figures = (cells.get(name, "") for name in adjustments)
             rows.append(Row(("E-value (for the limit)", *[""] * len(counts), *figures), depth + 1))
-    # Between two levels the trend says only what the interval does.
+    # With only two levels, a test for trend adds nothing to the interval.
     if block["level"].nunique() > 2 and "p_trend" in block and block["p_trend"].notna().any():
         rows += _test(block, "p_trend", "P for trend", adjustments, len(counts), depth)
     return rows
 
 
-def _ratio_cell(row: pd.Series, digits: int, marks: bool) -> Figure:
+def _ratio_cell(row: pd.Series, digits: int, marks: bool) -> NumberText:
     if row["reference"]:
-        return Figure(f"{1:.{digits}f} (reference)")
+        return NumberText(f"{1:.{digits}f} (reference)")
     cell = grid.with_interval(row["ratio"], row["lower"], row["upper"], digits, ratio=True)
     if np.isnan(row["lower"]) and np.isnan(row["upper"]) and not np.isnan(row["ratio"]):
-        return Figure(f"{cell} (NE)")
-    return Figure(cell + _BY_PROFILE) if marks and row.get("method") == "profile" else cell
+        return NumberText(f"{cell} (NE)")
+    return NumberText(cell + _BY_PROFILE) if marks and row.get("method") == "profile" else cell
 
 
-def _e_value(row: pd.Series, digits: int) -> Figure:
+def _e_value(row: pd.Series, digits: int) -> NumberText:
     value, limit = (grid.decimal(row.get(name, np.nan), digits) or "NE" for name in ("e_value", "e_value_limit"))
-    return Figure(f"{value} ({limit})")
+    return NumberText(f"{value} ({limit})")
 
 
 def _test(block: pd.DataFrame, column: str, name: str, adjustments: list[Any], blank: int, depth: int) -> list[Row]:
+    """The row of a test's p-values, with `blank` empty cells under the counts.
+
+    There is none if the column is absent.
+    """
     if column not in block:
         return []
     values = block.groupby("adjustment")[column].first()
-    cells = [grid.p_value(values[it]) or Figure("NE") if it in values else "" for it in adjustments]
+    cells = [grid.p_value(values[it]) or NumberText("NE") if it in values else "" for it in adjustments]
     return [Row((name, *[""] * blank, *cells), depth)]
 
 
