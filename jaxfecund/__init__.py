@@ -11,6 +11,7 @@ from jaxfecund.models.registry import BUILT_IN as _MODELS
 from jaxfecund.models.registry import WRAPPERS as _WRAPPERS
 from jaxfecund.version import __version__ as __version__
 
+# The public modules, and then the module in which each other public name is defined.
 _MODULES = {"datasets": "datasets", "pearl": "analyses.pearl"}
 _HOMES = {
     "Study": "study.study",

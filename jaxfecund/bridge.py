@@ -34,13 +34,15 @@ _ERRORS = {DataError: "fecund_data_error", ModelError: "fecund_model_error"}
 
 
 class Outcome(NamedTuple):
+    """What R receives from `call`: a result or an error, and the warnings."""
+
     result: Any
     cautions: list[dict[str, str]]
     error: dict[str, str] | None
 
 
 def call(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Outcome:
-    """Call a function, and hand back its cautions and any refusal in R's spelling, for R to signal."""
+    """Call a function, and return its warnings and any error in R's spelling, so that R can signal them."""
     result = refusal = None
     with held_back() as cautions, with_flags(R):
         try:
@@ -52,7 +54,7 @@ def call(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> O
 
 
 def find(name: str) -> Callable[..., Any]:
-    """The function that R means by "pearl.index". A method, as in "fit.contrast", takes its object as `fit`."""
+    """The function with a name such as "pearl.index". A method such as "fit.contrast" takes its object as `fit`."""
     owner, _, method = name.partition(".")
 
     def function(**keywords: Any) -> Any:
@@ -93,7 +95,7 @@ def _check_arguments(function: Callable[..., Any], given: Iterable[str], subject
 
 
 def study(data: Any, /, *unnamed: Any, **arguments: Any) -> Any:
-    """The study whose layout follows from the columns that are named."""
+    """Make a study. Its layout follows from which columns are named."""
     layout = constructor_for(arguments)
     if layout is None or unnamed:
         raise DataError(
@@ -106,7 +108,7 @@ def study(data: Any, /, *unnamed: Any, **arguments: Any) -> Any:
 
 
 def plot(table: Any, labels: Any) -> Any:
-    """The axes of a table, or of a fit or a validation that R holds as one."""
+    """Draw a table, or a fit or validation that R shows as a table, and return the axes."""
     draws_itself = hasattr(table, "plot") and not isinstance(table, pd.DataFrame)
     return table.plot() if draws_itself else jf.plot(table, labels=labels)
 
@@ -122,7 +124,10 @@ def model_arguments(name: Any) -> list[str]:
 
 
 def model(name: Any, arguments: dict[str, Any]) -> Any:
-    """The model of this name. Its arguments `heaped` and `exits` are True, or those of a wrapper to put around it."""
+    """Make the model of this name.
+
+    `heaped` and `exits` ask for a wrapper, and are True, a formula, or its arguments.
+    """
     wrappers = {jf.Heaped: arguments.pop("heaped", False), jf.Exits: arguments.pop("exits", False)}
     if arguments.get("formula") == "1":  # which is the default of every model that has a formula
         del arguments["formula"]
@@ -130,7 +135,9 @@ def model(name: Any, arguments: dict[str, Any]) -> Any:
     result = _model_class(name)(**arguments)
     for wrapper, given in wrappers.items():
         if given is not False:
-            own = given if isinstance(given, dict) else {} if given is True else {"formula": given}
+            own = {} if given is True else given
+            if not isinstance(own, dict):
+                own = {"formula": own}
             _check_arguments(wrapper, ["model", *own], wrapper.__name__.lower())
             result = wrapper(result, **own)
     return result
@@ -166,12 +173,12 @@ def analysed_rows(fit: Any, study: Any) -> list[Any] | None:
 
 
 def residual_df(fit: Any) -> float:
-    """What mice takes as the degrees of freedom of complete data."""
+    """The complete-data degrees of freedom, which mice needs to pool fits."""
     return float(min(complete_df(fit._estimate, fit._cohort), fit._estimate.df))
 
 
 def at_values(fit: Any, values: list[float]) -> Any:
-    """The fit without its data, and with other values for the parameters that have standard errors."""
+    """A copy of the fit, without its data, in which the parameters that have standard errors take these values."""
     estimate = fit._estimate
     point = np.where(estimate.measured, np.array(values, float), estimate.values)
     return jf.Fit(dataclasses.replace(estimate, values=point, pooling=None))
@@ -188,7 +195,7 @@ def save_figure(axes: Any, path: str) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class _Memory:
-    """What a frame had that R's cannot hold. R keeps it in the attribute "record", and returns it with the frame."""
+    """The parts of a data frame that R cannot hold. R keeps them in the attribute "record", and passes them back."""
 
     attrs: dict[Any, Any]
     index: list[Any]  # the names of the index's levels, which are columns in R
@@ -197,7 +204,10 @@ class _Memory:
 
 
 def value_from_r(vector: Mapping[str, Any], names: list[str], is_scalar: bool) -> Any:
-    """An argument: a dict if the vector has names, and otherwise a scalar or a list. A whole number is an `int`."""
+    """Convert an R vector to a dict if it has names, and otherwise to a scalar or a list.
+
+    Whole numbers become `int`.
+    """
     if vector["type"] in ("double", "integer") and set(vector["attributes"]) <= {"names"}:
         numbers = RVector(vector).values().tolist()
         cells = [int(it) if it.is_integer() and abs(it) <= _LARGEST_EXACT else it for it in numbers]
@@ -210,7 +220,7 @@ def value_from_r(vector: Mapping[str, Any], names: list[str], is_scalar: bool) -
 
 
 def frame_from_r(names: list[str], vectors: list[Any], rows: Any, record: bytes | None) -> pd.DataFrame:
-    """Messages name rows by their labels, so the index is R's row names, which by default count from 1."""
+    """Convert an R data frame. Its index is R's row names, which count from 1, so that messages name rows as R does."""
     frame = frame_of_vectors([(name, RVector(vector)) for name, vector in zip(names, vectors, strict=True)])
     frame.index = frame.index + 1 if rows is None else pd.Index(frame_of_vectors([("row", RVector(rows))])["row"].array)
     if record is None:
@@ -262,10 +272,11 @@ def for_r(value: Any) -> dict[str, Any]:
 
 
 class _Described(dict[str, Any]):
-    """A value that is in R's terms already."""
+    """A description that `for_r` must not convert again."""
 
 
 def _with(vector: Mapping[str, Any], **attributes: Any) -> dict[str, Any]:
+    """The description of an R value, with these attributes added."""
     added = {name: dict(it) if isinstance(it, _Described) else for_r(it) for name, it in attributes.items()}
     return {**vector, "attributes": {**vector.get("attributes", {}), **added}}
 
@@ -275,18 +286,23 @@ def _list(items: Iterable[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    """Those of a record, such as a test or a sample size. A model is not one, though it may be a dataclass."""
+    """The public fields of a record, such as a test or a sample size. Empty for anything else, including a model."""
     if type(value).__module__.startswith("jaxfecund.models"):
         return {}
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value)]
+    elif isinstance(value, int):  # A sample size is an int with attributes.
+        names = list(getattr(value, "__dict__", ()))
     else:
-        names = list(getattr(value, "_fields", getattr(value, "__dict__", ()) if isinstance(value, int) else ()))
+        names = list(getattr(value, "_fields", ()))
     return {name: getattr(value, name) for name in names if not name.startswith("_")}
 
 
 def _record(value: Any, fields: dict[str, Any]) -> dict[str, Any]:
-    """One row of its numbers. Its other fields, such as a table of its own, are that row's attributes."""
+    """Convert a record to a data frame of one row.
+
+    Fields that are not scalars, such as tables, become its attributes.
+    """
     notes = [*fields.pop("notes", ()), *fields.pop("cautions", ())]
     fields = {name: it for name, it in fields.items() if it is not None}
     row = pd.DataFrame({name: [fields.pop(name)] for name in list(fields) if pd.api.types.is_scalar(fields[name])})
@@ -295,7 +311,7 @@ def _record(value: Any, fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
-    """An index that has a name becomes the first columns, and one of words that has none becomes the row names."""
+    """Convert a data frame. A named index becomes the first columns, and an unnamed index of text the row names."""
     attrs, codes = frame.attrs, {**frame.attrs.get("value_labels", {}), **Record.of(frame).codes}
     index = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(index) if index else frame
@@ -316,7 +332,7 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
         for key in ("notes", "cautions")
         if key in attrs
     }
-    # Such as a simulation's seed, or a results table's cut points.
+    # These are the attributes that R's users read themselves.
     figures = {key: attrs[key] for key in ("seed", "mean", "cut_points") if key in attrs}
     automatic = _Described(kind="integer", cells=np.array([np.nan, -len(frame)]))  # R's short form of 1, 2, ...
     return _with(
@@ -330,7 +346,7 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
 
 
 def _vector(cells: pd.Series, labels: Mapping[Any, str] | None = None) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A column in R's terms and, if it had to be made text, the value that each text stands for."""
+    """Convert a column. If its values had to become text, also return the value that each text stands for."""
     labels = labels or {}
     if isinstance(cells.dtype, pd.CategoricalDtype):
         values = cells.cat.categories.tolist()
@@ -357,7 +373,7 @@ def _vector(cells: pd.Series, labels: Mapping[Any, str] | None = None) -> tuple[
 
 
 def _times(cells: pd.Series) -> dict[str, Any]:
-    """A duration, a date or, if any has a time of day, a moment."""
+    """Convert durations to R's difftime, and dates to Date or, if any has a time of day, to POSIXct."""
     spans = cells if cells.dtype.kind == "m" else cells - pd.Timestamp(0, tz=cells.dt.tz and "UTC")
     seconds = spans.dt.total_seconds().to_numpy(float, copy=True)
     days = {"kind": "double", "cells": seconds / 86_400}

@@ -28,7 +28,7 @@ _LABELS_SHOWN = 12
 
 
 def plain(distinct: Any) -> list[Level]:
-    """Levels as JSON can hold them. Dates and intervals become their text."""
+    """The levels as values that JSON can hold. Dates and intervals become their text."""
     if distinct.dtype == np.float32:
         return [float(str(value)) for value in np.asarray(distinct)]
     items = (item.item() if isinstance(item, np.number | np.bool_ | np.str_) else item for item in distinct)
@@ -48,10 +48,11 @@ def number_of(level: Level) -> float | None:
 
 
 def positions(values: Sequence[Level], levels: Sequence[Level]) -> list[int]:
-    """Where each value is among the levels, or -1. 1, 1.0, True and '1' are alike; texts must match exactly."""
+    """Each value's position among the levels, or -1. 1, 1.0, True and '1' match, but two texts must be identical."""
     exact = {level: position for position, level in enumerate(levels)}
     if all(value in exact for value in values):
         return [exact[value] for value in values]
+    # A text may match the level that is its number, and a number the level that spells it, unless two levels do.
     alike: dict[tuple[bool, float | None], int] = {}
     for position, level in enumerate(levels):
         if (number := number_of(level)) is not None:
@@ -61,6 +62,7 @@ def positions(values: Sequence[Level], levels: Sequence[Level]) -> list[int]:
 
 
 def listed(levels: Sequence[Level]) -> str:
+    """The first 20 levels, as a message lists them."""
     return ", ".join(repr(level) for level in levels[:20]) + (", ..." if len(levels) > 20 else "")
 
 
@@ -69,7 +71,7 @@ def folded(text: str) -> str:
 
 
 def answer(word: object) -> int | None:
-    """1 for yes or true, 0 for no or false."""
+    """1 for the word yes or true, 0 for no or false, and None for anything else."""
     return ANSWERS.get(folded(word)) if isinstance(word, str) else None
 
 
@@ -88,9 +90,10 @@ def is_reversed(labels: Mapping[Level, str], low: Level = 0, high: Level = 1) ->
 class Meaning:
     """A column's type, coding, labels and order.
 
-    A "category" has its `levels` in order. A "number" has `levels` only if it is a coding: 0 and 1, or two labelled
-    codes. `labels` are the words for codes; yes/no text is a number, labelled 0 = no and 1 = yes. "unknown" is for a
-    fit that has no record, in which numbers are taken as they are, and yes and no as 1 and 0.
+    `kind` is "category", "number" or "unknown". A category has its `levels` in order. A number has `levels` only if it
+    is binary: 0 and 1, or two labelled codes. `labels` give the word for each code, and yes/no text counts as a number
+    with the labels 0 = no and 1 = yes. "unknown" is for a fit that has no record of the column. Numbers are then taken
+    as they are, and yes and no as 1 and 0.
     """
 
     kind: str
@@ -106,9 +109,9 @@ class Meaning:
         return Meaning("category", tuple(levels)) if levels else UNKNOWN
 
     def code(self, value: Level) -> Level:
-        """The code that a word stands for. Anything else comes back as it is.
+        """The code that a label stands for. Any other value is returned as it is.
 
-        True is the word "yes" among labelled codes other than 0 and 1, where its 1 might be the code for no.
+        If the labelled codes are not 0 and 1, True is read as the label "yes", since the code 1 might mean no.
         """
         if isinstance(value, bool) and self.coding and self.levels and not self._is_zero_one():
             value = "yes" if value else "no"
@@ -134,7 +137,8 @@ class Meaning:
     def doubtful(self, values: Sequence[Level]) -> list[Level]:
         """The values that are one level's code and another's label, as 1 is where codes 1 to 3 are labelled 0 to 2.
 
-        Text is read as a label and a number as a code. There is no doubt if a value beside them can only be that.
+        Text is read as a label, and a number as a code. If another of the values confirms that reading, by making sense
+        only in that way, none is doubtful.
         """
         if not self.labels:
             return []
@@ -152,13 +156,13 @@ class Meaning:
 
     @property
     def coding(self) -> str:
-        """As in "1 = no, 2 = yes". Empty without labels."""
+        """The codes with their labels, as in "1 = no, 2 = yes". It is empty if there are no labels."""
         codes = [code for code in self.levels or self.labels if code in self.labels]
         pairs = ", ".join(f"{code} = {self.labels[code]}" for code in codes[:_LABELS_SHOWN])
         return f"{pairs}, ..." if len(codes) > _LABELS_SHOWN else pairs
 
     def contradicts(self, other: Meaning) -> bool:
-        """Whether some word has one code here and another there."""
+        """Whether some label has one code in this meaning and a different code in the other."""
         words = [*self.labels.values(), *other.labels.values()]
         pairs = ((word, self.code(word), other.code(word)) for word in words)
         return any(ours != theirs and word not in (ours, theirs) for word, ours, theirs in pairs)
@@ -168,14 +172,14 @@ UNKNOWN = Meaning("unknown")
 
 
 def matched(values: Sequence[Level], levels: Sequence[Level], meaning: Meaning) -> list[int]:
-    """Where each value is among the levels, or -1. Either may be written as labels."""
+    """Each value's position among the levels, or -1. Both the values and the levels may be written as labels."""
     if meaning.kind == "unknown":
         meaning = Meaning.implied(levels)
     return positions([meaning.code(value) for value in values], [meaning.code(level) for level in levels])
 
 
 def warn_of_doubt(place: str, values: Sequence[Level], meaning: Meaning) -> None:
-    """Say how a value was read that could be a code or a label."""
+    """Warn if a value could be either a code or a label, and say how it was read."""
     if doubtful := meaning.doubtful(values):
         value = doubtful[0]
         note = caution(
@@ -229,7 +233,7 @@ def reversed_codings(meanings: Mapping[str, Meaning], parameters: Sequence[str])
 
 
 def contradictions(ours: Mapping[str, Meaning], theirs: Mapping[str, Meaning]) -> list[str]:
-    """In words, the columns whose codes mean different things in two records."""
+    """A phrase for each column whose codes have different meanings in the two mappings."""
     found = []
     for name in ours:
         if name in theirs and ours[name].contradicts(theirs[name]):

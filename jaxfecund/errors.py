@@ -10,19 +10,69 @@ from jaxfecund.spelling import keyword
 
 
 class DataError(ValueError):
-    """The data cannot be used as given. The message names the column, the rows and the remedy."""
+    """The data cannot be used as given.
+
+    The message names the column, the number of rows at fault and the first of them, and the remedy. It is a
+    `ValueError`.
+
+    Example:
+        >>> try:
+        ...     jf.Study.from_couples({"cycles": [0, 2], "pregnant": [1, 1]}, time="cycles", event="pregnant")
+        ... except jf.DataError as error:
+        ...     print(error)
+        column 'cycles' is 0 in 1 row (0). Cycles count from 1: ...
+    """
 
 
 class ModelError(ValueError):
-    """The model, or what is asked of it, has no meaning for this study. The message says what would serve."""
+    """The model, or what is asked of it, has no meaning for this study.
+
+    The message says what to use instead. It is a `ValueError`.
+
+    Example:
+        >>> try:
+        ...     jf.BetaGeometric(link="probit")
+        ... except jf.ModelError as error:
+        ...     print(error)
+        link='probit' is not known. Choose from 'logit', 'inverse'.
+    """
 
 
 class FitWarning(UserWarning):
-    """A result needs care in reading: a status other than `converged`, or data that may mislead."""
+    """A warning that a result needs care: its status is not "converged", or its data may mislead.
+
+    A table of results keeps the same sentences in `attrs["cautions"]`.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jf.FitWarning)  # stop at any fit that needs care
+        ...     print(jf.fit(jf.BetaGeometric("smoker"), study).status)
+        converged
+    """
 
 
 class Status(StrEnum):
-    """The state of a parameter, and of a fit or replicate, whose status is its worst parameter's. Best first."""
+    """How the estimation of a parameter ended. The status of a fit or a replicate is that of its worst parameter.
+
+    Each status equals its string, and all but the first give a `FitWarning`. From best to worst, they are these.
+
+    "converged" is a maximum inside the parameters' range.
+
+    "boundary" is a maximum on a constraint, such as a variance of 0 or a probability of 0 or 1. A parameter on its
+    bound has a profile interval and no standard error.
+
+    "infinite" means that the likelihood keeps rising as a parameter goes to infinity, as when nobody in a group
+    conceives. That parameter has a one-sided profile interval and no standard error.
+
+    "not_identified" means that the likelihood is flat in some direction, whose parameters have no standard errors.
+
+    "not_converged" means that the search found no maximum. Do not report the estimates.
+
+    Example:
+        >>> fit.status == jf.Status.CONVERGED == "converged"
+        True
+    """
 
     CONVERGED = "converged"
     BOUNDARY = "boundary"
@@ -37,11 +87,12 @@ class Status(StrEnum):
 
     @staticmethod
     def worst(states: Iterable["Status"]) -> "Status":
+        """The worst of these statuses, or "converged" if there are none."""
         return max(states, key=lambda state: state.rank, default=Status.CONVERGED)
 
 
 def some(items: Sequence[Any], noun: str = "row") -> str:
-    """Offenders as a message names them: '14 rows (first: 3, 17, 22)'."""
+    """The number of items and the first few, for a message: '14 rows (first: 3, 17, 22)'."""
     first = ", ".join(str(item) for item in items[:3])
     if len(items) == 1:
         return f"1 {noun} ({first})"
@@ -49,7 +100,7 @@ def some(items: Sequence[Any], noun: str = "row") -> str:
 
 
 def counted(number: float, noun: str) -> str:
-    """'1 couple', '1,844 cycles'."""
+    """A number with its noun: '1 couple', '1,844 cycles'."""
     plural = "strata" if noun == "stratum" else f"{noun}s"
     return f"{round(float(number), 2):,.15g} {noun if number == 1 else plural}"
 
@@ -60,7 +111,7 @@ def listed_names(names: Sequence[Any]) -> str:
 
 
 def in_series(items: Sequence[str]) -> str:
-    """ "a, b and c", with semicolons where the items have commas of their own."""
+    """Join the items as "a, b and c", or with semicolons if they have commas of their own."""
     if len(items) < 2:
         return "".join(items)
     if len(items) > 2 and any("," in re.sub(r"\(.*\)", "", item) for item in items):
@@ -69,7 +120,7 @@ def in_series(items: Sequence[str]) -> str:
 
 
 def in_sentence(text: str) -> str:
-    """Without the capital that a label has only because it begins a line."""
+    """A label as it stands inside a sentence: "Age" becomes "age", and "BMI" stays as it is."""
     return text[0].lower() + text[1:] if re.match(r"[A-Z][a-z]+\b", text) else text
 
 

@@ -20,6 +20,7 @@ def machine_memory() -> float:
 
 
 def check_memory(cells: int) -> None:
+    """Refuse to make an array of this many doubles if it cannot fit in memory."""
     if cells > 1_000_000 and 8 * cells > machine_memory():
         raise ModelError(
             f"The formula's columns would take {8 * cells / 1e9:,.1f} GB, and this machine has "

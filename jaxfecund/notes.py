@@ -1,7 +1,7 @@
-"""Notes: what a result has to say of itself, as data that can be put into words for different readers.
+"""Notes: the assumptions and cautions that go with a result, as data that can be worded for different readers.
 
 Code decides by a note's `code` and `facts`, and never reads its sentence. Notes are saved and shared, so a note holds
-no identifier, cell or path. An error may.
+no identifier, cell or path. An error message may.
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ from typing import Any, Literal
 from jaxfecund.errors import FitWarning, counted, in_series, listed_names
 from jaxfecund.spelling import Spelling
 
-Level = Literal["information", "caution"]
+Severity = Literal["information", "caution"]
 SAME = "the same"  # as a note's `paper`: its sentence will do for a paper too
 _NAMED = 12  # the most names in one list of a paper's sentence
 
 
 @dataclass(frozen=True)
 class Private:
-    """A fact that only the immediate warning may tell, such as which rows are meant, and what the note says instead."""
+    """A fact that must not be saved, such as which rows are meant. The warning says `told`, and the note `shared`."""
 
     told: str
     shared: str
@@ -48,13 +48,13 @@ class Note(str):
     """
 
     code: str
-    level: Level
+    level: Severity
     facts: Mapping[str, Any]
     _sentence: str
     _paper: str | None
     _told: Mapping[str, str]
 
-    def __new__(cls, code: str, level: Level, sentence: str, paper: str | None, facts: Mapping[str, Any]) -> Note:
+    def __new__(cls, code: str, level: Severity, sentence: str, paper: str | None, facts: Mapping[str, Any]) -> Note:
         told = {name: fact.told for name, fact in facts.items() if isinstance(fact, Private)}
         facts = {name: fact.shared if isinstance(fact, Private) else fact for name, fact in facts.items()}
         note = super().__new__(cls, _Wording().vformat(sentence, (), facts))
@@ -74,15 +74,18 @@ class Note(str):
         return self  # pandas copies a frame's attrs at every operation
 
     def for_user(self, flags: Collection[str] | None = None) -> str:
-        """For the one who ran the analysis: with its private facts, and with any command's flags."""
+        """The sentence for the person who ran the analysis.
+
+        It has the private facts, and names any of these `flags`.
+        """
         return _Wording(lambda note: note.for_user(flags), flags).vformat(
             self._sentence, (), {**self.facts, **self._told}
         )
 
     def for_paper(self, words: Callable[[str], str] = repr) -> str | None:
-        """As a sentence of a methods paragraph or a footnote, or None if a paper has no use for it.
+        """The sentence for a methods paragraph or a footnote, or None if a paper has no use for this note.
 
-        `words` gives the text for a column, a formula or a parameter. A caution always has something to say.
+        `words` gives the text for a column, a formula or a parameter. A caution always has a sentence.
         """
         template = self._paper or (self._sentence if self.level == "caution" else None)
         if template is None:
@@ -91,27 +94,29 @@ class Note(str):
 
 
 def information(code: str, sentence: str, *, paper: str | None = None, **facts: Any) -> Note:
-    """What was left out, cut short or assumed. `paper` is its sentence in a methods paragraph, if it has one."""
+    """A note on what was left out, cut short or assumed. `paper` is its sentence for a methods paragraph, if any."""
     return Note(code, "information", sentence, paper, facts)
 
 
 def caution(code: str, sentence: str, *, paper: str | None = None, **facts: Any) -> Note:
-    """Why a result may mislead, and what to do. `paper` is its footnote, without the advice on using the program."""
+    """A note on why a result may mislead, and what to do. `paper` is its footnote, without advice about the program."""
     return Note(code, "caution", sentence, paper, facts)
 
 
-def verbatim(level: Level, text: str, paper: str | None = None, code: str = "text") -> Note:
-    """A note of which only the words are left, as when it comes from a file. They are never read as a template."""
+def verbatim(level: Severity, text: str, paper: str | None = None, code: str = "text") -> Note:
+    """A note made from finished text, as when it is read from a file. The text is never treated as a template."""
     return Note(code, level, "{text}", paper and "{paper}", {"text": text, "paper": paper})
 
 
 def names_in_words(names: Iterable[Any], words: Callable[[str], str]) -> str:
-    """As a paper lists them: "age, parity and site", and only the first few of many."""
+    """List names as a paper would: "age, parity and site". Of a long list, only the first few are named."""
     named = [words(str(name)) for name in names]
     return in_series(named if len(named) <= _NAMED else [*named[:_NAMED], f"{len(named) - _NAMED} more"])
 
 
 class _Wording(Formatter):
+    """Fills a note's template for one kind of reader. `inner` words any notes that are among its facts."""
+
     def __init__(
         self,
         inner: Callable[[Note], str] = str,
@@ -144,7 +149,7 @@ def information_among(notes: Iterable[Note]) -> tuple[Note, ...]:
 
 
 def merged(imputations: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
-    """Each imputation's notes as one list. Those that differ only in their numbers are given for the first."""
+    """Merge the imputations' notes into one list. Of notes that differ only in their numbers, the first is kept."""
     alike: dict[tuple[Any, int], list[Note]] = {}
     for notes in imputations:
         kinds = [_without_numbers(note) for note in notes]
@@ -154,6 +159,7 @@ def merged(imputations: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
 
 
 def _without_numbers(note: Note) -> tuple[Any, ...]:
+    """A key that is equal for notes which differ only in their numbers."""
     names = (
         fact for fact in note.facts.values() if isinstance(fact, str | list | tuple) and not isinstance(fact, Note)
     )
@@ -161,13 +167,14 @@ def _without_numbers(note: Note) -> tuple[Any, ...]:
 
 
 def _varying(note: Note) -> Note:
+    """The note, with a remark that its figures differ among the imputations."""
     paper = note._paper and note._paper + " (These figures are from the first imputed data set.)"
     sentence = note._sentence + " (The figures are those of one imputation, and vary among them.)"
     return Note(note.code, note.level, sentence, paper, note.facts)
 
 
-# Each open block's list, and whether it holds the cautions back. Unlike the filters of the module `warnings`, a context
-# variable belongs to one thread, so analyses that run side by side do not hear or silence one another.
+# For each open `held_back` or `recorded` block, its list and whether it stops the cautions. A context variable belongs
+# to one thread, unlike the filters of `warnings`, so analyses in different threads do not affect each other.
 _listeners: ContextVar[tuple[tuple[list[Note], bool], ...]] = ContextVar("listeners", default=())
 
 
@@ -182,17 +189,17 @@ def _listening(holds_back: bool) -> Iterator[list[Note]]:
 
 
 def held_back() -> AbstractContextManager[list[Note]]:
-    """A block whose cautions go into the list that it gives, and no further."""
+    """A `with` block that collects cautions in a list, and stops them from reaching outer blocks or the user."""
     return _listening(holds_back=True)
 
 
 def recorded() -> AbstractContextManager[list[Note]]:
-    """A block whose cautions go into the list that it gives, so that a result can keep them, and then on as usual."""
+    """A `with` block that collects cautions in a list, so that a result can keep them, and also passes them on."""
     return _listening(holds_back=False)
 
 
 def warn(*cautions: Note) -> None:
-    """Tell the blocks that are listening and, unless one holds them back, the user: as one `FitWarning`."""
+    """Pass cautions to the open blocks and then, unless one holds them back, to the user as one `FitWarning`."""
     if not cautions:
         return
     for heard, holds_back in reversed(_listeners.get()):

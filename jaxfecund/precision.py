@@ -1,4 +1,4 @@
-"""Numbers as they were meant, without what storage or arithmetic added to them."""
+"""Recovering numbers as the user wrote them, from single precision or from the round-off of arithmetic."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 
 _ROUND_OFF = 1e-9  # relative; far above what arithmetic leaves, and far below any recorded fraction of a cycle
-_EXACT_POWERS = 22  # of ten, in double precision
+_EXACT_POWERS = 22  # the largest power of ten that double precision holds exactly
 
 
 def as_typed(values: np.ndarray) -> np.ndarray:
-    """In double precision. A float32 becomes the shortest decimal that gives it: 24.9, and not 24.899999619."""
+    """Convert to double precision. A float32 becomes the shortest decimal that gives it: 24.9, not 24.899999619."""
     wide = np.asarray(values, float)
     if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
         return wide
@@ -29,7 +29,10 @@ def as_typed(values: np.ndarray) -> np.ndarray:
 
 
 def widened(values: np.ndarray, thresholds: Iterable[float]) -> float | None:
-    """The first threshold that some value misses only by having once been a float32, as 24.899999619 does 24.9."""
+    """The first threshold that a value would equal had it not been stored as a float32, or None.
+
+    For example, 24.9 becomes 24.899999619, which falls on the wrong side of a cut at 24.9.
+    """
     for threshold in thresholds:
         with np.errstate(over="ignore"):
             narrow = float(np.float32(threshold))
@@ -39,7 +42,7 @@ def widened(values: np.ndarray, thresholds: Iterable[float]) -> float | None:
 
 
 def without_round_off(times: np.ndarray, stored: np.dtype) -> np.ndarray:
-    """Times such as 3.0000000000000004 as the whole numbers that they are."""
+    """Round the times that are whole but for round-off, such as 3.0000000000000004. `stored` is their original type."""
     whole = np.rint(times)
     if stored.kind != "f" or np.array_equal(whole, times):
         return times

@@ -13,7 +13,13 @@ from jaxfecund.spelling import keyword
 
 @dataclass(frozen=True)
 class ChiSquareTest:
-    """A test statistic, its degrees of freedom, and the chance of one at least as large under the null."""
+    """The result of a chi-square test.
+
+    Attributes:
+        statistic: the test statistic.
+        df: its degrees of freedom.
+        p_value: the chance of a statistic at least as large under the null hypothesis.
+    """
 
     statistic: float
     df: int
@@ -28,7 +34,7 @@ def normal_quantile(level: float) -> float:
 
 
 def t_quantile(level: float, df: Any) -> Any:
-    """The same by Student's t, which on infinite degrees of freedom is the normal distribution."""
+    """The same as `normal_quantile` for Student's t, whose degrees of freedom may be infinite."""
     from scipy.special import stdtrit
 
     normal_quantile(level)
@@ -36,7 +42,7 @@ def t_quantile(level: float, df: Any) -> Any:
 
 
 class Student(NamedTuple):
-    """Student's t, stretched by `widening`. An estimate over its standard error is referred to it."""
+    """The reference distribution of an estimate over its standard error: Student's t, multiplied by `widening`."""
 
     df: Any
     widening: Any = 1.0
@@ -49,8 +55,9 @@ class Student(NamedTuple):
 
         return 2 * stdtr(self.df, -np.abs(statistic) / self.widening)
 
-    # A likelihood ratio is referred to it as in a normal regression on n = df * widening^2 observations. There the
-    # deviance for k coefficients is exactly n log(1 + k F / df), where F has k and df degrees of freedom.
+    # The next two methods treat a likelihood ratio as if it came from a normal regression on n = df * widening^2
+    # observations. There the deviance for k coefficients is exactly n log(1 + k F / df), where F has k and df degrees
+    # of freedom.
 
     def root_deviance(self, level: float) -> float:
         """The root of the deviance at the limits of one coefficient's profile interval."""
@@ -59,7 +66,7 @@ class Student(NamedTuple):
         return float(self.widening * np.sqrt(self.df * np.log1p(t_quantile(level, self.df) ** 2 / self.df)))
 
     def deviance_p_value(self, deviance: float, k: int) -> float:
-        """That of a likelihood-ratio test of k parameters."""
+        """The p-value of a likelihood-ratio test of k parameters."""
         from scipy.special import chdtrc, fdtrc
 
         if self.df > 1e7:
@@ -69,9 +76,10 @@ class Student(NamedTuple):
 
 
 def hotelling(df: float, k: int) -> Student:
-    """For a joint test of k quantities whose covariance is estimated from how `df` + 1 clusters differ.
+    """The reference distribution for a joint test of k quantities whose covariance comes from `df` + 1 clusters.
 
-    The statistic is then Hotelling's T², which over k and the square of `widening` is F (Korn and Graubard 1990).
+    The Wald statistic is then Hotelling's T². Divided by k and by the square of `widening`, it has an F distribution
+    (Korn and Graubard 1990).
     """
     if np.isinf(df):
         return Student(df)
@@ -80,7 +88,7 @@ def hotelling(df: float, k: int) -> Student:
 
 
 def counted_quantiles(x: np.ndarray, counts: np.ndarray | None, shares: np.ndarray) -> list[float]:
-    """The default quantiles of R and NumPy, of the rows repeated by their counts."""
+    """Quantiles of the rows repeated by their counts, by the default definition of R and NumPy."""
     if counts is None:
         return list(np.quantile(x, shares).tolist())
     order = np.argsort(x)

@@ -13,8 +13,8 @@ from typing import Any
 
 _UNSET: Any = object()
 _flags_in_use: ContextVar[Collection[str] | None] = ContextVar("flags", default=None)
-R: Collection[str] = ("R",)  # in place of a command's flags, for a user of the R package
-# R itself or a package that its users load has these names already, or they would say too little there.
+R: Collection[str] = ("R",)  # stands where a command's flags would, and asks for R's spelling
+# In R these names get the prefix "fecund_", since R or a common package has them already, or they are too vague.
 _PREFIXED_IN_R = [
     "compare",
     "fit",
@@ -56,7 +56,7 @@ class Spelling:
     otherwise: str = ""  # what to type where the running command has no such flag
 
     def among(self, flags: Collection[str] | None) -> str:
-        """For a command that has these flags, for Python if they are None, or for `R`."""
+        """The text for a command that has these flags. It is Python's if they are None, and R's if they are `R`."""
         if flags is None:
             return self.python
         if flags is R:
@@ -69,7 +69,7 @@ class Spelling:
 
 
 def keyword(name: str, value: Any = _UNSET, *, flag: str | None = None) -> Spelling:
-    """`missing='drop'`, which is `--missing drop`. With no value it is `missing=`."""
+    """The spelling of an argument, such as `missing='drop'` and `--missing drop`. With no value it is `missing=`."""
     flag = flag or flag_for(name)
     if value is _UNSET:
         return Spelling(f"{name}=", flag)
@@ -82,7 +82,7 @@ def literal(value: Any) -> str:
 
 
 def call(name: str) -> Spelling:
-    """A function or method, such as `bootstrap()`, for which there is a flag of `jaxfecund fit` or a command."""
+    """The spelling of a function or method, such as `bootstrap()`, that has a command or a flag of `jaxfecund fit`."""
     typed = _TYPED_FOR[name]
     return Spelling(name, typed, f"jaxfecund fit {typed}" if typed.startswith("--") else typed)
 
@@ -131,7 +131,7 @@ def _as_typed(value: Any) -> str:
 
 @contextmanager
 def with_flags(flags: Collection[str]) -> Iterator[None]:
-    """Within this block, errors name the flags of a command that has these, or the arguments of `R`."""
+    """A `with` block in which messages name the flags of a command that has these, or use R's spelling for `R`."""
     token = _flags_in_use.set(flags)
     try:
         yield

@@ -1,8 +1,8 @@
-"""Tables that describe themselves.
+"""Tables of results that describe their own columns.
 
-A result is a plain data frame. `described` makes every one, and attaches a record of what it is, which export, plots
-and reports read in place of guessing from names. pandas carries it along in `attrs` as rows and columns are chosen, and
-it holds only what JSON can, so the frame can still be written as Parquet.
+A result is a plain data frame, to which `described` attaches a `Record`. Exports, plots and reports read that record,
+and so need not guess from the columns' names. It lives in `attrs`, which pandas keeps when rows or columns are
+selected. It holds only JSON's types, so that the frame can still be written as Parquet.
 """
 
 from __future__ import annotations
@@ -14,11 +14,12 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from jaxfecund.errors import DataError
-from jaxfecund.notes import Level, Note, cautions_among, information_among, verbatim
+from jaxfecund.notes import Note, Severity, cautions_among, information_among, verbatim
 
 Role = Literal["setting", "count", "weighted sum", "p-value", "estimate", "number", "text"]
 RatioOf = Literal["chances", "odds", "hazards"]
-# For a column whose rows differ: the column or index that tells them apart, and what each of its cells stands for.
+# For a column whose rows hold different kinds of ratio: the column or index that tells them apart, and the kind for
+# each of its values.
 RatioOfByRow = tuple[str, Mapping[str, RatioOf]]
 
 
@@ -56,7 +57,7 @@ class Column(NamedTuple):
     ratio_of: RatioOf | RatioOfByRow | None = None  # if the ratio compares two groups of couples
 
     def ratios_of(self, table: pd.DataFrame) -> list[RatioOf | None]:
-        """By row of its table."""
+        """For each row of the table, whether this column's ratio is of chances, odds or hazards."""
         if self.ratio_of is None or isinstance(self.ratio_of, str):
             return [self.ratio_of] * len(table)
         key, kinds = self.ratio_of
@@ -79,20 +80,20 @@ def estimate_column(
 
 @dataclass(frozen=True)
 class Record:
-    """What a table is. A frame that we did not make has an empty one."""
+    """The description of a table of results. A data frame from elsewhere has an empty one."""
 
     kind: str = ""  # the function that made it, such as "life_table" or "predict"
     columns: Mapping[Any, Column] = field(default_factory=dict)
-    level: float | None = None  # of its intervals
-    method: str = ""  # by which its intervals were found, as it would end "Intervals are ..."
+    level: float | None = None  # the confidence level of its intervals
+    method: str = ""  # how its intervals were found, in words that complete "Intervals are ..."
     notes: tuple[Note, ...] = ()  # information and cautions, those of its fit or study included
     titles: Mapping[str, str] = field(default_factory=dict)  # the labels that the study's file has for variables
-    codes: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)  # and for their values
+    codes: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)  # and for their codes
     facts: Mapping[str, Any] = field(default_factory=dict)  # whatever else a writer of this kind of table needs
 
     @staticmethod
     def of(table: pd.DataFrame) -> Record:
-        """Only the columns that the frame still has are described."""
+        """The table's record, describing only the columns that it still has."""
         stored = table.attrs.get("record")
         if not isinstance(stored, Mapping):
             return Record()
@@ -115,8 +116,8 @@ class Record:
         return [name for name, column in self.columns.items() if column.role in roles]
 
 
-def _notes(attrs: Mapping[Any, Any], key: str, level: Level) -> list[Note]:
-    """A frame that has been through a file has only the notes' sentences, and a user may have added some."""
+def _notes(attrs: Mapping[Any, Any], key: str, level: Severity) -> list[Note]:
+    """The notes in `attrs`. Some may be plain text, if the frame was read from a file or the user added them."""
     return [note if isinstance(note, Note) else verbatim(level, note) for note in attrs.get(key, ())]
 
 
@@ -132,7 +133,10 @@ def described(
     codes: Mapping[str, Mapping[Any, str]] | None = None,
     **facts: Any,
 ) -> pd.DataFrame:
-    """The frame, with its `Record`. Users find the notes in `attrs["notes"]` and `attrs["cautions"]`."""
+    """Attach a `Record` to the table, and return it.
+
+    Users find the notes in `attrs["notes"]` and `attrs["cautions"]`.
+    """
     notes = tuple(notes)
     record = {
         "kind": kind,
@@ -162,7 +166,10 @@ def table_of_tests(tests: Mapping[str, Any], subject: str) -> pd.DataFrame:
 
 
 def labelled(labels: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    """The user's columns and ours side by side. One of theirs with a name of ours is kept as `name_given`."""
+    """Put the results' `columns` beside the user's own.
+
+    A user's column that has a result's name becomes `name_given`.
+    """
     renamed = {name: f"{name}_given" for name in labels.columns if name in columns}
     if set(renamed.values()) & set(labels.columns):
         raise DataError(f"newdata's columns {list(renamed)} have the names of results. Rename them.")

@@ -7,11 +7,10 @@ from jaxfecund.cli.descriptive import duration_curve, life_table
 from jaxfecund.cli.fit import demo, fit
 from jaxfecund.cli.pearl import pearl
 from jaxfecund.cli.questions import predict
-from jaxfecund.cli.ratio_table import ratio_table
+from jaxfecund.cli.ratios import ratio_table, trial
 from jaxfecund.cli.running import Program
 from jaxfecund.cli.scan import scan
 from jaxfecund.cli.simulate import sample_size, simulate
-from jaxfecund.cli.trial import trial
 from jaxfecund.cli.validate import validate
 
 
@@ -37,11 +36,20 @@ from jaxfecund.cli.validate import validate
 def main() -> None:
     """Estimate fecundability, the chance of conception per cycle, by maximum likelihood.
 
+    Results go to standard output, and warnings, notes and progress to standard error. A list takes commas, as in
+    --cycles 3,6,12. A flag that would have no effect is an error, and no output may replace a file that the command
+    reads. Messages count a file's rows from 1, below the header.
+
+    With --json a command prints one object of strict JSON, which always has the keys notes and warnings. A table is a
+    list of rows, a missing number is null, and the infinities are "Infinity" and "-Infinity".
+
+    The exit code is 0 if the command is done, even if a fit's status is boundary or infinite; 2 for bad usage or input;
+    3 if a fit is not_converged or not_identified, when the results and files are still given; and 130 if it is
+    interrupted.
+
     \b
     Example:
       jaxfecund demo --output smoking.csv
       jaxfecund fit smoking.csv --time cycles --event pregnant --counts count \\
           --model beta-geometric --formula smoker --report smoking.html
-
-    Exit codes: 0 done, 2 bad usage or input, 3 a fit that is not converged or not identified.
     """

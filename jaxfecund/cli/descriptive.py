@@ -18,11 +18,12 @@ from jaxfecund.cli.studies import study_flags, study_from
 @study_flags
 @flags(
     "Analysis",
-    ("--by", "A table for each group.", COLUMNS),
-    ("--log-rank", "Test that the groups have the same hazards.", SWITCH),
+    ("--by", "Give a table for each group that these columns define.", COLUMNS),
+    ("--log-rank", "Test that the groups of --by have the same hazards.", SWITCH),
     (
         "--dropouts-without-chance",
-        "Of those who leave, the share who could not have conceived: 0 for IVF's optimal rate, 1 for the conservative.",
+        "The share of those who leave who are taken to have had no chance of conceiving: 0 gives IVF's optimal "
+        "cumulative rate, and 1 the conservative one.",
         {"type": float, "metavar": "SHARE"},
     ),
     LEVEL,
@@ -32,10 +33,13 @@ from jaxfecund.cli.studies import study_flags, study_from
     JSON,
     ("--table", "Write the life table as CSV.", FILE),
     *outputs.EXPORT,
-    ("--plot", "Draw the curves, with the numbers at risk: PNG, PDF or SVG.", FILE),
+    ("--plot", "Draw the curves, with the numbers at risk, as PNG, PDF or SVG.", FILE),
 )
 def life_table(file: str, **options: Any) -> Results:
     """Tabulate the couples at risk, the conceptions and the cumulative chance by cycle, with no model.
+
+    With --competing the table also has the cumulative incidence of conceiving, and of leaving for each reason. With
+    --imputation the imputations' tables are pooled by Rubin's rules. The keys in JSON are life_table and log_rank.
 
     \b
     Example:
@@ -60,10 +64,13 @@ def life_table(file: str, **options: Any) -> Results:
 @click.command("duration-curve", cls=Command, short_help="Time to pregnancy from current durations, with no model.")
 @click.argument("file")
 @study_flags
-@flags("Analysis", ("--by", "A curve for each group.", COLUMNS), LEVEL, SEED)
+@flags("Analysis", ("--by", "Give a curve for each group that these columns define.", COLUMNS), LEVEL, SEED)
 @flags("Output", JSON, ("--table", "Write the curve as CSV.", FILE))
 def duration_curve(file: str, **options: Any) -> Results:
     """Estimate the survival and the mean of the time to pregnancy from current durations, with no model.
+
+    FILE is a survey of couples who are still trying. The intervals are from a bootstrap. The keys in JSON are seed,
+    duration_curve and mean.
 
     \b
     Example:

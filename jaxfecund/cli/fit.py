@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 import jaxfecund as jf
-from jaxfecund.cli import outputs, questions
+from jaxfecund.cli import outputs
 from jaxfecund.cli.flags import (
     BY_NAME,
     COLUMN,
@@ -32,6 +32,15 @@ from jaxfecund.cli.flags import (
     split,
 )
 from jaxfecund.cli.models import PENALTY, model_flags, model_from, other_model, penalty_from, penalty_of_other
+from jaxfecund.cli.questions import (
+    AVERAGES,
+    QUESTIONS,
+    answer,
+    check_questions,
+    combinations,
+    needed_columns,
+    newdata_from,
+)
 from jaxfecund.cli.running import Command, Results, own_flags, warned
 from jaxfecund.cli.studies import read, study_flags, study_from
 from jaxfecund.cli.validate import VALIDATION, check_validation, validation_of
@@ -55,18 +64,23 @@ _PLOTS = (
     "bootstrap",
 )
 _PLOTTING = (
-    ("--plot", f"Draw a PNG, PDF or SVG of {', '.join(_PLOTS)}.", {"multiple": True, "metavar": "[KIND=]FILE"}),
-    ("--by", "The groups of --moments, or of a cumulative, survival or hazard plot.", COLUMNS),
-    ("--parameter", "The subject of a profile or bootstrap plot.", {"metavar": "NAME"}),
+    (
+        "--plot",
+        f"Draw a plot as PNG, PDF or SVG. Repeatable. KIND is one of {', '.join(_PLOTS)}. [default: cumulative]",
+        {"multiple": True, "metavar": "[KIND=]FILE"},
+    ),
+    ("--by", "The groups for --moments, or for a cumulative, survival or hazard plot.", COLUMNS),
+    ("--parameter", "The parameter that a profile or bootstrap plot shows.", {"metavar": "NAME"}),
     (
         "--terms",
-        "Those of a forest plot, in order. [default: all that have a ratio]",
+        "The terms of a forest plot, in order. [default: all that have a ratio]",
         COLUMNS | {"metavar": "TERM,..."},
     ),
-    ("--curve", "The covariate of a dose_response plot, and its reference.", {"metavar": "COLUMN[=VALUE]"}),
+    ("--curve", "A dose_response plot's covariate and reference: age=30.", {"metavar": "COLUMN[=VALUE]"}),
 )
+# The kinds of plot that take --label.
 _LABELLED = {"forest", "dose_response", "standardized", "groups", "funnel"}
-# The questions' flags that a plot reads too.
+# The options of the predictions that each kind of plot reads too.
 _DRAWN = {"distribution": {"newdata"}, "days": {"newdata", "cycles"}, "survival": {"newdata", "cycles"}}
 _DEMO_STUDY = """Weinberg and Gladen (1986): cycles to pregnancy of 100 smokers and 486 non-smokers.
 The most fecund couples conceive first, so the chance per cycle falls. The model allows for that."""
@@ -82,62 +96,81 @@ _AFTER_DEMO = """To do the same from a file, and write a report:
 @model_flags
 @flags(
     "Estimation",
-    ("--fixed", "Hold a parameter at a value. Likewise --start NAME=VALUE gives a value to search from.", BY_NAME),
+    ("--fixed", "Hold a parameter at a value, as in shape=0. Repeatable.", BY_NAME),
     PENALTY,
     (
         "--covariance",
+        "How standard errors are found: from the observed or expected information, the sandwich or the jackknife. "
         "[default: observed; robust with weights or clusters; jackknife with few clusters]",
         one_of("observed", "expected", "robust", "jackknife"),
     ),
     LEVEL,
     ("--profile", "Add profile-likelihood intervals.", SWITCH),
     ("--bootstrap", "Add a bootstrap of this many replicates.", {"type": click.IntRange(1), "metavar": "N"}),
-    ("--bootstrap-kind", "[default: resample]", one_of("resample", "parametric")),
-    ("--bootstrap-method", "[default: percentile]", one_of("percentile", "bca")),
+    (
+        "--bootstrap-kind",
+        "Resample the study, or simulate from the fit. [default: resample]",
+        one_of("resample", "parametric"),
+    ),
+    ("--bootstrap-method", "The bootstrap's kind of interval. [default: percentile]", one_of("percentile", "bca")),
     SEED,
 )
 @flags(
     "Checks and comparisons",
-    ("--goodness-of-fit", "Observed against expected conceptions.", SWITCH),
-    ("--bins", "The last cycles of its groups.", NUMBERS),
-    ("--moments", "The fitted and the observed chances of failing each number of cycles.", SWITCH),
-    ("--wald-test", "Test that a term, or several together, is 0.", {"multiple": True, "metavar": "TERM,..."}),
-    ("--nonlinear", "Test that a term's curve is a straight line.", {"multiple": True, "metavar": "TERM"}),
+    ("--goodness-of-fit", "Test the observed against the expected conceptions, in groups of cycles.", SWITCH),
+    ("--bins", "For --goodness-of-fit: the last cycle of each group, as in 1,3,6,12.", NUMBERS),
+    ("--moments", "Compare the fitted and the observed chances of failing each number of cycles.", SWITCH),
+    (
+        "--wald-test",
+        "Test that a term, or several together, is 0. Repeatable.",
+        {"multiple": True, "metavar": "TERM,..."},
+    ),
+    ("--nonlinear", "Test that a spline is a straight line. Repeatable.", {"multiple": True, "metavar": "TERM"}),
     (
         "--proportionality",
-        "Test that a term's effect is the same in every cycle.",
+        "Test that a term's effect is the same in every cycle. Repeatable.",
         {"multiple": True, "metavar": "TERM,..."},
     ),
     E_VALUE,
-    ("--lr-test", "Test against the nested model that these flags give: '--formula 1'.", _OTHER),
-    ("--compare", "AIC and BIC, or a survey's AIC, beside another model: gamma-frailty, or '--sterile'.", _OTHER),
+    ("--lr-test", "Add a likelihood-ratio test against a nested model: '--formula 1'. Repeatable.", _OTHER),
+    ("--compare", "Compare with another model by AIC and BIC, as in gamma-frailty or '--sterile'. Repeatable.", _OTHER),
     ("--moment-estimates", "Add the gamma-exponential's moment estimates.", one_of("tail", "two_moments")),
     *VALIDATION,
 )
 @flags(
     "Clinics and donors, as in --formula 'age + (1 | clinic)'",
-    ("--group-effects", "Each level's shrunken effect, with its counts.", SWITCH),
-    ("--group-table", "Write those as CSV or, for a journal, as .docx, .tex, .xlsx or .html.", FILE),
-    ("--group", "The factor for these and for a groups or funnel plot, if there are several.", COLUMN),
+    ("--group-effects", "Print each level's shrunken effect, with its counts.", SWITCH),
+    ("--group-table", "Write those effects as CSV or, for a journal, as .docx, .tex, .xlsx or .html.", FILE),
+    ("--group", "The grouping factor for those effects and a groups or funnel plot, if there are several.", COLUMN),
 )
 @flags(
     "Predictions",
-    ("--predict", "Chances of conceiving by cycle.", SWITCH),
-    *questions.QUESTIONS,
-    *questions.AVERAGES,
+    ("--predict", "Predict the chance of conceiving by each cycle.", SWITCH),
+    *QUESTIONS,
+    *AVERAGES,
 )
 @flags(
     "Output",
     JSON,
     ("--table", "Write the table of parameters as CSV.", FILE),
     ("--report", "Write a report as one HTML file.", FILE),
-    ("--save", "Write the fit as JSON, for `jaxfecund predict`.", FILE),
+    ("--save", "Save the fit as JSON, for the commands predict and validate.", FILE),
     *outputs.EXPORT,
     *_PLOTTING,
     NO_CACHE,
 )
 def fit(file: str, **options: Any) -> Results:
-    """Fit a model to the study in FILE: text, Excel, Stata, SAS, SPSS, R or Parquet.
+    """Fit a model to the study in FILE, which may be text, Excel, Stata, SAS, SPSS, R or Parquet.
+
+    Name the file's columns, and choose a --model. The command prints the fit's summary, and then any tests and
+    predictions that you ask for. With --bootstrap, each prediction is also given with percentile intervals.
+
+    CHANGES is another model's name, or quoted flags that replace the command's own. Within it, '--sterile no',
+    '--viability no', '--heaped no' and '--no-frailty' take a part of the model away.
+
+    The keys in JSON are status, loglik, aic, bic, n_couples, n_attempts, n_events, n_cycles, level, table, params and
+    se, and n_imputations for a pooled fit. Each further analysis has the key of its flag, such as lr_test or predict,
+    and the bootstrap's predictions have keys such as bootstrap_predict.
 
     \b
     Example:
@@ -162,7 +195,7 @@ def fit(file: str, **options: Any) -> Results:
         if not (model.info.heaps and note.code == "heaps"):
             warn(note)
     frame = None if options["newdata"] is None else _read_newdata(options, model)
-    newdata = questions.newdata_from(options, model, frame)
+    newdata = newdata_from(options, model, frame)
 
     result = jf.fit(
         model, study, fixed=fixed, start=start, covariance=options["covariance"], penalty=penalty_from(options)
@@ -175,7 +208,7 @@ def fit(file: str, **options: Any) -> Results:
         results.sections.append((f"{100 * level:g}% profile-likelihood intervals", ends))
         table = table.join(ends.add_prefix("profile_"))
     fits = _test(result, study, options, results)
-    questions.answer(result, newdata, options, results)
+    answer(result, newdata, options, results)
     by_level = None
     if options["group_effects"] or options["group_table"]:
         by_level = result.group_effects(options["group"], level=level)
@@ -187,14 +220,14 @@ def fit(file: str, **options: Any) -> Results:
         if kind != "bootstrap"
     }
     further, refits, method = results.sections[1:], None, options["bootstrap_method"] or "percentile"
-    if options["group_effects"]:  # which a report has in any case
+    if options["group_effects"]:  # added after `further` is taken, since a report has this table in any case
         results.add("group_effects", f"Each level's shrunken effect, with {100 * level:g}% intervals", by_level)
     if options["bootstrap"]:
         kind = options["bootstrap_kind"] or "resample"
         refits = result.bootstrap(options["bootstrap"], seed=options["seed"], kind=kind)
         table = table.join(_add_bootstrap(results, refits, method, level).add_prefix("bootstrap_"))
         shown = len(results.sections)
-        questions.answer(result, newdata, options, results, refits)
+        answer(result, newdata, options, results, refits)
         further += results.sections[shown:]
     figures |= {path: _draw(result, kind, options, newdata, refits) for kind, path in plots if kind == "bootstrap"}
 
@@ -219,15 +252,18 @@ def _check(options: dict[str, Any], plots: set[str]) -> None:
 
 
 def _grouping_columns(model: Any, options: dict[str, Any]) -> list[str]:
-    """Those of the command's model, and of any that it is compared with."""
+    """The columns that name groups, such as clinics, in the command's model or in any that it is compared with."""
     changes = {"--lr-test": options["lr_test"], "--compare": options["compare"]}
     others = [other_model(flag, text, options)[0] for flag, texts in changes.items() for text in texts]
     return [name for it in (model, *others) for name in it.info.group_variables]
 
 
 def _read_newdata(options: dict[str, Any], model: Any) -> Any:
-    """The reading flags describe the study's file. They apply to this one only if it cannot be read without them."""
-    needed, groups = questions.not_set(options, model), model.info.group_variables
+    """Read --newdata.
+
+    The reading flags describe the study's file, so they are tried only if it cannot be read without them.
+    """
+    needed, groups = needed_columns(options, model), model.info.group_variables
     try:
         return read(options["newdata"], {}, needed, as_text=groups)
     except jf.DataError:
@@ -235,7 +271,7 @@ def _read_newdata(options: dict[str, Any], model: Any) -> Any:
 
 
 def _test(result: Any, study: Any, options: dict[str, Any], results: Results) -> list[Any]:
-    """Add the tests and comparisons, and give the fits that --compare sets side by side."""
+    """Add the tests and comparisons to the results. Return the fit and those of --compare, for export."""
     from jaxfecund.tables import table_of_tests
 
     if options["goodness_of_fit"]:
@@ -274,20 +310,21 @@ def _test(result: Any, study: Any, options: dict[str, Any], results: Results) ->
 
 
 def _fit_other(flag: str, text: str, study: Any, options: dict[str, Any], results: Results) -> Any:
+    """Fit a model of --lr-test or --compare, and say of each of its warnings which model it concerns."""
     model, fixed = other_model(flag, text, options)
     with held_back() as caught:
         other = jf.fit(model, study, fixed=fixed, penalty=penalty_of_other(options, model, study))
     for note in caught:
-        if note not in warned():  # as a caution about the study has been
+        if note not in warned():  # the main fit has already given those about the study
             sentence = "In the model of {flag} {changes!r}: {note}"
             paper = "In a model that was fitted for comparison: {note}"
             warn(caution("other_model", sentence, paper=paper, flag=flag, changes=text, note=note))
-    results.judge([other.status])
+    results.check_statuses([other.status])
     return other
 
 
 def _only_covariates(table: Any, newdata: Any, model: Any) -> Any:
-    """Less the columns of `newdata` that the model does not read, which may be identifiers that no report may hold."""
+    """Drop the columns of `newdata` that the model does not read. They may be identifiers, which no report may hold."""
     import pandas as pd
 
     from jaxfecund.io import is_among
@@ -304,7 +341,7 @@ def _only_covariates(table: Any, newdata: Any, model: Any) -> Any:
 def _report(
     result: Any, options: dict[str, Any], refits: Any, method: str, further: list[tuple[str, Any]], scores: Any
 ) -> None:
-    """As `Fit.report`, with the other tables that the flags asked for and every warning of the run."""
+    """Write the report of `Fit.report`, with the other tables that the flags asked for and every warning of the run."""
     import pandas as pd
 
     from jaxfecund.output.reports.fit import write_report
@@ -331,16 +368,18 @@ def _fit_results(fit: Any, level: float) -> Results:
     # A summary has sentences of its own among the fit's notes. Its warnings are printed last, with the run's.
     notes = tuple(note.for_user(own_flags()) if isinstance(note, Note) else note for note in summary.notes)
     summary = replace(summary, notes=notes, warnings=())
-    # A pooled fit has no log-likelihood, and another has no imputations.
+    # A pooled fit has no log-likelihood, AIC or BIC, which are then null.
     fields = {name: getattr(fit, name, None) for name in ("status", "loglik", "params", "se", "aic", "bic")}
-    fields |= {"n_imputations": fit.n_imputations} if hasattr(fit, "n_imputations") else {}
+    if hasattr(fit, "n_imputations"):
+        fields["n_imputations"] = fit.n_imputations
     fields |= {"n_couples": fit.n_couples, "n_attempts": fit.n_attempts, "n_events": fit.n_events}
     fields |= {"n_cycles": fit.n_cycles, "level": level}
     fields |= {"table": summary.table, "notes": summary.notes}
-    fields |= {} if summary.curve is None else {"curve": summary.curve}
+    if summary.curve is not None:
+        fields["curve"] = summary.curve
     of_study = [data.cohort.notes for _, data in members_of(fit._estimate, fit._fit_data)]
     results = Results(fields, [("", str(summary))], list(merged(of_study)))
-    results.judge([fit.status])
+    results.check_statuses([fit.status])
     return results
 
 
@@ -363,7 +402,7 @@ def _add_bootstrap(results: Results, refits: Any, method: str, level: float) -> 
 
 
 def _plots_from(texts: Iterable[str]) -> list[tuple[str, str]]:
-    """The kind and the path, from "hazard=figure.png" or "figure.png"."""
+    """Read each plot's kind and path from "hazard=figure.png", or from "figure.png" for a cumulative plot."""
     plots = []
     for text in texts:
         kind, equals, path = text.partition("=")
@@ -376,7 +415,7 @@ def _plots_from(texts: Iterable[str]) -> list[tuple[str, str]]:
 
 
 def _check_plots(options: dict[str, Any], kinds: set[str]) -> None:
-    """And the questions, some of whose flags a plot may use."""
+    """Refuse the flags of plots and predictions that would have no effect."""
     grouped = options["moments"] or kinds & {"cumulative", "survival", "hazard"}
     only_with("a cumulative or hazard --plot, a survival one, or --moments", grouped, options, "by")
     only_with("a profile or bootstrap --plot", kinds & {"profile", "bootstrap"}, options, "parameter")
@@ -388,24 +427,30 @@ def _check_plots(options: dict[str, Any], kinds: set[str]) -> None:
         raise click.UsageError("A bootstrap plot needs --bootstrap.")
     if "standardized" in kinds and (not options["standardize"] or options["after"] or options["kind"]):
         raise click.UsageError("A standardized plot needs --standardize, and takes neither --after nor --kind.")
-    drawn = {flag for kind in kinds for flag in _DRAWN.get(kind, ())} - ({"newdata"} if options["contrast"] else set())
-    questions.check_questions(options | dict.fromkeys(drawn | ({"at"} if "newdata" in drawn else set())))
+    # A prediction's flag that a plot uses has an effect, so it is hidden from the check of the predictions.
+    drawn = {flag for kind in kinds for flag in _DRAWN.get(kind, ())}
+    if options["contrast"]:  # which must still be seen to have rows to compare
+        drawn.discard("newdata")
+    if "newdata" in drawn:
+        drawn.add("at")
+    check_questions(options | dict.fromkeys(drawn))
 
 
 def _draw(result: Any, kind: str, options: dict[str, Any], newdata: Any, refits: Any = None) -> Any:
+    """Draw one plot, and return its figure. For a calibration plot, `result` is the validation and not the fit."""
     from jaxfecund.output.plots import new_axes, options_of
 
-    if kind == "calibration":  # of the scores, and not of the fit
+    if kind == "calibration":  # it takes no options
         return result.plot(ax=new_axes()).figure
     offered = options | {"newdata": newdata, "refits": refits, "method": options["bootstrap_method"]}
     offered["labels"] = dict(options["label"])
     names = set(options_of(kind)) & {"by", "parameter", "level", "refits", "method", "terms", "labels", "group"}
     names |= _DRAWN.get(kind, set())
-    if kind == "days" and options["predict"] and not options["predict_days"]:  # the cycles are the predictions'
+    if kind == "days" and options["predict"] and not options["predict_days"]:  # --cycles was meant for --predict
         names.remove("cycles")
     chosen = {name: offered[name] for name in names}
     if kind == "standardized":
-        settings = questions.combinations("--standardize", options["standardize"], result.model)
+        settings = combinations("--standardize", options["standardize"], result.model)
         chosen |= {"settings": settings, "cycles": options["cycles"]}
     if kind == "dose_response" and options["curve"]:
         chosen |= _curve(options["curve"])
@@ -413,6 +458,7 @@ def _draw(result: Any, kind: str, options: dict[str, Any], newdata: Any, refits:
 
 
 def _curve(text: str) -> dict[str, Any]:
+    """Read --curve, which is a term with or without a reference value. An = inside brackets belongs to the term."""
     term, equals, value = text.rpartition("=")
     if not equals or value.endswith(")"):
         return {"term": text}
@@ -422,10 +468,12 @@ def _curve(text: str) -> dict[str, Any]:
         raise click.UsageError(f"--curve takes a column and its reference, such as age=30, and {error}.") from None
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, short_help="Fit a published study, or write its data to try the other commands on.")
 @flags("Output", ("--output", "Write the study's data as CSV, and fit nothing.", FILE), JSON, NO_CACHE)
 def demo(**options: Any) -> Results:
-    """Fit and bootstrap Weinberg and Gladen's study of smoking.
+    """Fit and bootstrap Weinberg and Gladen's study of smoking and time to pregnancy.
+
+    It needs no file. With --output it writes the study's data instead, which the other commands' examples use.
 
     \b
     Example:
@@ -445,7 +493,10 @@ def demo(**options: Any) -> Results:
 
 
 def _write_demo_data(data: Any, path: str) -> Results:
-    """The name is usually copied from an example, so it may be that of the user's own data."""
+    """Write the data, but never over other data.
+
+    The name is often copied from an example, and may be the user's own file.
+    """
     from jaxfecund.output.writing import csv_bytes, resolved, write_bytes
 
     content, target = csv_bytes(data), resolved(path)

@@ -13,23 +13,29 @@ from jaxfecund.spelling import flag_for
 SWITCH: dict[str, Any] = {"is_flag": True, "default": None}
 COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 FILE: dict[str, Any] = {"metavar": "FILE"}
-JSON = ("--json", "Print one object of strict JSON.", SWITCH)
-E_VALUE = ("--e-value", "How strong an unmeasured confounder must be to explain each ratio away.", SWITCH)
+JSON = ("--json", "Print the results as one object of strict JSON.", SWITCH)
+E_VALUE = ("--e-value", "Add E-values: how strong a confounder must be to explain each ratio away.", SWITCH)
 LEVEL = (
     "--level",
-    "The level of intervals. [default: 0.95]",
+    "The confidence level of the intervals. [default: 0.95]",
     {"type": click.FloatRange(0, 1, min_open=True, max_open=True), "default": 0.95, "metavar": "P"},
 )
 NO_CACHE = (
     "--no-cache",
-    "Keep no compiled code between runs. Also JAXFECUND_NO_CACHE=1.",
+    "Do not keep compiled code between runs in ~/.cache/jaxfecund (or under $XDG_CACHE_HOME). Setting "
+    "JAXFECUND_NO_CACHE=1 does the same.",
     {"is_flag": True, "envvar": "JAXFECUND_NO_CACHE"},
 )
-SEED = ("--seed", "For random numbers. [default: a new one]", {"type": click.IntRange(0), "metavar": "N"})
+SEED = (
+    "--seed",
+    "The seed for random numbers. [default: a new one, which is printed]",
+    {"type": click.IntRange(0), "metavar": "N"},
+)
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE)
 
 
 def spelled(names: Iterable[str]) -> str:
+    """The options' flags as a list for a message: "--time, --at-risk"."""
     return ", ".join(map(flag_for, names))
 
 
@@ -53,17 +59,18 @@ def flags(heading: str, *declared: tuple[str, str, dict[str, Any]]) -> Callable[
 
 
 def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    """Those of these options that the user typed."""
+    """The options among `names` that have a value, because the user typed one or the flag has a default."""
     return {name: options[name] for name in names if options.get(name) is not None and options[name] != ()}
 
 
 def only_with(needed: str, present: Any, options: dict[str, Any], *names: str) -> None:
-    """Refuse flags that would have no effect."""
-    if not present and (idle := given(options, names)):
-        raise click.UsageError(f"{spelled(idle)} can be used only with {needed}.")
+    """Refuse the flags `names` unless `present` is true. `needed` says in words what they depend on."""
+    if not present and (unused := given(options, names)):
+        raise click.UsageError(f"{spelled(unused)} can be used only with {needed}.")
 
 
 def names_of(*declared: tuple[str, str, dict[str, Any]]) -> list[str]:
+    """The key under which click stores each declared flag: "at_risk" for --at-risk."""
     return [spelling.split("/")[0][2:].replace("-", "_") for spelling, _, _ in declared]
 
 
@@ -74,7 +81,7 @@ def number(text: str) -> int | float:
 
 
 def split(text: str) -> list[str]:
-    """At the commas outside brackets, so that a name such as `rcs(age, 4)[1]` stays whole."""
+    """Split at the commas outside brackets, so that a name such as `rcs(age, 4)[1]` stays whole."""
     parts, depth = [""], 0
     for character in text:
         depth += (character in "([") - (character in ")]")
@@ -86,7 +93,7 @@ def split(text: str) -> list[str]:
 
 
 class Listed(click.ParamType):
-    """Items between commas."""
+    """The type of a flag that takes a list with commas between its items."""
 
     name = "list"
 
@@ -112,7 +119,7 @@ def one_of(*choices: str) -> dict[str, Any]:
 
 
 def parameters(flag: str, texts: Iterable[str]) -> dict[str, float]:
-    """From "shape=0" or "alpha=2,beta=6"."""
+    """Read parameters' values from texts such as "shape=0" or "alpha=2,beta=6"."""
     values: dict[str, float] = {}
     for part in (part for text in texts for part in split(text)):
         name, _, value = (piece.strip() for piece in part.rpartition("="))
@@ -125,7 +132,10 @@ def parameters(flag: str, texts: Iterable[str]) -> dict[str, float]:
 
 
 def settings(flag: str, texts: Iterable[str], identifiers: Iterable[str] = ()) -> dict[str, list[Any]]:
-    """From "smoker=0,1": each column's values, as numbers if all of them are. Identifiers stay as they were typed."""
+    """Read each column's values from texts such as "smoker=0,1".
+
+    A column's values become numbers if all of them spell one. Those of `identifiers` stay text, so that 007 is not 7.
+    """
     columns: dict[str, list[Any]] = {}
     as_typed = {name.casefold() for name in identifiers}
     for text in texts:

@@ -13,9 +13,13 @@ from jaxfecund.cli.running import with_index
 
 _FORMATS = {"table": "CSV", "report": "HTML", "save": "JSON", "group_table": "CSV"}
 EXPORT = (
-    ("--export", "Write the table for a journal: .docx, .tex, .xlsx or .html.", {"multiple": True, "metavar": "FILE"}),
-    ("--title", "Of the exported table.", {"metavar": "TEXT"}),
-    ("--digits", "Its decimals. [default: 2]", {"type": click.IntRange(0, 12), "metavar": "N"}),
+    (
+        "--export",
+        "Write the table for a journal, as .docx, .tex, .xlsx or .html. Repeatable.",
+        {"multiple": True, "metavar": "FILE"},
+    ),
+    ("--title", "The title of the exported table.", {"metavar": "TEXT"}),
+    ("--digits", "The table's decimal places. [default: 2]", {"type": click.IntRange(0, 12), "metavar": "N"}),
     (
         "--label",
         "What to print for a column, a term or a level, as in --label smoker=1 Current. Repeatable.",
@@ -25,7 +29,10 @@ EXPORT = (
 
 
 def check_paths(inputs: Iterable[str | None], options: dict[str, Any], others: Iterable[str] = ()) -> None:
-    """Of the outputs that the options name, and of others such as plots."""
+    """Refuse an output file that cannot be written or would replace an input.
+
+    `others` are further outputs, such as plots.
+    """
     from jaxfecund.output.writing import check_destinations, check_extension
 
     written = [(options[name], kind) for name, kind in _FORMATS.items() if options.get(name) is not None]
@@ -36,7 +43,7 @@ def check_paths(inputs: Iterable[str | None], options: dict[str, Any], others: I
 
 
 def images(path: str | None) -> list[str]:
-    """The file of a --plot, if there is one."""
+    """The file of a --plot as a list, which is empty if there is none."""
     if path is not None and not path.lower().endswith((".png", ".pdf", ".svg")):
         raise click.UsageError(f"--plot takes a file that ends in .png, .pdf or .svg, not {path!r}.")
     return [] if path is None else [path]
@@ -57,7 +64,7 @@ def write_figures(by_path: dict[str, Any]) -> None:
 
 
 def check_export(options: dict[str, Any], labelled_plot: Any) -> Iterable[str]:
-    """Refuse what would have no effect or cannot be written, and give the files."""
+    """Check the flags that export a table, and return the files to be written."""
     only_with("--export", options["export"], options, "title", "digits")
     only_with("--export, or a --plot that takes labels", options["export"] or labelled_plot, options, "label")
     if options["export"]:

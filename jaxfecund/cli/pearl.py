@@ -37,30 +37,34 @@ _NUMBER: dict[str, Any] = {"type": number, "metavar": "N"}
 @click.argument("file", required=False)
 @flags(
     "The index",
-    ("--unit", "That of the times or the exposure.", one_of("cycle", "month", "day", "year")),
-    ("--exposure", "With no FILE: the total time at risk, with --events N.", _NUMBER),
-    ("--by", "An index for each group in FILE.", COLUMNS),
+    (
+        "--unit",
+        "The unit of the times in FILE, or of --exposure or a trial's size.",
+        one_of("cycle", "month", "day", "year"),
+    ),
+    ("--exposure", "With no FILE: the total time at risk. --events is then the number of pregnancies.", _NUMBER),
+    ("--by", "Give an index for each group that these columns define.", COLUMNS),
     ("--overall", "With --by: add a row for all the groups together.", SWITCH),
-    ("--compare", "With --by: each group's difference from, and ratio to, the first.", SWITCH),
-    ("--reference", "Compare, with this group in place of the first.", {"metavar": "VALUE"}),
-    ("--margin", "Compare, and test non-inferiority within this difference.", _NUMBER),
+    ("--compare", "With --by: give each group's difference from the first, and its ratio to it.", SWITCH),
+    ("--reference", "With --by: compare the groups with this one, not the first.", {"metavar": "VALUE"}),
+    ("--margin", "With --by: test non-inferiority within this difference per 100 woman-years.", _NUMBER),
     LEVEL,
 )
 @flags(
     "The exposure that a trial needs",
-    ("--index", "The true Pearl index.", _NUMBER),
-    ("--upper-margin", "How far the upper limit may lie above the estimate.", _NUMBER),
-    ("--power", "The chance of that precision. [default: 0.9]", _NUMBER | {"metavar": "P"}),
+    ("--index", "The Pearl index that you expect.", _NUMBER),
+    ("--upper-margin", "How far the interval's upper limit may lie above the estimate.", _NUMBER),
+    ("--power", "The chance of reaching that precision. [default: 0.9]", _NUMBER | {"metavar": "P"}),
 )
 @flags(
     "Its sampling distribution (a list has a value for each subgroup)",
     ("--risk", "The monthly chance of conception.", NUMBERS | {"metavar": "P,..."}),
     ("--n", "The number of couples.", NUMBERS),
-    ("--months", "The length of the study; inf to follow all to the end.", _NUMBER),
+    ("--months", "The study's length in months, or inf to follow every couple to the end.", _NUMBER),
     ("--loss", "The monthly chance of being lost. [default: 0]", NUMBERS | {"metavar": "P,..."}),
     ("--shares", "The subgroups' shares, if couples are drawn at random.", NUMBERS | {"metavar": "P,..."}),
-    ("--method", "[default: exact]", one_of("exact", "approximate", "simulate")),
-    ("--replicates", "Studies to simulate. [default: 100000]", {"type": int, "metavar": "N"}),
+    ("--method", "How the distribution is found. [default: exact]", one_of("exact", "approximate", "simulate")),
+    ("--replicates", "The number of studies to simulate. [default: 100000]", {"type": int, "metavar": "N"}),
     SEED,
 )
 @flags(
@@ -71,7 +75,13 @@ _NUMBER: dict[str, Any] = {"type": number, "metavar": "N"}
 )
 @study_flags
 def pearl(file: str | None, **options: Any) -> Results:
-    """The Pearl index of the study in FILE or of two totals; a trial's size; or the distribution over repeated studies.
+    """Estimate a Pearl index, the pregnancies per 100 woman-years, or plan a study of one.
+
+    Give a FILE for the index of a study, or --events with --exposure for that of two totals. Give --index with
+    --upper-margin for the exposure that a trial needs. Each of these also needs --unit. Give --risk with --n and
+    --months for the index's distribution over repeated studies.
+
+    The keys in JSON are the attributes of the result in Python or, with --by, groups and comparison.
 
     \b
     Example:
@@ -100,6 +110,7 @@ def pearl(file: str | None, **options: Any) -> Results:
 
 
 def _check(file: str | None, options: dict[str, Any]) -> None:
+    """Require exactly one of the command's four tasks, with the flags that it needs and no others."""
     needs = {"risk": ("n", "months"), "index": ("upper_margin", "unit"), "exposure": ("events", "unit")}
     tasks: list[tuple[str, ...]] = [needs[name] for name in given(options, needs)]
     if file is not None:
@@ -131,7 +142,7 @@ def _size(options: dict[str, Any], results: Results) -> Any:
 
 
 def _reference(options: dict[str, Any]) -> Any:
-    """With several columns in --by, a value for each."""
+    """The reference group. With several columns in --by, it has a value for each."""
     text = options["reference"]
     return split(text) if text is not None and len(options["by"]) > 1 else text
 

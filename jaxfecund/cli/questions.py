@@ -1,7 +1,4 @@
-"""The flags that ask a fit for predictions, which `fit` and `predict` share.
-
-`jaxfecund predict`, also for couples whose past is in a file.
-"""
+"""`jaxfecund predict`, and the flags for predictions that `fit` shares with it."""
 
 from __future__ import annotations
 
@@ -14,7 +11,7 @@ from typing import Any
 import click
 
 import jaxfecund as jf
-from jaxfecund.cli import outputs, questions
+from jaxfecund.cli import outputs
 from jaxfecund.cli.flags import (
     COLUMNS,
     FILE,
@@ -40,38 +37,58 @@ from jaxfecund.cli.studies import READING, STUDY, read, study_flags, study_from
 SETTINGS: dict[str, Any] = {"multiple": True, "metavar": "COLUMN=VALUE,..."}
 _STATISTIC: dict[str, Any] = {"is_flag": False, "flag_value": "median", "metavar": "[median|mean|sd|P]"}
 QUESTIONS = (
-    ("--at", "Covariates to predict at, such as smoker=0,1. Repeat it for all combinations.", SETTINGS),
-    ("--newdata", "A file of covariates to predict at.", FILE),
-    ("--cycles", "Counted from the start of trying. [default: the next 12]", NUMBERS),
+    (
+        "--at",
+        "The covariates to predict at, as in smoker=0,1. Repeat it for every combination of several. A diary's column "
+        "takes a value a day: sex=0/1/0/0/1/0. A prediction is for a new clinic unless you name one.",
+        SETTINGS,
+    ),
+    ("--newdata", "A file with the covariates to predict at, a row for each couple.", FILE),
+    ("--cycles", "The cycles to predict for, from the start of trying. [default: the next 12]", NUMBERS),
     (
         "--kind",
-        "cumulative (the default), survival, hazard, sterile, incidence or incidence[REASON].",
+        "What to predict: cumulative (the default), survival, hazard or sterile; or with --exits, incidence for "
+        "conceiving before leaving, or incidence[REASON] for leaving.",
         {"metavar": "KIND"},
     ),
-    ("--after", "The cycles that have already failed.", {"type": number, "metavar": "N"}),
-    ("--predict-days", "The chance of conception from one act on each day.", SWITCH),
-    ("--waiting-time", "The further cycles to conception; a probability gives that quantile.", _STATISTIC),
-    ("--distribution", "The mean and SD of fecundability.", SWITCH),
+    ("--after", "Predict for couples who have already failed this many cycles.", {"type": number, "metavar": "N"}),
+    ("--predict-days", "Predict the chance of conception from one act on each day.", SWITCH),
+    (
+        "--waiting-time",
+        "Predict the further cycles to conception: the median, mean, SD or a quantile. [with no value: median]",
+        _STATISTIC,
+    ),
+    ("--distribution", "Give the mean and SD of fecundability among fertile couples.", SWITCH),
     (
         "--contrast",
-        "Ratios to the couple with these covariates, such as age=30.",
+        "Give the ratio of each couple in --at or --newdata to a couple with these covariates, as in age=30. Repeat it "
+        "for each covariate.",
         SETTINGS | {"metavar": "COLUMN=VALUE"},
     ),
 )
 AVERAGES = (
-    ("--standardize", "Predictions averaged over the couples, with these covariates set.", SETTINGS),
+    ("--standardize", "Average the predictions over the study's couples, with a covariate set: smoker=0,1.", SETTINGS),
     (
         "--change",
-        "The same, with each couple's own covariates changed: 'halved: pfos = pfos / 2'. Repeat it for more.",
+        "Average them with each couple's own covariate changed, as in 'halved: pfos = pfos / 2'. Repeatable; changes "
+        "that have the same name make one scenario.",
         {"multiple": True, "metavar": "[NAME:]COLUMN=VALUE"},
     ),
-    ("--standardize-by", "The same, within these groups.", COLUMNS),
+    ("--standardize-by", "Give those averages within each group that these columns define.", COLUMNS),
     (
         "--interaction",
-        "An exposure's reference and its other value, such as smoker=0,1. Give two, for their RERI.",
+        "An exposure's reference and its other value, as in smoker=0,1. Give it for two exposures, to estimate their "
+        "relative excess risk due to interaction (RERI) and their ratio of ratios.",
         SETTINGS | {"metavar": "COLUMN=FROM,TO"},
     ),
 )
+_HISTORY = (
+    "--history",
+    "Predict for couples from their own past, which is in this file. Name its columns as for fit. --newdata is then "
+    "joined to it by --couple, and --at sets one value for all.",
+    FILE,
+)
+_DRAWS = ("--draws", "Use the posterior draws in this file, which has a column for each parameter.", FILE)
 _AVERAGED = ("standardize", "change", "standardize_by")
 ASKED = ("predict", "predict_days", "waiting_time", "distribution", "contrast")
 _MAX_ROWS = 100_000
@@ -85,6 +102,7 @@ _TITLES = {
 
 
 def check_questions(options: dict[str, Any]) -> None:
+    """Refuse flags that none of the requested predictions uses."""
     asked = given(options, ASKED) | ({"standardize": True} if given(options, _AVERAGED) else {})
     flags = "--predict, --predict-days, --waiting-time, --distribution or --contrast"
     only_with(flags, asked.keys() & ASKED, options, "at", "newdata")
@@ -99,7 +117,10 @@ def check_questions(options: dict[str, Any]) -> None:
 
 
 def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str, Any]]:
-    """Every combination of the values. A diary's intercourse is a pattern, such as sex=0/1/0/0/1/0."""
+    """Every combination of a flag's values, each as a row.
+
+    A diary's intercourse is a pattern, such as sex=0/1/0/0/1/0.
+    """
     from jaxfecund.io import find
 
     columns = settings(flag, texts, model.info.group_variables)
@@ -116,7 +137,7 @@ def combinations(flag: str, texts: tuple[str, ...], model: Any) -> list[dict[str
     return [dict(zip(columns, row, strict=True)) for row in product(*columns.values())]
 
 
-def not_set(options: dict[str, Any], model: Any) -> list[str]:
+def needed_columns(options: dict[str, Any], model: Any) -> list[str]:
     """The model's variables that --newdata must have, since --at does not give them and they are not optional."""
     at = {name.casefold() for name in combinations("--at", options["at"], model)[0]} if options["at"] else set()
     needed = [name for name in model.info.variables if name not in model.info.group_variables]
@@ -159,7 +180,10 @@ def distribution_title(options: dict[str, Any]) -> str:
 
 
 def answer(fit: Any, newdata: Any, options: dict[str, Any], results: Results, refits: Any = None) -> None:
-    """Add the fit's answers or, given its bootstrap or the posterior of --draws, the answers of that."""
+    """Add the requested predictions to the results.
+
+    They are those of `refits`, a bootstrap or a posterior, if it is given.
+    """
     source, prefix, kind = fit, "", ""
     if options.get("draws"):
         source, kind = refits, "credible "
@@ -209,7 +233,10 @@ def _answers(source: Any, model: Any, newdata: Any, options: dict[str, Any]) -> 
 
 
 def _scenarios(texts: tuple[str, ...]) -> dict[str, dict[str, str]]:
-    """From "halved: pfos = pfos / 2". Changes with the same name are one scenario, and one with none names itself."""
+    """Read --change.
+
+    Changes that have the same name make one scenario, and one with no name is named by its own text.
+    """
     scenarios: dict[str, dict[str, str]] = {}
     for text in texts:
         match = re.fullmatch(r"(?:([^:=]+):)?([^:=]+)=([^=].*)", text.strip(), re.DOTALL)
@@ -222,34 +249,30 @@ def _scenarios(texts: tuple[str, ...]) -> dict[str, dict[str, str]]:
     return scenarios
 
 
-_HISTORY = (
-    "--history",
-    "Predict for the couples whose past is in this file; flags name its columns, as for fit.",
-    FILE,
-)
-_DRAWS = ("--draws", "Answer from the posterior draws in this file, which has a column for each parameter.", FILE)
-
-
 @click.command(cls=Command, short_help="Predict from a saved fit, or from published values.")
 @click.argument("saved", required=False)
-@flags("Predictions", *questions.QUESTIONS, _HISTORY, _DRAWS, LEVEL)
+@flags("Predictions", *QUESTIONS, _HISTORY, _DRAWS, LEVEL)
 @flags("Output", JSON, ("--table", "Write the predictions as CSV.", FILE), NO_CACHE)
 @study_flags
 @model_flags
 @flags("Model", PARAMS)
 def predict(saved: str | None, **options: Any) -> Results:
-    """Predict from a fit that `jaxfecund fit --save` wrote, or from a model with published values.
+    """Predict from the file SAVED that 'jaxfecund fit --save' wrote, or from a --model with published --params.
+
+    By default it gives the chance of conceiving by each of the next 12 cycles. Choose one of --predict-days,
+    --waiting-time, --distribution and --contrast for something else. The flags for columns and sampling describe the
+    file of --history. The keys in JSON are status, and predict or the name of the flag that you chose.
 
     \b
     Example:
       jaxfecund predict fit.json --at smoker=0,1 --cycles 3,6,12
       jaxfecund predict --model beta-geometric --params alpha=3,beta=10 --after 6 --cycles 12
     """
-    asked = given(options, questions.ASKED)
+    asked = given(options, ASKED)
     if len(asked) > 1:
         raise click.UsageError(f"Choose one of {spelled(asked)}.")
     options["predict"] = None if asked else True
-    questions.check_questions(options)
+    check_questions(options)
     only_with("predictions by cycle", options["predict"], options, "history")
     only_with("--history", options["history"], options, *STUDY)
     only_with("--newdata or --history", options["newdata"] or options["history"], options, *READING)
@@ -261,29 +284,32 @@ def predict(saved: str | None, **options: Any) -> Results:
         fit = jf.from_params(model_from(options, options["params"]), parameters("--params", options["params"]))
     else:
         fit = jf.load(saved)
-    needed, groups = questions.not_set(options, fit.model), fit.model.info.group_variables
+    needed, groups = needed_columns(options, fit.model), fit.model.info.group_variables
     frame = (
         None if options["newdata"] is None else read(options["newdata"], options, needed, [options["couple"]], groups)
     )
     results = Results({"status": fit.status})
-    newdata = questions.newdata_from(options, fit.model, frame)
+    newdata = newdata_from(options, fit.model, frame)
     if options["history"] is not None:
         options["history"], newdata = _with_history(fit, newdata, options)
     posterior = None if options["draws"] is None else jf.from_draws(fit, jf.read(options["draws"]))
-    questions.answer(fit, newdata, options, results, posterior)
+    answer(fit, newdata, options, results, posterior)
     outputs.write_table(results.sections[0][1], options["table"])
-    results.judge([fit.status])
+    results.check_statuses([fit.status])
     return results
 
 
 def _with_history(fit: Any, newdata: Any, options: dict[str, Any]) -> tuple[Any, Any]:
-    """The history, and a row for each of its couples: that of --newdata or else its last, with what --at sets."""
+    """Return the study in --history, and the covariates to predict at for each of its couples.
+
+    Those are the couple's row of --newdata, or else its last row in the history, with any values that --at sets.
+    """
     from jaxfecund.inference.prediction.history import latest, past_of, subject_of
     from jaxfecund.inference.prediction.newdata import variable_of
 
     history = study_from(options["history"], options, fit.model.info.group_variables)
     if newdata is not None:
-        newdata = newdata.reset_index(drop=True)  # The numbers of a file's rows identify nobody.
+        newdata = newdata.reset_index(drop=True)  # Row numbers must not be taken for couples' identifiers.
     if not options["at"]:
         return history, newdata
     row, *others = combinations("--at", options["at"], fit.model)
@@ -292,8 +318,8 @@ def _with_history(fit: Any, newdata: Any, options: dict[str, Any]) -> tuple[Any,
     if options["newdata"] is not None:
         return history, newdata
     frame = latest(history, past_of(subject_of(fit._estimate, options["kind"] or "cumulative"), history))
-    given = {variable_of(fit._estimate, name) for name in row}
-    if missing := [name for name in fit.model.info.day_variables if name not in given]:
+    in_at = {variable_of(fit._estimate, name) for name in row}
+    if missing := [name for name in fit.model.info.day_variables if name not in in_at]:
         raise click.UsageError(f"Give {missing[0]!r} in --at, for the intercourse in the cycles to come.")
-    frame = frame.drop(columns=[name for name in frame if name in given])
+    frame = frame.drop(columns=[name for name in frame if name in in_at])
     return history, frame.assign(**{name: [value] * len(frame) for name, value in row.items()})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import gc
+import inspect
 import json
 import math
 import os
@@ -24,8 +25,8 @@ _CAUGHT, _NOTES = "jaxfecund.warnings", "jaxfecund.notes"
 _NO_CACHE = "JAXFECUND_NO_CACHE"
 
 
-def say(text: str, err: bool = False) -> None:
-    """Print. Once the reader has gone, as `head` does, the rest goes nowhere."""
+def echo(text: str, err: bool = False) -> None:
+    """Print a line. If the reader has closed the pipe, as `head` does, discard this and all later output."""
     try:
         click.echo(text, err=err)
     except OSError as error:
@@ -36,17 +37,21 @@ def say(text: str, err: bool = False) -> None:
 
 @dataclasses.dataclass
 class Results:
+    """What a command has found: its `fields` for JSON, and its titled `sections` for text."""
+
     fields: dict[str, Any] = dataclasses.field(default_factory=dict)
     sections: list[tuple[str, Any]] = dataclasses.field(default_factory=list)
-    notes: list[Note] = dataclasses.field(default_factory=list)  # any cautions among them were given as warnings
+    # Cautions among them are skipped, since they are warnings.
+    notes: list[Note] = dataclasses.field(default_factory=list)
     failed: bool = False
 
     def add(self, key: str, title: str, value: Any) -> None:
-        """A result, under its key in JSON and its title in text."""
+        """Add a result, under its key in JSON and its title in text."""
         self.fields[key] = value
         self.sections.append((title, value))
 
-    def judge(self, statuses: Iterable[str]) -> None:
+    def check_statuses(self, statuses: Iterable[str]) -> None:
+        """Mark the run as failed if any of these statuses is one that gives the exit code 3."""
         self.failed |= any(status in ("not_converged", "not_identified") for status in statuses)
 
     def note_seed(self, seed: int, options: dict[str, Any]) -> None:
@@ -55,15 +60,15 @@ class Results:
             self.notes.append(information("seed", "The seed was {seed}.", seed=seed))
 
     def show(self, as_json: bool | None, cautions: list[str], flags: Collection[str]) -> None:
-        """In JSON, the notes that are printed follow any that are in the field "notes", as those of a summary are."""
+        """Print the results, and then the notes. In JSON those notes are added to any that the fit's summary has."""
         notes = [note.for_user(flags) for note in information_among(self.notes)]
         if as_json:
             remarks = {"notes": list(dict.fromkeys([*self.fields.get("notes", ()), *notes])), "warnings": cautions}
-            say(json.dumps(plain(self.fields | remarks), allow_nan=False, indent=2))
+            echo(json.dumps(for_json(self.fields | remarks), allow_nan=False, indent=2))
         elif self.sections:
-            say("\n\n".join(f"{title}\n{as_text(value)}".strip("\n") for title, value in self.sections))
+            echo("\n\n".join(f"{title}\n{as_text(value)}".strip("\n") for title, value in self.sections))
         for note in notes:
-            say(f"Note: {note}", err=True)
+            echo(f"Note: {note}", err=True)
 
 
 def with_index(table: Any) -> Any:
@@ -71,19 +76,19 @@ def with_index(table: Any) -> Any:
     return table.reset_index() if table.index.name else table
 
 
-def plain(value: Any) -> Any:
-    """JSON has no NaN, which becomes null, and no infinities, which become "Infinity" and "-Infinity"."""
+def for_json(value: Any) -> Any:
+    """Convert a result to JSON's types. NaN becomes null, and the infinities "Infinity" and "-Infinity"."""
     import numpy as np
     import pandas as pd
 
     if isinstance(value, pd.DataFrame):
-        return plain(with_index(value).to_dict("records"))
+        return for_json(with_index(value).to_dict("records"))
     if dataclasses.is_dataclass(value):
-        return plain(attributes(value))
+        return for_json(attributes(value))
     if isinstance(value, Mapping | pd.Series):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [plain(item) for item in value]
+        return [for_json(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and math.isinf(value):
         return "Infinity" if value > 0 else "-Infinity"
@@ -97,7 +102,7 @@ def attributes(record: Any) -> dict[str, Any]:
 
 
 def as_text(value: Any) -> str:
-    """A frame as a table; a record as its numbers on one line, after any table that it holds."""
+    """Format a data frame as a table, and a record as any tables that it holds and then one line of its numbers."""
     import pandas as pd
 
     from jaxfecund.output.summaries import readable
@@ -119,7 +124,12 @@ def as_text(value: Any) -> str:
 
 
 class Command(click.Command):
-    """A command whose function returns `Results`. Warnings come last, where they are seen."""
+    """A command whose function returns `Results`. Its warnings are printed after them, so that they are seen."""
+
+    def __init__(self, *args: Any, help: str, **kwargs: Any) -> None:
+        # The example that ends the docstring goes below the flags, so that it is what stays on the screen.
+        description, marker, example = inspect.cleandoc(help).partition("\b\nExample:")
+        super().__init__(*args, **kwargs | {"help": description.strip(), "epilog": marker + example})
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [option for option in self.get_params(ctx) if isinstance(option, click.Option)]
@@ -136,7 +146,7 @@ class Command(click.Command):
                     ctx.with_resource(_without_cache())
                 results: Results = super().invoke(ctx)
                 results.notes[:0] = ctx.meta.get(_NOTES, [])
-                results.show(ctx.params.get("json"), _told(), own_flags())
+                results.show(ctx.params.get("json"), _warning_texts(), own_flags())
                 code = FAILED_FIT if results.failed else 0
             except (DataError, ModelError) as error:
                 code, failure = BAD_INPUT, f"Error: {error}"
@@ -144,15 +154,15 @@ class Command(click.Command):
                 code, failure = BAD_INPUT, "Error: there is not enough memory. Ask for fewer rows or replicates."
             except KeyboardInterrupt:
                 code, failure = INTERRUPTED, "\nInterrupted."
-        for message in _told():
-            say(f"Warning: {message}", err=True)
+        for message in _warning_texts():
+            echo(f"Warning: {message}", err=True)
         if failure:
-            say(failure, err=True)
+            echo(failure, err=True)
         ctx.exit(code)
 
 
 def note(*notes: Note) -> None:
-    """Add to the running command's notes, from where its results are not at hand."""
+    """Add notes to those of the running command, from a function that does not have its `Results`."""
     click.get_current_context().meta.setdefault(_NOTES, []).extend(notes)
 
 
@@ -172,18 +182,20 @@ def _without_cache() -> Iterator[None]:
 
 
 def own_flags() -> set[str]:
-    """Those that the running command has."""
+    """The flags of the running command. Messages name an argument's flag only if it is among them."""
     options = click.get_current_context().command.params
     return {spelling for option in options for spelling in (*option.opts, *option.secondary_opts)}
 
 
-def _told() -> list[str]:
-    """The cautions in the words of the running command."""
+def _warning_texts() -> list[str]:
+    """The text of the running command's warnings, with its flags named in them."""
     cautions = click.get_current_context().meta[_CAUGHT]
     return list(dict.fromkeys(caution.for_user(own_flags()) for caution in cautions))
 
 
 class Program(click.Group):
+    """The `jaxfecund` program. Its help lists the commands in the order given, and not alphabetically."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -193,8 +205,9 @@ class Program(click.Group):
         return super().main(*args, **kwargs)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """Run as a process of its own."""
-        # The imports make a million lasting objects, which the collector would search again and again, and at exit.
+        """Run as the process's main program."""
+        # Importing JAX and pandas makes a million long-lived objects. A high threshold stops the garbage collector from
+        # scanning them again and again, and freezing them stops it from doing so at exit.
         gc.set_threshold(200_000)
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):

@@ -22,22 +22,38 @@ _SHOWN = 20
 @click.argument("file")
 @flags(
     "Exposures",
-    ("--exposures", "A row for each couple: a table, or a .npy file of any size. [default: FILE]", FILE),
-    ("--columns", "Those to test, with * for any text, as in 'rs*'. [default: all in --exposures]", COLUMNS),
-    ("--match", "The column that names the couples in both files, or its two names: id=IID.", {"metavar": "COLUMN"}),
+    ("--exposures", "The exposures, with a row a couple: a table, or a .npy file of any size. [default: FILE]", FILE),
+    ("--columns", "The columns to test, where * matches any text: 'rs*'. [default: all in --exposures]", COLUMNS),
+    (
+        "--match",
+        "The column that identifies the couples in both files, or its name in each, as in id=IID.",
+        {"metavar": "COLUMN"},
+    ),
     ("--impute", "Put an exposure's mean in place of its missing values.", SWITCH),
-    ("--refit-below", "The p-value below which to fit in full. [default: 1e-4]", {"type": float, "metavar": "P"}),
+    (
+        "--refit-below",
+        "Fit an exposure in full if its score test's p-value is below this; 0 fits none. [default: 1e-4]",
+        {"type": float, "metavar": "P"},
+    ),
 )
 @study_flags
 @model_flags
 @flags(
     "Estimation",
-    ("--fixed", "Hold a parameter at a value.", BY_NAME),
-    ("--covariance", "[default: observed; robust with weights or clusters]", one_of("observed", "robust")),
+    ("--fixed", "Hold a parameter at a value, as in shape=0. Repeatable.", BY_NAME),
+    (
+        "--covariance",
+        "How standard errors are found. [default: observed; robust with weights or clusters]",
+        one_of("observed", "robust"),
+    ),
 )
 @flags("Output", JSON, ("--table", "Write every exposure's result as CSV.", FILE), NO_CACHE)
 def scan(file: str, **options: Any) -> Results:
     """Test each of many exposures as one more covariate of a model of the study in FILE.
+
+    The model is fitted once, and each exposure gets a score test. The 20 smallest p-values are printed, with no
+    correction for their number, and --table and --json have them all. --na applies to the exposures too. The keys in
+    JSON are status and scan.
 
     \b
     Example:
@@ -61,13 +77,16 @@ def scan(file: str, **options: Any) -> Results:
     title = f"Of {len(table):,} exposures, the {min(_SHOWN, len(table))} with the smallest p-values"
     shown = table.sort_values("p_value", kind="stable").head(_SHOWN)
     results.sections.append((title, shown.assign(p_value=shown["p_value"].map("{:.3g}".format))))
-    results.judge([fit.status])
+    results.check_statuses([fit.status])
     outputs.write_table(table, options["table"])
     return results
 
 
 def _share_codes(file: str, options: dict[str, Any]) -> tuple[list[str], list[str]]:
-    """The --na codes for the study's file, and those for --exposures. One such as age=99 goes where that column is."""
+    """Divide the --na codes between the study's file and --exposures.
+
+    One such as age=99 goes to the file with that column.
+    """
     from jaxfecund.io import is_among
 
     codes, path = options["na"], options["exposures"]
@@ -88,7 +107,7 @@ def _is_array(path: str | None) -> bool:
 
 
 def _numbers(codes: list[str]) -> list[float]:
-    """Those of the codes that an array can hold."""
+    """The codes that are numbers, since an array can hold no others."""
     numbers = []
     for code in codes:
         with suppress(ValueError):
@@ -97,7 +116,10 @@ def _numbers(codes: list[str]) -> list[float]:
 
 
 def _table(file: str, options: dict[str, Any], codes: list[str]) -> tuple[Any, list[Any]]:
-    """The table that has the exposures, and the columns to test. With --match, its index names the study's column."""
+    """Read the table that has the exposures, and choose the columns to test.
+
+    With --match, the identifiers become the table's index, under the name that they have in the study.
+    """
     from jaxfecund.io import find
 
     path = options["exposures"]
@@ -121,7 +143,7 @@ def _chosen(frame: Any, patterns: list[str] | None) -> list[Any]:
 
 
 def _matched(fit: Any, frame: Any, columns: list[Any], match: str | None) -> Any:
-    """The columns that are not tested may still identify the couples."""
+    """Put the exposures in the order of the fit's couples, whom a column that is not tested may identify."""
     from jaxfecund.analyses.scanning.exposures import matched
     from jaxfecund.io import find
 

@@ -16,62 +16,108 @@ from jaxfecund.cli.running import note
 DESIGNS = ("prospective", "pregnancy_only", "current_duration")
 STOPPING = (
     "--stopping",
-    "For current durations: the chance of giving up after a failed cycle, or one for each. [default: 0]",
+    "For current durations: the chance of giving up after a failed cycle, or one for each cycle, of which the last "
+    "goes on. [default: 0]",
     NUMBERS | {"metavar": "P,..."},
 )
 
 _LAYOUT = (
-    ("--time", "By couple: the cycle of conception, or the last one seen.", COLUMN),
-    ("--event", "1 for a conception. By couple, 'true' says that all conceived.", COLUMN),
-    ("--entry", "By couple: the cycles completed before enrolment.", COLUMN),
-    ("--time-lower", "By couple: the conception lies in (time-lower, time].", COLUMN),
-    ("--competing", "Why follow-up ended without a conception; empty or 0 if censored.", COLUMN),
-    ("--censored", "The values of --competing that are plain censoring, or ''.", COLUMNS | {"metavar": "VALUE,..."}),
-    ("--couple", "By cycle, interval or day, or with --attempt: the couple's identifier.", COLUMN),
-    ("--attempt", "The order of a couple's attempts, where it has several.", COLUMN),
-    ("--cycle", "By cycle or day, or in a table: the cycle, counted from 1.", COLUMN),
-    ("--start", "By interval: the cycles before it begins.", COLUMN | {"multiple": True}),
-    ("--stop", "By interval: its last cycle.", COLUMN),
-    ("--at-risk", "0 in a cycle with no exposure. In a table: the number at risk.", COLUMN),
-    ("--gaps", "What a cycle with no row means. [default: raise]", one_of("raise", "censor", "not_at_risk")),
-    ("--events", "In a table: the number of conceptions.", COLUMN),
-    ("--arm", "In a table: what tells sequences of cycles apart.", COLUMN),
-    ("--day", "In a diary: the day from ovulation, or a day or date with --ovulation.", COLUMN),
-    ("--daily", "In a diary: the columns that vary by day. alcohol=-14:0 has its own window.", COLUMNS),
-    ("--window", "In a diary: the days to use. [default: -5,0]", NUMBERS | {"metavar": "FIRST,LAST"}),
+    ("--time", "With a row a couple: the cycle of conception, or the last cycle seen, counted from 1.", COLUMN),
+    ("--event", "1 for a conception, else 0. With a row a couple, 'true' says that all conceived.", COLUMN),
+    ("--entry", "With a row a couple: the cycles of trying completed before enrolment.", COLUMN),
+    ("--time-lower", "For grouped times: the conception came after this cycle, and by --time.", COLUMN),
+    ("--competing", "The reason that follow-up ended with no conception; empty or 0 if censored.", COLUMN),
+    (
+        "--censored",
+        "The values of --competing that mean plain censoring, or '' if none does.",
+        COLUMNS | {"metavar": "VALUE,..."},
+    ),
+    ("--couple", "The couple's identifier, if a row is a cycle, interval, day or attempt.", COLUMN),
+    ("--attempt", "The column that puts a couple's attempts in order, if it has several.", COLUMN),
+    ("--cycle", "The cycle's number from 1, if a row is a cycle, a day or a cycle's counts.", COLUMN),
+    (
+        "--start",
+        "With a row an interval: the cycles completed before it. In the command fit, --start NAME=VALUE also gives a "
+        "parameter's starting value, and may be repeated.",
+        COLUMN | {"multiple": True},
+    ),
+    ("--stop", "With a row an interval: its last cycle.", COLUMN),
+    ("--at-risk", "0 in a cycle with no exposure, else 1. In a table of counts: the number at risk.", COLUMN),
+    (
+        "--gaps",
+        "What a cycle with no row means: an error, the end of follow-up, or a cycle not at risk. [default: raise]",
+        one_of("raise", "censor", "not_at_risk"),
+    ),
+    ("--events", "In a table of counts: the number of conceptions.", COLUMN),
+    ("--arm", "In a table of counts: the column that tells a trial's sequences of cycles apart.", COLUMN),
+    ("--day", "In a diary: the day counted from ovulation or, with --ovulation, any day or date.", COLUMN),
+    (
+        "--daily",
+        "In a diary: the columns that vary by day. In sex,alcohol=-14:0 the second has its own window.",
+        COLUMNS,
+    ),
+    ("--window", "In a diary: the days to use, from ovulation. [default: -5,0]", NUMBERS | {"metavar": "FIRST,LAST"}),
     ("--ovulation", "In a diary: the day or date of ovulation.", COLUMN),
 )
 _SAMPLING = (
-    ("--counts", "How many identical couples a row stands for.", COLUMN),
+    ("--counts", "The number of identical couples that a row stands for.", COLUMN),
     ("--weights", "Sampling or inverse-probability weights.", COLUMN),
-    ("--cluster", "Units for robust standard errors and the bootstrap.", COLUMN),
-    ("--survey-strata", "Strata in which the units are nested.", COLUMN),
+    ("--cluster", "The independent units, for robust standard errors and the bootstrap.", COLUMN),
+    ("--survey-strata", "A survey's strata, within which its clusters or couples were sampled.", COLUMN),
     ("--subset", "The rows to analyse: a 0/1 column, or a condition such as 'entry <= 2'.", {"metavar": "CONDITION"}),
-    ("--imputation", "The number of each of several stacked imputations, over which fits are pooled.", COLUMN),
-    ("--design", "How couples were sampled. [default: prospective]", one_of(*DESIGNS)),
+    ("--imputation", "The number of each stacked imputation. Results are pooled by Rubin's rules.", COLUMN),
+    (
+        "--design",
+        "How couples were sampled: followed forward, only if they conceived, or while still trying. [default: "
+        "prospective]",
+        one_of(*DESIGNS),
+    ),
     ("--truncate-at", "The longest time that could be in a retrospective sample.", {"type": number, "metavar": "N"}),
     STOPPING,
     ("--enter-at", "Begin follow-up after this many cycles.", {"type": number, "metavar": "N"}),
-    ("--censor-at", "Take later times as censored here.", {"type": number, "metavar": "N"}),
-    ("--missing", "'drop' ends follow-up before an incomplete cycle. [default: raise]", one_of("raise", "drop")),
+    ("--censor-at", "End follow-up after this many cycles.", {"type": number, "metavar": "N"}),
+    (
+        "--missing",
+        "What a missing value does: it is an error, or 'drop' ends the couple's follow-up before the incomplete cycle. "
+        "[default: raise]",
+        one_of("raise", "drop"),
+    ),
 )
 _LEAVING = (
-    ("--censoring-weights", "Weight cycles by the inverse chance of staying, given these.", {"metavar": "FORMULA"}),
+    (
+        "--censoring-weights",
+        "Weight each cycle by the inverse of the chance of having stayed in the study, from a logistic regression of "
+        "leaving on this formula.",
+        {"metavar": "FORMULA"},
+    ),
     ("--reason", "The --competing reasons to weight for. [default: all]", COLUMNS | {"metavar": "REASON,..."}),
-    ("--stabilize", "'no', or the covariates of the numerator. [default: the cycle's terms]", {"metavar": "FORMULA"}),
-    ("--trim", "Cut at a quantile (0.99), in both tails (0.01) or at a weight (10).", {"type": float, "metavar": "N"}),
+    (
+        "--stabilize",
+        "The formula for the weights' numerator, or 'no' for unstabilised weights. [default: the terms of "
+        "--censoring-weights that hold only the cycle]",
+        {"metavar": "FORMULA"},
+    ),
+    (
+        "--trim",
+        "Cap the weights at a quantile (0.99), in both tails (0.01) or at a weight (10).",
+        {"type": float, "metavar": "N"},
+    ),
 )
 _READING = (
     ("--sep", "The character between cells, or 'tab' or 'space'.", {"metavar": "CHARACTER"}),
     ("--decimal", "The decimal mark.", one_of(".", ",")),
-    ("--encoding", "Such as cp1250.", {"metavar": "NAME"}),
-    ("--sheet", "A sheet's name, or its number from 1.", {"metavar": "SHEET"}),
-    ("--header", "The line of the column names, from 1.", {"type": int, "metavar": "N"}),
-    ("--skip", "Rows to pass over beneath the column names, such as questions.", {"type": int, "metavar": "N"}),
-    ("--na", "A code for a missing value: -99, or age=99. Repeatable.", {"multiple": True, "metavar": "CODE"}),
+    ("--encoding", "The text's encoding, such as cp1250.", {"metavar": "NAME"}),
+    ("--sheet", "The name of a sheet or data frame, or its number from 1.", {"metavar": "SHEET"}),
+    ("--header", "The line that has the column names, counted from 1.", {"type": int, "metavar": "N"}),
+    ("--skip", "How many rows to skip below the column names, such as units.", {"type": int, "metavar": "N"}),
+    (
+        "--na",
+        "A code for a missing value, in any column (-99) or in one (age=99). Repeatable.",
+        {"multiple": True, "metavar": "CODE"},
+    ),
     ("--dayfirst/--no-dayfirst", "Whether 01/02/2024 is 1 February.", {"default": None}),
 )
-_HOW = """Say what a row of the file is, by naming its columns:
+_LAYOUTS_HELP = """Say what a row of the file is, by naming its columns:
   a couple            --time --event
   a couple's attempt  --couple --attempt --time --event
   a couple's cycle    --couple --cycle --event
@@ -87,7 +133,9 @@ reading_flags = flags("Reading the file (needed only where it is ambiguous)", *_
 
 def study_flags(function: Any) -> Any:
     function = flags("Weights for loss to follow-up", *_LEAVING)(reading_flags(function))
-    return flags("Columns (they show the layout)", *_LAYOUT)(flags("Sampling", *_SAMPLING)(function))
+    return flags("The columns (those that you name show what a row is)", *_LAYOUT)(
+        flags("Sampling", *_SAMPLING)(function)
+    )
 
 
 def read(
@@ -97,9 +145,9 @@ def read(
     identifiers: Iterable[Any] = (),
     as_text: Sequence[str] = (),
 ) -> Any:
-    """The file's table or, of several, the only one with these columns.
+    """Read the file's table or, if it holds several, the only one that has these columns.
 
-    Messages name rows by their labels. So these count from 1 below the header, as in R, Stata and SPSS.
+    Messages name rows by their labels, so the labels count from 1 below the header, as in R, Stata and SPSS.
     """
     from jaxfecund.io import read_for
     from jaxfecund.study.columns import file_notes
@@ -111,7 +159,7 @@ def read(
 
 
 def _daily(text: str) -> tuple[str, tuple[int, int] | None]:
-    """A column, and its own window if it is written as in alcohol=-14:0."""
+    """Read one item of --daily: a column, and its own window if it is written as in alcohol=-14:0."""
     own = re.fullmatch(r"(.+?)\s*=\s*([-+]?\d+)\s*:\s*([-+]?\d+)", text)
     if not own and re.search(r"=\s*[-+(\[]", text):
         raise click.UsageError(f"--daily takes a column's own window as in alcohol=-14:0, not {text!r}.")
@@ -119,8 +167,11 @@ def _daily(text: str) -> tuple[str, tuple[int, int] | None]:
 
 
 def study_from(path: str, options: dict[str, Any], groups: Iterable[str] = ()) -> Any:
-    """`groups` are the columns that name clinics or the like. As identifiers they are kept as they are written."""
-    from jaxfecund.study.layout import constructor_for
+    """Read the file, and make the study that the flags describe.
+
+    `groups` are the columns that name clinics or the like. They are read as identifiers, so that 007 is not 7.
+    """
+    from jaxfecund.study.cohort import constructor_for
     from jaxfecund.study.options import may_be_condition
 
     arguments = given(options, names_of(*_LAYOUT, *_SAMPLING))
@@ -129,14 +180,14 @@ def study_from(path: str, options: dict[str, Any], groups: Iterable[str] = ()) -
             raise click.UsageError(f"--start names one column, not {len(arguments['start'])}.")
         (arguments["start"],) = arguments["start"]
     if (found := constructor_for(arguments)) is None:
-        raise click.UsageError(_HOW)
+        raise click.UsageError(_LAYOUTS_HELP)
     layout, noun = found
     constructor = getattr(jf.Study, layout)
     accepted = dict(list(inspect.signature(constructor).parameters.items())[1:])
-    if idle := [name for name in arguments if name not in accepted]:
-        raise click.UsageError(f"These flags describe {noun}, which has no use for {spelled(idle)}. {_HOW}")
+    if unused := [name for name in arguments if name not in accepted]:
+        raise click.UsageError(f"These flags describe {noun}, which has no use for {spelled(unused)}. {_LAYOUTS_HELP}")
     if absent := [name for name, it in accepted.items() if it.default is it.empty and name not in arguments]:
-        raise click.UsageError(f"These flags describe {noun}, which also needs {spelled(absent)}. {_HOW}")
+        raise click.UsageError(f"These flags describe {noun}, which also needs {spelled(absent)}. {_LAYOUTS_HELP}")
     if "daily" in arguments:
         arguments["daily"] = dict(map(_daily, arguments["daily"]))
     if "window" in arguments:
@@ -154,6 +205,7 @@ def study_from(path: str, options: dict[str, Any], groups: Iterable[str] = ()) -
 
 
 def _weighted(study: Any, options: dict[str, Any]) -> Any:
+    """Apply the weights of --censoring-weights to the study, if that flag is given."""
     from jaxfecund.codebook import answer
 
     formula, *others = names_of(*_LEAVING)

@@ -15,12 +15,16 @@ from jaxfecund.cli.running import Command, Results, as_text, warned
 from jaxfecund.cli.studies import study_flags, study_from
 
 _HORIZON = "The cycle by which the chance of conceiving is scored. [default: 12]", {"type": number, "metavar": "N"}
-_GROUPS = ("--groups", "Of risk, for calibration. [default: 10]", {"type": click.IntRange(1), "metavar": "N"})
+_GROUPS = (
+    "--groups",
+    "The number of risk groups for calibration. [default: 10]",
+    {"type": click.IntRange(1), "metavar": "N"},
+)
 VALIDATION = (
     ("--validate", "Score the predictions for the couples in this file, which has the same columns.", FILE),
     (
         "--cross-validate",
-        "Score them by cross-validation in so many folds.",
+        "Score the predictions by cross-validation in this many folds.",
         {"type": click.IntRange(2), "metavar": "K"},
     ),
     ("--horizon", *_HORIZON),
@@ -42,7 +46,10 @@ VALIDATION = (
     NO_CACHE,
 )
 def validate(saved: str, file: str, **options: Any) -> Results:
-    """Score the fit that `jaxfecund fit --save` wrote on the study in FILE: concordance, Brier score and calibration.
+    """Score a saved fit's predictions for the study in FILE, by concordance, Brier score and calibration.
+
+    SAVED is a file that 'jaxfecund fit --save' wrote. Name the columns of FILE as for fit. The key in JSON is
+    validation.
 
     \b
     Example:
@@ -54,9 +61,9 @@ def validate(saved: str, file: str, **options: Any) -> Results:
     plots = outputs.images(options["plot"] or None)
     outputs.check_paths([saved, file], options, plots)
     fit, level, results = jf.load(saved), options["level"], Results()
-    scores = _of_fit(fit).validate(study_from(file, options, fit.model.info.group_variables), **_arguments(options))
-    _add(scores, results)
-    results.judge([fit.status])
+    scores = _unpooled(fit).validate(study_from(file, options, fit.model.info.group_variables), **_arguments(options))
+    _add_scores(scores, results)
+    results.check_statuses([fit.status])
     outputs.write_table(scores.predicted.rename_axis("couple").to_frame(), options["table"])
     outputs.write_figures({path: scores.plot(ax=new_axes()).figure for path in plots})
     if options["report"] is not None:
@@ -69,38 +76,30 @@ def check_validation(options: dict[str, Any], plots: set[str]) -> None:
     asked = given(options, ("validate", "cross_validate"))
     if len(asked) > 1:
         raise click.UsageError("Choose one of --validate and --cross-validate.")
-    only_with(
-        "--validate, --cross-validate or a calibration --plot",
-        asked or "calibration" in plots,
-        options,
-        "horizon",
-        "groups",
-    )
+    scored = asked or "calibration" in plots
+    only_with("--validate, --cross-validate or a calibration --plot", scored, options, "horizon", "groups")
 
 
 def validation_of(fit: Any, study: Any, options: dict[str, Any], plots: set[str], results: Results) -> Any:
     """The scores that the flags of `fit` ask for, if any. A calibration plot alone is of the study's own couples."""
     if options["cross_validate"]:
-        _of_fit(fit)
-        same = {
-            "fixed": parameters("--fixed", options["fixed"]),
-            "penalty": penalty_from(options),
-            **_arguments(options),
-        }
+        _unpooled(fit)
+        same = {"fixed": parameters("--fixed", options["fixed"]), "penalty": penalty_from(options)}
+        same |= _arguments(options)
         scores = jf.cross_validate(fit.model, study, folds=options["cross_validate"], seed=options["seed"], **same)
     elif options["validate"] is not None:
-        scores = _of_fit(fit).validate(
+        scores = _unpooled(fit).validate(
             study_from(options["validate"], options, fit.model.info.group_variables), **_arguments(options)
         )
     elif "calibration" in plots:
-        scores = _of_fit(fit).validate(**_arguments(options))
+        scores = _unpooled(fit).validate(**_arguments(options))
     else:
         return None
-    _add(scores, results)
+    _add_scores(scores, results)
     return scores
 
 
-def _of_fit(fit: Any) -> Any:
+def _unpooled(fit: Any) -> Any:
     if hasattr(fit, "n_imputations"):
         raise click.UsageError("A fit that is pooled over imputations cannot be validated. Fit one, with --subset.")
     return fit
@@ -110,7 +109,7 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     return given(options | {"cycles": options["horizon"]}, ("cycles", "groups", "level"))
 
 
-def _add(scores: Any, results: Results) -> None:
+def _add_scores(scores: Any, results: Results) -> None:
     from jaxfecund.output.reports.fit import scores_in_words
 
     results.fields["validation"] = {name: value for name, value in vars(scores).items() if name != "predicted"}

@@ -1,1 +1,1 @@
-"""Frozen specifications that turn a study into a problem for the engine, and that predict and sample."""
+"""The models. Each is a frozen specification, which turns a study into a likelihood for the engine to maximise."""

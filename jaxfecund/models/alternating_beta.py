@@ -14,7 +14,7 @@ from jaxfecund.formulas import Terms, variables
 from jaxfecund.likelihoods.levels import Binomial
 from jaxfecund.likelihoods.trials import Intercepts, Reciprocal
 from jaxfecund.models.base import Assembly, FitRules, Model, ModelInfo, Structure, learn_terms, plain_problem
-from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.builder import Builder, LevelDraft
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.models.trials import CITATION, LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
 from jaxfecund.notes import Note, caution, information
@@ -41,19 +41,37 @@ CARRYOVERS = {
         "in even cycles.",
     ),
 }
-_ONE, _CEILING = 1 + 1e-9, 1e8
+# The bounds of an intercept, which is 1 / hazard in the first cycle.
+_JUST_ABOVE_1, _CEILING = 1 + 1e-9, 1e8
 
 
 @dataclass(frozen=True)
 class AlternatingBeta(TrialModel):
-    """On each treatment, 1 / hazard is linear in the earlier failures (Hanley and others 2003).
+    """Beta-geometric models for trials, with a choice of how failures on one treatment carry over to the other.
+
+    On each treatment, `1 / hazard = c + d (failures on this treatment) + g (failures on the other)` (Hanley and others
+    2003). The fecundability ratio, `exp(log_ratio)`, is the control's c over the treatment's, which compares first
+    cycles. Any sequence of treatments is allowed, in a prospective trial that is seen from its first cycle.
 
     Args:
-        treatment: the column that gives each cycle's treatment.
-        carryover: how failures on the other treatment count: "failure_ratio", "beta_ratio", "free" or "even_cycles".
-        reference: the column's value for the control, unless it is 0, "control" or "placebo".
-        formula: covariates that add to 1 / hazard, so that a positive coefficient means lower fecundability. The
-            intercepts, and so the ratio, are those of a couple whose covariates are all 0.
+        treatment: the column that gives each cycle's treatment. It must have two values.
+        carryover: how g is found. "failure_ratio" scales d by the ratio of the two treatments' chances of failing the
+            first cycle, and "beta_ratio" by the ratio of their beta distributions' second parameters. "free" estimates
+            `g[control]` and `g[treatment]`. "even_cycles" instead has `1 / hazard = c + d (j - 1)` in cycle j, plus `g
+            / (j - 1)` if j is even.
+        reference: the control's value in that column. It is needed unless the control is coded 0, or is called or
+            labelled "control", "placebo", "untreated" or "no".
+        formula: covariates that add to c on both treatments, so that a positive coefficient means lower fecundability.
+            The ratio is then that of a couple whose covariates are all 0, so centre them.
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> table = jf.datasets.insemination()
+        >>> trial = jf.Study.from_table(table, cycle="cycle", at_risk="at_risk", events="pregnancies", arm="arm")
+        >>> jf.fit(jf.AlternatingBeta("frozen"), trial).params.round(2).to_dict()
+        {'log_ratio': -0.89, 'c[control]': 2.98, 'd[control]': 0.44, 'd[treatment]': 1.54}
     """
 
     treatment: str
@@ -86,6 +104,7 @@ class AlternatingBeta(TrialModel):
 
     @property
     def _linear(self) -> bool:
+        """Whether 1 / hazard is linear in the parameters, as it is when g has parameters of its own."""
         return self.carryover in ("free", "even_cycles")
 
     def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
@@ -96,7 +115,7 @@ class AlternatingBeta(TrialModel):
         if self.carryover == "even_cycles":
             own, other = failures, failures % 2 / np.maximum(failures, 1)
         control, treated = crude_rates(cohort, cycles)
-        intercept = ModelParameter("c[control]", 1 / control, _ONE, ceiling=_CEILING, relative=True)
+        intercept = ModelParameter("c[control]", 1 / control, _JUST_ABOVE_1, ceiling=_CEILING, relative=True)
         slope = ModelParameter("", 0.2, relative=True) if self._linear else intercept.but(start=0.2, lower=0)
         names = ("d[control]", "d[treatment]") + (("g[control]", "g[treatment]") if self._linear else ())
         parameters = (LOG_RATIO.but(start=np.log(treated / control)), intercept, *(slope.but(name=n) for n in names))
@@ -107,9 +126,12 @@ class AlternatingBeta(TrialModel):
         return self._with_covariates(assembly, Builder(structure, cohort, "")) if self.formula else assembly
 
     def _with_covariates(self, plain: Assembly, b: Builder) -> Assembly:
-        """Bounds then hold for each couple's own 1 / hazard, and not for the intercepts."""
+        """Add the formula's covariates.
+
+        The bounds then apply to each couple's own 1 / hazard, and not to the intercepts.
+        """
         units, first = plain.sample.units, len(plain.parameters)
-        found = b.covariates(Site(plain.source, units.length), "formula", ModelParameter("", relative=True))
+        found = b.covariates(LevelDraft(plain.source, units.length), "formula", ModelParameter("", relative=True))
         if not found:
             return plain
         ratio, control, *slopes = plain.parameters
@@ -129,12 +151,16 @@ class AlternatingBeta(TrialModel):
         if adjusted or not self._linear:
             return problem
         data = assembly.sample.units.data
+        # Each combination of treatment and earlier failures in the data gives the constraint 1 / hazard >= 1.
         on, own, other = np.unique(np.array([data["treated"], data["own"], data["other"]], float), axis=1)
         rows = np.column_stack([on, 1 - on, (1 - on) * own, on * own, (1 - on) * other, on * other])
         return replace(problem, inequalities=(-rows, -np.ones(len(rows))))
 
     def _adjusted_search(self, assembly: Assembly) -> Assembly:
-        """The covariates act on the two intercepts themselves, so that those can absorb their means."""
+        """The likelihood to search if there are covariates.
+
+        They add to both intercepts, so that the search can centre them.
+        """
         units, covariates = assembly.sample.units, assembly.sample.units.blocks[-1]
         assert isinstance(covariates, Columns)
         if self._linear:  # a regression with the inverse link
@@ -145,19 +171,17 @@ class AlternatingBeta(TrialModel):
             limits = [Limit((0,), -1, -1)]
         else:
             own = Globals(0, tuple((k,) for k in range(covariates.first)))
-            function, shared = (
-                Reciprocal(self.carryover, search=True),
-                replace(covariates, targets=(0, 1), intercepts=(0, 1)),
-            )
+            function = Reciprocal(self.carryover, search=True)
+            shared = replace(covariates, targets=(0, 1), intercepts=(0, 1))
             level = Level(function, units.length, covariates.first, (own, shared), units.data)
-            limits = [Limit((target,), -1, -_ONE) for target in shared.targets]
+            limits = [Limit((target,), -1, -_JUST_ABOVE_1) for target in shared.targets]
         return replace(assembly, sample=replace(assembly.sample, levels=(level,)), limits=tuple(limits))
 
     def _inward(self, values: np.ndarray) -> np.ndarray:
         return np.append(values[1] * np.exp(-values[0]), values[1:])
 
     def _settle(self, names: Sequence[str], values: np.ndarray, reported: np.ndarray, fixed: np.ndarray) -> None:
-        """Intercepts of opposite signs have no log ratio, and no number in its place would give the fit's hazards."""
+        """Keep the log ratio NaN if the intercepts have opposite signs, since no number gives the fit's hazards."""
         if self.info.formula_variables:
             values[..., 0] = np.where(np.isnan(reported[..., 0]), np.nan, values[..., 0])
 

@@ -24,7 +24,7 @@ from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.follow_up import ENTERED
 
-_FEWEST = 6  # conceptions for which a rule is made; the number is compiled in, so it goes up by doubling
+_FEWEST = 6  # The fewest conceptions that a quadrature is made for. Each number compiles anew, so it rises by doubling.
 
 
 def most_conceptions(cohort: Cohort) -> int:
@@ -34,7 +34,7 @@ def most_conceptions(cohort: Cohort) -> int:
 
 
 def sum_of_earlier(cohort: Cohort, values: np.ndarray) -> np.ndarray:
-    """By attempt, the sum over its couple's earlier ones."""
+    """For each attempt, the sum of the values over the same couple's earlier attempts."""
     before = np.cumsum(values, dtype=float) - values
     return before - before[cohort.first_of(np.arange(len(cohort)))]
 
@@ -50,7 +50,7 @@ def refuse_between_attempts(cohort: Cohort, columns: dict[str, Any], remedy: str
 
 
 def refuse_changing(cohort: Cohort, formula: str, remedy: str) -> None:
-    """For a formula that describes the distribution from which a couple's effect is drawn, once."""
+    """Refuse covariates that differ between attempts, in a formula for the distribution of the couple's one effect."""
     names = *variables(formula), *(name for factor in parse(formula).groups for name in factor.variables)
     columns = {name: cohort.rows.values[name] for name in names if name in cohort.rows.values}
     refuse_between_attempts(cohort, columns, remedy)
@@ -79,14 +79,17 @@ def require_shareable(cohort: Cohort) -> None:
 
 
 def integrated(assembly: Assembly, b: Builder) -> Assembly:
-    """With the couple's effect integrated over its attempts, unless a wrapper is going to do that."""
+    """Integrate the couple's effect out of its attempts, unless a wrapper is going to do that."""
     if b.structure.nodes_for:
         return replace(assembly, mixture=b.mixture)
     return over_attempts(assembly, b.cohort, b.mixture)
 
 
 def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -> Assembly:
-    """Add the levels that integrate over each couple's attempts. Its last attempt then stands for it in `owner`."""
+    """Add the levels that multiply a couple's attempts and integrate over its effect.
+
+    The units are then whole couples, and `owner` gives each one's last attempt.
+    """
     if mixture is None:
         return assembly
     if assembly.limits:
@@ -95,7 +98,8 @@ def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -
             f"quadrature. Use {keyword('link', 'logit')}."
         )
     first, sample = cohort.first_attempts, assembly.sample
-    ends, above = _terms(cohort)
+    ends, above = _expectations(cohort)
+    # With no late entry and no known history, each couple has a single expectation, and it is a numerator.
     begins, plain = cohort.first_of(ends), above.all()
     term, place = expand(ends - begins + 1)
     *below, attempts = sample.levels if plain else sample.take(begins[term] + place).levels
@@ -113,10 +117,12 @@ def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -
     return replace(assembly, sample=joined, owner=last, source=cohort.offsets[last], shared=True)
 
 
-def _terms(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
-    """A couple's likelihood is a product of ratios of expectations over its effect, most of which cancel.
+def _expectations(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
+    """The expectations that remain in the couples' likelihoods after cancelling.
 
-    For each that remains, this gives the last attempt that it includes, and whether it is a numerator.
+    Attempt a contributes E[P_1 ... P_a] / E[P_1 ... P_(a-1) S_a], where P is the chance of an attempt's record, S that
+    of reaching its entry, and E is over the couple's effect. Most denominators cancel the numerator before them. For
+    each expectation left, this gives the last attempt in it and whether it is a numerator.
     """
     opens = np.zeros(len(cohort), bool)
     opens[cohort.first_attempts] = True

@@ -1,9 +1,7 @@
-"""What a model is, and the three records through which the rest of the package knows it.
+"""The base class of all models, and the three records through which the rest of the package knows a model.
 
 `ModelInfo` is what is known without data. `Structure` is what the model learns from a study, such as a factor's levels.
 `Assembly` is the likelihood of some couples, with its parameters and the rules for fitting them.
-
-A model's arguments, which are its fields: listing them, writing them out, and changing its main formula.
 """
 
 from __future__ import annotations
@@ -39,6 +37,11 @@ from jaxfecund.study.reading import Reading
 from jaxfecund.study.selection import for_conceiving
 
 LEAVING = "exit"  # the name of the formula for leaving, and the prefix of its parameters
+_WEIGHTS = (
+    "Weights may vary by cycle only in life tables, and in HazardRegression (alone or within Exits) on a prospective "
+    "study with exact times. Any other likelihood is of a couple's cycles all together, and takes one weight for them. "
+    "Use that model, or give each couple one weight."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +51,16 @@ class ModelInfo:
     title: str
     citation: str = ""
     formulas: Mapping[str, str] = field(default_factory=dict)  # by the argument's name; the main one is "formula"
-    by_cycle: tuple[str, ...] = ()  # the names of those that are worked out anew in each cycle
+    by_cycle: tuple[str, ...] = ()  # the names of the formulas whose covariates may change by cycle
     link: str | None = None
     baseline: str | Sequence[int] = "constant"
     population: Population = field(default_factory=Population)
     classes: int = 1
     binomial: bool = False  # whether each cycle is an independent trial, as in a GLM
-    multinomial: bool = False  # whether it is such a trial with more outcomes, since the couple may also leave
+    multinomial: bool = False  # whether each cycle is an independent trial in which the couple may also leave
     continuous: bool = False  # whether times need not be whole cycles
     exact: bool | None = None  # whether a continuous model takes times as exact; None if the times decide it
-    remainder: bool = True  # whether S has a closed form however far out, so that its sum over all cycles is known
+    remainder: bool = True  # whether the sum of S over all cycles, which is the mean wait, can be computed
 
     # Of a model with days of intercourse.
     days: str | Sequence[str] | None = None  # a diary's variable, or a column for each day
@@ -65,22 +68,22 @@ class ModelInfo:
     ovulation_error: Any = None
     unlogged: float | str | bool | None = None
     unreported: bool = False
-    day_notes: tuple[Note, ...] = ()  # on how to read its predictions by day
+    day_notes: tuple[Note, ...] = ()  # notes on how to read its predictions by day
 
     # Of a model for a trial.
     treatment: str | None = None
-    most_cycles: int = 0  # the limit of `Structure.cycles`
+    most_cycles: int = 0  # the most cycles that the trial may have
 
     # Of a user's own model.
     function: Callable[..., Any] | None = None
-    timed: bool = False  # whether that is a hazard which reads the cycle's number
+    timed: bool = False  # whether that function is a hazard which reads the cycle's number
 
     # Of a wrapper.
     heaps: tuple[int, ...] = ()  # the multiples to which times may have been rounded
     exits: str | None = None  # if leaving is modelled too: "independent" of the couple's effect, or "informative"
 
     def __post_init__(self) -> None:
-        if not self.population.family:  # then it is like no other model's
+        if not self.population.family:  # A model that names no family shares its distribution with no other.
             object.__setattr__(self, "population", replace(self.population, family=self.title))
         for name, formula in self.formulas.items():
             if name != "formula" and (groups := parse(formula).groups):
@@ -91,7 +94,7 @@ class ModelInfo:
                     f"{factor.name!r} is both a covariate and a grouping factor, so a prediction could not be for a "
                     "new level of it. If you mean both, give one of them a copy of the column under another name."
                 )
-        if self.groups:  # Fecundability is then of its usual family only within a group.
+        if self.groups:  # The textbook's parameters would then describe only one group's couples.
             object.__setattr__(self, "population", replace(self.population, usual=None))
 
     def require_independent(self, what: str, remedy: str) -> None:
@@ -127,7 +130,7 @@ class ModelInfo:
 
     @property
     def leaving_variables(self) -> tuple[str, ...]:
-        """Those that are needed even in cycles that are not at risk, since a couple can leave after any cycle."""
+        """The variables of the formula for leaving. They are needed after every cycle, even one that is not at risk."""
         return variables(self.formulas[LEAVING]) if self.exits else ()
 
     @cached_property
@@ -138,7 +141,10 @@ class ModelInfo:
 
     @property
     def presumed_clocks(self) -> tuple[str, ...]:
-        """With no study to say otherwise, `cycle` is the cycle's number, unless it is in a formula that cannot vary."""
+        """The variables taken to be the cycle's number when there is no study to say.
+
+        That is `cycle`, unless it appears in a formula that cannot change by cycle.
+        """
         users = {name for name, formula in self.formulas.items() if CYCLE in variables(formula)}
         return (CYCLE,) if users and users <= set(self.by_cycle) else ()
 
@@ -156,11 +162,14 @@ class ModelInfo:
         return clocks_among(self.formula_variables, cohort)
 
     def read_by(self, cohort: Cohort, formula: str = "formula") -> Cohort:
-        """The cohort with the values that this formula reads. Formulas differ only in cycles that are not at risk."""
+        """The cohort with the values that this formula reads.
+
+        Under `Exits`, the formulas for leaving and for conceiving read different values in cycles that are not at risk.
+        """
         return for_conceiving(cohort) if self.exits and formula != LEAVING else cohort
 
     def continuous_in(self, design: str) -> bool:
-        """Current durations are counted in whole cycles by every model."""
+        """Whether time is continuous in this design. Every model counts current durations in whole cycles."""
         return self.continuous and design != "current_duration"
 
     def takes_exact(self, cohort: Cohort) -> bool:
@@ -180,19 +189,20 @@ class Structure:
     baseline: Baseline | None = None
     days: tuple[int, ...] = ()  # the window of a diary
     treatments: tuple[Any, ...] = ()  # a trial's values for control and for treatment
-    cycles: int = 0  # the number of cycles in a trial, past which its moments imply nothing
-    meanings: Mapping[str, Meaning] = field(default_factory=dict)  # of the model's columns in the study
+    cycles: int = 0  # the number of cycles in a trial, past which its moments predict nothing
+    meanings: Mapping[str, Meaning] = field(default_factory=dict)  # the codes and labels of the model's columns
     clocks: tuple[str, ...] = ()  # the variables that stand for the cycle's number, such as `cycle`
-    windows: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # of daily variables that do not use `days`
-    habits: Habits | None = None  # of intercourse, if the study has cycles before entry that need them
+    # The days of daily variables that have their own window.
+    windows: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    habits: Habits | None = None  # the study's patterns of intercourse, which stand in for those before a late entry
     copies_first_cycle: bool = False  # whether those cycles instead repeat the couple's first observed one
     reasons: tuple[str, ...] = ()  # for leaving, if the model has other exits
     last_exit: int | None = None  # the last cycle after which the study recorded leaving; None if after every one
     exact_times: bool = False  # whether a continuous model takes times as exact, so that its likelihood holds a density
-    # Above 0 if a wrapper integrates over the couple's effect itself. The inner model then gives its chances at each
-    # node of a rule that suits a couple with this many conceptions. It is set for one assembly, and is never saved.
+    # This is above 0 if a wrapper integrates over the couple's effect itself. The inner model then gives its chances at
+    # each node of a quadrature that is accurate for a couple with this many conceptions. It is never saved.
     nodes_for: int = 0
-    # A user's hazard takes any later cycle to be this one. It too is set for one assembly, and is never saved.
+    # A `CustomHazard` is given this number for every later cycle, which holds its hazard still. It is never saved.
     clock_stops: float = np.inf
 
     def window(self, name: str) -> tuple[int, ...]:
@@ -218,21 +228,22 @@ ByName = Mapping[str, float]
 
 @dataclass(frozen=True, eq=False)
 class FitRules:
-    """What a model needs beyond a search within bounds. The defaults do nothing, and serve most models.
+    """The hooks that a model needs if a search within bounds is not enough. The defaults do nothing.
 
-    They are functions, so that a prediction, which assembles couples but fits nothing, pays for none of them.
+    They are functions, so that a prediction, which makes an assembly but fits nothing, does not pay for them.
     """
 
-    # Each changes the problem in turn, as by more starts, constraints, or parameters that are easier to search.
+    # Each changes the problem in turn. It may add starts or constraints, or change to parameters that are easier to
+    # search.
     searches: tuple[Search, ...] = ()
-    # If the search has other parameters: its point at or near these reported values.
+    # If the search has its own parameters, this maps reported values to the same point in those, or to one nearby.
     inward: Callable[[np.ndarray], np.ndarray] = lambda values: values
-    # Raises `ModelError` for a user's values that break a restriction which such a search keeps by itself.
+    # Raises `ModelError` if values that a user gives break a constraint which the search's own parameters keep.
     require_possible: Callable[[ByName], None] = lambda values: None
     # Sets unidentified parameters, such as a merged class's share, to a canonical value, so that equal fits have equal
     # parameters. It works in place, on arrays whose last axis is the parameters.
     settle: Callable[[Sequence[str], np.ndarray, np.ndarray, np.ndarray], None] = lambda names, *arrays: None
-    # `params` shows such a parameter as NaN, and this puts the canonical value back. JAX may trace it.
+    # A fit's `params` show an unidentified parameter as NaN. This puts its canonical value back, and JAX may trace it.
     fill: Callable[[Sequence[str], Any], Any] = lambda names, values: values
     # Whether the likelihood has a corner at these values, so that its curvature says nothing of precision.
     cornered: Callable[[Assembly, np.ndarray], bool] = lambda assembly, values: False
@@ -240,20 +251,24 @@ class FitRules:
     cautions: Callable[[Structure, ByName, ByName], list[Note]] = lambda structure, values, se: []
 
     def then(self, search: Search) -> FitRules:
+        """These rules, with one more change to the problem after the others."""
         return replace(self, searches=(*self.searches, search))
 
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
-    """A cohort's likelihood, as the engine's sample. Its units are couples, or else their spells or cycles."""
+    """A cohort's likelihood, with its parameters and the rules for fitting them.
+
+    The log-likelihood is a weighted sum over the `sample`'s units, which are couples, or else their spells or cycles.
+    """
 
     sample: Sample
     parameters: tuple[ModelParameter, ...]
-    owner: np.ndarray | None = None  # by unit, its couple, in rising order; None where units are couples
-    source: Any = None  # by unit, its row in the cohort, where units are not couples
+    owner: np.ndarray | None = None  # each unit's couple, in rising order; None if the units are couples
+    source: Any = None  # each unit's row in the cohort, if the units are not couples
     limits: tuple[Limit, ...] = ()
     shared: bool = False  # whether a couple's attempts share its random effect, so that they need no clustering
-    mixture: Mixture | None = None  # the nodes by which its last level gives its chances, for `Structure.nodes_for`
+    mixture: Mixture | None = None  # the quadrature that a wrapper must still apply; see `Structure.nodes_for`
     rules: FitRules = FitRules()
 
     def problem(self, cohort: Cohort, weights: np.ndarray) -> Problem:
@@ -264,13 +279,13 @@ class Assembly:
         return problem
 
     def changed(self, level: int, **parts: Any) -> Assembly:
-        """The assembly with some parts of one level's likelihood replaced."""
+        """The assembly with these fields of one level's function replaced."""
         levels: list[Any] = list(self.sample.levels)
         levels[level] = replace(levels[level], function=replace(levels[level].function, **parts))
         return replace(self, sample=replace(self.sample, levels=tuple(levels)))
 
     def natural_values(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """By couple, each predictor of a closed form on its natural scale."""
+        """Each couple's predictors on their natural scales, such as its mean and shape, at these parameter values."""
         level: Any = self.sample.units
         inverses = {"identity": np.asarray, "log": np.exp, "logit": expit}
         predictors = enumerate(level.function.predictors)
@@ -278,9 +293,10 @@ class Assembly:
 
 
 class Model(ABC):
-    """How conception works. A model holds no data and no estimates; `jf.fit` joins it to a study.
+    """A specification of how couples conceive. It holds no data and no estimates; `jf.fit` joins it to a study.
 
-    Its fields are its arguments. Its methods serve the package, which calls `select`, `check`, `learn` and `assemble`.
+    Its fields are its arguments. Its methods are for the package, which calls `select`, `check`, `learn` and `assemble`
+    in that order.
     """
 
     __slots__ = ("_info",)  # kept apart from `vars(model)`, which then holds only the arguments
@@ -297,7 +313,7 @@ class Model(ABC):
         return self._info
 
     def select(self, study: Any, *more: str, without: Sequence[str] = ()) -> Cohort:
-        """The study's couples as this model reads them, with any more variables, or `without` some grouping columns."""
+        """The study's couples, with this model's variables and any `more`, but `without` these grouping columns."""
         info = self.info
         require_suitable_weights(study, info.variables)
         names = [name for name in (*info.variables, *more) if name not in without]
@@ -347,7 +363,7 @@ class Model(ABC):
         return replace(structure, exact_times=structure.exact_times or self.info.takes_exact(cohort))
 
     def exposed(self, cohort: Cohort) -> np.ndarray | None:
-        """By row, whether conception is possible; None if it is in all."""
+        """Whether conception is possible in each row, or None if it is possible in all."""
         return cohort.rows.at_risk
 
     @abstractmethod
@@ -363,7 +379,7 @@ class Model(ABC):
         return [name for name in super().__dir__() if name.startswith("_") or name not in vars(Model)]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy works out its own `info`, since it may be given other arguments."""
+        """Leave `info` out of copies and pickles, since a copy may be given other arguments."""
         return vars(self)
 
 
@@ -371,13 +387,6 @@ def require_model(model: Any, argument: str = "The first argument") -> None:
     if not isinstance(model, Model):
         hint = f"{model.__name__}(), with its brackets" if isinstance(model, type) else "jf.BetaGeometric('age')"
         raise ModelError(f"{argument} must be a model, such as {hint}; it is a {type(model).__name__}.")
-
-
-_WEIGHTS = (
-    "Weights may vary by cycle only in life tables, and in HazardRegression (alone or within Exits) on a prospective "
-    "study with exact times. Any other likelihood is of a couple's cycles all together, and takes one weight for them. "
-    "Use that model, or give each couple one weight."
-)
 
 
 def has_exact_times(cohort: Cohort, exact: bool | None = None) -> bool:
@@ -403,10 +412,11 @@ def in_whole_cycles(structure: Structure, cohort: Cohort) -> bool:
 
 
 def varies(cohort: Cohort, values: Any) -> np.ndarray:
-    """By row, whether the value differs from that of the couple's row before."""
+    """For each row, whether its value differs from that in the same couple's previous row."""
     codes = np.asarray(getattr(values, "codes", values))
     changed = np.zeros(len(codes), bool)
-    changed[1:] = (codes[1:] != codes[:-1]).reshape(len(codes) - 1, -1).any(1) if len(codes) > 1 else False
+    if len(codes) > 1:
+        changed[1:] = (codes[1:] != codes[:-1]).reshape(len(codes) - 1, -1).any(1)
     changed[cohort.offsets[:-1]] = False
     return changed
 
@@ -429,6 +439,7 @@ def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> 
     """
     values = {name: cohort.rows.values[name] for name in variables(formula)}
     owner = cohort.owner
+    # Only a function such as center() or rcs() can depend on how often a value is counted.
     if "(" in formula and not any(varies(cohort, column).any() for column in values.values()):
         values = {name: column[cohort.offsets[:-1]] for name, column in values.items()}
         owner = np.arange(len(cohort))
@@ -489,7 +500,10 @@ def with_formula(model: Any, formula: str) -> Model:
 
 
 def with_term(model: Any, term: str) -> tuple[Model, str]:
-    """The larger model, and the argument that took the term. In a user's own model it is the first with covariates."""
+    """Add a term to the model, and return the new model and the name of the argument that took the term.
+
+    That is the main formula or, in a user's own model, the first parameter that has covariates.
+    """
     if "model" in arguments_of(model):
         inner, argument = with_term(model.model, term)
         return replace(model, model=inner), argument

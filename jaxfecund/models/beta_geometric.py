@@ -23,22 +23,35 @@ from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import Measure
 
-_ONE = 1 + 1e-10  # the least 1 / mean: at 1 itself, log S has no derivative
+_JUST_ABOVE_1 = 1 + 1e-10  # the lower bound of 1 / mean, since log S has no derivative at exactly 1
 _SHAPE = ModelParameter("shape", 0, 0, role=Role.HETEROGENEITY, null=0, noun="The shape", ceiling=1e7, relative=True)
 
 
 @dataclass(frozen=True)
 class BetaGeometric(TimeToPregnancy):
-    """Each couple has its own constant fecundability, drawn from a beta distribution (Weinberg and Gladen 1986).
+    """The beta-geometric model: each couple has its own constant fecundability, drawn from a beta distribution.
 
-    The hazard in cycle j is mean / (1 + shape (j - 1)), where shape = 1 / (alpha + beta).
+    The most fertile couples conceive first, so the chance of conceiving in cycle j, among those still trying, falls as
+    `mean / (1 + shape (j - 1))`, where `shape = 1 / (alpha + beta)` (Weinberg and Gladen 1986). Covariates must stay
+    the same over a couple's cycles and, except those of `sterile`, over its attempts.
 
     Args:
-        formula: for the logit of the mean or, with `link="inverse"`, for c in 1 / h(j) = c + d (j - 1), where a
-            positive coefficient means lower fecundability.
-        shape: a formula for the log of the shape or, with `link="inverse"`, for the `slope` d itself.
-        sterile: False, True, or a formula for the logit of the share of couples who cannot conceive.
-        link: "logit" or "inverse".
+        formula: the covariates of the logit of mean fecundability, such as "age + C(parity)". A coefficient is the log
+            of an odds ratio. A term such as `(1 | clinic)` adds a random effect for each clinic.
+        shape: a formula for the log of the shape. With no covariates, the parameter `shape` is on its natural scale,
+            and is 0 if all couples are alike. An estimate above 1e7 is reported as infinite.
+        sterile: whether a share of couples cannot conceive: False, True, or a formula for the logit of that share. Its
+            parameter is `sterile`, or with covariates `sterile.Intercept` and so on.
+        link: "logit", or "inverse" for the paper's own form, `1 / h(j) = c + d (j - 1)`. Then `formula` is linear in c,
+            so that a positive coefficient means lower fecundability, and `shape` is linear in d, whose parameter is
+            `slope`.
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> jf.fit(jf.BetaGeometric("smoker"), study).params.round(2).to_dict()
+        {'Intercept': -0.39, 'smoker': -0.5, 'shape': 0.13}
     """
 
     formula: str = "1"
@@ -53,7 +66,9 @@ class BetaGeometric(TimeToPregnancy):
             "Weinberg and Gladen 1986",
             {"formula": self.formula, "shape": self.shape} | optional_formula("sterile", self.sterile),
             link=self.link,
-            population=Population(points=mixing.beta, marginal=True, usual=self._usual, from_usual=self._own),
+            population=Population(
+                points=mixing.beta, marginal=True, usual=self._to_textbook, from_usual=self._from_textbook
+            ),
         )
 
     def __post_init__(self) -> None:
@@ -72,16 +87,22 @@ class BetaGeometric(TimeToPregnancy):
             b.auxiliary(b.couples, "shape", _SHAPE.but(start=shape), "log")
         else:
             target, alone = b.couples.add("intercept"), not b.structure.terms["formula"].names
-            intercept = ModelParameter("Intercept", 1 / mean, _ONE if alone else -np.inf, relative=True)
+            intercept = ModelParameter("Intercept", 1 / mean, _JUST_ABOVE_1 if alone else -np.inf, relative=True)
             b.regression(b.couples, "formula", target, intercept, ModelParameter("", relative=True))
-            b.limits += [] if alone else [Limit(target, -1, -_ONE)]
+            if not alone:  # With covariates, the bound applies to each couple's predictor.
+                b.limits.append(Limit(target, -1, -_JUST_ABOVE_1))
             b.auxiliary(b.couples, "shape", _SHAPE.but(name="slope", start=shape / mean), "identity")
-        return self._of_attempts(b) if b.cohort.repeated else Beta(self.link == "inverse", b.cohort.grouped)
+        return self._process_of_attempts(b) if b.cohort.repeated else Beta(self.link == "inverse", b.cohort.grouped)
 
-    def _of_attempts(self, b: Builder) -> Process:
-        """After attempts whose conceptions and failures are known, fecundability is a beta again."""
+    def _process_of_attempts(self, b: Builder) -> Process:
+        """The distribution of the time when couples have several attempts.
+
+        Given the conceptions and failures of its earlier attempts, a couple's fecundability has a beta distribution
+        again, so the likelihood has a closed form. If those counts are uncertain, as with grouped times or a sterile
+        share, it takes quadrature.
+        """
         cohort, data, inverse = b.cohort, b.couples.data, self.link == "inverse"
-        known = "event" in data and not cohort.grouped  # a model of rounded reports gives no true outcomes
+        known = "event" in data and not cohort.grouped  # under `Heaped` the data have reports, and no true outcomes
         if self.sterile or not known:
             b.mixture = BetaNodes(inverse=inverse, rule=Rule(most_conceptions(cohort)))
             return FixedCovariates(UnitRate(), ByNode(b.mixture, multiplies=True))
@@ -122,12 +143,17 @@ class BetaGeometric(TimeToPregnancy):
             )
         return notes + super().assumptions(cohort)
 
-    def _usual(self, mean: np.ndarray, own: Mapping[str, np.ndarray], failures: float) -> dict[str, np.ndarray]:
+    def _to_textbook(self, mean: np.ndarray, own: Mapping[str, np.ndarray], failures: float) -> dict[str, np.ndarray]:
+        """Alpha and beta, for couples who have failed this many cycles."""
         shape = own["slope"] * mean if self.link == "inverse" else own["shape"]
         with np.errstate(divide="ignore"):
             return {"alpha": mean / shape, "beta": (1 - mean) / shape + failures}
 
-    def _own(self, params: Mapping[str, float]) -> dict[str, float]:
+    def _from_textbook(self, params: Mapping[str, float]) -> dict[str, float]:
+        """Convert alpha and beta, or a mean with an sd or shape, to the model's parameters.
+
+        Other values pass through.
+        """
         rest = dict(params)
         if {"alpha", "beta"} <= rest.keys():
             alpha, beta = rest.pop("alpha"), rest.pop("beta")
@@ -144,10 +170,8 @@ class BetaGeometric(TimeToPregnancy):
             shape = rest.pop("shape") if sd is None else sd**2 / (mean * (1 - mean) - sd**2)
         else:
             return rest
-        own = {
-            "Intercept": link_of(self.link, mean),
-            **({"shape": shape} if self.link == "logit" else {"slope": shape / mean}),
-        }
+        own = {"Intercept": link_of(self.link, mean)}
+        own |= {"shape": shape} if self.link == "logit" else {"slope": shape / mean}
         if own.keys() & rest.keys():
             raise ModelError(f"The beta distribution is given twice. Leave out {sorted(own.keys() & rest.keys())}.")
         return own | rest

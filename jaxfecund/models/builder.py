@@ -1,9 +1,8 @@
-"""The builder, with which a model declares its parameters and the linear predictors that they add to.
+"""The builder, with which a model declares its parameters and the linear predictors that they enter.
 
-A likelihood has levels, such as cycles and couples, and reads its predictors by name. Each method of `Builder` declares
-some parameters, and records in a level how they enter a predictor: as constants, or as a formula's coefficients.
-
-The structure that a model's parameters imply by their names, where there is no study to learn it from.
+A likelihood has levels, such as cycles and couples, whose elements are summed into those of the level above. Each
+level's function reads its predictors by name. A method of `Builder` declares some parameters, and records in a level
+how they enter a predictor: as constants, or as a formula's coefficients.
 """
 
 from __future__ import annotations
@@ -43,13 +42,13 @@ from jaxfecund.study.cohort import MAX_CYCLES, MAX_DAYS, Cohort
 # The predictor's values at which the chance is 0 and 1. The second is None if the link reaches 1 at a finite value.
 Extremes = tuple[float, float | None]
 _BOTH_WAYS = -np.inf, np.inf
-_NEAR_BOUND = 0.02  # where a start on a bound goes, if the link puts that bound at infinity
+_NEAR_BOUND = 0.02  # how far inside a bound a start is moved, since a link may put the bound at infinity
 _MULTISTART_SE = 0.3  # an intercept's standard error, on its link's scale, above which other starts are tried
 
 
 @dataclass(eq=False)
-class Site:
-    """A level under construction, whose elements take their covariates from the cohort's rows `source`."""
+class LevelDraft:
+    """A level of the likelihood while it is being built. Its elements take their covariates from the rows `source`."""
 
     source: Any
     length: int
@@ -57,18 +56,22 @@ class Site:
     width: int = 0
     blocks: list[Block] = field(default_factory=list)
     data: dict[str, np.ndarray] = field(default_factory=dict)
-    steady: str | None = None  # if covariates may not change within a couple here, the remedy that the error gives
-    cycle: np.ndarray | None = None  # by element, the number of its cycle, if a formula reads it
+    remedy_if_varying: str | None = None  # if set, covariates may not change within a couple, and this ends the error
+    cycle: np.ndarray | None = None  # each element's cycle number, if a formula reads it
     # If an element is a whole couple, its chance may still differ between stretches of cycles, as under a baseline.
     # Each stretch then has a predictor of its own, which is added to the main one.
     edges: tuple[int, ...] = ()  # the stretches' first cycles
-    shifts: tuple[int, ...] = ()  # their predictors
+    shifts: tuple[int, ...] = ()  # the positions of their predictors
     heavy: bool = False  # whether each element works on dozens of values, as under a quadrature
-    beneath: tuple[Level, np.ndarray] | None = None  # a level that is summed into this one, and the offsets in it
+    # A level that is summed into this one, and each element's offset in it.
+    beneath: tuple[Level, np.ndarray] | None = None
     effects: Effects | None = None
 
     def add(self, name: str, link: str = "identity", size: int | None = None) -> tuple[int, ...]:
-        """The places of a new predictor, which the likelihood reads as `params.name`."""
+        """Add a predictor, or a vector of `size` of them, and return its positions.
+
+        The likelihood reads `params.name`.
+        """
         if any(predictor.name == name for predictor in self.predictors):
             raise ModelError(f"The model has two parameters called {name!r}. Give one of them another name.")
         first = self.width
@@ -82,7 +85,7 @@ class Site:
         )
 
     def levels(self, function: LevelFunction) -> tuple[Level, ...]:
-        """Its own level, after the one beneath it if there is one."""
+        """The finished level, preceded by the level below it if there is one."""
         if self.beneath is None:
             return (self.level(function),)
         below, offsets = self.beneath
@@ -90,27 +93,28 @@ class Site:
 
 
 class Builder:
-    """Collects a model's parameters for one cohort.
+    """Collects a model's parameters and predictors for one cohort.
 
-    What describes a couple is declared on `couples`, and what may change by cycle on `cycles`. These are two levels if
-    the rows are `cut` into spells, and otherwise the same one.
+    A model declares what describes a couple on `couples`, and what may change by cycle on `cycles`. If the rows have
+    been `cut` into spells these are two levels, and otherwise they are the same one. `remedy_if_varying` ends the error
+    for a covariate on `couples` that changes from cycle to cycle.
     """
 
-    def __init__(self, structure: Structure, cohort: Cohort, steady: str, cut: Spells | None = None) -> None:
+    def __init__(self, structure: Structure, cohort: Cohort, remedy_if_varying: str, cut: Spells | None = None) -> None:
         self.structure, self.cohort, self.cut = structure, cohort, cut
         first = slice(None) if len(cohort.rows.start) == len(cohort) else cohort.offsets[:-1]
-        self.cycles = self.couples = Site(first, len(cohort), steady=steady)
+        self.cycles = self.couples = LevelDraft(first, len(cohort), remedy_if_varying=remedy_if_varying)
         if cut is not None:
             data = {"survived": cut.survived, "final": cut.final}
-            self.cycles = Site(cut.source, len(cut.final), data=data, cycle=cut.cycle)
+            self.cycles = LevelDraft(cut.source, len(cut.final), data=data, cycle=cut.cycle)
         self.crude_hazard = _crude_hazard(cohort)
         self.parameters: list[ModelParameter] = []
         self.limits: list[Limit] = []
         self.rules = FitRules()
-        self.mixture: Mixture | None = None  # if chances are given at each node of a quadrature, that rule
+        self.mixture: Mixture | None = None  # the quadrature, if chances are given at each of its nodes
 
     def assembly(self, *levels: Level) -> Assembly:
-        """These levels, with all that has been declared, and last the variances of any groups."""
+        """Finish the assembly from these levels. The variances of any grouping factors become its last parameters."""
         if self._factors and not self.parameters:
             raise ModelError("The groups' effects have mean 0, so the formula needs an intercept or a covariate too.")
         self.declare([variance_of(factor) for factor in self._factors])
@@ -122,7 +126,7 @@ class Builder:
         return Assembly(sample, tuple(self.parameters), limits=tuple(self.limits), rules=self.rules)
 
     def declare(self, parameters: Sequence[ModelParameter]) -> tuple[int, ...]:
-        """Add parameters to the model, and give their places."""
+        """Add parameters to the model, and return their positions."""
         self.parameters += parameters
         if len(self.parameters) > MAX_PARAMETERS:
             raise ModelError(
@@ -131,21 +135,23 @@ class Builder:
             )
         return tuple(range(len(self.parameters) - len(parameters), len(self.parameters)))
 
-    def numbers(self, site: Site, parameters: Sequence[ModelParameter], targets: tuple[int, ...]) -> tuple[int, ...]:
-        """Parameters that are the same for every element, each added to its own target."""
+    def constants(
+        self, draft: LevelDraft, parameters: Sequence[ModelParameter], targets: tuple[int, ...]
+    ) -> tuple[int, ...]:
+        """Declare parameters that are the same for every element, each of which is added to its own predictor."""
         places = self.declare(parameters)
         if places:
-            site.blocks.append(Globals(places[0], tuple((target,) for target in targets)))
+            draft.blocks.append(Globals(places[0], tuple((target,) for target in targets)))
         return places
 
-    def spread(self, parameter: ModelParameter, link: str | None = None) -> None:
+    def quadrature_variance(self, parameter: ModelParameter, link: str | None = None) -> None:
         """Declare the variance of an effect that is integrated out by quadrature. With a `link`, it has a formula.
 
-        Both levels read it: the cycles to place the nodes, and the couples to weight them.
+        Both levels get it as a predictor: the cycles to place the nodes, and the couples to weight them.
         """
         earlier, self.cycles.heavy = len(self.couples.blocks), True
         if link is None:
-            self.numbers(self.couples, [parameter], self.couples.add(parameter.name))
+            self.constants(self.couples, [parameter], self.couples.add(parameter.name))
         else:
             self.auxiliary(self.couples, parameter.name, parameter, link)
         if self.cut is None:
@@ -153,8 +159,7 @@ class Builder:
         target = self.cycles.add(parameter.name, self.couples.predictors[-1].link)
         for block in self.couples.blocks[earlier:]:
             if isinstance(block, Columns):
-                owner = np.repeat(np.arange(len(self.cohort)), np.diff(self.cut.offsets))
-                self.cycles.blocks.append(replace(block.take(owner), targets=target))
+                self.cycles.blocks.append(replace(block.take(self.cut.owner), targets=target))
             else:
                 self.cycles.blocks.append(Globals(block.first, (target,)))
 
@@ -163,28 +168,32 @@ class Builder:
         terms = self.structure.terms
         return terms["formula"].parsed.groups if "formula" in terms else ()
 
-    def groups(self, site: Site, targets: tuple[int, ...]) -> None:
+    def groups(self, draft: LevelDraft, targets: tuple[int, ...]) -> None:
         """Add the effects of the main formula's groups, if it has any, to these predictors."""
         codes, sizes = [], []
         for factor in self._factors:
             levels = Levels.of(factor, self.cohort)
-            if levels is not None and site.steady:
-                refuse_varying(self.cohort, {name_of(factor): levels.codes}, site.steady)
-            codes.append(np.zeros(site.length, np.intp) if levels is None else levels.codes[site.source])
+            if levels is not None and draft.remedy_if_varying:
+                refuse_varying(self.cohort, {name_of(factor): levels.codes}, draft.remedy_if_varying)
+            codes.append(np.zeros(draft.length, np.intp) if levels is None else levels.codes[draft.source])
             sizes.append(1 if levels is None else len(levels.names))
         if codes:
-            site.effects = Effects(targets, np.column_stack(codes), tuple(sizes))
+            draft.effects = Effects(targets, np.column_stack(codes), tuple(sizes))
 
-    def values(self, site: Site, names: Sequence[str]) -> dict[str, Any]:
+    def values(self, draft: LevelDraft, names: Sequence[str]) -> dict[str, Any]:
+        """Each element's values of these variables."""
         columns = {name: self.cohort.rows.values[name] for name in names}
-        if site.steady:
-            refuse_varying(self.cohort, columns, site.steady)
-        return {name: column[site.source] for name, column in columns.items()}
+        if draft.remedy_if_varying:
+            refuse_varying(self.cohort, columns, draft.remedy_if_varying)
+        return {name: column[draft.source] for name, column in columns.items()}
 
     def covariates(
-        self, site: Site, formula: str, like: ModelParameter, daily: bool = False
+        self, draft: LevelDraft, formula: str, like: ModelParameter, daily: bool = False
     ) -> list[tuple[ModelParameter, np.ndarray]]:
-        """A formula's columns, without its intercept. `like.name` is the prefix of their names."""
+        """A formula's columns, without its intercept, each with its parameter. Nothing is declared yet.
+
+        The parameters are copies of `like`, whose name is the prefix of theirs. `daily` allows a diary's variables.
+        """
         terms = self.structure.terms[formula]
         if any(terms.daily) and not daily:
             raise ModelError(
@@ -192,64 +201,73 @@ class Builder:
                 "of GammaFrailty and DaySpecific can take one; for other uses, give one value a cycle."
             )
         term_of = {name: like.name + column.term.name for name, column in terms.design.items()}
-        columns = self._evaluate(site, terms)
+        columns = self._evaluate(draft, terms)
         return [
             (like.but(name=like.name + name, role=Role.EFFECT, term=term_of[name], column=(formula, name)), column)
             for name, column in zip(terms.names, columns, strict=True)
         ]
 
-    def _evaluate(self, site: Site, terms: Terms) -> list[np.ndarray]:
-        """Where a site has stretches of cycles, a formula that holds the cycle has a value for each."""
+    def _evaluate(self, draft: LevelDraft, terms: Terms) -> list[np.ndarray]:
+        """The formula's columns.
+
+        If it holds the cycle and the elements are couples, they have a value for each stretch.
+        """
         clocks = clocks_among(terms.variables, self.cohort)
-        values = self.values(site, [name for name in terms.variables if name not in clocks])
+        values = self.values(draft, [name for name in terms.variables if name not in clocks])
         if not clocks:
-            return terms.columns(values, site.length)
+            return terms.columns(values, draft.length)
 
         def at(cycle: np.ndarray) -> list[np.ndarray]:
             try:
-                return terms.columns(values | dict.fromkeys(clocks, cycle), site.length)
+                return terms.columns(values | dict.fromkeys(clocks, cycle), draft.length)
             except DataError:
                 require_defined(terms, clocks, cycle)
                 raise
 
-        if site.cycle is not None:
-            return at(site.cycle)
-        by_stretch = [at(np.full(site.length, first)) for first in site.edges]
+        if draft.cycle is not None:
+            return at(draft.cycle)
+        by_stretch = [at(np.full(draft.length, first)) for first in draft.edges]
         return [np.column_stack(stretches) for stretches in zip(*by_stretch, strict=True)]
 
     def columns(
         self,
-        site: Site,
+        draft: LevelDraft,
         columns: Sequence[tuple[ModelParameter, np.ndarray]],
         targets: tuple[int, ...],
         intercepts: tuple[int, ...],
     ) -> None:
         """Declare a coefficient for each column. `intercepts` are the parameters that can absorb the columns' means."""
         places = self.declare([parameter for parameter, _ in columns])
-        if site.shifts and any(column.ndim == 2 for _, column in columns):
-            targets = site.shifts
+        # A column with a value for each stretch of cycles enters the stretches' own predictors.
+        if draft.shifts and any(column.ndim == 2 for _, column in columns):
+            targets = draft.shifts
         if places:
-            site.blocks.append(Columns(places[0], targets, tuple(column for _, column in columns), intercepts))
+            draft.blocks.append(Columns(places[0], targets, tuple(column for _, column in columns), intercepts))
 
     def regression(
-        self, site: Site, formula: str, target: tuple[int, ...], intercept: ModelParameter, like: ModelParameter
+        self, draft: LevelDraft, formula: str, target: tuple[int, ...], intercept: ModelParameter, like: ModelParameter
     ) -> None:
-        """A formula with its own intercept, if it has one."""
-        has = self.structure.terms[formula].has_intercept
-        columns = self.covariates(site, formula, like)
-        if not has:  # indicators of every level stand in for the intercept, and start where it would
-            whole = bool(columns) and np.array_equal(sum(column for _, column in columns), np.ones(site.length))
-            columns = [(parameter.but(start=intercept.start * whole), column) for parameter, column in columns]
-        self.columns(site, columns, target, self.numbers(site, [intercept] * has, target))
+        """Declare a formula's coefficients, and its intercept if it has one."""
+        columns, intercepts = self.covariates(draft, formula, like), []
+        if self.structure.terms[formula].has_intercept:
+            intercepts = [intercept]
+        elif columns and np.array_equal(sum(column for _, column in columns), np.ones(draft.length)):
+            # Indicators of every level stand in for the intercept, so they start where it would.
+            columns = [(parameter.but(start=intercept.start), column) for parameter, column in columns]
+        self.columns(draft, columns, target, self.constants(draft, intercepts, target))
 
     def auxiliary(
-        self, site: Site, formula: str, natural: ModelParameter, link: str, measure: str | None = None
+        self, draft: LevelDraft, formula: str, natural: ModelParameter, link: str, measure: str | None = None
     ) -> None:
-        """A predictor of the parameter's name: a number on its natural scale or, with covariates, a regression."""
+        """Declare a parameter that may have covariates, such as a shape or a sterile share, as a predictor of its name.
+
+        With no covariates it is one number on its natural scale, so that it can rest on a bound such as 0. With
+        covariates it is a regression on the scale of `link`.
+        """
         if not self.structure.terms[formula].names:
-            self.numbers(site, [natural], site.add(natural.name))
+            self.constants(draft, [natural], draft.add(natural.name))
             return
-        target = site.add(natural.name, link)
+        target = draft.add(natural.name, link)
         like = ModelParameter(f"{natural.name}.", relative=link == "identity", whole=natural)
         intercept = like.but(name=f"{natural.name}.Intercept", start=link_of(link, natural.start))
         if natural.other_starts:
@@ -257,33 +275,33 @@ class Builder:
             intercept = intercept.but(
                 other_starts=tuple(link_of(link, v) for v in inside), multistart_above_se=_MULTISTART_SE
             )
-        self.regression(site, formula, target, intercept, like.but(measure=measure))
+        self.regression(draft, formula, target, intercept, like.but(measure=measure))
         for sign, bound in ((-1, link_of(link, natural.lower)), (1, link_of(link, natural.upper))):
             if np.isfinite(bound):
                 self.limits.append(Limit(target, sign, sign * bound))
 
     def baseline(self, like: ModelParameter, extremes: Extremes = _BOTH_WAYS) -> tuple[int, ...]:
-        """Declare the cycles' main `predictor` with its intercept or baseline, and give those parameters' places."""
-        site, cut, baseline = self.cycles, self.cut, self.structure.baseline
-        target = site.add("predictor")
-        site.shifts = site.add("shifts", size=len(site.edges)) if site.edges else ()
+        """Declare the cycles' main `predictor` with its intercept or baseline, and return their positions."""
+        draft, cut, baseline = self.cycles, self.cut, self.structure.baseline
+        target = draft.add("predictor")
+        draft.shifts = draft.add("shifts", size=len(draft.edges)) if draft.edges else ()
         if baseline is None:
-            has = self.structure.terms["formula"].has_intercept
-            return self.numbers(site, [like.but(name="Intercept")] * has, target)
+            has_intercept = self.structure.terms["formula"].has_intercept
+            return self.constants(draft, [like.but(name="Intercept")], target) if has_intercept else ()
         like = like.but(role=Role.BASELINE, saturating=True, term="cycle")
         places = self.declare([like.but(name=name) for name in baseline.names])
         if cut is None or cut.level is None:
-            groups = np.searchsorted(baseline.firsts, site.edges, "right") - 1
-            shifts = tuple(tuple(np.array(site.shifts)[groups == k].tolist()) for k in range(len(places)))
-            site.blocks.append(Globals(places[0], shifts))
+            groups = np.searchsorted(baseline.firsts, draft.edges, "right") - 1
+            shifts = tuple(tuple(np.array(draft.shifts)[groups == k].tolist()) for k in range(len(places)))
+            draft.blocks.append(Globals(places[0], shifts))
         else:
             earlier = False if cut.before is None else cut.before > 0
             cells = Cells((cut.final > 0) | earlier, (cut.survived > 0) | earlier, *extremes)
-            site.blocks.append(Lookup(places[0], len(places), target[0], cut.level, cells))
+            draft.blocks.append(Lookup(places[0], len(places), target[0], cut.level, cells))
         return places
 
     def hazard(self, link: str, measure: str | None, extremes: Extremes = _BOTH_WAYS) -> Hazard:
-        """The cycle in which the link of the hazard is the baseline plus the main formula."""
+        """Declare the parameters of link(hazard) = baseline + main formula, and return that model of a cycle."""
         like = ModelParameter("", relative=link == "inverse")
         intercepts = self.baseline(like.but(start=link_of(link, self.crude_hazard)), extremes)
         self.columns(self.cycles, self.covariates(self.cycles, "formula", like.but(measure=measure)), (0,), intercepts)
@@ -310,7 +328,7 @@ def numbered(stems: Iterable[str], names: Sequence[str], limit: int) -> tuple[in
 
 
 def named_baseline(model: Model, names: Sequence[str]) -> Baseline | None:
-    """All of the model's groups or, for a free baseline, the cycles that are named."""
+    """The baseline when there is no study: all of the model's groups or, if it is free, the cycles in `names`."""
     baseline = model.info.baseline
     if baseline != "cycle":
         return Baseline.of(baseline, np.zeros(1), np.array([MAX_CYCLES]))
@@ -324,7 +342,7 @@ def named_baseline(model: Model, names: Sequence[str]) -> Baseline | None:
 
 
 def named_reasons(model: Model, names: Sequence[str]) -> tuple[str, ...]:
-    """The reasons for leaving that these parameters speak of, if the model has leaving."""
+    """The reasons for leaving that appear in the parameters' names, if the model has leaving."""
     if not model.info.exits:
         return ()
     matches = (re.fullmatch(rf"{LEAVING}\[(.+?)\]\..+", name, re.DOTALL) for name in names)
@@ -335,6 +353,7 @@ def named_reasons(model: Model, names: Sequence[str]) -> tuple[str, ...]:
 
 
 def named_structure(model: Model, names: Sequence[str]) -> Structure:
+    """The structure that the parameters' names imply, such as a factor's levels and a diary's window."""
     if isinstance(model, TrialModel):
         return model._named_structure(names)
     formulas, days = model.info.formulas, model.info.days
@@ -344,44 +363,50 @@ def named_structure(model: Model, names: Sequence[str]) -> Structure:
     main = terms.get("formula")
     spans: dict[str, tuple[int, ...]] = {}  # by variable, the days of the first column that it is in
     for name, column in reversed(list(main.design.items()) if main else []):
-        spans |= dict.fromkeys(column.term.variables, found) if (found := numbered([name], names, MAX_DAYS)) else {}
+        if found := numbered([name], names, MAX_DAYS):
+            spans |= dict.fromkeys(column.term.variables, found)
     window = numbered([days], names, MAX_DAYS) if isinstance(days, str) else next(iter(spans.values()), ())
     if isinstance(days, str) and not window:
         raise ModelError(f"params needs a value for each day of the window, named as in '{days}[-2]'.")
     if main is None or not window:
         return structure
-    # A model with a coefficient a day shows in its names which variables vary by day. In any other, all may.
+    # Find which variables are daily by trying each. One is daily unless making it so would rename a parameter that is
+    # in `names`. So in a model with no coefficient for each day, such as DaySpecific, all are.
     structure, daily = replace(structure, days=window), []
-    steady = {name for key, other in terms.items() if key != "formula" for name in other.variables}
-    steady.update(model.info.presumed_clocks)
+    not_daily = {name for key, other in terms.items() if key != "formula" for name in other.variables}
+    not_daily.update(model.info.presumed_clocks)
 
     def with_daily(variables: list[str]) -> Structure:
         windows = {name: spans[name] for name in variables if spans.get(name, window) != window}
         formula = Terms.stated(main.formula, names, variables)
         return replace(structure, terms={**terms, "formula": formula}, windows=windows)
 
-    plain = {parameter.name for parameter in blank_assembly(model, structure)[0].parameters} & set(names)
+    def declared(structure: Structure) -> set[str]:
+        return {parameter.name for parameter in blank_assembly(model, structure)[0].parameters}
+
+    matched = declared(structure) & set(names)
     for name in main.variables:
-        if name not in steady and plain <= {u.name for u in blank_assembly(model, with_daily([name]))[0].parameters}:
+        if name not in not_daily and matched <= declared(with_daily([name])):
             daily.append(name)
     return with_daily(daily)
 
 
 class _Blank(Terms):
-    """Terms whose columns are all 0, since no value of a variable is sure to suit its formula."""
+    """Terms whose columns are all 0. The formula is not evaluated, since any value might be outside its domain."""
 
     def columns(self, values: Mapping[str, Any], rows: int, name_rows: Any = None) -> list[np.ndarray]:
         return [np.zeros(rows) for _ in self.names]
 
 
 def blank_assembly(model: Model, structure: Structure) -> tuple[Assembly, Cohort]:
-    """A couple on each treatment, or else one, with blank covariates: enough for a model to declare its parameters."""
+    """An assembly for one made-up couple, or one on each treatment, from which to read the model's parameters."""
     couples, days = len(structure.treatments) or 1, model.info.days
     values = {
         name: np.array(structure.treatments or [0.0]) for name in model.info.variables if name not in structure.clocks
     }
     values |= {name: np.ones((1, len(structure.days)) if name is days else 1) for name in model.info.day_variables}
-    # Every group of a baseline is visited, for the sake of its limits. Cycles that are in no group are not at risk.
+    # The couple passes through every group of the baseline, so that each group's constraints are in the assembly.
+    # Cycles that are in no group are marked as not at risk.
     baseline = structure.baseline or Baseline(((1, 1),))
     last = float(baseline.firsts[-1])
     cohort = Cohort.unobserved(values, couples, structure.days)

@@ -25,28 +25,31 @@ from jaxfecund.study.cohort import MAX_DAYS, Cohort
 
 
 def gamma_nodes(cohort: Cohort) -> Mixture:
-    """The fewest that serve this follow-up."""
+    """The cheapest quadrature for a gamma frailty that is accurate over this study's follow-up."""
     if cohort.conditioned or cohort.longest > MOST_CYCLES:
         return GammaNodes(precise=cohort.sampling.design == "pregnancy_only")
     return GammaGauss(precise=False)
 
 
 class DayModel(CycleModel):
+    """The base class of models that take days of intercourse, which are unknown in the cycles before a late entry."""
+
     @property
     @abstractmethod
-    def _averages(self) -> bool:
+    def _needs_unseen_acts(self) -> bool:
         """Whether the likelihood depends on intercourse before entry."""
 
     @abstractmethod
-    def _habits(self, structure: Structure, cohort: Cohort) -> Habits: ...
+    def _habits(self, structure: Structure, cohort: Cohort) -> Habits:
+        """The distribution of intercourse in the study, over which the cycles before entry are averaged."""
 
     @abstractmethod
     def _unseen_code(self, habits: Habits) -> float:
-        """What stands for each day of a cycle before entry."""
+        """The value that the data hold for each day of a cycle before entry."""
 
     @abstractmethod
     def _unseen_note(self, habits: Habits) -> Note:
-        """What is assumed of intercourse in a cycle that was not seen."""
+        """A note on what is assumed about intercourse before entry."""
 
     def check(self, cohort: Cohort) -> None:
         if self.info.days is not None:
@@ -56,29 +59,38 @@ class DayModel(CycleModel):
 
     def learn(self, cohort: Cohort) -> Structure:
         windows = {name: days for name, days in cohort.windows.items() if days != cohort.days}
-        return self._completed(replace(super().learn(cohort), windows=windows), cohort)
+        return self._with_habits(replace(super().learn(cohort), windows=windows), cohort)
 
-    def _completed(self, structure: Structure, cohort: Cohort) -> Structure:
-        if self._averages and structure.habits is None and not structure.copies_first_cycle and enters_unseen(cohort):
-            if self._habitual(cohort):
+    def _with_habits(self, structure: Structure, cohort: Cohort) -> Structure:
+        """The structure, with a rule for intercourse before entry if this cohort needs one and it has none."""
+        if (
+            self._needs_unseen_acts
+            and structure.habits is None
+            and not structure.copies_first_cycle
+            and enters_unseen(cohort)
+        ):
+            if self._patterns_never_change(cohort):
                 return replace(structure, copies_first_cycle=True)
             return replace(structure, habits=self._habits(structure, cohort))
         return structure
 
-    def _habitual(self, cohort: Cohort) -> bool:
-        """A pattern that no couple changes is its own habit, and to average over the study's would bias the fit."""
+    def _patterns_never_change(self, cohort: Cohort) -> bool:
+        """Whether no couple ever changes its pattern.
+
+        Its own then holds before entry too, and averaging would be biased.
+        """
         return never_changes(cohort, self.info.day_variables)
 
     def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
-        """A fit whose own study had no late entry takes the habits of the couples in hand."""
-        structure = self._completed(structure, cohort)
-        if not self._averages or structure.habits is None or not enters_unseen(cohort):
+        """Add rows for the cycles before entry. If the fitted study had no late entry, the habits are this cohort's."""
+        structure = self._with_habits(structure, cohort)
+        if not self._needs_unseen_acts or structure.habits is None or not enters_unseen(cohort):
             return super().assemble(structure, cohort)
         codes = dict.fromkeys(self.info.day_variables, self._unseen_code(structure.habits))
         return super().assemble(structure, with_unseen_cycles(cohort, codes))
 
     def _before_entry(self, cohort: Cohort) -> Note:
-        if not self._averages or not enters_unseen(cohort) or self._habitual(cohort):
+        if not self._needs_unseen_acts or not enters_unseen(cohort) or self._patterns_never_change(cohort):
             return super()._before_entry(cohort)
         return information(
             "before_entry",
@@ -91,11 +103,11 @@ class DayModel(CycleModel):
 
 def with_habits(model: Model, structure: Structure, cohort: Cohort) -> Structure:
     """With the habits of another study's couples, if they enter late and none of the fit's own did."""
-    return model._completed(structure, cohort) if isinstance(model, DayModel) else structure
+    return model._with_habits(structure, cohort) if isinstance(model, DayModel) else structure
 
 
 def exposed_under_null(model: Model, cohort: Cohort) -> np.ndarray | None:
-    """By row, whether conception is possible if no act goes unreported."""
+    """For each row, whether conception would be possible if no act went unreported."""
     exposed = model.exposed(cohort)
     if exposed is None or not model.info.unreported:
         return exposed
@@ -111,7 +123,7 @@ def _refuse_mixed_windows(formula: str, windows: Mapping[str, tuple[int, ...]]) 
 
 
 def check_days(days: Any) -> str | tuple[str, ...]:
-    """The argument, in a form that hashes."""
+    """Check the argument `days`, and return it in a hashable form."""
     if isinstance(days, str):
         return days
     names = tuple(days) if isinstance(days, Iterable) else ()
@@ -129,7 +141,7 @@ def day_parameters(model: ModelInfo, window: tuple[int, ...], like: ModelParamet
 
 
 def acts(model: ModelInfo, values: Mapping[str, Any]) -> list[np.ndarray]:
-    """A column for each day."""
+    """The records of intercourse, as a column for each day."""
     days = model.days or ()
     if not isinstance(days, str):
         daily = [name for name in days if values[name].ndim == 2]
@@ -145,7 +157,7 @@ def acts(model: ModelInfo, values: Mapping[str, Any]) -> list[np.ndarray]:
 
 
 def any_act(model: ModelInfo, cohort: Cohort) -> np.ndarray:
-    """By row, whether the cycle is at risk and may have had intercourse."""
+    """For each row, whether the cycle is at risk and may have had intercourse. The cohort caches the result."""
     days, cached = model.days, cohort.__dict__.setdefault("_any_act", {})
     if days not in cached:
         some = reduce(np.bitwise_or, (day != 0 for day in acts(model, cohort.rows.values)))
@@ -154,12 +166,12 @@ def any_act(model: ModelInfo, cohort: Cohort) -> np.ndarray:
 
 
 def require_acts(model: ModelInfo, cohort: Cohort) -> None:
-    """Refuse anything but 0 and 1. An imperfect diary was checked as it was read."""
+    """Refuse codes for intercourse other than 0 and 1. An imperfect diary was checked as it was read."""
 
     def couples(wrong: np.ndarray) -> str:
         return offenders(cohort, np.logical_or.reduceat(wrong, cohort.offsets[:-1]))
 
-    acts(model, cohort.rows.values)
+    acts(model, cohort.rows.values)  # This refuses a diary's variable in place of columns, and the reverse.
     checked = cohort.__dict__.setdefault("_checked_acts", set())
     if model.days not in checked and not (model.reading and model.reading.imperfect):
         for name in model.day_variables:
@@ -168,7 +180,7 @@ def require_acts(model: ModelInfo, cohort: Cohort) -> None:
 
 
 def require_intercourse(model: ModelInfo, cohort: Cohort) -> None:
-    """Refuse a conception that no act can explain, with the options that would take it."""
+    """Refuse a conception in a cycle with no intercourse, and name the options that would allow for it."""
     options = []
     if not model.unreported:
         options.append(
@@ -176,7 +188,7 @@ def require_intercourse(model: ModelInfo, cohort: Cohort) -> None:
             "logged, or with ovulation_error=1 for an ovulation that is misdated by about a day."
         )
     if model.unlogged is not None:
-        cause = ", as for a couple that logged no act" * (model.unlogged is True)
+        cause = ", as for a couple that logged no act" if model.unlogged is True else ""
         options.append(
             f"A day that was not logged has no act where its chance is 0{cause}. Give unlogged a number or a "
             "column that is above 0, such as the study's share of days with intercourse."
@@ -184,7 +196,8 @@ def require_intercourse(model: ModelInfo, cohort: Cohort) -> None:
     require_exposed(cohort, any_act(model, cohort), "no intercourse in the window", " ".join(options))
 
 
-def are_sure(codes: np.ndarray) -> np.ndarray:
+def are_certain(codes: np.ndarray) -> np.ndarray:
+    """Whether each code says for certain that there was or was not an act. Other codes stand for chances."""
     return (codes == 0) | (codes == 1)
 
 
@@ -195,7 +208,7 @@ def refuse_other_codes(name: str, values: Any, where: Callable[[np.ndarray], str
         )
     if values.dtype.kind in "bui" and 0 <= np.bitwise_or.reduce(values, None) <= 1:
         return
-    if (wrong := ~are_sure(values)).any():
+    if (wrong := ~are_certain(values)).any():
         raise DataError(
             f"column {name!r} has values other than 0 and 1, such as {values[wrong][0]:g}, in "
             f"{where(wrong.reshape(len(wrong), -1).max(1))}. Code a day with any intercourse as 1, and an unknown day "

@@ -1,10 +1,16 @@
-"""A couple's cycles: the baseline's groups of them, spells of like ones, and formulas that hold the cycle's number."""
+"""Dividing a couple's cycles: into a baseline's groups, into spells, and where a formula changes with the cycle.
+
+A spell is a run of one couple's cycles with the same covariates and baseline. A stretch is a range of cycle numbers
+over which the baseline and the formulas stay the same, for all couples. A clock is a variable that stands for the
+cycle's number.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 from numbers import Real
 from typing import Any
 
@@ -18,9 +24,11 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import naming_couples
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
+MAX_STRETCHES = 60  # the most stretches of cycles in a likelihood that gives each its own predictor
+
 
 def check_baseline(baseline: Any) -> str | tuple[int, ...]:
-    """A model's `baseline` argument, in a form that hashes."""
+    """Check the argument `baseline`, and return it in a hashable form."""
     if isinstance(baseline, str) and baseline in ("constant", "cycle"):
         return baseline
     edges = list(baseline) if isinstance(baseline, Iterable) and not isinstance(baseline, str) else []
@@ -52,13 +60,22 @@ def refuse_unidentified(cohort: Cohort) -> None:
 
 
 def _never_split(cohort: Cohort) -> list[int]:
-    """The cycles whose end lies inside some couple's interval, and is the end of no couple's interval or follow-up."""
+    """The cycles that the data cannot tell from the next.
+
+    The end of such a cycle lies inside some couple's interval, and no interval or follow-up begins or ends there.
+    """
     couples = cohort.couples
     size = int(couples.time.max()) + 2
     entry, lower, time = (times.astype(np.intp) for times in (couples.entry, couples.lower, couples.time))
     wide = time > lower
     inside = np.cumsum(np.bincount(lower[wide] + 1, minlength=size) - np.bincount(time[wide], minlength=size)) > 0
     return np.setdiff1d(np.flatnonzero(inside), np.concatenate([entry, lower, time])).tolist()
+
+
+def _group_name(first: int, last: int | None) -> str:
+    if last is None:
+        return f"cycle[{first}+]"
+    return f"cycle[{first}]" if first == last else f"cycle[{first}-{last}]"
 
 
 @dataclass(frozen=True)
@@ -69,7 +86,7 @@ class Baseline:
 
     @staticmethod
     def of(baseline: str | Sequence[int], start: np.ndarray, stop: np.ndarray) -> Baseline | None:
-        """The groups of the argument that any of the spans of cycles (start, stop] reach."""
+        """The baseline for this argument, with only the groups that some range of cycles (start, stop] reaches."""
         if baseline == "constant":
             return None
         top = int(stop.max(initial=0))
@@ -82,7 +99,7 @@ class Baseline:
 
     @property
     def names(self) -> list[str]:
-        return [f"cycle[{a}{'+' if b is None else '' if a == b else f'-{b}'}]" for a, b in self.groups]
+        return [_group_name(first, last) for first, last in self.groups]
 
     @property
     def firsts(self) -> tuple[int, ...]:
@@ -95,30 +112,39 @@ class Baseline:
 
     @cached_property
     def levels(self) -> np.ndarray:
-        """For each of `edges`, its group's number, or -1."""
+        """For each of `edges`, the number of the group that begins there, or -1 if a gap between groups does."""
         place = {first: k for k, (first, _) in enumerate(self.groups)}
         return np.array([place.get(edge, -1) for edge in self.edges], np.int16)
 
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """Each spell's cycles at risk are divided into those before entry, those survived, and the final ones."""
+    """The couples' spells. Each one's cycles at risk are counted in three parts.
 
-    source: Any  # by spell, the cohort's row; a slice where they are the same
-    offsets: np.ndarray
-    level: np.ndarray | None
+    They are `before` entry, `survived` under observation, or `final`: among the cycles in which the conception came.
+    """
+
+    source: Any  # each spell's row in the cohort; a slice if spells and rows are the same
+    offsets: np.ndarray  # each couple's first spell, and then the number of spells
+    level: np.ndarray | None  # each spell's group in the baseline
     before: np.ndarray | None
     survived: np.ndarray
     final: np.ndarray
     cycle: np.ndarray | None = None  # the number of the spell's first cycle, if a formula reads it
 
+    @property
+    def owner(self) -> np.ndarray:
+        """Each spell's couple."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
     def only(self, keep: np.ndarray) -> Spells:
-        """These spells, as units that no longer belong to couples."""
+        """Keep only these spells, as independent units. The result's `offsets` no longer apply."""
         source = keep if isinstance(self.source, slice) else self.source[keep]
         level, cycle = (None if part is None else part[keep] for part in (self.level, self.cycle))
         return Spells(source, self.offsets, level, None, self.survived[keep], self.final[keep], cycle)
 
     def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum the spells' values within each couple."""
         return np.add.reduceat(values, self.offsets[:-1])
 
 
@@ -145,6 +171,7 @@ def spells(
     offsets, start, stop = cohort.offsets, cohort.rows.start, cohort.rows.stop
     late = bool(couples.entry.any())
     if late and history and start[offsets[:-1]].any():
+        # Give each late entrant a row for the cycles before entry, copied from its first row at risk.
         first = offsets[:-1]
         rows = np.arange(len(start))
         like = first if exposed is None else np.minimum.reduceat(np.where(exposed, rows, len(rows)), first)
@@ -158,6 +185,7 @@ def spells(
     level = None
     length = stop - start
     if baseline is not None or changes:
+        # Split each row where the baseline or a formula changes.
         edges = np.array(sorted({*changes, *(baseline.edges if baseline else ())}))
         stretch = np.searchsorted(edges, np.arange(1, edges[-1] + 1), "right") - 1  # by cycle; the last goes on
         piece = stretch.take(start.astype(np.intp), mode="clip")
@@ -197,16 +225,18 @@ def spells(
     return Spells(source, offsets, level, before, survived, final, start.astype(np.int64) + 1 if changes else None)
 
 
-MAX_STRETCHES = 60  # of cycles with different columns, in a likelihood that gives each stretch a predictor
+def whole_years(cycles: float) -> int:
+    """Round up to a multiple of 12. A limit on the cycles is compiled in, and so similar studies can share the code."""
+    return 12 * ceil(cycles / 12)
 
 
 def clocks_among(names: Iterable[str], cohort: Cohort) -> tuple[str, ...]:
-    """The "clocks": variables that stand for the cycle's number. They are those for which a cohort has no values."""
+    """The variables that stand for the cycle's number. They are the ones for which the cohort has no column."""
     return tuple(name for name in names if name not in cohort.rows.values)
 
 
 def follows_cycle(cohort: Cohort, name: str) -> bool:
-    """Whether a column changes within couples, and alike in all, as one that a user worked out from the cycle does."""
+    """Whether a column changes within couples but depends only on the cycle's number, as if computed from it."""
     values = np.asarray(getattr(cohort.rows.values[name], "codes", cohort.rows.values[name]))
     if len(cohort.rows.start) == len(cohort) or values.ndim > 1:
         return False
@@ -220,9 +250,9 @@ def follows_cycle(cohort: Cohort, name: str) -> bool:
 
 
 def each_cycle(cohort: Cohort, history: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the number of each cycle under observation, which are the same in any layout.
+    """The row and the number of each cycle under observation. The cycles are the same whatever the study's layout.
 
-    With `history`, the cycles before anybody had entered are taken in too, for a likelihood that passes through them.
+    With `history`, the cycles before the earliest entry are included too, for a likelihood that depends on them.
     """
     rows = cohort.rows
     entry = cohort.couples.entry[cohort.owner]
@@ -237,17 +267,19 @@ def each_cycle(cohort: Cohort, history: bool = False) -> tuple[np.ndarray, np.nd
 
 
 def cycles_at_risk(cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
-    """`each_cycle`, without those in which there was no chance of conceiving."""
+    """The rows and numbers of `each_cycle`, without the cycles in which there was no chance of conceiving."""
     row, cycle = each_cycle(cohort)
-    return (
-        (row, cycle)
-        if cohort.rows.at_risk is None
-        else (row[cohort.rows.at_risk[row]], cycle[cohort.rows.at_risk[row]])
-    )
+    if cohort.rows.at_risk is None:
+        return row, cycle
+    at_risk = cohort.rows.at_risk[row]
+    return row[at_risk], cycle[at_risk]
 
 
 def learn_by_cycle(formula: str, cohort: Cohort, intercept: bool | None, history: bool) -> Terms:
-    """Levels, knots and centres are taken over cycles, as for any variable that changes from one to the next."""
+    """Learn a formula that holds the cycle.
+
+    Its levels, knots and centres are taken over cycles, and not over couples.
+    """
     row, cycles = each_cycle(cohort, history)
     kind = cohort.layout.cycle_type
     numbers: Any = pd.Categorical(cycles) if kind == "category" else cycles.astype(kind)
@@ -259,7 +291,10 @@ def learn_by_cycle(formula: str, cohort: Cohort, intercept: bool | None, history
 
 
 def changes(terms: Mapping[str, Terms], clocks: Sequence[str], last: float) -> tuple[int, ...]:
-    """Cycle 1, and each up to `last` in which a column may differ from the cycle before. Empty without clocks."""
+    """The first cycle of each stretch, up to `last`, over which the formulas stay the same.
+
+    Empty if there are no clocks.
+    """
     if not clocks:
         return ()
     cycles = np.arange(1, int(np.clip(last, 1, MAX_CYCLES)) + 1)
@@ -267,7 +302,7 @@ def changes(terms: Mapping[str, Terms], clocks: Sequence[str], last: float) -> t
     for formula in terms.values():
         try:
             columns, mixed = formula.factors_of(dict.fromkeys(clocks, cycles))
-        except DataError:  # which matters only if somebody is at risk in such a cycle
+        except DataError:  # Undefined in some cycle. That is an error only if somebody is at risk in it.
             columns, mixed = [], True
         changed |= mixed
         for column in columns:
@@ -281,20 +316,21 @@ def settles(terms: Mapping[str, Terms], clocks: Sequence[str]) -> bool:
 
 
 def is_defined(terms: Mapping[str, Terms], clocks: Sequence[str], cycle: int) -> bool:
-    return all(_fault(formula, clocks, cycle) is None for formula in terms.values())
+    return all(_why_undefined(formula, clocks, cycle) is None for formula in terms.values())
 
 
 def require_defined(terms: Terms, clocks: Sequence[str], cycles: np.ndarray) -> None:
     """Refuse the first of these cycles for which the formula has no value."""
     for cycle in np.unique(cycles).tolist():
-        if fault := _fault(terms, clocks, cycle):
+        if fault := _why_undefined(terms, clocks, cycle):
             raise ModelError(
                 f"The formula {terms.formula!r} has no value for cycle {cycle:g}: {fault}. Keep to the cycles that "
                 "were seen, or use a term that goes on past them, such as I(cycle > 6), log(cycle) or rcs(cycle, 3)."
             )
 
 
-def _fault(terms: Terms, clocks: Sequence[str], cycle: int) -> str | None:
+def _why_undefined(terms: Terms, clocks: Sequence[str], cycle: int) -> str | None:
+    """Why the formula has no value in this cycle, or None if it has one."""
     try:
         terms.factors_of(dict.fromkeys(clocks, np.array([cycle])))
     except Undefined as error:

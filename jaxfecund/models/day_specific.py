@@ -19,12 +19,12 @@ from jaxfecund.likelihoods.frailties import Gamma
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
 from jaxfecund.models import imperfections, mixing
 from jaxfecund.models.base import Assembly, FitRules, ModelInfo, Structure
-from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.builder import Builder, LevelDraft
 from jaxfecund.models.by_days import (
     DayModel,
     acts,
     any_act,
-    are_sure,
+    are_certain,
     check_days,
     day_parameters,
     gamma_nodes,
@@ -41,10 +41,14 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import Reading
 from jaxfecund.tables import Measure
 
-_NARROW = 8  # days up to which it is quicker to give a cycle a predictor for each than to sum its acts as a level
-_WEAK = 0.15  # a standard error of the viability beyond which the data say little about it
-_VIABILITY = ModelParameter("viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", multistart_above_se=_WEAK)
+# Up to this many days, it is quicker to give each cycle a predictor for every day than to add a level of acts.
+_FEW_DAYS = 8
+_WEAK_SE = 0.15  # a standard error of the viability beyond which the data say little about it
+_VIABILITY = ModelParameter(
+    "viability", 1, 0, 1, Role.SHARE, null=1, noun="Cycle viability", multistart_above_se=_WEAK_SE
+)
 _UNREPORTED = ModelParameter("unreported", 0.05, 0, 1, Role.SHARE, null=0, noun="The chance of an unreported act")
+_ACT_RATIO = ModelParameter("", measure=Measure.named("hazard ratio of an act", "hazards"))
 _INDEPENDENT_ACTS = information(
     "combined_acts",
     "Acts on different days succeed independently.",
@@ -62,31 +66,52 @@ _DAY_PARAMETERS = information(
     "intercourse had no chance of conception.",
 )
 Declared = Sequence[tuple[ModelParameter, np.ndarray]]
-MAX_ORDERED = 12  # days, beyond which trying their orders costs more than the searches that it saves
-_ALL = 6  # days, up to which every order is tried
+MAX_ORDERED = 12  # With more days than this, trying their orders for the best-day model costs more than it saves.
+_ALL = 6  # with up to this many days, every order is tried
 
 Order = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class DaySpecific(DayModel):
-    """One act on day k gives a conception with chance 1 - exp(-exp(day k + covariates)).
+    """The day-specific model: the chance of conception from intercourse on each day of the fertile window.
 
-    With no options the days act independently (Barrett and Marshall 1969).
+    One act on day k succeeds with chance `p(k) = 1 - exp(-exp(day k + covariates))`. With no options, acts succeed
+    independently, so a cycle fails with the product of `1 - p(k)` over its days with intercourse (Barrett and Marshall
+    1969). A day's parameter has its column's name or, in a diary, a name such as `sex[-2]`. The last four arguments
+    allow for an imperfect diary, and may be used together.
 
     Args:
-        formula: for the log rate of an act. A diary's variable takes that day's value.
-        days: columns of 0 and 1 for intercourse, one a day, or the name of a diary's variable.
-        viability: True, or a formula for its logit: only this share of cycles can succeed (Schwartz and others 1980).
-        frailty: whether each couple's rates have a gamma frailty (Dunson and Stanford 2005).
-        sterile: False, True, or a formula for the logit of the share of couples who cannot conceive.
-        combine: "independent", or "best_day", where only the best-timed act counts (Royston and Ferreira 1999).
-        ovulation_error: a mapping from k to the chance that ovulation was k days after the recorded day, or the
-            standard deviation of a normal error, in days.
-        unlogged: the chance of an act on a day that was not logged, or in a cycle with no day of ovulation: a number,
-            a column, or True for the couple's own share of logged days.
+        formula: the covariates of the log rate of an act, which may change by cycle and may include `cycle`. A diary's
+            variable takes its value on the day of the act. A term such as `(1 | clinic)` adds a random effect for each
+            clinic, except with "best_day".
+        days: intercourse, as a list of up to 60 columns of 0 and 1, one for each day, or the name of a diary's
+            variable.
+        viability: whether only a share of cycles can succeed (Schwartz and others 1980): False, True, or a formula for
+            the logit of that share. It cannot go with `frailty`.
+        frailty: whether a gamma frailty multiplies each couple's rates (Dunson and Stanford 2005). It adds the
+            parameter `variance`.
+        sterile: whether a share of couples cannot conceive: False, True, or a formula for the logit of that share. Its
+            parameter is `sterile`, or with covariates `sterile.Intercept` and so on.
+        combine: "independent", or "best_day" if only the best-timed act counts (Royston and Ferreira 1999).
+        ovulation_error: how far ovulation may be misdated, by at most 7 days. Give a mapping from k to the chance that
+            it came k days after the recorded day, or the standard deviation in days of a normal error, which is cut off
+            at 3 standard deviations. `days` must be a diary's variable, with rows for that many days on each side of
+            the window.
+        unlogged: the chance of an act on a day that was not logged, or in a cycle with no day of ovulation: a number, a
+            column, or True for the share of the couple's own logged days that have an act.
         unreported: whether to estimate `unreported`, the chance of an act on a day logged as having none.
-        smooth: the standard deviation of a normal prior on second differences of the days' parameters.
+        smooth: the standard deviation of a normal prior on second differences of the days' parameters. 0.3 smooths
+            much, and 1 a little. It needs three days or more.
+
+    Returns:
+        A model, for `jf.fit`. The fit's `predict_days` gives each day's chance.
+
+    Example:
+        >>> rows = {"early": [1, 1, 0, 0], "late": [0, 0, 1, 1], "pregnant": [1, 0, 1, 0], "n": [10, 90, 30, 70]}
+        >>> cycles = jf.Study.from_couples(rows | {"time": [1] * 4}, time="time", event="pregnant", counts="n")
+        >>> jf.fit(jf.DaySpecific(days=["early", "late"]), cycles).predict_days()["estimate"].round(2).tolist()
+        [0.1, 0.3]
     """
 
     formula: str = "1"
@@ -144,13 +169,13 @@ class DaySpecific(DayModel):
         return "Schwartz and others 1980" if self.viability else "Barrett and Marshall 1969"
 
     @property
-    def _mixed(self) -> bool:  # type: ignore[override]
+    def _is_mixture(self) -> bool:  # type: ignore[override]
         return bool(self.viability)
 
     @property
-    def _lift(self) -> float:
-        """About how far the options raise the days' parameters above their crude values."""
-        return 0.7 * bool(self.viability) + 0.2 * self.frailty
+    def _start_offset(self) -> float:
+        """Roughly how much viability or a frailty raises the days' parameters, which is added to their starts."""
+        return (0.7 if self.viability else 0.0) + (0.2 if self.frailty else 0.0)
 
     def _describe(self) -> ModelInfo:
         options = optional_formula("viability", self.viability) | optional_formula("sterile", self.sterile)
@@ -183,7 +208,7 @@ class DaySpecific(DayModel):
             raise ModelError("smooth acts on second differences, so it needs three days or more. Leave it out.")
 
     def _codes(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """By row, the acts on each day under each shift."""
+        """The acts as a matrix, with a line for each row and a column for each day under each shift of ovulation."""
         columns = acts(self.info, values)
         return values[self.days] if isinstance(self.days, str) else np.array(columns).T
 
@@ -196,22 +221,25 @@ class DaySpecific(DayModel):
         return super()._learn_terms(name, formula, cohort)
 
     @property
-    def _averages(self) -> bool:
-        """Where all couples are alike, the cycles before entry cancel."""
+    def _needs_unseen_acts(self) -> bool:
+        """With no frailty and no sterile share, the cycles before entry cancel from the likelihood."""
         return self.frailty or bool(self.sterile)
 
     def _habits(self, structure: Structure, cohort: Cohort) -> Habits:
         return daily_habits(cohort, self._recorded(self._codes(cohort.rows.values), structure.days), self.unreported)
 
     def _unseen_code(self, habits: Habits) -> float:
-        """The share is of acts that were logged, so the other days may have unreported ones."""
+        """The chance of an act.
+
+        If acts may be unreported, 1 is subtracted: a negative code marks a day that may have one.
+        """
         return habits.share_of_days - 1 if self.unreported and habits.share_of_days < 1 else habits.share_of_days
 
     def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         return super().assemble(structure, on_every_shift(cohort) if self.ovulation_error else cohort)
 
     def _by_spells(self, cohort: Cohort) -> bool:
-        """The best day's likelihood has several maxima, and its first start is read from the rows."""
+        """The best-day model always uses spells in a prospective study, since its starts are computed from them."""
         return (self.combine == "best_day" and cohort.sampling.design == "prospective") or super()._by_spells(cohort)
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
@@ -221,47 +249,44 @@ class DaySpecific(DayModel):
         days = day_parameters(self.info, b.structure.days, ModelParameter("", saturating=True, smooth=self.smooth))
         starts = self._starts(b, self._recorded(codes, b.structure.days))
         days = [day.but(start=start) for day, start in zip(days, starts, strict=True)]
-        like = (
-            RATE_RATIO
-            if self.frailty
-            else ModelParameter("", measure=Measure.named("hazard ratio of an act", "hazards"))
-        )
-        columns = b.covariates(cycles, "formula", like, daily=True)
+        columns = b.covariates(cycles, "formula", RATE_RATIO if self.frailty else _ACT_RATIO, daily=True)
         if any(column.ndim == 2 and column.shape[1] != codes.shape[1] for _, column in columns):
             raise ModelError("A diary's variable in the formula needs days to be one of the diary's variables too.")
         shifted = codes.shape[1] > len(days)
-        known = not shifted and (not (reading.imperfect or b.cohort.couples.entry.any()) or are_sure(codes).all())
-        if known and self.combine == "independent" and len(days) > _NARROW:
+        # The acts are known if ovulation is not misdated and every day's code is exactly 0 or 1.
+        known = not shifted and (not (reading.imperfect or b.cohort.couples.entry.any()) or are_certain(codes).all())
+        if known and self.combine == "independent" and len(days) > _FEW_DAYS:
             _declare_acts(b, codes, days, columns)
         else:
             cycles.data["acts"], targets = codes, cycles.add("days", size=len(days))
-            declare_columns(b, columns, targets, b.numbers(cycles, days, targets), reading.shifts)
+            declare_columns(b, columns, targets, b.constants(cycles, days, targets), reading.shifts)
             b.groups(cycles, targets)
         if self.viability:
             hazard = b.crude_hazard
             viability = _VIABILITY.but(start=(1 + hazard) / 2, other_starts=(min(1.5 * hazard, 0.9), 1))
             b.auxiliary(cycles, "viability", viability, "logit", "odds ratio of viability")
         if self.unreported:
-            b.numbers(cycles, [_UNREPORTED], cycles.add("unreported"))
+            b.constants(cycles, [_UNREPORTED], cycles.add("unreported"))
         if known:
             if self.frailty:
-                b.numbers(b.couples, [VARIANCE], b.couples.add("variance"))
+                b.constants(b.couples, [VARIANCE], b.couples.add("variance"))
             return Days(self.combine, bool(self.viability)), Gamma() if self.frailty else Homogeneous()
         chances = list(imperfections.shift_chances(self.info.ovulation_error).values()) if shifted else [1.0]
         cycles.data["shifts"] = np.broadcast_to(chances, (cycles.length, len(chances)))
         if self.frailty:
-            b.spread(VARIANCE)
+            b.quadrature_variance(VARIANCE)
         cycle = UncertainDays(self.combine, bool(self.viability), self.unreported)
         return cycle, gamma_nodes(b.cohort) if self.frailty else Homogeneous()
 
     def _starts(self, b: Builder, codes: np.ndarray) -> np.ndarray:
+        """The days' starting values, from the crude hazard."""
         cut, hazard, days = b.cut, b.crude_hazard, codes.shape[1]
-        starts = np.full(days, link_of("cloglog", hazard) + self._lift)
+        starts = np.full(days, link_of("cloglog", hazard) + self._start_offset)
         if self.combine == "independent":
             return starts - (np.log(max(codes[:1000].clip(0).mean() * days, 1)) if len(codes) else 0)
         if cut is None:
             return starts
-        # From the days' crude order, and off the corner where all tie.
+        # The best-day search starts with the days in the order of their crude chances, and with no two tied.
         crude = (cut.final @ codes.clip(0) + hazard) / ((cut.final + cut.survived) @ codes.clip(0) + 1)
         return starts + (3 * np.log(crude / crude.max()) + 0.3 + 0.01 * np.arange(days))
 
@@ -270,6 +295,7 @@ class DaySpecific(DayModel):
         return as_recorded(codes, _count_days(assembly.parameters), self._reading.shifts)
 
     def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
+        """For the best-day model, round off the likelihood's corners and add starts with the days in other orders."""
         couples = cohort.couples
         if self.combine == "independent":
             return replace(problem, summed_rates=len(self._reading.shifts) > 1)
@@ -281,15 +307,16 @@ class DaySpecific(DayModel):
             events, trials = counts * (data["final"] > 0), counts * (data["survived"] + data["final"])
         else:  # a retrospective design, in which a couple's cycles are all alike
             events, trials = (couples.counts * couples.event, couples.counts * (couples.time - couples.entry))
-        return replace(problem, starts=ordered_starts(problem.starts[0], done, events, trials, self._lift))
+        return replace(problem, starts=ordered_starts(problem.starts[0], done, events, trials, self._start_offset))
 
     def _cornered(self, assembly: Assembly, values: np.ndarray) -> bool:
+        """Whether two days tie for the best in some cycle, which puts the best-day likelihood at a corner."""
         if self.combine == "independent" or _count_days(assembly.parameters) < 2:
             return False
         level, done = assembly.sample.levels[0], self._assembled_acts(assembly) != 0
         days = np.column_stack([level.predictor(values, (k,)) for k in range(done.shape[1])])
         best = np.sort(np.where(done, days, -np.inf), 1)[done.sum(1) > 1]
-        gaps = np.diff(best[:, -2:] if are_sure(level.data["acts"]).all() else np.nan_to_num(best, neginf=np.nan))
+        gaps = np.diff(best[:, -2:] if are_certain(level.data["acts"]).all() else np.nan_to_num(best, neginf=np.nan))
         return bool((gaps < 20 * TIE).any())
 
     def assumptions(self, cohort: Cohort) -> list[Note]:
@@ -307,7 +334,7 @@ class DaySpecific(DayModel):
                     sd=self.smooth,
                 )
             )
-        return notes + (super().assumptions(cohort) if self._averages else [])
+        return notes + (super().assumptions(cohort) if self._needs_unseen_acts else [])
 
     def _unseen_note(self, habits: Habits) -> Note:
         return information(
@@ -321,9 +348,10 @@ class DaySpecific(DayModel):
     def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
         spread = se.get("viability", 0)
         if "viability.Intercept" in se:
-            spread = se["viability.Intercept"] / 4 * (structure.terms["viability"].names != ())
+            # The inverse logit's slope is at most 1/4. An intercept at covariates of 0 gets a higher threshold.
+            spread = se["viability.Intercept"] / 4
             spread = spread if spread > 0.5 else 0
-        if spread > _WEAK:
+        if spread > _WEAK_SE:
             return [
                 caution(
                     "weak_viability",
@@ -337,28 +365,36 @@ class DaySpecific(DayModel):
 
 
 def _declare_acts(b: Builder, codes: np.ndarray, days: Sequence[ModelParameter], columns: Declared) -> None:
-    """A level beneath the cycles, with an element for each act. Its day's parameter is looked up, as a baseline is.
+    """Add a level below the cycles with an element for each act, whose rates are summed into its cycle's.
 
-    The cycle's covariates are added here too. Apart, a distant origin would make each of the two factors overflow.
+    The cycle's covariates are added to each act's predictor. If their factor were applied to the sum instead, a
+    covariate far from 0 would make one of the two factors overflow.
     """
     cycle, day = np.divmod(np.flatnonzero(codes != 0), len(days))
     rows = np.arange(len(b.cohort.rows.start))[b.cycles.source]
-    site, intercepts = Site(rows[cycle], len(cycle), steady=b.cycles.steady), b.declare(days)
-    target = site.add("predictor")
-    site.blocks.append(Lookup(intercepts[0], len(days), target[0], day))
+    draft, intercepts = (
+        LevelDraft(rows[cycle], len(cycle), remedy_if_varying=b.cycles.remedy_if_varying),
+        b.declare(days),
+    )
+    target = draft.add("predictor")
+    draft.blocks.append(Lookup(intercepts[0], len(days), target[0], day))
     by_act = [(own, column[cycle] if column.ndim == 1 else column[cycle, day]) for own, column in columns]
-    b.columns(site, by_act, target, intercepts)
-    b.groups(site, target)
-    b.cycles.beneath = site.level(act_rate), np.append(0, np.cumsum(np.bincount(cycle, minlength=len(codes))))
+    b.columns(draft, by_act, target, intercepts)
+    b.groups(draft, target)
+    b.cycles.beneath = draft.level(act_rate), np.append(0, np.cumsum(np.bincount(cycle, minlength=len(codes))))
 
 
 def _count_days(parameters: Sequence[ModelParameter]) -> int:
-    """The days' parameters come first."""
+    """The number of the days' parameters, which come first."""
     return sum(parameter.saturating and parameter.term == parameters[0].term for parameter in parameters)
 
 
 def as_recorded(values: np.ndarray, days: int, shifts: tuple[int, ...]) -> np.ndarray:
-    """A daily variable holds its window once for each shift of ovulation. This is the copy for the least shift."""
+    """A daily variable on the days as they were recorded.
+
+    Under `ovulation_error` the variable holds a copy of its window for each shift of ovulation. This takes the copy
+    whose shift is nearest to 0.
+    """
     if values.ndim == 1 or values.shape[1] == days:
         return values
     first = days * int(np.argmin(np.abs(shifts)))
@@ -366,7 +402,7 @@ def as_recorded(values: np.ndarray, days: int, shifts: tuple[int, ...]) -> np.nd
 
 
 def on_every_shift(cohort: Cohort) -> Cohort:
-    """What is known on the true days, beside what is not, is the same under each shift."""
+    """Repeat, for each shift of ovulation, any daily variable that is given on the true days and so has one window."""
     widths = {name: values.shape[1] for name, values in cohort.rows.values.items() if values.ndim == 2}
     widest = max(widths.values(), default=0)
     tiled = {
@@ -378,10 +414,15 @@ def on_every_shift(cohort: Cohort) -> Cohort:
 def declare_columns(
     b: Builder, columns: Declared, targets: tuple[int, ...], intercepts: tuple[int, ...], shifts: tuple[int, ...]
 ) -> None:
-    """The days' covariates. Of one that shifts, the days get the recorded values, and the data have their `moves`.
+    """Declare the covariates of the days' predictors.
 
-    The cycle reads its slope as the difference of two `probes`: predictors with the first day's covariates, in the
-    second of which this one is a unit higher. So the search may centre and mix these columns as it does any others.
+    If ovulation may be misdated, a daily covariate has other values under each shift. The days' predictors get its
+    recorded values. The differences from those go into the data as `moves`, which the likelihood multiplies by the
+    covariate's coefficient.
+
+    A likelihood sees only predictors, and the search centres and mixes the columns. So the coefficient is passed as the
+    difference of two extra predictors, the `probes`. Both have the first day's covariates, except that in the second
+    this covariate is one `unit` higher.
     """
     moving = [k for k, (_, column) in enumerate(columns) if column.ndim == 2 and column.shape[1] > len(targets)]
     if not moving:
@@ -400,7 +441,7 @@ def declare_columns(
 
 
 def rounded_off(assembly: Assembly) -> Assembly:
-    """With the corner where two days tie rounded off, for a search."""
+    """The best-day likelihood, smoothed where two days tie so that Newton's method can search it."""
 
     def rounded(part: Any) -> Any:
         if isinstance(part, Days | UncertainDays):
@@ -418,7 +459,7 @@ def ordered_starts(
 ) -> tuple[Start, ...]:
     """Starts for the best-day model, whose likelihood has a maximum for each order of the days.
 
-    Besides the first, they have a peak on each of several days, or the likeliest orders.
+    They are the first start, four with a single peak on a promising day, and four in the likeliest orders.
     """
     count, starts = acts.shape[1], [first]
     for peak in np.argsort(-first.x[:count])[:4]:
@@ -432,6 +473,7 @@ def ordered_starts(
 
 
 def _moved(order: Order, old: int, new: int) -> Order:
+    """The order with the day in position `old` moved to position `new`."""
     rest = order[:old] + order[old + 1 :]
     return (*rest[:new], order[old], *rest[new:])
 
@@ -453,14 +495,16 @@ def likely_chances(acts: np.ndarray, events: np.ndarray, trials: np.ndarray, cou
 
     @cache
     def fitted(order: Order) -> tuple[float, np.ndarray]:
+        """The log-likelihood and the days' chances, if the days rank in this order from the best."""
         place = patterns[:, order].argmax(1)
         k, n = np.bincount(place, events, days), np.bincount(place, trials, days)
         p = isotonic_regression(k / (n + 1e-9), weights=n + 1e-9, increasing=False).x
         chances = np.empty(days)
-        chances[list(order)] = np.clip(p, 0.01 * p[0] + 1e-6, 0.95) * 0.99 ** np.arange(days)  # off the ties
+        chances[list(order)] = np.clip(p, 0.01 * p[0] + 1e-6, 0.95) * 0.99 ** np.arange(days)  # no ties
         return round(float((xlogy(k, p) + xlog1py(n - k, -p)).sum()), 6), chances
 
     def climb(order: Order) -> Order:
+        """Move one day at a time until no move raises the likelihood."""
         best = max((_moved(order, *move) for move in permutations(range(days), 2)), key=lambda o: fitted(o)[0])
         return climb(best) if fitted(best)[0] > fitted(order)[0] else order
 

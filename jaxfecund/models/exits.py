@@ -19,7 +19,7 @@ from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Params
 from jaxfecund.models.attempts import most_conceptions, over_attempts, require_shareable
 from jaxfecund.models.base import LEAVING, Assembly, FitRules, ModelInfo, Structure, as_written, varies
-from jaxfecund.models.builder import Builder, Site
+from jaxfecund.models.builder import Builder, LevelDraft
 from jaxfecund.models.cycles import Spells, changes, clocks_among, each_cycle, spells
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.time_to_pregnancy import CycleModel, TimeToPregnancy, Wrapper, unwrapped
@@ -29,10 +29,11 @@ from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import UNASKED, Cohort
 from jaxfecund.study.covariates import require_suitable_weights
 
-_WEAK = 0.3  # a standard error of the frailty's coefficient beyond which the data say little about it
-_STEEP = 3.0  # that coefficient times the frailty's SD, up to which the quadrature holds
-_SOONER = -0.7  # a coefficient near which the likelihood often has a second maximum
-_FEW_LEAVERS, _COMMON = 100, 0.25  # a number of couples, and a share of all who leave
+_WEAK_SE = 0.3  # a standard error of the frailty's coefficient beyond which the data say little about it
+_STEEP = 3.0  # the quadrature is accurate while that coefficient times the frailty's SD is below this
+_SOONER = -0.7  # the likelihood often has a second maximum with that coefficient near this value
+# A reason has its own start with fewer leavers than this, or with this share of all leavers.
+_FEW_LEAVERS, _COMMON = 100, 0.25
 _INDEPENDENT = information(
     "independent_exits",
     "A couple who fails a cycle then stays or leaves, by a multinomial logit, and one that is censored stayed. Its "
@@ -50,7 +51,7 @@ _INFORMATIVE = information(
     "logistic regression in which the odds of leaving depended on the couple's frailty. Cumulative incidences allow "
     "for leaving, and other probabilities are those that would apply if no couple left.",
 )
-VARIANCE = "variance"  # the inner model's parameter that places the nodes
+VARIANCE = "variance"  # the inner model's parameter on which the quadrature's nodes depend
 # A reason's slope can have a maximum on either side of 0, even with hundreds of leavers.
 _SLOPE = ModelParameter(
     "", role=Role.EFFECT, null=0, other_starts=(-1.5, 1.5), multistart_above_se=0.3, through=VARIANCE
@@ -59,19 +60,37 @@ _SLOPE = ModelParameter(
 
 @dataclass(frozen=True)
 class Exits(Wrapper):
-    """Conceiving and leaving together, for a study with `competing=`.
+    """A joint model of conceiving and of leaving the study, for a study with `competing=`.
 
-    A couple who fails a cycle then stays, or leaves for one of the study's reasons, by a multinomial logit with the
-    parameters `exit[reason].Intercept` and so on. Predictions are the chances if nobody left, and those of
-    `kind="incidence"` allow for leaving. If nobody leaves after the study's last cycle, leaving after that cycle is
-    taken as not recorded, unless the formula gives that cycle a parameter of its own. Around `HazardRegression`,
-    weights may change by cycle, as those of `censoring_weights` do. A cycle's weight is that of leaving after it too.
+    After each failed cycle a couple stays, or leaves for one of the study's reasons, by a multinomial logit with the
+    parameters `exit[reason].Intercept` and so on. Predictions are the chances if nobody left, except that those of
+    `kind="incidence"` allow for leaving. Unless leaving is informative, the inner model has the estimates that it has
+    alone. The study must be prospective, in whole cycles that are not grouped.
+
+    If nobody leaves after the study's last cycle, leaving after it is taken as not recorded, unless the formula gives
+    that cycle a parameter of its own. Around `HazardRegression` weights may change by cycle, as those of
+    `censoring_weights` do, and a cycle's weight then applies to leaving after it too.
 
     Args:
-        model: any time-to-pregnancy model. Its parameters keep their names.
-        formula: for each reason's log odds against staying. It may hold `cycle`, and covariates that change.
-        informative: whether those odds also have `exit[reason].frailty` times the couple's own effect, which is the b
-            of a normal frailty or the log of a gamma one. Below 0, the less fertile leave sooner.
+        model: a model of the time to pregnancy, whose parameters keep their names. It cannot have a term such as `(1 |
+            clinic)`, nor be `Heaped` or a trial's model.
+        formula: the covariates of each reason's log odds against staying. They may change by cycle, and may include
+            `cycle`, the number of the cycle that has just failed.
+        informative: whether those log odds also have `exit[reason].frailty` times the couple's normal effect, or times
+            the log of its gamma frailty. Below 0, the less fertile leave sooner. The model must be `GammaFrailty`,
+            `NormalFrailty`, or `DaySpecific` or `CustomHazard` with a frailty. The fit warns if this coefficient's
+            standard error is above 0.3.
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> values = {"Intercept": -1, "shape": 0.1, "exit[stopped].Intercept": -2}
+        >>> stated = jf.from_params(jf.Exits(jf.BetaGeometric()), values)
+        >>> stated.predict(cycles=12)["estimate"].round(2).tolist()  # if nobody left
+        [0.91]
+        >>> stated.predict(cycles=12, kind="incidence")["estimate"].round(2).tolist()
+        [0.7]
     """
 
     model: TimeToPregnancy
@@ -104,7 +123,7 @@ class Exits(Wrapper):
         )
 
     @property
-    def _own_history(self) -> bool:
+    def _formula_uses_history(self) -> bool:
         return self.informative
 
     def select(self, study: Any, *more: str, without: Sequence[str] = ()) -> Cohort:
@@ -162,8 +181,8 @@ class Exits(Wrapper):
         return replace(leaving.beneath(inner), rules=rules)
 
     def _by_node(self, structure: Structure, cohort: Cohort) -> Assembly:
-        """The inner likelihood of single attempts, with the couple's effect left in."""
-        if cohort.repeated:  # of which the inner model is told nothing
+        """The inner likelihood of each attempt at each node of the quadrature, with the frailty not integrated out."""
+        if cohort.repeated:  # The inner model sees single attempts, so it cannot make this check.
             require_shareable(cohort)
         single = cohort.with_couples(couple=None, given=None)
         inner = self.model.assemble(replace(structure, nodes_for=most_conceptions(cohort)), single)
@@ -172,7 +191,7 @@ class Exits(Wrapper):
         return inner
 
     def _search(self, inner: Assembly, leaving: Leaving, plain: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
-        """The inner model's own search, with leaving put beneath it."""
+        """The inner model's search, with its starts and constraints, applied to the joint likelihood."""
         inner = replace(inner, parameters=assembly.parameters)
         problem = inner.problem(cohort, cohort.couples.counts[slice(None) if inner.owner is None else inner.owner])
         searched = assembly.sample
@@ -182,7 +201,7 @@ class Exits(Wrapper):
         if not self.informative:
             return problem
         slopes = np.array([bool(parameter.through) for parameter in assembly.parameters])
-        sloping = _sloping(problem.starts[0], np.flatnonzero(slopes), leaving.left)
+        sloping = _slope_starts(problem.starts[0], np.flatnonzero(slopes), leaving.left)
         problem = replace(problem, starts=problem.starts + sloping)
         if VARIANCE not in problem.names:
             return problem
@@ -219,7 +238,7 @@ class Exits(Wrapper):
     ) -> list[Note]:
         cautions = inner.cautions(structure, values, se)
         slopes = [slope_name(reason) for reason in structure.reasons] if self.informative else []
-        if weak := [name for name in slopes if se[name] > _WEAK or not np.isfinite(values[name])]:
+        if weak := [name for name in slopes if se[name] > _WEAK_SE or not np.isfinite(values[name])]:
             cautions.append(
                 caution(
                     "weak_dependence",
@@ -250,17 +269,18 @@ class Exits(Wrapper):
 
 
 def _fill_slopes(reasons: Sequence[str], names: Sequence[str], values: Any) -> Any:
-    """Where couples do not differ, the frailty's coefficient has no effect."""
+    """Replace NaN by 0 in the frailty's coefficients, which have no effect if its variance is 0."""
     xp, slopes = values.__array_namespace__(), np.isin(names, [*map(slope_name, reasons)])
     return xp.where(slopes & xp.isnan(values) & (values[names.index(VARIANCE)] == 0), 0, values)
 
 
-def _sloping(start: Start, slopes: np.ndarray, left: np.ndarray) -> tuple[Start, ...]:
-    """Starts at which the less fertile leave sooner, from how many couples `left` for each reason.
+def _slope_starts(start: Start, slopes: np.ndarray, left: np.ndarray) -> tuple[Start, ...]:
+    """Extra starts at which the less fertile leave sooner. `left` is the number of couples who left for each reason.
 
-    Their leaving hides heterogeneity. So little of both fits almost as well as much of both, and each can be a sharp
-    maximum, whose standard errors give no sign of the other. One start serves all the reasons together. A reason also
-    has its own if it accounts for much of the leaving, or if it has so few leavers that its slope may be anywhere.
+    Such leaving hides heterogeneity. So a fit with little of both can be almost as good as one with much of both, and
+    each can be a sharp maximum whose standard errors give no sign of the other. One start moves all the reasons'
+    coefficients. A reason has a start of its own too if it accounts for much of the leaving, or if it has so few
+    leavers that its coefficient may be anywhere.
     """
     alone = slopes[(left >= _COMMON * left.sum()) | (left < _FEW_LEAVERS)]
     starts = []
@@ -272,7 +292,7 @@ def _sloping(start: Start, slopes: np.ndarray, left: np.ndarray) -> tuple[Start,
 
 
 def _last_exit(terms: Terms, cohort: Cohort) -> int | None:
-    """The last cycle but one, if leaving after the last is to be taken as not recorded."""
+    """The last cycle after which leaving was recorded, or None if it was recorded after every cycle."""
     if not _none_left_at_end(cohort):
         return None
     last = int(cohort.couples.time[cohort.couples.counts > 0].max())
@@ -311,7 +331,7 @@ def _has_own_parameter(terms: Terms, cohort: Cohort, last: int) -> bool:
 
 
 def _reasons_seen(cohort: Cohort) -> tuple[str, ...]:
-    """Those for which somebody leaves. Couples who are yet to be simulated may leave for any."""
+    """The reasons for which somebody left. Couples who are yet to be simulated may leave for any of the reasons."""
     if cohort.couples.reason is None:
         return cohort.reasons
     return tuple(
@@ -324,12 +344,14 @@ def slope_name(reason: str) -> str:
 
 
 class Leaving:
-    """The parameters of leaving, declared after the inner model's, and the spells of cycles in which they act.
+    """The part of the likelihood that is about leaving: its parameters, and a level with an element for each spell.
 
-    Sums by node are costly to hand up, so where each couple has one informative spell, it joins the couple's level.
+    The level goes below the inner model's units, into which its spells are summed, so a spell takes its unit's weight.
+    The cohort's rows are therefore divided into "runs" that have one weight: whole couples or, if weights change by
+    cycle, single rows. A run's spells go below its first unit.
 
-    A spell takes the weight of the unit that it goes beneath. So the cohort's rows are divided into *runs* of one
-    weight, which are whole couples or else single rows, and a run's spells go beneath its first unit.
+    Informative leaving has a sum for each node of the quadrature, and these are costly to pass from level to level. So
+    if each couple has a single spell, the spells are `merged` into the couples' own level.
     """
 
     def __init__(self, structure: Structure, cohort: Cohort, inner: Assembly) -> None:
@@ -344,20 +366,20 @@ class Leaving:
         self.merged = informative and len(cut.final) == len(cohort)
         b = Builder(structure, cohort, "", cut)
         b.declare(inner.parameters)
-        site, owner = b.cycles, np.repeat(np.arange(len(cohort)), np.diff(cut.offsets))
-        site.data, site.heavy = _outcomes(structure, cohort, cut, informative), informative
+        draft, owner = b.cycles, cut.owner
+        draft.data, draft.heavy = _outcomes(structure, cohort, cut, informative), informative
         if self.merged:
-            site.predictors, site.width = cast(Any, couples.function).predictors, couples.width
-            site.blocks, site.data = list(couples.blocks), {**couples.data, **site.data}
+            draft.predictors, draft.width = cast(Any, couples.function).predictors, couples.width
+            draft.blocks, draft.data = list(couples.blocks), {**couples.data, **draft.data}
         elif informative:
-            _share_variance(couples, site, owner)
-        self.left = cohort.couples.counts[owner] @ site.data["left"]  # how many, by reason
-        _declare(b, self.left, cohort.couples.counts[owner] @ site.data["failed"], informative)
-        self.parameters, self.spell = tuple(b.parameters), ExitSpell(site.predictors, self.mixture)
-        self.level = site.level(self.spell)
+            _share_variance(couples, draft, owner)
+        self.left = cohort.couples.counts[owner] @ draft.data["left"]  # how many, by reason
+        _declare(b, self.left, cohort.couples.counts[owner] @ draft.data["failed"], informative)
+        self.parameters, self.spell = tuple(b.parameters), ExitSpell(draft.predictors, self.mixture)
+        self.level = draft.level(self.spell)
 
     def beneath(self, inner: Assembly) -> Assembly:
-        """The joint likelihood."""
+        """The joint likelihood: the inner model's, with the level of leaving below its units."""
         inner = replace(inner, parameters=self.parameters)
         if self.mixture is None:
             inner = inner if inner.shared else _with_every_run(inner, self.cohort, self.runs)
@@ -368,13 +390,16 @@ class Leaving:
             levels = *below, replace(self.level, function=top, offsets=couples.offsets)
             joined = replace(inner, sample=Sample(len(self.parameters), levels))
         else:
-            count = _count(self.mixture) * (1 + self.late)
+            count = _node_count(self.mixture) * (2 if self.late else 1)  # Late entry adds the sums before entry.
             joined = self._joined(inner, WithInformativeExits(couples.function, self.mixture, self.late, count))
         joined = replace(joined, mixture=None, shared=True)
         return over_attempts(joined, self.cohort, self.mixture) if self.cohort.repeated else joined
 
     def _joined(self, inner: Assembly, top: Any) -> Assembly:
-        """A run's spells go beneath its first unit. What was there before is summed into the first spell."""
+        """Insert the spells below the units, whose function becomes `top`.
+
+        If the units had a level below them already, each unit's first spell carries that level's sum up to it.
+        """
         *below, units = inner.sample.levels
         first = np.searchsorted(_run_of_units(inner, self.cohort, self.runs), np.arange(len(self.runs)))
         offsets = np.append(0, np.cumsum(np.bincount(first, np.diff(self.offsets), units.length))).astype(np.intp)
@@ -387,7 +412,10 @@ class Leaving:
 
 
 def _spells(terms: Terms, cohort: Cohort, history: bool, by_row: bool) -> Spells:
-    """A couple can leave after any cycle, at risk or not. With `history`, its cycles before entry count too."""
+    """The spells for leaving, which cover all cycles, at risk or not.
+
+    With `history` they cover those before entry too.
+    """
     couples = cohort.couples
     clocks = clocks_among(terms.variables, cohort)
     if by_row or clocks or any(varies(cohort, cohort.rows.values[name]).any() for name in terms.variables):
@@ -399,36 +427,36 @@ def _spells(terms: Terms, cohort: Cohort, history: bool, by_row: bool) -> Spells
 
 def _declare(b: Builder, left: np.ndarray, failed: float, informative: bool) -> None:
     """Each reason's regression, which starts from its crude odds."""
-    site, reasons = b.cycles, b.structure.reasons
+    draft, reasons = b.cycles, b.structure.reasons
     starts = np.log((left + 0.5) / (failed - left.sum() + 1))
-    odds = site.add("exit_odds", size=len(reasons))
-    slopes = site.add("exit_slopes", size=len(reasons)) if informative else ()
+    odds = draft.add("exit_odds", size=len(reasons))
+    slopes = draft.add("exit_slopes", size=len(reasons)) if informative else ()
     for k, reason in enumerate(reasons):
         like = ModelParameter(f"{LEAVING}[{reason}].", measure="odds ratio of leaving")
-        b.regression(site, LEAVING, (odds[k],), ModelParameter(f"{like.name}Intercept", starts[k]), like)
+        b.regression(draft, LEAVING, (odds[k],), ModelParameter(f"{like.name}Intercept", starts[k]), like)
         if informative:
-            b.numbers(site, [_SLOPE.but(name=slope_name(reason), term=slope_name(reason))], (slopes[k],))
+            b.constants(draft, [_SLOPE.but(name=slope_name(reason), term=slope_name(reason))], (slopes[k],))
 
 
-def _share_variance(couples: Any, site: Site, owner: np.ndarray) -> None:
-    """The couples' variance, with any covariates, also places the nodes of their spells."""
+def _share_variance(couples: Any, draft: LevelDraft, owner: np.ndarray) -> None:
+    """Give the spells the couples' predictor for the variance, since their quadrature's nodes depend on it."""
     predictors = couples.function.predictors
     place = [predictor.name for predictor in predictors].index(VARIANCE)
     own = (sum(predictor.size or 1 for predictor in predictors[:place]),)
-    target = site.add(VARIANCE, predictors[place].link)
+    target = draft.add(VARIANCE, predictors[place].link)
     for block in couples.blocks:
         if isinstance(block, Columns) and block.targets == own:
-            site.blocks.append(replace(block.take(owner), targets=target))
+            draft.blocks.append(replace(block.take(owner), targets=target))
         elif isinstance(block, Globals) and block.targets == (own,):
-            site.blocks.append(Globals(block.first, (target,)))
+            draft.blocks.append(Globals(block.first, (target,)))
 
 
 def _outcomes(structure: Structure, cohort: Cohort, cut: Spells, informative: bool) -> dict[str, np.ndarray]:
-    """By spell: the failed cycles after which a couple stayed or left, and the reason for which it then left."""
+    """For each spell, the failed cycles after which staying or leaving was recorded, and the exit by reason."""
     couples = cohort.couples
     reason = np.full(len(cohort), UNASKED) if couples.reason is None else couples.reason
     reasons, asked = structure.reasons, reason != UNASKED
-    if couples.given is not None and not informative:  # earlier attempts then say nothing of the last
+    if couples.given is not None and not informative:  # a known history then says nothing about a later attempt
         asked &= ~couples.given
     left = np.zeros((len(cut.final), len(reasons)))
     for k, name in cohort.numbered_reasons:
@@ -449,7 +477,7 @@ def _run_of_units(inner: Assembly, cohort: Cohort, runs: np.ndarray) -> np.ndarr
 
 
 def _with_every_run(inner: Assembly, cohort: Cohort, runs: np.ndarray) -> Assembly:
-    """Where units are cycles at risk, a run with none can still end in leaving. It gets a unit that adds nothing."""
+    """Add a unit of log-likelihood 0 for each run with no cycle at risk, since it can still end in leaving."""
     run = _run_of_units(inner, cohort, runs)
     absent = np.flatnonzero(np.bincount(run, minlength=len(runs)) == 0)
     if inner.owner is None or len(absent) == 0:
@@ -459,15 +487,16 @@ def _with_every_run(inner: Assembly, cohort: Cohort, runs: np.ndarray) -> Assemb
     if len(run):
         sample = inner.sample.take(np.insert(np.arange(len(run)), places, 0))
         exposed = np.insert(np.ones(len(run), bool), places, False)
-        blocks = tuple(_only(block, exposed) for block in sample.units.blocks)
+        blocks = tuple(_exposed_only(block, exposed) for block in sample.units.blocks)
         units = replace(sample.units, blocks=blocks, data={**sample.units.data, "exposed": exposed})
         inner = replace(inner, sample=replace(sample, levels=(*sample.levels[:-1], units)))
-    else:  # as among a few imagined couples
+    else:  # No run has a cycle at risk, as can happen in a prediction.
         inner = Assembly(Sample(inner.sample.size, (Level(certain, len(runs), 0, (), {}),)), inner.parameters)
     return replace(inner, owner=cohort.owner[source], source=source)
 
 
-def _only(block: Any, exposed: np.ndarray) -> Any:
+def _exposed_only(block: Any, exposed: np.ndarray) -> Any:
+    """The block, with only the `exposed` units counting as successes or failures of a baseline's category."""
     if not isinstance(block, Lookup) or block.cells is None:
         return block
     successes, failures = block.cells.successes & exposed, block.cells.failures & exposed
@@ -475,5 +504,6 @@ def _only(block: Any, exposed: np.ndarray) -> Any:
 
 
 @cache
-def _count(mixture: Mixture) -> int:
+def _node_count(mixture: Mixture) -> int:
+    """The number of nodes in the quadrature."""
     return len(jax.eval_shape(lambda variance: mixture.effects(Params(variance=variance)), 1.0))

@@ -23,16 +23,32 @@ from jaxfecund.study.cohort import Cohort
 
 @dataclass(frozen=True)
 class GammaExponential(TimeToPregnancy):
-    """Exponential waits with gamma-distributed rates (Brass's model): S(t) = (1 + variance rate t)^(-1 / variance).
+    """The gamma-exponential model, in continuous time: waits are exponential, with rates that vary among couples.
 
-    Time is continuous. An exact time contributes the density, and a conception in cycle t the chance of (t - 1, t].
-    Only `Study.from_couples` can give exact times, and only those that have no `time_lower`.
+    The rates have a gamma distribution, so `S(t) = (1 + variance rate t)^(-1 / variance)` (Brass 1958). The textbook's
+    parameters are `a = 1 / (variance rate)` and `nu = 1 / variance`. An exact time contributes the density. A
+    conception in cycle t contributes the chance of (t - 1, t], and the fit is then that of `GammaFrailty`. Each couple
+    has one attempt, with covariates that stay the same.
 
     Args:
-        formula: for the log of the mean rate.
-        variance: a formula for the log of the frailty's variance.
-        sterile: False, True, or a formula for the logit of the share of couples who cannot conceive.
-        exact: whether those times are exact. By default they are unless all are whole, when they count cycles.
+        formula: the covariates of the log of the mean rate. A coefficient is the log of a couple-specific hazard ratio.
+            A term such as `(1 | clinic)` adds a random effect for each clinic.
+        variance: a formula for the log of the frailty's variance. With no covariates, the parameter `variance` is on
+            its natural scale, and may be 0.
+        sterile: whether a share of couples cannot conceive: False, True, or a formula for the logit of that share. Its
+            parameter is `sterile`, or with covariates `sterile.Intercept` and so on.
+        exact: whether times of conception are exact. By default they count cycles if all are whole, and are otherwise
+            exact. False refuses times that are not whole. Only `Study.from_couples` can give exact times, in rows with
+            no `time_lower`, and current durations always count cycles.
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> table = jf.datasets.minnesota()
+        >>> months = jf.Study.from_couples(table, time="months", time_lower="lower", event="pregnant", counts="count")
+        >>> jf.fit(jf.GammaExponential(), months).params.round(2).to_dict()
+        {'Intercept': -2.98, 'variance': 0.75}
     """
 
     formula: str = "1"
@@ -46,7 +62,7 @@ class GammaExponential(TimeToPregnancy):
             "Gamma-exponential model",
             "Brass 1958",
             {"formula": self.formula, "variance": self.variance} | optional_formula("sterile", self.sterile),
-            population=Population("gamma", mixing.gamma, usual=self._usual, from_usual=self._own),
+            population=Population("gamma", mixing.gamma, usual=self._to_textbook, from_usual=self._from_textbook),
             continuous=True,
             exact=self.exact,
         )
@@ -64,12 +80,9 @@ class GammaExponential(TimeToPregnancy):
         b.regression(b.couples, "formula", target, intercept, RATE_RATIO)
         b.groups(b.couples, target)
         b.auxiliary(b.couples, "variance", VARIANCE, "log")
-        exact = (
-            cohort.couples.exact
-            if b.structure.exact_times and self.info.continuous_in(cohort.sampling.design)
-            else None
-        )
-        data["exact"] = np.zeros(len(cohort), bool) if exact is None else exact
+        takes_exact = b.structure.exact_times and self.info.continuous_in(cohort.sampling.design)
+        exact = cohort.couples.exact
+        data["exact"] = exact if takes_exact and exact is not None else np.zeros(len(cohort), bool)
         data["lower"] = np.where(data["exact"], data["time"], data["lower"])
         return Exponential()
 
@@ -108,11 +121,13 @@ class GammaExponential(TimeToPregnancy):
             )
         return notes + super().assumptions(cohort)
 
-    def _usual(self, mean: np.ndarray, own: Mapping[str, np.ndarray], failures: float) -> dict[str, np.ndarray]:
+    def _to_textbook(self, mean: np.ndarray, own: Mapping[str, np.ndarray], failures: float) -> dict[str, np.ndarray]:
+        """The textbook's a and nu, for couples who have failed this many cycles."""
         with np.errstate(divide="ignore"):
             return {"a": 1 / (own["rate"] * own["variance"]) + failures, "nu": 1 / own["variance"]}
 
-    def _own(self, params: Mapping[str, float]) -> dict[str, float]:
+    def _from_textbook(self, params: Mapping[str, float]) -> dict[str, float]:
+        """Convert a and nu to the model's parameters. Other values pass through."""
         rest = dict(params)
         if not {"a", "nu"} <= rest.keys() or {"Intercept", "variance"} & rest.keys():
             return rest

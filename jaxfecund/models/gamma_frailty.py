@@ -20,7 +20,7 @@ from jaxfecund.models.by_days import (
     DayModel,
     acts,
     any_act,
-    are_sure,
+    are_certain,
     check_days,
     day_parameters,
     gamma_nodes,
@@ -34,7 +34,7 @@ from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import Measure
 
-# Past a variance of 50, the rates that go with it overflow.
+# The search stops at a variance of 50, since the rates that fit data under a larger one overflow.
 VARIANCE = ModelParameter(
     "variance", 0.4, 0, role=Role.HETEROGENEITY, null=0, noun="The frailty's variance", relative=True
 )
@@ -63,23 +63,41 @@ _ACTS_MULTIPLY = information(
     paper="Intercourse on a given day multiplied the cycle's rate of conception, so an act on an infertile day was "
     "given the baseline chance, and not a chance of 0.",
 )
-_UNSEEN = 0.5  # on each day of a cycle before entry, where a cycle that was seen has 0 or 1
+_UNSEEN = 0.5  # the code for a day before entry; a day that was seen has 0 or 1
 
 
 @dataclass(frozen=True)
 class GammaFrailty(DayModel):
-    """A couple's rate of conception is its gamma frailty times exp(baseline + covariates + days with intercourse).
+    """The gamma-frailty model: a couple's rate of conception is multiplied by its own gamma-distributed frailty.
 
-    S(t) = (1 + variance H(t))^(-1 / variance), where H sums the rates of the cycles at risk (Sundaram, McLain and
-    Buck Louis 2012; without days, Scheike and Jensen 1997).
+    The chance of no conception in t cycles is `S(t) = (1 + variance H(t))^(-1 / variance)`, where H sums `exp(baseline
+    + covariates + days with intercourse)` over the cycles at risk (Sundaram, McLain and Buck Louis 2012; without days,
+    Scheike and Jensen 1997). A couple's attempts share its frailty.
 
     Args:
-        formula: for the log rate. Covariates may change by cycle; a diary's variable gets one for each of its days.
-        baseline: "constant", "cycle", or the first cycles of groups, such as [1, 2, 4, 7].
-        variance: a formula for the log of the frailty's variance.
-        sterile: False, True, or a formula for the logit of the share of couples who cannot conceive.
-        days: columns of 0 and 1 for intercourse, one a day, or the name of a diary's variable.
-        require_intercourse: whether a cycle without intercourse on those days has no risk. False biases the days.
+        formula: the covariates of the log rate, which may change by cycle and may include `cycle`. A coefficient is the
+            log of a couple-specific hazard ratio. A diary's variable gets a coefficient for each day of its window. A
+            term such as `(1 | clinic)` adds a random effect for each clinic.
+        baseline: "constant" for one `Intercept`; "cycle" for a parameter in each cycle; or the first cycles of groups,
+            rising from 1, such as [1, 2, 4, 7], which gives `cycle[1]`, `cycle[2-3]`, `cycle[4-6]` and `cycle[7+]`.
+            Cycles in which nobody is at risk get no parameter.
+        variance: a formula for the log of the frailty's variance, in covariates that never change within a couple. With
+            no covariates, the parameter `variance` is on its natural scale, and may be 0. An estimate above 50 is
+            reported as infinite.
+        sterile: whether a share of couples cannot conceive: False, True, or a formula for the logit of that share. Its
+            parameter is `sterile`, or with covariates `sterile.Intercept` and so on.
+        days: intercourse, as a list of up to 60 columns of 0 and 1, one for each day, or the name of a diary's
+            variable. An act multiplies its cycle's rate, so one on an infertile day keeps the baseline chance. For the
+            chance that each day itself contributes, use `DaySpecific`.
+        require_intercourse: whether a cycle with no intercourse on those days has no chance of conception. False counts
+            it as at risk, which biases the days' effects.
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> jf.fit(jf.GammaFrailty("smoker"), study).params.round(2).to_dict()
+        {'Intercept': -0.56, 'smoker': -0.52, 'variance': 0.34}
     """
 
     formula: str = "1"
@@ -121,7 +139,7 @@ class GammaFrailty(DayModel):
         refuse_changing(cohort, self.variance, remedy)
 
     @property
-    def _averages(self) -> bool:
+    def _needs_unseen_acts(self) -> bool:
         return self.days is not None
 
     def _habits(self, structure: Structure, cohort: Cohort) -> Habits:
@@ -146,12 +164,13 @@ class GammaFrailty(DayModel):
         if self.days is not None:
             days = day_parameters(self.info, b.structure.days, RATE_RATIO.but(role=Role.EFFECT))
             done = acts(self.info, b.values(b.cycles, self.info.day_variables))
-            if habits is not None and (unseen := ~are_sure(done[0])).any():
+            # Cycles before entry are averaged over patterns of intercourse, which leaves the frailty no closed form.
+            if habits is not None and (unseen := ~are_certain(done[0])).any():
                 b.columns(b.cycles, columns, (0,), intercepts)
-                b.numbers(b.cycles, days, b.cycles.add("days", size=len(days)))
+                b.constants(b.cycles, days, b.cycles.add("days", size=len(days)))
                 shares = np.broadcast_to(habits.shares, (len(unseen), len(habits.shares)))
                 b.cycles.data.update(acts=np.array(done).T, unseen=unseen, shares=shares)
-                b.spread(VARIANCE, "log")
+                b.quadrature_variance(VARIANCE, "log")
                 return UsualPatterns(habits.patterns, self.require_intercourse), gamma_nodes(b.cohort)
             columns += zip(days, done, strict=True)
         b.columns(b.cycles, columns, (0,), intercepts)
@@ -159,7 +178,7 @@ class GammaFrailty(DayModel):
         return Hazard("cloglog"), Gamma()
 
     def _columns(self, b: Builder) -> list[tuple[ModelParameter, np.ndarray]]:
-        """The formula's, of which a daily one is a column for each day of its window."""
+        """The main formula's columns with their parameters. A diary's variable gives one for each day of its window."""
         columns: list[tuple[ModelParameter, np.ndarray]] = []
         covariates = b.covariates(b.cycles, "formula", RATE_RATIO, daily=True)
         for (parameter, column), daily in zip(covariates, b.structure.terms["formula"].daily, strict=True):

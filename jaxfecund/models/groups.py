@@ -18,7 +18,7 @@ _VARIANCE = ModelParameter("", 0.1, 0, role=Role.GROUPS, null=0, relative=True, 
 
 
 def name_of(factor: Term) -> str:
-    """As users give it to `group_effects`, without a formula's backticks."""
+    """The factor's name as users give it to `group_effects`, without a formula's backticks."""
     return ":".join(factor.variables)
 
 
@@ -27,14 +27,14 @@ def variance_of(factor: Term) -> ModelParameter:
 
 
 class Levels(NamedTuple):
-    """Those of one factor that a cohort has, in order."""
+    """The levels of one grouping factor that occur in a cohort, in sorted order."""
 
     names: pd.Index  # the column's values or, for clinic:doctor, both as one text
-    codes: np.ndarray  # by row
+    codes: np.ndarray  # each row's position in `names`
 
     @staticmethod
     def of(factor: Term, cohort: Cohort) -> Levels | None:
-        """None for imagined couples who lack the factor's columns, and so are in a new level."""
+        """The factor's levels, or None if the cohort lacks its columns, as in a prediction for a new clinic."""
         if not all(name in cohort.rows.values for name in factor.variables):
             return None
         first, *others = (_levels_of_column(name, cohort) for name in factor.variables)
@@ -51,7 +51,7 @@ def _levels_of_column(name: str, cohort: Cohort) -> Levels:
 
 
 def _named(values: Any) -> list[Any]:
-    """A whole number has one name, whether it was stored as 1, 1.0 or True."""
+    """The levels' names. A whole number has the same name whether it was stored as 1, 1.0 or True."""
     return [value if isinstance(value, str) or value % 1 else int(value) for value in plain(values)]
 
 

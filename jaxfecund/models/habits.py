@@ -1,6 +1,6 @@
 """Intercourse in the cycles before a couple's entry, which is unknown, and so is averaged over the study's habits.
 
-To copy the first cycle that was seen would tie those failures to one pattern, and understate the heterogeneity.
+Copying the couple's first observed cycle would tie all those failures to one pattern, and understate the heterogeneity.
 """
 
 from __future__ import annotations
@@ -16,14 +16,17 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.reading import LOGGED_NONE
 
 Pattern = tuple[int, ...]
-MOST_PATTERNS = 256  # each is worked out at every node in every cycle
-_ALL = 6  # days up to which every pattern is listed, so that studies share their kernel
-_FIRM = 1e3  # how much more a share that is matched counts than a pattern's own weight
+MOST_PATTERNS = 256  # a limit on cost, since each is evaluated at every node in every cycle
+_ALL = 6  # with up to this many days all patterns are listed, so that studies share compiled code
+_MATCHING_WEIGHT = 1e3  # in calibration, the weight of matching a share, against that of keeping a pattern's own weight
 
 
 @dataclass(frozen=True)
 class Habits:
-    """Patterns of intercourse, and their shares of the study's cycles. One of a single day speaks for every day."""
+    """Patterns of intercourse, and their shares of the study's cycles.
+
+    Patterns of one day apply to each day separately.
+    """
 
     patterns: tuple[Pattern, ...]
     shares: tuple[float, ...]
@@ -34,7 +37,10 @@ class Habits:
 
 
 def enters_unseen(cohort: Cohort) -> bool:
-    """Whether the likelihood has cycles before some couple's first row. A retrospective one takes all as alike."""
+    """Whether the likelihood needs cycles before some couple's first row.
+
+    A retrospective one takes all cycles as alike.
+    """
     return not cohort.conditioned and bool(cohort.rows.start[cohort.offsets[:-1]].any())
 
 
@@ -47,7 +53,10 @@ def never_changes(cohort: Cohort, names: Iterable[str]) -> bool:
 
 
 def with_unseen_cycles(cohort: Cohort, codes: Mapping[str, float]) -> Cohort:
-    """With a row for the cycles before each couple's first. It is like that one, but at risk and with these values."""
+    """Add a row for each late entrant's earlier cycles.
+
+    It copies the couple's first row, but is at risk and has `codes`.
+    """
     needed = cohort.rows.start[cohort.offsets[:-1]] > 0
     first = cohort.offsets[:-1][needed]
     source, added = np.insert(np.arange(len(cohort.rows.start)), first, first), first + np.arange(len(first))
@@ -64,7 +73,7 @@ def with_unseen_cycles(cohort: Cohort, codes: Mapping[str, float]) -> Cohort:
 
 
 def _cycles(cohort: Cohort) -> np.ndarray:
-    """By row, the weight of its cycles at risk."""
+    """For each row, its number of cycles at risk, times its count and weight."""
     rows = cohort.rows
     cycles = cohort.couples.counts[cohort.owner] * (rows.stop - rows.start)
     for factor in (rows.at_risk, rows.weights):
@@ -73,7 +82,7 @@ def _cycles(cohort: Cohort) -> np.ndarray:
 
 
 def daily_habits(cohort: Cohort, codes: np.ndarray, unreported: bool) -> Habits:
-    """From the days that were logged or, if none was, from the chances given to the others."""
+    """The share of logged days with an act or, if no day was logged, the mean of the chances given to unlogged days."""
     cycles, none = _cycles(cohort), LOGGED_NONE if unreported else 0
     acts, logged = cycles @ (codes == 1).sum(1), cycles @ ((codes == 1) | (codes == none)).sum(1)
     if not logged:
@@ -82,6 +91,7 @@ def daily_habits(cohort: Cohort, codes: np.ndarray, unreported: bool) -> Habits:
 
 
 def observed_habits(cohort: Cohort, acts: np.ndarray) -> Habits:
+    """The study's patterns of intercourse and their shares. If there are too many, a sample stands for them."""
     days, cycles = acts.shape[1], _cycles(cohort)
     bits = 1 << np.arange(days, dtype=np.int64)[::-1]
     keys, cycles = (acts != 0) @ bits, cycles / cycles.sum() if cycles.any() else np.full(len(acts), 1 / len(acts))
@@ -95,11 +105,15 @@ def observed_habits(cohort: Cohort, acts: np.ndarray) -> Habits:
 
 
 def _condensed(patterns: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A systematic sample by number of acts, calibrated to the shares of no act, each day, and the nearest pairs."""
+    """Reduce the patterns to a sample of `MOST_PATTERNS`, with weights.
+
+    The sample is systematic, in order of the number of acts, with chances proportional to the shares. Its weights are
+    then calibrated to the shares of cycles with no act, with an act on each day, and with acts on nearby pairs of days.
+    """
     from scipy.optimize import nnls
 
     order = np.argsort(patterns.sum(1), kind="stable")
-    patterns, shares = patterns[order], shares[order].round(12)  # so that the rows' order chooses nothing
+    patterns, shares = patterns[order], shares[order].round(12)  # rounded, so that the order of the rows cannot matter
     chances, certain = shares * MOST_PATTERNS, np.zeros(len(shares), bool)
     while (chances > 1).any():
         certain |= chances > 1
@@ -111,6 +125,6 @@ def _condensed(patterns: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np
     pairs = sorted(combinations(range(len(days)), 2), key=lambda pair: pair[1] - pair[0])
     matched: list[Any] = [np.ones(len(shares)), ~days.any(0), *days]
     matched += [days[i] * days[j] for i, j in pairs[: MOST_PATTERNS // 2 - len(matched)]]
-    matrix = np.vstack([*(_FIRM * line[chosen] for line in matched), np.diag(1 / root)])
-    weights = nnls(matrix, np.append([_FIRM * (line @ shares) for line in matched], root))[0]
+    matrix = np.vstack([*(_MATCHING_WEIGHT * line[chosen] for line in matched), np.diag(1 / root)])
+    weights = nnls(matrix, np.append([_MATCHING_WEIGHT * (line @ shares) for line in matched], root))[0]
     return patterns[chosen], weights / weights.sum()

@@ -35,12 +35,30 @@ _EXTREMES = {
 
 @dataclass(frozen=True)
 class HazardRegression(CycleModel):
-    """link(h(j)) = baseline(j) + covariates: the discrete-time regression that most cohort studies report.
+    """Discrete-time hazard regression, which gives the fecundability ratios that most cohort studies report.
+
+    The chance of conceiving in cycle j, among those still trying, has `link(h(j)) = baseline(j) + covariates`
+    (Weinberg, Wilcox and Baird 1989). There is no random effect for the couple, so a couple with several attempts is
+    taken as a cluster. It is the only model in which weights may change by cycle.
 
     Args:
-        formula: for the link of the hazard. Covariates may change by cycle.
-        link: "log", for fecundability ratios; "logit", for fecundability odds ratios; "cloglog"; or "inverse".
-        baseline: "cycle", "constant", or the first cycles of groups, such as [1, 2, 4, 7].
+        formula: the covariates, such as "age + C(parity)". They may change by cycle, and may include `cycle`, which
+            under the default baseline belongs only in interactions. A term such as `(1 | clinic)` adds a random effect
+            for each clinic, and needs the logit or cloglog link.
+        link: "log" for fecundability ratios, "logit" for fecundability odds ratios, "cloglog" for hazard ratios, or
+            "inverse", under which a positive coefficient means lower fecundability. The log and inverse links are
+            constrained so that no fitted probability exceeds 1.
+        baseline: "constant" for one `Intercept`; "cycle" for a parameter in each cycle; or the first cycles of groups,
+            rising from 1, such as [1, 2, 4, 7], which gives `cycle[1]`, `cycle[2-3]`, `cycle[4-6]` and `cycle[7+]`.
+            Cycles in which nobody is at risk get no parameter.
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> table = jf.fit(jf.HazardRegression("smoker"), study).table()
+        >>> table[["ratio", "ratio_lower", "ratio_upper"]].round(2).loc["smoker"].tolist()
+        [0.72, 0.59, 0.87]
     """
 
     formula: str = "1"
@@ -48,7 +66,7 @@ class HazardRegression(CycleModel):
     link: str = "log"
     baseline: str | Sequence[int] = "cycle"
 
-    _history = False
+    _uses_history = False
 
     def _describe(self) -> ModelInfo:
         return ModelInfo(
@@ -66,23 +84,24 @@ class HazardRegression(CycleModel):
         super().__post_init__()
 
     def _by_spells(self, cohort: Cohort) -> bool:
-        """Constraints act on couples' predictors, so grouped times under a constrained link take the other form."""
+        """False for grouped times under the log or inverse link, whose constraints act on couples' predictors."""
         return not cohort.conditioned and (self.link in ("logit", "cloglog") or not cohort.grouped)
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         cycle = b.hazard(self.link, _MEASURES[self.link], _EXTREMES[self.link])
-        if self.link in ("log", "inverse"):
-            margin = 1e-10 * (b.cut is None)  # a sum of log(1 - h) has no derivative at h = 1
+        if self.link in ("log", "inverse"):  # These links need constraints to keep the hazard at most 1.
+            margin = 1e-10 if b.cut is None else 0.0  # a sum of log(1 - h) has no derivative at h = 1
             sign, bound = (-1, -1) if self.link == "inverse" else (1, 0)
             reaches: list[tuple[int, ...]] = [(0, shift) for shift in b.cycles.shifts] or [(0,)]
             b.limits += [Limit(reach, sign, bound - margin) for reach in reaches]
         return cycle, Homogeneous()
 
     def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
+        """Where the likelihood is a product over cycles, each spell is a binomial unit, as in a GLM."""
         if not self.info.weights_by_cycle(cohort):
             return super().assemble(structure, cohort)
         cut = self._spells(structure, cohort)
-        owner = np.repeat(np.arange(len(cohort)), np.diff(cut.offsets))
+        owner = cut.owner
         seen = cut.survived + cut.final > 0
         if not seen.all():
             keep = np.flatnonzero(seen)
@@ -92,7 +111,7 @@ class HazardRegression(CycleModel):
         return replace(self._assembly(b, b.cycles.level(Binomial(self.link))), owner=owner, source=cut.source)
 
     def assumptions(self, cohort: Cohort) -> list[Note]:
-        if clocks := self.info.clocks(cohort) + self._stopped_clocks(cohort):
+        if clocks := self.info.clocks(cohort) + self._columns_of_cycle(cohort):
             effects = information(
                 "effects_by_cycle",
                 "Effects compare couples who are still trying in the same cycle, and change with time only through "
@@ -126,9 +145,10 @@ class HazardRegression(CycleModel):
 
 
 def binomial_trials(model: Model, sample: Sample) -> tuple[Sample, np.ndarray] | None:
-    """If the units are binomial counts, as in a GLM: each as one failed trial, and how many trials it holds.
+    """For binomial counts, a sample in which each unit is one failure, and each unit's number of trials.
 
-    The sandwich then takes the expected information as its bread, as GLM and GEE programs do.
+    The sandwich finds the expected information from these and takes it as its bread, as GLM and GEE programs do. The
+    result is None for any other likelihood.
     """
     if not model.info.binomial or not isinstance(sample.units.function, Binomial):
         return None

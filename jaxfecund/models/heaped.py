@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from math import ceil
 from numbers import Real
 from typing import Any
 
@@ -17,8 +16,8 @@ from jaxfecund.likelihoods.levels import SurvivalLikelihood
 from jaxfecund.likelihoods.observations import Rounded, SteadyShares, TimedShares
 from jaxfecund.models.attempts import over_attempts
 from jaxfecund.models.base import Assembly, ModelInfo, Structure
-from jaxfecund.models.builder import Builder, Site
-from jaxfecund.models.cycles import clocks_among
+from jaxfecund.models.builder import Builder, LevelDraft
+from jaxfecund.models.cycles import clocks_among, whole_years
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.time_to_pregnancy import SCATTERED, CycleModel, TimeToPregnancy, Wrapper, unwrapped
 from jaxfecund.notes import Note, information
@@ -27,8 +26,8 @@ from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
 
 _LARGEST, _MOST = 120, 6  # the largest multiple, and how many there may be
-_HORIZONS = 12  # the longest current duration is rounded up to a multiple of this, since it is compiled in
-_STEADY = (
+_ROUNDED = 0.3  # the starting value of the share of times that are rounded
+_REMEDY_IF_VARYING = (
     "A rounded time may stand for cycles that were never seen, so Heaped takes only covariates that stay the same. "
     "Use the value at the start."
 )
@@ -36,15 +35,27 @@ _STEADY = (
 
 @dataclass(frozen=True)
 class Heaped(Wrapper):
-    """Recalled times: with chance `round[m]` a time is reported as its nearest multiple of m, and otherwise as it is.
+    """A model for recalled times to pregnancy, some of which are rounded so that they heap at 6, 12 and 24 months.
 
-    A time that is halfway between two multiples, or nearest to 0, is never rounded. Of a current duration, it is the
-    completed months that are rounded. Predictions are of the true time, and the test of fit is of the reports.
+    With chance `round[m]` a time is reported as its nearest multiple of m, and otherwise as it is. A time that is
+    halfway between two multiples, or nearest to 0, is never rounded: for m = 6, only 4, 5, 7 and 8 become 6. For a
+    current duration, the completed months are rounded. Predictions are of the true time, and the test of fit and
+    simulations are of the reports. The study must have no late entry, every cycle at risk, and covariates that stay the
+    same.
 
     Args:
-        model: any time-to-pregnancy model, for the true time. Its parameters keep their names.
-        to: the multiples.
-        formula: for the log odds of each rounding against none. In it, `cycle` is the true time.
+        model: a model of the true time to pregnancy, whose parameters keep their names. It cannot have
+            `baseline="cycle"`, `exact=True` or a term such as `(1 | clinic)`, nor be `Exits` or a trial's model.
+        to: the multiples: up to 6 different whole numbers from 3 to 120.
+        formula: the covariates of the log odds of each rounding against none, with the parameters `round[6].Intercept`
+            and so on. In it `cycle` is the true time, so "log(cycle)" lets longer waits be rounded more often.
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> jf.fit(jf.Heaped(jf.BetaGeometric("smoker"), to=[6]), study).params.round(2).to_dict()
+        {'Intercept': -0.38, 'smoker': -0.5, 'shape': 0.13, 'round[6]': 0.13}
     """
 
     model: TimeToPregnancy
@@ -88,20 +99,20 @@ class Heaped(Wrapper):
     def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         durations = cohort.sampling.design == "current_duration"
         rounding = Rounding(tuple(self.to), origin=int(durations))
-        b = Builder(structure, cohort.with_couples(exact=None), _STEADY)
+        b = Builder(structure, cohort.with_couples(exact=None), _REMEDY_IF_VARYING)
         b.couples.data.update(lower=cohort.couples.lower, time=cohort.couples.time)
         b.couples.edges = self._stretches(structure, cohort, rounding.reach)
         process = self.model._sampled_process(b)
         timed = bool(clocks_among(variables(self.formula), cohort))
         shares = declare_shares(b, rounding, _spans(cohort), timed)
         limited = durations and cohort.sampling.truncate_at is not None
-        horizon = _HORIZONS * ceil(((cohort.sampling.truncate_at or 0) + rounding.reach) / _HORIZONS) if limited else 0
+        horizon = whole_years((cohort.sampling.truncate_at or 0) + rounding.reach) if limited else 0
         likelihood = SurvivalLikelihood(b.couples.predictors, process, Rounded(shares, durations, horizon))
         assembly = self.model._assembly(b, *b.couples.levels(likelihood))
         return over_attempts(replace(assembly, rules=assembly.rules.then(self._search)), cohort, b.mixture)
 
     def _stretches(self, structure: Structure, cohort: Cohort, reach: int) -> tuple[int, ...]:
-        """The first cycles of the stretches over which the inner model's chance stays the same, past the data too."""
+        """The inner model's stretches of cycles, extended to the longest true time that a report may stand for."""
         if not isinstance(self.model, CycleModel):
             return ()
         limit = cohort.sampling.truncate_at and cohort.sampling.truncate_at + reach
@@ -109,7 +120,7 @@ class Heaped(Wrapper):
         return self.model._stretches(unwrapped(self, structure)[1], further, "Rounded times need")
 
     def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
-        """Keep the shares' sum within 1. Covariates that act only on rounding need no more scattered starts."""
+        """Keep the sum of the chances of rounding at most 1. Covariates of rounding alone need few scattered starts."""
         if not any(parameter.column and parameter.column[0] != self._part for parameter in assembly.parameters):
             problem = replace(problem, scatter=min(problem.scatter, SCATTERED // 4))
         total = 1.0 * np.isin(problem.names, share_names(self.to))
@@ -149,27 +160,29 @@ def _multiples(to: Any) -> tuple[int, ...]:
 
 
 def _spans(cohort: Cohort) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """The range in which each report lies and, if that is any condition, the range in which it had to."""
+    """By couple, the range (lower, upper] in which its report lies, as "record".
+
+    If the design or late entry restricts which reports could be in the study, their range is "sampled". The likelihood
+    is the chance of the first range over that of the second.
+    """
     couples = cohort.couples
     limit = np.full(len(cohort), cohort.sampling.truncate_at or np.inf)
     spans = {"record": (couples.lower, np.where(couples.event, couples.time, limit))}
-    if cohort.conditioned or couples.entry.any():  # a table's row, or an imagined couple, is given its report so far
+    if cohort.conditioned or couples.entry.any():  # entry here is in a table of counts, or in a prediction
         spans["sampled"] = couples.entry, limit
     return spans
 
 
-_ROUNDED = 0.3  # the share of all times that a search starts by taking as rounded
-
-
 @dataclass(frozen=True)
 class Rounding:
-    """A time is rounded to its nearest multiple, unless it is halfway between two of them or nearest to 0.
+    """The rule that rounds a time to its nearest multiple, unless it is halfway between two or nearest to 0.
 
-    Arrays have a line for each couple, and then a place for each way of reporting: exactly, or by each multiple.
+    A "way" of reporting is either exactly, or by rounding to one of the multiples. Results have a line for each couple,
+    and a last axis for the ways.
     """
 
     multiples: tuple[int, ...]
-    origin: int = 0  # what is taken off a time before it is rounded
+    origin: int = 0  # subtracted before rounding: 1 for current durations, whose completed months are rounded
 
     @property
     def reach(self) -> int:
@@ -181,33 +194,41 @@ class Rounding:
         return np.array([1, *self.multiples], float)
 
     def reports(self, times: np.ndarray) -> np.ndarray:
+        """The report that each way gives for each true time."""
         step, time = self._ways, times[..., None] - self.origin
         nearest = step * np.floor(time / step + 0.5)
         stays = (2 * (nearest - time) == step) | (nearest == 0)
         return np.where(stays, time, nearest) + self.origin
 
     def last_within(self, reports: np.ndarray) -> np.ndarray:
-        """The longest true time whose report is no longer than this. Rounding keeps the order of times."""
+        """For each way, the longest true time whose report is at most `reports`. Rounding keeps times in order."""
         step, report = self._ways, reports[..., None] - self.origin
         multiple = step * np.floor(report / step)
         beyond = np.where(2 * (report - multiple) >= step, step // 2, (step - 1) // 2)
         return np.where(report < step, np.minimum(report, step // 2), multiple + beyond) + self.origin
 
     def by_way(self, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
-        """For reports in (lower, upper]: each way's true times, as all their lower `edges` and then all their upper."""
+        """For each way, the range of true times that it reports in (lower, upper].
+
+        `edges` holds all the ways' lower limits and then their upper ones. `endless` marks an infinite upper limit.
+        """
         endless = np.isinf(upper)
         edges = np.hstack([self.last_within(lower), self.last_within(np.where(endless, lower, upper))])
         return {"edges": edges, "endless": endless}
 
     def by_time(self, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
-        """The same as rising `edges`, a cycle apart near either end, with the `ways` that take each piece there."""
+        """Cut the true times that may be reported in (lower, upper] into pieces, for chances that depend on the time.
+
+        Each cycle within reach of an end of the range is a piece, and the middle is one more. `edges` are their limits,
+        and `ways` says which ways report each piece within the range.
+        """
         endless, near = np.isinf(upper), np.arange(-self.reach, self.reach + 1)
         first = np.maximum(lower[:, None] + near, 0)
         last = np.maximum(np.where(endless, lower, upper)[:, None] + near, first[:, -1:])
         edges = np.hstack([first, last])
         reports = self.reports(edges[:, 1:])
         ways = (reports > lower[:, None, None]) & (reports <= upper[:, None, None])
-        ways[:, 2 * self.reach] = True  # no way takes the middle out of the range
+        ways[:, 2 * self.reach] = True  # every way keeps the middle piece in the range
         return {"edges": edges, "endless": endless, "ways": ways.reshape(len(edges), -1)}
 
 
@@ -218,11 +239,14 @@ def share_names(multiples: Iterable[int]) -> list[str]:
 def declare_shares(
     b: Builder, rounding: Rounding, spans: Mapping[str, tuple[np.ndarray, np.ndarray]], timed: bool
 ) -> SteadyShares | TimedShares:
-    """The shares' parameters, and the data for each of these ranges of the report. `timed` if they read the cycle."""
-    site, count = b.couples, len(rounding.multiples)
+    """Declare the chances of rounding, and store each range of `spans` in the data.
+
+    `timed` if the formula has `cycle`.
+    """
+    draft, count = b.couples, len(rounding.multiples)
     for span, ends in spans.items():
         pieces = rounding.by_time(*ends) if timed else rounding.by_way(*ends)
-        site.data.update({f"{span}.{name}": values for name, values in pieces.items()})
+        draft.data.update({f"{span}.{name}": values for name, values in pieces.items()})
     shares = [
         ModelParameter(
             name, _ROUNDED / count, 0, 1, Role.SHARE, null=0, noun=f"The chance of rounding to {m}", term="round"
@@ -230,28 +254,35 @@ def declare_shares(
         for name, m in zip(share_names(rounding.multiples), rounding.multiples, strict=True)
     ]
     if not b.structure.terms["round"].names:
-        b.numbers(site, shares, site.add("round", size=count))
+        b.constants(draft, shares, draft.add("round", size=count))
         return SteadyShares(log_odds=False)
     like = ModelParameter("", measure="odds ratio of rounding")
-    columns = _timed_columns(b, list(spans), like) if timed else b.covariates(site, "round", like)
+    columns = _timed_columns(b, list(spans), like) if timed else b.covariates(draft, "round", like)
     width = columns[0][1].shape[1] if timed else 1
-    targets = site.add("round", size=count * width)
+    targets = draft.add("round", size=count * width)
     for k, share in enumerate(shares):
         _regression(b, share, columns, targets[k * width : (k + 1) * width], np.log(share.start / (1 - _ROUNDED)))
     return TimedShares(count) if timed else SteadyShares(log_odds=True)
 
 
 def _timed_columns(b: Builder, spans: list[str], like: ModelParameter) -> list[tuple[ModelParameter, np.ndarray]]:
-    """The formula's columns over each couple's pieces, in the few predictors that `TimedShares` reads."""
-    site, cohort = b.couples, b.cohort
-    times = np.maximum(np.hstack([site.data[f"{span}.edges"][:, 1:] for span in spans]), 1).astype(np.int64)
+    """The formula's columns at the true time of each piece, compressed into the few predictors that `TimedShares`
+    reads.
+
+    A couple's pieces span only as many dimensions as the formula has columns. So a QR decomposition gives a basis,
+    which goes into the data, and the predictors are the mean and the coordinates in that basis.
+    """
+    draft, cohort = b.couples, b.cohort
+    times = np.maximum(np.hstack([draft.data[f"{span}.edges"][:, 1:] for span in spans]), 1).astype(np.int64)
     rows = np.repeat(cohort.offsets[:-1], times.shape[1])
-    columns = b.covariates(Site(rows, len(rows), steady=site.steady, cycle=times.ravel()), "round", like)
+    columns = b.covariates(
+        LevelDraft(rows, len(rows), remedy_if_varying=draft.remedy_if_varying, cycle=times.ravel()), "round", like
+    )
     design = np.stack([column.reshape(times.shape) for _, column in columns], -1, dtype=float)
     mean, scale = design.mean(1, keepdims=True), np.sqrt(times.shape[1])
     basis, places = np.linalg.qr(design - mean)
     for span, part in zip(spans, np.split(basis * scale, len(spans), axis=1), strict=True):
-        site.data[f"{span}.basis"] = part.reshape(len(cohort), -1)
+        draft.data[f"{span}.basis"] = part.reshape(len(cohort), -1)
     predictors = np.concatenate([mean, mean + places / scale], 1)
     return [(parameter, predictors[..., k]) for k, (parameter, _) in enumerate(columns)]
 
@@ -263,7 +294,10 @@ def _regression(
     targets: tuple[int, ...],
     start: float,
 ) -> None:
-    """The log odds of one way of rounding. A term is tested for all the ways together, as in "round.age"."""
+    """Declare the regression for one multiple's log odds.
+
+    All the multiples share a term's name, such as "round.age".
+    """
     intercepts: tuple[int, ...] = ()
     if b.structure.terms["round"].has_intercept:
         intercepts = b.declare([ModelParameter(f"{share.name}.Intercept", start, whole=share)])

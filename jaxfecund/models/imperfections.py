@@ -14,12 +14,12 @@ from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.reading import MAX_SHIFT, Reading
 
-_CUT = 3  # standard deviations
-_ROUNDING = 1e-6  # by which chances may miss a sum of 1
+_CUT = 3  # a normal error in the day of ovulation is cut off at this many standard deviations
+_ROUNDING = 1e-6  # how far the chances' sum may be from 1
 
 
 class Chances(dict):
-    """By shift. It hashes, as a model's arguments must."""
+    """The chance of each shift of ovulation. It is hashable, as a model's arguments must be."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))
@@ -30,7 +30,7 @@ def _is_number(value: Any) -> bool:
 
 
 def check_ovulation_error(given: Any) -> Chances | float | None:
-    """The argument, in a form that hashes."""
+    """Check the argument `ovulation_error`, and return it in a hashable form."""
     if given is None:
         return None
     if _is_number(given):
@@ -56,12 +56,12 @@ def check_ovulation_error(given: Any) -> Chances | float | None:
 
 
 def _reach(sd: float) -> int:
-    """The furthest day to which an error within the cut is rounded."""
+    """The largest shift, in whole days, of a normal error with this standard deviation."""
     return ceil(_CUT * sd - 0.5)
 
 
 def shift_chances(error: Chances | float | None) -> dict[int, float]:
-    """In rising order, the shifts that have a chance."""
+    """The chance of each possible shift of ovulation, in rising order of the shifts."""
     if not error:
         return {0: 1.0}
     if not isinstance(error, dict):

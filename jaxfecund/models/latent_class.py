@@ -24,23 +24,38 @@ from jaxfecund.models.time_to_pregnancy import FEW_EVENTS, CycleModel, optional_
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 
-# Mixtures have several maxima. Each start puts the classes between two offsets, and tilts the shares. The last
-# looks for a tiny class that always conceives at once.
+# A mixture's likelihood has several maxima. Each start spreads the intercepts between two offsets from the crude
+# hazard, and its third number is the log of the last class's share over the first's. The last start looks for a tiny
+# class that always conceives at once.
 _STARTS = ((-0.7, 0.9, 0.0), (-2.5, 0.5, 2.0), (-0.3, 2.5, -2.0), (-1.5, 1.5, 0.0), (0.0, 7.0, -4.0))
-# Standard errors above which a replicate tries every start. They were seen to disagree only from 0.17 for a share.
+# If an intercept's or a share's standard error is above these, each bootstrap replicate tries every start. The starts
+# were seen to reach different maxima only where a share's was 0.17 or more.
 _CLASS_SE, _SHARE_SE = 0.8, 0.11
-_MERGED, _EMPTY = 1e-8, 1e-9  # a gap between two classes, and a share, that stand for 0
+_MERGED, _EMPTY = 1e-8, 1e-9  # a gap between intercepts, and a share, below which they count as 0
 
 
 @dataclass(frozen=True)
 class LatentClass(CycleModel):
-    """Couples fall into a few classes, each with its own intercept: class[1] < class[2] < ...
+    """The latent-class model: each couple belongs to one of a few unobserved classes, each with its own intercept.
+
+    In class k, `link(h) = class[k] + covariates`, with `class[1] < class[2] < ...` (Heckman and Walker 1990). The
+    classes' shares are `share[1]`, `share[2]` and so on, and the last class has the rest. Where classes coincide, the
+    last of them has their whole share, and the others' shares are NaN. An empty class's intercept is NaN.
 
     Args:
-        formula: for the link of a couple's hazard. Covariates may change by cycle.
-        classes: how many, from 2 to 10. The last class has the share that the others leave.
-        link: "logit" or "cloglog".
-        sterile: False, True, or a formula for the logit of the share of couples who cannot conceive.
+        formula: the covariates, which may change by cycle and may include `cycle`. A term such as `(1 | clinic)` adds a
+            random effect for each clinic.
+        classes: the number of classes, from 2 to 10.
+        link: "logit" for couple-specific odds ratios, or "cloglog" for couple-specific hazard ratios.
+        sterile: whether a share of couples cannot conceive: False, True, or a formula for the logit of that share. Its
+            parameter is `sterile`, or with covariates `sterile.Intercept` and so on.
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> jf.fit(jf.LatentClass("smoker"), study).params.round(1).to_dict()
+        {'class[1]': -1.3, 'class[2]': 0.2, 'smoker': -0.6, 'share[1]': 0.4}
     """
 
     formula: str = "1"
@@ -50,7 +65,7 @@ class LatentClass(CycleModel):
     sterile: bool | str = False
 
     _own_intercepts = True
-    _mixed = True
+    _is_mixture = True
 
     def _describe(self) -> ModelInfo:
         return ModelInfo(
@@ -78,13 +93,13 @@ class LatentClass(CycleModel):
         level = ModelParameter(
             "", link_of(self.link, b.crude_hazard), saturating=True, term="class", multistart_above_se=_CLASS_SE
         )
-        intercepts = b.numbers(b.cycles, [level.but(name=f"class[{k + 1}]") for k in range(self.classes)], targets)
+        intercepts = b.constants(b.cycles, [level.but(name=f"class[{k + 1}]") for k in range(self.classes)], targets)
         like = ModelParameter("", measure=MEASURES[self.link])
         b.columns(b.cycles, b.covariates(b.cycles, "formula", like), targets, intercepts)
         b.groups(b.cycles, targets)
         share = ModelParameter("", 1 / self.classes, 0, 1, Role.SHARE, term="share", multistart_above_se=_SHARE_SE)
         shares = [share.but(name=f"share[{k}]") for k in targets[1:]]
-        b.numbers(b.couples, shares, b.couples.add("shares", size=self.classes - 1))
+        b.constants(b.couples, shares, b.couples.add("shares", size=self.classes - 1))
         b.rules = FitRules((self._search,), settle=self._settle, fill=self._fill)
         return Hazard(self.link), Classes(precise=b.cohort.sampling.design == "pregnancy_only")
 
@@ -99,7 +114,7 @@ class LatentClass(CycleModel):
             starts.append(replace(problem.starts[0], x=x))
 
         def dropped(x: np.ndarray) -> np.ndarray:
-            """Two classes that coincide have no separate shares, and a class with no share has no value."""
+            """Mark as unidentified the share of a class equal to the next, and an empty class's intercept."""
             mask = np.zeros(x.shape, bool)
             merged = np.diff(x[:, :count]) < _MERGED
             mask[:, shares] = merged
@@ -118,10 +133,11 @@ class LatentClass(CycleModel):
         return replace(problem, starts=tuple(starts), inequalities=inequalities, dropped=dropped)
 
     def _shares(self, names: Sequence[str]) -> np.ndarray:
+        """The positions of the shares among the parameters."""
         return names.index("share[1]") + np.arange(self.classes - 1)
 
     def _fill(self, names: Sequence[str], values: Any) -> Any:
-        """A class that coincides with the next has no share of its own, and an empty class is like its neighbour."""
+        """Replace NaNs: a class equal to the next gets a share of 0, and an empty one its neighbour's intercept."""
         xp, line = values.__array_namespace__(), list(values)
         shares = self._shares(names)
         for k, place in enumerate(shares):

@@ -1,7 +1,7 @@
 """How first-cycle fecundability is distributed among fertile couples.
 
-For a plot, a distribution is given as points and their shares. It is found from the mean and sd that the likelihood
-implies, and so needs to know nothing of covariates.
+For a plot, a distribution is given as points and their shares. It is found from the mean and sd that the model
+predicts, so these functions need to know nothing about covariates.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from scipy.special import betaincinv, expit, gammaincinv, ndtr
 
 Mixing = tuple[np.ndarray, np.ndarray]  # rising fecundabilities, and shares that add up to 1
 
+# A fine grid on the standard normal distribution: the cells' midpoints, and their probabilities.
 _EDGES = np.linspace(-5.5, 5.5, 1101)
 _NORMAL, _SHARES = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(ndtr(_EDGES))
 _NO_SPREAD = 1e-5
@@ -24,19 +25,19 @@ class Population:
     """What a model says of the differences among couples."""
 
     family: str = ""  # models that have the same distribution give the same name
-    # The distribution, from the model's parameters and the mean and sd that they imply for some covariates.
+    # Gives the distribution, from the model's parameters and the mean and sd that they imply for some covariates.
     points: Callable[[Mapping[str, float], float, float], Mixing] | None = None
     marginal: bool = False  # whether the link acts on mean fecundability, and not on each couple's own
-    # The parameters by which textbooks give the family, such as alpha and beta. They are found from each couple's mean
-    # and predictors, for those who have failed a number of cycles.
+    # Gives the textbook's parameters, such as alpha and beta, from each couple's mean and predictors and a number of
+    # cycles that it has failed.
     usual: Callable[[np.ndarray, Mapping[str, np.ndarray], float], dict[str, np.ndarray]] | None = None
-    # The model's own parameters, from a mapping that may hold the usual ones.
+    # Converts a mapping that may hold the textbook's parameters to the model's own.
     from_usual: Callable[[Mapping[str, float]], dict[str, float]] = dict
-    undetermined: str = ""  # if no couples can be simulated from the model: why, and what would serve
+    undetermined: str = ""  # if couples cannot be simulated from the model, the error's message
 
 
 def _root(rising: Callable[[float], float], low: float, high: float) -> float:
-    """By bisection."""
+    """The root of an increasing function, by bisection."""
     for _ in range(60):
         middle = (low + high) / 2
         low, high = (middle, high) if rising(middle) < 0 else (low, middle)
@@ -55,7 +56,10 @@ def beta(params: Mapping[str, float], mean: float, sd: float) -> Mixing:
 
 
 def gamma(params: Mapping[str, float], mean: float, sd: float) -> Mixing:
-    """1 - exp(-rate), for a gamma rate: the chance of failing k times is (1 + k scale)^-shape."""
+    """The distribution of 1 - exp(-rate) for a gamma rate, with this mean and sd.
+
+    The chance of failing k cycles is (1 + k scale)^-shape, so its values for k = 1 and 2 give the two parameters.
+    """
     if not sd > _NO_SPREAD:
         return _alike(mean)
     once, twice = np.log1p(-mean), np.log((1 - mean) ** 2 + sd**2)
@@ -64,7 +68,7 @@ def gamma(params: Mapping[str, float], mean: float, sd: float) -> Mixing:
 
 
 def shifted(effects: np.ndarray, shares: np.ndarray, link: str, mean: float) -> Mixing:
-    """Effects on the link's scale, moved together until they give this mean."""
+    """The distribution whose points on the link's scale are `effects` plus the constant that gives this mean."""
 
     def chances(shift: float) -> np.ndarray:
         return expit(effects + shift) if link == "logit" else -np.expm1(-np.exp(np.minimum(effects + shift, 50)))

@@ -30,13 +30,28 @@ VARIANCE = VARIANCE.but(ceiling=30, other_starts=(6.0,), multistart_above_se=0.3
 
 @dataclass(frozen=True)
 class NormalFrailty(CycleModel):
-    """link(h(j) | b) = baseline(j) + covariates + b, where each couple's b is normal with mean 0.
+    """The normal-frailty model: hazard regression with a normal random intercept for each couple.
+
+    A couple with the effect b has `link(h(j)) = baseline(j) + covariates + b`, and b is normal with mean 0 (Ecochard
+    and Clayton 1998). Its variance is the parameter `variance`, and a couple's attempts share it. The fit warns if the
+    variance is above 9, where the quadrature loses accuracy, and reports one above 30 as infinite.
 
     Args:
-        formula: for the link of a couple's hazard. Covariates may change by cycle.
-        link: "logit" or "cloglog".
-        baseline: "constant", "cycle", or the first cycles of groups, such as [1, 2, 4, 7].
-        sterile: False, True, or a formula for the logit of the share of couples who cannot conceive.
+        formula: the covariates, which may change by cycle and may include `cycle`. A term such as `(1 | clinic)` adds a
+            random effect for each clinic.
+        link: "logit" for couple-specific odds ratios, or "cloglog" for couple-specific hazard ratios.
+        baseline: "constant" for one `Intercept`; "cycle" for a parameter in each cycle; or the first cycles of groups,
+            rising from 1, such as [1, 2, 4, 7], which gives `cycle[1]`, `cycle[2-3]`, `cycle[4-6]` and `cycle[7+]`.
+            Cycles in which nobody is at risk get no parameter.
+        sterile: whether a share of couples cannot conceive: False, True, or a formula for the logit of that share. Its
+            parameter is `sterile`, or with covariates `sterile.Intercept` and so on.
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> jf.fit(jf.NormalFrailty("smoker"), study).params.round(2).to_dict()
+        {'Intercept': -0.42, 'smoker': -0.62, 'variance': 0.66}
     """
 
     formula: str = "1"
@@ -62,7 +77,7 @@ class NormalFrailty(CycleModel):
 
     def _parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
         cycle = b.hazard(self.link, MEASURES[self.link])
-        b.spread(VARIANCE)
+        b.quadrature_variance(VARIANCE)
         b.rules = FitRules(cautions=self._cautions)
         return cycle, Normal(precise=b.cohort.sampling.design == "pregnancy_only")
 
@@ -80,16 +95,20 @@ class NormalFrailty(CycleModel):
         return [effect, *super().assumptions(cohort)]
 
     def _cautions(self, structure: Structure, values: Mapping[str, float], se: Mapping[str, float]) -> list[Note]:
-        if 9 < values["variance"] < float("inf"):
-            return [
-                caution(
-                    "quadrature",
-                    "The variance is above {limit}, where the quadrature is no longer good to 1e-6 a couple. So large "
-                    "a variance often stands for sterile couples: try {sterile}, or GammaFrailty.",
-                    paper="The variance among couples is above {limit}, where the numerical integration is less "
-                    "accurate. So large a variance often reflects a share of sterile couples.",
-                    limit=9,
-                    sterile=keyword("sterile", True),
-                )
-            ]
+        return quadrature_cautions(values["variance"], 9, ", or GammaFrailty")
+
+
+def quadrature_cautions(variance: float, limit: int, other_remedy: str = "") -> list[Note]:
+    """A caution if the variance is finite but above the limit to which the quadrature is accurate."""
+    if not limit < variance < float("inf"):
         return []
+    note = caution(
+        "quadrature",
+        "The variance is above {limit}, where the quadrature is no longer good to 1e-6 a couple. So large a variance "
+        "often stands for sterile couples: try {sterile}" + other_remedy + ".",
+        paper="The variance among couples is above {limit}, where the numerical integration is less accurate. So "
+        "large a variance often reflects a share of sterile couples.",
+        limit=limit,
+        sterile=keyword("sterile", True),
+    )
+    return [note]

@@ -1,4 +1,4 @@
-"""A model's parameters. The rest of the package goes by these fields, and never by a parameter's name."""
+"""The description of a model's parameter. Other layers decide by these fields, and never by a parameter's name."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ MAX_PARAMETERS = 500
 
 class Role(Enum):
     LEVEL = auto()  # an intercept, or whatever else sets the chances of conceiving
-    BASELINE = auto()  # the level of one group of cycles
-    EFFECT = auto()  # of a covariate, so that 0 is a null hypothesis of interest
+    BASELINE = auto()  # the intercept of one group of cycles
+    EFFECT = auto()  # a covariate's effect, for which 0 is a null hypothesis of interest
     HETEROGENEITY = auto()  # how far couples differ
-    SHARE = auto()  # of couples, or of cycles
+    SHARE = auto()  # a proportion of couples or of cycles
     GROUPS = auto()  # how far groups differ, such as clinics
 
 
@@ -30,16 +30,16 @@ class ModelParameter:
     upper: float = np.inf
     role: Role = Role.LEVEL
     null: float | None = None  # the value at which its part of the model vanishes, if there is one
-    through: str | None = None  # the parameter at whose `null` this one has no effect
+    through: str | None = None  # another parameter, such that this one has no effect if that is at its `null`
     noun: str | None = None  # what a methods paragraph calls it
     measure: str | None = None  # what exp(estimate) is; a `Measure`, if it compares couples' chances of conceiving
-    smooth: float | None = None  # the SD of a normal prior on the second differences of the parameters that set this
+    smooth: float | None = None  # the SD of a normal prior on second differences, among all parameters that have one
 
     # How it is searched for.
     ceiling: float = np.inf  # how far up a search goes before it calls the parameter infinite
     other_starts: tuple[float, ...] = ()  # values near which the likelihood may have another maximum
     multistart_above_se: float = np.inf  # they are tried if its standard error is above this
-    relative: bool = False  # whether it is on a natural scale, where a step is judged beside the value itself
+    relative: bool = False  # whether it is on a natural scale, so that a step is judged relative to its value
     saturating: bool = False  # whether infinity is a legitimate estimate, which makes a probability 0 or 1
     holdable: bool = True  # whether it can be fixed while others are estimated
     profiled: bool = False  # whether its interval is always by profile likelihood
@@ -48,22 +48,22 @@ class ModelParameter:
     term: str | None = None  # the name under which it is tested together with others
     column: tuple[str, str] | None = None  # the argument that has its formula, and the column that it multiplies
     day: int | None = None  # if that column has a coefficient for each day
-    whole: ModelParameter | None = (
-        None  # the parameter, such as the sterile share, of whose regression it is a coefficient
-    )
+    whole: ModelParameter | None = None  # for a coefficient such as sterile.age, the parameter that it models
 
     def but(self, **changes: Any) -> ModelParameter:
-        """As `dataclasses.replace`, which would take a tenth of a small study's set-up."""
+        """A copy with these changes. `dataclasses.replace` would take a tenth of the time to set up a small fit."""
         other = object.__new__(ModelParameter)
         vars(other).update(vars(self), **changes)
         return other
 
 
 def link_of(link: str, value: float) -> float:
-    """A chance, or another parameter, on the scale of a link."""
+    """Apply a link to a chance or another parameter."""
     with np.errstate(divide="ignore", invalid="ignore"):
         if link == "logit":
             return float(np.log(value) - np.log1p(-value))
         if link == "cloglog":
             return float(np.log(-np.log1p(-value)))
-        return float(np.log(value) if link == "log" else 1 / value if link == "inverse" else value)
+        if link == "log":
+            return float(np.log(value))
+        return float(1 / value if link == "inverse" else value)

@@ -16,24 +16,23 @@ from jaxfecund.spelling import keyword
 
 FIRTH = "firth"
 Penalty = str | Mapping[str, float] | None  # FIRTH, or by parameter the SD of a normal prior about 0
-_MOST = 200  # parameters under Firth's penalty, whose curvature takes the cube of their number for each spell
+_MOST = 200  # the most parameters under Firth's penalty, whose cost for each spell is their number cubed
 
 
 def precision_of(parameters: Sequence[ModelParameter], penalty: Penalty) -> np.ndarray | None:
-    """P, where the model's own prior and the user's add -v'Pv / 2 at the values v; None if there is neither."""
+    """The precision P of the model's and the user's normal priors, which add -v'Pv / 2; None if there are none."""
     own = None
     if sds := {place: parameter.smooth for place, parameter in enumerate(parameters) if parameter.smooth}:
         differences = np.diff(np.eye(len(parameters))[list(sds)], 2, axis=0) / max(sds.values())
         own = differences.T @ differences
     if not isinstance(penalty, Mapping):
         return own
-    return np.diag([penalty.get(parameter.name, np.inf) ** -2.0 for parameter in parameters]) + (
-        0 if own is None else own
-    )
+    users = np.diag([penalty.get(parameter.name, np.inf) ** -2.0 for parameter in parameters])
+    return users if own is None else users + own
 
 
 def against_firth(sample: Sample) -> str | None:
-    """Why Firth's penalty does not serve this likelihood, if it does not."""
+    """Why Firth's penalty cannot be used with this likelihood, or None if it can."""
     function = sample.units.function
     if not isinstance(function, Binomial):
         return (
@@ -57,15 +56,19 @@ def penalised(problem: Problem, parameters: Sequence[ModelParameter], penalty: P
                 f"penalty={{{parameters[-1].term or parameters[-1].name!r}: 1}}."
             )
         information = BinomialInformation(cast(Binomial, problem.sample.units.function).link)
-        return replace(problem, jeffreys=information, sample=_unmasked(problem.sample, None))
+        return replace(problem, jeffreys=information, sample=_without_saturation(problem.sample, None))
     precision = precision_of(parameters, penalty)
     if precision is None:
         return problem
-    return replace(problem, precision=precision, sample=_unmasked(problem.sample, precision.diagonal() > 0))
+    return replace(problem, precision=precision, sample=_without_saturation(problem.sample, precision.diagonal() > 0))
 
 
-def _unmasked(sample: Sample, with_prior: np.ndarray | None) -> Sample:
-    """A penalty keeps a category's probability off 0 and 1. A prior also holds one that has no couples left."""
+def _without_saturation(sample: Sample, with_prior: np.ndarray | None) -> Sample:
+    """Stop the engine from fixing a baseline's category at probability 0 or 1, since a penalty keeps it finite.
+
+    `with_prior` marks the parameters that have a prior, and is None under Firth's penalty. A prior also identifies a
+    category that has no couples at all.
+    """
 
     def unmasked(block: Block) -> Block:
         if not isinstance(block, Lookup) or block.cells is None:

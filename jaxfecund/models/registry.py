@@ -34,7 +34,7 @@ def register(kind: Kind) -> Kind:
 
 @cache
 def _register_installed() -> None:
-    """All of them at once, so that what is imported depends on what is installed, and never on what a file says."""
+    """Register every installed model at once, so that a name in a saved file never decides what is imported."""
     from importlib.metadata import entry_points
 
     for entry in entry_points(group="jaxfecund.models"):
@@ -47,7 +47,7 @@ def outside_models() -> dict[str, type]:
 
 
 def model_class(name: str) -> Any:
-    """None if there is no model of that name."""
+    """The model's class, or None if there is no model of that name."""
     if name in _MODULES:
         return getattr(import_module(f"jaxfecund.models.{_MODULES[name]}"), name)
     return outside_models().get(name)

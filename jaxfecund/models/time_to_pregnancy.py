@@ -1,16 +1,14 @@
 """The base classes of the models of the time to pregnancy.
 
-`TimeToPregnancy` adds the sterile share and the three designs to a law of the time. `CycleModel` makes that law from a
-cycle's chance and a heterogeneity among couples, so that its covariates may change from cycle to cycle.
-
-A model around another, which adds how times come to be recorded and leaves their true law to the inner one.
+`TimeToPregnancy` adds a sterile share and the study's design to a distribution of the time. `CycleModel` makes that
+distribution from the chance in a cycle and the heterogeneity among couples, so that covariates may change by cycle.
+`Wrapper` goes around either, and adds how the times come to be recorded.
 """
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import replace
-from math import ceil
 from typing import Any, ClassVar
 
 import numpy as np
@@ -37,6 +35,7 @@ from jaxfecund.models.cycles import (
     learn_by_cycle,
     refuse_unidentified,
     spells,
+    whole_years,
 )
 from jaxfecund.models.groups import bounded_link
 from jaxfecund.models.parameters import ModelParameter, Role
@@ -45,10 +44,9 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 _STERILE = ModelParameter("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", multistart_above_se=0.02)
-_HORIZONS = 12  # a limit on current durations is rounded up to a multiple of this, since it is compiled in
-FEW_EVENTS = 400  # conceptions, up to which a study counts as small
-_VERY_FEW_EVENTS = 75  # below which each replicate needs them too
-SCATTERED = 48  # the scattered starts from which a small study is also searched, if it may have several maxima
+FEW_EVENTS = 400  # a study with up to this many conceptions is small enough to have several maxima
+_VERY_FEW_EVENTS = 75  # with fewer than this, each bootstrap replicate needs the scattered starts too
+SCATTERED = 48  # the number of widely scattered starts from which such a study is also searched
 
 
 def optional_formula(name: str, value: Any) -> dict[str, str]:
@@ -65,8 +63,8 @@ def optional_formula(name: str, value: Any) -> dict[str, str]:
 class TimeToPregnancy(Model):
     """A subclass writes `_describe` and `_process`. This class adds the sterile share and the study's design."""
 
-    _mixed: ClassVar[bool] = False  # whether it is a finite mixture even without a sterile share
-    _smooth_from: ClassVar[int] = 1  # the cycle from which an endless sum may take S as smooth, apart from a baseline
+    _is_mixture: ClassVar[bool] = False  # whether it is a finite mixture even without a sterile share
+    _smooth_from: ClassVar[int] = 1  # the cycle from which a sum of S over all cycles may take S as smooth
 
     def __post_init__(self) -> None:
         if self.info.groups and self.info.link in ("log", "inverse"):  # Reading `info` also checks the formulas.
@@ -74,7 +72,7 @@ class TimeToPregnancy(Model):
 
     @abstractmethod
     def _process(self, b: Builder) -> Process:
-        """Declare the parameters, and give the law of a fertile couple's time."""
+        """Declare the parameters, and return the distribution of a fertile couple's time to pregnancy."""
 
     def check(self, cohort: Cohort) -> None:
         sampling = cohort.sampling
@@ -117,19 +115,19 @@ class TimeToPregnancy(Model):
             ]
         return []
 
-    def _scattered(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
+    def _add_scattered_starts(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
         """Add scattered starts where a small study may have several maxima.
 
         A mixture's components, or the shape of a truncated curve, can mimic the covariates' effects. And where
         covariates add on a natural scale, as to 1 / hazard, the log-likelihood is not concave in them.
         """
-        mixed = self._mixed or self.info.sterile
+        mixed = self._is_mixture or self.info.sterile
         additive = any(parameter.relative and parameter.column for parameter in assembly.parameters)
         events = _effective_events(cohort)
         if events > FEW_EVENTS or not (mixed or additive or cohort.conditioned):
             return problem
         pregnancies_only = cohort.sampling.design == "pregnancy_only"
-        several_causes = sum([self._mixed, self.info.sterile, cohort.conditioned]) > 1
+        several_causes = sum([self._is_mixture, self.info.sterile, cohort.conditioned]) > 1
         if events < _VERY_FEW_EVENTS or pregnancies_only or several_causes:
             problem = replace(problem, rugged=True)
         covariates = any(parameter.role is Role.EFFECT for parameter in assembly.parameters)
@@ -153,11 +151,11 @@ class TimeToPregnancy(Model):
         return integrated(self._assembly(b, *levels), b)
 
     def _assembly(self, b: Builder, *levels: Level) -> Assembly:
-        b.rules = b.rules.then(self._scattered)
+        b.rules = b.rules.then(self._add_scattered_starts)
         return b.assembly(*levels)
 
     def _sampled_process(self, b: Builder) -> Survival:
-        """The law of the time that the design samples: with any sterile couples, and any who stop trying."""
+        """The distribution of the time that the design samples, with any sterile couples and any who stop trying."""
         process, stopping = self._with_sterile(b, self._process(b)), b.cohort.sampling.stopping
         if not any(stopping):
             return process
@@ -179,13 +177,13 @@ class TimeToPregnancy(Model):
 
 
 def _effective_events(cohort: Cohort) -> float:
-    """How many conceptions of equal weight would say as much as the study's, by Kish's formula."""
+    """The effective number of conceptions under the study's weights, by Kish's formula."""
     weights = cohort.couples.event * (1 if cohort.rows.weights is None else cohort.rows.weights[cohort.offsets[1:] - 1])
     return float((cohort.couples.counts @ weights) ** 2 / (cohort.couples.counts @ weights**2 or 1))
 
 
 def _times(cohort: Cohort) -> dict[str, np.ndarray]:
-    """What the designs read of each couple."""
+    """Each couple's outcome, entry and truncation, as the likelihood's data."""
     couples = cohort.couples
     entry, lower, time = couples.entry, couples.lower, couples.time
     if cohort.rows.at_risk is not None:  # the clock stops in cycles that are not at risk
@@ -204,8 +202,9 @@ def _times(cohort: Cohort) -> dict[str, np.ndarray]:
 def _design(cohort: Cohort) -> Observation:
     if cohort.sampling.design == "current_duration":
         if cohort.sampling.truncate_at is not None or cohort.sampling.needs_mean:
-            return CurrentDuration(_HORIZONS * ceil((cohort.sampling.truncate_at or 0) / _HORIZONS))
-        # With stopping an endless sum has dozens of terms, so it is worth another kernel to save two of the three.
+            return CurrentDuration(whole_years(cohort.sampling.truncate_at or 0))
+        # With stopping, each sum over all cycles has dozens of terms. If no duration is grouped or censored, two of the
+        # three sums are not needed, which is worth compiling separately.
         return CurrentDuration(spans=cohort.grouped or not cohort.couples.event.all())
     return Prospective() if cohort.sampling.truncate_at is None else PregnancyOnly()
 
@@ -223,8 +222,8 @@ def _refuse_second_baseline(formula: str, clocks: tuple[str, ...]) -> None:
 class CycleModel(TimeToPregnancy):
     """A subclass writes `_describe` and `_parts`. This class adds baselines, changing covariates and attempts."""
 
-    _own_intercepts: ClassVar[bool] = False  # whether something other than a baseline takes the intercept's place
-    _history: ClassVar[bool] = True  # whether cycles before entry matter
+    _own_intercepts: ClassVar[bool] = False  # whether classes or days take the intercept's place
+    _uses_history: ClassVar[bool] = True  # whether cycles before entry matter
 
     def __post_init__(self) -> None:
         if "baseline" in vars(self):
@@ -236,7 +235,7 @@ class CycleModel(TimeToPregnancy):
         """Declare the parameters: first the cycle's, on `b.cycles`, and then the heterogeneity's, on `b.couples`."""
 
     def _matching_parts(self, b: Builder) -> tuple[Cycle, Heterogeneity]:
-        """The parts, checked to suit each other. An effect that attempts share is not yet integrated out."""
+        """The two parts, checked to suit each other. If attempts share the effect, chances are given at each node."""
         cycle, heterogeneity = self._parts(b)
         if heterogeneity.closed_form and not cycle.proportional:
             raise ModelError(
@@ -262,14 +261,14 @@ class CycleModel(TimeToPregnancy):
 
     def assumptions(self, cohort: Cohort) -> list[Note]:
         notes = super().assumptions(cohort)
-        if self._history and cohort.rows.start[cohort.offsets[:-1]].any():
+        if self._uses_history and cohort.rows.start[cohort.offsets[:-1]].any():
             notes.append(self._before_entry(cohort))
         for name in self.info.clocks(cohort):
             sentence = (
                 "In the formula, {column:names} is the number of the cycle, and moves on by itself in predictions."
             )
             notes.append(information("cycle_in_formula", sentence, column=name))
-        for name in self._stopped_clocks(cohort):
+        for name in self._columns_of_cycle(cohort):
             sentence = "{column:names} depends only on the cycle, but predictions hold it fixed; 'cycle' would move on."
             notes.append(information("cycle_held", sentence, column=name))
         return notes
@@ -282,8 +281,11 @@ class CycleModel(TimeToPregnancy):
             "couple's first observed cycle at risk.",
         )
 
-    def _stopped_clocks(self, cohort: Cohort) -> tuple[str, ...]:
-        """Columns that the user seems to have worked out from the cycle's number, which predictions hold fixed."""
+    def _columns_of_cycle(self, cohort: Cohort) -> tuple[str, ...]:
+        """Columns that the user seems to have computed from the cycle's number.
+
+        Predictions hold them fixed all the same.
+        """
         columns = (name for name in self.info.formula_variables if name in cohort.rows.values)
         return tuple(name for name in columns if follows_cycle(cohort, name))
 
@@ -293,12 +295,14 @@ class CycleModel(TimeToPregnancy):
         return Structure(terms, baseline, cohort.days, meanings=cohort.meanings, clocks=self.info.clocks(cohort))
 
     def _learn_terms(self, name: str, formula: str, cohort: Cohort) -> Terms:
+        # A baseline, classes or days stand in for the intercept, so factors are coded as if the formula had one.
         replaced = name == "formula" and (self._own_intercepts or self.info.baseline != "constant")
         if clocks_among(variables(formula), cohort):
-            return learn_by_cycle(formula, cohort, replaced or None, self._history or not self._by_spells(cohort))
+            return learn_by_cycle(formula, cohort, replaced or None, self._uses_history or not self._by_spells(cohort))
         return learn_terms(formula, cohort, replaced or None)
 
     def _learn_baseline(self, cohort: Cohort) -> Baseline | None:
+        """The baseline, with a parameter for each group of cycles that the likelihood depends on."""
         given = self.info.baseline
         if given == "constant":
             return None
@@ -309,11 +313,11 @@ class CycleModel(TimeToPregnancy):
         everything = Baseline.of(given, np.zeros(1), np.array([top]))
         for rows in (slice(20_000), slice(None)):
             start, stop = cohort.rows.start[rows], cohort.rows.stop[rows]
-            if not self._history:  # a table's rows may begin before its entry
+            if not self._uses_history:  # a table's rows may begin before its entry
                 start = np.clip(cohort.couples.entry[cohort.owner[rows]], start, stop)
             if exposed is not None:
                 start, stop = start[exposed[rows]], stop[exposed[rows]]
-            if self._history:
+            if self._uses_history:
                 start, stop = np.append(start, 0), np.append(stop, cohort.couples.entry.max(initial=0))
             baseline = Baseline.of(given, start, stop)
             if baseline == everything:
@@ -321,7 +325,10 @@ class CycleModel(TimeToPregnancy):
         return baseline
 
     def _by_spells(self, cohort: Cohort) -> bool:
-        """Whether the likelihood needs a couple's rows. Without them it is several times quicker."""
+        """Whether the likelihood is summed over a couple's spells.
+
+        If not, it uses only its times, which is much quicker.
+        """
         if cohort.conditioned:
             return False
         exposed = self.exposed(cohort)
@@ -332,10 +339,13 @@ class CycleModel(TimeToPregnancy):
 
     def _spells(self, structure: Structure, cohort: Cohort) -> Spells:
         edges = changes(structure.terms, self.info.clocks(cohort), cohort.couples.time.max(initial=0))
-        return spells(cohort, structure.baseline, self.exposed(cohort), self._history, edges)
+        return spells(cohort, structure.baseline, self.exposed(cohort), self._uses_history, edges)
 
     def _stretches(self, structure: Structure, cohort: Cohort, where: str) -> tuple[int, ...]:
-        """The first cycles of the stretches over which neither the baseline nor the formula changes."""
+        """The first cycle of each stretch over which the baseline and the formula stay the same.
+
+        `where` begins an error.
+        """
         firsts, clocks = structure.baseline.firsts if structure.baseline else (), self.info.clocks(cohort)
         if not clocks:
             return firsts
@@ -348,7 +358,8 @@ class CycleModel(TimeToPregnancy):
         edges = sorted({*firsts, *changes(structure.terms, clocks, last)})
         if len(edges) > MAX_STRETCHES:
             other = "censor the times sooner" if self._by_spells(cohort) else f"use {keyword('link', 'logit')}"
-            other = "give the study a lower truncate_at" if cohort.conditioned else other
+            if cohort.conditioned:
+                other = "give the study a lower truncate_at"
             raise ModelError(
                 f"{where} the chance of conceiving in cycles that were never seen, so the formula may change with "
                 f"{clocks[0]!r} at most {MAX_STRETCHES} times. Let it level off, as minimum({clocks[0]}, 12) does, "
@@ -389,19 +400,20 @@ class CycleModel(TimeToPregnancy):
 
 
 class Wrapper(Model):
-    """A subclass is a frozen dataclass with the fields `model` and `formula`, and writes `_describe` and `assemble`.
+    """A model around another, which adds how times are recorded and leaves their true distribution to the inner one.
 
-    Its own parameters must follow the inner model's, which keep their names and places. Predictions then ask the inner
-    model alone, and its `FitRules` can be given the whole vector.
+    A subclass is a frozen dataclass with the fields `model` and `formula`, and writes `_describe` and `assemble`. Its
+    own parameters must come after the inner model's, which keep their names and positions. Predictions can then use the
+    inner model alone, and its `FitRules` can be given the whole vector.
     """
 
     model: TimeToPregnancy
     formula: str  # it may use the cycle's number
 
-    _part: ClassVar[str]  # what `formula` is called among the inner model's formulas
+    _part: ClassVar[str]  # the key of `formula` in `ModelInfo.formulas`
 
     @property
-    def _own_history(self) -> bool:
+    def _formula_uses_history(self) -> bool:
         """Whether its own formula is worked out for the cycles before entry too."""
         return True
 
@@ -430,10 +442,13 @@ class Wrapper(Model):
             )
         if self._part in self.model.info.formulas:
             raise ModelError(f"{name} has parameters called {self._part!r}. Give the inner model's another name.")
-        variables(self.formula)
+        variables(self.formula)  # This refuses a malformed formula at once.
 
     def _inner_info(self, addition: str) -> ModelInfo:
-        """The inner model's, with this one's formula. A wrapper's likelihood is of whole couples, in whole cycles."""
+        """The inner model's `info`, with the wrapper's formula added.
+
+        Its likelihood is of whole couples, in whole cycles.
+        """
         inner = self.model.info
         return replace(
             inner,
@@ -452,7 +467,7 @@ class Wrapper(Model):
     def learn(self, cohort: Cohort) -> Structure:
         inner = self.model.learn(self.info.read_by(cohort))
         if clocks_among(variables(self.formula), cohort):
-            own = learn_by_cycle(self.formula, cohort, None, history=self._own_history)
+            own = learn_by_cycle(self.formula, cohort, None, history=self._formula_uses_history)
         else:
             own = learn_terms(self.formula, cohort)
         return replace(inner, terms={**inner.terms, self._part: own}, clocks=self.info.clocks(cohort))

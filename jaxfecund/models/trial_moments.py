@@ -22,9 +22,10 @@ from jaxfecund.notes import Note, caution, information
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 MAX_MOMENTS = 20
-# Starting values of the canonical moments after the first, repeated as needed. A search that reaches a bound loses
-# sight of the moments that drop out there, and may stop short, so these lead to it from different sides.
-_LATER = ((0.1, 0.4), (0.05, 0.1), (0.1, 0.9, 0.5, 0.5, 0.5), (0.05, 0.8, 0.02, 0.5, 0.5), (0.5,))
+# Starting values for the canonical moments after the first; each pattern is repeated as far as needed. Once one of them
+# reaches a bound the later ones have no effect, so a search can stop short of the maximum. These starts approach the
+# bounds from different sides.
+_CANONICAL_STARTS = ((0.1, 0.4), (0.05, 0.1), (0.1, 0.9, 0.5, 0.5, 0.5), (0.05, 0.8, 0.02, 0.5, 0.5), (0.5,))
 _NO_POPULATION = (
     "A few moments do not determine a population to draw couples from. Give each couple a fecundability of your "
     "choice in a column p, and simulate from HazardRegression('treated + log(p)', baseline='constant') with "
@@ -35,15 +36,29 @@ _NO_POPULATION = (
 
 @dataclass(frozen=True)
 class TrialMoments(TrialModel):
-    """Treatment multiplies each couple's fecundability by a ratio, whatever its distribution among couples.
+    """A model for trials in which treatment multiplies each couple's fecundability by the same ratio.
 
-    K cycles involve K raw moments of that distribution, which are estimated (Hanley and others 2003).
+    Fecundability may have any distribution among couples. A trial of K cycles involves only its first K raw moments,
+    which are estimated as `moment[1]` and so on, beside `log_ratio` (Hanley and others 2003). Any sequence of
+    treatments is allowed, in a prospective trial that is seen from its first cycle.
 
     Args:
-        treatment: the column that gives each cycle's treatment.
-        order: None holds the moments to those of a real distribution in which no treated probability passes 1.
-            A number gives the paper's fit: that many free moments, and the higher ones 0.
-        reference: the column's value for the control, unless it is 0, "control" or "placebo".
+        treatment: the column that gives each cycle's treatment. It must have two values.
+        order: None keeps the moments to those of a real distribution in which no treated probability exceeds 1, for up
+            to 20 cycles. The ratio then has a profile interval, and the status is usually "boundary", which concerns
+            only the moments. A number gives the paper's fit, with that many free moments and the higher ones 0. It is
+            at most 20, and at most the number of cycles.
+        reference: the control's value in that column. It is needed unless the control is coded 0, or is called or
+            labelled "control", "placebo", "untreated" or "no".
+
+    Returns:
+        A model, for `jf.fit`.
+
+    Example:
+        >>> table = jf.datasets.insemination()
+        >>> trial = jf.Study.from_table(table, cycle="cycle", at_risk="at_risk", events="pregnancies", arm="arm")
+        >>> print(jf.fit(jf.TrialMoments("frozen"), trial).params.round(2)["log_ratio"])
+        -0.92
     """
 
     treatment: str
@@ -89,24 +104,22 @@ class TrialMoments(TrialModel):
 
     def assemble(self, structure: Structure, cohort: Cohort) -> Assembly:
         cycles, order = cycles_of(cohort, self.treatment, structure.treatments), self.order or structure.cycles
-        beyond = cycles.on_control + cycles.on_treatment >= structure.cycles
-        if beyond.any():
+        if (cycles.on_control + cycles.on_treatment >= structure.cycles).any():
             raise ModelError(f"The moments speak only for the trial's cycles. Ask for none after {structure.cycles}.")
+        # Line u holds the coefficients of (1 - p)^u as a polynomial in p.
         terms = np.array([[comb(u, k) * (-1.0) ** k for k in range(order + 1)] for u in range(structure.cycles)])
         data = {
-            "control_terms": terms[np.where(beyond, 0, cycles.on_control)],
-            "treated_terms": terms[np.where(beyond, 0, cycles.on_treatment)],
+            "control_terms": terms[cycles.on_control],
+            "treated_terms": terms[cycles.on_treatment],
             "treated": cycles.treated,
             "event": cycles.event,
         }
         control, treated = crude_rates(cohort, cycles)
         # With the higher moments cut off, only small fecundabilities are sure to give hazards between 0 and 1.
         mean = min(control, control / max(control, treated) / structure.cycles) if self.order else control
-        moment = (
-            ModelParameter("", term="moment")
-            if self.order
-            else ModelParameter("", 0, 0, 1, term="moment", holdable=False)
-        )
+        moment = ModelParameter("", term="moment")
+        if self.order is None:
+            moment = moment.but(lower=0, upper=1, holdable=False)
         ratio = LOG_RATIO.but(start=np.log(treated / control), profiled=self.order is None)
         parameters = (ratio, *(moment.but(name=f"moment[{k}]", start=mean**k) for k in range(1, order + 1)))
         rules = FitRules((self._search,), self._inward, self._require_possible, cautions=self._cautions)
@@ -115,9 +128,11 @@ class TrialMoments(TrialModel):
         )
 
     def _search(self, problem: Problem, assembly: Assembly, cohort: Cohort) -> Problem:
-        """Search the canonical moments, which each lie from 0 to 1, or with `order` the raw ones behind a barrier.
+        """Search in parameters whose constraints are simple, and report the raw moments.
 
-        One more parameter, `side`, is never moved. It is 1 if the moments searched are those under treatment.
+        By default those are the canonical moments, each of which lies from 0 to 1. With `order` they are the raw
+        moments, and a log barrier keeps the hazards between 0 and 1. The last parameter, `side`, is fixed within each
+        search. It is 1 if the moments searched are those under treatment, and 0 if under control.
         """
         lowest, first = Truncated.barrier
         barrier = [ModelParameter("barrier", first, lowest, first)] if self.order else []
@@ -137,12 +152,12 @@ class TrialMoments(TrialModel):
             low, high = (0, np.inf) if side else (-np.inf, 0)
             log_ratio = max(ratio.start, 0.05) if side else min(ratio.start, -0.05)
             lower, upper = np.array([low, *[0] * order, side]), np.array([high, *[1] * order, side])
-            for later in _LATER[: 1 if order == 1 else None]:
+            for later in _CANONICAL_STARTS[:1] if order == 1 else _CANONICAL_STARTS:
                 first = min(mean.start * np.exp(side * log_ratio), 0.9)
                 starts.append(Start(np.array([log_ratio, first, *np.resize(later, order - 1), side]), lower, upper))
 
         def dropped(x: np.ndarray) -> np.ndarray:
-            """A canonical moment of 0 or 1 settles the distribution, and the later ones have no effect."""
+            """Mark the canonical moments that follow one of 0 or 1, which determines the distribution by itself."""
             at_an_end = np.column_stack([x[:, 1] == 0, x[:, 2:-1] < 1e-8]) | (x[:, 1:-1] > 1 - 1e-8)
             mask = np.zeros(x.shape, bool)
             mask[:, 2:-1] = np.logical_or.accumulate(at_an_end, axis=1)[:, :-1]
@@ -154,7 +169,7 @@ class TrialMoments(TrialModel):
         if self.order is not None:
             return np.append(values, [Truncated.barrier[1], 0])
         first = np.clip(values[1] * np.exp(max(values[0], 0)), 1e-3, 0.999)
-        return np.array([values[0], first, *np.resize(_LATER[0], len(values) - 2), values[0] > 0])
+        return np.array([values[0], first, *np.resize(_CANONICAL_STARTS[0], len(values) - 2), values[0] > 0])
 
     def _excludes(self, smaller: Model) -> str | None:
         if isinstance(smaller, TrialMoments) and (smaller.order is None) != (self.order is None):
@@ -209,7 +224,10 @@ class TrialMoments(TrialModel):
 
 
 def _are_moments(m: np.ndarray) -> bool:
-    """Whether some distribution on [0, 1] has the moments m[0], m[1], ...: its two Hankel matrices are positive."""
+    """Whether some distribution on [0, 1] has the moments `m`, from m[0] = 1 on.
+
+    One does if the sequence's two Hankel matrices are positive semi-definite.
+    """
     for sequence in (m, m[1:-1] - m[2:]) if len(m) % 2 else (m[1:], m[:-1] - m[1:]):
         index = np.arange((len(sequence) + 1) // 2)
         matrix = sequence[np.add.outer(index, index)]

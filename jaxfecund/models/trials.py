@@ -26,7 +26,10 @@ _CONTROLS = ("control", "placebo", "untreated")
 
 
 def treatments(cohort: Cohort, name: str, reference: Any) -> tuple[Any, Any]:
-    """The column's values for control and for treatment. Where they have labels, those say more than a code of 0."""
+    """The column's values for control and for treatment.
+
+    A label such as "placebo" takes precedence over a code of 0.
+    """
     values, meaning = cohort.rows.values[name], cohort.meanings.get(name, UNKNOWN)
     seen = [value.item() if isinstance(value, np.generic) else value for value in pd.unique(np.asarray(values).ravel())]
     if len(seen) != 2 or values.ndim != 1:
@@ -52,13 +55,13 @@ def treatments(cohort: Cohort, name: str, reference: Any) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
-    """One value for each cycle at risk under observation."""
+    """A trial's observed cycles at risk. Each array has a value for each cycle."""
 
     owner: np.ndarray
     source: np.ndarray
     treated: np.ndarray
     event: np.ndarray
-    on_control: np.ndarray  # earlier failures
+    on_control: np.ndarray  # the couple's earlier failures on each treatment
     on_treatment: np.ndarray
 
 
@@ -78,14 +81,14 @@ def cycles_of(cohort: Cohort, name: str, arms: tuple[Any, ...]) -> Cycles:
     earlier = np.cumsum(treated) - treated
     on_treatment = earlier - earlier[first]
     on_control = np.arange(len(owner)) - first - on_treatment
-    event, seen = (
-        cohort.couples.event[owner] & (cycle == cohort.couples.time[owner]),
-        cycle > cohort.couples.entry[owner],
-    )
+    event = cohort.couples.event[owner] & (cycle == cohort.couples.time[owner])
+    seen = cycle > cohort.couples.entry[owner]
     return Cycles(*(array[seen] for array in (owner, source, treated, event, on_control, on_treatment)))
 
 
 class TrialModel(Model):
+    """The base class of the models for trials, in which a cycle's hazard depends on the failures on each treatment."""
+
     treatment: str
     reference: Any
 
@@ -121,6 +124,7 @@ class TrialModel(Model):
         return Structure(treatments=arms, cycles=int(depth), meanings=cohort.meanings)
 
     def _named_structure(self, names: Sequence[str]) -> Structure:
+        """The structure when there is no study, and only the parameters' names are known."""
         if self.reference is not None and self.reference not in (0, 1):
             raise ModelError(
                 f"With no data, the treatment that is compared with {self.reference!r} has no name. Leave out "
@@ -129,6 +133,7 @@ class TrialModel(Model):
         return Structure(treatments=(1, 0) if self.reference == 1 else (0, 1), cycles=12)
 
     def _excludes(self, smaller: Model) -> str | None:
+        """Why `smaller` is not a special case of this model, or None if it may be."""
         if smaller.info.treatment != self.treatment:
             return "their treatments are different columns"
         if type(smaller) is not type(self):
@@ -137,12 +142,12 @@ class TrialModel(Model):
 
 
 def why_not_nested(larger: Model, smaller: Model) -> str | None:
-    """Why a trial's model cannot hold another as a special case, where their parameters do not show it."""
+    """Why `smaller` is not nested in a trial's model, where the parameters' names would not show it; or None."""
     return larger._excludes(smaller) if isinstance(larger, TrialModel) else None
 
 
 def trial_sample(function: LevelFunction, size: int, data: Mapping[str, np.ndarray]) -> Sample:
-    """A unit for each cycle, whose predictors are the parameters themselves."""
+    """The engine's sample for a trial. It has a unit for each cycle, whose predictors are the parameters themselves."""
     parameters = Globals(0, tuple((k,) for k in range(size)))
     return Sample(size, (Level(function, len(data["event"]), size, (parameters,), data),))
 

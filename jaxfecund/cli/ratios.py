@@ -1,8 +1,9 @@
-"""`jaxfecund ratio-table`."""
+"""The commands that tabulate fecundability ratios: `jaxfecund ratio-table` and `jaxfecund trial`."""
 
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ import jaxfecund as jf
 from jaxfecund.cli import outputs
 from jaxfecund.cli.flags import (
     COLUMN,
+    COLUMNS,
     E_VALUE,
     FILE,
     JSON,
@@ -37,23 +39,31 @@ _NAMED = re.compile(r"([^=(`{]+)=(?!=)(.*)", re.DOTALL)  # an = inside a formula
     "Analysis",
     (
         "--exposure",
-        "A column, or 'cut(bmi, [0, 25, np.inf], right=False)'. Repeatable.",
+        "The exposure: a column, or an expression such as 'cut(bmi, [0, 25, np.inf], right=False)'. Repeatable.",
         COLUMN | {"multiple": True, "required": True},
     ),
     (
         "--adjust",
-        "Covariates of a model beside the crude one. Repeat it with names: 'Model 1=age'.",
+        "The covariates of an adjusted model. Repeat it with names for several: 'Model 1=age'.",
         {"multiple": True, "metavar": "[NAME=]FORMULA"},
     ),
-    ("--quantiles", "Groups to make of it, or shares to cut at.", {"multiple": True, "metavar": "[EXPOSURE=]N,..."}),
+    (
+        "--quantiles",
+        "Divide the exposure into this many groups (4), or at these quantiles (0.5,0.9).",
+        {"multiple": True, "metavar": "[EXPOSURE=]N,..."},
+    ),
     (
         "--reference",
-        "The level to compare with. [default: the first]",
+        "The exposure's level that the others are compared with. [default: the first]",
         {"multiple": True, "metavar": "[EXPOSURE=]LEVEL"},
     ),
-    ("--by", "Strata, with a test of interaction: a column, 'I(age >= 35)' or 'I(cycle > 3)'.", COLUMN),
-    ("--trend/--no-trend", "Whether to test for one. [default: if the levels have an order]", {"default": None}),
-    ("--per", "One ratio for so many of its units, in place of levels.", {"multiple": True, "metavar": "[EXPOSURE=]N"}),
+    ("--by", "Stratify, with a test of interaction, by a column, 'I(age >= 35)' or 'I(cycle > 3)'.", COLUMN),
+    ("--trend/--no-trend", "Whether to test for a trend. [default: if the levels have an order]", {"default": None}),
+    (
+        "--per",
+        "Give one ratio for this many units of the exposure, in place of levels.",
+        {"multiple": True, "metavar": "[EXPOSURE=]N"},
+    ),
     ("--penalty", "For sparse levels: firth, or the SD of a normal prior on each log ratio.", {"metavar": "firth|SD"}),
     E_VALUE,
     LEVEL,
@@ -64,11 +74,14 @@ _NAMED = re.compile(r"([^=(`{]+)=(?!=)(.*)", re.DOTALL)  # an = inside a formula
     JSON,
     ("--table", "Write the table as CSV.", FILE),
     *outputs.EXPORT,
-    ("--plot", "Draw it as a forest: PNG, PDF or SVG.", FILE),
+    ("--plot", "Draw the table as a forest plot, in PNG, PDF or SVG.", FILE),
     NO_CACHE,
 )
 def ratio_table(file: str, **options: Any) -> Results:
-    """Tabulate an exposure's counts and ratios by level or quantile. The --model is by default hazard-regression.
+    """Tabulate an exposure's counts and its crude and adjusted ratios, by level or quantile, for the study in FILE.
+
+    The --model is by default hazard-regression, and there is always a crude model. With several exposures, give
+    --quantiles, --per or --reference to one of them as in --quantiles bmi=4. The key in JSON is ratio_table.
 
     \b
     Example:
@@ -111,13 +124,13 @@ def ratio_table(file: str, **options: Any) -> Results:
     printed = laid_out(tables, dict(options["label"]), 2 if options["digits"] is None else options["digits"], None)
     notes = [note for table in tables for note in table.attrs["notes"]]
     results = Results({"ratio_table": whole}, [("", str(printed.printable()))], notes)
-    results.judge(whole["status"])
+    results.check_statuses(whole["status"])
     outputs.write_for_paper(whole, tables, options)
     return results
 
 
 def _adjustments(texts: Sequence[str]) -> dict[str, str]:
-    """The crude model leads, unless one of these is it."""
+    """Read --adjust as formulas by name. A crude model is put first, unless the user has given one."""
     named: dict[str, str] = {}
     for place, text in enumerate(texts, 1):
         match = _NAMED.fullmatch(text)
@@ -129,6 +142,7 @@ def _adjustments(texts: Sequence[str]) -> dict[str, str]:
 
 
 def _by_exposure(flag: str, options: dict[str, Any], exposures: Sequence[str]) -> dict[str, str]:
+    """Read a flag's value for each exposure. A value that names no exposure applies to all of them."""
     values: dict[str, str] = {}
     for text in options[flag]:
         named = [exposure for exposure in exposures if text.startswith(f"{exposure}=")]
@@ -145,3 +159,53 @@ def _quantiles(text: str | None) -> Any:
     except ValueError as error:
         raise click.UsageError(f"--quantiles takes 4, or bmi=4, or shares such as 0.5,0.9, and {error}.") from None
     return numbers[0] if len(numbers) == 1 and isinstance(numbers[0], int) else numbers or None
+
+
+@click.command(cls=Command, short_help="A trial's fecundability ratio, by several estimators.")
+@click.argument("file")
+@study_flags
+@flags(
+    "Analysis",
+    ("--treatment", "The column that gives each cycle's treatment.", COLUMN | {"required": True}),
+    ("--reference", "The control's value in it, unless that is 0, control or placebo.", {"metavar": "VALUE"}),
+    (
+        "--methods",
+        "The estimators to give, from moments, crude, odd_cycles, mantel_haenszel, mantel_haenszel_odd, failure_ratio, "
+        "beta_ratio, free, even_cycles and, with data by couple, gamma_frailty, normal_frailty, robust and "
+        "gee_exchangeable. [default: all that apply, except gee_exchangeable]",
+        COLUMNS | {"metavar": "NAME,..."},
+    ),
+    LEVEL,
+)
+@flags("Output", JSON, ("--table", "Write the estimators as CSV.", FILE), NO_CACHE)
+def trial(file: str, **options: Any) -> Results:
+    """Estimate a treatment's fecundability ratio by several methods, for a trial with any sequence of treatments.
+
+    The first row is the estimator to quote, and only its status sets the exit code. The keys in JSON are reference,
+    treated and estimators.
+
+    \b
+    Example:
+      jaxfecund trial insemination.csv --cycle cycle --at-risk at_risk --events pregnancies --arm arm \\
+          --treatment frozen
+    """
+    from jaxfecund.tables import Record
+
+    outputs.check_paths([file], options)
+    study, name = study_from(file, options), options["treatment"]
+    table = jf.compare_treatments(study, **given(options, ("treatment", "reference", "methods", "level")))
+    control, treated = Record.of(table).facts["treatments"]
+    title = (
+        f"Fecundability ratio of {name} = {treated} to {name} = {control}, with {100 * options['level']:g}% intervals"
+    )
+    notes = [
+        textwrap.fill(f"- {method}: {note}", 110, subsequent_indent="  ") for method, note in table["note"].items()
+    ]
+    results = Results(
+        {"reference": control, "treated": treated, "estimators": table},
+        [(title, table.drop(columns="note")), ("", "\n".join(notes))],
+        list(table.attrs["notes"]),
+    )
+    results.check_statuses(table["status"].iloc[:1])  # the one to quote; the rest are there for comparison
+    outputs.write_table(table, options["table"])
+    return results
