@@ -1,1 +1,1 @@
-"""From a model and a study to a `Fit`, and from that to intervals, tests, bootstraps and predictions."""
+"""Fitting a model to a study, and the intervals, tests, bootstraps and predictions that follow from the fit."""

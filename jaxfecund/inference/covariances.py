@@ -1,10 +1,11 @@
-"""Covariances other than the inverse of the observed information, each as an `Estimate.cov_factor`.
+"""Covariances other than the inverse of the observed information, and the design effects that they imply.
 
-Design effects: how much more a weighted or clustered estimate varies than its pseudo-likelihood suggests.
+The sandwich, the jackknife and the expected information are each returned as an `Estimate.cov_factor`.
 
-A statistic that would be a chi-square in a simple random sample is, under a design, a sum of chi-squares on one degree
-of freedom, each times a design effect. Those are the eigenvalues of the design's covariance relative to the model's
-own (Rao and Scott 1984). The test of fit, the likelihood-ratio test and AIC are all corrected by them.
+A design effect says how much more a weighted or clustered estimate varies than its pseudo-likelihood suggests. The
+design effects are the eigenvalues of the sandwich or jackknife relative to the model-based covariance. A statistic that
+would be a chi-square in a simple random sample becomes a sum of chi-squares on one degree of freedom, each times a
+design effect (Rao and Scott 1984). The test of fit, the likelihood-ratio test and AIC are corrected by them.
 """
 
 from __future__ import annotations
@@ -28,13 +29,16 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.sampling import Units, design_variance
 
-NARROW = 2 / 3  # of the model's own standard error
-_FEW_CLUSTERS = 50
-_COUNTS = 2**22  # weights of units in hand at once
+NARROW = 2 / 3  # an empirical standard error below this fraction of the model-based one is not believed
+_FEW_CLUSTERS = 50  # with fewer clusters, the jackknife is the default
+_COUNTS = 2**22  # the most weights, of units times refits, to hold at once
 
 
 def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
-    """The argument, checked against the study; None if it is left to the model."""
+    """Check the argument `covariance` against the study, and apply the design's default.
+
+    None means that the design does not decide, and the model's default applies.
+    """
     choice("covariance", covariance, (None, "observed", "expected", "robust", "jackknife"))
     if covariance == "jackknife" and not has_jackknife(cohort):
         raise ModelError(
@@ -63,16 +67,15 @@ def covariance_kind(covariance: str | None, cohort: Cohort) -> str | None:
 
 
 def robust_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
-    """The sandwich, along the columns of the observed factor. A prior counts as one more independent unit."""
+    """The factor of the sandwich covariance. A normal prior counts as one more independent sampling unit."""
     if not estimate.cov_factor.size:
         return estimate.cov_factor
     middle = design_variance(fit_data.cohort, fit_data.influence) + estimate.prior_along(estimate.cov_factor)
     if not np.isfinite(middle).all():
         return estimate.cov_factor * np.nan
     values, vectors = np.linalg.eigh(middle)
-    return (
-        estimate.cov_factor @ _bread(fit_data) @ (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)))
-    )
+    root = vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0))
+    return estimate.cov_factor @ _bread(fit_data) @ root
 
 
 def relative_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
@@ -83,7 +86,7 @@ def relative_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     return np.linalg.lstsq(own / lengths, estimate.cov_factor / lengths)[0]
 
 
-def without_collapse(estimate: Estimate, fit_data: FitData) -> Estimate:
+def floored_at_model(estimate: Estimate, fit_data: FitData) -> Estimate:
     """Raise a sandwich or jackknife covariance to the model-based one, in the directions where it is far smaller.
 
     Both estimate the variance from how outcomes differ, so they are near 0 for a group whose outcomes are all alike.
@@ -99,16 +102,13 @@ def without_collapse(estimate: Estimate, fit_data: FitData) -> Estimate:
 
 
 def _clusters(cohort: Cohort) -> np.ndarray:
-    """The sampling units with a couple in the analysis, if they are clusters."""
-    return (
-        np.unique(cohort.sampling.survey.unit)
-        if cohort.sampling.survey and cohort.sampling.survey.clustered
-        else np.zeros(0, int)
-    )
+    """The numbers of the clusters that have a couple in the analysis. It is empty in a study without clusters."""
+    survey = cohort.sampling.survey
+    return np.unique(survey.unit) if survey and survey.clustered else np.zeros(0, int)
 
 
 def design_df(cohort: Cohort) -> float:
-    """Clusters less strata, of those with a couple in the analysis; infinite where there are no clusters."""
+    """The design's degrees of freedom: the clusters in the analysis less their strata. Infinite with no clusters."""
     if cohort.sampling.survey is None or not len(clusters := _clusters(cohort)):
         return np.inf
     return float(max(len(clusters) - len(np.unique(cohort.sampling.survey.stratum[clusters])), 1))
@@ -135,7 +135,7 @@ def takes_jackknife(cohort: Cohort) -> bool:
 
 
 def jackknife_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
-    """A column for each cluster, and those of a prior, which counts as it does in the sandwich."""
+    """The factor of the jackknife covariance: a column for each cluster, and more for any normal prior."""
     observed = fit_data.solution.cov_factor
     if not observed.size:
         return observed
@@ -145,15 +145,15 @@ def jackknife_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
 
 
 def _jackknife(estimate: Estimate, fit_data: FitData) -> np.ndarray:
-    """(units, parameters): how far each cluster moves the estimates, found by fitting again without it."""
+    """(sampling units, parameters): the scaled change in the estimates from refitting without each cluster."""
     if "jackknife" in fit_data.found:
         return fit_data.found["jackknife"]
     cohort, solution, clusters = fit_data.cohort, fit_data.solution, _clusters(fit_data.cohort)
     assert cohort.sampling.survey is not None
     # A parameter on its bound stays there, as in the other covariances; `bound_directions` lets it vary.
     request = fit_data.request(solution.starts, {int(k): estimate.values[k] for k in np.flatnonzero(estimate.on_bound)})
-    # The linear approximation stands in for an estimate that is lost with the cluster, such as the level of a cycle
-    # whose only conception was there.
+    # Begin with the linear approximation. It remains for any parameter that has no estimate without the cluster, such
+    # as the baseline of a cycle whose only conception was there.
     moved = Units(cohort).totals(parameter_influence(fit_data))
     step = max(_COUNTS // len(fit_data.assembly.sample), 1)
     for part in np.split(clusters, range(step, len(clusters), step)):
@@ -168,16 +168,17 @@ def _jackknife(estimate: Estimate, fit_data: FitData) -> np.ndarray:
 
 
 def parameter_deviations(estimate: Estimate, fit_data: FitData) -> np.ndarray:
-    """(units, parameters): a matrix D such that D'D is the empirical covariance."""
+    """Return D, of shape (sampling units, parameters), such that D'D is the empirical covariance."""
     if estimate.covariance == "jackknife":
         return _jackknife(estimate, fit_data)
     return Units(fit_data.cohort).deviations(parameter_influence(fit_data))
 
 
 def bound_directions(estimate: Estimate, fit_data: FitData | None) -> np.ndarray:
-    """The columns that `cov_factor` would gain if the parameters that rest on a bound were free.
+    """The columns that `cov_factor` would gain if the parameters on a bound were free to leave it.
 
-    The information comes from the outer products of the scores. At a bound the Hessian need not be negative definite.
+    The information is estimated by the outer products of the scores, since at a bound the Hessian need not be negative
+    definite.
     """
     if estimate.bound_directions is not None:
         return estimate.bound_directions
@@ -200,8 +201,9 @@ def _bound_directions(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     directions = np.eye(len(estimate.names))[:, estimate.on_bound] - interior @ following
     scores = gradients @ directions
     information = (scores.T * weights) @ scores + estimate.prior_along(directions)
+    # The grouping factors' variances, which are the last parameters, have no score for any one couple.
     for direction, group in zip(directions[::-1], estimate.groups[::-1], strict=False):
-        information += group.information * np.outer(direction, direction)  # No couple has a score for such a variance.
+        information += group.information * np.outer(direction, direction)
     inverse = np.linalg.pinv(information, 1e-12, hermitian=True)
     if estimate.empirical:
         scores = scores if fit_data.factors is None else scores * fit_data.factors[:, None]
@@ -211,12 +213,16 @@ def _bound_directions(estimate: Estimate, fit_data: FitData) -> np.ndarray:
 
 
 def parameter_influence(fit_data: FitData) -> np.ndarray:
-    """(couples, parameters): how far one of each couple moves the estimates. Its design variance is the sandwich."""
+    """(couples, parameters): each couple's influence on the estimates. Its design-based variance is the sandwich."""
     return fit_data.influence @ _bread(fit_data) @ fit_data.solution.cov_factor.T
 
 
 def _bread(fit_data: FitData) -> np.ndarray:
-    """The inverse information along the observed factor: the identity, unless the model asks for the expected one."""
+    """The sandwich's bread, which is the inverse information, in the coordinates of the observed `cov_factor`.
+
+    It is therefore the identity, except for a binomial regression. That uses the expected information, to agree with
+    GLM and GEE programs.
+    """
     solution, prepared = fit_data.solution, fit_data.prepared
     binomial = binomial_trials(fit_data.model, prepared.collapsed)
     if binomial is None or fit_data.cohort.sampling.design != "prospective" or not solution.cov_factor_x.size:
@@ -229,14 +235,17 @@ def _bread(fit_data: FitData) -> np.ndarray:
 
 
 def _information(failing: np.ndarray, gradients: np.ndarray, trials: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """That of Bernoulli trials along a factor's columns, from log(1 - h) and its gradient."""
+    """The information of Bernoulli trials along a factor's columns, from log(1 - hazard) and its gradient."""
     uncertain = (failing < 0) & (failing > np.log(1e-8))
     slopes = np.where(factor.any(1), gradients[uncertain], 0) @ factor
     return (slopes.T * trials[uncertain] / np.expm1(-failing[uncertain])) @ slopes
 
 
 def expected_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
-    """From the information of the cycles at risk as Bernoulli trials: the sum of grad h grad h' / (h (1 - h))."""
+    """The factor of the inverse expected information, with each cycle at risk as a Bernoulli trial.
+
+    For hazards h, the information is the sum of grad h grad h' / (h (1 - h)).
+    """
     cohort = fit_data.cohort
     if cohort.grouped or not in_whole_cycles(estimate.structure, cohort):
         raise ModelError(
@@ -265,10 +274,11 @@ def _cycle_information(estimate: Estimate, cohort: Cohort) -> np.ndarray:
 
 @dataclass(frozen=True)
 class DesignTest:
-    """`statistic` is F: the uncorrected `chi_square`, over its own degrees of freedom and its mean `design_effect`.
+    """A test that is corrected for weights, clusters or strata.
 
-    `df` is Satterthwaite's, which is the smaller the more the design effects differ. Without clusters,
-    `denominator_df` is infinite.
+    `statistic` is F: the uncorrected `chi_square`, divided by its own degrees of freedom and by the mean
+    `design_effect`. `df` is Satterthwaite's, which is smaller the more the design effects differ. `denominator_df` is
+    infinite if there are no clusters.
     """
 
     statistic: float
@@ -284,7 +294,7 @@ def f_p_value(statistic: float, df: float, denominator_df: float) -> float:
 
 
 def satterthwaite_df(effects: np.ndarray) -> float:
-    """Those of the scaled chi-square that has the mean and variance of a sum with these design effects."""
+    """The degrees of freedom of the scaled chi-square that matches the first two moments of a weighted sum of them."""
     return float(effects.sum() ** 2 / (effects**2).sum())
 
 
@@ -297,7 +307,7 @@ def require_variation(estimate: Estimate, what: str) -> None:
 
 
 def design_effects(estimate: Estimate, fit_data: FitData, places: list[int] | None = None) -> np.ndarray:
-    """Those of the parameters in these places, or of all, under the fit's own sandwich or jackknife.
+    """The design effects of the parameters at these places, or of all, under the fit's sandwich or jackknife.
 
     There is one for each direction in which they are free to move, and so none for an estimate on its bound.
     """
@@ -311,7 +321,7 @@ def design_effects(estimate: Estimate, fit_data: FitData, places: list[int] | No
 
 
 def mean_design_effect(estimate: Estimate, fit_data: FitData) -> float:
-    """That of the data's share of the information. If no parameter is free to move, it is Kish's for the weights."""
+    """The mean design effect, leaving out any prior's part. With no free parameter, it is Kish's for the weights."""
     effects = design_effects(estimate, fit_data)
     if not len(effects):
         return fit_data.cohort.weighting_effect

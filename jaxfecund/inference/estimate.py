@@ -1,4 +1,10 @@
-"""The plain record of a fit, and the data behind it."""
+"""The two records behind a fit: `Estimate`, which needs no data and can be saved, and `FitData`, which has the data.
+
+Some conventions hold throughout this folder. A parameter's "place" is its index in `Estimate.parameters`. A covariance
+is kept as a "factor", a matrix F such that F F' is the covariance. F has a column for each direction in which the
+estimates are free to move, so it also serves when the covariance is singular. A gradient "along the factor" is the
+gradient times F. In those coordinates the information is the identity matrix.
+"""
 
 from __future__ import annotations
 
@@ -29,71 +35,73 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.stopping import NO_STOPPING, Stopping, design_assumptions
 
 Data = TypeVar("Data", bound="FitData | None")
-HUGE = 10_000  # conceptions, with which the log-likelihood is close to quadratic even near a bound
-_NEGLIGIBLE = 0.1  # a share of a variance, without which a 95% interval still covers about 94%
+HUGE = 10_000  # with this many conceptions, the log-likelihood is close to quadratic even near a bound
+_NEGLIGIBLE = 0.1  # a 95% interval that omits this fraction of the variance still covers about 94%
 STATUSES = tuple(Status)
 
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
-    """What an estimate that is pooled over imputations has besides. Arrays have a value for each parameter."""
+    """The extra facts of an estimate that is pooled over imputations. Arrays have a value for each parameter."""
 
-    members: tuple[Estimate, ...]
-    complete_df: float
+    members: tuple[Estimate, ...]  # each imputation's own estimate
+    complete_df: float  # the degrees of freedom had nothing been missing
     df: np.ndarray
     fmi: np.ndarray  # the fraction of missing information
-    unsound: np.ndarray  # mask of those with no Wald interval in some imputation
+    unsound: np.ndarray  # mask of the parameters that have no Wald interval in some imputation
 
 
 @dataclass(frozen=True, eq=False)
 class Thin:
-    """The model's own covariance, split into directions that rest on two couples or clusters and the others.
+    """The model-based covariance factor, split into the columns that depend on only two sampling units, and the rest.
 
-    No sandwich, jackknife or bootstrap can measure the former, since it takes two outcomes as all that can happen.
+    A sandwich, jackknife or bootstrap cannot estimate the variance along the first kind, since it would treat those two
+    outcomes as the only possible ones.
     """
 
     directions: np.ndarray  # (parameters, k)
     others: np.ndarray
 
-    def decides(self, gradient: np.ndarray) -> np.ndarray:
-        """By quantity, whether so much of its variance lies along those directions that it cannot be left out."""
+    def dominates(self, gradient: np.ndarray) -> np.ndarray:
+        """For each row of gradients, whether too much of that quantity's variance is along `directions` to ignore."""
         gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
         return ((gradient @ self.directions) ** 2).sum(-1) > _NEGLIGIBLE * ((gradient @ self.others) ** 2).sum(-1)
 
     @property
     def parameters(self) -> np.ndarray:
-        return self.decides(np.eye(len(self.directions)))
+        """Mask of the parameters that therefore get no standard error."""
+        return self.dominates(np.eye(len(self.directions)))
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """What a fit says of one grouping factor, such as the clinic. Arrays have a line for each of its levels."""
+    """The fitted effects of one grouping factor, such as the clinic. Arrays have a row for each of its levels."""
 
     name: str
     levels: pd.Index
-    # (parameters, k): the directions in which only a comparison of whole levels can measure the parameters. They
-    # are a common shift of the intercepts, and the columns, or sums of columns, that are constant within levels.
+    # (parameters, k): the directions in parameter space that only comparisons between levels can estimate. They are a
+    # common shift of the intercepts, and the coefficients of the columns, or sums of columns, that are constant within
+    # levels.
     between: np.ndarray
-    effects: np.ndarray
+    effects: np.ndarray  # the conditional modes of the random effects
     se: np.ndarray
-    slopes: np.ndarray  # (levels, parameters): how the effects move with the parameters
-    information: float  # on the variance, if that were 0
+    slopes: np.ndarray  # (levels, parameters): the derivatives of the effects with respect to the parameters
+    information: float  # the Fisher information for the factor's variance, at a variance of 0
     laplace: bool = False  # whether the effects were integrated by Laplace's approximation, and not by quadrature
-    counts: dict[str, np.ndarray] = field(default_factory=dict)  # once asked for: couples, conceptions and expected
+    counts: dict[str, np.ndarray] = field(default_factory=dict)  # couples, conceptions and expected; filled on demand
 
     @property
     def df(self) -> int:
+        """The between-level degrees of freedom."""
         return len(self.levels) - self.between.shape[1]
 
     def profile_quantiles(self, level: float) -> tuple[float, float]:
-        """The roots of the deviance at the lower and the upper limit of the variance.
+        """The square roots of the deviance at the lower and the upper profile limit of the variance.
 
-        Maximum likelihood understates a variance, so the normal quantile would put both limits too low. These make
-        the interval exact for G normal means of equal precision. There the estimate over the truth is r, a chi-square
-        on `df` divided by G, and the deviance is G (r - 1 - log r).
+        Maximum likelihood underestimates a variance, so the normal quantile would put both limits too low. These values
+        make the interval exact for G normal means of equal precision. In that case the ratio r of the estimate to the
+        truth is a chi-square on `df` divided by G, and the deviance is G (r - 1 - log r).
         """
-        from scipy.special import chdtri
-
         count = len(self.levels)
         ratios = chdtri(self.df, np.array([1 - level, 1 + level]) / 2) / count
         ratios[0] = max(ratios[0], 1.01)  # so that the interval holds the estimate, however low the level
@@ -101,51 +109,57 @@ class Group:
         return below, above
 
     def limits_of_variance(self, variance: float, se: float, level: float) -> np.ndarray:
-        """For a fit with no profile. The variance of the levels' estimates is taken as a scaled chi-square."""
+        """Confidence limits for the variance, for a pooled fit, which has no profile likelihood.
+
+        The observed variance of the levels' estimates, which includes their sampling noise, is taken as a scaled
+        chi-square.
+        """
         noise = np.sqrt(len(self.levels) / (2 * self.information))  # the sampling variance of one level's estimate
         df = 2 * ((variance + noise) / se) ** 2  # by Satterthwaite's rule
         quantiles = chdtri(df * self.df / len(self.levels), [(1 - level) / 2, (1 + level) / 2])
         return np.maximum(df * (variance + noise) / quantiles - noise, 0)
 
-    def share_of_variance(self, gradient: np.ndarray, cov_factor: np.ndarray, unheld: np.ndarray) -> np.ndarray:
-        """By quantity, the share of its variance that would remain if only the `between` directions were unknown.
+    def share_of_variance(self, gradient: np.ndarray, cov_factor: np.ndarray, unidentified: np.ndarray) -> np.ndarray:
+        """For each quantity, the fraction of its variance that would remain if only `between` had to be estimated.
 
-        It is 1 for a quantity that depends on nothing else. The columns of `unheld` are directions along which the
-        data do not hold the parameters, as when one runs to infinity. The covariance says nothing of those.
+        It is 1 for a quantity that depends on nothing else. The columns of `unidentified` are directions in which the
+        likelihood is flat, as when a coefficient is infinite. The covariance says nothing of those, so they are
+        projected out.
         """
         se = np.linalg.norm(cov_factor, axis=1)
         known = ~(se > 0)
         gradient, factor = np.where(known, 0, np.nan_to_num(gradient)), np.where(known[:, None], 0, cov_factor)
         scale = np.where(known, np.inf, se)[:, None]
 
-        def held_part(directions: np.ndarray) -> np.ndarray:
-            return directions - (unheld / scale) @ np.linalg.lstsq(unheld / scale, directions)[0]
+        def identified_part(directions: np.ndarray) -> np.ndarray:
+            return directions - (unidentified / scale) @ np.linalg.lstsq(unidentified / scale, directions)[0]
 
         lengths = np.linalg.norm(self.between / scale, axis=0)
         between = self.between / scale / np.where(lengths > 0, lengths, 1)
         # The same directions, in the coordinates in which the estimates are uncorrelated and have variance 1.
-        along = np.linalg.lstsq(held_part(factor / scale), held_part(between))[0]
+        along = np.linalg.lstsq(identified_part(factor / scale), identified_part(between))[0]
         slopes = gradient @ factor
         with np.errstate(invalid="ignore", over="ignore"):
             share = ((slopes @ along @ np.linalg.pinv(along, 1e-11)) ** 2).sum(1) / (slopes**2).sum(1)
         constant = self.between[:, (self.between != 0).sum(0) == 1].any(1)  # the coefficients of constant covariates
-        return np.where(gradient[:, ~constant].any(1), np.where(share > 1e-9, share, 0), 1.0 * gradient.any(1))
+        depends_on_others, depends_on_any = gradient[:, ~constant].any(1), gradient.any(1)
+        return np.select([depends_on_others, depends_on_any], [np.where(share > 1e-9, share, 0), 1], 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """All that can be said without the data. Arrays have one line a parameter, in the order of `parameters`."""
+    """Everything about a fit that needs no data. Arrays have a row for each parameter, in the order of `parameters`."""
 
     model: Model
     structure: Structure
     parameters: tuple[ModelParameter, ...]
     values: np.ndarray  # where the likelihood is evaluated; infinite only for a probability of 0 or 1
-    reported: np.ndarray  # with infinities for what has run away, and NaN for what has no effect
-    states: np.ndarray  # ranks of `Status`
+    reported: np.ndarray  # as users see them: infinite if the estimate diverges, and NaN if it has no effect
+    states: np.ndarray  # each parameter's `Status`, as its rank
     fixed: np.ndarray  # mask
-    measured: np.ndarray  # mask of those with a standard error
-    cov_factor: np.ndarray  # times its transpose, the covariance over the free directions
-    null_directions: np.ndarray  # columns: directions along which the data do not hold the values
+    measured: np.ndarray  # mask of the parameters that have a standard error
+    cov_factor: np.ndarray  # F such that F F' is the covariance
+    null_directions: np.ndarray  # columns: the directions in which the likelihood is flat
     covariance: str  # "observed", "expected", "robust", "jackknife" or "posterior"; "given" or "none" if published
     loglik: float = np.nan
     n_couples: float = 0
@@ -153,24 +167,30 @@ class Estimate:
     pseudo: bool = False  # whether weights, clusters or strata make this a pseudo-likelihood
     design: str = "prospective"
     stopping: Stopping = NO_STOPPING
-    notes: tuple[Note, ...] = ()  # the study's, cautions too, and then the model's assumptions
+    notes: tuple[Note, ...] = ()  # the study's notes and cautions, and then the model's assumptions
     warnings: tuple[Note, ...] = ()  # the cautions that fitting gave rise to
-    profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)  # by parameter and level
-    lr_p_values: dict[int, float] = field(default_factory=dict)  # by parameter, to go with a penalised profile
-    thin: Thin | None = None  # under an empirical covariance, if any term rests on at most two units
-    quadratic: frozenset[int] = frozenset()  # under Firth's penalty, the effects too well known to need a profile
-    bound_directions: np.ndarray | None = None  # of a loaded fit, which has no data from which to work them out
+    # The profile intervals found so far, by parameter's place and confidence level.
+    profiles: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict)
+    # Under Firth's penalty, the likelihood-ratio p-values found so far, by parameter's place.
+    lr_p_values: dict[int, float] = field(default_factory=dict)
+    thin: Thin | None = None  # set under an empirical covariance, if some term depends on at most two sampling units
+    # Under Firth's penalty, the places of the effects that are so precise that Wald's interval is good enough.
+    quadratic: frozenset[int] = frozenset()
+    # Kept only by a loaded fit, which has no data from which `covariances.bound_directions` could compute them.
+    bound_directions: np.ndarray | None = None
     fingerprint: str | None = None  # of the study's outcomes, in a fit that was loaded from a file
-    absorbed: bool = False  # whether the constraints that are met settle only the baseline, and leave the effects free
-    workers: Workers | None = None  # who works out its predictions, if not the default devices
-    penalty: Penalty = None  # the user's, by parameter; `loglik` is without it
-    attempts: float | None = None  # how many the couples made, if any made several
-    shrinkage: float = 0.0  # how many parameters' worth of the information comes from priors
-    pooling: Pooling | None = None  # if this is the mean of imputations' estimates, which are then its members
+    # True if the active constraints involve only the baseline of cycles in which every couple conceives, so that the
+    # effects keep their Wald intervals.
+    absorbed: bool = False
+    workers: Workers | None = None  # the devices that compute its predictions, if not the default ones
+    penalty: Penalty = None  # the user's penalty, by parameter; `loglik` does not include it
+    attempts: float | None = None  # the number of attempts, if any couple made several
+    shrinkage: float = 0.0  # the number of free parameters less the effective number, under normal priors
+    pooling: Pooling | None = None  # set if this estimate is pooled over imputations
     n_cycles: float = 0  # at risk; 0 if the design follows none, or if it is not known
     n_clusters: float = 0
     df: float = np.inf  # of the t and F distributions in intervals and tests: clusters less strata
-    titles: Mapping[str, str] = field(default_factory=dict)  # the labels that the study's file has for the variables
+    titles: Mapping[str, str] = field(default_factory=dict)  # the variables' labels in the study's file
     groups: tuple[Group, ...] = ()  # one for each of the model's grouping factors, unless the values were given
 
     @cached_property
@@ -183,77 +203,83 @@ class Estimate:
 
     @property
     def assumptions(self) -> tuple[Note, ...]:
-        """Those of the design. They are not among the `notes`, so that a fit saved by any release states them too."""
+        """The design's assumptions. They are derived and not stored, so that fits saved by any release state them."""
         return (design_assumptions(self.stopping),) if self.design == "current_duration" else ()
 
     @property
     def cautions(self) -> tuple[Note, ...]:
-        """All that a reader of the results should be warned of: the fit's own, and then its study's."""
+        """The warnings for a reader of the results: the fit's own, and then its study's."""
         return cautions_among([*self.warnings, *self.notes])
 
     @property
     def empirical(self) -> bool:
-        """Whether the covariance is from the variation among sampling units, and does not trust the model."""
+        """Whether the covariance is estimated from the variation among sampling units, and not from the model."""
         return self.covariance in ("robust", "jackknife")
 
     @property
     def truth(self) -> Estimate:
-        """As predictions see it: the model of the true time, in which the parameters of recording have no effect."""
+        """The estimate with any `Heaped` or `Exits` taken off, leaving the model of the true time to pregnancy.
+
+        Predictions use this. The parameters of rounding or leaving keep their places, but have no effect.
+        """
         model, structure = unwrapped(self.model, self.structure)
         return self if model is self.model else replace(self, model=model, structure=structure)
 
     @cached_property
     def in_baseline(self) -> np.ndarray:
-        """Mask of the levels of a baseline by cycles."""
+        """Mask of the parameters that are levels of a baseline by cycle."""
         return np.array([parameter.role is Role.BASELINE for parameter in self.parameters])
 
     @property
     def sampling(self) -> str:
-        """What makes it a pseudo-likelihood, if it is one."""
+        """The features of the study that make this a pseudo-likelihood, in words for an error message."""
         plain = "weights, clusters or strata"
         return plain if self.attempts is None else f"{plain}, or with several attempts and no frailty,"
 
     @property
     def unreached(self) -> np.ndarray:
-        """Mask of the baseline's levels of which these data say nothing, as when only other imputations reach them."""
+        """Mask of the baseline's levels in which nobody is at risk, as when only other imputations reach them."""
         return self.in_baseline & np.isnan(self.reported) & (self.states == Status.NOT_IDENTIFIED.rank)
 
     @property
     def holdable(self) -> np.ndarray:
+        """Mask of the parameters that can be fixed while the others are estimated, as a profile needs."""
         return np.array([parameter.holdable for parameter in self.parameters])
 
     @property
     def bounds(self) -> np.ndarray:
-        """(2, parameters)."""
+        """The lower and upper bounds, as (2, parameters)."""
         return np.array([(parameter.lower, parameter.upper) for parameter in self.parameters], float).T
 
     @property
     def on_bound(self) -> np.ndarray:
-        """Mask of the estimates that rest on an end of their own range, such as a variance of 0."""
+        """Mask of the estimates that lie at an end of their own range, such as a variance of 0."""
         at_end = (self.reported == self.bounds).any(0) & np.isfinite(self.reported)
         return at_end & (self.states == Status.BOUNDARY.rank) & self.holdable
 
     @cached_property
     def held(self) -> dict[str, float]:
-        """The values that were fixed."""
+        """The values of the fixed parameters, by name."""
         return {self.names[k]: self.values[k] for k in np.flatnonzero(self.fixed)}
 
     @property
     def clocks(self) -> tuple[str, ...]:
-        """The model's variables that stand for the cycle."""
+        """The model's variables that stand for the number of the cycle."""
         return self.structure.clocks
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        """The others that describe a couple. Those that only name its groups are not among them."""
+        """The model's variables that describe a couple: all but the clocks and the grouping factors."""
         info = self.model.info
         return tuple(name for name in info.variables if name not in (*self.clocks, *info.group_variables))
 
     def student(self, gradient: np.ndarray) -> Student:
-        """The distribution for the intervals and tests of quantities that have these gradients.
+        """The t distribution for the intervals and tests of quantities that have these gradients.
 
-        One that only G groups can measure, beside p - 1 others, takes t on G - p, widened by the root of G / (G - p)
-        since maximum likelihood understates their variance. One that does so in part takes Satterthwaite's mixture.
+        Suppose that a grouping factor has G levels, and that p parameters can be estimated only between levels. A
+        quantity that depends only on those has G - p degrees of freedom. Its interval is also widened by sqrt(G / (G -
+        p)), since maximum likelihood underestimates the factor's variance. A quantity that depends on them in part has
+        Satterthwaite's degrees of freedom.
         """
         df, widening = np.full(len(gradient), self.df), np.ones(len(gradient))
         for group in self.groups:
@@ -264,8 +290,8 @@ class Estimate:
         return Student(df, widening)
 
     def profile_quantiles(self, place: int, level: float) -> tuple[float, float]:
-        """The roots of the deviance at a parameter's lower and upper profile limits: 1.96, unless groups are few."""
-        if place >= len(self.names) - len(self.groups):
+        """The square roots of the deviance at a parameter's two profile limits: 1.96 at 95%, unless groups are few."""
+        if place >= len(self.names) - len(self.groups):  # The factors' variances are the last parameters.
             return self.groups[place - len(self.names)].profile_quantiles(level)
         df, widening = self.student(np.eye(len(self.names))[[place]])
         return (Student(df[0], widening[0]).root_deviance(level),) * 2
@@ -285,12 +311,12 @@ class Estimate:
 
     @property
     def effective(self) -> float:
-        """The number of parameters that AIC and BIC charge for."""
+        """The effective number of parameters, for AIC and BIC."""
         return self.free - self.shrinkage if self.shrinkage else self.free
 
     @cached_property
     def precision(self) -> np.ndarray | None:
-        """Of the normal priors, the model's own included."""
+        """The precision matrix of the normal priors, both the user's and the model's own."""
         return precision_of(self.parameters, self.penalty)
 
     @property
@@ -298,7 +324,7 @@ class Estimate:
         return self.penalty is not None or self.precision is not None
 
     def prior_along(self, factor: np.ndarray) -> np.ndarray:
-        """The priors' information along a factor's columns."""
+        """The priors' precision matrix P in the coordinates of a factor F, which is F' P F."""
         return np.zeros((factor.shape[1],) * 2) if self.precision is None else factor.T @ self.precision @ factor
 
 
@@ -310,21 +336,24 @@ def place_of(name: Any, names: list[str]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """A model's likelihood for a cohort, in the form that the engine maximises."""
+    """A model's likelihood for a cohort, in the form that the engine maximises.
+
+    It is a sum over "units". A unit is a couple or, in some models, a part of a couple's follow-up.
+    """
 
     model: Model
     structure: Structure
     cohort: Cohort
-    study: Any  # the user's, if the cohort came from one. It keeps the cohort's views of their data frame valid
+    study: Any  # the user's `Study`, if any. Holding it keeps valid the cohort's views of the user's data frame
     penalty: Penalty
-    fixed: Mapping[int, float]  # the parameters that are held, by their place
+    fixed: Mapping[int, float]  # the values of the fixed parameters, by place
     assembly: Assembly
     factors: np.ndarray | None  # each unit's sampling weight
     prepared: Prepared
 
     @staticmethod
     def of(model: Model, structure: Structure, cohort: Cohort, study: Any, penalty: Penalty) -> Likelihood:
-        """With every parameter free."""
+        """Build the likelihood, with no parameter fixed."""
         assembly = model.assemble(structure, cohort)
         factors = unit_factors(cohort, assembly)
         problem = assembly.problem(cohort, unit_weights(cohort.couples.counts, assembly, factors))
@@ -347,16 +376,19 @@ class Likelihood:
         return self.cohort.rows.weights is not None or self.cohort.sampling.survey is not None
 
     def inward(self, values: np.ndarray) -> np.ndarray:
-        """The engine's point at or near these values. One that is not finite starts where it ordinarily would."""
+        """Convert parameter values to a feasible start in the engine's coordinates.
+
+        A value that is not finite is replaced by its parameter's default start.
+        """
         values = np.where(np.isfinite(values), values, [parameter.start for parameter in self.assembly.parameters])
         return self.prepared.inward(self.assembly.rules.inward(values))
 
     def request(self, near: tuple[np.ndarray, ...] = (), held: Mapping[int, float] | None = None) -> Request:
-        """The maximisation from these points, with some more parameters fixed."""
+        """Ask for the maximum, starting from the points `near`, and with the parameters in `held` also fixed."""
         return Request(self.prepared, {**self.fixed, **(held or {})}, near)
 
     def weights_for(self, counts: np.ndarray) -> np.ndarray:
-        """The solver's weights (replicates, distinct units) where couples have these counts (replicates, couples)."""
+        """Convert couples' counts (replicates, couples) to the solver's weights (replicates, distinct units)."""
         weights, inverse = unit_weights(counts, self.assembly, self.factors), self.prepared.inverse
         if inverse is None:
             return weights
@@ -380,13 +412,13 @@ class FitData(Likelihood):
     workers: Workers  # this process's own, so that it can use the fit without waiting for the others
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The engine's form holds closures and device memory, so a copy builds it again."""
+        """Pickle the arguments and rebuild from them, since the engine's form holds closures and device memory."""
         arguments = self.model, self.structure, self.cohort, self.study, self.penalty
         return _rebuilt, (arguments, self.fixed, self.solution, self.workers)
 
     @cached_property
     def found(self) -> dict[Any, Any]:
-        """A cache of what takes further fits to work out, such as a profile."""
+        """A cache of the results that take further fits, such as the jackknife."""
         return {}
 
     @cached_property
@@ -404,7 +436,11 @@ def _rebuilt(arguments: tuple[Any, ...], fixed: Mapping[int, float], solution: S
 
 
 class PooledData(FitData):
-    """Each imputation's data. The first lends its couples as examples, but there is no one likelihood to search."""
+    """The data of all the imputations, in `members`.
+
+    The first imputation's model and couples stand in wherever an example is enough. There is no single likelihood, so
+    `prepared` and `solution` are not set.
+    """
 
     members: tuple[FitData, ...]
 
@@ -422,7 +458,7 @@ class PooledData(FitData):
 
 
 def members_of(estimate: Estimate, fit_data: Data) -> list[tuple[Estimate, Data]]:
-    """Each imputation's fit with any data, or else the one fit."""
+    """List the estimate and data of each imputation. A fit that is not pooled is its own only member."""
     if estimate.pooling is None:
         return [(estimate, fit_data)]
     members = estimate.pooling.members
@@ -438,6 +474,7 @@ def unit_factors(cohort: Cohort, assembly: Assembly) -> np.ndarray | None:
 
 
 def unit_weights(counts: np.ndarray, assembly: Assembly, factors: np.ndarray | None) -> np.ndarray:
+    """Each unit's weight in the likelihood: its couple's count, times any sampling weight in `factors`."""
     counts = counts if assembly.owner is None else counts[..., assembly.owner]
     return counts if factors is None else counts * factors
 

@@ -1,4 +1,4 @@
-"""A fit's status in words: which parameters, what it means, and what to do."""
+"""The notes and cautions that explain a fit's status: which parameters are concerned, why, and what to do."""
 
 from __future__ import annotations
 
@@ -42,10 +42,8 @@ def _cycles_of_certainty(estimate: Estimate, cohort: Cohort) -> np.ndarray:
     if baseline is None or cohort.sampling.design != "prospective":
         return np.zeros(len(estimate.names), bool)
     owner = cohort.owner
-    start, stop = (
-        np.maximum(rows.start, cohort.couples.entry[owner]),
-        np.minimum(rows.stop, cohort.couples.lower[owner]),
-    )
+    start = np.maximum(rows.start, cohort.couples.entry[owner])
+    stop = np.minimum(rows.stop, cohort.couples.lower[owner])
     failing = (stop > start) & (cohort.couples.counts[owner] > 0)
     for factor in (rows.at_risk, rows.weights):
         if factor is not None:
@@ -58,7 +56,10 @@ def _cycles_of_certainty(estimate: Estimate, cohort: Cohort) -> np.ndarray:
 
 
 def _causes(estimate: Estimate, cohort: Cohort) -> tuple[bool, bool]:
-    """Whether a probability rests on its limit because all conceive in some cycle, and whether for another reason."""
+    """Say why a fitted probability is at its limit, as two booleans, which may both be true.
+
+    The first is that every couple at risk conceives in some cycle. The second is any other reason, such as a covariate.
+    """
     constrained = (estimate.states == BOUNDARY) & np.isfinite(estimate.reported) & estimate.in_baseline
     if not constrained.any():
         return False, True
@@ -67,7 +68,7 @@ def _causes(estimate: Estimate, cohort: Cohort) -> tuple[bool, bool]:
 
 
 def absorbed_by_baseline(estimate: Estimate, cohort: Cohort) -> bool:
-    """Whether the constraints only settle the baseline of cycles in which all conceive, and leave the effects free."""
+    """Whether the active constraints involve only cycles in which all conceive, and leave the effects free."""
     if not (estimate.states == BOUNDARY).any() or _causes(estimate, cohort) != (True, False):
         return False
     effects = ~estimate.in_baseline & ~estimate.fixed & (estimate.states <= BOUNDARY)
@@ -92,8 +93,8 @@ def _why_constrained(estimate: Estimate, cohort: Cohort) -> str:
     return ". ".join(reasons)
 
 
-def _finite_by(estimate: Estimate, assembly: Assembly) -> Note:
-    """The penalty that would keep this fit's runaways finite."""
+def _suggested_penalty(estimate: Estimate, assembly: Assembly) -> Note:
+    """Recommend a penalty that would make this fit's infinite estimates finite."""
     if estimate.penalty != FIRTH and not against_firth(assembly.sample):
         return information("use firth", "use {penalty}", penalty=keyword("penalty", FIRTH))
     running = [estimate.parameters[k] for k in np.flatnonzero(estimate.states == INFINITE)]
@@ -103,8 +104,11 @@ def _finite_by(estimate: Estimate, assembly: Assembly) -> Note:
     return information("use a prior", sentence, penalty=keyword("penalty", prior))
 
 
-def _learnt_anew(estimate: Estimate) -> list[Note]:
-    """With every parameter fixed, the values have most likely come from another study."""
+def _relearnt_knots_caution(estimate: Estimate) -> list[Note]:
+    """Warn if every parameter is fixed, but knots or centres were learnt from this study.
+
+    The values have most likely come from another study, where they meant something else.
+    """
     formulas = () if estimate.free else estimate.model.info.formulas.values()
     if not (parts := list(dict.fromkeys(part for formula in formulas for part in parse(formula).learnt_parts))):
         return []
@@ -118,7 +122,7 @@ def _learnt_anew(estimate: Estimate) -> list[Note]:
 
 
 def explain(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> tuple[Note, ...]:
-    """The cautions on a fit's status, and then those of its model."""
+    """Return the caution about a fit's status, if any, followed by the model's own cautions."""
     if estimate.states.max() == NOT_CONVERGED:
         sentence = (
             "The fit is not_converged: the search found no maximum, so the values are its last step and have no "
@@ -128,7 +132,7 @@ def explain(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> tuple[Not
         facts = {"status": estimate.status.value, "baseline_only": False, "start": keyword("start")}
         return (caution("status", sentence, paper=paper, **facts),)
     values, se = (dict(zip(estimate.names, array, strict=True)) for array in (estimate.reported, estimate.se))
-    cautions = assembly.rules.cautions(estimate.structure, values, se) + _learnt_anew(estimate)
+    cautions = assembly.rules.cautions(estimate.structure, values, se) + _relearnt_knots_caution(estimate)
     if not estimate.states.any():
         return tuple(cautions)
     status = caution(
@@ -143,7 +147,7 @@ def explain(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> tuple[Not
 
 
 def _states(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> list[Note]:
-    """A note for each way in which some estimates are not at an ordinary maximum."""
+    """Return a note for each way in which some estimates are not at an interior maximum."""
     notes = []
 
     def say(mask: np.ndarray, code: str, words: str, paper: str, **facts: Any) -> None:
@@ -157,7 +161,7 @@ def _states(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> list[Note
     one_sided = "Report the one-sided interval from {interval}, or"
     if estimate.pseudo and any(estimate.parameters[k].role is Role.EFFECT for k in np.flatnonzero(infinite)):
         one_sided = "With weights or clusters they have no interval, since every resample runs away too. For one,"
-    # Where the reference level is the one that runs away, it takes every cycle or day with it.
+    # If nobody or everybody in the reference group conceives, the parameter of every cycle or day is infinite too.
     levels = np.array([parameter.saturating for parameter in estimate.parameters]) & ~estimate.fixed
     carried = levels & limit & (infinite.any() and not np.isfinite(estimate.reported[levels]).any())
     say(
@@ -176,7 +180,7 @@ def _states(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> list[Note
         + " merge sparse groups; for finite estimates, {remedy}.",
         "The likelihood had no finite maximum in {parameters:names}, as when nobody or everybody in a group conceives.",
         interval=interval,
-        remedy=_finite_by(estimate, assembly),
+        remedy=_suggested_penalty(estimate, assembly),
     )
     say(
         boundary & carried,
@@ -221,7 +225,7 @@ def _states(estimate: Estimate, cohort: Cohort, assembly: Assembly) -> list[Note
 
 
 def other_maxima(estimate: Estimate, fit_data: FitData) -> tuple[Note, ...]:
-    """Name the next highest maximum, if it is about as likely, by the parameters in which it differs most."""
+    """Warn of a second maximum that is nearly as high, naming the parameters in which it differs most."""
     solution, prepared = fit_data.solution, fit_data.prepared
     if not len(solution.rivals):
         return ()

@@ -1,7 +1,7 @@
-"""The one function that fits: `fit_jobs` builds each job's likelihood, checks it, maximises it and concludes.
+"""`fit_jobs`, through which every fit goes: it builds each likelihood, maximises it, and makes an `Estimate`.
 
-`jf.fit` hands it one job, or one for each imputation. `fit_many`, tables, scans, trials, simulations and the parametric
-bootstrap hand it theirs, a batch at a time.
+`jf.fit` gives it one job, or one for each imputation. `fit_many`, ratio tables, scans, trials, simulations and the
+parametric bootstrap give it their jobs a batch at a time.
 """
 
 from __future__ import annotations
@@ -14,36 +14,48 @@ from typing import Any
 
 import numpy as np
 
+from jaxfecund.codebook import reversed_codings
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.jobs import Request
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.inference import penalties
-from jaxfecund.inference.conclusions import estimate_of
-from jaxfecund.inference.covariances import covariance_kind
-from jaxfecund.inference.estimate import Estimate, FitData, Likelihood
+from jaxfecund.inference import covariances, penalties
+from jaxfecund.inference.estimate import HUGE, Estimate, FitData, Likelihood
+from jaxfecund.inference.explanations import absorbed_by_baseline, attempt_notes, explain, other_maxima
 from jaxfecund.inference.given import given_values, numbers_by_name, require_holdable
-from jaxfecund.inference.groups import require_fittable
+from jaxfecund.inference.groups import group_notes, groups_of, require_fittable
 from jaxfecund.inference.imputations import shared_structure
 from jaxfecund.inference.probabilities import outside
 from jaxfecund.inference.progress import require_same
+from jaxfecund.inference.thin_terms import thin_terms, well_informed
 from jaxfecund.models.base import Model, Structure, require_model
 from jaxfecund.models.groups import check_groups
-from jaxfecund.models.penalties import Penalty
+from jaxfecund.models.penalties import FIRTH, Penalty
+from jaxfecund.notes import information
 from jaxfecund.spelling import call
-from jaxfecund.study.checks import outcome
+from jaxfecund.study.checks import outcome, plain_number, total_attempts, total_cycles, totals
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.study import Study
+from jaxfecund.study.study import Study, column_labels
 
-# Building a likelihood is all Python. Threads that do so together only hand the interpreter back and forth.
+# Building a likelihood is pure Python, so threads that build at once only contend for the interpreter's lock.
 _ONE_AT_A_TIME = Lock()
+_FACTORS = {
+    "expected": covariances.expected_factor,
+    "robust": covariances.robust_factor,
+    "jackknife": covariances.jackknife_factor,
+}
+_CORNER = information(
+    "corner",
+    "The likelihood has a corner at its maximum, so standard errors are from expected information.",
+    paper="The likelihood had a corner at its maximum, where the observed information is not defined.",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """One fit that is asked for. `fixed`, `start` and `covariance` are as in `jf.fit`."""
+    """The arguments of one fit. `fixed`, `start` and `covariance` are as in `jf.fit`."""
 
     model: Model
     structure: Structure  # what the model has learnt from the data: knots, centres, levels and cycles
@@ -53,11 +65,11 @@ class Job:
     fixed: Mapping[str, float] | None = None
     start: Mapping[str, float] | None = None
     covariance: str | None = None
-    name: str = ""  # by which an error tells this job from the others, such as "imputation 3"
+    name: str = ""  # names the job in an error message, as in "imputation 3"
 
     @staticmethod
     def of(model: Any, study: Any, penalty: Any = None, **options: Any) -> Job:
-        """From a user's arguments: select the couples who have the model's variables, and learn from them."""
+        """Make a job from a user's arguments: select the couples with complete data, and learn the structure."""
         require_model(model)
         require_study(study)
         cohort = model.select(study)
@@ -74,10 +86,11 @@ def fit_jobs(
     """Fit the jobs as one batch.
 
     Args:
-        strict: the jobs are one study, or its imputations. Refuse it if it has no conception or collinear columns, or
-            if `start` names a parameter that it lacks. Otherwise such a job gets a status, and such a start is ignored.
-        explained: the estimates are for users, so they get their notes and cautions. Otherwise they are replicates,
-            and one whose fixed values allow no likelihood is "not_converged" instead of an error.
+        strict: True if the jobs are one study, or its imputations. A study with no conception or with collinear columns
+            is then refused, and so is a `start` that names an unknown parameter. Otherwise such a study gets a status,
+            and such a start is ignored.
+        explained: True if a user will see the estimates, so that they need their notes and cautions. Otherwise they are
+            replicates, and one whose fixed values are infeasible is "not_converged" instead of an error.
     """
     with _ONE_AT_A_TIME:
         likelihoods = [build(job, strict) for job in jobs]
@@ -107,7 +120,7 @@ def build(job: Job, strict: bool = False) -> Likelihood:
             given_values("start", job.start, likelihood.assembly)
         if job.model.info.groups:
             require_fittable(likelihood, job.covariance)
-        covariance_kind(job.covariance, likelihood.cohort)
+        covariances.covariance_kind(job.covariance, likelihood.cohort)
     return likelihood
 
 
@@ -138,7 +151,7 @@ def _at_fixed_values(likelihood: Likelihood, workers: Workers) -> Solution | Non
 def conclude(
     job: Job, likelihood: Likelihood, solution: Solution | None, workers: Workers, explained: bool = True
 ) -> tuple[Estimate, FitData]:
-    """The estimate at a solution, and the data behind it."""
+    """Turn a job's solution into its `Estimate` and `FitData`."""
     with named(job.name):
         if solution is None and explained:
             raise ModelError(
@@ -149,12 +162,12 @@ def conclude(
             nowhere = np.full(len(likelihood.names), np.nan)
             solution = Solution.at(np.nan, nowhere, nowhere, NOT_CONVERGED)
         fit_data = FitData(**vars(likelihood), solution=solution, workers=workers.local)
-        return estimate_of(fit_data, covariance_kind(job.covariance, fit_data.cohort), explained), fit_data
+        return _estimate_of(fit_data, covariances.covariance_kind(job.covariance, fit_data.cohort), explained), fit_data
 
 
 @contextmanager
 def named(name: str) -> Iterator[None]:
-    """A block whose errors say which job they are about."""
+    """Put the job's name before the message of any error that the block raises."""
     try:
         yield
     except (DataError, ModelError) as error:
@@ -184,7 +197,7 @@ def _require_conception(cohort: Cohort) -> None:
 
 
 def require_estimable(imputations: Sequence[Likelihood]) -> None:
-    """Refuse columns that are collinear in every imputation. One alone may just lack a rare level."""
+    """Refuse columns that are collinear in every imputation. In just one, a rare level may merely be absent."""
     refusals = []
     for likelihood in imputations:
         held = set(likelihood.fixed) | penalties.with_prior(likelihood)
@@ -195,3 +208,107 @@ def require_estimable(imputations: Sequence[Likelihood]) -> None:
         else:
             return
     raise refusals[0]
+
+
+def _estimate_of(fit_data: FitData, covariance: str | None, explained: bool) -> Estimate:
+    """Make an `Estimate` from the engine's solution, with the `covariance` that `covariance_kind` chose.
+
+    If `explained`, it also gets the counts, notes and cautions that a user sees.
+    """
+    estimate = _at_maximum(fit_data, covariance)
+    if estimate.covariance in _FACTORS:
+        estimate = replace(estimate, cov_factor=_FACTORS[estimate.covariance](estimate, fit_data))
+    if explained or estimate.empirical:
+        estimate = _with_thin_terms(estimate, fit_data)
+    return _explained(estimate, fit_data) if explained else estimate
+
+
+def _at_maximum(fit_data: FitData, covariance: str | None) -> Estimate:
+    """Make the bare `Estimate`. Whichever `covariance` it names, its factor is still the observed information's."""
+    model, cohort, solution = fit_data.model, fit_data.cohort, fit_data.solution
+    fixed, values, reported = np.zeros(len(solution.values), bool), solution.values.copy(), solution.reported.copy()
+    for place, value in fit_data.fixed.items():
+        fixed[place], reported[place] = True, value
+    values = np.where(fixed & ~np.isnan(reported), reported, values)
+    fit_data.assembly.rules.settle(fit_data.names, values, reported, fixed)
+    loglik, notes = float(solution.loglik - solution.penalty), []
+    if fit_data.assembly.rules.cornered(fit_data.assembly, values):
+        loglik = fit_data.at(values, fit_data.workers)  # the search saw the corner rounded off
+        if covariance is None and not cohort.grouped:
+            covariance, notes = "expected", [_CORNER]
+    couples, events = totals(cohort)
+    estimate = Estimate(
+        model,
+        fit_data.structure,
+        fit_data.assembly.parameters,
+        values,
+        reported,
+        states=np.where(fixed & (solution.states < NOT_CONVERGED), 0, solution.states),
+        fixed=fixed,
+        measured=solution.measured & ~fixed,
+        cov_factor=solution.cov_factor,
+        null_directions=solution.null_directions,
+        covariance=covariance or ("expected" if fit_data.penalty == FIRTH else "observed"),
+        loglik=loglik,
+        n_couples=couples,
+        n_events=events,
+        pseudo=fit_data.pseudo,
+        design=cohort.sampling.design,
+        stopping=cohort.sampling.stopping,
+        notes=tuple(notes),
+        workers=fit_data.workers,
+        penalty=fit_data.penalty,
+        df=covariances.design_df(cohort),
+        groups=groups_of(fit_data, values) if model.info.groups else (),
+    )
+    if estimate.precision is not None:
+        estimate = replace(estimate, shrinkage=float(estimate.prior_along(estimate.cov_factor).trace()))
+    return replace(estimate, absorbed=True) if absorbed_by_baseline(estimate, cohort) else estimate
+
+
+def _with_thin_terms(estimate: Estimate, fit_data: FitData) -> Estimate:
+    """Warn of terms that depend on very few couples or clusters, and correct an empirical covariance for them."""
+    thin, cautions = thin_terms(estimate, fit_data, empirical=estimate.empirical)
+    if cautions:
+        measured = estimate.measured if thin is None else estimate.measured & ~thin.parameters
+        estimate = replace(estimate, thin=thin, measured=measured, warnings=cautions)
+    if estimate.empirical and (estimate.penalty is not None or any(note.code == "thin" for note in cautions)):
+        estimate = covariances.floored_at_model(estimate, fit_data)
+    return estimate
+
+
+def _explained(estimate: Estimate, fit_data: FitData) -> Estimate:
+    model, cohort, assembly = fit_data.model, fit_data.cohort, fit_data.assembly
+    notes = [*cohort.notes, *model.assumptions(cohort), *penalties.penalty_notes(estimate.penalty)]
+    notes += [*attempt_notes(cohort, assembly), *estimate.notes]
+    notes += group_notes(estimate) if estimate.groups else []
+    warnings = [*explain(estimate, cohort, assembly), *estimate.warnings, *other_maxima(estimate, fit_data)]
+    warnings += reversed_codings(cohort.meanings, estimate.names)
+    huge_under_firth = estimate.penalty == FIRTH and estimate.n_events >= HUGE
+    return replace(
+        estimate,
+        notes=tuple(notes),
+        warnings=tuple(warnings),
+        quadratic=well_informed(estimate, fit_data) if huge_under_firth else frozenset(),
+        attempts=total_attempts(cohort) if cohort.repeated else None,
+        n_cycles=_cycles_at_risk(model, cohort),
+        n_clusters=_cluster_count(cohort),
+        titles=column_labels(fit_data.study, cohort.rows.values),
+    )
+
+
+def _cycles_at_risk(model: Model, cohort: Cohort) -> float:
+    """Count the cycles in which this model gives a chance of conceiving. A current-duration study follows none."""
+    if cohort.sampling.design == "current_duration":
+        return 0
+    exposed = model.exposed(cohort)
+    if exposed is None:
+        return plain_number(float(cohort.couples.counts @ (cohort.couples.time - cohort.couples.entry)))
+    return total_cycles(cohort if exposed is cohort.rows.at_risk else cohort.with_rows(at_risk=exposed))
+
+
+def _cluster_count(cohort: Cohort) -> int:
+    """Count the clusters that have a couple in the analysis. A study without clusters has 0."""
+    if cohort.sampling.survey is None or not cohort.sampling.survey.clustered:
+        return 0
+    return int(np.count_nonzero(np.bincount(cohort.sampling.survey.unit, cohort.couples.counts)))

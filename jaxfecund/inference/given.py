@@ -1,4 +1,4 @@
-"""Values that a user gives for parameters, by name, and an `Estimate` from them, as from a paper's."""
+"""Checking the parameter values that a user gives by name, and making an `Estimate` from them for `jf.from_params`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from jaxfecund.spelling import keyword, literal
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import CYCLE
 
-_ROUNDING = 1e-8  # by which a value may lie below a bound that stands a hair inside a round number
+_ROUNDING = 1e-8  # some lower bounds lie just above a round number, so a value may be below its bound by this much
 _RUNAWAY = (
     " A fit shows an infinity for a parameter that runs away, and its other values then hold only in that limit, so "
     "they cannot be given back. To use such a fit again, save it and open it with jf.load."
@@ -47,7 +47,10 @@ def numbers_by_name(argument: str, given: Any) -> dict[str, float]:
 
 
 def study_facts(structure: Structure) -> dict[str, list[Any]]:
-    """What a fit's `params` carry in their `attrs`, where the names alone would mislead. It is plain JSON."""
+    """What `Fit.params` carries in its `attrs`, as plain JSON, so that the values keep their meaning elsewhere.
+
+    That is the coding of two-valued columns, such as 1 and 2, and the names of any variables that stand for the cycle.
+    """
     numbers = {name: meaning for name, meaning in structure.meanings.items() if meaning.kind == "number"}
     codings = [
         [name, list(m.levels), list(m.labels.items())] for name, m in numbers.items() if m.coding and m.labels != YES_NO
@@ -60,7 +63,7 @@ def study_facts(structure: Structure) -> dict[str, list[Any]]:
 
 
 def carried(params: Any) -> tuple[dict[str, Meaning], tuple[str, ...]]:
-    """From the `study_facts` of values that came from a fit: the columns' codings, and the names of the cycle."""
+    """Read back the `study_facts` of values that came from a fit: the columns' codings, and the names of the cycle."""
     facts = params.attrs if isinstance(params, pd.Series) else {}
     meanings = {
         name: Meaning("number", tuple(levels), labels=dict(labels)) for name, levels, labels in facts.get("codings", ())
@@ -69,19 +72,21 @@ def carried(params: Any) -> tuple[dict[str, Meaning], tuple[str, ...]]:
 
 
 def given_values(argument: str, given: Any, assembly: Assembly) -> dict[int, float]:
-    """By place, each inside its range. As in a fit's `params`, ±inf is a chance of 0 or 1, and NaN has no effect."""
+    """Check that the given values are in range, and return them by place.
+
+    As in a fit's `params`, ±inf may stand for a chance of 0 or 1, and NaN for a parameter that has no effect.
+    """
     parameters = assembly.parameters
-    names, numbers = (
-        [parameter.name for parameter in parameters],
-        numbers_by_name(argument, {} if given is None else given),
-    )
+    names = [parameter.name for parameter in parameters]
+    numbers = numbers_by_name(argument, {} if given is None else given)
     values = {place_of(name, names): number for name, number in numbers.items()}
     filled = np.array([values.get(place, np.nan) for place in range(len(names))])
     if values and len(values) == len(names):
         filled = assembly.rules.fill(names, filled)
     for place, value in values.items():
         parameter, number = parameters[place], filled[place]
-        inside = parameter.lower - _ROUNDING * bool(parameter.lower) <= number <= parameter.upper
+        lower = parameter.lower - _ROUNDING if parameter.lower else 0
+        inside = lower <= number <= parameter.upper
         if not inside or (np.isinf(number) and not parameter.saturating):
             reason = _RUNAWAY if np.isinf(number) else _NO_EFFECT if np.isnan(number) else ""
             raise ModelError(
@@ -98,7 +103,10 @@ def require_holdable(places: Iterable[int], parameters: Sequence[ModelParameter]
 
 
 def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | None = None) -> Estimate:
-    """Levels, knots and centring are learnt from `cohort` if there is one, and must otherwise be written out."""
+    """Make an `Estimate` from given values and any covariance.
+
+    Levels, knots and centres are learnt from `cohort` if there is one. Otherwise the formula must state them.
+    """
     require_model(model)
     given = numbers_by_name("params", params)
     own = model.info.population.from_usual(given)
@@ -147,7 +155,7 @@ def _without_variance(names: list[str], measured: np.ndarray) -> list[Note]:
 
 
 def _require_feasible(estimate: Estimate, assembly: Assembly, blank: Cohort) -> None:
-    """Refuse what is wrong whatever the covariates. The rest is found where they are given."""
+    """Refuse values that are impossible whatever the covariates. The others are checked when covariates are given."""
     structure, values = estimate.structure, estimate.values
     problem = assembly.problem(blank, np.ones(len(assembly.sample)))
     if problem.inequalities is not None and problem.report is None:
@@ -156,9 +164,9 @@ def _require_feasible(estimate: Estimate, assembly: Assembly, blank: Cohort) -> 
                 sides = [" + ".join(np.array(problem.names)[sign * normal > 0]) for sign in (1, -1)]
                 raise ModelError(f"In params, {sides[0]} must be at most {sides[1] or f'{bound:g}'}.")
     broken = not any(terms.names for terms in structure.terms.values()) and bool(outside(assembly, values).any())
-    if structure.treatments:  # where a hazard is out of range, neither outcome has any chance
-        arms, every = np.arange(4) // 2, np.ones(4)
-        both = blank.observe(arms, 0 * every, every, np.arange(4) % 2 > 0)
+    if structure.treatments:  # In each arm, the chances of failing and of conceiving in cycle 1 must add up to 1.
+        arms, events = np.array([0, 0, 1, 1]), np.array([False, True, False, True])
+        both = blank.observe(arms, np.zeros(4), np.ones(4), events)
         broken = not np.allclose(np.exp(log_chances(estimate, both)[0]).sum(), 2)
     if broken:
         raise ModelError(
@@ -170,7 +178,7 @@ def _require_feasible(estimate: Estimate, assembly: Assembly, blank: Cohort) -> 
 
 
 def _factor(cov: Any, names: list[str]) -> np.ndarray:
-    """Of the covariance of the given values. A row of NaN, as a fit has for one on its bound, counts as 0."""
+    """Check the user's covariance, and return its factor. A row of NaN, as for an estimate on a bound, counts as 0."""
     if isinstance(cov, Mapping):
         cov = pd.DataFrame(cov)
     if isinstance(cov, pd.DataFrame) and not all(isinstance(axis, pd.RangeIndex) for axis in cov.axes):
@@ -202,9 +210,12 @@ def _factor(cov: Any, names: list[str]) -> np.ndarray:
 
 
 def _jacobian(model: Model, given: dict[str, float], names: list[str]) -> np.ndarray:
-    """Of the model's own parameters in the given ones, by differences, which are one-sided at the end of a range."""
+    """The derivatives of the model's own parameters with respect to the given ones, such as `alpha` and `beta`.
+
+    They are central differences, or one-sided ones at the end of a range.
+    """
     if given.keys() == set(names):
-        return np.equal.outer(names, list(given)) * 1.0
+        return np.equal.outer(names, list(given)).astype(float)
     slopes = np.zeros((len(names), len(given)))
     for column, (name, value) in enumerate(given.items()):
         points, results = [], []

@@ -1,13 +1,13 @@
-"""The chi-square test of a fit: observed against expected conceptions, by time.
+"""The chi-square test of fit, which compares observed with expected conceptions in bins of time.
 
-The statistic is Pearson's wherever that has a chi-square distribution: when each parameter is estimated either from
-the bins' counts, and costs a degree of freedom, or not from them at all. Merged bins and covariates can leave a
-parameter in between (Chernoff and Lehmann 1954). The residual along it is then divided by its true variance, as in
-the statistic of Rao and Robson (1974).
+Pearson's statistic has a chi-square distribution if each parameter is either estimated from the bins' counts, and costs
+a degree of freedom, or is independent of them. With merged bins or covariates a parameter can be in between (Chernoff
+and Lehmann 1954). The residual in that parameter's direction is then divided by its true variance, as in the statistic
+of Rao and Robson (1974).
 
 With weights, clusters or strata, the same statistic is found from the weighted counts, and is given Rao and Scott's
-second-order correction. Its design effects come from each couple's residuals, less what the couple moves the
-expected counts by through the estimates.
+second-order correction. The design effects come from each couple's residuals, less the couple's influence on the
+expected counts through the estimates.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from jaxfecund.codebook import value_labels
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.covariances import DesignTest, f_p_value, require_variation, satterthwaite_df
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.tallies import Tally, by_couples, by_outcome, by_risk
+from jaxfecund.inference.tallies import Tally, tally_at_risk, tally_multinomial, tally_outcomes
 from jaxfecund.models.base import in_whole_cycles, varies
 from jaxfecund.notes import Note, caution, information, recorded, warn
 from jaxfecund.spelling import call, keyword
@@ -32,10 +32,11 @@ from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 from jaxfecund.study.sampling import Units
 from jaxfecund.tables import SETTING, Column, described, labelled
 
-_SPENT = 0.1  # a residual that the fit leaves with less than this share of its variance has no degree of freedom
-_NOTHING = 1e-6  # a count's variance that stands for 0
-MOST = 120  # default bins, before sparse ones are merged
-ENOUGH = 5.0  # expected in a bin
+# A residual that keeps less than this fraction of its variance after fitting loses its degree of freedom.
+_LEAST_VARIANCE_LEFT = 0.1
+_NO_VARIANCE = 1e-6  # a count with less variance than this is taken as not random
+_MOST_BINS = 120  # the most bins by default, before sparse ones are merged
+_ENOUGH = 5.0  # the expected count that a default bin should have
 _WEIGHTED = information(
     "weighted_counts",
     "The observed and expected counts are sums of weights, which are scaled to a mean of 1 over the couples at entry.",
@@ -47,11 +48,12 @@ _WEIGHTED = information(
 
 @dataclass(frozen=True, eq=False)
 class GoodnessOfFit:
-    """`table` has the `observed` and `expected` conceptions in each bin (`time_lower`, `time`].
+    """The result of `Fit.goodness_of_fit`: a chi-square `statistic`, its `df` and `p_value`, and a `table`.
 
-    Where all couples are followed over the same times, `expected` is from the start, and a `time` of infinity takes
-    in those who had not conceived. Otherwise it is for the couples at risk. Tables and trials also show covariates.
-    Under `jf.Exits` the exits are counted too, and `outcome` is "conception" or a reason.
+    The table has the `observed` and `expected` conceptions after `time_lower` and up to `time`. If all couples are
+    followed over the same times, `expected` is computed from the start, and a `time` of infinity holds those who did
+    not conceive. Otherwise it is computed for the couples at risk. Tables of counts and trials also show their
+    covariates. Under `jf.Exits` the exits are counted too, and `outcome` is "conception" or a reason for leaving.
     """
 
     table: pd.DataFrame
@@ -62,7 +64,11 @@ class GoodnessOfFit:
 
 @dataclass(frozen=True, eq=False)
 class DesignGoodnessOfFit(GoodnessOfFit):
-    """The test that allows for weights, clusters and strata. Its figures are those of a `DesignTest`."""
+    """The test of fit with weights, clusters or strata, in which `statistic` is F.
+
+    `chi_square` is the uncorrected statistic, and `design_effect` is the mean of its design effects. `denominator_df`
+    is infinite if there are no clusters.
+    """
 
     denominator_df: float
     chi_square: float
@@ -79,17 +85,17 @@ def goodness_of_fit(estimate: Estimate, fit_data: FitData, bins: Sequence[float]
         raise ModelError("The fit is not_converged, so it has no expected counts to test. Try a simpler model.")
     cohort = fit_data.cohort
     continuous = not in_whole_cycles(estimate.structure, cohort)
-    exact = (
-        cohort.couples.exact
-        if estimate.structure.exact_times and cohort.couples.exact is not None
-        else np.zeros(len(cohort), bool)
-    )
-    enough = ENOUGH * cohort.weighting_effect  # so that a bin holds as much information as 5 unweighted couples
+    exact = cohort.couples.exact
+    if exact is None or not estimate.structure.exact_times:
+        exact = np.zeros(len(cohort), bool)
+    enough = _ENOUGH * cohort.weighting_effect  # so that a bin holds as much information as 5 unweighted couples
     with recorded() as cautions:
         tally = _tally(estimate, fit_data, bins, exact, continuous)
         if bins is None and cohort.layout.has_couples:
             timed = cohort.couples.counts @ exact
-            tally = _merge(tally, merged(tally.group, tally.expected, max(enough, timed / parts(timed))))
+            tally = _merge(
+                tally, _merged_bins(tally.group, tally.expected, max(enough, timed / _bins_for_exact_times(timed)))
+            )
         statistic, df, contrasts = _chi_square(tally)
         warn(*_cautions(tally, df, enough))
         corrected = _corrected(statistic, df, contrasts, tally, estimate, fit_data) if estimate.pseudo else None
@@ -120,29 +126,31 @@ def _table(tally: Tally, estimate: Estimate, weighted: bool, notes: list[Note]) 
 def _tally(
     estimate: Estimate, fit_data: FitData, bins: Sequence[float] | None, exact: np.ndarray, continuous: bool
 ) -> Tally:
+    """Count the observed and expected outcomes, in whichever way suits the study's layout and follow-up."""
     cohort = fit_data.cohort
-    finest, table = cuts(cohort, exact, continuous), not cohort.layout.has_couples
+    finest, table = _finest_edges(cohort, exact, continuous), not cohort.layout.has_couples
     if table and bins is None:
-        tally, arm = by_risk(estimate, fit_data, None, finest, False, list(cohort.rows.values)), cohort.roles.get("arm")
+        tally = tally_at_risk(estimate, fit_data, None, finest, False, list(cohort.rows.values))
+        arm = cohort.roles.get("arm")
         if arm is not None and arm not in tally.labels and cohort.couples.position is not None:
             tally.labels.insert(0, arm, fit_data.study._cells(arm, cohort.couples.position[2 * tally.group]))
         return tally
-    edges = default_edges(cohort, exact, finest) if bins is None else given_edges(bins, cohort, exact, continuous)
+    edges = _default_edges(cohort, exact, finest) if bins is None else _given_edges(bins, cohort, exact, continuous)
     if estimate.structure.reasons:
-        return by_outcome(estimate, fit_data, np.union1d(edges, finest[-1:]))
-    split, inner = table or bool(estimate.structure.treatments), edges[edges < (cohort.sampling.truncate_at or np.inf)]
-    if not split and len(inner) and _followed_alike(cohort, inner[-1]):
-        return by_couples(estimate, fit_data, inner)
+        return tally_outcomes(estimate, fit_data, np.union1d(edges, finest[-1:]))
+    inner = edges[edges < (cohort.sampling.truncate_at or np.inf)]
+    if not (table or estimate.structure.treatments) and len(inner) and _followed_alike(cohort, inner[-1]):
+        return tally_multinomial(estimate, fit_data, inner)
     timed = bool(exact.any() and (exact == cohort.couples.event).all())
     treatment = estimate.model.info.treatment
     by = list(cohort.rows.values) if table else [treatment] if treatment else []
-    return by_risk(estimate, fit_data, np.union1d(edges, finest[-1:]), finest, timed, by)
+    return tally_at_risk(estimate, fit_data, np.union1d(edges, finest[-1:]), finest, timed, by)
 
 
 def _followed_alike(cohort: Cohort, until: float) -> bool:
-    """Whether every couple's chance of each bin is known at its entry, as the multinomial needs."""
+    """Whether every couple's chance of each bin is known at its entry, so that the counts are multinomial."""
     return bool(
-        not cohort.repeated  # or an attempt's chances depend on how the earlier ones ended
+        not cohort.repeated  # An attempt's chances depend on how the earlier ones ended.
         and np.ptp(cohort.couples.entry) == 0
         and (cohort.couples.time[~cohort.couples.event] >= until).all()
         and (cohort.rows.at_risk is None or cohort.rows.at_risk.all())
@@ -152,6 +160,7 @@ def _followed_alike(cohort: Cohort, until: float) -> bool:
 
 
 def _merge(tally: Tally, bins: np.ndarray) -> Tally:
+    """Add up the cells that have the same number in `bins`."""
     first = np.flatnonzero(np.diff(bins, prepend=-1))
     last = np.append(first[1:], len(bins)) - 1
     observed, expected, slopes, variance = (
@@ -170,21 +179,22 @@ def _merge(tally: Tally, bins: np.ndarray) -> Tally:
 
 
 def _chi_square(tally: Tally) -> tuple[float, int, np.ndarray]:
-    """The statistic, its degrees of freedom, and the contrasts of the residuals whose squares it sums, as columns."""
+    """Return the statistic, its degrees of freedom, and the matrix C for which it is the sum of (residuals C)^2."""
     residuals, variances, contrasts = tally.observed - tally.expected, tally.variance, np.eye(len(tally.observed))
     if variances.ndim == 2:
         variances, contrasts = np.linalg.eigh(variances)
-    random = variances > max(_NOTHING, 1e-12 * variances.max())
+    random = variances > max(_NO_VARIANCE, 1e-12 * variances.max())
     impossible = (np.abs(residuals @ contrasts[:, ~random]) > 0.01).any()
     contrasts, df = contrasts[:, random] / np.sqrt(variances[random]), int(random.sum())
     slopes = contrasts.T @ tally.slopes
     if slopes.size:
-        # These contrasts have the covariance I - slopes information^-1 slopes'.
+        # Estimating the parameters leaves these contrasts with the covariance I - slopes information^-1 slopes'. Each
+        # direction that it shrinks is scaled back up, or loses its degree of freedom if almost no variance is left.
         amounts, axes = np.linalg.eigh(tally.information)
         informed = amounts > 1e-10 * amounts[-1]
         directions, taken, _ = np.linalg.svd(slopes @ axes[:, informed] / np.sqrt(amounts[informed]), False)
         left = 1 - taken**2
-        kept = left > _SPENT
+        kept = left > _LEAST_VARIANCE_LEFT
         contrasts += (contrasts @ directions[:, kept] * (left[kept] ** -0.5 - 1)) @ directions[:, kept].T
         df -= int((~kept).sum())
     return np.inf if impossible else float(((residuals @ contrasts) ** 2).sum()), df, contrasts
@@ -199,16 +209,19 @@ def _corrected(
     residuals = tally.residuals - fit_data.influence @ tally.slopes.T
     deviations = Units(fit_data.cohort).deviations(residuals @ contrasts)
     effects = np.linalg.eigvalsh(deviations.T @ deviations)
-    statistic, ours = float(chi_square / effects.sum()), min(_huynh_feldt(satterthwaite_df(effects), estimate.df), df)
-    p_value = f_p_value(statistic, ours, ours * estimate.df)
-    return DesignTest(statistic, ours, p_value, ours * estimate.df, chi_square, float(effects.sum() / df))
+    statistic = float(chi_square / effects.sum())
+    numerator_df = min(_huynh_feldt(satterthwaite_df(effects), estimate.df), df)
+    p_value = f_p_value(statistic, numerator_df, numerator_df * estimate.df)
+    return DesignTest(
+        statistic, numerator_df, p_value, numerator_df * estimate.df, chi_square, float(effects.sum() / df)
+    )
 
 
 def _huynh_feldt(df: float, design_df: float) -> float:
-    """Satterthwaite's degrees of freedom, less their bias, by the formula of Huynh and Feldt (1976).
+    """Correct the bias of Satterthwaite's degrees of freedom, by the formula of Huynh and Feldt (1976).
 
-    Design effects that are estimated from few clusters differ more than the true ones do. With a dozen bins and a
-    dozen clusters, a test at 5% would otherwise reject a true model about 1% of the time.
+    Design effects that are estimated from few clusters differ more than the true ones do. With a dozen bins and a dozen
+    clusters, a test at 5% would otherwise reject a true model only about 1% of the time.
     """
     if np.isinf(design_df) or design_df < df + 1e-6:
         return df
@@ -224,9 +237,9 @@ def _cautions(tally: Tally, df: int, enough: float) -> list[Note]:
         paper = "The model has a parameter for every group of times, so there is no test of fit."
         return [caution("saturated", sentence, paper=paper, lr_test=call("jf.lr_test"))]
     variances = tally.variance if tally.variance.ndim == 1 else tally.variance.diagonal()
-    expected = tally.expected[variances > _NOTHING]
+    expected = tally.expected[variances > _NO_VARIANCE]
     small = int((expected < enough).sum())
-    if expected.min() < enough / ENOUGH or small > len(expected) / 5:  # Cochran's rule
+    if expected.min() < enough / _ENOUGH or small > len(expected) / 5:  # Cochran's rule
         sentence = (
             "In {small} of the {bins} bins fewer than {enough:g} are expected (the least is {least:.2g}), so the "
             "test's p-value is rough. Give wider bins, as in {example}."
@@ -237,47 +250,47 @@ def _cautions(tally: Tally, df: int, enough: float) -> list[Note]:
     return []
 
 
-def thinned(times: np.ndarray, amounts: np.ndarray, most: int) -> np.ndarray:
-    """At most this many of the rising times, with about equal amounts between them. The last is among them."""
+def _evenly_spaced(times: np.ndarray, amounts: np.ndarray, most: int) -> np.ndarray:
+    """Choose at most `most` of the sorted times, including the last, with about equal `amounts` between them."""
     if len(times) <= most:
         return times
     total = np.cumsum(amounts)
     return np.unique([*times[np.searchsorted(total, total[-1] * np.arange(1, most) / most)], times[-1]])
 
 
-def parts(conceptions: float) -> int:
-    """How many bins to make of exact times: Moore's 2 n^(2/5), up to a limit."""
-    return min(int(2 * conceptions**0.4) + 1, MOST // 4)
+def _bins_for_exact_times(conceptions: float) -> int:
+    """The number of bins for this many exact times: Moore's 2 n^(2/5), up to a limit."""
+    return min(int(2 * conceptions**0.4) + 1, _MOST_BINS // 4)
 
 
-def cuts(cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
-    """The finest cuts that split no couple's interval, up to the last time. `exact` marks times that are points."""
+def _finest_edges(cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
+    """The finest bin edges that split no couple's interval of conception. `exact` marks the times known exactly."""
     couples = cohort.couples
     top = cohort.longest
     if not continuous and not cohort.grouped:
         return np.arange(couples.entry.min() + 1, top + 1)
-    rough = couples.event & ~exact
-    ends = [couples.lower[rough], couples.time[rough], [top]]
-    if rough.any():  # so that follow-up ends on a cut wherever it can
+    by_interval = couples.event & ~exact
+    ends = [couples.lower[by_interval], couples.time[by_interval], [top]]
+    if by_interval.any():  # so that follow-up ends on a cut wherever it can
         censored = np.unique(couples.time[~couples.event])
-        ends.append(thinned(censored, np.ones(len(censored)), MOST if continuous else MAX_CYCLES))
-    if exact.any():  # between the times, which may be rounded
+        ends.append(_evenly_spaced(censored, np.ones(len(censored)), _MOST_BINS if continuous else MAX_CYCLES))
+    if exact.any():  # Cut halfway between exact times, since they may have been rounded.
         times, place = np.unique(couples.time[exact], return_inverse=True)
         events = np.bincount(place, couples.counts[exact])
         between = np.append((times[:-1] + times[1:]) / 2, top)
-        ends.append(thinned(between, events, 4 * parts(events.sum())))
+        ends.append(_evenly_spaced(between, events, 4 * _bins_for_exact_times(events.sum())))
     times = np.unique(np.concatenate(ends))
     return times[(times > couples.entry.min()) & ~_splits(cohort, exact, times)]
 
 
 def _splits(cohort: Cohort, exact: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """By time, whether it lies inside the interval in which some couple conceived."""
-    rough = cohort.couples.event & ~exact
-    begun = np.searchsorted(np.sort(cohort.couples.lower[rough]), times, "left")
-    return begun > np.searchsorted(np.sort(cohort.couples.time[rough]), times, "right")
+    """For each time, whether it lies strictly inside the interval in which some couple conceived."""
+    by_interval = cohort.couples.event & ~exact
+    begun = np.searchsorted(np.sort(cohort.couples.lower[by_interval]), times, "left")
+    return begun > np.searchsorted(np.sort(cohort.couples.time[by_interval]), times, "right")
 
 
-def default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.ndarray:
+def _default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.ndarray:
     couples = cohort.couples
     if len(finest) == 1 and cohort.grouped:
         raise ModelError(
@@ -285,7 +298,7 @@ def default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.n
             f"Test the model against a richer one with {call('jf.lr_test')}."
         )
     distinct = len(np.unique(couples.time[exact]))
-    if 0 < distinct < min(couples.counts @ exact / 2, 2 * MOST):
+    if 0 < distinct < min(couples.counts @ exact / 2, 2 * _MOST_BINS):
         sentence = (
             "The times are taken as exact, but many are tied, so the test of fit cuts halfway between them. If they "
             "stand for intervals, give the intervals' upper ends as {bins}, or the test may reject a good model."
@@ -293,11 +306,11 @@ def default_edges(cohort: Cohort, exact: np.ndarray, finest: np.ndarray) -> np.n
         paper = "Many of the exact times are tied, so the test of fit may reject a good model."
         warn(caution("tied_times", sentence, paper=paper, bins=keyword("bins")))
     place = np.searchsorted(finest, np.minimum(couples.time, finest[-1]))
-    return thinned(finest, np.bincount(place, couples.counts * couples.event, len(finest)), MOST)
+    return _evenly_spaced(finest, np.bincount(place, couples.counts * couples.event, len(finest)), _MOST_BINS)
 
 
-def given_edges(bins: Any, cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
-    """The user's upper ends, checked, and cut to the times at which anybody was seen."""
+def _given_edges(bins: Any, cohort: Cohort, exact: np.ndarray, continuous: bool) -> np.ndarray:
+    """Check the user's `bins`, and keep the edges that fall within the study's follow-up."""
     try:
         edges = np.array(list(bins), float) if not isinstance(bins, str) else np.zeros(0)
     except (TypeError, ValueError):
@@ -313,7 +326,7 @@ def given_edges(bins: Any, cohort: Cohort, exact: np.ndarray, continuous: bool) 
         raise ModelError("All the bins end before any couple entered. Cycles count from the start of trying.")
     inside = _splits(cohort, exact, edges)
     if inside.any():
-        allowed = ", ".join(f"{time:g}" for time in cuts(cohort, exact, continuous)[:30])
+        allowed = ", ".join(f"{time:g}" for time in _finest_edges(cohort, exact, continuous)[:30])
         raise ModelError(
             f"bins has {edges[inside][0]:g}, which lies inside a grouped time, so it is not known on which side those "
             f"couples conceived. Choose from {allowed}."
@@ -321,8 +334,11 @@ def given_edges(bins: Any, cohort: Cohort, exact: np.ndarray, continuous: bool) 
     return edges
 
 
-def merged(group: np.ndarray, expected: np.ndarray, enough: float) -> np.ndarray:
-    """By cell, its bin: neighbours in a group are joined until enough are expected, and the rest join the last."""
+def _merged_bins(group: np.ndarray, expected: np.ndarray, enough: float) -> np.ndarray:
+    """Number each cell's bin, joining neighbours within a group until `enough` conceptions are expected.
+
+    Any cells left over at the end of a group join its last bin.
+    """
     bins, count = np.zeros(len(group), int), 0
     for cells in np.split(np.arange(len(group)), np.flatnonzero(np.diff(group)) + 1):
         first, held = count, 0.0

@@ -1,4 +1,4 @@
-"""Grouping factors, such as clinics, in a fit: what they rule out, and each level's shrunken effect."""
+"""Grouping factors, such as the clinic of `(1 | clinic)`: their checks, degrees of freedom and estimated effects."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import SETTING, Column, estimate_column
 
-_CONSTANT = 1e-13  # the share of its columns' variance within levels below which a combination of them has none
-_ROUNDING = 1e-14  # of a column that is computed, relative to its largest value
+_CONSTANT = 1e-13  # a combination of standardized columns with less variance than this within levels is constant
+_ROUNDING = 1e-14  # the rounding error of a computed column, relative to its largest value
 _NO_EXPECTED = information(
     "no expected",
     "With grouped times the cycles at risk are not known, so there is no expected number of conceptions.",
@@ -35,7 +35,7 @@ _NO_EXPECTED = information(
 
 
 def require_fittable(likelihood: Likelihood, covariance: str | None) -> None:
-    """Refuse the arguments of a fit that groups rule out, and a factor with too few levels for its variance."""
+    """Refuse a covariance that takes couples as independent, and a factor with too few levels for a variance."""
     factors = likelihood.model.info.groups
     term = f"(1 | {factors[0].name})"
     if likelihood.cohort.sampling.survey is not None:
@@ -58,7 +58,7 @@ def require_fittable(likelihood: Likelihood, covariance: str | None) -> None:
 
 
 def _between(likelihood: Likelihood) -> list[tuple[int, np.ndarray]]:
-    """By factor, its number of levels and `Group.between`. A variance that is fixed needs no allowance."""
+    """For each factor, its number of levels and its `Group.between`, which is empty if its variance is fixed."""
     assembly, size = likelihood.assembly, len(likelihood.names)
     assert assembly.sample.effects is not None
     level, effects = assembly.sample.effects
@@ -67,6 +67,7 @@ def _between(likelihood: Likelihood) -> list[tuple[int, np.ndarray]]:
     shift = [1.0 * intercepts] if intercepts.any() and free[intercepts].all() else []
     columns = {place: column for place, column in _main_columns(assembly, level).items() if free[place]}
     found = []
+    # `variance` is the place of the factor's variance, counted back from the last parameter.
     for variance, (count, codes) in enumerate(zip(effects.sizes, effects.groups.T, strict=True), -len(effects.sizes)):
         example = np.zeros(count, np.intp)
         example[codes] = np.arange(len(codes))
@@ -77,17 +78,17 @@ def _between(likelihood: Likelihood) -> list[tuple[int, np.ndarray]]:
 
 
 def _main_columns(assembly: Assembly, level: int) -> dict[int, np.ndarray]:
-    """The main formula's, by the place of their coefficients."""
+    """The main formula's columns, by the place of their coefficients."""
     blocks = (block for block in assembly.sample.levels[level].blocks if isinstance(block, Columns))
     columns = {place: column for block in blocks for place, column in enumerate(block.columns, block.first)}
     return {k: column for k, column in columns.items() if (assembly.parameters[k].column or ("",))[0] == "formula"}
 
 
 def _constant_combinations(columns: list[np.ndarray], example: np.ndarray) -> np.ndarray:
-    """A row of weights for each combination of the columns that is constant within levels.
+    """Find the linear combinations of the columns that are constant within levels, as rows of coefficients.
 
-    Most are one column. But a clinic's policy may be split into a column for each age, and is then their sum.
-    `example` gives each element another of the same level. An element may have a value for each of its days.
+    Most are a single column. But a clinic's policy may be split into a column for each age, and is then their sum.
+    `example` gives, for each row, the index of a fixed row in the same level. A daily column has several values a row.
     """
     if not columns:
         return np.zeros((0, 0))
@@ -106,7 +107,7 @@ def _constant_combinations(columns: list[np.ndarray], example: np.ndarray) -> np
 
 
 def groups_of(fit_data: FitData, values: np.ndarray) -> tuple[Group, ...]:
-    """Each factor's levels, with their effects at these values of the parameters."""
+    """Make each factor's `Group`, with its levels' effects at these values of the parameters."""
     modes, groups, first = modes_at(fit_data.prepared, values, fit_data.workers), [], 0
     laplace = fit_data.prepared.grouping is not None and not fit_data.prepared.grouping.nested
     for factor, (count, between) in zip(fit_data.model.info.groups, _between(fit_data), strict=True):
@@ -120,7 +121,7 @@ def groups_of(fit_data: FitData, values: np.ndarray) -> tuple[Group, ...]:
 
 
 def group_notes(estimate: Estimate) -> list[Note]:
-    """What a summary and a paper's methods say of the groups. They name no level."""
+    """Describe the grouping factors for a summary and a methods paragraph, without naming any level."""
     notes = [
         information(
             "groups",
@@ -151,7 +152,7 @@ def group_notes(estimate: Estimate) -> list[Note]:
 
 
 def place_of_group(estimate: Estimate, name: Any) -> int:
-    """Among the fit's factors. None stands for the only one."""
+    """Find a grouping factor's index by its name. The name may be None if there is only one factor."""
     names = [name_of(factor) for factor in estimate.model.info.groups]
     if not names:
         raise ModelError("The model has no groups. Give its formula a term such as (1 | clinic).")
@@ -165,14 +166,15 @@ def place_of_group(estimate: Estimate, name: Any) -> int:
 
 
 def counted(estimate: Estimate, fit_data: FitData | None, place: int) -> Group:
-    """One fit's factor, with its `counts`. A loaded fit has them already."""
+    """Return the `Group` at this index, with its `counts` filled in. A loaded fit has them already."""
     group = estimate.groups[place]
     if not group.counts and fit_data is not None:
         cohort = fit_data.cohort
         levels = Levels.of(estimate.model.info.groups[place], cohort)
         assert levels is not None
         # The other factors are at their estimates, and this one at 0.
-        held = [replace(it, effects=it.effects * (it is not group), se=0 * it.se) for it in estimate.groups]
+        held = [replace(it, se=0 * it.se) for it in estimate.groups]
+        held[place] = replace(held[place], effects=0 * group.effects)
         row, expected = _expected(replace(estimate, groups=tuple(held)), cohort)
         group.counts.update(
             couples=couples_by_level(levels, cohort),
@@ -183,7 +185,7 @@ def counted(estimate: Estimate, fit_data: FitData | None, place: int) -> Group:
 
 
 def _expected(estimate: Estimate, cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
-    """Rows, and the conceptions expected in each: a cycle's chance, or an exact time's cumulative hazard."""
+    """Return row numbers, and the conceptions expected there: a cycle's chance, or a cumulative hazard."""
     couples = cohort.couples
     if cohort.grouped:
         return np.arange(len(cohort.owner)), np.full(len(cohort.owner), np.nan)
@@ -199,7 +201,7 @@ def _expected(estimate: Estimate, cohort: Cohort) -> tuple[np.ndarray, np.ndarra
 
 
 def group_effects(estimate: Estimate, fit_data: FitData | None, name: Any, level: float) -> pd.DataFrame:
-    """A row for each level. Over imputations the counts are means, and the effects are pooled by Rubin's rules."""
+    """Make the table of `Fit.group_effects`. Over imputations, counts are means and effects follow Rubin's rules."""
     place = place_of_group(estimate, name)
     groups = [counted(*member, place) for member in members_of(estimate, fit_data)]
     frames = [pd.DataFrame({**it.counts, "estimate": it.effects, "se": it.se}, it.levels) for it in groups]
@@ -207,7 +209,7 @@ def group_effects(estimate: Estimate, fit_data: FitData | None, name: Any, level
     df: Any = np.inf
     if len(frames) > 1:
         index = pd.concat(frames).index.unique()
-        # An imputation that lacks a level has no couples in it, and says only that its effect is like any other's.
+        # If an imputation has no couples in a level, the effect there has mean 0 and the factor's whole variance.
         variances = [member.values[place - len(estimate.groups)] for member, _ in members_of(estimate, None)]
         frames = [
             frame.reindex(index, fill_value=0).assign(se=frame["se"].reindex(index, fill_value=np.sqrt(variance)))

@@ -1,4 +1,4 @@
-"""A stack of imputations: the one structure that a model learns from them all, and their pooled estimate."""
+"""Fitting multiple imputations: learning one structure from them all, and pooling their estimates."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from jaxfecund.codebook import Meaning, contradictions, plain
 from jaxfecund.errors import DataError, ModelError, Status
 from jaxfecund.inference.covariances import design_df
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, PooledData, Pooling
-from jaxfecund.inference.parameter_tables import wald_serves
+from jaxfecund.inference.parameter_tables import keeps_wald_interval
 from jaxfecund.inference.uncertainties import between_factor, combine
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.notes import Note, caution, information, merged
@@ -24,12 +24,15 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.stacks import for_each
 from jaxfecund.study.study import Siblings
 
-_MODELS_KEPT = 32
-_NAMED = 8
+_MODELS_KEPT = 32  # the most structures that a study's imputations cache
+_NAMED = 8  # the most parameters that a caution lists
 
 
 def shared_structure(model: Model, siblings: Siblings) -> Structure:
-    """Knots, centres, levels and cycles of all the imputations together. What they each agree on stays as it is."""
+    """Learn the knots, centres, levels and cycles from all the imputations together.
+
+    The parameters then mean the same in each. Anything on which the imputations agree keeps that value.
+    """
     for known, structure in siblings.learnt:
         if known == model:
             return structure
@@ -63,7 +66,7 @@ def shared_structure(model: Model, siblings: Siblings) -> Structure:
 
 
 def _joined(cohorts: Sequence[Cohort]) -> Cohort:
-    """One after another, as different couples. It serves to learn from, and for nothing else."""
+    """Concatenate the imputations as if they were different couples, only in order to learn a structure from them."""
     values = {name: _column(name, [cohort.rows.values[name] for cohort in cohorts]) for name in cohorts[0].rows.values}
     whole = _end_to_end([cohort.with_rows(values={}) for cohort in cohorts])
     return replace(whole, meanings=_meanings(cohorts, values)).with_rows(values=values)
@@ -87,7 +90,7 @@ def _column(name: str, parts: list[Any]) -> Any:
 
 
 def _meanings(cohorts: Sequence[Cohort], values: Mapping[str, Any]) -> dict[str, Meaning]:
-    """A number is a coding, such as 0 and 1, only if it is one in every imputation."""
+    """Describe the joined columns. A numeric column is a two-valued code only if it is so in every imputation."""
     meanings = {}
     for name, meaning in cohorts[0].meanings.items():
         if meaning.kind == "category":
@@ -99,7 +102,7 @@ def _meanings(cohorts: Sequence[Cohort], values: Mapping[str, Any]) -> dict[str,
 
 
 def pooled_fit(fits: Sequence[tuple[Estimate, FitData]]) -> tuple[Estimate, PooledData]:
-    """Of the fits to a stack's imputations."""
+    """Check that the imputations' fits are comparable, and pool them."""
     members, data = zip(*fits, strict=True)
     if problem := next(filter(None, (difference(members[0], other) for other in members[1:])), None):
         raise ModelError(f"The imputations' fits cannot be pooled: {problem}")
@@ -107,7 +110,7 @@ def pooled_fit(fits: Sequence[tuple[Estimate, FitData]]) -> tuple[Estimate, Pool
 
 
 def pooled(members: Sequence[Estimate], complete_df: float) -> Estimate:
-    """The means, with the covariance within and between imputations. It has no log-likelihood."""
+    """Pool the estimates by Rubin's rules. The result has no log-likelihood."""
     first, m = members[0], len(members)
     reported, (states, unreached) = np.array([it.reported for it in members]), _states(members)
     own_df = np.min([it.student(np.eye(len(it.names))).df for it in members], axis=0)
@@ -116,13 +119,13 @@ def pooled(members: Sequence[Estimate], complete_df: float) -> Estimate:
     factors = [it.cov_factor / np.sqrt(m) for it in members] + [between_factor(np.where(measured, reported, 0))]
     factor = np.hstack(factors)
     unknown = ~np.isfinite(factor).all(1, keepdims=True)
-    unsound = ((states > 0) & ~np.array([wald_serves(it) for it in members])).any(0)
+    unsound = ((states > 0) & ~np.array([keeps_wald_interval(it) for it in members])).any(0)
     with np.errstate(invalid="ignore"):
         values = np.mean([it.values for it in members], axis=0)
     # An imputation that lacks a level gives its coefficient an arbitrary value, which would pull the mean.
     arbitrary = states == Status.NOT_IDENTIFIED.rank
     means = np.where(arbitrary.any(0) & ~arbitrary.all(0), np.nan, combined.value)
-    # What a model says of a converged fit is not in its status, and would otherwise be lost.
+    # The cautions about status are replaced by one for all the imputations. The others are kept.
     own = merged([[note for note in it.warnings if note.code != "status"] for it in members])
     return replace(
         first,
@@ -150,9 +153,10 @@ def pooled(members: Sequence[Estimate], complete_df: float) -> Estimate:
 
 
 def _states(members: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
-    """By imputation and parameter, and a mask of the baseline's cycles that only some imputations reach.
+    """Return the states (imputations, parameters), and a mask of the cycles that only some imputations reach.
 
-    Fitted alone, the others would have no parameter for such a cycle, so it does not spoil the status.
+    Such a cycle of the baseline does not count against the status, since an imputation that was fitted alone would have
+    no parameter for it.
     """
     states = np.array([it.states for it in members])
     absent = np.array([it.unreached for it in members])
@@ -201,14 +205,14 @@ def _status_caution(first: Estimate, states: np.ndarray, unsound: np.ndarray) ->
 
 
 def complete_df(estimate: Estimate, cohort: Cohort | None) -> float:
-    """Degrees of freedom had nothing been missing: the design's or, with no clusters, couples less parameters."""
+    """The degrees of freedom had nothing been missing: the design's or, with no clusters, couples less parameters."""
     if estimate.pseudo and cohort is not None and (df := design_df(cohort)) < np.inf:
         return df
     return float(max(estimate.n_couples - estimate.free, 1)) if estimate.n_couples else np.inf
 
 
 def difference(first: Estimate, other: Estimate) -> str | None:
-    """Why a parameter would not mean the same in the two, and the remedy."""
+    """Say why two fits cannot be pooled, and the remedy. None if their parameters mean the same."""
     ours, theirs = first.structure, other.structure
     if first.model != other.model:
         return f"their models are {first.model!r} and {other.model!r}. Fit the same model to every imputation."

@@ -1,4 +1,4 @@
-"""Intervals and tests for the parameters themselves, and what exp(estimate) means for each."""
+"""Intervals, tests and tables for the parameters themselves, and the name of the ratio that exp(estimate) is."""
 
 from __future__ import annotations
 
@@ -26,11 +26,12 @@ from jaxfecund.quantiles import ChiSquareTest, Student, hotelling
 from jaxfecund.spelling import call
 from jaxfecund.tables import P_VALUE, Column, Measure, Record, described, estimate_column
 
-# A profile is a dozen fits, each the slower the more parameters it has. So work is profiles times parameters.
-UNASKED_WORK = 200  # the most for a summary, a report, a plot or a saved file
-TABLE_WORK = 2_000  # beyond which a table leaves out the profiles of the baseline
-_NEAR = 4  # standard errors from a bound, within which Wald's interval covers too seldom
-_NEAR_FOR_GROUPS = 15  # the same for the groups' variance, which takes at least 450 levels to lie so far out
+# A profile takes about a dozen fits, and a fit's time grows with its parameters. So "work" is the number of profiles
+# times the number of parameters. This is the most work that a summary, a report, a plot or saving may take.
+UNASKED_WORK = 200
+TABLE_WORK = 2_000  # with more work than this, a table skips the profiles of the baseline
+_NEAR = 4  # within this many standard errors of a bound, Wald's interval covers too seldom
+_NEAR_FOR_GROUPS = 15  # the same for a grouping factor's variance; to be so far from 0 takes at least 450 levels
 _COLUMNS = {
     "estimate": estimate_column("Estimate"),
     "se": Column("number", "SE"),
@@ -44,21 +45,22 @@ _COLUMNS = {
 
 
 def _without_wald(estimate: Estimate) -> np.ndarray:
-    """The parameters for which there is no Wald interval, or none that the model allows."""
+    """Mask of the parameters with no valid Wald interval: on a bound, infinite, or always profiled in this model."""
     always = np.array([parameter.profiled for parameter in estimate.parameters]) & _has_profiles(estimate)
     return (always | np.isin(estimate.states, (BOUNDARY, INFINITE))) & ~estimate.fixed & ~np.isnan(estimate.reported)
 
 
 def _has_profiles(estimate: Estimate) -> bool:
-    """Whether the model's own likelihood is trusted, and has a maximum."""
+    """Whether profile intervals can be a default: the fit converged, with a true likelihood and its own covariance."""
     own = estimate.covariance == "observed" or (estimate.penalty == FIRTH and not estimate.empirical)
     return own and not estimate.pseudo and estimate.pooling is None and estimate.states.max() < NOT_CONVERGED
 
 
-def _poor_by_wald(estimate: Estimate) -> np.ndarray:
-    """Those whose log-likelihood is skewed: near a bound in a study that is not huge, and under Firth's penalty.
+def _skewed(estimate: Estimate) -> np.ndarray:
+    """Mask of the parameters whose Wald interval exists but is poor, because the log-likelihood is skewed.
 
-    That of the groups' variance is skewed unless the levels are many, however many conceptions they have.
+    It is skewed near a bound, unless the study is huge, and under Firth's penalty. For a grouping factor's variance it
+    is skewed unless the levels are many, however many conceptions they have.
     """
     of_groups = np.array([parameter.role is Role.GROUPS for parameter in estimate.parameters])
     with np.errstate(invalid="ignore"):
@@ -70,31 +72,40 @@ def _poor_by_wald(estimate: Estimate) -> np.ndarray:
 
 
 def by_profile(estimate: Estimate) -> np.ndarray:
-    """The parameters whose default interval is by profile likelihood."""
-    return _without_wald(estimate) | _poor_by_wald(estimate)
+    """Mask of the parameters whose default interval is by profile likelihood."""
+    return _without_wald(estimate) | _skewed(estimate)
 
 
-def wald_serves(estimate: Estimate) -> np.ndarray:
-    """The effects that are part of a constraint but not restricted by it. Short of a profile, they have Wald limits."""
+def keeps_wald_interval(estimate: Estimate) -> np.ndarray:
+    """Mask of the effects that appear in an active constraint, but keep their Wald interval.
+
+    The baseline alone satisfies such a constraint, as `Estimate.absorbed` says.
+    """
     return estimate.absorbed & (estimate.states == BOUNDARY) & estimate.measured & ~estimate.in_baseline
 
 
 def passed_over(estimate: Estimate, level: float) -> np.ndarray:
-    """The parameters that call for a profile and could have one, but for which none has been sought."""
+    """Mask of the parameters whose default interval is a profile that has not been computed."""
+    if estimate.pseudo or estimate.pooling is not None:
+        return np.zeros(len(estimate.names), bool)
     found = np.array([(place, level) in estimate.profiles for place in range(len(estimate.names))])
-    return by_profile(estimate) & estimate.holdable & ~found & (not estimate.pseudo and estimate.pooling is None)
+    return by_profile(estimate) & estimate.holdable & ~found
 
 
 def _affordable(estimate: Estimate, wanted: np.ndarray, asked: bool) -> np.ndarray:
-    """All the wanted profiles; or else those outside the baseline; or else, if nobody asked for them, none."""
+    """Cut the mask of wanted profiles down to the limit on work.
+
+    The baseline's profiles are dropped first. If the rest are still too many, they are kept only if the user `asked`
+    for intervals.
+    """
     most = (TABLE_WORK if asked else UNASKED_WORK) // len(wanted)
     if wanted.sum() > most:
         wanted = wanted & ~estimate.in_baseline
-    return wanted & (asked or wanted.sum() <= most)
+    return wanted if asked or wanted.sum() <= most else np.zeros_like(wanted)
 
 
 class Limits(NamedTuple):
-    """By parameter."""
+    """Each parameter's confidence limits, their method and its p-value."""
 
     ends: np.ndarray  # (parameters, 2), each inside its range; NaN where there is no valid interval
     methods: np.ndarray  # "wald", "t", "profile", "percentile" or "bca"
@@ -109,9 +120,10 @@ def limits(
     asked: bool = True,
     only: Sequence[int] | None = None,
 ) -> Limits:
-    """Unless the user `asked` for the intervals themselves, profiles are sought only where they are quick.
+    """Find each parameter's interval and p-value, computing any profiles that are needed.
 
-    With `only`, they are sought for the parameters at those places alone.
+    `asked` is False where the intervals are incidental, as in a summary, and slow profiles are then skipped. `only`
+    restricts the profiles to the parameters at those places.
     """
     choice("method", method, (None, "wald", "profile"))
     pooling, count = estimate.pooling, len(estimate.names)
@@ -121,10 +133,12 @@ def limits(
         ends = np.clip(estimate.values + np.outer([-1, 1], student.quantile(level) * estimate.se), *estimate.bounds).T
         p_values = student.p_value(estimate.values / estimate.se)
     methods = np.where(np.isinf(student.df) & (pooling is None), "wald", "t").astype(object)
+    # `wanted` marks the parameters that should have a profile interval, and `sought` those to compute now.
     if method == "profile":
         require_likelihood(estimate, "a profile interval")
         wanted = ~estimate.fixed & (estimate.states < NOT_CONVERGED)
-        sought, ends[wanted] = wanted & estimate.holdable, np.nan
+        sought = wanted & estimate.holdable
+        ends[wanted] = np.nan
     elif pooling is not None:
         wanted = sought = np.zeros(count, bool)
         for place, group in enumerate(estimate.groups, count - len(estimate.groups)):
@@ -134,11 +148,11 @@ def limits(
         wanted = _without_wald(estimate) if method == "wald" else by_profile(estimate)
         chosen = np.isin(np.arange(count), range(count) if only is None else only)
         sought = _affordable(estimate, wanted & estimate.holdable & chosen, asked)
-        ends[_without_wald(estimate) & ~wald_serves(estimate)] = np.nan
+        ends[_without_wald(estimate) & ~keeps_wald_interval(estimate)] = np.nan
     if fit_data is not None and not estimate.pseudo and sought.any():
         profile_intervals(estimate, fit_data, np.flatnonzero(sought).tolist(), level)
         if estimate.penalty == FIRTH:
-            likelihood_ratio_p_values(estimate, fit_data, np.flatnonzero(sought & _testable(estimate)).tolist())
+            likelihood_ratio_p_values(estimate, fit_data, np.flatnonzero(sought & _zero_is_interior(estimate)).tolist())
     for place in np.flatnonzero(wanted).tolist():
         if (place, level) in estimate.profiles:
             ends[place], methods[place] = estimate.profiles[place, level], "profile"
@@ -146,12 +160,13 @@ def limits(
     return Limits(ends, methods, p_values)
 
 
-def _testable(estimate: Estimate) -> np.ndarray:
+def _zero_is_interior(estimate: Estimate) -> np.ndarray:
+    """Mask of the parameters for which 0 is inside the range, and so can be tested by the usual theory."""
     return np.array([parameter.lower < 0 < parameter.upper for parameter in estimate.parameters])
 
 
 def parameter_table(estimate: Estimate, se: np.ndarray, found: Limits) -> pd.DataFrame:
-    """A p-value is given beside an interval, if 0 lies inside the range; and a ratio where exp(estimate) is one."""
+    """Lay out the columns of `Fit.table`. A p-value is shown only beside an interval, and only if 0 can be tested."""
     labels, bounded = measures(estimate), ~np.isnan(found.ends).all(1)
     has_ratio = np.array([label is not None for label in labels])
     with np.errstate(over="ignore"):
@@ -162,7 +177,7 @@ def parameter_table(estimate: Estimate, se: np.ndarray, found: Limits) -> pd.Dat
         "se": se,
         "lower": found.ends[:, 0],
         "upper": found.ends[:, 1],
-        "p_value": np.where(bounded & _testable(estimate), found.p_values, np.nan),
+        "p_value": np.where(bounded & _zero_is_interior(estimate), found.p_values, np.nan),
         "state": np.where(estimate.fixed, "fixed", states),
         **dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True)),
         "measure": np.array([label and str(label) for label in labels], object),
@@ -172,7 +187,7 @@ def parameter_table(estimate: Estimate, se: np.ndarray, found: Limits) -> pd.Dat
 
 
 def columns_of(estimate: Estimate) -> dict[str, Column]:
-    """Those of a table by parameter."""
+    """Describe the columns of a table of parameters, for exports and plots."""
     kinds = {str(measure): measure.of for measure in measures(estimate) if isinstance(measure, Measure)}
     return _COLUMNS | {"ratio": estimate_column("Ratio", "ratio_", ratio=True, ratio_of=("measure", kinds))}
 
@@ -180,7 +195,7 @@ def columns_of(estimate: Estimate) -> dict[str, Column]:
 def with_record(
     table: pd.DataFrame, estimate: Estimate, level: float, methods: Iterable[str], notes: Iterable[Note]
 ) -> pd.DataFrame:
-    """For a table by parameter, whose intervals are by these methods."""
+    """Attach to a table of parameters its description, which names the `methods` of its intervals."""
     jackknife = "the jackknife and " if estimate.covariance == "jackknife" else ""
     by_t = BY_GROUPS if estimate.groups else f"{jackknife}t on {estimate.df:g} degrees of freedom"
     words = {
@@ -211,7 +226,7 @@ def table(
 
 
 def only_limits(parameters: pd.DataFrame) -> pd.DataFrame:
-    """Of a table by parameter, for `conf_int`."""
+    """Keep only the limits of a table of parameters, for `conf_int`."""
     record = Record.of(parameters)
     columns = {"lower": Column("number", "Lower limit"), "upper": Column("number", "Upper limit")}
     facts: dict[str, Any] = {"level": record.level, "method": record.method, "notes": record.notes}
@@ -219,7 +234,7 @@ def only_limits(parameters: pd.DataFrame) -> pd.DataFrame:
 
 
 def _terms_of_columns(text: str, structure: Structure) -> list[str]:
-    """The terms in just the columns that the text names, however they are coded: "C(x, reference=2)" for "x"."""
+    """Find the terms that use exactly the columns named in `text`, such as "C(x, reference=2)" for "x"."""
     found = []
     for argument, terms in structure.terms.items():
         prefix = "" if argument == "formula" else f"{argument}."
@@ -234,7 +249,7 @@ def _terms_of_columns(text: str, structure: Structure) -> list[str]:
 
 
 def places_of(term: Any, parameters: Sequence[ModelParameter], structure: Structure) -> list[int]:
-    """The parameters of a term, such as "C(parity)" or "age:smoker", or of a list of terms, parameters and columns."""
+    """Find the places of the parameters of a term, such as "age:smoker", or of a list of terms and parameters."""
 
     def key(text: Any) -> list[str]:
         return sorted("".join(str(text).split()).replace('"', "'").split(":"))
@@ -255,8 +270,8 @@ def places_of(term: Any, parameters: Sequence[ModelParameter], structure: Struct
     return list(dict.fromkeys(places))
 
 
-def testable(estimate: Estimate, term: Any) -> list[int]:
-    """The term's parameters, if a Wald test that all of them are 0 is valid."""
+def _places_to_test(estimate: Estimate, term: Any) -> list[int]:
+    """Return the places of a term's parameters, or raise an error if they cannot have a Wald test."""
     places = places_of(term, estimate.parameters, estimate.structure)
     other = "a bootstrap interval" if estimate.pseudo else f"{call('jf.lr_test')} against the model without it"
     for place in places:
@@ -273,7 +288,7 @@ def testable(estimate: Estimate, term: Any) -> list[int]:
 
 
 def wald_statistic(estimate: Estimate, places: list[int], values: np.ndarray) -> float:
-    """For these parameters at these values. NaN where their covariance is unknown or singular."""
+    """The Wald chi-square for the `values` at these places. NaN if their covariance is unknown or singular."""
     se = estimate.se[places]
     if not (se > 0).all():
         return np.nan
@@ -297,7 +312,7 @@ def _pooled_test(pooling: Pooling, term: Any, places: list[int]) -> FTest:
 
 
 def least_sure(estimate: Estimate, places: list[int]) -> Student:
-    """For a joint test of these parameters."""
+    """The t distribution for a joint test: the fewest degrees of freedom and most widening among these parameters."""
     df, widening = estimate.student(np.eye(len(estimate.names))[places])
     clusters = hotelling(estimate.df, len(places))
     return Student(float(min(df.min(), clusters.df)), float(widening.max() * clusters.widening))
@@ -309,7 +324,7 @@ def joint_test(estimate: Estimate, places: list[int], values: np.ndarray) -> Chi
 
 
 def quadratic_test(statistic: float, k: int, student: Student) -> ChiSquareTest | FTest:
-    """From a chi-square statistic of k quantities. `student` says how well their covariance is known."""
+    """Turn a Wald statistic of k quantities into a chi-square test or, if `student` has finite df, an F test."""
     statistic, df = statistic / student.widening**2, student.df
     if np.isinf(df):
         return ChiSquareTest(statistic, k, float(chdtrc(k, statistic)))
@@ -319,7 +334,7 @@ def quadratic_test(statistic: float, k: int, student: Student) -> ChiSquareTest 
 def wald_test(estimate: Estimate, term: Any) -> ChiSquareTest | FTest:
     if estimate.pooling is not None:
         return _pooled_test(estimate.pooling, term, places_of(term, estimate.parameters, estimate.structure))
-    test = joint_test(estimate, testable(estimate, term), estimate.values)
+    test = joint_test(estimate, _places_to_test(estimate, term), estimate.values)
     if np.isnan(test.statistic):
         raise ModelError(
             "The covariance of these parameters is singular, as on a constraint or with fewer clusters than "
@@ -329,7 +344,7 @@ def wald_test(estimate: Estimate, term: Any) -> ChiSquareTest | FTest:
 
 
 def measures(estimate: Estimate) -> list[str | None]:
-    """By parameter; None where exp(estimate) is no ratio between couples, as for one column of a curve."""
+    """Name the ratio that exp(estimate) is for each parameter. None if it is no ratio, as for a spline's column."""
     wordings = {
         (argument, column): wording
         for argument, terms in estimate.structure.terms.items()
@@ -345,7 +360,7 @@ def measures(estimate: Estimate) -> list[str | None]:
 
 
 def modified_terms(estimate: Estimate) -> list[str]:
-    """The terms that are also part of an interaction, and whose effects therefore hold only at its origin."""
+    """The terms that are also in an interaction. Their effects hold only where the other covariate is 0."""
     columns: set[tuple[str, str]] = set()
     for argument, terms in estimate.structure.terms.items():
         variables = {name: set(column.term.variables) for name, column in terms.design.items()}
@@ -356,7 +371,7 @@ def modified_terms(estimate: Estimate) -> list[str]:
 
 
 def _wordings(terms: Terms) -> Iterator[str | None]:
-    """By column, its label in terms of the model's measure: {one} of them, or {many}."""
+    """For each column, a template for its ratio's name. {one} is the model's measure, and {many} is its plural."""
     for comparison in terms.comparisons().values():
         if comparison is None:
             yield None
@@ -366,7 +381,7 @@ def _wordings(terms: Terms) -> Iterator[str | None]:
 
 
 class Knots(dict[str, list[float]]):
-    """By spline, as the formula has it. The name of a column finds its spline too."""
+    """Each spline's knots, under its text in the formula. A spline can also be looked up by its column's name."""
 
     def __init__(self, structure: Structure) -> None:
         self._columns: dict[str, list[str]] = {}
@@ -386,7 +401,11 @@ class Knots(dict[str, list[float]]):
 
 
 def curve_of(estimate: Estimate, term: Any) -> tuple[str, str, dict[Factor, list[int]]]:
-    """The formula and the column that a term is of, and by factor the parameters of all terms in that column alone."""
+    """Find the curve of the one covariate that `term` names.
+
+    Returns the formula's argument name, the covariate, and the places of the parameters of each factor that is a
+    function of that covariate alone.
+    """
     named = [estimate.parameters[k] for k in places_of(term, estimate.parameters, estimate.structure)]
     designs = {argument: terms.design for argument, terms in estimate.structure.terms.items()}
     found = {(it.column[0], designs[it.column[0]][it.column[1]].variables) if it.column else None for it in named}
@@ -403,7 +422,7 @@ def curve_of(estimate: Estimate, term: Any) -> tuple[str, str, dict[Factor, list
 
 
 def nonlinearity_test(estimate: Estimate, term: Any) -> Any:
-    """That the curve is a line. A spline of log(x) is compared with a line in log(x)."""
+    """Test that a covariate's curve is a straight line. A spline of log(x) is compared with a line in log(x)."""
     argument, column, by_factor = curve_of(estimate, term)
     places = [place for own in by_factor.values() for place in own]
     if any(estimate.parameters[place].day is not None for place in places):
@@ -414,21 +433,21 @@ def nonlinearity_test(estimate: Estimate, term: Any) -> Any:
             f"{term!r} has no test of non-linearity: that needs a curve which holds the straight line as a special "
             f"case, such as rcs({column}, 4), or {column} + I({column}**2)."
         )
-    testable(estimate, [estimate.names[place] for place in places])
+    _places_to_test(estimate, [estimate.names[place] for place in places])
     tested = [estimate.names[place] for place in places[: len(departures)]]
-    return wald_test(_in_terms_of(estimate, places, departures), tested)
+    return wald_test(_reparametrised(estimate, places, departures), tested)
 
 
-def _in_terms_of(estimate: Estimate, places: list[int], rows: np.ndarray) -> Estimate:
-    """With these combinations of the parameters at `places` standing in for the first of them."""
+def _reparametrised(estimate: Estimate, places: list[int], rows: np.ndarray) -> Estimate:
+    """Replace the first of the parameters at `places` by the linear combinations `rows` of them all, for a test."""
 
-    def turned(array: np.ndarray) -> np.ndarray:
+    def combined(array: np.ndarray) -> np.ndarray:
         result = array.copy()
         result[places[: len(rows)]] = rows @ array[places]
         return result
 
     pooling = estimate.pooling
     if pooling is not None:
-        pooling = replace(pooling, members=tuple(_in_terms_of(it, places, rows) for it in pooling.members))
-    values, reported, factor = map(turned, (estimate.values, estimate.reported, estimate.cov_factor))
+        pooling = replace(pooling, members=tuple(_reparametrised(it, places, rows) for it in pooling.members))
+    values, reported, factor = map(combined, (estimate.values, estimate.reported, estimate.cov_factor))
     return replace(estimate, values=values, reported=reported, cov_factor=factor, pooling=pooling)

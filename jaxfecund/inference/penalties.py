@@ -1,4 +1,4 @@
-"""The argument `penalty`: checked, and put into words."""
+"""Checks and messages for the argument `penalty`."""
 
 from __future__ import annotations
 
@@ -18,11 +18,15 @@ from jaxfecund.models.penalties import FIRTH, Penalty
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
 
-_TIGHTEST = 1e-7  # an SD, beside its parameter's scale, below which the data's information is lost in rounding
+# With a prior's SD below this fraction of its parameter's scale, rounding error hides the data's information.
+_TIGHTEST = 1e-7
 
 
 def by_parameter(penalty: Any, model: Model, structure: Structure) -> Penalty:
-    """With each term replaced by its parameters. A parameter that is named by itself keeps its own SD."""
+    """Check the user's penalty, and expand each term to its parameters.
+
+    A parameter that is named by itself keeps its own SD, even if its term is named too.
+    """
     if penalty is None or (isinstance(penalty, str) and penalty == FIRTH):
         return penalty
     if not hasattr(penalty, "items"):
@@ -40,7 +44,7 @@ def by_parameter(penalty: Any, model: Model, structure: Structure) -> Penalty:
         groups.append(([parameters[place].name for place in places_of(term, parameters, structure)], sd))
     sds: dict[str, float] = {}
     sizes: dict[str, int] = {}
-    for names, sd in sorted(groups, key=lambda group: -len(group[0])):
+    for names, sd in sorted(groups, key=lambda group: -len(group[0])):  # so that the most specific entry wins
         for name in names:
             if sizes.get(name) == len(names) and sds[name] != sd:
                 raise ModelError(f"penalty gives {name!r} two SDs, {sds[name]:g} and {sd:g}. Leave one out.")
@@ -49,19 +53,22 @@ def by_parameter(penalty: Any, model: Model, structure: Structure) -> Penalty:
 
 
 def with_prior(likelihood: Likelihood) -> set[int]:
+    """The places of the parameters that have a normal prior."""
     precision = likelihood.prepared.problem.precision
     return set() if precision is None else set(np.flatnonzero(precision.any(1)).tolist())
 
 
 def require_computable(likelihood: Likelihood) -> None:
-    """Refuse a penalty that is infinite at the fixed values, or that drowns the data."""
-    held, scales = with_prior(likelihood), likelihood.prepared.conditioned.scales
+    """Refuse a penalty that is infinite at the fixed values, or a prior that is too tight to compute with."""
+    has_prior, scales = with_prior(likelihood), likelihood.prepared.conditioned.scales
     for place, value in likelihood.fixed.items():
-        if np.isinf(value) and (likelihood.penalty == FIRTH or place in held):
+        if np.isinf(value) and (likelihood.penalty == FIRTH or place in has_prior):
             raise ModelError(
                 f"fixed holds {likelihood.names[place]!r} at {value:g}, where the penalty is infinite. Leave it free."
             )
-    for name, sd in likelihood.penalty.items() if isinstance(likelihood.penalty, Mapping) else ():
+    if not isinstance(likelihood.penalty, Mapping):
+        return
+    for name, sd in likelihood.penalty.items():
         if sd < _TIGHTEST * scales[likelihood.names.index(name)]:
             raise ModelError(f"An SD of {sd:g} holds {name!r} at 0 to within rounding. Use fixed={{{name!r}: 0}}.")
 
@@ -84,8 +91,11 @@ def penalty_notes(penalty: Penalty) -> list[Note]:
     ]
 
 
-def narrow_caution(estimate: Estimate, fit_data: FitData, se: np.ndarray) -> tuple[Note, ...]:
-    """Where all of a group's outcomes are alike, its resamples do not vary, however few they are."""
+def too_narrow_caution(estimate: Estimate, fit_data: FitData, se: np.ndarray) -> tuple[Note, ...]:
+    """Warn if a penalised estimate's bootstrap `se` is far below its model-based one.
+
+    When every couple in a group has the same outcome, all resamples of the group are alike, however small it is.
+    """
     if estimate.penalty is None:
         return ()
     penalised = [estimate.penalty == FIRTH or name in estimate.penalty for name in estimate.names]

@@ -1,4 +1,9 @@
-"""Profile-likelihood intervals. The searches for all the limits advance together, as one batch a round."""
+"""Profile-likelihood intervals.
+
+The search for one limit is a generator, which yields a `Request` for a constrained maximum and is sent the solution. So
+the searches for all the limits can advance together, with one batch of fits in each round. Throughout, z is the square
+root of the deviance, which is 1.96 at a 95% limit.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +26,11 @@ from jaxfecund.spelling import call, keyword
 
 Search = Generator[Request, Solution | None, float]
 _ROUNDS = 100
-# A path's steps, as shares of the distance to a profile limit. They crowd near the limit, where the deviance is steep.
-_SHARES = np.sin(np.linspace(0, np.pi / 2, 13)[1:])
-_GROWTH = 4  # of the distance from the estimate, in one step outward
-_LAST = 0.1  # and of the short step that shows whether the profile has levelled off
+# The steps of a path, as fractions of the distance to a profile limit. They are denser near the limit, where the
+# deviance is steep.
+_FRACTIONS = np.sin(np.linspace(0, np.pi / 2, 13)[1:])
+_GROWTH = 4  # one step outward multiplies the distance from the estimate by at most this
+_PROBE = 0.1  # the relative length of the short step that tests whether the profile has levelled off
 
 
 def require_likelihood(estimate: Estimate, what: str) -> None:
@@ -44,13 +50,16 @@ class _Point(NamedTuple):
     """A point of the profile."""
 
     value: float
-    z: float  # the root of its deviance
+    z: float  # the square root of its deviance
     starts: tuple[np.ndarray, ...] = ()  # from which a search nearby may begin
     failed: bool = False
 
 
 def held_at(fit_data: FitData, place: int, value: float, near: _Point | None = None) -> Request:
-    """The maximisation with one more parameter fixed. It starts from `near`, moved along the fit's own ridge."""
+    """Request the maximum with one more parameter fixed at `value`.
+
+    The search starts from `near`, with the other parameters moved by their regression on this one.
+    """
     solution = fit_data.solution
     near = near or _Point(solution.values[place], 0, solution.starts)
     starts, slope = near.starts, solution.cov_factor[place]
@@ -60,7 +69,7 @@ def held_at(fit_data: FitData, place: int, value: float, near: _Point | None = N
 
 
 def _outermost(fit_data: FitData, place: int, side: int, z: float) -> _Point:
-    """The maximum that lies furthest to this side, of those inside the interval."""
+    """Of the likelihood's local maxima that are inside the interval, return the furthest to this side."""
     solution, prepared = fit_data.solution, fit_data.prepared
     points = [_Point(solution.values[place], 0, solution.starts)]
     for loglik, *x in solution.rivals:
@@ -70,16 +79,17 @@ def _outermost(fit_data: FitData, place: int, side: int, z: float) -> _Point:
 
 
 def _levels_off(nearer: _Point, further: _Point, z: float) -> bool:
-    """Whether a last step outward, by `_LAST` of the distance, gained so little that z will never be reached."""
-    growth = abs(further.z**2 - nearer.z**2) / _LAST
+    """Whether a last step outward, by `_PROBE` of the distance, gained so little that z will never be reached."""
+    growth = abs(further.z**2 - nearer.z**2) / _PROBE
     return growth < min(1e-2 * further.z**2 + 1e-6, 1e-2 * (z**2 - further.z**2))
 
 
 def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: float, logliks: list[float]) -> Search:
-    """One limit of the interval.
+    """Search for one limit of the interval: the lower if `side` is -1, and the upper if it is 1.
 
-    With groups every start is costly, so the search first follows the fit's own maximum. That can only put the limit
-    too near. All the starts are then tried at that limit, and the search is repeated only if one of them is higher.
+    With grouping factors each extra starting value is costly, so the search first follows only the fit's own maximum.
+    That can only make the interval too short. All the starts are then tried at the limit that was found, and the search
+    is repeated only if one of them reaches a higher maximum.
     """
     if estimate.groups and fit_data.prepared.problem.scatter:
         limit = yield from _root(estimate, fit_data, place, side, z, logliks, thorough=False)
@@ -95,13 +105,20 @@ def _limit(estimate: Estimate, fit_data: FitData, place: int, side: int, z: floa
 def _root(
     estimate: Estimate, fit_data: FitData, place: int, side: int, z: float, logliks: list[float], thorough: bool
 ) -> Search:
-    """Find where the root of the deviance reaches z: step outward until it is passed, then close in."""
+    """Find where the square root of the deviance reaches z: step outward until it is passed, and then close in.
+
+    `inner` is the furthest point known to be inside the interval, and `outer` the nearest known to be outside. The
+    result is the parameter's bound if z is never reached, and NaN if the search fails. Each log-likelihood is appended
+    to `logliks`. If `thorough`, each fit tries all the starting values.
+    """
     parameter, reported, prepared = estimate.parameters[place], estimate.reported[place], fit_data.prepared
     bound = parameter.upper if side > 0 else parameter.lower
-    edge, inner = min(bound, parameter.ceiling) if side > 0 else bound, _outermost(fit_data, place, side, z)
+    edge = min(bound, parameter.ceiling) if side > 0 else bound  # the furthest value that may be tried
+    inner = _outermost(fit_data, place, side, z)
     if side * reported == np.inf or inner.value == bound:
         return bound
     origin = inner.value if np.isfinite(reported) else parameter.start
+    # Distances are measured from `origin`, and `unit` is the parameter's natural scale.
     unit = 1.0 if prepared.problem.report else float(np.linalg.norm(prepared.matrix[place]))
     unit = max(unit, abs(origin) * (1 if parameter.relative else 1 / RUN))
     if estimate.measured[place]:
@@ -110,7 +127,8 @@ def _root(
         trial = origin
     else:
         trial = inner.value + side * unit / 10
-    horizon = RUN * unit  # at which to see if the profile has levelled off; a probability rounds to 1 soon after
+    # At this distance, test whether the profile has levelled off. Not far beyond it, a probability rounds to 1.
+    horizon = RUN * unit
     last, outer, checked = inner, None, None
     for _ in range(_ROUNDS):
         trial = min(trial, edge) if side > 0 else max(trial, edge)
@@ -122,37 +140,43 @@ def _root(
         distance = side * (trial - origin)
         if reached >= z:
             outer = point
-        elif trial == edge or (distance > horizon * (1 + _LAST / 2) and outer is None and _levels_off(inner, point, z)):
+        elif trial == edge or (
+            distance > horizon * (1 + _PROBE / 2) and outer is None and _levels_off(inner, point, z)
+        ):
             return bound
         else:
-            inner, outer = point, None if outer and outer.value == trial else outer
+            inner = point
+            if outer and outer.value == trial:  # A second search there found a higher maximum.
+                outer = None
         with np.errstate(all="ignore"):
             slope = np.float64(reached - last.z) / (trial - last.value)
-        secant, last = trial + (z - reached) / slope if 0 < side * slope < np.inf else np.nan, point
+        secant = trial + (z - reached) / slope if 0 < side * slope < np.inf else np.nan
+        last = point
         if abs(reached - z) < 1e-5 and not failed:
             return secant if abs(secant - trial) < 1e-3 * unit else trial
-        if outer is None:
-            horizon *= RUN if distance > horizon * (1 + _LAST / 2) else 1
-            further = max(_GROWTH * distance, distance + unit * (not estimate.measured[place]))
-            further = min(further, horizon) if distance < horizon * (1 - _LAST / 2) else horizon * (1 + _LAST)
+        if outer is None:  # The limit is not yet bracketed, so step further out.
+            if distance > horizon * (1 + _PROBE / 2):
+                horizon *= RUN
+            further = max(_GROWTH * distance, distance if estimate.measured[place] else distance + unit)
+            further = min(further, horizon) if distance < horizon * (1 - _PROBE / 2) else horizon * (1 + _PROBE)
             trial = secant if side * (secant - origin) < min(further, horizon) else origin + side * further
             continue
         gap = abs(outer.value - inner.value) / (unit + abs(outer.value))
         if gap < 1e-9:
             return np.nan if outer.failed else inner.value
         if gap < 1e-2 and outer.z - inner.z > 30 * gap + 1e-2 and point is inner and outer.value != checked:
-            trial = checked = outer.value  # a cliff: the outer point may have been only a local maximum
+            trial = checked = outer.value  # The profile jumps, so the outer point may be only a local maximum.
         elif side * (secant - inner.value) > 0 and side * (outer.value - secant) > 0:
             trial = secant
         else:
-            # A runaway's inner point lies far out, and its limit near the ordinary values.
+            # For an infinite estimate the inner point is far out, but the limit is usually near the outer one.
             longest = np.inf if np.isfinite(reported) else max(2 * unit, abs(outer.value - origin))
-            trial = _between(inner, outer, z, parameter.relative, longest)
+            trial = _inside_bracket(inner, outer, z, parameter.relative, longest)
     return np.nan
 
 
-def _between(inner: _Point, outer: _Point, z: float, relative: bool, longest: float) -> float:
-    """A value to try, safely inside the bracket, and at most `longest` from its outer end."""
+def _inside_bracket(inner: _Point, outer: _Point, z: float, relative: bool, longest: float) -> float:
+    """Choose the next value to try: well inside the bracket, and at most `longest` from its outer end."""
     low, high = sorted((inner.value, outer.value))
     if relative and 0 < 100 * low < high < np.inf:
         return float(np.sqrt(low * high))
@@ -195,7 +219,7 @@ def profile_intervals(estimate: Estimate, fit_data: FitData, places: Sequence[in
 
 
 def likelihood_ratio_p_values(estimate: Estimate, fit_data: FitData, places: Sequence[int]) -> None:
-    """Put into `estimate.lr_p_values` the tests of 0 that agree with these parameters' profile intervals."""
+    """Put into `estimate.lr_p_values` the likelihood-ratio tests that these parameters are 0."""
     places = [place for place in places if place not in estimate.lr_p_values]
     deviances = 2 * (fit_data.solution.loglik - _maxima(fit_data, [held_at(fit_data, k, 0.0) for k in places]))
     estimate.lr_p_values.update(zip(places, chdtrc(1, np.maximum(deviances, 0)).tolist(), strict=True))
@@ -215,22 +239,28 @@ class Step(NamedTuple):
     deviance: float
 
 
-def _held(estimate: Estimate, place: int) -> Step:
-    """The fit itself, with this parameter taken as known."""
+def _first_step(estimate: Estimate, place: int) -> Step:
+    """The first step of a path: the estimate itself, with the covariance conditional on this parameter."""
     factor, row = estimate.cov_factor, estimate.cov_factor[place]
     return Step(estimate.values, factor - np.outer(factor @ row, row) / (row @ row) if row.any() else factor, 0)
 
 
 def profile_path(estimate: Estimate, fit_data: FitData, place: int, level: float) -> list[Step]:
-    """Steps from the fit through a parameter's profile interval. There are none if it has an end that is not finite."""
+    """Refit at steps from the estimate to both limits of a parameter's profile interval.
+
+    The list is empty if a limit is not finite.
+    """
     if ("path", place, level) not in fit_data.found:
         profile_intervals(estimate, fit_data, [place], level)
         value, ends, steps = estimate.values[place], estimate.profiles[place, level], []
         if np.isfinite(ends).all():
-            held = [value + share * (end - value) for end in ends if end != value for share in _SHARES]
+            held = [value + share * (end - value) for end in ends if end != value for share in _FRACTIONS]
             found = maximise([held_at(fit_data, place, at) for at in held], fit_data.workers)
             top, maxima = fit_data.solution.loglik, [it for it in found if it and it.states.max() < NOT_CONVERGED]
-            steps = [_held(estimate, place), *(Step(it.values, it.cov_factor, 2 * (top - it.loglik)) for it in maxima)]
+            steps = [
+                _first_step(estimate, place),
+                *(Step(it.values, it.cov_factor, 2 * (top - it.loglik)) for it in maxima),
+            ]
         fit_data.found["path", place, level] = steps
     return fit_data.found["path", place, level]
 
@@ -246,7 +276,7 @@ def quadratic_path(estimate: Estimate, released: np.ndarray, place: int, quantil
     direction = inward * released @ released[place] / np.linalg.norm(released[place])
     return [
         Step(np.clip(estimate.values + distance * direction, *estimate.bounds), estimate.cov_factor, distance**2)
-        for distance in (0, *(quantile * _SHARES))
+        for distance in (0, *(quantile * _FRACTIONS))
     ]
 
 

@@ -1,10 +1,11 @@
-"""Sharing a job among threads, devices and processes: its checks, its batches and its progress bar."""
+"""Dividing many fits among threads, devices and processes, in batches, with a progress bar."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from math import ceil
 from numbers import Integral
 from typing import Any, TypeVar
 from zlib import crc32
@@ -17,7 +18,7 @@ from jaxfecund.formulas import attended
 from jaxfecund.study.cohort import Cohort
 
 Result = TypeVar("Result")
-_ROWS, _STUDIES = 250_000, 128  # in a batch on a CPU; an accelerator takes more
+_ROWS, _STUDIES = 250_000, 128  # the most rows and the most studies in a batch on a CPU
 
 
 def check_count(name: str, count: Any) -> int:
@@ -27,7 +28,7 @@ def check_count(name: str, count: Any) -> int:
 
 
 def check_seed(seed: Any, workers: Workers | None = None) -> int:
-    """The user's seed, or a fresh one that all of the workers' processes share."""
+    """Check the user's seed or, if there is none, draw a fresh one that all the processes share."""
     if seed is None:
         fresh = np.random.default_rng().integers(2**40, size=1)
         return int((fresh if workers is None else workers.total(fresh))[0])
@@ -37,7 +38,7 @@ def check_seed(seed: Any, workers: Workers | None = None) -> int:
 
 
 def require_same(workers: Workers, cohort: Cohort, *settings: Any) -> None:
-    """Refuse processes that were given different jobs, whose shares would be mixed with no sign of it."""
+    """Check that all processes were given the same data and settings. If not, their results would be silently mixed."""
     couples = cohort.couples
     if workers.processes == 1:
         return
@@ -63,8 +64,8 @@ def require_same(workers: Workers, cohort: Cohort, *settings: Any) -> None:
 
 def batch_size(rows: int, workers: Workers) -> int:
     """How many studies with this many rows to fit together."""
-    more = 8 if workers.vectorised else 1
-    return max(1, min(_ROWS // max(rows, 1), _STUDIES) * more)
+    size = min(_ROWS // max(rows, 1), _STUDIES)
+    return max(1, 8 * size if workers.vectorised else size)
 
 
 def _shows_bar(progress: bool | None) -> bool:
@@ -81,16 +82,17 @@ def in_batches(
     progress: bool | None,
     label: str,
 ) -> Iterator[tuple[range, Result]]:
-    """This process's share of `count` items, each batch done by one worker. The bar shows on a terminal by default."""
+    """Do this process's share of `count` items, one worker to a batch, and yield each batch's range and result."""
     threads = len(workers.devices) * workers.processes
-    batch = -(-count // (threads * -(-count // (threads * batch))))  # no larger, and as many batches for each worker
-    batches = [range(k * batch, min((k + 1) * batch, count)) for k in workers.share(-(-count // batch))]
+    rounds = ceil(count / (threads * batch))
+    batch = ceil(count / (threads * rounds))  # shrunk, so that every worker gets the same number of batches
+    batches = [range(k * batch, min((k + 1) * batch, count)) for k in workers.share(ceil(count / batch))]
     bar = None
     if workers.rank == 0 and _shows_bar(progress):
         from tqdm import tqdm
 
         bar = tqdm(total=sum(map(len, batches)), desc=label, unit="", delay=0 if progress else 1, leave=bool(progress))
-    if len(batches) == 1:  # all the workers share the chunks instead
+    if len(batches) == 1:  # A single batch is divided among all the local devices instead.
         results: Any = (work(items, workers.local) for items in batches)
     else:
         results = workers.stream(lambda k: work(batches[k], workers.alone(k)), range(len(batches)))

@@ -1,6 +1,6 @@
-"""A model's log-likelihood and its maximum as pure functions, for users' own JAX programs.
+"""Where a fit meets the user's own JAX code: `jf.loglik`, `jf.argmax` and `Fit.delta`.
 
-The user's own functions of the parameters.
+The first two return pure functions for the user to transform. The third differentiates a function that the user wrote.
 """
 
 from __future__ import annotations
@@ -34,14 +34,14 @@ from jaxfecund.tables import Column, estimate_column
 
 
 def structure_for(estimate: Estimate, cohort: Cohort) -> Structure:
-    """The fit's structure, for a study that may have recorded its outcomes otherwise than the fit's own did."""
+    """Adapt the fit's structure to another study, which may record its outcomes differently, as in grouped times."""
     if estimate.fingerprint is not None and estimate.fingerprint == fingerprint(cohort):
         return estimate.structure  # a saved fit keeps the meaning that it had
     return estimate.model.adapt(estimate.structure, cohort)
 
 
 def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[[Mapping[str, Any]], Any]:
-    """A model learns its structure from the study, and an estimate keeps its own."""
+    """Build `jf.loglik`'s function. A model learns its structure from the study, and an estimate keeps its own."""
     choice("pointwise", pointwise, (False, True))
     if isinstance(source, Estimate):
         model, cohort = source.model, as_fitted(source, study, "study")
@@ -54,9 +54,8 @@ def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[
     total = _summed(assembly, cohort, study._size if pointwise else None)
     names = [parameter.name for parameter in assembly.parameters]
     lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in assembly.parameters], float).T
-    infinite = np.array(
-        [parameter.saturating for parameter in assembly.parameters]
-    )  # as `params` shows a chance of 0 or 1
+    # These may be infinite, which is how `params` shows a chance of 0 or 1.
+    infinite = np.array([parameter.saturating for parameter in assembly.parameters])
 
     @jax.jit
     def within_range(values: list[Any]) -> jax.Array:
@@ -86,11 +85,17 @@ def loglik(source: Model | Estimate, study: Study, pointwise: bool) -> Callable[
 
 
 def _summed(assembly: Assembly, cohort: Cohort, couples: int | None) -> Callable[[jax.Array], jax.Array]:
-    """The weighted log-likelihood: in all, or for each of the study's `couples`. One that is left out has 0."""
+    """Return the weighted log-likelihood as a function of the parameter vector.
+
+    If `couples`, the size of the study, is given, the function returns a term for each couple instead of the sum. A
+    couple who is left out of the analysis then has 0.
+    """
     weights = unit_weights(cohort.couples.counts, assembly, unit_factors(cohort, assembly))
     live = np.flatnonzero(weights)
     sample, inverse = collapse(assembly.sample.take(live))
-    inverse, by_unit = np.arange(len(live)) if inverse is None else inverse, whole_logliks(sample, assembly.limits)
+    if inverse is None:
+        inverse = np.arange(len(live))
+    by_unit = whole_logliks(sample, assembly.limits)
     if couples is None:
         totals = np.bincount(inverse, weights[live])
         return lambda theta: by_unit(theta) @ totals
@@ -100,10 +105,25 @@ def _summed(assembly: Assembly, cohort: Cohort, couples: int | None) -> Callable
 
 
 def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
-    """The estimates as a pure function of one line of `Fit.refit`'s weights, for `jit`, `vmap`, `grad` or `jax.export`.
+    """Return the estimates as a pure function of the couples' weights, for `jit`, `vmap`, `grad` or `jax.export`.
 
-    Derivatives are by the implicit function theorem. All estimates are NaN where there is no finite maximum, and one
-    that the data do not identify is NaN by itself. Tracing it needs double precision, as for `loglik`.
+    Its derivatives are by the implicit function theorem, so its gradient is each couple's influence. Tracing it needs
+    double precision, as for `jf.loglik`. It tries every starting value each time, so on a CPU `Fit.refit` is quicker.
+    Models with a term such as `(1 | clinic)` are refused.
+
+    Args:
+        model: the model to fit.
+        study: the data.
+
+    Returns:
+        A function from one row of `Fit.refit`'s weights to a dict of the estimates, whose attribute `names` lists them.
+        All the estimates are NaN if there is no finite maximum. One that the data do not identify is NaN by itself, and
+        one that stands for a probability of 0 or 1 is infinite.
+
+    Example:
+        >>> estimates = jf.argmax(fit.model, study)
+        >>> round(float(estimates([1] * 26)["smoker"]), 2)
+        -0.5
     """
     fit_data = build(Job.of(model, study), strict=True)
     model.info.require_independent("jf.argmax", "Use jf.fit, and its bootstrap.")
@@ -119,9 +139,8 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
                 "couples or counted rows, in order of first appearance. For several lines, use jax.vmap."
             )
         with numpy_rules():
-            counts = cohort.couples.counts * (
-                weights if cohort.couples.position is None else weights[cohort.couples.position]
-            )
+            position = cohort.couples.position
+            counts = cohort.couples.counts * (weights if position is None else weights[position])
             units: Any = unit_weights(counts, fit_data.assembly, fit_data.factors)
             if prepared.inverse is not None:
                 units = jax.ops.segment_sum(units, prepared.inverse, len(prepared.weights))
@@ -130,9 +149,9 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
 
     def function(weights: Any) -> dict[str, Any]:
         weights = in_study_order(study, places, weights)
-        found = _in_double_precision(
-            estimates, weights if isinstance(weights, jax.Array) else np.asarray(weights, float)
-        )
+        if not isinstance(weights, jax.Array):
+            weights = np.asarray(weights, float)
+        found = _in_double_precision(estimates, weights)
         return {name: found[name] for name in names}
 
     function.names = tuple(names)  # type: ignore[attr-defined]
@@ -140,6 +159,7 @@ def argmax(model: Model, study: Study) -> Callable[[Any], dict[str, Any]]:
 
 
 def _in_double_precision(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Call the function in double precision. That cannot be turned on inside a trace, which is then refused."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return function(argument)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(argument)):
@@ -153,7 +173,7 @@ def _in_double_precision(function: Callable[[Any], Any], argument: Any) -> Any:
 
 @dataclass(frozen=True)
 class Delta:
-    """A function of the parameters, its standard error and its interval."""
+    """The `estimate` of a function of the parameters, with its `se` and its `lower` and `upper` limits."""
 
     estimate: float
     se: float
@@ -169,7 +189,8 @@ class _Parameters(dict):
 def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.DataFrame:
     if not callable(function):
         raise ModelError("delta() takes a function of the parameters, such as lambda p: jnp.exp(5 * p['age']).")
-    names, shape = uncertainty.estimate.names, dict[str, Any]()
+    names = uncertainty.estimate.names
+    shape: dict[str, Any] = {}  # the form of the function's result, which `flat` notes
 
     def flat(values: Any) -> tuple[jax.Array, jax.Array]:
         result = function(_Parameters(zip(names, values, strict=True)))
@@ -179,7 +200,7 @@ def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.
             shape["index"], result = list(result), list(result.values())
         result = jnp.asarray(result, float)
         shape["scalar"] = result.ndim == 0
-        return result.ravel(), result.ravel()
+        return result.ravel(), result.ravel()  # one to differentiate, and one for jacfwd to return as the value
 
     def evaluated(at: At) -> Values:
         with float64():
@@ -217,15 +238,15 @@ def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.
 
 
 def _unmeasured(estimate: Estimate, gradient: np.ndarray) -> np.ndarray:
-    """(results, parameters): where a result rests on an estimate with no standard error.
+    """Mask (results, parameters) of where a result depends on an estimate that has no standard error.
 
-    However small the slope, as that of exp at minus infinity, it counts. But the data may hold a combination of
-    parameters that run away together, and then the slopes cancel along the null directions.
+    Any nonzero slope counts, however small, since exp has almost none at a coefficient that tends to minus infinity.
+    The exception is an estimable combination of parameters that diverge together, whose slopes cancel along the null
+    directions.
     """
     lacking = ~estimate.measured & (estimate.states > 0) & ~estimate.on_bound
     slopes = np.where(lacking, np.nan_to_num(gradient, nan=1, posinf=1, neginf=-1), 0)
     size = np.abs(slopes) @ np.abs(estimate.null_directions)
-    held = (np.abs(slopes @ estimate.null_directions) <= 1e-3 * size.max(1, keepdims=True, initial=0)).all(
-        1, keepdims=True
-    )
-    return (slopes != 0) & ~(held & estimate.null_directions.any(1))
+    tolerance = 1e-3 * size.max(1, keepdims=True, initial=0)
+    estimable = (np.abs(slopes @ estimate.null_directions) <= tolerance).all(1, keepdims=True)
+    return (slopes != 0) & ~(estimable & estimate.null_directions.any(1))

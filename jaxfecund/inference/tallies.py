@@ -1,4 +1,4 @@
-"""Observed and expected counts by cell, with what a test of fit needs to know of their variation."""
+"""Observed and expected counts for the test of fit, with their variances and derivatives."""
 
 from __future__ import annotations
 
@@ -17,31 +17,31 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.exits import ending
 from jaxfecund.tables import labelled
 
-_IMAGINED = 100_000  # couples in hand at once
-_CERTAIN = 1e-9  # a chance this near to 0 or 1 says nothing of the parameters
+_BATCH = 100_000  # the most hypothetical couples to evaluate at once
+_CERTAIN = 1e-9  # an outcome with less variance than this is taken as certain, and so as uninformative
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """One line a cell. Derivatives are along the directions in which the fit was free to move.
+    """Counts with a row for each cell. Derivatives are along the columns of the solution's `cov_factor`.
 
-    With sampling weights, everything is what it would be if the weights counted identical couples.
+    Sampling weights are treated here as if they counted identical couples. The test corrects for that afterwards.
     """
 
     labels: pd.DataFrame
     group: np.ndarray  # a group's cells are consecutive, in order of time
     observed: np.ndarray
     expected: np.ndarray
-    slopes: np.ndarray  # of `expected`
+    slopes: np.ndarray  # the derivatives of `expected`
     variance: np.ndarray  # a vector if the cells are uncorrelated, or else a matrix
-    information: np.ndarray  # of the whole fit
-    # Only for a pseudo-likelihood, (couples, cells): the weighted part of observed less expected that is due to one
-    # of each couple. A design's variance is found from these.
+    information: np.ndarray  # the whole fit's information matrix
+    # Only for a pseudo-likelihood, (couples, cells): one such couple's weighted contribution to observed less expected.
+    # The design-based variance is found from these.
     residuals: np.ndarray | None
 
 
 class _Chances:
-    """The fitted model's log chances, and their gradients along its free directions."""
+    """Gives the fitted log-likelihood of each couple in a cohort, and its gradient along the `cov_factor`."""
 
     def __init__(self, estimate: Estimate, fit_data: FitData) -> None:
         self.estimate, self.cov_factor = estimate, fit_data.solution.cov_factor
@@ -58,17 +58,21 @@ class _Chances:
         return np.where(ended, -np.inf, logs), np.where(usable, gradients, 0) @ self.cov_factor
 
     def unbinned(self, cohort: Cohort, scores: np.ndarray) -> np.ndarray:
-        """The information that the fit had, and that the cells, which give couples these scores, do not hold."""
+        """The information that binning loses. `scores` are the couples' scores from the binned data alone."""
         rest = np.where(cohort.couples.counts[:, None] > 0, self(cohort)[1] - scores, 0)
         return (rest.T * (cohort.couples.counts * cohort.last_weights)) @ rest
 
 
-def _per(amount: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _over_variance(amount: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Divide by the variance, giving 0 for an outcome that is certain."""
     return np.divide(amount, variance, out=np.zeros(variance.shape), where=variance > _CERTAIN)
 
 
-def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tally:
-    """Each couple falls in one cell, the last being for all later times. All must be followed to the last edge."""
+def tally_multinomial(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tally:
+    """Tally multinomial counts: each couple falls in one cell, and the last cell is for all later times.
+
+    Every couple who does not conceive must have been followed to the last edge.
+    """
     cohort, chances, cells = fit_data.cohort, _Chances(estimate, fit_data), len(edges) + 1
     entry = cohort.couples.entry[0]
     base, pattern = patterns(list(cohort.rows.values.values()), cohort.offsets[:-1])
@@ -79,7 +83,7 @@ def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
     slopes, scores = np.zeros((cells, chances.size)), np.zeros((len(cohort), chances.size))
     information = np.zeros((chances.size, chances.size))
     residuals = np.zeros((len(cohort), cells)) if estimate.pseudo else None
-    step = max(_IMAGINED // cells, 1)
+    step = max(_BATCH // cells, 1)
     for first in range(0, len(base), step):
         like, n = base[first : first + step], sizes[first : first + step]
         time = np.tile(edges, len(like))
@@ -87,7 +91,7 @@ def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
         left = np.exp(logs).reshape(len(like), len(edges))
         chance = np.maximum(-np.diff(left, prepend=1, append=0), 0)
         slope = -np.diff(left[..., None] * gradients.reshape(*left.shape, chances.size), axis=1, prepend=0, append=0)
-        score = slope * _per(np.ones(()), chance)[..., None]
+        score = slope * _over_variance(np.ones(()), chance)[..., None]
         expected += n @ chance
         overlap += (chance.T * n) @ chance
         slopes += np.tensordot(n, slope, 1)
@@ -102,15 +106,18 @@ def by_couples(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tall
     return Tally(labels, np.zeros(cells, int), observed, expected, slopes, variance, information, residuals)
 
 
-def by_risk(
+def tally_at_risk(
     estimate: Estimate, fit_data: FitData, edges: np.ndarray | None, finest: np.ndarray, timed: bool, by: list[str]
 ) -> Tally:
-    """Each span that a couple begins is a trial, given all that went before, so that cells are uncorrelated.
+    """Tally conceptions among the couples at risk.
+
+    Each span of time that a couple begins is a Bernoulli trial, given all that went before, so the cells are
+    uncorrelated.
 
     Args:
-        edges: the last must be the last time. With None, each row of a table is a cell.
-        finest: the cuts between spans.
-        timed: whether conceptions have exact times, so that a span ends with one and its count is Poisson.
+        edges: the bins' upper ends, of which the last must be the last time. With None, each row of a table is a cell.
+        finest: the boundaries between spans.
+        timed: whether conceptions have exact times. A span then ends at a conception, and its count is Poisson.
         by: the variables for whose values there are separate cells, such as the treatment of a trial.
     """
     cohort, chances = fit_data.cohort, _Chances(estimate, fit_data)
@@ -129,8 +136,8 @@ def by_risk(
         variance, slope = mean * failing, -gradients * failing[:, None]
         n = trials.couples.counts * trials.last_weights
         np.add.at(totals, cell[part], n[:, None] * np.column_stack([event[part], mean, variance, slope]))
-        information += (slope.T * _per(n, variance)) @ slope
-        np.add.at(scores, couple[part], slope * _per(event[part] - mean, variance)[:, None])
+        information += (slope.T * _over_variance(n, variance)) @ slope
+        np.add.at(scores, couple[part], slope * _over_variance(event[part] - mean, variance)[:, None])
         if residuals is not None:
             np.add.at(residuals, (couple[part], cell[part]), trials.last_weights * (event[part] - mean))
     if cohort.grouped or not in_whole_cycles(estimate.structure, cohort):
@@ -139,11 +146,11 @@ def by_risk(
 
 
 def _trials(cohort: Cohort, grid: np.ndarray, timed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The couple, start and stop of each span between cuts that some couple began."""
+    """Cut each couple's follow-up at the grid's times, and return each span's couple, start and stop."""
     couples = cohort.couples
     seen = couples.counts > 0
     first, last = np.searchsorted(grid, couples.entry, "right"), np.searchsorted(grid, couples.time)
-    couple, number = expand((last - first + 1) * seen)
+    couple, number = expand(np.where(seen, last - first + 1, 0))
     place = first[couple] + number
     start, stop = np.maximum(np.append(0, grid)[place], couples.entry[couple]), grid[place]
     if not timed and (lost := couples.counts[~couples.event & ~np.isin(couples.time, grid)].sum()):
@@ -152,17 +159,21 @@ def _trials(cohort: Cohort, grid: np.ndarray, timed: bool) -> tuple[np.ndarray, 
             "count as followed to its end. The test of fit is then only approximate."
         )
         warn(caution("censored_within_group", sentence, couples=float(lost)))
-    return (couple, start, np.where(couples.event[couple] & (not timed), stop, np.minimum(stop, couples.time[couple])))
+    followed = np.minimum(stop, couples.time[couple])
+    if timed:
+        return couple, start, followed
+    return couple, start, np.where(couples.event[couple], stop, followed)  # A conception's trial is its whole span.
 
 
 def _cells(
     cohort: Cohort, couple: np.ndarray, stop: np.ndarray, edges: np.ndarray | None, by: list[str]
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """The cells' labels and groups, and by trial its cell."""
+    """Return the cells' labels, each cell's group, and each span's cell."""
     values = {name: cohort.rows.values[name] for name in by}
     span = stop.max() + cohort.rows.stop.max() + 1
     row = np.searchsorted(cohort.owner * span + cohort.rows.start, couple * span + stop) - 1
     if edges is None:
+        # A row of a table is stored as two couples: those who conceived, and those who did not.
         group, lower, upper = couple // 2, stop - 1, stop
         key = group
     else:
@@ -175,7 +186,11 @@ def _cells(
 
 
 def _outcome_trials(estimate: Estimate, cohort: Cohort, factor: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """Some cycles at a time: their couples, numbers and weights, each ending's chance, and its slopes."""
+    """Yield the cycles at risk under `Exits`, in batches.
+
+    A batch has each cycle's couple, number and weight, the chances of conceiving and of each exit, and their gradients
+    along `factor`.
+    """
     row, cycle = each_cycle(cohort)
     couple, reasons = cohort.owner[row], estimate.structure.reasons
     for part, imagined in spans(cohort, couple, cycle - 1, cycle):
@@ -189,24 +204,24 @@ def _outcome_trials(estimate: Estimate, cohort: Cohort, factor: np.ndarray) -> I
 
 
 def _information(counts: np.ndarray, chances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """That of multinomial trials, whose last outcome is to stay."""
+    """The information of multinomial trials. Staying in the study is one more outcome, with the remaining chance."""
     chances = np.column_stack([chances, 1 - chances.sum(1)])
     slopes = np.concatenate([slopes, -slopes.sum(1, keepdims=True)], 1)
-    return np.tensordot(_per(counts[:, None], chances)[..., None] * slopes, slopes, ((0, 1), (0, 1)))
+    return np.tensordot(_over_variance(counts[:, None], chances)[..., None] * slopes, slopes, ((0, 1), (0, 1)))
 
 
 def outcome_information(estimate: Estimate, cohort: Cohort) -> np.ndarray:
-    """The expected information, along the estimate's `cov_factor`."""
+    """The expected information under `Exits`, along the estimate's `cov_factor`."""
     trials = _outcome_trials(estimate, cohort, estimate.cov_factor)
     return np.sum(
         [_information(cohort.couples.counts[couple], chances, slopes) for couple, *_, chances, slopes in trials], 0
     )
 
 
-def by_outcome(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tally:
-    """A cell for each way of ending and each bin of cycles. The last edge must be the last time.
+def tally_outcomes(estimate: Estimate, fit_data: FitData, edges: np.ndarray) -> Tally:
+    """Tally conceptions and each kind of exit, in bins of cycles. The last edge must be the last time.
 
-    Under a model of leaving too, each cycle is a trial with several outcomes: conceiving, each exit, and staying.
+    Under `Exits`, each cycle is a multinomial trial: the couple conceives, leaves for some reason, or stays.
     """
     cohort, factor, names = fit_data.cohort, fit_data.solution.cov_factor, ["conception", *estimate.structure.reasons]
     kinds, size = len(names), len(names) * len(edges)

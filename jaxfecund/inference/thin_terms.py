@@ -1,8 +1,9 @@
-"""Thin terms, which rest on a few couples or clusters: without those, the term could hardly be estimated at all.
+"""Finding "thin" terms, which could hardly be estimated without a few particular couples or clusters.
 
-The test deletes a unit of high leverage from the design matrix, with the units most like it, and asks how much of each
-term's information is left. It needs no pass of the likelihood. It looks only at the spaces that terms span, so it is
-the same for any origin, unit and reference level, and under every covariance.
+A rare level or an extreme value makes a term thin. To find one, we delete a unit of high leverage from the design
+matrix, along with the units most like it, and see how much of each term's information is left. That needs no evaluation
+of the likelihood. It depends only on the spaces that the terms span, so the answer is the same for any origin, scale or
+reference level of a covariate.
 """
 
 from __future__ import annotations
@@ -26,22 +27,22 @@ from jaxfecund.study.cohort import Cohort
 
 @dataclass(frozen=True)
 class Deletion:
-    """A term is thin if leaving out so many units leaves less than this share of its information."""
+    """A rule: a term is thin if deleting this many `units` leaves less than a given fraction of its information."""
 
     units: int
-    left_of_one: float  # for a term of one column
-    left_of_several: float  # less, since the far end of a sound curve always leans on its last few couples
+    left_of_one: float  # the fraction for a term of one column
+    left_of_several: float  # smaller, since the end of any spline depends on its last few couples
 
 
-# An extreme value leaves a little information behind, and a rare level none.
+# Deleting an extreme value leaves a little information behind, and deleting a rare level leaves none.
 _TWO_COUPLES, _TWO_CLUSTERS = Deletion(2, 0.05, 1e-4), Deletion(2, 1e-7, 1e-7)
 _FEW_COUPLES = (Deletion(3, 0.05, 1e-4), Deletion(5, 1e-7, 1e-7))
 _LEVERAGE = 0.19  # if five units hold all the information along some direction, one has more leverage than this
-_CERTAIN = 7.0  # a predictor this far from the usual makes the outcome all but certain, so that it tells nothing
-_CLOSE = 0.15  # a standard error on a log scale, such as some 50 conceptions in a group give
-_BLOCK = 4_096  # rows that stay in the cache
-_GLANCE = 10_000  # units that are usually enough to show that a large study is sound
-_ROUNDING = 1e-10  # of an eigenvalue of the columns' correlations
+_CERTAIN = 7.0  # a linear predictor this far from the median makes the outcome almost certain, and uninformative
+_SMALL_SE = 0.15  # a small standard error on a log scale, about what 50 conceptions in a group give
+_BLOCK = 4_096  # the number of rows to process at once, so that they stay in the CPU's cache
+_SAMPLE_SIZE = 10_000  # a sample of this many units is usually enough to show that a large study has no thin term
+_ROUNDING = 1e-10  # a smaller eigenvalue of the columns' correlation matrix is rounding error
 _REMEDY = "Merge sparse groups, check extreme values, or leave those terms out."
 
 
@@ -58,7 +59,7 @@ class Regressor:
 
 @dataclass(frozen=True, eq=False)
 class WeightedRows:
-    """The cohort's rows by independent unit: couples, clusters, or the arms of a table."""
+    """The weight of each of the cohort's rows, and its independent unit: a couple, a cluster, or an arm of a table."""
 
     unit: np.ndarray  # by row
     weight: np.ndarray  # by row
@@ -68,17 +69,20 @@ class WeightedRows:
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Deleting the first `units` couples or clusters of any one of `groups` leaves a term inestimable."""
+    """The units on which a thin term depends.
+
+    Deleting the first `units` of any one of the `groups` makes it inestimable.
+    """
 
     units: int
     groups: list[np.ndarray]
 
 
 def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[Thin | None, tuple[Note, ...]]:
-    """Find the terms that rest on very few couples or clusters, and word the cautions about them.
+    """Find the terms that depend on very few couples or clusters, and write the cautions about them.
 
-    For a sandwich, jackknife or resampling (`empirical`), also give the directions in the parameters that rest on at
-    most two. Those get no interval.
+    For a sandwich, jackknife or bootstrap (`empirical`), also return the directions in parameter space that depend on
+    at most two. Those get no interval.
     """
     if not estimate.measured.any():
         return None, ()
@@ -94,7 +98,7 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
         deletions = (_TWO_CLUSTERS,)
     elif empirical:
         deletions = (_TWO_COUPLES, *_FEW_COUPLES)
-    # No couple has more leverage than its cluster, so a design that is sound by clusters needs no second look.
+    # No couple has more leverage than its cluster. So if no cluster has much, the couples need not be checked.
     designs = [design for design in designs if design.has_leverage(rows)]
     found = {term: few for design in designs for term, few in design.thin_terms(rows, deletions).items()}
     on_two = {term: few for term, few in found.items() if few.units <= 2}
@@ -124,21 +128,21 @@ def thin_terms(estimate: Estimate, fit_data: FitData, empirical: bool) -> tuple[
 
 
 def well_informed(estimate: Estimate, fit_data: FitData) -> frozenset[int]:
-    """The places of the effects that are known closely over their columns' whole range, as a sparse level's is not."""
+    """The places of the effects that are precise over their column's whole range, which a rare level's is not."""
     columns = [it for design in _designs(estimate, _with_clocks(estimate, fit_data.cohort)[0]) for it in design]
     return frozenset(
-        it.place for it in columns if it.place is not None and estimate.se[it.place] * np.ptp(it.values) < _CLOSE
+        it.place for it in columns if it.place is not None and estimate.se[it.place] * np.ptp(it.values) < _SMALL_SE
     )
 
 
 def _with_clocks(estimate: Estimate, cohort: Cohort) -> tuple[Cohort, frozenset[str]]:
-    """The cohort with values for every variable, and the variables that stand for the cycle."""
+    """Return the cohort with values for the variables that stand for the cycle, and those variables' names."""
     clocks = frozenset(estimate.model.info.variables) - cohort.rows.values.keys()
     return _by_cycle(cohort, clocks) if clocks else cohort, clocks
 
 
 def _lost_by_scores(fit_data: FitData, rows: WeightedRows, groups: Sequence[np.ndarray]) -> np.ndarray:
-    """The directions of which the other couples' scores say little, once a group is deleted."""
+    """The directions in which the remaining couples' scores hold little information, once a group is deleted."""
     cohort, solution = fit_data.cohort, fit_data.solution
     unit_scores, lost = scores(fit_data.prepared, solution, fit_data.workers), []
     units = np.arange(len(cohort)) if rows.of_couple is None else rows.of_couple
@@ -151,9 +155,9 @@ def _lost_by_scores(fit_data: FitData, rows: WeightedRows, groups: Sequence[np.n
 
 
 def _directions(fit_data: FitData, rows: WeightedRows, terms: dict[str, Support]) -> Thin | None:
-    """The directions in the parameters that rest on the few units which support these terms."""
+    """Split off the directions in parameter space that depend on the few units which support these terms."""
     solution = fit_data.solution
-    if fit_data.model.info.groups:  # Couples who share an effect have no scores of their own, so the whole terms go.
+    if fit_data.model.info.groups:  # Couples in a group have no scores of their own, so withhold the whole terms.
         own = solution.cov_factor[solution.measured & [it.term in terms for it in fit_data.assembly.parameters]]
         lost = np.linalg.qr(own.T).Q
     else:
@@ -164,7 +168,7 @@ def _directions(fit_data: FitData, rows: WeightedRows, terms: dict[str, Support]
 
 
 def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
-    """A row for each cycle at risk, with its number as the value of the variables that stand for the cycle."""
+    """Expand the cohort to a row for each cycle at risk, and set the `clocks` to the cycle's number."""
     row, cycle = cycles_at_risk(cohort)
     cycles = cohort.recut(np.searchsorted(row, cohort.offsets), row, start=cycle - 1.0, stop=cycle + 0.0)
     values = {**cycles.rows.values, **dict.fromkeys(clocks, cycle)}
@@ -172,7 +176,7 @@ def _by_cycle(cohort: Cohort, clocks: frozenset[str]) -> Cohort:
 
 
 def _designs(estimate: Estimate, cohort: Cohort) -> Iterator[list[Regressor]]:
-    """Each formula's estimated columns, and then the variables outside the formulas: a treatment, or days."""
+    """Yield each formula's columns whose coefficients are estimated, and last the columns of a treatment or of days."""
     outside = [name for name in estimate.model.info.variables if name not in estimate.model.info.group_variables]
     for argument, terms in estimate.structure.terms.items():
         if not terms.names:
@@ -201,7 +205,7 @@ def _by_day(values: np.ndarray) -> np.ndarray:
 
 
 def _weighted_rows(cohort: Cohort) -> WeightedRows:
-    """A couple's weight is shared among its rows by their cycles at risk, so that its layout does not matter."""
+    """Divide each couple's weight among its rows by their cycles at risk, so that the data's layout does not matter."""
     owner, size, survey = cohort.owner, cohort.couples.counts, cohort.sampling.survey
     unit, weight, arm = owner, cohort.couples.counts, cohort.couples.arm
     if len(owner) > len(cohort) or cohort.rows.at_risk is not None or arm is not None:
@@ -240,7 +244,7 @@ class DesignMatrix:
 
     @cached_property
     def _informative_basis(self) -> tuple[np.ndarray, np.ndarray]:
-        """Without the rows whose outcome is all but certain."""
+        """The same basis, leaving out the rows whose outcome is almost certain."""
         predictor = np.array([column.slope for column in self.columns]) @ self._matrix
         if np.ptp(predictor) <= _CERTAIN:
             return self._basis
@@ -249,7 +253,10 @@ class DesignMatrix:
 
     @cached_property
     def _effects(self) -> dict[frozenset[str], Effect]:
-        """All the functions of some variables are judged together, and apart from the interactions that hold them."""
+        """Group the columns by the variables that they use, so that age and age squared are judged together.
+
+        Each group is adjusted for all the other columns, except the interactions that contain it.
+        """
         columns, coordinates, effects = self.columns, self._informative_basis[1], {}
         for variables in {column.variables for column in columns if not column.variables <= self.clocks}:
             own = [k + 1 for k, column in enumerate(columns) if column.variables == variables]
@@ -260,11 +267,11 @@ class DesignMatrix:
         return effects
 
     def has_leverage(self, rows: WeightedRows) -> bool:
-        """Whether any unit has so much leverage that a term might rest on it and a few others."""
+        """Whether any unit has so much leverage that a term might depend on it and a few others."""
         return not _low_leverage_in_sample(self.columns, rows) and _leverages(self._basis[0], rows).max() >= _LEVERAGE
 
     def thin_terms(self, rows: WeightedRows, deletions: Sequence[Deletion]) -> dict[str, Support]:
-        """Each thin term, and the smallest groups of units on which it rests."""
+        """Find each thin term, with the smallest groups of units on which it depends."""
         if not self.has_leverage(rows):
             return {}
         basis = self._informative_basis[0]
@@ -283,7 +290,7 @@ class DesignMatrix:
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """Orthonormal directions, in a design's basis: those of one term, and those of the terms it is adjusted for."""
+    """Orthonormal bases, in a design's coordinates, for one term and for the terms that it is adjusted for."""
 
     tested: np.ndarray
     adjusted: np.ndarray
@@ -302,7 +309,7 @@ class Effect:
 
 def _low_leverage_in_sample(columns: Sequence[Regressor], rows: WeightedRows) -> bool:
     """Whether a sample of a large study's rows shows that no unit has much leverage. More rows can only lower it."""
-    stride = len(rows.size) // _GLANCE | 1
+    stride = len(rows.size) // _SAMPLE_SIZE | 1  # odd, so that rows which alternate are both sampled
     if stride == 1 or not rows.weight[::stride].any():
         return False
     part, weight = np.array([column.values[::stride] for column in columns], float), rows.weight[::stride]
@@ -324,7 +331,10 @@ def _low_leverage_in_sample(columns: Sequence[Regressor], rows: WeightedRows) ->
 
 
 def _orthonormal(design: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis (directions, rows) of an intercept and the weighted columns, and their coordinates in it."""
+    """Return an orthonormal basis (directions, rows) for the weighted design, and the columns' coordinates in it.
+
+    The design gets an intercept as its first column.
+    """
     centred = np.ones((len(design) + 1, len(weight)))
     centred[1:] = design - design[:, [weight.argmax()]]  # so that a constant column is exactly 0
     centred[1:] -= (centred[1:] @ weight / weight.sum())[:, None]
@@ -338,7 +348,7 @@ def _orthonormal(design: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _per_couple(by_row: np.ndarray, rows: WeightedRows) -> np.ndarray:
-    """By unit, the sum over its rows for one of the couples that it stands for."""
+    """Sum over each unit's rows, and divide by the number of identical couples that the unit stands for."""
     return np.bincount(rows.unit, by_row, len(rows.size)) / np.maximum(rows.size, 1)
 
 
@@ -347,10 +357,10 @@ def _leverages(basis: np.ndarray, rows: WeightedRows) -> np.ndarray:
 
 
 def _most_alike(basis: np.ndarray, rows: WeightedRows, count: int) -> list[np.ndarray]:
-    """Each unit of high leverage, followed by those that are most like it in the design."""
+    """For each unit of high leverage, list `count` units: itself, and then those most like it in the design."""
     groups = []
     for unit in np.flatnonzero(_leverages(basis, rows) >= _LEVERAGE):
-        own = _narrowed(basis[:, rows.unit == unit])
+        own = _compact_factor(basis[:, rows.unit == unit])
         likeness = _leverages(own.T @ basis, rows)
         likeness[unit] = np.inf
         groups.append(np.argsort(-likeness)[:count])
@@ -358,25 +368,29 @@ def _most_alike(basis: np.ndarray, rows: WeightedRows, count: int) -> list[np.nd
 
 
 def _shares(rows: WeightedRows, group: np.ndarray, count: int) -> np.ndarray:
-    """By unit, the share of it that goes with the group's first `count` couples, or clusters."""
+    """The fraction of each unit that is deleted with the group's first `count` couples or clusters.
+
+    A unit that counts several identical couples may be deleted only in part.
+    """
     sizes, shares = rows.size[group], np.zeros(len(rows.size))
     shares[group] = np.clip(count - (np.cumsum(sizes) - sizes), 0, sizes) / np.where(sizes > 0, sizes, 1)
     return shares
 
 
 def _deleted(basis: np.ndarray, rows: WeightedRows, group: np.ndarray, count: int) -> np.ndarray:
-    """Times its transpose, the information that goes with the group's first `count` couples, or clusters."""
+    """Return F such that F F' is the information in the group's first `count` couples or clusters."""
     shares = _shares(rows, group, count)
     taken = np.flatnonzero(shares[rows.unit])
-    return _narrowed(basis[:, taken] * np.sqrt(shares[rows.unit[taken]]))
+    return _compact_factor(basis[:, taken] * np.sqrt(shares[rows.unit[taken]]))
 
 
-def _narrowed(factor: np.ndarray) -> np.ndarray:
-    """With the same product with its transpose, and no more columns than rows."""
+def _compact_factor(factor: np.ndarray) -> np.ndarray:
+    """Return a matrix G with no more columns than rows, such that G G' equals factor factor'."""
     return factor if factor.shape[1] <= len(factor) else np.linalg.qr(factor.T).R.T
 
 
 def _span(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis for the span of the columns."""
     vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, values**2 > _ROUNDING]
 

@@ -1,1 +1,1 @@
-"""What a fit says of couples with given covariates."""
+"""Predictions from a fit, for couples with given covariates."""

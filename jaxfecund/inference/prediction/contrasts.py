@@ -1,7 +1,4 @@
-"""Ratios between rows of covariates.
-
-Interaction between two exposures, on the multiplicative and the additive scale.
-"""
+"""`contrast` and `interaction`: ratios between rows of covariates, and how two exposures' ratios combine."""
 
 from __future__ import annotations
 
@@ -21,22 +18,27 @@ from jaxfecund.inference.prediction.newdata import (
     values_of,
     variable_of,
 )
-from jaxfecund.inference.prediction.predictions import Answer, Question, first_cycle, next_cycles, question
-from jaxfecund.inference.prediction.standardization import Standardization
+from jaxfecund.inference.prediction.predictions import Answer, Question, first_cycle, next_cycles, returns_table
+from jaxfecund.inference.prediction.standardization import Covariates, Standardization
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Function, Uncertainty, Values
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import call, literal
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import Column, Measure, RatioOf, estimate_column, labelled
 
-Covariates = dict[str, Any]
+# The rows give the logs of `first`, `second`, `both` and `ratio_of_ratios`. The columns are the logs of the chances
+# with neither exposure, with the first, with the second and with both.
+_LOG_RATIOS = np.array([[-1, 1, 0, 0], [-1, 0, 1, 0], [-1, 0, 0, 1], [1, -1, -1, 1]])
+_SIGNS = np.array([-1, -1, 1])  # RERI - 1 is the sum of the first three ratios with these signs
+_EXAMPLE = "interaction({'smoker': 1}, {'obese': 1}, reference={'smoker': 0, 'obese': 0})"
 
 
-@question
+@returns_table
 def contrast(uncertainty: Uncertainty, newdata: Any, reference: Any) -> Answer:
-    """A variable given in only one of the two is the same in both, and one given in neither must cancel.
+    """Each row's ratio to the reference.
 
-    The cycle need not: where the ratio depends on it and it is not given, there is a row for each cycle.
+    A variable that only one of the two gives is the same in both, and one that neither gives must cancel. The cycle is
+    the exception: if the ratio depends on it and it is not given, there is a row for each cycle.
     """
     estimate, frame, base = uncertainty.estimate.truth, frame_of(newdata), frame_of(reference)
     if len(base) != 1:
@@ -74,7 +76,11 @@ def contrast(uncertainty: Uncertainty, newdata: Any, reference: Any) -> Answer:
 
 
 def _variables(estimate: Estimate, frame: pd.DataFrame, typed: bool) -> list[str]:
-    """The model's variables in a frame. One that is left out cancels, so a misspelt one would go unnoticed."""
+    """List the model's variables that the frame gives, and refuse a column that looks misspelt.
+
+    A variable that is left out cancels, so a misspelt one would otherwise go unnoticed. If the user `typed` the columns
+    as a dict, every one must be a variable.
+    """
     known = estimate.model.info.variables
     found = {column: variable_of(estimate, column) for column in frame.columns}
     absent = [name for name in known if name not in found.values()]
@@ -85,14 +91,14 @@ def _variables(estimate: Estimate, frame: pd.DataFrame, typed: bool) -> list[str
 
 
 def _needed_clocks(estimate: Estimate, rows: Covariates) -> list[str]:
-    """Those that are not given, but share a term with a variable that is."""
+    """The variables for the cycle that are not given, but are needed because they interact with one that is."""
     terms = [set(term.variables) for term in estimate.structure.terms["formula"].parsed.terms]
     absent = [name for name in estimate.clocks if name not in rows]
     return absent if any(term & rows.keys() and term.intersection(absent) for term in terms) else []
 
 
 def _measure(estimate: Estimate, compared: set[str]) -> str | None:
-    """What the main formula's ratios are, if they tell the effect of these variables."""
+    """The name of the main formula's ratio, or None if the `compared` variables also act outside that formula."""
     used = {key: set(terms.variables) for key, terms in estimate.structure.terms.items()}
     # Another formula that acts on each cycle, as a viability's does, has a part in the ratio too.
     entangled = [used.get(key, set()) for key in estimate.model.info.by_cycle if key != "formula"]
@@ -106,7 +112,7 @@ def _measure(estimate: Estimate, compared: set[str]) -> str | None:
 
 
 def _linear(estimate: Estimate, rows: Covariates, references: Covariates, count: int) -> Function:
-    """The difference of the linear predictors."""
+    """Return the function for the difference of the linear predictors, which is the log of the model's own ratio."""
     terms, gradient = estimate.structure.terms["formula"], np.zeros((count, len(estimate.names)))
     first, second = (terms.columns_in(values, count) for values in (rows, references))
     places = {u.column: k for k, u in enumerate(estimate.parameters) if u.day is None}
@@ -121,6 +127,7 @@ def _linear(estimate: Estimate, rows: Covariates, references: Covariates, count:
 
     def difference(at: At) -> Values:
         fit = at.estimate
+        # A contrast is infinite if it involves a coefficient that diverges, unless the divergence cancels in it.
         runs = np.isinf(fit.reported) & (np.abs(gradient @ fit.null_directions) > 1e-3).any(1, keepdims=True)
         with np.errstate(invalid="ignore"):
             limit = np.where(runs & (gradient != 0), gradient * fit.reported, 0).sum(1)
@@ -131,7 +138,7 @@ def _linear(estimate: Estimate, rows: Covariates, references: Covariates, count:
 
 
 def _first_cycle(estimate: Estimate, rows: Covariates, references: Covariates, count: int) -> Function:
-    """The log of the ratio of the first cycle's chances."""
+    """Return the function for the log of the ratio of the first cycle's chances."""
     if given := [name for name in estimate.clocks if name in rows]:
         sentence = "The value given for {name:names} is not used, since this ratio is that of the first cycle."
         warn(caution("cycle given", sentence, name=given[0]))
@@ -142,7 +149,9 @@ def _first_cycle(estimate: Estimate, rows: Covariates, references: Covariates, c
             f"In this model the ratio depends on the other covariates. Give values for {', '.join(absent)} too."
         )
     asked = Question("hazard", np.ones(1, int), 0)
-    both = [asked.put_to(Cohort.unobserved(values, count, estimate.structure.days)) for values in (rows, references)]
+    both = [
+        asked.for_couples(Cohort.unobserved(values, count, estimate.structure.days)) for values in (rows, references)
+    ]
 
     def log_ratio(at: At) -> Values:
         (chance, slopes), (base, base_slopes) = (asked.chances(at, predictions) for predictions in both)
@@ -152,16 +161,9 @@ def _first_cycle(estimate: Estimate, rows: Covariates, references: Covariates, c
     return log_ratio
 
 
-# The logs of `first`, `second`, `both` and `ratio_of_ratios`, from those of the chances with neither exposure, with the
-# first, with the second and with both.
-_LOG_RATIOS = np.array([[-1, 1, 0, 0], [-1, 0, 1, 0], [-1, 0, 0, 1], [1, -1, -1, 1]])
-_SIGNS = np.array([-1, -1, 1])  # RERI - 1 is the sum of the first three ratios with these signs
-_EXAMPLE = "interaction({'smoker': 1}, {'obese': 1}, reference={'smoker': 0, 'obese': 0})"
-
-
-@question
+@returns_table
 def interaction(uncertainty: Uncertainty, first: Any, second: Any, reference: Any) -> Answer:
-    """From the chances in the first cycle, each standardized over the study's couples."""
+    """The measures of interaction, from first-cycle chances that are standardized over the study's couples."""
     estimate = uncertainty.estimate.truth
     first, second, reference = (_one_row(estimate, it) for it in (first, second, reference))
     _check(estimate, first, second, reference)
@@ -186,7 +188,7 @@ def interaction(uncertainty: Uncertainty, first: Any, second: Any, reference: An
     # RERI may have either sign, and is skewed either way according to which group is the smallest, so it has no
     # better working scale than its own.
     found = uncertainty.intervals(measures, LOG, LOG, LOG, LOG, IDENTITY)
-    # A chance of 0 has no slope, so RERI would have an interval that takes it as known.
+    # A chance of 0 has a gradient of 0, so an interval for RERI would wrongly take it as known.
     if np.isnan(found.lower[:3]).any():
         found.lower[-1] = found.upper[-1] = np.nan
     words = {
@@ -204,7 +206,7 @@ def interaction(uncertainty: Uncertainty, first: Any, second: Any, reference: An
 
 
 def _one_row(estimate: Estimate, given: Any) -> dict[str, Any]:
-    """The values under the model's own names for its variables. A diary's may be given by day, as sex[-2]."""
+    """Read an exposure or the reference as a dict, with the model's own spelling of each variable's name."""
     frame = frame_of(given)
     if len(frame) != 1 or frame.empty:
         raise DataError(f"Each exposure, and the reference, gives one value to each of its columns, as in {_EXAMPLE}.")
@@ -235,7 +237,7 @@ def _check(estimate: Estimate, first: dict[str, Any], second: dict[str, Any], re
 
 
 def _in_words(estimate: Estimate, exposure: dict[str, Any], reference: dict[str, Any]) -> str:
-    """As in "Only smoker = yes, against no"."""
+    """Describe an exposure for a table, as in "Only smoker = yes, against no"."""
 
     def shown(name: str, value: Any) -> Any:
         return value if np.ndim(value) else estimate.structure.meaning(name).labels.get(value, value)

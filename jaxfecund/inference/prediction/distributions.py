@@ -1,4 +1,7 @@
-"""How fecundability p is spread among fertile couples, from the chances (1 - p) and (1 - p)^2 of failing."""
+"""`distribution`: the mean and standard deviation of fecundability p among fertile couples.
+
+The chances of failing one and two cycles are the means of 1 - p and of (1 - p)^2, so they give both moments.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,8 @@ import numpy as np
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.newdata import couples_of
-from jaxfecund.inference.prediction.predictions import Answer, Question, failed_cycles, question, split
-from jaxfecund.inference.prediction.waits import speaks_for
+from jaxfecund.inference.prediction.predictions import Answer, Question, failed_cycles, returns_table, split
+from jaxfecund.inference.prediction.waits import is_defined_until
 from jaxfecund.inference.uncertainties import At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations import AmongFertile
 from jaxfecund.models.cycles import Baseline
@@ -22,7 +25,7 @@ from jaxfecund.tables import Column, estimate_column
 _WITHIN_0_AND_1 = Scale(lambda x: np.clip(x, 0, 1))
 
 
-@question
+@returns_table
 def distribution(uncertainty: Uncertainty, newdata: Any, after: Any) -> Answer:
     """The mean and sd in the cycle that follows `after` failed ones, and the family's usual parameters."""
     estimate = uncertainty.estimate.truth
@@ -44,6 +47,7 @@ def distribution(uncertainty: Uncertainty, newdata: Any, after: Any) -> Answer:
 
 
 def _usual(estimate: Estimate, couples: Cohort, after: float) -> dict[str, np.ndarray]:
+    """The conventional parameters of the model's distribution, such as a beta's alpha and beta, if it has any."""
     model, values = estimate.model, estimate.values
     usual = model.info.population.usual
     if usual is None or estimate.structure.baseline is not None:
@@ -53,14 +57,20 @@ def _usual(estimate: Estimate, couples: Cohort, after: float) -> dict[str, np.nd
 
 
 def _mean_and_sd(at: At, couples: Cohort, after: float) -> tuple[Any, Any]:
-    """Each as (points, couples), and then their gradients. A further cycle is imagined, which is like the next."""
+    """Return (mean, sd), each of shape (points, couples), and the pair of their gradients.
+
+    The second moment needs two cycles with the same fecundability. So the baseline and the formulas' cycle are altered,
+    to make the cycle after the next one a repeat of the next.
+    """
     estimate = at.estimate
     if (baseline := estimate.structure.baseline) is not None:
-        estimate = replace(estimate, structure=replace(estimate.structure, baseline=_repeating(baseline, after + 1)))
+        estimate = replace(
+            estimate, structure=replace(estimate.structure, baseline=_with_cycle_repeated(baseline, after + 1))
+        )
     estimate = replace(estimate, structure=replace(estimate.structure, clock_stops=after + 1))
-    couples = _stopping(couples, estimate.clocks, after + 1)
-    second = estimate.structure.cycles != 1 and speaks_for(estimate, couples, after, after + 2)
-    imagined = Question("survival", after + np.array([1, 1 + second]), after).put_to(couples).imagined
+    couples = _with_cycle_held(couples, estimate.clocks, after + 1)
+    second = estimate.structure.cycles != 1 and is_defined_until(estimate, couples, after, after + 2)
+    imagined = Question("survival", after + np.array([1, 2 if second else 1]), after).for_couples(couples).imagined
     logs, slopes, _ = at._replace(estimate=estimate).log_chances(
         imagined, AmongFertile() if estimate.model.info.sterile else None
     )
@@ -73,7 +83,7 @@ def _mean_and_sd(at: At, couples: Cohort, after: float) -> tuple[Any, Any]:
         return (-np.expm1(once), sd), (-np.exp(once)[..., None] * by_once, by_sd)
 
 
-def _repeating(baseline: Baseline, cycle: float) -> Baseline:
+def _with_cycle_repeated(baseline: Baseline, cycle: float) -> Baseline:
     """The baseline in which this cycle comes twice."""
     if not any(first <= cycle <= (last or np.inf) for first, last in baseline.groups):
         raise ModelError(
@@ -85,8 +95,8 @@ def _repeating(baseline: Baseline, cycle: float) -> Baseline:
     )
 
 
-def _stopping(couples: Cohort, clocks: tuple[str, ...], cycle: float) -> Cohort:
-    """With a row for each cycle up to this one, at which the formulas' cycle then stands still."""
+def _with_cycle_held(couples: Cohort, clocks: tuple[str, ...], cycle: float) -> Cohort:
+    """Give each couple a row for each cycle up to this one, so that the formulas' cycle then stays at that value."""
     if not (clocks := tuple(name for name in clocks if name not in couples.rows.values)):
         return couples
     rows, number = np.divmod(np.arange(len(couples) * int(cycle)), int(cycle))

@@ -1,7 +1,8 @@
 """Predictions for couples whose own past is known.
 
-The past is put before the cycles asked about, in an imagined couple who enters where it ends. That couple's
-likelihood is a ratio: the chance of its past and its future, over that of its past. So no model has code for it.
+Each couple becomes a hypothetical one, who has that past and enters the study where the past ends. The likelihood of a
+late entrant is the chance of its past and its future, divided by that of its past. That is just the conditional chance
+that is wanted, so no model needs code for it.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from jaxfecund.inference.prediction.predictions import (
     Question,
     incidence_kinds,
     next_cycles,
-    question,
+    returns_table,
 )
 from jaxfecund.inference.uncertainties import At, Uncertainty, Values
 from jaxfecund.io import fold
@@ -37,9 +38,9 @@ from jaxfecund.study.meanings import quantities
 from jaxfecund.tables import labelled
 
 
-@question
+@returns_table
 def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, kind: str, after: Any) -> Answer:
-    """The couples are imagined with their past, and then with newdata's row."""
+    """Predict for couples who have their `history`, followed by cycles with the covariates in `newdata`."""
     estimate = uncertainty.estimate
     asked, subject = Question.of(estimate, cycles, kind, after), subject_of(estimate, kind)
     past, model = past_of(subject, history), estimate.truth.model
@@ -65,7 +66,9 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
         own = {n: np.array([n]) if kind == "sterile" else next_cycles(subject, n) for n in np.unique(failed)}
         times = [own[n] for n in failed]
     couple, flat = np.repeat(np.arange(len(failed)), [len(each) for each in times]), np.concatenate(times)
-    flat, structure = flat if (flat % 1).any() else flat.astype(int), _completed(estimate, past)
+    if not (flat % 1).any():
+        flat = flat.astype(int)
+    structure = _structure_with_habits(estimate, past)
     predictions = Predictions(kind, cohort, couple, flat, failed[couple], asked.reasons, asked.reason)
     _caution_of_past_cycles(predictions)
 
@@ -75,13 +78,16 @@ def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, k
             return _sterile_after_attempts(at, predictions.imagined)
         return predictions.answer(at)
 
-    column = replace(asked, after=0).column  # whose title names no number of failed cycles, since each has its own
+    column = replace(asked, after=0).column  # Each couple has its own failed cycles, so the title names none.
     rows = labelled(frame.iloc[couple], {"cycle": flat})
     return Answer(rows, {"estimate": (column, uncertainty.intervals(chances, asked.scale))})
 
 
 def subject_of(estimate: Estimate, kind: str) -> Estimate:
-    """The part of a fit that answers. Where the less fertile leave sooner, to have stayed is part of a history."""
+    """The part of a fit that makes the prediction.
+
+    Informative exits are kept, since a couple's having stayed in the study then says something of its fecundability.
+    """
     informative = estimate.model.info.exits == "informative"
     if informative and kind == "sterile":
         raise ModelError(f"With informative exits, a history gives no chance of being sterile. Use {keyword('after')}.")
@@ -89,7 +95,11 @@ def subject_of(estimate: Estimate, kind: str) -> Estimate:
 
 
 def _sterile_after_attempts(at: At, imagined: Cohort) -> Values:
-    """The log odds. Sterility is drawn anew in each attempt, so its chance is its share over that of failing so far."""
+    """The log odds of being sterile, for a couple with earlier attempts.
+
+    Sterility is drawn anew in each attempt. So by Bayes' rule, its chance is the sterile share divided by the chance of
+    failing so far in the current attempt.
+    """
     if imagined.couples.entry.any() and at.estimate.model.info.days:
         raise ModelError(
             "With earlier attempts, the chance of being sterile needs the current one's diary from cycle 1. Give "
@@ -106,6 +116,7 @@ def _sterile_after_attempts(at: At, imagined: Cohort) -> Values:
 
 
 def past_of(estimate: Estimate, history: Any) -> Cohort:
+    """Check the user's `history`, and return it as a cohort in the fit's coding."""
     cohort = as_fitted(estimate, history, "history", whole=False)
     remedy = "Give a couple who is still trying its failed cycles as the time, with event 0."
     cohort.layout.require_couples("history", remedy)
@@ -139,12 +150,15 @@ def _who(past: Cohort, marked: np.ndarray) -> Private:
 
 
 def _with_reasons(past: Cohort, reasons: tuple[str, ...]) -> Cohort:
-    """Numbered as in the fit, if it is asked about leaving. A couple who gave no reason has stayed."""
+    """Renumber the history's reasons for leaving as the fit's `reasons`, or drop them if there are none.
+
+    A couple who gave no reason is taken to have stayed.
+    """
     if not reasons:
         return replace(past, reasons=()).with_couples(reason=None)
     numbers = np.array([0, *(reasons.index(name) + 1 if name in reasons else 0 for name in past.reasons)])
     reason = np.zeros(len(past), int) if past.couples.reason is None else numbers[past.couples.reason]
-    gone = np.isin(np.arange(len(past)), _lasts(past)) & (reason > 0)
+    gone = np.isin(np.arange(len(past)), _last_attempts(past)) & (reason > 0)
     if gone.any() or past.grouped:
         raise DataError(
             "This prediction rests on a couple's having stayed in each cycle, but in history "
@@ -154,7 +168,8 @@ def _with_reasons(past: Cohort, reasons: tuple[str, ...]) -> Cohort:
     return replace(past, reasons=reasons).with_couples(reason=reason)
 
 
-def _completed(estimate: Estimate, past: Cohort) -> Structure:
+def _structure_with_habits(estimate: Estimate, past: Cohort) -> Structure:
+    """The fit's structure, with habits of intercourse learnt from the history if late entrants need them."""
     structure = with_habits(estimate.truth.model, estimate.structure, past)
     if structure is not estimate.structure:
         whose = "their own, since none changes its pattern" if structure.copies_first_cycle else "all the couples'"
@@ -166,15 +181,16 @@ def _completed(estimate: Estimate, past: Cohort) -> Structure:
     return structure
 
 
-def _lasts(past: Cohort) -> np.ndarray:
+def _last_attempts(past: Cohort) -> np.ndarray:
+    """The index of each couple's last attempt."""
     return np.append(past.first_attempts[1:], len(past)) - 1
 
 
 def latest(history: Any, past: Cohort) -> pd.DataFrame:
-    """By couple, its identifier and the covariates of its last row at risk."""
-    rows = past.offsets[_lasts(past) + 1] - 1
+    """A data frame of each couple's identifier and the covariates of its last row at risk."""
+    rows = past.offsets[_last_attempts(past) + 1] - 1
     if past.rows.values and past.rows.at_risk is not None:
-        is_last = np.isin(np.arange(len(past)), _lasts(past))
+        is_last = np.isin(np.arange(len(past)), _last_attempts(past))
         paused = is_last & ~np.logical_or.reduceat(past.rows.at_risk, past.offsets[:-1])
         if paused.any():
             sentence = (
@@ -193,7 +209,7 @@ def latest(history: Any, past: Cohort) -> pd.DataFrame:
 
 def _next_attempts(past: Cohort, name: str, last: Any) -> Any:
     """The number of the attempt to predict: the last one or, if that ended in a conception, the next."""
-    begins_anew = past.couples.event[_lasts(past)]
+    begins_anew = past.couples.event[_last_attempts(past)]
     if not begins_anew.any():
         return last
     numbers = past.rows.values[name][past.offsets[:-1]]
@@ -207,7 +223,7 @@ def _next_attempts(past: Cohort, name: str, last: Any) -> Any:
 
 
 def _matched(subject: Estimate, history: Any, past: Cohort, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    """newdata as a frame, and for each of its rows the number of its couple among those of `past`."""
+    """Return newdata as a frame, and for each of its rows the number of its couple in `past`."""
     places = past.places[past.first_attempts]
     frame = indexed_frame(newdata, subject.covariates, subject.model.info.group_variables, identifier_names(history))
     in_order = np.arange(len(places)) if len(frame) == len(places) else None
@@ -231,7 +247,7 @@ def _matched(subject: Estimate, history: Any, past: Cohort, newdata: Any) -> tup
 
 def _in_own_groups(subject: Estimate, past: Cohort, frame: pd.DataFrame, whose: np.ndarray) -> pd.DataFrame:
     """Where newdata lacks a grouping column that the history has, each couple stays in its last level."""
-    rows, given = past.offsets[_lasts(past)[whose] + 1] - 1, {variable_of(subject, column) for column in frame}
+    rows, given = past.offsets[_last_attempts(past)[whose] + 1] - 1, {variable_of(subject, column) for column in frame}
     for name in subject.model.info.group_variables:
         if name in given and name not in past.rows.values:
             raise DataError(f"newdata names a level of {name!r}, but history has no such column. Give it in both.")
@@ -241,18 +257,21 @@ def _in_own_groups(subject: Estimate, past: Cohort, frame: pd.DataFrame, whose: 
 
 
 def _continued(past: Cohort, whose: np.ndarray, future: Cohort) -> Cohort:
-    """For each couple in `whose`: its current attempt, or else its next, up to the first cycle still to come."""
-    last, count = _lasts(past)[whose], len(future)
-    current, going = past.take(last).unlinked(), ~past.couples.event[last]
-    values = {name: _alike(current.rows.values[name], column) for name, column in future.rows.values.items()}
-    failed = current.couples.time * going
+    """Make the hypothetical couples: each one's current attempt so far, and then its row of `future`.
+
+    After a conception, the current attempt is a new one with no cycles yet. Earlier attempts go in the cohort's `past`.
+    """
+    last, count = _last_attempts(past)[whose], len(future)
+    current, still_trying = past.take(last).unlinked(), ~past.couples.event[last]
+    values = {name: _widened(current.rows.values[name], column) for name, column in future.rows.values.items()}
+    failed = np.where(still_trying, current.couples.time, 0)
     both = stacked(current, future.with_rows(start=failed, stop=failed + 1, values=values))
-    lengths = current.lengths * going
+    lengths = np.where(still_trying, current.lengths, 0)
     rows = ranges(current.offsets[:-1], current.offsets[:-1] + lengths)
     rows = np.insert(rows, np.cumsum(lengths), len(current.rows.start) + np.arange(count))
-    earlier = Past(past, past.first_attempts[whose], last + ~going)
+    earlier = Past(past, past.first_attempts[whose], np.where(still_trying, last, last + 1))
     continued = current.with_couples(
-        entry=current.couples.entry * going,
+        entry=np.where(still_trying, current.couples.entry, 0),
         lower=failed + 1,
         time=failed + 1,
         event=np.zeros(count, bool),
@@ -267,8 +286,11 @@ def _continued(past: Cohort, whose: np.ndarray, future: Cohort) -> Cohort:
     )
 
 
-def _alike(past: Any, future: Any) -> Any:
-    """A daily variable of newdata, on all the days that the history holds: its window once for each shift."""
+def _widened(past: Any, future: Any) -> Any:
+    """Give a daily variable of newdata as many columns as the history has.
+
+    Under an error in the day of ovulation, the history has a copy of the window for each possible shift.
+    """
     if past.ndim == 1 and future.ndim == 2:
         raise DataError(
             f"newdata gives a variable by day that history does not. Name it in the diary's {keyword('daily')}."
@@ -280,7 +302,7 @@ def _alike(past: Any, future: Any) -> Any:
 
 
 def _caution_of_past_cycles(asked: Predictions) -> None:
-    gone = asked.cycles < asked.failed + (asked.kind == "hazard")
+    gone = asked.cycles < (asked.failed + 1 if asked.kind == "hazard" else asked.failed)
     if not gone.any():
         return
     if gone[asked.cycles == asked.cycles[gone].min()].all():

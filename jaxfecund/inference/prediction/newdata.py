@@ -1,4 +1,4 @@
-"""New data, or another study, as a fit sees it: in the coding of its own, so that its knots and levels apply."""
+"""Reading new data, or another study, in the coding of the fit's own study, so that its knots and levels apply."""
 
 from __future__ import annotations
 
@@ -26,18 +26,18 @@ from jaxfecund.study.meanings import recoded
 from jaxfecund.study.selection import for_conceiving
 from jaxfecund.study.study import Study
 
-_PATTERNS = 24  # distinct couples that are listed when no newdata is given
+_PATTERNS = 24  # the most combinations of covariates to predict for when no newdata is given
 
 
 def frame_of(newdata: Any, columns: Iterable[str] = (), groups: Sequence[str] = ()) -> pd.DataFrame:
-    """With its rows numbered from 0. Of a file's several sheets, the one with the `columns` is read."""
+    """Convert newdata to a frame with rows numbered from 0. Of a file's sheets, the one with the `columns` is read."""
     return indexed_frame(newdata, columns, groups).reset_index(drop=True)
 
 
 def indexed_frame(
     newdata: Any, columns: Iterable[str] = (), groups: Sequence[str] = (), identifiers: Iterable[Any] = ()
 ) -> pd.DataFrame:
-    """With its own index, which may identify the couples. A series is one row."""
+    """Convert newdata to a frame that keeps its own index, which may identify the couples. A series is one row."""
     if isinstance(newdata, pd.Series):
         newdata = newdata.to_dict()
     if isinstance(newdata, Mapping):
@@ -51,14 +51,15 @@ def indexed_frame(
 
 def variable_of(estimate: Estimate, column: Any) -> str | None:
     """The model's variable that a column of new data gives, if any. A diary's may be given by day, as sex[-2]."""
-    for name in (column, str(column).rsplit("[", 1)[0])[: 1 + bool(estimate.structure.days)]:
+    names = [column, str(column).rsplit("[", 1)[0]] if estimate.structure.days else [column]
+    for name in names:
         with suppress(DataError):
             return str(find(estimate.model.info.variables, name))
     return None
 
 
 def required_variable(estimate: Estimate, column: Any) -> str:
-    """The same, for a column that is to be set or changed."""
+    """Like `variable_of`, but refuse a column that the model does not use, since setting it would do nothing."""
     name = variable_of(estimate, column)
     if name is None:
         raise DataError(
@@ -69,7 +70,10 @@ def required_variable(estimate: Estimate, column: Any) -> str:
 
 
 def _pattern(frame: pd.DataFrame, name: str, days: tuple[int, ...], meaning: Meaning) -> np.ndarray | None:
-    """A diary's variable, if it is given by day: as columns such as sex[-2], or as a list in each cell."""
+    """Read a daily variable from columns such as sex[-2], or from a list in each cell.
+
+    None if it is given as neither.
+    """
     by_day = [f"{name}[{day}]" for day in days]
     if any(column in frame for column in by_day):
         return np.column_stack([as_typed(np.asarray(covariate(frame, column, meaning))) for column in by_day])
@@ -83,7 +87,7 @@ def _pattern(frame: pd.DataFrame, name: str, days: tuple[int, ...], meaning: Mea
 
 
 def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> dict[str, Any]:
-    """These variables as the model reads them."""
+    """Read these variables from newdata, in the fit's coding."""
     values: dict[str, Any] = {}
     if not len(frame):
         raise DataError("newdata has no rows. Give it one for each couple to predict for.")
@@ -109,7 +113,7 @@ def values_of(frame: pd.DataFrame, names: Iterable[str], estimate: Estimate) -> 
 
 
 def distinct_couples(estimate: Estimate, cohort: Cohort | None) -> pd.DataFrame:
-    """What stands in for newdata: the study's own patterns of covariates, if they are few."""
+    """The default newdata: the study's own combinations of covariates, if they are few."""
     names = estimate.covariates
     if not names:
         return pd.DataFrame(index=[0])
@@ -138,7 +142,7 @@ def names_to_read(estimate: Estimate, frame: pd.DataFrame) -> tuple[str, ...]:
 
 
 def _named_groups(estimate: Estimate, frame: pd.DataFrame) -> list[str]:
-    """The grouping columns that the frame has. For any other factor, its couples are in a new level."""
+    """The grouping columns that the frame has. For any other factor, the couples are taken to be in a new level."""
     info, present = estimate.model.info, {variable_of(estimate, column) for column in frame}
     whole = {name for factor in info.groups if present.issuperset(factor.variables) for name in factor.variables}
     unused = present.intersection(info.group_variables) - whole
@@ -162,6 +166,7 @@ def require_one_group(estimate: Estimate, *compared: Mapping[str, Any]) -> None:
 
 
 def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple[pd.DataFrame, Cohort]:
+    """Return newdata as a frame, and as a cohort of couples who have no outcomes yet."""
     if newdata is None:
         newdata = distinct_couples(estimate, cohort)
     frame = indexed_frame(newdata, estimate.covariates, estimate.model.info.group_variables)
@@ -175,9 +180,10 @@ def couples_of(estimate: Estimate, newdata: Any, cohort: Cohort | None) -> tuple
 
 
 def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True) -> Cohort:
-    """The study's cohort, checked against the `whole` model or its true time alone. Nothing is learnt from it.
+    """Select another study's couples in the fit's coding, and check them. No knots or levels are learnt from them.
 
-    For the true time alone the study may lack a grouping column, and its couples are then in a new level.
+    If `whole` is False, they are checked only against the model of the true time, without any `Heaped` or `Exits`. The
+    study may then lack a grouping column, and its couples are taken to be in a new level.
     """
     if not isinstance(study, Study):
         raise DataError(
@@ -224,7 +230,7 @@ def _caution_of_copying(estimate: Estimate, cohort: Cohort, argument: str) -> No
 
 
 def _require_known_levels(estimate: Estimate, cohort: Cohort, argument: str) -> None:
-    """So that a refusal names the study's couples, and not the spells into which a model cuts them."""
+    """Evaluate the formulas now, so that an error names the study's couples and not the model's internal rows."""
     for part, terms in estimate.structure.terms.items():
         values = estimate.model.info.read_by(cohort, part).rows.values
         steady = {name: column for name, column in values.items() if column.ndim == 1}

@@ -1,6 +1,7 @@
-"""Chances of conceiving, for couples with given covariates.
+"""`predict` and `predict_days`, and the parts from which the other predictions are built.
 
-From a question's intervals to a table that describes itself.
+A `Question` says which probability is wanted, and `Predictions` evaluates it for some couples. Each kind of prediction
+returns an `Answer`, which the decorator `returns_table` turns into a data frame that describes itself.
 """
 
 from __future__ import annotations
@@ -28,13 +29,21 @@ from jaxfecund.study.exits import ending
 from jaxfecund.tables import SETTING, Column, described, estimate_column, labelled
 
 Arguments = ParamSpec("Arguments")
+_KINDS = {
+    "cumulative": (CLOGLOG, "Cumulative probability of conception"),
+    "survival": (LOGLOG, "Probability of no conception"),
+    "hazard": (CLOGLOG, "Probability of conception in the cycle"),
+    "sterile": (LOGIT, "Probability of being sterile"),
+}
 
 
 class Answer(NamedTuple):
-    rows: pd.DataFrame  # which say what was asked: the user's covariates, and a cycle or a day. A named index is kept
-    results: Mapping[str, tuple[Column, Any]]  # by column, what it is and its values; `Intervals` for an estimate
+    """The parts of a table of predictions."""
+
+    rows: pd.DataFrame  # the columns that say what was asked, such as covariates and the cycle. A named index is kept
+    results: Mapping[str, tuple[Column, Any]]  # by name, a column's description and its array or `Intervals`
     notes: tuple[Note, ...] = ()
-    titles: Mapping[str, str] = {}  # as in a table's record, for the columns that are not the model's
+    titles: Mapping[str, str] = {}  # labels for any columns that are not the model's variables
     codes: Mapping[str, Mapping[Any, str]] = {}
 
 
@@ -50,11 +59,9 @@ def of_fit(
     codes: Mapping[str, Mapping[Any, str]] | None = None,
     **facts: Any,
 ) -> pd.DataFrame:
-    """The table with its record, to which the fit adds its cautions, its columns' labels and its clusters."""
-    titles, codes = (
-        {**estimate.titles, **(titles or {})},
-        {**value_labels(estimate.structure.meanings), **(codes or {})},
-    )
+    """Attach to a table the description that exports and plots read, including the fit's cautions and labels."""
+    titles = {**estimate.titles, **(titles or {})}
+    codes = {**value_labels(estimate.structure.meanings), **(codes or {})}
     notes, clusters = (*notes, *estimate.assumptions, *estimate.cautions), float(estimate.n_clusters)
     if estimate.covariance == "posterior":
         facts["credible"] = True
@@ -72,10 +79,10 @@ def of_fit(
     )
 
 
-def question(
+def returns_table(
     answer: Callable[Concatenate[Uncertainty, Arguments], Answer],
 ) -> Callable[Concatenate[Uncertainty, Arguments], pd.DataFrame]:
-    """Make the function return a data frame, which carries the fit's cautions and any given while answering."""
+    """Make a function that returns an `Answer` return a data frame, which also carries any cautions it raised."""
 
     @wraps(answer)
     def ask(uncertainty: Uncertainty, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> pd.DataFrame:
@@ -104,16 +111,8 @@ def split(intervals: Intervals, parts: int) -> list[Intervals]:
     return [Intervals(*(values[k * size : (k + 1) * size] for values in intervals)) for k in range(parts)]
 
 
-_KINDS = {
-    "cumulative": (CLOGLOG, "Cumulative probability of conception"),
-    "survival": (LOGLOG, "Probability of no conception"),
-    "hazard": (CLOGLOG, "Probability of conception in the cycle"),
-    "sterile": (LOGIT, "Probability of being sterile"),
-}
-
-
 def incidence_kinds(estimate: Estimate, kind: Any) -> list[str]:
-    """That of conceiving, and then that of each reason for leaving."""
+    """List the model's kinds of incidence: conception, and then each reason for leaving. Only `Exits` has any."""
     reasons = estimate.structure.reasons
     if not reasons and isinstance(kind, str) and kind.startswith("incidence"):
         raise ModelError(
@@ -125,17 +124,14 @@ def incidence_kinds(estimate: Estimate, kind: Any) -> list[str]:
 
 
 def _times(estimate: Estimate, name: str, given: Any) -> np.ndarray:
+    """Check a user's numbers of cycles. They must be whole, unless the model's time is continuous."""
     try:
         times = np.asarray(list(given) if np.iterable(given) and not isinstance(given, str) else given, float).ravel()
     except (TypeError, ValueError):
         times = np.array([np.nan])
-    whole = np.isfinite(times).all() and (times == np.floor(times)).all() and (times <= MAX_CYCLES).all()
-    if (
-        not len(times)
-        or not np.isfinite(times).all()
-        or (times < 0).any()
-        or not (whole or estimate.model.info.continuous)
-    ):
+    valid = len(times) > 0 and np.isfinite(times).all() and (times >= 0).all()
+    whole = (times == np.floor(times)).all() and (times <= MAX_CYCLES).all()
+    if not valid or not (whole or estimate.model.info.continuous):
         raise ModelError(
             f"{name}={given!r} is not understood. Count whole cycles, from 0 to the limit of {MAX_CYCLES:,}."
         )
@@ -154,7 +150,7 @@ def first_cycle(estimate: Estimate) -> int:
 
 
 def next_cycles(estimate: Estimate, after: float) -> np.ndarray:
-    """The 12 cycles that follow, or as many of them as the model speaks for, and at least one."""
+    """The 12 cycles that follow `after`, or as many of them as the model is defined for, but at least one."""
     structure = estimate.structure
     last = structure.cycles or (structure.baseline and structure.baseline.groups[-1][1]) or np.inf
     cycles = np.arange(after + 1, max(min(after + 12, last), after + 1) + 1)
@@ -165,15 +161,15 @@ def next_cycles(estimate: Estimate, after: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """A kind of prediction at some cycles, after some failed ones."""
+    """The probability to predict: its kind, the cycles, and the number of cycles that have already failed."""
 
     kind: str
     cycles: np.ndarray
     after: float
-    reasons: tuple[str, ...] = ()  # for leaving, if it asks for an incidence
-    reason: int = 0  # whose incidence that is: 0 for a conception, and k for `reasons[k - 1]`
-    # Whether to go from each of the cycles to the next, and multiply. Where cycles are independent trials, a step needs
-    # none of the earlier ones, so a whole curve then costs no more than its last point.
+    reasons: tuple[str, ...] = ()  # the model's reasons for leaving, if the kind is an incidence
+    reason: int = 0  # which incidence: 0 for a conception, and k for `reasons[k - 1]`
+    # Whether to find the survival from each of the cycles to the next, and multiply those. If cycles are independent
+    # trials, no step depends on the earlier ones, so a whole curve costs no more than its last point.
     in_steps: bool = False
 
     @staticmethod
@@ -194,7 +190,8 @@ class Question:
                 f"For {keyword('kind', 'sterile')}, give the number of failed cycles as {keyword('after')} or as "
                 f"{keyword('cycles')}, not both."
             )
-        if (cycles < after + (kind == "hazard")).any():
+        earliest = after + 1 if kind == "hazard" else after
+        if (cycles < earliest).any():
             raise ModelError(
                 f"cycles count from 1 at the start of trying, so with after={after} the next one is {after + 1}. "
                 f"It is not defined for cycle {cycles.min()}."
@@ -218,14 +215,14 @@ class Question:
         return estimate_column(_KINDS[self.kind][1] + given)
 
     def subject(self, estimate: Estimate) -> Estimate:
-        """The part of the fit that answers, and whose covariates are therefore needed."""
+        """The part of the fit that makes the prediction. Only an incidence needs the model of leaving."""
         return estimate if self.reasons else estimate.truth
 
     def answer(self, at: At, predictions: Predictions) -> Values:
         return predictions.answer(at._replace(estimate=self.subject(at.estimate)))
 
-    def put_to(self, couples: Cohort, base: np.ndarray | None = None) -> Predictions:
-        """One for each cycle and each couple, or each of those in `base`."""
+    def for_couples(self, couples: Cohort, base: np.ndarray | None = None) -> Predictions:
+        """Set up a prediction at each cycle for each couple, or for each couple whose index is in `base`."""
         base = np.arange(len(couples)) if base is None else base
         couple, cycles = np.repeat(base, len(self.cycles)), np.tile(self.cycles, len(base))
         failed = np.full(len(cycles), self.after)
@@ -233,7 +230,7 @@ class Question:
         return Predictions(self.kind, couples, couple, cycles, failed, self.reasons, self.reason, steps)
 
     def chances(self, at: At, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
-        """The answers as probabilities, and their gradients."""
+        """Evaluate the predictions as probabilities, with their gradients."""
         x, gradient = self.answer(at, predictions)[:2]
         with np.errstate(over="ignore", invalid="ignore"):
             chance = self.scale.natural(x)
@@ -242,25 +239,29 @@ class Question:
         return chance, np.where(np.isinf(x)[..., None], 0, gradient)
 
     def labels(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Repeat each row of the frame for each cycle, and add the column `cycle`."""
         return labelled(frame.loc[frame.index.repeat(len(self.cycles))], {"cycle": np.tile(self.cycles, len(frame))})
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """Each is of one couple at one cycle, after it has failed so many. The other fields are as in a `Question`."""
+    """A list of predictions, each for one couple at one cycle, given its number of `failed` cycles.
+
+    `kind`, `reasons` and `reason` are as in `Question`.
+    """
 
     kind: str
     cohort: Cohort
-    couple: np.ndarray  # for an incidence, a couple's predictions must be consecutive
+    couple: np.ndarray  # indices into `cohort`; for an incidence, a couple's predictions must be consecutive
     cycles: np.ndarray
     failed: np.ndarray
     reasons: tuple[str, ...] = ()
     reason: int = 0
-    steps: int = 1  # so many consecutive predictions are one couple's, and each goes on from the one before
+    steps: int = 1  # under `Question.in_steps`, the number of consecutive predictions for each couple
 
     @cached_property
     def imagined(self) -> Cohort:
-        """For each prediction, a couple whose likelihood is the chance of not conceiving in the span asked about."""
+        """For each prediction, a hypothetical couple whose likelihood is the chance of not conceiving in that span."""
         if self.reasons:
             return self._endings()
         if self.kind == "sterile":
@@ -272,10 +273,10 @@ class Predictions:
         return self.cohort.observe(self.couple, entry, np.maximum(self.cycles, self.failed))
 
     def answer(self, at: At, quiet: bool = False) -> Values:
-        """On the kind's working scale.
+        """Evaluate the predictions on the kind's working scale.
 
-        Where the link takes a chance past its limit the estimate has no value, and a caution says so. At other
-        points, or if `quiet`, the chance is cut off at the limit.
+        If the link gives a chance outside 0 to 1 at the estimate, the value is NaN, with a caution. At other points, or
+        if `quiet`, the chance is cut off at its limit.
         """
         check_memory(3 * len(at.points) * len(self.imagined) * (1 + at.width))
         observation = SterileOdds() if self.kind == "sterile" else None
@@ -299,7 +300,7 @@ class Predictions:
             return Values(np.log(np.maximum(-logs, 0)), np.where(broken[:, None], np.nan, gradients / logs[..., None]))
 
     def _running_sums(self, values: np.ndarray) -> np.ndarray:
-        """Over each couple's steps. The predictions are on the second axis."""
+        """Accumulate over each couple's steps. The predictions are on the second axis."""
         by_couple = values.reshape(len(values), len(self.couple) // self.steps, self.steps, *values.shape[2:])
         return by_couple.cumsum(2).reshape(values.shape)
 
@@ -308,9 +309,10 @@ class Predictions:
         return np.maximum(self.cycles - self.failed, 0).astype(np.intp)
 
     def _endings(self) -> Cohort:
-        """An incidence sums the chances of ending in one way in each cycle to come, so each is an imagined couple.
+        """For an incidence, make a hypothetical couple who has that outcome in each cycle to come.
 
-        There are as many for each couple. One with fewer cycles to come repeats its last, which no sum then reaches.
+        The incidence is the sum of their likelihoods. To keep the array rectangular, a couple with fewer cycles to come
+        is padded with copies of its last, which no sum includes.
         """
         first = np.flatnonzero(np.diff(self.couple, prepend=-1))
         steps = np.arange(max(self._spans.max(), 1)) + 1
@@ -320,14 +322,12 @@ class Predictions:
         return ending(imagined, self.reason, self.reasons)
 
     def _accumulated(self, logs: np.ndarray, gradients: np.ndarray, broken: np.ndarray) -> tuple[np.ndarray, ...]:
-        """log(1 - incidence) for each prediction, from the `log_chances` of the `_endings`."""
+        """Return log(1 - incidence) for each prediction, from the `log_chances` of the `_endings`."""
         couple, spans = pd.factorize(self.couple)[0], self._spans
         shape = len(logs), couple[-1] + 1, -1  # points, couples, cycles to come
         chances = np.exp(logs).reshape(shape)
-        slopes = (
-            np.where(chances[..., None] > 0, gradients.reshape(*chances.shape, gradients.shape[-1]), 0)
-            * chances[..., None]
-        )
+        gradients = gradients.reshape(*chances.shape, gradients.shape[-1])
+        slopes = np.where(chances[..., None] > 0, gradients, 0) * chances[..., None]
         total = np.minimum(np.cumsum(chances, 2)[:, couple, spans - 1] * (spans > 0), 1)
         slope = np.cumsum(slopes, 2)[:, couple, spans - 1] * (spans > 0)[:, None]
         broken = np.logical_or.accumulate(broken.reshape(shape[1:]), 1)[couple, spans - 1]
@@ -336,18 +336,18 @@ class Predictions:
 
 
 def _predicted(uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, couples: Cohort) -> Answer:
-    predictions = asked.put_to(couples)
+    predictions = asked.for_couples(couples)
     intervals = uncertainty.intervals(lambda at: asked.answer(at, predictions), asked.scale)
     return Answer(asked.labels(frame), {"estimate": (asked.column, intervals)})
 
 
-@question
+@returns_table
 def predict(uncertainty: Uncertainty, newdata: Any, cycles: Any, kind: str, after: Any) -> Answer:
     asked = Question.of(uncertainty.estimate, cycles, kind, after)
     return _predicted(uncertainty, asked, *couples_of(asked.subject(uncertainty.estimate), newdata, uncertainty.cohort))
 
 
-@question
+@returns_table
 def predict_days(uncertainty: Uncertainty, newdata: Any, cycles: Any) -> Answer:
     """The hazard in each cycle when every cycle so far had one act, on the day in question."""
     estimate = uncertainty.estimate.truth

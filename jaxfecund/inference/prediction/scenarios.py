@@ -1,4 +1,4 @@
-"""What `change=` and `by=` make of each of the study's couples: its covariates in each scenario, and its group."""
+"""The arguments `change` and `by` of `standardize`: each couple's covariates in each scenario, and its group."""
 
 from __future__ import annotations
 
@@ -29,12 +29,12 @@ OBSERVED = "observed"
 BY = keyword("by", flag="--standardize-by")
 _EXAMPLE = Spelling("change={'halved': {'pfos': 'pfos / 2'}}", "--change 'halved: pfos = pfos / 2'")
 
-Scenario = dict[str, Replacement]  # by the model's variable
+Scenario = dict[str, Replacement]  # the new value of each variable that it changes
 
 
 @contextmanager
 def in_scenario(name: Any) -> Iterator[None]:
-    """A block whose errors say which scenario they are about."""
+    """Put the scenario's name before the message of any error that the block raises."""
     try:
         yield
     except (DataError, ModelError) as error:
@@ -43,7 +43,10 @@ def in_scenario(name: Any) -> Iterator[None]:
 
 
 def scenarios_of(change: Any, estimate: Estimate, data: FitData, given: Sequence[str]) -> dict[Any, Scenario]:
-    """By name, beginning with the one that changes nothing. `given` are the variables that the settings give."""
+    """Parse `change` into scenarios by name, of which the first changes nothing.
+
+    `given` are the variables that the settings fix, which a scenario may not change too.
+    """
     scenarios: dict[Any, Scenario] = {OBSERVED: {}}
     if change is None:
         return scenarios
@@ -74,7 +77,7 @@ def _changeable(estimate: Estimate, column: Any) -> str:
 
 
 def _replacement(value: Any, meaning: Meaning, columns: Sequence[Any]) -> Replacement:
-    """Text is an expression, unless it is one of the column's own words and no column has that name."""
+    """Parse a new value. Text is an expression, unless it is a level or label of the column and names no column."""
     value = value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, str | int | float):
         raise ModelError(f"A new value is a number, a level or an expression, and not a {type(value).__name__}.")
@@ -85,6 +88,7 @@ def _replacement(value: Any, meaning: Meaning, columns: Sequence[Any]) -> Replac
 
 
 def groupers_of(by: Any, estimate: Estimate, data: FitData) -> list[Factor]:
+    """Parse `by` into the columns or expressions that define the groups."""
     texts = [] if by is None else by if isinstance(by, list | tuple) else [by]
     factors = list(dict.fromkeys(factor_of("by", text, data.study) for text in texts))
     for name in (name for factor in factors for name in factor.variables):
@@ -101,14 +105,17 @@ class FirstRows:
     """The couples of one fit, each with the values of its first row."""
 
     cohort: Cohort  # the fit's
-    members: np.ndarray  # their places in it
+    members: np.ndarray  # the couples' indices in it
     values: Mapping[str, Any]  # of the model's variables, and of any others that a change or a group reads
     meanings: Mapping[str, Meaning]
     notes: tuple[Note, ...] = ()
 
     @staticmethod
     def of(estimate: Estimate, data: FitData, read: Sequence[str], quantities: Sequence[str]) -> FirstRows:
-        """With the columns to `read`. Those that are `quantities` may hold no code for an unknown value."""
+        """Take the first rows, with the columns in `read` as well as the model's.
+
+        Those in `quantities` are used as numbers, so they may not hold a code for an unknown value.
+        """
         cohort = whole = estimate.model.info.read_by(data.cohort)
         # Each couple counts once, or those who make the most attempts would weigh the most.
         members = places = cohort.first_attempts
@@ -135,9 +142,9 @@ class FirstRows:
         return FirstRows(cohort, members, values, meanings, tuple(notes))
 
     def changed(self, scenario: Scenario, estimate: Estimate, setting: Mapping[str, Any]) -> dict[str, Any]:
-        """The scenario's variables. Every expression reads the values as they were observed.
+        """Compute the scenario's new columns. Every expression reads the values as they were observed.
 
-        The formulas are tried on them under one `setting`, so that a refusal names the study's own couples.
+        The formulas are evaluated on them here, under one `setting`, so that any error names the study's own couples.
         """
         changed = {name: self._replaced(name, replacement) for name, replacement in scenario.items()}
         count = len(self.members)
@@ -149,7 +156,7 @@ class FirstRows:
         return changed
 
     def _replaced(self, name: str, replacement: Replacement) -> Any:
-        """In the fit's own coding, as if the new values had come in new data."""
+        """Compute one new column, and put it in the fit's own coding, as if it had come in new data."""
         old, name_rows = self.values[name], naming_couples(self.cohort, self.members)
         self._refuse_daily([other for other in replacement.variables if other != name])
         couple = np.indices(old.shape)[0]
@@ -180,6 +187,6 @@ class FirstRows:
 
 
 def _identities(cohort: Cohort) -> pd.Index:
-    """What each couple, or each attempt, is known by in every cohort of its study."""
+    """A key for each couple, or each attempt, that is the same in every cohort selected from its study."""
     attempt = cohort.couples.attempt
     return pd.Index(cohort.places) if attempt is None else pd.MultiIndex.from_arrays([cohort.places, attempt])

@@ -1,6 +1,7 @@
-"""Predictions averaged over the study's couples, with some covariates set or changed, and perhaps within groups.
+"""`standardize`: predictions averaged over the study's couples, with some covariates set or changed.
 
-The study's couples as a population over which chances are averaged.
+A "case" is one setting under one scenario. `Standardization` lists the cases and the groups of `by`, and has a
+`Population` for each group, which does the averaging.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from jaxfecund.inference.prediction.newdata import (
     values_of,
     variable_of,
 )
-from jaxfecund.inference.prediction.predictions import Answer, Question, first_cycle, question, split
+from jaxfecund.inference.prediction.predictions import Answer, Question, first_cycle, returns_table, split
 from jaxfecund.inference.prediction.scenarios import BY, FirstRows, groupers_of, in_scenario, scenarios_of
 from jaxfecund.inference.probabilities import patterns
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
@@ -37,7 +38,8 @@ from jaxfecund.study.stacks import said_once
 from jaxfecund.study.study import column_labels
 from jaxfecund.tables import estimate_column, labelled
 
-_ROWS = 200_000  # imagined rows in hand at once
+_ROWS = 200_000  # the most hypothetical rows to evaluate at once
+_MAX_GROUPS = 50
 AT_THE_START = information(
     "couples who start",
     "Long attempts are over-represented among current durations, so each couple is weighted by the inverse of its "
@@ -49,17 +51,17 @@ Covariates = dict[str, Any]
 
 
 class Averages(NamedTuple):
-    """Mean chances. The second axis of each array is the case: a setting, a scenario or a group."""
+    """One population's mean chances. The second axis of each array is the case."""
 
     mean: np.ndarray  # (points, cases, cycles)
-    gradient: np.ndarray  # the same, and then the parameters
-    influence: np.ndarray  # (couples, cases, cycles): how far one more of a couple would move the mean
+    gradient: np.ndarray  # (points, cases, cycles, parameters)
+    influence: np.ndarray  # (couples, cases, cycles): the change in the mean from adding one more such couple
 
 
 class Population:
-    """Some of a cohort's couples, each as in its first row, under scenarios that replace some of their covariates.
+    """The couples to average over, each with its first row's covariates, which a scenario may replace.
 
-    Couples who are alike in every scenario are one kind, and are predicted for once.
+    Couples who are alike in every scenario are of one "kind", and each kind is predicted for only once.
     """
 
     def __init__(
@@ -70,30 +72,32 @@ class Population:
         scenarios: list[Covariates],
         groups: tuple[str, ...],
     ) -> None:
-        """`averaged` names the covariates that are not set, and `groups` the columns of any grouping factors.
+        """`members` are the couples' indices in the cohort, and each scenario's columns have a value for each.
 
-        A scenario has a value for each of the `members`.
+        `averaged` names the covariates that the settings do not fix, and `groups` the columns of any grouping factors.
         """
         self.cohort, self.members = cohort, members
         first = cohort.offsets[members]
         self.factors = np.ones(len(members)) if cohort.rows.weights is None else cohort.rows.weights[first]
         # In a current-duration study every covariate has a part in a couple's chance of being sampled.
         self.by_duration = cohort.sampling.design == "current_duration" and bool(averaged)
-        telling = [cohort.rows.values[name][first] for name in (cohort.rows.values if self.by_duration else averaged)]
-        telling += [column for scenario in scenarios for column in scenario.values()]
-        examples, self.kind = patterns(telling, np.arange(len(members)))
+        distinguishing = [
+            cohort.rows.values[name][first] for name in (cohort.rows.values if self.by_duration else averaged)
+        ]
+        distinguishing += [column for scenario in scenarios for column in scenario.values()]
+        examples, self.kind = patterns(distinguishing, np.arange(len(members)))
         # Without their groups' columns, the couples are averaged over all the groups that there might be.
         values = {name: column[first[examples]] for name, column in cohort.rows.values.items() if name not in groups}
         self.kinds = Cohort.unobserved(values, len(examples), cohort.days)
         self.scenarios = [{name: column[examples] for name, column in scenario.items()} for scenario in scenarios]
 
     def averages(self, at: At, asked: Question, settings: list[Covariates]) -> Averages:
-        """For each setting, whose columns have one value, under each scenario in turn."""
+        """Average the chances under each setting, and within it under each scenario."""
         counts = self.cohort.couples.counts[None] if at.counts is None else at.counts
         totals = np.array([np.bincount(self.kind, line[self.members] * self.factors) for line in counts])
-        tilt, tilt_gradient = self._tilt(at)
+        correction, correction_gradient = self._sampling_correction(at)
         with np.errstate(invalid="ignore", divide="ignore"):  # A bootstrap may draw nobody from a small group.
-            per_couple = tilt / (totals * tilt).sum(1, keepdims=True)
+            per_couple = correction / (totals * correction).sum(1, keepdims=True)
             shares = np.broadcast_to(totals * per_couple, (len(at.points), len(self.kinds)))
         parts = []
         for setting in settings:
@@ -103,46 +107,43 @@ class Population:
                 chances, gradient = _chances(at, asked, couples, shares)
                 mean = np.einsum("pk,pkc->pc", shares, chances)
                 departures = chances - mean[:, None]
-                if tilt_gradient is not None:
-                    gradient += (shares[..., None] * departures).swapaxes(1, 2) @ tilt_gradient
+                if correction_gradient is not None:
+                    gradient += (shares[..., None] * departures).swapaxes(1, 2) @ correction_gradient
                 influence = np.zeros((len(self.cohort), len(asked.cycles)))
                 influence[self.members] = (departures[0] * per_couple[0, :, None])[self.kind] * self.factors[:, None]
                 parts.append((mean, gradient, influence))
         return Averages(*(np.stack(arrays, axis=1) for arrays in zip(*parts, strict=True)))
 
-    def _tilt(self, at: At) -> tuple[np.ndarray, np.ndarray | None]:
-        """By point and kind, the weight that undoes the design's sampling, and the gradient of its logarithm."""
+    def _sampling_correction(self, at: At) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the weights (points, kinds) that undo current-duration sampling, and the gradients of their logs."""
         count, sampling = len(self.kinds), self.cohort.sampling
         if not self.by_duration:
             return np.ones((1, count)), None
         # The chance that a sampled couple is in its first cycle is the inverse of its mean length of an attempt.
         sampled, one = replace(self.kinds, sampling=replace(sampling, survey=None)), np.ones(count)
-        logs, gradient, _ = at.truth.log_chances(sampled.observe(np.arange(count), 0 * one, one, one > 0))
+        logs, gradient, _ = at.truth.log_chances(sampled.observe(np.arange(count), 0 * one, one, np.ones(count, bool)))
         return np.exp(logs), gradient
 
 
 def _chances(at: At, asked: Question, couples: Cohort, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The chances (points, couples, cycles), and the gradient of their mean, worked out a part at a time."""
+    """Return the chances (points, couples, cycles) and the gradient of their weighted mean, computed in batches."""
     structure, points, count = at.estimate.structure, len(at.points), len(couples)
     edges = {1, *changes(structure.terms, structure.clocks, asked.cycles.max())}
     edges |= set(structure.baseline.firsts if structure.baseline else ())
-    imagined = len(asked.put_to(couples, np.zeros(1, np.intp)).imagined)
+    imagined = len(asked.for_couples(couples, np.zeros(1, np.intp)).imagined)
     rows = imagined + len(edges) if asked.in_steps else imagined * len(edges)
     step = max(_ROWS // (rows * points), 1)
     chances = np.empty((points, count, len(asked.cycles)))
     gradient = np.zeros((points, len(asked.cycles), at.width))
     for base in np.split(np.arange(count), range(step, count, step)):
-        chance, slopes = asked.chances(at, asked.put_to(couples, base))
+        chance, slopes = asked.chances(at, asked.for_couples(couples, base))
         chances[:, base] = chance.reshape(points, len(base), -1)
         gradient += np.einsum("pk,pkcj->pcj", shares[:, base], slopes.reshape(points, len(base), *gradient.shape[1:]))
     return chances, gradient
 
 
-_MAX_GROUPS = 50
-
-
 class Standardization:
-    """The cases to average: in each group, each setting under each scenario. `rows` has a row for each."""
+    """All the averages to compute: in each group, each setting under each scenario. `rows` labels them."""
 
     def __init__(
         self, uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, change: Any = None, by: Any = None
@@ -205,11 +206,11 @@ class Standardization:
             self.notes += (AT_THE_START,)
 
     def averages(self, at: At) -> list[Averages]:
-        """For each group."""
+        """Return the averages of each group."""
         return [population.averages(at, self.asked, self.settings) for population in self.populations[at.data]]
 
 
-@question
+@returns_table
 def standardize(
     uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str, after: Any, change: Any = None, by: Any = None
 ) -> Answer:
@@ -221,7 +222,7 @@ def standardize(
         return _compared(asked, *(np.stack(arrays, axis=1) for arrays in zip(*cases.averages(at), strict=True)))
 
     average, difference, ratio = split(uncertainty.intervals(compared, asked.scale, IDENTITY, LOG), 3)
-    # A chance of 0 has no slope, so a difference from it would have an interval that takes it as known.
+    # A chance of 0 has a gradient of 0, so the interval of a difference from it would wrongly take it as known.
     unknown = np.isnan(average.lower).reshape(cases.n_groups, -1, len(asked.cycles))
     unknown = (unknown | unknown[:, :1]).ravel()
     for limit in (difference.lower, difference.upper, ratio.lower, ratio.upper):
@@ -237,7 +238,10 @@ def standardize(
 
 
 def _groups(keys: list[pd.DataFrame]) -> tuple[pd.DataFrame, list[list[np.ndarray]]]:
-    """From each imputation's keys by couple: the distinct keys in order, and by imputation each one's couples."""
+    """Divide the couples by their values of `by`, given as a frame for each imputation.
+
+    Returns the distinct values in order and, for each imputation, the indices of each group's couples.
+    """
     stacked = pd.concat(keys, ignore_index=True)
     examples, group = patterns([column.array for _, column in stacked.items()], np.arange(len(stacked)), sort=True)
     if len(examples) > _MAX_GROUPS:
@@ -274,9 +278,9 @@ def _require_steady(estimate: Estimate, cohort: Cohort, averaged: list[str]) -> 
 
 
 def _compared(asked: Question, mean: np.ndarray, gradient: np.ndarray, influence: np.ndarray) -> Values:
-    """The means on their working scale, their differences from their group's first, and the logs of their ratios.
+    """Return the means on their working scale, their differences from the group's first case, and their log ratios.
 
-    The groups are on each array's second axis, and a group's cases on its third.
+    The groups are on each array's second axis, and a group's cases are on its third.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         if asked.kind == "sterile":

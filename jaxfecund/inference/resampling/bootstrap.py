@@ -1,4 +1,4 @@
-"""The bootstrap, the results of refits, and intervals from them."""
+"""The bootstrap, and `Refits`, which holds replicates of a fit and gives intervals from them."""
 
 from __future__ import annotations
 
@@ -16,24 +16,24 @@ from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, members_of
-from jaxfecund.inference.penalties import narrow_caution
+from jaxfecund.inference.penalties import too_narrow_caution
 from jaxfecund.inference.questions import Questions
 from jaxfecund.inference.resampling import reweighting
 from jaxfecund.inference.resampling.reweighting import WholeGroups
 from jaxfecund.inference.thin_terms import thin_terms
-from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles, spread, widening
+from jaxfecund.inference.uncertainties import Draws, Percentiles, finite_sd, imputation_shifts, percentiles
 from jaxfecund.models.groups import name_of
 from jaxfecund.notes import Note, caution, merged, recorded, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import couples_as_units
 
-_ENOUGH = 50  # replicates whose spread is known well enough to warn of
+_ENOUGH = 50  # with fewer replicates, their SD is too uncertain to warn that it is small
 
 
 def bootstrap(
     estimate: Estimate, fit_data: FitData, n: int, seed: int, kind: str, workers: Workers, progress: bool | None
 ) -> Refits:
-    """Replicate i is of imputation i mod m, and depends only on the seed and i."""
+    """Draw and refit n replicates. With m imputations, replicate i is drawn from imputation i mod m."""
     members, parts = members_of(estimate, fit_data), []
     m, from_table = len(members), not fit_data.cohort.layout.has_couples
     wholes = [WholeGroups.of(estimate.model.info, data.cohort) for _, data in members]
@@ -49,7 +49,7 @@ def bootstrap(
             studies = partial(whole.studies, own_seed)
             parts.append(reweighting.refit_studies(*member, studies, count, own_seed, workers, progress))
         else:
-            counts = reweighting.redrawn(*member, own_seed)
+            counts = reweighting.bootstrap_counts(*member, own_seed)
             parts.append(reweighting.refit_counts(*member, counts, count, workers, progress))
     order = np.argsort(np.concatenate([np.arange(k, n, m) for k in range(len(parts))]))
     joined = (np.concatenate([getattr(part, field.name) for part in parts])[order] for field in fields(Replicates))
@@ -57,12 +57,15 @@ def bootstrap(
 
 
 def _seed_of(seed: int, imputation: int) -> int:
-    """A seed of its own for each imputation after the first."""
+    """Give each imputation a seed of its own. The first keeps the user's."""
     return seed + imputation * 2**64
 
 
 def acceleration(fit_data: FitData) -> np.ndarray:
-    """By parameter, a sixth of the skewness of the sampling units' influence, which is centred within strata."""
+    """BCa's acceleration for each parameter: a sixth of the skewness of the sampling units' influence.
+
+    The influence is centred within strata.
+    """
     cohort = fit_data.cohort
     survey = cohort.sampling.survey or (couples_as_units(cohort) if cohort.repeated else None)
     influence, size = fit_data.influence @ fit_data.solution.cov_factor.T, cohort.couples.counts
@@ -77,12 +80,12 @@ def acceleration(fit_data: FitData) -> np.ndarray:
 
 
 def covariance_factor(values: np.ndarray) -> np.ndarray:
-    """Times its transpose, the covariance of the columns."""
+    """Return F such that F F' is the sample covariance of the columns."""
     return np.linalg.qr(values - values.mean(0)).R.T / np.sqrt(max(len(values) - 1, 1))
 
 
 class Replicated(Questions):
-    """Many values of the parameters, from a bootstrap or a posterior, whose percentiles answer the questions."""
+    """Base class for bootstrap replicates and posterior draws, both of which give percentile intervals."""
 
     params: pd.DataFrame
 
@@ -90,7 +93,18 @@ class Replicated(Questions):
         return len(self.params)
 
     def proportionality(self, term: Any) -> NoReturn:
-        """Refused, since it is no function of the parameters."""
+        """Raise a `ModelError`, since replicates cannot test proportionality. Use the fit's own method.
+
+        They are of a model in which the effect is constant, so they say nothing of how it changes.
+
+        Args:
+            term: the term that was to be tested.
+
+        Example:
+            >>> fit.bootstrap(10, seed=1).proportionality("smoker")
+            Traceback (most recent call last):
+            jaxfecund.errors.ModelError: Replicates and draws are of a model in which the effect is constant...
+        """
         raise ModelError(
             "Replicates and draws are of a model in which the effect is constant, so they say nothing of how it "
             "changes. Use the fit's own proportionality(), or resample or sample a model that has the term times "
@@ -99,15 +113,25 @@ class Replicated(Questions):
 
 
 class Refits(Replicated):
-    """Replicates of a fit. Every one keeps its row, whatever its status.
+    """Replicates of a fit, from `Fit.bootstrap` or `Fit.refit`.
 
-    They answer a fit's questions, with its own estimates and with percentile intervals.
+    They have the fit's tables, tests and predictions, with the fit's own estimates and with percentile intervals. With
+    clusters, the percentiles are moved outward by as much as t's quantile exceeds the normal's (Hesterberg 2015).
+
+    Every replicate keeps its row, whatever its status. Values on a bound and infinite ones count in intervals, and
+    finite ones count in `se`. Values that are not identified or not converged count in neither.
 
     Attributes:
-        params: a row for each replicate.
-        loglik, status: a value for each replicate.
-        seed: the seed of a bootstrap, which is drawn afresh if none was given.
-        kind: how a bootstrap was drawn, "resample" or "parametric"; None for the user's own weights.
+        params: a data frame of the estimates, with a row for each replicate.
+        loglik: a series of the replicates' log-likelihoods.
+        status: a series of their statuses.
+        seed: the seed of a bootstrap, which was drawn afresh if none was given.
+        kind: how a bootstrap was drawn, "resample" or "parametric". It is None for the user's own weights.
+
+    Example:
+        >>> refits = fit.bootstrap(200, seed=1)
+        >>> refits.params.shape
+        (200, 3)
     """
 
     _fit_data: FitData
@@ -131,9 +155,9 @@ class Refits(Replicated):
         self.loglik = pd.Series(replicates.loglik, index, name="loglik")
         statuses = np.array([status.value for status in STATUSES], object)
         self.status = pd.Series(statuses[self._states.max(1)], index, name="status")
-        self._estimate, cautions = _with_thin_terms(estimate, fit_data) if kind == "resample" else (estimate, ())
+        self._estimate, cautions = _marking_thin_terms(estimate, fit_data) if kind == "resample" else (estimate, ())
         if kind and len(self) >= _ENOUGH:
-            cautions += narrow_caution(*members_of(estimate, fit_data)[0], self.se.to_numpy())
+            cautions += too_narrow_caution(*members_of(estimate, fit_data)[0], self.se.to_numpy())
         cautions += self._status_caution()
         self._estimate = replace(self._estimate, warnings=(*estimate.warnings, *cautions))
         warn(*cautions)
@@ -166,18 +190,21 @@ class Refits(Replicated):
         return "couples" if whole is None else f"whole levels of {name_of(whole.factor)}"
 
     def _usable(self) -> np.ndarray:
-        """(replicates, parameters), with NaN for what counts in no interval."""
+        """The replicates' estimates (replicates, parameters), with NaN for those that no interval should use."""
         members = [member for member, _ in members_of(self._estimate, self._fit_data)]
         usable = (self._states < NOT_IDENTIFIED) & ~self._estimate.fixed
         for member in members:
-            usable &= True if member.thin is None else ~member.thin.parameters
-        shifts = widening(np.array([member.reported for member in members]))[np.arange(len(self)) % len(members)]
+            if member.thin is not None:
+                usable &= ~member.thin.parameters
+        shifts = imputation_shifts(np.array([member.reported for member in members]))[
+            np.arange(len(self)) % len(members)
+        ]
         return np.where(usable, np.clip(self.params.to_numpy() + shifts, *self._estimate.bounds), np.nan)
 
     @property
     def se(self) -> pd.Series:
-        """The standard deviation of each parameter's finite values."""
-        return pd.Series(spread(self._usable()), self._estimate.names, name="se")
+        """The standard deviation of each parameter's finite values among the replicates, as a series."""
+        return pd.Series(finite_sd(self._usable()), self._estimate.names, name="se")
 
     @property
     def _tested(self) -> Estimate:
@@ -187,33 +214,60 @@ class Refits(Replicated):
         return replace(self._estimate, cov_factor=factor, measured=whole & self._estimate.measured, pooling=None)
 
     def table(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
-        """As a fit's, with the replicates' standard errors and intervals. A p-value inverts the percentile interval."""
+        """Tabulate the fit's estimates, with the replicates' standard errors and intervals.
+
+        Args:
+            level: the confidence level.
+            method: "percentile" or "bca", as in `conf_int`.
+
+        Returns:
+            A data frame with the columns of `Fit.table`. A p-value is found by inverting the percentile interval, and
+            is NaN under "bca".
+
+        Example:
+            >>> fit.bootstrap(200, seed=1).table().loc["smoker", "method"]
+            'percentile'
+        """
         choice("method", method, ("percentile", "bca"))
         estimate, values = self._estimate, self._usable()
         # With clusters, percentiles are taken as much further out as t is than the normal (Hesterberg 2015).
         student = estimate.student(np.eye(len(estimate.names)))
         z = np.outer(student.quantile(level), [-1, 1])
         with recorded() as cautions:
-            shares = self._corrected(values, z) if method == "bca" else ndtr(z)
+            shares = self._bca_probabilities(values, z) if method == "bca" else ndtr(z)
         ends = np.array([percentiles(column, share) for column, share in zip(values.T, shares, strict=True)])
         tail = (np.minimum((values <= 0).sum(0), (values >= 0).sum(0)) + 1) / ((~np.isnan(values)).sum(0) + 1)
         p_values = student.p_value(ndtri(np.minimum(tail, 0.5))) if method == "percentile" else np.nan * tail
         result = parameter_tables.parameter_table(
-            estimate, spread(values), parameter_tables.Limits(ends, np.full(len(ends), method), p_values)
+            estimate, finite_sd(values), parameter_tables.Limits(ends, np.full(len(ends), method), p_values)
         )
         return parameter_tables.with_record(result, estimate, level, [method if self.kind else "refits"], cautions)
 
     def conf_int(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
-        """`lower` and `upper` for each parameter, by the "percentile" method or by "bca" (Efron 1987)."""
+        """Give a bootstrap confidence interval for each parameter.
+
+        Args:
+            level: the confidence level.
+            method: "percentile", or "bca" for the bias-corrected and accelerated interval (Efron 1987). BCa reaches
+                further into the tails, so give it 2,000 replicates or more. It is not available for an estimate with no
+                standard error, a pooled fit, or a model with a term such as `(1 | clinic)`.
+
+        Returns:
+            A data frame by parameter, with `lower` and `upper`.
+
+        Example:
+            >>> fit.bootstrap(200, seed=1).conf_int().loc["smoker"].round(1).to_dict()
+            {'lower': -0.8, 'upper': -0.2}
+        """
         return parameter_tables.only_limits(self.table(level, method))
 
-    def _corrected(self, values: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The shares at which BCa takes its percentiles."""
+    def _bca_probabilities(self, values: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The probabilities at which BCa takes its percentiles, given the normal quantiles z of the plain ones."""
         estimate, percentile = self._estimate, keyword("method", "percentile", flag="--bootstrap-method")
         if estimate.pooling is not None:
             raise ModelError(f"BCa corrects the replicates of one fit, not of several imputations. Use {percentile}.")
         estimate.model.info.require_independent("BCa", f"Use {percentile}.")
-        # With discrete data a replicate may equal the estimate, which it does only to the solver's precision.
+        # With discrete data a replicate may equal the estimate, to within the solver's precision. Ties count half.
         tie = 1e-3 * np.nan_to_num(self.se.to_numpy())
         with np.errstate(divide="ignore", invalid="ignore"):
             below = ((values < estimate.reported - tie).sum(0) + (values <= estimate.reported + tie).sum(0)) / 2
@@ -237,41 +291,40 @@ class Refits(Replicated):
         for k, member in enumerate(members):
             own = slice(k, None, len(members))
             kept = np.flatnonzero(converged[own])
-            unheld = self._states[own][kept] == NOT_IDENTIFIED
-            draws.append(Draws(self._replicates.values[own][kept], unheld, self._counts(*member, k, kept)))
-        return Percentiles(
-            self._estimate,
-            self._fit_data,
-            level,
-            draws,
-            "bootstrap replicates" if self.kind else "refits with the given weights",
-        )
+            unidentified = self._states[own][kept] == NOT_IDENTIFIED
+            draws.append(Draws(self._replicates.values[own][kept], unidentified, self._counts(*member, k, kept)))
+        noun = "bootstrap replicates" if self.kind else "refits with the given weights"
+        return Percentiles(self._estimate, self._fit_data, level, draws, noun)
 
     def _counts(self, estimate: Estimate, fit_data: FitData, k: int, kept: np.ndarray) -> reweighting.Counts:
-        """The couples' counts in imputation k's replicates, which are drawn again only if an average needs them.
+        """Return a function that gives the couples' counts in the replicates of imputation k.
 
-        A parametric bootstrap keeps the covariates as they are, so for an average they are resampled by themselves.
+        The counts are not stored, but are drawn again from the seed if a standardized average needs them. A parametric
+        bootstrap does not resample the covariates, so for such an average they are resampled separately.
         """
 
         @cache
         def drawing() -> reweighting.Counts:
             if self.seed is None:
-                return reweighting.reweighted(fit_data, self._weights)[0]
+                return reweighting.weighted_counts(fit_data, self._weights)[0]
             if whole := WholeGroups.of(estimate.model.info, fit_data.cohort):
                 return partial(whole.counts, _seed_of(self.seed, k))
-            return reweighting.redrawn(estimate, fit_data, _seed_of(self.seed, k))
+            return reweighting.bootstrap_counts(estimate, fit_data, _seed_of(self.seed, k))
 
         return lambda rows: drawing()(kept[rows])
 
 
 def _as_resampled(fit_data: FitData) -> FitData:
-    """With whole groups as its clusters, if those are what the bootstrap draws."""
+    """If the bootstrap draws whole groups, such as clinics, return the data with those as its clusters."""
     whole = WholeGroups.of(fit_data.model.info, fit_data.cohort)
     return fit_data if whole is None else replace(fit_data, cohort=whole.as_clusters)
 
 
-def _with_thin_terms(estimate: Estimate, fit_data: FitData) -> tuple[Estimate, tuple[Note, ...]]:
-    """Resampling cannot measure what rests on two couples or groups, even where the fit's own covariance can."""
+def _marking_thin_terms(estimate: Estimate, fit_data: FitData) -> tuple[Estimate, tuple[Note, ...]]:
+    """Mark the terms that depend on at most two couples or groups, and return the cautions about them.
+
+    Resampling cannot measure their variance, even though the fit's model-based covariance can.
+    """
     if estimate.empirical:  # which has withheld them already
         return estimate, ()
     members = members_of(estimate, fit_data)

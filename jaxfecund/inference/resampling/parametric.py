@@ -42,21 +42,22 @@ class Censoring:
         self._cumulative = np.append(0, -np.log(np.maximum(1 - hazards, 1e-30))).cumsum()
 
     def beyond(self, time: np.ndarray, waits: np.ndarray) -> np.ndarray:
-        """Times of censoring, given that they are at least `time`, from standard exponential draws."""
+        """Draw times of censoring that are at least `time`, by inversion from the standard exponential `waits`."""
         reached = self._cumulative[np.searchsorted(self._times[:-1], time)] + waits
         return self._times[np.searchsorted(self._cumulative, reached, "right") - 1]
 
 
 def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
-    """With rows after each conception, up to the study's longest time, for the covariates that change by cycle.
+    """Extend the covariates that change by cycle past each conception, up to the study's longest time.
 
-    A couple takes each further cycle's values from a random couple that was seen in it, and that had the same values
-    in the cycle before. So sequences of treatment go on, and so do habits of intercourse. With no match they stay.
+    A couple takes each further cycle's values from a random donor: a couple who was seen in that cycle, and had the
+    same values in the cycle before. That preserves sequences of treatment and habits of intercourse. If there is no
+    donor, the values stay as they were.
     """
     couples = cohort.couples
     columns: dict[Any, Any] = dict(cohort.rows.values)
     if cohort.rows.at_risk is not None:
-        columns[None] = cohort.rows.at_risk
+        columns[None] = cohort.rows.at_risk  # It is extended like a covariate, under a key that no column can have.
     changing = {name: column for name, column in columns.items() if varies(cohort, column).any()}
     if not changing:
         return cohort
@@ -67,10 +68,11 @@ def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
     check_memory(lengths.sum() * (table.shape[1] + len(columns) + 4))
     couple, number = expand(lengths)
     start, offsets = first[couple] + number, np.append(0, np.cumsum(lengths))
+    # For each new row, `own` is the couple's own old row, and `borrowed` is the old row that gives its changing values.
     own = np.searchsorted(cohort.owner * (horizon + 1) + cohort.rows.start, couple * (horizon + 1) + start, "right") - 1
     borrowed = own.copy()
     order = np.argsort(start, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(start[order])) + 1):
+    for rows in np.split(order, np.flatnonzero(np.diff(start[order])) + 1):  # one cycle at a time
         rows = rows[number[rows] > 0]
         seen = start[rows] < couples.time[couple[rows]]
         donors, takers = rows[seen], rows[~seen]
@@ -90,18 +92,19 @@ def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """The intervals in which each couple's conception would be recorded. They never depend on its new time."""
+    """The intervals in which each couple's conception would be recorded. They do not depend on its simulated time."""
 
-    edges: np.ndarray | None  # the groups, where all couples share them
-    origin: np.ndarray  # or else, by couple: the start of one interval,
-    width: np.ndarray  # and the width of all, which is 0 for an exact time
+    edges: np.ndarray | None  # the intervals' edges, if all couples share them
+    origin: np.ndarray  # otherwise, for each couple, the start of one of its intervals
+    width: np.ndarray  # the width of all that couple's intervals, which is 0 for an exact time
 
     @staticmethod
     def of(cohort: Cohort, continuous: bool, rng: np.random.Generator) -> Grouping:
         couples = cohort.couples
         conceived = np.flatnonzero(couples.event)
         exact = couples.exact if continuous and couples.exact is not None else np.zeros(len(cohort), bool)
-        origin, width = (np.where(couples.event, couples.lower, couples.entry), (couples.time - couples.lower) * ~exact)
+        origin = np.where(couples.event, couples.lower, couples.entry)
+        width = np.where(exact, 0, couples.time - couples.lower)
         lower, time = couples.lower[conceived], couples.time[conceived]
         edges = np.unique([0, *time, *lower[lower > couples.entry[conceived]], cohort.longest])
         nested = (np.searchsorted(edges, time) > np.searchsorted(edges, lower, "right")).any()
@@ -121,8 +124,8 @@ class Grouping:
         return upper - width, upper
 
 
-class Redrawn:
-    """Studies like an observed one, of which number i is drawn from (seed, i)."""
+class SimulatedStudies:
+    """Simulates studies like an observed one. Study number i depends only on the seed and on i."""
 
     def __init__(self, estimate: Estimate, cohort: Cohort, count: int, seed: int) -> None:
         if estimate.pseudo:
@@ -141,7 +144,7 @@ class Redrawn:
         self.cohort, self.seed, rng = cohort, seed, generator(seed, -1)
         continuous = estimate.model.info.continuous_in(cohort.sampling.design) and cohort.layout.one_row
         self.grouping = Grouping.of(cohort, estimate.structure.exact_times, rng)
-        if estimate.structure.reasons and cohort.couples.reason is not None:  # an exit hides the time of censoring too
+        if estimate.structure.reasons and cohort.couples.reason is not None:  # An exit hides the censoring time too.
             left = cohort.couples.reason > 0
             self.cohort = cohort = cohort.with_couples(
                 event=cohort.couples.event | left, lower=cohort.couples.lower - left
@@ -193,5 +196,5 @@ def refit_simulated(
         grouped as widely as its own was, or for a censored couple as widely as a random other's.
     """
     require_refittable(estimate, n)
-    studies = Redrawn(estimate, fit_data.cohort, n, seed).studies
+    studies = SimulatedStudies(estimate, fit_data.cohort, n, seed).studies
     return refit_studies(estimate, fit_data, studies, n, seed, workers, progress)

@@ -1,4 +1,4 @@
-"""Posterior draws from the user's own sampler, which answer a bootstrap's questions."""
+"""`jf.from_draws`: tables and predictions from posterior draws that the user's own sampler made."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles
 from jaxfecund.models.builder import blank_assembly
 from jaxfecund.notes import caution, warn
 
-_FEWEST = 40  # draws, with which one lies in each tail of a 95% interval
+_FEWEST = 40  # the fewest draws of which one lies in each tail of a 95% interval
 _PSEUDO = caution(
     "pseudo_posterior",
     "The study has weights, clusters or strata, which the spread of a posterior ignores unless its sampler allows for "
@@ -66,7 +66,7 @@ class Posterior(Replicated):
         return replace(self._estimate, pooling=None)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """As a fit's, with each parameter's posterior median, SD and credible interval, and with no p-value."""
+        """As `Fit.table`, with each parameter's posterior median, SD and credible interval, and with no p-value."""
         estimate, method = self._estimate, self._uncertainty(level).method
         ends = np.where(estimate.fixed, np.nan, np.quantile(self._points, [(1 - level) / 2, (1 + level) / 2], axis=0)).T
         limits = parameter_tables.Limits(ends, np.full(len(ends), "percentile"), np.full(len(ends), np.nan))
@@ -78,7 +78,7 @@ class Posterior(Replicated):
         return parameter_tables.only_limits(self.table(level))
 
     def _uncertainty(self, level: float) -> Credible:
-        """An average is over the study's couples as they are. Imputations lend theirs to the draws in turn."""
+        """The couples are not resampled for an average. With imputations, the draws are dealt among them in turn."""
         members = members_of(self._estimate, self._fit_data)
         draws = [_unresampled(self._points[k :: len(members)], data) for k, (_, data) in enumerate(members)]
         return Credible(self._estimate, self._fit_data, level, draws, "posterior draws")
@@ -90,7 +90,7 @@ def _unresampled(points: np.ndarray, fit_data: FitData | None) -> Draws:
 
 
 def _summarised(fitted: Estimate, points: np.ndarray) -> Estimate:
-    """The fit's model, knots and levels, with the draws' summaries in place of all that it estimated."""
+    """Make an `Estimate` with the fit's model, knots and levels, but with values and covariance from the draws."""
     varied, pooling = np.ptp(points, axis=0) > 0, fitted.pooling
     return Estimate(
         fitted.model,
@@ -114,7 +114,7 @@ def _summarised(fitted: Estimate, points: np.ndarray) -> Estimate:
 
 
 def _checked(draws: Any, estimate: Estimate) -> np.ndarray:
-    """(draws, parameters). A parameter that the fit held fixed may be left out."""
+    """Check the user's draws, and return them as (draws, parameters). A fixed parameter may be left out."""
     if not isinstance(draws, pd.DataFrame | Mapping):
         raise DataError(
             f"The draws must be a data frame with a column for each parameter, and not a {type(draws).__name__}. Name "

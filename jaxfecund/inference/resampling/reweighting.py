@@ -1,6 +1,7 @@
-"""Refitting replicates: as weights on the study's own couples where that is possible, and else as whole studies.
+"""Drawing and refitting replicates of a study.
 
-Whole levels of a grouping factor, such as clinics, as the units that a bootstrap draws or a planned study adds.
+Where possible a replicate is a set of counts for the study's own couples, which is much the quicker to refit. Otherwise
+it is a whole new study, as when the bootstrap draws whole clinics (`WholeGroups`) or new outcomes.
 """
 
 from __future__ import annotations
@@ -31,8 +32,8 @@ from jaxfecund.study.cohort import Cohort, Survey, ranges
 from jaxfecund.study.joining import in_study_order, places_in
 from jaxfecund.study.sampling import Resampler
 
-_COUNTS = 2**22  # in hand at once, before identical couples are collapsed
-_BLOCK, _MOST_IN_A_BLOCK = 2**17, 128  # counts, and replicates, that are drawn at once
+_COUNTS = 2**22  # the most counts, of units times replicates, to hold at once
+_BLOCK, _MOST_IN_A_BLOCK = 2**17, 128  # the most counts, and the most replicates, to draw at once
 
 Counts = Callable[[np.ndarray], np.ndarray]  # from the numbers of some replicates to the couples' counts in each
 
@@ -55,7 +56,7 @@ def gather(
     workers: Workers,
     progress: bool | None,
 ) -> Replicates:
-    """All replicates, on every process."""
+    """Run `work` on batches of `count` replicates of `size` parameters, and give every process all the results."""
     parts: list[np.ndarray] = [
         np.zeros(count),
         np.zeros((count, size)),
@@ -76,6 +77,7 @@ def refit_counts(
     workers: Workers,
     progress: bool | None,
 ) -> Replicates:
+    """Refit `count` replicates, each of which gives new counts to the study's own couples."""
     require_refittable(estimate, count)
     require_same(workers, fit_data.cohort, estimate.names, count)
     refitter = Refitter(fit_data.prepared, fit_data.solution, fit_data.fixed, workers.local)
@@ -96,7 +98,7 @@ def refit_studies(
     workers: Workers,
     progress: bool | None,
 ) -> Replicates:
-    """Fit the model to the studies of these numbers, which were drawn from `seed`, starting from the estimate."""
+    """Refit `count` whole studies, starting from the estimate. `studies` draws those with given numbers."""
     require_refittable(estimate, count)
     require_same(workers, fit_data.cohort, estimate.names, count, seed)
     start = {name: value for name, value in zip(estimate.names, estimate.reported, strict=True) if np.isfinite(value)}
@@ -118,12 +120,13 @@ def refit_studies(
     return gather(work, count, size, batch_size(rows, workers), workers, progress)
 
 
-def redrawn(estimate: Estimate, fit_data: FitData, seed: int) -> Counts:
-    """Couples or clusters drawn with replacement or, in a table, events drawn from the fit."""
+def bootstrap_counts(estimate: Estimate, fit_data: FitData, seed: int) -> Counts:
+    """The bootstrap's counts: couples or clusters drawn with replacement, or a table's events drawn from the fit."""
     cohort, own = fit_data.cohort, fit_data.cohort.couples.counts
     if cohort.layout.has_couples:
         resampler = Resampler(cohort)
         return _in_blocks(lambda rng, count: own * resampler.draw(rng, count), seed, len(own))
+    # A row of a table is stored as two couples: those who conceived, and then those who did not.
     failing, at_risk = log_chances(estimate, cohort)[0][0, 1::2], own[::2] + own[1::2]
     hazard = np.clip(np.nan_to_num(-np.expm1(failing)), 0, 1)
     trials = np.maximum(np.rint(at_risk), 1).astype(np.int64)  # a table of expected counts is not in whole numbers
@@ -136,7 +139,7 @@ def redrawn(estimate: Estimate, fit_data: FitData, seed: int) -> Counts:
 
 
 def _in_blocks(draw: Callable[[np.random.Generator, int], np.ndarray], seed: int, couples: int) -> Counts:
-    """Replicates are drawn a fixed number at a time, each block from its own stream. So no batch size changes them."""
+    """Draw replicates in blocks of a fixed size, each from its own stream, so that batching cannot change them."""
     size = min(power_of_two_within(_BLOCK / couples), _MOST_IN_A_BLOCK)
 
     def counts(replicates: np.ndarray) -> np.ndarray:
@@ -147,8 +150,8 @@ def _in_blocks(draw: Callable[[np.random.Generator, int], np.ndarray], seed: int
     return counts
 
 
-def reweighted(fit_data: FitData, weights: Any) -> tuple[Counts, int]:
-    """Counts multiplied by the user's weights, and how many replicates those are."""
+def weighted_counts(fit_data: FitData, weights: Any) -> tuple[Counts, int]:
+    """Check the user's weights, and return the counts multiplied by them, and the number of replicates."""
     remedy = f"Use {call('bootstrap()')}, or give jf.fit_many the studies that you want."
     fit_data.model.info.require_independent("A refit", remedy)
     cohort, columns = fit_data.cohort, fit_data.study._size
@@ -183,23 +186,26 @@ def _nests(inner: np.ndarray, outer: np.ndarray) -> bool:
 
 
 def factors_within(outer: Term, factors: Sequence[Term], cohort: Cohort) -> list[Term]:
-    """Those of which each level lies in one level of the outer factor, as that factor's own do."""
+    """The factors that are nested in the `outer` one, including itself."""
     codes = _codes(outer, cohort)
     return [factor for factor in factors if _nests(_codes(factor, cohort), codes)]
 
 
 @dataclass(frozen=True, eq=False)
 class WholeGroups:
-    """A study as the levels of its outermost factor, which are independent of each other."""
+    """Resamples whole levels of a study's outermost grouping factor, which are independent of each other."""
 
     cohort: Cohort
     factor: Term
     level: np.ndarray  # by couple or, if they have several, by attempt
-    columns: tuple[str, ...]  # those that tell one copy of a level from another
+    columns: tuple[str, ...]  # the grouping columns, which are renumbered so that each copy of a level is a new level
 
     @staticmethod
     def of(info: ModelInfo, cohort: Cohort) -> WholeGroups | None:
-        """None unless the couples, and the levels of all the factors, nest in one factor."""
+        """Find the factor in which the couples and all the other factors are nested.
+
+        None if there is no such factor.
+        """
         for factor in info.groups:
             codes, couple = _codes(factor, cohort), cohort.first_of(cohort.owner)
             if _nests(couple, codes) and factors_within(factor, info.groups, cohort) == list(info.groups):
@@ -213,7 +219,7 @@ class WholeGroups:
         return self.cohort.with_sampling(survey=Survey(self.level, np.zeros(count, np.intp), np.ones(count), True))
 
     def _drawn(self, seed: int, replicate: int) -> np.ndarray:
-        """As many levels as the study has, with replacement."""
+        """Draw as many levels as the study has, with replacement."""
         count = self.level.max() + 1
         return generator(seed, replicate).integers(count, size=count)
 
@@ -226,7 +232,7 @@ class WholeGroups:
         return [self._study(seed, replicate) for replicate in replicates]
 
     def _study(self, seed: int, replicate: int) -> Cohort:
-        """A level that is drawn twice becomes two levels, and so do the levels within it."""
+        """Build one replicate. A level that is drawn twice becomes two levels, and so do the levels within it."""
         drawn, sizes = self._drawn(seed, replicate), np.bincount(self.level)
         stops = np.cumsum(sizes)[drawn]
         base = np.argsort(self.level, kind="stable")[ranges(stops - sizes[drawn], stops)]

@@ -1,7 +1,9 @@
-"""Drawing outcomes from any model, by inverting its survival function.
+"""Simulating outcomes from any model, by inverting its survival function.
 
-The chance that a couple's time exceeds t, given its entry and the design, is the likelihood of that couple censored
-at t. So the kernel that fits a model also samples from it, and no model or design needs code of its own here.
+The chance that a couple's time exceeds t, given its entry and the design, is the likelihood of that couple censored at
+t. So the code that fits a model can also sample from it, and no model or design needs code of its own here.
+
+The "pool" is a cohort of couples whose covariates are used, and `base` has an index into it for each outcome to draw.
 """
 
 from __future__ import annotations
@@ -24,36 +26,36 @@ from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.exits import ending, staying
 
-_CELLS = 4_000_000  # in a table of survival by couple and cycle
-_STREAM = 0x66656375
+_CELLS = 4_000_000  # the most cells in a table of survival by couple and cycle
+_STREAM = 0x66656375  # an arbitrary constant, which sets this package's random streams apart
 
 
 def generator(seed: int, replicate: int) -> np.random.Generator:
-    """Never the stream of `default_rng(seed)`, from which the user may have drawn the covariates.
+    """The random generator of one replicate. Replicate -1 is for whatever all the replicates share.
 
-    Replicate -1 is for what all replicates share.
+    It never equals `default_rng(seed)`, from which the user may have drawn the covariates.
     """
     return np.random.default_rng([_STREAM, replicate + 1, seed])
 
 
 def require_room(rows: float) -> None:
-    if 200.0 * rows > machine_memory():
+    if 200.0 * rows > machine_memory():  # about 200 bytes a row
         raise ModelError(f"A simulated study of {rows:,.0f} rows needs more than this machine's memory.")
 
 
 class Outcomes(NamedTuple):
-    """As in a `Cohort`."""
+    """Simulated outcomes, with the meanings of a cohort's fields of the same names."""
 
     time: np.ndarray
     event: np.ndarray
-    reason: np.ndarray | None  # under a model of leaving too
+    reason: np.ndarray | None  # the reason for leaving, under `Exits`
 
 
 class Sampler:
-    """Outcomes for the couples of a cohort, each from its `entry` up to its `time` at the latest.
+    """Draws outcomes for the pool's couples, each followed from its `entry` up to its `time` at the latest.
 
-    `draws` is about how many will be asked for. If they are many, survival is tabulated once and then looked up.
-    Under a model of leaving it is the chance of neither conceiving nor leaving.
+    `draws` is about how many outcomes will be needed. If they are many, survival is tabulated once and then looked up.
+    Under `Exits`, survival is the chance of neither conceiving nor leaving.
     """
 
     def __init__(self, estimate: Estimate, pool: Cohort, continuous: bool, draws: float) -> None:
@@ -72,11 +74,11 @@ class Sampler:
     def draw_studies(
         self, streams: Sequence[np.random.Generator], bases: Sequence[np.ndarray], end: np.ndarray, uniforms: np.ndarray
     ) -> Outcomes:
-        """Those of several studies, one after another. Each has its own stream, for whatever its couples share."""
+        """Draw the outcomes of several studies, concatenated. `streams` are for any random effects of groups."""
         return self.draw(np.concatenate(bases), end, uniforms)
 
     def draw(self, base: np.ndarray, end: np.ndarray, uniforms: np.ndarray) -> Outcomes:
-        """Those of couples like the ones in `base`, followed to `end`, each from one draw on [0, 1)."""
+        """Draw outcomes for the couples in `base`, followed to `end`, each from one uniform number on [0, 1)."""
         at_end = self._survival(base, end)
         event, time = at_end <= uniforms, end.astype(float)
         base, entry = base[event], self.pool.couples.entry[base[event]]
@@ -91,9 +93,10 @@ class Sampler:
         return Outcomes(time, event & (reason == 0), reason)
 
     def _reason(self, base: np.ndarray, time: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-        """Why follow-up ends in these cycles, with 0 for a conception.
+        """Draw why follow-up ends in these cycles, with 0 for a conception.
 
-        Each draw lies within the fall of survival in its cycle, which the ways of ending divide among them.
+        Each uniform number lies within its cycle's drop in survival. That drop is divided among the outcomes in
+        proportion to their chances, so the same number also chooses the outcome.
         """
         _, first, alike = np.unique(base * (time.max(initial=0) + 1) + time, return_index=True, return_inverse=True)
         base, time = base[first], time[first]
@@ -105,7 +108,7 @@ class Sampler:
         return reason
 
     def _survival(self, base: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """NaN where the covariates take the model past its limits."""
+        """Each couple's survival to its time. NaN if its covariates break a limit of the model."""
         if self._table is not None:
             return self._table[(self._origins[base] + time).astype(np.intp)]
         pool, survival = self.pool, np.zeros(len(base))
@@ -144,7 +147,7 @@ class Sampler:
         return time
 
     def _require_probabilities(self) -> None:
-        """Survival may fall to 0 only where conception is certain, and not because a hazard is out of range."""
+        """Refuse a hazard outside 0 to 1. Survival may fall to 0 only because conception is certain."""
         pool = self.pool
         last = np.minimum(pool.couples.time, (pool.sampling.truncate_at or np.inf) - 1)
         base = np.flatnonzero(last > pool.couples.entry)
@@ -169,11 +172,11 @@ class Sampler:
             )
 
 
-class InTurn(Sampler):
-    """Draws a couple's attempts one after another, each given how the earlier ones ended.
+class AttemptSampler(Sampler):
+    """Draws a couple's attempts one after another, each conditional on how the earlier ones ended.
 
-    That is how the likelihood is defined, so no couple's effect is drawn. `base` must hold whole couples, as from
-    `attempts_of`.
+    The likelihood is defined in the same way, so no frailty needs to be drawn. `base` must hold all of each couple's
+    attempts, as from `attempts_of`.
     """
 
     def __init__(self, estimate: Estimate, pool: Cohort) -> None:
@@ -197,7 +200,7 @@ class InTurn(Sampler):
         return Outcomes(time, event, reason)
 
 
-class InGroups(Sampler):
+class GroupSampler(Sampler):
     """Draws new effects for each study's groups, such as its clinics, and then its outcomes given those effects."""
 
     def __init__(self, estimate: Estimate, pool: Cohort, continuous: bool) -> None:
@@ -215,7 +218,7 @@ class InGroups(Sampler):
         return Outcomes(np.concatenate(time), np.concatenate(event), np.concatenate(reason) if self.reasons else None)
 
     def _with_new_effects(self, rng: np.random.Generator) -> Estimate:
-        """An effect with a standard error of 0 is known, so chances are conditional on it and not averaged over it."""
+        """Draw an effect for each level. Its standard error is set to 0, so that chances are conditional on it."""
         factors, values, groups = self.estimate.model.info.groups, self.estimate.values, []
         for factor, variance in zip(factors, values[-len(factors) :], strict=True):
             levels = Levels.of(factor, self.pool)
@@ -228,16 +231,16 @@ class InGroups(Sampler):
 
 def sampler_of(estimate: Estimate, pool: Cohort, continuous: bool, draws: float) -> Sampler:
     if estimate.model.info.groups:
-        return InGroups(estimate, pool, continuous)
+        return GroupSampler(estimate, pool, continuous)
     return _given_effects(estimate, pool, continuous, draws)
 
 
 def _given_effects(estimate: Estimate, pool: Cohort, continuous: bool, draws: float) -> Sampler:
-    return InTurn(estimate, pool) if pool.repeated else Sampler(estimate, pool, continuous, draws)
+    return AttemptSampler(estimate, pool) if pool.repeated else Sampler(estimate, pool, continuous, draws)
 
 
 def apart(cohort: Cohort, size: int) -> list[Cohort]:
-    """A cohort from `Cohort.observe`, as consecutive studies of `size` couples each."""
+    """Split a cohort from `Cohort.observe` into consecutive studies of `size` couples each."""
     bounds = pairwise([*cohort.first_attempts[::size], len(cohort)])
     studies = (cohort.take(np.arange(first, stop)).with_couples(position=None) for first, stop in bounds)
     return [with_couples_as_units(study) for study in studies]
