@@ -43,7 +43,12 @@ QUESTIONS = (
         "takes a value a day: sex=0/1/0/0/1/0. A prediction is for a new clinic unless you name one.",
         SETTINGS,
     ),
-    ("--newdata", "A file with the covariates to predict at, a row for each couple.", FILE),
+    (
+        "--newdata",
+        "A file of covariates to predict at. In the command fit, only --sep, --decimal and --encoding of the reading "
+        "flags apply to it, and only if it cannot be read without them.",
+        FILE,
+    ),
     ("--cycles", "The cycles to predict for, from the start of trying. [default: the next 12]", NUMBERS),
     (
         "--kind",

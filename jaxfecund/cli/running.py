@@ -129,7 +129,8 @@ class Command(click.Command):
     def __init__(self, *args: Any, help: str, **kwargs: Any) -> None:
         # The example that ends the docstring goes below the flags, so that it is what stays on the screen.
         description, marker, example = inspect.cleandoc(help).partition("\b\nExample:")
-        super().__init__(*args, **kwargs | {"help": description.strip(), "epilog": marker + example})
+        kwargs.update(help=description.strip(), epilog=marker + example)
+        super().__init__(*args, **kwargs)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [option for option in self.get_params(ctx) if isinstance(option, click.Option)]

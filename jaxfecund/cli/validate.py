@@ -84,7 +84,7 @@ def validation_of(fit: Any, study: Any, options: dict[str, Any], plots: set[str]
     """The scores that the flags of `fit` ask for, if any. A calibration plot alone is of the study's own couples."""
     if options["cross_validate"]:
         _unpooled(fit)
-        same = {"fixed": parameters("--fixed", options["fixed"]), "penalty": penalty_from(options)}
+        same: dict[str, Any] = {"fixed": parameters("--fixed", options["fixed"]), "penalty": penalty_from(options)}
         same |= _arguments(options)
         scores = jf.cross_validate(fit.model, study, folds=options["cross_validate"], seed=options["seed"], **same)
     elif options["validate"] is not None:

@@ -221,7 +221,8 @@ class Custom(UsersModel):
     `stopping` that stays above 0. A pregnancy-only study needs `truncate_at` if the curve can level off above 0.
 
     The function is read once, so make a new model after changing a value that it uses. The fit cannot be saved, since a
-    file never holds code.
+    file never holds code. To test a parameter on its bound, give `lr_test` the same model fitted with that parameter in
+    `fixed`.
 
     Args:
         log_survival: a function `log_survival(t, **values)` that gives log P(T > t) for one couple. Write it with
@@ -294,12 +295,12 @@ class CustomHazard(UsersModel, CycleModel):
     at most 240 cycles under `truncate_at` or inside `Heaped`, where the formulas may not hold `cycle`.
 
     The function is read once, so make a new model after changing a value that it uses. The fit cannot be saved, since a
-    file never holds code; keep its `params` and `cov` for `jf.from_params`.
+    file never holds code; keep its `params` and `cov` for `jf.from_params`. There is no "distribution" plot.
 
     Args:
         hazard: a function `hazard(cycle, effect, **values)`, written with `jax.numpy`. `cycle` counts from 1, and
             `effect` is the couple's own, which is the same in all its cycles. The result must lie from 0 to 1, and be
-            smooth, for every real `effect`.
+            smooth, for every real `effect`. Any other result has no likelihood, and predicts NaN.
         frailty: how `effect` varies among couples. With None it is 0, and with "normal" it has mean 0. With "gamma" it
             is log z, where z is gamma with mean 1. Either adds the parameter `variance`, and the fit warns if that is
             above 9 for the normal or 20 for the gamma.

@@ -97,9 +97,10 @@ class DaySpecific(DayModel):
         ovulation_error: how far ovulation may be misdated, by at most 7 days. Give a mapping from k to the chance that
             it came k days after the recorded day, or the standard deviation in days of a normal error, which is cut off
             at 3 standard deviations. `days` must be a diary's variable, with rows for that many days on each side of
-            the window.
+            the window. Without `unlogged`, those days must be logged.
         unlogged: the chance of an act on a day that was not logged, or in a cycle with no day of ovulation: a number, a
-            column, or True for the share of the couple's own logged days that have an act.
+            column, or True for the share of the couple's own logged days that have an act. A couple that logged no day
+            gets the study's share.
         unreported: whether to estimate `unreported`, the chance of an act on a day logged as having none.
         smooth: the standard deviation of a normal prior on second differences of the days' parameters. 0.3 smooths
             much, and 1 a little. It needs three days or more.

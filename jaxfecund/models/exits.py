@@ -64,8 +64,8 @@ class Exits(Wrapper):
 
     After each failed cycle a couple stays, or leaves for one of the study's reasons, by a multinomial logit with the
     parameters `exit[reason].Intercept` and so on. Predictions are the chances if nobody left, except that those of
-    `kind="incidence"` allow for leaving. Unless leaving is informative, the inner model has the estimates that it has
-    alone. The study must be prospective, in whole cycles that are not grouped.
+    `kind="incidence"` allow for leaving. The test of fit counts the exits too. Unless leaving is informative, the inner
+    model has the estimates that it has alone. The study must be prospective, in whole cycles that are not grouped.
 
     If nobody leaves after the study's last cycle, leaving after it is taken as not recorded, unless the formula gives
     that cycle a parameter of its own. Around `HazardRegression` weights may change by cycle, as those of
@@ -75,11 +75,12 @@ class Exits(Wrapper):
         model: a model of the time to pregnancy, whose parameters keep their names. It cannot have a term such as `(1 |
             clinic)`, nor be `Heaped` or a trial's model.
         formula: the covariates of each reason's log odds against staying. They may change by cycle, and may include
-            `cycle`, the number of the cycle that has just failed.
+            `cycle`, the number of the cycle that has just failed. In a cycle that is not at risk, an empty cell takes
+            the couple's latest value, or else its next.
         informative: whether those log odds also have `exit[reason].frailty` times the couple's normal effect, or times
             the log of its gamma frailty. Below 0, the less fertile leave sooner. The model must be `GammaFrailty`,
             `NormalFrailty`, or `DaySpecific` or `CustomHazard` with a frailty. The fit warns if this coefficient's
-            standard error is above 0.3.
+            standard error is above 0.3. A late entrant is conditioned on having failed and stayed until entry.
 
     Returns:
         A model, for `jf.fit`.

@@ -38,8 +38,9 @@ class GammaExponential(TimeToPregnancy):
         sterile: whether a share of couples cannot conceive: False, True, or a formula for the logit of that share. Its
             parameter is `sterile`, or with covariates `sterile.Intercept` and so on.
         exact: whether times of conception are exact. By default they count cycles if all are whole, and are otherwise
-            exact. False refuses times that are not whole. Only `Study.from_couples` can give exact times, in rows with
-            no `time_lower`, and current durations always count cycles.
+            exact. The choice is made for the whole study, and the summary states it. A fit to exact times takes another
+            study's as exact too. False refuses times that are not whole. Only `Study.from_couples` can give exact
+            times, in rows with no `time_lower`, and current durations always count cycles.
 
     Returns:
         A model, for `jf.fit`.

@@ -88,7 +88,8 @@ class GammaFrailty(DayModel):
             parameter is `sterile`, or with covariates `sterile.Intercept` and so on.
         days: intercourse, as a list of up to 60 columns of 0 and 1, one for each day, or the name of a diary's
             variable. An act multiplies its cycle's rate, so one on an infertile day keeps the baseline chance. For the
-            chance that each day itself contributes, use `DaySpecific`.
+            chance that each day itself contributes, use `DaySpecific`. Cycles before a late entry are averaged over the
+            study's patterns of intercourse, or a calibrated sample of 256 if there are more.
         require_intercourse: whether a cycle with no intercourse on those days has no chance of conception. False counts
             it as at risk, which biases the days' effects.
 

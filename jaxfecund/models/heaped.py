@@ -40,8 +40,9 @@ class Heaped(Wrapper):
     With chance `round[m]` a time is reported as its nearest multiple of m, and otherwise as it is. A time that is
     halfway between two multiples, or nearest to 0, is never rounded: for m = 6, only 4, 5, 7 and 8 become 6. For a
     current duration, the completed months are rounded. Predictions are of the true time, and the test of fit and
-    simulations are of the reports. The study must have no late entry, every cycle at risk, and covariates that stay the
-    same.
+    simulations are of the reports. `validate` sets true risks against reported outcomes, and `history=` takes earlier
+    times as exact. Each of a couple's attempts is rounded by itself. The study must have no late entry, every cycle at
+    risk, and covariates that stay the same.
 
     Args:
         model: a model of the true time to pregnancy, whose parameters keep their names. It cannot have
@@ -49,6 +50,7 @@ class Heaped(Wrapper):
         to: the multiples: up to 6 different whole numbers from 3 to 120.
         formula: the covariates of the log odds of each rounding against none, with the parameters `round[6].Intercept`
             and so on. In it `cycle` is the true time, so "log(cycle)" lets longer waits be rounded more often.
+            `wald_test("round.age")` tests a term for all the multiples together.
 
     Returns:
         A model, for `jf.fit`.
@@ -266,8 +268,7 @@ def declare_shares(
 
 
 def _timed_columns(b: Builder, spans: list[str], like: ModelParameter) -> list[tuple[ModelParameter, np.ndarray]]:
-    """The formula's columns at the true time of each piece, compressed into the few predictors that `TimedShares`
-    reads.
+    """The formula's columns at each piece's true time, compressed into the predictors that `TimedShares` reads.
 
     A couple's pieces span only as many dimensions as the formula has columns. So a QR decomposition gives a basis,
     which goes into the data, and the predictors are the mean and the coordinates in that basis.
