@@ -1,1 +1,1 @@
-"""What is built on fits, such as comparisons and simulations, and the estimates that need none."""
+"""Analyses that are built on fits, such as comparisons and simulations, and estimates that need no fit."""

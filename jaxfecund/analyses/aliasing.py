@@ -1,4 +1,4 @@
-"""Leaving out the columns that add nothing to the others, in a formula that an analysis has written itself."""
+"""Dropping aliased (collinear) columns from a formula that an analysis, and not the user, has written."""
 
 from __future__ import annotations
 
@@ -10,24 +10,25 @@ from jaxfecund.inference.fitting import Job, build
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.notes import held_back
 
-# Of parameters whose columns are collinear: whether the last may be left out.
+# Given a set of parameters whose columns are collinear, this says whether the last of them may be dropped.
 Dispensable = Callable[[Sequence[ModelParameter]], bool]
 
 
 def preview(job: Job) -> Likelihood:
-    """A look at what will be fitted. Its warnings are held back, since the fit itself gives them again."""
+    """Build a job's likelihood without fitting it. Its warnings are suppressed, since the fit will repeat them."""
     with held_back():
         return build(job)
 
 
 def without_aliased(jobs: list[Job], dispensable: Dispensable) -> list[Job]:
-    """The jobs of a study's imputations, less the main formula's columns that are redundant in all of them."""
+    """Drop the main formula's columns that are aliased in all the jobs, which are one study's imputations."""
     aliased = _aliased(jobs[0], dispensable)
     for job in jobs[1:]:
-        aliased = aliased and aliased & _aliased(job, dispensable)
+        if aliased:
+            aliased &= _aliased(job, dispensable)
     if not aliased:
         return jobs
-    structure = jobs[0].structure  # which the imputations share
+    structure = jobs[0].structure  # All the imputations have the same structure.
     structure = replace(structure, terms={**structure.terms, "formula": structure.terms["formula"].without(aliased)})
     return [replace(job, structure=structure) for job in jobs]
 

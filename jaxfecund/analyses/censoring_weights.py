@@ -1,4 +1,4 @@
-"""Weights by the inverse chance of having stayed in the study (Robins and Finkelstein 2000)."""
+"""Inverse probability of censoring weights (Robins and Finkelstein 2000)."""
 
 from __future__ import annotations
 
@@ -28,9 +28,9 @@ from jaxfecund.study.covariates import WEIGHTED, clocks_in, select_covariates, w
 from jaxfecund.study.selection import Selector
 from jaxfecund.study.study import Study
 
-_CERTAIN = 0.99  # a chance of leaving at which hardly anybody is left to stand for those who do
-_EXTREME = 10  # times the mean weight
-_OFF_CENTRE = 0.1  # by which the mean of stabilised weights may differ from 1
+_CERTAIN = 0.99  # Above this chance of leaving, too few couples stay to represent those who leave.
+_EXTREME = 10  # A weight is extreme if it is this many times the mean.
+_OFF_CENTRE = 0.1  # The mean of stabilised weights should be within this of 1.
 
 
 def censoring_weights(
@@ -41,32 +41,51 @@ def censoring_weights(
     stabilize: bool | str = True,
     trim: float | None = None,
 ) -> Study:
-    """The study by cycle, weighted so that those who stay stand for those like them who left.
+    """Weight a study's cycles for loss to follow-up, so that couples who stay represent similar couples who left.
 
-    Leaving after a failed cycle is a logistic regression on the formula, and a cycle's weight is the inverse of the
-    chance of having stayed until then. The result serves `life_table` and `HazardRegression`, and `Exits` around that
-    for the reasons that remain. Its notes summarise the weights, and `to_frame("cycle")` has them as
-    `censoring_weight`. The study's own weights multiply them.
+    A logistic regression gives the chance of leaving after each failed cycle. A cycle's weight is the inverse of the
+    chance of having stayed from entry until then (Robins and Finkelstein 2000), times any weight of the study's own.
+    Intervals, including the bootstrap's, treat the weights as known. There is a warning if a weight is above 10 times
+    the mean, if stabilised weights have a mean more than 0.1 from 1, or if some couples are almost certain to leave.
 
     Args:
-        formula: for the log odds of leaving. It may hold `cycle`, and covariates that change.
-        reason: which of the study's `competing=` reasons count as leaving; by default all. Without `competing=`, all
-            leave who stop before the last cycle.
-        stabilize: True multiplies by the chance of staying under the formula's terms in the cycle alone. A formula
-            gives that model instead, and an analysis that lacks its covariates is then refused.
-        trim: 0.99 cuts weights off at that quantile, 0.01 at both that one and its opposite, and a number above 1 at
-            that weight.
+        study: a prospective study of couples that is not yet weighted for leaving. Each imputation gets its own
+            weights. A diary loses its daily variables.
+        formula: the covariates of the log odds of leaving, which may change by cycle. In a cycle that is not at risk,
+            an empty covariate takes the couple's latest value, or else its next. There is no term in `cycle` unless you
+            write one. Terms such as `(1 | clinic)` are refused.
+        reason: which of the study's `competing=` reasons to weight for; by default all. The others remain exits, and a
+            cycle that ends in one is not in the regression. Without `competing=`, every couple who is censored before
+            the last cycle counts as leaving.
+        stabilize: True multiplies each weight by the chance of staying under the formula's terms in the cycle alone,
+            and False does not. A formula gives that numerator's model instead. An analysis that neither adjusts for
+            that formula's covariates nor groups by them is then refused.
+        trim: 0.99 caps the weights at that quantile, 0.01 at that quantile in both tails, and a number above 1 at that
+            weight. By default they are not trimmed.
+
+    Returns:
+        The study with a row for each cycle, for `jf.life_table`, `jf.ratio_table` and `jf.HazardRegression`, alone or
+        within `jf.Exits`. Its notes summarise the weights, and `to_frame("cycle")` has them as `censoring_weight`.
+
+    Example:
+        >>> couples = {"time": [1, 1, 2, 2], "event": [1, 0, 1, 0], "count": [20, 10, 10, 10]}
+        >>> cohort = jf.Study.from_couples(couples, time="time", event="event", counts="count")
+        >>> weighted = jf.censoring_weights(cohort, "1", stabilize=False)  # a third leave after failing cycle 1
+        >>> weighted.to_frame("cycle").groupby("cycle")["censoring_weight"].mean().round(2).tolist()
+        [1.0, 1.5]
     """
     if not isinstance(study, Study):
         raise DataError(f"censoring_weights takes a Study, not a {type(study).__name__}. Make one with jf.Study.")
-    request = _Request(formula, reason, stabilize, trim)
+    weighting = _Weighting(formula, reason, stabilize, trim)
     if study._stack is None:
-        return request.weighted(study)
-    return Study._stacked(study._stack, stacks.for_each(study._stack, request.weighted, study._each))
+        return weighting.weighted(study)
+    return Study._stacked(study._stack, stacks.for_each(study._stack, weighting.weighted, study._each))
 
 
 @dataclass(frozen=True)
-class _Request:
+class _Weighting:
+    """The arguments of `censoring_weights`, which are applied to each imputation in turn."""
+
     formula: str
     reason: Any
     stabilize: bool | str
@@ -95,26 +114,27 @@ class _Request:
         frame = study.to_frame("cycle")
         columns, missing = dict(frame.attrs["columns"]), study._selector.options.missing
         owner = np.repeat(np.arange(len(base)), (base.couples.time - base.couples.entry).astype(np.intp))
-        failures = Failures.of(_separately(frame, columns, owner, missing), formulas, leaves, last)
-        with recorded() as hopeless:
-            logs = [_log_having_stayed(base, owner, *failures.log_staying(formula)) for formula in formulas]
-        own = np.exp((logs[1] if len(logs) > 1 else 0) - logs[0])
-        counts = base.couples.counts[owner] * np.isfinite(own)
-        weights = trimmed(own, counts, self.trim)
-        notes = [self._method(study, frame, formulas, chosen, leaves), summary(weights, own, counts)]
-        doubts = cautions(weights, counts, centred=len(logs) > 1)
-        for doubt in doubts:
-            warn(doubt)
+        leaving = _LeavingData.of(_with_attempts_as_couples(frame, columns, owner, missing), formulas, leaves, last)
+        with recorded() as model_cautions:
+            logs = [_log_having_stayed(base, owner, *leaving.log_staying(formula)) for formula in formulas]
+        stabilised = len(formulas) > 1
+        untrimmed = np.exp(logs[1] - logs[0] if stabilised else -logs[0])
+        counts = base.couples.counts[owner] * np.isfinite(untrimmed)
+        weights = _trimmed(untrimmed, counts, self.trim)
+        notes = [self._method_note(study, frame, formulas, chosen, leaves), _summary_note(weights, untrimmed, counts)]
+        weight_cautions = _cautions(weights, counts, stabilised)
+        for note in weight_cautions:
+            warn(note)
         _add_weights(frame, columns, weights)
-        _without_reasons(frame, columns, chosen, base.reasons)
-        selector = _with_units(_by_cycle(frame, columns, missing), study, owner)
-        with held_back():  # as were given when the study was made
-            weighted = Study._of(selector, (*base.notes, *notes, *hopeless, *doubts))
+        _remove_reasons(frame, columns, chosen, base.reasons)
+        selector = _with_survey_units(_by_cycle(frame, columns, missing), study, owner)
+        with held_back():  # The original study has already given these warnings.
+            weighted = Study._of(selector, (*base.notes, *notes, *model_cautions, *weight_cautions))
         weighted._unweighted = study
         return weighted
 
     def _formulas(self, study: Study) -> list[str]:
-        """That of the denominator, and then that of any numerator."""
+        """The denominator's formula, followed by the numerator's if the weights are stabilised."""
         cohort = study._base
         cohort.layout.require_couples("Weighting for leaving")
         if cohort.sampling.design != "prospective":
@@ -123,7 +143,7 @@ class _Request:
             )
         formulas = [self.formula]
         if self.stabilize is True:
-            formulas.append(in_cycle_alone(self.formula, clocks_in(study, variables(self.formula))))
+            formulas.append(_terms_in_cycle(self.formula, clocks_in(study, variables(self.formula))))
         elif self.stabilize:
             formulas.append(self.stabilize)
         if groups := [factor.name for formula in formulas for factor in parse(formula).groups]:
@@ -132,16 +152,17 @@ class _Request:
                 "Give each level a coefficient of its own, with C()."
             )
         names = [name for formula in formulas for name in variables(formula)]
-        cohort = select_covariates(study, names, formulas, leaving=names)  # which names the user's own rows
+        # Selecting from the original study makes any error name the user's own rows.
+        cohort = select_covariates(study, names, formulas, leaving=names)
         for name, values in cohort.rows.values.items():
             if values.ndim > 1:
                 raise ModelError(f"{name!r} is a daily variable. The chance of leaving takes one value a cycle.")
         return formulas
 
-    def _method(
+    def _method_note(
         self, study: Study, by_cycle: pd.DataFrame, formulas: list[str], chosen: tuple[str, ...], leaves: np.ndarray
     ) -> Note:
-        """Its facts also tell `require_suitable_weights` which analyses to refuse."""
+        """Describe the weighting. `require_suitable_weights` reads this note's facts to decide what to refuse."""
         cohort, numerator = study._base, formulas[1] if len(formulas) > 1 else None
         sentence = (
             "Cycles are weighted for the {leavers} {left}{why}, by the inverse chance of having stayed in a logistic "
@@ -191,10 +212,11 @@ def _chosen_reasons(cohort: Cohort, reason: Any) -> tuple[str, ...]:
 
 
 def _leavers(cohort: Cohort, chosen: tuple[str, ...], stayed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By couple, whether it leaves, and the last cycle after which it could be seen to.
+    """For each couple, whether it leaves, and the last cycle after which it could have been seen to leave.
 
-    The other exits come first, as they do before any censoring. So those who leave had not taken one, and only those
-    who stay can stand for them. Those marked as having `stayed` were seen for longer than they are analysed.
+    Within a cycle, the exits that are not weighted for come before leaving. So a couple who takes such an exit is not
+    at risk of leaving after that cycle. `stayed` marks couples who were followed for longer than they are analysed, and
+    who therefore did not leave.
     """
     couples = cohort.couples
     if couples.reason is None:
@@ -203,8 +225,8 @@ def _leavers(cohort: Cohort, chosen: tuple[str, ...], stayed: np.ndarray) -> tup
         leaves = np.isin(couples.reason, [k for k, name in cohort.numbered_reasons if name in chosen])
     if not leaves.any():
         raise DataError("no couple leaves, so there is nothing to weight for. Use the study as it is.")
-    exits = False if couples.reason is None else (couples.reason > 0) & ~leaves
-    return leaves, np.minimum(couples.time - exits, max(cohort.longest - 1, couples.time[leaves].max()))
+    other_exit = False if couples.reason is None else (couples.reason > 0) & ~leaves
+    return leaves, np.minimum(couples.time - other_exit, max(cohort.longest - 1, couples.time[leaves].max()))
 
 
 def _by_cycle(frame: pd.DataFrame, columns: dict[str, Any], missing: str) -> Study:
@@ -212,16 +234,19 @@ def _by_cycle(frame: pd.DataFrame, columns: dict[str, Any], missing: str) -> Stu
         return Study.from_cycles(frame, **columns, missing=missing)
 
 
-def _with_units(by_cycle: Study, study: Study, owner: np.ndarray) -> Selector:
-    """Couples whom a subset or the like left out have no rows by cycle, and yet remain units of the survey."""
+def _with_survey_units(by_cycle: Study, study: Study, owner: np.ndarray) -> Selector:
+    """Give the study by cycle the original survey's units.
+
+    A couple whom a subset excluded has no rows by cycle, but it must still count in the survey's variance.
+    """
     selector = by_cycle._selector
     assert isinstance(selector, Selector) and isinstance(study._selector, Selector)
     return selector.sampled_as(study._selector, owner[selector.records(own=True)[by_cycle._base.offsets[:-1]]])
 
 
-def _separately(frame: pd.DataFrame, columns: dict[str, Any], owner: np.ndarray, missing: str) -> Study:
-    """The study by cycle with each attempt as a couple, whose place is its number."""
-    name = _free_name(frame, "attempt_place")
+def _with_attempts_as_couples(frame: pd.DataFrame, columns: dict[str, Any], owner: np.ndarray, missing: str) -> Study:
+    """The study by cycle in which each attempt is a separate couple, identified by its index in the cohort."""
+    name = _unused_name(frame, "attempt_place")
     kept = {role: columns[role] for role in ("cycle", "event", "at_risk", "counts", "weights") if role in columns}
     return _by_cycle(frame.assign(**{name: owner}), kept | {"couple": name}, missing)
 
@@ -229,7 +254,10 @@ def _separately(frame: pd.DataFrame, columns: dict[str, Any], owner: np.ndarray,
 def _log_having_stayed(
     cohort: Cohort, owner: np.ndarray, couple: np.ndarray, cycle: np.ndarray, logs: np.ndarray
 ) -> np.ndarray:
-    """By cycle of the study, the sum over its couple's earlier ones. NaN from where a missing value hides one."""
+    """For each cycle, the log chance of having stayed until then, which is a sum over the couple's earlier cycles.
+
+    It is NaN from the first cycle whose term is unknown because a covariate is missing.
+    """
     first = np.searchsorted(owner, np.arange(len(cohort)))
     followed = cycle < cohort.couples.time[couple]
     steps = np.full(len(owner), np.nan)
@@ -238,23 +266,23 @@ def _log_having_stayed(
     return pd.Series(steps).groupby(owner).cumsum().to_numpy()
 
 
-def _free_name(frame: pd.DataFrame, name: str) -> str:
+def _unused_name(frame: pd.DataFrame, name: str) -> str:
     while is_among(frame.columns, name):
         name = f"new_{name}"
     return name
 
 
 def _add_weights(frame: pd.DataFrame, columns: dict[str, Any], weights: np.ndarray) -> None:
-    name = _free_name(frame, "censoring_weight")
+    name = _unused_name(frame, "censoring_weight")
     frame[name] = weights
     if "weights" in columns:
-        name = _free_name(frame, "combined_weight")
+        name = _unused_name(frame, "combined_weight")
         frame[name] = weights * pd.to_numeric(frame[columns["weights"]]).to_numpy(float)
     columns["weights"] = name
 
 
-def _without_reasons(frame: pd.DataFrame, columns: dict[str, Any], chosen: Sequence[str], known: Sequence[str]) -> None:
-    """Those who are made up for are no longer exits, or an incidence would allow for them twice."""
+def _remove_reasons(frame: pd.DataFrame, columns: dict[str, Any], chosen: Sequence[str], known: Sequence[str]) -> None:
+    """Turn the reasons that were weighted for into plain censoring, or an incidence would allow for them twice."""
     if len(chosen) == len(known):
         columns.pop("competing", None)
     else:
@@ -262,32 +290,34 @@ def _without_reasons(frame: pd.DataFrame, columns: dict[str, Any], chosen: Seque
 
 
 @dataclass(frozen=True, eq=False)
-class Failures:
-    """The cycles after which a couple could leave, as a cohort whose `event` is leaving."""
+class _LeavingData:
+    """The data for the regression of leaving: the failed cycles after which a couple could leave."""
 
-    cohort: Cohort
-    couple: np.ndarray  # by couple of the cohort, its place in the study
+    cohort: Cohort  # whose `event` is leaving
+    couple: np.ndarray  # for each couple of that cohort, its index in the study
 
     @staticmethod
-    def of(study: Study, formulas: list[str], leaves: np.ndarray, last: np.ndarray) -> Failures:
-        """By couple of the study: whether it `leaves` when its follow-up ends, and the `last` cycle it could do so."""
+    def of(study: Study, formulas: list[str], leaves: np.ndarray, last: np.ndarray) -> _LeavingData:
+        """`leaves` and `last` are the results of `_leavers`."""
         names = list(dict.fromkeys(name for formula in formulas for name in variables(formula)))
         cohort = select_covariates(study, names, formulas, leaving=names)
         place = cohort.places
         time = np.minimum(cohort.couples.lower, last[place])
-        left = leaves[place] & (time == study._base.couples.time[place])  # and not cut short by a missing value
+        # If a missing covariate ends a couple's record early, its leaving is not seen.
+        left = leaves[place] & (time == study._base.couples.time[place])
         kept = np.flatnonzero(time > cohort.couples.entry)
         if not left[kept].any():
             raise DataError("none of the couples who leave has all the formula's covariates. Fill in or impute them.")
         failures = cohort.observe(kept, cohort.couples.entry[kept], time[kept], left[kept])
-        return Failures(failures.with_rows(at_risk=None), place[kept])
+        return _LeavingData(failures.with_rows(at_risk=None), place[kept])
 
     def log_staying(self, formula: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each of these cycles: its couple's place in the study, its number, and the log chance of staying."""
+        """Fit the regression. For each cycle, give its couple's index, its number and the log chance of staying."""
         cohort, model = self.cohort, HazardRegression(formula, link="logit", baseline="constant")
         job = Job(model, model.learn(cohort), cohort)
         [(estimate, _)] = fit_jobs([job], Workers.of(), strict=True, explained=False)
-        # A group in which nobody leaves has an infinite coefficient, and yet a sound chance of staying, which is 1.
+        # A status of `infinite` is acceptable. A group in which nobody leaves has an infinite coefficient, but its
+        # chance of staying is simply 1.
         if estimate.status == Status.NOT_CONVERGED:
             raise ModelError(f"The regression of leaving on {formula!r} found no maximum. Give a simpler formula.")
         couple, number = expand((cohort.couples.time - cohort.couples.entry).astype(np.intp))
@@ -310,21 +340,23 @@ class Failures:
         return self.couple[couple], cycle, logs
 
 
-def in_cycle_alone(formula: str, clocks: tuple[str, ...]) -> str:
-    """The formula's terms that hold nothing but the cycle."""
+def _terms_in_cycle(formula: str, clocks: tuple[str, ...]) -> str:
+    """The formula's terms whose only variable is the cycle."""
     terms = [term for term in parse(formula).terms if set(term.variables) <= set(clocks)]
     return " + ".join(term.name for term in terms) or "1"
 
 
-def trimmed(weights: np.ndarray, counts: np.ndarray, trim: float | None) -> np.ndarray:
-    if trim is None or trim > 1:
-        return np.minimum(weights, trim or np.inf)
+def _trimmed(weights: np.ndarray, counts: np.ndarray, trim: float | None) -> np.ndarray:
+    if trim is None:
+        return weights
+    if trim > 1:
+        return np.minimum(weights, trim)
     shares = (0, trim) if trim > 0.5 else (trim, 1 - trim)
     return np.clip(weights, *_quantiles(weights[counts > 0], counts[counts > 0], np.array(shares)))
 
 
 def _quantiles(values: np.ndarray, counts: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """R's usual ones, of the values repeated by their counts."""
+    """R's default quantiles (type 7) of the values, each repeated by its count."""
     order = np.argsort(values)
     ends, places = np.cumsum(counts[order]), shares * max(counts.sum() - 1, 0)
     below, above = (
@@ -334,7 +366,7 @@ def _quantiles(values: np.ndarray, counts: np.ndarray, shares: np.ndarray) -> np
     return below + places % 1 * (above - below)
 
 
-def summary(weights: np.ndarray, untrimmed: np.ndarray, counts: np.ndarray) -> Note:
+def _summary_note(weights: np.ndarray, untrimmed: np.ndarray, counts: np.ndarray) -> Note:
     cut = counts @ (weights != untrimmed)
     weights, counts = weights[counts > 0], counts[counts > 0]
     mean = np.average(weights, weights=counts)
@@ -354,7 +386,7 @@ def summary(weights: np.ndarray, untrimmed: np.ndarray, counts: np.ndarray) -> N
     )
 
 
-def cautions(weights: np.ndarray, counts: np.ndarray, centred: bool) -> list[Note]:
+def _cautions(weights: np.ndarray, counts: np.ndarray, stabilised: bool) -> list[Note]:
     weights, counts = weights[counts > 0], counts[counts > 0]
     mean, found = np.average(weights, weights=counts), []
     if (extreme := weights > _EXTREME * mean).any():
@@ -373,7 +405,7 @@ def cautions(weights: np.ndarray, counts: np.ndarray, centred: bool) -> list[Not
                 trim=keyword("trim"),
             )
         )
-    if centred and abs(mean - 1) > _OFF_CENTRE:
+    if stabilised and abs(mean - 1) > _OFF_CENTRE:
         found.append(
             caution(
                 "weights_off_centre",

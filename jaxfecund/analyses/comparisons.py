@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.nesting import nesting, refuse, refuse_classes, with_names_of
+from jaxfecund.analyses.nesting import check_nesting, refuse_as_not_nested, refuse_test_of_classes, with_names_of
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED
 from jaxfecund.errors import ModelError, Status, counted
@@ -34,7 +34,7 @@ from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import fingerprint
 from jaxfecund.tables import Column, described
 
-_SAME = 1e-6  # log-likelihoods this near differ only by where their searches stopped
+_LOGLIK_TOLERANCE = 1e-6  # Log-likelihoods this close differ only by the optimiser's error.
 _COLUMNS = {
     "loglik": Column("number", "Log-likelihood"),
     "parameters": Column("number", "Parameters"),
@@ -61,23 +61,38 @@ _SAME_PENALTY = "Give both fits the same penalty, on the parameters that they sh
 
 @dataclass(frozen=True)
 class FewGroupsTest(ChiSquareTest):
-    """A likelihood-ratio test whose p-value is from an F distribution, since it rests on a few groups."""
+    """A likelihood-ratio test that is referred to an F distribution, because the model has only a few groups."""
 
     denominator_df: float
 
 
 def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest | DesignTest:
-    """The likelihood-ratio test of a model against one that includes it: `statistic`, `df` and `p_value`.
+    """Test a model against a larger one that includes it, by the likelihood ratio.
 
-    If the smaller model puts a parameter on its bound, by `fixed=` or by having no sterile share or no frailty, the
-    p-value is from the 50:50 mixture of chi-squares on df and df - 1 (Self and Liang 1987). With several on their
-    bounds that mixture is conservative, and a warning says so. Penalised fits are compared under the larger's penalty.
+    The statistic is twice the difference in log-likelihood. If the smaller model puts a parameter on its bound, by
+    `fixed=` or by having no sterile share or no frailty, the p-value is from the 50:50 mixture of chi-squares on df and
+    df - 1 (Self and Liang 1987). With several parameters on their bounds that mixture is conservative, and a warning
+    says so. Models that are clearly not nested are refused, and so is a test of the number of latent classes.
 
-    Under `(1 | clinic)`, a test of covariates allows for the number of clinics as the fit's intervals do, and gives
-    the `denominator_df` of its F distribution. Both log-likelihoods are integrated by the larger fit's method.
+    Penalised fits are both compared under the larger fit's penalty. With a term such as `(1 | clinic)`, both
+    log-likelihoods are integrated by the larger fit's method, and a test of covariates is referred to an F distribution
+    that allows for the number of clinics. With weights, clusters or strata the test is the working likelihood-ratio
+    test (Lumley and Scott 2014), and the smaller model must be the larger with some parameters left out or fixed.
 
-    With weights, clusters or strata it is the working likelihood-ratio test (Lumley and Scott 2014). `statistic` is
-    then F, on `df` and `denominator_df`; `chi_square` is the uncorrected statistic, and `design_effect` its mean one.
+    Args:
+        smaller: the fit under the null hypothesis.
+        larger: the fit of the larger model to the same couples. Neither fit may be pooled over imputations. Both must
+            assume the same `stopping`. For the working test, a saved fit must be loaded with its study.
+
+    Returns:
+        A record with `statistic`, `df` and `p_value`, and also `denominator_df` if the p-value is from an F
+        distribution. In the working test `statistic` is F, `chi_square` is the uncorrected statistic, and
+        `design_effect` is the mean design effect of the tested parameters.
+
+    Example:
+        >>> test = jf.lr_test(jf.fit(jf.BetaGeometric(), study), fit)
+        >>> print(f"{test.statistic:.1f} on {test.df} df, p = {test.p_value:.2g}")
+        12.8 on 1 df, p = 0.00035
     """
     _require_comparable({"smaller": smaller, "larger": larger})
     smaller = with_names_of(smaller, larger)
@@ -87,29 +102,29 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest | DesignTest:
             raise ModelError(
                 f"The {name} fit is not_converged, so its log-likelihood is no maximum. Try other {keyword('start')}."
             )
-    refuse_classes(small, large)
+    refuse_test_of_classes(small, large)
     df = large.free - small.free
     if df <= 0:
-        refuse(f"it has {counted(small.free, 'free parameter')}, and the second has {large.free}")
-    nested = nesting(smaller, larger)
-    low, high = penalised_logliks(smaller, larger)
+        refuse_as_not_nested(f"it has {counted(small.free, 'free parameter')}, and the second has {large.free}")
+    nested = check_nesting(smaller, larger)
+    null_loglik, full_loglik = _penalised_logliks(smaller, larger)
     if small.groups and small.groups[0].laplace != large.groups[0].laplace:
-        low, high = _by_one_method(small, larger)
-    gain = high - low
-    if gain < -_SAME - 1e-10 * abs(large.loglik):
+        null_loglik, full_loglik = _logliks_by_one_method(small, larger)
+    gain = full_loglik - null_loglik
+    if gain < -_LOGLIK_TOLERANCE - 1e-10 * abs(large.loglik):
         raise ModelError(
-            f"The larger model has the lower log-likelihood, {high:.4f} against {low:.4f}. Either it does not include "
-            f"the smaller (use {call('jf.compare')}), or its fit is a local maximum (try other {keyword('start')} "
-            "values)."
+            f"The larger model has the lower log-likelihood, {full_loglik:.4f} against {null_loglik:.4f}. Either it "
+            f"does not include the smaller (use {call('jf.compare')}), or its fit is a local maximum (try other "
+            f"{keyword('start')} values)."
         )
-    statistic = 2 * gain if gain > _SAME else 0.0
-    mixture = df, df - bool(nested.bounded)
+    statistic = 2 * gain if gain > _LOGLIK_TOLERANCE else 0.0
+    mixture = (df, df - 1) if nested.bounded else (df, df)
     test: ChiSquareTest | DesignTest
-    if _by_design([smaller, larger]):
+    if _are_pseudo_likelihoods([smaller, larger]):
         test = _working_test(float(statistic), mixture, small, larger)
     else:
         test = _plain_test(statistic, mixture, _student_of_test(small, large))
-    cautions = [] if nested.checked else [_unchecked_nesting()]
+    cautions = [] if nested.checked else [_unchecked_nesting_caution()]
     if len(nested.bounded) > 1:
         cautions.append(
             caution(
@@ -134,7 +149,10 @@ def lr_test(smaller: Fit, larger: Fit) -> ChiSquareTest | DesignTest:
 
 
 def _plain_test(deviance: float, mixture: tuple[int, int], student: Student) -> ChiSquareTest:
-    """`mixture` has the degrees of freedom of the null distribution's two halves, which differ only on a bound."""
+    """The ordinary test, whose null distribution is an equal mixture on the two degrees of freedom in `mixture`.
+
+    The two are equal unless the null hypothesis puts a parameter on a bound.
+    """
     p_value = sum(student.deviance_p_value(deviance, k) if k else float(deviance == 0) for k in mixture) / 2
     if np.isfinite(student.df):
         return FewGroupsTest(deviance, mixture[0], p_value, student.df)
@@ -142,21 +160,23 @@ def _plain_test(deviance: float, mixture: tuple[int, int], student: Student) -> 
 
 
 def _working_test(deviance: float, mixture: tuple[int, int], small: Estimate, larger: Fit) -> DesignTest:
-    """The same, with the deviance corrected by the design effects of the tested parameters."""
+    """As `_plain_test`, but with the deviance divided by the mean design effect of the tested parameters."""
     large, fit_data, df = larger._estimate, larger._data("A design-based likelihood-ratio test"), mixture[0]
     require_variation(large, "The likelihood-ratio test")
     effects = design_effects(large, fit_data, _tested_by_design(small, large, df))
-    if not len(effects):  # all the tested parameters are on their bounds
+    if not len(effects):  # All the tested parameters are on their bounds.
         effects = np.array([mean_design_effect(large, fit_data)])
-    mean, evenness = float(effects.mean()), satterthwaite_df(effects) / len(effects)
+    # Satterthwaite's correction lowers the degrees of freedom by this factor if the design effects are unequal.
+    mean, df_factor = float(effects.mean()), satterthwaite_df(effects) / len(effects)
     tails = [
-        f_p_value(deviance / (k * mean), max(k * evenness, 1), large.df) if k else float(deviance == 0) for k in mixture
+        f_p_value(deviance / (k * mean), max(k * df_factor, 1), large.df) if k else float(deviance == 0)
+        for k in mixture
     ]
-    return DesignTest(deviance / (df * mean), df * evenness, sum(tails) / 2, large.df, deviance, mean)
+    return DesignTest(deviance / (df * mean), df * df_factor, sum(tails) / 2, large.df, deviance, mean)
 
 
 def _tested_by_design(small: Estimate, large: Estimate, df: int) -> list[int]:
-    """The places of the larger model's free parameters that the smaller holds fixed, or does without."""
+    """The indices of the larger model's free parameters that the smaller model fixes or lacks."""
     tested = []
     for place, it in enumerate(large.parameters):
         can_vanish = it.role is Role.EFFECT or (it.whole or it).null is not None
@@ -177,7 +197,7 @@ def _tested_by_design(small: Estimate, large: Estimate, df: int) -> list[int]:
 
 
 def _student_of_test(small: Estimate, large: Estimate) -> Student:
-    """That of the least certain among the coefficients which the smaller model lacks or holds fixed."""
+    """The t distribution of the tested coefficient that has the fewest degrees of freedom."""
     tested = [
         place
         for place, it in enumerate(large.parameters)
@@ -187,17 +207,17 @@ def _student_of_test(small: Estimate, large: Estimate) -> Student:
     return least_sure(large, tested) if tested and large.groups else Student(np.inf)
 
 
-def _by_one_method(small: Estimate, larger: Fit) -> tuple[float, float]:
-    """The error of Laplace's approximation cancels only if both log-likelihoods have it."""
+def _logliks_by_one_method(small: Estimate, larger: Fit) -> tuple[float, float]:
+    """Both log-likelihoods by the larger fit's method, so that any error of Laplace's approximation cancels."""
     if not set(small.names) <= set(larger._estimate.names):
         raise ModelError(
             "Only one of these fits is by Laplace's approximation, whose error would count in the statistic. Write "
             "the larger model as the smaller one with more terms, or test the differences one at a time."
         )
-    return _as_special_case(small, larger, "A test of a fit by Laplace's approximation against one by quadrature")
+    return _refitted_logliks(small, larger, "A test of a fit by Laplace's approximation against one by quadrature")
 
 
-def _unchecked_nesting() -> Note:
+def _unchecked_nesting_caution() -> Note:
     return caution(
         "unchecked_nesting",
         "It could not be checked that the smaller model is a special case of the larger. The p-value is valid only if "
@@ -208,15 +228,31 @@ def _unchecked_nesting() -> Note:
 
 
 def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
-    """A row for each fit, in the order given: `loglik`, `parameters`, `aic`, `bic`, `delta_aic`, `delta_bic`, `status`.
+    """Compare fits of the same couples by AIC and BIC.
 
-    The differences are from the lowest, which is the best. `fits` is a list, or a dict whose keys name the rows.
+    The models need not be nested. BIC counts couples, and a penalised fit counts its effective number of parameters. A
+    parameter whose estimate is on its bound counts like any other. With weights, clusters or strata the criterion is
+    the design-based AIC (Lumley and Scott 2015): -2 `loglik` + 2 `parameters` × `design_effect`. There is then no BIC.
+    An estimate on its bound is charged the mean design effect of the others.
 
-    With weights, clusters or strata the columns are `loglik`, `parameters`, `design_effect`, `design_aic`,
-    `delta_design_aic` and `status`. That AIC charges each parameter the fit's mean design effect (Lumley and Scott
-    2015). As in the ordinary one, a parameter whose estimate is on its bound is charged like any other.
+    Args:
+        fits: a list of fits, or a dict whose keys name the rows. None may be pooled over imputations.
+
+    Returns:
+        A data frame with a row for each fit, in the order given, and the columns `loglik`, `parameters`, `aic`, `bic`,
+        `delta_aic`, `delta_bic` and `status`. The differences are from the lowest value, which is the best. For a
+        survey the columns are `loglik`, `parameters`, `design_effect`, `design_aic`, `delta_design_aic` and `status`.
+
+    Example:
+        >>> fits = {"no covariate": jf.fit(jf.BetaGeometric(), study), "smoking": fit}
+        >>> jf.compare(fits)["delta_aic"].round(1).to_dict()
+        {'no covariate': 10.8, 'smoking': 0.0}
     """
-    named = dict(fits) if isinstance(fits, Mapping) else _named(list(fits) if isinstance(fits, Iterable) else [])
+    named = {}
+    if isinstance(fits, Mapping):
+        named = dict(fits)
+    elif isinstance(fits, Iterable):
+        named = _named_by_model(list(fits))
     if not named:
         raise ModelError("compare takes a list or a dict of fits, as in jf.compare([first, second]).")
     _require_comparable(named)
@@ -237,20 +273,21 @@ def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
             )
         )
     if len({group.laplace for fit in named.values() for group in fit._estimate.groups}) > 1:
-        cautions.append(_two_methods())
+        cautions.append(_two_methods_caution())
     warn(*cautions)
     for name, fit in named.items():
         cautions += [
             caution("in_fit", "{model}: {caution}", model=str(name), caution=own) for own in fit._estimate.warnings
         ]
     cautions += [note for fit in named.values() for note in cautions_among(fit._estimate.notes)]
-    if _by_design(named.values()):
+    if _are_pseudo_likelihoods(named.values()):
         table["design_effect"] = [_design_effect(fit) for fit in named.values()]
         table["design_aic"] = 2 * table["parameters"] * table["design_effect"] - 2 * table["loglik"]
         table["delta_design_aic"] = table["design_aic"] - table["design_aic"].min()
         notes = [information("design_aic", _DESIGN_AIC, paper=_DESIGN_AIC), *cautions]
         return described(table[list(_DESIGN_COLUMNS)], "compare", _DESIGN_COLUMNS, notes=notes)
-    # A table does not count late entrants, so layouts of one study can differ in their numbers of couples.
+    # A table of counts does not reveal its late entrants, so two layouts of one study can differ in their numbers of
+    # couples. BIC needs the same number for all the fits.
     couples = max(fit.n_couples for fit in named.values())
     for name, penalty in (("aic", 2), ("bic", np.log(couples))):
         table[name] = (penalty * table["parameters"] - 2 * table["loglik"]).mask(failed)
@@ -258,10 +295,12 @@ def compare(fits: Iterable[Fit] | Mapping[Any, Fit]) -> pd.DataFrame:
     return described(table[list(_COLUMNS)], "compare", _COLUMNS, notes=cautions)
 
 
-def _by_design(fits: Collection[Fit]) -> bool:
-    """Whether comparable fits are pseudo-likelihoods.
+def _are_pseudo_likelihoods(fits: Collection[Fit]) -> bool:
+    """True if these fits must be compared as pseudo-likelihoods, with design effects.
 
-    Beside a model of what attempts share, one without is a likelihood too: that of their sharing nothing.
+    A fit that ignores the dependence of a couple's attempts is a pseudo-likelihood by itself. But beside a fit that
+    models the dependence, it is the true likelihood of the special case of independence. So all the fits must be
+    pseudo-likelihoods.
     """
     return all(fit._estimate.pseudo for fit in fits)
 
@@ -273,7 +312,7 @@ def _design_effect(fit: Fit) -> float:
     return mean_design_effect(fit._estimate, fit._data("A design-based AIC"))
 
 
-def _two_methods() -> Note:
+def _two_methods_caution() -> Note:
     return caution(
         "two_methods",
         "Some of these fits are by quadrature and some by Laplace's approximation, whose error counts in their "
@@ -285,8 +324,8 @@ def _two_methods() -> Note:
     )
 
 
-def _named(fits: list[Any]) -> dict[Any, Any]:
-    """Each under its model, with the arguments that are not defaults."""
+def _named_by_model(fits: list[Any]) -> dict[Any, Any]:
+    """Name each fit after its model, showing the arguments that are not at their defaults."""
     named, seen = {}, Counter[str]()
     for place, fit in enumerate(fits):
         name = f"item {place}"
@@ -314,34 +353,38 @@ def _require_comparable(fits: Mapping[Any, Any]) -> None:
             raise ModelError(
                 f"{name} was not fitted to data, so it has no log-likelihood. Use jf.fit, with {keyword('fixed')}."
             )
-    (first, one), *others = fits.items()
-    ours = _fingerprint(one)
+    (first, first_fit), *others = fits.items()
+    first_fingerprint = _fingerprint(first_fit)
     for name, fit in others:
-        if bool(fit._estimate.structure.reasons) != bool(one._estimate.structure.reasons):
+        if bool(fit._estimate.structure.reasons) != bool(first_fit._estimate.structure.reasons):
             raise ModelError(
                 f"Only one of {first} and {name} models leaving too, so their likelihoods are of different outcomes. "
                 "Put jf.Exits around both: with informative=False, it keeps the inner model's own estimates."
             )
-        if fit._estimate.stopping != one._estimate.stopping:
+        if fit._estimate.stopping != first_fit._estimate.stopping:
             raise ModelError(
                 f"{first} and {name} assume different chances of stopping, among which the data cannot choose. Give "
                 f"both studies the same {keyword('stopping')}, and report the others as sensitivity analyses."
             )
         # Weights have a mean of 1, so a pseudo-log-likelihood's scale is its number of couples.
-        rescaled = _by_design([one, fit]) and not np.isclose(one.n_couples, fit.n_couples, rtol=1e-9)
-        if _fingerprint(fit) != ours or _other_rows(one, fit) or rescaled:
-            sizes = [f"{counted(f.n_couples, 'couple')} and {counted(f.n_events, 'conception')}" for f in (one, fit)]
+        rescaled = _are_pseudo_likelihoods([first_fit, fit]) and not np.isclose(
+            first_fit.n_couples, fit.n_couples, rtol=1e-9
+        )
+        if _fingerprint(fit) != first_fingerprint or _dropped_different_couples(first_fit, fit) or rescaled:
+            sizes = [
+                f"{counted(f.n_couples, 'couple')} and {counted(f.n_events, 'conception')}" for f in (first_fit, fit)
+            ]
             raise ModelError(
                 f"The fits are of different couples, times or designs: {first} has {sizes[0]}, and {name} has "
                 f"{sizes[1]}. Fit both to one study. With {keyword('missing', 'drop')}, each model loses the couples "
                 f"who lack its own covariates: keep those with all of them, by {keyword('subset')}."
             )
-        if fit._estimate.structure.exact_times != one._estimate.structure.exact_times:
+        if fit._estimate.structure.exact_times != first_fit._estimate.structure.exact_times:
             raise ModelError(
                 f"{first} and {name} do not take the same times as exact, and a density cannot be compared with a "
                 f"probability. For GammaExponential on whole cycles, leave {keyword('exact')} out."
             )
-        if fit._estimate.structure.last_exit != one._estimate.structure.last_exit:
+        if fit._estimate.structure.last_exit != first_fit._estimate.structure.last_exit:
             raise ModelError(
                 f"Only one of {first} and {name} counts those who failed the last cycle as having stayed after it. If "
                 "its formula for leaving gives that cycle a parameter of its own, as C(cycle) does, add a term such as "
@@ -353,16 +396,20 @@ def _fingerprint(fit: Fit) -> str | None:
     return fit._estimate.fingerprint if fit._cohort is None else fingerprint(fit._cohort)
 
 
-def _other_rows(one: Fit, other: Fit) -> bool:
-    """Whether missing values took different couples out of one study, though their outcomes add up the same."""
+def _dropped_different_couples(one: Fit, other: Fit) -> bool:
+    """True if missing values removed different couples from one study, even though the outcomes total the same."""
     if one._fit_data is None or other._fit_data is None or one._fit_data.study is not other._fit_data.study:
         return False
     first, second = one._fit_data.cohort, other._fit_data.cohort
     return not (np.array_equal(first.places, second.places) and np.array_equal(first.couples.time, second.couples.time))
 
 
-def penalised_logliks(smaller: Fit, larger: Fit) -> tuple[float, float]:
-    """The two that the test compares. Both get the larger model's penalty, so the test agrees with its profiles."""
+def _penalised_logliks(smaller: Fit, larger: Fit) -> tuple[float, float]:
+    """The two log-likelihoods that the test compares.
+
+    Both include the larger model's penalty, if there is one, so that the test agrees with that model's profile
+    intervals.
+    """
     small, large = smaller._estimate, larger._estimate
     if not (small.penalised or large.penalised):
         return small.loglik, large.loglik
@@ -373,13 +420,17 @@ def penalised_logliks(smaller: Fit, larger: Fit) -> tuple[float, float]:
             f"A penalised test holds the larger model's extra parameters at 0, so it must have all of the smaller's, "
             f"and it lacks {extra[0]!r}. Write the larger model as the smaller one with more terms."
         )
-    if large.penalty == FIRTH:  # which depends on the design (Heinze and Schemper 2002)
-        return _as_special_case(small, larger, "A test under Firth's penalty")
-    return _under_prior(small, large)
+    # Firth's penalty depends on the design matrix, so the null fit must use the larger one (Heinze and Schemper 2002).
+    if large.penalty == FIRTH:
+        return _refitted_logliks(small, larger, "A test under Firth's penalty")
+    return _logliks_under_prior(small, large)
 
 
-def _as_special_case(small: Estimate, larger: Fit, what: str) -> tuple[float, float]:
-    """Two maxima of the larger model, with any penalty: fitted again as the smaller model, and as it is."""
+def _refitted_logliks(small: Estimate, larger: Fit, what: str) -> tuple[float, float]:
+    """The larger model's maximum with its extra parameters at their null values, and its maximum with them free.
+
+    Both include any penalty.
+    """
     fit_data = larger._data(what)
     held = {
         k: small.held.get(it.name, it.null or 0.0)
@@ -394,12 +445,16 @@ def _as_special_case(small: Estimate, larger: Fit, what: str) -> tuple[float, fl
     return solution.loglik, fit_data.solution.loglik
 
 
-def _under_prior(small: Estimate, large: Estimate) -> tuple[float, float]:
-    ours, theirs = (np.diag(0 * it.fixed) if it.precision is None else it.precision for it in (small, large))
+def _logliks_under_prior(small: Estimate, large: Estimate) -> tuple[float, float]:
+    """Each log-likelihood plus the log density of the larger fit's normal prior, up to a common constant."""
+    small_precision, precision = (
+        np.diag(0 * it.fixed) if it.precision is None else it.precision for it in (small, large)
+    )
     shared, free = np.array([large.names.index(name) for name in small.names]), ~small.fixed
-    if not np.allclose(ours[free], theirs[np.ix_(shared[free], shared)], rtol=1e-9, atol=0):
+    if not np.allclose(small_precision[free], precision[np.ix_(shared[free], shared)], rtol=1e-9, atol=0):
         raise ModelError(f"The fits have different priors. {_SAME_PENALTY}")
     null = np.array([parameter.null or 0.0 for parameter in large.parameters])
     null[shared] = small.values
-    low, high = (np.where(theirs.any(1), values, 0) for values in (null, large.values))
-    return small.loglik - low @ theirs @ low / 2, large.loglik - high @ theirs @ high / 2
+    # A parameter with no prior may be infinite, and would turn the quadratic form into NaN.
+    at_null, at_full = (np.where(precision.any(1), values, 0) for values in (null, large.values))
+    return small.loglik - at_null @ precision @ at_null / 2, large.loglik - at_full @ precision @ at_full / 2

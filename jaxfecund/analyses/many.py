@@ -20,12 +20,12 @@ from jaxfecund.notes import Note, caution, held_back, warn
 from jaxfecund.study.study import Study
 
 
-def _pairs(models: Any, studies: Any) -> list[tuple[Any, Any]]:
-    def several(items: Any) -> list[Any] | None:
+def _model_study_pairs(models: Any, studies: Any) -> list[tuple[Any, Any]]:
+    def as_list(items: Any) -> list[Any] | None:
         listed = isinstance(items, Iterable) and not isinstance(items, str) and not hasattr(items, "columns")
         return list(items.values() if isinstance(items, Mapping) else items) if listed else None
 
-    many_models, many_studies = several(models), several(studies)
+    many_models, many_studies = as_list(models), as_list(studies)
     if many_models is None:
         return [(models, study) for study in ([studies] if many_studies is None else many_studies)]
     if many_studies is None:
@@ -48,32 +48,52 @@ def fit_many(
     progress: bool | None = None,
     penalty: str | Mapping[str, float] | None = None,
 ) -> list[Fit]:
-    """Fit one model to many studies, many models to one study, or pairs, far faster than a loop of `fit`.
+    """Fit one model to many studies, many models to one study, or models and studies in pairs.
 
-    Every result is a full `Fit` with its own status, and one warning counts those that need care, by reason. A
-    study with no conception, or with collinear columns, gets a status here where `fit` would refuse it. A study
-    with `imputation=` gives a pooled result.
+    Fits of the same form run as a batch, which is far faster than a loop over `jf.fit`. A study with no conception, or
+    with collinear columns, gets a status here where `jf.fit` would refuse it. One warning counts the fits that need
+    care, by reason. For more than some hundreds of exposures, use `Fit.scan`.
+
+    Args:
+        models: a model, or a list of models.
+        studies: a study, or a list of studies. Two lists must have the same length, and are paired.
+        fixed: values at which to hold parameters in every fit, by name.
+        covariance, penalty: as in `jf.fit`, for every fit.
+        devices: a list of JAX devices, or the name of a back end such as "cpu". By default all local devices and cores.
+        progress: whether to show a progress bar. By default there is one on a terminal or in a notebook.
+
+    Returns:
+        A list with a full `Fit` for each pair, each with its own status and data. A study with `imputation=` gives a
+        pooled fit.
+
+    Example:
+        >>> fits = jf.fit_many([jf.BetaGeometric("smoker"), jf.GammaFrailty("smoker")], study)
+        >>> [f"{each.params['smoker']:.2f}" for each in fits]
+        ['-0.50', '-0.52']
     """
     options = {"fixed": fixed, "covariance": covariance}
-    asked = [
+    job_lists = [
         jobs_of(model, study, f"fit number {k}, counting from 0", penalty, **options)
-        for k, (model, study) in enumerate(_pairs(models, studies))
+        for k, (model, study) in enumerate(_model_study_pairs(models, studies))
     ]
-    results = fit_each(asked, Workers.of(devices), progress)
-    _warn_of(results)
+    results = fit_each(job_lists, Workers.of(devices), progress)
+    _warn_once(results)
     return results
 
 
 def jobs_of(model: Any, study: Any, name: str, penalty: Any, **options: Any) -> list[Job]:
-    """A job for each imputation of the study, or else just one."""
+    """A job for each imputation of the study, or a single job if it has no imputations."""
     with named(name):
         imputations = study._each if isinstance(study, Study) else (study,)
         return [Job.of(model, each, penalty, name=name, **options) for each in imputations]
 
 
-def fit_each(asked: Sequence[Sequence[Job]], workers: Workers, progress: bool | None = None) -> list[Fit]:
-    """A result for each list of imputations, with no warning of its status. Threads and processes share the batches."""
-    jobs = [job for imputations in asked for job in imputations]
+def fit_each(job_lists: Sequence[Sequence[Job]], workers: Workers, progress: bool | None = None) -> list[Fit]:
+    """Fit each list of jobs, pooling its imputations, and leave any warning of its status to the caller.
+
+    The batches are shared among threads and processes.
+    """
+    jobs = [job for imputations in job_lists for job in imputations]
     if not jobs:
         return []
     require_same(workers, jobs[0].cohort, len(jobs))
@@ -81,10 +101,10 @@ def fit_each(asked: Sequence[Sequence[Job]], workers: Workers, progress: bool | 
 
     def work(items: range, worker: Workers) -> list[tuple[Estimate, FitData]]:
         fits = fit_jobs(jobs[items.start : items.stop], worker)
-        # A batch has one device, but questions to its fits may use them all.
+        # A batch is fitted on one device, but later questions to its fits may use all the local ones.
         return [(replace(estimate, workers=local), replace(data, workers=local)) for estimate, data in fits]
 
-    with held_back():  # its fit gives any caution again
+    with held_back():  # The fit itself will give any warning.
         rows = max(level.length for level in build(jobs[0]).prepared.sample.levels)
     fits: dict[int, tuple[Estimate, FitData]] = {}
     for items, done in in_batches(work, len(jobs), batch_size(rows, workers), workers, progress, "fits"):
@@ -94,13 +114,18 @@ def fit_each(asked: Sequence[Sequence[Job]], workers: Workers, progress: bool | 
         for k in solutions.keys() - fits.keys():
             fits[k] = conclude(jobs[k], build(jobs[k]), solutions[k], local)
     in_order = (fits[k] for k in range(len(jobs)))
-    return [result_of(list(islice(in_order, len(imputations)))) for imputations in asked]
+    return [result_of(list(islice(in_order, len(imputations)))) for imputations in job_lists]
 
 
 def _started_from_first(jobs: list[Job], workers: Workers) -> list[Job]:
-    """Models of one study that differ only in their formula share most parameters, which one fit places well."""
+    """Start every job from the first one's estimates, if all are on one study and differ only in their formula.
+
+    Such models share most of their parameters, so this saves iterations.
+    """
     first = jobs[0]
-    if len(jobs) <= 2 or not all(job.study is first.study and _alike(job.model, first.model) for job in jobs):
+    if len(jobs) <= 2 or not all(
+        job.study is first.study and _differ_only_in_formula(job.model, first.model) for job in jobs
+    ):
         return jobs
     with held_back():
         [(_, data)] = fit_jobs([first], workers, explained=False)
@@ -110,13 +135,12 @@ def _started_from_first(jobs: list[Job], workers: Workers) -> list[Job]:
     return [replace(job, start=start) for job in jobs]
 
 
-def _alike(model: Any, other: Model) -> bool:
-    """Whether two models differ at most in their main formula."""
+def _differ_only_in_formula(model: Any, other: Model) -> bool:
     return type(model) is type(other) and {**vars(model), "formula": ""} == {**vars(other), "formula": ""}
 
 
-def _warn_of(fits: list[Fit]) -> None:
-    """One warning, which counts the fits that have each kind of caution and gives the first of that kind."""
+def _warn_once(fits: list[Fit]) -> None:
+    """Give one warning, which counts the fits that have each kind of caution and quotes the first of each kind."""
     troubled = [k for k, fit in enumerate(fits) if fit._estimate.warnings]
     if not troubled:
         return

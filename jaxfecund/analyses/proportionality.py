@@ -1,8 +1,8 @@
-"""The score test that a term's effect is the same in every cycle, against one that changes with log(cycle).
+"""The score test that a term's effect is the same in every cycle, against an effect that changes with log(cycle).
 
-The larger model has the term's columns times log(cycle). It also has log(cycle) itself, unless the baseline spans it,
-and for an interaction its lower terms times log(cycle). Without those the test would depend on the covariates' origins.
-That model is fitted with the tested coefficients held at 0, and the test is of their score there.
+The larger model adds the term's columns times log(cycle). It also adds log(cycle) itself, unless the baseline spans it,
+and for an interaction it adds the lower-order terms times log(cycle). Without those, the test would depend on the
+covariates' origins. That model is fitted with the tested coefficients fixed at 0, and their score is tested there.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.analyses.aliasing import without_aliased
-from jaxfecund.analyses.scanning.scan import NOTHING_LEFT, column_derivatives
+from jaxfecund.analyses.scanning.scan import LEAST_INFORMATION, column_derivatives
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.fitting import Job, fit_jobs, named
@@ -28,15 +28,16 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import CYCLE
 from jaxfecund.study.sampling import design_variance
 
-_DEPENDENT = 1e-9  # the share of a column's length below which what the earlier ones leave of it is rounding
-_LARGER = "the model with the term times log(cycle)"
+# A column is collinear with the earlier ones if its residual on them is less than this share of its length.
+_COLLINEAR_BELOW = 1e-9
+_LARGER_MODEL = "the model with the term times log(cycle)"
 _BY_HAND = (
     "Add the term times log(cycle) to the formula, with log(cycle) unless the baseline has every cycle, and test that."
 )
 
 
 def proportionality(estimate: Estimate, fit_data: FitData, term: Any) -> ChiSquareTest | FTest:
-    """Over imputations, each one's score gives a one-step estimate, and those are tested together by D1."""
+    """Test one term. With imputations, the one-step estimates of all of them are tested together by D1."""
     _require_testable(estimate)
     members = members_of(estimate, fit_data)
     jobs, tested = _null_jobs(members, *_columns_of(estimate, term))
@@ -64,18 +65,21 @@ def _require_testable(estimate: Estimate) -> None:
 
 
 def _columns_of(estimate: Estimate, term: Any) -> tuple[list[str], list[str]]:
-    """The columns to adjust for and to test. The latter are all in the same covariates, as age and its square are."""
+    """The names of the lower-order columns to adjust for, and of the columns to test.
+
+    Every column in the same covariates as the term is tested with it, so a test of age includes the square of age.
+    """
     design = estimate.structure.terms["formula"].design
-    subjects = []
+    variable_sets = []
     for place in places_of(term, estimate.parameters, estimate.structure):
         parameter = estimate.parameters[place]
         if parameter.column is None or parameter.column[0] != "formula":
             raise ModelError(f"{parameter.name!r} is no covariate of the main formula, so it has no such test.")
-        subjects.append(set(design[parameter.column[1]].variables))
-        if subjects[-1] & set(estimate.clocks):
+        variable_sets.append(set(design[parameter.column[1]].variables))
+        if variable_sets[-1] & set(estimate.clocks):
             raise ModelError(f"{parameter.name!r} already changes with the cycle. To test that, use wald_test().")
-    tested = [name for name, column in design.items() if set(column.variables) in subjects]
-    within = [name for name, column in design.items() if any(set(column.variables) <= it for it in subjects)]
+    tested = [name for name, column in design.items() if set(column.variables) in variable_sets]
+    within = [name for name, column in design.items() if any(set(column.variables) <= it for it in variable_sets)]
     for member, _ in members_of(estimate, None):
         for parameter, known in zip(member.parameters, member.measured | member.fixed, strict=True):
             if not known and parameter.column in [("formula", name) for name in tested]:
@@ -86,8 +90,8 @@ def _columns_of(estimate: Estimate, term: Any) -> tuple[list[str], list[str]]:
     return [name for name in within if name not in tested], tested
 
 
-def _values(estimate: Estimate, cohort: Cohort, names: Sequence[str]) -> np.ndarray:
-    """(rows, columns) of the main formula."""
+def _design_matrix(estimate: Estimate, cohort: Cohort, names: Sequence[str]) -> np.ndarray:
+    """The named columns of the main formula, as a matrix with a line for each of the cohort's rows."""
     terms, values = estimate.structure.terms["formula"], estimate.model.info.read_by(cohort).rows.values
     narrowed = terms.without([name for name in terms.names if name not in names])
     read = {variable: values[variable] for name in names for variable in terms.design[name].variables}
@@ -98,17 +102,18 @@ def _values(estimate: Estimate, cohort: Cohort, names: Sequence[str]) -> np.ndar
 
 
 def _null_jobs(
-    members: Sequence[tuple[Estimate, FitData]], lower: list[str], own: list[str]
+    members: Sequence[tuple[Estimate, FitData]], lower_columns: list[str], term_columns: list[str]
 ) -> tuple[list[Job], list[str]]:
-    """By imputation, the larger model with the tested parameters held at 0; and the names of those."""
+    """A job for each imputation that fits the larger model under the null hypothesis, and the tested names."""
     first, first_data = members[0]
-    columns = [_values(first, data.cohort, [*lower, *own]) for _, data in members]
+    columns = [_design_matrix(first, data.cohort, [*lower_columns, *term_columns]) for _, data in members]
     # Centred, orthonormal columns span the same models, and lose no digits to a covariate's origin or unit.
     centre = columns[0].mean(0)
     centred = columns[0] - centre
-    kept = np.abs(np.linalg.qr(centred).R.diagonal()) > _DEPENDENT * np.linalg.norm(centred, axis=0)
-    mixing = np.linalg.inv(np.linalg.qr(centred[:, kept]).R) * np.sqrt(len(centred))
+    kept = np.abs(np.linalg.qr(centred).R.diagonal()) > _COLLINEAR_BELOW * np.linalg.norm(centred, axis=0)
+    to_orthonormal = np.linalg.inv(np.linalg.qr(centred[:, kept]).R) * np.sqrt(len(centred))
 
+    # The new terms need a name for the cycle that no covariate has taken.
     clock = CYCLE
     while any(name.startswith(clock) for name in first_data.cohort.rows.values):
         clock += "_"
@@ -119,28 +124,34 @@ def _null_jobs(
 
     cohorts = []
     for (_, data), values in zip(members, columns, strict=True):
-        made = dict(zip(names.values(), ((values - centre)[:, kept] @ mixing).T, strict=True))
+        made = dict(zip(names.values(), ((values - centre)[:, kept] @ to_orthonormal).T, strict=True))
         cohorts.append(data.cohort.with_rows(values={**data.cohort.rows.values, **made}))
-    with named(_LARGER), held_back():
+    with named(_LARGER_MODEL), held_back():
         model.check(cohorts[0])
-        learnt = model.learn(cohorts[0])
-    terms = learnt.terms["formula"].keeping(first.structure.terms["formula"])
-    structure = replace(first.structure, terms={**first.structure.terms, "formula": terms}, clocks=learnt.clocks)
+        larger_structure = model.learn(cohorts[0])
+    terms = larger_structure.terms["formula"].keeping(first.structure.terms["formula"])
+    structure = replace(
+        first.structure, terms={**first.structure.terms, "formula": terms}, clocks=larger_structure.clocks
+    )
 
-    jobs = [Job(model, structure, cohort, None, first.penalty, name=_LARGER) for cohort in cohorts]
+    jobs = [Job(model, structure, cohort, None, first.penalty, name=_LARGER_MODEL) for cohort in cohorts]
     jobs = without_aliased(jobs, lambda involved: involved[-1].name not in first.names)
-    subjects = {name for k, name in names.items() if k >= len(lower)}
-    tested = [name for name, it in jobs[0].structure.terms["formula"].design.items() if subjects & set(it.variables)]
+    tested_variables = {name for k, name in names.items() if k >= len(lower_columns)}
+    tested = [
+        name for name, it in jobs[0].structure.terms["formula"].design.items() if tested_variables & set(it.variables)
+    ]
     if not tested:
         raise ModelError(
             "There is nothing to test: the model already lets this effect change with the cycle, as wald_test() can "
             "test, or the study compares its couples in only one cycle."
         )
     held, covariance = first.held | dict.fromkeys(tested, 0.0), "robust" if first.empirical else None
-    starts = [dict(zip(it.names, it.values, strict=True)) if not it.states.any() else {} for it, _ in members]
-    return [
-        replace(job, fixed=held, start=it, covariance=covariance) for job, it in zip(jobs, starts, strict=True)
-    ], tested
+    null_jobs = []
+    for job, (member, _) in zip(jobs, members, strict=True):
+        # Only an interior maximum is a good place to start from.
+        start = {} if member.states.any() else dict(zip(member.names, member.values, strict=True))
+        null_jobs.append(replace(job, fixed=held, start=start, covariance=covariance))
+    return null_jobs, tested
 
 
 def _one_step(null: Estimate, data: FitData, tested: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -149,14 +160,15 @@ def _one_step(null: Estimate, data: FitData, tested: Sequence[str]) -> tuple[np.
         raise ModelError(f"The model with log(cycle), at which the score is taken, did not converge. {_BY_HAND}")
     places, counts = [null.names.index(name) for name in tested], data.cohort.couples.counts
     directions = np.hstack([np.eye(len(null.names))[:, places], data.solution.cov_factor])
-    each = [column_derivatives(null, data, data.assembly, null.values, place, directions)[0] for place in places]
-    scores = np.column_stack([couples[:, 0] for couples in each])
-    curvature, cross = np.hsplit(np.array([counts @ couples[:, 1:] for couples in each]), [len(places)])
+    derivatives = [column_derivatives(null, data, data.assembly, null.values, place, directions)[0] for place in places]
+    scores = np.column_stack([couples[:, 0] for couples in derivatives])
+    curvature, cross = np.hsplit(np.array([counts @ couples[:, 1:] for couples in derivatives]), [len(places)])
+    # This is the information that remains once the other parameters have been estimated.
     information = variance = curvature - cross @ cross.T
     if null.empirical:
         variance = design_variance(data.cohort, scores - data.influence @ cross.T)
     if not all(
-        np.linalg.eigvalsh(np.nan_to_num(it))[0] > NOTHING_LEFT**2 * abs(curvature).max()
+        np.linalg.eigvalsh(np.nan_to_num(it))[0] > LEAST_INFORMATION**2 * abs(curvature).max()
         for it in (information, variance)
     ):
         raise ModelError(

@@ -1,6 +1,7 @@
-"""A trial's estimators of the fecundability ratio, side by side (Hanley and others 2003).
+"""Estimators of a trial's fecundability ratio, side by side (Hanley and others 2003).
 
-Estimators of a trial's fecundability ratio: from each cycle's counts, by estimating equations, and from a model.
+Some come from each cycle's counts, one from estimating equations, and the rest from fitted models. Each takes a cohort
+and a confidence level, and gives a `Ratio`. `_METHODS` lists them.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlog1py, xlogy
 
+from jaxfecund.analyses.descriptive.risk_sets import by_design
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, Status, suggestion
 from jaxfecund.inference.covariances import design_df
@@ -42,10 +44,10 @@ from jaxfecund.study.sampling import design_variance
 from jaxfecund.study.study import Study
 from jaxfecund.tables import Column, described, estimate_column
 
-TREATED = "treated"  # the one variable of a trial's cohort: 0 or 1
-_STEPS, _TOLERANCE = 500, 1e-11
-_SINGULAR = 1e-6  # the least eigenvalue of a working correlation matrix
-_OTHERS = {
+TREATED = "treated"  # The only variable of a trial's cohort, which is 1 on treatment and 0 on control.
+_STEPS, _TOLERANCE = 500, 1e-11  # for solving the estimating equations
+_SINGULAR = 1e-6  # A working correlation this near the end of its range counts as singular.
+_STATUS_REMARKS = {
     Status.BOUNDARY: "The fit rests on a bound, as is usual in a small trial.",
     Status.INFINITE: "Another parameter runs away, and the ratio is as in that limit.",
     Status.NOT_IDENTIFIED: "The data determine the ratio, but not all the other parameters.",
@@ -54,7 +56,7 @@ _OTHERS = {
 
 @dataclass(frozen=True)
 class Ratio:
-    """One estimator's result. `remark` says what is unusual about it, or why there is none."""
+    """One estimator's result. `remark` says what is unusual about it, or why there is no estimate."""
 
     ratio: float = np.nan
     se_log: float = np.nan
@@ -62,7 +64,7 @@ class Ratio:
     upper: float = np.nan
     status: str = "unavailable"
     remark: str = ""
-    detail: str = ""  # an ordinary fact about the fit
+    detail: str = ""  # a routine fact about the fit, which gives no warning
 
     @staticmethod
     def wald(log_ratio: float, se: float, z: float, status: str, remark: str = "") -> Ratio:
@@ -74,37 +76,39 @@ class Ratio:
 _NO_MAXIMUM = Ratio(status=Status.NOT_CONVERGED, remark="The search found no maximum.")
 
 
-def quantile_for(cohort: Cohort, level: float) -> float:
-    """Of the normal or, with clusters, of t on clusters less strata."""
+def _critical_value(cohort: Cohort, level: float) -> float:
+    """The normal quantile or, with clusters, that of Student's t on the number of clusters less strata."""
     return float(t_quantile(level, design_df(cohort)))
 
 
 def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ratio:
-    """The Mantel-Haenszel risk ratio over cycles or, with all cycles in one stratum, the crude ratio.
+    """The Mantel-Haenszel risk ratio stratified by cycle or, without `by_cycle`, the crude ratio.
 
-    Its variance is that of Greenland and Robins (1985) or, with weights or clusters, that of its linearisation.
+    With `odd`, only the odd cycles are used. The variance is that of Greenland and Robins (1985) or, with weights or
+    clusters, the linearised variance.
     """
     couples, rows = cohort.couples, cohort.rows
-    z = quantile_for(cohort, level)
+    z = _critical_value(cohort, level)
     row, cycle = cycles_at_risk(cohort)
     owner, arm = cohort.owner[row], rows.values[TREATED][row].astype(int)
     event = couples.event[owner] & (cycle == couples.time[owner])
     weight = np.where(odd & (cycle % 2 == 0), 0, 1.0 if rows.weights is None else rows.weights[row])
-    stratum = cycle * by_cycle
-    at_risk, events = np.zeros((2, 2, stratum.max(initial=0) + 1))
+    stratum = cycle if by_cycle else np.zeros_like(cycle)
+    at_risk, events = np.zeros((2, 2, stratum.max(initial=0) + 1))  # each is (arms, strata), with control first
     np.add.at(at_risk, (arm, stratum), weight * couples.counts[owner])
     np.add.at(events, (arm, stratum), weight * couples.counts[owner] * event)
-    both = (at_risk > 0).all(0)
-    if not both.any():
+    has_both_arms = (at_risk > 0).all(0)
+    if not has_both_arms.any():
         return Ratio(remark="The cycles that it uses do not have couples on both treatments.")
-    events, total = events * both, np.where(both, at_risk.sum(0), np.inf)
-    parts = events * at_risk[::-1] / total
-    sums, pseudo = parts.sum(1), rows.weights is not None or cohort.sampling.survey is not None
+    events, total = events * has_both_arms, np.where(has_both_arms, at_risk.sum(0), np.inf)
+    # The ratio is the sum of the treated arm's terms over the sum of the control arm's.
+    terms = events * at_risk[::-1] / total
+    sums, pseudo = terms.sum(1), by_design(cohort)
     if not sums.any():
         return Ratio(status=Status.NOT_IDENTIFIED, remark="Nobody conceived in the cycles that it uses.")
     if not sums.all():
-        empty = int(sums[0] > 0)
-        counts = events[1 - empty, both], at_risk[1 - empty, both], at_risk[empty, both]
+        empty = int(sums[0] > 0)  # the arm with no conceptions
+        counts = events[1 - empty, has_both_arms], at_risk[1 - empty, has_both_arms], at_risk[empty, has_both_arms]
         limit = np.nan if pseudo else _upper_limit(*counts, z)
         remark = f"Nobody conceived on {('control', 'treatment')[empty]} in the cycles that it uses, so " + (
             "with weights or clusters there is no interval." if pseudo else "the limit is by profile likelihood."
@@ -112,50 +116,56 @@ def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ra
         ends = (0.0, np.nan, 0.0, limit) if empty else (np.inf, np.nan, 1 / limit, np.inf)
         return Ratio(*ends, Status.INFINITE, remark)
     if pseudo:
+        # A cycle enters its own arm's sum through its outcome, and the other arm's sum through the number at risk.
         share = (at_risk / total)[1 - arm, stratum]
-        own = (event * share - (parts / total)[arm, stratum]) / sums[arm]
+        own = (event * share - (terms / total)[arm, stratum]) / sums[arm]
         other = (events / total)[1 - arm, stratum] * share / sums[1 - arm]
         scores = np.bincount(owner, weight * (2 * arm - 1) * (own - other), len(cohort))
         variance = design_variance(cohort, scores[:, None])[0, 0]
     else:
         variance = ((at_risk.prod(0) * events.sum(0) / total - events.prod(0)) / total).sum() / sums.prod()
-    certain = np.isclose(events.sum(1), (at_risk * both).sum(1), rtol=1e-12, atol=0).any()
-    status, remark = (Status.BOUNDARY, "All conceived on one of the treatments.") if certain else (Status.CONVERGED, "")
+    all_conceived = np.isclose(events.sum(1), (at_risk * has_both_arms).sum(1), rtol=1e-12, atol=0).any()
+    status, remark = (
+        (Status.BOUNDARY, "All conceived on one of the treatments.") if all_conceived else (Status.CONVERGED, "")
+    )
     if not variance > 1e-14:
         variance, remark = np.nan, f"{remark} The data show no variation from which to make an interval.".strip()
     return Ratio.wald(np.log(sums[1] / sums[0]), np.sqrt(variance), z, status, remark)
 
 
-def _upper_limit(events: np.ndarray, at_risk: np.ndarray, barren: np.ndarray, z: float) -> float:
-    """The profile limit of a common ratio, where strata also have `barren` cycles of which none gave a conception."""
+def _upper_limit(events: np.ndarray, at_risk: np.ndarray, empty_at_risk: np.ndarray, z: float) -> float:
+    """The upper profile limit of a risk ratio that is common to all strata, when one arm has no conceptions.
+
+    `empty_at_risk` gives that arm's cycles in each stratum. `events` and `at_risk` are the other arm's.
+    """
 
     def loglik(ratio: float) -> float:
-        # Each stratum's best chance is the smaller root of a quadratic.
-        middle = at_risk + ratio * (events + barren)
-        root = np.sqrt(np.maximum(middle**2 - 4 * ratio * (at_risk + barren) * events, 0))
+        # For a given ratio, each stratum's maximum-likelihood chance is the smaller root of a quadratic.
+        middle = at_risk + ratio * (events + empty_at_risk)
+        root = np.sqrt(np.maximum(middle**2 - 4 * ratio * (at_risk + empty_at_risk) * events, 0))
         p = np.minimum(2 * events / (middle + root), 1)
-        return float((xlogy(events, p) + xlog1py(at_risk - events, -p) + xlog1py(barren, -ratio * p)).sum())
+        return float((xlogy(events, p) + xlog1py(at_risk - events, -p) + xlog1py(empty_at_risk, -ratio * p)).sum())
 
-    low, high, floor = -30.0, 30.0, loglik(0) - z**2 / 2
+    low, high, threshold = -30.0, 30.0, loglik(0) - z**2 / 2
     for _ in range(50):
         middle = (low + high) / 2
-        low, high = (middle, high) if loglik(np.exp(middle)) > floor else (low, middle)
+        low, high = (middle, high) if loglik(np.exp(middle)) > threshold else (low, middle)
     return float(np.exp(low))
 
 
-class Clusters(NamedTuple):
-    """With one binary covariate, a couple's cycles matter only through their counts on each treatment."""
+class _CoupleCounts(NamedTuple):
+    """The data of the GEE, which with one binary covariate are just each couple's counts on each treatment."""
 
-    cycles: np.ndarray  # (couples, 2)
-    events: np.ndarray
-    amount: np.ndarray  # by couple: its count times its weight
+    cycles: np.ndarray  # (couples, 2), with control first
+    events: np.ndarray  # (couples, 2)
+    amount: np.ndarray  # each couple's count times its weight
 
     def residuals(self, chance: np.ndarray) -> np.ndarray:
-        """The sums of the Pearson residuals on each treatment."""
+        """Each couple's sum of Pearson residuals on each treatment."""
         return (self.events - self.cycles * chance) / np.sqrt(chance * (1 - chance))
 
     def correlation(self, chance: np.ndarray) -> float:
-        """The mean product of two residuals of one couple, over the mean square of all."""
+        """The moment estimate: the mean product of two residuals of one couple, over the mean squared residual."""
         odds, size = chance / (1 - chance), self.cycles.sum(1)
         squares = self.amount @ (self.events / odds + (self.cycles - self.events) * odds).sum(1)
         products = self.amount @ self.residuals(chance).sum(1) ** 2 - squares
@@ -165,31 +175,32 @@ class Clusters(NamedTuple):
     def equations(self, chance: np.ndarray, correlation: float) -> tuple[np.ndarray, np.ndarray]:
         """Each couple's D' V^-1 (y - chance) and the sum of D' V^-1 D, for the logs of the two chances."""
         slope, residuals = np.sqrt(chance / (1 - chance)), self.residuals(chance)
-        # The inverse of the working correlation is in proportion to the identity less this in every place.
+        # The inverse of an exchangeable correlation matrix is proportional to I - c 11', with c = correlation / (1 + (n
+        # - 1) correlation) for a couple with n cycles.
         shared = self.cycles * (correlation / (1 + (self.cycles.sum(1, keepdims=True) - 1) * correlation))
         bread = np.diag(self.amount @ self.cycles) - (shared.T * self.amount) @ self.cycles
         return slope * (residuals - shared * residuals.sum(1, keepdims=True)), bread * np.outer(slope, slope)
 
 
 def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
-    """Log link, constant baseline, a correlation by moments, and the sandwich, as in R's geepack."""
+    """The GEE with a log link, a constant baseline and an exchangeable correlation, as in R's geepack."""
     rows = cohort.rows
     weights = np.ones(len(cohort)) if rows.weights is None else rows.weights[cohort.offsets[:-1]]
     if rows.weights is not None:
         remedy = "An exchangeable correlation needs one weight for each couple."
         refuse_varying(cohort, {cohort.roles.get("weights", "weights"): rows.weights}, remedy)
-    clusters = _clusters(cohort, weights)
-    at_risk, events = clusters.amount @ clusters.cycles, clusters.amount @ clusters.events
+    counts = _couple_counts(cohort, weights)
+    at_risk, events = counts.amount @ counts.cycles, counts.amount @ counts.events
     if not ((events > 0) & (events < at_risk)).all():
         return Ratio(remark="It needs both conceptions and failures on each treatment.")
-    chance, least = events / at_risk, -1 / max(clusters.cycles.sum(1).max() - 1, 1)
+    chance, least_correlation = events / at_risk, -1 / max(counts.cycles.sum(1).max() - 1, 1)
     for _ in range(_STEPS):
-        correlation = clusters.correlation(chance)
-        if not least + _SINGULAR < correlation < 1 - _SINGULAR:
+        correlation = counts.correlation(chance)
+        if not least_correlation + _SINGULAR < correlation < 1 - _SINGULAR:
             remark = f"The working correlation reached {correlation:.3g}, which the couples' cycles cannot all have."
             return Ratio(status=Status.NOT_CONVERGED, remark=remark)
-        scores, bread = clusters.equations(chance, correlation)
-        step = np.linalg.solve(bread, clusters.amount @ scores)
+        scores, bread = counts.equations(chance, correlation)
+        step = np.linalg.solve(bread, counts.amount @ scores)
         if np.abs(step).max() < _TOLERANCE:
             break
         chance = np.minimum(chance * np.exp(np.minimum(step, 1)), (1 + chance) / 2)
@@ -198,25 +209,28 @@ def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
     influence = weights * (scores @ np.linalg.solve(bread, [-1, 1]))
     plain = rows.weights is None and (cohort.sampling.survey is None or cohort.sampling.survey.implied)
     variance = cohort.couples.counts @ influence**2 if plain else design_variance(cohort, influence[:, None])[0, 0]
-    result = Ratio.wald(np.log(chance[1] / chance[0]), np.sqrt(variance), quantile_for(cohort, level), Status.CONVERGED)
+    result = Ratio.wald(
+        np.log(chance[1] / chance[0]), np.sqrt(variance), _critical_value(cohort, level), Status.CONVERGED
+    )
     return replace(result, detail=f"The working correlation is {correlation:.3f}.")
 
 
-def _clusters(cohort: Cohort, weights: np.ndarray) -> Clusters:
+def _couple_counts(cohort: Cohort, weights: np.ndarray) -> _CoupleCounts:
     row, cycle = cycles_at_risk(cohort)
     owner, arm = cohort.owner[row], cohort.rows.values[TREATED][row].astype(int)
     cycles, events = np.zeros((2, len(cohort), 2))
-    first = cohort.first_attempts  # in which all of a couple's attempts are counted
+    first = cohort.first_attempts  # All of a couple's attempts are added to its first.
     couple = first[np.searchsorted(first, owner, "right") - 1]
     np.add.at(cycles, (couple, arm), 1)
     np.add.at(events, (couple, arm), cohort.couples.event[owner] & (cycle == cohort.couples.time[owner]))
-    return Clusters(cycles, events, cohort.couples.counts * weights)
+    return _CoupleCounts(cycles, events, cohort.couples.counts * weights)
 
 
 def moments_ratio(cohort: Cohort, level: float) -> Ratio:
+    """The ratio from `TrialMoments`, which uses at most the first `MAX_MOMENTS` cycles."""
     couples = cohort.couples
     if cohort.longest <= MAX_MOMENTS or not (couples.entry < MAX_MOMENTS).any():
-        return _effect(*_fit(TrialMoments(TREATED), cohort), level)
+        return _ratio_from_fit(*_fit(TrialMoments(TREATED), cohort), level)
     kept = np.flatnonzero(couples.entry < MAX_MOMENTS)
     time, event = couples.time[kept], couples.event[kept]
     early = cohort.observe(kept, couples.entry[kept], np.minimum(time, MAX_MOMENTS), event & (time <= MAX_MOMENTS))
@@ -226,12 +240,12 @@ def moments_ratio(cohort: Cohort, level: float) -> Ratio:
 
 
 def carryover_ratio(cohort: Cohort, level: float, *, carryover: str) -> Ratio:
-    return _effect(*_fit(AlternatingBeta(TREATED, carryover), cohort), level)
+    return _ratio_from_fit(*_fit(AlternatingBeta(TREATED, carryover), cohort), level)
 
 
 def robust_ratio(cohort: Cohort, level: float) -> Ratio:
     """The independence GEE: log link, constant baseline, and a sandwich over couples or clusters."""
-    return _effect(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, "robust"), level)
+    return _ratio_from_fit(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, "robust"), level)
 
 
 def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
@@ -245,7 +259,7 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
     )
     control, treated = np.bincount(cohort.rows.values[TREATED][last].astype(int), weights, 2) > 0
     if control != treated:
-        return _runaway(-np.inf if control else np.inf)
+        return _infinite_ratio(-np.inf if control else np.inf)
     arms = Cohort.unobserved({TREATED: np.arange(2.0)}, 2)
     conceiving = arms.observe(np.arange(2), np.zeros(2), np.ones(2), np.ones(2, bool))
     (logs,), (gradients,), _ = log_chances(estimate, conceiving)
@@ -254,18 +268,19 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
     se = np.sqrt(linearised(At.of(estimate), found)[1][0])
     if np.isnan(se) and estimate.status == Status.NOT_IDENTIFIED:
         return Ratio(status=estimate.status, remark="These data do not determine the ratio in this model.")
-    return Ratio.wald(value[0], se, quantile_for(cohort, level), estimate.status, _remark(estimate, se))
+    return Ratio.wald(value[0], se, _critical_value(cohort, level), estimate.status, _remark(estimate, se))
 
 
 def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, FitData]:
     model.check(cohort)
     [(estimate, fit_data)] = fit_jobs([Job(model, model.learn(cohort), cohort, covariance=covariance)], Workers.of())
-    warn(*(note for note in estimate.warnings if note.code in ("thin", "withheld")))  # the table shows the status
+    # The table has a column for the status, so only these other cautions are passed on.
+    warn(*(note for note in estimate.warnings if note.code in ("thin", "withheld")))
     return estimate, fit_data
 
 
-def _effect(estimate: Estimate, fit_data: FitData, level: float) -> Ratio:
-    """exp of the model's one effect, with the interval that `Fit.table` gives it."""
+def _ratio_from_fit(estimate: Estimate, fit_data: FitData, level: float) -> Ratio:
+    """The exponential of the model's one coefficient, with the interval that `Fit.table` would give it."""
     place = [parameter.role for parameter in estimate.parameters].index(Role.EFFECT)
     value, se, status = estimate.reported[place], estimate.se[place], estimate.status
     if status == Status.NOT_CONVERGED:
@@ -274,8 +289,8 @@ def _effect(estimate: Estimate, fit_data: FitData, level: float) -> Ratio:
         return Ratio(status=Status.NOT_IDENTIFIED, remark="These data do not determine the ratio in this model.")
     if estimate.empirical or not by_profile(estimate)[place]:
         if np.isinf(value):
-            return _runaway(value)
-        return Ratio.wald(value, se, quantile_for(fit_data.cohort, level), status, _remark(estimate, se))
+            return _infinite_ratio(value)
+        return Ratio.wald(value, se, _critical_value(fit_data.cohort, level), status, _remark(estimate, se))
     profile_intervals(estimate, fit_data, [place], level)
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp([value, *estimate.profiles[place, level]])
@@ -283,14 +298,17 @@ def _effect(estimate: Estimate, fit_data: FitData, level: float) -> Ratio:
     return Ratio(ratio, se, lower, upper, status, remark)
 
 
-def _runaway(log_ratio: float) -> Ratio:
+def _infinite_ratio(log_ratio: float) -> Ratio:
     ends = (0.0, np.nan) if log_ratio < 0 else (np.nan, np.inf)
     remark = "The ratio runs away, and this method gives it no limit."
     return Ratio(np.exp(log_ratio), np.nan, *ends, Status.INFINITE, remark)
 
 
 def _remark(estimate: Estimate, spread: float) -> str:
-    return "At this maximum the ratio has no interval." if np.isnan(spread) else _OTHERS.get(estimate.status, "")
+    """`spread` is any measure of the ratio's uncertainty, and is NaN if there is none."""
+    return (
+        "At this maximum the ratio has no interval." if np.isnan(spread) else _STATUS_REMARKS.get(estimate.status, "")
+    )
 
 
 _NAMES = ["ratio", "se_log", "lower", "upper", "status", "note"]
@@ -306,8 +324,8 @@ _COLUMNS = {
 class _Method:
     estimate: Callable[[Cohort, float], Ratio]
     note: str
-    by_couple: bool = False
-    on_request: bool = False
+    by_couple: bool = False  # whether it needs data by couple, and not a table of counts
+    on_request: bool = False  # whether it is left out by default
 
 
 _METHODS = {
@@ -371,23 +389,40 @@ _METHODS = {
 def compare_treatments(
     study: Study, *, treatment: str, reference: Any = None, methods: Sequence[str] | None = None, level: float = 0.95
 ) -> pd.DataFrame:
-    """By estimator, treatment's fecundability ratio to control: `ratio`, `se_log`, `lower`, `upper`, `status`, `note`.
+    """Estimate a trial's fecundability ratio of treatment to control, by several methods.
 
-    `status` is that of the estimator's fit, or "unavailable" where it does not apply to the study. `note` says what
-    biases the estimator, after anything unusual in its result. One `FitWarning` names the rows that need care.
+    In a crossover or alternating trial the better treatment removes fertile couples sooner, which biases the usual
+    estimators (Hanley and others 2003). Quote "moments", which is valid for any spread of fecundability and any
+    sequence of treatments. With clusters, intervals use Student's t on the number of clusters less strata. One warning
+    names the estimators that need care.
 
     Args:
+        study: a prospective trial that records the cycle of conception, with one attempt for each couple.
         treatment: the column that gives each cycle's treatment.
-        reference: its value for the control, unless that is 0, "control" or "placebo".
-        methods: the rows wanted. By default "moments" (the one to quote, with a profile interval), "crude",
-            "odd_cycles", "mantel_haenszel", "mantel_haenszel_odd", the four carry-overs of `AlternatingBeta` and, for
-            data by couple, "gamma_frailty", "normal_frailty" and "robust". "gee_exchangeable" comes only on request.
+        reference: that column's value for the control. It is not needed if the value is 0, "control" or "placebo".
+        methods: the estimators wanted. By default they are "moments", "crude", "odd_cycles", "mantel_haenszel",
+            "mantel_haenszel_odd", and the carry-overs of `AlternatingBeta`: "failure_ratio", "beta_ratio", "free" and
+            "even_cycles". Data by couple also get "gamma_frailty", "normal_frailty" and "robust" and, only on request,
+            "gee_exchangeable". That GEE has the log link, a constant baseline and the sandwich, as in R's geepack.
+        level: the confidence level.
+
+    Returns:
+        A data frame with a row for each estimator, and the columns `ratio`, `se_log`, `lower`, `upper`, `status` and
+        `note`. The status is that of the estimator's fit, or "unavailable" if it does not apply to the study. The note
+        gives anything unusual in the result, and then says what biases the estimator.
+
+    Example:
+        >>> df = jf.datasets.insemination()
+        >>> trial = jf.Study.from_table(df, cycle="cycle", at_risk="at_risk", events="pregnancies", arm="arm")
+        >>> table = jf.compare_treatments(trial, treatment="frozen", methods=["moments", "crude"])
+        >>> table["ratio"].round(2).to_dict()
+        {'moments': 0.4, 'crude': 0.36}
     """
     normal_quantile(level)
-    cohort = _trial(study, treatment, reference)
+    cohort = _trial_cohort(study, treatment, reference)
     rows, unusual = {}, []
     cautions: list[Note] = []
-    for name in _chosen(methods, cohort):
+    for name in _chosen_methods(methods, cohort):
         method = _METHODS[name]
         with held_back() as caught:
             try:
@@ -417,8 +452,8 @@ def compare_treatments(
     return described(table, "compare_treatments", _COLUMNS, level=level, notes=notes, treatments=compared)
 
 
-def _trial(study: Any, treatment: Any, reference: Any) -> Cohort:
-    """The study's couples, with one variable that is 1 on treatment and 0 on control."""
+def _trial_cohort(study: Any, treatment: Any, reference: Any) -> Cohort:
+    """Check that the study is a suitable trial, and give its cohort with `TREATED` as the only variable."""
     if not isinstance(study, Study):
         raise DataError(
             f"The first argument must be a Study, not a {type(study).__name__}. Make one with jf.Study.from_table "
@@ -449,7 +484,7 @@ def _trial(study: Any, treatment: Any, reference: Any) -> Cohort:
     return replace(cohort, meanings={}).with_rows(values={TREATED: treated.astype(float)})
 
 
-def _chosen(methods: Any, cohort: Cohort) -> list[str]:
+def _chosen_methods(methods: Any, cohort: Cohort) -> list[str]:
     possible = [name for name, method in _METHODS.items() if cohort.layout.has_couples or not method.by_couple]
     if methods is None:
         return [name for name in possible if not _METHODS[name].on_request]

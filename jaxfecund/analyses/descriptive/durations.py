@@ -1,7 +1,8 @@
-"""The time to pregnancy from current durations, with no model (Weinberg and Gladen 1986, section 6).
+"""The distribution of the time to pregnancy from current durations, with no model (Weinberg and Gladen 1986).
 
-The chance g(t) of being found in cycle t is S(t - 1) / E(T). So g cannot rise, S(t) = g(t + 1) / g(1), and
-E(T) = 1 / g(1). Where attempts are also given up, g(t) / G(t - 1) takes the place of g(t), and E(T) is the sum of S.
+By their section 6, a couple is found in cycle t with chance g(t) = S(t - 1) / E(T). So g cannot rise, S(t) = g(t + 1) /
+g(1), and E(T) = 1 / g(1). If couples also give up, let G(t) be the chance of not having given up by cycle t. Then g(t)
+/ G(t - 1) takes the place of g(t), and E(T) is the sum of S.
 """
 
 from __future__ import annotations
@@ -14,14 +15,14 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, stdtrit
 
 from jaxfecund.analyses.descriptive.risk_sets import (
-    Design,
+    GroupDesign,
     Spells,
-    boundaries,
+    cohort_by,
     group_phrases,
-    select,
-    split,
+    missing_interval_notes,
+    period_edges,
+    split_groups,
     with_keys,
-    withheld,
 )
 from jaxfecund.codebook import value_labels
 from jaxfecund.errors import DataError, ModelError
@@ -39,50 +40,71 @@ from jaxfecund.tables import CYCLE, SETTING, described, estimate_column
 
 _COLUMNS = ("cycle", "survival", "lower", "upper")
 _REPLICATES = 1000
-_FEW = 10  # couples in cycle 1; with fewer, the bootstrap's intervals hold the truth too seldom
-_LEAST_LOG = -300.0  # of G, by which shares are divided
+# With fewer couples than this in cycle 1, the bootstrap's intervals cover the truth too seldom.
+_FEWEST_IN_FIRST_CYCLE = 10
+_LEAST_LOG = -300.0  # The shares are divided by G, so log G is kept above this.
 
 
 def duration_curve(
     study: Study, by: str | Sequence[str] | None = None, *, seed: int | None = None, level: float = 0.95
 ) -> pd.DataFrame:
-    """By `cycle`, the `survival` of the time to pregnancy that current durations imply, with `lower` and `upper`.
+    """Estimate the distribution of the time to pregnancy from current durations, with no model.
 
-    The shares of couples in each cycle are made to fall by antitonic regression, with any weights. Intervals are the
-    percentiles of 1,000 bootstrap replicates, of which number i is drawn from (seed, i). With clusters they reach
-    as far as Student's t does. A group with fewer than 10 couples in cycle 1, or at most two clusters, has none.
+    A couple who is still trying is found in cycle t with chance g(t) = S(t - 1) / E(T), which cannot rise (Weinberg and
+    Gladen 1986). The weighted shares in each cycle are made to fall by antitonic regression, and then S(t) = g(t + 1) /
+    g(1). So everything rests on the share in cycle 1, which surveys report badly. Use the curve to check a model more
+    than to replace one.
 
-    `attrs` has the `mean` time to pregnancy, `mean_lower` and `mean_upper`, each a dict by group if there is a `by`;
-    and the `seed` and `notes`. With `truncate_at`, the mean is that of the time cut off at that limit. With
-    `stopping`, it is cut off at the longest duration, and is NaN if that is censored.
+    Intervals are the percentiles of 1,000 bootstrap replicates. With clusters they are widened as Student's t would be.
+    A group has none if fewer than 10 of its couples are in cycle 1, or if it lies in at most two clusters. Nor has a
+    cycle in which the replicates do not vary.
+
+    Args:
+        study: a study with `design="current_duration"`, in which cycle 1 is not grouped with later cycles.
+        by: a column, or a list of columns, that defines groups.
+        seed: the bootstrap's seed. By default a fresh one is drawn.
+        level: the confidence level.
+
+    Returns:
+        A data frame with the columns of `by`, `cycle`, `survival`, `lower` and `upper`. The curve stops a cycle before
+        the last that could be seen, and a group of cycles has its average. Its `attrs` have the `seed`, the `notes`,
+        and the `mean` time to pregnancy with `mean_lower` and `mean_upper`, each a dict by group if there is a `by`.
+        With `truncate_at`, the mean is that of the time cut off at that limit. With `stopping`, it is cut off at the
+        longest duration, and is NaN if that duration is censored.
+
+    Example:
+        >>> df = {"cycle": [1, 2, 3, 4, 5, 6], "women": [90, 55, 31, 34, 18, 12]}
+        >>> survey = jf.Study.from_couples(df, time="cycle", event=True, counts="women", design="current_duration")
+        >>> jf.duration_curve(survey, seed=1)["survival"].round(2).tolist()
+        [0.61, 0.36, 0.36, 0.2, 0.13, 0.0]
     """
     normal_quantile(level)
-    cohort, seed = select(study, by, _COLUMNS), check_seed(seed)
+    cohort, seed = cohort_by(study, by, _COLUMNS), check_seed(seed)
     _require_durations(cohort)
-    keys, groups = split(cohort)
+    keys, groups = split_groups(cohort)
     phrases = group_phrases(cohort, keys)
-    counters = [_Counter(spells, cohort.sampling, where) for spells, where in zip(groups, phrases, strict=True)]
-    with held_back():  # the resampler gives the same cautions
+    durations = [_GroupDurations(spells, cohort.sampling, where) for spells, where in zip(groups, phrases, strict=True)]
+    with held_back():  # The resampler gives the same cautions.
         units = Units(cohort)
-    designs = [Design(cohort, units, spells) for spells in groups]
+    designs = [GroupDesign(cohort, units, spells) for spells in groups]
     with recorded() as cautions:
         resampler = Resampler(cohort)
-        for counter in counters:
-            counter.warn_of_first_cycle()
+        for group in durations:
+            group.warn_of_first_cycle()
     replicates: list[list[np.ndarray]] = [[] for _ in groups]
     for i in range(_REPLICATES):
         multipliers = resampler.draw(np.random.default_rng([seed, i]), 1)[0]
-        for counter, own in zip(counters, replicates, strict=True):
-            own.append(counter.estimate(multipliers))
+        for group, own in zip(durations, replicates, strict=True):
+            own.append(group.estimate(multipliers))
 
     tables, means = [], {}
-    for (_, key), counter, design, own in zip(keys.iterrows(), counters, designs, replicates, strict=True):
-        estimates = counter.estimate(np.ones(len(cohort)))
+    for (_, key), group, design, own in zip(keys.iterrows(), durations, designs, replicates, strict=True):
+        estimates = group.estimate(np.ones(len(cohort)))
         limits = np.full((2, len(estimates)), np.nan)
-        if counter.first_cycle >= _FEW and not design.too_few:
+        if group.first_cycle >= _FEWEST_IN_FIRST_CYCLE and not design.too_few:
             limits = _percentiles(own, design.df, level)
         results = np.vstack([estimates, limits])
-        if not counter.has_mean:
+        if not group.has_mean:
             results[:, 0] = np.nan
         tables.append(pd.DataFrame(dict(zip(_COLUMNS, (np.arange(1, len(estimates)), *results[:, 1:]), strict=True))))
         means[key.iloc[0] if len(key) == 1 else tuple(key)] = results[:, 0].tolist()
@@ -97,7 +119,7 @@ def duration_curve(
         | {"cycle": CYCLE, "survival": estimate_column("Probability of not having conceived")},
         level=float(level),
         method=method,
-        notes=[*cohort.notes, *cautions, *withheld(cohort, too_few), *_assumptions(cohort)],
+        notes=[*cohort.notes, *cautions, *missing_interval_notes(cohort, too_few), *_assumptions(cohort)],
         titles=column_labels(study, cohort.rows.values),
         codes=value_labels(cohort.meanings),
         groups=list(keys.columns),
@@ -109,7 +131,10 @@ def duration_curve(
 
 
 def _percentiles(replicates: list[np.ndarray], df: float, level: float) -> np.ndarray:
-    """Those that would be the limits by Student's t if the replicates were normal. NaN where they would be equal."""
+    """Percentile limits that would equal those of Student's t if the replicates were normal.
+
+    They are NaN where the replicates do not vary.
+    """
     tail = ndtr(stdtrit(df, (1 - level) / 2))
     lower, upper = limits = np.nanquantile(replicates, [tail, 1 - tail], axis=0)
     return np.where(np.isclose(lower, upper, rtol=1e-10, atol=0), np.nan, limits)
@@ -133,45 +158,51 @@ def _require_durations(cohort: Cohort) -> None:
         raise ModelError("Current durations cannot have cycles not at risk. Count only the cycles at risk in the time.")
 
 
-class _Counter:
-    """One group's durations, on the cycles or the groups of cycles in which they are known."""
+class _GroupDurations:
+    """One group's durations, arranged by the periods in which they are known: cycles, or groups of cycles."""
 
     def __init__(self, spells: Spells, sampling: Sampling, where: list[Note]) -> None:
-        # A couple has one spell that ends its record; any others add nothing.
+        # Only each couple's last spell is needed, since that gives its duration.
         self.spells = spells = spells.take(np.flatnonzero(np.append(np.diff(spells.owner) != 0, True)))
         if not spells.event.any():
             raise DataError("every duration in a group is censored. event is 1 where the duration is known exactly.")
-        self.edges, self.where = boundaries([spells]), where
+        self.edges, self.where = period_edges([spells]), where
         if self.edges[1] > 1:
             raise ModelError(
                 f"With no model all rests on the share in cycle 1, but the first {self.edges[1]} cycles are one group"
                 f"{' '.join(where)}. Fit a model such as BetaGeometric, which allows for the grouping."
             )
-        self.period = np.searchsorted(self.edges, spells.stop, "right") - 1  # the last that it covers whole
-        self.first_cycle = float(spells.count[spells.event & (self.period == 1)].sum())  # the couples found in it
-        # Nothing is known of the cycle after the last, unless it could have been seen and nobody can be in it.
+        # the last period that each spell covers fully
+        self.period = np.searchsorted(self.edges, spells.stop, "right") - 1
+        self.first_cycle = float(spells.count[spells.event & (self.period == 1)].sum())  # the couples found in cycle 1
+        # The share in the cycle after the last is known only if the longest duration is not censored and is short of
+        # `truncate_at`. That share is then 0, and so the curve ends at 0.
         complete = spells.event[spells.stop == spells.stop.max()].all()
-        self.closed = complete and self.edges[-1] != sampling.truncate_at
-        # The share beyond the last cycle gives the sum of S G there, and so the sum of S only if G is 1.
+        self.ends_at_zero = complete and self.edges[-1] != sampling.truncate_at
+        # The share beyond the last cycle gives the sum of S * G over those cycles. That is the sum of S only if G is 1.
         self.has_mean = complete or not any(sampling.stopping)
         persisting = np.exp(np.maximum(log_persisting(sampling.stopping, np.arange(self.edges[-1] + 1)), _LEAST_LOG))
-        self.persisting = np.add.reduceat(persisting, self.edges)  # G summed over each period, and then G at the end
+        # This is G summed over each period, followed by G at the end of the last.
+        self.persisting = np.add.reduceat(persisting, self.edges)
 
     def estimate(self, multipliers: np.ndarray) -> np.ndarray:
-        """The mean, and then S(1), S(2) and so on. Censored durations are shared out as by Kaplan and Meier."""
+        """The mean, followed by S(1), S(2) and so on, with each couple weighted by its bootstrap multiplier.
+
+        Censored durations are redistributed to the right, as in the Kaplan-Meier estimate.
+        """
         spells, widths = self.spells, np.diff(self.edges)
         amount = spells.amount * multipliers[spells.owner]
         ending = np.bincount(self.period, amount * spells.event, len(self.edges))[1:]
         reaching = np.bincount(self.period, amount, len(self.edges))[::-1].cumsum()[::-1][1:]
         hazard = np.divide(ending, reaching, out=np.zeros(len(widths)), where=reaching > 0)
-        shares = np.append(hazard, 1) * np.append(1, np.cumprod(1 - hazard))  # the last is of all later cycles
-        heights = shares / self.persisting
-        falling = isotonic_regression(heights[:-1], weights=self.persisting[:-1], increasing=False).x.repeat(widths)
-        later = np.append(falling[1:], [0.0] * int(self.closed))
-        return np.append(falling.sum() + heights[-1], later) / (falling[0] or np.nan)
+        shares = np.append(hazard, 1) * np.append(1, np.cumprod(1 - hazard))  # The last is that of all later cycles.
+        density = shares / self.persisting
+        falling = isotonic_regression(density[:-1], weights=self.persisting[:-1], increasing=False).x.repeat(widths)
+        later = np.append(falling[1:], 0.0) if self.ends_at_zero else falling[1:]
+        return np.append(falling.sum() + density[-1], later) / (falling[0] or np.nan)
 
     def warn_of_first_cycle(self) -> None:
-        if self.first_cycle < _FEW:
+        if self.first_cycle < _FEWEST_IN_FIRST_CYCLE:
             warn(
                 caution(
                     "few_in_first_cycle",

@@ -1,7 +1,9 @@
 """Cumulative incidence: the chance of conceiving before leaving (Aalen and Johansen 1978).
 
-In each period a couple first conceives, with hazard h, and having failed may leave, with hazard e. If a share q of
-those who leave could not have conceived, M = prod (1 - h)(1 - q e) are still trying, and the incidence sums M h.
+In each period a couple first may conceive, with hazard h. If it fails, it may then leave, with hazard e. Suppose that a
+share q of those who leave could not have conceived. Then the share who still can conceive at the start of a period is
+M, the product of (1 - h)(1 - q e) over the earlier periods, and the incidence is the sum of M h. The code calls q
+`share`, and M `trying`.
 """
 
 from __future__ import annotations
@@ -14,7 +16,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.descriptive.risk_sets import Design, Periods, Spells, boundaries, log_log_limits, split
+from jaxfecund.analyses.descriptive.risk_sets import (
+    GroupDesign,
+    Periods,
+    Spells,
+    log_log_limits,
+    period_edges,
+    ratio_or_zero,
+    split_groups,
+)
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.notes import Note, caution, information, warn
 from jaxfecund.spelling import keyword
@@ -23,7 +33,7 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.sampling import Units
 
 COLUMNS = ("incidence", "incidence_lower", "incidence_upper")
-_ALL = 1 - 1e-12  # a sum of shares that stands for 1
+_NEARLY_ONE = 1 - 1e-12  # A sum of shares above this is 1, but for rounding.
 
 
 def check_share(share: Any, cohort: Cohort) -> None:
@@ -42,7 +52,7 @@ def check_share(share: Any, cohort: Cohort) -> None:
 
 
 def notes(cohort: Cohort, share: float | None) -> list[Note]:
-    """How to read the two curves."""
+    """A note that tells the reader how `cumulative` and `incidence` differ."""
     if share is None:
         note = information(
             "incidence",
@@ -74,15 +84,16 @@ def with_incidence(
 ) -> list[pd.DataFrame]:
     """The groups' life tables, with the columns of incidence."""
     followed = groups
-    if cohort.rows.at_risk is not None:  # a couple can leave in a cycle in which it could not conceive
-        every_key, every_group = split(cohort.with_rows(at_risk=None))
+    if cohort.rows.at_risk is not None:  # A couple can leave after a cycle in which it could not conceive.
+        every_key, every_group = split_groups(cohort.with_rows(at_risk=None))
         places = {tuple(key): place for place, key in enumerate(every_key.to_numpy(object))}
         followed = [every_group[places[tuple(key)]] for key in keys.to_numpy(object)]
     results = []
-    cautions: dict[str, Note] = {}  # one of each kind, however many groups have it
+    # Only one caution of each kind is given, however many groups have it.
+    cautions: dict[str, Note] = {}
     for exposed, everyone, table in zip(groups, followed, tables, strict=True):
         curve = _Curve.of(cohort, exposed, everyone, table, share)
-        design = None if units is None else Design(cohort, units, everyone)
+        design = None if units is None else GroupDesign(cohort, units, everyone)
         results.append(table.assign(**curve.columns(table, design, level)))
         cautions |= {note.code: note for note in curve.cautions(table["cycle"].to_numpy())}
     for note in cautions.values():
@@ -92,18 +103,19 @@ def with_incidence(
 
 @dataclass(frozen=True, eq=False)
 class _Curve:
-    """One group's two hazards, in the periods that its table shows."""
+    """One group's hazards of conceiving and of leaving, in the periods that its life table shows."""
 
     cohort: Cohort
     share: float
-    shown: np.ndarray
+    shown: np.ndarray  # the indices of those periods
     conceiving: Periods
-    leaving: Periods  # whose couples at risk are those who failed
+    leaving: Periods  # in which only the couples who failed a period are at risk
     exits: np.ndarray  # (reasons, periods shown)
 
     @staticmethod
     def of(cohort: Cohort, exposed: Spells, everyone: Spells, table: pd.DataFrame, share: float) -> _Curve:
-        edges = boundaries([exposed])
+        """`exposed` has the spells at risk of conception, and `everyone` also has those that were not at risk."""
+        edges = period_edges([exposed])
         shown = np.searchsorted(edges, table["cycle"]) - 1
         exposed, everyone = (_to_whole_periods(cohort, spells, edges, share) for spells in (exposed, everyone))
         failed = np.where(everyone.event, everyone.lower, everyone.stop)
@@ -112,6 +124,7 @@ class _Curve:
         leaving = Periods(replace(everyone, start=start, stop=stop, event=reason > 0), edges)
         conceiving = Periods(exposed, edges)
         if not cohort.layout.has_couples:
+            # In a table of counts, those who left are the failures who are missing from the next period.
             exits = np.append(conceiving.failures[:-1] - conceiving.at_risk[1:], 0)[None]
         else:
             numbers = range(1, max(len(cohort.reasons), 1) + 1)
@@ -126,19 +139,20 @@ class _Curve:
 
     @property
     def exit_hazards(self) -> np.ndarray:
-        return _ratio(np.maximum(self.exits, 0), self.leaving.at_risk[self.shown])
+        return ratio_or_zero(np.maximum(self.exits, 0), self.leaving.at_risk[self.shown])
 
     def trying(self, share: float) -> np.ndarray:
         return _still_trying(self.hazard, share * self.exit_hazards.sum(0))
 
-    def columns(self, table: pd.DataFrame, design: Design | None, level: float) -> dict[str, Any]:
+    def columns(self, table: pd.DataFrame, design: GroupDesign | None, level: float) -> dict[str, Any]:
         incidence = np.minimum(_accumulated(self.trying(self.share), self.hazard), 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             variance, df = self._variance(incidence, design)
             variance = variance / (incidence * np.log(incidence)) ** 2
             lower, upper = np.exp(log_log_limits(np.log(incidence), variance, df, level))
-        # At 0 and 1 the scale ends. The cumulative chance's limits then serve, unless late entrants have moved it.
-        ends = (incidence <= 0) | (incidence >= _ALL)
+        # The log-log scale cannot give limits at 0 or 1. The limits of the cumulative chance are used there, provided
+        # that it is equal to the incidence, as it may not be with late entry.
+        ends = (incidence <= 0) | (incidence >= _NEARLY_ONE)
         same = np.isclose(incidence, table["cumulative"], rtol=0, atol=1e-9)
         lower = np.where(ends, np.where(same, table["lower"], np.nan), lower)
         upper = np.where(ends, np.where(same, table["upper"], np.nan), upper)
@@ -148,8 +162,8 @@ class _Curve:
         working = {"incidence_variance": variance, "incidence_df": df}
         return own | {f"incidence[{name}]": column for name, column in by_reason} | working
 
-    def _variance(self, incidence: np.ndarray, design: Design | None) -> tuple[np.ndarray, np.ndarray | float]:
-        """And its degrees of freedom."""
+    def _variance(self, incidence: np.ndarray, design: GroupDesign | None) -> tuple[np.ndarray, np.ndarray | float]:
+        """The variance of the incidence in each period, and its degrees of freedom."""
         if design is None:
             return self._linearised(incidence, None), np.inf
         if design.too_few:
@@ -162,18 +176,22 @@ class _Curve:
         return design.jackknifed(replicates, incidence)
 
     def _linearised(self, incidence: np.ndarray, units: Units | None) -> np.ndarray:
-        """The infinitesimal jackknife, in which a table's rows are independent."""
+        """The infinitesimal jackknife's variance. For a table of counts, the periods are taken as independent."""
         hazard, leaving = np.nan_to_num(self.hazard), self.exit_hazards.sum(0)
         trying, variance = np.nan_to_num(self.trying(self.share)), np.zeros(len(hazard))
-        for end in np.flatnonzero((hazard > 0) & np.isfinite(incidence)):  # elsewhere it does not change
+        # The variance changes only in periods with conceptions.
+        for end in np.flatnonzero((hazard > 0) & np.isfinite(incidence)):
             so_far = np.arange(len(hazard)) <= end
             later = np.where(so_far, incidence[end] - incidence, 0)
+            # Each part has the derivative of the incidence at `end` with respect to one hazard in each period.
             parts = (
-                (self.conceiving, hazard, trying * so_far - _ratio(later, 1 - hazard)),
-                (self.leaving, leaving, -self.share * _ratio(later, 1 - self.share * leaving)),
+                (self.conceiving, hazard, trying * so_far - ratio_or_zero(later, 1 - hazard)),
+                (self.leaving, leaving, -self.share * ratio_or_zero(later, 1 - self.share * leaving)),
             )
             if not self.cohort.layout.has_couples:
-                terms = (slope**2 * _ratio(p * (1 - p), periods.at_risk[self.shown]) for periods, p, slope in parts)
+                terms = (
+                    slope**2 * ratio_or_zero(p * (1 - p), periods.at_risk[self.shown]) for periods, p, slope in parts
+                )
                 variance[end:] = sum(term.sum() for term in terms)
                 continue
             scores = np.sum([self._influence(*part) for part in parts], 0)
@@ -184,10 +202,10 @@ class _Curve:
         return variance
 
     def _influence(self, periods: Periods, hazard: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """By couple, the sum over its periods of weight * slope * (event - hazard) / couples at risk."""
+        """Each couple's sum over its periods of weight * slope * (event - hazard) / couples at risk."""
         spells = periods.spells
-        each, expected = np.zeros((2, len(periods.at_risk) + 1))  # by the period's end
-        each[self.shown + 1] = _ratio(slope, periods.at_risk[self.shown])
+        each, expected = np.zeros((2, len(periods.at_risk) + 1))  # indexed by the end of the period
+        each[self.shown + 1] = ratio_or_zero(slope, periods.at_risk[self.shown])
         expected[self.shown + 1] = each[self.shown + 1] * hazard
         expected = np.cumsum(expected)
         influence = spells.event * each[periods.end] - (expected[periods.end] - expected[periods.first])
@@ -215,14 +233,22 @@ class _Curve:
 
 
 def _reasons(cohort: Cohort, spells: Spells) -> np.ndarray:
-    """By spell, the reason for which its couple leaves at its end, or 0. Without competing=, all who stop leave."""
+    """For each spell, the number of the reason for which its couple leaves at its end, or 0 if it does not leave.
+
+    Without `competing=`, every couple who is censored before the last cycle leaves, for reason 1.
+    """
     couples = cohort.couples
-    reason = (~couples.event & (couples.time < cohort.longest)) * 1 if couples.reason is None else couples.reason
+    reason = couples.reason
+    if reason is None:
+        reason = (~couples.event & (couples.time < cohort.longest)).astype(int)
     return reason[spells.owner] * (spells.stop >= couples.time[spells.owner])
 
 
 def _to_whole_periods(cohort: Cohort, spells: Spells, edges: np.ndarray, share: float) -> Spells:
-    """One who leaves inside a group of cycles, with no further chance, is known not to conceive in that group."""
+    """Extend a spell that ends by leaving inside a group of cycles to the end of that group.
+
+    This is right only if such a couple has no further chance, for then it is known not to conceive in the group.
+    """
     inside = (_reasons(cohort, spells) > 0) & ~np.isin(spells.stop, edges) & (spells.stop < edges[-1])
     if inside.any() and share < 1:
         raise DataError(
@@ -234,14 +260,10 @@ def _to_whole_periods(cohort: Cohort, spells: Spells, edges: np.ndarray, share: 
     return replace(spells, stop=np.where(inside, ends, spells.stop))
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
-
-
 def _still_trying(hazard: np.ndarray, giving_up: np.ndarray) -> np.ndarray:
-    """M at the start of each period on the last axis. Once it is 0, periods with nobody at risk change nothing."""
+    """M at the start of each period, along the last axis. Once it is 0 it stays 0, even if later hazards are NaN."""
     going_on = (1 - hazard) * (1 - giving_up)
-    going_on[np.logical_or.accumulate(going_on < 1 - _ALL, axis=-1)] = 0
+    going_on[np.logical_or.accumulate(going_on < 1 - _NEARLY_ONE, axis=-1)] = 0
     return np.insert(np.cumprod(going_on, -1)[..., :-1], 0, 1, axis=-1)
 
 

@@ -1,7 +1,4 @@
-"""The life table: the Kaplan-Meier estimate in cycles, and its pooling over imputations.
-
-The log-rank test.
-"""
+"""The life table, which is the Kaplan-Meier estimate in cycles, its pooling over imputations, and the log-rank test."""
 
 from __future__ import annotations
 
@@ -16,20 +13,21 @@ from scipy.special import chdtrc
 from jaxfecund.analyses.descriptive import incidence
 from jaxfecund.analyses.descriptive.risk_sets import (
     SMALLEST_SE,
-    Design,
+    GroupDesign,
     Periods,
     Spells,
-    boundaries,
     by_design,
+    cohort_by,
+    design_units,
     group_phrases,
     log_log_limits,
-    partial_periods,
+    missing_interval_notes,
+    partial_period_notes,
+    period_edges,
     require_follow_up,
-    select,
-    split,
+    split_groups,
     variance_source,
     with_keys,
-    withheld,
 )
 from jaxfecund.codebook import value_labels
 from jaxfecund.errors import DataError, ModelError
@@ -55,8 +53,8 @@ _COLUMNS = {
     "cumulative": estimate_column("Cumulative probability"),
 }
 RESERVED = (*_COLUMNS, "lower", "upper")
-# What a group's table also holds until it is handed to the user. Variances are of a curve on its log-log scale, and
-# `hazard_information` is the share of a pooled hazard's variance that is not due to imputing.
+# A group's table also has these columns until it is handed to the user. The variances are on the log-log scale.
+# `hazard_information` is the share of a pooled hazard's variance that is not due to imputation.
 _WORKING = ("variance", "df", "jackknife", "incidence_variance", "incidence_df", "hazard_information")
 _ATTEMPTS = information(
     "every_attempt_counts",
@@ -66,7 +64,8 @@ _ATTEMPTS = information(
 )
 _MOST_CAUTIONS = 3
 _CELLS_AT_ONCE = 2_000_000
-Tables = tuple[pd.DataFrame, list[pd.DataFrame]]  # the groups' keys, and each one's table as `tabulate` makes it
+# The groups' keys, and each group's table as `tabulate` makes it.
+Tables = tuple[pd.DataFrame, list[pd.DataFrame]]
 
 
 def life_table(
@@ -76,36 +75,47 @@ def life_table(
     level: float = 0.95,
     dropouts_without_chance: float | None = None,
 ) -> pd.DataFrame:
-    """By cycle: the couples `at_risk`, their `events`, the `hazard`, and the `cumulative` chance of conception.
+    """Estimate the chance of conception by cycle, with no model (the Kaplan-Meier estimate).
 
-    `by` names one or more columns; where they change, each cycle counts in its current group. Grouped times have a
-    row for each group of cycles (`time_lower`, `cycle`]. `attrs["notes"]` says what was left out.
+    The limits are on the log-log scale. They use Greenwood's variance or, with weights, clusters, strata or repeated
+    attempts, the linearised variance of the design. With clusters they use Student's t, on at most the group's clusters
+    less strata. With fewer than 50 clusters and no strata they use the jackknife. Under such a design, a group of at
+    most two clusters or couples has no limits. Where the cumulative chance is 0 or 1, the other limit is the exact
+    binomial one, or NaN under such a design. Imputations are pooled by Rubin's rules. After a cycle with nobody at risk
+    the cumulative chance is NaN, with a warning.
 
-    `at_risk` and `events` are counts. A weighted study also has `weighted_at_risk` and `weighted_events`, which are
-    sums of weights of mean 1, and whose ratio is the hazard. Stacked imputations are pooled by Rubin's rules.
+    The cumulative chance is that of conceiving if nobody left. A study with `competing=` also gets the incidence, which
+    is the chance of conceiving before leaving (Aalen and Johansen 1978). An exit counts even in a cycle that was not at
+    risk.
 
-    `lower` and `upper` are on the log-log scale, from Greenwood's variance or, with weights, clusters, strata or
-    attempts, the linearised variance of the design. With clusters they take Student's t, on at most the group's
-    clusters less strata, and below 50 clusters with no strata the jackknife. Under such a design a group of at most two
-    clusters or couples has no limits. Where `cumulative` is 0 or 1 the open limit is the exact binomial one, or NaN
-    under a design.
+    Args:
+        study: a study with whole-numbered times, of any design but current durations.
+        by: a column, or a list of columns, that defines up to 500 groups. If a couple's value changes, each cycle
+            counts in its current group.
+        level: the confidence level.
+        dropouts_without_chance: for the incidence, the share of those who leave who could not have conceived. The rest
+            are given the chances of those who went on. The default, 1, gives IVF's conservative rate, and 0 gives its
+            optimal rate. Without `competing=`, it applies to all who stop before the last cycle. It does not change
+            `incidence[reason]`.
 
-    A study with `competing=` also has the `incidence`, the chance of conceiving before leaving, with its limits, and
-    `incidence[reason]`, that of leaving for each reason. `dropouts_without_chance` is the share of those who leave who
-    could not have conceived: 1 by default, 0 for IVF's optimal rate. Without `competing=`, it applies to all who stop
-    before the last cycle.
+    Returns:
+        A data frame with the columns of `by`, `cycle`, `at_risk`, `events`, `hazard`, and the `cumulative` chance with
+        `lower` and `upper`. Grouped times have a row for each period (`time_lower`, `cycle`], and their periods must
+        not overlap. Counts are never weighted; a weighted study also has `weighted_at_risk` and `weighted_events`,
+        which are sums of weights of mean 1, and whose ratio is the hazard. With exits there are `incidence`,
+        `incidence_lower`, `incidence_upper`, and `incidence[reason]`, the chance of leaving for each reason.
+        `attrs["notes"]` says what was left out.
 
-    >>> import jaxfecund as jf
-    >>> study = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
-    >>> jf.life_table(study).head(2).round(3)
-       cycle  at_risk  events  hazard  cumulative  lower  upper
-    0      1      586     227   0.387       0.387  0.349  0.428
-    1      2      359     123   0.343       0.597  0.558  0.637
+    Example:
+        >>> jf.life_table(study).head(2).round(3)
+           cycle  at_risk  events  hazard  cumulative  lower  upper
+        0      1      586     227   0.387       0.387  0.349  0.428
+        1      2      359     123   0.343       0.597  0.558  0.637
     """
     normal_quantile(level)
     stack, studies = (study._stack, study._each) if isinstance(study, Study) else (None, (study,))
     with recorded() as cautions:
-        parts = for_each(stack, lambda one: _of_study(one, by, level, dropouts_without_chance), studies)
+        parts = for_each(stack, lambda one: _tabulate_study(one, by, level, dropouts_without_chance), studies)
     cohort, keys, tables, notes = parts[0]
     if stack is not None:
         keys, tables = pooled_tables([(part.keys, part.tables) for part in parts], level, ("time_lower", "cycle"))
@@ -122,13 +132,13 @@ class _Tabulated(NamedTuple):
     notes: list[Note]
 
 
-def _of_study(study: Study, by: str | Sequence[str] | None, level: float, share: float | None) -> _Tabulated:
-    """The groups' tables in one data set."""
-    cohort = select(study, by, RESERVED + incidence.COLUMNS)
+def _tabulate_study(study: Study, by: str | Sequence[str] | None, level: float, share: float | None) -> _Tabulated:
+    """The groups' tables for one study, or for one of its imputations."""
+    cohort = cohort_by(study, by, RESERVED + incidence.COLUMNS)
     incidence.check_share(share, cohort)
     require_follow_up(cohort, "a life table")
-    keys, groups = split(cohort)
-    units = Units(cohort) if by_design(cohort) else None
+    keys, groups = split_groups(cohort)
+    units = design_units(cohort)
     tables, notes = tabulate(cohort, keys, groups, units, level)
     for note in cautions_among(notes):
         warn(note)
@@ -162,7 +172,7 @@ def as_result(
     level: float,
     notes: Iterable[Note],
 ) -> pd.DataFrame:
-    """The groups' life tables as the one frame that users get."""
+    """Stack the groups' life tables into the one described frame that the user gets."""
     exits = {f"incidence[{reason}]": reason for reason in cohort.reasons}
     columns = dict.fromkeys(keys.columns, SETTING) | _COLUMNS
     columns["incidence"] = estimate_column("Cumulative incidence", "incidence_")
@@ -185,7 +195,7 @@ def as_result(
 
 
 def interval_method(cohort: Cohort, tables: Sequence[pd.DataFrame]) -> str:
-    """How the intervals of these tables were found, for a result's record."""
+    """Words that say how these tables' intervals were found, to complete the sentence "Intervals are ..."."""
     source = "from Greenwood's variance"
     if by_design(cohort):
         source = variance_source(cohort, [table["jackknife"].any() for table in tables])
@@ -199,13 +209,13 @@ def interval_method(cohort: Cohort, tables: Sequence[pd.DataFrame]) -> str:
 def tabulate(
     cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float
 ) -> tuple[list[pd.DataFrame], list[Note]]:
-    """Each group's life table, with the `_WORKING` columns, and what its reader must be told."""
-    whole = (cohort.couples.counts % 1 == 0).all()
-    tables, counts, cautions, too_few, alike = [], [], [], [], []
+    """Each group's life table, including the `_WORKING` columns, and the notes and cautions on the tables."""
+    whole_counts = (cohort.couples.counts % 1 == 0).all()
+    tables, risk_sets, cautions, too_few, alike = [], [], [], [], []
     for spells, where in zip(groups, group_phrases(cohort, keys), strict=True):
-        periods = Periods(spells, boundaries([spells]))
-        design = None if units is None else Design(cohort, units, spells)
-        table = _table(periods, design, level)
+        periods = Periods(spells, period_edges([spells]))
+        design = None if units is None else GroupDesign(cohort, units, spells)
+        table = _group_table(periods, design, level)
         cautions += _cautions(table, where)
         if design is not None and design.too_few:
             too_few.append(where)
@@ -213,16 +223,16 @@ def tabulate(
             alike.append(where)
         if cohort.rows.weights is None:
             table = table.drop(columns=["weighted_at_risk", "weighted_events"])
-        tables.append(table.astype({"at_risk": np.int64, "events": np.int64}) if whole else table)
-        counts.append(periods)
+        tables.append(table.astype({"at_risk": np.int64, "events": np.int64}) if whole_counts else table)
+        risk_sets.append(periods)
     if (more := len(cautions) - _MOST_CAUTIONS) > 0:
         cautions[_MOST_CAUTIONS:] = [
             caution("more_cautions", "Other groups have {more:count:more such caution}.", more=more)
         ]
-    return tables, cautions + partial_periods(counts) + withheld(cohort, too_few, alike)
+    return tables, cautions + partial_period_notes(risk_sets) + missing_interval_notes(cohort, too_few, alike)
 
 
-def _table(periods: Periods, design: Design | None, level: float) -> pd.DataFrame:
+def _group_table(periods: Periods, design: GroupDesign | None, level: float) -> pd.DataFrame:
     at_risk, events, edges = periods.at_risk, periods.events, periods.edges
     seen = np.flatnonzero(at_risk > 0)
     shown = slice(seen[0], seen[-1] + 1)
@@ -231,28 +241,31 @@ def _table(periods: Periods, design: Design | None, level: float) -> pd.DataFram
         log_survival = np.cumsum(np.log1p(-hazard[shown]))
         # Once everyone has conceived, cycles with nobody at risk change nothing.
         log_survival[np.logical_or.accumulate(np.isneginf(log_survival))] = -np.inf
-        none, everyone = log_survival == 0, np.isneginf(log_survival)
-        variance, df = (values[shown] for values in np.broadcast_arrays(*_variance(periods, design)))
-        variance = np.where(none | everyone, np.nan, variance / log_survival**2)
+        none_conceived, all_conceived = log_survival == 0, np.isneginf(log_survival)
+        variance, df = (values[shown] for values in np.broadcast_arrays(*_log_survival_variance(periods, design)))
+        variance = np.where(none_conceived | all_conceived, np.nan, variance / log_survival**2)
     upper, lower = -np.expm1(log_log_limits(log_survival, variance, df, level))
 
-    # The log-log scale ends at 0 and 1. There the limit is binomial, for the fewest couples at risk so far or for
-    # Peto's effective number; both are exact where nobody is censored.
+    # The log-log scale cannot give limits for a chance of 0 or 1, so there they are binomial. At 0 the sample size is
+    # the fewest couples at risk so far, and at 1 it is Peto's effective number. Both are exact if nobody is censored.
     tail = (1 - level) / 2 if design is None else np.nan
-    lower[none], upper[none] = 0.0, 1 - tail ** (1 / np.minimum.accumulate(at_risk[shown][none]))
-    if everyone.any():
-        last = everyone.argmax()
+    lower[none_conceived], upper[none_conceived] = (
+        0.0,
+        1 - tail ** (1 / np.minimum.accumulate(at_risk[shown][none_conceived])),
+    )
+    if all_conceived.any():
+        last = all_conceived.argmax()
         surviving = np.exp(log_survival[last - 1]) if last else 1.0
-        lower[everyone], upper[everyone] = tail ** (surviving / at_risk[shown][last]), 1.0
+        lower[all_conceived], upper[all_conceived] = tail ** (surviving / at_risk[shown][last]), 1.0
 
-    counted = Periods(replace(periods.spells, amount=periods.spells.count), edges)
-    columns = edges[:-1], edges[1:], counted.at_risk, counted.events, at_risk, events, hazard
+    unweighted = Periods(replace(periods.spells, amount=periods.spells.count), edges)
+    columns = edges[:-1], edges[1:], unweighted.at_risk, unweighted.events, at_risk, events, hazard
     values = [*(column[shown] for column in columns), 0.0 - np.expm1(log_survival), lower, upper]
     working = {"variance": variance, "df": df, "jackknife": design is not None and design.jackknife}
     return pd.DataFrame(dict(zip(RESERVED, values, strict=True)) | working)
 
 
-def _variance(periods: Periods, design: Design | None) -> tuple[np.ndarray, np.ndarray | float]:
+def _log_survival_variance(periods: Periods, design: GroupDesign | None) -> tuple[np.ndarray, np.ndarray | float]:
     """By period, the variance of log S, and its degrees of freedom."""
     hazard = np.nan_to_num(periods.events / periods.at_risk)
     terms = np.where(periods.failures > 0, hazard / periods.failures, 0.0)
@@ -261,33 +274,33 @@ def _variance(periods: Periods, design: Design | None) -> tuple[np.ndarray, np.n
     if design.too_few:
         return np.full(len(terms), np.nan), design.df
     if not design.jackknife:
-        return _linearised(periods, terms, design.units), design.df
-    # The jackknife is of S itself. Its log is infinite if all conceive but those of the cluster that is left out.
+        return _linearised_variance(periods, terms, design.units), design.df
+    # The jackknife is applied to S and not to log S, which is infinite if all conceive outside the omitted cluster.
     survival, replicates = np.cumprod(1 - hazard), np.cumprod(1 - design.hazards_without_each(periods), axis=1)
     variance, df = design.jackknifed(replicates, survival)
     return variance / survival**2, df
 
 
-def _linearised(periods: Periods, terms: np.ndarray, units: Units) -> np.ndarray:
-    """By period, the design's linearised variance of log S.
+def _linearised_variance(periods: Periods, terms: np.ndarray, units: Units) -> np.ndarray:
+    """The design's linearised variance of log S in each period. `terms` are those of Greenwood's sum.
 
-    A couple's influence on log S(t) is the sum over its periods j up to t of weight * (hazard - conceived) / failures.
+    A couple's influence on log S(t) is the sum over its periods up to t of weight * (hazard - conceived) / failures.
     """
     spells = periods.spells
-    gained = np.append(0.0, np.cumsum(terms))
-    lost = np.zeros(len(spells.event))
+    cumulative_terms = np.append(0.0, np.cumsum(terms))
+    conception_terms = np.zeros(len(spells.event))
     rows = np.flatnonzero(spells.event)
     failures = periods.failures[periods.end[rows] - 1]
-    lost[rows] = np.divide(1, failures, out=np.zeros(len(rows)), where=failures > 0)
+    conception_terms[rows] = np.divide(1, failures, out=np.zeros(len(rows)), where=failures > 0)
     couples = len(units.counts)
-    ends = np.flatnonzero(terms) + 1  # elsewhere the variance does not change
+    ends = np.flatnonzero(terms) + 1  # The variance changes only in periods with conceptions.
     variances = [np.zeros(1)]
     step = max(1, _CELLS_AT_ONCE // max(couples, len(units.survey.size)))
     for block in range(0, len(ends), step):
         scores = []
         for end in ends[block : block + step]:
-            so_far = np.minimum(gained, gained[end])
-            influence = so_far[periods.end] - so_far[periods.first] - lost * (periods.end <= end)
+            so_far = np.minimum(cumulative_terms, cumulative_terms[end])
+            influence = so_far[periods.end] - so_far[periods.first] - conception_terms * (periods.end <= end)
             scores.append(np.bincount(spells.owner, spells.weight * influence, couples))
         variances.append((units.deviations(np.array(scores).T) ** 2).sum(0))
     return np.concatenate(variances)[np.cumsum(terms > 0)]
@@ -338,9 +351,10 @@ def _cautions(table: pd.DataFrame, where: list[Note]) -> list[Note]:
 
 
 def pooled_tables(imputations: Sequence[Tables], level: float, period: Sequence[str]) -> Tables:
-    """The curves are pooled on their log-log scales, and all else is averaged.
+    """Pool the imputations' tables. Curves are pooled on the log-log scale, and other columns are averaged.
 
-    The two columns of `period` hold the ends of each row's period. Only the periods that all imputations have are kept.
+    `period` names the two columns that hold the ends of each row's period. Only the periods that all the imputations
+    have are kept.
     """
     keys = imputations[0][0]
     if any(other.to_numpy(object).tolist() != keys.to_numpy(object).tolist() for other, _ in imputations):
@@ -349,15 +363,15 @@ def pooled_tables(imputations: Sequence[Tables], level: float, period: Sequence[
             f"{keyword('by')} a column with a few values, or an empty list for no groups."
         )
     groups = zip(*(tables for _, tables in imputations), strict=True)
-    return keys, [_pooled(tables, level, list(period)) for tables in groups]
+    return keys, [_pooled_table(tables, level, list(period)) for tables in groups]
 
 
-def _pooled(tables: Sequence[pd.DataFrame], level: float, period: list[str]) -> pd.DataFrame:
+def _pooled_table(tables: Sequence[pd.DataFrame], level: float, period: list[str]) -> pd.DataFrame:
     # An imputation in which nobody leaves for some reason has no column for it.
     names = list(dict.fromkeys(name for table in tables for name in table))
-    every = pd.concat(table.reindex(columns=names, fill_value=0.0) for table in tables)
-    common = every[every.groupby(period)[period[1]].transform("size") == len(tables)]
-    if not len(common) or every.loc[0, period[0]].nunique() > 1:
+    stacked = pd.concat(table.reindex(columns=names, fill_value=0.0) for table in tables)
+    common = stacked[stacked.groupby(period)[period[1]].transform("size") == len(tables)]
+    if not len(common) or stacked.loc[0, period[0]].nunique() > 1:
         raise ModelError(
             "The imputations' life tables begin in different cycles, or group them differently, so they cannot be "
             f"pooled. Merge groups, or use a model's predictions, which its plot draws if given {keyword('cycles')}."
@@ -365,20 +379,26 @@ def _pooled(tables: Sequence[pd.DataFrame], level: float, period: list[str]) -> 
     columns = {name: common[name].to_numpy(float).reshape(len(tables), -1) for name in names}
     table = common.iloc[: len(common) // len(tables)].reset_index(drop=True)
     for name, values in columns.items():
-        if (values != values[0]).any():  # the others keep their type, so that whole counts stay whole
+        if (values != values[0]).any():  # A constant column keeps its type, so whole counts stay whole.
             table[name] = values.mean(0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        survival, lower, upper = _curve(np.log1p(-columns["cumulative"]), columns["variance"], columns["df"], level)
-        _fill(table, columns, ("cumulative", "lower", "upper"), -np.expm1([survival, upper, lower]))
+        survival, lower, upper = _pooled_log_chances(
+            np.log1p(-columns["cumulative"]), columns["variance"], columns["df"], level
+        )
+        _set_pooled_curve(table, columns, ("cumulative", "lower", "upper"), -np.expm1([survival, upper, lower]))
         if "incidence" in columns:
-            logs = _curve(np.log(columns["incidence"]), columns["incidence_variance"], columns["incidence_df"], level)
-            _fill(table, columns, ("incidence", "incidence_lower", "incidence_upper"), np.exp(logs))
+            logs = _pooled_log_chances(
+                np.log(columns["incidence"]), columns["incidence_variance"], columns["incidence_df"], level
+            )
+            _set_pooled_curve(table, columns, ("incidence", "incidence_lower", "incidence_upper"), np.exp(logs))
         binomial = columns["hazard"] * (1 - columns["hazard"]) / columns["at_risk"]
-        known = binomial.mean(0) / combine(columns["hazard"], binomial, np.inf).variance
-    return table.assign(hazard_information=np.where(known > 0, known, 1))
+        information_share = binomial.mean(0) / combine(columns["hazard"], binomial, np.inf).variance
+    return table.assign(hazard_information=np.where(information_share > 0, information_share, 1))
 
 
-def _curve(log_chances: np.ndarray, variances: np.ndarray, df: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+def _pooled_log_chances(
+    log_chances: np.ndarray, variances: np.ndarray, df: np.ndarray, level: float
+) -> tuple[np.ndarray, ...]:
     """The logs of a pooled chance and its limits. All are NaN if the chance is 0 or 1 in some imputation."""
     values, complete_df = np.log(-log_chances), df.mean(0)
     pooled = combine(values, variances, complete_df)
@@ -388,34 +408,49 @@ def _curve(log_chances: np.ndarray, variances: np.ndarray, df: np.ndarray, level
     return log_chance, *log_log_limits(log_chance, pooled.variance, pooled_df, level)
 
 
-def _fill(table: pd.DataFrame, columns: dict[str, np.ndarray], names: tuple[str, ...], pooled: np.ndarray) -> None:
-    """Where the log-log scale does not serve, the estimate is the mean, and its limits span all the imputations'."""
+def _set_pooled_curve(
+    table: pd.DataFrame, columns: dict[str, np.ndarray], names: tuple[str, ...], pooled: np.ndarray
+) -> None:
+    """Put a pooled curve and its limits into the columns `names` of the table.
+
+    Where some imputation has a chance of 0 or 1, the log-log scale fails and `pooled` is NaN. There the estimate is the
+    plain mean, and its interval spans those of all the imputations.
+    """
     estimate, lower, upper = (columns[name] for name in names)
     widest = [estimate.mean(0), lower.min(0), upper.max(0)]
     curve, lower, upper = np.where(np.isnan(pooled[0]), widest, pooled)
-    # Means on two scales can be out of order where they meet. The plain means give way, so that the curve never falls.
+    # Where a plain mean meets a log-log mean, the curve could fall. The plain mean is moved so that it does not.
     curve = np.where((estimate == 0).any(0), np.fmin.accumulate(curve[::-1])[::-1], curve)
     table[list(names)] = np.column_stack([np.maximum.accumulate(curve), lower, upper])
 
 
 @dataclass(frozen=True)
 class LogRankTest(ChiSquareTest):
-    """The test, with `notes` on what the study left out, among which are any cautions."""
+    """The result of `jf.log_rank`: `statistic`, `df`, `p_value`, and `notes` on what was left out or warned of."""
 
     notes: tuple[Note, ...] = ()
 
 
 def log_rank(study: Study, *, by: str | Sequence[str]) -> LogRankTest:
-    """Test that the groups of `by` have the same hazard in every cycle, with the variance corrected for ties.
+    """Test that groups have the same chance of conception in every cycle, by the log-rank test.
 
-    Where `by` changes, each cycle counts in its current group.
+    The variance is the hypergeometric one, which allows for ties. The test is not valid with weights, clusters, strata
+    or repeated attempts. For those, fit `HazardRegression` and use its `wald_test`.
 
-    >>> import jaxfecund as jf
-    >>> study = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
-    >>> round(jf.log_rank(study, by="smoker").statistic, 3)
-    12.254
+    Args:
+        study: a study with whole-numbered times, of any design but current durations.
+        by: a column, or a list of columns, that defines the groups. If a couple's value changes, each cycle counts in
+            its current group.
+
+    Returns:
+        A record with the chi-square `statistic`, `df`, `p_value` and `notes`.
+
+    Example:
+        >>> test = jf.log_rank(study, by="smoker")
+        >>> print(f"{test.statistic:.1f} on {test.df} df, p = {test.p_value:.2g}")
+        12.3 on 1 df, p = 0.00046
     """
-    cohort = select(study, by)
+    cohort = cohort_by(study, by)
     remedy = (
         f"Fit HazardRegression with the groups in its formula and use {call('wald_test()')}, which allows for that."
     )
@@ -426,21 +461,21 @@ def log_rank(study: Study, *, by: str | Sequence[str]) -> LogRankTest:
             f"or strata. {remedy}"
         )
     with recorded() as cautions:
-        statistic, df = _statistic(cohort, by)
+        statistic, df = _log_rank_statistic(cohort, by)
     return LogRankTest(statistic, df, float(chdtrc(df, statistic)), (*cohort.notes, *cautions))
 
 
-def _statistic(cohort: Cohort, by: str | Sequence[str]) -> tuple[float, int]:
+def _log_rank_statistic(cohort: Cohort, by: str | Sequence[str]) -> tuple[float, int]:
     """The chi-square and its degrees of freedom."""
     require_follow_up(cohort, "a log-rank test")
-    _, spells = split(cohort)
+    _, spells = split_groups(cohort)
     if len(spells) < 2:
         raise DataError(
             f"{keyword('by', by)} puts every cycle at risk in one group. The log-rank test compares two or more."
         )
-    edges = boundaries(spells)
+    edges = period_edges(spells)
     groups = [Periods(group, edges) for group in spells]
-    warn(*partial_periods(groups))
+    warn(*partial_period_notes(groups))
 
     at_risk, events = np.array([g.at_risk for g in groups]), np.array([g.events for g in groups])
     informative = at_risk.sum(0) > 1
@@ -460,10 +495,11 @@ def _statistic(cohort: Cohort, by: str | Sequence[str]) -> tuple[float, int]:
             "couples conceive and others not."
         )
     scale = scale[compared]
+    # The covariance is singular, so the statistic uses its generalised inverse, and its rank is the degrees of freedom.
     values, vectors = np.linalg.eigh(covariance[np.ix_(compared, compared)] / np.outer(scale, scale))
-    free = values > 1e-10
-    statistic = float(np.sum((excess[compared] / scale @ vectors[:, free]) ** 2 / values[free]))
-    df = int(free.sum())
+    positive = values > 1e-10
+    statistic = float(np.sum((excess[compared] / scale @ vectors[:, positive]) ** 2 / values[positive]))
+    df = int(positive.sum())
     if df < len(groups) - 1:
         warn(
             caution(

@@ -1,7 +1,8 @@
-"""Moment estimators for the gamma-exponential distribution, S(t) = (1 + t / a)^-nu, censored at one time.
+"""Moment estimators for the gamma-exponential distribution, S(t) = (1 + t / a)^-nu, censored at one time t.
 
-The published equations are multiplied through by nu - 1 and nu - 2, which gives them false roots at 1 and 2. Here
-the moments themselves are matched, as functions of `reach` = log(1 + t / a), which is 0 with no heterogeneity.
+The published equations are multiplied through by nu - 1 and nu - 2, which gives them false roots at 1 and 2. Here the
+moments themselves are matched, in terms of two working parameters. `reach` = log(1 + t / a) measures heterogeneity and
+is 0 if there is none, and `decay` = nu * reach = -log S(t).
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exprel, roots_sh_legendre
 
-from jaxfecund.analyses.descriptive.risk_sets import select
+from jaxfecund.analyses.descriptive.risk_sets import cohort_by
 from jaxfecund.errors import DataError, ModelError, choice
 from jaxfecund.models.base import has_exact_times
 from jaxfecund.spelling import keyword
@@ -22,36 +23,45 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.study import Study
 
 _MAX_REACH = 40.0
-_MAX_DECAY = 4000.0  # the quadrature integrates exp(-decay * y) to full precision up to this
+_MAX_DECAY = 4000.0  # The quadrature integrates exp(-decay * y) to full precision up to this.
 _NODES = 256
 _USE_LIKELIHOOD = "Fit GammaExponential by maximum likelihood instead."
 
 
 @dataclass(frozen=True)
 class MomentEstimates:
-    """The gamma distribution of couples' rates of conception: rate parameter `a` and shape `nu`, with mean nu / a."""
+    """The gamma distribution of couples' rates of conception, with rate `a`, shape `nu` and mean nu / a."""
 
     a: float
     nu: float
 
 
 def moment_estimates(study: Study, *, method: str, exact: bool | None = None) -> MomentEstimates:
-    """Estimate the gamma-exponential model from moments, for couples all followed up to one censoring time.
+    """Estimate the gamma-exponential model, S(t) = (1 + t / a)^-nu, by the method of moments.
 
-    "tail" matches the mean time of those who conceived and the share who did not. "two_moments" matches the first two
-    moments of those who conceived; if nobody is censored, follow-up is taken as unlimited. Time is continuous: a
-    conception known only by its interval, or by its row of cycles, is put at the midpoint. So are whole times, which
-    count cycles, unless `exact=True`; see `GammaExponential`.
+    Time is continuous. A conception that is known only by its interval or its cycle is put at the midpoint. Maximum
+    likelihood, by `GammaExponential`, serves many more studies.
 
-    >>> import jaxfecund as jf
-    >>> data = jf.datasets.minnesota()
-    >>> study = jf.Study.from_couples(data, time="months", time_lower="lower", event="pregnant", counts="count")
-    >>> round(jf.moment_estimates(study, method="tail").nu, 3)
-    1.493
+    Args:
+        study: a prospective study in which every couple is followed from the start of trying, for one attempt, up to
+            one common censoring time.
+        method: "tail" matches the mean time of those who conceived and the share who did not. "two_moments" matches the
+            first two moments of those who conceived, and takes follow-up as unlimited if nobody is censored.
+        exact: True takes whole-numbered times as exact instants. By default they count cycles, as in
+            `GammaExponential`.
+
+    Returns:
+        A record with the rate `a` and the shape `nu` of the gamma distribution of the couples' rates of conception.
+
+    Example:
+        >>> df = jf.datasets.minnesota()
+        >>> women = jf.Study.from_couples(df, time="months", time_lower="lower", event="pregnant", counts="count")
+        >>> round(jf.moment_estimates(women, method="tail").nu, 2)
+        1.49
     """
     choice("method", method, ["tail", "two_moments"])
     choice("exact", exact, (None, False, True))
-    cohort = select(study, None)
+    cohort = cohort_by(study, None)
     amount = _amounts(cohort)
     conceived, censored = cohort.couples.event & (amount > 0), ~cohort.couples.event & (amount > 0)
     if not conceived.any():
@@ -87,7 +97,7 @@ def moment_estimates(study: Study, *, method: str, exact: bool | None = None) ->
 
 
 def _amounts(cohort: Cohort) -> np.ndarray:
-    """By couple, its count times its weight, in a study that the estimators suit."""
+    """Each couple's count times its weight, after checking that the estimators suit the study."""
     rows = cohort.rows
     cohort.layout.require_couples("A moment estimator")
     weights = np.ones(len(cohort)) if rows.weights is None else rows.weights[cohort.offsets[:-1]]
@@ -108,14 +118,17 @@ def _amounts(cohort: Cohort) -> np.ndarray:
 
 
 def _tail(mean: float, tail: float) -> tuple[float, float]:
-    """`reach` and `decay` = nu * reach = -log S(t), from the mean time in units of t and the share censored."""
+    """Solve for `reach` and `decay`, given the mean time of conception in units of t and the share censored."""
     decay = -np.log(tail)
     observed = (1 - tail) * mean + tail  # the mean of min(T, t), which is the integral of S
     return _reach(lambda reach: observed - exprel(reach - decay) / exprel(reach)), decay
 
 
 def _two_moments(first: float, second: float) -> tuple[float, float]:
-    """The same from two moments. y = log(1 + T / a) / reach has a density proportional to exp(-decay * y) on [0, 1]."""
+    """Solve for `reach` and `decay`, given the first two moments of the time of conception in units of t.
+
+    Among those who conceive, y = log(1 + T / a) / reach has a density proportional to exp(-decay * y) on [0, 1].
+    """
     nodes, weights = roots_sh_legendre(_NODES)
 
     def moment(order: int, reach: float, decay: float) -> float:
@@ -135,7 +148,7 @@ def _two_moments(first: float, second: float) -> tuple[float, float]:
 
 
 def _reach(excess: Callable[[float], float]) -> float:
-    """The root of a function that rises with heterogeneity."""
+    """The `reach` at which `excess`, a function that rises with heterogeneity, is 0."""
     if excess(0.0) >= 0:
         raise _no_solution("less")
     if excess(_MAX_REACH) <= 0:

@@ -1,6 +1,6 @@
-"""Who was at risk when, by group, and how a group's interval allows for weights, clusters, strata and attempts.
+"""Risk sets by group, and the variance of a group's estimates under weights, clusters, strata or repeated attempts.
 
-The life table, the log-rank test and the Pearl index all count these.
+The life table, the log-rank test and the Pearl index are all built on these.
 """
 
 from __future__ import annotations
@@ -24,16 +24,16 @@ from jaxfecund.study.sampling import Units
 from jaxfecund.study.study import Study
 
 MAX_GROUPS = 500
-# Units that are all alike give a standard error of 0, which is no evidence of certainty. On a log scale, one below this
-# is that 0 with rounding error.
+# Sampling units that all have the same outcome give a standard error of 0, which does not mean that the estimate is
+# certain. On a log scale, a standard error below this is taken for such a 0.
 SMALLEST_SE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """Runs of cycles (`start`, `stop`] after entry. One with `event` ends in a conception in (`lower`, `stop`]."""
+    """Runs of cycles (`start`, `stop`] after entry. One with an `event` ends in a conception in (`lower`, `stop`]."""
 
-    owner: np.ndarray
+    owner: np.ndarray  # the index of the couple, or of the attempt
     start: np.ndarray
     lower: np.ndarray
     stop: np.ndarray
@@ -47,14 +47,21 @@ class Spells:
         return Spells(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
-def select(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
-    """The study's cohort, with the columns of `by` as its values."""
+def column_list(by: Any) -> list[Any]:
+    """The argument `by`, which may be None, one name or several, as a list."""
+    if by is None:
+        return []
+    return list(by) if isinstance(by, list | tuple) else [by]
+
+
+def cohort_by(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
+    """The study's cohort with the columns of `by` as its variables. `reserved` lists the result's own columns."""
     if not isinstance(study, Study):
         raise DataError(
             f"a Study is needed, not a {type(study).__name__}. Make one with Study.from_couples, from_cycles, "
             "from_intervals, from_table or from_diary."
         )
-    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    names = column_list(by)
     for name in names:
         study._selector.sheet.rows.refuse_merged_levels(name)
         if name in reserved:
@@ -69,8 +76,12 @@ def select(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
     return cohort
 
 
-def split(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
-    """The combinations of the cohort's values, in order, and each one's spells at risk or ending in conception."""
+def split_groups(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
+    """Divide the cohort into groups by its variables.
+
+    The results are the keys, which are a frame with a row of values for each group in sorted order, and each group's
+    spells. Only spells that are at risk or that end in a conception are kept.
+    """
     couples = cohort.couples
     owner, rows = cohort.owner, len(cohort.rows.stop)
     event = np.zeros(rows, bool)
@@ -112,7 +123,7 @@ def with_keys(keys: pd.DataFrame, tables: Sequence[pd.DataFrame]) -> pd.DataFram
 
 
 def group_phrases(cohort: Cohort, keys: pd.DataFrame) -> list[list[Note]]:
-    """By group, the words that name it in a note, such as " where 'smoker' is 1". With one group there are none."""
+    """For each group, the words that name it in a note, such as " where 'smoker' is 1". Without `by` it is none."""
     phrases: list[list[Note]] = [[] for _ in keys.index]
     for place, (column, values) in enumerate(keys.items()):
         labels: Mapping[Any, str] = cohort.meanings[str(column)].labels if column in cohort.meanings else {}
@@ -150,11 +161,12 @@ def require_follow_up(cohort: Cohort, analysis: str) -> None:
         )
 
 
-def boundaries(groups: list[Spells]) -> np.ndarray:
-    """The ends of the periods in which conceptions are counted: cycles, or the groups of cycles of grouped times."""
+def period_edges(groups: list[Spells]) -> np.ndarray:
+    """The edges of the periods in which conceptions are counted. A period is a cycle, unless times are grouped."""
     lower = np.concatenate([spells.lower[spells.event] for spells in groups]).astype(np.intp)
     time = np.concatenate([spells.stop[spells.event] for spells in groups]).astype(np.intp)
     size = int(max(spells.stop.max() for spells in groups)) + 1
+    # For each time, this says whether it lies strictly inside some conception's interval.
     inside = np.cumsum(np.bincount(lower + 1, minlength=size) - np.bincount(time, minlength=size)) > 0
     if (clashing := inside[lower] | inside[time]).any():
         i = clashing.argmax()
@@ -168,7 +180,13 @@ def boundaries(groups: list[Spells]) -> np.ndarray:
 
 
 class Periods:
-    """One group's spells on the periods between `edges`. A spell is at risk only in periods that it covers whole."""
+    """One group's risk sets in the periods between `edges`. A spell is at risk only in periods that it covers fully.
+
+    Attributes:
+        first, end: each spell covers the periods from `first` up to but not including `end`.
+        at_risk, events, failures: the weighted totals in each period.
+        partial: the number of couples whose follow-up begins or ends inside a period.
+    """
 
     def __init__(self, spells: Spells, edges: np.ndarray) -> None:
         self.spells, self.edges = spells, edges
@@ -181,7 +199,7 @@ class Periods:
         def covering(amount: np.ndarray | None) -> np.ndarray:
             return np.cumsum(np.bincount(self.first, amount, size) - np.bincount(failed, amount, size))[:-1]
 
-        # Sums of weights leave rounding error where nobody is left; counts of spells do not.
+        # A running sum of weights leaves rounding error where nobody remains, so the count of spells decides what is 0.
         self.failures = np.where(covering(None) > 0, covering(spells.amount), 0.0)
         self.events = np.bincount(failed[spells.event], spells.amount[spells.event], size)[:-1].astype(float)
         self.at_risk = self.events + self.failures
@@ -189,8 +207,8 @@ class Periods:
         self.partial = float(spells.count[partial].sum())
 
 
-def partial_periods(groups: list[Periods]) -> list[Note]:
-    """What to tell the user of couples seen for only part of a group of cycles."""
+def partial_period_notes(groups: list[Periods]) -> list[Note]:
+    """A caution, if any couples were seen for only part of a group of cycles."""
     couples = sum(periods.partial for periods in groups)
     if not couples:
         return []
@@ -211,21 +229,32 @@ def by_design(cohort: Cohort) -> bool:
     return cohort.rows.weights is not None or cohort.sampling.survey is not None
 
 
-class Design:
-    """The sampling units in which the couples of one or more groups lie. They alone tell how its estimates vary.
+def design_units(cohort: Cohort) -> Units | None:
+    """The sampling units, if variances must allow for them."""
+    return Units(cohort) if by_design(cohort) else None
+
+
+def is_clustered(cohort: Cohort) -> bool:
+    return cohort.sampling.survey is not None and cohort.sampling.survey.clustered
+
+
+class GroupDesign:
+    """The part of the sampling design in which one or more groups lie.
+
+    Only the units that contain a group's couples give information on the variance of its estimates.
 
     Attributes:
-        members: the places of its units among the study's.
-        df: the degrees of freedom of its t distribution, infinite if there are no clusters.
-        jackknife: whether it has so few clusters that the linearised variance would be too small.
-        too_few: whether it has at most two units, and so no interval.
+        members: the indices of those units among the study's.
+        df: the degrees of freedom of the t distribution, which are infinite if there are no clusters.
+        jackknife: whether there are so few clusters that the linearised variance would be too small.
+        too_few: whether there are at most two units, so that no interval is given.
     """
 
     def __init__(self, cohort: Cohort, units: Units, *groups: Spells) -> None:
         survey = units.survey
         found = np.bincount(survey.unit[np.concatenate([spells.owner for spells in groups])])
         self.units, self.members = units, np.flatnonzero(found)
-        # The two rules read only which units occur.
+        # `design_df` and `takes_jackknife` only look at which units occur, so one entry for each unit is enough.
         own = cohort.with_sampling(survey=replace(survey, unit=self.members))
         self.df, self.jackknife = design_df(own), takes_jackknife(own)
         self.too_few = bool(survey.size[self.members].sum() <= 2)
@@ -235,31 +264,35 @@ class Design:
         return [spells.take(np.flatnonzero(cluster == member)) for member in self.members]
 
     def jackknifed(self, replicates: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The variances of some chances and their degrees of freedom, from the estimates without each cluster."""
+        """The jackknife variances of `chances` and their degrees of freedom. Each replicate omits one cluster."""
         deviations = jackknife_deviations(replicates, chances)
         return (deviations**2).sum(0), uneven_df(deviations, self.df)
 
     def hazards_without_each(self, periods: Periods) -> np.ndarray:
-        """(clusters, periods): the hazards of all the other clusters. One with nobody left at risk is 0."""
+        """The hazards with each cluster left out in turn, as (clusters, periods). With nobody at risk it is 0."""
         parts = [Periods(spells, periods.edges) for spells in self.by_cluster(periods.spells)]
         return ratios_without_each([part.events for part in parts], [part.at_risk for part in parts])
 
 
-def ratios_without_each(events: Sequence[np.ndarray | float], exposures: Sequence[np.ndarray | float]) -> np.ndarray:
-    """From each cluster's totals, the ratio of the other clusters' totals, or 0 if they have no exposure."""
-    others = 1 - np.eye(len(events))  # subtracting from the whole would leave rounding error where nothing is left
-    top, bottom = others @ np.array(events), others @ np.array(exposures)
+def ratio_or_zero(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
 
 
+def ratios_without_each(events: Sequence[np.ndarray | float], exposures: Sequence[np.ndarray | float]) -> np.ndarray:
+    """Total events over total exposure with each cluster left out in turn, or 0 if no exposure remains."""
+    # Subtracting a cluster from the grand total would leave rounding error where nothing remains.
+    others = 1 - np.eye(len(events))
+    return ratio_or_zero(others @ np.array(events), others @ np.array(exposures))
+
+
 def jackknife_deviations(replicates: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-    """As `Units.deviations`, from the estimates that leave out each cluster. They are centred on the full estimate."""
+    """The clusters' deviations, whose squares sum to the jackknife variance about the full estimate."""
     clusters = len(replicates)
     return np.sqrt((clusters - 1) / clusters) * (estimate - replicates)
 
 
 def half_width(variance: np.ndarray | float, df: np.ndarray | float, level: float) -> np.ndarray:
-    """That of a t interval on a log scale, or NaN if it would have none."""
+    """The half-width of a t interval on a log scale, or NaN if the standard error is 0."""
     se = np.sqrt(variance)
     return t_quantile(level, df) * np.where(se > SMALLEST_SE, se, np.nan)
 
@@ -274,20 +307,24 @@ def log_log_limits(
 
 
 def variance_source(cohort: Cohort, jackknifed: Collection[bool]) -> str:
-    """Where the groups' variances came from, as it would end "Intervals are ..."."""
-    linearised, jackknife = "the linearised variance of the design", "the jackknife that leaves out each cluster"
-    if cohort.sampling.survey is None or not cohort.sampling.survey.clustered:
-        return f"from {linearised}"
-    linearised = "the linearised variance between clusters"
+    """Words that say where the groups' variances came from, to complete the sentence "Intervals are ..."."""
+    if not is_clustered(cohort):
+        return "from the linearised variance of the design"
+    linearised, jackknife = "the linearised variance between clusters", "the jackknife that leaves out each cluster"
     source = jackknife if all(jackknifed) else linearised
     if any(jackknifed) and not all(jackknifed):
         source += f" or, for a group with few clusters, {jackknife}"
     return f"from {source}, with Student's t distribution"
 
 
-def withheld(cohort: Cohort, too_few: Sequence[list[Note]], alike: Sequence[list[Note]] = ()) -> list[Note]:
-    """Why these groups, named as by `group_phrases`, have no intervals."""
-    unit = "cluster" if cohort.sampling.survey is not None and cohort.sampling.survey.clustered else "couple"
+def missing_interval_notes(
+    cohort: Cohort, too_few: Sequence[list[Note]], alike: Sequence[list[Note]] = ()
+) -> list[Note]:
+    """Notes that say why groups have no intervals: they have `too_few` units, or their units are all `alike`.
+
+    Each group is given as its phrase from `group_phrases`.
+    """
+    unit = "cluster" if is_clustered(cohort) else "couple"
     notes = []
     if too_few:
         notes.append(

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from jaxfecund.analyses.descriptive.risk_sets import column_list
 from jaxfecund.analyses.pearl.comparisons import compare
 from jaxfecund.analyses.pearl.repeated_studies import SamplingDistribution, sampling
 from jaxfecund.analyses.pearl.studies import Rate, StudyRate, from_counts, index, sample_size
@@ -34,11 +35,26 @@ def report(
     reference: Any = None,
     level: float = 0.95,
 ) -> None:
-    """Write one self-contained HTML file: the indices, the life table with its curves, and a methods paragraph.
+    """Write a contraceptive trial's report as one self-contained HTML file.
 
-    With `by` it has an overall row too, and the groups' comparison as by `compare`.
+    It has the Pearl index, the life table with its curves, and a methods paragraph. With `by` it has each group's
+    index, an overall row, and the comparison that `jf.pearl.compare` gives.
+
+    Args:
+        study: a prospective study.
+        path: the file to write.
+        unit: the unit of the study's times: "cycle", "month", "day" or "year".
+        by: a column, or a list of columns, that defines the groups.
+        margin: the largest acceptable excess over the reference group's index, for a test of non-inferiority.
+        reference: the code or label of the group with which the others are compared; by default the first.
+        level: the confidence level.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> jf.pearl.report(study, "pearl.html", unit="cycle", by="smoker")
     """
     from jaxfecund.output.reports.pearl import Question, write_pearl_report
 
-    columns: list[Any] = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    write_pearl_report(study, path, Question(unit, columns, margin, reference, level))
+    write_pearl_report(study, path, Question(unit, column_list(by), margin, reference, level))

@@ -11,22 +11,22 @@ from scipy.special import betaincinv, ndtr, stdtr, stdtrit
 
 from jaxfecund.analyses.descriptive.risk_sets import (
     SMALLEST_SE,
-    Design,
+    GroupDesign,
     Spells,
     by_design,
     group_phrases,
-    split,
+    split_groups,
     variance_source,
 )
 from jaxfecund.analyses.pearl.studies import (
     RATE,
     WEIGHTED,
+    checked_number,
     described_rates,
     exposed_cohort,
+    log_rate_deviations,
     missing_intervals,
-    number,
     rate_of,
-    relative_deviations,
     units_in_100_years,
     units_of,
 )
@@ -43,7 +43,8 @@ _COMPARED = ("difference", "difference_lower", "difference_upper", "ratio", "rat
 _AGAINST_MARGIN = ("margin_p_value", "non_inferior")
 _COLUMNS = {
     "difference": estimate_column("Difference", "difference_"),
-    "ratio": estimate_column("Ratio", "ratio_", ratio=True, ratio_of="chances"),  # as a rare outcome's rates are
+    # For a rare outcome, a ratio of rates is close to one of chances.
+    "ratio": estimate_column("Ratio", "ratio_", ratio=True, ratio_of="chances"),
     "p_value": P_VALUE,
     "margin_p_value": Column("p-value", "P for non-inferiority (one-sided)"),
     "non_inferior": Column("text", "Non-inferior"),
@@ -73,50 +74,64 @@ def compare(
     reference: Any = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """Each group's Pearl index, with its `difference` from and `ratio` to that of the first, or of `reference`.
+    """Compare the Pearl indices of a trial's groups, by their differences and their ratios.
 
-    A difference has score limits, which serve with no pregnancies too. A ratio's limits and `p_value` are exact, as in
-    R's poisson.test. `margin` is the largest acceptable difference, per 100 woman-years. A group is `non_inferior` if
-    its `difference_upper` is below that, and `margin_p_value` is the one-sided test's. With weights or clusters all
-    of these are robust instead, and a group of at most two clusters or couples has none.
-    No allowance is made for comparing several groups with the reference.
+    A difference has score limits (Miettinen and Nurminen 1985), which exist even with no pregnancies. A ratio's limits
+    and p-value are exact given the total of pregnancies, as in R's `poisson.test`. With weights, clusters, strata or
+    repeated attempts, all of these come from the robust variance instead. They then need pregnancies in both groups,
+    and more than two clusters or couples in each. No allowance is made for comparing several groups with the reference.
 
-    >>> import jaxfecund as jf
-    >>> arms = {"pill": ["a", "a", "b", "b"], "years": 1, "pregnant": [1, 0, 1, 0], "women": [10, 990, 12, 988]}
-    >>> study = jf.Study.from_couples(arms, time="years", event="pregnant", counts="women")
-    >>> result = jf.pearl.compare(study, by="pill", unit="year", margin=1.5)
-    >>> print(result["difference_upper"].round(2)[1], result["non_inferior"][1])
-    1.21 True
+    Args:
+        study: a prospective study whose times are not grouped.
+        by: a column, or a list of columns, that defines the groups.
+        unit: the unit of the study's times: "cycle", "month", "day" or "year".
+        margin: the largest acceptable excess over the reference group's index, per 100 woman-years.
+        reference: the code or label of the group with which the others are compared, or one for each column of `by`. By
+            default it is the first group.
+        level: the confidence level. The default tests non-inferiority at 2.5%, one-sided.
+
+    Returns:
+        A data frame with a row for each group. It has `events`, `exposure`, `estimate`, `lower` and `upper`, as from
+        `jf.pearl.index`; `difference` and `ratio`, with limits such as `difference_lower` and `ratio_upper`; and the
+        ratio's `p_value`. With a margin it also has `non_inferior`, which is True if `difference_upper` is below the
+        margin, and the one-sided `margin_p_value`.
+
+    Example:
+        >>> arms = {"pill": ["a", "a", "b", "b"], "years": 1, "pregnant": [1, 0, 1, 0], "women": [10, 990, 12, 988]}
+        >>> trial = jf.Study.from_couples(arms, time="years", event="pregnant", counts="women")
+        >>> result = jf.pearl.compare(trial, by="pill", unit="year", margin=1.5)
+        >>> print(result["difference_upper"].round(2)[1], result["non_inferior"][1])
+        1.21 True
     """
     scale = units_in_100_years(unit)
     normal_quantile(level)
-    if margin is not None and not number("margin", margin) > 0:
+    if margin is not None and not checked_number("margin", margin) > 0:
         raise ModelError(
             f"{keyword('margin', margin)} must be above 0. It is the excess of the index that would be acceptable."
         )
     cohort = exposed_cohort(study, by, RATE + WEIGHTED + _COMPARED + _AGAINST_MARGIN)
-    keys, groups = split(cohort)
+    keys, groups = split_groups(cohort)
     if len(groups) < 2:
         raise DataError(
             f"{keyword('by', by)} makes only one group, so there is nothing to compare. Name the column of the arms."
         )
-    base = _reference(cohort, keys, reference)
+    base = _reference_index(cohort, keys, reference)
     with recorded() as cautions:
         units = units_of(cohort) if by_design(cohort) else None
-    designs = [None if units is None else Design(cohort, units, spells) for spells in groups]
+    designs = [None if units is None else GroupDesign(cohort, units, spells) for spells in groups]
     rates = [rate_of(cohort, spells, design, scale, level) for spells, design in zip(groups, designs, strict=True)]
-    totals = RATE[:2] if cohort.rows.weights is None else WEIGHTED
-    tallies = [Tally(rate[totals[0]], rate[totals[1]] / scale) for rate in rates]
+    events, exposure = ("events", "exposure") if cohort.rows.weights is None else WEIGHTED
+    totals = [Totals(rate[events], rate[exposure] / scale) for rate in rates]
     rows = []
-    for k, tally in enumerate(tallies):
-        own, other = designs[k], designs[base]
+    for k, total in enumerate(totals):
+        design, base_design = designs[k], designs[base]
         if k == base:
             rows.append({"difference": 0.0, "ratio": 1.0})
-        elif own is None or other is None:
-            rows.append(_poisson(tally, tallies[base], margin, level))
+        elif design is None or base_design is None:
+            rows.append(_poisson_comparison(total, totals[base], margin, level))
         else:
-            arms = _Arm(groups[k], own, tally.rate), _Arm(groups[base], other, tallies[base].rate)
-            rows.append(_robust(cohort, *arms, margin, level))
+            arms = _Arm(groups[k], design, total.rate), _Arm(groups[base], base_design, totals[base].rate)
+            rows.append(_robust_comparison(cohort, *arms, margin, level))
     compared = pd.DataFrame(rows, columns=_COMPARED if margin is None else _COMPARED + _AGAINST_MARGIN)
     if margin is not None:
         upper = compared["difference_upper"]
@@ -140,8 +155,8 @@ def _reference_note(where: list[Note], reference: Any) -> Note:
     return information("reference_group", sentence, paper=paper, where=where, reference=keyword("reference"))
 
 
-def _reference(cohort: Cohort, keys: pd.DataFrame, reference: Any) -> int:
-    """The place of the group that is named by its code or label, or by one for each column."""
+def _reference_index(cohort: Cohort, keys: pd.DataFrame, reference: Any) -> int:
+    """The index of the reference group, which the user names by a code or a label for each column of `by`."""
     if reference is None:
         return 0
     values = list(reference) if isinstance(reference, list | tuple) else [reference]
@@ -159,29 +174,30 @@ def _reference(cohort: Cohort, keys: pd.DataFrame, reference: Any) -> int:
     return int(chosen.argmax())
 
 
-def _poisson(group: Tally, base: Tally, margin: float | None, level: float) -> dict[str, float]:
+def _poisson_comparison(group: Totals, base: Totals, margin: float | None, level: float) -> dict[str, float]:
     values = [group.rate - base.rate, *score_limits(group, base, level), *exact_ratio(group, base, level)]
     row = dict(zip(_COMPARED, values, strict=True))
-    return row if margin is None else row | {"margin_p_value": ndtr(score(group, base, margin))}
+    return row if margin is None else row | {"margin_p_value": ndtr(score_statistic(group, base, margin))}
 
 
 class _Arm(NamedTuple):
     spells: Spells
-    design: Design
+    design: GroupDesign
     rate: float
 
 
-def _robust(cohort: Cohort, group: _Arm, base: _Arm, margin: float | None, level: float) -> dict[str, float]:
-    """By the delta method. A cluster or a woman in both groups counts in their covariance."""
+def _robust_comparison(cohort: Cohort, group: _Arm, base: _Arm, margin: float | None, level: float) -> dict[str, float]:
+    """Compare two groups by the delta method. A cluster or a woman in both groups adds to their covariance."""
     with np.errstate(divide="ignore", invalid="ignore"):
         difference, ratio = group.rate - base.rate, np.float64(group.rate) / base.rate
     if not (group.rate and base.rate) or group.design.too_few or base.design.too_few:
         return {"difference": difference, "ratio": ratio}
-    own, other = (relative_deviations(cohort, arm.spells, arm.design) for arm in (group, base))
-    dfs = group.design.df, base.design.df, Design(cohort, group.design.units, group.spells, base.spells).df
-    # In units of the base's rate, so that what counts as no spread does not depend on the unit of time.
-    relative_se, df = _spread(ratio * own, other, *dfs)
-    se, (se_log, df_log) = base.rate * relative_se, _spread(own, other, *dfs)
+    own, other = (log_rate_deviations(cohort, arm.spells, arm.design) for arm in (group, base))
+    dfs = group.design.df, base.design.df, GroupDesign(cohort, group.design.units, group.spells, base.spells).df
+    # The difference is measured relative to the reference rate, so that the test for a standard error of 0 does not
+    # depend on the unit of time.
+    relative_se, df = _se_of_difference(ratio * own, other, *dfs)
+    se, (se_log, df_log) = base.rate * relative_se, _se_of_difference(own, other, *dfs)
     tails = (1 - level) / 2, (1 + level) / 2
     p_value = 2 * stdtr(df_log, -abs(np.log(ratio)) / se_log)
     values = [difference, *(difference + stdtrit(df, tails) * se)]
@@ -190,11 +206,14 @@ def _robust(cohort: Cohort, group: _Arm, base: _Arm, margin: float | None, level
     return row if margin is None else row | {"margin_p_value": stdtr(df, (difference - margin) / se)}
 
 
-def _spread(own: np.ndarray, other: np.ndarray, own_df: float, other_df: float, joint_df: float) -> tuple[float, float]:
-    """From the units' deviations in two estimates, the standard error of their difference and its degrees of freedom.
+def _se_of_difference(
+    own: np.ndarray, other: np.ndarray, own_df: float, other_df: float, joint_df: float
+) -> tuple[float, float]:
+    """The standard error of a difference and its degrees of freedom, from the units' deviations in both estimates.
 
     A group with few clusters is poorly known however many the other has, so the degrees of freedom are Satterthwaite's.
-    They are at most those of the two groups' clusters together, which is what groups that share all clusters get.
+    They are capped at `joint_df`, which is for the two groups' clusters together and is right if the groups share all
+    their clusters.
     """
     se, variances = float(np.linalg.norm(own - other)), np.array([own @ own, other @ other])
     if not se > SMALLEST_SE:
@@ -203,7 +222,7 @@ def _spread(own: np.ndarray, other: np.ndarray, own_df: float, other_df: float, 
         return se, min(variances.sum() ** 2 / np.sum(variances**2 / [own_df, other_df]), joint_df)
 
 
-class Tally(NamedTuple):
+class Totals(NamedTuple):
     events: float
     exposure: float  # in hundreds of woman-years
 
@@ -212,10 +231,10 @@ class Tally(NamedTuple):
         return self.events / self.exposure
 
 
-def score(group: Tally, base: Tally, difference: float) -> float:
-    """The normal deviate against this difference, with the variance at the likeliest rates that differ so."""
+def score_statistic(group: Totals, base: Totals, difference: float) -> float:
+    """The score statistic for this difference of rates. Its variance is taken at the restricted estimates."""
     if difference < 0:
-        return -score(base, group, -difference)
+        return -score_statistic(base, group, -difference)
     exposure = group.exposure + base.exposure
     b = exposure * difference - group.events - base.events
     base_rate = (np.sqrt(b**2 + 4 * exposure * base.events * difference) - b) / (2 * exposure)
@@ -223,23 +242,23 @@ def score(group: Tally, base: Tally, difference: float) -> float:
     return float((group.rate - base.rate - difference) / np.sqrt(variance)) if variance else 0.0
 
 
-def score_limits(group: Tally, base: Tally, level: float) -> tuple[float, float]:
+def score_limits(group: Totals, base: Totals, level: float) -> tuple[float, float]:
     """The differences that the score test just rejects (Miettinen and Nurminen 1985)."""
     return -_upper_limit(base, group, level), _upper_limit(group, base, level)
 
 
-def _upper_limit(group: Tally, base: Tally, level: float) -> float:
+def _upper_limit(group: Totals, base: Totals, level: float) -> float:
     from scipy.optimize import brentq
 
     z, estimate = normal_quantile(level), group.rate - base.rate
     step = reach = 1 / group.exposure + 1 / base.exposure
-    while score(group, base, estimate + reach) > -z:
+    while score_statistic(group, base, estimate + reach) > -z:
         reach *= 2
-    return brentq(lambda limit: score(group, base, limit) + z, estimate, estimate + reach, xtol=1e-14 * step)
+    return brentq(lambda limit: score_statistic(group, base, limit) + z, estimate, estimate + reach, xtol=1e-14 * step)
 
 
-def exact_ratio(group: Tally, base: Tally, level: float) -> tuple[float, float, float, float]:
-    """The ratio, its limits and its p-value. Given their total, the first group's events are binomial."""
+def exact_ratio(group: Totals, base: Totals, level: float) -> tuple[float, float, float, float]:
+    """The ratio, its limits and its p-value. Given the total of events, the first group's count is binomial."""
     from scipy.stats import binomtest
 
     x, y, tail = group.events, base.events, (1 - level) / 2
@@ -247,7 +266,7 @@ def exact_ratio(group: Tally, base: Tally, level: float) -> tuple[float, float, 
         return np.nan, 0.0, np.inf, 1.0
     lower = 0.0 if not x else 1 / (1 / betaincinv(x, y + 1, tail) - 1)
     upper = np.inf if not y else 1 / betaincinv(y, x + 1, tail) - 1
-    p_value = np.nan  # a table of expected counts has no exact test
+    p_value = np.nan  # Fractional counts, as in a table of expected values, have no exact test.
     if float(x).is_integer() and float(y).is_integer():
         p_value = binomtest(int(x), int(x + y), group.exposure / (group.exposure + base.exposure)).pvalue
     scale = base.exposure / group.exposure

@@ -1,7 +1,8 @@
-"""The study that is to be repeated: its subgroups, what can happen to a couple, and the moments of its index.
+"""The plan of a study that is imagined to be repeated, and the first four moments of its Pearl index.
 
-The index is R = A / B, for A conceptions in B months. Both ways to its first four moments start from D = A - r B, where
-r = E(A) / E(B). D has mean 0, it is a sum over independent couples, so that their cumulants add, and R - r = D / B.
+The index is R = A / B, for A conceptions in B months. Both the exact and the approximate moments start from the
+residual D = A - r B, where r = E(A) / E(B), so that R - r = D / B. D has mean 0, and it is a sum over independent
+couples, so its cumulants are the sums of theirs.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfecund.analyses.pearl.studies import numbers, whole_number
+from jaxfecund.analyses.pearl.studies import checked_count, checked_numbers
 from jaxfecund.errors import ModelError
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import keyword
@@ -22,16 +23,20 @@ from jaxfecund.spelling import keyword
 MAX_COUPLES = 10**9
 MAX_MONTHS = 10_000
 MAX_SUBGROUP_MONTHS = 10**6
-LIFETIMES = 60  # mean stays, after which exp(-60) of a subgroup is left: too few to move any digit of a moment
-SMALLEST_PROBABILITY = 1e-100  # products of a few of these still fit in a float
-LOG_STEP = 0.2  # the trapezoid rule's relative error is about 2e5 exp(-pi^2 / step), below round-off
-MAX_EXPOSURE_CV = 0.3
+# After this many mean durations of follow-up only exp(-60) of a subgroup remains, which changes no digit of a moment.
+LIFETIMES = 60
+SMALLEST_PROBABILITY = 1e-100  # Products of a few probabilities of this size still fit in a float.
+# This is the step in log t of the trapezoid rule in `exact_moments`. The rule's relative error is about 2e5 exp(-pi^2 /
+# step), which is below round-off.
+LOG_STEP = 0.2
+MAX_EXPOSURE_CV = 0.3  # If the total exposure varies more than this, the approximate moments are unreliable.
 
 
-class Outcomes(NamedTuple):
-    """Sets of independent couples, alike within a set.
+class CoupleOutcomes(NamedTuple):
+    """The distribution of one couple's outcome, for each of several sets of independent, identical couples.
 
-    `chance[i, a, j]` is the probability that a couple of set i adds a conceptions (0 or 1) and j + 1 months.
+    Set i has `couples[i]` couples. `chance[i, a, j]` is the probability that one of them contributes a conceptions (0
+    or 1) and j + 1 months.
     """
 
     couples: np.ndarray
@@ -56,7 +61,7 @@ class Outcomes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Subgroups, none of them empty. `sizes` is None in the stochastic case, where each study draws them anew."""
+    """A study's subgroups, none of which is empty. `sizes` is None if each study draws them at random by `shares`."""
 
     risk: np.ndarray
     loss: np.ndarray
@@ -73,20 +78,20 @@ class Plan:
     def harmonic_mean(self) -> float:
         return float(1 / (self.shares @ (1 / self.risk))) if self.risk.all() else 0.0
 
-    def outcomes(self) -> Outcomes:
+    def outcomes(self) -> CoupleOutcomes:
         risk, loss = self.risk[:, None], self.loss[:, None]
         at_risk = ((1 - risk) * (1 - loss)) ** np.arange(self.months)
-        leaves = np.where(np.arange(self.months) < self.months - 1, loss, 1.0)  # all leave when the study closes
+        leaves = np.where(np.arange(self.months) < self.months - 1, loss, 1.0)  # All leave when the study closes.
         chance = np.stack([at_risk * (1 - risk) * leaves, at_risk * risk], axis=1)
         if self.sizes is not None:
-            return Outcomes(self.sizes, chance)
+            return CoupleOutcomes(self.sizes, chance)
         # Couples drawn at random from a mixed population are all alike: each has the mixture's outcomes.
-        return Outcomes(np.array([self.couples]), np.tensordot(self.shares, chance, axes=1)[None])
+        return CoupleOutcomes(np.array([self.couples]), np.tensordot(self.shares, chance, axes=1)[None])
 
 
 def checked_plan(risk: ArrayLike, n: ArrayLike, months: float, loss: ArrayLike, shares: ArrayLike | None) -> Plan:
     unlimited = isinstance(months, Real) and months == math.inf
-    if not unlimited and whole_number("months", months, least=1) > MAX_MONTHS:
+    if not unlimited and checked_count("months", months, least=1) > MAX_MONTHS:
         raise ModelError(
             f"{months:,} months are past every method's limit of {MAX_MONTHS:,}. Give a shorter study, or "
             f"{keyword('months', math.inf)}."
@@ -98,7 +103,7 @@ def checked_plan(risk: ArrayLike, n: ArrayLike, months: float, loss: ArrayLike, 
         weights = _by_subgroup("shares", _shares(shares, sizes), risks, losses)
     present = weights > 0
     risks, losses = (np.broadcast_to(values, weights.shape)[present] for values in (risks, losses))
-    months = _until_none_is_left(risks, losses) if unlimited else int(months)
+    months = _months_until_all_have_left(risks, losses) if unlimited else int(months)
     if present.sum() * months > MAX_SUBGROUP_MONTHS:
         raise ModelError(
             f"{present.sum():,} subgroups over {months:,} months are past the limit of {MAX_SUBGROUP_MONTHS:,} "
@@ -114,7 +119,7 @@ def checked_plan(risk: ArrayLike, n: ArrayLike, months: float, loss: ArrayLike, 
     )
 
 
-def _until_none_is_left(risks: np.ndarray, losses: np.ndarray) -> int:
+def _months_until_all_have_left(risks: np.ndarray, losses: np.ndarray) -> int:
     """The months after which following couples any longer changes no digit."""
     leaving = float((risks + losses - risks * losses).min())
     if leaving == 0:
@@ -133,7 +138,7 @@ def _until_none_is_left(risks: np.ndarray, losses: np.ndarray) -> int:
 
 
 def _probabilities(name: str, value: ArrayLike) -> np.ndarray:
-    array = numbers(name, value)
+    array = checked_numbers(name, value)
     if (outside := array[(array < 0) | (array > 1)]).size:
         raise ModelError(f"{name} has the value {outside[0]:g}. Give a probability from 0 to 1: 5% is 0.05.")
     if ((array > 0) & (array < SMALLEST_PROBABILITY)).any():
@@ -142,7 +147,7 @@ def _probabilities(name: str, value: ArrayLike) -> np.ndarray:
 
 
 def _sizes(n: ArrayLike) -> np.ndarray:
-    sizes = numbers("n", n)
+    sizes = checked_numbers("n", n)
     if (impossible := sizes[(sizes < 0) | (sizes % 1 != 0)]).size:
         raise ModelError(
             f"n has the value {impossible[0]}. Give whole numbers of couples; proportions belong in shares."
@@ -167,7 +172,7 @@ def _shares(shares: ArrayLike, sizes: np.ndarray) -> np.ndarray:
 
 
 def _by_subgroup(name: str, weights: np.ndarray, risks: np.ndarray, losses: np.ndarray) -> np.ndarray:
-    """`weights` as a list, which sets the number of subgroups. One risk or loss serves all of them."""
+    """Check that `risks` and `losses` each have one value, or one for each of `weights`, and give those as a list."""
     for other, values in (("risk", risks), ("loss", losses)):
         if values.ndim and values.size != weights.size:
             raise ModelError(
@@ -192,11 +197,11 @@ class Moments(NamedTuple):
         return Moments(float(mean), float(second), float(skewness), float(kurtosis))
 
 
-def exact_moments(outcomes: Outcomes) -> Moments:
-    """By E[(D / B)^k] = integral over t > 0 of t^(k-1) E[D^k exp(-t B)] / (k - 1)!.
+def exact_moments(outcomes: CoupleOutcomes) -> Moments:
+    """The exact moments, from E[(D / B)^k] = the integral over t > 0 of t^(k-1) E[D^k exp(-t B)] / (k - 1)!.
 
-    Summing over the FFT's table would not do: where the index hardly varies, its fourth moment can lie in cells
-    that are smaller than the table's round-off.
+    They cannot be summed from the exact distribution. If the index hardly varies, its fourth moment can depend on
+    values whose probabilities are below that distribution's round-off.
     """
     ratio = outcomes.expected_ratio
     if not outcomes.index_varies:
@@ -204,15 +209,16 @@ def exact_moments(outcomes: Outcomes) -> Moments:
     couples, chance = outcomes
     residual = _residual(outcomes)
     earliest = chance.any(axis=1).argmax(axis=1) + 1
+    # Months are counted from each set's earliest possible one, so that exp(-t * months) does not underflow.
     delay = np.maximum(outcomes.month - earliest[:, None, None], 0)
     fewest, most = couples @ earliest, couples.sum() * outcomes.month[-1]
 
     raw = np.zeros(4)
-    # Each value of B adds a gamma density in t B, all of which lies between 1e-17 and 60.
+    # For each value of B the integrand is a gamma density in t B, whose mass lies between 1e-17 and 60.
     for t in np.exp(np.arange(math.log(1e-17 / most), math.log(60 / fewest), LOG_STEP)):
         tilted, log_total = _tilt(chance, -t * delay)
         weight = LOG_STEP * math.exp(couples @ log_total - t * fewest)
-        k1, k2, k3, k4 = _cumulants(Outcomes(couples, tilted), t * residual)
+        k1, k2, k3, k4 = _cumulants(CoupleOutcomes(couples, tilted), t * residual)
         raw += weight * np.array(
             [
                 k1,
@@ -230,7 +236,7 @@ def exact_moments(outcomes: Outcomes) -> Moments:
     )
 
 
-def approximate_moments(outcomes: Outcomes) -> Moments:
+def approximate_moments(outcomes: CoupleOutcomes) -> Moments:
     """The leading term in 1 / n of the bias and of each cumulant.
 
     With X = D / E(B) and U = B / E(B) - 1, R - r = X (1 - U + U^2 - ...). The mean and the variance are
@@ -266,22 +272,23 @@ def _expectation(chance: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _centred(chance: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each outcome's value less its set's mean."""
-    # Measured from the likeliest outcome first, so that if it is nearly certain its tiny deviation keeps its digits.
+    """Each outcome's value, less the mean of its set."""
+    # The most likely outcome's value is subtracted first. If that outcome is nearly certain, its tiny deviation from
+    # the mean then keeps its precision.
     values = np.broadcast_to(values, chance.shape).reshape(len(chance), -1)
     likeliest = chance.reshape(len(chance), -1).argmax(axis=1, keepdims=True)
     shifted = (values - np.take_along_axis(values, likeliest, axis=1)).reshape(chance.shape)
     return shifted - _expectation(chance, shifted)[:, None, None]
 
 
-def _residual(outcomes: Outcomes) -> np.ndarray:
-    """What each outcome adds to D. Centring each set changes nothing, because their means add up to 0."""
+def _residual(outcomes: CoupleOutcomes) -> np.ndarray:
+    """Each outcome's contribution to D. Centring within each set leaves D unchanged, since the means sum to 0."""
     conceptions = _centred(outcomes.chance, np.array([[0.0], [1.0]]))
     return conceptions - outcomes.expected_ratio * _centred(outcomes.chance, outcomes.month)
 
 
-def _cumulants(outcomes: Outcomes, values: np.ndarray) -> np.ndarray:
-    """The first four cumulants of the sum over couples of their outcomes' values."""
+def _cumulants(outcomes: CoupleOutcomes, values: np.ndarray) -> np.ndarray:
+    """The first four cumulants of a sum over couples, where each couple contributes the value of its outcome."""
     couples, chance = outcomes
     mean = _expectation(chance, values)
     deviation = values - mean[:, None, None]
@@ -291,7 +298,7 @@ def _cumulants(outcomes: Outcomes, values: np.ndarray) -> np.ndarray:
 
 
 def _tilt(chance: np.ndarray, exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The chances times exp(exponent), rescaled to add up to 1 in each set, and the log of each set's total."""
+    """Exponential tilting: the chances times exp(exponent), normalised in each set, and the logs of the normalisers."""
     tilted = chance * np.exp(exponent)
     total = tilted.sum(axis=(1, 2))
     # The log is multiplied by the number of couples, so near 0 it needs its relative precision.

@@ -1,10 +1,9 @@
-"""How the Pearl index varies over repeated studies.
+"""The sampling distribution of the Pearl index over repeated studies: exact, approximate or simulated.
 
-The exact distribution of the index, from the joint distribution of conceptions and months.
-
-The table has a row for each number of conceptions. Months are convolved by FFT, and conceptions directly, so that
-the round-off in a row is in proportion to that row's probability. An FFT both ways would put the same error in every
-cell and drown the rare counts, which at a small risk are all that matters.
+The exact distribution comes from the joint distribution of conceptions and months, which is a table with a row for each
+number of conceptions. Months are convolved by FFT and conceptions directly, so that a row's round-off is in proportion
+to its probability. An FFT in both directions would put the same error in every cell. That would swamp the rare counts,
+which at a small risk are the only ones of interest.
 """
 
 from __future__ import annotations
@@ -19,21 +18,43 @@ from numpy.typing import ArrayLike
 from scipy import fft
 from scipy.special import log1p
 
-from jaxfecund.analyses.pearl.plan import Moments, Outcomes, Plan, approximate_moments, checked_plan, exact_moments
-from jaxfecund.analyses.pearl.studies import numbers, whole_number
+from jaxfecund.analyses.pearl.plan import (
+    CoupleOutcomes,
+    Moments,
+    Plan,
+    approximate_moments,
+    checked_plan,
+    exact_moments,
+)
+from jaxfecund.analyses.pearl.studies import checked_count, checked_numbers
 from jaxfecund.errors import ModelError, choice
 from jaxfecund.notes import Note, caution, recorded, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.tables import Column, described
 
+# Limits on the work of the exact method.
 MAX_SUBGROUPS = 5000
 MAX_CELLS = 20_000_000
 MAX_PRODUCTS = 2_000_000_000
-_CONVOLVED_CELLS = 500_000
+_CONVOLVED_CELLS = 500_000  # in memory at once
 
-# Rows are kept down to this fraction of the second likeliest, since at a small risk the likeliest is just "none".
+# A row is dropped if its probability is below this fraction of the second most likely row's. The most likely row is no
+# guide, since at a small risk it is that of no conceptions.
 RAREST_ROW = 1e-20
-NEGLIGIBLE = 1e-16  # what any shortcut may change in a row that is kept, as a fraction of that row
+NEGLIGIBLE = 1e-16  # No shortcut may change a row that is kept by more than this fraction.
+SMALLEST_TAIL = 1e-9  # Quantiles further out than this are not resolved.
+
+# Limits on the work of a simulation.
+MAX_REPLICATES = 10_000_000
+MAX_STEPS = 2_000_000_000
+_SIMULATED_CELLS = 100_000  # in memory at once
+FEWEST_INFORMATIVE = 50  # There is a warning if fewer simulated studies than this differ from the median one.
+
+_DISTRIBUTION = {
+    "value": Column("setting", "Conceptions per month"),
+    "probability": Column("number", "Probability"),
+    "cumulative": Column("number", "Cumulative probability"),
+}
 
 
 class Counts(NamedTuple):
@@ -50,19 +71,20 @@ class Counts(NamedTuple):
     def second_likeliest(self) -> float:
         return float(np.sort(self.probability)[-2:][0])
 
-    def down_to(self, fraction: float) -> Counts:
+    def trimmed(self, fraction: float) -> Counts:
+        """Drop the tails whose probabilities are below this fraction of the second most likely count's."""
         kept = np.flatnonzero(self.probability > fraction * self.second_likeliest)
         return Counts(self.first + int(kept[0]), self.probability[kept[0] : kept[-1] + 1])
 
 
-def exact_distribution(outcomes: Outcomes) -> pd.DataFrame:
+def exact_distribution(outcomes: CoupleOutcomes) -> pd.DataFrame:
     """The distinct values of the index in rising order, with `probability` and `cumulative`."""
     _check_size(subgroups=len(outcomes.couples))
     sets, totals = _conceptions(outcomes)
     rows = totals[-1]
     fewest, most = _months_range(outcomes, math.log(RAREST_ROW * NEGLIGIBLE) + math.log(rows.second_likeliest))
     length = fft.next_fast_len(most - fewest + 1, real=True)
-    # Finding a set's frequencies that matter costs about as much as 100 products for each.
+    # Finding which frequencies matter costs about 100 multiplications for each set and frequency.
     _check_size(cells=len(rows.probability) * length, products=100 * len(sets) * length)
 
     frequencies = _frequencies_that_matter(outcomes, sets, length)
@@ -92,21 +114,22 @@ def _check_size(*, subgroups: int = 0, cells: int = 0, products: int = 0) -> Non
 
 
 def _binomial(couples: int, fails: float, conceives: float) -> Counts:
+    """The binomial distribution of conceptions, given each couple's chances of failing and of conceiving."""
     if fails == 0 or conceives == 0:
         return Counts(int(couples) if conceives else 0, np.ones(1))
     mean, reach = couples * conceives, 15 * math.sqrt(couples * conceives * fails) + 60
     first, last = max(0, int(mean - reach)), min(int(couples), int(mean + reach))
-    # Ratios of neighbours, multiplied outwards from the mode: log-gamma functions lose digits in a large study.
+    # Log-gamma functions lose digits in a large study, so multiply neighbours' ratios outwards from the mode.
     count = np.arange(first, last)
     ratio = (couples - count) / (count + 1) * (conceives / fails)
     mode = np.count_nonzero(ratio > 1)
     weight = np.concatenate([np.cumprod(1 / ratio[:mode][::-1])[::-1], [1.0], np.cumprod(ratio[mode:])])
-    return Counts(first, weight / weight.sum()).down_to(RAREST_ROW * NEGLIGIBLE)
+    return Counts(first, weight / weight.sum()).trimmed(RAREST_ROW * NEGLIGIBLE)
 
 
-def _conceptions(outcomes: Outcomes) -> tuple[list[Counts], list[Counts]]:
-    """The conceptions in each set; and in the first set, the first two, and so on."""
-    # Made one at a time, so that a study that is too large is refused before they fill the memory.
+def _conceptions(outcomes: CoupleOutcomes) -> tuple[list[Counts], list[Counts]]:
+    """The distributions of the conceptions in each set, and of their running total over the sets."""
+    # The sets are made one at a time, so that too large a study is refused before it fills the memory.
     each = (_binomial(couples, *chance.sum(axis=1)) for couples, chance in zip(*outcomes, strict=True))
     sets = [next(each)]
     totals, products = sets.copy(), 0
@@ -115,11 +138,11 @@ def _conceptions(outcomes: Outcomes) -> tuple[list[Counts], list[Counts]]:
         products += len(totals[-1].probability) * len(new.probability)
         _check_size(products=products)
         total = Counts(totals[-1].first + new.first, np.convolve(totals[-1].probability, new.probability))
-        totals.append(total.down_to(RAREST_ROW * NEGLIGIBLE))
+        totals.append(total.trimmed(RAREST_ROW * NEGLIGIBLE))
     return sets, totals
 
 
-def _months_range(outcomes: Outcomes, log_tail: float) -> tuple[int, int]:
+def _months_range(outcomes: CoupleOutcomes, log_tail: float) -> tuple[int, int]:
     """Chernoff's bounds: the total months fall past either with probability below exp(log_tail)."""
     chance = outcomes.chance.sum(axis=1)
     log_chance = np.log(chance, out=np.full_like(chance, -np.inf), where=chance > 0)
@@ -135,19 +158,21 @@ def _months_range(outcomes: Outcomes, log_tail: float) -> tuple[int, int]:
 
 
 def _log_transform(chance: np.ndarray, length: int) -> tuple[int, np.ndarray]:
-    """The likeliest month of one kind of outcome, and the log of the Fourier transform of the distance from it."""
+    """For couples with one outcome, their most likely month, and the log Fourier transform of the months from it."""
     likeliest = int(chance.argmax())
     others = np.bincount((np.arange(len(chance)) - likeliest) % length, chance / (chance.sum() or 1), length)
     others[0] = 0
-    # As 1 + a correction, so that couples who nearly all stay to the end add no round-off, however many they are.
+    # The transform is computed as 1 plus a correction. Couples who nearly all stay to the end then add no round-off,
+    # however many they are.
     correction = fft.rfft(others)
     logarithm = log1p(correction - correction[0])
-    logarithm.real = np.maximum(logarithm.real, -1000)  # a transform of 0, raised to the power 0, must give 1
+    # A transform of 0 that is raised to the power 0 must give 1, so its log must be finite.
+    logarithm.real = np.maximum(logarithm.real, -1000)
     return likeliest + 1, logarithm
 
 
-def _frequencies_that_matter(outcomes: Outcomes, sets: list[Counts], length: int) -> np.ndarray:
-    """A sum over many couples is smooth, so that all but its lowest frequencies vanish in every row."""
+def _frequencies_that_matter(outcomes: CoupleOutcomes, sets: list[Counts], length: int) -> np.ndarray:
+    """The frequencies that are not negligible. A sum over many couples is smooth, so only the lowest remain."""
     log_bound = np.zeros(length // 2 + 1)
     for couples, chance, counts in zip(*outcomes, sets, strict=True):
         failed, conceived = (_log_transform(kind, length)[1].real for kind in chance)
@@ -156,12 +181,16 @@ def _frequencies_that_matter(outcomes: Outcomes, sets: list[Counts], length: int
 
 
 def _shift(months: np.ndarray, frequencies: np.ndarray, length: int) -> np.ndarray:
-    """The transform of each whole number of months. The angle is reduced in integers, where that is exact."""
+    """The Fourier transform of a shift by each number of months. Its angle is reduced exactly, in integers."""
     return np.exp(-2j * np.pi / length * (np.outer(months % length, frequencies) % length))
 
 
 def _spectrum(couples: int, chance: np.ndarray, counts: Counts, frequencies: np.ndarray, length: int) -> np.ndarray:
-    """One set's table, transformed along months: given a conceptions, they are a sum of a and n - a like terms."""
+    """One set's joint table, Fourier transformed along the months.
+
+    Given a conceptions among n couples, the months are a sum over a couples who conceive and n - a who do not. So the
+    transform is a product of two powers.
+    """
     (failed_month, failed), (conceived_month, conceived) = (_log_transform(kind, length) for kind in chance)
     failed, conceived = failed[frequencies], conceived[frequencies]
     spectrum = np.empty((len(counts.probability), len(frequencies)), dtype=complex)
@@ -181,8 +210,8 @@ def _convolve_rows(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return result
 
 
-def _round_off(outcomes: Outcomes) -> float:
-    """The relative error of the spectrum. Each set adds to it, as does each couple not in its likeliest month."""
+def _round_off(outcomes: CoupleOutcomes) -> float:
+    """The spectrum's relative error. Each set adds to it, as does each couple who is not in its most likely month."""
     elsewhere = outcomes.couples @ (1 - outcomes.chance.max(axis=2).sum(axis=1))
     return float(4 * np.finfo(float).eps * (4 + len(outcomes.couples) + elsewhere))
 
@@ -190,8 +219,8 @@ def _round_off(outcomes: Outcomes) -> float:
 def _cells(
     spectrum: np.ndarray, frequencies: np.ndarray, length: int, rows: Counts, fewest: int, round_off: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The index and the probability in each cell of the table that stands clear of its row's round-off."""
-    kept = rows.down_to(RAREST_ROW)
+    """Invert the transform, and give the index and the probability of each cell that is above its row's round-off."""
+    kept = rows.trimmed(RAREST_ROW)
     spectrum = spectrum[kept.first - rows.first :][: len(kept.probability)]
     values, probabilities = [], []
     for block in _blocks(len(spectrum), length):
@@ -220,33 +249,28 @@ def _blocks(rows: int, columns: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
-SMALLEST_TAIL = 1e-9
-_DISTRIBUTION = {
-    "value": Column("setting", "Conceptions per month"),
-    "probability": Column("number", "Probability"),
-    "cumulative": Column("number", "Cumulative probability"),
-}
-MAX_REPLICATES = 10_000_000
-MAX_STEPS = 2_000_000_000
-BLOCK_CELLS = 100_000
-FEWEST_INFORMATIVE = 50
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SamplingDistribution:
-    """The index, in conceptions per month of exposure, over repeated studies.
+    """The distribution of the index over repeated studies, as `jf.pearl.sampling` returns it.
 
-    Attributes:
+    The index here is unscaled, in conceptions per month of exposure.
+
+    Args:
         method: how the moments were found.
-        mean, sd, variance, cv: of the index; `cv` is sd / mean, and NaN if the mean is 0.
-        skewness, kurtosis: mu3 / sd^3 and mu4 / sd^4 - 3; NaN if the index cannot vary.
+        mean, sd, variance: those of the index.
+        cv: sd / mean, or NaN if the mean is 0.
+        skewness, kurtosis: mu3 / sd^3 and mu4 / sd^4 - 3, or NaN if the index cannot vary.
         expected_ratio: E(conceptions) / E(months), which the index approaches as the sample grows.
-        arithmetic_mean, harmonic_mean: of the couples' risks. Without losses, `expected_ratio` falls from the
+        arithmetic_mean, harmonic_mean: the means of the couples' risks. Without losses, `expected_ratio` falls from the
             first to the second as the study lengthens.
-        distribution: for "exact", each `value` of the index with its `probability` and `cumulative`; else None.
-            Values too rare to tell from round-off are left out.
-        monte_carlo_se: for "simulate", the standard errors of the six moments above, by name; else None.
-        cautions: why the moments may be wrong, if they may.
+        distribution: for "exact", a data frame of each `value` of the index with its `probability` and `cumulative`
+            probability; otherwise None. Values too rare to tell from round-off are left out.
+        monte_carlo_se: for "simulate", a dict of the standard errors of the six moments above; otherwise None.
+        cautions: any reasons why the moments may be wrong.
+
+    Example:
+        >>> jf.pearl.sampling(0.2, n=25, months=12).quantile([0.025, 0.975]).round(2).tolist()
+        [0.14, 0.29]
     """
 
     method: str
@@ -264,12 +288,19 @@ class SamplingDistribution:
     cautions: tuple[Note, ...]
 
     def quantile(self, q: ArrayLike) -> float | np.ndarray:
-        """The smallest value x with P(index <= x) >= q, for one `q` or a list, from 1e-9 to 1 - 1e-9."""
+        """Find quantiles of the exact distribution.
+
+        Args:
+            q: a probability or a list of them, from 1e-9 to 1 - 1e-9.
+
+        Returns:
+            For each q, the smallest value x with P(index <= x) >= q.
+        """
         if self.distribution is None:
             raise ModelError(
                 f"{keyword('method', self.method)} gives moments only. Quantiles need {keyword('method', 'exact')}."
             )
-        levels = numbers("q", q)
+        levels = checked_numbers("q", q)
         if (outside := levels[(levels < SMALLEST_TAIL) | (levels > 1 - SMALLEST_TAIL)]).size:
             raise ModelError(
                 f"q has the value {outside[0]}. Give a probability at least {SMALLEST_TAIL:g} from both 0 and 1, "
@@ -296,24 +327,33 @@ def sampling(
     replicates: int = 100_000,
     seed: int | None = None,
 ) -> SamplingDistribution:
-    """The distribution of conceptions / months of exposure over repeated studies (Sheps 1966).
+    """Find the distribution of conceptions per month of exposure over repeated studies (Sheps 1966).
 
-    The index is not scaled: multiply by 1,200 for a rate per 100 woman-years. A couple's month counts in full
-    if they conceive in it or are lost at its end.
+    The index is not scaled: multiply it by 1,200 for a rate per 100 woman-years. A month counts in full if the couple
+    conceives in it or is lost at its end.
 
     Args:
-        risk: the monthly chance of conception, constant for each couple; one number or one for each subgroup.
-        n: the number of couples. A list gives subgroups of fixed size.
-        months: the length of the study; infinite to follow every couple until it conceives or is lost.
-        loss: the chance of being lost at the end of a month; one number or one for each subgroup.
+        risk: the monthly chance of conception, which is constant for each couple. Give one number, or one for each
+            subgroup.
+        n: the number of couples. A list gives subgroups of fixed sizes.
+        months: the length of the study, up to 10,000. `float("inf")` follows every couple until it conceives or is
+            lost.
+        loss: the chance of being lost at the end of a month. Give one number, or one for each subgroup.
         shares: the subgroups' shares of a population, from which each study draws its `n` couples at random.
         method: "exact" gives the whole distribution. "approximate" gives the leading terms in 1 / n, and tends to
-            understate the variance in a small study. "simulate" gives Monte Carlo estimates with their errors.
-        replicates, seed: for "simulate" only. Without a seed, each call draws anew.
+            understate the variance in a small study. "simulate" gives Monte Carlo estimates with their errors. The last
+            two warn where they are unreliable.
+        replicates: the number of studies, for "simulate".
+        seed: the seed, for "simulate". Without one, each call draws afresh.
 
-    >>> result = sampling(0.2, n=25, months=12)
-    >>> print(f"{result.mean:.4f} {result.cv:.4f} {result.skewness:.4f}")
-    0.2056 0.1900 0.6087
+    Returns:
+        A `SamplingDistribution`, with the `mean`, `sd`, `cv`, `skewness` and `kurtosis` and, for "exact", the
+        `distribution` and its `quantile()`.
+
+    Example:
+        >>> result = jf.pearl.sampling(0.2, n=25, months=12)
+        >>> print(f"{result.mean:.3f} {result.cv:.2f} {result.skewness:.2f}")
+        0.206 0.19 0.61
     """
     choice("method", method, ["exact", "approximate", "simulate"])
     plan = checked_plan(risk, n, months, loss, shares)
@@ -346,7 +386,7 @@ def sampling(
 
 
 def simulated_moments(plan: Plan, replicates: int, seed: int | None) -> tuple[Moments, dict[str, float]]:
-    replicates = whole_number("replicates", replicates, least=2)
+    replicates = checked_count("replicates", replicates, least=2)
     most = min(MAX_REPLICATES, MAX_STEPS // (len(plan.risk) * plan.months))
     if replicates > most:
         raise ModelError(
@@ -357,8 +397,10 @@ def simulated_moments(plan: Plan, replicates: int, seed: int | None) -> tuple[Mo
         raise ModelError(f"{keyword('seed', seed)} cannot be used. Give an integer, 0 or more.")
 
     random = np.random.default_rng(seed)
-    step = max(1, BLOCK_CELLS // len(plan.risk))
-    values = np.concatenate([_studies(plan, min(step, replicates - i), random) for i in range(0, replicates, step)])
+    step = max(1, _SIMULATED_CELLS // len(plan.risk))
+    values = np.concatenate(
+        [_simulated_indices(plan, min(step, replicates - i), random) for i in range(0, replicates, step)]
+    )
     informative = np.count_nonzero(values != np.median(values))
     if informative < FEWEST_INFORMATIVE and plan.outcomes().index_varies:
         warn(
@@ -379,8 +421,8 @@ def simulated_moments(plan: Plan, replicates: int, seed: int | None) -> tuple[Mo
     return _summarise(values)
 
 
-def _studies(plan: Plan, replicates: int, random: np.random.Generator) -> np.ndarray:
-    """The index in each study. Only the number at risk in each subgroup is followed, so n costs nothing."""
+def _simulated_indices(plan: Plan, replicates: int, random: np.random.Generator) -> np.ndarray:
+    """The index in each simulated study. Only counts by subgroup are drawn, so the cost does not grow with n."""
     if plan.sizes is None:
         at_risk = random.multinomial(plan.couples, plan.shares, size=replicates)
     else:
@@ -398,7 +440,7 @@ def _studies(plan: Plan, replicates: int, random: np.random.Generator) -> np.nda
 
 
 def _summarise(values: np.ndarray) -> tuple[Moments, dict[str, float]]:
-    """Each error is the standard error of the statistic's influence function, which assumes no normality."""
+    """The moments and their Monte Carlo errors, which come from influence functions and do not assume normality."""
     mean, sd = float(values.mean()), float(values.std())
     z = (values - mean) / sd
     square = z * z

@@ -1,4 +1,7 @@
-"""An exposure or a stratifying variable as levels: its own, or its quantiles. All imputations share them."""
+"""Dividing an exposure or a stratifying variable into levels: its own values, or its quantiles.
+
+All the imputations share the same levels.
+"""
 
 from __future__ import annotations
 
@@ -25,29 +28,33 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import EXAMPLE_OF_CUT
 
 MAX_LEVELS = 20
-_ROUNDING = 1e-10  # of the range: how far interpolation may leave a cut point below the value that it should be
+# Interpolation can leave a cut point just below the value that it should equal, by up to this share of the range.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
+    """The levels of an exposure or of a stratifying variable, and the level of each row."""
+
     factor: Factor
-    codes: list[np.ndarray]  # by imputation and row: a place in `levels`
-    levels: list[Level]  # as the data have them
-    scores: np.ndarray | None  # by level, for a trend; None if the levels are texts in no stated order
-    ordinal: bool = True  # whether a trend is tested by default. Codes for places have an order, but no trend
+    codes: list[np.ndarray]  # for each imputation, each row's index in `levels`
+    levels: list[Level]  # as they appear in the data
+    scores: np.ndarray | None  # each level's score in a test of trend, or None for text in no stated order
+    ordinal: bool = True  # whether a trend is tested by default, which it is not for codes such as those of regions
     meaning: Meaning = field(default_factory=lambda: Meaning("category"))
-    scored_by: str = "rank"  # or "value", "median"
+    scored_by: str = "rank"  # or "value" or "median"
     cut_points: tuple[float, ...] = ()
-    # For a linear term, which has one level such as "per 5 units": by imputation and row, the value in such steps.
+    # A linear term has a single level, such as "per 5 units". This is then each row's value in such steps.
     steps: list[np.ndarray] | None = None
 
     @property
     def shown(self) -> list[Level]:
-        """The file's label for each level, unless two have the same."""
+        """The levels as the table shows them: by their value labels, unless two of those are the same."""
         labels = [self.meaning.labels.get(level, level) for level in self.levels]
         return labels if max(Counter(map(str, labels)).values()) == 1 else self.levels
 
     def place_of(self, reference: Any) -> int:
+        """The index of the reference level, which the user names by its value, its label or its quantile's number."""
         if reference is None:
             reference = self.factor.reference
         if reference is None:
@@ -67,18 +74,18 @@ class Grouping:
         return place
 
 
-def counting(cohort: Cohort) -> np.ndarray:
-    """By row, how many couples are at risk in it."""
+def couples_at_risk(cohort: Cohort) -> np.ndarray:
+    """The number of couples at risk in each row."""
     return cohort.couples.counts[cohort.owner] * (cycles_by_row(cohort) > 0)
 
 
-def grouping(factor: Factor, cohorts: Sequence[Cohort], quantiles: Any, remedy: str) -> Grouping:
+def grouping_of(factor: Factor, cohorts: Sequence[Cohort], quantiles: Any, remedy: str) -> Grouping:
     columns = [_evaluated(factor, cohort) for cohort in cohorts]
     if quantiles is None:
         return _by_level(factor, cohorts, columns, remedy)
     if not all(isinstance(column, np.ndarray) for column in columns):
         raise ModelError(f"{factor.name!r} is a category, and so has no quantiles. Leave {keyword('quantiles')} out.")
-    return _by_quantile(factor, cohorts, [np.asarray(column, float) for column in columns], _shares(quantiles))
+    return _by_quantile(factor, cohorts, [np.asarray(column, float) for column in columns], _cut_shares(quantiles))
 
 
 def linear_term(factor: Factor, cohorts: Sequence[Cohort], per: Any) -> Grouping:
@@ -93,23 +100,23 @@ def linear_term(factor: Factor, cohorts: Sequence[Cohort], per: Any) -> Grouping
 
 
 def takes_one_value(factor: Factor, cohort: Cohort) -> bool:
-    """In the cycles at risk. An expression such as I(age > 35) may do so although its column does not."""
+    """True if the factor is constant over the cycles at risk, as I(age > 35) may be even though age is not."""
 
     def constant(column: Any) -> bool:
-        column = column[counting(cohort) > 0]
+        column = column[couples_at_risk(cohort) > 0]
         return bool(column.ndim == 1 and np.all(column == column[0]))
 
     if all(constant(cohort.rows.values[name]) for name in factor.variables):
         return True
     try:
         value = _evaluated(factor, cohort)
-    except (DataError, ModelError):  # a curve, a daily variable, or what the fit itself will refuse
+    except (DataError, ModelError):  # It is a spline or a daily variable, or the fit will report the error.
         return False
     return constant(getattr(value, "codes", value))
 
 
 def _evaluated(factor: Factor, cohort: Cohort) -> Any:
-    """By row. If the factor holds the cycle, each row must be a single cycle."""
+    """The factor's value in each row. If it involves the cycle, each row must be a single cycle."""
     clocks = clocks_among(factor.variables, cohort)
     values = {**cohort.rows.values, **{name: cohort.rows.stop.astype(np.int64) for name in clocks}}
     for name in factor.variables:
@@ -120,21 +127,25 @@ def _evaluated(factor: Factor, cohort: Cohort) -> Any:
 
 def _by_level(factor: Factor, cohorts: Sequence[Cohort], columns: list[Any], remedy: str) -> Grouping:
     numeric = all(isinstance(column, np.ndarray) for column in columns)
-    own = [_as_category(column) if isinstance(column, np.ndarray) else column for column in columns]
-    # The fullest list gives the order, since some imputations may lack a level.
-    lists = sorted((it.categories.tolist() for it in own), key=len, reverse=True)
+    categories = [_as_category(column) if isinstance(column, np.ndarray) else column for column in columns]
+    # Some imputations may lack a level, so the longest list of levels sets their order.
+    lists = sorted((it.categories.tolist() for it in categories), key=len, reverse=True)
     order = list(dict.fromkeys(level for levels in lists for level in levels))
-    seen = {level for it, cohort in zip(own, cohorts, strict=True) for level in it[counting(cohort) > 0].unique()}
+    seen = {
+        level
+        for it, cohort in zip(categories, cohorts, strict=True)
+        for level in it[couples_at_risk(cohort) > 0].unique()
+    }
     levels = [level for level in (sorted(order) if numeric else order) if level in seen]
     if len(levels) > MAX_LEVELS:
         raise DataError(f"{factor.name!r} has {len(levels):,} distinct values, and the limit is {MAX_LEVELS}. {remedy}")
     if len(levels) < 2:
         raise DataError(f"{factor.name!r} is {listed(levels)} for all the couples, so there is nothing to compare.")
     places = {level: place for place, level in enumerate(levels)}
-    codes = [np.array([places.get(level, 0) for level in it.categories])[it.codes] for it in own]
+    codes = [np.array([places.get(level, 0) for level in it.categories])[it.codes] for it in categories]
     meaning = cohorts[0].meanings.get(factor.source.name, UNKNOWN)
     scores = np.array(levels, float) if numeric else np.arange(len(levels), dtype=float)
-    ordinal = numeric or own[0].ordered or len(levels) == 2
+    ordinal = numeric or categories[0].ordered or len(levels) == 2
     ordered = ordinal or factor.has_order(lists[0], meaning)
     return Grouping(
         factor, codes, levels, scores if ordered else None, ordinal, meaning, "value" if numeric else "rank"
@@ -147,7 +158,8 @@ def _as_category(values: np.ndarray) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(plain(distinct.astype(np.int64) if whole else distinct), object))
 
 
-def _shares(quantiles: Any) -> np.ndarray:
+def _cut_shares(quantiles: Any) -> np.ndarray:
+    """The argument `quantiles` as the cumulative shares at which to cut."""
     if isinstance(quantiles, Integral) and not isinstance(quantiles, bool) and 2 <= int(quantiles) <= MAX_LEVELS:
         return np.arange(1, int(quantiles)) / int(quantiles)
     given = list(quantiles) if np.ndim(quantiles) == 1 else []
@@ -162,18 +174,22 @@ def _shares(quantiles: Any) -> np.ndarray:
 
 
 def _by_quantile(factor: Factor, cohorts: Sequence[Cohort], columns: list[np.ndarray], shares: np.ndarray) -> Grouping:
-    """Over couples or, if the exposure changes, over cycles at risk, so that every layout gives the same groups."""
+    """Cut at quantiles over couples or, if the exposure changes, over cycles at risk.
+
+    Every layout of the same data then gives the same groups.
+    """
     changes = any(varies(c, x).any() for c, x in zip(cohorts, columns, strict=True))
     samples = []
     for cohort, x in zip(cohorts, columns, strict=True):
-        counts = counting(cohort) * cycles_by_row(cohort) if changes else cohort.couples.counts
+        counts = couples_at_risk(cohort) * cycles_by_row(cohort) if changes else cohort.couples.counts
         samples.append(((x if changes else x[cohort.offsets[:-1]])[counts > 0], counts[counts > 0]))
-    if all(np.array_equal(x, samples[0][0]) for x, _ in samples):  # an exposure that needed no imputing
+    if all(np.array_equal(x, samples[0][0]) for x, _ in samples):  # The exposure was not imputed.
         samples = samples[:1]
     x, counts = (np.concatenate(parts) for parts in zip(*samples, strict=True))
     edges = np.array(counted_quantiles(x, counts, shares))
     slack = _ROUNDING * np.ptp(x)
-    edges = edges[np.unique(np.searchsorted(edges + slack, x))[:-1]]  # those that end a group with somebody in it
+    # Tied values can leave a group empty, so keep only the cut points that end a group with somebody in it.
+    edges = edges[np.unique(np.searchsorted(edges + slack, x))[:-1]]
     if not len(edges):
         raise DataError(f"{factor.name!r} has so many equal values that its quantiles make one group. Use cut().")
     if len(edges) < len(shares):
@@ -189,7 +205,7 @@ def _by_quantile(factor: Factor, cohorts: Sequence[Cohort], columns: list[np.nda
 
 
 def _printed_cut(edge: float, values: np.ndarray, slack: float, decimals: int) -> str:
-    """A short number that divides the sorted values just as the cut point does, so that a level's name is true."""
+    """A short number that divides the sorted values just as the cut point does, so that a level's name is accurate."""
     below = np.searchsorted(values, edge + slack, "right")
     for places in range(decimals, decimals + 16):
         nearest, step = round(edge, places), 10.0**-places
@@ -200,7 +216,7 @@ def _printed_cut(edge: float, values: np.ndarray, slack: float, decimals: int) -
 
 
 def _quantile_names(edges: np.ndarray, values: np.ndarray, slack: float) -> list[Level]:
-    """With at least digits enough to show a hundredth of the gap between cut points, or of the range."""
+    """Names such as "Q2 (>21.5 to 24)", with digits enough to show a hundredth of the least gap between cuts."""
     gap = np.diff(edges).min(initial=np.ptp(values))
     decimals = max(int(np.ceil(-np.log10(gap))) + 1, 0) + 1
     texts = [_printed_cut(edge, values, slack, decimals) for edge in edges.tolist()]

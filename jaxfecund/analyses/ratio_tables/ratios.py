@@ -1,4 +1,4 @@
-"""`ratio_table`: an exposure's crude and adjusted ratios, with tests of trend and interaction."""
+"""A table of an exposure's crude and adjusted ratios, with tests of trend and interaction."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from jaxfecund.analyses.ratio_tables.design import (
     LEVEL,
     SCORE,
     STRATUM,
-    Design,
-    Sample,
+    Subsample,
+    TableDesign,
     adjustments,
     design_of,
     group_terms,
@@ -53,18 +53,20 @@ _COLUMNS = {
     "p_trend": Column("p-value", "P for trend"),
     "p_interaction": Column("p-value", "P for interaction"),
 }
+# The term that each kind of fit estimates or tests.
 _TESTED = {"levels": LEVEL, "trend": SCORE, "interaction": f"{LEVEL}:{STRATUM}"}
-_NUMBERS = {"ratio": "ratio", "lower": "ratio_lower", "upper": "ratio_upper", "p_value": "p_value"}
+# For each of the table's numbers, the column of `Fit.table` that it comes from.
+_FIT_COLUMNS = {"ratio": "ratio", "lower": "ratio_lower", "upper": "ratio_upper", "p_value": "p_value"}
 _NO_TEST = caution(
     "no_test", "There is no test, since some group has too few couples, no conceptions or nothing else.", paper=SAME
 )
 
 
-class Purpose(NamedTuple):
-    """What one of the table's fits is for."""
+class PlannedFit(NamedTuple):
+    """One of the fits that the table needs: its adjustment, its couples, and what it estimates or tests."""
 
     adjustment: Any
-    sample: Sample
+    sample: Subsample
     kind: str  # a key of `_TESTED`
 
     def __str__(self) -> str:
@@ -86,33 +88,50 @@ def ratio_table(
     penalty: str | float | None = None,
     per: float | None = None,
 ) -> pd.DataFrame:
-    """For each `adjustment` and `level` of an exposure: its counts, and its `ratio` to the reference level.
+    """Make a paper's table of an exposure's crude and adjusted ratios, with tests of trend and interaction.
 
-    Every model is fitted to the couples who have all the variables of all of them, and pooled over any imputations.
-    `couples`, `conceptions` and `cycles` are not weighted. Intervals and p-values are each fit's default ones, and
-    `method` says which. `p_trend` and `p_interaction` are from Wald tests.
+    Every model is fitted to the couples who have all the variables of all the models, so the ratios differ only by the
+    adjustment. Imputations are pooled by Rubin's rules, and weights and clusters give robust intervals. Each ratio has
+    its fit's default interval and p-value. The trend is the Wald test of a score as a linear term: a quantile's median,
+    a number's value or a category's rank. The interaction is the Wald test of the product terms in one model of all the
+    couples.
 
     Args:
-        exposure: a column, or an expression such as "cut(bmi, [-inf, 25, 30, inf], right=False)".
-        adjust: names and their formulas; by default {"Crude": "1"}. One formula gives "Crude" and "Adjusted". A term
-            such as (1 | clinic) in any of them is added to all, and needs a `model` without the log link.
-        model: with no covariates in its main formula; by default `HazardRegression()`.
-        quantiles: the number of groups to make of the exposure, or the shares at which to cut it.
-        per: for a quantity, so many of its units. The table then has one ratio, of a linear term, in place of levels.
-        by: a column or an expression, which may be in `cycle`. Each `stratum` is fitted by itself, and the interaction
-            in all together.
-        reference: a level, or a quantile's number from 1; by default the first.
-        trend: whether to test for one; by default if the levels are numbers, quantiles or an ordered category. Text
-            needs an order for it, as from "C(band, levels=['low', 'medium', 'high'])".
-        penalty: for sparse levels, the SD of a normal prior about 0 on each log ratio; or "firth", which needs
-            `HazardRegression` with the logit or the cloglog link.
+        study: the study.
+        exposure: a column with at most 20 values, or an expression such as "cut(bmi, [-inf, 25, 30, inf],
+            right=False)". With `quantiles` or `per` it may have any number of values.
+        adjust: a dict from names to formulas, which may not contain the exposure; by default {"Crude": "1"}. One
+            formula gives "Crude" and "Adjusted". A term such as `(1 | clinic)` in any formula is added to all, and
+            needs a `model` without the log link.
+        model: any model that gives ratios, with no covariates in its main formula; by default `HazardRegression()`.
+        quantiles: the number of groups of the exposure, from 2 to 20, or the shares at which to cut it, such as [0.5,
+            0.9]. The quantiles are R's default ones, unweighted, over couples or, if the exposure changes, over cycles
+            at risk. A group includes its upper cut point. Imputations share the cut points.
+        by: a column or an expression that defines strata, such as "I(age >= 35)" or "I(cycle > 3)". Each stratum is
+            fitted separately, without any column of the adjustment that is constant or redundant in it. A term that a
+            stratum cannot code by itself keeps the whole study's coding. Each stratum has the degrees of freedom of its
+            own clusters. Strata that change from cycle to cycle need `HazardRegression`.
+        reference: a level, or a quantile's number counting from 1; by default the first.
+        trend: whether to test for a trend. By default it is tested if the levels are numbers, quantiles, cuts or an
+            ordered category. Text needs a stated order, as from "C(band, levels=['low', 'medium', 'high'])".
+        level: the confidence level.
+        penalty: for sparse levels, the SD of a normal prior about 0 on each log ratio, which the tests of trend and
+            interaction do not use. Or "firth", which needs `HazardRegression` with the logit or the cloglog link.
+        per: a number of the exposure's units. The table then has the ratio of a linear term, in place of levels.
 
-    >>> import jaxfecund as jf
-    >>> study = jf.Study.from_couples(jf.datasets.smoking(), time="cycles", event="pregnant", counts="count")
-    >>> jf.ratio_table(study, "smoker")[["level", "conceptions", "cycles", "ratio"]].round(2)
-       level  conceptions  cycles  ratio
-    0      0          474    1429   1.00
-    1      1           93     415   0.72
+    Returns:
+        A data frame whose rows are named by `exposure`, `adjustment`, `level` and, with strata, `by` and `stratum`.
+        `couples`, `conceptions` and `cycles` are unweighted counts, averaged over any imputations, and a couple counts
+        in each level in which it spent a cycle. `reference` marks the reference level. Then come `ratio`, `lower`,
+        `upper`, `p_value`, `p_trend` and, with strata, `p_interaction`, which is NaN if a stratum has no conception in
+        some level. `measure` says what the ratio is, `status` gives its state, and `method` is "wald", "t", "profile",
+        or "" if there is no interval. `attrs` has the quantiles' `cut_points`, and `notes` on who was left out.
+
+    Example:
+        >>> jf.ratio_table(study, "smoker")[["level", "conceptions", "cycles", "ratio"]].round(2)
+           level  conceptions  cycles  ratio
+        0      0          474    1429   1.00
+        1      1           93     415   0.72
     """
     normal_quantile(level)
     choice("trend", trend, (None, True, False))
@@ -125,38 +144,37 @@ def ratio_table(
     if not isinstance(study, Study):
         raise DataError(f"The first argument must be a Study, not a {type(study).__name__}.")
     formulas = adjustments(adjust)
-    model = _default_model(formulas) if model is None else _checked(model)
-    with recorded() as given:
+    model = _default_model(formulas) if model is None else _checked_model(model)
+    with recorded() as cautions:
         design = design_of(study, model, exposure, list(formulas.values()), quantiles, by, reference, per)
         trend = _tests_trend(design.exposure, trend)
-        purposes = list(_purposes(design, formulas, trend))
-        asked = [_jobs(model, purpose, formulas[purpose.adjustment], design.groups, penalty) for purpose in purposes]
+        planned_fits = list(_planned_fits(design, formulas, trend))
+        job_lists = [
+            _jobs(model, planned, formulas[planned.adjustment], design.groups, penalty) for planned in planned_fits
+        ]
         if design.by is not None:
-            asked = [without_aliased(jobs, _only_adjusts) for jobs in asked]
-        fits = fit_each(asked, Workers.of())
+            job_lists = [without_aliased(jobs, _only_adjusts) for jobs in job_lists]
+        fits = fit_each(job_lists, Workers.of())
         found = {
-            purpose: finding_of(fit, _TESTED[purpose.kind], level) for purpose, fit in zip(purposes, fits, strict=True)
+            planned: _result_of(fit, _TESTED[planned.kind], level)
+            for planned, fit in zip(planned_fits, fits, strict=True)
         }
         empty = [stratum.name for stratum in design.strata if not _comparable(design, stratum)]
-        warn(*cautions_of({str(purpose): finding for purpose, finding in found.items()}, empty))
+        warn(*_merged_cautions({str(planned): result for planned, result in found.items()}, empty))
     table, cohort = _table(design, formulas, found, trend), design.cohorts[0]
-    overall = next(found[purpose] for purpose in purposes if purpose.sample is design.everyone)
+    overall = next(found[planned] for planned in planned_fits if planned.sample is design.everyone)
+    ratio = estimate_column(capitalised(overall.measure), ratio=True, ratio_of=Measure.ratio_of(overall.measure))
     table = described(
         table,
         "ratio_table",
-        _COLUMNS
-        | {
-            "ratio": estimate_column(
-                capitalised(overall.measure), ratio=True, ratio_of=Measure.ratio_of(overall.measure)
-            )
-        },
+        _COLUMNS | {"ratio": ratio},
         level=level,
-        method=method_of([found[purpose] for purpose in purposes if purpose.kind == "levels"]),
-        notes=(*merged([cohort.notes for cohort in design.cohorts]), *_notes(design, trend), *given),
+        method=_interval_method([found[planned] for planned in planned_fits if planned.kind == "levels"]),
+        notes=(*merged([cohort.notes for cohort in design.cohorts]), *_notes(design, trend), *cautions),
         titles=column_labels(study._each[0], cohort.rows.values),
         codes=value_labels(cohort.meanings),
         adjust=list(formulas.items()),
-        methods=method_notes(design, overall.estimate, trend, penalty),
+        methods=_footnotes(design, overall.estimate, trend, penalty),
     )
     table.attrs["cut_points"] = design.exposure.cut_points
     return table
@@ -181,13 +199,13 @@ def _require_penalty(penalty: Any) -> None:
         )
 
 
-def _jobs(model: Model, purpose: Purpose, adjustment: str, groups: Sequence[str], penalty: Any) -> list[Job]:
-    """The fit for this purpose, in each imputation. A prior is on the ratios that are shown, and not in the tests."""
-    model = with_formula(model, " + ".join([_formula(purpose, adjustment), *groups]))
+def _jobs(model: Model, planned: PlannedFit, adjustment: str, groups: Sequence[str], penalty: Any) -> list[Job]:
+    """The jobs of one planned fit, one for each imputation. A prior applies to the ratios, but not to the tests."""
+    model = with_formula(model, " + ".join([_formula(planned, adjustment), *groups]))
     if penalty not in (None, FIRTH):
-        penalty = {LEVEL: penalty} if purpose.kind == "levels" else None
-    jobs = jobs_of(model, purpose.sample.study, f"the table's model for {purpose}", penalty)
-    # A fit's own refusal would advise a prior by term, which a table does not take.
+        penalty = {LEVEL: penalty} if planned.kind == "levels" else None
+    jobs = jobs_of(model, planned.sample.study, f"the table's model for {planned}", penalty)
+    # The fit would refuse this too, but would advise a prior for each term, which `ratio_table` does not take.
     if penalty == FIRTH and (reason := against_firth(preview(replace(jobs[0], penalty=None)).prepared.sample)):
         raise ModelError(
             f"Firth's penalty cannot be used here: {reason}. Give such a {keyword('model')}, or use a normal prior on "
@@ -197,7 +215,10 @@ def _jobs(model: Model, purpose: Purpose, adjustment: str, groups: Sequence[str]
 
 
 def _only_adjusts(involved: Sequence[ModelParameter]) -> bool:
-    """Strata make columns collinear, as parity 0 is beside parous. Leaving out such a one changes no ratio."""
+    """True if these collinear columns all belong to the adjustment, so that dropping one changes no ratio.
+
+    Strata cause such collinearity: among parous women, for example, the indicators of parity sum to 1.
+    """
     return all(it.term not in _TESTED.values() for it in involved)
 
 
@@ -210,7 +231,7 @@ def _default_model(formulas: Mapping[Any, str]) -> Model:
     return HazardRegression()
 
 
-def _checked(model: Model) -> Model:
+def _checked_model(model: Model) -> Model:
     require_model(model, "model")
     formula = model.info.formulas.get("formula")
     if formula is None or model.info.treatment:
@@ -226,19 +247,20 @@ def _checked(model: Model) -> Model:
     return model
 
 
-def _present(sample: Sample) -> np.ndarray:
-    """(imputations, levels)."""
+def _has_level(sample: Subsample) -> np.ndarray:
+    """Whether each level of the exposure occurs in each imputation, as (imputations, levels)."""
     return np.nansum(sample.totals, axis=2) > 0
 
 
-def _comparable(design: Design, sample: Sample) -> bool:
+def _comparable(design: TableDesign, sample: Subsample) -> bool:
+    """True if every imputation has the reference level and another, or more than one value of a linear term."""
     if design.reference is None:
         return sample.study is not None and all(map(has_slope, sample.cohorts))
-    present = _present(sample)
+    present = _has_level(sample)
     return bool(present[:, design.reference].all() and (present.sum(1) > 1).all())
 
 
-def _purposes(design: Design, formulas: Mapping[Any, str], trend: bool) -> Iterator[Purpose]:
+def _planned_fits(design: TableDesign, formulas: Mapping[Any, str], trend: bool) -> Iterator[PlannedFit]:
     samples = [sample for sample in design.strata or [design.everyone] if _comparable(design, sample)]
     if not samples:
         where = "No stratum has" if design.strata else "Not every imputation has"
@@ -247,47 +269,51 @@ def _purposes(design: Design, formulas: Mapping[Any, str], trend: bool) -> Itera
         raise DataError(f"{where} both the reference level and another. Choose another reference, or merge levels.")
     for name in formulas:
         for sample in samples:
-            yield Purpose(name, sample, "levels")
-            if trend and len(design.exposure.levels) > 2:  # between two, the test is that of their ratio
-                yield Purpose(name, sample, "trend")
+            yield PlannedFit(name, sample, "levels")
+            if trend and len(design.exposure.levels) > 2:  # With two levels, the test of trend is that of their ratio.
+                yield PlannedFit(name, sample, "trend")
         if design.strata:
-            yield Purpose(name, design.everyone, "interaction")
+            yield PlannedFit(name, design.everyone, "interaction")
 
 
-def _formula(purpose: Purpose, adjustment: str) -> str:
-    tested = f"`{LEVEL}` * `{STRATUM}`" if purpose.kind == "interaction" else f"`{_TESTED[purpose.kind]}`"
-    terms = [term for term in parse(adjustment).terms if not purpose.sample.constant.issuperset(term)]
-    written = [":".join(purpose.sample.borrowed.get(factor, factor.text) for factor in term) for term in terms]
+def _formula(planned: PlannedFit, adjustment: str) -> str:
+    tested = f"`{LEVEL}` * `{STRATUM}`" if planned.kind == "interaction" else f"`{_TESTED[planned.kind]}`"
+    terms = [term for term in parse(adjustment).terms if not planned.sample.constant.issuperset(term)]
+    written = [":".join(planned.sample.borrowed.get(factor, factor.text) for factor in term) for term in terms]
     return " + ".join([tested, *written])
 
 
-def _table(design: Design, formulas: Mapping[Any, str], found: Mapping[Purpose, Finding], trend: bool) -> pd.DataFrame:
+def _table(
+    design: TableDesign, formulas: Mapping[Any, str], found: Mapping[PlannedFit, FitResult], trend: bool
+) -> pd.DataFrame:
     exposure, by, rows = design.exposure, design.by, []
     measure = str(next(iter(found.values())).measure)
 
-    def p_value(purpose: Purpose) -> float:
-        return found[purpose].p_value if purpose in found else np.nan
+    def p_value(planned: PlannedFit) -> float:
+        return found[planned].p_value if planned in found else np.nan
 
     for name in formulas:
         for k, sample in enumerate(design.strata or [design.everyone]):
             head = {"exposure": exposure.factor.name, "adjustment": name}
-            head |= {} if by is None else {"by": by.factor.name, "stratum": by.shown[k]}
-            purpose = Purpose(name, sample, "levels")
-            tests = {"p_trend": p_value(purpose._replace(kind="trend") if len(exposure.levels) > 2 else purpose)}
-            tests = tests if trend else {"p_trend": np.nan}
-            tests |= {} if by is None else {"p_interaction": p_value(Purpose(name, design.everyone, "interaction"))}
+            planned = PlannedFit(name, sample, "levels")
+            tests = {"p_trend": np.nan}
+            if trend:
+                tests["p_trend"] = p_value(planned._replace(kind="trend") if len(exposure.levels) > 2 else planned)
+            if by is not None:
+                head |= {"by": by.factor.name, "stratum": by.shown[k]}
+                tests["p_interaction"] = p_value(PlannedFit(name, design.everyone, "interaction"))
             for place, (shown, totals) in enumerate(zip(exposure.shown, sample.totals.mean(0), strict=True)):
-                base = place == design.reference
-                counts = {"level": shown, "reference": base, **dict(zip(_TOTALS, totals, strict=True))}
+                is_reference = place == design.reference
+                counts = {"level": shown, "reference": is_reference, **dict(zip(_TOTALS, totals, strict=True))}
                 parameter = LEVEL if design.reference is None else f"{LEVEL}[T.{shown}]"
-                ratio, status, method = Finding.row(found.get(purpose), None if base else parameter)
+                ratio, status, method = _level_row(found.get(planned), None if is_reference else parameter)
                 rows.append(head | counts | ratio | tests | {"measure": measure, "status": status, "method": method})
     table = pd.DataFrame(rows)
     whole = [name for name in _TOTALS if (np.abs(table[name] - table[name].round()) < 1e-9).all()]
     return table.round(dict.fromkeys(whole, 0)).astype(dict.fromkeys(whole, np.int64))
 
 
-def _notes(design: Design, trend: bool) -> Iterator[Note]:
+def _notes(design: TableDesign, trend: bool) -> Iterator[Note]:
     if design.reference is None:
         yield information("no_trend", "The ratio is that of a linear term, so its own test is that of trend.")
     elif design.exposure.scores is None:
@@ -304,31 +330,34 @@ def _notes(design: Design, trend: bool) -> Iterator[Note]:
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class FitResult:
+    """What the table takes from one of its fits."""
+
     estimate: Estimate
     measure: str
     table: pd.DataFrame  # the rows of the fit's own table that are the exposure's ratios
-    p_value: float  # that the tested term is 0
+    p_value: float  # for the hypothesis that the tested term is 0
     cautions: tuple[Note, ...]
 
-    def row(self: Finding | None, parameter: str | None) -> tuple[dict[str, float], str, str]:
-        """A level's numbers, status and method; with no `parameter`, the reference's.
 
-        There may be no fit, or no such level in it.
-        """
-        blank = dict.fromkeys(_NUMBERS, np.nan)
-        if parameter is None:
-            return blank | {"ratio": 1.0}, (Status.NOT_IDENTIFIED if self is None else Status.CONVERGED).value, ""
-        if self is None or parameter not in self.table.index:
-            return blank, Status.NOT_IDENTIFIED.value, ""
-        found = self.table.loc[parameter]
-        if found["state"] in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED):  # the search's last step is no estimate
-            return blank, found["state"], ""
-        return {name: found[column] for name, column in _NUMBERS.items()}, found["state"], found["method"]
+def _level_row(result: FitResult | None, parameter: str | None) -> tuple[dict[str, float], str, str]:
+    """One level's numbers, status and method. `parameter` is None for the reference level.
+
+    `result` is None for a stratum that could not be fitted.
+    """
+    blank = dict.fromkeys(_FIT_COLUMNS, np.nan)
+    if parameter is None:
+        return blank | {"ratio": 1.0}, (Status.NOT_IDENTIFIED if result is None else Status.CONVERGED).value, ""
+    if result is None or parameter not in result.table.index:
+        return blank, Status.NOT_IDENTIFIED.value, ""
+    row = result.table.loc[parameter]
+    if row["state"] in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED):  # Where the search stopped is no estimate.
+        return blank, row["state"], ""
+    return {name: row[column] for name, column in _FIT_COLUMNS.items()}, row["state"], row["method"]
 
 
-def finding_of(fit: Fit, term: str, level: float) -> Finding:
-    """Only the exposure's own ratios are profiled, if they need it."""
+def _result_of(fit: Fit, term: str, level: float) -> FitResult:
+    """Extract the ratios or the test of `term`. Profile intervals are slow, so only the exposure's ratios get them."""
     estimate = fit._estimate
     places = [place for place, parameter in enumerate(estimate.parameters) if parameter.term == term]
     measure = estimate.parameters[places[0]].measure
@@ -337,24 +366,26 @@ def finding_of(fit: Fit, term: str, level: float) -> Finding:
     ratios = places if term == LEVEL else []
     table = parameter_tables.table(estimate, fit._fit_data, level, asked=True, only=ratios).iloc[ratios]
     # Late cycles in which nobody conceives are routine in a stratum, and leave the ratios as they are.
-    cautions = tuple(_for_a_table(note, fit) for note in estimate.warnings if not note.facts.get("baseline_only"))
+    cautions = tuple(
+        _with_advice_for_table(note, fit) for note in estimate.warnings if not note.facts.get("baseline_only")
+    )
     if term == LEVEL:
-        return Finding(estimate, measure, table, table["p_value"].iloc[0] if len(table) == 1 else np.nan, cautions)
+        return FitResult(estimate, measure, table, table["p_value"].iloc[0] if len(table) == 1 else np.nan, cautions)
     try:
         p_value = parameter_tables.wald_test(estimate, [estimate.names[place] for place in places]).p_value
     except ModelError:
         p_value, cautions = np.nan, (_NO_TEST,)
-    return Finding(estimate, measure, table, p_value, cautions)
+    return FitResult(estimate, measure, table, p_value, cautions)
 
 
-def _for_a_table(note: Note, fit: Fit) -> Note:
-    """The advice that goes with a status names arguments of `fit`, which `ratio_table` does not take."""
+def _with_advice_for_table(note: Note, fit: Fit) -> Note:
+    """Replace the advice in a warning about a status, which names arguments that `ratio_table` does not take."""
     if note.code != "status":
         return note
     sentence = "The fit's status is {status}. {what} Merge sparse levels, or adjust for less."
-    runs_away = note.facts["status"] == Status.INFINITE and fit._estimate.penalty is None
+    needs_penalty = note.facts["status"] == Status.INFINITE and fit._estimate.penalty is None
     firth = fit._fit_data is not None and not against_firth(fit._fit_data.prepared.sample)
-    if runs_away:
+    if needs_penalty:
         sentence += " For finite ratios, use {penalty}."
     facts = {
         "status": note.facts["status"],
@@ -364,13 +395,13 @@ def _for_a_table(note: Note, fit: Fit) -> Note:
     return caution("status", sentence, paper="{note}", note=note, **facts)
 
 
-def cautions_of(found: Mapping[str, Finding], empty: Sequence[str]) -> Iterator[Note]:
-    """Of the fits by their names, and of the strata that have none. What several fits say is said once."""
-    saying: dict[tuple[Note, ...], list[str]] = {}
-    for name, finding in found.items():
-        if finding.cautions:
-            saying.setdefault(finding.cautions, []).append(name)
-    for cautions, names in saying.items():
+def _merged_cautions(found: Mapping[str, FitResult], empty: Sequence[str]) -> Iterator[Note]:
+    """The cautions of the fits, with identical ones given once, and a caution for any `empty` strata."""
+    names_by_cautions: dict[tuple[Note, ...], list[str]] = {}
+    for name, result in found.items():
+        if result.cautions:
+            names_by_cautions.setdefault(result.cautions, []).append(name)
+    for cautions, names in names_by_cautions.items():
         yield caution(
             "in_model",
             "In the table's model for {models}: {cautions}",
@@ -383,16 +414,16 @@ def cautions_of(found: Mapping[str, Finding], empty: Sequence[str]) -> Iterator[
         yield caution("empty_strata", sentence, paper=SAME, strata=" or ".join(empty))
 
 
-def method_of(findings: Sequence[Finding]) -> str:
-    """How the ratios' intervals were found, as it would end "Intervals are ..."."""
-    methods = [(method, finding.estimate) for finding in findings for method in finding.table["method"] if method]
+def _interval_method(results: Sequence[FitResult]) -> str:
+    """Words that say how the ratios' intervals were found, to complete the sentence "Intervals are ..."."""
+    methods = [(method, result.estimate) for result in results for method in result.table["method"] if method]
     methods.sort(key=lambda pair: pair[0] == "profile")
-    student = student_of([(finding.estimate, finding.table) for finding in findings])
+    student = student_of([(result.estimate, result.table) for result in results])
     return ", or ".join(dict.fromkeys(method_name(method, estimate, student) for method, estimate in methods))
 
 
-def method_notes(design: Design, estimate: Estimate, trend: bool, penalty: Any) -> tuple[str, ...]:
-    """For the foot of the printed table."""
+def _footnotes(design: TableDesign, estimate: Estimate, trend: bool, penalty: Any) -> tuple[str, ...]:
+    """The sentences on methods that go at the foot of the printed table."""
     exposure, cohort = design.exposure, design.cohorts[0]
     notes = [model_sentence(estimate)]
     for sentence in what_ratios_compare(estimate, words_for(estimate)):

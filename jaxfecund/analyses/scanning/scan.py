@@ -1,9 +1,9 @@
-"""A scan: the score test of every exposure, and then a full fit of the few whose results need one.
+"""A scan: the score test of every exposure, followed by a full fit of the few whose results need one.
 
-The score test of each exposure G, by two matrix products: U = G's and V = G' diag(w) G - |C'G|^2.
-
-s, w and C say what a small shift of each couple's predictor does to the fit. They come from the model with one more
-column, of ones.
+Adding an exposure G to the model shifts each couple's linear predictor. For such a shift, let s be the couples' scores,
+w their curvatures, and C their information with the fit's parameters, on a scale on which those have unit covariance.
+The score of G is then U = G's, and its variance is V = G' diag(w) G - |C'G|^2. So all the exposures are tested by two
+matrix products. s, w and C are computed once, from the model with one more column, of ones.
 """
 
 from __future__ import annotations
@@ -34,41 +34,64 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.sampling import Units
 from jaxfecund.tables import P_VALUE, Column, described
 
-# A column of whose information the parameters leave less than this share is one of their own. The fit's covariance is
-# from the search's last Hessian, a step short of the maximum, so that much is within its error.
-NOTHING_LEFT = 1e-4
-_ON_LIMIT = 1e-7
-TESTED, CONSTANT, UNINFORMED, MISSING, MISCODED = range(5)  # what came of an exposure
-_CANCELLED = 1e-6  # the share of the sum of squares below which that about the mean has too few digits
-_TINY, _HUGE = 1e-200, 1e200  # sums of squares beyond which an exposure is scaled first
-_ACCELERATOR = 2**8  # times as many cells as a CPU takes at once
+# A column counts as collinear with the fit's parameters if they leave it less than this share of its information. A
+# smaller share is within the error of the fit's covariance, which is from a Hessian one step short of the maximum.
+LEAST_INFORMATION = 1e-4
+_ON_LIMIT = 1e-7  # A predictor this close to its link's limit is on it.
+
+# The outcomes of testing an exposure. UNINFORMED means that V is not positive. The last three come from full fits.
+TESTED, CONSTANT, UNINFORMED, MISSING, MISCODED, _COLLINEAR, _FAILED, _TOO_FEW_UNITS = range(8)
+
+# A sum of squares about the mean has lost too many digits if it is below this share of the raw sum of squares.
+_CANCELLED = 1e-6
+_TINY, _HUGE = 1e-200, 1e200  # An exposure whose sum of squares lies outside these is rescaled.
+_ACCELERATOR_TILES = 2**8  # A tile on an accelerator is this many times as large as on a CPU.
+_BATCH_COLUMNS = 1024  # A batch is this wide so that a table stored by rows is read in long runs.
+
+# The robust Wald test rejects too often for an exposure that is as skewed as one with fewer exposed couples than this.
+_RARE = 500
+# A user may quote the estimates with the `_LEADING` smallest p-values below `_QUOTED`. Such an exposure is fitted in
+# full if its one-step estimate may be more than `_MAX_STEP_ERROR` standard errors from the maximum.
+_QUOTED, _LEADING, _MAX_STEP_ERROR = 0.05, 500, 0.1
+
+_RESULTS = {
+    "estimate": Column("number", "Estimate"),
+    "se": Column("number", "SE"),
+    "p_value": P_VALUE,
+    "refitted": Column("text", "Fitted in full"),
+}
 
 
 @dataclass(frozen=True, eq=False)
-class Larger:
+class LargerModel:
     """A fit's model with an exposure in its main formula."""
 
     model: Model
     structure: Structure
     cohort: Cohort  # the fit's own
-    variable: str
-    argument: str  # that of the formula
+    variable: str  # the fit's own, without the exposure
+    argument: str  # the model's argument whose formula the exposure joins
 
     @staticmethod
-    def of(fit_data: FitData) -> Larger:
+    def of(fit_data: FitData) -> LargerModel:
         variable, cohort, structure = "exposure", fit_data.cohort, fit_data.structure
         while any(variable in name for name in (*fit_data.names, *fit_data.model.info.variables)):
             variable += "_"
         model, argument = with_term(fit_data.model, variable)
         terms = model.learn(_with_column(cohort, variable, np.ones(len(cohort)))).terms[argument]
-        if argument in structure.terms:  # whose knots and centres may have been learnt from more than this cohort
+        # Keep the fit's own knots and centres, which may have been learnt from more than this cohort.
+        if argument in structure.terms:
             terms = terms.keeping(structure.terms[argument])
-        return Larger(model, replace(structure, terms={**structure.terms, argument: terms}), cohort, variable, argument)
+        return LargerModel(
+            model, replace(structure, terms={**structure.terms, argument: terms}), cohort, variable, argument
+        )
 
     def exposed(self, values: np.ndarray) -> Cohort:
+        """The cohort with this value of the exposure for each couple."""
         return _with_column(self.cohort, self.variable, values)
 
     def place(self, assembly: Assembly) -> int:
+        """The index of the exposure's coefficient among the parameters."""
         return [parameter.column for parameter in assembly.parameters].index((self.argument, self.variable))
 
 
@@ -77,88 +100,103 @@ def _with_column(cohort: Cohort, name: str, values: np.ndarray) -> Cohort:
 
 
 @dataclass(frozen=True, eq=False)
-class Shifts:
-    """By couple: weighted, but not multiplied by counts."""
+class ShiftDerivatives:
+    """The derivatives of each couple's log-likelihood in a shift of its predictor.
+
+    They include the couple's weight, but not its count.
+    """
 
     score: np.ndarray
     curvature: np.ndarray  # minus the second derivative
     cross: np.ndarray  # (couples, directions): the information between the shift and each column of `cov_factor`
-    absorbed: bool  # whether the parameters can shift all couples alike, so that an exposure's origin does not matter
+    # True if the parameters can shift all couples equally, as an intercept does, so an exposure's origin does not
+    # matter.
+    origin_free: bool
 
 
-def shifts_of(estimate: Estimate, fit_data: FitData, larger: Larger) -> Shifts:
+def shift_derivatives(estimate: Estimate, fit_data: FitData, larger: LargerModel) -> ShiftDerivatives:
     cohort = fit_data.cohort
     assembly = larger.model.assemble(larger.structure, larger.exposed(np.ones(len(cohort))))
     names, place = [parameter.name for parameter in assembly.parameters], larger.place(assembly)
-    own = np.array([names.index(name) for name in estimate.names])
+    fitted = np.array([names.index(name) for name in estimate.names])
     point, factor = np.zeros(len(names)), np.zeros((len(names), fit_data.solution.cov_factor.shape[1]))
-    point[own], factor[own] = estimate.values, fit_data.solution.cov_factor
+    point[fitted], factor[fitted] = estimate.values, fit_data.solution.cov_factor
     directions = np.column_stack([np.eye(len(names))[place], factor])
     couples, on_limit = column_derivatives(estimate, fit_data, assembly, point, place, directions)
     _, curvature, *cross = cohort.couples.counts @ couples
-    absorbed = abs(curvature - np.square(cross).sum()) < NOTHING_LEFT * cohort.couples.counts @ np.abs(couples[:, 1])
-    return Shifts(couples[:, 0], couples[:, 1], couples[:, 2:], bool(absorbed or on_limit))
+    origin_free = abs(curvature - np.square(cross).sum()) < LEAST_INFORMATION * cohort.couples.counts @ np.abs(
+        couples[:, 1]
+    )
+    return ShiftDerivatives(couples[:, 0], couples[:, 1], couples[:, 2:], bool(origin_free or on_limit))
 
 
 def column_derivatives(
     estimate: Estimate, fit_data: FitData, assembly: Assembly, point: np.ndarray, place: int, directions: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """By couple: the weighted score for the parameter at `place`, and then its information with each direction.
+    """Each couple's weighted score for the parameter at `place`, and its information with each of `directions`.
 
-    The second result says whether the fit rests on a limit that the parameter would move.
+    The first result has the score in column 0, and the information in the rest. The second result is True if the fit
+    lies on a limit of its link that the parameter would push against.
     """
     cohort = fit_data.cohort
     factors = unit_factors(cohort, assembly)
     weights = unit_weights(cohort.couples.counts, assembly, factors)
     (scores,), (seconds,) = evaluate_units(assembly.sample, point[None], fit_data.workers, along=place)
-    held_back = _held_back(estimate, fit_data, assembly, point, place, weights)
+    blocked = _score_blocked_by_limits(estimate, fit_data, assembly, point, place, weights)
     moving = directions.any(1)
     with np.errstate(invalid="ignore"):
-        units = np.column_stack([scores - held_back, -seconds[:, moving] @ directions[moving]])
+        units = np.column_stack([scores - blocked, -seconds[:, moving] @ directions[moving]])
     units = np.where(weights[:, None] > 0, units, 0) * (1 if factors is None else factors[:, None])
     if not np.isfinite(units).all():
         raise ModelError("At this fit some couples' likelihoods have no derivatives, so it has no score test.")
-    return by_owner(units, assembly.owner, len(cohort)), bool(held_back.any())
+    return by_owner(units, assembly.owner, len(cohort)), bool(blocked.any())
 
 
-def _held_back(
+def _score_blocked_by_limits(
     estimate: Estimate, fit_data: FitData, assembly: Assembly, point: np.ndarray, place: int, weights: np.ndarray
 ) -> np.ndarray:
-    """By unit, the part of its score that a limit on its predictor keeps it from gaining: a Lagrange multiplier.
+    """For each unit of the likelihood, the part of its score that a limit on its predictor blocks.
 
-    Under the log link, a cycle in which all conceive rests on a hazard of 1, and its baseline gives way to any shift.
+    This is a Lagrange multiplier. For example, under the log link a cycle in which all conceive has its hazard on the
+    limit of 1. Any shift that would raise that hazard must be offset by lowering the cycle's baseline.
     """
-    units, held = assembly.sample.units, np.zeros(len(weights))
+    units, blocked = assembly.sample.units, np.zeros(len(weights))
     for limit in assembly.limits:
         with np.errstate(invalid="ignore"):
             slack = limit.bound - limit.sign * units.predictor(point, limit.targets)
-        resting = np.flatnonzero((slack < _ON_LIMIT) & (weights > 0))
-        normals = units.take(resting).predictor(np.eye(len(point)), limit.targets)
+        on_limit = np.flatnonzero((slack < _ON_LIMIT) & (weights > 0))
+        normals = units.take(on_limit).predictor(np.eye(len(point)), limit.targets)
         if not normals[place].any():
             continue
         baseline = estimate.named(estimate.in_baseline & ~estimate.fixed)
-        settled = np.array([parameter.name in baseline for parameter in assembly.parameters]) & normals.any(1)
-        if not settled.any() or not (estimate.absorbed or not estimate.covariates):
+        pinned = np.array([parameter.name in baseline for parameter in assembly.parameters]) & normals.any(1)
+        if not pinned.any() or not (estimate.absorbed or not estimate.covariates):
             raise ModelError(
                 "This fit rests on its link's limit, with a chance of 1 for some couples, so the likelihood is not "
                 "smooth in an exposure's effect and there is no score test. Use a fit with "
                 f"{keyword('link', 'logit')}."
             )
         gradients = evaluate_units(assembly.sample, point[None], fit_data.workers)[1][0]
-        pushing = weights[weights > 0] @ gradients[weights > 0][:, settled]
-        shares = normals[settled] * weights[resting]
-        held[resting] += (pushing / shares.sum(1)) @ normals[settled] * normals[place]
-    return held
+        baseline_scores = weights[weights > 0] @ gradients[weights > 0][:, pinned]
+        shares = normals[pinned] * weights[on_limit]
+        blocked[on_limit] += (baseline_scores / shares.sum(1)) @ normals[pinned] * normals[place]
+    return blocked
 
 
-def _products(lines: Any, weights: Any, tile: Any) -> tuple[Any, Any]:
-    return lines @ tile, weights @ tile**2
+def _products(linear_weights: Any, square_weights: Any, tile: Any) -> tuple[Any, Any]:
+    return linear_weights @ tile, square_weights @ tile**2
 
 
 class ScoreTests:
-    """The couples' shifts, summed into the rows of the exposures, which are the study's couples or counted rows."""
+    """The score tests of any exposures against one fit.
 
-    def __init__(self, shifts: Shifts, fit_data: FitData, robust: bool) -> None:
+    An exposure's column G enters only through `linear_weights @ G` and `square_weights @ G**2`. The rows of
+    `linear_weights` give the mean of G weighted by curvature, its mean weighted by `size`, the score U, and C'G. The
+    rows of `square_weights` are the curvature and `size`. Both have a column for each row of the exposures, in which a
+    couple's attempts are summed.
+    """
+
+    def __init__(self, shifts: ShiftDerivatives, fit_data: FitData, robust: bool) -> None:
         cohort = fit_data.cohort
         in_fit = np.bincount(cohort.places) > 0
         self.place = (np.cumsum(in_fit) - 1)[cohort.places]  # for each couple or attempt, its row of the exposures
@@ -170,81 +208,88 @@ class ScoreTests:
 
         curvature = by_row(shifts.curvature)
         lines = np.array([by_row(values) for values in (shifts.score, *shifts.cross.T)])
-        # Taking an exposure about its mean is the same as this, which needs no pass of its own.
-        mean = curvature / curvature.sum() * shifts.absorbed
+        # Centring the weights has the same effect as centring every exposure, and saves a pass over the exposures.
+        mean = curvature / curvature.sum() if shifts.origin_free else np.zeros(len(curvature))
         lines -= lines.sum(1, keepdims=True) * mean
-        size = np.abs(curvature) + np.abs(curvature).mean()  # in which every row counts
-        self.weights, self.totals = np.array([curvature, size]), (curvature.sum(), size.sum())
-        self.lines = np.vstack([mean, size / size.sum(), lines])
+        # Unlike the curvature, this weight is above 0 in every row, so it can measure how much an exposure varies.
+        size = np.abs(curvature) + np.abs(curvature).mean()
+        self.square_weights, self.totals = np.array([curvature, size]), (curvature.sum(), size.sum())
+        self.linear_weights = np.vstack([mean, size / size.sum(), lines])
 
     def __call__(self, exposures: Exposures, columns: range, workers: Workers) -> np.ndarray:
-        """(4, columns): the estimate, its standard error, the chi-square, and what came of the exposure."""
+        """Test these columns. The result's four rows are the estimate, its SE, the chi-square and the outcome."""
         results, doubtful = self._test(exposures, columns, workers)
         again = np.flatnonzero(doubtful)
         for places, tile in exposures.whole_columns(columns.start + again, 4 * CELLS):
-            results[:, again[places]] = self._carefully(tile, workers)
+            results[:, again[places]] = self._test_rescaled(tile, workers)
         return results
 
     def step_error(self, exposures: Exposures, columns: np.ndarray, effect: np.ndarray, se: np.ndarray) -> np.ndarray:
-        """About how many standard errors lie between these columns' one-step estimates and their maxima.
+        """Roughly how many standard errors lie between these columns' one-step estimates and their maxima.
 
-        The step takes each couple's curvature as constant, but a shift s of its predictor can multiply that by exp(s).
-        The next two terms of the score's expansion give the error, which is large where a few couples shift far.
+        A Newton step takes each couple's curvature as constant, but a shift s of its predictor can multiply the
+        curvature by exp(s). The next two terms of the score's expansion estimate the error, which is large if a few
+        couples shift far.
         """
-        weights, errors = np.abs(self.weights[0]), np.zeros(len(columns))
+        weights, errors = np.abs(self.square_weights[0]), np.zeros(len(columns))
         for places, tile in exposures.whole_columns(columns, 4 * CELLS):
-            shifts = (tile - self.lines[0] @ tile) * effect[places]
+            shifts = (tile - self.linear_weights[0] @ tile) * effect[places]
             squares = shifts**2
             neglected = np.abs(weights @ (squares * shifts)) / 2 + weights @ squares**2 / 6
             errors[places] = neglected / (weights @ squares)
         return errors * np.abs(effect) / se
 
-    def _carefully(self, tile: np.ndarray, workers: Workers) -> np.ndarray:
-        """For columns that may be constant, incomplete or miscoded, or whose squares may overflow or lose digits."""
+    def _test_rescaled(self, tile: np.ndarray, workers: Workers) -> np.ndarray:
+        """The slow path, for columns that may be constant, incomplete or miscoded, or badly scaled."""
         results = np.full((4, tile.shape[1]), np.nan)
         results[3] = np.where(np.isfinite(tile).all(0), CONSTANT, MISSING)
         results[3, has_missing_code(tile)] = MISCODED
         if (varied := (results[3] == CONSTANT) & (tile != tile[0]).any(0)).any():
-            tile = tile[:, varied] - tile[0, varied] * self.shifts.absorbed
+            tile = tile[:, varied]
+            if self.shifts.origin_free:
+                tile = tile - tile[0]
             peak = np.abs(tile).max(0)
             results[:, varied] = self._test(Exposures(tile / peak), range(len(peak)), workers)[0]
             results[:2, varied] /= peak
         return results
 
     def _test(self, exposures: Exposures, columns: range, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+        """The fast path. It gives the four rows of `__call__`, and marks the columns that need the slow path."""
         with np.errstate(all="ignore"):
             (mean, middle, score, *rest), (squares, size), suspect = self._sums(exposures, columns, workers)
             cross = np.reshape(rest, (-1, len(columns)))
             spread = size - middle**2 * self.totals[1]
             doubtful = suspect | ~((spread > _CANCELLED * size) & (size > _TINY) & (size < _HUGE))
             information = squares - mean**2 * self.totals[0] - np.square(cross).sum(0)
-            informed = information > NOTHING_LEFT * spread
+            informed = information > LEAST_INFORMATION * spread
             variance = information if self.units is None else self._sandwich(exposures, columns, mean, cross)
             estimates = np.where(informed, np.array([score, np.sqrt(variance)]) / information, np.nan)
-            # The sandwich needs no curvature, which an exposure of a few couples may lack.
-            statistic = np.where(informed | (variance > NOTHING_LEFT * spread), score**2 / variance, np.nan)
+            # The robust test needs no curvature, so it can serve an exposure of a few couples that has too little.
+            statistic = np.where(informed | (variance > LEAST_INFORMATION * spread), score**2 / variance, np.nan)
         return np.vstack([estimates, statistic, np.where(informed, TESTED, UNINFORMED)]), doubtful
 
     def _sums(self, exposures: Exposures, columns: range, workers: Workers) -> tuple[np.ndarray, ...]:
-        """The two products, and which columns could be genotypes with a negative code for a missing value."""
-        sums, squares = np.zeros((len(self.lines), len(columns))), np.zeros((2, len(columns)))
+        """The two matrix products, and which columns could be genotypes with a negative code for a missing value."""
+        sums, squares = np.zeros((len(self.linear_weights), len(columns))), np.zeros((2, len(columns)))
         lowest = np.zeros(len(columns))
         genotypes = exposures.may_be_genotypes(columns).any()
-        for rows, places, tile in exposures.tiles(columns, CELLS * (_ACCELERATOR if workers.vectorised else 1)):
+        for rows, places, tile in exposures.tiles(columns, CELLS * (_ACCELERATOR_TILES if workers.vectorised else 1)):
             if genotypes and tile.dtype.kind in "if" and tile.min() < 0:
                 lowest[places] = np.minimum(lowest[places], tile.min(0))
-            arrays = self.lines[:, rows], self.weights[:, rows], np.asarray(tile, float)
+            arrays = self.linear_weights[:, rows], self.square_weights[:, rows], np.asarray(tile, float)
             if workers.vectorised:
                 parts = kernel(_products, workers.platform)(*placed(arrays, workers.devices[0]))
-            else:  # where the tile already lies
+            else:  # NumPy is faster on a CPU, since the tile need not be copied.
                 parts = _products(*arrays)
             sums[:, places] += np.asarray(parts[0])
             squares[:, places] += np.asarray(parts[1])
         suspect = (lowest < 0) & (lowest == np.floor(lowest))
-        return sums, squares, suspect & (exposures.highest(columns) == 2) if suspect.any() else suspect
+        if suspect.any():
+            suspect &= exposures.highest(columns) == 2
+        return sums, squares, suspect
 
     def _sandwich(self, exposures: Exposures, columns: range, mean: np.ndarray, cross: np.ndarray) -> np.ndarray:
-        """The design's variance of each couple's score, less the part of it that the fit's parameters take up."""
+        """The design-based variance of each exposure's score, after projecting out the fit's parameters."""
         assert self.units is not None and self.influence is not None
         variance = np.zeros(len(columns))
         for places, tile in exposures.whole_columns(columns, 4 * CELLS):
@@ -253,19 +298,6 @@ class ScoreTests:
             deviations = self.units.deviations(scores.T)
             variance[places] = np.einsum("ij,ij->j", deviations, deviations)
         return variance
-
-
-_COLUMNS = 1024  # in a batch, so that a table stored by rows is read in long runs
-_RARE = 500  # exposed couples among very many, below which a sandwich's Wald test is too bold in its tail
-_COLLINEAR, _FAILED, _THIN = range(MISCODED + 1, MISCODED + 4)  # what else can come of a full fit
-_QUOTED, _LEADING = 0.05, 500  # an estimate may be quoted if its p-value is below the first, and among so many smallest
-_ASTRAY = 0.1  # standard errors by which one step from the fit may miss such an estimate
-_RESULTS = {
-    "estimate": Column("number", "Estimate"),
-    "se": Column("number", "SE"),
-    "p_value": P_VALUE,
-    "refitted": Column("text", "Fitted in full"),
-}
 
 
 def scan(
@@ -277,16 +309,17 @@ def scan(
     progress: bool | None,
 ) -> pd.DataFrame:
     _require_scannable(estimate, refit_below)
-    larger, count = Larger.of(fit_data), exposures.table.shape[1]
-    tests = ScoreTests(shifts_of(estimate, fit_data, larger), fit_data, estimate.empirical)
+    larger, count = LargerModel.of(fit_data), exposures.table.shape[1]
+    tests = ScoreTests(shift_derivatives(estimate, fit_data, larger), fit_data, estimate.empirical)
     require_same(workers, fit_data.cohort, estimate.names, count, refit_below)
 
     results = np.zeros((4, count))
-    batches = in_batches(lambda *batch: tests(exposures, *batch), count, _COLUMNS, workers, progress, "exposures")
+    batches = in_batches(lambda *batch: tests(exposures, *batch), count, _BATCH_COLUMNS, workers, progress, "exposures")
     with closing(batches):  # type: ignore[type-var]
         for columns, found in batches:
             results[:, columns.start : columns.stop] = found
-            if (found[3] >= MISSING).any():  # or miscoded; the other processes learn of it from the total
+            # Stop at a missing or miscoded value. The other processes learn of it from the total below.
+            if (found[3] >= MISSING).any():
                 break
     effect, se, statistic, outcome = workers.total(results)
     if (outcome == MISCODED).any():
@@ -294,27 +327,28 @@ def scan(
     if (outcome == MISSING).any():
         exposures.refuse_missing(int((outcome == MISSING).argmax()))
 
-    p_value = _tail(statistic, estimate.df)
+    p_value = _p_value(statistic, estimate.df)
     unscored = (outcome == UNINFORMED) & np.isnan(p_value)
+    # A retested exposure takes its p-value from the full fit. One that is only refitted keeps the score test's.
     retested = (outcome != CONSTANT) & (refit_below > 0) & ((p_value <= refit_below) | unscored)
     refitted = retested.copy()
     if refit_below > 0:
         notable = np.flatnonzero(~retested & (outcome == TESTED) & (p_value < _QUOTED))
         notable = np.sort(notable[np.argsort(p_value[notable], kind="stable")[:_LEADING]])
-        refitted[notable] = tests.step_error(exposures, notable, effect[notable], se[notable]) > _ASTRAY
+        refitted[notable] = tests.step_error(exposures, notable, effect[notable], se[notable]) > _MAX_STEP_ERROR
     if len(chosen := np.flatnonzero(refitted)):
         fits = _FullFits(estimate, fit_data, larger, tests, exposures)
         effect[chosen], se[chosen], full_p_value, outcome[chosen] = fits.all(chosen, workers, progress)
         p_value[retested] = full_p_value[retested[chosen]]
-        p_value[outcome == _THIN] = np.nan  # the score test's sandwich rests on the same few units
+        p_value[outcome == _TOO_FEW_UNITS] = np.nan  # The score test's sandwich rests on the same few units.
     result = pd.DataFrame({"estimate": effect, "se": se, "p_value": p_value, "refitted": refitted}, exposures.names)
     notes = _notes(result, outcome, larger)
     warn(*cautions_among(notes))
     return described(result, "scan", _RESULTS, notes=[*notes, *exposures.notes, *estimate.cautions])
 
 
-def _tail(statistic: Any, df: float) -> Any:
-    """The p-value of a squared deviate, which is Student's t where clusters leave finite degrees of freedom."""
+def _p_value(statistic: Any, df: float) -> Any:
+    """The p-value of a squared z statistic or, if clusters give finite degrees of freedom, of a squared t."""
     return chdtrc(1, statistic) if np.isinf(df) else fdtrc(1, df, statistic)
 
 
@@ -336,16 +370,16 @@ def _require_scannable(estimate: Estimate, refit_below: Any) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _FullFits:
-    """The model with each of some exposures, searched from the fit without it."""
+    """Full fits of the model with one exposure at a time, each started from the fit without it."""
 
     estimate: Estimate
     fit_data: FitData
-    larger: Larger
+    larger: LargerModel
     tests: ScoreTests
     exposures: Exposures
 
     def all(self, columns: np.ndarray, workers: Workers, progress: bool | None) -> np.ndarray:
-        """(4, columns): the estimate, its standard error, the p-value, and what came of the exposure."""
+        """Fit these columns. The result's four rows are the estimate, its SE, the p-value and the outcome."""
         null, results = self.fit_data.solution, np.zeros((4, len(columns)))
         start = dict(zip(self.estimate.names, self.estimate.values, strict=True)) if not null.states.any() else {}
 
@@ -361,7 +395,8 @@ class _FullFits:
     def _job(self, column: int, start: dict[str, float]) -> Job:
         null, larger = self.estimate, self.larger
         values = self.exposures.read(slice(column, column + 1))[:, 0]
-        values = values - np.median(values) * self.tests.shifts.absorbed
+        if self.tests.shifts.origin_free:
+            values = values - np.median(values)
         cohort = larger.exposed(values[self.tests.place])
         return Job(larger.model, larger.structure, cohort, None, null.penalty, null.held, start, null.covariance)
 
@@ -376,31 +411,31 @@ class _FullFits:
         statistic = 2 * max(gain, 0)
         if self.estimate.empirical:
             if solution.measured[place] and not full.measured[place]:
-                return effect, np.nan, np.nan, _THIN
-            statistic = np.minimum((effect / se) ** 2, self._most(column, statistic))
-        return effect, se, _tail(statistic, self.estimate.df), TESTED
+                return effect, np.nan, np.nan, _TOO_FEW_UNITS
+            statistic = np.minimum((effect / se) ** 2, self._largest_statistic(column, statistic))
+        return effect, se, _p_value(statistic, self.estimate.df), TESTED
 
-    def _most(self, column: int, ratio: float) -> float:
-        """What a sandwich may claim for a rare exposure: the likelihood ratio, over the weights' design effect.
+    def _largest_statistic(self, column: int, likelihood_ratio: float) -> float:
+        """An upper limit on the robust Wald statistic: the likelihood ratio divided by the weights' design effect.
 
-        Its few couples may by chance have like outcomes, and so almost no variance.
+        It applies only to a rare exposure, whose few couples may by chance have similar outcomes and so give a sandwich
+        variance of almost 0.
         """
         cohort, place = self.fit_data.cohort, self.tests.place
         values = self.exposures.read(slice(column, column + 1))[:, 0][place]
         couples = cohort.couples.counts / np.bincount(place)[place]
         values = values - np.average(values, weights=couples)
         values /= np.abs(values).max() or 1
-        if _RARE * (couples @ values**3) ** 2 <= (couples @ values**2) ** 3:  # the skewness of its sum
+        # The squared skewness of the exposure's sum is about 1 / k if k couples among very many are exposed.
+        if _RARE * (couples @ values**3) ** 2 <= (couples @ values**2) ** 3:
             return np.inf
-        weights = (
-            1
-            if cohort.rows.weights is None
-            else np.add.reduceat(cohort.rows.weights, cohort.offsets[:-1]) / cohort.lengths
-        )
-        return ratio * (couples @ (weights * values**2)) / (couples @ (weights * values) ** 2)
+        weights = np.ones(len(cohort))
+        if cohort.rows.weights is not None:
+            weights = np.add.reduceat(cohort.rows.weights, cohort.offsets[:-1]) / cohort.lengths
+        return likelihood_ratio * (couples @ (weights * values**2)) / (couples @ (weights * values) ** 2)
 
 
-def _notes(result: pd.DataFrame, outcome: np.ndarray, larger: Larger) -> list[Note]:
+def _notes(result: pd.DataFrame, outcome: np.ndarray, larger: LargerModel) -> list[Note]:
     notes = []
 
     def say(make: Callable[..., Note], mask: np.ndarray, code: str, words: str, paper: str | None = None) -> None:
@@ -431,7 +466,7 @@ def _notes(result: pd.DataFrame, outcome: np.ndarray, larger: Larger) -> list[No
     paper = (
         "No standard error or P value is given for {count:count:exposure} resting on at most two couples or clusters."
     )
-    say(caution, outcome == _THIN, "withheld_exposures", words, paper)
+    say(caution, outcome == _TOO_FEW_UNITS, "withheld_exposures", words, paper)
     words = (
         "have full fits with no standard error, as when no exposed couple conceives, or all do at once. Fit each by "
         "itself, for its status and its interval."

@@ -1,1 +1,1 @@
-"""Simulated studies, one or many."""
+"""Simulating one study, simulating many, and finding a sample size by simulation."""

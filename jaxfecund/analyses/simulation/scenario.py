@@ -1,18 +1,15 @@
 """A study to be simulated: its couples, their follow-up, and the model that decides their outcomes.
 
-Several attempts of each couple among the covariates of a study to be simulated.
-
-Simulating one study.
-
-A planned study that grows by whole groups, such as clinics: copies of the covariates, each with new levels.
+`Scenario` prepares these once, for any number of replicates, and `simulate` draws one study as a data frame.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,9 +41,12 @@ from jaxfecund.study.slips import vouch_for
 from jaxfecund.study.stopping import checked_stopping
 from jaxfecund.study.study import Study
 
+# The covariates are read as a Study, which needs columns of events and times. These are the names of dummy ones.
+_DUMMY_EVENT, _DUMMY_TIME = "no conception yet", "no time yet"
+
 
 def recruited_columns(recruit: Any, models: Sequence[Model], pool: Cohort) -> list[str]:
-    """The columns that name the recruited factor's levels, and the levels that lie within them."""
+    """The columns that need new labels in each copy: those of the recruited factor and of factors nested in it."""
     factors = {name_of(factor): factor for model in models for factor in model.info.groups}
     if not isinstance(recruit, str) or recruit not in factors:
         raise ModelError(
@@ -66,7 +66,10 @@ def recruited_columns(recruit: Any, models: Sequence[Model], pool: Cohort) -> li
 
 
 def copies_of(frame: pd.DataFrame, columns: Sequence[str], count: int) -> pd.DataFrame:
-    """The frame so many times over. In the second copy the level "A" is "A-2", and the couples are other couples."""
+    """Stack `count` copies of the frame, each with new couples and with new levels in `columns`.
+
+    In the second copy, for example, the level "A" becomes "A-2".
+    """
     require_room(count * len(frame))
     copy, row = np.divmod(np.arange(count * len(frame)), len(frame))
     copies = frame.take(row).reset_index(drop=True)
@@ -79,7 +82,10 @@ def copies_of(frame: pd.DataFrame, columns: Sequence[str], count: int) -> pd.Dat
 
 
 def with_attempts(frame: pd.DataFrame, owner: np.ndarray, numbers: np.ndarray) -> pd.DataFrame:
-    """Each couple's rows once for each of its attempts. `owner` is by row, and `numbers` by couple."""
+    """Repeat each couple's rows for each of its attempts.
+
+    `owner` gives each row's couple, and `numbers` gives each couple's number of attempts.
+    """
     if "attempt" in frame:
         raise DataError(
             f"covariates has a column 'attempt', which already says what they are. Leave {keyword('attempts')} out."
@@ -93,63 +99,70 @@ def with_attempts(frame: pd.DataFrame, owner: np.ndarray, numbers: np.ndarray) -
 
 
 def has_attempts(frame: pd.DataFrame) -> bool:
-    """A column called attempt is a covariate like any other, unless it is what tells a couple's rows apart."""
+    """True if the column `attempt` is needed to tell a couple's rows apart. Otherwise it is just a covariate."""
     keys = [name for name in ("couple", "cycle", "day") if name in frame]
     return "attempt" in frame and "couple" in frame and bool(frame.duplicated(keys).any())
 
 
-def attempts_in(frame: pd.DataFrame) -> Attempts:
-    sheet = Sheet(frame)
-    return Attempts.of(identify(sheet.column("couple")), sheet.column("attempt"), None)
+class StudyProtocol(NamedTuple):
+    """The arguments of `simulate` that say how couples are sampled and followed, as the user gave them."""
 
-
-_UNUSED = "no conception yet"  # the name of a column of events that lets Study read the covariates
-_NO_TIME = "no time yet"  # and of one of times
+    cycles: Any
+    design: str
+    entry: Any
+    dropout: Any
+    truncate_at: Any
+    stopping: Any
+    attempts: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
+    """Everything that is needed to draw replicates of a study.
+
+    Attributes:
+        frame: the covariates.
+        owner: for each row of the frame, the index of its couple or, if couples have several, of its attempt.
+        pool: the frame's couples, followed from entry to the end with no conception, with any rows before entry.
+        fitted_pool: the same couples as the fitted model reads them, which may differ for an imperfect diary.
+        dropout: each couple's chance of leaving after a failed cycle.
+        truth: the true model with its parameters.
+        size: the number of couples in a study.
+        resampled: True if a study draws its couples from the pool, and False if it has each of them once.
+        endless: True if each couple is followed until it conceives, beyond the pool's own times.
+        step: if the study grows by whole copies of the covariates, the number of couples in one copy.
+        with_copies: if it does, a function that gives the scenario with a given number of copies.
+    """
+
     frame: pd.DataFrame
-    owner: np.ndarray  # by row of the frame, its couple or, if they have several, its attempt
-    pool: Cohort  # the frame's couples, from `entry` to the end of follow-up, with any history before
-    seen: Cohort  # the same as the last model reads them, which may take a diary to be more or less perfect
-    dropout: np.ndarray  # by couple of the pool
+    owner: np.ndarray
+    pool: Cohort
+    fitted_pool: Cohort
+    dropout: np.ndarray
     truth: Estimate
-    size: int  # couples in a study
-    resampled: bool  # whether they are drawn from the pool, or are the pool
-    endless: bool  # whether each is followed until it conceives, past the pool's own times
-    # If it grows by whole groups: the couples in one copy of the covariates, and the scenario with so many copies.
+    size: int
+    resampled: bool
+    endless: bool
     step: int = 1
     with_copies: Callable[[int], Scenario] | None = None
 
     @staticmethod
     def of(
-        models: Sequence[Any],
-        params: Any,
-        covariates: Any,
-        couples: Any,
-        cycles: Any,
-        design: str,
-        entry: Any,
-        dropout: Any,
-        truncate_at: Any,
-        stopping: Any,
-        attempts: Any = None,
-        recruit: Any = None,
+        models: Sequence[Any], params: Any, covariates: Any, couples: Any, protocol: StudyProtocol, recruit: Any = None
     ) -> Scenario:
-        """The first model gives the outcomes. The covariates of all are kept, and all must suit the design."""
+        """Check the user's arguments. The first of `models` gives the outcomes, and the last will be fitted."""
+        cycles, design, entry, dropout, truncate_at, stopping, attempts = protocol
         if recruit is not None:
-            follow_up = cycles, design, entry, dropout, truncate_at, stopping, attempts
-            one = Scenario.of(models, params, covariates, None, *follow_up)
+            one = Scenario.of(models, params, covariates, None, protocol)
             columns = recruited_columns(recruit, models, one.pool)
 
             def with_copies(count: int) -> Scenario:
-                frame = copies_of(one.frame, columns, count)
+                frame = copies_of(one.frame, columns, count)  # which already has a row for each attempt
                 entries, losses = (np.tile(it, count) if np.ndim(it) else it for it in (entry, dropout))
-                whole = Scenario.of(models, params, frame, None, cycles, design, entries, losses, truncate_at, stopping)
-                return replace(whole, step=one.size, with_copies=with_copies)
+                tiled = protocol._replace(entry=entries, dropout=losses, attempts=None)
+                return replace(Scenario.of(models, params, frame, None, tiled), step=one.size, with_copies=with_copies)
 
-            return with_copies(1 if couples is None else -(-check_count("couples", couples) // one.size))
+            return with_copies(1 if couples is None else math.ceil(check_count("couples", couples) / one.size))
         for model, argument in zip(models, ("The first argument", "fit_with"), strict=False):
             require_model(model, argument)
         if models[0].info.population.undetermined:
@@ -157,6 +170,7 @@ class Scenario:
         if isinstance(covariates, Real):
             count = check_count("The number of couples", covariates)
             require_room(count)
+            # Identical couples are all drawn from one row.
             alike = all(np.ndim(value) == 0 for value in (entry, dropout, attempts))
             couples = count if couples is None and alike else couples
             covariates = pd.DataFrame(index=range(1 if alike else count))
@@ -176,7 +190,7 @@ class Scenario:
             pool = replace(pool, reasons=named_reasons(models[0], names))
             pool = _followed(pool, _by_couple("entry", entry, frame, owner), cycles, design, truncate_at)
             pools[reading] = pool.with_sampling(stopping=checked_stopping(stopping, design))
-        pool, seen = pools[models[0].info.reading], pools[models[-1].info.reading]
+        pool, fitted_pool = pools[models[0].info.reading], pools[models[-1].info.reading]
         losses = _by_couple("dropout", dropout, frame, owner)
         if not ((losses >= 0) & (losses <= 1)).all():
             raise ModelError("dropout is the chance of leaving after each cycle, and must lie from 0 to 1.")
@@ -195,27 +209,30 @@ class Scenario:
         if design == "pregnancy_only":
             _require_conceptions(models, pool, endless)
         truth = given_estimate(models[0], params, None, pool)
-        return Scenario(frame, owner, pool, seen, losses, truth, size, bool(couples), endless)
+        return Scenario(frame, owner, pool, fitted_pool, losses, truth, size, bool(couples), endless)
 
     def of_size(self, couples: int) -> Scenario:
-        """With this many couples in a study or, if it grows by whole groups, with at least as many."""
-        return replace(self, size=couples) if self.with_copies is None else self.with_copies(-(-couples // self.step))
+        """The scenario with this many couples in a study or, if it grows by whole copies, with at least as many."""
+        if self.with_copies is None:
+            return replace(self, size=couples)
+        return self.with_copies(math.ceil(couples / self.step))
 
     def sampler(self, studies: int, whole: bool = False) -> Sampler:
-        """Times are in whole cycles if `whole`, or if the model, the layout or the design has no others."""
+        """A sampler of outcomes. Its times are whole cycles if `whole` is True, or if exact times are not possible."""
         pool, model = self.pool, self.truth.model
-        continuous = has_instants(model, pool) and not whole
+        continuous = allows_exact_times(model, pool) and not whole
         if self.endless:
             pool = _observed(pool, pool.couples.entry, np.full(len(pool), MAX_CYCLES))
         return sampler_of(self.truth, pool, continuous, studies * self.size)
 
     def draw(self, sampler: Sampler, seed: int, replicates: range) -> tuple[np.ndarray, Outcomes]:
-        """For these replicates, one after another: each attempt's place in the pool, and its outcome."""
+        """Draw these replicates, stacked. The results are each attempt's index in the pool, and its outcome."""
         streams = [generator(seed, i) for i in replicates]
         bases, draws = zip(*map(self._study, streams), strict=True)
         base, uniforms = np.concatenate(bases), np.concatenate(draws)
         end = sampler.pool.couples.time[base]
         if self.dropout.any():
+            # The number of cycles until drop-out is geometric, which is an exponential time rounded up.
             waits = np.concatenate([rng.standard_exponential(len(it)) for rng, it in zip(streams, bases, strict=True)])
             with np.errstate(divide="ignore"):
                 stay = np.floor(waits / np.abs(np.log1p(-self.dropout[base]))) + 1
@@ -223,7 +240,7 @@ class Scenario:
         return base, sampler.draw_studies(streams, bases, end, uniforms)
 
     def _study(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """One replicate's attempts, and a uniform draw for each."""
+        """One replicate's attempts, as indices in the pool, and a uniform random number for each."""
         available = len(self.pool.first_attempts)
         base = attempts_of(
             self.pool, rng.integers(available, size=self.size) if self.resampled else np.arange(available)
@@ -231,8 +248,8 @@ class Scenario:
         return base, rng.random(len(base))
 
 
-def has_instants(model: Model, pool: Cohort) -> bool:
-    """Whether the model can give, or take, exact times for these couples."""
+def allows_exact_times(model: Model, pool: Cohort) -> bool:
+    """True if the model can simulate, or be fitted to, exact times for these couples."""
     return model.info.continuous_in(pool.sampling.design) and model.info.exact is not False and pool.layout.one_row
 
 
@@ -242,14 +259,16 @@ def _observed(pool: Cohort, entry: np.ndarray, end: np.ndarray) -> Cohort:
 
 
 def _require_conceptions(models: Sequence[Model], pool: Cohort, endless: bool) -> None:
-    """A pregnancy-only study holds only couples who conceive, and by default says when each did."""
+    """Refuse a pregnancy-only study if some couple cannot conceive, or if its time cannot be drawn without a limit."""
     exposed = models[0].exposed(pool)
     if exposed is not None and (never := ~np.logical_or.reduceat(exposed, pool.offsets[:-1])).any():
         raise ModelError(
             f"No cycle is at risk, with intercourse, for {offenders(pool, never)}. Such couples never conceive, so "
             "they cannot be in a pregnancy_only study. Leave them out of covariates."
         )
-    for model in models if endless else ():
+    if not endless:
+        return
+    for model in models:
         truth, structure = unwrapped(model, model.learn(pool))
         clocks, terms, traits = truth.info.clocks(pool), structure.terms, model.info
         if traits.baseline == "cycle" or traits.timed or (clocks and not settles(terms, clocks)):
@@ -268,7 +287,7 @@ def from_entry(pool: Cohort) -> Cohort:
 
 
 def _in_codes(frame: pd.DataFrame, meanings: dict[str, Meaning]) -> pd.DataFrame:
-    """With these columns coded and labelled as in the study that the parameters were fitted to."""
+    """Code and label these columns as they were in the study to which the parameters were fitted."""
     own = {find(frame, name): meaning for name, meaning in meanings.items() if is_among(frame.columns, name)}
     coded = frame.assign(**{name: covariate(frame, name, meaning) for name, meaning in own.items()})
     labels = {name: dict(meaning.labels) for name, meaning in own.items()}
@@ -277,9 +296,12 @@ def _in_codes(frame: pd.DataFrame, meanings: dict[str, Meaning]) -> pd.DataFrame
 
 
 def _read(
-    frame: pd.DataFrame, models: Sequence[Model], names: list[str], reading: Reading | None
+    frame: pd.DataFrame, models: Sequence[Model], parameter_names: list[str], reading: Reading | None
 ) -> tuple[Cohort, np.ndarray]:
-    """The frame's couples with the variables of the models that have this reading, and each row's couple."""
+    """Read the frame as a cohort, with the variables of the models that read a diary in this way.
+
+    The frame's columns decide its layout: by couple, by cycle or by day. The second result is each row's couple.
+    """
     models = [model for model in models if model.info.reading == reading]
     variables = list(dict.fromkeys(name for model in models for name in model.info.variables))
     formulas = [formula for model in models for formula in model.info.formulas.values()]
@@ -295,27 +317,36 @@ def _read(
                 "column 'couple' repeats in covariates. With several rows a couple, add a column 'cycle' or 'attempt'."
             )
         if reading is not None and reading.imperfect:
-            study = Study.from_couples(frame.assign(**{_NO_TIME: 1, _UNUSED: 0}), time=_NO_TIME, event=_UNUSED)
+            study = Study.from_couples(
+                frame.assign(**{_DUMMY_TIME: 1, _DUMMY_EVENT: 0}), time=_DUMMY_TIME, event=_DUMMY_EVENT
+            )
             return select_covariates(study, variables, formulas, reading), np.arange(len(frame))
         sheet = Sheet(frame)
         read = {name: variable(complete(sheet.column(name))) for name in variables}
         return with_variables(Cohort.unobserved({}, len(frame)), read), np.arange(len(frame))
-    roles: dict[str, Any] = {"couple": "couple", "event": _UNUSED, "attempt": "attempt" if repeated else None}
+    roles: dict[str, Any] = {"couple": "couple", "event": _DUMMY_EVENT, "attempt": "attempt" if repeated else None}
     if "cycle" in frame:
         roles |= {"cycle": "cycle", "at_risk": "at_risk" if "at_risk" in frame else None}
-    table = frame.assign(**{_UNUSED: 0})
-    owner = attempts_in(frame).groups.codes if repeated else pd.factorize(frame[find(frame, "couple")])[0]
+    table = frame.assign(**{_DUMMY_EVENT: 0})
+    if repeated:
+        sheet = Sheet(frame)
+        owner = Attempts.of(identify(sheet.column("couple")), sheet.column("attempt"), None).groups.codes
+    else:
+        owner = pd.factorize(frame[find(frame, "couple")])[0]
     if "cycle" not in frame:
-        study = Study.from_couples(table.assign(**{_NO_TIME: 1}), **roles, time=_NO_TIME)
+        study = Study.from_couples(table.assign(**{_DUMMY_TIME: 1}), **roles, time=_DUMMY_TIME)
     elif "day" in frame:
-        stems = {name.rpartition("[")[0] for name in names}.intersection(map(str, frame.columns)) - {CYCLE}
-        own = {name: days for name in [*variables, *sorted(stems)] if (days := numbered([name], names, MAX_DAYS))}
+        # Parameter names such as "sex[-2]" show which variables are daily, and over which days.
+        stems = {name.rpartition("[")[0] for name in parameter_names}.intersection(map(str, frame.columns)) - {CYCLE}
+        days_of = {
+            name: days for name in [*variables, *sorted(stems)] if (days := numbered([name], parameter_names, MAX_DAYS))
+        }
         needed = [*variables, reading.unlogged] if reading and isinstance(reading.unlogged, str) else variables
         cycles = frame.groupby([owner, "cycle"], sort=False, observed=True)
-        varying = [name for name in needed if name in own or cycles[find(frame, name)].nunique().max() > 1]
-        daily = {name: (own[name][0], own[name][-1]) if name in own else None for name in varying}
-        acts = own.get(str(reading and reading.acts))
-        window = acts or next(iter(own.values()), None) or (frame["day"].min(), frame["day"].max())
+        varying = [name for name in needed if name in days_of or cycles[find(frame, name)].nunique().max() > 1]
+        daily = {name: (days_of[name][0], days_of[name][-1]) if name in days_of else None for name in varying}
+        act_days = days_of.get(str(reading and reading.acts))
+        window = act_days or next(iter(days_of.values()), None) or (frame["day"].min(), frame["day"].max())
         study = Study.from_diary(table, **roles, day="day", daily=daily, window=(window[0], window[-1]))
     else:
         study = Study.from_cycles(table, **roles)
@@ -323,10 +354,13 @@ def _read(
 
 
 def _by_couple(argument: str, given: Any, frame: pd.DataFrame, owner: np.ndarray) -> np.ndarray:
-    """An argument that is a number, the name of a column, or a value for each couple."""
+    """A value for each couple, from an argument that is a number, the name of a column, or such a list."""
     couples = owner.max() + 1
     try:
-        values = np.asarray(covariate(frame, given) if isinstance(given, str) else 0 if given is None else given, float)
+        if isinstance(given, str):
+            values = np.asarray(covariate(frame, given), float)
+        else:
+            values = np.asarray(0 if given is None else given, float)
     except DataError as error:
         raise DataError(f"For {argument}, {error}") from None
     except (TypeError, ValueError):
@@ -342,6 +376,7 @@ def _by_couple(argument: str, given: Any, frame: pd.DataFrame, owner: np.ndarray
 
 
 def _followed(pool: Cohort, entry: np.ndarray, cycles: Any, design: str, truncate_at: Any) -> Cohort:
+    """Check the design and its limits, and give each couple its entry and its end of follow-up."""
     choice("design", design, DESIGNS)
     for name, limit in (("cycles", cycles), ("truncate_at", truncate_at)):
         whole = isinstance(limit, Integral | float) and not isinstance(limit, bool) and limit % 1 == 0
@@ -387,45 +422,52 @@ def simulate(
     attempts: Any = None,
     recruit: str | None = None,
 ) -> pd.DataFrame:
-    """Draw a study's outcomes from a model, as a frame for the `Study` constructor that matches `covariates`.
+    """Simulate one study from a model.
 
-    ===================================  ===============================================  ==============
-    covariates                           result                                           constructor
-    ===================================  ===============================================  ==============
-    a number of couples, or a row each   with `time`, `event` and, if given, `entry`      `from_couples`
-    with `couple` and `cycle`            the cycles that were observed, with `event`      `from_cycles`
-    with `couple`, `cycle` and `day`     the days of those cycles, with `event`           `from_diary`
-    ===================================  ===============================================  ==============
-
-    Rows that have `couple` and `attempt` are of a couple's several attempts, which share its frailty. All are made,
-    whatever their outcomes, and `entry` and `dropout` are by attempt.
-
-    Columns that already have the result's names are replaced. By cycle or by day, a column `at_risk` is 0 where there
-    is no exposure. Centring, knots and reference levels are learnt from `covariates`, as a fit would learn them.
-    Under `jf.Exits` the result also has `competing`, which is empty unless the couple left for one of its reasons.
+    Centring, knots and reference levels are learnt from `covariates`, as a fit would learn them. Every model can be
+    simulated except `TrialMoments`. The effects of a term such as `(1 | clinic)` are drawn afresh. `GammaExponential`
+    gives exact times if there is a row for each couple, unless it has `exact=False`.
 
     Args:
-        params: a value for every parameter, as for `jf.from_params`.
-        cycles: the cycle, counted from the start of trying, after which times are censored. By default 12, or else
-            `truncate_at`, or the last that `covariates` has for the couple. In a pregnancy-only study with a row a
-            couple and no `truncate_at`, each is by default followed until it conceives.
-        design, truncate_at, stopping: as in `Study`, which must be told them again. The couples are those who got into
+        model: the true model.
+        params: a value for every parameter, by name, as in `Fit.params`.
+        covariates: a number of couples, or a table with a row for each couple. With the columns `couple` and `cycle` it
+            has a row for each cycle, and with `day` too a row for each day; a column `at_risk` is then 0 in cycles with
+            no exposure. With `couple` and `attempt` it describes several attempts of a couple, which share its frailty.
+            Every attempt is made, whatever the outcomes.
+        cycles: the cycle, counted from the start of trying, after which times are censored. By default it is 12, or
+            `truncate_at`, or the couple's last row. A pregnancy-only study with a row for each couple and no
+            `truncate_at` by default follows each until it conceives.
+        seed: the seed; by default a fresh one. Its draws hold for one version of jaxfecund and of NumPy.
+        design, truncate_at, stopping: as in `Study`, which must be given them again. The couples are those who got into
             the sample, so none is lost to the design.
-        entry: the cycles completed before enrolment, in which the couple is known not to have conceived. A number,
-            the name of a column, or a number for each couple.
-        dropout: the chance of leaving after each cycle without a conception, given in the same ways.
+        entry: the cycles completed without a conception before enrolment. Give a number, the name of a column, or a
+            number for each couple or, if there are several, for each attempt.
+        dropout: the chance of being censored after each failed cycle, given in the same ways.
         couples: how many couples to draw from `covariates`, with replacement. By default each is taken once.
-        attempts: how many each couple makes, with the same covariates: a number, the name of a column, or a number
-            for each couple. The result then has `couple` and `attempt`, which a formula may use.
-        recruit: a grouping factor, such as "clinic", of which a larger study has more levels. The study is then as
-            many whole copies of `covariates` as give at least `couples` couples, each with new levels of that factor
-            and of those within it. By default the levels are those of `covariates`. Their effects are drawn either way.
+        attempts: how many attempts each couple makes, with the same covariates. Give a number, the name of a column, or
+            a number for each couple. The result then has `couple` and `attempt`, which a formula may use.
+        recruit: a grouping factor, such as "clinic", of which a larger study has more levels. The study is then the
+            fewest whole copies of `covariates` that have `couples` couples. Each copy has new levels of that factor and
+            of those nested in it, such as "A-2" for "A". By default the levels are those of `covariates`.
+
+    Returns:
+        A data frame of the covariates and the outcomes, which replace any columns of the same names. With a row for
+        each couple it has `time`, `event` and, if given, `entry`, for `Study.from_couples`. Otherwise it has the cycles
+        or days that were observed, with `event`, for `Study.from_cycles` or `Study.from_diary`. Under `jf.Exits` it
+        also has `competing`, which is empty unless the couple left. `attrs["seed"]` is the seed.
+
+    Example:
+        >>> truth = {"Intercept": -0.9, "smoker": -0.5, "shape": 0.13}
+        >>> df = jf.simulate(jf.BetaGeometric("smoker"), truth, {"smoker": [0, 1]}, couples=200, seed=1)
+        >>> len(df), list(df.columns)
+        (200, ['smoker', 'time', 'event'])
     """
     seed = check_seed(seed)
-    follow_up = cycles, design, entry, dropout, truncate_at, stopping, attempts
-    scenario = Scenario.of([model], params, covariates, couples, *follow_up, recruit)
-    frame, pool = scenario.frame, scenario.pool
-    base, (time, event, reason) = scenario.draw(sampler := scenario.sampler(1), seed, range(1))
+    protocol = StudyProtocol(cycles, design, entry, dropout, truncate_at, stopping, attempts)
+    scenario = Scenario.of([model], params, covariates, couples, protocol, recruit)
+    frame, pool, sampler = scenario.frame, scenario.pool, scenario.sampler(1)
+    base, (time, event, reason) = scenario.draw(sampler, seed, range(1))
     if scenario.endless and not event.all():
         warn(
             caution(
@@ -437,30 +479,31 @@ def simulate(
                 truncate_at=Spelling("truncate_at", "--truncate-at"),
             )
         )
-    numbers = np.arange(len(base))
+    # For each row of the result, `rows` gives its row of the frame, and `attempt` gives the simulated attempt.
+    attempt = np.arange(len(base))
     outcomes: dict[str, np.ndarray] = {}
     if pool.layout.one_row:
         rows = np.argsort(scenario.owner)[base]
-        outcomes |= {} if entry is None else {"entry": pool.couples.entry[base].astype(int)}
+        if entry is not None:
+            outcomes["entry"] = pool.couples.entry[base].astype(int)
         outcomes |= {"time": time if sampler.continuous else time.astype(int), "event": event.astype(int)}
     else:
         lengths = np.bincount(scenario.owner)
-        numbers, place = expand(lengths[base])
-        rows = np.argsort(scenario.owner, kind="stable")[(np.cumsum(lengths) - lengths)[base][numbers] + place]
+        attempt, place = expand(lengths[base])
+        rows = np.argsort(scenario.owner, kind="stable")[(np.cumsum(lengths) - lengths)[base][attempt] + place]
         cycle = covariate(frame, "cycle")[rows]
-        seen = (cycle > pool.couples.entry[base][numbers]) & (cycle <= time[numbers])
-        rows, numbers = rows[seen], numbers[seen]
-        outcomes["event"] = (event[numbers] & (cycle[seen] == time[numbers])).astype(int)
+        seen = (cycle > pool.couples.entry[base][attempt]) & (cycle <= time[attempt])
+        rows, attempt = rows[seen], attempt[seen]
+        outcomes["event"] = (event[attempt] & (cycle[seen] == time[attempt])).astype(int)
     if reason is not None:
-        left = reason if pool.layout.one_row else reason[numbers] * (cycle[seen] == time[numbers])
+        left = reason if pool.layout.one_row else reason[attempt] * (cycle[seen] == time[attempt])
         outcomes["competing"] = np.array([None, *pool.reasons], object)[left]
-    for name in outcomes.keys() & {
-        find(frame, name) for name in (*scenario.truth.covariates, *model.info.group_variables)
-    }:
+    covariate_names = {find(frame, name) for name in (*scenario.truth.covariates, *model.info.group_variables)}
+    for name in outcomes.keys() & covariate_names:
         if not (isinstance(entry, str) and name == entry == "entry"):
             raise DataError(f"column {name!r} is a covariate, but the result needs that name. Rename it.")
     if scenario.resampled and (not pool.layout.one_row or "couple" in frame):
-        outcomes[find(frame, "couple")] = couples_among(pool, base)[numbers]
+        outcomes[find(frame, "couple")] = couples_among(pool, base)[attempt]
     result = frame.take(rows).reset_index(drop=True).assign(**outcomes)
     result.attrs["seed"] = seed
     vouch_for(result, competing=pool.reasons, time=time)

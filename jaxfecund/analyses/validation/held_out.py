@@ -1,4 +1,4 @@
-"""Couples who were not in a fit: their risks and their log-likelihood, and the folds that leave them out."""
+"""The predicted risks and log-likelihoods of couples who were not in a fit, and the folds of a cross-validation."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxfecund.analyses.descriptive.risk_sets import is_clustered
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import maximise
@@ -20,58 +21,63 @@ from jaxfecund.models.by_days import with_habits
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort, Rows
 
-_UNHELD = 1e-3  # the slope along a direction that the data do not hold, from which a result rests on it
-_RUN_AWAY = -15.0  # the log of a chance that is above 0 only because the search for a runaway stopped
-_ROWS = 200_000  # imagined cycles in hand at once
-_FUTURES = 64  # sequences of a diary's cycles over which a risk is averaged
+# A result depends on a direction that the data do not determine if its slope along that direction is above this.
+_LEAST_SLOPE = 1e-3
+# A log chance below this, if it depends on an infinite parameter, is finite only because the search stopped.
+_LOG_OF_ZERO = -15.0
+_ROWS = 200_000  # the number of hypothetical cycles in memory at once
+_FUTURES = 64  # In a diary, a risk is averaged over this many futures, which are sequences of later cycles.
 
 
 def risks_of(estimate: Estimate, cohort: Cohort, members: np.ndarray, after: float, horizon: float) -> np.ndarray:
-    """log(-log(1 - risk)) of conceiving by the horizon, from each one's first row; NaN where it is not identified.
+    """These couples' risks of conceiving by the horizon, as log(-log(1 - risk)). An unidentified risk is NaN.
 
-    The cycles up to `after` have no row, so the model takes them as it does in a study. Daily variables that change
-    are not known beyond the first cycle, so the chance is averaged over the study's later cycles.
+    The covariates are those of each couple's first row. The cycles up to `after` are treated like those before entry in
+    a study. Daily variables that change are not known beyond the first cycle, so the chance is averaged over the
+    study's later cycles.
     """
     if after:
         estimate = replace(estimate, structure=with_habits(estimate.truth.model, estimate.structure, cohort))
     cohort = estimate.model.info.read_by(cohort)
-    first_rows, alike = cohort.offsets[members], np.arange(len(members))
+    first_rows, pattern = cohort.offsets[members], np.arange(len(members))
     changing = changing_days(estimate, cohort) if horizon > after + 1 else []
     futures = np.zeros((1, 0), np.intp)
     if changing:
         futures = _futures(cohort, changing, int(horizon - after) - 1)
-        distinct, alike = patterns(list(cohort.rows.values.values()), first_rows)
+        distinct, pattern = patterns(list(cohort.rows.values.values()), first_rows)
         first_rows = first_rows[distinct]
     step, parts = max(int(_ROWS // (max(horizon, 1) * len(futures))), 1), []
     for rows in np.split(first_rows, range(step, len(first_rows), step)):
-        imagined = _imagined(cohort, rows, changing, futures, after, horizon)
-        (logs,), (gradients,), broken = log_chances(estimate.truth, imagined)
+        couples = _hypothetical_couples(cohort, rows, changing, futures, after, horizon)
+        (logs,), (gradients,), past_limit = log_chances(estimate.truth, couples)
         if changing:
-            logs, gradients, broken = _averaged(logs, gradients, broken, len(futures))
+            logs, gradients, past_limit = _averaged(logs, gradients, past_limit, len(futures))
         with np.errstate(divide="ignore", invalid="ignore"):
             risks = _in_the_limit(estimate, np.log(np.maximum(-logs, 0)), gradients / logs[:, None])
-        parts.append(np.where(broken, np.inf, risks))
-    return np.concatenate(parts)[alike]
+        parts.append(np.where(past_limit, np.inf, risks))
+    return np.concatenate(parts)[pattern]
 
 
 def changing_days(estimate: Estimate, cohort: Cohort) -> list[str]:
-    """The days of intercourse and other daily variables, if any of them changes from cycle to cycle."""
+    """The names of all the daily variables if any of them changes from cycle to cycle, and otherwise none."""
     acts = estimate.model.info.day_variables
     daily = [name for name, column in cohort.rows.values.items() if name in acts or column.ndim == 2]
     return daily if any(varies(cohort, cohort.rows.values[name]).any() for name in daily) else []
 
 
 def _futures(cohort: Cohort, daily: list[str], cycles: int) -> np.ndarray:
-    """(futures, cycles): rows of the study that stand for the cycles after a couple's first.
+    """Choose rows of the study to stand for the cycles after a couple's first, as (futures, cycles).
 
-    They are a Latin hypercube: each column is a systematic sample of such cycles, by their number of acts, and is
-    shuffled by itself. All couples are given the same futures, so that chance does not rank them.
+    They form a Latin hypercube. Each column is a systematic sample of the study's later cycles, ordered by their number
+    of acts, and is shuffled separately. All couples get the same futures, so that Monte Carlo error does not affect
+    their ranking.
     """
     rows = cohort.rows
     lengths = rows.stop - np.maximum(rows.start, cohort.couples.entry[cohort.owner] + 1)
     amounts = np.maximum(lengths, 0) * cohort.couples.counts[cohort.owner]
     for factor in (rows.weights, rows.at_risk):
-        amounts = amounts if factor is None else amounts * factor
+        if factor is not None:
+            amounts = amounts * factor
     days = np.column_stack([getattr(rows.values[name], "codes", rows.values[name]) for name in daily])
     order = np.lexsort([*days.T, days.sum(1)])
     size, total = _FUTURES * cycles, np.cumsum(amounts[order])
@@ -79,7 +85,7 @@ def _futures(cohort: Cohort, daily: list[str], cycles: int) -> np.ndarray:
     return np.random.default_rng(0).permuted(sample.reshape(_FUTURES, cycles), axis=0)
 
 
-def _imagined(
+def _hypothetical_couples(
     cohort: Cohort, rows: np.ndarray, changing: list[str], futures: np.ndarray, after: float, horizon: float
 ) -> Cohort:
     """For each of these rows and each future, a couple who begins with that row and fails up to the horizon."""
@@ -94,48 +100,53 @@ def _imagined(
 
 
 def _averaged(
-    logs: np.ndarray, gradients: np.ndarray, broken: np.ndarray, futures: int
+    logs: np.ndarray, gradients: np.ndarray, past_limit: np.ndarray, futures: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log of the mean chance over each couple's futures, its gradient, and whether any of them is broken."""
+    """The log of the mean chance over each couple's futures, its gradient, and whether any passes a link's limit."""
     logs, gradients = logs.reshape(-1, futures), gradients.reshape(-1, futures, gradients.shape[1])
     with np.errstate(divide="ignore", invalid="ignore"):
         total = logsumexp(logs, axis=1)
         shares = np.exp(logs - total[:, None])[..., None]
         gradients = np.where(shares > 0, shares * gradients, 0).sum(1)
-    return total - np.log(futures), gradients, np.asarray(broken.reshape(-1, futures).any(1))
+    return total - np.log(futures), gradients, np.asarray(past_limit.reshape(-1, futures).any(1))
 
 
 def logliks_of(estimate: Estimate, assembly: Assembly, units: np.ndarray) -> np.ndarray:
-    """Of these units: -inf for a record that the estimate makes impossible, and NaN where it does not say."""
+    """These units' log-likelihoods, with -inf for an impossible record and NaN for an unidentified one."""
     own = assembly if len(units) == len(assembly.sample) else replace(assembly, sample=assembly.sample.take(units))
     (logs,), (gradients,) = evaluate_units(own.sample, estimate.values[None], estimate.workers or Workers.of())
     return _in_the_limit(estimate, np.where(np.isnan(logs) | outside(own, estimate.values), -np.inf, logs), gradients)
 
 
 def _in_the_limit(estimate: Estimate, logs: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Correct the values that depend on a parameter which is infinite or not identified.
+
+    One that depends on an unidentified parameter becomes NaN. One that an infinite parameter drives down becomes -inf.
+    """
     gradients = np.where(np.isfinite(gradients), gradients, 0)
-    unheld = (np.abs(gradients @ estimate.null_directions) > _UNHELD).any(1)
-    unknown = unheld & (np.abs(gradients[:, estimate.states == NOT_IDENTIFIED]) > 1e-9).any(1)
-    return np.where(unknown, np.nan, np.where(unheld & (logs < _RUN_AWAY), -np.inf, logs))
+    undetermined = (np.abs(gradients @ estimate.null_directions) > _LEAST_SLOPE).any(1)
+    unknown = undetermined & (np.abs(gradients[:, estimate.states == NOT_IDENTIFIED]) > 1e-9).any(1)
+    return np.where(unknown, np.nan, np.where(undetermined & (logs < _LOG_OF_ZERO), -np.inf, logs))
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """Some of a cohort's couples, each with all its attempts, and how many of its count."""
+    """Some of a cohort's couples, each with all its attempts."""
 
-    members: np.ndarray
-    counts: np.ndarray
+    members: np.ndarray  # their indices in the cohort
+    counts: np.ndarray  # how much of each one's count is in this fold
 
-    def spread(self, size: int) -> np.ndarray:
+    def counts_by_couple(self, size: int) -> np.ndarray:
         return np.bincount(self.members, self.counts, size)
 
 
-def drawn(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
-    """Clusters, or else couples, dealt at random into folds of equal size. A counted row is shared among them."""
-    couples, sampling = cohort.couples, cohort.sampling
-    clustered = sampling.survey is not None and sampling.survey.clustered
-    owner = np.arange(len(cohort)) if couples.couple is None else couples.couple
-    owner = sampling.survey.unit if sampling.survey is not None and clustered else owner
+def draw_folds(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
+    """Deal clusters, or else couples, at random into folds of equal size. A row's count is shared among the folds."""
+    couples, survey, clustered = cohort.couples, cohort.sampling.survey, is_clustered(cohort)
+    if survey is not None and clustered:
+        owner = survey.unit
+    else:
+        owner = np.arange(len(cohort)) if couples.couple is None else couples.couple
     _, first, unit = np.unique(owner, return_index=True, return_inverse=True)
     sizes = np.ones(len(first)) if clustered else couples.counts[first]
     if (sizes % 1).any() or sizes.sum() >= 1e9:
@@ -145,24 +156,29 @@ def drawn(cohort: Cohort, folds: int, seed: int) -> list[Fold]:
     total, noun = int(sizes.sum()), "clusters" if clustered else "couples"
     if not 2 <= check_count("folds", folds) <= total:
         raise ModelError(f"folds must be from 2 to the number of {noun}, {total:,}, but it is {folds}.")
-    rng, left, result = np.random.default_rng(seed), sizes.astype(np.int64), []
+    rng, remaining, result = np.random.default_rng(seed), sizes.astype(np.int64), []
+    # If every count is 1, a permutation deals the folds. Otherwise each is drawn from the counts that remain.
     dealt = rng.permutation(total) % folds if total == len(sizes) else None
     for k in range(folds):
-        held = rng.multivariate_hypergeometric(left, len(range(k, total, folds))) if dealt is None else dealt == k
-        left, members = left - held, np.flatnonzero(held[unit])
-        result.append(Fold(members, couples.counts[members] if clustered else held[unit[members]] * 1.0))
+        in_fold = (
+            rng.multivariate_hypergeometric(remaining, len(range(k, total, folds))) if dealt is None else dealt == k
+        )
+        remaining, members = remaining - in_fold, np.flatnonzero(in_fold[unit])
+        result.append(Fold(members, couples.counts[members] if clustered else in_fold[unit[members]] * 1.0))
     return result
 
 
 def fitted_without(estimate: Estimate, fit_data: FitData, folds: list[Fold]) -> list[Estimate]:
-    """The estimate's values and states without each fold. Its knots, centres and levels stay the whole study's."""
+    """Refit the model without each fold in turn, keeping the whole study's knots, centres and levels."""
     cohort, request = fit_data.cohort, fit_data.request(fit_data.solution.starts)
     estimates: list[Estimate] = []
     step = 16 * batch_size(len(fit_data.assembly.sample), fit_data.workers)
     for first in range(0, len(folds), step):
-        counts = np.array([cohort.couples.counts - fold.spread(len(cohort)) for fold in folds[first : first + step]])
+        counts = np.array(
+            [cohort.couples.counts - fold.counts_by_couple(len(cohort)) for fold in folds[first : first + step]]
+        )
         for found in maximise(
-            [replace(request, weights=line) for line in fit_data.weights_for(counts)], fit_data.workers
+            [replace(request, weights=weights) for weights in fit_data.weights_for(counts)], fit_data.workers
         ):
             if found is None or found.states.max() == NOT_CONVERGED:
                 raise ModelError(

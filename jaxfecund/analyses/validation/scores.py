@@ -1,8 +1,6 @@
-"""From a fit and a study to the scores of its predictions.
+"""Scoring a fit's predicted risks against what happened, by Harrell's c, the Brier score and calibration.
 
-Predicted risks against what happened: Harrell's c, the Brier score and calibration. No model is involved.
-
-A risk is given as log(-log(1 - risk)), which keeps apart risks that are all but 1.
+Risks are passed around as log(-log(1 - risk)), which keeps risks that are very close to 1 distinct.
 """
 
 from __future__ import annotations
@@ -13,9 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.analyses.descriptive.life_tables import by_design, tabulate
-from jaxfecund.analyses.descriptive.risk_sets import MAX_GROUPS, Periods, boundaries, split
-from jaxfecund.analyses.validation.held_out import Fold, changing_days, drawn, fitted_without, logliks_of, risks_of
+from jaxfecund.analyses.descriptive.life_tables import tabulate
+from jaxfecund.analyses.descriptive.risk_sets import (
+    MAX_GROUPS,
+    Periods,
+    design_units,
+    is_clustered,
+    period_edges,
+    split_groups,
+)
+from jaxfecund.analyses.validation.held_out import Fold, changing_days, draw_folds, fitted_without, logliks_of, risks_of
 from jaxfecund.errors import DataError, ModelError, Status, counted
 from jaxfecund.inference.estimate import Estimate, FitData, unit_factors, unit_weights
 from jaxfecund.inference.prediction.newdata import as_fitted
@@ -29,83 +34,108 @@ from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders, plain_number, record
 from jaxfecund.study.cohort import Cohort, Survey
-from jaxfecund.study.sampling import Units
 from jaxfecund.tables import Column, described, estimate_column
 
-_TIE = 1e-11  # risks this near differ only by rounding
+_TIE = 1e-11  # Risks this close differ only by rounding.
+_SPARSE_REMEDY = "Group the baseline, as in baseline=[1, 2, 4, 7], merge rare levels, or fit with a penalty."
+_CALIBRATION = {
+    "couples": Column("count", "Couples"),
+    "conceptions": Column("count", "Conceptions"),
+    "predicted": Column("number", "Predicted"),
+    "observed": estimate_column("Observed"),
+}
+_OWN_COUPLES = information(
+    "apparent_scores",
+    "The scores are for the couples to whom the model was fitted, so they flatter it.",
+    paper="Predictions were assessed in the couples to whom the model was fitted, so the measures are optimistic.",
+)
+_OTHER_COUPLES = information(
+    "external_scores",
+    "The scores are for the couples of the study that was given.",
+    paper="Predictions were assessed in a separate sample, without refitting the model.",
+)
 
 
-class Outcomes:
-    """Who conceived, and who failed, in each period up to a horizon."""
+class ObservedOutcomes:
+    """Who conceived and who failed in each period up to a horizon. Its methods score any risks against that."""
 
     def __init__(self, cohort: Cohort, horizon: float, after: float) -> None:
         self.cohort, self.horizon, self.after = _on_whole_numbers(cohort.with_rows(values={}), horizon, after)
-        (self.spells,) = split(self.cohort)[1]
-        edges = boundaries([self.spells])
+        (self.spells,) = split_groups(self.cohort)[1]
+        edges = period_edges([self.spells])
         if self.horizon < edges[-1] and self.horizon not in edges:
             raise DataError(
                 f"{keyword('cycles', plain_number(horizon))} falls inside a group of times, so it is not known who had "
                 "conceived by then. Move it to the end of a group."
             )
         self.periods = Periods(self.spells, edges)
-        self.first, self.count = np.searchsorted(edges, [self.after, self.horizon], "right") - 1
-        self.count_is_reached = self.horizon <= edges[-1]
-        self.failed = self.periods.end - self.spells.event  # a spell fails its periods from `first` up to this one
-        self.conceived = self.spells.event & (self.failed < self.count)
+        # The periods that are scored run from `first` up to but not including `end`.
+        self.first, self.end = np.searchsorted(edges, [self.after, self.horizon], "right") - 1
+        self.horizon_is_reached = self.horizon <= edges[-1]
+        # A spell fails its periods up to but not including this one.
+        self.failed = self.periods.end - self.spells.event
+        self.conceived = self.spells.event & (self.failed < self.end)
 
     def concordance(self, risks: np.ndarray) -> float:
-        """Each conception against every couple who failed that cycle, with a tie in risk as a half."""
+        """Harrell's c: each conception against every couple who failed that cycle, with a tie in risk as a half."""
         spells, ranks = self.spells, _ranks(risks)[self.spells.owner]
-        when, own = self.failed[self.conceived], ranks[self.conceived]
-        limits = np.column_stack([own, own + 1, np.full(len(own), ranks.max() + 1)])
+        when, own_rank = self.failed[self.conceived], ranks[self.conceived]
+        limits = np.column_stack([own_rank, own_rank + 1, np.full(len(own_rank), ranks.max() + 1)])
+        # A spell failed period t if its failures end after t and do not begin after t. So each spell is entered twice,
+        # at the end of its failures and, with a negative amount, at their beginning.
         ends, amounts = np.append(self.failed, self.periods.first), np.append(spells.amount, -spells.amount)
-        lower, no_higher, all_ = spells.amount[self.conceived] @ _later_and_lower(
-            np.minimum(ends, self.count), np.tile(ranks, 2), amounts, when, limits
+        lower, no_higher, pairs = spells.amount[self.conceived] @ _later_and_lower(
+            np.minimum(ends, self.end), np.tile(ranks, 2), amounts, when, limits
         )
         comparable = self.periods.failures[when].any()
-        return float((lower + no_higher) / 2 / all_) if comparable else np.nan
+        return float((lower + no_higher) / 2 / pairs) if comparable else np.nan
 
     def brier(self, risks: np.ndarray) -> tuple[float, float]:
-        """The score, and that of one risk for all. Each known outcome has its share of the life table as its weight.
+        """The Brier score, and that of giving every couple the life table's risk.
 
-        With censoring alone, that is the inverse of its chance of being seen (Graf and others 1999).
+        Each known outcome is weighted by the probability mass that the life table gives it. With censoring alone, that
+        is the inverse probability of censoring weight (Graf and others 1999).
         """
-        at_risk, events = (part[self.first : self.count] for part in (self.periods.at_risk, self.periods.events))
+        at_risk, events = (part[self.first : self.end] for part in (self.periods.at_risk, self.periods.events))
         with np.errstate(divide="ignore", invalid="ignore"):
-            left = np.append(1, np.cumprod(1 - events / at_risk))
-            left[np.logical_or.accumulate(left == 0)] = 0
-            weights = np.append(np.zeros(self.first), np.where(left[:-1] == 0, 0, left[:-1] / at_risk))
-        if np.isnan(left[-1]) or (left[-1] and not self.count_is_reached):
+            survival = np.append(1, np.cumprod(1 - events / at_risk))
+            survival[np.logical_or.accumulate(survival == 0)] = 0
+            weights = np.append(np.zeros(self.first), np.where(survival[:-1] == 0, 0, survival[:-1] / at_risk))
+        if np.isnan(survival[-1]) or (survival[-1] and not self.horizon_is_reached):
             return np.nan, np.nan
         spells, chances = self.spells, CLOGLOG.natural(risks)[self.spells.owner]
-        failed_last = (self.periods.first < self.count) & (self.failed >= self.count)
-        missed = (spells.amount * (1 - chances) ** 2)[self.conceived] @ weights[self.failed[self.conceived]]
-        false_hope = (spells.amount * chances**2)[failed_last].sum() * weights[-1]
-        return float(missed + false_hope), float(left[-1] * (1 - left[-1]))
+        failed_last = (self.periods.first < self.end) & (self.failed >= self.end)
+        loss_of_conceivers = (spells.amount * (1 - chances) ** 2)[self.conceived] @ weights[self.failed[self.conceived]]
+        loss_of_others = (spells.amount * chances**2)[failed_last].sum() * weights[-1]
+        return float(loss_of_conceivers + loss_of_others), float(survival[-1] * (1 - survival[-1]))
 
     def calibration(self, risks: np.ndarray, groups: int, level: float) -> pd.DataFrame:
-        """By group of about equal size, from the lowest risk up: its mean risk, and its life table at the horizon."""
+        """Form groups of about equal size by risk, and set each one's mean risk beside its life table's."""
         cohort, ranks = self.cohort, _ranks(risks)
-        amounts = cohort.couples.counts * (
-            1 if cohort.rows.weights is None else cohort.rows.weights[cohort.offsets[:-1]]
-        )
+        amounts = cohort.couples.counts
+        if cohort.rows.weights is not None:
+            amounts = amounts * cohort.rows.weights[cohort.offsets[:-1]]
         sizes = np.bincount(ranks, amounts)
         middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
         group = ranks if len(sizes) <= groups else np.minimum(middles * groups, groups - 1).astype(int)[ranks]
         cohort = cohort.with_rows(values={"group": group[cohort.owner]})
-        keys, spells = split(cohort)
-        tables = tabulate(cohort, keys, spells, Units(cohort) if by_design(cohort) else None, level)[0]
+        keys, spells = split_groups(cohort)
+        tables = tabulate(cohort, keys, spells, design_units(cohort), level)[0]
         chances, rows = CLOGLOG.natural(risks), []
         for key, table in zip(keys["group"], tables, strict=True):
-            own, sizes = group == key, cohort.couples.counts * (group == key)
-            conceptions = (sizes * cohort.couples.event) @ (cohort.couples.time <= self.horizon)
-            predicted = amounts[own] @ chances[own] / (amounts[own].sum() or np.nan)
-            rows.append((sizes.sum(), conceptions, predicted, *self._observed(table)))
+            members = group == key
+            counts = cohort.couples.counts * members
+            conceptions = (counts * cohort.couples.event) @ (cohort.couples.time <= self.horizon)
+            predicted = amounts[members] @ chances[members] / (amounts[members].sum() or np.nan)
+            rows.append((counts.sum(), conceptions, predicted, *self._observed(table)))
         columns = ["couples", "conceptions", "predicted", "observed", "lower", "upper"]
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="group"), columns)
 
     def _observed(self, table: pd.DataFrame) -> tuple[float, ...]:
-        """NaN unless the group was followed from the start to the horizon, or until all of it had conceived."""
+        """A group's cumulative chance at the horizon, with its limits.
+
+        They are NaN unless the group was followed from the start to the horizon, or until all of it had conceived.
+        """
         begins = table["time_lower"].iloc[0] if "time_lower" in table else table["cycle"].iloc[0] - 1
         rows = table[table["cycle"] <= self.horizon]
         if begins > self.after or not len(rows):
@@ -116,7 +146,7 @@ class Outcomes:
 
 
 def _on_whole_numbers(cohort: Cohort, horizon: float, after: float) -> tuple[Cohort, float, float]:
-    """Times that are not whole are replaced by their ranks, on which alone the measures depend."""
+    """Replace fractional times by their ranks, since the scores depend only on the order of the times."""
     couples, rows = cohort.couples, cohort.rows
     times = np.concatenate([couples.entry, couples.time, rows.stop, [0, horizon, after]])
     if not (times % 1).any() and not (couples.lower % 1).any():
@@ -140,44 +170,26 @@ def _ranks(risks: np.ndarray) -> np.ndarray:
 def _later_and_lower(
     ends: np.ndarray, ranks: np.ndarray, amounts: np.ndarray, when: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
-    """For each `when` and each of its `limits`: the sum of the amounts with a later end and a rank below that limit.
+    """For each `when` and each of its `limits`, sum the amounts that have a later end and a rank below that limit.
 
-    An end is the later if it has the 1 at the highest bit in which the two differ. So there is one sort for each bit,
-    and no pair of couples is ever formed.
+    Comparing all pairs of couples would take quadratic time. But end > when exactly if, at the highest bit in which the
+    two differ, it is `end` that has the 1. So for each bit, one sort brings together the entries that agree in all the
+    higher bits, and a cumulative sum answers every query.
     """
     totals, width = np.zeros(limits.shape), int(ranks.max()) + 2
     for bit in range(int(ends.max()).bit_length()):
-        given, asking = (ends >> bit) & 1 == 1, (when >> bit) & 1 == 0
-        keys = (ends[given] >> bit + 1) * width + ranks[given]
+        has_one, has_zero = (ends >> bit) & 1 == 1, (when >> bit) & 1 == 0
+        keys = (ends[has_one] >> bit + 1) * width + ranks[has_one]
         order = np.argsort(keys)
-        keys, sums = keys[order], np.append(0, np.cumsum(amounts[given][order]))
-        floors = (when[asking, None] >> bit + 1) * width
-        totals[asking] += sums[np.searchsorted(keys, floors + limits[asking])] - sums[np.searchsorted(keys, floors)]
+        keys, sums = keys[order], np.append(0, np.cumsum(amounts[has_one][order]))
+        floors = (when[has_zero, None] >> bit + 1) * width
+        totals[has_zero] += sums[np.searchsorted(keys, floors + limits[has_zero])] - sums[np.searchsorted(keys, floors)]
     return totals
-
-
-_SPARSE = "Group the baseline, as in baseline=[1, 2, 4, 7], merge rare levels, or fit with a penalty."
-_CALIBRATION = {
-    "couples": Column("count", "Couples"),
-    "conceptions": Column("count", "Conceptions"),
-    "predicted": Column("number", "Predicted"),
-    "observed": estimate_column("Observed"),
-}
-_OWN_COUPLES = information(
-    "apparent_scores",
-    "The scores are for the couples to whom the model was fitted, so they flatter it.",
-    paper="Predictions were assessed in the couples to whom the model was fitted, so the measures are optimistic.",
-)
-_OTHER_COUPLES = information(
-    "external_scores",
-    "The scores are for the couples of the study that was given.",
-    paper="Predictions were assessed in a separate sample, without refitting the model.",
-)
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """How well the chance of conceiving by `cycles` was predicted. `Validation` describes the fields."""
+    """The fields of `Validation`, which describes them and adds `plot`."""
 
     loglik: float
     c_index: float
@@ -196,14 +208,14 @@ class Scores:
 
 @dataclass(frozen=True)
 class Scoring:
-    """The user's arguments: the horizon of the risks, the groups of the calibration, and its intervals' level."""
+    """The user's arguments: the horizon, the number of groups in the calibration table, and its confidence level."""
 
     cycles: Any
     groups: Any
     level: float = 0.95
 
     def horizon(self, estimate: Estimate, cohort: Cohort) -> tuple[float, float]:
-        """The cycles that every couple had failed at entry, and the last that counts; once all is seen to be valid."""
+        """Check the arguments, and give the cycles that every couple had failed at entry and the horizon."""
         normal_quantile(self.level)
         remedy = "jf.loglik(fit, study)(fit.params) scores any study."
         cohort.layout.require_couples("Validation", remedy)
@@ -224,7 +236,7 @@ class Scoring:
 
 
 def validate(estimate: Estimate, fit_data: FitData | None, study: Any, scoring: Scoring) -> Scores:
-    """On a study or, if that is None, on the fit's own."""
+    """Score a fit's predictions on `study` or, if that is None, on the couples to whom it was fitted."""
     if estimate.pooling is not None:
         raise ModelError("A fit that is pooled over imputations cannot be validated. Validate each imputation's fit.")
     require_no_groups(estimate.model, "Validation")
@@ -263,21 +275,21 @@ def require_no_groups(model: Model, what: str) -> None:
 
 
 def _with_cautions(scores: Scores, cautions: list[Note], estimate: Estimate) -> Scores:
-    """And with the record of the calibration table, which may be exported by itself."""
+    """Add the cautions to the scores, and describe the calibration table so that it can be exported by itself."""
     notes = [*scores.notes, *cautions, *estimate.cautions]
     method = "those of each group's life table, on the log-log scale"
     table = described(scores.calibration, "calibration", _CALIBRATION, level=scores.level, method=method, notes=notes)
     return replace(scores, calibration=table, cautions=tuple(cautions))
 
 
-def by_folds(estimate: Estimate, fit_data: FitData, scoring: Scoring, folds: int, seed: int) -> Scores:
+def cross_validated_scores(estimate: Estimate, fit_data: FitData, scoring: Scoring, folds: int, seed: int) -> Scores:
     cohort = fit_data.cohort
     after, horizon = scoring.horizon(estimate, cohort)
     if not estimate.free:
         raise ModelError("All the parameters are fixed, so there is nothing to fit in each fold. Use validate().")
-    held = drawn(cohort, folds, seed)
-    parts = list(zip(fitted_without(estimate, fit_data, held), held, strict=True))
-    units = "clusters" if cohort.sampling.survey is not None and cohort.sampling.survey.clustered else "couples"
+    held_out = draw_folds(cohort, folds, seed)
+    parts = list(zip(fitted_without(estimate, fit_data, held_out), held_out, strict=True))
+    units = "clusters" if is_clustered(cohort) else "couples"
     note = information(
         "cross_validated",
         "The {units} were split into {folds} folds, from seed {seed}, and each was predicted by a fit to the others.",
@@ -300,14 +312,14 @@ def _scores(
     horizon: float,
     note: Note,
 ) -> Scores:
-    """Each fold is predicted by the estimate beside it."""
+    """Score all the folds together. `parts` pairs each fold with the estimate that predicts it."""
     is_first = np.isin(np.arange(len(cohort)), cohort.first_attempts)
     firsts = [Fold(fold.members[is_first[fold.members]], fold.counts[is_first[fold.members]]) for _, fold in parts]
     pairs = zip(parts, firsts, strict=True)
     risks = np.concatenate([risks_of(each, cohort, fold.members, after, horizon) for (each, _), fold in pairs])
     scored = Fold(np.concatenate([it.members for it in firsts]), np.concatenate([it.counts for it in firsts]))
-    known = _known(cohort, scored.members, risks)
-    outcomes = Outcomes(_as_cohort(cohort, scored.members[known], scored.counts[known]), horizon, after)
+    known = _identified(cohort, scored.members, risks)
+    outcomes = ObservedOutcomes(_as_cohort(cohort, scored.members[known], scored.counts[known]), horizon, after)
     brier, null = outcomes.brier(risks[known])
     calibration = outcomes.calibration(risks[known], scoring.groups, scoring.level)
     if np.isnan(brier) or calibration["observed"].isna().any():
@@ -336,24 +348,26 @@ def _scores(
     )
 
 
-def _couples(cohort: Cohort, places: np.ndarray) -> Private:
-    """Which couples these are, for the warning, and how many, for the note."""
+def _named_couples(cohort: Cohort, places: np.ndarray) -> Private:
+    """Words for these couples. The warning names them, but the note that is kept only counts them."""
     marked = np.isin(np.arange(len(cohort)), places)
     return Private(offenders(cohort, marked), counted(cohort.couples.counts @ marked, record(cohort)))
 
 
-def _known(cohort: Cohort, members: np.ndarray, risks: np.ndarray) -> np.ndarray:
+def _identified(cohort: Cohort, members: np.ndarray, risks: np.ndarray) -> np.ndarray:
+    """Which risks are identified. There is a warning if some are not, or if some are 1."""
     unknown = np.isnan(risks)
     if unknown.all():
-        raise ModelError(f"Every risk rests on a parameter that is not identified. {_SPARSE}")
+        raise ModelError(f"Every risk rests on a parameter that is not identified. {_SPARSE_REMEDY}")
     if unknown.any():
         warn(
             caution(
                 "unknown_risks",
                 "The risk of {couples} rests on a parameter that the fit did not identify, as when all who have a "
-                "level are in one fold. They are left out of the c-index, Brier score and calibration. " + _SPARSE,
+                "level are in one fold. They are left out of the c-index, Brier score and calibration. "
+                + _SPARSE_REMEDY,
                 paper="The measures leave out {couples} whose risk rests on a parameter that was not identified.",
-                couples=_couples(cohort, members[unknown]),
+                couples=_named_couples(cohort, members[unknown]),
             )
         )
     if (risks == np.inf).any():
@@ -361,40 +375,43 @@ def _known(cohort: Cohort, members: np.ndarray, risks: np.ndarray) -> np.ndarray
             caution(
                 "certain_risks",
                 "The risk of {couples} is 1: all conceived in some cycle of the fit's study, or the link takes their "
-                "chance past 1, where it is cut off. " + _SPARSE,
+                "chance past 1, where it is cut off. " + _SPARSE_REMEDY,
                 paper="The predicted chance of conception is 1 for {couples}.",
-                couples=_couples(cohort, members[risks == np.inf]),
+                couples=_named_couples(cohort, members[risks == np.inf]),
             )
         )
     return ~unknown
 
 
 def _loglik(parts: list[tuple[Estimate, Fold]], cohort: Cohort, assembly: Assembly) -> float:
-    total, factors, lost = 0.0, unit_factors(cohort, assembly), np.zeros(len(cohort), bool)
+    total, factors, not_finite = 0.0, unit_factors(cohort, assembly), np.zeros(len(cohort), bool)
     for estimate, fold in parts:
-        weights = unit_weights(fold.spread(len(cohort)), assembly, factors)
+        weights = unit_weights(fold.counts_by_couple(len(cohort)), assembly, factors)
         units = np.flatnonzero(weights)
         logs = logliks_of(estimate, assembly, units)
         total += float(weights[units] @ logs)
-        lost[(units if assembly.owner is None else assembly.owner[units])[~np.isfinite(logs)]] = True
-    if lost.any():
+        not_finite[(units if assembly.owner is None else assembly.owner[units])[~np.isfinite(logs)]] = True
+    if not_finite.any():
         warn(
             caution(
                 "impossible_records",
                 "loglik is {loglik}, since the fit gives the record of {couples} no chance, or has no estimate for it. "
                 "That happens where none or all conceived in a cycle or level of the fit's study, and where a link "
-                "takes a chance past 1. " + _SPARSE,
+                "takes a chance past 1. " + _SPARSE_REMEDY,
                 paper="The log-likelihood is not finite, since the model gives no probability to the record of "
                 "{couples}.",
                 loglik=total,
-                couples=_couples(cohort, np.flatnonzero(lost)),
+                couples=_named_couples(cohort, np.flatnonzero(not_finite)),
             )
         )
     return total
 
 
 def _as_cohort(cohort: Cohort, members: np.ndarray, counts: np.ndarray) -> Cohort:
-    """These records, some of which are parts of one counted row, in the study's own design."""
+    """A cohort of these members with these counts, in the study's sampling design.
+
+    A member appears more than once if its count was shared among folds.
+    """
     survey = None if cohort.sampling.survey is None or cohort.sampling.survey.implied else cohort.sampling.survey
     if survey is not None and survey.clustered:
         survey = replace(survey, unit=survey.unit[members])
@@ -406,10 +423,10 @@ def _as_cohort(cohort: Cohort, members: np.ndarray, counts: np.ndarray) -> Cohor
 
 
 def _by_couple(cohort: Cohort, scored: Fold, risks: np.ndarray) -> pd.Series:
-    """A counted row has the mean over its couples."""
+    """Each couple's risk. A row whose count was shared among folds gets the mean of its risks."""
     with np.errstate(over="ignore", invalid="ignore"):
         sums = np.bincount(scored.members, scored.counts * CLOGLOG.natural(risks), len(cohort))
-        chances = (sums / scored.spread(len(cohort)))[cohort.first_attempts]
+        chances = (sums / scored.counts_by_couple(len(cohort)))[cohort.first_attempts]
     index = None if cohort.couples.labels is None else pd.Index(cohort.couples.labels[cohort.first_attempts])
     return pd.Series(chances, index, name="predicted")
 
@@ -475,7 +492,7 @@ def _notes(estimate: Estimate, cohort: Cohort, after: float, horizon: float) -> 
 
 
 def usual_horizon(cohort: Cohort) -> float:
-    """For a check that nobody has asked for: cycle 12, or else the last end of a group of times before it."""
+    """The default horizon in a report: cycle 12, or the latest cycle before it that ends a group of times."""
     couples = cohort.couples
     lower, time = couples.lower[couples.event], couples.time[couples.event]
     ends = range(int(min(12, cohort.longest)), 0, -1)
