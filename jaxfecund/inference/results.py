@@ -506,8 +506,8 @@ class Estimated(Questions):
         "forest" draws the ratios, or the coefficients if there are none (`level`, and `terms`, a list or a mapping to
         their titles). "dose_response" draws the ratio along a covariate (`term`; `reference`, by default the median;
         `values`, the ends of the axis; `at`, any covariates that it interacts with; `level`). "standardized" draws the
-        cumulative curve that the study's couples would have under each setting (`settings`, `cycles`, `level`). These
-        three also take `labels`.
+        cumulative curve that the study's couples would have under each setting (`settings`, `cycles`, `level`, and
+        `kind` as in `predict`). These three also take `labels`.
 
         "groups" draws a grouping factor's effects in order (`group`, `labels`, `level`), and "funnel" draws its levels'
         observed over expected conceptions (`group`, `labels`).
