@@ -1,4 +1,4 @@
-"""Records whose arrays share a first axis, with one line for each job or run of a batch."""
+"""Batches, stored as named tuples of arrays that have one row for each job or run."""
 
 from __future__ import annotations
 
@@ -10,22 +10,22 @@ import numpy as np
 Record = TypeVar("Record", bound=tuple)  # a named tuple of such arrays
 
 
-def taken(record: Record, index: Any) -> Record:
+def take_rows(record: Record, index: Any) -> Record:
     return type(record)(*(array[index] for array in record))
 
 
-def joined(records: Sequence[Record]) -> Record:
-    """The lines of all the records, one record after another."""
+def join_rows(records: Sequence[Record]) -> Record:
+    """The rows of all the records, one record after another."""
     return records[0] if len(records) == 1 else type(records[0])(*map(np.concatenate, zip(*records, strict=True)))
 
 
-def put(record: Record, index: Any, lines: Record) -> None:
-    for whole, part in zip(record, lines, strict=True):
+def set_rows(record: Record, index: Any, rows: Record) -> None:
+    for whole, part in zip(record, rows, strict=True):
         whole[index] = part
 
 
-def lengthened(record: Any, names: Sequence[str], size: int) -> Any:
-    """A named tuple in which these arrays have zeros added to their last axis, up to `size`."""
+def zero_padded(record: Any, names: Sequence[str], size: int) -> Any:
+    """A copy of a named tuple in which the named arrays are padded with zeros to `size`, on their last axis."""
     longer = {}
     for name in names:
         array = getattr(record, name)
@@ -34,13 +34,13 @@ def lengthened(record: Any, names: Sequence[str], size: int) -> Any:
     return record._replace(**longer)
 
 
-def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Each line's matrix times its vector."""
+def matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each row's matrix times that row's vector."""
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def groups_of(keys: np.ndarray) -> list[np.ndarray]:
-    """For each distinct key, the lines that have it."""
+def rows_by_key(keys: np.ndarray) -> list[np.ndarray]:
+    """For each distinct key, the indices of the rows that have it."""
     if (keys == keys[:1]).all():
         return [np.arange(len(keys))] if len(keys) else []
     order = np.argsort(keys, kind="stable")

@@ -15,10 +15,11 @@ from jaxfecund.engine import disk_cache
 from jaxfecund.errors import ModelError
 from jaxfecund.memory import machine_memory
 
-# XLA's CPU back end drops optimisation barriers before it fuses. Without them it recomputes a couple's derivatives
-# for every parameter, in loops that do not vectorise. It also splits small loops between threads, which our own
-# threads have already taken, and hands short sums to a library that is slower at them. Optimisation level 1, and no
-# search for what to take out of loops, compile sooner and run as fast. A JAX that lacks an option does without it.
+# These options change XLA's defaults on a CPU. By default it drops optimisation barriers before it fuses, and then
+# recomputes a couple's derivatives for every parameter, in loops that do not vectorise. It splits small loops between
+# cores that our own threads already occupy. And it hands short sums to a library that is slower at them. Optimisation
+# level 1, without loop-invariant code motion, compiles sooner and runs as fast. An option that the installed JAX lacks
+# is left out.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_prefer_vector_width": 512,
@@ -26,24 +27,25 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
 }
-_SMALLER = "Censor the longest follow-ups sooner, or use fewer parameters or a narrower window."
-_KEPT = 64  # kernels in memory, each of which holds some hundreds of the process's memory maps
-_PATIENCE = 3  # seconds of compiling after which a terminal is told why it waits
+_REMEDY = "Censor the longest follow-ups sooner, or use fewer parameters or a narrower window."
+_KEPT = 64  # kernels kept in memory; each takes some hundreds of the process's limited memory maps
+_PATIENCE = 3  # seconds of compiling after which a user at a terminal is told the reason for the wait
 _forked_after_use = False  # true in a child process whose parent had run a kernel
 
 
 @contextmanager
 def numpy_rules() -> Iterator[None]:
-    """NumPy's broadcasting and casting, whatever the host program asks of its own code."""
+    """Use NumPy's broadcasting and casting, whatever the host program has set for its own code."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """The settings for all of our own use of JAX, whatever the host program has chosen for its code.
+    """The settings for all of our own use of JAX, whatever the host program has set for its own code.
 
-    It is in double precision, it is compiled, and a trial point may give NaN. The settings are local to the thread.
+    Arithmetic is in double precision, functions are compiled, and a NaN is no error, since a trial point may give one.
+    The settings are local to the thread.
     """
     if _forked_after_use:
         raise RuntimeError(
@@ -56,6 +58,7 @@ def float64() -> Iterator[None]:
 
 
 def placed(arrays: Any, device: Any) -> Any:
+    """Copy the arrays to a device, in double precision."""
     with float64():
         return jax.device_put(arrays, device)
 
@@ -78,11 +81,12 @@ class Kernel:
         with float64():
             program = _program(self, device, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
             try:
-                return jax.block_until_ready(program(arrays))  # or a lack of memory would show only when it is read
+                # Wait here, or a lack of memory would be raised only when the result is read.
+                return jax.block_until_ready(program(arrays))
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
                     raise
-                raise ModelError(f"The {self.platform.upper()} has run out of memory. {_SMALLER}") from None
+                raise ModelError(f"The {self.platform.upper()} has run out of memory. {_REMEDY}") from None
 
 
 @lru_cache(maxsize=_KEPT)
@@ -103,7 +107,7 @@ class _Program:
         with self.lock:
             if self.compiled is None:
                 path = disk_cache.path_of((self.kernel.function, self.kernel.static), self.device, self.signature)
-                with suppress(Exception):  # if the kept one is missing, or fails in any way, it is compiled again
+                with suppress(Exception):  # If the stored kernel is missing or fails in any way, compile it again.
                     loaded = disk_cache.load(path, self.device)
                     results, self.compiled = jax.block_until_ready(loaded(*arrays)), loaded
                     return results
@@ -112,12 +116,12 @@ class _Program:
         return self.compiled(*arrays)
 
     def _fitting_in_memory(self, compiled: Any) -> Any:
-        """An operating system may grant more memory than it has, and then kill the process that uses it."""
+        """Refuse a kernel that needs more memory than there is. The system might grant it, and then kill us."""
         needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
         if self.kernel.platform == "cpu" and needed > machine_memory():
             raise ModelError(
                 f"The model's derivatives would take {needed / 1e9:,.1f} GB, and this machine has "
-                f"{machine_memory() / 1e9:,.1f} GB of memory. {_SMALLER}"
+                f"{machine_memory() / 1e9:,.1f} GB of memory. {_REMEDY}"
             )
         return compiled
 

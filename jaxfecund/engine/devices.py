@@ -1,4 +1,4 @@
-"""Dealing work to threads, devices and processes."""
+"""Dividing work among threads, devices and processes."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from jaxfecund.engine.compiling import float64
 from jaxfecund.errors import ModelError
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 _thread = threading.local()
 
 
@@ -30,7 +30,7 @@ def cores() -> int:
 
 @cache
 def _pool(workers: int, process: int) -> ThreadPoolExecutor:
-    """One pool a process, since threads do not survive a fork."""
+    """A pool of threads. The process's id is part of the cache's key, since threads do not survive a fork."""
     return ThreadPoolExecutor(workers, "jaxfecund")
 
 
@@ -71,25 +71,29 @@ class Workers:
 
     @property
     def vectorised(self) -> bool:
-        """Whether members and chunks run side by side under `vmap`, as suits an accelerator, or in turn."""
+        """Whether runs and chunks are computed side by side under `vmap`, as suits an accelerator, and not in turn."""
         return self.platform != "cpu"
 
     @property
     def local(self) -> Workers:
-        """This process's alone, which need not wait for the others."""
+        """The workers of this process alone, which need not wait for the other processes."""
         return Workers(self.devices)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Devices belong to a process, so a copy works on the default ones."""
+        """Devices belong to a process, so an unpickled copy uses the default ones."""
         return Workers.of, ()
 
     def alone(self, worker: int) -> Workers:
+        """One of the workers, for a task that already has a thread of its own."""
         return Workers((self.devices[worker % len(self.devices)],))
 
-    def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """Results in order, from this process's threads. Few items are in hand at once, so memory stays flat."""
+    def stream(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
+        """Yield the function's results in order, computed on this process's threads.
 
-        def work(item: Item) -> Result:
+        Only a few items are in progress at once, so the memory needed does not grow with their number.
+        """
+
+        def work(item: Item) -> Output:
             _thread.busy = True
             return function(item)
 
@@ -97,7 +101,7 @@ class Workers:
             yield from map(function, items)
             return
         pool = _pool(len(self.devices), os.getpid())
-        pending: deque[Future[Result]] = deque()
+        pending: deque[Future[Output]] = deque()
         try:
             for item in items:
                 pending.append(pool.submit(copy_context().run, work, item))
@@ -105,12 +109,12 @@ class Workers:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
-        finally:  # on Ctrl-C or an error, what has not started never does
+        finally:  # On Ctrl-C or an error, cancel the items that have not started.
             for future in pending:
                 future.cancel()
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """Results in order, for a few short items. This thread takes a share, which saves a hand-over."""
+    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+        """The function's results in order, for a few quick items. The calling thread works too, which saves time."""
         shares = 1 if getattr(_thread, "busy", False) else min(len(self.devices), len(items))
         results: list[Any] = [None] * len(items)
         queue = iter(range(len(items)))
@@ -123,6 +127,7 @@ class Workers:
         try:
             work()
         finally:
+            # Empty the queue, so that after an error the other threads take no more items.
             deque(queue, maxlen=0)
         for future in others:
             if not future.cancel():
@@ -146,17 +151,17 @@ class Workers:
         """The sum of every process's array, the same to the last bit on each."""
         return values if self.processes == 1 else self.stacked(values).sum(0)
 
-    def gather(self, records: Mapping[int, Result], kind: type[Result]) -> dict[int, Result]:
+    def gather(self, records: Mapping[int, Output], kind: type[Output]) -> dict[int, Output]:
         """Every process's records, which are dataclasses of arrays and numbers."""
         buffer = io.BytesIO()
-        np.savez(
-            buffer, **{f"{k} {name}": value for k, record in records.items() for name, value in vars(record).items()}
-        )
+        arrays = {f"{k} {name}": value for k, record in records.items() for name, value in vars(record).items()}
+        np.savez(buffer, **arrays)
         own = np.frombuffer(buffer.getvalue(), np.uint8)
         sizes = self.stacked(np.array([len(own)]))[:, 0]
         lines = self.stacked(np.pad(own, (0, sizes.max() - len(own))))
         fields: dict[int, dict[str, Any]] = {}
         for line, size in zip(lines, sizes, strict=True):
             for key, value in np.load(io.BytesIO(line[:size].tobytes())).items():
-                fields.setdefault(int(key.split()[0]), {})[key.split()[1]] = value[()]
+                number, name = key.split()
+                fields.setdefault(int(number), {})[name] = value[()]
         return {k: kind(**values) for k, values in fields.items()}

@@ -32,15 +32,16 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 _MAX_BYTES = 200_000_000
 _DIGEST_BYTES = sha256().digest_size
 _PACKAGE = Path(__file__).parents[1]
-# These two layers import no other, so a kernel made only of them outlasts a change anywhere else in the package.
+# These two layers import no other, so a kernel made only of their code stays valid when the rest changes.
 _SELF_CONTAINED = frozenset({"engine", "likelihoods"})
 _IMPORTED_AT = time.time()
 
 
 def path_of(static: Any, device: Any, signature: Any) -> Path | None:
-    """Where a kernel is kept, or None if it is not to be.
+    """The file for a kernel, or None if it must not be stored.
 
-    `static` is its function and fixed arguments. `signature` is whatever else matters, and is known by its repr.
+    `static` is the kernel's function and its fixed arguments. `signature` is anything else that affects its code, and
+    is identified by its repr.
     """
     folder = private_directory()
     name = folder and name_of(static, device, signature)
@@ -67,7 +68,7 @@ def store(path: Path | None, compiled: Any) -> None:
 
 @cache
 def _link_lapack(device: Any) -> None:
-    """JAX finds LAPACK only when it lowers a call of it. Until then, a loaded kernel that calls it would crash."""
+    """Make JAX link LAPACK, which it does only on lowering a call to it. A loaded kernel would crash otherwise."""
     with jax.default_device(device):
         jax.jit(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False)).lower(np.eye(1))
 
@@ -80,6 +81,7 @@ class _Unnameable(Exception):
 
 
 def name_of(static: Any, device: Any, signature: Any) -> str | None:
+    """The digest that names a kernel's file, or None if the kernel holds something that has no reliable name."""
     layers: set[str] = set()
     try:
         description = _described(static, layers)
@@ -126,7 +128,7 @@ def _source(self_contained: bool) -> str:
 
 @cache
 def _machine() -> tuple[Any, ...]:
-    """The versions, and the processor's model and instructions or, where the system does not list those, the host."""
+    """The libraries' versions, and the processor's model and instruction set or, if those are not listed, the host."""
     processor = []
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         first_core = takewhile(str.strip, lines)
@@ -162,6 +164,7 @@ def private_directory() -> Path | None:
 
 
 def _safe(info: os.stat_result, ours: bool) -> bool:
+    """Whether no other user can change this directory. `ours` marks the cache itself, which others may not read."""
     if not stat.S_ISDIR(info.st_mode):
         return False
     if ours:
@@ -173,7 +176,7 @@ def _safe(info: os.stat_result, ours: bool) -> bool:
 
 
 def read(path: Path) -> bytes | None:
-    """None unless the file is there, and whole."""
+    """A file's code, or None if the file is missing or damaged. Reading marks it as recently used."""
     try:
         content = path.read_bytes()
         os.utime(path)
@@ -184,7 +187,7 @@ def read(path: Path) -> bytes | None:
 
 
 def write(path: Path, code: bytes) -> None:
-    """Another process sees all of the file or none. A full disk costs only the time to compile again."""
+    """Write a file atomically. Errors are ignored, since a full disk costs only the time to compile again."""
     packed = zlib.compress(code, 1)
     with suppress(OSError):
         handle, draft = tempfile.mkstemp(dir=path.parent)
@@ -198,7 +201,7 @@ def write(path: Path, code: bytes) -> None:
 
 
 def _trim(folder: Path) -> None:
-    """Keep the files that were used last."""
+    """Delete the least recently used files, until the rest take at most `_MAX_BYTES`."""
     files, total = [], 0
     for path in folder.rglob("*"):
         with suppress(OSError):  # another process may be trimming too

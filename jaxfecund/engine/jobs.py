@@ -1,4 +1,4 @@
-"""Maximisations as a batch of arrays, and the points from which each is searched."""
+"""Batches of jobs, stored as arrays, and the points from which each job is searched."""
 
 from __future__ import annotations
 
@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from jaxfecund.engine.batches import groups_of, joined, taken
+from jaxfecund.engine.batches import join_rows, rows_by_key, take_rows
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import Packed, packed_together
+from jaxfecund.engine.objective import Penalty
 from jaxfecund.engine.packing import Layouts, aligned, layouts_of, with_infinities
-from jaxfecund.engine.penalties import Penalty
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.problem import Limit, Report, Start
 
-_MANY = 16  # problems that repay a kernel whose chunks fit them closely
+_MANY_PROBLEMS = 16  # so many problems repay the compiling of a kernel whose chunks fit them closely
 _SCATTER_SDS = 1.0, 2.0, 3.0  # the standard deviations of scattered starts, in turn
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """One job, as a caller states it. `fixed` holds reported parameters by their place."""
+    """One job, as a caller states it. `fixed` maps the index of a reported parameter to its value."""
 
     prepared: Prepared
     fixed: Mapping[int, float] = field(default_factory=dict)
@@ -33,11 +33,11 @@ class Request:
     thorough: bool = True  # if False, further starts are tried only when the first ones reach no maximum
 
 
-def ready(problems: Sequence[Prepared], workers: Workers) -> list[Packed]:
-    """Pack those that have not been. Unless they are many, they get standard chunks, which need no new kernel."""
+def ensure_packed(problems: Sequence[Prepared], workers: Workers) -> list[Packed]:
+    """Pack the problems that are not packed yet. Unless they are many, they get the chunks of an existing kernel."""
     fresh = list({id(prepared): prepared for prepared in problems if prepared.packed is None}.values())
-    layouts = [layouts_of(each.sample, len(each.problem.sample) if len(fresh) < _MANY else 0) for each in fresh]
-    for prepared, packed in zip(fresh, packed_together([each.sample for each in fresh], workers, layouts), strict=True):
+    layouts = [layouts_of(it.sample, len(it.problem.sample) if len(fresh) < _MANY_PROBLEMS else 0) for it in fresh]
+    for prepared, packed in zip(fresh, packed_together([it.sample for it in fresh], workers, layouts), strict=True):
         prepared.packed = packed
     return [prepared.packed for prepared in problems if prepared.packed is not None]
 
@@ -50,7 +50,7 @@ class Form(NamedTuple):
     penalty: Penalty | None
     report: Report | None
     size: int  # the number of parameters
-    padded_size: int  # and of a kernel's coordinates, in which each blank column has one that is held at 0
+    padded_size: int  # the number of a kernel's coordinates, which include one fixed at 0 for each blank column
     inequalities: int
 
     @staticmethod
@@ -63,48 +63,48 @@ class Form(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """Starting points, a line each."""
+    """Starting points, with a row for each."""
 
     job: np.ndarray
     x: np.ndarray
-    lower: np.ndarray  # the box that the search stays in
+    lower: np.ndarray  # the bounds of the search from it
     upper: np.ndarray
-    frozen: np.ndarray  # mask of the parameters that stay where they are until the others have adapted to them
-    ordinary: np.ndarray  # whether its end is taken even if it runs away; an extra start's must be finite
+    frozen: np.ndarray  # mask of the parameters that are held until the others have nearly converged
+    ordinary: np.ndarray  # whether its end is accepted even if it has run away, unlike that of an extra start
     warm: np.ndarray  # whether it is the maximum of a similar problem, and so may touch a constraint
 
 
 class Jobs:
-    """Maximisations of one form. Job i is of `problems[which[i]]`, and each array has a line for each job.
+    """A batch of jobs of one `Form`. Job i maximises `problems[which[i]]`, and each array has a row for each job.
 
     Args:
-        weights: for each problem, those of its jobs by distinct unit, in the jobs' order.
-        fixed: the values of the parameters that are held, and NaN for the others.
+        weights: for each problem, a row of weights by distinct unit for each of its jobs, in the jobs' order.
+        fixed: the values of the fixed parameters, and NaN for the others.
     """
 
     def __init__(
         self, problems: Sequence[Prepared], which: np.ndarray, weights: Sequence[np.ndarray], fixed: np.ndarray
     ) -> None:
         self.problems, self.which, self.weights, self.fixed = problems, which, weights, fixed
-        self.form, self.members = Form.of(problems[0]), groups_of(which)
+        self.form, self.members = Form.of(problems[0]), rows_by_key(which)
         self.packed: list[Any] = [prepared.packed for prepared in problems]
-        self.matrix = self.each(lambda it: it.matrix)
-        self.coefficients = self.each(lambda it: it.coefficients)
-        self.origin = self.each(lambda it: it.origin)
-        self.ceiling = self.each(lambda it: it.problem.ceiling)
-        self.relative = self.each(lambda it: it.problem.relative)
-        self.saturating = self.each(lambda it: it.problem.saturating)
-        self.chunks = self.each(lambda it: len(it.packed or ()))
+        self.matrix = self.per_job(lambda it: it.matrix)
+        self.coefficients = self.per_job(lambda it: it.coefficients)
+        self.origin = self.per_job(lambda it: it.origin)
+        self.ceiling = self.per_job(lambda it: it.problem.ceiling)
+        self.relative = self.per_job(lambda it: it.problem.relative)
+        self.saturating = self.per_job(lambda it: it.problem.saturating)
+        self.chunks = self.per_job(lambda it: len(it.packed or ()))
 
-        self.place = np.zeros(len(which), int)  # among the jobs of its own problem
+        self.place = np.zeros(len(which), int)  # its index among the jobs of its own problem
         self.total_weight = np.zeros(len(which))
         self.saturated = np.zeros(fixed.shape)  # as `Prepared.saturated` gives it
         self.infinite = np.zeros(self.coefficients.shape[:2])  # the same, by the kernel's coefficient
-        for prepared, own, lines in zip(problems, self.members, weights, strict=True):
-            self.place[own], self.total_weight[own] = np.arange(len(own)), lines.sum(1)
-            self.saturated[own] = saturated = prepared.saturated(lines, fixed[own])
+        for prepared, rows, job_weights in zip(problems, self.members, weights, strict=True):
+            self.place[rows], self.total_weight[rows] = np.arange(len(rows)), job_weights.sum(1)
+            self.saturated[rows] = saturated = prepared.saturated(job_weights, fixed[rows])
             if saturated.any():
-                self.infinite[own] = with_infinities(prepared.places, saturated)
+                self.infinite[rows] = with_infinities(prepared.places, saturated)
 
     @staticmethod
     def of(requests: Sequence[Request]) -> Jobs:
@@ -112,18 +112,18 @@ class Jobs:
         numbers = {prepared: k for k, prepared in enumerate(problems)}
         weights: list[list[np.ndarray]] = [[] for _ in problems]
         fixed = np.full((len(requests), problems[0].sample.size), np.nan)
-        for request, line in zip(requests, fixed, strict=True):
+        for request, row in zip(requests, fixed, strict=True):
             prepared = request.prepared
             weights[numbers[prepared]].append(prepared.weights if request.weights is None else request.weights)
-            line[list(request.fixed)] = list(request.fixed.values())
+            row[list(request.fixed)] = list(request.fixed.values())
         which = np.array([numbers[request.prepared] for request in requests])
         return Jobs(problems, which, list(map(np.array, weights)), fixed)
 
     def __len__(self) -> int:
         return len(self.which)
 
-    def each(self, read: Callable[[Prepared], Any]) -> np.ndarray:
-        """Something of each job's problem. It is read once a problem, however many jobs that has."""
+    def per_job(self, read: Callable[[Prepared], Any]) -> np.ndarray:
+        """An attribute of each job's problem. `read` is called once for each problem, however many jobs that has."""
         return np.array([read(prepared) for prepared in self.problems])[self.which]
 
     def problem(self, job: int) -> Prepared:
@@ -131,83 +131,86 @@ class Jobs:
 
     @cached_property
     def weights_by_chunk(self) -> tuple[np.ndarray, np.ndarray]:
-        """All the weights as the kernels read them, with a line for each chunk; and by job, the first of its lines."""
-        lines, first = aligned((int(self.chunks.sum()), self.form.layouts[-1].capacity)), np.zeros(len(self), int)
-        lines[...], at = 0, 0
-        for packed, own, weights in zip(self.packed, self.members, self.weights, strict=True):
-            first[own] = at + len(packed) * np.arange(len(own))
-            lines[at : at + len(packed) * len(own)].reshape(len(own), *packed.used.shape)[:, packed.used] = weights
-            at += len(packed) * len(own)
-        return lines, first
+        """All the weights as the kernels read them, with a row for each chunk. Then each job's first row."""
+        by_chunk, first = aligned((int(self.chunks.sum()), self.form.layouts[-1].capacity)), np.zeros(len(self), int)
+        by_chunk[...], at = 0, 0
+        for packed, rows, weights in zip(self.packed, self.members, self.weights, strict=True):
+            first[rows] = at + len(packed) * np.arange(len(rows))
+            by_chunk[at : at + len(packed) * len(rows)].reshape(len(rows), *packed.used.shape)[:, packed.used] = weights
+            at += len(packed) * len(rows)
+        return by_chunk, first
 
     def slacks(self, job: np.ndarray, x: np.ndarray) -> Iterator[tuple[np.ndarray, Prepared, np.ndarray]]:
-        """For each problem with inequalities: the places of its points, itself, and `Prepared.slack` at those."""
-        for own in groups_of(self.which[job]) if self.form.limits or self.form.inequalities else ():
-            number, jobs = self.which[job[own[0]]], job[own]
+        """For each problem with inequalities, yield the indices of its points in x, the problem, and their slack."""
+        for rows in rows_by_key(self.which[job]) if self.form.limits or self.form.inequalities else ():
+            number, jobs = self.which[job[rows[0]]], job[rows]
             prepared, weights = self.problems[number], self.weights[number][self.place[jobs]]
-            yield own, prepared, prepared.slack(x[own], weights, self.saturated[jobs])
+            yield rows, prepared, prepared.slack(x[rows], weights, self.saturated[jobs])
 
     # Starting points.
 
     def ordinary_starts(self, chosen: np.ndarray) -> list[Starts]:
-        """The models' own starts, for the jobs that a mask marks."""
-        return self._for_each(chosen, lambda it: _listed(it.problem.starts, it.starting_points, ordinary=True))
+        """The problems' own starts, for the jobs that the mask `chosen` marks."""
+        return self._for_each(chosen, lambda it: _as_starts(it.problem.starts, it.starting_points, ordinary=True))
 
     def extra_starts(self, chosen: np.ndarray) -> list[Starts]:
-        """Those that the models give for other maxima. Most hold one parameter at a far value at first."""
+        """The starts that the problems give for finding other maxima.
+
+        Most freeze one parameter at a distant value. Such a start is left out for a job that has fixed that parameter.
+        """
 
         def extra(prepared: Prepared) -> Starts:
             points = prepared.starting_points[len(prepared.problem.starts) :]
-            return _listed(prepared.problem.extra_starts, points, ordinary=False)
+            return _as_starts(prepared.problem.extra_starts, points, ordinary=False)
 
         return [
-            taken(starts, ~(starts.frozen & ~np.isnan(self.fixed[starts.job])).any(1))
+            take_rows(starts, ~(starts.frozen & ~np.isnan(self.fixed[starts.job])).any(1))
             for starts in self._for_each(chosen, extra)
         ]
 
     def scattered_starts(self, job: int, best: np.ndarray) -> Starts:
-        """Starts that are thrown far about the ordinary one, always by the same throws.
+        """Random starts, widely spread about the default one. The seed is fixed, so a fit is reproducible.
 
-        Their signs follow those of the `best` point so far, so that they do not depend on the sign of a covariate.
+        The draws take their signs from the `best` point so far, so that they do not depend on the sign of a covariate.
         """
         prepared = self.problem(job)
         problem, x, signs = prepared.problem, prepared.origin, np.where(best < prepared.origin, -1, 1)
         lower, upper = problem.starts[0].lower, problem.starts[0].upper
-        throws = np.random.default_rng(0).standard_normal((len(x), problem.scatter)).T * np.resize(
-            _SCATTER_SDS, (problem.scatter, 1)
-        )
-        share = np.isfinite(lower) & np.isfinite(upper) & ~problem.ceiling
+        sds = np.resize(_SCATTER_SDS, (problem.scatter, 1))
+        draws = np.random.default_rng(0).standard_normal((len(x), problem.scatter)).T * sds
+        is_share = np.isfinite(lower) & np.isfinite(upper) & ~problem.ceiling
         with np.errstate(invalid="ignore"):
             points = np.select(
-                [share, np.isfinite(lower), problem.relative],
+                [is_share, np.isfinite(lower), problem.relative],
                 [
-                    lower + (upper - lower) * expit(throws),
-                    lower + (x - lower) * np.exp(throws),
-                    x + signs * throws * np.where(x == 0, 1, np.abs(x) / 4),
+                    lower + (upper - lower) * expit(draws),
+                    lower + (x - lower) * np.exp(draws),
+                    x + signs * draws * np.where(x == 0, 1, np.abs(x) / 4),
                 ],
-                x + signs * throws * np.where(problem.saturating, 2, 1),
+                x + signs * draws * np.where(problem.saturating, 2, 1),
             )
-        for _ in range(len(x)):  # to reflect a point in the order of two classes is to swap them
+        # Reflect the points into the inequalities. For the order of two classes, that swaps the classes.
+        for _ in range(len(x)):
             for normal, bound in zip(*prepared.inequalities, strict=True):
                 points -= 2 * np.outer(np.maximum(points @ normal - bound, 0), normal / (normal @ normal or 1))
-        starts = _listed(problem.starts[:1] * len(points), points, ordinary=False)
+        starts = _as_starts(problem.starts[:1] * len(points), points, ordinary=False)
         return starts._replace(job=np.full(len(points), job))
 
     def _for_each(self, chosen: np.ndarray, starts_of: Callable[[Prepared], Starts]) -> list[Starts]:
         found = []
-        for prepared, own in zip(self.problems, self.members, strict=True):
-            if len(own := own[chosen[own]]):
-                found.append(repeated(starts_of(prepared), own))
-        return [joined(found)] if found else []
+        for prepared, rows in zip(self.problems, self.members, strict=True):
+            if len(rows := rows[chosen[rows]]):
+                found.append(repeated(starts_of(prepared), rows))
+        return [join_rows(found)] if found else []
 
 
 def repeated(starts: Starts, jobs: np.ndarray) -> Starts:
     """The same starts for each of these jobs."""
-    job, line = np.divmod(np.arange(len(jobs) * len(starts.job)), max(len(starts.job), 1))
-    return (taken(starts, line) if len(jobs) != 1 else starts)._replace(job=jobs[job])
+    job, row = np.divmod(np.arange(len(jobs) * len(starts.job)), max(len(starts.job), 1))
+    return (take_rows(starts, row) if len(jobs) != 1 else starts)._replace(job=jobs[job])
 
 
-def _listed(starts: Sequence[Start], points: np.ndarray, ordinary: bool) -> Starts:
+def _as_starts(starts: Sequence[Start], points: np.ndarray, ordinary: bool) -> Starts:
     x, count = points[: len(starts)], len(starts)
     lower, upper, frozen = np.empty(x.shape), np.empty(x.shape), np.zeros(x.shape, bool)
     for k, start in enumerate(starts):
@@ -217,9 +220,10 @@ def _listed(starts: Sequence[Start], points: np.ndarray, ordinary: bool) -> Star
 
 
 def warm_starts(prepared: Prepared, job: np.ndarray, x: np.ndarray, ordinary: bool = True) -> Starts:
-    """Starts at the maxima of similar problems, each in the first of the problem's boxes that holds it."""
+    """Starts at the maxima of similar problems. Each takes the bounds of the first `Start` that contains it."""
     problem = prepared.problem
-    if problem.barrier is not None:  # A barrier that is already low would not let the search slide along a constraint.
+    # Reset the barrier, since a low one would keep the search from sliding along a constraint.
+    if problem.barrier is not None:
         x = np.where(np.arange(x.shape[1]) == problem.barrier, problem.starts[0].x, x)
     lower, upper = np.array([(start.lower, start.upper) for start in problem.starts]).swapaxes(0, 1)
     box = ((lower <= x[:, None]) & (x[:, None] <= upper)).all(2).argmax(1)

@@ -1,7 +1,7 @@
-"""Putting work on a device: samples packed together, and calls of fixed shape that a few kernels serve.
+"""Putting work on a device: samples are packed together, and calls are given fixed shapes so that few kernels serve.
 
-On a CPU a launch takes its runs in turn, on one core, and is kept short for Ctrl-C. On an accelerator runs and
-chunks run side by side, as many as `tolerances.MEMORY` allows.
+On a CPU a launch does its runs in turn, on one core, and is kept short so that Ctrl-C is noticed. On an accelerator the
+runs and the chunks are computed side by side, as many as `tolerances.MEMORY` allows.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
+from math import ceil
 from typing import Any
 
 import jax
@@ -19,8 +20,9 @@ from jaxfecund.engine import derivatives
 from jaxfecund.engine.compiling import float64, kernel, placed
 from jaxfecund.engine.derivatives import chunk_at
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.objective import Objective, Target
 from jaxfecund.engine.packing import (
-    SMALL,
+    FEW_CHUNKS,
     STACK,
     Layouts,
     Stacks,
@@ -30,30 +32,29 @@ from jaxfecund.engine.packing import (
     layouts_of,
     pack,
     power_of_two,
-    widened,
+    with_blank_columns,
     with_infinities,
 )
-from jaxfecund.engine.prepared import Objective, Target
 from jaxfecund.engine.problem import Sample
-from jaxfecund.engine.solvers.loop import each
+from jaxfecund.engine.solvers.loop import map_rows
 from jaxfecund.engine.tolerances import MEMORY
 
-ENTRIES = 2**21  # the most numbers in a launch's results on a CPU
-_STACKS = 16  # in a store of small samples on an accelerator
-_FEWEST = 4  # chunks that are worth a call of their own
-_ALIVE = 16  # arrays as large as a kernel's largest that are taken to be alive at once
+MOST_RESULTS = 2**21  # the most numbers in a launch's results on a CPU
+_SHARED_STACKS = 16  # stacks in a store of small samples on an accelerator
+_FEWEST_CHUNKS = 4  # the fewest chunks that are worth a call of their own
+_LIVE_ARRAYS = 16  # a kernel is assumed to need this many times the memory of its largest array
 
 
 @dataclass(eq=False)
 class Store:
-    """Stacks, and their copies on devices."""
+    """The stacks of one or more samples, and their copies on devices."""
 
     layouts: Layouts
     stacks: Stacks
     _placed: dict[tuple[Any, int | None], Stacks] = field(default_factory=dict)
 
     def on(self, device: Any, stack: int | None = None) -> Stacks:
-        """All of them, or only one, which has the same shape in a study of any size."""
+        """The stacks on a device: all of them, or only one, which has the same shape in a study of any size."""
         stack = None if len(self.stacks.windows) == STACK else stack
         if (device, stack) not in self._placed:
             lines, windows = self.stacks
@@ -75,7 +76,7 @@ class Packed:
         return len(self.used)
 
     def spread(self, values: np.ndarray, chunks: int = 0) -> np.ndarray:
-        """(..., units) as (..., at least `chunks`, capacity), with zeros in the other places."""
+        """Lay values (..., units) out as (..., chunks, capacity), padded with zeros to at least `chunks` chunks."""
         result = aligned((*values.shape[:-1], max(chunks, len(self)), self.used.shape[1]))
         result[...] = 0
         result[..., : len(self), :][..., self.used] = values
@@ -83,17 +84,18 @@ class Packed:
 
 
 def packed_together(samples: Sequence[Sample], workers: Workers, layouts: Sequence[Layouts] = ()) -> list[Packed]:
-    """Small samples of one layout share a store, and so can share a launch."""
-    layouts, room = layouts or list(map(layouts_of, samples)), STACK * (_STACKS if workers.vectorised else 1)
+    """Pack the samples. Small ones of the same layout share a store, and so can share a launch."""
+    layouts = layouts or list(map(layouts_of, samples))
+    room = STACK * _SHARED_STACKS if workers.vectorised else STACK
     groups: dict[Layouts, list[list[tuple[int, int]]]] = defaultdict(list)  # by store: a sample, and its first chunk
     cuts, filled = list(map(cuts_of, samples, layouts)), dict.fromkeys(layouts, 0)
     for k, layout in enumerate(layouts):
         chunks = cuts[k].shape[1] - 1
-        if not groups[layout] or filled[layout] + chunks > room or chunks > SMALL:
+        if not groups[layout] or filled[layout] + chunks > room or chunks > FEW_CHUNKS:
             groups[layout].append([])
             filled[layout] = 0
         groups[layout][-1].append((k, filled[layout]))
-        filled[layout] += chunks if chunks <= SMALL else room  # a large one has its store to itself
+        filled[layout] += chunks if chunks <= FEW_CHUNKS else room  # a large one has its store to itself
     results = {}
     for layout, group in ((layout, group) for layout, own in groups.items() for group in own):
         store = Store(layout, pack([samples[k] for k, _ in group], [cuts[k] for k, _ in group], layout, workers))
@@ -102,25 +104,24 @@ def packed_together(samples: Sequence[Sample], workers: Workers, layouts: Sequen
     return [results[k] for k in range(len(samples))]
 
 
-def side_by_side(
-    objective: Objective, store: Store, shape: tuple[int, ...], chunks: int, members: int
-) -> tuple[int, int]:
-    """How many chunks, and how many members, an accelerator takes at once. `shape` is that of a `Target`'s matrix."""
+def lane_counts(objective: Objective, store: Store, shape: tuple[int, ...], chunks: int, runs: int) -> tuple[int, int]:
+    """How many chunks, and how many runs, an accelerator can take at once. `shape` is that of `Target.matrix`."""
     lines = tuple(own.shape[1:] for own in store.stacks.lines)
-    chunk = _ALIVE * _largest_array(replace(objective, lanes=1), lines, shape)
-    lanes = min(power_of_two(chunks), power_of_two_within(MEMORY / 2 / chunk))
-    member = chunk * lanes + 8 * (_ALIVE * shape[0] ** 2 + 2 * power_of_two(chunks) * store.layouts[-1].capacity)
-    return lanes, min(power_of_two(members), power_of_two_within(MEMORY / member))
+    chunk_bytes = _LIVE_ARRAYS * _largest_array(replace(objective, lanes=1), lines, shape)
+    lanes = min(power_of_two(chunks), power_of_two_within(MEMORY / 2 / chunk_bytes))
+    matrices, weights = _LIVE_ARRAYS * shape[0] ** 2, 2 * power_of_two(chunks) * store.layouts[-1].capacity
+    run_bytes = chunk_bytes * lanes + 8 * (matrices + weights)
+    return lanes, min(power_of_two(runs), power_of_two_within(MEMORY / run_bytes))
 
 
 def power_of_two_within(count: float) -> int:
-    """The largest that is not above `count`, or else 1."""
+    """The largest power of two that is at most `count`, or 1 if there is none."""
     return power_of_two(max(int(count), 1) + 1) // 2
 
 
 @lru_cache(maxsize=16)
 def _largest_array(objective: Objective, lines: tuple[tuple[int, ...], ...], shape: tuple[int, ...]) -> int:
-    """In bytes, of those that one chunk's derivatives make. Only tracing shows what a likelihood does inside."""
+    """The bytes in the largest array that one chunk's derivatives need, found by tracing the likelihood."""
 
     def sizes(part: Any) -> Iterator[int]:
         if isinstance(part, tuple):  # the branches of a condition
@@ -142,37 +143,37 @@ def _largest_array(objective: Objective, lines: tuple[tuple[int, ...], ...], sha
 def _by_unit(
     layouts: Layouts, lanes: int, stacks: Stacks, chunks: Any, coefficients: Any, count: Any, direction: Any = None
 ) -> Any:
-    def one(job: tuple[Any, Any]) -> Any:
-        function = partial(derivatives.by_unit, chunk_at(layouts, stacks, job[0]))
-        return function(job[1]) if direction is None else jax.jvp(function, (job[1],), (direction,))[1]
+    def one(pair: tuple[Any, Any]) -> Any:
+        function = partial(derivatives.by_unit, chunk_at(layouts, stacks, pair[0]))
+        return function(pair[1]) if direction is None else jax.jvp(function, (pair[1],), (direction,))[1]
 
-    return each(one, (chunks, coefficients), count, lanes)
+    return map_rows(one, (chunks, coefficients), count, lanes)
 
 
 def by_unit(
     packed: Packed, points: np.ndarray, matrix: np.ndarray, workers: Workers, direction: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At each line of coefficients: the units' log-likelihoods, and their scores along the matrix's columns.
+    """At each row of coefficients in `points`: the units' log-likelihoods, and their scores along `matrix`'s columns.
 
-    Given a direction, the derivatives of both along it instead: a score, and a Hessian-vector product.
+    Given a `direction`, it returns the derivatives of both along it instead: a score, and a Hessian-vector product.
     """
     store, (count, size) = packed.store, points.shape
-    capacity, lanes = int(np.clip(ENTRIES // (size * packed.used.shape[1]), 1, STACK)), 1
+    capacity, lanes = int(np.clip(MOST_RESULTS // (size * packed.used.shape[1]), 1, STACK)), 1
     if workers.vectorised:
-        capacity = lanes = side_by_side(Objective(store.layouts, ()), store, (size, size), STACK, 1)[0]
+        capacity = lanes = lane_counts(Objective(store.layouts, ()), store, (size, size), STACK, 1)[0]
     function = kernel(_by_unit, workers.platform, store.layouts, lanes)
     values, scores = np.empty((count, *packed.used.shape)), np.empty((count, *packed.used.shape, matrix.shape[1]))
 
     def call(numbered: tuple[int, tuple[int, np.ndarray]]) -> None:
-        number, (stack, jobs) = numbered
-        chunk, point = np.divmod(jobs[np.minimum(np.arange(capacity), len(jobs) - 1)], count)
+        number, (stack, pairs) = numbered
+        chunk, point = np.divmod(pairs[np.minimum(np.arange(capacity), len(pairs) - 1)], count)
         stacks = store.on(workers.devices[number % len(workers.devices)], stack)
         results = function(
-            stacks, ((packed.first + chunk) % STACK).astype(np.int32), points[point], np.int32(len(jobs)), direction
+            stacks, ((packed.first + chunk) % STACK).astype(np.int32), points[point], np.int32(len(pairs)), direction
         )
-        own, slopes = (np.asarray(part)[: len(jobs)] for part in results)
-        place = point[: len(jobs)], chunk[: len(jobs)]
-        values[place], scores[place] = own, slopes_along(slopes.swapaxes(1, 2), matrix)
+        logliks, slopes = (np.asarray(part)[: len(pairs)] for part in results)
+        place = point[: len(pairs)], chunk[: len(pairs)]
+        values[place], scores[place] = logliks, slopes_along(slopes.swapaxes(1, 2), matrix)
 
     workers.map(call, list(enumerate(_calls(packed, count, capacity, workers))))
     return values[:, packed.used], scores[:, packed.used]
@@ -181,31 +182,34 @@ def by_unit(
 def evaluate_units(
     sample: Sample, points: np.ndarray, workers: Workers, along: int | None = None, gradients: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At each line of parameters: the log-likelihoods (points, units), and their gradients on a last axis.
+    """At each row of parameters: the log-likelihoods (points, units), and their gradients on a further axis.
 
-    Given the place of a parameter, the derivatives of both in that parameter instead. Without `gradients`, their axis
-    is empty.
+    If `along` is the index of a parameter, it returns the derivatives of both in that parameter instead. If `gradients`
+    is false, their axis is empty.
     """
     sample.require_independent()
     if not len(sample):
         return np.zeros((len(points), 0)), np.zeros((len(points), 0, sample.size if gradients else 0))
-    sample = widened(sample)
+    sample = with_blank_columns(sample)
     places, (packed,) = coefficient_map(sample), packed_together([sample], workers)
     direction = None if along is None else places[:, along].copy()
     return by_unit(packed, with_infinities(places, points), places if gradients else places[:, :0], workers, direction)
 
 
 def _calls(packed: Packed, points: int, capacity: int, workers: Workers) -> Iterable[tuple[int, np.ndarray]]:
-    """Jobs are numbered by chunk and then by point. A call has some of one stack's."""
-    jobs = np.arange(len(packed) * points)
-    stacks = (packed.first + jobs // points) // STACK
-    step = min(capacity, max(-(-len(jobs) // len(workers.devices)), _FEWEST))
-    for part in np.split(jobs, np.flatnonzero(np.diff(stacks)) + 1):
+    """Divide the pairs of a chunk and a point into calls, each within one stack. Yield its stack and its pairs.
+
+    The pairs are numbered by chunk and then by point.
+    """
+    pairs = np.arange(len(packed) * points)
+    stacks = (packed.first + pairs // points) // STACK
+    step = min(capacity, max(ceil(len(pairs) / len(workers.devices)), _FEWEST_CHUNKS))
+    for part in np.split(pairs, np.flatnonzero(np.diff(stacks)) + 1):
         yield from ((int(stacks[part[0]]), part[k : k + step]) for k in range(0, len(part), step))
 
 
 def slopes_along(slopes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """slopes @ matrix, in which a slope that is not finite spoils only the columns that it enters."""
+    """slopes @ matrix, except that a slope that is not finite makes NaN only of the columns that it enters."""
     finite = np.isfinite(slopes)
     with np.errstate(all="ignore"):
         if finite.all():

@@ -1,4 +1,4 @@
-"""The engine's entry point. Each job is searched from some starts, and keeps the best of the maxima that they reach."""
+"""The engine's entry point. It searches each job from several starts, and keeps the best maximum that they reach."""
 
 from __future__ import annotations
 
@@ -7,26 +7,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfecund.engine.batches import joined, put, taken
+from jaxfecund.engine.batches import join_rows, set_rows, take_rows
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.diagnosis import diagnose
 from jaxfecund.engine.drivers import drive
-from jaxfecund.engine.jobs import Form, Jobs, Request, Starts, ready, warm_starts
+from jaxfecund.engine.jobs import Form, Jobs, Request, Starts, ensure_packed, warm_starts
 from jaxfecund.engine.launches import by_unit
 from jaxfecund.engine.packing import with_infinities
 from jaxfecund.engine.prepared import Prepared
 from jaxfecund.engine.runs import Runs
 from jaxfecund.engine.solution import INFINITE, NOT_CONVERGED, NOT_IDENTIFIED, Solution, Solutions, describe
 from jaxfecund.engine.solvers.loop import Result
-from jaxfecund.engine.tolerances import DECREMENT, REACH, RIVAL, SAME_HEIGHT
+from jaxfecund.engine.tolerances import DECREMENT, REACH, RIVAL, SAME_HEIGHT, TIED
 
-_TIE = 1e-7  # a difference in log-likelihood that is only where two searches happened to stop
-_MOST_TIES = 3  # ends of one height that are diagnosed, if the first is flat or has run away
+_MOST_TIES = 3  # the most ends of equal log-likelihood that are diagnosed, if the first is flat or has run away
 
 
 def maximise(requests: Sequence[Request], workers: Workers) -> list[Solution | None]:
     """The best solution of each request; None where the fixed values leave no feasible point."""
-    ready([request.prepared for request in requests], workers)
+    ensure_packed([request.prepared for request in requests], workers)
     forms = {prepared: Form.of(prepared) for prepared in dict.fromkeys(request.prepared for request in requests)}
     batches: dict[Form, list[int]] = defaultdict(list)
     for k, request in enumerate(requests):
@@ -51,12 +50,13 @@ def maximise(requests: Sequence[Request], workers: Workers) -> list[Solution | N
 
 
 class Contest:
-    """The best solution that each job's runs have reached so far.
+    """Runs a batch of jobs from one set of starts after another, and keeps each job's best solution so far.
 
     Attributes:
         found: by job, whether it has a solution yet.
-        best: those solutions, once any job has one.
-        loglik, status, steady, finite, dropped: by job, those of its solution. One with none counts as not converged.
+        best: those solutions. It exists once any job has one.
+        loglik, status, steady, finite, dropped: by job, those fields of `best`. A job with none counts as not
+            converged.
     """
 
     best: Solutions
@@ -66,33 +66,33 @@ class Contest:
         self.found, self.steady, self.finite, self.dropped = np.zeros((4, len(jobs)), bool)
         self.loglik, self.status = np.full(len(jobs), -np.inf), np.full(len(jobs), NOT_CONVERGED)
         self._diagnosed = np.zeros((len(jobs), 0))  # by job, the log-likelihoods of the ends that were diagnosed
-        self._accepted: list[tuple[np.ndarray, Solutions]] = []  # with their jobs
-        self._converged: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # the ends' jobs, values and points
+        self._accepted: list[tuple[np.ndarray, Solutions]] = []  # each batch of accepted solutions, after their jobs
+        self._converged: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # converged ends' jobs, values and x
 
     def search(self, starts: Sequence[Starts], reach: float = REACH) -> None:
-        """Run from these starts. One with frozen parameters goes on only if it comes within `reach` of the best."""
-        if not starts or not len(runs := Runs.of(self.jobs, joined(starts), self.loglik - reach)):
+        """Run from these starts. One with frozen parameters is given up unless it comes within `reach` of the best."""
+        if not starts or not len(runs := Runs.of(self.jobs, join_rows(starts), self.loglik - reach)):
             return
         ends = drive(runs, self.workers)
         self._converged.append(
             (runs.job[ends.converged], ends.value[ends.converged], runs.points(ends.u)[ends.converged])
         )
-        # Each job's ends are taken from the highest down, and in a tie the earlier start comes first. In each round,
-        # every job has the next of its ends that matters diagnosed.
+        # Diagnosis is costly, so it is done in rounds. Each job's ends queue from the highest down, with the earlier
+        # start first in a tie. A round diagnoses the first end in each job's queue that is worth it.
         queue = np.lexsort((~ends.converged, -ends.value.round(6), runs.job))
         while len(queue):
             job = runs.job[queue]
-            places = np.flatnonzero(self._matters(job, taken(ends, queue), runs.ordinary[queue]))
+            places = np.flatnonzero(self._worth_diagnosing(job, take_rows(ends, queue), runs.ordinary[queue]))
             if not len(places):
                 break
             places = places[np.diff(job[places], prepend=-1) > 0]  # each job's first
-            self._judge(runs.take(queue[places]), taken(ends, queue[places]))
-            # A job's ends up to that one leave the queue, as do all those of a job for which none mattered.
+            self._diagnose_and_keep(runs.take(queue[places]), take_rows(ends, queue[places]))
+            # That end and those before it leave the queue. So do all the ends of a job that had none worth it.
             reached = np.full(len(self.jobs), len(queue))
             reached[job[places]] = places
             queue = queue[np.arange(len(queue)) > reached[job]]
 
-    def _matters(self, job: np.ndarray, ends: Result, ordinary: np.ndarray) -> np.ndarray:
+    def _worth_diagnosing(self, job: np.ndarray, ends: Result, ordinary: np.ndarray) -> np.ndarray:
         """Whether each end is worth diagnosing, given its job's best solution so far."""
         with np.errstate(invalid="ignore"):
             gain = ends.value - self.loglik[job]
@@ -103,12 +103,12 @@ class Contest:
             # A search that stalled above the best maximum shows that this is not the highest.
             (~ends.converged, ordinary & (gain > SAME_HEIGHT)),
             # It is the best maximum again. If that is on a flat ridge, another end may show what the ridge is.
-            (np.abs(gain) < SAME_HEIGHT, (gain > _TIE) | (~self.steady[job] & (ties < _MOST_TIES))),
+            (np.abs(gain) < SAME_HEIGHT, (gain > TIED) | (~self.steady[job] & (ties < _MOST_TIES))),
         ]
         higher_or_a_rival = (gain > -RIVAL) & ((ties == 0) | (ordinary & (gain > 0)))
         return np.select([when for when, _ in cases], [then for _, then in cases], higher_or_a_rival)
 
-    def _judge(self, runs: Runs, ends: Result) -> None:
+    def _diagnose_and_keep(self, runs: Runs, ends: Result) -> None:
         """Diagnose these ends, which are of different jobs, and keep each that is better than its job's best."""
         job, new = runs.job, describe(runs, diagnose(runs, ends, self.workers), self.workers)
         self._diagnosed = np.column_stack([self._diagnosed, np.full(len(self.jobs), np.nan)])
@@ -116,41 +116,39 @@ class Contest:
         # A mixture can often fit a few couples perfectly as its coefficients run off. From an extra start, such an
         # end is accepted only if the job has no finite maximum.
         accepted = runs.ordinary | new.finite | ((new.status < NOT_CONVERGED) & ~self.finite[job])
-        self._accepted.append((job[accepted], new if accepted.all() else taken(new, accepted)))
-        if not self.found.any():  # Lines of jobs that have no solution yet are only placeholders.
-            self.best = taken(new, np.zeros(len(self.jobs), int))
+        self._accepted.append((job[accepted], new if accepted.all() else take_rows(new, accepted)))
+        if not self.found.any():  # The rows of jobs that have no solution yet are only placeholders.
+            self.best = take_rows(new, np.zeros(len(self.jobs), int))
         else:
-            accepted &= ~self.found[job] | _is_better(new, taken(self.best, job))
-        job, new = job[accepted], new if accepted.all() else taken(new, accepted)
-        put(self.best, job, new)
+            accepted &= ~self.found[job] | _is_better(new, take_rows(self.best, job))
+        job, new = job[accepted], new if accepted.all() else take_rows(new, accepted)
+        set_rows(self.best, job, new)
         self.found[job], self.loglik[job], self.status[job] = True, new.loglik, new.status
         self.steady[job], self.finite[job], self.dropped[job] = new.steady, new.finite, new.dropped
 
     def in_doubt(self) -> np.ndarray:
-        """By job, whether the data say so little of some parameter that there may be another maximum."""
+        """By job, whether there may be another maximum, because the data say so little about some parameter."""
         jobs = self.jobs
-        doubted = (self.status == NOT_CONVERGED) | jobs.each(lambda it: it.problem.scatter > 0)
+        doubted = (self.status == NOT_CONVERGED) | jobs.per_job(lambda it: it.problem.scatter > 0)
         if not self.found.any():
             return doubted
-        max_se, se = (
-            jobs.each(lambda it: it.problem.multistart_above_se),
-            np.linalg.norm(self.best.cov_factor_x, axis=2),
-        )
+        max_se = jobs.per_job(lambda it: it.problem.multistart_above_se)
+        se = np.linalg.norm(self.best.cov_factor_x, axis=2)
         watched = np.isfinite(max_se) & (np.isnan(jobs.fixed) | (jobs.form.report is not None))
         return doubted | (watched & (~self.steady[:, None] | (se > max_se) | (se == 0))).any(1)
 
     def further_starts(self, chosen: np.ndarray) -> list[Starts]:
-        """For the jobs that a mask marks: their models' extra starts, and scattered ones where a model asks."""
-        scatter = np.flatnonzero(chosen & self.found & self.jobs.each(lambda it: it.problem.scatter > 0)).tolist()
+        """For the `chosen` jobs, their problems' extra starts, and random ones if a problem asks for them."""
+        scatter = np.flatnonzero(chosen & self.found & self.jobs.per_job(lambda it: it.problem.scatter > 0)).tolist()
         return self.jobs.extra_starts(chosen) + [self.jobs.scattered_starts(job, self.best.x[job]) for job in scatter]
 
     def solutions(self) -> list[Solution | None]:
-        """By job, its best solution, with the other maxima that were found near it in height."""
+        """Each job's best solution, with the other maxima whose log-likelihoods are near it."""
         if not self.found.any():
             return [None] * len(self.jobs)
         more: list[dict[str, np.ndarray]] = [{} for _ in range(len(self.jobs))]
-        # A rival is a clear maximum of the same model. The edge of another box, or a point where a part of the model
-        # has dropped out, is not one.
+        # A rival must be a clear maximum of the same model. So it must have been found within the same bounds, and no
+        # part of the model may have dropped out there.
         for job, found in self._accepted if len(self._accepted) > 1 else ():
             with np.errstate(invalid="ignore"):
                 below = self.loglik[job] - found.loglik
@@ -163,31 +161,32 @@ class Contest:
         below = self.loglik[job] - value
         others = (below > SAME_HEIGHT) & (below < REACH) & self.found[job]
         for k in np.unique(job[others]):
-            own = np.flatnonzero(others & (job == k))
-            own = own[np.argsort(below[own])]
-            more[k]["others"] = x[own[np.diff(below[own], prepend=0) > SAME_HEIGHT]]
-        return [self.best.solution(k, **own) if self.found[k] else None for k, own in enumerate(more)]
+            rows = np.flatnonzero(others & (job == k))
+            rows = rows[np.argsort(below[rows])]
+            more[k]["others"] = x[rows[np.diff(below[rows], prepend=0) > SAME_HEIGHT]]
+        return [self.best.solution(k, **rows) if self.found[k] else None for k, rows in enumerate(more)]
 
 
 def _is_better(new: Solutions, old: Solutions) -> np.ndarray:
-    """By line, whether the new solution is the higher or, if they are as high, has the better status."""
+    """For each row, whether the new solution is higher than the old or, in a tie, has the better status."""
 
     def is_flat_nearby(one: Solutions, other: Solutions) -> np.ndarray:
-        # Far out on a curved ridge, a search seems to have run away. One that is as high nearby shows that it has not.
+        # A search that stops far out on a curved ridge seems to have run away. An equally high point much nearer to 0
+        # shows that the ridge is only flat.
         flat = (one.status == NOT_IDENTIFIED) & ~(one.states == INFINITE).any(1)
         return flat & (other.status == INFINITE) & (2 * np.abs(one.x).sum(1) < np.abs(other.x).sum(1))
 
     with np.errstate(invalid="ignore"):
-        rounding = _TIE + DECREMENT * np.abs(np.maximum(new.loglik, old.loglik))
+        rounding = TIED + DECREMENT * np.abs(np.maximum(new.loglik, old.loglik))
         tied = (new.loglik == old.loglik) | (np.abs(new.loglik - old.loglik) < rounding)
     in_a_tie = ~is_flat_nearby(old, new) & (is_flat_nearby(new, old) | (new.status < old.status))
     return np.where(tied, in_a_tie, new.loglik > old.loglik)
 
 
 def scores(prepared: Prepared, solution: Solution, workers: Workers) -> np.ndarray:
-    """Each distinct unit's score along the columns of the solution's `cov_factor`; 0 for a unit of no weight."""
+    """Each distinct unit's score along the columns of the solution's `cov_factor`. It is 0 for a unit of weight 0."""
     prepared.sample.require_independent()
-    (packed,) = ready([prepared], workers)
+    (packed,) = ensure_packed([prepared], workers)
     infinite = with_infinities(prepared.places, solution.saturated)
     point, matrix = prepared.coefficients @ solution.x + infinite, prepared.coefficients @ solution.cov_factor_x
     result = by_unit(packed, point[None], matrix * (infinite == 0)[:, None], workers)[1][0]

@@ -1,8 +1,10 @@
-"""The seam between models and the engine.
+"""The interface between the models and the engine.
 
-A `Sample` is a likelihood with its data: levels, such as cycles and couples, each summed into the next. Parameters
-reach a level only through linear predictors, to which blocks add. So the engine differentiates one small function a
-level, and does the rest by matrix products. A `Problem` adds weights, constraints and starting points.
+A `Sample` is a likelihood with its data. It consists of levels, such as cycles and couples, each of which is summed
+into the next. The parameters reach a level only through its linear predictors, and each predictor is a sum of *blocks*:
+design columns, categories, or parameters common to all elements. So the engine differentiates one small function for
+each level, and does the rest of the chain rule by matrix products. A `Problem` adds weights, constraints and starting
+points.
 """
 
 from __future__ import annotations
@@ -21,24 +23,25 @@ Data = Mapping[str, Array]
 
 
 class LevelFunction(Protocol):
-    """Equal instances share compiled code, so they must hash."""
+    """What a level computes for one element. It must be hashable, since equal instances share compiled code."""
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
-        """For one element: a vector to sum into the next level or, at the last, its log-likelihood.
+        """A vector to be summed into the next level or, at the last level, the unit's log-likelihood.
 
-        `sums` is empty at the first level. The result is not finite outside the domain. An infinite predictor, which
-        is a probability of 0 or 1, must give the limit's value and finite derivatives.
+        `sums` is the total over this element's members in the level below, and is empty at the first level. Outside the
+        model's domain the result must not be finite. An infinite predictor means a probability of 0 or 1, and must give
+        the limiting value and finite derivatives.
         """
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """A design matrix, whose product with the parameters from `first` on is added to each of the `targets`.
+    """A design matrix. Its product with the parameters from `first` on is added to each predictor in `targets`.
 
-    A column of shape (n, len(targets)) gives each target its own value. `intercepts` are the parameters that
-    together shift all the targets, and nothing else, and so can absorb the columns' means. The search mixes these
-    parameters with each other, so none may have bounds, and the block's own may belong to no other block
-    but the same columns on another level.
+    A column of shape (n, len(targets)) gives each of those predictors its own value. `intercepts` are the parameters
+    that together shift all the targets and nothing else, and so can absorb the columns' means. The search works in
+    linear combinations of all these parameters, so none may have bounds. For the same reason, the block's parameters
+    may appear in no other block, unless that has the same columns on another level.
     """
 
     first: int
@@ -56,17 +59,17 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """What lets the engine see, before fitting, that a category of a `Lookup` has probability 0 or 1."""
+    """The outcomes by which the engine can tell, before fitting, that a `Lookup`'s category is saturated."""
 
-    successes: np.ndarray  # bool by element: it may gain from a higher probability
-    failures: np.ndarray  # bool by element: it may gain from a lower one
-    never: float  # the infinity that gives probability 0
-    always: float | None  # and 1, where that is a limit and not a constraint
+    successes: np.ndarray  # by element, whether a higher probability may raise its likelihood
+    failures: np.ndarray  # by element, whether a lower probability may
+    never: float  # the parameter's value at probability 0, which is inf or -inf
+    always: float | None  # its value at probability 1; None if the link reaches 1 at a finite value
 
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """Parameter `first + index` is added to the `target`: a category without its indicator columns."""
+    """A categorical covariate, stored without indicator columns. Parameter `first + index` is added to `target`."""
 
     first: int
     size: int
@@ -83,7 +86,7 @@ class Lookup:
 
 @dataclass(frozen=True)
 class Globals:
-    """Parameter `first + i` is added to each of `targets[i]`, for every element alike."""
+    """Parameters common to all elements. Parameter `first + i` is added to each predictor in `targets[i]`."""
 
     first: int
     targets: tuple[tuple[int, ...], ...]
@@ -116,7 +119,7 @@ class Level:
     width: int
     blocks: tuple[Block, ...]
     data: Mapping[str, np.ndarray]
-    offsets: np.ndarray | None = None  # element i sums the level below's offsets[i]:offsets[i + 1]
+    offsets: np.ndarray | None = None  # element i sums elements offsets[i]:offsets[i + 1] of the level below
     heavy: bool = False  # whether its function works on dozens of values for each element, as a quadrature does
     effects: Effects | None = None  # at most one level of a sample has them
 
@@ -128,7 +131,10 @@ class Level:
         return replace(self, length=len(index), blocks=blocks, data=data, offsets=offsets, effects=effects)
 
     def predictor(self, x: np.ndarray, targets: tuple[int, ...]) -> np.ndarray:
-        """The sum of some predictors, for every element, and for each line of x if it has several."""
+        """The sum of the predictors in `targets`, for every element.
+
+        `x` is one vector of parameters, or rows of them.
+        """
         total = np.zeros((*x.shape[:-1], self.length))
         for block in self.blocks:
             own = x[..., block.first :]
@@ -163,7 +169,7 @@ class Sample:
 
     @cached_property
     def offsets(self) -> list[np.ndarray]:
-        """For each level, where each unit's elements begin, and then their number."""
+        """For each level, the index of each unit's first element, followed by the number of elements."""
         offsets = [np.arange(len(self) + 1)]
         for level in self.levels[:0:-1]:
             offsets.insert(0, np.asarray(level.offsets)[offsets[0]])
@@ -171,15 +177,15 @@ class Sample:
 
     @property
     def effects(self) -> tuple[int, Effects] | None:
-        """The effects of groups, if there are any, after the number of the level that has them."""
+        """The number of the level that has groups' effects, and those effects. None if no level has any."""
         return next(((k, level.effects) for k, level in enumerate(self.levels) if level.effects), None)
 
     def without_effects(self) -> Sample:
-        """As if every group's effect were 0."""
+        """The same sample with every group's effect set to 0."""
         return replace(self, levels=tuple(replace(level, effects=None) for level in self.levels))
 
     def require_independent(self) -> None:
-        """For a method that sums or resamples the units one by one."""
+        """Refuse a sample with groups' effects. Methods that sum or resample the units one by one call this."""
         if self.effects:
             raise ModelError(
                 "This takes couples as independent, but under a term such as (1 | clinic) they share their group's "
@@ -187,7 +193,7 @@ class Sample:
             )
 
     def elements_of(self, units: np.ndarray) -> list[np.ndarray]:
-        """For each level, the elements of these units, in their order."""
+        """For each level, the indices of the elements that belong to these units, in the units' order."""
         chosen = []
         for offsets in self.offsets:
             lengths = offsets[units + 1] - offsets[units]
@@ -200,7 +206,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Limit:
-    """For every unit of positive weight, sign * (the sum of these of its predictors) <= bound."""
+    """For every unit of positive weight, sign * (the sum of its predictors in `targets`) <= bound."""
 
     targets: tuple[int, ...]
     sign: float
@@ -220,39 +226,46 @@ class Report(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A starting point, and the box that the search from it stays in. Equal bounds hold a parameter throughout."""
+    """A starting point, and the bounds of the search from it. A parameter whose bounds are equal stays fixed."""
 
     x: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    frozen: tuple[int, ...] = ()  # parameters that stay where they are until the others have adapted to them
+    frozen: tuple[int, ...] = ()  # parameters that are held at first, until the others have nearly converged
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Maximise the weighted sum of a sample's log-likelihoods. Arrays but the weights have an entry a parameter."""
+    """Maximise the weighted sum of a sample's log-likelihoods.
+
+    `weights` has an entry for each unit. `ceiling`, `relative` and `saturating` are masks of the parameters.
+    """
 
     sample: Sample
     weights: np.ndarray
     names: tuple[str, ...]  # for messages
-    starts: tuple[Start, ...]  # all are tried; the first is the ordinary one
-    ceiling: np.ndarray  # mask: the upper bound is only as far as we compute, so to reach it is to run away
-    relative: np.ndarray  # mask: on a natural scale, where a step is large or small beside the value itself
-    saturating: np.ndarray  # mask: at infinity a probability is 0 or 1, which is a boundary and not a runaway
-    multistart_above_se: np.ndarray  # beyond these standard errors there may be another maximum
+    starts: tuple[Start, ...]  # all are tried, and the first is the default
+    ceiling: np.ndarray  # those whose upper bound is a ceiling, so that one which reaches it has run away
+    relative: np.ndarray  # those on a natural scale, whose steps are measured relative to their own value
+    saturating: np.ndarray  # those that give a probability of 0 or 1 at infinity, which is a boundary and no runaway
+    multistart_above_se: np.ndarray  # by parameter, the standard error above which `extra_starts` are tried
     extra_starts: tuple[Start, ...] = ()
-    agreeing: bool = False  # whether, if the starts agree, a replicate needs them only where it is in doubt
-    summed_rates: bool = False  # whether the `saturating` ones are logs of rates that the data show mainly as sums
-    scatter: int = 0  # how many more are thrown far about; with any, all are always tried
-    rugged: bool = False  # whether a replicate may have maxima far from all the fit's, and needs those starts too
+    # If true, and all the starts led the full fit to one maximum, a replicate tries them only when it is in doubt.
+    agreeing: bool = False
+    summed_rates: bool = False  # whether the `saturating` parameters are log rates, and the data mainly fix their sums
+    scatter: int = 0  # how many random starts are added; if there are any, every extra start is always tried
+    rugged: bool = False  # whether a replicate may have maxima far from the full fit's, and so needs every start
     limits: tuple[Limit, ...] = ()
     inequalities: tuple[np.ndarray, np.ndarray] | None = None  # (A, b) with A x <= b
-    # For constraints that are not linear: the place of a parameter that is the log of the weight of a barrier on them.
-    # The likelihood gains as it falls to its lower bound, so Newton's method follows the central path by itself.
+    # Nonlinear constraints are kept by a log barrier, and this is the index of the parameter that is the log of its
+    # weight. The objective rises as that parameter falls to its lower bound, so Newton's method follows the central
+    # path without an outer loop.
     barrier: int | None = None
     report: Report | None = None
-    dropped: Callable[[np.ndarray], np.ndarray] | None = None  # by line of x, the parameters with no effect there
-    # At most one penalty. The first adds -r' precision r / 2, in the reported parameters r. The second adds half the
-    # log determinant of the information: it gives a unit's, in a sample of one level with one predictor.
+    # Given rows of parameters, this marks those that have no effect there, such as an empty class's intercept.
+    dropped: Callable[[np.ndarray], np.ndarray] | None = None
+    # There is at most one penalty. `precision` adds -r' precision r / 2, where r are the reported parameters.
+    # `jeffreys` adds half the log determinant of the information (Firth's penalty). That function gives one unit's
+    # expected information, and needs a sample of one level with one predictor.
     precision: np.ndarray | None = None
     jeffreys: LevelFunction | None = None

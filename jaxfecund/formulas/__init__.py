@@ -2,16 +2,16 @@
 
 Other packages import only the names below:
 
-- `parse` reads the text into a `Formula`, which is a sum of `Term`s, each a product of `Factor`s. A factor knows its
-  spelling, its variables, its value in some rows, and its words, as a `Phrase`.
-- `Terms` is a formula with the levels, knots and centres that it learnt from a study. It gives the columns for any
-  data, raising `Undefined` where there are none, and says what each column is: a product of `Piece`s.
+- `parse` reads the text into a `Formula`, which is a sum of `Term`s, each a product of `Factor`s. A factor gives its
+  spelling, its variables, its value in some rows, and its description in words, as a `Phrase`.
+- `Terms` is a formula with the levels, knots and centres that it learnt from a study. It gives the design columns for
+  any data, and raises `Undefined` if a row has no value. Each column is a product of `Piece`s.
 - A `Condition` chooses rows, and a `Replacement` gives a column new values.
-- `supply` names a factor that a caller evaluates, as R does its own. The caller's function gives a `Basis`.
+- `supply` declares a factor that the caller evaluates, as R does for its own formulas. The caller provides a `Basis`.
 
 The language and the columns' names are formulaic's, but no formula is ever run as Python. It is read into a tree of
-known row-wise operations, so a saved fit is safe to open and a row's columns never depend on the other rows.
-formulaic is imported only for the basis of `bs` and for contrasts other than against a reference.
+known row-wise operations, so a saved fit is safe to open and a row's columns never depend on the other rows. formulaic
+is imported only for the basis of `bs` and for contrasts other than against a reference.
 """
 
 from jaxfecund.formulas.design import Piece

@@ -20,21 +20,24 @@ class Category(NamedTuple):
 
 
 class Coding(NamedTuple):
-    """A factor's columns: what each adds to the factor's name, and how to compute the one at a position."""
+    """A factor's design columns: each one's suffix to the factor's name, and a function from index to column."""
 
     suffixes: tuple[str, ...]
     column: Callable[[int], np.ndarray]
 
 
 class Codings(NamedTuple):
-    """A factor's columns. If the `full` ones add up to 1, the `reduced` ones serve beside an intercept."""
+    """A factor's two codings. If the `full` columns add up to 1, the `reduced` ones are used beside an intercept."""
 
     full: Coding
     reduced: Coding | None = None
 
 
 def observed(values: Any) -> tuple[np.ndarray, Any]:
-    """Codes, -1 where missing, and the distinct values that occur: in a Categorical's own order, or else sorted."""
+    """Each value's code, which is -1 if it is missing, and the distinct values that occur.
+
+    Those are in a Categorical's own order, or else sorted.
+    """
     if hasattr(values, "categories"):
         codes = np.asarray(values.codes)
         used = np.bincount(codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)[1:] > 0
@@ -48,7 +51,7 @@ def observed(values: Any) -> tuple[np.ndarray, Any]:
 
 
 def position(level: Level, levels: Sequence[Level], node: Node, meaning: Meaning) -> int:
-    """Where a level that the formula names is."""
+    """The index among `levels` of a level that the formula names. It is an error if there is none."""
     if isinstance(level, str):
         warn_of_doubt(node.name, [level], meaning)
     found = matched([level], levels, meaning)[0]
@@ -76,7 +79,10 @@ def intervals(x: np.ndarray, node: Node) -> Category:
 
 
 def has_order(node: Node, levels: Sequence[Level], meaning: Meaning) -> bool:
-    """Whether the order of a category's levels means anything. It does not if they are merely sorted texts."""
+    """Whether the order of a category's levels has a meaning.
+
+    It has none if they are only texts in alphabetical order.
+    """
     if len(levels) < 3 or meaning.ordered or node.source.operation == "cut" or node.bare.options.get("levels"):
         return True
     if is_rising([number_of(level) for level in levels]):
@@ -86,6 +92,7 @@ def has_order(node: Node, levels: Sequence[Level], meaning: Meaning) -> bool:
 
 
 def code(category: Category, node: Node, meaning: Meaning) -> Codings:
+    """A category's design columns, under the contrast that the formula asks for."""
     codes, levels = category
     if len(levels) < 2:
         raise DataError(
@@ -99,7 +106,7 @@ def code(category: Category, node: Node, meaning: Meaning) -> Codings:
         if options["base"] is not None:
             base = position(options["base"], levels, node, meaning)
         others = tuple(f"[T.{level}]" for i, level in enumerate(levels) if i != base)
-        return Codings(full, Coding(others, lambda i: codes == i + (i >= base)))
+        return Codings(full, Coding(others, lambda i: codes == (i if i < base else i + 1)))
 
     by_level = options.get("contrasts") or options.get("scores")
     if by_level and len(by_level) != len(levels):

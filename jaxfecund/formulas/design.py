@@ -1,4 +1,4 @@
-"""The columns of a design matrix: which each term has, and what their coefficients compare."""
+"""The columns of a design matrix: which columns each term has, and what their coefficients compare."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -14,8 +14,8 @@ from jaxfecund.formulas.factors import Factor
 from jaxfecund.formulas.functions import MAX_COLUMNS, TESTS, too_many_columns
 from jaxfecund.formulas.syntax import Formula, Term
 
-Suffixes = tuple[tuple[str, ...], tuple[str, ...] | None]  # of a factor's full coding, and of its reduced one
-_Block = dict[int, bool]  # the factors that are multiplied, by position, and whether each is reduced
+Suffixes = tuple[tuple[str, ...], tuple[str, ...] | None]  # those of a factor's full and reduced codings
+_Block = dict[int, bool]  # a product of factors: each one's index in the formula, and whether its coding is reduced
 
 
 class Piece(NamedTuple):
@@ -23,7 +23,7 @@ class Piece(NamedTuple):
 
     factor: Factor
     reduced: bool  # whether it belongs to the coding that leaves out a level, or a basis function
-    place: int  # among the columns of that coding
+    place: int  # its index among the columns of that coding
     suffix: str  # what it adds to the factor's name, such as "[T.2]"
 
 
@@ -49,7 +49,10 @@ class Comparison(NamedTuple):
 
 @lru_cache(maxsize=256)
 def lay_out(formula: Formula, suffixes: tuple[Suffixes, ...], daily: tuple[str, ...]) -> Mapping[str, DesignColumn]:
-    """The columns by name, in formulaic's order, such that no category repeats the intercept or an earlier term."""
+    """The design columns by name, in formulaic's order. Categories are coded so that no column is redundant.
+
+    `suffixes` has an entry for each of the formula's factors, and `daily` names the variables that vary by day.
+    """
     place = {factor: i for i, factor in enumerate(formula.factors)}
     covered: set[frozenset[int]] = {frozenset()} if formula.has_intercept else set()
     columns: dict[str, DesignColumn] = {}
@@ -74,10 +77,10 @@ def lay_out(formula: Formula, suffixes: tuple[Suffixes, ...], daily: tuple[str, 
 
 
 def _blocks(members: list[int], suffixes: tuple[Suffixes, ...], covered: set[frozenset[int]]) -> list[_Block]:
-    """The part of a term that is not yet covered, which is then added to `covered`.
+    """The products that a term adds to those that are already `covered`. They are then added to `covered`.
 
-    A category is the intercept plus its reduced coding, so a term is the sum of the products in which each of its
-    categories is either reduced or absent. Two new products that differ only so are joined again, with it in full.
+    A category's full coding spans the intercept and its reduced coding. So a term spans all the products in which each
+    of its categories is either reduced or absent. Those that earlier terms have covered are left out.
     """
     optional = [(True, False) if suffixes[i][1] is not None else (True,) for i in members]
     subsets = [[i for i, kept in zip(members, keep, strict=True) if kept] for keep in product(*optional)]
@@ -87,6 +90,7 @@ def _blocks(members: list[int], suffixes: tuple[Suffixes, ...], covered: set[fro
 
 
 def _join(blocks: list[_Block]) -> list[_Block]:
+    """Merge each pair of products that differ only in one category, reduced or absent, into one that has it in full."""
     joined: list[_Block] = []
     for block in sorted(blocks, key=len):
         for other in joined:
@@ -103,9 +107,9 @@ def _join(blocks: list[_Block]) -> list[_Block]:
 def comparisons(
     formula: Formula, design: Mapping[str, DesignColumn], categories: Collection[Factor], ratios: Mapping[Factor, bool]
 ) -> dict[str, Comparison | None]:
-    """By column. It is None where no two couples differ in that column alone, as for one column of a curve.
+    """What each column's coefficient compares. It is None if no two couples can differ in that column alone.
 
-    `ratios` says of each supplied factor whether its columns compare couples.
+    That is so for one column of a spline, for example. `ratios` says for each supplied factor whether they can.
     """
     quantities = [it for it in formula.factors if it not in categories and it._node.bare.operation not in TESTS]
     functions_of = Counter(factor.variables for factor in quantities)

@@ -1,4 +1,4 @@
-"""Evaluating a formula's factors on data, learning from them or keeping to what was learnt.
+"""Evaluating a formula's factors on data, either to learn their levels, knots and centres or to apply those.
 
 A daily variable is held transposed, as (days, rows), so that it broadcasts against the others.
 """
@@ -27,10 +27,10 @@ from jaxfecund.formulas.functions import (
 from jaxfecund.notes import caution, warn
 from jaxfecund.precision import as_typed, widened
 
-# A bound that was learnt in single precision and one typed by hand differ by this share.
+# A bound that was learnt in single precision can differ by this share from the same bound typed by hand.
 _FLOAT32 = float(np.finfo(np.float32).eps)
 
-# Given a mask of rows, the words for them in an error, such as "2 couples (A17, B03)".
+# A function from a mask of rows to the words for them in an error, such as "2 couples (A17, B03)".
 RowNames = Callable[[np.ndarray], str]
 
 
@@ -39,14 +39,14 @@ def by_position(marked: np.ndarray) -> str:
 
 
 class Undefined(DataError):
-    """A formula has no value in some rows. `problem` says why, without the rows or the remedy."""
+    """A formula has no value in some rows. `problem` says why, without naming the rows or the remedy."""
 
     problem = ""
 
 
 @dataclass
-class Evaluation:
-    """Works out nodes on one set of rows. While `learning`, it writes levels, knots and centres into `learnt`."""
+class Evaluator:
+    """Evaluates expressions on one set of rows. While `learning`, it writes levels, knots and centres into `learnt`."""
 
     values: Mapping[str, Any]
     learnt: dict[str, dict[str, Any]]  # by the text of a node
@@ -75,7 +75,7 @@ class Evaluation:
         return Codings(Coding(("",), lambda _: value))
 
     def meaning(self, node: Node) -> Meaning:
-        """That of the column which the node is, or only wraps."""
+        """The codes and labels of the column that the node is, apart from any I() or C() around it."""
         node = node.source
         return self.meanings.get(node.name, UNKNOWN) if node.operation == "variable" else UNKNOWN
 
@@ -98,13 +98,14 @@ class Evaluation:
         return x
 
     def evaluate(self, node: Node) -> Any:
+        """The node's value: an array of numbers, a `Category`, or the `Codings` of a basis with several columns."""
         operation, options = node.operation, node.options
         if operation == "variable":
             return self.column(node)
         if operation == "constant":
             return np.float64(options["value"])
         if operation == "supplied":
-            return self.ask_caller(node)
+            return self.supplied_factor(node)
         if operation == "I":
             return self.evaluate(node.arguments[0])
         if operation == "C":
@@ -141,11 +142,11 @@ class Evaluation:
             return self.recode(node, present, [levels[i] for i in distinct])
         return self.transform(node, x)
 
-    def ask_caller(self, node: Node) -> Codings:
+    def supplied_factor(self, node: Node) -> Codings:
         if self.learning:
             self.learnt[node.text] = supplied.learn(node, self.values, self.counts)
         basis = self.recall(node).get("basis")
-        if not isinstance(basis, supplied.Basis):  # which no file can hold
+        if not isinstance(basis, supplied.Basis):  # A saved file cannot hold a `Basis`, so this one is damaged.
             raise _damaged(node)
         values = basis.values(node, self.values)
         if basis.levels and np.isnan(values).any():
@@ -154,9 +155,10 @@ class Evaluation:
         return basis.codings(values)
 
     def column(self, node: Node) -> np.ndarray | Category:
+        """A bare column. It is a category if it was not numeric when the formula was learnt."""
         values = self.values[node.name]
         numeric = isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
-        if node.text in self.learnt or self.learning and not numeric:
+        if node.text in self.learnt or (self.learning and not numeric):
             return self.recode(node, *self.distinct(values, node))
         if not numeric:
             codes, levels = self.distinct(values, node, limited=False)
@@ -169,10 +171,11 @@ class Evaluation:
         return values if self.learning else self.finite(values, node.name)
 
     def number(self, node: Node, within: Node) -> Any:
-        """Always float64: small integers would overflow, and True + True would be True."""
+        """The node's value as float64. Small integers would overflow, and True + True would be True."""
         return _as_number(self.evaluate(node), node, within)
 
     def distinct(self, values: Any, node: Node, limited: bool = True) -> Category:
+        """The values as a category of the levels that occur. If `limited`, too many levels to learn are an error."""
         codes, distinct = categories.observed(values)
         if limited and self.learning and len(distinct) > MAX_COLUMNS + 1:
             raise too_many_columns(node.name, len(distinct) - 1)
@@ -181,6 +184,7 @@ class Evaluation:
         return Category(codes, plain(distinct))
 
     def category(self, node: Node) -> Category:
+        """The value of C(x). If x comes only from integer columns and stays whole, its levels are integers."""
         argument = node.arguments[0]
         value = self.values[argument.name] if argument.operation == "variable" else self.evaluate(argument)
         if isinstance(value, Codings):
@@ -196,7 +200,7 @@ class Evaluation:
         return self.recode(node, codes, levels)
 
     def recode(self, node: Node, codes: np.ndarray, found: list[Level]) -> Category:
-        """From positions among the levels found in these data to positions among the study's."""
+        """Turn codes among the levels `found` in these data into codes among the levels learnt from the study."""
         written = node.options.get("levels")
         if self.learning:
             if not is_levels(written or found):
@@ -221,6 +225,7 @@ class Evaluation:
         return Category(codes, levels)
 
     def recall(self, node: Node) -> dict[str, Any]:
+        """What was learnt for this node."""
         if node.text not in self.learnt:
             raise _damaged(node)
         self.used.add(node.text)
@@ -250,7 +255,10 @@ class Evaluation:
         return _unless_undefined(np.isin(x, codes, invert=invert), [x])
 
     def ranks(self, subject: Node, threshold: Level, node: Node) -> list[Any]:
-        """Numbers for the two sides of a test such as x > 2: a category's stated order, or else its labelled codes."""
+        """Numbers for the two sides of a test such as x > 2.
+
+        A category gives its stated order, or its labelled codes.
+        """
         value, meaning = self.evaluate(subject), self.meaning(subject)
         if isinstance(value, Category) and meaning.ordered:
             order = np.array(matched(value.levels, meaning.levels, meaning))
@@ -260,6 +268,7 @@ class Evaluation:
         return [_as_number(value, subject, node), _code(threshold, meaning, node)]
 
     def transform(self, node: Node, x: np.ndarray) -> np.ndarray | Codings:
+        """Centre, scale or expand x into a basis, first learning how if need be."""
         counts = None if self.counts is None else np.broadcast_to(self.counts, x.shape)
         if self.learning and node.text not in self.learnt:
             sample = (x.ravel(), None) if counts is None else (x[counts > 0], counts[counts > 0])
@@ -306,7 +315,10 @@ def _code(constant: Level, meaning: Meaning, node: Node) -> float:
 
 
 def _warn_of_widening(x: np.ndarray, thresholds: Iterable[float], node: Node) -> None:
-    """R, `tolist()` and a frame's single row all turn a float32 into a float64, which no longer shows what it was."""
+    """Warn if x has a float32 that was converted to float64, and so just misses a threshold that it should equal.
+
+    R, `tolist()` and taking a single row of a data frame all make that conversion.
+    """
     if (threshold := widened(x, thresholds)) is not None:
         note = caution(
             "widened",
@@ -322,7 +334,7 @@ def _warn_of_widening(x: np.ndarray, thresholds: Iterable[float], node: Node) ->
 
 
 def _unless_undefined(result: np.ndarray, arguments: list[np.ndarray]) -> np.ndarray:
-    """Keep NaN, which a test would turn into False, so that it is reported."""
+    """A test's result, with NaN wherever an argument is NaN. The test alone would give False, and hide the problem."""
     undefined = reduce(np.logical_or, map(np.isnan, arguments))
     return np.where(undefined, np.nan, result) if undefined.any() else result
 

@@ -15,9 +15,11 @@ from jaxfecund.formulas.functions import MAX_DEPTH, bind, constant, contrast
 NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
 QUOTED = r"""`[^`]+`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 
+# One token: something quoted, a number, a name, an operator that Python would misread, or white space.
 _WORD = re.compile(rf"{QUOTED}|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|[\^#@\\]|%in%|\s+")
 _KEPT = {"and", "or", "not", "in", "if", "else", "True", "False", "None"}
-_FROM_R = {"^": "**", "%in%": "@", "TRUE": "True", "FALSE": "False", "#": "?", "@": "?", "\\": "?"}  # '?' is never read
+# R's spellings, as Python's. What Python would take for a comment or an operator becomes '?', a syntax error.
+_FROM_R = {"^": "**", "%in%": "@", "TRUE": "True", "FALSE": "False", "#": "?", "@": "?", "\\": "?"}
 # An escape that Python knows, or else a backslash that stands for itself.
 _ESCAPE = re.compile(r"""(\\(?![4-7][0-7]{2})[\n\\'"abfnrtvxNuU0-7])|\\""")
 _NUMBERS = {"np.pi", "np.e", "np.inf"}
@@ -48,26 +50,26 @@ class Node:
     """A column, a constant, or an operation on other nodes. Nodes that are spelt alike are equal."""
 
     operation: str  # "variable", "constant", "supplied", or a name in `functions`
-    text: str  # in standard spelling; what was learnt from the data is kept under it
+    text: str  # in standard spelling; it is the key of what is learnt from the data
     arguments: tuple[Node, ...] = ()
-    options: Mapping[str, Any] = field(default_factory=dict)  # constants; "value" for a constant itself
+    options: Mapping[str, Any] = field(default_factory=dict)  # constant arguments; a constant's own is "value"
     variables: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
-        """As a parameter's name has it: a bare column without its backticks."""
+        """Its spelling in a parameter's name, where a bare column has no backticks."""
         if self.operation == "supplied":
             return self.options["name"]
         return self.variables[0] if self.operation == "variable" else self.text
 
     @property
     def bare(self) -> Node:
-        """Without any I(...) around it."""
+        """The node without any I(...) around it."""
         return self.arguments[0].bare if self.operation == "I" else self
 
     @property
     def source(self) -> Node:
-        """Without any I(...) or C(...) around it. Neither changes which rows have equal values."""
+        """The node without any I(...) or C(...) around it. Neither changes which rows have equal values."""
         return self.arguments[0].source if self.operation == "I" or self.is_category_of else self
 
     @property
@@ -106,7 +108,7 @@ def read_expression(code: str) -> Node:
 
 
 def read_value(code: str) -> Node:
-    """A column's new value. It may be a constant, or a "choice": a where() whose branches may be levels."""
+    """Read a column's new value. It may be a constant, or a "choice": a where() whose branches may be levels."""
     return _parsed(code, _choice)
 
 
@@ -130,7 +132,11 @@ def _parsed(code: str, read: Callable[[ast.expr], Node]) -> Node:
 
 
 def _syntax_tree(code: str) -> ast.expr:
-    """Python's tree, with columns' names as written: Python itself would split, reserve or respell some."""
+    """Python's syntax tree of an expression, with the columns' names exactly as they were written.
+
+    Python itself would split, reserve or respell some names. So each is replaced by v0, v1, ... and put back after
+    parsing.
+    """
     words: list[str] = []
 
     def hide(match: re.Match[str]) -> str:
@@ -165,7 +171,7 @@ def _syntax_tree(code: str) -> ast.expr:
 
 
 class _Membership(ast.NodeTransformer):
-    """R's %in%, which was parsed as @. It binds more tightly than * and /, where Python's `in` binds loosely."""
+    """Turns R's %in%, which was parsed as @, into `in`. As in R, it binds more tightly than * and /."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
@@ -180,13 +186,11 @@ class _Membership(ast.NodeTransformer):
 
 def _node(operation: str, source: ast.expr, arguments: list[Node], options: dict[str, Any] | None = None) -> Node:
     text = ast.unparse(source)
-    for argument in arguments:
-        if isinstance(argument.options.get("value"), str) and operation not in functions.COMPARISONS:
-            raise ModelError(f"In {text}, text can only be compared, with == or 'in'. Name a column without quotes.")
+    has_text = any(isinstance(argument.options.get("value"), str) for argument in arguments)
+    if has_text and operation not in functions.COMPARISONS:
+        raise ModelError(f"In {text}, text can only be compared, with == or 'in'. Name a column without quotes.")
     names = tuple(dict.fromkeys(name for argument in arguments for name in argument.variables))
-    if not names and (
-        operation in functions.OPTIONS or any(isinstance(a.options.get("value"), str) for a in arguments)
-    ):
+    if not names and (operation in functions.OPTIONS or has_text):
         raise ModelError(f"{text} uses no column of the data.")
     return Node(operation, text, tuple(arguments), options or {}, names)
 
@@ -256,8 +260,10 @@ def _call(source: ast.Call) -> Node:
 
     operation = functions.resolve(name)
     if operation not in functions.OPTIONS:
-        count = functions.ARITHMETIC[operation][1] if operation in functions.ARITHMETIC else 2
-        count -= operation == "logical_not"
+        if operation in functions.ARITHMETIC:
+            count = functions.ARITHMETIC[operation][1]
+        else:
+            count = 1 if operation == "logical_not" else 2
         if keywords or len(given) != count:
             hint = " For another base use log2() or log10()." if operation == "log" else ""
             raise ModelError(f"{name}() takes {counted(count, 'argument')}, without names.{hint}")

@@ -14,13 +14,14 @@ from jaxfecund.codebook import Level, Meaning, plain
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import categories, words
 from jaxfecund.formulas.categories import Category, Codings
-from jaxfecund.formulas.evaluation import Evaluation, RowNames
+from jaxfecund.formulas.evaluation import Evaluator, RowNames
 from jaxfecund.formulas.expressions import QUOTED, Node, read_expression, read_value, variable
 from jaxfecund.formulas.functions import CURVES, SCALINGS, TESTS
 from jaxfecund.precision import as_typed
 
 _JOINER = re.compile(rf"({QUOTED})|(&&?)|\|\|?")
-_NO, _UNKNOWN, _YES = 0.0, 0.5, 1.0  # so that "and" is the least of its sides, and "or" the greatest
+# Three-valued logic, in which "and" is the minimum of its sides and "or" is the maximum.
+_NO, _UNKNOWN, _YES = 0.0, 0.5, 1.0
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,12 @@ class Factor:
 
     @property
     def name(self) -> str:
-        """As a parameter's name has it."""
+        """Its spelling in a parameter's name."""
         return self._node.name
 
     @property
     def text(self) -> str:
-        """As it is written in a formula. Braces hold any expression."""
+        """Its spelling in a formula, where any expression is put in braces."""
         return self._node.text if self.is_column or self.is_supplied else f"{{{self._node.text}}}"
 
     @property
@@ -63,12 +64,12 @@ class Factor:
 
     @property
     def source(self) -> Factor:
-        """The column or the expression inside any I(...) and C(...), whose values a category's levels are."""
+        """The column or the expression inside any I(...) and C(...). A category's levels are the values of this."""
         return Factor(self._node.source)
 
     @property
     def curve(self) -> str | None:
-        """Either "polynomial" or "spline", for a factor that is a basis of one."""
+        """Which kind of basis it is, "polynomial" or "spline"; None if it is neither."""
         operation = self._node.bare.operation
         if self.is_supplied and not self._node.is_category_of:
             return self._node.options["kind"]
@@ -78,7 +79,7 @@ class Factor:
 
     @property
     def curve_of(self) -> Factor | None:
-        """What it is a polynomial or a spline of."""
+        """The expression of which it is a polynomial or a spline; None if it is neither."""
         return Factor(self._node.bare.arguments[0]) if self.curve else None
 
     @property
@@ -103,23 +104,24 @@ class Factor:
         return words.described(self._node, labels, knots)
 
     def evaluate(self, values: Mapping[str, Any], meanings: Mapping[str, Meaning], name_rows: RowNames) -> Any:
-        """Its value in each row: an array of numbers or of booleans, or a Categorical. A curve has no one value.
+        """Its value in each row: an array of numbers or of booleans, or a Categorical. A curve is refused.
 
         The Categorical is `ordered` if it is a cut(), or if the column's own levels are.
         """
-        node, evaluation = self._node, Evaluation(values, {}, True, None, name_rows, meanings)
+        node, evaluator = self._node, Evaluator(values, {}, True, None, name_rows, meanings)
         with np.errstate(all="ignore"):
-            value = evaluation.evaluate(node)
+            value = evaluator.evaluate(node)
         if isinstance(value, Codings):
             raise ModelError(f"{node.name} is a curve, and has no levels. Fit it, and draw fit.plot('dose_response').")
         if isinstance(value, Category):
             is_cut = node.source.operation == "cut"
             levels = pd.Index(value.levels, object)
-            category = pd.Categorical.from_codes(value.codes, levels, is_cut or evaluation.meaning(node).ordered)
-            if is_cut and not node.bare.options.get("levels"):  # with its empty intervals, as in any other data
+            category = pd.Categorical.from_codes(value.codes, levels, is_cut or evaluator.meaning(node).ordered)
+            # Keep the empty intervals, so that any data give the same levels.
+            if is_cut and not node.bare.options.get("levels"):
                 return category.set_categories(pd.Index(categories.intervals(np.empty(0), node.source).levels, object))
             return category
-        value = evaluation.finite(np.asarray(value), node.name)
+        value = evaluator.finite(np.asarray(value), node.name)
         if node.bare.operation in TESTS:
             return value.astype(bool)
         return as_typed(value) if value.dtype.kind == "f" else value
@@ -151,7 +153,10 @@ class Condition:
         return [name for node in tests for name in node.variables]
 
     def truth(self, of_test: Callable[[Factor], np.ndarray]) -> np.ndarray:
-        """By row 1, 0, or NaN where a missing value leaves it open, given the same for each test that it joins."""
+        """For each row 1, 0, or NaN if missing values leave it undecided.
+
+        `of_test` gives the same for a single test.
+        """
 
         def of(node: Node) -> np.ndarray:
             if node.operation == "logical_not":
@@ -166,10 +171,10 @@ class Condition:
 
     @staticmethod
     def holds(test: Factor, values: Mapping[str, Any], meanings: Mapping[str, Meaning], name_rows: RowNames) -> Any:
-        """One of its tests, as 1 or 0, in rows that lack none of that test's values."""
-        evaluation = _WithAnyLevels(values, {}, True, None, name_rows, meanings)
+        """Evaluate a single test as 1 or 0, in rows where none of its variables is missing."""
+        evaluator = _WithAnyLevels(values, {}, True, None, name_rows, meanings)
         with np.errstate(all="ignore"):
-            result = evaluation.finite(evaluation.number(test._node, test._node), test.name)
+            result = evaluator.finite(evaluator.number(test._node, test._node), test.name)
         if ((result != _NO) & (result != _YES)).any():
             raise DataError(f"{test.name} is a number, and not true or false. Compare it with something, as in x > 0.")
         return result
@@ -206,12 +211,12 @@ class Replacement:
     def branches(
         self, values: Mapping[str, Any], meanings: Mapping[str, Meaning], shape: tuple[int, ...], name_rows: RowNames
     ) -> Iterator[tuple[np.ndarray, Any, str | None]]:
-        """For each branch: a mask of the cells that take it, their values, and its name if it is a bare column.
+        """For each branch of a where(): the mask of its cells, their values, and its name if it is a column.
 
         The branches are kept apart because one may give a label and another a code. `shape` is (rows,) or (rows, days).
         """
         transposed = {name: values[name].T if values[name].ndim == 2 else values[name] for name in self.variables}
-        evaluation = _WithAnyLevels(transposed, {}, True, None, name_rows, meanings)
+        evaluator = _WithAnyLevels(transposed, {}, True, None, name_rows, meanings)
         pending = [(self._node, np.ones(shape[::-1], bool))]
         while pending:
             node, cells = pending.pop()
@@ -220,24 +225,24 @@ class Replacement:
             if node.operation == "choice":
                 test, yes, no = node.arguments
                 with np.errstate(all="ignore"):
-                    holds = evaluation.finite(np.where(cells, evaluation.number(test, node), 0), test.name) != 0
+                    holds = evaluator.finite(np.where(cells, evaluator.number(test, node), 0), test.name) != 0
                 pending += [(yes, cells & holds), (no, cells & ~holds)]
                 continue
             with np.errstate(all="ignore"):
-                value = node.options["value"] if node.operation == "constant" else evaluation.evaluate(node)
+                value = node.options["value"] if node.operation == "constant" else evaluator.evaluate(node)
             if isinstance(value, Category):
                 value = pd.Categorical.from_codes(np.broadcast_to(value.codes, cells.shape).T[cells.T], value.levels)
             elif isinstance(value, str):
                 value = pd.Categorical.from_codes(np.zeros(cells.sum(), int), [value])
             else:
-                value = evaluation.finite(np.where(cells, value, np.zeros_like(value)), node.name).T[cells.T]
+                value = evaluator.finite(np.where(cells, value, np.zeros_like(value)), node.name).T[cells.T]
                 value = value.astype(bool) if node.bare.operation in TESTS else value
                 value = as_typed(value) if value.dtype.kind == "f" else value
             yield cells.T, value, node.source.name if node.source.operation == "variable" else None
 
 
-class _WithAnyLevels(Evaluation):
-    """For what makes no columns, so that its categories may have any number of levels, as identifiers do."""
+class _WithAnyLevels(Evaluator):
+    """An evaluator for expressions that make no design columns, so that a category may have any number of levels."""
 
     def column(self, node: Node) -> np.ndarray | Category:
         values = self.values[node.name]

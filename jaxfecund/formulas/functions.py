@@ -1,4 +1,4 @@
-"""All that a formula may call, and the checks of the functions' constant arguments, which need no data."""
+"""The functions that a formula may call, and the checks of their constant arguments, which need no data."""
 
 import ast
 import math
@@ -35,7 +35,7 @@ LOGIC: dict[str, Callable[..., Any]] = {
     "logical_or": lambda *tests: reduce(np.logical_or, tests),
     "logical_not": np.logical_not,
 }
-TESTS = (*COMPARISONS, *LOGIC, "isin")  # whose value is true or false
+TESTS = (*COMPARISONS, *LOGIC, "isin")  # the operations whose value is true or false
 
 # Functions of one column and some constants: the constants in order, with their defaults.
 _CUBIC = {"df": None, "knots": None, "lower_bound": None, "upper_bound": None, "constraints": None}
@@ -74,7 +74,7 @@ CONTRASTS: dict[str, dict[str, Any]] = {
     "custom": {"contrasts": None, "names": None},
 }
 SCALINGS = ("center", "scale", "standardize")
-CURVES = ("poly", "rcs", "bs", "cr", "cc")  # which turn a column into a basis of several
+CURVES = ("poly", "rcs", "bs", "cr", "cc")  # the functions that turn a column into a basis of several
 METHODS = ("isin", "clip", "round", "abs", "astype")
 
 _ALIASES = {"cs": "cr", "pd.cut": "cut", "ifelse": "where", "pmin": "minimum", "pmax": "maximum", "ceiling": "ceil"}
@@ -132,6 +132,7 @@ def resolve(name: str) -> str:
 
 
 def constant(source: ast.expr) -> Any:
+    """The value of a constant argument: a number, a text, None, or a list of those."""
     match source:
         case ast.Constant(value=int() as value) if abs(value) > 10**300:
             raise ModelError("A number in it is too large.")
@@ -147,6 +148,7 @@ def constant(source: ast.expr) -> Any:
 
 
 def contrast(source: ast.expr) -> Contrast:
+    """Read the contrast in C(x, ...): a `contr.*`, patsy's name for one, a matrix, or a dictionary of columns."""
     if isinstance(source, ast.List | ast.Dict):
         source = ast.Call(ast.Name("contr.custom"), [source], [])
     call = source if isinstance(source, ast.Call) else ast.Call(source, [], [])
@@ -160,7 +162,7 @@ def contrast(source: ast.expr) -> Contrast:
     given, keywords = call.args, call.keywords
     if kind == "custom" and len(given) == 1 and isinstance(table := given[0], ast.Dict):
         columns = [constant(column) for column in table.values]
-        if not _matrix(columns) or None in table.keys:
+        if not _is_matrix(columns) or None in table.keys:
             raise ModelError("Each contrast is a list of numbers, one for each level.")
         rows: list[ast.expr] = [ast.List([ast.Constant(x) for x in row]) for row in zip(*columns, strict=True)]
         given = [ast.List(rows), ast.List([key for key in table.keys if key])]
@@ -219,7 +221,7 @@ def is_levels(value: Any) -> bool:
     return isinstance(value, list) and all(map(is_level, value)) and 0 < len(set(value)) == len(value)
 
 
-def _matrix(value: Any) -> bool:
+def _is_matrix(value: Any) -> bool:
     rows = isinstance(value, list) and all(row and is_numbers(row) for row in value)
     return rows and len({len(row) for row in value}) == 1
 
@@ -227,13 +229,14 @@ def _matrix(value: Any) -> bool:
 _Rule = tuple[Callable[[Any], bool], str]
 
 
-def _whole(lowest: int, highest: int) -> _Rule:
+def _whole_number(lowest: int, highest: int) -> _Rule:
     return lambda x: type(x) is int and lowest <= x <= highest, f"a whole number from {lowest} to {highest}"
 
 
 _FLAGS = ["right", "include_lowest", "raw", "include_intercept", "reverse", "backward"]
 _FLAG: _Rule = (lambda x: isinstance(x, bool), "True or False")
 _SPREAD: _Rule = (lambda x: isinstance(x, bool) or is_number(x) and x > 0, "True, False or a positive number")
+# For each argument, its test and what an error says it must be. A key such as "bs degree" is for that function alone.
 _RULES: dict[str, _Rule] = {
     **dict.fromkeys([*_FLAGS, "contr.helmert scale"], _FLAG),
     **dict.fromkeys(["lower", "upper", "lower_bound", "upper_bound"], (is_number, "a number")),
@@ -242,7 +245,7 @@ _RULES: dict[str, _Rule] = {
     **dict.fromkeys(["scale", "rescale"], _SPREAD),
     "center": (lambda x: isinstance(x, bool) or is_number(x), "True, False or a number"),
     "contrasts": (lambda x: True, ""),
-    "contr.custom contrasts": (_matrix, "a list of rows of numbers, one row for each level"),
+    "contr.custom contrasts": (_is_matrix, "a list of rows of numbers, one row for each level"),
     "scores": (lambda x: is_numbers(x) and is_levels(x), "a list of different numbers"),
     "bins": (
         lambda x: is_rising(x) and len(x) > 0,
@@ -250,17 +253,18 @@ _RULES: dict[str, _Rule] = {
     ),
     "knots": (lambda x: is_numbers(x) and is_rising(x), "a rising list of numbers"),
     "rcs knots": (
-        lambda x: _whole(3, MAX_DEGREE)[0](x) or is_numbers(x) and is_rising(x) and len(x) >= 3,
+        lambda x: _whole_number(3, MAX_DEGREE)[0](x) or is_numbers(x) and is_rising(x) and len(x) >= 3,
         f"a count from 3 to {MAX_DEGREE}, or a rising list of 3 or more numbers",
     ),
-    "decimals": _whole(-15, 15),
-    "ddof": _whole(0, 1),
-    "degree": _whole(1, MAX_DEGREE),
-    "bs degree": _whole(0, MAX_DEGREE),
-    "df": _whole(1, MAX_COLUMNS),
+    "decimals": _whole_number(-15, 15),
+    "ddof": _whole_number(0, 1),
+    "degree": _whole_number(1, MAX_DEGREE),
+    "bs degree": _whole_number(0, MAX_DEGREE),
+    "df": _whole_number(1, MAX_COLUMNS),
     "constraints": (lambda x: x == "center", "'center'"),
     "extrapolation": (lambda x: x in ("raise", "clip", "zero", "extend"), "'raise', 'clip', 'zero' or 'extend'"),
 }
+# The argument that a function cannot do without, and an example for the error.
 _NEEDED = {
     "rcs": ("knots", "rcs(age, 4) or rcs(age, [25, 30, 35])"),
     "cut": ("bins", "cut(age, [18, 25, 30, 45])"),
@@ -275,8 +279,11 @@ def inner_knots(function: str, options: Mapping[str, Any]) -> int:
     if options["knots"] is not None or options["df"] is None:
         return len(options["knots"] or ())
     if function == "bs":
-        return int(options["df"] - options["degree"] - options["include_intercept"])
-    return int(options["df"] - 2 + (options["constraints"] is not None) + (function == "cc"))
+        count = options["df"] - options["degree"]
+        return count - 1 if options["include_intercept"] else count
+    # A cyclic spline's bounds are one knot, and a constraint takes one degree of freedom.
+    count = options["df"] - 1 if function == "cc" else options["df"] - 2
+    return count if options["constraints"] is None else count + 1
 
 
 def _conflict(function: str, options: Mapping[str, Any]) -> str:
@@ -294,10 +301,10 @@ def _conflict(function: str, options: Mapping[str, Any]) -> str:
     if function == "contr.custom" and options["names"] and len(options["names"]) != len(options["contrasts"][0]):
         return "needs a name for each contrast"
     if function in ("bs", "cr", "cc"):
-        given = (options["df"] is not None) + (options["knots"] is not None)
-        if given == 2 or given == 0 and function != "bs":
+        given = [name for name in ("df", "knots") if options[name] is not None]
+        if len(given) == 2 or (not given and function != "bs"):
             return "takes either df= or knots="
-        least = {"bs": options.get("degree") == 0, "cr": 0, "cc": 1}[function]
+        least = 1 if function == "cc" or options.get("degree") == 0 else 0
         if inner_knots(function, options) < least:
             return "needs a larger df, or more knots"
         if function == "cc" and None in (options["lower_bound"], options["upper_bound"]):

@@ -33,7 +33,7 @@ _spellings: dict[str, Node] = {}
 
 @dataclass(repr=False)
 class Basis:
-    """What the caller learnt of a factor from a study. Two are equal if their `definition` is.
+    """What the caller learnt about a factor from a study. Two are equal if they have the same `definition`.
 
     `evaluate` gives a matrix with a column for each of the `suffixes`. If there are `levels` it gives each row's
     position among them instead, and `contrasts` has a row for each level and a column for each suffix. NaN marks a row
@@ -46,9 +46,10 @@ class Basis:
     levels: Sequence[str] = field(compare=False, default=())
     contrasts: Any = field(compare=False, default=None)
     knots: Sequence[float] = field(compare=False, default=())  # the interior ones
-    # Its values in the rows that it was learnt from, if they are at hand. They serve for the first evaluation alone.
+    # Its values in the rows that it was learnt from, if the caller has them. They spare the first call of `evaluate`.
     known: Any = field(compare=False, default=None)
-    span: tuple[float, float] | None = field(compare=False, default=None)  # of its variable, if that is one number
+    # The range of its variable, if it has just one, and that is numeric.
+    span: tuple[float, float] | None = field(compare=False, default=None)
     _last: tuple[Variables, np.ndarray] | None = field(compare=False, default=None)
 
     def __repr__(self) -> str:
@@ -56,7 +57,7 @@ class Basis:
 
     @property
     def compared_levels(self) -> list[str] | None:
-        """By column, the level that it compares with a reference. It is None for any other contrasts."""
+        """For each column, the level that it compares with a reference. None under any other contrasts."""
         if not self.levels:
             return None
         weights = np.asarray(self.contrasts, float)
@@ -70,20 +71,25 @@ class Basis:
         return self.compared_levels is not None if self.levels else len(self.suffixes) == 1
 
     def values(self, node: Node, given: Mapping[str, Any]) -> np.ndarray:
-        """Its columns on the first axis. The caller sees each distinct row once, since a couple has many spells."""
+        """The factor's values, with its columns on the first axis.
+
+        The caller is asked only for the distinct rows, since a couple has many spells, and not at all if those are the
+        same as last time.
+        """
         shape, columns = _flattened(node, given)
-        kind = np.zeros(np.prod(shape, dtype=int), np.intp)
+        row_code = np.zeros(np.prod(shape, dtype=int), np.intp)
         for place, column in enumerate(columns.values()):
             codes, distinct = pd.factorize(getattr(column, "codes", column), use_na_sentinel=False)
-            kind = pd.factorize(kind * len(distinct) + codes)[0] if place else codes
-        examples = np.empty(kind.max(initial=-1) + 1, np.intp)
-        examples[kind] = np.arange(len(kind))
+            row_code = pd.factorize(row_code * len(distinct) + codes)[0] if place else codes
+        examples = np.empty(row_code.max(initial=-1) + 1, np.intp)
+        examples[row_code] = np.arange(len(row_code))
         rows, last = {name: column[examples] for name, column in columns.items()}, self._last
         if last is None or not all(np.array_equal(rows[name], last[0][name]) for name in rows):
             known, self.known = self.known, None
-            found = np.array(_ask(node, self.evaluate, _plain(rows)) if known is None else known[examples], float)
+            answer = _on_main_thread(node, self.evaluate, _as_variables(rows)) if known is None else known[examples]
+            found = np.array(answer, float)
             last = self._last = rows, found.reshape(len(examples), 1 if self.levels else len(self.suffixes)).T
-        return last[1].take(kind, axis=1).reshape(len(last[1]), *shape)
+        return last[1].take(row_code, axis=1).reshape(len(last[1]), *shape)
 
     def codings(self, values: np.ndarray) -> Codings:
         if not self.levels:
@@ -119,17 +125,17 @@ def spelt_at(formula: str, position: int) -> Node | None:
 
 
 def as_shown(formula: str) -> str:
-    """With each supplied factor under its caller's name for it."""
+    """The formula with each supplied factor's spelling replaced by the caller's name for it."""
     for text, node in _spellings.items():
         formula = formula.replace(text, node.name)
     return formula
 
 
 def learn(node: Node, given: Mapping[str, Any], counts: np.ndarray | None) -> dict[str, Any]:
-    """The factor's entry in what a formula has learnt."""
+    """Ask the caller for the factor's `Basis`, and return it as an entry of `Terms.learnt`."""
     shape, columns = _flattened(node, given)
     counts = np.broadcast_to(1.0 if counts is None else counts, shape).flatten()
-    basis: Basis = _ask(node, node.options["learn"], _plain(columns), counts)
+    basis: Basis = _on_main_thread(node, node.options["learn"], _as_variables(columns), counts)
     first, *others = columns.values()
     if not others and isinstance(first, np.ndarray):
         basis.span = float(first.min()), float(first.max())
@@ -137,7 +143,10 @@ def learn(node: Node, given: Mapping[str, Any], counts: np.ndarray | None) -> di
 
 
 def _flattened(node: Node, given: Mapping[str, Any]) -> tuple[tuple[int, ...], dict[str, Any]]:
-    """Beside a daily variable, which is (days, rows), each of the others is repeated for every day."""
+    """The shape of the factor's values, and its variables as vectors.
+
+    If one variable is daily, with the shape (days, rows), each of the others is repeated for every day.
+    """
     columns = {name: given[name] for name in node.variables}
     shape = np.broadcast_shapes(*(column.shape for column in columns.values()))
     if len(shape) == 2:
@@ -146,7 +155,7 @@ def _flattened(node: Node, given: Mapping[str, Any]) -> tuple[tuple[int, ...], d
     return shape, columns
 
 
-def _plain(columns: Mapping[str, Any]) -> Variables:
+def _as_variables(columns: Mapping[str, Any]) -> Variables:
     variables: Variables = {}
     for name, column in columns.items():
         if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
@@ -157,8 +166,8 @@ def _plain(columns: Mapping[str, Any]) -> Variables:
     return variables
 
 
-# R may be called only on the main thread, while bootstraps and simulations build their likelihoods on others. Those
-# leave their calls in an inbox, which the main thread empties while it waits for their results.
+# R may be called only on the main thread, but bootstraps and simulations build their likelihoods on other threads.
+# Those leave their calls in an inbox, which the main thread empties while it waits for their results.
 
 
 @dataclass
@@ -170,7 +179,9 @@ class _Inbox:
 _inbox: ContextVar[_Inbox] = ContextVar("inbox")
 
 
-def _ask(node: Node, function: Callable[..., Result], *arguments: Any) -> Result:
+def _on_main_thread(node: Node, function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call the caller's function on the main thread, and wait for its result."""
+
     def call() -> Result:
         try:
             return function(*arguments)
@@ -189,7 +200,7 @@ def _ask(node: Node, function: Callable[..., Result], *arguments: Any) -> Result
 
 
 def attended(results: Generator[Result, None, None]) -> Generator[Result, None, None]:
-    """The results of work on other threads, whose calls to supplied factors this thread makes meanwhile."""
+    """Yield the results of work on other threads. While waiting, this thread makes their calls to supplied factors."""
     if not _spellings or threading.current_thread() is not threading.main_thread():
         yield from results
         return

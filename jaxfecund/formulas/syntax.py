@@ -31,7 +31,7 @@ class Term(tuple[Factor, ...]):
 
     @property
     def name(self) -> str:
-        """As a table or a message has it."""
+        """Its spelling in a table or a message."""
         return ":".join(factor.name for factor in self)
 
     @property
@@ -91,7 +91,7 @@ def _parse(formula: str) -> Formula:
 
 
 def _tokens(text: str) -> Iterator[str | Factor]:
-    """The factors, and as text the operators and numbers between them."""
+    """Split a formula into its factors, and the operators and numbers between them, which stay text."""
     position = 0
     while match := _TOKEN.match(text, position):
         token, position = match[1], match.end()
@@ -114,11 +114,15 @@ def _tokens(text: str) -> Iterator[str | Factor]:
 
 
 def _closing(text: str, start: int) -> int:
+    """The position just after the bracket that closes the first one from `start` on."""
     depth = 0
     for match in _BRACKET.finditer(text, start):
-        depth += (match[0] in "({") - (match[0] in ")}")
-        if depth == 0 and match[0] in ")}":
-            return match.end()
+        if match[0] in "({":
+            depth += 1
+        elif match[0] in ")}":
+            depth -= 1
+            if depth == 0:
+                return match.end()
     raise ModelError("A bracket is opened and never closed.")
 
 
@@ -132,7 +136,10 @@ def _collect(terms: Iterable[_Product]) -> _Sum:
 
 
 class _Parser:
-    """Recursive descent. From loosest to tightest: + and -; * and /; the colon; ** and ^."""
+    """A recursive descent parser. From loosest to tightest, the operators are + and -; * and /; the colon; ** and ^.
+
+    `tokens` is a stack with the next token last, and "" marks the end of the formula.
+    """
 
     def __init__(self, text: str) -> None:
         self.tokens: list[str | Factor] = ["", *reversed(list(_tokens(text)))]
@@ -150,6 +157,7 @@ class _Parser:
         return list(terms.values()), list(self.groups.values())
 
     def take(self, *symbols: str) -> str:
+        """Consume and return the next token if it is one of these symbols. Otherwise return ""."""
         return str(self.tokens.pop()) if self.tokens[-1] in symbols else ""
 
     def unexpected(self) -> ModelError:
@@ -170,6 +178,7 @@ class _Parser:
         while sign:
             if self.take("-"):
                 sign = "+" if sign == "-" else "-"
+            # Adding 0 removes the intercept, and subtracting 0 adds it.
             if self.take("0"):
                 sign, other = "+" if sign == "-" else "-", _collect([()])
             elif self.tokens[-3:] == ["|", "1", "("] and sign == "+" and not depth:
@@ -204,7 +213,7 @@ class _Parser:
         terms = self.interaction(depth)
         while symbol := self.take("*", "/"):
             other = self.interaction(depth)
-            if frozenset() in other and len(other) == 1 or frozenset() in terms and len(terms) == 1:
+            if any(side.keys() == {frozenset()} for side in (terms, other)):  # A side is the number 1.
                 raise ModelError(f"Arithmetic goes inside I(), as in I(1 {symbol} age).")
             if symbol == "*":
                 terms = _collect([*terms.values(), *other.values(), *self.cross(terms, other).values()])
@@ -224,7 +233,7 @@ class _Parser:
         if self.take("**", "^"):
             exponent = self.tokens[-1]
             if len(base) == 1:
-                raise self.collapses(base, exponent if isinstance(exponent, str) and exponent else "2")
+                raise self.crossed_with_itself(base, exponent if isinstance(exponent, str) and exponent else "2")
             if not isinstance(exponent, str) or not re.fullmatch("[1-9][0-9]{0,8}", exponent):
                 raise ModelError("The order of interactions must be a whole number, as in (a + b + c)**2.")
             self.tokens.pop()
@@ -250,14 +259,15 @@ class _Parser:
 
     def cross(self, left: _Sum, right: _Sum) -> _Sum:
         if len(left) == 1 and left.keys() == right.keys():
-            raise self.collapses(left, "2")
+            raise self.crossed_with_itself(left, "2")
         self.products += len(left) * len(right)
         if self.products > _MAX_PRODUCTS:
             raise ModelError(f"It expands to too many products; the limit is {MAX_COLUMNS} terms.")
         return _collect(tuple(dict.fromkeys(a + b)) for a in left.values() for b in right.values())
 
     @staticmethod
-    def collapses(terms: _Sum, exponent: str) -> ModelError:
+    def crossed_with_itself(terms: _Sum, exponent: str) -> ModelError:
+        """The error for a term crossed with itself, as in age**2, which was probably meant as a power."""
         name = Term(next(iter(terms.values()))).name or "1"
         return ModelError(
             f"Outside I(), {name!r} crossed with itself is only {name!r} again. "

@@ -1,10 +1,11 @@
-"""Transforms that remember something of the study: centring, polynomials and splines.
+"""Transforms that depend on the study's data: centring, polynomials and splines.
 
-`learn` gives what is remembered, as plain numbers, and `expand` the columns. A row with a count is that many rows.
+`learn` gives what they take from the data, as plain numbers, and `expand` gives the columns. A row that has a count
+stands for that many rows.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,8 +18,8 @@ from jaxfecund.formulas.functions import SCALINGS, inner_knots, is_number, is_nu
 from jaxfecund.quantiles import counted_quantiles
 
 _TIED = 1e-12  # relative; values that are closer differ only by rounding, as 0.1 + 0.2 and 0.3 do
-_POINTS = 12  # between each two knots, at which a basis is compared with a line
-_STRAIGHT = 1e-8  # a basis that departs from a line by less, for its size, does so by rounding
+_POINTS = 12  # the points between each two knots at which a basis is compared with a line
+_STRAIGHT = 1e-8  # a basis's relative departure from a line that is only rounding error
 _LINEAR = ("I", *SCALINGS, "add", "subtract", "multiply", "divide", "negative")
 
 
@@ -35,7 +36,7 @@ def learn(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[str, Any
             f"The knots of {node.name} would be {', '.join(f'{knot:g}' for knot in knots[:20])}, which do not rise. "
             "The column must vary, and any knots that are listed must lie inside its range and the bounds."
         )
-    if node.operation != "rcs" and not _is_scale(x):
+    if node.operation != "rcs" and not _is_evenly_spaced(x):
         if node.options["lower_bound"] is None:
             knots[0] = _rounded_outward(knots[0], x, counts)
         if node.options["upper_bound"] is None:
@@ -64,7 +65,7 @@ def needs_data(node: Node) -> tuple[str, str] | None:
 
 
 def is_sound(node: Node, learnt: Mapping[str, Any]) -> bool:
-    """Whether `learn` could have given this."""
+    """Whether `learnt` is a possible result of `learn` for this node. It may come from a damaged file."""
     options = node.options
     if node.operation in SCALINGS:
         return learnt.keys() == {"center", "scale"} and all(map(is_number, learnt.values())) and learnt["scale"] > 0
@@ -75,7 +76,7 @@ def is_sound(node: Node, learnt: Mapping[str, Any]) -> bool:
     else:
         sizes = {"knots": inner_knots(node.operation, options) + 2}
         if options.get("constraints"):
-            sizes["means"] = sizes["knots"] - (node.operation == "cc")
+            sizes["means"] = _cubic_size(node, sizes["knots"])
     if not all(map(is_numbers, learnt.values())) or sizes != {key: len(value) for key, value in learnt.items()}:
         return False
     knots = [float(knot) for knot in learnt.get("knots", [])]
@@ -86,7 +87,7 @@ def is_sound(node: Node, learnt: Mapping[str, Any]) -> bool:
 
 
 def _center_and_scale(node: Node) -> tuple[Any, Any]:
-    """Each is a number, True to take it from the data, or False to leave it out."""
+    """The centre and the scale. Each is a number, True to take it from the data, or False to leave it out."""
     return node.options.get("center", True), node.options.get("scale", node.options.get("rescale", False))
 
 
@@ -118,6 +119,7 @@ def _recurrence(node: Node, x: np.ndarray, counts: np.ndarray | None) -> dict[st
 
 
 def _harrell_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list[float]:
+    """The knots of `rcs`: those that are listed, or else Harrell's default quantiles."""
     knots = node.options["knots"]
     if isinstance(knots, list):
         return [float(knot) for knot in knots]
@@ -127,12 +129,13 @@ def _harrell_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list
 
 
 def _bounded_knots(node: Node, x: np.ndarray, counts: np.ndarray | None) -> list[float]:
+    """The knots of `bs`, `cr` or `cc`, with the lower bound first and the upper bound last."""
     options = node.options
     lower = x.min() if options["lower_bound"] is None else options["lower_bound"]
     upper = x.max() if options["upper_bound"] is None else options["upper_bound"]
     inner = options["knots"]
     if inner is None:
-        inside = (lower <= x) & (x <= upper) | (options.get("extrapolation") == "extend")
+        inside = ((lower <= x) & (x <= upper)) | (options.get("extrapolation") == "extend")
         if not inside.any():
             raise DataError(f"No value lies within the bounds of {node.name}.")
         shares = np.linspace(0, 1, inner_knots(node.operation, options) + 2)[1:-1]
@@ -176,17 +179,17 @@ def _knots_among_ties(node: Node, x: np.ndarray, counts: np.ndarray | None, numb
     return sorted(knots)
 
 
-def _is_scale(x: np.ndarray) -> bool:
-    """Whether the values fill a scale of equal steps, as cycles and whole years do, and so are rounded already."""
+def _is_evenly_spaced(x: np.ndarray) -> bool:
+    """Whether the distinct values are evenly spaced, as cycles and whole years are, and so are rounded already."""
     steps = np.diff(np.unique(x))
     return bool(np.allclose(steps, steps[:1], rtol=1e-3, atol=0))
 
 
 def _rounded_outward(extreme: float, x: np.ndarray, counts: np.ndarray | None) -> float:
-    """A bound beyond the smallest or largest value, which is one woman's own and must not be saved or printed.
+    """A bound just beyond the smallest or largest value. That value is one woman's, and must not be saved or printed.
 
-    It is a whole number of steps from the mean, and a step is half the mean absolute deviation. Unlike a round number,
-    it moves with the covariate's origin and unit, so that no estimate depends on them.
+    The bound is a whole number of steps from the mean, and a step is half the mean absolute deviation. Unlike a round
+    number, it moves with the covariate's origin and unit, so that no estimate depends on them.
     """
     mean = np.average(x, weights=counts)
     step = np.average(np.abs(x - mean), weights=counts) / 2
@@ -196,26 +199,28 @@ def _rounded_outward(extreme: float, x: np.ndarray, counts: np.ndarray | None) -
 
 
 def expand(node: Node, x: np.ndarray, learnt: Mapping[str, Any]) -> Codings:
-    """A basis, computed only once a column of it is asked for."""
+    """The columns of a polynomial or a spline at x. They are computed only when one of them is first needed."""
     options, knots = node.options, np.array(learnt.get("knots", ()), float)
     build: Callable[[], Any]
-    spans = False
+    spans_intercept = False
     if node.operation == "poly" and options["raw"]:
-        fields, build = range(options["degree"]), lambda: [x**k for k in range(1, options["degree"] + 1)]
+        numbers, build = range(options["degree"]), lambda: [x**k for k in range(1, options["degree"] + 1)]
     elif node.operation == "poly":
-        fields, build = range(1, options["degree"] + 1), lambda: _orthonormal(x, **learnt)
+        numbers, build = range(1, options["degree"] + 1), lambda: _orthonormal(x, **learnt)
     elif node.operation == "rcs":
-        fields, build = range(1, len(knots)), lambda: _restricted_cubic(x, knots)
+        numbers, build = range(1, len(knots)), lambda: _restricted_cubic(x, knots)
     elif node.operation == "bs":
-        spans = options["include_intercept"]
-        fields, build = range(not spans, len(knots) + options["degree"] - 1), lambda: _b_spline(node, x, knots)
+        spans_intercept = options["include_intercept"]
+        numbers = range(0 if spans_intercept else 1, len(knots) + options["degree"] - 1)
+        build = partial(_b_spline, node, x, knots)
     else:
-        spans = "means" not in learnt
-        fields = range(1, len(knots) - (node.operation == "cc") + spans)
-        build = lambda: _cubic(node, x, knots, learnt.get("means"))  # noqa: E731
+        spans_intercept = "means" not in learnt
+        size = _cubic_size(node, len(knots))
+        numbers = range(1, size + 1 if spans_intercept else size)
+        build = partial(_cubic, node, x, knots, learnt.get("means"))
     columns: Callable[[], Any] = cache(build)
-    suffixes = tuple(f"[{field}]" for field in fields)
-    reduced = Coding(suffixes[1:], lambda i: columns()[i + 1]) if spans else None
+    suffixes = tuple(f"[{number}]" for number in numbers)
+    reduced = Coding(suffixes[1:], lambda i: columns()[i + 1]) if spans_intercept else None
     return Codings(Coding(suffixes, lambda i: columns()[i]), reduced)
 
 
@@ -229,7 +234,7 @@ def _orthonormal(x: np.ndarray, centers: Sequence[float], norms: Sequence[float]
 
 
 def _restricted_cubic(x: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
-    """x, then Harrell's truncated cubes, which are linear beyond the outer knots, over the knots' squared range."""
+    """Harrell's basis: x, and then truncated cubes that are linear beyond the outer knots, over their squared range."""
 
     def cube(knot: float) -> np.ndarray:
         excess = np.maximum(x - knot, 0)
@@ -249,11 +254,16 @@ def _b_spline(node: Node, x: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
     return list(basis.values())
 
 
+def _cubic_size(node: Node, knots: int) -> int:
+    """The number of basis functions of `cr` or `cc`. A cyclic spline has the same value at its first and last knots."""
+    return knots - 1 if node.operation == "cc" else knots
+
+
 def _cubic(node: Node, x: np.ndarray, knots: Any, means: Sequence[float] | None) -> np.ndarray:
     """The natural or cyclic splines that are 1 at one knot and 0 at the others. formulaic's fail with three knots."""
     from scipy.interpolate import CubicSpline
 
-    size = len(knots) - (node.operation == "cc")
+    size = _cubic_size(node, len(knots))
     heights = np.eye(size)[np.arange(len(knots)) % size]
     if means is not None:  # keep the combinations whose mean in the study is 0
         heights = heights @ np.linalg.qr(np.array([means], float).T, mode="complete").Q[:, 1:]
@@ -282,7 +292,7 @@ def curved_combinations(node: Node, learnt: Mapping[str, Any], count: int) -> np
 
 
 def curved_on_grid(x: np.ndarray, basis: np.ndarray) -> np.ndarray | None:
-    """The same, from the basis's values at the points `x`."""
+    """`curved_combinations`, from the values of the basis at the points `x`."""
     scales = basis.std(0)
     line = np.linalg.qr(np.column_stack([np.ones(len(x)), x - x.mean()])).Q
     curved = basis / scales - line @ (line.T @ (basis / scales))

@@ -31,7 +31,7 @@ _CURVES = {
 
 
 class Labels(Protocol):
-    """What to call a column, a level of one, and anything else for which the user gave a text of their own."""
+    """The user's names for a column, for a level of one, and for anything else that they labelled."""
 
     def column(self, name: Any) -> str: ...
     def level(self, name: Any, value: Any) -> str: ...
@@ -39,7 +39,7 @@ class Labels(Protocol):
 
 
 class Phrase(NamedTuple):
-    """ "Age", and "per 5 units"."""
+    """A factor in words: a subject such as "Age", and a form such as "per 5 units"."""
 
     subject: str
     form: str = ""
@@ -50,11 +50,12 @@ class Phrase(NamedTuple):
         return f"{self.subject} ({self.form})" if self.form else self.subject
 
     def then(self, form: str) -> Phrase:
+        """The phrase with this added to its form."""
         return Phrase(self.subject, f"{self.form}, {form}" if self.form else form)
 
 
 def phrase(node: Node, labels: Labels) -> Phrase:
-    """What the factor's coefficient is of. A shift of the origin is passed over, since it changes no ratio."""
+    """The words for a factor's coefficient. A shift of the origin is not mentioned, since it changes no ratio."""
     operation, arguments = node.operation, node.arguments
     if operation == "variable":
         return Phrase(labels.column(node.name))
@@ -64,7 +65,8 @@ def phrase(node: Node, labels: Labels) -> Phrase:
         return phrase(arguments[0], labels) if node.options["kind"] else Phrase(node.name)
     constant = _constant(arguments[-1]) if len(arguments) == 2 else None
     if operation in ("C", "cut", "digitize") and arguments[0].bare.operation in (*_SHIFTS, "divide"):
-        return Phrase(_expression(arguments[0], labels))  # whose levels are not the column's own values
+        # Its levels are not the column's own values, so the expression is shown.
+        return Phrase(_expression(arguments[0], labels))
     if operation in ("I", "C", "cut", "digitize", "center", *_CURVES):
         return phrase(arguments[0], labels)
     if operation in ("add", "subtract") and constant is not None:
@@ -87,7 +89,10 @@ def phrase(node: Node, labels: Labels) -> Phrase:
 
 
 def _per(unit: str, node: Node, labels: Labels) -> Phrase:
-    """A coefficient is per one thing only, so an inner "per doubling" gives way to the expression itself."""
+    """The phrase with "per `unit`" added.
+
+    If it already says "per", as log2 does, the expression is spelt out instead.
+    """
     inner = phrase(node, labels)
     return (Phrase(_expression(node, labels)) if "per " in inner.form else inner).then(f"per {unit}")
 
@@ -98,7 +103,7 @@ def _constant(node: Node) -> float | None:
 
 
 def _expression(node: Node, labels: Labels) -> str:
-    """With nothing passed over. What has no words stays as it was typed."""
+    """The whole expression, with its columns' labels. A function that has no words is shown as it was typed."""
     operation, arguments = node.operation, node.arguments
     if operation == "variable":
         return labels.column(node.name)

@@ -1,7 +1,7 @@
 """Leaving a study. A couple who fails a cycle then stays, or leaves for one of several reasons.
 
-The chance of a couple's staying and leaving multiplies that of its conceiving or not. It is worked out in a level of
-its own, just beneath the last level of any model of conception.
+The likelihood of a couple's staying and leaving multiplies that of its conceiving or not. It is computed in a level of
+its own, which is inserted just beneath the last level of any model of conception.
 """
 
 from dataclasses import dataclass
@@ -24,10 +24,11 @@ def log_staying(log_odds: Array) -> Array:
 
 @dataclass(frozen=True)
 class ExitSpell:
-    """The log chance of staying through a spell's `failed` cycles, except that the couple `left` after the last.
+    """The log chance of staying after each of a spell's `failed` cycles, except after the last if the couple `left`.
 
-    It reads `exit_odds`, each reason's log odds against staying. With a mixture they gain `exit_slopes` times the
-    couple's effect, and there is a chance for each node; then also that of having `stayed` until entry.
+    It reads `exit_odds`, each reason's log odds against staying. With a `mixture`, `exit_slopes` times the couple's
+    effect is added to those, and the result has a value for each node. If the data say how many cycles the couple
+    `stayed` before entry, the log chance of that follows, again for each node.
     """
 
     predictors: tuple[Predictor, ...]
@@ -48,13 +49,13 @@ class ExitSpell:
 
 
 def certain(sums: Array, predictors: Array, data: Data) -> Array:
-    """The log chance of not conceiving, for a couple who is never at risk."""
+    """The log chance of not conceiving for a couple who is never at risk, which is 0."""
     return jnp.zeros(())
 
 
 @dataclass(frozen=True)
 class Carrying:
-    """A spell of leaving, which also hands on the sums that the model of conception has made beneath it."""
+    """An `ExitSpell` that also passes on the sums from the levels of conception beneath it."""
 
     spell: ExitSpell
 
@@ -64,37 +65,40 @@ class Carrying:
 
 @dataclass(frozen=True)
 class WithExits:
-    """A unit's log-likelihood where leaving says nothing of fecundability, so that the two parts add up."""
+    """A unit's log-likelihood if leaving is independent of fecundability, so that the two parts add up."""
 
     function: Any
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
-        own = self.function(sums[:-1], predictors, data)
-        return (jnp.where(data["exposed"] > 0, own, 0) if "exposed" in data else own) + sums[-1]
+        conceiving = self.function(sums[:-1], predictors, data)
+        if "exposed" in data:
+            conceiving = jnp.where(data["exposed"] > 0, conceiving, 0)
+        return conceiving + sums[-1]
 
 
 @dataclass(frozen=True)
 class WithInformativeExits:
-    """An attempt's chances of conceiving and of leaving, multiplied at each node before they are mixed.
+    """An attempt's log-likelihood if leaving depends on the couple's effect.
 
-    A sterile share is inside the first, so that a sterile couple leaves by its effect like any other.
+    The chances of conceiving and of leaving are multiplied at each node, and then averaged over the nodes. Any sterile
+    share is part of the first, so a sterile couple leaves according to its effect, like any other.
     """
 
-    function: Any  # whose `log_chances` are by node
+    function: Any  # the model of conception, whose `log_chances` have a value for each node
     mixture: Mixture
     late: bool  # whether any attempt enters late
-    carried: int  # how many of the sums are those of leaving
-    spell: ExitSpell | None = None  # or else an attempt's only spell, whose predictors follow the function's
+    carried: int  # how many of the sums, at their end, come from the level of leaving
+    spell: ExitSpell | None = None  # set if each attempt is one spell, so that leaving needs no level of its own
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
         return (self.spell or self.function).predictors
 
     def log_chances(self, sums: Array, predictors: Array, data: Data) -> tuple[Array, Array]:
-        own = len(sums) - self.carried
-        record, sampled = self.function.log_chances(sums[:own], predictors, data)
+        first_exit = len(sums) - self.carried
+        record, sampled = self.function.log_chances(sums[:first_exit], predictors, data)
         record = stored(record)
-        leaving = sums[own:] if self.spell is None else self.spell(sums[:0], predictors, data)
+        leaving = sums[first_exit:] if self.spell is None else self.spell(sums[:0], predictors, data)
         if not self.late:
             return record + leaving, jnp.zeros(len(record))
         return record + leaving[: len(record)], sampled + leaving[len(record) :]

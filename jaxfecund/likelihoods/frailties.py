@@ -1,8 +1,8 @@
 """Continuous distributions of a couple's own effect: gamma, normal and beta.
 
-A gamma frailty that multiplies the rate has a closed form. Everything else is integrated by quadrature, on nodes that
-move with the variance. They move as its square root, which has no derivative at 0, so at a tiny variance every rule
-here keeps its nodes still and changes their weights instead.
+A gamma frailty that multiplies the rate has a closed form. Everything else is integrated by quadrature. The nodes'
+spread is proportional to the square root of the variance, which has no derivative at 0. So below a small variance every
+rule here uses fixed nodes, and lets the variance change their weights instead.
 """
 
 from dataclasses import dataclass, replace
@@ -20,18 +20,20 @@ from jaxfecund.likelihoods.parameters import Data, Params
 from jaxfecund.likelihoods.processes import Process, mean_and_shape
 from jaxfecund.likelihoods.smooth import log1p_ratio, log_complement, log_mixture, times
 
-# The rule's error for z^a exp(-z) is about 1e-7 where 1 / step^2 = _PER_SHAPE a + _LEAST.
-_PER_SHAPE, _LEAST = 1.05, 3.0
-_LEFT, _RIGHT = 8.0, 7.0  # how far even steps reach on the log rate, at a large variance
-_STRETCH, _TAIL = 2.0, 800.0  # further left the steps grow by e in so many nodes, until they have gone so far
-_NOTHING = -100.0  # a log rate below which no chance changes; further on, second derivatives would overflow
+# The trapezoid rule integrates z^a exp(-z) to about 1e-7 if its step in log z has 1 / step^2 = _PER_SHAPE a + _BASE.
+_PER_SHAPE, _BASE = 1.05, 3.0
+_LEFT, _RIGHT = 8.0, 7.0  # how far the evenly spaced nodes reach on the log rate, at a large variance
+# Further left, the steps grow by a factor of e every `_STRETCH` nodes, until they have covered `_TAIL`.
+_STRETCH, _TAIL = 2.0, 800.0
+_LOWEST_LOG_RATE = -100.0  # below this log rate no chance changes, and second derivatives would overflow
 
-# The step has no derivative at a variance of 0. Below SMALL the nodes stand still instead, and their weights give the
-# expansion of E f in the moments by central differences. The higher derivatives have wider steps, against rounding.
+# Below the variance SMALL the nodes are fixed. E f(z) is then expanded in the moments of z, and the weights are those
+# of central differences for the derivatives of f. The third and fourth derivatives have the wider steps, which reduces
+# their rounding error.
 SMALL = 1e-5
 _STEPS = np.arange(-4.0, 5.0)
 _NEAR, _WIDE = 0.01, 0.05
-_SHORT = 6  # conceptions up to which those steps serve; a longer record changes faster, and needs finer ones
+_FEW_CONCEPTIONS = 6  # conceptions up to which those steps serve; with more, f changes faster and needs finer steps
 _TAYLOR = np.linalg.inv(np.vander(_STEPS, increasing=True))  # row k gives the kth derivative over k!
 
 
@@ -43,44 +45,50 @@ class Rule:
     step follows the width of the integrand, which narrows as the variance falls and as a couple's conceptions add up.
     """
 
-    conceptions: int  # the most that one couple may have, at full accuracy
+    conceptions: int  # the most conceptions of one couple for which the rule has its full accuracy
 
     @property
     def sharpness(self) -> float:
-        """1 / step^2, where the couple's own record is all that holds its log rate."""
-        return _PER_SHAPE * self.conceptions + _LEAST
+        """1 / step^2 at a large variance, when only the couple's own conceptions narrow the integrand."""
+        return _PER_SHAPE * self.conceptions + _BASE
 
     @cached_property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes in steps from the centre, and the logs of their widths."""
-        steps = np.sqrt(self.sharpness)  # to a unit of the log rate
+        """The nodes, in steps from the centre, and the logs of the widths that they stand for."""
+        steps = np.sqrt(self.sharpness)  # steps for each unit of the log rate
         first = _LEFT * steps + _STRETCH * np.log(_TAIL * steps / _STRETCH)
         index = np.arange(-np.ceil(first), np.ceil(_RIGHT * steps) + 1)
         stretched = np.exp(-(index + _LEFT * steps) / _STRETCH)
         return index - _STRETCH * stretched, np.log1p(stretched)
 
     def offsets(self, variance: Array) -> Array:
-        """The log rates less the centre's, where the rate has about this squared coefficient of variation."""
+        """The nodes, as log rates minus the centre's.
+
+        `variance` is about the rate's squared coefficient of variation.
+        """
         return jnp.sqrt(variance / (_PER_SHAPE + variance * self.sharpness)) * self._grid[0]
 
     def weights(self, log_density: Array) -> Array:
-        """From the log density at the offsets, less that at the centre."""
+        """The nodes' weights, from the log density at the `offsets` minus that at the centre."""
         weights = jnp.exp(log_density + self._grid[1])
         return weights / weights.sum()
 
     @property
-    def _still_steps(self) -> tuple[float, float]:
-        finer = max(self.conceptions / _SHORT, 1)
+    def _fixed_steps(self) -> tuple[float, float]:
+        finer = max(self.conceptions / _FEW_CONCEPTIONS, 1)
         return _NEAR / finer, _WIDE / finer
 
     @cached_property
-    def still(self) -> np.ndarray:
-        """Where the nodes stand at a small variance, as deviations from the mean on a scale of about 1."""
-        return self._padded(*(step * _STEPS for step in self._still_steps))
+    def fixed(self) -> np.ndarray:
+        """The fixed nodes for a small variance, as relative deviations from the mean."""
+        return self._padded(*(step * _STEPS for step in self._fixed_steps))
 
-    def still_weights(self, second: Array, third: ArrayLike) -> Array:
-        """From the deviations' second and third moments. The fourth is a normal's, to this order."""
-        (near, wide), none = self._still_steps, np.zeros(len(_STEPS))
+    def fixed_weights(self, second: Array, third: ArrayLike) -> Array:
+        """The fixed nodes' weights, from the deviations' second and third moments.
+
+        The fourth is taken as a normal's.
+        """
+        (near, wide), none = self._fixed_steps, np.zeros(len(_STEPS))
         by_second, by_third = self._padded(_TAYLOR[2] / near**2, none), self._padded(none, _TAYLOR[3] / wide**3)
         by_fourth = self._padded(none, _TAYLOR[4] / wide**4)
         return self._padded(_STEPS == 0, none) + second * by_second + third * by_third + 3 * second**2 * by_fourth
@@ -89,15 +97,15 @@ class Rule:
         return np.pad(np.append(near, wide), (0, len(self._grid[0]) - 2 * len(_STEPS)))
 
 
-def floored(offsets: Array) -> Array:
-    return jnp.maximum(offsets, _NOTHING)
+def _floored(offsets: Array) -> Array:
+    return jnp.maximum(offsets, _LOWEST_LOG_RATE)
 
 
 @dataclass(frozen=True)
 class GammaNodes(Mixture):
     """A gamma frailty z of mean 1 by quadrature. Its effects are log z, for any cycle. It reads `variance`."""
 
-    # The default has room to spare for a cycle that changes faster with log z than a proportional one does.
+    # The default allows for a cycle whose rate changes faster with log z than a proportional one does.
     rule: Rule = Rule(conceptions=6)
 
     def nodes(self, conceptions: int) -> "GammaNodes":
@@ -106,14 +114,14 @@ class GammaNodes(Mixture):
     def effects(self, params: Params) -> Array:
         small = params.variance < SMALL
         offsets = self.rule.offsets(jnp.where(small, 1, params.variance))
-        return jnp.where(small, np.log1p(self.rule.still), floored(offsets))
+        return jnp.where(small, np.log1p(self.rule.fixed), _floored(offsets))
 
     def weights(self, params: Params) -> Array:
         small = params.variance < SMALL
         near, far = jnp.where(small, params.variance, 0), jnp.where(small, 1, params.variance)
         log_z = self.rule.offsets(far)
         moving = self.rule.weights((log_z - jnp.expm1(log_z)) / far)
-        return jnp.where(small, self.rule.still_weights(near, 2 * near**2), moving)
+        return jnp.where(small, self.rule.fixed_weights(near, 2 * near**2), moving)
 
 
 _SERIES_HEAD = 16  # terms of a series that are summed one by one
@@ -137,7 +145,10 @@ class Gamma(Heterogeneity):
         return GammaNodes(rule=Rule(conceptions))
 
     def log_series(self, cumulative_rate: Array, rate: Array, params: Params) -> Array:
-        """Some terms, and then the Euler-Maclaurin formula. The sum is infinite from a variance of 1 on."""
+        """The first terms one by one, and the rest by the Euler-Maclaurin formula.
+
+        It diverges if the variance is 1 or more.
+        """
         certain = rate == jnp.inf  # which leaves only the first term
         rate, v = jnp.where(certain, 1, rate), params.variance
         rates = cumulative_rate + rate * np.arange(_SERIES_HEAD + 1)
@@ -168,16 +179,22 @@ class Exponential(Process):
         return Gamma().log_series(times(time, params.rate), params.rate, params)
 
 
-MOST_CYCLES = 24  # of an attempt; up to a cumulative rate of 30 and a variance of 2, the error is below 1e-6
+# The longest attempt for which `GammaGauss` is used. Its error is below 1e-6 up to a cumulative rate of 30 and a
+# variance of 2.
+MOST_CYCLES = 24
+# Its number of nodes, the 3 in its variable log(1 + 3z), and the number of terms in its Chebyshev series.
 _NODES, _BEND, _TERMS = 16, 3.0, 65
-# The nodes move as the root of the variance, which has no derivative at 0. Below _GAUSS_SMALL they stand still instead.
+# The variances between which its nodes move. Below the first they are fixed, and only their weights change.
 _GAUSS_SMALL, _GAUSS_LARGE = 1e-3, 64.0
-_GAUSS_LEAST = _GAUSS_SMALL / 3  # where the series begin, since their derivatives are poor at an end
+_GAUSS_LEAST = _GAUSS_SMALL / 3  # the series start lower, since their derivatives are inaccurate at an end
 _MIDDLE, _HALF = np.log(_GAUSS_LARGE * _GAUSS_LEAST) / 2, np.log(_GAUSS_LARGE / _GAUSS_LEAST) / 2
 
 
 def _gauss(variance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes z and their weights, by Lanczos's method on a fine trapezoid rule whose left tail is stretched."""
+    """The nodes z and the weights of `GammaGauss` at one variance.
+
+    They come from Lanczos's method, applied to a fine trapezoid rule whose left tail is stretched.
+    """
     steps = np.arange(-200, 120) * min(np.sqrt(variance), 0.5) / 4
     log_z = steps - np.exp(-steps - 14)
     mass = np.exp((log_z - np.expm1(log_z)) / variance) * (1 + np.exp(-steps - 14))
@@ -185,15 +202,15 @@ def _gauss(variance: float) -> tuple[np.ndarray, np.ndarray]:
     basis = np.sqrt(mass / mass.sum())[None]
     for _ in range(_NODES - 1):
         vector = points * basis[-1]
-        for _ in range(2):  # once more, against rounding
+        for _ in range(2):  # Orthogonalise twice, against rounding.
             vector -= basis @ vector @ basis
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
     nodes, vectors = np.linalg.eigh((basis * points) @ basis.T)
     return np.expm1(nodes) / _BEND, vectors[0] ** 2
 
 
-def _gauss_still_weights(nodes: np.ndarray, variance: float) -> np.ndarray:
-    """Those that are exact for polynomials in z. They are themselves polynomials in the variance."""
+def _gauss_fixed_weights(nodes: np.ndarray, variance: float) -> np.ndarray:
+    """The weights that make fixed nodes exact for polynomials in z. They are polynomials in the variance."""
     moments = [1.0, 0.0]  # of z - 1, in units of the standard deviation at _GAUSS_SMALL
     for k in range(1, _NODES - 1):
         moments.append(k * variance * (moments[k] / np.sqrt(_GAUSS_SMALL) + moments[k - 1] / _GAUSS_SMALL))
@@ -202,22 +219,25 @@ def _gauss_still_weights(nodes: np.ndarray, variance: float) -> np.ndarray:
 
 @cache
 def _tables() -> dict[str, np.ndarray]:
-    """Chebyshev coefficients (terms, nodes)."""
-    places, still = chebyshev.chebpts1(_TERMS), _gauss(_GAUSS_SMALL)[0]
+    """Chebyshev coefficients (terms, nodes) for the nodes and the weights, as functions of the variance."""
+    places, fixed = chebyshev.chebpts1(_TERMS), _gauss(_GAUSS_SMALL)[0]
     rules = np.log([_gauss(variance) for variance in np.exp(_MIDDLE + _HALF * places)])
     few = chebyshev.chebpts1(_NODES)
     return {
         "log_nodes": chebyshev.chebfit(places, rules[:, 0], _TERMS - 1),
         "log_weights": chebyshev.chebfit(places, rules[:, 1], _TERMS - 1),
-        "still_weights": chebyshev.chebfit(
-            few, [_gauss_still_weights(still, _GAUSS_SMALL * (x + 1) / 2) for x in few], _NODES - 1
+        "fixed_weights": chebyshev.chebfit(
+            few, [_gauss_fixed_weights(fixed, _GAUSS_SMALL * (x + 1) / 2) for x in few], _NODES - 1
         ),
     }
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _series(table: str, order: int, x: Array) -> Array:
-    """A derivative of a table's series. Its own derivative is the next, so no tangent passes through the terms."""
+    """The derivative of this order of a table's series at x.
+
+    Its own derivative is the series of the next order, so that autodiff need not pass through the terms.
+    """
     coefficients = chebyshev.chebder(_tables()[table], order)
     terms = jnp.stack([jnp.ones_like(x), x])
     while len(terms) < len(coefficients):
@@ -231,11 +251,10 @@ def _series_slope(table: str, order: int, primals: tuple[Array], tangents: tuple
     return _series(table, order, *primals), slope * jax.lax.optimization_barrier(tangents[0])
 
 
-def _place(variance: Array) -> Array:
-    """On the series' range of -1 to 1."""
-    return (
-        jnp.log(jnp.where(variance < _GAUSS_SMALL, _GAUSS_SMALL, jnp.minimum(variance, _GAUSS_LARGE))) - _MIDDLE
-    ) / _HALF
+def _series_argument(variance: Array) -> Array:
+    """The log variance, mapped to the series' range of -1 to 1."""
+    clipped = jnp.where(variance < _GAUSS_SMALL, _GAUSS_SMALL, jnp.minimum(variance, _GAUSS_LARGE))
+    return (jnp.log(clipped) - _MIDDLE) / _HALF
 
 
 @dataclass(frozen=True)
@@ -251,24 +270,24 @@ class GammaGauss(Mixture):
         return GammaNodes().nodes(conceptions)
 
     def effects(self, params: Params) -> Array:
-        return _series("log_nodes", 0, _place(params.variance))
+        return _series("log_nodes", 0, _series_argument(params.variance))
 
     def weights(self, params: Params) -> Array:
         small = params.variance < _GAUSS_SMALL
-        still = _series("still_weights", 0, 2 * jnp.where(small, params.variance, 0) / _GAUSS_SMALL - 1)
-        weights = jnp.where(small, still, jnp.exp(_series("log_weights", 0, _place(params.variance))))
+        fixed = _series("fixed_weights", 0, 2 * jnp.where(small, params.variance, 0) / _GAUSS_SMALL - 1)
+        weights = jnp.where(small, fixed, jnp.exp(_series("log_weights", 0, _series_argument(params.variance))))
         return weights / weights.sum()
 
 
-# A trapezoid rule, which for these integrands needs far fewer nodes than Gauss-Hermite does.
-_REACH, _FURTHER = 6.5, 7.5  # standard deviations; a long record can place a couple far out
-_USUAL_SD = 2.0  # up to which the steps resolve the peak that many conceptions make
+# A normal effect is integrated by a trapezoid rule, which here needs far fewer nodes than Gauss-Hermite does.
+_REACH, _WIDER_REACH = 6.5, 7.5  # its range in standard deviations, and a wider one for couples with many conceptions
+_USUAL_SD = 2.0  # the standard deviation up to which the steps resolve the peak that many conceptions make
 
-# The square root of the variance has no derivative at 0. Below SMALL, the nodes stand still instead, and their weights
-# give the expansion E f(b) = f + variance f'' / 2 + variance^2 f'''' / 8 by central differences. The fourth derivative
-# has wider steps of its own, or its rounding errors would pass for curvature where the likelihood is flat.
+# Below the variance SMALL the nodes are fixed, and their weights give E f(b) = f + variance f2 / 2 + variance^2 f4 / 8,
+# with central differences for the second and fourth derivatives f2 and f4. The fourth has wider steps of its own, or
+# its rounding error would look like curvature where the likelihood is flat.
 _NORMAL_NEAR, _NORMAL_WIDE = 0.01, 0.07
-_NORMAL_STILL = np.append(_NORMAL_NEAR * _STEPS, _NORMAL_WIDE * _STEPS)
+_NORMAL_FIXED = np.append(_NORMAL_NEAR * _STEPS, _NORMAL_WIDE * _STEPS)
 _NORMAL_EXPANSION = np.array(
     [
         np.pad(1.0 * (_STEPS == 0), (0, 9)),
@@ -286,66 +305,64 @@ class Normal(Mixture):
     reach: float = _REACH
 
     def nodes(self, conceptions: int) -> "Normal":
-        steps = _USUAL_SD * np.sqrt(Rule(conceptions).sharpness)  # to a standard deviation
+        steps = _USUAL_SD * np.sqrt(Rule(conceptions).sharpness)  # steps for each standard deviation
         if 2 * self.reach * steps < self.count - 1:
             return self
-        return replace(self, count=int(2 * _FURTHER * steps) + 2, reach=_FURTHER)
+        return replace(self, count=int(2 * _WIDER_REACH * steps) + 2, reach=_WIDER_REACH)
 
     @property
     def _standard(self) -> np.ndarray:
         return np.linspace(-self.reach, self.reach, self.count)
 
     def effects(self, params: Params) -> Array:
-        small, still = params.variance < SMALL, np.pad(_NORMAL_STILL, (0, self.count - len(_NORMAL_STILL)))
-        return jnp.where(small, still, jnp.sqrt(jnp.where(small, 1, params.variance)) * self._standard)
+        small, fixed = params.variance < SMALL, np.pad(_NORMAL_FIXED, (0, self.count - len(_NORMAL_FIXED)))
+        return jnp.where(small, fixed, jnp.sqrt(jnp.where(small, 1, params.variance)) * self._standard)
 
     def weights(self, params: Params) -> Array:
         small, density = params.variance < SMALL, np.exp(-(self._standard**2) / 2)
-        x, terms = (
-            jnp.where(small, params.variance, 0),
-            np.pad(_NORMAL_EXPANSION, ((0, 0), (0, self.count - len(_NORMAL_STILL)))),
-        )
+        x = jnp.where(small, params.variance, 0)
+        terms = np.pad(_NORMAL_EXPANSION, ((0, 0), (0, self.count - len(_NORMAL_FIXED))))
         return jnp.where(small, terms[0] + x * (terms[1] + x * terms[2]), density / density.sum())
 
 
-_HIGHEST = 1 - 1e-12  # a mean beyond which its rate has no digits left
+_HIGHEST_MEAN = 1 - 1e-12  # above this mean, -log(1 - mean) has no precision left
 
 
 @dataclass(frozen=True)
 class BetaNodes(Mixture):
-    """Beta-distributed fecundability p by quadrature, for attempts whose chances are no single power of it.
+    """Beta-distributed fecundability p by quadrature, for likelihoods that the beta's closed form does not cover.
 
-    Its effects are the log of the rate r = -log(1 - p), whose density falls as a gamma's of shape alpha does.
+    Its effects are the log of the rate r = -log(1 - p). To the left, their density falls as a gamma's of shape alpha
+    does.
     """
 
     inverse: bool = False
     rule: Rule = Rule(conceptions=6)
 
     def _parts(self, params: Params) -> tuple[Array, Array, Array]:
-        """The mean, 1 / alpha, and whether that is too small to move the nodes."""
+        """The mean, 1 / alpha, and whether that is so small that the nodes are fixed."""
         mean, shape = mean_and_shape(params, self.inverse)
-        return jnp.minimum(mean, _HIGHEST), shape / mean, shape < SMALL * mean
+        return jnp.minimum(mean, _HIGHEST_MEAN), shape / mean, shape < SMALL * mean
 
     def effects(self, params: Params) -> Array:
         mean, spread, small = self._parts(params)
-        still = jnp.log(-jnp.log1p(-mean * (1 + (1 - mean) * self.rule.still)))
-        moving = jnp.log(-jnp.log1p(-mean)) + floored(self.rule.offsets(jnp.where(small, 1, spread)))
-        return jnp.where(small, still, moving)
+        fixed = jnp.log(-jnp.log1p(-mean * (1 + (1 - mean) * self.rule.fixed)))
+        moving = jnp.log(-jnp.log1p(-mean)) + _floored(self.rule.offsets(jnp.where(small, 1, spread)))
+        return jnp.where(small, fixed, moving)
 
     def weights(self, params: Params) -> Array:
         mean, spread, small = self._parts(params)
         shape = jnp.where(small, spread, 0) * mean
         second = shape / (1 + shape) / (mean * (1 - mean))
         third = second * 2 * (1 - 2 * mean) * shape / (1 + 2 * shape) / (mean * (1 - mean))
-        moving = self.rule.weights(
-            _beta_log_density(self.rule.offsets(far := jnp.where(small, 1, spread)), mean, 1 / far)
-        )
-        return jnp.where(small, self.rule.still_weights(second, third), moving)
+        far = jnp.where(small, 1, spread)
+        moving = self.rule.weights(_beta_log_density(self.rule.offsets(far), mean, 1 / far))
+        return jnp.where(small, self.rule.fixed_weights(second, third), moving)
 
 
 @dataclass(frozen=True)
 class UnitRate:
-    """The cycle that goes with those nodes, which hold the whole of its log rate."""
+    """The cycle that goes with `BetaNodes`, whose effects are already the whole log rate."""
 
     proportional = True
 
@@ -354,9 +371,12 @@ class UnitRate:
 
 
 def _beta_log_density(offsets: Array, mean: Array, alpha: Array) -> Array:
-    """(alpha - 1) log p - beta r + log r, less its value at the mean. The terms are large and nearly cancel there."""
+    """The log density of log r, which is (alpha - 1) log p - beta r + log r, minus its value at the mean.
+
+    Near the mean the terms are large and nearly cancel, so they are computed as differences there.
+    """
     centre, odds = -jnp.log1p(-mean), (1 - mean) / mean
     rise, close = centre * jnp.expm1(offsets), offsets > -0.5
     near = jnp.log1p(-odds * jnp.expm1(-jnp.where(close, rise, 0)))
-    far = log_complement(-centre * jnp.exp(floored(offsets))) - jnp.log(mean) + offsets - floored(offsets)
+    far = log_complement(-centre * jnp.exp(_floored(offsets))) - jnp.log(mean) + offsets - _floored(offsets)
     return (alpha - 1) * jnp.where(close, near, far) - alpha * odds * rise + offsets

@@ -1,6 +1,6 @@
-"""How couples differ in ways that no covariate shows, and the process that this makes together with a cycle.
+"""How couples differ in ways that no covariate shows, and the process that results when this is combined with a cycle.
 
-A couple's own effect is integrated out by a `Heterogeneity`, and nowhere else. The continuous ones are in
+A couple's own effect is integrated out by a `Heterogeneity`, and nowhere else. The continuous distributions are in
 `frailties.py`.
 """
 
@@ -21,9 +21,10 @@ from jaxfecund.likelihoods.smooth import log_complement, log_mixed_survival, log
 
 
 class Heterogeneity(Survival):
-    """Survival on the clock of the cumulative rate H, the sum of the cycles' rates at each of the `effects`.
+    """A survival function whose argument is the cumulative rate H in place of the time.
 
-    A frailty z that multiplies the rate needs only the effect 0, since S = E exp(-z H) is its Laplace transform.
+    H is the sum of the cycles' rates, with a value at each of the `effects`. A frailty z that multiplies the rate needs
+    only the effect 0, since S = E exp(-z H) is the Laplace transform of z.
     """
 
     closed_form: ClassVar[bool] = True  # whether it is such a transform, and so needs a `proportional` cycle
@@ -33,11 +34,11 @@ class Heterogeneity(Survival):
         return 0.0
 
     def log_series(self, cumulative_rate: Array, rate: Array, params: Params) -> Array:
-        """The log of the sum of S(H + k rate) over k = 0, 1, ... Only current durations with no limit ask for it."""
+        """The log of the sum of S(H + k rate) over k = 0, 1, ... Only current durations with no limit need it."""
         raise NotImplementedError
 
     def nodes(self, conceptions: int) -> "Mixture | None":
-        """Itself as a sum over nodes, which attempts can share, for couples with up to so many conceptions."""
+        """The distribution as a quadrature that is accurate for up to so many conceptions; None if it has none."""
         return None
 
 
@@ -54,14 +55,14 @@ class Homogeneous(Heterogeneity):
 
 @dataclass(frozen=True)
 class Mixture(Heterogeneity):
-    """A weighted sum over nodes."""
+    """A distribution of the effect that is a weighted sum over nodes."""
 
-    precise: bool = True  # whether 1 - S keeps its digits where it is tiny, which takes a second pass over the nodes
+    precise: bool = True  # whether 1 - S stays accurate when it is tiny, which takes a second sum over the nodes
     closed_form = False
 
     @abstractmethod
     def weights(self, params: Params) -> Array:
-        """By node. They add up to 1."""
+        """Each node's weight. They add up to 1."""
 
     def nodes(self, conceptions: int) -> "Mixture":
         return self
@@ -87,7 +88,7 @@ class Classes(Mixture):
 
 @dataclass(frozen=True)
 class ByNode(Heterogeneity):
-    """A mixture that is not yet integrated out, because a couple's other attempts, or its leaving, share the effect.
+    """A mixture that is not yet integrated out, because the couple's other attempts or its leaving share the effect.
 
     Its log S is a vector, with a value for each of the mixture's nodes.
     """
@@ -109,17 +110,17 @@ class ByNode(Heterogeneity):
 
 @dataclass(frozen=True)
 class FixedCovariates(Process):
-    """The process that a cycle and a heterogeneity make, for a couple whose covariates stay the same.
+    """The process that a cycle and a heterogeneity make, for a couple whose covariates do not change.
 
-    Where the baseline changes, it reads `shifts`, which has a value for each stretch of cycles.
+    The baseline is constant within each *stretch* of cycles. If there are several, it reads `shifts`, one for each.
     """
 
     cycle: Cycle
     heterogeneity: Heterogeneity
-    edges: tuple[int, ...] = ()  # the stretches' first cycles
+    edges: tuple[int, ...] = ()  # the first cycle of each stretch; empty for a constant baseline
 
     def _rates(self, params: Params, data: Data) -> Array:
-        """By stretch, and then by the heterogeneity's nodes."""
+        """A cycle's rate in each stretch, as (stretches,) or (stretches, nodes)."""
         effects = self.heterogeneity.effects(params)
         if not self.edges:
             return self.cycle.rate(params, data, effects)[None]
@@ -134,7 +135,7 @@ class FixedCovariates(Process):
         return self.heterogeneity.log_survival(self._cumulative(time, self._rates(params, data)), params, data)
 
     def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
-        """A running sum of the rates, so that the cost does not grow with the square of the cycles."""
+        """log S at many cycles, by a running sum of the rates, so that the cost is linear in the cycles."""
         if len(self.edges) <= 1:
             return super().log_survivals(cycles, params, data)
         rates, every = self._rates(params, data), np.arange(len(cycles))
@@ -142,7 +143,7 @@ class FixedCovariates(Process):
         cumulative = jnp.cumsum(rates[np.searchsorted(self.edges, every, "right")], 0)
 
         def at(rate: Array, used: Array) -> Array:
-            """A user's hazard may be undefined in cycles that are not used, which must not spoil the derivatives."""
+            """A user's hazard may be NaN in cycles that are not `used`, which must not reach the derivatives."""
             undefined = jnp.isnan(rate)
             result = self.heterogeneity.log_survival(jnp.where(undefined, 0, rate), params, data)
             return jnp.where(used, jnp.where(undefined.any(), jnp.nan, result), 0)
@@ -160,7 +161,7 @@ class FixedCovariates(Process):
         return log_mixture(jnp.append(early, tail), jnp.ones(()))
 
     def log_discounted(self, time: Array, discount: Discount, params: Params, data: Data) -> Array:
-        """For a time in the last stretch. At each of a mixture's nodes the sum is a geometric series."""
+        """`time` must be in the last stretch, where the sum at each of a mixture's nodes is a geometric series."""
         if self.heterogeneity.closed_form:
             return super().log_discounted(time, discount, params, data)
         rates = self._rates(params, data)
@@ -169,7 +170,7 @@ class FixedCovariates(Process):
 
 @dataclass(frozen=True)
 class NumberedCycles(FixedCovariates):
-    """For a cycle that reads its own number from the data, so that it needs no `shifts`."""
+    """The process of a cycle that takes its own number from the data, and so needs no `shifts`."""
 
     def _rates(self, params: Params, data: Data) -> Array:
         effects, firsts = self.heterogeneity.effects(params), np.array(self.edges, float)
@@ -178,9 +179,9 @@ class NumberedCycles(FixedCovariates):
 
 @dataclass(frozen=True)
 class LogisticByNode(FixedCovariates):
-    """A constant hazard under the logit link at each node, for times that are not grouped.
+    """A constant hazard under the logit link, at each node, for times that are known to the cycle.
 
-    Failing and conceiving share one exponential and one logarithm, which are most of the work.
+    It is a faster special case: the chances of failing and of conceiving share one exponential and one logarithm.
     """
 
     def log_outcome(self, params: Params, data: Data) -> Array:

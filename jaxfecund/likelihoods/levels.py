@@ -24,7 +24,7 @@ class SurvivalLikelihood:
     observation: Observation
 
     def log_chances(self, sums: Array, predictors: Array, data: Data) -> tuple[Array, ArrayLike]:
-        """Of the record, and of being sampled."""
+        """The log probability of the couple's record, and that of its being sampled."""
         return self.observation.log_chances(self.process, read(self.predictors, predictors), {**data, "sums": sums})
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
@@ -34,9 +34,10 @@ class SurvivalLikelihood:
 
 @dataclass(frozen=True)
 class SpellRates:
-    """A spell's part of its couple's cumulative rates.
+    """A spell's contribution to its couple's cumulative rates.
 
-    A spell is a run of like cycles: `before` entry, then `survived`, then the `final` ones, which hold the conception.
+    A spell is a run of cycles with the same rate. The data count those `before` entry, those `survived` after it, and
+    the `final` ones, among which the conception happened.
     """
 
     predictors: tuple[Predictor, ...]
@@ -51,7 +52,11 @@ class SpellRates:
 
 @dataclass(frozen=True)
 class CycleLikelihood(SurvivalLikelihood):
-    """A couple whose covariates change by cycle. Its times are read off the clock of its summed `SpellRates`."""
+    """The log-likelihood of a couple whose covariates change by cycle.
+
+    The sums of its `SpellRates` are its cumulative rates, which take the place of the times `entry`, `lower` and
+    `time`.
+    """
 
     late: bool  # whether the spells have cycles before entry
 
@@ -63,7 +68,10 @@ class CycleLikelihood(SurvivalLikelihood):
 
 @dataclass(frozen=True)
 class Binomial:
-    """With no heterogeneity a spell is a unit of its own: `survived` failures, and `final`, 0 or 1, conceptions."""
+    """A spell's binomial log-likelihood. With no heterogeneity, each spell is a unit of its own.
+
+    The data have the number of cycles `survived`, and `final`, which is 1 if the spell ends in a conception.
+    """
 
     link: str
 
@@ -90,9 +98,9 @@ class BinomialInformation:
 
 @dataclass(frozen=True)
 class AttemptByNode:
-    """At each node, the log chance of an attempt's record or, if it is not `recorded`, of its being sampled.
+    """At each node, the log probability of an attempt's record or, if it is not `recorded`, of its being sampled.
 
-    The `leading` attempt of a `Term` also hands up its predictors, from which the nodes get their weights.
+    The `leading` attempt of each expectation also passes its predictors up, since the nodes' weights depend on them.
     """
 
     attempt: SurvivalLikelihood  # whose heterogeneity is `ByNode`
@@ -106,15 +114,16 @@ class AttemptByNode:
 
 @dataclass(frozen=True)
 class Term:
-    """The log of one expectation, over a couple's effect, in the likelihood of its attempts:
+    """The log of one of the expectations, over a couple's effect, that make up the likelihood of its attempts:
 
         L = prod over attempts a of  E[P_1 ... P_a] / E[P_1 ... P_(a-1) S_a]
 
-    P is the chance of an attempt's record given the effect, and S that of its being sampled. Where no attempt enters
-    late, the terms cancel to one a couple. Otherwise the data say whether a term goes `above` the line.
+    P is the probability of an attempt's record given the effect, and S is that of its being sampled. If no attempt
+    enters late, all but one expectation cancel. Otherwise the data's `above` says whether this one is in the numerator.
     """
 
     predictors: tuple[Predictor, ...]  # of an attempt
+    # The number of an attempt's predictors, with which the sums begin.
     width: int
     mixture: Mixture
 
@@ -128,7 +137,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Ratio:
-    """A couple's log-likelihood, from its terms."""
+    """A couple's log-likelihood: the sum of its log expectations in the numerator, minus that in the denominator."""
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         above, below = sums

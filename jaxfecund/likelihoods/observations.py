@@ -1,9 +1,7 @@
-"""How a couple came to be in a study, and what was recorded of it, written once for any process.
+"""How a couple came to be in a study, and what was recorded of it. Each design is written once, for any process.
 
 A couple's time lies in (`lower`, `time`] if it has an `event`, and is otherwise above `lower`. The data have an `entry`
 if any couple came under observation late, and a `limit` if no time above that could be sampled.
-
-Attempts that are also given up. A survey of current durations sees how long they last, however they end.
 """
 
 from dataclasses import dataclass
@@ -22,12 +20,12 @@ from jaxfecund.likelihoods.smooth import LEAST_SHARE, log_complement, log_mixtur
 
 class Observation(Protocol):
     def log_chances(self, process: Any, params: Params, data: Data) -> tuple[Array, ArrayLike]:
-        """The logs of the chance of this record, and of the chance of being sampled at all, under a `Process`."""
+        """The log probability of this record under a `Process`, and the log probability of being sampled at all."""
 
 
 @dataclass(frozen=True)
 class Prospective:
-    """A couple is sampled if it has not conceived by its entry. The times may be on any clock."""
+    """A couple is sampled if it has not conceived by its entry. The times may be cycles or cumulative rates."""
 
     def log_chances(self, process: Survival, params: Params, data: Data) -> tuple[Array, ArrayLike]:
         at_entry = process.log_survival(data["entry"], params, data) if "entry" in data else 0.0
@@ -36,7 +34,7 @@ class Prospective:
 
 @dataclass(frozen=True)
 class PregnancyOnly:
-    """A couple is sampled if it conceives between its entry and the limit, so a censored one is known to do so."""
+    """A couple is sampled if it conceives between its entry and the limit, as even a censored one is known to do."""
 
     def log_chances(self, process: Process, params: Params, data: Data) -> tuple[Array, ArrayLike]:
         outcome, at_entry = Prospective().log_chances(process, params, data)
@@ -48,10 +46,10 @@ class PregnancyOnly:
 
 @dataclass(frozen=True)
 class CurrentDuration:
-    """The time is that of the cycle in progress, which is t with a chance proportional to S(t - 1)."""
+    """A couple is sampled during an attempt. The cycle in progress is t with a chance proportional to S(t - 1)."""
 
-    horizon: int = 0  # at least the limit, if there is one
-    spans: bool = True  # whether a record may cover several cycles, and so needs endless sums of its own
+    horizon: int = 0  # the number of terms to sum, which is at least the limit; 0 if there is no limit
+    spans: bool = True  # whether a record may cover several cycles, and so needs infinite sums of its own
 
     def log_chances(self, process: Process, params: Params, data: Data) -> tuple[Array, ArrayLike]:
         entry, limit = data.get("entry", jnp.zeros(())), data.get("limit", jnp.array(jnp.inf))
@@ -73,7 +71,7 @@ def _by_terms(log_survivals: Array, first: Array, stop: Array) -> Array:
 
 
 def _by_remainders(process: Process, params: Params, data: Data, first: Array, stop: Array) -> Array:
-    """The same where `stop` may be infinite, as the difference of two endless sums."""
+    """log(S(first) + ... + S(stop - 1)), as the difference of two infinite sums. `stop` may be infinite."""
     ends = jnp.isfinite(stop)
     both = jnp.stack([first, jnp.where(ends, stop, first)])
     whole, rest = jax.vmap(lambda t: process.log_remainder(t, params, data))(both)
@@ -81,140 +79,12 @@ def _by_remainders(process: Process, params: Params, data: Data, first: Array, s
 
 
 @dataclass(frozen=True)
-class AmongFertile:
-    """For predictions among the fertile: as if a study could see who is sterile, and sampled only the others."""
-
-    def log_chances(self, process: Sterile, params: Params, data: Data) -> tuple[Array, ArrayLike]:
-        return Prospective().log_chances(process.fertile, params, data)
-
-
-@dataclass(frozen=True)
-class SterileOdds:
-    """The chance of being sterile, against that of being fertile and yet not having conceived by `lower`."""
-
-    def log_chances(self, process: Sterile, params: Params, data: Data) -> tuple[Array, ArrayLike]:
-        waiting = process.fertile.log_survival(data["lower"], params, data)
-        return jnp.log(params.sterile), jnp.log1p(-params.sterile) + waiting
-
-
-class Pieces(NamedTuple):
-    """Piece k is the true times from `edges[lower][k]` to `edges[upper][k]` or, if `endless`, for ever."""
-
-    edges: Array
-    lower: slice
-    upper: slice
-    endless: Array
-    weights: Array
-
-
-@dataclass(frozen=True)
-class SteadyShares:
-    """Shares that are the same at any true time. Each way of reporting, the exact one first, then has one piece.
-
-    It reads `round`: the shares of all but the exact way, or else their log odds against it.
-    """
-
-    log_odds: bool
-
-    def pieces(self, span: str, params: Params, data: Data) -> Pieces:
-        if self.log_odds:
-            shares = jax.nn.softmax(jnp.append(0, params.round))
-        else:
-            shares = jnp.append(1 - params.round.sum(), params.round)
-        ways, endless = len(shares), data[f"{span}.endless"] > 0
-        return Pieces(data[f"{span}.edges"], slice(ways), slice(ways, None), endless, shares)
-
-
-@dataclass(frozen=True)
-class TimedShares:
-    """Shares that change with the true time. Each time near an end of the range is a piece, and the middle is one more.
-
-    The data say which `ways` take each piece into the range. The pieces' log odds span only as many dimensions as the
-    formula has columns, so `round` has, for each multiple, their mean and then the mean plus their place in a `basis`.
-    """
-
-    multiples: int
-
-    def pieces(self, span: str, params: Params, data: Data) -> Pieces:
-        edges, predictors = data[f"{span}.edges"], params.round.reshape(self.multiples, -1).T
-        count = len(edges) - 1
-        basis = data[f"{span}.basis"].reshape(count, -1, 1)
-        log_odds = predictors[0] + (basis * (predictors[1:] - predictors[0])).sum(1)
-        shares = jax.nn.softmax(jnp.column_stack([jnp.zeros(count), log_odds]))
-        weights = (data[f"{span}.ways"].reshape(count, -1) * shares).sum(1)
-        endless = (data[f"{span}.endless"] > 0) & (np.arange(count) == count // 2)
-        return Pieces(edges, slice(-1), slice(1, None), endless, weights)
-
-
-@dataclass(frozen=True)
-class Rounded:
-    """Any design, with times that are reported as they are or as their nearest multiple of one of a few numbers.
-
-    Both the `record` and being `sampled` are ranges of the report. The chance of a range is a sum over pieces of true
-    time: the chance of the piece, times the shares of the ways of reporting that take it into the range. The data have
-    a range's `edges`, between which the pieces lie.
-    """
-
-    shares: SteadyShares | TimedShares
-    durations: bool = False  # whether the true time is a current duration
-    horizon: int = 0  # at least the last edge, if current durations have a limit
-
-    def log_chances(self, process: Process, params: Params, data: Data) -> tuple[Array, ArrayLike]:
-        record, *sampled = (
-            self.shares.pieces(span, params, data) for span in ("record", "sampled") if f"{span}.edges" in data
-        )
-        if self.horizon:
-            cycles = jnp.minimum(np.arange(self.horizon, dtype=float), sampled[0].edges.max() - 1)
-            log_survivals = process.log_survivals(cycles, params, data)
-            return _pieces_by_terms(log_survivals, record), _pieces_by_terms(log_survivals, sampled[0])
-        log_chance = _of_durations if self.durations else _of_conceptions
-        return log_chance(process, record, params, data), log_chance(
-            process, sampled[0], params, data
-        ) if sampled else 0.0
-
-
-def _by_tails(log_tails: Array, pieces: Pieces) -> Array:
-    """From the log of what lies beyond each edge. It is smooth where a piece is empty, or has no chance."""
-    if log_tails.ndim > 1:
-        return jax.vmap(lambda tails: _at_node(tails, pieces), 1)(log_tails)
-    first, last = log_tails[pieces.lower], log_tails[pieces.upper]
-    fall = -jnp.expm1(jnp.where(first > -jnp.inf, last - first, 0))
-    return log_mixture(first, pieces.weights * jnp.where(pieces.endless, 1, fall))
-
-
-def _at_node(log_tails: Array, pieces: Pieces) -> Array:
-    """The same for a given effect, at which the tails may fall so fast that an empty piece would dwarf the rest."""
-    filled = pieces.endless | (pieces.edges[pieces.lower] < pieces.edges[pieces.upper])
-    first = jnp.where(filled, log_tails[pieces.lower], -jnp.inf)
-    fall = -jnp.expm1(jnp.where(first > -jnp.inf, log_tails[pieces.upper] - first, 0))
-    return log_mixture(first, (pieces.weights + LEAST_SHARE) * jnp.where(pieces.endless, 1, fall))
-
-
-def _of_conceptions(process: Survival, pieces: Pieces, params: Params, data: Data) -> Array:
-    if not isinstance(process, Sterile):
-        return _by_tails(jax.vmap(lambda time: process.log_survival(time, params, data))(pieces.edges), pieces)
-    # Beside the sterile share, the fall in S over a late piece would be lost to rounding.
-    fertile = _of_conceptions(process.fertile, pieces, params, data)
-    return process.log_with_sterile(fertile, ~pieces.endless.any(), params)
-
-
-def _of_durations(process: Process, pieces: Pieces, params: Params, data: Data) -> Array:
-    return _by_tails(jax.vmap(lambda time: process.log_remainder(time, params, data))(pieces.edges), pieces)
-
-
-def _pieces_by_terms(log_survivals: Array, pieces: Pieces) -> Array:
-    """The cycle in progress is t with a chance proportional to S(t - 1), from log S at 0, 1, ..."""
-    cycles = np.arange(len(log_survivals), dtype=float)[:, None]
-    inside = (cycles >= pieces.edges[pieces.lower]) & (cycles < pieces.edges[pieces.upper])
-    return log_mixture(jnp.where(inside.any(1), log_survivals, -jnp.inf), (inside * pieces.weights).sum(1))
-
-
-@dataclass(frozen=True)
 class Stopped(Process):
-    """The length of an attempt that ends by conception or by stopping. Its survival function is S(t) G(t).
+    """The length of an attempt that ends by conception or by giving up, which is what current durations measure.
 
-    The data have the `stopping rates` -log(1 - q_j), of which the last holds in every later cycle. They are data, and
-    not constants, so that another value needs no other kernel.
+    Its survival function is S(t) G(t), where G is the chance of not having given up. The data have the `stopping rates`
+    -log(1 - q_j), of which the last holds in every later cycle. They are data, and not constants, so that other values
+    need no new kernel.
     """
 
     conceiving: Process
@@ -241,3 +111,143 @@ class Stopped(Process):
         cycles = jnp.arange(self.head, dtype=float)
         early = jnp.where(cycles >= time, self.log_survivals(cycles, params, data), -jnp.inf)
         return log_mixture(jnp.append(early, tail), jnp.ones(()))
+
+
+@dataclass(frozen=True)
+class AmongFertile:
+    """For predictions among the fertile: as if a study could see who is sterile, and sampled only the others."""
+
+    def log_chances(self, process: Sterile, params: Params, data: Data) -> tuple[Array, ArrayLike]:
+        return Prospective().log_chances(process.fertile, params, data)
+
+
+@dataclass(frozen=True)
+class SterileOdds:
+    """The chance of being sterile, against that of being fertile and yet not having conceived by `lower`."""
+
+    def log_chances(self, process: Sterile, params: Params, data: Data) -> tuple[Array, ArrayLike]:
+        waiting = process.fertile.log_survival(data["lower"], params, data)
+        return jnp.log(params.sterile), jnp.log1p(-params.sterile) + waiting
+
+
+class Pieces(NamedTuple):
+    """Intervals of true time, with weights.
+
+    Piece k is from `edges[lower][k]` to `edges[upper][k]`, unless `endless`.
+    """
+
+    edges: Array
+    lower: slice
+    upper: slice
+    endless: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class SteadyShares:
+    """Shares of couples who round their time, which are the same at any true time.
+
+    A *way* of reporting is either exact, which comes first, or to the nearest multiple of some number. Each way has one
+    piece: the true times that it reports within the range. It reads `round`, which has the shares of all but the exact
+    way, or else their log odds against it.
+    """
+
+    log_odds: bool
+
+    def pieces(self, span: str, params: Params, data: Data) -> Pieces:
+        if self.log_odds:
+            shares = jax.nn.softmax(jnp.append(0, params.round))
+        else:
+            shares = jnp.append(1 - params.round.sum(), params.round)
+        ways, endless = len(shares), data[f"{span}.endless"] > 0
+        return Pieces(data[f"{span}.edges"], slice(ways), slice(ways, None), endless, shares)
+
+
+@dataclass(frozen=True)
+class TimedShares:
+    """Shares of couples who round their time, which depend on the true time through a formula.
+
+    Each time near an end of the range is a piece of its own, and the middle of the range is one more. The data's `ways`
+    mark the ways of reporting that take each piece into the range.
+
+    A predictor for every piece would be costly, and their log odds span only as many dimensions as the formula has
+    columns. So for each multiple, `round` has the mean log odds, and then that mean plus each coordinate in the data's
+    `basis`.
+    """
+
+    multiples: int
+
+    def pieces(self, span: str, params: Params, data: Data) -> Pieces:
+        edges, predictors = data[f"{span}.edges"], params.round.reshape(self.multiples, -1).T
+        count = len(edges) - 1
+        basis = data[f"{span}.basis"].reshape(count, -1, 1)
+        log_odds = predictors[0] + (basis * (predictors[1:] - predictors[0])).sum(1)
+        shares = jax.nn.softmax(jnp.column_stack([jnp.zeros(count), log_odds]))
+        weights = (data[f"{span}.ways"].reshape(count, -1) * shares).sum(1)
+        endless = (data[f"{span}.endless"] > 0) & (np.arange(count) == count // 2)
+        return Pieces(edges, slice(-1), slice(1, None), endless, weights)
+
+
+@dataclass(frozen=True)
+class Rounded:
+    """Any design, in which a time is reported either exactly or as the nearest multiple of one of a few numbers.
+
+    The `record` is a range of reported times, and so is the condition of being `sampled`. The probability of a range is
+    a sum over pieces of true time: that of the piece, times the shares of the ways of reporting that take it into the
+    range. The data have each range's `edges`, between which the pieces lie.
+    """
+
+    shares: SteadyShares | TimedShares
+    durations: bool = False  # whether the true time is a current duration
+    horizon: int = 0  # at least the last edge, if current durations have a limit
+
+    def log_chances(self, process: Process, params: Params, data: Data) -> tuple[Array, ArrayLike]:
+        record, *sampled = (
+            self.shares.pieces(span, params, data) for span in ("record", "sampled") if f"{span}.edges" in data
+        )
+        if self.horizon:
+            cycles = jnp.minimum(np.arange(self.horizon, dtype=float), sampled[0].edges.max() - 1)
+            log_survivals = process.log_survivals(cycles, params, data)
+            return _pieces_by_terms(log_survivals, record), _pieces_by_terms(log_survivals, sampled[0])
+        log_chance = _of_durations if self.durations else _of_conceptions
+        of_record = log_chance(process, record, params, data)
+        return of_record, log_chance(process, sampled[0], params, data) if sampled else 0.0
+
+
+def _by_tails(log_tails: Array, pieces: Pieces) -> Array:
+    """The log of the weighted sum of the pieces' probabilities, from the log probability beyond each edge.
+
+    It stays smooth where a piece is empty or has probability 0.
+    """
+    if log_tails.ndim > 1:
+        return jax.vmap(lambda tails: _at_node(tails, pieces), 1)(log_tails)
+    first, last = log_tails[pieces.lower], log_tails[pieces.upper]
+    fall = -jnp.expm1(jnp.where(first > -jnp.inf, last - first, 0))
+    return log_mixture(first, pieces.weights * jnp.where(pieces.endless, 1, fall))
+
+
+def _at_node(log_tails: Array, pieces: Pieces) -> Array:
+    """`_by_tails` at one node. There the tail may fall so fast that an empty piece would make the others underflow."""
+    filled = pieces.endless | (pieces.edges[pieces.lower] < pieces.edges[pieces.upper])
+    first = jnp.where(filled, log_tails[pieces.lower], -jnp.inf)
+    fall = -jnp.expm1(jnp.where(first > -jnp.inf, log_tails[pieces.upper] - first, 0))
+    return log_mixture(first, (pieces.weights + LEAST_SHARE) * jnp.where(pieces.endless, 1, fall))
+
+
+def _of_conceptions(process: Survival, pieces: Pieces, params: Params, data: Data) -> Array:
+    if not isinstance(process, Sterile):
+        return _by_tails(jax.vmap(lambda time: process.log_survival(time, params, data))(pieces.edges), pieces)
+    # Work among the fertile, since beside the sterile share the fall in S over a late piece would be lost to rounding.
+    fertile = _of_conceptions(process.fertile, pieces, params, data)
+    return process.log_with_sterile(fertile, ~pieces.endless.any(), params)
+
+
+def _of_durations(process: Process, pieces: Pieces, params: Params, data: Data) -> Array:
+    return _by_tails(jax.vmap(lambda time: process.log_remainder(time, params, data))(pieces.edges), pieces)
+
+
+def _pieces_by_terms(log_survivals: Array, pieces: Pieces) -> Array:
+    """The log of the weighted sum of S over the pieces' cycles, from log S at 0, 1, ..."""
+    cycles = np.arange(len(log_survivals), dtype=float)[:, None]
+    inside = (cycles >= pieces.edges[pieces.lower]) & (cycles < pieces.edges[pieces.upper])
+    return log_mixture(jnp.where(inside.any(1), log_survivals, -jnp.inf), (inside * pieces.weights).sum(1))

@@ -22,6 +22,7 @@ class Predictor(NamedTuple):
 
 
 def read(predictors: tuple[Predictor, ...], values: Array) -> Params:
+    """Split the vector of linear predictors by name, and apply each one's inverse link."""
     params, first = {}, 0
     for name, link, size in predictors:
         params[name] = _INVERSE_LINKS[link](values[first] if size is None else values[first : first + size])

@@ -1,4 +1,4 @@
-"""The true law of a couple's time to pregnancy, whatever a study saw of it."""
+"""The true distribution of a couple's time to pregnancy, whatever a study saw of it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,16 +16,16 @@ from jaxfecund.likelihoods.smooth import LEAST_SHARE, log1p_ratio, log_complemen
 
 _HEAD = 8  # cycles summed one by one; from there on Stirling's series is good to 1e-13
 _GAUSS = 6  # nodes for each doubling of time, which sum any mixture of geometric series to about 1e-9
-_FADED = 23.0  # minus the log of a discount at which the rest of a sum is negligible
-_DOUBLINGS = 9  # at least, so that all the usual rates share a kernel
-_UNDERFLOW = -1e4  # a log S that is as good as minus infinity
+_FADED = 23.0  # once the discount is below exp(-23), the rest of a sum is negligible
+_DOUBLINGS = 9  # the fewest doublings, so that all the usual rates share a kernel
+_UNDERFLOW = -1e4  # a log S below this counts as minus infinity
 
 
 class Discount(NamedTuple):
-    """The factor exp(-rate k) on the kth term of an endless sum."""
+    """The factor exp(-rate k) on the kth term of an infinite sum."""
 
     rate: Array
-    doublings: int  # of the first `_HEAD` terms, after which the factor has faded
+    doublings: int  # the sum is cut off after `_HEAD` * 2^doublings terms, where the factor is negligible
 
     @staticmethod
     def doublings_for(rate: float) -> int:
@@ -44,7 +44,7 @@ class Discount(NamedTuple):
 
 
 class Survival(ABC):
-    """A survival function on any clock. That is all that a prospective study asks for."""
+    """A survival function of any measure of time. A prospective study needs no more than that."""
 
     @abstractmethod
     def log_survival(self, time: Array, params: Params, data: Data, /) -> Array:
@@ -59,14 +59,14 @@ class Survival(ABC):
 
 
 class Process(Survival):
-    """One whose clock counts cycles."""
+    """A survival function whose time is counted in cycles."""
 
     def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
-        """log S at each of `cycles`, which count up from 0 by ones as far as the results are used."""
+        """log S at each of `cycles`, which are 0, 1, 2, ... as far as the results are used."""
         return jax.vmap(lambda time: self.log_survival(time, params, data))(cycles)
 
     def log_remainder(self, time: Array, params: Params, data: Data) -> Array:
-        """log(S(time) + S(time + 1) + ...), not finite if the sum is not. Only current durations ask for it."""
+        """log(S(time) + S(time + 1) + ...), which is not finite if the sum diverges. Only current durations need it."""
         raise NotImplementedError
 
     def log_discounted(self, time: Array, discount: Discount, params: Params, data: Data) -> Array:
@@ -78,7 +78,7 @@ class Process(Survival):
 
 @dataclass(frozen=True)
 class Sterile(Process):
-    """A share of couples who cannot conceive, beside any law for the rest. It reads `sterile`, the share."""
+    """A share of couples who cannot conceive, and any distribution for the rest. It reads `sterile`, the share."""
 
     fertile: Survival
     by_node: bool = False  # whether the fertile couples' effect is still to be integrated out
@@ -103,14 +103,17 @@ class Sterile(Process):
         return self.log_with_sterile(self.fertile.log_outcome(params, data), data["event"] > 0, params)
 
     def log_with_sterile(self, fertile: Array, event: Array, params: Params) -> Array:
-        """The log of a record's chance, from that among the fertile. With no `event`, a sterile couple gives it too."""
-        # Each branch is taken at a harmless point where it is not used, so that the share may rest on 0 or 1.
+        """A record's log probability, from that among the fertile.
+
+        A record with no `event` may be a sterile couple's.
+        """
+        # The branch that is not used is evaluated at a harmless point, so that the share may be exactly 0 or 1.
         conceived = jnp.log1p(-jnp.where(event, params.sterile, 0)) + fertile
         return jnp.where(event, conceived, self._with_sterile(jnp.where(event, 0, fertile), params.sterile))
 
 
 def _stirling_slope(x: Array, y: Array) -> Array:
-    """(f(x) - f(y)) / (x - y), where f(x) is what log gamma(1 / x) has beyond Stirling's formula."""
+    """(f(x) - f(y)) / (x - y), where f(x) is the remainder of Stirling's formula for log gamma(1 / x)."""
     value, slope = -1 / 1680 + x * x / 1188, jnp.array(1 / 1188)
     for coefficient in (1 / 1260, -1 / 360, 1 / 12):  # Horner's rule in the squares, with its divided difference
         value, slope = coefficient + x * x * value, value + y * y * slope
@@ -118,19 +121,21 @@ def _stirling_slope(x: Array, y: Array) -> Array:
 
 
 def log_survival(time: Array, mean: Array, shape: Array) -> Array:
-    """log S = the sum over j < time of log(1 - mean / (1 + shape j)), in constant time.
+    """The beta-geometric log S: the sum over j < time of log(1 - mean / (1 + shape j)), in constant time.
 
     As a difference of log gammas it would cancel when the shape nears 0. Stirling's series, written in the shape
-    instead of its reciprocal, is smooth there. Every term has the mean as a factor, so that 1 - S, by which a
-    truncated design divides, keeps its digits as the mean nears 0.
+    instead of its reciprocal, is smooth there. Every term has the mean as a factor, so that 1 - S, by which a truncated
+    design divides, stays accurate as the mean nears 0.
     """
     certain = (mean >= 1) & (time > 0)
     mean, rest = jnp.where(mean >= 1, 0, mean), jnp.maximum(time - _HEAD, 0)
-    odds = jnp.zeros(())  # of having conceived, so that the first cycles share one logarithm
+    # The first cycles are summed as the odds of having conceived, so that they share one logarithm.
+    odds = jnp.zeros(())
     for cycle in range(_HEAD):
         odds += (1 + odds) * jnp.where(cycle < time, mean / (1 - mean + shape * cycle), 0)
 
     def at(cycle: Array | int) -> tuple[Array, Array, Array, Array]:
+        """At one end of the series: the hazard, the reciprocals of the log gammas' arguments, and the remainders."""
         end = 1 + shape * cycle
         hazard, plain, shifted = mean / end, shape / end, shape / (end - mean)
         return hazard, plain, shifted, hazard * shifted * _stirling_slope(shifted, plain)
@@ -190,7 +195,7 @@ class GivenSurvival(Process):
     """A user's own survival function."""
 
     function: Callable[..., Array]
-    names: tuple[str, ...]  # of its arguments after the time
+    names: tuple[str, ...]  # the names of its arguments after the time
 
     def log_survival(self, time: Array, params: Params, data: Data) -> Array:
         # S(0) is 1 whatever the formula, whose derivatives need not exist there.
@@ -198,7 +203,7 @@ class GivenSurvival(Process):
         return jnp.where(time > 0, result, 0)
 
     def log_discounted(self, time: Array, discount: Discount, params: Params, data: Data) -> Array:
-        """Far out the user's formula may overflow. Those terms are left out, so that they spoil no derivative."""
+        """The user's formula may overflow at long times. Those terms are left out, so that no derivative is NaN."""
         further, weights = discount.rule()
         log_survivals = jax.vmap(lambda cycles: self.log_survival(cycles, params, data))
         gone = log_survivals(time + further) < _UNDERFLOW

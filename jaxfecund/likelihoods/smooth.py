@@ -1,4 +1,4 @@
-"""Elementary functions written so that two derivatives stay finite and accurate where the plain forms fail."""
+"""Elementary functions whose first two derivatives stay finite and accurate where those of the plain forms do not."""
 
 from math import factorial
 
@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# A share of a mixture may rest on 0. At a node where the other parts have all but no chance, log P then has derivatives
-# of 1 / P in it. They cancel once the nodes are summed, but only if they have not grown past the precision of a number.
+# This is added to a mixture's share, which may be exactly 0. At a node where the other parts have almost no
+# probability, log P would have derivatives as large as 1 / P in that share. They cancel when the nodes are summed, but
+# only if they have not outgrown the precision of a double.
 LEAST_SHARE = 1e-14
 
-# Marks what is computed once and kept. XLA would otherwise fuse it into every use, and work it out again in each.
+# This marks a value to be computed once and kept. XLA would otherwise compute it again in every use.
 stored = jax.lax.optimization_barrier
 
 
@@ -44,7 +45,10 @@ def times(count: Array, term: Array) -> Array:
 
 
 def total(terms: Array) -> Array:
-    """The sum over the first axis. XLA would fuse it into the loop that uses it, which then does not vectorise."""
+    """The sum over the first axis, `stored`.
+
+    XLA would fuse a plain sum into its user's loop, which does not vectorise.
+    """
     return stored(terms.sum(0))
 
 
@@ -55,15 +59,15 @@ def log_mixture(log_terms: Array, shares: Array) -> Array:
 
 
 def log_mixed_survival(log_survivals: Array, shares: Array) -> Array:
-    """`log_mixture` for shares that sum to 1, with 1 - S keeping its digits where it is tiny."""
+    """`log_mixture` for shares that sum to 1, such that 1 - S stays accurate when it is tiny."""
     change = total(shares * jnp.expm1(log_survivals))
     near = change > -0.01
     return jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), log_mixture(log_survivals, shares))
 
 
-_LN2, _LN2_REST = 0.693147180369123816490, 1.90821492927058770002e-10  # the first has exact whole multiples
+_LN2, _LN2_REST = 0.693147180369123816490, 1.90821492927058770002e-10  # log 2, split so that n * _LN2 is exact
 _DEGREE = 12  # of the series, which is then right to the last digit
-_GONE = 700.0  # from where the result is taken as 0, a little before it underflows
+_UNDERFLOW = 700.0  # from here on the result is taken as 0, a little before it underflows
 
 
 @jax.custom_jvp
@@ -72,13 +76,13 @@ def decay(x: Array) -> Array:
 
     For its own exponential, XLA may call the C library for each double in turn, which is 8 times slower on a CPU.
     """
-    within = jnp.minimum(x, _GONE)
+    within = jnp.minimum(x, _UNDERFLOW)
     n = jax.lax.round(within / np.log(2), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     r, series = n * _LN2 - within + n * _LN2_REST, jnp.full_like(x, 1 / factorial(_DEGREE))
     for k in reversed(range(_DEGREE)):
         series = series * r + 1 / factorial(k)
     power = jax.lax.bitcast_convert_type(2.0**52 + 1023 - n, jnp.int64) << 52
-    value = jnp.where(x >= _GONE, 0, series * jax.lax.bitcast_convert_type(power, jnp.float64))
+    value = jnp.where(x >= _UNDERFLOW, 0, series * jax.lax.bitcast_convert_type(power, jnp.float64))
     return stored(value)
 
 

@@ -1,7 +1,11 @@
 """Hazards in trials of any treatment sequence (Hanley, Dendukuri, Platt and Mayrand).
 
 A unit is one cycle: whether it is `treated`, whether it has an `event`, and the earlier failures on each treatment.
-Each model has two sets of parameters: those that users see, and those in which its constraints are simple bounds.
+Each model has two sets of parameters: those that users see, and those of the search, in which its constraints are
+simple bounds. `Canonical`, `Truncated` and `Intercepts` map the second set to the first.
+
+The moment models are searched on two *sides*, and their last parameter says which. It is 0 where the ratio is at most
+1, and 1 where the ratio is at least 1.
 """
 
 from dataclasses import dataclass
@@ -37,7 +41,7 @@ def moments_from_canonical(canonical: Array) -> Array:
 
 @dataclass(frozen=True)
 class Canonical:
-    """(log ratio, canonical moments, side) to (log ratio, moments). On side 1, p is at most 1 / ratio."""
+    """The map from (log ratio, canonical moments, side) to (log ratio, moments). On side 1, p is at most 1 / ratio."""
 
     order: int
 
@@ -46,29 +50,31 @@ class Canonical:
         return jnp.append(x[0], moments_from_canonical(x[1:-1]) * reach)
 
     def equation(self, index: int, value: float) -> tuple[np.ndarray, float]:
-        """Only the log ratio can be held."""
+        """Only the log ratio can be fixed, since the moments are not linear in the canonical moments."""
         return np.eye(self.order + 2)[index], value
 
 
 @dataclass(frozen=True)
 class Truncated:
-    """(log ratio, free moments, barrier, side) to (log ratio, moments).
+    """The map from (log ratio, free moments, log weight of the barrier, side) to (log ratio, moments).
 
-    On side 1 the free moments are those on treatment. Where nobody conceives on control, only they
-    stay finite and non-zero as the ratio runs away.
+    On side 1 the free moments are those on treatment. If nobody conceives on control, the ratio runs away, and only
+    those moments stay finite and above 0.
     """
 
     order: int
-    bound: ClassVar[float] = 1e3  # of the free moments on side 1
-    barrier: ClassVar[tuple[float, float]] = np.log(1e-9), np.log(1e-2)  # its lowest, and its first
+    bound: ClassVar[float] = 1e3  # the bound on the size of the free moments on side 1
+    barrier: ClassVar[tuple[float, float]] = np.log(1e-9), np.log(1e-2)  # its log weight's lower bound and start
 
     def values(self, x: Array) -> Array:
         return jnp.append(x[0], x[1:-2] * jnp.exp(-x[-1] * x[0] * np.arange(1, self.order + 1)))
 
     def equation(self, index: int, value: float) -> tuple[np.ndarray, float]:
-        """A moment is linear in the parameters only on side 0, so its equation has no solution within side 1."""
+        """A moment is linear in the parameters only on side 0, so its equation is given no solution on side 1."""
         axes = np.eye(self.order + 3)
-        return axes[index] + (index > 0) * (2 * self.bound + abs(value)) * axes[-1], value
+        if index == 0:
+            return axes[0], value
+        return axes[index] + (2 * self.bound + abs(value)) * axes[-1], value
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ class Moments:
     `control_terms` and `treated_terms` hold the coefficients of (1 - x)^u0 and (1 - x)^u1. Higher moments are 0.
     """
 
-    search: Canonical | Truncated | None = None  # the map from the search's parameters, if it is given those
+    search: Canonical | Truncated | None = None  # set if the predictors are the search's parameters
 
     def __call__(self, sums: Array, predictors: Array, data: Data) -> Array:
         values = self.search.values(predictors) if self.search else predictors
@@ -90,13 +96,13 @@ class Moments:
         hazard = mean * jnp.exp(log_ratio * data["treated"])
         if not isinstance(self.search, Truncated):
             return _bernoulli(hazard, data["event"])
-        # Free moments can take a hazard to 0 or 1. A trace of the other outcome keeps it inside.
+        # Free moments can take a hazard past 0 or 1. A small weight on the other outcome is a barrier against that.
         return _bernoulli(hazard, data["event"]) + jnp.exp(predictors[-2]) * _bernoulli(hazard, 1 - data["event"])
 
 
 @dataclass(frozen=True)
 class Intercepts:
-    """(c treatment, c control, the rest) to (log ratio, c control, the rest)."""
+    """The map from (c on treatment, c on control, the rest) to (log ratio, c on control, the rest)."""
 
     size: int
 
@@ -110,9 +116,10 @@ class Intercepts:
 
 @dataclass(frozen=True)
 class Reciprocal:
-    """1 / h = c + d own + g other, with c, d and g those of the cycle's treatment and g set by the carry-over.
+    """1 / h = c + d own + g other, where `own` and `other` count the earlier failures on this and the other treatment.
 
-    A couple's covariates add to both its c, and so count in the carry-over too. Otherwise their origin would matter.
+    c, d and g are those of the cycle's treatment, and the carry-over determines g. A couple's covariates are added to c
+    on both treatments, and so enter the carry-over too. Otherwise the fit would depend on their origin.
     """
 
     carryover: str

@@ -18,7 +18,7 @@ from populations import CASES, study_of
 import jaxfecund as jf
 from jaxfecund.engine import compiling
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.solvers.constraints import repaired_factor
+from jaxfecund.engine.solvers.directions import repaired_factor
 from jaxfecund.engine.tolerances import MEMORY
 
 # These are fitted to the data of the case "days".

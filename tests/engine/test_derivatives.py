@@ -14,8 +14,8 @@ import jaxfecund as jf
 from jaxfecund.engine import launches
 from jaxfecund.engine.compiling import kernel
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.objective import Objective, Target
 from jaxfecund.engine.packing import STACK, coefficient_map, layouts_of
-from jaxfecund.engine.prepared import Objective, Target
 from jaxfecund.engine.problem import Columns, Globals, Level, Lookup, Sample
 
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}

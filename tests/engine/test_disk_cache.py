@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 
 from jaxfecund.engine import compiling, disk_cache
-from jaxfecund.engine.solvers.constraints import inverse_factor
+from jaxfecund.engine.solvers.directions import inverse_factor
 from jaxfecund.engine.solvers.newton import Newton
 
 # The kernel calls LAPACK, and the program prints how often anything was compiled.
 PROGRAM = """
 import jax, numpy as np
 from jaxfecund.engine.compiling import kernel
-from jaxfecund.engine.solvers.constraints import inverse_factor
+from jaxfecund.engine.solvers.directions import inverse_factor
 events, flags = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda event, seconds, **more: events.append(event))
 print(float(np.asarray(kernel(inverse_factor, "cpu")(np.array([[4.0]])))[0, 0]), any("compile_d" in e for e in events))

@@ -80,7 +80,7 @@ def test_a_replicate_is_the_same_in_any_batch():
     fit = jf.fit(MODEL, study_of(cohort(1000)))
     together = fit.bootstrap(70, seed=5)
     with calls_of(refitting.Refitter, "run") as batches, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(refitting, "_MOST", 16)
+        patch.setattr(refitting, "_MOST_REPLICATES", 16)
         apart = fit.bootstrap(21, seed=5)
     assert len(batches) > 1
     assert list(apart.status) == list(together.status[:21])

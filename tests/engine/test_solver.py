@@ -19,7 +19,7 @@ import jaxfecund as jf
 from jaxfecund.engine import compiling, diagnosis, drivers
 from jaxfecund.engine import prepared as preparing
 from jaxfecund.engine.prepared import Prepared
-from jaxfecund.engine.solvers.constraints import constrained_direction
+from jaxfecund.engine.solvers.directions import constrained_direction
 
 MODEL = jf.GammaFrailty("u1 + u2", baseline="cycle", days=DAYS)
 
@@ -135,7 +135,7 @@ def test_both_drivers_take_the_same_steps(monkeypatch):
     for model in (MODEL, jf.HazardRegression("u1 + u2")):
         with warnings.catch_warnings(action="ignore", category=jf.FitWarning), monkeypatch.context() as patch:
             on_device = jf.fit(model, study)
-            patch.setattr(drivers, "SMALL", 0)
+            patch.setattr(drivers, "FEW_CHUNKS", 0)
             from_python = jf.fit(model, study)
         np.testing.assert_allclose(from_python.params, on_device.params, rtol=1e-9)
         np.testing.assert_allclose(from_python.se, on_device.se, rtol=1e-7)

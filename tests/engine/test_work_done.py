@@ -25,7 +25,7 @@ def test_a_penalty_counts_once_when_threads_share_a_pass(penalty, monkeypatch):
         return jf.fit(jf.HazardRegression("age + rare", link="logit"), study, penalty=penalty)
 
     alone = fit()
-    monkeypatch.setattr(drivers, "SMALL", 0)
+    monkeypatch.setattr(drivers, "FEW_CHUNKS", 0)
     assert list(fit().params) == pytest.approx(list(alone.params), abs=1e-6)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from jaxfecund.likelihoods.days import Point, mixed_product
+from jaxfecund.likelihoods.days import ProductInputs, mixed_product
 from jaxfecund.likelihoods.frailties import GammaGauss
 from jaxfecund.likelihoods.smooth import decay
 
@@ -36,7 +36,7 @@ def test_a_mixture_of_products_has_the_derivatives_of_plain_autodiff(count):
         return x[4:], [x[:2], x[2], x[3]]
 
     def ours(x):
-        return mixed_product(factors, Point(*inputs(x), weights, data))
+        return mixed_product(factors, ProductInputs(*inputs(x), weights, data))
 
     def plain(x):
         return weights @ factors(*inputs(x), data).prod(1)

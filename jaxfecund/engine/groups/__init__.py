@@ -1,9 +1,11 @@
-"""The likelihood of units that share the normal effects of groups, such as clinics, with those integrated out.
+"""The marginal likelihood of units that share the normal effects of groups, such as clinics.
 
-`modes.py` finds the effects' most likely values. About those, `quadrature.py` integrates one factor in which the units
-nest, and `laplace.py` any other. `marginal.py` chooses between them, and is what the rest of the engine calls.
+`modes.py` finds the effects' conditional modes, and `integrals.py` integrates the effects out around those.
+`marginal.py` joins the two, and is what the rest of the engine calls. They share this notation:
 
-Each integral is a JAX function of quantities that are sums over the data, such as a group's log-likelihood. Its Hessian
-has two parts, both by automatic differentiation. One is that of the function, with those quantities taken as linear in
-the parameters. The other is their own curvature, weighted by the function's slopes in them, which takes a pass.
+    u   the groups' effects
+    D   the diagonal matrix of their variances
+    a   the vector with u = D a, which is used because a variance may be 0, and D then has no inverse
+    F   the log-likelihood given u, with each couple's own effect already integrated out
+    H   minus the Hessian of F in u
 """

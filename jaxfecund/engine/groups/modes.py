@@ -1,12 +1,11 @@
-"""The groups' most likely effects at given parameters, found by Newton's method.
+"""The log-likelihood given the groups' effects, and the effects' conditional modes.
 
-With D the diagonal of variances, the effects u maximise F(u) - u' D^-1 u / 2, where F is the log-likelihood given u. A
-variance may be 0, so the search is for a, with u = D a, and never inverts D. H is minus the Hessian of F in u.
+The modes maximise F(u) - u' D^-1 u / 2, in the notation of `__init__.py`. Newton's method searches in a, and so never
+inverts D.
 
-Passes over a sample in which the groups' effects have given values.
-
-The effects are a design column with a coefficient of 1, whose values are supplied anew at each pass. Further columns
-have coefficients of 0, so that the derivatives in those coefficients are the derivatives along the columns.
+F and its derivatives come from the ordinary kernels. The effects are one more design column, with a coefficient of 1,
+whose values are supplied at each pass. Further columns have coefficients of 0, so that the derivatives in those
+coefficients are the derivatives along the columns.
 """
 
 from __future__ import annotations
@@ -28,31 +27,44 @@ from jaxfecund.engine.compiling import kernel
 from jaxfecund.engine.derivatives import Chunk, chunk_at
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import packed_together, slopes_along
-from jaxfecund.engine.packing import STACK, Layouts, Stacks, coefficient_map, lines_of, widened, with_infinities
+from jaxfecund.engine.packing import (
+    STACK,
+    Layouts,
+    Stacks,
+    coefficient_map,
+    lines_of,
+    with_blank_columns,
+    with_infinities,
+)
 from jaxfecund.engine.problem import Columns, Sample
-from jaxfecund.engine.solvers.loop import each
+from jaxfecund.engine.solvers.loop import map_rows
 from jaxfecund.engine.tolerances import STRIDE
 from jaxfecund.errors import ModelError
 
-_JOBS = 16  # chunks in a call
+_TASKS = 16  # chunks in one call of the kernel
+MAX_GROUPS, MAX_SLOTS = 5000, 64  # under Laplace's approximation: the most groups in all, and for one unit
+_LEAST_VARIANCE = 1e-30  # stands for 0, so that the square roots of variances can be divided by each other
+_STEPS, _HALVINGS = 100, 30
+_ROUNDING = 1e-12  # the relative rounding error of the objective
 
 
 class Passes:
-    """The sample with `count` more columns. Their coefficients follow its parameters, to make `size` in all.
+    """Passes over a sample with `count` more design columns, whose values are given at each pass.
 
-    A pass has several *lines*, each with its own values of the columns, such as one for each node of a quadrature.
-    Each column is given as an array of (lines, elements), or as one line for all.
+    Their coefficients follow the sample's parameters, which makes `size` in all. One pass can try several sets of
+    values, called *lines*, such as one for each node of a quadrature. So each column is given as an array (lines,
+    elements), or as (1, elements) if all the lines share it.
     """
 
     def __init__(self, sample: Sample, count: int, workers: Workers) -> None:
         assert sample.effects is not None
         (k, effects), levels = sample.effects, list(sample.without_effects().levels)
-        # They go before the formula's own columns, so that their place, which is compiled in, is the same for any.
+        # The new columns go before the formula's, so that their index, which is compiled in, suits any formula.
         blocks, zeros = list(levels[k].blocks), np.zeros(levels[k].length)
         beside = (n for n, it in enumerate(blocks) if isinstance(it, Columns) and it.targets == effects.targets)
         blocks.insert(next(beside, len(blocks)), Columns(sample.size, effects.targets, (zeros,) * count))
         levels[k] = replace(levels[k], blocks=tuple(blocks))
-        longer = widened(Sample(sample.size + count, tuple(levels)))
+        longer = with_blank_columns(Sample(sample.size + count, tuple(levels)))
 
         self.size, self.count, self.places = longer.size, count, coefficient_map(longer)
         (self.packed,) = packed_together([longer], workers)
@@ -84,17 +96,16 @@ class Passes:
         values, scores = np.zeros((lines, *used.shape)), np.zeros((lines, *used.shape, matrix.shape[1]))
 
         def run(function: Callable[..., Any], line: np.ndarray, chunk: np.ndarray, count: int) -> None:
-            own, score = (np.asarray(part)[:count] for part in function((coefficients[line],), directions))
+            logliks, score = (np.asarray(part)[:count] for part in function((coefficients[line],), directions))
             place = line[:count], chunk[:count]
-            values[place] = own
+            values[place] = logliks
             if matrix.size:
                 scores[place] = slopes_along(score.swapaxes(1, 2), slopes)
 
         self._launch(_by_unit if matrix.size else _logliks, run, columns, only, workers)
         places = np.flatnonzero(used)
-        return values.reshape(lines, -1).take(places, 1), scores.reshape(lines, used.size, matrix.shape[1]).take(
-            places, 1
-        )
+        values, scores = values.reshape(lines, -1), scores.reshape(lines, used.size, matrix.shape[1])
+        return values.take(places, 1), scores.take(places, 1)
 
     def hessian(
         self,
@@ -105,10 +116,10 @@ class Passes:
         workers: Workers,
         path: Sequence[int] = (),
     ) -> np.ndarray:
-        """The Hessian along the columns of `matrix`, summed with `weights` (lines, units). It has a first axis.
+        """The Hessian along the columns of `matrix`, summed with `weights` (lines, units), as a stack of one matrix.
 
-        Given a `path` of three columns a, b and c, that axis has a second entry: the Hessian's mixed derivative in s
-        and t, where the predictor moves by s a + t b + s t c.
+        If `path` has the numbers of three given columns a, b and c, the stack has a second matrix. It is the Hessian's
+        mixed derivative in s and t, where the predictor moves by s a + t b + s t c.
         """
         coefficients, spread = self._coefficients(parameters, len(weights)), self.packed.spread(weights)
         directions = tuple(self._direction(column) for column in path)
@@ -117,7 +128,7 @@ class Passes:
             return np.asarray(function((coefficients[line], spread[line, chunk]), directions))[:count].sum(0)
 
         total, slopes = sum(self._launch(_hessians, run, columns, np.any(weights, 0), workers)), self.places @ matrix
-        moving = slopes.any(1)  # what is held may have no derivative
+        moving = slopes.any(1)  # The derivative in a fixed coefficient may be NaN, and must be left out.
         return slopes.T @ np.where(moving & moving[:, None], total, 0) @ slopes
 
     def _coefficients(self, parameters: np.ndarray, lines: int) -> np.ndarray:
@@ -125,6 +136,7 @@ class Passes:
         return np.broadcast_to(own, (lines, len(self.places)))
 
     def _direction(self, column: int) -> np.ndarray:
+        """The direction, in the kernel's coefficients, of the given column that has this number."""
         return self.places[:, column - self.count].copy()
 
     def _launch(
@@ -135,13 +147,13 @@ class Passes:
         only: np.ndarray | None,
         workers: Workers,
     ) -> list[Any]:
-        """Call `run` for every few jobs, a job being one line of one chunk. It is given the kernel for those jobs."""
-        store, lanes = self.packed.store, _JOBS if workers.vectorised else 1
-        function = kernel(_jobs, workers.platform, of_chunk, store.layouts, self._place, lanes)
+        """Call `run` for each batch of tasks, where a task is one line of one chunk. It is given the batch's kernel."""
+        store, lanes = self.packed.store, _TASKS if workers.vectorised else 1
+        function = kernel(_tasks, workers.platform, of_chunk, store.layouts, self._place, lanes)
 
         def call(numbered: tuple[int, tuple[np.ndarray, np.ndarray]]) -> Any:
             number, (line, chunk) = numbered
-            padding = np.minimum(np.arange(_JOBS), len(line) - 1)
+            padding = np.minimum(np.arange(_TASKS), len(line) - 1)
             count, line, chunk = len(line), line[padding], chunk[padding]
             elements = self._elements[chunk]
             in_lines = elements + line[:, None] * columns[0].shape[1]
@@ -153,16 +165,16 @@ class Passes:
         return workers.map(call, list(enumerate(self._calls(len(columns[0]), only))))
 
     def _calls(self, lines: int, only: np.ndarray | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The lines and the chunks of each call's jobs, which are all in one stack."""
+        """Yield the lines and the chunks of each batch of tasks. A batch lies within one stack."""
         chunks = np.arange(len(self.packed))
         if only is not None:
             chunks = chunks[np.logical_or.reduceat(only, self._first_units)]
-        for own in np.split(chunks, np.flatnonzero(np.diff(chunks // STACK)) + 1):
-            chunk, line = own.repeat(lines), np.tile(np.arange(lines), len(own))
-            yield from ((line[k : k + _JOBS], chunk[k : k + _JOBS]) for k in range(0, len(line), _JOBS))
+        for in_stack in np.split(chunks, np.flatnonzero(np.diff(chunks // STACK)) + 1):
+            chunk, line = in_stack.repeat(lines), np.tile(np.arange(lines), len(in_stack))
+            yield from ((line[k : k + _TASKS], chunk[k : k + _TASKS]) for k in range(0, len(line), _TASKS))
 
 
-def _jobs(
+def _tasks(
     of_chunk: Callable[..., Any],
     layouts: Layouts,
     place: tuple[int, int],
@@ -174,13 +186,13 @@ def _jobs(
     arrays: tuple[Array, ...],
     directions: tuple[Array, ...],
 ) -> Any:
-    """The compiled function: `of_chunk` for the first `count` jobs."""
+    """The kernel. It applies `of_chunk` to the first `count` tasks."""
 
-    def one(job: tuple[Array, ...]) -> Any:
-        number, columns, *own = job
-        return of_chunk(chunk_at(layouts, stacks, number, (*place, columns)), directions, *own)
+    def one(task: tuple[Array, ...]) -> Any:
+        number, columns, *rest = task
+        return of_chunk(chunk_at(layouts, stacks, number, (*place, columns)), directions, *rest)
 
-    return each(one, (chunks, given, *arrays), count, lanes)
+    return map_rows(one, (chunks, given, *arrays), count, lanes)
 
 
 def _by_unit(chunk: Chunk, directions: tuple[Array, ...], coefficients: Array) -> tuple[Array, Array]:
@@ -190,11 +202,8 @@ def _by_unit(chunk: Chunk, directions: tuple[Array, ...], coefficients: Array) -
 
 
 def _logliks(chunk: Chunk, directions: tuple[()], coefficients: Array) -> tuple[Array, Array]:
-    """As `_by_unit`, with no scores."""
-    sums = None
-    for level in chunk[:-1]:
-        sums = level.total(level.outputs(level.inputs(sums, coefficients)))
-    return chunk[-1].outputs(chunk[-1].inputs(sums, coefficients))[0], jnp.zeros(0)
+    """Like `_by_unit`, but with no scores."""
+    return derivatives.logliks(chunk, coefficients), jnp.zeros(0)
 
 
 def _hessians(chunk: Chunk, path: tuple[Array, ...], coefficients: Array, weights: Array) -> Array:
@@ -206,12 +215,6 @@ def _hessians(chunk: Chunk, path: tuple[Array, ...], coefficients: Array, weight
     a, b, c = path
     (plain, _), (_, mixed) = jax.jvp(lambda x, dx: jax.jvp(hessian, (x,), (dx,)), (coefficients, a), (b, c))
     return jnp.stack([plain, mixed])
-
-
-MAX_GROUPS, MAX_SLOTS = 5000, 64  # under Laplace's approximation: in all, and of one unit
-_LEAST_VARIANCE = 1e-30  # which stands for 0, so that roots of variances can be divided by each other
-_STEPS, _HALVINGS = 100, 30
-_ROUNDING = 1e-12  # of the objective, relative to its size
 
 
 def _groups_per_unit(sample: Sample) -> np.ndarray:
@@ -227,18 +230,20 @@ class Grouping:
     """Which groups each unit is in. The groups of all the factors are numbered together.
 
     A unit's groups, in rising order, are its *slots*. Units are independent given the effects, so one pass gives the
-    derivatives in the same slot of every unit. H has an *entry* for each pair of groups that meet in a unit.
+    derivatives in the same slot of every unit. H is sparse, with an *entry* for each pair of groups that share a unit.
 
     Attributes:
-        order: the given sample's units, from the fewest slots to the most. All that is by unit is in this order, so
+        order: the original units, sorted from the fewest slots to the most. Every array by unit is in this order, so
             that a pass for a late slot can skip most chunks.
-        factor: by group.
+        factor: each group's factor.
         groups: (units, slots). A slot that a unit lacks has group 0, and all its derivatives are 0.
-        filled: by unit, how many slots it has.
-        rows, columns: by entry. Only those on and above the diagonal are kept.
+        filled: each unit's number of slots.
+        indicators: for each slot, the design column that marks its elements.
+        rows, columns: each entry's place in H. Only the entries on and above the diagonal are kept.
         entries: for each pair of slots s <= t, each unit's entry.
-        apart: mask of the groups of the largest factor of which no two meet. Their block of H is diagonal.
-        latest: what was found at the last mode, from which the next search for one can start.
+        disjoint: mask of the groups of one factor, the largest in which no two share a unit. Their block of H is
+            diagonal.
+        latest: the derivatives at the last mode that was found, from which the next search starts.
     """
 
     def __init__(self, sample: Sample, workers: Workers) -> None:
@@ -247,7 +252,7 @@ class Grouping:
         assert sample.effects is not None
         level, effects = sample.effects
         self.factor = np.repeat(np.arange(len(effects.sizes)), effects.sizes)
-        self.variances = sample.size - len(effects.sizes) + self.factor  # by group, its variance's place
+        self.variances = sample.size - len(effects.sizes) + self.factor  # the index of each group's variance
         self.of_elements = (effects.groups + np.cumsum([0, *effects.sizes[:-1]])).T  # (factors, elements)
         self.owner = np.repeat(np.arange(len(sample)), np.diff(sample.offsets[level]))  # by element, its unit
         count = len(self.factor)
@@ -270,9 +275,9 @@ class Grouping:
         self.entries = dict(zip(pairs, entry[count:].reshape(len(pairs), -1), strict=True))
         meeting = (self.rows != self.columns) & (self.factor[self.rows] == self.factor[self.columns])
         sizes = np.where(np.isin(range(len(effects.sizes)), self.factor[self.rows[meeting]]), 0, effects.sizes)
-        self.apart = (self.factor == sizes.argmax()) & (sizes.max() > 0)
+        self.disjoint = (self.factor == sizes.argmax()) & (sizes.max() > 0)
         self.passes = Passes(sample, 1 + self.slots, workers)
-        self.latest: Local | None = None
+        self.latest: LocalDerivatives | None = None
 
     @property
     def nested(self) -> bool:
@@ -292,8 +297,8 @@ class Grouping:
             )
 
     def by_element(self, values: np.ndarray) -> np.ndarray:
-        """From (lines, groups), the sum over each element's groups."""
-        return sum(values.take(own, 1) for own in self.of_elements)  # type: ignore[return-value]
+        """Given values (lines, groups), the sum of the values of each element's groups."""
+        return sum(values.take(groups, 1) for groups in self.of_elements)  # type: ignore[return-value]
 
     def matrix(self, upper: np.ndarray) -> Any:
         """The symmetric sparse matrix with these entries."""
@@ -305,13 +310,13 @@ class Grouping:
         return half + half.T
 
     def times(self, upper: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        """The same matrix times a vector."""
+        """`matrix(upper) @ vector`, without forming the matrix."""
         below = np.where(self.rows == self.columns, 0, upper) * vector[self.rows]
         return np.bincount(self.rows, upper * vector[self.columns]) + np.bincount(self.columns, below)
 
 
-class Given(NamedTuple):
-    """What stays the same while the effects are sought."""
+class Conditional(NamedTuple):
+    """F as a function of the effects, at given parameters and weights."""
 
     grouping: Grouping
     parameters: np.ndarray
@@ -321,19 +326,19 @@ class Given(NamedTuple):
 
     @property
     def variances(self) -> np.ndarray:
-        """By group."""
+        """The diagonal of D."""
         return np.maximum(self.parameters[self.grouping.variances], _LEAST_VARIANCE)
 
     def loglik(self, u: np.ndarray) -> float:
-        """F"""
+        """F at the effects u."""
         passes, columns = self.grouping.passes, [self.grouping.by_element(u[None]), *self.grouping.indicators]
         (values,), _ = passes.by_unit(self.parameters, columns, np.zeros((passes.size, 0)), self.workers)
         return np.where(self.weights > 0, values, 0) @ self.weights
 
     def slopes(self, u: np.ndarray, *slots: int) -> tuple[np.ndarray, np.ndarray]:
-        """By unit, its weighted log-likelihood and the slopes of that, in the parameters and then in its slots.
+        """Each unit's weighted log-likelihood, and its gradient in the parameters and then in the unit's slots.
 
-        Given some slots, both are differentiated in each of those.
+        Both are then differentiated once more in each of the `slots` that are given.
         """
         grouping, passes = self.grouping, self.grouping.passes
         matrix = np.delete(np.diag(np.append(self.moving, np.ones(passes.count))), len(self.moving), 1)
@@ -345,18 +350,18 @@ class Given(NamedTuple):
         return values * self.weights, slopes * self.weights[:, None]
 
 
-class Local(NamedTuple):
+class LocalDerivatives(NamedTuple):
     """F and its derivatives, at some parameters and effects."""
 
     parameters: np.ndarray
     u: np.ndarray
     value: float
-    slopes: np.ndarray  # in the effects
+    slopes: np.ndarray  # the gradient in the effects
     curvature: np.ndarray  # H, by entry
-    cross: np.ndarray  # (groups, parameters): the slopes' derivatives
+    cross: np.ndarray  # (groups, parameters): the mixed derivatives
 
     @staticmethod
-    def at(given: Given, u: np.ndarray) -> Local:
+    def at(given: Conditional, u: np.ndarray) -> LocalDerivatives:
         grouping, size = given.grouping, len(given.parameters)
         slopes, cross, curvature = np.zeros(len(u)), np.zeros((len(u), size)), np.zeros(len(grouping.rows))
         for t, groups in enumerate(grouping.groups.T):
@@ -365,10 +370,10 @@ class Local(NamedTuple):
             cross += totals(groups, second[:, :size], len(u))
             for s in range(t + 1):
                 curvature -= np.bincount(grouping.entries[s, t], second[:, size + s], len(curvature))
-        return Local(given.parameters, u, given.loglik(u), slopes, curvature, cross)
+        return LocalDerivatives(given.parameters, u, given.loglik(u), slopes, curvature, cross)
 
     @property
-    def is_sound(self) -> bool:
+    def is_finite(self) -> bool:
         return bool(np.isfinite(self.value + self.slopes.sum() + self.curvature.sum()))
 
 
@@ -378,29 +383,29 @@ def totals(index: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 
 class Precision:
-    """M = I + S H S, where S is the root of D. It is the information on the standardised effects.
+    """M = I + S H S, where S is the square root of D. It is the information on the standardised effects.
 
-    The groups that are `apart` have a diagonal block of M, and are eliminated first. That leaves a dense matrix for the
-    others alone, which is empty if the units nest. Under late entry or a sterile share H can be indefinite. If M is
-    too, it has a `damping` added to its diagonal.
+    The `disjoint` groups have a diagonal block of M, and are eliminated first. That leaves a dense Schur complement for
+    the other groups, which is empty if each unit is in one group. Under late entry or a sterile share H can be
+    indefinite. If M is too, `damping` is added to its diagonal.
     """
 
     def __init__(self, grouping: Grouping, curvature: np.ndarray, variances: np.ndarray) -> None:
         from scipy.linalg import LinAlgError, cho_factor
 
         self.grouping, self.roots, self.damping = grouping, np.sqrt(variances), 0.0
-        rows, columns, apart = grouping.rows, grouping.columns, grouping.apart
-        entries, self._place = self.roots[rows] * curvature * self.roots[columns], np.cumsum(~apart) - 1
-        others = np.zeros((len(apart), (~apart).sum()))  # the other groups' columns of S H S
+        rows, columns, disjoint = grouping.rows, grouping.columns, grouping.disjoint
+        entries, self._place = self.roots[rows] * curvature * self.roots[columns], np.cumsum(~disjoint) - 1
+        others = np.zeros((len(disjoint), (~disjoint).sum()))  # the other groups' columns of S H S
         for row, column in ((rows, columns), (columns, rows)):
-            own = np.flatnonzero(~apart[column])
-            others[row[own], self._place[column[own]]] = entries[own]
-        beside, diagonal = others[apart], entries[rows == columns][apart]
+            kept = np.flatnonzero(~disjoint[column])
+            others[row[kept], self._place[column[kept]]] = entries[kept]
+        beside, diagonal = others[disjoint], entries[rows == columns][disjoint]
         while True:
             self.diagonal = 1 + self.damping + diagonal
             if (self.diagonal > 0).all():
                 self.multipliers = beside / self.diagonal[:, None]
-                rest = others[~apart] - beside.T @ self.multipliers + (1 + self.damping) * np.eye(others.shape[1])
+                rest = others[~disjoint] - beside.T @ self.multipliers + (1 + self.damping) * np.eye(others.shape[1])
                 with suppress(LinAlgError):
                     self.factor = cho_factor(rest, check_finite=False)[0] if rest.size else rest
                     return
@@ -412,55 +417,59 @@ class Precision:
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """(D^-1 + H)^-1 times a vector, or times each row of a matrix."""
-        apart, result = self.grouping.apart, vectors * self.roots
-        result[..., ~apart] = others = self._by_rest(result[..., ~apart] - result[..., apart] @ self.multipliers)
-        result[..., apart] = result[..., apart] / self.diagonal - others @ self.multipliers.T
+        disjoint, result = self.grouping.disjoint, vectors * self.roots
+        others = self._solve_complement(result[..., ~disjoint] - result[..., disjoint] @ self.multipliers)
+        result[..., ~disjoint] = others
+        result[..., disjoint] = result[..., disjoint] / self.diagonal - others @ self.multipliers.T
         return result * self.roots
 
-    def _by_rest(self, vectors: np.ndarray) -> np.ndarray:
+    def _solve_complement(self, vectors: np.ndarray) -> np.ndarray:
+        """Solve with the Schur complement."""
         from scipy.linalg import cho_solve
 
         return cho_solve((self.factor, False), vectors.T, check_finite=False).T if vectors.size else vectors
 
     @cached_property
     def inverse_columns(self) -> np.ndarray:
-        """The columns of M^-1 for the groups that are not apart."""
-        apart, rest = self.grouping.apart, self._by_rest(np.eye(len(self.factor)))
-        columns = np.empty((len(apart), len(rest)))
-        columns[~apart], columns[apart] = rest, -self.multipliers @ rest
+        """The columns of M^-1 for the groups that are not `disjoint`."""
+        disjoint, rest = self.grouping.disjoint, self._solve_complement(np.eye(len(self.factor)))
+        columns = np.empty((len(disjoint), len(rest)))
+        columns[~disjoint], columns[disjoint] = rest, -self.multipliers @ rest
         return columns
 
     @cached_property
     def inverse_entries(self) -> np.ndarray:
-        """Those of M^-1 at which H has one."""
-        rows, columns, apart = self.grouping.rows, self.grouping.columns, self.grouping.apart
-        rows, columns = np.where(apart[columns], (columns, rows), (rows, columns))
-        entries, own = np.empty(len(rows)), ~apart[columns]
-        entries[own] = self.inverse_columns[rows[own], self._place[columns[own]]]
-        entries[~own] = 1 / self.diagonal - (self.inverse_columns[apart] * self.multipliers).sum(1)
+        """M^-1 at each entry of H."""
+        rows, columns, disjoint = self.grouping.rows, self.grouping.columns, self.grouping.disjoint
+        rows, columns = np.where(disjoint[columns], (columns, rows), (rows, columns))
+        entries, dense = np.empty(len(rows)), ~disjoint[columns]
+        entries[dense] = self.inverse_columns[rows[dense], self._place[columns[dense]]]
+        entries[~dense] = 1 / self.diagonal - (self.inverse_columns[disjoint] * self.multipliers).sum(1)
         return entries
 
     @property
     def se(self) -> np.ndarray:
-        """The roots of the diagonal of (D^-1 + H)^-1."""
+        """The square roots of the diagonal of (D^-1 + H)^-1."""
         return self.roots * np.sqrt(self.inverse_entries[self.grouping.rows == self.grouping.columns])
 
 
 class Mode(NamedTuple):
+    """The conditional mode of the effects, which is u = D a."""
+
     a: np.ndarray
-    local: Local  # one negligible step from it
+    local: LocalDerivatives  # F and its derivatives, a negligible distance from the mode
     precision: Precision
 
 
-def find_mode(given: Given, tolerance: float) -> Mode | None:
-    """None if the parameters are outside the domain."""
+def find_mode(given: Conditional, tolerance: float) -> Mode | None:
+    """The mode, by Newton's method with step halving. None if the parameters are outside the domain."""
     grouping, variances = given.grouping, given.variances
 
     def newton(curvature: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, Precision]:
         precision = Precision(grouping, curvature, variances)
         return (residual - grouping.times(curvature, precision.solve(residual))) / (1 + precision.damping), precision
 
-    def objective(a: np.ndarray, local: Local) -> float:
+    def objective(a: np.ndarray, local: LocalDerivatives) -> float:
         return local.value - a @ local.u / 2
 
     starts = [np.zeros(len(variances))]
@@ -470,7 +479,7 @@ def find_mode(given: Given, tolerance: float) -> Mode | None:
         if np.abs(variances * (a := newton(near.curvature, slopes)[0]) - near.u).max() < STRIDE:
             starts.insert(0, a)
     for a in starts:
-        if (local := Local.at(given, variances * a)).is_sound:
+        if (local := LocalDerivatives.at(given, variances * a)).is_finite:
             break
     else:
         return None
@@ -483,8 +492,8 @@ def find_mode(given: Given, tolerance: float) -> Mode | None:
         step *= STRIDE / max(longest, STRIDE)
         least = objective(a, local) - _ROUNDING * abs(local.value)
         for _ in range(_HALVINGS):
-            trial = Local.at(given, variances * (a + step))
-            if trial.is_sound and objective(a + step, trial) >= least:
+            trial = LocalDerivatives.at(given, variances * (a + step))
+            if trial.is_finite and objective(a + step, trial) >= least:
                 break
             step /= 2
         else:

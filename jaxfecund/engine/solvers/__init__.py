@@ -1,1 +1,1 @@
-"""Solvers: pure steps that are told of one point, and name the next."""
+"""Solvers. Each is a pure function that is given the objective at one point, and proposes the next point."""

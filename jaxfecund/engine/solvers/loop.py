@@ -1,4 +1,4 @@
-"""What a solver is, and the loops that run one on the device."""
+"""The interface of a solver, and the loops that run one inside a kernel."""
 
 from __future__ import annotations
 
@@ -11,27 +11,28 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfecund.engine.derivatives import line_at
-from jaxfecund.engine.prepared import Evaluation
+from jaxfecund.engine.objective import Evaluation
 
 
 class Search(NamedTuple):
-    """What stays the same during one search."""
+    """The settings of one search, which do not change during it. Points are in the run's coordinates u."""
 
     start: Any
     lower: Any
     upper: Any
     normals: Any  # normals @ u <= bounds
     bounds: Any
-    relative: Any  # mask of coordinates in which a step is large or small beside the value itself
+    relative: Any  # mask of the coordinates whose steps are measured relative to their own value
     saturating: Any  # mask of those that are the log of a rate, which may be 0
     frozen: Any  # mask of those that are held until the others' decrement is below `release`
     release: Any
-    floor: Any  # if the value is still below this by then, the search is given up
-    tolerance: Any  # of the decrement
+    floor: Any  # if the value is below this when they are released, the search is given up
+    tolerance: Any  # the decrement below which the search has converged
     steps: Any  # the most that may be taken; 0 only evaluates the start
 
 
-BY_COORDINATE = "start", "lower", "upper", "normals", "relative", "saturating", "frozen"  # on their last axis
+# The fields of a `Search` whose last axis is the coordinates.
+BY_COORDINATE = "start", "lower", "upper", "normals", "relative", "saturating", "frozen"
 
 
 class Result(NamedTuple):
@@ -41,7 +42,7 @@ class Result(NamedTuple):
     value: Any
     gradient: Any
     information: Any
-    trial: Any  # if it converged: u after one more step, which was too short to be worth evaluating
+    trial: Any  # if it converged, u after one more step, which was too short to be worth evaluating
     converged: Any
 
     @staticmethod
@@ -50,20 +51,23 @@ class Result(NamedTuple):
         return Result(state.u, state.value, state.gradient, information, state.trial, state.converged)
 
     def within(self, size: int) -> Result:
-        """As NumPy's arrays, without the coordinates of blank columns."""
+        """The result as NumPy arrays, cut to the first `size` coordinates, which leaves out the blank columns."""
         u, value, gradient, information, trial, converged = map(np.asarray, self)
-        own = (..., slice(size))
-        return Result(u[own], value, gradient[own], information[..., :size, :size], trial[own], converged)
+        kept = (..., slice(size))
+        return Result(u[kept], value, gradient[kept], information[..., :size, :size], trial[kept], converged)
 
 
 class Solver(Protocol):
-    """A state is a named tuple with the best point `u` and its `value`, the next `trial`, `done` and `converged`."""
+    """A solver's state is a named tuple.
+
+    It has the best point `u`, its `value`, the next `trial`, `done` and `converged`.
+    """
 
     def __hash__(self) -> int: ...
 
     @property
     def order(self) -> int:
-        """Of the derivatives that it needs."""
+        """The order of the derivatives that it needs."""
 
     def init(self, search: Search) -> Any: ...
 
@@ -75,19 +79,19 @@ def solve(solver: Solver, search: Search, state: Any, objective: Callable[[Array
     return lax.while_loop(lambda s: ~s.done, lambda s: solver.step(search, s, objective(s.trial)), state)
 
 
-def each(function: Callable[[Any], Any], members: Any, count: Array, lanes: int) -> Any:
-    """The function of the first `count` members, `lanes` at a time. The rest of the results is padding."""
-    capacity = len(jax.tree.leaves(members)[0])
+def map_rows(function: Callable[[Any], Any], rows: Any, count: Array, lanes: int) -> Any:
+    """Apply a function to the first `count` rows of a batch, `lanes` at a time. The other results are padding."""
+    capacity = len(jax.tree.leaves(rows)[0])
     if lanes == capacity:
-        return jax.vmap(function)(members)
+        return jax.vmap(function)(rows)
     if lanes > 1:
-        groups = jax.tree.map(lambda leaf: leaf.reshape(capacity // lanes, lanes, *leaf.shape[1:]), members)
-        results = each(jax.vmap(function), groups, lax.div(count + lanes - 1, np.int32(lanes)), 1)
+        groups = jax.tree.map(lambda leaf: leaf.reshape(capacity // lanes, lanes, *leaf.shape[1:]), rows)
+        results = map_rows(jax.vmap(function), groups, lax.div(count + lanes - 1, np.int32(lanes)), 1)
         return jax.tree.map(lambda leaf: leaf.reshape(capacity, *leaf.shape[2:]), results)
 
     @jax.jit
     def one(k: Array) -> Any:
-        return function(jax.tree.map(lambda leaf: line_at(leaf, k), members))
+        return function(jax.tree.map(lambda leaf: line_at(leaf, k), rows))
 
     def put(k: Array, results: Any) -> Any:
         def update(whole: Array, part: Array) -> Array:
@@ -104,10 +108,11 @@ def scales(search: Search, u: Any) -> Any:
     return u.__array_namespace__().maximum(1, abs(u) * search.relative)
 
 
-def is_sound(evaluation: Evaluation) -> Array:
+def is_finite(evaluation: Evaluation) -> Array:
     """Whether the point lies inside the likelihood's domain."""
     return jnp.isfinite(evaluation.value + evaluation.gradient.sum() + evaluation.information.sum())
 
 
-def chosen(condition: Array, first: Any, second: Any) -> Any:
+def tree_where(condition: Array, first: Any, second: Any) -> Any:
+    """`jnp.where` for every array of two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

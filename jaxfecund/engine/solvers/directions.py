@@ -1,6 +1,6 @@
-"""Newton directions that respect bounds, and linear inequalities. The information's diagonal should be about 1.
+"""Newton directions within bounds or linear inequalities, for an information matrix that may not be positive definite.
 
-Solving with an information matrix that may not be positive definite. Its diagonal should be about 1.
+The information should be scaled to have a diagonal of about 1.
 """
 
 from __future__ import annotations
@@ -14,14 +14,16 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxfecund.engine.tolerances import LEAST_CURVATURE, TOUCHING, WELL_CURVED
+from jaxfecund.engine.tolerances import DEPENDENT, LEAST_CURVATURE, TOUCHING, WELL_CURVED
+
+_PARALLEL = 1e-10  # a cosine that counts as 0
 
 
 def _one_at_a_time_on_a_cpu(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """For a function that calls LAPACK, which must never be given a batch of matrices.
+    """A decorator that keeps `vmap` from giving LAPACK a batch of matrices.
 
-    jaxlib splits a batch among its threads, and one of them waits for the others. If all wait at once, the process
-    hangs for ever.
+    jaxlib splits a batch among its threads, and one of them waits for the others. If all of them wait at once, the
+    process hangs.
     """
     return wraps(function)(
         lambda matrix: lax.platform_dependent(matrix, cpu=sequential_vmap(function), default=function)
@@ -29,7 +31,7 @@ def _one_at_a_time_on_a_cpu(function: Callable[[Array], Any]) -> Callable[[Array
 
 
 def restricted(information: Array, free: Array) -> Array:
-    """With the identity's rows and columns in place of those that are not free."""
+    """The information, with the rows and columns of the identity for the coordinates that are not free."""
     return jnp.where(free & free[:, None], information, np.eye(len(free)))
 
 
@@ -53,7 +55,7 @@ def inverse_factor(information: Array) -> Array:
 
 
 def repaired_factor(information: Array) -> Array:
-    """The same, but where the information is not clearly positive definite its eigenvalues' sizes stand in for them."""
+    """`inverse_factor`, but with the eigenvalues' absolute values unless the matrix is clearly positive definite."""
 
     def by_eigenvalues() -> Array:
         values, vectors = eigen(information)
@@ -64,17 +66,15 @@ def repaired_factor(information: Array) -> Array:
 
 
 def only_if(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """As `lax.cond`, which under `vmap` always computes. A loop of one turn is skipped unless some lane needs it."""
+    """Like `lax.cond`, which under `vmap` computes both branches. This loop is skipped unless some lane needs it."""
     return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), compute()), (condition, otherwise))[1]
 
 
-_DEPENDENT = 1e-13  # an eigenvalue of the unit normals' cross-product that counts as 0
-_PARALLEL = 1e-10  # a cosine that counts as 0
-
-
 class _Progress(NamedTuple):
+    """The state of an active-set iteration."""
+
     direction: Any
-    active: Any  # mask of the constraints that it rests on
+    active: Any  # mask of the active constraints
     count: Any
     finished: Any
 
@@ -96,11 +96,14 @@ def projected_direction(gradient: Array, information: Array, free: Array, at_low
 
 
 def face(normals: Array, active: Array, free: Array) -> tuple[Array, Array, Array]:
-    """Orthonormal directions, the mask of those that stay on the active constraints, and their eigenvalues."""
+    """The face on which the active constraints stay active, from the eigenvectors of their normals' cross-product.
+
+    It returns all the eigenvectors, the mask of those that lie along the face, and the eigenvalues.
+    """
     chosen = jnp.where(active[:, None], normals, 0)
     products = chosen.T @ chosen + jnp.diag(~free)
     values, directions = only_if(active.any(), lambda: eigen(products), (products.diagonal(), jnp.eye(len(free))))
-    return directions, values < _DEPENDENT, values
+    return directions, values < DEPENDENT, values
 
 
 def constrained_direction(
@@ -108,8 +111,8 @@ def constrained_direction(
 ) -> tuple[Array, Array]:
     """Maximise gradient . d - d' information d / 2 with normals @ d <= room, by an active-set method from d = 0.
 
-    The information need be positive definite only along each face that is met (Nocedal and Wright 2006, 16.5).
-    The second result says whether it got there, which on a degenerate corner it may not.
+    The information need be positive definite only along each face that is met (Nocedal and Wright 2006, 16.5). The
+    second result says whether the maximum was reached, which at a degenerate corner it may not be.
     """
     normals = jnp.where(free, normals, 0)
     lengths = jnp.linalg.norm(normals, axis=1)
@@ -130,7 +133,7 @@ def constrained_direction(
         reach = jnp.where(closing, jnp.maximum(room - normals @ d, 0) / rates, jnp.inf)
         blocked = reach.min() < 1
         d += jnp.minimum(reach.min(), 1) * move
-        # At the top of a face, let go of the constraint that pulls hardest the wrong way.
+        # At the maximum within a face, release the constraint that has the most negative multiplier.
         slopes = (gradient - information @ d) @ directions
         multipliers = jnp.where(active, normals @ (directions @ jnp.where(along, 0, slopes / values)), 0)
         finished = ~blocked & (multipliers.min() >= -_PARALLEL * jnp.abs(gradient).max())
