@@ -6,5 +6,7 @@
 \description{
 Live births in up to nine cycles of in vitro fertilisation of 133,379 women under 40, with their own oocytes.
 
-For \samp{Study.from_table(df, cycle="cycle", at_risk="at_risk", events="live_births")}. Source: Smith and others (2015), JAMA 314:2654. This is one stratum of their cohort, so it does not give their figures for all women.
+The data are from Smith and others (2015), JAMA 314:2654. They are one stratum of that cohort, so they do not give the paper's figures for all women.
+
+\strong{Result.} A data frame with a row for each \samp{cycle}: the women \samp{at_risk}, and their \samp{live_births}.
 }

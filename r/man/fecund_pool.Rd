@@ -4,10 +4,12 @@
 \title{Combine fits of one model to several imputations of a study, by Rubin's rules}
 \usage{fecund_pool(fits)}
 \arguments{
-\item{fits}{see below, and docs/reference/index.md in the manual.}
+\item{fits}{a list of at least two fits, one for each imputation. \samp{NULL} may be \samp{not_converged}, and all must have the same model, penalty, knots, centring, levels and baseline. So for an imputed covariate, write \samp{rcs(age, [25, 30, 35])} and \samp{I(age - 30)} in place of \samp{rcs(age, 3)} and \samp{center(age)}.}
 }
 \description{
 Combine fits of one model to several imputations of a study, by Rubin's rules.
 
-No fit is left out, whatever its status, and one that did not converge is refused. A value on a bound counts at that bound, and an infinite one makes the mean infinite. A parameter has a standard error only if every fit gives it one, and an interval and a p-value only if no fit restricts it.
+The result is the same as that of \samp{fecund_fit()} on a study with \samp{imputation}. No fit is left out, whatever its status. An estimate on a bound counts at that bound, and an infinite estimate makes the mean infinite. A parameter has a standard error only if every fit gives it one, and an interval and a p-value only if no fit restricts it.
+
+\strong{Result.} A pooled fit, whose intervals use Student's t. Its \samp{fecund_table()} also has \samp{df} (Barnard and Rubin 1999) and \samp{fmi}, the fraction of missing information. To load it again with its data, give \samp{fecund_load()} the list of the studies.
 }

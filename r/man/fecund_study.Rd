@@ -14,48 +14,93 @@ Cycles count from 1, at the start of trying.
 
 \code{fecund_study(data, time, event, entry = NULL, time_lower = NULL, couple = NULL)}
 
-One row a couple or, with \samp{couple} to identify it and \samp{attempt} to order them, one row an attempt.
+Make a study from a table with one row for each couple, or for each attempt.
 
-\samp{time} is the cycle of conception, or the last one seen without it, as \samp{event} says; \samp{event}TRUE\samp{ says that every couple conceived. }entry\samp{ is the number of cycles completed before enrolment. Where }time_lower\samp{ is given, the conception lies in (}time_lower\samp{, }time\samp{]. In a current-duration study }time\samp{ is the cycle now in progress (completed months + 1), and }event\samp{ is 0 for "longer than this". See }fecund_study()\samp{ for the rest.}
+A couple still trying after 12 cycles has \samp{time} 12 and \samp{event} 0. One who enrolled after 2 cycles and conceived in the next has \samp{entry} 2 and \samp{time} 3. One who conceived in one of cycles 4 to 6 has \samp{time_lower} 3 and \samp{time} 6. Each argument below is the name of a column, and \samp{fecund_study()} describes the others.
+
+\describe{
+\item{\code{time}}{the cycle of conception, or the last cycle seen without one, counted from the start of trying. For a current duration it is the cycle now in progress: the completed months plus 1. Only \samp{gamma_exponential()}, \samp{moment_estimates} and the Pearl index take fractional times. Models by cycle take up to 10,000.}
+\item{\code{event}}{whether the couple conceived. Give \samp{TRUE} in place of a name if every couple did. For a current duration, 0 means "longer than this".}
+\item{\code{entry}}{the number of cycles completed before enrolment, for couples who entered late.}
+\item{\code{time_lower}}{for a grouped time, the last cycle known to have failed, so that the conception lies in (\samp{time_lower}, \samp{time}]. Leave the cell empty for an exact time.}
+\item{\code{couple}}{the couple's identifier. With \samp{attempt}, a couple has one row for each of its attempts.}
+}
 
 \code{fecund_study(data, couple, cycle, event, at_risk = NULL, gaps = "raise")}
 
-One row for each of a couple's cycles, in any order. Covariates may vary.
+Make a study from a table with one row for each cycle of each couple.
 
-A couple whose first row is cycle 4 entered after three cycles. \samp{at_risk} is 0 in a cycle with no exposure, which needs no covariates. \samp{gaps} says what a cycle with no row means: "raise", "censor" or "not_at_risk".
+Covariates may change from cycle to cycle. A couple whose first row is cycle 4 entered late, after three cycles. \samp{fecund_study()} describes the arguments that are not listed here.
+
+\describe{
+\item{\code{couple}}{the column that identifies the couple.}
+\item{\code{cycle}}{the column with the number of the cycle, from 1 at the start of trying up to 10,000.}
+\item{\code{event}}{the column that is 1 in the cycle of conception, which must be the last of the attempt.}
+\item{\code{at_risk}}{a column that is 0 in a cycle with no chance of conception. Such a cycle needs no covariates.}
+\item{\code{gaps}}{what to do about a cycle with no row: "raise" an error, "censor" the couple before it, or take it as "not_at_risk".}
+}
 
 \code{fecund_study(data, couple, start, stop, event, at_risk = NULL, gaps = "raise")}
 
-One row for a couple's cycles (\samp{start}, \samp{stop}], over which its covariates are constant.
+Make a study from a table with one row for each run of a couple's cycles.
 
-As in R's counting-process form, a row with \samp{event} ends with the cycle of conception, \samp{stop}. If only the interval of conception is known, use \samp{from_couples} with \samp{time_lower}. \samp{at_risk} and \samp{gaps} are as in \samp{from_cycles}.
+A row covers the cycles (\samp{start}, \samp{stop}], over which the covariates are constant, as in the counting-process form of R's survival package. Cycles 1 to 3 have \samp{start} 0 and \samp{stop} 3. If only the interval of conception is known, use \samp{from_couples} with \samp{time_lower}. \samp{fecund_study()} describes the arguments that are not listed here.
+
+\describe{
+\item{\code{couple}}{the column that identifies the couple.}
+\item{\code{start}}{the column with the number of cycles completed before the row begins.}
+\item{\code{stop}}{the column with the row's last cycle.}
+\item{\code{event}}{the column that is 1 if the couple conceived in cycle \samp{stop}.}
+\item{\code{at_risk}}{a column that is 0 in a row with no chance of conception. Such a row needs no covariates.}
+\item{\code{gaps}}{what to do about a cycle that no row covers: "raise" an error, "censor" the couple before it, or take it as "not_at_risk".}
+}
 
 \code{fecund_study(data, couple, cycle, day, event, daily, window = c(-5, 0), ovulation = NULL, at_risk = NULL, gaps = "raise")}
 
-One row for each of a couple's days, in any order.
+Make a study from a diary, which has one row for each day of each cycle.
 
-\samp{day} counts from ovulation, or \samp{ovulation} names the column to subtract from it; the two may be dates. \samp{daily} lists the columns that vary by day, which are kept for the days of \samp{window}, both ends included. As a mapping, such as \samp{list(sex = c(-5, 0), alcohol = c(-14, 0))}, it gives each a window of its own. An absent day or an unknown ovulation makes them missing, never 0; \samp{DaySpecific(unlogged=)} takes such days. Other columns have one value a cycle, on any or all of its days, and \samp{event} is 1 on any or all days of the cycle of conception. \samp{at_risk} and \samp{gaps} are as in \samp{from_cycles}.
+A day with no row, or a cycle with no day of ovulation, makes the daily variables missing and never 0. So if the diary lists only the days with intercourse, add the others. \samp{day_specific()} can allow for missing days, with \samp{unlogged}. A column that is not in \samp{daily} has one value for each cycle, on any or all of its days. \samp{fecund_study()} describes the arguments that are not listed here.
+
+\describe{
+\item{\code{couple}}{the column that identifies the couple.}
+\item{\code{cycle}}{the column with the number of the cycle, from 1 at the start of trying.}
+\item{\code{day}}{the column with the day, as a whole number or a date. Without \samp{ovulation} it must count from ovulation, which is day 0.}
+\item{\code{event}}{the column that is 1 on any or all days of the cycle of conception.}
+\item{\code{daily}}{a list of the columns that change from day to day, such as intercourse. A mapping, such as \samp{list(sex = c(-5, 0), alcohol = c(-14, 0))}, gives each a window of its own.}
+\item{\code{window}}{the first and last days on which the daily variables are kept, counted from ovulation. It includes both ends, and may span up to 60 days.}
+\item{\code{ovulation}}{a column with the day or date of ovulation, which is subtracted from \samp{day}. If the two are in different time zones, the zone of the one that is all at midnight is used, or else the one not in UTC.}
+\item{\code{at_risk}}{a column that is 0 in a cycle with no chance of conception. Such a cycle needs no covariates.}
+\item{\code{gaps}}{what to do about a cycle with no row: "raise" an error, "censor" the couple before it, or take it as "not_at_risk".}
+}
 
 \code{fecund_study(data, cycle, at_risk, events, arm = NULL)}
 
-One row for a cycle's numbers of couples at risk and of conceptions, which may be fractional.
+Make a study from a table of the numbers of couples at risk and conceiving in each cycle.
 
-\samp{arm} names the column that tells sequences of cycles apart; an arm's earlier rows are its couples' history. A table is prospective and has no couples to count, weight or cluster, so of the arguments described in \samp{fecund_study()} it takes only \samp{subset}, \samp{enter_at}, \samp{censor_at}, \samp{missing} and \samp{imputation}.
+The counts may be fractional, and an arm may grow from one cycle to the next. A table is prospective and has no couples to count, weight or cluster. So of the arguments that \samp{fecund_study()} describes it takes only \samp{subset}, \samp{enter_at}, \samp{censor_at}, \samp{missing} and \samp{imputation}, and refuses the others.
+
+\describe{
+\item{\code{cycle}}{the column with the number of the cycle, from 1 at the start of trying.}
+\item{\code{at_risk}}{the column with the number of couples who began the cycle, including those who conceived in it.}
+\item{\code{events}}{the column with the number of conceptions in the cycle.}
+\item{\code{arm}}{a column that tells apart several sequences of cycles, such as the arms of a trial. An arm's earlier rows are taken as the history of the couples in its later ones.}
+}
 
 Every layout also takes: \describe{
-\item{\code{attempt}}{Column: the order of a couple's attempts, where it has several. Cycles count from 1 in each. Not for a table.}
-\item{\code{competing}}{Column: why follow-up ended without a conception, on a couple's last row or on all. Empty, 0 or \samp{FALSE} is plain censoring. Not for a table.}
-\item{\code{censored}}{One or more further values of \samp{competing} that are plain censoring, such as "still trying". It is needed only if there are several reasons and no couple is left plainly censored. Give "" if all those couples did leave.}
-\item{\code{counts}}{Column: how many identical couples the row stands for.}
-\item{\code{weights}}{Column: sampling or inverse-probability weights.}
-\item{\code{cluster, survey_strata}}{Columns: the units for robust covariances and the bootstrap, and the strata in which they are nested.}
-\item{\code{subset}}{The rows to analyse: a boolean column, or a condition such as "entry <= 2" that does not use the outcome. The others still count as survey units.}
-\item{\code{imputation}}{Column: the number of each of several imputations, stacked one below another. An incomplete copy is left out. \samp{fecund_fit()} pools over the others, and an analysis that cannot pool refuses the study.}
-\item{\code{design}}{"prospective", "pregnancy_only" (couples sampled because they conceived) or "current_duration" (couples sampled while trying).}
-\item{\code{truncate_at}}{In the last two designs, the longest time that could be in the sample. Longer ones are left out.}
-\item{\code{stopping}}{For current durations, the chance that an attempt is given up, or turns to treatment, after a failed cycle. One number, or one for each cycle, of which the last holds from then on. The data cannot estimate it.}
-\item{\code{enter_at}}{Follow-up begins after this many cycles, as if every couple had entered then at the earliest. Those who conceived or were last seen by then are left out. Not for current durations.}
-\item{\code{censor_at}}{Later times are taken as censored here.}
-\item{\code{missing}}{"raise", or "drop" to end a couple's follow-up before its first incomplete cycle. Only the columns that an analysis uses matter.}
+\item{\code{attempt}}{the order of a couple's attempts, if it made several: numbers, dates or an ordered category, which may have gaps. Cycles count from 1 in each attempt, and \samp{subset}, \samp{enter_at}, \samp{censor_at} and \samp{missing} act on each attempt by itself, while \samp{counts}, \samp{cluster} and \samp{survey_strata} describe the couple. Cycles that run on from one attempt to the next are refused. It does not apply to a table or to current durations.}
+\item{\code{competing}}{why follow-up ended without a conception, given on a couple's last row or on all its rows. Empty, 0 or \samp{FALSE} means plain censoring. There may be up to 20 reasons, each named by its text, label or code; in a yes-or-no column the reason is "other". A row with both a conception and a reason is refused, and a couple whose follow-up is cut short before its exit is censored. It needs the prospective design, and does not apply to a table.}
+\item{\code{censored}}{a value of \samp{competing}, or a list of them, that also means plain censoring, such as "still trying". It is required if there are several reasons and no couple is plainly censored. If all those couples did leave, give "".}
+\item{\code{counts}}{how many identical couples the row stands for.}
+\item{\code{weights}}{sampling or inverse-probability weights, whose scale does not matter. A couple whose count or weight is 0 is left out and needs no covariates, but remains a survey unit. A cycle of weight 0 is not at risk.}
+\item{\code{cluster}}{the sampling unit for robust covariances and the bootstrap, such as the clinic.}
+\item{\code{survey_strata}}{the strata of a survey. Clusters are nested in them.}
+\item{\code{subset}}{the rows to analyse: a yes-or-no column, or a condition in the language of formulas, such as "entry <= 2 and race != 'other'" (\samp{&} and \samp{|} serve too). A condition may not use the outcome, and a missing value matters only if the rest of it does not settle the row. The other rows may be blank and still count as survey units, so use this in place of filtering a survey.}
+\item{\code{design}}{how the couples were sampled: "prospective" (followed while they try), "pregnancy_only" (sampled because they conceived) or "current_duration" (sampled once, while trying).}
+\item{\code{truncate_at}}{a number of cycles: the longest time that could be in the sample. Couples with longer times are left out. It needs the design "pregnancy_only" or "current_duration".}
+\item{\code{stopping}}{for current durations, the probability that a couple gives up or turns to treatment after a failed cycle, from 0 to below 1. Give one number, or a list of up to 120 with one for each cycle, of which the last holds from then on and must be 0 or at least 0.000001. The data cannot estimate it.}
+\item{\code{enter_at}}{a number of cycles after which follow-up begins, as if no couple had entered earlier. Couples who conceived or were last seen by then are left out. It does not apply to current durations.}
+\item{\code{censor_at}}{a number of cycles at which later times are censored. Couples who enter then or later are left out. Neither this limit nor \samp{enter_at} or \samp{truncate_at} may fall inside a grouped time.}
+\item{\code{missing}}{what to do about a missing value in a column that an analysis uses: "raise" an error, or "drop", which ends a couple's follow-up before its first incomplete cycle. A result's notes count what was dropped.}
+\item{\code{imputation}}{the number of each imputation, if several are stacked one below another, as in the column \samp{.imp} of mice or \samp{_mi_m} of Stata. The data before imputing are left out. \samp{fit}, \samp{fit_many}, \samp{ratio_table} and \samp{life_table} pool over the imputations, \samp{censoring_weights} and \samp{to_frame} keep them stacked, and other analyses refuse the study.}
 }
 }

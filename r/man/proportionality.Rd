@@ -5,10 +5,12 @@
 \usage{proportionality(fit, term)}
 \arguments{
 \item{fit}{a fit from \code{fecund()} or, for most questions, the result of \code{\link{bootstrap}}.}
-\item{term}{a term of the formula, or several.}
+\item{term}{a term or a covariate, or a list of them. All the terms named are tested together.}
 }
 \description{
-Test that a term's effect is the same in every cycle: the score test of its columns times log(cycle).
+Test that a term's effect is the same in every cycle.
 
-A covariate's terms are tested together, as are all those in a list. The test is by the sandwich if the fit's covariance is robust, by F with clusters, and by D1 of one-step estimates over imputations.
+This is the score test for adding the term's columns times log(cycle). It uses the sandwich if the fit's covariance is robust, an F distribution with clusters, and the D1 statistic of one-step estimates over imputations. It needs a model in which an effect can change with the cycle, such as \samp{hazard_regression()} or \samp{gamma_frailty()}.
+
+\strong{Result.} A record with \samp{statistic}, \samp{df} and \samp{p_value}, and for an F test also \samp{denominator_df}.
 }
