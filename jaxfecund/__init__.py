@@ -31,7 +31,7 @@ _HOMES = {
     "lr_test": "analyses.comparisons",
     "compare": "analyses.comparisons",
     "compare_treatments": "analyses.treatments",
-    "ratio_table": "analyses.ratio_tables.ratios",
+    "ratio_table": "analyses.ratio_tables",
     "export": "output.journal.exporting",
     "plot": "output.plots.tables",
     "pool": "analyses.pooling",
@@ -61,7 +61,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from jaxfecund.analyses.descriptive.moments import moment_estimates as moment_estimates
     from jaxfecund.analyses.many import fit_many as fit_many
     from jaxfecund.analyses.pooling import pool as pool
-    from jaxfecund.analyses.ratio_tables.ratios import ratio_table as ratio_table
+    from jaxfecund.analyses.ratio_tables import ratio_table as ratio_table
     from jaxfecund.analyses.simulation.power import sample_size as sample_size
     from jaxfecund.analyses.simulation.replication import simulation_study as simulation_study
     from jaxfecund.analyses.simulation.scenario import simulate as simulate

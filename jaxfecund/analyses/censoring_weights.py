@@ -22,7 +22,7 @@ from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.notes import Note, caution, held_back, information, recorded, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study import stacks
-from jaxfecund.study.checks import record
+from jaxfecund.study.checks import record_noun
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import WEIGHTED, clocks_in, select_covariates, weighting_of
 from jaxfecund.study.selection import Selector
@@ -185,7 +185,7 @@ class _Weighting:
             WEIGHTED,
             sentence + ".",
             paper=paper + ".",
-            leavers=counted(cohort.couples.counts @ leaves, record(cohort)),
+            leavers=counted(cohort.couples.counts @ leaves, record_noun(cohort)),
             left="that were left" if "attempt" in cohort.roles else "who left",
             why=f" ({', '.join(chosen)})" if chosen else "",
             formula=self.formula,

@@ -11,9 +11,9 @@ from typing import Any
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import Solution
 from jaxfecund.errors import ModelError, Status, some
+from jaxfecund.inference.batches import batch_size, in_batches, require_same
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.fitting import Job, build, conclude, fit_jobs, named
-from jaxfecund.inference.progress import batch_size, in_batches, require_same
 from jaxfecund.inference.results import Fit, result_of
 from jaxfecund.models.base import Model
 from jaxfecund.notes import Note, caution, held_back, warn

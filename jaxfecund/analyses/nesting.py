@@ -18,9 +18,9 @@ from jaxfecund.inference.results import Fit
 from jaxfecund.models.by_days import exposed_under_null
 from jaxfecund.models.cycles import each_cycle
 from jaxfecund.models.groups import Levels, variance_of
-from jaxfecund.models.imperfections import shift_chances
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.trials import why_not_nested
+from jaxfecund.models.unknown_acts import shift_chances
 from jaxfecund.spelling import call
 
 
@@ -94,7 +94,7 @@ def check_nesting(smaller: Fit, larger: Fit) -> Nesting:
     else:
         _check_distribution(small, large)
     # If the larger model's formula has terms in the cycle, they may or may not span the smaller model's baseline.
-    baseline_checked = _baseline_changes(small) <= _baseline_changes(large) or not large.truth.clocks
+    baseline_checked = _baseline_changes(small) <= _baseline_changes(large) or not large.true_time.clocks
     return Nesting(_bounded_under_null(small, large), _check_formulas(smaller, larger) and baseline_checked)
 
 
@@ -194,7 +194,7 @@ def _check_family(small: Estimate, large: Estimate) -> None:
     """Refuse built-in models whose baselines, distributions, links or treatments of days rule out nesting."""
     first, second = small.model.info, large.model.info
     links, mixed = _links(small, large), _is_heterogeneous(small)
-    if not _baseline_changes(small) <= _baseline_changes(large) and not large.truth.clocks:
+    if not _baseline_changes(small) <= _baseline_changes(large) and not large.true_time.clocks:
         refuse_as_not_nested("its baseline changes at cycles where the second's does not")
     if mixed and links == ["inverse", "inverse"] and second.baseline == "cycle" and small.attempts is None:
         return  # In the beta-geometric model 1 / hazard is linear in the cycle, which a free baseline can reproduce.

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxfecund.analyses.aliasing import without_aliased
-from jaxfecund.analyses.scanning.scan import LEAST_INFORMATION, column_derivatives
+from jaxfecund.analyses.scans import LEAST_INFORMATION, column_derivatives
 from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.fitting import Job, fit_jobs, named

@@ -1,7 +1,7 @@
 """Estimators of a trial's fecundability ratio, side by side (Hanley and others 2003).
 
 Some come from each cycle's counts, one from estimating equations, and the rest from fitted models. Each takes a cohort
-and a confidence level, and gives a `Ratio`. `_METHODS` lists them.
+and a confidence level, and gives a `EstimatedRatio`. `_METHODS` lists them.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ _STATUS_REMARKS = {
 
 
 @dataclass(frozen=True)
-class Ratio:
+class EstimatedRatio:
     """One estimator's result. `remark` says what is unusual about it, or why there is no estimate."""
 
     ratio: float = np.nan
@@ -67,13 +67,13 @@ class Ratio:
     detail: str = ""  # a routine fact about the fit, which gives no warning
 
     @staticmethod
-    def wald(log_ratio: float, se: float, z: float, status: str, remark: str = "") -> Ratio:
+    def wald(log_ratio: float, se: float, z: float, status: str, remark: str = "") -> EstimatedRatio:
         with np.errstate(over="ignore"):
             ratio, lower, upper = np.exp([log_ratio, log_ratio - z * se, log_ratio + z * se])
-        return Ratio(ratio, se, lower, upper, status, remark)
+        return EstimatedRatio(ratio, se, lower, upper, status, remark)
 
 
-_NO_MAXIMUM = Ratio(status=Status.NOT_CONVERGED, remark="The search found no maximum.")
+_NO_MAXIMUM = EstimatedRatio(status=Status.NOT_CONVERGED, remark="The search found no maximum.")
 
 
 def _critical_value(cohort: Cohort, level: float) -> float:
@@ -81,7 +81,7 @@ def _critical_value(cohort: Cohort, level: float) -> float:
     return float(t_quantile(level, design_df(cohort)))
 
 
-def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ratio:
+def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> EstimatedRatio:
     """The Mantel-Haenszel risk ratio stratified by cycle or, without `by_cycle`, the crude ratio.
 
     With `odd`, only the odd cycles are used. The variance is that of Greenland and Robins (1985) or, with weights or
@@ -99,13 +99,13 @@ def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ra
     np.add.at(events, (arm, stratum), weight * couples.counts[owner] * event)
     has_both_arms = (at_risk > 0).all(0)
     if not has_both_arms.any():
-        return Ratio(remark="The cycles that it uses do not have couples on both treatments.")
+        return EstimatedRatio(remark="The cycles that it uses do not have couples on both treatments.")
     events, total = events * has_both_arms, np.where(has_both_arms, at_risk.sum(0), np.inf)
     # The ratio is the sum of the treated arm's terms over the sum of the control arm's.
     terms = events * at_risk[::-1] / total
     sums, pseudo = terms.sum(1), by_design(cohort)
     if not sums.any():
-        return Ratio(status=Status.NOT_IDENTIFIED, remark="Nobody conceived in the cycles that it uses.")
+        return EstimatedRatio(status=Status.NOT_IDENTIFIED, remark="Nobody conceived in the cycles that it uses.")
     if not sums.all():
         empty = int(sums[0] > 0)  # the arm with no conceptions
         counts = events[1 - empty, has_both_arms], at_risk[1 - empty, has_both_arms], at_risk[empty, has_both_arms]
@@ -114,7 +114,7 @@ def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ra
             "with weights or clusters there is no interval." if pseudo else "the limit is by profile likelihood."
         )
         ends = (0.0, np.nan, 0.0, limit) if empty else (np.inf, np.nan, 1 / limit, np.inf)
-        return Ratio(*ends, Status.INFINITE, remark)
+        return EstimatedRatio(*ends, Status.INFINITE, remark)
     if pseudo:
         # A cycle enters its own arm's sum through its outcome, and the other arm's sum through the number at risk.
         share = (at_risk / total)[1 - arm, stratum]
@@ -130,7 +130,7 @@ def risk_ratio(cohort: Cohort, level: float, *, by_cycle: bool, odd: bool) -> Ra
     )
     if not variance > 1e-14:
         variance, remark = np.nan, f"{remark} The data show no variation from which to make an interval.".strip()
-    return Ratio.wald(np.log(sums[1] / sums[0]), np.sqrt(variance), z, status, remark)
+    return EstimatedRatio.wald(np.log(sums[1] / sums[0]), np.sqrt(variance), z, status, remark)
 
 
 def _upper_limit(events: np.ndarray, at_risk: np.ndarray, empty_at_risk: np.ndarray, z: float) -> float:
@@ -182,7 +182,7 @@ class _CoupleCounts(NamedTuple):
         return slope * (residuals - shared * residuals.sum(1, keepdims=True)), bread * np.outer(slope, slope)
 
 
-def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
+def exchangeable_ratio(cohort: Cohort, level: float) -> EstimatedRatio:
     """The GEE with a log link, a constant baseline and an exchangeable correlation, as in R's geepack."""
     rows = cohort.rows
     weights = np.ones(len(cohort)) if rows.weights is None else rows.weights[cohort.offsets[:-1]]
@@ -192,24 +192,26 @@ def exchangeable_ratio(cohort: Cohort, level: float) -> Ratio:
     counts = _couple_counts(cohort, weights)
     at_risk, events = counts.amount @ counts.cycles, counts.amount @ counts.events
     if not ((events > 0) & (events < at_risk)).all():
-        return Ratio(remark="It needs both conceptions and failures on each treatment.")
+        return EstimatedRatio(remark="It needs both conceptions and failures on each treatment.")
     chance, least_correlation = events / at_risk, -1 / max(counts.cycles.sum(1).max() - 1, 1)
     for _ in range(_STEPS):
         correlation = counts.correlation(chance)
         if not least_correlation + _SINGULAR < correlation < 1 - _SINGULAR:
             remark = f"The working correlation reached {correlation:.3g}, which the couples' cycles cannot all have."
-            return Ratio(status=Status.NOT_CONVERGED, remark=remark)
+            return EstimatedRatio(status=Status.NOT_CONVERGED, remark=remark)
         scores, bread = counts.equations(chance, correlation)
         step = np.linalg.solve(bread, counts.amount @ scores)
         if np.abs(step).max() < _TOLERANCE:
             break
         chance = np.minimum(chance * np.exp(np.minimum(step, 1)), (1 + chance) / 2)
     else:
-        return Ratio(status=Status.NOT_CONVERGED, remark="The search found no root of the estimating equations.")
+        return EstimatedRatio(
+            status=Status.NOT_CONVERGED, remark="The search found no root of the estimating equations."
+        )
     influence = weights * (scores @ np.linalg.solve(bread, [-1, 1]))
     plain = rows.weights is None and (cohort.sampling.survey is None or cohort.sampling.survey.implied)
     variance = cohort.couples.counts @ influence**2 if plain else design_variance(cohort, influence[:, None])[0, 0]
-    result = Ratio.wald(
+    result = EstimatedRatio.wald(
         np.log(chance[1] / chance[0]), np.sqrt(variance), _critical_value(cohort, level), Status.CONVERGED
     )
     return replace(result, detail=f"The working correlation is {correlation:.3f}.")
@@ -226,7 +228,7 @@ def _couple_counts(cohort: Cohort, weights: np.ndarray) -> _CoupleCounts:
     return _CoupleCounts(cycles, events, cohort.couples.counts * weights)
 
 
-def moments_ratio(cohort: Cohort, level: float) -> Ratio:
+def moments_ratio(cohort: Cohort, level: float) -> EstimatedRatio:
     """The ratio from `TrialMoments`, which uses at most the first `MAX_MOMENTS` cycles."""
     couples = cohort.couples
     if cohort.longest <= MAX_MOMENTS or not (couples.entry < MAX_MOMENTS).any():
@@ -239,16 +241,16 @@ def moments_ratio(cohort: Cohort, level: float) -> Ratio:
     return replace(result, remark=f"From the first {MAX_MOMENTS} cycles, the limit. {result.remark}".strip())
 
 
-def carryover_ratio(cohort: Cohort, level: float, *, carryover: str) -> Ratio:
+def carryover_ratio(cohort: Cohort, level: float, *, carryover: str) -> EstimatedRatio:
     return _ratio_from_fit(*_fit(AlternatingBeta(TREATED, carryover), cohort), level)
 
 
-def robust_ratio(cohort: Cohort, level: float) -> Ratio:
+def robust_ratio(cohort: Cohort, level: float) -> EstimatedRatio:
     """The independence GEE: log link, constant baseline, and a sandwich over couples or clusters."""
     return _ratio_from_fit(*_fit(HazardRegression(TREATED, baseline="constant"), cohort, "robust"), level)
 
 
-def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
+def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> EstimatedRatio:
     """The ratio of the chances of conceiving in the first cycle, averaged over a frailty."""
     estimate, _ = _fit(model, cohort)
     if estimate.status == Status.NOT_CONVERGED:
@@ -267,8 +269,8 @@ def marginal_ratio(cohort: Cohort, level: float, *, model: Model) -> Ratio:
     found = Values(value[None], np.diff(gradients, axis=0)[None])
     se = np.sqrt(linearised(At.of(estimate), found)[1][0])
     if np.isnan(se) and estimate.status == Status.NOT_IDENTIFIED:
-        return Ratio(status=estimate.status, remark="These data do not determine the ratio in this model.")
-    return Ratio.wald(value[0], se, _critical_value(cohort, level), estimate.status, _remark(estimate, se))
+        return EstimatedRatio(status=estimate.status, remark="These data do not determine the ratio in this model.")
+    return EstimatedRatio.wald(value[0], se, _critical_value(cohort, level), estimate.status, _remark(estimate, se))
 
 
 def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[Estimate, FitData]:
@@ -279,29 +281,31 @@ def _fit(model: Model, cohort: Cohort, covariance: str | None = None) -> tuple[E
     return estimate, fit_data
 
 
-def _ratio_from_fit(estimate: Estimate, fit_data: FitData, level: float) -> Ratio:
+def _ratio_from_fit(estimate: Estimate, fit_data: FitData, level: float) -> EstimatedRatio:
     """The exponential of the model's one coefficient, with the interval that `Fit.table` would give it."""
     place = [parameter.role for parameter in estimate.parameters].index(Role.EFFECT)
     value, se, status = estimate.reported[place], estimate.se[place], estimate.status
     if status == Status.NOT_CONVERGED:
         return _NO_MAXIMUM
     if np.isnan(value) or estimate.states[place] == Status.NOT_IDENTIFIED.rank:
-        return Ratio(status=Status.NOT_IDENTIFIED, remark="These data do not determine the ratio in this model.")
+        return EstimatedRatio(
+            status=Status.NOT_IDENTIFIED, remark="These data do not determine the ratio in this model."
+        )
     if estimate.empirical or not by_profile(estimate)[place]:
         if np.isinf(value):
             return _infinite_ratio(value)
-        return Ratio.wald(value, se, _critical_value(fit_data.cohort, level), status, _remark(estimate, se))
+        return EstimatedRatio.wald(value, se, _critical_value(fit_data.cohort, level), status, _remark(estimate, se))
     profile_intervals(estimate, fit_data, [place], level)
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp([value, *estimate.profiles[place, level]])
     remark = "The ratio runs away: report its one limit." if np.isinf(value) else _remark(estimate, lower + upper)
-    return Ratio(ratio, se, lower, upper, status, remark)
+    return EstimatedRatio(ratio, se, lower, upper, status, remark)
 
 
-def _infinite_ratio(log_ratio: float) -> Ratio:
+def _infinite_ratio(log_ratio: float) -> EstimatedRatio:
     ends = (0.0, np.nan) if log_ratio < 0 else (np.nan, np.inf)
     remark = "The ratio runs away, and this method gives it no limit."
-    return Ratio(np.exp(log_ratio), np.nan, *ends, Status.INFINITE, remark)
+    return EstimatedRatio(np.exp(log_ratio), np.nan, *ends, Status.INFINITE, remark)
 
 
 def _remark(estimate: Estimate, spread: float) -> str:
@@ -322,7 +326,7 @@ _COLUMNS = {
 
 @dataclass(frozen=True)
 class _Method:
-    estimate: Callable[[Cohort, float], Ratio]
+    estimate: Callable[[Cohort, float], EstimatedRatio]
     note: str
     by_couple: bool = False  # whether it needs data by couple, and not a table of counts
     on_request: bool = False  # whether it is left out by default
@@ -428,7 +432,7 @@ def compare_treatments(
             try:
                 result = method.estimate(cohort, level)
             except ModelError as refusal:
-                result = Ratio(remark=str(refusal))
+                result = EstimatedRatio(remark=str(refusal))
         cautions += caught
         sentences = [result.remark] if np.isnan(result.ratio) else [result.remark, result.detail, method.note]
         note = " ".join(filter(None, sentences))

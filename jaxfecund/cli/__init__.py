@@ -6,7 +6,7 @@ from jaxfecund import __version__
 from jaxfecund.cli.descriptive import duration_curve, life_table
 from jaxfecund.cli.fit import demo, fit
 from jaxfecund.cli.pearl import pearl
-from jaxfecund.cli.questions import predict
+from jaxfecund.cli.predict import predict
 from jaxfecund.cli.ratios import ratio_table, trial
 from jaxfecund.cli.running import Program
 from jaxfecund.cli.scan import scan

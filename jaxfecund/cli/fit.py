@@ -32,7 +32,7 @@ from jaxfecund.cli.flags import (
     split,
 )
 from jaxfecund.cli.models import PENALTY, model_flags, model_from, other_model, penalty_from, penalty_of_other
-from jaxfecund.cli.questions import (
+from jaxfecund.cli.predict import (
     AVERAGES,
     QUESTIONS,
     answer,

@@ -157,9 +157,9 @@ def _compare(study: Any, options: dict[str, Any], results: Results) -> Any:
 
 
 def _report(study: Any, options: dict[str, Any]) -> None:
-    from jaxfecund.output.reports.pearl import Question, write_pearl_report
+    from jaxfecund.output.reports.pearl import PearlOptions, write_pearl_report
 
-    asked = Question(options["unit"], options["by"] or [], options["margin"], _reference(options), options["level"])
+    asked = PearlOptions(options["unit"], options["by"] or [], options["margin"], _reference(options), options["level"])
     write_pearl_report(study, options["report"], asked, warned())
 
 

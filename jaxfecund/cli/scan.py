@@ -144,7 +144,7 @@ def _chosen(frame: Any, patterns: list[str] | None) -> list[Any]:
 
 def _matched(fit: Any, frame: Any, columns: list[Any], match: str | None) -> Any:
     """Put the exposures in the order of the fit's couples, whom a column that is not tested may identify."""
-    from jaxfecund.analyses.scanning.exposures import matched
+    from jaxfecund.analyses.scan_exposures import matched
     from jaxfecund.io import find
 
     fit_data = fit._data("A scan")

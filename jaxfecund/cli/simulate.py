@@ -25,7 +25,7 @@ from jaxfecund.cli.flags import (
     split,
 )
 from jaxfecund.cli.models import PARAMS, model_flags, model_from, other_model
-from jaxfecund.cli.questions import SETTINGS, needed_columns, newdata_from
+from jaxfecund.cli.predict import SETTINGS, needed_columns, newdata_from
 from jaxfecund.cli.running import Command, Results
 from jaxfecund.cli.studies import DESIGNS, READING, STOPPING, read, reading_flags
 

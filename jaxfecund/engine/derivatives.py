@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfecund.engine.packing import STACK, Layout, Layouts, Stacks
+from jaxfecund.engine.packing import STACK, Layouts, LevelShape, Stacks
 
 # The mode of indexing that skips the check of bounds.
 INSIDE: Any = "promise_in_bounds"
@@ -136,7 +136,7 @@ class Design(NamedTuple):
 class Elements:
     """One level of a chunk. Its inputs are the sums of the level below, and then its predictors."""
 
-    def __init__(self, layout: Layout, lines: Array, first: int, owner: Array, owners: int) -> None:
+    def __init__(self, layout: LevelShape, lines: Array, first: int, owner: Array, owners: int) -> None:
         """Unpack a window of the level's lines. The level's coefficients begin at the index `first`.
 
         `owner` gives the element of the next level into which each element is summed. That level has `owners` elements,

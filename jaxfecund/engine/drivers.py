@@ -19,7 +19,7 @@ import numpy as np
 from jaxfecund.engine.batches import rows_by_key, set_rows, take_rows, zero_padded
 from jaxfecund.engine.compiling import float64, kernel
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.groups.marginal import LogVariances, Marginal
+from jaxfecund.engine.groups.integrals import LogVariances, Marginal
 from jaxfecund.engine.launches import MOST_RESULTS, lane_counts
 from jaxfecund.engine.objective import (
     Derivatives,

@@ -23,7 +23,7 @@ _SCATTER_SDS = 1.0, 2.0, 3.0  # the standard deviations of scattered starts, in 
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class JobSpec:
     """One job, as a caller states it. `fixed` maps the index of a reported parameter to its value."""
 
     prepared: Prepared
@@ -107,7 +107,7 @@ class Jobs:
                 self.infinite[rows] = with_infinities(prepared.places, saturated)
 
     @staticmethod
-    def of(requests: Sequence[Request]) -> Jobs:
+    def of(requests: Sequence[JobSpec]) -> Jobs:
         problems = list(dict.fromkeys(request.prepared for request in requests))
         numbers = {prepared: k for k, prepared in enumerate(problems)}
         weights: list[list[np.ndarray]] = [[] for _ in problems]

@@ -11,7 +11,7 @@ from jaxfecund.engine.batches import join_rows, set_rows, take_rows
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.diagnosis import diagnose
 from jaxfecund.engine.drivers import drive
-from jaxfecund.engine.jobs import Form, Jobs, Request, Starts, ensure_packed, warm_starts
+from jaxfecund.engine.jobs import Form, Jobs, JobSpec, Starts, ensure_packed, warm_starts
 from jaxfecund.engine.launches import by_unit
 from jaxfecund.engine.packing import with_infinities
 from jaxfecund.engine.prepared import Prepared
@@ -23,7 +23,7 @@ from jaxfecund.engine.tolerances import DECREMENT, REACH, RIVAL, SAME_HEIGHT, TI
 _MOST_TIES = 3  # the most ends of equal log-likelihood that are diagnosed, if the first is flat or has run away
 
 
-def maximise(requests: Sequence[Request], workers: Workers) -> list[Solution | None]:
+def maximise(requests: Sequence[JobSpec], workers: Workers) -> list[Solution | None]:
     """The best solution of each request; None where the fixed values leave no feasible point."""
     ensure_packed([request.prepared for request in requests], workers)
     forms = {prepared: Form.of(prepared) for prepared in dict.fromkeys(request.prepared for request in requests)}

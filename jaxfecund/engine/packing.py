@@ -33,7 +33,7 @@ _MOST_PREDICTORS, _MOST_FORMULAS = 16, 4  # a level with more predictors or form
 
 
 @dataclass(frozen=True)
-class Layout:
+class LevelShape:
     """Everything about a level that is compiled into a kernel.
 
     The level's coefficients come in this order: those of its lookups, a shift for each predictor if it has `Globals`,
@@ -50,7 +50,7 @@ class Layout:
     data: tuple[tuple[str, int], ...]  # each data array's name and its length for one element, which is 0 for a scalar
 
 
-Layouts = tuple[Layout, ...]
+Layouts = tuple[LevelShape, ...]
 
 
 class Blank(Columns):
@@ -61,12 +61,12 @@ def _blocks(level: Level, kind: type) -> list[Any]:
     return [block for block in level.blocks if isinstance(block, kind)]
 
 
-def _layout(level: Level, capacity: int) -> Layout:
+def _layout(level: Level, capacity: int) -> LevelShape:
     lookups = tuple((block.size, block.target) for block in _blocks(level, Lookup))
     kinds = ((block.targets, column.ndim == 2) for block in _blocks(level, Columns) for column in block.columns)
     columns = tuple((len(list(run)), *kind) for kind, run in groupby(kinds))
     data = tuple((name, values.shape[1] if values.ndim == 2 else 0) for name, values in level.data.items())
-    return Layout(level.function, level.width, capacity, lookups, bool(_blocks(level, Globals)), columns, data)
+    return LevelShape(level.function, level.width, capacity, lookups, bool(_blocks(level, Globals)), columns, data)
 
 
 def _longest(sample: Sample) -> int:

@@ -22,7 +22,7 @@ from jaxfecund.engine.packing import coefficient_map, lines_of, padded_size, pow
 from jaxfecund.engine.problem import Columns, Level, Lookup, Problem, Sample
 
 if TYPE_CHECKING:
-    from jaxfecund.engine.groups.modes import Grouping
+    from jaxfecund.engine.groups.modes import Membership
     from jaxfecund.engine.launches import Packed
 
 _SAMPLED_VALUES = 256  # about how many values of a column are sampled, to see whether they are mostly distinct
@@ -41,7 +41,7 @@ class Prepared:
     """
 
     packed: Packed | None = None  # set by its first search
-    grouping: Grouping | None = None  # set likewise, if it has groups' effects
+    grouping: Membership | None = None  # set likewise, if it has groups' effects
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -58,7 +58,7 @@ class Columns:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CategoryOutcomes:
     """The outcomes by which the engine can tell, before fitting, that a `Lookup`'s category is saturated."""
 
     successes: np.ndarray  # by element, whether a higher probability may raise its likelihood
@@ -75,7 +75,7 @@ class Lookup:
     size: int
     target: int
     index: np.ndarray
-    cells: Cells | None = None
+    cells: CategoryOutcomes | None = None
 
     def take(self, index: np.ndarray) -> Lookup:
         cells = self.cells and replace(

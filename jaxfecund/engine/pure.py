@@ -19,7 +19,7 @@ from jaxfecund.engine.batches import join_rows
 from jaxfecund.engine.compiling import numpy_rules
 from jaxfecund.engine.derivatives import Chunk, chunk_of, stored
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.jobs import Jobs, Request, warm_starts
+from jaxfecund.engine.jobs import Jobs, JobSpec, warm_starts
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.objective import Evaluation, Objective, Penalty, Placement, with_penalty
 from jaxfecund.engine.packing import Layouts, coefficient_map, layouts_of, lines_of, with_infinities
@@ -85,8 +85,8 @@ def whole_argmax(prepared: Prepared) -> Callable[[Array], Array]:
     problem, (layouts, chunk) = prepared.problem, _whole(prepared.sample)
     objective, solver = Objective(layouts, problem.limits), Newton(bool(problem.limits))
     prior = Penalty.of(problem, layouts)
-    (solution,) = maximise([Request(prepared)], Workers.of())
-    jobs, chosen_job = Jobs.of([Request(prepared)]), np.ones(1, bool)
+    (solution,) = maximise([JobSpec(prepared)], Workers.of())
+    jobs, chosen_job = Jobs.of([JobSpec(prepared)]), np.ones(1, bool)
     listed = jobs.ordinary_starts(chosen_job) + jobs.extra_starts(chosen_job)
     if solution is not None and solution.steady:
         listed.insert(0, warm_starts(prepared, np.zeros(len(solution.starts), int), np.array(solution.starts)))

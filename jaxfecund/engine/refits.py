@@ -25,7 +25,7 @@ from jaxfecund.engine.compiling import kernel, placed
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.diagnosis import involved
 from jaxfecund.engine.drivers import drive, evaluate, penalty_at
-from jaxfecund.engine.jobs import Jobs, Request, Starts, ensure_packed, repeated, warm_starts
+from jaxfecund.engine.jobs import Jobs, JobSpec, Starts, ensure_packed, repeated, warm_starts
 from jaxfecund.engine.launches import by_unit, lane_counts, packed_together, power_of_two_within
 from jaxfecund.engine.maximising import Contest
 from jaxfecund.engine.objective import Objective, Penalty, Placement, Target, penalised
@@ -84,7 +84,7 @@ class Refitter:
             prepared = copy(prepared)  # Replicates are many enough to repay a kernel whose chunks fit them closely.
             (prepared.packed,) = packed_together([prepared.sample], workers)
         (packed,), problem = ensure_packed([prepared], workers), prepared.problem
-        self.prepared, self.solution, self.full = prepared, solution, Jobs.of([Request(prepared, fixed)])
+        self.prepared, self.solution, self.full = prepared, solution, Jobs.of([JobSpec(prepared, fixed)])
         self.objective, self.lanes = Objective(packed.store.layouts, problem.limits, 1), _LANES
         numbers_each = max(power_of_two(len(packed)) * packed.used.shape[1], prepared.sample.size**2)
         self.batch = int(np.clip(power_of_two_within(_MOST_WEIGHTS // numbers_each), _LANES, _MOST_REPLICATES))

@@ -95,11 +95,11 @@ class Factor:
         """Whether these levels of it, as `evaluate` lists them, are in an order that is more than alphabetical."""
         return categories.has_order(self._node, levels, meaning)
 
-    def phrase(self, labels: words.Labels) -> words.Phrase:
+    def phrase(self, labels: words.Labelling) -> words.Phrase:
         """In words for a table's row: "Age (per 5 units)"."""
         return words.phrase(self._node, labels)
 
-    def described(self, labels: words.Labels, knots: Sequence[float] = ()) -> words.Phrase:
+    def described(self, labels: words.Labelling, knots: Sequence[float] = ()) -> words.Phrase:
         """In words for a methods paragraph: "Age (restricted cubic spline with knots at 25, 30 and 35)"."""
         return words.described(self._node, labels, knots)
 

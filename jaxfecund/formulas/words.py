@@ -30,7 +30,7 @@ _CURVES = {
 }
 
 
-class Labels(Protocol):
+class Labelling(Protocol):
     """The user's names for a column, for a level of one, and for anything else that they labelled."""
 
     def column(self, name: Any) -> str: ...
@@ -54,7 +54,7 @@ class Phrase(NamedTuple):
         return Phrase(self.subject, f"{self.form}, {form}" if self.form else form)
 
 
-def phrase(node: Node, labels: Labels) -> Phrase:
+def phrase(node: Node, labels: Labelling) -> Phrase:
     """The words for a factor's coefficient. A shift of the origin is not mentioned, since it changes no ratio."""
     operation, arguments = node.operation, node.arguments
     if operation == "variable":
@@ -88,7 +88,7 @@ def phrase(node: Node, labels: Labels) -> Phrase:
     return Phrase(_expression(node, labels))
 
 
-def _per(unit: str, node: Node, labels: Labels) -> Phrase:
+def _per(unit: str, node: Node, labels: Labelling) -> Phrase:
     """The phrase with "per `unit`" added.
 
     If it already says "per", as log2 does, the expression is spelt out instead.
@@ -102,7 +102,7 @@ def _constant(node: Node) -> float | None:
     return value if isinstance(value, int | float) else None
 
 
-def _expression(node: Node, labels: Labels) -> str:
+def _expression(node: Node, labels: Labelling) -> str:
     """The whole expression, with its columns' labels. A function that has no words is shown as it was typed."""
     operation, arguments = node.operation, node.arguments
     if operation == "variable":
@@ -135,7 +135,7 @@ def _expression(node: Node, labels: Labels) -> str:
     return node.text
 
 
-def described(node: Node, labels: Labels, knots: Sequence[float]) -> Phrase:
+def described(node: Node, labels: Labelling, knots: Sequence[float]) -> Phrase:
     """The phrase with the factor's shape added, as a methods paragraph gives it."""
     words, operation = phrase(node, labels), node.bare.operation
     if operation == "supplied" and node.options["kind"] in ("spline", "polynomial"):

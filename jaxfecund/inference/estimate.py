@@ -18,8 +18,8 @@ import pandas as pd
 from scipy.special import chdtri
 
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.groups.marginal import marginal_loglik
-from jaxfecund.engine.jobs import Request
+from jaxfecund.engine.groups.integrals import marginal_loglik
+from jaxfecund.engine.jobs import JobSpec
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import scores
 from jaxfecund.engine.prepared import Prepared
@@ -217,7 +217,7 @@ class Estimate:
         return self.covariance in ("robust", "jackknife")
 
     @property
-    def truth(self) -> Estimate:
+    def true_time(self) -> Estimate:
         """The estimate with any `Heaped` or `Exits` taken off, leaving the model of the true time to pregnancy.
 
         Predictions use this. The parameters of rounding or leaving keep their places, but have no effect.
@@ -383,9 +383,9 @@ class Likelihood:
         values = np.where(np.isfinite(values), values, [parameter.start for parameter in self.assembly.parameters])
         return self.prepared.inward(self.assembly.rules.inward(values))
 
-    def request(self, near: tuple[np.ndarray, ...] = (), held: Mapping[int, float] | None = None) -> Request:
+    def request(self, near: tuple[np.ndarray, ...] = (), held: Mapping[int, float] | None = None) -> JobSpec:
         """Ask for the maximum, starting from the points `near`, and with the parameters in `held` also fixed."""
-        return Request(self.prepared, {**self.fixed, **(held or {})}, near)
+        return JobSpec(self.prepared, {**self.fixed, **(held or {})}, near)
 
     def weights_for(self, counts: np.ndarray) -> np.ndarray:
         """Convert couples' counts (replicates, couples) to the solver's weights (replicates, distinct units)."""

@@ -17,25 +17,25 @@ import numpy as np
 from jaxfecund.codebook import reversed_codings
 from jaxfecund.engine.conditioning import refuse_collinear
 from jaxfecund.engine.devices import Workers
-from jaxfecund.engine.jobs import Request
+from jaxfecund.engine.jobs import JobSpec
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import CONVERGED, NOT_CONVERGED, Solution
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference import covariances, penalties
+from jaxfecund.inference.batches import require_same
 from jaxfecund.inference.estimate import HUGE, Estimate, FitData, Likelihood
 from jaxfecund.inference.explanations import absorbed_by_baseline, attempt_notes, explain, other_maxima
 from jaxfecund.inference.given import given_values, numbers_by_name, require_holdable
 from jaxfecund.inference.groups import group_notes, groups_of, require_fittable
 from jaxfecund.inference.imputations import shared_structure
 from jaxfecund.inference.probabilities import outside
-from jaxfecund.inference.progress import require_same
 from jaxfecund.inference.thin_terms import thin_terms, well_informed
 from jaxfecund.models.base import Model, Structure, require_model
 from jaxfecund.models.groups import check_groups
 from jaxfecund.models.penalties import FIRTH, Penalty
 from jaxfecund.notes import information
 from jaxfecund.spelling import call
-from jaxfecund.study.checks import outcome, plain_number, total_attempts, total_cycles, totals
+from jaxfecund.study.checks import event_noun, plain_number, total_attempts, total_cycles, totals
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.study import Study, column_labels
 
@@ -131,7 +131,7 @@ def _solve(jobs: Sequence[Job], likelihoods: Sequence[Likelihood], workers: Work
     return [_at_fixed_values(each, workers.local) if each.all_fixed else next(maxima) for each in likelihoods]
 
 
-def _request(likelihood: Likelihood, start: Mapping[str, float] | None) -> Request:
+def _request(likelihood: Likelihood, start: Mapping[str, float] | None) -> JobSpec:
     names, given = likelihood.names, numbers_by_name("start", {} if start is None else start)
     own = {name: value for name, value in given.items() if name in names}
     if not own:
@@ -190,7 +190,7 @@ def _require_conception(cohort: Cohort) -> None:
         weights = weights * cohort.rows.weights[cohort.offsets[1:] - 1]
     if not weights @ cohort.couples.event > 0:
         raise DataError(
-            f"column {cohort.roles.get('event', 'event')!r} shows no {outcome(cohort)}, so there is nothing to "
+            f"column {cohort.roles.get('event', 'event')!r} shows no {event_noun(cohort)}, so there is nothing to "
             f"fit. Check that 1 means conceived. {call('jf.life_table')} and {call('jf.pearl.index')} give an "
             "upper limit for such a study."
         )

@@ -14,8 +14,8 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, place_of
 from jaxfecund.inference.probabilities import log_chances, outside
 from jaxfecund.models.base import Assembly, Model, Structure, require_model
-from jaxfecund.models.builder import blank_assembly, named_baseline, named_structure
 from jaxfecund.models.parameters import ModelParameter
+from jaxfecund.models.without_data import blank_assembly, named_baseline, named_structure
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword, literal
 from jaxfecund.study.cohort import Cohort
@@ -109,7 +109,7 @@ def given_estimate(model: Any, params: Any, cov: Any = None, cohort: Cohort | No
     """
     require_model(model)
     given = numbers_by_name("params", params)
-    own = model.info.population.from_usual(given)
+    own = model.info.population.from_textbook(given)
     if cohort is None:
         structure, (meanings, clocks) = named_structure(model, list(own)), carried(params)
         clocks = tuple(name for name in model.info.formula_variables if name in (*structure.clocks, *clocks))
@@ -221,7 +221,7 @@ def _jacobian(model: Model, given: dict[str, float], names: list[str]) -> np.nda
         points, results = [], []
         for moved in value + 1e-6 * (abs(value) or 1e-3) * np.array([-1, 0, 1]):
             try:
-                own = model.info.population.from_usual({**given, name: moved})
+                own = model.info.population.from_textbook({**given, name: moved})
             except ModelError:
                 continue
             points.append(moved)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfecund.engine.groups.marginal import modes_at
+from jaxfecund.engine.groups.integrals import modes_at
 from jaxfecund.engine.problem import Columns
 from jaxfecund.errors import ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate, FitData, Group, Likelihood, members_of
-from jaxfecund.inference.prediction.predictions import of_fit
+from jaxfecund.inference.prediction.predictions import with_fit_record
 from jaxfecund.inference.probabilities import log_chances, spans
 from jaxfecund.inference.uncertainties import combine
 from jaxfecund.models.base import Assembly, in_whole_cycles
@@ -165,7 +165,7 @@ def place_of_group(estimate: Estimate, name: Any) -> int:
     return 0 if name is None else names.index(name)
 
 
-def counted(estimate: Estimate, fit_data: FitData | None, place: int) -> Group:
+def group_with_counts(estimate: Estimate, fit_data: FitData | None, place: int) -> Group:
     """Return the `Group` at this index, with its `counts` filled in. A loaded fit has them already."""
     group = estimate.groups[place]
     if not group.counts and fit_data is not None:
@@ -203,7 +203,7 @@ def _expected(estimate: Estimate, cohort: Cohort) -> tuple[np.ndarray, np.ndarra
 def group_effects(estimate: Estimate, fit_data: FitData | None, name: Any, level: float) -> pd.DataFrame:
     """Make the table of `Fit.group_effects`. Over imputations, counts are means and effects follow Rubin's rules."""
     place = place_of_group(estimate, name)
-    groups = [counted(*member, place) for member in members_of(estimate, fit_data)]
+    groups = [group_with_counts(*member, place) for member in members_of(estimate, fit_data)]
     frames = [pd.DataFrame({**it.counts, "estimate": it.effects, "se": it.se}, it.levels) for it in groups]
     table: Any = frames[0]
     df: Any = np.inf
@@ -233,4 +233,4 @@ def group_effects(estimate: Estimate, fit_data: FitData | None, name: Any, level
     }
     notes = [_NO_EXPECTED] if table["expected"].isna().all() else []
     method, variables = "from the curvature at each effect's mode", {"level": groups[0].name}
-    return of_fit(estimate, table, "group_effects", columns, level, method, notes, variables=variables)
+    return with_fit_record(estimate, table, "group_effects", columns, level, method, notes, variables=variables)

@@ -15,7 +15,7 @@ from jaxfecund.engine.solution import BOUNDARY, INFINITE, NOT_CONVERGED
 from jaxfecund.errors import ModelError, choice, suggestion
 from jaxfecund.formulas import Factor, Terms
 from jaxfecund.inference.estimate import HUGE, STATUSES, Estimate, FitData, Pooling
-from jaxfecund.inference.prediction.predictions import of_fit
+from jaxfecund.inference.prediction.predictions import with_fit_record
 from jaxfecund.inference.profiles import likelihood_ratio_p_values, profile_intervals, require_likelihood
 from jaxfecund.inference.uncertainties import BY_GROUPS, FTest, d1_test
 from jaxfecund.models.base import Structure
@@ -207,7 +207,7 @@ def with_record(
         "bca": "by the BCa bootstrap",
     }
     method = " or ".join(words[name] for name in dict.fromkeys(methods) if name)
-    return of_fit(estimate, table, "table", columns_of(estimate), level, method, notes)
+    return with_fit_record(estimate, table, "table", columns_of(estimate), level, method, notes)
 
 
 def table(

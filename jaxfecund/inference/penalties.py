@@ -13,8 +13,8 @@ from jaxfecund.inference.estimate import Estimate, FitData, Likelihood
 from jaxfecund.inference.given import numbers_by_name
 from jaxfecund.inference.parameter_tables import places_of
 from jaxfecund.models.base import Model, Structure
-from jaxfecund.models.builder import blank_assembly
 from jaxfecund.models.penalties import FIRTH, Penalty
+from jaxfecund.models.without_data import blank_assembly
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import keyword
 

@@ -97,7 +97,7 @@ def _log_chances(
         values, slopes = _over_groups(estimate, cohort, points, observation, gradients, group_error)
         return values, slopes, np.zeros(len(cohort), bool)
     assembly = _assembled(estimate, cohort, observation)
-    size = assembly.sample.size  # an estimate's `truth` has more parameters than its model reads
+    size = assembly.sample.size  # an estimate's `true_time` has more parameters than its model reads
     values, slopes = evaluate_units(
         assembly.sample, points[:, :size], estimate.workers or Workers.of(), gradients=gradients
     )

@@ -1,6 +1,6 @@
 """Profile-likelihood intervals.
 
-The search for one limit is a generator, which yields a `Request` for a constrained maximum and is sent the solution. So
+The search for one limit is a generator, which yields a `JobSpec` for a constrained maximum and is sent the solution. So
 the searches for all the limits can advance together, with one batch of fits in each round. Throughout, z is the square
 root of the deviance, which is 1.96 at a 95% limit.
 """
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxfecund.engine.jobs import Request
+from jaxfecund.engine.jobs import JobSpec
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED, Solution, report_at
 from jaxfecund.engine.tolerances import RUN
@@ -24,7 +24,7 @@ from jaxfecund.notes import caution, warn
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
 
-Search = Generator[Request, Solution | None, float]
+Search = Generator[JobSpec, Solution | None, float]
 _ROUNDS = 100
 # The steps of a path, as fractions of the distance to a profile limit. They are denser near the limit, where the
 # deviance is steep.
@@ -55,7 +55,7 @@ class _Point(NamedTuple):
     failed: bool = False
 
 
-def held_at(fit_data: FitData, place: int, value: float, near: _Point | None = None) -> Request:
+def held_at(fit_data: FitData, place: int, value: float, near: _Point | None = None) -> JobSpec:
     """Request the maximum with one more parameter fixed at `value`.
 
     The search starts from `near`, with the other parameters moved by their regression on this one.
@@ -225,7 +225,7 @@ def likelihood_ratio_p_values(estimate: Estimate, fit_data: FitData, places: Seq
     estimate.lr_p_values.update(zip(places, chdtrc(1, np.maximum(deviances, 0)).tolist(), strict=True))
 
 
-def _maxima(fit_data: FitData, requests: list[Request]) -> np.ndarray:
+def _maxima(fit_data: FitData, requests: list[JobSpec]) -> np.ndarray:
     """The log-likelihood, with any penalty, at each request's maximum; NaN where it has none."""
     solutions = maximise(requests, fit_data.workers)
     return np.array([np.nan if s is None or s.states.max() == NOT_CONVERGED else s.loglik for s in solutions])

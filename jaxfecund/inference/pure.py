@@ -22,7 +22,7 @@ from jaxfecund.inference.estimate import Estimate, place_of, unit_factors, unit_
 from jaxfecund.inference.fitting import Job, build, require_estimable
 from jaxfecund.inference.given import given_values
 from jaxfecund.inference.prediction.newdata import as_fitted
-from jaxfecund.inference.prediction.predictions import of_fit
+from jaxfecund.inference.prediction.predictions import with_fit_record
 from jaxfecund.inference.uncertainties import IDENTITY, At, Uncertainty, Values
 from jaxfecund.models.base import Assembly, Model, Structure
 from jaxfecund.notes import caution, recorded, warn
@@ -234,7 +234,9 @@ def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.
         return Delta(*(float(part[0]) for part in (found.estimate, found.se, found.lower, found.upper)))
     table = pd.DataFrame(found._asdict(), shape.get("index"))[["estimate", "se", "lower", "upper"]]
     columns = {"estimate": estimate_column("Estimate"), "se": Column("number", "SE")}
-    return of_fit(uncertainty.estimate, table, "delta", columns, uncertainty.level, uncertainty.method, cautions)
+    return with_fit_record(
+        uncertainty.estimate, table, "delta", columns, uncertainty.level, uncertainty.method, cautions
+    )
 
 
 def _unmeasured(estimate: Estimate, gradient: np.ndarray) -> np.ndarray:

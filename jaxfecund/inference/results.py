@@ -18,11 +18,11 @@ import pandas as pd
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import ModelError, Status, choice
 from jaxfecund.inference import parameter_tables
+from jaxfecund.inference.batches import check_count, check_seed
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.fitting import Job, fit_jobs, require_study
 from jaxfecund.inference.given import study_facts
 from jaxfecund.inference.imputations import pooled_fit
-from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.inference.questions import Questions
 from jaxfecund.inference.uncertainties import Uncertainty, uncertainty_of
 from jaxfecund.models.base import Model, require_model
@@ -219,8 +219,11 @@ def loglik(model: Model | Fit, study: Study, *, pointwise: bool = False) -> Call
     """
     from jaxfecund.inference import pure
 
-    source = model._estimate if isinstance(model, Estimated) else model
-    return pure.loglik(source, study, pointwise)
+    return pure.loglik(_estimate_or_model(model), study, pointwise)
+
+
+def _estimate_or_model(given: Any) -> Any:
+    return given._estimate if isinstance(given, Estimated) else given
 
 
 @lru_cache(maxsize=16)
@@ -729,12 +732,12 @@ class Fit(Estimated):
             >>> refits.params["smoker"].round(2).tolist()
             [-0.5, -0.5]
         """
-        from jaxfecund.inference.resampling import reweighting
+        from jaxfecund.inference.resampling import replicating
         from jaxfecund.inference.resampling.bootstrap import Refits
 
         estimate, fit_data = self._estimate, self._data("A refit")
-        counts, n = reweighting.weighted_counts(fit_data, weights)
-        replicates = reweighting.refit_counts(estimate, fit_data, counts, n, self._workers(devices), progress)
+        counts, n = replicating.weighted_counts(fit_data, weights)
+        replicates = replicating.refit_counts(estimate, fit_data, counts, n, self._workers(devices), progress)
         return Refits(estimate, fit_data, replicates, weights=weights)
 
     def scan(
@@ -781,8 +784,8 @@ class Fit(Estimated):
             >>> crude.scan(jf.datasets.smoking()[["smoker"]], refit_below=0.01)["estimate"].round(2).to_dict()
             {'smoker': -0.5}
         """
-        from jaxfecund.analyses.scanning.exposures import exposures_of
-        from jaxfecund.analyses.scanning.scan import scan
+        from jaxfecund.analyses.scan_exposures import exposures_of
+        from jaxfecund.analyses.scans import scan
 
         fit_data = self._data("A scan")
         table = exposures_of(exposures, fit_data, na, impute)

@@ -27,7 +27,7 @@ from jaxfecund.models.penalties import FIRTH
 from jaxfecund.quantiles import Student, normal_quantile, t_quantile
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.sampling import Units
-from jaxfecund.study.stacks import said_once
+from jaxfecund.study.stacks import map_warning_once
 
 BY_GROUPS = "t on degrees of freedom that depend on the number of groups"
 _BATCH = 20_000  # replicates times quantities in one batch; each quantity may need hundreds of intermediate values
@@ -77,8 +77,8 @@ class At(NamedTuple):
         return self.points.shape[1] + 1 if self.group_error else self.points.shape[1]
 
     @property
-    def truth(self) -> At:
-        return self._replace(estimate=self.estimate.truth)
+    def true_time(self) -> At:
+        return self._replace(estimate=self.estimate.true_time)
 
     def log_chances(self, cohort: Cohort, observation: Observation | None = None) -> tuple[np.ndarray, ...]:
         return log_chances(self.estimate, cohort, self.points, observation, self.gradients, self.group_error)
@@ -364,7 +364,7 @@ class RubinsRules(Uncertainty):
 
     def _intervals(self, function: Function, scales: Sequence[Scale]) -> Intervals:
         assert self.estimate.pooling is not None
-        found = list(zip(self.fits, said_once(function, self.fits), strict=True))
+        found = list(zip(self.fits, map_warning_once(function, self.fits), strict=True))
         students = [_student(fit.estimate, own, scales) for fit, own in found]
         each = [_limits(fit, function, own, self.level, t) for (fit, own), t in zip(found, students, strict=True)]
         values, _, _, errors = np.swapaxes(each, 0, 1)
@@ -401,7 +401,7 @@ class Percentiles(Uncertainty):
         return f"the percentiles of {sum(len(own.points) for own in self.draws):,} {self.noun}"
 
     def _intervals(self, function: Function, scales: Sequence[Scale]) -> Intervals:
-        found = said_once(function, self.fits)
+        found = map_warning_once(function, self.fits)
         if any(np.any(it.group_variance > 0) for it in found):
             raise ModelError(
                 f"Among {self.noun} a group has no one effect, so they cannot predict for a named group. Leave its "

@@ -79,8 +79,8 @@ class UncertainDays:
     frailty, to which the cycle's rate is not proportional.
 
     It reads `days`, and perhaps `viability` and `unreported`. The data have π as `shifts`, and the `acts` in the codes
-    of `study/reading.py`. If a daily covariate changes with the shift, the data have those changes as `moves`. It then
-    also reads `probes`, predictors whose differences from the first are those covariates' coefficients.
+    of `study/intercourse.py`. If a daily covariate changes with the shift, the data have those changes as `moves`.
+    It then also reads `probes`, predictors whose differences from the first are those covariates' coefficients.
     """
 
     combine: str  # as in `Days`

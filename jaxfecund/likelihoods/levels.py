@@ -113,7 +113,7 @@ class AttemptByNode:
 
 
 @dataclass(frozen=True)
-class Term:
+class LogExpectation:
     """The log of one of the expectations, over a couple's effect, that make up the likelihood of its attempts:
 
         L = prod over attempts a of  E[P_1 ... P_a] / E[P_1 ... P_(a-1) S_a]

@@ -15,7 +15,7 @@ from jaxfecund.engine.problem import Level, Sample
 from jaxfecund.errors import ModelError
 from jaxfecund.formulas import parse, variables
 from jaxfecund.likelihoods.heterogeneity import Mixture
-from jaxfecund.likelihoods.levels import AttemptByNode, Ratio, Term
+from jaxfecund.likelihoods.levels import AttemptByNode, LogExpectation, Ratio
 from jaxfecund.models.base import Assembly
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.cycles import expand
@@ -108,7 +108,8 @@ def over_attempts(assembly: Assembly, cohort: Cohort, mixture: Mixture | None) -
     if not plain:
         data["recorded"] = above[term] | (begins[term] + place < ends[term])
     levels = [*below, replace(attempts, function=AttemptByNode(function), data=data, heavy=True)]
-    product, offsets = Term(function.predictors, attempts.width, mixture), np.append(0, np.cumsum(ends - begins + 1))
+    product = LogExpectation(function.predictors, attempts.width, mixture)
+    offsets = np.append(0, np.cumsum(ends - begins + 1))
     levels.append(Level(product, len(ends), 0, (), {} if plain else {"above": above}, offsets))
     if not plain:
         levels.append(Level(Ratio(), len(first), 0, (), {}, np.searchsorted(ends, np.append(first, len(cohort)))))

@@ -22,10 +22,9 @@ from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Term, Terms, parse, variables
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.models.cycles import Baseline, clocks_among
-from jaxfecund.models.habits import Habits
-from jaxfecund.models.imperfections import shift_chances
 from jaxfecund.models.mixing import Population
 from jaxfecund.models.parameters import ModelParameter
+from jaxfecund.models.unknown_acts import Habits, shift_chances
 from jaxfecund.notes import Note
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import refuse_attempts
@@ -33,7 +32,7 @@ from jaxfecund.study.checks import naming_couples, offenders, require_cycles, re
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 from jaxfecund.study.covariates import CYCLE, require_suitable_weights, select_covariates
 from jaxfecund.study.exits import without_exits
-from jaxfecund.study.reading import Reading
+from jaxfecund.study.intercourse import Reading
 from jaxfecund.study.selection import for_conceiving
 
 LEAVING = "exit"  # the name of the formula for leaving, and the prefix of its parameters
@@ -95,7 +94,7 @@ class ModelInfo:
                     "new level of it. If you mean both, give one of them a copy of the column under another name."
                 )
         if self.groups:  # The textbook's parameters would then describe only one group's couples.
-            object.__setattr__(self, "population", replace(self.population, usual=None))
+            object.__setattr__(self, "population", replace(self.population, to_textbook=None))
 
     def require_independent(self, what: str, remedy: str) -> None:
         """For an analysis that takes couples as independent, refuse a model with groups."""

@@ -67,7 +67,7 @@ class BetaGeometric(TimeToPregnancy):
             {"formula": self.formula, "shape": self.shape} | optional_formula("sterile", self.sterile),
             link=self.link,
             population=Population(
-                points=mixing.beta, marginal=True, usual=self._to_textbook, from_usual=self._from_textbook
+                points=mixing.beta, marginal=True, to_textbook=self._to_textbook, from_textbook=self._from_textbook
             ),
         )
 

@@ -15,9 +15,9 @@ from jaxfecund.formulas import parse
 from jaxfecund.likelihoods.frailties import MOST_CYCLES, GammaGauss, GammaNodes
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.models.base import Assembly, Model, ModelInfo, Structure
-from jaxfecund.models.habits import Habits, enters_unseen, never_changes, with_unseen_cycles
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.models.time_to_pregnancy import CycleModel
+from jaxfecund.models.unknown_acts import Habits, enters_unseen, never_changes, with_unseen_cycles
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import offenders, require_exposed

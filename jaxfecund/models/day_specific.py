@@ -17,7 +17,7 @@ from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.days import TIE, Days, UncertainDays, act_rate
 from jaxfecund.likelihoods.frailties import Gamma
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
-from jaxfecund.models import imperfections, mixing
+from jaxfecund.models import mixing, unknown_acts
 from jaxfecund.models.base import Assembly, FitRules, ModelInfo, Structure
 from jaxfecund.models.builder import Builder, LevelDraft
 from jaxfecund.models.by_days import (
@@ -31,14 +31,14 @@ from jaxfecund.models.by_days import (
     require_intercourse,
 )
 from jaxfecund.models.gamma_frailty import GAMMA_FRAILTY, RATE_RATIO, VARIANCE
-from jaxfecund.models.habits import Habits, daily_habits
 from jaxfecund.models.mixing import Population
 from jaxfecund.models.parameters import ModelParameter, Role, link_of
 from jaxfecund.models.time_to_pregnancy import optional_formula
+from jaxfecund.models.unknown_acts import Habits, daily_habits
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.reading import Reading
+from jaxfecund.study.intercourse import Reading
 from jaxfecund.tables import Measure
 
 # Up to this many days, it is quicker to give each cycle a predictor for every day than to add a level of acts.
@@ -135,9 +135,9 @@ class DaySpecific(DayModel):
         choice("unreported", self.unreported, (False, True))
         vars(self).update(
             days=check_days(self.days),
-            ovulation_error=imperfections.check_ovulation_error(self.ovulation_error),
-            unlogged=imperfections.check_unlogged(self.unlogged),
-            smooth=imperfections.check_smooth(self.smooth),
+            ovulation_error=unknown_acts.check_ovulation_error(self.ovulation_error),
+            unlogged=unknown_acts.check_unlogged(self.unlogged),
+            smooth=unknown_acts.check_smooth(self.smooth),
         )
         if self._reading.shifts != (0,) and not isinstance(self.days, str):
             raise ModelError(
@@ -272,7 +272,7 @@ class DaySpecific(DayModel):
             if self.frailty:
                 b.constants(b.couples, [VARIANCE], b.couples.add("variance"))
             return Days(self.combine, bool(self.viability)), Gamma() if self.frailty else Homogeneous()
-        chances = list(imperfections.shift_chances(self.info.ovulation_error).values()) if shifted else [1.0]
+        chances = list(unknown_acts.shift_chances(self.info.ovulation_error).values()) if shifted else [1.0]
         cycles.data["shifts"] = np.broadcast_to(chances, (cycles.length, len(chances)))
         if self.frailty:
             b.quadrature_variance(VARIANCE)
@@ -324,7 +324,7 @@ class DaySpecific(DayModel):
         notes = [_INDEPENDENT_ACTS if self.combine == "independent" else _BEST_ACT, _DAY_PARAMETERS]
         if self.frailty:
             notes.append(GAMMA_FRAILTY)
-        notes += imperfections.notes(self._reading, imperfections.shift_chances(self.info.ovulation_error))
+        notes += unknown_acts.diary_notes(self._reading, unknown_acts.shift_chances(self.info.ovulation_error))
         if self.smooth:
             notes.append(
                 information(

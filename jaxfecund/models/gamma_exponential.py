@@ -63,7 +63,9 @@ class GammaExponential(TimeToPregnancy):
             "Gamma-exponential model",
             "Brass 1958",
             {"formula": self.formula, "variance": self.variance} | optional_formula("sterile", self.sterile),
-            population=Population("gamma", mixing.gamma, usual=self._to_textbook, from_usual=self._from_textbook),
+            population=Population(
+                "gamma", mixing.gamma, to_textbook=self._to_textbook, from_textbook=self._from_textbook
+            ),
             continuous=True,
             exact=self.exact,
         )

@@ -26,10 +26,10 @@ from jaxfecund.models.by_days import (
     gamma_nodes,
     require_intercourse,
 )
-from jaxfecund.models.habits import MOST_PATTERNS, Habits, observed_habits
 from jaxfecund.models.mixing import Population
 from jaxfecund.models.parameters import ModelParameter, Role, link_of
 from jaxfecund.models.time_to_pregnancy import optional_formula
+from jaxfecund.models.unknown_acts import MOST_PATTERNS, Habits, observed_habits
 from jaxfecund.notes import Note, information
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import Measure

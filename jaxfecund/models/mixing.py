@@ -30,9 +30,9 @@ class Population:
     marginal: bool = False  # whether the link acts on mean fecundability, and not on each couple's own
     # Gives the textbook's parameters, such as alpha and beta, from each couple's mean and predictors and a number of
     # cycles that it has failed.
-    usual: Callable[[np.ndarray, Mapping[str, np.ndarray], float], dict[str, np.ndarray]] | None = None
+    to_textbook: Callable[[np.ndarray, Mapping[str, np.ndarray], float], dict[str, np.ndarray]] | None = None
     # Converts a mapping that may hold the textbook's parameters to the model's own.
-    from_usual: Callable[[Mapping[str, float]], dict[str, float]] = dict
+    from_textbook: Callable[[Mapping[str, float]], dict[str, float]] = dict
     undetermined: str = ""  # if couples cannot be simulated from the model, the error's message
 
 

@@ -14,10 +14,10 @@ from jaxfecund.engine.problem import Problem, Start
 from jaxfecund.errors import ModelError
 from jaxfecund.likelihoods.trials import Canonical, Moments, Truncated
 from jaxfecund.models.base import Assembly, FitRules, Model, ModelInfo, Structure, plain_problem
-from jaxfecund.models.builder import numbered
 from jaxfecund.models.mixing import Population
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.models.trials import CITATION, LOG_RATIO, TrialModel, crude_rates, cycles_of, trial_sample
+from jaxfecund.models.without_data import numbered
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 

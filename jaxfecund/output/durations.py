@@ -23,7 +23,7 @@ _SUBJECT = "chance of not conceiving within"
 
 def _survival(estimate: Estimate, fit_data: FitData | None, cycles: list[int], level: float) -> pd.DataFrame:
     """By `cycle`, the chance of not having conceived among couples who start trying, and its limits."""
-    ask = standardize if estimate.truth.covariates else predict
+    ask = standardize if estimate.true_time.covariates else predict
     with held_back():
         table = ask(uncertainty_of(estimate, fit_data, level), {}, cycles, "survival", 0)
     return pd.DataFrame({name: table[name].to_numpy() for name in ("cycle", "estimate", "lower", "upper")})
@@ -35,18 +35,18 @@ def percent(chance: float) -> str:
 
 def _horizon(estimate: Estimate) -> int:
     """Cycle 12, or the last before it for which the model has a chance."""
-    return int(next_cycles(estimate.truth, 0)[-1])
+    return int(next_cycles(estimate.true_time, 0)[-1])
 
 
 def headline(estimate: Estimate, fit_data: FitData | None, level: float) -> tuple[str, pd.DataFrame | None]:
     """The opening sentences of a summary, and the survival curve of the time to pregnancy if it can be computed."""
-    if estimate.truth.covariates and fit_data is None:
+    if estimate.true_time.covariates and fit_data is None:
         return (
             f"The {_SUBJECT} 12 months is an average over the study's couples, and this fit has no data. Open it with "
             "jf.load(path, study=...), or use predict(newdata, cycles=12, kind='survival') for given covariates."
         ), None
     horizon = _horizon(estimate)
-    last = horizon if horizon < _YEAR else next_cycles(estimate.truth, _YEAR)[-1]
+    last = horizon if horizon < _YEAR else next_cycles(estimate.true_time, _YEAR)[-1]
     cycles = sorted({horizon, *(cycle for cycle in _CYCLES if cycle <= last)})
     try:
         curve = _survival(estimate, fit_data, cycles, level)
@@ -55,7 +55,7 @@ def headline(estimate: Estimate, fit_data: FitData | None, level: float) -> tupl
     _, chance, lower, upper = curve.iloc[cycles.index(horizon)]
     interval = f"{100 * level:g}% interval {percent(lower)} to {percent(upper)}" if lower <= upper else "no interval"
     sentences = [f"The {_SUBJECT} {counted(horizon, 'month')} is {percent(chance) or 'unknown'} ({interval})."]
-    if estimate.truth.covariates:
+    if estimate.true_time.covariates:
         sentences.append("It is standardized to couples who start trying.")
     if horizon < _YEAR:
         sentences.append(

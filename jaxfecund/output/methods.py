@@ -183,7 +183,7 @@ def _specification(estimate: Estimate, labels: Labels, words: Words) -> list[str
         subject = in_sentence(labels.column(treatment))
         sentences.append(f"Cycles in which {subject} was {treated} were compared with those in which it was {control}.")
     if structure.baseline is not None:
-        groups = in_series([name.removeprefix("cycle[").removesuffix("]") for name in structure.baseline.names])
+        groups = in_series([name.partition("[")[2].removesuffix("]") for name in structure.baseline.names])
         each = model.info.baseline == "cycle"
         sentences.append(f"The baseline had a parameter for each {'cycle' if each else 'of the cycles ' + groups}.")
     if days := model.info.days:

@@ -13,8 +13,8 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import cycles_by_row, offenders, require_cycles
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.layouts.table import TableSelector
+from jaxfecund.study.mistakes import vouch_for
 from jaxfecund.study.selection import Selector
-from jaxfecund.study.slips import vouch_for
 from jaxfecund.tables import described
 
 _CARRIED = ("counts", "weights", "cluster", "survey_strata")

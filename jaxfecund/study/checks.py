@@ -33,12 +33,12 @@ def naming_couples(cohort: Cohort, owner: np.ndarray) -> Callable[[np.ndarray], 
     return lambda marked: offenders(cohort, np.isin(np.arange(len(cohort)), owner[marked]))
 
 
-def record(cohort: Cohort) -> str:
+def record_noun(cohort: Cohort) -> str:
     """The noun, in messages, for what has one time to pregnancy: a couple or an attempt."""
     return "attempt" if "attempt" in cohort.roles else "couple"
 
 
-def outcome(cohort: Cohort) -> str:
+def event_noun(cohort: Cohort) -> str:
     """The noun, in messages, for an event. A current-duration study observes no conception."""
     return "uncensored duration" if cohort.sampling.design == "current_duration" else "conception"
 

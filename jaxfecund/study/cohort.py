@@ -17,7 +17,6 @@ from jaxfecund.codebook import Meaning
 from jaxfecund.errors import ModelError
 from jaxfecund.notes import Note
 from jaxfecund.study.cells import DataColumn
-from jaxfecund.study.cells import identify as identify
 from jaxfecund.study.stopping import NO_STOPPING, Stopping
 
 MAX_CYCLES = 10_000

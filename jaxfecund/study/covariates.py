@@ -17,7 +17,7 @@ from jaxfecund.io import is_among
 from jaxfecund.notes import Note
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.reading import Reading
+from jaxfecund.study.intercourse import Reading
 from jaxfecund.study.study import Study
 
 CYCLE = "cycle"

@@ -19,9 +19,8 @@ from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.meanings import yes_or_no
+from jaxfecund.study.mistakes import vouched, warn_of_spellings
 from jaxfecund.study.options import Options
-from jaxfecund.study.slips import vouched
-from jaxfecund.study.suspect_values import warn_of_spellings
 
 MAX_REASONS = 20
 UNNAMED = "other"  # the reason in a column that only says yes or no

@@ -12,7 +12,7 @@ from jaxfecund.notes import Note, information, information_among
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import couples_as_units, with_couples_as_units
 from jaxfecund.study.cells import DataColumn
-from jaxfecund.study.checks import offenders, outcome, plain_number, record
+from jaxfecund.study.checks import event_noun, offenders, plain_number, record_noun
 from jaxfecund.study.cohort import Cohort, Sampling, ranges
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import SamplingColumns
@@ -77,10 +77,10 @@ class FollowUp:
             paper=cause_in_paper + predicate,
             left_out=_how_many(old, gone),
             shortened=_how_many(old, shortened),
-            noun=record(old),
+            noun=record_noun(old),
             cycles=None if np.isnan(cycles) else float(cycles),
             events=float(_reported(old) @ old.couples.event - _reported(new) @ new.couples.event),
-            outcome=outcome(old),
+            outcome=event_noun(old),
             **facts,
         )
         return shorter.noting(note)
@@ -162,7 +162,7 @@ def apply_enter_at(follow_up: FollowUp, options: Options) -> FollowUp:
         paper="Follow-up was taken to begin after {limit:count:cycle} of trying at the earliest, which " + effect,
         limit=limit,
         left_out=_how_many(old, gone),
-        noun=record(old),
+        noun=record_noun(old),
         events=_how_many(old, gone & old.couples.event),
         # True if a couple loses one attempt and keeps the next, so that its history is incomplete.
         breaks_attempts=bool((gone[:-1] & ~gone[1:] & (np.diff(old.first_of(np.arange(len(old)))) == 0)).any()),
@@ -212,7 +212,7 @@ def _truncated(follow_up: FollowUp, limit: float) -> FollowUp:
         paper="The analysis left out {left_out:count:{noun}} with a time of more than {limit:count:cycle}.",
         limit=limit,
         left_out=_how_many(cohort, beyond),
-        noun=record(cohort),
+        noun=record_noun(cohort),
     )
     return follow_up.before(np.repeat(beyond, cohort.lengths)).noting(note)
 
@@ -232,7 +232,7 @@ def _censored(follow_up: FollowUp, limit: float) -> FollowUp:
         limit=limit,
         shortened=_how_many(cohort, longer),
         left_out=_how_many(cohort, late),
-        noun=record(cohort),
+        noun=record_noun(cohort),
         events=_how_many(cohort, longer & cohort.couples.event),
         later="longer duration" if cohort.sampling.design == "current_duration" else "later conception",
     )

@@ -29,7 +29,7 @@ from jaxfecund.precision import as_typed, without_round_off
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import DataColumn, check_identifiers, frequencies
 from jaxfecund.study.cohort import MAX_CYCLES
-from jaxfecund.study.suspect_values import check_labelled_codes, labelled_code_error, warn_of_spellings
+from jaxfecund.study.mistakes import check_labelled_codes, labelled_code_error, warn_of_spellings
 
 NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _INITIALS = {"y": 1, "n": 0, "t": 1, "f": 0}

@@ -21,8 +21,8 @@ from jaxfecund.study.cells import DataColumn
 from jaxfecund.study.cohort import DESIGNS
 from jaxfecund.study.columns import Sheet, file_notes
 from jaxfecund.study.meanings import flags, quantities, variable
+from jaxfecund.study.mistakes import refuse_labelled_codes
 from jaxfecund.study.stopping import checked_stopping
-from jaxfecund.study.suspect_values import refuse_labelled_codes
 
 _OPERATOR = re.compile(r"[<>=(&|~]|%in%|\b(not|in|and|or)\s")
 _MANY = 50  # If a column has more distinct values than this, one of them may identify a person.

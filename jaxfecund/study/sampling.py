@@ -16,8 +16,8 @@ from jaxfecund.study.cells import DataColumn, Groups, check_identifiers
 from jaxfecund.study.cohort import Cohort, Survey
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.meanings import quantities
+from jaxfecund.study.mistakes import refuse_labelled_codes
 from jaxfecund.study.options import Options
-from jaxfecund.study.suspect_values import refuse_labelled_codes
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,9 @@ from jaxfecund.study.cells import DataColumn
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.follow_up import FollowUp, require_weight
+from jaxfecund.study.intercourse import Reading
 from jaxfecund.study.meanings import identifier, variable
 from jaxfecund.study.options import Options
-from jaxfecund.study.reading import Reading
 
 _COLUMNS_KEPT = 64
 _SHARED_PROPERTIES = (

@@ -19,8 +19,8 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import DataColumn, Groups, unpack
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.meanings import flags
+from jaxfecund.study.mistakes import vouch_for, vouched
 from jaxfecund.study.options import Options
-from jaxfecund.study.slips import vouch_for, vouched
 
 Result = TypeVar("Result")
 
@@ -270,7 +270,7 @@ def _sheet_of(sheet: Sheet, column: DataColumn, rows: np.ndarray, original_rows:
     return Sheet(frame)
 
 
-def said_once(work: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+def map_warning_once(work: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
     """Apply `work` to each imputation's item. A caution that several of them raise is given only once."""
     results, heard = [], []
     for item in items:
@@ -283,7 +283,7 @@ def said_once(work: Callable[[Any], Result], items: Iterable[Any]) -> list[Resul
 
 
 def for_each(stack: Stack | None, work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
-    """Like `said_once`, but an error also says in which imputation it arose."""
+    """Like `map_warning_once`, but an error also says in which imputation it arose."""
     if stack is None:
         return [work(item) for item in items]
 
@@ -296,7 +296,7 @@ def for_each(stack: Stack | None, work: Callable[[Any], Result], items: Sequence
                 error.args = (f"In imputation {stack.numbers[k]}: {error}",)
             raise
 
-    return said_once(named, range(len(items)))
+    return map_warning_once(named, range(len(items)))
 
 
 def restacked(stack: Stack, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -12,17 +12,17 @@ import pandas as pd
 from jaxfecund.errors import counted
 from jaxfecund.io import fold
 from jaxfecund.notes import Note, cautions_among, held_back, information_among, recorded, warn
-from jaxfecund.study import slips, stacks
+from jaxfecund.study import mistakes, stacks
 from jaxfecund.study.analysed import as_analysed
-from jaxfecund.study.checks import outcome, plain_number, total_attempts, total_cycles, totals
+from jaxfecund.study.checks import event_noun, plain_number, total_attempts, total_cycles, totals
 from jaxfecund.study.cohort import BY_CYCLE, BY_INTERVAL, DIARY, Cohort
 from jaxfecund.study.columns import Sheet, as_frame
+from jaxfecund.study.intercourse import Reading
 from jaxfecund.study.layouts.couples import read_couples
 from jaxfecund.study.layouts.cycles import RowColumns, read_cycles
 from jaxfecund.study.layouts.diary import Diary, daily_names
 from jaxfecund.study.layouts.table import TableSelector
 from jaxfecund.study.options import Options, may_be_condition, with_subset
-from jaxfecund.study.reading import Reading
 from jaxfecund.study.sampling import Units
 from jaxfecund.study.selection import Selector, remember
 
@@ -480,7 +480,7 @@ class Study:
         ]
         facts = ", ".join([base.sampling.design, base.layout.name, *named, *left])
         attempts = [counted(total_attempts(base), "attempt")] if base.repeated else []
-        sizes = ", ".join([counted(couples, "couple"), *attempts, counted(events, outcome(base))])
+        sizes = ", ".join([counted(couples, "couple"), *attempts, counted(events, event_noun(base))])
         lines = [f"<Study: {sizes}; {facts}", *information_among(base.notes)]
         for note in cautions_among(base.notes):  # The short form is enough, since the warning gave the remedy.
             lines += textwrap.wrap(f"Caution: {note.for_paper()}", _WIDTH, subsequent_indent="  ")
@@ -515,7 +515,7 @@ class Study:
         with recorded() as of_columns:
             sheet = with_subset(Sheet(frame), options.subset, [*outcomes, options.competing])
             if (event := columns.get("event", columns.get("events"))) is not None:
-                slips.check_event(sheet, sheet.find(event))
+                mistakes.check_event(sheet, sheet.find(event))
 
         def study_of(rows: Sheet, notes: Sequence[Note] = ()) -> Study:
             with recorded() as of_rows:
@@ -585,7 +585,7 @@ class Study:
             with held_back() as cautions:
                 cohort = _noting(self._selector.select(names, reading, leaving, identifiers), self._notes)
                 for name in quantities:
-                    slips.check_quantity(cohort, name, sheet)
+                    mistakes.check_quantity(cohort, name, sheet)
                 if cohort.roles.keys() & {"cluster", "survey_strata"}:
                     Units(cohort)  # which warns of a stratum with one unit
             cohort = _noting(cohort, cautions)

@@ -16,7 +16,7 @@ from scipy.special import ndtr, stdtrit
 
 from jaxfecund.analyses.descriptive.risk_sets import (
     GroupDesign,
-    Spells,
+    RiskPeriods,
     cohort_by,
     group_phrases,
     missing_interval_notes,
@@ -26,7 +26,7 @@ from jaxfecund.analyses.descriptive.risk_sets import (
 )
 from jaxfecund.codebook import value_labels
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.inference.progress import check_seed
+from jaxfecund.inference.batches import check_seed
 from jaxfecund.models.base import refuse_varying
 from jaxfecund.notes import Note, caution, held_back, information, recorded, warn
 from jaxfecund.quantiles import normal_quantile
@@ -161,7 +161,7 @@ def _require_durations(cohort: Cohort) -> None:
 class _GroupDurations:
     """One group's durations, arranged by the periods in which they are known: cycles, or groups of cycles."""
 
-    def __init__(self, spells: Spells, sampling: Sampling, where: list[Note]) -> None:
+    def __init__(self, spells: RiskPeriods, sampling: Sampling, where: list[Note]) -> None:
         # Only each couple's last spell is needed, since that gives its duration.
         self.spells = spells = spells.take(np.flatnonzero(np.append(np.diff(spells.owner) != 0, True)))
         if not spells.event.any():

@@ -19,7 +19,7 @@ import pandas as pd
 from jaxfecund.analyses.descriptive.risk_sets import (
     GroupDesign,
     Periods,
-    Spells,
+    RiskPeriods,
     log_log_limits,
     period_edges,
     ratio_or_zero,
@@ -76,7 +76,7 @@ def notes(cohort: Cohort, share: float | None) -> list[Note]:
 def with_incidence(
     cohort: Cohort,
     keys: pd.DataFrame,
-    groups: list[Spells],
+    groups: list[RiskPeriods],
     tables: list[pd.DataFrame],
     units: Units | None,
     level: float,
@@ -113,7 +113,7 @@ class _Curve:
     exits: np.ndarray  # (reasons, periods shown)
 
     @staticmethod
-    def of(cohort: Cohort, exposed: Spells, everyone: Spells, table: pd.DataFrame, share: float) -> _Curve:
+    def of(cohort: Cohort, exposed: RiskPeriods, everyone: RiskPeriods, table: pd.DataFrame, share: float) -> _Curve:
         """`exposed` has the spells at risk of conception, and `everyone` also has those that were not at risk."""
         edges = period_edges([exposed])
         shown = np.searchsorted(edges, table["cycle"]) - 1
@@ -232,7 +232,7 @@ class _Curve:
             )
 
 
-def _reasons(cohort: Cohort, spells: Spells) -> np.ndarray:
+def _reasons(cohort: Cohort, spells: RiskPeriods) -> np.ndarray:
     """For each spell, the number of the reason for which its couple leaves at its end, or 0 if it does not leave.
 
     Without `competing=`, every couple who is censored before the last cycle leaves, for reason 1.
@@ -244,7 +244,7 @@ def _reasons(cohort: Cohort, spells: Spells) -> np.ndarray:
     return reason[spells.owner] * (spells.stop >= couples.time[spells.owner])
 
 
-def _to_whole_periods(cohort: Cohort, spells: Spells, edges: np.ndarray, share: float) -> Spells:
+def _to_whole_periods(cohort: Cohort, spells: RiskPeriods, edges: np.ndarray, share: float) -> RiskPeriods:
     """Extend a spell that ends by leaving inside a group of cycles to the end of that group.
 
     This is right only if such a couple has no further chance, for then it is known not to conceive in the group.

@@ -15,7 +15,7 @@ from jaxfecund.analyses.descriptive.risk_sets import (
     SMALLEST_SE,
     GroupDesign,
     Periods,
-    Spells,
+    RiskPeriods,
     by_design,
     cohort_by,
     design_units,
@@ -207,7 +207,7 @@ def interval_method(cohort: Cohort, tables: Sequence[pd.DataFrame]) -> str:
 
 
 def tabulate(
-    cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float
+    cohort: Cohort, keys: pd.DataFrame, groups: list[RiskPeriods], units: Units | None, level: float
 ) -> tuple[list[pd.DataFrame], list[Note]]:
     """Each group's life table, including the `_WORKING` columns, and the notes and cautions on the tables."""
     whole_counts = (cohort.couples.counts % 1 == 0).all()

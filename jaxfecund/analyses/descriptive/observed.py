@@ -31,7 +31,7 @@ from jaxfecund.notes import Note, information_among, merged, recorded
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.exits import staying
-from jaxfecund.study.stacks import said_once
+from jaxfecund.study.stacks import map_warning_once
 from jaxfecund.study.study import column_labels
 from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 
@@ -64,14 +64,14 @@ def _with_groups(estimate: Estimate, fit_data: FitData, by: list[str]) -> Cohort
     return fit_data.study._select(names, info.reading, info.leaving_variables, identifiers=info.group_variables)
 
 
-def changing(estimate: Estimate, fit_data: FitData, by: Any) -> bool:
+def couples_change_groups(estimate: Estimate, fit_data: FitData, by: Any) -> bool:
     """Whether some couples pass from one group to another, as when treatments alternate."""
     by = _grouping_columns(estimate, fit_data, by)
     cohort = _with_groups(estimate, fit_data, by)
     return any(varies(cohort, cohort.rows.values[name]).any() for name in by)
 
 
-def compared(
+def observed_and_fitted(
     estimate: Estimate, fit_data: FitData, by: Any, level: float, incidence: bool = False
 ) -> list[tuple[dict, pd.DataFrame]]:
     """For each group, its key and its life table, with each period's `start`, `stop` and `fitted` hazard.
@@ -98,7 +98,9 @@ def _pooled_comparison(
 ) -> tuple[pd.DataFrame, list[pd.DataFrame], tuple[Note, ...]]:
     """The groups' keys, their tables, pooled over any imputations, and the notes on intervals that are left out."""
     by = _grouping_columns(estimate, fit_data, by)
-    parts = said_once(lambda fit: _comparison(fit[0], fit[1], by, level, incidence), members_of(estimate, fit_data))
+    parts = map_warning_once(
+        lambda fit: _comparison(fit[0], fit[1], by, level, incidence), members_of(estimate, fit_data)
+    )
     imputations = [tables for tables, _ in parts]
     keys, tables = imputations[0] if len(parts) == 1 else pooled_tables(imputations, level, ("start", "stop"))
     return keys, tables, merged([notes for _, notes in parts])

@@ -30,7 +30,7 @@ SMALLEST_SE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Spells:
+class RiskPeriods:
     """Runs of cycles (`start`, `stop`] after entry. One with an `event` ends in a conception in (`lower`, `stop`]."""
 
     owner: np.ndarray  # the index of the couple, or of the attempt
@@ -43,8 +43,8 @@ class Spells:
     count: np.ndarray
     amount: np.ndarray  # the weight times the count, above 0
 
-    def take(self, index: np.ndarray) -> Spells:
-        return Spells(*(getattr(self, field.name)[index] for field in fields(self)))
+    def take(self, index: np.ndarray) -> RiskPeriods:
+        return RiskPeriods(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
 def column_list(by: Any) -> list[Any]:
@@ -76,7 +76,7 @@ def cohort_by(study: Study, by: Any, reserved: tuple[str, ...] = ()) -> Cohort:
     return cohort
 
 
-def split_groups(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
+def split_groups(cohort: Cohort) -> tuple[pd.DataFrame, list[RiskPeriods]]:
     """Divide the cohort into groups by its variables.
 
     The results are the keys, which are a frame with a row of values for each group in sorted order, and each group's
@@ -89,7 +89,9 @@ def split_groups(cohort: Cohort) -> tuple[pd.DataFrame, list[Spells]]:
     at_risk = np.ones(rows, bool) if cohort.rows.at_risk is None else cohort.rows.at_risk
     weight = np.ones(rows) if cohort.rows.weights is None else cohort.rows.weights
     start, count = np.maximum(cohort.rows.start, couples.entry[owner]), couples.counts[owner]
-    spells = Spells(owner, start, couples.lower[owner], cohort.rows.stop, event, at_risk, weight, count, weight * count)
+    spells = RiskPeriods(
+        owner, start, couples.lower[owner], cohort.rows.stop, event, at_risk, weight, count, weight * count
+    )
     kept = np.flatnonzero((cohort.rows.stop > start) & (spells.amount > 0) & (at_risk | event))
     if not len(kept):
         raise DataError(
@@ -161,7 +163,7 @@ def require_follow_up(cohort: Cohort, analysis: str) -> None:
         )
 
 
-def period_edges(groups: list[Spells]) -> np.ndarray:
+def period_edges(groups: list[RiskPeriods]) -> np.ndarray:
     """The edges of the periods in which conceptions are counted. A period is a cycle, unless times are grouped."""
     lower = np.concatenate([spells.lower[spells.event] for spells in groups]).astype(np.intp)
     time = np.concatenate([spells.stop[spells.event] for spells in groups]).astype(np.intp)
@@ -188,7 +190,7 @@ class Periods:
         partial: the number of couples whose follow-up begins or ends inside a period.
     """
 
-    def __init__(self, spells: Spells, edges: np.ndarray) -> None:
+    def __init__(self, spells: RiskPeriods, edges: np.ndarray) -> None:
         self.spells, self.edges = spells, edges
         size = len(edges)
         times = np.arange(edges[-1] + 1)
@@ -250,7 +252,7 @@ class GroupDesign:
         too_few: whether there are at most two units, so that no interval is given.
     """
 
-    def __init__(self, cohort: Cohort, units: Units, *groups: Spells) -> None:
+    def __init__(self, cohort: Cohort, units: Units, *groups: RiskPeriods) -> None:
         survey = units.survey
         found = np.bincount(survey.unit[np.concatenate([spells.owner for spells in groups])])
         self.units, self.members = units, np.flatnonzero(found)
@@ -259,7 +261,7 @@ class GroupDesign:
         self.df, self.jackknife = design_df(own), takes_jackknife(own)
         self.too_few = bool(survey.size[self.members].sum() <= 2)
 
-    def by_cluster(self, spells: Spells) -> list[Spells]:
+    def by_cluster(self, spells: RiskPeriods) -> list[RiskPeriods]:
         cluster = self.units.survey.unit[spells.owner]
         return [spells.take(np.flatnonzero(cluster == member)) for member in self.members]
 

@@ -55,6 +55,6 @@ def report(
     Example:
         >>> jf.pearl.report(study, "pearl.html", unit="cycle", by="smoker")
     """
-    from jaxfecund.output.reports.pearl import Question, write_pearl_report
+    from jaxfecund.output.reports.pearl import PearlOptions, write_pearl_report
 
-    write_pearl_report(study, path, Question(unit, column_list(by), margin, reference, level))
+    write_pearl_report(study, path, PearlOptions(unit, column_list(by), margin, reference, level))

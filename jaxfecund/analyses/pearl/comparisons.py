@@ -12,7 +12,7 @@ from scipy.special import betaincinv, ndtr, stdtr, stdtrit
 from jaxfecund.analyses.descriptive.risk_sets import (
     SMALLEST_SE,
     GroupDesign,
-    Spells,
+    RiskPeriods,
     by_design,
     group_phrases,
     split_groups,
@@ -181,7 +181,7 @@ def _poisson_comparison(group: Totals, base: Totals, margin: float | None, level
 
 
 class _Arm(NamedTuple):
-    spells: Spells
+    spells: RiskPeriods
     design: GroupDesign
     rate: float
 

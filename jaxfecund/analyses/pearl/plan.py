@@ -182,22 +182,22 @@ def _by_subgroup(name: str, weights: np.ndarray, risks: np.ndarray, losses: np.n
     return np.atleast_1d(weights)
 
 
-class Moments(NamedTuple):
+class IndexMoments(NamedTuple):
     mean: float
     variance: float
     skewness: float
     kurtosis: float
 
     @staticmethod
-    def from_cumulants(mean: float, second: float, third: float = 0.0, fourth: float = 0.0) -> Moments:
+    def from_cumulants(mean: float, second: float, third: float = 0.0, fourth: float = 0.0) -> IndexMoments:
         if second == 0:
-            return Moments(float(mean), 0.0, math.nan, math.nan)
+            return IndexMoments(float(mean), 0.0, math.nan, math.nan)
         # Divided in steps, since the square of a tiny variance underflows.
         skewness, kurtosis = third / second / math.sqrt(second), fourth / second / second
-        return Moments(float(mean), float(second), float(skewness), float(kurtosis))
+        return IndexMoments(float(mean), float(second), float(skewness), float(kurtosis))
 
 
-def exact_moments(outcomes: CoupleOutcomes) -> Moments:
+def exact_moments(outcomes: CoupleOutcomes) -> IndexMoments:
     """The exact moments, from E[(D / B)^k] = the integral over t > 0 of t^(k-1) E[D^k exp(-t B)] / (k - 1)!.
 
     They cannot be summed from the exact distribution. If the index hardly varies, its fourth moment can depend on
@@ -205,7 +205,7 @@ def exact_moments(outcomes: CoupleOutcomes) -> Moments:
     """
     ratio = outcomes.expected_ratio
     if not outcomes.index_varies:
-        return Moments.from_cumulants(ratio, 0.0)
+        return IndexMoments.from_cumulants(ratio, 0.0)
     couples, chance = outcomes
     residual = _residual(outcomes)
     earliest = chance.any(axis=1).argmax(axis=1) + 1
@@ -228,7 +228,7 @@ def exact_moments(outcomes: CoupleOutcomes) -> Moments:
             ]
         )
     m1, m2, m3, m4 = raw
-    return Moments.from_cumulants(
+    return IndexMoments.from_cumulants(
         ratio + m1,
         m2 - m1**2,
         m3 - 3 * m2 * m1 + 2 * m1**3,
@@ -236,7 +236,7 @@ def exact_moments(outcomes: CoupleOutcomes) -> Moments:
     )
 
 
-def approximate_moments(outcomes: CoupleOutcomes) -> Moments:
+def approximate_moments(outcomes: CoupleOutcomes) -> IndexMoments:
     """The leading term in 1 / n of the bias and of each cumulant.
 
     With X = D / E(B) and U = B / E(B) - 1, R - r = X (1 - U + U^2 - ...). The mean and the variance are
@@ -244,7 +244,7 @@ def approximate_moments(outcomes: CoupleOutcomes) -> Moments:
     """
     ratio = outcomes.expected_ratio
     if not outcomes.index_varies:
-        return Moments.from_cumulants(ratio, 0.0)
+        return IndexMoments.from_cumulants(ratio, 0.0)
     couples, chance = outcomes
     x = _residual(outcomes) / outcomes.expected_months
     u = _centred(chance, outcomes.month) / outcomes.expected_months
@@ -264,7 +264,7 @@ def approximate_moments(outcomes: CoupleOutcomes) -> Moments:
         )
     third = xxx - 6 * xx * xu
     fourth = xxxx - 12 * (xxx * xu + xxu * xx) + 60 * xx * xu**2 + 12 * xx**2 * uu
-    return Moments.from_cumulants(ratio - xu, xx, third, fourth)
+    return IndexMoments.from_cumulants(ratio - xu, xx, third, fourth)
 
 
 def _expectation(chance: np.ndarray, values: np.ndarray) -> np.ndarray:

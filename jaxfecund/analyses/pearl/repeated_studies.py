@@ -20,7 +20,7 @@ from scipy.special import log1p
 
 from jaxfecund.analyses.pearl.plan import (
     CoupleOutcomes,
-    Moments,
+    IndexMoments,
     Plan,
     approximate_moments,
     checked_plan,
@@ -385,7 +385,7 @@ def sampling(
     )
 
 
-def simulated_moments(plan: Plan, replicates: int, seed: int | None) -> tuple[Moments, dict[str, float]]:
+def simulated_moments(plan: Plan, replicates: int, seed: int | None) -> tuple[IndexMoments, dict[str, float]]:
     replicates = checked_count("replicates", replicates, least=2)
     most = min(MAX_REPLICATES, MAX_STEPS // (len(plan.risk) * plan.months))
     if replicates > most:
@@ -417,7 +417,7 @@ def simulated_moments(plan: Plan, replicates: int, seed: int | None) -> tuple[Mo
         )
     if informative == 0:
         constant = {"mean": 0.0, "sd": 0.0, "variance": 0.0, "cv": 0.0 if values[0] else math.nan}
-        return Moments.from_cumulants(values[0], 0.0), constant | {"skewness": math.nan, "kurtosis": math.nan}
+        return IndexMoments.from_cumulants(values[0], 0.0), constant | {"skewness": math.nan, "kurtosis": math.nan}
     return _summarise(values)
 
 
@@ -439,7 +439,7 @@ def _simulated_indices(plan: Plan, replicates: int, random: np.random.Generator)
     return conceptions.sum(axis=1) / months.sum(axis=1)
 
 
-def _summarise(values: np.ndarray) -> tuple[Moments, dict[str, float]]:
+def _summarise(values: np.ndarray) -> tuple[IndexMoments, dict[str, float]]:
     """The moments and their Monte Carlo errors, which come from influence functions and do not assume normality."""
     mean, sd = float(values.mean()), float(values.std())
     z = (values - mean) / sd
@@ -450,7 +450,7 @@ def _summarise(values: np.ndarray) -> tuple[Moments, dict[str, float]]:
         return float(influence.std(ddof=1)) / math.sqrt(len(values))
 
     cv = sd / mean
-    return Moments(mean, sd**2, third, fourth - 3), {
+    return IndexMoments(mean, sd**2, third, fourth - 3), {
         "mean": sd * error(z),
         "sd": sd * error(square) / 2,
         "variance": sd**2 * error(square),

@@ -14,7 +14,7 @@ from scipy.special import gammainccinv, gammaincinv, ndtri, pdtr
 from jaxfecund.analyses.descriptive import life_tables
 from jaxfecund.analyses.descriptive.risk_sets import (
     GroupDesign,
-    Spells,
+    RiskPeriods,
     by_design,
     cohort_by,
     group_phrases,
@@ -444,11 +444,11 @@ def units_of(cohort: Cohort) -> Units | None:
     return Units(cohort) if cohort.layout.has_couples and not single else None
 
 
-def _time_at_risk(spells: Spells) -> np.ndarray:
+def _time_at_risk(spells: RiskPeriods) -> np.ndarray:
     return (spells.stop - spells.start) * spells.at_risk
 
 
-def log_rate_deviations(cohort: Cohort, spells: Spells, design: GroupDesign) -> np.ndarray:
+def log_rate_deviations(cohort: Cohort, spells: RiskPeriods, design: GroupDesign) -> np.ndarray:
     """Each sampling unit's deviation in the log of this group's rate. Their squares sum to its variance."""
     exposed = _time_at_risk(spells)
     events, exposure = spells.amount @ spells.event, spells.amount @ exposed
@@ -466,7 +466,9 @@ def log_rate_deviations(cohort: Cohort, spells: Spells, design: GroupDesign) -> 
     return design.units.deviations(influence[:, None])[:, 0]
 
 
-def rate_of(cohort: Cohort, spells: Spells, design: GroupDesign | None, scale: float, level: float) -> dict[str, Any]:
+def rate_of(
+    cohort: Cohort, spells: RiskPeriods, design: GroupDesign | None, scale: float, level: float
+) -> dict[str, Any]:
     """One group's row, with the columns of `RATE` and, in a weighted study, those of `WEIGHTED`."""
     exposed = _time_at_risk(spells)
     events, exposure = float(spells.amount @ spells.event), float(spells.amount @ exposed)
@@ -511,7 +513,7 @@ def _not_poisson_note(cohort: Cohort) -> Note:
     )
 
 
-def _conceptions_not_at_risk(groups: list[Spells]) -> list[Note]:
+def _conceptions_not_at_risk(groups: list[RiskPeriods]) -> list[Note]:
     conceptions = float(sum(spells.count[~spells.at_risk].sum() for spells in groups))
     if not conceptions:
         return []
@@ -527,7 +529,7 @@ def _conceptions_not_at_risk(groups: list[Spells]) -> list[Note]:
 
 
 def _life_tables(
-    cohort: Cohort, keys: pd.DataFrame, groups: list[Spells], units: Units | None, level: float
+    cohort: Cohort, keys: pd.DataFrame, groups: list[RiskPeriods], units: Units | None, level: float
 ) -> tuple[list[pd.DataFrame], list[Note]]:
     """The groups' life tables, in which every cycle of conception counts as at risk, and their notes.
 

@@ -28,7 +28,7 @@ from jaxfecund.study.checks import cycles_by_row, require_cycles
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import EXAMPLE_OF_CUT, clocks_in, factor_of, require_suitable_weights
 from jaxfecund.study.follow_up import FollowUp
-from jaxfecund.study.reading import Reading
+from jaxfecund.study.intercourse import Reading
 from jaxfecund.study.selection import nearest_rows
 from jaxfecund.study.stacks import for_each
 from jaxfecund.study.study import Study

@@ -14,9 +14,9 @@ from jaxfecund.analyses.simulation.scenario import Scenario, StudyProtocol
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.errors import ModelError, choice
+from jaxfecund.inference.batches import check_count, check_seed
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.parameter_tables import joint_test, places_of, wald_statistic
-from jaxfecund.inference.progress import check_count, check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.models.parameters import Role
 from jaxfecund.notes import caution, warn

@@ -17,13 +17,13 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED, Solution
 from jaxfecund.errors import ModelError, Status, listed_names
+from jaxfecund.inference.batches import batch_size, check_count, check_seed, in_batches, require_same
 from jaxfecund.inference.covariances import covariance_kind
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData
 from jaxfecund.inference.fitting import Job, build, fit_jobs, require_estimable
 from jaxfecund.inference.given import given_values
 from jaxfecund.inference.parameter_tables import by_profile
 from jaxfecund.inference.penalties import by_parameter
-from jaxfecund.inference.progress import batch_size, check_count, check_seed, in_batches, require_same
 from jaxfecund.inference.resampling.sampling import apart
 from jaxfecund.models.base import Model
 from jaxfecund.models.groups import check_groups

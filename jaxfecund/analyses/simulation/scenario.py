@@ -16,28 +16,29 @@ import pandas as pd
 
 from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError, choice, suggestion
+from jaxfecund.inference.batches import check_count, check_seed
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.given import carried, given_estimate, numbers_by_name
-from jaxfecund.inference.progress import check_count, check_seed
-from jaxfecund.inference.resampling.reweighting import factors_within
+from jaxfecund.inference.resampling.replicating import factors_within
 from jaxfecund.inference.resampling.sampling import Outcomes, Sampler, generator, require_room, sampler_of
 from jaxfecund.io import find, is_among
 from jaxfecund.models.base import Model, require_model
-from jaxfecund.models.builder import named_reasons, numbered
 from jaxfecund.models.cycles import expand, settles
 from jaxfecund.models.groups import name_of
 from jaxfecund.models.time_to_pregnancy import unwrapped
+from jaxfecund.models.without_data import named_reasons, numbered
 from jaxfecund.notes import caution, warn
 from jaxfecund.spelling import Spelling, keyword
 from jaxfecund.study.attempts import Attempts, attempts_of, couples_among, linked, refuse_attempts
+from jaxfecund.study.cells import identify
 from jaxfecund.study.checks import offenders
-from jaxfecund.study.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort, identify
+from jaxfecund.study.cohort import DESIGNS, MAX_CYCLES, MAX_DAYS, Cohort
 from jaxfecund.study.columns import Sheet, as_frame, complete, covariate
 from jaxfecund.study.covariates import CYCLE, select_covariates
+from jaxfecund.study.intercourse import Reading
 from jaxfecund.study.meanings import variable
-from jaxfecund.study.reading import Reading
+from jaxfecund.study.mistakes import vouch_for
 from jaxfecund.study.selection import with_variables
-from jaxfecund.study.slips import vouch_for
 from jaxfecund.study.stopping import checked_stopping
 from jaxfecund.study.study import Study
 

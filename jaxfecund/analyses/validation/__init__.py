@@ -9,8 +9,8 @@ from jaxfecund.analyses.validation.scores import Scores, Scoring, cross_validate
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.solution import BOUNDARY
 from jaxfecund.errors import choice
+from jaxfecund.inference.batches import check_seed
 from jaxfecund.inference.fitting import Job, fit_jobs
-from jaxfecund.inference.progress import check_seed
 from jaxfecund.models.base import Model
 from jaxfecund.notes import caution, warn
 from jaxfecund.study.study import Study

@@ -13,9 +13,9 @@ from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.maximising import maximise
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError
+from jaxfecund.inference.batches import batch_size, check_count
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances, outside, patterns
-from jaxfecund.inference.progress import batch_size, check_count
 from jaxfecund.models.base import Assembly, varies
 from jaxfecund.models.by_days import with_habits
 from jaxfecund.spelling import keyword
@@ -37,7 +37,7 @@ def risks_of(estimate: Estimate, cohort: Cohort, members: np.ndarray, after: flo
     study's later cycles.
     """
     if after:
-        estimate = replace(estimate, structure=with_habits(estimate.truth.model, estimate.structure, cohort))
+        estimate = replace(estimate, structure=with_habits(estimate.true_time.model, estimate.structure, cohort))
     cohort = estimate.model.info.read_by(cohort)
     first_rows, pattern = cohort.offsets[members], np.arange(len(members))
     changing = changing_days(estimate, cohort) if horizon > after + 1 else []
@@ -49,7 +49,7 @@ def risks_of(estimate: Estimate, cohort: Cohort, members: np.ndarray, after: flo
     step, parts = max(int(_ROWS // (max(horizon, 1) * len(futures))), 1), []
     for rows in np.split(first_rows, range(step, len(first_rows), step)):
         couples = _hypothetical_couples(cohort, rows, changing, futures, after, horizon)
-        (logs,), (gradients,), past_limit = log_chances(estimate.truth, couples)
+        (logs,), (gradients,), past_limit = log_chances(estimate.true_time, couples)
         if changing:
             logs, gradients, past_limit = _averaged(logs, gradients, past_limit, len(futures))
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -22,17 +22,17 @@ from jaxfecund.analyses.descriptive.risk_sets import (
 )
 from jaxfecund.analyses.validation.held_out import Fold, changing_days, draw_folds, fitted_without, logliks_of, risks_of
 from jaxfecund.errors import DataError, ModelError, Status, counted
+from jaxfecund.inference.batches import check_count
 from jaxfecund.inference.estimate import Estimate, FitData, unit_factors, unit_weights
 from jaxfecund.inference.prediction.newdata import as_fitted
-from jaxfecund.inference.prediction.predictions import Question
-from jaxfecund.inference.progress import check_count
+from jaxfecund.inference.prediction.predictions import Estimand
 from jaxfecund.inference.pure import structure_for
 from jaxfecund.inference.uncertainties import CLOGLOG
 from jaxfecund.models.base import Assembly, Model
 from jaxfecund.notes import Note, Private, caution, information, recorded, warn
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
-from jaxfecund.study.checks import offenders, plain_number, record
+from jaxfecund.study.checks import offenders, plain_number, record_noun
 from jaxfecund.study.cohort import Cohort, Survey
 from jaxfecund.tables import Column, described, estimate_column
 
@@ -228,7 +228,7 @@ class Scoring:
             raise ModelError(f"groups must be at most {MAX_GROUPS}.")
         if np.ndim(self.cycles) or self.cycles is None:
             raise ModelError("cycles must be one number: the cycle by which the chance of conceiving is predicted.")
-        (horizon,), first = Question.of(estimate, self.cycles, "cumulative", 0).cycles.tolist(), cohort.first_attempts
+        (horizon,), first = Estimand.of(estimate, self.cycles, "cumulative", 0).cycles.tolist(), cohort.first_attempts
         after = float(cohort.couples.entry[first].min())
         if horizon <= after:
             raise ModelError(f"Nobody is seen before cycle {after + 1:g}, so cycles must be at least that.")
@@ -351,7 +351,7 @@ def _scores(
 def _named_couples(cohort: Cohort, places: np.ndarray) -> Private:
     """Words for these couples. The warning names them, but the note that is kept only counts them."""
     marked = np.isin(np.arange(len(cohort)), places)
-    return Private(offenders(cohort, marked), counted(cohort.couples.counts @ marked, record(cohort)))
+    return Private(offenders(cohort, marked), counted(cohort.couples.counts @ marked, record_noun(cohort)))
 
 
 def _identified(cohort: Cohort, members: np.ndarray, risks: np.ndarray) -> np.ndarray:

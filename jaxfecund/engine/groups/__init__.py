@@ -1,7 +1,7 @@
 """The marginal likelihood of units that share the normal effects of groups, such as clinics.
 
 `modes.py` finds the effects' conditional modes, and `integrals.py` integrates the effects out around those.
-`marginal.py` joins the two, and is what the rest of the engine calls. They share this notation:
+They share this notation:
 
     u   the groups' effects
     D   the diagonal matrix of their variances

@@ -226,7 +226,7 @@ def _groups_per_unit(sample: Sample) -> np.ndarray:
     return np.bincount(np.concatenate(units), minlength=len(sample))
 
 
-class Grouping:
+class Membership:
     """Which groups each unit is in. The groups of all the factors are numbered together.
 
     A unit's groups, in rising order, are its *slots*. Units are independent given the effects, so one pass gives the
@@ -318,7 +318,7 @@ class Grouping:
 class Conditional(NamedTuple):
     """F as a function of the effects, at given parameters and weights."""
 
-    grouping: Grouping
+    grouping: Membership
     parameters: np.ndarray
     moving: np.ndarray  # mask of the parameters in which derivatives are wanted
     weights: np.ndarray
@@ -390,7 +390,7 @@ class Precision:
     indefinite. If M is too, `damping` is added to its diagonal.
     """
 
-    def __init__(self, grouping: Grouping, curvature: np.ndarray, variances: np.ndarray) -> None:
+    def __init__(self, grouping: Membership, curvature: np.ndarray, variances: np.ndarray) -> None:
         from scipy.linalg import LinAlgError, cho_factor
 
         self.grouping, self.roots, self.damping = grouping, np.sqrt(variances), 0.0

@@ -18,7 +18,7 @@ from jaxfecund.inference.prediction.newdata import (
     values_of,
     variable_of,
 )
-from jaxfecund.inference.prediction.predictions import Answer, Question, first_cycle, next_cycles, returns_table
+from jaxfecund.inference.prediction.predictions import Answer, Estimand, first_cycle, next_cycles, returns_table
 from jaxfecund.inference.prediction.standardization import Covariates, Standardization
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Function, Uncertainty, Values
 from jaxfecund.notes import caution, warn
@@ -40,7 +40,7 @@ def contrast(uncertainty: Uncertainty, newdata: Any, reference: Any) -> Answer:
     A variable that only one of the two gives is the same in both, and one that neither gives must cancel. The cycle is
     the exception: if the ratio depends on it and it is not given, there is a row for each cycle.
     """
-    estimate, frame, base = uncertainty.estimate.truth, frame_of(newdata), frame_of(reference)
+    estimate, frame, base = uncertainty.estimate.true_time, frame_of(newdata), frame_of(reference)
     if len(base) != 1:
         raise DataError(f"reference must be one row, as in {literal({'age': 30})}, but it has {len(base)}.")
     rows = values_of(frame, _variables(estimate, frame, isinstance(newdata, Mapping)), estimate)
@@ -148,7 +148,7 @@ def _first_cycle(estimate: Estimate, rows: Covariates, references: Covariates, c
         raise DataError(
             f"In this model the ratio depends on the other covariates. Give values for {', '.join(absent)} too."
         )
-    asked = Question("hazard", np.ones(1, int), 0)
+    asked = Estimand("hazard", np.ones(1, int), 0)
     both = [
         asked.for_couples(Cohort.unobserved(values, count, estimate.structure.days)) for values in (rows, references)
     ]
@@ -164,11 +164,11 @@ def _first_cycle(estimate: Estimate, rows: Covariates, references: Covariates, c
 @returns_table
 def interaction(uncertainty: Uncertainty, first: Any, second: Any, reference: Any) -> Answer:
     """The measures of interaction, from first-cycle chances that are standardized over the study's couples."""
-    estimate = uncertainty.estimate.truth
+    estimate = uncertainty.estimate.true_time
     first, second, reference = (_one_row(estimate, it) for it in (first, second, reference))
     _check(estimate, first, second, reference)
     cycle = first_cycle(estimate)
-    asked = Question.of(estimate, cycle, "hazard", cycle - 1)
+    asked = Estimand.of(estimate, cycle, "hazard", cycle - 1)
     frame = pd.DataFrame([reference, reference | first, reference | second, reference | first | second])
     cases = Standardization(uncertainty, asked, frame)
 

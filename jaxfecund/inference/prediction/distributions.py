@@ -13,7 +13,7 @@ import numpy as np
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.newdata import couples_of
-from jaxfecund.inference.prediction.predictions import Answer, Question, failed_cycles, returns_table, split
+from jaxfecund.inference.prediction.predictions import Answer, Estimand, failed_cycles, returns_table, split
 from jaxfecund.inference.prediction.waits import is_defined_until
 from jaxfecund.inference.uncertainties import At, Scale, Uncertainty, Values
 from jaxfecund.likelihoods.observations import AmongFertile
@@ -28,12 +28,12 @@ _WITHIN_0_AND_1 = Scale(lambda x: np.clip(x, 0, 1))
 @returns_table
 def distribution(uncertainty: Uncertainty, newdata: Any, after: Any) -> Answer:
     """The mean and sd in the cycle that follows `after` failed ones, and the family's usual parameters."""
-    estimate = uncertainty.estimate.truth
+    estimate = uncertainty.estimate.true_time
     frame, couples = couples_of(estimate, newdata, uncertainty.cohort)
     after = failed_cycles(estimate, after)
 
     def both(at: At) -> Values:
-        values, gradients = _mean_and_sd(at.truth, couples, after)
+        values, gradients = _mean_and_sd(at.true_time, couples, after)
         return Values(np.concatenate(values, axis=1), np.concatenate(gradients, axis=1))
 
     mean, sd = split(uncertainty.intervals(both, _WITHIN_0_AND_1), 2)
@@ -41,7 +41,7 @@ def distribution(uncertainty: Uncertainty, newdata: Any, after: Any) -> Answer:
         "mean": (estimate_column("Mean fecundability", "mean_"), mean),
         "sd": (estimate_column("SD of fecundability", "sd_"), sd),
     }
-    usual = [_usual(fit.estimate.truth, couples, after) for fit in uncertainty.fits]
+    usual = [_usual(fit.estimate.true_time, couples, after) for fit in uncertainty.fits]
     results |= {name: (Column("number", name), np.mean([own[name] for own in usual], axis=0)) for name in usual[0]}
     return Answer(frame, results)
 
@@ -49,7 +49,7 @@ def distribution(uncertainty: Uncertainty, newdata: Any, after: Any) -> Answer:
 def _usual(estimate: Estimate, couples: Cohort, after: float) -> dict[str, np.ndarray]:
     """The conventional parameters of the model's distribution, such as a beta's alpha and beta, if it has any."""
     model, values = estimate.model, estimate.values
-    usual = model.info.population.usual
+    usual = model.info.population.to_textbook
     if usual is None or estimate.structure.baseline is not None:
         return {}
     (mean, _), _ = _mean_and_sd(At.of(estimate), couples, 0)
@@ -70,7 +70,7 @@ def _mean_and_sd(at: At, couples: Cohort, after: float) -> tuple[Any, Any]:
     estimate = replace(estimate, structure=replace(estimate.structure, clock_stops=after + 1))
     couples = _with_cycle_held(couples, estimate.clocks, after + 1)
     second = estimate.structure.cycles != 1 and is_defined_until(estimate, couples, after, after + 2)
-    imagined = Question("survival", after + np.array([1, 2 if second else 1]), after).for_couples(couples).imagined
+    imagined = Estimand("survival", after + np.array([1, 2 if second else 1]), after).for_couples(couples).imagined
     logs, slopes, _ = at._replace(estimate=estimate).log_chances(
         imagined, AmongFertile() if estimate.model.info.sterile else None
     )

@@ -18,8 +18,8 @@ from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.newdata import as_fitted, couples_of, indexed_frame, variable_of
 from jaxfecund.inference.prediction.predictions import (
     Answer,
+    Estimand,
     Predictions,
-    Question,
     incidence_kinds,
     next_cycles,
     returns_table,
@@ -31,7 +31,7 @@ from jaxfecund.models.by_days import with_habits
 from jaxfecund.notes import Private, caution, information_among, warn
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.attempts import stacked, with_past
-from jaxfecund.study.checks import offenders, record
+from jaxfecund.study.checks import offenders, record_noun
 from jaxfecund.study.cohort import Cohort, Past, ranges
 from jaxfecund.study.joining import Joiner, identifier_names, identifiers_of, is_labelled
 from jaxfecund.study.meanings import quantities
@@ -42,8 +42,8 @@ from jaxfecund.tables import labelled
 def predict(uncertainty: Uncertainty, history: Any, newdata: Any, cycles: Any, kind: str, after: Any) -> Answer:
     """Predict for couples who have their `history`, followed by cycles with the covariates in `newdata`."""
     estimate = uncertainty.estimate
-    asked, subject = Question.of(estimate, cycles, kind, after), subject_of(estimate, kind)
-    past, model = past_of(subject, history), estimate.truth.model
+    asked, subject = Estimand.of(estimate, cycles, kind, after), subject_of(estimate, kind)
+    past, model = past_of(subject, history), estimate.true_time.model
     if newdata is None and model.info.days:
         raise DataError(
             f"Give {call('newdata')}, with each couple's intercourse in the cycles to come and its other covariates."
@@ -91,7 +91,7 @@ def subject_of(estimate: Estimate, kind: str) -> Estimate:
     informative = estimate.model.info.exits == "informative"
     if informative and kind == "sterile":
         raise ModelError(f"With informative exits, a history gives no chance of being sterile. Use {keyword('after')}.")
-    return estimate if informative or kind in incidence_kinds(estimate, kind) else estimate.truth
+    return estimate if informative or kind in incidence_kinds(estimate, kind) else estimate.true_time
 
 
 def _sterile_after_attempts(at: At, imagined: Cohort) -> Values:
@@ -146,7 +146,7 @@ def _caution_of_rounding(past: Cohort, heaps: tuple[int, ...]) -> None:
 
 
 def _who(past: Cohort, marked: np.ndarray) -> Private:
-    return Private(offenders(past, marked), counted(marked.sum(), record(past)))
+    return Private(offenders(past, marked), counted(marked.sum(), record_noun(past)))
 
 
 def _with_reasons(past: Cohort, reasons: tuple[str, ...]) -> Cohort:
@@ -170,7 +170,7 @@ def _with_reasons(past: Cohort, reasons: tuple[str, ...]) -> Cohort:
 
 def _structure_with_habits(estimate: Estimate, past: Cohort) -> Structure:
     """The fit's structure, with habits of intercourse learnt from the history if late entrants need them."""
-    structure = with_habits(estimate.truth.model, estimate.structure, past)
+    structure = with_habits(estimate.true_time.model, estimate.structure, past)
     if structure is not estimate.structure:
         whose = "their own, since none changes its pattern" if structure.copies_first_cycle else "all the couples'"
         sentence = (

@@ -211,9 +211,9 @@ def as_fitted(estimate: Estimate, study: Any, argument: str, whole: bool = True)
     meanings = {name: structure.meaning(name) for name in names}
     values = {name: _recoded(cohort, name, meaning) for name, meaning in meanings.items()}
     cohort = replace(cohort, meanings=meanings).with_rows(values=values)
-    (model if whole else estimate.truth.model).check(cohort)
+    (model if whole else estimate.true_time.model).check(cohort)
     _require_known_levels(estimate, cohort, argument)
-    _caution_of_copying(estimate.truth, cohort, argument)
+    _caution_of_copying(estimate.true_time, cohort, argument)
     return cohort
 
 

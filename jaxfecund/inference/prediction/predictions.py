@@ -1,6 +1,6 @@
 """`predict` and `predict_days`, and the parts from which the other predictions are built.
 
-A `Question` says which probability is wanted, and `Predictions` evaluates it for some couples. Each kind of prediction
+An `Estimand` says which probability is wanted, and `Predictions` evaluates it for some couples. Each kind of prediction
 returns an `Answer`, which the decorator `returns_table` turns into a data frame that describes itself.
 """
 
@@ -47,7 +47,7 @@ class Answer(NamedTuple):
     codes: Mapping[str, Mapping[Any, str]] = {}
 
 
-def of_fit(
+def with_fit_record(
     estimate: Estimate,
     table: pd.DataFrame,
     kind: str,
@@ -99,7 +99,9 @@ def returns_table(
         table = labelled(rows, values)
         columns = dict.fromkeys(table.columns[: rows.shape[1]], SETTING) | {name: it[0] for name, it in results.items()}
         estimate, level, method = uncertainty.estimate, uncertainty.level, uncertainty.method
-        table = of_fit(estimate, table, answer.__name__, columns, level, method, (*notes, *cautions), titles, codes)
+        table = with_fit_record(
+            estimate, table, answer.__name__, columns, level, method, (*notes, *cautions), titles, codes
+        )
         return table if index is None else table.set_index(index)
 
     return ask
@@ -160,7 +162,7 @@ def next_cycles(estimate: Estimate, after: float) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class Estimand:
     """The probability to predict: its kind, the cycles, and the number of cycles that have already failed."""
 
     kind: str
@@ -173,10 +175,10 @@ class Question:
     in_steps: bool = False
 
     @staticmethod
-    def of(estimate: Estimate, cycles: Any, kind: str, after: Any) -> Question:
+    def of(estimate: Estimate, cycles: Any, kind: str, after: Any) -> Estimand:
         incidences = incidence_kinds(estimate, kind)
         choice("kind", kind, (*_KINDS, *incidences))
-        estimate = estimate if kind in incidences else estimate.truth
+        estimate = estimate if kind in incidences else estimate.true_time
         after = failed_cycles(estimate, after)
         if kind == "sterile" and not estimate.model.info.sterile:
             raise ModelError(
@@ -197,10 +199,10 @@ class Question:
                 f"It is not defined for cycle {cycles.min()}."
             )
         if kind in incidences:
-            return Question(kind, cycles, after, estimate.structure.reasons, incidences.index(kind))
+            return Estimand(kind, cycles, after, estimate.structure.reasons, incidences.index(kind))
         independent = estimate.model.info.binomial and not estimate.model.info.groups
         rising = len(cycles) > 1 and bool((np.diff(cycles) > 0).all())
-        return Question(kind, cycles, after, in_steps=independent and rising and kind in ("cumulative", "survival"))
+        return Estimand(kind, cycles, after, in_steps=independent and rising and kind in ("cumulative", "survival"))
 
     @property
     def scale(self) -> Scale:
@@ -216,7 +218,7 @@ class Question:
 
     def subject(self, estimate: Estimate) -> Estimate:
         """The part of the fit that makes the prediction. Only an incidence needs the model of leaving."""
-        return estimate if self.reasons else estimate.truth
+        return estimate if self.reasons else estimate.true_time
 
     def answer(self, at: At, predictions: Predictions) -> Values:
         return predictions.answer(at._replace(estimate=self.subject(at.estimate)))
@@ -247,7 +249,7 @@ class Question:
 class Predictions:
     """A list of predictions, each for one couple at one cycle, given its number of `failed` cycles.
 
-    `kind`, `reasons` and `reason` are as in `Question`.
+    `kind`, `reasons` and `reason` are as in `Estimand`.
     """
 
     kind: str
@@ -257,7 +259,7 @@ class Predictions:
     failed: np.ndarray
     reasons: tuple[str, ...] = ()
     reason: int = 0
-    steps: int = 1  # under `Question.in_steps`, the number of consecutive predictions for each couple
+    steps: int = 1  # under `Estimand.in_steps`, the number of consecutive predictions for each couple
 
     @cached_property
     def imagined(self) -> Cohort:
@@ -335,7 +337,7 @@ class Predictions:
             return np.log1p(-total), -slope / (1 - total)[..., None], broken
 
 
-def _predicted(uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, couples: Cohort) -> Answer:
+def _predicted(uncertainty: Uncertainty, asked: Estimand, frame: pd.DataFrame, couples: Cohort) -> Answer:
     predictions = asked.for_couples(couples)
     intervals = uncertainty.intervals(lambda at: asked.answer(at, predictions), asked.scale)
     return Answer(asked.labels(frame), {"estimate": (asked.column, intervals)})
@@ -343,14 +345,14 @@ def _predicted(uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, c
 
 @returns_table
 def predict(uncertainty: Uncertainty, newdata: Any, cycles: Any, kind: str, after: Any) -> Answer:
-    asked = Question.of(uncertainty.estimate, cycles, kind, after)
+    asked = Estimand.of(uncertainty.estimate, cycles, kind, after)
     return _predicted(uncertainty, asked, *couples_of(asked.subject(uncertainty.estimate), newdata, uncertainty.cohort))
 
 
 @returns_table
 def predict_days(uncertainty: Uncertainty, newdata: Any, cycles: Any) -> Answer:
     """The hazard in each cycle when every cycle so far had one act, on the day in question."""
-    estimate = uncertainty.estimate.truth
+    estimate = uncertainty.estimate.true_time
     days = estimate.model.info.days
     if days is None:
         raise ModelError(
@@ -365,5 +367,5 @@ def predict_days(uncertainty: Uncertainty, newdata: Any, cycles: Any) -> Answer:
     values |= {days: single} if isinstance(days, str) else dict(zip(days, single.T, strict=True))
     frame = labelled(frame.loc[rows], {"day": np.tile(labels, len(frame))})
     couples = Cohort.unobserved(values, len(frame), estimate.structure.days)
-    answer = _predicted(uncertainty, Question.of(estimate, cycles, "hazard", 0), frame, couples)
+    answer = _predicted(uncertainty, Estimand.of(estimate, cycles, "hazard", 0), frame, couples)
     return answer._replace(notes=tuple(estimate.model.info.day_notes))

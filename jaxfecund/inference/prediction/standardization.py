@@ -1,7 +1,7 @@
 """`standardize`: predictions averaged over the study's couples, with some covariates set or changed.
 
 A "case" is one setting under one scenario. `Standardization` lists the cases and the groups of `by`, and has a
-`Population` for each group, which does the averaging.
+`StandardPopulation` for each group, which does the averaging.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from jaxfecund.inference.prediction.newdata import (
     values_of,
     variable_of,
 )
-from jaxfecund.inference.prediction.predictions import Answer, Question, first_cycle, returns_table, split
+from jaxfecund.inference.prediction.predictions import Answer, Estimand, first_cycle, returns_table, split
 from jaxfecund.inference.prediction.scenarios import BY, FirstRows, groupers_of, in_scenario, scenarios_of
 from jaxfecund.inference.probabilities import patterns
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
@@ -34,7 +34,7 @@ from jaxfecund.models.cycles import changes, follows_cycle
 from jaxfecund.notes import Note, information, merged
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.stacks import said_once
+from jaxfecund.study.stacks import map_warning_once
 from jaxfecund.study.study import column_labels
 from jaxfecund.tables import estimate_column, labelled
 
@@ -58,7 +58,7 @@ class Averages(NamedTuple):
     influence: np.ndarray  # (couples, cases, cycles): the change in the mean from adding one more such couple
 
 
-class Population:
+class StandardPopulation:
     """The couples to average over, each with its first row's covariates, which a scenario may replace.
 
     Couples who are alike in every scenario are of one "kind", and each kind is predicted for only once.
@@ -91,7 +91,7 @@ class Population:
         self.kinds = Cohort.unobserved(values, len(examples), cohort.days)
         self.scenarios = [{name: column[examples] for name, column in scenario.items()} for scenario in scenarios]
 
-    def averages(self, at: At, asked: Question, settings: list[Covariates]) -> Averages:
+    def averages(self, at: At, asked: Estimand, settings: list[Covariates]) -> Averages:
         """Average the chances under each setting, and within it under each scenario."""
         counts = self.cohort.couples.counts[None] if at.counts is None else at.counts
         totals = np.array([np.bincount(self.kind, line[self.members] * self.factors) for line in counts])
@@ -121,11 +121,13 @@ class Population:
             return np.ones((1, count)), None
         # The chance that a sampled couple is in its first cycle is the inverse of its mean length of an attempt.
         sampled, one = replace(self.kinds, sampling=replace(sampling, survey=None)), np.ones(count)
-        logs, gradient, _ = at.truth.log_chances(sampled.observe(np.arange(count), 0 * one, one, np.ones(count, bool)))
+        logs, gradient, _ = at.true_time.log_chances(
+            sampled.observe(np.arange(count), 0 * one, one, np.ones(count, bool))
+        )
         return np.exp(logs), gradient
 
 
-def _chances(at: At, asked: Question, couples: Cohort, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _chances(at: At, asked: Estimand, couples: Cohort, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the chances (points, couples, cycles) and the gradient of their weighted mean, computed in batches."""
     structure, points, count = at.estimate.structure, len(at.points), len(couples)
     edges = {1, *changes(structure.terms, structure.clocks, asked.cycles.max())}
@@ -146,7 +148,7 @@ class Standardization:
     """All the averages to compute: in each group, each setting under each scenario. `rows` labels them."""
 
     def __init__(
-        self, uncertainty: Uncertainty, asked: Question, frame: pd.DataFrame, change: Any = None, by: Any = None
+        self, uncertainty: Uncertainty, asked: Estimand, frame: pd.DataFrame, change: Any = None, by: Any = None
     ) -> None:
         estimate, data = asked.subject(uncertainty.estimate), uncertainty.data
         assert data is not None
@@ -174,12 +176,12 @@ class Standardization:
                     changed.append(rows.changed(scenario, asked.subject(fit.estimate), self.settings[0]))
             return rows, changed
 
-        couples = said_once(couples_of, uncertainty.fits)
+        couples = map_warning_once(couples_of, uncertainty.fits)
         keys, groups = _groups([rows.keys(groupers) for rows, _ in couples])
-        self.populations: dict[FitData | None, list[Population]] = {}
+        self.populations: dict[FitData | None, list[StandardPopulation]] = {}
         for fit, (rows, changed), members in zip(uncertainty.fits, couples, groups, strict=True):
             self.populations[fit.data] = [
-                Population(
+                StandardPopulation(
                     rows.cohort,
                     rows.members[part],
                     averaged,
@@ -215,7 +217,7 @@ def standardize(
     uncertainty: Uncertainty, settings: Any, cycles: Any, kind: str, after: Any, change: Any = None, by: Any = None
 ) -> Answer:
     """Each case's average, and its difference from and ratio to that of the first case in its group."""
-    asked = Question.of(uncertainty.estimate, cycles, kind, after)
+    asked = Estimand.of(uncertainty.estimate, cycles, kind, after)
     cases = Standardization(uncertainty, asked, frame_of({} if settings is None else settings), change, by)
 
     def compared(at: At) -> Values:
@@ -277,7 +279,7 @@ def _require_steady(estimate: Estimate, cohort: Cohort, averaged: list[str]) -> 
             )
 
 
-def _compared(asked: Question, mean: np.ndarray, gradient: np.ndarray, influence: np.ndarray) -> Values:
+def _compared(asked: Estimand, mean: np.ndarray, gradient: np.ndarray, influence: np.ndarray) -> Values:
     """Return the means on their working scale, their differences from the group's first case, and their log ratios.
 
     The groups are on each array's second axis, and a group's cases are on its third.

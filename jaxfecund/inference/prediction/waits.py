@@ -19,7 +19,7 @@ from numpy.polynomial.chebyshev import chebvander
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.prediction.newdata import couples_of
-from jaxfecund.inference.prediction.predictions import Answer, Predictions, Question, failed_cycles, returns_table
+from jaxfecund.inference.prediction.predictions import Answer, Estimand, Predictions, failed_cycles, returns_table
 from jaxfecund.inference.uncertainties import CLOGLOG, RECIPROCAL, At, Intervals, Uncertainty, Values
 from jaxfecund.models.cycles import changes, settles
 from jaxfecund.notes import SAME, Note, information
@@ -42,14 +42,14 @@ _DENSE = 4096  # over at most this many cycles, a polynomial is summed term by t
 
 @returns_table
 def waiting_time(uncertainty: Uncertainty, newdata: Any, statistic: Any, after: Any) -> Answer:
-    estimate, share = uncertainty.fits[0].estimate.truth, _quantile_of(statistic)
+    estimate, share = uncertainty.fits[0].estimate.true_time, _quantile_of(statistic)
     after = failed_cycles(estimate, after)
     frame, couples = couples_of(estimate, newdata, uncertainty.cohort)
     grid = _grid_of(estimate, couples, after)
     past_limits = np.zeros(len(couples), bool)
     if len(grid.further) > 1:
-        first = Question("cumulative", np.array([after + 1]), after).for_couples(couples)
-        past_limits = np.isnan(first.answer(At.of(estimate.truth)).value[0])
+        first = Estimand("cumulative", np.array([after + 1]), after).for_couples(couples)
+        past_limits = np.isnan(first.answer(At.of(estimate.true_time)).value[0])
     parts = []
     for base in np.split(np.arange(len(couples)), range(_COUPLES, len(couples), _COUPLES)):
         waits = Waits(couples, base, after, grid)
@@ -90,13 +90,13 @@ class Waits:
     couples: Cohort
     base: np.ndarray
     after: float
-    grid: Grid
+    grid: SummationRule
 
     def _cloglog(self, at: At, rows: np.ndarray, further: np.ndarray) -> Values:
         """The complementary log-log of each row's chance of conceiving within its `further` cycles."""
         failed = np.full(len(rows), self.after)
         predictions = Predictions("cumulative", self.couples, self.base[rows], failed + further, failed)
-        return predictions.answer(at.truth, quiet=True)
+        return predictions.answer(at.true_time, quiet=True)
 
     def _band(self, uncertainty: Uncertainty, rows: np.ndarray, further: np.ndarray) -> np.ndarray:
         """Return `predict`'s estimate, upper limit and lower limit.
@@ -230,7 +230,7 @@ def _notes(estimate: Estimate, waits: np.ndarray, share: float | None, last: flo
     return tuple(notes)
 
 
-class Grid(NamedTuple):
+class SummationRule(NamedTuple):
     """A quadrature rule: the weighted sum of a smooth function at the nodes equals its sum over all the cycles."""
 
     further: np.ndarray  # the nodes, as numbers of further cycles, rising from 0
@@ -249,7 +249,7 @@ def is_defined_until(estimate: Estimate, couples: Cohort, after: float, time: fl
     return True
 
 
-def _grid_of(estimate: Estimate, couples: Cohort, after: float) -> Grid:
+def _grid_of(estimate: Estimate, couples: Cohort, after: float) -> SummationRule:
     """Choose the grid. It stops where the model ceases to be defined, or else at the package's limit on cycles.
 
     If the model's survival has a closed form, which costs the same at any time, the grid goes far past that limit.
@@ -270,13 +270,13 @@ def _grid_of(estimate: Estimate, couples: Cohort, after: float) -> Grid:
     return _graded(head, doublings) if doublings >= _DOUBLINGS else _each_cycle(high)
 
 
-def _finest_grid(grid: Grid, after: float) -> Grid:
+def _finest_grid(grid: SummationRule, after: float) -> SummationRule:
     """The grid that takes the most cycles one by one, while leaving enough doublings to extrapolate the tail."""
     head = int(MAX_CYCLES - after) // 2**_DOUBLINGS
     return grid if grid.ends or head <= (grid.doubling == 0).sum() else _graded(head, _DOUBLINGS)
 
 
-def _is_rough(terms: np.ndarray, grid: Grid) -> np.ndarray:
+def _is_rough(terms: np.ndarray, grid: SummationRule) -> np.ndarray:
     """Whether the terms (..., nodes) are too far from polynomials for the grid to sum, as with a step or a season."""
     error = np.zeros(terms.shape[:-1])
     for doubling in range(1, grid.doubling[-1] + 1):
@@ -286,16 +286,18 @@ def _is_rough(terms: np.ndarray, grid: Grid) -> np.ndarray:
     return error > _TOLERANCE * (terms @ grid.weights)
 
 
-def _each_cycle(last: int) -> Grid:
-    return Grid(np.arange(last + 1.0), np.ones(last + 1), np.zeros(last + 1, int), ends=True)
+def _each_cycle(last: int) -> SummationRule:
+    return SummationRule(np.arange(last + 1.0), np.ones(last + 1), np.zeros(last + 1, int), ends=True)
 
 
 @lru_cache(maxsize=8)
-def _graded(head: int, doublings: int) -> Grid:
+def _graded(head: int, doublings: int) -> SummationRule:
     """The grid that takes `head` cycles one by one, and then has this many doublings of time."""
     parts = [(np.arange(float(head)), np.ones(head)), *(_rule(head * 2**k) for k in range(doublings))]
     further, weights = map(np.concatenate, zip(*parts, strict=True))
-    return Grid(further, weights, np.repeat(np.arange(len(parts)), [len(nodes) for nodes, _ in parts]), ends=False)
+    return SummationRule(
+        further, weights, np.repeat(np.arange(len(parts)), [len(nodes) for nodes, _ in parts]), ends=False
+    )
 
 
 def _rule(first: int) -> tuple[np.ndarray, np.ndarray]:
@@ -310,7 +312,7 @@ def _rule(first: int) -> tuple[np.ndarray, np.ndarray]:
     return first + offsets, np.linalg.solve(chebvander(offsets / half - 1, _NODES - 1).T, totals)
 
 
-def _infinite_sum(terms: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _infinite_sum(terms: np.ndarray, grid: SummationRule) -> tuple[np.ndarray, np.ndarray]:
     """Sum terms (..., the value and then its gradient, nodes) over all cycles. Also return where the sum is unknown.
 
     If the terms fall as a power of time, the sums over successive doublings of time form a geometric series. The tail

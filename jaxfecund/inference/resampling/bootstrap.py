@@ -18,8 +18,8 @@ from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, members_of
 from jaxfecund.inference.penalties import too_narrow_caution
 from jaxfecund.inference.questions import Questions
-from jaxfecund.inference.resampling import reweighting
-from jaxfecund.inference.resampling.reweighting import WholeGroups
+from jaxfecund.inference.resampling import replicating
+from jaxfecund.inference.resampling.replicating import WholeGroups
 from jaxfecund.inference.thin_terms import thin_terms
 from jaxfecund.inference.uncertainties import Draws, Percentiles, finite_sd, imputation_shifts, percentiles
 from jaxfecund.models.groups import name_of
@@ -47,10 +47,10 @@ def bootstrap(
             parts.append(refit_simulated(*member, count, own_seed, workers, progress))
         elif whole is not None:
             studies = partial(whole.studies, own_seed)
-            parts.append(reweighting.refit_studies(*member, studies, count, own_seed, workers, progress))
+            parts.append(replicating.refit_studies(*member, studies, count, own_seed, workers, progress))
         else:
-            counts = reweighting.bootstrap_counts(*member, own_seed)
-            parts.append(reweighting.refit_counts(*member, counts, count, workers, progress))
+            counts = replicating.bootstrap_counts(*member, own_seed)
+            parts.append(replicating.refit_counts(*member, counts, count, workers, progress))
     order = np.argsort(np.concatenate([np.arange(k, n, m) for k in range(len(parts))]))
     joined = (np.concatenate([getattr(part, field.name) for part in parts])[order] for field in fields(Replicates))
     return Refits(estimate, fit_data, Replicates(*joined), seed, "parametric" if from_table else kind)
@@ -296,7 +296,7 @@ class Refits(Replicated):
         noun = "bootstrap replicates" if self.kind else "refits with the given weights"
         return Percentiles(self._estimate, self._fit_data, level, draws, noun)
 
-    def _counts(self, estimate: Estimate, fit_data: FitData, k: int, kept: np.ndarray) -> reweighting.Counts:
+    def _counts(self, estimate: Estimate, fit_data: FitData, k: int, kept: np.ndarray) -> replicating.Counts:
         """Return a function that gives the couples' counts in the replicates of imputation k.
 
         The counts are not stored, but are drawn again from the seed if a standardized average needs them. A parametric
@@ -304,12 +304,12 @@ class Refits(Replicated):
         """
 
         @cache
-        def drawing() -> reweighting.Counts:
+        def drawing() -> replicating.Counts:
             if self.seed is None:
-                return reweighting.weighted_counts(fit_data, self._weights)[0]
+                return replicating.weighted_counts(fit_data, self._weights)[0]
             if whole := WholeGroups.of(estimate.model.info, fit_data.cohort):
                 return partial(whole.counts, _seed_of(self.seed, k))
-            return reweighting.bootstrap_counts(estimate, fit_data, _seed_of(self.seed, k))
+            return replicating.bootstrap_counts(estimate, fit_data, _seed_of(self.seed, k))
 
         return lambda rows: drawing()(kept[rows])
 

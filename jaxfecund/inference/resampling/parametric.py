@@ -14,14 +14,14 @@ from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.refits import Replicates
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
-from jaxfecund.inference.resampling.reweighting import refit_studies, require_refittable
+from jaxfecund.inference.resampling.replicating import refit_studies, require_refittable
 from jaxfecund.inference.resampling.sampling import apart, generator, require_room, sampler_of
 from jaxfecund.memory import check_memory
 from jaxfecund.models.base import varies
 from jaxfecund.models.cycles import expand
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempts_of, linked
-from jaxfecund.study.checks import outcome
+from jaxfecund.study.checks import event_noun
 from jaxfecund.study.cohort import Cohort, Rows
 
 
@@ -91,7 +91,7 @@ def continued(cohort: Cohort, rng: np.random.Generator) -> Cohort:
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class RecordingIntervals:
     """The intervals in which each couple's conception would be recorded. They do not depend on its simulated time."""
 
     edges: np.ndarray | None  # the intervals' edges, if all couples share them
@@ -99,7 +99,7 @@ class Grouping:
     width: np.ndarray  # the width of all that couple's intervals, which is 0 for an exact time
 
     @staticmethod
-    def of(cohort: Cohort, continuous: bool, rng: np.random.Generator) -> Grouping:
+    def of(cohort: Cohort, continuous: bool, rng: np.random.Generator) -> RecordingIntervals:
         couples = cohort.couples
         conceived = np.flatnonzero(couples.event)
         exact = couples.exact if continuous and couples.exact is not None else np.zeros(len(cohort), bool)
@@ -109,10 +109,10 @@ class Grouping:
         edges = np.unique([0, *time, *lower[lower > couples.entry[conceived]], cohort.longest])
         nested = (np.searchsorted(edges, time) > np.searchsorted(edges, lower, "right")).any()
         if not (nested or exact.any()) and (width[conceived] != 1).any():
-            return Grouping(edges, origin, width)
+            return RecordingIntervals(edges, origin, width)
         shares = couples.counts[conceived] / couples.counts[conceived].sum()
         width[~couples.event] = rng.choice(width[conceived], np.count_nonzero(~couples.event), p=shares)
-        return Grouping(None, origin, width)
+        return RecordingIntervals(None, origin, width)
 
     def around(self, couples: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The intervals (lower, upper] that hold these couples' times. For an exact time both are that time."""
@@ -139,11 +139,11 @@ class SimulatedStudies:
                 f"The parametric bootstrap needs whole numbers of couples in counts. Use {keyword('kind', 'resample')}."
             )
         if not cohort.couples.counts @ cohort.couples.event:
-            raise ModelError(f"The study has no {outcome(cohort)}, so its fit has none to draw.")
+            raise ModelError(f"The study has no {event_noun(cohort)}, so its fit has none to draw.")
         require_room(cohort.couples.counts @ cohort.lengths)
         self.cohort, self.seed, rng = cohort, seed, generator(seed, -1)
         continuous = estimate.model.info.continuous_in(cohort.sampling.design) and cohort.layout.one_row
-        self.grouping = Grouping.of(cohort, estimate.structure.exact_times, rng)
+        self.grouping = RecordingIntervals.of(cohort, estimate.structure.exact_times, rng)
         if estimate.structure.reasons and cohort.couples.reason is not None:  # An exit hides the censoring time too.
             left = cohort.couples.reason > 0
             self.cohort = cohort = cohort.with_couples(

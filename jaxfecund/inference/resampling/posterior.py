@@ -13,10 +13,10 @@ from jaxfecund.errors import DataError, ModelError, listed_names
 from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.given import given_values
-from jaxfecund.inference.prediction.predictions import of_fit
+from jaxfecund.inference.prediction.predictions import with_fit_record
 from jaxfecund.inference.resampling.bootstrap import Replicated, covariance_factor
 from jaxfecund.inference.uncertainties import Draws, Percentiles, percentiles
-from jaxfecund.models.builder import blank_assembly
+from jaxfecund.models.without_data import blank_assembly
 from jaxfecund.notes import caution, warn
 
 _FEWEST = 40  # the fewest draws of which one lies in each tail of a 95% interval
@@ -71,7 +71,7 @@ class Posterior(Replicated):
         ends = np.where(estimate.fixed, np.nan, np.quantile(self._points, [(1 - level) / 2, (1 + level) / 2], axis=0)).T
         limits = parameter_tables.Limits(ends, np.full(len(ends), "percentile"), np.full(len(ends), np.nan))
         table = parameter_tables.parameter_table(estimate, estimate.se, limits).drop(columns=["p_value", "state"])
-        return of_fit(estimate, table, "table", parameter_tables.columns_of(estimate), level, method, ())
+        return with_fit_record(estimate, table, "table", parameter_tables.columns_of(estimate), level, method, ())
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """`lower` and `upper` of each parameter's central credible interval."""

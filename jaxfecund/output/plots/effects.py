@@ -358,7 +358,7 @@ def _label_forest(ax: Axes, entries: Sequence[ForestLine]) -> None:
         figure_of(ax).set_size_inches(max(SIZE[0], widest / 72 + 4.8), min(1.1 + height, 100))
 
 
-class Ratio(NamedTuple):
+class PlottedRatio(NamedTuple):
     """One estimate of one analysis."""
 
     subject: str  # what is compared, in words
@@ -409,7 +409,7 @@ def analyses_forest(named: Sequence[tuple[str, Any]], ax: Axes, labels: Any) -> 
     series_legend(ax, [words.text(name) for name in series])
 
 
-def _ratios(name: str, result: Any, labels: Any, level: float) -> list[Ratio]:
+def _ratios(name: str, result: Any, labels: Any, level: float) -> list[PlottedRatio]:
     if isinstance(result, Estimated):
         ratios = list(_of_fit(fit_named(name, result, labels, level)))
     elif is_ratio_table(result):
@@ -426,19 +426,19 @@ def _ratios(name: str, result: Any, labels: Any, level: float) -> list[Ratio]:
     return ratios
 
 
-def _of_fit(fit: NamedFit) -> Iterator[Ratio]:
+def _of_fit(fit: NamedFit) -> Iterator[PlottedRatio]:
     references = {(line.part, line.heading): line.text for line in fit.lines if line.reference}
     for line in fit.lines:
         row = fit.table.iloc[line.place]
         if not line.reference and pd.notna(row["measure"]):
             subject = ": ".join(filter(None, [line.part, line.heading, line.text]))
             subject = _against(subject, references.get((line.part, line.heading)))
-            yield Ratio(
+            yield PlottedRatio(
                 subject, row["measure"], row[["ratio", "ratio_lower", "ratio_upper"]].to_numpy(float), row["state"]
             )
 
 
-def _of_ratio_table(table: pd.DataFrame, words: Labels) -> Iterator[Ratio]:
+def _of_ratio_table(table: pd.DataFrame, words: Labels) -> Iterator[PlottedRatio]:
     for heading, _, strata in blocks(table, words):
         for stratum, block in strata:
             exposure = block["exposure"].iloc[0]
@@ -447,14 +447,14 @@ def _of_ratio_table(table: pd.DataFrame, words: Labels) -> Iterator[Ratio]:
                 subject = _against(f"{heading}: {words.level(exposure, row['level'])}", reference)
                 subject += f"; {in_sentence(stratum)}" if stratum else ""
                 values = row[["ratio", "lower", "upper"]].to_numpy(float)
-                yield Ratio(subject, row["measure"], values, row.get("status", ""), row["adjustment"])
+                yield PlottedRatio(subject, row["measure"], values, row.get("status", ""), row["adjustment"])
 
 
 def _against(subject: str, reference: str | None) -> str:
     return subject if reference is None else f"{subject} against {reference}"
 
 
-def _of_table(table: pd.DataFrame, words: Labels) -> Iterator[Ratio]:
+def _of_table(table: pd.DataFrame, words: Labels) -> Iterator[PlottedRatio]:
     """Any other table with a column of ratios. Its settings, or else its index, say what each row is."""
     record = record_of(table)
     settings = record.named("setting")
@@ -469,4 +469,4 @@ def _of_table(table: pd.DataFrame, words: Labels) -> Iterator[Ratio]:
                 continue
             subject = words.group({it: row[it] for it in settings}) or words.stated_level(table.index.name, key)
             subject = subject or capitalised(name_for_paper(str(key), words))
-            yield Ratio(subject, row.get("measure", what), values, row.get("state", ""))
+            yield PlottedRatio(subject, row.get("measure", what), values, row.get("state", ""))

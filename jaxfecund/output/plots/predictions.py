@@ -12,12 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import log_ndtr
 
-from jaxfecund.analyses.descriptive.observed import changing, compared, natural_groups
+from jaxfecund.analyses.descriptive.observed import couples_change_groups, natural_groups, observed_and_fitted
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.prediction import distributions
 from jaxfecund.inference.prediction.newdata import couples_of, frame_of
-from jaxfecund.inference.prediction.predictions import Question, incidence_kinds, predict, predict_days
+from jaxfecund.inference.prediction.predictions import Estimand, incidence_kinds, predict, predict_days
 from jaxfecund.inference.uncertainties import uncertainty_of
 from jaxfecund.models.groups import name_of
 from jaxfecund.models.parameters import Role
@@ -63,7 +63,7 @@ def by_cycle(
             )
         _predicted(estimate, fit_data, ax, kind, newdata, cycles, level)
         return
-    groups = compared(estimate, fit_data, by, level, kind == "incidence")
+    groups = observed_and_fitted(estimate, fit_data, by, level, kind == "incidence")
     check_groups(len(groups))
     if kind == "hazard":
         entries = _hazards(ax, groups, np.nan if estimate.pseudo else normal_quantile(level))
@@ -71,7 +71,7 @@ def by_cycle(
     else:
         entries = _curves(ax, groups, falling=kind == "survival")
         title = _key(level, steps=max(len(table) for _, table in groups) > _POINTS)
-        if changing(estimate, fit_data, by):
+        if couples_change_groups(estimate, fit_data, by):
             title += "\nCouples change group, so a curve chains different couples"
         if estimate.model.info.exits == "informative" and kind != "incidence":
             title += "\nBoth are of those who stayed, and not the chance if nobody left"
@@ -157,7 +157,7 @@ def _legend_columns(frame: pd.DataFrame) -> list[Any]:
 def _predicted(
     estimate: Estimate, fit_data: FitData | None, ax: Axes, kind: str, newdata: Any, cycles: Any, level: float
 ) -> None:
-    subject = estimate if kind == "incidence" else estimate.truth
+    subject = estimate if kind == "incidence" else estimate.true_time
     frame, _ = couples_of(subject, newdata, None if fit_data is None else fit_data.cohort)
     check_groups(len(frame))
     table = predict(uncertainty_of(estimate, fit_data, level), frame, cycles, kind, 0)
@@ -233,7 +233,7 @@ def _within_a_level(estimate: Estimate) -> Estimate:
 
 
 def distribution(estimate: Estimate, fit_data: FitData | None, ax: Axes, newdata: Any = None) -> None:
-    estimate = _within_a_level(estimate.truth)
+    estimate = _within_a_level(estimate.true_time)
     model, params = estimate.model, dict(zip(estimate.names, estimate.values, strict=True))
     if model.info.population.points is None:
         raise ModelError(
@@ -279,7 +279,7 @@ def days(
     """A panel for each of the cycles, of which `ax` becomes the first."""
     frame, labels, title = _couples(estimate, fit_data, newdata)
     table = predict_days(uncertainty_of(estimate, fit_data, level), frame, cycles)
-    numbers = Question.of(estimate, cycles, "hazard", 0).cycles
+    numbers = Estimand.of(estimate, cycles, "hazard", 0).cycles
     if len(numbers) > _PANELS:
         raise ModelError(f"The days plot has a panel for each cycle, and at most {_PANELS}. Choose fewer cycles.")
     top = min(1.3 * np.nanmax(table[["estimate", "upper"]].to_numpy(), initial=1e-3), 1.02)

@@ -32,7 +32,7 @@ _LONGEST_TABLE = 120  # rows of a life table; of a longer one, only each group's
 
 
 @dataclass(frozen=True)
-class Question:
+class PearlOptions:
     """The arguments of `jf.pearl.report` that say what to compute."""
 
     unit: str
@@ -42,7 +42,7 @@ class Question:
     level: float
 
 
-def write_pearl_report(study: Study, path: Destination, asked: Question, warnings: Sequence[Note] = ()) -> None:
+def write_pearl_report(study: Study, path: Destination, asked: PearlOptions, warnings: Sequence[Note] = ()) -> None:
     """Write the report. `warnings` are those that the command line collected during the run."""
     unit, by, level = asked.unit, asked.by, asked.level
     comparing = asked.margin is not None or asked.reference is not None
@@ -84,7 +84,7 @@ def write_pearl_report(study: Study, path: Destination, asked: Question, warning
     write_bytes(page, path, "HTML")
 
 
-def _indices(rates: pd.DataFrame, asked: Question, weighted: bool) -> Section:
+def _indices(rates: pd.DataFrame, asked: PearlOptions, weighted: bool) -> Section:
     columns = dict.fromkeys(asked.by, SETTING) | {
         "events": Column("count", "Pregnancies"),
         "exposure": Column("count", f"{asked.unit.capitalize()}s at risk"),
@@ -102,7 +102,7 @@ def _indices(rates: pd.DataFrame, asked: Question, weighted: bool) -> Section:
     return "Pregnancies per 100 woman-years", frame_grid(table, {}, _DIGITS), ""
 
 
-def _comparison(groups: pd.DataFrame, asked: Question) -> Section:
+def _comparison(groups: pd.DataFrame, asked: PearlOptions) -> Section:
     grid = frame_grid(groups.drop(columns=[*RATE, *WEIGHTED], errors="ignore"), {}, _DIGITS)
     rows, reference = list(grid.rows), Record.of(groups).facts["reference"]
     names, figures = rows[reference].cells[: len(asked.by)], rows[reference].cells[len(asked.by) :]
@@ -111,7 +111,7 @@ def _comparison(groups: pd.DataFrame, asked: Question) -> Section:
     return "Comparison of groups", replace(grid, rows=tuple(rows)), text
 
 
-def _life_table(table: pd.DataFrame, asked: Question) -> Section:
+def _life_table(table: pd.DataFrame, asked: PearlOptions) -> Section:
     if len(table) > _LONGEST_TABLE:
         table = table.loc[table.groupby(asked.by, observed=True).tail(1).index] if asked.by else table.tail(1)
     percents = {name: 100 * table[name] for name in ("cumulative", "lower", "upper")}
@@ -135,7 +135,7 @@ def _figures(table: pd.DataFrame | None, unit: str) -> list[dict[str, str]]:
 
 
 def _methods(
-    asked: Question,
+    asked: PearlOptions,
     method: str,
     of_study: Sequence[Note],
     notes: Sequence[Note],

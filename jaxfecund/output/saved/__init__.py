@@ -22,7 +22,7 @@ from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.covariances import bound_directions
 from jaxfecund.inference.estimate import Estimate, FitData, Group, PooledData, members_of
 from jaxfecund.inference.fitting import Job, fit_jobs, require_study
-from jaxfecund.inference.groups import counted
+from jaxfecund.inference.groups import group_with_counts
 from jaxfecund.inference.imputations import difference, pooled
 from jaxfecund.inference.parameter_tables import limits
 from jaxfecund.inference.prediction.newdata import as_fitted
@@ -63,7 +63,7 @@ def _content(estimate: Estimate, fit_data: FitData | None, profiles: bool = True
         if profiles:
             limits(estimate, fit_data, 0.95, asked=False)  # finds the intervals that summary() shows
         released = bound_directions(estimate, fit_data)
-        groups = tuple(counted(estimate, fit_data, place) for place in range(len(estimate.groups)))
+        groups = tuple(group_with_counts(estimate, fit_data, place) for place in range(len(estimate.groups)))
         estimate = replace(estimate, fingerprint=fingerprint(fit_data.cohort), bound_directions=released, groups=groups)
     return estimate_to(estimate)
 

@@ -19,12 +19,12 @@ from jaxfecund.formulas import Terms
 from jaxfecund.inference.covariances import bound_directions
 from jaxfecund.inference.estimate import STATUSES, Estimate, Group, Thin
 from jaxfecund.models.base import Model, Structure, arguments_of
-from jaxfecund.models.builder import blank_assembly
 from jaxfecund.models.cycles import Baseline
 from jaxfecund.models.groups import name_of
-from jaxfecund.models.habits import Habits
 from jaxfecund.models.parameters import MAX_PARAMETERS
 from jaxfecund.models.registry import WRAPPERS, model_class
+from jaxfecund.models.unknown_acts import Habits
+from jaxfecund.models.without_data import blank_assembly
 from jaxfecund.notes import Note, verbatim
 from jaxfecund.output.saved.records import (
     LARGEST,

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from jaxfecund.errors import Status
-from jaxfecund.models.habits import MOST_PATTERNS
 from jaxfecund.models.parameters import MAX_PARAMETERS
+from jaxfecund.models.unknown_acts import MOST_PATTERNS
 from jaxfecund.study.cohort import MAX_CYCLES, MAX_DAYS
 from jaxfecund.study.exits import MAX_REASONS
 from jaxfecund.study.stopping import NO_STOPPING

@@ -16,10 +16,10 @@ from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
 from jaxfecund.study.follow_up import FollowUp, apply_enter_at, apply_limits, with_design
 from jaxfecund.study.meanings import completed, flags, times
+from jaxfecund.study.mistakes import check_coded_times, warn_of_heaps, warn_of_skipped_cycles
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import read_sampling
 from jaxfecund.study.selection import Selector, selector_of
-from jaxfecund.study.slips import check_coded_times, warn_of_heaps, warn_of_skipped_cycles
 
 
 def read_couples(

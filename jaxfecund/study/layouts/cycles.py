@@ -19,10 +19,10 @@ from jaxfecund.study.columns import Sheet
 from jaxfecund.study.exits import with_exits
 from jaxfecund.study.follow_up import FollowUp, apply_enter_at, apply_limits, with_design
 from jaxfecund.study.meanings import completed, cycle_numbers, flags, orderable, times
+from jaxfecund.study.mistakes import check_coded_times, refuse_reversed
 from jaxfecund.study.options import Options
 from jaxfecund.study.sampling import read_sampling
 from jaxfecund.study.selection import Selector, selector_of
-from jaxfecund.study.slips import check_coded_times, refuse_reversed
 
 
 @dataclass(frozen=True)

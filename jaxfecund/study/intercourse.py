@@ -24,7 +24,7 @@ from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
 from jaxfecund.study.follow_up import FollowUp
 from jaxfecund.study.meanings import quantities
-from jaxfecund.study.slips import refuse_reversed
+from jaxfecund.study.mistakes import refuse_reversed
 
 MAX_SHIFT = 7  # days by which ovulation may be misdated
 LOGGED_NONE = -1.0  # a day that was logged as having no intercourse, when acts may go unreported

@@ -18,10 +18,10 @@ from jaxfecund.engine.launches import power_of_two_within
 from jaxfecund.engine.refits import Refitter, Replicates
 from jaxfecund.errors import DataError, ModelError, Status
 from jaxfecund.formulas import Term
+from jaxfecund.inference.batches import batch_size, in_batches, require_same
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.fitting import Job, fit_jobs
 from jaxfecund.inference.probabilities import log_chances
-from jaxfecund.inference.progress import batch_size, in_batches, require_same
 from jaxfecund.inference.resampling.sampling import generator
 from jaxfecund.memory import machine_memory
 from jaxfecund.models.base import ModelInfo

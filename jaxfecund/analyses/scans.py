@@ -18,15 +18,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from jaxfecund.analyses.scanning.exposures import CELLS, Exposures, has_missing_code
+from jaxfecund.analyses.scan_exposures import CELLS, Exposures, has_missing_code
 from jaxfecund.engine.compiling import kernel, placed
 from jaxfecund.engine.devices import Workers
 from jaxfecund.engine.launches import evaluate_units
 from jaxfecund.engine.solution import NOT_CONVERGED, NOT_IDENTIFIED
 from jaxfecund.errors import ModelError, Status, some
+from jaxfecund.inference.batches import batch_size, in_batches, require_same
 from jaxfecund.inference.estimate import Estimate, FitData, by_owner, unit_factors, unit_weights
 from jaxfecund.inference.fitting import Job, fit_jobs
-from jaxfecund.inference.progress import batch_size, in_batches, require_same
 from jaxfecund.models.base import Assembly, Model, Structure, with_term
 from jaxfecund.notes import Note, caution, cautions_among, information, warn
 from jaxfecund.spelling import keyword

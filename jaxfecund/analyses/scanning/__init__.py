@@ -1,1 +1,0 @@
-"""Testing many exposures, one at a time, against one fit."""
