@@ -1,5 +1,8 @@
 """How `make docs` builds the manual into site/."""
 
+import sys
+from pathlib import Path
+
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 from sphinx.application import Sphinx
@@ -11,9 +14,9 @@ project = "jaxfecund"
 release = jaxfecund.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 
-# The pages are plain Markdown. Jupytext reads each as a notebook, whose cells are its python and sh blocks. The cells
-# run in an empty folder, and their output and figures go on the page.
-nb_custom_formats = {".md": ["jupytext.reads", {"fmt": "md"}]}
+# Each page's python and sh blocks run in an empty folder, and their output and figures go on the page.
+sys.path.append(str(Path(__file__).parent))
+nb_custom_formats = {".md": "notebooks.read"}
 nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True

@@ -16,6 +16,8 @@ def first_cycle(model, params, newdata=None, cov=None):
 def test_a_beta_may_be_given_in_its_usual_forms(params):
     # Six failures turn Beta(2, 6) into Beta(2, 12), whose mean is 1/7.
     fit = jf.from_params(jf.BetaGeometric(), params)
+    with pytest.raises(jf.ModelError, match="the next one is 7"):
+        fit.predict(cycles=6, after=6)
     found = fit.predict(cycles=7, after=6)
     assert found.estimate[0] == pytest.approx(1 / 7) and np.isnan(found.lower[0])
     assert fit.se.isna().all() and "No covariance was given" in fit.summary()

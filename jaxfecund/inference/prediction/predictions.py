@@ -192,7 +192,9 @@ class Estimand:
                 f"For {keyword('kind', 'sterile')}, give the number of failed cycles as {keyword('after')} or as "
                 f"{keyword('cycles')}, not both."
             )
-        earliest = after + 1 if kind == "hazard" else after
+        # A curve may begin at `after`. But asked for alone, that cycle is a slip for so many cycles more.
+        is_only_after = after > 0 and kind != "sterile" and (cycles == after).all()
+        earliest = after + 1 if kind == "hazard" or is_only_after else after
         if (cycles < earliest).any():
             raise ModelError(
                 f"cycles count from 1 at the start of trying, so with after={after} the next one is {after + 1}. "
