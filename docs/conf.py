@@ -30,19 +30,35 @@ default_role = "literal"
 autodoc_default_options = {"members": True, "inherited-members": "object,tuple,str,BaseException,int"}
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
-maximum_signature_line_length = 100
 
 html_theme = "furo"
 html_title = f"jaxfecund {release}"
 html_math_renderer = "mathml"
 html_show_copyright = False
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
+smartquotes = False  # which would print --flag with a dash, and curl the quotes of an argument's value
 
 
 def typeset(writer: HTML5Translator, formula: nodes.Element) -> None:
     """Write a formula as MathML, which browsers typeset by themselves, so that the site needs no network."""
-    writer.body.append(tex2mathml(formula.astext(), as_block=isinstance(formula, nodes.math_block)))
+    mathml = tex2mathml(formula.astext(), as_block=isinstance(formula, nodes.math_block))
+    # Browsers leave no space after a function's name, such as log, unless they are told to.
+    writer.body.append(mathml.replace("<mo>&ApplyFunction;", '<mo rspace="0.17em">&ApplyFunction;'))
     raise nodes.SkipNode
+
+
+def examples_as_code(app: Sphinx, context: object, lines: list[str]) -> None:
+    """sphinx-click marks each line of a command's example with a bar, which would set it as prose."""
+    for place, line in enumerate(lines):
+        if line.startswith("| Example"):
+            lines[place] = ".. code-block:: sh"
+            lines.insert(place + 1, "")
+        elif line.startswith("| "):
+            lines[place] = line.replace("|", " ", 1)
 
 
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (typeset, None), (typeset, None))
+    app.connect("sphinx-click-process-description", examples_as_code)
+    app.connect("sphinx-click-process-epilog", examples_as_code)
