@@ -47,7 +47,9 @@ demo: $(VENV)/installed
 docs: export PATH := $(abspath $(BIN)):$(PATH)
 docs: export XDG_CACHE_HOME = $(abspath $(or $(TEST_CACHE),.jax_cache))
 docs: $(VENV)/docs-installed
-	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/docs/doctrees docs site
+	rm -rf build/docs site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/docs/doctrees docs build/docs/html
+	cp -R build/docs/html site
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -14,12 +14,12 @@ from jaxfecund.errors import ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate, FitData, Group, Likelihood, members_of
 from jaxfecund.inference.prediction.predictions import with_fit_record
 from jaxfecund.inference.probabilities import log_chances, spans
-from jaxfecund.inference.uncertainties import combine
+from jaxfecund.inference.rubin import combine
 from jaxfecund.models.base import Assembly, in_whole_cycles
 from jaxfecund.models.cycles import cycles_at_risk
 from jaxfecund.models.groups import Levels, couples_by_level, name_of
 from jaxfecund.models.parameters import Role
-from jaxfecund.notes import Note, information
+from jaxfecund.notes import SAME, Note, information
 from jaxfecund.quantiles import t_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
@@ -27,6 +27,13 @@ from jaxfecund.tables import SETTING, Column, estimate_column
 
 _CONSTANT = 1e-13  # a combination of standardized columns with less variance than this within levels is constant
 _ROUNDING = 1e-14  # the rounding error of a computed column, relative to its largest value
+_MEANING_OF_EFFECTS = information(
+    "group_effects",
+    "An effect is on the scale of the model's coefficients, such as a log hazard ratio or a log odds ratio. It "
+    "compares a level with a typical one, whose effect is 0, and is shrunk towards 0. The expected conceptions are "
+    "those that the same cycles would give in a typical level.",
+    paper=SAME,
+)
 _NO_EXPECTED = information(
     "no expected",
     "With grouped times the cycles at risk are not known, so there is no expected number of conceptions.",
@@ -231,6 +238,6 @@ def group_effects(estimate: Estimate, fit_data: FitData | None, name: Any, level
         "estimate": estimate_column("Shrunken effect"),
         "se": Column("number", "SE"),
     }
-    notes = [_NO_EXPECTED] if table["expected"].isna().all() else []
+    notes = [_MEANING_OF_EFFECTS, *([_NO_EXPECTED] if table["expected"].isna().all() else [])]
     method, variables = "from the curvature at each effect's mode", {"level": groups[0].name}
     return with_fit_record(estimate, table, "group_effects", columns, level, method, notes, variables=variables)

@@ -12,7 +12,7 @@
 \item{quantiles}{the number of groups of the exposure, from 2 to 20, or the shares at which to cut it, such as [0.5, 0.9]. The quantiles are R's default ones, unweighted, over couples or, if the exposure changes, over cycles at risk. A group includes its upper cut point. Imputations share the cut points.}
 \item{by}{a column or an expression that defines strata, such as "I(age >= 35)" or "I(cycle > 3)". Each stratum is fitted separately, without any column of the adjustment that is constant or redundant in it. A term that a stratum cannot code by itself keeps the whole study's coding. Each stratum has the degrees of freedom of its own clusters. Strata that change from cycle to cycle need \samp{hazard_regression()}.}
 \item{reference}{a level, or a quantile's number counting from 1; by default the first.}
-\item{trend}{whether to test for a trend. By default it is tested if the levels are numbers, quantiles, cuts or an ordered category. Text needs a stated order, as from "C(band, levels=['low', 'medium', 'high'])".}
+\item{trend}{whether to test for a trend. By default it is tested if the levels are numbers, quantiles, cuts or an ordered category. Text needs a stated order, as from "C(band, levels=['low', 'medium', 'high'])", and also \samp{trend}TRUE\samp{.}}
 \item{level}{the confidence level.}
 \item{penalty}{for sparse levels, the SD of a normal prior about 0 on each log ratio, which the tests of trend and interaction do not use. Or "firth", which needs \samp{hazard_regression()} with the logit or the cloglog link.}
 \item{per}{a number of the exposure's units. The table then has the ratio of a linear term, in place of levels.}

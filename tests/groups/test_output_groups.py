@@ -101,6 +101,7 @@ def test_a_fit_and_its_levels_are_exported(extension, tmp_path):
     jf.export(fitted().group_effects(), path, labels={"clinic": "Centre", "clinic=Site 000": "North"})
     text, north = text_of(path), frame[frame.clinic == "Site 000"]
     assert "Centre|Couples|Conceptions|" in text and f"North|{len(north)}|{north.event.sum()}|" in text
+    assert "scale of the model" in text
 
 
 @pytest.mark.parametrize("source", ["fit", "pooled", "loaded", "given"])

@@ -186,3 +186,11 @@ def test_an_export_says_why_an_interval_is_withheld(exported, clinics, reason):
     alike = jf.Study.from_couples(data, time="t", event="y", counts="n", cluster="clinic")
     for table in (jf.life_table(alike), jf.pearl.index(alike, unit="cycle", by="arm")):
         assert reason in exported(table)
+
+
+def test_a_table_of_ratios_says_how_many_couples_were_incomplete(tmp_path):
+    couples = jf.datasets.smoking()
+    couples["smoker"] = couples["smoker"].where(couples.index != 0)
+    study = jf.Study.from_couples(couples, time="cycles", event="pregnant", counts="count", missing="drop")
+    jf.export(jf.ratio_table(study, "smoker"), tmp_path / "table.html")
+    assert f"left out {couples['count'][0]} couples" in (tmp_path / "table.html").read_text()

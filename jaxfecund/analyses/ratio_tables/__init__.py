@@ -113,7 +113,8 @@ def ratio_table(
             own clusters. Strata that change from cycle to cycle need `HazardRegression`.
         reference: a level, or a quantile's number counting from 1; by default the first.
         trend: whether to test for a trend. By default it is tested if the levels are numbers, quantiles, cuts or an
-            ordered category. Text needs a stated order, as from "C(band, levels=['low', 'medium', 'high'])".
+            ordered category. Text needs a stated order, as from "C(band, levels=['low', 'medium', 'high'])",
+            and also `trend=True`.
         level: the confidence level.
         penalty: for sparse levels, the SD of a normal prior about 0 on each log ratio, which the tests of trend and
             interaction do not use. Or "firth", which needs `HazardRegression` with the logit or the cloglog link.

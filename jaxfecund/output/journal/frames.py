@@ -24,7 +24,8 @@ _ROUNDING = 1e-9  # the relative round-off by which an estimate may lie outside 
 # The codes of the notes that are printed beneath a table, besides its cautions.
 _EXPLANATIONS = (
     *("too_few_units", "units_alike", "not_poisson"),  # why an interval is missing
-    *("design_aic", "weighted_counts", "e_value"),  # what a column is
+    *("design_aic", "weighted_counts", "e_value", "group_effects"),  # what a column is
+    "missing",  # who was left out
     *("couples who start", "not averaged", "first row", "outside the model"),  # what an average is over
     "stopping",  # what current durations are assumed to be
 )

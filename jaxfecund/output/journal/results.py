@@ -28,6 +28,7 @@ from jaxfecund.output.wording import (
     formula_in_words,
     lines_of,
     name_for_paper,
+    sentences_of,
     words_for,
 )
 from jaxfecund.tables import Record
@@ -326,7 +327,9 @@ def _ratio_notes(named: Sequence[tuple[str, pd.DataFrame]], given: Any) -> list[
         methods.append([*record.facts["methods"], *(str(note) for note in record.notes if note.code == "e_value")])
         if record.method:
             methods[-1].insert(1, grid.interval_note(record.level, record.method))
-        cautions.append(footnotes(record.notes, partial(name_for_paper, labels=labels)))
+        words = partial(name_for_paper, labels=labels)
+        methods[-1] += sentences_of([note for note in record.notes if note.code == "missing"], words)
+        cautions.append(footnotes(record.notes, words))
     return [note for said in (adjusted, methods, cautions) for note in grid.shared_notes(names, said)]
 
 
