@@ -18,7 +18,6 @@ from scipy.special import xlog1py, xlogy
 from jaxfecund.analyses.descriptive.risk_sets import by_design
 from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError, Status, suggestion
-from jaxfecund.inference.covariances import design_df
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.fitting import Job, fit_jobs
 from jaxfecund.inference.parameter_tables import by_profile
@@ -40,7 +39,7 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import refuse_attempts
 from jaxfecund.study.checks import require_cycles, require_exposed
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.sampling import design_variance
+from jaxfecund.study.sampling import design_df, design_variance
 from jaxfecund.study.study import Study
 from jaxfecund.tables import Column, described, estimate_column
 
@@ -331,6 +330,14 @@ class _Method:
     by_couple: bool = False  # whether it needs data by couple, and not a table of counts
     on_request: bool = False  # whether it is left out by default
 
+    def result(self, cohort: Cohort, level: float) -> tuple[EstimatedRatio, list[Note]]:
+        """The estimate, or the reason why the method does not apply, and any cautions that it gave."""
+        with held_back() as cautions:
+            try:
+                return self.estimate(cohort, level), cautions
+            except ModelError as refusal:
+                return EstimatedRatio(remark=str(refusal)), cautions
+
 
 _METHODS = {
     "moments": _Method(
@@ -424,17 +431,14 @@ def compare_treatments(
     """
     normal_quantile(level)
     cohort = _trial_cohort(study, treatment, reference)
+    names = _chosen_methods(methods, cohort)
+    # Most of a first call's time goes to compiling each method's model, which threads can do side by side.
+    results = Workers.of().map(lambda name: _METHODS[name].result(cohort, level), names)
     rows, unusual = {}, []
     cautions: list[Note] = []
-    for name in _chosen_methods(methods, cohort):
-        method = _METHODS[name]
-        with held_back() as caught:
-            try:
-                result = method.estimate(cohort, level)
-            except ModelError as refusal:
-                result = EstimatedRatio(remark=str(refusal))
+    for name, (result, caught) in zip(names, results, strict=True):
         cautions += caught
-        sentences = [result.remark] if np.isnan(result.ratio) else [result.remark, result.detail, method.note]
+        sentences = [result.remark] if np.isnan(result.ratio) else [result.remark, result.detail, _METHODS[name].note]
         note = " ".join(filter(None, sentences))
         rows[name] = (result.ratio, result.se_log, result.lower, result.upper, str(result.status), note)
         if result.remark or result.status != Status.CONVERGED:

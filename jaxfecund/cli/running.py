@@ -9,7 +9,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import groupby
 from typing import Any
@@ -23,6 +23,7 @@ from jaxfecund.spelling import with_flags
 BAD_INPUT, FAILED_FIT, INTERRUPTED = 2, 3, 130
 _CAUGHT, _NOTES = "jaxfecund.warnings", "jaxfecund.notes"
 _NO_CACHE = "JAXFECUND_NO_CACHE"
+_ESCAPES = str.maketrans({"\t": r"\t", "\n": r"\n", "\r": r"\r"})
 
 
 def echo(text: str, err: bool = False) -> None:
@@ -112,8 +113,7 @@ def as_text(value: Any) -> str:
         limits = {name for column in Record.of(value).columns.values() for name in (column.lower, column.upper)}
         empty = [name for name, column in value.items() if name in limits and column.isna().all()]
         table = readable(value.drop(columns=empty) if len(empty) < value.shape[1] else value)
-        lines = table.rename_axis(None).to_string(index=bool(value.index.name)).splitlines()
-        return "\n".join(line.rstrip() for line in lines)
+        return _aligned(table)
     if isinstance(value, str):
         return value
     held = attributes(value)
@@ -121,6 +121,26 @@ def as_text(value: Any) -> str:
     scalars = pd.DataFrame([{name: item for name, item in held.items() if pd.api.types.is_scalar(item)}])
     cells = readable(described(scalars, "test", {"p_value": P_VALUE}))
     return "\n".join([*tables, ", ".join(f"{name} {cell}" for name, cell in cells.iloc[0].items() if cell)])
+
+
+def _aligned(cells: Any) -> str:
+    """Lay out a frame of text in right-aligned columns, after its index if that has a name.
+
+    pandas' `to_string` gives the same layout, but takes seconds for a row for each couple of a large study.
+    """
+    named = bool(cells.index.name)
+    columns = [_padded(["", *map(str, cells.index)], str.ljust)] if named else []
+    for name, column in cells.items():
+        texts = [f" {cell}" for cell in column.tolist()] if named else column.tolist()
+        columns.append(_padded([str(name), *texts], str.rjust))
+    return "\n".join(" ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def _padded(texts: list[str], justify: Callable[[str, int], str]) -> list[str]:
+    """The texts at one width, with any tabs and line breaks in them written as escapes."""
+    texts = [text if text.isprintable() else text.translate(_ESCAPES) for text in texts]
+    width = max(map(len, texts))
+    return [justify(text, width) for text in texts]
 
 
 class Command(click.Command):

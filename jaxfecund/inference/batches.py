@@ -7,15 +7,17 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from math import ceil
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from zlib import crc32
 
 import numpy as np
 
-from jaxfecund.engine.devices import Workers
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import attended
 from jaxfecund.study.cohort import Cohort
+
+if TYPE_CHECKING:  # An analysis with no model checks its seed here, and should not wait for JAX to be imported.
+    from jaxfecund.engine.devices import Workers
 
 Result = TypeVar("Result")
 _ROWS, _STUDIES = 250_000, 128  # the most rows and the most studies in a batch on a CPU

@@ -27,10 +27,9 @@ from jaxfecund.models.cycles import each_cycle
 from jaxfecund.models.hazard_regression import binomial_trials
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.sampling import Units, design_variance
+from jaxfecund.study.sampling import Units, clusters_of, design_variance, has_jackknife, takes_jackknife
 
 NARROW = 2 / 3  # an empirical standard error below this fraction of the model-based one is not believed
-_FEW_CLUSTERS = 50  # with fewer clusters, the jackknife is the default
 _COUNTS = 2**22  # the most weights, of units times refits, to hold at once
 
 
@@ -101,39 +100,6 @@ def floored_at_model(estimate: Estimate, fit_data: FitData) -> Estimate:
     return replace(estimate, cov_factor=np.hstack([factor, own @ vectors[:, low] * np.sqrt(1 - values[low])]))
 
 
-def _clusters(cohort: Cohort) -> np.ndarray:
-    """The numbers of the clusters that have a couple in the analysis. It is empty in a study without clusters."""
-    survey = cohort.sampling.survey
-    return np.unique(survey.unit) if survey and survey.clustered else np.zeros(0, int)
-
-
-def design_df(cohort: Cohort) -> float:
-    """The design's degrees of freedom: the clusters in the analysis less their strata. Infinite with no clusters."""
-    if cohort.sampling.survey is None or not len(clusters := _clusters(cohort)):
-        return np.inf
-    return float(max(len(clusters) - len(np.unique(cohort.sampling.survey.stratum[clusters])), 1))
-
-
-def uneven_df(deviations: np.ndarray, most: float) -> np.ndarray:
-    """Satterthwaite's degrees of freedom for jackknife variances (Pan and Wall 2002), between 2 and `most`.
-
-    `deviations` is (clusters, quantities). If n clusters contribute equally on average, `evenness` is about n / 3. The
-    constants were chosen by simulation, to keep the coverage of a probability near 95% from n = 4 up.
-    """
-    with np.errstate(invalid="ignore", over="ignore"):
-        evenness = (deviations**2).sum(0) ** 2 / (deviations**4).sum(0)
-    return np.fmin(np.maximum(3 * evenness - 4, 2), most)
-
-
-def has_jackknife(cohort: Cohort) -> bool:
-    return len(_clusters(cohort)) > 1 and "survey_strata" not in cohort.roles
-
-
-def takes_jackknife(cohort: Cohort) -> bool:
-    """Whether the jackknife is the default. With few clusters of unequal size, the sandwich is too small even for t."""
-    return has_jackknife(cohort) and len(_clusters(cohort)) < _FEW_CLUSTERS
-
-
 def jackknife_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     """The factor of the jackknife covariance: a column for each cluster, and more for any normal prior."""
     observed = fit_data.solution.cov_factor
@@ -141,14 +107,14 @@ def jackknife_factor(estimate: Estimate, fit_data: FitData) -> np.ndarray:
         return observed
     values, vectors = np.linalg.eigh(estimate.prior_along(observed))
     prior = observed @ vectors[:, values > 0] * np.sqrt(values[values > 0])
-    return np.hstack([_jackknife(estimate, fit_data)[_clusters(fit_data.cohort)].T, prior])
+    return np.hstack([_jackknife(estimate, fit_data)[clusters_of(fit_data.cohort)].T, prior])
 
 
 def _jackknife(estimate: Estimate, fit_data: FitData) -> np.ndarray:
     """(sampling units, parameters): the scaled change in the estimates from refitting without each cluster."""
     if "jackknife" in fit_data.found:
         return fit_data.found["jackknife"]
-    cohort, solution, clusters = fit_data.cohort, fit_data.solution, _clusters(fit_data.cohort)
+    cohort, solution, clusters = fit_data.cohort, fit_data.solution, clusters_of(fit_data.cohort)
     assert cohort.sampling.survey is not None
     # A parameter on its bound stays there, as in the other covariances; `bound_directions` lets it vary.
     request = fit_data.request(solution.starts, {int(k): estimate.values[k] for k in np.flatnonzero(estimate.on_bound)})

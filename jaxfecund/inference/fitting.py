@@ -37,6 +37,7 @@ from jaxfecund.notes import information
 from jaxfecund.spelling import call
 from jaxfecund.study.checks import event_noun, plain_number, total_attempts, total_cycles, totals
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.sampling import design_df
 from jaxfecund.study.study import Study, column_labels
 
 # Building a likelihood is pure Python, so threads that build at once only contend for the interpreter's lock.
@@ -258,7 +259,7 @@ def _at_maximum(fit_data: FitData, covariance: str | None) -> Estimate:
         notes=tuple(notes),
         workers=fit_data.workers,
         penalty=fit_data.penalty,
-        df=covariances.design_df(cohort),
+        df=design_df(cohort),
         groups=groups_of(fit_data, values) if model.info.groups else (),
     )
     if estimate.precision is not None:

@@ -14,7 +14,6 @@ from jaxfecund.errors import ModelError, suggestion
 from jaxfecund.inference.estimate import Estimate, FitData, Group, Likelihood, members_of
 from jaxfecund.inference.prediction.predictions import with_fit_record
 from jaxfecund.inference.probabilities import log_chances, spans
-from jaxfecund.inference.rubin import combine
 from jaxfecund.models.base import Assembly, in_whole_cycles
 from jaxfecund.models.cycles import cycles_at_risk
 from jaxfecund.models.groups import Levels, couples_by_level, name_of
@@ -23,6 +22,7 @@ from jaxfecund.notes import SAME, Note, information
 from jaxfecund.quantiles import t_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.cohort import Cohort
+from jaxfecund.study.stacks import combine
 from jaxfecund.tables import SETTING, Column, estimate_column
 
 _CONSTANT = 1e-13  # a combination of standardized columns with less variance than this within levels is constant

@@ -11,17 +11,16 @@ import pandas as pd
 
 from jaxfecund.codebook import Meaning, contradictions, plain
 from jaxfecund.errors import DataError, ModelError, Status
-from jaxfecund.inference.covariances import design_df
 from jaxfecund.inference.estimate import STATUSES, Estimate, FitData, PooledData, Pooling
 from jaxfecund.inference.parameter_tables import keeps_wald_interval
-from jaxfecund.inference.uncertainties import between_factor, combine
 from jaxfecund.models.base import Model, Structure
 from jaxfecund.notes import Note, caution, information, merged
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import stacked
 from jaxfecund.study.checks import plain_number
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.stacks import for_each
+from jaxfecund.study.sampling import design_df
+from jaxfecund.study.stacks import between_factor, combine, for_each
 from jaxfecund.study.study import Siblings
 
 _MODELS_KEPT = 32  # the most structures that a study's imputations cache

@@ -190,35 +190,44 @@ def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.
     if not callable(function):
         raise ModelError("delta() takes a function of the parameters, such as lambda p: jnp.exp(5 * p['age']).")
     names = uncertainty.estimate.names
-    shape: dict[str, Any] = {}  # the form of the function's result, which `flat` notes
+    shape: dict[str, Any] = {}  # the form of the function's result, which `parts` notes
 
-    def flat(values: Any) -> tuple[jax.Array, jax.Array]:
+    # The function is not compiled as a whole, since it may branch on a value and is often called only once. But JAX
+    # then compiles each operation by itself, so the parameters are split, and the results joined, by NumPy.
+    def parts(*values: Any) -> list[jax.Array]:
         result = function(_Parameters(zip(names, values, strict=True)))
         if isinstance(result, Mapping):
             if any(jnp.ndim(value) for value in result.values()):
                 raise ModelError("The function must give a number, an array, or a dict with one number for each key.")
-            shape["index"], result = list(result), list(result.values())
+            shape["index"], shape["scalar"] = list(result), False
+            return [jnp.asarray(value, float) for value in result.values()]
         result = jnp.asarray(result, float)
         shape["scalar"] = result.ndim == 0
-        return result.ravel(), result.ravel()  # one to differentiate, and one for jacfwd to return as the value
+        return [result]
+
+    def with_slopes(*values: Any) -> Any:
+        """The parts, and their derivatives with the parameters on a first axis."""
+        along = jax.vmap(lambda *direction: jax.jvp(parts, values, direction), out_axes=(None, 0))
+        return along(*np.eye(len(names)))
 
     def evaluated(at: At) -> Values:
+        count = len(at.points)
         with float64():
             if not at.gradients:
-                value = np.array(jax.vmap(flat)(at.points)[0])
+                value = _joined(jax.vmap(parts)(*at.points.T), count)
                 return Values(value, np.zeros((*value.shape, 0)))
             try:
-                with_gradient = jax.jacfwd(flat, has_aux=True)
-                found = with_gradient(at.points[0]) if at.alone else jax.vmap(with_gradient)(at.points)
+                found, slopes = with_slopes(*at.points[0]) if at.alone else jax.vmap(with_slopes)(*at.points.T)
             except jax.errors.JAXTypeError as error:
                 raise ModelError(
                     "delta() differentiates the function, so it must be written with jax.numpy, as in "
                     "jnp.exp(p['age']), and not with numpy or math."
                 ) from error
-            gradient, value = (np.array(part)[None] if at.alone else np.array(part) for part in found)
+            value, gradient = _joined(found, count), _joined(slopes, count, len(names)).swapaxes(1, 2)
             lost = _unmeasured(at.estimate, gradient[0])
             if lost.any():  # `values` has a finite number in place of an infinite one
-                value[0] = np.where(lost.any(1), flat(jnp.asarray(at.estimate.reported))[0], value[0])
+                reported = _joined(parts(*map(jnp.asarray, at.estimate.reported)))
+                value[0] = np.where(lost.any(1), reported, value[0])
                 gradient[0, lost.any(1)] = np.nan
         if lost.any() and at.alone:
             sentence = (
@@ -237,6 +246,11 @@ def delta(uncertainty: Uncertainty, function: Callable[..., Any]) -> Delta | pd.
     return with_fit_record(
         uncertainty.estimate, table, "delta", columns, uncertainty.level, uncertainty.method, cautions
     )
+
+
+def _joined(parts: list[jax.Array], *leading: int) -> np.ndarray:
+    """Flatten each part after its `leading` axes, and join the parts along that last axis."""
+    return np.concatenate([np.zeros((*leading, 0)), *(np.asarray(part).reshape(*leading, -1) for part in parts)], -1)
 
 
 def _unmeasured(estimate: Estimate, gradient: np.ndarray) -> np.ndarray:

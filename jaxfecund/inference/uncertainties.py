@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import expit, fdtrc, ndtr
 
 from jaxfecund.errors import ModelError, Status
-from jaxfecund.inference.covariances import bound_directions, parameter_deviations, uneven_df
+from jaxfecund.inference.covariances import bound_directions, parameter_deviations
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.profiles import Step, profile_path, quadratic_path
@@ -26,8 +26,8 @@ from jaxfecund.models.parameters import Role
 from jaxfecund.models.penalties import FIRTH
 from jaxfecund.quantiles import Student, normal_quantile, t_quantile
 from jaxfecund.study.cohort import Cohort
-from jaxfecund.study.sampling import Units
-from jaxfecund.study.stacks import map_warning_once
+from jaxfecund.study.sampling import Units, uneven_df
+from jaxfecund.study.stacks import between_factor, combine, imputation_shifts, map_warning_once, observed_df
 
 BY_GROUPS = "t on degrees of freedom that depend on the number of groups"
 _BATCH = 20_000  # replicates times quantities in one batch; each quantity may need hundreds of intermediate values
@@ -462,16 +462,6 @@ def percentiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.where(np.isinf(below), below, np.where(np.isinf(above), above, below + (at % 1) * (above - below)))
 
 
-@dataclass(frozen=True, eq=False)
-class Combined:
-    """Scalar estimates pooled by Rubin's rules. Each array has a value for each quantity."""
-
-    value: np.ndarray
-    variance: np.ndarray
-    df: np.ndarray
-    fmi: np.ndarray  # the fraction of missing information
-
-
 @dataclass(frozen=True)
 class FTest:
     """An F statistic, its two degrees of freedom, and the chance of one at least as large under the null."""
@@ -480,43 +470,6 @@ class FTest:
     df: int
     denominator_df: float
     p_value: float
-
-
-def combine(values: np.ndarray, variances: np.ndarray, complete_df: np.ndarray | float) -> Combined:
-    """Pool estimates and their variances by Rubin's rules. The first axis has the m imputations.
-
-    The total variance is within + (1 + 1/m) between. The degrees of freedom are those of Barnard and Rubin (1999).
-    """
-    m = len(values)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        between = (1 + 1 / m) * values.var(0, ddof=1)
-        total = variances.mean(0) + between
-        share = np.where(total == 0, 0, between / total)
-        df = 1 / (share**2 / (m - 1) + 1 / _observed_df(complete_df, share))
-        return Combined(values.mean(0), total, df, share + (1 - share) * 2 / (df + 3))
-
-
-def _observed_df(complete_df: np.ndarray | float, share: np.ndarray | float) -> np.ndarray | float:
-    """Barnard and Rubin's observed-data degrees of freedom, when imputing causes this share of the variance."""
-    return (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
-
-
-def between_factor(values: np.ndarray) -> np.ndarray:
-    """Return F such that F F' is (1 + 1/m) times the covariance between the m imputations, which are the rows."""
-    m = len(values)
-    return np.sqrt((1 + 1 / m) / (m - 1)) * (values - values.mean(0)).T
-
-
-def imputation_shifts(centres: np.ndarray) -> np.ndarray:
-    """Return the shift to add to each imputation's bootstrap replicates, given each imputation's estimates.
-
-    The variance of all the replicates together is within + (1 - 1/m) between, whereas Rubin's rules have (1 + 1/m).
-    Moving each imputation's replicates away from the overall mean makes up the difference. For one fit the shift is 0.
-    """
-    m = len(centres)
-    with np.errstate(invalid="ignore"):
-        shifts = (np.sqrt((m + 1) / max(m - 1, 1)) - 1) * (centres - centres.mean(0))
-    return np.where(np.isfinite(shifts), shifts, 0)
 
 
 def d1_test(values: np.ndarray, within: np.ndarray, complete_df: float, widening: float = 1) -> FTest:
@@ -545,7 +498,7 @@ def _denominator_df(increase: float, k: int, m: int, complete_df: float) -> floa
     """
     t, share = k * (m - 1), increase / (1 + increase)
     if t > 4:
-        a, adjusted = increase * t / (t - 2), float(_observed_df(complete_df, 0))
+        a, adjusted = increase * t / (t - 2), float(observed_df(complete_df, 0))
         if 4 * (1 + a) < adjusted < np.inf:
             less2, less4 = adjusted - 2 * (1 + a), adjusted - 4 * (1 + a)
             terms = less2 / ((1 + a) ** 2 * less4) + 8 * less2 / ((1 + a) * less4**2) + 4 / ((1 + a) * less4)
@@ -554,5 +507,5 @@ def _denominator_df(increase: float, k: int, m: int, complete_df: float) -> floa
         reciprocal = a**2 / (4 * a**2 + (t - 4) * (1 + a) ** 2)
     else:
         reciprocal = 2 * share**2 / (t * (1 + 1 / k))
-    reciprocal += 1 / float(_observed_df(complete_df, share))
+    reciprocal += 1 / float(observed_df(complete_df, share))
     return 1 / reciprocal if reciprocal else np.inf

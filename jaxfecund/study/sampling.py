@@ -19,6 +19,8 @@ from jaxfecund.study.meanings import quantities
 from jaxfecund.study.mistakes import refuse_labelled_codes
 from jaxfecund.study.options import Options
 
+_FEW_CLUSTERS = 50  # with fewer clusters, the jackknife is the default
+
 
 @dataclass(frozen=True, eq=False)
 class SamplingColumns:
@@ -175,6 +177,39 @@ def design_variance(cohort: Cohort, scores: np.ndarray) -> np.ndarray:
     """
     deviations = Units(cohort).deviations(np.asarray(scores, float))
     return deviations.T @ deviations
+
+
+def clusters_of(cohort: Cohort) -> np.ndarray:
+    """The numbers of the clusters that have a couple in the analysis. It is empty in a study without clusters."""
+    survey = cohort.sampling.survey
+    return np.unique(survey.unit) if survey and survey.clustered else np.zeros(0, int)
+
+
+def design_df(cohort: Cohort) -> float:
+    """The design's degrees of freedom: the clusters in the analysis less their strata. Infinite with no clusters."""
+    if cohort.sampling.survey is None or not len(clusters := clusters_of(cohort)):
+        return np.inf
+    return float(max(len(clusters) - len(np.unique(cohort.sampling.survey.stratum[clusters])), 1))
+
+
+def uneven_df(deviations: np.ndarray, most: float) -> np.ndarray:
+    """Satterthwaite's degrees of freedom for jackknife variances (Pan and Wall 2002), between 2 and `most`.
+
+    `deviations` is (clusters, quantities). If n clusters contribute equally on average, `evenness` is about n / 3. The
+    constants were chosen by simulation, to keep the coverage of a probability near 95% from n = 4 up.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        evenness = (deviations**2).sum(0) ** 2 / (deviations**4).sum(0)
+    return np.fmin(np.maximum(3 * evenness - 4, 2), most)
+
+
+def has_jackknife(cohort: Cohort) -> bool:
+    return len(clusters_of(cohort)) > 1 and "survey_strata" not in cohort.roles
+
+
+def takes_jackknife(cohort: Cohort) -> bool:
+    """Whether the jackknife is the default. With few clusters of unequal size, the sandwich is too small even for t."""
+    return has_jackknife(cohort) and len(clusters_of(cohort)) < _FEW_CLUSTERS
 
 
 class Resampler:

@@ -1,4 +1,7 @@
-"""Recognising and splitting multiple imputations that are stacked in one table, as by mice, Stata, SAS and SPSS."""
+"""Multiple imputations: splitting those that are stacked in one table, and pooling their results by Rubin's rules.
+
+The stacks of mice, Stata, SAS and SPSS are recognised.
+"""
 
 from __future__ import annotations
 
@@ -339,3 +342,50 @@ def refusal(stack: Stack) -> ModelError:
         f"For anything else, leave out {keyword('imputation')} and make a Study of one copy: the rows in which "
         f"{stack.column!r} is {stack.numbers[0]!r}, say. Or use the data before imputing."
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Combined:
+    """Scalar estimates pooled by Rubin's rules. Each array has a value for each quantity."""
+
+    value: np.ndarray
+    variance: np.ndarray
+    df: np.ndarray
+    fmi: np.ndarray  # the fraction of missing information
+
+
+def combine(values: np.ndarray, variances: np.ndarray, complete_df: np.ndarray | float) -> Combined:
+    """Pool estimates and their variances by Rubin's rules. The first axis has the m imputations.
+
+    The total variance is within + (1 + 1/m) between. The degrees of freedom are those of Barnard and Rubin (1999).
+    """
+    m = len(values)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        between = (1 + 1 / m) * values.var(0, ddof=1)
+        total = variances.mean(0) + between
+        share = np.where(total == 0, 0, between / total)
+        df = 1 / (share**2 / (m - 1) + 1 / observed_df(complete_df, share))
+        return Combined(values.mean(0), total, df, share + (1 - share) * 2 / (df + 3))
+
+
+def observed_df(complete_df: np.ndarray | float, share: np.ndarray | float) -> np.ndarray | float:
+    """Barnard and Rubin's observed-data degrees of freedom, when imputing causes this share of the variance."""
+    return (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
+
+
+def between_factor(values: np.ndarray) -> np.ndarray:
+    """Return F such that F F' is (1 + 1/m) times the covariance between the m imputations, which are the rows."""
+    m = len(values)
+    return np.sqrt((1 + 1 / m) / (m - 1)) * (values - values.mean(0)).T
+
+
+def imputation_shifts(centres: np.ndarray) -> np.ndarray:
+    """Return the shift to add to each imputation's bootstrap replicates, given each imputation's estimates.
+
+    The variance of all the replicates together is within + (1 - 1/m) between, whereas Rubin's rules have (1 + 1/m).
+    Moving each imputation's replicates away from the overall mean makes up the difference. For one fit the shift is 0.
+    """
+    m = len(centres)
+    with np.errstate(invalid="ignore"):
+        shifts = (np.sqrt((m + 1) / max(m - 1, 1)) - 1) * (centres - centres.mean(0))
+    return np.where(np.isfinite(shifts), shifts, 0)

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
+from scipy.sparse import csr_array
 from scipy.special import ndtr, stdtrit
 
 from jaxfecund.analyses.descriptive.risk_sets import (
@@ -32,7 +33,7 @@ from jaxfecund.notes import Note, caution, held_back, information, recorded, war
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.checks import offenders, require_cycles
-from jaxfecund.study.cohort import Cohort, Sampling
+from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.sampling import Resampler, Units
 from jaxfecund.study.stopping import design_assumptions, log_persisting
 from jaxfecund.study.study import Study, column_labels
@@ -83,7 +84,7 @@ def duration_curve(
     _require_durations(cohort)
     keys, groups = split_groups(cohort)
     phrases = group_phrases(cohort, keys)
-    durations = [_GroupDurations(spells, cohort.sampling, where) for spells, where in zip(groups, phrases, strict=True)]
+    durations = [_GroupDurations(spells, cohort, where) for spells, where in zip(groups, phrases, strict=True)]
     with held_back():  # The resampler gives the same cautions.
         units = Units(cohort)
     designs = [GroupDesign(cohort, units, spells) for spells in groups]
@@ -161,9 +162,10 @@ def _require_durations(cohort: Cohort) -> None:
 class _GroupDurations:
     """One group's durations, arranged by the periods in which they are known: cycles, or groups of cycles."""
 
-    def __init__(self, spells: RiskPeriods, sampling: Sampling, where: list[Note]) -> None:
+    def __init__(self, spells: RiskPeriods, cohort: Cohort, where: list[Note]) -> None:
+        sampling = cohort.sampling
         # Only each couple's last spell is needed, since that gives its duration.
-        self.spells = spells = spells.take(np.flatnonzero(np.append(np.diff(spells.owner) != 0, True)))
+        spells = spells.take(np.flatnonzero(np.append(np.diff(spells.owner) != 0, True)))
         if not spells.event.any():
             raise DataError("every duration in a group is censored. event is 1 where the duration is known exactly.")
         self.edges, self.where = period_edges([spells]), where
@@ -173,8 +175,11 @@ class _GroupDurations:
                 f"{' '.join(where)}. Fit a model such as BetaGeometric, which allows for the grouping."
             )
         # the last period that each spell covers fully
-        self.period = np.searchsorted(self.edges, spells.stop, "right") - 1
-        self.first_cycle = float(spells.count[spells.event & (self.period == 1)].sum())  # the couples found in cycle 1
+        period = np.searchsorted(self.edges, spells.stop, "right") - 1
+        self.first_cycle = float(spells.count[spells.event & (period == 1)].sum())  # the couples found in cycle 1
+        # Times the couples' multipliers, this gives each period's censored total, and then each period's known total.
+        cell = period + len(self.edges) * spells.event
+        self.tally = csr_array((spells.amount, (cell, spells.owner)), shape=(2 * len(self.edges), len(cohort)))
         # The share in the cycle after the last is known only if the longest duration is not censored and is short of
         # `truncate_at`. That share is then 0, and so the curve ends at 0.
         complete = spells.event[spells.stop == spells.stop.max()].all()
@@ -190,10 +195,9 @@ class _GroupDurations:
 
         Censored durations are redistributed to the right, as in the Kaplan-Meier estimate.
         """
-        spells, widths = self.spells, np.diff(self.edges)
-        amount = spells.amount * multipliers[spells.owner]
-        ending = np.bincount(self.period, amount * spells.event, len(self.edges))[1:]
-        reaching = np.bincount(self.period, amount, len(self.edges))[::-1].cumsum()[::-1][1:]
+        widths = np.diff(self.edges)
+        censored, ending = (self.tally @ multipliers).reshape(2, -1)[:, 1:]
+        reaching = (censored + ending)[::-1].cumsum()[::-1]
         hazard = np.divide(ending, reaching, out=np.zeros(len(widths)), where=reaching > 0)
         shares = np.append(hazard, 1) * np.append(1, np.cumprod(1 - hazard))  # The last is that of all later cycles.
         density = shares / self.persisting

@@ -31,14 +31,13 @@ from jaxfecund.analyses.descriptive.risk_sets import (
 )
 from jaxfecund.codebook import value_labels
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.inference.uncertainties import combine
 from jaxfecund.notes import Note, caution, cautions_among, information, information_among, merged, recorded, warn
 from jaxfecund.quantiles import ChiSquareTest, normal_quantile
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.attempts import refuse_attempts
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.sampling import Units
-from jaxfecund.study.stacks import for_each
+from jaxfecund.study.stacks import combine, for_each
 from jaxfecund.study.study import Study, column_labels
 from jaxfecund.tables import CYCLE, SETTING, Column, described, estimate_column
 

@@ -13,14 +13,13 @@ import numpy as np
 import pandas as pd
 
 from jaxfecund.errors import DataError, ModelError
-from jaxfecund.inference.covariances import design_df, takes_jackknife, uneven_df
 from jaxfecund.notes import SAME, Note, caution, information, warn
 from jaxfecund.quantiles import t_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.checks import require_cycles, require_exposed
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import require_suitable_weights
-from jaxfecund.study.sampling import Units
+from jaxfecund.study.sampling import Units, design_df, takes_jackknife, uneven_df
 from jaxfecund.study.study import Study
 
 MAX_GROUPS = 500

@@ -21,11 +21,12 @@ from jaxfecund.inference.questions import Questions
 from jaxfecund.inference.resampling import replicating
 from jaxfecund.inference.resampling.replicating import WholeGroups
 from jaxfecund.inference.thin_terms import thin_terms
-from jaxfecund.inference.uncertainties import Draws, Percentiles, finite_sd, imputation_shifts, percentiles
+from jaxfecund.inference.uncertainties import Draws, Percentiles, finite_sd, percentiles
 from jaxfecund.models.groups import name_of
 from jaxfecund.notes import Note, caution, merged, recorded, warn
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import couples_as_units
+from jaxfecund.study.stacks import imputation_shifts
 
 _ENOUGH = 50  # with fewer replicates, their SD is too uncertain to warn that it is small
 
