@@ -33,6 +33,23 @@ def test_ratios_are_those_of_poisson_test(case, expected):
     assert compared(case).loc["new", RATIO].tolist() == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        (5, 900, 5, 900),
+        (4, 900, 5, 900),
+        (2, 900, 8, 900),
+        (1, 300, 3, 900),
+        (9, 300, 3, 900),
+        (5200, 10**6, 5000, 10**6),
+    ],
+)
+def test_the_exact_p_value_is_that_of_the_binomial_test_even_with_ties(case):
+    events, cycles, control_events, control_cycles = case
+    expected = stats.binomtest(events, events + control_events, cycles / (cycles + control_cycles)).pvalue
+    assert compared(case).loc["new", "p_value"] == pytest.approx(expected, rel=1e-9)
+
+
 @pytest.mark.parametrize("case", [*CASES, (0, 900, 0, 1400)])
 def test_the_score_test_just_rejects_a_differences_limits(case):
     events, years = np.array(case[::2]), np.array(case[1::2]) / 1300
