@@ -39,6 +39,10 @@ from jaxfecund.engine.tolerances import ROUGH_DECREMENT
 
 _SUBSAMPLE_CHUNKS = 16  # a large study's start comes from about so many chunks, but from 1/16 to 1/4 of them all
 _SUBSAMPLE_UNITS = 100  # a subsample with fewer units for each parameter gives a worse start than the default
+_LARGE_GROUP = 50  # the median number of couples in a group, from which few nodes give nearly the right maximum
+# The search with few nodes stops at this decrement, from which two exact evaluations usually finish. If it needs more
+# than so many steps, its integrals are too inaccurate to be of use.
+_FEW_NODES_DECREMENT, _FEW_NODES_STEPS = 0.03, 12
 _LEAST_RATE = 1e-3  # the lowest rate, relative to the highest; the search in logs decides if a lower one is 0
 _MOST_RUNS, _MOST_CHUNKS = 32, 4 * STACK  # the most runs in a launch on a CPU, and the most chunks of them all
 
@@ -138,37 +142,15 @@ def _searches(
 
 
 def search(run: Runs, solver: Solver, objective: Objective, workers: Workers) -> Result:
-    """Search one run to its end. From a cold start, a subsample first brings it near the maximum."""
-    jobs, (job,), settings = run.jobs, run.job, take_rows(run.search, 0)
-    problem, chunks = jobs.problem(job).problem, jobs.chunks[job]
-    if problem.sample.effects:
-        return GroupedRun(run, objective, workers).solve_on(solver, settings, STACK)
-    stepped = SteppedRun(run, objective, workers)
-    share = max(STACK // int(np.clip(chunks // _SUBSAMPLE_CHUNKS, 4, 16)), 1)
-    informative = chunks >= STACK and len(problem.sample) * share / STACK >= _SUBSAMPLE_UNITS * problem.sample.size
-    # Firth's penalty reads all the data anyway.
-    worthwhile = informative and np.isinf(settings.release) and settings.steps and problem.jeffreys is None
-    if worthwhile and (near := _start_from_subsample(stepped, solver, settings, share)) is not None:
+    """Search one run to its end. From a cold start, a cheaper search first brings it near the maximum."""
+    problem, settings = run.jobs.problem(run.job[0]).problem, take_rows(run.search, 0)
+    stepped = (GroupedRun if problem.sample.effects else SteppedRun)(run, objective, workers)
+    is_cold = np.isinf(settings.release) and settings.steps
+    if is_cold and (near := stepped.better_start(solver, settings)) is not None:
         result = stepped.solve_on(solver, near, STACK)
         if result.converged:
             return result
     return stepped.solve_on(solver, settings, STACK)
-
-
-def _start_from_subsample(stepped: SteppedRun, solver: Solver, search: Search, share: int) -> Search | None:
-    """The search with a better start, found on the first `share` chunks of each stack. None if that fails.
-
-    The subsample must not choose between maxima. So a parameter may move by no more than its `multistart_above_se`. If
-    it moves that far, it stays frozen until the other parameters have nearly converged on all the data.
-    """
-    reach = stepped.problem.multistart_above_se
-    lower, upper = np.maximum(search.lower, search.start - reach), np.minimum(search.upper, search.start + reach)
-    confined = search._replace(lower=lower, upper=upper, tolerance=np.float64(ROUGH_DECREMENT))
-    end = stepped.solve_on(solver, confined, share)
-    if not end.converged or (start := stepped.run.inside(0, end.trial)) is None:
-        return None
-    stopped = ((end.trial == lower) & (lower > search.lower)) | ((end.trial == upper) & (upper < search.upper))
-    return search._replace(start=start, frozen=stopped, release=np.float64(ROUGH_DECREMENT))
 
 
 class SteppedRun:
@@ -187,6 +169,26 @@ class SteppedRun:
             lanes = lane_counts(objective, self.packed.store, self.target.matrix.shape, STACK, 1)[0]
             objective = replace(objective, lanes=lanes)
         self.objective = objective
+
+    def better_start(self, solver: Solver, search: Search) -> Search | None:
+        """The search with a better start, found on a subsample. None if the study is too small, or if that fails.
+
+        The subsample must not choose between maxima. So a parameter may move by no more than its `multistart_above_se`.
+        If it moves that far, it stays frozen until the other parameters have nearly converged on all the data.
+        """
+        problem, chunks = self.problem, len(self.packed)
+        share = max(STACK // int(np.clip(chunks // _SUBSAMPLE_CHUNKS, 4, 16)), 1)
+        informative = chunks >= STACK and len(problem.sample) * share / STACK >= _SUBSAMPLE_UNITS * problem.sample.size
+        if not informative or problem.jeffreys is not None:  # Firth's penalty reads all the data anyway.
+            return None
+        reach = problem.multistart_above_se
+        lower, upper = np.maximum(search.lower, search.start - reach), np.minimum(search.upper, search.start + reach)
+        confined = search._replace(lower=lower, upper=upper, tolerance=np.float64(ROUGH_DECREMENT))
+        end = self.solve_on(solver, confined, share)
+        if not end.converged or (start := self.run.inside(0, end.trial)) is None:
+            return None
+        stopped = ((end.trial == lower) & (lower > search.lower)) | ((end.trial == upper) & (upper < search.upper))
+        return search._replace(start=start, frozen=stopped, release=np.float64(ROUGH_DECREMENT))
 
     def solve_on(self, solver: Solver, search: Search, share: int) -> Result:
         """Search on the first `share` chunks of each stack."""
@@ -252,13 +254,25 @@ class SteppedRun:
 class GroupedRun(SteppedRun):
     """The same for a problem with groups' effects. Processes do not share its passes: each does all the work."""
 
-    def __init__(self, run: Runs, objective: Objective, workers: Workers) -> None:
+    def __init__(self, run: Runs, objective: Objective, workers: Workers, rough: bool = False) -> None:
         super().__init__(run, objective, workers)
         jobs, (job,) = run.jobs, run.job
         prepared, self.saturated = jobs.problem(job), jobs.saturated[job]
-        self.marginal = Marginal(prepared, jobs.weights[jobs.which[job]][jobs.place[job]], workers)
+        self.marginal = Marginal(prepared, jobs.weights[jobs.which[job]][jobs.place[job]], workers, rough)
         from_x = prepared.conditioned.to_sample * (self.saturated == 0)[:, None]
         self.matrix, self.offset = from_x @ run.basis[0], from_x @ run.shift[0] + self.saturated
+
+    def better_start(self, solver: Solver, search: Search) -> Search | None:
+        """The search with a better start, found with few nodes. None if those are too few, or if that fails."""
+        grouping, weights = self.marginal.grouping, self.marginal.weights
+        if not grouping.nested or np.median(np.bincount(grouping.groups[:, 0], weights)) < _LARGE_GROUP:
+            return None
+        rough = GroupedRun(self.run, self.objective, self.workers, rough=True)
+        brief = search._replace(tolerance=np.float64(_FEW_NODES_DECREMENT), steps=np.int32(_FEW_NODES_STEPS))
+        end = rough.solve_on(solver, brief, STACK)
+        if not end.converged:
+            return None
+        return search._replace(start=end.trial, frozen=np.zeros_like(search.frozen))
 
     def _better_coordinates(self, search: Search) -> LogVariances:
         variances = np.isin(np.arange(len(search.start)), self.marginal.grouping.variances)

@@ -70,6 +70,14 @@ class Mixture(Heterogeneity):
     def log_survival(self, cumulative_rate: Array, params: Params, data: Data) -> Array:
         return (log_mixed_survival if self.precise else log_mixture)(-cumulative_rate, self.weights(params))
 
+    def log_outcome(self, params: Params, data: Data) -> Array:
+        """The outcome's chance at each node, summed once. The difference of S at two times would take two sums."""
+        if self.precise:
+            return super().log_outcome(params, data)
+        happens = (data["event"] > 0) & (data["lower"] < jnp.inf)
+        conceiving = -jnp.expm1(jnp.where(happens, data["lower"] - data["time"], -1))
+        return log_mixture(-data["lower"], self.weights(params) * jnp.where(happens, conceiving, 1))
+
     def log_series(self, cumulative_rate: Array, rate: Array, params: Params) -> Array:
         return log_mixture(-cumulative_rate - log_complement(-rate), self.weights(params))
 
@@ -133,6 +141,11 @@ class FixedCovariates(Process):
 
     def log_survival(self, time: Array, params: Params, data: Data) -> Array:
         return self.heterogeneity.log_survival(self._cumulative(time, self._rates(params, data)), params, data)
+
+    def log_outcome(self, params: Params, data: Data) -> Array:
+        rates = self._rates(params, data)
+        cumulative_rates = {name: self._cumulative(data[name], rates) for name in ("lower", "time")}
+        return self.heterogeneity.log_outcome(params, {**data, **cumulative_rates})
 
     def log_survivals(self, cycles: Array, params: Params, data: Data) -> Array:
         """log S at many cycles, by a running sum of the rates, so that the cost is linear in the cycles."""

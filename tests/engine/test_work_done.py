@@ -13,6 +13,7 @@ from engine.watching import calls_of
 import jaxfecund as jf
 from jaxfecund.engine import drivers
 from jaxfecund.engine.devices import Workers
+from jaxfecund.engine.groups.integrals import Quadrature
 from jaxfecund.engine.jobs import Jobs
 
 
@@ -27,6 +28,26 @@ def test_a_penalty_counts_once_when_threads_share_a_pass(penalty, monkeypatch):
     alone = fit()
     monkeypatch.setattr(drivers, "FEW_CHUNKS", 0)
     assert list(fit().params) == pytest.approx(list(alone.params), abs=1e-6)
+
+
+def test_a_start_from_few_nodes_saves_exact_evaluations_and_changes_no_result(monkeypatch):
+    rng = np.random.default_rng(4)
+    clinic, age = rng.integers(8, size=800), rng.normal(size=800)
+    time = rng.geometric(1 / (1 + np.exp(1 + 0.3 * age + rng.normal(0, 0.6, 8)[clinic])))
+    frame = pd.DataFrame({"t": np.minimum(time, 12), "y": time <= 12, "age": age, "clinic": clinic})
+    study = jf.Study.from_couples(frame, time="t", event="y")
+
+    def fit():
+        with calls_of(Quadrature, "__call__") as calls:
+            found = jf.fit(jf.HazardRegression("age + (1 | clinic)", link="logit", baseline="constant"), study)
+        return found, sum(not call.instance.rough for call in calls)
+
+    quick, fewer = fit()
+    monkeypatch.setattr(drivers, "_LARGE_GROUP", np.inf)
+    plain, more = fit()
+    assert fewer < more
+    assert quick.loglik == pytest.approx(plain.loglik, abs=1e-6)
+    assert [*quick.params, *quick.se] == pytest.approx([*plain.params, *plain.se], rel=1e-4)
 
 
 def test_imagined_couples_go_to_the_devices_that_the_fit_was_given(smoking, monkeypatch):

@@ -111,11 +111,15 @@ def _integrals(logliks: Array, scores: Array, variance: Array, nodes: Nodes) -> 
 
 
 class Quadrature:
-    """The integral by quadrature, for one search. It keeps its nodes from one point of the search to the next."""
+    """The integral by quadrature, for one search. It keeps its nodes from one point of the search to the next.
+
+    If it is `rough`, it uses the fewest nodes without checking them, which is good enough to find a starting point.
+    """
 
     tolerance = 1e-3  # for the modes, which need little accuracy since they only place the nodes
 
-    def __init__(self) -> None:
+    def __init__(self, rough: bool) -> None:
+        self.rough = rough
         self.nodes: Nodes | None = None
         # Indices in `_COUNTS`: of the present number of nodes, and of the first to try when the nodes next move.
         self.count_index = self.first_index = 1
@@ -123,7 +127,9 @@ class Quadrature:
     def __call__(self, given: Conditional, mode: Mode) -> tuple[float, np.ndarray, np.ndarray]:
         """The log-likelihood, its gradient and its Hessian."""
         nodes = Nodes.about(mode, given.variances)
-        if self.nodes is not None and nodes.are_near(self.nodes):
+        if self.rough:
+            values, gradient, hessian, shares = _integrated(given, nodes, _COUNTS[0])
+        elif self.nodes is not None and nodes.are_near(self.nodes):
             nodes = self.nodes
             values, gradient, hessian, shares = _integrated(given, nodes, _COUNTS[self.count_index])
         else:
@@ -373,10 +379,10 @@ _OFFSET = 0.02  # about the sampling variance of one group's estimated effect
 class Marginal:
     """A problem's marginal log-likelihood under some weights. It keeps its nodes and its mode between calls."""
 
-    def __init__(self, prepared: Prepared, weights: np.ndarray, workers: Workers) -> None:
+    def __init__(self, prepared: Prepared, weights: np.ndarray, workers: Workers, rough: bool = False) -> None:
         prepared.grouping = prepared.grouping or Membership(prepared.conditioned.sample, workers)
         self.grouping, self.weights, self.workers = prepared.grouping, weights[prepared.grouping.order], workers.local
-        self.integral = Quadrature() if self.grouping.nested else Laplace()
+        self.integral = Quadrature(rough) if self.grouping.nested else Laplace()
 
     def __call__(self, parameters: np.ndarray, directions: np.ndarray) -> Evaluation:
         """Evaluate it at these parameters of the conditioned sample, with derivatives along `directions`' columns."""
