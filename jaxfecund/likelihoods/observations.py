@@ -200,6 +200,9 @@ class Rounded:
     shares: SteadyShares | TimedShares
     durations: bool = False  # whether the true time is a current duration
     horizon: int = 0  # at least the last edge, if current durations have a limit
+    # Whether to work out S at one edge after another. Taken together, the few edges would be the innermost axis, which
+    # is too short for XLA to vectorise. But a loop repeats any work that the edges share, such as the rates at nodes.
+    in_turn: bool = False
 
     def log_chances(self, process: Process, params: Params, data: Data) -> tuple[Array, ArrayLike]:
         record, *sampled = (
@@ -209,9 +212,21 @@ class Rounded:
             cycles = jnp.minimum(np.arange(self.horizon, dtype=float), sampled[0].edges.max() - 1)
             log_survivals = process.log_survivals(cycles, params, data)
             return _pieces_by_terms(log_survivals, record), _pieces_by_terms(log_survivals, sampled[0])
-        log_chance = _of_durations if self.durations else _of_conceptions
+        log_chance = _of_durations if self.durations else self._of_conceptions
         of_record = log_chance(process, record, params, data)
         return of_record, log_chance(process, sampled[0], params, data) if sampled else 0.0
+
+    def _of_conceptions(self, process: Survival, pieces: Pieces, params: Params, data: Data) -> Array:
+        if isinstance(process, Sterile):
+            # Work among the fertile. Beside the sterile share, the fall in S over a late piece is lost to rounding.
+            fertile = self._of_conceptions(process.fertile, pieces, params, data)
+            return process.log_with_sterile(fertile, ~pieces.endless.any(), params)
+
+        def log_survival(time: Array) -> Array:
+            return process.log_survival(time, params, data)
+
+        log_tails = jax.lax.map(log_survival, pieces.edges) if self.in_turn else jax.vmap(log_survival)(pieces.edges)
+        return _by_tails(log_tails, pieces)
 
 
 def _by_tails(log_tails: Array, pieces: Pieces) -> Array:
@@ -232,14 +247,6 @@ def _at_node(log_tails: Array, pieces: Pieces) -> Array:
     first = jnp.where(filled, log_tails[pieces.lower], -jnp.inf)
     fall = -jnp.expm1(jnp.where(first > -jnp.inf, log_tails[pieces.upper] - first, 0))
     return log_mixture(first, (pieces.weights + LEAST_SHARE) * jnp.where(pieces.endless, 1, fall))
-
-
-def _of_conceptions(process: Survival, pieces: Pieces, params: Params, data: Data) -> Array:
-    if not isinstance(process, Sterile):
-        return _by_tails(jax.vmap(lambda time: process.log_survival(time, params, data))(pieces.edges), pieces)
-    # Work among the fertile, since beside the sterile share the fall in S over a late piece would be lost to rounding.
-    fertile = _of_conceptions(process.fertile, pieces, params, data)
-    return process.log_with_sterile(fertile, ~pieces.endless.any(), params)
 
 
 def _of_durations(process: Process, pieces: Pieces, params: Params, data: Data) -> Array:

@@ -109,7 +109,8 @@ class Heaped(Wrapper):
         shares = declare_shares(b, rounding, _spans(cohort), timed)
         limited = durations and cohort.sampling.truncate_at is not None
         horizon = whole_years((cohort.sampling.truncate_at or 0) + rounding.reach) if limited else 0
-        likelihood = SurvivalLikelihood(b.couples.predictors, process, Rounded(shares, durations, horizon))
+        in_turn = not (b.couples.heavy or b.couples.edges or b.mixture)  # if S has neither nodes nor stretches
+        likelihood = SurvivalLikelihood(b.couples.predictors, process, Rounded(shares, durations, horizon, in_turn))
         assembly = self.model._assembly(b, *b.couples.levels(likelihood))
         return over_attempts(replace(assembly, rules=assembly.rules.then(self._search)), cohort, b.mixture)
 

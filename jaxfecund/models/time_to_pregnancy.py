@@ -157,6 +157,8 @@ class TimeToPregnancy(Model):
     def _sampled_process(self, b: Builder) -> Survival:
         """The distribution of the time that the design samples, with any sterile couples and any who stop trying."""
         process, stopping = self._with_sterile(b, self._process(b)), b.cohort.sampling.stopping
+        if b.cohort.sampling.design == "current_duration" and not b.cohort.sampling.needs_mean:
+            b.couples.heavy = True  # Each couple's likelihood sums S over dozens of cycles.
         if not any(stopping):
             return process
         assert isinstance(process, Process)
