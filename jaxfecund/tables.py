@@ -7,6 +7,7 @@ selected. It holds only JSON's types, so that the frame can still be written as 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -174,3 +175,32 @@ def labelled(labels: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
     if set(renamed.values()) & set(labels.columns):
         raise DataError(f"newdata's columns {list(renamed)} have the names of results. Rename them.")
     return labels.rename(columns=renamed).reset_index(drop=True).assign(**columns)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number for a table: nothing for NaN, and enough digits for one that is very small or large."""
+    if math.isnan(value):
+        return ""
+    return f"{value:.{digits}f}" if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.{digits - 1}g}"
+
+
+def p_value(value: float) -> str:
+    if math.isnan(value):
+        return ""
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def readable(table: pd.DataFrame) -> pd.DataFrame:
+    """Any table of results as text. A column of whole numbers has no decimals, and a missing value is blank."""
+    p_values = Record.of(table).named("p-value")
+
+    def cells(column: pd.Series) -> list[str]:
+        if column.dtype.kind != "f":
+            return ["" if missing else str(cell) for cell, missing in zip(column.tolist(), column.isna(), strict=True)]
+        values = column.to_numpy(float, na_value=math.nan).tolist()
+        if column.name in p_values:
+            return [p_value(cell) for cell in values]
+        whole = all(cell.is_integer() and abs(cell) < 1e15 for cell in values if math.isfinite(cell))
+        return [f"{cell:.0f}" if whole and not math.isnan(cell) else number(cell) for cell in values]
+
+    return pd.DataFrame({name: cells(column) for name, column in table.items()}, table.index)

@@ -25,7 +25,7 @@ from jaxfecund.inference.probabilities import log_chances
 from jaxfecund.inference.profiles import profile_intervals
 from jaxfecund.inference.uncertainties import At, Values, linearised
 from jaxfecund.models.alternating_beta import AlternatingBeta
-from jaxfecund.models.base import Model, refuse_varying
+from jaxfecund.models.base import Model
 from jaxfecund.models.cycles import cycles_at_risk
 from jaxfecund.models.gamma_frailty import GammaFrailty
 from jaxfecund.models.hazard_regression import HazardRegression
@@ -37,7 +37,7 @@ from jaxfecund.notes import Note, caution, held_back, warn
 from jaxfecund.quantiles import normal_quantile, t_quantile
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import refuse_attempts
-from jaxfecund.study.checks import require_cycles, require_exposed
+from jaxfecund.study.checks import refuse_varying, require_cycles, require_exposed
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.sampling import design_df, design_variance
 from jaxfecund.study.study import Study

@@ -106,8 +106,7 @@ def as_text(value: Any) -> str:
     """Format a data frame as a table, and a record as any tables that it holds and then one line of its numbers."""
     import pandas as pd
 
-    from jaxfecund.output.summaries import readable
-    from jaxfecund.tables import P_VALUE, Record, described
+    from jaxfecund.tables import P_VALUE, Record, described, readable
 
     if isinstance(value, pd.DataFrame):
         limits = {name for column in Record.of(value).columns.values() for name in (column.lower, column.upper)}

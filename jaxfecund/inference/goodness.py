@@ -25,9 +25,10 @@ from jaxfecund.errors import ModelError, Status
 from jaxfecund.inference.covariances import DesignTest, f_p_value, require_variation, satterthwaite_df
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.tallies import Tally, tally_at_risk, tally_multinomial, tally_outcomes
-from jaxfecund.models.base import in_whole_cycles, varies
+from jaxfecund.models.base import in_whole_cycles
 from jaxfecund.notes import Note, caution, information, recorded, warn
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.checks import varies
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 from jaxfecund.study.sampling import Units
 from jaxfecund.tables import SETTING, Column, described, labelled

@@ -28,7 +28,7 @@ from jaxfecund.models.unknown_acts import Habits, shift_chances
 from jaxfecund.notes import Note
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import refuse_attempts
-from jaxfecund.study.checks import naming_couples, offenders, require_cycles, require_exposed
+from jaxfecund.study.checks import naming_couples, offenders, refuse_varying, require_cycles, require_exposed, varies
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 from jaxfecund.study.covariates import CYCLE, require_suitable_weights, select_covariates
 from jaxfecund.study.exits import without_exits
@@ -408,27 +408,6 @@ def in_whole_cycles(structure: Structure, cohort: Cohort) -> bool:
     if structure.exact_times or cohort.longest > MAX_CYCLES or (cohort.sampling.truncate_at or 0) % 1:
         return False
     return not any((times % 1).any() for times in (cohort.couples.entry, cohort.couples.lower, cohort.couples.time))
-
-
-def varies(cohort: Cohort, values: Any) -> np.ndarray:
-    """For each row, whether its value differs from that in the same couple's previous row."""
-    codes = np.asarray(getattr(values, "codes", values))
-    changed = np.zeros(len(codes), bool)
-    if len(codes) > 1:
-        changed[1:] = (codes[1:] != codes[:-1]).reshape(len(codes) - 1, -1).any(1)
-    changed[cohort.offsets[:-1]] = False
-    return changed
-
-
-def refuse_varying(cohort: Cohort, columns: Mapping[str, Any], remedy: str) -> None:
-    """Refuse a column whose value changes between a couple's cycles."""
-    if len(cohort.rows.start) == len(cohort):
-        return
-    for name, values in columns.items():
-        changed = varies(cohort, values)
-        if changed.any():
-            couples = np.logical_or.reduceat(changed, cohort.offsets[:-1])
-            raise ModelError(f"Column {name!r} changes from cycle to cycle in {offenders(cohort, couples)}. {remedy}")
 
 
 def learn_terms(formula: str, cohort: Cohort, intercept: bool | None = None) -> Terms:

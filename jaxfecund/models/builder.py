@@ -30,11 +30,12 @@ from jaxfecund.formulas import Term, Terms
 from jaxfecund.likelihoods.cycles import Hazard
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Predictor
-from jaxfecund.models.base import Assembly, FitRules, Structure, refuse_varying
+from jaxfecund.models.base import Assembly, FitRules, Structure
 from jaxfecund.models.cycles import Spells, clocks_among, require_defined
 from jaxfecund.models.groups import Levels, name_of, variance_of
 from jaxfecund.models.parameters import MAX_PARAMETERS, ModelParameter, Role, link_of
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import refuse_varying
 from jaxfecund.study.cohort import Cohort
 
 # The predictor's values at which the chance is 0 and 1. The second is None if the link reaches 1 at a finite value.
@@ -310,6 +311,6 @@ class Builder:
 def _crude_hazard(cohort: Cohort) -> float:
     """Conceptions per cycle, to start a search from."""
     couples = cohort.couples
-    events = couples.counts @ couples.event
-    exposure = couples.counts @ ((couples.time + couples.lower) / 2 - couples.entry) + events / 2
+    events = couples.total(couples.event)
+    exposure = couples.total((couples.time + couples.lower) / 2 - couples.entry) + events / 2
     return min(max(float((events + 0.5) / (exposure + 1)), 1e-12), 0.7)

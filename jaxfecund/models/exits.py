@@ -18,14 +18,14 @@ from jaxfecund.likelihoods.frailties import GammaNodes, Normal
 from jaxfecund.likelihoods.heterogeneity import Mixture
 from jaxfecund.likelihoods.parameters import Params
 from jaxfecund.models.attempts import most_conceptions, over_attempts, require_shareable
-from jaxfecund.models.base import LEAVING, Assembly, FitRules, ModelInfo, Structure, as_written, varies
+from jaxfecund.models.base import LEAVING, Assembly, FitRules, ModelInfo, Structure, as_written
 from jaxfecund.models.builder import Builder, LevelDraft
 from jaxfecund.models.cycles import Spells, changes, clocks_among, each_cycle, spells
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.models.time_to_pregnancy import CycleModel, TimeToPregnancy, Wrapper, unwrapped
 from jaxfecund.notes import Note, caution, information
 from jaxfecund.spelling import call, keyword
-from jaxfecund.study.checks import offenders
+from jaxfecund.study.checks import offenders, varies
 from jaxfecund.study.cohort import UNASKED, Cohort
 from jaxfecund.study.covariates import require_suitable_weights
 

@@ -12,10 +12,11 @@ from jaxfecund.errors import choice
 from jaxfecund.likelihoods.cycles import Cycle
 from jaxfecund.likelihoods.heterogeneity import Heterogeneity, Homogeneous
 from jaxfecund.likelihoods.levels import Binomial
-from jaxfecund.models.base import Assembly, Model, ModelInfo, Structure, varies
+from jaxfecund.models.base import Assembly, Model, ModelInfo, Structure
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.time_to_pregnancy import CycleModel
 from jaxfecund.notes import Note, information
+from jaxfecund.study.checks import varies
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.tables import Measure
 

@@ -22,7 +22,7 @@ from jaxfecund.likelihoods.levels import CycleLikelihood, SpellRates, SurvivalLi
 from jaxfecund.likelihoods.observations import CurrentDuration, Observation, PregnancyOnly, Prospective, Stopped
 from jaxfecund.likelihoods.processes import Discount, Process, Sterile, Survival
 from jaxfecund.models.attempts import integrated, most_conceptions, require_shareable
-from jaxfecund.models.base import Assembly, Model, ModelInfo, Structure, learn_terms, require_model, varies
+from jaxfecund.models.base import Assembly, Model, ModelInfo, Structure, learn_terms, require_model
 from jaxfecund.models.builder import Builder
 from jaxfecund.models.cycles import (
     MAX_STRETCHES,
@@ -41,6 +41,7 @@ from jaxfecund.models.groups import bounded_link
 from jaxfecund.models.parameters import ModelParameter, Role
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import varies
 from jaxfecund.study.cohort import MAX_CYCLES, Cohort
 
 _STERILE = ModelParameter("sterile", 0.05, 0, 1, Role.SHARE, null=0, noun="The sterile share", multistart_above_se=0.02)
@@ -181,7 +182,7 @@ class TimeToPregnancy(Model):
 def _effective_events(cohort: Cohort) -> float:
     """The effective number of conceptions under the study's weights, by Kish's formula."""
     weights = cohort.couples.event * (1 if cohort.rows.weights is None else cohort.rows.weights[cohort.offsets[1:] - 1])
-    return float((cohort.couples.counts @ weights) ** 2 / (cohort.couples.counts @ weights**2 or 1))
+    return cohort.couples.total(weights) ** 2 / (cohort.couples.total(weights**2) or 1)
 
 
 def _times(cohort: Cohort) -> dict[str, np.ndarray]:

@@ -17,7 +17,7 @@ from jaxfecund.notes import Note, information_among
 from jaxfecund.output.durations import headline, percent
 from jaxfecund.output.methods import degrees_in_words, student_of, widening_in_words
 from jaxfecund.output.wording import effects_first
-from jaxfecund.tables import Record
+from jaxfecund.tables import Record, number, p_value
 
 _LONGEST_BASELINE = 36  # A baseline with more levels than this is not printed in full.
 _FIRST_LEVELS = 12  # how many levels of such a baseline are printed
@@ -29,34 +29,6 @@ _COVARIANCES = {
     "given": "Standard errors are from the covariance that was given.",
     "none": "No covariance was given, so there are no intervals.",
 }
-
-
-def number(value: float, digits: int = 4) -> str:
-    """A number for a table: nothing for NaN, and enough digits for one that is very small or large."""
-    if np.isnan(value):
-        return ""
-    return f"{value:.{digits}f}" if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e7 else f"{value:.{digits - 1}g}"
-
-
-def p_value(value: float) -> str:
-    if np.isnan(value):
-        return ""
-    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
-
-
-def readable(table: pd.DataFrame) -> pd.DataFrame:
-    """Any table of results as text. A column of whole numbers has no decimals, and a missing value is blank."""
-    p_values = Record.of(table).named("p-value")
-
-    def cells(column: pd.Series) -> list[str]:
-        if column.dtype.kind != "f":
-            return ["" if np.ndim(cell) == 0 and pd.isna(cell) else str(cell) for cell in column]
-        if column.name in p_values:
-            return [p_value(cell) for cell in column]
-        whole = all(cell.is_integer() and abs(cell) < 1e15 for cell in column[np.isfinite(column)])
-        return [f"{cell:.0f}" if whole and not np.isnan(cell) else number(cell) for cell in column]
-
-    return pd.DataFrame({name: cells(column) for name, column in table.items()}, table.index)
 
 
 def _displayed(table: pd.DataFrame) -> pd.DataFrame:

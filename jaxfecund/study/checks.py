@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from hashlib import sha256
 from typing import Any
 
 import numpy as np
 
-from jaxfecund.errors import DataError, some
+from jaxfecund.errors import DataError, ModelError, some
 from jaxfecund.spelling import call, keyword
 from jaxfecund.study.cohort import BY_INTERVAL, MAX_CYCLES, Cohort
 
@@ -41,6 +41,27 @@ def record_noun(cohort: Cohort) -> str:
 def event_noun(cohort: Cohort) -> str:
     """The noun, in messages, for an event. A current-duration study observes no conception."""
     return "uncensored duration" if cohort.sampling.design == "current_duration" else "conception"
+
+
+def varies(cohort: Cohort, values: Any) -> np.ndarray:
+    """For each row, whether its value differs from that in the same couple's previous row."""
+    codes = np.asarray(getattr(values, "codes", values))
+    changed = np.zeros(len(codes), bool)
+    if len(codes) > 1:
+        changed[1:] = (codes[1:] != codes[:-1]).reshape(len(codes) - 1, -1).any(1)
+    changed[cohort.offsets[:-1]] = False
+    return changed
+
+
+def refuse_varying(cohort: Cohort, columns: Mapping[str, Any], remedy: str) -> None:
+    """Refuse a column whose value changes between a couple's cycles."""
+    if len(cohort.rows.start) == len(cohort):
+        return
+    for name, values in columns.items():
+        changed = varies(cohort, values)
+        if changed.any():
+            couples = np.logical_or.reduceat(changed, cohort.offsets[:-1])
+            raise ModelError(f"Column {name!r} changes from cycle to cycle in {offenders(cohort, couples)}. {remedy}")
 
 
 def require_cycles(cohort: Cohort) -> None:

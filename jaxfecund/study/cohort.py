@@ -127,6 +127,11 @@ class Couples(_Arrays):
     heads: np.ndarray | None = None  # what it adds to the number of couples: its count in an arm's first cycle, else 0
     late: np.ndarray | None = None  # bool: more are at risk than had failed the cycle before, so some entered late
 
+    def total(self, values: np.ndarray) -> float:
+        """The sum of the values, each taken as often as its couple is counted."""
+        # `counts @ values` would wake BLAS's threads, which then spin on the cores that our own threads need.
+        return float((self.counts * values).sum())
+
 
 @dataclass(frozen=True, eq=False)
 class Rows(_Arrays):

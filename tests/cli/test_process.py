@@ -45,6 +45,20 @@ assert not {{"jax", "pandas", "numpy"}} & sys.modules.keys()
     assert printed.count("Example:") == len(COMMANDS)
 
 
+def test_commands_with_no_model_do_not_import_jax():
+    with open("couples.csv", "w") as file:
+        file.write("t,y,x,n\n1,1,0,40\n2,1,0,20\n2,0,0,9\n1,1,1,30\n2,1,1,20\n2,0,1,9\n")
+    code = """
+import sys
+from jaxfecund.cli import main
+for command in "life-table --log-rank", "pearl --unit cycle", "duration-curve --design current_duration":
+    line = command + " couples.csv --time t --event y --counts n --by x"
+    assert main.main(line.split(), standalone_mode=False) == 0
+assert "jax" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+
+
 def test_a_reader_that_has_gone_is_no_error():
     reading, writing = os.pipe()
     os.close(reading)

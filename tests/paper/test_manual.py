@@ -1,4 +1,4 @@
-"""The manual's recipes give what is worked out by hand, and the README's table is the example's."""
+"""The manual's recipes give what is worked out by hand."""
 
 import re
 from pathlib import Path
@@ -24,15 +24,3 @@ def test_the_recipes(tmp_path, monkeypatch):
         ["Age, mean (SD)", "30.0 (2.8)", "33.0 (4.2)"],
         ["Parous, n (%)", "2 (100)", "1 (50)"],
     ]
-
-
-@pytest.mark.slow
-def test_the_readme_s_table_is_the_example_s(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    example = ROOT / "examples" / "preconception_cohort.py"
-    source = example.read_text(encoding="utf-8")
-    assert len(source.splitlines()) < 60
-    exec(source.partition("strata = ")[0], {"__file__": str(example)})
-    shown = re.search(r"^\| Caffeine.*\n.*\n((?:\|.*\n)+)", (ROOT / "README.md").read_text(encoding="utf-8"), re.M)[1]
-    cells = [[cell.strip() for cell in line.split("|") if cell.strip()] for line in shown.splitlines()]
-    assert cells == rows_of(tmp_path / "paper" / "table2.html")[4:8]

@@ -28,11 +28,10 @@ from jaxfecund.analyses.descriptive.risk_sets import (
 from jaxfecund.codebook import value_labels
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.inference.batches import check_seed
-from jaxfecund.models.base import refuse_varying
 from jaxfecund.notes import Note, caution, held_back, information, recorded, warn
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import call, keyword
-from jaxfecund.study.checks import offenders, require_cycles
+from jaxfecund.study.checks import offenders, refuse_varying, require_cycles
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.sampling import Resampler, Units
 from jaxfecund.study.stopping import design_assumptions, log_persisting

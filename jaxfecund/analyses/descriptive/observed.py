@@ -25,10 +25,10 @@ from jaxfecund.codebook import value_labels
 from jaxfecund.errors import ModelError
 from jaxfecund.inference.estimate import Estimate, FitData, members_of
 from jaxfecund.inference.probabilities import log_chances, spans
-from jaxfecund.models.base import varies
 from jaxfecund.models.cycles import expand
 from jaxfecund.notes import Note, information_among, merged, recorded
 from jaxfecund.quantiles import normal_quantile
+from jaxfecund.study.checks import varies
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.exits import staying
 from jaxfecund.study.stacks import map_warning_once

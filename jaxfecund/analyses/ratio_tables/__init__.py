@@ -32,7 +32,7 @@ from jaxfecund.inference import parameter_tables
 from jaxfecund.inference.estimate import Estimate
 from jaxfecund.inference.fitting import Job
 from jaxfecund.inference.results import Fit
-from jaxfecund.models.base import Model, as_written, require_model, varies, with_formula
+from jaxfecund.models.base import Model, as_written, require_model, with_formula
 from jaxfecund.models.hazard_regression import HazardRegression
 from jaxfecund.models.parameters import ModelParameter
 from jaxfecund.models.penalties import FIRTH, against_firth
@@ -41,6 +41,7 @@ from jaxfecund.output.methods import method_name, model_sentence, student_of, wh
 from jaxfecund.output.wording import capitalised, words_for
 from jaxfecund.quantiles import normal_quantile
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import varies
 from jaxfecund.study.study import Study, column_labels
 from jaxfecund.tables import P_VALUE, Column, Measure, described, estimate_column
 

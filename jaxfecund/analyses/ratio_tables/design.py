@@ -20,11 +20,11 @@ from jaxfecund.codebook import Meaning
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor, Term, parse, variables
 from jaxfecund.io import fold
-from jaxfecund.models.base import Model, learn_terms, varies, with_formula
+from jaxfecund.models.base import Model, learn_terms, with_formula
 from jaxfecund.models.cycles import clocks_among, expand
 from jaxfecund.notes import held_back
 from jaxfecund.spelling import keyword, literal
-from jaxfecund.study.checks import cycles_by_row, require_cycles
+from jaxfecund.study.checks import cycles_by_row, require_cycles, varies
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import EXAMPLE_OF_CUT, clocks_in, factor_of, require_suitable_weights
 from jaxfecund.study.follow_up import FollowUp

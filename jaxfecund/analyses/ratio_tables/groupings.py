@@ -18,12 +18,11 @@ import pandas as pd
 from jaxfecund.codebook import UNKNOWN, Level, Meaning, listed, matched, plain, warn_of_doubt
 from jaxfecund.errors import DataError, ModelError
 from jaxfecund.formulas import Factor
-from jaxfecund.models.base import varies
 from jaxfecund.models.cycles import clocks_among
 from jaxfecund.notes import caution, warn
 from jaxfecund.quantiles import counted_quantiles
 from jaxfecund.spelling import keyword
-from jaxfecund.study.checks import cycles_by_row, naming_couples
+from jaxfecund.study.checks import cycles_by_row, naming_couples, varies
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import EXAMPLE_OF_CUT
 

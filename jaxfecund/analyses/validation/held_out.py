@@ -16,9 +16,10 @@ from jaxfecund.errors import ModelError
 from jaxfecund.inference.batches import batch_size, check_count
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.probabilities import log_chances, outside, patterns
-from jaxfecund.models.base import Assembly, varies
+from jaxfecund.models.base import Assembly
 from jaxfecund.models.by_days import with_habits
 from jaxfecund.spelling import keyword
+from jaxfecund.study.checks import varies
 from jaxfecund.study.cohort import Cohort, Rows
 
 # A result depends on a direction that the data do not determine if its slope along that direction is above this.

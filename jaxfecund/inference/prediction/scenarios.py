@@ -16,11 +16,10 @@ from jaxfecund.formulas import Factor, Replacement
 from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.prediction.newdata import required_variable, variable_of
 from jaxfecund.io import is_among
-from jaxfecund.models.base import varies
 from jaxfecund.notes import Note, information
 from jaxfecund.spelling import Spelling, call, keyword
 from jaxfecund.study.cells import unpack
-from jaxfecund.study.checks import naming_couples
+from jaxfecund.study.checks import naming_couples, varies
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.covariates import clocks_in, factor_of
 from jaxfecund.study.meanings import recoded

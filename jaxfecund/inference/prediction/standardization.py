@@ -29,10 +29,10 @@ from jaxfecund.inference.prediction.scenarios import BY, FirstRows, groupers_of,
 from jaxfecund.inference.probabilities import patterns
 from jaxfecund.inference.uncertainties import IDENTITY, LOG, At, Uncertainty, Values
 from jaxfecund.memory import check_memory
-from jaxfecund.models.base import varies
 from jaxfecund.models.cycles import changes, follows_cycle
 from jaxfecund.notes import Note, information, merged
 from jaxfecund.spelling import call, keyword
+from jaxfecund.study.checks import varies
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.stacks import map_warning_once
 from jaxfecund.study.study import column_labels

@@ -17,11 +17,10 @@ from jaxfecund.inference.estimate import Estimate, FitData
 from jaxfecund.inference.resampling.replicating import refit_studies, require_refittable
 from jaxfecund.inference.resampling.sampling import apart, generator, require_room, sampler_of
 from jaxfecund.memory import check_memory
-from jaxfecund.models.base import varies
 from jaxfecund.models.cycles import expand
 from jaxfecund.spelling import keyword
 from jaxfecund.study.attempts import attempts_of, linked
-from jaxfecund.study.checks import event_noun
+from jaxfecund.study.checks import event_noun, varies
 from jaxfecund.study.cohort import Cohort, Rows
 
 

@@ -26,9 +26,10 @@ from jaxfecund.output.plots.checks import check_refits, draw_calibration
 from jaxfecund.output.plots.predictions import draw_survival
 from jaxfecund.output.plots.style import figure_of
 from jaxfecund.output.reports import of_texts, rendered, svg_of
-from jaxfecund.output.summaries import Summary, bootstrap_table, p_value, readable
+from jaxfecund.output.summaries import Summary, bootstrap_table
 from jaxfecund.output.wording import footnotes, words_for
 from jaxfecund.output.writing import Destination, check_destinations, check_extension, write_bytes
+from jaxfecund.tables import p_value, readable
 
 _CAPTIONS = {
     "cumulative": "The cumulative curve.",
