@@ -18,7 +18,7 @@ from jaxfecund.notes import Note, information
 from jaxfecund.spelling import keyword
 from jaxfecund.study.columns import Sheet, as_frame
 from jaxfecund.study.joining import Join, Joiner, identifier_names, is_labelled, places_in
-from jaxfecund.study.mistakes import refuse_labelled_codes
+from jaxfecund.study.meanings import refuse_labelled_codes
 
 CELLS = 2**16  # A tile of this many cells, and its square, fit in a core's cache.
 _FIRST_ROWS = 16  # So many rows are enough to tell most measurements from genotypes.

@@ -18,8 +18,8 @@ from jaxfecund.study.cells import DataColumn, Groups, identify, if_any
 from jaxfecund.study.checks import offenders
 from jaxfecund.study.cohort import Cohort
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.meanings import yes_or_no
-from jaxfecund.study.mistakes import vouched, warn_of_spellings
+from jaxfecund.study.meanings import warn_of_spellings, yes_or_no
+from jaxfecund.study.mistakes import vouched
 from jaxfecund.study.options import Options
 
 MAX_REASONS = 20

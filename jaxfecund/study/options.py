@@ -20,8 +20,7 @@ from jaxfecund.spelling import keyword
 from jaxfecund.study.cells import DataColumn
 from jaxfecund.study.cohort import DESIGNS
 from jaxfecund.study.columns import Sheet, file_notes
-from jaxfecund.study.meanings import flags, quantities, variable
-from jaxfecund.study.mistakes import refuse_labelled_codes
+from jaxfecund.study.meanings import flags, quantities, refuse_labelled_codes, variable
 from jaxfecund.study.stopping import checked_stopping
 
 _OPERATOR = re.compile(r"[<>=(&|~]|%in%|\b(not|in|and|or)\s")

@@ -15,8 +15,7 @@ from jaxfecund.study.attempts import couples_as_units
 from jaxfecund.study.cells import DataColumn, Groups, check_identifiers
 from jaxfecund.study.cohort import Cohort, Survey
 from jaxfecund.study.columns import Sheet
-from jaxfecund.study.meanings import quantities
-from jaxfecund.study.mistakes import refuse_labelled_codes
+from jaxfecund.study.meanings import quantities, refuse_labelled_codes
 from jaxfecund.study.options import Options
 
 _FEW_CLUSTERS = 50  # with fewer clusters, the jackknife is the default
