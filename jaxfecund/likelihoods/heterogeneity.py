@@ -93,6 +93,10 @@ class Classes(Mixture):
     def weights(self, params: Params) -> Array:
         return jnp.append(params.shares, 1 - params.shares.sum())
 
+    def log_outcome(self, params: Params, data: Data) -> Array:
+        """The difference of S at two times. With so few nodes, those two sums are quicker than the mixture's one."""
+        return Heterogeneity.log_outcome(self, params, data)
+
 
 @dataclass(frozen=True)
 class ByNode(Heterogeneity):
