@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import betainc, betaincinv, betaln, ndtr, stdtr, stdtrit, xlog1py, xlogy
+from scipy.special import betaincinv, ndtr, stdtr, stdtrit
 
 from jaxfecund.analyses.descriptive.risk_sets import (
     SMALLEST_SE,
@@ -260,6 +259,8 @@ def _upper_limit(group: Totals, base: Totals, level: float) -> float:
 
 def exact_ratio(group: Totals, base: Totals, level: float) -> tuple[float, float, float, float]:
     """The ratio, its limits and its p-value. Given the total of events, the first group's count is binomial."""
+    from scipy.stats import binomtest
+
     x, y, tail = group.events, base.events, (1 - level) / 2
     if not x + y:
         return np.nan, 0.0, np.inf, 1.0
@@ -267,28 +268,6 @@ def exact_ratio(group: Totals, base: Totals, level: float) -> tuple[float, float
     upper = np.inf if not y else 1 / betaincinv(y, x + 1, tail) - 1
     p_value = np.nan  # Fractional counts, as in a table of expected values, have no exact test.
     if float(x).is_integer() and float(y).is_integer():
-        p_value = _binomial_p_value(int(x), int(x + y), group.exposure / (group.exposure + base.exposure))
+        p_value = binomtest(int(x), int(x + y), group.exposure / (group.exposure + base.exposure)).pvalue
     scale = base.exposure / group.exposure
     return scale * x / y if y else np.inf, scale * lower, scale * upper, p_value
-
-
-def _binomial_p_value(successes: int, trials: int, chance: float) -> float:
-    """The total probability of the counts that are no likelier than the observed one, as in R's `binom.test`.
-
-    SciPy has this test too, but `scipy.stats` takes a hundred times longer to import than the comparison takes.
-    """
-    if successes > trials * chance:
-        successes, chance = trials - successes, 1 - chance
-
-    def log_mass(k: int) -> float:
-        """The log of the probability of k successes, apart from a constant."""
-        return float(xlogy(k, chance) + xlog1py(trials - k, -chance) - betaln(k + 1, trials - k + 1))
-
-    # Above the mean the probabilities fall, so the upper tail begins at the first count that is no likelier. The margin
-    # keeps round-off from separating two equal probabilities.
-    threshold = log_mass(successes) + 1e-7
-    first = bisect_left(range(trials + 1), True, int(np.ceil(trials * chance)), key=lambda k: log_mass(k) <= threshold)
-    if first <= successes + 1:
-        return 1.0
-    upper_tail = betainc(first, trials - first + 1, chance) if first <= trials else 0
-    return float(betainc(trials - successes, successes + 1, 1 - chance) + upper_tail)
