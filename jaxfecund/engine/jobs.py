@@ -189,7 +189,8 @@ class Jobs:
                 ],
                 x + signs * draws * np.where(problem.saturating, 2, 1),
             )
-        # Reflect the points into the inequalities. For the order of two classes, that swaps the classes.
+        # A starting point that breaks a linear constraint is mirrored in that constraint's boundary, to the allowed
+        # side. If the constraint keeps two classes in order, this swaps them.
         for _ in range(len(x)):
             for normal, bound in zip(*prepared.inequalities, strict=True):
                 points -= 2 * np.outer(np.maximum(points @ normal - bound, 0), normal / (normal @ normal or 1))

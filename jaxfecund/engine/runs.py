@@ -179,7 +179,8 @@ def _regions(jobs: Jobs, starts: Starts) -> tuple[np.ndarray, ...]:
         shift[held] += column * (rest / slope)[:, None]
         basis[held] -= column[:, :, None] * (slopes / slope[:, None])[:, None]
         free[held, pivot] = False
-        # A ceiling only limits the search, so a parameter may be fixed above it.
+        # A ceiling is the value at which a search gives up on a parameter that is running away. It is not a bound of
+        # the model, so it is removed for a parameter that is held fixed.
         upper[held, pivot] = np.where(jobs.ceiling[starts.job[held], pivot], np.inf, upper[held, pivot])
 
     if len(places):

@@ -93,7 +93,10 @@ def named_structure(model: Model, names: Sequence[str]) -> Structure:
 
 
 class _Blank(Terms):
-    """Terms whose columns are all 0. The formula is not evaluated, since any value might be outside its domain."""
+    """A formula's terms with every column set to 0, for when there are no data and only the columns' names matter.
+
+    The formula is not evaluated on made-up values, since a function in it, such as log, might not accept them.
+    """
 
     def columns(self, values: Mapping[str, Any], rows: int, name_rows: Any = None) -> list[np.ndarray]:
         return [np.zeros(rows) for _ in self.names]
